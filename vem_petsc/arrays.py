@@ -1,0 +1,70 @@
+"""Small operations on arrays whose rows have different lengths.
+
+A ragged array is a flat array with `offsets`: row i is `flat[offsets[i]:offsets[i + 1]]`.
+"""
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+Array = npt.NDArray[Any]
+
+
+def offsets_of(sizes: npt.ArrayLike) -> Array:
+    """The offsets of rows of the given sizes."""
+    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+
+
+def rows_of(offsets: Array) -> Array:
+    """The row of each flat entry."""
+    return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+
+
+def ranges(starts: Array, sizes: Array) -> Array:
+    """`arange(start, start + size)` for each pair, end to end."""
+    offsets = offsets_of(sizes)
+    return np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], sizes)
+
+
+def entries_of(offsets: Array, rows: Array) -> Array:
+    """The flat indices of the given rows, end to end."""
+    return ranges(offsets[rows], offsets[rows + 1] - offsets[rows])
+
+
+def unique_rows(keys: Array) -> tuple[Array, Array]:
+    """Number the distinct rows of an integer array (n, m) in order of first appearance.
+
+    Returns:
+        The first position of each distinct row, and the number of each row.
+    """
+    if len(keys) == 0:
+        return np.zeros(0, np.int64), np.zeros(0, np.int64)
+    low = keys.min(axis=0)
+    extent = (keys.max(axis=0) - low + 1).tolist()
+    if np.prod(extent, dtype=float) < 2.0**62:
+        order = np.argsort(np.ravel_multi_index(tuple((keys - low).T), extent))
+    else:
+        order = np.lexsort(keys.T)
+    ordered = keys[order]
+    starts = np.concatenate([[True], (ordered[1:] != ordered[:-1]).any(axis=1)])
+    first = np.minimum.reduceat(order, np.flatnonzero(starts))
+    is_first = np.zeros(len(keys), bool)
+    is_first[first] = True
+    numbers = np.empty(len(keys), np.int64)
+    numbers[order] = (np.cumsum(is_first) - 1)[first][np.cumsum(starts) - 1]
+    return np.flatnonzero(is_first), numbers
+
+
+def group_rows(keys: Array) -> list[Array]:
+    """The positions of each distinct row of an integer array (n, m), ascending."""
+    if len(keys) == 0:
+        return []
+    order = np.lexsort(keys.T)
+    ordered = keys[order]
+    return np.split(order, 1 + np.flatnonzero((ordered[1:] != ordered[:-1]).any(axis=1)))
+
+
+def cross(a: Array, b: Array) -> Array:
+    """The cross product of plane vectors along the last axis."""
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]

@@ -1,0 +1,151 @@
+"""Polygons of the plane, with any number of straight or curved sides."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from vem_petsc.arrays import Array, cross, entries_of, offsets_of, rows_of
+from vem_petsc.element.interval import BULGE_NODES, bulge_basis, gauss
+
+
+@dataclass(frozen=True)
+class Polygons:
+    """Polygons that share no data. Side i runs from corner i to the next of its polygon.
+
+    Attributes:
+        offsets: Polygon p has the corners and sides offsets[p] to offsets[p + 1].
+        corners: (sides, 2).
+        curves: Each side's row of `bulges`, or -1 if it is straight.
+        bulges: (curved sides, nodes, 2); see `interval`.
+    """
+
+    offsets: Array
+    corners: Array
+    curves: Array
+    bulges: Array
+
+    @staticmethod
+    def straight(offsets: Array, corners: Array) -> "Polygons":
+        """Polygons without curved sides."""
+        return Polygons(
+            np.asarray(offsets, np.int64),
+            np.ascontiguousarray(corners, float),
+            np.full(len(corners), -1),
+            np.zeros((0, len(BULGE_NODES), 2)),
+        )
+
+    @staticmethod
+    def concatenate(parts: Sequence["Polygons"]) -> "Polygons":
+        """All the polygons of several sets."""
+        joined = Polygons.straight(
+            offsets_of(np.concatenate([part.sizes for part in parts])),
+            np.concatenate([part.corners for part in parts]),
+        )
+        curved = np.flatnonzero(np.concatenate([part.curves for part in parts]) >= 0)
+        return joined.bend(curved, np.concatenate([p.side_bulges(p.curved) for p in parts]))
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @functools.cached_property
+    def sizes(self) -> Array:
+        """The number of sides of each polygon."""
+        return np.diff(self.offsets)
+
+    @functools.cached_property
+    def owners(self) -> Array:
+        """The polygon of each side."""
+        return rows_of(self.offsets)
+
+    @functools.cached_property
+    def following(self) -> Array:
+        """The next side of the same polygon, which starts where each side ends."""
+        following = np.arange(1, len(self.corners) + 1)
+        following[self.offsets[1:] - 1] = self.offsets[:-1]
+        return following
+
+    @functools.cached_property
+    def curved(self) -> Array:
+        """The curved sides, ascending."""
+        return np.flatnonzero(self.curves >= 0)
+
+    @property
+    def origins(self) -> Array:
+        """Each polygon's first corner. Measuring from it keeps the digits of map coordinates."""
+        return self.corners[self.offsets[:-1]]
+
+    def sides(self, polygons: Array) -> Array:
+        """The sides of the given polygons, end to end."""
+        return entries_of(self.offsets, polygons)
+
+    def side_bulges(self, sides: Array) -> Array:
+        """The bulges (*sides.shape, nodes, 2) of the given sides, zero where straight."""
+        rows = self.curves[sides]
+        bulges = np.zeros((*rows.shape, len(BULGE_NODES), 2))
+        bulges[rows >= 0] = self.bulges[rows[rows >= 0]]
+        return bulges
+
+    def bend(self, sides: Array, bulges: Array) -> "Polygons":
+        """A copy in which the given sides have the given bulges."""
+        curves = self.curves.copy()
+        curves[sides] = len(self.bulges) + np.arange(len(sides))
+        return Polygons(self.offsets, self.corners, curves, np.concatenate([self.bulges, bulges]))
+
+    def centered(self) -> "Polygons":
+        """A copy in which each polygon is moved so that its first corner is the origin."""
+        corners = self.corners - np.repeat(self.origins, self.sizes, axis=0)
+        return Polygons(self.offsets, corners, self.curves, self.bulges)
+
+    def take(self, polygons: Array) -> "Polygons":
+        """The given polygons, in the given order."""
+        sides = self.sides(polygons)
+        taken = Polygons.straight(offsets_of(self.sizes[polygons]), self.corners[sides])
+        curved = np.flatnonzero(self.curves[sides] >= 0)
+        return taken.bend(curved, self.side_bulges(sides[curved]))
+
+    def trace(self, sides: Array, t: Array) -> tuple[Array, Array]:
+        """Points and tangents (n, m, 2) on sides (n,), at parameters (m,) or (n, m)."""
+        start = self.corners[sides][:, None]
+        chord = self.corners[self.following[sides]][:, None] - start
+        points = start + t[..., None] * chord
+        tangents = np.broadcast_to(chord, points.shape).copy()
+        curved = np.flatnonzero(self.curves[sides] >= 0)
+        if len(curved):
+            bulges, t = self.side_bulges(sides[curved]), t if t.ndim == 1 else t[curved]
+            points[curved] += bulge_basis(t) @ bulges
+            tangents[curved] += bulge_basis(t, 1) @ bulges
+        return points, tangents
+
+    def areas(self) -> Array:
+        """Signed areas, positive for counter-clockwise polygons."""
+        local = self.centered()
+        doubled = cross(local.corners, local.corners[self.following])
+        t, weights = gauss(len(BULGE_NODES) + 1)
+        doubled[self.curved] = cross(*local.trace(self.curved, t)) @ weights
+        return np.bincount(self.owners, doubled, len(self)) / 2
+
+    def split(self, sides: Array, t: Array) -> tuple["Polygons", Array]:
+        """Add a corner on each of `sides` (repeats allowed) at the parameter 0 < t < 1.
+
+        Returns:
+            The new polygons, and for each of their corners its position in the old corners
+            followed by the added ones. So `concatenate([old, added])[order]` moves data along.
+        """
+        count = len(self.corners)
+        parents = np.concatenate([np.arange(count), sides])
+        starts = np.concatenate([np.zeros(count), t])
+        order = np.lexsort([starts, parents])
+        parents, starts = parents[order], starts[order]
+        ends = np.roll(starts, -1)
+        ends[ends == 0] = 1.0
+
+        corners = np.concatenate([self.corners, self.trace(sides, t[:, None])[0][:, 0]])[order]
+        pieces = Polygons.straight(np.searchsorted(parents, self.offsets), corners)
+        curved = np.flatnonzero(self.curves[parents] >= 0)
+        nodes = np.concatenate([[0.0], BULGE_NODES, [1.0]])
+        along = starts[curved, None] + (ends - starts)[curved, None] * nodes
+        old = bulge_basis(along) @ self.side_bulges(parents[curved])
+        chord = old[:, :1] + nodes[:, None] * (old[:, -1:] - old[:, :1])
+        return pieces.bend(curved, (old - chord)[:, 1:-1]), order

@@ -1,0 +1,208 @@
+"""The enhanced virtual element of order k, and its projections onto polynomials.
+
+A cell's degrees of freedom are the values around its boundary (each vertex, then the k - 1
+inner Gauss-Lobatto nodes of the side that starts there), followed by the cell means of v q_i
+for the basis polynomials q_i of degree up to k - 2. A projector is a matrix (polynomials, dofs)
+that gives the coefficients in that basis.
+"""
+
+import functools
+
+import numpy as np
+from numba import float64
+
+from vem_petsc.arrays import Array
+from vem_petsc.compilation import kernel
+from vem_petsc.element import linalg
+from vem_petsc.element.basis import dimension, orthonormal_basis, tabulate
+from vem_petsc.element.interval import gauss, lagrange, lobatto
+from vem_petsc.element.linalg import add_product, apply, gram, product, transpose
+from vem_petsc.element.quadrature import Shapes
+from vem_petsc.element.simd import lanes, reads, splat, writes
+
+Derivative = tuple[int, int]
+"""How often a function is differentiated along each chart coordinate."""
+
+VALUE: Derivative = (0, 0)
+GRADIENT: tuple[Derivative, Derivative] = ((1, 0), (0, 1))
+
+
+class Element:
+    """The element on a batch of cells. Each projector is computed when first asked for.
+
+    Args:
+        shapes: The cells.
+        degree: The order k.
+        gradient_degree: The degree of the projected gradient, at least k - 1.
+    """
+
+    def __init__(self, shapes: Shapes, degree: int, gradient_degree: int) -> None:
+        self.shapes, self.degree, self.gradient_degree = shapes, degree, gradient_degree
+        self.max_degree = max(degree, gradient_degree)
+        self.num_nodes = shapes.num_sides * degree
+        self.num_moments = dimension(degree - 2)
+        self.num_dofs = self.num_nodes + self.num_moments
+
+        self.points, self.weights = shapes.quadrature(2 * self.max_degree)
+        self.area = self.weights.sum(axis=1, keepdims=True)
+        self.recurrence, self.table = orthonormal_basis(
+            self.points, self.weights / self.area, self.max_degree
+        )
+
+    def tabulate(self, points: Array) -> Array:
+        """The basis (polynomials, points) at points of the cells."""
+        if points is self.points:
+            return self.table
+        return tabulate(self.recurrence, points, self.max_degree)
+
+    def projector(self, derivative: Derivative) -> Array:
+        """The polynomial that stands for a derivative of v.
+
+        Higher derivatives are those of the projected gradient; a mixed one is the mean of the
+        two ways to reach it.
+        """
+        if derivative == VALUE:
+            return self.value_projector
+        if derivative in GRADIENT:
+            return self.gradient_projector[GRADIENT.index(derivative)]
+        ways = [
+            self.differentiate(self.projector((derivative[0] - dx, derivative[1] - dy)), axis)
+            for axis, (dx, dy) in enumerate(GRADIENT)
+            if derivative[axis] > 0
+        ]
+        return (ways[0] + ways[-1]) / 2
+
+    def differentiate(self, polynomials: Array, axis: int) -> Array:
+        """The derivatives of polynomials, given and returned as columns of coefficients."""
+        count = polynomials.shape[1]
+        return product(transpose(self._derivatives[axis][:, :count, :count]), polynomials)
+
+    @functools.cached_property
+    def elliptic_projector(self) -> Array:
+        """Π∇ (degree k): ∫∇Π∇v·∇q = ∫∇v·∇q for all q, and Π∇v has the boundary mean of v."""
+        groups, count, lower = len(self.area), dimension(self.degree), dimension(self.degree - 1)
+        stiffness = linalg.zeros(groups, count - 1, count - 1)
+        projector = linalg.zeros(groups, count, self.num_dofs)
+        for derivatives, gradient in zip(self._derivatives, self._known_gradient, strict=True):
+            slopes = derivatives[:, 1:count, :lower]
+            add_product(stiffness, slopes, transpose(slopes), symmetric=True)
+            add_product(projector[:, 1:], slopes, gradient[:, :lower])
+        linalg.factorize(stiffness)
+        linalg.solve(stiffness, projector[:, 1:])
+
+        table, normals = self._boundary
+        lengths = np.sqrt(normals[0] ** 2 + normals[1] ** 2)
+        lengths /= lengths.sum(axis=1, keepdims=True)
+        projector[:, :1] = self._boundary_integrals(table[:, :1], lengths)
+        means = apply(table[:, 1:count], lengths)
+        add_product(projector[:, :1], -means[:, None], projector[:, 1:])
+        return projector
+
+    @functools.cached_property
+    def value_projector(self) -> Array:
+        """Π⁰ (degree k): the moments up to degree k - 2 are dofs, the rest those of Π∇v."""
+        if self.num_moments == 0:
+            return self.elliptic_projector
+        projector = linalg.empty(*self.elliptic_projector.shape[:3])
+        projector[:, : self.num_moments] = _identity(self.num_dofs)[:, self.num_nodes :]
+        projector[:, self.num_moments :] = self.elliptic_projector[:, self.num_moments :]
+        return projector
+
+    @functools.cached_property
+    def gradient_projector(self) -> list[Array]:
+        """Π⁰∇ (degree ℓ), for each axis: ∫Π⁰∂v q = ∮v q n - ∫Π⁰v ∂q for all q."""
+        if self.gradient_degree < self.degree:
+            return self._known_gradient
+        rows = slice(dimension(self.degree - 1), dimension(self.gradient_degree))
+        enhanced = slice(self.num_moments, dimension(self.degree))
+        projectors = [known.copy() for known in self._known_gradient]
+        for projector, derivatives in zip(projectors, self._derivatives, strict=True):
+            slopes = -derivatives[:, rows, enhanced]
+            add_product(projector[:, rows], slopes, self.value_projector[:, enhanced])
+        return projectors
+
+    @functools.cached_property
+    def remainder(self) -> Array:
+        """The dofs of v - Π∇v (dofs, dofs), which the stabilisation acts on."""
+        nodes = self.shapes.on_sides(lobatto(self.degree)[:-1])
+        dofs_of_basis = tabulate(self.recurrence, nodes, self.degree)
+        remainder = linalg.empty(len(self.area), self.num_dofs, self.num_dofs)
+        remainder[...] = _identity(self.num_dofs)
+        np.negative(dofs_of_basis, out=dofs_of_basis)
+        add_product(remainder[:, : self.num_nodes], transpose(dofs_of_basis), self.elliptic_projector)
+        remainder[:, self.num_nodes :] -= self.elliptic_projector[:, : self.num_moments]
+        return remainder
+
+    @functools.cached_property
+    def _boundary(self) -> tuple[Array, Array]:
+        """The basis at Gauss points of the sides, and there n dℓ / |E| for each axis."""
+        exactness = self.max_degree + max(self.degree - 1, self.gradient_degree)
+        t, weights = gauss(self.shapes.gauss_count(exactness))
+        tangents = self.shapes.on_sides(t, derivative=1)
+        tangents *= np.tile(weights, self.shapes.num_sides)[:, None] / self.area
+        tangents[0] *= -1
+        return self.tabulate(self.shapes.on_sides(t)), tangents[::-1]
+
+    def _boundary_integrals(self, table: Array, weights: Array) -> Array:
+        """∮ q v (polynomials, dofs), with q and the weights at the points of `_boundary`."""
+        integrals = linalg.zeros(len(table), table.shape[1], self.num_dofs)
+        trace = _trace(self.degree, weights.shape[1] // self.shapes.num_sides)
+        _integrate_traces(table, weights, trace, integrals)
+        return integrals
+
+    @functools.cached_property
+    def _derivatives(self) -> list[Array]:
+        """For each axis, D with ∂q_i = Σ D_ij q_j.
+
+        For q_j of lower degree than q_i, ∫q_i ∂q_j vanishes, which leaves |E| D_ij = ∮q_i q_j n.
+        """
+        table, normals = self._boundary
+        matrices = [gram(table, normal) for normal in normals]
+        for matrix in matrices:
+            matrix *= _lower_degree(self.max_degree)
+        return matrices
+
+    @functools.cached_property
+    def _known_gradient(self) -> list[Array]:
+        """Π⁰∇ without the enhancement's moments, which only enter above degree k - 1."""
+        table, normals = self._boundary
+        count = dimension(self.gradient_degree)
+        parts = [self._boundary_integrals(table[:, :count], normal) for normal in normals]
+        for part, derivatives in zip(parts, self._derivatives, strict=True):
+            np.negative(derivatives[:, :count, : self.num_moments], out=part[:, :, self.num_nodes :])
+        return parts
+
+
+@functools.lru_cache(maxsize=32)
+def _identity(size: int) -> Array:
+    return linalg.shared(np.eye(size))
+
+
+@functools.cache
+def _lower_degree(max_degree: int) -> Array:
+    """1 where q_j has a lower degree than q_i, else 0."""
+    degrees = np.repeat(np.arange(max_degree + 1), np.arange(1, max_degree + 2))
+    return linalg.shared(degrees[:, None] > degrees)
+
+
+@functools.cache
+def _trace(degree: int, count: int) -> Array:
+    """The values (points, nodes) at a side's Gauss points of its nodal functions."""
+    return np.ascontiguousarray(lagrange(lobatto(degree), gauss(count)[0]))
+
+
+@kernel(reads(3), reads(2), float64[:, ::1], writes(3))
+def _integrate_traces(table: Array, weights: Array, trace: Array, integrals: Array) -> None:
+    q, w, out = lanes(table), lanes(weights), lanes(integrals)
+    count, degree = trace.shape[0], trace.shape[1] - 1
+    sides = w.shape[1] // count
+    for g in range(len(q)):
+        for i in range(q.shape[1]):
+            for side in range(sides):
+                for node in range(degree + 1):
+                    total = splat(0.0)
+                    for p in range(count):
+                        point = side * count + p
+                        total += q[g, i, point] * w[g, point] * splat(trace[p, node])
+                    dof = side * degree + node
+                    out[g, i, dof if dof < sides * degree else 0] += total

@@ -1,0 +1,107 @@
+"""Quadrature inside and around a batch of cells of one shape."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from vem_petsc.arrays import Array
+from vem_petsc.element.interval import bulge_basis, gauss
+from vem_petsc.element.linalg import product, shared, to_lanes
+from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.simd import WIDTH
+
+_CURVED_EXTRA_POINTS = 4  # Along a curve, a polynomial is no longer one of the parameter.
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """Cells with equally many sides and patches, each measured from its first corner.
+
+    Points have the x coordinates of all groups and then the y: (2, groups, ..., WIDTH).
+
+    Attributes:
+        sides: Control points (sides, 2 or more): both ends, then the bulge if any is curved.
+        patches: Control points (patches, 4 or more): the corners, then likewise.
+    """
+
+    sides: Array
+    patches: Array
+
+    @staticmethod
+    def gather(polygons: Polygons, patches: Polygons, offsets: Array, cells: Array) -> "Shapes":
+        """The shapes of whole groups of `cells`, given the results of `cut_into_patches`."""
+        first = polygons.offsets[cells]
+        sides = first[:, None] + np.arange(polygons.sizes[cells[0]])
+        corners = polygons.corners.take(sides, axis=0) - polygons.corners[first, None]
+        ends = np.stack([corners, np.roll(corners, -1, axis=1)], axis=2)
+        own = offsets[cells, None] + np.arange(offsets[cells[0] + 1] - offsets[cells[0]])
+        controls = patches.corners.reshape(-1, 4, 2).take(own, axis=0)
+        if len(polygons.bulges) and (polygons.curves[sides] >= 0).any():
+            ends = np.concatenate([ends, polygons.side_bulges(sides)], axis=2)
+            controls = np.concatenate([controls, patches.side_bulges(4 * own)], axis=2)
+        return Shapes(*(np.stack([to_lanes(a[..., d]) for d in (0, 1)]) for a in (ends, controls)))
+
+    @property
+    def num_sides(self) -> int:
+        """The number of sides of each cell."""
+        return self.sides.shape[2]
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether any side is curved."""
+        return self.sides.shape[3] > 2
+
+    def gauss_count(self, degree: int) -> int:
+        """How many Gauss points integrate a polynomial of the plane along a side."""
+        return degree // 2 + 1 + _CURVED_EXTRA_POINTS * self.is_curved
+
+    def on_sides(self, t: Array, derivative: int = 0) -> Array:
+        """Points (sides * len(t)) at the parameters `t` of each side, or their tangents."""
+        return _combine(self.sides, _side_functions(tuple(t), self.is_curved)[derivative])
+
+    def on_patches(self, t: Array) -> Array:
+        """Points (patches * len(t)²) on the grid t x t of each patch."""
+        return _combine(self.patches, _patch_functions(tuple(t), self.is_curved)[0])
+
+    def quadrature(self, degree: int) -> tuple[Array, Array]:
+        """Points inside the cells and positive weights, exact for polynomials of `degree`."""
+        t, weights = gauss(self.gauss_count(degree + 1))  # The Jacobian adds one degree.
+        points, along, across = (
+            _combine(self.patches, functions)
+            for functions in _patch_functions(tuple(t), self.is_curved, tuple(weights))
+        )
+        return points, along[0] * across[1] - along[1] * across[0]
+
+
+def _combine(controls: Array, functions: Array) -> Array:
+    stacked = controls.reshape(-1, *controls.shape[2:])
+    return product(stacked, functions).reshape(2, controls.shape[1], -1, WIDTH)
+
+
+@functools.lru_cache(maxsize=128)
+def _side_functions(parameters: tuple[float, ...], is_curved: bool) -> list[Array]:
+    """The weights (controls, points) of a side's control points in its points and tangents."""
+    t = np.array(parameters)
+    tables = [np.array([1 - t, t]), np.outer([-1, 1], np.ones_like(t))]
+    if is_curved:
+        tables = [np.vstack([table, bulge_basis(t, d).T]) for d, table in enumerate(tables)]
+    return [shared(table) for table in tables]
+
+
+@functools.lru_cache(maxsize=128)
+def _patch_functions(
+    parameters: tuple[float, ...], is_curved: bool, weights: tuple[float, ...] = (1.0,)
+) -> list[Array]:
+    """The same for a patch: its points, and its two tangents times the rule's weights.
+
+    The map is bilinear, plus the first side's bulge, which fades towards the opposite side.
+    """
+    along_factor = [0, 1, 1, 0, *range(2, 2 + is_curved * bulge_basis(np.zeros(1)).size)]
+    across_factor = [0, 0, 1, 1] + [0] * (len(along_factor) - 4)
+    value, slope = (table[0, ..., 0] for table in _side_functions(parameters, is_curved))
+    slope = slope * np.array(weights)
+    return [
+        shared((u[along_factor, :, None] * v[across_factor, None]).reshape(len(along_factor), -1))
+        for u, v in ((value, value), (slope, value), (value, slope))
+    ]

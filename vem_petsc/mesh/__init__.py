@@ -1,0 +1,31 @@
+"""Polygonal meshes of plane regions and of surfaces, spread over MPI ranks."""
+
+from vem_petsc.mesh.creation import create_mesh
+from vem_petsc.mesh.entities import (
+    exterior_facet_indices,
+    locate_entities,
+    locate_entities_boundary,
+)
+from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.mesh.rectangle import CellType, DiagonalType, create_rectangle, create_unit_square
+from vem_petsc.mesh.regions import Disk
+from vem_petsc.mesh.sphere import create_sphere
+from vem_petsc.mesh.tags import MeshTags, meshtags
+from vem_petsc.mesh.voronoi import create_voronoi
+
+__all__ = [
+    "CellType",
+    "DiagonalType",
+    "Disk",
+    "Mesh",
+    "MeshTags",
+    "create_mesh",
+    "create_rectangle",
+    "create_sphere",
+    "create_unit_square",
+    "create_voronoi",
+    "exterior_facet_indices",
+    "locate_entities",
+    "locate_entities_boundary",
+    "meshtags",
+]

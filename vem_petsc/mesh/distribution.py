@@ -1,0 +1,80 @@
+"""Decide which rank gets each cell, and in which order it keeps them."""
+
+import numpy as np
+import scipy.sparse
+
+from vem_petsc.arrays import Array
+from vem_petsc.mesh.cells import Cells
+from vem_petsc.parallel.exchange import rank_groups, rank_offsets
+from vem_petsc.parallel.index_map import combine, number_keys
+from vem_petsc.parallel.options import temporary_options
+from vem_petsc.parallel.runtime import MPI, PETSc
+
+_MIN_CELLS_TO_PARTITION = 16  # For each rank. Graph partitioners fail on tiny graphs.
+
+
+def distribute(comm: MPI.Comm, cells: Cells, num_charts: int) -> Cells:
+    """Give each chart a group of ranks, and partition it among them.
+
+    The groups are those of `JacobiProblem`, so a subdomain's cells are already on its ranks.
+    """
+    firsts, sizes = rank_groups(comm.size, num_charts)
+    ranks = firsts[cells.charts]
+    for chart in np.flatnonzero(sizes > 1):
+        mine = np.flatnonzero(cells.charts == chart)
+        holders = comm.Split(0 if len(mine) else MPI.UNDEFINED)
+        if len(mine):
+            mine = mine[_along_curve(cells.take(mine))]
+            ranks[mine] += _partition(holders, cells.take(mine), int(sizes[chart]))
+            holders.Free()
+    cells = cells.send(comm, ranks)
+    return cells.take(_along_curve(cells))
+
+
+def _along_curve(cells: Cells) -> Array:
+    """An order in which neighbours stay close in memory: Morton's, chart by chart."""
+    if len(cells) == 0:
+        return np.zeros(0, np.int64)
+    points = cells.polygons.origins - cells.polygons.origins.min(axis=0)
+    bits = (points * (65535 / (points.max() or 1))).astype(np.int64)
+    for shift, mask in ((8, 0x00FF00FF), (4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555)):
+        bits = (bits | bits << shift) & mask
+    return np.argsort(cells.charts << 32 | bits[:, 1] << 1 | bits[:, 0], kind="stable")
+
+
+def _partition(comm: MPI.Comm, cells: Cells, count: int) -> Array:
+    """Each cell's part, from PETSc's default partitioner or `-mat_partitioning_type`."""
+    offsets = rank_offsets(comm, len(cells))
+    chunks = (offsets[comm.rank] + np.arange(len(cells))) * count // offsets[-1]
+    if np.diff(offsets).min() * comm.size < _MIN_CELLS_TO_PARTITION * count:
+        return chunks
+    graph = _neighbours(comm, cells, offsets)
+    if not comm.allreduce(graph.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] > 0, MPI.LAND):
+        return chunks
+
+    partitioner, parts = PETSc.MatPartitioning().create(comm), PETSc.IS()
+    partitioner.setAdjacency(graph)
+    with temporary_options({"mat_partitioning_nparts": count}):
+        partitioner.setFromOptions()
+    # A PETSc without a graph partitioner would leave each cell where it is.
+    if partitioner.getType() != "current":
+        partitioner.apply(parts)
+        chunks = parts.getIndices().astype(np.int64)
+    for each in (parts, partitioner, graph):
+        each.destroy()
+    return chunks
+
+
+def _neighbours(comm: MPI.Comm, cells: Cells, offsets: Array) -> PETSc.Mat:
+    """The graph that joins two cells if they share an edge."""
+    edge_map, edges = number_keys(comm, cells.edge_keys())
+    rows = cells.polygons.owners
+    own = offsets[comm.rank] + rows
+    extremes = np.full((len(edge_map), 2), offsets[-1])
+    np.minimum.at(extremes, edges, np.stack([own, -own], axis=1))
+    low, high = (combine(edge_map, extremes, np.minimum)[edges] * [1, -1]).T
+    is_link = (low < high) & ((own == low) | (own == high))
+    entries = np.ones(is_link.sum()), (rows[is_link], (low + high - own)[is_link])
+    graph = scipy.sparse.csr_array(entries, shape=(len(cells), offsets[-1]))
+    csr = graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType)
+    return PETSc.Mat().createAIJ(((len(cells), None),) * 2, csr=csr, comm=comm)

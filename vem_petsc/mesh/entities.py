@@ -1,0 +1,58 @@
+"""Find vertices, edges and cells by their place."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from vem_petsc.arrays import Array, rows_of
+from vem_petsc.errors import MeshError
+from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.mesh.topology import Topology
+from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.index_map import marked_anywhere
+from vem_petsc.parallel.runtime import MPI
+
+Marker = Callable[[Array], Array]
+
+
+def apply_marker(comm: MPI.Comm, marker: Marker, points: Array) -> Array:
+    """Whether a user's function marks each of the points (n, 3)."""
+    with collective(comm):
+        is_marked = np.asarray(marker(points.T.copy()) if len(points) else False, bool)
+        if is_marked.shape not in ((), (len(points),)):
+            raise MeshError(
+                f"the marker got points of shape (3, {len(points)}) and must return one truth "
+                f"value for each, not an array of shape {is_marked.shape}."
+            )
+    return np.broadcast_to(is_marked, len(points))
+
+
+def locate_entities(msh: Mesh, dim: int, marker: Marker) -> Array:
+    """The entities, ghosts included, all of whose vertices `marker` accepts.
+
+    Args:
+        msh: The mesh.
+        dim: 0 for vertices, 1 for edges, 2 for cells.
+        marker: Takes points (3, n) and returns n truth values.
+    """
+    vertices = msh.topology.connectivity(dim, 0)
+    is_refused = ~apply_marker(msh.comm, marker, msh.geometry.x)[vertices.array]
+    refusals = np.bincount(rows_of(vertices.offsets), is_refused, vertices.num_nodes)
+    return np.flatnonzero(refusals == 0).astype(np.int32)
+
+
+def locate_entities_boundary(msh: Mesh, dim: int, marker: Marker) -> Array:
+    """Like `locate_entities`, among the vertices or the edges of the boundary."""
+    topology = msh.topology
+    if dim not in (0, 1):
+        raise MeshError(f"the boundary has entities of dimension 0 and 1, not {dim}.")
+    on_boundary = topology.is_exterior
+    if dim == 0:
+        on_boundary = marked_anywhere(topology.index_map(0), topology.edge_vertices[on_boundary])
+    entities = locate_entities(msh, dim, marker)
+    return entities[on_boundary[entities]]
+
+
+def exterior_facet_indices(topology: Topology) -> Array:
+    """This rank's edges on the boundary of the mesh."""
+    return np.flatnonzero(topology.is_exterior).astype(np.int32)

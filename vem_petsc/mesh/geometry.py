@@ -1,0 +1,66 @@
+"""Where a rank's cells are."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from vem_petsc.arrays import Array, group_rows
+from vem_petsc.element.patches import cut_into_patches
+from vem_petsc.errors import MeshError, format_point
+from vem_petsc.mesh.cells import Cells
+from vem_petsc.mesh.topology import Topology
+from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.index_map import with_ghosts
+from vem_petsc.surface.metric import Metric
+from vem_petsc.surface.points import ChartPoints
+
+
+class Geometry:
+    """The cells in their charts, and the charts.
+
+    Attributes:
+        dim: 2 for a plane mesh, 3 for a surface.
+        x: (vertices, 3), the points in space.
+        input_global_indices: Each vertex's position in the input.
+    """
+
+    def __init__(self, metrics: Sequence[Metric], cells: Cells, topology: Topology) -> None:
+        self.metrics, self.cells, self.dim = metrics, cells, metrics[0].dim
+        polygons, vertex_map = cells.polygons, topology.index_map(0)
+        corners = np.empty(len(vertex_map), np.int64)
+        corners[topology.side_vertices] = np.arange(len(cells.vertices))
+        self.input_global_indices = cells.vertices[corners]
+        with collective(topology.comm):
+            for metric, _, points in self._by_chart(polygons.owners, polygons.corners):
+                metric.check(points)
+            x = self.locate(polygons.owners[corners], polygons.corners[corners])
+            self.patches, self.patch_offsets = cut_into_patches(polygons)
+            self._check_patches()
+        self.x = with_ghosts(vertex_map, x)
+        self.x.flags.writeable = False  # Cells hold their own corners, so a write would be lost.
+
+    def locate(self, cells: Array, coordinates: Array) -> Array:
+        """The points in space (n, ..., 3) at chart coordinates (n, ..., 2) of cells (n,)."""
+        positions = np.empty((*coordinates.shape[:-1], 3))
+        for metric, rows, points in self._by_chart(cells, coordinates):
+            positions[rows] = metric.locate(points).T
+        return positions
+
+    def _by_chart(
+        self, cells: Array, coordinates: Array
+    ) -> Iterator[tuple[Metric, Array | slice, ChartPoints]]:
+        if len(cells) == 0:
+            return
+        charts = self.cells.charts[cells]
+        groups = group_rows(charts[:, None]) if len(self.metrics) > 1 else [slice(None)]
+        for rows in groups:
+            points = ChartPoints(coordinates[rows].T, self.cells.parameters[cells[rows]].T)
+            yield self.metrics[charts[rows][0]], rows, points
+
+    def _check_patches(self) -> None:
+        for cell in np.flatnonzero(np.diff(self.patch_offsets) == 0)[:1, None]:
+            place = self.locate(cell, self.cells.polygons.origins[cell])[0, : self.dim]
+            raise MeshError(
+                f"cell {self.cells.indices[cell[0]]} near {format_point(place)} crosses itself or "
+                "has no area; list its vertices in order around the cell."
+            )

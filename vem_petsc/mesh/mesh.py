@@ -1,0 +1,49 @@
+"""The mesh that users hold."""
+
+from collections.abc import Sequence
+
+from vem_petsc.errors import MeshError
+from vem_petsc.mesh.cells import Cells
+from vem_petsc.mesh.distribution import distribute
+from vem_petsc.mesh.geometry import Geometry
+from vem_petsc.mesh.topology import Topology
+from vem_petsc.parallel.runtime import MPI, stage
+from vem_petsc.surface.chart import Chart
+from vem_petsc.surface.metric import PLANE, Metric
+from vem_petsc.symbolic.domain import Domain
+
+
+class Mesh:
+    """A polygonal mesh. Make one with a `create_` function or a reader.
+
+    Attributes:
+        comm: The communicator.
+        topology: The cells, edges and vertices.
+        geometry: Their places.
+        name: A name for output.
+    """
+
+    def __init__(self, comm: MPI.Comm, metrics: Sequence[Metric], cells: Cells) -> None:
+        self.comm, self.name = comm, "mesh"
+        self.topology = Topology(comm, cells)
+        if self.topology.index_map(2).size_global == 0:
+            raise MeshError("the mesh has no cells on any rank.")
+        self.geometry = Geometry(metrics, cells, self.topology)
+        self._domain = Domain(self.geometry.dim, self)
+
+    def ufl_domain(self) -> Domain:
+        """The mesh as UFL knows it."""
+        return self._domain
+
+
+@stage("Mesh")
+def build_mesh(comm: MPI.Comm, metrics: Sequence[Metric], cells: Cells) -> Mesh:
+    """Spread cells, of which any rank may give any share, and make them a mesh."""
+    return Mesh(comm, metrics, distribute(comm, cells, len(metrics)))
+
+
+def metric_of(chart: Chart | None) -> Metric:
+    """The metric of a user's `chart` argument."""
+    if chart is not None and not isinstance(chart, Chart):
+        raise TypeError(f"chart must be a surface.Chart or None, not {type(chart).__name__}.")
+    return PLANE if chart is None else chart._metric

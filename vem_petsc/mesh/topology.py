@@ -1,0 +1,117 @@
+"""How a rank's cells, edges and vertices touch."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from vem_petsc.arrays import Array, offsets_of
+from vem_petsc.mesh.cells import Cells
+from vem_petsc.parallel.collective import reduce
+from vem_petsc.parallel.index_map import IndexMap, combine, number_keys
+from vem_petsc.parallel.runtime import MPI
+
+
+@dataclass(frozen=True)
+class AdjacencyList:
+    """The entities `array[offsets[i]:offsets[i + 1]]` that touch each entity i."""
+
+    array: Array
+    offsets: Array
+
+    @property
+    def num_nodes(self) -> int:
+        """The number of entities that have a list."""
+        return len(self.offsets) - 1
+
+    def links(self, entity: int) -> Array:
+        """The list of one entity."""
+        return self.array[self.offsets[entity] : self.offsets[entity + 1]]
+
+
+class Topology:
+    """A rank owns all its cells. Vertices and edges that it shares may be ghosts.
+
+    Attributes:
+        dim: 2.
+        original_cell_index: Each cell's position in the input.
+    """
+
+    dim = 2
+
+    def __init__(self, comm: MPI.Comm, cells: Cells) -> None:
+        self.comm, self.original_cell_index = comm, cells.indices
+        self.polygons = polygons = cells.polygons
+        vertex_map, self.side_vertices = number_keys(comm, cells.vertices[:, None])
+        edge_map, self.side_edges = number_keys(comm, cells.edge_keys())
+        self._maps = vertex_map, edge_map, IndexMap(comm, len(cells))
+        # An edge runs from its lower vertex id to its higher, whichever way its sides run.
+        self.is_reversed = cells.vertices > cells.vertices[polygons.following]
+
+    def index_map(self, dim: int) -> IndexMap:
+        """How the vertices (0), edges (1) or cells (2) are spread over the ranks."""
+        if dim not in (0, 1, 2):
+            raise ValueError(f"a mesh has entities of dimension 0, 1 and 2, not {dim}.")
+        return self._maps[dim]
+
+    def create_entities(self, dim: int) -> None:
+        """Accepted for DOLFINx's sake: all entities exist from the start."""
+        self.index_map(dim)
+
+    def create_connectivity(self, d0: int, d1: int) -> None:
+        """Accepted for DOLFINx's sake: `connectivity` needs no preparation."""
+        self.index_map(d0), self.index_map(d1)
+
+    def connectivity(self, d0: int, d1: int) -> AdjacencyList:
+        """For each entity of dimension `d0`, this rank's entities of dimension `d1` on it."""
+        count = len(self.index_map(d0))
+        if d0 == d1:
+            return AdjacencyList(np.arange(count), np.arange(count + 1))
+        if d0 < d1:
+            down = self.connectivity(d1, d0)
+            above = np.searchsorted(down.offsets, np.argsort(down.array, kind="stable"), "right")
+            return AdjacencyList(above - 1, offsets_of(np.bincount(down.array, minlength=count)))
+        if d0 == 1:
+            return AdjacencyList(self.edge_vertices.ravel(), 2 * np.arange(count + 1))
+        return AdjacencyList((self.side_vertices, self.side_edges)[d1], self.polygons.offsets)
+
+    @functools.cached_property
+    def edge_sides(self) -> Array:
+        """A side of one of this rank's cells on each edge."""
+        sides = np.empty(len(self._maps[1]), np.int64)
+        sides[self.side_edges] = np.arange(len(self.side_edges))
+        return sides
+
+    @functools.cached_property
+    def edge_vertices(self) -> Array:
+        """(edges, 2), where each edge starts and ends."""
+        sides = self.edge_sides
+        ends = self.side_vertices[np.stack([sides, self.polygons.following[sides]], axis=1)]
+        return np.where(self.is_reversed[sides, None], ends[:, ::-1], ends)
+
+    @functools.cached_property
+    def is_exterior(self) -> Array:
+        """Whether each edge has one cell only. Collective at first use."""
+        counts = np.bincount(self.side_edges, minlength=len(self._maps[1]))
+        return combine(self._maps[1], counts, np.add) == 1
+
+    @functools.cached_property
+    def pieces(self) -> tuple[int, Array]:
+        """The number of connected pieces, and each cell's piece. Collective at first use."""
+        vertex_map = self._maps[0]
+        ones = np.ones(len(self.side_edges), bool)
+        ends = self.side_vertices, self.side_vertices[self.polygons.following]
+        graph = scipy.sparse.coo_array((ones, ends), shape=(len(vertex_map),) * 2)
+        count, parts = connected_components(graph, directed=False)
+
+        # A piece is named by its lowest vertex, which spreads by one rank in each round.
+        names = np.full(count, vertex_map.size_global)
+        heard = vertex_map.local_to_global(np.arange(len(vertex_map)))
+        while reduce(self.comm, bool((heard < names[parts]).any()), MPI.LOR):
+            np.minimum.at(names, parts, heard)
+            heard = combine(vertex_map, names[parts], np.minimum)
+        everyone = np.unique(np.concatenate(self.comm.allgather(np.unique(names))))
+        first_vertices = self.side_vertices[self.polygons.offsets[:-1]]
+        return len(everyone), np.searchsorted(everyone, names)[parts[first_vertices]]

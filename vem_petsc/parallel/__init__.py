@@ -1,0 +1,1 @@
+"""Starting PETSc, and moving arrays and errors between ranks. Internal."""

@@ -1,0 +1,86 @@
+"""Start MPI and PETSc, so that the command line counts whichever library was imported first.
+
+The rest of the package takes `MPI` and `PETSc` from here.
+"""
+
+import contextlib
+import os
+import re
+import sys
+from collections.abc import Iterator
+
+import threadpoolctl
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def _available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+# MPICH's ranks spin while they wait, which starves the others if there are too few cores.
+if int(os.environ.get("MPI_LOCALNRANKS", 1)) > _available_cores():
+    os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+
+try:
+    from mpi4py import MPI  # First, or a bundled PETSc does not find its MPI library.
+
+    # isort: split
+    import petsc4py
+except ImportError as error:
+    raise ImportError(
+        f"vem-petsc needs mpi4py and petsc4py ({error}). Load your own, or get them with "
+        "pip install 'vem-petsc[binary]' (Linux x86-64, Python 3.12 or later) "
+        "or pip install 'vem-petsc[source]'."
+    ) from error
+
+
+def petsc_arguments(arguments: list[str]) -> list[str]:
+    """PETSc's part of a command line: each `-name` of two or more letters, and its value."""
+    kept, takes_value = [], False
+    for word in arguments:
+        is_name = re.fullmatch(r"-[A-Za-z]\w[\w.:-]*", word) is not None
+        if is_name or (takes_value and not re.match(r"--|-[A-Za-z]", word)):
+            kept.append(word)
+        takes_value = is_name
+    return kept
+
+
+_arguments = petsc_arguments(sys.argv[1:])
+_was_running = "petsc4py.PETSc" in sys.modules
+petsc4py.init(sys.argv[:1] + _arguments)
+
+from petsc4py import PETSc  # noqa: E402
+
+if _was_running and _arguments:
+    PETSc.Options().insertString(" ".join(f'"{w}"' if " " in w else w for w in _arguments))
+    if "log_view" in PETSc.Options().getAll():
+        PETSc.Log.begin()
+
+if PETSc.ScalarType.__name__ != "float64":
+    raise ImportError(
+        f"vem-petsc needs a PETSc with real double scalars, not {PETSc.ScalarType.__name__}; "
+        "point PETSC_DIR and PETSC_ARCH at such a build."
+    )
+
+if MPI.COMM_WORLD.size > 1 and not any(name in os.environ for name in _THREAD_VARIABLES):
+    threadpoolctl.threadpool_limits(1)
+
+# PETSc's log needs every rank to know the same stages, even one that never enters them.
+_STAGES = {
+    name: PETSc.Log.Stage(name)
+    for name in ("Mesh", "Assembly", "Solve", "Subdomain setup", "Interface iteration")
+}
+
+
+@contextlib.contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Count some work under a stage of `-log_view`. Also a decorator."""
+    _STAGES[name].push()
+    try:
+        yield
+    finally:
+        _STAGES[name].pop()
+
+
+__all__ = ["MPI", "PETSc", "stage"]

@@ -1,0 +1,62 @@
+"""Charts written in UFL."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import ufl
+
+from vem_petsc.errors import FormError, MeshError
+from vem_petsc.surface.metric import Metric
+from vem_petsc.symbolic.calculus import CHART_COORDINATES, along_axis
+from vem_petsc.symbolic.domain import Domain
+from vem_petsc.symbolic.translation import translate
+
+
+class Chart:
+    """A smooth map from the plane into space, differentiated exactly.
+
+    Args:
+        function: Takes the chart coordinate s, a UFL vector of two components, and returns
+            (x, y, z). It may use numbers and UFL's functions, such as `ufl.sin`.
+    """
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        s = ufl.SpatialCoordinate(Domain(2))
+
+        def terminal(part: Any) -> Any:
+            if part != s:
+                raise FormError(f"a chart may depend on s alone, not on a {type(part).__name__}.")
+            return CHART_COORDINATES
+
+        position = ufl.as_tensor(function(s))
+        if position.ufl_shape != (3,):
+            raise MeshError(f"a chart must return (x, y, z), not shape {position.ufl_shape}.")
+        nodes = translate(position, terminal, lambda node: [along_axis(a)(node) for a in (0, 1)])
+        self._metric = Metric(list(nodes))
+
+
+def monge(height: Callable[[Any], Any]) -> Chart:
+    """The graph (s₁, s₂, height(s)) of a function written in UFL."""
+    return Chart(lambda s: (s[0], s[1], height(s)))
+
+
+def stereographic(pole: str, radius: float = 1.0) -> Chart:
+    """The chart that takes the unit disk onto the "north" or "south" half of a sphere."""
+    if pole not in ("north", "south"):
+        raise MeshError(f'the pole must be "north" or "south", not {pole!r}.')
+    if not 0 < radius < math.inf:
+        raise MeshError(f"the radius must be positive and finite, not {radius}.")
+
+    def position(s: Any) -> tuple[Any, Any, Any]:
+        square = ufl.dot(s, s)
+        scale = float(radius) / (1 + square)
+        height = 1 - square if pole == "north" else square - 1
+        return 2 * scale * s[0], 2 * scale * s[1], scale * height
+
+    return Chart(position)
+
+
+def chart_coordinate(msh: Any) -> Any:
+    """The coordinate s of each point in its cell's chart, as a UFL vector."""
+    return msh.ufl_domain().quantities["chart coordinate"]

@@ -1,0 +1,84 @@
+"""The geometry of a chart φ, as expressions: J = ∂φ/∂s, G = JᵀJ and ρ = √det G."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from vem_petsc.arrays import Array
+from vem_petsc.errors import MeshError, format_point
+from vem_petsc.surface.points import ChartPoints
+from vem_petsc.symbolic.calculus import CHART_COORDINATES, along_axis
+from vem_petsc.symbolic.graph import ZERO, Node, apply
+from vem_petsc.symbolic.program import Program
+
+_DEGENERATE = 1e-12  # ρ over the trace of G, below which the tangents count as dependent.
+
+
+def norm(vector: Sequence[Node] | Array) -> Node:
+    """The Euclidean length."""
+    return apply("sqrt", sum((x * x for x in vector), ZERO))
+
+
+class Metric:
+    """All that follows from a position of two or three components.
+
+    The position may depend on `CHART_COORDINATES`, on `PARAMETERS`, and on any other source
+    that can give its own derivatives.
+
+    Attributes:
+        jacobian: J (dim, 2).
+        density: ρ.
+        normal: The unit vector along ∂φ/∂s₁ × ∂φ/∂s₂.
+        inverse: G⁻¹Jᵀ (2, dim), which takes a tangent vector to the chart.
+    """
+
+    def __init__(self, position: Sequence[Node]) -> None:
+        self.position, self.dim = list(position), len(position)
+        self.jacobian = np.array([[along_axis(a)(x) for a in (0, 1)] for x in position], object)
+        a, b = np.vstack([self.jacobian, [[ZERO, ZERO]]])[:3].T
+        cross = a[[1, 2, 0]] * b[[2, 0, 1]] - a[[2, 0, 1]] * b[[1, 2, 0]]
+        determinant = cross @ cross  # Unlike g₁₁g₂₂ - g₁₂², this loses no digits.
+        self.density = apply("sqrt", determinant)
+        self.normal = cross / self.density
+        adjugate = np.array([[b @ b, -(a @ b)], [-(a @ b), a @ a]], object)
+        self.inverse = (adjugate * (1 / determinant)) @ self.jacobian.T
+        self._trace = a @ a + b @ b
+
+    def locate(self, points: ChartPoints) -> Array:
+        """The points in space (3, ...), with z = 0 in the plane."""
+        positions = np.zeros((3, *points.coordinates.shape[1:]))
+        for axis, values in enumerate(self._position_program(points)):
+            positions[axis] = values
+        return positions
+
+    def check(self, points: ChartPoints) -> None:
+        """Raise `MeshError` if the chart is undefined or degenerate at one of the points."""
+        if self is PLANE:
+            return
+        *position, density, trace = self._check_program(points)
+        with np.errstate(all="ignore"):
+            faults = {
+                "is undefined": ~np.isfinite(sum(position)),
+                "has no finite derivative": ~np.isfinite(density + trace),
+                "is degenerate (its tangents are dependent)": density <= _DEGENERATE * trace,
+            }
+        for fault, is_faulty in faults.items():
+            if np.any(is_faulty):
+                where = np.broadcast_to(is_faulty, points.coordinates.shape[1:])
+                raise MeshError(
+                    f"the chart {fault} at s = {format_point(points.coordinates[:, where][:, 0])}; "
+                    "mesh a region on which it is smooth and regular, or use another chart."
+                )
+
+    @functools.cached_property
+    def _position_program(self) -> Program:
+        return Program(self.position)
+
+    @functools.cached_property
+    def _check_program(self) -> Program:
+        return Program([*self.position, self.density, self._trace])
+
+
+PLANE = Metric(CHART_COORDINATES)
+"""The identity chart."""

@@ -1,0 +1,40 @@
+"""Points in a chart, and the data of their cells that a chart may depend on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from vem_petsc.arrays import Array
+from vem_petsc.symbolic.graph import Node, Symbol, leaf
+
+
+@dataclass
+class ChartPoints:
+    """What every source of values may read. The arrays broadcast after their first axis.
+
+    Attributes:
+        coordinates: (2, ...).
+        parameters: (parameters, ...), of each point's cell.
+    """
+
+    coordinates: Array
+    parameters: Array
+
+
+class Attribute:
+    """The source of an array (components, ...) that the points hold, and that has no gradient."""
+
+    def __init__(self, read: Callable[[Any], Any]) -> None:
+        self._read = read
+
+    def __getitem__(self, component: int) -> Node:
+        return leaf(Symbol(self, component, None))
+
+    def sample(self, points: ChartPoints, symbols: list[Symbol]) -> list[Array]:
+        """The values of some of its components."""
+        values = self._read(points)
+        return [values[symbol.component] for symbol in symbols]
+
+
+PARAMETERS = Attribute(lambda points: points.parameters)
+"""A chart that uses these differs from cell to cell."""

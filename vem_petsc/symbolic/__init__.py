@@ -1,0 +1,1 @@
+"""Scalar expressions of the chart coordinates, made from UFL's. Internal."""

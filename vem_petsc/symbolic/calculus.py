@@ -1,0 +1,127 @@
+"""Exact derivatives and polynomial degrees of expressions."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from vem_petsc.element.projectors import GRADIENT
+from vem_petsc.symbolic.graph import ONE, ZERO, Node, Symbol, apply, in_order, leaf
+
+
+class _Coordinate:
+    """The source of the chart coordinates."""
+
+    def sample(self, points: Any, symbols: list[Symbol]) -> list[Any]:
+        return [points.coordinates[symbol.component] for symbol in symbols]
+
+
+COORDINATE = _Coordinate()
+CHART_COORDINATES = (leaf(Symbol(COORDINATE, 0)), leaf(Symbol(COORDINATE, 1)))
+
+
+class Differentiator:
+    """Applies the chain rule, given the derivative of each symbol, and remembers its work."""
+
+    def __init__(self, rule: Callable[[Symbol], Node]) -> None:
+        self._rule = rule
+        self._known: dict[Node, Node] = {}
+
+    def __call__(self, root: Node) -> Node:
+        known = self._known
+        for node in in_order([root], known):
+            slopes = [known[operand] for operand in node.operands]
+            if node.operation == "symbol":
+                known[node] = self._rule(node.value)
+            elif all(slope is ZERO for slope in slopes):
+                known[node] = ZERO
+            else:
+                known[node] = _chain_rule(node, slopes)
+        return known[root]
+
+
+def along_axis(axis: int) -> Differentiator:
+    """The derivative along a chart coordinate."""
+
+    def rule(symbol: Symbol) -> Node:
+        if symbol.source is COORDINATE:
+            return ONE if symbol.component == axis else ZERO
+        if symbol.derivative is None:
+            return ZERO
+        (x, y), (dx, dy) = symbol.derivative, GRADIENT[axis]
+        return leaf(Symbol(symbol.source, symbol.component, (x + dx, y + dy)))
+
+    return Differentiator(rule)
+
+
+def partial(variable: Symbol) -> Differentiator:
+    """The derivative with respect to one symbol, with all the others held fixed."""
+    return Differentiator(lambda symbol: ONE if symbol == variable else ZERO)
+
+
+_SLOPES: dict[str, Callable[[Node, Node], Node]] = {  # f'(a), given a and f(a).
+    "absolute": lambda a, f: apply("sign", a),
+    "sqrt": lambda a, f: 0.5 / f,
+    "exp": lambda a, f: f,
+    "log": lambda a, f: 1 / a,
+    "sin": lambda a, f: apply("cos", a),
+    "cos": lambda a, f: -apply("sin", a),
+    "tan": lambda a, f: 1 + f * f,
+    "sinh": lambda a, f: apply("cosh", a),
+    "cosh": lambda a, f: apply("sinh", a),
+    "tanh": lambda a, f: 1 - f * f,
+    "arcsin": lambda a, f: 1 / apply("sqrt", 1 - a * a),
+    "arccos": lambda a, f: -1 / apply("sqrt", 1 - a * a),
+    "arctan": lambda a, f: 1 / (1 + a * a),
+    "erf": lambda a, f: 2 / math.sqrt(math.pi) * apply("exp", -a * a),
+}
+_BESSEL_SIGNS = {"jv": (1, -1), "yv": (1, -1), "iv": (1, 1), "kv": (-1, -1)}
+
+
+def _chain_rule(node: Node, slopes: list[Node]) -> Node:
+    a, b, da, db = node.operands[0], node.operands[-1], slopes[0], slopes[-1]
+    match node.operation:
+        case "add" | "subtract" | "negative":
+            return apply(node.operation, *slopes)
+        case "multiply":
+            return da * b + a * db
+        case "divide":
+            return (da - node * db) / b
+        case "power":
+            return da * (b * a ** (b - 1)) + db * (node * apply("log", a))
+        case "arctan2":
+            return (b * da - a * db) / (a * a + b * b)
+        case "minimum":
+            return apply("where", apply("less", a, b), da, db)
+        case "maximum":
+            return apply("where", apply("less", b, a), da, db)
+        case "where":
+            return apply("where", a, *slopes[1:])
+        case name if name in _BESSEL_SIGNS:
+            below, above = _BESSEL_SIGNS[name]
+            return db * (below * apply(name, a - 1, b) + above * apply(name, a + 1, b)) / 2
+        case name if name in _SLOPES:
+            return da * _SLOPES[name](a, node)
+    return ZERO  # Conditions and signs are piecewise constant.
+
+
+_NONLINEAR_OPERANDS = {
+    **dict.fromkeys(("add", "subtract", "negative"), slice(0)),
+    "divide": slice(1, 2),
+    "where": slice(1),
+}
+
+
+def polynomial_degree(root: Node, of_symbol: Callable[[Symbol], float]) -> float:
+    """The degree in the chart coordinates, given each symbol's; infinite if it has none."""
+    degrees: dict[Node, float] = {}
+    for node in in_order([root]):
+        below = [degrees[operand] for operand in node.operands]
+        if node.operation == "symbol":
+            degrees[node] = 0 if node.value.derivative is None else of_symbol(node.value)
+        elif node.operation == "multiply":
+            degrees[node] = sum(below)
+        elif not any(below[_NONLINEAR_OPERANDS.get(node.operation, slice(None))]):
+            degrees[node] = max(below, default=0)
+        else:
+            degrees[node] = math.inf
+    return degrees[root]

@@ -1,0 +1,80 @@
+"""What UFL needs to know of our meshes and elements.
+
+UFL sees a mesh of curved triangles, so that it takes no part of the geometry as constant.
+"""
+
+import functools
+from typing import Any
+
+import ufl
+from ufl.algorithms.apply_derivatives import GradRuleset
+from ufl.classes import CellNormal, Grad, SpatialCoordinate
+
+
+class Placeholder(ufl.AbstractFiniteElement):
+    """A finite element that is only a name, a degree and a shape."""
+
+    def __init__(self, family: str, degree: int, shape: tuple[int, ...] = ()) -> None:
+        self.family_name, self.degree, self._shape = family, degree, shape
+
+    def __repr__(self) -> str:
+        return f"Placeholder({self.family_name!r}, {self.degree}, {self._shape})"
+
+    def __str__(self) -> str:
+        return f"{self.family_name}{self.degree}"
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    def __eq__(self, other: object) -> bool:
+        return repr(self) == repr(other)
+
+    sobolev_space = property(lambda self: ufl.H1 if self.degree else ufl.L2)
+    pullback = property(lambda self: ufl.identity_pullback)
+    embedded_superdegree = property(lambda self: self.degree)
+    embedded_subdegree = property(lambda self: self.degree)
+    cell = property(lambda self: ufl.triangle)
+    reference_value_shape = property(lambda self: self._shape)
+    sub_elements = property(lambda self: [])
+
+
+class Quantity(ufl.Coefficient):
+    """A part of the geometry that UFL treats as it does any function."""
+
+    def __init__(self, domain: "Domain", name: str, size: int) -> None:
+        super().__init__(ufl.FunctionSpace(domain, Placeholder(name, 2, (size,))))
+        self.name = name
+
+
+class Domain(ufl.Mesh):
+    """The UFL domain of a mesh whose points have `dim` components.
+
+    Attributes:
+        mesh: The mesh, or None for the plane in which charts are written.
+        quantities: Stand-ins for the "chart coordinate", "SpatialCoordinate" and "CellNormal".
+    """
+
+    def __init__(self, dim: int, mesh: Any = None) -> None:
+        super().__init__(Placeholder("Lagrange", 2, (dim,)))
+        self.mesh = mesh
+        sizes = {"chart coordinate": 2, "SpatialCoordinate": dim, "CellNormal": 3}
+        self.quantities = {name: Quantity(self, name, size) for name, size in sizes.items()}
+        _keep_gradients_tangential()
+
+
+@functools.cache
+def _keep_gradients_tangential() -> None:
+    """Stop UFL from taking grad(x) as the identity on our surfaces; other domains keep its rule.
+
+    `ufl.action`, `ufl.lhs` and others expand derivatives before we see the form.
+    """
+    dispatcher = vars(GradRuleset)["process"].dispatcher
+
+    def rule(usual: Any, ruleset: GradRuleset, terminal: Any) -> Any:
+        domain = terminal.ufl_domains()[0]
+        if isinstance(domain, Domain) and domain.geometric_dimension == 3:
+            return Grad(domain.quantities[type(terminal).__name__])
+        return usual(ruleset, terminal)
+
+    for kind in (SpatialCoordinate, CellNormal):
+        dispatcher.register(kind, functools.partial(rule, dispatcher.dispatch(kind)))

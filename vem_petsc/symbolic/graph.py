@@ -1,0 +1,174 @@
+"""Scalar expressions as a graph in which equal subexpressions are one node."""
+
+import itertools
+import weakref
+from collections.abc import Callable, Container, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from vem_petsc.element.projectors import VALUE, Derivative
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{
+        name: getattr(np, name)
+        for name in (
+            "add subtract multiply divide negative power absolute sign sqrt exp log sin cos tan "
+            "sinh cosh tanh arcsin arccos arctan arctan2 minimum maximum where less less_equal "
+            "equal not_equal logical_and logical_or logical_not"
+        ).split()
+    },
+    **{name: getattr(scipy.special, name) for name in ("erf", "jv", "yv", "iv", "kv")},
+}
+_MAX_EXPANDED_POWER = 16  # Up to it, repeated multiplication is faster than numpy's power.
+
+
+@dataclass(frozen=True)
+class Symbol:
+    """A leaf whose values come from `source.sample(points, symbols)`.
+
+    Attributes:
+        source: A function, a constant, or a piece of the geometry.
+        component: The flat index into the source's value.
+        derivative: Which derivative in the chart is meant, or None if it is constant on cells.
+    """
+
+    source: Any
+    component: int = 0
+    derivative: Derivative | None = VALUE
+
+
+class Node:
+    """An operation on other nodes, or a leaf: a "number" or a "symbol" with that `value`."""
+
+    __slots__ = ("__weakref__", "operands", "operation", "serial", "value")
+
+    def __init__(self, operation: str, operands: tuple["Node", ...], value: Any) -> None:
+        self.operation, self.operands, self.value = operation, operands, value
+        self.serial = next(_serials)
+
+    def __add__(self, other: "Node | float") -> "Node":
+        return apply("add", self, other)
+
+    def __sub__(self, other: "Node | float") -> "Node":
+        return apply("subtract", self, other)
+
+    def __rsub__(self, other: float) -> "Node":
+        return apply("subtract", other, self)
+
+    def __mul__(self, other: "Node | float") -> "Node":
+        return apply("multiply", self, other)
+
+    def __truediv__(self, other: "Node | float") -> "Node":
+        return apply("divide", self, other)
+
+    def __rtruediv__(self, other: float) -> "Node":
+        return apply("divide", other, self)
+
+    def __pow__(self, other: "Node | float") -> "Node":
+        return apply("power", self, other)
+
+    def __neg__(self) -> "Node":
+        return apply("negative", self)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+_serials = itertools.count()
+_nodes: "weakref.WeakValueDictionary[Any, Node]" = weakref.WeakValueDictionary()
+
+
+def _unique(operation: str, operands: tuple[Node, ...], value: Any = None) -> Node:
+    key = operation, operands, value
+    node = _nodes.get(key)
+    if node is None:
+        node = _nodes[key] = Node(operation, operands, value)
+    return node
+
+
+def number(value: float) -> Node:
+    """The node of a number."""
+    return _unique("number", (), float(value))
+
+
+def leaf(symbol: Symbol) -> Node:
+    """The node of a symbol."""
+    return _unique("symbol", (), symbol)
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def apply(operation: str, *arguments: Node | float) -> Node:
+    """The node of one of `OPERATIONS`, simplified."""
+    operands = tuple(a if isinstance(a, Node) else number(a) for a in arguments)
+    if all(operand.operation == "number" for operand in operands):
+        with np.errstate(all="ignore"):
+            return number(OPERATIONS[operation](*(operand.value for operand in operands)))
+    if operation in ("add", "multiply"):
+        operands = tuple(sorted(operands, key=lambda operand: operand.serial))
+    return _simplified(operation, *operands) or _unique(operation, operands)
+
+
+def _simplified(operation: str, a: Node, b: Node = ZERO, c: Node = ZERO) -> Node | None:
+    """A simpler node of the same value, if any. `ZERO` and `ONE` sort first in sums and products."""
+    match operation:
+        case "add" if a is ZERO:
+            return b
+        case "subtract" if b is ZERO:
+            return a
+        case "subtract" if a is ZERO:
+            return -b
+        case "subtract" if a is b:
+            return ZERO
+        case "multiply" | "divide" if a is ZERO:
+            return ZERO
+        case "multiply" if a is ONE:
+            return b
+        case "divide" | "power" if b is ONE:
+            return a
+        case "divide" if b.operation == "number":
+            return a * (ONE / b)
+        case "negative" if a.operation == "negative":
+            return a.operands[0]
+        case "power" if b is ZERO:
+            return ONE
+        case "power" if b.operation == "number" and b.value in range(2, _MAX_EXPANDED_POWER + 1):
+            half = a ** (b.value // 2)
+            return half * half * a ** (b.value % 2)
+        case "where" if b is c or a.operation == "number":
+            return c if a is ZERO else b
+    return None
+
+
+def in_order(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
+    """The nodes under `roots`, each after its operands, without those that are `known`."""
+    order: dict[Node, None] = {}
+    stack = [(root, False) for root in roots]
+    while stack:
+        node, is_ready = stack.pop()
+        if is_ready:
+            order[node] = None
+        elif node not in order and node not in known:
+            stack.append((node, True))
+            stack.extend((operand, False) for operand in node.operands)
+    return list(order)
+
+
+def symbols_in(roots: Iterable[Node]) -> list[Symbol]:
+    """The symbols that the given nodes depend on."""
+    return [node.value for node in in_order(roots) if node.operation == "symbol"]
+
+
+def substitute(root: Node, rule: Callable[[Symbol], Node | None]) -> Node:
+    """Replace each symbol for which `rule` returns a node."""
+    new: dict[Node, Node] = {}
+    for node in in_order([root]):
+        if node.operands:
+            new[node] = apply(node.operation, *(new[operand] for operand in node.operands))
+        else:
+            new[node] = (node.operation == "symbol" and rule(node.value)) or node
+    return new[root]

@@ -1,0 +1,47 @@
+"""Evaluate expressions at many points, each shared subexpression once."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from vem_petsc.symbolic.graph import OPERATIONS, Node, in_order
+
+
+class Program:
+    """The numpy calls that compute some nodes.
+
+    Attributes:
+        inputs: The leaves of each source.
+    """
+
+    def __init__(self, outputs: Iterable[Node]) -> None:
+        self.outputs = list(outputs)
+        nodes = in_order(self.outputs)
+        self._numbers = {node: node.value for node in nodes if node.operation == "number"}
+        self.inputs: dict[Any, list[Node]] = {}
+        for node in nodes:
+            if node.operation == "symbol":
+                self.inputs.setdefault(node.value.source, []).append(node)
+
+        # Dropping each value after its last use keeps the work in the processor's cache.
+        last_user = {operand: node for node in nodes for operand in node.operands}
+        last_user.update((output, output) for output in self.outputs)
+        self._steps = [
+            (node, OPERATIONS[node.operation], {a for a in node.operands if last_user[a] is node})
+            for node in nodes
+            if node.operands
+        ]
+
+    def __call__(self, points: Any) -> list[Any]:
+        """The outputs at `points`, as numbers or as arrays that broadcast to their shape."""
+        values: dict[Node, Any] = dict(self._numbers)
+        with np.errstate(all="ignore"):  # A conditional may discard NaN; callers check the rest.
+            for source, leaves in self.inputs.items():
+                samples = source.sample(points, [each.value for each in leaves])
+                values.update(zip(leaves, samples, strict=True))
+            for node, function, finished in self._steps:
+                values[node] = function(*[values[operand] for operand in node.operands])
+                for operand in finished:
+                    del values[operand]
+        return [values[output] for output in self.outputs]
