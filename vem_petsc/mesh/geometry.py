@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from vem_petsc.arrays import Array, group_rows
+from vem_petsc.element.interval import BULGE_NODES
 from vem_petsc.element.patches import cut_into_patches
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.mesh.cells import Cells
@@ -45,6 +46,14 @@ class Geometry:
         for metric, rows, points in self._by_chart(cells, coordinates):
             positions[rows] = metric.locate(points).T
         return positions
+
+    def inner_points(self) -> Array:
+        """A point (cells, 2) inside each cell, in its chart; in a triangle, the centroid."""
+        corners = self.patches.corners.reshape(-1, 4, 2)[self.patch_offsets[:-1]]
+        is_triangle = (corners[:, 2] == corners[:, 3]).all(axis=1, keepdims=True)
+        middles = np.where(is_triangle, corners[:, :3].mean(axis=1), corners.mean(axis=1))
+        lift = self.patches.side_bulges(4 * self.patch_offsets[:-1])[:, len(BULGE_NODES) // 2] / 2
+        return self.cells.polygons.origins + middles + lift
 
     def _by_chart(
         self, cells: Array, coordinates: Array

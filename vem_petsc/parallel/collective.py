@@ -4,6 +4,7 @@ import contextlib
 import os
 import pickle
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -14,6 +15,7 @@ from vem_petsc.arrays import Array
 from vem_petsc.parallel.runtime import MPI
 
 T = TypeVar("T")
+_PATIENCE = 2e-3  # Seconds.
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
@@ -25,10 +27,21 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as caught:
         error = caught
-    first = int(reduce(comm, comm.size if error is None else comm.rank, MPI.MIN))
+    failed = np.array(comm.size if error is None else comm.rank)
+    _wait(comm.Iallreduce(MPI.IN_PLACE, failed, MPI.MIN))
+    first = int(failed)
     if first < comm.size:
         copy = comm.bcast(_portable(error) if error and comm.rank == first else None, root=first)
         raise error if error and comm.rank == first else copy
+
+
+def _wait(request: MPI.Request) -> None:
+    """Sleep through a long wait: a rank that spins takes its core from those that work."""
+    start = time.perf_counter()
+    while not request.Test():
+        waited = time.perf_counter() - start
+        if waited > _PATIENCE:
+            time.sleep(min(waited / 16, _PATIENCE))
 
 
 def _portable(error: Exception) -> Exception:

@@ -1,0 +1,27 @@
+"""Virtual element spaces, functions, boundary conditions and forms."""
+
+from vem_petsc.fem.assemble import assemble_scalar, errornorm, form
+from vem_petsc.fem.bcs import (
+    DirichletBC,
+    dirichletbc,
+    locate_dofs_geometrical,
+    locate_dofs_topological,
+)
+from vem_petsc.fem.function import Constant, Function
+from vem_petsc.fem.space import FunctionSpace, functionspace
+from vem_petsc.forms.form import Form
+
+__all__ = [
+    "Constant",
+    "DirichletBC",
+    "Form",
+    "Function",
+    "FunctionSpace",
+    "assemble_scalar",
+    "dirichletbc",
+    "errornorm",
+    "form",
+    "functionspace",
+    "locate_dofs_geometrical",
+    "locate_dofs_topological",
+]

@@ -1,0 +1,69 @@
+"""Compile forms, and assemble those that give a number."""
+
+import math
+from typing import Any
+
+import ufl
+
+from vem_petsc.element.linalg import from_lanes
+from vem_petsc.errors import FormError
+from vem_petsc.fem.function import Function
+from vem_petsc.forms.form import Form
+from vem_petsc.forms.points import CellPoints, ProjectionPoints
+from vem_petsc.forms.sweep import sweep
+from vem_petsc.forms.tensors import Tensors
+
+_KINDS = ("a functional", "a linear form", "a bilinear form")
+
+
+def form(form: Any, **options: Any) -> Any:
+    """Compile a UFL form, or each in a list. DOLFINx's compiler options have no effect."""
+    if isinstance(form, list | tuple):
+        return [_compile(each) for each in form]
+    return _compile(form)
+
+
+def _compile(given: Any) -> Any:
+    if isinstance(given, list | tuple):
+        return form(given)
+    return given if given is None or isinstance(given, Form) else Form(given)
+
+
+def of_rank(given: Any, rank: int) -> Form:
+    """A UFL form or a `Form` as a `Form`, which must have `rank` arguments."""
+    compiled = given if isinstance(given, Form) else Form(given)
+    if compiled.rank != rank:
+        raise FormError(f"expected {_KINDS[rank]}, but got {_KINDS[compiled.rank]}.")
+    return compiled
+
+
+def assemble_scalar(M: Any) -> float:
+    """This rank's share of a functional; add the shares with `comm.allreduce`."""
+    return _integrate(of_rank(M, 0), CellPoints)
+
+
+def errornorm(uh: Function, exact: Any, norm: str = "L2") -> float:
+    """The distance on the surface from the projection Π⁰uh to a UFL expression, on all ranks.
+
+    Args:
+        uh: The discrete solution.
+        exact: The exact solution.
+        norm: "L2", or "H1" for the seminorm.
+    """
+    if norm not in ("L2", "H1"):
+        raise ValueError(f'norm must be "L2" or "H1", not {norm!r}.')
+    msh = uh.function_space.mesh
+    error = uh - exact if norm == "L2" else ufl.grad(uh - exact)
+    functional = ufl.inner(error, error) * ufl.dx(msh, degree=2 * uh.scheme.degree + 4)
+    share = 0.0 if functional.empty() else _integrate(Form(functional), ProjectionPoints)
+    return math.sqrt(msh.comm.allreduce(share))
+
+
+def _integrate(functional: Form, inside: type) -> float:
+    shares: list[float] = []
+
+    def add(tensors: Tensors) -> None:
+        shares.append(from_lanes(tensors.values)[: tensors.batch.count].sum())
+
+    sweep([(functional, add)], inside=inside)
+    return math.fsum(shares)

@@ -1,0 +1,96 @@
+"""Functions and constants: the coefficients of forms."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+
+from vem_petsc.arrays import Array
+from vem_petsc.element.projectors import VALUE
+from vem_petsc.errors import FormError
+from vem_petsc.fem.interpolation import interpolate
+from vem_petsc.fem.space import FunctionSpace
+from vem_petsc.fem.vector import Vector
+from vem_petsc.forms.batches import Batch
+from vem_petsc.forms.points import CellPoints
+from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.symbolic.graph import Symbol
+
+
+class Constant(ufl.Constant):
+    """A number, a vector or a tensor whose `value` may change between assemblies."""
+
+    def __init__(self, domain: Mesh, c: npt.ArrayLike) -> None:
+        if np.iscomplexobj(c):
+            raise FormError("a Constant must be real.")
+        self._value = np.array(c, float)
+        super().__init__(domain, self._value.shape)
+
+    @property
+    def value(self) -> Array:
+        """The value. Its shape is fixed."""
+        return self._value
+
+    @value.setter
+    def value(self, value: npt.ArrayLike) -> None:
+        np.copyto(self._value, value)
+
+    def __float__(self) -> float:
+        return float(self._value)
+
+    def sample(self, points: CellPoints, symbols: list[Symbol]) -> list[Array]:
+        """Some of its components, for a form."""
+        return [self._value.flat[symbol.component] for symbol in symbols]
+
+
+class Function(ufl.Coefficient):
+    """A function of a space, zero at first.
+
+    Attributes:
+        function_space: The space.
+        x: The degrees of freedom, in `x.array` and `x.petsc_vec`.
+        name: A name for output.
+    """
+
+    def __init__(
+        self, V: FunctionSpace, x: Vector | None = None, name: str | None = None, dtype: Any = float
+    ) -> None:
+        if not isinstance(V, FunctionSpace):
+            raise TypeError(f"a Function needs a fem.functionspace, not {type(V).__name__}.")
+        if np.dtype(dtype) != np.float64:
+            raise TypeError(f"functions hold float64 values, not {np.dtype(dtype)}.")
+        super().__init__(V)
+        self.function_space, self.scheme = V, V.scheme
+        self.x = Vector(V.dofmap.index_map) if x is None else x
+        self.name = "f" if name is None else name
+
+    def __str__(self) -> str:
+        return self.name
+
+    def copy(self) -> "Function":
+        """A function with the same name and its own copy of the values."""
+        copy = Function(self.function_space, name=self.name)
+        copy.x.array[:] = self.x.array
+        return copy
+
+    def interpolate(
+        self, u0: Callable[[Array], npt.ArrayLike] | Any, cells0: npt.ArrayLike | None = None
+    ) -> None:
+        """Take the nodal values and the moments of something else.
+
+        Args:
+            u0: A function of points (3, n), a UFL expression, or a `Function` on the same mesh.
+            cells0: The cells in which to do so; all by default.
+        """
+        interpolate(self.x.array, self.function_space, u0, cells0)
+
+    def gather(self, batch: Batch) -> Array:
+        """The element's dofs in each cell of a batch."""
+        return self.function_space.dofmap.gather(self.x.array, batch)
+
+    def sample(self, points: CellPoints, symbols: list[Symbol]) -> list[Array]:
+        """What stands for some of its derivatives in a form."""
+        basis, dofs = points.basis(self.scheme), self.gather(points.batch)
+        return [basis(symbol.derivative or VALUE).evaluate(dofs) for symbol in symbols]

@@ -1,0 +1,23 @@
+"""Assembly into PETSc's matrices and vectors, and the problems that PETSc solves."""
+
+from vem_petsc.fem.petsc.assembly import (
+    apply_lifting,
+    assemble_matrix,
+    assemble_vector,
+    create_matrix,
+    create_vector,
+    set_bc,
+)
+from vem_petsc.fem.petsc.jacobi import JacobiProblem
+from vem_petsc.fem.petsc.linear import LinearProblem
+
+__all__ = [
+    "JacobiProblem",
+    "LinearProblem",
+    "apply_lifting",
+    "assemble_matrix",
+    "assemble_vector",
+    "create_matrix",
+    "create_vector",
+    "set_bc",
+]

@@ -1,0 +1,123 @@
+"""What the two kinds of linear problem share: the forms, their assembly, and the zero mean."""
+
+import abc
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import ufl
+
+from vem_petsc.arrays import Array
+from vem_petsc.errors import FormError
+from vem_petsc.fem.assemble import of_rank
+from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained
+from vem_petsc.fem.function import Function
+from vem_petsc.fem.petsc.assembly import MatrixSink, lift, set_bc, vector_sink
+from vem_petsc.fem.petsc.floating import FloatingPieces
+from vem_petsc.fem.petsc.traits import Traits
+from vem_petsc.fem.space import same_dofs
+from vem_petsc.fem.vector import Vector
+from vem_petsc.forms.form import Form
+from vem_petsc.forms.sweep import sweep
+from vem_petsc.forms.tensors import Tensors
+from vem_petsc.parallel.collective import reduce
+from vem_petsc.parallel.runtime import MPI, PETSc, stage
+
+
+class Problem(abc.ABC):
+    """a(u, v) = L(v) for all v.
+
+    Attributes:
+        a: The bilinear form.
+        L: The linear form.
+        bcs: The Dirichlet conditions.
+        u: The solution.
+        b: The right-hand side, as of the last solve.
+    """
+
+    _needs_strengths = False
+
+    def __init__(self, a: Any, L: Any, bcs: Iterable[DirichletBC] | None, u: Function | None) -> None:
+        self.a = of_rank(a, 2)
+        test, V = self.a.function_spaces
+        if isinstance(L, ufl.Form) and L.empty():  # UFL drops 0 * v * dx, test function and all.
+            L = ufl.ZeroBaseForm((ufl.TestFunction(test),))
+        self.L = of_rank(L, 1)
+        self.u = Function(V) if u is None else u
+        if not all(same_dofs(V, W) for W in (test, self.L.function_spaces[0], self.u.function_space)):
+            raise FormError("the test functions, the trial function and u must share one space.")
+        self.bcs = checked_bcs(V, bcs)
+        self._V, self._comm = V, V.mesh.comm
+        self._load = Vector(V.dofmap.index_map)
+        self.b = self._load.petsc_vec
+        self._state: list[Array] | None = None
+        PETSc.garbage_cleanup(self._comm)  # Frees, in one order on all ranks, earlier problems.
+
+    @property
+    def x(self) -> PETSc.Vec:
+        """The solution's vector."""
+        return self.u.x.petsc_vec
+
+    def solve(self) -> Function:
+        """Assemble with the coefficients' present values, solve, and return `u`.
+
+        Raises:
+            ConvergenceError: If a solver fails.
+        """
+        is_fixed = constrained(self._V, self.bcs)
+        self._assemble(is_fixed)
+        # Boundary values are on another scale than the equations, so they stay out of the norm.
+        b = np.where(is_fixed[: self.b.local_size], 0.0, self.b.array_r)
+        with stage("Solve"):
+            floating = self._floating
+            u = floating.solve(b, self._pin, self._solve) if floating.count else self._solve(b)
+        self.x.array[:] = u
+        set_bc(self.x, self.bcs)
+        self.u.x.scatter_forward()
+        return self.u
+
+    def _assemble(self, is_fixed: Array) -> None:
+        """Assemble the vector, and in the same pass the matrix if anything in it has changed."""
+        load = self._load.array
+        load[:] = 0
+        state = [is_fixed, *_values(self.a)]
+        is_same = self._state is not None and all(map(np.array_equal, state, self._state))
+        if reduce(self._comm, is_same, MPI.LAND):
+            sweep([(self.L, vector_sink(load, self._V))])
+        else:
+            self._state = None
+            sink = self._matrix_sink(is_fixed)
+            traits = Traits(self._V.mesh.geometry, self._needs_strengths)
+
+            def add(tensors: Tensors) -> None:
+                traits(tensors)
+                sink(tensors)
+
+            try:
+                sweep([(self.a, add), (self.L, vector_sink(load, self._V))])
+            finally:
+                sink.finish(1.0 if self.bcs else None)
+            self._is_symmetric = bool(reduce(self._comm, traits.is_symmetric, MPI.LAND))
+            self._floating = FloatingPieces(self._V, is_fixed, traits.sees_constants)
+            self._pin = self._prepare(is_fixed, traits)
+            self._state = [each.copy() for each in state]
+        if self.bcs:
+            lift(load, self.a, self.bcs, None, 1.0)
+        self.b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
+        set_bc(self.b, self.bcs)
+
+    @abc.abstractmethod
+    def _matrix_sink(self, is_fixed: Array) -> MatrixSink:
+        """Zero the matrix, and return what fills it."""
+
+    @abc.abstractmethod
+    def _prepare(self, is_fixed: Array, traits: Traits) -> Array:
+        """Give the new matrix to the solvers, pinned where it floats, and return the pin."""
+
+    @abc.abstractmethod
+    def _solve(self, b: Array) -> Array:
+        """Solve with the pinned matrix. Both arrays hold owned dofs."""
+
+
+def _values(form: Form) -> list[Array]:
+    return [each.x.array if isinstance(each, Function) else each.value for each in form.inputs]

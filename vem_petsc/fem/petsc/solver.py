@@ -1,0 +1,107 @@
+"""A KSP with our defaults, which yield to the user's dictionary and to the command line."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from vem_petsc.errors import ConvergenceError
+from vem_petsc.parallel.options import option_names, temporary_options
+from vem_petsc.parallel.runtime import MPI, PETSc
+
+Options = Mapping[str, Any]
+
+# PETSc's test for a zero pivot is absolute, and fails on meshes of micrometres.
+_PIVOT = {"pc_factor_zeropivot": 1e-300, "telescope_pc_factor_zeropivot": 1e-300}
+
+
+def reason_name(solver: Any) -> str:
+    """PETSc's name for the reason why a KSP, SNES, TS or EPS stopped."""
+    reason, names = solver.getConvergedReason(), vars(type(solver).ConvergedReason)
+    return next((name for name, value in names.items() if value == reason), str(reason))
+
+
+def direct_options(comm: MPI.Comm) -> dict[str, Any]:
+    """LU on one rank. It needs no external package, and few messages."""
+    if comm.size == 1:
+        return {"pc_type": "lu"}
+    return {
+        "pc_type": "telescope",
+        "pc_telescope_reduction_factor": comm.size,
+        "telescope_ksp_type": "preonly",
+        "telescope_pc_type": "lu",
+    }
+
+
+def default_options(A: PETSc.Mat, symmetric: bool) -> dict[str, Any]:
+    """The options of the default solver for a matrix from `create_matrix`."""
+    krylov = {"ksp_type": "cg" if symmetric else "gmres", "ksp_rtol": 1e-12}
+    return _PIVOT | krylov | direct_options(A.comm)
+
+
+class Solver:
+    """Solves with a matrix, and raises `ConvergenceError` if that fails.
+
+    Args:
+        A: The matrix.
+        defaults: Our choice of options.
+        options: The user's dictionary.
+        prefix: The prefix of the KSP, which the keys of both dictionaries leave out.
+        preconditioner: The context of a Python PC, if that is the default.
+
+    Attributes:
+        ksp: The PETSc solver.
+    """
+
+    def __init__(
+        self,
+        A: PETSc.Mat,
+        defaults: Options,
+        options: Options | None,
+        prefix: str,
+        preconditioner: Any = None,
+    ) -> None:
+        self._prefix = prefix
+        self._users = {name.lstrip("-").lower(): value for name, value in (options or {}).items()}
+        given = {n.removeprefix(prefix.lower()) for n in option_names() if n.startswith(prefix.lower())}
+        self._chosen = given | set(self._users)
+        self.ksp = PETSc.KSP().create(A.comm)
+        self.ksp.setOptionsPrefix(prefix or None)
+        self.ksp.setOperators(A)
+        if preconditioner is not None:
+            self.ksp.pc.setType("python")
+            self.ksp.pc.setPythonContext(preconditioner)
+        self._configure(defaults)
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, symmetric: bool = True) -> None:
+        """Solve. If a default does not suit the matrix after all, a safer one takes its place."""
+        if not symmetric:
+            self._avoid_cg()
+        while not self._attempt(b, x):
+            if "ksp_max_it" in self._chosen or not self._avoid_cg():
+                ksp = self.ksp
+                reason = reason_name(ksp) if ksp.getConvergedReason() < 0 else "DIVERGED_NANORINF"
+                raise ConvergenceError(
+                    f"the linear solver ({ksp.getType()} with {ksp.pc.getType()}) failed with "
+                    f"{reason} after {ksp.getIterationNumber()} iterations; see "
+                    f"-{self._prefix}ksp_view and -{self._prefix}ksp_monitor."
+                )
+
+    def _configure(self, defaults: Options) -> None:
+        self._defaults = dict(defaults)
+        with temporary_options(self._defaults | self._users, self._prefix):
+            self.ksp.setFromOptions()
+        self.ksp.setErrorIfNotConverged(False)  # We raise the error, and on every rank.
+
+    def _attempt(self, b: PETSc.Vec, x: PETSc.Vec) -> bool:
+        with temporary_options(self._defaults | self._users, self._prefix):
+            self.ksp.solve(b, x)
+        return self.ksp.getConvergedReason() > 0 and bool(np.isfinite(x.norm(PETSc.NormType.N1)))
+
+    def _avoid_cg(self) -> bool:
+        is_ours = "ksp_type" not in self._chosen and self._defaults.get("ksp_type") == "cg"
+        if not is_ours or self.ksp.getType() != "cg":
+            return False
+        self._defaults["ksp_type"] = "gmres"
+        self.ksp.setType("gmres")
+        return True

@@ -1,0 +1,68 @@
+"""The subdomains' own matrices and solvers, each on its own group of ranks."""
+
+import numpy as np
+import scipy.sparse
+
+from vem_petsc.arrays import Array
+from vem_petsc.errors import ConvergenceError
+from vem_petsc.fem.petsc.decomposition import Decomposition
+from vem_petsc.fem.petsc.solver import Options, Solver, default_options
+from vem_petsc.parallel.options import option_names
+from vem_petsc.parallel.runtime import PETSc
+
+
+class BlockSolver:
+    """Solves with every block of a broken matrix at once. Groups do not communicate.
+
+    Args:
+        parts: The subdomains.
+        broken: The block diagonal matrix.
+        shift: What to add to its diagonal.
+        is_fixed: Rows and columns of which only the diagonal stays.
+        symmetric: Whether the matrix is.
+        options: The user's dictionary, without the prefix.
+        prefix: The prefix of the solvers.
+
+    Attributes:
+        failure: What went wrong on this rank's subdomains, if anything.
+    """
+
+    def __init__(
+        self,
+        parts: Decomposition,
+        broken: PETSc.Mat,
+        shift: Array,
+        is_fixed: Array,
+        symmetric: bool,
+        options: Options,
+        prefix: str,
+    ) -> None:
+        self._symmetric, self.failure = symmetric, ""
+        self._solvers: dict[int, tuple[slice, Solver, PETSc.Vec, PETSc.Vec]] = {}
+        whole = scipy.sparse.csr_array(broken.getValuesCSR()[::-1], (len(shift), broken.size[1]))
+        for number, rows in parts.blocks.items():
+            start = parts.comm.tompi4py().bcast(broken.owner_range[0] + rows.start)
+            block, size = whole[rows], (rows.stop - rows.start, None)
+            indices = [a.astype(PETSc.IntType) for a in (block.indptr, block.indices - start)]
+            A = PETSc.Mat().createAIJ((size, size), csr=(*indices, block.data), comm=parts.comm)
+            x, b = A.createVecs()
+            b.array[:] = shift[rows] + np.where(is_fixed[rows], A.getDiagonal().array_r, 0)
+            A.zeroRowsColumns(A.owner_range[0] + np.flatnonzero(is_fixed[rows]).astype(PETSc.IntType), 0)
+            A.setDiagonal(b, PETSc.InsertMode.ADD_VALUES)
+
+            defaults = default_options(A, symmetric)
+            if "pc_type" not in options and f"{prefix}pc_type".lower() not in option_names():
+                defaults["ksp_type"] = "preonly"
+            self._solvers[number] = rows, Solver(A, defaults, options, prefix), x, b
+
+    def __call__(self, right_side: Array) -> Array:
+        """The solutions. A failure gives NaN, which stops the iteration on every rank."""
+        solution = np.full(len(right_side), np.nan)
+        for number, (rows, solver, x, b) in self._solvers.items():
+            b.array[:] = right_side[rows]
+            try:
+                solver.solve(b, x, self._symmetric)
+                solution[rows] = x.array_r
+            except (ConvergenceError, PETSc.Error) as error:
+                self.failure = self.failure or f"in subdomain {number}, {error}"
+        return solution

@@ -1,0 +1,92 @@
+"""Function spaces."""
+
+import numbers
+
+import numpy as np
+import ufl
+
+from vem_petsc.arrays import Array
+from vem_petsc.element.interval import lobatto
+from vem_petsc.element.local import STABILIZATIONS
+from vem_petsc.fem.dofmap import number_dofs
+from vem_petsc.forms.scheme import Scheme
+from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.parallel.index_map import with_ghosts
+from vem_petsc.symbolic.domain import Placeholder
+
+MAX_DEGREE = 12
+
+
+class FunctionSpace(ufl.FunctionSpace):
+    """A space of scalar functions on a mesh. Make one with `functionspace`.
+
+    Attributes:
+        mesh: The mesh.
+        dofmap: The numbering of the degrees of freedom.
+    """
+
+    def __init__(self, msh: Mesh, scheme: Scheme) -> None:
+        family = "VEM" if scheme.degree else "DG"
+        # The label keeps UFL from taking spaces with different schemes as one.
+        super().__init__(msh.ufl_domain(), Placeholder(family, scheme.degree), label=repr(scheme))
+        self.mesh, self.scheme = msh, scheme
+        self.dofmap, self.entity_dofs = number_dofs(msh.topology, scheme.degree)
+
+    def tabulate_dof_coordinates(self) -> Array:
+        """The point (dofs, 3) of each local dof. A moment gets a point inside its cell."""
+        topology, geometry = self.mesh.topology, self.mesh.geometry
+        polygons, sides = geometry.cells.polygons, topology.edge_sides
+        on_vertices, on_edges, in_cells = self.entity_dofs
+        x = np.empty((len(self.dofmap.index_map), 3))
+        x[on_vertices] = geometry.x[:, None]
+        if self.scheme.degree > 1:
+            t = lobatto(self.scheme.degree)[1:-1]
+            points = polygons.trace(sides, np.where(topology.is_reversed[sides, None], 1 - t, t))[0]
+            x[on_edges] = geometry.locate(polygons.owners[sides], points)
+        x[in_cells] = geometry.locate(np.arange(len(polygons)), geometry.inner_points())[:, None]
+        return with_ghosts(self.dofmap.index_map, x)
+
+
+def functionspace(
+    msh: Mesh,
+    element: tuple[str, int],
+    *,
+    stabilization: str = "d-recipe",
+    gradient_degree: int | None = None,
+    value_degree: int | None = None,
+) -> FunctionSpace:
+    """Make a space.
+
+    Args:
+        msh: The mesh.
+        element: ("VEM", k) for virtual elements of order k, or ("DG", 0) for a value a cell.
+        stabilization: "d-recipe" or "dofi-dofi".
+        gradient_degree: The degree ℓ ≥ k - 1 of the projected gradient. By default each form
+            chooses it.
+        value_degree: The degree of the projected value in bilinear forms; k by default.
+    """
+    if not isinstance(element, tuple | list) or len(element) != 2:
+        raise ValueError(f'the element must be ("VEM", k) or ("DG", 0), not {element!r}.')
+    family, degree = element
+    if family in ("DG", "Discontinuous Lagrange") and degree == 0:
+        return FunctionSpace(msh, Scheme(0, STABILIZATIONS[0], None, 0))
+    if family != "VEM":
+        raise ValueError(f'the element must be ("VEM", k) or ("DG", 0), not {element!r}.')
+    if stabilization not in STABILIZATIONS:
+        raise ValueError(f"stabilization must be one of {STABILIZATIONS}, not {stabilization!r}.")
+    k = _in_range("the order", degree, 1, MAX_DEGREE)
+    if gradient_degree is not None:
+        gradient_degree = _in_range("gradient_degree", gradient_degree, k - 1, k + 8)
+    value_degree = k if value_degree is None else _in_range("value_degree", value_degree, 0, k)
+    return FunctionSpace(msh, Scheme(k, stabilization, gradient_degree, value_degree))
+
+
+def same_dofs(V: FunctionSpace, W: FunctionSpace) -> bool:
+    """Whether two spaces hold the same functions, whatever their schemes."""
+    return V.mesh is W.mesh and V.scheme.degree == W.scheme.degree
+
+
+def _in_range(name: str, value: int, low: int, high: int) -> int:
+    if not isinstance(value, numbers.Integral) or not low <= value <= high:
+        raise ValueError(f"{name} must be an integer from {low} to {high}, not {value!r}.")
+    return int(value)

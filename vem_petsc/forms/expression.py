@@ -1,0 +1,91 @@
+"""What a UFL expression means on a mesh: the point in space, and tangential derivatives."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ufl import classes
+
+from vem_petsc.arrays import Array
+from vem_petsc.element.projectors import VALUE
+from vem_petsc.errors import FormError
+from vem_petsc.forms.scheme import Scheme
+from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.surface.metric import Metric, norm
+from vem_petsc.surface.points import Attribute
+from vem_petsc.symbolic.calculus import CHART_COORDINATES, along_axis
+from vem_petsc.symbolic.domain import Quantity
+from vem_petsc.symbolic.graph import Node, Symbol, leaf
+from vem_petsc.symbolic.translation import translate, unsupported
+
+_TANGENT = Attribute(lambda points: points.tangents)
+_DIAMETER = Attribute(lambda points: points.batch.diameters)
+_SIGN = Attribute(lambda p: p.batch.spread(p.batch.geometry.cells.signs[p.batch.cells, None]))
+
+
+@dataclass(frozen=True)
+class Argument:
+    """The source of the test function (number 0) or the trial function (1)."""
+
+    number: int
+    scheme: Scheme
+
+
+def measure(metric: Metric, on_sides: bool) -> Node:
+    """The area element, or the length element along a side."""
+    return norm(metric.jacobian @ [_TANGENT[0], _TANGENT[1]]) if on_sides else metric.density
+
+
+def scalar_node(expression: Any, msh: Mesh, metric: Metric, on_sides: bool = False) -> Node:
+    """A scalar UFL expression in one chart of a mesh."""
+    axes = along_axis(0), along_axis(1)
+    nodes = translate(
+        expression,
+        lambda part: _terminal(part, msh, metric, on_sides),
+        lambda node: list(np.array([axis(node) for axis in axes]) @ metric.inverse),
+    )
+    if nodes.shape:
+        raise FormError(f"the expression must be a scalar, but has shape {nodes.shape}.")
+    return nodes[()]
+
+
+def _terminal(part: Any, msh: Mesh, metric: Metric, on_sides: bool) -> Any:
+    name = part.name if isinstance(part, Quantity) else type(part).__name__
+    if isinstance(part, classes.Constant) and hasattr(part, "sample"):
+        return [leaf(Symbol(part, i, None)) for i in range(part.value.size)]
+    if any(domain is not msh.ufl_domain() for domain in _domains(part)):
+        raise FormError(f"a {name} belongs to another mesh than the rest of the expression.")
+    if isinstance(part, Quantity | classes.GeometricQuantity):
+        return _geometry(name, part, metric, on_sides)
+
+    is_argument = isinstance(part, classes.Argument)
+    scheme = getattr(part.ufl_function_space(), "scheme", None) if is_argument else None
+    source = Argument(part.number(), scheme) if scheme else part
+    if not hasattr(source, "scheme"):
+        raise unsupported(part, "; use fem.Function, fem.Constant and fem.functionspace")
+    return leaf(Symbol(source, 0, VALUE if source.scheme.degree else None))
+
+
+def _domains(part: Any) -> tuple[Any, ...]:
+    is_function = isinstance(part, classes.FormArgument)
+    return (part.ufl_function_space() if is_function else part).ufl_domains()
+
+
+def _geometry(name: str, part: Any, metric: Metric, on_sides: bool) -> Any:
+    match name:
+        case "chart coordinate":
+            return CHART_COORDINATES
+        case "SpatialCoordinate":
+            return metric.position
+        case "CellDiameter":
+            return _DIAMETER[0]
+        case "CellNormal" if metric.dim == 3:
+            return metric.normal * _SIGN[0]
+        case "CellNormal":
+            raise FormError("CellNormal has no meaning on a plane mesh.")
+        case "FacetNormal" if on_sides:
+            conormal: Array = np.array([_TANGENT[1], -_TANGENT[0]]) @ metric.inverse
+            return conormal / norm(conormal)
+        case "FacetNormal":
+            raise FormError("FacetNormal has a meaning only in a boundary integral, ds.")
+    raise unsupported(part)

@@ -1,0 +1,79 @@
+"""One pass over the cells for several forms, which then share the projectors."""
+
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from vem_petsc.arrays import Array
+from vem_petsc.forms.batches import Batch, plan_batches
+from vem_petsc.forms.form import Form, Integral
+from vem_petsc.forms.points import CellPoints
+from vem_petsc.forms.tensors import Tensors, integrate
+from vem_petsc.mesh.geometry import Geometry
+from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.runtime import PETSc, stage
+
+Sink = Callable[[Tensors], None]
+
+_DEFAULT_BUDGET = 256.0  # Megabytes on each rank, for each mesh.
+
+
+@dataclass
+class _Kept:
+    """The batches, with their projectors, of the forms that are assembled again and again."""
+
+    batches: dict[bytes, Batch] = field(default_factory=dict)
+    sizes: dict[bytes, int] = field(default_factory=dict)
+    total: int = 0
+
+
+_kept: "weakref.WeakKeyDictionary[Geometry, _Kept]" = weakref.WeakKeyDictionary()
+
+
+@stage("Assembly")
+def sweep(
+    jobs: Sequence[tuple[Form, Sink]], only: Array | None = None, inside: type = CellPoints
+) -> None:
+    """Give each form's element tensors to its sink. An error is raised on every rank.
+
+    Args:
+        jobs: Forms on one mesh, and their sinks, which must not communicate.
+        only: If given, whether to visit each cell.
+        inside: The kind of points inside cells.
+    """
+    msh = jobs[0][0].mesh
+    is_repeated = any(form.passes for form, _ in jobs)
+    domains: dict[tuple[bool, bytes], list[tuple[Form, Integral, Sink]]] = {}
+    for form, sink in jobs:
+        form.passes += only is None
+        for integral in form.integrals:
+            key = integral.on_sides, integral.entities.tobytes()
+            domains.setdefault(key, []).append((form, integral, sink))
+
+    with collective(msh.comm):
+        for tasks in domains.values():
+            integrals = [integral for _, integral, _ in tasks]
+            for batch in _batches(msh.geometry, integrals, only, is_repeated):
+                for form, integral, sink in tasks:
+                    sink(integrate(integral.integrands[batch.chart], form.schemes, batch, inside))
+
+
+def _batches(
+    geometry: Geometry, integrals: list[Integral], only: Array | None, keep: bool
+) -> Iterator[Batch]:
+    entities, on_sides = integrals[0].entities, integrals[0].on_sides
+    if only is not None:
+        entities = entities[only[geometry.cells.polygons.owners[entities] if on_sides else entities]]
+    degree = max(k for i in integrals for each in i.integrands for k in (1, *each.gradient_degrees))
+    kept = _kept.setdefault(geometry, _Kept())
+    budget = 2**20 * PETSc.Options().getReal("vem_cache_megabytes", _DEFAULT_BUDGET)
+    for cells, sides in plan_batches(geometry, entities, degree, on_sides):
+        key = cells.tobytes() + (b"" if sides is None else b"|" + sides.tobytes())
+        batch = kept.batches.get(key) or Batch(weakref.proxy(geometry), cells, sides)
+        yield batch
+        if keep or key in kept.batches:
+            kept.total -= kept.sizes.pop(key, 0)
+            kept.batches.pop(key, None)
+            if kept.total + batch.nbytes <= budget:
+                kept.batches[key], kept.sizes[key] = batch, batch.nbytes
+                kept.total += kept.sizes[key]

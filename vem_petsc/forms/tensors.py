@@ -1,0 +1,120 @@
+"""The element tensors of an integrand on a batch of cells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from vem_petsc.arrays import Array
+from vem_petsc.element import linalg, local
+from vem_petsc.element.interval import gauss
+from vem_petsc.errors import FormError, format_point
+from vem_petsc.forms.batches import Batch
+from vem_petsc.forms.integrand import Integrand
+from vem_petsc.forms.points import CellPoints, SidePoints
+from vem_petsc.forms.scheme import Scheme
+
+_SYMMETRY_TOLERANCE = 1e-13
+
+
+@dataclass(frozen=True)
+class Tensors:
+    """A number, a vector or a matrix for each cell of a batch.
+
+    Attributes:
+        batch: The cells.
+        values: The tensors, in lanes.
+        terms: The coefficients that gave them, times the quadrature weights.
+        is_symmetric: Whether they are symmetric matrices.
+    """
+
+    batch: Batch
+    values: Array
+    terms: dict[Any, Array]
+    is_symmetric: bool = False
+
+
+def integrate(
+    integrand: Integrand, schemes: Sequence[Scheme], batch: Batch, inside: type = CellPoints
+) -> Tensors:
+    """Integrate over the cells of a batch, or over its sides if it has chosen any."""
+    degrees = integrand.gradient_degrees
+    if batch.sides is None:
+        for degree, gradient_degree in degrees.items():
+            batch.element(degree, gradient_degree)  # Its quadrature may serve ours.
+        relative, weights = batch.quadrature(integrand.degree)
+        points = inside(batch, relative, degrees)
+    else:
+        t, weights = gauss(batch.shapes.gauss_count(integrand.degree))
+        points = SidePoints(batch, t, degrees)
+        weights = np.broadcast_to(weights[:, None], points.relative.shape[1:])
+
+    with np.errstate(all="ignore"):
+        outputs = zip(integrand.program.outputs, integrand.program(points), strict=True)
+        weighted = {n: np.multiply(v, weights, out=linalg.empty(*weights.shape[:2])) for n, v in outputs}
+        terms = {key: weighted[node] for key, node in integrand.coefficients.items()}
+        is_symmetric = len(schemes) == 2 and schemes[0] == schemes[1] and _is_symmetric(terms)
+        if len(schemes) == 0:
+            values = terms[()].sum(axis=1)
+        elif len(schemes) == 1:
+            values = _vector(points, terms, schemes[0])
+            for function, operator in integrand.operators.items() if batch.sides is None else ():
+                frozen = {key: weighted[node] for key, node in operator.items()}
+                _add_operator(values, points, frozen, schemes[0], function.gather(batch))
+        else:
+            values = _matrix(points, terms, schemes[0], schemes[1], is_symmetric)
+        is_finite = np.isfinite(values.sum())
+
+    if not is_finite:
+        for coefficient in weighted.values():
+            points.require_finite(coefficient, "a coefficient of the form")
+        place = format_point(points.metric.locate(points)[:, 0, 0, 0])
+        raise FormError(f"an integral overflows, or a cell is too thin, near x = {place}.")
+    return Tensors(batch, values, terms, is_symmetric)
+
+
+def _is_symmetric(terms: local.Terms) -> bool:
+    for (alpha, beta), value in terms.items():
+        mirror = terms.get((beta, alpha), 0.0)
+        if mirror is not value and (alpha < beta or (beta, alpha) not in terms):
+            scale = np.abs(terms.get((alpha, alpha), value))
+            if (np.abs(value - mirror) > _SYMMETRY_TOLERANCE * scale).any():
+                return False
+    return True
+
+
+def _size(points: CellPoints, scheme: Scheme) -> int:
+    return points.element(scheme).num_dofs if scheme.degree else 1
+
+
+def _vector(points: CellPoints, terms: dict[Any, Array], scheme: Scheme) -> Array:
+    vector, basis = linalg.zeros(points.relative.shape[1], _size(points, scheme)), points.basis(scheme)
+    for (derivative,), coefficient in terms.items():
+        vector += basis(derivative).integrate(coefficient)
+    return vector
+
+
+def _add_operator(
+    vector: Array, points: CellPoints, terms: local.Terms, scheme: Scheme, dofs: Array
+) -> None:
+    """Add what the matrix of `terms` does to `dofs` beyond what a load would."""
+    element, basis = points.element(scheme), points.basis(scheme)
+    vector += local.stabilization_action(element, terms, basis, scheme.stabilization, dofs)
+    if scheme.value_degree < scheme.degree:
+        lowered = points.basis(scheme, scheme.value_degree)
+        for (alpha, beta), coefficient in terms.items():
+            vector += lowered(alpha).integrate(coefficient * lowered(beta).evaluate(dofs))
+            vector -= basis(alpha).integrate(coefficient * basis(beta).evaluate(dofs))
+
+
+def _matrix(
+    points: CellPoints, terms: local.Terms, test: Scheme, trial: Scheme, is_symmetric: bool
+) -> Array:
+    rows, columns = (points.basis(scheme, scheme.value_degree) for scheme in (test, trial))
+    if test.degree == trial.degree > 0 and points.batch.sides is None:
+        element = points.element(test)
+        return local.stabilized_matrix(element, terms, rows, test.stabilization, is_symmetric)
+    matrix = linalg.zeros(points.relative.shape[1], _size(points, test), _size(points, trial))
+    local.add_consistency(matrix, terms, rows, columns, is_symmetric)
+    return matrix
