@@ -3,7 +3,7 @@
 import numpy as _np
 
 # The cache of compiled kernels is made whole at once, so every kernel's module is imported here.
-from vem_petsc import fem, mesh, surface
+from vem_petsc import fem, io, mesh, plot, surface
 from vem_petsc.errors import ConvergenceError, FormError, MeshError
 from vem_petsc.fem import petsc as _petsc  # noqa: F401
 
@@ -18,6 +18,8 @@ __all__ = [
     "default_real_type",
     "default_scalar_type",
     "fem",
+    "io",
     "mesh",
+    "plot",
     "surface",
 ]

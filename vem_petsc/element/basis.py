@@ -47,7 +47,9 @@ def _start(q: Array, s: Array, g: int, degree: int, position: int) -> int:
     i = degree * (degree + 1) // 2 + position
     axis = 1 if position == degree else 0
     for p in range(q.shape[2]):
-        q[g, i, p] = s[axis, g, p] if degree == 1 else q[g, 1 + axis, p] * q[g, i - degree - axis, p]
+        q[g, i, p] = (
+            s[axis, g, p] if degree == 1 else q[g, 1 + axis, p] * q[g, i - degree - axis, p]
+        )
     return i
 
 

@@ -23,7 +23,7 @@ def empty(*shape: int) -> Array:
 
 
 @kernel(float64[::1])
-def _first_aligned(memory: Array) -> int:
+def _first_aligned(memory: Array) -> np.int64:
     return (WIDTH - np.int64(memory.ctypes.data) // 8) % WIDTH
 
 
@@ -59,33 +59,33 @@ def transpose(matrix: Array) -> Array:
 
 
 def product(left: Array, right: Array) -> Array:
-    """left @ right."""
+    """Left @ right."""
     out = empty(max(len(left), len(right)), left.shape[1], right.shape[2])
     _multiply(left, right, out, False, False)
     return out
 
 
 def add_product(out: Array, left: Array, right: Array, symmetric: bool = False) -> None:
-    """out += left @ right. If `symmetric`, the upper triangle is computed and mirrored."""
+    """Out += left @ right. If `symmetric`, the upper triangle is computed and mirrored."""
     _multiply(left, right, out, True, symmetric)
 
 
 def apply(matrix: Array, vector: Array) -> Array:
-    """matrix @ vector."""
+    """Matrix @ vector."""
     out = empty(len(vector), matrix.shape[1])
     _apply(matrix, vector, out)
     return out
 
 
 def scale_columns(matrix: Array, factors: Array) -> Array:
-    """matrix @ diag(factors)."""
+    """Matrix @ diag(factors)."""
     out = empty(len(factors), *matrix.shape[1:3])
     _scale_columns(matrix, factors, out)
     return out
 
 
 def gram(left: Array, weights: Array, right: Array | None = None) -> Array:
-    """left @ diag(weights) @ rightᵀ, where `right` is `left` if not given."""
+    """Left @ diag(weights) @ rightᵀ, where `right` is `left` if not given."""
     other = left if right is None else right
     out = empty(len(weights), left.shape[1], other.shape[1])
     _multiply(left, transpose(scale_columns(other, weights)), out, False, right is None)

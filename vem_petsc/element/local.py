@@ -46,7 +46,7 @@ Tabulator = Callable[[Derivative], Tabulation]
 def add_consistency(
     matrix: Array, terms: Terms, test: Tabulator, trial: Tabulator, symmetric: bool
 ) -> None:
-    """matrix += Σ ∫ c Π∂v Π∂u, where `symmetric` promises that the sum is."""
+    """Matrix += Σ ∫ c Π∂v Π∂u, where `symmetric` promises that the sum is."""
     grams: dict[tuple[int, int, int], Array] = {}
     for alpha in dict.fromkeys(alpha for alpha, _ in terms):
         v = test(alpha)
@@ -106,6 +106,8 @@ def stabilization_action(
     diffusion, matrix = split_diffusion(terms)[0], None
     if diffusion and stabilization == "d-recipe":
         matrix = linalg.zeros(len(element.area), element.num_dofs, element.num_dofs)
-        add_consistency(matrix, diffusion, basis, basis, symmetric=True)  # Only its diagonal counts.
+        add_consistency(
+            matrix, diffusion, basis, basis, symmetric=True
+        )  # Only its diagonal counts.
     weights = stabilization_weights(element, terms, matrix)
     return apply(transpose(element.remainder), weights * apply(element.remainder, dofs))

@@ -72,7 +72,10 @@ def _fans(polygons: Polygons) -> tuple[Polygons, Array]:
     t, weights = gauss(12)
     points, tangents = polygons.trace(sides, np.concatenate([[0.0], t, [1.0]]))
     swept = cross(points, tangents)[:, 1:-1] * weights
-    moments = [np.bincount(owners, (swept * x[:, 1:-1]).sum(1), count) for x in (points[..., 0], points[..., 1])]
+    moments = [
+        np.bincount(owners, (swept * x[:, 1:-1]).sum(1), count)
+        for x in (points[..., 0], points[..., 1])
+    ]
     with np.errstate(all="ignore"):
         centers = (2 / 3 * np.array(moments) / np.bincount(owners, swept.sum(1), count)).T[owners]
     is_hidden = ~(cross(points - centers[:, None], tangents) > 0).all(axis=1)

@@ -129,7 +129,9 @@ class Element:
         remainder = linalg.empty(len(self.area), self.num_dofs, self.num_dofs)
         remainder[...] = _identity(self.num_dofs)
         np.negative(dofs_of_basis, out=dofs_of_basis)
-        add_product(remainder[:, : self.num_nodes], transpose(dofs_of_basis), self.elliptic_projector)
+        add_product(
+            remainder[:, : self.num_nodes], transpose(dofs_of_basis), self.elliptic_projector
+        )
         remainder[:, self.num_nodes :] -= self.elliptic_projector[:, : self.num_moments]
         return remainder
 
@@ -169,7 +171,9 @@ class Element:
         count = dimension(self.gradient_degree)
         parts = [self._boundary_integrals(table[:, :count], normal) for normal in normals]
         for part, derivatives in zip(parts, self._derivatives, strict=True):
-            np.negative(derivatives[:, :count, : self.num_moments], out=part[:, :, self.num_nodes :])
+            np.negative(
+                derivatives[:, :count, : self.num_moments], out=part[:, :, self.num_nodes :]
+            )
         return parts
 
 

@@ -7,8 +7,10 @@ from vem_petsc.fem.bcs import (
     locate_dofs_geometrical,
     locate_dofs_topological,
 )
+from vem_petsc.fem.evaluation import evaluate
 from vem_petsc.fem.function import Constant, Function
 from vem_petsc.fem.space import FunctionSpace, functionspace
+from vem_petsc.fem.supg import supg_parameter
 from vem_petsc.forms.form import Form
 
 __all__ = [
@@ -20,8 +22,10 @@ __all__ = [
     "assemble_scalar",
     "dirichletbc",
     "errornorm",
+    "evaluate",
     "form",
     "functionspace",
     "locate_dofs_geometrical",
     "locate_dofs_topological",
+    "supg_parameter",
 ]

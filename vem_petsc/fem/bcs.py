@@ -58,10 +58,14 @@ def dirichletbc(
             if np.asarray(value).dtype == object:
                 raise TypeError("interpolate the boundary values into a fem.Function first.")
             value = Constant(V.mesh, value)
-        if value.ufl_shape or (isinstance(value, Function) and not same_dofs(value.function_space, V)):
+        if value.ufl_shape or (
+            isinstance(value, Function) and not same_dofs(value.function_space, V)
+        ):
             raise FormError("the boundary value must be a scalar, or a Function of the same space.")
         indices = np.asarray(dofs).ravel()
-        is_valid = indices.dtype.kind in "iu" and ((indices >= 0) & (indices < len(index_map))).all()
+        is_valid = (
+            indices.dtype.kind in "iu" and ((indices >= 0) & (indices < len(index_map))).all()
+        )
         if indices.size and not is_valid:
             raise ValueError(f"dofs must be local indices, from 0 to {len(index_map) - 1}.")
     return DirichletBC(value, _on_all_ranks(V, indices.astype(np.int64)), V)

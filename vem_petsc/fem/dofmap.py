@@ -27,15 +27,20 @@ class DofMap:
         index_map: How the dofs are spread over the ranks.
         offsets: Cell c has the dofs `array[offsets[c]:offsets[c + 1]]`.
         array: The dofs of all cells.
-        num_moments: How many of each cell's dofs, at the end, are its own.
+        degree: The order k, or 0 for one value in each cell.
     """
 
     index_map: IndexMap
     offsets: Array
     array: Array
-    num_moments: int
+    degree: int
 
     bs = index_map_bs = 1
+
+    @property
+    def num_moments(self) -> int:
+        """How many of each cell's dofs, at the end, are its own."""
+        return dimension(self.degree - 2) if self.degree else 1
 
     def cell_dofs(self, cell: int) -> Array:
         """The dofs of one cell."""
@@ -78,7 +83,9 @@ def number_dofs(topology: Topology, degree: int) -> tuple[DofMap, list[Array]]:
 
     entity_dofs, ghosts = [], [np.zeros(0, np.int64)]
     for dim, (count, entities) in enumerate(zip(counts, maps, strict=True)):
-        local = np.r_[owned[dim] : owned[dim + 1], owned[-1] + ghost[dim] : owned[-1] + ghost[dim + 1]]
+        local = np.r_[
+            owned[dim] : owned[dim + 1], owned[-1] + ghost[dim] : owned[-1] + ghost[dim + 1]
+        ]
         entity_dofs.append(local.astype(np.int32).reshape(len(entities), count))
         if count and dim < 2:
             numbers = with_ghosts(entities, entity_dofs[dim] + ranges[topology.comm.rank])
@@ -93,4 +100,4 @@ def number_dofs(topology: Topology, degree: int) -> tuple[DofMap, list[Array]]:
     array = np.empty(offsets[-1], np.int32)
     array[is_node], array[~is_node] = nodes.ravel(), entity_dofs[2].ravel()
     index_map = IndexMap(topology.comm, owned[-1], np.concatenate(ghosts))
-    return DofMap(index_map, offsets, array, counts[2]), entity_dofs
+    return DofMap(index_map, offsets, array, degree), entity_dofs

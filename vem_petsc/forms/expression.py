@@ -46,7 +46,7 @@ def scalar_node(expression: Any, msh: Mesh, metric: Metric, on_sides: bool = Fal
     )
     if nodes.shape:
         raise FormError(f"the expression must be a scalar, but has shape {nodes.shape}.")
-    return nodes[()]
+    return nodes.item()
 
 
 def _terminal(part: Any, msh: Mesh, metric: Metric, on_sides: bool) -> Any:

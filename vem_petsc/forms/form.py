@@ -46,7 +46,9 @@ class Form:
             raise FormError("a form may have a test function, or a test and a trial function.")
         self.ufl_form, self.rank = form, len(arguments)
         self.function_spaces = [argument.ufl_function_space() for argument in arguments]
-        self.mesh: Mesh = _only_mesh([each.ufl_domain() for each in (*parts, *self.function_spaces)])
+        self.mesh: Mesh = _only_mesh(
+            [each.ufl_domain() for each in (*parts, *self.function_spaces)]
+        )
         self.schemes = [space.scheme for space in self.function_spaces]
 
         groups: dict[tuple[Any, ...], list[Any]] = {}

@@ -44,7 +44,9 @@ class Integrand:
         terms = self.coefficients if len(schemes) == 2 else next(iter(self.operators.values()), {})
         for scheme in (scheme for scheme in reversed(schemes) if scheme.degree):
             self.gradient_degrees[scheme.degree] = rules.gradient_degree(scheme, terms)
-        self.degree = rules.quadrature_degree(node, self.gradient_degrees) if degree is None else degree
+        self.degree = (
+            rules.quadrature_degree(node, self.gradient_degrees) if degree is None else degree
+        )
 
         groups = self.coefficients, *self.operators.values()
         self.program = Program(dict.fromkeys(node for group in groups for node in group.values()))
@@ -53,7 +55,7 @@ class Integrand:
 def _slopes(coefficients: Coefficients, source: Any) -> Coefficients:
     """The coefficients' derivatives by each derivative of a source, which extends their keys."""
     symbols = [s for s in symbols_in(coefficients.values()) if s.source == source]
-    slopes = {}
+    slopes: Coefficients = {}
     for symbol in sorted(symbols, key=_derivative):
         slope = partial(symbol)
         slopes |= {(*key, _derivative(symbol)): slope(node) for key, node in coefficients.items()}

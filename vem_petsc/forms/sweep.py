@@ -63,7 +63,9 @@ def _batches(
 ) -> Iterator[Batch]:
     entities, on_sides = integrals[0].entities, integrals[0].on_sides
     if only is not None:
-        entities = entities[only[geometry.cells.polygons.owners[entities] if on_sides else entities]]
+        entities = entities[
+            only[geometry.cells.polygons.owners[entities] if on_sides else entities]
+        ]
     degree = max(k for i in integrals for each in i.integrands for k in (1, *each.gradient_degrees))
     kept = _kept.setdefault(geometry, _Kept())
     budget = 2**20 * PETSc.Options().getReal("vem_cache_megabytes", _DEFAULT_BUDGET)

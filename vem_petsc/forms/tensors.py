@@ -52,7 +52,9 @@ def integrate(
 
     with np.errstate(all="ignore"):
         outputs = zip(integrand.program.outputs, integrand.program(points), strict=True)
-        weighted = {n: np.multiply(v, weights, out=linalg.empty(*weights.shape[:2])) for n, v in outputs}
+        weighted = {
+            n: np.multiply(v, weights, out=linalg.empty(*weights.shape[:2])) for n, v in outputs
+        }
         terms = {key: weighted[node] for key, node in integrand.coefficients.items()}
         is_symmetric = len(schemes) == 2 and schemes[0] == schemes[1] and _is_symmetric(terms)
         if len(schemes) == 0:
@@ -89,7 +91,10 @@ def _size(points: CellPoints, scheme: Scheme) -> int:
 
 
 def _vector(points: CellPoints, terms: dict[Any, Array], scheme: Scheme) -> Array:
-    vector, basis = linalg.zeros(points.relative.shape[1], _size(points, scheme)), points.basis(scheme)
+    vector, basis = (
+        linalg.zeros(points.relative.shape[1], _size(points, scheme)),
+        points.basis(scheme),
+    )
     for (derivative,), coefficient in terms.items():
         vector += basis(derivative).integrate(coefficient)
     return vector

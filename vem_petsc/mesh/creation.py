@@ -53,7 +53,9 @@ def create_mesh(
 
     given = Polygons.straight(offsets, fetch(comm, points, vertices))
     sides, owners = np.arange(len(vertices)), given.owners
-    order = np.where(given.areas()[owners] < 0, offsets[owners] + offsets[owners + 1] - 1 - sides, sides)
+    order = np.where(
+        given.areas()[owners] < 0, offsets[owners] + offsets[owners + 1] - 1 - sides, sides
+    )
     polygons = Polygons.straight(offsets, given.corners[order])
     return build_mesh(comm, [metric_of(chart)], Cells.plain(polygons, vertices[order], first_cell))
 

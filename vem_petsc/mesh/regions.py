@@ -23,3 +23,13 @@ class Disk:
     def __post_init__(self) -> None:
         if not 0 < self.radius < math.inf:
             raise MeshError(f"the radius must be positive and finite, not {self.radius}.")
+
+
+def Polygon(*arguments: object, **options: object) -> None:
+    """Not built yet."""
+    raise NotImplementedError
+
+
+def Sector(*arguments: object, **options: object) -> None:
+    """Not built yet."""
+    raise NotImplementedError

@@ -56,5 +56,7 @@ def checked_entities(msh: Mesh, dim: int, entities: npt.ArrayLike) -> Array:
     if indices.size and indices.dtype.kind not in "iu":
         raise MeshError(f"entities must be integer indices, not {indices.dtype}.")
     for index in indices[(indices < 0) | (indices >= count)][:1]:
-        raise MeshError(f"rank {msh.comm.rank} has {count} entities of dimension {dim}, not {index}.")
+        raise MeshError(
+            f"rank {msh.comm.rank} has {count} entities of dimension {dim}, not {index}."
+        )
     return indices.astype(np.int32)

@@ -69,7 +69,10 @@ def _spread_points(outline: shapely.Polygon, count: int, seed: int) -> Array:
     low, high = np.reshape(outline.bounds, (2, 2))
     spacing = math.sqrt(outline.area / count)
     while True:
-        axes = [np.arange(a - rng.random() * spacing, b, spacing) for a, b in zip(low, high, strict=True)]
+        axes = [
+            np.arange(a - rng.random() * spacing, b, spacing)
+            for a, b in zip(low, high, strict=True)
+        ]
         points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
         points += spacing * rng.random(points.shape)
         points = points[shapely.contains_xy(outline, *points.T)]
@@ -81,7 +84,9 @@ def _spread_points(outline: shapely.Polygon, count: int, seed: int) -> Array:
 def _clipped_diagram(sites: Array, outline: shapely.Polygon) -> Polygons:
     """Each site's Voronoi cell within the outline."""
     low, high = np.reshape(outline.bounds, (2, 2))
-    far = (low + high) / 2 + 2 * np.hypot(*(high - low)) * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
+    far = (low + high) / 2 + 2 * np.hypot(*(high - low)) * np.array(
+        [[1, 0], [0, 1], [-1, 0], [0, -1]]
+    )
     points = np.vstack([sites, far])
     triangles = scipy.spatial.Delaunay(points).simplices
     a = points[triangles[:, 0]]
@@ -99,7 +104,9 @@ def _clipped_diagram(sites: Array, outline: shapely.Polygon) -> Polygons:
     is_cut = np.bincount(cells.owners, is_outside[corners]) > 0
     cut = cells.take(np.flatnonzero(is_cut))
     shapes = shapely.polygons(shapely.linearrings(cut.corners, indices=cut.owners))
-    rings = shapely.get_exterior_ring(shapely.orient_polygons(shapely.intersection(shapes, outline)))
+    rings = shapely.get_exterior_ring(
+        shapely.orient_polygons(shapely.intersection(shapes, outline))
+    )
     sizes = shapely.get_num_coordinates(rings)
     closed = shapely.get_coordinates(rings)
     clipped = Polygons.straight(offsets_of(sizes - 1), np.delete(closed, np.cumsum(sizes) - 1, 0))
@@ -164,7 +171,9 @@ def _fit_circle(cells: Cells, size: float, radius: float, curved: bool) -> Cells
     pieces = np.maximum(np.ceil(angles / _MAX_ARC).astype(np.int64), 1)
     steps = ranges(np.zeros_like(pieces), pieces)
     z = np.repeat(z, pieces) * np.exp(1j * steps * np.repeat(angles / pieces, pieces))
-    vertices = np.where(steps > 0, len(points) + np.arange(len(z)), np.repeat(cells.vertices, pieces))
+    vertices = np.where(
+        steps > 0, len(points) + np.arange(len(z)), np.repeat(cells.vertices, pieces)
+    )
     offsets = offsets_of(pieces)[cells.polygons.offsets]
     polygons = Polygons.straight(offsets, np.stack([z.real, z.imag], axis=1))
     arcs = np.flatnonzero(np.repeat(is_arc, pieces) & curved)

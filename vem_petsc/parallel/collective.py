@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
+import numpy.typing as npt
 
 from vem_petsc.arrays import Array
 from vem_petsc.parallel.runtime import MPI
@@ -59,7 +60,7 @@ def on_root(comm: MPI.Comm, function: Callable[[], T], elsewhere: T) -> T:
     return result
 
 
-def reduce(comm: MPI.Comm, values: Array | float | list[float], op: MPI.Op = MPI.SUM) -> Array:
+def reduce(comm: MPI.Comm, values: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> Array:
     """Combine numbers or arrays entry by entry, in one collective."""
     result = np.array(values)
     comm.Allreduce(MPI.IN_PLACE, result, op)

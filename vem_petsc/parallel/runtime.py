@@ -23,10 +23,9 @@ if int(os.environ.get("MPI_LOCALNRANKS", 1)) > _available_cores():
     os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 
 try:
-    from mpi4py import MPI  # First, or a bundled PETSc does not find its MPI library.
-
     # isort: split
     import petsc4py
+    from mpi4py import MPI  # First, or a bundled PETSc does not find its MPI library.
 except ImportError as error:
     raise ImportError(
         f"vem-petsc needs mpi4py and petsc4py ({error}). Load your own, or get them with "

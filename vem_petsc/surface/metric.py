@@ -36,7 +36,7 @@ class Metric:
     def __init__(self, position: Sequence[Node]) -> None:
         self.position, self.dim = list(position), len(position)
         self.jacobian = np.array([[along_axis(a)(x) for a in (0, 1)] for x in position], object)
-        a, b = np.vstack([self.jacobian, [[ZERO, ZERO]]])[:3].T
+        a, b = np.vstack([self.jacobian, np.full((1, 2), ZERO)])[:3].T
         cross = a[[1, 2, 0]] * b[[2, 0, 1]] - a[[2, 0, 1]] * b[[1, 2, 0]]
         determinant = cross @ cross  # Unlike g₁₁g₂₂ - g₁₂², this loses no digits.
         self.density = apply("sqrt", determinant)

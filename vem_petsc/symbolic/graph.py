@@ -11,15 +11,13 @@ import scipy.special
 
 from vem_petsc.element.projectors import VALUE, Derivative
 
+_UFUNCS = """
+    add subtract multiply divide negative power absolute sign sqrt exp log sin cos tan sinh cosh
+    tanh arcsin arccos arctan arctan2 minimum maximum where less less_equal equal not_equal
+    logical_and logical_or logical_not
+"""
 OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{
-        name: getattr(np, name)
-        for name in (
-            "add subtract multiply divide negative power absolute sign sqrt exp log sin cos tan "
-            "sinh cosh tanh arcsin arccos arctan arctan2 minimum maximum where less less_equal "
-            "equal not_equal logical_and logical_or logical_not"
-        ).split()
-    },
+    **{name: getattr(np, name) for name in _UFUNCS.split()},
     **{name: getattr(scipy.special, name) for name in ("erf", "jv", "yv", "iv", "kv")},
 }
 _MAX_EXPANDED_POWER = 16  # Up to it, repeated multiplication is faster than numpy's power.
@@ -114,7 +112,7 @@ def apply(operation: str, *arguments: Node | float) -> Node:
 
 
 def _simplified(operation: str, a: Node, b: Node = ZERO, c: Node = ZERO) -> Node | None:
-    """A simpler node of the same value, if any. `ZERO` and `ONE` sort first in sums and products."""
+    """A simpler node of the same value, if any. 0 and 1 sort first in sums and products."""
     match operation:
         case "add" if a is ZERO:
             return b

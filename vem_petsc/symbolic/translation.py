@@ -73,13 +73,15 @@ def translate(
         gradient: Gives the components of a node's gradient.
     """
     expression = ufl.as_ufl(expression)
-    if any(has_type(expression, t) for t in (classes.CoefficientDerivative, classes.VariableDerivative)):
+    if any(
+        has_type(expression, t) for t in (classes.CoefficientDerivative, classes.VariableDerivative)
+    ):
         expression = expand_derivatives(expression)
     expression = apply_algebra_lowering(expression)
 
     arrays: dict[Any, Any] = {}
     for part in unique_post_traversal(expression):
-        operands = [arrays.get(operand) for operand in part.ufl_operands]
+        operands: list[Any] = [arrays.get(operand) for operand in part.ufl_operands]
         if isinstance(part, classes.MultiIndex | classes.Label):
             continue
         if isinstance(part, classes.ConstantValue):
@@ -149,4 +151,6 @@ def _align(array: Array, operand: Any, parent: Any) -> Array:
     if isinstance(operand, classes.Condition) or isinstance(parent, classes.Condition):
         return array
     sizes = dict(zip(operand.ufl_free_indices, operand.ufl_index_dimensions, strict=True))
-    return array.reshape(operand.ufl_shape + tuple(sizes.get(i, 1) for i in parent.ufl_free_indices))
+    return array.reshape(
+        operand.ufl_shape + tuple(sizes.get(i, 1) for i in parent.ufl_free_indices)
+    )

@@ -30,7 +30,9 @@ class MatrixSink:
         size = dofmaps[0].index_map.size_local
         self._fixed_rows = numbers[0][:size][fixed[0][:size], None]
         # PETSc skips negative indices.
-        self._numbers = [np.where(mask, -1, each) for mask, each in zip(fixed, numbers, strict=True)]
+        self._numbers = [
+            np.where(mask, -1, each) for mask, each in zip(fixed, numbers, strict=True)
+        ]
 
     def __call__(self, tensors: Tensors) -> None:
         batch, indices = tensors.batch, []
@@ -134,7 +136,9 @@ def lift(b: Array, a: Form, bcs: list[DirichletBC], x0: Array | None, alpha: flo
         test.scatter(b, tensors.batch, linalg.apply(tensors.values, trial.gather(g, tensors.batch)))
 
     is_visited = np.zeros(len(trial.offsets) - 1, bool)
-    is_visited[np.searchsorted(trial.offsets, np.flatnonzero((g != 0)[trial.array]), "right") - 1] = True
+    is_visited[
+        np.searchsorted(trial.offsets, np.flatnonzero((g != 0)[trial.array]), "right") - 1
+    ] = True
     sweep([(a, add)], only=is_visited)
 
 

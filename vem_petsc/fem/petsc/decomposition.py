@@ -66,7 +66,7 @@ class Decomposition:
         is_ghost = (numbers < start) | (numbers >= start + size)
         local = np.where(is_ghost, size + np.cumsum(is_ghost) - 1, numbers - start)
         index_map = IndexMap(comm, size, numbers[is_ghost])
-        self.dofmap = DofMap(index_map, whole.offsets, local[items].astype(np.int32), whole.num_moments)
+        self.dofmap = DofMap(index_map, whole.offsets, local[items].astype(np.int32), whole.degree)
 
         self._originals, members = arrived[order].T
         mine = np.flatnonzero((firsts <= comm.rank) & (comm.rank < firsts + sizes))
@@ -116,7 +116,9 @@ class Decomposition:
         t, weights = gauss(k)
         lengths = np.linalg.norm(chords[sides], axis=1) / radii[self._subdomains[cells]]
         masses = np.outer(lengths, weights @ lagrange(lobatto(k), t))
-        return self._combine(self.dofmap.array[self.dofmap.offsets[cells, None] + nodes], masses, np.add)
+        return self._combine(
+            self.dofmap.array[self.dofmap.offsets[cells, None] + nodes], masses, np.add
+        )
 
     def _is_between(self, index_map: IndexMap, items: Array, cells: Array) -> Array:
         """Whether each item has cells in several subdomains, given pairs of an item and a cell."""

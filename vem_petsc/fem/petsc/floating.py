@@ -44,7 +44,9 @@ class FloatingPieces:
         labels = np.zeros(len(is_fixed), np.int64)
         labels[V.dofmap.array] = pieces[rows_of(V.dofmap.offsets)]
         flags = [labels[is_fixed], *(pieces[each] for each in sees_constants)]
-        is_held, in_test, in_trial = reduce(self._comm, [np.bincount(f, minlength=total) for f in flags]) > 0
+        is_held, in_test, in_trial = (
+            reduce(self._comm, [np.bincount(f, minlength=total) for f in flags]) > 0
+        )
         floats = ~is_held & ~(in_test & in_trial)
         self.count = int(floats.sum())
         self.labels = np.where(floats, np.cumsum(floats) - 1, self.count)[labels]

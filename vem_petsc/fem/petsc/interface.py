@@ -44,7 +44,9 @@ class Interface:
         layout: How those are spread over the ranks.
     """
 
-    def __init__(self, parts: Decomposition, broken: PETSc.Mat, options: Options, prefix: str) -> None:
+    def __init__(
+        self, parts: Decomposition, broken: PETSc.Mat, options: Options, prefix: str
+    ) -> None:
         self._parts, self._broken, self._options, self._prefix = parts, broken, options, prefix
         rows, size = parts.dofmap.index_map, parts.copies.local_size[1]
         self.dofs = np.flatnonzero(parts.is_shared[:size])
@@ -77,7 +79,10 @@ class Interface:
         if floating.count:
             pin = times(parts.copies, robin, True) * (floating.labels < floating.count)
             self._pin, (self._pin_sums,) = pin[self.dofs], floating.sums(pin)
-            is_alone, self._pin_sums = self._pin_sums == 0, np.where(self._pin_sums, self._pin_sums, 1)
+            is_alone, self._pin_sums = (
+                self._pin_sums == 0,
+                np.where(self._pin_sums, self._pin_sums, 1),
+            )
             if is_alone.any():
                 points = floating.point_pin(times(parts.copies, diagonal, True))
                 points *= is_alone[floating.labels]

@@ -65,11 +65,15 @@ class JacobiProblem(Problem):
         with stage("Subdomain setup"):
             self._parts = Decomposition(self._V, *cell_subdomains(self._V.mesh, subdomains))
             self._broken = allocate(self._parts.dofmap, self._parts.dofmap)
-            self._interface = Interface(self._parts, self._broken, inner, petsc_options_prefix + "sub_")
+            self._interface = Interface(
+                self._parts, self._broken, inner, petsc_options_prefix + "sub_"
+            )
         size = self._interface.layout.size_local, self._interface.layout.size_global
         self._schur = PETSc.Mat().createPython((size, size), self._interface, self._comm)
         self._schur.setUp()
-        self._solver = Solver(self._schur, _DEFAULTS, options, petsc_options_prefix, self._interface)
+        self._solver = Solver(
+            self._schur, _DEFAULTS, options, petsc_options_prefix, self._interface
+        )
         self.solver, self.sweeps = self._solver.ksp, 0
 
     @property

@@ -37,14 +37,18 @@ class Problem(abc.ABC):
 
     _needs_strengths = False
 
-    def __init__(self, a: Any, L: Any, bcs: Iterable[DirichletBC] | None, u: Function | None) -> None:
+    def __init__(
+        self, a: Any, L: Any, bcs: Iterable[DirichletBC] | None, u: Function | None
+    ) -> None:
         self.a = of_rank(a, 2)
         test, V = self.a.function_spaces
         if isinstance(L, ufl.Form) and L.empty():  # UFL drops 0 * v * dx, test function and all.
             L = ufl.ZeroBaseForm((ufl.TestFunction(test),))
         self.L = of_rank(L, 1)
         self.u = Function(V) if u is None else u
-        if not all(same_dofs(V, W) for W in (test, self.L.function_spaces[0], self.u.function_space)):
+        if not all(
+            same_dofs(V, W) for W in (test, self.L.function_spaces[0], self.u.function_space)
+        ):
             raise FormError("the test functions, the trial function and u must share one space.")
         self.bcs = checked_bcs(V, bcs)
         self._V, self._comm = V, V.mesh.comm

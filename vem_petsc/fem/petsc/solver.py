@@ -63,7 +63,9 @@ class Solver:
     ) -> None:
         self._prefix = prefix
         self._users = {name.lstrip("-").lower(): value for name, value in (options or {}).items()}
-        given = {n.removeprefix(prefix.lower()) for n in option_names() if n.startswith(prefix.lower())}
+        given = {
+            n.removeprefix(prefix.lower()) for n in option_names() if n.startswith(prefix.lower())
+        }
         self._chosen = given | set(self._users)
         self.ksp = PETSc.KSP().create(A.comm)
         self.ksp.setOptionsPrefix(prefix or None)

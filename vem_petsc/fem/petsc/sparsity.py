@@ -40,8 +40,8 @@ def allocate(rows: DofMap, columns: DofMap) -> PETSc.Mat:
     indptr = np.zeros(size + 1, PETSc.IntType)
     indices = np.empty(np.diff(row_offsets) @ np.diff(offsets), PETSc.IntType)  # At most.
     _merge_cells(row_offsets, row_dofs, offsets, dofs, starts, indptr, indices)
-    sizes = [(each.index_map.size_local, each.index_map.size_global) for each in (rows, columns)]
-    return PETSc.Mat().createAIJ(sizes, csr=(indptr, indices[: indptr[-1]]), comm=comm)
+    shape = [(each.index_map.size_local, each.index_map.size_global) for each in (rows, columns)]
+    return PETSc.Mat().createAIJ(shape, csr=(indptr, indices[: indptr[-1]]), comm=comm)
 
 
 @inline

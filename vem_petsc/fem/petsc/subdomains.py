@@ -47,7 +47,9 @@ class BlockSolver:
             A = PETSc.Mat().createAIJ((size, size), csr=(*indices, block.data), comm=parts.comm)
             x, b = A.createVecs()
             b.array[:] = shift[rows] + np.where(is_fixed[rows], A.getDiagonal().array_r, 0)
-            A.zeroRowsColumns(A.owner_range[0] + np.flatnonzero(is_fixed[rows]).astype(PETSc.IntType), 0)
+            A.zeroRowsColumns(
+                A.owner_range[0] + np.flatnonzero(is_fixed[rows]).astype(PETSc.IntType), 0
+            )
             A.setDiagonal(b, PETSc.InsertMode.ADD_VALUES)
 
             defaults = default_options(A, symmetric)

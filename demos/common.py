@@ -1,0 +1,133 @@
+"""What the demos share: their flags, their tables and their convergence plots."""
+
+import argparse
+import json
+import math
+import re
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+comm = MPI.COMM_WORLD
+
+
+def positive(text):
+    """An argparse type for counts."""
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be at least 1, not {text}")
+    return int(text)
+
+
+def parser(description, orders=(1, 2, 3, 4), levels=3):
+    """A parser with the flags that every demo has."""
+    flags = argparse.ArgumentParser(
+        description=description,
+        epilog="Options with a single dash, such as -ksp_monitor, go to PETSc.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    add = flags.add_argument
+    add("--order", type=positive, nargs="+", default=list(orders), metavar="K", help="the orders")
+    add("--levels", type=positive, default=levels, metavar="N", help="mesh levels 0 to N-1")
+    add("--output", type=Path, default=Path("output"), metavar="DIR", help="for pictures and files")
+    add("--json", type=Path, metavar="FILE", help="also write the table to this file")
+    return flags
+
+
+def parse(flags):
+    """Read the command line without PETSc's options and their values. Rank 0 alone complains."""
+    words, follows_option = [], False
+    for word in sys.argv[1:]:
+        is_option = re.fullmatch(r"-[A-Za-z]\w[\w.:-]*", word) is not None
+        if not is_option and (not follows_option or re.match(r"--|-[A-Za-z]", word)):
+            words.append(word)
+        follows_option = is_option
+    if comm.rank > 0:
+        flags._print_message = lambda *message: None
+    return flags.parse_args(words)
+
+
+def say(text=""):
+    """Print from rank 0."""
+    if comm.rank == 0:
+        print(text, flush=True)
+
+
+def on_root(write):
+    """Write a file on rank 0, and stop every rank if that fails."""
+    message = None
+    if comm.rank == 0:
+        try:
+            write()
+        except OSError as error:
+            message = f"cannot write the results: {error}"
+    if comm.bcast(message):
+        sys.exit(message or 1)
+
+
+class Table:
+    """Runs, printed as they come, with the orders observed since the level before.
+
+    Args:
+        extra: The format of each further column, such as {"sweeps": "d"}.
+        parameters: The case's parameters, which every run in the JSON file repeats.
+    """
+
+    def __init__(self, extra=None, **parameters):
+        self.extra, self.parameters, self.runs = extra or {}, parameters, []
+        names = "".join(f"{name:>11}" for name in self.extra)
+        say(f" k level  cells     dofs  L2 error order  H1 error order{names}  seconds")
+
+    def add(self, **run):
+        """Add a run with at least order, level, cells, dofs, l2, h1 and seconds."""
+        before = next((r for r in reversed(self.runs) if r["order"] == run["order"]), None)
+        line = f"{run['order']:2d} {run['level']:5d} {run['cells']:6d} {run['dofs']:8d}"
+        for norm in ("l2", "h1"):
+            rate = None
+            if before and before["cells"] != run["cells"] and min(before[norm], run[norm]) > 0:
+                rate = 2 * math.log(before[norm] / run[norm], run["cells"] / before["cells"])
+            run[f"{norm}_order"] = rate
+            line += f"{run[norm]:10.2e}{_cell(rate, '.2f', 6)}"
+        line += "".join(_cell(run.get(name), style, 11) for name, style in self.extra.items())
+        say(f"{line}{run['seconds']:9.2f}")
+        self.runs.append(self.parameters | run)
+
+
+def _cell(value, style, width):
+    return ("-" if value is None else format(value, style)).rjust(width)
+
+
+def save_json(path, runs):
+    """Write the runs, if the user gave a path."""
+
+    def write():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps({"runs": runs}, indent=1) + "\n")
+
+    if path is not None:
+        on_root(write)
+
+
+def add_convergence_plot(picture, runs):
+    """Put the errors of the runs beside a picture that `plot.save` has made."""
+
+    def write():
+        from matplotlib.figure import Figure
+        from matplotlib.image import imread
+
+        figure = Figure(figsize=(12, 5.2), layout="constrained")
+        left, right = figure.subplots(1, 2, width_ratios=(5, 4))
+        left.imshow(imread(picture))
+        left.axis("off")
+        for color, k in enumerate(dict.fromkeys(run["order"] for run in runs)):
+            own = [run for run in runs if run["order"] == k]
+            for norm, style, label in (("l2", "o-", f"k = {k}"), ("h1", "s--", None)):
+                cells, errors = ([run[key] for run in own] for key in ("cells", norm))
+                right.loglog(cells, errors, style, color=f"C{color}", label=label, markersize=4)
+        right.set(xlabel="cells", ylabel="error", title="L² (solid) and H¹ (dashed)")
+        right.grid(alpha=0.3)
+        right.legend()
+        figure.savefig(picture, dpi=140)
+
+    on_root(write)

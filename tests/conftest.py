@@ -1,0 +1,53 @@
+"""Tests marked `parallel` run here on one rank, and again under mpirun; see test_ranks.py."""
+
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from mpi4py import MPI
+
+WORLD = MPI.COMM_WORLD
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    if WORLD.size > 1:
+        marks = [item.get_closest_marker("parallel") for item in items]
+        pairs = zip(items, marks, strict=True)
+        items[:] = [item for item, mark in pairs if mark and WORLD.size in (mark.args or (3,))]
+
+
+def pytest_runtest_logreport(report):
+    if report.failed and WORLD.size > 1:  # The other ranks may be waiting for this one.
+        print(
+            f"rank {WORLD.rank}: {report.nodeid}\n{report.longreprtext}",
+            file=sys.__stderr__,
+            flush=True,
+        )
+        WORLD.Abort(1)
+
+
+@pytest.fixture
+def comm():
+    return WORLD
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A temporary folder that all ranks share."""
+    yield WORLD.bcast(tmp_path)
+    WORLD.Barrier()
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """The folder of public meshes and terrains, which are not part of the project."""
+    default = Path(__file__).parents[2] / "shared" / "data"
+    path = Path(os.environ.get("VEM_PETSC_DATA", default))
+    if not (path / "expected.json").exists():
+        pytest.skip("no public data; VEM_PETSC_DATA names its folder")
+    return path

@@ -1,0 +1,111 @@
+import dataclasses
+
+import numpy as np
+import pytest
+import ufl
+from mpi4py import MPI
+from support import boundary_condition, difference, integral, mass, stiffness
+
+from vem_petsc import ConvergenceError, MeshError, fem, mesh
+from vem_petsc.fem.petsc import JacobiProblem, LinearProblem
+
+pytestmark = pytest.mark.parallel
+
+
+def sphere_forms(sphere, k):
+    V, x = fem.functionspace(sphere, ("VEM", k)), ufl.SpatialCoordinate(sphere)
+    return stiffness(V) + mass(V), x[0] * x[1] * x[2] * ufl.TestFunction(V) * ufl.dx, x
+
+
+@pytest.mark.parallel(2, 3, 8)
+def test_closed_form_load_gives_the_same_solution_on_any_ranks(comm):
+    results = []
+    for ranks in (comm, MPI.COMM_SELF):
+        a, L, x = sphere_forms(mesh.create_sphere(ranks, (60, 45)), 3)
+        uh = JacobiProblem(a, L).solve()
+        results.append(
+            [
+                fem.errornorm(uh, x[0] * x[1] * x[2] / 13),
+                integral(uh * ufl.exp(x[0] + x[1] + x[2]) * ufl.dx),
+            ]
+        )
+    assert results[0][0] < 2e-4
+    assert results[0] == pytest.approx(results[1], rel=1e-8)
+
+
+@pytest.mark.parallel(3, 8)
+def test_four_cells(comm):
+    a, L, _ = sphere_forms(mesh.create_sphere(comm, 2), 4)
+    assert difference(JacobiProblem(a, L).solve(), LinearProblem(a, L).solve()) < 1e-9
+
+
+@pytest.mark.parametrize("k", [1, 2, 4])
+@pytest.mark.parametrize(("kind", "limit"), [("fgmres", 15), ("richardson", 40)])
+def test_sweeps_on_the_closed_sphere(comm, k, kind, limit):
+    sphere = mesh.create_sphere(comm, (50, 30))
+    V, x = fem.functionspace(sphere, ("VEM", k)), ufl.SpatialCoordinate(sphere)
+    L = -ufl.div(ufl.grad(ufl.exp(x[0] + x[2]))) * ufl.TestFunction(V) * ufl.dx
+    problem = JacobiProblem(stiffness(V), L, petsc_options={"ksp_type": kind})
+    uh = problem.solve()
+    assert 2 < problem.sweeps <= limit
+    assert abs(integral(uh * ufl.dx)) < 1e-10
+    assert difference(uh, LinearProblem(stiffness(V), L).solve()) < 1e-8
+
+
+@pytest.mark.parametrize("radius", [1e-6, 6.4e6])
+def test_jumping_diffusion_and_advection_at_any_scale(comm, radius):
+    sphere = mesh.create_sphere(comm, (80, 33), radius=radius)
+    V, x = fem.functionspace(sphere, ("VEM", 2)), ufl.SpatialCoordinate(sphere) / radius
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    kappa = ufl.conditional(x[2] > 0, 1000, 1) * (2 + x[0])
+    flow = ufl.as_vector([0, -x[2], x[1]]) * radius
+    a = stiffness(V, kappa * radius**2) + (ufl.dot(flow, ufl.grad(u)) + u) * v * ufl.dx
+    L = ufl.exp(x[1]) * v * ufl.dx
+    problem = JacobiProblem(a, L)
+    assert difference(problem.solve(), LinearProblem(a, L).solve()) < 1e-8
+    assert problem.sweeps <= 20
+
+
+def test_tagged_subdomains_with_a_cross_point_and_a_boundary(comm):
+    square = mesh.create_unit_square(comm, 6, 6)
+    V, x = fem.functionspace(square, ("VEM", 2)), ufl.SpatialCoordinate(square)
+    centres = fem.functionspace(square, ("DG", 0)).tabulate_dof_coordinates()
+    values = 7 * (centres[:, 0] > 0.5) + 2 * (centres[:, 1] > 0.5)
+    tags = mesh.meshtags(square, 2, np.arange(len(values)), values)
+    exact, L = x[0] ** 2 + x[0] * x[1], -2 * ufl.TestFunction(V) * ufl.dx
+    problem = JacobiProblem(stiffness(V), L, bcs=[boundary_condition(V, exact)], subdomains=tags)
+    assert fem.errornorm(problem.solve(), exact) < 1e-9
+    assert 0 < problem.sweeps < 20
+
+    partial = dataclasses.replace(tags, indices=tags.indices[1:], values=tags.values[1:])
+    with pytest.raises(MeshError, match="0 subdomain tags"):
+        JacobiProblem(stiffness(V), L, subdomains=partial)
+
+
+def test_one_floating_subdomain_needs_no_sweep(comm):
+    square = mesh.create_unit_square(comm, 4, 4)
+    V, x = fem.functionspace(square, ("VEM", 3)), ufl.SpatialCoordinate(square)
+    problem = JacobiProblem(stiffness(V), (12 * x[0] - 6) * ufl.TestFunction(V) * ufl.dx)
+    assert fem.errornorm(problem.solve(), 3 * x[0] ** 2 - 2 * x[0] ** 3 - 0.5) < 1e-10
+    assert problem.sweeps == 0
+
+
+def test_the_glued_matrix_is_the_monolithic_one(comm):
+    a, L, _ = sphere_forms(mesh.create_sphere(comm, 12), 2)
+    problems = JacobiProblem(a, L), LinearProblem(a, L)
+    for problem in problems:
+        problem.solve()
+    assert (problems[0].A - problems[1].A).norm() < 1e-12 * problems[1].A.norm()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"ksp_max_it": 2}, "DIVERGED_(MAX_IT|ITS)"),
+        ({"sub_pc_type": "none", "sub_ksp_max_it": 2}, "in subdomain 0.*DIVERGED_(MAX_IT|ITS)"),
+    ],
+)
+def test_a_failure_is_raised_on_every_rank(comm, options, message):
+    a, L, _ = sphere_forms(mesh.create_sphere(comm, 20), 2)
+    with pytest.raises(ConvergenceError, match=message):
+        JacobiProblem(a, L, petsc_options=options).solve()

@@ -1,0 +1,6 @@
+"""Not built yet."""
+
+
+def read_terrain(*arguments: object, **options: object) -> None:
+    """Not built yet."""
+    raise NotImplementedError

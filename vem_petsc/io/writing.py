@@ -1,0 +1,6 @@
+"""Not built yet."""
+
+
+def write_mesh(*arguments: object, **options: object) -> None:
+    """Not built yet."""
+    raise NotImplementedError
