@@ -1,6 +1,7 @@
 """Function spaces."""
 
 import numbers
+from types import SimpleNamespace
 
 import numpy as np
 import ufl
@@ -31,6 +32,14 @@ class FunctionSpace(ufl.FunctionSpace):
         super().__init__(msh.ufl_domain(), Placeholder(family, scheme.degree), label=repr(scheme))
         self.mesh, self.scheme = msh, scheme
         self.dofmap, self.entity_dofs = number_dofs(msh.topology, scheme.degree)
+
+    @property
+    def element(self) -> SimpleNamespace:
+        """For DOLFINx's idiom `fem.Expression(e, V.element.interpolation_points)`.
+
+        Polygons have no reference cell, so there are no such points.
+        """
+        return SimpleNamespace(interpolation_points=np.zeros((0, 2)))
 
     def tabulate_dof_coordinates(self) -> Array:
         """The point (dofs, 3) of each local dof. A moment gets a point inside its cell."""

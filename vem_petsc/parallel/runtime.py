@@ -34,20 +34,21 @@ except ImportError as error:
     ) from error
 
 
-def petsc_arguments(arguments: list[str]) -> list[str]:
-    """PETSc's part of a command line: each `-name` of two or more letters, and its value."""
-    kept, takes_value = [], False
+def split_arguments(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """PETSc's part of a command line (each `-name` longer than a letter, with its value); ours."""
+    parts: tuple[list[str], list[str]] = [], []
+    follows_name = False
     for word in arguments:
         is_name = re.fullmatch(r"-[A-Za-z]\w[\w.:-]*", word) is not None
-        if is_name or (takes_value and not re.match(r"--|-[A-Za-z]", word)):
-            kept.append(word)
-        takes_value = is_name
-    return kept
+        is_value = follows_name and not re.match(r"--|-[A-Za-z]", word)
+        parts[0 if is_name or is_value else 1].append(word)
+        follows_name = is_name
+    return parts
 
 
-_arguments = petsc_arguments(sys.argv[1:])
+_arguments = split_arguments(sys.argv[1:])[0]
 _was_running = "petsc4py.PETSc" in sys.modules
-petsc4py.init(sys.argv[:1] + _arguments)
+petsc4py.init([sys.argv[0].lstrip("-") or "python", *_arguments])
 
 from petsc4py import PETSc  # noqa: E402
 
@@ -82,4 +83,4 @@ def stage(name: str) -> Iterator[None]:
         _STAGES[name].pop()
 
 
-__all__ = ["MPI", "PETSc", "stage"]
+__all__ = ["MPI", "PETSc", "split_arguments", "stage"]
