@@ -1,0 +1,20 @@
+"""A progress bar for long meshing."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+
+_DELAY = 2.0  # Seconds before the bar appears.
+
+
+@contextlib.contextmanager
+def progress(title: str, total: float) -> Iterator[Callable[[float], None]]:
+    """Give a function that takes each amount of work done. It draws only on a terminal."""
+    if not (sys.stderr and sys.stderr.isatty()):
+        yield lambda amount: None
+        return
+    from tqdm import tqdm
+
+    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
+    with tqdm(desc=title, total=total, delay=_DELAY, leave=False, bar_format=layout) as bar:
+        yield lambda amount: bar.update(min(amount, total - bar.n))

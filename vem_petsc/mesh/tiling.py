@@ -1,0 +1,133 @@
+"""Tile a shape with a given number of polygons that have no holes.
+
+Tiles are shapely polygons, and neighbours have the same corners to the last bit. The boundary
+may cut a Voronoi cell in parts or leave a hole in it, so tiles are also merged and halved.
+"""
+
+import heapq
+import math
+
+import numpy as np
+import scipy.spatial
+import shapely
+
+from vem_petsc.arrays import Array, cross, offsets_of, unique_rows
+from vem_petsc.element.polygons import Polygons
+from vem_petsc.mesh.outline import as_complex, as_points, shapes_of
+
+_ON_SIDE = 1e-14  # How far rounding may take a point of a side from that side.
+_DIRECTIONS = 7
+
+
+def voronoi_tiles(shape: shapely.Polygon, sites: Array) -> Array:
+    """The connected parts, within the shape, of the sites' Voronoi cells."""
+    if len(sites) == 1:
+        return np.array([shape])
+    cells, vertices = _diagram(sites, shape)
+    tiles = shapes_of(cells)
+    shapely.prepare(shape)
+    is_cut = ~shapely.contains_properly(shape, tiles)
+
+    sides = cells.sides(np.flatnonzero(is_cut))
+    ends = np.stack([sides, cells.following[sides]], axis=1)
+    edges = ends[unique_rows(np.sort(vertices[ends], axis=1))[0]]
+    faces, inner = _faces(shape, shapely.linestrings(cells.corners[edges]))
+    # The cells that the boundary does not touch came out as a few large faces.
+    is_part = is_cut[scipy.spatial.KDTree(sites).query(inner)[1]]
+    return np.concatenate([tiles[~is_cut], faces[is_part]])
+
+
+def with_count(tiles: Array, count: int, rng: np.random.Generator) -> Array:
+    """`count` tiles without holes; or more, if any further merger would enclose a hole."""
+    while len(holed := np.flatnonzero(shapely.get_num_interior_rings(tiles))):
+        tiles = _halve(tiles, holed, rng)
+    while len(tiles) < count:
+        tiles = _halve(tiles, np.argsort(-shapely.area(tiles))[: count - len(tiles)], rng)
+    return _merge(tiles, count)
+
+
+def _diagram(sites: Array, shape: shapely.Polygon) -> tuple[Polygons, Array]:
+    """The Voronoi cells, closed far outside the shape, and the vertex at each corner."""
+    low, high = np.reshape(shape.bounds, (2, 2))
+    far = (low + high) / 2 + 2 * math.dist(low, high) * as_points(1j ** np.arange(0.3, 4))
+    points = np.vstack([sites, far])
+    triangles = scipy.spatial.Delaunay(points - (low + high) / 2).simplices
+    # The centre is measured from a site, never from a far point, to keep its digits.
+    triangles = np.sort(triangles, axis=1)
+    a = points[triangles[:, 0]]
+    b, c = points[triangles[:, 1]] - a, points[triangles[:, 2]] - a
+    turned = (b**2).sum(1)[:, None] * c - (c**2).sum(1)[:, None] * b
+    centers = a + turned[:, ::-1] * [1, -1] / (2 * cross(b, c)[:, None])
+
+    incident = np.flatnonzero(triangles.ravel() < len(sites))
+    owners, vertices = triangles.ravel()[incident], incident // 3
+    middles = points[triangles].mean(axis=1)
+    vertices = vertices[
+        np.lexsort([np.angle(as_complex(middles[vertices] - sites[owners])), owners])
+    ]
+    return Polygons.straight(offsets_of(np.bincount(owners)), centers[vertices]), vertices
+
+
+def _faces(shape: shapely.Polygon, lines: Array) -> tuple[Array, Array]:
+    """The faces into which lines cut a shape, and a point (faces, 2) inside each."""
+    network = shapely.union(shape.boundary, shapely.multilinestrings(lines))
+    faces = shapely.get_parts(shapely.polygonize([network]))
+    inner = shapely.get_coordinates(shapely.point_on_surface(faces))
+    is_inside = shapely.contains_xy(shape, *inner.T)
+    return faces[is_inside], inner[is_inside]
+
+
+def _roundness(tiles: Array) -> Array:
+    return shapely.area(tiles) / shapely.length(tiles) ** 2
+
+
+def _merge(tiles: Array, count: int) -> Array:
+    """Join the smallest tile to the neighbour that suits it best, until `count` are left."""
+    excess = len(tiles) - count
+    if excess <= 0:
+        return tiles
+    tree, tiles, heirs = shapely.STRtree(tiles), tiles.copy(), np.arange(len(tiles))
+    queue = list(zip(shapely.area(tiles).tolist(), range(len(tiles)), strict=True))
+    heapq.heapify(queue)
+    while excess and queue:
+        area, small = heapq.heappop(queue)
+        if heirs[small] != small or area < tiles[small].area:
+            continue
+        others = tree.query(tiles[small])
+        while (heirs[others] != others).any():
+            others = heirs[others]
+        others = np.setdiff1d(others, small)
+        unions = shapely.union(tiles[small], tiles[others])
+        is_simple = shapely.get_type_id(unions) == shapely.GeometryType.POLYGON
+        is_simple &= shapely.get_num_interior_rings(unions) == 0
+        if is_simple.any():
+            others, unions = others[is_simple], unions[is_simple]
+            shared = tiles[small].length + shapely.length(tiles[others]) - shapely.length(unions)
+            best = np.argmax(shared / np.sqrt(shapely.area(unions)))
+            heirs[small], tiles[others[best]] = others[best], unions[best]
+            heapq.heappush(queue, (unions[best].area, others[best]))
+            excess -= 1
+    return tiles[heirs == np.arange(len(tiles))]
+
+
+def _halve(tiles: Array, chosen: Array, rng: np.random.Generator) -> Array:
+    """Halve the chosen tiles, and give their neighbours the new corners."""
+    halves = np.concatenate([_halves(tile, rng) for tile in tiles[chosen]])
+    old, new = (as_complex(shapely.get_coordinates(each)) for each in (tiles[chosen], halves))
+    added = shapely.points(as_points(np.setdiff1d(new, old)))
+    tiles = np.concatenate([np.delete(tiles, chosen), halves])
+    for point, tile in shapely.STRtree(tiles).query(added, "dwithin", _ON_SIDE).T:
+        tiles[tile] = shapely.snap(tiles[tile], added[point], _ON_SIDE)
+    return tiles
+
+
+def _halves(tile: shapely.Polygon, rng: np.random.Generator) -> Array:
+    """Cut a tile along a line through all its holes, in the best of a few directions."""
+    targets = shapely.polygons(shapely.get_rings(tile)[1:]) if tile.interiors else [tile]
+    stops = as_complex(shapely.get_coordinates(shapely.point_on_surface(targets)))
+    attempts = []
+    for direction in np.exp(1j * np.pi * (rng.random() + np.arange(_DIRECTIONS)) / _DIRECTIONS):
+        path, reach = stops[np.argsort((stops / direction).real)], tile.length * direction
+        line = shapely.linestrings(as_points(np.r_[path[0] - reach, path, path[-1] + reach]))
+        attempts.append(_merge(_faces(tile, np.array([line]))[0], 2))
+    return max(attempts, key=lambda p: (-abs(len(p) - 2), (_roundness(p) * shapely.area(p)).min()))
