@@ -6,6 +6,7 @@ from numba import from_dtype, int32, int64
 from vem_petsc.arrays import Array, entries_of, offsets_of
 from vem_petsc.compilation import inline, kernel
 from vem_petsc.fem.dofmap import DofMap
+from vem_petsc.fem.petsc.hierarchy import Hierarchy
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import PETSc
@@ -41,7 +42,9 @@ def allocate(rows: DofMap, columns: DofMap) -> PETSc.Mat:
     indices = np.empty(np.diff(row_offsets) @ np.diff(offsets), PETSc.IntType)  # At most.
     _merge_cells(row_offsets, row_dofs, offsets, dofs, starts, indptr, indices)
     shape = [(each.index_map.size_local, each.index_map.size_global) for each in (rows, columns)]
-    return PETSc.Mat().createAIJ(shape, csr=(indptr, indices[: indptr[-1]]), comm=comm)
+    A = PETSc.Mat().createAIJ(shape, csr=(indptr, indices[: indptr[-1]]), comm=comm)
+    A.setAttr("dofmap", Hierarchy.of(rows))
+    return A
 
 
 @inline
