@@ -68,5 +68,7 @@ def _parents(dofmap: DofMap) -> Array:
     parents[nodes[:, 0]] = np.stack([starts, starts, np.zeros_like(starts)], axis=1)
     for j in range(1, k):
         places = np.where(starts < ends, j, k - j)
-        parents[nodes[:, j]] = np.stack([np.minimum(starts, ends), np.maximum(starts, ends), places], 1)
+        parents[nodes[:, j]] = np.stack(
+            [np.minimum(starts, ends), np.maximum(starts, ends), places], 1
+        )
     return combine(index_map, parents, np.maximum)[: index_map.size_local]

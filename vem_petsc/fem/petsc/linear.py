@@ -58,6 +58,7 @@ class LinearProblem(Problem):
         matrix, pin = self.A, np.zeros(0)
         if self._floating.count:
             diagonal, matrix = self.A.getDiagonal(), self.A.copy()
+            matrix.setAttr("dofmap", self.A.getAttr("dofmap"))
             pin = diagonal.array[:] = self._floating.point_pin(diagonal.array_r)
             matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
         self.solver.setOperators(matrix)

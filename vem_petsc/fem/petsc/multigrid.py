@@ -5,11 +5,46 @@ complement S = A_BB - A_BI A_II⁻¹ A_IB is as sparse as A_BB. PCMG smooths on 
 with the functions that are linear along each edge, whose Galerkin matrix goes to GAMG.
 """
 
+from typing import Any
+
 import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.fem.petsc.hierarchy import Hierarchy
 from vem_petsc.parallel.runtime import PETSc
+
+_SMOOTHER = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+_HALF_SWEEPS = (
+    "pc_mg_distinct_smoothup",
+    "mg_levels_pc_sor_local_forward",
+    "mg_levels_up_pc_sor_local_backward",
+)
+_GAMG = _SMOOTHER | {
+    "pc_type": "gamg",
+    "pc_gamg_aggressive_coarsening": 0,  # A vertex has a dozen neighbours already.
+    "pc_gamg_threshold": 0.04,
+    "pc_gamg_coarse_eq_limit": 300,
+    "pc_gamg_process_eq_limit": 1000,
+    "mg_coarse_sub_pc_factor_zeropivot": 1e-300,
+    "mg_coarse_sub_pc_factor_shift_type": "none",
+}
+
+
+def multigrid_options(degree: int) -> dict[str, Any]:
+    """The options that choose this preconditioner. At order 1, GAMG is all that is left of it."""
+    if degree == 1:
+        return dict(_GAMG)
+    inner: dict[str, Any] = {"pc_mg_galerkin": "both", "mg_coarse_ksp_type": "preonly"}
+    # One sweep down and its mirror image up do as well as two symmetric ones.
+    inner |= _SMOOTHER | {name.replace("levels", "levels_up"): v for name, v in _SMOOTHER.items()}
+    inner |= dict.fromkeys(_HALF_SWEEPS, True)
+    inner |= {f"mg_coarse_{name}": value for name, value in _GAMG.items()}
+    outer = {"pc_type": "python", "pc_python_type": f"{__name__}.Multigrid"}
+    return outer | {f"nodes_{name}": value for name, value in inner.items()}
 
 
 class Multigrid:
@@ -39,9 +74,10 @@ class Multigrid:
         self._nodes.setOptionsPrefix((pc.getOptionsPrefix() or "") + "nodes_")
         self._nodes.incrementTabLevel(1, pc)
         self._nodes.setOperators(S)
-        self._nodes.setType("mg")
-        self._nodes.setMGLevels(2)
-        self._nodes.setMGInterpolation(1, interpolation.createSubMatrix(nodes, vertices))
+        self._nodes.setType("mg" if vertices.size else "sor")
+        if vertices.size:
+            self._nodes.setMGLevels(2)
+            self._nodes.setMGInterpolation(1, interpolation.createSubMatrix(nodes, vertices))
         self._nodes.setFromOptions()
         self._nodes.setUp()
 
@@ -76,7 +112,9 @@ class _Condensation:
         inner = A.createSubMatrix(moments, moments)
         blocks = inner.getValuesCSR()
         inverses = np.linalg.inv(blocks[2].reshape(-1, size, size))
-        self._inverse = PETSc.Mat().createAIJ(inner.sizes, csr=(*blocks[:2], inverses.ravel()), comm=A.comm)
+        self._inverse = PETSc.Mat().createAIJ(
+            inner.sizes, csr=(*blocks[:2], inverses.ravel()), comm=A.comm
+        )
         self._coupling = A.createSubMatrix(nodes, moments)
         outer = A.createSubMatrix(moments, nodes)
         self._extension = self._inverse.matMult(outer)

@@ -40,11 +40,13 @@ class BlockSolver:
         self._symmetric, self.failure = symmetric, ""
         self._solvers: dict[int, tuple[slice, Solver, PETSc.Vec, PETSc.Vec]] = {}
         whole = scipy.sparse.csr_array(broken.getValuesCSR()[::-1], (len(shift), broken.size[1]))
+        hierarchy = broken.getAttr("dofmap")
         for number, rows in parts.blocks.items():
             start = parts.comm.tompi4py().bcast(broken.owner_range[0] + rows.start)
             block, size = whole[rows], (rows.stop - rows.start, None)
             indices = [a.astype(PETSc.IntType) for a in (block.indptr, block.indices - start)]
             A = PETSc.Mat().createAIJ((size, size), csr=(*indices, block.data), comm=parts.comm)
+            A.setAttr("dofmap", hierarchy.block(rows, start))
             x, b = A.createVecs()
             b.array[:] = shift[rows] + np.where(is_fixed[rows], A.getDiagonal().array_r, 0)
             A.zeroRowsColumns(
@@ -53,7 +55,8 @@ class BlockSolver:
             A.setDiagonal(b, PETSc.InsertMode.ADD_VALUES)
 
             defaults = default_options(A, symmetric)
-            if "pc_type" not in options and f"{prefix}pc_type".lower() not in option_names():
+            is_ours = "pc_type" not in options and f"{prefix}pc_type".lower() not in option_names()
+            if is_ours and defaults["pc_type"] in ("lu", "telescope"):
                 defaults["ksp_type"] = "preonly"
             self._solvers[number] = rows, Solver(A, defaults, options, prefix), x, b
 

@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+import ufl
+from mpi4py import MPI
+from petsc4py import PETSc
+from support import (
+    boundary_condition,
+    difference,
+    import_dolfinx,
+    integral,
+    interpolated,
+    mass,
+    stiffness,
+)
+
+from vem_petsc import fem, mesh
+from vem_petsc.fem import petsc
+
+
+def assembled(L):
+    b = petsc.assemble_vector(fem.form(L))
+    b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
+    return b
+
+
+def test_order_one_on_triangles_is_dolfinxs_p1():
+    dolfinx = import_dolfinx()
+    theirs = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 5, 4)
+    theirs.geometry.x[:, :2] += np.random.default_rng(1).uniform(-0.05, 0.05, (30, 2))
+    W = dolfinx.fem.functionspace(theirs, ("Lagrange", 1))
+    expected = dolfinx.fem.assemble_matrix(dolfinx.fem.form(stiffness(W))).to_dense()
+
+    ours = mesh.create_mesh(MPI.COMM_SELF, W.dofmap.list, W.tabulate_dof_coordinates()[:, :2])
+    A = petsc.assemble_matrix(stiffness(fem.functionspace(ours, ("VEM", 1))))
+    order = ours.geometry.input_global_indices
+    assert np.allclose(A[:, :], expected[np.ix_(order, order)], rtol=0, atol=1e-13)
+
+
+@pytest.mark.parallel(2, 3, 8)
+@pytest.mark.parametrize("k", [1, 3])
+def test_preallocation_is_exact_and_the_matrix_is_the_serial_one(comm, k):
+    summaries = []
+    for ranks in (comm, MPI.COMM_SELF):
+        V = fem.functionspace(mesh.create_sphere(ranks, (9, 14)), ("VEM", k))
+        A = petsc.assemble_matrix(stiffness(V) + mass(V))
+        info = A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)
+        assert info["mallocs"] == 0
+        assert info["nz_allocated"] == info["nz_used"]
+        summaries.append([info["nz_used"], A.norm(), A.getDiagonal().sum()])
+    assert summaries[0] == pytest.approx(summaries[1], rel=1e-12)
+    cells = map(V.dofmap.cell_dofs, range(23))
+    assert summaries[0][0] == len({(i, j) for dofs in cells for i in dofs for j in dofs})
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "scheme", [{}, {"stabilization": "dofi-dofi"}, {"gradient_degree": 2, "value_degree": 2}]
+)
+def test_the_action_is_the_matrix_times_the_vector(comm, scheme):
+    sphere = mesh.create_sphere(comm, 12)
+    V, x = fem.functionspace(sphere, ("VEM", 3), **scheme), ufl.SpatialCoordinate(sphere)
+    u, v, kappa = ufl.TrialFunction(V), ufl.TestFunction(V), interpolated(V, 2 + x[0])
+    a = stiffness(V, kappa) + (u.dx(1) + ufl.exp(x[2]) * u) * v * ufl.dx
+    w = fem.Function(V)
+    w.x.array[:] = np.random.default_rng(comm.rank).random(len(w.x.array))
+    w.x.scatter_forward()
+    product = petsc.assemble_matrix(a) @ w.x.petsc_vec
+    assert (assembled(ufl.action(a, w)) - product).norm() < 1e-12 * product.norm()
+
+
+@pytest.mark.parallel
+def test_dolfinxs_steps_by_hand_give_the_problems_solution(comm):
+    square = mesh.create_unit_square(comm, 3, 2)
+    V, x = fem.functionspace(square, ("VEM", 3)), ufl.SpatialCoordinate(square)
+    a, L = fem.form([stiffness(V), ufl.sin(x[0]) * ufl.TestFunction(V) * ufl.dx])
+    bcs = [boundary_condition(V, ufl.exp(x[1]))]
+    A, b = petsc.create_matrix(a), petsc.create_vector(V)
+    petsc.assemble_matrix(A, a, bcs=bcs)
+    petsc.assemble_vector(b, L)
+    petsc.apply_lifting(b, [a], bcs=[bcs])
+    b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
+    petsc.set_bc(b, bcs)
+    uh = petsc.LinearProblem(a, L, bcs=bcs).solve()
+    assert (A @ uh.x.petsc_vec - b).norm() < 1e-11
+
+
+@pytest.mark.parallel
+def test_a_matrix_between_two_spaces(comm):
+    disk = mesh.create_voronoi(comm, mesh.Disk(), 9)
+    V, cells = fem.functionspace(disk, ("VEM", 3)), fem.functionspace(disk, ("DG", 0))
+    A = petsc.assemble_matrix(ufl.TrialFunction(V) * ufl.TestFunction(cells) * ufl.dx)
+    w = interpolated(V, ufl.SpatialCoordinate(disk) ** 2)
+    assert (A @ w.x.petsc_vec).sum() == pytest.approx(np.pi / 2)
+
+
+@pytest.mark.parametrize("megabytes", [0, 0.3, 256])
+def test_assembling_again_sees_new_coefficients_within_any_budget(comm, megabytes):
+    disk = mesh.create_voronoi(comm, mesh.Disk(), 30)
+    V, x = fem.functionspace(disk, ("VEM", 2)), ufl.SpatialCoordinate(disk)
+    w = fem.Function(V)
+    a, L = stiffness(V, w) + mass(V), x[0] * ufl.TestFunction(V) * ufl.dx
+    problem = petsc.LinearProblem(a, L)
+    PETSc.Options()["vem_cache_megabytes"] = megabytes
+    try:
+        for value in (1.0, 2.0, 3.0):
+            w.x.array[:] = value
+            assert difference(problem.solve(), petsc.LinearProblem(a, L).solve()) < 1e-12
+            assert integral(w * ufl.dx) == pytest.approx(value * np.pi)
+    finally:
+        del PETSc.Options()["vem_cache_megabytes"]

@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+import ufl
+from support import boundary_condition, difference, mass, stiffness
+
+from vem_petsc import ConvergenceError, fem, mesh
+from vem_petsc.fem.petsc import JacobiProblem, LinearProblem
+
+pytestmark = pytest.mark.parallel
+
+QUADRILATERAL = mesh.CellType.quadrilateral
+
+
+def harmonic_problem(msh, k, kappa=1.0, scale=1.0, **options):
+    V, x = fem.functionspace(msh, ("VEM", k)), ufl.SpatialCoordinate(msh) / scale
+    exact = 1 + x[0] - 2 * x[1] + (k > 1) * (x[0] ** 2 - x[1] ** 2)
+    L = fem.Constant(msh, 0.0) * ufl.TestFunction(V) * ufl.dx
+    bcs = [boundary_condition(V, exact)]
+    return LinearProblem(stiffness(V, kappa), L, bcs=bcs, petsc_options=options), exact
+
+
+@pytest.mark.parametrize(("k", "n"), [(1, 70), (2, 36), (4, 20), (8, 12)])
+def test_few_iterations_at_every_order(comm, k, n):
+    problem, exact = harmonic_problem(mesh.create_unit_square(comm, n, n, QUADRILATERAL), k)
+    assert fem.errornorm(problem.solve(), exact) < 1e-10
+    assert problem.solver.getType() == "cg"
+    assert problem.solver.pc.getType() == ("python" if k > 1 else "gamg")
+    assert problem.solver.getIterationNumber() <= 30
+
+
+@pytest.mark.parametrize(("kappa", "scale"), [(1e-20, 1e-6), (-1e15, 1e5)])
+def test_units_do_not_matter(comm, kappa, scale):
+    msh = mesh.create_rectangle(comm, [[0, 0], [scale, scale]], (26, 26), QUADRILATERAL)
+    problem, exact = harmonic_problem(msh, 3, kappa, scale)
+    assert fem.errornorm(problem.solve(), exact) < 1e-10 * scale
+    assert problem.solver.pc.getType() == "python"
+    assert problem.solver.getIterationNumber() <= 30
+
+
+def test_a_strip_whose_vertices_are_all_fixed(comm):
+    strip = mesh.create_rectangle(comm, [[0, 0], [1, 0.002]], (500, 1), QUADRILATERAL)
+    problem, exact = harmonic_problem(strip, 3)
+    assert fem.errornorm(problem.solve(), exact) < 1e-11
+
+
+@pytest.mark.parametrize("options", [{"pc_type": "gamg"}, {"ksp_type": "preonly"}])
+def test_the_users_choice_overrides_it(comm, options):
+    problem, exact = harmonic_problem(mesh.create_unit_square(comm, 24, 24), 2, **options)
+    assert fem.errornorm(problem.solve(), exact) < 1e-9
+    assert problem.solver.pc.getType() != "python"
+
+
+def test_a_limit_on_the_iterations_is_kept(comm):
+    problem, _ = harmonic_problem(mesh.create_unit_square(comm, 30, 30), 2, ksp_max_it=2)
+    with pytest.raises(ConvergenceError, match="after 2 iterations"):
+        problem.solve()
+
+
+def test_an_indefinite_problem_falls_back_to_lu(comm):
+    square = mesh.create_unit_square(comm, 22, 22, QUADRILATERAL)
+    V, x = fem.functionspace(square, ("VEM", 4)), ufl.SpatialCoordinate(square)
+    exact = x[0] ** 2 * x[1]
+    L = (-2 * x[1] - 3000 * exact) * ufl.TestFunction(V) * ufl.dx
+    problem = LinearProblem(stiffness(V) - 3000 * mass(V), L, bcs=[boundary_condition(V, exact)])
+    assert fem.errornorm(problem.solve(), exact) < 1e-9
+    assert problem.solver.getType() == "gmres"
+
+
+def test_it_follows_a_changed_coefficient(comm):
+    square = mesh.create_unit_square(comm, 30, 30, QUADRILATERAL)
+    V, gamma = fem.functionspace(square, ("VEM", 3)), fem.Constant(square, 1.0)
+    problem = LinearProblem(stiffness(V) + gamma * mass(V), ufl.TestFunction(V) * ufl.dx)
+    for gamma.value in (1.0, 1e7):
+        assert np.allclose(problem.solve().x.array * gamma.value, 1, rtol=1e-8)
+        assert problem.solver.getIterationNumber() <= 30
+
+
+def test_subdomains_and_closed_surfaces_use_it(comm):
+    sphere = mesh.create_sphere(comm, 260)
+    V, x = fem.functionspace(sphere, ("VEM", 4)), ufl.SpatialCoordinate(sphere)
+    L = 12 * x[0] * x[1] * x[2] * ufl.TestFunction(V) * ufl.dx
+    whole, parts = LinearProblem(stiffness(V), L), JacobiProblem(stiffness(V), L)
+    assert fem.errornorm(whole.solve(), x[0] * x[1] * x[2]) < 1e-5
+    assert whole.solver.pc.getType() == "python"
+    assert difference(whole.u, parts.solve()) < 1e-8
