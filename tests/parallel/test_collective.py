@@ -1,0 +1,22 @@
+import numpy as np
+import pytest
+
+from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.index_map import combine, number_keys
+
+pytestmark = pytest.mark.parallel(2, 3, 8)
+
+
+def test_an_error_on_one_rank_is_raised_on_all(comm):
+    with pytest.raises(KeyError, match="last"), collective(comm):
+        if comm.rank == comm.size - 1:
+            raise KeyError("last")
+
+
+def test_equal_keys_become_one_item(comm):
+    keys = np.random.default_rng(comm.rank).integers(0, 6, (0 if comm.rank == 1 else 20, 2))
+    everyone = np.concatenate(comm.allgather(keys))
+    index_map, items = number_keys(comm, keys)
+    assert index_map.size_global == len(np.unique(everyone, axis=0))
+    counts = combine(index_map, np.bincount(items, minlength=len(index_map)), np.add)
+    assert counts[items].tolist() == [(everyone == key).all(axis=1).sum() for key in keys]

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+import ufl
+from mpi4py import MPI
+from support import integral
+
+from vem_petsc import fem, mesh
+
+FUNCTIONS = {
+    **{name: getattr(ufl, name) for name in ("sqrt", "exp", "ln", "sin", "cos", "tan", "erf")},
+    **{name: getattr(ufl, name) for name in ("sinh", "cosh", "tanh", "asin", "acos", "atan")},
+    **{name: lambda t, n=name: getattr(ufl, n)(1, t) for name in ("bessel_J", "bessel_Y")},
+    **{name: lambda t, n=name: getattr(ufl, n)(2, t) for name in ("bessel_I", "bessel_K")},
+    "powers": lambda t: t**t + t**-2 + 2**t + t**2.5 + t**7,
+    "atan2": lambda t: ufl.atan2(t, 1 - t * t),
+    "abs": lambda t: abs(t - 0.5) * t,
+    "extremes": lambda t: ufl.max_value(t, 0.5) * ufl.min_value(t * t, 0.25),
+    "conditional": lambda t: ufl.conditional(ufl.And(t >= 0.5, ufl.Not(t > 2)), t * t, t / 2),
+}
+
+
+@pytest.fixture(scope="module")
+def box():
+    return mesh.create_rectangle(MPI.COMM_SELF, [[0.25, 0], [0.75, 1]], (4, 1))
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_derivatives_obey_the_fundamental_theorem(box, name):
+    function = FUNCTIONS[name]
+    slope = function(ufl.SpatialCoordinate(box)[0]).dx(0)
+    start, end = (integral(function(fem.Constant(box, t)) * ufl.dx) / 0.5 for t in (0.25, 0.75))
+    assert integral(slope * ufl.dx(degree=24)) == pytest.approx(end - start, rel=1e-10)
+
+
+def test_tensor_algebra_agrees_with_numpy(box):
+    a, b = np.random.default_rng(0).random((2, 3, 3))
+    A, B, (i, j, k) = fem.Constant(box, a), fem.Constant(box, b), ufl.indices(3)
+    pairs = [
+        (ufl.det(A * B.T), np.linalg.det(a @ b.T)),
+        (ufl.inv(A)[0, 2], np.linalg.inv(a)[0, 2]),
+        (ufl.cross(A[0, :], B[:, 1])[2], np.cross(a[0], b[:, 1])[2]),
+        (A[i, j] * B[j, k] * A[k, i] + ufl.tr(A), np.trace(a @ b @ a + a)),
+        (ufl.as_tensor(A[i, j] / B[0, 0] + B[j, i], (j, i))[0, 1], a[1, 0] / b[0, 0] + b[0, 1]),
+    ]
+    for expression, value in pairs:
+        assert integral(expression * ufl.dx) / 0.5 == pytest.approx(value)
+
+
+def test_a_branch_that_is_not_taken_may_be_undefined(box):
+    t = ufl.SpatialCoordinate(box)[0] - 0.5
+    assert integral(ufl.conditional(t > 0, ufl.sqrt(t) ** 2, 0) * ufl.dx) == pytest.approx(1 / 32)
+
+
+def test_diff_by_a_variable(box):
+    t = ufl.variable(ufl.SpatialCoordinate(box)[1])
+    assert integral(ufl.diff(t**3, t) * ufl.dx) == pytest.approx(0.5)
