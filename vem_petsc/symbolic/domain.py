@@ -69,12 +69,13 @@ def _keep_gradients_tangential() -> None:
     `ufl.action`, `ufl.lhs` and others expand derivatives before we see the form.
     """
     dispatcher = vars(GradRuleset)["process"].dispatcher
+    usual = {kind: dispatcher.dispatch(kind) for kind in (SpatialCoordinate, CellNormal)}
 
-    def rule(usual: Any, ruleset: GradRuleset, terminal: Any) -> Any:
+    def rule(ruleset: GradRuleset, terminal: Any) -> Any:
         domain = terminal.ufl_domains()[0]
         if isinstance(domain, Domain) and domain.geometric_dimension == 3:
             return Grad(domain.quantities[type(terminal).__name__])
-        return usual(ruleset, terminal)
+        return usual[type(terminal)](ruleset, terminal)
 
-    for kind in (SpatialCoordinate, CellNormal):
-        dispatcher.register(kind, functools.partial(rule, dispatcher.dispatch(kind)))
+    for kind in usual:
+        dispatcher.register(kind, rule)
