@@ -40,13 +40,19 @@ class Differentiator:
 
 
 def along_axis(axis: int) -> Differentiator:
-    """The derivative along a chart coordinate."""
+    """The derivative along a chart coordinate.
+
+    A source with a method `slope(symbol, axis)` gives its derivatives as expressions. Any other
+    is asked for their values.
+    """
 
     def rule(symbol: Symbol) -> Node:
         if symbol.source is COORDINATE:
             return ONE if symbol.component == axis else ZERO
         if symbol.derivative is None:
             return ZERO
+        if hasattr(symbol.source, "slope"):
+            return symbol.source.slope(symbol, axis)
         (x, y), (dx, dy) = symbol.derivative, GRADIENT[axis]
         return leaf(Symbol(symbol.source, symbol.component, (x + dx, y + dy)))
 
