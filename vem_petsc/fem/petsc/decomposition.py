@@ -5,18 +5,24 @@ on its own group of ranks. A form assembled in it is block diagonal, with a bloc
 """
 
 import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
 
 from vem_petsc.arrays import Array, rows_of
-from vem_petsc.element.interval import gauss, lagrange, lobatto
 from vem_petsc.errors import MeshError
 from vem_petsc.fem.dofmap import DofMap
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags
-from vem_petsc.parallel.collective import collective, reduce
+from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.exchange import Exchange, fetch, rank_groups, rank_offsets
 from vem_petsc.parallel.index_map import IndexMap, combine, number_keys, with_ghosts
-from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.parallel.runtime import MPI, PETSc
+
+
+def all_values(comm: MPI.Comm, values: Array) -> Array:
+    """The distinct values of all ranks, ascending."""
+    return np.unique(np.concatenate(comm.allgather(np.unique(values))))
 
 
 def cell_subdomains(msh: Mesh, tags: MeshTags | None) -> tuple[int, Array]:
@@ -30,7 +36,7 @@ def cell_subdomains(msh: Mesh, tags: MeshTags | None) -> tuple[int, Array]:
         for cell in np.flatnonzero(counts != 1)[:1]:
             index = msh.topology.original_cell_index[cell]
             raise MeshError(f"cell {index} has {counts[cell]} subdomain tags, and must have one.")
-    values = np.unique(np.concatenate(msh.comm.allgather(np.unique(tags.values))))
+    values = all_values(msh.comm, tags.values)
     return len(values), np.searchsorted(values, tags.values)
 
 
@@ -42,11 +48,12 @@ class Decomposition:
         comm: The ranks that share this rank's subdomains.
         blocks: For each of those subdomains, this rank's rows of it.
         copies: (broken dofs, dofs), 1 where the row is a copy of the column.
-        is_shared: Whether each local dof of the whole space is on the interface.
+        num_pieces: How many connected pieces the subdomains have in all.
+        pieces: The piece of each owned broken dof.
     """
 
     def __init__(self, V: FunctionSpace, count: int, subdomains: Array) -> None:
-        self._V, self._count, self._subdomains = V, count, subdomains
+        self._V = V
         comm, whole = V.mesh.comm, V.dofmap
         self._cells = rows_of(whole.offsets)
         keys = np.stack([whole.index_map.local_to_global(whole.array), subdomains[self._cells]], 1)
@@ -76,7 +83,7 @@ class Decomposition:
         self.comm = PETSc.Comm(group).duplicate()  # PETSc's copy lives as long as its objects.
         group.Free()
         self.copies = selection(index_map, whole.index_map, self._originals)
-        self.is_shared = self._is_between(whole.index_map, whole.array, self._cells)
+        self.num_pieces, self.pieces = self.connected(np.zeros_like(subdomains))
 
     def copy_to_rows(self, values: Array) -> Array:
         """The value of each owned broken dof, given those of the whole space's."""
@@ -90,48 +97,39 @@ class Decomposition:
         return copies
 
     def largest_nearby(self, cell_values: Array) -> Array:
-        """For each owned broken dof, the largest value among its cells."""
-        return self._combine(self.dofmap.array, cell_values[self._cells], np.maximum)
+        """For each owned broken dof, the largest value among its cells, or 0."""
+        return self._largest(cell_values)[: self.dofmap.index_map.size_local]
 
-    def interface_mass(self) -> Array:
-        """The diagonal Gauss-Lobatto mass matrix of the interface, over each subdomain's size.
+    def connected(self, levels: Array) -> tuple[int, Array]:
+        """Split the subdomains into connected sets of cells of one level, which is at least 0.
 
-        The size is the radius of a hemisphere of the same area. Chords give it well enough.
+        Returns:
+            The number of sets, and for each owned broken dof that of its highest cell.
         """
-        msh, k = self._V.mesh, self._V.scheme.degree
-        topology, polygons = msh.topology, msh.geometry.cells.polygons
-        x = msh.geometry.x[topology.side_vertices]
-        chords = x[polygons.following] - x
-        fans = np.zeros((len(polygons), 3))
-        np.add.at(fans, polygons.owners, np.cross(x - x[polygons.offsets[polygons.owners]], chords))
-        areas = np.bincount(self._subdomains, np.linalg.norm(fans, axis=1) / 2, self._count)
-        radii = np.sqrt(reduce(msh.comm, areas + 0.0) / (2 * np.pi))
+        index_map, comm, num_cells = self.dofmap.index_map, self._V.mesh.comm, len(levels)
+        is_highest = levels[self._cells] == self._largest(levels)[self.dofmap.array]
+        cells, dofs = self._cells[is_highest], self.dofmap.array[is_highest]
+        sets = _components(num_cells + len(index_map), cells, num_cells + dofs)[1]
+        found, sets = np.unique(sets[:num_cells], return_inverse=True)
 
-        is_between = self._is_between(topology.index_map(1), topology.side_edges, polygons.owners)
-        sides = np.flatnonzero(is_between[topology.side_edges])
-        cells = polygons.owners[sides]
-        nodes = (k * (sides - polygons.offsets[cells])[:, None] + np.arange(k + 1)) % (
-            k * polygons.sizes[cells, None]
-        )
-        t, weights = gauss(k)
-        lengths = np.linalg.norm(chords[sides], axis=1) / radii[self._subdomains[cells]]
-        masses = np.outer(lengths, weights @ lagrange(lobatto(k), t))
-        return self._combine(
-            self.dofmap.array[self.dofmap.offsets[cells, None] + nodes], masses, np.add
-        )
+        # The sets of different ranks are one if they share a dof.
+        offsets, own = rank_offsets(comm, len(found)), np.full(len(index_map), -1)
+        own[dofs] = offsets[comm.rank] + sets[cells]
+        agreed = combine(index_map, own, np.maximum)
+        links = np.unique(np.stack([own, agreed])[:, (own >= 0) & (own != agreed)], axis=1)
+        count, joined = _components(offsets[-1], *np.hstack(comm.allgather(links)))
+        return count, joined[agreed[: index_map.size_local]]
 
-    def _is_between(self, index_map: IndexMap, items: Array, cells: Array) -> Array:
-        """Whether each item has cells in several subdomains, given pairs of an item and a cell."""
-        extremes = np.full((2, len(index_map)), self._count)
-        np.minimum.at(extremes[0], items, self._subdomains[cells])
-        np.minimum.at(extremes[1], items, -self._subdomains[cells])
-        return combine(index_map, extremes.T.copy(), np.minimum).sum(axis=1) < 0
+    def _largest(self, cell_values: Array) -> Array:
+        largest = np.zeros(len(self.dofmap.index_map), cell_values.dtype)
+        np.maximum.at(largest, self.dofmap.array, cell_values[self._cells])
+        return combine(self.dofmap.index_map, largest, np.maximum)
 
-    def _combine(self, dofs: Array, values: Array, operation: np.ufunc) -> Array:
-        index_map = self.dofmap.index_map
-        result = np.zeros(len(index_map))
-        operation.at(result, dofs.ravel(), values.ravel())
-        return combine(index_map, result, operation)[: index_map.size_local]
+
+def _components(size: int, starts: Array, ends: Array) -> tuple[int, Array]:
+    graph = scipy.sparse.coo_array((np.ones(len(starts), bool), (starts, ends)), (size, size))
+    count, labels = connected_components(graph, directed=False)
+    return count, labels.astype(np.int64)
 
 
 def selection(rows: IndexMap, columns: IndexMap, chosen: Array) -> PETSc.Mat:

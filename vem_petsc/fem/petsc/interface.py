@@ -2,22 +2,30 @@
 
 S x is the jump in flux when every subdomain solves with the interface values x as Dirichlet
 data. The preconditioner Σ Dᵢ (Sᵢ + Tᵢ)⁻¹ Dᵢ lets every subdomain solve with its share Dᵢ of a
-jump as Robin data, and takes the weighted mean of the traces.
+jump as Robin data, and takes the weighted mean of the traces. `Balancing` adds a coarse level.
 """
 
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.decomposition import Decomposition, selection
+from vem_petsc.errors import ConvergenceError
+from vem_petsc.fem.petsc.balancing import Balancing
+from vem_petsc.fem.petsc.decomposition import Decomposition, all_values, selection
 from vem_petsc.fem.petsc.floating import FloatingPieces
+from vem_petsc.fem.petsc.relaxation import Relaxation
 from vem_petsc.fem.petsc.solver import Options
 from vem_petsc.fem.petsc.subdomains import BlockSolver
-from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.index_map import IndexMap
-from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.parallel.runtime import MPI, PETSc
 
-_ROBIN = 0.3  # Times the interface mass matrix, on the unit sphere with unit diffusion.
-_ROBIN_AT_A_POINT = 0.01  # Times the diagonal, where subdomains meet without an edge.
+# Both are relative to the diffusivity. They only have to keep the matrices regular, since the
+# coarse level deals with the constants, and the weaker they are the less they disturb the rest.
+_ROBIN = 0.1  # The sum of Tᵢ over a piece of a subdomain.
+_PIN = 0.05
+
+_CONTRAST = 30  # Cells that differ by less may belong to one zone.
+_MAX_ZONES = 16  # On the interface of a piece. Each costs it and its neighbours a solve.
 
 
 def times(matrix: PETSc.Mat, x: Array, transposed: bool = False) -> Array:
@@ -42,6 +50,7 @@ class Interface:
     Attributes:
         dofs: The owned dofs of the whole space that are on the interface.
         layout: How those are spread over the ranks.
+        relaxation: What scales the corrections, if anything.
     """
 
     def __init__(
@@ -49,81 +58,126 @@ class Interface:
     ) -> None:
         self._parts, self._broken, self._options, self._prefix = parts, broken, options, prefix
         rows, size = parts.dofmap.index_map, parts.copies.local_size[1]
-        self.dofs = np.flatnonzero(parts.is_shared[:size])
+        self.dofs = np.flatnonzero(times(parts.copies, np.ones(rows.size_local), True) > 1)
         self.layout = IndexMap(rows.comm, len(self.dofs))
         numbers = np.full(size, -1)
         numbers[self.dofs] = np.arange(*self.layout.local_range)
         columns = parts.copy_to_rows(numbers)
         self._is_shared, self._copies = columns >= 0, selection(rows, self.layout, columns)
+        self._originals = columns[self._is_shared]
+        self.relaxation: Relaxation | None = None
 
-    def update(self, strengths: Array, floating: FloatingPieces, symmetric: bool) -> Array:
-        """Set the subdomains' solvers up for new matrices, and return the pin of the whole space.
+    def update(
+        self, is_fixed: Array, strengths: Array, floating: FloatingPieces, symmetric: bool
+    ) -> Array:
+        """Set the solvers up for new matrices, and return the pin of the whole space.
 
         Args:
+            is_fixed: Whether each owned broken dof has a Dirichlet condition.
             strengths: How stiff each cell is, which decides its share of the interface.
             floating: The pieces to pin.
             symmetric: Whether the matrices are.
         """
-        parts, diagonal = self._parts, self._broken.getDiagonal().array_r.copy()
+        parts, is_shared, comm = self._parts, self._is_shared, self.layout.comm
+        diagonal = self._broken.getDiagonal().array_r.copy()
         strength = parts.largest_nearby(strengths)
         strength = np.where(strength > 0, strength, np.abs(diagonal) + np.finfo(float).tiny)
-        totals = times(self._copies, times(self._copies, strength, True))
-        self._shares = np.divide(strength, totals, np.zeros_like(totals), where=self._is_shared)
-        robin = _ROBIN * np.copysign(strength, diagonal) * parts.interface_mass()
-        robin = np.where(robin == 0, _ROBIN_AT_A_POINT * diagonal, robin) * self._is_shared
+        self._shares = np.divide(
+            strength, self._total(strength), np.ones_like(strength), where=is_shared
+        )
+        strength = np.copysign(strength, diagonal)
 
-        # Pinned by Σ Tᵢ, the constants of a floating piece are as well preconditioned as the
-        # rest. A piece without an interface is pinned at a point, within its subdomain.
-        pin, shift = np.zeros(parts.copies.local_size[1]), np.zeros_like(robin)
-        self._floating = floating
+        pin, self._shift = np.zeros(parts.copies.local_size[1]), np.zeros_like(strength)
         if floating.count:
-            pin = times(parts.copies, robin, True) * (floating.labels < floating.count)
-            self._pin, (self._pin_sums,) = pin[self.dofs], floating.sums(pin)
-            is_alone, self._pin_sums = (
-                self._pin_sums == 0,
-                np.where(self._pin_sums, self._pin_sums, 1),
-            )
-            if is_alone.any():
-                points = floating.point_pin(times(parts.copies, diagonal, True))
-                points *= is_alone[floating.labels]
-                pin, shift = pin + points, parts.copy_to_rows(points)
+            pin = _PIN * floating.point_pin(self.join(strength))
+            self._shift = self._shares * times(parts.copies, pin)
+        sizes = reduce(comm, np.bincount(parts.pieces[is_shared], minlength=parts.num_pieces))
+        robin = _ROBIN * strength / np.maximum(sizes, 1)[parts.pieces]
+        if not symmetric:
+            robin += self._inflow()
+        is_free = is_shared & ~is_fixed
 
         settings = symmetric, self._options, self._prefix
-        with collective(self.layout.comm):  # Groups fail as one, so they may communicate here.
-            self._dirichlet = BlockSolver(parts, self._broken, shift, self._is_shared, *settings)
-            nowhere = np.zeros_like(self._is_shared)
-            self._robin = BlockSolver(parts, self._broken, shift + robin, nowhere, *settings)
+        with collective(comm):  # Groups fail as one, so they may communicate here.
+            self._dirichlet = BlockSolver(parts, self._broken, self._shift, is_shared, *settings)
+            shift, nowhere = self._shift + robin * is_free, np.zeros_like(is_shared)
+            self._robin = BlockSolver(parts, self._broken, shift, nowhere, *settings)
+        pieces, zones = parts.pieces[is_shared], self._zones(strengths)[is_shared]
+        shares = (self._shares * is_free)[is_shared]
+        self._balancing = Balancing(
+            self.layout, self._originals, pieces, zones, shares, self._own_fluxes
+        )
         return pin
 
-    @property
-    def failure(self) -> str:
-        """What went wrong on this rank's subdomains, if anything."""
-        return self._dirichlet.failure or self._robin.failure
+    def check(self) -> None:
+        """Raise `ConvergenceError` on every rank if a subdomain's solver has failed."""
+        with collective(self.layout.comm):
+            if failure := self._dirichlet.failure or self._robin.failure:
+                raise ConvergenceError(failure)
 
     def extend(self, x: Array, load: Array | float = 0.0) -> Array:
         """The broken solution that has the interface values `x`, under a broken load."""
-        values = times(self._copies, x)
-        residual = np.where(self._is_shared, 0.0, load - times(self._broken, values))
-        return np.where(self._is_shared, values, self._dirichlet(residual))
+        return self._solve_inside(times(self._copies, x), load)
 
     def flux(self, broken: Array) -> Array:
         """The sum over the subdomains of a broken function's discrete flux."""
-        return times(self._copies, times(self._broken, broken), True)
+        return times(self._copies, self._pinned(broken), True)
 
     def join(self, broken: Array) -> Array:
-        """The function of the whole space whose copies, all equal, are given."""
-        return times(self._parts.copies, broken * np.where(self._is_shared, self._shares, 1), True)
+        """The function of the whole space that is the weighted mean of its copies."""
+        return times(self._parts.copies, self._shares * broken, True)
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """PETSc calls this for y = S x."""
-        jump = self.flux(self.extend(x.array_r))
-        if self._floating.count:
-            labels = self._floating.labels[self.dofs]
-            (sums,) = self._floating.sums(self._pin * x.array_r, labels=labels)
-            jump += self._pin * (sums / self._pin_sums)[labels]
-        y.array[:] = jump
+        y.array[:] = self.flux(self.extend(x.array_r))
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """PETSc calls this for the correction y of the interface values, given a jump x."""
-        traces = self._robin(self._shares * times(self._copies, x.array_r))
-        y.array[:] = times(self._copies, self._shares * traces, True)
+        correction = self._balancing(x.array_r, self._mean_trace)
+        y.array[:] = self.relaxation(x.array_r, correction) if self.relaxation else correction
+
+    def _mean_trace(self, jump: Array) -> Array:
+        traces = self._robin(self._shares * times(self._copies, jump))
+        return times(self._copies, self._shares * traces, True)
+
+    def _solve_inside(self, values: Array, load: Array | float = 0.0) -> Array:
+        residual = np.where(self._is_shared, 0.0, load - times(self._broken, values))
+        return np.where(self._is_shared, values, self._dirichlet(residual))
+
+    def _own_fluxes(self, traces: Array) -> Array:
+        """Sᵢ times each subdomain's own values on the interface."""
+        values = np.zeros(len(self._is_shared))
+        values[self._is_shared] = traces
+        return self._pinned(self._solve_inside(values))[self._is_shared]
+
+    def _pinned(self, broken: Array) -> Array:
+        return times(self._broken, broken) + self._shift * broken
+
+    def _total(self, broken: Array) -> Array:
+        """For each copy of an interface dof, the sum over all its copies."""
+        return times(self._copies, times(self._copies, broken, True))
+
+    def _zones(self, strengths: Array) -> Array:
+        """Split the pieces where the coefficient jumps: each stiff zone floats on its own."""
+        parts, comm = self._parts, self.layout.comm
+        positive = np.maximum(strengths, np.finfo(float).tiny)
+        top = reduce(comm, positive.max(initial=0), MPI.MAX)
+        levels = np.floor((np.log(top) - np.log(positive)) / np.log(_CONTRAST)).astype(np.int64)
+        lowest = reduce(comm, int(levels.max(initial=0)), MPI.MAX)
+        if lowest == 0:
+            return parts.pieces
+        count, zones = parts.connected(lowest - levels)
+        pairs = all_values(comm, (parts.pieces * count + zones)[self._is_shared])
+        is_split = np.bincount(pairs // count, minlength=parts.num_pieces) <= _MAX_ZONES
+        return np.where(is_split[parts.pieces], parts.num_pieces + zones, parts.pieces)
+
+    def _inflow(self) -> Array:
+        """The Robin term that keeps a subdomain coercive where a flow w enters it.
+
+        Advection adds ±½ ∮ w·n u v to the symmetric part of a subdomain's matrix, and the
+        opposite to its neighbour's. Row and column sums reveal that term, and this takes it out.
+        """
+        ones = np.ones(len(self._is_shared))
+        rows, columns = times(self._broken, ones), times(self._broken, ones, True)
+        even, odd = (columns + rows) / 2, np.abs(columns - rows) / 2
+        return np.clip(self._shares * self._total(even) - even, -odd, odd)

@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.errors import ConvergenceError, FormError
+from vem_petsc.errors import FormError
 from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly import MatrixSink
 from vem_petsc.fem.petsc.decomposition import Decomposition, cell_subdomains
 from vem_petsc.fem.petsc.interface import Interface, times
 from vem_petsc.fem.petsc.problem import Problem
+from vem_petsc.fem.petsc.relaxation import Relaxation
 from vem_petsc.fem.petsc.solver import Options, Solver
 from vem_petsc.fem.petsc.sparsity import allocate
 from vem_petsc.fem.petsc.traits import Traits
 from vem_petsc.mesh.tags import MeshTags
-from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.options import option_names
 from vem_petsc.parallel.runtime import PETSc, stage
 
 _DEFAULTS = {"ksp_type": "fgmres", "ksp_rtol": 1e-11, "ksp_max_it": 500, "ksp_gmres_restart": 200}
@@ -74,6 +75,8 @@ class JacobiProblem(Problem):
         self._solver = Solver(
             self._schur, _DEFAULTS, options, petsc_options_prefix, self._interface
         )
+        given = {name.removeprefix(petsc_options_prefix.lower()) for name in option_names()}
+        self._has_scale = any(name.startswith("ksp_richardson") for name in given | set(options))
         self.solver, self.sweeps = self._solver.ksp, 0
 
     @property
@@ -85,12 +88,14 @@ class JacobiProblem(Problem):
         self._broken.zeroEntries()
         parts = self._parts
         fixed = parts.copy_to_cells(is_fixed)
-        fixed[: parts.dofmap.index_map.size_local] = parts.copy_to_rows(is_fixed)
+        fixed[: parts.dofmap.index_map.size_local] = self._is_fixed = parts.copy_to_rows(is_fixed)
         return MatrixSink(self._broken, [parts.dofmap] * 2, [fixed] * 2)
 
     @stage("Subdomain setup")
     def _prepare(self, is_fixed: Array, traits: Traits) -> Array:
-        return self._interface.update(traits.strengths, self._floating, self._is_symmetric)
+        return self._interface.update(
+            self._is_fixed, traits.strengths, self._floating, self._is_symmetric
+        )
 
     @stage("Interface iteration")
     def _solve(self, b: Array) -> Array:
@@ -100,6 +105,8 @@ class JacobiProblem(Problem):
         self._check_subdomains()
         if x.size:
             jump.array[:] = b[interface.dofs] - interface.flux(broken)
+            is_relaxed = self.solver.getType() == "richardson" and not self._has_scale
+            interface.relaxation = Relaxation(self._comm) if is_relaxed else None
             try:
                 self._solver.solve(jump, x)
             finally:
@@ -111,7 +118,5 @@ class JacobiProblem(Problem):
 
     def _check_subdomains(self) -> None:
         state, self._state = self._state, None  # After a failure, the next solve starts afresh.
-        with collective(self._comm):
-            if self._interface.failure:
-                raise ConvergenceError(self._interface.failure)
+        self._interface.check()
         self._state = state
