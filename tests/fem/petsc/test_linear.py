@@ -37,7 +37,7 @@ def test_four_cells_give_the_serial_solution(comm):
         square = mesh.create_unit_square(ranks, 2, 2, mesh.CellType.quadrilateral)
         V, x = fem.functionspace(square, ("VEM", 3)), ufl.SpatialCoordinate(square)
         exact = ufl.exp(x[0]) * ufl.cos(x[1])
-        L = 0 * ufl.TestFunction(V) * ufl.dx
+        L = fem.Constant(square, 0.0) * ufl.TestFunction(V) * ufl.dx
         uh = LinearProblem(stiffness(V), L, bcs=[boundary_condition(V, exact)]).solve()
         results.append(fem.errornorm(uh, exact))
     assert results[0] < 2e-4

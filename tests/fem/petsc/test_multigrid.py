@@ -83,3 +83,11 @@ def test_subdomains_and_closed_surfaces_use_it(comm):
     assert fem.errornorm(whole.solve(), x[0] * x[1] * x[2]) < 1e-5
     assert whole.solver.pc.getType() == "python"
     assert difference(whole.u, parts.solve()) < 1e-8
+
+
+def test_a_singular_matrix_is_an_error(comm):
+    square = mesh.create_unit_square(comm, 36, 36, QUADRILATERAL)
+    V, x = fem.functionspace(square, ("VEM", 2)), ufl.SpatialCoordinate(square)
+    a = stiffness(V, ufl.conditional(x[0] > 0.1, 1, 0))
+    with pytest.raises(ConvergenceError):
+        LinearProblem(a, ufl.TestFunction(V) * ufl.dx, bcs=[boundary_condition(V, 0.0)]).solve()

@@ -48,101 +48,94 @@ def multigrid_options(degree: int) -> dict[str, Any]:
 
 
 class Multigrid:
-    """The context of a Python PC. The PCMG inside it takes the further prefix `nodes_`."""
+    """The context of a Python PC, for k ≥ 2. Its PCMG takes the further prefix `nodes_`."""
 
     def __init__(self) -> None:
-        self._nodes: PETSc.PC | None = None
-        self._moments: _Condensation | None = None
+        self._owned: list[Any] = []
 
     def setUp(self, pc: PETSc.PC) -> None:
         """PETSc calls this whenever the matrix has changed."""
+        self.reset(pc)
         A = pc.getOperators()[1]
         hierarchy: Hierarchy = A.getAttr("dofmap")
-        self.reset(pc)
-        places = hierarchy.parents[:, 2]
-        nodes = _rows(A, places >= 0)
-        self._nodes, S = PETSc.PC().create(A.comm), A
-        if hierarchy.num_moments:
-            self._moments = _Condensation(A, nodes, _rows(A, places < 0), hierarchy.num_moments)
-            S = self._moments.schur
+        places, is_free = hierarchy.parents[:, 2], _coupled_rows(A)
+        self._B, self._I = np.flatnonzero(places >= 0), np.flatnonzero(places < 0)
+        nodes = _rows(A, self._B)
+        vertices = _rows(A, np.flatnonzero((places == 0) & (is_free.array_r > 0)))
+        S = self._condense(A, nodes, _rows(A, self._I), hierarchy.num_moments)
 
-        interpolation = hierarchy.interpolation(A)
-        is_free = _coupled_rows(A)
-        interpolation.diagonalScale(is_free, None)
-        vertices = _rows(A, (places == 0) & (is_free.array_r > 0))
+        # SOR's test for a zero pivot is absolute, and a permeability may be 1e-20.
+        self._work = *S.createVecs(), *self._inverse.createVecs()
+        diagonal, scale = A.getDiagonal(), self._work[0]
+        largest = (diagonal * is_free).norm(PETSc.NormType.INFINITY)
+        scale.array[:] = np.where(is_free.array_r, largest, diagonal.array_r)[self._B]
+        scale.reciprocal()
+        S.diagonalScale(scale, None)
+        self._scale = scale.array_r.copy()
 
-        self._nodes.setOptionsPrefix((pc.getOptionsPrefix() or "") + "nodes_")
-        self._nodes.incrementTabLevel(1, pc)
-        self._nodes.setOperators(S)
-        self._nodes.setType("mg" if vertices.size else "sor")
+        self._cycle = PETSc.PC().create(A.comm)
+        self._cycle.setOptionsPrefix((pc.getOptionsPrefix() or "") + "nodes_")
+        self._cycle.incrementTabLevel(1, pc)
+        self._cycle.setOperators(S)
+        self._cycle.setType("mg" if vertices.size else "sor")
         if vertices.size:
-            self._nodes.setMGLevels(2)
-            self._nodes.setMGInterpolation(1, interpolation.createSubMatrix(nodes, vertices))
-        self._nodes.setFromOptions()
-        self._nodes.setUp()
+            interpolation = hierarchy.interpolation(A)
+            interpolation.diagonalScale(is_free, None)
+            self._cycle.setMGLevels(2)
+            self._cycle.setMGInterpolation(1, interpolation.createSubMatrix(nodes, vertices))
+            interpolation.destroy()
+        self._cycle.setFromOptions()
+        self._cycle.setUp()
+        self._owned = [self._cycle, S, self._inverse, self._coupling, self._extension, *self._work]
 
     def reset(self, pc: PETSc.PC) -> None:
         """Free the matrices now, which Python would leave to PETSc's next garbage collection."""
-        if self._nodes is not None:
-            self._nodes.destroy()
-        if self._moments is not None:
-            self._moments.destroy()
-        self._nodes = self._moments = None
+        while self._owned:
+            self._owned.pop().destroy()
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """PETSc calls this for x ≈ A⁻¹ b."""
-        assert self._nodes is not None
-        if self._moments is None:
-            self._nodes.apply(b, x)
-        else:
-            self._moments.solve(b, x, self._nodes)
-
-    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        """PETSc calls this for -ksp_view."""
-        if self._nodes is not None:
-            self._nodes.view(viewer)
-
-
-class _Condensation:
-    """A⁻¹ = [A_II⁻¹] + E S⁻¹ R, where E = [1; -A_II⁻¹ A_IB] and R = [1, -A_BI A_II⁻¹]."""
-
-    def __init__(self, A: PETSc.Mat, nodes: PETSc.IS, moments: PETSc.IS, size: int) -> None:
-        start = A.owner_range[0]
-        self._B, self._I = nodes.indices - start, moments.indices - start
-        inner = A.createSubMatrix(moments, moments)
-        blocks = inner.getValuesCSR()
-        inverses = np.linalg.inv(blocks[2].reshape(-1, size, size))
-        self._inverse = PETSc.Mat().createAIJ(
-            inner.sizes, csr=(*blocks[:2], inverses.ravel()), comm=A.comm
-        )
-        self._coupling = A.createSubMatrix(nodes, moments)
-        outer = A.createSubMatrix(moments, nodes)
-        self._extension = self._inverse.matMult(outer)
-        self.schur = A.createSubMatrix(nodes, nodes)
-        product = self._coupling.matMult(self._extension)
-        self.schur.axpy(-1, product, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-        for each in (inner, outer, product):
-            each.destroy()
-        self._work = *self.schur.createVecs(), *self._inverse.createVecs()
-
-    def destroy(self) -> None:
-        for each in (self._inverse, self._coupling, self._extension, self.schur, *self._work):
-            each.destroy()
-
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec, nodes: PETSc.PC) -> None:
+        """PETSc calls this for x ≈ A⁻¹ b: block elimination, with one cycle in place of S⁻¹."""
         x_B, b_B, x_I, b_I = self._work
         b_I.array[:] = b.array_r[self._I]
         self._inverse.mult(b_I, x_I)
         self._coupling.mult(x_I, x_B)
-        b_B.array[:] = b.array_r[self._B] - x_B.array_r
-        nodes.apply(b_B, x_B)
+        b_B.array[:] = self._scale * (b.array_r[self._B] - x_B.array_r)
+        self._cycle.apply(b_B, x_B)
         self._extension.mult(x_B, b_I)
         x.array[self._B], x.array[self._I] = x_B.array_r, x_I.array_r - b_I.array_r
 
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """PETSc calls this for -ksp_view."""
+        if self._owned:
+            self._cycle.view(viewer)
 
-def _rows(A: PETSc.Mat, is_chosen: Array) -> PETSc.IS:
-    rows = A.owner_range[0] + np.flatnonzero(is_chosen)
-    return PETSc.IS().createGeneral(rows.astype(PETSc.IntType), A.comm)
+    def _condense(self, A: PETSc.Mat, nodes: PETSc.IS, moments: PETSc.IS, size: int) -> PETSc.Mat:
+        """Keep A_II⁻¹, the coupling A_BI and the extension A_II⁻¹ A_IB, and return S."""
+        inner = A.createSubMatrix(moments, moments)
+        *pattern, values = inner.getValuesCSR()
+        inverses = _inverses(values.reshape(-1, size, size)).ravel()
+        self._inverse = PETSc.Mat().createAIJ(inner.sizes, csr=(*pattern, inverses), comm=A.comm)
+        self._coupling = A.createSubMatrix(nodes, moments)
+        outer = A.createSubMatrix(moments, nodes)
+        self._extension = self._inverse.matMult(outer)
+        inner.destroy(), outer.destroy()
+
+        S, product = A.createSubMatrix(nodes, nodes), self._coupling.matMult(self._extension)
+        S.axpy(-1, product, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        product.destroy()
+        return S
+
+
+def _inverses(blocks: Array) -> Array:
+    """If a block is singular, NaN: that stops the iteration on every rank."""
+    try:
+        return np.linalg.inv(blocks)
+    except np.linalg.LinAlgError:
+        return np.full_like(blocks, np.nan)
+
+
+def _rows(A: PETSc.Mat, local: Array) -> PETSc.IS:
+    return PETSc.IS().createGeneral((A.owner_range[0] + local).astype(PETSc.IntType), A.comm)
 
 
 def _coupled_rows(A: PETSc.Mat) -> PETSc.Vec:
