@@ -1,21 +1,67 @@
-"""Pictures of functions, without a display."""
+"""Pictures of functions without a display, and arrays for PyVista."""
 
+import math
 import os
 from pathlib import Path
 
 import numpy as np
+import numpy.typing as npt
 
-from vem_petsc.arrays import Array
+from vem_petsc.arrays import Array, entries_of, offsets_of, ranges
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.tessellation import tessellate
+from vem_petsc.fem.places import values_at
+from vem_petsc.fem.space import FunctionSpace
+from vem_petsc.fem.tessellation import bounds, smooth_subdivisions, tessellate
+from vem_petsc.io import grids
 from vem_petsc.io.files import replacing
 from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.mesh.tags import checked_entities
 from vem_petsc.parallel.collective import collective
 
-__all__ = ["save"]
+__all__ = ["save", "vtk_mesh"]
 
-_FACETS = 60_000  # About as many as a picture can show.
-_MAX_CELLS_WITH_EDGES = 20_000
+_PIXELS = 1400  # Along the longer side: twice as many as are shown, which smooths the lines.
+_FACETS = 40_000  # About as many as a picture can show.
+_LIGHT = np.array([-0.5, 0.55, 0.67])  # From the viewer's upper left.
+
+
+def vtk_mesh(
+    V: FunctionSpace | Mesh, dim: int | None = None, entities: npt.ArrayLike | None = None
+) -> tuple[Array, Array, Array]:
+    """This rank's cells, as the arguments of `pyvista.UnstructuredGrid`.
+
+    For a space there is a point for each dof, so that `uh.x.array` is point data, and each
+    polygon passes through the nodes on its edges. For ("DG", 0), `uh.x.array` is cell data.
+
+    Args:
+        V: A space or a mesh.
+        dim: For a mesh, 1 gives its edges and 0 its vertices. For a space, as in DOLFINx, this
+            place may take `entities`.
+        entities: Which of the entities; all by default.
+
+    Returns:
+        The topology, the cell types and the points.
+    """
+    if not isinstance(V, FunctionSpace | Mesh):
+        raise TypeError(f"vtk_mesh takes a function space or a mesh, not {type(V).__name__}.")
+    msh, k = (V, 0) if isinstance(V, Mesh) else (V.mesh, V.scheme.degree)
+    if isinstance(V, FunctionSpace) and np.ndim(dim):  # type: ignore[arg-type]
+        dim, entities = None, dim
+    dim = 2 if dim is None or isinstance(V, FunctionSpace) else dim
+    if isinstance(V, FunctionSpace) and k:
+        nodes = V.dofmap.array[ranges(V.dofmap.offsets[:-1], k * msh.topology.polygons.sizes)]
+        grid = grids.polygon_grid(msh.geometry, V.tabulate_dof_coordinates(), nodes, k)
+    elif dim == 2:
+        grid = grids.polygon_grid(msh.geometry, msh.geometry.x.copy(), msh.topology.side_vertices)
+    else:
+        links = msh.topology.connectivity(dim, 0)
+        types = np.full(links.num_nodes, grids.LINE if dim else grids.VERTEX)
+        grid = grids.Grid(msh.geometry.x.copy(), links.offsets, links.array, types)
+    if entities is not None:
+        chosen = checked_entities(msh, dim, entities)
+        offsets, rows = offsets_of(np.diff(grid.offsets)[chosen]), entries_of(grid.offsets, chosen)
+        grid = grids.Grid(grid.points, offsets, grid.connectivity[rows], grid.types[chosen])
+    return grid.counted_rows().astype(np.int64), grid.types.astype(np.uint8), grid.points
 
 
 def save(
@@ -27,73 +73,165 @@ def save(
 ) -> None:
     """Draw a function on its surface, with the polygons, into an image file such as a PNG.
 
+    All three axes have the same scale: heights are not exaggerated.
+
     Args:
         uh: The function.
         path: The file.
         title: Plain text above the picture.
         view: The elevation and the azimuth in degrees. A plane mesh is seen from above.
     """
+    if not isinstance(uh, Function):
+        raise TypeError(f"save takes a fem.Function and a path, not {type(uh).__name__}.")
     msh = uh.function_space.mesh
-    count = msh.topology.index_map(2).size_global
-    subdivisions = int(np.clip(np.sqrt(_FACETS / (2 * count)), 1, 24))
+    is_flat, count = msh.geometry.dim == 2, msh.topology.index_map(2).size_global
+    fineness = int(np.clip(math.sqrt(_FACETS / (2 * count)), 1, 24))
+    subdivisions = np.maximum(smooth_subdivisions(msh), fineness)
     with collective(msh.comm):
-        shown = tessellate(msh, [uh], subdivisions)
-        facets = shown.points[shown.quadrilaterals]
-        values = shown.values[0][shown.quadrilaterals].mean(axis=1)
-        lines = _edges(msh, subdivisions) if count <= _MAX_CELLS_WITH_EDGES else facets[:0]
-    parts = msh.comm.gather((facets, values, lines))
+        shown = tessellate(msh.geometry, subdivisions)
+        values = values_at(uh, shown.places(msh.geometry))
+        values[~np.isfinite(values)] = np.nan
+        x = shown.points if is_flat else shown.points @ _camera(*view)
+    low, high = bounds(msh.comm, x)
+    limits = _color_limits(*np.ravel(bounds(msh.comm, values[np.isfinite(values), None])))
+
+    # A long strip fills the picture's width only if its axes are scaled apart.
+    extent = np.maximum((high - low)[:2], 1e-9 * (high - low).max())
+    sides = np.maximum(extent, extent.max() / 10) if is_flat else extent
+    pixels = np.maximum(np.rint(_PIXELS * sides / sides.max()), 1).astype(int)
+    scales = np.append(pixels / extent, _PIXELS / extent.max())
     with collective(msh.comm):
-        if parts is not None:
-            facets, values, lines = (np.concatenate(each) for each in zip(*parts, strict=True))
-            camera = _camera(*view) if msh.geometry.dim == 3 else np.eye(3)
-            _draw(facets @ camera, values, lines @ camera, title, msh.geometry.dim == 2, Path(path))
-
-
-def _edges(msh: Mesh, subdivisions: int) -> Array:
-    """Short pieces of the owned edges, as flat quadrilaterals that sort among the facets."""
-    polygons = msh.geometry.cells.polygons
-    sides = msh.topology.edge_sides[: msh.topology.index_map(1).size_local]
-    coordinates = polygons.trace(sides, np.linspace(0, 1, subdivisions + 1))[0]
-    x = msh.geometry.locate(polygons.owners[sides], coordinates)
-    return np.stack([x[:, :-1], x[:, 1:], x[:, 1:], x[:, :-1]], axis=2).reshape(-1, 4, 3)
+        cells = msh.topology.index_map(2).local_range[0] + shown.cells
+        fractions = (values - limits[0]) / (limits[1] - limits[0])
+        seen = _render(
+            np.column_stack([(x - low) * scales, fractions]), shown.facets, cells, pixels
+        )
+    layers = msh.comm.gather(seen)
+    with collective(msh.comm):
+        if layers is not None:
+            image = _nearest(np.hstack(layers), pixels)
+            box = (low[0], high[0], low[1], high[1]) if is_flat else None
+            _draw(image, limits, box, str(title), Path(path))
 
 
 def _camera(elevation: float, azimuth: float) -> Array:
     """The columns point right, up, and at the viewer."""
+    if not math.isfinite(elevation + azimuth):
+        raise ValueError(f"the view must be two finite angles, not {(elevation, azimuth)}.")
     up, around = np.radians([elevation, azimuth])
     eye = np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
     right = np.array([-np.sin(around), np.cos(around), 0])
     return np.stack([right, np.cross(eye, right), eye], axis=1)
 
 
-def _draw(facets: Array, values: Array, lines: Array, title: str, flat: bool, path: Path) -> None:
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.collections import PolyCollection
+def _render(points: Array, facets: Array, cells: Array, pixels: Array) -> Array:
+    """The pixels that some facets cover.
+
+    Args:
+        points: (n, 4), the place in pixels, the height towards the viewer, and the value.
+        facets: (facets, 4).
+        cells: The cell of each point.
+        pixels: The width and the height of the image.
+
+    Returns:
+        (5, n), each pixel's index, height, value, light and cell.
+    """
+    triangles = np.vstack([facets[:, :3], facets[facets[:, 2] != facets[:, 3]][:, [0, 2, 3]]])
+    corners = points[triangles]
+    normals = np.cross(corners[:, 1, :3] - corners[:, 0, :3], corners[:, 2, :3] - corners[:, 0, :3])
+    is_seen = np.abs(normals[:, 2]) > 1e-12
+    triangles, corners, normals = triangles[is_seen], corners[is_seen], normals[is_seen]
+    light = normals @ _LIGHT * np.sign(normals[:, 2]) / np.linalg.norm(normals, axis=1)
+
+    # Each triangle is cut into its rows of pixels, and each row into the pixels between two edges.
+    corners = np.take_along_axis(corners, np.argsort(corners[..., 1], axis=1)[..., None], axis=1)
+    owners, y = _centers(corners[:, 0, 1], corners[:, 2, 1], pixels[1])
+    a, b, c = corners[owners].swapaxes(0, 1)
+    is_lower = (y + 0.5 < b[:, 1])[:, None]
+    one = _between(a, c, y + 0.5)
+    other = _between(np.where(is_lower, a, b), np.where(is_lower, b, c), y + 0.5)
+    left, right = np.minimum(one[:, 0], other[:, 0]), np.maximum(one[:, 0], other[:, 0])
+    rows, x = _centers(left, right, pixels[0])
+    widths = other[:, 0] - one[:, 0]
+    t = np.clip((x + 0.5 - one[:, 0][rows]) / np.where(widths == 0, 1, widths)[rows], 0, 1)
+    seen = np.empty((5, len(x)), np.float32)  # Its integers are exact up to 2²⁴.
+    seen[0] = y[rows] * pixels[0] + x
+    for row, start, end in zip(seen[1:3], one.T[2:], other.T[2:], strict=True):
+        row[:] = start[rows] + t * (end - start)[rows]
+    seen[3], seen[4] = light[owners][rows], (cells[triangles[owners, 0]] % 2**24)[rows]
+    return seen
+
+
+def _centers(low: Array, high: Array, count: int) -> tuple[Array, Array]:
+    """Each interval with each pixel whose centre it holds. A little overlap closes seams."""
+    first, end = (np.clip(np.ceil(x), 0, count).astype(int) for x in (low - 0.501, high - 0.499))
+    return np.repeat(np.arange(len(first)), end - first), ranges(first, end - first)
+
+
+def _between(a: Array, b: Array, y: Array) -> Array:
+    """The points of the segments from a to b whose second coordinate is y."""
+    lengths = b[:, 1] - a[:, 1]
+    t = np.clip((y - a[:, 1]) / np.where(lengths == 0, 1, lengths), 0, 1)
+    return a + t[:, None] * (b - a)
+
+
+def _nearest(seen: Array, pixels: Array) -> Array:
+    """Images of the value, the light and the cell (or -1) that is nearest to the viewer."""
+    indices, heights = seen[0].astype(int), np.full(pixels.prod(), -np.inf, seen.dtype)
+    np.maximum.at(heights, indices, seen[1])
+    is_front = seen[1] == heights[indices]
+    image = np.full((3, pixels.prod()), -1, seen.dtype)
+    for plane, row in zip(image, seen[2:], strict=True):
+        plane[indices[is_front]] = row[is_front]
+    return image.reshape(3, pixels[1], pixels[0])
+
+
+def _color_limits(low: float, high: float) -> tuple[float, float]:
+    """A constant is drawn in one colour, whatever its rounding errors."""
+    if not low <= high:
+        return 0.0, 1.0
+    margin = 0.0 if high - low > 1e-11 * abs(high) else 0.05 * abs(high) or 1.0
+    return low - margin, high + margin
+
+
+def _shades(light: Array, cells: Array) -> Array:
+    """A factor for the colour of each pixel, which shows the relief and the cells' edges."""
+    is_covered = cells >= 0
+    dark, bright = np.percentile(light[is_covered][::16], [1, 99]) if is_covered.any() else (0, 1)
+    shades = 1 - 0.45 * np.clip((float(bright) - light) / max(float(bright - dark), 0.1), 0, 1)
+
+    padded = np.pad(cells, 1, constant_values=-1)
+    neighbours = padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]
+    is_edge = np.any([each != cells for each in neighbours], axis=0) & is_covered
+    # The edges fade as the cells shrink, so that they never hide the function.
+    crowding = int(is_edge.sum()) / max(int(is_covered.sum()), 1)
+    shades[is_edge] *= 1 - np.interp(crowding, [0.05, 0.2, 0.6], [0.7, 0.4, 0.0])
+    return shades
+
+
+def _draw(
+    image: Array,
+    limits: tuple[float, float],
+    box: tuple[float, float, float, float] | None,
+    title: str,
+    path: Path,
+) -> None:
+    from matplotlib import cm, colormaps, colors
     from matplotlib.figure import Figure
 
-    scale = ScalarMappable(cmap="RdYlBu_r")
-    colors = scale.to_rgba(values)
-    normals = np.cross(facets[:, 2] - facets[:, 0], facets[:, 3] - facets[:, 1])
-    doubled_areas = np.linalg.norm(normals, axis=1)
-    if not flat:
-        light = np.abs(normals @ [-0.3, 0.4, 0.866]) / np.maximum(doubled_areas, 1e-300)
-        colors[:, :3] *= 0.6 + 0.4 * light[:, None]
+    fractions, light, cells = image
+    palette = colormaps["RdYlBu_r"].with_extremes(bad="0.6")
+    scale = cm.ScalarMappable(colors.Normalize(*limits), palette)
+    rgba = palette(fractions, bytes=True)
+    shaded = (rgba[..., :3] * _shades(light, cells)[..., None]).astype(np.uint8)
+    shaded[cells < 0] = 255
 
-    # Painted from back to front, with the edges lifted just above the facets beside them.
-    lift = 2 * np.sqrt(np.percentile(doubled_areas, 95))
-    order = np.argsort(np.concatenate([facets[..., 2].mean(1), lines[..., 2].mean(1) + lift]))
-    colors = np.vstack([colors, np.tile([0.15, 0.15, 0.15, 1], (len(lines), 1))])[order]
-    shapes = np.concatenate([facets, lines])[order, :, :2]
-
-    figure = Figure(figsize=(6.4, 5.4), layout="constrained")
+    figure = Figure(figsize=(6.4, 5.4), layout="compressed")
     axes = figure.subplots()
-    axes.add_collection(
-        PolyCollection(list(shapes), facecolors=colors, edgecolors=colors, linewidths=0.35)
-    )
-    axes.autoscale_view()
-    axes.set_aspect("equal")
-    axes.axis("on" if flat else "off")
+    axes.imshow(shaded, origin="lower", extent=box, aspect="auto")
+    axes.set_box_aspect(cells.shape[0] / cells.shape[1])
+    axes.axis("on" if box else "off")
     axes.set_title(title, parse_math=False)
     figure.colorbar(scale, ax=axes, shrink=0.75)
     with replacing(path) as temporary:
-        figure.savefig(temporary, dpi=150)
+        figure.savefig(temporary, dpi=150, format=path.suffix[1:].lower() or "png")

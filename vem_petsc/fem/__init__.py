@@ -8,7 +8,7 @@ from vem_petsc.fem.bcs import (
     locate_dofs_topological,
 )
 from vem_petsc.fem.evaluation import evaluate
-from vem_petsc.fem.function import Constant, Function
+from vem_petsc.fem.function import Constant, Expression, Function
 from vem_petsc.fem.space import FunctionSpace, functionspace
 from vem_petsc.fem.supg import supg_parameter
 from vem_petsc.forms.form import Form
@@ -16,6 +16,7 @@ from vem_petsc.forms.form import Form
 __all__ = [
     "Constant",
     "DirichletBC",
+    "Expression",
     "Form",
     "Function",
     "FunctionSpace",

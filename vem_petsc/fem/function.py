@@ -45,6 +45,21 @@ class Constant(ufl.Constant):
         return [self._value.flat[symbol.component] for symbol in symbols]
 
 
+class Expression:
+    """A UFL expression for `Function.interpolate`, which also takes the bare expression.
+
+    Args:
+        e: The expression.
+        X: Accepted for DOLFINx's sake, like its further options: the space chooses the points.
+
+    Attributes:
+        ufl_expression: The expression.
+    """
+
+    def __init__(self, e: Any, X: npt.ArrayLike | None = None, *more: Any, **options: Any) -> None:
+        self.ufl_expression = ufl.as_ufl(e)
+
+
 class Function(ufl.Coefficient):
     """A function of a space, zero at first.
 
@@ -84,7 +99,8 @@ class Function(ufl.Coefficient):
             u0: A function of points (3, n), a UFL expression, or a `Function` on the same mesh.
             cells0: The cells in which to do so; all by default.
         """
-        interpolate(self.x.array, self.function_space, u0, cells0)
+        given = u0.ufl_expression if isinstance(u0, Expression) else u0
+        interpolate(self.x.array, self.function_space, given, cells0)
 
     def gather(self, batch: Batch) -> Array:
         """The element's dofs in each cell of a batch."""

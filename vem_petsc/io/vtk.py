@@ -1,38 +1,63 @@
 """ParaView's files: a PVD series of PVTU steps, with one VTU piece for each rank."""
 
-import base64
+import contextlib
+import dataclasses
+import math
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
-from xml.etree.ElementTree import Element, ElementTree, SubElement
+from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
-from vem_petsc.arrays import Array
+from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.tessellation import tessellate
-from vem_petsc.io.files import replacing
-from vem_petsc.parallel.collective import collective
+from vem_petsc.fem.places import Places, values_at
+from vem_petsc.fem.tessellation import MAX_SUBDIVISIONS, smooth_subdivisions, tessellate
+from vem_petsc.io import grids
+from vem_petsc.io.files import Drafts
+from vem_petsc.io.grids import Grid
+from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.mesh.tags import MeshTags
+from vem_petsc.parallel.collective import collective, on_root
 from vem_petsc.parallel.runtime import MPI
 
-_QUADRILATERAL = 9
-_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
+_Step = dict[str, str]  # The attributes of a DataSet in the series.
 
 
 class VTKFile:
-    """A time series for ParaView, on the real surface.
+    """A time series for ParaView, on the real surface. It is complete after every step.
 
     Args:
         comm: The mesh's communicator.
-        filename: The `.pvd` file. The pieces go beside it.
-        mode: "w".
+        filename: The `.pvd` file. The steps and their pieces go beside it.
+        mode: "w" replaces an existing series once the first new step is written; "a" extends it.
+        subdivisions: Into how many parts `write_function` cuts each edge. By default, as many
+            as the order and the curvature need.
     """
 
-    def __init__(self, comm: MPI.Comm, filename: str | os.PathLike[str], mode: str = "w") -> None:
-        if mode != "w":
-            raise ValueError(f'the mode must be "w", not {mode!r}.')
-        self._comm, self._path = comm, Path(filename)
-        self._steps: list[tuple[float, str]] = []
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        filename: str | os.PathLike[str],
+        mode: str = "w",
+        *,
+        subdivisions: int | None = None,
+    ) -> None:
+        self._comm, self._path = comm, Path(filename).absolute()
+        if mode not in ("w", "a"):
+            raise ValueError(f'the mode must be "w" or "a", not {mode!r}.')
+        if self._path.suffix.lower() != ".pvd":
+            raise ValueError(f"{filename}: the name of a series must end in .pvd.")
+        if subdivisions is not None and subdivisions not in range(1, MAX_SUBDIVISIONS + 1):
+            raise ValueError(f"subdivisions must be 1 to {MAX_SUBDIVISIONS}, not {subdivisions!r}.")
+        self._subdivisions, self._is_closed = subdivisions, False
+        self._steps: list[_Step] = []
+        if mode == "a":
+            self._steps = comm.bcast(on_root(comm, lambda: _read_steps(self._path), self._steps))
+        self._last: tuple[tuple[Mesh, int], Grid, Places, Array] | None = None
 
     def __enter__(self) -> "VTKFile":
         return self
@@ -41,81 +66,159 @@ class VTKFile:
         self.close()
 
     def close(self) -> None:
-        """Nothing is left to do: the series is complete after every step."""
+        """End the series."""
+        self._is_closed, self._last = True, None
 
     def write_function(self, u: Function | Sequence[Function], t: float = 0.0) -> None:
-        """Add a step with one function or several, on cells that are subdivided to show them."""
-        functions = [u] if isinstance(u, Function) else list(u)
-        stem = f"{self._path.stem}_{len(self._steps):06d}"
+        """Add a step with one function or several, on cells that are subdivided to show them.
+
+        Functions of ("DG", 0) become cell data, and all others point data.
+        """
+        functions = _listed(u)
+        if not functions or not all(isinstance(each, Function) for each in functions):
+            raise TypeError("write_function takes a fem.Function, or a list of them.")
+        msh = functions[0].function_space.mesh
+        self._check(msh, functions, t)
+        grid, places, cells = self._facets(msh, max(each.scheme.degree for each in functions))
         with collective(self._comm):
-            degree = max(each.scheme.degree for each in functions)
-            shown = tessellate(functions[0].function_space.mesh, functions, degree + 1)
-            count = len(shown.cells)
-            arrays = {
-                "Points": {"points": shown.points},
-                "PointData": {f.name: x for f, x in zip(functions, shown.values, strict=True)},
-                "Cells": {
-                    "connectivity": shown.quadrilaterals.ravel(),
-                    "offsets": 4 * np.arange(1, count + 1),
-                    "types": np.full(count, _QUADRILATERAL, np.uint8),
-                },
-            }
-            _write_piece(self._path.with_name(f"{stem}_p{self._comm.rank}.vtu"), arrays)
-        with collective(self._comm):
-            self._steps.append((float(t), f"{stem}.pvtu"))
-            if self._comm.rank == 0:
-                pieces = [f"{stem}_p{rank}.vtu" for rank in range(self._comm.size)]
-                _write_step(self._path.with_name(f"{stem}.pvtu"), arrays, pieces)
-                _write_series(self._path, self._steps)
+            grid = dataclasses.replace(
+                grid,
+                point_data=[(f.name, values_at(f, places)) for f in functions if f.scheme.degree],
+                cell_data=[(f.name, _in_cells(f)[cells]) for f in functions if not f.scheme.degree],
+            )
+        self._add_step(grid, float(t))
+
+    def write_mesh(
+        self, mesh: Mesh, t: float = 0.0, *, data: Sequence[Function | MeshTags] = ()
+    ) -> None:
+        """Add a step with the polygons themselves, each with its "rank" and its "cell" index.
+
+        Args:
+            mesh: The mesh.
+            t: The time.
+            data: Cell tags and functions of ("DG", 0), which become cell data, and other
+                functions, whose values at the vertices become point data.
+        """
+        fields = _listed(data)
+        if not isinstance(mesh, Mesh) or not all(
+            isinstance(f, Function | MeshTags) for f in fields
+        ):
+            raise TypeError("write_mesh takes a Mesh, and as its data Functions or cell tags.")
+        self._check(mesh, fields, t)
+        grid = grids.polygon_grid(mesh.geometry, mesh.geometry.x, mesh.topology.side_vertices)
+        for each in fields:
+            if isinstance(each, Function) and each.scheme.degree:
+                on_vertices = each.function_space.entity_dofs[0][:, 0]
+                grid.point_data.append((each.name, each.x.array[on_vertices]))
+            else:
+                grid.cell_data.append((each.name, _in_cells(each)))
+        grid.cell_data.append(("rank", np.full(len(grid.types), self._comm.rank, np.int32)))
+        grid.cell_data.append(("cell", mesh.topology.original_cell_index.astype(np.int64)))
+        self._add_step(grid, float(t))
+
+    def _check(self, msh: Mesh, fields: list[Any], t: Any) -> None:
+        if self._is_closed:
+            raise ValueError(f'{self._path} is closed; open it with the mode "a" to add steps.')
+        if MPI.Comm.Compare(self._comm, msh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+            raise ValueError(f"{self._path} was opened on another communicator than the mesh's.")
+        if not math.isfinite(t):
+            raise ValueError(f"the time must be finite, not {t}.")
+        for each in fields:
+            is_tags = isinstance(each, MeshTags)
+            if (each if is_tags else each.function_space.mesh).topology is not msh.topology:
+                raise ValueError(
+                    f"{each.name!r} belongs to another mesh than the rest of the step."
+                )
+            if is_tags and each.dim != 2:
+                raise ValueError(f"only tags of cells can be written, not of dimension {each.dim}.")
+
+    def _facets(self, msh: Mesh, degree: int) -> tuple[Grid, Places, Array]:
+        """The subdivided cells, their points and each facet's cell, kept for the next step."""
+        if self._last is None or self._last[0] != (msh, degree):
+            counts = self._subdivisions or np.maximum(smooth_subdivisions(msh), degree)
+            with collective(self._comm):
+                shown = tessellate(msh.geometry, counts)
+                is_corner = shown.facets != np.roll(shown.facets, 1, axis=1)
+                types = np.where(is_corner[:, 3], grids.QUADRILATERAL, grids.TRIANGLE)
+                offsets = offsets_of(3 + is_corner[:, 3])
+                grid = Grid(shown.points, offsets, shown.facets[is_corner], types)
+                cells = shown.cells[shown.facets[:, 0]]
+                self._last = (msh, degree), grid, shown.places(msh.geometry), cells
+        return self._last[1:]
+
+    def _add_step(self, grid: Grid, t: float) -> None:
+        """No file changes until every rank has written all of its own."""
+        comm, path = self._comm, self._path
+        number, taken = len(self._steps), {step["file"] for step in self._steps}
+        while (name := f"{path.stem}_{number:06d}.pvtu") in taken:
+            number += 1
+        pieces = [f"{path.stem}_{number:06d}_p{rank}.vtu" for rank in range(comm.size)]
+        part = sum(float(step["timestep"]) == t for step in self._steps)
+        steps = [*self._steps, {"timestep": repr(t), "part": str(part), "file": name}]
+
+        replaced: list[Path] = []
+        with Drafts() as own, Drafts() as lists:
+            with collective(comm):
+                if comm.rank == 0:
+                    with lists.draft(path.with_name(name)) as step, lists.draft(path) as series:
+                        grids.save_pvtu(grid, pieces, step)
+                        _save_steps(steps, series)
+                    replaced = [] if self._steps else _files_of(path)
+                with own.draft(path.with_name(pieces[comm.rank])) as piece:
+                    grids.save_vtu(grid, piece)
+            with collective(comm):
+                own.publish()
+            with collective(comm):
+                lists.publish()
+                for old in replaced:
+                    if old.name not in (name, *pieces):
+                        with contextlib.suppress(OSError):
+                            old.unlink()
+        self._steps = steps
 
 
-def _document(kind: str) -> tuple[Element, Element]:
-    root = Element(
-        "VTKFile", type=kind, version="1.0", byte_order="LittleEndian", header_type="UInt64"
-    )
-    return root, SubElement(root, kind)
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, Sequence) else [given]
 
 
-def _describe(parent: Element, tag: str, name: str, array: Array) -> Element:
-    width = str(array.shape[1] if array.ndim > 1 else 1)
-    return SubElement(
-        parent, tag, type=_TYPES[array.dtype.name], Name=name, NumberOfComponents=width
-    )
+def _in_cells(field: Function | MeshTags) -> Array:
+    """A value for each cell; NaN where a cell has no tag."""
+    if isinstance(field, Function):
+        return field.x.array[field.function_space.dofmap.array]
+    values = np.full(len(field.topology.index_map(2)), np.nan)
+    values[field.indices] = field.values
+    return values
 
 
-def _save(root: Element, path: Path) -> None:
-    with replacing(path) as temporary:
-        ElementTree(root).write(temporary, encoding="utf-8", xml_declaration=True)
+def _read_steps(path: Path) -> list[_Step]:
+    if not path.exists():
+        return []
+    try:
+        collection = ElementTree.parse(path).find("Collection")
+        if collection is None:
+            raise ValueError("it has no Collection")
+        steps = [{"timestep": "0", "file": ""} | each.attrib for each in collection.iter("DataSet")]
+        return [step | {"timestep": repr(float(step["timestep"]))} for step in steps]
+    except (ElementTree.ParseError, LookupError, ValueError) as error:
+        raise ValueError(
+            f'{path} is not a series that can be extended ({error}); the mode "w" replaces it.'
+        ) from None
 
 
-def _write_piece(path: Path, arrays: dict[str, dict[str, Array]]) -> None:
-    root, grid = _document("UnstructuredGrid")
-    piece = SubElement(grid, "Piece", NumberOfPoints=str(len(arrays["Points"]["points"])))
-    piece.set("NumberOfCells", str(len(arrays["Cells"]["types"])))
-    for section, named in arrays.items():
-        parent = SubElement(piece, section)
-        for name, array in named.items():
-            element = _describe(parent, "DataArray", name, array)
-            element.set("format", "binary")
-            element.text = base64.b64encode(
-                np.uint64(array.nbytes).tobytes() + array.tobytes()
-            ).decode()
-    _save(root, path)
+def _save_steps(steps: list[_Step], path: Path) -> None:
+    root, collection = grids.document("Collection")
+    for step in steps:
+        ElementTree.SubElement(collection, "DataSet", step)
+    ElementTree.indent(root)
+    grids.save_xml(root, path)
 
 
-def _write_step(path: Path, arrays: dict[str, dict[str, Array]], pieces: list[str]) -> None:
-    root, grid = _document("PUnstructuredGrid")
-    for section in ("Points", "PointData"):
-        parent = SubElement(grid, "P" + section)
-        for name, array in arrays[section].items():
-            _describe(parent, "PDataArray", name, array)
-    for piece in pieces:
-        SubElement(grid, "Piece", Source=piece)
-    _save(root, path)
-
-
-def _write_series(path: Path, steps: list[tuple[float, str]]) -> None:
-    root, collection = _document("Collection")
-    for t, name in steps:
-        SubElement(collection, "DataSet", timestep=repr(t), part="0", file=name)
-    _save(root, path)
+def _files_of(path: Path) -> list[Path]:
+    """The steps and pieces of an existing series, as far as `VTKFile` has made them."""
+    try:
+        listed = {step["file"] for step in _read_steps(path)}
+    except (OSError, ValueError):
+        return []
+    pattern = re.compile(rf"({re.escape(path.stem)}_\d{{6,}})(\.pvtu|_p\d+\.vtu)")
+    matches = filter(None, map(pattern.fullmatch, os.listdir(path.parent)))
+    return [path.with_name(match[0]) for match in matches if f"{match[1]}.pvtu" in listed]

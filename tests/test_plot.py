@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+import sample_meshes as samples
+from matplotlib.image import imread
+from support import interpolated
+
+from vem_petsc import fem, mesh, plot
+
+pytestmark = pytest.mark.parallel
+
+
+def rings(topology):
+    rest = topology.tolist()
+    while rest:
+        yield rest[1 : 1 + rest[0]]
+        rest = rest[1 + rest[0] :]
+
+
+def vector_areas(topology, x):
+    return [np.cross(x[ring], np.roll(x[ring], -1, 0)).sum(0) / 2 for ring in rings(topology)]
+
+
+@pytest.mark.parametrize("k", [1, 3])
+def test_the_dofs_are_point_data(comm, k):
+    V = fem.functionspace(samples.horseshoe(comm), ("VEM", k))
+    u = interpolated(V, lambda x: np.sin(x[0]) + x[1])
+    topology, types, x = plot.vtk_mesh(V)
+    assert x.shape == (len(u.x.array), 3)
+    for ring, cell in zip(rings(topology), V.mesh.topology.original_cell_index, strict=True):
+        assert len(ring) == k * [8, 3, 3, 4][cell]
+        assert u.x.array[ring] == pytest.approx(np.sin(x[ring, 0]) + x[ring, 1])
+    assert comm.allreduce(sum(a[2] for a in vector_areas(topology, x))) == pytest.approx(9)
+    assert comm.allreduce(int((types == 7).sum())) == (1 if k == 1 else 4)
+
+
+def test_meshes_cell_data_and_chosen_entities(comm):
+    sphere = mesh.create_sphere(comm, 10)
+    topology, types, x = plot.vtk_mesh(fem.functionspace(sphere, ("DG", 0)))
+    assert len(types) == sphere.topology.index_map(2).size_local
+    for ring, normal in zip(rings(topology), vector_areas(topology, x), strict=True):
+        assert normal @ x[ring].mean(axis=0) > 0
+    equator = mesh.locate_entities(sphere, 1, lambda x: np.abs(x[2]) < 1e-12)
+    topology, types, x = plot.vtk_mesh(sphere, 1, equator)
+    assert types.tolist() == [3] * len(equator)
+    assert x[topology.reshape(-1, 3)[:, 1:], 2] == pytest.approx(0)
+
+
+def test_the_near_side_hides_the_far_side(comm, folder, monkeypatch):
+    monkeypatch.setattr(plot, "_PIXELS", 300)
+    u = interpolated(fem.functionspace(mesh.create_sphere(comm, 10), ("VEM", 2)), lambda x: x[2])
+    for elevation, sign in ((90, 1), (-90, -1)):
+        plot.save(u, folder / f"{sign}.png", title=r"$\nonsense{$", view=(elevation, 0))
+        image = imread(folder / f"{sign}.png")
+        red, _, blue, _ = image[250:550, 250:550].reshape(-1, 4).T
+        assert (sign * (red - blue) > 0).all()
+
+
+def test_a_constant_on_one_cell_and_a_bad_format(comm, folder, monkeypatch):
+    monkeypatch.setattr(plot, "_PIXELS", 300)
+    u = interpolated(fem.functionspace(samples.single_cell(comm), ("VEM", 3)), 0.1)
+    plot.save(u, folder / "u.PNG")
+    assert np.ptp(imread(folder / "u.PNG")[250:550, 250:550], axis=(0, 1)).max() < 0.02
+    with pytest.raises(ValueError, match="'xyz' is not supported"):
+        plot.save(u, folder / "u.xyz")
+    assert [path.name for path in folder.iterdir()] == ["u.PNG"]

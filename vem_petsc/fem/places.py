@@ -1,0 +1,131 @@
+"""Scattered points of cells, and the values of functions there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vem_petsc.arrays import Array, cross, group_rows, offsets_of, rows_of
+from vem_petsc.element.interval import lagrange, lobatto
+from vem_petsc.element.linalg import from_lanes, to_lanes
+from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.projectors import VALUE
+from vem_petsc.fem.function import Function
+from vem_petsc.forms.batches import batches
+from vem_petsc.forms.points import CellPoints
+
+_PAIRS = 2**16  # Of a point and a side, at a time.
+_POINTS_IN_CELL = 1024  # At a time.
+_CURVE_SAMPLES = np.linspace(0, 1, 9)
+_MAX_STEPS = 30
+
+
+@dataclass(frozen=True)
+class Places:
+    """Points of this rank's cells.
+
+    Attributes:
+        cells: The cell of each point.
+        relative: (points, 2), in its chart, measured from its first corner.
+        sides: The side that each point lies on, or -1.
+        t: Its parameter on that side.
+    """
+
+    cells: Array
+    relative: Array
+    sides: Array
+    t: Array
+
+
+def values_at(u: Function, places: Places) -> Array:
+    """The function itself on sides, where it is known, and its projection Π⁰u inside cells."""
+    if u.scheme.degree == 0:
+        return u.x.array[u.function_space.dofmap.array[places.cells]]
+    values, on_side = np.empty(len(places.cells)), places.sides >= 0
+    values[on_side] = _traces(u, places.sides[on_side], places.t[on_side])
+    values[~on_side] = _projections(u, places.cells[~on_side], places.relative[~on_side])
+    return values
+
+
+def _traces(u: Function, sides: Array, t: Array) -> Array:
+    k, dofmap = u.scheme.degree, u.function_space.dofmap
+    polygons = u.function_space.mesh.geometry.cells.polygons
+    cells = polygons.owners[sides, None]
+    nodes = k * (sides[:, None] - polygons.offsets[cells]) + np.arange(k + 1)
+    dofs = dofmap.array[dofmap.offsets[cells] + nodes % (k * polygons.sizes[cells])]
+    return np.einsum("pi,pi->p", lagrange(lobatto(k), t), u.x.array[dofs])
+
+
+def _projections(u: Function, cells: Array, relative: Array) -> Array:
+    geometry, values = u.function_space.mesh.geometry, np.empty(len(cells))
+    order, counts = np.argsort(cells, kind="stable"), np.bincount(cells)
+    offsets, occupied = offsets_of(counts), np.flatnonzero(counts)
+    # Cells with about equally many points go together, each repeating its last to fill the row.
+    for group in group_rows(np.frexp(counts[occupied])[1][:, None]):
+        for batch in batches(geometry, occupied[group], u.scheme.degree):
+            own, dofs = counts[batch.cells, None], u.gather(batch)
+            most = int(own.max())
+            for start in range(0, most, _POINTS_IN_CELL):
+                columns = np.arange(start, min(start + _POINTS_IN_CELL, most))
+                rows = order[offsets[batch.cells, None] + np.minimum(columns, own - 1)]
+                points = CellPoints(batch, np.stack([to_lanes(s[rows]) for s in relative.T]))
+                values[rows] = from_lanes(points.basis(u.scheme)(VALUE).evaluate(dofs))
+    return values
+
+
+def nearest_on_boundary(
+    polygons: Polygons, cells: Array, points: Array
+) -> tuple[Array, Array, Array, Array]:
+    """For each point (n, 2) and its cell, the nearest point of the cell's boundary.
+
+    Returns:
+        Its side, its parameter, the point itself, and whether the given point is inside.
+    """
+    pairs = np.cumsum(polygons.sizes[cells])
+    chunks = np.split(np.arange(len(cells)), 1 + np.flatnonzero(np.diff(pairs // _PAIRS)))
+    parts = [_nearest_on_boundary(polygons, cells[rows], points[rows]) for rows in chunks]
+    sides, t, feet, is_inside = map(np.concatenate, zip(*parts, strict=True))
+    return sides, t, feet, is_inside
+
+
+def _nearest_on_boundary(polygons: Polygons, cells: Array, points: Array) -> list[Array]:
+    offsets, sides = offsets_of(polygons.sizes[cells]), polygons.sides(cells)
+    rows = rows_of(offsets)
+    x = points.take(rows, axis=0)
+    start = polygons.corners.take(sides, axis=0) - x
+    end = polygons.corners.take(polygons.following[sides], axis=0) - x
+    chord = end - start
+    t = np.clip(-_dot(start, chord) / np.maximum(_dot(chord, chord), 1e-300), 0, 1)
+    foot = start + t[:, None] * chord
+    curved = np.flatnonzero(polygons.curves[sides] >= 0)
+    t[curved], foot[curved] = _nearest_on_curves(polygons, sides[curved], x[curved])
+
+    # Two chords through its nearest point turn about x by the same angle as the curve does.
+    angles = sum(np.arctan2(cross(a, b), _dot(a, b)) for a, b in ((start, foot), (foot, end)))
+    squares = _dot(foot, foot)
+    least = np.flatnonzero(squares <= np.minimum.reduceat(squares, offsets[:-1])[rows])
+    best = least[np.diff(rows[least], prepend=-1) > 0]
+    return [sides[best], t[best], points + foot[best], np.bincount(rows, angles) > np.pi]
+
+
+def _nearest_on_curves(polygons: Polygons, sides: Array, x: Array) -> tuple[Array, Array]:
+    """The parameter of each side's nearest point, and the way from x to it."""
+    samples = polygons.trace(sides, _CURVE_SAMPLES)[0] - x[:, None]
+    t = _CURVE_SAMPLES[_dot(samples, samples).argmin(axis=1)]
+    low, high = np.maximum(t - _CURVE_SAMPLES[1], 0), np.minimum(t + _CURVE_SAMPLES[1], 1)
+    foot, active = np.empty_like(x), np.arange(len(t))
+    for _ in range(_MAX_STEPS):
+        point, tangent = (each[:, 0] for each in polygons.trace(sides[active], t[active, None]))
+        foot[active] = point - x[active]
+        step = _dot(foot[active], tangent) / np.maximum(_dot(tangent, tangent), 1e-300)
+        moved = np.clip(t[active] - step, low[active], high[active])
+        # Far from the curve the steps are slow to converge, and there the digits do not matter.
+        enough = 1e-15 + 1e-6 * _dot(foot[active], foot[active]) / (_dot(tangent, tangent) + 1e-300)
+        is_moving = np.abs(moved - t[active]) > enough
+        t[active], active = moved, active[is_moving]
+        if len(active) == 0:
+            break
+    return t, foot
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1]

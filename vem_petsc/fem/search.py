@@ -1,0 +1,130 @@
+"""Find the cell and the chart coordinates of points in space."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from vem_petsc.arrays import Array, group_rows
+from vem_petsc.fem.places import Places, nearest_on_boundary
+from vem_petsc.fem.tessellation import resolving_subdivisions, tessellate
+from vem_petsc.mesh.geometry import Geometry
+from vem_petsc.surface.points import ChartPoints
+from vem_petsc.symbolic.program import Program
+
+_TURN = 0.4  # Radians. Over a facet that bends no more, a chart is easily inverted.
+_MARGIN = 0.2  # Of a bent facet's size: four times what such a turn lifts it by.
+_POINTS = 2**14  # At a time.
+_MAX_STEPS = 60
+
+
+class Search:
+    """Trees of the facets of one rank's cells. Nothing here communicates."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry, self._polygons = geometry, geometry.cells.polygons.centered()
+        self._origins = geometry.cells.polygons.origins
+        self._programs = [Program([*m.position, *m.inverse.flat]) for m in geometry.metrics]
+        shown = tessellate(geometry, resolving_subdivisions(geometry, _TURN))
+        self._cells = shown.cells[shown.facets[:, 0]]
+        is_curved = np.isin(self._cells, self._polygons.owners[self._polygons.curved])
+        in_chart = shown.relative[shown.facets.T]
+        self._starts, self._chart_boxes = in_chart.mean(axis=0), _boxes(in_chart, is_curved)
+        self._boxes = _boxes(shown.points[shown.facets.T], is_curved | (geometry.dim == 3))
+
+        # A tree for each size of facet keeps the search short on a graded mesh.
+        low, high = self._boxes
+        centers, radii = (low + high) / 2, np.linalg.norm(high - low, axis=1) / 2
+        self._trees = [
+            (facets, KDTree(centers[facets], balanced_tree=False), radii[facets].max())
+            for facets in group_rows(np.frexp(radii)[1][:, None])
+        ]
+
+    def find(self, x: Array, tolerance: float, rounding: float) -> tuple[Array, Array, Places]:
+        """The points within `tolerance` of a cell, their distances, and their places.
+
+        Distances up to `rounding` count as zero.
+        """
+        reach, (low, high) = tolerance + rounding, self._boxes
+        is_near = (x >= low.min(axis=0, initial=np.inf) - reach).all(axis=1)
+        near = np.flatnonzero(
+            is_near & (x <= high.max(axis=0, initial=-np.inf) + reach).all(axis=1)
+        )
+        chunks = np.split(near, range(_POINTS, len(near), _POINTS))
+        parts = [self._find(x[rows], rows, reach, rounding) for rows in chunks]
+        found, gaps, *places = map(np.concatenate, zip(*parts, strict=True))
+        return found, gaps, Places(*places)
+
+    def _find(self, x: Array, numbers: Array, reach: float, rounding: float) -> list[Array]:
+        rows, facets = self._candidates(x, reach)
+        cells, targets = self._cells[facets], x[rows]
+        relative = self._invert(facets, targets, rounding)
+        sides, t, feet, is_inside = nearest_on_boundary(self._polygons, cells, relative)
+        on_boundary = self._geometry.locate(cells, self._origins[cells] + feet)
+        nearest, inside = on_boundary.copy(), cells[is_inside]
+        nearest[is_inside] = self._geometry.locate(
+            inside, self._origins[inside] + relative[is_inside]
+        )
+        sides[np.linalg.norm(nearest - on_boundary, axis=1) > rounding] = -1
+        gaps = np.linalg.norm(nearest - targets, axis=1)
+        gaps[gaps <= rounding] = 0
+
+        order = np.lexsort([self._geometry.cells.indices[cells], gaps, rows])
+        best = order[(np.diff(rows[order], prepend=-1) > 0) & (gaps[order] <= reach)]
+        return [each[best] for each in (numbers[rows], gaps, cells, relative, sides, t)]
+
+    def _candidates(self, x: Array, reach: float) -> Array:
+        """(2, pairs), each point with each facet whose box it is in or near."""
+        points, pairs = KDTree(x), [np.zeros((2, 0), np.int64)]
+        for facets, tree, radius in self._trees:
+            close = points.sparse_distance_matrix(tree, radius + reach, output_type="ndarray")
+            rows, columns = close["i"], facets[close["j"]]
+            low, high = self._boxes[:, columns]
+            is_near = ((x[rows] >= low - reach) & (x[rows] <= high + reach)).all(axis=1)
+            pairs.append(np.stack([rows, columns])[:, is_near])
+        return np.hstack(pairs)
+
+    def _invert(self, facets: Array, x: Array, rounding: float) -> Array:
+        """The chart coordinates, in each facet's box, whose images are nearest to x.
+
+        This is the Gauss-Newton method. It halves a step that leads further away, or off the
+        region where the chart is defined.
+        """
+        cells = self._cells[facets]
+        if self._geometry.dim == 2:
+            return x[:, :2] - self._origins[cells]
+        best, (low, high) = self._starts[facets], self._chart_boxes[:, facets]
+        trial, gaps, active = best.copy(), np.full(len(x), np.inf), np.arange(len(x))
+        for _ in range(_MAX_STEPS):
+            position, inverse = self._linearize(cells[active], trial[active])
+            misses = x[active] - position
+            with np.errstate(all="ignore"):
+                steps = np.einsum("pij,pj->pi", inverse, misses)
+                distances = np.linalg.norm(misses, axis=1)
+                is_better = (distances <= gaps[active] + rounding) & np.isfinite(steps).all(axis=1)
+                is_done = is_better & (distances > gaps[active] - rounding / 16)
+            better, worse = active[is_better], active[~is_better]
+            best[better], gaps[better] = trial[better], distances[is_better]
+            trial[better] = np.clip(best[better] + steps[is_better], low[better], high[better])
+            trial[worse] = (best[worse] + trial[worse]) / 2
+            active = active[~is_done]
+            if len(active) == 0:
+                break
+        return best
+
+    def _linearize(self, cells: Array, relative: Array) -> tuple[Array, Array]:
+        """The points in space (n, 3), and the matrices (n, 2, 3) that take steps to the chart."""
+        every, table = self._geometry.cells, np.empty((9, len(cells)))
+        for rows in group_rows(every.charts[cells, None]):
+            own = cells[rows]
+            points = ChartPoints((self._origins[own] + relative[rows]).T, every.parameters[own].T)
+            for row, values in zip(
+                table, self._programs[every.charts[own[0]]](points), strict=True
+            ):
+                row[rows] = values
+        return table[:3].T, table[3:].T.reshape(-1, 2, 3)
+
+
+def _boxes(corners: Array, is_bent: Array) -> Array:
+    """The lowest and highest points (2, facets, n) of facets with corners (4, facets, n)."""
+    low, high = corners.min(axis=0), corners.max(axis=0)
+    margins = (_MARGIN * is_bent * np.linalg.norm(high - low, axis=1))[:, None]
+    return np.stack([low - margins, high + margins])
