@@ -55,7 +55,7 @@ class FaceMetric(Metric):
     def __init__(self, position: Array, upward: Array, undefined: str, folded: str) -> None:
         super().__init__(list(position))
         self._messages = undefined, folded
-        self._faults = Program([sum(position), self.normal @ upward, *IN_PLANE])
+        self._faults = Program([sum(position, ZERO), self.normal @ upward, *IN_PLANE])
 
     def check(self, points: ChartPoints) -> None:
         """Raise `MeshError` if the chart is undefined or folded at one of the points."""

@@ -1,0 +1,36 @@
+"""A made-up landscape for the demos: a winding valley between hills, with a lake that has no data.
+
+The grid covers 3 km by 2 km in map coordinates. The valley falls from west to east.
+"""
+
+from pathlib import Path
+
+import numpy as np
+
+WEST, SOUTH, PIXEL, COLUMNS, ROWS = 500_000.0, 5_100_000.0, 20.0, 150, 100
+NO_DATA = -9999
+
+# The east, north, radius and height of each hill, in metres from the south-west corner.
+HILLS = [(650, 1650, 330, 330), (1750, 300, 300, 300), (2500, 1700, 380, 260), (350, 250, 260, 170)]
+LAKE = (2350, 620, 230, 130)  # Its middle and its half axes.
+
+
+def heights(x, y):
+    """The height at points that are measured from the south-west corner."""
+    river = 1000 + 220 * np.sin(x / 420)
+    z = 900 - 0.07 * x + 130 * (1 - np.exp(-(((y - river) / 380) ** 2)))
+    for east, north, radius, height in HILLS:
+        z += height * np.exp(-((x - east) ** 2 + (y - north) ** 2) / radius**2)
+    return z + 12 * np.sin(x / 110 + np.cos(y / 170)) * np.cos(y / 130)
+
+
+def write_landscape(path):
+    """Write the landscape as an ESRI ASCII grid. Call it on one rank."""
+    x, y = np.meshgrid(PIXEL * (np.arange(COLUMNS) + 0.5), PIXEL * (np.arange(ROWS)[::-1] + 0.5))
+    is_lake = np.hypot((x - LAKE[0]) / LAKE[2], (y - LAKE[1]) / LAKE[3]) < 1
+    header = (
+        f"ncols {COLUMNS}\nnrows {ROWS}\nxllcorner {WEST}\nyllcorner {SOUTH}\n"
+        f"cellsize {PIXEL}\nNODATA_value {NO_DATA}"
+    )
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    np.savetxt(path, np.where(is_lake, NO_DATA, heights(x, y)), "%.3f", header=header, comments="")

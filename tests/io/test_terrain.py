@@ -1,0 +1,235 @@
+import json
+import math
+
+import numpy as np
+import pytest
+import scipy.integrate
+import ufl
+from support import boundary_condition, integral, stiffness
+
+from vem_petsc import MeshError, fem, io, mesh
+from vem_petsc.fem.petsc import LinearProblem
+
+WEST, SOUTH = 612_000.0, 5_140_000.0
+DEGREES = (
+    'GEOGCS["GCS_WGS_1984",DATUM["D_WGS_1984",SPHEROID["WGS_1984",6378137.0,298.257223563]],'
+    'PRIMEM["Greenwich",0.0],UNIT["Degree",0.0174532925199433]]'
+)
+SMALL = "ncols 3\nnrows 2\nxllcorner 1000\nyllcorner 2000\ncellsize 10\nNODATA_value -9999\n"
+SMALL += "1.5 2.5 -9999\n4.5 5.5 6.5\n"
+
+
+def centers(rows, columns, pixel):
+    return np.meshgrid(pixel * (np.arange(columns) + 0.5), pixel * (np.arange(rows)[::-1] + 0.5))
+
+
+def write_ascii(path, z, pixel=10.0, corner=(WEST, SOUTH), nodata=-9999, at="corner"):
+    west, south = np.add(corner, pixel / 2 * (at == "center"))
+    header = f"ncols {z.shape[1]}\nnrows {len(z)}\nxll{at} {west}\nyll{at} {south}\n"
+    header += f"cellsize {pixel}\nNODATA_value {nodata}"
+    np.savetxt(path, np.where(np.isnan(z), nodata, z), header=header, comments="")
+    return path
+
+
+def write_tiff(path, z, transform=(10, 0, WEST, 0, -10, SOUTH), attributes=None, **profile):
+    rasterio = pytest.importorskip("rasterio")
+    z = z.reshape(-1, *z.shape[-2:])
+    profile = {"crs": "EPSG:32632", "transform": rasterio.Affine(*transform)} | profile
+    with rasterio.open(path, "w", "GTiff", *z.shape[::-1], dtype=z.dtype, **profile) as file:
+        file.write(z)
+        for name, value in (attributes or {}).items():
+            setattr(file, name, value)
+    return path
+
+
+def surface_area(comm, terrain, cells=30):
+    msh = mesh.create_voronoi(comm, terrain.region, cells, chart=terrain.chart)
+    return integral(1 * ufl.dx(msh, degree=14))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("nodata, at, smoothing", [(0, "center", 0), (np.nan, "corner", 25)])
+def test_a_tilted_plane_with_holes_and_islands(comm, tmp_path, nodata, at, smoothing):
+    x, y = centers(12, 16, 10.0)
+    z = 500 + 0.3 * x - 0.4 * y
+    z[3:9, 3:9] = z[:, 12] = z[9, 9] = z[0, 0] = np.nan
+    z[5, 5] = 500 + 0.3 * x[5, 5] - 0.4 * y[5, 5]
+    path = write_ascii(tmp_path / "plane.asc", z, nodata=nodata, at=at)
+    terrain = io.read_terrain(path, smoothing=smoothing)
+    flat = 100 * np.isfinite(z).sum()
+    assert terrain.bounds == (WEST, SOUTH, WEST + 160, SOUTH + 120)
+    assert terrain.region.area == pytest.approx(flat, rel=1e-12)
+    assert surface_area(comm, terrain) == pytest.approx(flat * math.sqrt(1.25), rel=1e-9)
+    np.testing.assert_allclose(terrain.height(WEST + x, SOUTH + y), z, rtol=1e-12)
+    assert terrain.height(WEST + 160, SOUTH) == pytest.approx(548, rel=1e-12)
+    assert np.isnan(terrain.height([WEST - 1, np.nan, np.inf], SOUTH)).all()
+
+
+def test_a_gaussian_hill_has_its_area(comm, tmp_path):
+    x, y = np.subtract(centers(101, 101, 10.0), 505)
+    path = write_ascii(tmp_path / "hill.asc", 150 * np.exp(-(x**2 + y**2) / 140**2))
+
+    def excess(r):
+        return 2 * np.pi * r * (np.hypot(1, 300 * r / 140**2 * np.exp(-(r**2) / 140**2)) - 1)
+
+    exact = 1010**2 + scipy.integrate.quad(excess, 0, 505)[0]
+    assert surface_area(comm, io.read_terrain(path), 200) == pytest.approx(exact, rel=1e-7)
+
+    # A Gaussian filter adds its variance to the hill's, and keeps the volume.
+    top = io.read_terrain(path, smoothing=40).height(WEST + 505, SOUTH + 505)
+    assert top == pytest.approx(150 * 140**2 / (140**2 + 2 * 40**2), rel=1e-3)
+
+
+def test_derivatives_on_a_turned_grid(comm, tmp_path):
+    def bowl(x, y):
+        return (x * x + 0.5 * x * y - 0.3 * y * y) / 400
+
+    column, row = np.meshgrid(np.arange(60) - 29.5, np.arange(60) - 29.5)
+    z = bowl(8 * column + 3 * row, 6 * column - 4 * row)
+    terrain = io.read_terrain(write_tiff(tmp_path / "a.tif", z, (8, 3, -330, 6, -4, -60)))
+    msh = mesh.create_voronoi(comm, mesh.Disk(50), 12, chart=terrain.chart)
+    x = ufl.SpatialCoordinate(msh)
+    for operator in (lambda f: f, ufl.grad, lambda f: ufl.div(ufl.grad(f))):
+        spline, exact = operator(x[2]), operator(bowl(x[0], x[1]))
+        assert integral((spline - exact) ** 2 * ufl.dx) < 1e-18 * integral(exact**2 * ufl.dx)
+
+
+def test_degrees_become_metres(tmp_path):
+    pytest.importorskip("rasterio")
+    path = write_ascii(tmp_path / "a.asc", np.ones((10, 10)), 0.001, (10, 44.995))
+    with pytest.raises(MeshError, match=r'looks like degrees.*units="degree"'):
+        io.read_terrain(path)
+    assert io.read_terrain(path, units="metre").region.area == pytest.approx(1e-4)
+    named = io.read_terrain(path, units="degrees")
+    path.with_suffix(".prj").write_text("Projection GEOGRAPHIC\nZunits NO\nUnits DD\n")
+    old = io.read_terrain(path)
+    path.with_suffix(".prj").write_text(DEGREES)
+    for terrain in (named, old, io.read_terrain(path)):
+        assert terrain.scale == pytest.approx((78847, 111132), abs=1)  # A degree at 45° north.
+        assert terrain.region.area == pytest.approx(788.47 * 1111.32, rel=1e-5)
+        assert terrain.height(*np.multiply((10.005, 45), terrain.scale)) == pytest.approx(1)
+
+
+def test_feet_become_metres(tmp_path):
+    z, foot = np.full((4, 4), 100.0), 1200 / 3937
+    path = write_tiff(tmp_path / "a.tif", z, crs="EPSG:2263", transform=(10, 0, 1e6, 0, -10, 2e5))
+    with pytest.raises(MeshError, match="height_units="):
+        io.read_terrain(path)
+    stated = write_tiff(tmp_path / "b.tif", z, (10, 0, 1e6, 0, -10, 2e5), crs="EPSG:2263+6360")
+    for terrain in (io.read_terrain(path, height_units="US survey foot"), io.read_terrain(stated)):
+        assert terrain.region.area == pytest.approx((40 * foot) ** 2)
+        assert terrain.height(1e6 * foot, 2e5 * foot) == pytest.approx(100 * foot, rel=1e-9)
+
+
+def test_a_distorted_map_warns(tmp_path):
+    path = write_tiff(tmp_path / "a.tif", np.ones((3, 3)), crs="EPSG:3857")
+    with pytest.warns(UserWarning, match="differ from those on the ground by up to 26%"):
+        io.read_terrain(path)
+
+
+@pytest.mark.parametrize(
+    "dtype, mark, declared",
+    [("i2", -32768, True), ("u2", 0, True), ("f4", -3.4e38, False), ("f4", np.nan, False)],
+)
+def test_geotiff_gaps_scale_and_offset(tmp_path, dtype, mark, declared):
+    z = np.array([[10, 20, 30], [40, mark, 60]]).astype(dtype)
+    attributes = {"scales": [0.5], "offsets": [100], "nodata": mark if declared else None}
+    terrain = io.read_terrain(write_tiff(tmp_path / "a?b#c!.tif", z, attributes=attributes))
+    x, y = centers(2, 3, 10.0)
+    expected = [[105, 110, 115], [120, np.nan, 130]]
+    np.testing.assert_allclose(terrain.height(WEST + x, SOUTH - 20 + y), expected)
+
+
+def test_geotiffs_that_need_a_word_from_the_user(tmp_path):
+    path = write_tiff(tmp_path / "a.tif", np.array([[10, -32768], [30, 40]], "i2"))
+    with pytest.raises(MeshError, match="give nodata=-32768"):
+        io.read_terrain(path)
+    assert io.read_terrain(path, nodata=-32768).region.area == 300
+    assert io.read_terrain(path, nodata=np.nan).region.area == 400
+
+    path = write_tiff(tmp_path / "b.tif", np.arange(2.0).reshape(2, 1, 1))
+    with pytest.raises(MeshError, match=r"bands \[1, 2\]"):
+        io.read_terrain(path)
+    assert io.read_terrain(path, band=2).height(WEST, SOUTH) == pytest.approx(1)
+
+    path.with_suffix(".tif.msk").write_text("<VRTDataset/>")
+    with pytest.raises(MeshError, match="mask b.tif.msk is no TIFF"):
+        io.read_terrain(path, band=2)
+    (tmp_path / "c.tif").write_bytes(path.read_bytes()[:100])
+    with pytest.raises(MeshError, match="c.tif: the TIFF file is damaged"):
+        io.read_terrain(tmp_path / "c.tif")
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        SMALL.encode("utf-8-sig"),
+        SMALL.replace("\n", "\r\n").encode("utf-16"),
+        SMALL.upper().replace(" ", "\t").replace("\n", " \r\r").encode(),
+        SMALL.replace(".", ",").encode(),
+        SMALL.replace("NODATA_value -9999\n", "").encode(),
+        SMALL.replace("cellsize 10", "dx 10\ndy 1e1").replace("2.5 ", "2.5\n").encode(),
+        SMALL.replace("xllcorner 1000", "xllcenter 1005").encode(),
+        SMALL.replace("value -9999", "value -99.9").replace("-9999", "-99.9000015").encode(),
+    ],
+)
+def test_spellings_of_an_ascii_grid(tmp_path, data):
+    (tmp_path / "a.txt").write_bytes(data)
+    x, y = centers(2, 3, 10.0)
+    heights = io.read_terrain(tmp_path / "a.txt").height(1000 + x, 2000 + y)
+    np.testing.assert_allclose(heights, [[1.5, 2.5, np.nan], [4.5, 5.5, 6.5]])
+
+
+@pytest.mark.parametrize(
+    "old, new, message",
+    [
+        ("5.5 6.5", "", "promises 2 rows of 3 values, but there are 4"),
+        ("5.5", "5.S", "line 8: '5.S' is neither a number"),
+        ("cellsize 10\n", "", "needs one finite value of cellsize"),
+        ("cellsize 10", "cellsize -10", "cellsize positive"),
+        ("nrows 2", "nrows 2\nnrows 2", "line 3: nrows must appear once"),
+        ("1.5 2.5 -9999\n4.5 5.5 6.5", "-9999 " * 6, "every pixel"),
+        (SMALL, "", "neither a GeoTIFF nor"),
+    ],
+)
+def test_faults_of_an_ascii_grid(tmp_path, old, new, message):
+    (tmp_path / "a.asc").write_text(SMALL.replace(old, new))
+    with pytest.raises(MeshError, match=f"a.asc: .*{message}"):
+        io.read_terrain(tmp_path / "a.asc")
+
+
+def test_only_local_files_are_read(tmp_path):
+    path = write_ascii(tmp_path / "a.asc", np.ones((2, 2)))
+    for name, kind in ((path.as_uri(), "a URL"), (f"/vsisubfile/0,{path}", "virtual paths")):
+        with pytest.raises(MeshError, match=f"{kind}; read_terrain reads local files only"):
+            io.read_terrain(name)
+    with pytest.raises(FileNotFoundError, match="b.asc"):
+        io.read_terrain(tmp_path / "b.asc")
+
+
+@pytest.mark.parallel
+def test_public_terrains(comm, public_data):
+    rasterio = pytest.importorskip("rasterio")
+    expected = json.loads((public_data / "expected.json").read_text())
+    for name, facts in ((n, f) for n, f in expected.items() if f["kind"] == "terrain"):
+        terrain = io.read_terrain(public_data / name)
+        (rows, columns), pixel = facts["shape"], np.multiply(facts["cell_size"], terrain.scale)
+        corner = np.multiply(facts["lower_left_corner"], terrain.scale)
+        x, y = centers(rows, columns, 1.0)
+        z = terrain.height(corner[0] + pixel[0] * x, corner[1] + pixel[1] * y)
+        with rasterio.open(public_data / name) as file:
+            np.testing.assert_allclose(z, file.read(1, masked=True).astype(float).filled(np.nan))
+        found = [np.isnan(z).sum(), np.nanmin(z), np.nanmax(z), np.nanmean(z)]
+        assert found == pytest.approx(
+            [facts[key] for key in ("nodata_count", "min", "max", "mean")]
+        )
+
+        msh = mesh.create_voronoi(comm, terrain.region, 200, chart=terrain.chart)
+        flat = (rows * columns - facts["nodata_count"]) * pixel.prod()
+        assert integral(ufl.CellNormal(msh)[2] * ufl.dx) == pytest.approx(flat, rel=1e-9)
+        point = ufl.SpatialCoordinate(msh)
+        exact = ufl.sin((point[0] - corner[0]) / (pixel[0] * columns))
+        V = fem.functionspace(msh, ("VEM", 2))
+        load = ufl.inner(ufl.grad(exact), ufl.grad(ufl.TestFunction(V))) * ufl.dx
+        uh = LinearProblem(stiffness(V), load, bcs=[boundary_condition(V, exact)]).solve()
+        assert fem.errornorm(uh, exact) < 1e-4 * math.sqrt(flat)
