@@ -124,6 +124,12 @@ class Solver:
         return True
 
     def _attempt(self, b: PETSc.Vec, x: PETSc.Vec) -> bool:
+        try:
+            with temporary_options(self._defaults | self._users, self._prefix):
+                self.ksp.setUp()
+        except PETSc.Error:  # GAMG stops at a singular matrix, on all ranks.
+            if not self.avoid_multigrid():
+                raise
         with temporary_options(self._defaults | self._users, self._prefix):
             self.ksp.solve(b, x)
         return self.ksp.getConvergedReason() > 0 and bool(np.isfinite(x.norm(PETSc.NormType.N1)))
