@@ -9,11 +9,13 @@ from numba import boolean, float64, int64
 
 from vem_petsc.arrays import Array, cross, offsets_of
 from vem_petsc.compilation import inline, kernel
+from vem_petsc.element.diagonals import best_diagonals, halves
 from vem_petsc.element.interval import gauss
-from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.polygons import FLAT, Polygons
 
-_FLAT = 1e-14  # The sine below which a corner is no corner.
-_MAX_HALVINGS = 6
+_MAX_CUTS = 24  # Of one piece after another. A polygon that needs more crosses itself.
+_MAX_CURVES = 32  # Those of a piece are halved no further.
+_TANGENT = 1e-9  # The sine by which the end of a curve may be hidden, as at a cusp.
 
 
 def cut_into_patches(polygons: Polygons) -> tuple[Polygons, Array]:
@@ -23,89 +25,91 @@ def cut_into_patches(polygons: Polygons) -> tuple[Polygons, Array]:
         The patches, and the offsets of each polygon's own. A polygon that crosses itself or
         has no area may get none.
     """
-    local = polygons.centered()
-    is_curved = np.bincount(local.owners[_bent_sides(local)], minlength=len(local)) > 0
-    corners, owners = _ears(local, skip=is_curved)
-    parts, part_owners = [_quadrilaterals(local.corners[corners])], [owners]
+    pieces, owners = polygons.centered(), np.arange(len(polygons))
+    parts, part_owners, has_failed = [], [], np.zeros(len(polygons), bool)
 
-    # A curved polygon is a fan about its centre. If the centre does not see all of it, it is
-    # cut along diagonals first, with ever more corners on its curves until each piece is seen.
-    pending = np.flatnonzero(is_curved)
-    whole = local.take(pending)
-    pieces, owners = whole, np.arange(len(whole))
-    for _ in range(_MAX_HALVINGS + 1):
-        if len(pending) == 0:
+    # A straight piece is cut into ears. A curved one is a fan about a point that sees all of it,
+    # or else is cut in two, with ever more corners on its curves.
+    for _ in range(_MAX_CUTS):
+        is_curved = _count_bent(pieces) > 0
+        corners, counts = _ears(pieces, skip=is_curved)
+        parts.append(_quadrilaterals(pieces.corners[corners]))
+        part_owners.append(np.repeat(owners, counts))
+        has_failed[owners[~is_curved & (counts == 0)]] = True
+        pieces, owners = pieces.take(np.flatnonzero(is_curved)), owners[is_curved]
+        if len(pieces) == 0:
             break
-        fans, is_seen = _fans(pieces)
-        failed = np.bincount(owners, minlength=len(whole)) == 0
-        failed[owners[~is_seen]] = True
-        good = np.flatnonzero(~failed[owners[pieces.owners]])
-        parts.append(fans.take(good))
-        part_owners.append(pending[owners[pieces.owners[good]]])
-        pending, whole = pending[failed], whole.take(np.flatnonzero(failed))
-        bent = _bent_sides(whole)
-        whole = whole.split(bent, np.full(len(bent), 0.5))[0]
-        pieces, owners = _curved_ears(whole)
 
-    owners = np.concatenate(part_owners)
-    patches = parts[0]
+        fans, fan_owners, is_seen = _fans(pieces)
+        parts.append(fans)
+        part_owners.append(owners[fan_owners])
+        pieces, owners = pieces.take(np.flatnonzero(~is_seen)), owners[~is_seen]
+        if len(pieces) == 0:
+            break
+
+        sides = pieces.bent[_count_bent(pieces)[pieces.owners[pieces.bent]] < _MAX_CURVES]
+        pieces = pieces.split(sides, np.full(len(sides), 0.5))[0]
+        offsets, corners, parents = halves(pieces, best_diagonals(pieces))
+        pieces, owners = pieces.pieces(offsets, corners)[0], owners[parents]
+    has_failed[owners] = True
+
+    patches, owners = parts[0], np.concatenate(part_owners)
     if len(parts) > 1:
-        patches = Polygons.concatenate(parts).take(np.argsort(owners, kind="stable"))
-    return patches, offsets_of(np.bincount(owners, minlength=len(local)))
+        order = np.argsort(owners, kind="stable")
+        order = order[~has_failed[owners[order]]]
+        patches, owners = Polygons.concatenate(parts).take(order), owners[order]
+    return patches, offsets_of(np.bincount(owners, minlength=len(polygons)))
 
 
-def _bent_sides(polygons: Polygons) -> Array:
-    """The curved sides that leave their chords, rather than run along them unevenly."""
-    sides = polygons.curved
-    chords = (polygons.corners[polygons.following[sides]] - polygons.corners[sides])[:, None]
-    heights = np.abs(cross(chords, polygons.side_bulges(sides)))
-    return sides[(heights > _FLAT * (chords**2).sum(axis=-1)).any(axis=1)]
+def _count_bent(polygons: Polygons) -> Array:
+    return np.bincount(polygons.owners[polygons.bent], minlength=len(polygons))
 
 
 def _quadrilaterals(corners: Array) -> Polygons:
     return Polygons.straight(4 * np.arange(len(corners) + 1), corners.reshape(-1, 2))
 
 
-def _fans(polygons: Polygons) -> tuple[Polygons, Array]:
-    """A triangle from each side to its polygon's centre, and whether the centre sees it all."""
-    sides, owners, count = np.arange(len(polygons.corners)), polygons.owners, len(polygons)
-    t, weights = gauss(12)
-    points, tangents = polygons.trace(sides, np.concatenate([[0.0], t, [1.0]]))
+def _fans(polygons: Polygons) -> tuple[Polygons, Array, Array]:
+    """Triangles from the sides to an apex: the centroid, or a triangle's corner opposite its curve.
+
+    Returns:
+        The triangles of the polygons that the apex sees whole, the polygon of each, and whether
+        each polygon is among them.
+    """
+    owners, count, following = polygons.owners, len(polygons), polygons.following
+    t, weights = gauss(20)
+    points, tangents = polygons.centered().trace(np.arange(len(owners)), np.r_[0.0, t, 1.0])
     swept = cross(points, tangents)[:, 1:-1] * weights
     moments = [
-        np.bincount(owners, (swept * x[:, 1:-1]).sum(1), count)
-        for x in (points[..., 0], points[..., 1])
+        np.bincount(owners, (swept * x[:, 1:-1]).sum(1), count) for x in np.moveaxis(points, 2, 0)
     ]
-    with np.errstate(all="ignore"):
-        centers = (2 / 3 * np.array(moments) / np.bincount(owners, swept.sum(1), count)).T[owners]
-    is_hidden = ~(cross(points - centers[:, None], tangents) > 0).all(axis=1)
-    ends = polygons.corners[polygons.following]
-    fans = _quadrilaterals(np.stack([polygons.corners, ends, centers, centers], axis=1))
-    fans = fans.bend(4 * polygons.curved, polygons.side_bulges(polygons.curved))
-    return fans, np.bincount(owners, is_hidden, count) == 0
+    areas = np.bincount(owners, swept.sum(1), count)
+    apexes = polygons.origins + (2 / 3 * np.array(moments) / np.where(areas > 0, areas, 1)).T
 
+    is_triangle = (polygons.sizes == 3) & (_count_bent(polygons) == 1)
+    bases = polygons.bent[is_triangle[owners[polygons.bent]]]
+    apexes[is_triangle] = polygons.corners[following[following[bases]]]
+    sides = np.union1d(bases, np.flatnonzero(~is_triangle[owners]))
 
-def _curved_ears(polygons: Polygons) -> tuple[Polygons, Array]:
-    """Convex pieces of the chord polygons, given back their curves, and the owner of each."""
-    corners, owners = _ears(polygons, skip=np.zeros(len(polygons), bool))
-    is_distinct = corners != np.roll(corners, 1, axis=1)
-    sides = corners[is_distinct]
-    pieces = Polygons.straight(offsets_of(is_distinct.sum(axis=1)), polygons.corners[sides])
-    is_outer = sides[pieces.following] == polygons.following[sides]
-    curved = np.flatnonzero(is_outer & (polygons.curves[sides] >= 0))
-    return pieces.bend(curved, polygons.side_bulges(sides[curved])), owners
+    rays = points[sides] - (apexes - polygons.origins)[owners[sides], None]
+    views = cross(rays, tangents[sides])
+    views[:, [0, -1]] += _TANGENT * views.max(axis=1, keepdims=True)
+    is_seen = np.bincount(owners[sides], ~(views > 0).all(axis=1), count) == 0
+
+    sides = sides[is_seen[owners[sides]]]
+    corners = polygons.corners[sides], polygons.corners[following[sides]], apexes[owners[sides]]
+    fans = _quadrilaterals(np.stack([*corners, corners[2]], axis=1))
+    curved = np.flatnonzero(polygons.curves[sides] >= 0)
+    return fans.bend(4 * curved, polygons.side_bulges(sides[curved])), owners[sides], is_seen
 
 
 def _ears(polygons: Polygons, skip: Array) -> tuple[Array, Array]:
-    """The corners (ears, 4) of convex pieces of the chord polygons, and the owner of each."""
-    is_fixed = np.zeros(len(polygons.corners), bool)
-    bent = _bent_sides(polygons)
-    is_fixed[bent] = is_fixed[polygons.following[bent]] = True
+    """The corners (ears, 4) of convex pieces of straight polygons, and how many each has."""
     ears = np.empty((len(polygons.corners), 4), np.int64)
     counts = np.zeros(len(polygons), np.int64)
     ring = np.empty(polygons.sizes.max(initial=0), np.int64)
-    _clip_ears(polygons.offsets, polygons.corners, is_fixed, skip, ring, ears, counts)
-    return ears[: counts.sum()], np.repeat(np.arange(len(polygons)), counts)
+    _clip_ears(polygons.offsets, polygons.corners, skip, ring, ears, counts)
+    return ears[: counts.sum()], counts
 
 
 @inline
@@ -114,7 +118,7 @@ def _turn(points: Array, a: int, b: int, c: int) -> int:
     ux, uy = points[b, 0] - points[a, 0], points[b, 1] - points[a, 1]
     vx, vy = points[c, 0] - points[b, 0], points[c, 1] - points[b, 1]
     area = ux * vy - uy * vx
-    if area * area <= _FLAT**2 * (ux * ux + uy * uy) * (vx * vx + vy * vy):
+    if area * area <= FLAT**2 * (ux * ux + uy * uy) * (vx * vx + vy * vy):
         return 0
     return 1 if area > 0 else -1
 
@@ -147,17 +151,9 @@ def _remove(ring: Array, size: int, position: int) -> int:
     return size - 1
 
 
-@kernel(
-    int64[::1], float64[:, ::1], boolean[::1], boolean[::1], int64[::1], int64[:, ::1], int64[::1]
-)
+@kernel(int64[::1], float64[:, ::1], boolean[::1], int64[::1], int64[:, ::1], int64[::1])
 def _clip_ears(
-    offsets: Array,
-    points: Array,
-    is_fixed: Array,
-    skip: Array,
-    ring: Array,
-    ears: Array,
-    counts: Array,
+    offsets: Array, points: Array, skip: Array, ring: Array, ears: Array, counts: Array
 ) -> None:
     """Cut ears off each polygon, with four corners where possible and three otherwise."""
     total = 0
@@ -169,7 +165,7 @@ def _clip_ears(
         while size >= 3:
             for i in range(size - 1, -1, -1):
                 before, after = ring[i - 1 if i else size - 1], ring[i + 1 if i + 1 < size else 0]
-                if not is_fixed[ring[i]] and _turn(points, before, ring[i], after) == 0:
+                if _turn(points, before, ring[i], after) == 0:
                     size = _remove(ring, size, i)
             if size < 3:
                 break

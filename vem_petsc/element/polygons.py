@@ -9,6 +9,9 @@ import numpy as np
 from vem_petsc.arrays import Array, cross, entries_of, offsets_of, rows_of
 from vem_petsc.element.interval import BULGE_NODES, bulge_basis, gauss
 
+FLAT = 1e-14
+"""The sine below which a corner is no corner, and a curve is straight."""
+
 
 @dataclass(frozen=True)
 class Polygons:
@@ -71,6 +74,19 @@ class Polygons:
         """The curved sides, ascending."""
         return np.flatnonzero(self.curves >= 0)
 
+    @functools.cached_property
+    def bent(self) -> Array:
+        """The curved sides that leave their chords, rather than run along them unevenly."""
+        sides = self.curved
+        chords = (self.corners[self.following[sides]] - self.corners[sides])[:, None]
+        heights = np.abs(cross(chords, self.side_bulges(sides)))
+        return sides[(heights > FLAT * (chords**2).sum(axis=-1)).any(axis=1)]
+
+    @property
+    def positions(self) -> Array:
+        """Each side's place in its polygon, from 0."""
+        return np.arange(len(self.corners)) - self.offsets[self.owners]
+
     @property
     def origins(self) -> Array:
         """Each polygon's first corner. Measuring from it keeps the digits of map coordinates."""
@@ -104,6 +120,16 @@ class Polygons:
         taken = Polygons.straight(offsets_of(self.sizes[polygons]), self.corners[sides])
         curved = np.flatnonzero(self.curves[sides] >= 0)
         return taken.bend(curved, self.side_bulges(sides[curved]))
+
+    def pieces(self, offsets: Array, corners: Array) -> tuple["Polygons", Array]:
+        """New polygons through the given corners, and whether each of their sides is an old one.
+
+        Old sides keep their curves, and the others are straight.
+        """
+        pieces = Polygons.straight(offsets, self.corners[corners])
+        is_old = corners[pieces.following] == self.following[corners]
+        curved = np.flatnonzero(is_old & (self.curves[corners] >= 0))
+        return pieces.bend(curved, self.side_bulges(corners[curved])), is_old
 
     def trace(self, sides: Array, t: Array) -> tuple[Array, Array]:
         """Points and tangents (n, m, 2) on sides (n,), at parameters (m,) or (n, m)."""

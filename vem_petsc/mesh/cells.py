@@ -95,6 +95,19 @@ class Cells:
             labels=np.concatenate([self.labels, self.labels[sides]])[order],
         )
 
+    def pieces(self, offsets: Array, corners: Array, parents: Array, labels: Array) -> "Cells":
+        """Parts of the cells `parents`, through the given corners; see `Polygons.pieces`.
+
+        Sides that are new get the label that `labels` gives for their parent.
+        """
+        polygons, is_old = self.polygons.pieces(offsets, corners)
+        return Cells(
+            polygons,
+            vertices=self.vertices[corners],
+            labels=np.where(is_old, self.labels[corners], labels[parents][polygons.owners]),
+            **{name: getattr(self, name)[parents] for name in _CELL_FIELDS},
+        )
+
     def send(self, comm: MPI.Comm, ranks: Array) -> "Cells":
         """Move each cell to its rank, and return the cells that arrive."""
         if comm.size == 1:

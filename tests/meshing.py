@@ -1,0 +1,120 @@
+"""Regions for the tests of the meshers, and checks of whole meshes that use shapely alone."""
+
+import numpy as np
+import shapely
+
+from vem_petsc import mesh
+from vem_petsc.element.patches import cut_into_patches
+from vem_petsc.mesh.regions import region_from_shapely
+from vem_petsc.mesh.voronoi import boundary_sides
+
+SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1.0]])
+
+
+def points_of(z):
+    return np.stack([np.real(z), np.imag(z)], axis=-1)
+
+
+def quarter(nodes):
+    return shapely.Polygon(points_of(np.r_[0, np.exp(0.5j * np.pi * np.linspace(0, 1, nodes))]))
+
+
+def coast(corners, seed=0):
+    """A rough closed line, with detail at every scale."""
+    rng, modes = np.random.default_rng(seed), np.arange(1, corners // 2)
+    waves = np.fft.irfft(np.r_[0, np.exp(7j * rng.random(len(modes))) / modes**1.2], corners)
+    return points_of(np.exp(0.1 * corners * waves + 2j * np.pi * np.arange(corners) / corners))
+
+
+def raster(size, seed):
+    """Pixels as in an elevation file: islands and holes, many of which touch at corners."""
+    i, j = np.nonzero(np.random.default_rng(seed).random((size, size)) < 0.7)
+    return shapely.union_all(shapely.box(i, j, i + 1, j + 1))
+
+
+def _spiral():
+    t = np.linspace(1, 14, 60)
+    return shapely.LineString(points_of(t * np.exp(1j * t))).buffer(
+        1, cap_style="flat", quad_segs=1
+    )
+
+
+SHAPES = {
+    "square": shapely.Polygon(SQUARE),
+    "L": shapely.Polygon([[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]]),
+    "ring": shapely.Polygon(SQUARE, [0.1 + 0.8 * SQUARE]),
+    "pinholes": shapely.Polygon(
+        SQUARE, [1e-3 * SQUARE + [i / 4, j / 4] for i in (1, 2, 3) for j in (1, 2, 3)]
+    ),
+    "neck": shapely.union_all(
+        [shapely.box(0, 0, 1, 1), shapely.box(1, 0.5, 2, 0.501), shapely.box(2, 0, 3, 1)]
+    ),
+    "comb": shapely.box(0, 0, 1, 1).difference(
+        shapely.union_all([shapely.box(i / 8, 0.1, i / 8 + 0.004, 1) for i in range(1, 8)])
+    ),
+    "needle": shapely.Polygon([[0, 0], [1, 0], [1, 0.002]]),
+    "strip": shapely.Polygon(points_of((SQUARE @ [1e4, 1j]) * np.exp(0.7j))),
+    "spiral": _spiral(),
+    "tiny edges": quarter(128),
+    "micrometres": shapely.Polygon(1e-6 * coast(40)),
+    "map": shapely.Polygon(300 * coast(400) + [4e5, 5e6], [20 * coast(30, 1) + [4e5, 5e6]]),
+    "raster": raster(7, 3),
+}
+
+
+def least_cells(shape):
+    return sum(1 + bool(part.interiors) for part in shapely.get_parts(shape))
+
+
+def side_lengths(polygons):
+    return np.linalg.norm(polygons.corners[polygons.following] - polygons.corners, axis=1)
+
+
+def roundness(polygons):
+    """Area over diameter squared: 0.65 for a regular hexagon, 0.5 for a square."""
+    squares = np.zeros(len(polygons))
+    others = polygons.following
+    for _ in range(polygons.sizes.max() // 2):
+        gaps = ((polygons.corners[others] - polygons.corners) ** 2).sum(axis=1)
+        np.maximum.at(squares, polygons.owners, gaps)
+        others = polygons.following[others]
+    return polygons.areas() / squares
+
+
+def check_cells(cells, area, perimeter, tolerance=1e-12):
+    """The cells are conforming, can be integrated over, and have this area and this boundary."""
+    polygons = cells.polygons
+    assert np.unique(cells.edge_keys(), axis=0, return_counts=True)[1].max() <= 2
+    places = np.zeros((cells.vertices.max() + 1, 2))
+    places[cells.vertices] = polygons.corners
+    assert np.abs(places[cells.vertices] - polygons.corners).max() <= 1e-15 * np.abs(places).max()
+
+    t, weights = np.polynomial.legendre.leggauss(12)
+    tangents = polygons.trace(np.flatnonzero(boundary_sides(cells)), (t + 1) / 2)[1]
+    length = (np.linalg.norm(tangents, axis=-1) @ weights).sum() / 2
+    assert abs(length / perimeter - 1) < tolerance
+    assert abs(polygons.areas().sum() / area - 1) < tolerance
+    patches, offsets = cut_into_patches(polygons)
+    assert np.diff(offsets).min() > 0
+    assert np.allclose(np.add.reduceat(patches.areas(), offsets[:-1]), polygons.areas(), 1e-9, 0)
+
+
+def check_mesh_of(shape, cells):
+    """The cells are simple polygons that tile the shape and have its corners to the last bit."""
+    polygons, corners = cells.polygons, shapely.get_coordinates(shape)
+    rounding = 1e-15 * np.abs(corners).max() * shape.length / shape.area
+    check_cells(cells, shape.area, shape.length, 1e-12 + rounding)
+    assert np.isin(corners @ [1, 1j], polygons.corners @ [1, 1j]).all()
+    rings = shapely.linearrings(polygons.corners, indices=polygons.owners)
+    assert shapely.is_simple(rings).all() and shapely.is_ccw(rings).all()
+
+
+def check_round_mesh(region, cells):
+    is_disk = isinstance(region, mesh.Disk)
+    angle, radius = 2 * np.pi if is_disk else region.angle, region.radius
+    check_cells(cells, angle * radius**2 / 2, radius * (angle + 2 * (not is_disk)))
+    for corner in [] if is_disk else [0, 1, np.exp(1j * angle)]:
+        assert np.abs(cells.polygons.corners @ [1, 1j] / radius - corner).min() < 1e-15
+
+
+REGIONS = {name: region_from_shapely(shape) for name, shape in SHAPES.items()}
