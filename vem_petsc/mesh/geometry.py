@@ -4,15 +4,17 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from vem_petsc.arrays import Array, group_rows
+from vem_petsc.arrays import Array, group_rows, rows_of
 from vem_petsc.element.interval import BULGE_NODES
 from vem_petsc.element.patches import cut_into_patches
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.mesh.cells import Cells
+from vem_petsc.mesh.regularity import check_chart
+from vem_petsc.mesh.survey import Survey
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.index_map import with_ghosts
-from vem_petsc.surface.metric import Metric
+from vem_petsc.surface.metric import PLANE, Metric
 from vem_petsc.surface.points import ChartPoints
 
 
@@ -23,6 +25,7 @@ class Geometry:
         dim: 2 for a plane mesh, 3 for a surface.
         x: (vertices, 3), the points in space.
         input_global_indices: Each vertex's position in the input.
+        survey: What forms need to choose their scheme.
     """
 
     def __init__(self, metrics: Sequence[Metric], cells: Cells, topology: Topology) -> None:
@@ -33,10 +36,13 @@ class Geometry:
         self.input_global_indices = cells.vertices[corners]
         with collective(topology.comm):
             for metric, _, points in self._by_chart(polygons.owners, polygons.corners):
-                metric.check(points)
+                if metric is not PLANE:
+                    metric.check(points)
             x = self.locate(polygons.owners[corners], polygons.corners[corners])
             self.patches, self.patch_offsets = cut_into_patches(polygons)
             self._check_patches()
+            self._check_charts(topology.index_map(2).size_global)
+        self.survey = Survey(topology.comm, cells, self.patches, self.patch_offsets)
         self.x = with_ghosts(vertex_map, x)
         self.x.flags.writeable = False  # Cells hold their own corners, so a write would be lost.
 
@@ -65,6 +71,13 @@ class Geometry:
         for rows in groups:
             points = ChartPoints(coordinates[rows].T, self.cells.parameters[cells[rows]].T)
             yield self.metrics[charts[rows][0]], rows, points
+
+    def _check_charts(self, num_cells: int) -> None:
+        if all(metric is PLANE for metric in self.metrics):
+            return
+        owners = rows_of(self.patch_offsets)
+        for metric, rows, origins in self._by_chart(owners, self.cells.polygons.origins[owners]):
+            check_chart(metric, self.patches, np.arange(len(owners))[rows], origins, num_cells)
 
     def _check_patches(self) -> None:
         for cell in np.flatnonzero(np.diff(self.patch_offsets) == 0)[:1, None]:

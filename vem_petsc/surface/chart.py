@@ -1,6 +1,7 @@
 """Charts written in UFL."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -29,15 +30,34 @@ class Chart:
                 raise FormError(f"a chart may depend on s alone, not on a {type(part).__name__}.")
             return CHART_COORDINATES
 
-        position = ufl.as_tensor(function(s))
+        position = _position(function, s)
         if position.ufl_shape != (3,):
             raise MeshError(f"a chart must return (x, y, z), not shape {position.ufl_shape}.")
         nodes = translate(position, terminal, lambda node: [along_axis(a)(node) for a in (0, 1)])
         self._metric = Metric(list(nodes))
 
 
+def _position(function: Callable[[Any], Any], s: Any) -> Any:
+    """What the user's function returns, as a UFL tensor."""
+    if not callable(function):
+        raise TypeError(f"a chart needs a function of s, not {type(function).__name__}.")
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="ufl")  # It warns before it refuses a float.
+            result = function(s)
+            return ufl.as_tensor(result if isinstance(result, ufl.core.expr.Expr) else list(result))
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
+        raise MeshError(
+            f"the chart's function failed on the UFL vector s = (s[0], s[1]): {error}. It must "
+            "return (x, y, z) written with UFL: ufl.sin, not math.sin or numpy.sin, and "
+            "ufl.conditional or ufl.max_value, not if or max."
+        ) from error
+
+
 def monge(height: Callable[[Any], Any]) -> Chart:
     """The graph (s₁, s₂, height(s)) of a function written in UFL."""
+    if not callable(height):
+        raise TypeError(f"monge needs a function of s, not {type(height).__name__}.")
     return Chart(lambda s: (s[0], s[1], height(s)))
 
 

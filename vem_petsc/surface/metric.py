@@ -12,7 +12,18 @@ from vem_petsc.symbolic.calculus import CHART_COORDINATES, along_axis
 from vem_petsc.symbolic.graph import ZERO, Node, apply
 from vem_petsc.symbolic.program import Program
 
-_DEGENERATE = 1e-12  # ρ over the trace of G, below which the tangents count as dependent.
+_DEPENDENT = 1e-12  # ρ over the trace of G, below which the tangents count as dependent.
+
+UNBOUNDED = "has no finite derivative"
+DEGENERATE = "is degenerate (it folds, or its tangents are dependent)"
+
+
+def chart_error(fault: str, coordinates: Array) -> MeshError:
+    """The error for a chart that has some fault at a point."""
+    return MeshError(
+        f"the chart {fault} at s = {format_point(coordinates)}; mesh a region on which it is "
+        "smooth and regular, or use another chart."
+    )
 
 
 def norm(vector: Sequence[Node] | Array) -> Node:
@@ -31,6 +42,7 @@ class Metric:
         density: ρ.
         normal: The unit vector along ∂φ/∂s₁ × ∂φ/∂s₂.
         inverse: G⁻¹Jᵀ (2, dim), which takes a tangent vector to the chart.
+        conductivity: The entries of ρG⁻¹, which is K for the Laplace-Beltrami operator.
     """
 
     def __init__(self, position: Sequence[Node]) -> None:
@@ -43,7 +55,8 @@ class Metric:
         self.normal = cross / self.density
         adjugate = np.array([[b @ b, -(a @ b)], [-(a @ b), a @ a]], object)
         self.inverse = (adjugate * (1 / determinant)) @ self.jacobian.T
-        self._trace = a @ a + b @ b
+        self.conductivity = list((adjugate / self.density).flat)
+        self._cross, self._trace = cross, a @ a + b @ b
 
     def locate(self, points: ChartPoints) -> Array:
         """The points in space (3, ...), with z = 0 in the plane."""
@@ -52,24 +65,25 @@ class Metric:
             positions[axis] = values
         return positions
 
-    def check(self, points: ChartPoints) -> None:
-        """Raise `MeshError` if the chart is undefined or degenerate at one of the points."""
-        if self is PLANE:
-            return
-        *position, density, trace = self._check_program(points)
+    def check(self, points: ChartPoints, tolerance: float = _DEPENDENT) -> Array:
+        """Raise `MeshError` if the chart is undefined or degenerate at one of the points.
+
+        Returns:
+            ∂φ/∂s₁ × ∂φ/∂s₂ there (3, ...).
+        """
+        shape = points.coordinates.shape[1:]
+        *position, x, y, z, density, trace = self._check_program(points)
         with np.errstate(all="ignore"):
             faults = {
                 "is undefined": ~np.isfinite(sum(position)),
-                "has no finite derivative": ~np.isfinite(density + trace),
-                "is degenerate (its tangents are dependent)": density <= _DEGENERATE * trace,
+                UNBOUNDED: ~np.isfinite(density + trace),
+                DEGENERATE: density <= tolerance * trace,
             }
         for fault, is_faulty in faults.items():
             if np.any(is_faulty):
-                where = np.broadcast_to(is_faulty, points.coordinates.shape[1:])
-                raise MeshError(
-                    f"the chart {fault} at s = {format_point(points.coordinates[:, where][:, 0])}; "
-                    "mesh a region on which it is smooth and regular, or use another chart."
-                )
+                where = np.broadcast_to(is_faulty, shape)
+                raise chart_error(fault, points.coordinates[:, where][:, 0])
+        return np.stack([np.broadcast_to(each, shape) for each in (x, y, z)])
 
     @functools.cached_property
     def _position_program(self) -> Program:
@@ -77,7 +91,7 @@ class Metric:
 
     @functools.cached_property
     def _check_program(self) -> Program:
-        return Program([*self.position, self.density, self._trace])
+        return Program([*self.position, *self._cross, self.density, self._trace])
 
 
 PLANE = Metric(CHART_COORDINATES)
