@@ -1,32 +1,40 @@
 """A compiled form: its integrals, each with its cells or sides and its integrand in each chart."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import ufl
 
-from vem_petsc.arrays import Array
+from vem_petsc.arrays import Array, group_rows
 from vem_petsc.errors import FormError
 from vem_petsc.forms.expression import measure, scalar_node
-from vem_petsc.forms.integrand import Integrand
+from vem_petsc.forms.integrand import Integrand, split_load
+from vem_petsc.forms.scheme import Rule
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.parallel.collective import reduce, warn
-from vem_petsc.symbolic.graph import ZERO
+from vem_petsc.symbolic.graph import ZERO, Node
 
 _MAX_QUADRATURE_DEGREE = 100
 
 
 @dataclass(frozen=True)
 class Integral:
-    """Integrands, one for each chart, over this rank's `entities`: cells or sides."""
+    """An integrand and a rule for each chart, over this rank's `entities`: cells or sides."""
 
     on_sides: bool
     entities: Array
     integrands: list[Integrand]
+    rules: list[Rule]
+
+    def piece(self, rows: Array | slice, degrees: Sequence[Array]) -> "Integral":
+        """Over some of the entities, with ℓ and the quadrature's degree for each chart."""
+        pairs = zip(self.integrands, degrees, strict=True)
+        ready = [integrand.with_degrees(*each.tolist()) for integrand, each in pairs]
+        return Integral(self.on_sides, self.entities[rows], ready, self.rules)
 
 
 class Form:
@@ -56,7 +64,7 @@ class Form:
             tags = part.subdomain_data() if part.subdomain_id() != "everywhere" else None
             key = _is_on_sides(part), part.subdomain_id(), id(tags), _quadrature_degree(part)
             groups.setdefault(key, []).append(part)
-        self.integrals = [self._compile(group, unknowns) for group in groups.values()]
+        self.integrals = [i for group in groups.values() for i in self._compile(group, unknowns)]
         self.passes = 0
 
     @property
@@ -66,13 +74,38 @@ class Form:
         sources = dict.fromkeys(source for program in programs for source in program.inputs)
         return [source for source in sources if isinstance(source, ufl.Coefficient | ufl.Constant)]
 
-    def _compile(self, parts: list[Any], unknowns: Sequence[Any]) -> Integral:
-        on_sides, degree, integrands = _is_on_sides(parts[0]), _quadrature_degree(parts[0]), []
-        for metric in self.mesh.geometry.metrics:
-            nodes = (scalar_node(part.integrand(), self.mesh, metric, on_sides) for part in parts)
-            node = sum(nodes, ZERO) * measure(metric, on_sides)
-            integrands.append(Integrand(node, self.schemes, degree, unknowns))
-        return Integral(on_sides, _entities(self.mesh, parts[0], on_sides), integrands)
+    def pieces(self) -> Iterator[Integral]:
+        """The integrals, cut into pieces in each of which a chart has one ℓ and one quadrature."""
+        cells = self.mesh.geometry.cells
+        for integral in self.integrals:
+            choices = [rule() for rule in integral.rules]
+            if all(choice.shape[1] == 1 for choice in choices):
+                yield integral.piece(slice(None), [choice[:, 0] for choice in choices])
+                continue
+            degrees = np.empty((len(cells), 2), np.int64)
+            for chart, choice in enumerate(choices):
+                np.copyto(degrees, choice.T, where=cells.charts[:, None] == chart)
+            entities = integral.entities
+            degrees = degrees[cells.polygons.owners[entities] if integral.on_sides else entities]
+            for rows in group_rows(degrees):
+                yield integral.piece(rows, [degrees[rows[0]]] * len(choices))
+
+    def _compile(self, parts: list[Any], unknowns: Sequence[Any]) -> list[Integral]:
+        on_sides, degree, nodes = _is_on_sides(parts[0]), _quadrature_degree(parts[0]), []
+        geometry = self.mesh.geometry
+        for metric in geometry.metrics:
+            terms = (scalar_node(part.integrand(), self.mesh, metric, on_sides) for part in parts)
+            nodes.append(sum(terms, ZERO) * measure(metric, on_sides))
+        groups: list[Sequence[Node]] = [nodes]
+        if self.rank == 1 and degree is None:  # A load must not change its operator's quadrature.
+            held, free = zip(*map(split_load, nodes), strict=True)
+            groups = groups if {ZERO} in ({*held}, {*free}) else [held, free]
+        entities, integrals = _entities(self.mesh, parts[0], on_sides), []
+        for group in groups:
+            integrands = [Integrand(node, self.schemes, degree, unknowns) for node in group]
+            rules = [each.rule(geometry, chart, on_sides) for chart, each in enumerate(integrands)]
+            integrals.append(Integral(on_sides, entities, integrands, rules))
+        return integrals
 
 
 def _only_mesh(domains: list[Any]) -> Mesh:

@@ -1,15 +1,16 @@
 """Split an integrand into the coefficients of its test and trial functions' derivatives."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from vem_petsc.element.projectors import GRADIENT, VALUE, Derivative
 from vem_petsc.errors import FormError
-from vem_petsc.forms import scheme as rules
 from vem_petsc.forms.expression import Argument
-from vem_petsc.forms.scheme import Scheme
+from vem_petsc.forms.scheme import Rule, Scheme
+from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.symbolic.calculus import partial
-from vem_petsc.symbolic.graph import ZERO, Node, Symbol, substitute, symbols_in
+from vem_petsc.symbolic.graph import ZERO, Node, Symbol, apply, in_order, substitute, symbols_in
 from vem_petsc.symbolic.program import Program
 
 Coefficients = dict[Any, Node]
@@ -23,10 +24,13 @@ class Integrand:
         coefficients: Its coefficients.
         operators: For a linear form, each function on which it acts as a bilinear form would,
             and that form's coefficients. They bring their stabilisation along.
-        gradient_degrees: ℓ for each order k that occurs.
-        degree: The degree of the quadrature.
         program: Computes all the coefficients.
+        gradient_degrees: ℓ for each order k that occurs; set by `with_degrees`.
+        degree: The degree of the quadrature; likewise.
     """
+
+    gradient_degrees: dict[int, int]
+    degree: int
 
     def __init__(
         self, node: Node, schemes: Sequence[Scheme], degree: int | None, unknowns: Sequence[Any]
@@ -38,18 +42,64 @@ class Integrand:
         if len(schemes) == 1 and schemes[0].degree:
             self.operators = _find_operators(self.coefficients, schemes[0], unknowns)
 
-        sources = [symbol.source for symbol in symbols_in([node])]
-        others = [source.scheme for source in sources if hasattr(source, "scheme")]
-        self.gradient_degrees = {s.degree: rules.gradient_degree(s, {}) for s in others if s.degree}
-        terms = self.coefficients if len(schemes) == 2 else next(iter(self.operators.values()), {})
-        for scheme in (scheme for scheme in reversed(schemes) if scheme.degree):
-            self.gradient_degrees[scheme.degree] = rules.gradient_degree(scheme, terms)
-        self.degree = (
-            rules.quadrature_degree(node, self.gradient_degrees) if degree is None else degree
-        )
-
         groups = self.coefficients, *self.operators.values()
         self.program = Program(dict.fromkeys(node for group in groups for node in group.values()))
+
+        symbols = [symbol for symbol in symbols_in([node]) if hasattr(symbol.source, "scheme")]
+        others = sorted((symbol.source.scheme for symbol in symbols), key=lambda s: -s.degree)
+        self._schemes: dict[int, Scheme] = {}
+        for scheme in (scheme for scheme in (*schemes, *others) if scheme.degree):
+            self._schemes.setdefault(scheme.degree, scheme)
+        self._has_gradient = any(_derivative(symbol) != VALUE for symbol in symbols)
+        self._node, self._rank, self._given_degree = node, len(schemes), degree
+
+    def rule(self, geometry: Geometry, chart: int, on_sides: bool) -> Rule:
+        """What chooses the degrees for this integrand."""
+        terms, is_lean = next(iter(self.operators.values()), self.coefficients), not on_sides
+        functions = [source for source in self.program.inputs if _is_function(source)]
+        if self._rank == 1 and functions and not self.operators:  # An action between two spaces.
+            terms = _slopes(terms, max(functions, key=lambda each: each.count())) or terms
+        if self._rank == 0:  # ∫u must agree with the mass matrix; an error's norm needs more.
+            density = geometry.metrics[chart].density
+            is_lean &= bool(functions) and _is_data_only_in(self._node, density)
+        return Rule(geometry, chart, self._node, terms, self._schemes, self._given_degree, is_lean)
+
+    def with_degrees(self, gradient_degree: int, degree: int) -> "Integrand":
+        """A copy that is ready to be integrated, with ℓ for its test function's order."""
+        ready = copy.copy(self)
+        ready.degree = degree
+        ready.gradient_degrees = {k: s.least_gradient_degree for k, s in self._schemes.items()}
+        if self._has_gradient:
+            ready.gradient_degrees[next(iter(self._schemes))] = gradient_degree
+        return ready
+
+
+def split_load(node: Node) -> tuple[Node, Node]:
+    """The terms of a linear form that hold a function, and the others."""
+    parts: dict[Node, tuple[Node, Node]] = {}
+    for each in in_order([node]):
+        held, free = ([parts[operand][i] for operand in each.operands] for i in (0, 1))
+        if all(part is ZERO for part in held):
+            is_function = each.operation == "symbol" and _is_function(each.value.source)
+            parts[each] = (each, ZERO) if is_function else (ZERO, each)
+        elif each.operation in ("add", "subtract", "negative"):
+            parts[each] = apply(each.operation, *held), apply(each.operation, *free)
+        elif each.operation == "multiply" and ZERO in held:
+            factor = held.index(ZERO)
+            parts[each] = free[factor] * held[1 - factor], free[factor] * free[1 - factor]
+        else:
+            parts[each] = each, ZERO
+    return parts[node]
+
+
+def _is_function(source: Any) -> bool:
+    return hasattr(source, "scheme") and not isinstance(source, Argument)
+
+
+def _is_data_only_in(node: Node, factor: Node) -> bool:
+    """Whether nothing varies in a node but its functions and one factor."""
+    symbols = [each.value for each in in_order([node], [factor]) if each.operation == "symbol"]
+    return all(symbol.derivative is None or _is_function(symbol.source) for symbol in symbols)
 
 
 def _slopes(coefficients: Coefficients, source: Any) -> Coefficients:

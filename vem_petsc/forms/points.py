@@ -14,7 +14,7 @@ from vem_petsc.element.projectors import VALUE, Derivative, Element
 from vem_petsc.element.quadrature import Shapes
 from vem_petsc.errors import FormError, format_point
 from vem_petsc.forms.batches import Batch
-from vem_petsc.forms.scheme import Scheme, gradient_degree
+from vem_petsc.forms.scheme import Scheme
 from vem_petsc.surface.points import ChartPoints
 
 
@@ -40,7 +40,7 @@ class CellPoints(ChartPoints):
     def element(self, scheme: Scheme) -> Element:
         """The element of a space on these cells."""
         k = scheme.degree
-        return self.batch.element(k, self._gradient_degrees.get(k, gradient_degree(scheme, {})))
+        return self.batch.element(k, self._gradient_degrees.get(k, scheme.least_gradient_degree))
 
     def basis(self, scheme: Scheme, value_degree: int | None = None) -> Tabulator:
         """What stands for the derivatives of a space's functions here."""

@@ -44,13 +44,13 @@ def sweep(
     msh = jobs[0][0].mesh
     is_repeated = any(form.passes for form, _ in jobs)
     domains: dict[tuple[bool, bytes], list[tuple[Form, Integral, Sink]]] = {}
-    for form, sink in jobs:
-        form.passes += only is None
-        for integral in form.integrals:
-            key = integral.on_sides, integral.entities.tobytes()
-            domains.setdefault(key, []).append((form, integral, sink))
-
     with collective(msh.comm):
+        for form, sink in jobs:
+            form.passes += only is None
+            for integral in form.pieces():
+                key = integral.on_sides, integral.entities.tobytes()
+                domains.setdefault(key, []).append((form, integral, sink))
+
         for tasks in domains.values():
             integrals = [integral for _, integral, _ in tasks]
             for batch in _batches(msh.geometry, integrals, only, is_repeated):
@@ -66,7 +66,8 @@ def _batches(
         entities = entities[
             only[geometry.cells.polygons.owners[entities] if on_sides else entities]
         ]
-    degree = max(k for i in integrals for each in i.integrands for k in (1, *each.gradient_degrees))
+    orders = [each.gradient_degrees.items() for i in integrals for each in i.integrands]
+    degree = max((max(pair) for pairs in orders for pair in pairs), default=1)
     kept = _kept.setdefault(geometry, _Kept())
     budget = 2**20 * PETSc.Options().getReal("vem_cache_megabytes", _DEFAULT_BUDGET)
     for cells, sides in plan_batches(geometry, entities, degree, on_sides):
