@@ -1,0 +1,31 @@
+"""The paper's test cases 1 to 3, on coarse levels."""
+
+import numpy as np
+import pytest
+from support import run_demo
+
+
+def test_the_cap_converges_in_both_charts(tmp_path):
+    flags = "--order", 1, 3, "--levels", 3, "--radius", 1.1
+    runs, output = run_demo("demo_cap.py", tmp_path, *flags)
+    assert output.count("fitted orders") == 4
+    assert (tmp_path / "output" / "cap_1.1_stereographic.png").exists()
+    for k, first, last in ((1, runs[0], runs[2]), (3, runs[3], runs[5])):
+        for a, b in ((first, last), (first["stereographic"], last["stereographic"])):
+            orders = [np.log2(a[norm] / b[norm]) / 2 for norm in ("l2", "h1")]
+            assert orders == pytest.approx([k + 1, k], abs=0.3)
+
+
+def test_small_edges_do_no_harm(tmp_path):
+    runs, _ = run_demo("demo_small_edges.py", tmp_path, "--order", 2, "--levels", 1)
+    errors = np.reshape([run["l2"] for run in runs], (2, 5))
+    assert [run["arc_nodes"] for run in runs[:5]] == [8, 16, 32, 64, 128]
+    assert (errors.max(axis=1) < 2 * errors.min(axis=1)).all()
+
+
+def test_the_ripples_match_the_paper_and_the_default_scheme_beats_it(tmp_path):
+    flags = "demo_anisotropy.py", tmp_path, "--order", 3, "--levels", 3
+    published, _ = run_demo(*flags, "--scheme", "published", "--mesh", "triangles")
+    default, _ = run_demo(*flags, ranks=2)
+    assert 0.4 < published[-1]["ratio"] < 2
+    assert default[-1]["ratio"] < 0.3
