@@ -1,20 +1,51 @@
 """A mesh from a user's arrays."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 
-from vem_petsc.arrays import Array, offsets_of, rows_of
+from vem_petsc.arrays import Array, offsets_of
+from vem_petsc.element.interval import BULGE_NODES, lagrange
 from vem_petsc.element.polygons import Polygons
 from vem_petsc.errors import MeshError
 from vem_petsc.mesh.cells import Cells
+from vem_petsc.mesh.checks import check_lists, check_points
+from vem_petsc.mesh.faces import Faces
 from vem_petsc.mesh.mesh import Mesh, build_mesh, metric_of
-from vem_petsc.parallel.collective import collective
+from vem_petsc.mesh.polyhedral import surface_cells
+from vem_petsc.mesh.repair import repair
+from vem_petsc.parallel.collective import collective, reduce, warn
 from vem_petsc.parallel.exchange import fetch, rank_offsets
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.surface.chart import Chart
+
+LevelSet = Callable[[Any], Any]
+_FLAT = 1e-6  # The thickness, over the width, of a plane mesh: what single precision leaves.
+
+
+@dataclass(frozen=True)
+class Outline:
+    """One rank's share of a mesh as it is given.
+
+    Attributes:
+        offsets: Cell c has the corners offsets[c] to offsets[c + 1].
+        vertices: (corners,), global indices of points.
+        points: (n, 2 or 3).
+        bends: For curved cells, (corners, order - 1, 3); see `Faces`.
+        centers: For curved cells, (cells, 3); see `surface_cells`.
+        num_inner_nodes: How many of the points serve curved cells, and are no corners.
+    """
+
+    offsets: Array
+    vertices: Array
+    points: Array
+    bends: Array | None = None
+    centers: Array | None = None
+    num_inner_nodes: int = 0
 
 
 def create_mesh(
@@ -23,49 +54,141 @@ def create_mesh(
     points: npt.ArrayLike,
     *,
     chart: Chart | None = None,
+    level_set: LevelSet | None = None,
+    keep_slits: bool = False,
 ) -> Mesh:
     """Make a mesh of polygons. Each rank gives any share of the cells and of the points.
+
+    Clockwise cells, duplicate points, hanging nodes and the like are repaired, with one warning.
 
     Args:
         comm: The communicator.
         cells: For each cell, the global indices of its points, in order around it.
-        points: (n, 2). Their global indices count through the ranks in order.
-        chart: Maps the points onto a surface.
+        points: (n, 2) or (n, 3). Their global indices count through the ranks in order. Points
+            with one coordinate in common make a plane mesh, and others in space a surface.
+        chart: Maps a plane mesh onto a surface.
+        level_set: A UFL function of the point, onto whose zeros the cells are lifted.
+        keep_slits: Whether separate points at the same place stay separate.
     """
     with collective(comm):
-        offsets, vertices = _ragged(cells)
-        points = np.asarray(points, float)
-        points = points if points.size else np.zeros((0, 2))
-        if points.ndim != 2 or points.shape[1] != 2:
-            raise MeshError(f"points must have shape (n, 2), not {points.shape}.")
+        outline = Outline(*_ragged(cells), _coordinates(points))
+    msh, _, repairs = mesh_from_outline(comm, outline, chart, level_set, keep_slits)
+    if repairs:
+        warn(comm, f"repaired the mesh: {'; '.join(repairs)}.")
+    return msh
+
+
+def mesh_from_outline(
+    comm: MPI.Comm,
+    outline: Outline,
+    chart: Chart | None = None,
+    level_set: LevelSet | None = None,
+    keep_slits: bool = False,
+    gdim: int | None = None,
+) -> tuple[Mesh, Faces, list[str]]:
+    """Check, repair and distribute a mesh, without a warning.
+
+    Returns:
+        The mesh, this rank's share of the input as repaired, and a phrase for each repair.
+    """
+    offsets, vertices, points = outline.offsets, outline.vertices, outline.points
     first_cell = rank_offsets(comm, len(offsets) - 1)[comm.rank]
     point_offsets = rank_offsets(comm, len(points))
     with collective(comm):
-        for point in np.flatnonzero(~np.isfinite(points).all(axis=1))[:1]:
-            raise MeshError(f"point {point_offsets[comm.rank] + point} is not finite.")
-        for cell in np.flatnonzero(np.diff(offsets) < 3)[:1]:
-            raise MeshError(f"cell {first_cell + cell} has fewer than three vertices.")
-        for side in np.flatnonzero((vertices < 0) | (vertices >= point_offsets[-1]))[:1]:
-            raise MeshError(
-                f"cell {first_cell + rows_of(offsets)[side]} names point {vertices[side]}, but "
-                f"there are {point_offsets[-1]} points, counted from 0."
-            )
+        metric = metric_of(chart)
+        if chart is not None and level_set is not None:
+            raise MeshError("give a chart or a level set, not both.")
+        check_points(points, point_offsets[comm.rank])
+        check_lists(offsets, vertices, point_offsets[-1], first_cell)
 
-    given = Polygons.straight(offsets, fetch(comm, points, vertices))
-    sides, owners = np.arange(len(vertices)), given.owners
-    order = np.where(
-        given.areas()[owners] < 0, offsets[owners] + offsets[owners + 1] - 1 - sides, sides
-    )
-    polygons = Polygons.straight(offsets, given.corners[order])
-    return build_mesh(comm, [metric_of(chart)], Cells.plain(polygons, vertices[order], first_cell))
+    is_surface = level_set is not None or (gdim == 3 and chart is None)
+    own_order = 0 if outline.bends is None else outline.bends.shape[1]
+    dim, order = reduce(comm, [3 if is_surface else points.shape[1], own_order], MPI.MAX)
+    points = np.pad(points, ((0, 0), (0, dim - points.shape[1])))
+    corners = fetch(comm, points, vertices)
+    bends = np.zeros((len(vertices), order, dim)) if outline.bends is None else outline.bends
+    notes: list[str] = []
+    if dim == 3 and not is_surface:
+        axes, notes = _spanned_axes(comm, corners, bends)
+        if len(axes) == 3 and (chart is not None or gdim == 2):
+            raise MeshError(
+                f"{'gdim=2' if chart is None else 'a chart'} needs a plane mesh, but the points "
+                "vary in x, y and z; leave it out to get a surface."
+            )
+        points, corners, bends = (x.take(axes, axis=-1) for x in (points, corners, bends))
+
+    indices = first_cell + np.arange(len(offsets) - 1)
+    faces = Faces(offsets, vertices, corners, bends, np.arange(len(vertices)), indices)
+    num_points = int(point_offsets[-1] - reduce(comm, outline.num_inner_nodes))
+    faces, repairs = repair(comm, faces, points, num_points, keep_slits)
+    faces = Faces(**{name: getattr(faces, name) for name in Faces.__match_args__})  # Frees caches.
+    if faces.dim == 2:
+        return build_mesh(comm, [metric], _plane_cells(faces)), faces, notes + repairs
+
+    if order > 1:
+        raise MeshError(f"a surface may have cells of order 1 or 2, not {order + 1}.")
+    curves = {}
+    if order == 1:
+        centers = np.full((len(indices), 3), np.nan) if outline.centers is None else outline.centers
+        curves["midpoints"] = (faces.corners + faces.ahead(faces.corners)) / 2 + faces.bends[:, 0]
+        curves["centers"] = centers[faces.indices - first_cell]
+    parts = faces.offsets, faces.vertices, faces.corners, faces.indices
+    metrics, cells = surface_cells(comm, *parts, **curves, level_set=level_set)
+    return build_mesh(comm, metrics, cells), faces, repairs
+
+
+def _spanned_axes(comm: MPI.Comm, corners: Array, bends: Array) -> tuple[list[int], list[str]]:
+    """The two axes of a plane mesh, or all three, and a phrase unless the plane is z = 0."""
+    bounds = [
+        [x.max(initial=-np.inf), -x.min(initial=np.inf), np.abs(b).max(initial=0)]
+        for x, b in zip(corners.T, bends.T, strict=True)
+    ]
+    highs, negated_lows, heights = reduce(comm, bounds, MPI.MAX).T
+    extents = np.maximum(highs + negated_lows, heights)
+    normal = 2 - int(np.argmin(extents[::-1]))
+    blur = _FLAT * np.median(extents)
+    if extents[normal] > blur:
+        return [0, 1, 2], []
+    axes = [axis for axis in range(3) if axis != normal]
+    if normal == 2 and not highs[2] > blur and not negated_lows[2] > blur:
+        return axes, []
+    first, second, third = ("xyz"[axis] for axis in (*axes, normal))
+    return axes, [f"took {first} and {second} in the plane {third} = {highs[normal] + 0.0:.9g}"]
+
+
+def _plane_cells(faces: Faces) -> Cells:
+    polygons = Polygons.straight(faces.offsets, faces.corners)
+    if faces.bends.size:
+        curved = np.flatnonzero(faces.bends.any(axis=(1, 2)))
+        weights = lagrange(np.linspace(0, 1, faces.bends.shape[1] + 2), BULGE_NODES)[:, 1:-1]
+        polygons = polygons.bend(curved, weights @ faces.bends[curved])
+    cells = Cells.plain(polygons, faces.vertices)
+    cells.indices[:] = faces.indices
+    return cells
+
+
+def _coordinates(points: npt.ArrayLike) -> Array:
+    try:
+        array = np.asarray(points)
+        array = array.astype(float, casting="unsafe" if array.dtype == object else "same_kind")
+    except (TypeError, ValueError):
+        raise MeshError("points must be real numbers, in rows of two or of three.") from None
+    if array.size and (array.ndim != 2 or array.shape[1] not in (2, 3)):
+        raise MeshError(f"points must have shape (n, 2) or (n, 3), not {array.shape}.")
+    return array if array.size else np.zeros((0, 2))
 
 
 def _ragged(cells: Sequence[Sequence[int]] | Array) -> tuple[Array, Array]:
     if isinstance(cells, np.ndarray) and cells.ndim == 2:
         sizes, vertices = np.full(len(cells), cells.shape[1]), cells.ravel()
     else:
-        sizes = np.fromiter(map(len, cells), np.int64)
-        vertices = np.array(list(itertools.chain.from_iterable(cells)))
+        try:
+            sizes = np.fromiter(map(len, cells), np.int64)
+            is_arrays = len(sizes) and isinstance(cells[0], np.ndarray) and sizes.all()
+            flat = np.concatenate(cells) if is_arrays else list(itertools.chain(*cells))
+            vertices = np.asarray(flat).reshape(sizes.sum())
+        except (TypeError, ValueError):
+            raise MeshError("cells must be a list of lists of indices, or a 2D array.") from None
     if vertices.size and vertices.dtype.kind not in "iu":
         raise MeshError(f"cells must hold integer indices, not {vertices.dtype}.")
     return offsets_of(sizes), vertices.astype(np.int64)

@@ -1,0 +1,136 @@
+"""What a mesh file holds, in one form for all formats."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from vem_petsc.arrays import Array, entries_of, offsets_of, ranges, rows_of
+from vem_petsc.errors import MeshError
+from vem_petsc.mesh.checks import check_points
+from vem_petsc.mesh.creation import Outline
+
+_STRAIGHT = 1e-11  # The bend, over the length, that a mesher's rounding gives a straight side.
+
+
+class PhysicalGroup(NamedTuple):
+    """The dimension of a group's entities, and their value in the tags of that dimension."""
+
+    dim: int
+    tag: int
+
+
+@dataclass(frozen=True)
+class Elements:
+    """Points, lines and faces, in the order of their file.
+
+    An element lists its corners, then the nodes along each side in turn, then inner nodes.
+
+    Attributes:
+        points: (n, 2 or 3).
+        offsets: Element e has the nodes offsets[e] to offsets[e + 1].
+        nodes: Rows of `points`.
+        shapes: (elements, 3): the dimension, the number of corners and the order of each.
+        tags: Rows of an element and a value. An element may have several.
+        groups: The values that have names.
+        base: The number by which the file calls its first point.
+    """
+
+    points: Array
+    offsets: Array
+    nodes: Array
+    shapes: Array
+    tags: Array = field(default_factory=lambda: np.zeros((0, 2), np.int64))
+    groups: dict[str, PhysicalGroup] = field(default_factory=dict)
+    base: int = 0
+
+    @staticmethod
+    def polygons(points: Array, offsets: Array, nodes: Array, base: int = 0) -> "Elements":
+        """Straight faces alone, whose nodes are counted from `base`."""
+        sizes = np.diff(offsets)
+        shapes = np.stack([np.full_like(sizes, 2), sizes, np.ones_like(sizes)], axis=1)
+        return Elements(points, offsets, nodes - base, shapes, base=base)
+
+    @staticmethod
+    def concatenate(parts: list["Elements"]) -> "Elements":
+        """The elements of several pieces, each with points of its own."""
+        for part in parts:
+            part.check_nodes()
+        points = offsets_of([len(part.points) for part in parts])
+        counts = offsets_of([len(part.shapes) for part in parts])
+        return Elements(
+            np.concatenate([np.pad(p.points, ((0, 0), (0, 3 - p.points.shape[1]))) for p in parts]),
+            offsets_of(np.concatenate([np.diff(part.offsets) for part in parts])),
+            np.concatenate([part.nodes + points[i] for i, part in enumerate(parts)]),
+            np.concatenate([part.shapes for part in parts]),
+            np.concatenate([part.tags + np.array([counts[i], 0]) for i, part in enumerate(parts)]),
+        )
+
+    def of_dimension(self, dim: int) -> Array:
+        """The points (0), lines (1) or faces (2) among the elements."""
+        return np.flatnonzero(self.shapes[:, 0] == dim)
+
+    def tags_of(self, dim: int) -> Array:
+        """The rows of `tags` for elements of one dimension."""
+        return self.tags[self.shapes[self.tags[:, 0], 0] == dim]
+
+    def check_nodes(self) -> None:
+        """Refuse nodes that are no points."""
+        for node in np.flatnonzero((self.nodes < 0) | (self.nodes >= len(self.points)))[:1]:
+            element = rows_of(self.offsets)[node]
+            dims = self.shapes[: element + 1, 0]
+            name = f"cell {(dims == 2).sum() - 1}" if dims[-1] == 2 else f"element {element}"
+            raise MeshError(
+                f"{name} names point {int(self.nodes[node]) + self.base}, which is out of range: "
+                f"there are {len(self.points)} points, counted from {self.base}."
+            )
+
+    def outline(self) -> Outline:
+        """The faces."""
+        faces = self.of_dimension(2)
+        if len(faces) == 0:
+            cure = "; mesh its surfaces, and put them in a physical group if anything is in one"
+            raise MeshError(f"there are no cells of dimension 2{cure if self.shapes.size else ''}.")
+        if self.points.ndim != 2 or self.points.shape[1] not in (2, 3):
+            raise MeshError(f"points must have 2 or 3 coordinates, not shape {self.points.shape}.")
+        check_points(self.points, self.base)
+        self.check_nodes()
+        starts, (_, sizes, orders) = self.offsets[faces], self.shapes[faces].T
+        offsets, vertices = offsets_of(sizes), self.nodes[ranges(starts, sizes)]
+        if orders.max() == 1:
+            return Outline(offsets, vertices, self.points)
+
+        points = np.pad(self.points, ((0, 0), (0, 3 - self.points.shape[1])))
+        order, is_curved = orders.max(), orders > 1
+        if (orders[is_curved] != order).any():
+            raise MeshError(f"cells of order {order} are mixed with curved cells of a lower order.")
+        following = np.arange(1, len(vertices) + 1)
+        following[offsets[1:][sizes > 0] - 1] = offsets[:-1][sizes > 0]
+        sides = entries_of(offsets, np.flatnonzero(is_curved))
+        start, end = (points[vertices[corners], None] for corners in (sides, following[sides]))
+        along = ranges((starts + sizes)[is_curved], (sizes * (order - 1))[is_curved])
+        steps = np.arange(1, order)[:, None] / order
+        # In this form, both neighbours of an edge get the same bends to the last digit.
+        places = points[self.nodes[along]].reshape(len(sides), order - 1, 3)
+        bent = (places - start) * steps[::-1] + (places - end) * steps
+        blur = _STRAIGHT * np.abs(end - start) + 4 * np.finfo(float).eps * np.abs(
+            start / 2 + end / 2
+        )
+        bends = np.zeros((len(vertices), order - 1, 3))
+        bends[sides] = bent * (np.abs(bent).max(axis=(1, 2)) > blur.max(axis=(1, 2)))[:, None, None]
+
+        centers = np.full((len(faces), 3), np.nan)
+        has_center = (sizes == 4) & (np.diff(self.offsets)[faces] == 9)
+        centers[has_center] = points[self.nodes[starts[has_center] + 8]]
+        is_inner = np.zeros(len(points), bool)
+        is_inner[self.nodes[entries_of(self.offsets, faces)]] = True
+        is_inner[vertices] = False
+        return Outline(offsets, vertices, points, bends, centers, int(is_inner.sum()))
+
+
+def volume_mesh(what: str) -> MeshError:
+    """The error for a file with solid cells, such as `what`."""
+    return MeshError(
+        f"this is a volume mesh ({what}), and only plane and surface meshes can be used; "
+        "save its surface alone."
+    )

@@ -1,0 +1,146 @@
+"""VTK's XML formats for unstructured grids and polygon data, and lists of their pieces."""
+
+import base64
+import lzma
+import re
+import zlib
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from vem_petsc.arrays import Array, offsets_of
+from vem_petsc.errors import MeshError
+from vem_petsc.io.elements import Elements
+from vem_petsc.io.formats.markup import child, parse_xml
+from vem_petsc.io.formats.vtk_cells import (
+    POLY_LINE,
+    POLY_VERTEX,
+    POLYGON,
+    STRIP,
+    TAG_NAMES,
+    from_vtk,
+)
+from vem_petsc.io.text import Stream, as_utf8, cut_off, integers, numbers, plain
+
+_POLYDATA = {"Verts": POLY_VERTEX, "Lines": POLY_LINE, "Polys": POLYGON, "Strips": STRIP}
+_DECOMPRESSORS: dict[str, Any] = {
+    "vtkZLibDataCompressor": zlib.decompressobj,
+    "vtkLZMADataCompressor": lzma.LZMADecompressor,
+}
+_GHOSTS = "vtkGhostType"
+
+
+def read(path: Path) -> Elements:
+    """The elements of a .vtu, .vtp or .pvtu file."""
+    files = [_File(path)]
+    if sources := [piece.get("Source") for piece in files[0].root.iterfind(".//Piece[@Source]")]:
+        files = [_File(path.parent / str(source)) for source in sources]
+    pieces = [file.elements(piece) for file in files for piece in file.pieces()]
+    if not pieces:
+        raise MeshError("there is no <Piece>, and so there are no cells.")
+    return pieces[0] if len(pieces) == 1 else Elements.concatenate(pieces)
+
+
+class _File:
+    """A file's XML, and the data that is appended to it and may be no text."""
+
+    def __init__(self, path: Path) -> None:
+        data, self._appended, self._is_raw = as_utf8(path.read_bytes()), b"", False
+        if match := re.search(rb"<AppendedData([^>]*)>\s*_", data):
+            end = data.rfind(b"</AppendedData>")
+            if end < match.end():
+                raise MeshError("the file is cut off: <AppendedData> has no end.")
+            self._appended, self._is_raw = data[match.end() : end], b"raw" in match[1]
+            data = data[: match.start()] + b"</VTKFile>"
+        self.root = root = parse_xml(data)
+        self._order = ">" if root.get("byte_order") == "BigEndian" else "<"
+        self._header = "u8" if root.get("header_type") == "UInt64" else "u4"
+        self._compressor = root.get("compressor")
+
+    def pieces(self) -> list[Element]:
+        kind = self.root.get("type")
+        if kind not in ("UnstructuredGrid", "PolyData"):
+            raise MeshError(f"VTK's {kind} is not supported; save it as an UnstructuredGrid.")
+        return self.root.findall("*/Piece")
+
+    def elements(self, piece: Element) -> Elements:
+        count, points = int(piece.get("NumberOfPoints", 0)), np.zeros((0, 3))
+        if count:
+            array = child(piece, "Points/DataArray")
+            width = int(array.get("NumberOfComponents", 3))
+            points = self._values(array, count * width).astype(float).reshape(count, width)
+
+        nothing = np.zeros(0, np.int64)
+        sizes, nodes, kinds = [nothing], [nothing], [nothing]
+        for name in ("Cells", *_POLYDATA):
+            if count := int(piece.get(f"NumberOf{name}", 0)):
+                ends = self._indices(piece, name, "offsets", count)
+                sizes.append(np.diff(ends, prepend=0))
+                nodes.append(self._indices(piece, name, "connectivity", int(ends[-1])))
+                if name in _POLYDATA:
+                    kinds.append(np.full(count, _POLYDATA[name]))
+                else:
+                    kinds.append(self._indices(piece, name, "types", count))
+        types = np.concatenate(kinds)
+        data = {
+            name: self._values(array, len(types))
+            for array in piece.iterfind("CellData/DataArray")
+            if (name := array.get("Name", "")) in (*TAG_NAMES, _GHOSTS)
+        }
+        if _GHOSTS in data:  # Copies of another piece's cells become empty cells.
+            types[integers(data[_GHOSTS], _GHOSTS) & 1 == 1] = 0
+        offsets = offsets_of(np.concatenate(sizes))
+        return from_vtk(points, offsets, np.concatenate(nodes), types, data)
+
+    def _indices(self, piece: Element, parent: str, name: str, count: int) -> Array:
+        array = child(piece, f"{parent}/DataArray[@Name='{name}']")
+        return integers(self._values(array, count), name)
+
+    def _values(self, array: Element, count: int) -> Array:
+        """The `count` numbers of a <DataArray>."""
+        name, form = array.get("Name", "the points"), array.get("format", "ascii").lower()
+        text = " ".join([array.text or "", *(inner.tail or "" for inner in array)]).encode()
+        if form == "ascii":
+            values = numbers(plain(text), None)
+        else:
+            dtype = np.dtype(self._order + np.dtype(array.get("type", "").lower()).str[1:])
+            start, limit = int(array.get("offset", 0)), max(count, 0) * dtype.itemsize
+            if form != "appended":
+                stream = Stream(_from_base64(text), 0, self._order)
+            elif self._is_raw:
+                stream = Stream(self._appended, start, self._order)
+            else:
+                starts = (int(other.get("offset", 0)) for other in self.root.iter("DataArray"))
+                end = min((other for other in starts if other > start), default=None)
+                stream = Stream(_from_base64(self._appended[start:end]), 0, self._order)
+            data = self._unpacked(stream, name, limit)
+            values = np.frombuffer(data, dtype, len(data) // dtype.itemsize)
+        if len(values) < count:
+            raise cut_off(f"numbers for {name}", count, len(values))
+        if len(values) > count:
+            raise MeshError(f"{name}: there are more than the {count} numbers that are claimed.")
+        return values
+
+    def _unpacked(self, stream: Stream, name: str, limit: int) -> bytes:
+        """The bytes after a header, unpacked only until they exceed `limit`."""
+        if not self._compressor:
+            size = stream.one(self._header, name)
+            return bytes(stream.source[stream.position : stream.position + size])
+        if self._compressor not in _DECOMPRESSORS:
+            raise MeshError(f"{self._compressor} is not supported; save with ZLib, or with none.")
+        num_blocks = stream.take(3, self._header, name)[0]
+        bounds = offsets_of(stream.take(num_blocks, self._header, name)) + stream.position
+        data = bytearray()
+        for start, end in zip(bounds[:-1], bounds[1:], strict=True):
+            if len(data) <= limit:
+                room = min(limit - len(data) + 8, 2**62)
+                block = bytes(stream.source[start:end])
+                data += _DECOMPRESSORS[self._compressor]().decompress(block, room)
+        return bytes(data)
+
+
+def _from_base64(text: bytes) -> bytes:
+    """A header and its data may be encoded apart, each with its own padding."""
+    return b"".join(base64.b64decode(part + b"==") for part in text.split(b"=") if part.strip())

@@ -1,0 +1,84 @@
+"""Meshes from Gmsh, under DOLFINx's names."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vem_petsc.errors import MeshError
+from vem_petsc.io.elements import Elements, PhysicalGroup
+from vem_petsc.io.formats import msh, read_elements
+from vem_petsc.io.reading import MeshData, load
+from vem_petsc.mesh.creation import LevelSet
+from vem_petsc.parallel.runtime import MPI
+from vem_petsc.surface.chart import Chart
+
+__all__ = ["MeshData", "PhysicalGroup", "model_to_mesh", "read_from_msh"]
+
+
+def model_to_mesh(
+    model: Any,
+    comm: MPI.Comm,
+    rank: int = 0,
+    gdim: int | None = None,
+    *,
+    chart: Chart | None = None,
+    level_set: LevelSet | None = None,
+    keep_slits: bool = False,
+) -> MeshData:
+    """Make a mesh of a Gmsh model: of its surfaces in physical groups, or of all if none is.
+
+    Args:
+        model: `gmsh.model`, meshed in two dimensions. Only one rank's is used.
+        comm: The communicator.
+        rank: The rank that has the model.
+        gdim: 2 for a plane mesh and 3 for a surface; by default, whichever the points make.
+        chart: Maps a plane mesh onto a surface.
+        level_set: A UFL function of the point, onto whose zeros the cells are lifted.
+        keep_slits: Whether separate points at the same place stay separate.
+    """
+    _check_arguments(comm, rank, gdim)
+    name = "the Gmsh model"
+    return load(comm, rank, name, lambda: _elements(model), chart, level_set, keep_slits, gdim)
+
+
+def read_from_msh(
+    filename: str | os.PathLike[str],
+    comm: MPI.Comm,
+    rank: int = 0,
+    gdim: int | None = None,
+    *,
+    chart: Chart | None = None,
+    level_set: LevelSet | None = None,
+    keep_slits: bool = False,
+) -> MeshData:
+    """Read a Gmsh file on one rank. The other arguments are those of `model_to_mesh`."""
+    _check_arguments(comm, rank, gdim)
+    name, path = os.fspath(filename), Path(filename)
+    options = chart, level_set, keep_slits, gdim
+    return load(comm, rank, name, lambda: read_elements(path, ".msh"), *options)
+
+
+def _check_arguments(comm: MPI.Comm, rank: int, gdim: int | None) -> None:
+    if rank not in range(comm.size):
+        raise MeshError(f"rank must be from 0 to {comm.size - 1}, not {rank!r}.")
+    if gdim not in (None, 2, 3):
+        raise MeshError(f"gdim must be 2, 3 or None, not {gdim!r}.")
+
+
+def _elements(model: Any) -> Elements:
+    has_groups = len(model.getPhysicalGroups(2)) > 0
+    blocks = []
+    for dim, entity in model.getEntities():
+        groups = np.asarray(model.getPhysicalGroupsForEntity(dim, entity), np.int64)
+        if len(groups) or dim == 3 or (dim == 2 and not has_groups):
+            for kind, labels, nodes in zip(*model.mesh.getElements(dim, entity), strict=True):
+                rows = nodes.astype(np.int64).reshape(len(labels), -1)
+                blocks.append(msh.Block(int(kind), labels.astype(np.int64), rows, groups))
+    labels, coordinates, _ = model.mesh.getNodes()
+    labels, points = np.asarray(labels, np.int64), np.reshape(coordinates, (-1, 3))
+    # Like Gmsh when it saves, leave out the nodes of what is left out.
+    is_used = np.isin(labels, np.concatenate([labels[:0], *(b.nodes.ravel() for b in blocks)]))
+    names = [(*group, model.getPhysicalName(*group)) for group in model.getPhysicalGroups()]
+    return msh.from_blocks(labels[is_used], points[is_used], blocks, names)

@@ -1,0 +1,110 @@
+"""A mesh, with its tags, from a file of any format."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from vem_petsc.errors import MeshError
+from vem_petsc.io.elements import Elements, PhysicalGroup
+from vem_petsc.io.formats import read_elements
+from vem_petsc.io.tagging import distribute_tags, tagged_keys
+from vem_petsc.mesh.creation import LevelSet, Outline, mesh_from_outline
+from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.mesh.tags import MeshTags
+from vem_petsc.parallel.collective import collective, warn
+from vem_petsc.parallel.runtime import MPI
+from vem_petsc.surface.chart import Chart
+
+
+class _Fields(NamedTuple):
+    mesh: Mesh
+    cell_tags: MeshTags | None
+    facet_tags: MeshTags | None
+    ridge_tags: MeshTags | None
+    peak_tags: None
+    physical_groups: dict[str, PhysicalGroup]
+
+
+class MeshData(_Fields):
+    """A mesh and its tags. It unpacks into six values, as DOLFINx's does.
+
+    Attributes:
+        mesh: The mesh. `mesh.topology.original_cell_index` gives each cell's place in the file.
+        cell_tags: The groups of the cells, or None if there are none.
+        facet_tags: Those of the edges.
+        ridge_tags: Those of the vertices.
+        peak_tags: None.
+        physical_groups: The `dim` and the `tag` of each group that has a name.
+        repairs: A phrase for each thing that was changed, as in the warning.
+    """
+
+    repairs: tuple[str, ...] = ()
+
+
+def read_mesh(
+    path: str | os.PathLike[str],
+    comm: MPI.Comm,
+    *,
+    chart: Chart | None = None,
+    level_set: LevelSet | None = None,
+    keep_slits: bool = False,
+) -> MeshData:
+    """Read a plane or surface mesh on rank 0, repair it as `create_mesh` does, and distribute it.
+
+    Args:
+        path: A file of Gmsh (.msh), VTK (.vtu, .pvtu, .vtp, .vtk), XDMF (.xdmf), OBJ, OFF, PLY,
+            FVCA (.typ2) or MATLAB (.mat).
+        comm: The communicator.
+        chart: Maps a plane mesh onto a surface.
+        level_set: A UFL function of the point, onto whose zeros the cells are lifted.
+        keep_slits: Whether separate points at the same place stay separate.
+    """
+    if isinstance(path, MPI.Comm):
+        raise TypeError("read_mesh takes the path first, and then the communicator.")
+    name = os.fspath(path)
+    return load(comm, 0, name, lambda: read_elements(Path(name)), chart, level_set, keep_slits)
+
+
+def load(
+    comm: MPI.Comm,
+    root: int,
+    name: str,
+    read: Callable[[], Elements],
+    chart: Chart | None,
+    level_set: LevelSet | None,
+    keep_slits: bool,
+    gdim: int | None = None,
+) -> MeshData:
+    """Make a mesh of the elements that one rank reads. Messages start with `name`."""
+    nothing = np.zeros(0, np.int64)
+    outline = Outline(np.zeros(1, np.int64), nothing, np.zeros((0, 2)))
+    keys, losses, groups = [nothing] * 3, list[str](), {}
+    with _named(name):
+        with collective(comm):
+            if comm.rank == root:
+                elements = read()
+                outline, groups = elements.outline(), elements.groups
+        msh, faces, repairs = mesh_from_outline(comm, outline, chart, level_set, keep_slits, gdim)
+        with collective(comm):
+            if comm.rank == root:
+                keys, losses = tagged_keys(elements, outline, faces)
+    groups, losses = comm.bcast((groups, losses), root)
+    ridges, facets, cells = (distribute_tags(msh, dim, rows) for dim, rows in enumerate(keys))
+    data = MeshData(msh, cells, facets, ridges, None, groups)
+    data.repairs = (*repairs, *losses)
+    if data.repairs:
+        warn(comm, f"{name}: repaired the mesh: {'; '.join(data.repairs)}.")
+    return data
+
+
+@contextlib.contextmanager
+def _named(name: str) -> Iterator[None]:
+    try:
+        yield
+    except MeshError as error:
+        error.args = (f"{name}: {error}",)
+        raise
