@@ -18,11 +18,9 @@ from vem_petsc.parallel.runtime import MPI
 from vem_petsc.surface import faces as charts
 from vem_petsc.surface.level_set import FOLDED, LevelSet, Lift
 from vem_petsc.surface.metric import Metric
-from vem_petsc.surface.points import ChartPoints
 
 _ROUNDING = 16 * np.finfo(float).eps
 _MIN_SINE = 0.1  # At a straighter corner, a bilinear patch would stand nearly upright.
-_SIDES_AT_ONCE = 2048
 _NO_AREA = (
     "cell {index} near {place} crosses itself or has no area; list its vertices in order around "
     "the cell."
@@ -111,8 +109,8 @@ def _as_given(
             )
     is_quadratic = is_curved | (is_warped & (polygons.sizes == 4) & ~is_blunt)
     is_warped &= ~is_quadratic
-    needs = [is_quadratic.any(), is_curved.any(), polygons.sizes[is_warped].max(initial=0)]
-    has_quadratic, has_curved, most_corners = reduce(comm, needs, MPI.MAX)
+    needs = [is_quadratic.any(), polygons.sizes[is_warped].max(initial=0)]
+    has_quadratic, most_corners = reduce(comm, needs, MPI.MAX)
 
     position, table = charts.IN_PLANE, planes.parameters
     if has_quadratic:
@@ -122,11 +120,7 @@ def _as_given(
         position = position + charts.Warp(table.shape[1]).displacement
         table = np.hstack([table, _warp_parameters(planes, is_warped, most_corners)])
     metric = charts.FaceMetric(position, charts.NORMAL, _TANGLED, _TANGLED)
-    cells = dataclasses.replace(cells, polygons=polygons, parameters=table)
-    if has_curved:
-        with collective(comm):
-            _check_inside(metric, cells.take(np.flatnonzero(is_curved)))
-    return metric, cells
+    return metric, dataclasses.replace(cells, polygons=polygons, parameters=table)
 
 
 def _quadratic_parameters(planes: Planes, is_chosen: Array, sags: Array, centers: Array) -> Array:
@@ -205,17 +199,4 @@ def _lifted(
             parameters=np.column_stack([planes.parameters, directions.reshape(-1, 9), signs]),
             signs=signs,
         )
-        _check_inside(metric, cells)
     return metric, cells, planes
-
-
-def _check_inside(metric: Metric, cells: Cells) -> None:
-    """Try the charts at the corners, along the sides, and from there towards the middle."""
-    polygons = cells.polygons
-    middles = face_sums(polygons, polygons.corners) / polygons.sizes[:, None]
-    for start in range(0, len(polygons.corners), _SIDES_AT_ONCE):
-        sides = np.arange(start, min(start + _SIDES_AT_ONCE, len(polygons.corners)))
-        faces = polygons.owners[sides]
-        rim, middle = polygons.trace(sides, np.arange(4) / 4)[0], middles[faces, None]
-        points = np.concatenate([rim, (rim[:, ::2] + middle) / 2, middle], axis=1)
-        metric.check(ChartPoints(points.T.copy(), cells.parameters[faces].T.copy()))

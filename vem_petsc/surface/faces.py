@@ -55,15 +55,22 @@ class FaceMetric(Metric):
     def __init__(self, position: Array, upward: Array, undefined: str, folded: str) -> None:
         super().__init__(list(position))
         self._messages = undefined, folded
-        self._faults = Program([sum(position, ZERO), self.normal @ upward, *IN_PLANE])
+        leaning = self._cross @ upward
+        self._faults = Program([sum(position, ZERO), leaning, *self._cross, *IN_PLANE])
 
-    def check(self, points: ChartPoints) -> None:
-        """Raise `MeshError` if the chart is undefined or folded at one of the points."""
-        total, leaning, *plane = np.broadcast_arrays(*self._faults(points))
-        faults = ~np.isfinite(total), ~(leaning > 0)
+    def check(self, points: ChartPoints, tolerance: float = 0.0) -> Array:
+        """Raise `MeshError` if the chart is undefined or folded at one of the points.
+
+        Returns:
+            ∂φ/∂s₁ × ∂φ/∂s₂ there (3, ...).
+        """
+        total, leaning, *vectors = np.broadcast_arrays(*self._faults(points))
+        faults = ~np.isfinite(total), ~(leaning > tolerance)
         for message, is_faulty in zip(self._messages, faults, strict=True):
             if is_faulty.any():
-                raise MeshError(message.format(place=format_point(x[is_faulty][0] for x in plane)))
+                place = format_point(x[is_faulty][0] for x in vectors[3:])
+                raise MeshError(message.format(place=place))
+        return np.stack(vectors[:3])
 
 
 def quadratic_displacement(first: int) -> Array:
