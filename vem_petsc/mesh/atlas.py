@@ -1,6 +1,113 @@
-"""Not built yet."""
+"""A surface made of patches, each with its own chart and its own mesh."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from vem_petsc.errors import MeshError, format_point
+from vem_petsc.mesh.cells import Cells
+from vem_petsc.mesh.facing import facing_signs
+from vem_petsc.mesh.gluing import glue
+from vem_petsc.mesh.mesh import Mesh, build_mesh, metric_of
+from vem_petsc.mesh.regions import Region, checked_count
+from vem_petsc.mesh.rim import Charts, Rim, dot, length
+from vem_petsc.mesh.voronoi import voronoi_cells
+from vem_petsc.parallel.collective import on_root
+from vem_petsc.parallel.runtime import MPI, stage
+from vem_petsc.surface.chart import Chart
+from vem_petsc.surface.metric import Metric
+from vem_petsc.surface.points import ChartPoints
+
+Patch = tuple[Chart | None, Region, int]
+
+_NEAR_MISS = 1e-2  # Of the size of a patch. A smaller gap is taken for a mistake.
 
 
-def create_atlas(*arguments: object, **options: object) -> None:
-    """Not built yet."""
-    raise NotImplementedError
+def create_atlas(
+    comm: MPI.Comm, patches: Iterable[Patch], *, seed: int = 0, allow_gaps: bool = False
+) -> Mesh:
+    """Mesh patches with Voronoi polygons, and glue them where their boundaries meet in space.
+
+    A patch may meet itself. The two sides of a seam may have different meshes, and their charts
+    may run along it at different speeds.
+
+    Args:
+        comm: The communicator.
+        patches: A (chart, region, num_cells) for each patch.
+        seed: Chooses the polygons.
+        allow_gaps: Whether boundaries may come within a hundredth of a patch's size of each
+            other without meeting. They then stay boundaries.
+
+    Raises:
+        MeshError: If boundaries nearly meet but do not. The message gives the gap.
+    """
+    patches = [_checked(patch, number) for number, patch in enumerate(patches)]
+    metrics = [metric_of(chart) for chart, _, _ in patches]
+    if not patches:
+        raise MeshError("an atlas needs at least one patch (chart, region, num_cells).")
+    if len({metric.dim for metric in metrics}) > 1:
+        raise MeshError("either every patch has a chart, or none has, which gives a plane mesh.")
+
+    @stage("Mesh")
+    def make() -> Cells:
+        charts, apart = Charts(metrics), _meshes(patches, metrics, seed)
+        glued = glue(charts, apart)
+        if not allow_gaps:
+            _refuse_near_misses(glued.boundary)
+        return dataclasses.replace(glued.cells, signs=facing_signs(charts, apart, glued))
+
+    return build_mesh(comm, metrics, on_root(comm, make, Cells.empty()))
+
+
+def _checked(patch: Patch, number: int) -> Patch:
+    if not (isinstance(patch, Sequence) and len(patch) == 3 and isinstance(patch[1], Region)):
+        raise MeshError(
+            f"patch {number} must be (chart, region, num_cells), with a Polygon, Disk or Sector "
+            f"as its region, not {patch!r}."
+        )
+    return patch[0], patch[1], checked_count(patch[2], f"the number of cells of patch {number}")
+
+
+def _meshes(patches: Sequence[Patch], metrics: Sequence[Metric], seed: int) -> Cells:
+    """The cells of all patches, which as yet share no vertex. Equal meshes are made once."""
+    made = {key: voronoi_cells(*key, seed) for key in dict.fromkeys(p[1:] for p in patches)}
+    parts, first_vertex = [], 0
+    for number, (patch, metric) in enumerate(zip(patches, metrics, strict=True)):
+        cells = made[patch[1:]]
+        try:
+            metric.check(ChartPoints(cells.polygons.corners.T, np.zeros(0)))
+        except MeshError as error:
+            raise MeshError(f"in patch {number}, {error}") from None
+        vertices = cells.vertices + first_vertex
+        parts.append(dataclasses.replace(cells, vertices=vertices, charts=cells.charts + number))
+        first_vertex = vertices.max() + 1
+    cells = Cells.concatenate(parts)
+    return dataclasses.replace(cells, indices=np.arange(len(cells)))
+
+
+def _refuse_near_misses(boundary: Rim) -> None:
+    """Raise `MeshError` where two boundaries run side by side, close to each other."""
+    if len(boundary.sides) == 0:
+        return
+    reach = _NEAR_MISS * boundary.patch_sizes()
+    middles = boundary.at(np.arange(len(reach)), np.array([0.5]))[0][:, 0]
+    near = boundary.contacts(middles, reach)
+    near = near[(near.t > 0) & (near.t < 1) & (near.gaps < reach[near.points])]
+    here, tangents, conormals = boundary.frames(near.points, np.full(len(near.t), 0.5))
+    there, *others = boundary.frames(near.curves, near.t)
+    is_miss = (np.abs(dot(tangents, others[0])) > 0.995) & (dot(conormals, others[1]) < 0.9)
+
+    # The sides of a narrow strip or slit are close in their chart too.
+    patches = boundary.patches[np.stack([near.points, near.curves])]
+    jacobians = boundary.charts(patches[0], here)[1]
+    in_chart = length(dot(jacobians, (there - here)[:, None]))
+    is_miss &= (patches[0] != patches[1]) | (in_chart > 4 * near.gaps + reach[near.points])
+    if is_miss.any():
+        worst = np.flatnonzero(is_miss)[near.gaps[is_miss].argmax()]
+        curve = near.points[worst]
+        raise MeshError(
+            f"{boundary.name(curve, 'nearly meets', near.curves[worst])}, but leaves a gap of "
+            f"{near.gaps[worst]:.3g} near {format_point(middles[curve])}; make the boundaries "
+            "meet to ten digits, or pass allow_gaps=True to keep them apart."
+        )

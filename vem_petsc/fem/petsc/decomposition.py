@@ -5,13 +5,12 @@ on its own group of ranks. A form assembled in it is block diagonal, with a bloc
 """
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from vem_petsc.arrays import Array, rows_of
 from vem_petsc.errors import MeshError
 from vem_petsc.fem.dofmap import DofMap
 from vem_petsc.fem.space import FunctionSpace
+from vem_petsc.graphs import components
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.parallel.collective import collective
@@ -109,7 +108,7 @@ class Decomposition:
         index_map, comm, num_cells = self.dofmap.index_map, self._V.mesh.comm, len(levels)
         is_highest = levels[self._cells] == self._largest(levels)[self.dofmap.array]
         cells, dofs = self._cells[is_highest], self.dofmap.array[is_highest]
-        sets = _components(num_cells + len(index_map), cells, num_cells + dofs)[1]
+        sets = components(num_cells + len(index_map), cells, num_cells + dofs)[1]
         found, sets = np.unique(sets[:num_cells], return_inverse=True)
 
         # The sets of different ranks are one if they share a dof.
@@ -117,19 +116,13 @@ class Decomposition:
         own[dofs] = offsets[comm.rank] + sets[cells]
         agreed = combine(index_map, own, np.maximum)
         links = np.unique(np.stack([own, agreed])[:, (own >= 0) & (own != agreed)], axis=1)
-        count, joined = _components(offsets[-1], *np.hstack(comm.allgather(links)))
+        count, joined = components(offsets[-1], *np.hstack(comm.allgather(links)))
         return count, joined[agreed[: index_map.size_local]]
 
     def _largest(self, cell_values: Array) -> Array:
         largest = np.zeros(len(self.dofmap.index_map), cell_values.dtype)
         np.maximum.at(largest, self.dofmap.array, cell_values[self._cells])
         return combine(self.dofmap.index_map, largest, np.maximum)
-
-
-def _components(size: int, starts: Array, ends: Array) -> tuple[int, Array]:
-    graph = scipy.sparse.coo_array((np.ones(len(starts), bool), (starts, ends)), (size, size))
-    count, labels = connected_components(graph, directed=False)
-    return count, labels.astype(np.int64)
 
 
 def selection(rows: IndexMap, columns: IndexMap, chosen: Array) -> PETSc.Mat:
