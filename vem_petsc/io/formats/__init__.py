@@ -7,13 +7,21 @@ import numpy as np
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.elements import Elements
-from vem_petsc.io.formats import msh, vtu
+from vem_petsc.io.formats import mat, msh, obj, off, ply, typ2, vtk_legacy, vtu, xdmf
 
 _READERS: dict[str, Callable[[Path], Elements]] = {
     ".msh": msh.read,
     ".vtu": vtu.read,
     ".pvtu": vtu.read,
     ".vtp": vtu.read,
+    ".vtk": vtk_legacy.read,
+    ".xdmf": xdmf.read,
+    ".xmf": xdmf.read,
+    ".obj": obj.read,
+    ".off": off.read,
+    ".ply": ply.read,
+    ".typ2": typ2.read,
+    ".mat": mat.read,
 }
 
 

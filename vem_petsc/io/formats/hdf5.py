@@ -1,0 +1,31 @@
+"""HDF5, which holds the numbers of XDMF files and of MATLAB's version 7.3."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vem_petsc.arrays import Array
+from vem_petsc.errors import MeshError
+from vem_petsc.io.text import cut_off
+
+_BEST_COMPRESSION = 1100  # Of zlib.
+
+
+def opened(path: Path) -> Any:
+    """An `h5py.File` for reading."""
+    try:
+        import h5py
+    except ImportError:
+        raise ImportError(f"reading {path.name} needs h5py; install it.") from None
+    if not path.is_file():
+        raise MeshError(f"its numbers are in {path}, which is missing; copy that too.")
+    return h5py.File(path, "r")
+
+
+def stored(dataset: Any) -> Array:
+    """A dataset's values, unless its shape claims more than the file can hold."""
+    room = _BEST_COMPRESSION * dataset.id.get_storage_size() // dataset.dtype.itemsize
+    if dataset.size > room:
+        raise cut_off(f"numbers for {dataset.name}", dataset.size, room // _BEST_COMPRESSION)
+    return np.asarray(dataset)

@@ -1,0 +1,144 @@
+"""The Polygon File Format: a header that lists the properties of elements, then their records."""
+
+import re
+import struct
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from vem_petsc.arrays import Array, offsets_of, ranges
+from vem_petsc.errors import MeshError
+from vem_petsc.io.elements import Elements, volume_mesh
+from vem_petsc.io.text import Table, as_name, as_utf8, cut_off, integers, plain
+
+_ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
+_NAMES = "char uchar short ushort int uint float double"
+_SIZED_NAMES = "int8 uint8 int16 uint16 int32 uint32 float32 float64 int64 uint64"
+_TYPES = dict(zip(f"{_NAMES} {_SIZED_NAMES}".split(), 2 * "bBhHiIfd" + "qQ", strict=True))
+
+Columns = dict[str, tuple[Array, Array]]  # For each property, each record's count and all values.
+
+
+class _Property(NamedTuple):
+    name: str
+    kind: str
+    length_kind: str = ""  # For a list.
+
+
+def read(path: Path) -> Elements:
+    """The faces of a .ply file."""
+    data = as_utf8(path.read_bytes())
+    end = re.search(rb"end_header[ \t]*(\r*\n|\r)", data)
+    if end is None:
+        raise MeshError("there is no end_header, so this is no PLY file, or it is cut off.")
+    lines = as_name(data[: end.start()]).lower().splitlines()
+    order, layout = _header(lines)
+    found: dict[str, Columns] = {}
+    position = end.end()
+    rest = Table.parse(b"" if order else plain(data[position:]), len(lines) + 2)
+    for name, count, properties in layout:
+        if name in ("tetra", "tetrahedra", "cell") and count:
+            raise volume_mesh(f"it has elements {name!r}")
+        if order:
+            found[name], position = _from_bytes(data, position, count, properties, order, name)
+        else:
+            table, rest = rest.split(count, f"records of {name}")
+            found[name] = _from_table(table, properties)
+    rest.check_empty("records")
+    if order and data[position:].strip():
+        raise MeshError("the file holds more records than its header claims; correct the count.")
+
+    vertex, face = found.get("vertex", {}), found.get("face", {})
+    lists = face.get("vertex_indices") or face.get("vertex_index")
+    if "x" not in vertex or "y" not in vertex or lists is None:
+        raise MeshError("a mesh needs the elements vertex, with x and y, and face, with a list.")
+    points = np.stack([vertex[axis][1] for axis in "xyz" if axis in vertex], axis=1).astype(float)
+    return Elements.polygons(points, offsets_of(lists[0]), integers(lists[1], "indices"))
+
+
+def _header(lines: list[str]) -> tuple[str, list[tuple[str, int, list[_Property]]]]:
+    """The byte order, if any, and each element's name, count and properties."""
+    order, layout = "", list[tuple[str, int, list[_Property]]]()
+    for number, line in enumerate(lines, 1):
+        try:
+            match line.partition("#")[0].split():
+                case ["format", name, *_]:
+                    order = _ORDERS[name]
+                case ["element", name, count]:
+                    layout.append((name, int(count), []))
+                case ["property", "list", length_kind, kind, name]:
+                    layout[-1][2].append(_Property(name, _TYPES[kind], _TYPES[length_kind]))
+                case ["property", kind, name]:
+                    layout[-1][2].append(_Property(name, _TYPES[kind]))
+                case ["element" | "property", *_]:
+                    raise ValueError
+        except (LookupError, ValueError):
+            raise MeshError(f"line {number}: {line.strip()[:60]!r} is not valid.") from None
+    return order, layout
+
+
+def _from_table(table: Table, properties: list[_Property]) -> Columns:
+    columns, starts = {}, np.zeros(len(table), np.int64)
+    for name, _, length_kind in properties:
+        sizes = np.ones_like(starts)
+        if length_kind:
+            sizes, starts = integers(table.columns(starts, 1), "the lengths of lists"), starts + 1
+        columns[name] = sizes, table.columns(starts, sizes)
+        starts = starts + sizes
+    for row in np.flatnonzero(starts < table.sizes)[:1]:
+        raise MeshError(f"line {table.lines[row]} has more numbers than the header lists for it.")
+    return columns
+
+
+def _from_bytes(
+    data: bytes, position: int, count: int, properties: list[_Property], order: str, what: str
+) -> tuple[Columns, int]:
+    """The records from a position on, and the position after them."""
+    widths = np.array([struct.calcsize(order + each.kind) for each in properties], int)
+    heads = np.array([struct.calcsize(order + each.length_kind) for each in properties], int)
+    if not properties:
+        return {}, position
+    room = (len(data) - position) // int(np.where(heads, heads, widths).sum())
+    if not 0 <= count <= room:
+        raise cut_off(f"records of {what}", count, room)
+
+    def gather(starts: Array, sizes: Array, kind: str) -> Array:
+        dtype = np.dtype(order + kind)
+        unaligned = np.ndarray(len(data) - dtype.itemsize + 1, dtype, data, strides=(1,))
+        shifts = ranges(np.zeros_like(sizes), sizes) * dtype.itemsize
+        return unaligned[np.repeat(starts, sizes) + shifts]
+
+    sizes = np.ones((count, len(properties)), np.int64)
+    if heads.any() and count:
+        steps = list(zip(properties, widths.tolist(), heads.tolist(), strict=True))
+        sizes[:, heads > 0] = _lengths(data, position, count, steps, order, what).reshape(count, -1)
+    bounds = position + offsets_of((heads + sizes * widths).ravel())
+    starts = bounds[:-1].reshape(sizes.shape) + heads
+    columns = {
+        name: (sizes[:, i], gather(starts[:, i], sizes[:, i], kind))
+        for i, (name, kind, _) in enumerate(properties)
+    }
+    return columns, int(bounds[-1])
+
+
+def _lengths(
+    data: bytes,
+    position: int,
+    count: int,
+    steps: list[tuple[_Property, int, int]],
+    order: str,
+    what: str,
+) -> Array:
+    """The lengths of all lists. Each record's place depends on all before it."""
+    readers = [(struct.Struct(order + p.length_kind).unpack_from, w, h) for p, w, h in steps]
+    lengths = []
+    for record in range(count):
+        for unpack, width, head in readers:
+            length = int(unpack(data, position)[0]) if 0 < head <= len(data) - position else 1
+            position += head + length * width
+            if length < 0 or position > len(data):
+                raise cut_off(f"records of {what}", count, record)
+            if head:
+                lengths.append(length)
+    return np.array(lengths, np.int64)
