@@ -8,7 +8,8 @@ from vem_petsc.fem.bcs import (
     locate_dofs_topological,
 )
 from vem_petsc.fem.evaluation import evaluate
-from vem_petsc.fem.function import Constant, Expression, Function
+from vem_petsc.fem.function import Constant, Function
+from vem_petsc.fem.porting import Expression, extract_function_spaces
 from vem_petsc.fem.space import FunctionSpace, functionspace
 from vem_petsc.fem.supg import supg_parameter
 from vem_petsc.forms.form import Form
@@ -24,6 +25,7 @@ __all__ = [
     "dirichletbc",
     "errornorm",
     "evaluate",
+    "extract_function_spaces",
     "form",
     "functionspace",
     "locate_dofs_geometrical",

@@ -11,6 +11,7 @@ from vem_petsc.arrays import Array
 from vem_petsc.element.projectors import VALUE
 from vem_petsc.errors import FormError
 from vem_petsc.fem.interpolation import interpolate
+from vem_petsc.fem.porting import Expression
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.fem.vector import Vector
 from vem_petsc.forms.batches import Batch
@@ -43,21 +44,6 @@ class Constant(ufl.Constant):
     def sample(self, points: CellPoints, symbols: list[Symbol]) -> list[Array]:
         """Some of its components, for a form."""
         return [self._value.flat[symbol.component] for symbol in symbols]
-
-
-class Expression:
-    """A UFL expression for `Function.interpolate`, which also takes the bare expression.
-
-    Args:
-        e: The expression.
-        X: Accepted for DOLFINx's sake, like its further options: the space chooses the points.
-
-    Attributes:
-        ufl_expression: The expression.
-    """
-
-    def __init__(self, e: Any, X: npt.ArrayLike | None = None, *more: Any, **options: Any) -> None:
-        self.ufl_expression = ufl.as_ufl(e)
 
 
 class Function(ufl.Coefficient):

@@ -1,0 +1,90 @@
+"""A DOLFINx script runs here once its imports and its element's name are changed."""
+
+import re
+
+import pytest
+import ufl
+from support import import_dolfinx
+
+from vem_petsc import fem, mesh
+from vem_petsc.fem.petsc import assemble_vector, create_vector
+
+SCRIPT = """
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem, io, mesh, plot
+from dolfinx.fem.petsc import LinearProblem
+from mpi4py import MPI
+
+msh = mesh.create_rectangle(
+    comm=MPI.COMM_WORLD,
+    points=((0.0, 0.0), (2.0, 1.0)),
+    n=(16, 8),
+    cell_type=mesh.CellType.triangle,
+)
+V = fem.functionspace(msh, ("Lagrange", 2))
+fdim = msh.topology.dim - 1
+msh.topology.create_connectivity(fdim, msh.topology.dim)
+sides = [lambda x: np.isclose(x[0], 0), lambda x: np.isclose(x[1], 0), lambda x: x[1] > 0.99]
+facets = [mesh.locate_entities_boundary(msh, dim=fdim, marker=side) for side in sides]
+indices = np.hstack(facets)
+values = np.hstack([np.full_like(each, i) for i, each in enumerate(facets, start=1)])
+order = np.argsort(indices)
+tags = mesh.meshtags(msh, fdim, indices[order], values[order])
+ds = ufl.Measure("ds", domain=msh, subdomain_data=tags)
+
+x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+exact = ufl.sin(2 * x[0] + x[1]) + x[1] ** 2
+kappa, alpha = 1 + x[0] * x[1], fem.Constant(msh, default_scalar_type(2))
+flux = kappa * ufl.dot(ufl.grad(exact), n)
+g = fem.Function(V)
+g.interpolate(fem.Expression(exact, V.element.interpolation_points))
+left = fem.locate_dofs_topological(V=V, entity_dim=fdim, entities=tags.find(1))
+right = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 2))
+bcs = [fem.dirichletbc(value=g, dofs=left), fem.dirichletbc(g, right)]
+
+u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+F = kappa * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+F += ufl.div(kappa * ufl.grad(exact)) * v * ufl.dx
+F += -flux * v * ds(2) + (alpha * (u - exact) - flux) * v * ds(3)
+problem = LinearProblem(
+    ufl.lhs(F),
+    ufl.rhs(F),
+    bcs=bcs,
+    petsc_options={"ksp_type": "preonly", "pc_type": "lu", "ksp_error_if_not_converged": True},
+    petsc_options_prefix="poisson_",
+)
+uh = problem.solve()
+uh.name = "u"
+
+square = fem.assemble_scalar(fem.form((uh - exact) ** 2 * ufl.dx))
+error = np.sqrt(msh.comm.allreduce(square, op=MPI.SUM))
+with io.VTKFile(msh.comm, "u.pvd", "w") as file:
+    file.write_function(uh, 0.0)
+cells, types, points = plot.vtk_mesh(V)
+"""
+
+
+@pytest.mark.parallel
+def test_poisson_with_mixed_conditions(comm, folder, monkeypatch):
+    import_dolfinx()
+    monkeypatch.chdir(folder)
+    ported = re.sub("(?m)^from dolfinx", "from vem_petsc", SCRIPT).replace('"Lagrange"', '"VEM"')
+    theirs, ours = {}, {}
+    exec(SCRIPT, theirs)
+    exec(ported, ours)
+
+    assert theirs["error"] < 2e-4
+    assert ours["error"] < 2 * theirs["error"]
+    values = ours["fem"].evaluate(ours["uh"], theirs["points"])
+    assert values == pytest.approx(theirs["uh"].x.array, abs=2e-4)
+
+
+@pytest.mark.parallel
+def test_the_vector_of_a_time_loop(comm):
+    V = fem.functionspace(mesh.create_unit_square(comm, 2, 2), ("VEM", 2))
+    L = fem.form(ufl.TestFunction(V) * ufl.dx)
+    for spaces in (fem.extract_function_spaces(L), fem.extract_function_spaces([L])):
+        b = assemble_vector(create_vector(spaces), L)
+        b.ghostUpdate(addv=True, mode=True)
+        assert b.sum() == pytest.approx(1)
