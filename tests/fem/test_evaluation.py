@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import sample_meshes as samples
 import ufl
-from support import interpolated
+from support import ROOT, interpolated, mesh_from_root
 
-from vem_petsc import fem, mesh, surface
+from vem_petsc import fem, io, mesh, surface
 
 pytestmark = pytest.mark.parallel
 
@@ -111,3 +111,26 @@ def test_shapes_and_empty_ranks(comm):
     assert fem.evaluate(u, [[1, 1]] if is_last else []) == pytest.approx([1] if is_last else [])
     with pytest.raises(ValueError, match=r"shape \(n, 3\)"):
         fem.evaluate(u, np.zeros((3, 5) if is_last else (5, 3)))
+
+
+def test_a_chart_in_each_cell(comm):
+    corners = np.array(list(np.ndindex(2, 2, 2))) * 2.0 - 1
+    faces = [[0, 1, 3, 2], [4, 5, 7, 6], [0, 1, 5, 4], [2, 3, 7, 6], [0, 2, 6, 4], [1, 3, 7, 5]]
+    x = np.vstack([directions(300), corners, [[1, 1, 0.3]]])
+    on_cube = x / np.abs(x).max(axis=1, keepdims=True)
+    u = on(mesh_from_root(comm, faces, corners), 3, cubic)
+    np.testing.assert_allclose(fem.evaluate(u, on_cube), cubic(on_cube.T), atol=1e-12)
+    assert np.isnan(fem.evaluate(u, 0.999 * on_cube)).all()
+
+    on_sphere = x / np.linalg.norm(x, axis=1, keepdims=True)
+    u = on(mesh_from_root(comm, faces, corners, level_set=lambda x: ufl.dot(x, x) - 1), 6, cubic)
+    np.testing.assert_allclose(fem.evaluate(u, on_sphere), cubic(on_sphere.T), atol=0.05)
+    assert np.isnan(fem.evaluate(u, 0.999 * on_sphere)).all()
+
+
+def test_a_hole_with_curved_edges(comm):
+    msh = io.read_mesh(ROOT / "meshes" / "plate.msh", comm).mesh
+    circle = np.exp(1j * np.linspace(0, 7, 200)).view(float).reshape(-1, 2)
+    u, near = on(msh, 3, lambda x: x[0]), 0.2001 * circle + [1.5, 0.5]
+    np.testing.assert_allclose(fem.evaluate(u, near), near[:, 0], atol=1e-12)
+    assert np.isnan(fem.evaluate(u, 0.1995 * circle + [1.5, 0.5])).all()

@@ -11,7 +11,7 @@ from vem_petsc.fem.function import Constant, Function
 from vem_petsc.fem.space import FunctionSpace, same_dofs
 from vem_petsc.mesh.entities import Marker, apply_marker
 from vem_petsc.mesh.tags import checked_entities
-from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.collective import collective, reduce, warn
 from vem_petsc.parallel.index_map import marked_anywhere
 
 
@@ -68,6 +68,9 @@ def dirichletbc(
         )
         if indices.size and not is_valid:
             raise ValueError(f"dofs must be local indices, from 0 to {len(index_map) - 1}.")
+    count, boundary = reduce(V.mesh.comm, [indices.size, V.mesh.topology.is_exterior.sum()])
+    if boundary and not count:
+        warn(V.mesh.comm, "the Dirichlet condition fixes no dofs; check its marker or its tag.")
     return DirichletBC(value, _on_all_ranks(V, indices.astype(np.int64)), V)
 
 

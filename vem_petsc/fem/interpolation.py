@@ -63,7 +63,8 @@ def sampler(msh: Mesh, given: Any) -> Sampler:
         else:
             x = points.metric.locate(points).reshape(3, -1)
             values = np.asarray(given(x))
-            if values.shape not in ((), x.shape[1:], (1, x.shape[1])) or np.iscomplexobj(values):
+            is_real = values.dtype.kind in "biuf"
+            if values.shape not in ((), x.shape[1:], (1, x.shape[1])) or not is_real:
                 raise ValueError(
                     f"the function got points of shape {x.shape} and must return a real number "
                     f"for each, not {values.dtype} of shape {values.shape}."

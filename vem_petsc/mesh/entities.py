@@ -18,13 +18,14 @@ Marker = Callable[[Array], Array]
 def apply_marker(comm: MPI.Comm, marker: Marker, points: Array) -> Array:
     """Whether a user's function marks each of the points (n, 3)."""
     with collective(comm):
-        is_marked = np.asarray(marker(points.T.copy()) if len(points) else False, bool)
-        if is_marked.shape not in ((), (len(points),)):
+        marks = np.asarray(marker(points.T.copy()) if len(points) else False)
+        is_logical = marks.dtype == bool or np.isin(marks, (0, 1)).all()
+        if marks.shape not in ((), (len(points),)) or not is_logical:
             raise MeshError(
                 f"the marker got points of shape (3, {len(points)}) and must return one truth "
-                f"value for each, not an array of shape {is_marked.shape}."
+                f"value for each, not {marks.dtype} of shape {marks.shape}."
             )
-    return np.broadcast_to(is_marked, len(points))
+    return np.broadcast_to(marks.astype(bool), len(points))
 
 
 def locate_entities(msh: Mesh, dim: int, marker: Marker) -> Array:
