@@ -1,0 +1,100 @@
+"""Heat conduction, -div(κ grad u) = f, in a plate of two materials that Gmsh has meshed.
+
+The file's physical groups give the materials and three kinds of boundary condition:
+
+    ceramic, steel   κ = 1 and κ = 10
+    left             u = g                       (Dirichlet)
+    walls            κ ∂u/∂n = q                 (Neumann)
+    hole             κ ∂u/∂n = α (ambient - u)   (Robin)
+
+The data come from an exact solution, which has a kink where the materials meet. The last
+column is the heat that leaves through the hole.
+
+    python demo_poisson.py
+    mpirun -n 3 python demo_poisson.py --order 2 --levels 4 -ksp_monitor
+"""
+
+import time
+from pathlib import Path
+
+import common
+import ufl
+from common import comm
+from ufl import div, dot, grad
+
+from vem_petsc import fem, io, mesh, plot
+from vem_petsc.fem.petsc import LinearProblem
+
+CONDUCTIVITIES = {"ceramic": 1.0, "steel": 10.0}
+ALPHA = 5.0
+
+HERE = Path(__file__).resolve().parent
+MESHES = HERE / "meshes" if (HERE / "meshes").is_dir() else HERE.parent / "meshes"
+
+
+def solve(msh, cell_tags, facet_tags, ids, k):
+    """The temperature, the conductivity, and a row of the table."""
+    # A function of ("DG", 0) has one value for each cell.
+    kappa = fem.Function(fem.functionspace(msh, ("DG", 0)), name="conductivity")
+    for material, value in CONDUCTIVITIES.items():
+        kappa.x.array[cell_tags.find(ids[material])] = value
+
+    # Both u and κ ∂u/∂n are continuous across the interface x = 1.
+    x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+    exact = ufl.sin(ufl.pi * (1 - x[0])) * ufl.exp(x[1]) / kappa + ufl.cos(2 * x[1])
+    f = -div(kappa * grad(exact))
+    q = kappa * dot(grad(exact), n)
+    ambient = exact + q / ALPHA
+
+    # Neumann and Robin conditions are integrals over tagged edges.
+    V = fem.functionspace(msh, ("VEM", k))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    ds = ufl.Measure("ds", domain=msh, subdomain_data=facet_tags)
+    walls, hole = ds(ids["walls"]), ds(ids["hole"])
+    a = kappa * dot(grad(u), grad(v)) * ufl.dx + ALPHA * u * v * hole
+    L = f * v * ufl.dx + q * v * walls + ALPHA * ambient * v * hole
+
+    # A Dirichlet condition fixes the dofs on tagged edges.
+    g = fem.Function(V)
+    g.interpolate(exact)
+    bc = fem.dirichletbc(g, fem.locate_dofs_topological(V, 1, facet_tags.find(ids["left"])))
+
+    uh = LinearProblem(a, L, bcs=[bc], u=fem.Function(V, name="temperature")).solve()
+    run = {
+        "cells": msh.topology.index_map(2).size_global,
+        "dofs": V.dofmap.index_map.size_global,
+        "l2": fem.errornorm(uh, exact, "L2"),
+        "h1": fem.errornorm(uh, exact, "H1"),
+        "heat": comm.allreduce(fem.assemble_scalar(fem.form(ALPHA * (uh - ambient) * hole))),
+    }
+    return uh, kappa, run
+
+
+def main():
+    """Solve for each order on each refinement of the file's mesh, and write the last solution."""
+    options = common.parse(common.parser(__doc__))
+    data = io.read_mesh(MESHES / "plate.msh", comm)
+    ids = {name: group.tag for name, group in data.physical_groups.items()}
+    levels = [(data.mesh, data.cell_tags, data.facet_tags)]
+    while len(levels) < options.levels:
+        levels.append(mesh.refine(*levels[-1]))
+
+    common.say(f"A plate of two materials, {comm.size} rank(s).")
+    table = common.Table({"heat": ".6f"})
+    for k in options.order:
+        for level, (msh, cell_tags, facet_tags) in enumerate(levels):
+            start = time.perf_counter()
+            uh, kappa, run = solve(msh, cell_tags, facet_tags, ids, k)
+            table.add(order=k, level=level, seconds=time.perf_counter() - start, **run)
+    common.save_json(options.json, table.runs)
+
+    series, picture = options.output / "poisson.pvd", options.output / "poisson.png"
+    with io.VTKFile(comm, series, "w") as file:
+        file.write_function([uh, kappa])
+    plot.save(uh, picture, title=f"Temperature, k = {k}, {run['cells']} cells")
+    common.add_convergence_plot(picture, table.runs)
+    common.say(f"Wrote {series} and {picture}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,88 @@
+"""Make the sample meshes: `python make_meshes.py [FOLDER]`.
+
+plate.msh          Two materials and a round hole; second-order cells with named groups.
+l_shape.vtu        Voronoi polygons in an L.
+hanging_nodes.off  Squares refined twice towards a corner, whose hanging nodes are not listed.
+dodecahedron.obj   A closed surface of pentagons, with its vertices on the unit sphere.
+"""
+
+import itertools
+import sys
+from pathlib import Path
+
+import gmsh
+import numpy as np
+from mpi4py import MPI
+
+from vem_petsc import io, mesh
+
+
+def plate(path):
+    """[0, 2] x [0, 1]: quadrilaterals on the left, and triangles round a hole on the right."""
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    geo = gmsh.model.geo
+    outline = [(0, 0), (1, 0), (2, 0), (2, 1), (1, 1), (0, 1)]
+    corners = [geo.addPoint(x, y, 0, 0.3) for x, y in outline]
+    edges = [geo.addLine(a, b) for a, b in itertools.pairwise([*corners, corners[0]])]
+    interface = geo.addLine(corners[1], corners[4])
+    offsets = [(0, 0), (0.2, 0), (0, 0.2), (-0.2, 0), (0, -0.2)]
+    center, *rim = (geo.addPoint(1.5 + x, 0.5 + y, 0, 0.2) for x, y in offsets)
+    arcs = [geo.addCircleArc(a, center, b) for a, b in itertools.pairwise([*rim, rim[0]])]
+    left = geo.addPlaneSurface([geo.addCurveLoop([edges[0], interface, *edges[4:]])])
+    right = geo.addPlaneSurface([geo.addCurveLoop(c) for c in ([*edges[1:4], -interface], arcs)])
+    geo.mesh.setRecombine(2, left)
+    geo.synchronize()
+    groups = [
+        (2, [left], "ceramic"),
+        (2, [right], "steel"),
+        (1, edges[5:], "left"),
+        (1, edges[:5], "walls"),
+        (1, arcs, "hole"),
+    ]
+    for tag, (dim, entities, name) in enumerate(groups, start=1):
+        gmsh.model.addPhysicalGroup(dim, entities, tag, name)
+    gmsh.model.mesh.generate(2)
+    gmsh.model.mesh.setOrder(2)
+    gmsh.write(str(path))
+    gmsh.finalize()
+
+
+def l_shape(path):
+    """[-1, 1]² without its lower right quarter."""
+    region = mesh.Polygon([(-1, -1), (0, -1), (0, 0), (1, 0), (1, 1), (-1, 1)])
+    io.write_mesh(path, mesh.create_voronoi(MPI.COMM_SELF, region, 48))
+
+
+def hanging_nodes(path):
+    """Written here, since a `Mesh` lists its hanging nodes."""
+    unit = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
+    squares = [unit] + [size * (unit + shift) for size in (1, 2, 4) for shift in unit[1:]]
+    points, cells = np.unique(np.vstack(squares), axis=0, return_inverse=True)
+    lines = ["OFF", f"{len(points)} {len(squares)} 0", *(f"{x / 8} {y / 8} 0" for x, y in points)]
+    lines += ["4 {} {} {} {}".format(*cell) for cell in cells.reshape(-1, 4)]
+    path.write_text("\n".join(lines) + "\n")
+
+
+def dodecahedron(path):
+    """Each face holds the five vertices that lie furthest along its normal."""
+    phi = (1 + 5**0.5) / 2
+    signs = list(itertools.product((-1, 1), repeat=2))
+    points = [np.roll([0, a / phi, b * phi], shift) for a, b in signs for shift in range(3)]
+    points = np.array([*points, *itertools.product((-1, 1), repeat=3)]) / 3**0.5
+    cells = []
+    for normal in (np.roll([0, a * phi, b], shift) for a, b in signs for shift in range(3)):
+        face = np.argsort(points @ normal)[-5:]
+        spokes = points[face] - points[face].mean(axis=0)
+        angles = np.arctan2(np.cross(spokes[0], spokes) @ normal, spokes @ spokes[0])
+        cells.append(face[np.argsort(angles)])
+    io.write_mesh(path, mesh.create_mesh(MPI.COMM_SELF, cells, points))
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent
+    folder.mkdir(parents=True, exist_ok=True)
+    plate(folder / "plate.msh")
+    l_shape(folder / "l_shape.vtu")
+    hanging_nodes(folder / "hanging_nodes.off")
+    dodecahedron(folder / "dodecahedron.obj")
