@@ -1,6 +1,8 @@
 """MATLAB files with an array of points, and a cell array or a matrix of cells."""
 
-import warnings
+import math
+import struct
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,17 +13,31 @@ from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.errors import MeshError
 from vem_petsc.io.elements import Elements, volume_mesh
 from vem_petsc.io.formats import hdf5
-from vem_petsc.io.text import integers
+from vem_petsc.io.text import as_name, cut_off, integers
 
 _POINTS = ("node", "nodes", "vertices", "points", "coordinates", "coords")
 _CELLS = ("elem", "elems", "element", "elements", "cells", "faces")
+_TYPES = {
+    1: "i1",
+    2: "u1",
+    3: "i2",
+    4: "u2",
+    5: "i4",
+    6: "u4",
+    7: "f4",
+    9: "f8",
+    12: "i8",
+    13: "u8",
+}
+_MATRIX, _COMPRESSED = 14, 15  # The other types of item.
+_CELL, _STRUCT, _NUMERIC, _OPAQUE = 1, 2, range(6, 16), 17  # The classes of array.
 
 
 def read(path: Path) -> Elements:
     """The cells of a .mat file, from its variables or from the fields of a struct."""
     with path.open("rb") as file:
         is_hdf5 = file.read(10) == b"MATLAB 7.3"
-    variables = dict(_from_hdf5(path) if is_hdf5 else _from_scipy(path))
+    variables = dict(_from_hdf5(path) if is_hdf5 else _Version5(path.read_bytes()).variables())
     points, cells = (
         next((variables[name] for name in names if name in variables), None)
         for names in (_POINTS, _CELLS)
@@ -63,19 +79,75 @@ def _refuse_tetrahedra(corners: Array) -> None:
         raise volume_mesh("its cells are tetrahedra")
 
 
-def _from_scipy(path: Path) -> Iterator[tuple[str, Array]]:
-    import scipy.io
+class _Version5:
+    """The format of `save -v6` and `-v7`: nested items, each with a type and a length.
 
-    with warnings.catch_warnings(action="ignore"):
-        variables = scipy.io.loadmat(path, appendmat=False)
-    for name, value in variables.items():
-        if isinstance(value, np.ndarray):
-            if value.dtype.names and value.size == 1:
-                yield from (
-                    (key.lower(), np.asarray(value[key].item())) for key in value.dtype.names
-                )
-            else:
-                yield name.lower(), value
+    SciPy's reader trusts those, and a damaged file crashes the process.
+    """
+
+    def __init__(self, data: bytes) -> None:
+        if data[126:128] not in (b"IM", b"MI"):
+            raise MeshError("the file is cut off, or in no known format; write it with `save -v7`.")
+        self._data, self._order = memoryview(data)[128:], "<" if data[126:128] == b"IM" else ">"
+        self._tag = struct.Struct(self._order + "II")
+
+    def variables(self) -> Iterator[tuple[str, Array]]:
+        """The variables, and the fields of structs. Those that are no part of a mesh are empty."""
+        for kind, body in self._items(self._data):
+            if kind == _COMPRESSED:
+                kind, body = next(self._items(memoryview(zlib.decompress(body))))
+            if kind == _MATRIX and len(body):
+                yield from self._named(body)
+
+    def _named(self, body: memoryview, name: str | None = None) -> Iterator[tuple[str, Array]]:
+        items = self._items(body)
+        category, shape, own_name = self._head(items)
+        name = (name or own_name).lower()
+        if category == _STRUCT and math.prod(shape) == 1:
+            width, names = int(self._numbers(*next(items))[0]), bytes(next(items)[1])
+            for i, (_, value) in enumerate(items):
+                if len(value):
+                    field = names[i * width : (i + 1) * width].partition(b"\0")[0]
+                    yield from self._named(value, as_name(field))
+        else:
+            yield name, self._array(body) if name in _POINTS + _CELLS else np.zeros(0)
+
+    def _array(self, body: memoryview) -> Array:
+        if len(body) == 0:
+            return np.zeros((0, 0))
+        items = self._items(body)
+        category, shape, _ = self._head(items)
+        if category == _CELL:
+            values = np.fromiter((self._array(value) for _, value in items), object)
+        elif category in _NUMERIC:
+            values = self._numbers(*next(items))
+        else:
+            raise MeshError("points and cells must be real and full matrices, or cell arrays.")
+        if values.size < math.prod(shape):
+            raise cut_off("entries of an array", math.prod(shape), values.size)
+        return values.reshape(shape, order="F")
+
+    def _head(self, items: Iterator[tuple[int, memoryview]]) -> tuple[int, list[int], str]:
+        """An array's class, with the bit for complex numbers, its shape and its name."""
+        category = int(self._numbers(*next(items))[0]) & 0x8FF
+        if category == _OPAQUE:
+            return category, [], ""
+        return category, self._numbers(*next(items)).tolist(), as_name(bytes(next(items)[1]))
+
+    def _numbers(self, kind: int, body: memoryview) -> Array:
+        return np.frombuffer(body, self._order + _TYPES[kind])
+
+    def _items(self, data: memoryview) -> Iterator[tuple[int, memoryview]]:
+        position = 0
+        while position < len(data):
+            kind, size = self._tag.unpack_from(data, position)
+            start, step = position + 8, 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+            if kind >> 16:  # Up to four bytes share the place of the length.
+                kind, size, start, step = kind & 0xFFFF, kind >> 16, position + 4, 8
+            if start + size > len(data):
+                raise cut_off("bytes", size, len(data) - start)
+            yield kind, data[start : start + size]
+            position += step
 
 
 def _from_hdf5(path: Path) -> Iterator[tuple[str, Array]]:

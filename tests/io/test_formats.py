@@ -1,0 +1,221 @@
+"""Every format gives the mesh that it holds, however the file was saved."""
+
+import codecs
+import re
+
+import mesh_files as files
+import numpy as np
+import pytest
+from mesh_files import CELLS, POINTS, SIMPLE_CELLS, measures, read, rings, rotated, tagged
+from pytest import approx
+from support import import_dolfinx
+
+
+def assert_is_plate(data, cells=CELLS):
+    assert rings(data.mesh) == [rotated(cell) for cell in cells]
+    x = data.mesh.geometry.x[:, :2]
+    assert (x == np.array(POINTS)[data.mesh.geometry.input_global_indices]).all()
+    assert data.mesh.geometry.dim == 2 and data.repairs == ()
+
+
+def cells_of(name):
+    return SIMPLE_CELLS if name.endswith("msh") else CELLS
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", files.WRITERS)
+def test_cells_keep_their_order(comm, folder, name):
+    assert_is_plate(read(comm, folder / name, files.WRITERS[name]()), cells_of(name))
+
+
+SPELLINGS = {
+    "mark": lambda text: codecs.BOM_UTF8 + text.encode(),
+    "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "crlf": lambda text: text.replace("\n", "\r\n"),
+    "cr": lambda text: text.replace("\n", "\r"),
+    "blank lines": lambda text: text.replace("\n", " \n\n"),
+    "no last newline": str.rstrip,
+    "tabs": lambda text: re.sub(r"(?<=\d) (?=\d)", "\t ", text),
+    "fortran": lambda text: text.replace("2.5", "0.25D+01").replace("0.5", "5.0d-1"),
+    "comments": lambda text: re.sub(r"(0\.5.*\n)", r"\1# côté 1 2\n", text).encode("cp1252"),
+}
+
+
+@pytest.mark.parametrize("name", files.TEXT_NAMES)
+def test_spellings(comm, folder, name):
+    for spell in SPELLINGS.values():
+        path = folder / f"pièce № {name.upper()}"
+        assert_is_plate(read(comm, path, spell(files.WRITERS[name]())), cells_of(name))
+
+
+def test_obj_with_normals_negative_indices_and_continued_lines(comm, folder):
+    text = "mtllib a/b.mtl\no plate\n" + files.rows(files.in_space(POINTS[:8]), "v ")
+    text += "vn 0 0 1\nvt 0 0\ns off\nf 1//1 2//1 7//1 8//1\nf -7/1/1 -6/1/1 -2/1/1\n"
+    text += "v 2.5 0.5 0 0.9 0.9 0.9\nl 1 2\nf 3/1 4/1 \\\n -1/1 6/1 7/1\n  f 4 5 6 -1\n"
+    assert_is_plate(read(comm, folder / "a.obj", text))
+
+
+def test_off_with_colours_and_counts_after_its_keyword(comm, folder):
+    text = "# plate\nCOFF 9 4 12\n" + files.rows([*p, 0, 1, 1, 1, 0.5] for p in POINTS)
+    text += files.rows([*cell, 255, 0, 0] for cell in files.counted(CELLS))
+    assert_is_plate(read(comm, folder / "a.off", text))
+
+
+@pytest.mark.parametrize("name", ["text.obj", "text.off"])
+def test_mesh_in_the_xz_plane(comm, folder, name):
+    data = read(comm, folder / name, files.WRITERS[name]([(x, 0.25, z) for x, z in POINTS]))
+    assert measures(data.mesh) == approx((4, 3, 8)) and data.mesh.geometry.dim == 2
+    assert data.repairs == ("took x and z in the plane y = 0.25",)
+
+
+def test_typ2_with_other_titles_and_wrapped_lines(comm, folder):
+    text = files.typ2().replace("cells", " Control volumes ").replace("5 3 4", "5 3\n4")
+    assert_is_plate(read(comm, folder / "a.typ2", text + "centers\n0.5 0.5\n"))
+
+
+@pytest.mark.parallel
+def test_vtu_with_several_pieces_and_float_offsets(comm, folder):
+    right = files.vtu_piece(
+        POINTS[::-1], [[8 - i for i in c] for c in CELLS[2:]], offsets="Float64"
+    )
+    data = read(
+        comm, folder / "a.vtu", files.vtu(pieces=files.vtu_piece(POINTS, CELLS[:2]) + right)
+    )
+    assert measures(data.mesh) == approx((4, 3, 8))
+    assert [len(ring) for ring in rings(data.mesh)] == [4, 3, 5, 4]
+
+
+def test_strips_and_pixels(comm, folder):
+    points = [(0, 0), (1, 0), (0, 1), (1, 1)]
+    for kind, count in (6, 2), (8, 1):
+        data = read(comm, folder / "a.vtu", files.vtu(points, [[0, 1, 2, 3]], kind))
+        assert measures(data.mesh) == approx((count, 1, 4))
+
+
+@pytest.mark.parametrize("is_grid", [True, False])
+def test_files_that_vtk_writes(comm, folder, is_grid):
+    core = pytest.importorskip("vtkmodules.vtkCommonCore")
+    from vtkmodules import vtkCommonDataModel, vtkIOLegacy, vtkIOXML
+    from vtkmodules.util.numpy_support import numpy_to_vtk
+
+    kind = "UnstructuredGrid" if is_grid else "PolyData"
+    grid, points = getattr(vtkCommonDataModel, f"vtk{kind}")(), core.vtkPoints()
+    points.SetData(numpy_to_vtk(np.array(files.in_space(POINTS)), deep=True))
+    points.GetData().GetRange(-1)  # Which adds METADATA.
+    grid.SetPoints(points)
+    grid.AllocateEstimate(5, 5)
+    for cell in [[0, 1], *CELLS]:
+        grid.InsertNextCell(7 if len(cell) > 2 else 3, len(cell), cell)
+    for name, values in ("cell_tags", [7, 1, 2, 2, 2]), ("heat", [0.5] * 5):
+        array = numpy_to_vtk(np.array(values), deep=True)
+        array.SetName(name)
+        grid.GetCellData().AddArray(array)
+    grid.GetCellData().SetActiveScalars("heat")
+    grid.GetPointData().SetNormals(numpy_to_vtk(np.ones((9, 3)), deep=True))
+
+    xml = [
+        {"DataMode": mode, "CompressorType": packer, "EncodeAppendedData": mode != packer}
+        | {"HeaderType": 32 * (1 + mode % 2), "ByteOrder": packer % 2, "BlockSize": 64}
+        for mode in range(3)
+        for packer in (0, 1, 3)
+    ]
+    xml += [{"EncodeAppendedData": False, "CompressorType": packer} for packer in (0, 1)]
+    legacy = [{"FileType": form, "FileVersion": v} for form in (1, 2) for v in (42, 51)]
+    for module, prefix, suffix, variants in (
+        (vtkIOXML, "vtkXML", "vtu" if is_grid else "vtp", xml),
+        (vtkIOLegacy, "vtk", "vtk", legacy),
+    ):
+        for settings in variants:
+            writer, path = getattr(module, f"{prefix}{kind}Writer")(), folder / f"a.{suffix}"
+            for key, value in (settings | {"FileName": str(path), "InputData": grid}).items():
+                getattr(writer, f"Set{key}")(value)
+            writer.Write()
+            data = read(comm, path)
+            assert_is_plate(data)
+            assert (tagged(data, 1, 7), tagged(data, 2, 2)) == approx((1, 2))
+
+
+def test_pvtu(comm, folder):
+    for i in range(2):
+        (folder / f"{i}.vtu").write_text(files.vtu(POINTS, CELLS[2 * i : 2 * i + 2]))
+    text = '<VTKFile type="PUnstructuredGrid"><PUnstructuredGrid><Piece Source="0.vtu"/>'
+    text += '<Piece Source="1.vtu"/></PUnstructuredGrid></VTKFile>'
+    assert measures(read(comm, folder / "a.pvtu", text).mesh) == approx((4, 3, 8))
+
+
+@pytest.mark.parametrize(
+    "name, options",
+    [
+        ("a.xdmf", {"data_format": "XML"}),
+        ("a.xdmf", {"data_format": "HDF"}),
+        ("a.xdmf", {"data_format": "Binary"}),
+        ("a.vtu", {}),
+        ("a.vtk", {}),
+        ("a.msh", {"file_format": "gmsh22", "binary": True}),
+    ],
+)
+def test_files_that_meshio_writes(comm, folder, name, options):
+    meshio = pytest.importorskip("meshio")
+    pytest.importorskip("h5py")
+    blocks = [("line", [[0, 1]]), *((["triangle", "quad"][len(c) - 3], [c]) for c in SIMPLE_CELLS)]
+    values = [[7], [1], [2], [2], [2], [2]]
+    cell_data = {"gmsh:physical": values, "gmsh:geometrical": values}
+    meshio.Mesh(files.in_space(POINTS), blocks, cell_data=cell_data).write(folder / name, **options)
+    data = read(comm, folder / name)
+    assert_is_plate(data, SIMPLE_CELLS)
+    assert (tagged(data, 1, 7), tagged(data, 2, 2)) == approx((1, 2))
+
+
+@pytest.mark.parametrize("shape", ["triangle", "quadrilateral"])
+def test_xdmf_with_tags_from_dolfinx(comm, folder, shape):
+    dolfinx = import_dolfinx()
+    msh = dolfinx.mesh.create_unit_square(comm, 4, 3, dolfinx.mesh.CellType[shape])
+    msh.topology.create_connectivity(1, 2)
+    with dolfinx.io.XDMFFile(comm, folder / "a.xdmf", "w") as file:
+        file.write_mesh(msh)
+        for dim, marker in (1, lambda x: x[1] < 0.1), (2, lambda x: x[0] < 0.3):
+            tags = dolfinx.mesh.meshtags(
+                msh, dim, dolfinx.mesh.locate_entities(msh, dim, marker), 4
+            )
+            tags.name = f"tags{dim}"
+            file.write_meshtags(tags, msh.geometry)
+    data = read(comm, folder / "a.xdmf")
+    assert measures(data.mesh)[1:] == approx((1, 4))
+    assert (tagged(data, 1, 4), tagged(data, 2, 4)) == approx((1, 0.25))
+
+
+def test_mat_with_small_integer_types(comm, folder):
+    points = np.array([(x, y) for x in range(150) for y in (0, 1)], np.uint8)
+    cells = [[i, i + 2, i + 3, i + 1] for i in range(0, 298, 2)]
+    lists = files.cell_array(cells)
+    assert {each.dtype.name for each in lists.ravel()} == {"uint8", "uint16"}
+    for variables in (
+        {"node": points, "elem": lists},
+        {"vertices": points, "elements": lists.T},
+        {"node": points, "elem": np.array(cells, np.uint16) + 1},
+        {"node": points.T, "elem": np.transpose(cells) + 1.0},
+        {"mesh": {"Node": points, "Element": lists}},
+    ):
+        data = read(comm, folder / "a.mat", files.mat(variables=variables, compressed=True))
+        assert rings(data.mesh) == cells and measures(data.mesh) == approx((149, 149, 300))
+
+
+@pytest.mark.parametrize("padding", [np.nan, 0])
+def test_mat_with_a_padded_matrix(comm, folder, padding):
+    matrix = [[i + 1.0 for i in cell] + [padding] * (5 - len(cell)) for cell in CELLS]
+    content = files.mat(variables={"node": np.array(POINTS), "elem": np.array(matrix)})
+    assert_is_plate(read(comm, folder / "a.mat", content))
+
+
+def test_mat_of_version_7_3(comm, folder):
+    h5py = pytest.importorskip("h5py")
+    with h5py.File(folder / "a.mat", "w", userblock_size=512) as file:
+        file["node"] = np.transpose(POINTS)
+        lists = [
+            file.create_dataset(f"#refs#/{i}", data=np.c_[c] + 1.0) for i, c in enumerate(CELLS)
+        ]
+        file.create_dataset("elem", data=[[each.ref for each in lists]], dtype=h5py.ref_dtype)
+    with (folder / "a.mat").open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    assert_is_plate(read(comm, folder / "a.mat"))

@@ -1,0 +1,247 @@
+"""Small meshes, and the files of each format that hold them."""
+
+import base64
+import io
+import struct
+import warnings
+import zlib
+
+import numpy as np
+import scipy.io
+import ufl
+from support import integral
+
+from vem_petsc import io as vem_io
+
+# The rectangle (0, 3) × (0, 1), in polygons of mixed sizes.
+POINTS = [(0, 0), (1, 0), (2, 0), (3, 0), (3, 1), (2, 1), (1, 1), (0, 1), (2.5, 0.5)]
+CELLS = [[0, 1, 6, 7], [1, 2, 6], [2, 3, 8, 5, 6], [3, 4, 5, 8]]
+# The same, in cells that Gmsh has.
+SIMPLE_CELLS = [[0, 1, 6, 7], [1, 2, 6], [2, 3, 8, 6], [8, 5, 6], [3, 4, 5, 8]]
+
+
+def rows(items, prefix=""):
+    return "".join(prefix + " ".join(map(str, item)) + "\n" for item in items)
+
+
+def in_space(points):
+    return [[float(x) for x in (*point, 0)[:3]] for point in points]
+
+
+def counted(cells, base=0):
+    return [[len(cell), *(i + base for i in cell)] for cell in cells]
+
+
+def obj(points=POINTS, cells=CELLS):
+    return rows(in_space(points), "v ") + rows(([i + 1 for i in c] for c in cells), "f ")
+
+
+def off(points=POINTS, cells=CELLS):
+    return f"OFF\n{len(points)} {len(cells)} 0\n" + rows(in_space(points)) + rows(counted(cells))
+
+
+def typ2(points=POINTS, cells=CELLS):
+    vertices = rows(point[:2] for point in in_space(points))
+    return f"Vertices\n{len(points)}\n{vertices}cells\n{len(cells)}\n{rows(counted(cells, 1))}"
+
+
+def ply(points=POINTS, cells=CELLS, order=None):
+    form = {None: "ascii", "<": "binary_little_endian", ">": "binary_big_endian"}[order]
+    header = (
+        f"ply\nformat {form} 1.0\ncomment a plate\nelement vertex {len(points)}\n"
+        "property uchar red\nproperty double x\nproperty double y\nproperty float z\n"
+        f"element face {len(cells)}\nproperty list uchar int vertex_indices\n"
+        "property short quality\nend_header\n"
+    )
+    vertices, faces = [[9, *p] for p in in_space(points)], [[*c, 7] for c in counted(cells)]
+    if order is None:
+        return header + rows(vertices) + rows(faces)
+    records = [struct.pack(order + "Bddf", *vertex) for vertex in vertices]
+    records += [struct.pack(f"{order}B{face[0]}ih", *face) for face in faces]
+    return header.encode() + b"".join(records)
+
+
+def vtk(points=POINTS, cells=CELLS, kind=7, binary=False):
+    def block(items, dtype):
+        flat = [x for item in items for x in item]
+        return np.array(flat, dtype).tobytes() + b"\n" if binary else rows(items).encode()
+
+    size, form = sum(map(len, counted(cells))), "BINARY" if binary else "ASCII"
+    data = (
+        f"# vtk DataFile Version 3.0\nplate\n{form}\nDATASET UNSTRUCTURED_GRID\n".encode()
+        + f"POINTS {len(points)} double\n".encode()
+        + block(in_space(points), ">f8")
+        + f"CELLS {len(cells)} {size}\n".encode()
+        + block(counted(cells), ">i4")
+        + f"CELL_TYPES {len(cells)}\n".encode()
+        + block([[kind]] * len(cells), ">i4")
+    )
+    return data if binary else data.decode()
+
+
+def vtu_piece(points=POINTS, cells=CELLS, kind=7, offsets="Int64", compressed=False):
+    def array(name, values, type, extra=""):
+        text, form = " ".join(map(str, values)), "ascii"
+        if compressed:
+            raw = np.array(values, type.lower()).tobytes()
+            packed = zlib.compress(raw)
+            header = struct.pack("<4I", 1, len(raw), len(raw), len(packed))
+            text, form = (base64.b64encode(header) + base64.b64encode(packed)).decode(), "binary"
+        attributes = f'Name="{name}" type="{type}" format="{form}"{extra}'
+        return f"<DataArray {attributes}>\n{text}\n</DataArray>\n"
+
+    ends = np.cumsum([len(cell) for cell in cells]).astype(offsets.lower())
+    return (
+        f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(cells)}">\n<Points>\n'
+        + array("points", np.ravel(in_space(points)), "Float64", ' NumberOfComponents="3"')
+        + "</Points>\n<Cells>\n"
+        + array("connectivity", [i for cell in cells for i in cell], "Int64")
+        + array("offsets", ends, offsets)
+        + array("types", [kind] * len(cells), "UInt8")
+        + "</Cells>\n</Piece>\n"
+    )
+
+
+def vtu(*given, pieces=None, **options):
+    compressor = ' compressor="vtkZLibDataCompressor"' if options.get("compressed") else ""
+    return (
+        f'<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid"{compressor}>\n'
+        + "<UnstructuredGrid>\n"
+        + (pieces or vtu_piece(*given, **options))
+        + "</UnstructuredGrid>\n</VTKFile>\n"
+    )
+
+
+def xdmf(points=POINTS, cells=CELLS):
+    lists = [[3, *cell] for cell in counted(cells)]
+    return (
+        f'<Xdmf Version="3.0"><Domain><Grid>\n<Geometry GeometryType="XYZ">\n'
+        f'<DataItem Dimensions="{len(points)} 3">\n{rows(in_space(points))}</DataItem></Geometry>\n'
+        f'<Topology TopologyType="Mixed" NumberOfElements="{len(cells)}">\n'
+        f'<DataItem Dimensions="{sum(map(len, lists))}">\n{rows(lists)}</DataItem></Topology>\n'
+        "</Grid></Domain></Xdmf>\n"
+    )
+
+
+def cell_array(cells):
+    """Lists counted from 1, each in the smallest type that holds it, as MATLAB saves them."""
+    array = np.empty((len(cells), 1), object)
+    for i, cell in enumerate(cells):
+        array[i, 0] = (np.array([cell]) + 1).astype(np.min_scalar_type(max(cell) + 1))
+    return array
+
+
+def mat(points=POINTS, cells=CELLS, variables=None, compressed=False):
+    file = io.BytesIO()
+    variables = variables or {"node": np.array(points, float), "elem": cell_array(cells)}
+    scipy.io.savemat(file, variables, do_compression=compressed)
+    return b"MATLAB 5.0 MAT-file".ljust(116) + file.getvalue()[116:]  # Without the date.
+
+
+def msh2(points=POINTS, cells=SIMPLE_CELLS, marked=(), labels=None, names=(), order=None):
+    """`marked` has a group and the points of further elements, and then replaces the cells."""
+    labels = labels or range(1, len(points) + 1)
+    nodes = [[label, *point] for label, point in zip(labels, in_space(points), strict=True)]
+    elements = [
+        [number, {1: 15, 2: 1, 3: 2, 4: 3}[len(cell)], 2, group, 1]
+        + [labels[i] if i < len(points) else 999 for i in cell]
+        for number, (group, cell) in enumerate([*marked, *((0, cell) for cell in cells)], 1)
+    ]
+    bodies, one = [rows(nodes).encode(), rows(elements).encode()], b""
+    if order:
+        one = struct.pack(order + "i", 1) + b"\n"
+        runs = [(e[1], 1, 2, e[0], *e[3:]) for e in elements]
+        bodies[0] = b"".join(struct.pack(order + "iddd", *node) for node in nodes) + b"\n"
+        bodies[1] = np.concatenate(runs).astype(order + "i4").tobytes() + b"\n"
+    named = f"$PhysicalNames\n{len(names)}\n{rows(names)}$EndPhysicalNames\n" if names else ""
+    data = b"$MeshFormat\n2.2 %d 8\n%b$EndMeshFormat\n%b" % (bool(order), one, named.encode())
+    data += b"$Nodes\n%d\n%b$EndNodes\n" % (len(nodes), bodies[0])
+    data += b"$Elements\n%d\n%b$EndElements\n" % (len(elements), bodies[1])
+    return data if order else data.decode()
+
+
+def msh4(points=POINTS, cells=SIMPLE_CELLS, labels=None, binary=False):
+    """Each cell is a block of its own, in a surface of group 5."""
+
+    def line(kinds, *values):
+        return struct.pack("<" + kinds, *values) if binary else rows([values]).encode()
+
+    n, labels = len(points), labels or range(1, len(points) + 1)
+    entities = line("4Q", 0, 0, 1, 0) + line("i6dQiQ", 1, 0, 0, 0, 3, 1, 0, 1, 5, 0)
+    nodes = line("4Q", 1, n, min(labels), max(labels)) + line("3iQ", 2, 1, 0, n)
+    nodes += b"".join(
+        [*(line("Q", i) for i in labels), *(line("3d", *p) for p in in_space(points))]
+    )
+    elements = line("4Q", len(cells), len(cells), 1, len(cells))
+    for number, cell in enumerate(cells, 1):
+        elements += line("3iQ", 2, 1, len(cell) - 1, 1)
+        elements += line(f"{len(cell) + 1}Q", number, *(labels[i] if i < n else 999 for i in cell))
+    sections = {
+        b"MeshFormat": b"4.1 1 8\n" + line("i", 1) if binary else b"4.1 0 8\n",
+        b"Entities": entities,
+        b"Nodes": nodes,
+        b"Elements": elements,
+    }
+    end = b"\n" if binary else b""
+    data = b"".join(b"$%b\n%b%b$End%b\n" % (k, body, end, k) for k, body in sections.items())
+    return data if binary else data.decode()
+
+
+WRITERS = {
+    "text.obj": obj,
+    "text.off": off,
+    "text.typ2": typ2,
+    "text.ply": ply,
+    "text.vtk": vtk,
+    "text.vtu": vtu,
+    "text.xdmf": xdmf,
+    "text2.msh": msh2,
+    "text4.msh": msh4,
+    "little.ply": lambda *given: ply(*given, order="<"),
+    "big.ply": lambda *given: ply(*given, order=">"),
+    "binary.vtk": lambda *given: vtk(*given, binary=True),
+    "packed.vtu": lambda *given: vtu(*given, compressed=True),
+    "little2.msh": lambda *given: msh2(*given, order="<"),
+    "big2.msh": lambda *given: msh2(*given, order=">"),
+    "binary4.msh": lambda *given: msh4(*given, binary=True),
+    "plain.mat": mat,
+    "packed.mat": lambda *given: mat(*given, compressed=True),
+}
+TEXT_NAMES = [name for name in WRITERS if name.startswith("text")]
+
+
+def as_bytes(content):
+    return content.encode() if isinstance(content, str) else content
+
+
+def read(comm, path, content=None, **options):
+    """Write a file if its content is given, and read it without a warning."""
+    if comm.rank == 0 and content is not None:
+        path.write_bytes(as_bytes(content))
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return vem_io.read_mesh(path, comm, **options)
+
+
+def measures(msh):
+    """The number of cells, the area, and the length of the boundary."""
+    cells = msh.topology.index_map(2).size_global
+    return cells, integral(1 * ufl.dx(msh, degree=8)), integral(1 * ufl.ds(msh, degree=16))
+
+
+def rings(msh):
+    """All ranks' cells by their place in the input, each starting at its lowest input index."""
+    cells, indices = msh.topology.connectivity(2, 0), msh.geometry.input_global_indices
+    lists = (indices[cells.links(cell)].tolist() for cell in range(cells.num_nodes))
+    own = zip(msh.topology.original_cell_index.tolist(), map(rotated, lists), strict=True)
+    return [ring for _, ring in sorted(sum(msh.comm.allgather(list(own)), []))]
+
+
+def rotated(ring):
+    start = ring.index(min(ring))
+    return ring[start:] + ring[:start]
+
+
+def tagged(data, dim, value):
+    """The length or the area of a group."""
+    name, tags = ("ds", data.facet_tags) if dim == 1 else ("dx", data.cell_tags)
+    return integral(1 * ufl.Measure(name, data.mesh, subdomain_data=tags)(value, degree=16))
