@@ -10,7 +10,7 @@ from vem_petsc.compilation import inline, kernel
 from vem_petsc.element.interval import BULGE_NODES
 from vem_petsc.element.polygons import Polygons
 
-_GOOD_SINE = 0.5  # A diagonal that keeps this angle from the boundary cuts off no thin wedge.
+_GOOD_SINE = 0.8  # A diagonal that keeps this angle from the boundary cuts off no thin wedge.
 _LEAST_SINE = 1e-9
 _MANY_CORNERS = 48  # Larger polygons try only so many at first, to bound the cost.
 _STOPS = np.concatenate([[0.0], BULGE_NODES])
@@ -31,9 +31,12 @@ def best_diagonals(
     vertices = np.arange(count) if vertices is None else vertices
     if may_end is not None:
         return _search(polygons, may_end, vertices)
-    strides = -(-polygons.sizes // _MANY_CORNERS)
-    ends = _search(polygons, polygons.positions % strides[polygons.owners] == 0, vertices)
-    again = (ends[:, 0] < 0) & (strides > 1)
+    is_large = polygons.sizes > _MANY_CORNERS
+    may_end = np.ones(count, bool)
+    large = np.flatnonzero(is_large)
+    may_end[polygons.sides(large)] = _spaced_corners(polygons.take(large))
+    ends = _search(polygons, may_end, vertices)
+    again = (ends[:, 0] < 0) & is_large
     if again.any():
         ends[again] = _search(polygons, again[polygons.owners], vertices)[again]
     return ends
@@ -56,6 +59,15 @@ def halves(polygons: Polygons, ends: Array) -> tuple[Array, Array, Array]:
     owners = np.repeat(kept // 2, sizes[kept])
     corners = polygons.offsets[owners] + ranges(starts[kept], sizes[kept]) % polygons.sizes[owners]
     return offsets_of(sizes[kept]), corners, kept // 2
+
+
+def _spaced_corners(polygons: Polygons) -> Array:
+    """Marks at most `_MANY_CORNERS` corners of each polygon, evenly spaced around it."""
+    lengths = np.linalg.norm(polygons.corners[polygons.following] - polygons.corners, axis=1)
+    shares = lengths / np.bincount(polygons.owners, lengths)[polygons.owners]
+    # Each polygon adds a whole number of steps, and the shift keeps rounding from the choice.
+    steps = np.floor(_MANY_CORNERS * (np.cumsum(shares) - shares) + 0.1234)
+    return (np.diff(steps, prepend=-1) > 0) | (polygons.positions == 0)
 
 
 def _search(polygons: Polygons, may_end: Array, vertices: Array) -> Array:

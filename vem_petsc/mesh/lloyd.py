@@ -116,7 +116,7 @@ def _moves(
 
 def _clip(cells: Array, shape: shapely.Geometry) -> Array:
     """Each cell within the shape. Halving the task spares a cell the far parts of the shape."""
-    if len(cells) < 16 or shapely.get_num_coordinates(shape) < _FEW_CORNERS:
+    if len(cells) < 64 or shapely.get_num_coordinates(shape) < _FEW_CORNERS:
         return shapely.intersection(cells, shape)
     bounds, clipped = shapely.bounds(cells), np.empty(len(cells), object)
     axis = np.argmax(np.ptp(bounds[:, :2], axis=0))

@@ -14,6 +14,7 @@ import shapely
 from vem_petsc.arrays import Array, cross, offsets_of, unique_rows
 from vem_petsc.element.polygons import Polygons
 from vem_petsc.mesh.outline import as_complex, as_points, shapes_of
+from vem_petsc.mesh.routing import paths_through_holes
 
 _ON_SIDE = 1e-14  # How far rounding may take a point of a side from that side.
 _DIRECTIONS = 7
@@ -44,6 +45,19 @@ def with_count(tiles: Array, count: int, rng: np.random.Generator) -> Array:
     while len(tiles) < count:
         tiles = _halve(tiles, np.argsort(-shapely.area(tiles))[: count - len(tiles)], rng)
     return _merge(tiles, count)
+
+
+def cut_beyond_slit(tiles: Array) -> Array:
+    """As many tiles, none of which wraps round the origin, where a slit from the right ends."""
+    tip = shapely.Point(0, 0)
+    around = np.argmin(shapely.distance(tiles, tip), keepdims=True)
+    parts = _faces(tiles[around[0]], shapely.linestrings([[[0, 0], [-2, 0.1]]]))[0]
+    return _merge(_replace(tiles, around, parts), len(tiles), apart_at=tip)
+
+
+def threaded_tiles(shape: shapely.Polygon) -> Array:
+    """Two tiles of a shape with holes, however they lie; maybe more if some touch each other."""
+    return _faces(shape, paths_through_holes(shape))[0]
 
 
 def _diagram(sites: Array, shape: shapely.Polygon) -> tuple[Polygons, Array]:
@@ -81,8 +95,11 @@ def _roundness(tiles: Array) -> Array:
     return shapely.area(tiles) / shapely.length(tiles) ** 2
 
 
-def _merge(tiles: Array, count: int) -> Array:
-    """Join the smallest tile to the neighbour that suits it best, until `count` are left."""
+def _merge(tiles: Array, count: int, apart_at: shapely.Point | None = None) -> Array:
+    """Join the smallest tile to the neighbour that suits it best, until `count` are left.
+
+    Tiles that meet at the point `apart_at` are not joined.
+    """
     excess = len(tiles) - count
     if excess <= 0:
         return tiles
@@ -100,6 +117,8 @@ def _merge(tiles: Array, count: int) -> Array:
         unions = shapely.union(tiles[small], tiles[others])
         is_simple = shapely.get_type_id(unions) == shapely.GeometryType.POLYGON
         is_simple &= shapely.get_num_interior_rings(unions) == 0
+        if apart_at is not None and tiles[small].intersects(apart_at):
+            is_simple &= shapely.disjoint(tiles[others], apart_at)
         if is_simple.any():
             others, unions = others[is_simple], unions[is_simple]
             shared = tiles[small].length + shapely.length(tiles[others]) - shapely.length(unions)
@@ -111,8 +130,11 @@ def _merge(tiles: Array, count: int) -> Array:
 
 
 def _halve(tiles: Array, chosen: Array, rng: np.random.Generator) -> Array:
-    """Halve the chosen tiles, and give their neighbours the new corners."""
-    halves = np.concatenate([_halves(tile, rng) for tile in tiles[chosen]])
+    return _replace(tiles, chosen, np.concatenate([_halves(tile, rng) for tile in tiles[chosen]]))
+
+
+def _replace(tiles: Array, chosen: Array, halves: Array) -> Array:
+    """Put halves in place of the chosen tiles, and give the neighbours the new corners."""
     old, new = (as_complex(shapely.get_coordinates(each)) for each in (tiles[chosen], halves))
     added = shapely.points(as_points(np.setdiff1d(new, old)))
     tiles = np.concatenate([np.delete(tiles, chosen), halves])

@@ -14,9 +14,9 @@ from vem_petsc.mesh.lloyd import centroidal_sites
 from vem_petsc.mesh.mesh import Mesh, build_mesh, metric_of
 from vem_petsc.mesh.outline import Outline, as_complex, boundary_sides, polygons_of
 from vem_petsc.mesh.progress import progress
-from vem_petsc.mesh.regions import Region, checked_count
+from vem_petsc.mesh.regions import Region, Sector, checked_count
 from vem_petsc.mesh.tidying import tidy
-from vem_petsc.mesh.tiling import voronoi_tiles, with_count
+from vem_petsc.mesh.tiling import cut_beyond_slit, threaded_tiles, voronoi_tiles, with_count
 from vem_petsc.parallel.collective import on_root
 from vem_petsc.parallel.runtime import MPI, stage
 from vem_petsc.surface.chart import Chart
@@ -24,7 +24,7 @@ from vem_petsc.surface.chart import Chart
 __all__ = ["boundary_sides", "create_voronoi", "voronoi_cells"]
 
 _SHAKE = 1e-4  # Of a cell's size. It keeps the edges of a symmetric mesh from meeting corners.
-_LAST_ATTEMPTS = 8
+_SLIT_ANGLE = 1.9 * math.pi
 
 
 def create_voronoi(
@@ -68,6 +68,8 @@ def voronoi_cells(region: Region, num_cells: int, seed: int, curved: bool = True
                     f"found no way round the {len(island.interiors)} holes of the region at "
                     f"{format_point(place)} with {share} cells; ask for more cells."
                 )
+        if isinstance(region, Sector) and region.angle > _SLIT_ANGLE and count > 1:
+            tiles = [cut_beyond_slit(tiles[0])]
         return outline.to_chart(tidy(_join(tiles), outline), curved)
 
 
@@ -97,15 +99,15 @@ def _tiles(
 
     A cell with holes counts twice. If such cells are too many, fewer sites are tried.
     """
-    size, num_sites, attempts = math.sqrt(island.area / count), count, 0
-    while True:
+    size, num_sites = math.sqrt(island.area / count), count
+    while num_sites:
         sites = centroidal_sites(island, num_sites, rng, lambda share: advance(share * count))
         sites += _SHAKE * size * rng.uniform(-1, 1, sites.shape)
         tiles = with_count(voronoi_tiles(island, sites), count, rng)
-        attempts += num_sites == 1
-        if len(tiles) == count or attempts == _LAST_ATTEMPTS:
+        if len(tiles) == count:
             return tiles
-        num_sites = max(int(0.9 * num_sites * count / len(tiles)), 1)
+        num_sites = max(int(0.9 * num_sites * count / len(tiles)), min(num_sites - 1, 1))
+    return with_count(threaded_tiles(island), count, rng)
 
 
 def _join(islands: list[Array]) -> Cells:
