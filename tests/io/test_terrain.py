@@ -80,6 +80,14 @@ def test_a_gaussian_hill_has_its_area(comm, tmp_path):
     assert top == pytest.approx(150 * 140**2 / (140**2 + 2 * 40**2), rel=1e-3)
 
 
+def test_a_simplified_outline_has_no_steps(comm, tmp_path):
+    z = np.where(np.tri(40, dtype=bool), 7.0, np.nan)
+    terrain = io.read_terrain(write_ascii(tmp_path / "a.asc", z), simplify=15)
+    msh = mesh.create_voronoi(comm, terrain.region, 1, chart=terrain.chart)
+    assert msh.topology.index_map(0).size_global <= 5
+    assert integral(1 * ufl.dx(msh)) == pytest.approx(100 * np.isfinite(z).sum(), rel=0.03)
+
+
 def test_derivatives_on_a_turned_grid(comm, tmp_path):
     def bowl(x, y):
         return (x * x + 0.5 * x * y - 0.3 * y * y) / 400
@@ -119,6 +127,16 @@ def test_feet_become_metres(tmp_path):
     for terrain in (io.read_terrain(path, height_units="US survey foot"), io.read_terrain(stated)):
         assert terrain.region.area == pytest.approx((40 * foot) ** 2)
         assert terrain.height(1e6 * foot, 2e5 * foot) == pytest.approx(100 * foot, rel=1e-9)
+
+
+def test_degrees_in_a_geotiff(tmp_path):
+    z, place = np.ones((2, 2)), (0.01, 0, 20, 0, -0.01, 0.01)
+    earth = io.read_terrain(write_tiff(tmp_path / "a.tif", z, place, crs="EPSG:4326"))
+    moon = write_tiff(tmp_path / "b.tif", z, place, crs="+proj=longlat +R=1737400")
+    assert earth.scale == pytest.approx((111319, 110574), abs=1)
+    assert io.read_terrain(moon).scale == pytest.approx([1737400 * np.pi / 180] * 2)
+    with pytest.raises(MeshError, match="looks like degrees"):
+        io.read_terrain(write_tiff(tmp_path / "c.tif", z, place, crs=None))
 
 
 def test_a_distorted_map_warns(tmp_path):
@@ -185,6 +203,7 @@ def test_spellings_of_an_ascii_grid(tmp_path, data):
     [
         ("5.5 6.5", "", "promises 2 rows of 3 values, but there are 4"),
         ("5.5", "5.S", "line 8: '5.S' is neither a number"),
+        ("ncols 3\nnrows 2", "ncols 2\nnrows 3", "swapped"),
         ("cellsize 10\n", "", "needs one finite value of cellsize"),
         ("cellsize 10", "cellsize -10", "cellsize positive"),
         ("nrows 2", "nrows 2\nnrows 2", "line 3: nrows must appear once"),

@@ -34,16 +34,25 @@ def metres_per_unit(
         height_units: Likewise for the heights.
     """
     factor, is_angle = _map_unit(raster, units)
-    rows, columns = raster.values.shape
-    y = (
-        raster.origin[1]
-        + np.array([[columns / 2, rows / 2], [0, 0], [columns, rows]]) @ raster.steps[:, 1]
-    )
     vertical = _height_unit(raster, height_units, 1.0 if is_angle else factor)
-    if is_angle:
-        scales, distortion = _on_ellipsoid(raster, y * factor)
-        return np.append(scales * factor, vertical), distortion
-    return np.array([factor, factor, vertical]), 0.0 if units else _distortion(raster, factor)
+    corners = _corners(raster)
+    middle = corners.mean(axis=0)
+    if not is_angle:
+        distortion = 0.0 if units else _distortion(raster, middle, factor)
+        return np.array([factor, factor, vertical]), distortion
+
+    latitudes = np.append(middle[1], corners[:, 1]) * factor
+    if (highest := np.degrees(np.abs(latitudes).max())) > 91:
+        raise MeshError(
+            f'the grid reaches latitude {highest:g}, so it is not in degrees; give units="metre".'
+        )
+    east, north = _radii(raster, latitudes) * factor
+    return np.array([east[0], north[0], vertical]), float(np.abs(east / east[0] - 1).max())
+
+
+def _corners(raster: Raster) -> Array:
+    pixels = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * raster.values.shape[::-1]
+    return raster.origin + pixels @ raster.steps
 
 
 def _look_up(table: dict[str, float], name: str) -> float | None:
@@ -58,7 +67,7 @@ def _map_unit(raster: Raster, units: str | None) -> tuple[float, bool]:
         if factor := angle or _look_up(_LENGTHS, name):
             return factor, angle is not None
         raise MeshError(f'{name!r} is no known unit; give units="metre", "foot" or "degree".')
-    if raster.crs is not None:
+    if raster.crs is not None and raster.crs.units_factor[0] != "unknown":
         return raster.crs.units_factor[1], raster.crs.is_geographic
     if _looks_like_degrees(raster):
         raise MeshError(
@@ -69,17 +78,15 @@ def _map_unit(raster: Raster, units: str | None) -> tuple[float, bool]:
 
 
 def _looks_like_degrees(raster: Raster) -> bool:
-    ends = raster.origin + np.array([[0, 0], raster.values.shape[::-1]]) @ raster.steps
     pixel = np.abs(raster.steps).max()
-    if pixel > 1 or (np.abs(ends) > np.array([360, 90]) + pixel).any():
+    if pixel > 1 or (np.abs(_corners(raster)) > np.array([360, 90]) + pixel).any():
         return False
     rises = np.concatenate([np.abs(np.diff(raster.values, axis=a)).ravel() for a in (0, 1)])
     return pixel < _FINE or np.nansum(rises) > _STEEP * pixel * np.isfinite(rises).sum()
 
 
 def _height_unit(raster: Raster, height_units: str | None, map_unit: float) -> float:
-    wkt = raster.crs.to_wkt() if raster.crs is not None else ""
-    vertical = re.search(r'VERT_?CR?S\[.*?UNIT\["[^"]*",\s*([\d.eE+-]+)', wkt)
+    vertical = re.search(r'VERT_?CR?S\[.*?UNIT\["[^"]*",\s*([\d.eE+-]+)', _wkt(raster))
     name = height_units or raster.height_units
     if name and (factor := _look_up(_LENGTHS, name)):
         return factor
@@ -94,33 +101,34 @@ def _height_unit(raster: Raster, height_units: str | None, map_unit: float) -> f
     return 1.0
 
 
-def _on_ellipsoid(raster: Raster, latitudes: Array) -> tuple[Array, float]:
-    """The metres in a radian east and north at the first latitude; their change to the others."""
-    if abs(latitudes[0]) >= math.pi / 2 or np.abs(latitudes).max() > math.pi / 2 + 0.02:
-        raise MeshError(
-            f"the grid reaches latitude {np.degrees(np.abs(latitudes).max()):g}, so it is not in "
-            'degrees; give units="metre".'
-        )
-    wkt = raster.crs.to_wkt() if raster.crs is not None else ""
+def _wkt(raster: Raster) -> str:
+    return "" if raster.crs is None else raster.crs.to_wkt()
+
+
+def _radii(raster: Raster, latitudes: Array) -> Array:
+    """(2, ...), the metres in a radian to the east and to the north, on the map's ellipsoid."""
     radius, flattening = _WGS84
-    if body := re.search(r'(?:SPHEROID|ELLIPSOID)\["[^"]*",([\d.eE+]+),([\d.eE+]+)', wkt):
+    if body := re.search(r'(?:SPHEROID|ELLIPSOID)\["[^"]*",([\d.eE+]+),([\d.eE+]+)', _wkt(raster)):
         radius, flattening = float(body[1]), 1 / (float(body[2]) or math.inf)
     squared = flattening * (2 - flattening)
     root = np.sqrt(1 - squared * np.sin(latitudes) ** 2)
-    east, north = radius * np.cos(latitudes) / root, radius * (1 - squared) / root**3
-    return np.array([east[0], north[0]]), float(np.abs(east / east[0] - 1).max())
+    return radius * np.array([np.cos(latitudes) / root, (1 - squared) / root**3])
 
 
-def _distortion(raster: Raster, factor: float) -> float:
-    """How far the scale of a projected map is from true in the middle of the grid."""
-    if raster.crs is None or not raster.crs.is_projected:
+def _distortion(raster: Raster, middle: Array, factor: float) -> float:
+    """How far the scale of a projected map is from true at a point."""
+    base = re.search(r"GEOGCS\[.*(?=,PROJECTION\[)", _wkt(raster))
+    if base is None:
         return 0.0
+    import rasterio.crs
     import rasterio.warp
 
-    middle = raster.origin + np.array(raster.values.shape[::-1]) / 2 @ raster.steps
-    x, y = (middle + np.eye(3, 2, -1) * (100 / factor)).T
+    # Angles on the map's own datum, since a change of datum may need files from elsewhere.
+    globe = rasterio.crs.CRS.from_wkt(base[0])
+    x, y = (middle + np.eye(3, 2, -1) / factor).T
     try:
-        points = np.array(rasterio.warp.transform(raster.crs, "EPSG:4978", x, y, np.zeros(3)))
-    except Exception:  # GDAL's errors have no public class. The map may be of another planet.
+        angles = np.array(rasterio.warp.transform(raster.crs, globe, x, y)) * globe.units_factor[1]
+    except Exception:  # The point is off the map. GDAL's errors have no public class.
         return 0.0
-    return float(np.abs(np.linalg.norm(points[:, 1:] - points[:, :1], axis=0) / 100 - 1).max())
+    turns = np.sin(angles[:, 1:] - angles[:, :1])
+    return float(np.abs(np.hypot(*_radii(raster, angles[1, :1]) * turns) - 1).max())

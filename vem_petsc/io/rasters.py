@@ -147,6 +147,8 @@ def _read_ascii(path: Path, nodata: float | None) -> Raster:
             f"the header promises {rows:.0f} rows of {columns:.0f} values, but there are "
             f"{len(values)} values; the file is cut short, or nrows or ncols is wrong."
         )
+    if rows != columns and {len(part) for part in parts} == {rows} and min(rows, columns) > 1:
+        raise MeshError(f"every line has {rows:.0f} values; nrows and ncols seem to be swapped.")
     # Writers print the mark with other digits in the header than in the grid.
     for mark in (header.get("nodata_value", _ESRI_NODATA), nodata):
         if mark is not None:

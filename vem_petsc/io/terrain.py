@@ -16,7 +16,7 @@ from vem_petsc.element.projectors import VALUE
 from vem_petsc.errors import MeshError
 from vem_petsc.io.map_units import metres_per_unit
 from vem_petsc.io.rasters import Raster, read_raster
-from vem_petsc.mesh import regions
+from vem_petsc.mesh.regions import Polygon, region_from_shapely
 from vem_petsc.parallel.collective import warn
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.surface.chart import Chart
@@ -39,26 +39,31 @@ class Terrain:
         crs: The file's coordinate system, as rasterio gives it, or None.
     """
 
-    def __init__(self, raster: Raster, scale: Array, smoothing: float) -> None:
+    def __init__(self, raster: Raster, scale: Array, smoothing: float, simplify: float) -> None:
         self.scale, self.crs = (float(scale[0]), float(scale[1])), raster.crs
         self._origin, self._steps = raster.origin * scale[:2], raster.steps * scale[:2]
-        self._has_data = ~np.isnan(raster.values)
+        self._has_data, self._simplify = ~np.isnan(raster.values), simplify
         self._spline = Spline(raster.values * scale[2], self._origin, self._steps, smoothing)
         self.chart: Chart = SplineChart(self._spline)
         frame = shapely.box(0, 0, *raster.values.shape[::-1])
         self.bounds: tuple[float, ...] = self._in_metres(frame).bounds
 
     @functools.cached_property
-    def region(self) -> Any:
+    def region(self) -> Polygon:
         """The pixels that have data, with holes and islands, as a region for the meshers."""
         jumps = np.diff(self._has_data, axis=1, prepend=False, append=False)
         rows, columns = np.nonzero(jumps)
         runs = shapely.box(columns[::2], rows[::2], columns[1::2], rows[::2] + 1)
-        outline = shapely.simplify(shapely.union_all(runs), 0)
-        return regions.region_from_shapely(self._in_metres(outline))
+        # In whole pixels, corners on a straight line are exactly so, and go.
+        outline = self._in_metres(shapely.simplify(shapely.union_all(runs), 0))
+        if self._simplify:
+            outline = shapely.make_valid(
+                shapely.simplify(outline, self._simplify), method="structure", keep_collapsed=False
+            )
+        return region_from_shapely(outline)
 
     def height(self, x: npt.ArrayLike, y: npt.ArrayLike) -> Any:
-        """The height at numbers or arrays x and y, all in metres; NaN outside the region."""
+        """The height at numbers or arrays x and y, all in metres; NaN where there is no data."""
         x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
         with np.errstate(invalid="ignore"):
             column, row = self._spline.pixels(x, y)
@@ -81,6 +86,7 @@ def read_terrain(
     path: str | os.PathLike[str],
     *,
     smoothing: float = 0.0,
+    simplify: float = 0.0,
     units: str | None = None,
     height_units: str | None = None,
     nodata: float | None = None,
@@ -92,6 +98,7 @@ def read_terrain(
         path: A local GeoTIFF, or an ESRI ASCII grid with or without its .prj file.
         smoothing: The standard deviation in metres of a Gaussian filter. With 0, the surface
             passes through the heights.
+        simplify: How far in metres the region may leave the pixels' outline, to have fewer corners.
         units: Of x and y, such as "metre", "foot" or "degree", in place of what the file states.
         height_units: Of the heights, likewise.
         nodata: A value that marks gaps, besides the one that the file declares. With NaN, a
@@ -100,8 +107,9 @@ def read_terrain(
     """
     file = _local_file(os.fspath(path))
     try:
-        if not 0 <= smoothing < math.inf:
-            raise MeshError(f"smoothing must be a length of 0 or more metres, not {smoothing}.")
+        for name, length in (("smoothing", smoothing), ("simplify", simplify)):
+            if not 0 <= length < math.inf:
+                raise MeshError(f"{name} must be a length of 0 or more metres, not {length}.")
         raster = read_raster(file, band, nodata)
         raster.values[~(np.abs(raster.values) < _HUGE)] = np.nan
         _check(raster, trusts_marks=nodata is not None)
@@ -114,7 +122,7 @@ def read_terrain(
             f"{os.fspath(path)}: lengths on this map differ from those on the ground by up to "
             f"{distortion:.0%}; reproject it to a local system, such as UTM, with gdalwarp.",
         )
-    return Terrain(raster, scale, smoothing)
+    return Terrain(raster, scale, smoothing, simplify)
 
 
 def _local_file(name: str) -> Path:

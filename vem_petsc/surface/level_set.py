@@ -106,7 +106,7 @@ class LevelSet:
                 slope = sum(g * d for g, d in zip(gradient, directions, strict=True))
                 step = value / slope
                 is_done = np.abs(step) <= tolerance
-                if is_done.all():
+                if (is_done | np.isnan(tolerance)).all():
                     break
                 low, high = np.where(value < 0, root, low), np.where(value > 0, root, high)
                 root = root - step

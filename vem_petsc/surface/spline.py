@@ -37,12 +37,14 @@ class Spline:
         self._origin, self._inverse = origin, np.linalg.inv(steps)
         padded = np.pad(heights, _MARGIN, constant_values=np.nan)
         plane = _trend(padded)
-        relief = _continued(padded - plane)
+        padded -= plane
+        relief = _continued(padded)
         if smoothing:
             widths = smoothing / np.linalg.norm(steps, axis=1)[::-1]
             widths = np.minimum(widths, relief.shape)
             relief = scipy.ndimage.gaussian_filter(relief, widths, mode="nearest")
-        self._coefficients = scipy.ndimage.spline_filter(relief, 3, mode="mirror") + plane
+        scipy.ndimage.spline_filter(relief, 3, output=relief, mode="mirror")
+        self._coefficients = np.add(relief, plane, out=relief)
 
     def pixels(self, x: Array, y: Array) -> list[Array]:
         """The column and the row of points, as real numbers that are whole at pixels' corners."""
@@ -88,14 +90,15 @@ class SplineChart(Chart):
 
 def _trend(heights: Array) -> Array:
     """The plane of least squares through the known heights, on the whole grid."""
-    rows, columns = np.nonzero(~np.isnan(heights))
-    known, middle = heights[rows, columns], (rows.mean(), columns.mean())
-    places = np.array([rows - middle[0], columns - middle[1]])
-    slopes = np.linalg.lstsq(places @ places.T, places @ (known - known.mean()), rcond=None)[0]
-    down, across = (
-        s * (np.arange(n) - m) for s, n, m in zip(slopes, heights.shape, middle, strict=True)
-    )
-    return known.mean() + down[:, None] + across
+    is_known = ~np.isnan(heights)
+    counts = is_known.sum(axis=1), is_known.sum(axis=0)
+    rows, columns = (np.arange(len(n)) - np.arange(len(n)) @ n / n.sum() for n in counts)
+    mean, mixed = heights.mean(where=is_known), np.einsum("i,ij,j", rows, is_known, columns)
+    rest = np.where(is_known, heights - mean, 0)
+    gram = [[rows**2 @ counts[0], mixed], [mixed, columns**2 @ counts[1]]]
+    moments = [rows @ rest.sum(axis=1), columns @ rest.sum(axis=0)]
+    down, across = np.linalg.lstsq(gram, moments, rcond=1e-12)[0]
+    return mean + down * rows[:, None] + across * columns
 
 
 def _continued(heights: Array) -> Array:

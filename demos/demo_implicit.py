@@ -1,0 +1,95 @@
+"""The Laplace-Beltrami equation -Δu + u = f on Dziuk's surface, (x - z²)² + y² + z² = 1.
+
+The surface is given as the zeros of a function. Flat triangles only say how it is connected:
+`level_set=` lifts each onto the exact surface, so the error falls as h^(k+1) for every order k.
+With --flat the triangles stay flat, and the error of the geometry holds all orders at h².
+
+    python demo_implicit.py
+    mpirun -n 4 python demo_implicit.py --order 4 --levels 4
+"""
+
+import time
+
+import common
+import numpy as np
+import scipy.spatial
+import ufl
+from common import comm
+
+from vem_petsc import fem, io, mesh, plot
+from vem_petsc.fem.petsc import LinearProblem
+
+
+def dziuk(x):
+    """Zero on the surface. It need not be a distance."""
+    return (x[0] - x[2] ** 2) ** 2 + x[1] ** 2 + x[2] ** 2 - 1
+
+
+def triangles(count):
+    """Triangles and their points: the hull of a spiral on the sphere, bent like the surface."""
+    steps = np.arange(count // 2 + 2)
+    z, angle = 1 - (2 * steps + 1) / len(steps), np.pi * (3 - np.sqrt(5)) * steps
+    x, y = np.sqrt(1 - z**2) * [np.cos(angle), np.sin(angle)]
+    cells = scipy.spatial.ConvexHull(np.column_stack([x, y, z])).simplices  # They run either way.
+    return cells, np.column_stack([x + z**2, y, z])
+
+
+def solution_and_load(msh):
+    """The solution u = xy, and its load from the normal n and the mean curvature H = div n.
+
+    On the lifted mesh, `-div(grad(u)) + u` gives the same. This form also holds on flat triangles.
+    """
+    x = ufl.variable(ufl.SpatialCoordinate(msh))
+    gradient = ufl.diff(dziuk(x), x)
+    n = gradient / ufl.sqrt(ufl.dot(gradient, gradient))
+    curvature = ufl.tr(ufl.diff(n, x))
+    exact = x[0] * x[1]
+    return exact, 2 * n[0] * n[1] + curvature * (x[1] * n[0] + x[0] * n[1]) + exact
+
+
+def solve(msh, k):
+    """Solve at order k, and measure the errors."""
+    V = fem.functionspace(msh, ("VEM", k))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    exact, f = solution_and_load(msh)
+    a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx
+    uh = LinearProblem(a, f * v * ufl.dx).solve()
+    return uh, {
+        "dofs": V.dofmap.index_map.size_global,
+        "l2": fem.errornorm(uh, exact, "L2"),
+        "h1": fem.errornorm(uh, exact, "H1"),
+    }
+
+
+def main():
+    """Solve for each order on each level, and write the last solution."""
+    flags = common.parser(__doc__)
+    flags.add_argument("--flat", action="store_true", help="do not lift the triangles")
+    options = common.parse(flags)
+    kind = "flat" if options.flat else "lifted"
+
+    common.say(f"Dziuk's surface, {kind} triangles, {comm.size} rank(s).")
+    table, meshes = common.Table(geometry=kind), {}
+    for k in options.order:
+        for level in range(options.levels):
+            count = 400 * 4**level
+            if level not in meshes:
+                cells, points = triangles(count) if comm.rank == 0 else ([], np.zeros((0, 3)))
+                level_set = None if options.flat else dziuk
+                meshes[level] = mesh.create_mesh(comm, cells, points, level_set=level_set)
+            start = time.perf_counter()
+            uh, run = solve(meshes[level], k)
+            table.add(order=k, level=level, cells=count, seconds=time.perf_counter() - start, **run)
+    common.save_json(options.json, table.runs)
+
+    uh.name = "u"
+    series, picture = options.output / "implicit.pvd", options.output / "implicit.png"
+    with io.VTKFile(comm, series, "w") as file:
+        file.write_function(uh)
+    plot.save(uh, picture, title=f"k = {k}, {count} {kind} triangles", view=(15, -70))
+    common.add_convergence_plot(picture, table.runs)
+    common.say(f"Wrote {series} and {picture}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+"""Surface meshes for the tests, with their faces dealt out to the ranks like cards."""
+
+import numpy as np
+import scipy.spatial
+
+from vem_petsc.arrays import offsets_of
+from vem_petsc.mesh.mesh import build_mesh
+from vem_petsc.mesh.polyhedral import surface_cells
+
+
+def surface_mesh(comm, faces, points, midpoints=None, centers=None, level_set=None):
+    """`midpoints` has a list of points for each face."""
+    mine = np.arange(len(faces))[comm.rank :: comm.size]
+    vertices = np.array([v for f in mine for v in faces[f]], np.int64)
+    metrics, cells = surface_cells(
+        comm,
+        offsets_of([len(faces[f]) for f in mine]),
+        vertices,
+        np.asarray(points, float)[vertices],
+        mine,
+        midpoints=None if midpoints is None else np.array([x for f in mine for x in midpoints[f]]),
+        centers=None if centers is None else np.asarray(centers)[mine],
+        level_set=level_set,
+    )
+    return build_mesh(comm, metrics, cells)
+
+
+def spiral(count):
+    """Points spread evenly over the unit sphere."""
+    z, angle = 1 - (2 * np.arange(count) + 1) / count, np.pi * (3 - 5**0.5) * np.arange(count)
+    return np.column_stack([np.sqrt(1 - z * z) * f(angle) for f in (np.cos, np.sin)] + [z])
+
+
+def sphere_triangles(count):
+    """About `count` triangles that run either way."""
+    points = spiral(count // 2 + 2)
+    return scipy.spatial.ConvexHull(points).simplices, points
+
+
+def sphere_polygons(count):
+    """Warped polygons: the triangles' dual, with its corners on the sphere."""
+    diagram = scipy.spatial.SphericalVoronoi(spiral(count))
+    diagram.sort_vertices_of_regions()
+    triangles = [[] for _ in diagram.vertices]
+    for face, region in enumerate(diagram.regions):
+        for vertex in region:
+            triangles[vertex].append(face)
+    points = diagram.points[triangles].mean(axis=1)
+    return diagram.regions, points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def grid(nx, ny, shape, jitter=0.0):
+    """Quadrilaterals on `shape(u, v)` over the unit square."""
+    u, v = np.meshgrid(np.linspace(0, 1, nx + 1), np.linspace(0, 1, ny + 1), indexing="ij")
+    noise = jitter * np.random.default_rng(0).uniform(-1, 1, (2, nx - 1, ny - 1))
+    u[1:-1, 1:-1] += noise[0] / nx
+    v[1:-1, 1:-1] += noise[1] / ny
+    first = np.arange(u.size).reshape(u.shape)[:-1, :-1].reshape(-1, 1)
+    return first + [0, ny + 1, ny + 2, 1], np.column_stack(shape(u.ravel(), v.ravel()))
+
+
+def edge_mismatch(msh):
+    """How far apart the faces of an edge put the points with the same parameter."""
+    cells, t = msh.geometry.cells, np.linspace(0, 1, 7)
+    sides = np.arange(len(cells.vertices))
+    x = msh.geometry.locate(cells.polygons.owners, cells.polygons.trace(sides, t)[0])
+    x = np.where(msh.topology.is_reversed[:, None, None], x[:, ::-1], x)
+    gaps = x - x[msh.topology.edge_sides[msh.topology.side_edges]]
+    return max(msh.comm.allgather(np.abs(gaps).max(initial=0)))
