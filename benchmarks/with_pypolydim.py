@@ -46,7 +46,10 @@ class Discretization:
             self.utilities, msh, spaces.mesh_geometric_data_configiguration(self.element)
         )
         Boundary = Manager.MeshDOFsInfo.BoundaryInfo
-        kinds = {0: Boundary(Boundary.BoundaryTypes.none), 1: Boundary(Boundary.BoundaryTypes.strong)}
+        kinds = {
+            0: Boundary(Boundary.BoundaryTypes.none),
+            1: Boundary(Boundary.BoundaryTypes.strong),
+        }
         kinds[1].marker = 1
         self.dofs = Manager().create_do_fs_2_d(
             spaces.set_mesh_do_fs_info(self.element, msh, kinds),

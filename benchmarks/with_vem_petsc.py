@@ -23,7 +23,7 @@ def create_problem(msh, k, **options):
 
 def assemble(msh, k):
     """All the way from the mesh to the matrix and the vector."""
-    cut_into_patches(msh.geometry.cells.polygons)  # The mesh has done it, but pypolydim pays for it.
+    cut_into_patches(msh.geometry.cells.polygons)  # pypolydim pays for its triangles too.
     problem = create_problem(msh, k)
     problem.assemble()
     return problem

@@ -30,7 +30,8 @@ def test_order_one_on_triangles_is_dolfinxs_p1():
     W = dolfinx.fem.functionspace(theirs, ("Lagrange", 1))
     expected = dolfinx.fem.assemble_matrix(dolfinx.fem.form(stiffness(W))).to_dense()
 
-    ours = mesh.create_mesh(MPI.COMM_SELF, W.dofmap.list, W.tabulate_dof_coordinates()[:, :2])
+    with pytest.warns(UserWarning, match="clockwise"):
+        ours = mesh.create_mesh(MPI.COMM_SELF, W.dofmap.list, W.tabulate_dof_coordinates()[:, :2])
     A = petsc.assemble_matrix(stiffness(fem.functionspace(ours, ("VEM", 1))))
     order = ours.geometry.input_global_indices
     assert np.allclose(A[:, :], expected[np.ix_(order, order)], rtol=0, atol=1e-13)
@@ -108,3 +109,24 @@ def test_assembling_again_sees_new_coefficients_within_any_budget(comm, megabyte
             assert integral(w * ufl.dx) == pytest.approx(value * np.pi)
     finally:
         del PETSc.Options()["vem_cache_megabytes"]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("kind", ["baij", "emptied", "widened"])
+def test_a_matrix_of_the_users_own_gets_the_same_entries(comm, kind):
+    V = fem.functionspace(mesh.create_voronoi(comm, mesh.Disk(), 20), ("VEM", 3))
+    a = fem.form(stiffness(V) + mass(V))
+    expected, A = petsc.assemble_matrix(a), petsc.create_matrix(a)
+    if kind == "baij":
+        A.convert("baij")
+    else:
+        A.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+        A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        if kind == "emptied":
+            A.zeroRows(range(*A.owner_range)[::5], 0.0)
+        else:
+            A.setValues(0, range(A.size[1]), np.zeros(A.size[1]))
+            A.assemble()
+    x = expected.createVecRight()
+    x.setRandom()
+    assert (petsc.assemble_matrix(A, a) @ x - expected @ x).norm() < 1e-12 * x.norm()

@@ -10,8 +10,8 @@ from vem_petsc.element import linalg
 from vem_petsc.errors import FormError
 from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC, applicable, constrained
-from vem_petsc.fem.dofmap import DofMap
-from vem_petsc.fem.petsc.sparsity import allocate, global_indices
+from vem_petsc.fem.petsc.insertion import MatrixSink
+from vem_petsc.fem.petsc.sparsity import allocate
 from vem_petsc.fem.space import FunctionSpace, same_dofs
 from vem_petsc.fem.vector import Vector
 from vem_petsc.forms.form import Form
@@ -19,38 +19,6 @@ from vem_petsc.forms.sweep import Sink, sweep
 from vem_petsc.forms.tensors import Tensors
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.runtime import PETSc, stage
-
-
-class MatrixSink:
-    """Adds element matrices to a Mat, but not to its fixed rows and columns."""
-
-    def __init__(self, A: PETSc.Mat, dofmaps: Sequence[DofMap], fixed: Sequence[Array]) -> None:
-        self._A, self._dofmaps = A, dofmaps
-        numbers = [global_indices(dofmap.index_map) for dofmap in dofmaps]
-        size = dofmaps[0].index_map.size_local
-        self._fixed_rows = numbers[0][:size][fixed[0][:size], None]
-        # PETSc skips negative indices.
-        self._numbers = [
-            np.where(mask, -1, each) for mask, each in zip(fixed, numbers, strict=True)
-        ]
-
-    def __call__(self, tensors: Tensors) -> None:
-        batch, indices = tensors.batch, []
-        for axis, dofmap in enumerate(self._dofmaps):
-            dofmap.to_stored(tensors.values, 1 + axis)
-            indices.append(self._numbers[axis][dofmap.of(batch)[: batch.count]])
-        values = linalg.from_lanes(tensors.values)[: batch.count].reshape(batch.count, -1)
-        self._A.setValuesRCV(*indices, values, PETSc.InsertMode.ADD_VALUES)
-
-    @stage("Assembly")
-    def finish(self, diagonal: float | None) -> None:
-        """Complete the matrix, with `diagonal` in the fixed rows unless it is None."""
-        if diagonal is not None:
-            self._A.assemble(PETSc.Mat.AssemblyType.FLUSH)
-            rows = self._fixed_rows
-            if len(rows):
-                self._A.setValuesRCV(rows, rows, np.full(rows.shape, diagonal))
-        self._A.assemble()
 
 
 def vector_sink(array: Array, V: FunctionSpace) -> Sink:

@@ -1,17 +1,18 @@
 """Matrices that have room for exactly the entries that the cells couple."""
 
 import numpy as np
-from numba import from_dtype, int32, int64
+from numba import from_dtype, int32, int64, uint64
 
 from vem_petsc.arrays import Array, entries_of, offsets_of
 from vem_petsc.compilation import inline, kernel
 from vem_petsc.fem.dofmap import DofMap
 from vem_petsc.fem.petsc.hierarchy import Hierarchy
+from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import PETSc
 
-_INDEX = from_dtype(np.dtype(PETSc.IntType))
+INDEX = from_dtype(np.dtype(PETSc.IntType))
 
 
 def global_indices(index_map: IndexMap) -> Array:
@@ -22,58 +23,91 @@ def global_indices(index_map: IndexMap) -> Array:
 def allocate(rows: DofMap, columns: DofMap) -> PETSc.Mat:
     """A matrix of zeros wherever a row and a column share a cell."""
     comm, size = rows.index_map.comm, rows.index_map.size_local
-    row_offsets, row_dofs = rows.offsets, rows.array
-    offsets, dofs = columns.offsets, global_indices(columns.index_map)[columns.array]
-
-    # The owner of a row gets a copy of each cell elsewhere that touches it.
-    if comm.size > 1:
-        entries = np.flatnonzero(row_dofs >= size)
-        cells, ghosts = np.searchsorted(row_offsets, entries, "right") - 1, row_dofs[entries] - size
-        owners, sizes = rows.index_map.owners[ghosts], np.diff(offsets)[cells]
-        lists = Exchange(comm, np.repeat(owners, sizes)).send(dofs[entries_of(offsets, cells)])
-        arrived = Exchange(comm, owners).send(np.stack([rows.index_map.ghosts[ghosts], sizes], 1))
-        own = (arrived[:, 0] - rows.index_map.local_range[0]).astype(np.int32)
-        row_offsets = np.concatenate([row_offsets, row_offsets[-1] + 1 + np.arange(len(own))])
-        offsets = np.concatenate([offsets, offsets[-1] + offsets_of(arrived[:, 1])[1:]])
-        row_dofs, dofs = np.concatenate([row_dofs, own]), np.concatenate([dofs, lists])
-
+    row_offsets, row_dofs, offsets, dofs = _cells_of_owned_rows(rows, columns)
     starts = offsets_of(np.bincount(row_dofs, minlength=size)[:size])
-    indptr = np.zeros(size + 1, PETSc.IntType)
-    indices = np.empty(np.diff(row_offsets) @ np.diff(offsets), PETSc.IntType)  # At most.
-    _merge_cells(row_offsets, row_dofs, offsets, dofs, starts, indptr, indices)
+
+    # PETSc stores the owned columns, by local index, apart from the others.
+    first, last = columns.index_map.local_range
+    parts = [(offsets, dofs)]
+    if comm.size > 1:
+        is_owned = (first <= dofs) & (dofs < last)
+        before = offsets_of(is_owned)[offsets]
+        parts = [(before, dofs[is_owned] - first), (offsets - before, dofs[~is_owned])]
+    blocks = []
+    with collective(comm):
+        for offsets, dofs in parts:
+            most = np.diff(row_offsets) @ np.diff(offsets)
+            if most > np.iinfo(PETSc.IntType).max:
+                raise OverflowError("a rank has too many matrix entries; use more ranks.")
+            indptr, indices = np.zeros(size + 1, PETSc.IntType), np.empty(most, PETSc.IntType)
+            _merge_cells(row_offsets, row_dofs, offsets, dofs, starts, indptr, indices)
+            blocks.append((indptr, indices[: indptr[-1]], np.zeros(indptr[-1])))
+
     shape = [(each.index_map.size_local, each.index_map.size_global) for each in (rows, columns)]
-    A = PETSc.Mat().createAIJ(shape, csr=(indptr, indices[: indptr[-1]]), comm=comm)
+    pattern = PETSc.Mat().createAIJWithArrays(shape, blocks if blocks[1:] else blocks[0], comm=comm)
+    A = pattern.duplicate()  # Much faster than preallocating from the arrays, row by row.
+    pattern.destroy()
+    A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
     A.setAttr("dofmap", Hierarchy.of(rows))
     return A
 
 
-@inline
-def _sort(values: Array, start: int, stop: int) -> None:
-    for i in range(start + 1, stop):
-        value, j = values[i], i
-        while j > start and values[j - 1] > value:
-            values[j] = values[j - 1]
-            j -= 1
-        values[j] = value
+def _cells_of_owned_rows(rows: DofMap, columns: DofMap) -> tuple[Array, Array, Array, Array]:
+    """The local rows and global columns of our cells, and of others' that touch a row of ours."""
+    layout, row_offsets, row_dofs = rows.index_map, rows.offsets, rows.array
+    offsets, dofs = columns.offsets, global_indices(columns.index_map).take(columns.array)
+    if layout.comm.size == 1:
+        return row_offsets, row_dofs, offsets, dofs
+    entries = np.flatnonzero(row_dofs >= layout.size_local)
+    cells = np.searchsorted(row_offsets, entries, "right") - 1
+    ghosts = row_dofs[entries] - layout.size_local
+    owners, sizes = layout.owners[ghosts], np.diff(offsets)[cells]
+    lists = Exchange(layout.comm, np.repeat(owners, sizes)).send(dofs[entries_of(offsets, cells)])
+    arrived = Exchange(layout.comm, owners).send(np.stack([layout.ghosts[ghosts], sizes], 1))
+    return (
+        np.concatenate([row_offsets, row_offsets[-1] + 1 + np.arange(len(arrived))]),
+        np.concatenate([row_dofs, (arrived[:, 0] - layout.local_range[0]).astype(np.int32)]),
+        np.concatenate([offsets, offsets[-1] + offsets_of(arrived[:, 1])[1:]]),
+        np.concatenate([dofs, lists]),
+    )
 
 
 @inline
-def _union(row: Array, count: int, dofs: Array, start: int, stop: int, out: Array) -> int:
+def _sort(values: Array, out: Array) -> int:
+    """Sort without repeats, by counting smaller values: that has no branch to mispredict."""
+    out[: len(values)] = -1
+    for i in range(len(values)):
+        smaller = 0
+        for j in range(len(values)):
+            smaller += values[j] < values[i]
+        out[smaller] = values[i]
+    count = 0
+    for i in range(len(values)):
+        values[count] = out[i]
+        count += out[i] >= 0
+    return count
+
+
+@inline
+def _union(left: Array, right: Array, out: Array) -> int:
     """Merge two sorted lists without repeats, and return the length of the result."""
-    i = size = 0
-    for j in range(start, stop):
-        while i < count and row[i] < dofs[j]:
-            out[size] = row[i]
-            i, size = i + 1, size + 1
-        if (i == count or row[i] != dofs[j]) and (j == start or dofs[j] != dofs[j - 1]):
-            out[size] = dofs[j]
-            size += 1
-    for rest in range(i, count):
-        out[size + rest - i] = row[rest]
-    return size + count - i
+    i = j = count = uint64(0)
+    while i < len(left) and j < len(right):
+        a, b = left[i], right[j]
+        out[count] = min(a, b)
+        i, j, count = i + uint64(a <= b), j + uint64(b <= a), count + uint64(1)
+    rest = left[i:] if i < len(left) else right[j:]
+    _copy(rest, out[count:])
+    return int64(count) + len(rest)
 
 
-@kernel(int64[::1], int32[::1], int64[::1], _INDEX[::1], int64[::1], _INDEX[::1], _INDEX[::1])
+@inline
+def _copy(values: Array, out: Array) -> None:
+    for i in range(len(values)):
+        out[i] = values[i]
+
+
+@kernel(int64[::1], int32[::1], int64[::1], INDEX[::1], int64[::1], INDEX[::1], INDEX[::1])
 def _merge_cells(
     row_offsets: Array,
     rows: Array,
@@ -85,15 +119,15 @@ def _merge_cells(
 ) -> None:
     """Write the CSR pattern: each row is the union of its cells' `dofs`, which get sorted."""
     size = len(starts) - 1
-    cells, ends = np.empty(starts[-1], np.int64), starts[:-1].copy()
+    cells, filled, ends = np.empty(starts[-1], np.int32), starts[:-1].copy(), offsets[:-1].copy()
+    merged, spare = np.empty(len(dofs), dofs.dtype), np.empty(len(dofs), dofs.dtype)
     for cell in range(len(offsets) - 1):
-        _sort(dofs, offsets[cell], offsets[cell + 1])
+        ends[cell] += _sort(dofs[offsets[cell] : offsets[cell + 1]], spare)
         for i in range(row_offsets[cell], row_offsets[cell + 1]):
             if rows[i] < size:
-                cells[ends[rows[i]]] = cell
-                ends[rows[i]] += 1
+                cells[filled[rows[i]]] = cell
+                filled[rows[i]] += 1
 
-    merged, spare = np.empty(len(dofs), dofs.dtype), np.empty(len(dofs), dofs.dtype)
     count = 0
     for row in range(size):
         # The dofs of one edge or one cell follow each other, and have the same columns.
@@ -104,8 +138,7 @@ def _merge_cells(
         if not is_same:
             count = 0
             for i in range(starts[row], starts[row + 1]):
-                count = _union(merged, count, dofs, offsets[cells[i]], offsets[cells[i] + 1], spare)
+                count = _union(merged[:count], dofs[offsets[cells[i]] : ends[cells[i]]], spare)
                 merged, spare = spare, merged
-        for i in range(count):
-            indices[indptr[row] + i] = merged[i]
+        _copy(merged[:count], indices[indptr[row] :])
         indptr[row + 1] = indptr[row] + count
