@@ -2,7 +2,7 @@ VENV ?= .venv
 RANKS ?= 8
 RUN = PATH="$(abspath $(VENV))/bin:$$PATH"
 
-.PHONY: setup demo test lint benchmark
+.PHONY: setup demo test test-debian lint benchmark reference dist image
 
 setup: $(VENV)/ready
 
@@ -22,3 +22,16 @@ lint: setup
 
 benchmark: setup
 	$(RUN) python benchmarks/run.py $(ARGS)
+
+test-debian:
+	sh scripts/test-debian.sh $(ARGS)
+
+reference: setup
+	$(RUN) pdoc --docformat google --no-show-source --output-directory build/reference \
+		vem_petsc vem_petsc.fem.petsc
+
+dist: setup
+	$(RUN) python -m build
+
+image:
+	sh docker/image.sh $(ARGS)

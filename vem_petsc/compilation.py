@@ -62,12 +62,13 @@ def kernel(*signature: Any) -> Callable[[Callable[..., Any]], Kernel]:
 @functools.cache
 def compile_kernels() -> Path:
     """Make sure that the cache holds every kernel, and return its directory."""
-    roots = [root / f"kernels-{_fingerprint()}" for root in _cache_roots()]
+    name = f"kernels-{_fingerprint()}"
+    roots = (root / name for root in _cache_roots())
     # numba reads only from a cache that it could also write to.
     directory = next((root for root in roots if _is_writable(root)), None)
     if directory is None:
         raise OSError(
-            f"cannot write compiled kernels to {', '.join(map(str, roots))}; "
+            f"cannot write compiled kernels to {', '.join(map(str, _cache_roots()))}; "
             "set NUMBA_CACHE_DIR to a writable directory."
         )
     complete = directory / "complete"
@@ -88,15 +89,23 @@ def _fingerprint() -> str:
     files |= {__file__, str(_PACKAGE / "element" / "simd.py")}
     stamps = [(name, os.stat(name).st_mtime_ns) for name in sorted(files)]
     host = llvmlite.binding.get_host_cpu_name(), llvmlite.binding.get_host_cpu_features().flatten()
-    state = stamps, host, numba.config.CPU_NAME, numba.__version__, sys.version_info[:2]
+    signatures = sorted(str(each.signature) for each in Kernel.registry)
+    state = stamps, signatures, host, numba.config.CPU_NAME, numba.__version__, sys.version_info[:2]
     return hashlib.sha256(repr(state).encode()).hexdigest()[:16]
 
 
-def _cache_roots() -> list[Path]:
+def _cache_roots() -> Iterator[Path]:
     """Where the cache may be, best first."""
     chosen = [Path(numba.config.CACHE_DIR)] if numba.config.CACHE_DIR else []
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return [*chosen, _PACKAGE / "__pycache__", Path(home) / "vem-petsc"]
+    yield from (*chosen, _PACKAGE / "__pycache__", Path(home) / "vem-petsc")
+
+    # The cache is code, so in a shared place it must be ours alone.
+    private = Path(tempfile.gettempdir()) / f"vem-petsc-{os.getuid()}"
+    with contextlib.suppress(OSError):
+        private.mkdir(mode=0o700, exist_ok=True)
+        if private.lstat().st_uid == os.getuid() and not private.lstat().st_mode & 0o077:
+            yield private
 
 
 def _is_writable(directory: Path) -> bool:

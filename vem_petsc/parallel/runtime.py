@@ -7,6 +7,7 @@ import contextlib
 import os
 import re
 import sys
+import warnings
 from collections.abc import Iterator
 
 import threadpoolctl
@@ -29,8 +30,8 @@ try:
 except ImportError as error:
     raise ImportError(
         f"vem-petsc needs mpi4py and petsc4py ({error}). Load your own, or get them with "
-        "pip install 'vem-petsc[binary]' (Linux x86-64, Python 3.12 or later) "
-        "or pip install 'vem-petsc[source]'."
+        "an extra: in vem-petsc's source folder, pip install '.[binary]' (Linux x86-64, "
+        "Python 3.12 or later) or pip install '.[source]'."
     ) from error
 
 
@@ -66,6 +67,21 @@ if PETSc.ScalarType.__name__ != "float64":
 if MPI.COMM_WORLD.size > 1 and not any(name in os.environ for name in _THREAD_VARIABLES):
     threadpoolctl.threadpool_limits(1)
 
+
+def foreign_launcher() -> str:
+    """A complaint if the mpirun of another MPI has started us, and otherwise nothing."""
+    started = max(int(os.environ.get(name, 1)) for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE"))
+    if started == 1 or MPI.COMM_WORLD.size > 1:
+        return ""
+    return (
+        f"mpirun started {started} separate copies, not one job: it does not belong to mpi4py's "
+        f"MPI, which is {MPI.get_vendor()[0]}. Use the mpirun of that MPI."
+    )
+
+
+if foreign_launcher():
+    warnings.warn(foreign_launcher(), RuntimeWarning, stacklevel=1)
+
 # PETSc's log needs every rank to know the same stages, even one that never enters them.
 _STAGES = {
     name: PETSc.Log.Stage(name)
@@ -83,4 +99,4 @@ def stage(name: str) -> Iterator[None]:
         _STAGES[name].pop()
 
 
-__all__ = ["MPI", "PETSc", "split_arguments", "stage"]
+__all__ = ["MPI", "PETSc", "foreign_launcher", "split_arguments", "stage"]
