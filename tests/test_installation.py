@@ -58,4 +58,4 @@ def test_ranks_compile_once_between_them(tmp_path):
     )
     output = run_python("program.py", ranks=3, cwd=tmp_path, env={"NUMBA_CACHE_DIR": str(tmp_path)})
     assert output.count("compiling the kernels") == 1
-    assert (output.count("[8 1]"), output.count("[8 0]")) == (1, 2)
+    assert output.count("[8 0]") == 3

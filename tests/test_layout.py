@@ -5,9 +5,7 @@ import inspect
 import pytest
 from support import ROOT
 
-LAYERS = (
-    "errors arrays compilation element symbolic surface parallel mesh forms fem fem.petsc io plot"
-)
+LAYERS = "errors arrays graphs compilation element symbolic surface parallel mesh forms fem fem.petsc io plot"
 ORDER = [*LAYERS.split(), "commands"]
 PUBLIC = ["", ".surface", ".mesh", ".fem", ".fem.petsc", ".io", ".io.gmsh", ".plot"]
 
