@@ -70,7 +70,7 @@ def growth():
         times = [job["mesh"] + job["solve"] for job in (small, large)]
         sizes = [job["peak"] - job["idle"] for job in (small, large)]
         print(
-            f"k = {k}: time {times[1] / times[0]:.1f}x; memory {large['peak'] / small['peak']:.1f}x,"
+            f"k = {k}: time {times[1] / times[0]:.1f}x, peak {large['peak'] / small['peak']:.1f}x,"
             f" or {sizes[1] / sizes[0]:.1f}x above the idle {small['idle']:.0f} MB",
             flush=True,
         )

@@ -5,8 +5,9 @@ import inspect
 import pytest
 from support import ROOT
 
-LAYERS = "errors arrays graphs compilation element symbolic surface parallel mesh forms fem fem.petsc io plot"
-ORDER = [*LAYERS.split(), "commands"]
+SHARED = ["errors", "arrays", "graphs", "compilation"]
+LAYERS = ["element", "symbolic", "surface", "parallel", "mesh", "forms", "fem", "fem.petsc", "io"]
+ORDER = [*SHARED, *LAYERS, "plot", "commands"]
 PUBLIC = ["", ".surface", ".mesh", ".fem", ".fem.petsc", ".io", ".io.gmsh", ".plot"]
 
 
