@@ -1,9 +1,9 @@
 """Test case 1: a spherical cap whose chart nears a singularity.
 
 The cap z = √(r - x² - y²) lies over a quarter of the unit disk. As r falls to 1 the graph
-becomes vertical at the rim, and the orders k + 1 and k are lost on these meshes. The chart is to
-blame, not the surface: in a stereographic chart the same cap gives full orders for every r.
-See quarter.py for the equation.
+becomes vertical at the rim, and by r = 1.001 the higher orders fall short of k + 1 and k. The
+chart is to blame, not the surface: in a stereographic chart the same cap gives full orders for
+every r. See quarter.py for the equation.
 
     python demo_cap.py --radius 1.1 1.01 1.001
     mpirun -n 2 python demo_cap.py --scheme published --mesh triangles
