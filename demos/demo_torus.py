@@ -1,0 +1,96 @@
+"""The equation -Δu + u = f on a torus, from a chart that is glued to itself.
+
+One chart takes a rectangle onto the whole torus. `create_atlas` finds that opposite sides of the
+rectangle meet in space and joins them, though their polygons differ. Any other surface is made in
+the same way, from its own charts; `mesh.create_torus` is this one, ready made.
+
+    python demo_torus.py
+    mpirun -n 3 python demo_torus.py --order 3 --subdomains 24 -ksp_monitor
+"""
+
+import math
+import time
+
+import common
+import numpy as np
+import ufl
+from common import comm
+
+from vem_petsc import fem, io, mesh, plot, surface
+from vem_petsc.fem.petsc import JacobiProblem, LinearProblem
+
+R, r = 1.0, 0.4
+
+
+def create_torus(cells):
+    """The coordinates are lengths, round the axis and round the tube, for well-shaped cells."""
+
+    def position(s):
+        around, tube = s[0] / R, s[1] / r
+        distance = R + r * ufl.cos(tube)
+        return distance * ufl.cos(around), distance * ufl.sin(around), r * ufl.sin(tube)
+
+    width, height = 2 * math.pi * R, 2 * math.pi * r
+    rectangle = mesh.Polygon([(0, 0), (width, 0), (width, height), (0, height)])
+    return mesh.create_atlas(comm, [(surface.Chart(position), rectangle, cells)])
+
+
+def slices(torus, count):
+    """Cell tags that cut the torus like a cake."""
+    x, y, _ = fem.functionspace(torus, ("DG", 0)).tabulate_dof_coordinates().T
+    numbers = np.floor(count * np.arctan2(y, x) / (2 * np.pi)).astype(int) % count
+    return mesh.meshtags(torus, 2, np.arange(len(numbers)), numbers)
+
+
+def solve(torus, k, subdomains):
+    """Solve with the load of a known solution, as one system or subdomain by subdomain."""
+    x = ufl.SpatialCoordinate(torus)
+    exact = ufl.sin(3 * x[0]) * ufl.cos(2 * x[1]) + 2 * x[2]
+    V = fem.functionspace(torus, ("VEM", k))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx
+    L = (-ufl.div(ufl.grad(exact)) + exact) * v * ufl.dx
+    if subdomains > 1:
+        problem = JacobiProblem(a, L, subdomains=slices(torus, subdomains))
+    else:
+        problem = LinearProblem(a, L)
+    uh = problem.solve()
+    return uh, {
+        "dofs": V.dofmap.index_map.size_global,
+        "l2": fem.errornorm(uh, exact, "L2"),
+        "h1": fem.errornorm(uh, exact, "H1"),
+        "sweeps": getattr(problem, "sweeps", 0),
+    }
+
+
+def main():
+    """Solve for each order on each level, and write the last solution."""
+    flags = common.parser(__doc__)
+    flags.add_argument(
+        "--subdomains", type=common.positive, default=1, metavar="N", help="for JacobiProblem"
+    )
+    options = common.parse(flags)
+
+    meshes = [create_torus(150 * 4**level) for level in range(options.levels)]
+    area = comm.allreduce(fem.assemble_scalar(fem.form(1 * ufl.dx(meshes[-1], degree=8))))
+    common.say(f"The torus has area {area:.10f}; 4π²Rr is {4 * math.pi**2 * R * r:.10f}.")
+    columns = {"sweeps": "d"} if options.subdomains > 1 else {}
+    table = common.Table(columns, major_radius=R, minor_radius=r, subdomains=options.subdomains)
+    for k in options.order:
+        for level, torus in enumerate(meshes):
+            cells, start = torus.topology.index_map(2).size_global, time.perf_counter()
+            uh, run = solve(torus, k, options.subdomains)
+            table.add(order=k, level=level, cells=cells, seconds=time.perf_counter() - start, **run)
+    common.save_json(options.json, table.runs)
+
+    uh.name = "u"
+    series, picture = options.output / "torus.pvd", options.output / "torus.png"
+    with io.VTKFile(comm, series, "w") as file:
+        file.write_function(uh)
+    plot.save(uh, picture, title=f"k = {k}, {cells} polygons", view=(40, -20))
+    common.add_convergence_plot(picture, table.runs)
+    common.say(f"Wrote {series} and {picture}.")
+
+
+if __name__ == "__main__":
+    main()
