@@ -117,7 +117,7 @@ def test_areas(comm):
     assert area(mesh.create_sphere(comm, (70, 45))) == pytest.approx(4 * PI, rel=1e-9)
 
 
-@pytest.mark.parallel(3, 8)
+@pytest.mark.parallel
 def test_jacobi_on_the_cubed_sphere_from_the_closed_form_load(comm):
     sphere = mesh.create_cubed_sphere(comm, 16)
     V, x = fem.functionspace(sphere, ("VEM", 3)), ufl.SpatialCoordinate(sphere)

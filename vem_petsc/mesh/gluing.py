@@ -135,7 +135,8 @@ def _share_vertices(cells: Cells, rim: Rim, tolerance: float) -> Cells:
     inner = np.flatnonzero((names[vertices, None] != names[ends]).all(axis=1))
     inner = inner[unique_rows(np.stack([found.curves, names[vertices]], axis=1)[inner])[0]]
     cells = dataclasses.replace(cells, vertices=names[cells.vertices])
-    return cells.split(rim.sides[found.curves[inner]], found.t[inner], names[vertices[inner]])
+    sides = rim.sides[found.curves[inner]]
+    return cells.split(sides, found.t[inner], names[vertices[inner]]) if len(sides) else cells
 
 
 def _leaders(rim: Rim, tolerance: float) -> Array:

@@ -45,7 +45,7 @@ def square_problem(comm, n=16):
     ("count", "kind"),
     [
         (6, "fgmres"),
-        pytest.param(24, "fgmres", marks=pytest.mark.parallel),
+        (24, "fgmres"),
         (24, "cg"),
         pytest.param(24, "richardson", marks=pytest.mark.parallel),
         (100, "fgmres"),
@@ -111,7 +111,7 @@ def test_advection_on_a_closed_surface(comm, is_conservative):
     assert sweeps(a, x[1] * v * ufl.dx, tagged(sphere, nearest_of(7))) <= 25
 
 
-@pytest.mark.parallel(3, 8)
+@pytest.mark.parallel
 def test_each_cell_a_subdomain(comm):
     V, _, L, bcs = square_problem(comm, 2)
     assert sweeps(stiffness(V), L, tagged(V.mesh, boxes), bcs) <= 10

@@ -8,8 +8,7 @@ from support import boundary_condition, difference, integral, mass, stiffness
 
 from vem_petsc import ConvergenceError, MeshError, fem, mesh
 from vem_petsc.fem.petsc import JacobiProblem, LinearProblem
-
-pytestmark = pytest.mark.parallel
+from vem_petsc.mesh.mesh import build_mesh
 
 
 def sphere_forms(sphere, k):
@@ -39,7 +38,7 @@ def test_four_cells(comm):
     assert difference(JacobiProblem(a, L).solve(), LinearProblem(a, L).solve()) < 1e-9
 
 
-@pytest.mark.parametrize("k", [1, 2, 4])
+@pytest.mark.parametrize("k", [1, pytest.param(2, marks=pytest.mark.parallel), 4])
 @pytest.mark.parametrize(("kind", "limit"), [("fgmres", 15), ("richardson", 40)])
 def test_sweeps_on_the_closed_sphere(comm, k, kind, limit):
     sphere = mesh.create_sphere(comm, (50, 30))
@@ -66,6 +65,41 @@ def test_jumping_diffusion_and_advection_at_any_scale(comm, radius):
     assert problem.sweeps <= 20
 
 
+def with_tiny_equator_edges(comm, num_cells):
+    """A sphere in which each edge of the equator has lost a piece of length 2e-7 to 1e-3."""
+    sphere = mesh.create_sphere(MPI.COMM_SELF, num_cells)
+    cells, topology = sphere.geometry.cells, sphere.topology
+    sides = cells.polygons.curved
+    edges = np.unique(topology.side_edges[sides], return_inverse=True)[1]
+    speeds = np.linalg.norm(cells.polygons.trace(sides, np.zeros(1))[1][:, 0], axis=1)
+    t = np.geomspace(2e-7, 1e-3, edges.max() + 1)[edges] / speeds
+    t = np.where(topology.is_reversed[sides], 1 - t, t)
+    cells = cells.split(sides, t, cells.vertices.max() + 1 + edges)
+    return build_mesh(
+        comm, sphere.geometry.metrics, cells.take(np.arange(len(cells) * (comm.rank == 0)))
+    )
+
+
+@pytest.mark.parametrize("k", [1, pytest.param(2, marks=pytest.mark.parallel), 4])
+def test_unequal_hemispheres_with_tiny_edges_and_variable_diffusion(comm, k):
+    sphere = with_tiny_equator_edges(comm, (120, 45))
+    V, x = fem.functionspace(sphere, ("VEM", k)), ufl.SpatialCoordinate(sphere)
+    kappa = ufl.conditional(x[2] > 0, 10, 1) * ufl.exp(2 * x[0])
+    a, L = stiffness(V, kappa) + mass(V), ufl.exp(x[1]) * ufl.TestFunction(V) * ufl.dx
+    problem = JacobiProblem(a, L)
+    assert difference(problem.solve(), LinearProblem(a, L).solve()) < 1e-8
+    assert problem.sweeps <= 20
+
+
+def test_plain_jacobi_converges_past_the_error_of_its_inner_solves(comm):
+    a, L, _ = sphere_forms(mesh.create_sphere(comm, (40, 25)), 1)
+    options = {"ksp_type": "richardson", "sub_pc_type": "jacobi", "sub_ksp_rtol": 1e-8}
+    problem = JacobiProblem(a, L, petsc_options=options)
+    assert difference(problem.solve(), LinearProblem(a, L).solve()) < 1e-7
+    assert problem.sweeps <= 15
+
+
+@pytest.mark.parallel
 def test_tagged_subdomains_with_a_cross_point_and_a_boundary(comm):
     square = mesh.create_unit_square(comm, 6, 6)
     V, x = fem.functionspace(square, ("VEM", 2)), ufl.SpatialCoordinate(square)
@@ -82,6 +116,7 @@ def test_tagged_subdomains_with_a_cross_point_and_a_boundary(comm):
         JacobiProblem(stiffness(V), L, subdomains=partial)
 
 
+@pytest.mark.parallel
 def test_one_floating_subdomain_needs_no_sweep(comm):
     square = mesh.create_unit_square(comm, 4, 4)
     V, x = fem.functionspace(square, ("VEM", 3)), ufl.SpatialCoordinate(square)
@@ -90,6 +125,7 @@ def test_one_floating_subdomain_needs_no_sweep(comm):
     assert problem.sweeps == 0
 
 
+@pytest.mark.parallel
 def test_the_glued_matrix_is_the_monolithic_one(comm):
     a, L, _ = sphere_forms(mesh.create_sphere(comm, 12), 2)
     problems = JacobiProblem(a, L), LinearProblem(a, L)
@@ -98,6 +134,7 @@ def test_the_glued_matrix_is_the_monolithic_one(comm):
     assert (problems[0].A - problems[1].A).norm() < 1e-12 * problems[1].A.norm()
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("options", "message"),
     [

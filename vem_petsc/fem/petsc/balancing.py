@@ -19,7 +19,9 @@ from vem_petsc.parallel.exchange import Exchange, rank_offsets
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import MPI
 
-_REGULARISATION = 1e-10  # Of the diagonal. Z may have dependent columns, as for two hemispheres.
+# Of the diagonal. Z may have dependent columns, as for two hemispheres, and the shift must then
+# outweigh the error of the inner solves.
+_REGULARISATION = 1e-8
 
 
 class Balancing:

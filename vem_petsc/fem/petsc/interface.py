@@ -12,7 +12,7 @@ from vem_petsc.errors import ConvergenceError
 from vem_petsc.fem.petsc.balancing import Balancing
 from vem_petsc.fem.petsc.decomposition import Decomposition, all_values, selection
 from vem_petsc.fem.petsc.floating import FloatingPieces
-from vem_petsc.fem.petsc.relaxation import Relaxation
+from vem_petsc.fem.petsc.richardson import Richardson
 from vem_petsc.fem.petsc.solver import Options
 from vem_petsc.fem.petsc.subdomains import BlockSolver
 from vem_petsc.parallel.collective import collective, reduce
@@ -50,7 +50,7 @@ class Interface:
     Attributes:
         dofs: The owned dofs of the whole space that are on the interface.
         layout: How those are spread over the ranks.
-        relaxation: What scales the corrections, if anything.
+        richardson: The state of the iteration, if it is Richardson's.
     """
 
     def __init__(
@@ -65,7 +65,7 @@ class Interface:
         columns = parts.copy_to_rows(numbers)
         self._is_shared, self._copies = columns >= 0, selection(rows, self.layout, columns)
         self._originals = columns[self._is_shared]
-        self.relaxation: Relaxation | None = None
+        self.richardson: Richardson | None = None
 
     def update(
         self, is_fixed: Array, strengths: Array, floating: FloatingPieces, symmetric: bool
@@ -129,12 +129,16 @@ class Interface:
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """PETSc calls this for y = S x."""
-        y.array[:] = self.flux(self.extend(x.array_r))
+        state, values = self.richardson, x.array_r
+        y.array[:] = state.product(self._jump, values) if state else self._jump(values)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """PETSc calls this for the correction y of the interface values, given a jump x."""
         correction = self._balancing(x.array_r, self._mean_trace)
-        y.array[:] = self.relaxation(x.array_r, correction) if self.relaxation else correction
+        y.array[:] = self.richardson.step(x.array_r, correction) if self.richardson else correction
+
+    def _jump(self, x: Array) -> Array:
+        return self.flux(self.extend(x))
 
     def _mean_trace(self, jump: Array) -> Array:
         traces = self._robin(self._shares * times(self._copies, jump))

@@ -13,7 +13,7 @@ from vem_petsc.fem.petsc.assembly import MatrixSink
 from vem_petsc.fem.petsc.decomposition import Decomposition, cell_subdomains
 from vem_petsc.fem.petsc.interface import Interface, times
 from vem_petsc.fem.petsc.problem import Problem
-from vem_petsc.fem.petsc.relaxation import Relaxation
+from vem_petsc.fem.petsc.richardson import Richardson
 from vem_petsc.fem.petsc.solver import Options, Solver
 from vem_petsc.fem.petsc.sparsity import allocate
 from vem_petsc.fem.petsc.traits import Traits
@@ -76,7 +76,7 @@ class JacobiProblem(Problem):
             self._schur, _DEFAULTS, options, petsc_options_prefix, self._interface
         )
         given = {name.removeprefix(petsc_options_prefix.lower()) for name in option_names()}
-        self._has_scale = any(name.startswith("ksp_richardson") for name in given | set(options))
+        self._chosen = given | set(options)
         self.solver, self.sweeps = self._solver.ksp, 0
 
     @property
@@ -105,16 +105,20 @@ class JacobiProblem(Problem):
         self._check_subdomains()
         if x.size:
             jump.array[:] = b[interface.dofs] - interface.flux(broken)
-            is_relaxed = self.solver.getType() == "richardson" and not self._has_scale
-            interface.relaxation = Relaxation(self._comm) if is_relaxed else None
+            interface.richardson = self._richardson()
             try:
                 self._solver.solve(jump, x)
             finally:
-                self.sweeps = self.solver.getIterationNumber()
+                self.sweeps, interface.richardson = self.solver.getIterationNumber(), None
                 self._check_subdomains()
             broken = interface.extend(x.array_r, load)
             self._check_subdomains()
         return interface.join(broken)
+
+    def _richardson(self) -> Richardson | None:
+        if self.solver.getType() != "richardson" or "ksp_richardson_self_scale" in self._chosen:
+            return None
+        return Richardson(self._comm, "ksp_richardson_scale" not in self._chosen)
 
     def _check_subdomains(self) -> None:
         state, self._state = self._state, None  # After a failure, the next solve starts afresh.
