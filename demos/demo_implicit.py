@@ -25,12 +25,20 @@ def dziuk(x):
     return (x[0] - x[2] ** 2) ** 2 + x[1] ** 2 + x[2] ** 2 - 1
 
 
-def triangles(count):
-    """Triangles and their points: the hull of a spiral on the sphere, bent like the surface."""
-    steps = np.arange(count // 2 + 2)
-    z, angle = 1 - (2 * steps + 1) / len(steps), np.pi * (3 - np.sqrt(5)) * steps
-    x, y = np.sqrt(1 - z**2) * [np.cos(angle), np.sin(angle)]
-    cells = scipy.spatial.ConvexHull(np.column_stack([x, y, z])).simplices  # They run either way.
+def triangles(level):
+    """The triangles and points of a subdivided icosahedron, bent like the surface."""
+    golden = (1 + np.sqrt(5)) / 2
+    corners = [(0, a, b * golden) for a in (1, -1) for b in (1, -1)]
+    points = np.vstack([np.roll(corners, shift, axis=1) for shift in range(3)]) / np.hypot(
+        1, golden
+    )
+    cells = scipy.spatial.ConvexHull(points).simplices  # They run either way, which does no harm.
+    for _ in range(level + 2):
+        edges = np.unique(np.sort(cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)), axis=0)
+        middles = points[edges].sum(axis=1)
+        points = np.vstack([points, middles / np.linalg.norm(middles, axis=1, keepdims=True)])
+        cells = scipy.spatial.ConvexHull(points).simplices
+    x, y, z = points.T
     return cells, np.column_stack([x + z**2, y, z])
 
 
@@ -72,9 +80,9 @@ def main():
     table, meshes = common.Table(geometry=kind), {}
     for k in options.order:
         for level in range(options.levels):
-            count = 400 * 4**level
+            count = 320 * 4**level
             if level not in meshes:
-                cells, points = triangles(count) if comm.rank == 0 else ([], np.zeros((0, 3)))
+                cells, points = triangles(level) if comm.rank == 0 else ([], np.zeros((0, 3)))
                 level_set = None if options.flat else dziuk
                 meshes[level] = mesh.create_mesh(comm, cells, points, level_set=level_set)
             start = time.perf_counter()

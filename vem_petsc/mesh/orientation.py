@@ -70,9 +70,8 @@ class Seams:
 
     def _sheets(self) -> Array:
         """(2, faces), names for the fronts and the backs, equal where one can walk between them."""
-        ids = rank_offsets(self._comm, len(self._edges))[self._comm.rank] + np.arange(
-            len(self._edges)
-        )
+        first = rank_offsets(self._comm, len(self._edges))[self._comm.rank]
+        ids = first + np.arange(len(self._edges))
         is_second = 2 * ids > self._sum(ids)
         sides, count = np.flatnonzero(self.counts == 2), len(self._cells)
 

@@ -87,10 +87,8 @@ def _as_given(
     comm: MPI.Comm, cells: Cells, planes: Planes, sags: Array, centers: Array | None
 ) -> tuple[Metric, Cells]:
     """Faces through their nodes. The metric has only the terms that some face needs."""
-    polygons, noise = (
-        planes.polygons,
-        _ROUNDING * (np.abs(planes.origins).max(axis=1) + planes.sizes),
-    )
+    polygons = planes.polygons
+    noise = _ROUNDING * (np.abs(planes.origins).max(axis=1) + planes.sizes)
     is_warped = face_sums(polygons, np.abs(planes.local[:, 2])) > noise * polygons.sizes
     is_warped &= polygons.sizes > 3
     centers = np.full((len(cells), 3), np.nan) if centers is None else np.reshape(centers, (-1, 3))

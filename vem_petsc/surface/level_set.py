@@ -138,20 +138,21 @@ def _expression(function: Any) -> Any:
 class Lift:
     """The source of λ(s), by which the point p(s) of a face's plane moves to p + λd, where φ = 0.
 
-    The direction d(s) is affine: the parameters after the frame are d at the first corner and its
-    two derivatives. Derivatives of λ follow from the implicit function theorem, to any order.
+    The direction d(s) is affine. The parameters after the frame are d at the first corner, its two
+    derivatives, and the sign of d along the plane's normal. Derivatives of λ follow from the
+    implicit function theorem, to any order.
     """
 
     def __init__(self, level_set: LevelSet) -> None:
         self._level_set, length = level_set, Symbol(self)
-        terms = parameters(FRAME_WIDTH, 3, 3)
+        terms, sign = parameters(FRAME_WIDTH, 3, 3), parameters(FRAME_WIDTH + 9, 1)
         direction = terms[0] + LOCAL @ terms[1:]
         position = IN_PLANE + direction * leaf(length)
         residual = level_set.at(position)
         rise = partial(length)(residual)
         self._slopes = [-partial(s.value)(residual) / rise for s in CHART_COORDINATES]
         self._rays = Program([*IN_PLANE, *direction, SIZE])
-        self.metric = FaceMetric(position, direction * _FACING, UNREACHED, FOLDED)
+        self.metric = FaceMetric(position, direction * sign, UNREACHED, FOLDED)
 
     def slope(self, symbol: Symbol, axis: int) -> Node:
         """∂λ/∂s along an axis."""
@@ -161,7 +162,3 @@ class Lift:
         """λ at the points."""
         rays = self._rays(points)
         return [self._level_set.shoot(rays[:3], rays[3:6], rays[6])]
-
-
-_FACING = parameters(FRAME_WIDTH + 9, 1)
-"""The last parameter: 1 where the plane's normal is on the side of d, and otherwise -1."""
