@@ -29,13 +29,8 @@ def parameters(first: int, *shape: int) -> Array:
 # Every face's parameters start with these: its first corner in space and in the chart, two
 # tangents and the normal of its plane, and its size.
 FRAME_WIDTH = 15
-_ORIGIN, _ANCHOR, _AXES, SIZE = (
-    parameters(0, 3),
-    parameters(3, 2),
-    parameters(5, 3, 3),
-    PARAMETERS[14],
-)
-NORMAL = _AXES[2]
+_ORIGIN, _ANCHOR, _AXES = parameters(0, 3), parameters(3, 2), parameters(5, 3, 3)
+NORMAL, SIZE = _AXES[2], PARAMETERS[14]
 LOCAL = np.array(CHART_COORDINATES, object) - _ANCHOR
 """The chart coordinates, measured from the face's first corner."""
 IN_PLANE = _ORIGIN + LOCAL @ _AXES[:2]
