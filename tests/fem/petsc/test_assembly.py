@@ -65,7 +65,7 @@ def test_the_action_is_the_matrix_times_the_vector(comm, scheme):
     w = fem.Function(V)
     w.x.array[:] = np.random.default_rng(comm.rank).random(len(w.x.array))
     w.x.scatter_forward()
-    product = petsc.assemble_matrix(a) @ w.x.petsc_vec
+    product = petsc.assemble_matrix(a) * w.x.petsc_vec
     assert (assembled(ufl.action(a, w)) - product).norm() < 1e-12 * product.norm()
 
 
@@ -82,7 +82,7 @@ def test_dolfinxs_steps_by_hand_give_the_problems_solution(comm):
     b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
     petsc.set_bc(b, bcs)
     uh = petsc.LinearProblem(a, L, bcs=bcs).solve()
-    assert (A @ uh.x.petsc_vec - b).norm() < 1e-11
+    assert (A * uh.x.petsc_vec - b).norm() < 1e-11
 
 
 @pytest.mark.parallel
@@ -91,7 +91,7 @@ def test_a_matrix_between_two_spaces(comm):
     V, cells = fem.functionspace(disk, ("VEM", 3)), fem.functionspace(disk, ("DG", 0))
     A = petsc.assemble_matrix(ufl.TrialFunction(V) * ufl.TestFunction(cells) * ufl.dx)
     w = interpolated(V, ufl.SpatialCoordinate(disk) ** 2)
-    assert (A @ w.x.petsc_vec).sum() == pytest.approx(np.pi / 2)
+    assert (A * w.x.petsc_vec).sum() == pytest.approx(np.pi / 2)
 
 
 @pytest.mark.parametrize("megabytes", [0, 0.3, 256])
@@ -129,4 +129,4 @@ def test_a_matrix_of_the_users_own_gets_the_same_entries(comm, kind):
             A.assemble()
     x = expected.createVecRight()
     x.setRandom()
-    assert (petsc.assemble_matrix(A, a) @ x - expected @ x).norm() < 1e-12 * x.norm()
+    assert (petsc.assemble_matrix(A, a) * x - expected * x).norm() < 1e-12 * x.norm()
