@@ -111,6 +111,13 @@ def test_random_quadtree_with_every_fault(comm):
     assert rings(msh) == rings(repaired(MPI.COMM_SELF, cells, points)[0])
 
 
+def test_a_fault_in_the_last_of_many_cells(comm):
+    cells, points = grid(100)
+    cells[-1] = np.array(cells[-1])[[0, 1, 3, 2]]
+    with pytest.raises(MeshError, match=r"cell 9999 crosses itself near \(0.995, 0.995\)"):
+        repaired(comm, cells, points)
+
+
 def test_hanging_nodes_with_few_digits(comm):
     cells, points = QUADTREE
     msh, _ = repaired(comm, cells, turned(points).round(4))

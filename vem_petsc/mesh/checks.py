@@ -48,48 +48,36 @@ def check_sizes(faces: Faces) -> None:
 def check_shapes(faces: Faces) -> None:
     """Refuse faces that cross themselves or have no area. A face may touch itself."""
     is_flat = ~(faces.widths > _FLAT * faces.perimeters + faces.roundings / 2)
-    if not is_flat.any() and faces.sizes.max(initial=0) <= 3:
-        return
-
-    # Most faces are simple because their spokes turn one way, and once around.
-    x, y = _in_own_planes(faces)
-    sweeps = sum(fan * n[faces.owners] for fan, n in zip(faces.fans, faces.normals.T, strict=True))
-    is_doubtful = faces.totals(((y < 0) != faces.ahead(y < 0)).astype(np.int32)) != 2
-    is_doubtful[faces.owners[~(sweeps > 0)]] = True
-    doubtful = np.flatnonzero(is_doubtful | is_flat)
+    doubtful = np.flatnonzero(is_flat | (~faces.is_star & (faces.sizes > 3)))
     if len(doubtful) == 0:
         return
 
     import shapely
 
-    sides, sizes = entries_of(faces.offsets, doubtful), faces.sizes[doubtful]
-    scaled = np.stack([x[sides], y[sides]], axis=1) / faces.perimeters[faces.owners[sides], None]
-    rings = shapely.linearrings(scaled, indices=np.repeat(np.arange(len(doubtful)), sizes))
-    is_bad = is_flat[doubtful] | ~shapely.is_simple(rings)
-    for face, outline in zip(doubtful[is_bad], shapely.polygons(rings[is_bad]), strict=True):
+    faces, is_flat = faces.with_sides(entries_of(faces.offsets, doubtful)), is_flat[doubtful]
+    scaled = faces.flattened(faces.spokes(), _sights(faces)) / faces.perimeters[faces.owners]
+    rings = shapely.linearrings(scaled.T, indices=faces.owners)
+    for face in np.flatnonzero(is_flat | ~shapely.is_simple(rings)):
         # The two areas differ where the ring winds backwards, or twice.
-        covered = shapely.make_valid(outline).area
-        if abs(covered - outline.area) > _FLAT + faces.roundings[face] / faces.perimeters[face]:
+        outline = shapely.polygons(rings[face])
+        excess = abs(shapely.make_valid(outline).area - outline.area)
+        if excess > _FLAT + faces.roundings[face] / faces.perimeters[face]:
             raise faces.fault(face, "crosses itself", "list its vertices in order around the cell")
         if is_flat[face]:
             raise faces.fault(face, "has no area", "remove it, or correct its vertices")
 
 
-def _in_own_planes(faces: Faces) -> Array:
-    """The spokes (2, sides), each face seen along its normal."""
-    if faces.dim == 2:
-        return faces.spokes
-    # A bow tie may have no normal, so it borrows that of its largest triangle.
-    normals, sizes = faces.normals.copy(), norms(faces.fans.T)
-    is_lost = norms(normals) <= 1e-9 * faces.totals(sizes)
-    largest = np.flatnonzero(sizes == faces.totals(sizes, np.maximum)[faces.owners])
-    largest = largest[is_lost[faces.owners[largest]]]
-    normals[faces.owners[largest]] = faces.fans.T[largest]
-    normals[norms(normals) == 0] = 1
-    first = np.cross(normals, np.eye(3)[np.abs(normals).argmin(axis=1)])
-    first /= norms(first)[:, None]
-    axes = np.stack([first, np.cross(normals / norms(normals)[:, None], first)])
-    return np.einsum("asi,is->as", axes[:, faces.owners], faces.spokes)
+def _sights(faces: Faces) -> Array:
+    """Each face's normal. A bow tie in space may have none, and borrows one from a triangle."""
+    normals = faces.normals.copy()
+    if faces.dim == 3:
+        spokes = faces.spokes().T
+        fans = np.cross(spokes, faces.ahead(spokes))
+        sizes = norms(fans)
+        is_lost = norms(normals) <= 1e-9 * faces.totals(sizes)
+        largest = np.where(is_lost, faces.totals(sizes, np.maximum), -1)[faces.owners]
+        normals[faces.owners[sizes == largest]] = fans[sizes == largest]
+    return normals
 
 
 def check_duplicates(comm: MPI.Comm, faces: Faces) -> None:

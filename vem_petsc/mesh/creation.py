@@ -105,7 +105,7 @@ def mesh_from_outline(
     own_order = 0 if outline.bends is None else outline.bends.shape[1]
     dim, order = reduce(comm, [3 if is_surface else points.shape[1], own_order], MPI.MAX)
     points = np.pad(points, ((0, 0), (0, dim - points.shape[1])))
-    corners = fetch(comm, points, vertices)
+    corners = fetch(comm, points, vertices) if comm.size > 1 else points.take(vertices, axis=0)
     bends = np.zeros((len(vertices), order, dim)) if outline.bends is None else outline.bends
     notes: list[str] = []
     if dim == 3 and not is_surface:

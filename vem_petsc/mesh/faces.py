@@ -10,6 +10,7 @@ from vem_petsc.arrays import Array, offsets_of, rows_of
 from vem_petsc.errors import MeshError, format_point
 
 _SIDE_FIELDS = ("vertices", "corners", "bends", "sources")
+_BLOCK = 8192  # Faces that are measured at a time, so that their arrays stay in the cache.
 
 
 @dataclass(frozen=True)
@@ -71,38 +72,62 @@ class Faces:
         """The vertex at which each side ends."""
         return self.ahead(self.vertices)
 
+    @property
+    def lengths(self) -> Array:
+        """The length of each side's chord."""
+        return self._measures[0]
+
+    @property
+    def normals(self) -> Array:
+        """Each face's signed area (faces, 1) in the plane, or its vector area (faces, 3)."""
+        return self._measures[1]
+
+    @property
+    def is_star(self) -> Array:
+        """Whether a face's spokes turn one way, and once around, so that it is simple."""
+        return self._measures[2]
+
     @functools.cached_property
+    def _measures(self) -> list[Array]:
+        starts = range(0, max(len(self), 1), _BLOCK)
+        parts = [self._block(start, min(start + _BLOCK, len(self)))._measure() for start in starts]
+        return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+
+    def _block(self, start: int, end: int) -> "Faces":
+        offsets = self.offsets[start : end + 1]
+        fields = {name: getattr(self, name)[offsets[0] : offsets[-1]] for name in _SIDE_FIELDS}
+        return Faces(offsets - offsets[0], indices=self.indices[start:end], **fields)
+
+    def _measure(self) -> tuple[Array, Array, Array]:
+        a = self.spokes()
+        b = np.stack([self.ahead(x) for x in a])
+        fans = (a[0] * b[1] - a[1] * b[0])[None] if self.dim == 2 else np.cross(a, b, axis=0)
+        normals = self.totals(fans.T) / 2
+        sweeps = sum(fan * n[self.owners] for fan, n in zip(fans, normals.T, strict=True))
+        is_below = self.flattened(a, normals)[1] < 0
+        is_star = self.totals((is_below != self.ahead(is_below)).astype(np.int32)) == 2
+        is_star[self.owners[~(sweeps > 0)]] = False
+        return norms((b - a).T), normals, is_star
+
     def spokes(self) -> Array:
         """(dim, sides), from the mean of a face's corners to each of them."""
         means = self.totals(self.corners).T / self.sizes
         return np.stack([x - m[self.owners] for x, m in zip(self.corners.T, means, strict=True)])
 
-    @functools.cached_property
-    def end_spokes(self) -> Array:
-        """(dim, sides), the spoke at which each side ends."""
-        return np.stack([self.ahead(x) for x in self.spokes])
-
-    @functools.cached_property
-    def lengths(self) -> Array:
-        """The length of each side's chord."""
-        chords = self.end_spokes - self.spokes
-        return np.sqrt(np.einsum("is,is->s", chords, chords))
+    def flattened(self, spokes: Array, normals: Array) -> Array:
+        """Spokes as (2, sides), each face seen along a normal of its own."""
+        if self.dim == 2:
+            return spokes
+        normals = np.where(norms(normals)[:, None] > 0, normals, 1.0)
+        first = np.cross(normals, np.eye(3)[np.abs(normals).argmin(axis=1)])
+        first /= norms(first)[:, None]
+        axes = np.stack([first, np.cross(normals / norms(normals)[:, None], first)])
+        return np.einsum("asi,is->as", axes[:, self.owners], spokes)
 
     @functools.cached_property
     def perimeters(self) -> Array:
         """The sum of each face's chords."""
         return self.totals(self.lengths)
-
-    @functools.cached_property
-    def fans(self) -> Array:
-        """Twice the area that each side's spoke sweeps: (1, sides) in the plane, or a vector."""
-        a, b = self.spokes, self.end_spokes
-        return (a[0] * b[1] - a[1] * b[0])[None] if self.dim == 2 else np.cross(a, b, axis=0)
-
-    @functools.cached_property
-    def normals(self) -> Array:
-        """Each face's signed area (faces, 1) in the plane, or its vector area (faces, 3)."""
-        return self.totals(self.fans.T) / 2
 
     @functools.cached_property
     def widths(self) -> Array:

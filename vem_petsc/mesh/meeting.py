@@ -11,6 +11,7 @@ from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.parallel.runtime import MPI
 
+_BLOCK = 32768  # Rows that are hashed at a time, within the cache.
 _SAMPLES = 64  # From each rank, to choose slabs with equal numbers of points.
 _SLANT = np.array([0.8, 0.53, 0.27])  # Shorter than 1, and along no line of a usual mesh.
 
@@ -18,11 +19,13 @@ _SLANT = np.array([0.8, 0.53, 0.27])  # Shorter than 1, and along no line of a u
 def scramble(*columns: Array) -> Array:
     """A 64-bit hash of each row, from columns of 64-bit integers or floats."""
     hashes = np.ones(len(columns[0]), np.uint64)
-    for column in columns:
-        hashes += column.view(np.uint64)
-        for _ in range(2):
-            hashes ^= hashes >> np.uint64(32)
-            hashes *= np.uint64(0x9E3779B97F4A7C15)
+    for start in range(0, len(hashes), _BLOCK):
+        block = hashes[start : start + _BLOCK]
+        for column in columns:
+            block += column[start : start + _BLOCK].view(np.uint64)
+            for _ in range(2):
+                block ^= block >> np.uint64(32)
+                block *= np.uint64(0x9E3779B97F4A7C15)
     return hashes.view(np.int64)
 
 

@@ -40,7 +40,7 @@ def find_rim(comm: MPI.Comm, faces: Faces, directory: Directory) -> Rim:
     hashes = scramble(faces.vertices)
     after, before = faces.ahead(hashes), faces.behind(hashes)
     if faces.dim == 2:
-        is_outer = directory.combine(after - before, np.add) != 0
+        is_outer = directory.combine(np.subtract(after, before, out=after), np.add) != 0
     else:
         is_outer = directory.combine(after ^ before, np.bitwise_xor) != 0
     sides = np.flatnonzero(is_outer & faces.ahead(is_outer))
