@@ -134,3 +134,13 @@ def test_a_hole_with_curved_edges(comm):
     u, near = on(msh, 3, lambda x: x[0]), 0.2001 * circle + [1.5, 0.5]
     np.testing.assert_allclose(fem.evaluate(u, near), near[:, 0], atol=1e-12)
     assert np.isnan(fem.evaluate(u, 0.1995 * circle + [1.5, 0.5])).all()
+
+
+def test_hills_that_are_smaller_than_a_cell(comm):
+    def height(s, library):
+        return 0.3 * library.sin(6 * np.pi * s[0]) * library.sin(6 * np.pi * s[1])
+
+    chart = surface.monge(lambda s: height(s, ufl))
+    u = on(mesh.create_unit_square(comm, 1, 1, chart=chart), 1, lambda x: x[0])
+    s = np.random.default_rng(0).uniform(0, 1, (2, 500))
+    np.testing.assert_allclose(fem.evaluate(u, np.vstack([s, height(s, np)]).T), s[0], atol=1e-12)

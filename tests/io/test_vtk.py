@@ -92,6 +92,7 @@ def test_the_sphere_is_round_faces_outward_and_shows_no_jumps(comm, folder):
     assert areas(grid).sum() == pytest.approx(4 * np.pi, rel=2e-3)
     assert (np.linalg.det(first_corners(grid)) > 0).all()
     # Where cells meet, each has its own copy of a point, and evaluation picks one cell.
+    grid = written(u, folder, subdivisions=3)
     values = arrays(grid.GetPointData())["u"]
     np.testing.assert_allclose(values, fem.evaluate(u, points(grid)), atol=1e-11)
 

@@ -19,7 +19,10 @@ from vem_petsc.parallel.runtime import MPI
 _TOLERANCE = 1e-8  # Of the size of the mesh.
 _NO_CELL = np.iinfo(np.int64).max
 
-_searches: "weakref.WeakKeyDictionary[Geometry, Search]" = weakref.WeakKeyDictionary()
+# A rough surface may have hills between a facet's corners, so there a wider search follows.
+_MARGINS = (0.2, 1.0)
+
+_searches: "weakref.WeakKeyDictionary[Geometry, dict[float, Search]]" = weakref.WeakKeyDictionary()
 
 
 def evaluate(uh: Function, points: npt.ArrayLike, *, tolerance: float | None = None) -> Array:
@@ -54,7 +57,11 @@ def evaluate(uh: Function, points: npt.ArrayLike, *, tolerance: float | None = N
         shares = comm.allgather(x)
         mine = slice(*offsets_of([len(share) for share in shares])[comm.rank : comm.rank + 2])
         x = np.concatenate(shares)
-    return _evaluate(uh, x, max(tolerances), rounding=1e-13 * size + 2e-15 * reach)[mine]
+    values, rounding = np.full(len(x), np.nan), 1e-13 * size + 2e-15 * reach
+    for margin in _MARGINS[: msh.geometry.dim - 1]:
+        if len(missing := np.flatnonzero(np.isnan(values))):
+            values[missing] = _evaluate(uh, x[missing], margin, max(tolerances), rounding)
+    return values[mine]
 
 
 def _in_space(points: Array, dim: int) -> Array:
@@ -69,14 +76,15 @@ def _in_space(points: Array, dim: int) -> Array:
     return x
 
 
-def _evaluate(uh: Function, x: Array, tolerance: float, rounding: float) -> Array:
+def _evaluate(uh: Function, x: Array, margin: float, tolerance: float, rounding: float) -> Array:
     """The nearest cell answers for each point; of several, the first in the input."""
     comm, geometry = uh.function_space.mesh.comm, uh.function_space.mesh.geometry
     gaps, cells, values = np.full(len(x), np.inf), np.full(len(x), _NO_CELL), np.zeros(len(x))
     with collective(comm):
-        if geometry not in _searches:
-            _searches[geometry] = Search(weakref.proxy(geometry))
-        found, distances, places = _searches[geometry].find(x, tolerance, rounding)
+        searches = _searches.setdefault(geometry, {})
+        if margin not in searches:
+            searches[margin] = Search(weakref.proxy(geometry), margin)
+        found, distances, places = searches[margin].find(x, tolerance, rounding)
         gaps[found], cells[found] = distances, geometry.cells.indices[places.cells]
         values[found] = values_at(uh, places)
     cells[gaps > reduce(comm, gaps, MPI.MIN)] = _NO_CELL

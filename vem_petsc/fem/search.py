@@ -11,15 +11,20 @@ from vem_petsc.surface.points import ChartPoints
 from vem_petsc.symbolic.program import Program
 
 _TURN = 0.4  # Radians. Over a facet that bends no more, a chart is easily inverted.
-_MARGIN = 0.2  # Of a bent facet's size: four times what such a turn lifts it by.
-_POINTS = 2**14  # At a time.
+_POINTS = 2**12  # At a time.
 _MAX_STEPS = 60
+_STALL = 1e-3  # A step that changes the distance by a smaller share will never reach the point.
 
 
 class Search:
-    """Trees of the facets of one rank's cells. Nothing here communicates."""
+    """Trees of the facets of one rank's cells. Nothing here communicates.
 
-    def __init__(self, geometry: Geometry) -> None:
+    Args:
+        geometry: The cells.
+        margin: How far to look beyond a bent facet, as a share of its size.
+    """
+
+    def __init__(self, geometry: Geometry, margin: float) -> None:
         self._geometry, self._polygons = geometry, geometry.cells.polygons.centered()
         self._origins = geometry.cells.polygons.origins
         self._programs = [Program([*m.position, *m.inverse.flat]) for m in geometry.metrics]
@@ -27,8 +32,9 @@ class Search:
         self._cells = shown.cells[shown.facets[:, 0]]
         is_curved = np.isin(self._cells, self._polygons.owners[self._polygons.curved])
         in_chart = shown.relative[shown.facets.T]
-        self._starts, self._chart_boxes = in_chart.mean(axis=0), _boxes(in_chart, is_curved)
-        self._boxes = _boxes(shown.points[shown.facets.T], is_curved | (geometry.dim == 3))
+        is_bent = is_curved | (geometry.dim == 3)
+        self._starts, self._chart_boxes = in_chart.mean(axis=0), _boxes(in_chart, margin * is_bent)
+        self._boxes = _boxes(shown.points[shown.facets.T], margin * is_bent)
 
         # A tree for each size of facet keeps the search short on a graded mesh.
         low, high = self._boxes
@@ -55,8 +61,9 @@ class Search:
 
     def _find(self, x: Array, numbers: Array, reach: float, rounding: float) -> list[Array]:
         rows, facets = self._candidates(x, reach)
+        relative, gaps = self._invert(facets, x[rows], reach, rounding)
+        rows, facets, relative = (each[gaps <= 2 * reach] for each in (rows, facets, relative))
         cells, targets = self._cells[facets], x[rows]
-        relative = self._invert(facets, targets, rounding)
         sides, t, feet, is_inside = nearest_on_boundary(self._polygons, cells, relative)
         on_boundary = self._geometry.locate(cells, self._origins[cells] + feet)
         nearest, inside = on_boundary.copy(), cells[is_inside]
@@ -82,15 +89,15 @@ class Search:
             pairs.append(np.stack([rows, columns])[:, is_near])
         return np.hstack(pairs)
 
-    def _invert(self, facets: Array, x: Array, rounding: float) -> Array:
-        """The chart coordinates, in each facet's box, whose images are nearest to x.
+    def _invert(self, facets: Array, x: Array, reach: float, rounding: float) -> tuple[Array, Array]:
+        """The chart coordinates, in each facet's box, whose images are nearest to x, and how near.
 
         This is the Gauss-Newton method. It halves a step that leads further away, or off the
         region where the chart is defined.
         """
         cells = self._cells[facets]
         if self._geometry.dim == 2:
-            return x[:, :2] - self._origins[cells]
+            return x[:, :2] - self._origins[cells], np.abs(x[:, 2])
         best, (low, high) = self._starts[facets], self._chart_boxes[:, facets]
         trial, gaps, active = best.copy(), np.full(len(x), np.inf), np.arange(len(x))
         for _ in range(_MAX_STEPS):
@@ -100,7 +107,8 @@ class Search:
                 steps = np.einsum("pij,pj->pi", inverse, misses)
                 distances = np.linalg.norm(misses, axis=1)
                 is_better = (distances <= gaps[active] + rounding) & np.isfinite(steps).all(axis=1)
-                is_done = is_better & (distances > gaps[active] - rounding / 16)
+                least_gain = np.where(distances > 2 * reach, _STALL * distances, rounding / 16)
+                is_done = np.abs(gaps[active] - distances) < least_gain
             better, worse = active[is_better], active[~is_better]
             best[better], gaps[better] = trial[better], distances[is_better]
             trial[better] = np.clip(best[better] + steps[is_better], low[better], high[better])
@@ -108,7 +116,7 @@ class Search:
             active = active[~is_done]
             if len(active) == 0:
                 break
-        return best
+        return best, gaps
 
     def _linearize(self, cells: Array, relative: Array) -> tuple[Array, Array]:
         """The points in space (n, 3), and the matrices (n, 2, 3) that take steps to the chart."""
@@ -123,8 +131,8 @@ class Search:
         return table[:3].T, table[3:].T.reshape(-1, 2, 3)
 
 
-def _boxes(corners: Array, is_bent: Array) -> Array:
+def _boxes(corners: Array, shares: Array) -> Array:
     """The lowest and highest points (2, facets, n) of facets with corners (4, facets, n)."""
     low, high = corners.min(axis=0), corners.max(axis=0)
-    margins = (_MARGIN * is_bent * np.linalg.norm(high - low, axis=1))[:, None]
+    margins = (shares * np.linalg.norm(high - low, axis=1))[:, None]
     return np.stack([low - margins, high + margins])

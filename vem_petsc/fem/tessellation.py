@@ -17,7 +17,7 @@ MAX_SUBDIVISIONS = 32
 
 _TURN = 0.1  # Radians, by which a curve may turn along one facet.
 _SAG = 3e-4  # Of the size of the mesh: less than a pixel when all of it is in view.
-_ON_SIDE = 1e-11  # Of the distance from the cell's first corner.
+_ON_SIDE = 1e-12  # Of the size of the cell.
 _PATCHES = 2**14  # At a time.
 
 
@@ -41,8 +41,10 @@ class Tessellation:
         """The points, with the sides that they lie on."""
         polygons = geometry.cells.polygons.centered()
         sides, t, feet, _ = nearest_on_boundary(polygons, self.cells, self.relative)
-        gaps, reach = (np.abs(a).sum(axis=1) for a in (feet - self.relative, self.relative))
-        return Places(self.cells, self.relative, np.where(gaps <= _ON_SIDE * reach, sides, -1), t)
+        sizes = np.zeros(len(polygons))
+        np.maximum.at(sizes, self.cells, np.abs(self.relative).sum(axis=1))
+        is_on_side = np.abs(feet - self.relative).sum(axis=1) <= _ON_SIDE * sizes[self.cells]
+        return Places(self.cells, self.relative, np.where(is_on_side, sides, -1), t)
 
 
 def tessellate(geometry: Geometry, subdivisions: Array | int) -> Tessellation:
@@ -78,7 +80,7 @@ def smooth_subdivisions(msh: Mesh) -> Array | int:
 
 
 def resolving_subdivisions(geometry: Geometry, turn: float) -> Array:
-    """For each cell, how finely to cut it so that no facet bends by more than an angle."""
+    """For each cell, how finely to cut it so that no facet bends by more than about an angle."""
     sags, sizes = _sags(geometry)
     return _limited(8 * sags / sizes / turn)
 
