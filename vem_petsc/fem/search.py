@@ -89,7 +89,9 @@ class Search:
             pairs.append(np.stack([rows, columns])[:, is_near])
         return np.hstack(pairs)
 
-    def _invert(self, facets: Array, x: Array, reach: float, rounding: float) -> tuple[Array, Array]:
+    def _invert(
+        self, facets: Array, x: Array, reach: float, rounding: float
+    ) -> tuple[Array, Array]:
         """The chart coordinates, in each facet's box, whose images are nearest to x, and how near.
 
         This is the Gauss-Newton method. It halves a step that leads further away, or off the

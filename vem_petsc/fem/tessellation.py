@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vem_petsc.arrays import Array, entries_of, group_rows, rows_of
-from vem_petsc.element.interval import bulge_basis
+from vem_petsc.element.interval import bulge_basis, lobatto
 from vem_petsc.fem.places import Places, nearest_on_boundary
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.mesh.mesh import Mesh
@@ -101,7 +101,8 @@ def _sags(geometry: Geometry) -> tuple[Array, Array]:
     polygons, owners = geometry.cells.polygons, rows_of(geometry.patch_offsets)
     bent = np.unique(polygons.owners[polygons.curved]) if geometry.dim == 2 else np.unique(owners)
     sags, sizes = np.zeros(len(polygons)), np.full(len(polygons), 1e-300)
-    u, v, _ = _lattice(3, False)
+    t = lobatto(3)  # Evenly spaced samples could all miss the waves of a periodic surface.
+    u, v = np.tile(t, 4), np.repeat(t, 4)
     every = entries_of(geometry.patch_offsets, bent)
     for start in range(0, len(every), _PATCHES):
         patches = every[start : start + _PATCHES]
@@ -112,8 +113,8 @@ def _sags(geometry: Geometry) -> tuple[Array, Array]:
         normals = np.cross(c - a, d - b)
         twists = np.abs(((a - b + c - d) * normals).sum(axis=1)) / 4
         twists /= np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
-        # A parabola's greatest height is 9/8 of that at a third of its length.
-        heights = 9 / 8 * np.linalg.norm(x - _bilinear(u, v) @ corners, axis=2).max(axis=1)
+        # A parabola's greatest height is 5/4 of that at the inner samples.
+        heights = 5 / 4 * np.linalg.norm(x - _bilinear(u, v) @ corners, axis=2).max(axis=1)
         np.maximum.at(sags, owners[patches], heights + twists)
         np.maximum.at(sizes, owners[patches], np.linalg.norm(x, axis=2).max(axis=1))
     return sags, sizes
