@@ -99,6 +99,14 @@ def test_other_operators(comm, name):
     assert sweeps(a, L, tagged(V.mesh, boxes), bcs) <= 30
 
 
+def test_dominant_advection(comm):
+    V, _, L, bcs = square_problem(comm)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    along_u, along_v = (ufl.dot(ufl.as_vector([1, 0.3]), ufl.grad(w)) for w in (u, v))
+    a = stiffness(V, 1e-6) + along_u * (v + 0.015 * along_v) * ufl.dx
+    assert sweeps(a, L, tagged(V.mesh, boxes), bcs) <= 40
+
+
 @pytest.mark.parallel
 @pytest.mark.filterwarnings("ignore:the load has mean")
 @pytest.mark.parametrize("is_conservative", [False, True])

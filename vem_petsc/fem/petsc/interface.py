@@ -94,7 +94,7 @@ class Interface:
         sizes = reduce(comm, np.bincount(parts.pieces[is_shared], minlength=parts.num_pieces))
         robin = _ROBIN * strength / np.maximum(sizes, 1)[parts.pieces]
         if not symmetric:
-            robin += self._inflow()
+            robin += self._upwinding(np.sign(diagonal))
         is_free = is_shared & ~is_fixed
 
         settings = symmetric, self._options, self._prefix
@@ -175,13 +175,13 @@ class Interface:
         is_split = np.bincount(pairs // count, minlength=parts.num_pieces) <= _MAX_ZONES
         return np.where(is_split[parts.pieces], parts.num_pieces + zones, parts.pieces)
 
-    def _inflow(self) -> Array:
-        """The Robin term that keeps a subdomain coercive where a flow w enters it.
+    def _upwinding(self, signs: Array) -> Array:
+        """The Robin term |w·n| where a flow w enters a subdomain, which keeps it coercive.
 
         Advection adds ±½ ∮ w·n u v to the symmetric part of a subdomain's matrix, and the
-        opposite to its neighbour's. Row and column sums reveal that term, and this takes it out.
+        opposite to its neighbour's. Row and column sums reveal that term; ½ |w·n| takes its place.
         """
         ones = np.ones(len(self._is_shared))
         rows, columns = times(self._broken, ones), times(self._broken, ones, True)
         even, odd = (columns + rows) / 2, np.abs(columns - rows) / 2
-        return np.clip(self._shares * self._total(even) - even, -odd, odd)
+        return np.clip(self._shares * self._total(even) - even, -odd, odd) + signs * odd
