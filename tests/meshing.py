@@ -4,7 +4,9 @@ import numpy as np
 import shapely
 
 from vem_petsc import mesh
+from vem_petsc.element.interval import arc_bulges
 from vem_petsc.element.patches import cut_into_patches
+from vem_petsc.element.polygons import Polygons
 from vem_petsc.mesh.regions import region_from_shapely
 from vem_petsc.mesh.voronoi import boundary_sides
 
@@ -60,6 +62,48 @@ SHAPES = {
     "map": shapely.Polygon(300 * coast(400) + [4e5, 5e6], [20 * coast(30, 1) + [4e5, 5e6]]),
     "raster": raster(7, 3),
 }
+
+
+def random_shape(seed):
+    """One of six kinds of awkward shape, at unit, micrometre or map scale."""
+    rng, box = np.random.default_rng(seed), shapely.box(0, 0, 1, 1)
+    turns = (np.arange(20) + 0.4 * rng.random(20)) / 20
+    spots = shapely.buffer(shapely.points(rng.random((12, 2))), 10 ** rng.uniform(-3, -1, 12), quad_segs=2)
+    path = shapely.LineString(1.4 * rng.random((5, 2)) - 0.2)
+    shape = [
+        shapely.Polygon(points_of(rng.uniform(0.05, 1, 20) * np.exp(2j * np.pi * turns))),
+        shapely.Polygon(coast(100, seed) * [1, 10 ** rng.uniform(-3, 0)]),
+        box - shapely.union_all(spots),
+        box - path.buffer(10 ** rng.uniform(-6, -2), quad_segs=1),
+        path.buffer(10 ** rng.uniform(-3, -1), quad_segs=1),
+        raster(6, seed),
+    ][seed % 6]
+    scale, shift = [(1, 0), (1e-6, 0), (1e3, [4e5, 5e6])][seed // 6 % 3]
+    return shapely.transform(shape, lambda points: scale * points + shift)
+
+
+def with_arcs(corners, arcs):
+    """One polygon, some of whose sides are arcs about the origin."""
+    points, arcs = points_of(np.array(corners, complex)), np.array(arcs)
+    polygon = Polygons.straight([0, len(points)], points)
+    return polygon.bend(arcs, arc_bulges(points[arcs], points[polygon.following[arcs]]))
+
+
+def curved_cells():
+    """Cells that no point sees whole, or barely, each with its area and its perimeter."""
+    pi, rim, thin = np.pi, np.exp(0.5j * np.pi * np.arange(4)), 1.001
+    return {
+        "horseshoe": (with_arcs([*2 * rim, *rim[::-1]], [0, 1, 2, 4, 5, 6]), 2.25 * pi, 4.5 * pi + 2),
+        "thin band": (
+            with_arcs([1, thin, thin * 1j, 1j], [1, 3]),
+            (thin**2 - 1) * pi / 4,
+            (thin + 1) * pi / 2 + 2 * (thin - 1),
+        ),
+        "two cusps": (with_arcs([1, 1 + 1j, 1j], [2]), 1 - pi / 4, 2 + pi / 2),
+        "bite": (with_arcs([1, 1.1, 1.1 + 1.1j, 1.1j, 1j], [4]), 1.21 - pi / 4, 2.4 + pi / 2),
+        "lens": (with_arcs([1, 1j], [0]), pi / 4 - 0.5, pi / 2 + 2**0.5),
+        "slit": (with_arcs([0, *rim, 1], [1, 2, 3, 4]), pi, 2 * pi + 2),
+    }
 
 
 def least_cells(shape):

@@ -13,8 +13,9 @@ from vem_petsc.element.diagonals import best_diagonals, halves
 from vem_petsc.element.interval import gauss
 from vem_petsc.element.polygons import FLAT, Polygons
 
-_MAX_CUTS = 24  # Of one piece after another. A polygon that needs more crosses itself.
+_MAX_CUTS = 32  # Of one piece after another. A polygon that needs more crosses itself.
 _MAX_CURVES = 32  # Those of a piece are halved no further.
+_SPECK = 3e-5  # Of a polygon's size. The tip of a cusp that is shorter has no area to speak of.
 _TANGENT = 1e-9  # The sine by which the end of a curve may be hidden, as at a cusp.
 
 
@@ -44,6 +45,8 @@ def cut_into_patches(polygons: Polygons) -> tuple[Polygons, Array]:
         parts.append(fans)
         part_owners.append(owners[fan_owners])
         pieces, owners = pieces.take(np.flatnonzero(~is_seen)), owners[~is_seen]
+        is_left = ~_are_specks(pieces, polygons.take(owners))
+        pieces, owners = pieces.take(np.flatnonzero(is_left)), owners[is_left]
         if len(pieces) == 0:
             break
 
@@ -63,6 +66,14 @@ def cut_into_patches(polygons: Polygons) -> tuple[Polygons, Array]:
 
 def _count_bent(polygons: Polygons) -> Array:
     return np.bincount(polygons.owners[polygons.bent], minlength=len(polygons))
+
+
+def _are_specks(pieces: Polygons, wholes: Polygons) -> Array:
+    """Whether each piece is too small to count. No point sees a cusp between two curves."""
+    widths = np.zeros(len(pieces))
+    np.maximum.at(widths, pieces.owners, np.abs(pieces.centered().corners).max(axis=1))
+    areas = wholes.areas()
+    return (widths**2 < _SPECK**2 * areas) & (np.abs(pieces.areas()) < _SPECK**3 * areas)
 
 
 def _quadrilaterals(corners: Array) -> Polygons:

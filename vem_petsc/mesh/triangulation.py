@@ -121,9 +121,20 @@ def _own_model() -> Iterator[Any]:
             undo.callback(gmsh.option.setNumber, name, gmsh.option.getNumber(name))
             gmsh.option.setNumber(name, value)
         undo.callback(gmsh.model.setCurrent, gmsh.model.getCurrent())
+        box = [[gmsh.option.getNumber(f"General.{end}{x}") for x in "XYZ"] for end in ("Min", "Max")]
+        undo.callback(_set_bounding_box, gmsh, box)
         gmsh.model.add(_MODEL)
         undo.callback(gmsh.model.remove)
         yield gmsh
+
+
+def _set_bounding_box(gmsh: Any, corners: list[list[float]]) -> None:
+    """Gmsh takes its default mesh size from the box of whichever model was last synchronised."""
+    gmsh.model.add(_MODEL)
+    for corner in corners:
+        gmsh.model.geo.addPoint(*corner)
+    gmsh.model.geo.synchronize()
+    gmsh.model.remove()
 
 
 def _add_surface(geo: Any, island: shapely.Polygon, outline: Outline) -> None:
