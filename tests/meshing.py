@@ -68,7 +68,9 @@ def random_shape(seed):
     """One of six kinds of awkward shape, at unit, micrometre or map scale."""
     rng, box = np.random.default_rng(seed), shapely.box(0, 0, 1, 1)
     turns = (np.arange(20) + 0.4 * rng.random(20)) / 20
-    spots = shapely.buffer(shapely.points(rng.random((12, 2))), 10 ** rng.uniform(-3, -1, 12), quad_segs=2)
+    spots = shapely.buffer(
+        shapely.points(rng.random((12, 2))), 10 ** rng.uniform(-3, -1, 12), quad_segs=2
+    )
     path = shapely.LineString(1.4 * rng.random((5, 2)) - 0.2)
     shape = [
         shapely.Polygon(points_of(rng.uniform(0.05, 1, 20) * np.exp(2j * np.pi * turns))),
@@ -93,7 +95,11 @@ def curved_cells():
     """Cells that no point sees whole, or barely, each with its area and its perimeter."""
     pi, rim, thin = np.pi, np.exp(0.5j * np.pi * np.arange(4)), 1.001
     return {
-        "horseshoe": (with_arcs([*2 * rim, *rim[::-1]], [0, 1, 2, 4, 5, 6]), 2.25 * pi, 4.5 * pi + 2),
+        "horseshoe": (
+            with_arcs([*2 * rim, *rim[::-1]], [0, 1, 2, 4, 5, 6]),
+            2.25 * pi,
+            4.5 * pi + 2,
+        ),
         "thin band": (
             with_arcs([1, thin, thin * 1j, 1j], [1, 3]),
             (thin**2 - 1) * pi / 4,

@@ -63,7 +63,9 @@ def wavy_star(seed):
     waves = 1j * (np.roll(z, -1) - z)[:, None] * t * (1 - t) * (even + 2 * odd * (2 * t - 1))
     while True:
         star = straight(points_of(z)).bend(np.arange(size), points_of(waves))
-        dense = star.trace(np.arange(size), np.sin(np.linspace(0, 1.57, 400)) ** 2)[0].reshape(-1, 2)
+        dense = star.trace(np.arange(size), np.sin(np.linspace(0, 1.57, 400)) ** 2)[0].reshape(
+            -1, 2
+        )
         if shapely.LinearRing(dense).is_simple and shapely.LinearRing(dense).is_ccw:
             return star
         waves *= 0.8

@@ -73,7 +73,7 @@ def test_chords_replace_arcs():
 def test_cells_are_even_and_round_without_short_edges(region, count):
     polygons = voronoi_cells(region, count, 0).polygons
     shares = polygons.areas() * count / region.area
-    assert 0.6 < shares.min() and shares.max() < 1.5
+    assert shares.min() > 0.6 and shares.max() < 1.5
     assert roundness(polygons).min() > 0.35
     is_given = np.isin(polygons.corners, shapely.get_coordinates(SHAPES["tiny edges"])).all(axis=1)
     is_made = ~(is_given & is_given[polygons.following])

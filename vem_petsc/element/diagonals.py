@@ -17,20 +17,15 @@ _STOPS = np.concatenate([[0.0], BULGE_NODES])
 _GAPS = np.diff(_STOPS, append=1.0)
 
 
-def best_diagonals(
-    polygons: Polygons, may_end: Array | None = None, vertices: Array | None = None
-) -> Array:
+def best_diagonals(polygons: Polygons, vertices: Array | None = None) -> Array:
     """For each polygon the two corners, ascending, of its best diagonal; -1 if it has none.
 
     Args:
         polygons: Counter-clockwise polygons. Only a curved one can lack a diagonal.
-        may_end: Whether a diagonal may end at each corner. By default at any.
         vertices: An id for each corner. A diagonal never joins equal ones.
     """
     count = len(polygons.corners)
     vertices = np.arange(count) if vertices is None else vertices
-    if may_end is not None:
-        return _search(polygons, may_end, vertices)
     is_large = polygons.sizes > _MANY_CORNERS
     may_end = np.ones(count, bool)
     large = np.flatnonzero(is_large)

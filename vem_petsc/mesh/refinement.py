@@ -24,10 +24,10 @@ def refine(msh: Mesh) -> Mesh: ...
 @overload
 def refine(msh: Mesh, tag: MeshTags, /, *tags: MeshTags) -> tuple[Any, ...]: ...
 def refine(msh: Mesh, *tags: MeshTags) -> Mesh | tuple[Any, ...]:
-    """Split every edge in two and every cell in four, keeping the charts and the curves.
+    """Split every edge and every cell, halving the mesh size and keeping charts and curves.
 
-    Triangles give triangles, and convex quadrilaterals give quadrilaterals. Any other cell is
-    halved twice along the diagonals that leave the most compact parts.
+    A triangle gives four triangles, and a convex cell a quadrilateral for each corner. Any other
+    cell is halved twice along the diagonals that leave the most compact parts.
 
     Args:
         msh: The mesh, which stays as it is.
@@ -60,13 +60,12 @@ class _Refinement:
         comm, topology, cells = coarse.comm, coarse.topology, coarse.geometry.cells
         highest = [cells.vertices.max(initial=0), cells.labels.max(initial=0)]
         first_id, self.first_label = reduce(comm, highest, MPI.MAX) + 1
-        edge_map, local = topology.index_map(1), np.arange(len(cells))
-        numbers = topology.index_map(2).local_to_global(local)
+        edge_map, numbers = topology.index_map(1), np.arange(*topology.index_map(2).local_range)
         self.coarse = coarse
         self.midpoints = first_id + edge_map.local_to_global(np.arange(len(edge_map)))
 
         parts = subdivide(
-            dataclasses.replace(cells, indices=local),
+            cells,
             self.midpoints[topology.side_edges],
             centers=first_id + edge_map.size_global + numbers,
             labels=self.first_label + LABELS_PER_CELL * numbers,

@@ -1,23 +1,28 @@
-"""Cut each cell into four, without regard to its neighbours.
+"""Cut each cell into parts of half its size, without regard to its neighbours.
 
 Every side gains a vertex in its middle, so any cuts between a cell's own corners leave the mesh
-conforming: to a neighbour, the end of a cut is just one more corner.
+conforming: to a neighbour, the end of a cut is just one more corner. The three ways to cut take
+cells in which every other corner is such a midpoint, and give their parts the cell's index.
 """
+
+import dataclasses
 
 import numpy as np
 
-from vem_petsc.arrays import Array, cross
+from vem_petsc.arrays import Array, cross, unique_rows
 from vem_petsc.element.diagonals import best_diagonals, halves
+from vem_petsc.element.patches import cut_into_patches
 from vem_petsc.element.polygons import Polygons
 from vem_petsc.mesh.cells import Cells
 
 LABELS_PER_CELL = 3
 _TRIANGLES = np.array([[0, 1, 5], [1, 2, 3], [5, 3, 4], [3, 5, 1]])
-_EVEN = 0.2  # The least ratio of the corner areas of a quadrilateral that is refined as one.
+_MAX_SPOKES = 12
+_EVEN = 0.04  # The least ratio of the Jacobians at the corners of a sound quadrilateral.
 
 
 def subdivide(cells: Cells, midpoints: Array, centers: Array, labels: Array) -> Cells:
-    """The four parts of each cell, in order, with its index; fewer if its curves leave no room.
+    """The parts of the cells, in order. Their `indices` are the positions of their cells.
 
     Args:
         cells: The cells.
@@ -25,69 +30,86 @@ def subdivide(cells: Cells, midpoints: Array, centers: Array, labels: Array) -> 
         centers: For each cell, an id for a vertex inside it.
         labels: For each cell, the first of `LABELS_PER_CELL` labels for the edges inside it.
     """
-    # From here on, every other corner is the middle of a side.
+    cells = dataclasses.replace(cells, indices=np.arange(len(cells)))
     cells = cells.split(np.arange(len(midpoints)), np.full(len(midpoints), 0.5), midpoints)
-    is_triangle = _are_triangles(cells.polygons)
-    triangles, others = np.flatnonzero(is_triangle), np.flatnonzero(~is_triangle)
-    corners = (cells.polygons.offsets[triangles, None] + _TRIANGLES.ravel()).ravel()
-    parents = np.repeat(triangles, 4)
-    small = cells.pieces(np.arange(0, len(corners) + 1, 3), corners, parents, labels)
-    quarters, owners = _halve_twice(cells.take(others), centers[others], labels[others])
-    order = np.argsort(np.concatenate([parents, others[owners]]), kind="stable")
-    return Cells.concatenate([small, quarters]).take(order)
+    sizes = cells.polygons.sizes // 2
+    parts = [
+        _triangles(cells.take(np.flatnonzero(sizes == 3)), labels),
+        _quadrilaterals(
+            cells.take(np.flatnonzero((sizes > 3) & (sizes <= _MAX_SPOKES))), centers, labels
+        ),
+    ]
+    is_left = np.ones(len(cells), bool)
+    is_left[parts[0].indices] = is_left[parts[1].indices] = False
+    parts.append(_quarters(cells.take(np.flatnonzero(is_left)), centers, labels))
+    joined = Cells.concatenate(parts)
+    return joined.take(np.argsort(joined.indices, kind="stable"))
 
 
-def _are_triangles(polygons: Polygons) -> Array:
-    """Whether each polygon is a triangle that holds the lines between its midpoints."""
-    is_triangle = polygons.sizes == 6
-    curved = np.intersect1d(np.flatnonzero(is_triangle), polygons.owners[polygons.bent])
-    triangles = polygons.take(curved)
-    for opposite in (1, 3, 5):
-        may_end = (triangles.positions % 2 == 1) & (triangles.positions != opposite)
-        is_triangle[curved] &= best_diagonals(triangles, may_end)[:, 0] >= 0
-    return is_triangle
+def _triangles(cells: Cells, labels: Array) -> Cells:
+    """Four triangles from each triangle that holds the lines between its midpoints."""
+    corners = (cells.polygons.offsets[:-1, None] + _TRIANGLES.ravel()).ravel()
+    offsets, parents = np.arange(0, len(corners) + 1, 3), np.repeat(np.arange(len(cells)), 4)
+    parts = cells.pieces(offsets, corners, parents, labels[cells.indices])
+    return _of_sound_cells(parts, np.ones(len(parts), bool))
 
 
-def _halve_twice(cells: Cells, centers: Array, labels: Array) -> tuple[Cells, Array]:
-    """The quarters, and the cell of each. A quadrilateral is cut between opposite midpoints."""
-    cells, parents, is_regular = _cut(cells, _opposite_midpoints(cells.polygons), labels)
+def _quadrilaterals(cells: Cells, centers: Array, labels: Array) -> Cells:
+    """A quadrilateral between the centre and each corner, from cells in which all are sound."""
+    old = cells.polygons
+    before = np.arange(1, len(old.corners), 2)
+    corner, parents = old.following[before], old.owners[before]
+    corners = np.stack([before, corner, corner + 1, corner], axis=1).ravel()
+    parts = cells.pieces(np.arange(0, len(corners) + 1, 4), corners, parents, labels[cells.indices])
+    new = parts.polygons
+    new.corners[3::4], parts.vertices[3::4] = _centers(old)[parents], centers[parts.indices]
+
+    leaving = new.corners[new.following] - new.corners
+    arriving = leaving.copy()
+    leaving[new.curved], arriving[new.curved] = new.trace(new.curved, np.arange(2.0))[1].swapaxes(
+        0, 1
+    )
+    jacobians = cross(arriving, leaving[new.following]).reshape(-1, 4)
+    is_sound = jacobians.min(axis=1) > _EVEN * jacobians.max(axis=1)
+    # A cell that is glued to itself would have two spokes between the same vertices.
+    spokes = unique_rows(np.stack([parents, cells.vertices[before]], axis=1))[1]
+    return _of_sound_cells(parts, is_sound & (np.bincount(spokes)[spokes] == 1))
+
+
+def _centers(polygons: Polygons) -> Array:
+    """The centroids; but for a quadrilateral the middle of the blend of its four sides."""
+    start = polygons.centered().corners
+    end, owners, count = start[polygons.following], polygons.owners, len(polygons)
+    swept = cross(start, end)
+    areas = np.bincount(owners, swept, count)
+    terms = np.where(
+        polygons.sizes[owners] == 8,
+        start.T * np.where(polygons.positions % 2, 0.5, -0.25),
+        (start + end).T * swept / (3 * np.where(areas > 0, areas, 1)[owners]),
+    )
+    return polygons.origins + np.stack([np.bincount(owners, x, count) for x in terms], axis=1)
+
+
+def _of_sound_cells(parts: Cells, is_sound: Array) -> Cells:
+    """The parts of those cells that have only sound ones, none of which a curve crosses."""
+    polygons = parts.polygons
+    curved = np.flatnonzero(np.isin(parts.indices, parts.indices[polygons.owners[polygons.bent]]))
+    is_sound[curved] &= np.diff(cut_into_patches(polygons.take(curved))[1]) > 0
+    return parts.take(np.flatnonzero(~np.isin(parts.indices, parts.indices[~is_sound])))
+
+
+def _quarters(cells: Cells, centers: Array, labels: Array) -> Cells:
+    """Four parts of any cell, by halving it twice; fewer if its curves leave no room."""
+    cells, parents = _halve(cells, labels[cells.indices])
     is_half = np.bincount(parents)[parents] == 2
     cuts = cells.polygons.offsets[1:][is_half] - 1
-    cells = cells.split(cuts, np.full(len(cuts), 0.5), centers[parents[is_half]])
-    preferred = is_regular[cells.polygons.owners] & (cells.polygons.positions % 3 == 2)
+    cells = cells.split(cuts, np.full(len(cuts), 0.5), centers[cells.indices[is_half]])
     is_second = np.diff(parents, prepend=-1) == 0
-    cells, owners, _ = _cut(cells, preferred, labels[parents] + 1 + is_second)
-    return cells, parents[owners]
+    return _halve(cells, labels[cells.indices] + 1 + is_second)[0]
 
 
-def _cut(cells: Cells, preferred: Array, labels: Array) -> tuple[Cells, Array, Array]:
-    """Cut each cell between its two preferred corners if it can be, and else as is best.
-
-    Returns:
-        The halves, the cell of each, and whether that was cut as preferred.
-    """
-    polygons = cells.polygons
-    ends = best_diagonals(polygons, preferred, cells.vertices)
-    is_preferred = ends[:, 0] >= 0
-    others = np.flatnonzero(~is_preferred)
-    sides = polygons.sides(others)
-    best = best_diagonals(polygons.take(others), vertices=cells.vertices[sides])
-    ends[others] = np.where(best < 0, -1, sides[best])
-    offsets, corners, parents = halves(polygons, ends)
-    return cells.pieces(offsets, corners, parents, labels), parents, is_preferred[parents]
-
-
-def _opposite_midpoints(polygons: Polygons) -> Array:
-    """Marks two corners of each quadrilateral whose bilinear map is far from degenerate."""
-    firsts = polygons.offsets[:-1][polygons.sizes == 8]
-    points = polygons.corners[firsts[:, None] + np.arange(8)]
-    corners, after = points[:, ::2], points[:, 1::2]
-    areas = cross(after - corners, np.roll(after, 1, axis=1) - corners)
-    is_even = areas.min(axis=1) > _EVEN * areas.max(axis=1)
-    # The centre is the middle of the first cut, which should therefore follow the curves.
-    bends = np.linalg.norm(2 * after - corners - np.roll(corners, -1, axis=1), axis=-1)
-    bends *= polygons.curves[firsts[:, None] + np.arange(0, 8, 2)] >= 0
-    starts = firsts + np.where(bends[:, 1::2].sum(axis=1) > bends[:, ::2].sum(axis=1), 3, 1)
-    is_marked = np.zeros(len(polygons.corners), bool)
-    is_marked[starts[is_even]] = is_marked[starts[is_even] + 4] = True
-    return is_marked
+def _halve(cells: Cells, labels: Array) -> tuple[Cells, Array]:
+    offsets, corners, parents = halves(
+        cells.polygons, best_diagonals(cells.polygons, cells.vertices)
+    )
+    return cells.pieces(offsets, corners, parents, labels), parents

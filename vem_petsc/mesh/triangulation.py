@@ -121,7 +121,9 @@ def _own_model() -> Iterator[Any]:
             undo.callback(gmsh.option.setNumber, name, gmsh.option.getNumber(name))
             gmsh.option.setNumber(name, value)
         undo.callback(gmsh.model.setCurrent, gmsh.model.getCurrent())
-        box = [[gmsh.option.getNumber(f"General.{end}{x}") for x in "XYZ"] for end in ("Min", "Max")]
+        box = [
+            [gmsh.option.getNumber(f"General.{end}{x}") for x in "XYZ"] for end in ("Min", "Max")
+        ]
         undo.callback(_set_bounding_box, gmsh, box)
         gmsh.model.add(_MODEL)
         undo.callback(gmsh.model.remove)
