@@ -78,6 +78,9 @@ def test_poisson_with_mixed_conditions(comm, folder, monkeypatch):
     assert ours["error"] < 2 * theirs["error"]
     values = ours["fem"].evaluate(ours["uh"], theirs["points"])
     assert values == pytest.approx(theirs["uh"].x.array, abs=2e-4)
+    # DOLFINx's problem destroys its solver collectively. Left to the garbage collector, which
+    # runs at another moment on each rank, that would hang a later test.
+    theirs.clear()
 
 
 @pytest.mark.parallel
