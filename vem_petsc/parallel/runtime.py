@@ -3,6 +3,7 @@
 The rest of the package takes `MPI` and `PETSc` from here.
 """
 
+import atexit
 import contextlib
 import os
 import re
@@ -63,6 +64,10 @@ if PETSc.ScalarType.__name__ != "float64":
         f"vem-petsc needs a PETSc with real double scalars, not {PETSc.ScalarType.__name__}; "
         "point PETSC_DIR and PETSC_ARCH at such a build."
     )
+
+# PETSc 3.18 frees Python preconditioners after Python has ended, and crashes; 3.22 does not.
+if PETSc.Sys.getVersion() < (3, 22):
+    atexit.register(PETSc._finalize)
 
 if MPI.COMM_WORLD.size > 1 and not any(name in os.environ for name in _THREAD_VARIABLES):
     threadpoolctl.threadpool_limits(1)
