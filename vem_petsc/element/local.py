@@ -4,6 +4,7 @@ Coefficients arrive multiplied by the quadrature weights, and keyed by the deriv
 test function, and of the trial function, that they multiply.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.element import linalg
-from vem_petsc.element.linalg import add_product, apply, gram, transpose
+from vem_petsc.element.linalg import add_product, apply, gram, product, transpose
 from vem_petsc.element.projectors import GRADIENT, VALUE, Derivative, Element
 
 STABILIZATIONS = ("d-recipe", "dofi-dofi")
@@ -66,33 +67,48 @@ def split_diffusion(terms: Terms) -> tuple[Terms, Terms]:
     return diffusion, {key: c for key, c in terms.items() if key not in diffusion}
 
 
-def stabilization_weights(element: Element, terms: Terms, diffusion: Array | None) -> Array:
+def is_stabilized(key: tuple[Derivative, Derivative]) -> bool:
+    """Whether a term is one of diffusion or of reaction, and so enters the weights."""
+    return key == (VALUE, VALUE) or {*key} <= {*GRADIENT}
+
+
+def stabilization_weights(
+    element: Element, terms: Terms, diagonal: Array | None, share: float = 1.0
+) -> Array:
     """The s_i (dofs) of the stabilisation Σ s_i dof_i(u - Π∇u) dof_i(v - Π∇v).
 
-    Diffusion gives the cell mean of ½ trace K (dofi-dofi), or the diagonal of its consistency
-    matrix `diffusion` where that is given and larger (d-recipe). Reaction adds ∫γ, shared among
+    Diffusion gives the cell mean of ½ trace K (dofi-dofi), or the `diagonal` of its consistency
+    matrix where that is given and larger (d-recipe). Reaction adds ∫γ, shared among
     the dofs. Both keep their sign, so that a term may move to the other side of an equation.
     """
     weights = linalg.zeros(len(element.area), element.num_dofs)
     for axis in GRADIENT:
         if (axis, axis) in terms:
             weights += terms[axis, axis].sum(axis=1, keepdims=True) / (2 * element.area)
-    if diffusion is not None:
-        diagonal = np.einsum("giil->gil", diffusion)
+    if diagonal is not None:
         np.copyto(weights, diagonal, where=np.abs(diagonal) > np.abs(weights))
     if (VALUE, VALUE) in terms:
-        weights += terms[VALUE, VALUE].sum(axis=1, keepdims=True) / element.num_dofs
+        weights += terms[VALUE, VALUE].sum(axis=1, keepdims=True) * (share / element.num_dofs)
     return weights
 
 
 def stabilized_matrix(
-    element: Element, terms: Terms, basis: Tabulator, stabilization: str, symmetric: bool
+    element: Element,
+    terms: Terms,
+    basis: Tabulator,
+    stabilization: str,
+    symmetric: bool,
+    share: float = 1.0,
 ) -> Array:
-    """The matrix (dofs, dofs) of a cell integral whose test and trial spaces are the same."""
+    """The matrix (dofs, dofs) of a cell integral whose test and trial spaces are the same.
+
+    `share` scales the stabilisation of the reaction.
+    """
     matrix = linalg.zeros(len(element.area), element.num_dofs, element.num_dofs)
     diffusion, others = split_diffusion(terms)
     add_consistency(matrix, diffusion, basis, basis, symmetric)
-    weights = stabilization_weights(element, terms, matrix if stabilization == "d-recipe" else None)
+    diagonal = _diagonal(matrix) if stabilization == "d-recipe" else None
+    weights = stabilization_weights(element, terms, diagonal, share)
     add_consistency(matrix, others, basis, basis, symmetric)
     columns = transpose(element.remainder)
     add_product(matrix, linalg.scale_columns(columns, weights), element.remainder, symmetric)
@@ -103,11 +119,57 @@ def stabilization_action(
     element: Element, terms: Terms, basis: Tabulator, stabilization: str, dofs: Array
 ) -> Array:
     """The stabilisation that `stabilized_matrix` would add, applied to a function's dofs."""
-    diffusion, matrix = split_diffusion(terms)[0], None
-    if diffusion and stabilization == "d-recipe":
-        matrix = linalg.zeros(len(element.area), element.num_dofs, element.num_dofs)
-        add_consistency(
-            matrix, diffusion, basis, basis, symmetric=True
-        )  # Only its diagonal counts.
-    weights = stabilization_weights(element, terms, matrix)
+    weights = stabilization_weights(element, terms, _recipe(element, terms, basis, stabilization))
     return apply(transpose(element.remainder), weights * apply(element.remainder, dofs))
+
+
+def stabilization_drift(
+    element: Element,
+    terms: Terms,
+    slopes: Mapping[Derivative, Terms],
+    basis: Tabulator,
+    stabilization: str,
+    dofs: Array,
+) -> Array:
+    """The derivative (dofs, dofs) of `stabilization_action` through its weights alone.
+
+    `slopes[γ]` are the derivatives of the coefficients by ∂^γ u at each point.
+    """
+    diagonal, is_diagonal = _recipe(element, terms, basis, stabilization), None
+    if diagonal is not None:
+        floor = stabilization_weights(element, split_diffusion(terms)[0], None)
+        is_diagonal = (np.abs(diagonal) > np.abs(floor))[:, :, None]
+
+    @functools.cache
+    def shapes(axis: Derivative) -> Array:
+        return product(transpose(basis(axis).projector), basis(axis).table)
+
+    changes = linalg.zeros(len(element.area), element.num_dofs, element.num_dofs)
+    for gamma, slope in slopes.items():
+        u, diffusion = basis(gamma), split_diffusion(slope)[0]
+        densities = linalg.zeros(len(element.area), element.num_dofs, u.table.shape[2])
+        for axis in GRADIENT:
+            if (axis, axis) in diffusion:
+                densities += (diffusion[axis, axis] / (2 * element.area))[:, None]
+        if diffusion and is_diagonal is not None:
+            own = sum(shapes(a) * shapes(b) * c[:, None] for (a, b), c in diffusion.items())
+            np.copyto(densities, own, where=is_diagonal)
+        if (VALUE, VALUE) in slope:
+            densities += slope[VALUE, VALUE][:, None] / element.num_dofs
+        add_product(changes, product(densities, transpose(u.table)), u.projector)
+    columns = linalg.scale_columns(transpose(element.remainder), apply(element.remainder, dofs))
+    return product(columns, changes)
+
+
+def _recipe(element: Element, terms: Terms, basis: Tabulator, stabilization: str) -> Array | None:
+    """The diagonal of the diffusion's consistency matrix, if the stabilisation uses it."""
+    diffusion = split_diffusion(terms)[0]
+    if not diffusion or stabilization != "d-recipe":
+        return None
+    matrix = linalg.zeros(len(element.area), element.num_dofs, element.num_dofs)
+    add_consistency(matrix, diffusion, basis, basis, symmetric=True)
+    return _diagonal(matrix)
+
+
+def _diagonal(matrix: Array) -> Array:
+    return np.einsum("giil->gil", matrix)

@@ -8,7 +8,9 @@ from ufl import classes
 
 from vem_petsc.arrays import Array
 from vem_petsc.element.projectors import VALUE
+from vem_petsc.element.simd import WIDTH
 from vem_petsc.errors import FormError
+from vem_petsc.forms.batches import Batch
 from vem_petsc.forms.scheme import Scheme
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.surface.metric import Metric, norm
@@ -20,6 +22,7 @@ from vem_petsc.symbolic.translation import translate, unsupported
 
 _TANGENT = Attribute(lambda points: points.tangents)
 _DIAMETER = Attribute(lambda points: points.batch.diameters)
+_CELL_METRIC = Attribute(lambda points: cell_metric(points.batch).reshape(4, -1, 1, WIDTH))
 _SIGN = Attribute(lambda p: p.batch.spread(p.batch.geometry.cells.signs[p.batch.cells, None]))
 
 
@@ -29,6 +32,18 @@ class Argument:
 
     number: int
     scheme: Scheme
+
+
+def cell_metric(batch: Batch) -> Array:
+    """H (2, 2, ...) in the chart, such that a vector b spans √(bᵀHb) widths of its cell.
+
+    It is the inverse of 12 times the cell's covariance, and so I / h² on a square of side h.
+    """
+    points, weights = batch.shapes.quadrature(2)
+    weights = weights / weights.sum(axis=1, keepdims=True)
+    x, y = points - (points * weights).sum(axis=2, keepdims=True)
+    xx, xy, yy = (12 * (each * weights).sum(axis=1) for each in (x * x, x * y, y * y))
+    return np.array([[yy, -xy], [-xy, xx]]) / (xx * yy - xy**2)
 
 
 def measure(metric: Metric, on_sides: bool) -> Node:
@@ -79,6 +94,9 @@ def _geometry(name: str, part: Any, metric: Metric, on_sides: bool) -> Any:
             return metric.position
         case "CellDiameter":
             return _DIAMETER[0]
+        case "cell metric":
+            in_chart = np.array([_CELL_METRIC[i] for i in range(4)]).reshape(2, 2)
+            return (metric.inverse.T @ in_chart @ metric.inverse).ravel()
         case "CellNormal" if metric.dim == 3:
             return metric.normal * _SIGN[0]
         case "CellNormal":

@@ -12,10 +12,17 @@ from vem_petsc.element.interval import gauss
 from vem_petsc.errors import FormError, format_point
 from vem_petsc.forms.batches import Batch
 from vem_petsc.forms.integrand import Integrand
+from vem_petsc.forms.linearization import Drift, Slope
 from vem_petsc.forms.points import CellPoints, SidePoints
 from vem_petsc.forms.scheme import Scheme
 
 _SYMMETRY_TOLERANCE = 1e-13
+
+
+class SpectralScheme(Scheme):
+    """A scheme whose matrices have only a `share` of the stabilisation of reaction."""
+
+    share = 1e-7
 
 
 @dataclass(frozen=True)
@@ -66,6 +73,10 @@ def integrate(
                 _add_operator(values, points, frozen, schemes[0], function.gather(batch))
         else:
             values = _matrix(points, terms, schemes[0], schemes[1], is_symmetric)
+            if isinstance(integrand, Slope) and batch.sides is None:
+                for drift in integrand.drifts:
+                    values += _drift(points, drift, weighted, schemes[0])
+                    is_symmetric = False
         is_finite = np.isfinite(values.sum())
 
     if not is_finite:
@@ -113,13 +124,28 @@ def _add_operator(
             vector -= basis(alpha).integrate(coefficient * basis(beta).evaluate(dofs))
 
 
+def _drift(points: CellPoints, drift: Drift, weighted: dict[Any, Array], scheme: Scheme) -> Array:
+    """What a Jacobian gains because the weights of the stabilisation depend on the unknown."""
+    terms = {key: weighted[node] for key, node in drift.terms.items()}
+    slopes = {  # These are second derivatives of the user's form, which need not have any.
+        gamma: {key: np.nan_to_num(weighted[n], posinf=0, neginf=0) for key, n in slope.items()}
+        for gamma, slope in drift.slopes.items()
+    }
+    element, basis = points.element(scheme), points.basis(scheme)
+    dofs = drift.operand.gather(points.batch)
+    return local.stabilization_drift(element, terms, slopes, basis, scheme.stabilization, dofs)
+
+
 def _matrix(
     points: CellPoints, terms: local.Terms, test: Scheme, trial: Scheme, is_symmetric: bool
 ) -> Array:
     rows, columns = (points.basis(scheme, scheme.value_degree) for scheme in (test, trial))
     if test.degree == trial.degree > 0 and points.batch.sides is None:
         element = points.element(test)
-        return local.stabilized_matrix(element, terms, rows, test.stabilization, is_symmetric)
+        share = test.share if isinstance(test, SpectralScheme) else 1.0
+        return local.stabilized_matrix(
+            element, terms, rows, test.stabilization, is_symmetric, share
+        )
     matrix = linalg.zeros(points.relative.shape[1], _size(points, test), _size(points, trial))
     local.add_consistency(matrix, terms, rows, columns, is_symmetric)
     return matrix

@@ -6,6 +6,7 @@ Any solver can do that, direct ones too, through the regular matrix Â = A + p p
 *pin* p on the piece.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -73,10 +74,16 @@ class FloatingPieces:
 
     def solve(self, b: Array, pin: Array, solve_pinned: Callable[[Array], Array]) -> Array:
         """The solution of zero mean, given Â⁻¹. All arrays hold owned dofs."""
-        labels, floats = self.labels, self.labels < self.count
-        t = self._integrals() * floats
-        load, size, areas = self.sums(b, np.abs(b), t)
-        means = load / areas
+        u, means = self.solve_with_means(b, pin, solve_pinned)
+        self.warn_of_means(means, b)
+        return u
+
+    def solve_with_means(
+        self, b: Array, pin: Array, solve_pinned: Callable[[Array], Array]
+    ) -> tuple[Array, Array]:
+        """The solution of zero mean, and λ on each piece."""
+        labels, floats, t = self.labels, self.labels < self.count, self.integrals
+        means = self.means(b)
 
         # Advection moves a null vector, the right or the left one, away from the constants.
         null = solve_pinned(pin) if self._in_trial else floats
@@ -86,18 +93,27 @@ class FloatingPieces:
             more = np.divide(*self.sums(pin * u, pin * response))
             u -= more[labels] * response
             means += more
-        u -= np.divide(*self.sums(t * u, t * null))[labels] * null
+        return u - np.divide(*self.sums(t * u, t * null))[labels] * null, means
 
+    def means(self, b: Array) -> Array:
+        """The mean of a load on each piece."""
+        return np.divide(*self.sums(b, self.integrals))
+
+    def warn_of_means(self, means: Array, b: Array) -> None:
+        """Warn if a mean that was taken from a load is large, for a load of the size of `b`."""
+        size, areas = self.sums(np.abs(b), self.integrals)
         for mean in means[:-1][(np.abs(means) * areas > _CLEARLY_NOT_ZERO * size)[:-1]][:1]:
             warn(
                 self._comm,
                 f"the load has mean {mean:.6g}, but must have mean zero where there is neither a "
                 "Dirichlet condition nor reaction; the mean was removed.",
             )
-        return u
 
-    def _integrals(self) -> Array:
+    @functools.cached_property
+    def integrals(self) -> Array:
+        """The vector t, which is zero away from the floating pieces."""
         V, index_map = self._V, self._V.dofmap.index_map
         integrals = np.zeros(len(index_map))
         sweep([(Form(ufl.TestFunction(V) * ufl.dx), vector_sink(integrals, V))])
-        return combine(index_map, integrals, np.add)[: index_map.size_local]
+        owned = combine(index_map, integrals, np.add)[: index_map.size_local]
+        return owned * (self.labels < self.count)

@@ -14,10 +14,11 @@ from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly import MatrixSink, lift, set_bc, vector_sink
 from vem_petsc.fem.petsc.floating import FloatingPieces
+from vem_petsc.fem.petsc.snapshot import Snapshot
 from vem_petsc.fem.petsc.traits import Traits
 from vem_petsc.fem.space import same_dofs
 from vem_petsc.fem.vector import Vector
-from vem_petsc.forms.form import Form
+from vem_petsc.forms.alignment import aligned
 from vem_petsc.forms.sweep import sweep
 from vem_petsc.forms.tensors import Tensors
 from vem_petsc.parallel.collective import reduce
@@ -50,11 +51,13 @@ class Problem(abc.ABC):
             same_dofs(V, W) for W in (test, self.L.function_spaces[0], self.u.function_space)
         ):
             raise FormError("the test functions, the trial function and u must share one space.")
+        self.L = aligned(self.L, self.a.integrals)
         self.bcs = checked_bcs(V, bcs)
         self._V, self._comm = V, V.mesh.comm
         self._load = Vector(V.dofmap.index_map)
         self.b = self._load.petsc_vec
-        self._state: list[Array] | None = None
+        self._state: Snapshot | None = None
+        self._has_warned = False
         PETSc.garbage_cleanup(self._comm)  # Frees, in one order on all ranks, earlier problems.
 
     @property
@@ -84,14 +87,12 @@ class Problem(abc.ABC):
         """Assemble the vector, and in the same pass the matrix if anything in it has changed."""
         load = self._load.array
         load[:] = 0
-        state = [is_fixed, *_values(self.a)]
-        is_same = self._state is not None and all(map(np.array_equal, state, self._state))
-        if reduce(self._comm, is_same, MPI.LAND):
+        if self._state and self._state.is_current(is_fixed):
             sweep([(self.L, vector_sink(load, self._V))])
         else:
             self._state = None
             sink = self._matrix_sink(is_fixed)
-            traits = Traits(self._V.mesh.geometry, self._needs_strengths)
+            traits = Traits(self._V.mesh.geometry, self._needs_strengths, self._V.scheme.degree)
 
             def add(tensors: Tensors) -> None:
                 traits(tensors)
@@ -102,9 +103,10 @@ class Problem(abc.ABC):
             finally:
                 sink.finish(1.0 if self.bcs else None)
             self._is_symmetric = bool(reduce(self._comm, traits.is_symmetric, MPI.LAND))
+            self._has_warned = self._has_warned or traits.warn_of_oscillations(self._comm)
             self._floating = FloatingPieces(self._V, is_fixed, traits.sees_constants)
             self._pin = self._prepare(is_fixed, traits)
-            self._state = [each.copy() for each in state]
+            self._state = Snapshot(self._comm, self.a.inputs, is_fixed)
         if self.bcs:
             lift(load, self.a, self.bcs, None, 1.0)
         self.b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
@@ -121,7 +123,3 @@ class Problem(abc.ABC):
     @abc.abstractmethod
     def _solve(self, b: Array) -> Array:
         """Solve with the pinned matrix. Both arrays hold owned dofs."""
-
-
-def _values(form: Form) -> list[Array]:
-    return [each.x.array if isinstance(each, Function) else each.value for each in form.inputs]

@@ -1,0 +1,137 @@
+import sys
+
+import numpy as np
+import pytest
+import scipy.special
+import ufl
+from mpi4py import MPI
+from support import boundary_condition, integral, mass, mesh_from_root, orders, stiffness
+
+from vem_petsc import ConvergenceError, FormError, fem, mesh
+from vem_petsc.fem.petsc import EigenProblem
+from vem_petsc.parallel.options import option_names, temporary_options
+
+pytest.importorskip("slepc4py")
+
+HARMONICS = np.array([l * (l + 1) for l in range(12) for _ in range(2 * l + 1)])
+
+
+def on_sphere(comm, cells, k):
+    return fem.functionspace(mesh.create_sphere(comm, cells), ("VEM", k))
+
+
+@pytest.mark.parametrize(("k", "size"), [(1, 0.03), (2, 1e-3), (3, 2e-5)])
+def test_sphere_converges_at_order_2k(comm, k, size):
+    errors = []
+    for cells in (100, 400):
+        V = on_sphere(comm, cells, k)
+        values, _ = EigenProblem(stiffness(V), mass(V)).solve(49)
+        assert abs(values[0]) < 1e-9
+        errors.append(np.abs(values[1:] / HARMONICS[1:49] - 1).mean())
+    assert orders(errors)[0] > 2 * k - 0.5
+    assert errors[1] < size
+    assert (np.round(np.sqrt(values + 0.25) - 0.5) == np.sqrt(HARMONICS[:49] + 0.25) - 0.5).all()
+
+
+@pytest.mark.parallel(2, 3)
+def test_same_answer_on_any_ranks_and_orthonormal(comm):
+    V, W = on_sphere(comm, 20, 2), on_sphere(MPI.COMM_SELF, 20, 2)
+    values, modes = EigenProblem(stiffness(V), mass(V)).solve(4)
+    assert values == pytest.approx(EigenProblem(stiffness(W), mass(W)).solve(4)[0], abs=1e-9)
+    gram = [[integral(u * w * ufl.dx) for u in modes] for w in modes]
+    assert np.allclose(gram, np.eye(4), atol=1e-6)
+
+
+def test_no_spurious_mode_on_a_coarse_mesh(comm):
+    V = on_sphere(comm, 20, 4)
+    ratios = EigenProblem(stiffness(V), mass(V)).solve(121)[0][1:] / HARMONICS[1:121]
+    assert 0.999 < ratios.min() < ratios.max() < 1.3
+
+
+@pytest.mark.parallel
+def test_every_copy_on_twelve_equal_squares(comm):
+    corners = np.array([(0, 0), (1, 0), (1, 1), (0, 1)], float)
+    points = np.concatenate([corners + (2 * i, 0) for i in range(12)])
+    V = fem.functionspace(mesh_from_root(comm, np.arange(48).reshape(12, 4), points), ("VEM", 6))
+    values, _ = EigenProblem(stiffness(V), mass(V), petsc_options={"eps_tol": 1e-8}).solve(37)
+    assert values / np.pi**2 == pytest.approx([0] * 12 + [1] * 24 + [2], abs=1e-3)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("cells", [2, 30])
+def test_dirichlet_rows_give_no_eigenvalue(comm, cells):
+    V = fem.functionspace(mesh.create_voronoi(comm, mesh.Disk(), cells), ("VEM", 5))
+    bc = boundary_condition(V, 7.0)
+    values, modes = EigenProblem(stiffness(V), mass(V), bcs=[bc]).solve(3)
+    zeros = [scipy.special.jn_zeros(n, 1)[0] for n in (0, 1, 1)]
+    assert values == pytest.approx(np.square(zeros), rel=0.02 if cells == 2 else 1e-6)
+    assert not modes[2].x.array[bc.dof_indices()[0]].any()
+    assert integral(modes[2] ** 2 * ufl.dx) == pytest.approx(1, rel=1e-4)
+
+
+@pytest.mark.parametrize("cells", [10, 200])
+def test_steklov(comm, cells):
+    V = fem.functionspace(mesh.create_voronoi(comm, mesh.Disk(), cells), ("VEM", 3))
+    m = ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.ds
+    assert EigenProblem(stiffness(V), m).solve(5)[0] == pytest.approx([0, 1, 1, 2, 2], abs=1e-3)
+
+
+@pytest.mark.parallel
+def test_negative_eigenvalues_come_first(comm):
+    V = on_sphere(comm, 20, 2)
+    depth = fem.Constant(V.mesh, 0.0)
+    problem = EigenProblem(stiffness(V) - depth * mass(V), mass(V))
+    plain, depth.value = problem.solve(4)[0], 100.0
+    assert problem.solve(4)[0] == pytest.approx(plain - 100, abs=1e-7)
+
+
+@pytest.mark.parametrize("radius", [1e-6, 6.4e6])
+def test_any_scale(comm, radius):
+    V = fem.functionspace(mesh.create_sphere(comm, 30, radius=radius), ("VEM", 3))
+    values, _ = EigenProblem(stiffness(V), mass(V)).solve(9)
+    assert values * radius**2 == pytest.approx(HARMONICS[:9], abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"eps_type": kind} for kind in ("lobpcg", "gd", "subspace", "lapack")]
+    + [{"st_pc_type": "jacobi", "st_ksp_type": "cg"}],
+)
+def test_other_solvers(comm, options):
+    V = on_sphere(comm, 15, 2)
+    values, _ = EigenProblem(stiffness(V), mass(V), petsc_options=options).solve(4)
+    assert values == pytest.approx(HARMONICS[:4], abs=0.01)
+
+
+def test_options(comm):
+    V, before = on_sphere(comm, 30, 3), option_names()
+    with temporary_options({"one_eps_target": 19}):
+        options = {"petsc_options": {"eps_target": 6}, "petsc_options_prefix": "one_"}
+        values, _ = EigenProblem(stiffness(V), mass(V), **options).solve(9)
+    assert values == pytest.approx(20, rel=0.01)
+    assert option_names() == before
+
+
+@pytest.mark.parallel
+def test_failures_reach_every_rank(comm):
+    V = on_sphere(comm, 20, 2)
+    a, m = stiffness(V), mass(V)
+    for options in [{"eps_max_it": 1, "eps_ncv": 11}, {"st_pc_type": "none", "st_ksp_max_it": 2}]:
+        with pytest.raises(ConvergenceError, match="DIVERGED"):
+            EigenProblem(a, m, petsc_options=options).solve(9)
+    for count in (0, 2.5, 10**6):
+        with pytest.raises(ValueError, match="count must|at most"):
+            EigenProblem(a, m).solve(count)
+    with pytest.raises(FormError, match="a must be symmetric"):
+        EigenProblem(a + ufl.TrialFunction(V).dx(0) * ufl.TestFunction(V) * ufl.dx, m).solve(1)
+    with pytest.raises(FormError, match="m must be positive"):
+        EigenProblem(a, -m).solve(1)
+    with pytest.raises(FormError, match="no lower bound"):
+        EigenProblem(-a, m).solve(1)
+
+
+def test_says_how_to_get_slepc(comm, monkeypatch):
+    monkeypatch.setitem(sys.modules, "slepc4py", None)
+    V = on_sphere(comm, 12, 1)
+    with pytest.raises(ImportError, match="pip install slepc4py"):
+        EigenProblem(stiffness(V), mass(V))

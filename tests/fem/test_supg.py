@@ -1,0 +1,99 @@
+import warnings
+
+import numpy as np
+import pytest
+import ufl
+from mpi4py import MPI
+from support import boundary_condition, integral, orders
+from ufl import div, dot, dx, grad, inner
+
+from vem_petsc import FormError, fem, mesh, surface
+from vem_petsc.fem.petsc import LinearProblem, NonlinearProblem, TransientProblem
+
+SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
+
+
+def error(msh, k):
+    """On the sphere a rotation with reaction; on the square the problem of Benedetto et al."""
+    V, x, kappa = fem.functionspace(msh, ("VEM", k)), ufl.SpatialCoordinate(msh), 1e-6
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    if msh.geometry.dim == 3:
+        w, gamma, bcs = ufl.cross(ufl.as_vector([0, 0.6, 0.8]), x), 1.0, []
+        exact = ufl.sin(2 * x[0]) * x[1] * ufl.exp(x[2]) + x[2]
+    else:
+        exact = 65536 / 729 * x[0] ** 3 * (1 - x[0]) * x[1] ** 3 * (1 - x[1])
+        w, gamma, bcs = ufl.as_vector([1 / 2, -1 / 3]), 0.0, [boundary_condition(V, exact)]
+
+    def strong(u):
+        return -kappa * div(grad(u)) + dot(w, grad(u)) + gamma * u
+
+    upwind = fem.supg_parameter(V, w, kappa, gamma) * dot(w, grad(v))
+    a = kappa * inner(grad(u), grad(v)) + (dot(w, grad(u)) + gamma * u) * v + strong(u) * upwind
+    uh = LinearProblem(a * dx, strong(exact) * (v + upwind) * dx, bcs=bcs).solve()
+    return fem.errornorm(uh, exact)
+
+
+@pytest.mark.parametrize("k", [1, 2, 3])
+def test_order_on_the_square(comm, k):
+    errors = [error(mesh.create_voronoi(comm, mesh.Polygon(SQUARE), n), k) for n in (128, 512)]
+    assert orders(errors)[0] > k + 0.4
+    assert errors[1] < 0.2 * 25.0**-k
+
+
+@pytest.mark.parametrize("k", [1, 2, 3])
+def test_order_on_the_sphere(comm, k):
+    errors = [error(mesh.create_sphere(comm, n), k) for n in (80, 320)]
+    assert orders(errors)[0] > k + 0.4
+    assert errors[1] < 0.6 * 14.0**-k
+
+
+@pytest.mark.parallel
+def test_same_answer_on_any_ranks(comm):
+    errors = [error(mesh.create_sphere(each, 20), 2) for each in (comm, MPI.COMM_SELF)]
+    assert errors[0] == pytest.approx(errors[1], rel=1e-9)
+
+
+@pytest.mark.parametrize("k", [1, 3])
+def test_parameter_measures_the_cell_on_the_surface(comm, k):
+    chart = surface.Chart(lambda s: (3 * s[0], s[1] / 2, 4 * s[0]))  # A rectangle of 5 by 1/2.
+    cells, points = ([[0, 1, 2, 3]], SQUARE) if comm.rank == 0 else ([], np.zeros((0, 2)))
+    V = fem.functionspace(mesh.create_mesh(comm, cells, points, chart=chart), ("VEM", k))
+
+    def tau(*arguments):
+        return integral(fem.supg_parameter(V, *arguments) * dx(V.mesh)) / 2.5
+
+    assert tau((0.6, 0, 0.8)) == pytest.approx(5 / (2 * k))
+    assert tau(np.array([-4, 2, 3])) == pytest.approx(0.5 / (2 * k * 2))  # Mostly normal.
+    assert tau((0, 0, 0), 2.0) == pytest.approx(1 / (6 * k**4 * 2 * (1 / 25 + 4)))
+    assert tau((0, 0, 0), 0.0, -8.0) == pytest.approx(1 / 8)
+    with pytest.raises(FormError, match="velocity must have shape"):
+        tau((1, 0))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("kind", ["linear", "nonlinear", "transient"])
+def test_peclet_warning_is_said_once_and_only_when_due(comm, kind):
+    V = fem.functionspace(mesh.create_unit_square(comm, 4, 4), ("VEM", 2))
+    u = ufl.TrialFunction(V) if kind == "linear" else fem.Function(V)
+    v, u_t, bcs = ufl.TestFunction(V), fem.Function(V), [boundary_condition(V, 0.0)]
+    speed = fem.Constant(V.mesh, 1.0)
+    w = speed * ufl.as_vector([1.0, 0.5])
+
+    def count(kappa, tau):
+        a = (kappa * inner(grad(u), grad(v)) + dot(w, grad(u)) * (v + tau * dot(w, grad(v)))) * dx
+        if kind == "linear":
+            problem = LinearProblem(a, v * dx, bcs=bcs)
+        elif kind == "nonlinear":
+            problem = NonlinearProblem(a - v * dx, u, bcs=bcs)
+        else:
+            problem = TransientProblem(a + (u_t - 1) * v * dx, u, u_t, bcs=bcs)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            for speed.value in (1.0, 2.0):
+                problem.solve(*((float(speed), 1.0) if kind == "transient" else ()))
+        return sum("Péclet" in str(each.message) for each in caught)
+
+    assert count(1e-4, 0) == 1
+    assert count(0.1, 0) == 0
+    assert count(1e-4, fem.supg_parameter(V, w)) == 0
+    assert count(1e-4, ufl.CellDiameter(V.mesh) / (8 * speed)) == 0

@@ -1,0 +1,163 @@
+"""A residual and its derivatives, each assembled only when something in it has changed."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from vem_petsc.errors import FormError
+from vem_petsc.fem.assemble import of_rank
+from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained
+from vem_petsc.fem.function import Function
+from vem_petsc.fem.petsc.assembly import MatrixSink, create_matrix, set_bc, vector_sink
+from vem_petsc.fem.petsc.snapshot import Snapshot
+from vem_petsc.fem.petsc.traits import Traits
+from vem_petsc.fem.space import same_dofs
+from vem_petsc.fem.vector import Vector
+from vem_petsc.forms import linearization
+from vem_petsc.forms.alignment import aligned
+from vem_petsc.forms.form import Form
+from vem_petsc.forms.sweep import sweep
+from vem_petsc.forms.tensors import Tensors
+from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.runtime import PETSc
+
+
+class Operator:
+    """The matrix of a bilinear form, without Dirichlet conditions.
+
+    Args:
+        form: The form.
+        traits: `Traits`, or a subclass that notes more.
+
+    Attributes:
+        matrix: The last result of `assemble`.
+        traits: Those of the last assembly.
+        version: The number of assemblies.
+    """
+
+    def __init__(self, form: Form, traits: type = Traits) -> None:
+        self.form, self.version = form, 0
+        self._V, self.matrix = form.function_spaces[0], create_matrix(form)
+        self._state: Snapshot | None = None
+        self.traits = traits(form.mesh.geometry)
+
+    def assemble(self) -> PETSc.Mat:
+        """The matrix for the coefficients' present values."""
+        if not (self._state and self._state.is_current()):
+            self._state = None
+            self.matrix.zeroEntries()
+            dofmap = self._V.dofmap
+            sink = MatrixSink(self.matrix, [dofmap] * 2, [constrained(self._V, ())] * 2)
+            self.traits = type(self.traits)(self._V.mesh.geometry, degree=dofmap.degree)
+
+            def add(tensors: Tensors) -> None:
+                self.traits(tensors)
+                sink(tensors)
+
+            try:
+                sweep([(self.form, add)])
+            finally:
+                sink.finish(None)
+            self._state = Snapshot(self._V.mesh.comm, self.form.inputs)
+            self.version += 1
+        return self.matrix
+
+
+class Residual:
+    """F(u; v) or F(u, u_t; v), with the equation u = g in place of each Dirichlet row.
+
+    Args:
+        F: The linear form.
+        unknowns: u, and perhaps u_t.
+        bcs: The conditions on u.
+
+    Attributes:
+        form: F, compiled.
+        operators: Its derivative by each unknown.
+        is_affine: Whether those do not depend on the unknowns.
+        fixed: The owned dofs that have a condition.
+        jacobian: The last result of `combine`.
+    """
+
+    def __init__(
+        self, F: Any, unknowns: Sequence[Function], bcs: Iterable[DirichletBC] | None
+    ) -> None:
+        names = dict(zip(("u", "u_t"), unknowns, strict=False))
+        for name, unknown in names.items():
+            if not isinstance(unknown, Function):
+                raise FormError(f"{name} must be a fem.Function, not {type(unknown).__name__}.")
+        self.form = of_rank(Form(F.ufl_form if isinstance(F, Form) else F, unknowns), 1)
+        self._unknowns, V = unknowns, self.form.function_spaces[0]
+        for name, unknown in names.items():
+            if not same_dofs(V, unknown.function_space):
+                raise FormError(f"{name} and the test function must share one space.")
+        if not any(unknowns[-1] is each for each in self.form.inputs):
+            raise FormError(f"F does not depend on {name}; write it with that fem.Function.")
+        operator = [i for i in self.form.integrals if any(each.operators for each in i.integrands)]
+        self.form = aligned(self.form, operator)
+        self.bcs, self.comm = checked_bcs(V, bcs), V.mesh.comm
+        PETSc.garbage_cleanup(self.comm)  # Frees, in one order on all ranks, earlier problems.
+
+        index_map = V.dofmap.index_map
+        self.is_fixed = constrained(V, self.bcs)
+        self.fixed = np.flatnonzero(self.is_fixed[: index_map.size_local])
+        self._fixed_rows = (self.fixed + index_map.local_range[0]).astype(PETSc.IntType)
+        self.operators = [Operator(linearization.derivative(self.form, u)) for u in unknowns]
+        self.jacobian = create_matrix(self.operators[0].form)
+        self._recipe: list[Any] = []
+
+        self.is_affine = linearization.is_affine(self.form, unknowns)
+        self._rest = linearization.at_zero(self.form, unknowns) if self.is_affine else self.form
+        self._vector = Vector(index_map)
+        self._state: Snapshot | None = None
+
+    def assign(self, x: PETSc.Vec, *others: PETSc.Vec) -> None:
+        """Give the unknowns these values, and u its boundary values."""
+        for unknown, values in zip(self._unknowns, (x, *others), strict=False):
+            vector = unknown.x.petsc_vec
+            values.copy(vector)
+            if unknown is self._unknowns[0]:
+                set_bc(vector, self.bcs)
+            vector.ghostUpdate()
+
+    def check_boundary_values(self) -> None:
+        """Raise an error unless the Dirichlet values are finite."""
+        values = np.zeros(len(self.is_fixed))
+        with collective(self.comm):
+            for bc in self.bcs:
+                bc.set(values)
+            if not np.isfinite(values).all():
+                raise FormError("a Dirichlet value is NaN or infinite.")
+
+    def evaluate(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        """The residual at the unknowns' present values, which `assign` took from `x`."""
+        vector = self._vector.petsc_vec
+        if not (self._state and self._state.is_current()):
+            self._state = None
+            self._vector.array[:] = 0
+            sweep([(self._rest, vector_sink(self._vector.array, self.form.function_spaces[0]))])
+            vector.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
+            self._state = Snapshot(self.comm, self._rest.inputs)
+        vector.copy(out)
+        if self.is_affine:
+            for operator, unknown in zip(self.operators, self._unknowns, strict=True):
+                operator.assemble().multAdd(unknown.x.petsc_vec, out, out)
+        set_bc(out, self.bcs, x, -1.0)
+
+    def combine(self, *parts: tuple[float, Operator]) -> PETSc.Mat:
+        """Make `jacobian` a sum of operators, with the identity in Dirichlet rows and columns.
+
+        If it is that already it is not touched, so that the solver keeps its preconditioner.
+        """
+        A, same = self.jacobian, PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+        matrices = [operator.assemble() for _, operator in parts]
+        recipe = [(f"{factor:.12e}", operator, operator.version) for factor, operator in parts]
+        if [*recipe, A.stateGet()] != self._recipe:  # Some steppers change the matrix.
+            A.zeroEntries()
+            for (factor, _), matrix in zip(parts, matrices, strict=True):
+                A.axpy(factor, matrix, same)
+            if self.bcs:
+                A.zeroRowsColumns(self._fixed_rows, 1.0)
+            self._recipe = [*recipe, A.stateGet()]
+        return A

@@ -1,0 +1,27 @@
+"""Tell whether functions and constants have changed, to save assembling with them again."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from vem_petsc.arrays import Array
+from vem_petsc.fem.function import Function
+from vem_petsc.parallel.collective import reduce
+from vem_petsc.parallel.runtime import MPI
+
+
+class Snapshot:
+    """The present values of some functions and constants, and any further arrays."""
+
+    def __init__(self, comm: MPI.Comm, sources: Sequence[Any], *extra: Array) -> None:
+        self._comm, self._sources = comm, sources
+        self._copies = [each.copy() for each in (*self._values(), *extra)]
+
+    def is_current(self, *extra: Array) -> bool:
+        """Whether all is still as it was, on all ranks."""
+        is_same = all(map(np.array_equal, (*self._values(), *extra), self._copies))
+        return bool(reduce(self._comm, is_same, MPI.LAND))
+
+    def _values(self) -> list[Array]:
+        return [f.x.array if isinstance(f, Function) else f.value for f in self._sources]
