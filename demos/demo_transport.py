@@ -1,0 +1,117 @@
+"""A spill of solute, carried downhill over a landscape: ∂c/∂t + div(wc) - κΔc = 0.
+
+The water runs down the steepest slope, w = -V ∇z, where ∇z is the gradient of the height on the
+surface. c is the solute on a unit of area, and gathers in the valleys. It crosses a cell sooner
+than it diffuses through it, so SUPG adds the equation's residual, tested with τ w·∇v, to keep it
+from oscillating. Without a FILE, the landscape is a generated one. Times are in seconds.
+
+No exact solution is known, and so no error. The table follows the plume's centre, which must
+descend, the share of the solute that is still on the map, and the least c, which starts at 0.
+
+    python demo_transport.py
+    mpirun -n 4 python demo_transport.py valley.tif --spill 612000 5160000 --smoothing 100
+"""
+
+import math
+import sys
+import time
+
+import common
+import evolution
+import landscape
+import numpy as np
+import ufl
+from common import comm
+from evolution import integral
+from ufl import div, dot, dx, grad
+
+from vem_petsc import MeshError, fem, io, mesh
+from vem_petsc.fem.petsc import TransientProblem
+
+SPEED = 1.0  # V, in m/s down a vertical wall.
+DIFFUSIVITY = 1.0  # κ, in m²/s.
+
+
+def solve(msh, k, spill, radius, t_end, dt):
+    """Solve at order k, from a round spill."""
+    V = fem.functionspace(msh, ("VEM", k))
+    c, c_t, v = fem.Function(V, name="c"), fem.Function(V), ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(msh)
+    c.interpolate(ufl.exp(-((x[0] - spill[0]) ** 2 + (x[1] - spill[1]) ** 2) / radius**2))
+
+    w = -SPEED * grad(x[2])
+    flux = w * c - DIFFUSIVITY * grad(c)
+    tau = fem.supg_parameter(V, w, DIFFUSIVITY)
+    F = (c_t * v - dot(flux, grad(v))) * dx
+    F += tau * (c_t + div(flux)) * dot(w, grad(v)) * dx
+    F += ufl.max_value(dot(w, ufl.FacetNormal(msh)), 0) * c * v * ufl.ds  # Outflow at the edges.
+
+    film = evolution.Film(c, t_end)
+    TransientProblem(F, c, c_t).solve(t_end, dt, callback=film)
+
+    nodes = c.x.array[: V.dofmap.index_map.size_local]
+    start = film.frames[0][1]
+    first, last = (integral(x[2] * f * dx) / integral(f * dx) for f in (start, c))
+    return film, {
+        "dofs": V.dofmap.index_map.size_global,
+        "descent": first - last,
+        "least": min(comm.allgather(nodes.min(initial=np.inf))),
+        "remaining": integral(c * dx) / integral(start * dx),
+    }
+
+
+def read(options):
+    """The user's terrain or the generated one, and the place of the spill in metres."""
+    path = options.file or options.output / "landscape.asc"
+    if not options.file:
+        common.on_root(lambda: landscape.write_landscape(path))
+    terrain = io.read_terrain(path, smoothing=options.smoothing)
+    if options.spill is not None:
+        spill = np.multiply(options.spill, terrain.scale)
+        if np.isnan(terrain.height(*spill)):
+            raise MeshError(f"{path} has no data at the spill {tuple(options.spill)}.")
+        return terrain, spill
+    west, south, east, north = terrain.bounds  # High ground, away from the edges.
+    x, y = np.meshgrid(*(np.linspace(a, b, 101)[25:76] for a, b in ((west, east), (south, north))))
+    highest = np.nan_to_num(terrain.height(x, y), nan=-np.inf).argmax()
+    return terrain, (x.flat[highest], y.flat[highest])
+
+
+def main():
+    """Solve for each order on each level, and write the last solution."""
+    flags = evolution.parser(__doc__, 2000, t_end=8000.0, dt=50.0, orders=(2,), levels=1)
+    add = flags.add_argument
+    add("file", nargs="?", metavar="FILE", help="a GeoTIFF or an ESRI ASCII grid")
+    add("--spill", type=float, nargs=2, metavar=("X", "Y"), help="in the map's coordinates")
+    add("--smoothing", type=float, default=60.0, metavar="METRES", help="of a Gaussian filter")
+    options, runs = common.parse(flags), []
+    try:
+        terrain, spill = read(options)
+    except (MeshError, OSError) as error:
+        sys.exit(str(error) if comm.rank == 0 else 1)
+
+    radius = 0.05 * math.sqrt(terrain.region.area)
+    common.say(f"A spill at ({spill[0]:.7g}, {spill[1]:.7g}), {comm.size} rank(s).")
+    common.say(" k level  cells     dofs  descent (m)   least c   remaining  seconds")
+    for k in options.order:
+        for level in range(options.levels):
+            cells, start = options.cells * 4**level, time.perf_counter()
+            msh = mesh.create_voronoi(comm, terrain.region, cells, chart=terrain.chart)
+            film, run = solve(msh, k, spill, radius, options.t_end, options.dt / 2**level)
+            seconds = time.perf_counter() - start
+            common.say(
+                f"{k:2d} {level:5d} {cells:6d} {run['dofs']:8d} {run['descent']:12.2f} "
+                f"{run['least']:9.4f} {run['remaining']:11.6f} {seconds:8.2f}"
+            )
+            case = dict(order=k, level=level, cells=cells, spill=list(spill))
+            runs.append(case | run | dict(l2=None, h1=None, seconds=seconds))
+    common.save_json(options.json, runs)
+
+    series, picture = options.output / "transport.pvd", options.output / "transport.png"
+    film.save_series(series)
+    film.save_picture(picture, (0, 0.1, 1), unit=" s", view=(55, -80))
+    common.say(f"Wrote {series} and {picture}.")
+
+
+if __name__ == "__main__":
+    main()
