@@ -57,7 +57,7 @@ def check_shapes(faces: Faces) -> None:
     faces, is_flat = faces.with_sides(entries_of(faces.offsets, doubtful)), is_flat[doubtful]
     scaled = faces.flattened(faces.spokes(), _sights(faces)) / faces.perimeters[faces.owners]
     rings = shapely.linearrings(scaled.T, indices=faces.owners)
-    for face in np.flatnonzero(is_flat | ~shapely.is_simple(rings)):
+    for face in np.flatnonzero(is_flat | ~shapely.is_simple(rings)).tolist():
         # The two areas differ where the ring winds backwards, or twice.
         outline = shapely.polygons(rings[face])
         excess = abs(shapely.make_valid(outline).area - outline.area)
