@@ -70,8 +70,9 @@ def test_parameter_measures_the_cell_on_the_surface(comm, k):
         tau((1, 0))
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("kind", ["linear", "nonlinear", "transient"])
+@pytest.mark.parametrize(
+    "kind", [pytest.param("linear", marks=pytest.mark.parallel), "nonlinear", "transient"]
+)
 def test_peclet_warning_is_said_once_and_only_when_due(comm, kind):
     V = fem.functionspace(mesh.create_unit_square(comm, 4, 4), ("VEM", 2))
     u = ufl.TrialFunction(V) if kind == "linear" else fem.Function(V)

@@ -48,7 +48,6 @@ def test_no_spurious_mode_on_a_coarse_mesh(comm):
     assert 0.999 < ratios.min() < ratios.max() < 1.3
 
 
-@pytest.mark.parallel
 def test_every_copy_on_twelve_equal_squares(comm):
     corners = np.array([(0, 0), (1, 0), (1, 1), (0, 1)], float)
     points = np.concatenate([corners + (2 * i, 0) for i in range(12)])

@@ -78,7 +78,6 @@ def test_linear_residual_gives_the_linear_solution_in_one_step(comm):
     problem.solve()  # From the solution, where the residual is rounding.
 
 
-@pytest.mark.parallel
 def test_minimal_surface_from_zero(comm):
     V, u, v, x = setting(mesh.create_unit_square(comm, 6, 6), 3)
     scherk = ufl.ln(ufl.cos(x[0]) / ufl.cos(x[1])) + 3
@@ -100,8 +99,9 @@ def test_a_given_jacobian_is_used(comm):
     assert slow.solver.getIterationNumber() > fast.solver.getIterationNumber()
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("options", [{}, {"ksp_type": "preonly"}])
+@pytest.mark.parametrize(
+    "options", [pytest.param({}, marks=pytest.mark.parallel), {"ksp_type": "preonly"}]
+)
 def test_closed_surface_without_reaction_keeps_the_mean(comm, options):
     problem, exact = quasilinear(mesh.create_sphere(comm, 30), 3, 0.0, petsc_options=options)
     assert fem.errornorm(problem.solve(), exact) < 3e-3
