@@ -126,6 +126,7 @@ def add_convergence_plot(picture, runs):
                 cells, errors = ([run[key] for run in own] for key in ("cells", norm))
                 right.loglog(cells, errors, style, color=f"C{color}", label=label, markersize=4)
         right.set(xlabel="cells", ylabel="error", title="L² (solid) and H¹ (dashed)")
+        right.tick_params(axis="x", which="minor", labelbottom=False)
         right.grid(alpha=0.3)
         right.legend()
         figure.savefig(picture, dpi=140)

@@ -4,6 +4,7 @@ A matrix for each cell is an array (groups, rows, columns, WIDTH), and a vector 
 is (groups, rows, WIDTH). Docstrings in this package leave out the first and the last axis.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -12,6 +13,8 @@ from numba import boolean, float64
 from vem_petsc.arrays import Array
 from vem_petsc.compilation import inline, kernel
 from vem_petsc.element.simd import WIDTH, lanes, reads, splat, sqrt, writes
+
+_UNWEIGHTED = np.empty((0, 0, WIDTH))
 
 
 def empty(*shape: int) -> Array:
@@ -59,15 +62,32 @@ def transpose(matrix: Array) -> Array:
 
 
 def product(left: Array, right: Array) -> Array:
-    """Left @ right."""
+    """The matrix product left @ right."""
     out = empty(max(len(left), len(right)), left.shape[1], right.shape[2])
-    _multiply(left, right, out, False, False)
+    _multiply(left, right, out, _UNWEIGHTED, False, False)
     return out
 
 
-def add_product(out: Array, left: Array, right: Array, symmetric: bool = False) -> None:
-    """Out += left @ right. If `symmetric`, the upper triangle is computed and mirrored."""
-    _multiply(left, right, out, True, symmetric)
+def add_product(
+    out: Array, left: Array, right: Array, symmetric: bool = False, weights: Array = _UNWEIGHTED
+) -> None:
+    """Add left @ diag(weights) @ right. If `symmetric`, the upper triangle is mirrored."""
+    _multiply(left, right, out, weights, True, symmetric)
+
+
+def total(vector: Array) -> Array:
+    """The sum of a vector's entries, as a vector of one. Much faster than numpy's."""
+    return apply(_ones(vector.shape[1]), vector)
+
+
+def scaled(vector: Array, factor: Array) -> Array:
+    """A vector times a vector of one."""
+    return apply(vector[:, :, None], factor)
+
+
+@functools.lru_cache(maxsize=64)
+def _ones(size: int) -> Array:
+    return shared(np.ones((1, size)))
 
 
 def apply(matrix: Array, vector: Array) -> Array:
@@ -77,18 +97,11 @@ def apply(matrix: Array, vector: Array) -> Array:
     return out
 
 
-def scale_columns(matrix: Array, factors: Array) -> Array:
-    """Matrix @ diag(factors)."""
-    out = empty(len(factors), *matrix.shape[1:3])
-    _scale_columns(matrix, factors, out)
-    return out
-
-
 def gram(left: Array, weights: Array, right: Array | None = None) -> Array:
     """Left @ diag(weights) @ rightᵀ, where `right` is `left` if not given."""
     other = left if right is None else right
     out = empty(len(weights), left.shape[1], other.shape[1])
-    _multiply(left, transpose(scale_columns(other, weights)), out, False, right is None)
+    _multiply(left, transpose(other), out, weights, False, right is None)
     return out
 
 
@@ -101,10 +114,12 @@ def _store(out: Array, g: int, i: int, j: int, row: tuple, add: bool) -> None:
                 out[g, i, j + step] = out[g, i, j + step] + row[step] if add else row[step]
 
 
-@kernel(reads(3), reads(3), writes(3), boolean, boolean)
-def _multiply(left: Array, right: Array, out: Array, add: bool, symmetric: bool) -> None:
+@kernel(reads(3), reads(3), writes(3), reads(2), boolean, boolean)
+def _multiply(
+    left: Array, right: Array, out: Array, weights: Array, add: bool, symmetric: bool
+) -> None:
     """Tiles of 3 x 3 stay in registers, and divide most of the sizes that occur."""
-    a, b, c = lanes(left), lanes(right), lanes(out)
+    a, b, c, w = lanes(left), lanes(right), lanes(out), lanes(weights)
     groups, rows, columns = c.shape
     for g in range(groups):
         ga, gb = min(g, len(a) - 1), min(g, len(b) - 1)
@@ -115,6 +130,8 @@ def _multiply(left: Array, right: Array, out: Array, add: bool, symmetric: bool)
                 c00 = c01 = c02 = c10 = c11 = c12 = c20 = c21 = c22 = splat(0.0)
                 for m in range(a.shape[2]):
                     a0, a1, a2 = a[ga, i, m], a[ga, i1, m], a[ga, i2, m]
+                    if len(w):
+                        a0, a1, a2 = a0 * w[g, m], a1 * w[g, m], a2 * w[g, m]
                     b0, b1, b2 = b[gb, m, j], b[gb, m, j1], b[gb, m, j2]
                     c00, c01, c02 = c00 + a0 * b0, c01 + a0 * b1, c02 + a0 * b2
                     c10, c11, c12 = c10 + a1 * b0, c11 + a1 * b1, c12 + a1 * b2
@@ -134,20 +151,10 @@ def _apply(matrix: Array, vector: Array, out: Array) -> None:
     for g in range(len(y)):
         ga = min(g, len(a) - 1)
         for i in range(a.shape[1]):
-            total = splat(0.0)
+            result = splat(0.0)
             for j in range(a.shape[2]):
-                total += a[ga, i, j] * x[g, j]
-            y[g, i] = total
-
-
-@kernel(reads(3), reads(2), writes(3))
-def _scale_columns(matrix: Array, factors: Array, out: Array) -> None:
-    a, x, b = lanes(matrix), lanes(factors), lanes(out)
-    for g in range(len(b)):
-        ga = min(g, len(a) - 1)
-        for i in range(a.shape[1]):
-            for j in range(a.shape[2]):
-                b[g, i, j] = a[ga, i, j] * x[g, j]
+                result += a[ga, i, j] * x[g, j]
+            y[g, i] = result
 
 
 @kernel(writes(3))

@@ -47,17 +47,21 @@ Tabulator = Callable[[Derivative], Tabulation]
 def add_consistency(
     matrix: Array, terms: Terms, test: Tabulator, trial: Tabulator, symmetric: bool
 ) -> None:
-    """Matrix += Σ ∫ c Π∂v Π∂u, where `symmetric` promises that the sum is."""
+    """Add Σ ∫ c Π∂v Π∂u, where `symmetric` promises that the sum is."""
     grams: dict[tuple[int, int, int], Array] = {}
     for alpha in dict.fromkeys(alpha for alpha, _ in terms):
         v = test(alpha)
-        weighted = linalg.zeros(len(matrix), v.table.shape[1], matrix.shape[2])
+        weighted = None
         for beta, coefficient in ((b, c) for (a, b), c in terms.items() if a == alpha):
             u = trial(beta)
             key = id(coefficient), id(v.table), id(u.table)
             if key not in grams:
                 grams[key] = gram(v.table, coefficient, None if u.table is v.table else u.table)
-            add_product(weighted, grams[key], u.projector)
+            if weighted is None:
+                weighted = product(grams[key], u.projector)
+            else:
+                add_product(weighted, grams[key], u.projector)
+        assert weighted is not None
         add_product(matrix, transpose(v.projector), weighted, symmetric)
 
 
@@ -84,11 +88,11 @@ def stabilization_weights(
     weights = linalg.zeros(len(element.area), element.num_dofs)
     for axis in GRADIENT:
         if (axis, axis) in terms:
-            weights += terms[axis, axis].sum(axis=1, keepdims=True) / (2 * element.area)
+            weights += linalg.total(terms[axis, axis]) / (2 * element.area)
     if diagonal is not None:
         np.copyto(weights, diagonal, where=np.abs(diagonal) > np.abs(weights))
     if (VALUE, VALUE) in terms:
-        weights += terms[VALUE, VALUE].sum(axis=1, keepdims=True) * (share / element.num_dofs)
+        weights += linalg.total(terms[VALUE, VALUE]) * (share / element.num_dofs)
     return weights
 
 
@@ -110,8 +114,7 @@ def stabilized_matrix(
     diagonal = _diagonal(matrix) if stabilization == "d-recipe" else None
     weights = stabilization_weights(element, terms, diagonal, share)
     add_consistency(matrix, others, basis, basis, symmetric)
-    columns = transpose(element.remainder)
-    add_product(matrix, linalg.scale_columns(columns, weights), element.remainder, symmetric)
+    add_product(matrix, transpose(element.remainder), element.remainder, symmetric, weights)
     return matrix
 
 
@@ -157,8 +160,7 @@ def stabilization_drift(
         if (VALUE, VALUE) in slope:
             densities += slope[VALUE, VALUE][:, None] / element.num_dofs
         add_product(changes, product(densities, transpose(u.table)), u.projector)
-    columns = linalg.scale_columns(transpose(element.remainder), apply(element.remainder, dofs))
-    return product(columns, changes)
+    return gram(transpose(element.remainder), apply(element.remainder, dofs), transpose(changes))
 
 
 def _recipe(element: Element, terms: Terms, basis: Tabulator, stabilization: str) -> Array | None:

@@ -44,9 +44,9 @@ class Element:
         self.num_dofs = self.num_nodes + self.num_moments
 
         self.points, self.weights = shapes.quadrature(2 * self.max_degree)
-        self.area = self.weights.sum(axis=1, keepdims=True)
+        self.area = linalg.total(self.weights)
         self.recurrence, self.table = orthonormal_basis(
-            self.points, self.weights / self.area, self.max_degree
+            self.points, linalg.scaled(self.weights, 1 / self.area), self.max_degree
         )
 
     def tabulate(self, points: Array) -> Array:
@@ -92,7 +92,7 @@ class Element:
 
         table, normals = self._boundary
         lengths = np.sqrt(normals[0] ** 2 + normals[1] ** 2)
-        lengths /= lengths.sum(axis=1, keepdims=True)
+        lengths = linalg.scaled(lengths, 1 / linalg.total(lengths))
         projector[:, :1] = self._boundary_integrals(table[:, :1], lengths)
         means = apply(table[:, 1:count], lengths)
         add_product(projector[:, :1], -means[:, None], projector[:, 1:])

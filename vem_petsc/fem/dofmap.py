@@ -11,7 +11,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.element.basis import dimension
-from vem_petsc.element.linalg import from_lanes, to_lanes
+from vem_petsc.element.linalg import add_product, from_lanes, shared, to_lanes
 from vem_petsc.forms.batches import Batch
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.exchange import rank_offsets
@@ -62,7 +62,11 @@ class DofMap:
         """Make one axis of element tensors act on stored moments, in place."""
         if self.num_moments > 1:
             view = tensors.swapaxes(1, axis)
-            view[:, -self.num_moments] -= view[:, 1 - self.num_moments :].sum(axis=1)
+            view = view[:, :, None] if view.ndim == 3 else view
+            minus_ones = shared(np.full((1, self.num_moments - 1), -1.0))
+            add_product(
+                view[:, -self.num_moments, None], minus_ones, view[:, 1 - self.num_moments :]
+            )
 
     def scatter(self, vector: Array, batch: Batch, element_vectors: Array) -> None:
         """Add element vectors, which are overwritten, to a local vector."""

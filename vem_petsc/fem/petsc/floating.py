@@ -54,10 +54,9 @@ class FloatingPieces:
         self.labels = self.labels[: V.dofmap.index_map.size_local]
         self._in_test, self._in_trial = in_test[floats].any(), in_trial[floats].any()
 
-    def sums(self, *arrays: Array, labels: Array | None = None) -> Array:
+    def sums(self, *arrays: Array) -> Array:
         """The sum of each array over each piece, followed by a 1 for the rest of the mesh."""
-        labels = self.labels if labels is None else labels
-        sums = reduce(self._comm, [np.bincount(labels, a, self.count + 1) + 0.0 for a in arrays])
+        sums = reduce(self._comm, [np.bincount(self.labels, a, self.count + 1) + 0.0 for a in arrays])
         sums[:, -1] = 1
         return sums
 

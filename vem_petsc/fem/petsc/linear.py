@@ -12,7 +12,8 @@ from vem_petsc.fem.petsc.assembly import MatrixSink, create_matrix
 from vem_petsc.fem.petsc.problem import Problem
 from vem_petsc.fem.petsc.solver import Options, Solver, default_options
 from vem_petsc.fem.petsc.traits import Traits, may_be_symmetric
-from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.parallel.collective import reduce
+from vem_petsc.parallel.runtime import MPI, PETSc
 
 
 class LinearProblem(Problem):
@@ -62,6 +63,8 @@ class LinearProblem(Problem):
             pin = diagonal.array[:] = self._floating.point_pin(diagonal.array_r)
             matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
         self.solver.setOperators(matrix)
+        if reduce(self._comm, traits.is_advective, MPI.LOR):
+            self._solver.avoid_multigrid()
         return pin
 
     def _solve(self, b: Array) -> Array:

@@ -43,7 +43,7 @@ class Problem(abc.ABC):
     ) -> None:
         self.a = of_rank(a, 2)
         test, V = self.a.function_spaces
-        if isinstance(L, ufl.Form) and L.empty():  # UFL drops 0 * v * dx, test function and all.
+        if isinstance(L, ufl.Form) and L.empty():  # As from ufl.rhs, where there is no load.
             L = ufl.ZeroBaseForm((ufl.TestFunction(test),))
         self.L = of_rank(L, 1)
         self.u = Function(V) if u is None else u
@@ -71,8 +71,8 @@ class Problem(abc.ABC):
         Raises:
             ConvergenceError: If a solver fails.
         """
+        self.assemble()
         is_fixed = constrained(self._V, self.bcs)
-        self._assemble(is_fixed)
         # Boundary values are on another scale than the equations, so they stay out of the norm.
         b = np.where(is_fixed[: self.b.local_size], 0.0, self.b.array_r)
         with stage("Solve"):
@@ -83,9 +83,9 @@ class Problem(abc.ABC):
         self.u.x.scatter_forward()
         return self.u
 
-    def _assemble(self, is_fixed: Array) -> None:
-        """Assemble the vector, and in the same pass the matrix if anything in it has changed."""
-        load = self._load.array
+    def assemble(self) -> None:
+        """Fill `b`, and in the same pass `A` if anything in it has changed. `solve` calls this."""
+        load, is_fixed = self._load.array, constrained(self._V, self.bcs)
         load[:] = 0
         if self._state and self._state.is_current(is_fixed):
             sweep([(self.L, vector_sink(load, self._V))])

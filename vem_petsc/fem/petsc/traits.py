@@ -3,7 +3,7 @@
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.linalg import from_lanes
+from vem_petsc.element import linalg
 from vem_petsc.element.projectors import GRADIENT, VALUE
 from vem_petsc.forms.expression import cell_metric
 from vem_petsc.forms.form import Form
@@ -46,7 +46,7 @@ class Traits:
         cells = tensors.batch.cells[: tensors.batch.count]
         for key, coefficient in tensors.terms.items():
             if VALUE in key:
-                is_present = coefficient.any(axis=1).ravel()[: len(cells)]
+                is_present = linalg.total(np.abs(coefficient)).ravel()[: len(cells)] > 0
                 self.sees_constants[np.ix_([d == VALUE for d in key], cells[is_present])] = True
         if not tensors.is_symmetric and tensors.batch.sides is None:
             self._note_advection(tensors)
@@ -55,7 +55,7 @@ class Traits:
             def total(key: tuple) -> Array:
                 if key not in tensors.terms:
                     return np.zeros(len(cells))
-                return from_lanes(tensors.terms[key].sum(axis=1))[: len(cells)]
+                return linalg.total(tensors.terms[key]).ravel()[: len(cells)]
 
             (xx, xy), (yx, yy) = ([total((a, b)) for b in GRADIENT] for a in GRADIENT)
             diffusivity = np.sqrt(np.abs(xx * yy - (xy + yx) ** 2 / 4)) / self._areas[cells]
