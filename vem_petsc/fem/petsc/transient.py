@@ -88,7 +88,7 @@ class TransientProblem:
         self._given_dt, self._given_end = ts.getTimeStep(), ts.getMaxTime()
 
     def _defaults(self) -> dict[str, Any]:
-        defaults = {
+        defaults: dict[str, Any] = {
             "ts_type": "dirk" if hasattr(PETSc.TS.Type, "DIRK") else "bdf",
             "ts_adapt_type": "none",
             "ts_exact_final_time": "matchstep",
