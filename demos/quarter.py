@@ -63,8 +63,13 @@ def region(arc_nodes=8):
 
 def create_mesh(kind, level, region, chart):
     """25 cells at level 0, and four times as many at each next level."""
-    create = mesh.create_voronoi if kind == "voronoi" else mesh.create_triangulation
-    return create(comm, region, 25 * 4**level, chart=chart)
+    if kind == "voronoi":
+        return mesh.create_voronoi(comm, region, 25 * 4**level, chart=chart)
+    # Splitting keeps the triangles' shapes. Gmsh's improve with size, which would inflate orders.
+    msh = mesh.create_triangulation(comm, region, 25, chart=chart)
+    for _ in range(level):
+        msh = mesh.refine(msh)
+    return msh
 
 
 def exact_solution(msh):
