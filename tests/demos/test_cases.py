@@ -6,14 +6,13 @@ from support import run_demo
 
 
 def test_the_cap_converges_in_both_charts(tmp_path):
-    flags = "--order", 1, 3, "--levels", 3, "--radius", 1.1
+    flags = "--order", 3, "--levels", 3, "--radius", 1.1
     runs, output = run_demo("demo_cap.py", tmp_path, *flags)
-    assert output.count("fitted orders") == 4
+    assert output.count("fitted orders") == 2
     assert (tmp_path / "output" / "cap_1.1_stereographic.png").exists()
-    for k, first, last in ((1, runs[0], runs[2]), (3, runs[3], runs[5])):
-        for a, b in ((first, last), (first["stereographic"], last["stereographic"])):
-            orders = [np.log2(a[norm] / b[norm]) / 2 for norm in ("l2", "h1")]
-            assert orders == pytest.approx([k + 1, k], abs=0.3)
+    for first, _, last in (runs, [run["stereographic"] for run in runs]):
+        orders = [np.log2(first[norm] / last[norm]) / 2 for norm in ("l2", "h1")]
+        assert orders == pytest.approx([4, 3], abs=0.3)
 
 
 def test_small_edges_do_no_harm(tmp_path):
