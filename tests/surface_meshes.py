@@ -5,7 +5,7 @@ import scipy.spatial
 
 from vem_petsc.arrays import offsets_of
 from vem_petsc.mesh.mesh import build_mesh
-from vem_petsc.mesh.polyhedral import surface_cells
+from vem_petsc.mesh.surfaces.polyhedral import surface_cells
 
 
 def surface_mesh(comm, faces, points, midpoints=None, centers=None, level_set=None):

@@ -3,6 +3,7 @@
 A ragged array is a flat array with `offsets`: row i is `flat[offsets[i]:offsets[i + 1]]`.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -40,14 +41,7 @@ def unique_rows(keys: Array) -> tuple[Array, Array]:
     """
     if len(keys) == 0:
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
-    low = keys.min(axis=0)
-    extent = (keys.max(axis=0) - low + 1).tolist()
-    if np.prod(extent, dtype=float) < 2.0**62:
-        order = np.argsort(np.ravel_multi_index(tuple((keys - low).T), extent))
-    else:
-        order = np.lexsort(keys.T)
-    ordered = keys[order]
-    starts = np.concatenate([[True], (ordered[1:] != ordered[:-1]).any(axis=1)])
+    order, starts = _sort_rows(keys, stable=False)
     first = np.minimum.reduceat(order, np.flatnonzero(starts))
     is_first = np.zeros(len(keys), bool)
     is_first[first] = True
@@ -60,9 +54,29 @@ def group_rows(keys: Array) -> list[Array]:
     """The positions of each distinct row of an integer array (n, m), ascending."""
     if len(keys) == 0:
         return []
-    order = np.lexsort(keys.T)
-    ordered = keys[order]
-    return np.split(order, 1 + np.flatnonzero((ordered[1:] != ordered[:-1]).any(axis=1)))
+    order, starts = _sort_rows(keys, stable=True)
+    return np.split(order, np.flatnonzero(starts)[1:])
+
+
+def _sort_rows(keys: Array, stable: bool) -> tuple[Array, Array]:
+    """An order by the last column first, and whether each row in it differs from the one before."""
+    lows = [int(column.min()) for column in keys.T]
+    extents = [int(column.max()) - low + 1 for column, low in zip(keys.T, lows, strict=True)]
+    starts = np.ones(len(keys), bool)
+    if math.prod(extents) >= 2**62:
+        order = np.lexsort(keys.T)
+        ordered = keys.take(order, axis=0)
+        starts[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+        return order, starts
+    packed = np.zeros(len(keys), np.int64)  # One number sorts much faster than several.
+    for column, low, extent in zip(keys.T[::-1], lows[::-1], extents[::-1], strict=True):
+        packed *= extent
+        packed += column
+        packed -= low
+    order = np.argsort(packed, kind="stable" if stable else None)
+    packed = packed.take(order)
+    np.not_equal(packed[1:], packed[:-1], out=starts[1:])
+    return order, starts
 
 
 def cross(a: Array, b: Array) -> Array:

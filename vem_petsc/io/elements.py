@@ -7,8 +7,8 @@ import numpy as np
 
 from vem_petsc.arrays import Array, entries_of, offsets_of, ranges, rows_of
 from vem_petsc.errors import MeshError
-from vem_petsc.mesh.checks import check_points
 from vem_petsc.mesh.creation import Outline
+from vem_petsc.mesh.repairing.checks import check_points
 
 _STRAIGHT = 1e-11  # The bend, over the length, that a mesher's rounding gives a straight side.
 

@@ -16,7 +16,7 @@ from vem_petsc.element.projectors import VALUE
 from vem_petsc.errors import MeshError
 from vem_petsc.io.map_units import metres_per_unit
 from vem_petsc.io.rasters import Raster, read_raster
-from vem_petsc.mesh.regions import Polygon, region_from_shapely
+from vem_petsc.mesh.generation.regions import Polygon, region_from_shapely
 from vem_petsc.parallel.collective import warn
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.surface.chart import Chart

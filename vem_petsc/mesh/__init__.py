@@ -1,7 +1,7 @@
 """Polygonal meshes of plane regions and of surfaces, spread over MPI ranks."""
 
-from vem_petsc.mesh.atlas import create_atlas
-from vem_petsc.mesh.closed_surfaces import create_cubed_sphere, create_sphere, create_torus
+from vem_petsc.mesh.atlases.atlas import create_atlas
+from vem_petsc.mesh.atlases.closed_surfaces import create_cubed_sphere, create_sphere, create_torus
 from vem_petsc.mesh.creation import create_mesh
 from vem_petsc.mesh.dolfinx import from_dolfinx
 from vem_petsc.mesh.entities import (
@@ -9,13 +9,18 @@ from vem_petsc.mesh.entities import (
     locate_entities,
     locate_entities_boundary,
 )
+from vem_petsc.mesh.generation.rectangle import (
+    CellType,
+    DiagonalType,
+    create_rectangle,
+    create_unit_square,
+)
+from vem_petsc.mesh.generation.regions import Disk, Polygon, Sector
+from vem_petsc.mesh.generation.triangulation import create_triangulation
+from vem_petsc.mesh.generation.voronoi import create_voronoi
 from vem_petsc.mesh.mesh import Mesh
-from vem_petsc.mesh.rectangle import CellType, DiagonalType, create_rectangle, create_unit_square
 from vem_petsc.mesh.refinement import refine
-from vem_petsc.mesh.regions import Disk, Polygon, Sector
 from vem_petsc.mesh.tags import MeshTags, meshtags
-from vem_petsc.mesh.triangulation import create_triangulation
-from vem_petsc.mesh.voronoi import create_voronoi
 
 __all__ = [
     "CellType",

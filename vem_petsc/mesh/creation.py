@@ -13,11 +13,11 @@ from vem_petsc.element.interval import BULGE_NODES, lagrange
 from vem_petsc.element.polygons import Polygons
 from vem_petsc.errors import MeshError
 from vem_petsc.mesh.cells import Cells
-from vem_petsc.mesh.checks import check_lists, check_points
-from vem_petsc.mesh.faces import Faces
 from vem_petsc.mesh.mesh import Mesh, build_mesh, metric_of
-from vem_petsc.mesh.polyhedral import surface_cells
-from vem_petsc.mesh.repair import repair
+from vem_petsc.mesh.repairing.checks import check_lists, check_points
+from vem_petsc.mesh.repairing.faces import Faces
+from vem_petsc.mesh.repairing.repair import repair
+from vem_petsc.mesh.surfaces.polyhedral import surface_cells
 from vem_petsc.parallel.collective import collective, reduce, warn
 from vem_petsc.parallel.exchange import fetch, rank_offsets
 from vem_petsc.parallel.runtime import MPI

@@ -56,7 +56,9 @@ class FloatingPieces:
 
     def sums(self, *arrays: Array) -> Array:
         """The sum of each array over each piece, followed by a 1 for the rest of the mesh."""
-        sums = reduce(self._comm, [np.bincount(self.labels, a, self.count + 1) + 0.0 for a in arrays])
+        sums = reduce(
+            self._comm, [np.bincount(self.labels, a, self.count + 1) + 0.0 for a in arrays]
+        )
         sums[:, -1] = 1
         return sums
 

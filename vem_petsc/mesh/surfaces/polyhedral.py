@@ -9,10 +9,10 @@ import numpy as np
 from vem_petsc.arrays import Array, cross
 from vem_petsc.element.polygons import Polygons
 from vem_petsc.errors import MeshError, format_point
-from vem_petsc.mesh import lifting
 from vem_petsc.mesh.cells import Cells
-from vem_petsc.mesh.orientation import Seams
-from vem_petsc.mesh.planes import Planes, face_sums
+from vem_petsc.mesh.surfaces import lifting
+from vem_petsc.mesh.surfaces.orientation import Seams
+from vem_petsc.mesh.surfaces.planes import Planes, face_sums
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.surface import faces as charts

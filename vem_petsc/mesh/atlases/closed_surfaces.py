@@ -8,9 +8,9 @@ import numpy as np
 import ufl
 
 from vem_petsc.errors import MeshError
-from vem_petsc.mesh.atlas import create_atlas
+from vem_petsc.mesh.atlases.atlas import create_atlas
+from vem_petsc.mesh.generation.regions import Disk, Polygon, checked_count
 from vem_petsc.mesh.mesh import Mesh
-from vem_petsc.mesh.regions import Disk, Polygon, checked_count
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.surface.chart import Chart, stereographic
 

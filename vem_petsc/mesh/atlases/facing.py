@@ -8,9 +8,9 @@ from vem_petsc.arrays import Array, cross, rows_of
 from vem_petsc.element.interval import gauss
 from vem_petsc.element.patches import cut_into_patches
 from vem_petsc.graphs import components
+from vem_petsc.mesh.atlases.gluing import Glued
+from vem_petsc.mesh.atlases.rim import Charts, dot
 from vem_petsc.mesh.cells import Cells
-from vem_petsc.mesh.gluing import Glued
-from vem_petsc.mesh.rim import Charts, dot
 
 _VOLUME_POINTS = 20_000  # So many, or one a quadrilateral, tell the sign of a volume.
 

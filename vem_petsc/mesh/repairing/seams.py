@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from vem_petsc.arrays import Array, unique_rows
-from vem_petsc.mesh.faces import Faces, norms
 from vem_petsc.mesh.meeting import Directory, Meeting, scramble, within
+from vem_petsc.mesh.repairing.faces import Faces, norms
 from vem_petsc.parallel.runtime import MPI
 
 # As fractions of the width of the cells at the place.

@@ -6,10 +6,10 @@ from collections import Counter
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.mesh.checks import check_duplicates, check_shapes, check_sizes
-from vem_petsc.mesh.faces import Faces
 from vem_petsc.mesh.meeting import Directory
-from vem_petsc.mesh.seams import coincident_points, find_rim, hanging_nodes
+from vem_petsc.mesh.repairing.checks import check_duplicates, check_shapes, check_sizes
+from vem_petsc.mesh.repairing.faces import Faces
+from vem_petsc.mesh.repairing.seams import coincident_points, find_rim, hanging_nodes
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.exchange import fetch
 from vem_petsc.parallel.runtime import MPI

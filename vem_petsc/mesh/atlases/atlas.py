@@ -6,13 +6,13 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from vem_petsc.errors import MeshError, format_point
+from vem_petsc.mesh.atlases.facing import facing_signs
+from vem_petsc.mesh.atlases.gluing import glue
+from vem_petsc.mesh.atlases.rim import Charts, Rim, dot, length
 from vem_petsc.mesh.cells import Cells
-from vem_petsc.mesh.facing import facing_signs
-from vem_petsc.mesh.gluing import glue
+from vem_petsc.mesh.generation.regions import Region, checked_count
+from vem_petsc.mesh.generation.voronoi import voronoi_cells
 from vem_petsc.mesh.mesh import Mesh, build_mesh, metric_of
-from vem_petsc.mesh.regions import Region, checked_count
-from vem_petsc.mesh.rim import Charts, Rim, dot, length
-from vem_petsc.mesh.voronoi import voronoi_cells
 from vem_petsc.parallel.collective import on_root
 from vem_petsc.parallel.runtime import MPI, stage
 from vem_petsc.surface.chart import Chart

@@ -6,7 +6,7 @@ import shapely
 from scipy.sparse.csgraph import dijkstra
 
 from vem_petsc.arrays import Array
-from vem_petsc.mesh.outline import as_complex, as_points
+from vem_petsc.mesh.generation.outline import as_complex, as_points
 
 _ON_RING = 1e-14
 _CUT_WIDTH = 1e-2  # Of the distance from a cut to the nearest corner.

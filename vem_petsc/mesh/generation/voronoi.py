@@ -10,13 +10,18 @@ import shapely
 from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.mesh.cells import Cells
-from vem_petsc.mesh.lloyd import centroidal_sites
+from vem_petsc.mesh.generation.lloyd import centroidal_sites
+from vem_petsc.mesh.generation.outline import Outline, as_complex, boundary_sides, polygons_of
+from vem_petsc.mesh.generation.progress import progress
+from vem_petsc.mesh.generation.regions import Region, Sector, checked_count
+from vem_petsc.mesh.generation.tidying import tidy
+from vem_petsc.mesh.generation.tiling import (
+    cut_beyond_slit,
+    threaded_tiles,
+    voronoi_tiles,
+    with_count,
+)
 from vem_petsc.mesh.mesh import Mesh, build_mesh, metric_of
-from vem_petsc.mesh.outline import Outline, as_complex, boundary_sides, polygons_of
-from vem_petsc.mesh.progress import progress
-from vem_petsc.mesh.regions import Region, Sector, checked_count
-from vem_petsc.mesh.tidying import tidy
-from vem_petsc.mesh.tiling import cut_beyond_slit, threaded_tiles, voronoi_tiles, with_count
 from vem_petsc.parallel.collective import on_root
 from vem_petsc.parallel.runtime import MPI, stage
 from vem_petsc.surface.chart import Chart

@@ -12,7 +12,7 @@ from vem_petsc.arrays import Array
 from vem_petsc.element.interval import BULGE_NODES
 from vem_petsc.element.polygons import Polygons
 from vem_petsc.errors import MeshError, format_point
-from vem_petsc.mesh.planes import Planes, face_sums
+from vem_petsc.mesh.surfaces.planes import Planes, face_sums
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.surface.level_set import FOLDED, UNREACHED, LevelSet

@@ -7,8 +7,8 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.element.interval import BULGE_NODES
 from vem_petsc.element.polygons import Polygons
+from vem_petsc.mesh.atlases.rim import Contacts, Rim, length, unit
 from vem_petsc.mesh.cells import Cells
-from vem_petsc.mesh.rim import Contacts, Rim, length, unit
 
 _SLIDE = 0.2  # The longest move, over the distance to the nearest other corner of a cell.
 _NODES = np.concatenate([[0.0], BULGE_NODES, [1.0]])

@@ -13,9 +13,9 @@ from vem_petsc.arrays import Array, unique_rows
 from vem_petsc.element.interval import BULGE_NODES, bulge_basis
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.graphs import components
+from vem_petsc.mesh.atlases.rim import Charts, Contacts, Rim, dot, length
+from vem_petsc.mesh.atlases.snapping import snap
 from vem_petsc.mesh.cells import Cells
-from vem_petsc.mesh.rim import Charts, Contacts, Rim, dot, length
-from vem_petsc.mesh.snapping import snap
 
 _TOLERANCE = 1e-10  # Of the size of the smallest patch. Points that are nearer are one.
 _ROUNDING = 100 * np.finfo(float).eps  # Of the coordinates, in space and in the charts.

@@ -4,8 +4,8 @@ import numpy as np
 
 from vem_petsc.arrays import Array, entries_of, rows_of
 from vem_petsc.errors import MeshError, format_point
-from vem_petsc.mesh.faces import Faces, norms
 from vem_petsc.mesh.meeting import Meeting, scramble
+from vem_petsc.mesh.repairing.faces import Faces, norms
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.runtime import MPI
 

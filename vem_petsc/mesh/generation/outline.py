@@ -10,7 +10,7 @@ from vem_petsc.arrays import Array, cross, offsets_of, unique_rows
 from vem_petsc.element.interval import arc_bulges
 from vem_petsc.element.polygons import Polygons
 from vem_petsc.mesh.cells import Cells
-from vem_petsc.mesh.regions import Disk, Polygon, Region, Sector
+from vem_petsc.mesh.generation.regions import Disk, Polygon, Region, Sector
 
 _SLIT = 1e-6  # The angle by which the lips of a slit are held apart while it is meshed.
 _SAME_CORNER = 1e-14  # Corners that differ by less are one corner, computed in two ways.

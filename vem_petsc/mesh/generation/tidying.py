@@ -8,7 +8,13 @@ import shapely
 from vem_petsc.arrays import Array, offsets_of, ranges
 from vem_petsc.element.polygons import Polygons
 from vem_petsc.mesh.cells import Cells
-from vem_petsc.mesh.outline import Outline, as_complex, as_points, boundary_sides, shapes_of
+from vem_petsc.mesh.generation.outline import (
+    Outline,
+    as_complex,
+    as_points,
+    boundary_sides,
+    shapes_of,
+)
 
 MAX_ARC = math.radians(75)
 _SHORT_EDGE = 0.1  # Of the root of the mean area of the cells at its ends.

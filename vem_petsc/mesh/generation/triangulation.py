@@ -13,10 +13,10 @@ from vem_petsc.arrays import Array, cross
 from vem_petsc.element.polygons import Polygons
 from vem_petsc.errors import MeshError
 from vem_petsc.mesh.cells import Cells
+from vem_petsc.mesh.generation.outline import Outline, as_complex
+from vem_petsc.mesh.generation.progress import progress
+from vem_petsc.mesh.generation.regions import Region, checked_count
 from vem_petsc.mesh.mesh import Mesh, build_mesh, metric_of
-from vem_petsc.mesh.outline import Outline, as_complex
-from vem_petsc.mesh.progress import progress
-from vem_petsc.mesh.regions import Region, checked_count
 from vem_petsc.parallel.collective import on_root
 from vem_petsc.parallel.runtime import MPI, stage
 from vem_petsc.surface.chart import Chart

@@ -9,8 +9,8 @@ import numpy.typing as npt
 from vem_petsc.element.polygons import Polygons
 from vem_petsc.errors import MeshError
 from vem_petsc.mesh.cells import Cells
+from vem_petsc.mesh.generation.regions import checked_count
 from vem_petsc.mesh.mesh import Mesh, build_mesh, metric_of
-from vem_petsc.mesh.regions import checked_count
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.surface.chart import Chart
 

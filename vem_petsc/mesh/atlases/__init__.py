@@ -1,0 +1,1 @@
+"""Cells for a surface of several charts, glued where their boundaries meet. Internal."""

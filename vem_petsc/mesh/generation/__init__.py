@@ -1,0 +1,1 @@
+"""Cells for a region of the plane. Internal."""

@@ -1,0 +1,1 @@
+"""Checks and repairs for the polygons that a user gives. Internal."""

@@ -1,0 +1,1 @@
+"""Cells for polygons in space, each with a chart of its own. Internal."""
