@@ -63,7 +63,9 @@ def kernel(*signature: Any) -> Callable[[Callable[..., Any]], Kernel]:
 def compile_kernels() -> Path:
     """Make sure that the cache holds every kernel, and return its directory."""
     name = f"kernels-{_fingerprint()}"
-    roots = (root / name for root in _cache_roots())
+    roots = [root / name for root in _cache_roots()]
+    if not numba.config.CACHE_DIR:
+        roots.sort(key=lambda root: not os.path.exists(root / "complete"))
     # numba reads only from a cache that it could also write to.
     directory = next((root for root in roots if _is_writable(root)), None)
     if directory is None:

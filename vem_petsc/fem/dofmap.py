@@ -2,7 +2,8 @@
 
 Of a cell's moments m₀, m₁, ..., a vector stores m₀, m₀ + m₁, m₀ + m₂, .... The function 1 then
 has all its entries equal to 1, as with Lagrange elements, so that `u.x.array[:] = c`, constant
-boundary values and PETSc's multigrid all mean what they should.
+boundary values and PETSc's multigrid all mean what they should. At high order m₁, m₂, ...
+are first multiplied by `moment_scale`.
 """
 
 from dataclasses import dataclass
@@ -17,6 +18,11 @@ from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.index_map import IndexMap, with_ghosts
 from vem_petsc.parallel.runtime import PETSc
+
+
+def moment_scale(degree: int) -> int:
+    """Brings the moments' matrix entries near 1. Their rounding errors act on all of m₀."""
+    return 4 * degree if degree > 6 else 1
 
 
 @dataclass(frozen=True)
@@ -56,12 +62,15 @@ class DofMap:
         dofs = vector[to_lanes(self.of(batch))]
         if self.num_moments > 1:
             dofs[:, 1 - self.num_moments :] -= dofs[:, -self.num_moments, None]
+            dofs[:, 1 - self.num_moments :] /= moment_scale(self.degree)
         return dofs
 
     def to_stored(self, tensors: Array, axis: int) -> None:
         """Make one axis of element tensors act on stored moments, in place."""
         if self.num_moments > 1:
             view = tensors.swapaxes(1, axis)
+            if (scale := moment_scale(self.degree)) > 1:
+                view[:, 1 - self.num_moments :] /= scale
             view = view[:, :, None] if view.ndim == 3 else view
             minus_ones = shared(np.full((1, self.num_moments - 1), -1.0))
             add_product(

@@ -12,6 +12,7 @@ from vem_petsc.element import linalg
 from vem_petsc.element.basis import orthonormal_basis
 from vem_petsc.element.interval import lobatto
 from vem_petsc.errors import FormError
+from vem_petsc.fem.dofmap import moment_scale
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.forms.batches import Batch, batches
 from vem_petsc.forms.expression import Argument, scalar_node
@@ -84,5 +85,5 @@ def _moments(batch: Batch, degree: int, sample: Sampler) -> Array:
     table = orthonormal_basis(points, weights, max(degree - 2, 0))[1]
     values = sample(CellPoints(batch, points))
     moments = linalg.apply(table, weights * (values - values[:, :1]))
-    moments[:, 1:] += moments[:, :1]
+    moments[:, 1:] = moments[:, :1] + moment_scale(degree) * moments[:, 1:]
     return moments + values[:, :1]

@@ -24,6 +24,7 @@ _TANGENT = Attribute(lambda points: points.tangents)
 _DIAMETER = Attribute(lambda points: points.batch.diameters)
 _CELL_METRIC = Attribute(lambda points: cell_metric(points.batch).reshape(4, -1, 1, WIDTH))
 _SIGN = Attribute(lambda p: p.batch.spread(p.batch.geometry.cells.signs[p.batch.cells, None]))
+CELL_SIZES = _DIAMETER, _CELL_METRIC
 
 
 @dataclass(frozen=True)

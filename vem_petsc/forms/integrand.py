@@ -4,9 +4,10 @@ import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from vem_petsc.element.local import is_stabilized
 from vem_petsc.element.projectors import GRADIENT, VALUE, Derivative
 from vem_petsc.errors import FormError
-from vem_petsc.forms.expression import Argument
+from vem_petsc.forms.expression import CELL_SIZES, Argument
 from vem_petsc.forms.scheme import Rule, Scheme
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.symbolic.calculus import partial
@@ -58,10 +59,14 @@ class Integrand:
         terms, is_lean = next(iter(self.operators.values()), self.coefficients), not on_sides
         functions = [source for source in self.program.inputs if _is_function(source)]
         if self._rank == 1 and functions and not self.operators:  # An action between two spaces.
-            terms = _slopes(terms, max(functions, key=lambda each: each.count())) or terms
+            terms = slopes_of(terms, max(functions, key=lambda each: each.count())) or terms
         if self._rank == 0:  # ∫u must agree with the mass matrix; an error's norm needs more.
             density = geometry.metrics[chart].density
             is_lean &= bool(functions) and _is_data_only_in(self._node, density)
+        # Streamline diffusion must not raise ℓ: the load, which has ∇v too, could not follow.
+        diffusion = {k: node for k, node in terms.items() if len(k) == 2 and {*k} <= {*GRADIENT}}
+        if any(depends_on(diffusion, source) for source in CELL_SIZES):
+            terms = {key: node for key, node in terms.items() if key not in diffusion}
         return Rule(geometry, chart, self._node, terms, self._schemes, self._given_degree, is_lean)
 
     def with_degrees(self, gradient_degree: int, degree: int) -> "Integrand":
@@ -102,7 +107,7 @@ def _is_data_only_in(node: Node, factor: Node) -> bool:
     return all(symbol.derivative is None or _is_function(symbol.source) for symbol in symbols)
 
 
-def _slopes(coefficients: Coefficients, source: Any) -> Coefficients:
+def slopes_of(coefficients: Coefficients, source: Any) -> Coefficients:
     """The coefficients' derivatives by each derivative of a source, which extends their keys."""
     symbols = [s for s in symbols_in(coefficients.values()) if s.source == source]
     slopes: Coefficients = {}
@@ -123,7 +128,7 @@ def depends_on(coefficients: Mapping[Any, Node], source: Any) -> bool:
 
 def _split_argument(coefficients: Coefficients, argument: Argument) -> Coefficients:
     name = ("test", "trial")[argument.number]
-    slopes = _slopes(coefficients, argument)
+    slopes = slopes_of(coefficients, argument)
     if depends_on(slopes, argument):
         raise FormError(
             f"the form is not linear in its {name} function; write a nonlinear problem with a "
@@ -147,13 +152,13 @@ def _find_operators(
     """
     sources = dict.fromkeys(symbol.source for symbol in symbols_in(coefficients.values()))
     candidates = {
-        source: _slopes(coefficients, source)
+        source: slopes_of(coefficients, source)
         for source in sources
         if hasattr(source, "scheme") and source.scheme.degree == scheme.degree
     }
 
     def stabilized(terms: Coefficients) -> Coefficients:
-        return {k: node for k, node in terms.items() if k == (VALUE, VALUE) or {*k} <= {*GRADIENT}}
+        return {key: node for key, node in terms.items() if is_stabilized(key)}
 
     def priority(function: Any) -> tuple[bool, bool, bool, int]:
         terms = candidates[function]

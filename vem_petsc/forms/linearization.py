@@ -11,7 +11,7 @@ from typing import Any
 from vem_petsc.element.local import is_stabilized
 from vem_petsc.element.projectors import Derivative
 from vem_petsc.forms.form import Form
-from vem_petsc.forms.integrand import Coefficients, Integrand, _slopes
+from vem_petsc.forms.integrand import Coefficients, Integrand, slopes_of
 from vem_petsc.symbolic.calculus import polynomial_degree
 from vem_petsc.symbolic.graph import ZERO, Node, Symbol, substitute
 from vem_petsc.symbolic.program import Program
@@ -37,13 +37,13 @@ class Slope(Integrand):
 
     def __init__(self, residual: Integrand, unknown: Any) -> None:
         vars(self).update(vars(residual))
-        self.coefficients, self.operators = _slopes(residual.coefficients, unknown), {}
+        self.coefficients, self.operators = slopes_of(residual.coefficients, unknown), {}
         self.drifts: list[Drift] = []
         groups = [self.coefficients]
         for operand, operator in residual.operators.items():
             terms = {key: node for key, node in operator.items() if is_stabilized(key)}
             slopes: dict[Derivative, Coefficients] = {}
-            for (alpha, beta, gamma), node in _slopes(terms, unknown).items():
+            for (alpha, beta, gamma), node in slopes_of(terms, unknown).items():
                 slopes.setdefault(gamma, {})[alpha, beta] = node
             if slopes:
                 self.drifts.append(Drift(operand, terms, slopes))
