@@ -13,32 +13,36 @@ def create_mesh(comm, cells):
     return mesh.create_voronoi(comm, mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)]), cells)
 
 
-def create_problem(msh, k, **options):
+def create_problem(msh, k, times=None, **options):
     """The space, the boundary condition, the compiled forms and the empty matrix."""
     V = fem.functionspace(msh, ("VEM", k))
     dofs = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(msh.topology))
     bcs = [fem.dirichletbc(0.0, dofs, V)]
-    return LinearProblem(*model.forms(V, k), bcs=bcs, petsc_options={"ksp_rtol": 1e-10} | options)
+    with model.timed({} if times is None else times, "forms"):
+        a, L = fem.form(model.forms(V, k))
+    return LinearProblem(a, L, bcs=bcs, petsc_options={"ksp_rtol": 1e-10} | options)
 
 
-def assemble(msh, k):
+def assemble(msh, k, times=None):
     """All the way from the mesh to the matrix and the vector."""
     cut_into_patches(msh.geometry.cells.polygons)  # pypolydim pays for its triangles too.
-    problem = create_problem(msh, k)
+    problem = create_problem(msh, k, times)
     problem.assemble()
     return problem
 
 
 def run(msh, k):
-    """Assemble, and then separately assemble and solve."""
-    result = {}
+    """Assemble, and then separately assemble and solve. As for DOLFINx, `fem.form` is left out."""
+    result, first, second = {}, {}, {}
     with model.timed(result, "assembly"):
-        problem = assemble(msh, k)
+        problem = assemble(msh, k, first)
     problem.A.destroy()
     with model.timed(result, "total"):
         cut_into_patches(msh.geometry.cells.polygons)
-        problem = create_problem(msh, k)
+        problem = create_problem(msh, k, second)
         uh = problem.solve()
+    result["assembly"] -= first["forms"]
+    result["total"] -= second["forms"]
     x = ufl.SpatialCoordinate(msh)
     result["error"] = fem.errornorm(uh, model.exact(x[0], x[1], ufl))
     return result | {"dofs": problem.b.size, "iterations": problem.solver.getIterationNumber()}

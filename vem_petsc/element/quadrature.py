@@ -4,10 +4,12 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
+from numba import boolean, float64, int64
 
 from vem_petsc.arrays import Array
+from vem_petsc.compilation import kernel
 from vem_petsc.element.interval import bulge_basis, gauss
-from vem_petsc.element.linalg import product, shared, to_lanes
+from vem_petsc.element.linalg import empty, product, shared, to_lanes
 from vem_petsc.element.polygons import Polygons
 from vem_petsc.element.simd import WIDTH
 
@@ -31,16 +33,22 @@ class Shapes:
     @staticmethod
     def gather(polygons: Polygons, patches: Polygons, offsets: Array, cells: Array) -> "Shapes":
         """The shapes of whole groups of `cells`, given the results of `cut_into_patches`."""
-        first = polygons.offsets[cells]
-        sides = first[:, None] + np.arange(polygons.sizes[cells[0]])
-        corners = polygons.corners.take(sides, axis=0) - polygons.corners[first, None]
-        ends = np.stack([corners, np.roll(corners, -1, axis=1)], axis=2)
+        sides = polygons.offsets[cells, None] + np.arange(polygons.sizes[cells[0]])
         own = offsets[cells, None] + np.arange(offsets[cells[0] + 1] - offsets[cells[0]])
-        controls = patches.corners.reshape(-1, 4, 2).take(own, axis=0)
-        if len(polygons.bulges) and (polygons.curves[sides] >= 0).any():
-            ends = np.concatenate([ends, polygons.side_bulges(sides)], axis=2)
-            controls = np.concatenate([controls, patches.side_bulges(4 * own)], axis=2)
-        return Shapes(*(np.stack([to_lanes(a[..., d]) for d in (0, 1)]) for a in (ends, controls)))
+        ends = _in_lanes(
+            polygons.corners, polygons.offsets[cells], _side_ends(sides.shape[1]), True
+        )
+        controls = _in_lanes(
+            patches.corners, 4 * own[:, 0], np.arange(4 * own.shape[1]).reshape(-1, 4)
+        )
+        if not len(polygons.bulges) or (polygons.curves[sides] < 0).all():
+            return Shapes(ends, controls)
+        bulges = polygons.side_bulges(sides), patches.side_bulges(4 * own)
+        moved = [np.moveaxis(to_lanes(each), 3, 0) for each in bulges]
+        joined = (
+            np.concatenate(pair, axis=3) for pair in zip((ends, controls), moved, strict=True)
+        )
+        return Shapes(*map(np.ascontiguousarray, joined))
 
     @property
     def num_sides(self) -> int:
@@ -72,6 +80,29 @@ class Shapes:
             for functions in _patch_functions(tuple(t), self.is_curved, tuple(weights))
         )
         return points, along[0] * across[1] - along[1] * across[0]
+
+
+def _side_ends(count: int) -> Array:
+    return (np.arange(count)[:, None] + [0, 1]) % count
+
+
+def _in_lanes(points: Array, starts: Array, steps: Array, relative: bool = False) -> Array:
+    """Points (2, groups, *steps.shape, WIDTH) at starts + steps, less those at starts if asked."""
+    out = empty(2, len(starts) // WIDTH, *steps.shape)
+    _gather(points, starts, steps, relative, out)
+    return out
+
+
+@kernel(float64[:, ::1], int64[::1], int64[:, ::1], boolean, float64[:, :, :, :, ::1])
+def _gather(points: Array, starts: Array, steps: Array, relative: bool, out: Array) -> None:
+    for g in range(out.shape[1]):
+        for i in range(steps.shape[0]):
+            for j in range(steps.shape[1]):
+                for lane in range(WIDTH):
+                    start = starts[g * WIDTH + lane]
+                    for axis in range(2):
+                        origin = points[start, axis] if relative else 0.0
+                        out[axis, g, i, j, lane] = points[start + steps[i, j], axis] - origin
 
 
 def _combine(controls: Array, functions: Array) -> Array:

@@ -89,6 +89,22 @@ def sqrt(typing_context: Any, vector: Any) -> Any:
     return _LANES(_LANES), generate
 
 
+@intrinsic
+def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """Start to bring an entry of a contiguous array into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address, flag = builder.gep(data, [arguments[1]]), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(
+            function, [builder.bitcast(address, cgutils.voidptr_t), flag(0), flag(2), flag(1)]
+        )
+
+    return types.void(array, types.int64), generate
+
+
 def _define(instruction: str, *operators: Any) -> None:
     """Make Python operators emit an LLVM instruction, which may fuse into a multiply-add."""
 

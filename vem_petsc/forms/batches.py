@@ -83,7 +83,7 @@ def plan_batches(
     patches = np.diff(geometry.patch_offsets)
     keys = np.stack([polygons.sizes, patches, is_curved, geometry.cells.charts], axis=1)
     for rows in group_rows(keys.take(cells, axis=0)):
-        size = WIDTH * max(2, int(1024 / max(degree, 1) ** 2.5 / patches[cells[rows[0]]]))
+        size = WIDTH * max(2, int(2048 / max(degree, 1) ** 2.5 / patches[cells[rows[0]]]))
         for start in range(0, len(rows), size):
             part = rows[start : start + size]
             yield cells[part], None if sides is None else sides[part]

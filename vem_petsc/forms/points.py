@@ -1,6 +1,5 @@
 """Points in the cells of a batch, at which functions and geometry give their values."""
 
-import functools
 from collections.abc import Mapping
 
 import numpy as np
@@ -48,7 +47,14 @@ class CellPoints(ChartPoints):
             table, projector = np.ones((1, self.relative.shape[2])), np.ones((1, 1))
             return lambda _: Tabulation(linalg.shared(table), linalg.shared(projector))
         rows = dimension(scheme.degree if value_degree is None else value_degree)
-        return functools.cache(functools.partial(self._tabulate, self.element(scheme), rows))
+        element, known = self.element(scheme), dict[Derivative, Tabulation]()
+
+        def tabulate(derivative: Derivative) -> Tabulation:
+            if derivative not in known:
+                known[derivative] = self._tabulate(element, rows, derivative)
+            return known[derivative]
+
+        return tabulate
 
     def require_finite(self, values: Array, what: str) -> None:
         """Raise an error that gives the place, if the chart or the values are not finite."""

@@ -3,9 +3,24 @@
 from collections.abc import Iterable
 from typing import Any
 
+import llvmlite.binding
 import numpy as np
 
 from vem_petsc.symbolic.graph import OPERATIONS, Node, in_order
+
+
+def _sin(x: Any) -> Any:
+    t = np.tan(0.5 * x)
+    return 2 * t / (1 + t * t)
+
+
+def _cos(x: Any) -> Any:
+    return 2 / (1 + np.tan(0.5 * x) ** 2) - 1
+
+
+# With AVX-512, numpy's tan is vectorised, and several times faster than its sin and cos.
+_HAS_FAST_TAN = llvmlite.binding.get_host_cpu_features().get("avx512dq", False)
+_FUNCTIONS = OPERATIONS | ({"sin": _sin, "cos": _cos} if _HAS_FAST_TAN else {})
 
 
 class Program:
@@ -28,7 +43,7 @@ class Program:
         last_user = {operand: node for node in nodes for operand in node.operands}
         last_user.update((output, output) for output in self.outputs)
         self._steps = [
-            (node, OPERATIONS[node.operation], {a for a in node.operands if last_user[a] is node})
+            (node, _FUNCTIONS[node.operation], {a for a in node.operands if last_user[a] is node})
             for node in nodes
             if node.operands
         ]

@@ -5,19 +5,17 @@ entry. So cells whose dofs are all owned go straight into the storage of the ran
 and PETSc takes only the others, and all cells if the matrix is of another kind.
 """
 
-import ctypes
-import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numba import boolean, float64, int32, uint32
+from numba import boolean, float64, int32, uint32, uint64
 
 from vem_petsc.arrays import Array
 from vem_petsc.compilation import inline, kernel
-from vem_petsc.element.simd import WIDTH, reads
+from vem_petsc.element.simd import WIDTH, prefetch, reads
 from vem_petsc.fem.dofmap import DofMap
 from vem_petsc.fem.petsc.sparsity import INDEX, global_indices
+from vem_petsc.fem.petsc.storage import csr_arrays
 from vem_petsc.forms.tensors import Tensors
 from vem_petsc.parallel.runtime import PETSc, stage
 
@@ -34,7 +32,7 @@ class MatrixSink:
         pairs = list(zip(fixed, numbers, strict=True))
         self._global = [np.where(mask, -1, each) for mask, each in pairs]
         self._local = [np.where(mask, -1, np.arange(len(mask), dtype=np.int32)) for mask in fixed]
-        self._storage = _storage(A) if A.local_size == sizes else None
+        self._storage = csr_arrays(A) if A.assembled and A.local_size == sizes else None
         self._places = np.zeros(sizes[1], np.int32)
         self._waiting: list[tuple[Array, Array, Array]] = []
 
@@ -75,29 +73,6 @@ class MatrixSink:
         self._A.assemble()
 
 
-@functools.cache
-def _library() -> Any:
-    """PETSc's C interface, or None. petsc4py itself gives only copies of a matrix's arrays."""
-    library = ctypes.CDLL(PETSc.__file__)
-    return library if hasattr(library, "MatSeqAIJGetCSRAndMemType") else None
-
-
-def _storage(A: PETSc.Mat) -> tuple[Array, Array, Array] | None:
-    """The CSR arrays of the block of owned rows and columns, if it is a finished AIJ matrix."""
-    if A.getType() not in ("seqaij", "mpiaij") or not A.assembled or _library() is None:
-        return None
-    block, index = A.getDiagonalBlock(), np.ctypeslib.as_ctypes_type(PETSc.IntType)
-    pointers = [ctypes.POINTER(kind)() for kind in (index, index, ctypes.c_double)]
-    handle = ctypes.c_void_p(block.handle)
-    if _library().MatSeqAIJGetCSRAndMemType(handle, *map(ctypes.byref, pointers), None) or not all(
-        pointers
-    ):
-        return None
-    indptr = np.ctypeslib.as_array(pointers[0], (block.size[0] + 1,))
-    indices, values = (np.ctypeslib.as_array(each, (indptr[-1],)) for each in pointers[1:])
-    return (indptr, indices, values) if indptr[-1] else None
-
-
 @kernel(
     reads(3),
     int32[:, ::1],
@@ -121,7 +96,7 @@ def _add_to_rows(
     """Add each matrix whose entries are all in the storage, and clear its `is_left`."""
     height, width = rows.shape[1], columns.shape[1]
     chosen, wanted = np.empty(width, np.uint32), np.empty(width, np.uint32)
-    found = np.empty((height, width), np.uint32)
+    found, patterns = np.empty((height, width), np.uint32), np.empty(height, np.uint32)
     for cell in range(len(rows)):
         count, is_stored = 0, True
         for j in range(width):
@@ -129,35 +104,55 @@ def _add_to_rows(
             count += columns[cell, j] >= 0
             is_stored &= columns[cell, j] < len(places)
 
-        # Note where each column of a row is, and look ours up. The rows of one edge, or of a
-        # cell's moments, have the same columns, so the last row's places are tried first.
-        last = -1
+        # The rows of one edge, or of a cell's moments, have the same columns, and share a search.
+        last, searches = indices[:0], 0
         for i in range(height):
+            _prepare(rows[min(cell + 1, len(rows) - 1), i], indptr, indices, values)
             is_stored &= rows[cell, i] < len(indptr) - 1
             if is_stored and rows[cell, i] >= 0:
                 row = indices[indptr[rows[cell, i]] : indptr[rows[cell, i] + 1]]
-                if (
-                    len(row) != last
-                    or abs(rows[cell, i] - rows[cell, i - 1]) != 1
-                    or not _look_up(row, places, wanted[:count], found[i])
-                ):
-                    for place in range(len(row)):
-                        places[uint32(row[place])] = place
-                    is_stored = _look_up(row, places, wanted[:count], found[i])
-                last = len(row)
+                if not _are_equal(row, last):
+                    is_stored = _search(row, places, wanted[:count], found[searches])
+                    last, searches = row, searches + 1
+                patterns[i] = searches - 1
 
         is_left[cell] = not is_stored
         matrix = matrices[cell // WIDTH, :, :, cell % WIDTH]
         for i in range(height if is_stored else 0):
             if rows[cell, i] >= 0:
-                target = values[indptr[rows[cell, i]] :]
+                start, source, pattern = (
+                    uint64(indptr[rows[cell, i]]),
+                    matrix[i],
+                    found[patterns[i]],
+                )
                 for j in range(count):
-                    target[found[i, j]] += matrix[i, chosen[j]]
+                    values[start + pattern[j]] += source[chosen[j]]
 
 
 @inline
-def _look_up(row: Array, places: Array, wanted: Array, found: Array) -> bool:
-    """Copy the places of the wanted columns, and say whether the row has them there."""
+def _prepare(row: int, indptr: Array, indices: Array, values: Array) -> None:
+    """Fetch a row of the next cell meanwhile: waiting for memory would take most of the time."""
+    if 0 <= row < len(indptr) - 1:
+        for place in range(indptr[row], indptr[row + 1], 8):
+            prefetch(values, place)
+            prefetch(indices, place)
+
+
+@inline
+def _are_equal(row: Array, other: Array) -> bool:
+    if len(row) != len(other) or len(row) == 0:
+        return False
+    differences = 0
+    for place in range(len(row)):
+        differences |= row[place] ^ other[place]
+    return differences == 0
+
+
+@inline
+def _search(row: Array, places: Array, wanted: Array, found: Array) -> bool:
+    """Note where each column of a row is, look the wanted ones up, and say if all are there."""
+    for place in range(len(row)):
+        places[uint32(row[place])] = place
     is_there = len(row) > 0
     for j in range(len(wanted) if is_there else 0):
         found[j] = min(places[wanted[j]], len(row) - 1)

@@ -7,6 +7,7 @@ from vem_petsc.arrays import Array, entries_of, offsets_of
 from vem_petsc.compilation import inline, kernel
 from vem_petsc.fem.dofmap import DofMap
 from vem_petsc.fem.petsc.hierarchy import Hierarchy
+from vem_petsc.fem.petsc.storage import fill_with_zeros
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.parallel.index_map import IndexMap
@@ -41,12 +42,18 @@ def allocate(rows: DofMap, columns: DofMap) -> PETSc.Mat:
                 raise OverflowError("a rank has too many matrix entries; use more ranks.")
             indptr, indices = np.zeros(size + 1, PETSc.IntType), np.empty(most, PETSc.IntType)
             _merge_cells(row_offsets, row_dofs, offsets, dofs, starts, indptr, indices)
-            blocks.append((indptr, indices[: indptr[-1]], np.zeros(indptr[-1])))
+            blocks.append((indptr, indices[: indptr[-1]]))
 
     shape = [(each.index_map.size_local, each.index_map.size_global) for each in (rows, columns)]
-    pattern = PETSc.Mat().createAIJWithArrays(shape, blocks if blocks[1:] else blocks[0], comm=comm)
-    A = pattern.duplicate()  # Much faster than preallocating from the arrays, row by row.
-    pattern.destroy()
+    counts = [np.diff(indptr) for indptr, _ in blocks]
+    A = PETSc.Mat().createAIJ(shape, nnz=(counts[0], counts[-1]), comm=comm)
+    indptr, indices = blocks.pop(0)
+    if not fill_with_zeros(A, indices):
+        blocks.append((indptr, indices + first))
+    for indptr, indices in blocks:
+        if len(indices):
+            A.setValuesCSR(indptr, indices, np.zeros(len(indices)))
+    A.assemble()
     A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
     A.setAttr("dofmap", Hierarchy.of(rows))
     return A
