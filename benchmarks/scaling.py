@@ -88,9 +88,8 @@ def memory():
 def throughput():
     """Cells a second, assembled and solved, on 2 ranks over two separate jobs at once."""
     for k in (1, 2, 3, 4):
-        cells = 100_000 if k == 1 else 25_600
-        ratios = []
-        for _ in range(3):
+        cells, ratios = 25_600, []
+        for _ in range(2):
             apart, (together,) = jobs(cells, k, copies=2), jobs(2 * cells, k, ranks=2)
             ratios.append(max(job["solve"] for job in apart) / together["solve"])
         print(f"k = {k}, {cells} cells a core: {sorted(round(r, 2) for r in ratios)}", flush=True)

@@ -39,7 +39,7 @@ def run(msh, k):
 
     uh = fem.Function(V)
     A.setOption(PETSc.Mat.Option.SPD, True)
-    for name, krylov, preconditioner in (("mumps", "preonly", "cholesky"), ("gamg", "cg", "gamg")):
+    for name, krylov, preconditioner in (("gamg", "cg", "gamg"), ("mumps", "preonly", "cholesky")):
         ksp = PETSc.KSP().create(msh.comm)
         ksp.setOperators(A)
         ksp.setType(krylov)

@@ -13,7 +13,7 @@ from vem_petsc.fem.petsc import LinearProblem, NonlinearProblem, TransientProble
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 
 
-def error(msh, k):
+def error(msh, k, by_hand=False):
     """On the sphere a rotation with reaction; on the square the problem of Benedetto et al."""
     V, x, kappa = fem.functionspace(msh, ("VEM", k)), ufl.SpatialCoordinate(msh), 1e-6
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -29,7 +29,11 @@ def error(msh, k):
 
     upwind = fem.supg_parameter(V, w, kappa, gamma) * dot(w, grad(v))
     a = kappa * inner(grad(u), grad(v)) + (dot(w, grad(u)) + gamma * u) * v + strong(u) * upwind
-    uh = LinearProblem(a * dx, strong(exact) * (v + upwind) * dx, bcs=bcs).solve()
+    L = strong(exact) * (v + upwind) * dx
+    problem = LinearProblem(a * dx, L, bcs=bcs)
+    if by_hand:
+        problem.L = fem.form(L)  # As `assemble_vector` would see it, without the operator.
+    uh = problem.solve()
     return fem.errornorm(uh, exact)
 
 
@@ -45,6 +49,11 @@ def test_order_on_the_sphere(comm, k):
     errors = [error(mesh.create_sphere(comm, n), k) for n in (80, 320)]
     assert orders(errors)[0] > k + 0.4
     assert errors[1] < 0.6 * 14.0**-k
+
+
+def test_the_load_matches_the_operator_also_when_assembled_alone(comm):
+    sphere = mesh.create_sphere(comm, 80)
+    assert error(sphere, 3, by_hand=True) == pytest.approx(error(sphere, 3), rel=1e-3)
 
 
 @pytest.mark.parallel

@@ -13,6 +13,7 @@ from vem_petsc.arrays import Array
 from vem_petsc.fem.petsc.hierarchy import Hierarchy
 from vem_petsc.parallel.runtime import PETSc
 
+_Pattern = PETSc.Mat.Structure
 _SMOOTHER = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
@@ -121,7 +122,10 @@ class Multigrid:
         inner.destroy(), outer.destroy()
 
         S, product = A.createSubMatrix(nodes, nodes), self._coupling.matMult(self._extension)
-        S.axpy(-1, product, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        # The product has entries only where S has, and in all those places unless a user has
+        # changed A. Left to find that out in parallel, PETSc would make a third matrix.
+        is_same = S.getInfo()["nz_used"] == product.getInfo()["nz_used"]
+        S.axpy(-1, product, _Pattern.SAME if is_same else _Pattern.DIFFERENT)
         product.destroy()
         return S
 
