@@ -5,6 +5,7 @@ import json
 import math
 import re
 import sys
+import time
 from pathlib import Path
 
 from mpi4py import MPI
@@ -62,6 +63,9 @@ def on_root(write):
             write()
         except OSError as error:
             message = f"cannot write the results: {error}"
+    finished = comm.Ibarrier()
+    while not finished.Test():  # A rank that spins would take its core from rank 0.
+        time.sleep(0.01)
     if comm.bcast(message):
         sys.exit(message or 1)
 
