@@ -47,6 +47,8 @@ def allocate(rows: DofMap, columns: DofMap) -> PETSc.Mat:
     shape = [(each.index_map.size_local, each.index_map.size_global) for each in (rows, columns)]
     counts = [np.diff(indptr) for indptr, _ in blocks]
     A = PETSc.Mat().createAIJ(shape, nnz=(counts[0], counts[-1]), comm=comm)
+    # PETSc sets this by itself, but not on a rank without rows, and would then hang.
+    A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
     indptr, indices = blocks.pop(0)
     if not fill_with_zeros(A, indices):
         blocks.append((indptr, indices + first))
@@ -54,7 +56,6 @@ def allocate(rows: DofMap, columns: DofMap) -> PETSc.Mat:
         if len(indices):
             A.setValuesCSR(indptr, indices, np.zeros(len(indices)))
     A.assemble()
-    A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
     A.setAttr("dofmap", Hierarchy.of(rows))
     return A
 
