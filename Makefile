@@ -13,7 +13,7 @@ demo: setup
 	$(RUN) mpirun -n $(RANKS) python demos/demo_sphere.py $(ARGS)
 
 test: setup
-	$(RUN) python -m pytest $(ARGS)
+	$(RUN) OMP_NUM_THREADS=1 python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: setup
 	$(RUN) ruff check .
