@@ -65,8 +65,8 @@ if PETSc.ScalarType.__name__ != "float64":
         "point PETSC_DIR and PETSC_ARCH at such a build."
     )
 
-# PETSc 3.18 frees Python preconditioners after Python has ended, and crashes; 3.22 does not.
-if PETSc.Sys.getVersion() < (3, 22):
+# PETSc 3.18 frees Python preconditioners after Python has ended, and crashes; 3.25 does not.
+if PETSc.Sys.getVersion() < (3, 25):
     atexit.register(PETSc._finalize)
 
 if MPI.COMM_WORLD.size > 1 and not any(name in os.environ for name in _THREAD_VARIABLES):
