@@ -146,3 +146,12 @@ def test_progress_is_for_long_meshing_on_a_terminal(monkeypatch, is_terminal, de
     monkeypatch.setattr(progress, "_DELAY", delay)
     voronoi_cells(mesh.Disk(), 5, 0)
     assert ("5 Voronoi cells" in stream.getvalue()) == is_shown
+
+
+@pytest.mark.parametrize("cells", [20, 60, 240])
+def test_rounding_errors_do_not_choose_the_mesh(comm, cells):
+    first, *others = (
+        mesh.create_voronoi(comm, mesh.Disk(1 + i * 2.0**-52), cells).geometry.x for i in range(6)
+    )
+    for points in others:
+        assert np.sort(points[:, 0]) == pytest.approx(np.sort(first[:, 0]), abs=1e-9)

@@ -27,7 +27,7 @@ def quasilinear(msh, k, reaction=1.0, **options):
 @pytest.mark.parametrize("k", [1, 2, 3])
 def test_order_and_newton_steps_on_the_sphere(comm, k):
     errors = []
-    for cells in (60, 240):
+    for cells in (100, 400):
         problem, exact = quasilinear(mesh.create_sphere(comm, cells), k)
         errors.append(fem.errornorm(problem.solve(), exact))
         assert problem.solver.getIterationNumber() <= 8

@@ -67,7 +67,8 @@ def _even_points(shape: shapely.Polygon, count: int, rng: np.random.Generator) -
     sides = z[rings.following] - z
     slants = np.exp(1j * np.pi * (rng.random() + np.arange(5)) / 5)
     along = np.abs((sides / slants[:, None]).imag) < 0.15 * np.abs(sides)
-    slant = slants[np.argmin(along @ np.abs(sides))]
+    # On a disk the slants tie, and rounding, which depends on the processor, must not choose.
+    slant = slants[np.argmin(np.round(along @ np.abs(sides) / shape.length, 9))]
 
     z = z / slant
     low, height = z.imag.min(), np.ptp(z.imag)

@@ -93,7 +93,7 @@ def _collapse_short_edges(cells: Cells, is_outer: Array, outline: Outline) -> Ce
         a, b = a[sides], b[sides]
         may_go = np.minimum(ranks[a], ranks[b]) <= np.where(is_outer[sides], _ON_BOUNDARY, _INNER)
         may_go &= (is_outer[sides] | (a < b)) & ~np.isin(a * count + b, refused)
-        order = np.flatnonzero(may_go)[np.argsort(lengths[sides[may_go]])]
+        order = np.flatnonzero(may_go)[np.argsort(lengths[sides[may_go]], kind="stable")]
         if len(order) == 0:
             return cells
         a, b = _apart(cells, a[order], b[order])

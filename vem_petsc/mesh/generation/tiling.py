@@ -43,7 +43,9 @@ def with_count(tiles: Array, count: int, rng: np.random.Generator) -> Array:
     while len(holed := np.flatnonzero(shapely.get_num_interior_rings(tiles))):
         tiles = _halve(tiles, holed, rng)
     while len(tiles) < count:
-        tiles = _halve(tiles, np.argsort(-shapely.area(tiles))[: count - len(tiles)], rng)
+        tiles = _halve(
+            tiles, np.argsort(-shapely.area(tiles), kind="stable")[: count - len(tiles)], rng
+        )
     return _merge(tiles, count)
 
 
