@@ -2,8 +2,10 @@
 
 import os
 import sys
+import tempfile
 from pathlib import Path
 
+import h5py  # noqa: F401 - After dolfinx.fem.petsc, it would bind to DOLFINx's HDF5 and fail.
 import pytest
 from hypothesis import settings
 from mpi4py import MPI
@@ -12,6 +14,13 @@ WORLD = MPI.COMM_WORLD
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_configure(config):
+    if WORLD.size > 1:  # Ranks that share a folder trip over each other when they clean it.
+        parent = config.option.basetemp or tempfile.mkdtemp()
+        config.option.basetemp = os.path.join(parent, f"rank-{WORLD.rank}")
 
 
 def pytest_collection_modifyitems(items):

@@ -18,6 +18,10 @@ def opened(path: Path) -> Any:
         import h5py
     except ImportError:
         raise ImportError(f"reading {path.name} needs h5py; install it.") from None
+    except ValueError as error:
+        raise ImportError(
+            f"h5py clashes with another library's HDF5 ({error}); import h5py before dolfinx."
+        ) from None
     if not path.is_file():
         raise MeshError(f"its numbers are in {path}, which is missing; copy that too.")
     return h5py.File(path, "r")
