@@ -40,6 +40,8 @@ class Exchange:
     def _transfer(self, rows: Array, sent: Array, received: Array) -> Array:
         if self._comm.size == 1:
             return rows
+        kind = rows.dtype.type  # mpi4py 3 refuses a type that spells out its byte order.
+        rows = rows.astype(kind, copy=False).view(kind)
         arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
         width = math.prod(rows.shape[1:])
         self._comm.Alltoallv([rows, sent * width], [arrived, received * width])
