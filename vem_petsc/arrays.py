@@ -3,6 +3,7 @@
 A ragged array is a flat array with `offsets`: row i is `flat[offsets[i]:offsets[i + 1]]`.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -20,6 +21,22 @@ def offsets_of(sizes: npt.ArrayLike) -> Array:
 def rows_of(offsets: Array) -> Array:
     """The row of each flat entry."""
     return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+
+
+class Rings:
+    """A base for polygons whose sides are stored as a ragged array."""
+
+    offsets: Array
+
+    @functools.cached_property
+    def sizes(self) -> Array:
+        """The number of sides of each polygon."""
+        return np.diff(self.offsets)
+
+    @functools.cached_property
+    def owners(self) -> Array:
+        """The polygon of each side."""
+        return rows_of(self.offsets)
 
 
 def ranges(starts: Array, sizes: Array) -> Array:

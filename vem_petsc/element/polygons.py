@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vem_petsc.arrays import Array, cross, entries_of, offsets_of, rows_of
+from vem_petsc.arrays import Array, Rings, cross, entries_of, offsets_of
 from vem_petsc.element.interval import BULGE_NODES, bulge_basis, gauss
 
 FLAT = 1e-14
@@ -14,7 +14,7 @@ FLAT = 1e-14
 
 
 @dataclass(frozen=True)
-class Polygons:
+class Polygons(Rings):
     """Polygons that share no data. Side i runs from corner i to the next of its polygon.
 
     Attributes:
@@ -51,16 +51,6 @@ class Polygons:
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
-
-    @functools.cached_property
-    def sizes(self) -> Array:
-        """The number of sides of each polygon."""
-        return np.diff(self.offsets)
-
-    @functools.cached_property
-    def owners(self) -> Array:
-        """The polygon of each side."""
-        return rows_of(self.offsets)
 
     @functools.cached_property
     def following(self) -> Array:

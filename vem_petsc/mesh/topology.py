@@ -4,10 +4,9 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from vem_petsc.arrays import Array, offsets_of
+from vem_petsc.graphs import components
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import IndexMap, combine, number_keys
@@ -101,10 +100,8 @@ class Topology:
     def pieces(self) -> tuple[int, Array]:
         """The number of connected pieces, and each cell's piece. Collective at first use."""
         vertex_map = self._maps[0]
-        ones = np.ones(len(self.side_edges), bool)
         ends = self.side_vertices, self.side_vertices[self.polygons.following]
-        graph = scipy.sparse.coo_array((ones, ends), shape=(len(vertex_map),) * 2)
-        count, parts = connected_components(graph, directed=False)
+        count, parts = components(len(vertex_map), *ends)
 
         # A piece is named by its lowest vertex, which spreads by one rank in each round.
         names = np.full(count, vertex_map.size_global)

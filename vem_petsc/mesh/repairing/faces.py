@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vem_petsc.arrays import Array, offsets_of, rows_of
+from vem_petsc.arrays import Array, Rings, offsets_of
 from vem_petsc.errors import MeshError, format_point
 
 _SIDE_FIELDS = ("vertices", "corners", "bends", "sources")
@@ -14,7 +14,7 @@ _BLOCK = 8192  # Faces that are measured at a time, so that their arrays stay in
 
 
 @dataclass(frozen=True)
-class Faces:
+class Faces(Rings):
     """One rank's share of the faces. Side i runs from corner i to the next of its face.
 
     Attributes:
@@ -40,16 +40,6 @@ class Faces:
     def dim(self) -> int:
         """The number of coordinates."""
         return self.corners.shape[1]
-
-    @functools.cached_property
-    def sizes(self) -> Array:
-        """The number of sides of each face."""
-        return np.diff(self.offsets)
-
-    @functools.cached_property
-    def owners(self) -> Array:
-        """The face of each side."""
-        return rows_of(self.offsets)
 
     def ahead(self, rows: Array) -> Array:
         """For each side, the row of the next side of its face."""

@@ -1,10 +1,9 @@
 """Orient the faces of a surface alike, wherever they are among the ranks."""
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from vem_petsc.arrays import Array
+from vem_petsc.graphs import components
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.exchange import Exchange, fetch, rank_offsets
@@ -80,9 +79,7 @@ class Seams:
         edges = 2 * (count + self._edges[sides, None]) + (
             (self._is_reversed ^ is_second)[sides, None] ^ np.array([0, 1])
         )
-        links = np.ones(faces.size, bool), (faces.ravel(), edges.ravel())
-        graph = scipy.sparse.coo_array(links, shape=(2 * (count + len(self._map)),) * 2)
-        number, parts = connected_components(graph, directed=False)
+        number, parts = components(2 * (count + len(self._map)), faces.ravel(), edges.ravel())
         names = self._join(number, parts[2 * count :].reshape(-1, 2))
         return names[parts[: 2 * count]].reshape(-1, 2).T
 
