@@ -11,17 +11,18 @@ import numba
 import numpy as np
 import with_vem_petsc
 
-from vem_petsc.element import basis, linalg
+from vem_petsc.element.cell import basis
+from vem_petsc.element.kernels import linalg
 from vem_petsc.element.projectors import Element
 from vem_petsc.fem import dofmap, space
-from vem_petsc.fem.petsc import assembly, insertion
+from vem_petsc.fem.petsc.assembly import assemble, insertion
 from vem_petsc.forms import batches, points, sweep
 from vem_petsc.symbolic.program import Program
 
 # Time in a function counts for its phase, except while it is in another of these.
 PHASES = {
     "dof map": [(space, "number_dofs")],
-    "sparsity": [(assembly, "allocate")],
+    "sparsity": [(assemble, "allocate")],
     "quadrature": [
         (batches.Batch, "__init__"),
         (Element, "__init__"),

@@ -4,7 +4,7 @@ import model
 import ufl
 
 from vem_petsc import fem, mesh
-from vem_petsc.element.patches import cut_into_patches
+from vem_petsc.element.cell.patches import cut_into_patches
 from vem_petsc.fem.petsc import LinearProblem
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import shapely
 
 from vem_petsc import mesh
-from vem_petsc.element.interval import arc_bulges
-from vem_petsc.element.patches import cut_into_patches
-from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.cell.interval import arc_bulges
+from vem_petsc.element.cell.patches import cut_into_patches
+from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.mesh.generation.regions import region_from_shapely
 from vem_petsc.mesh.generation.voronoi import boundary_sides
 

@@ -88,7 +88,7 @@ def compile_kernels() -> Path:
 def _fingerprint() -> str:
     """A digest of all that compiled code depends on; numba itself misses inlined files."""
     files = {each.function.__code__.co_filename for each in Kernel.registry}
-    files |= {__file__, str(_PACKAGE / "element" / "simd.py")}
+    files |= {__file__, str(_PACKAGE / "element" / "kernels" / "simd.py")}
     stamps = [(name, os.stat(name).st_mtime_ns) for name in sorted(files)]
     host = llvmlite.binding.get_host_cpu_name(), llvmlite.binding.get_host_cpu_features().flatten()
     signatures = sorted(str(each.signature) for each in Kernel.registry)

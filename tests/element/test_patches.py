@@ -3,9 +3,9 @@ import pytest
 import shapely
 from meshing import SHAPES, coast, curved_cells, points_of, with_arcs
 
-from vem_petsc.element.interval import BULGE_NODES, gauss
-from vem_petsc.element.patches import cut_into_patches
-from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.cell.interval import BULGE_NODES, gauss
+from vem_petsc.element.cell.patches import cut_into_patches
+from vem_petsc.element.cell.polygons import Polygons
 
 
 def straight(corners):

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element import linalg
-from vem_petsc.element.linalg import add_product, apply, gram, product, transpose
+from vem_petsc.element.kernels import linalg
+from vem_petsc.element.kernels.linalg import add_product, apply, gram, product, transpose
 from vem_petsc.element.projectors import GRADIENT, VALUE, Derivative, Element
 
 STABILIZATIONS = ("d-recipe", "dofi-dofi")

@@ -13,12 +13,12 @@ from numba import float64
 
 from vem_petsc.arrays import Array
 from vem_petsc.compilation import kernel
-from vem_petsc.element import linalg
-from vem_petsc.element.basis import dimension, orthonormal_basis, tabulate
-from vem_petsc.element.interval import gauss, lagrange, lobatto
-from vem_petsc.element.linalg import add_product, apply, gram, product, transpose
-from vem_petsc.element.quadrature import Shapes
-from vem_petsc.element.simd import lanes, reads, splat, writes
+from vem_petsc.element.cell.basis import dimension, orthonormal_basis, tabulate
+from vem_petsc.element.cell.interval import gauss, lagrange, lobatto
+from vem_petsc.element.cell.quadrature import Shapes
+from vem_petsc.element.kernels import linalg
+from vem_petsc.element.kernels.linalg import add_product, apply, gram, product, transpose
+from vem_petsc.element.kernels.simd import lanes, reads, splat, writes
 
 Derivative = tuple[int, int]
 """How often a function is differentiated along each chart coordinate."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import ufl
 
-from vem_petsc.element.linalg import from_lanes
+from vem_petsc.element.kernels.linalg import from_lanes
 from vem_petsc.errors import FormError
 from vem_petsc.fem.function import Function
 from vem_petsc.forms.form import Form

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of
-from vem_petsc.element.basis import dimension
-from vem_petsc.element.linalg import add_product, from_lanes, shared, to_lanes
+from vem_petsc.element.cell.basis import dimension
+from vem_petsc.element.kernels.linalg import add_product, from_lanes, shared, to_lanes
 from vem_petsc.forms.batches import Batch
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.exchange import rank_offsets

@@ -8,9 +8,9 @@ import numpy.typing as npt
 import ufl
 
 from vem_petsc.arrays import Array
-from vem_petsc.element import linalg
-from vem_petsc.element.basis import orthonormal_basis
-from vem_petsc.element.interval import lobatto
+from vem_petsc.element.cell.basis import orthonormal_basis
+from vem_petsc.element.cell.interval import lobatto
+from vem_petsc.element.kernels import linalg
 from vem_petsc.errors import FormError
 from vem_petsc.fem.dofmap import moment_scale
 from vem_petsc.fem.space import FunctionSpace

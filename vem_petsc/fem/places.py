@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from vem_petsc.arrays import Array, cross, group_rows, offsets_of, rows_of
-from vem_petsc.element.interval import lagrange, lobatto
-from vem_petsc.element.linalg import from_lanes, to_lanes
-from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.cell.interval import lagrange, lobatto
+from vem_petsc.element.cell.polygons import Polygons
+from vem_petsc.element.kernels.linalg import from_lanes, to_lanes
 from vem_petsc.element.projectors import VALUE
 from vem_petsc.fem.function import Function
 from vem_petsc.forms.batches import batches

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.interval import lobatto
+from vem_petsc.element.cell.interval import lobatto
 from vem_petsc.element.local import STABILIZATIONS
 from vem_petsc.fem.dofmap import number_dofs
 from vem_petsc.forms.scheme import Scheme

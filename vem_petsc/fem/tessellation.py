@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vem_petsc.arrays import Array, entries_of, group_rows, rows_of
-from vem_petsc.element.interval import bulge_basis, lobatto
+from vem_petsc.element.cell.interval import bulge_basis, lobatto
 from vem_petsc.fem.places import Places, nearest_on_boundary
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.mesh.mesh import Mesh

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from vem_petsc.arrays import Array, group_rows
-from vem_petsc.element.linalg import to_lanes
+from vem_petsc.element.cell.quadrature import Shapes
+from vem_petsc.element.kernels.linalg import to_lanes
+from vem_petsc.element.kernels.simd import WIDTH
 from vem_petsc.element.projectors import Element
-from vem_petsc.element.quadrature import Shapes
-from vem_petsc.element.simd import WIDTH
 from vem_petsc.mesh.geometry import Geometry
 
 

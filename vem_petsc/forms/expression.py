@@ -7,8 +7,8 @@ import numpy as np
 from ufl import classes
 
 from vem_petsc.arrays import Array
+from vem_petsc.element.kernels.simd import WIDTH
 from vem_petsc.element.projectors import VALUE
-from vem_petsc.element.simd import WIDTH
 from vem_petsc.errors import FormError
 from vem_petsc.forms.batches import Batch
 from vem_petsc.forms.scheme import Scheme

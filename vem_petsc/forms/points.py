@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element import linalg
-from vem_petsc.element.basis import dimension
-from vem_petsc.element.interval import lagrange, lobatto
+from vem_petsc.element.cell.basis import dimension
+from vem_petsc.element.cell.interval import lagrange, lobatto
+from vem_petsc.element.cell.quadrature import Shapes
+from vem_petsc.element.kernels import linalg
 from vem_petsc.element.local import Tabulation, Tabulator
 from vem_petsc.element.projectors import VALUE, Derivative, Element
-from vem_petsc.element.quadrature import Shapes
 from vem_petsc.errors import FormError, format_point
 from vem_petsc.forms.batches import Batch
 from vem_petsc.forms.scheme import Scheme

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element import linalg, local
-from vem_petsc.element.interval import gauss
+from vem_petsc.element import local
+from vem_petsc.element.cell.interval import gauss
+from vem_petsc.element.kernels import linalg
 from vem_petsc.errors import FormError, format_point
 from vem_petsc.forms.batches import Batch
 from vem_petsc.forms.integrand import Integrand

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of
-from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.parallel.runtime import MPI
 

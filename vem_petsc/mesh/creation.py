@@ -9,8 +9,8 @@ import numpy as np
 import numpy.typing as npt
 
 from vem_petsc.arrays import Array, offsets_of
-from vem_petsc.element.interval import BULGE_NODES, lagrange
-from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.cell.interval import BULGE_NODES, lagrange
+from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.errors import MeshError
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.mesh import Mesh, build_mesh, metric_of

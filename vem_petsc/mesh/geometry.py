@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from vem_petsc.arrays import Array, group_rows, rows_of
-from vem_petsc.element.interval import BULGE_NODES
-from vem_petsc.element.patches import cut_into_patches
+from vem_petsc.element.cell.interval import BULGE_NODES
+from vem_petsc.element.cell.patches import cut_into_patches
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.regularity import check_chart

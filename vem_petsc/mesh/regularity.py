@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.surface.metric import DEGENERATE, UNBOUNDED, Metric, chart_error
 from vem_petsc.surface.points import ChartPoints
 

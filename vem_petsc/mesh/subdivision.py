@@ -10,9 +10,9 @@ import dataclasses
 import numpy as np
 
 from vem_petsc.arrays import Array, cross, unique_rows
-from vem_petsc.element.diagonals import best_diagonals, halves
-from vem_petsc.element.patches import cut_into_patches
-from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.cell.diagonals import best_diagonals, halves
+from vem_petsc.element.cell.patches import cut_into_patches
+from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.mesh.cells import Cells
 
 LABELS_PER_CELL = 3

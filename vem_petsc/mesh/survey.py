@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vem_petsc.arrays import Array, cross, rows_of
-from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.surface.points import ChartPoints

@@ -1,6 +1,6 @@
 """Assembly into PETSc's matrices and vectors, and the problems that PETSc solves."""
 
-from vem_petsc.fem.petsc.assembly import (
+from vem_petsc.fem.petsc.assembly.assemble import (
     apply_lifting,
     assemble_matrix,
     assemble_vector,
@@ -8,11 +8,11 @@ from vem_petsc.fem.petsc.assembly import (
     create_vector,
     set_bc,
 )
-from vem_petsc.fem.petsc.eigen import EigenProblem
-from vem_petsc.fem.petsc.jacobi import JacobiProblem
-from vem_petsc.fem.petsc.linear import LinearProblem
-from vem_petsc.fem.petsc.nonlinear import NonlinearProblem
-from vem_petsc.fem.petsc.transient import TransientProblem
+from vem_petsc.fem.petsc.problems.eigen import EigenProblem
+from vem_petsc.fem.petsc.problems.jacobi import JacobiProblem
+from vem_petsc.fem.petsc.problems.linear import LinearProblem
+from vem_petsc.fem.petsc.problems.nonlinear import NonlinearProblem
+from vem_petsc.fem.petsc.problems.transient import TransientProblem
 
 __all__ = [
     "EigenProblem",

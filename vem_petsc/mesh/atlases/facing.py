@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from vem_petsc.arrays import Array, cross, rows_of
-from vem_petsc.element.interval import gauss
-from vem_petsc.element.patches import cut_into_patches
+from vem_petsc.element.cell.interval import gauss
+from vem_petsc.element.cell.patches import cut_into_patches
 from vem_petsc.graphs import components
 from vem_petsc.mesh.atlases.gluing import Glued
 from vem_petsc.mesh.atlases.rim import Charts, dot

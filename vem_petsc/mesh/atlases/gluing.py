@@ -10,7 +10,7 @@ import dataclasses
 import numpy as np
 
 from vem_petsc.arrays import Array, unique_rows
-from vem_petsc.element.interval import BULGE_NODES, bulge_basis
+from vem_petsc.element.cell.interval import BULGE_NODES, bulge_basis
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.graphs import components
 from vem_petsc.mesh.atlases.rim import Charts, Contacts, Rim, dot, length

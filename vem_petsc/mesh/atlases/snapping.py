@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.interval import BULGE_NODES
-from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.cell.interval import BULGE_NODES
+from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.mesh.atlases.rim import Contacts, Rim, length, unit
 from vem_petsc.mesh.cells import Cells
 

@@ -10,7 +10,7 @@ from numba import float64, int64
 
 from vem_petsc.arrays import Array, offsets_of, ranges
 from vem_petsc.compilation import inline, kernel
-from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.mesh.generation.outline import as_complex, as_points, polygons_of, shapes_of
 
 STEPS = 30

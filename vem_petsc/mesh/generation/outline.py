@@ -7,8 +7,8 @@ import numpy as np
 import shapely
 
 from vem_petsc.arrays import Array, cross, offsets_of, unique_rows
-from vem_petsc.element.interval import arc_bulges
-from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.cell.interval import arc_bulges
+from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.generation.regions import Disk, Polygon, Region, Sector
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import numpy.typing as npt
 
-from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.errors import MeshError
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.generation.regions import checked_count

@@ -12,7 +12,7 @@ import scipy.spatial
 import shapely
 
 from vem_petsc.arrays import Array, cross, offsets_of, unique_rows
-from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.mesh.generation.outline import as_complex, as_points, shapes_of
 from vem_petsc.mesh.generation.routing import paths_through_holes
 

@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 
 from vem_petsc.arrays import Array, cross
-from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.errors import MeshError
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.generation.outline import Outline, as_complex

@@ -9,8 +9,8 @@ edges as curves: a chart that kept them straight would not be smooth enough for 
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.interval import BULGE_NODES
-from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.cell.interval import BULGE_NODES
+from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.mesh.surfaces.planes import Planes, face_sums
 from vem_petsc.parallel.collective import collective, reduce

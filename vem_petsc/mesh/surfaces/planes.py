@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.parallel.collective import collective, reduce

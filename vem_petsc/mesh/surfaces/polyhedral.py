@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.arrays import Array, cross
-from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.surfaces import lifting

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.hierarchy import Hierarchy
+from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy
 from vem_petsc.parallel.runtime import PETSc
 
 _Pattern = PETSc.Mat.Structure

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.basis import dimension
+from vem_petsc.element.cell.basis import dimension
 from vem_petsc.element.projectors import GRADIENT
 from vem_petsc.errors import ConvergenceError, FormError
 from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.pencil import is_definite, solve_densely
-from vem_petsc.fem.petsc.residual import Operator
-from vem_petsc.fem.petsc.solver import Options, direct_options, reason_name
-from vem_petsc.fem.petsc.traits import Traits
+from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
+from vem_petsc.fem.petsc.assembly.residual import Operator
+from vem_petsc.fem.petsc.solvers.linear import Options, direct_options, reason_name
+from vem_petsc.fem.petsc.solvers.pencil import is_definite, solve_densely
 from vem_petsc.fem.space import same_dofs
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.tensors import SpectralScheme, Tensors
@@ -150,9 +150,9 @@ class EigenProblem:
         """The matrices of a and m in some rows, and in those columns."""
         matrices = [operator.assemble() for operator in self._operators]
         for name, operator in zip("am", self._operators, strict=True):
-            if not reduce(self._comm, operator.traits.is_symmetric, MPI.LAND):
+            if not reduce(self._comm, operator.properties.is_symmetric, MPI.LAND):
                 raise FormError(f"{name} must be symmetric, so that the eigenvalues are real.")
-        if reduce(self._comm, self._operators[0].traits.is_unbounded, MPI.LOR):
+        if reduce(self._comm, self._operators[0].properties.is_unbounded, MPI.LOR):
             raise FormError(_UNBOUNDED)
         diagonal = matrices[1].getDiagonal()
         if diagonal.min()[1] < 0 or diagonal.max()[1] <= 0:
@@ -164,7 +164,7 @@ class EigenProblem:
         """A number below all eigenvalues. By Weyl's law the first try is of the lowest's size."""
         shift = -(A.getDiagonal().norm(PETSc.NormType.N1) or 1) / M.getDiagonal().sum() / A.size[0]
         if "eps_target" in self._chosen or not reduce(
-            self._comm, self._operators[0].traits.may_be_negative, MPI.LOR
+            self._comm, self._operators[0].properties.may_be_negative, MPI.LOR
         ):
             return shift
         for _ in range(_MAX_SHIFTS):
@@ -235,7 +235,7 @@ class EigenProblem:
         return np.array([eps.getEigenvalue(i).real for i in range(eps.getConverged())])
 
 
-class _Signs(Traits):
+class _Signs(OperatorProperties):
     """Also notes whether a term could make the form negative, and whether the diffusion is."""
 
     may_be_negative = is_unbounded = False

@@ -11,11 +11,11 @@ from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
 from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.function import Constant, Function
-from vem_petsc.fem.petsc.assembly import set_bc
-from vem_petsc.fem.petsc.newton import Newton
-from vem_petsc.fem.petsc.residual import Residual
-from vem_petsc.fem.petsc.snapshot import Snapshot
-from vem_petsc.fem.petsc.solver import Options, reason_name
+from vem_petsc.fem.petsc.assembly.assemble import set_bc
+from vem_petsc.fem.petsc.assembly.residual import Residual
+from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
+from vem_petsc.fem.petsc.solvers.linear import Options, reason_name
+from vem_petsc.fem.petsc.solvers.newton import Newton
 from vem_petsc.forms.linearization import is_affine
 from vem_petsc.parallel.runtime import PETSc, stage
 
@@ -145,7 +145,7 @@ class TransientProblem:
         if not self._is_finite:
             failure = f"the solution became NaN or infinite after t = {self._accepted:.9g}"
         newton.check(failure and f"{failure}; try a smaller dt, or -ts_adapt_type basic")
-        newton.finish(self._stiffness.traits)
+        newton.finish(self._stiffness.properties)
         return self.u
 
     def _begin(self, t: float, dt: float) -> None:
@@ -164,7 +164,7 @@ class TransientProblem:
         residual.assign(self._x)
         residual.evaluate(self._x, self._work)
         self._stiffness.assemble()
-        self._newton.prepare(self._stiffness.traits)
+        self._newton.prepare(self._stiffness.properties)
         self._connect()
         self._keep()
 

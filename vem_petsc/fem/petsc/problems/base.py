@@ -12,10 +12,10 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.assembly import MatrixSink, lift, set_bc, vector_sink
-from vem_petsc.fem.petsc.floating import FloatingPieces
-from vem_petsc.fem.petsc.snapshot import Snapshot
-from vem_petsc.fem.petsc.traits import Traits
+from vem_petsc.fem.petsc.assembly.assemble import MatrixSink, lift, set_bc, vector_sink
+from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
+from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
+from vem_petsc.fem.petsc.solvers.null_space import FloatingPieces
 from vem_petsc.fem.space import same_dofs
 from vem_petsc.fem.vector import Vector
 from vem_petsc.forms.alignment import aligned
@@ -92,20 +92,22 @@ class Problem(abc.ABC):
         else:
             self._state = None
             sink = self._matrix_sink(is_fixed)
-            traits = Traits(self._V.mesh.geometry, self._needs_strengths, self._V.scheme.degree)
+            properties = OperatorProperties(
+                self._V.mesh.geometry, self._needs_strengths, self._V.scheme.degree
+            )
 
             def add(tensors: Tensors) -> None:
-                traits(tensors)
+                properties(tensors)
                 sink(tensors)
 
             try:
                 sweep([(self.a, add), (self.L, vector_sink(load, self._V))])
             finally:
                 sink.finish(1.0 if self.bcs else None)
-            self._is_symmetric = bool(reduce(self._comm, traits.is_symmetric, MPI.LAND))
-            self._has_warned = self._has_warned or traits.warn_of_oscillations(self._comm)
-            self._floating = FloatingPieces(self._V, is_fixed, traits.sees_constants)
-            self._pin = self._prepare(is_fixed, traits)
+            self._is_symmetric = bool(reduce(self._comm, properties.is_symmetric, MPI.LAND))
+            self._has_warned = self._has_warned or properties.warn_of_oscillations(self._comm)
+            self._floating = FloatingPieces(self._V, is_fixed, properties.sees_constants)
+            self._pin = self._prepare(is_fixed, properties)
             self._state = Snapshot(self._comm, self.a.inputs, is_fixed)
         if self.bcs:
             lift(load, self.a, self.bcs, None, 1.0)
@@ -117,7 +119,7 @@ class Problem(abc.ABC):
         """Zero the matrix, and return what fills it."""
 
     @abc.abstractmethod
-    def _prepare(self, is_fixed: Array, traits: Traits) -> Array:
+    def _prepare(self, is_fixed: Array, properties: OperatorProperties) -> Array:
         """Give the new matrix to the solvers, pinned where it floats, and return the pin."""
 
     @abc.abstractmethod

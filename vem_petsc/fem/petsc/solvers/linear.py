@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.errors import ConvergenceError
-from vem_petsc.fem.petsc.multigrid import multigrid_options
+from vem_petsc.fem.petsc.solvers.multigrid import multigrid_options
 from vem_petsc.parallel.options import option_names, temporary_options
 from vem_petsc.parallel.runtime import MPI, PETSc
 

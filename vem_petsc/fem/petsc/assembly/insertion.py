@@ -12,10 +12,10 @@ from numba import boolean, float64, int32, uint32, uint64
 
 from vem_petsc.arrays import Array
 from vem_petsc.compilation import inline, kernel
-from vem_petsc.element.simd import WIDTH, prefetch, reads
+from vem_petsc.element.kernels.simd import WIDTH, prefetch, reads
 from vem_petsc.fem.dofmap import DofMap
-from vem_petsc.fem.petsc.sparsity import INDEX, global_indices
-from vem_petsc.fem.petsc.storage import csr_arrays
+from vem_petsc.fem.petsc.assembly.sparsity import INDEX, global_indices
+from vem_petsc.fem.petsc.assembly.storage import csr_arrays
 from vem_petsc.forms.tensors import Tensors
 from vem_petsc.parallel.runtime import PETSc, stage
 

@@ -9,9 +9,9 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.assembly import MatrixSink, create_matrix, set_bc, vector_sink
-from vem_petsc.fem.petsc.snapshot import Snapshot
-from vem_petsc.fem.petsc.traits import Traits
+from vem_petsc.fem.petsc.assembly.assemble import MatrixSink, create_matrix, set_bc, vector_sink
+from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
+from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
 from vem_petsc.fem.space import same_dofs
 from vem_petsc.fem.vector import Vector
 from vem_petsc.forms import linearization
@@ -28,19 +28,19 @@ class Operator:
 
     Args:
         form: The form.
-        traits: `Traits`, or a subclass that notes more.
+        properties: `OperatorProperties`, or a subclass that notes more.
 
     Attributes:
         matrix: The last result of `assemble`.
-        traits: Those of the last assembly.
+        properties: Those of the last assembly.
         version: The number of assemblies.
     """
 
-    def __init__(self, form: Form, traits: type = Traits) -> None:
+    def __init__(self, form: Form, properties: type = OperatorProperties) -> None:
         self.form, self.version = form, 0
         self._V, self.matrix = form.function_spaces[0], create_matrix(form)
         self._state: Snapshot | None = None
-        self.traits = traits(form.mesh.geometry)
+        self.properties = properties(form.mesh.geometry)
 
     def assemble(self) -> PETSc.Mat:
         """The matrix for the coefficients' present values."""
@@ -49,10 +49,10 @@ class Operator:
             self.matrix.zeroEntries()
             dofmap = self._V.dofmap
             sink = MatrixSink(self.matrix, [dofmap] * 2, [constrained(self._V, ())] * 2)
-            self.traits = type(self.traits)(self._V.mesh.geometry, degree=dofmap.degree)
+            self.properties = type(self.properties)(self._V.mesh.geometry, degree=dofmap.degree)
 
             def add(tensors: Tensors) -> None:
-                self.traits(tensors)
+                self.properties(tensors)
                 sink(tensors)
 
             try:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.errors import ConvergenceError, FormError
-from vem_petsc.fem.petsc.solver import Options, Solver, default_options, reason_name
-from vem_petsc.fem.petsc.traits import Traits
+from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
+from vem_petsc.fem.petsc.solvers.linear import Options, Solver, default_options, reason_name
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.options import temporary_options
 from vem_petsc.parallel.runtime import PETSc
@@ -59,16 +59,16 @@ class Newton(Solver):
         with temporary_options(defaults | self._defaults | self._users, self._prefix):
             yield
 
-    def prepare(self, traits: Traits) -> None:
+    def prepare(self, properties: OperatorProperties) -> None:
         """Begin a solve with an operator like this."""
         self._error = self._fault = None
         self.ksp.setOperators(self._A)  # A change of TS's type takes it away.
-        if self.ksp.getType() == "preonly" or self._comm.allreduce(traits.is_advective):
+        if self.ksp.getType() == "preonly" or self._comm.allreduce(properties.is_advective):
             self.avoid_multigrid()
 
-    def finish(self, traits: Traits) -> None:
+    def finish(self, properties: OperatorProperties) -> None:
         """End a solve that has converged."""
-        self._has_warned = self._has_warned or traits.warn_of_oscillations(self._comm)
+        self._has_warned = self._has_warned or properties.warn_of_oscillations(self._comm)
 
     def should_retry(self) -> bool:
         """If our multigrid has failed in the last solve, change to LU and say so."""

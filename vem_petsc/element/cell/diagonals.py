@@ -7,8 +7,8 @@ from numba import boolean, float64, int64
 
 from vem_petsc.arrays import Array, cross, offsets_of, ranges
 from vem_petsc.compilation import inline, kernel
-from vem_petsc.element.interval import BULGE_NODES
-from vem_petsc.element.polygons import Polygons
+from vem_petsc.element.cell.interval import BULGE_NODES
+from vem_petsc.element.cell.polygons import Polygons
 
 _GOOD_SINE = 0.8  # A diagonal that keeps this angle from the boundary cuts off no thin wedge.
 _LEAST_SINE = 1e-9

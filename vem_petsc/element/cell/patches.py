@@ -9,9 +9,9 @@ from numba import boolean, float64, int64
 
 from vem_petsc.arrays import Array, cross, offsets_of
 from vem_petsc.compilation import inline, kernel
-from vem_petsc.element.diagonals import best_diagonals, halves
-from vem_petsc.element.interval import gauss
-from vem_petsc.element.polygons import FLAT, Polygons
+from vem_petsc.element.cell.diagonals import best_diagonals, halves
+from vem_petsc.element.cell.interval import gauss
+from vem_petsc.element.cell.polygons import FLAT, Polygons
 
 _MAX_CUTS = 32  # Of one piece after another. A polygon that needs more crosses itself.
 _MAX_CURVES = 32  # Those of a piece are halved no further.

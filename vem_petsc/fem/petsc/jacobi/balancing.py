@@ -13,7 +13,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.decomposition import all_values
+from vem_petsc.fem.petsc.jacobi.decomposition import all_values
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.exchange import Exchange, rank_offsets
 from vem_petsc.parallel.index_map import IndexMap

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element import linalg
+from vem_petsc.element.kernels import linalg
 from vem_petsc.errors import FormError
 from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC, applicable, constrained
-from vem_petsc.fem.petsc.insertion import MatrixSink
-from vem_petsc.fem.petsc.sparsity import allocate
+from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
+from vem_petsc.fem.petsc.assembly.sparsity import allocate
 from vem_petsc.fem.space import FunctionSpace, same_dofs
 from vem_petsc.fem.vector import Vector
 from vem_petsc.forms.form import Form

@@ -9,12 +9,12 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
-from vem_petsc.fem.petsc.balancing import Balancing
-from vem_petsc.fem.petsc.decomposition import Decomposition, all_values, selection
-from vem_petsc.fem.petsc.floating import FloatingPieces
-from vem_petsc.fem.petsc.richardson import Richardson
-from vem_petsc.fem.petsc.solver import Options
-from vem_petsc.fem.petsc.subdomains import BlockSolver
+from vem_petsc.fem.petsc.jacobi.balancing import Balancing
+from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition, all_values, selection
+from vem_petsc.fem.petsc.jacobi.richardson import Richardson
+from vem_petsc.fem.petsc.jacobi.subdomains import BlockSolver
+from vem_petsc.fem.petsc.solvers.linear import Options
+from vem_petsc.fem.petsc.solvers.null_space import FloatingPieces
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import MPI, PETSc

@@ -8,10 +8,10 @@ from numba import boolean, float64, int64
 
 from vem_petsc.arrays import Array
 from vem_petsc.compilation import kernel
-from vem_petsc.element.interval import bulge_basis, gauss
-from vem_petsc.element.linalg import empty, product, shared, to_lanes
-from vem_petsc.element.polygons import Polygons
-from vem_petsc.element.simd import WIDTH
+from vem_petsc.element.cell.interval import bulge_basis, gauss
+from vem_petsc.element.cell.polygons import Polygons
+from vem_petsc.element.kernels.linalg import empty, product, shared, to_lanes
+from vem_petsc.element.kernels.simd import WIDTH
 
 _CURVED_EXTRA_POINTS = 4  # Along a curve, a polynomial is no longer one of the parameter.
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element import linalg
+from vem_petsc.element.kernels import linalg
 from vem_petsc.element.projectors import GRADIENT, VALUE
 from vem_petsc.forms.expression import cell_metric
 from vem_petsc.forms.form import Form
@@ -22,7 +22,7 @@ def may_be_symmetric(a: Form) -> bool:
     return all(key[::-1] in each.coefficients for each in integrands for key in each.coefficients)
 
 
-class Traits:
+class OperatorProperties:
     """A sink that watches the element matrices of this rank's cells.
 
     Attributes:

@@ -8,10 +8,10 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.assembly import MatrixSink, create_matrix
-from vem_petsc.fem.petsc.problem import Problem
-from vem_petsc.fem.petsc.solver import Options, Solver, default_options
-from vem_petsc.fem.petsc.traits import Traits, may_be_symmetric
+from vem_petsc.fem.petsc.assembly.assemble import MatrixSink, create_matrix
+from vem_petsc.fem.petsc.assembly.properties import OperatorProperties, may_be_symmetric
+from vem_petsc.fem.petsc.problems.base import Problem
+from vem_petsc.fem.petsc.solvers.linear import Options, Solver, default_options
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
 
@@ -55,7 +55,7 @@ class LinearProblem(Problem):
         self.A.zeroEntries()
         return MatrixSink(self.A, [self._V.dofmap] * 2, [is_fixed] * 2)
 
-    def _prepare(self, is_fixed: Array, traits: Traits) -> Array:
+    def _prepare(self, is_fixed: Array, properties: OperatorProperties) -> Array:
         matrix, pin = self.A, np.zeros(0)
         if self._floating.count:
             diagonal, matrix = self.A.getDiagonal(), self.A.copy()
@@ -63,7 +63,7 @@ class LinearProblem(Problem):
             pin = diagonal.array[:] = self._floating.point_pin(diagonal.array_r)
             matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
         self.solver.setOperators(matrix)
-        if reduce(self._comm, traits.is_advective, MPI.LOR):
+        if reduce(self._comm, properties.is_advective, MPI.LOR):
             self._solver.avoid_multigrid()
         return pin
 

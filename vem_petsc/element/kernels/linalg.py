@@ -12,7 +12,7 @@ from numba import boolean, float64
 
 from vem_petsc.arrays import Array
 from vem_petsc.compilation import inline, kernel
-from vem_petsc.element.simd import WIDTH, lanes, reads, splat, sqrt, writes
+from vem_petsc.element.kernels.simd import WIDTH, lanes, reads, splat, sqrt, writes
 
 _UNWEIGHTED = np.empty((0, 0, WIDTH))
 

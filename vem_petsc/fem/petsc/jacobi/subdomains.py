@@ -5,8 +5,8 @@ import scipy.sparse
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
-from vem_petsc.fem.petsc.decomposition import Decomposition
-from vem_petsc.fem.petsc.solver import Options, Solver, default_options
+from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition
+from vem_petsc.fem.petsc.solvers.linear import Options, Solver, default_options
 from vem_petsc.parallel.options import option_names
 from vem_petsc.parallel.runtime import PETSc
 

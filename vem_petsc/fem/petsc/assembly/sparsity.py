@@ -6,8 +6,8 @@ from numba import from_dtype, int32, int64, uint64
 from vem_petsc.arrays import Array, entries_of, offsets_of
 from vem_petsc.compilation import inline, kernel
 from vem_petsc.fem.dofmap import DofMap
-from vem_petsc.fem.petsc.hierarchy import Hierarchy
-from vem_petsc.fem.petsc.storage import fill_with_zeros
+from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy
+from vem_petsc.fem.petsc.assembly.storage import fill_with_zeros
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.parallel.index_map import IndexMap

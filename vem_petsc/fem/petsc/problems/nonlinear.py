@@ -12,11 +12,11 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.assembly import set_bc
-from vem_petsc.fem.petsc.floating import FloatingPieces
-from vem_petsc.fem.petsc.newton import Newton
-from vem_petsc.fem.petsc.residual import Operator, Residual
-from vem_petsc.fem.petsc.solver import Options
+from vem_petsc.fem.petsc.assembly.assemble import set_bc
+from vem_petsc.fem.petsc.assembly.residual import Operator, Residual
+from vem_petsc.fem.petsc.solvers.linear import Options
+from vem_petsc.fem.petsc.solvers.newton import Newton
+from vem_petsc.fem.petsc.solvers.null_space import FloatingPieces
 from vem_petsc.fem.space import same_dofs
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.integrand import depends_on
@@ -84,7 +84,7 @@ class NonlinearProblem:
         self.u.x.scatter_forward()
         self.u.x.petsc_vec.copy(self.x)
         self._find_floating_pieces()
-        newton.prepare(self._operator.traits)
+        newton.prepare(self._operator.properties)
         with stage("Solve"):
             self._extend_boundary_values()
             residual.assign(self.x)
@@ -94,7 +94,7 @@ class NonlinearProblem:
                 self._iterate()
         residual.assign(self.x)
         newton.check(None if self.solver.reason > 0 else "Newton's method did not converge")
-        newton.finish(self._operator.traits)
+        newton.finish(self._operator.properties)
         if self._floating.count:
             self._operator.assemble().mult(self.x, work := self.x.duplicate())
             self._floating.warn_of_means(-self._means, np.hypot(work.array_r, self._removed()))
@@ -142,7 +142,7 @@ class NonlinearProblem:
     def _find_floating_pieces(self) -> None:
         """A term that depends on u counts wherever it is, though it may vanish for now."""
         self._operator.assemble()
-        sees_constants = self._operator.traits.sees_constants.copy()
+        sees_constants = self._operator.properties.sees_constants.copy()
         owners = self.F.mesh.geometry.cells.polygons.owners
         for integral in self.J.integrals:
             cells = owners[integral.entities] if integral.on_sides else integral.entities

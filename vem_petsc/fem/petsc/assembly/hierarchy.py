@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of
-from vem_petsc.element.basis import dimension
-from vem_petsc.element.interval import lobatto
+from vem_petsc.element.cell.basis import dimension
+from vem_petsc.element.cell.interval import lobatto
 from vem_petsc.fem.dofmap import DofMap
 from vem_petsc.parallel.index_map import combine
 from vem_petsc.parallel.runtime import PETSc

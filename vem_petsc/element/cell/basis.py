@@ -10,8 +10,8 @@ from numba import int64
 
 from vem_petsc.arrays import Array
 from vem_petsc.compilation import inline, kernel
-from vem_petsc.element.linalg import empty, zeros
-from vem_petsc.element.simd import lanes, reads, splat, sqrt, writes
+from vem_petsc.element.kernels.linalg import empty, zeros
+from vem_petsc.element.kernels.simd import lanes, reads, splat, sqrt, writes
 
 _SINGLE_PASS_DEGREE = 4  # Above it, one Gram-Schmidt pass leaves more than rounding error.
 

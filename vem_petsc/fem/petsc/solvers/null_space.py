@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 
 from vem_petsc.arrays import Array, rows_of
-from vem_petsc.fem.petsc.assembly import vector_sink
+from vem_petsc.fem.petsc.assembly.assemble import vector_sink
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.sweep import sweep
@@ -30,7 +30,7 @@ class FloatingPieces:
     Args:
         V: The space.
         is_fixed: Whether each local dof has a Dirichlet condition.
-        sees_constants: As in `Traits`.
+        sees_constants: As in `OperatorProperties`.
 
     Attributes:
         count: Their number.

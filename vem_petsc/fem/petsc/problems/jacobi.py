@@ -9,14 +9,14 @@ from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
 from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.assembly import MatrixSink
-from vem_petsc.fem.petsc.decomposition import Decomposition, cell_subdomains
-from vem_petsc.fem.petsc.interface import Interface, times
-from vem_petsc.fem.petsc.problem import Problem
-from vem_petsc.fem.petsc.richardson import Richardson
-from vem_petsc.fem.petsc.solver import Options, Solver
-from vem_petsc.fem.petsc.sparsity import allocate
-from vem_petsc.fem.petsc.traits import Traits
+from vem_petsc.fem.petsc.assembly.assemble import MatrixSink
+from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
+from vem_petsc.fem.petsc.assembly.sparsity import allocate
+from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition, cell_subdomains
+from vem_petsc.fem.petsc.jacobi.interface import Interface, times
+from vem_petsc.fem.petsc.jacobi.richardson import Richardson
+from vem_petsc.fem.petsc.problems.base import Problem
+from vem_petsc.fem.petsc.solvers.linear import Options, Solver
 from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.parallel.options import option_names
 from vem_petsc.parallel.runtime import PETSc, stage
@@ -92,9 +92,9 @@ class JacobiProblem(Problem):
         return MatrixSink(self._broken, [parts.dofmap] * 2, [fixed] * 2)
 
     @stage("Subdomain setup")
-    def _prepare(self, is_fixed: Array, traits: Traits) -> Array:
+    def _prepare(self, is_fixed: Array, properties: OperatorProperties) -> Array:
         return self._interface.update(
-            self._is_fixed, traits.strengths, self._floating, self._is_symmetric
+            self._is_fixed, properties.strengths, self._floating, self._is_symmetric
         )
 
     @stage("Interface iteration")

@@ -1,0 +1,1 @@
+"""Polygons, their patches and quadrature, and the orthonormal basis on them."""

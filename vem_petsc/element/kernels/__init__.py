@@ -1,0 +1,1 @@
+"""The vector number type, and dense linear algebra on many small matrices."""

@@ -1,0 +1,1 @@
+"""Sparsity, insertion, and the assembly of PETSc's matrices and vectors."""

@@ -1,0 +1,1 @@
+"""The Jacobi iteration: subdomains, their interface, and its coarse level."""

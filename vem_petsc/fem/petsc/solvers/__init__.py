@@ -1,0 +1,1 @@
+"""PETSc's solvers with our defaults and checks: direct, multigrid, null spaces, Newton."""
