@@ -56,6 +56,7 @@ def create_mesh(
     chart: Chart | None = None,
     level_set: LevelSet | None = None,
     keep_slits: bool = False,
+    tolerance: float | None = None,
 ) -> Mesh:
     """Make a mesh of polygons. Each rank gives any share of the cells and of the points.
 
@@ -69,10 +70,13 @@ def create_mesh(
         chart: Maps a plane mesh onto a surface.
         level_set: A UFL function of the point, onto whose zeros the cells are lifted.
         keep_slits: Whether separate points at the same place stay separate.
+        tolerance: The distance within which boundaries are joined.
     """
     with collective(comm):
         outline = Outline(*_ragged(cells), _coordinates(points))
-    msh, _, repairs = mesh_from_outline(comm, outline, chart, level_set, keep_slits)
+    msh, _, repairs = mesh_from_outline(
+        comm, outline, chart, level_set, keep_slits, None, tolerance
+    )
     if repairs:
         warn(comm, f"repaired the mesh: {'; '.join(repairs)}.")
     return msh
@@ -85,6 +89,7 @@ def mesh_from_outline(
     level_set: LevelSet | None = None,
     keep_slits: bool = False,
     gdim: int | None = None,
+    tolerance: float | None = None,
 ) -> tuple[Mesh, Faces, list[str]]:
     """Check, repair and distribute a mesh, without a warning.
 
