@@ -7,17 +7,16 @@ import weakref
 import numpy as np
 import numpy.typing as npt
 
-from vem_petsc.arrays import Array, offsets_of
+from vem_petsc.arrays import Array
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.places import values_at
-from vem_petsc.fem.search import Search
+from vem_petsc.fem.search import Search, inside
 from vem_petsc.fem.tessellation import bounds
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.parallel.collective import collective, reduce
-from vem_petsc.parallel.runtime import MPI
+from vem_petsc.parallel.exchange import Exchange
 
 _TOLERANCE = 1e-8  # Of the size of the mesh.
-_NO_CELL = np.iinfo(np.int64).max
 
 # A rough surface may have hills between a facet's corners, so there a wider search follows.
 _MARGINS = (0.2, 1.0)
@@ -40,28 +39,28 @@ def evaluate(uh: Function, points: npt.ArrayLike, *, tolerance: float | None = N
     if not isinstance(uh, Function):
         raise TypeError(f"evaluate takes a fem.Function, not {type(uh).__name__}; interpolate it.")
     msh = uh.function_space.mesh
-    comm, (low, high) = msh.comm, bounds(msh.comm, msh.geometry.x)
-    size, reach = float(np.linalg.norm(high - low)), float(np.abs([low, high]).max())
-    with collective(comm):
+    comm = msh.comm
+    with collective(comm):  # It comes first, to hear of errors in `call_on_every_rank`.
         given = np.asarray(points)
         x = _in_space(given, msh.geometry.dim)
-        if tolerance is None:
-            precision = np.finfo(given.dtype if given.dtype == np.float32 else float).eps
-            tolerance = _TOLERANCE * size + 4 * float(precision) * reach
-        if not 0 <= tolerance < math.inf:
+        if tolerance is not None and not 0 <= tolerance < math.inf:
             raise ValueError(f"the tolerance must be a finite distance, not {tolerance}.")
+    low, high = bounds(comm, msh.geometry.x)
+    size, reach = float(np.linalg.norm(high - low)), float(np.abs([low, high]).max())
+    if tolerance is None:
+        precision = np.finfo(given.dtype if given.dtype == np.float32 else float).eps
+        tolerance = _TOLERANCE * size + 4 * float(precision) * reach
 
+    # If all ranks give the same points, each asks for a share of them.
     keys, tolerances = zip(*comm.allgather((hashlib.sha256(x).digest(), tolerance)), strict=True)
-    mine = slice(None)
-    if len(set(keys)) > 1:
-        shares = comm.allgather(x)
-        mine = slice(*offsets_of([len(share) for share in shares])[comm.rank : comm.rank + 2])
-        x = np.concatenate(shares)
-    values, rounding = np.full(len(x), np.nan), 1e-13 * size + 2e-15 * reach
+    is_same = len(set(keys)) == 1
+    missing = np.arange(comm.rank, len(x), comm.size) if is_same else np.arange(len(x))
+    values, rounding = np.zeros(len(x)), 1e-13 * size + 2e-15 * reach
     for margin in _MARGINS[: msh.geometry.dim - 1]:
-        if len(missing := np.flatnonzero(np.isnan(values))):
+        if reduce(comm, len(missing)):
             values[missing] = _evaluate(uh, x[missing], margin, max(tolerances), rounding)
-    return values[mine]
+            missing = missing[np.isnan(values[missing])]
+    return reduce(comm, values) if is_same else values
 
 
 def _in_space(points: Array, dim: int) -> Array:
@@ -79,14 +78,25 @@ def _in_space(points: Array, dim: int) -> Array:
 def _evaluate(uh: Function, x: Array, margin: float, tolerance: float, rounding: float) -> Array:
     """The nearest cell answers for each point; of several, the first in the input."""
     comm, geometry = uh.function_space.mesh.comm, uh.function_space.mesh.geometry
-    gaps, cells, values = np.full(len(x), np.inf), np.full(len(x), _NO_CELL), np.zeros(len(x))
     with collective(comm):
         searches = _searches.setdefault(geometry, {})
         if margin not in searches:
             searches[margin] = Search(weakref.proxy(geometry), margin)
-        found, distances, places = searches[margin].find(x, tolerance, rounding)
-        gaps[found], cells[found] = distances, geometry.cells.indices[places.cells]
-        values[found] = values_at(uh, places)
-    cells[gaps > reduce(comm, gaps, MPI.MIN)] = _NO_CELL
-    first = reduce(comm, cells, MPI.MIN)
-    return np.where(first < _NO_CELL, reduce(comm, np.where(cells == first, values, 0.0)), np.nan)
+
+    # A point goes to every rank whose box holds it.
+    reach = tolerance + rounding
+    shares = [inside(box, x, reach) for box in comm.allgather(searches[margin].box)]
+    asked = np.concatenate(shares)
+    exchange = Exchange(comm, np.repeat(np.arange(comm.size), [len(share) for share in shares]))
+    arrived = exchange.send(x[asked])
+    answers = np.full((len(arrived), 3), [np.inf, 0, np.nan])
+    with collective(comm):
+        found, gaps, places = searches[margin].find(arrived, tolerance, rounding)
+        cells = geometry.cells.indices[places.cells]
+        answers[found] = np.column_stack([gaps, cells, values_at(uh, places)])
+    gaps, cells, candidates = exchange.reply(answers).T
+
+    order = np.lexsort([cells, gaps, asked])
+    best, values = order[np.diff(asked[order], prepend=-1) > 0], np.full(len(x), np.nan)
+    values[asked[best]] = candidates[best]
+    return values

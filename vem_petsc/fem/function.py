@@ -83,10 +83,12 @@ class Function(ufl.Coefficient):
 
         Args:
             u0: A function of points (3, n), a UFL expression, or a `Function` on the same mesh.
+                A function of points is called once on every rank, so it may communicate.
             cells0: The cells in which to do so; all by default.
         """
         given = u0.ufl_expression if isinstance(u0, Expression) else u0
         interpolate(self.x.array, self.function_space, given, cells0)
+        self.x.forget_norms()
 
     def gather(self, batch: Batch) -> Array:
         """The element's dofs in each cell of a batch."""

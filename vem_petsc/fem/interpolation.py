@@ -1,13 +1,13 @@
 """The degrees of freedom of a given function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 import ufl
 
-from vem_petsc.arrays import Array
+from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.element.cell.basis import orthonormal_basis
 from vem_petsc.element.cell.interval import lobatto
 from vem_petsc.element.kernels import linalg
@@ -21,69 +21,109 @@ from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import checked_entities
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.index_map import combine
+from vem_petsc.parallel.sampling import call_on_every_rank
 from vem_petsc.symbolic.program import Program
 
-Sampler = Callable[[CellPoints], Array]
+
+class _Stencil:
+    """The points whose values give the dofs of a batch of cells.
+
+    Attributes:
+        points: The nodes on the sides, and then the quadrature points, where a space has each.
+    """
+
+    def __init__(self, batch: Batch, V: FunctionSpace) -> None:
+        self.batch, self._degree, self._weights = batch, V.scheme.degree, None
+        self.points: list[CellPoints] = []
+        if self._degree:
+            self.points.append(SidePoints(batch, lobatto(self._degree)[:-1]))
+        if V.dofmap.num_moments:
+            inner, weights = batch.shapes.quadrature(2 * max(self._degree, 1))
+            self._weights = weights / weights.sum(axis=1, keepdims=True)
+            self.points.append(CellPoints(batch, inner))
+
+    def dofs(self, samples: list[Array]) -> Array:
+        """(cells, dofs), from the values at each set of `points`."""
+        parts = []
+        for points, values in zip(self.points, samples, strict=True):
+            shape = points.coordinates.shape[1:]
+            parts.append(np.ascontiguousarray(np.broadcast_to(values, shape), float))
+            points.require_finite(parts[-1], "the interpolated function")
+        if self._weights is not None:
+            parts[-1] = _moments(self.points[-1].relative, self._weights, parts[-1], self._degree)
+        return linalg.from_lanes(np.concatenate(parts, axis=1))[: self.batch.count]
+
+
+_Samples = Iterable[tuple[_Stencil, list[Array]]]
 
 
 def interpolate(dofs: Array, V: FunctionSpace, given: Any, cells: npt.ArrayLike | None) -> None:
     """Overwrite the `dofs` of some cells. Where cells disagree on a node, it gets their mean."""
     msh, dofmap = V.mesh, V.dofmap
-    sums = np.zeros((len(dofs), 2))
     with collective(msh.comm):
-        sample = sampler(msh, given)
         chosen = np.arange(len(msh.geometry.cells))
         if cells is not None:
             chosen = np.unique(checked_entities(msh, 2, cells))
-        for batch in batches(msh.geometry, chosen, V.scheme.degree):
-            parts = []
-            if V.scheme.degree:
-                parts.append(sample(SidePoints(batch, lobatto(V.scheme.degree)[:-1])))
-            if dofmap.num_moments:
-                parts.append(_moments(batch, V.scheme.degree, sample))
-            values = linalg.from_lanes(np.concatenate(parts, axis=1))[: batch.count].ravel()
-            indices = dofmap.of(batch)[: batch.count].ravel()
-            np.add.at(sums[:, 0], indices, values)
+    stencils = (_Stencil(batch, V) for batch in batches(msh.geometry, chosen, V.scheme.degree))
+    is_expression = isinstance(given, ufl.core.expr.Expr) or not callable(given)
+    samples = (_sample_expression if is_expression else _sample_function)(msh, given, stencils)
+
+    sums = np.zeros((len(dofs), 2))
+    with collective(msh.comm):
+        for stencil, values in samples:
+            indices = dofmap.of(stencil.batch)[: stencil.batch.count].ravel()
+            np.add.at(sums[:, 0], indices, stencil.dofs(values).ravel())
             np.add.at(sums[:, 1], indices, 1.0)
     totals, counts = combine(dofmap.index_map, sums, np.add).T
     np.divide(totals, counts, out=dofs, where=counts > 0)
 
 
-def sampler(msh: Mesh, given: Any) -> Sampler:
-    """The values at points of a UFL expression, a number, or a function of points (3, n)."""
-    programs = []
-    if isinstance(given, ufl.core.expr.Expr) or not callable(given):
-        programs = [Program([scalar_node(given, msh, metric)]) for metric in msh.geometry.metrics]
-        if any(isinstance(source, Argument) for source in programs[0].inputs):
-            raise FormError("a test or trial function has no values to interpolate.")
-
-    def sample(points: CellPoints) -> Array:
-        shape = points.coordinates.shape[1:]
-        if programs:
-            values = programs[points.batch.chart](points)[0]
-        else:
-            x = points.metric.locate(points).reshape(3, -1)
-            values = np.asarray(given(x))
-            is_real = values.dtype.kind in "biuf"
-            if values.shape not in ((), x.shape[1:], (1, x.shape[1])) or not is_real:
-                raise ValueError(
-                    f"the function got points of shape {x.shape} and must return a real number "
-                    f"for each, not {values.dtype} of shape {values.shape}."
-                )
-            values = values.reshape(shape if values.ndim else ())
-        values = np.ascontiguousarray(np.broadcast_to(values, shape), float)
-        points.require_finite(values, "the interpolated function")
-        return values
-
-    return sample
+def _sample_expression(msh: Mesh, given: Any, stencils: Iterator[_Stencil]) -> _Samples:
+    """The values of a UFL expression or a number, computed for one batch at a time."""
+    programs = [Program([scalar_node(given, msh, metric)]) for metric in msh.geometry.metrics]
+    if any(isinstance(source, Argument) for source in programs[0].inputs):
+        raise FormError("a test or trial function has no values to interpolate.")
+    for stencil in stencils:
+        yield stencil, [programs[stencil.batch.chart](points)[0] for points in stencil.points]
 
 
-def _moments(batch: Batch, degree: int, sample: Sampler) -> Array:
+def _sample_function(
+    msh: Mesh, function: Callable[[Array], Any], stencils: Iterator[_Stencil]
+) -> _Samples:
+    """The values of a Python function, from one call with all this rank's points. Collective."""
+    with collective(msh.comm):
+        kept = list(stencils)
+        parts = [_in_space(points) for stencil in kept for points in stencil.points]
+        x, offsets = np.hstack([np.zeros((3, 0)), *parts]), offsets_of([p.shape[1] for p in parts])
+    del parts
+    values = call_on_every_rank(msh.comm, function, x)
+    with collective(msh.comm):
+        is_real = values.dtype.kind in "biuf"
+        if x.size and not (is_real and values.shape in ((), x.shape[1:], (1, x.shape[1]))):
+            raise ValueError(
+                f"the function got points of shape {x.shape} and must return a real number "
+                f"for each, not {values.dtype} of shape {values.shape}."
+            )
+    flat = np.broadcast_to(values.ravel(), x.shape[1]) if x.size else np.zeros(0)
+    shares = iter(np.split(flat, offsets[1:-1]))
+    return ((each, [_in_lanes(each.batch, next(shares)) for _ in each.points]) for each in kept)
+
+
+def _in_space(points: CellPoints) -> Array:
+    """(3, n), cell by cell, without the repeated cells that fill the last lanes."""
+    x = points.metric.locate(points)
+    return np.stack([linalg.from_lanes(axis)[: points.batch.count].ravel() for axis in x])
+
+
+def _in_lanes(batch: Batch, values: Array) -> Array:
+    """Values at the points of `_in_space`, laid out as the batch's own points are."""
+    rows = values.reshape(batch.count, -1)
+    return linalg.to_lanes(rows.take(np.arange(len(batch.cells)), axis=0, mode="clip"))
+
+
+def _moments(points: Array, weights: Array, values: Array, degree: int) -> Array:
     """The stored moments. Those of a constant are exact, since it is taken out first."""
-    points, weights = batch.shapes.quadrature(2 * max(degree, 1))
-    weights /= weights.sum(axis=1, keepdims=True)
     table = orthonormal_basis(points, weights, max(degree - 2, 0))[1]
-    values = sample(CellPoints(batch, points))
     moments = linalg.apply(table, weights * (values - values[:, :1]))
     moments[:, 1:] = moments[:, :1] + moment_scale(degree) * moments[:, 1:]
     return moments + values[:, :1]

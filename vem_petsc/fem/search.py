@@ -22,6 +22,9 @@ class Search:
     Args:
         geometry: The cells.
         margin: How far to look beyond a bent facet, as a share of its size.
+
+    Attributes:
+        box: The lowest and the highest corner of a box round the cells.
     """
 
     def __init__(self, geometry: Geometry, margin: float) -> None:
@@ -38,6 +41,7 @@ class Search:
 
         # A tree for each size of facet keeps the search short on a graded mesh.
         low, high = self._boxes
+        self.box = low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf)
         centers, radii = (low + high) / 2, np.linalg.norm(high - low, axis=1) / 2
         self._trees = [
             (facets, KDTree(centers[facets], balanced_tree=False), radii[facets].max())
@@ -49,11 +53,8 @@ class Search:
 
         Distances up to `rounding` count as zero.
         """
-        reach, (low, high) = tolerance + rounding, self._boxes
-        is_near = (x >= low.min(axis=0, initial=np.inf) - reach).all(axis=1)
-        near = np.flatnonzero(
-            is_near & (x <= high.max(axis=0, initial=-np.inf) + reach).all(axis=1)
-        )
+        reach = tolerance + rounding
+        near = inside(self.box, x, reach)
         chunks = np.split(near, range(_POINTS, len(near), _POINTS))
         parts = [self._find(x[rows], rows, reach, rounding) for rows in chunks]
         found, gaps, *places = map(np.concatenate, zip(*parts, strict=True))
@@ -131,6 +132,11 @@ class Search:
             ):
                 row[rows] = values
         return table[:3].T, table[3:].T.reshape(-1, 2, 3)
+
+
+def inside(box: tuple[Array, Array], x: Array, reach: float) -> Array:
+    """The rows of the points (n, 3) that are in a box, or within `reach` of it."""
+    return np.flatnonzero(((x >= box[0] - reach) & (x <= box[1] + reach)).all(axis=1))
 
 
 def _boxes(corners: Array, shares: Array) -> Array:

@@ -1,12 +1,41 @@
 """The values of a function on one rank."""
 
-import functools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.parallel.index_map import IndexMap, with_ghosts
 from vem_petsc.parallel.runtime import PETSc
+
+
+def _uncached(method: Callable[..., Any]) -> Callable[..., Any]:
+    def call(vec: PETSc.Vec, *arguments: Any, **keywords: Any) -> Any:
+        vec.stateIncrease()
+        result = method(vec, *arguments, **keywords)
+        vec.stateIncrease()
+        return result
+
+    call.__doc__ = method.__doc__
+    return call
+
+
+class _SharedVec(PETSc.Vec):
+    """A vector whose memory may change without PETSc's knowledge.
+
+    PETSc keeps a vector's norms until its state increases. It returns them, hands them on to
+    copies, and does not zero a vector whose norm it takes to be 0. These methods neither trust
+    such norms nor leave any behind.
+    """
+
+    norm = _uncached(PETSc.Vec.norm)
+    normBegin = _uncached(PETSc.Vec.normBegin)
+    normalize = _uncached(PETSc.Vec.normalize)
+    copy = _uncached(PETSc.Vec.copy)
+    set = _uncached(PETSc.Vec.set)
+    zeroEntries = _uncached(PETSc.Vec.zeroEntries)
+    localForm = _uncached(PETSc.Vec.localForm)
 
 
 class Vector:
@@ -19,6 +48,7 @@ class Vector:
     def __init__(self, index_map: IndexMap) -> None:
         self.index_map = index_map
         self._array = np.zeros(len(index_map))
+        self._vec: PETSc.Vec | None = None
 
     @property
     def array(self) -> Array:
@@ -29,13 +59,27 @@ class Vector:
     def array(self, values: Array) -> None:
         self._array[:] = values
 
-    @functools.cached_property
+    @property
     def petsc_vec(self) -> PETSc.Vec:
         """A ghosted PETSc vector on the same memory. Collective at first use."""
-        layout = self.index_map
-        ghosts, size = layout.ghosts.astype(PETSc.IntType), (layout.size_local, layout.size_global)
-        return PETSc.Vec().createGhostWithArray(ghosts, self._array, size, comm=layout.comm)
+        if self._vec is None:
+            layout, vec = self.index_map, _SharedVec()
+            ghosts, size = layout.ghosts.astype(PETSc.IntType), layout.size_local
+            sizes = size, layout.size_global
+            self._vec = vec.createGhostWithArray(ghosts, self._array, sizes, comm=layout.comm)
+        self.forget_norms()
+        return self._vec
 
     def scatter_forward(self) -> None:
         """Copy the owners' values to their ghosts."""
         self._array[:] = with_ghosts(self.index_map, self._array)
+        self.forget_norms()
+
+    def forget_norms(self) -> None:
+        """Tell PETSc that the values have changed.
+
+        Reading `array` must not do this: a rank that alone forgot a norm would wait for ever for
+        the others to compute it again.
+        """
+        if self._vec:
+            self._vec.stateIncrease()
