@@ -1,10 +1,12 @@
 """Errors and warnings that reach every rank."""
 
 import contextlib
+import math
 import os
 import pickle
 import sys
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -13,39 +15,83 @@ import numpy as np
 import numpy.typing as npt
 
 from vem_petsc.arrays import Array
+from vem_petsc.parallel.lifetimes import derived_comm
 from vem_petsc.parallel.runtime import MPI
 
 T = TypeVar("T")
-_PATIENCE = 2e-3  # Seconds.
+_PATIENCE, _SILENCE, _GRACE = 2e-3, 1.0, 15.0  # Seconds.
+_SHARED = Exception, KeyboardInterrupt, SystemExit
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_open_blocks: list[MPI.Comm] = []
 
 
 @contextlib.contextmanager
 def collective(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what the block raises on any. The block must not communicate."""
-    error: Exception | None = None
+    error: BaseException | None = None
     try:
         yield
-    except Exception as caught:
+    except _SHARED as caught:
         error = caught
+    _agree(comm, error, math.inf)
+
+
+@contextlib.contextmanager
+def user_code(comm: MPI.Comm) -> Iterator[None]:
+    """Like `collective`, for a block that calls the user's code, which may communicate.
+
+    The other ranks may then be waiting for the one that failed, in a call that it will never
+    make. So if they do not join it soon, it prints its traceback, and later ends the job.
+    """
+    # Messages on a communicator of its own cannot be mistaken for those of the block.
+    private = derived_comm(comm, ("user code", len(_open_blocks)), comm.Dup)
+    error: BaseException | None = None
+    _open_blocks.append(private)
+    try:
+        yield
+    except _SHARED as caught:
+        error = caught
+    finally:
+        _open_blocks.pop()
+    _agree(private, error, math.inf if error is None else _SILENCE)
+
+
+def _agree(comm: MPI.Comm, error: BaseException | None, silence: float) -> None:
+    """Raise the first rank's error on all. End the job if they take much longer than `silence`."""
     failed = np.array(comm.size if error is None else comm.rank)
-    _wait(comm.Iallreduce(MPI.IN_PLACE, failed, MPI.MIN))
+    request = comm.Iallreduce(MPI.IN_PLACE, failed, MPI.MIN)
+    if not _wait(request, silence):
+        traceback.print_exception(error)
+        print(
+            f"vem-petsc: rank {MPI.COMM_WORLD.rank} has failed, and the others may be waiting for "
+            f"it. The job ends unless they return within {_GRACE:g} s.",
+            file=sys.stderr,
+            flush=True,
+        )
+        if not _wait(request, _GRACE):
+            MPI.COMM_WORLD.Abort(1)
     first = int(failed)
     if first < comm.size:
         copy = comm.bcast(_portable(error) if error and comm.rank == first else None, root=first)
         raise error if error and comm.rank == first else copy
 
 
-def _wait(request: MPI.Request) -> None:
-    """Sleep through a long wait: a rank that spins takes its core from those that work."""
+def _wait(request: MPI.Request, limit: float) -> bool:
+    """Say whether a request ends within `limit` seconds.
+
+    Sleep through a long wait: a rank that spins takes its core from those that work.
+    """
     start = time.perf_counter()
     while not request.Test():
         waited = time.perf_counter() - start
+        if waited > limit:
+            return False
         if waited > _PATIENCE:
             time.sleep(min(waited / 16, _PATIENCE))
+    return True
 
 
-def _portable(error: Exception) -> Exception:
+def _portable(error: BaseException) -> BaseException:
     """The error, or one with its message if it does not survive pickling."""
     try:
         return pickle.loads(pickle.dumps(error))

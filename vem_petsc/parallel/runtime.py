@@ -5,15 +5,18 @@ The rest of the package takes `MPI` and `PETSc` from here.
 
 import atexit
 import contextlib
+import importlib
 import os
 import re
+import signal
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import threadpoolctl
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_LAST_SECONDS = 5  # For the job to end in order, as it does if all ranks have failed.
 
 
 def _available_cores() -> int:
@@ -71,6 +74,27 @@ if PETSc.Sys.getVersion() < (3, 25):
 
 if MPI.COMM_WORLD.size > 1 and not any(name in os.environ for name in _THREAD_VARIABLES):
     threadpoolctl.threadpool_limits(1)
+
+
+def _end_job_after(report: Callable[..., object]) -> Callable[..., None]:
+    """An exception hook. Python would wait in MPI_Finalize for ranks that wait for this one."""
+
+    def hook(*exception: object) -> None:
+        report(*exception)
+        if not sys.flags.inspect:
+            sys.stdout.flush()
+            sys.stderr.flush()
+            signal.signal(signal.SIGALRM, signal.SIG_DFL)
+            signal.alarm(_LAST_SECONDS)  # It kills this rank, and mpirun then kills the others.
+
+    return hook
+
+
+if MPI.COMM_WORLD.size > 1:
+    sys.excepthook = _end_job_after(sys.excepthook)
+    # SLEPc starts and ends on all ranks of the world, also if only some of them use it.
+    with contextlib.suppress(ImportError):
+        importlib.import_module("slepc4py.SLEPc")
 
 
 def foreign_launcher() -> str:

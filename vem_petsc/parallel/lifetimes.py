@@ -1,0 +1,65 @@
+"""Communicators of our own, and PETSc's garbage: both end with the user's communicator.
+
+Ranks drop their Python objects in different orders, so in parallel petsc4py only marks a PETSc
+object as garbage. It is freed by a collective call on that object's own communicator.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+
+from vem_petsc.parallel.runtime import MPI, PETSc
+
+
+@dataclass
+class _Belongings:
+    """What we keep for a communicator.
+
+    Attributes:
+        inner: PETSc's duplicate of it, which holds the garbage.
+        derived: The communicators that we have made from it.
+    """
+
+    inner: PETSc.Comm | None = None
+    derived: dict[Hashable, MPI.Comm] = field(default_factory=dict)
+
+
+def _release(comm: MPI.Comm, keyval: int, belongings: _Belongings) -> None:
+    """MPI calls this on all ranks when a communicator is freed."""
+    if PETSc.Sys.isFinalized():
+        return
+    if belongings.inner is not None:
+        # Garbage can hold further objects, as a problem's preconditioner holds its matrices.
+        for _ in range(2):
+            PETSc.garbage_cleanup(belongings.inner)
+        belongings.inner.destroy()
+    for each in belongings.derived.values():
+        each.Free()
+
+
+_KEY = MPI.Comm.Create_keyval(delete_fn=_release)
+
+
+def _belongings(comm: MPI.Comm) -> _Belongings:
+    if comm.Get_attr(_KEY) is None:
+        comm.Set_attr(_KEY, _Belongings())
+    return comm.Get_attr(_KEY)  # type: ignore[return-value]
+
+
+def derived_comm(comm: MPI.Comm, purpose: Hashable, make: Callable[[], MPI.Comm]) -> MPI.Comm:
+    """The communicator that `make` gave at the first call for a purpose. MPI has few to give."""
+    derived = _belongings(comm).derived
+    if purpose not in derived:
+        derived[purpose] = make()
+    return derived[purpose]
+
+
+def free_garbage(comm: MPI.Comm) -> None:
+    """Free the PETSc objects that all ranks have dropped, also on our parts of the communicator."""
+    belongings = _belongings(comm)
+    if comm.size > 1:
+        if belongings.inner is None:
+            belongings.inner = PETSc.Comm(comm).duplicate()
+        PETSc.garbage_cleanup(belongings.inner)
+    for each in belongings.derived.values():
+        if each.Get_attr(_KEY) is not None:
+            free_garbage(each)
