@@ -1,12 +1,13 @@
 """Call a user's function of points, which may itself communicate."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.parallel.collective import _portable, collective
+from vem_petsc.parallel.collective import _SHARED, _SILENCE, _agree, _portable
 from vem_petsc.parallel.runtime import MPI
 
 
@@ -18,21 +19,21 @@ def call_on_every_rank(comm: MPI.Comm, function: Callable[[Array], Any], x: Arra
     """The function's values at this rank's points (3, n), from one call, even if n is 0.
 
     Its error on one rank is raised on all. The others hear of it when they return, or in the
-    first `collective` block that the function enters, such as that of `fem.evaluate`.
+    first `collective` block that the function enters, such as that of `fem.evaluate`. If they
+    wait in any other call, the job ends, as in `user_code`.
     """
-    values, error = np.zeros(0), None
+    values, error, message = np.zeros(0), None, None
     try:
         try:
             values = np.asarray(function(x))
         except _SharedError:
             raise
-        except Exception as caught:
+        except _SHARED as caught:
             # This is how numpy refuses x.max() or x[0, 0] of no points, where no value is needed.
             if x.size or not isinstance(caught, ValueError | IndexError):
-                error = caught
-        with collective(comm):
-            if error is not None:
-                raise _SharedError(_portable(error))
+                error, message = caught, _SharedError(_portable(caught))
+                message.__cause__ = error
+        _agree(comm, message, math.inf if error is None else _SILENCE)
     except _SharedError as shared:
         error = error or shared.args[0]
     if error is not None:
