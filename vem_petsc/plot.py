@@ -17,6 +17,7 @@ from vem_petsc.io.files import replacing
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import checked_entities
 from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.exchange import Exchange
 
 __all__ = ["save", "vtk_mesh"]
 
@@ -106,10 +107,10 @@ def save(
         seen = _render(
             np.column_stack([(x - low) * scales, fractions]), shown.facets, cells, pixels
         )
-    layers = msh.comm.gather(seen)
+    layers = Exchange(msh.comm, np.zeros(seen.shape[1], np.int8)).send(seen.T)
     with collective(msh.comm):
-        if layers is not None:
-            image = _nearest(np.hstack(layers), pixels)
+        if msh.comm.rank == 0:
+            image = _nearest(layers.T, pixels)
             box = (low[0], high[0], low[1], high[1]) if is_flat else None
             _draw(image, limits, box, str(title), Path(path))
 

@@ -12,6 +12,7 @@ from vem_petsc.io.files import replacing
 from vem_petsc.io.grids import Grid, polygon_grid, save_vtu
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.exchange import Exchange
 
 _ROWS = 2**16  # At a time.
 
@@ -60,10 +61,11 @@ def _gather(msh: Mesh) -> Grid | None:
     own = polygon_grid(geometry, geometry.x, geometry.cells.vertices)
     vertices = geometry.input_global_indices[:owned], geometry.x[:owned]
     cells = geometry.cells.indices, np.diff(own.offsets), own.connectivity, own.types
-    shares = msh.comm.gather((*vertices, *cells))
-    if shares is None:
+    ids, points, indices, sizes, rings, types = (
+        Exchange(msh.comm, np.zeros(len(rows), np.int64)).send(rows) for rows in (*vertices, *cells)
+    )
+    if msh.comm.rank:
         return None
-    ids, points, indices, sizes, rings, types = map(np.concatenate, zip(*shares, strict=True))
     by_id, order = np.argsort(ids), np.argsort(indices, kind="stable")
     connectivity = np.searchsorted(ids[by_id], rings[entries_of(offsets_of(sizes), order)])
     return Grid(points[by_id], offsets_of(sizes[order]), connectivity, types[order])
