@@ -252,3 +252,40 @@ def test_public_terrains(comm, public_data):
         load = ufl.inner(ufl.grad(exact), ufl.grad(ufl.TestFunction(V))) * ufl.dx
         uh = LinearProblem(stiffness(V), load, bcs=[boundary_condition(V, exact)]).solve()
         assert fem.errornorm(uh, exact) < 1e-4 * math.sqrt(flat)
+
+
+@pytest.mark.parametrize("unit, metres", [("ft", 0.3048), ("", 1)])
+def test_an_ascii_grid_with_gdals_scale_offset_and_unit(tmp_path, unit, metres):
+    rasterio = pytest.importorskip("rasterio")
+    path, stored = tmp_path / "a.asc", np.array([[[10, 25, -9999], [40, 55, 70]]], np.int16)
+    profile = {"transform": rasterio.Affine(10, 0, WEST, 0, -10, SOUTH + 20), "nodata": -9999}
+    with rasterio.open(path, "w", "AAIGrid", 3, 2, 1, dtype="int16", **profile) as file:
+        file.write(stored)
+        file.scales, file.offsets, file.units = [0.1], [200], [unit]
+    with rasterio.open(path) as file:
+        heights = file.read(1, masked=True).astype(float) * file.scales[0] + file.offsets[0]
+    x, y = centers(2, 3, 10.0)
+    found = io.read_terrain(path).height(WEST + x, SOUTH + y)
+    np.testing.assert_allclose(found, metres * heights.filled(np.nan))
+    assert found[0, 0] == pytest.approx(201 * metres)
+    (tmp_path / "a.asc.aux.xml").write_text("<PAMDataset><PAMRasterBand")
+    with pytest.raises(MeshError, match=r"a\.asc\.aux\.xml.* is damaged"):
+        io.read_terrain(path)
+
+
+@pytest.mark.parametrize("driver", ["GTiff", "AAIGrid"])
+@pytest.mark.parametrize(
+    "crs, metres",
+    [("32632+5715", -1), ("32632+6358", -1200 / 3937), ("4326+5715", -1), ("32632+5714", 1)],
+)
+def test_depths_lie_below_the_datum(tmp_path, driver, crs, metres):
+    rasterio = pytest.importorskip("rasterio")
+    pixel, west, north = (1e-4, 9, 46) if crs.startswith("4326") else (10, WEST, SOUTH)
+    profile = {"transform": rasterio.Affine(pixel, 0, west, 0, -pixel, north), "crs": f"EPSG:{crs}"}
+    with rasterio.open(
+        tmp_path / "a.dem", "w", driver, 3, 2, 1, dtype=np.float32, **profile
+    ) as file:
+        file.write(np.full((1, 2, 3), 30, "f4"))
+    terrain = io.read_terrain(tmp_path / "a.dem")
+    middle = np.reshape(terrain.bounds, (2, 2)).mean(axis=0)
+    assert terrain.height(*middle) == pytest.approx(30 * metres)

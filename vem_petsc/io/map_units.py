@@ -28,6 +28,8 @@ def metres_per_unit(
 ) -> tuple[Array, float]:
     """The metres in a unit of x, y and height, and how far the map's scale may be from true.
 
+    The third is negative if the values are depths.
+
     Args:
         raster: The grid, with some data.
         units: The user's name for the unit of x and y, which overrides the file's.
@@ -35,6 +37,8 @@ def metres_per_unit(
     """
     factor, is_angle = _map_unit(raster, units)
     vertical = _height_unit(raster, height_units, 1.0 if is_angle else factor)
+    if re.search(r'AXIS\["[^"]*",\s*DOWN', _wkt(raster), re.IGNORECASE):
+        vertical = -vertical
     corners = _corners(raster)
     middle = corners.mean(axis=0)
     if not is_angle:

@@ -6,6 +6,7 @@ import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -156,8 +157,27 @@ def _read_ascii(path: Path, nodata: float | None) -> Raster:
 
     left = entry("xllcorner", "xllcenter") - dx / 2 * ("xllcenter" in header)
     top = entry("yllcorner", "yllcenter") - dy / 2 * ("yllcenter" in header) + rows * dy
-    grid = values.reshape(int(rows), int(columns))
-    return Raster(grid, np.array([left, top]), np.diag([dx, -dy]), *_projection(path))
+    crs, units, height_units = _projection(path)
+    scale, offset, unit = _auxiliary(path)
+    grid = values.reshape(int(rows), int(columns)) * scale + offset
+    return Raster(grid, np.array([left, top]), np.diag([dx, -dy]), crs, units, unit or height_units)
+
+
+def _auxiliary(path: Path) -> tuple[float, float, str | None]:
+    """The scale, offset and unit of the values, which GDAL keeps in a file beside the grid."""
+    for file in _sidecars(path, f"{path.name}.aux.xml")[:1]:
+        try:
+            root = ElementTree.fromstring(_text(file).strip() or "<PAMDataset/>")
+            band = root.iterfind("PAMRasterBand[@band='1']/*")
+            stated = {each.tag.lower(): (each.text or "").strip() for each in band}
+            scale, offset = float(stated.get("scale") or 1), float(stated.get("offset") or 0)
+        except (ElementTree.ParseError, ValueError) as error:
+            raise MeshError(
+                f"{file.name}, which may scale the heights, is damaged ({error}); correct or "
+                "remove it."
+            ) from None
+        return scale, offset, stated.get("unittype")
+    return 1.0, 0.0, None
 
 
 def _numbers(number: int, line: str) -> Array:
