@@ -185,6 +185,43 @@ def test_xdmf_with_tags_from_dolfinx(comm, folder, shape):
     assert (tagged(data, 1, 4), tagged(data, 2, 4)) == approx((1, 0.25))
 
 
+@pytest.mark.parametrize(
+    "order, is_named", [("aAbB", True), ("abBA", True), ("aAbB", False), ("abAB", False)]
+)
+def test_xdmf_with_two_meshes_from_dolfinx(comm, folder, order, is_named):
+    """A small letter writes a mesh, and a capital its tags."""
+    dolfinx = import_dolfinx()
+    sizes = {"a": (4, 3), "b": (4, 3) if is_named or order == "aAbB" else (2, 7)}
+    meshes = {name: dolfinx.mesh.create_unit_square(comm, *size) for name, size in sizes.items()}
+    with dolfinx.io.XDMFFile(comm, folder / "a.xdmf", "w") as file:
+        for step in order:
+            msh = meshes[step.lower()]
+            msh.name = step.lower()
+            if step.islower():
+                file.write_mesh(msh)
+                continue
+            msh.topology.create_connectivity(1, 2)
+            grid = f"Grid[@Name='{msh.name}']" if is_named else "Grid"
+            for dim, marker in (1, lambda x: x[1] < 0.1), (2, lambda x: x[0] < 0.6):
+                entities = dolfinx.mesh.locate_entities(msh, dim, marker)
+                tags = dolfinx.mesh.meshtags(msh, dim, entities, ord(step))
+                tags.name = f"{step}{dim}"
+                file.write_meshtags(tags, msh.geometry, f"/Xdmf/Domain/{grid}/Geometry")
+    data = read(comm, folder / "a.xdmf")
+    assert {*data.facet_tags.values, *data.cell_tags.values} == {ord("A")}
+    assert (tagged(data, 1, ord("A")), tagged(data, 2, ord("A"))) == approx((1, 0.5))
+
+
+def test_binary_xdmf_that_meshio_wrote_into_a_subfolder(comm, folder, monkeypatch):
+    meshio = pytest.importorskip("meshio")
+    monkeypatch.chdir(folder)
+    (folder / "sub").mkdir()
+    blocks = [(["triangle", "quad"][len(cell) - 3], [cell]) for cell in SIMPLE_CELLS]
+    meshio.Mesh(files.in_space(POINTS), blocks).write("sub/a.xdmf", data_format="Binary")
+    assert_is_plate(read(comm, "sub/a.xdmf"), SIMPLE_CELLS)
+    assert_is_plate(read(comm, (folder / "sub").rename("moved") / "a.xdmf"), SIMPLE_CELLS)
+
+
 def test_mat_with_small_integer_types(comm, folder):
     points = np.array([(x, y) for x in range(150) for y in (0, 1)], np.uint8)
     cells = [[i, i + 2, i + 3, i + 1] for i in range(0, 298, 2)]
@@ -208,10 +245,36 @@ def test_mat_with_a_padded_matrix(comm, folder, padding):
     assert_is_plate(read(comm, folder / "a.mat", content))
 
 
+BIG = {"node": 3.0 * np.array(POINTS), "elem": files.cell_array(CELLS)}
+PLATE = BIG | {"node": np.array(POINTS)}
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        PLATE | {"zoom": {"node": BIG["node"]}},
+        {"zoom": BIG} | PLATE,
+        {"vertices": PLATE["node"], "cells": PLATE["elem"], "zoom": BIG},
+        PLATE | {"options": {"node": "all", "faces": {"color": 1}}},
+        {"mesh": PLATE, "zoom": {"node": BIG["node"]}},
+        {"mesh": PLATE | {"parent": BIG}, "points": np.ones((4, 2))},
+        {"mesh": {"node": PLATE["node"]}, "elem": PLATE["elem"]},
+    ],
+)
+def test_mat_with_unrelated_structs(comm, folder, variables):
+    assert_is_plate(read(comm, folder / "a.mat", files.mat(variables=variables)))
+
+
+def test_mat_with_two_meshes_says_which_it_takes(comm, folder):
+    data = read(comm, folder / "a.mat", files.mat(variables={"big": BIG, "small": PLATE}))
+    assert measures(data.mesh) == approx((4, 3, 8))
+    assert data.repairs == ("took the last of the structs big, small",)
+
+
 def test_mat_of_version_7_3(comm, folder):
     h5py = pytest.importorskip("h5py")
     with h5py.File(folder / "a.mat", "w", userblock_size=512) as file:
-        file["node"] = np.transpose(POINTS)
+        file["vertices"], file["zoom/node"] = np.transpose(POINTS), BIG["node"].T
         lists = [
             file.create_dataset(f"#refs#/{i}", data=np.c_[c] + 1.0) for i, c in enumerate(CELLS)
         ]

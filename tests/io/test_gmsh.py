@@ -65,14 +65,99 @@ def test_second_order_files_with_overlapping_groups(comm, folder, gmsh, version,
     assert_is_disk(io.gmsh.read_from_msh(folder / "a.msh", comm, 0, gdim=2), 1e-4)
 
 
+@pytest.mark.parametrize("version", [2.2, 4.1])
 @pytest.mark.parametrize("binary", [0, 1])
-def test_partitioned_file_with_parametric_nodes(comm, folder, gmsh, binary):
+def test_partitioned_file_with_parametric_nodes(comm, folder, gmsh, version, binary):
+    gmsh.option.setNumber("Mesh.MshFileVersion", version)
     mesh_disk(gmsh, order=2)
     gmsh.model.mesh.partition(3)
     gmsh.option.setNumber("Mesh.SaveParametric", 1)
     gmsh.option.setNumber("Mesh.Binary", binary)
     gmsh.write(str(folder / "a.msh"))
     assert_is_disk(read(comm, folder / "a.msh"), 1e-4)
+
+
+@pytest.mark.parametrize("groups", [True, False])
+@pytest.mark.parametrize("version, binary", [(2.2, 0), (4.1, 0), (4.1, 1)])
+def test_ghost_cells_are_left_out(comm, folder, gmsh, groups, version, binary):
+    mesh_disk(gmsh, order=2, groups=groups)
+    whole = measures(io.gmsh.model_to_mesh(gmsh.model, comm).mesh)
+    gmsh.option.setNumber("Mesh.PartitionCreateGhostCells", 1)
+    gmsh.model.mesh.partition(3)
+    gmsh.option.setNumber("Mesh.MshFileVersion", version)
+    gmsh.option.setNumber("Mesh.Binary", binary)
+    for is_split in 0, 1:
+        gmsh.option.setNumber("Mesh.PartitionSplitMeshFiles", is_split)
+        gmsh.write(str(folder / "a.msh"))
+    assert measures(read(comm, folder / "a.msh").mesh) == approx(whole)
+    parts = [measures(read(comm, folder / f"a_{i}.msh").mesh) for i in (1, 2, 3)]
+    assert np.sum(parts, axis=0)[:2] == approx(whole[:2])
+
+    models = [io.gmsh.model_to_mesh(gmsh.model, comm)]
+    if version > 4:  # Format 2.2 has no ghosts.
+        gmsh.open(str(folder / "a.msh"))
+        models.append(io.gmsh.model_to_mesh(gmsh.model, comm))
+    for data in models:
+        assert measures(data.mesh) == approx(whole) and data.repairs == ()
+        if groups:
+            assert_is_disk(data, 1e-4)
+
+
+def translation(x, y, z=0):
+    return [1, 0, 0, x, 0, 1, 0, y, 0, 0, 1, z, 0, 0, 0, 1]
+
+
+def messages(comm, folder, gmsh, order=1):
+    """The warnings of the model and of each kind of file, without the name in front."""
+    gmsh.option.setNumber("Mesh.MeshSizeMax", 0.4)
+    gmsh.model.mesh.generate(2)
+    gmsh.model.mesh.setOrder(order)
+    found = []
+    for version, binary in (None, 0), (2.2, 0), (2.2, 1), (4.1, 0), (4.1, 1):
+        if version and comm.rank == 0:
+            gmsh.option.setNumber("Mesh.MshFileVersion", version)
+            gmsh.option.setNumber("Mesh.Binary", binary)
+            gmsh.write(str(folder / "a.msh"))
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            if version:
+                io.read_mesh(folder / "a.msh", comm)
+            else:
+                io.gmsh.model_to_mesh(gmsh.model, comm)
+        texts = [str(each.message).partition(": ")[2] for each in caught]
+        found.append([text for text in texts if "periodic" in text])
+    assert all(each == found[0] for each in found)
+    return found[0]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("order", [1, 2])
+def test_periodic_boundaries_get_one_warning(comm, folder, gmsh, order):
+    gmsh.model.occ.addRectangle(0.1, 0, 0, np.pi, 0.7)
+    gmsh.model.occ.synchronize()
+    gmsh.model.mesh.setPeriodic(1, [2], [4], translation(np.pi, 0))
+    gmsh.model.mesh.setPeriodic(1, [3], [1], translation(0, 0.7))
+    assert messages(comm, folder, gmsh, order) == [
+        "its periodic boundaries are left open; glue them with "
+        "mesh.make_periodic(msh, [(3.14159265359, 0), (0, 0.7)])."
+    ]
+
+
+def test_a_periodic_rotation_is_not_glued(comm, folder, gmsh):
+    gmsh.model.occ.addRectangle(0, 0, 0, 1, 1)
+    gmsh.model.occ.synchronize()
+    gmsh.model.mesh.setPeriodic(1, [4], [1], [0, -1, 0, 0, 1, 0, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1])
+    (message,) = messages(comm, folder, gmsh)
+    assert "no translation are not glued" in message and "make_periodic" not in message
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_no_warning_of_periodic_entities_inside(comm, folder, gmsh, dim):
+    """The middle line is a copy of the left side, or the right square of the left one."""
+    occ = gmsh.model.occ
+    occ.fragment([(2, occ.addRectangle(0, 0, 0, 1, 1))], [(2, occ.addRectangle(1, 0, 0, 1, 1))])
+    occ.synchronize()
+    gmsh.model.mesh.setPeriodic(dim, [2], [4 if dim == 1 else 1], translation(1, 0))
+    assert messages(comm, folder, gmsh) == []
 
 
 @pytest.mark.parallel

@@ -27,13 +27,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--keep-slits", action="store_true", help="keep separate points at the same place apart"
     )
+    parser.add_argument(
+        "--tolerance", type=float, metavar="D", help="join boundaries within this distance"
+    )
 
 
 def run(options: argparse.Namespace) -> None:
     """Print the report from rank 0."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(?s).*repaired the mesh")  # They are in the report.
-        data = io.read_mesh(options.file, MPI.COMM_WORLD, keep_slits=options.keep_slits)
+        data = io.read_mesh(
+            options.file, MPI.COMM_WORLD, keep_slits=options.keep_slits, tolerance=options.tolerance
+        )
     msh = data.mesh
     V = fem.functionspace(msh, ("DG", 0))
     areas = assemble_vector(ufl.TestFunction(V) * ufl.dx(degree=8)).array_r.copy()

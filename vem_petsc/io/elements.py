@@ -34,6 +34,8 @@ class Elements:
         tags: Rows of an element and a value. An element may have several.
         groups: The values that have names.
         base: The number by which the file calls its first point.
+        periodic: For each curve that is a periodic copy, rows of a point and its original.
+        notes: A phrase for each choice that the reader had to make.
     """
 
     points: Array
@@ -43,6 +45,8 @@ class Elements:
     tags: Array = field(default_factory=lambda: np.zeros((0, 2), np.int64))
     groups: dict[str, PhysicalGroup] = field(default_factory=dict)
     base: int = 0
+    periodic: tuple[Array, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @staticmethod
     def polygons(points: Array, offsets: Array, nodes: Array, base: int = 0) -> "Elements":

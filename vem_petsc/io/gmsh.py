@@ -1,5 +1,6 @@
 """Meshes from Gmsh, under DOLFINx's names."""
 
+import functools
 import os
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,8 @@ import numpy as np
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.elements import Elements, PhysicalGroup
-from vem_petsc.io.formats import msh, read_elements
+from vem_petsc.io.formats import read_elements
+from vem_petsc.io.formats.msh.blocks import Block, Link, from_blocks
 from vem_petsc.io.reading import MeshData, load
 from vem_petsc.mesh.creation import LevelSet
 from vem_petsc.parallel.runtime import MPI
@@ -26,6 +28,7 @@ def model_to_mesh(
     chart: Chart | None = None,
     level_set: LevelSet | None = None,
     keep_slits: bool = False,
+    tolerance: float | None = None,
 ) -> MeshData:
     """Make a mesh of a Gmsh model: of its surfaces in physical groups, or of all if none is.
 
@@ -37,10 +40,12 @@ def model_to_mesh(
         chart: Maps a plane mesh onto a surface.
         level_set: A UFL function of the point, onto whose zeros the cells are lifted.
         keep_slits: Whether separate points at the same place stay separate.
+        tolerance: The distance within which boundaries are joined.
     """
     _check_arguments(comm, rank, gdim)
+    options = {"chart": chart, "level_set": level_set, "keep_slits": keep_slits, "gdim": gdim}
     name = "the Gmsh model"
-    return load(comm, rank, name, lambda: _elements(model), chart, level_set, keep_slits, gdim)
+    return load(comm, rank, name, lambda: _elements(model), **options, tolerance=tolerance)
 
 
 def read_from_msh(
@@ -52,12 +57,14 @@ def read_from_msh(
     chart: Chart | None = None,
     level_set: LevelSet | None = None,
     keep_slits: bool = False,
+    tolerance: float | None = None,
 ) -> MeshData:
     """Read a Gmsh file on one rank. The other arguments are those of `model_to_mesh`."""
     _check_arguments(comm, rank, gdim)
     name, path = os.fspath(filename), Path(filename)
-    options = chart, level_set, keep_slits, gdim
-    return load(comm, rank, name, lambda: read_elements(path, ".msh"), *options)
+    options = {"chart": chart, "level_set": level_set, "keep_slits": keep_slits, "gdim": gdim}
+    read = functools.partial(read_elements, path, ".msh")
+    return load(comm, rank, name, read, **options, tolerance=tolerance)
 
 
 def _check_arguments(comm: MPI.Comm, rank: int, gdim: int | None) -> None:
@@ -69,16 +76,23 @@ def _check_arguments(comm: MPI.Comm, rank: int, gdim: int | None) -> None:
 
 def _elements(model: Any) -> Elements:
     has_groups = len(model.getPhysicalGroups(2)) > 0
-    blocks = []
+    blocks, links = [], []
     for dim, entity in model.getEntities():
+        # Ghosts repeat the cells of other partitions, and a cut between two is in no group.
+        is_cut = model.getParent(dim, entity)[0] > dim
+        if is_cut or model.getType(dim, entity).startswith("Ghost"):
+            continue
+        if dim in (1, 2):
+            pairs = model.mesh.getPeriodicNodes(dim, entity)[1:3]
+            links.append(Link(dim, np.array(pairs, np.int64).T))
         groups = np.asarray(model.getPhysicalGroupsForEntity(dim, entity), np.int64)
         if len(groups) or dim == 3 or (dim == 2 and not has_groups):
             for kind, labels, nodes in zip(*model.mesh.getElements(dim, entity), strict=True):
                 rows = nodes.astype(np.int64).reshape(len(labels), -1)
-                blocks.append(msh.Block(int(kind), labels.astype(np.int64), rows, groups))
+                blocks.append(Block(int(kind), labels.astype(np.int64), rows, groups))
     labels, coordinates, _ = model.mesh.getNodes()
     labels, points = np.asarray(labels, np.int64), np.reshape(coordinates, (-1, 3))
     # Like Gmsh when it saves, leave out the nodes of what is left out.
     is_used = np.isin(labels, np.concatenate([labels[:0], *(b.nodes.ravel() for b in blocks)]))
     names = [(*group, model.getPhysicalName(*group)) for group in model.getPhysicalGroups()]
-    return msh.from_blocks(labels[is_used], points[is_used], blocks, names)
+    return from_blocks(labels[is_used], points[is_used], blocks, names, links)

@@ -4,13 +4,14 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.elements import Elements, PhysicalGroup
 from vem_petsc.io.formats import read_elements
+from vem_petsc.io.periodic import open_periodic_sides
 from vem_petsc.io.tagging import distribute_tags, tagged_keys
 from vem_petsc.mesh.creation import LevelSet, Outline, mesh_from_outline
 from vem_petsc.mesh.mesh import Mesh
@@ -52,6 +53,7 @@ def read_mesh(
     chart: Chart | None = None,
     level_set: LevelSet | None = None,
     keep_slits: bool = False,
+    tolerance: float | None = None,
 ) -> MeshData:
     """Read a plane or surface mesh on rank 0, repair it as `create_mesh` does, and distribute it.
 
@@ -62,42 +64,43 @@ def read_mesh(
         chart: Maps a plane mesh onto a surface.
         level_set: A UFL function of the point, onto whose zeros the cells are lifted.
         keep_slits: Whether separate points at the same place stay separate.
+        tolerance: The distance within which boundaries are joined.
     """
     if isinstance(path, MPI.Comm):
         raise TypeError("read_mesh takes the path first, and then the communicator.")
     name = os.fspath(path)
-    return load(comm, 0, name, lambda: read_elements(Path(name)), chart, level_set, keep_slits)
+    options = {"chart": chart, "level_set": level_set, "keep_slits": keep_slits}
+    return load(comm, 0, name, lambda: read_elements(Path(name)), **options, tolerance=tolerance)
 
 
 def load(
-    comm: MPI.Comm,
-    root: int,
-    name: str,
-    read: Callable[[], Elements],
-    chart: Chart | None,
-    level_set: LevelSet | None,
-    keep_slits: bool,
-    gdim: int | None = None,
+    comm: MPI.Comm, root: int, name: str, read: Callable[[], Elements], **options: Any
 ) -> MeshData:
-    """Make a mesh of the elements that one rank reads. Messages start with `name`."""
+    """Make a mesh of the elements that one rank reads, with the options of `mesh_from_outline`.
+
+    Messages start with `name`.
+    """
     nothing = np.zeros(0, np.int64)
     outline = Outline(np.zeros(1, np.int64), nothing, np.zeros((0, 2)))
-    keys, losses, groups = [nothing] * 3, list[str](), {}
+    keys, losses, groups, advice = [nothing] * 3, list[str](), {}, ""
     with _named(name):
         with collective(comm):
             if comm.rank == root:
                 elements = read()
                 outline, groups = elements.outline(), elements.groups
-        msh, faces, repairs = mesh_from_outline(comm, outline, chart, level_set, keep_slits, gdim)
+        msh, faces, repairs = mesh_from_outline(comm, outline, **options)
         with collective(comm):
             if comm.rank == root:
                 keys, losses = tagged_keys(elements, outline, faces)
-    groups, losses = comm.bcast((groups, losses), root)
+                losses, advice = [*elements.notes, *losses], open_periodic_sides(elements, faces)
+    groups, losses, advice = comm.bcast((groups, losses, advice), root)
     ridges, facets, cells = (distribute_tags(msh, dim, rows) for dim, rows in enumerate(keys))
     data = MeshData(msh, cells, facets, ridges, None, groups)
     data.repairs = (*repairs, *losses)
     if data.repairs:
         warn(comm, f"{name}: repaired the mesh: {'; '.join(data.repairs)}.")
+    if advice:
+        warn(comm, f"{name}: {advice}")
     return data
 
 

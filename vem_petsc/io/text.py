@@ -44,13 +44,19 @@ def shown(word: bytes) -> str:
     return repr(as_name(word.strip()[:30]))
 
 
-def plain(text: bytes) -> bytes:
-    """Text with Unix line ends, plain blanks and no comments. Lines keep their numbers."""
+def tidy(text: bytes) -> bytes:
+    """Text with Unix line ends and plain blanks. Lines keep their numbers."""
     if b"\r" in text:
         text = re.sub(rb"\r+\n|\r", b"\n", text)
     if not text.isascii() or b"\x1a" in text:
         for fancy, simple in _BLANKS:
             text = text.replace(fancy.encode(), simple.encode())
+    return text
+
+
+def plain(text: bytes) -> bytes:
+    """Tidy text without comments."""
+    text = tidy(text)
     for mark in (b"#", b"%", b"!"):
         if mark in text:
             text = re.sub(mark + rb"[^\n]*", b"", text)

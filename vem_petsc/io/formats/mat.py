@@ -1,9 +1,11 @@
 """MATLAB files with an array of points, and a cell array or a matrix of cells."""
 
+import dataclasses
+import functools
 import math
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -32,21 +34,19 @@ _TYPES = {
 _MATRIX, _COMPRESSED = 14, 15  # The other types of item.
 _CELL, _STRUCT, _NUMERIC, _OPAQUE = 1, 2, range(6, 16), 17  # The classes of array.
 
+# The structs that lead to a variable, its name in lower case, and a function that reads it.
+_Variable = tuple[tuple[str, ...], str, Callable[[], Array]]
+
 
 def read(path: Path) -> Elements:
     """The cells of a .mat file, from its variables or from the fields of a struct."""
     with path.open("rb") as file:
         is_hdf5 = file.read(10) == b"MATLAB 7.3"
-    variables = dict(_from_hdf5(path) if is_hdf5 else _Version5(path.read_bytes()).variables())
-    points, cells = (
-        next((variables[name] for name in names if name in variables), None)
-        for names in (_POINTS, _CELLS)
-    )
-    if points is None or cells is None:
-        raise MeshError(
-            "a mesh needs the variables node and elem, or vertices and elements; the file has "
-            f"{', '.join(variables) or 'none'}."
-        )
+    if is_hdf5:
+        with hdf5.opened(path) as file:
+            points, cells, notes = _choose(_from_hdf5(file))
+    else:
+        points, cells, notes = _choose(_Version5(path.read_bytes()).variables())
     if points.dtype.kind not in "fiu" or points.ndim != 2:
         raise MeshError("the points must be a real matrix, with a row for each.")
     if points.shape[1] > 3:
@@ -69,7 +69,25 @@ def read(path: Path) -> Elements:
     if points.shape[1] == 3 and len(sizes) and (sizes == 4).all():
         elements.check_nodes()
         _refuse_tetrahedra(points[elements.nodes].reshape(-1, 4, 3))
-    return elements
+    return dataclasses.replace(elements, notes=notes)
+
+
+def _choose(variables: Iterator[_Variable]) -> tuple[Array, Array, tuple[str, ...]]:
+    """The points and the cells of the top level, or else of the outermost struct that has both."""
+    scopes: dict[tuple[str, ...], dict[str, Callable[[], Array]]] = {}
+    for scope, name, value in sorted(variables, key=lambda variable: -len(variable[0])):
+        scopes.setdefault(scope, {})[name] = value
+    whole = [s for s, own in scopes.items() if own.keys() & _POINTS and own.keys() & _CELLS]
+    rivals = [".".join(scope) for scope in whole if len(scope) == len(whole[-1])]
+    found = {name: value for s in whole[-1:] or scopes for name, value in scopes[s].items()}
+    if not (found.keys() & _POINTS and found.keys() & _CELLS):
+        raise MeshError(
+            "a mesh needs the variables node and elem, or vertices and elements; the file has "
+            f"{', '.join(found) or 'none'}."
+        )
+    points, cells = (next(found[n] for n in names if n in found)() for names in (_POINTS, _CELLS))
+    notes = (f"took the last of the structs {', '.join(rivals)}",) if len(rivals) > 1 else ()
+    return points, cells, notes
 
 
 def _refuse_tetrahedra(corners: Array) -> None:
@@ -91,26 +109,28 @@ class _Version5:
         self._data, self._order = memoryview(data)[128:], "<" if data[126:128] == b"IM" else ">"
         self._tag = struct.Struct(self._order + "II")
 
-    def variables(self) -> Iterator[tuple[str, Array]]:
-        """The variables, and the fields of structs. Those that are no part of a mesh are empty."""
+    def variables(self) -> Iterator[_Variable]:
+        """The variables, and the fields of structs."""
         for kind, body in self._items(self._data):
             if kind == _COMPRESSED:
                 kind, body = next(self._items(memoryview(zlib.decompress(body))))
             if kind == _MATRIX and len(body):
-                yield from self._named(body)
+                yield from self._named(body, ())
 
-    def _named(self, body: memoryview, name: str | None = None) -> Iterator[tuple[str, Array]]:
+    def _named(
+        self, body: memoryview, scope: tuple[str, ...], name: str = ""
+    ) -> Iterator[_Variable]:
         items = self._items(body)
         category, shape, own_name = self._head(items)
-        name = (name or own_name).lower()
+        name = name or own_name
         if category == _STRUCT and math.prod(shape) == 1:
             width, names = int(self._numbers(*next(items))[0]), bytes(next(items)[1])
             for i, (_, value) in enumerate(items):
                 if len(value):
                     field = names[i * width : (i + 1) * width].partition(b"\0")[0]
-                    yield from self._named(value, as_name(field))
+                    yield from self._named(value, (*scope, name), as_name(field))
         else:
-            yield name, self._array(body) if name in _POINTS + _CELLS else np.zeros(0)
+            yield scope, name.lower(), functools.partial(self._array, body)
 
     def _array(self, body: memoryview) -> Array:
         if len(body) == 0:
@@ -150,7 +170,7 @@ class _Version5:
             position += step
 
 
-def _from_hdf5(path: Path) -> Iterator[tuple[str, Array]]:
+def _from_hdf5(file: Any) -> Iterator[_Variable]:
     def value(dataset: Any) -> Array:
         array = hdf5.stored(dataset).T
         if array.dtype == object:  # A cell array holds references.
@@ -158,9 +178,8 @@ def _from_hdf5(path: Path) -> Iterator[tuple[str, Array]]:
                 array[index] = hdf5.stored(file[array[index]])
         return array
 
-    with hdf5.opened(path) as file:
-        structs = [file[key] for key in file if hasattr(file[key], "keys") and key[0] != "#"]
-        for group in (*structs, file):
-            for name in group:
-                if name.lower() in _POINTS + _CELLS and hasattr(group[name], "shape"):
-                    yield name.lower(), value(group[name])
+    structs = [key for key in file if hasattr(file[key], "keys") and key[0] != "#"]
+    for scope, group in [*(((key,), file[key]) for key in structs), ((), file)]:
+        for name in group:
+            if hasattr(group[name], "shape"):
+                yield scope, name.lower(), functools.partial(value, group[name])

@@ -7,11 +7,20 @@ from vem_petsc.errors import MeshError
 from vem_petsc.io.elements import Elements, volume_mesh
 from vem_petsc.io.text import integers
 
-TAG_NAMES = ("cell_tags", "gmsh:physical", "CellEntityIds", "name_to_read", "medit:ref")
+TAG_NAMES = (
+    "cell_tags",
+    "gmsh:physical",
+    "CellEntityIds",
+    "name_to_read",
+    "medit:ref",
+    "mesh_tags",
+)
 """The names of the cell data that becomes tags, the most wanted first."""
 
+GHOSTS = "vtkGhostType"
+
 POLY_VERTEX, POLY_LINE, STRIP, POLYGON, PIXEL = 2, 4, 6, 7, 8
-_QUADRATIC_POLYGON = 36
+_TRIANGLE, _QUADRATIC_POLYGON = 5, 36
 _DIMENSIONS = {0: -1, POLY_VERTEX: 0, POLY_LINE: 1, POLYGON: 2, _QUADRATIC_POLYGON: 2}
 # For a type and its number of nodes: the dimension, the corners and the order.
 _SHAPES = {
@@ -43,19 +52,15 @@ def from_vtk(
             f"{len(nodes)} indices; the file is damaged or cut off."
         )
     name = next((name for name in TAG_NAMES if name in data), None)
-    values = np.zeros(0, np.int64) if name is None else integers(data[name].ravel(), name)
-    if name is not None and len(values) != len(kinds):
-        raise MeshError(f"{name} has {len(values)} values for {len(kinds)} cells.")
-
+    for each in data.keys() & {name or "", GHOSTS}:
+        if data[each].size != len(kinds):
+            raise MeshError(f"{each} has {data[each].size} values for {len(kinds)} cells.")
+    if GHOSTS in data:  # Copies of another piece's cells become empty cells.
+        kinds = np.where(integers(data[GHOSTS].ravel(), GHOSTS) & 1, 0, kinds)
+    cells = np.arange(len(kinds))
     if (kinds == STRIP).any():
-        counts = np.where(kinds == STRIP, np.maximum(sizes - 2, 0), 1)
-        starts, sizes = ranges(offsets[:-1], counts), np.where(kinds == STRIP, 3, sizes)
-        sizes, kinds = (
-            np.repeat(sizes, counts),
-            np.repeat(np.where(kinds == STRIP, 5, kinds), counts),
-        )
-        offsets, nodes = offsets_of(sizes), nodes[ranges(starts, sizes)]
-        values = values if name is None else np.repeat(values, counts)
+        cells, offsets, nodes = _split_strips(offsets, nodes, kinds == STRIP)
+        sizes, kinds = np.diff(offsets), np.where(kinds == STRIP, _TRIANGLE, kinds)[cells]
 
     shapes = np.empty((len(kinds), 3), np.int64)
     for kind in np.unique(kinds).tolist():
@@ -66,12 +71,34 @@ def from_vtk(
     third = offsets[:-1][kinds == PIXEL] + 2
     nodes[third], nodes[third + 1] = nodes[third + 1], nodes[third]
 
-    # Gmsh marks what is in no group with -1 here, and meshio with 0.
-    blank = {"CellEntityIds": -1, "gmsh:physical": 0}.get(name or "")
-    tags = np.stack([np.arange(len(values)), values], axis=1)
-    return Elements(
-        points, offsets, nodes, shapes, tags if blank is None else tags[values != blank]
-    )
+    if name is None:
+        return Elements(points, offsets, nodes, shapes)
+
+    # `VTKFile` marks what is in no group with NaN, Gmsh with -1, and meshio with 0.
+    values, blank = data[name].ravel()[cells], {"CellEntityIds": -1, "gmsh:physical": 0}.get(name)
+    tagged = np.flatnonzero(~np.isnan(values) & (values != (np.nan if blank is None else blank)))
+    tags = np.stack([tagged, integers(values[tagged], name)], axis=1)
+    return Elements(points, offsets, nodes, shapes, tags)
+
+
+def _split_strips(offsets: Array, nodes: Array, is_strip: Array) -> tuple[Array, Array, Array]:
+    """With triangles in place of strips: the old cell of each new one, the offsets, the nodes."""
+    sizes = np.diff(offsets)
+    counts = np.where(is_strip, np.maximum(sizes - 2, 0), 1)
+    cells, starts = np.repeat(np.arange(len(sizes)), counts), ranges(offsets[:-1], counts)
+
+    # A strip repeats a point to turn a corner, and the triangles with both copies are none.
+    rows = np.flatnonzero(is_strip[cells])
+    corners = nodes[starts[rows, None] + np.arange(3)]
+    void = rows[(corners == np.roll(corners, 1, axis=1)).any(axis=1)]
+    cells, starts = np.delete(cells, void), np.delete(starts, void)
+    sizes = np.where(is_strip, 3, sizes)[cells]
+    new_offsets, nodes = offsets_of(sizes), nodes[ranges(starts, sizes)]
+
+    # Every second triangle lists its corners the other way round.
+    first = new_offsets[:-1][(starts - offsets[cells]) % 2 == 1]
+    nodes[first], nodes[first + 1] = nodes[first + 1], nodes[first]
+    return cells, new_offsets, nodes
 
 
 def _shape(kind: int, size: int, cell: int) -> tuple[int, int, int]:

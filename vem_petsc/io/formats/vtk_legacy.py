@@ -9,14 +9,10 @@ from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.errors import MeshError
 from vem_petsc.io.elements import Elements
 from vem_petsc.io.formats.vtk_cells import POLY_LINE, POLY_VERTEX, POLYGON, STRIP, from_vtk
+from vem_petsc.io.formats.vtk_scanner import Scanner
 from vem_petsc.io.text import (
-    Stream,
-    as_name,
     as_utf8,
     counted_lists,
-    integers,
-    numbers,
-    plain,
 )
 
 _POLYDATA = {
@@ -25,19 +21,14 @@ _POLYDATA = {
     "POLYGONS": POLYGON,
     "TRIANGLE_STRIPS": STRIP,
 }
-_TYPES = {
-    **{"char": "i1", "signed_char": "i1", "short": "i2", "int": "i4", "long": "i8"},
-    **{"unsigned_char": "u1", "unsigned_short": "u2", "unsigned_int": "u4", "unsigned_long": "u8"},
-    **{"float": "f4", "double": "f8", "vtkidtype": "i4"},
-    **{f"vtktype{u}int{8 * n}": f"{u or 'i'}{n}" for u in ("", "u") for n in (1, 2, 4, 8)},
+_WIDTHS = {
+    **{"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6},
+    **{"GLOBAL_IDS": 1, "PEDIGREE_IDS": 1, "EDGE_FLAGS": 1},
 }
-_WIDTHS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "GLOBAL_IDS": 1, "PEDIGREE_IDS": 1}
+# The last match counts, since the title may be any words.
 _HEADER = re.compile(
-    rb"(?is)vtk DataFile.{0,2000}?[\r\n][ \t]*(ASCII|BINARY)\b.{0,200}?DATASET\s+(\w+)"
+    rb"(?is)vtk DataFile.{0,2000}[\r\n][ \t]*(ASCII|BINARY)\b.{0,200}?DATASET\s+(\w+)"
 )
-_METADATA = rb"(?:\s*METADATA.*\n(?:[ \t]*\S.*\n)*+)*+\s*"  # It ends at a blank line.
-_LINE = re.compile(_METADATA + rb"(.*)\n?")
-_KEYWORD = re.compile(rb"\n[ \t]*(?!(?i:nan|inf|infinity)\s)[A-Za-z_]")
 
 
 def read(path: Path) -> Elements:
@@ -48,21 +39,21 @@ def read(path: Path) -> Elements:
         raise MeshError("there is no whole header, so this is no VTK file, or it is cut off.")
     if (kind := header[2].decode().upper()) not in ("UNSTRUCTURED_GRID", "POLYDATA"):
         raise MeshError(f"VTK's {kind} is not supported; save it as an UNSTRUCTURED_GRID.")
-    file = _File(data, header.end(), header[1].upper() == b"BINARY")
+    file = Scanner(data, header.end(), header[1].upper() == b"BINARY")
 
     points, lists, types, cell_data = None, {}, None, {}
     while words := file.words():
         match [words[0].upper(), *words[1:]]:
             case ["POINTS", count, kind]:
-                points = file.take(3 * int(count), kind, "POINTS").astype(float).reshape(-1, 3)
+                points = file.take(int(count), kind, "POINTS", 3).astype(float).reshape(-1, 3)
             case [name, count, size] if name == "CELLS" or name in _POLYDATA:
-                lists[name] = file.lists(int(count), int(size), name)
+                lists[name] = _lists(file, int(count), int(size), name)
             case ["CELL_TYPES", count]:
-                types = file.take(int(count), "int", "CELL_TYPES")
+                types = file.indices(int(count), "int", "CELL_TYPES")
             case ["FIELD", _, count]:
-                file.field(int(count))
+                _field(file, int(count))
             case ["CELL_DATA" | "POINT_DATA" as name, count]:
-                arrays = file.attributes(int(count))
+                arrays = _attributes(file, int(count))
                 cell_data.update(arrays if name == "CELL_DATA" else {})
             case _:
                 raise MeshError(f"line {file.line}: {' '.join(words)[:60]!r} is not understood.")
@@ -79,82 +70,46 @@ def read(path: Path) -> Elements:
     return from_vtk(np.asarray(points), offsets_of(sizes), nodes, types, cell_data)
 
 
-class _File:
-    def __init__(self, data: bytes, position: int, is_binary: bool) -> None:
-        if not is_binary:
-            head = plain(data[:position])
-            data, position = head + plain(data[position:]), len(head)
-        self._data, self._position, self._is_binary = data, position, is_binary
+def _lists(file: Scanner, count: int, size: int, what: str) -> tuple[Array, Array]:
+    """The offsets and the nodes of cells."""
+    if not file.starts_with("OFFSETS"):
+        return counted_lists(file.indices(size, "int", what), count, "cells")
+    offsets = file.indices(count, file.words()[1], "OFFSETS")
+    nodes = file.indices(size, file.words()[1], "CONNECTIVITY")
+    return offsets if count else offsets_of([]), nodes
 
-    @property
-    def line(self) -> int:
-        """The number of the line that was read last."""
-        return 1 + self._data.count(b"\n", 0, self._position - 1)
 
-    def words(self) -> list[str]:
-        """The next line of keywords, or nothing at the end of the file."""
-        match = _LINE.match(self._data, self._position)
-        assert match is not None
-        self._position = match.end()
-        return as_name(match[1]).split()
+def _field(file: Scanner, count: int) -> dict[str, Array]:
+    """The arrays of a FIELD."""
+    arrays = {}
+    for _ in range(count):
+        if (words := file.words(name_at=0)) != ["NULL_ARRAY"]:
+            name, width, length, kind = words
+            arrays[name] = file.take(int(length), kind, name, int(width))
+    return arrays
 
-    def starts_with(self, *keywords: str) -> bool:
-        """Whether the next line starts with one of the keywords."""
-        pattern = _METADATA + rb"(?i:%b)\s" % "|".join(keywords).encode()
-        return re.compile(pattern).match(self._data, self._position) is not None
 
-    def take(self, count: int, kind: str, what: str) -> Array:
-        """The numbers after a line of keywords."""
-        if kind.lower() not in _TYPES:
-            raise MeshError(f"line {self.line}: the type {kind!r} is not supported.")
-        if self._is_binary:
-            stream = Stream(self._data, self._position, ">")
-            values = stream.take(count, _TYPES[kind.lower()], what)
-            self._position = stream.position
-            return values
-        line, keyword = self.line, _KEYWORD.search(self._data, self._position - 1)
-        end = keyword.start() + 1 if keyword else len(self._data)
-        stream = Stream(numbers(self._data[self._position : end], line + 1))
-        values, self._position = stream.take(count, _TYPES[kind.lower()], what), end
-        if stream.position < len(stream.source):
-            raise MeshError(f"line {line}: more numbers follow than the {count} claimed.")
-        return values
-
-    def lists(self, count: int, size: int, what: str) -> tuple[Array, Array]:
-        """The offsets and the nodes of cells."""
-        if not self.starts_with("OFFSETS"):
-            return counted_lists(self.take(size, "int", what), count, "cells")
-        offsets = integers(self.take(count, self.words()[1], "OFFSETS"), "OFFSETS")
-        nodes = integers(self.take(size, self.words()[1], "CONNECTIVITY"), "CONNECTIVITY")
-        return offsets if count else offsets_of([]), nodes
-
-    def field(self, count: int) -> dict[str, Array]:
-        """The arrays of a FIELD."""
-        arrays = {}
-        for _ in range(count):
-            name, width, length, kind = self.words()
-            if kind.lower() == "string" and not self._is_binary:
-                for _ in range(int(width) * int(length)):
-                    self._position = self._data.index(b"\n", self._position) + 1
-            else:
-                arrays[name] = self.take(int(width) * int(length), kind, name)
-        return arrays
-
-    def attributes(self, count: int) -> dict[str, Array]:
-        """The arrays for `count` points or cells. Those of unknown kinds are skipped."""
-        arrays, parts = {}, ("CELL_DATA", "POINT_DATA")
-        while not self.starts_with(*parts) and (words := self.words()):
-            match [words[0].upper(), *words[1:]]:
-                case ["SCALARS", name, kind, *width] if kind.lower() in _TYPES:
-                    if self.starts_with("LOOKUP_TABLE"):
-                        self.words()
-                    arrays[name] = self.take(count * int(width[0] if width else 1), kind, name)
-                case [keyword, name, kind] if keyword in _WIDTHS and kind.lower() in _TYPES:
-                    self.take(count * _WIDTHS[keyword], kind, name)
-                case ["FIELD", _, length]:
-                    arrays.update(self.field(int(length)))
-                case _:
-                    names = "|".join([*parts, "SCALARS", "FIELD"]).encode()
-                    known = re.compile(rb"(?:%b) " % names).search(self._data, self._position)
-                    self._position = known.start() if known else len(self._data)
-        return arrays
+def _attributes(file: Scanner, count: int) -> dict[str, Array]:
+    """The numeric arrays for `count` points or cells. Those of unknown kinds are skipped."""
+    arrays, parts = {}, ("CELL_DATA", "POINT_DATA")
+    color = "unsigned_char" if file.is_binary else "float"  # In text, 255 is written as 1.
+    while not file.starts_with(*parts) and (words := file.words()):
+        match [words[0].upper(), *words[1:]]:
+            case ["SCALARS", name, kind, *width]:
+                if file.starts_with("LOOKUP_TABLE"):
+                    file.words()
+                arrays[name] = file.take(count, kind, name, int(width[0] if width else 1))
+            case ["COLOR_SCALARS", name, size]:  # So VTK writes scalars of unsigned char.
+                values = file.take(count, color, name, int(size))
+                arrays[name] = values if file.is_binary else np.rint(255 * values)
+            case ["LOOKUP_TABLE", name, size]:
+                file.take(int(size), color, name, 4)
+            case ["TEXTURE_COORDINATES", name, size, kind]:
+                file.take(count, kind, name, int(size))
+            case [keyword, name, kind] if keyword in _WIDTHS:
+                arrays[name] = file.take(count, kind, name, _WIDTHS[keyword])
+            case ["FIELD", _, length]:
+                arrays.update(_field(file, int(length)))
+            case _:
+                file.skip_to(*parts, "SCALARS", "FIELD")
+    return {name: values for name, values in arrays.items() if len(values)}

@@ -15,6 +15,7 @@ from vem_petsc.errors import MeshError
 from vem_petsc.io.elements import Elements
 from vem_petsc.io.formats.markup import child, parse_xml
 from vem_petsc.io.formats.vtk_cells import (
+    GHOSTS,
     POLY_LINE,
     POLY_VERTEX,
     POLYGON,
@@ -29,7 +30,6 @@ _DECOMPRESSORS: dict[str, Any] = {
     "vtkZLibDataCompressor": zlib.decompressobj,
     "vtkLZMADataCompressor": lzma.LZMADecompressor,
 }
-_GHOSTS = "vtkGhostType"
 
 
 def read(path: Path) -> Elements:
@@ -87,10 +87,9 @@ class _File:
         data = {
             name: self._values(array, len(types))
             for array in piece.iterfind("CellData/DataArray")
-            if (name := array.get("Name", "")) in (*TAG_NAMES, _GHOSTS)
+            if (name := array.get("Name", "")) in (*TAG_NAMES, GHOSTS)
+            and array.get("type") != "String"
         }
-        if _GHOSTS in data:  # Copies of another piece's cells become empty cells.
-            types[integers(data[_GHOSTS], _GHOSTS) & 1 == 1] = 0
         offsets = offsets_of(np.concatenate(sizes))
         return from_vtk(points, offsets, np.concatenate(nodes), types, data)
 
@@ -105,7 +104,8 @@ class _File:
         if form == "ascii":
             values = numbers(plain(text), None)
         else:
-            dtype = np.dtype(self._order + np.dtype(array.get("type", "").lower()).str[1:])
+            is_bit = array.get("type") == "Bit"
+            dtype = np.dtype("u1" if is_bit else array.get("type", "").lower())
             start, limit = int(array.get("offset", 0)), max(count, 0) * dtype.itemsize
             if form != "appended":
                 stream = Stream(_from_base64(text), 0, self._order)
@@ -116,7 +116,8 @@ class _File:
                 end = min((other for other in starts if other > start), default=None)
                 stream = Stream(_from_base64(self._appended[start:end]), 0, self._order)
             data = self._unpacked(stream, name, limit)
-            values = np.frombuffer(data, dtype, len(data) // dtype.itemsize)
+            values = np.frombuffer(data, self._order + dtype.str[1:], len(data) // dtype.itemsize)
+            values = np.unpackbits(values)[:count] if is_bit else values
         if len(values) < count:
             raise cut_off(f"numbers for {name}", count, len(values))
         if len(values) > count:

@@ -1,40 +1,27 @@
-"""XDMF, with its numbers in the XML, in HDF5 or in binary files, as DOLFINx and meshio write it."""
+"""XDMF, as DOLFINx and meshio write it: which grid is the mesh, and which are its tags."""
 
 import dataclasses
-import math
+import re
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from vem_petsc.arrays import Array, offsets_of, ranges
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements, volume_mesh
-from vem_petsc.io.formats import hdf5
-from vem_petsc.io.formats.markup import child, parse_xml
-from vem_petsc.io.formats.vtk_cells import POLY_LINE, POLY_VERTEX, POLYGON, TAG_NAMES, from_vtk
-from vem_petsc.io.text import Stream, as_utf8, cut_off, integers, numbers, plain
+from vem_petsc.io.elements import Elements
+from vem_petsc.io.formats.markup import parse_xml
+from vem_petsc.io.formats.xdmf_grids import Document
+from vem_petsc.io.text import as_utf8
 from vem_petsc.mesh.meeting import look_up
 from vem_petsc.parallel.runtime import MPI
-
-# For each code of a mixed topology: VTK's type, and the number of nodes if that is fixed.
-_KINDS = {
-    **{1: (POLY_VERTEX, 0), 2: (POLY_LINE, 0), 3: (POLYGON, 0), 4: (5, 3), 5: (9, 4)},
-    **{34: (21, 3), 35: (28, 9), 36: (22, 6), 37: (23, 8)},
-}
-_CODES = {
-    **{"polyvertex": 1, "polyline": 2, "polygon": 3, "triangle": 4, "quadrilateral": 5},
-    **{"edge_3": 34, "quadrilateral_9": 35, "triangle_6": 36, "quadrilateral_8": 37},
-    **{"quad_9": 35, "tri_6": 36, "quad_8": 37},
-}
-_SOLID_CODES = (6, 7, 8, 9, 16, 38, 39, 40, 41, 48, 49, 50)
-_SOLID_NAMES = ("tet", "pyramid", "wedge", "hex", "polyhedron", "3d")
 
 
 def read(path: Path) -> Elements:
     """The first grid that has points, with the tags of the grids that refer to those points."""
     root = parse_xml(as_utf8(path.read_bytes()))
-    file = _File(root, path.parent)
+    file = Document(root, path.parent)
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     main = next((grid for grid in grids if grid.find("Geometry") is not None), None)
     if main is None:
@@ -45,9 +32,45 @@ def read(path: Path) -> Elements:
 
     elements = file.elements(main)
     for grid in grids:
-        if grid.find("Geometry") is None and grid.find("Attribute") is not None:
+        is_tags = grid.find("Geometry") is None and grid.find("Attribute") is not None
+        if is_tags and _owner(file, grid, grids) is main:
             elements = _with_tags(elements, file.elements(grid, elements.points))
     return elements
+
+
+def _owner(file: Document, tags: Element, grids: list[Element]) -> Element | None:
+    """The mesh whose points a grid of tags includes.
+
+    DOLFINx's default pointer names every mesh. Then it is the last one before the tags that has
+    all their entities.
+    """
+    meshes = [grid for grid in grids if grid.find("Geometry") is not None]
+    for include in tags.iterfind("{*}include"):
+        if path := re.fullmatch(
+            r"xpointer\((?:/Xdmf)?(/.*)/Geometry\)", include.get("xpointer", "")
+        ):
+            named = file.root.findall("." + path[1])
+            meshes = [grid for grid in meshes if grid in named] if named else meshes
+    meshes = [grid for grid in meshes if grids.index(grid) < grids.index(tags)] or meshes
+    if len(meshes) < 2:
+        return next(iter(meshes), None)
+    return next((grid for grid in meshes[::-1] if _has_all(file, grid, tags)), None)
+
+
+def _has_all(file: Document, mesh: Element, tags: Element) -> bool:
+    """Whether each tagged entity has all its nodes in one cell of a mesh."""
+    try:
+        cells = file.elements(mesh)
+        marked = file.elements(tags, cells.points)
+        cells.check_nodes()
+        marked.check_nodes()
+    except MeshError:  # Such as a volume mesh, which is not the one that is read.
+        return False
+    a, b = (
+        csr_matrix((np.ones(len(e.nodes)), e.nodes, e.offsets), (len(e.shapes), len(cells.points)))
+        for e in (marked, cells)
+    )
+    return bool(((a @ b.T).max(axis=1).toarray().ravel() == np.diff(marked.offsets)).all())
 
 
 def _with_tags(mesh: Elements, marked: Elements) -> Elements:
@@ -75,92 +98,3 @@ def _corner_keys(elements: Elements, faces: Array) -> Array:
     corners = elements.nodes[ranges(elements.offsets[faces], sizes)]
     columns = (np.minimum, corners), (np.maximum, corners), (np.add, corners), (np.add, corners**2)
     return np.stack([op.reduceat(x, offsets_of(sizes)[:-1]) for op, x in columns], axis=1)
-
-
-@dataclasses.dataclass
-class _File:
-    root: Element
-    folder: Path
-
-    def elements(self, grid: Element, points: Array | None = None) -> Elements:
-        """A grid's elements. On the points of another, its first cell data is its tags."""
-        topology = child(grid, "Topology")
-        name = topology.get("TopologyType", topology.get("Type", "")).lower()
-        if name.startswith(_SOLID_NAMES):
-            raise volume_mesh(f"its topology is {name}")
-        if name != "mixed" and name not in _CODES:
-            raise MeshError(f"the topology {name!r} is not supported; use {', '.join(_CODES)}.")
-        values = integers(self._values(child(topology, "DataItem")), "indices")
-        if name == "mixed":
-            kinds, sizes, nodes = _mixed(values.ravel())
-        else:
-            kind, size = _KINDS[_CODES[name]]
-            size = size or int(topology.get("NodesPerElement") or values.shape[-1])
-            nodes, count = values.ravel(), values.size // size
-            kinds, sizes = np.full(count, kind), np.full(count, size)
-        if (claimed := int(topology.get("NumberOfElements", 0))) > len(kinds):
-            raise cut_off("cells", claimed, len(kinds))
-
-        data = {}
-        for attribute in grid.findall("Attribute[@Center='Cell']")[::-1]:
-            label = attribute.get("Name", "") if points is None else TAG_NAMES[0]
-            if label in TAG_NAMES:
-                data[label] = self._values(child(attribute, "DataItem"))
-        points = self._points(child(grid, "Geometry")) if points is None else points
-        nodes = nodes - int(topology.get("BaseOffset", 0))
-        return from_vtk(points, offsets_of(sizes), nodes, kinds, data)
-
-    def _points(self, geometry: Element) -> Array:
-        kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
-        arrays = [self._values(item).astype(float) for item in geometry.findall("DataItem")]
-        if kind in ("X_Y", "X_Y_Z"):
-            return np.stack([array.ravel() for array in arrays], axis=1)
-        if kind not in ("XY", "XYZ"):
-            raise MeshError(f"the geometry {kind!r} is not supported; use XY or XYZ.")
-        return arrays[0].reshape(-1, len(kind))
-
-    def _values(self, item: Element) -> Array:
-        """The numbers of a <DataItem>."""
-        text = (item.text or "").strip()
-        if reference := item.get("Reference"):
-            item = child(
-                self.root, (text if reference == "XML" else reference).replace("/Xdmf", ".")
-            )
-            text = (item.text or "").strip()
-        shape = [int(size) for size in item.get("Dimensions", "").split()]
-        count, form = math.prod(shape), item.get("Format", "XML").upper()
-        if form == "HDF":
-            name, _, dataset = text.rpartition(":")
-            with hdf5.opened(self.folder / name) as file:
-                values = hdf5.stored(file[dataset])
-        elif form == "BINARY":
-            kind = item.get("NumberType", item.get("DataType", "Float"))[0].lower()
-            order = ">" if item.get("Endian") == "Big" else "<"
-            stream = Stream((self.folder / text).read_bytes(), int(item.get("Seek", 0)), order)
-            values = stream.take(count, kind + item.get("Precision", "4"), text)
-        else:
-            values = numbers(plain(text.encode()), None)
-        if values.size < count:
-            raise cut_off("numbers in a <DataItem>", count, values.size)
-        if shape and values.size > count:
-            raise MeshError(f"a <DataItem> holds more than the {count} numbers that it claims.")
-        return values.reshape(shape or values.shape)
-
-
-def _mixed(values: Array) -> tuple[Array, Array, Array]:
-    """The types, sizes and nodes of cells, each of which starts with its code."""
-    cells, position, view = list[tuple[int, int, int]](), 0, values.data
-    while position < len(view):
-        code = view[position]
-        if code in _SOLID_CODES:
-            raise volume_mesh(f"cell {len(cells)} has XDMF's type {code}")
-        if code not in _KINDS:
-            raise MeshError(f"cell {len(cells)} has XDMF's type {code}, which is not supported.")
-        kind, size = _KINDS[code]
-        start, size = (position + 1, size) if size else (position + 2, view[position + 1])
-        position = start + size
-        if size < 0 or position > len(view):
-            raise cut_off(f"points of cell {len(cells)}", size, len(view) - start)
-        cells.append((kind, size, start))
-    kinds, sizes, starts = np.array(cells, np.int64).reshape(-1, 3).T
-    return kinds, sizes, values[ranges(starts, sizes)]

@@ -1,0 +1,38 @@
+"""Gmsh's formats 2.2 and 4.1, as text and binary.
+
+A section runs from `$Name` to `$EndName`. Nodes and elements have labels, in any order.
+"""
+
+import re
+from pathlib import Path
+
+from vem_petsc.errors import MeshError
+from vem_petsc.io.elements import Elements
+from vem_petsc.io.formats.msh import version2, version4
+from vem_petsc.io.formats.msh.sections import File
+from vem_petsc.io.text import as_name, as_utf8
+
+
+def read(path: Path) -> Elements:
+    """The elements of a .msh file."""
+    data = as_utf8(path.read_bytes())
+    header = re.search(rb"\$MeshFormat\s+(?:#.*\s+)*(\d+\.?\d*)\s+([01])\s+([48])(\r?\n)?", data)
+    if header is None:
+        raise MeshError("there is no whole $MeshFormat, so this is no Gmsh file, or it is cut off.")
+    version, is_binary = float(header[1]), header[2] == b"1"
+    if not (2 <= version < 3 or version == 4.1):
+        raise MeshError(f"Gmsh's format {version:g} is not supported; save it as 4.1 or 2.2.")
+    order = None
+    if is_binary:
+        order = "<" if data[header.end() : header.end() + 1] == b"\1" else ">"
+    elif b"\r" in data:
+        data = re.sub(rb"\r+\n|\r", b"\n", data)
+    file = File(data, order, f"u{header[3].decode()}")
+    names = [
+        (int(dim), int(tag), as_name(quoted or bare))
+        for body, _ in file.sections("PhysicalNames")
+        for dim, tag, quoted, bare in re.findall(
+            rb'(?m)^[ \t]*(\d)[ \t]+(-?\d+)[ \t]+(?:"(.*)"|(\S+))', body
+        )
+    ]
+    return version2.read(file, names) if version < 3 else version4.read(file, names)
