@@ -93,9 +93,11 @@ def _sample_function(
     """The values of a Python function, from one call with all this rank's points. Collective."""
     with collective(msh.comm):
         kept = list(stencils)
-        parts = [_in_space(points) for stencil in kept for points in stencil.points]
-        x, offsets = np.hstack([np.zeros((3, 0)), *parts]), offsets_of([p.shape[1] for p in parts])
-    del parts
+        sets = [points for stencil in kept for points in stencil.points]
+        offsets = offsets_of([points.coordinates[0].size for points in sets])
+        x = np.empty((3, offsets[-1]))
+        for points, share in zip(sets, np.split(x, offsets[1:], axis=1), strict=False):
+            share[:] = points.metric.locate(points).reshape(3, -1)
     values = call_on_every_rank(msh.comm, function, x)
     with collective(msh.comm):
         is_real = values.dtype.kind in "biuf"
@@ -106,19 +108,10 @@ def _sample_function(
             )
     flat = np.broadcast_to(values.ravel(), x.shape[1]) if x.size else np.zeros(0)
     shares = iter(np.split(flat, offsets[1:-1]))
-    return ((each, [_in_lanes(each.batch, next(shares)) for _ in each.points]) for each in kept)
-
-
-def _in_space(points: CellPoints) -> Array:
-    """(3, n), cell by cell, without the repeated cells that fill the last lanes."""
-    x = points.metric.locate(points)
-    return np.stack([linalg.from_lanes(axis)[: points.batch.count].ravel() for axis in x])
-
-
-def _in_lanes(batch: Batch, values: Array) -> Array:
-    """Values at the points of `_in_space`, laid out as the batch's own points are."""
-    rows = values.reshape(batch.count, -1)
-    return linalg.to_lanes(rows.take(np.arange(len(batch.cells)), axis=0, mode="clip"))
+    return (
+        (stencil, [next(shares).reshape(points.coordinates.shape[1:]) for points in stencil.points])
+        for stencil in kept
+    )
 
 
 def _moments(points: Array, weights: Array, values: Array, degree: int) -> Array:
