@@ -46,11 +46,7 @@ def test_faults_in_every_format(comm, folder, name):
     refused(comm, path, write(lost, SIMPLE_CELLS), r"(point|node) [89] is not finite: \(nan, 0.5")
     crossed = [[0, 1, 7, 6], *SIMPLE_CELLS[1:]]
     refused(comm, path, write(POINTS, crossed), r"cell 0 crosses itself near \(0.5, 0.5\)")
-    refused(
-        comm, path, write(POINTS, [*SIMPLE_CELLS, [0, 1, 2]]), r"cell 5 has no area near \(1, 0"
-    )
-    twice = [*SIMPLE_CELLS, [6, 2, 1]]
-    refused(comm, path, write(POINTS, twice), "cell 5 is a duplicate of cell 1 near")
+    refused(comm, path, write(POINTS, [[0, 1, 2]]), r"cell 0 has no area near \(1, 0")
 
 
 @pytest.mark.parallel

@@ -1,51 +1,17 @@
 """`create_mesh` mends what it can, in the same way however the input is shared."""
 
-import warnings
-
 import numpy as np
 import pytest
 import ufl
+from flawed_meshes import boxes, grid, halved, repaired, soup, turned
 from mesh_files import measures, rings
 from mpi4py import MPI
 from pytest import approx
 from support import mesh_from_root, solve_dirichlet
 
-from vem_petsc import MeshError, fem, mesh
+from vem_petsc import MeshError, fem
 
 pytestmark = pytest.mark.timeout(120)
-
-
-def grid(n):
-    points = np.array([(i / n, j / n) for j in range(n + 1) for i in range(n + 1)])
-    starts = [j * (n + 1) + i for j in range(n) for i in range(n)]
-    return [[i, i + 1, i + n + 2, i + n + 1] for i in starts], points
-
-
-def soup(cells, points):
-    ends = np.cumsum([len(cell) for cell in cells])
-    lists = [list(range(end - len(cell), end)) for cell, end in zip(cells, ends, strict=True)]
-    return lists, np.asarray(points, float)[np.concatenate(cells)]
-
-
-def boxes(*bounds):
-    """Rectangles that list their corners alone, and share those."""
-    corners = [[(a, c), (b, c), (b, d), (a, d)] for a, b, c, d in bounds]
-    points, cells = np.unique(np.reshape(corners, (-1, 2)), axis=0, return_inverse=True)
-    return cells.reshape(-1, 4).tolist(), points.astype(float)
-
-
-def turned(points, angle=0.4):
-    return points @ np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-
-
-def repaired(comm, cells, points, **options):
-    """The mesh from equal shares of cells and, the other way round, of points; and the warning."""
-    share = np.array_split(np.arange(len(cells)), comm.size)[comm.rank]
-    points = np.array_split(np.asarray(points), np.arange(1, comm.size) ** 2)[comm.rank]
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        msh = mesh.create_mesh(comm, [cells[i] for i in share], points, **options)
-    assert len(caught) <= 1
-    return msh, str(caught[0].message) if caught else ""
 
 
 def patch_error(msh, order=3, origin=(0, 0), size=1):
@@ -173,7 +139,6 @@ SOUND = {
     "42-gon": star(42),
     "kershaw": kershaw(8),
     "pieces": boxes((0, 0.4, 0, 0.4), (0.4, 0.5, 0.4, 0.5), (0.6, 1, 0, 1)),
-    "narrow gap": boxes((0, 0.5, 0, 1), (0.5001, 1, 0, 0.3), (0.5001, 1, 0.3, 1)),
     "thin layers": boxes((0, 1, 0, 1e-7), (0, 1, 1e-7, 2e-7), (0, 1, 2e-7, 1)),
     "short edge": ([range(5)], [(0, 0), (1e-8, 0), (1, 0), (1, 1), (0, 1)]),
     "graded": (
@@ -203,21 +168,17 @@ def test_surfaces_are_repaired_and_lifted(comm):
 ANGLES = 4 * np.pi * np.arange(5) / 5
 FOLDED = POINTS.copy()
 FOLDED[5] = (0.9, 0.5)
-TRIANGLES = [half for a, b, c, d in CELLS for half in ([a, b, c], [a, c, d])]
 REFUSALS = {
     "cell 9 names point 16, which is out of range": ([*CELLS, [0, 1, 16]], POINTS),
     "cell 9 names point -1": ([*CELLS, [0, 1, -1]], POINTS),
     "point 16 is not finite": (CELLS, [*POINTS, (np.inf, 0)]),
     "cell 9 has fewer than three": ([*CELLS, [0, 1]], POINTS),
-    "cell 9 has no area": ([*CELLS, [0, 1, 1]], POINTS),
     "cell 0 has no area": ([[0, 1, 2]], [(0.1, 0.7), (0.2, 1.4), (0.3, 2.1)]),
     "cell 0 has no area near .1, 1": ([[0, 1, 2]], [(1, 1)] * 3),
     "cell 0 crosses itself": ([range(5)], np.c_[np.cos(ANGLES), np.sin(ANGLES)]),
     "cell 0 crosses itself near .1.25": ([range(4)], [(0, 0), (4, 0), (0, 1), (1, 1)]),
     "cell 0 crosses itself near .0.5": ([range(4)], [(0, 0, 0), (1, 0, 0), (0, 1, 1), (1, 1, 1)]),
-    "cell 9 is a duplicate of cell 4": ([*CELLS, CELLS[4][::-1]], POINTS),
-    "cell 9 is a duplicate of cell 4 ": ([*CELLS, range(16, 20)], [*POINTS, *POINTS[CELLS[4]]]),
-    "overlaps cell": (TRIANGLES, FOLDED),
+    "overlaps cell": (halved(CELLS), FOLDED),
     "integer indices": ([[0.0, 1.0, 4.0]], POINTS),
     "list of lists": ([0, 1, 4], POINTS),
     r"shape \(n, 2\) or \(n, 3\)": (CELLS, POINTS.T),

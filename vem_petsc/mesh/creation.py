@@ -1,6 +1,6 @@
 """A mesh from a user's arrays."""
 
-import itertools
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,20 +8,22 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from vem_petsc.arrays import Array, offsets_of
+from vem_petsc.arrays import Array
 from vem_petsc.element.cell.interval import BULGE_NODES, lagrange
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.errors import MeshError
+from vem_petsc.mesh import arguments
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.mesh import Mesh, build_mesh, metric_of
 from vem_petsc.mesh.repairing.checks import check_lists, check_points
 from vem_petsc.mesh.repairing.faces import Faces
-from vem_petsc.mesh.repairing.repair import repair
+from vem_petsc.mesh.repairing.repair import Repair
 from vem_petsc.mesh.surfaces.polyhedral import surface_cells
 from vem_petsc.parallel.collective import collective, reduce, warn
 from vem_petsc.parallel.exchange import fetch, rank_offsets
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.surface.chart import Chart
+from vem_petsc.surface.metric import Metric
 
 LevelSet = Callable[[Any], Any]
 _FLAT = 1e-6  # The thickness, over the width, of a plane mesh: what single precision leaves.
@@ -64,16 +66,18 @@ def create_mesh(
 
     Args:
         comm: The communicator.
-        cells: For each cell, the global indices of its points, in order around it.
+        cells: For each cell, the global indices of its points, in order around it. Rows may
+            be padded at their end by a mask, -1, NaN or their last vertex.
         points: (n, 2) or (n, 3). Their global indices count through the ranks in order. Points
             with one coordinate in common make a plane mesh, and others in space a surface.
         chart: Maps a plane mesh onto a surface.
         level_set: A UFL function of the point, onto whose zeros the cells are lifted.
         keep_slits: Whether separate points at the same place stay separate.
-        tolerance: The distance within which boundaries are joined.
+        tolerance: The distance within which boundaries are joined. By default it allows for
+            points that were once rounded to single precision.
     """
     with collective(comm):
-        outline = Outline(*_ragged(cells), _coordinates(points))
+        outline = Outline(*arguments.rings(cells), arguments.coordinates(points))
     msh, _, repairs = mesh_from_outline(
         comm, outline, chart, level_set, keep_slits, None, tolerance
     )
@@ -91,10 +95,11 @@ def mesh_from_outline(
     gdim: int | None = None,
     tolerance: float | None = None,
 ) -> tuple[Mesh, Faces, list[str]]:
-    """Check, repair and distribute a mesh, without a warning.
+    """Check, repair and distribute a mesh. It warns of open seams, but not of its repairs.
 
     Returns:
-        The mesh, this rank's share of the input as repaired, and a phrase for each repair.
+        The mesh, this rank's share of the input as repaired, and a phrase for each repair. That
+        share ends with the faces that were dropped as copies or for having no height.
     """
     offsets, vertices, points = outline.offsets, outline.vertices, outline.points
     first_cell = rank_offsets(comm, len(offsets) - 1)[comm.rank]
@@ -103,8 +108,12 @@ def mesh_from_outline(
         metric = metric_of(chart)
         if chart is not None and level_set is not None:
             raise MeshError("give a chart or a level set, not both.")
+        keep_slits = bool(keep_slits)
+        tolerance = arguments.checked_tolerance(tolerance, keep_slits)
         check_points(points, point_offsets[comm.rank])
         check_lists(offsets, vertices, point_offsets[-1], first_cell)
+    given = {"chart": arguments.presence(chart), "level_set": arguments.presence(level_set)}
+    arguments.check_same(comm, **given, keep_slits=keep_slits, tolerance=tolerance, gdim=gdim)
 
     is_surface = level_set is not None or (gdim == 3 and chart is None)
     own_order = 0 if outline.bends is None else outline.bends.shape[1]
@@ -123,23 +132,35 @@ def mesh_from_outline(
         points, corners, bends = (x.take(axes, axis=-1) for x in (points, corners, bends))
 
     indices = first_cell + np.arange(len(offsets) - 1)
-    faces = Faces(offsets, vertices, corners, bends, np.arange(len(vertices)), indices)
+    faces = Faces(offsets, vertices, corners, bends, np.arange(len(vertices)), indices, indices)
     num_points = int(point_offsets[-1] - reduce(comm, outline.num_inner_nodes))
-    faces, repairs = repair(comm, faces, points, num_points, keep_slits)
-    faces = Faces(**{name: getattr(faces, name) for name in Faces.__match_args__})  # Frees caches.
+    repair = Repair(comm, faces, points, num_points, keep_slits, tolerance)
+    faces, dropped, repairs, warning = repair.faces, repair.dropped, repair.phrases, repair.warning
+    faces = dataclasses.replace(faces)  # This and the next line free the caches.
+    del repair
     if faces.dim == 2:
-        return build_mesh(comm, [metric], _plane_cells(faces)), faces, notes + repairs
+        msh = build_mesh(comm, [metric], _plane_cells(faces))
+    else:
+        msh = build_mesh(
+            comm, *_cells_in_space(comm, faces, outline.centers, first_cell, level_set)
+        )
+    if warning:
+        warn(comm, warning)
+    return msh, faces.followed_by(dropped) if len(dropped) else faces, notes + repairs
 
-    if order > 1:
-        raise MeshError(f"a surface may have cells of order 1 or 2, not {order + 1}.")
-    curves = {}
-    if order == 1:
-        centers = np.full((len(indices), 3), np.nan) if outline.centers is None else outline.centers
+
+def _cells_in_space(
+    comm: MPI.Comm, faces: Faces, centers: Array | None, first: int, level_set: LevelSet | None
+) -> tuple[list[Metric], Cells]:
+    curves, order = {}, faces.bends.shape[1] + 1
+    if order > 2:
+        raise MeshError(f"a surface may have cells of order 1 or 2, not {order}.")
+    if order == 2:
         curves["midpoints"] = (faces.corners + faces.ahead(faces.corners)) / 2 + faces.bends[:, 0]
-        curves["centers"] = centers[faces.indices - first_cell]
+        if centers is not None:
+            curves["centers"] = centers[faces.indices - first]
     parts = faces.offsets, faces.vertices, faces.corners, faces.indices
-    metrics, cells = surface_cells(comm, *parts, **curves, level_set=level_set)
-    return build_mesh(comm, metrics, cells), faces, repairs
+    return surface_cells(comm, *parts, **curves, level_set=level_set)
 
 
 def _spanned_axes(comm: MPI.Comm, corners: Array, bends: Array) -> tuple[list[int], list[str]]:
@@ -170,30 +191,3 @@ def _plane_cells(faces: Faces) -> Cells:
     cells = Cells.plain(polygons, faces.vertices)
     cells.indices[:] = faces.indices
     return cells
-
-
-def _coordinates(points: npt.ArrayLike) -> Array:
-    try:
-        array = np.asarray(points)
-        array = array.astype(float, casting="unsafe" if array.dtype == object else "same_kind")
-    except (TypeError, ValueError):
-        raise MeshError("points must be real numbers, in rows of two or of three.") from None
-    if array.size and (array.ndim != 2 or array.shape[1] not in (2, 3)):
-        raise MeshError(f"points must have shape (n, 2) or (n, 3), not {array.shape}.")
-    return array if array.size else np.zeros((0, 2))
-
-
-def _ragged(cells: Sequence[Sequence[int]] | Array) -> tuple[Array, Array]:
-    if isinstance(cells, np.ndarray) and cells.ndim == 2:
-        sizes, vertices = np.full(len(cells), cells.shape[1]), cells.ravel()
-    else:
-        try:
-            sizes = np.fromiter(map(len, cells), np.int64)
-            is_arrays = len(sizes) and isinstance(cells[0], np.ndarray) and sizes.all()
-            flat = np.concatenate(cells) if is_arrays else list(itertools.chain(*cells))
-            vertices = np.asarray(flat).reshape(sizes.sum())
-        except (TypeError, ValueError):
-            raise MeshError("cells must be a list of lists of indices, or a 2D array.") from None
-    if vertices.size and vertices.dtype.kind not in "iu":
-        raise MeshError(f"cells must hold integer indices, not {vertices.dtype}.")
-    return offsets_of(sizes), vertices.astype(np.int64)

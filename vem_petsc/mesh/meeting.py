@@ -16,6 +16,11 @@ _SAMPLES = 64  # From each rank, to choose slabs with equal numbers of points.
 _SLANT = np.array([0.8, 0.53, 0.27])  # Shorter than 1, and along no line of a usual mesh.
 
 
+def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
+    """Whether a condition holds on any rank."""
+    return bool(reduce(comm, bool(condition), MPI.LOR))
+
+
 def scramble(*columns: Array) -> Array:
     """A 64-bit hash of each row, from columns of 64-bit integers or floats."""
     hashes = np.ones(len(columns[0]), np.uint64)
@@ -43,7 +48,7 @@ class Directory:
         is_used[self._slots] = True
         return int(np.count_nonzero(is_used))
 
-    def combine(self, values: Array, operation: np.ufunc, neutral: int = 0) -> Array:
+    def combine(self, values: Array, operation: np.ufunc, neutral: float = 0) -> Array:
         """For each of the indices, all ranks' values for it combined."""
         table, exchange = np.full(self._size, neutral, values.dtype), self._exchange
         operation.at(table, self._slots, exchange.send(values) if exchange else values)

@@ -2,12 +2,9 @@
 
 import numpy as np
 
-from vem_petsc.arrays import Array, entries_of, rows_of
+from vem_petsc.arrays import Array, rows_of
 from vem_petsc.errors import MeshError, format_point
-from vem_petsc.mesh.meeting import Meeting, scramble
 from vem_petsc.mesh.repairing.faces import Faces, norms
-from vem_petsc.parallel.collective import collective
-from vem_petsc.parallel.runtime import MPI
 
 MAX_VERTICES = 512
 """Of one cell. Its matrix is dense, so memory grows with the square."""
@@ -38,9 +35,9 @@ def check_lists(offsets: Array, vertices: Array, num_points: int, first: int = 0
         )
 
 
-def check_sizes(faces: Faces) -> None:
-    """Refuse faces with too many vertices."""
-    for face in np.flatnonzero(faces.sizes > MAX_VERTICES)[:1]:
+def check_sizes(faces: Faces, is_flat: Array | bool = False) -> None:
+    """Refuse faces with too many vertices. A flat face passes each of its own twice."""
+    for face in np.flatnonzero(faces.sizes > MAX_VERTICES * (1 + is_flat))[:1]:
         what = f"has {faces.sizes[face]} vertices"
         raise faces.fault(face, what, f"the limit is {MAX_VERTICES}, so split the cell")
 
@@ -54,9 +51,8 @@ def check_shapes(faces: Faces) -> None:
 
     import shapely
 
-    faces, is_flat = faces.with_sides(entries_of(faces.offsets, doubtful)), is_flat[doubtful]
-    scaled = faces.flattened(faces.spokes(), _sights(faces)) / faces.perimeters[faces.owners]
-    rings = shapely.linearrings(scaled.T, indices=faces.owners)
+    faces, is_flat = faces.take(doubtful), is_flat[doubtful]
+    rings = outlines(faces)
     for face in np.flatnonzero(is_flat | ~shapely.is_simple(rings)).tolist():
         # The two areas differ where the ring winds backwards, or twice.
         outline = shapely.polygons(rings[face])
@@ -65,6 +61,14 @@ def check_shapes(faces: Faces) -> None:
             raise faces.fault(face, "crosses itself", "list its vertices in order around the cell")
         if is_flat[face]:
             raise faces.fault(face, "has no area", "remove it, or correct its vertices")
+
+
+def outlines(faces: Faces) -> Array:
+    """Each face as a ring of shapely's, seen along its normal and scaled to a perimeter of 1."""
+    import shapely
+
+    scaled = faces.flattened(faces.spokes(), _sights(faces)) / faces.perimeters[faces.owners]
+    return shapely.linearrings(scaled.T, indices=faces.owners)
 
 
 def _sights(faces: Faces) -> Array:
@@ -78,16 +82,3 @@ def _sights(faces: Faces) -> Array:
         largest = np.where(is_lost, faces.totals(sizes, np.maximum), -1)[faces.owners]
         normals[faces.owners[sizes == largest]] = fans[sizes == largest]
     return normals
-
-
-def check_duplicates(comm: MPI.Comm, faces: Faces) -> None:
-    """Refuse two faces that have their corners at the same places, whatever their indices."""
-    hashes = faces.totals(scramble(*(x + 0.0 for x in faces.corners.T)))
-    if comm.size == 1 and np.diff(np.sort(hashes)).all():
-        return
-    rightmost = faces.totals(faces.corners[:, 0], np.maximum) + 0.0
-    meeting = Meeting(comm, np.stack([hashes, rightmost.view(np.int64)], axis=1))
-    twins = meeting.reply(meeting.combine(meeting.send(faces.indices), np.minimum)[meeting.groups])
-    with collective(comm):
-        for face in np.flatnonzero(twins != faces.indices)[:1]:
-            raise faces.fault(face, f"is a duplicate of cell {twins[face]}", "remove one of them")

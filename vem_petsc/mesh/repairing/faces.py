@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vem_petsc.arrays import Array, Rings, offsets_of
+from vem_petsc.arrays import Array, Rings, entries_of, offsets_of
 from vem_petsc.errors import MeshError, format_point
 
 _SIDE_FIELDS = ("vertices", "corners", "bends", "sources")
+_FACE_FIELDS = ("indices", "heirs")
 _BLOCK = 8192  # Faces that are measured at a time, so that their arrays stay in the cache.
 
 
@@ -24,6 +25,7 @@ class Faces(Rings):
         bends: (sides, order - 1, 2 or 3), from the chord to the side at even steps along it.
         sources: (sides,), the side of this rank's input that each is, or is a part of.
         indices: (faces,), each face's position in the input.
+        heirs: (faces,), the same; but for a dropped face that of the cell that it repeats, or -1.
     """
 
     offsets: Array
@@ -32,6 +34,7 @@ class Faces(Rings):
     bends: Array
     sources: Array
     indices: Array
+    heirs: Array
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -62,6 +65,16 @@ class Faces(Rings):
         """The vertex at which each side ends."""
         return self.ahead(self.vertices)
 
+    def ends(self, sides: Array) -> Array:
+        """The two vertices (n, 2) of some sides."""
+        return np.stack([self.vertices[sides], self.end_vertices[sides]], axis=1)
+
+    def segments(self, sides: Array) -> Array:
+        """The two end points (n, 2, dim) of some sides."""
+        owners = self.owners[sides]
+        following = np.where(sides + 1 == self.offsets[owners + 1], self.offsets[owners], sides + 1)
+        return self.corners.take(np.stack([sides, following], axis=1), axis=0)
+
     @property
     def lengths(self) -> Array:
         """The length of each side's chord."""
@@ -86,7 +99,8 @@ class Faces(Rings):
     def _block(self, start: int, end: int) -> "Faces":
         offsets = self.offsets[start : end + 1]
         fields = {name: getattr(self, name)[offsets[0] : offsets[-1]] for name in _SIDE_FIELDS}
-        return Faces(offsets - offsets[0], indices=self.indices[start:end], **fields)
+        fields |= {name: getattr(self, name)[start:end] for name in _FACE_FIELDS}
+        return Faces(offsets - offsets[0], **fields)
 
     def _measure(self) -> tuple[Array, Array, Array]:
         a = self.spokes()
@@ -133,7 +147,20 @@ class Faces(Rings):
         """Faces made of the given sides, which are listed face by face. Empty ones go."""
         sizes = np.bincount(self.owners[sides], minlength=len(self))
         fields = {name: getattr(self, name).take(sides, axis=0) for name in _SIDE_FIELDS}
-        return Faces(offsets_of(sizes[sizes > 0]), indices=self.indices[sizes > 0], **fields)
+        fields |= {name: getattr(self, name)[sizes > 0] for name in _FACE_FIELDS}
+        return Faces(offsets_of(sizes[sizes > 0]), **fields)
+
+    def take(self, faces: Array) -> "Faces":
+        """The given faces, which ascend."""
+        return self.with_sides(entries_of(self.offsets, faces))
+
+    def followed_by(self, other: "Faces") -> "Faces":
+        """These faces and then some others."""
+        fields = {
+            name: np.concatenate([getattr(self, name), getattr(other, name)])
+            for name in _SIDE_FIELDS + _FACE_FIELDS
+        }
+        return Faces(offsets_of(np.concatenate([self.sizes, other.sizes])), **fields)
 
     def reversed(self, is_chosen: Array) -> "Faces":
         """A copy in which the chosen faces run the other way."""
@@ -157,6 +184,11 @@ class Faces(Rings):
         return MeshError(f"cell {self.indices[face]} {what} near {format_point(place)}; {cure}.")
 
 
+def dots(a: Array, b: Array) -> Array:
+    """The scalar product along the last axis."""
+    return np.einsum("...i,...i->...", a, b)
+
+
 def norms(vectors: Array) -> Array:
-    """The length of each row."""
-    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+    """The length along the last axis."""
+    return np.sqrt(dots(vectors, vectors))

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vem_petsc.arrays import Array, unique_rows
+from vem_petsc.arrays import Array
+from vem_petsc.graphs import components
 from vem_petsc.mesh.meeting import Directory, Meeting, scramble, within
-from vem_petsc.mesh.repairing.faces import Faces, norms
+from vem_petsc.mesh.repairing.faces import Faces, dots, norms
+from vem_petsc.mesh.repairing.precision import Precision
 from vem_petsc.parallel.runtime import MPI
 
-# As fractions of the width of the cells at the place.
-_SAME_PLACE = 1e-6
-_SLIVER = 1e-2  # A hole along one side, as a hanging node with few digits leaves it.
+# Of the width of the cells: a hole along one side, as a hanging node with few digits leaves it.
+_SLIVER = 1e-2
 
 
 @dataclass(frozen=True)
@@ -22,19 +23,23 @@ class Rim:
         sides: (n,).
         vertices: (n, 2), at the start and the end of each.
         points: (n, 2, dim).
+        directions: (n, 2, dim), the unit tangent, and the unit conormal out of the cell.
         reaches: (n,), the distance within which a point is at the same place as a side's own.
-        overlaps: Rows of a side and the index of another cell on the same hand of its edge.
+        overlaps: Rows of a side that is not alone on its hand of its edge, and the index of the
+            first cell there.
     """
 
     sides: Array
     vertices: Array
     points: Array
+    directions: Array
     reaches: Array
     overlaps: Array
 
 
-def find_rim(comm: MPI.Comm, faces: Faces, directory: Directory) -> Rim:
-    """The rim of faces, counter-clockwise if in the plane. `directory` has their vertices."""
+def find_rim(comm: MPI.Comm, faces: Faces, precision: Precision) -> Rim:
+    """The rim of faces, which are counter-clockwise if they are in the plane."""
+    directory = Directory(comm, faces.vertices)
     # Around an inner vertex each neighbour comes once before it and once after, so their
     # hashes cancel. That leaves few sides to be sorted.
     hashes = scramble(faces.vertices)
@@ -45,7 +50,7 @@ def find_rim(comm: MPI.Comm, faces: Faces, directory: Directory) -> Rim:
         is_outer = directory.combine(after ^ before, np.bitwise_xor) != 0
     sides = np.flatnonzero(is_outer & faces.ahead(is_outer))
 
-    ends = np.stack([faces.vertices[sides], faces.end_vertices[sides]], axis=1)
+    ends = faces.ends(sides)
     meeting = Meeting(comm, np.sort(ends, axis=1))
     is_alone = meeting.reply(np.bincount(meeting.groups)[meeting.groups] == 1)
     cells = faces.indices[faces.owners[sides]]
@@ -53,13 +58,25 @@ def find_rim(comm: MPI.Comm, faces: Faces, directory: Directory) -> Rim:
     lowest = np.full(2 * len(meeting.firsts), np.iinfo(np.int64).max)
     np.minimum.at(lowest, lanes, meeting.send(cells))
     rivals = meeting.reply(lowest[lanes])
-    overlaps = np.stack([sides, rivals], axis=1)[(rivals != cells) & (faces.dim == 2)]
+    is_crowded = meeting.reply(np.bincount(lanes)[lanes] > 1) & (faces.dim == 2)
+    overlaps = np.stack([sides, rivals], axis=1)[is_crowded]
 
     sides, owners = sides[is_alone], faces.owners[sides[is_alone]]
-    following = np.where(sides + 1 == faces.offsets[owners + 1], faces.offsets[owners], sides + 1)
-    points = faces.corners.take(np.stack([sides, following], axis=1), axis=0)
-    reaches = np.minimum(_SAME_PLACE * faces.widths[owners], faces.lengths[sides] / 4)
-    return Rim(sides, ends[is_alone], points, reaches + faces.roundings[owners], overlaps)
+    points = faces.segments(sides)
+    reaches = precision.reach(points.mean(axis=1), faces.widths[owners])
+    reaches = np.minimum(reaches, faces.lengths[sides] / 4)
+    tangents = (points[:, 1] - points[:, 0]) / faces.lengths[sides, None]
+    normals = faces.normals[owners]
+    conormals = tangents[:, ::-1] * [1, -1] if faces.dim == 2 else np.cross(tangents, normals)
+    conormals /= np.maximum(norms(conormals), 1e-300)[:, None]
+    directions, reaches = np.stack([tangents, conormals], axis=1), reaches + faces.roundings[owners]
+    return Rim(sides, ends[is_alone], points, directions, reaches, overlaps)
+
+
+def could_meet(directions: Array, others: Array) -> Array:
+    """Whether sides are roughly parallel, and do not have their cells on the same hand."""
+    parallel, alike = dots(directions, others).T
+    return (np.abs(parallel) > 0.7) & (alike < 0.99)
 
 
 def coincident_points(comm: MPI.Comm, rim: Rim) -> Array:
@@ -79,17 +96,37 @@ def coincident_points(comm: MPI.Comm, rim: Rim) -> Array:
     return pairs[pairs[:, 0] > pairs[:, 1]]
 
 
-def hanging_nodes(
-    comm: MPI.Comm, faces: Faces, rim: Rim, keep_slits: bool
-) -> tuple[Array, Array, Array]:
-    """The rim's vertices that lie inside its straight sides.
+def pinholes(comm: MPI.Comm, faces: Faces, rim: Rim, precision: Precision) -> Array:
+    """Pairs (n, 2) of vertices that close the holes of no size, such as the pole of a globe.
 
-    Returns:
-        A side, a vertex and its point for each, in order along the sides.
+    Their sides are told from real short edges by the closed loop that they make.
     """
+    perimeters = faces.perimeters[faces.owners[rim.sides]]
+    reaches = precision.reach(rim.points[:, 0], perimeters / 2)
+    reaches = np.maximum(reaches, np.minimum(precision.tolerance or 0, perimeters / 20))
+    is_short = faces.lengths[rim.sides] <= reaches
+    shares = comm.gather((rim.vertices[is_short], rim.points[is_short, 0], reaches[is_short]))
+    if shares is None or not any(len(share[0]) for share in shares):
+        return np.zeros((0, 2), np.int64)
+    ends, points, reaches = map(np.concatenate, zip(*shares, strict=True))
+    vertices, names = np.unique(ends, return_inverse=True)
+    names = names.reshape(-1, 2)
+    count, loops = components(len(vertices), *names.T)
+    is_open = np.bincount(loops, np.bincount(names.ravel()) % 2) > 0
+    firsts, loops = np.unique(loops, return_index=True)[1], loops[names[:, 0]]
+    centers = np.stack([np.bincount(loops, x) for x in points.T], 1) / np.bincount(loops)[:, None]
+    is_open |= np.bincount(loops, norms(points - centers[loops]) > reaches, count) > 0
+    pairs = np.stack([ends.ravel(), vertices[firsts[loops]].repeat(2)], axis=1)
+    return pairs[~is_open[loops].repeat(2)]
+
+
+def hanging_nodes(
+    comm: MPI.Comm, faces: Faces, rim: Rim, precision: Precision, keep_slits: bool
+) -> Array:
+    """Rows of the two ends of a straight side of the rim, and a vertex of the rim inside it."""
     starts, chords = rim.points[:, 0], rim.points[:, 1] - rim.points[:, 0]
     lengths, owners = faces.lengths[rim.sides], faces.owners[rim.sides]
-    rows, points, vertices, neighbours, cells, widths = within(
+    rows, points, vertices, neighbours, cells, widths, directions = within(
         comm,
         starts + chords / 2,
         np.maximum(lengths / 2 - rim.reaches / 2, 0),
@@ -98,23 +135,28 @@ def hanging_nodes(
         rim.vertices[:, ::-1].ravel(),
         np.repeat(faces.indices[owners], 2),
         np.repeat(faces.widths[owners], 2),
+        np.repeat(rim.directions, 2, axis=0),
     )
     arms, reaches = points - starts[rows], rim.reaches[rows]
-    along = np.einsum("ij,ij->i", arms, chords[rows]) / lengths[rows]
+    along = dots(arms, chords[rows]) / lengths[rows]
     gaps = norms(arms - (along / lengths[rows])[:, None] * chords[rows])
     widths = np.minimum(widths, faces.widths[owners[rows]])
     roundings = faces.roundings[owners[rows]]
-    is_near = (gaps <= _SLIVER * widths + roundings) & (cells != faces.indices[owners[rows]])
+    blurs = precision.reach(points, widths)
+    slivers = np.minimum(_SLIVER * widths, precision.limit)
+    is_near = (gaps <= np.maximum(slivers, blurs) + roundings) & (
+        cells != faces.indices[owners[rows]]
+    )
     is_near &= (along > reaches) & (along < lengths[rows] - reaches)
+    # Where two parts overlap a little, a corner of one lies on the outer boundary of the other.
+    is_at_end = np.minimum(along, lengths[rows] - along) < widths / 2
+    is_near &= ~is_at_end | could_meet(rim.directions[rows], directions)
     is_near &= ~faces.bends[rim.sides[rows]].any(axis=(1, 2))
 
     # Sides that leave both ends of a side and run along it are neither a slit nor a gap.
     is_tied = np.zeros((len(rim.sides), 2), bool)
     for end in (0, 1):
         is_tied[rows[is_near & (neighbours == rim.vertices[rows, end])], end] = True
-    is_on = (gaps <= _SAME_PLACE * widths + roundings) & (not keep_slits)
-    found = np.flatnonzero(is_near & (is_tied.all(axis=1)[rows] | is_on))
-
-    found = found[np.lexsort([vertices[found], along[found], rows[found]])]
-    found = found[unique_rows(np.stack([rows[found], vertices[found]], axis=1))[0]]
-    return rim.sides[rows[found]], vertices[found], points[found]
+    is_on = (gaps <= blurs + roundings) & (not keep_slits)
+    found = is_near & (is_tied.all(axis=1)[rows] | is_on)
+    return np.column_stack([rim.vertices[rows], vertices])[found]

@@ -1,0 +1,98 @@
+"""Meshes as arrays, with the flaws that other programs leave."""
+
+import warnings
+
+import numpy as np
+from scipy.spatial import Delaunay
+
+from vem_petsc import mesh
+
+
+def grid(n):
+    points = np.array([(i / n, j / n) for j in range(n + 1) for i in range(n + 1)])
+    starts = [j * (n + 1) + i for j in range(n) for i in range(n)]
+    return [[i, i + 1, i + n + 2, i + n + 1] for i in starts], points
+
+
+def halved(quadrilaterals):
+    return [half for a, b, c, d in quadrilaterals for half in ([a, b, c], [a, c, d])]
+
+
+def soup(cells, points):
+    ends = np.cumsum([len(cell) for cell in cells])
+    lists = [list(range(end - len(cell), end)) for cell, end in zip(cells, ends, strict=True)]
+    return lists, np.asarray(points, float)[np.concatenate(cells)]
+
+
+def boxes(*bounds):
+    """Rectangles that list their corners alone, and share those."""
+    corners = [[(a, c), (b, c), (b, d), (a, d)] for a, b, c, d in bounds]
+    points, cells = np.unique(np.reshape(corners, (-1, 2)), axis=0, return_inverse=True)
+    return cells.reshape(-1, 4).tolist(), points.astype(float)
+
+
+def turned(points, angle=0.4):
+    return points @ np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+
+
+def together(*parts):
+    """Several meshes as one, which share no point."""
+    firsts = np.cumsum([0] + [len(points) for _, points in parts])
+    cells = [[firsts[n] + i for i in cell] for n, part in enumerate(parts) for cell in part[0]]
+    return cells, np.concatenate([points for _, points in parts])
+
+
+def cubed_sphere(n):
+    """Six grids, whose twin points differ by a unit or so of single precision."""
+    cells, points = grid(n)
+    random, parts = np.random.default_rng(0), []
+    for face in range(6):
+        rays = np.c_[np.full(len(points), (-1) ** face), np.tan(np.pi / 2 * (points - 0.5))]
+        rays = np.roll(rays, face // 2, axis=1) / np.linalg.norm(rays, axis=1, keepdims=True)
+        parts.append((cells, rays + random.uniform(-3e-8, 3e-8, rays.shape)))
+    return together(*parts)
+
+
+def globe(n, radius, west=0):
+    """A grid of latitudes and longitudes, computed in single precision."""
+    cells, points = grid(n)
+    longitudes, latitudes = np.radians(np.float32(points * [360, 180] + [west, -90])).T
+    rings = np.cos(latitudes)
+    x = np.c_[rings * np.cos(longitudes), rings * np.sin(longitudes), np.sin(latitudes)]
+    return cells, np.float32(radius) * x
+
+
+def circle(radius, size, phase=0.0):
+    angles = phase + np.linspace(0, 2 * np.pi, round(2 * np.pi * radius / size), endpoint=False)
+    return radius * np.c_[np.cos(angles), np.sin(angles)]
+
+
+def disk_in_square(inner, outer, phase=0.0, radius=0.5):
+    """Triangles of two sizes, inside and outside a circle in the square (-1, 1)²."""
+    radii = np.arange(radius, inner / 2, -inner)
+    disk = np.concatenate([*(circle(r, inner, phase) for r in radii), [(0, 0)]])
+    hole, square = circle(radius, outer), 2 * grid(round(2 / outer))[1] - 1
+    plate = np.r_[hole, square[np.hypot(*square.T) > radius + outer / 2]]
+    triangles = Delaunay(plate).simplices
+    triangles = triangles[(triangles >= len(hole)).any(axis=1)]
+    return together((Delaunay(disk).simplices, disk), (triangles, plate))
+
+
+def with_warnings(comm, cells, points, **options):
+    """The mesh from equal shares of cells and unequal shares of points; and the warnings."""
+    share = np.array_split(np.arange(len(cells)), comm.size)[comm.rank]
+    points = np.array_split(np.asarray(points), np.arange(1, comm.size) ** 2)[comm.rank]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        msh = mesh.create_mesh(comm, [cells[i] for i in share], points, **options)
+    return msh, [str(each.message) for each in caught]
+
+
+def repaired(comm, cells, points, **options):
+    """The mesh, which has no open seam, and the list of its repairs."""
+    msh, messages = with_warnings(comm, cells, points, **options)
+    assert len(messages) <= 1 and all(each.startswith("repaired") for each in messages), messages
+    return msh, "".join(messages)
+
+
+def euler(msh):
+    return sum((-1) ** dim * msh.topology.index_map(dim).size_global for dim in range(3))

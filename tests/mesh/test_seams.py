@@ -1,0 +1,204 @@
+"""Boundaries that meet are joined, and those that nearly meet get a warning with a cure."""
+
+import re
+
+import numpy as np
+import pytest
+import ufl
+from flawed_meshes import (
+    boxes,
+    cubed_sphere,
+    disk_in_square,
+    euler,
+    globe,
+    grid,
+    halved,
+    repaired,
+    soup,
+    together,
+    turned,
+    with_warnings,
+)
+from mesh_files import measures, rings
+from mpi4py import MPI
+from pytest import approx
+from support import solve_dirichlet
+
+from vem_petsc import MeshError, fem
+from vem_petsc.fem.petsc import LinearProblem
+
+pytestmark = pytest.mark.timeout(120)
+
+
+def text(points, digits):
+    return np.char.mod(f"%.{digits}g", points).astype(float)
+
+
+def single(points):
+    return np.float32(points).astype(float)
+
+
+def jittered(points, amount):
+    return points + np.random.default_rng(1).uniform(-amount, amount, points.shape)
+
+
+ROUNDINGS = {
+    "float32": (np.float32, 1),
+    "held in float64": (single, 1),
+    "scaled afterwards": (lambda x: 6.371e6 * single(x), 6.371e6),
+    "moved afterwards": (lambda x: single(x) + np.array([5e5, 5e6, 0]), 1),
+    "small": (lambda x: single(1e-9 * x), 1e-9),
+    "far": (lambda x: single(jittered(x, 1e-4) + 3000), 1),
+    "six digits": (lambda x: text(jittered(1.3 * x, 1e-6), 6), 1.3),
+    "seven digits, far": (lambda x: text(jittered(x, 1e-4) + 3000, 7), 1),
+    "eight digits": (lambda x: text(single(x), 8), 1),
+}
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", ROUNDINGS)
+def test_a_rounded_cubed_sphere_is_closed(comm, name):
+    (cells, points), (rounded, radius) = cubed_sphere(12), ROUNDINGS[name]
+    msh, warning = repaired(comm, cells, rounded(points))
+    assert "merged 148 duplicate points" in warning and euler(msh) == 2
+    assert measures(msh) == approx((864, 4 * np.pi * radius**2, 0), rel=1e-2, abs=0)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("radius, west", [(1, 0), (6.371e6, -180)])
+@pytest.mark.parametrize("kind", ["quadrilaterals", "triangles", "soup"])
+def test_a_single_precision_globe_is_closed(comm, kind, radius, west):
+    cells, points = globe(24, radius, west)
+    cells = cells if kind == "quadrilaterals" else halved(cells)
+    msh, _ = repaired(comm, *(soup(cells, points) if kind == "soup" else (cells, points)))
+    assert euler(msh) == 2 and msh.topology.index_map(0).size_global == 23 * 24 + 2
+    assert measures(msh)[1:] == approx((4 * np.pi * radius**2, 0), rel=1e-2)
+
+
+def two_grids(gap, left=4, right=4):
+    (a, p), (b, q) = grid(left), grid(right)
+    return together((a, p), (b, q + np.array([1 + gap, 0])))
+
+
+@pytest.mark.parallel
+def test_a_rounded_seam_whose_vertices_do_not_match(comm):
+    cells, points = two_grids(0, 30, 41)
+    msh, _ = repaired(comm, cells, np.float32(turned(points)))
+    assert measures(msh)[1:] == approx((2, 6))
+
+
+def cured(comm, cells, points):
+    """The open mesh, its warning, and the mesh with the tolerance that the warning names."""
+    apart, messages = with_warnings(comm, cells, points)
+    (warning,) = [each for each in messages if "nearly meet" in each]
+    tolerance = float(re.search(r"tolerance=(\S+)", warning)[1])
+    return apart, warning, repaired(comm, cells, points, tolerance=tolerance)[0]
+
+
+def linear_error(msh):
+    """Of the harmonic function x + 2y, given on the outer boundary alone."""
+    V, x = fem.functionspace(msh, ("VEM", 2)), ufl.SpatialCoordinate(msh)
+    u, v, exact = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    exact.interpolate(lambda p: p[0] + 2 * p[1])
+    outer = fem.locate_dofs_geometrical(V, lambda p: np.abs(p[:2]).max(axis=0) > 1 - 1e-9)
+    a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx
+    problem = LinearProblem(a, (x[0] + 2 * x[1]) * v * ufl.dx, bcs=[fem.dirichletbc(exact, outer)])
+    return fem.errornorm(problem.solve(), x[0] + 2 * x[1], "L2")
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "sizes", [(0.07, 0.1, 0), (0.07, 0.1, 0.03), (0.0507, 0.1, 0), (0.25, 0.06, 1), (0.04, 0.25, 1)]
+)
+def test_a_disk_is_joined_to_the_square_around_it(comm, sizes):
+    cells, points = disk_in_square(*sizes)
+    apart, warning, joined = cured(comm, cells, points)
+    gap, x, y = map(float, re.search(r"up to (\S+) near \((\S+), (\S+)\)", warning).groups())
+    assert gap == approx(max(sizes[:2]) ** 2 / 4, rel=0.3) and np.hypot(x, y) == approx(0.5, 0.05)
+    assert measures(joined) == approx((len(cells), 4, 8)) and euler(joined) == 1
+    assert linear_error(joined) < 1e-9 and linear_error(apart) > 0.01
+    assert rings(joined) == rings(cured(MPI.COMM_SELF, cells, points)[2])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("height", [lambda r: np.cos(r), lambda r: np.maximum(0.5 - r, 0) * 3])
+def test_a_seam_in_space_is_joined(comm, height):
+    cells, points = disk_in_square(0.07, 0.1, 0.03)
+    joined = cured(comm, cells, np.c_[points, height(np.hypot(*points.T))])[2]
+    assert euler(joined) == 1 and measures(joined)[2] == approx(8, rel=0.1)
+
+
+@pytest.mark.parametrize("tolerance", [0.003, 0.01, 0.03, 0.1])
+def test_any_sound_tolerance_joins(comm, tolerance):
+    msh, _ = repaired(comm, *disk_in_square(0.07, 0.1, 0.03), tolerance=tolerance)
+    assert measures(msh)[1:] == approx((4, 8))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("gap, right", [(1e-4, 4), (-1e-3, 4), (3e-3, 7), (-3e-3, 7)])
+@pytest.mark.parametrize("origin", [0, 5e6])
+def test_a_real_gap_stays_until_a_tolerance_closes_it(comm, gap, right, origin):
+    cells, points = two_grids(gap, 4, right)
+    apart, warning, joined = cured(comm, cells, points + origin)
+    assert f"gap of up to {abs(gap):.3g} near" in warning and measures(apart)[2] == approx(8)
+    assert measures(joined)[1:] == approx((2 + gap, 6 + 2 * gap))
+    assert with_warnings(comm, cells, points + origin, keep_slits=True)[1] == []
+
+
+@pytest.mark.parallel
+def test_a_tolerance_joins_a_noisy_soup(comm):
+    cells, points = soup(halved(grid(5)[0]), grid(5)[1])
+    joined = cured(comm, cells, jittered(points, 1e-3))[2]
+    assert joined.topology.index_map(0).size_global == 36 and euler(joined) == 1
+
+
+def test_a_small_tolerance_keeps_apart(comm):
+    msh, messages = with_warnings(comm, *two_grids(1e-7), tolerance=1e-9)
+    assert measures(msh)[2] == approx(8) and "nearly meet" in messages[0]
+
+
+def fan(angle, n=8):
+    """A sector of the unit disk, whose two lips have different vertices."""
+    cells, points = grid(n)
+    radii, angles = points[:, 0] ** (1 + points[:, 1] / 3), angle * points[:, 1]
+    return cells, radii[:, None] * np.c_[np.cos(angles), np.sin(angles)]
+
+
+STRIP = halved(grid(6)[0]), grid(6)[1] * [1, 1e-5]
+ORDINARY = {
+    "narrow strip": STRIP,
+    "narrow strip in space": (STRIP[0], np.c_[STRIP[1], STRIP[1][:, 0] ** 2]),
+    "single layer": boxes(*((i, i + 1, 0, 1e-9) for i in range(4))),
+    "sharp tip": fan(0.01),
+    "reentrant by 5°": fan(np.radians(355)),
+    "reentrant by 0.2°": fan(np.radians(359.8)),
+    "slot": two_grids(0.05),
+    "small hole": boxes((0, 1, 0, 1), (1, 1.001, 0, 0.5), (1, 1.001, 0.501, 1), (1.001, 2, 0, 1)),
+}
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", ORDINARY)
+def test_ordinary_boundaries_get_no_warning(comm, name):
+    cells, points = ORDINARY[name]
+    kept = with_warnings(comm, cells, points, keep_slits=True)[0]
+    msh, _ = repaired(comm, cells, points)
+    assert measures(msh)[:2] == approx(measures(kept)[:2], rel=1e-9, abs=0)
+    assert euler(msh) == {"slot": 2, "small hole": 0}.get(name, 1)
+
+
+@pytest.mark.parallel
+def test_a_tolerance_spares_thin_cells_and_short_edges(comm):
+    layers = boxes((0, 1, 0, 1e-7), (0, 1, 1e-7, 2e-7), (0, 1, 2e-7, 1), (1.001, 2, 0.3, 0.7))
+    msh, _ = repaired(comm, *layers, tolerance=0.01)
+    assert measures(msh)[0] == 4 and msh.topology.pieces[0] == 1
+    x = ufl.SpatialCoordinate(msh)
+    uh = solve_dirichlet(fem.functionspace(msh, ("VEM", 2)), x[0] * x[1])
+    assert fem.errornorm(uh, x[0] * x[1], "L2") < 1e-8
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("tolerance", [-1, np.nan, np.inf, "0.1", True, [0.1], 0.25, 1e3])
+def test_a_bad_tolerance_is_refused(comm, tolerance):
+    with pytest.raises(MeshError, match="tolerance"):
+        repaired(comm, *two_grids(0.01), tolerance=tolerance)
