@@ -12,6 +12,7 @@ from vem_petsc.mesh.entities import (
 from vem_petsc.mesh.generation.rectangle import (
     CellType,
     DiagonalType,
+    GhostMode,
     create_rectangle,
     create_unit_square,
 )
@@ -19,6 +20,7 @@ from vem_petsc.mesh.generation.regions import Disk, Polygon, Sector
 from vem_petsc.mesh.generation.triangulation import create_triangulation
 from vem_petsc.mesh.generation.voronoi import create_voronoi
 from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.mesh.periodic import make_periodic
 from vem_petsc.mesh.refinement import refine
 from vem_petsc.mesh.tags import MeshTags, meshtags
 
@@ -26,6 +28,7 @@ __all__ = [
     "CellType",
     "DiagonalType",
     "Disk",
+    "GhostMode",
     "Mesh",
     "MeshTags",
     "Polygon",
@@ -43,6 +46,7 @@ __all__ = [
     "from_dolfinx",
     "locate_entities",
     "locate_entities_boundary",
+    "make_periodic",
     "meshtags",
     "refine",
 ]

@@ -15,13 +15,10 @@ from vem_petsc.parallel.runtime import MPI
 
 
 def check_same(comm: MPI.Comm, **arguments: Any) -> None:
-    """Refuse arguments that differ among the ranks, which would then wait for different messages.
-
-    Each value must survive pickling.
-    """
+    """Refuse arguments that differ among the ranks, which would then wait for each other."""
     for rank, theirs in enumerate(everyone := comm.allgather(arguments)):
         for name, value in theirs.items():
-            if value != everyone[0][name]:
+            if value != everyone[0][name] and str(value) != str(everyone[0][name]):  # As NaN is.
                 raise MeshError(
                     f"{name} is {everyone[0][name]} on rank 0 but {value} on rank {rank}; give "
                     "the same on every rank."

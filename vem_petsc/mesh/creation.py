@@ -13,8 +13,9 @@ from vem_petsc.element.cell.interval import BULGE_NODES, lagrange
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.errors import MeshError
 from vem_petsc.mesh import arguments
+from vem_petsc.mesh.atlases.boundary import warn_of_open_seam
 from vem_petsc.mesh.cells import Cells
-from vem_petsc.mesh.mesh import Mesh, build_mesh, metric_of
+from vem_petsc.mesh.mesh import Mesh, build_mesh, shared_metric
 from vem_petsc.mesh.repairing.checks import check_lists, check_points
 from vem_petsc.mesh.repairing.faces import Faces
 from vem_petsc.mesh.repairing.repair import Repair
@@ -104,16 +105,16 @@ def mesh_from_outline(
     offsets, vertices, points = outline.offsets, outline.vertices, outline.points
     first_cell = rank_offsets(comm, len(offsets) - 1)[comm.rank]
     point_offsets = rank_offsets(comm, len(points))
+    metric = shared_metric(comm, chart)
     with collective(comm):
-        metric = metric_of(chart)
         if chart is not None and level_set is not None:
             raise MeshError("give a chart or a level set, not both.")
         keep_slits = bool(keep_slits)
         tolerance = arguments.checked_tolerance(tolerance, keep_slits)
         check_points(points, point_offsets[comm.rank])
         check_lists(offsets, vertices, point_offsets[-1], first_cell)
-    given = {"chart": arguments.presence(chart), "level_set": arguments.presence(level_set)}
-    arguments.check_same(comm, **given, keep_slits=keep_slits, tolerance=tolerance, gdim=gdim)
+    options = {"level_set": arguments.presence(level_set), "gdim": gdim}
+    arguments.check_same(comm, **options, keep_slits=keep_slits, tolerance=tolerance)
 
     is_surface = level_set is not None or (gdim == 3 and chart is None)
     own_order = 0 if outline.bends is None else outline.bends.shape[1]
@@ -146,6 +147,8 @@ def mesh_from_outline(
         )
     if warning:
         warn(comm, warning)
+    elif chart is not None and not keep_slits:
+        warn_of_open_seam(msh)
     return msh, faces.followed_by(dropped) if len(dropped) else faces, notes + repairs
 
 

@@ -7,6 +7,8 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
+from vem_petsc.mesh.arguments import check_same, presence
+from vem_petsc.mesh.atlases.boundary import warn_of_open_seam
 from vem_petsc.mesh.creation import LevelSet, Outline, mesh_from_outline
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags, meshtags
@@ -50,6 +52,7 @@ def from_dolfinx(
         for each in tags:
             if each is not None and getattr(each, "topology", None) is not topology._cpp_object:
                 raise MeshError("the tags must be MeshTags of the DOLFINx mesh that is given.")
+    check_same(comm, tags=[presence(each) for each in tags])
 
     # DOLFINx frees its communicator with its mesh, which ours may outlive.
     is_world = MPI.Comm.Compare(comm, MPI.COMM_WORLD) == MPI.CONGRUENT
@@ -69,6 +72,8 @@ def from_dolfinx(
     repairs = [each for each in repairs if "clockwise" not in each and "unused" not in each]
     if repairs:
         warn(comm, f"repaired the DOLFINx mesh: {'; '.join(repairs)}.")
+    if chart is not None:
+        warn_of_open_seam(result)
     moved = [None if each is None else _move_tags(msh, each, result, nodes, cells) for each in tags]
     return (result, *moved) if tags else result
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array, rows_of
 from vem_petsc.errors import MeshError
+from vem_petsc.mesh.arguments import check_same
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.collective import collective
@@ -36,7 +37,8 @@ def locate_entities(msh: Mesh, dim: int, marker: Marker) -> Array:
         dim: 0 for vertices, 1 for edges, 2 for cells.
         marker: Takes points (3, n) and returns n truth values.
     """
-    vertices = msh.topology.connectivity(dim, 0)
+    with collective(msh.comm):
+        vertices = msh.topology.connectivity(dim, 0)
     is_refused = ~apply_marker(msh.comm, marker, msh.geometry.x)[vertices.array]
     refusals = np.bincount(rows_of(vertices.offsets), is_refused, vertices.num_nodes)
     return np.flatnonzero(refusals == 0).astype(np.int32)
@@ -45,6 +47,7 @@ def locate_entities(msh: Mesh, dim: int, marker: Marker) -> Array:
 def locate_entities_boundary(msh: Mesh, dim: int, marker: Marker) -> Array:
     """Like `locate_entities`, among the vertices or the edges of the boundary."""
     topology = msh.topology
+    check_same(msh.comm, dim=dim)
     if dim not in (0, 1):
         raise MeshError(f"the boundary has entities of dimension 0 and 1, not {dim}.")
     on_boundary = topology.is_exterior

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 
 from vem_petsc.errors import MeshError
+from vem_petsc.mesh.arguments import check_same, presence
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.distribution import distribute
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.mesh.topology import Topology
+from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.runtime import MPI, stage
 from vem_petsc.surface.chart import Chart
 from vem_petsc.surface.metric import PLANE, Metric
@@ -21,10 +23,11 @@ class Mesh:
         topology: The cells, edges and vertices.
         geometry: Their places.
         name: A name for output.
+        is_periodic: Whether some vertices stand for several places, of which `geometry.x` has one.
     """
 
     def __init__(self, comm: MPI.Comm, metrics: Sequence[Metric], cells: Cells) -> None:
-        self.comm, self.name = comm, "mesh"
+        self.comm, self.name, self.is_periodic = comm, "mesh", False
         self.topology = Topology(comm, cells)
         if self.topology.index_map(2).size_global == 0:
             raise MeshError("the mesh has no cells on any rank.")
@@ -40,6 +43,14 @@ class Mesh:
 def build_mesh(comm: MPI.Comm, metrics: Sequence[Metric], cells: Cells) -> Mesh:
     """Spread cells, of which any rank may give any share, and make them a mesh."""
     return Mesh(comm, metrics, distribute(comm, cells, len(metrics)))
+
+
+def shared_metric(comm: MPI.Comm, chart: Chart | None) -> Metric:
+    """The metric of a `chart` argument that all ranks must give."""
+    with collective(comm):
+        metric = metric_of(chart)
+    check_same(comm, chart=presence(chart))
+    return metric
 
 
 def metric_of(chart: Chart | None) -> Metric:

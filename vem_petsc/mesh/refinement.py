@@ -5,14 +5,13 @@ from typing import Any, overload
 
 import numpy as np
 
-from vem_petsc.arrays import Array, offsets_of, ranges, unique_rows
-from vem_petsc.errors import MeshError
+from vem_petsc.arrays import Array, offsets_of, ranges
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.distribution import distribute
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.subdivision import LABELS_PER_CELL, subdivide
-from vem_petsc.mesh.tags import MeshTags
-from vem_petsc.parallel.collective import collective, reduce
+from vem_petsc.mesh.tags import MeshTags, check_tags, find_values
+from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.exchange import Exchange, rank_groups, rank_offsets
 from vem_petsc.parallel.runtime import MPI, stage
 
@@ -36,14 +35,7 @@ def refine(msh: Mesh, *tags: MeshTags) -> Mesh | tuple[Any, ...]:
     Returns:
         The finer mesh; or, given tags, a tuple of that mesh and the tags on it.
     """
-    with collective(msh.comm):
-        for tag in tags:
-            if not isinstance(tag, MeshTags):
-                raise TypeError(
-                    f"refine splits every cell, and takes MeshTags, not {type(tag).__name__}."
-                )
-            if tag.topology is not msh.topology:
-                raise MeshError(f"the tags {tag.name!r} belong to another mesh.")
+    check_tags(msh, tags, "refine splits every cell")
     with stage("Mesh"):
         refinement = _Refinement(msh)
         return (refinement.fine, *map(refinement.carry, tags)) if tags else refinement.fine
@@ -77,7 +69,7 @@ class _Refinement:
         if not _is_balanced(comm, parts, len(metrics)):
             parts = distribute(comm, parts, len(metrics))
         self.fine = Mesh(comm, metrics, parts)
-        self.fine.name = coarse.name
+        self.fine.name, self.fine.is_periodic = coarse.name, coarse.is_periodic
 
     def carry(self, tag: MeshTags) -> MeshTags:
         """The tags of the fine mesh, found by a key that an entity shares with its parts."""
@@ -92,8 +84,8 @@ class _Refinement:
         else:
             keys = ranges(self.firsts[tag.indices], self.counts[tag.indices])
             values, wanted = np.repeat(values, self.counts[tag.indices]), geometry.cells.indices
-        entities, values = _look_up(comm, keys, values, wanted)
-        return MeshTags(self.fine.topology, tag.dim, entities.astype(np.int32), values, tag.name)
+        entities, values = find_values(comm, keys, values, wanted[:, None])
+        return MeshTags(self.fine.topology, tag.dim, entities, values, tag.name)
 
 
 def _is_balanced(comm: MPI.Comm, cells: Cells, num_charts: int) -> bool:
@@ -110,27 +102,3 @@ def _running_sums(comm: MPI.Comm, keys: Array, counts: Array) -> Array:
     sums = np.empty_like(counts)
     sums[order] = rank_offsets(comm, counts.sum())[comm.rank] + offsets_of(counts[order])[:-1]
     return exchange.reply(sums)
-
-
-def _look_up(comm: MPI.Comm, keys: Array, values: Array, wanted: Array) -> tuple[Array, Array]:
-    """The distinct values that any rank gives for the wanted keys; a negative one has none.
-
-    Returns:
-        Positions in `wanted`, ascending, and a value for each.
-    """
-    kinds = comm.allgather((len(values) > 0, values.dtype))
-    dtype = np.result_type(*([kind for is_used, kind in kinds if is_used] or [kinds[0][1]]))
-    given = Exchange(comm, keys % comm.size)
-    keys, values = given.send(keys.astype(np.int64)), given.send(values.astype(dtype))
-    rows = unique_rows(np.stack([keys, np.unique(values, return_inverse=True)[1]], axis=1))[0]
-    rows = rows[np.argsort(keys[rows], kind="stable")]
-
-    positions = np.flatnonzero(wanted >= 0)
-    asked = Exchange(comm, wanted[positions] % comm.size)
-    questions = asked.send(wanted[positions])
-    starts = np.searchsorted(keys[rows], questions)
-    counts = np.searchsorted(keys[rows], questions, side="right") - starts
-    answers = Exchange(comm, np.repeat(asked.sources, counts))
-    positions = answers.send(np.repeat(asked.send(positions), counts))
-    order = np.argsort(positions, kind="stable")
-    return positions[order], answers.send(values[rows[ranges(starts, counts)]])[order]

@@ -1,5 +1,6 @@
 """Integer labels on some of a mesh's entities."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,9 +8,12 @@ import numpy.typing as npt
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
+from vem_petsc.mesh.arguments import check_same
+from vem_petsc.mesh.meeting import look_up
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.runtime import MPI
 
 
 @dataclass(eq=False)
@@ -60,3 +64,31 @@ def checked_entities(msh: Mesh, dim: int, entities: npt.ArrayLike) -> Array:
             f"rank {msh.comm.rank} has {count} entities of dimension {dim}, not {index}."
         )
     return indices.astype(np.int32)
+
+
+def check_tags(msh: Mesh, tags: Sequence[MeshTags], usage: str) -> None:
+    """Refuse arguments that should be tags of a mesh. `usage` starts the message."""
+    with collective(msh.comm):
+        for tag in tags:
+            if not isinstance(tag, MeshTags):
+                raise TypeError(f"{usage}, and takes MeshTags, not {type(tag).__name__}.")
+            if tag.topology is not msh.topology:
+                raise MeshError(f"the tags {tag.name!r} belong to another mesh.")
+    check_same(msh.comm, **{"the list of the tags' dimensions": [tag.dim for tag in tags]})
+
+
+def find_values(comm: MPI.Comm, keys: Array, values: Array, wanted: Array) -> tuple[Array, Array]:
+    """The distinct values that any rank gives for the keys in each row of `wanted` (n, m).
+
+    Returns:
+        Rows of `wanted`, ascending, and a value for each. A negative key has none.
+    """
+    kinds = comm.allgather((len(values) > 0, values.dtype))
+    dtype = np.result_type(*([kind for is_used, kind in kinds if is_used] or [kinds[0][1]]))
+    asked = np.flatnonzero(wanted >= 0)
+    keys = keys.astype(np.int64)[:, None]
+    rows, values = look_up(comm, wanted.ravel()[asked, None], keys, values.astype(dtype))
+    rows = asked[rows] // wanted.shape[1]
+    pairs = np.stack([rows, np.unique(values, return_inverse=True)[1]], axis=1)
+    first = np.unique(pairs, axis=0, return_index=True)[1]
+    return rows[first].astype(np.int32), values[first]

@@ -6,14 +6,15 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from vem_petsc.errors import MeshError, format_point
+from vem_petsc.mesh.arguments import check_same, presence
 from vem_petsc.mesh.atlases.facing import facing_signs
 from vem_petsc.mesh.atlases.gluing import glue
-from vem_petsc.mesh.atlases.rim import Charts, Rim, dot, length
+from vem_petsc.mesh.atlases.rim import Charts, Rim
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.generation.regions import Region, checked_count
 from vem_petsc.mesh.generation.voronoi import voronoi_cells
 from vem_petsc.mesh.mesh import Mesh, build_mesh, metric_of
-from vem_petsc.parallel.collective import on_root
+from vem_petsc.parallel.collective import collective, on_root
 from vem_petsc.parallel.runtime import MPI, stage
 from vem_petsc.surface.chart import Chart
 from vem_petsc.surface.metric import Metric
@@ -42,8 +43,10 @@ def create_atlas(
     Raises:
         MeshError: If boundaries nearly meet but do not. The message gives the gap.
     """
-    patches = [_checked(patch, number) for number, patch in enumerate(patches)]
-    metrics = [metric_of(chart) for chart, _, _ in patches]
+    with collective(comm):
+        patches = [_checked(patch, number) for number, patch in enumerate(patches)]
+        metrics = [metric_of(chart) for chart, _, _ in patches]
+    check_same(comm, **{"the list of charts": [presence(chart) for chart, _, _ in patches]})
     if not patches:
         raise MeshError("an atlas needs at least one patch (chart, region, num_cells).")
     if len({metric.dim for metric in metrics}) > 1:
@@ -90,24 +93,12 @@ def _refuse_near_misses(boundary: Rim) -> None:
     """Raise `MeshError` where two boundaries run side by side, close to each other."""
     if len(boundary.sides) == 0:
         return
-    reach = _NEAR_MISS * boundary.patch_sizes()
-    middles = boundary.at(np.arange(len(reach)), np.array([0.5]))[0][:, 0]
-    near = boundary.contacts(middles, reach)
-    near = near[(near.t > 0) & (near.t < 1) & (near.gaps < reach[near.points])]
-    here, tangents, conormals = boundary.frames(near.points, np.full(len(near.t), 0.5))
-    there, *others = boundary.frames(near.curves, near.t)
-    is_miss = (np.abs(dot(tangents, others[0])) > 0.995) & (dot(conormals, others[1]) < 0.9)
-
-    # The sides of a narrow strip or slit are close in their chart too.
-    patches = boundary.patches[np.stack([near.points, near.curves])]
-    jacobians = boundary.charts(patches[0], here)[1]
-    in_chart = length(dot(jacobians, (there - here)[:, None]))
-    is_miss &= (patches[0] != patches[1]) | (in_chart > 4 * near.gaps + reach[near.points])
-    if is_miss.any():
-        worst = np.flatnonzero(is_miss)[near.gaps[is_miss].argmax()]
+    near = boundary.alongside(_NEAR_MISS * boundary.patch_sizes())
+    if len(near.gaps):
+        worst = near.gaps.argmax()
         curve = near.points[worst]
         raise MeshError(
             f"{boundary.name(curve, 'nearly meets', near.curves[worst])}, but leaves a gap of "
-            f"{near.gaps[worst]:.3g} near {format_point(middles[curve])}; make the boundaries "
-            "meet to ten digits, or pass allow_gaps=True to keep them apart."
+            f"{near.gaps[worst]:.3g} near {format_point(boundary.middles[curve])}; make the "
+            "boundaries meet to ten digits, or pass allow_gaps=True to keep them apart."
         )

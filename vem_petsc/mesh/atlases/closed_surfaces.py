@@ -8,9 +8,11 @@ import numpy as np
 import ufl
 
 from vem_petsc.errors import MeshError
+from vem_petsc.mesh.arguments import check_same
 from vem_petsc.mesh.atlases.atlas import create_atlas
 from vem_petsc.mesh.generation.regions import Disk, Polygon, checked_count
 from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.surface.chart import Chart, stereographic
 
@@ -26,10 +28,14 @@ def create_sphere(
         radius: The radius.
         seed: Chooses the polygons.
     """
-    counts = [checked_count(each, "the number of cells") for each in np.ravel(num_cells).tolist()]
-    if len(counts) not in (1, 2):
-        raise MeshError(f"num_cells must be a number or a pair (north, south), not {num_cells}.")
-    north, south = stereographic("north", radius), stereographic("south", radius)
+    with collective(comm):
+        counts = [checked_count(n, "the number of cells") for n in np.ravel(num_cells).tolist()]
+        if len(counts) not in (1, 2):
+            raise MeshError(
+                f"num_cells must be a number or a pair (north, south), not {num_cells}."
+            )
+        north, south = stereographic("north", radius), stereographic("south", radius)
+    check_same(comm, radius=radius)
     return create_atlas(comm, [(north, Disk(), counts[0]), (south, Disk(), counts[-1])], seed=seed)
 
 
@@ -44,6 +50,7 @@ def create_cubed_sphere(
         radius: The radius.
         seed: Chooses the polygons.
     """
+    check_same(comm, radius=radius)
     if not 0 < radius < math.inf:
         raise MeshError(f"the radius must be positive and finite, not {radius}.")
 
@@ -74,6 +81,7 @@ def create_torus(
         num_cells: How many Voronoi polygons to make.
         seed: Chooses the polygons.
     """
+    check_same(comm, major_radius=major_radius, minor_radius=minor_radius)
     if not 0 < minor_radius < major_radius < math.inf:
         raise MeshError(
             "a torus needs 0 < minor_radius < major_radius, not "

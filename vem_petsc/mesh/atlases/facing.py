@@ -55,7 +55,7 @@ def _cones(charts: Charts, cells: Cells) -> Array:
     height = t[:, None]
     coordinates = cells.polygons.origins[owners, None, None] + bottom + height * (top - bottom)
     areas = cross((1 - height) * along_bottom - height * along_top, top - bottom)
-    points, jacobians = charts(cells.charts[owners], coordinates)
+    points, jacobians = charts(cells, owners, coordinates)
     cones = dot(
         points - points.mean(axis=(0, 1, 2)), np.cross(jacobians[..., 0], jacobians[..., 1])
     )

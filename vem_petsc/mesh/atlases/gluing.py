@@ -52,7 +52,7 @@ def glue(charts: Charts, cells: Cells) -> Glued:
         rim = _rim(charts, cells)
         leaders = _leaders(rim, tolerance)
         followers = np.flatnonzero(leaders != np.arange(len(leaders)))
-        matched, errors = _match_speeds(cells, rim, leaders[followers], followers, tolerance)
+        matched, errors = match_speeds(cells, rim, leaders[followers], followers, tolerance)
         poor = np.unique(leaders[followers[errors > 10 * tolerance]])
         if len(poor) == 0:
             labels = cells.labels.copy()
@@ -74,7 +74,7 @@ def _rim(charts: Charts, cells: Cells) -> Rim:
 
 def _tolerance(rim: Rim) -> float:
     coordinates = rim.polygons.corners[rim.sides]
-    points, jacobians = rim.charts(rim.patches, coordinates)
+    points, jacobians = rim.mapped(np.arange(len(rim.sides)), coordinates)
     digits = np.abs(points) + dot(np.abs(jacobians), np.abs(coordinates)[:, None])
     return _TOLERANCE * rim.patch_sizes().min() + _ROUNDING * digits.max()
 
@@ -163,14 +163,19 @@ def _refuse_overlaps(rim: Rim, same: Contacts) -> None:
         )
 
 
-def _match_speeds(
-    cells: Cells, rim: Rim, leaders: Array, followers: Array, tolerance: float
+def match_speeds(
+    cells: Cells,
+    rim: Rim,
+    leaders: Array,
+    followers: Array,
+    tolerance: float,
+    shift: Array | float = 0,
 ) -> tuple[Cells, Array]:
-    """Run through each follower as its leader is run through, and return how far they differ."""
+    """Run through each follower as through its shifted leader, and return how far they differ."""
     is_opposite = (rim.ends[leaders, 0] != rim.ends[followers, 0])[:, None]
 
     def wanted(t: Array) -> Array:
-        return rim.at(leaders, np.where(is_opposite, 1 - t, t))[0]
+        return rim.at(leaders, np.where(is_opposite, 1 - t, t))[0] + shift
 
     t = rim.project(followers, wanted(BULGE_NODES))[0]
     is_uneven = np.abs(t - BULGE_NODES).max(axis=1) * rim.lengths[followers] > tolerance / 10

@@ -40,14 +40,14 @@ class Charts:
             Program(np.column_stack([np.array(m.position), m.jacobian]).flat) for m in metrics
         ]
 
-    def __call__(self, charts: Array, coordinates: Array) -> tuple[Array, Array]:
-        """The points (n, ..., 3) and Jacobians (n, ..., 3, 2) at coordinates (n, ..., 2)."""
-        values = np.zeros((9, *coordinates.shape[:-1]))
+    def __call__(self, cells: Cells, owners: Array, coordinates: Array) -> tuple[Array, Array]:
+        """Points (n, ..., 3) and Jacobians (n, ..., 3, 2) at coordinates (n, ..., 2) of cells."""
+        values, charts = np.zeros((9, *coordinates.shape[-2::-1])), cells.charts[owners]
         for rows in group_rows(charts[:, None]):
-            points = ChartPoints(np.moveaxis(coordinates[rows], -1, 0), np.zeros(0))
+            points = ChartPoints(coordinates[rows].T, cells.parameters[owners[rows]].T)
             for i, value in enumerate(self._programs[charts[rows[0]]](points)):
-                values[i, rows] = value
-        values = np.moveaxis(values, 0, -1).reshape(*coordinates.shape[:-1], 3, 3)
+                values[i][..., rows] = value
+        values = values.T.reshape(*coordinates.shape[:-1], 3, 3)
         return values[..., 0], values[..., 1:]
 
 
@@ -59,6 +59,12 @@ class Contacts:
     curves: Array
     t: Array
     gaps: Array
+
+    @staticmethod
+    def concatenate(parts: Sequence["Contacts"]) -> "Contacts":
+        """All the pairs of several sets."""
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return Contacts(*map(np.concatenate, fields))
 
     def __getitem__(self, chosen: Array) -> "Contacts":
         return Contacts(*(each[chosen] for each in vars(self).values()))
@@ -74,7 +80,8 @@ class Rim:
 
     def __init__(self, charts: Charts, cells: Cells, sides: Array) -> None:
         self.charts, self.polygons, self.sides = charts, cells.polygons, sides
-        self.patches = cells.charts[self.polygons.owners[sides]]
+        self._cells, self._owners = cells, cells.polygons.owners[sides]
+        self.patches = cells.charts[self._owners]
         self.ends = cells.vertices[np.stack([sides, self.polygons.following[sides]], axis=1)]
 
     @functools.cached_property
@@ -87,16 +94,25 @@ class Rim:
         """The length of each curve, roughly."""
         return length(self.at(np.arange(len(self.sides)), _SAMPLES)[1]).mean(axis=1)
 
+    @property
+    def middles(self) -> Array:
+        """(curves, 3), the points at the parameter 1/2."""
+        return self.samples[:, len(_SAMPLES) // 2]
+
+    def mapped(self, curves: Array, coordinates: Array) -> tuple[Array, Array]:
+        """The points and Jacobians at coordinates (n, ..., 2) in the charts of curves (n,)."""
+        return self.charts(self._cells, self._owners[curves], coordinates)
+
     def at(self, curves: Array, t: Array) -> tuple[Array, Array]:
         """Points and tangents (n, m, 3) on curves (n,), at parameters (m,) or (n, m)."""
         coordinates, tangents = self.polygons.trace(self.sides[curves], t)
-        points, jacobians = self.charts(self.patches[curves], coordinates)
+        points, jacobians = self.mapped(curves, coordinates)
         return points, dot(jacobians, tangents[..., None, :])
 
     def frames(self, curves: Array, t: Array) -> tuple[Array, Array, Array]:
         """The chart coordinates, unit tangents and outward conormals at one parameter each."""
         coordinates, steps = (a[:, 0] for a in self.polygons.trace(self.sides[curves], t[:, None]))
-        jacobians = self.charts(self.patches[curves], coordinates)[1]
+        jacobians = self.mapped(curves, coordinates)[1]
         tangents = unit(dot(jacobians, steps[:, None]))
         return (
             coordinates,
@@ -128,6 +144,26 @@ class Rim:
         found = np.concatenate([[], *near]).astype(np.int64)
         t, gaps = self.project(curves, points[found, None])
         return Contacts(found, curves, t[:, 0], gaps[:, 0])[gaps[:, 0] <= reach[curves]]
+
+    def facing(self, curves: Array, t: float, shift: Array, reach: Array | float) -> Contacts:
+        """Where a shift takes the point t of some curves to a curve that could be glued to them."""
+        found = self.contacts(self.at(curves, np.array([t], float))[0][:, 0] + shift, reach)
+        found = Contacts(curves[found.points], found.curves, found.t, found.gaps)
+        _, tangents, conormals = self.frames(found.points, np.full(len(found.t), float(t)))
+        _, *others = self.frames(found.curves, found.t)
+        return found[(np.abs(dot(tangents, others[0])) > 0.995) & (dot(conormals, others[1]) < 0.9)]
+
+    def alongside(self, reach: Array) -> Contacts:
+        """The middles of curves that run beside another, within a reach (curves,) of both."""
+        near = self.facing(np.arange(len(reach)), 0.5, np.zeros(3), reach)
+        near = near[(near.t > 0) & (near.t < 1) & (near.gaps < reach[near.points])]
+
+        # The sides of a narrow strip or slit are close in their chart too.
+        here = self.frames(near.points, np.full(len(near.t), 0.5))[0]
+        steps = self.frames(near.curves, near.t)[0] - here
+        in_chart = length(dot(self.mapped(near.points, here)[1], steps[:, None]))
+        is_far = in_chart > 4 * near.gaps + reach[near.points]
+        return near[is_far | (self.patches[near.points] != self.patches[near.curves])]
 
     def name(self, curve: int, verb: str, other: int) -> str:
         """Says what the patch of one curve does to that of another, for an error message."""

@@ -2,15 +2,20 @@
 
 import enum
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 
+from vem_petsc.arrays import Array
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.errors import MeshError
+from vem_petsc.mesh.arguments import check_same
+from vem_petsc.mesh.atlases.boundary import warn_of_open_seam
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.generation.regions import checked_count
-from vem_petsc.mesh.mesh import Mesh, build_mesh, metric_of
+from vem_petsc.mesh.mesh import Mesh, build_mesh, shared_metric
+from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.surface.chart import Chart
 
@@ -30,6 +35,13 @@ class DiagonalType(enum.Enum):
     crossed = 2
 
 
+class GhostMode(enum.Enum):
+    """Accepted for DOLFINx's sake. A rank holds its own cells alone, in either mode."""
+
+    none = 0
+    shared_facet = 1
+
+
 # Corners 0 to 3 run counter-clockwise from the lower left, and 4 is the centre.
 _PATTERNS = {
     "quadrilateral": [[0, 1, 2, 3]],
@@ -45,8 +57,12 @@ def create_rectangle(
     points: npt.ArrayLike,
     n: Sequence[int],
     cell_type: CellType = CellType.triangle,
-    *,
+    dtype: npt.DTypeLike = np.float64,
+    ghost_mode: GhostMode = GhostMode.shared_facet,
+    partitioner: Any = None,
     diagonal: DiagonalType = DiagonalType.right,
+    gdim: int = 2,
+    *,
     chart: Chart | None = None,
 ) -> Mesh:
     """Mesh a rectangle.
@@ -56,17 +72,25 @@ def create_rectangle(
         points: Two opposite corners.
         n: The number of intervals along each axis.
         cell_type: Triangles or quadrilaterals.
+        dtype: Of the coordinates; float64 alone.
+        ghost_mode: Has no effect.
+        partitioner: Has no effect; `-mat_partitioning_type` chooses one.
         diagonal: How the triangles lie.
+        gdim: 2; or 3, with a chart.
         chart: Maps the rectangle onto a surface.
     """
-    low, high = np.sort(np.asarray(points, float)[:, :2], axis=0)
-    if not (np.isfinite(high - low) & (high > low)).all():
-        raise MeshError(f"the corners {low} and {high} span no rectangle.")
-    nx, ny = (checked_count(count, "the number of intervals") for count in n)
-    name = getattr(cell_type, "name", cell_type)  # DOLFINx's own enumerations serve too.
-    if name not in CellType.__members__:
-        raise MeshError(f"cell_type must be CellType.triangle or quadrilateral, not {cell_type!r}.")
-    pattern = np.array(_PATTERNS[diagonal.name if name == "triangle" else "quadrilateral"])
+    metric = shared_metric(comm, chart)
+    with collective(comm):
+        low, high, nx, ny = _checked_box(points, n)
+        kind = _member(cell_type, CellType, "cell_type")
+        kind = _member(diagonal, DiagonalType, "diagonal") if kind == "triangle" else kind
+        _member(ghost_mode, GhostMode, "ghost_mode")
+        if np.dtype(dtype) != np.float64:
+            raise MeshError(f"dtype must be float64, not {np.dtype(dtype)}; leave it out.")
+        if gdim not in (2, metric.dim):
+            raise MeshError(f"gdim must be 2, not {gdim}; a chart puts the rectangle in space.")
+    check_same(comm, points=[low.tolist(), high.tolist()], n=(nx, ny), cell_type=kind)
+    pattern = np.array(_PATTERNS[kind])
 
     start, stop = (nx * ny * rank // comm.size for rank in (comm.rank, comm.rank + 1))
     boxes, corners = np.arange(start, stop)[:, None], pattern.ravel()
@@ -76,7 +100,28 @@ def create_rectangle(
     offsets = np.arange(0, len(t) + 1, pattern.shape[1])
     polygons = Polygons.straight(offsets, (1 - t) * low + t * high)
     cells = Cells.plain(polygons, vertices, start * len(pattern))
-    return build_mesh(comm, [metric_of(chart)], cells)
+    msh = build_mesh(comm, [metric], cells)
+    warn_of_open_seam(msh)
+    return msh
+
+
+def _checked_box(points: npt.ArrayLike, n: Sequence[int]) -> tuple[Array, Array, int, int]:
+    if np.shape(points) not in ((2, 2), (2, 3)) or np.shape(n) != (2,):
+        raise MeshError(f"a rectangle takes two corners and two counts, not {points!r} and {n}.")
+    low, high = np.sort(np.asarray(points, float)[:, :2], axis=0)
+    if not (np.isfinite(high - low) & (high > low)).all():
+        raise MeshError(f"the corners {low} and {high} span no rectangle.")
+    nx, ny = (checked_count(count, "the number of intervals") for count in n)
+    return low, high, nx, ny
+
+
+def _member(value: Any, kind: type[enum.Enum], argument: str) -> str:
+    """The name of a member of an enumeration. DOLFINx's own enumerations serve too."""
+    name = getattr(value, "name", value)
+    if name not in list(kind.__members__):
+        names = " or ".join(kind.__members__)
+        raise MeshError(f"{argument} must be {kind.__name__}.{names}, not {value!r}.")
+    return name
 
 
 def create_unit_square(
@@ -84,10 +129,14 @@ def create_unit_square(
     nx: int,
     ny: int,
     cell_type: CellType = CellType.triangle,
-    *,
+    dtype: npt.DTypeLike = np.float64,
+    ghost_mode: GhostMode = GhostMode.shared_facet,
+    partitioner: Any = None,
     diagonal: DiagonalType = DiagonalType.right,
+    gdim: int = 2,
+    *,
     chart: Chart | None = None,
 ) -> Mesh:
     """Mesh the unit square; see `create_rectangle`."""
-    corners = [[0, 0], [1, 1]]
-    return create_rectangle(comm, corners, (nx, ny), cell_type, diagonal=diagonal, chart=chart)
+    options = cell_type, dtype, ghost_mode, partitioner, diagonal, gdim
+    return create_rectangle(comm, [[0, 0], [1, 1]], (nx, ny), *options, chart=chart)

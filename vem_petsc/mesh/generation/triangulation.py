@@ -12,11 +12,12 @@ import shapely
 from vem_petsc.arrays import Array, cross
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.errors import MeshError
+from vem_petsc.mesh.atlases.boundary import warn_of_open_seam
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.generation.outline import Outline, as_complex
 from vem_petsc.mesh.generation.progress import progress
 from vem_petsc.mesh.generation.regions import Region, checked_count
-from vem_petsc.mesh.mesh import Mesh, build_mesh, metric_of
+from vem_petsc.mesh.mesh import Mesh, build_mesh, shared_metric
 from vem_petsc.parallel.collective import on_root
 from vem_petsc.parallel.runtime import MPI, stage
 from vem_petsc.surface.chart import Chart
@@ -74,9 +75,11 @@ def create_triangulation(
         chart: Maps the region onto a surface.
         curved: If false, chords replace the arcs of the boundary.
     """
-    metric = metric_of(chart)
+    metric = shared_metric(comm, chart)
     cells = on_root(comm, lambda: triangle_cells(region, num_cells, curved), Cells.empty())
-    return build_mesh(comm, [metric], cells)
+    msh = build_mesh(comm, [metric], cells)
+    warn_of_open_seam(msh)
+    return msh
 
 
 @stage("Mesh")

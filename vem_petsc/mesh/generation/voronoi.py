@@ -9,6 +9,7 @@ import shapely
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError, format_point
+from vem_petsc.mesh.atlases.boundary import warn_of_open_seam
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.generation.lloyd import centroidal_sites
 from vem_petsc.mesh.generation.outline import Outline, as_complex, boundary_sides, polygons_of
@@ -21,7 +22,7 @@ from vem_petsc.mesh.generation.tiling import (
     voronoi_tiles,
     with_count,
 )
-from vem_petsc.mesh.mesh import Mesh, build_mesh, metric_of
+from vem_petsc.mesh.mesh import Mesh, build_mesh, shared_metric
 from vem_petsc.parallel.collective import on_root
 from vem_petsc.parallel.runtime import MPI, stage
 from vem_petsc.surface.chart import Chart
@@ -51,9 +52,11 @@ def create_voronoi(
         seed: Chooses the starting points.
         curved: If false, chords replace the arcs of the boundary.
     """
-    metric = metric_of(chart)
+    metric = shared_metric(comm, chart)
     cells = on_root(comm, lambda: voronoi_cells(region, num_cells, seed, curved), Cells.empty())
-    return build_mesh(comm, [metric], cells)
+    msh = build_mesh(comm, [metric], cells)
+    warn_of_open_seam(msh)
+    return msh
 
 
 @stage("Mesh")
