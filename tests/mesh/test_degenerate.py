@@ -101,6 +101,19 @@ def test_repeated_faces_are_dropped(comm, in_space):
     assert sorted(sum(comm.allgather(list(msh.topology.original_cell_index)), [])) == [*range(9)]
 
 
+@pytest.mark.parallel
+def test_a_mirror_image_is_no_repeat(comm):
+    """Two neighbours on a single precision torus, whose corners give equal sums of weak hashes."""
+    a, b = (-3.0827677e-2, 4.2430658e-2), (-4.2430658e-2, 3.0827675e-2)
+    shared = [
+        (-4.0450849e-2, 2.9389262e-2, -4.371139e-9),
+        (-2.9389262e-2, 4.0450849e-2, -4.371139e-9),
+    ]
+    points = [*shared, *((*p, z) for z in (1.5450852e-2, -1.5450848e-2) for p in (a, b))]
+    msh, warning = repaired(comm, [[2, 3, 0, 1], [1, 0, 5, 4]], np.float32(points))
+    assert warning == "" and measures(msh)[0] == 2
+
+
 def stl_corners(path):
     data = path.read_bytes()
     if len(data) == 84 + 50 * int.from_bytes(data[80:84], "little"):

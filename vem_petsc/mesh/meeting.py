@@ -31,6 +31,12 @@ def scramble(*columns: Array) -> Array:
             for _ in range(2):
                 block ^= block >> np.uint64(32)
                 block *= np.uint64(0x9E3779B97F4A7C15)
+        # Sums of hashes identify cells. Without SplitMix64's finish, the changes that a sign bit
+        # makes to two hashes could cancel, and a cell would be taken for its mirror image.
+        for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+            block ^= block >> np.uint64(shift)
+            block *= np.uint64(factor)
+        block ^= block >> np.uint64(31)
     return hashes.view(np.int64)
 
 
