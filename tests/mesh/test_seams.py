@@ -22,6 +22,7 @@ from flawed_meshes import (
 from mesh_files import measures, rings
 from mpi4py import MPI
 from pytest import approx
+from scipy.spatial.transform import Rotation
 from support import solve_dirichlet
 
 from vem_petsc import MeshError, fem
@@ -75,6 +76,25 @@ def test_a_single_precision_globe_is_closed(comm, kind, radius, west):
     assert measures(msh)[1:] == approx((4 * np.pi * radius**2, 0), rel=1e-2)
 
 
+@pytest.mark.parallel(3, 8)
+@pytest.mark.parametrize("rounded", [np.float64, np.float32, lambda x: text(x, 7)])
+@pytest.mark.parametrize("split", [list, halved])
+def test_poles_that_rounding_has_scattered(comm, split, rounded):
+    cells, points = globe(24, 1)
+    points = Rotation.from_rotvec([0.3, 0.5, 0.7]).apply(points.astype(float))
+    msh, _ = repaired(comm, split(cells), rounded(jittered(points, 6e-8)))
+    assert euler(msh) == 2 and msh.topology.index_map(0).size_global == 23 * 24 + 2
+    assert measures(msh)[2] == 0
+
+
+def test_the_ends_of_a_thin_tube_are_no_poles(comm):
+    cells, points = grid(6)
+    angles = 2 * np.pi * (points[:, 0] % 1)
+    points = np.c_[1e-7 * np.cos(angles), 1e-7 * np.sin(angles), points[:, 1]]
+    msh, _ = repaired(comm, cells, np.c_[points[:, :2] + 1e-4 * points[:, 2:], points[:, 2]])
+    assert measures(msh) == approx((36, 6e-7, 12e-7), rel=1e-3, abs=0)
+
+
 def two_grids(gap, left=4, right=4):
     (a, p), (b, q) = grid(left), grid(right)
     return together((a, p), (b, q + np.array([1 + gap, 0])))
@@ -85,6 +105,28 @@ def test_a_rounded_seam_whose_vertices_do_not_match(comm):
     cells, points = two_grids(0, 30, 41)
     msh, _ = repaired(comm, cells, np.float32(turned(points)))
     assert measures(msh)[1:] == approx((2, 6))
+
+
+PRINTS = {
+    "six decimals of a small part": lambda x: np.round(0.05 * x, 6),
+    "singles with nine digits": lambda x: text(single(1e3 * x + 5e5), 9),
+    "singles with the fewest digits": lambda x: np.float32(1e3 * x + 5e5).astype(str).astype(float),
+}
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", PRINTS)
+def test_a_printed_seam_whose_vertices_do_not_match(comm, name):
+    cells, points = two_grids(0, 10, 23)
+    assert euler(repaired(comm, cells, PRINTS[name](turned(points)))[0]) == 1
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("size, origin", [(1e-3, 0), (10, 1000), (1000, 5e6)])
+def test_round_numbers_are_not_taken_for_rounded_ones(comm, size, origin):
+    cells, points = two_grids(1e-3, 10, 10)
+    msh, messages = with_warnings(comm, cells, np.round(size * points + origin, 9))
+    assert euler(msh) == 2 and f"gap of up to {size / 1000:g} " in messages[0]
 
 
 def cured(comm, cells, points):

@@ -7,7 +7,7 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
 from vem_petsc.mesh.meeting import Directory, anywhere
-from vem_petsc.mesh.repairing import degenerate, gaps, seams
+from vem_petsc.mesh.repairing import degenerate, gaps, poles, seams
 from vem_petsc.mesh.repairing.checks import check_shapes, check_sizes
 from vem_petsc.mesh.repairing.editing import Editor, without_repeats
 from vem_petsc.mesh.repairing.faces import Faces
@@ -104,7 +104,7 @@ class Repair(Editor):
         self._rim = rim = seams.find_rim(comm, faces, self._precision)
         return not self._keep_slits and (
             self._merged("merged", seams.coincident_points(comm, rim))
-            or self._merged("tiny", seams.pinholes(comm, faces, rim, self._precision))
+            or self._merged("tiny", poles.scattered_points(comm, faces, rim, self._precision))
         )
 
     def _drop_copies(self) -> bool:

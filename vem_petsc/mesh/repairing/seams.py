@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.graphs import components
 from vem_petsc.mesh.meeting import Directory, Meeting, scramble, within
 from vem_petsc.mesh.repairing.faces import Faces, dots, norms
 from vem_petsc.mesh.repairing.precision import Precision
@@ -94,30 +93,6 @@ def coincident_points(comm: MPI.Comm, rim: Rim) -> Array:
     near = np.stack([lowest[own], others], axis=1)[norms(places - points[own]) <= their_reaches]
     pairs = np.concatenate([copies, near])
     return pairs[pairs[:, 0] > pairs[:, 1]]
-
-
-def pinholes(comm: MPI.Comm, faces: Faces, rim: Rim, precision: Precision) -> Array:
-    """Pairs (n, 2) of vertices that close the holes of no size, such as the pole of a globe.
-
-    Their sides are told from real short edges by the closed loop that they make.
-    """
-    perimeters = faces.perimeters[faces.owners[rim.sides]]
-    reaches = precision.reach(rim.points[:, 0], perimeters / 2)
-    reaches = np.maximum(reaches, np.minimum(precision.tolerance or 0, perimeters / 20))
-    is_short = faces.lengths[rim.sides] <= reaches
-    shares = comm.gather((rim.vertices[is_short], rim.points[is_short, 0], reaches[is_short]))
-    if shares is None or not any(len(share[0]) for share in shares):
-        return np.zeros((0, 2), np.int64)
-    ends, points, reaches = map(np.concatenate, zip(*shares, strict=True))
-    vertices, names = np.unique(ends, return_inverse=True)
-    names = names.reshape(-1, 2)
-    count, loops = components(len(vertices), *names.T)
-    is_open = np.bincount(loops, np.bincount(names.ravel()) % 2) > 0
-    firsts, loops = np.unique(loops, return_index=True)[1], loops[names[:, 0]]
-    centers = np.stack([np.bincount(loops, x) for x in points.T], 1) / np.bincount(loops)[:, None]
-    is_open |= np.bincount(loops, norms(points - centers[loops]) > reaches, count) > 0
-    pairs = np.stack([ends.ravel(), vertices[firsts[loops]].repeat(2)], axis=1)
-    return pairs[~is_open[loops].repeat(2)]
 
 
 def hanging_nodes(
