@@ -37,6 +37,7 @@ SPELLINGS = {
     "blank lines": lambda text: text.replace("\n", " \n\n"),
     "no last newline": str.rstrip,
     "tabs": lambda text: re.sub(r"(?<=\d) (?=\d)", "\t ", text),
+    "no-break spaces": lambda text: text if "<" in text else text.replace(" ", "\u00a0"),
     "fortran": lambda text: text.replace("2.5", "0.25D+01").replace("0.5", "5.0d-1"),
     "comments": lambda text: re.sub(r"(0\.5.*\n)", r"\1# côté 1 2\n", text).encode("cp1252"),
 }

@@ -27,7 +27,7 @@ _WIDTHS = {
 }
 # The last match counts, since the title may be any words.
 _HEADER = re.compile(
-    rb"(?is)vtk DataFile.{0,2000}[\r\n][ \t]*(ASCII|BINARY)\b.{0,200}?DATASET\s+(\w+)"
+    rb"(?is)vtk\W+DataFile.{0,2000}[\r\n][ \t]*(ASCII|BINARY)\b.{0,200}?DATASET\W+(\w+)"
 )
 
 

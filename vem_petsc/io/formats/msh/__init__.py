@@ -10,13 +10,16 @@ from vem_petsc.errors import MeshError
 from vem_petsc.io.elements import Elements
 from vem_petsc.io.formats.msh import version2, version4
 from vem_petsc.io.formats.msh.sections import File
-from vem_petsc.io.text import as_name, as_utf8
+from vem_petsc.io.text import as_name, as_utf8, tidy
+
+_HEADER = re.compile(rb"\$MeshFormat\s+(?:#.*\s+)*(\d+\.?\d*)\s+([01])\s+([48])(\r?\n)?")
 
 
 def read(path: Path) -> Elements:
     """The elements of a .msh file."""
     data = as_utf8(path.read_bytes())
-    header = re.search(rb"\$MeshFormat\s+(?:#.*\s+)*(\d+\.?\d*)\s+([01])\s+([48])(\r?\n)?", data)
+    # Text that was pasted from a web page may have no-break spaces for its blanks.
+    header = _HEADER.search(data) or _HEADER.search(data := tidy(data))
     if header is None:
         raise MeshError("there is no whole $MeshFormat, so this is no Gmsh file, or it is cut off.")
     version, is_binary = float(header[1]), header[2] == b"1"
