@@ -8,13 +8,14 @@ import numpy as np
 import numpy.typing as npt
 
 from vem_petsc.arrays import Array, entries_of, offsets_of, ranges
+from vem_petsc.errors import MeshError
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.places import values_at
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.fem.tessellation import bounds, smooth_subdivisions, tessellate
 from vem_petsc.io import grids
 from vem_petsc.io.files import replacing
-from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.mesh.mesh import Mesh, corner_points
 from vem_petsc.mesh.tags import checked_entities
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.exchange import Exchange
@@ -50,14 +51,24 @@ def vtk_mesh(
         dim, entities = None, dim
     dim = 2 if dim is None or isinstance(V, FunctionSpace) else dim
     if isinstance(V, FunctionSpace) and k:
+        if msh.is_periodic:
+            raise MeshError(
+                "a dof on a periodic seam lies at several places, so no grid has one point for "
+                "each; use io.VTKFile or plot.save, or give vtk_mesh the mesh."
+            )
         nodes = V.dofmap.array[ranges(V.dofmap.offsets[:-1], k * msh.topology.polygons.sizes)]
         grid = grids.polygon_grid(msh.geometry, V.tabulate_dof_coordinates(), nodes, k)
     elif dim == 2:
-        grid = grids.polygon_grid(msh.geometry, msh.geometry.x.copy(), msh.topology.side_vertices)
+        grid = grids.mesh_grid(msh)[0]
     else:
         links = msh.topology.connectivity(dim, 0)
         types = np.full(links.num_nodes, grids.LINE if dim else grids.VERTEX)
         grid = grids.Grid(msh.geometry.x.copy(), links.offsets, links.array, types)
+        if msh.is_periodic and dim == 1:
+            topology, sides = msh.topology, msh.topology.edge_sides
+            ends = np.stack([sides, topology.polygons.following[sides]], axis=1)
+            ends = np.where(topology.is_reversed[sides, None], ends[:, ::-1], ends)
+            grid = grids.unglued(grid, corner_points(msh)[ends.ravel()])[0]
     if entities is not None:
         chosen = checked_entities(msh, dim, entities)
         offsets, rows = offsets_of(np.diff(grid.offsets)[chosen]), entries_of(grid.offsets, chosen)

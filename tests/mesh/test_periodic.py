@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import ufl
 from flawed_meshes import euler, grid, halved, with_warnings
-from mesh_files import measures
+from mesh_files import measures, read
 from mpi4py import MPI
 from pytest import approx
-from support import integral, mass, mesh_from_root, orders, stiffness
+from support import integral, interpolated, mass, mesh_from_root, orders, stiffness
 
-from vem_petsc import MeshError, fem, mesh, surface
+from vem_petsc import MeshError, fem, io, mesh, plot, surface
 from vem_petsc.fem.petsc import LinearProblem
 
 pytestmark = pytest.mark.timeout(120)
@@ -77,6 +77,49 @@ def test_one_direction_at_a_time_with_tags(comm):
     assert comm.allreduce(len(corner.indices)) and all(channel.geometry.x[corner.indices, 1] == 1)
     torus = mesh.make_periodic(channel, (0, 1))
     assert error(torus, 2) == approx(error(mesh.make_periodic(msh, BOTH), 2))
+
+
+@pytest.mark.parallel(3, 8)
+def test_markers_find_what_is_glued_at_either_place(comm):
+    msh = mesh.make_periodic(mesh.create_unit_square(comm, 4, 3), BOTH)
+
+    def count(dim, marker):
+        found = mesh.locate_entities(msh, dim, marker)
+        return comm.allreduce(int((found < msh.topology.index_map(dim).size_local).sum()))
+
+    for side in (lambda x: x[0] < 0.3, lambda x: x[0] > 0.7):
+        assert [count(dim, side) for dim in range(3)] == [6, 12, 6]
+
+
+def signed_areas(rows, _, points):
+    areas, start = [], 0
+    while start < len(rows):
+        x, y, _ = points[rows[start + 1 : start + 1 + rows[start]]].T
+        areas.append((x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2)
+        start += 1 + rows[start]
+    return np.array(areas)
+
+
+@pytest.mark.parallel(3, 8)
+@pytest.mark.parametrize("count", [6, 40])
+def test_output_leaves_every_cell_in_its_place(comm, folder, count):
+    msh = mesh.make_periodic(mesh.create_voronoi(comm, SQUARE, count), BOTH)
+    u = interpolated(fem.functionspace(msh, ("VEM", 2)), wave(ufl.SpatialCoordinate(msh)))
+    io.write_mesh(folder / "a.off", msh)
+    with io.VTKFile(comm, folder / "a.pvd") as file:
+        file.write_mesh(msh, data=[u])
+    for name in ("a.off", "a_000000.pvtu"):
+        assert measures(read(comm, folder / name).mesh) == approx((count, 1, 4))
+
+    areas = signed_areas(*plot.vtk_mesh(msh))
+    assert (areas > 0).all() and comm.allreduce(areas.sum()) == approx(1)
+    rows, _, points = plot.vtk_mesh(msh, 1)
+    lengths = np.linalg.norm(points[rows[1::3]] - points[rows[2::3]], axis=1)
+    assert (lengths < 2 / np.sqrt(count)).all()
+    with pytest.raises(MeshError, match="periodic seam.*VTKFile"):
+        plot.vtk_mesh(u.function_space)
+    values = fem.evaluate(u, [(0, 0.3), (1, 0.3), (0.6, 0), (0.6, 1)])
+    assert values[::2] == approx(values[1::2])
 
 
 @pytest.mark.parallel

@@ -1,6 +1,7 @@
 """Unstructured grids, as VTK holds them and as its XML files store them."""
 
 import base64
+import dataclasses
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -11,10 +12,12 @@ import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of, rows_of
 from vem_petsc.mesh.geometry import Geometry
+from vem_petsc.mesh.mesh import Mesh, corner_points
 
 VERTEX, LINE, TRIANGLE, POLYGON, QUADRILATERAL = 1, 3, 5, 7, 9
 
 _TYPES = {"float64": "Float64", "int64": "Int64", "int32": "Int32", "uint8": "UInt8"}
+_APART = 1e-4  # Of the size of a cell: more than rounding, and less than any period.
 _NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -60,6 +63,46 @@ def polygon_grid(geometry: Geometry, points: Array, rings: Array, per_side: int 
     is_convex = np.diff(geometry.patch_offsets) == 1  # VTK's quadrilaterals must be.
     types = np.select([sizes == 3, (sizes == 4) & is_convex], [TRIANGLE, QUADRILATERAL], POLYGON)
     return Grid(points, offsets, rings[offsets[cells] + positions], types)
+
+
+def mesh_grid(msh: Mesh) -> tuple[Grid, Array]:
+    """This rank's cells on its vertices, and the vertex that each point is."""
+    geometry, vertices = msh.geometry, msh.topology.side_vertices
+    grid = polygon_grid(geometry, geometry.x.copy(), vertices)
+    if not msh.is_periodic:
+        return grid, np.arange(len(geometry.x))
+    return unglued(grid, ring_points(msh))
+
+
+def ring_points(msh: Mesh) -> Array:
+    """(sides, 3), the corners of the cells in the order of `polygon_grid`."""
+    points = corner_points(msh)
+    return points[polygon_grid(msh.geometry, points, np.arange(len(points))).connectivity]
+
+
+def unglued(grid: Grid, places: Array) -> tuple[Grid, Array]:
+    """Repeat each point of a periodic mesh for every place at which cells have it.
+
+    Without that, the cells at a seam would reach across the whole mesh.
+
+    Args:
+        grid: The cells.
+        places: (n, 3), for each entry of the connectivity.
+
+    Returns:
+        The grid, and for each of its points the one that it was.
+    """
+    cells = rows_of(grid.offsets)
+    sizes = np.zeros(len(grid.types))
+    np.maximum.at(sizes, cells, np.linalg.norm(places - places[grid.offsets[cells]], axis=1))
+    names, firsts, left = np.empty(len(places), np.int64), np.zeros(0, int), np.arange(len(places))
+    while len(left):  # Each round takes one more place of every point.
+        _, rows, groups = np.unique(grid.connectivity[left], return_index=True, return_inverse=True)
+        distances = np.linalg.norm(places[left] - places[left[rows]][groups], axis=1)
+        names[left], firsts = len(firsts) + groups, np.concatenate([firsts, left[rows]])
+        left = left[distances > _APART * sizes[cells[left]]]
+    opened = dataclasses.replace(grid, points=places[firsts], connectivity=names)
+    return opened, grid.connectivity[firsts]
 
 
 def document(kind: str) -> tuple[Element, Element]:

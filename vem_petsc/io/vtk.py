@@ -105,10 +105,10 @@ class VTKFile:
         ):
             raise TypeError("write_mesh takes a Mesh, and as its data Functions or cell tags.")
         self._check(mesh, fields, t)
-        grid = grids.polygon_grid(mesh.geometry, mesh.geometry.x, mesh.topology.side_vertices)
+        grid, vertices = grids.mesh_grid(mesh)
         for each in fields:
             if isinstance(each, Function) and each.scheme.degree:
-                on_vertices = each.function_space.entity_dofs[0][:, 0]
+                on_vertices = each.function_space.entity_dofs[0][vertices, 0]
                 grid.point_data.append((each.name, each.x.array[on_vertices]))
             else:
                 grid.cell_data.append((each.name, _in_cells(each)))

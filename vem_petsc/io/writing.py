@@ -9,7 +9,7 @@ import numpy as np
 from vem_petsc.arrays import Array, entries_of, offsets_of
 from vem_petsc.errors import MeshError
 from vem_petsc.io.files import replacing
-from vem_petsc.io.grids import Grid, polygon_grid, save_vtu
+from vem_petsc.io.grids import Grid, polygon_grid, ring_points, save_vtu, unglued
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.exchange import Exchange
@@ -20,7 +20,7 @@ _ROWS = 2**16  # At a time.
 def write_mesh(path: str | os.PathLike[str], msh: Mesh) -> None:
     """Write the vertices in space and the cells, both in the order in which they were given.
 
-    Curved edges become their chords.
+    Curved edges become their chords, and periodic seams are opened.
 
     Args:
         path: The file. Its suffix chooses the format: `.vtu`, `.vtk`, `.obj`, `.off`, or `.msh`
@@ -61,14 +61,18 @@ def _gather(msh: Mesh) -> Grid | None:
     own = polygon_grid(geometry, geometry.x, geometry.cells.vertices)
     vertices = geometry.input_global_indices[:owned], geometry.x[:owned]
     cells = geometry.cells.indices, np.diff(own.offsets), own.connectivity, own.types
-    ids, points, indices, sizes, rings, types = (
-        Exchange(msh.comm, np.zeros(len(rows), np.int64)).send(rows) for rows in (*vertices, *cells)
+    corners = ring_points(msh) if msh.is_periodic else np.zeros((0, 3))
+    ids, points, indices, sizes, rings, types, corners = (
+        Exchange(msh.comm, np.zeros(len(rows), np.int64)).send(rows)
+        for rows in (*vertices, *cells, corners)
     )
     if msh.comm.rank:
         return None
     by_id, order = np.argsort(ids), np.argsort(indices, kind="stable")
-    connectivity = np.searchsorted(ids[by_id], rings[entries_of(offsets_of(sizes), order)])
-    return Grid(points[by_id], offsets_of(sizes[order]), connectivity, types[order])
+    entries = entries_of(offsets_of(sizes), order)
+    connectivity = np.searchsorted(ids[by_id], rings[entries])
+    grid = Grid(points[by_id], offsets_of(sizes[order]), connectivity, types[order])
+    return unglued(grid, corners[entries])[0] if msh.is_periodic else grid
 
 
 def _lines(values: Array, offsets: Array, prefix: str = "") -> Iterator[str]:

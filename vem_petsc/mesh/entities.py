@@ -7,7 +7,7 @@ import numpy as np
 from vem_petsc.arrays import Array, rows_of
 from vem_petsc.errors import MeshError
 from vem_petsc.mesh.arguments import check_same
-from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.mesh.mesh import Mesh, corner_points
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.index_map import marked_anywhere
@@ -39,9 +39,24 @@ def locate_entities(msh: Mesh, dim: int, marker: Marker) -> Array:
     """
     with collective(msh.comm):
         vertices = msh.topology.connectivity(dim, 0)
+    if msh.is_periodic:
+        return _locate_periodic(msh, dim, marker)
     is_refused = ~apply_marker(msh.comm, marker, msh.geometry.x)[vertices.array]
     refusals = np.bincount(rows_of(vertices.offsets), is_refused, vertices.num_nodes)
     return np.flatnonzero(refusals == 0).astype(np.int32)
+
+
+def _locate_periodic(msh: Mesh, dim: int, marker: Marker) -> Array:
+    """A glued vertex or edge lies at several places, and is found at any of them."""
+    topology, polygons = msh.topology, msh.topology.polygons
+    is_accepted = apply_marker(msh.comm, marker, corner_points(msh))
+    if dim == 2:
+        is_found = np.bincount(polygons.owners, ~is_accepted, len(polygons)) == 0
+    else:
+        on_edges = topology.side_edges[is_accepted & is_accepted[polygons.following]]
+        found = on_edges if dim == 1 else topology.side_vertices[is_accepted]
+        is_found = marked_anywhere(topology.index_map(dim), found)
+    return np.flatnonzero(is_found).astype(np.int32)
 
 
 def locate_entities_boundary(msh: Mesh, dim: int, marker: Marker) -> Array:

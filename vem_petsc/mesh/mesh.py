@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
 from vem_petsc.mesh.arguments import check_same, presence
 from vem_petsc.mesh.cells import Cells
@@ -37,6 +38,12 @@ class Mesh:
     def ufl_domain(self) -> Domain:
         """The mesh as UFL knows it."""
         return self._domain
+
+
+def corner_points(msh: Mesh) -> Array:
+    """(sides, 3), where each side starts. Across a periodic seam, that is not at `geometry.x`."""
+    polygons = msh.topology.polygons
+    return msh.geometry.locate(polygons.owners, polygons.corners)
 
 
 @stage("Mesh")
