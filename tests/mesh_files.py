@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import struct
 import warnings
 import zlib
@@ -245,3 +246,10 @@ def tagged(data, dim, value):
     """The length or the area of a group."""
     name, tags = ("ds", data.facet_tags) if dim == 1 else ("dx", data.cell_tags)
     return integral(1 * ufl.Measure(name, data.mesh, subdomain_data=tags)(value, degree=16))
+
+
+def stl_corners(path):
+    data = path.read_bytes()
+    if len(data) == 84 + 50 * int.from_bytes(data[80:84], "little"):
+        return np.frombuffer(data, "(3,)<f4, (3,3)<f4, <u2", offset=84)["f1"].reshape(-1, 3)
+    return np.array([line.split() for line in re.findall(r"vertex(.*)", data.decode())], np.float32)

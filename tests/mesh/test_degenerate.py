@@ -1,13 +1,12 @@
 """Cells of no height are absorbed, and repeated ones dropped."""
 
 import json
-import re
 
 import numpy as np
 import pytest
 import ufl
 from flawed_meshes import euler, grid, halved, repaired, soup, turned
-from mesh_files import measures, rings
+from mesh_files import measures, rings, stl_corners
 from mpi4py import MPI
 from pytest import approx
 from support import solve_dirichlet
@@ -112,13 +111,6 @@ def test_a_mirror_image_is_no_repeat(comm):
     points = [*shared, *((*p, z) for z in (1.5450852e-2, -1.5450848e-2) for p in (a, b))]
     msh, warning = repaired(comm, [[2, 3, 0, 1], [1, 0, 5, 4]], np.float32(points))
     assert warning == "" and measures(msh)[0] == 2
-
-
-def stl_corners(path):
-    data = path.read_bytes()
-    if len(data) == 84 + 50 * int.from_bytes(data[80:84], "little"):
-        return np.frombuffer(data, "(3,)<f4, (3,3)<f4, <u2", offset=84)["f1"].reshape(-1, 3)
-    return np.array([line.split() for line in re.findall(r"vertex(.*)", data.decode())], np.float32)
 
 
 @pytest.mark.parallel

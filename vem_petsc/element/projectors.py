@@ -4,6 +4,8 @@ A cell's degrees of freedom are the values around its boundary (each vertex, the
 inner Gauss-Lobatto nodes of the side that starts there), followed by the cell means of v q_i
 for the basis polynomials q_i of degree up to k - 2. A projector is a matrix (polynomials, dofs)
 that gives the coefficients in that basis.
+
+The equations hold in each cell's frame. Only the derivatives that forms get are the chart's.
 """
 
 import functools
@@ -14,6 +16,7 @@ from numba import float64
 from vem_petsc.arrays import Array
 from vem_petsc.compilation import kernel
 from vem_petsc.element.cell.basis import dimension, orthonormal_basis, tabulate
+from vem_petsc.element.cell.frames import Frames
 from vem_petsc.element.cell.interval import gauss, lagrange, lobatto
 from vem_petsc.element.cell.quadrature import Shapes
 from vem_petsc.element.kernels import linalg
@@ -31,13 +34,18 @@ class Element:
     """The element on a batch of cells. Each projector is computed when first asked for.
 
     Args:
-        shapes: The cells.
+        shapes: The cells, in their frames.
+        frames: The frames.
         degree: The order k.
         gradient_degree: The degree of the projected gradient, at least k - 1.
+        is_bent: Whether the cells are slim even in their frames.
     """
 
-    def __init__(self, shapes: Shapes, degree: int, gradient_degree: int) -> None:
-        self.shapes, self.degree, self.gradient_degree = shapes, degree, gradient_degree
+    def __init__(
+        self, shapes: Shapes, frames: Frames, degree: int, gradient_degree: int, is_bent: bool
+    ) -> None:
+        self.shapes, self.frames, self._is_bent = shapes, frames, is_bent
+        self.degree, self.gradient_degree = degree, gradient_degree
         self.max_degree = max(degree, gradient_degree)
         self.num_nodes = shapes.num_sides * degree
         self.num_moments = dimension(degree - 2)
@@ -75,11 +83,14 @@ class Element:
     def differentiate(self, polynomials: Array, axis: int) -> Array:
         """The derivatives of polynomials, given and returned as columns of coefficients."""
         count = polynomials.shape[1]
-        return product(transpose(self._derivatives[axis][:, :count, :count]), polynomials)
+        derivatives = self.frames.chain_rule(self._derivatives)[axis]
+        return product(transpose(derivatives[:, :count, :count]), polynomials)
 
     @functools.cached_property
     def elliptic_projector(self) -> Array:
         """Π∇ (degree k): ∫∇Π∇v·∇q = ∫∇v·∇q for all q, and Π∇v has the boundary mean of v."""
+        if self._is_bent:
+            return self._least_squares_projector()
         groups, count, lower = len(self.area), dimension(self.degree), dimension(self.degree - 1)
         stiffness = linalg.zeros(groups, count - 1, count - 1)
         projector = linalg.zeros(groups, count, self.num_dofs)
@@ -104,7 +115,7 @@ class Element:
         if self.num_moments == 0:
             return self.elliptic_projector
         projector = linalg.empty(*self.elliptic_projector.shape[:3])
-        projector[:, : self.num_moments] = _identity(self.num_dofs)[:, self.num_nodes :]
+        projector[:, : self.num_moments] = _unit_rows(self.num_moments, self.num_nodes)
         projector[:, self.num_moments :] = self.elliptic_projector[:, self.num_moments :]
         return projector
 
@@ -112,28 +123,49 @@ class Element:
     def gradient_projector(self) -> list[Array]:
         """Π⁰∇ (degree ℓ), for each axis: ∫Π⁰∂v q = ∮v q n - ∫Π⁰v ∂q for all q."""
         if self.gradient_degree < self.degree:
-            return self._known_gradient
+            return self.frames.chain_rule(self._known_gradient)
         rows = slice(dimension(self.degree - 1), dimension(self.gradient_degree))
         enhanced = slice(self.num_moments, dimension(self.degree))
         projectors = [known.copy() for known in self._known_gradient]
         for projector, derivatives in zip(projectors, self._derivatives, strict=True):
             slopes = -derivatives[:, rows, enhanced]
             add_product(projector[:, rows], slopes, self.value_projector[:, enhanced])
-        return projectors
+        return self.frames.chain_rule(projectors)
+
+    @functools.cached_property
+    def basis_dofs(self) -> Array:
+        """D (dofs, polynomials): the dofs of the basis, so that those of Π∇v are D Π∇v."""
+        dofs = linalg.zeros(len(self.area), dimension(self.degree), self.num_dofs)
+        dofs[:, :, : self.num_nodes] = self._at_nodes()
+        dofs[:, : self.num_moments, self.num_nodes :] = _unit_rows(self.num_moments, 0)
+        return transpose(dofs)
 
     @functools.cached_property
     def remainder(self) -> Array:
-        """The dofs of v - Π∇v (dofs, dofs), which the stabilisation acts on."""
-        nodes = self.shapes.on_sides(lobatto(self.degree)[:-1])
-        dofs_of_basis = tabulate(self.recurrence, nodes, self.degree)
+        """R = I - D Π∇ (dofs, dofs), which gives the dofs of v - Π∇v. It is for few sides only."""
         remainder = linalg.empty(len(self.area), self.num_dofs, self.num_dofs)
-        remainder[...] = _identity(self.num_dofs)
-        np.negative(dofs_of_basis, out=dofs_of_basis)
-        add_product(
-            remainder[:, : self.num_nodes], transpose(dofs_of_basis), self.elliptic_projector
-        )
+        remainder[...] = _unit_rows(self.num_dofs, 0)
+        at_nodes = self._at_nodes()
+        np.negative(at_nodes, out=at_nodes)
+        add_product(remainder[:, : self.num_nodes], transpose(at_nodes), self.elliptic_projector)
         remainder[:, self.num_nodes :] -= self.elliptic_projector[:, : self.num_moments]
         return remainder
+
+    def _at_nodes(self) -> Array:
+        """The basis (polynomials, nodes) up to degree k at the nodes."""
+        nodes = self.shapes.on_sides(lobatto(self.degree)[:-1])
+        return tabulate(self.recurrence, nodes, self.degree)
+
+    def _least_squares_projector(self) -> Array:
+        """The polynomial whose dofs are nearest those of v, which stands for Π∇ in a bent cell.
+
+        There a slope across one thin arm would make Π∇v huge at the far end of another.
+        """
+        projector = transpose(self.basis_dofs).copy()
+        normal_matrix = product(projector, self.basis_dofs)
+        linalg.factorize(normal_matrix)
+        linalg.solve(normal_matrix, projector)
+        return projector
 
     @functools.cached_property
     def _boundary(self) -> tuple[Array, Array]:
@@ -177,9 +209,10 @@ class Element:
         return parts
 
 
-@functools.lru_cache(maxsize=32)
-def _identity(size: int) -> Array:
-    return linalg.shared(np.eye(size))
+@functools.lru_cache(maxsize=64)
+def _unit_rows(count: int, start: int) -> Array:
+    """The matrix that picks the `count` entries from `start` on out of a vector that ends there."""
+    return linalg.shared(np.eye(count, start + count, start))
 
 
 @functools.cache

@@ -2,8 +2,8 @@
 
 Of a cell's moments m₀, m₁, ..., a vector stores m₀, m₀ + m₁, m₀ + m₂, .... The function 1 then
 has all its entries equal to 1, as with Lagrange elements, so that `u.x.array[:] = c`, constant
-boundary values and PETSc's multigrid all mean what they should. At high order m₁, m₂, ...
-are first multiplied by `moment_scale`.
+boundary values and PETSc's multigrid all mean what they should. At high order, and in thin
+cells, m₁, m₂, ... are first multiplied by `moment_scale`.
 """
 
 from dataclasses import dataclass
@@ -20,9 +20,9 @@ from vem_petsc.parallel.index_map import IndexMap, with_ghosts
 from vem_petsc.parallel.runtime import PETSc
 
 
-def moment_scale(degree: int) -> int:
-    """Brings the moments' matrix entries near 1. Their rounding errors act on all of m₀."""
-    return 4 * degree if degree > 6 else 1
+def moment_scale(degree: int, batch: Batch) -> int:
+    """Brings the moments' matrix entries down to the nodes'. Their rounding acts on all of m₀."""
+    return 4 * degree if degree > 6 or batch.is_thin else 1
 
 
 @dataclass(frozen=True)
@@ -62,14 +62,14 @@ class DofMap:
         dofs = vector[to_lanes(self.of(batch))]
         if self.num_moments > 1:
             dofs[:, 1 - self.num_moments :] -= dofs[:, -self.num_moments, None]
-            dofs[:, 1 - self.num_moments :] /= moment_scale(self.degree)
+            dofs[:, 1 - self.num_moments :] /= moment_scale(self.degree, batch)
         return dofs
 
-    def to_stored(self, tensors: Array, axis: int) -> None:
+    def to_stored(self, tensors: Array, batch: Batch, axis: int) -> None:
         """Make one axis of element tensors act on stored moments, in place."""
         if self.num_moments > 1:
             view = tensors.swapaxes(1, axis)
-            if (scale := moment_scale(self.degree)) > 1:
+            if (scale := moment_scale(self.degree, batch)) > 1:
                 view[:, 1 - self.num_moments :] /= scale
             view = view[:, :, None] if view.ndim == 3 else view
             minus_ones = shared(np.full((1, self.num_moments - 1), -1.0))
@@ -79,7 +79,7 @@ class DofMap:
 
     def scatter(self, vector: Array, batch: Batch, element_vectors: Array) -> None:
         """Add element vectors, which are overwritten, to a local vector."""
-        self.to_stored(element_vectors, 1)
+        self.to_stored(element_vectors, batch, 1)
         values = from_lanes(element_vectors)[: batch.count]
         np.add.at(vector, self.of(batch)[: batch.count].ravel(), values.ravel())
 

@@ -50,7 +50,7 @@ class _Stencil:
             parts.append(np.ascontiguousarray(np.broadcast_to(values, shape), float))
             points.require_finite(parts[-1], "the interpolated function")
         if self._weights is not None:
-            parts[-1] = _moments(self.points[-1].relative, self._weights, parts[-1], self._degree)
+            parts[-1] = _moments(self.points[-1], self._weights, parts[-1], self._degree)
         return linalg.from_lanes(np.concatenate(parts, axis=1))[: self.batch.count]
 
 
@@ -114,9 +114,9 @@ def _sample_function(
     )
 
 
-def _moments(points: Array, weights: Array, values: Array, degree: int) -> Array:
+def _moments(points: CellPoints, weights: Array, values: Array, degree: int) -> Array:
     """The stored moments. Those of a constant are exact, since it is taken out first."""
-    table = orthonormal_basis(points, weights, max(degree - 2, 0))[1]
+    table = orthonormal_basis(points.relative, weights, max(degree - 2, 0))[1]
     moments = linalg.apply(table, weights * (values - values[:, :1]))
-    moments[:, 1:] = moments[:, :1] + moment_scale(degree) * moments[:, 1:]
+    moments[:, 1:] = moments[:, :1] + moment_scale(degree, points.batch) * moments[:, 1:]
     return moments + values[:, :1]

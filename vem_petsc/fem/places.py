@@ -67,7 +67,8 @@ def _projections(u: Function, cells: Array, relative: Array) -> Array:
             for start in range(0, most, _POINTS_IN_CELL):
                 columns = np.arange(start, min(start + _POINTS_IN_CELL, most))
                 rows = order[offsets[batch.cells, None] + np.minimum(columns, own - 1)]
-                points = CellPoints(batch, np.stack([to_lanes(s[rows]) for s in relative.T]))
+                in_chart = np.stack([to_lanes(s[rows]) for s in relative.T])
+                points = CellPoints(batch, batch.frames.to_frame(in_chart))
                 values[rows] = from_lanes(points.basis(u.scheme)(VALUE).evaluate(dofs))
     return values
 

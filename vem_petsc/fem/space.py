@@ -8,7 +8,7 @@ import ufl
 
 from vem_petsc.arrays import Array
 from vem_petsc.element.cell.interval import lobatto
-from vem_petsc.element.local import STABILIZATIONS
+from vem_petsc.element.stabilization import STABILIZATIONS
 from vem_petsc.fem.dofmap import number_dofs
 from vem_petsc.forms.scheme import Scheme
 from vem_petsc.mesh.mesh import Mesh

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from vem_petsc.arrays import Array, group_rows
-from vem_petsc.element.cell.quadrature import Shapes
+from vem_petsc.arrays import Array, group_rows, offsets_of
 from vem_petsc.element.kernels.linalg import to_lanes
 from vem_petsc.element.kernels.simd import WIDTH
 from vem_petsc.element.projectors import Element
 from vem_petsc.mesh.geometry import Geometry
+
+_MANY_NODES = 256  # Cells with more have large matrices, so a batch takes only one group of them.
 
 
 class Batch:
@@ -19,7 +20,8 @@ class Batch:
     Attributes:
         count: The number of cells.
         cells: The cells, the last of them repeated to fill whole groups of lanes.
-        sides: For a boundary integral, which of its own sides is meant in each cell.
+        frames: The coordinates of each cell in which `shapes` and all its points are given.
+        sides: For a boundary integral (cells, n), which of its own sides are meant in each cell.
     """
 
     def __init__(self, geometry: Geometry, cells: Array, sides: Array | None = None) -> None:
@@ -28,7 +30,9 @@ class Batch:
         self.cells, self.sides = cells[padded], None if sides is None else sides[padded]
         self.chart = int(geometry.cells.charts[cells[0]])
         polygons = geometry.cells.polygons
-        self.shapes = Shapes.gather(polygons, geometry.patches, geometry.patch_offsets, self.cells)
+        self.frames = geometry.framed.frames.in_lanes(self.cells)
+        self.shapes = geometry.framed.shapes(self.cells)
+        self.is_thin = bool(geometry.framed.is_thin[cells[0]])
         self.origins = self.spread(polygons.corners[polygons.offsets[self.cells]])
         self._elements: dict[tuple[int, int], Element] = {}
 
@@ -41,7 +45,8 @@ class Batch:
         """The element on these cells, with the projectors that it has computed so far."""
         key = degree, gradient_degree
         if key not in self._elements:
-            self._elements[key] = Element(self.shapes, *key)
+            is_bent = bool(self.geometry.framed.is_bent[self.cells[0]])
+            self._elements[key] = Element(self.shapes, self.frames, *key, is_bent)
         return self._elements[key]
 
     def quadrature(self, degree: int) -> tuple[Array, Array]:
@@ -54,8 +59,8 @@ class Batch:
     @functools.cached_property
     def diameters(self) -> Array:
         """(1, ...), the greatest distance in space between two corners or midpoints of sides."""
-        t = np.array([0.0, 0.5])
-        coordinates = (self.shapes.on_sides(t) + self.origins).transpose(1, 3, 2, 0)
+        outline = self.frames.to_chart(self.shapes.on_sides(np.array([0.0, 0.5])))
+        coordinates = (outline + self.origins).transpose(1, 3, 2, 0)
         x = self.geometry.locate(self.cells, coordinates.reshape(len(self.cells), -1, 2))
         longest = np.zeros(len(x))
         for shift in range(1, x.shape[1] // 2 + 1):
@@ -75,18 +80,29 @@ def plan_batches(
     geometry: Geometry, entities: Array, degree: int, on_sides: bool = False
 ) -> Iterator[tuple[Array, Array | None]]:
     """The arguments of each `Batch` for some cells, or sides, and polynomials of `degree`."""
-    polygons = geometry.cells.polygons
-    cells = polygons.owners[entities] if on_sides else entities
-    sides = entities - polygons.offsets[cells] if on_sides else None
-    is_curved = np.zeros(len(polygons), np.int64)
-    is_curved[polygons.owners[polygons.curved]] = 1
+    polygons, framed = geometry.cells.polygons, geometry.framed
+    is_curved = np.zeros(len(polygons), bool)
+    is_curved[polygons.owners[polygons.curved]] = True
+    kinds = is_curved + 2 * framed.is_thin + 4 * framed.is_bent
     patches = np.diff(geometry.patch_offsets)
-    keys = np.stack([polygons.sizes, patches, is_curved, geometry.cells.charts], axis=1)
-    for rows in group_rows(keys.take(cells, axis=0)):
-        size = WIDTH * max(2, int(2048 / max(degree, 1) ** 2.5 / patches[cells[rows[0]]]))
+    keys = np.stack([polygons.sizes, patches, kinds, geometry.cells.charts], axis=1)
+    if on_sides:
+        # A cell's sides go together. Otherwise each would bring a matrix for the whole cell.
+        entities = np.sort(entities)
+        cells, counts = np.unique(polygons.owners[entities], return_counts=True)
+        keys, firsts = np.column_stack([keys[cells], counts]), offsets_of(counts)
+    else:
+        cells, keys = entities, keys.take(entities, axis=0)
+    for rows in group_rows(keys):
+        first = cells[rows[0]]
+        groups = max(2, int(2048 / max(degree, 1) ** 2.5 / patches[first]))
+        size = WIDTH * (1 if degree * polygons.sizes[first] > _MANY_NODES else groups)
         for start in range(0, len(rows), size):
-            part = rows[start : start + size]
-            yield cells[part], None if sides is None else sides[part]
+            part, sides = rows[start : start + size], None
+            if on_sides:
+                chosen = entities[firsts[part, None] + np.arange(counts[part[0]])]
+                sides = chosen - polygons.offsets[cells[part], None]
+            yield cells[part], sides
 
 
 def batches(geometry: Geometry, cells: Array, degree: int) -> Iterator[Batch]:

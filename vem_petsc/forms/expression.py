@@ -42,9 +42,17 @@ def cell_metric(batch: Batch) -> Array:
     """
     points, weights = batch.shapes.quadrature(2)
     weights = weights / weights.sum(axis=1, keepdims=True)
-    x, y = points - (points * weights).sum(axis=2, keepdims=True)
-    xx, xy, yy = (12 * (each * weights).sum(axis=1) for each in (x * x, x * y, y * y))
-    return np.array([[yy, -xy], [-xy, xx]]) / (xx * yy - xy**2)
+    spokes = points - (points * weights).sum(axis=2, keepdims=True)
+
+    def covariance(x: Array, y: Array) -> list[Array]:
+        return [12 * (each * weights).sum(axis=1) for each in (x * x, x * y, y * y)]
+
+    # The determinant is the same in the cell's frame, where a thin cell does not lose it.
+    xx, xy, yy = covariance(*spokes)
+    determinant = xx * yy - xy**2
+    if not batch.frames.is_identity:
+        xx, xy, yy = covariance(*batch.frames.to_chart(spokes))
+    return np.array([[yy, -xy], [-xy, xx]]) / determinant
 
 
 def measure(metric: Metric, on_sides: bool) -> Node:

@@ -4,8 +4,8 @@ import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from vem_petsc.element.local import is_stabilized
 from vem_petsc.element.projectors import GRADIENT, VALUE, Derivative
+from vem_petsc.element.stabilization import is_stabilized
 from vem_petsc.errors import FormError
 from vem_petsc.forms.expression import CELL_SIZES, Argument
 from vem_petsc.forms.scheme import Rule, Scheme

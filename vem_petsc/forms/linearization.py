@@ -8,8 +8,8 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from vem_petsc.element.local import is_stabilized
 from vem_petsc.element.projectors import Derivative
+from vem_petsc.element.stabilization import is_stabilized
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.integrand import Coefficients, Integrand, slopes_of
 from vem_petsc.symbolic.calculus import polynomial_degree

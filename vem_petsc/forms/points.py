@@ -1,16 +1,17 @@
 """Points in the cells of a batch, at which functions and geometry give their values."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.element.cell.basis import dimension
-from vem_petsc.element.cell.interval import lagrange, lobatto
 from vem_petsc.element.cell.quadrature import Shapes
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.local import Tabulation, Tabulator
 from vem_petsc.element.projectors import VALUE, Derivative, Element
+from vem_petsc.element.traces import Trace
 from vem_petsc.errors import FormError, format_point
 from vem_petsc.forms.batches import Batch
 from vem_petsc.forms.scheme import Scheme
@@ -22,7 +23,7 @@ class CellPoints(ChartPoints):
 
     Args:
         batch: The cells.
-        relative: The points, measured from each cell's first corner.
+        relative: The points, in each cell's frame.
         gradient_degrees: ℓ for some orders k; other orders get their space's own.
     """
 
@@ -32,7 +33,8 @@ class CellPoints(ChartPoints):
         self.batch, self.relative, self._gradient_degrees = batch, relative, gradient_degrees or {}
         self.metric = batch.geometry.metrics[batch.chart]
         super().__init__(
-            relative + batch.origins, batch.spread(batch.geometry.cells.parameters[batch.cells])
+            batch.frames.to_chart(relative) + batch.origins,
+            batch.spread(batch.geometry.cells.parameters[batch.cells]),
         )
         self._tables: dict[tuple[Element, int], Array] = {}
 
@@ -99,7 +101,7 @@ class SidePoints(CellPoints):
         controls, count = batch.shapes.sides, batch.shapes.num_sides
         every = np.broadcast_to(np.arange(count), (len(batch.cells), count))
         self._t = t
-        self._sides = linalg.to_lanes(every if batch.sides is None else batch.sides[:, None])
+        self._sides = linalg.to_lanes(every if batch.sides is None else batch.sides)
         if batch.sides is not None:
             chosen = np.take_along_axis(controls, self._sides[None, :, :, None], axis=2)
             controls = np.ascontiguousarray(chosen)
@@ -108,13 +110,9 @@ class SidePoints(CellPoints):
 
     @property
     def tangents(self) -> Array:
-        return self._shapes.on_sides(self._t, derivative=1)
+        return self.batch.frames.to_chart(self._shapes.on_sides(self._t, derivative=1))
 
-    def _tabulate(self, element: Element, value_rows: int, derivative: Derivative) -> Tabulation:
-        if derivative != VALUE:
-            return super()._tabulate(element, value_rows, derivative)
-        k, (groups, count, width) = element.degree, self._sides.shape
-        nodes = (k * self._sides[:, :, None] + np.arange(k + 1)[:, None]) % element.num_nodes
-        is_node = nodes.reshape(groups, -1, 1, width) == np.arange(element.num_dofs)[:, None]
-        table = np.kron(np.eye(count), lagrange(lobatto(k), self._t).T)
-        return Tabulation(linalg.shared(table), np.ascontiguousarray(is_node, float))
+    def _tabulate(self, element: Element, value_rows: int, derivative: Derivative) -> Any:
+        if derivative == VALUE:
+            return Trace(element, self._sides, self._t)
+        return super()._tabulate(element, value_rows, derivative)

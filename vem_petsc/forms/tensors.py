@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element import local
+from vem_petsc.element import local, stabilization, traces
 from vem_petsc.element.cell.interval import gauss
 from vem_petsc.element.kernels import linalg
 from vem_petsc.errors import FormError, format_point
@@ -56,7 +56,8 @@ def integrate(
     else:
         t, weights = gauss(batch.shapes.gauss_count(integrand.degree))
         points = SidePoints(batch, t, degrees)
-        weights = np.broadcast_to(weights[:, None], points.relative.shape[1:])
+        weights = np.tile(weights, batch.sides.shape[1])[:, None]
+        weights = np.broadcast_to(weights, points.relative.shape[1:])
 
     with np.errstate(all="ignore"):
         outputs = zip(integrand.program.outputs, integrand.program(points), strict=True)
@@ -76,7 +77,7 @@ def integrate(
             values = _matrix(points, terms, schemes[0], schemes[1], is_symmetric)
             if isinstance(integrand, Slope) and batch.sides is None:
                 for drift in integrand.drifts:
-                    values += _drift(points, drift, weighted, schemes[0])
+                    _add_drift(values, points, drift, weighted, schemes[0])
                     is_symmetric = False
         is_finite = np.isfinite(values.sum())
 
@@ -117,7 +118,7 @@ def _add_operator(
 ) -> None:
     """Add what the matrix of `terms` does to `dofs` beyond what a load would."""
     element, basis = points.element(scheme), points.basis(scheme)
-    vector += local.stabilization_action(element, terms, basis, scheme.stabilization, dofs)
+    vector += stabilization.action(element, terms, basis, scheme.stabilization, dofs)
     if scheme.value_degree < scheme.degree:
         lowered = points.basis(scheme, scheme.value_degree)
         for (alpha, beta), coefficient in terms.items():
@@ -125,8 +126,10 @@ def _add_operator(
             vector -= basis(alpha).integrate(coefficient * basis(beta).evaluate(dofs))
 
 
-def _drift(points: CellPoints, drift: Drift, weighted: dict[Any, Array], scheme: Scheme) -> Array:
-    """What a Jacobian gains because the weights of the stabilisation depend on the unknown."""
+def _add_drift(
+    matrix: Array, points: CellPoints, drift: Drift, weighted: dict[Any, Array], scheme: Scheme
+) -> None:
+    """Add what a Jacobian gains because the weights of the stabilisation depend on the unknown."""
     terms = {key: weighted[node] for key, node in drift.terms.items()}
     slopes = {  # These are second derivatives of the user's form, which need not have any.
         gamma: {key: np.nan_to_num(weighted[n], posinf=0, neginf=0) for key, n in slope.items()}
@@ -134,19 +137,21 @@ def _drift(points: CellPoints, drift: Drift, weighted: dict[Any, Array], scheme:
     }
     element, basis = points.element(scheme), points.basis(scheme)
     dofs = drift.operand.gather(points.batch)
-    return local.stabilization_drift(element, terms, slopes, basis, scheme.stabilization, dofs)
+    stabilization.add_drift(matrix, element, terms, slopes, basis, scheme.stabilization, dofs)
 
 
 def _matrix(
     points: CellPoints, terms: local.Terms, test: Scheme, trial: Scheme, is_symmetric: bool
 ) -> Array:
     rows, columns = (points.basis(scheme, scheme.value_degree) for scheme in (test, trial))
-    if test.degree == trial.degree > 0 and points.batch.sides is None:
-        element = points.element(test)
+    matrix = linalg.cell_matrices(points.batch.count, _size(points, test), _size(points, trial))
+    if points.batch.sides is not None:
+        traces.add_boundary_terms(matrix, terms, rows, columns)
+    elif test.degree == trial.degree > 0:
         share = test.share if isinstance(test, SpectralScheme) else 1.0
-        return local.stabilized_matrix(
-            element, terms, rows, test.stabilization, is_symmetric, share
+        stabilization.add_stabilized(
+            matrix, points.element(test), terms, rows, test.stabilization, is_symmetric, share
         )
-    matrix = linalg.zeros(points.relative.shape[1], _size(points, test), _size(points, trial))
-    local.add_consistency(matrix, terms, rows, columns, is_symmetric)
+    else:
+        local.add_consistency(matrix, terms, rows, columns, is_symmetric)
     return matrix

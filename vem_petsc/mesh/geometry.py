@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from vem_petsc.arrays import Array, group_rows, rows_of
+from vem_petsc.element.cell.frames import FramedCells
 from vem_petsc.element.cell.interval import BULGE_NODES
-from vem_petsc.element.cell.patches import cut_into_patches
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.regularity import check_chart
@@ -39,7 +39,9 @@ class Geometry:
                 if metric is not PLANE:
                     metric.check(points)
             x = self.locate(polygons.owners[corners], polygons.corners[corners])
-            self.patches, self.patch_offsets = cut_into_patches(polygons)
+            self.framed = FramedCells(polygons)
+            self.patches = self.framed.patches_in_chart()
+            self.patch_offsets = self.framed.patch_offsets
             self._check_patches()
             self._check_charts(topology.index_map(2).size_global)
         self.survey = Survey(topology.comm, cells, self.patches, self.patch_offsets)

@@ -2,6 +2,9 @@
 
 A matrix for each cell is an array (groups, rows, columns, WIDTH), and a vector for each cell
 is (groups, rows, WIDTH). Docstrings in this package leave out the first and the last axis.
+
+Only the large matrices of `cell_matrices` are stored otherwise; `add_product` and `apply` take
+those too.
 """
 
 import functools
@@ -15,6 +18,7 @@ from vem_petsc.compilation import inline, kernel
 from vem_petsc.element.kernels.simd import WIDTH, lanes, reads, splat, sqrt, writes
 
 _UNWEIGHTED = np.empty((0, 0, WIDTH))
+_LARGE = 256**2  # The entries of a matrix, above which a group of them outgrows the cache.
 
 
 def empty(*shape: int) -> Array:
@@ -35,6 +39,21 @@ def zeros(*shape: int) -> Array:
     array = empty(*shape)
     array.fill(0.0)
     return array
+
+
+def cell_matrices(count: int, rows: int, columns: int) -> Array:
+    """A matrix of zeros for each of `count` cells.
+
+    Large ones are stored one after another for BLAS, and those of a single group have no padding.
+    """
+    groups = -(-count // WIDTH)
+    if rows * columns <= _LARGE:
+        return zeros(groups, rows, columns)
+    return np.moveaxis(np.zeros((groups, min(count, WIDTH), rows, columns)), 1, -1)
+
+
+def _is_in_lanes(array: Array) -> bool:
+    return array.shape[-1] == WIDTH and array.strides[-1] == array.itemsize
 
 
 def to_lanes(array: Array) -> Array:
@@ -71,8 +90,19 @@ def product(left: Array, right: Array) -> Array:
 def add_product(
     out: Array, left: Array, right: Array, symmetric: bool = False, weights: Array = _UNWEIGHTED
 ) -> None:
-    """Add left @ diag(weights) @ right. If `symmetric`, the upper triangle is mirrored."""
-    _multiply(left, right, out, weights, True, symmetric)
+    """Add left @ diag(weights) @ right. If `symmetric`, the upper triangle may be mirrored."""
+    if _is_in_lanes(out) and _is_in_lanes(left):
+        _multiply(left, right, out, weights, True, symmetric)
+        return
+
+    from scipy.linalg.blas import dgemm
+
+    for g, lane in np.ndindex(len(out), min(out.shape[-1], left.shape[-1])):
+        a, b = (np.ascontiguousarray(x[min(g, len(x) - 1), ..., lane]) for x in (left, right))
+        b = b * weights[g, :, lane, None] if len(weights) else b
+        # BLAS works on the transposes, and in place if the cell's matrix is contiguous.
+        total = out[g, ..., lane].T
+        total[...] = dgemm(1.0, b.T, a.T, 1.0, total, overwrite_c=True)
 
 
 def total(vector: Array) -> Array:
@@ -92,6 +122,10 @@ def _ones(size: int) -> Array:
 
 def apply(matrix: Array, vector: Array) -> Array:
     """Matrix @ vector."""
+    if not _is_in_lanes(matrix):
+        out = zeros(len(vector), matrix.shape[1])
+        add_product(out[:, :, None], matrix, vector[:, :, None])
+        return out
     out = empty(len(vector), matrix.shape[1])
     _apply(matrix, vector, out)
     return out
@@ -103,6 +137,22 @@ def gram(left: Array, weights: Array, right: Array | None = None) -> Array:
     out = empty(len(weights), left.shape[1], other.shape[1])
     _multiply(left, transpose(other), out, weights, False, right is None)
     return out
+
+
+def column_products(left: Array, right: Array) -> Array:
+    """The diagonal of leftᵀ @ right."""
+    out = zeros(len(right), right.shape[2])
+    _add_column_products(left, right, out)
+    return out
+
+
+@kernel(reads(3), reads(3), writes(2))
+def _add_column_products(left: Array, right: Array, out: Array) -> None:
+    a, b, c = lanes(left), lanes(right), lanes(out)
+    for g in range(len(c)):
+        for i in range(a.shape[1]):
+            for j in range(a.shape[2]):
+                c[g, j] += a[g, i, j] * b[g, i, j]
 
 
 @inline

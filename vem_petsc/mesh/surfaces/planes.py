@@ -44,7 +44,7 @@ class Planes:
         owners, origins = rings.owners, corners[rings.offsets[:-1]]
         spokes = corners - origins[owners]
         following = spokes[rings.following]
-        areas = face_sums(rings, np.cross(spokes, following)) / 2
+        areas = _vector_areas(rings, spokes)
         sizes = face_sums(rings, np.linalg.norm(following - spokes, axis=1)) / 2
         lengths = np.linalg.norm(areas, axis=1)
         with collective(comm):
@@ -78,6 +78,24 @@ class Planes:
 def face_sums(polygons: Polygons, rows: Array) -> Array:
     """Add up the rows of each polygon's corners."""
     return np.add.reduceat(rows, polygons.offsets[:-1], axis=0)
+
+
+def _vector_areas(rings: Polygons, spokes: Array) -> Array:
+    """½ Σ p × q over each face's sides, with the corners measured from the first.
+
+    On a thin face these products cancel, and their rounding errors would tilt the normal along
+    the face, so that its corners left its plane. So each corner is first split into its parts
+    along and across the longest spoke.
+    """
+    lengths = np.linalg.norm(spokes, axis=1)
+    is_longest = lengths == np.maximum.reduceat(lengths, rings.offsets[:-1])[rings.owners]
+    longest = np.maximum.reduceat(np.arange(len(lengths)) * is_longest, rings.offsets[:-1])
+    directions = (spokes[longest] / lengths[longest, None].clip(1e-300))[rings.owners]
+    along = (spokes * directions).sum(axis=1, keepdims=True)
+    across = spokes - along * directions
+    next_along, next_across = along[rings.following], across[rings.following]
+    swept = np.cross(directions, along * next_across - next_along * across)
+    return face_sums(rings, swept + np.cross(across, next_across)) / 2
 
 
 def _anchors(comm: MPI.Comm, origins: Array) -> Array:

@@ -14,6 +14,7 @@ from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import PETSc
 
 INDEX = from_dtype(np.dtype(PETSc.IntType))
+_MANY_DOFS = 256
 
 
 def global_indices(index_map: IndexMap) -> Array:
@@ -83,6 +84,10 @@ def _cells_of_owned_rows(rows: DofMap, columns: DofMap) -> tuple[Array, Array, A
 @inline
 def _sort(values: Array, out: Array) -> int:
     """Sort without repeats, by counting smaller values: that has no branch to mispredict."""
+    if len(values) > _MANY_DOFS:  # It is quadratic, and another rank's cell comes once a row.
+        unique = np.unique(values)
+        _copy(unique, values)
+        return len(unique)
     out[: len(values)] = -1
     for i in range(len(values)):
         smaller = 0

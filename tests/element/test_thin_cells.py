@@ -1,0 +1,126 @@
+"""A cell of relative height ε costs a factor 1 / ε of rounding, as it does in finite elements."""
+
+import json
+
+import numpy as np
+import pytest
+import ufl
+from flawed_meshes import repaired
+from mesh_files import stl_corners
+from pytest import approx
+from scipy.spatial.transform import Rotation
+from support import area, integral, interpolated, mass, mesh_from_root, solve_dirichlet, stiffness
+from thin_meshes import SHAPES, grid_with_cap, with_thin_cells
+
+from vem_petsc import fem, surface
+from vem_petsc.fem.petsc import LinearProblem, NonlinearProblem
+
+TURN = Rotation.from_rotvec([0.4, -0.7, 0.2]).as_matrix()
+ROLL = surface.Chart(lambda s: (ufl.sin(s[0]), s[1], ufl.cos(s[0])))
+
+
+def placed(comm, where, cells, points):
+    """A mesh with the plane's metric, and the coordinates in which it has it."""
+    if where == "faces":
+        msh = mesh_from_root(comm, cells, points @ TURN[:2])
+        return msh, ufl.dot(ufl.as_matrix(TURN[:2]), ufl.SpatialCoordinate(msh))
+    if where == "chart":
+        msh = mesh_from_root(comm, cells, points, chart=ROLL)
+        return msh, surface.chart_coordinate(msh)
+    msh = mesh_from_root(comm, cells, points)
+    return msh, ufl.SpatialCoordinate(msh)
+
+
+def polynomial(s, k):
+    return (0.5 + 0.3 * s[0] - 0.2 * s[1]) ** k + 0.3 * s[0] * s[1] ** (k - 1)
+
+
+def patch_error(msh, s, k, **options):
+    p = polynomial(s, k)
+    load = fem.Constant(msh, 0.0) - ufl.div(ufl.grad(p))
+    return fem.errornorm(solve_dirichlet(fem.functionspace(msh, ("VEM", k), **options), p, load), p)
+
+
+@pytest.mark.parallel
+def test_a_cap_in_a_grid(comm):
+    msh, x = placed(comm, "plane", *grid_with_cap(16, 5e-7))
+    p = 1 + x[0] ** 2 + x[0] * x[1]
+    assert fem.errornorm(solve_dirichlet(fem.functionspace(msh, ("VEM", 3)), p), p) < 1e-9
+
+
+@pytest.mark.parametrize(
+    "where", [pytest.param("plane", marks=pytest.mark.parallel), "faces", "chart"]
+)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_patch_test_with_thin_cells_of_random_shape(comm, shape, where):
+    for seed, height in enumerate([1e-3, 1e-6, 1e-9]):
+        cells, points = with_thin_cells(shape, height, seed)
+        msh, s = placed(comm, where, cells, points)
+        assert msh.topology.index_map(2).size_global == len(cells)
+        for k in (1, 2, 3, 4):
+            assert patch_error(msh, s, k) < 1e-11 + 1e-15 / height, (height, k)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_patch_test_at_high_order_and_with_other_schemes(comm, shape):
+    msh, s = placed(comm, "plane", *with_thin_cells(shape, 1e-8, 3))
+    assert patch_error(msh, s, 8) < 1e-6
+    assert patch_error(msh, s, 3, stabilization="dofi-dofi") < 1e-6
+    assert patch_error(msh, s, 2, gradient_degree=4) < 1e-6
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_thinness_does_not_spoil_a_smooth_solution(comm, shape):
+    errors = []
+    for height in (1e-2, 1e-9):
+        chart = surface.monge(lambda s: 0.3 * s[0] ** 2 - 0.2 * s[0] * s[1])
+        msh = mesh_from_root(comm, *with_thin_cells(shape, height, 4), chart=chart)
+        x = ufl.SpatialCoordinate(msh)
+        exact = ufl.sin(x[0] + 2 * x[1])
+        u = solve_dirichlet(fem.functionspace(msh, ("VEM", 3)), exact)
+        errors.append([fem.errornorm(u, exact), integral(ufl.grad(u - exact) ** 2 * ufl.dx) ** 0.5])
+    assert (np.divide(errors[1], errors[0]) < 1.5).all()
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("shape", SHAPES)
+def test_values_and_integrals_in_thin_cells(comm, shape):
+    cells, points = with_thin_cells(shape, 1e-9, 5)
+    msh, x = placed(comm, "plane", cells, points)
+    p = polynomial(x, 3)
+    u = interpolated(fem.functionspace(msh, ("VEM", 3)), p)
+    middles = np.array([points[cell].mean(axis=0) for cell in cells])
+    assert fem.evaluate(u, middles) == approx(polynomial(middles.T, 3), abs=1e-12)
+    assert fem.errornorm(u, p) < 1e-13
+    assert integral(ufl.grad(u - p) ** 2 * ufl.dx) < 1e-18
+    assert integral(u**2 * ufl.ds) == approx(integral(p**2 * ufl.ds), rel=1e-12)
+    flux = integral(ufl.dot(ufl.grad(u), ufl.FacetNormal(msh)) * ufl.ds)
+    assert flux == approx(integral(ufl.div(ufl.grad(p)) * ufl.dx), abs=1e-11)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("shape", ["cap", "jagged", "bent", "layer"])
+def test_newton_converges_with_thin_cells(comm, shape):
+    msh, x = placed(comm, "plane", *with_thin_cells(shape, 1e-7, 6))
+    V, p, n = fem.functionspace(msh, ("VEM", 3)), polynomial(x, 1), ufl.FacetNormal(msh)
+    u, v = interpolated(V, p + 0.2 * x[0] ** 2), ufl.TestFunction(V)
+    flux = (1 + p**2) * ufl.grad(p)
+    F = (ufl.inner((1 + u**2) * ufl.grad(u), ufl.grad(v)) + ufl.div(flux) * v) * ufl.dx
+    F += (u - p - ufl.dot(flux, n)) * v * ufl.ds
+    problem = NonlinearProblem(F, u, petsc_options={"snes_atol": 1e-6})
+    assert fem.errornorm(problem.solve(), p) < 1e-6
+    assert problem.solver.getIterationNumber() <= 5
+
+
+@pytest.mark.parallel
+def test_the_constant_on_public_stl_files(comm, public_data):
+    expected = json.loads((public_data / "wild" / "expected.json").read_text())
+    names = [name for name in expected if name.lower().endswith(".stl")]
+    assert names
+    for name in names:
+        points = stl_corners(public_data / "wild" / name)
+        msh, _ = repaired(comm, np.arange(len(points)).reshape(-1, 3), points)
+        for k in (1, 2, 3, 4):
+            V = fem.functionspace(msh, ("VEM", k))
+            a, L = stiffness(V, area(msh)) + mass(V), ufl.TestFunction(V) * ufl.dx
+            assert LinearProblem(a, L).solve().x.array == approx(1, abs=1e-6), (name, k)

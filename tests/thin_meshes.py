@@ -1,0 +1,64 @@
+"""Meshes of the unit square that hold thin cells of random shape."""
+
+import numpy as np
+from flawed_meshes import grid, halved, turned
+
+SHAPES = ("cap", "needle", "lens", "jagged", "bent", "layer")
+
+
+def _chains(shape, height, random):
+    """The inner corners, as along + i across, of the two banks of a thin cell from 0 to 1."""
+    count = random.integers(2, 12)
+    t = (np.arange(count) + random.uniform(0.6, 1.4, (2, count))) / (count + 1)
+    match shape:
+        case "cap":
+            return [], [random.uniform(0.1, 0.9) + 1j * height]
+        case "needle":
+            return [1 - 1j * height], []
+        case "lens":
+            return t + [[-2j], [2j]] * t * (1 - t) * height
+        case "jagged":
+            return t + [[-1j], [1j]] * random.uniform(0.1, 0.9, t.shape) * height
+        case "bent":
+            middle = t[0] + 1j * t[0] * (1 - t[0]) * random.uniform(-0.6, 0.6, count)
+            return middle - 0.5j * height, middle + 0.5j * height
+
+
+def _layer(height, random):
+    """A grid with one thin row, of rectangles and right triangles."""
+    cells, points = grid(4)
+    points[10:15, 1] = 0.25 + height / 4
+    is_split = random.random(len(cells)) < 0.5
+    return [
+        c for q, s in zip(cells, is_split, strict=True) for c in (halved([q]) if s else [q])
+    ], points
+
+
+def with_thin_cells(shape, height, seed):
+    """Cells and points, turned at random. The `height` is relative to a thin cell's length."""
+    random = np.random.default_rng(seed)
+    if shape == "layer":
+        cells, points = _layer(height, random)
+        return cells, turned(points, random.uniform(0, 7))
+    cells, points = grid(3)
+    z = list(points @ [1, 1j])
+    for index in random.choice(9, 3, replace=False):
+        a, b, c, d = np.roll(cells[index], random.integers(4))
+        banks = []
+        for chain in _chains(shape, height, random):
+            banks.append([*range(len(z), len(z) + len(chain))])
+            z += [z[a] + (z[c] - z[a]) * (w - 2 * height * (shape == "needle")) for w in chain]
+        lower, upper = banks
+        cells[index] = [a, *lower, c, *upper[::-1]]
+        cells += [[a, b, c, *lower[::-1]], [c, d, a, *upper]]
+    return cells, turned(np.c_[np.real(z), np.imag(z)], random.uniform(0, 7))
+
+
+def grid_with_cap(n, height):
+    """A grid of triangles, one of which is split so as to leave a cap on its longest side."""
+    cells, points = grid(n)
+    cells, apex = halved(cells), len(points)
+    a, b, c = cells.pop(n * n + n)
+    x, y = points[c] - points[a]
+    points = np.r_[points, [(points[a] + points[c]) / 2 + height * np.array([y, -x])]]
+    return [*cells, [a, b, apex], [b, c, apex], [c, a, apex]], points

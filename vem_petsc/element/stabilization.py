@@ -1,0 +1,161 @@
+"""The stabilisation Σ s_i dof_i(u - Π∇u) dof_i(v - Π∇v), whose weights follow the coefficients.
+
+Its matrix is RᵀSR, where R = I - DΠ∇ gives the dofs of v - Π∇v. Since D has few columns, R is
+applied through its factors: forming RᵀSR from R would cost the cube of a cell's number of sides.
+"""
+
+import functools
+from collections.abc import Mapping
+
+import numpy as np
+
+from vem_petsc.arrays import Array
+from vem_petsc.element.kernels import linalg
+from vem_petsc.element.kernels.linalg import add_product, apply, gram, product, transpose
+from vem_petsc.element.local import Tabulator, Terms, add_consistency, consistency_factors
+from vem_petsc.element.projectors import GRADIENT, VALUE, Derivative, Element
+
+STABILIZATIONS = ("d-recipe", "dofi-dofi")
+
+_FEW_SIDES = 12  # Up to so many, R is small, and forming it is faster and rounds less.
+_POINTS_AT_ONCE = 256  # Bounds the memory that the values of all dofs' functions take.
+
+
+def is_stabilized(key: tuple[Derivative, Derivative]) -> bool:
+    """Whether a term is one of diffusion or of reaction, and so enters the weights."""
+    return key == (VALUE, VALUE) or {*key} <= {*GRADIENT}
+
+
+def add_stabilized(
+    matrix: Array,
+    element: Element,
+    terms: Terms,
+    basis: Tabulator,
+    stabilization: str,
+    symmetric: bool,
+    share: float = 1.0,
+) -> None:
+    """Make a matrix of zeros that of a cell integral whose test and trial spaces are the same.
+
+    `share` scales the stabilisation of the reaction.
+    """
+    diffusion, others = _split_diffusion(terms)
+    add_consistency(matrix, diffusion, basis, basis, symmetric)
+    diagonal = np.einsum("giil->gil", matrix)
+    weights = _weights(element, terms, diagonal if stabilization == "d-recipe" else None, share)
+    add_consistency(matrix, others, basis, basis, symmetric)
+
+    if element.shapes.num_sides <= _FEW_SIDES:
+        add_product(matrix, transpose(element.remainder), element.remainder, symmetric, weights)
+        return
+    # RᵀSR = S - SDΠ∇ + Π∇ᵀ(DᵀSDΠ∇ - DᵀS)
+    dofs, projector = element.basis_dofs, element.elliptic_projector
+    weighted = dofs * -weights[:, :, None]
+    diagonal += weights[..., : matrix.shape[-1]]
+    add_product(matrix, weighted, projector, symmetric)
+    add_product(transpose(weighted), gram(transpose(dofs), weights), projector)
+    add_product(matrix, transpose(projector), transpose(weighted), symmetric)
+
+
+def action(
+    element: Element, terms: Terms, basis: Tabulator, stabilization: str, dofs: Array
+) -> Array:
+    """The stabilisation that `add_stabilized` would add, applied to a function's dofs."""
+    weights = _weights(element, terms, _recipe(terms, basis, stabilization))
+    forces = weights * _remainder(element, dofs)
+    return forces - apply(
+        transpose(element.elliptic_projector), apply(transpose(element.basis_dofs), forces)
+    )
+
+
+def add_drift(
+    matrix: Array,
+    element: Element,
+    terms: Terms,
+    slopes: Mapping[Derivative, Terms],
+    basis: Tabulator,
+    stabilization: str,
+    dofs: Array,
+) -> None:
+    """Add the derivative of `action` through its weights alone.
+
+    `slopes[γ]` are the derivatives of the coefficients by ∂^γ u at each point.
+    """
+    diagonal, is_diagonal = _recipe(terms, basis, stabilization), None
+    if diagonal is not None:
+        floor = _weights(element, _split_diffusion(terms)[0], None)
+        is_diagonal = (np.abs(diagonal) > np.abs(floor))[:, :, None]
+
+    remainder = _remainder(element, dofs)
+    for gamma, slope in slopes.items():
+        # The derivatives (dofs, polynomials) of the weights by the coefficients of Π∂^γ u.
+        u, diffusion = basis(gamma), _split_diffusion(slope)[0]
+        changes = linalg.zeros(len(element.area), element.num_dofs, u.table.shape[1])
+        for axis in GRADIENT:
+            if (axis, axis) in diffusion:
+                changes += apply(u.table, diffusion[axis, axis] / (2 * element.area))[:, None]
+        if diffusion and is_diagonal is not None:
+            count = len(matrix) * matrix.shape[-1]
+            own = _diagonal_slopes(diffusion, basis, u.table, count, element.num_dofs)
+            np.copyto(changes, own, where=is_diagonal)
+        if (VALUE, VALUE) in slope:
+            changes += apply(u.table, slope[VALUE, VALUE] / element.num_dofs)[:, None]
+
+        changes *= remainder[:, :, None]
+        moments = product(transpose(element.basis_dofs), changes)
+        add_product(changes, transpose(element.elliptic_projector), -moments)
+        add_product(matrix, changes, u.projector)
+
+
+def _remainder(element: Element, dofs: Array) -> Array:
+    """The dofs of v - Π∇v."""
+    return dofs - apply(element.basis_dofs, apply(element.elliptic_projector, dofs))
+
+
+def _split_diffusion(terms: Terms) -> tuple[Terms, Terms]:
+    """The terms that pair two first derivatives, and the others."""
+    diffusion = {(a, b): c for (a, b), c in terms.items() if a in GRADIENT and b in GRADIENT}
+    return diffusion, {key: c for key, c in terms.items() if key not in diffusion}
+
+
+def _weights(element: Element, terms: Terms, diagonal: Array | None, share: float = 1.0) -> Array:
+    """The s_i (dofs).
+
+    Diffusion gives the cell mean of ½ trace K (dofi-dofi), or the `diagonal` of its consistency
+    matrix where that is given and larger (d-recipe). Reaction adds ∫γ, shared among
+    the dofs. Both keep their sign, so that a term may move to the other side of an equation.
+    """
+    weights = linalg.zeros(len(element.area), element.num_dofs)
+    for axis in GRADIENT:
+        if (axis, axis) in terms:
+            weights += linalg.total(terms[axis, axis]) / (2 * element.area)
+    if diagonal is not None:
+        own = weights[..., : diagonal.shape[-1]]
+        np.copyto(own, diagonal, where=np.abs(diagonal) > np.abs(own))
+    if (VALUE, VALUE) in terms:
+        weights += linalg.total(terms[VALUE, VALUE]) * (share / element.num_dofs)
+    return weights
+
+
+def _recipe(terms: Terms, basis: Tabulator, stabilization: str) -> Array | None:
+    """The diagonal of the diffusion's consistency matrix, if the stabilisation uses it."""
+    diffusion = _split_diffusion(terms)[0]
+    if not diffusion or stabilization != "d-recipe":
+        return None
+    factors = consistency_factors(diffusion, basis, basis)
+    return functools.reduce(np.add, (linalg.column_products(a, b) for a, b in factors))
+
+
+def _diagonal_slopes(terms: Terms, basis: Tabulator, table: Array, count: int, size: int) -> Array:
+    """Σ ∫ c Π∂φ_i Π∂φ_i q_j (dofs, polynomials), for `count` cells with `size` dofs."""
+    slopes = linalg.zeros(len(table), size, table.shape[1])
+    for start in range(0, table.shape[2], _POINTS_AT_ONCE):
+        chunk, values = slice(start, start + _POINTS_AT_ONCE), {}
+        for axis in {axis for key in terms for axis in key}:
+            own = basis(axis).table[:, :, chunk]
+            values[axis] = linalg.cell_matrices(count, size, own.shape[2])
+            add_product(values[axis], transpose(basis(axis).projector), own)
+        for (alpha, beta), coefficient in terms.items():
+            squares, weights = values[alpha] * values[beta], coefficient[:, chunk]
+            add_product(slopes, squares, transpose(table[:, :, chunk]), weights=weights)
+    return slopes
