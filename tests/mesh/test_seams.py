@@ -1,6 +1,7 @@
 """Boundaries that meet are joined, and those that nearly meet get a warning with a cure."""
 
 import re
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -206,6 +207,22 @@ def fan(angle, n=8):
     return cells, radii[:, None] * np.c_[np.cos(angles), np.sin(angles)]
 
 
+def parted(upper, lower=0.0):
+    """Two blocks of 10 × 10 cells, one on the other, whose lips are moved up and down."""
+    cells, points = grid(10)
+    above, below = points * [1, 0.5], points * [1, 0.5] - [0, 0.5]
+    above[:11, 1] += upper
+    below[-11:, 1] -= lower
+    return together((cells, above), (cells, below))
+
+
+def notched(width):
+    steps = np.linspace(0, 1, 6)
+    rows = [(a, b, c, d) for a, b in pairwise(steps) for c, d in ((-0.2, 0), (width, 0.2))]
+    return boxes(*rows, (0.8, 1, 0, width))
+
+
+X = np.linspace(-1, 1, 11)
 STRIP = halved(grid(6)[0]), grid(6)[1] * [1, 1e-5]
 ORDINARY = {
     "narrow strip": STRIP,
@@ -215,6 +232,10 @@ ORDINARY = {
     "reentrant by 5°": fan(np.radians(355)),
     "reentrant by 0.2°": fan(np.radians(359.8)),
     "slot": two_grids(0.05),
+    "notch": notched(1e-3),
+    "notch with a tip": parted(1e-3 * (X < 0.5)),
+    "slender hole": parted(*2 * [2e-3 * np.sqrt((0.6 - X**2).clip(0))]),
+    "bodies that touch": parted(*2 * [X**2 / 100]),
     "small hole": boxes((0, 1, 0, 1), (1, 1.001, 0, 0.5), (1, 1.001, 0.501, 1), (1.001, 2, 0, 1)),
 }
 
@@ -226,7 +247,28 @@ def test_ordinary_boundaries_get_no_warning(comm, name):
     kept = with_warnings(comm, cells, points, keep_slits=True)[0]
     msh, _ = repaired(comm, cells, points)
     assert measures(msh)[:2] == approx(measures(kept)[:2], rel=1e-9, abs=0)
-    assert euler(msh) == {"slot": 2, "small hole": 0}.get(name, 1)
+    assert euler(msh) == {"slot": 2, "small hole": 0, "slender hole": 0}.get(name, 1)
+
+
+def arcs(inner, outer):
+    """Two rows of cells on one arc, which share its ends."""
+
+    def row(n, radii):
+        angles = np.linspace(0, 1, n + 1)
+        points = np.concatenate([r * np.c_[np.cos(angles), np.sin(angles)] for r in radii])
+        return [[i, i + 1, i + n + 2, i + n + 1] for i in range(n)], points
+
+    return together(row(inner, (1, 0.8)), row(outer, (1.2, 1)))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("counts", [(2, 8), (3, 6), (6, 3), (3, 7), (7, 3), (4, 25), (10, 11)])
+def test_two_polygons_on_one_arc_are_no_slender_hole(comm, counts):
+    assert euler(cured(comm, *arcs(*counts))[2]) == 1
+
+
+def test_a_hairline_is_no_notch(comm):
+    assert "gap of up to 2e-05" in with_warnings(comm, *notched(2e-5))[1][0]
 
 
 @pytest.mark.parallel

@@ -8,7 +8,7 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.errors import format_point
 from vem_petsc.graphs import components
-from vem_petsc.mesh.meeting import Directory, within
+from vem_petsc.mesh.meeting import Directory, anywhere, within
 from vem_petsc.mesh.repairing.faces import Faces, dots, norms
 from vem_petsc.mesh.repairing.seams import Rim, could_meet
 from vem_petsc.parallel.runtime import MPI
@@ -16,6 +16,7 @@ from vem_petsc.parallel.runtime import MPI
 _SHARED = 0.05  # The least part of the shorter side that lies beside the longer.
 _BESIDE = 0.3  # Of the longer side: the widest gap that two polygons on one curve leave.
 _NARROW = 0.15  # Of the width of the cells: the mean gap below which it is taken for a mistake.
+_HAIRLINE = 1e-3  # The same for a slot, which has an end and so was probably drawn.
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Contacts:
         gaps: (n, 3), at its start, middle and end.
         widths: (n,), of the wider of the two cells.
         is_overlap: (n,), whether each side lies within the other's cell.
+        is_apart: (n,), whether they face each other all along, and nowhere cross.
     """
 
     vertices: Array
@@ -41,6 +43,7 @@ class Contacts:
     gaps: Array
     widths: Array
     is_overlap: Array
+    is_apart: Array
 
     def __getitem__(self, chosen: Array) -> "Contacts":
         return Contacts(*(each[chosen] for each in vars(self).values()))
@@ -72,13 +75,15 @@ def find_contacts(comm: MPI.Comm, faces: Faces, rim: Rim, reach: float | None = 
     gaps, shared, widths = norms(across), np.abs(along[:, 2] - along[:, 0]), widths.max(axis=1)
 
     # The two sides of a narrow strip are close too, but have whole cells between them.
-    outward = dots(across[:, 1:2], directions[:, :, 1]) * [1, -1]
-    is_open = (outward > gaps[:, 1:2] / 2).all(axis=1)
-    is_overlap = (outward < -gaps[:, 1:2] / 2).all(axis=1)
+    outward = dots(across[:, :, None], directions[:, None, :, 1]) * [1, -1]
+    is_open = (outward[:, 1] > gaps[:, 1:2] / 2).all(axis=1)
+    is_overlap = (outward[:, 1] < -gaps[:, 1:2] / 2).all(axis=1)
+    is_apart = (outward.min(axis=2) >= gaps / 2 - 1e-9 * lengths[:, :1]).all(axis=1)
     is_contact = is_open | ((gaps.max(axis=1) < widths / 2) & (cells[:, 0] != cells[:, 1]))
     is_contact &= (shared > _SHARED * lengths[:, 1]) & (gaps.max(axis=1) <= reaches[rows[is_kept]])
     places = starts[:, 0] + along[:, 1:2] * axes[:, 0]
-    return Contacts(vertices, points, rooms, places, shared, gaps, widths, is_overlap)[is_contact]
+    contacts = Contacts(vertices, points, rooms, places, shared, gaps, widths, is_overlap, is_apart)
+    return contacts[is_contact]
 
 
 def joints(contacts: Contacts, tolerance: float) -> tuple[Array, Array]:
@@ -102,14 +107,16 @@ def joints(contacts: Contacts, tolerance: float) -> tuple[Array, Array]:
     return np.stack([guests[is_twin], ends[is_twin]], axis=1), splits
 
 
-def describe_gaps(comm: MPI.Comm, contacts: Contacts, tolerance: float | None) -> str | None:
+def describe_gaps(comm: MPI.Comm, faces: Faces, rim: Rim, tolerance: float | None) -> str | None:
     """The warning for boundaries that nearly meet, the same on all ranks; or None."""
-    shares = comm.gather(contacts)
-    message = None
+    contacts, message = find_contacts(comm, faces, rim), None
+    if not anywhere(comm, len(contacts.gaps) > 0):
+        return None
+    shares = comm.gather((rim.vertices, faces.lengths[rim.sides], *vars(contacts).values()))
     if shares is not None:
-        fields = zip(*(vars(share).values() for share in shares), strict=True)
-        contacts = Contacts(*map(np.concatenate, fields))
-        contacts = contacts[_is_mistake(contacts)] if len(contacts.gaps) else contacts
+        ends, lengths, *fields = map(np.concatenate, zip(*shares, strict=True))
+        contacts = Contacts(*fields)
+        contacts = contacts[_is_mistake(contacts, _is_at_slot_end(contacts, ends, lengths))]
     if shares is not None and len(contacts.gaps):
         gaps = contacts.gaps.max(axis=1)
         worst = np.lexsort([*contacts.places.T, gaps])[-1]
@@ -126,29 +133,52 @@ def describe_gaps(comm: MPI.Comm, contacts: Contacts, tolerance: float | None) -
     return comm.bcast(message)
 
 
-def _is_mistake(contacts: Contacts) -> Array:
+def _is_at_slot_end(contacts: Contacts, ends: Array, lengths: Array) -> Array:
+    """Whether a short run of the rim's other sides leads from one side of a contact to the other.
+
+    Args:
+        contacts: All of them.
+        ends: (n, 2), the vertices of all sides of the rim.
+        lengths: (n,).
+    """
+    vertices, ends = np.unique(ends, return_inverse=True)
+    ends, names = ends.reshape(-1, 2), np.searchsorted(vertices, contacts.vertices)
+    is_other = ~np.isin(ends @ [len(vertices), 1], names @ [len(vertices), 1])
+    count, runs = components(len(vertices), *ends[is_other].T)
+    totals = np.bincount(runs[ends[is_other, 0]], lengths[is_other], count)
+    first, second = runs[names[:, 0, :, None]], runs[names[:, 1, None, :]]
+    limits = 4 * contacts.gaps.max(axis=1) + 2 * norms(np.diff(contacts.points[:, 0], axis=1)[:, 0])
+    return ((first == second) & (totals[first] <= limits[:, None, None])).any(axis=(1, 2))
+
+
+def _is_mistake(contacts: Contacts, is_at_end: Array) -> Array:
     """Whether each contact is part of a seam that looks as if it should be closed."""
     names = np.unique(contacts.vertices, return_inverse=True)[1].reshape(-1, 4)
     count, seams = components(int(names.max()) + 1, names[:, :3].ravel(), names[:, 1:].ravel())
-    seams = seams[names[:, 0]]
+    vertex_seams, seams = seams, seams[names[:, 0]]
 
     def total(values: Array) -> Array:
         return np.bincount(seams, values)[seams]
 
     gaps, lengths = contacts.gaps[:, 1], contacts.lengths
-    is_narrow = total(gaps * lengths) <= _NARROW * total(contacts.widths * lengths)
+    opening = total(gaps * lengths) / total(contacts.widths * lengths)
 
-    # At a tip, two sides leave one vertex. Sides of equal length are listed in both orders.
-    is_shared = (names[:, :2, None] == names[:, None, 2:]).any(axis=2)
-    tips, ends = np.nonzero(is_shared)
-    first = np.unique(np.sort(names[tips], axis=1), axis=0, return_index=True)[1]
-    tips, ends = tips[first], ends[first]
-    num_tips = total(np.isin(np.arange(len(seams)), tips))
+    # At a tip, two sides leave one vertex.
+    tips, ends = np.nonzero((names[:, :2, None] == names[:, None, 2:]).any(axis=2))
+    is_tip = np.bincount(names[tips, ends], minlength=len(vertex_seams)) > 0
+    num_tips = np.bincount(vertex_seams, is_tip)[seams]
 
     # A sharp reentrant corner has one tip, from which it keeps opening.
-    origins, slopes = np.zeros((count, contacts.places.shape[1])), np.zeros(count)
+    origins, slopes = np.zeros((count, contacts.places.shape[1])), np.full(count, np.inf)
     origins[seams[tips]] = contacts.points[tips, 0, ends]
     distances = norms(contacts.places - origins[seams])
-    slopes[seams[tips]] = gaps[tips] / distances[tips]
+    np.minimum.at(slopes, seams[tips], gaps[tips] / distances[tips])
     is_corner = (num_tips == 1) & (total(gaps <= slopes[seams] * distances / 2) == 0)
-    return ~is_corner & (is_narrow | (num_tips > 1) | (total(contacts.is_overlap) > 0))
+
+    # Two polygons on one curve cross each other, or one has whole sides from tip to tip. The lips
+    # of a notch or a slender hole do neither, and they are joined at an end.
+    is_chord = is_tip[names[:, :2]].all(axis=1)
+    is_slot = (total(is_at_end) > 0) & (total(is_chord | ~contacts.is_apart) == 0)
+    is_slot &= (num_tips <= 2) & (opening > _HAIRLINE)
+    is_seam = (opening <= _NARROW) | (num_tips > 2) | (total(contacts.is_overlap) > 0)
+    return is_seam & ~is_corner & ~is_slot

@@ -80,8 +80,7 @@ class Repair(Editor):
         self._check(faces)
         self.phrases, self.warning = self._phrases(), None
         if not keep_slits:
-            contacts = gaps.find_contacts(comm, self.faces, self._rim)
-            self.warning = gaps.describe_gaps(comm, contacts, tolerance)
+            self.warning = gaps.describe_gaps(comm, self.faces, self._rim, tolerance)
 
     def _longest_side(self) -> float:
         return float(reduce(self.comm, self.faces.lengths.max(initial=0), MPI.MAX))
