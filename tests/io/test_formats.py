@@ -260,6 +260,8 @@ PLATE = BIG | {"node": np.array(POINTS)}
         {"mesh": PLATE, "zoom": {"node": BIG["node"]}},
         {"mesh": PLATE | {"parent": BIG}, "points": np.ones((4, 2))},
         {"mesh": {"node": PLATE["node"]}, "elem": PLATE["elem"]},
+        {"vertices": PLATE["node"], "elements": PLATE["elem"], "node": BIG["node"]},
+        PLATE | {"Node": BIG["node"]},
     ],
 )
 def test_mat_with_unrelated_structs(comm, folder, variables):
@@ -270,6 +272,9 @@ def test_mat_with_two_meshes_says_which_it_takes(comm, folder):
     data = read(comm, folder / "a.mat", files.mat(variables={"big": BIG, "small": PLATE}))
     assert measures(data.mesh) == approx((4, 3, 8))
     assert data.repairs == ("took the last of the structs big, small",)
+    split = {"a": {"node": BIG["node"]}, "b": {"node": PLATE["node"]}, "elem": PLATE["elem"]}
+    data = read(comm, folder / "a.mat", files.mat(variables=split))
+    assert data.repairs == ("took the last of the structs a, b",)
 
 
 def test_mat_of_version_7_3(comm, folder):

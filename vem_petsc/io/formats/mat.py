@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import struct
 import zlib
@@ -19,6 +20,11 @@ from vem_petsc.io.text import as_name, cut_off, integers
 
 _POINTS = ("node", "nodes", "vertices", "points", "coordinates", "coords")
 _CELLS = ("elem", "elems", "element", "elements", "cells", "faces")
+# Names that belong together win over a stray variable of another convention.
+_PAIRS = (
+    *(("node", "elem"), ("node", "element"), ("nodes", "elems"), ("nodes", "elements")),
+    *(("vertices", "elements"), ("vertices", "cells"), ("vertices", "faces"), ("points", "cells")),
+)
 _TYPES = {
     1: "i1",
     2: "u1",
@@ -34,7 +40,7 @@ _TYPES = {
 _MATRIX, _COMPRESSED = 14, 15  # The other types of item.
 _CELL, _STRUCT, _NUMERIC, _OPAQUE = 1, 2, range(6, 16), 17  # The classes of array.
 
-# The structs that lead to a variable, its name in lower case, and a function that reads it.
+# The structs that lead to a variable, its name, and a function that reads it.
 _Variable = tuple[tuple[str, ...], str, Callable[[], Array]]
 
 
@@ -75,19 +81,25 @@ def read(path: Path) -> Elements:
 def _choose(variables: Iterator[_Variable]) -> tuple[Array, Array, tuple[str, ...]]:
     """The points and the cells of the top level, or else of the outermost struct that has both."""
     scopes: dict[tuple[str, ...], dict[str, Callable[[], Array]]] = {}
-    for scope, name, value in sorted(variables, key=lambda variable: -len(variable[0])):
-        scopes.setdefault(scope, {})[name] = value
+    # What comes later wins, so `node` wins over `Node`.
+    for scope, name, value in sorted(variables, key=lambda v: (-len(v[0]), v[1].islower())):
+        scopes.setdefault(scope, {})[name.lower()] = value
     whole = [s for s, own in scopes.items() if own.keys() & _POINTS and own.keys() & _CELLS]
-    rivals = [".".join(scope) for scope in whole if len(scope) == len(whole[-1])]
-    found = {name: value for s in whole[-1:] or scopes for name, value in scopes[s].items()}
-    if not (found.keys() & _POINTS and found.keys() & _CELLS):
+    homes = {name: scope for scope in whole[-1:] or scopes for name in scopes[scope]}
+    pairs = [*_PAIRS, *itertools.product(_POINTS, _CELLS)]
+    pair = next((pair for pair in pairs if homes.keys() >= set(pair)), None)
+    if pair is None:
         raise MeshError(
             "a mesh needs the variables node and elem, or vertices and elements; the file has "
-            f"{', '.join(found) or 'none'}."
+            f"{', '.join(homes) or 'none'}."
         )
-    points, cells = (next(found[n] for n in names if n in found)() for names in (_POINTS, _CELLS))
-    notes = (f"took the last of the structs {', '.join(rivals)}",) if len(rivals) > 1 else ()
-    return points, cells, notes
+    notes = {}
+    for name in pair:
+        holders = whole or [scope for scope in scopes if name in scopes[scope]]
+        rivals = [".".join(scope) for scope in holders if len(scope) == len(homes[name])]
+        notes[f"took the last of the structs {', '.join(rivals)}"] = len(rivals) > 1
+    points, cells = (scopes[homes[name]][name]() for name in pair)
+    return points, cells, tuple(note for note, is_needed in notes.items() if is_needed)
 
 
 def _refuse_tetrahedra(corners: Array) -> None:
@@ -130,7 +142,7 @@ class _Version5:
                     field = names[i * width : (i + 1) * width].partition(b"\0")[0]
                     yield from self._named(value, (*scope, name), as_name(field))
         else:
-            yield scope, name.lower(), functools.partial(self._array, body)
+            yield scope, name, functools.partial(self._array, body)
 
     def _array(self, body: memoryview) -> Array:
         if len(body) == 0:
@@ -182,4 +194,4 @@ def _from_hdf5(file: Any) -> Iterator[_Variable]:
     for scope, group in [*(((key,), file[key]) for key in structs), ((), file)]:
         for name in group:
             if hasattr(group[name], "shape"):
-                yield scope, name.lower(), functools.partial(value, group[name])
+                yield scope, name, functools.partial(value, group[name])
