@@ -1,14 +1,17 @@
 """Gmsh's files and models: groups, numbering and curved cells."""
 
+import ast
 import warnings
 
 import mesh_files as files
 import numpy as np
 import pytest
+import ufl
 from mesh_files import POINTS, SIMPLE_CELLS, measures, read, rings, rotated, tagged
 from pytest import approx
+from support import integral
 
-from vem_petsc import MeshError, io
+from vem_petsc import MeshError, io, mesh
 
 
 @pytest.fixture
@@ -142,6 +145,29 @@ def test_periodic_boundaries_get_one_warning(comm, folder, gmsh, order):
     ]
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_warnings_cure_glues_a_wavy_channel(comm, gmsh, order):
+    occ = gmsh.model.occ
+    corners = [occ.addPoint(x, y, 0) for x, y in [(0, 0), (0.2, 0.4), (0, 1)]]
+    copies = [occ.addPoint(x + np.pi, y, 0) for x, y in [(0, 0), (0.2, 0.4), (0, 1)]]
+    left, right = occ.addSpline(corners), occ.addSpline(copies)
+    bottom, top = occ.addLine(corners[0], copies[0]), occ.addLine(corners[2], copies[2])
+    occ.addPlaneSurface([occ.addCurveLoop([bottom, right, top, left])])
+    occ.synchronize()
+    gmsh.model.addPhysicalGroup(2, [1], 1)
+    gmsh.model.addPhysicalGroup(1, [top], 7)
+    gmsh.model.mesh.setPeriodic(1, [right], [left], translation(np.pi, 0))
+    gmsh.model.mesh.generate(2)
+    gmsh.model.mesh.setOrder(order)
+    with pytest.warns(UserWarning, match="make_periodic") as caught:
+        data = io.gmsh.model_to_mesh(gmsh.model, comm)
+    shifts = ast.literal_eval(str(caught[-1].message).partition("(msh, ")[2][:-2])
+    msh, tags = mesh.make_periodic(data.mesh, shifts, data.facet_tags)
+    assert measures(msh)[1:] == approx((np.pi, 2 * np.pi))
+    assert integral(1 * ufl.ds(7, domain=msh, subdomain_data=tags)) == approx(np.pi)
+
+
 def test_a_periodic_rotation_is_not_glued(comm, folder, gmsh):
     gmsh.model.occ.addRectangle(0, 0, 0, 1, 1)
     gmsh.model.occ.synchronize()
@@ -235,6 +261,23 @@ def test_tags_follow_repairs(comm, folder):
     on_seam = np.flatnonzero(middles[:, 0] == 2)
     assert data.facet_tags.find(7).tolist() == on_seam.tolist()
     assert data.ridge_tags.find(9).tolist() == np.flatnonzero((x == 2).all(axis=1)).tolist()
+
+
+@pytest.mark.parallel
+def test_tags_follow_joined_seams_and_dropped_cells(comm, folder):
+    """Two squares with a gap. The right one is there twice, and has a flat cap on its top."""
+    points = [(0, 0), (1, 0), (1, 1), (0, 1), (1.01, 0), (2, 0), (2, 1), (1.01, 1), (1.5, 1)]
+    marked = [(1, [0, 1, 2, 3]), (2, [4, 5, 6, 7]), (3, [7, 6, 5, 9]), (4, [7, 6, 8])]
+    marked += [(5, [1, 2]), (6, [4, 7]), (7, [6, 8])]
+    if comm.rank == 0:
+        (folder / "a.msh").write_text(files.msh2([*points, points[4]], [], marked))
+    with pytest.warns(UserWarning, match="1 duplicate cell; absorbed 1 cell.*merged"):
+        msh, cells, facets, *_ = io.read_mesh(folder / "a.msh", comm, tolerance=0.02)
+    assert measures(msh) == approx((2, 2, 6))
+    for tag in (1, 2, 3):
+        assert integral(1 * ufl.dx(tag, domain=msh, subdomain_data=cells)) == approx(1)
+    assert integral(1 * ufl.ds(7, domain=msh, subdomain_data=facets)) == approx(0.5)
+    assert list(facets.find(5)) == list(facets.find(6)) and comm.allreduce(len(facets.find(5)))
 
 
 def test_groups_of_lines_alone_are_explained(comm, folder):

@@ -101,3 +101,16 @@ def test_empty_ranks_and_single_precision(dolfinx, comm):
     assert area(mesh.from_dolfinx(theirs)) == pytest.approx(1)
     one, _ = mapped_square(dolfinx, comm, "quadrilateral", 2, lambda s, t: (s, t, s * t), n=1)
     assert mesh.from_dolfinx(one).topology.index_map(2).size_global == 1
+
+
+def test_a_repeated_cell_leaves_its_tag_to_the_first(dolfinx, comm):
+    import basix.ufl
+
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+    x = np.array([(0, 0), (1, 0), (0, 1), (2, 2), (1, 0), (0, 1), (2, 2)], float)
+    cells, share = np.array([[0, 1, 2], [1, 2, 3], [4, 5, 6]]), slice(0 if comm.rank else None)
+    theirs = dolfinx.mesh.create_mesh(comm, cells[share], domain, x[share])
+    last = np.flatnonzero(theirs.topology.original_cell_index == 2).astype(np.int32)
+    with pytest.warns(UserWarning, match="dropped 1 duplicate cell"):
+        msh, tags = mesh.from_dolfinx(theirs, dolfinx.mesh.meshtags(theirs, 2, last, 4))
+    assert integral(1 * ufl.dx(4, domain=msh, subdomain_data=tags)) == pytest.approx(1.5)

@@ -9,6 +9,7 @@ from vem_petsc.io.elements import Elements
 from vem_petsc.mesh.creation import Outline
 from vem_petsc.mesh.meeting import look_up
 from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.mesh.repairing.editing import heirs_of
 from vem_petsc.mesh.repairing.faces import Faces
 from vem_petsc.mesh.repairing.repair import counted
 from vem_petsc.mesh.tags import MeshTags
@@ -28,6 +29,7 @@ def tagged_keys(elements: Elements, given: Outline, faces: Faces) -> tuple[list[
         raise MeshError(f"the tag {value} does not fit in 32 bits; renumber the groups.")
     cells = elements.tags_of(2)
     cells[:, 0] = np.searchsorted(elements.of_dimension(2), cells[:, 0])
+    cells[:, 0] = heirs_of(MPI.COMM_SELF, faces, cells[:, 0])
     vertices, lost_points = _vertex_keys(elements, given, faces)
     edges, lost_lines = _edge_keys(elements, given, faces)
     losses = {

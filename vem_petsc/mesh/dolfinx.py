@@ -11,6 +11,7 @@ from vem_petsc.mesh.arguments import check_same, presence
 from vem_petsc.mesh.atlases.boundary import warn_of_open_seam
 from vem_petsc.mesh.creation import LevelSet, Outline, mesh_from_outline
 from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.mesh.repairing.editing import heirs_of
 from vem_petsc.mesh.tags import MeshTags, meshtags
 from vem_petsc.parallel.collective import collective, reduce, warn
 from vem_petsc.parallel.exchange import Exchange, fetch, rank_offsets
@@ -66,7 +67,8 @@ def from_dolfinx(
     if bends is not None:
         bends = bends.reshape(rings.size, *bends.shape[2:])
     outline = Outline(len(ring) * np.arange(len(rings) + 1), rings.ravel(), points, bends, centers)
-    result, _, repairs = mesh_from_outline(comm, outline, chart, level_set, True, geometry.dim)
+    result, faces, repairs = mesh_from_outline(comm, outline, chart, level_set, True, geometry.dim)
+    cells = heirs_of(comm, faces, cells)
     result.name = msh.name
     # DOLFINx's cells run either way, and the inner nodes of curved ones are no vertices.
     repairs = [each for each in repairs if "clockwise" not in each and "unused" not in each]

@@ -99,6 +99,18 @@ class Editor:
         return faces
 
 
+def heirs_of(comm: MPI.Comm, faces: Faces, cells: Array) -> Array:
+    """For indices of cells in the input, those that took their places; or -1, where none did."""
+    cells, is_dropped = cells.astype(np.int64), faces.heirs != faces.indices
+    is_pending = anywhere(comm, is_dropped.any())
+    while is_pending:  # An heir may have been dropped in its turn.
+        rows, heirs = look_up(
+            comm, cells[:, None], faces.indices[is_dropped, None], faces.heirs[is_dropped]
+        )
+        cells[rows], is_pending = heirs, anywhere(comm, len(rows) > 0)
+    return cells
+
+
 def without_repeats(faces: Faces) -> Faces:
     """Drop sides from a vertex to itself, sides that go out and back, and faces with no others."""
     while True:
