@@ -3,6 +3,8 @@
 import numpy as np
 from flawed_meshes import grid, halved, turned
 
+from vem_petsc.mesh.creation import Outline
+
 SHAPES = ("cap", "needle", "lens", "jagged", "bent", "layer")
 
 
@@ -62,3 +64,17 @@ def grid_with_cap(n, height):
     x, y = points[c] - points[a]
     points = np.r_[points, [(points[a] + points[c]) / 2 + height * np.array([y, -x])]]
     return [*cells, [a, b, apex], [b, c, apex], [c, a, apex]], points
+
+
+def ring_with_layer(height, needles=False, n=16):
+    """Second-order quadrilaterals round the unit circle. The inner ones are thin, or needles."""
+    step = 2 * np.pi / n
+    z = (np.array([[1], [1 + height * step], [1.5]]) * np.exp(1j * step * np.arange(n))).ravel()
+    starts = [(j * n + i, j * n + (i + 1) % n) for j in range(2) for i in range(n)]
+    cells = [[a, a + n, b + n, b] for a, b in starts]
+    cells = halved(cells[:n]) + cells[n:] if needles else cells
+    a, b = (z[np.concatenate([np.roll(cell, shift) for cell in cells])] for shift in (0, -1))
+    bends = (a + b) / 2 * (1 / np.cos(np.angle(b / a) / 2) - 1)
+    offsets, points = np.cumsum([0, *map(len, cells)]), np.c_[z.real, z.imag]
+    bends = np.c_[bends.real, bends.imag][:, None]
+    return Outline(offsets, np.concatenate(cells), points, bends=bends)

@@ -7,13 +7,15 @@ import pytest
 import ufl
 from flawed_meshes import repaired
 from mesh_files import stl_corners
+from mpi4py import MPI
 from pytest import approx
 from scipy.spatial.transform import Rotation
 from support import area, integral, interpolated, mass, mesh_from_root, solve_dirichlet, stiffness
-from thin_meshes import SHAPES, grid_with_cap, with_thin_cells
+from thin_meshes import SHAPES, grid_with_cap, ring_with_layer, with_thin_cells
 
 from vem_petsc import fem, surface
 from vem_petsc.fem.petsc import LinearProblem, NonlinearProblem
+from vem_petsc.mesh.creation import mesh_from_outline
 
 TURN = Rotation.from_rotvec([0.4, -0.7, 0.2]).as_matrix()
 ROLL = surface.Chart(lambda s: (ufl.sin(s[0]), s[1], ufl.cos(s[0])))
@@ -80,6 +82,41 @@ def test_thinness_does_not_spoil_a_smooth_solution(comm, shape):
         u = solve_dirichlet(fem.functionspace(msh, ("VEM", 3)), exact)
         errors.append([fem.errornorm(u, exact), integral(ufl.grad(u - exact) ** 2 * ufl.dx) ** 0.5])
     assert (np.divide(errors[1], errors[0]) < 1.5).all()
+
+
+@pytest.mark.parametrize("needles", [False, True])
+def test_a_thin_layer_of_curved_cells(needles):
+    errors = []
+    for height in (1e-2, 1e-9):
+        msh = mesh_from_outline(MPI.COMM_SELF, ring_with_layer(height, needles))[0]
+        x = ufl.SpatialCoordinate(msh)
+        exact, spaces = (
+            ufl.sin(x[0] + x[1]),
+            [fem.functionspace(msh, ("VEM", k)) for k in (1, 2, 3)],
+        )
+        errors.append([fem.errornorm(solve_dirichlet(V, exact), exact) for V in spaces])
+    assert errors[1] == approx(errors[0], rel=0.1)
+    assert np.diff(msh.geometry.patch_offsets).max() <= 4
+    assert area(msh) == approx(integral(ufl.dot(x, ufl.FacetNormal(msh)) / 2 * ufl.ds), rel=1e-13)
+    # A point of each cell lies in it, and is found there.
+    inner = msh.geometry.inner_points()
+    labels = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    labels.x.array[:] = np.arange(len(inner))
+    assert fem.evaluate(labels, inner) == approx(labels.x.array)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("shape", ["needle", "layer"])
+def test_thin_cells_on_a_level_set(comm, shape):
+    cells, points = with_thin_cells(shape, 1e-9, 0)
+    rays = np.c_[points - points.mean(axis=0), np.ones(len(points))] @ TURN
+    points = rays / np.linalg.norm(rays, axis=1, keepdims=True)
+    msh = mesh_from_root(comm, cells, points, level_set=lambda x: ufl.dot(x, x) - 1)
+    V, x = fem.functionspace(msh, ("VEM", 1)), ufl.SpatialCoordinate(msh)
+    u = LinearProblem(stiffness(V) + mass(V), ufl.TestFunction(V) * ufl.dx).solve()
+    assert fem.errornorm(u, 1.0) < 2e-6
+    V, harmonic = fem.functionspace(msh, ("VEM", 3)), x[0] * x[1]
+    assert fem.errornorm(solve_dirichlet(V, harmonic, 6 * harmonic), harmonic) < 3e-4
 
 
 @pytest.mark.parallel

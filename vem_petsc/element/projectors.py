@@ -161,11 +161,9 @@ class Element:
 
         There a slope across one thin arm would make Π∇v huge at the far end of another.
         """
-        projector = transpose(self.basis_dofs).copy()
-        normal_matrix = product(projector, self.basis_dofs)
-        linalg.factorize(normal_matrix)
-        linalg.solve(normal_matrix, projector)
-        return projector
+        # The normal equations would lose all digits on a thin arc, whose nodes lie near a conic.
+        dofs = np.nan_to_num(linalg.from_lanes(self.basis_dofs))
+        return linalg.to_lanes(np.linalg.pinv(dofs))
 
     @functools.cached_property
     def _boundary(self) -> tuple[Array, Array]:

@@ -22,7 +22,7 @@ from vem_petsc.parallel.runtime import PETSc
 
 def moment_scale(degree: int, batch: Batch) -> int:
     """Brings the moments' matrix entries down to the nodes'. Their rounding acts on all of m₀."""
-    return 4 * degree if degree > 6 or batch.is_thin else 1
+    return 4 * degree if degree > 6 or batch.shapes.is_thin else 1
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from vem_petsc.arrays import Array, entries_of, group_rows, rows_of
-from vem_petsc.element.cell.interval import bulge_basis, lobatto
+from vem_petsc.element.cell import coons
+from vem_petsc.element.cell.interval import lobatto
 from vem_petsc.fem.places import Places, nearest_on_boundary
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.mesh.mesh import Mesh
@@ -129,9 +130,8 @@ def _on_patches(
 ) -> tuple[Array, Array]:
     """The points (patches, len(u), ...) with parameters u and v, in the cells and in space."""
     relative = _bilinear(u, v) @ geometry.patches.corners.reshape(-1, 4, 2)[patches]
-    curved = np.flatnonzero(geometry.patches.curves[4 * patches] >= 0)
-    fading = (1 - v)[:, None] * bulge_basis(u)
-    relative[curved] += fading @ geometry.patches.side_bulges(4 * patches[curved])
+    curved = np.flatnonzero((geometry.patches.curves.reshape(-1, 4)[patches] >= 0).any(axis=1))
+    relative[curved] += coons.displacements(geometry.patches, patches[curved], u, v)
     polygons = geometry.cells.polygons
     origins = polygons.corners[polygons.offsets[cells], None]
     return relative, geometry.locate(cells, origins + relative)

@@ -32,7 +32,6 @@ class Batch:
         polygons = geometry.cells.polygons
         self.frames = geometry.framed.frames.in_lanes(self.cells)
         self.shapes = geometry.framed.shapes(self.cells)
-        self.is_thin = bool(geometry.framed.is_thin[cells[0]])
         self.origins = self.spread(polygons.corners[polygons.offsets[self.cells]])
         self._elements: dict[tuple[int, int], Element] = {}
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from vem_petsc.arrays import Array, group_rows, rows_of
+from vem_petsc.element.cell import coons
 from vem_petsc.element.cell.frames import FramedCells
-from vem_petsc.element.cell.interval import BULGE_NODES
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.regularity import check_chart
@@ -57,10 +57,12 @@ class Geometry:
 
     def inner_points(self) -> Array:
         """A point (cells, 2) inside each cell, in its chart; in a triangle, the centroid."""
-        corners = self.patches.corners.reshape(-1, 4, 2)[self.patch_offsets[:-1]]
+        firsts, half = self.patch_offsets[:-1], np.array([0.5])
+        corners = self.patches.corners.reshape(-1, 4, 2)[firsts]
         is_triangle = (corners[:, 2] == corners[:, 3]).all(axis=1, keepdims=True)
+        is_triangle &= ~coons.is_curved_elsewhere(self.patches, firsts)[:, None]
         middles = np.where(is_triangle, corners[:, :3].mean(axis=1), corners.mean(axis=1))
-        lift = self.patches.side_bulges(4 * self.patch_offsets[:-1])[:, len(BULGE_NODES) // 2] / 2
+        lift = coons.displacements(self.patches, firsts, half, half)[:, 0]
         return self.cells.polygons.origins + middles + lift
 
     def _by_chart(

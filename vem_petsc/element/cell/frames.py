@@ -99,7 +99,7 @@ class FramedCells:
         self._polygons = polygons  # Most meshes need no copy, since `Shapes` centres the cells.
         if not self.frames.is_identity:
             self._polygons = self.frames.transform(centered, np.arange(len(polygons)))
-        self.patches, self.patch_offsets = cut_into_patches(self._polygons)
+        self.patches, self.patch_offsets = cut_into_patches(self._polygons, self.is_bent)
 
     def patches_in_chart(self) -> Polygons:
         """The patches in the chart, measured from their cells' first corners."""
@@ -107,7 +107,8 @@ class FramedCells:
 
     def shapes(self, cells: Array) -> Shapes:
         """The shapes of whole groups of cells."""
-        return Shapes.gather(self._polygons, self.patches, self.patch_offsets, cells)
+        shapes = Shapes.gather(self._polygons, self.patches, self.patch_offsets, cells)
+        return Shapes(shapes.sides, shapes.patches, bool(self.is_thin[cells[0]]))
 
 
 def _stretching(cosine: Array, sine: Array, lengths: Array, heights: Array) -> Frames:

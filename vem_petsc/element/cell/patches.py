@@ -2,6 +2,7 @@
 
 A patch is a convex quadrilateral whose first side may be curved; a triangle repeats its last
 corner. Quadrilaterals need fewer Gauss points than the two triangles that they replace.
+A slim triangle or quadrilateral may be one patch with all its curves; see `coons`.
 """
 
 import numpy as np
@@ -9,6 +10,7 @@ from numba import boolean, float64, int64
 
 from vem_petsc.arrays import Array, cross, offsets_of
 from vem_petsc.compilation import inline, kernel
+from vem_petsc.element.cell import coons
 from vem_petsc.element.cell.diagonals import best_diagonals, halves
 from vem_petsc.element.cell.interval import gauss
 from vem_petsc.element.cell.polygons import FLAT, Polygons
@@ -19,8 +21,10 @@ _SPECK = 3e-5  # Of a polygon's size. The tip of a cusp that is shorter has no a
 _TANGENT = 1e-9  # The sine by which the end of a curve may be hidden, as at a cusp.
 
 
-def cut_into_patches(polygons: Polygons) -> tuple[Polygons, Array]:
+def cut_into_patches(polygons: Polygons, is_slim: Array | bool = False) -> tuple[Polygons, Array]:
     """Cut counter-clockwise polygons into patches, measured from each one's first corner.
+
+    Only those that `is_slim` marks may get a patch with more than one curved side.
 
     Returns:
         The patches, and the offsets of each polygon's own. A polygon that crosses itself or
@@ -31,7 +35,7 @@ def cut_into_patches(polygons: Polygons) -> tuple[Polygons, Array]:
 
     # A straight piece is cut into ears. A curved one is a fan about a point that sees all of it,
     # or else is cut in two, with ever more corners on its curves.
-    for _ in range(_MAX_CUTS):
+    for cuts in range(_MAX_CUTS):
         is_curved = _count_bent(pieces) > 0
         corners, counts = _ears(pieces, skip=is_curved)
         parts.append(_quadrilaterals(pieces.corners[corners]))
@@ -46,6 +50,11 @@ def cut_into_patches(polygons: Polygons) -> tuple[Polygons, Array]:
         part_owners.append(owners[fan_owners])
         pieces, owners = pieces.take(np.flatnonzero(~is_seen)), owners[~is_seen]
         is_left = ~_are_specks(pieces, polygons.take(owners))
+        if cuts == 0 and len(slim := np.flatnonzero((is_slim & (polygons.sizes <= 4))[owners])):
+            whole, is_regular = coons.as_patches(pieces.take(slim))
+            parts.append(whole.take(np.flatnonzero(is_regular)))
+            part_owners.append(owners[slim[is_regular]])
+            is_left[slim[is_regular]] = False
         pieces, owners = pieces.take(np.flatnonzero(is_left)), owners[is_left]
         if len(pieces) == 0:
             break

@@ -8,12 +8,15 @@ from numba import boolean, float64, int64
 
 from vem_petsc.arrays import Array
 from vem_petsc.compilation import kernel
-from vem_petsc.element.cell.interval import bulge_basis, gauss
+from vem_petsc.element.cell import coons
+from vem_petsc.element.cell.interval import gauss
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.element.kernels.linalg import empty, product, shared, to_lanes
 from vem_petsc.element.kernels.simd import WIDTH
 
 _CURVED_EXTRA_POINTS = 4  # Along a curve, a polynomial is no longer one of the parameter.
+# Across a thin cell the rounding of a bulge is large, so all 16 of its degrees must be integrated.
+_THIN_EXTRA_POINTS = 8
 
 
 @dataclass(frozen=True)
@@ -24,11 +27,13 @@ class Shapes:
 
     Attributes:
         sides: Control points (sides, 2 or more): both ends, then the bulge if any is curved.
-        patches: Control points (patches, 4 or more): the corners, then likewise.
+        patches: Control points (patches, 4 or more): the corners, then `coons.bulges`.
+        is_thin: Whether the cells have little area for their length.
     """
 
     sides: Array
     patches: Array
+    is_thin: bool = False
 
     @staticmethod
     def gather(polygons: Polygons, patches: Polygons, offsets: Array, cells: Array) -> "Shapes":
@@ -43,12 +48,13 @@ class Shapes:
         )
         if not len(polygons.bulges) or (polygons.curves[sides] < 0).all():
             return Shapes(ends, controls)
-        bulges = polygons.side_bulges(sides), patches.side_bulges(4 * own)
+        bulges = polygons.side_bulges(sides), coons.bulges(patches, own)
         moved = [np.moveaxis(to_lanes(each), 3, 0) for each in bulges]
-        joined = (
-            np.concatenate(pair, axis=3) for pair in zip((ends, controls), moved, strict=True)
+        ends, controls = (
+            np.ascontiguousarray(np.concatenate(pair, axis=3))
+            for pair in zip((ends, controls), moved, strict=True)
         )
-        return Shapes(*map(np.ascontiguousarray, joined))
+        return Shapes(ends, controls)
 
     @property
     def num_sides(self) -> int:
@@ -62,22 +68,19 @@ class Shapes:
 
     def gauss_count(self, degree: int) -> int:
         """How many Gauss points integrate a polynomial of the plane along a side."""
-        return degree // 2 + 1 + _CURVED_EXTRA_POINTS * self.is_curved
+        extra = _THIN_EXTRA_POINTS if self.is_thin else _CURVED_EXTRA_POINTS
+        return degree // 2 + 1 + extra * self.is_curved
 
     def on_sides(self, t: Array, derivative: int = 0) -> Array:
         """Points (sides * len(t)) at the parameters `t` of each side, or their tangents."""
         return _combine(self.sides, _side_functions(tuple(t), self.is_curved)[derivative])
-
-    def on_patches(self, t: Array) -> Array:
-        """Points (patches * len(t)²) on the grid t x t of each patch."""
-        return _combine(self.patches, _patch_functions(tuple(t), self.is_curved)[0])
 
     def quadrature(self, degree: int) -> tuple[Array, Array]:
         """Points inside the cells and positive weights, exact for polynomials of `degree`."""
         t, weights = gauss(self.gauss_count(degree + 1))  # The Jacobian adds one degree.
         points, along, across = (
             _combine(self.patches, functions)
-            for functions in _patch_functions(tuple(t), self.is_curved, tuple(weights))
+            for functions in _patch_functions(tuple(t), tuple(weights), self.patches.shape[3])
         )
         return points, along[0] * across[1] - along[1] * across[0]
 
@@ -113,26 +116,19 @@ def _combine(controls: Array, functions: Array) -> Array:
 @functools.lru_cache(maxsize=128)
 def _side_functions(parameters: tuple[float, ...], is_curved: bool) -> list[Array]:
     """The weights (controls, points) of a side's control points in its points and tangents."""
-    t = np.array(parameters)
-    tables = [np.array([1 - t, t]), np.outer([-1, 1], np.ones_like(t))]
-    if is_curved:
-        tables = [np.vstack([table, bulge_basis(t, d).T]) for d, table in enumerate(tables)]
-    return [shared(table) for table in tables]
+    tables = coons.side_functions(np.array(parameters))
+    return [shared(table if is_curved else table[:2]) for table in tables]
 
 
 @functools.lru_cache(maxsize=128)
 def _patch_functions(
-    parameters: tuple[float, ...], is_curved: bool, weights: tuple[float, ...] = (1.0,)
+    parameters: tuple[float, ...], weights: tuple[float, ...], count: int
 ) -> list[Array]:
-    """The same for a patch: its points, and its two tangents times the rule's weights.
-
-    The map is bilinear, plus the first side's bulge, which fades towards the opposite side.
-    """
-    along_factor = [0, 1, 1, 0, *range(2, 2 + is_curved * bulge_basis(np.zeros(1)).size)]
-    across_factor = [0, 0, 1, 1] + [0] * (len(along_factor) - 4)
-    value, slope = (table[0, ..., 0] for table in _side_functions(parameters, is_curved))
+    """The same for `count` controls of a patch: its points, and its tangents times the weights."""
+    value, slope = coons.side_functions(np.array(parameters))
     slope = slope * np.array(weights)
+    along, across = coons.ALONG[:count], coons.ACROSS[:count]
     return [
-        shared((u[along_factor, :, None] * v[across_factor, None]).reshape(len(along_factor), -1))
+        shared((u[along, :, None] * v[across, None]).reshape(count, -1))
         for u, v in ((value, value), (slope, value), (value, slope))
     ]
