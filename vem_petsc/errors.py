@@ -17,6 +17,10 @@ class ConvergenceError(RuntimeError):
     """A solver failed. The message gives PETSc's reason."""
 
 
+class MethodError(ConvergenceError, ValueError):
+    """One of PETSc's methods, which the user chose, cannot solve the problem."""
+
+
 def format_point(point: Iterable[float]) -> str:
     """Write a point for an error message, with enough digits for map coordinates."""
     return "(" + ", ".join(f"{x + 0.0:.9g}" for x in point) + ")"

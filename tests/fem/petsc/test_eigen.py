@@ -11,7 +11,7 @@ from vem_petsc import ConvergenceError, FormError, fem, mesh
 from vem_petsc.fem.petsc import EigenProblem
 from vem_petsc.parallel.options import option_names, temporary_options
 
-pytest.importorskip("slepc4py")
+SLEPc = pytest.importorskip("slepc4py.SLEPc")
 
 HARMONICS = np.array([l * (l + 1) for l in range(12) for _ in range(2 * l + 1)])
 
@@ -100,6 +100,54 @@ def test_other_solvers(comm, options):
     V = on_sphere(comm, 15, 2)
     values, _ = EigenProblem(stiffness(V), mass(V), petsc_options=options).solve(4)
     assert values == pytest.approx(HARMONICS[:4], abs=0.01)
+
+
+@pytest.mark.parametrize("solver", [SLEPc.EPS, SLEPc.ST])
+def test_every_method_is_right_or_refused_by_name(comm, solver):
+    V, solved = on_sphere(comm, 15, 2), set()
+    for name in (value for key, value in vars(solver.Type).items() if key.isupper()):
+        options = {f"{solver.__name__.lower()}_type": name, "eps_max_it": 300}
+        try:
+            values, _ = EigenProblem(stiffness(V), mass(V), petsc_options=options).solve(5)
+        except ConvergenceError as error:
+            assert name in str(error)
+        else:
+            assert values == pytest.approx(HARMONICS[:5], abs=0.1), name
+            solved.add(name)
+    assert solved >= {"arnoldi", "lanczos", "jd"} or solved >= {"sinvert", "cayley"}
+
+
+@pytest.mark.parallel
+def test_parts_of_the_spectrum(comm):
+    V = on_sphere(comm, 15, 2)
+    a, m = stiffness(V) - 2.5 * mass(V), mass(V)
+    for name, expected in [("smallest_real", [-2.5, -0.5]), ("smallest_magnitude", [-0.5, -0.5])]:
+        values, _ = EigenProblem(a, m, petsc_options={f"eps_{name}": None}).solve(2)
+        assert values == pytest.approx(expected, abs=0.01)
+    for name in ("eps_largest_magnitude", "eps_largest_real", "eps_all"):
+        with pytest.raises(ConvergenceError, match=f"-{name} .* use -eps_target"):
+            EigenProblem(a, m, petsc_options={name: None}).solve(2)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("index", [0, 2])
+def test_a_target_on_an_eigenvalue(comm, index):
+    V = on_sphere(comm, 30, 2)
+    lowest, _ = EigenProblem(stiffness(V), mass(V)).solve(4)
+    options = {"eps_target": lowest[index] if index else 0}
+    problem = EigenProblem(stiffness(V), mass(V), petsc_options=options)
+    values, modes = problem.solve(4)
+    assert values == pytest.approx(lowest, abs=1e-9)
+    A, M = problem.solver.getOperators()
+    for value, mode in zip(values, modes, strict=True):
+        x = mode.x.petsc_vec
+        assert (A * x - M * x * float(value)).norm() < 1e-9 * (M * x).norm()
+
+
+def test_pairs_of_an_inexact_inverse_are_rejected(comm):
+    V, options = on_sphere(comm, 15, 2), {"st_ksp_type": "preonly", "st_pc_type": "jacobi"}
+    with pytest.raises(ConvergenceError, match="jacobi.*true residual"):
+        EigenProblem(stiffness(V), mass(V), petsc_options=options).solve(4)
 
 
 def test_options(comm):

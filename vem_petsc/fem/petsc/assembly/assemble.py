@@ -18,6 +18,7 @@ from vem_petsc.forms.form import Form
 from vem_petsc.forms.sweep import Sink, sweep
 from vem_petsc.forms.tensors import Tensors
 from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import PETSc, stage
 
 
@@ -37,6 +38,7 @@ def create_vector(V: FunctionSpace | Any) -> PETSc.Vec:
     """A ghosted vector of zeros for a space, or for the space of a linear form."""
     V = V[0] if isinstance(V, list | tuple) and len(V) == 1 else V
     space = V if isinstance(V, FunctionSpace) else of_rank(V, 1).function_spaces[0]
+    free_garbage(space.mesh.comm)
     return Vector(space.dofmap.index_map).petsc_vec
 
 

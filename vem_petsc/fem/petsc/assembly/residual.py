@@ -74,9 +74,11 @@ class Residual:
 
     Attributes:
         form: F, compiled.
+        unknowns: As given.
         operators: Its derivative by each unknown.
         is_affine: Whether those do not depend on the unknowns.
-        fixed: The owned dofs that have a condition.
+        is_free: Whether each owned dof has no condition.
+        fixed: Those that have one.
         jacobian: The last result of `combine`.
     """
 
@@ -88,7 +90,7 @@ class Residual:
             if not isinstance(unknown, Function):
                 raise FormError(f"{name} must be a fem.Function, not {type(unknown).__name__}.")
         self.form = of_rank(Form(F.ufl_form if isinstance(F, Form) else F, unknowns), 1)
-        self._unknowns, V = unknowns, self.form.function_spaces[0]
+        self.unknowns, V = unknowns, self.form.function_spaces[0]
         for name, unknown in names.items():
             if not same_dofs(V, unknown.function_space):
                 raise FormError(f"{name} and the test function must share one space.")
@@ -97,27 +99,36 @@ class Residual:
         operator = [i for i in self.form.integrals if any(each.operators for each in i.integrands)]
         self.form = aligned(self.form, operator)
         self.bcs, self.comm = checked_bcs(V, bcs), V.mesh.comm
-        PETSc.garbage_cleanup(self.comm)  # Frees, in one order on all ranks, earlier problems.
 
         index_map = V.dofmap.index_map
         self.is_fixed = constrained(V, self.bcs)
-        self.fixed = np.flatnonzero(self.is_fixed[: index_map.size_local])
+        self.is_free = ~self.is_fixed[: index_map.size_local]
+        self.fixed = np.flatnonzero(~self.is_free)
         self._fixed_rows = (self.fixed + index_map.local_range[0]).astype(PETSc.IntType)
         self.operators = [Operator(linearization.derivative(self.form, u)) for u in unknowns]
         self.jacobian = create_matrix(self.operators[0].form)
         self._recipe: list[Any] = []
 
         self.is_affine = linearization.is_affine(self.form, unknowns)
-        self._rest = linearization.at_zero(self.form, unknowns) if self.is_affine else self.form
-        self._vector = Vector(index_map)
+        self._load = linearization.at_zero(self.form, unknowns) if self.is_affine else None
+        self._vector, self._rest = Vector(index_map), self.form
         self._state: Snapshot | None = None
+
+    def use_matrices(self, is_wanted: bool) -> None:
+        """Choose how an affine residual is evaluated: fast by its matrices, or from the form.
+
+        The products lose digits where the matrices are ill-conditioned.
+        """
+        rest = self._load if is_wanted and self._load is not None else self.form
+        if rest is not self._rest:
+            self._rest, self._state = rest, None
 
     def assign(self, x: PETSc.Vec, *others: PETSc.Vec) -> None:
         """Give the unknowns these values, and u its boundary values."""
-        for unknown, values in zip(self._unknowns, (x, *others), strict=False):
+        for unknown, values in zip(self.unknowns, (x, *others), strict=False):
             vector = unknown.x.petsc_vec
             values.copy(vector)
-            if unknown is self._unknowns[0]:
+            if unknown is self.unknowns[0]:
                 set_bc(vector, self.bcs)
             vector.ghostUpdate()
 
@@ -140,8 +151,8 @@ class Residual:
             vector.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
             self._state = Snapshot(self.comm, self._rest.inputs)
         vector.copy(out)
-        if self.is_affine:
-            for operator, unknown in zip(self.operators, self._unknowns, strict=True):
+        if self._rest is self._load:
+            for operator, unknown in zip(self.operators, self.unknowns, strict=True):
                 operator.assemble().multAdd(unknown.x.petsc_vec, out, out)
         set_bc(out, self.bcs, x, -1.0)
 

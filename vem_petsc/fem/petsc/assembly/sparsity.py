@@ -11,6 +11,7 @@ from vem_petsc.fem.petsc.assembly.storage import fill_with_zeros
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.parallel.index_map import IndexMap
+from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import PETSc
 
 INDEX = from_dtype(np.dtype(PETSc.IntType))
@@ -25,6 +26,7 @@ def global_indices(index_map: IndexMap) -> Array:
 def allocate(rows: DofMap, columns: DofMap) -> PETSc.Mat:
     """A matrix of zeros wherever a row and a column share a cell."""
     comm, size = rows.index_map.comm, rows.index_map.size_local
+    free_garbage(comm)
     row_offsets, row_dofs, offsets, dofs = _cells_of_owned_rows(rows, columns)
     starts = offsets_of(np.bincount(row_dofs, minlength=size)[:size])
 

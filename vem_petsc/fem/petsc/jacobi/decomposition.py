@@ -16,6 +16,7 @@ from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.exchange import Exchange, fetch, rank_groups, rank_offsets
 from vem_petsc.parallel.index_map import IndexMap, combine, number_keys, with_ghosts
+from vem_petsc.parallel.lifetimes import derived_comm, free_garbage
 from vem_petsc.parallel.runtime import MPI, PETSc
 
 
@@ -78,9 +79,10 @@ class Decomposition:
         mine = np.flatnonzero((firsts <= comm.rank) & (comm.rank < firsts + sizes))
         bounds = np.searchsorted(members, [mine, mine + 1]).T.tolist()
         self.blocks = {int(i): slice(*rows) for i, rows in zip(mine, bounds, strict=True)}
-        group = comm.Split(int(mine[0]))
-        self.comm = PETSc.Comm(group).duplicate()  # PETSc's copy lives as long as its objects.
-        group.Free()
+        # The groups depend only on how many subdomains there are, up to one for each rank.
+        purpose = "subdomains", min(count, comm.size)
+        self.comm = derived_comm(comm, purpose, lambda: comm.Split(int(mine[0])))
+        free_garbage(self.comm)
         self.copies = selection(index_map, whole.index_map, self._originals)
         self.num_pieces, self.pieces = self.connected(np.zeros_like(subdomains))
 

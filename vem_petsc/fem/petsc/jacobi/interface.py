@@ -13,8 +13,8 @@ from vem_petsc.fem.petsc.jacobi.balancing import Balancing
 from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition, all_values, selection
 from vem_petsc.fem.petsc.jacobi.richardson import Richardson
 from vem_petsc.fem.petsc.jacobi.subdomains import BlockSolver
-from vem_petsc.fem.petsc.solvers.linear import Options
 from vem_petsc.fem.petsc.solvers.null_space import FloatingPieces
+from vem_petsc.fem.petsc.solvers.options import Settings
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import MPI, PETSc
@@ -44,8 +44,7 @@ class Interface:
     Args:
         parts: The subdomains.
         broken: Their matrices, which `update` reads.
-        options: The dictionary of the subdomains' solvers.
-        prefix: Their prefix.
+        settings: The problem's options.
 
     Attributes:
         dofs: The owned dofs of the whole space that are on the interface.
@@ -53,10 +52,8 @@ class Interface:
         richardson: The state of the iteration, if it is Richardson's.
     """
 
-    def __init__(
-        self, parts: Decomposition, broken: PETSc.Mat, options: Options, prefix: str
-    ) -> None:
-        self._parts, self._broken, self._options, self._prefix = parts, broken, options, prefix
+    def __init__(self, parts: Decomposition, broken: PETSc.Mat, settings: Settings) -> None:
+        self._parts, self._broken, self._settings = parts, broken, settings
         rows, size = parts.dofmap.index_map, parts.copies.local_size[1]
         self.dofs = np.flatnonzero(times(parts.copies, np.ones(rows.size_local), True) > 1)
         self.layout = IndexMap(rows.comm, len(self.dofs))
@@ -97,7 +94,7 @@ class Interface:
             robin += self._upwinding(np.sign(diagonal))
         is_free = is_shared & ~is_fixed
 
-        settings = symmetric, self._options, self._prefix
+        settings = symmetric, self._settings
         with collective(comm):  # Groups fail as one, so they may communicate here.
             self._dirichlet = BlockSolver(parts, self._broken, self._shift, is_shared, *settings)
             shift, nowhere = self._shift + robin * is_free, np.zeros_like(is_shared)
@@ -114,6 +111,16 @@ class Interface:
         with collective(self.layout.comm):
             if failure := self._dirichlet.failure or self._robin.failure:
                 raise ConvergenceError(failure)
+
+    @property
+    def tolerance(self) -> float:
+        """The largest backward error that a subdomain's solver may leave."""
+        own = max(solver.tolerance for solver in self._dirichlet.solvers.values())
+        return float(reduce(self.layout.comm, own, MPI.MAX))
+
+    def product(self, u: Array) -> Array:
+        """The pinned matrix of the whole space times a function."""
+        return times(self._parts.copies, self._pinned(times(self._parts.copies, u)), True)
 
     def extend(self, x: Array, load: Array | float = 0.0) -> Array:
         """The broken solution that has the interface values `x`, under a broken load."""
@@ -136,6 +143,17 @@ class Interface:
         """PETSc calls this for the correction y of the interface values, given a jump x."""
         correction = self._balancing(x.array_r, self._mean_trace)
         y.array[:] = self.richardson.step(x.array_r, correction) if self.richardson else correction
+
+    def view(self, owner: PETSc.Mat | PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """PETSc calls this for -ksp_view."""
+        if not isinstance(owner, PETSc.PC) or viewer.getType() != PETSc.Viewer.Type.ASCII:
+            return
+        own = viewer.getSubViewer(self._parts.comm)
+        for number in self._parts.blocks:
+            for name, block in (("Dirichlet", self._dirichlet), ("Robin", self._robin)):
+                own.printfASCII(f"Subdomain {number}, with {name} data:\n")
+                block.solvers[number].ksp.view(own)
+        viewer.restoreSubViewer(own)
 
     def _jump(self, x: Array) -> Array:
         return self.flux(self.extend(x))

@@ -6,8 +6,8 @@ import scipy.sparse
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
 from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition
-from vem_petsc.fem.petsc.solvers.linear import Options, Solver, default_options
-from vem_petsc.parallel.options import option_names
+from vem_petsc.fem.petsc.solvers.linear import Solver, default_options
+from vem_petsc.fem.petsc.solvers.options import Settings
 from vem_petsc.parallel.runtime import PETSc
 
 
@@ -20,10 +20,10 @@ class BlockSolver:
         shift: What to add to its diagonal.
         is_fixed: Rows and columns of which only the diagonal stays.
         symmetric: Whether the matrix is.
-        options: The user's dictionary, without the prefix.
-        prefix: The prefix of the solvers.
+        settings: The problem's options, in which these solvers have the prefix `sub_`.
 
     Attributes:
+        solvers: The solver of each of this rank's subdomains.
         failure: What went wrong on this rank's subdomains, if anything.
     """
 
@@ -34,15 +34,15 @@ class BlockSolver:
         shift: Array,
         is_fixed: Array,
         symmetric: bool,
-        options: Options,
-        prefix: str,
+        settings: Settings,
     ) -> None:
         self._symmetric, self.failure = symmetric, ""
-        self._solvers: dict[int, tuple[slice, Solver, PETSc.Vec, PETSc.Vec]] = {}
+        self.solvers: dict[int, Solver] = {}
+        self._vectors: dict[int, tuple[slice, PETSc.Vec, PETSc.Vec]] = {}
         whole = scipy.sparse.csr_array(broken.getValuesCSR()[::-1], (len(shift), broken.size[1]))
         hierarchy = broken.getAttr("dofmap")
         for number, rows in parts.blocks.items():
-            start = parts.comm.tompi4py().bcast(broken.owner_range[0] + rows.start)
+            start = parts.comm.bcast(broken.owner_range[0] + rows.start)
             block, size = whole[rows], (rows.stop - rows.start, None)
             indices = [a.astype(PETSc.IntType) for a in (block.indptr, block.indices - start)]
             A = PETSc.Mat().createAIJ((size, size), csr=(*indices, block.data), comm=parts.comm)
@@ -54,20 +54,20 @@ class BlockSolver:
             )
             A.setDiagonal(b, PETSc.InsertMode.ADD_VALUES)
 
-            defaults = default_options(A, symmetric)
-            is_ours = "pc_type" not in options and f"{prefix}pc_type".lower() not in option_names()
-            if is_ours and defaults["pc_type"] in ("lu", "telescope"):
+            defaults, own = default_options(A, symmetric), settings.inner("sub_")
+            if not own.is_chosen("pc_type") and defaults["pc_type"] in ("lu", "telescope"):
                 defaults["ksp_type"] = "preonly"
-            self._solvers[number] = rows, Solver(A, defaults, options, prefix), x, b
+            self.solvers[number] = Solver(A, defaults, own)
+            self._vectors[number] = rows, x, b
 
     def __call__(self, right_side: Array) -> Array:
         """The solutions. A failure gives NaN, which stops the iteration on every rank."""
         solution = np.full(len(right_side), np.nan)
-        for number, (rows, solver, x, b) in self._solvers.items():
+        for number, (rows, x, b) in self._vectors.items():
             b.array[:] = right_side[rows]
             try:
-                solver.solve(b, x, self._symmetric)
+                self.solvers[number].solve(b, x, self._symmetric)
                 solution[rows] = x.array_r
-            except (ConvergenceError, PETSc.Error) as error:
+            except ConvergenceError as error:
                 self.failure = self.failure or f"in subdomain {number}, {error}"
         return solution

@@ -1,6 +1,7 @@
 """What the two kinds of linear problem share: the forms, their assembly, and the zero mean."""
 
 import abc
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,16 +13,26 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.assembly.assemble import MatrixSink, lift, set_bc, vector_sink
+from vem_petsc.fem.petsc.assembly.assemble import (
+    MatrixSink,
+    assemble_vector,
+    lift,
+    set_bc,
+    vector_sink,
+)
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
 from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
+from vem_petsc.fem.petsc.solvers import rounding
+from vem_petsc.fem.petsc.solvers.linear import Solver
 from vem_petsc.fem.petsc.solvers.null_space import FloatingPieces
 from vem_petsc.fem.space import same_dofs
 from vem_petsc.fem.vector import Vector
 from vem_petsc.forms.alignment import aligned
+from vem_petsc.forms.form import Form
 from vem_petsc.forms.sweep import sweep
 from vem_petsc.forms.tensors import Tensors
 from vem_petsc.parallel.collective import reduce
+from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import MPI, PETSc, stage
 
 
@@ -37,6 +48,7 @@ class Problem(abc.ABC):
     """
 
     _needs_strengths = False
+    _solver: Solver
 
     def __init__(
         self, a: Any, L: Any, bcs: Iterable[DirichletBC] | None, u: Function | None
@@ -58,7 +70,6 @@ class Problem(abc.ABC):
         self.b = self._load.petsc_vec
         self._state: Snapshot | None = None
         self._has_warned = False
-        PETSc.garbage_cleanup(self._comm)  # Frees, in one order on all ranks, earlier problems.
 
     @property
     def x(self) -> PETSc.Vec:
@@ -72,15 +83,17 @@ class Problem(abc.ABC):
             ConvergenceError: If a solver fails.
         """
         self.assemble()
-        is_fixed = constrained(self._V, self.bcs)
+        free_garbage(self._comm)
         # Boundary values are on another scale than the equations, so they stay out of the norm.
-        b = np.where(is_fixed[: self.b.local_size], 0.0, self.b.array_r)
+        is_free = ~constrained(self._V, self.bcs)[: self.b.local_size]
+        b = np.where(is_free, self.b.array_r, 0.0)
         with stage("Solve"):
-            floating = self._floating
-            u = floating.solve(b, self._pin, self._solve) if floating.count else self._solve(b)
-        self.x.array[:] = u
-        set_bc(self.x, self.bcs)
-        self.u.x.scatter_forward()
+            u, means = self._solve_with_means(b)
+            if self._is_tight():
+                self._refine(u, b, is_free)
+        if self._floating.count:
+            self._floating.warn_of_means(means, b)
+        self._assign(self.u, u)
         return self.u
 
     def assemble(self) -> None:
@@ -113,6 +126,45 @@ class Problem(abc.ABC):
             lift(load, self.a, self.bcs, None, 1.0)
         self.b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
         set_bc(self.b, self.bcs)
+
+    def _solve_with_means(self, b: Array) -> tuple[Array, Array]:
+        if self._floating.count:
+            return self._floating.solve(b, self._pin, self._solve)
+        return self._solve(b), np.zeros(1)
+
+    def _assign(self, function: Function, values: Array) -> None:
+        function.x.petsc_vec.array[:] = values
+        set_bc(function.x.petsc_vec, self.bcs)
+        function.x.scatter_forward()
+
+    def _refine(self, u: Array, b: Array, is_free: Array) -> None:
+        """Win back the digits that an ill-conditioned matrix has lost."""
+
+        def correction(values: Array) -> Array:
+            trial, forms = self._action
+            self._assign(trial, values)
+            action, load = (assemble_vector(form) for form in forms)
+            for vector in (action, load):
+                vector.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
+            return self._solve_with_means((load.array_r - action.array_r) * is_free)[0]
+
+        with self._solver.keeping_counts():
+            rounding.refine(self._comm, u, b, self._row_sizes(), is_free, self._solve, correction)
+
+    @functools.cached_property
+    def _action(self) -> tuple[Function, list[Form]]:
+        """A function w, and the forms a(w, v) and L(v)."""
+        trial = Function(self._V)
+        action = Form(ufl.action(self.a.ufl_form, trial), [trial])
+        return trial, [aligned(action, self.a.integrals), self.L]
+
+    def _is_tight(self) -> bool:
+        """Whether the user has left the solvers as accurate as we make them."""
+        return self._solver.is_tight
+
+    @abc.abstractmethod
+    def _row_sizes(self) -> Array:
+        """Those of the matrix."""
 
     @abc.abstractmethod
     def _matrix_sink(self, is_fixed: Array) -> MatrixSink:

@@ -1,12 +1,13 @@
 """A linear problem, solved subdomain by subdomain."""
 
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.errors import FormError
+from vem_petsc.errors import ConvergenceError, FormError
 from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.assemble import MatrixSink
@@ -16,12 +17,21 @@ from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition, cell_subdoma
 from vem_petsc.fem.petsc.jacobi.interface import Interface, times
 from vem_petsc.fem.petsc.jacobi.richardson import Richardson
 from vem_petsc.fem.petsc.problems.base import Problem
-from vem_petsc.fem.petsc.solvers.linear import Options, Solver
+from vem_petsc.fem.petsc.solvers.linear import Solver
+from vem_petsc.fem.petsc.solvers.options import Options, Settings
+from vem_petsc.fem.petsc.solvers.residuals import backward_error, row_sizes
 from vem_petsc.mesh.tags import MeshTags
-from vem_petsc.parallel.options import option_names
 from vem_petsc.parallel.runtime import PETSc, stage
 
-_DEFAULTS = {"ksp_type": "fgmres", "ksp_rtol": 1e-11, "ksp_max_it": 500, "ksp_gmres_restart": 200}
+_DEFAULTS = {
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-11,
+    "ksp_max_it": 500,
+    "ksp_gmres_restart": 200,
+    "ksp_gmres_cgs_refinement_type": "refine_always",
+}
+_TIGHT = 1.01e-9  # The backward error that those allow.
+_MAX_RESTARTS = 2
 
 
 class JacobiProblem(Problem):
@@ -61,22 +71,15 @@ class JacobiProblem(Problem):
         super().__init__(a, L, bcs, u)
         if self._V.scheme.degree == 0:
             raise FormError('("DG", 0) has no interface to iterate on; use LinearProblem.')
-        options = {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
-        inner = {name[4:]: value for name, value in options.items() if name.startswith("sub_")}
+        settings = Settings(petsc_options, petsc_options_prefix)
         with stage("Subdomain setup"):
             self._parts = Decomposition(self._V, *cell_subdomains(self._V.mesh, subdomains))
             self._broken = allocate(self._parts.dofmap, self._parts.dofmap)
-            self._interface = Interface(
-                self._parts, self._broken, inner, petsc_options_prefix + "sub_"
-            )
+            self._interface = Interface(self._parts, self._broken, settings)
         size = self._interface.layout.size_local, self._interface.layout.size_global
         self._schur = PETSc.Mat().createPython((size, size), self._interface, self._comm)
         self._schur.setUp()
-        self._solver = Solver(
-            self._schur, _DEFAULTS, options, petsc_options_prefix, self._interface
-        )
-        given = {name.removeprefix(petsc_options_prefix.lower()) for name in option_names()}
-        self._chosen = given | set(options)
+        self._solver = Solver(self._schur, _DEFAULTS, settings, self._interface)
         self.solver, self.sweeps = self._solver.ksp, 0
 
     @property
@@ -97,8 +100,40 @@ class JacobiProblem(Problem):
             self._is_fixed, properties.strengths, self._floating, self._is_symmetric
         )
 
+    def _row_sizes(self) -> Array:
+        return times(self._parts.copies, row_sizes(self._broken), True)
+
+    def _is_tight(self) -> bool:
+        return self._tolerance() <= _TIGHT
+
+    def _tolerance(self) -> float:
+        return max(self._solver.tolerance, self._interface.tolerance)
+
+    def _refine(self, u: Array, b: Array, is_free: Array) -> None:
+        sweeps = self.sweeps
+        super()._refine(u, b, is_free)
+        self.sweeps = sweeps
+
     @stage("Interface iteration")
     def _solve(self, b: Array) -> Array:
+        """Iterate, and start again from the residual of the whole system if that is too large."""
+        u, sweeps, sizes = self._iterate(b), self.sweeps, self._row_sizes()
+        for restarts in itertools.count():
+            residual = b - self._interface.product(u)
+            error = backward_error(self._comm, residual, u, b, sizes)
+            if error <= self._tolerance():
+                return u
+            if restarts == _MAX_RESTARTS:
+                break
+            u += self._iterate(residual)
+            self.sweeps = sweeps = sweeps + self.sweeps
+        raise ConvergenceError(
+            f"the interface iteration ({self.solver.getType()}) stopped with a true residual of "
+            f"{error:.2g}. Use the default -{self._solver.settings.prefix}ksp_type fgmres, other "
+            "subdomains, or LinearProblem."
+        )
+
+    def _iterate(self, b: Array) -> Array:
         interface, load = self._interface, times(self._parts.copies, b)
         x, jump = self._schur.createVecs()
         broken = interface.extend(np.zeros(x.local_size), load)
@@ -116,9 +151,10 @@ class JacobiProblem(Problem):
         return interface.join(broken)
 
     def _richardson(self) -> Richardson | None:
-        if self.solver.getType() != "richardson" or "ksp_richardson_self_scale" in self._chosen:
+        is_chosen = self._solver.settings.is_chosen
+        if self.solver.getType() != "richardson" or is_chosen("ksp_richardson_self_scale"):
             return None
-        return Richardson(self._comm, "ksp_richardson_scale" not in self._chosen)
+        return Richardson(self._comm, not is_chosen("ksp_richardson_scale"))
 
     def _check_subdomains(self) -> None:
         state, self._state = self._state, None  # After a failure, the next solve starts afresh.

@@ -11,7 +11,9 @@ from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.assemble import MatrixSink, create_matrix
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties, may_be_symmetric
 from vem_petsc.fem.petsc.problems.base import Problem
-from vem_petsc.fem.petsc.solvers.linear import Options, Solver, default_options
+from vem_petsc.fem.petsc.solvers.linear import Solver, default_options
+from vem_petsc.fem.petsc.solvers.options import Options, Settings
+from vem_petsc.fem.petsc.solvers.residuals import row_sizes
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
 
@@ -29,6 +31,8 @@ class LinearProblem(Problem):
         petsc_options: Options for this problem alone, without the prefix. The command line
             overrides them.
         petsc_options_prefix: What this problem's options start with on the command line.
+        form_compiler_options: Without effect, for DOLFINx's scripts.
+        jit_options: Likewise.
 
     Attributes:
         A: The matrix, as of the last solve.
@@ -44,11 +48,13 @@ class LinearProblem(Problem):
         u: Function | None = None,
         petsc_options: Options | None = None,
         petsc_options_prefix: str = "",
+        form_compiler_options: Options | None = None,
+        jit_options: Options | None = None,
     ) -> None:
         super().__init__(a, L, bcs, u)
         self.A = create_matrix(self.a)
         defaults = default_options(self.A, may_be_symmetric(self.a))
-        self._solver = Solver(self.A, defaults, petsc_options, petsc_options_prefix)
+        self._solver = Solver(self.A, defaults, Settings(petsc_options, petsc_options_prefix))
         self.solver = self._solver.ksp
 
     def _matrix_sink(self, is_fixed: Array) -> MatrixSink:
@@ -66,6 +72,9 @@ class LinearProblem(Problem):
         if reduce(self._comm, properties.is_advective, MPI.LOR):
             self._solver.avoid_multigrid()
         return pin
+
+    def _row_sizes(self) -> Array:
+        return row_sizes(self.solver.getOperators()[0])
 
     def _solve(self, b: Array) -> Array:
         x, right_side = self.A.createVecs()

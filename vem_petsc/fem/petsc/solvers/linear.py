@@ -1,143 +1,221 @@
-"""A KSP with our defaults, which yield to the user's dictionary and to the command line."""
+"""A KSP with our defaults, whose every solve is checked, also when SNES or TS asks for it."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from vem_petsc.errors import ConvergenceError
+from vem_petsc.fem.petsc.solvers.callbacks import around_each_solve, explained, origin, reason_name
+from vem_petsc.fem.petsc.solvers.direct import SMALL, TINY_PIVOTS, direct_options, pivoting_options
 from vem_petsc.fem.petsc.solvers.multigrid import multigrid_options
-from vem_petsc.parallel.options import option_names, temporary_options
-from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.fem.petsc.solvers.options import Options, Settings
+from vem_petsc.fem.petsc.solvers.residuals import backward_error, norms, row_sizes
+from vem_petsc.parallel.runtime import PETSc
 
-Options = Mapping[str, Any]
-
-_SMALL = 4000  # Unknowns, up to which LU is as fast as multigrid.
+_RTOL = 1e-12
+_MARGIN = 100  # By which the true residual may exceed the tolerance of the preconditioned one.
 _PATIENCE = 300  # Iterations of the default multigrid, after which LU takes over.
-
-# PETSc's test for a zero pivot is absolute, and fails on meshes of micrometres.
-_PIVOT = {"pc_factor_zeropivot": 1e-300, "telescope_pc_factor_zeropivot": 1e-300}
-
-
-def reason_name(solver: Any) -> str:
-    """PETSc's name for the reason why a KSP, SNES, TS or EPS stopped."""
-    reason, names = solver.getConvergedReason(), vars(type(solver).ConvergedReason)
-    return next((name for name, value in names.items() if value == reason), str(reason))
-
-
-def direct_options(comm: MPI.Comm, size: int = 0) -> dict[str, Any]:
-    """LU: by MUMPS if PETSc has it and `size` is large, or else PETSc's own on one rank."""
-    if size > _SMALL and PETSc.Sys.hasExternalPackage("mumps"):
-        return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-    if comm.size == 1:
-        return {"pc_type": "lu"}
-    return {
-        "pc_type": "telescope",
-        "pc_telescope_reduction_factor": comm.size,
-        "telescope_ksp_type": "preonly",
-        "telescope_pc_type": "lu",
-    }
+_FACTORED = ("lu", "cholesky", "qr", "svd")
+# These would apply the multigrid only once, or need its transpose.
+_WITHOUT_MULTIGRID = ("preonly", "none", "bicg", "cgne", "cgls", "lsqr")
+# PETSc's absolute tolerance would depend on the units, and its scaling would change our matrix.
+_ALWAYS = TINY_PIVOTS | {"ksp_atol": 1e-300, "ksp_diagonal_scale_fix": True}
+_Reason = PETSc.KSP.ConvergedReason
 
 
 def default_options(A: PETSc.Mat, symmetric: bool) -> dict[str, Any]:
     """The options of the default solver for a matrix from `create_matrix`."""
-    krylov = {"ksp_type": "cg" if symmetric else "gmres", "ksp_rtol": 1e-12}
+    krylov = {"ksp_type": "cg" if symmetric else "gmres", "ksp_rtol": _RTOL}
     hierarchy = A.getAttr("dofmap")
-    if A.size[0] <= _SMALL or hierarchy is None or hierarchy.degree == 0:
-        return _PIVOT | krylov | direct_options(A.comm, A.size[0])
-    return _PIVOT | krylov | multigrid_options(hierarchy.degree)
+    if A.size[0] <= SMALL or hierarchy is None or hierarchy.degree == 0:
+        return krylov | direct_options(A.comm, A.size[0])
+    return krylov | multigrid_options(hierarchy.degree)
 
 
 class Solver:
-    """Solves with a matrix, and raises `ConvergenceError` if that fails.
+    """Solves with a matrix. If a default does not suit it after all, a safer one takes its place.
 
     Args:
         A: The matrix.
         defaults: Our choice of options.
-        options: The user's dictionary.
-        prefix: The prefix of the KSP, which the keys of both dictionaries leave out.
+        settings: The user's.
         preconditioner: The context of a Python PC, if that is the default.
 
     Attributes:
         ksp: The PETSc solver.
+        is_inner: Whether an outer iteration makes up for the errors of a solver of the user's.
+        then: If set, it is called with each accepted solution.
     """
 
     def __init__(
-        self,
-        A: PETSc.Mat,
-        defaults: Options,
-        options: Options | None,
-        prefix: str,
-        preconditioner: Any = None,
+        self, A: PETSc.Mat, defaults: Options, settings: Settings, preconditioner: Any = None
     ) -> None:
-        self._prefix, self._defaults = prefix, dict(defaults)
-        self._users = {name.lstrip("-").lower(): value for name, value in (options or {}).items()}
-        given = (name for name in option_names() if name.startswith(prefix.lower()))
-        self._chosen = {name[len(prefix) :] for name in given} | set(self._users)
+        self.settings, self.is_inner, self._comm = settings, False, A.comm.tompi4py()
+        self.then: Callable[[PETSc.Vec], None] | None = None
         self._is_multigrid = defaults.get("pc_type") in ("python", "gamg")
-        if "pc_type" in self._chosen:
+        self._pivots, self._error = False, 0.0
+        if settings.is_chosen("pc_type"):
             self._is_multigrid = False
-            self._defaults = {k: v for k, v in defaults.items() if k[:4] == "ksp_" or k in _PIVOT}
+            defaults = {name: v for name, v in defaults.items() if name.startswith("ksp_")}
         elif self._is_multigrid:
-            self._defaults["ksp_max_it"] = _PATIENCE
+            defaults = {"ksp_max_it": _PATIENCE, **defaults}
+        settings.defaults |= _ALWAYS | dict(defaults)
 
         self.ksp = PETSc.KSP().create(A.comm)
-        self.ksp.setOptionsPrefix(prefix or None)
+        self.ksp.setOptionsPrefix(settings.prefix or None)
         self.ksp.setOperators(A)
         if preconditioner is not None:
             self.ksp.pc.setType("python")
             self.ksp.pc.setPythonContext(preconditioner)
-        with temporary_options(self._defaults | self._users, self._prefix):
+        with settings.active(), explained(settings.methods):
             self.ksp.setFromOptions()
         self.ksp.setErrorIfNotConverged(False)  # We raise the error, and on every rank.
+        around_each_solve(self.ksp, self._set_up, self._check)
+
+    @property
+    def tolerance(self) -> float:
+        """The backward error that a solution may have. It is infinite if the user wants no test."""
+        ksp = self.ksp
+        if ksp.getType() in ("preonly", "none"):
+            is_exact = ksp.pc.getType() in _FACTORED or self._is_ours("pc_type", ksp.pc)
+            is_exact &= ksp.pc.getType() != "python" or self._pivots
+            is_stale = self.settings.is_chosen("ksp_reuse_preconditioner")
+            return _MARGIN * _RTOL if is_exact and not is_stale else np.inf
+        has_own_test = self.settings.is_chosen("ksp_convergence_test") or ksp.getConvergenceTest()
+        if has_own_test or ksp.getNormType() == PETSc.KSP.NormType.NONE:
+            return np.inf
+        if ksp.atol > _ALWAYS["ksp_atol"] and ksp.reason > 0 and ksp.norm <= ksp.atol:
+            return np.inf
+        return _MARGIN * max(ksp.rtol, _RTOL)
+
+    @property
+    def is_tight(self) -> bool:
+        """Whether the user has left the solver as accurate as we make it."""
+        return self.tolerance <= _MARGIN * _RTOL
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, symmetric: bool = True) -> None:
-        """Solve. If a default does not suit the matrix after all, a safer one takes its place."""
+        """Solve, or raise `ConvergenceError`."""
         if not symmetric:
             self._avoid_cg()
-        if self.ksp.getType() == "preonly":
-            self.avoid_multigrid()
-        while not self._attempt(b, x):
-            ksp = self.ksp
-            is_limited = ksp.max_it != self._defaults.get("ksp_max_it", ksp.max_it)
-            if (
-                is_limited
-                or "ksp_max_it" in self._chosen
-                or not (self.avoid_multigrid() | self._avoid_cg())
-            ):
-                reason = reason_name(ksp) if ksp.getConvergedReason() < 0 else "DIVERGED_NANORINF"
-                raise ConvergenceError(
-                    f"the linear solver ({ksp.getType()} with {ksp.pc.getType()}) failed with "
-                    f"{reason} after {ksp.getIterationNumber()} iterations; see "
-                    f"-{self._prefix}ksp_view and -{self._prefix}ksp_monitor."
-                )
-            x.zeroEntries()
+        with self.settings.active(), explained(self.methods):
+            self.ksp.solve(b, x)
+        if self.ksp.reason <= 0:
+            prefix = self.settings.prefix
+            raise ConvergenceError(
+                f"{self.failure()}. Check the problem for a missing condition or coefficient, or "
+                f"try another method; see -{prefix}ksp_view and -{prefix}ksp_monitor_true_residual."
+            )
+
+    @contextlib.contextmanager
+    def keeping_counts(self) -> Iterator[None]:
+        """Let the KSP go on reporting its last solve after the further ones in a block."""
+        count, reason = self.ksp.its, self.ksp.reason
+        yield
+        self.ksp.its, self.ksp.reason = count, reason
+
+    def methods(self) -> str:
+        """The methods in use, as options."""
+        prefix = self.settings.prefix
+        return f"-{prefix}ksp_type {self.ksp.getType()} -{prefix}pc_type {self.ksp.pc.getType()}"
+
+    def failure(self) -> str:
+        """What went wrong in the last solve."""
+        ksp = self.ksp
+        what = f"failed with {reason_name(ksp)} after {ksp.its} iterations"
+        if self._error:
+            what = f"stopped after {ksp.its} iterations with a true residual of {self._error:.2g}"
+        return f"the linear solver ({ksp.getType()} with {ksp.pc.getType()}) {what}"
 
     def avoid_multigrid(self) -> bool:
         """Change to LU if multigrid is in use by our choice, and say whether it was."""
-        if not self._is_multigrid or self.ksp.pc.getType() != self._defaults["pc_type"]:
+        if not self._is_multigrid or not self._is_ours("pc_type", self.ksp.pc):
             return False
-        self._is_multigrid = False
-        self._defaults |= direct_options(self.ksp.comm, self.ksp.getOperators()[0].size[0])
-        with temporary_options(self._defaults | self._users, self._prefix):
-            self.ksp.pc.setFromOptions()
+        self._change(direct_options(self._comm, self.ksp.getOperators()[0].size[0]))
         return True
 
-    def _attempt(self, b: PETSc.Vec, x: PETSc.Vec) -> bool:
+    def _set_up(self) -> None:
+        is_refused = self.ksp.getType() == "richardson" and self.ksp.pc.getType() == "telescope"
+        if is_refused and self._is_ours("pc_type", self.ksp.pc):
+            self._pivot()
+        if not self._is_multigrid:
+            return
+        is_whole = self.ksp.getOperators()[1].getAttr("dofmap") is not None
+        if self.ksp.getType() in _WITHOUT_MULTIGRID or not is_whole:
+            self.avoid_multigrid()
         try:
-            with temporary_options(self._defaults | self._users, self._prefix):
-                self.ksp.setUp()
-        except PETSc.Error:  # GAMG stops at a singular matrix, on all ranks.
-            if not self.avoid_multigrid():
+            with self.settings.active():
+                self.ksp.pc.setUp()
+        except PETSc.Error as error:  # GAMG stops at a singular matrix, on all ranks.
+            if not isinstance(origin(error), PETSc.Error) or not self.avoid_multigrid():
                 raise
-        with temporary_options(self._defaults | self._users, self._prefix):
-            self.ksp.solve(b, x)
-        return self.ksp.getConvergedReason() > 0 and bool(np.isfinite(x.norm(PETSc.NormType.N1)))
+
+    def _check(self) -> None:
+        """Accept a solution, or solve again more safely, or give the KSP a reason for failure."""
+        ksp, b, x = self.ksp, self.ksp.getRhs(), self.ksp.getSolution()
+        self._error = self._excess(b, x) if ksp.reason > 0 else 0.0
+        if ksp.reason > 0 and not self._error:
+            if self.then is not None:
+                self.then(x)
+        elif np.isfinite(b.norm()) and self._fall_back():
+            x.zeroEntries()
+            with self.settings.active():
+                ksp.solve(b, x)
+        elif ksp.reason > 0 and not (self.is_inner and self._error < np.inf):
+            ksp.setConvergedReason(_Reason.DIVERGED_BREAKDOWN)
+
+    def _excess(self, b: PETSc.Vec, x: PETSc.Vec) -> float:
+        """The backward error if it is too large, and otherwise zero."""
+        A, tolerance = self.ksp.getOperators()[0], self.tolerance
+        is_truncated = self.is_inner and "STEP_LENGTH" in reason_name(self.ksp)  # A trust region.
+        is_matrix = A.getType() not in ("python", "shell", "mffd") and not A.getNullSpace().handle
+        if tolerance == np.inf or is_truncated or not is_matrix:
+            return 0.0 if np.isfinite(x.norm(PETSc.NormType.N1)) else np.inf
+        residual = A.createVecLeft()
+        A.mult(x, residual)
+        r = b.array_r - residual.array_r
+        residual.destroy()
+        error = backward_error(self._comm, r, x.array_r, b.array_r, row_sizes(A))
+        if error > tolerance and not self.is_tight:  # The user's tolerance may be for this norm.
+            plain, load = norms(self._comm, r, b.array_r)
+            return 0.0 if plain <= tolerance * load else error
+        return error if error > tolerance else 0.0
+
+    def _fall_back(self) -> bool:
+        """Replace what may be at fault, as far as it is not the user's choice."""
+        ksp, settings = self.ksp, self.settings
+        is_limited = ksp.max_it != settings.defaults.get("ksp_max_it", ksp.max_it)
+        if ksp.its >= ksp.max_it and (is_limited or settings.is_chosen("ksp_max_it")):
+            return False
+        is_plain_lu = ksp.pc.getType() == "lu" and ksp.pc.getFactorSolverType() == "petsc"
+        stays_lu = is_plain_lu and pivoting_options()["pc_type"] == "lu"
+        may_pivot = stays_lu or self._is_ours("pc_type", ksp.pc)
+        if self._pivots or not may_pivot or settings.is_chosen("pc_factor_mat_solver_type"):
+            return self.avoid_multigrid() | self._avoid_cg()
+        self._pivot()
+        self._avoid_cg()
+        return True
+
+    def _pivot(self) -> None:
+        self._pivots = True
+        self._change(pivoting_options())
+
+    def _change(self, options: Options) -> None:
+        self._is_multigrid = False
+        self.settings.defaults |= options
+        self.ksp.pc.setType("none")  # An LU keeps its package once it has been set up.
+        with self.settings.active():
+            self.ksp.pc.setFromOptions()
 
     def _avoid_cg(self) -> bool:
-        is_ours = "ksp_type" not in self._chosen and self._defaults.get("ksp_type") == "cg"
-        if not is_ours or self.ksp.getType() != "cg":
+        if self.ksp.getType() != "cg" or not self._is_ours("ksp_type", self.ksp):
             return False
-        self._defaults["ksp_type"] = "gmres"
+        self.settings.defaults["ksp_type"] = "gmres"
         self.ksp.setType("gmres")
         return True
+
+    def _is_ours(self, name: str, solver: PETSc.KSP | PETSc.PC) -> bool:
+        """Whether the user has set a type neither by an option nor by a call."""
+        settings = self.settings
+        return not settings.is_chosen(name) and solver.getType() == settings.defaults.get(name)

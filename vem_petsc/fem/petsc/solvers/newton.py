@@ -1,4 +1,4 @@
-"""What the problems on SNES and TS share: their options, and errors inside PETSc's callbacks."""
+"""What the problems on SNES and TS share: their linear solver, and errors inside callbacks."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -6,47 +6,66 @@ from typing import Any
 
 import numpy as np
 
+from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError, FormError
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
-from vem_petsc.fem.petsc.solvers.linear import Options, Solver, default_options, reason_name
-from vem_petsc.parallel.collective import collective
-from vem_petsc.parallel.options import temporary_options
+from vem_petsc.fem.petsc.assembly.residual import Residual
+from vem_petsc.fem.petsc.solvers.callbacks import explained, reason_name, weakly
+from vem_petsc.fem.petsc.solvers.convergence import ConvergenceTest
+from vem_petsc.fem.petsc.solvers.interrupts import Interrupts
+from vem_petsc.fem.petsc.solvers.linear import Solver, default_options
+from vem_petsc.fem.petsc.solvers.methods import check_snes
+from vem_petsc.fem.petsc.solvers.options import Settings, hidden_options
+from vem_petsc.parallel.collective import user_code
+from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import PETSc
 
+_ATOL = 1e-300  # PETSc's own would depend on the units.
+_METHODS = "snes_type", "snes_lag", "snes_mf", "snes_fd", "snes_linesearch_type"
 
-class Newton(Solver):
-    """Gives a SNES our linear solver, and watches over its callbacks.
+
+class Newton:
+    """Gives a SNES our linear solver and our test, and watches over its callbacks.
 
     An exception that passed through PETSc would leave vectors locked. So a callback notes it and
     returns an infinite residual, on which the solver backs off or stops, and `check` raises it.
 
     Args:
         snes: The SNES.
-        A: Its Jacobian.
-        options: The user's dictionary, for the SNES and all around and inside it.
-        prefix: The prefix of them all.
+        residual: Its equation.
+        settings: The options of the SNES and of all around and inside it.
+        rtol: The default tolerance.
+        measure: A method, as `ConvergenceTest` takes it.
+
+    Attributes:
+        linear: The linear solver.
+        test: The convergence test.
     """
 
     def __init__(
-        self, snes: PETSc.SNES, A: PETSc.Mat, options: Options | None, prefix: str
+        self,
+        snes: PETSc.SNES,
+        residual: Residual,
+        settings: Settings,
+        rtol: float,
+        measure: Callable[[], tuple[Array, float]],
     ) -> None:
-        super().__init__(A, default_options(A, symmetric=False), options, prefix)
-        self.snes, self._A, self._comm = snes, A, snes.comm.tompi4py()
-        snes.setKSP(self.ksp)
-        self.ksp.incrementTabLevel(1, snes)
-        self.ksp.pc.incrementTabLevel(1, snes)
-        self._error: Exception | None = None
+        self._A = A = residual.jacobian
+        self.snes, self._comm, self._settings = snes, residual.comm, settings
+        self.linear = Solver(A, default_options(A, symmetric=False), settings)
+        snes.setKSP(self.linear.ksp)
+        for inner in (self.linear.ksp, self.linear.ksp.pc):
+            inner.incrementTabLevel(1, snes)
+        settings.defaults |= {"snes_rtol": rtol, "snes_atol": _ATOL, "snes_stol": 1e-8}
+        if PETSc.Sys.getVersion() < (3, 24):  # These limit the length of a step.
+            settings.defaults["snes_linesearch_maxstep"] = 1 / _ATOL
+        snes.setTolerances(rtol, _ATOL, 1e-8)
+        self.test = ConvergenceTest(snes, residual.is_free, weakly(measure))
+        snes.setConvergenceTest(self.test)
+        self._interrupts = Interrupts(self._comm)
+        self._error: BaseException | None = None
         self._fault: FormError | None = None
         self._has_warned = False
-
-    def is_chosen(self, *names: str) -> bool:
-        """Whether the user gave one of these options."""
-        return not self._chosen.isdisjoint(names)
-
-    def value(self, name: str, default: str) -> str:
-        """What the user gave for an option."""
-        with self.options():
-            return PETSc.Options(self._prefix or None).getString(name, default)
 
     @property
     def has_error(self) -> bool:
@@ -54,36 +73,50 @@ class Newton(Solver):
         return self._error is not None
 
     @contextlib.contextmanager
-    def options(self, **defaults: Any) -> Iterator[None]:
-        """Put all the options, over some more defaults, into PETSc's database for a block."""
-        with temporary_options(defaults | self._defaults | self._users, self._prefix):
+    def running(self, methods: Callable[[], str]) -> Iterator[None]:
+        """Let PETSc run in a block, with the problem's options, which name these methods."""
+        with self._interrupts.held(), self._settings.active(), explained(methods):
             yield
+        self._note(self._interrupts.deliver)
 
-    def prepare(self, properties: OperatorProperties) -> None:
-        """Begin a solve with an operator like this."""
+    def prepare(self, properties: OperatorProperties, is_iterated: bool = True) -> None:
+        """Begin a solve with an operator like this, whose steps may or may not be repeated."""
+        free_garbage(self._comm)
+        check_snes(self.snes, self._settings)
         self._error = self._fault = None
-        self.ksp.setOperators(self._A)  # A change of TS's type takes it away.
-        if self.ksp.getType() == "preonly" or self._comm.allreduce(properties.is_advective):
-            self.avoid_multigrid()
+        self.test.reset()
+        self.linear.ksp.setOperators(self._A)  # A change of TS's type takes it away.
+        self.linear.is_inner = is_iterated and self.snes.getType() != "ksponly"
+        if self._comm.allreduce(properties.is_advective):
+            self.linear.avoid_multigrid()
+
+    def iterate(self) -> None:
+        """Change from a single step to Newton's method, unless the single step was asked for."""
+        if self.snes.getType() == "ksponly" and not self._settings.is_chosen("snes_type"):
+            self._settings.defaults["snes_type"], self.linear.is_inner = "newtonls", True
+            with self._settings.active():
+                self.snes.setFromOptions()
 
     def finish(self, properties: OperatorProperties) -> None:
         """End a solve that has converged."""
         self._has_warned = self._has_warned or properties.warn_of_oscillations(self._comm)
 
-    def should_retry(self) -> bool:
-        """If our multigrid has failed in the last solve, change to LU and say so."""
-        has_failed = self.snes.reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
-        is_ours = not (self.has_error or self._fault or self.is_chosen("ksp_max_it"))
-        return has_failed and is_ours and self.avoid_multigrid()
+    def solve(self, b: Array) -> Array:
+        """Apply the inverse of the last Jacobian. Both arrays hold owned dofs."""
+        x, load = self._A.createVecs()
+        load.array[:] = b
+        self.linear.solve(load, x)
+        return x.array_r.copy()
 
     @contextlib.contextmanager
     def guard(self, out: PETSc.Vec | None = None) -> Iterator[None]:
         """Run the body of a callback, whose result, if it is a vector, is `out`."""
+        self._note(self._interrupts.deliver)
         try:
             yield
         except FormError as fault:  # At a trial point; a shorter step may yet succeed.
-            self._fault = fault
-        except Exception as error:
+            self._fault = FormError(*fault.args)  # Its traceback would keep the problem alive.
+        except BaseException as error:
             self._error = self._error or error
         else:
             if not self.has_error:
@@ -100,29 +133,44 @@ class Newton(Solver):
 
     def call(self, function: Callable[..., object], *arguments: Any) -> None:
         """Call the user's code, and note any error at all as one that ends the solve."""
-        try:
-            if not self.has_error:
-                with collective(self._comm):
-                    function(*arguments)
-        except Exception as error:
-            self._error = error
+
+        def run() -> None:
+            with hidden_options(), user_code(self._comm):
+                function(*arguments)
+
+        if not self.has_error:
+            self._note(run)
+            self._note(self._interrupts.deliver)
 
     def check(self, failure: str | None) -> None:
         """Raise what a callback has raised, or else `ConvergenceError` if there is a failure."""
-        error, self._error = self._error, None
-        if error is not None:
-            raise error
+        try:
+            if self._error is not None:
+                raise self._error
+        finally:
+            self._error = None
         if failure is not None:
             raise self._failure(failure) from self._fault
 
+    def _note(self, function: Callable[[], None]) -> None:
+        try:
+            function()
+        except BaseException as error:
+            self._error = self._error or error
+
     def _failure(self, what: str) -> ConvergenceError:
-        snes, prefix, causes = self.snes, self._prefix, [what]
+        snes, prefix, causes = self.snes, self._settings.prefix, [what]
         if snes.reason < 0:
-            causes.append(f"SNES stopped with {reason_name(snes)} after {snes.its} iterations")
+            causes.append(
+                f"SNES stopped with {reason_name(snes)} after {snes.its} iterations of "
+                f"{snes.getType()}"
+            )
         if snes.reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
-            causes.append(f"KSP with {reason_name(self.ksp)}")
+            causes.append(self.linear.failure())
         if self._fault is not None:
             causes.append(f"on the way, {str(self._fault).rstrip('.')}")
+        if chosen := self._settings.spelled(*_METHODS):
+            causes.append(f"the default method may do better than {chosen}")
         return ConvergenceError(
             f"{'; '.join(causes)}. See -{prefix}snes_monitor and -{prefix}ksp_converged_reason."
         )

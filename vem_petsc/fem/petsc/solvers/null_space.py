@@ -73,28 +73,41 @@ class FloatingPieces:
         chosen = reduce(self._comm, chosen, MPI.MAX)[:-1]
         return np.where(np.isin(first + np.arange(len(sizes)), chosen), diagonal, 0.0)
 
-    def solve(self, b: Array, pin: Array, solve_pinned: Callable[[Array], Array]) -> Array:
-        """The solution of zero mean, given Â⁻¹. All arrays hold owned dofs."""
-        u, means = self.solve_with_means(b, pin, solve_pinned)
-        self.warn_of_means(means, b)
-        return u
-
-    def solve_with_means(
+    def solve(
         self, b: Array, pin: Array, solve_pinned: Callable[[Array], Array]
     ) -> tuple[Array, Array]:
-        """The solution of zero mean, and λ on each piece."""
-        labels, floats, t = self.labels, self.labels < self.count, self.integrals
+        """The solution of zero mean, and λ on each piece, given Â⁻¹. Arrays hold owned dofs."""
         means = self.means(b)
+        u, more = self.unpinning(pin, solve_pinned)(solve_pinned(b - self.load(means)))
+        return u, means + more
+
+    def unpinning(
+        self, pin: Array, solve_pinned: Callable[[Array], Array]
+    ) -> Callable[[Array], tuple[Array, Array]]:
+        """What gives the same, from Â⁻¹ b for a load of zero mean."""
+        labels, t = self.labels, self.integrals
 
         # Advection moves a null vector, the right or the left one, away from the constants.
-        null = solve_pinned(pin) if self._in_trial else floats
+        null = solve_pinned(pin) if self._in_trial else labels < self.count
         response = solve_pinned(t) if self._in_test else None
-        u = solve_pinned(b - means[labels] * t)
-        if response is not None:
-            more = np.divide(*self.sums(pin * u, pin * response))
-            u -= more[labels] * response
-            means += more
-        return u - np.divide(*self.sums(t * u, t * null))[labels] * null, means
+
+        def unpin(u: Array) -> tuple[Array, Array]:
+            means = np.zeros(self.count + 1)
+            if response is not None:
+                means = np.divide(*self.sums(pin * u, pin * response))
+                u = u - means[labels] * response
+            return u - np.divide(*self.sums(t * u, t * null))[labels] * null, means
+
+        return unpin
+
+    def levels(self, u: Array, weights: Array) -> Array:
+        """The function that is the weighted mean of u on each piece, and zero elsewhere."""
+        means = np.divide(*self.sums(weights * u, weights))
+        return np.where(self.labels < self.count, means[self.labels], 0.0)
+
+    def load(self, means: Array) -> Array:
+        """The load that has these means."""
+        return means[self.labels] * self.integrals
 
     def means(self, b: Array) -> Array:
         """The mean of a load on each piece."""

@@ -1,4 +1,4 @@
-"""Direct methods for a symmetric pencil A - λM, where a Krylov method will not do."""
+"""A symmetric pencil A - λM: the residuals of its eigenpairs, and direct methods on rank 0."""
 
 import numpy as np
 import scipy.linalg
@@ -6,15 +6,46 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from vem_petsc.arrays import Array
-from vem_petsc.parallel.collective import on_root
+from vem_petsc.fem.petsc.solvers.direct import gathered, to_root
+from vem_petsc.fem.petsc.solvers.residuals import backward_error, row_sizes
+from vem_petsc.parallel.collective import on_root, reduce
 from vem_petsc.parallel.runtime import PETSc
 
 _INFINITE = 1e-7  # 1 / (λ - shift) over its largest value, below which λ is the stabilisation's.
+_INDEPENDENT = 1e-4  # The least squared sine of the angle between a vector and those before it.
+
+
+def pair_error(A: PETSc.Mat, M: PETSc.Mat, values: Array, vectors: Array) -> float:
+    """The largest backward error of eigenpairs, whose vectors are (count, owned rows)."""
+    comm, (x, residual), errors = A.comm.tompi4py(), A.createVecs(), []
+    for value, vector in zip(values, vectors, strict=True):
+        x.array[:] = vector
+        M.mult(x, residual)
+        residual.scale(-value)
+        A.multAdd(x, residual, residual)
+        sizes = row_sizes(A) + abs(value) * row_sizes(M)
+        errors.append(backward_error(comm, residual.array_r, vector, 0 * vector, sizes))
+    return max(errors)
+
+
+def orthonormalized(M: PETSc.Mat, vectors: list[PETSc.Vec]) -> Array | None:
+    """Vectors after Gram-Schmidt in M (count, owned rows), or None if they are dependent."""
+    rows, product = np.array([each.array_r for each in vectors]), M.createVecLeft()
+    gram = np.zeros((len(rows), len(rows)))
+    for i, vector in enumerate(vectors):
+        M.mult(vector, product)
+        gram[i] = rows @ product.array_r
+    try:
+        root = scipy.linalg.cholesky(gram := reduce(M.comm.tompi4py(), gram), lower=True)
+    except ValueError:  # It is not definite, or not finite.
+        return None
+    is_independent = (root.diagonal() ** 2 > _INDEPENDENT * gram.diagonal()).all()
+    return scipy.linalg.inv(root) @ rows if is_independent else None
 
 
 def is_definite(A: PETSc.Mat, M: PETSc.Mat, shift: float) -> bool:
     """Whether all eigenvalues are above `shift`: whether A - shift M has positive pivots alone."""
-    comm, a, m = A.comm.tompi4py(), _gather(A), _gather(M)
+    comm, a, m = A.comm.tompi4py(), gathered(A), gathered(M)
 
     def check() -> bool:
         try:
@@ -37,10 +68,11 @@ def solve_densely(
         has_mass: Whether each owned row is one of those.
         count: How many are wanted.
     """
-    comm, a, m = A.comm.tompi4py(), _gather(A), _gather(M)
-    rows = np.flatnonzero(np.concatenate(comm.allgather(has_mass)))
+    comm, a, m = A.comm.tompi4py(), gathered(A), gathered(M)
+    plan = to_root(comm, len(has_mass))
+    rows = np.flatnonzero(plan.send(has_mass))
 
-    def solve() -> tuple[Array, list[Array]]:
+    def solve() -> tuple[Array, Array]:
         units = np.zeros((A.size[0], len(rows)))
         units[rows, np.arange(len(rows))] = 1
         span = _factorize(a - shift * m).solve(units)  # It holds every eigenvector.
@@ -51,17 +83,10 @@ def solve_densely(
             raise ValueError(f"there are {most} eigenvalues, not {count}; refine the mesh.")
         inverses, weights = inverses[::-1][:count], weights[:, ::-1][:, :count]
         vectors = span @ scipy.linalg.solve_triangular(root.T, weights) / np.sqrt(inverses)
-        return shift + 1 / inverses, np.split(vectors, A.getOwnershipRanges()[1:-1])
+        return shift + 1 / inverses, vectors
 
-    nothing: tuple[Array, list[Array]] = np.zeros(0), []
-    values, parts = on_root(comm, solve, nothing)
-    return comm.bcast(values), comm.scatter(parts).T
-
-
-def _gather(A: PETSc.Mat) -> scipy.sparse.csr_array:
-    """The whole matrix on rank 0; elsewhere a part."""
-    own = scipy.sparse.csr_array(A.getValuesCSR()[::-1], shape=(A.local_size[0], A.size[1]))
-    return scipy.sparse.vstack(A.comm.tompi4py().gather(own) or [own], format="csr")
+    values, vectors = on_root(comm, solve, (np.zeros(0), np.zeros((0, count))))
+    return comm.bcast(values), plan.reply(vectors).T
 
 
 def _factorize(matrix: scipy.sparse.csr_array) -> scipy.sparse.linalg.SuperLU:

@@ -1,0 +1,172 @@
+"""Problems are freed, their options stay their own, and a rank that fails leaves none waiting."""
+
+import gc
+import os
+import signal
+import weakref
+
+import pytest
+import ufl
+from petsc4py import PETSc
+from problems import KINDS, posed, solved
+from support import boundary_condition, difference, interpolated, mass, run_python, stiffness
+from ufl import dx, grad, inner
+
+from vem_petsc import fem, mesh
+from vem_petsc.fem.petsc import EigenProblem, TransientProblem
+
+
+def heat(comm, **options):
+    V = fem.functionspace(mesh.create_unit_square(comm, 4, 4), ("VEM", 2))
+    u, u_t, v = interpolated(V, lambda x: x[0] ** 2), fem.Function(V), ufl.TestFunction(V)
+    return TransientProblem((u_t * v + inner(grad(u), grad(v))) * dx, u, u_t, **options)
+
+
+def resident_megabytes():
+    with open("/proc/self/statm") as file:
+        return int(file.read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="it reads Linux's statistics")
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("is_new", [False, True])
+@pytest.mark.parametrize("kind", [*KINDS, "eigen"])
+def test_memory_stays_level(comm, kind, is_new):
+    """`benchmarks/memory.py` does the same for longer."""
+    V = fem.functionspace(mesh.create_unit_square(comm, 14, 14), ("VEM", 3))
+    kappa = fem.Constant(V.mesh, 1.0)
+    a, L, bcs = stiffness(V, kappa), ufl.TestFunction(V) * dx, [boundary_condition(V, 0.0)]
+
+    def pose():
+        if kind == "eigen":
+            pytest.importorskip("slepc4py")
+            problem = EigenProblem(a, mass(V), bcs=bcs)
+            return lambda: problem.solve(1)
+        return posed(kind, a, L, bcs)[1]
+
+    solve, sizes = pose(), []
+    for _ in range(20):
+        kappa.value = float(kappa) + 1
+        solve = pose() if is_new else solve
+        solve()
+        sizes.append(resident_megabytes())
+    assert min(sizes[-4:]) - max(sizes[:6]) < 5
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_dropped_problem_is_freed_at_once(comm, kind):
+    V = fem.functionspace(mesh.create_unit_square(comm, 4, 4), ("VEM", 1))
+    problem, solve = posed(kind, mass(V) + stiffness(V), ufl.TestFunction(V) * dx)
+    solve()
+    reference = weakref.ref(problem)
+    gc.disable()
+    try:
+        del problem, solve
+        assert reference() is None
+    finally:
+        gc.enable()
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("hook", ["callback", "update"])
+@pytest.mark.parametrize("options", [{}, {"ksp_type": "preonly", "pc_type": "jacobi"}], ids=str)
+def test_a_problem_inside_a_callback_has_its_own_options(comm, hook, options):
+    V = fem.functionspace(mesh.create_unit_square(comm, 34, 34), ("VEM", 2))
+    a, L, errors = stiffness(V) + mass(V), 10 * ufl.TestFunction(V) * dx, []
+
+    def inner_solve(_):
+        assert not PETSc.Options().hasName("ksp_type")
+        if len(errors) < 2:
+            errors.append(fem.errornorm(solved("linear", a, L), 10.0))
+
+    problem = heat(comm, petsc_options=options, update=inner_solve if hook == "update" else None)
+    problem.solve(2e-3, 1e-3, inner_solve if hook == "callback" else None)
+    assert errors == pytest.approx([0, 0], abs=1e-8)
+    assert difference(problem.u, heat(comm, petsc_options=options).solve(2e-3, 1e-3)) < 1e-12
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("hook", ["callback", "update"])
+def test_a_problem_goes_on_after_ctrl_c(comm, hook):
+    times = []
+
+    def interrupt(t):
+        if t > 0.025 and not times:
+            times.append(t)
+            if comm.rank == comm.size - 1:
+                signal.raise_signal(signal.SIGINT)
+
+    problem = heat(comm, update=interrupt if hook == "update" else None)
+    with pytest.raises(KeyboardInterrupt):
+        problem.solve(0.1, 0.01, interrupt if hook == "callback" else None)
+    assert float(problem.time) == pytest.approx(0.03 if hook == "callback" else 0.02)
+    assert difference(problem.solve(0.1, 0.01), heat(comm).solve(0.1, 0.01)) < 1e-9
+
+
+def test_a_problem_goes_on_after_ctrl_c_in_a_residual(comm):
+    problem, count = heat(comm), iter(range(100))
+    problem.solver.snes.setMonitor(
+        lambda *_: next(count) == 9 and signal.raise_signal(signal.SIGINT)
+    )
+    with pytest.raises(KeyboardInterrupt):
+        problem.solve(0.1, 0.01)
+    assert 0 < float(problem.time) < 0.1
+    assert difference(problem.solve(0.1, 0.01), heat(comm).solve(0.1, 0.01)) < 1e-9
+
+
+START = """
+import ufl
+from vem_petsc import fem, io, mesh
+from vem_petsc.fem.petsc import EigenProblem, JacobiProblem, TransientProblem
+from mpi4py import MPI
+
+def setting(comm):
+    V = fem.functionspace(mesh.create_sphere(comm, 12), ("VEM", 1))
+    return fem.Function(V), fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+
+world = MPI.COMM_WORLD
+"""
+
+
+def test_an_eigenproblem_that_leaves_out_a_rank_ends():
+    pytest.importorskip("slepc4py")
+    script = """
+comm = world.Split(world.rank == 2)
+if world.rank < 2:
+    _, _, w, v = setting(comm)
+    m = w * v * ufl.dx
+    print(EigenProblem(2 * m + w.dx(0) * v.dx(0) * ufl.dx, m).solve(1)[0].round(3))
+"""
+    assert run_python("-c", START + script, ranks=3, timeout=100).count("[2.]") == 2
+
+
+def test_a_callback_that_fails_on_one_rank_before_a_collective_ends_the_job(tmp_path):
+    script = f"""
+from vem_petsc.parallel import collective
+collective._GRACE = 1
+u, u_t, _, v = setting(world)
+file = io.VTKFile(world, {str(tmp_path / "u.pvd")!r}, "w")
+def callback(t):
+    1 / world.rank
+    file.write_function(u, t)
+TransientProblem((u_t + u) * v * ufl.dx, u, u_t).solve(1, 0.5, callback)
+"""
+    output = run_python("-c", START + script, ranks=2, timeout=100, check=False)
+    assert "ZeroDivisionError" in output
+    assert "in callback" in output
+
+
+def test_an_uncaught_error_on_one_rank_ends_the_job():
+    output = run_python(
+        "-c", START + "1 / world.rank; setting(world)", ranks=2, timeout=100, check=False
+    )
+    assert "ZeroDivisionError" in output
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_ksp_view_shows_the_subdomains(ranks):
+    script = "_, _, w, v = setting(world); JacobiProblem(w * v * ufl.dx, v * ufl.dx).solve()"
+    output = run_python("-c", START + script, "-ksp_view", ranks=ranks, timeout=100)
+    assert "Subdomain 1, with Robin data" in output
+    assert output.count("KSP Object: (sub_)") >= 4

@@ -1,0 +1,154 @@
+"""Every method that PETSc lists gives the right answer, or is refused by name."""
+
+import pytest
+import ufl
+from petsc4py import PETSc
+from problems import halves
+from support import boundary_condition, difference, integral, interpolated, mass, stiffness
+from ufl import dx, grad, inner
+
+from vem_petsc import ConvergenceError, fem, mesh
+from vem_petsc.fem.petsc import JacobiProblem, LinearProblem, NonlinearProblem, TransientProblem
+
+
+def types_of(solver):
+    return sorted(value for name, value in vars(solver.Type).items() if name.isupper())
+
+
+def outcome(solve, name):
+    """What `solve` returns, or None if it raises an error that has this name in it."""
+    try:
+        return solve()
+    except ConvergenceError as error:
+        assert name in str(error)
+        assert "http" not in str(error)
+        return None
+
+
+def square(comm, n, k):
+    msh = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)
+    V, x = fem.functionspace(msh, ("VEM", k)), ufl.SpatialCoordinate(msh)
+    return V, ufl.TestFunction(V), 1 + x[0] ** 2 + x[0] * x[1]
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize(("size", "is_split"), [(4, False), (34, False), (4, True)])
+def test_krylov_methods(comm, size, is_split):
+    V, v, exact = square(comm, size, 2)
+    a, L, bcs = stiffness(V) + mass(V), (exact - 2) * v * dx, [boundary_condition(V, exact)]
+    kind, more = (
+        (JacobiProblem, {"subdomains": halves(V.mesh)}) if is_split else (LinearProblem, {})
+    )
+    a, L, solved = fem.form(a), fem.form(L), set()
+    for name in types_of(PETSc.KSP):
+        options = more | {"bcs": bcs, "petsc_options": {"ksp_type": name}}
+        u = outcome(lambda: kind(a, L, **options).solve(), name)  # noqa: B023
+        is_single_pass = is_split and name in ("preonly", "none")
+        if u is not None and not is_single_pass:
+            assert difference(u, interpolated(V, exact)) < 1e-7, name
+            solved.add(name)
+    assert solved >= {"gmres", "fgmres", "bcgs", "richardson", "gcr"}
+
+
+@pytest.mark.parallel(2)
+def test_nonlinear_methods(comm):
+    (V, v, exact), solved = square(comm, 2, 2), set()
+    u, bcs = fem.Function(V), [boundary_condition(V, exact)]
+    F = (inner(grad(u), grad(v)) + (u**2 - exact**2 + 2) * v) * dx
+    expected = NonlinearProblem(F, u, bcs=bcs).solve().copy()
+    assert fem.errornorm(expected, exact) < 1e-9
+    for name in types_of(PETSc.SNES):
+        u.x.array[:] = 0
+        options = {"bcs": bcs, "petsc_options": {"snes_type": name, "snes_max_it": 40}}
+        if outcome(lambda: NonlinearProblem(F, u, **options).solve(), name) is not None:  # noqa: B023
+            assert difference(u, expected) < (0.1 if name == "ksponly" else 1e-6), name
+            solved.add(name)
+    assert solved >= {"newtonls", "newtontr", "qn", "ksponly", "vinewtonrsls"}
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("name", ["newtonls", "newtontr", "ksponly", "qn", "vinewtonrsls"])
+def test_nonlinear_methods_keep_the_mean_on_a_closed_surface(comm, name):
+    V = fem.functionspace(mesh.create_sphere(comm, 20), ("VEM", 2))
+    u, v, x = interpolated(V, 3.0), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    F = (inner(grad(u), grad(v)) - 2 * x[2] * v) * dx
+    NonlinearProblem(F, u, petsc_options={"snes_type": name}).solve()
+    assert integral(u * dx) / integral(1 * dx(V.mesh)) == pytest.approx(3, abs=1e-5)
+    assert fem.errornorm(u, 3 + x[2]) < 0.03
+
+
+def decay_error(comm, options, is_nonlinear=False, has_boundary=False):
+    """The error of u_t = -u, or of u_t = -u², after 25 steps of which the last is shorter."""
+    V, v, shape = square(comm, 1, 2)
+    u, u_t, t = fem.Function(V), fem.Function(V), fem.Constant(V.mesh, 0.0)
+    exact = 2 / (1 + 2 * t) if is_nonlinear else shape * ufl.exp(-t)
+    u.interpolate(exact)
+    bcs = [boundary_condition(V, exact)] if has_boundary else []
+    problem = TransientProblem(
+        7 * (u_t + (u**2 if is_nonlinear else u)) * v * dx,
+        u,
+        u_t,
+        time=t,
+        bcs=bcs,
+        update=lambda _: [bc.g.interpolate(exact) for bc in bcs],
+        petsc_options=options,
+    )
+    problem.solve(0.245, 0.01)
+    assert float(t) == pytest.approx(0.245)
+    return fem.errornorm(u, exact)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("has_boundary", [False, True])
+def test_steppers(comm, has_boundary):
+    solved = set()
+    for name in types_of(PETSc.TS):
+        error = outcome(lambda: decay_error(comm, {"ts_type": name}, False, has_boundary), name)  # noqa: B023
+        if error is not None:
+            assert error < (2e-3 if "euler" in name else 1e-4), name
+            solved.add(name)
+    assert solved >= {"beuler", "cn", "theta", "alpha", "bdf", "rosw", "euler", "rk", "ssp"}
+
+
+ROSENBROCK = (
+    "2m 2p ra3pw ra34pw2 rodas3 sandu3 assp3p3s1c lassp3p4s2c llssp3p4s2c ark3 theta1 theta2"
+)
+
+
+@pytest.mark.parametrize("name", [*ROSENBROCK.split(), "grk4t", "shamp4", "veldd4", "4l"])
+def test_rosenbrock_methods(comm, name):
+    error = outcome(lambda: decay_error(comm, {"ts_type": "rosw", "ts_rosw_type": name}), name)
+    assert error is None or error < (2e-3 if name == "theta1" else 1e-4)
+
+
+@pytest.mark.parametrize("is_nonlinear", [False, True])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ts_exact_final_time": "interpolate"},
+        {"ts_type": "alpha", "ts_alpha_radius": 0.5},
+        {"ts_type": "bdf", "snes_mf_operator": None},
+        {"snes_lag_jacobian": 3},
+        {"ts_type": "rosw", "snes_lag_jacobian": -2},
+        {"ts_type": "cn", "snes_type": "ksponly", "snes_lag_jacobian": -2},
+    ],
+    ids=str,
+)
+def test_options_that_work_in_time(comm, options, is_nonlinear):
+    assert decay_error(comm, options, is_nonlinear) < 4e-4
+
+
+@pytest.mark.parametrize("is_nonlinear", [False, True])
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("snes_mf_operator", None),
+        ("snes_type", "qn"),
+        ("snes_lag_jacobian", -2),
+        ("snes_lag_jacobian", -1),
+        ("snes_lag_preconditioner", -2),
+    ],
+)
+def test_options_that_work_in_time_or_are_refused(comm, name, value, is_nonlinear):
+    error = outcome(lambda: decay_error(comm, {name: value}, is_nonlinear), name)
+    assert error is None or error < 4e-4

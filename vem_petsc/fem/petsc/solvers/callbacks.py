@@ -1,0 +1,99 @@
+"""The border between Python and PETSc's solvers: callbacks going in, and errors coming out."""
+
+import contextlib
+import copy
+import ctypes
+import re
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from vem_petsc.errors import MethodError
+from vem_petsc.parallel.runtime import PETSc
+
+
+def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A callback that does not keep the method's object alive, and does nothing once it is gone.
+
+    Python cannot see a cycle that passes through PETSc, and would never free it.
+    """
+    reference = weakref.WeakMethod(method)
+
+    def call(*arguments: Any) -> Any:
+        bound = reference()
+        return None if bound is None else bound(*arguments)
+
+    return call
+
+
+class SNES(PETSc.SNES):
+    """A SNES that can keep its problem alive."""
+
+
+class TS(PETSc.TS):
+    """A TS that can keep its problem alive."""
+
+
+def owning(solver: SNES | TS, problem: object) -> Any:
+    """Another handle on a solver, for users, whose callbacks live as long as the handle does."""
+    handle = copy.copy(solver)
+    handle.problem = problem
+    return handle
+
+
+def around_each_solve(
+    ksp: PETSc.KSP, before: Callable[[], None], after: Callable[[], None]
+) -> None:
+    """Call two methods at the start and the end of each solve, whoever asks for it."""
+    for name, method in (("PreSolve", weakly(before)), ("PostSolve", weakly(after))):
+
+        def hook(*_: object, method: Callable[[], None] = method) -> int:
+            method()
+            return 0
+
+        if hasattr(ksp, f"set{name}"):
+            getattr(ksp, f"set{name}")(hook)
+        else:  # Older versions of petsc4py lack what their PETSc has.
+            ksp.setAttr(name, function := ctypes.PYFUNCTYPE(ctypes.c_int)(hook))
+            call_petsc(f"KSPSet{name}", ksp, function, None)
+
+
+def call_petsc(name: str, solver: PETSc.Object, *arguments: Any) -> None:
+    """Call a function of PETSc's C interface that petsc4py does not wrap."""
+    function = getattr(ctypes.PyDLL(PETSc.__file__), name)
+    if code := function(ctypes.c_void_p(solver.handle), *arguments):
+        raise PETSc.Error(code)
+
+
+def origin(error: BaseException) -> BaseException:
+    """What was first raised, in Python or in PETSc, before it passed through the other."""
+    while isinstance(error, PETSc.Error | SystemError) and error.__cause__ is not None:
+        error = error.__cause__
+    return error
+
+
+@contextlib.contextmanager
+def explained(methods: Callable[[], str]) -> Iterator[None]:
+    """Turn PETSc's errors in a block into a refusal of the methods that the user chose.
+
+    What our own callbacks raised, such as `KeyboardInterrupt`, comes out as itself.
+    """
+    try:
+        yield
+    except (PETSc.Error, SystemError) as error:
+        first = origin(error)
+        if not isinstance(first, PETSc.Error):
+            raise first from None
+        lines = [line.partition("] ")[2] for line in str(first).splitlines()]
+        is_noise = re.compile(r"\(\) at |https?://").search
+        cause = " ".join(line for line in lines if line and not is_noise(line)) or str(first)
+        raise MethodError(
+            f"PETSc cannot solve this problem with {methods()}: {cause.rstrip('.')}. Choose "
+            "another method, or leave these options out to get the default."
+        ) from error
+
+
+def reason_name(solver: Any) -> str:
+    """PETSc's name for the reason why a KSP, SNES, TS or EPS stopped."""
+    reason, names = solver.getConvergedReason(), vars(type(solver).ConvergedReason)
+    return next((name for name, value in names.items() if value == reason), str(reason))

@@ -1,0 +1,224 @@
+"""An EPS with our defaults, for a symmetric pencil A - λM. It misses no multiple eigenvalue."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from vem_petsc.arrays import Array
+from vem_petsc.errors import ConvergenceError, MethodError
+from vem_petsc.fem.petsc.solvers.callbacks import explained, reason_name
+from vem_petsc.fem.petsc.solvers.direct import TINY_PIVOTS, direct_options, pivoting_options
+from vem_petsc.fem.petsc.solvers.methods import PRECONDITIONED, check_eps
+from vem_petsc.fem.petsc.solvers.options import Settings
+from vem_petsc.fem.petsc.solvers.pencil import orthonormalized, pair_error
+from vem_petsc.parallel.runtime import MPI, PETSc
+
+_TOL, _MARGIN = 1e-10, 100  # The residual may exceed SLEPc's own estimate by this margin.
+_SAME = 1e-8  # Eigenvalues this close, relative to their distance from the target, are one.
+# Relative to the eigenvalues' spread: how near a shift may be to one, and how far it then moves.
+_CLEAR, _STEP_ASIDE = 1e-6, 0.0137
+_DEFLATING = ("krylovschur", "arnoldi", "lanczos", "power", "arpack", "gd", "jd", "rqcg", "lobpcg")
+_INVERTING = ("sinvert", "cayley")
+_WHICH = ("eps_largest", "eps_smallest", "eps_target_", "eps_all", "eps_interval")
+
+
+def _import_slepc() -> Any:
+    try:
+        from slepc4py import SLEPc
+    except ImportError as error:
+        raise ImportError(
+            f"EigenProblem needs slepc4py ({error}). Load the one that belongs to your PETSc "
+            "(conda install slepc4py, or spack install py-slepc4py), or pip install slepc4py; "
+            "pip install 'vem-petsc[binary]' brings PETSc and SLEPc together."
+        ) from error
+    return SLEPc
+
+
+class EigenSolver:
+    """Finds eigenpairs, and accepts them by their residuals.
+
+    Args:
+        comm: The communicator.
+        size: The number of unknowns.
+        settings: The user's options.
+
+    Attributes:
+        eps: SLEPc's solver.
+        has_target: Whether the user wants the eigenvalues nearest to a number, not the lowest.
+    """
+
+    def __init__(self, comm: MPI.Comm, size: int, settings: Settings) -> None:
+        slepc = _import_slepc()
+        self._comm, self._settings, self._Which = comm, settings, slepc.EPS.Which
+        self.eps = eps = slepc.EPS().create(comm)
+        eps.setOptionsPrefix(settings.prefix or None)
+        eps.setProblemType(slepc.EPS.ProblemType.GHEP)
+        check_eps(settings)
+        settings.defaults |= self._defaults(size)
+        with settings.active(), explained(settings.methods):
+            eps.setFromOptions()
+        self.has_target = settings.is_chosen("eps_target")
+        self.has_target &= not settings.is_chosen("eps_smallest_real")
+
+    def _defaults(self, size: int) -> dict[str, Any]:
+        """Shift and invert. One factorisation serves hundreds of solves, and so beats multigrid."""
+        settings = self._settings
+        kind, transform = settings.value("eps_type", ""), settings.value("st_type", "")
+        defaults: dict[str, Any] = {"eps_tol": _TOL}
+        if not settings.chosen(*_WHICH):
+            is_minimizing = kind in ("lobpcg", "rqcg", "lapack") or transform == "shift"
+            is_minimizing &= not settings.is_chosen("eps_target")
+            defaults["eps_smallest_real" if is_minimizing else "eps_target_magnitude"] = True
+        linear: dict[str, Any] = TINY_PIVOTS | {"ksp_rtol": 1e-12, "ksp_atol": 1e-300}
+        if not settings.is_chosen("st_pc_type"):
+            linear |= direct_options(self._comm, size)
+        if kind == "lanczos":
+            defaults["eps_lanczos_reorthog"] = "full"
+        if kind in PRECONDITIONED:
+            defaults["eps_conv_norm"] = True  # A relative test would never accept λ = 0.
+        elif kind != "lapack":
+            defaults["st_type"] = "sinvert"
+            linear["ksp_type"] = "gmres" if settings.is_chosen("st_pc_type") else "preonly"
+        return defaults | {f"st_{name}": value for name, value in linear.items()}
+
+    def solve(self, A: PETSc.Mat, M: PETSc.Mat, below: float, count: int) -> tuple[Array, Array]:
+        """Eigenvalues in ascending order, and this rank's part of their vectors (count, rows).
+
+        Args:
+            A: The first matrix.
+            M: The second.
+            below: A number below all eigenvalues; with a target, one of the lowest one's size.
+            count: How many are wanted.
+        """
+        eps, st = self.eps, self.eps.getST()
+        eps.setOperators(A, M)
+        target = self._aim(below)
+        is_ours = st.getType() in _INVERTING and not self._settings.is_chosen("st_shift")
+        if is_ours:
+            st.setShift(target)
+        for attempt in range(2 if is_ours and self.has_target else 0):
+            spread = 0.0
+            with contextlib.suppress(ConvergenceError):
+                values, vectors = self._find(target, count)
+                distances = np.abs(values - st.getShift())
+                spread, is_clear = distances.max(), distances.min() >= _CLEAR * distances.max()
+                if is_clear and pair_error(A, M, values, vectors) <= self._tolerance():
+                    return values, vectors
+            # A shift on an eigenvalue drowns all the others in rounding errors.
+            st.setShift(st.getShift() - _STEP_ASIDE * max(spread, abs(below)))
+            if attempt:
+                self._pivot()
+        values, vectors = self._find(target, count)
+        if (error := pair_error(A, M, values, vectors)) > _MARGIN * self._tolerance():
+            raise ConvergenceError(
+                f"the eigensolver ({self._methods()}) stopped with a true residual of "
+                f"{error:.2g}. Leave out the options that choose its methods, or move the target."
+            )
+        return values, vectors
+
+    def _aim(self, below: float) -> float:
+        """Set the target, and return the number to which the wanted eigenvalues are nearest."""
+        eps, Which, st = self.eps, self._Which, self.eps.getST()
+        which = eps.getWhichEigenpairs()
+        if which == Which.SMALLEST_MAGNITUDE:
+            self.has_target = True
+            eps.setTarget(0.0)
+        if st.getType() in _INVERTING and which in (Which.SMALLEST_REAL, Which.SMALLEST_MAGNITUDE):
+            eps.setWhichEigenpairs(Which.TARGET_MAGNITUDE)  # SLEPc inverts for a target alone.
+        target = eps.getTarget() if self.has_target else below
+        eps.setTarget(target)
+        if st.getType() == "precond" and not self.has_target:
+            st.setShift(target)
+        if st.getType() == "cayley" and not self._settings.is_chosen("st_cayley_antishift"):
+            st.setCayleyAntishift(2 * (abs(below) + abs(target)))  # A + νM is its inner product.
+        return target
+
+    def _find(self, target: float, count: int) -> tuple[Array, Array]:
+        """Run SLEPc again, apart from all that it has found, until no more are wanted.
+
+        From one start vector, a Krylov method finds just one copy of a multiple eigenvalue.
+        """
+        eps, Which = self.eps, self._Which
+        smallest = Which.SMALLEST_REAL, Which.SMALLEST_MAGNITUDE
+        is_nearest = eps.getWhichEigenpairs() in (
+            *smallest,
+            Which.TARGET_MAGNITUDE,
+            Which.TARGET_REAL,
+        )
+        random = np.random.default_rng(self._comm.rank)
+        start = eps.getOperators()[0].createVecRight()
+        values, vectors = np.zeros(0), list[PETSc.Vec]()
+        while True:
+            start.array[:] = random.standard_normal(start.local_size)
+            eps.setInitialSpace([start])
+            if vectors:
+                eps.setDeflationSpace(vectors)
+            found = self._run(1 if vectors else count)
+            farthest = np.sort(np.abs(values - target))[count - 1] if vectors else np.inf
+            if np.abs(found - target).min() >= farthest * (1 - _SAME):
+                break
+            values = np.append(values, found)
+            for i in range(len(found)):
+                vectors.append(start.duplicate())
+                eps.getEigenvector(i, vectors[-1])
+            if not is_nearest or eps.getType() not in _DEFLATING:
+                break
+        best = np.argsort(np.abs(values - target))[:count] if is_nearest else np.arange(count)
+        best = best[np.argsort(values[best])]
+        modes = orthonormalized(eps.getOperators()[1], [vectors[i] for i in best])
+        if modes is None:
+            raise ConvergenceError(
+                f"the eigensolver ({self._methods()}) found an eigenfunction twice. Leave out the "
+                "options that choose its methods."
+            )
+        return values[best], modes
+
+    def _run(self, count: int) -> Array:
+        """At least so many eigenvalues."""
+        eps, settings = self.eps, self._settings
+        size = PETSc.DECIDE
+        if settings.is_chosen("eps_ncv"):
+            size = eps.getDimensions()[1]
+        elif (
+            eps.getType() == "lanczos"
+        ):  # It restarts from one vector, and stalls in a small space.
+            size = min(3 * count + 40, eps.getOperators()[0].size[0])
+        eps.setDimensions(count, size)
+        try:
+            with settings.active(), explained(self._methods):
+                eps.solve()
+        except MethodError as error:
+            if (ksp := eps.getST().getKSP()).reason >= 0:
+                raise
+            raise ConvergenceError(
+                f"the linear solver of the eigensolver ({self._methods()}) failed with "
+                f"{reason_name(ksp)}; see -{settings.prefix}st_ksp_converged_reason."
+            ) from error
+        if eps.getConverged() < count:
+            raise ConvergenceError(
+                f"the eigensolver ({self._methods()}) stopped with {reason_name(eps)} after "
+                f"{eps.getIterationNumber()} iterations, with {eps.getConverged()} of {count} "
+                f"eigenvalues. Try another method; see -{settings.prefix}eps_monitor."
+            )
+        return np.array([eps.getEigenvalue(i).real for i in range(eps.getConverged())])
+
+    def _tolerance(self) -> float:
+        """The backward error that the options ask for."""
+        ksp = self.eps.getST().getKSP()
+        is_inexact = self.eps.getST().getType() != "precond" and ksp.getType() != "preonly"
+        return max(self.eps.getTolerances()[0], ksp.rtol if is_inexact else 0, _TOL)
+
+    def _pivot(self) -> None:
+        """Change to an LU that pivots, unless the user has chosen the preconditioner."""
+        settings, pc = self._settings, self.eps.getST().getKSP().pc
+        if not settings.chosen("st_pc_") and pc.getType() == settings.defaults["st_pc_type"]:
+            settings.defaults |= {f"st_{name}": v for name, v in pivoting_options().items()}
+            pc.setType("none")  # An LU keeps its package once it has been set up.
+            with settings.active():
+                pc.setFromOptions()
+
+    def _methods(self) -> str:
+        prefix, eps = self._settings.prefix, self.eps
+        types = f"-{prefix}eps_type {eps.getType()} -{prefix}st_type {eps.getST().getType()}"
+        return f"{types} {self._settings.spelled('st_ksp_type', 'st_pc_type', *_WHICH)}".strip()
