@@ -1,6 +1,7 @@
 """Small meshes with one difficulty each, for the tests of output and of point values."""
 
 import numpy as np
+import pytest
 import ufl
 from support import mesh_from_root
 
@@ -41,4 +42,5 @@ def coarse_ring(comm):
     """A torus of four cells, each of which bends by half a turn both ways."""
     chart = surface.Chart(lambda s: ring_point(s[0], s[1], ufl))
     corners, kind = [[0, 0], [2 * np.pi, 2 * np.pi]], mesh.CellType.quadrilateral
-    return mesh.create_rectangle(comm, corners, [2, 2], kind, chart=chart)
+    with pytest.warns(UserWarning, match="meets itself"):
+        return mesh.create_rectangle(comm, corners, [2, 2], kind, chart=chart)
