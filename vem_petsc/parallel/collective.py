@@ -19,8 +19,13 @@ from vem_petsc.parallel.lifetimes import derived_comm
 from vem_petsc.parallel.runtime import MPI
 
 T = TypeVar("T")
-_PATIENCE, _SILENCE, _GRACE = 2e-3, 1.0, 15.0  # Seconds.
-_SHARED = Exception, KeyboardInterrupt, SystemExit
+SHARED_ERRORS = Exception, KeyboardInterrupt, SystemExit
+"""What one rank may raise, and all then do."""
+
+SILENCE = 1.0
+"""Seconds, for which a rank that has failed in the user's code waits before it says so."""
+
+_PATIENCE, _GRACE = 2e-3, 15.0  # Seconds: before a waiting rank sleeps, and before the job ends.
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _open_blocks: list[MPI.Comm] = []
 
@@ -31,9 +36,9 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
     error: BaseException | None = None
     try:
         yield
-    except _SHARED as caught:
+    except SHARED_ERRORS as caught:
         error = caught
-    _agree(comm, error, math.inf)
+    agree(comm, error, math.inf)
 
 
 @contextlib.contextmanager
@@ -49,14 +54,14 @@ def user_code(comm: MPI.Comm) -> Iterator[None]:
     _open_blocks.append(private)
     try:
         yield
-    except _SHARED as caught:
+    except SHARED_ERRORS as caught:
         error = caught
     finally:
         _open_blocks.pop()
-    _agree(private, error, math.inf if error is None else _SILENCE)
+    agree(private, error, math.inf if error is None else SILENCE)
 
 
-def _agree(comm: MPI.Comm, error: BaseException | None, silence: float) -> None:
+def agree(comm: MPI.Comm, error: BaseException | None, silence: float) -> None:
     """Raise the first rank's error on all. End the job if they take much longer than `silence`."""
     failed = np.array(comm.size if error is None else comm.rank)
     request = comm.Iallreduce(MPI.IN_PLACE, failed, MPI.MIN)
@@ -72,7 +77,7 @@ def _agree(comm: MPI.Comm, error: BaseException | None, silence: float) -> None:
             MPI.COMM_WORLD.Abort(1)
     first = int(failed)
     if first < comm.size:
-        copy = comm.bcast(_portable(error) if error and comm.rank == first else None, root=first)
+        copy = comm.bcast(portable(error) if error and comm.rank == first else None, root=first)
         raise error if error and comm.rank == first else copy
 
 
@@ -91,7 +96,7 @@ def _wait(request: MPI.Request, limit: float) -> bool:
     return True
 
 
-def _portable(error: BaseException) -> BaseException:
+def portable(error: BaseException) -> BaseException:
     """The error, or one with its message if it does not survive pickling."""
     try:
         return pickle.loads(pickle.dumps(error))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.parallel.collective import _SHARED, _SILENCE, _agree, _portable
+from vem_petsc.parallel.collective import SHARED_ERRORS, SILENCE, agree, portable
 from vem_petsc.parallel.runtime import MPI
 
 
@@ -28,12 +28,12 @@ def call_on_every_rank(comm: MPI.Comm, function: Callable[[Array], Any], x: Arra
             values = np.asarray(function(x))
         except _SharedError:
             raise
-        except _SHARED as caught:
+        except SHARED_ERRORS as caught:
             # This is how numpy refuses x.max() or x[0, 0] of no points, where no value is needed.
             if x.size or not isinstance(caught, ValueError | IndexError):
-                error, message = caught, _SharedError(_portable(caught))
+                error, message = caught, _SharedError(portable(caught))
                 message.__cause__ = error
-        _agree(comm, message, math.inf if error is None else _SILENCE)
+        agree(comm, message, math.inf if error is None else SILENCE)
     except _SharedError as shared:
         error = error or shared.args[0]
     if error is not None:
