@@ -26,7 +26,7 @@ PHASES = {
     "quadrature": [
         (batches.Batch, "__init__"),
         (Element, "__init__"),
-        (with_vem_petsc, "cut_into_patches"),
+        (with_vem_petsc, "FramedCells"),
     ],
     "coefficients": [(Program, "__call__")],
     "projectors": [(points.CellPoints, "_tabulate"), (vars(Element)["remainder"], "func")],

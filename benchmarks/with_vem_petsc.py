@@ -1,16 +1,24 @@
 """The model problem in vem-petsc."""
 
 import model
+import numpy as np
 import ufl
 
 from vem_petsc import fem, mesh
-from vem_petsc.element.cell.patches import cut_into_patches
+from vem_petsc.element.cell.frames import FramedCells
 from vem_petsc.fem.petsc import LinearProblem
 
 
 def create_mesh(comm, cells):
     """Voronoi polygons on the unit square."""
     return mesh.create_voronoi(comm, mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)]), cells)
+
+
+def renewed(msh):
+    """The same polygons as a mesh that is new to the library, which has then cached nothing."""
+    rings = msh.topology.connectivity(2, 0)
+    cells = np.split(rings.array, rings.offsets[1:-1])
+    return mesh.create_mesh(msh.comm, cells, msh.geometry.x[:, :2])
 
 
 def create_problem(msh, k, times=None, **options):
@@ -25,7 +33,7 @@ def create_problem(msh, k, times=None, **options):
 
 def assemble(msh, k, times=None):
     """All the way from the mesh to the matrix and the vector."""
-    cut_into_patches(msh.geometry.cells.polygons)  # pypolydim pays for its triangles too.
+    FramedCells(msh.geometry.cells.polygons)  # These are the patches; pypolydim pays for its own.
     problem = create_problem(msh, k, times)
     problem.assemble()
     return problem
@@ -34,11 +42,13 @@ def assemble(msh, k, times=None):
 def run(msh, k):
     """Assemble, and then separately assemble and solve. As for DOLFINx, `fem.form` is left out."""
     result, first, second = {}, {}, {}
+    msh = renewed(msh)
     with model.timed(result, "assembly"):
         problem = assemble(msh, k, first)
     problem.A.destroy()
+    msh = renewed(msh)
     with model.timed(result, "total"):
-        cut_into_patches(msh.geometry.cells.polygons)
+        FramedCells(msh.geometry.cells.polygons)
         problem = create_problem(msh, k, second)
         uh = problem.solve()
     result["assembly"] -= first["forms"]
