@@ -22,6 +22,14 @@ def heat(comm, **options):
     return TransientProblem((u_t * v + inner(grad(u), grad(v))) * dx, u, u_t, **options)
 
 
+@pytest.fixture
+def ctrl_c():
+    """Presses it. A job in the background would ignore it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: signal.raise_signal(signal.SIGINT)
+    signal.signal(signal.SIGINT, before)
+
+
 def resident_megabytes():
     with open("/proc/self/statm") as file:
         return int(file.read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
@@ -88,14 +96,14 @@ def test_a_problem_inside_a_callback_has_its_own_options(comm, hook, options):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("hook", ["callback", "update"])
-def test_a_problem_goes_on_after_ctrl_c(comm, hook):
+def test_a_problem_goes_on_after_ctrl_c(comm, ctrl_c, hook):
     times = []
 
     def interrupt(t):
         if t > 0.025 and not times:
             times.append(t)
             if comm.rank == comm.size - 1:
-                signal.raise_signal(signal.SIGINT)
+                ctrl_c()
 
     problem = heat(comm, update=interrupt if hook == "update" else None)
     with pytest.raises(KeyboardInterrupt):
@@ -104,11 +112,9 @@ def test_a_problem_goes_on_after_ctrl_c(comm, hook):
     assert difference(problem.solve(0.1, 0.01), heat(comm).solve(0.1, 0.01)) < 1e-9
 
 
-def test_a_problem_goes_on_after_ctrl_c_in_a_residual(comm):
+def test_a_problem_goes_on_after_ctrl_c_in_a_residual(comm, ctrl_c):
     problem, count = heat(comm), iter(range(100))
-    problem.solver.snes.setMonitor(
-        lambda *_: next(count) == 9 and signal.raise_signal(signal.SIGINT)
-    )
+    problem.solver.snes.setMonitor(lambda *_: next(count) == 9 and ctrl_c())
     with pytest.raises(KeyboardInterrupt):
         problem.solve(0.1, 0.01)
     assert 0 < float(problem.time) < 0.1
