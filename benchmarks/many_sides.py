@@ -29,9 +29,7 @@ def one_cell(shape, sides):
         corners = np.r_[0, top[-1].real, top[::-1]]
     points = np.column_stack([corners.real, corners.imag])
     surface = (lambda x: x[2] - 0.1 * x[0] ** 2) if shape.startswith("curved") else None
-    return mesh.create_mesh(
-        MPI.COMM_SELF, [range(sides)], points, level_set=surface, keep_slits=True
-    )
+    return mesh.create_mesh(MPI.COMM_SELF, [range(sides)], points, level_set=surface)
 
 
 def measure(shape, sides, k):

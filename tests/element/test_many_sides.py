@@ -18,7 +18,7 @@ def stars(comm, sides, count=1):
     turns = np.exp(2j * np.pi * np.arange(sides) / sides) * (1 - 0.1 * (np.arange(sides) % 2))
     z = (turns + 2 * np.arange(count)[:, None]).round(12).ravel() / count
     z, cells = np.unique(z, return_inverse=True)
-    return mesh_from_root(comm, cells.reshape(count, sides), np.c_[z.real, z.imag], keep_slits=True)
+    return mesh_from_root(comm, cells.reshape(count, sides), np.c_[z.real, z.imag])
 
 
 @pytest.mark.parametrize(

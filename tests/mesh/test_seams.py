@@ -222,6 +222,12 @@ def notched(width):
     return boxes(*rows, (0.8, 1, 0, width))
 
 
+def gear(sides):
+    corners = np.exp(2j * np.pi * np.arange(sides) / sides) * (1 - 0.5 * (np.arange(sides) % 2))
+    points = np.c_[np.r_[corners.real, 0], np.r_[corners.imag, 0]]
+    return [[sides, i, (i + 1) % sides] for i in range(sides)], points
+
+
 X = np.linspace(-1, 1, 11)
 STRIP = halved(grid(6)[0]), grid(6)[1] * [1, 1e-5]
 ORDINARY = {
@@ -231,6 +237,8 @@ ORDINARY = {
     "sharp tip": fan(0.01),
     "reentrant by 5°": fan(np.radians(355)),
     "reentrant by 0.2°": fan(np.radians(359.8)),
+    "gear": gear(128),
+    "star": ([range(512)], gear(512)[1][:-1]),
     "slot": two_grids(0.05),
     "notch": notched(1e-3),
     "notch with a tip": parted(1e-3 * (X < 0.5)),

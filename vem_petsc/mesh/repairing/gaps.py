@@ -116,7 +116,7 @@ def describe_gaps(comm: MPI.Comm, faces: Faces, rim: Rim, tolerance: float | Non
     if shares is not None:
         ends, lengths, *fields = map(np.concatenate, zip(*shares, strict=True))
         contacts = Contacts(*fields)
-        contacts = contacts[_is_mistake(contacts, _is_at_slot_end(contacts, ends, lengths))]
+        contacts = contacts[_is_mistake(contacts, ends, lengths)]
     if shares is not None and len(contacts.gaps):
         gaps = contacts.gaps.max(axis=1)
         worst = np.lexsort([*contacts.places.T, gaps])[-1]
@@ -151,8 +151,14 @@ def _is_at_slot_end(contacts: Contacts, ends: Array, lengths: Array) -> Array:
     return ((first == second) & (totals[first] <= limits[:, None, None])).any(axis=(1, 2))
 
 
-def _is_mistake(contacts: Contacts, is_at_end: Array) -> Array:
-    """Whether each contact is part of a seam that looks as if it should be closed."""
+def _is_mistake(contacts: Contacts, ends: Array, lengths: Array) -> Array:
+    """Whether each contact is part of a seam that looks as if it should be closed.
+
+    The arguments are those of `_is_at_slot_end`.
+    """
+    is_at_end = _is_at_slot_end(contacts, ends, lengths)
+    vertices, uses = np.unique(ends, return_counts=True)
+    is_touching = np.isin(contacts.vertices, vertices[uses > 2]).any(axis=(1, 2))
     names = np.unique(contacts.vertices, return_inverse=True)[1].reshape(-1, 4)
     count, seams = components(int(names.max()) + 1, names[:, :3].ravel(), names[:, 1:].ravel())
     vertex_seams, seams = seams, seams[names[:, 0]]
@@ -181,4 +187,8 @@ def _is_mistake(contacts: Contacts, is_at_end: Array) -> Array:
     is_slot = (total(is_at_end) > 0) & (total(is_chord | ~contacts.is_apart) == 0)
     is_slot &= (num_tips <= 2) & (opening > _HAIRLINE)
     is_seam = (opening <= _NARROW) | (num_tips > 2) | (total(contacts.is_overlap) > 0)
-    return is_seam & ~is_corner & ~is_slot
+
+    # The teeth of a gear or a comb leave notches side by side. Unlike two boundaries that cross or
+    # touch, they have no vertex at which more than two sides end.
+    is_toothed = (total(is_chord | ~contacts.is_apart | is_touching) == 0) & (opening > _HAIRLINE)
+    return is_seam & ~is_corner & ~is_slot & ~(is_toothed & (num_tips > 2))
