@@ -17,6 +17,7 @@ from vem_petsc.parallel.runtime import PETSc
 _RTOL = 1e-12
 _MARGIN = 100  # By which the true residual may exceed the tolerance of the preconditioned one.
 _PATIENCE = 300  # Iterations of the default multigrid, after which LU takes over.
+_LONG_ROW = 400  # Entries. Cells of very many sides give dense blocks, which only BLAS makes cheap.
 _FACTORED = ("lu", "cholesky", "qr", "svd")
 # These would apply the multigrid only once, or need its transpose.
 _WITHOUT_MULTIGRID = ("preonly", "none", "bicg", "cgne", "cgls", "lsqr")
@@ -29,6 +30,8 @@ def default_options(A: PETSc.Mat, symmetric: bool) -> dict[str, Any]:
     """The options of the default solver for a matrix from `create_matrix`."""
     krylov = {"ksp_type": "cg" if symmetric else "gmres", "ksp_rtol": _RTOL}
     hierarchy = A.getAttr("dofmap")
+    if A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_allocated"] > _LONG_ROW * A.size[0]:
+        return krylov | pivoting_options()
     if A.size[0] <= SMALL or hierarchy is None or hierarchy.degree == 0:
         return krylov | direct_options(A.comm, A.size[0])
     return krylov | multigrid_options(hierarchy.degree)
