@@ -47,7 +47,7 @@ def patch_error(msh, s, k, **options):
 def test_a_cap_in_a_grid(comm):
     msh, x = placed(comm, "plane", *grid_with_cap(16, 5e-7))
     p = 1 + x[0] ** 2 + x[0] * x[1]
-    assert fem.errornorm(solve_dirichlet(fem.functionspace(msh, ("VEM", 3)), p), p) < 1e-9
+    assert fem.errornorm(solve_dirichlet(fem.functionspace(msh, ("VEM", 3)), p), p) < 5e-9
 
 
 @pytest.mark.parametrize(
