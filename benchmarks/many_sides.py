@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from vem_petsc import fem, mesh
 from vem_petsc.fem import petsc
-from vem_petsc.forms import linearization
+from vem_petsc.forms.jacobian import derivative
 
 SIDES = (8, 32, 128, 512)
 SHAPES = ("convex", "star", "comb", "curved", "curved-star")
@@ -51,7 +51,7 @@ def measure(shape, sides, k):
     timed("matrix", lambda: petsc.assemble_matrix(a)).destroy()
     timed("boundary", lambda: petsc.assemble_matrix(u * v * ufl.ds)).destroy()
     residual = fem.form((1 + w**2) * ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx)
-    jacobian = linearization.derivative(residual, w)
+    jacobian = derivative(residual, w)
     timed("Jacobian", lambda: petsc.assemble_matrix(jacobian)).destroy()
     problem = petsc.LinearProblem(a, v * ufl.dx)
     timed("assembly and solve", problem.solve)

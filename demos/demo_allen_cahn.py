@@ -36,15 +36,15 @@ def solve(torus, k, epsilon, t_end, dt):
     E = (epsilon**2 / 2 * ufl.inner(ufl.grad(u), ufl.grad(u)) + (1 - u**2) ** 2 / 4) * ufl.dx
     problem = TransientProblem(u_t * v * ufl.dx + ufl.derivative(E, u, v), u, u_t)
 
-    energy, film = fem.form(E), evolution.Film(u, t_end)
+    energy, snapshots = fem.form(E), evolution.Snapshots(u, t_end)
     energies = [integral(energy)]
 
     def after_step(t):
         energies.append(integral(energy))
-        film(t)
+        snapshots(t)
 
     problem.solve(t_end, dt, callback=after_step)
-    return film, {
+    return snapshots, {
         "dofs": V.dofmap.index_map.size_global,
         "steps": problem.solver.getStepNumber(),
         "energies": energies,
@@ -63,7 +63,7 @@ def main():
         for level in range(options.levels):
             cells, start = options.cells * 4**level, time.perf_counter()
             torus = mesh.create_torus(comm, 1.0, 0.45, cells)
-            film, run = solve(torus, k, options.epsilon, options.t_end, options.dt / 2**level)
+            snapshots, run = solve(torus, k, options.epsilon, options.t_end, options.dt / 2**level)
             seconds, energies = time.perf_counter() - start, run["energies"]
             common.say(
                 f"{k:2d} {level:5d} {cells:6d} {run['dofs']:8d} {run['steps']:6d} "
@@ -74,8 +74,8 @@ def main():
     common.save_json(options.json, runs)
 
     series, picture = options.output / "allen_cahn.pvd", options.output / "allen_cahn.png"
-    film.save_series(series)
-    film.save_picture(picture, (0, 0.25, 1), view=(50, 30))
+    snapshots.save_series(series)
+    snapshots.save_picture(picture, (0, 0.25, 1), view=(50, 30))
     common.say(f"Wrote {series} and {picture}.")
 
 

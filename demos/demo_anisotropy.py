@@ -2,14 +2,14 @@
 
 The surface is z = √(2 - x² - y² + a cos²(5π/2 (x² + y²))). The paper projects gradients to degree
 k - 1, which cannot follow this metric. The default scheme raises that degree in the cells that
-need it, with no more unknowns. See quarter.py for the equation.
+need it, with no more unknowns. See paper_cases.py for the equation.
 
     python demo_anisotropy.py --amplitude 0.5 2
     mpirun -n 2 python demo_anisotropy.py --scheme published --levels 6
 """
 
 import common
-import quarter
+import paper_cases
 
 # L² errors of Bachini, Manzini and Putti's test case 3, by level, for k = 1 to 4.
 PUBLISHED = {
@@ -50,22 +50,22 @@ PUBLISHED = {
 
 def main():
     """Solve on each surface, for each order on each level."""
-    flags = quarter.parser(__doc__, levels=4)
+    flags = paper_cases.parser(__doc__, levels=4)
     flags.add_argument(
         "--amplitude",
-        type=quarter.above(-1),
+        type=paper_cases.above(-1),
         nargs="+",
         default=[2.0],
         metavar="A",
         help="the height a of the ripples; the paper has 0.5 and 2",
     )
     options = common.parse(flags)
-    quarter.introduce("A rippled surface", options)
+    paper_cases.introduce("A rippled surface", options)
 
     runs, shared = [], {"scheme": options.scheme, "mesh": options.mesh, "radius": 2.0}
     for a in options.amplitude:
         common.say(f"\na = {a}")
-        case = quarter.Case(options, quarter.height(2.0, a), quarter.region())
+        case = paper_cases.Case(options, paper_cases.height(2.0, a), paper_cases.region())
         published = PUBLISHED.get((options.mesh, a), [])
         table = common.Table({"published": ".2e", "ratio": ".3f"}, amplitude=a, **shared)
         for k in options.order:

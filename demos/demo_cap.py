@@ -3,7 +3,7 @@
 The cap z = √(r - x² - y²) lies over a quarter of the unit disk. As r falls to 1 the graph
 becomes vertical at the rim, and by r = 1.001 the higher orders fall short of k + 1 and k. The
 chart is to blame, not the surface: in a stereographic chart the same cap gives full orders for
-every r. See quarter.py for the equation.
+every r. See paper_cases.py for the equation.
 
     python demo_cap.py --radius 1.1 1.01 1.001
     mpirun -n 2 python demo_cap.py --scheme published --mesh triangles
@@ -13,7 +13,7 @@ import math
 
 import common
 import numpy as np
-import quarter
+import paper_cases
 
 from vem_petsc import mesh, surface
 
@@ -40,25 +40,25 @@ def study(case, options, **parameters):
 
 def main():
     """Solve on each cap in both charts."""
-    flags = quarter.parser(__doc__, levels=4)
+    flags = paper_cases.parser(__doc__, levels=4)
     flags.add_argument(
         "--radius",
-        type=quarter.above(1),
+        type=paper_cases.above(1),
         nargs="+",
         default=[1.1],
         metavar="R",
         help="the paper's r, which is the square of the sphere's radius",
     )
     options = common.parse(flags)
-    quarter.introduce("A spherical cap", options)
+    paper_cases.introduce("A spherical cap", options)
 
     runs = []
     for r in options.radius:
-        z, tables = quarter.height(r), {}
-        charts = {"monge": (quarter.region(), None), "stereographic": stereographic_cap(r)}
+        z, tables = paper_cases.height(r), {}
+        charts = {"monge": (paper_cases.region(), None), "stereographic": stereographic_cap(r)}
         for name, (region, chart) in charts.items():
             common.say(f"\nr = {r}, {name} chart")
-            case = quarter.Case(options, z, region, chart)
+            case = paper_cases.Case(options, z, region, chart)
             tables[name] = study(case, options, radius=r)
             picture = case.write(options.output / f"cap_{r}_{name}", f"r = {r}, {name} chart")
             common.add_convergence_plot(picture, tables[name])

@@ -27,13 +27,13 @@ def solve(sphere, k, t_end, dt):
     x, t = ufl.SpatialCoordinate(sphere), fem.Constant(sphere, 0.0)
     exact = 1 + x[0] * x[1] * x[2] * ufl.exp(-12 * t)
     u.interpolate(exact)
-    heat, film = integral(u * ufl.dx), evolution.Film(u, t_end)
+    heat, snapshots = integral(u * ufl.dx), evolution.Snapshots(u, t_end)
 
     F = (u_t * v + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
     problem = TransientProblem(F, u, u_t, time=t)
-    problem.solve(t_end, dt, callback=film)
+    problem.solve(t_end, dt, callback=snapshots)
 
-    return film, {  # The problem has advanced t, and with it `exact`.
+    return snapshots, {  # The problem has advanced t, and with it `exact`.
         "dofs": V.dofmap.index_map.size_global,
         "l2": fem.errornorm(u, exact, "L2"),
         "h1": fem.errornorm(u, exact, "H1"),
@@ -53,13 +53,13 @@ def main():
             if level not in meshes:
                 meshes[level] = mesh.create_sphere(comm, cells)
             start = time.perf_counter()
-            film, run = solve(meshes[level], k, options.t_end, dt)
+            snapshots, run = solve(meshes[level], k, options.t_end, dt)
             table.add(order=k, level=level, cells=cells, seconds=time.perf_counter() - start, **run)
     common.save_json(options.json, table.runs)
 
     series, picture = options.output / "heat.pvd", options.output / "heat.png"
-    film.save_series(series)
-    t, u = film.frames[-1]
+    snapshots.save_series(series)
+    t, u = snapshots.frames[-1]
     plot.save(u, picture, title=f"t = {t:g}, k = {k}, {cells} polygons a hemisphere")
     common.add_convergence_plot(picture, table.runs)
     common.say(f"Wrote {series} and {picture}.")

@@ -2,7 +2,7 @@
 
 The cap of test case 1 keeps its 25 or 100 polygons while its arc gains nodes, from 8 to 128. The
 cells along the arc come to have dozens of sides, each a small fraction of their diameter. The
-errors stay level, with either stabilisation. See quarter.py for the equation.
+errors stay level, with either stabilisation. See paper_cases.py for the equation.
 
     python demo_small_edges.py
     mpirun -n 2 python demo_small_edges.py --scheme published --order 2
@@ -11,7 +11,7 @@ errors stay level, with either stabilisation. See quarter.py for the equation.
 import itertools
 
 import common
-import quarter
+import paper_cases
 
 ARC_NODES = (8, 16, 32, 64, 128)
 STABILIZATIONS = ("d-recipe", "dofi-dofi")
@@ -50,12 +50,12 @@ def add_error_plot(picture, runs):
 
 def main():
     """Solve with each stabilisation and each number of arc nodes."""
-    flags = quarter.parser(__doc__, levels=2)
-    flags.add_argument("--radius", type=quarter.above(1), default=1.1, metavar="R", help="r")
+    flags = paper_cases.parser(__doc__, levels=2)
+    flags.add_argument("--radius", type=paper_cases.above(1), default=1.1, metavar="R", help="r")
     options = common.parse(flags)
-    quarter.introduce("Small edges", options)
-    z = quarter.height(options.radius)
-    cases = {nodes: quarter.Case(options, z, quarter.region(nodes)) for nodes in ARC_NODES}
+    paper_cases.introduce("Small edges", options)
+    z = paper_cases.height(options.radius)
+    cases = {nodes: paper_cases.Case(options, z, paper_cases.region(nodes)) for nodes in ARC_NODES}
 
     runs, shared = [], {"scheme": options.scheme, "mesh": options.mesh, "radius": options.radius}
     for name in STABILIZATIONS:

@@ -46,13 +46,13 @@ def solve(msh, k, spill, radius, t_end, dt):
     F += tau * (c_t + div(flux)) * dot(w, grad(v)) * dx
     F += ufl.max_value(dot(w, ufl.FacetNormal(msh)), 0) * c * v * ufl.ds  # Outflow at the edges.
 
-    film = evolution.Film(c, t_end)
-    TransientProblem(F, c, c_t).solve(t_end, dt, callback=film)
+    snapshots = evolution.Snapshots(c, t_end)
+    TransientProblem(F, c, c_t).solve(t_end, dt, callback=snapshots)
 
     nodes = c.x.array[: V.dofmap.index_map.size_local]
-    start = film.frames[0][1]
+    start = snapshots.frames[0][1]
     first, last = (integral(x[2] * f * dx) / integral(f * dx) for f in (start, c))
-    return film, {
+    return snapshots, {
         "dofs": V.dofmap.index_map.size_global,
         "descent": first - last,
         "least": min(comm.allgather(nodes.min(initial=np.inf))),
@@ -97,7 +97,7 @@ def main():
         for level in range(options.levels):
             cells, start = options.cells * 4**level, time.perf_counter()
             msh = mesh.create_voronoi(comm, terrain.region, cells, chart=terrain.chart)
-            film, run = solve(msh, k, spill, radius, options.t_end, options.dt / 2**level)
+            snapshots, run = solve(msh, k, spill, radius, options.t_end, options.dt / 2**level)
             seconds = time.perf_counter() - start
             common.say(
                 f"{k:2d} {level:5d} {cells:6d} {run['dofs']:8d} {run['descent']:12.2f} "
@@ -108,8 +108,8 @@ def main():
     common.save_json(options.json, runs)
 
     series, picture = options.output / "transport.pvd", options.output / "transport.png"
-    film.save_series(series)
-    film.save_picture(picture, (0, 0.1, 1), unit=" s", view=(55, -80))
+    snapshots.save_series(series)
+    snapshots.save_picture(picture, (0, 0.1, 1), unit=" s", view=(55, -80))
     common.say(f"Wrote {series} and {picture}.")
 
 

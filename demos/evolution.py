@@ -57,7 +57,7 @@ def gallery(path, panels, **options):
     common.on_root(write)
 
 
-class Film:
+class Snapshots:
     """Keeps about twenty states of a function from time 0 to `t_end`. Call it after each step."""
 
     def __init__(self, u, t_end):

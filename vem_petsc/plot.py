@@ -10,7 +10,7 @@ import numpy.typing as npt
 from vem_petsc.arrays import Array, entries_of, offsets_of, ranges
 from vem_petsc.errors import MeshError
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.places import values_at
+from vem_petsc.fem.point_values import values_at
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.fem.tessellation import bounds, smooth_subdivisions, tessellate
 from vem_petsc.io import grids
@@ -101,7 +101,7 @@ def save(
     subdivisions = np.maximum(smooth_subdivisions(msh), fineness)
     with collective(msh.comm):
         shown = tessellate(msh.geometry, subdivisions)
-        values = values_at(uh, shown.places(msh.geometry))
+        values = values_at(uh, shown.located(msh.geometry))
         values[~np.isfinite(values)] = np.nan
         x = shown.points if is_flat else shown.points @ _camera(*view)
     low, high = bounds(msh.comm, x)

@@ -10,7 +10,7 @@ from support import interpolated, mass, mesh_from_root, stiffness
 from vem_petsc import fem
 from vem_petsc.element import stabilization
 from vem_petsc.fem.petsc import LinearProblem, assemble_matrix, assemble_vector
-from vem_petsc.forms import linearization
+from vem_petsc.forms.jacobian import derivative
 
 
 def stars(comm, sides, count=1):
@@ -58,5 +58,5 @@ def test_the_jacobian_is_the_derivative_of_the_residual(sides):
 
     slope = (residual(1e-6) - residual(-1e-6)) / 2e-6
     u.x.array[:] = at
-    jacobian = assemble_matrix(linearization.derivative(fem.form(F), u))[:, :]
+    jacobian = assemble_matrix(derivative(fem.form(F), u))[:, :]
     assert jacobian @ change == approx(slope, abs=1e-8 * np.abs(slope).max())

@@ -68,7 +68,7 @@ def action(
     )
 
 
-def add_drift(
+def add_weight_derivative(
     matrix: Array,
     element: Element,
     terms: Terms,

@@ -9,7 +9,7 @@ import numpy.typing as npt
 
 from vem_petsc.arrays import Array
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.places import values_at
+from vem_petsc.fem.point_values import values_at
 from vem_petsc.fem.search import Search, inside
 from vem_petsc.fem.tessellation import bounds
 from vem_petsc.mesh.geometry import Geometry

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from vem_petsc.arrays import Array, group_rows
-from vem_petsc.fem.places import Places, nearest_on_boundary
+from vem_petsc.fem.point_values import LocatedPoints, nearest_on_boundary
 from vem_petsc.fem.tessellation import resolving_subdivisions, tessellate
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.surface.points import ChartPoints
@@ -48,7 +48,9 @@ class Search:
             for facets in group_rows(np.frexp(radii)[1][:, None])
         ]
 
-    def find(self, x: Array, tolerance: float, rounding: float) -> tuple[Array, Array, Places]:
+    def find(
+        self, x: Array, tolerance: float, rounding: float
+    ) -> tuple[Array, Array, LocatedPoints]:
         """The points within `tolerance` of a cell, their distances, and their places.
 
         Distances up to `rounding` count as zero.
@@ -58,7 +60,7 @@ class Search:
         chunks = np.split(near, range(_POINTS, len(near), _POINTS))
         parts = [self._find(x[rows], rows, reach, rounding) for rows in chunks]
         found, gaps, *places = map(np.concatenate, zip(*parts, strict=True))
-        return found, gaps, Places(*places)
+        return found, gaps, LocatedPoints(*places)
 
     def _find(self, x: Array, numbers: Array, reach: float, rounding: float) -> list[Array]:
         rows, facets = self._candidates(x, reach)

@@ -8,7 +8,7 @@ import numpy as np
 from vem_petsc.arrays import Array, entries_of, group_rows, rows_of
 from vem_petsc.element.cell import coons
 from vem_petsc.element.cell.interval import lobatto
-from vem_petsc.fem.places import Places, nearest_on_boundary
+from vem_petsc.fem.point_values import LocatedPoints, nearest_on_boundary
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import collective, reduce
@@ -38,14 +38,14 @@ class Tessellation:
     relative: Array
     facets: Array
 
-    def places(self, geometry: Geometry) -> Places:
+    def located(self, geometry: Geometry) -> LocatedPoints:
         """The points, with the sides that they lie on."""
         polygons = geometry.cells.polygons.centered()
         sides, t, feet, _ = nearest_on_boundary(polygons, self.cells, self.relative)
         sizes = np.zeros(len(polygons))
         np.maximum.at(sizes, self.cells, np.abs(self.relative).sum(axis=1))
         is_on_side = np.abs(feet - self.relative).sum(axis=1) <= _ON_SIDE * sizes[self.cells]
-        return Places(self.cells, self.relative, np.where(is_on_side, sides, -1), t)
+        return LocatedPoints(self.cells, self.relative, np.where(is_on_side, sides, -1), t)
 
 
 def tessellate(geometry: Geometry, subdivisions: Array | int) -> Tessellation:

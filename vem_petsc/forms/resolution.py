@@ -15,7 +15,7 @@ from numpy.polynomial import chebyshev
 
 from vem_petsc.arrays import Array
 from vem_petsc.mesh.geometry import Geometry
-from vem_petsc.mesh.survey import Transects
+from vem_petsc.mesh.summary import Transects
 from vem_petsc.symbolic.graph import ZERO, Node, Symbol, number, substitute, symbols_in
 from vem_petsc.symbolic.program import Program
 
@@ -37,7 +37,7 @@ class Probe:
     def __init__(
         self, geometry: Geometry, chart: int, order: int, groups: Sequence[Sequence[Node]]
     ) -> None:
-        self._survey, self._order = geometry.survey, order
+        self._summary, self._order = geometry.summary, order
         self._chart, self._charts = chart, geometry.cells.charts
         of_chart = {symbol.source for symbol in symbols_in(geometry.metrics[chart].position)}
 
@@ -73,11 +73,11 @@ class Probe:
         return self._last[1]
 
     def _measure(self) -> Array:
-        k, survey = self._order, self._survey
+        k, summary = self._order, self._summary
         least = np.array([[k - 1], [k]], np.int8)
         if not self._program.outputs:
             return least
-        sample = survey.sample.take(survey.sample.charts == self._chart)
+        sample = summary.sample.take(summary.sample.charts == self._chart)
         scales = np.zeros((len(self._groups), 1))
         if len(sample):
             series = self._series(sample)
@@ -88,13 +88,13 @@ class Probe:
                 return worst  # Smooth data is not worth a look at every cell.
 
         degrees = np.repeat(least, len(self._charts), axis=1)
-        own = np.flatnonzero(self._charts[survey.owners] == self._chart)
+        own = np.flatnonzero(self._charts[summary.owners] == self._chart)
         for start in range(0, len(own), _PATCHES_AT_ONCE):
             patches = own[start : start + _PATCHES_AT_ONCE]
-            transects = survey.transects(patches)
+            transects = summary.transects(patches)
             found = self._degrees(self._series(transects), scales, transects)
             for row, values in zip(degrees, found, strict=True):
-                np.maximum.at(row, survey.owners[patches], values)
+                np.maximum.at(row, summary.owners[patches], values)
         return degrees
 
     def _series(self, transects: Transects) -> Array:
@@ -114,7 +114,7 @@ class Probe:
     def _degrees(self, series: Array, scales: Array, transects: Transects) -> Array:
         """The degrees (2, patches) beyond which the series are negligible."""
         k = self._order
-        wave = 2 * (np.pi / 2 * transects.lengths / self._survey.size) ** k / math.factorial(k)
+        wave = 2 * (np.pi / 2 * transects.lengths / self._summary.size) ** k / math.factorial(k)
         limits = np.maximum(wave, _ROUNDING) * np.maximum(series.max(axis=1), scales)
         powers = np.arange(series.shape[1], dtype=np.int8)[:, None]
         degrees = ((series > limits[:, None]) * powers).max(axis=1)

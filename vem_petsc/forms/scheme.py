@@ -86,7 +86,7 @@ class Rule:
         if exact < math.inf:
             self._least = min(max(least, int(exact)), least + _MAX_EXTRA_DEGREES)
         else:
-            is_lean &= geometry.survey.num_cells > _FEW_CELLS
+            is_lean &= geometry.summary.num_cells > _FEW_CELLS
             is_lean &= _total_degree(node, schemes, 0, 0) <= least
             self._least = least + (0 if is_lean else _EXTRA_DEGREES)
 

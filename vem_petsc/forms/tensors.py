@@ -13,7 +13,7 @@ from vem_petsc.element.kernels import linalg
 from vem_petsc.errors import FormError, format_point
 from vem_petsc.forms.batches import Batch
 from vem_petsc.forms.integrand import Integrand
-from vem_petsc.forms.linearization import Drift, Slope
+from vem_petsc.forms.jacobian import JacobianIntegrand, WeightDerivative
 from vem_petsc.forms.points import CellPoints, SidePoints
 from vem_petsc.forms.scheme import Scheme
 
@@ -75,9 +75,9 @@ def integrate(
                 _add_operator(values, points, frozen, schemes[0], function.gather(batch))
         else:
             values = _matrix(points, terms, schemes[0], schemes[1], is_symmetric)
-            if isinstance(integrand, Slope) and batch.sides is None:
-                for drift in integrand.drifts:
-                    _add_drift(values, points, drift, weighted, schemes[0])
+            if isinstance(integrand, JacobianIntegrand) and batch.sides is None:
+                for change in integrand.weight_derivatives:
+                    _add_weight_derivative(values, points, change, weighted, schemes[0])
                     is_symmetric = False
         is_finite = np.isfinite(values.sum())
 
@@ -126,18 +126,24 @@ def _add_operator(
             vector -= basis(alpha).integrate(coefficient * basis(beta).evaluate(dofs))
 
 
-def _add_drift(
-    matrix: Array, points: CellPoints, drift: Drift, weighted: dict[Any, Array], scheme: Scheme
+def _add_weight_derivative(
+    matrix: Array,
+    points: CellPoints,
+    change: WeightDerivative,
+    weighted: dict[Any, Array],
+    scheme: Scheme,
 ) -> None:
     """Add what a Jacobian gains because the weights of the stabilisation depend on the unknown."""
-    terms = {key: weighted[node] for key, node in drift.terms.items()}
+    terms = {key: weighted[node] for key, node in change.terms.items()}
     slopes = {  # These are second derivatives of the user's form, which need not have any.
         gamma: {key: np.nan_to_num(weighted[n], posinf=0, neginf=0) for key, n in slope.items()}
-        for gamma, slope in drift.slopes.items()
+        for gamma, slope in change.slopes.items()
     }
     element, basis = points.element(scheme), points.basis(scheme)
-    dofs = drift.operand.gather(points.batch)
-    stabilization.add_drift(matrix, element, terms, slopes, basis, scheme.stabilization, dofs)
+    dofs = change.operand.gather(points.batch)
+    stabilization.add_weight_derivative(
+        matrix, element, terms, slopes, basis, scheme.stabilization, dofs
+    )
 
 
 def _matrix(

@@ -7,8 +7,8 @@ from vem_petsc.arrays import Array, ranges, unique_rows
 from vem_petsc.errors import MeshError
 from vem_petsc.io.elements import Elements
 from vem_petsc.mesh.creation import Outline
-from vem_petsc.mesh.meeting import look_up
 from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.mesh.rendezvous import look_up
 from vem_petsc.mesh.repairing.editing import heirs_of
 from vem_petsc.mesh.repairing.faces import Faces
 from vem_petsc.mesh.repairing.repair import counted

@@ -14,7 +14,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.places import Places, values_at
+from vem_petsc.fem.point_values import LocatedPoints, values_at
 from vem_petsc.fem.tessellation import MAX_SUBDIVISIONS, smooth_subdivisions, tessellate
 from vem_petsc.io import grids
 from vem_petsc.io.files import Drafts
@@ -57,7 +57,7 @@ class VTKFile:
         self._steps: list[_Step] = []
         if mode == "a":
             self._steps = comm.bcast(on_root(comm, lambda: _read_steps(self._path), self._steps))
-        self._last: tuple[tuple[Mesh, int], Grid, Places, Array] | None = None
+        self._last: tuple[tuple[Mesh, int], Grid, LocatedPoints, Array] | None = None
 
     def __enter__(self) -> "VTKFile":
         return self
@@ -132,7 +132,7 @@ class VTKFile:
             if is_tags and each.dim != 2:
                 raise ValueError(f"only tags of cells can be written, not of dimension {each.dim}.")
 
-    def _facets(self, msh: Mesh, degree: int) -> tuple[Grid, Places, Array]:
+    def _facets(self, msh: Mesh, degree: int) -> tuple[Grid, LocatedPoints, Array]:
         """The subdivided cells, their points and each facet's cell, kept for the next step."""
         if self._last is None or self._last[0] != (msh, degree):
             counts = self._subdivisions or np.maximum(smooth_subdivisions(msh), degree)
@@ -143,7 +143,7 @@ class VTKFile:
                 offsets = offsets_of(3 + is_corner[:, 3])
                 grid = Grid(shown.points, offsets, shown.facets[is_corner], types)
                 cells = shown.cells[shown.facets[:, 0]]
-                self._last = (msh, degree), grid, shown.places(msh.geometry), cells
+                self._last = (msh, degree), grid, shown.located(msh.geometry), cells
         return self._last[1:]
 
     def _add_step(self, grid: Grid, t: float) -> None:

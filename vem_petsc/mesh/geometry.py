@@ -10,7 +10,7 @@ from vem_petsc.element.cell.frames import FramedCells
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.regularity import check_chart
-from vem_petsc.mesh.survey import Survey
+from vem_petsc.mesh.summary import MeshSummary
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.index_map import with_ghosts
@@ -25,7 +25,7 @@ class Geometry:
         dim: 2 for a plane mesh, 3 for a surface.
         x: (vertices, 3), the points in space.
         input_global_indices: Each vertex's position in the input.
-        survey: What forms need to choose their scheme.
+        summary: What forms need to choose their scheme.
     """
 
     def __init__(self, metrics: Sequence[Metric], cells: Cells, topology: Topology) -> None:
@@ -44,7 +44,7 @@ class Geometry:
             self.patch_offsets = self.framed.patch_offsets
             self._check_patches()
             self._check_charts(topology.index_map(2).size_global)
-        self.survey = Survey(topology.comm, cells, self.patches, self.patch_offsets)
+        self.summary = MeshSummary(topology.comm, cells, self.patches, self.patch_offsets)
         self.x = with_ghosts(vertex_map, x)
         self.x.flags.writeable = False  # Cells hold their own corners, so a write would be lost.
 

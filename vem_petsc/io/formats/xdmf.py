@@ -14,7 +14,7 @@ from vem_petsc.io.elements import Elements
 from vem_petsc.io.formats.markup import parse_xml
 from vem_petsc.io.formats.xdmf_grids import Document
 from vem_petsc.io.text import as_utf8
-from vem_petsc.mesh.meeting import look_up
+from vem_petsc.mesh.rendezvous import look_up
 from vem_petsc.parallel.runtime import MPI
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.mesh.arguments import check_same, presence
-from vem_petsc.mesh.atlases.facing import facing_signs
 from vem_petsc.mesh.atlases.gluing import glue
+from vem_petsc.mesh.atlases.orientation import orientation_signs
 from vem_petsc.mesh.atlases.rim import Charts, Rim
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.generation.regions import Region, checked_count
@@ -58,7 +58,7 @@ def create_atlas(
         glued = glue(charts, apart)
         if not allow_gaps:
             _refuse_near_misses(glued.boundary)
-        return dataclasses.replace(glued.cells, signs=facing_signs(charts, apart, glued))
+        return dataclasses.replace(glued.cells, signs=orientation_signs(charts, apart, glued))
 
     return build_mesh(comm, metrics, on_root(comm, make, Cells.empty()))
 

@@ -13,8 +13,8 @@ import shapely
 
 from vem_petsc.arrays import Array, cross, offsets_of, unique_rows
 from vem_petsc.element.cell.polygons import Polygons
+from vem_petsc.mesh.generation.hole_cuts import paths_through_holes
 from vem_petsc.mesh.generation.outline import as_complex, as_points, shapes_of
-from vem_petsc.mesh.generation.routing import paths_through_holes
 
 _ON_SIDE = 1e-14  # How far rounding may take a point of a side from that side.
 _DIRECTIONS = 7

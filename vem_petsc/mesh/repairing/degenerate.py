@@ -3,7 +3,7 @@
 import numpy as np
 
 from vem_petsc.arrays import Array, entries_of
-from vem_petsc.mesh.meeting import Meeting, scramble
+from vem_petsc.mesh.rendezvous import Rendezvous, scramble
 from vem_petsc.mesh.repairing.checks import outlines
 from vem_petsc.mesh.repairing.faces import Faces, dots, norms
 from vem_petsc.mesh.repairing.precision import Precision
@@ -94,5 +94,7 @@ def first_copies(comm: MPI.Comm, faces: Faces) -> Array:
     if comm.size == 1 and np.diff(np.sort(hashes)).all():
         return faces.indices
     rightmost = faces.totals(faces.corners[:, 0], np.maximum) + 0.0
-    meeting = Meeting(comm, np.stack([hashes, rightmost.view(np.int64)], axis=1))
-    return meeting.reply(meeting.combine(meeting.send(faces.indices), np.minimum)[meeting.groups])
+    rendezvous = Rendezvous(comm, np.stack([hashes, rightmost.view(np.int64)], axis=1))
+    return rendezvous.reply(
+        rendezvous.combine(rendezvous.send(faces.indices), np.minimum)[rendezvous.groups]
+    )

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from vem_petsc.arrays import Array, unique_rows
-from vem_petsc.mesh.meeting import Directory, anywhere, look_up
+from vem_petsc.mesh.rendezvous import Directory, anywhere, look_up
 from vem_petsc.mesh.repairing.faces import Faces
 from vem_petsc.parallel.exchange import fetch
 from vem_petsc.parallel.runtime import MPI

@@ -8,7 +8,7 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.errors import format_point
 from vem_petsc.graphs import components
-from vem_petsc.mesh.meeting import Directory, anywhere, within
+from vem_petsc.mesh.rendezvous import Directory, anywhere, within
 from vem_petsc.mesh.repairing.faces import Faces, dots, norms
 from vem_petsc.mesh.repairing.seams import Rim, could_meet
 from vem_petsc.parallel.runtime import MPI

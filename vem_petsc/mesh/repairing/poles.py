@@ -9,7 +9,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.graphs import components
-from vem_petsc.mesh.meeting import Directory, anywhere
+from vem_petsc.mesh.rendezvous import Directory, anywhere
 from vem_petsc.mesh.repairing.faces import Faces, norms
 from vem_petsc.mesh.repairing.precision import Precision
 from vem_petsc.mesh.repairing.seams import Rim

@@ -6,7 +6,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
-from vem_petsc.mesh.meeting import Directory, anywhere
+from vem_petsc.mesh.rendezvous import Directory, anywhere
 from vem_petsc.mesh.repairing import degenerate, gaps, poles, seams
 from vem_petsc.mesh.repairing.checks import check_shapes, check_sizes
 from vem_petsc.mesh.repairing.editing import Editor, without_repeats

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.mesh.meeting import Directory, Meeting, scramble, within
+from vem_petsc.mesh.rendezvous import Directory, Rendezvous, scramble, within
 from vem_petsc.mesh.repairing.faces import Faces, dots, norms
 from vem_petsc.mesh.repairing.precision import Precision
 from vem_petsc.parallel.runtime import MPI
@@ -50,14 +50,14 @@ def find_rim(comm: MPI.Comm, faces: Faces, precision: Precision) -> Rim:
     sides = np.flatnonzero(is_outer & faces.ahead(is_outer))
 
     ends = faces.ends(sides)
-    meeting = Meeting(comm, np.sort(ends, axis=1))
-    is_alone = meeting.reply(np.bincount(meeting.groups)[meeting.groups] == 1)
+    rendezvous = Rendezvous(comm, np.sort(ends, axis=1))
+    is_alone = rendezvous.reply(np.bincount(rendezvous.groups)[rendezvous.groups] == 1)
     cells = faces.indices[faces.owners[sides]]
-    lanes = 2 * meeting.groups + meeting.send(ends[:, 0] < ends[:, 1])
-    lowest = np.full(2 * len(meeting.firsts), np.iinfo(np.int64).max)
-    np.minimum.at(lowest, lanes, meeting.send(cells))
-    rivals = meeting.reply(lowest[lanes])
-    is_crowded = meeting.reply(np.bincount(lanes)[lanes] > 1) & (faces.dim == 2)
+    lanes = 2 * rendezvous.groups + rendezvous.send(ends[:, 0] < ends[:, 1])
+    lowest = np.full(2 * len(rendezvous.firsts), np.iinfo(np.int64).max)
+    np.minimum.at(lowest, lanes, rendezvous.send(cells))
+    rivals = rendezvous.reply(lowest[lanes])
+    is_crowded = rendezvous.reply(np.bincount(lanes)[lanes] > 1) & (faces.dim == 2)
     overlaps = np.stack([sides, rivals], axis=1)[is_crowded]
 
     sides, owners = sides[is_alone], faces.owners[sides[is_alone]]
@@ -82,13 +82,13 @@ def coincident_points(comm: MPI.Comm, rim: Rim) -> Array:
     """Pairs (n, 2) of the rim's vertices that are at the same place."""
     # Exact copies go first, for there may be many of each.
     points = rim.points.reshape(-1, rim.points.shape[2]) + 0.0
-    meeting = Meeting(comm, points)
-    vertices = meeting.send(rim.vertices.ravel())
-    lowest = meeting.combine(vertices, np.minimum)
-    copies = np.stack([vertices, lowest[meeting.groups]], axis=1)
+    rendezvous = Rendezvous(comm, points)
+    vertices = rendezvous.send(rim.vertices.ravel())
+    lowest = rendezvous.combine(vertices, np.minimum)
+    copies = np.stack([vertices, lowest[rendezvous.groups]], axis=1)
 
-    points = meeting.send(points)[meeting.firsts]
-    reaches = meeting.combine(meeting.send(np.repeat(rim.reaches, 2)), np.minimum)
+    points = rendezvous.send(points)[rendezvous.firsts]
+    reaches = rendezvous.combine(rendezvous.send(np.repeat(rim.reaches, 2)), np.minimum)
     own, places, others, their_reaches = within(comm, points, reaches, points, lowest, reaches)
     near = np.stack([lowest[own], others], axis=1)[norms(places - points[own]) <= their_reaches]
     pairs = np.concatenate([copies, near])

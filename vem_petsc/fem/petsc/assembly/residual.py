@@ -14,9 +14,9 @@ from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
 from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
 from vem_petsc.fem.space import same_dofs
 from vem_petsc.fem.vector import Vector
-from vem_petsc.forms import linearization
 from vem_petsc.forms.alignment import aligned
 from vem_petsc.forms.form import Form
+from vem_petsc.forms.jacobian import at_zero, derivative, is_affine
 from vem_petsc.forms.sweep import sweep
 from vem_petsc.forms.tensors import Tensors
 from vem_petsc.parallel.collective import collective
@@ -105,12 +105,12 @@ class Residual:
         self.is_free = ~self.is_fixed[: index_map.size_local]
         self.fixed = np.flatnonzero(~self.is_free)
         self._fixed_rows = (self.fixed + index_map.local_range[0]).astype(PETSc.IntType)
-        self.operators = [Operator(linearization.derivative(self.form, u)) for u in unknowns]
+        self.operators = [Operator(derivative(self.form, u)) for u in unknowns]
         self.jacobian = create_matrix(self.operators[0].form)
         self._recipe: list[Any] = []
 
-        self.is_affine = linearization.is_affine(self.form, unknowns)
-        self._load = linearization.at_zero(self.form, unknowns) if self.is_affine else None
+        self.is_affine = is_affine(self.form, unknowns)
+        self._load = at_zero(self.form, unknowns) if self.is_affine else None
         self._vector, self._rest = Vector(index_map), self.form
         self._state: Snapshot | None = None
 

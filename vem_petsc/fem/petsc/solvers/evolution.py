@@ -17,7 +17,7 @@ from vem_petsc.fem.petsc.solvers.methods import EXPLICIT, check_ts
 from vem_petsc.fem.petsc.solvers.newton import Newton
 from vem_petsc.fem.petsc.solvers.options import Settings
 from vem_petsc.fem.petsc.solvers.residuals import EPSILON, largest, row_sizes
-from vem_petsc.forms.linearization import is_affine
+from vem_petsc.forms.jacobian import is_affine
 from vem_petsc.parallel.runtime import PETSc
 
 _ATOL = 1e-4  # PETSc's default for adaptive steps.

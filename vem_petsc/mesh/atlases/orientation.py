@@ -15,7 +15,7 @@ from vem_petsc.mesh.cells import Cells
 _VOLUME_POINTS = 20_000  # So many, or one a quadrilateral, tell the sign of a volume.
 
 
-def facing_signs(charts: Charts, apart: Cells, glued: Glued) -> Array:
+def orientation_signs(charts: Charts, apart: Cells, glued: Glued) -> Array:
     """Signs that make the normals agree across seams, and point out of a closed surface.
 
     Otherwise the first patch keeps its normal. A one-sided surface keeps a seam where they flip.

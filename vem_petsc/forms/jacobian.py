@@ -18,7 +18,7 @@ from vem_petsc.symbolic.program import Program
 
 
 @dataclasses.dataclass(frozen=True)
-class Drift:
+class WeightDerivative:
     """How the weights with which a residual stabilises `operand` vary with an unknown.
 
     Attributes:
@@ -32,13 +32,13 @@ class Drift:
     slopes: dict[Derivative, Coefficients]
 
 
-class Slope(Integrand):
+class JacobianIntegrand(Integrand):
     """The derivative of a residual's integrand by a function."""
 
     def __init__(self, residual: Integrand, unknown: Any) -> None:
         vars(self).update(vars(residual))
         self.coefficients, self.operators = slopes_of(residual.coefficients, unknown), {}
-        self.drifts: list[Drift] = []
+        self.weight_derivatives: list[WeightDerivative] = []
         groups = [self.coefficients]
         for operand, operator in residual.operators.items():
             terms = {key: node for key, node in operator.items() if is_stabilized(key)}
@@ -46,14 +46,14 @@ class Slope(Integrand):
             for (alpha, beta, gamma), node in slopes_of(terms, unknown).items():
                 slopes.setdefault(gamma, {})[alpha, beta] = node
             if slopes:
-                self.drifts.append(Drift(operand, terms, slopes))
+                self.weight_derivatives.append(WeightDerivative(operand, terms, slopes))
                 groups += [terms, *slopes.values()]
         self.program = _program(groups)
 
 
 def derivative(residual: Form, unknown: Any) -> Form:
     """The bilinear form whose matrix is the derivative of the residual's vector by a function."""
-    form = _derived(residual, lambda integrand: Slope(integrand, unknown))
+    form = _derived(residual, lambda integrand: JacobianIntegrand(integrand, unknown))
     form.rank, form.schemes = 2, residual.schemes * 2
     form.function_spaces = residual.function_spaces * 2
     return form

@@ -20,7 +20,7 @@ _MAX_STEPS = 30
 
 
 @dataclass(frozen=True)
-class Places:
+class LocatedPoints:
     """Points of this rank's cells.
 
     Attributes:
@@ -36,7 +36,7 @@ class Places:
     t: Array
 
 
-def values_at(u: Function, places: Places) -> Array:
+def values_at(u: Function, places: LocatedPoints) -> Array:
     """The function itself on sides, where it is known, and its projection Π⁰u inside cells."""
     if u.scheme.degree == 0:
         return u.x.array[u.function_space.dofmap.array[places.cells]]

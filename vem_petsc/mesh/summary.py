@@ -49,7 +49,7 @@ class Transects:
         return ChartPoints(starts + t[:, None, None] * (ends - starts), self.parameters.T)
 
 
-class Survey:
+class MeshSummary:
     """What every rank knows of the whole mesh, so that choosing a scheme needs no message.
 
     Attributes:

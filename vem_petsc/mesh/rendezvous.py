@@ -61,7 +61,7 @@ class Directory:
         return exchange.reply(table[self._slots]) if exchange else table[self._slots]
 
 
-class Meeting:
+class Rendezvous:
     """Sends equal rows of 64-bit keys (n, m) to the same rank.
 
     Attributes:
@@ -100,16 +100,16 @@ def look_up(comm: MPI.Comm, wanted: Array, keys: Array, values: Array) -> tuple[
     Returns:
         A row of `wanted`, and a value, for each match.
     """
-    meeting = Meeting(comm, np.concatenate([wanted, keys]))
-    rows = meeting.send(np.concatenate([np.arange(len(wanted)), np.full(len(keys), -1)]))
-    values = meeting.send(np.concatenate([np.zeros(len(wanted), values.dtype), values]))
+    rendezvous = Rendezvous(comm, np.concatenate([wanted, keys]))
+    rows = rendezvous.send(np.concatenate([np.arange(len(wanted)), np.full(len(keys), -1)]))
+    values = rendezvous.send(np.concatenate([np.zeros(len(wanted), values.dtype), values]))
     asks, offers = np.flatnonzero(rows >= 0), np.flatnonzero(rows < 0)
-    offers = offers[np.argsort(meeting.groups[offers], kind="stable")]
-    counts = np.bincount(meeting.groups[offers], minlength=len(meeting.firsts))
-    groups = meeting.groups[asks]
+    offers = offers[np.argsort(rendezvous.groups[offers], kind="stable")]
+    counts = np.bincount(rendezvous.groups[offers], minlength=len(rendezvous.firsts))
+    groups = rendezvous.groups[asks]
     offers = offers[ranges(offsets_of(counts)[groups], counts[groups])]
     asks = np.repeat(asks, counts[groups])
-    back = Exchange(comm, meeting.sources[asks])
+    back = Exchange(comm, rendezvous.sources[asks])
     return back.send(rows[asks]), back.send(values[offers])
 
 
