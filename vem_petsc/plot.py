@@ -46,7 +46,7 @@ def vtk_mesh(
     """
     if not isinstance(V, FunctionSpace | Mesh):
         raise TypeError(f"vtk_mesh takes a function space or a mesh, not {type(V).__name__}.")
-    msh, k = (V, 0) if isinstance(V, Mesh) else (V.mesh, V.scheme.degree)
+    msh, k = (V, 0) if isinstance(V, Mesh) else (V.mesh, V.family.degree)
     if isinstance(V, FunctionSpace) and np.ndim(dim):  # type: ignore[arg-type]
         dim, entities = None, dim
     dim = 2 if dim is None or isinstance(V, FunctionSpace) else dim

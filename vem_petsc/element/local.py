@@ -11,7 +11,7 @@ from vem_petsc.arrays import Array
 from vem_petsc.element.kernels.linalg import add_product, apply, gram, product, transpose
 from vem_petsc.element.projectors import Derivative
 
-Terms = Mapping[tuple[Derivative, Derivative], Array]
+Terms = Mapping[tuple[Derivative, ...], Array]
 
 
 @dataclass(frozen=True)

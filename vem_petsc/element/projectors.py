@@ -86,6 +86,12 @@ class Element:
         derivatives = self.frames.chain_rule(self._derivatives)[axis]
         return product(transpose(derivatives[:, :count, :count]), polynomials)
 
+    def derivative_of(self, polynomials: Array, derivative: Derivative) -> Array:
+        """The same for a derivative of any order."""
+        for axis in [0] * derivative[0] + [1] * derivative[1]:
+            polynomials = self.differentiate(polynomials, axis)
+        return polynomials
+
     @functools.cached_property
     def elliptic_projector(self) -> Array:
         """Π∇ (degree k): ∫∇Π∇v·∇q = ∫∇v·∇q for all q, and Π∇v has the boundary mean of v."""

@@ -21,7 +21,7 @@ _FEW_SIDES = 12  # Up to so many, R is small, and forming it is faster and round
 _POINTS_AT_ONCE = 256  # Bounds the memory that the values of all dofs' functions take.
 
 
-def is_stabilized(key: tuple[Derivative, Derivative]) -> bool:
+def is_stabilized(key: tuple[Derivative, ...]) -> bool:
     """Whether a term is one of diffusion or of reaction, and so enters the weights."""
     return key == (VALUE, VALUE) or {*key} <= {*GRADIENT}
 
@@ -114,7 +114,7 @@ def _remainder(element: Element, dofs: Array) -> Array:
 
 def _split_diffusion(terms: Terms) -> tuple[Terms, Terms]:
     """The terms that pair two first derivatives, and the others."""
-    diffusion = {(a, b): c for (a, b), c in terms.items() if a in GRADIENT and b in GRADIENT}
+    diffusion = {key: c for key, c in terms.items() if {*key} <= {*GRADIENT}}
     return diffusion, {key: c for key, c in terms.items() if key not in diffusion}
 
 

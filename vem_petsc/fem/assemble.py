@@ -54,12 +54,12 @@ def errornorm(uh: Function, exact: Any, norm: str = "L2") -> float:
         raise ValueError(f'norm must be "L2" or "H1", not {norm!r}.')
     msh = uh.function_space.mesh
     error = uh - exact if norm == "L2" else ufl.grad(uh - exact)
-    functional = ufl.inner(error, error) * ufl.dx(msh, degree=2 * uh.scheme.degree + 4)
+    functional = ufl.inner(error, error) * ufl.dx(msh, degree=2 * uh.family.degree + 4)
     share = 0.0 if functional.empty() else _integrate(Form(functional), ProjectionPoints)
     return math.sqrt(msh.comm.allreduce(share))
 
 
-def _integrate(functional: Form, inside: type) -> float:
+def _integrate(functional: Form, inside: type[CellPoints]) -> float:
     shares: list[float] = []
 
     def add(tensors: Tensors) -> None:

@@ -1,28 +1,17 @@
-"""Number the degrees of freedom: a rank's vertex values, then its edge values, then its moments.
-
-Of a cell's moments m₀, m₁, ..., a vector stores m₀, m₀ + m₁, m₀ + m₂, .... The function 1 then
-has all its entries equal to 1, as with Lagrange elements, so that `u.x.array[:] = c`, constant
-boundary values and PETSc's multigrid all mean what they should. At high order, and in thin
-cells, m₁, m₂, ... are first multiplied by `moment_scale`.
-"""
+"""Number the degrees of freedom: a rank's vertex values, then its edge values, then its moments."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of
-from vem_petsc.element.cell.basis import dimension
-from vem_petsc.element.kernels.linalg import add_product, from_lanes, shared, to_lanes
+from vem_petsc.element.families.family import Family
+from vem_petsc.element.kernels.linalg import from_lanes, to_lanes
 from vem_petsc.forms.batches import Batch
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.index_map import IndexMap, with_ghosts
 from vem_petsc.parallel.runtime import PETSc
-
-
-def moment_scale(degree: int, batch: Batch) -> int:
-    """Brings the moments' matrix entries down to the nodes'. Their rounding acts on all of m₀."""
-    return 4 * degree if degree > 6 or batch.shapes.is_thin else 1
 
 
 @dataclass(frozen=True)
@@ -33,20 +22,15 @@ class DofMap:
         index_map: How the dofs are spread over the ranks.
         offsets: Cell c has the dofs `array[offsets[c]:offsets[c + 1]]`.
         array: The dofs of all cells.
-        degree: The order k, or 0 for one value in each cell.
+        family: The element.
     """
 
     index_map: IndexMap
     offsets: Array
     array: Array
-    degree: int
+    family: Family
 
     bs = index_map_bs = 1
-
-    @property
-    def num_moments(self) -> int:
-        """How many of each cell's dofs, at the end, are its own."""
-        return dimension(self.degree - 2) if self.degree else 1
 
     def cell_dofs(self, cell: int) -> Array:
         """The dofs of one cell."""
@@ -60,33 +44,19 @@ class DofMap:
     def gather(self, vector: Array, batch: Batch) -> Array:
         """The element's own dofs of a function, in lanes."""
         dofs = vector[to_lanes(self.of(batch))]
-        if self.num_moments > 1:
-            dofs[:, 1 - self.num_moments :] -= dofs[:, -self.num_moments, None]
-            dofs[:, 1 - self.num_moments :] /= moment_scale(self.degree, batch)
+        self.family.from_stored(dofs, batch.shapes)
         return dofs
-
-    def to_stored(self, tensors: Array, batch: Batch, axis: int) -> None:
-        """Make one axis of element tensors act on stored moments, in place."""
-        if self.num_moments > 1:
-            view = tensors.swapaxes(1, axis)
-            if (scale := moment_scale(self.degree, batch)) > 1:
-                view[:, 1 - self.num_moments :] /= scale
-            view = view[:, :, None] if view.ndim == 3 else view
-            minus_ones = shared(np.full((1, self.num_moments - 1), -1.0))
-            add_product(
-                view[:, -self.num_moments, None], minus_ones, view[:, 1 - self.num_moments :]
-            )
 
     def scatter(self, vector: Array, batch: Batch, element_vectors: Array) -> None:
         """Add element vectors, which are overwritten, to a local vector."""
-        self.to_stored(element_vectors, batch, 1)
+        self.family.to_stored(element_vectors, batch.shapes, 1)
         values = from_lanes(element_vectors)[: batch.count]
         np.add.at(vector, self.of(batch)[: batch.count].ravel(), values.ravel())
 
 
-def number_dofs(topology: Topology, degree: int) -> tuple[DofMap, list[Array]]:
+def number_dofs(topology: Topology, family: Family) -> tuple[DofMap, list[Array]]:
     """The dof map of a space, and the dofs (entities, n) on each vertex, edge and cell."""
-    counts = (1, degree - 1, dimension(degree - 2)) if degree else (0, 0, 1)
+    counts = family.dof_counts
     maps = [topology.index_map(dim) for dim in range(3)]
     owned = offsets_of([count * each.size_local for count, each in zip(counts, maps, strict=True)])
     ghost = offsets_of([count * each.num_ghosts for count, each in zip(counts, maps, strict=True)])
@@ -105,12 +75,12 @@ def number_dofs(topology: Topology, degree: int) -> tuple[DofMap, list[Array]]:
             ghosts.append(numbers[entities.size_local :].ravel())
 
     polygons, on_sides = topology.polygons, entity_dofs[1].take(topology.side_edges, axis=0)
-    on_sides = np.where(topology.is_reversed[:, None], on_sides[:, ::-1], on_sides)
+    on_sides = family.along_sides(on_sides, topology.is_reversed)
     nodes = np.hstack([entity_dofs[0].take(topology.side_vertices, axis=0), on_sides])
-    offsets = degree * polygons.offsets + counts[2] * np.arange(len(polygons) + 1)
+    offsets = nodes.shape[1] * polygons.offsets + counts[2] * np.arange(len(polygons) + 1)
     is_node = np.ones(offsets[-1], bool)
     is_node[offsets[1:, None] - 1 - np.arange(counts[2])] = False
     array = np.empty(offsets[-1], np.int32)
     array[is_node], array[~is_node] = nodes.ravel(), entity_dofs[2].ravel()
     index_map = IndexMap(topology.comm, owned[-1], np.concatenate(ghosts))
-    return DofMap(index_map, offsets, array, degree), entity_dofs
+    return DofMap(index_map, offsets, array, family), entity_dofs

@@ -8,19 +8,17 @@ import numpy.typing as npt
 import ufl
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.projectors import VALUE
 from vem_petsc.errors import FormError
 from vem_petsc.fem.interpolation import interpolate
 from vem_petsc.fem.porting import Expression
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.fem.vector import Vector
 from vem_petsc.forms.batches import Batch
-from vem_petsc.forms.points import CellPoints
+from vem_petsc.forms.fields import Field, Parameter
 from vem_petsc.mesh.mesh import Mesh
-from vem_petsc.symbolic.graph import Symbol
 
 
-class Constant(ufl.Constant):
+class Constant(ufl.Constant, Parameter):
     """A number, a vector or a tensor whose `value` may change between assemblies."""
 
     def __init__(self, domain: Mesh, c: npt.ArrayLike) -> None:
@@ -41,12 +39,8 @@ class Constant(ufl.Constant):
     def __float__(self) -> float:
         return float(self._value)
 
-    def sample(self, points: CellPoints, symbols: list[Symbol]) -> list[Array]:
-        """Some of its components, for a form."""
-        return [self._value.flat[symbol.component] for symbol in symbols]
 
-
-class Function(ufl.Coefficient):
+class Function(ufl.Coefficient, Field):
     """A function of a space, zero at first.
 
     Attributes:
@@ -63,7 +57,7 @@ class Function(ufl.Coefficient):
         if np.dtype(dtype) != np.float64:
             raise TypeError(f"functions hold float64 values, not {np.dtype(dtype)}.")
         super().__init__(V)
-        self.function_space, self.scheme = V, V.scheme
+        self.function_space, self.family = V, V.family
         self.x = Vector(V.dofmap.index_map) if x is None else x
         self.name = "f" if name is None else name
 
@@ -90,11 +84,11 @@ class Function(ufl.Coefficient):
         interpolate(self.x.array, self.function_space, given, cells0)
         self.x.forget_norms()
 
+    @property
+    def dofs(self) -> Array:
+        """`x.array`, as a form reads it."""
+        return self.x.array
+
     def gather(self, batch: Batch) -> Array:
         """The element's dofs in each cell of a batch."""
         return self.function_space.dofmap.gather(self.x.array, batch)
-
-    def sample(self, points: CellPoints, symbols: list[Symbol]) -> list[Array]:
-        """What stands for some of its derivatives in a form."""
-        basis, dofs = points.basis(self.scheme), self.gather(points.batch)
-        return [basis(symbol.derivative or VALUE).evaluate(dofs) for symbol in symbols]

@@ -8,14 +8,12 @@ import numpy.typing as npt
 import ufl
 
 from vem_petsc.arrays import Array, offsets_of
-from vem_petsc.element.cell.basis import orthonormal_basis
-from vem_petsc.element.cell.interval import lobatto
 from vem_petsc.element.kernels import linalg
 from vem_petsc.errors import FormError
-from vem_petsc.fem.dofmap import moment_scale
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.forms.batches import Batch, batches
-from vem_petsc.forms.expression import Argument, scalar_node
+from vem_petsc.forms.expression import scalar_node
+from vem_petsc.forms.fields import Argument
 from vem_petsc.forms.points import CellPoints, SidePoints
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import checked_entities
@@ -33,12 +31,12 @@ class _Stencil:
     """
 
     def __init__(self, batch: Batch, V: FunctionSpace) -> None:
-        self.batch, self._degree, self._weights = batch, V.scheme.degree, None
+        self.batch, self._family, self._weights = batch, V.family, None
         self.points: list[CellPoints] = []
-        if self._degree:
-            self.points.append(SidePoints(batch, lobatto(self._degree)[:-1]))
-        if V.dofmap.num_moments:
-            inner, weights = batch.shapes.quadrature(2 * max(self._degree, 1))
+        if len(V.family.nodes):
+            self.points.append(SidePoints(batch, V.family.nodes[:-1]))
+        if V.family.moment_degree >= 0:
+            inner, weights = batch.shapes.quadrature(2 * max(V.family.degree, 1))
             self._weights = weights / weights.sum(axis=1, keepdims=True)
             self.points.append(CellPoints(batch, inner))
 
@@ -50,7 +48,8 @@ class _Stencil:
             parts.append(np.ascontiguousarray(np.broadcast_to(values, shape), float))
             points.require_finite(parts[-1], "the interpolated function")
         if self._weights is not None:
-            parts[-1] = _moments(self.points[-1], self._weights, parts[-1], self._degree)
+            quadrature = self.points[-1].relative, self._weights
+            parts[-1] = self._family.moments(self.batch.shapes, *quadrature, parts[-1])
         return linalg.from_lanes(np.concatenate(parts, axis=1))[: self.batch.count]
 
 
@@ -64,7 +63,7 @@ def interpolate(dofs: Array, V: FunctionSpace, given: Any, cells: npt.ArrayLike 
         chosen = np.arange(len(msh.geometry.cells))
         if cells is not None:
             chosen = np.unique(checked_entities(msh, 2, cells))
-    stencils = (_Stencil(batch, V) for batch in batches(msh.geometry, chosen, V.scheme.degree))
+    stencils = (_Stencil(batch, V) for batch in batches(msh.geometry, chosen, V.family.degree))
     is_expression = isinstance(given, ufl.core.expr.Expr) or not callable(given)
     samples = (_sample_expression if is_expression else _sample_function)(msh, given, stencils)
 
@@ -112,11 +111,3 @@ def _sample_function(
         (stencil, [next(shares).reshape(points.coordinates.shape[1:]) for points in stencil.points])
         for stencil in kept
     )
-
-
-def _moments(points: CellPoints, weights: Array, values: Array, degree: int) -> Array:
-    """The stored moments. Those of a constant are exact, since it is taken out first."""
-    table = orthonormal_basis(points.relative, weights, max(degree - 2, 0))[1]
-    moments = linalg.apply(table, weights * (values - values[:, :1]))
-    moments[:, 1:] = moments[:, :1] + moment_scale(degree, points.batch) * moments[:, 1:]
-    return moments + values[:, :1]

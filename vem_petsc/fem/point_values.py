@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vem_petsc.arrays import Array, cross, group_rows, offsets_of, rows_of
-from vem_petsc.element.cell.interval import lagrange, lobatto
+from vem_petsc.element.cell.interval import lagrange
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.element.kernels.linalg import from_lanes, to_lanes
 from vem_petsc.element.projectors import VALUE
@@ -38,21 +38,22 @@ class LocatedPoints:
 
 def values_at(u: Function, places: LocatedPoints) -> Array:
     """The function itself on sides, where it is known, and its projection Π⁰u inside cells."""
-    if u.scheme.degree == 0:
+    if u.family.degree == 0:
         return u.x.array[u.function_space.dofmap.array[places.cells]]
-    values, on_side = np.empty(len(places.cells)), places.sides >= 0
-    values[on_side] = _traces(u, places.sides[on_side], places.t[on_side])
+    values, on_side = np.empty(len(places.cells)), (places.sides >= 0) & u.family.is_continuous
+    if on_side.any():
+        values[on_side] = _traces(u, places.sides[on_side], places.t[on_side])
     values[~on_side] = _projections(u, places.cells[~on_side], places.relative[~on_side])
     return values
 
 
 def _traces(u: Function, sides: Array, t: Array) -> Array:
-    k, dofmap = u.scheme.degree, u.function_space.dofmap
+    k, dofmap = len(u.family.nodes) - 1, u.function_space.dofmap
     polygons = u.function_space.mesh.geometry.cells.polygons
     cells = polygons.owners[sides, None]
     nodes = k * (sides[:, None] - polygons.offsets[cells]) + np.arange(k + 1)
     dofs = dofmap.array[dofmap.offsets[cells] + nodes % (k * polygons.sizes[cells])]
-    return np.einsum("pi,pi->p", lagrange(lobatto(k), t), u.x.array[dofs])
+    return np.einsum("pi,pi->p", lagrange(u.family.nodes, t), u.x.array[dofs])
 
 
 def _projections(u: Function, cells: Array, relative: Array) -> Array:
@@ -61,7 +62,7 @@ def _projections(u: Function, cells: Array, relative: Array) -> Array:
     offsets, occupied = offsets_of(counts), np.flatnonzero(counts)
     # Cells with about equally many points go together, each repeating its last to fill the row.
     for group in group_rows(np.frexp(counts[occupied])[1][:, None]):
-        for batch in batches(geometry, occupied[group], u.scheme.degree):
+        for batch in batches(geometry, occupied[group], u.family.degree):
             own, dofs = counts[batch.cells, None], u.gather(batch)
             most = int(own.max())
             for start in range(0, most, _POINTS_IN_CELL):
@@ -69,7 +70,7 @@ def _projections(u: Function, cells: Array, relative: Array) -> Array:
                 rows = order[offsets[batch.cells, None] + np.minimum(columns, own - 1)]
                 in_chart = np.stack([to_lanes(s[rows]) for s in relative.T])
                 points = CellPoints(batch, batch.frames.to_frame(in_chart))
-                values[rows] = from_lanes(points.basis(u.scheme)(VALUE).evaluate(dofs))
+                values[rows] = from_lanes(points.basis(u.family)(VALUE).evaluate(dofs))
     return values
 
 

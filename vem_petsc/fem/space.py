@@ -7,10 +7,12 @@ import numpy as np
 import ufl
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.cell.interval import lobatto
+from vem_petsc.element.families.dg import DG
+from vem_petsc.element.families.family import Family
+from vem_petsc.element.families.vem import VEM
 from vem_petsc.element.stabilization import STABILIZATIONS
 from vem_petsc.fem.dofmap import number_dofs
-from vem_petsc.forms.scheme import Scheme
+from vem_petsc.forms.fields import Space
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.index_map import with_ghosts
 from vem_petsc.symbolic.domain import Placeholder
@@ -18,7 +20,7 @@ from vem_petsc.symbolic.domain import Placeholder
 MAX_DEGREE = 12
 
 
-class FunctionSpace(ufl.FunctionSpace):
+class FunctionSpace(ufl.FunctionSpace, Space):
     """A space of scalar functions on a mesh. Make one with `functionspace`.
 
     Attributes:
@@ -26,12 +28,12 @@ class FunctionSpace(ufl.FunctionSpace):
         dofmap: The numbering of the degrees of freedom.
     """
 
-    def __init__(self, msh: Mesh, scheme: Scheme) -> None:
-        family = "VEM" if scheme.degree else "DG"
-        # The label keeps UFL from taking spaces with different schemes as one.
-        super().__init__(msh.ufl_domain(), Placeholder(family, scheme.degree), label=repr(scheme))
-        self.mesh, self.scheme = msh, scheme
-        self.dofmap, self.entity_dofs = number_dofs(msh.topology, scheme.degree)
+    def __init__(self, msh: Mesh, family: Family) -> None:
+        element = Placeholder(family.name, family.degree, is_continuous=family.is_continuous)
+        # The label keeps UFL from taking spaces with different stabilisations as one.
+        super().__init__(msh.ufl_domain(), element, label=repr(family))
+        self.mesh, self.family = msh, family
+        self.dofmap, self.entity_dofs = number_dofs(msh.topology, family)
 
     @property
     def element(self) -> SimpleNamespace:
@@ -48,8 +50,7 @@ class FunctionSpace(ufl.FunctionSpace):
         on_vertices, on_edges, in_cells = self.entity_dofs
         x = np.empty((len(self.dofmap.index_map), 3))
         x[on_vertices] = geometry.x[:, None]
-        if self.scheme.degree > 1:
-            t = lobatto(self.scheme.degree)[1:-1]
+        if len(t := self.family.nodes[1:-1]):
             points = polygons.trace(sides, np.where(topology.is_reversed[sides, None], 1 - t, t))[0]
             x[on_edges] = geometry.locate(polygons.owners[sides], points)
         x[in_cells] = geometry.locate(np.arange(len(polygons)), geometry.inner_points())[:, None]
@@ -78,7 +79,7 @@ def functionspace(
         raise ValueError(f'the element must be ("VEM", k) or ("DG", 0), not {element!r}.')
     family, degree = element
     if family in ("DG", "Discontinuous Lagrange") and degree == 0:
-        return FunctionSpace(msh, Scheme(0, STABILIZATIONS[0], None, 0))
+        return FunctionSpace(msh, DG(0))
     if family != "VEM":
         raise ValueError(f'the element must be ("VEM", k) or ("DG", 0), not {element!r}.')
     if stabilization not in STABILIZATIONS:
@@ -87,12 +88,12 @@ def functionspace(
     if gradient_degree is not None:
         gradient_degree = _in_range("gradient_degree", gradient_degree, k - 1, k + 8)
     value_degree = k if value_degree is None else _in_range("value_degree", value_degree, 0, k)
-    return FunctionSpace(msh, Scheme(k, stabilization, gradient_degree, value_degree))
+    return FunctionSpace(msh, VEM(k, stabilization, gradient_degree, value_degree))
 
 
 def same_dofs(V: FunctionSpace, W: FunctionSpace) -> bool:
-    """Whether two spaces hold the same functions, whatever their schemes."""
-    return V.mesh is W.mesh and V.scheme.degree == W.scheme.degree
+    """Whether two spaces hold the same functions, whatever their projections and stabilisation."""
+    return V.mesh is W.mesh and V.family.has_dofs_of(W.family)
 
 
 def _in_range(name: str, value: int, low: int, high: int) -> int:

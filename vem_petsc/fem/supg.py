@@ -26,9 +26,9 @@ def supg_parameter(
         diffusivity: κ, a scalar or a matrix.
         reaction: γ. For a time step, 2 / dt may be added.
     """
-    if not isinstance(V, FunctionSpace) or V.scheme.degree == 0:
+    if not isinstance(V, FunctionSpace) or V.family.degree == 0:
         raise TypeError('supg_parameter(V, velocity, ...) needs a ("VEM", k) space first.')
-    k, dim = V.scheme.degree, V.mesh.geometry.dim
+    k, dim = V.family.degree, V.mesh.geometry.dim
     w, kappa, gamma = (_as_ufl(each) for each in (velocity, diffusivity, reaction))
     expectations: list[tuple[str, Any, list[tuple]]] = [
         ("velocity", w, [(dim,)]),

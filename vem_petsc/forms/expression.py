@@ -1,6 +1,5 @@
 """What a UFL expression means on a mesh: the point in space, and tangential derivatives."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from vem_petsc.element.kernels.simd import WIDTH
 from vem_petsc.element.projectors import VALUE
 from vem_petsc.errors import FormError
 from vem_petsc.forms.batches import Batch
-from vem_petsc.forms.scheme import Scheme
+from vem_petsc.forms.fields import Argument, Field, Parameter, Space
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.surface.metric import Metric, norm
 from vem_petsc.surface.points import Attribute
@@ -25,14 +24,6 @@ _DIAMETER = Attribute(lambda points: points.batch.diameters)
 _CELL_METRIC = Attribute(lambda points: cell_metric(points.batch).reshape(4, -1, 1, WIDTH))
 _SIGN = Attribute(lambda p: p.batch.spread(p.batch.geometry.cells.signs[p.batch.cells, None]))
 CELL_SIZES = _DIAMETER, _CELL_METRIC
-
-
-@dataclass(frozen=True)
-class Argument:
-    """The source of the test function (number 0) or the trial function (1)."""
-
-    number: int
-    scheme: Scheme
 
 
 def cell_metric(batch: Batch) -> Array:
@@ -75,19 +66,23 @@ def scalar_node(expression: Any, msh: Mesh, metric: Metric, on_sides: bool = Fal
 
 def _terminal(part: Any, msh: Mesh, metric: Metric, on_sides: bool) -> Any:
     name = part.name if isinstance(part, Quantity) else type(part).__name__
-    if isinstance(part, classes.Constant) and hasattr(part, "sample"):
+    if isinstance(part, Parameter):
         return [leaf(Symbol(part, i, None)) for i in range(part.value.size)]
     if any(domain is not msh.ufl_domain() for domain in _domains(part)):
         raise FormError(f"a {name} belongs to another mesh than the rest of the expression.")
     if isinstance(part, Quantity | classes.GeometricQuantity):
         return _geometry(name, part, metric, on_sides)
 
-    is_argument = isinstance(part, classes.Argument)
-    scheme = getattr(part.ufl_function_space(), "scheme", None) if is_argument else None
-    source = Argument(part.number(), scheme) if scheme else part
-    if not hasattr(source, "scheme"):
+    source: Field | Argument
+    if isinstance(part, Field):
+        source = part
+    elif isinstance(part, classes.Argument) and isinstance(
+        space := part.ufl_function_space(), Space
+    ):
+        source = Argument(part.number(), space.family)
+    else:
         raise unsupported(part, "; use fem.Function, fem.Constant and fem.functionspace")
-    return leaf(Symbol(source, 0, VALUE if source.scheme.degree else None))
+    return leaf(Symbol(source, 0, VALUE if source.family.degree else None))
 
 
 def _domains(part: Any) -> tuple[Any, ...]:

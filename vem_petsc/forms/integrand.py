@@ -1,20 +1,26 @@
 """Split an integrand into the coefficients of its test and trial functions' derivatives."""
 
-import copy
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
+from vem_petsc.element.families.family import Family
 from vem_petsc.element.projectors import GRADIENT, VALUE, Derivative
 from vem_petsc.element.stabilization import is_stabilized
 from vem_petsc.errors import FormError
-from vem_petsc.forms.expression import CELL_SIZES, Argument
-from vem_petsc.forms.scheme import Rule, Scheme
-from vem_petsc.mesh.geometry import Geometry
+from vem_petsc.forms.fields import Argument, Field
 from vem_petsc.symbolic.calculus import partial
-from vem_petsc.symbolic.graph import ZERO, Node, Symbol, apply, in_order, substitute, symbols_in
+from vem_petsc.symbolic.graph import (
+    ZERO,
+    Node,
+    Source,
+    Symbol,
+    apply,
+    in_order,
+    substitute,
+    symbols_in,
+)
 from vem_petsc.symbolic.program import Program
 
-Coefficients = dict[Any, Node]
+Coefficients = dict[tuple[Derivative, ...], Node]
 """Keyed by a tuple with a derivative for the test function, and one for the trial function."""
 
 
@@ -22,61 +28,33 @@ class Integrand:
     """An integrand in one chart, with its measure.
 
     Attributes:
+        node: The whole of it.
+        families: Those of its test and its trial function.
         coefficients: Its coefficients.
         operators: For a linear form, each function on which it acts as a bilinear form would,
             and that form's coefficients. They bring their stabilisation along.
         program: Computes all the coefficients.
-        gradient_degrees: ℓ for each order k that occurs; set by `with_degrees`.
-        degree: The degree of the quadrature; likewise.
     """
 
-    gradient_degrees: dict[int, int]
-    degree: int
-
-    def __init__(
-        self, node: Node, schemes: Sequence[Scheme], degree: int | None, unknowns: Sequence[Any]
-    ) -> None:
+    def __init__(self, node: Node, families: Sequence[Family], unknowns: Sequence[Field]) -> None:
+        self.node, self.families = node, families
         self.coefficients: Coefficients = {(): node}
-        for number, scheme in enumerate(schemes):
-            self.coefficients = _split_argument(self.coefficients, Argument(number, scheme))
-        self.operators: dict[Any, Coefficients] = {}
-        if len(schemes) == 1 and schemes[0].degree:
-            self.operators = _find_operators(self.coefficients, schemes[0], unknowns)
+        for number, family in enumerate(families):
+            self.coefficients = _split_argument(self.coefficients, Argument(number, family))
+        self.operators: dict[Field, Coefficients] = {}
+        if len(families) == 1:
+            self.operators = _find_operators(self.coefficients, families[0], unknowns)
+        self.program = program_of([self.coefficients, *self.operators.values()])
 
-        groups = self.coefficients, *self.operators.values()
-        self.program = Program(dict.fromkeys(node for group in groups for node in group.values()))
+    @property
+    def fields(self) -> list[Field]:
+        """The functions that it reads."""
+        return [source for source in self.program.inputs if isinstance(source, Field)]
 
-        symbols = [symbol for symbol in symbols_in([node]) if hasattr(symbol.source, "scheme")]
-        others = sorted((symbol.source.scheme for symbol in symbols), key=lambda s: -s.degree)
-        self._schemes: dict[int, Scheme] = {}
-        for scheme in (scheme for scheme in (*schemes, *others) if scheme.degree):
-            self._schemes.setdefault(scheme.degree, scheme)
-        self._has_gradient = any(_derivative(symbol) != VALUE for symbol in symbols)
-        self._node, self._rank, self._given_degree = node, len(schemes), degree
 
-    def rule(self, geometry: Geometry, chart: int, on_sides: bool) -> Rule:
-        """What chooses the degrees for this integrand."""
-        terms, is_lean = next(iter(self.operators.values()), self.coefficients), not on_sides
-        functions = [source for source in self.program.inputs if _is_function(source)]
-        if self._rank == 1 and functions and not self.operators:  # An action between two spaces.
-            terms = slopes_of(terms, max(functions, key=lambda each: each.count())) or terms
-        if self._rank == 0:  # ∫u must agree with the mass matrix; an error's norm needs more.
-            density = geometry.metrics[chart].density
-            is_lean &= bool(functions) and _is_data_only_in(self._node, density)
-        # Streamline diffusion must not raise ℓ: the load, which has ∇v too, could not follow.
-        diffusion = {k: node for k, node in terms.items() if len(k) == 2 and {*k} <= {*GRADIENT}}
-        if any(depends_on(diffusion, source) for source in CELL_SIZES):
-            terms = {key: node for key, node in terms.items() if key not in diffusion}
-        return Rule(geometry, chart, self._node, terms, self._schemes, self._given_degree, is_lean)
-
-    def with_degrees(self, gradient_degree: int, degree: int) -> "Integrand":
-        """A copy that is ready to be integrated, with ℓ for its test function's order."""
-        ready = copy.copy(self)
-        ready.degree = degree
-        ready.gradient_degrees = {k: s.least_gradient_degree for k, s in self._schemes.items()}
-        if self._has_gradient:
-            ready.gradient_degrees[next(iter(self._schemes))] = gradient_degree
-        return ready
+def program_of(groups: Sequence[Coefficients]) -> Program:
+    """The program that computes some groups of coefficients, each distinct one once."""
+    return Program(dict.fromkeys(node for group in groups for node in group.values()))
 
 
 def split_load(node: Node) -> tuple[Node, Node]:
@@ -85,7 +63,7 @@ def split_load(node: Node) -> tuple[Node, Node]:
     for each in in_order([node]):
         held, free = ([parts[operand][i] for operand in each.operands] for i in (0, 1))
         if all(part is ZERO for part in held):
-            is_function = each.operation == "symbol" and _is_function(each.value.source)
+            is_function = each.operation == "symbol" and isinstance(each.value.source, Field)
             parts[each] = (each, ZERO) if is_function else (ZERO, each)
         elif each.operation in ("add", "subtract", "negative"):
             parts[each] = apply(each.operation, *held), apply(each.operation, *free)
@@ -97,17 +75,7 @@ def split_load(node: Node) -> tuple[Node, Node]:
     return parts[node]
 
 
-def _is_function(source: Any) -> bool:
-    return hasattr(source, "scheme") and not isinstance(source, Argument)
-
-
-def _is_data_only_in(node: Node, factor: Node) -> bool:
-    """Whether nothing varies in a node but its functions and one factor."""
-    symbols = [each.value for each in in_order([node], [factor]) if each.operation == "symbol"]
-    return all(symbol.derivative is None or _is_function(symbol.source) for symbol in symbols)
-
-
-def slopes_of(coefficients: Coefficients, source: Any) -> Coefficients:
+def slopes_of(coefficients: Coefficients, source: Source) -> Coefficients:
     """The coefficients' derivatives by each derivative of a source, which extends their keys."""
     symbols = [s for s in symbols_in(coefficients.values()) if s.source == source]
     slopes: Coefficients = {}
@@ -121,7 +89,7 @@ def _derivative(symbol: Symbol) -> Derivative:
     return symbol.derivative or VALUE
 
 
-def depends_on(coefficients: Mapping[Any, Node], source: Any) -> bool:
+def depends_on(coefficients: Coefficients, source: Source) -> bool:
     """Whether any of the coefficients reads a source."""
     return any(symbol.source == source for symbol in symbols_in(coefficients.values()))
 
@@ -144,8 +112,8 @@ def _split_argument(coefficients: Coefficients, argument: Argument) -> Coefficie
 
 
 def _find_operators(
-    coefficients: Coefficients, scheme: Scheme, unknowns: Sequence[Any]
-) -> dict[Any, Coefficients]:
+    coefficients: Coefficients, family: Family, unknowns: Sequence[Field]
+) -> dict[Field, Coefficients]:
     """In a product of functions, such as γ w v, only one counts as the operand.
 
     It is one of `unknowns`, or else under diffusion, or else a linear factor, or else the newest.
@@ -154,19 +122,19 @@ def _find_operators(
     candidates = {
         source: slopes_of(coefficients, source)
         for source in sources
-        if hasattr(source, "scheme") and source.scheme.degree == scheme.degree
+        if isinstance(source, Field) and family.stabilizes(source.family)
     }
 
     def stabilized(terms: Coefficients) -> Coefficients:
         return {key: node for key, node in terms.items() if is_stabilized(key)}
 
-    def priority(function: Any) -> tuple[bool, bool, bool, int]:
+    def priority(function: Field) -> tuple[bool, bool, bool, int]:
         terms = candidates[function]
         has_diffusion = any((axis, axis) in terms for axis in GRADIENT)
         is_unknown = any(function is unknown for unknown in unknowns)
         return is_unknown, has_diffusion, not depends_on(terms, function), function.count()
 
-    operators: dict[Any, Coefficients] = {}
+    operators: dict[Field, Coefficients] = {}
     for function in sorted(candidates, key=priority, reverse=True):
         terms = stabilized(candidates[function])
         is_free = not any(depends_on(terms, other) for other in operators)

@@ -6,15 +6,14 @@ They keep the residual's projections and quadrature, so that they agree with it 
 import copy
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from vem_petsc.element.projectors import Derivative
 from vem_petsc.element.stabilization import is_stabilized
+from vem_petsc.forms.fields import Field
 from vem_petsc.forms.form import Form
-from vem_petsc.forms.integrand import Coefficients, Integrand, slopes_of
+from vem_petsc.forms.integrand import Coefficients, Integrand, program_of, slopes_of
 from vem_petsc.symbolic.calculus import polynomial_degree
-from vem_petsc.symbolic.graph import ZERO, Node, Symbol, substitute
-from vem_petsc.symbolic.program import Program
+from vem_petsc.symbolic.graph import ZERO, Node, Source, Symbol, substitute
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +26,7 @@ class WeightDerivative:
         slopes: Their derivatives by each derivative of the unknown.
     """
 
-    operand: Any
+    operand: Field
     terms: Coefficients
     slopes: dict[Derivative, Coefficients]
 
@@ -35,7 +34,7 @@ class WeightDerivative:
 class JacobianIntegrand(Integrand):
     """The derivative of a residual's integrand by a function."""
 
-    def __init__(self, residual: Integrand, unknown: Any) -> None:
+    def __init__(self, residual: Integrand, unknown: Field) -> None:
         vars(self).update(vars(residual))
         self.coefficients, self.operators = slopes_of(residual.coefficients, unknown), {}
         self.weight_derivatives: list[WeightDerivative] = []
@@ -48,18 +47,18 @@ class JacobianIntegrand(Integrand):
             if slopes:
                 self.weight_derivatives.append(WeightDerivative(operand, terms, slopes))
                 groups += [terms, *slopes.values()]
-        self.program = _program(groups)
+        self.program = program_of(groups)
 
 
-def derivative(residual: Form, unknown: Any) -> Form:
+def derivative(residual: Form, unknown: Field) -> Form:
     """The bilinear form whose matrix is the derivative of the residual's vector by a function."""
     form = _derived(residual, lambda integrand: JacobianIntegrand(integrand, unknown))
-    form.rank, form.schemes = 2, residual.schemes * 2
+    form.rank, form.families = 2, residual.families * 2
     form.function_spaces = residual.function_spaces * 2
     return form
 
 
-def at_zero(residual: Form, unknowns: Sequence[Any]) -> Form:
+def at_zero(residual: Form, unknowns: Sequence[Field]) -> Form:
     """The residual where its unknowns vanish."""
 
     def vanish(symbol: Symbol) -> Node | None:
@@ -70,15 +69,15 @@ def at_zero(residual: Form, unknowns: Sequence[Any]) -> Form:
         nodes = {key: substitute(node, vanish) for key, node in integrand.coefficients.items()}
         rest.coefficients = {key: node for key, node in nodes.items() if node is not ZERO}
         rest.operators = {f: c for f, c in rest.operators.items() if not _is_among(f, unknowns)}
-        rest.program = _program([rest.coefficients, *rest.operators.values()])
+        rest.program = program_of([rest.coefficients, *rest.operators.values()])
         return rest
 
     return _derived(residual, restrict)
 
 
-def is_affine(residual: Form, unknowns: Sequence[Any]) -> bool:
+def is_affine(residual: Form, unknowns: Sequence[Field]) -> bool:
     """Whether a residual is known to be linear in its unknowns, but for a load."""
-    if any(unknown.scheme.degree == 0 for unknown in unknowns):
+    if any(unknown.family.degree == 0 for unknown in unknowns):
         return False  # `polynomial_degree` takes such functions for constants.
     return all(
         polynomial_degree(node, lambda symbol: _is_among(symbol.source, unknowns)) <= 1
@@ -88,12 +87,8 @@ def is_affine(residual: Form, unknowns: Sequence[Any]) -> bool:
     )
 
 
-def _is_among(source: Any, unknowns: Sequence[Any]) -> bool:
+def _is_among(source: Source, unknowns: Sequence[Field]) -> bool:
     return any(source is unknown for unknown in unknowns)
-
-
-def _program(groups: Sequence[Coefficients]) -> Program:
-    return Program(dict.fromkeys(node for group in groups for node in group.values()))
 
 
 def _derived(residual: Form, change: Callable[[Integrand], Integrand]) -> Form:

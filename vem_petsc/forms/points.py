@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.cell.basis import dimension
 from vem_petsc.element.cell.quadrature import Shapes
+from vem_petsc.element.families.family import Family, Projection
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.local import Tabulation, Tabulator
-from vem_petsc.element.projectors import VALUE, Derivative, Element
-from vem_petsc.element.traces import Trace
+from vem_petsc.element.projectors import Derivative, Element
 from vem_petsc.errors import FormError, format_point
 from vem_petsc.forms.batches import Batch
-from vem_petsc.forms.scheme import Scheme
 from vem_petsc.surface.points import ChartPoints
 
 
@@ -38,22 +36,24 @@ class CellPoints(ChartPoints):
         )
         self._tables: dict[tuple[Element, int], Array] = {}
 
-    def element(self, scheme: Scheme) -> Element:
-        """The element of a space on these cells."""
-        k = scheme.degree
-        return self.batch.element(k, self._gradient_degrees.get(k, scheme.least_gradient_degree))
+    def element(self, projection: Projection) -> Element:
+        """The polynomials and the projectors on these cells."""
+        k, least = projection.order, projection.least_gradient_degree
+        return self.batch.element(k, self._gradient_degrees.get(k, least))
 
-    def basis(self, scheme: Scheme, value_degree: int | None = None) -> Tabulator:
-        """What stands for the derivatives of a space's functions here."""
-        if scheme.degree == 0:
-            table, projector = np.ones((1, self.relative.shape[2])), np.ones((1, 1))
-            return lambda _: Tabulation(linalg.shared(table), linalg.shared(projector))
-        rows = dimension(scheme.degree if value_degree is None else value_degree)
-        element, known = self.element(scheme), dict[Derivative, Tabulation]()
+    def table(self, element: Element, rows: int) -> Array:
+        """The first so many of an element's polynomials at the points."""
+        if (element, 0) not in self._tables:
+            self._tables[element, 0] = element.tabulate(self.relative)
+        return self._tables.setdefault((element, rows), self._tables[element, 0][:, :rows])
+
+    def basis(self, family: Family, in_matrix: bool = False) -> Tabulator:
+        """What stands for the derivatives of a family's functions here."""
+        known = dict[Derivative, Tabulation]()
 
         def tabulate(derivative: Derivative) -> Tabulation:
             if derivative not in known:
-                known[derivative] = self._tabulate(element, rows, derivative)
+                known[derivative] = self._tabulate(family, derivative, in_matrix)
             return known[derivative]
 
         return tabulate
@@ -66,26 +66,15 @@ class CellPoints(ChartPoints):
             place = self.metric.locate(self)[: self.metric.dim, where][:, 0]
             raise FormError(f"{what} is NaN or infinite at x = {format_point(place)}.")
 
-    def _tabulate(self, element: Element, value_rows: int, derivative: Derivative) -> Tabulation:
-        projector = self._projector(element, derivative)
-        rows = value_rows if derivative == VALUE else projector.shape[1]
-        if (element, 0) not in self._tables:
-            self._tables[element, 0] = element.tabulate(self.relative)
-        table = self._tables.setdefault((element, rows), self._tables[element, 0][:, :rows])
-        return Tabulation(table, projector[:, :rows])
-
-    def _projector(self, element: Element, derivative: Derivative) -> Array:
-        return element.projector(derivative)
+    def _tabulate(self, family: Family, derivative: Derivative, in_matrix: bool) -> Tabulation:
+        return family.inside(self, derivative, in_matrix)
 
 
 class ProjectionPoints(CellPoints):
     """Points at which a function is the polynomial Π⁰v, in its derivatives too."""
 
-    def _projector(self, element: Element, derivative: Derivative) -> Array:
-        projector = element.value_projector
-        for axis in [0] * derivative[0] + [1] * derivative[1]:
-            projector = element.differentiate(projector, axis)
-        return projector
+    def _tabulate(self, family: Family, derivative: Derivative, in_matrix: bool) -> Tabulation:
+        return family.of_polynomial(self, derivative)
 
 
 class SidePoints(CellPoints):
@@ -112,7 +101,5 @@ class SidePoints(CellPoints):
     def tangents(self) -> Array:
         return self.batch.frames.to_chart(self._shapes.on_sides(self._t, derivative=1))
 
-    def _tabulate(self, element: Element, value_rows: int, derivative: Derivative) -> Any:
-        if derivative == VALUE:
-            return Trace(element, self._sides, self._t)
-        return super()._tabulate(element, value_rows, derivative)
+    def _tabulate(self, family: Family, derivative: Derivative, in_matrix: bool) -> Any:
+        return family.on_sides(self, derivative, self._sides, self._t)

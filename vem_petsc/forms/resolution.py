@@ -10,17 +10,17 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import ufl
 from numpy.polynomial import chebyshev
 
 from vem_petsc.arrays import Array
+from vem_petsc.forms.fields import Parameter
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.mesh.summary import Transects
 from vem_petsc.symbolic.graph import ZERO, Node, Symbol, number, substitute, symbols_in
 from vem_petsc.symbolic.program import Program
 
 _ROUNDING = 1e-12
-_TYPICAL = number(0.618)  # Stands for a function, whose values must not sway the scheme.
+_TYPICAL = number(0.618)  # Stands for a function, whose values must not sway the degrees.
 _PATCHES_AT_ONCE = 256
 
 
@@ -42,7 +42,7 @@ class Probe:
         of_chart = {symbol.source for symbol in symbols_in(geometry.metrics[chart].position)}
 
         def is_known(symbol: Symbol) -> bool:
-            return symbol.source in of_chart or isinstance(symbol.source, ufl.Constant)
+            return symbol.source in of_chart or isinstance(symbol.source, Parameter)
 
         def stand_in(symbol: Symbol) -> Node | None:
             if is_known(symbol):
@@ -59,7 +59,7 @@ class Probe:
 
         self._groups = [prepared(group) for group in groups]
         self._program = Program(node for group in self._groups for node in group)
-        self._constants = [s for s in self._program.inputs if isinstance(s, ufl.Constant)]
+        self._constants = [s for s in self._program.inputs if isinstance(s, Parameter)]
         self._last: tuple[list[bytes], Array] | None = None
 
     def __call__(self) -> Array:

@@ -79,12 +79,12 @@ class VTKFile:
             raise TypeError("write_function takes a fem.Function, or a list of them.")
         msh = functions[0].function_space.mesh
         self._check(msh, functions, t)
-        grid, places, cells = self._facets(msh, max(each.scheme.degree for each in functions))
+        grid, places, cells = self._facets(msh, max(each.family.degree for each in functions))
         with collective(self._comm):
             grid = dataclasses.replace(
                 grid,
-                point_data=[(f.name, values_at(f, places)) for f in functions if f.scheme.degree],
-                cell_data=[(f.name, _in_cells(f)[cells]) for f in functions if not f.scheme.degree],
+                point_data=[(f.name, values_at(f, places)) for f in functions if f.family.degree],
+                cell_data=[(f.name, _in_cells(f)[cells]) for f in functions if not f.family.degree],
             )
         self._add_step(grid, float(t))
 
@@ -107,7 +107,7 @@ class VTKFile:
         self._check(mesh, fields, t)
         grid, vertices = grids.mesh_grid(mesh)
         for each in fields:
-            if isinstance(each, Function) and each.scheme.degree:
+            if isinstance(each, Function) and each.family.degree:
                 on_vertices = each.function_space.entity_dofs[0][vertices, 0]
                 grid.point_data.append((each.name, each.x.array[on_vertices]))
             else:

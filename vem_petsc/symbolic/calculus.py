@@ -2,10 +2,18 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from vem_petsc.element.projectors import GRADIENT
-from vem_petsc.symbolic.graph import ONE, ZERO, Node, Symbol, apply, in_order, leaf
+from vem_petsc.symbolic.graph import ONE, ZERO, Node, Source, Symbol, apply, in_order, leaf
+
+
+@runtime_checkable
+class DifferentiableSource(Source, Protocol):
+    """A source that gives its derivatives as expressions. Any other is asked for their values."""
+
+    def slope(self, symbol: Symbol, axis: int) -> Node:
+        """The derivative of one of its symbols along a chart coordinate."""
 
 
 class _Coordinate:
@@ -40,18 +48,14 @@ class Differentiator:
 
 
 def along_axis(axis: int) -> Differentiator:
-    """The derivative along a chart coordinate.
-
-    A source with a method `slope(symbol, axis)` gives its derivatives as expressions. Any other
-    is asked for their values.
-    """
+    """The derivative along a chart coordinate."""
 
     def rule(symbol: Symbol) -> Node:
         if symbol.source is COORDINATE:
             return ONE if symbol.component == axis else ZERO
         if symbol.derivative is None:
             return ZERO
-        if hasattr(symbol.source, "slope"):
+        if isinstance(symbol.source, DifferentiableSource):
             return symbol.source.slope(symbol, axis)
         (x, y), (dx, dy) = symbol.derivative, GRADIENT[axis]
         return leaf(Symbol(symbol.source, symbol.component, (x + dx, y + dy)))

@@ -14,8 +14,11 @@ from ufl.classes import CellNormal, Grad, SpatialCoordinate
 class Placeholder(ufl.AbstractFiniteElement):
     """A finite element that is only a name, a degree and a shape."""
 
-    def __init__(self, family: str, degree: int, shape: tuple[int, ...] = ()) -> None:
+    def __init__(
+        self, family: str, degree: int, shape: tuple[int, ...] = (), is_continuous: bool = True
+    ) -> None:
         self.family_name, self.degree, self._shape = family, degree, shape
+        self._is_continuous = is_continuous
 
     def __repr__(self) -> str:
         return f"Placeholder({self.family_name!r}, {self.degree}, {self._shape})"
@@ -29,7 +32,7 @@ class Placeholder(ufl.AbstractFiniteElement):
     def __eq__(self, other: object) -> bool:
         return repr(self) == repr(other)
 
-    sobolev_space = property(lambda self: ufl.H1 if self.degree else ufl.L2)
+    sobolev_space = property(lambda self: ufl.H1 if self._is_continuous else ufl.L2)
     pullback = property(lambda self: ufl.identity_pullback)
     embedded_superdegree = property(lambda self: self.degree)
     embedded_subdegree = property(lambda self: self.degree)

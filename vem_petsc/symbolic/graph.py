@@ -4,7 +4,7 @@ import itertools
 import weakref
 from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.special
@@ -23,9 +23,16 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 _MAX_EXPANDED_POWER = 16  # Up to it, repeated multiplication is faster than numpy's power.
 
 
+class Source(Protocol):
+    """Where the values of leaves come from."""
+
+    def sample(self, points: Any, symbols: list["Symbol"]) -> list[Any]:
+        """The values of some of its symbols: numbers, or arrays that broadcast to the points."""
+
+
 @dataclass(frozen=True)
 class Symbol:
-    """A leaf whose values come from `source.sample(points, symbols)`.
+    """A leaf of an expression.
 
     Attributes:
         source: A function, a constant, or a piece of the geometry.
@@ -33,7 +40,7 @@ class Symbol:
         derivative: Which derivative in the chart is meant, or None if it is constant on cells.
     """
 
-    source: Any
+    source: Source
     component: int = 0
     derivative: Derivative | None = VALUE
 

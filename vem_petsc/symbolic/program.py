@@ -6,7 +6,7 @@ from typing import Any
 import llvmlite.binding
 import numpy as np
 
-from vem_petsc.symbolic.graph import OPERATIONS, Node, in_order
+from vem_petsc.symbolic.graph import OPERATIONS, Node, Source, in_order
 
 
 def _sin(x: Any) -> Any:
@@ -34,7 +34,7 @@ class Program:
         self.outputs = list(outputs)
         nodes = in_order(self.outputs)
         self._numbers = {node: node.value for node in nodes if node.operation == "number"}
-        self.inputs: dict[Any, list[Node]] = {}
+        self.inputs: dict[Source, list[Node]] = {}
         for node in nodes:
             if node.operation == "symbol":
                 self.inputs.setdefault(node.value.source, []).append(node)

@@ -6,8 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of
-from vem_petsc.element.cell.basis import dimension
-from vem_petsc.element.cell.interval import lobatto
+from vem_petsc.element.families.family import Family
 from vem_petsc.fem.dofmap import DofMap
 from vem_petsc.parallel.index_map import combine
 from vem_petsc.parallel.runtime import PETSc
@@ -17,18 +16,19 @@ class Hierarchy:
     """The kinds of a rank's rows. A matrix carries one as its attribute "dofmap".
 
     Args:
-        degree: The order of the space.
+        family: The element.
         find_parents: Gives `parents` when it is first needed.
     """
 
-    def __init__(self, degree: int, find_parents: Callable[[], Array]) -> None:
-        self.degree, self._find_parents = degree, find_parents
-        self.num_moments = dimension(degree - 2)
+    def __init__(self, family: Family, find_parents: Callable[[], Array]) -> None:
+        self.family, self._find_parents = family, find_parents
 
     @staticmethod
-    def of(dofmap: DofMap) -> "Hierarchy":
-        """The hierarchy of a space, whole or broken."""
-        return Hierarchy(dofmap.degree, functools.partial(_parents, dofmap))
+    def of(dofmap: DofMap) -> "Hierarchy | None":
+        """The hierarchy of a space, whole or broken; None if it has no vertex values."""
+        if not dofmap.family.is_continuous:
+            return None
+        return Hierarchy(dofmap.family, functools.partial(_parents, dofmap))
 
     @functools.cached_property
     def parents(self) -> Array:
@@ -41,12 +41,12 @@ class Hierarchy:
     def block(self, rows: slice, start: int) -> "Hierarchy":
         """The hierarchy of some rows, in a diagonal block that begins at the global `start`."""
         parents = self.parents[rows] - [start, start, 0]
-        return Hierarchy(self.degree, lambda: parents)
+        return Hierarchy(self.family, lambda: parents)
 
     def interpolation(self, A: PETSc.Mat) -> PETSc.Mat:
         """The matrix, shaped like A, that fills each edge linearly from its two vertices."""
         places = self.parents[:, 2]
-        t = lobatto(self.degree)[places]
+        t = self.family.nodes[places]
         is_used = np.stack([places >= 0, places > 0], axis=1)
         indices = offsets_of(is_used.sum(axis=1)), self.parents[:, :2][is_used]
         weights = np.stack([1 - t, t], axis=1)[is_used]
@@ -55,11 +55,12 @@ class Hierarchy:
 
 
 def _parents(dofmap: DofMap) -> Array:
-    k, index_map = dofmap.degree, dofmap.index_map
+    (_, on_edge, num_moments), index_map = dofmap.family.dof_counts, dofmap.index_map
+    k = 1 + on_edge
     is_node = np.ones(len(dofmap.array), bool)
-    is_node[dofmap.offsets[1:, None] - 1 - np.arange(dofmap.num_moments)] = False
+    is_node[dofmap.offsets[1:, None] - 1 - np.arange(num_moments)] = False
     nodes = dofmap.array[is_node].reshape(-1, k)
-    offsets = offsets_of((np.diff(dofmap.offsets) - dofmap.num_moments) // k)
+    offsets = offsets_of((np.diff(dofmap.offsets) - num_moments) // k)
     starts = index_map.local_to_global(nodes[:, 0])
     ends = np.roll(starts, -1)
     ends[offsets[1:] - 1] = starts[offsets[:-1]]

@@ -39,7 +39,7 @@ class MatrixSink:
     def __call__(self, tensors: Tensors) -> None:
         batch, dofs = tensors.batch, []
         for axis, dofmap in enumerate(self._dofmaps):
-            dofmap.to_stored(tensors.values, batch, 1 + axis)
+            dofmap.family.to_stored(tensors.values, batch.shapes, 1 + axis)
             dofs.append(dofmap.of(batch)[: batch.count])
         is_left = np.ones(batch.count, bool)
         if self._storage is not None:

@@ -14,7 +14,6 @@ from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
 from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
 from vem_petsc.fem.space import same_dofs
 from vem_petsc.fem.vector import Vector
-from vem_petsc.forms.alignment import aligned
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.jacobian import at_zero, derivative, is_affine
 from vem_petsc.forms.sweep import sweep
@@ -49,7 +48,9 @@ class Operator:
             self.matrix.zeroEntries()
             dofmap = self._V.dofmap
             sink = MatrixSink(self.matrix, [dofmap] * 2, [constrained(self._V, ())] * 2)
-            self.properties = type(self.properties)(self._V.mesh.geometry, degree=dofmap.degree)
+            self.properties = type(self.properties)(
+                self._V.mesh.geometry, degree=self._V.family.degree
+            )
 
             def add(tensors: Tensors) -> None:
                 self.properties(tensors)
@@ -97,7 +98,7 @@ class Residual:
         if not any(unknowns[-1] is each for each in self.form.inputs):
             raise FormError(f"F does not depend on {name}; write it with that fem.Function.")
         operator = [i for i in self.form.integrals if any(each.operators for each in i.integrands)]
-        self.form = aligned(self.form, operator)
+        self.form = self.form.following(operator)
         self.bcs, self.comm = checked_bcs(V, bcs), V.mesh.comm
 
         index_map = V.dofmap.index_map

@@ -1,12 +1,11 @@
 """Tell whether functions and constants have changed, to save assembling with them again."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.fem.function import Function
+from vem_petsc.forms.fields import Field, Parameter
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI
 
@@ -14,7 +13,7 @@ from vem_petsc.parallel.runtime import MPI
 class Snapshot:
     """The present values of some functions and constants, and any further arrays."""
 
-    def __init__(self, comm: MPI.Comm, sources: Sequence[Any], *extra: Array) -> None:
+    def __init__(self, comm: MPI.Comm, sources: Sequence[Field | Parameter], *extra: Array) -> None:
         self._comm, self._sources = comm, sources
         self._copies = [each.copy() for each in (*self._values(), *extra)]
 
@@ -24,4 +23,4 @@ class Snapshot:
         return bool(reduce(self._comm, is_same, MPI.LAND))
 
     def _values(self) -> list[Array]:
-        return [f.x.array if isinstance(f, Function) else f.value for f in self._sources]
+        return [f.value if isinstance(f, Parameter) else f.dofs for f in self._sources]

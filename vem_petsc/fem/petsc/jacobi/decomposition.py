@@ -73,7 +73,7 @@ class Decomposition:
         is_ghost = (numbers < start) | (numbers >= start + size)
         local = np.where(is_ghost, size + np.cumsum(is_ghost) - 1, numbers - start)
         index_map = IndexMap(comm, size, numbers[is_ghost])
-        self.dofmap = DofMap(index_map, whole.offsets, local[items].astype(np.int32), whole.degree)
+        self.dofmap = DofMap(index_map, whole.offsets, local[items].astype(np.int32), whole.family)
 
         self._originals, members = arrived[order].T
         mine = np.flatnonzero((firsts <= comm.rank) & (comm.rank < firsts + sizes))

@@ -27,7 +27,6 @@ from vem_petsc.fem.petsc.solvers.linear import Solver
 from vem_petsc.fem.petsc.solvers.null_space import FloatingPieces
 from vem_petsc.fem.space import same_dofs
 from vem_petsc.fem.vector import Vector
-from vem_petsc.forms.alignment import aligned
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.sweep import sweep
 from vem_petsc.forms.tensors import Tensors
@@ -63,7 +62,7 @@ class Problem(abc.ABC):
             same_dofs(V, W) for W in (test, self.L.function_spaces[0], self.u.function_space)
         ):
             raise FormError("the test functions, the trial function and u must share one space.")
-        self.L = aligned(self.L, self.a.integrals)
+        self.L = self.L.following(self.a.integrals)
         self.bcs = checked_bcs(V, bcs)
         self._V, self._comm = V, V.mesh.comm
         self._load = Vector(V.dofmap.index_map)
@@ -106,7 +105,7 @@ class Problem(abc.ABC):
             self._state = None
             sink = self._matrix_sink(is_fixed)
             properties = OperatorProperties(
-                self._V.mesh.geometry, self._needs_strengths, self._V.scheme.degree
+                self._V.mesh.geometry, self._needs_strengths, self._V.family.degree
             )
 
             def add(tensors: Tensors) -> None:
@@ -156,7 +155,7 @@ class Problem(abc.ABC):
         """A function w, and the forms a(w, v) and L(v)."""
         trial = Function(self._V)
         action = Form(ufl.action(self.a.ufl_form, trial), [trial])
-        return trial, [aligned(action, self.a.integrals), self.L]
+        return trial, [action.following(self.a.integrals), self.L]
 
     def _is_tight(self) -> bool:
         """Whether the user has left the solvers as accurate as we make them."""

@@ -21,7 +21,7 @@ from vem_petsc.fem.petsc.solvers.pencil import is_definite, solve_densely
 from vem_petsc.fem.petsc.solvers.spectrum import EigenSolver
 from vem_petsc.fem.space import same_dofs
 from vem_petsc.forms.form import Form
-from vem_petsc.forms.tensors import SpectralScheme, Tensors
+from vem_petsc.forms.tensors import Tensors
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import MPI, PETSc, stage
@@ -90,7 +90,7 @@ class EigenProblem:
             shift = self._shift_below(A, M)
             is_ours = not self._settings.chosen("eps_", "st_")
             cells = self._V.mesh.topology.index_map(2).size_global
-            rank = min(most, cells * dimension(self._V.scheme.degree))  # Of M, roughly.
+            rank = min(most, cells * dimension(self._V.family.degree))  # Of M, roughly.
             if is_ours and rank < _ROOM * (count + _FEW):
                 values, vectors = solve_densely(A, M, shift, has_mass, count)
             else:
@@ -145,5 +145,5 @@ class _Signs(OperatorProperties):
 def _spectral(form: Form) -> Form:
     """The form, but with next to no stabilisation of its reaction or mass term."""
     changed = copy.copy(form)
-    changed.schemes = [SpectralScheme(**vars(scheme)) for scheme in form.schemes]
+    changed.families = [family.for_eigenvalues() for family in form.families]
     return changed

@@ -69,8 +69,10 @@ class JacobiProblem(Problem):
         petsc_options_prefix: str = "",
     ) -> None:
         super().__init__(a, L, bcs, u)
-        if self._V.scheme.degree == 0:
-            raise FormError('("DG", 0) has no interface to iterate on; use LinearProblem.')
+        if not self._V.family.is_continuous:
+            raise FormError(
+                "a discontinuous space has no interface to iterate on; use LinearProblem."
+            )
         settings = Settings(petsc_options, petsc_options_prefix)
         with stage("Subdomain setup"):
             self._parts = Decomposition(self._V, *cell_subdomains(self._V.mesh, subdomains))

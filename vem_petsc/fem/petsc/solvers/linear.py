@@ -32,9 +32,9 @@ def default_options(A: PETSc.Mat, symmetric: bool) -> dict[str, Any]:
     hierarchy = A.getAttr("dofmap")
     if A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_allocated"] > _LONG_ROW * A.size[0]:
         return krylov | pivoting_options()
-    if A.size[0] <= SMALL or hierarchy is None or hierarchy.degree == 0:
+    if A.size[0] <= SMALL or hierarchy is None:
         return krylov | direct_options(A.comm, A.size[0])
-    return krylov | multigrid_options(hierarchy.degree)
+    return krylov | multigrid_options(hierarchy.family.degree)
 
 
 class Solver:

@@ -63,7 +63,7 @@ class Multigrid:
         self._B, self._I = np.flatnonzero(places >= 0), np.flatnonzero(places < 0)
         nodes = _rows(A, self._B)
         vertices = _rows(A, np.flatnonzero((places == 0) & (is_free.array_r > 0)))
-        S = self._condense(A, nodes, _rows(A, self._I), hierarchy.num_moments)
+        S = self._condense(A, nodes, _rows(A, self._I), hierarchy.family.dof_counts[2])
 
         # SOR's test for a zero pivot is absolute, and a permeability may be 1e-20.
         self._work = *S.createVecs(), *self._inverse.createVecs()

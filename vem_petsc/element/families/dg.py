@@ -1,0 +1,37 @@
+"""Discontinuous elements: the chart's polynomials on each cell, given by their moments."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from vem_petsc.arrays import Array
+from vem_petsc.element.cell.basis import dimension
+from vem_petsc.element.families.family import Family, Points, Projection
+from vem_petsc.element.kernels import linalg
+from vem_petsc.element.local import Tabulation
+from vem_petsc.element.projectors import Derivative
+
+
+@dataclass(frozen=True)
+class DG(Family):
+    """The polynomials up to `degree`. They are known in full, and need no stabilisation."""
+
+    name: ClassVar[str] = "DG"
+
+    @property
+    def nodes(self) -> Array:
+        return np.zeros(0)
+
+    @property
+    def moment_degree(self) -> int:
+        return self.degree
+
+    def inside(self, points: Points, derivative: Derivative, in_matrix: bool) -> Tabulation:
+        """The basis is orthonormal, so the moments are the coefficients."""
+        identity = linalg.shared(np.eye(dimension(self.degree)))
+        if self.degree == 0:
+            return Tabulation(linalg.shared(np.ones((1, points.relative.shape[2]))), identity)
+        element = points.element(Projection(self.degree, None))
+        table = points.table(element, dimension(self.degree))
+        return Tabulation(table, element.derivative_of(identity, derivative))

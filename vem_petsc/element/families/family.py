@@ -1,0 +1,193 @@
+"""What the rest of the package may ask of a kind of element.
+
+A cell's dofs go round its boundary, each vertex followed by the side that starts there, and end
+with its moments: the cell means m₀, m₁, ... of v times the orthonormal polynomials.
+
+A vector stores those as m₀, m₀ + m₁, m₀ + m₂, .... The function 1 then has all its entries equal
+to 1, as with Lagrange elements, so that `u.x.array[:] = c`, constant boundary values and PETSc's
+multigrid all mean what they should. At high order, and in thin cells, m₁, m₂, ... are first
+multiplied by a scale.
+"""
+
+import abc
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from vem_petsc.arrays import Array
+from vem_petsc.element import local
+from vem_petsc.element.cell.basis import dimension, orthonormal_basis
+from vem_petsc.element.cell.quadrature import Shapes
+from vem_petsc.element.kernels import linalg
+from vem_petsc.element.local import Tabulation, Tabulator, Terms
+from vem_petsc.element.projectors import Derivative, Element
+from vem_petsc.element.traces import Trace
+
+
+@dataclass(frozen=True)
+class Projection:
+    """How far the gradients of functions of one order are projected.
+
+    Attributes:
+        order: The order k.
+        gradient_degree: The degree ℓ of the projected gradient, or None if each form chooses it.
+    """
+
+    order: int
+    gradient_degree: int | None
+
+    @property
+    def least_gradient_degree(self) -> int:
+        """ℓ where the coefficients are smooth."""
+        return self.order - 1 if self.gradient_degree is None else self.gradient_degree
+
+
+class Points(Protocol):
+    """Points in a batch of cells, as a family sees them.
+
+    Attributes:
+        relative: The points, in each cell's frame.
+    """
+
+    relative: Array
+
+    def element(self, projection: Projection) -> Element:
+        """The polynomials and the projectors on these cells."""
+
+    def table(self, element: Element, rows: int) -> Array:
+        """The first so many of its polynomials at the points."""
+
+    def basis(self, family: "Family", in_matrix: bool = False) -> Tabulator:
+        """What stands for the derivatives of a family's functions at the points."""
+
+
+@dataclass(frozen=True)
+class Family(abc.ABC):
+    """A kind of scalar element, of one degree. The defaults suit one without stabilisation.
+
+    Attributes:
+        name: What users call it.
+        degree: That of the polynomials that it holds.
+    """
+
+    name: ClassVar[str]
+    degree: int
+
+    # Its degrees of freedom.
+
+    @property
+    @abc.abstractmethod
+    def nodes(self) -> Array:
+        """The parameters of a side at which dofs are values: none, or both ends and more."""
+
+    @property
+    @abc.abstractmethod
+    def moment_degree(self) -> int:
+        """The degree up to which a cell has moments, or -1."""
+
+    @property
+    def dof_counts(self) -> tuple[int, int, int]:
+        """How many dofs sit on a vertex, inside an edge, and inside a cell."""
+        return int(self.is_continuous), max(len(self.nodes) - 2, 0), dimension(self.moment_degree)
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether neighbouring cells share their values on an edge."""
+        return len(self.nodes) > 0
+
+    def num_dofs(self, num_sides: int) -> int:
+        """How many dofs a cell has."""
+        on_vertex, on_edge, in_cell = self.dof_counts
+        return (on_vertex + on_edge) * num_sides + in_cell
+
+    def along_sides(self, dofs: Array, is_reversed: Array) -> Array:
+        """The dofs (sides, n) inside edges, in the order of sides that may run against them."""
+        return np.where(is_reversed[:, None], dofs[:, ::-1], dofs)
+
+    def has_dofs_of(self, other: "Family") -> bool:
+        """Whether two families hold the same functions, whatever their other settings."""
+        return (self.name, self.degree) == (other.name, other.degree)
+
+    def from_stored(self, dofs: Array, shapes: Shapes) -> None:
+        """Turn what a vector stores into the element's own dofs, in place."""
+        if (count := self.dof_counts[2]) > 1:
+            dofs[:, 1 - count :] -= dofs[:, -count, None]
+            dofs[:, 1 - count :] /= self._moment_scale(shapes)
+
+    def to_stored(self, tensors: Array, shapes: Shapes, axis: int) -> None:
+        """Make one axis of element tensors act on stored dofs, in place."""
+        if (count := self.dof_counts[2]) > 1:
+            view = tensors.swapaxes(1, axis)
+            if (scale := self._moment_scale(shapes)) > 1:
+                view[:, 1 - count :] /= scale
+            view = view[:, :, None] if view.ndim == 3 else view
+            minus_ones = linalg.shared(np.full((1, count - 1), -1.0))
+            linalg.add_product(view[:, -count, None], minus_ones, view[:, 1 - count :])
+
+    def moments(self, shapes: Shapes, points: Array, weights: Array, values: Array) -> Array:
+        """The stored moments of a function, from a quadrature whose weights sum to one.
+
+        Those of a constant are exact, since it is taken out first.
+        """
+        table = orthonormal_basis(points, weights, self.moment_degree)[1]
+        moments = linalg.apply(table, weights * (values - values[:, :1]))
+        moments[:, 1:] = moments[:, :1] + self._moment_scale(shapes) * moments[:, 1:]
+        return moments + values[:, :1]
+
+    def _moment_scale(self, shapes: Shapes) -> int:
+        return 1
+
+    # What stands for its functions in a form.
+
+    @property
+    def projection(self) -> Projection | None:
+        """That of its gradients, or None if they are known exactly."""
+        return None
+
+    @abc.abstractmethod
+    def inside(self, points: Points, derivative: Derivative, in_matrix: bool) -> Tabulation:
+        """A derivative inside cells, as a bilinear form takes it or as the others do."""
+
+    def on_sides(
+        self, points: Points, derivative: Derivative, sides: Array, t: Array
+    ) -> Tabulation | Trace:
+        """A derivative at the parameters `t` of some `sides` of each cell."""
+        return self.inside(points, derivative, False)
+
+    def of_polynomial(self, points: Points, derivative: Derivative) -> Tabulation:
+        """A derivative of the polynomial that stands for the values."""
+        return self.inside(points, derivative, False)
+
+    # Its stabilisation.
+
+    def stabilizes(self, other: "Family") -> bool:
+        """Whether terms between a test function of this family and a function of `other` are."""
+        return False
+
+    def for_eigenvalues(self) -> "Family":
+        """The family whose mass matrix gives no spurious modes."""
+        return self
+
+    def add_matrix(
+        self, matrix: Array, points: Points, terms: Terms, trial: "Family", symmetric: bool
+    ) -> None:
+        """Make a matrix of zeros that of a cell integral whose test function is of this family."""
+        rows, columns = (points.basis(each, in_matrix=True) for each in (self, trial))
+        local.add_consistency(matrix, terms, rows, columns, symmetric)
+
+    def add_action(self, vector: Array, points: Points, terms: Terms, dofs: Array) -> None:
+        """Add what the matrix of stabilised `terms` does to `dofs` beyond what a load would."""
+        return
+
+    def add_weight_derivative(
+        self,
+        matrix: Array,
+        points: Points,
+        terms: Terms,
+        slopes: Mapping[Derivative, Terms],
+        dofs: Array,
+    ) -> None:
+        """Add the derivative of that through its coefficients, whose `slopes` are given."""
+        return
