@@ -51,6 +51,11 @@ def vtk_mesh(
         dim, entities = None, dim
     dim = 2 if dim is None or isinstance(V, FunctionSpace) else dim
     if isinstance(V, FunctionSpace) and k:
+        if not V.family.is_continuous:
+            raise TypeError(
+                f'the dofs of ("DG", {k}) are moments, and no grid has a point for each; use '
+                "io.VTKFile or plot.save."
+            )
         if msh.is_periodic:
             raise MeshError(
                 "a dof on a periodic seam lies at several places, so no grid has one point for "

@@ -18,6 +18,7 @@ from vem_petsc.parallel.index_map import with_ghosts
 from vem_petsc.symbolic.domain import Placeholder
 
 MAX_DEGREE = 12
+_DISCONTINUOUS = DG.name, "DQ", "Discontinuous Lagrange"
 
 
 class FunctionSpace(ufl.FunctionSpace, Space):
@@ -69,19 +70,20 @@ def functionspace(
 
     Args:
         msh: The mesh.
-        element: ("VEM", k) for virtual elements of order k, or ("DG", 0) for a value a cell.
+        element: ("VEM", k) for virtual elements of order k, or ("DG", k) for the chart's
+            polynomials of degree k in each cell. The further arguments are for virtual elements.
         stabilization: "d-recipe" or "dofi-dofi".
         gradient_degree: The degree ℓ ≥ k - 1 of the projected gradient. By default each form
             chooses it.
         value_degree: The degree of the projected value in bilinear forms; k by default.
     """
-    if not isinstance(element, tuple | list) or len(element) != 2:
-        raise ValueError(f'the element must be ("VEM", k) or ("DG", 0), not {element!r}.')
-    family, degree = element
-    if family in ("DG", "Discontinuous Lagrange") and degree == 0:
-        return FunctionSpace(msh, DG(0))
-    if family != "VEM":
-        raise ValueError(f'the element must be ("VEM", k) or ("DG", 0), not {element!r}.')
+    is_pair = isinstance(element, tuple | list) and len(element) == 2
+    if not is_pair or element[0] not in (VEM.name, *_DISCONTINUOUS):
+        raise ValueError(f'the element must be ("VEM", k) or ("DG", k), not {element!r}.')
+    name, degree = element
+    if name in _DISCONTINUOUS:
+        degree = 0 if degree == 0 else _in_range("the degree", degree, 0, MAX_DEGREE)
+        return FunctionSpace(msh, DG(degree))
     if stabilization not in STABILIZATIONS:
         raise ValueError(f"stabilization must be one of {STABILIZATIONS}, not {stabilization!r}.")
     k = _in_range("the order", degree, 1, MAX_DEGREE)

@@ -26,7 +26,7 @@ def supg_parameter(
         diffusivity: κ, a scalar or a matrix.
         reaction: γ. For a time step, 2 / dt may be added.
     """
-    if not isinstance(V, FunctionSpace) or V.family.degree == 0:
+    if not isinstance(V, FunctionSpace) or not V.family.is_continuous:
         raise TypeError('supg_parameter(V, velocity, ...) needs a ("VEM", k) space first.')
     k, dim = V.family.degree, V.mesh.geometry.dim
     w, kappa, gamma = (_as_ufl(each) for each in (velocity, diffusivity, reaction))

@@ -96,8 +96,8 @@ class VTKFile:
         Args:
             mesh: The mesh.
             t: The time.
-            data: Cell tags and functions of ("DG", 0), which become cell data, and other
-                functions, whose values at the vertices become point data.
+            data: Cell tags and discontinuous functions, whose means become cell data, and
+                other functions, whose values at the vertices become point data.
         """
         fields = _listed(data)
         if not isinstance(mesh, Mesh) or not all(
@@ -107,7 +107,7 @@ class VTKFile:
         self._check(mesh, fields, t)
         grid, vertices = grids.mesh_grid(mesh)
         for each in fields:
-            if isinstance(each, Function) and each.family.degree:
+            if isinstance(each, Function) and each.family.is_continuous:
                 on_vertices = each.function_space.entity_dofs[0][vertices, 0]
                 grid.point_data.append((each.name, each.x.array[on_vertices]))
             else:
@@ -182,9 +182,9 @@ def _listed(given: Any) -> list[Any]:
 
 
 def _in_cells(field: Function | MeshTags) -> Array:
-    """A value for each cell; NaN where a cell has no tag."""
+    """A discontinuous function's mean in each cell; or the tags, with NaN for none."""
     if isinstance(field, Function):
-        return field.x.array[field.function_space.dofmap.array]
+        return field.x.array[field.function_space.entity_dofs[2][:, 0]]
     values = np.full(len(field.topology.index_map(2)), np.nan)
     values[field.indices] = field.values
     return values

@@ -1,0 +1,84 @@
+"""Discontinuous elements of any degree."""
+
+import meshio
+import numpy as np
+import pytest
+import ufl
+from support import difference, integral, interpolated, mass, orders, stiffness
+from ufl import ds, dx, grad, inner
+
+from vem_petsc import ConvergenceError, FormError, fem, io, mesh, plot
+from vem_petsc.fem.petsc import JacobiProblem, LinearProblem, NonlinearProblem, TransientProblem
+
+
+def projected(Q, expression):
+    return LinearProblem(mass(Q), expression * ufl.TestFunction(Q) * dx).solve()
+
+
+@pytest.mark.parallel(3, 8)
+@pytest.mark.parametrize("k", [1, 2, 5])
+def test_polynomials_are_exact(comm, k):
+    msh = mesh.create_voronoi(comm, mesh.Polygon([(0, 0), (2, 0), (2, 1), (0, 1)]), 7)
+    Q, x = fem.functionspace(msh, ("DG", k)), ufl.SpatialCoordinate(msh)
+    assert Q.dofmap.index_map.size_global == 7 * (k + 1) * (k + 2) // 2
+    p, n = (0.3 + x[0] / 2 - x[1] / 3) ** k, ufl.FacetNormal(msh)
+    u = interpolated(Q, p)
+    assert difference(u, projected(Q, p)) < 1e-12
+    assert max(fem.errornorm(u, p), fem.errornorm(u, p, "H1")) < 1e-11
+    assert integral(inner(grad(grad(u - p)), grad(grad(u - p))) * dx) < 1e-18
+    assert integral(((u - p) ** 2 + inner(grad(u - p), n) ** 2) * ds) < 1e-20
+    points = np.array([[0, 0], [2, 0.4], [0.7, 0.6]])
+    assert fem.evaluate(u, points) == pytest.approx((0.3 + points @ [1 / 2, -1 / 3]) ** k)
+    u.x.array[:] = 4
+    assert fem.errornorm(u, 4.0) < 1e-13
+
+
+@pytest.mark.parametrize("k", [1, 3])
+def test_a_projection_has_full_order_on_the_sphere(comm, k):
+    errors = []
+    for cells in (60, 240):
+        Q = fem.functionspace(mesh.create_sphere(comm, cells), ("DG", k))
+        x = ufl.SpatialCoordinate(Q.mesh)
+        errors.append(fem.errornorm(projected(Q, ufl.exp(x[0]) * x[2]), ufl.exp(x[0]) * x[2]))
+    assert orders(errors)[0] > k + 0.8
+
+
+@pytest.mark.parallel
+def test_the_gradient_of_a_virtual_function_is_held_exactly(comm):
+    msh = mesh.create_voronoi(comm, mesh.Polygon([(0, 0), (1, 0), (0, 1)]), 9)
+    V = fem.functionspace(msh, ("VEM", 3), gradient_degree=2)
+    u, Q = interpolated(V, lambda x: np.sin(5 * x[0] * x[1])), fem.functionspace(msh, ("DG", 2))
+    assert integral((projected(Q, u.dx(0)) - u.dx(0)) ** 2 * dx) < 1e-24
+
+
+def test_nonlinear_and_transient_problems(comm):
+    Q = fem.functionspace(mesh.create_unit_square(comm, 2, 2), ("DG", 2))
+    u, u_t, q = interpolated(Q, 1.0), fem.Function(Q), ufl.TestFunction(Q)
+    p = 1 + ufl.SpatialCoordinate(Q.mesh)[0] ** 2
+    NonlinearProblem((u**3 - p**3) * q * dx, u).solve()
+    assert fem.errornorm(u, p) < 1e-9
+    TransientProblem((u_t + u) * q * dx, u, u_t).solve(1, 0.01)
+    assert fem.errornorm(u, p / np.e) < 1e-4
+
+
+def test_output(comm, folder):
+    Q = fem.functionspace(mesh.create_unit_square(comm, 2, 2), ("DG", 2))
+    u = interpolated(Q, lambda x: x[0] * x[1])
+    with io.VTKFile(comm, folder / "u.pvd") as file:
+        file.write_function(u)
+        file.write_mesh(Q.mesh, data=[u])
+    values, means = (meshio.read(folder / f"u_00000{i}_p0.vtu") for i in (0, 1))
+    assert values.point_data["f"] == pytest.approx(values.points[:, :2].prod(axis=1), abs=1e-13)
+    assert means.cell_data["f"][0].mean() == pytest.approx(1 / 4)
+    with pytest.raises(TypeError, match="are moments"):
+        plot.vtk_mesh(Q)
+
+
+@pytest.mark.parallel
+def test_what_needs_a_continuous_space(comm):
+    Q = fem.functionspace(mesh.create_sphere(comm, 12), ("DG", 1))
+    L = ufl.SpatialCoordinate(Q.mesh)[2] * ufl.TestFunction(Q) * dx
+    with pytest.raises(FormError, match="discontinuous"):
+        JacobiProblem(mass(Q), L)
+    with pytest.raises(ConvergenceError):  # Nothing ties the cells' constants together.
+        LinearProblem(stiffness(Q), L).solve()
