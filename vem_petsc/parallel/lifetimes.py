@@ -2,6 +2,9 @@
 
 Ranks drop their Python objects in different orders, so in parallel petsc4py only marks a PETSc
 object as garbage. It is freed by a collective call on that object's own communicator.
+
+What becomes garbage during that call is lost for good. So nothing that a PETSc object keeps alive,
+such as its attributes or its Python context, may leave other PETSc objects to be dropped with it.
 """
 
 from collections.abc import Callable, Hashable
@@ -23,15 +26,18 @@ class _Belongings:
     derived: dict[Hashable, MPI.Comm] = field(default_factory=dict)
 
 
+# PETSc's duplicates of communicators that have been freed. Destroying one deletes an attribute of
+# its original, which must not happen while MPI is going through those attributes.
+_orphans: list[PETSc.Comm] = []
+
+
 def _release(comm: MPI.Comm, keyval: int, belongings: _Belongings) -> None:
     """MPI calls this on all ranks when a communicator is freed."""
     if PETSc.Sys.isFinalized():
         return
     if belongings.inner is not None:
-        # Garbage can hold further objects, as a problem's preconditioner holds its matrices.
-        for _ in range(2):
-            PETSc.garbage_cleanup(belongings.inner)
-        belongings.inner.destroy()
+        PETSc.garbage_cleanup(belongings.inner)
+        _orphans.append(belongings.inner)
     for each in belongings.derived.values():
         each.Free()
 
@@ -55,6 +61,8 @@ def derived_comm(comm: MPI.Comm, purpose: Hashable, make: Callable[[], MPI.Comm]
 
 def free_garbage(comm: MPI.Comm) -> None:
     """Free the PETSc objects that all ranks have dropped, also on our parts of the communicator."""
+    while _orphans:
+        _orphans.pop(0).destroy()
     belongings = _belongings(comm)
     if comm.size > 1:
         if belongings.inner is None:

@@ -15,6 +15,8 @@ from ufl import dx, grad, inner
 from vem_petsc import fem, mesh
 from vem_petsc.fem.petsc import EigenProblem, TransientProblem
 
+needs_linux = pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="it reads /proc")
+
 
 def heat(comm, **options):
     V = fem.functionspace(mesh.create_unit_square(comm, 4, 4), ("VEM", 2))
@@ -35,12 +37,38 @@ def resident_megabytes():
         return int(file.read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
-@pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="it reads Linux's statistics")
+@needs_linux
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("is_new", [False, True])
-@pytest.mark.parametrize("kind", [*KINDS, "eigen"])
+@pytest.mark.parametrize("kind", [*KINDS, "eigen", "floating"])
 def test_memory_stays_level(comm, kind, is_new):
     """`benchmarks/memory.py` does the same for longer."""
+    assert memory_growth(comm, kind, is_new) < 5
+
+
+@needs_linux
+@pytest.mark.parallel(3)
+@pytest.mark.parametrize("is_new", [False, True])
+def test_memory_stays_level_with_two_ranks_to_a_subdomain(comm, is_new):
+    assert memory_growth(comm, "jacobi", is_new) < 5
+
+
+@needs_linux
+@pytest.mark.parallel(3)
+def test_problems_end_with_their_communicator(comm):
+    sizes = []
+    for _ in range(16):
+        part = comm.Split(comm.rank == 2)
+        V = fem.functionspace(mesh.create_unit_square(part, 14, 14), ("VEM", 3))
+        solved("linear", stiffness(V) + mass(V), ufl.TestFunction(V) * dx)
+        del V
+        gc.collect()
+        part.Free()
+        sizes.append(resident_megabytes())
+    assert min(sizes[-4:]) - max(sizes[:6]) < 5
+
+
+def memory_growth(comm, kind, is_new):
     V = fem.functionspace(mesh.create_unit_square(comm, 14, 14), ("VEM", 3))
     kappa = fem.Constant(V.mesh, 1.0)
     a, L, bcs = stiffness(V, kappa), ufl.TestFunction(V) * dx, [boundary_condition(V, 0.0)]
@@ -50,6 +78,8 @@ def test_memory_stays_level(comm, kind, is_new):
             pytest.importorskip("slepc4py")
             problem = EigenProblem(a, mass(V), bcs=bcs)
             return lambda: problem.solve(1)
+        if kind == "floating":
+            return posed("linear", a, ufl.TestFunction(V).dx(0) * dx)[1]
         return posed(kind, a, L, bcs)[1]
 
     solve, sizes = pose(), []
@@ -58,7 +88,7 @@ def test_memory_stays_level(comm, kind, is_new):
         solve = pose() if is_new else solve
         solve()
         sizes.append(resident_megabytes())
-    assert min(sizes[-4:]) - max(sizes[:6]) < 5
+    return max(comm.allgather(min(sizes[-4:]) - max(sizes[:6])))
 
 
 @pytest.mark.parallel

@@ -5,6 +5,8 @@ data. The preconditioner Σ Dᵢ (Sᵢ + Tᵢ)⁻¹ Dᵢ lets every subdomain so
 jump as Robin data, and takes the weighted mean of the traces. `Balancing` adds a coarse level.
 """
 
+from types import SimpleNamespace
+
 import numpy as np
 
 from vem_petsc.arrays import Array
@@ -13,6 +15,7 @@ from vem_petsc.fem.petsc.jacobi.balancing import Balancing
 from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition, all_values, selection
 from vem_petsc.fem.petsc.jacobi.richardson import Richardson
 from vem_petsc.fem.petsc.jacobi.subdomains import BlockSolver
+from vem_petsc.fem.petsc.solvers.callbacks import weakly
 from vem_petsc.fem.petsc.solvers.null_space import FloatingPieces
 from vem_petsc.fem.petsc.solvers.options import Settings
 from vem_petsc.parallel.collective import collective, reduce
@@ -30,16 +33,17 @@ _MAX_ZONES = 16  # On the interface of a piece. Each costs it and its neighbours
 
 def times(matrix: PETSc.Mat, x: Array, transposed: bool = False) -> Array:
     """A matrix, or its transpose, times a vector. Both arrays hold owned entries."""
-    right, left = matrix.getAttr("work") or matrix.createVecs()
-    matrix.setAttr("work", (right, left))
+    right, left = matrix.createVecs()
     source, target = (left, right) if transposed else (right, left)
     source.array[:] = x
     (matrix.multTranspose if transposed else matrix.mult)(source, target)
-    return target.array_r.copy()
+    product = target.array_r.copy()
+    right.destroy(), left.destroy()
+    return product
 
 
 class Interface:
-    """The context of the Python Mat S and of its Python PC.
+    """The action of the Python Mat S and of its Python PC.
 
     Args:
         parts: The subdomains.
@@ -63,6 +67,11 @@ class Interface:
         self._is_shared, self._copies = columns >= 0, selection(rows, self.layout, columns)
         self._originals = columns[self._is_shared]
         self.richardson: Richardson | None = None
+
+    def context(self) -> SimpleNamespace:
+        """What PETSc calls. It does not keep the interface, and with it our matrices, alive."""
+        methods = self.mult, self.apply, self.view
+        return SimpleNamespace(**{method.__name__: weakly(method) for method in methods})
 
     def update(
         self, is_fixed: Array, strengths: Array, floating: FloatingPieces, symmetric: bool

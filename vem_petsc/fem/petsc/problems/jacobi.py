@@ -79,9 +79,10 @@ class JacobiProblem(Problem):
             self._broken = allocate(self._parts.dofmap, self._parts.dofmap)
             self._interface = Interface(self._parts, self._broken, settings)
         size = self._interface.layout.size_local, self._interface.layout.size_global
-        self._schur = PETSc.Mat().createPython((size, size), self._interface, self._comm)
+        context = self._interface.context()
+        self._schur = PETSc.Mat().createPython((size, size), context, self._comm)
         self._schur.setUp()
-        self._solver = Solver(self._schur, _DEFAULTS, settings, self._interface)
+        self._solver = Solver(self._schur, _DEFAULTS, settings, context)
         self.solver, self.sweeps = self._solver.ksp, 0
 
     @property

@@ -1,0 +1,20 @@
+"""The benchmarks time what they say."""
+
+import importlib
+
+from mpi4py import MPI
+from support import ROOT
+
+from vem_petsc.forms.batches import Batch
+
+
+def test_no_round_finds_projectors_in_the_cache(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    ours, made, make = importlib.import_module("with_vem_petsc"), [], Batch.__init__
+    monkeypatch.setattr(Batch, "__init__", lambda *given: made.append(None) or make(*given))
+    msh, counts = ours.create_mesh(MPI.COMM_SELF, 30), []
+    for _ in range(2):
+        made.clear()
+        assert ours.run(msh, 3)["error"] < 0.01
+        counts.append(len(made))
+    assert counts[0] == counts[1] > 0
