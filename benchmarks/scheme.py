@@ -35,7 +35,7 @@ def mean_degrees(a):
     """The means over the cells of ℓ and of the quadrature's degree."""
     chosen = []
     for piece in a.pieces():
-        degrees = [(*each.gradient_degrees.values(), each.degree) for each in piece.integrands]
+        degrees = [(*each.gradients.values(), each.quadrature) for each in piece.degrees]
         chosen.append(np.array(degrees)[a.mesh.geometry.cells.charts[piece.entities]])
     return np.concatenate(chosen).mean(axis=0)
 

@@ -20,8 +20,8 @@ def degrees(form):
     cells = form.mesh.geometry.cells
     for piece in form.pieces():
         for cell in piece.entities:
-            integrand = piece.integrands[cells.charts[cell]]
-            pair = *integrand.gradient_degrees.values(), integrand.degree
+            chosen = piece.degrees[cells.charts[cell]]
+            pair = *chosen.gradients.values(), chosen.quadrature
             found.setdefault(cells.indices[cell], pair)
     return found
 
