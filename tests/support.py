@@ -14,6 +14,7 @@ import ufl
 
 from vem_petsc import fem, mesh
 from vem_petsc.fem.petsc import LinearProblem
+from vem_petsc.parallel.runtime import PETSc
 
 ROOT = Path(__file__).parents[1]
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or shutil.which("mpirun")
@@ -45,6 +46,11 @@ def run_demo(name, folder, *flags, ranks=1):
     script = ROOT / "demos" / name
     output = run_python(script, "--json", "runs.json", *flags, ranks=ranks, cwd=folder)
     return json.loads((folder / "runs.json").read_text())["runs"], output
+
+
+needs_dirk = pytest.mark.skipif(
+    not hasattr(PETSc.TS.Type, "DIRK"), reason="it expects TR-BDF2, or steppers as recent"
+)
 
 
 def import_dolfinx():

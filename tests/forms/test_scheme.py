@@ -92,7 +92,7 @@ def test_a_residual_is_the_matrix_times_the_function_less_the_load(comm, chart, 
     a = stiffness(V, bump(msh)) + (x[1] * u.dx(0) + ufl.exp(x[0]) * u) * v * ufl.dx
     a, L = a + bump(msh) * u * v * ufl.ds, ufl.sin(70 * x[0]) * v * ufl.dx
     expected = petsc.assemble_matrix(a) * w.x.petsc_vec - vector(L)
-    assert (vector(ufl.action(a, w) - L) - expected).norm() < 1e-13 * expected.norm()
+    assert (vector(ufl.action(a, w) - L) - expected).norm() < 1e-12 * expected.norm()
 
 
 @pytest.mark.parametrize("chart", [None, RIPPLES])

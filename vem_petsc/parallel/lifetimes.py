@@ -1,12 +1,15 @@
 """Communicators of our own, and PETSc's garbage: both end with the user's communicator.
 
 Ranks drop their Python objects in different orders, so in parallel petsc4py only marks a PETSc
-object as garbage. It is freed by a collective call on that object's own communicator.
+object as garbage; version 3.18 does so on one rank too. It is freed by a collective call on that
+object's own communicator.
 
 What becomes garbage during that call is lost for good. So nothing that a PETSc object keeps alive,
 such as its attributes or its Python context, may leave other PETSc objects to be dropped with it.
 """
 
+import atexit
+import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 
@@ -30,14 +33,19 @@ class _Belongings:
 # its original, which must not happen while MPI is going through those attributes.
 _orphans: list[PETSc.Comm] = []
 
+# If PETSc has started MPI, it ends MPI too, when it is half gone but does not yet say so.
+_exit = threading.Event()
+atexit.register(_exit.set)
+
 
 def _release(comm: MPI.Comm, keyval: int, belongings: _Belongings) -> None:
     """MPI calls this on all ranks when a communicator is freed."""
-    if PETSc.Sys.isFinalized():
+    if belongings.inner is not None:
+        _orphans.append(belongings.inner)
+    if _exit.is_set() or PETSc.Sys.isFinalized():
         return
     if belongings.inner is not None:
         PETSc.garbage_cleanup(belongings.inner)
-        _orphans.append(belongings.inner)
     for each in belongings.derived.values():
         each.Free()
 
@@ -64,10 +72,9 @@ def free_garbage(comm: MPI.Comm) -> None:
     while _orphans:
         _orphans.pop(0).destroy()
     belongings = _belongings(comm)
-    if comm.size > 1:
-        if belongings.inner is None:
-            belongings.inner = PETSc.Comm(comm).duplicate()
-        PETSc.garbage_cleanup(belongings.inner)
+    if belongings.inner is None:
+        belongings.inner = PETSc.Comm(comm).duplicate()
+    PETSc.garbage_cleanup(belongings.inner)
     for each in belongings.derived.values():
         if each.Get_attr(_KEY) is not None:
             free_garbage(each)

@@ -164,7 +164,7 @@ def test_failures_reach_every_rank(comm):
     V = on_sphere(comm, 20, 2)
     a, m = stiffness(V), mass(V)
     for options in [{"eps_max_it": 1, "eps_ncv": 11}, {"st_pc_type": "none", "st_ksp_max_it": 2}]:
-        with pytest.raises(ConvergenceError, match="DIVERGED"):
+        with pytest.raises(ConvergenceError, match="DIVERGED|true residual"):
             EigenProblem(a, m, petsc_options=options).solve(9)
     for count in (0, 2.5, 10**6):
         with pytest.raises(ValueError, match="count must|at most"):

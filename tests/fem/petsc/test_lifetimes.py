@@ -9,7 +9,15 @@ import pytest
 import ufl
 from petsc4py import PETSc
 from problems import KINDS, posed, solved
-from support import boundary_condition, difference, interpolated, mass, run_python, stiffness
+from support import (
+    boundary_condition,
+    difference,
+    interpolated,
+    mass,
+    needs_dirk,
+    run_python,
+    stiffness,
+)
 from ufl import dx, grad, inner
 
 from vem_petsc import fem, mesh
@@ -124,6 +132,7 @@ def test_a_problem_inside_a_callback_has_its_own_options(comm, hook, options):
     assert difference(problem.u, heat(comm, petsc_options=options).solve(2e-3, 1e-3)) < 1e-12
 
 
+@needs_dirk
 @pytest.mark.parallel
 @pytest.mark.parametrize("hook", ["callback", "update"])
 def test_a_problem_goes_on_after_ctrl_c(comm, ctrl_c, hook):
@@ -142,6 +151,7 @@ def test_a_problem_goes_on_after_ctrl_c(comm, ctrl_c, hook):
     assert difference(problem.solve(0.1, 0.01), heat(comm).solve(0.1, 0.01)) < 1e-9
 
 
+@needs_dirk
 def test_a_problem_goes_on_after_ctrl_c_in_a_residual(comm, ctrl_c):
     problem, count = heat(comm), iter(range(100))
     problem.solver.snes.setMonitor(lambda *_: next(count) == 9 and ctrl_c())
@@ -191,6 +201,16 @@ TransientProblem((u_t + u) * v * ufl.dx, u, u_t).solve(1, 0.5, callback)
     output = run_python("-c", START + script, ranks=2, timeout=100, check=False)
     assert "ZeroDivisionError" in output
     assert "in callback" in output
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_job_ends_in_order_if_petsc_has_started_mpi(ranks):
+    first = "import mpi4py; mpi4py.rc.initialize = False\nfrom mpi4py import MPI\n"
+    script = "_, _, w, v = setting(world); JacobiProblem(w * v * ufl.dx, v * ufl.dx).solve()"
+    output = run_python(
+        "-c", first + "from petsc4py import PETSc" + START + script, ranks=ranks, timeout=100
+    )
+    assert "error" not in output.lower()
 
 
 def test_an_uncaught_error_on_one_rank_ends_the_job():

@@ -4,7 +4,15 @@ import pytest
 import ufl
 from petsc4py import PETSc
 from problems import halves
-from support import boundary_condition, difference, integral, interpolated, mass, stiffness
+from support import (
+    boundary_condition,
+    difference,
+    integral,
+    interpolated,
+    mass,
+    needs_dirk,
+    stiffness,
+)
 from ufl import dx, grad, inner
 
 from vem_petsc import ConvergenceError, fem, mesh
@@ -126,7 +134,7 @@ def test_rosenbrock_methods(comm, name):
     "options",
     [
         {"ts_exact_final_time": "interpolate"},
-        {"ts_type": "alpha", "ts_alpha_radius": 0.5},
+        pytest.param({"ts_type": "alpha", "ts_alpha_radius": 0.5}, marks=needs_dirk),
         {"ts_type": "bdf", "snes_mf_operator": None},
         {"snes_lag_jacobian": 3},
         {"ts_type": "rosw", "snes_lag_jacobian": -2},

@@ -4,17 +4,12 @@ import numpy as np
 import pytest
 import ufl
 from mpi4py import MPI
-from petsc4py import PETSc
-from support import boundary_condition, difference, integral, interpolated, orders
+from support import boundary_condition, difference, integral, interpolated, needs_dirk, orders
 from ufl import dx, grad, inner
 
 from vem_petsc import ConvergenceError, FormError, fem, mesh
 from vem_petsc.fem.petsc import LinearProblem, TransientProblem
 from vem_petsc.parallel.options import option_names, temporary_options
-
-needs_dirk = pytest.mark.skipif(
-    not hasattr(PETSc.TS.Type, "DIRK"), reason="this PETSc lacks TR-BDF2, which the test expects"
-)
 
 
 def setting(msh, k):

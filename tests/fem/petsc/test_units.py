@@ -6,7 +6,7 @@ import pytest
 import ufl
 from mpi4py import MPI
 from problems import KINDS, solved
-from support import boundary_condition, mass, stiffness
+from support import boundary_condition, mass, needs_dirk, stiffness
 from ufl import dx, grad, inner
 
 from vem_petsc import fem, mesh
@@ -59,7 +59,12 @@ def test_a_nonlinear_problem():
 @pytest.mark.parametrize("is_nonlinear", [False, True])
 @pytest.mark.parametrize(
     "options",
-    [{}, {"ts_adapt_type": "basic"}, *({"ts_type": t} for t in ("bdf", "cn", "arkimex", "rosw"))],
+    [
+        {},
+        {"ts_adapt_type": "basic"},
+        *({"ts_type": name} for name in ("bdf", "cn", "rosw")),
+        pytest.param({"ts_type": "arkimex"}, marks=needs_dirk),
+    ],
     ids=str,
 )
 def test_heat(options, is_nonlinear):

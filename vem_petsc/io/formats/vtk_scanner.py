@@ -26,11 +26,12 @@ _TYPES = {
 _TEXT_TYPES = ("string", "utf8_string", "variant")
 # An array of a FIELD starts with its name, which may look like a number or a comment.
 _ARRAY = rb"\S++[ \t]++\d++[ \t]++\d++[ \t]++(?i:%b)\s" % "|".join([*_TYPES, *_TEXT_TYPES]).encode()
-_BLANK = rb"\s*+(?:(?!%b)[#%%!].*\s*+)*+" % _ARRAY
+# Before Python 3.11.5, `(...)*+` may stop at the wrong place, but `(?>(...)*)` does not.
+_BLANK = rb"\s*+(?>(?:(?!%b)[#%%!].*\s*+)*)" % _ARRAY
 _LINE = re.compile(_BLANK + rb"(.*)\n?")
 _KEYWORD = re.compile(rb"\n[ \t]*+(?:(?!(?i:nan|inf|infinity)\b)[A-Za-z_]|%b)" % _ARRAY)
 # It has a line for the name of each component, blank or not, and ends at the next blank line.
-_METADATA = rb"\s*METADATA *\n(?:COMPONENT_NAMES *\n(?:.*\n){%d})?(?:[ \t]*\S.*\n)*+"
+_METADATA = rb"\s*METADATA *\n(?:COMPONENT_NAMES *\n(?:.*\n){%d})?(?>(?:[ \t]*\S.*\n)*)"
 
 
 class Scanner:

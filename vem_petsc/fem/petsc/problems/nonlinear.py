@@ -128,7 +128,9 @@ class NonlinearProblem:
         return self.u
 
     def _methods(self) -> str:
-        snes = f"-{self._settings.prefix}snes_type {self._snes.getType()}"
+        # The option comes first, since a method such as `aspin` may change the type.
+        snes = self._settings.spelled("snes_type")
+        snes = snes or f"-{self._settings.prefix}snes_type {self._snes.getType()}"
         return f"{snes} {self._newton.linear.methods()}"
 
     def _failure(self) -> str | None:

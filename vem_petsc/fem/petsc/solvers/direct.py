@@ -63,7 +63,6 @@ class PivotingLU:
 
     def setUp(self, pc: PETSc.PC) -> None:
         """PETSc calls this whenever the matrix has changed."""
-        pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)  # It outlasts the LU that this replaces.
         A = pc.getOperators()[1]
         self._plan, matrix = to_root(A.comm.tompi4py(), A.local_size[0]), gathered(A)
         self._factors = None

@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.errors import ConvergenceError
-from vem_petsc.fem.petsc.solvers.callbacks import around_each_solve, explained, origin, reason_name
+from vem_petsc.fem.petsc.solvers.callbacks import (
+    around_each_solve,
+    call_petsc,
+    explained,
+    origin,
+    reason_name,
+)
 from vem_petsc.fem.petsc.solvers.direct import SMALL, TINY_PIVOTS, direct_options, pivoting_options
 from vem_petsc.fem.petsc.solvers.multigrid import multigrid_options
 from vem_petsc.fem.petsc.solvers.options import Options, Settings
@@ -163,6 +169,7 @@ class Solver:
                 self.then(x)
         elif np.isfinite(b.norm()) and self._fall_back():
             x.zeroEntries()
+            ksp.setConvergedReason(_Reason.CONVERGED_ITERATING)  # Or PETSc 3.18 fills x with Inf.
             with self.settings.active():
                 ksp.solve(b, x)
         elif ksp.reason > 0 and not (self.is_inner and self._error < np.inf):
@@ -208,6 +215,7 @@ class Solver:
         self._is_multigrid = False
         self.settings.defaults |= options
         self.ksp.pc.setType("none")  # An LU keeps its package once it has been set up.
+        call_petsc("PCSetFailedReason", self.ksp.pc, 0)  # A failure outlasts the method.
         with self.settings.active():
             self.ksp.pc.setFromOptions()
 
