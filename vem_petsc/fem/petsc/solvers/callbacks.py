@@ -4,12 +4,15 @@ import contextlib
 import copy
 import ctypes
 import re
+import traceback
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from vem_petsc.errors import MethodError
 from vem_petsc.parallel.runtime import PETSc
+
+_CALLBACK_FAILED = 83  # PETSC_ERR_USER
 
 
 def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -46,16 +49,25 @@ def around_each_solve(
 ) -> None:
     """Call two methods at the start and the end of each solve, whoever asks for it."""
     for name, method in (("PreSolve", weakly(before)), ("PostSolve", weakly(after))):
-
-        def hook(*_: object, method: Callable[[], None] = method) -> int:
-            method()
-            return 0
-
         if hasattr(ksp, f"set{name}"):
-            getattr(ksp, f"set{name}")(hook)
+            getattr(ksp, f"set{name}")(lambda *_, method=method: method())
         else:  # Older versions of petsc4py lack what their PETSc has.
-            ksp.setAttr(name, function := ctypes.PYFUNCTYPE(ctypes.c_int)(hook))
+            ksp.setAttr(name, function := _for_c(method))
             call_petsc(f"KSPSet{name}", ksp, function, None)
+
+
+def _for_c(method: Callable[[], None]) -> Any:
+    """A C function that calls the method. An exception cannot pass it, and becomes a code."""
+
+    def hook() -> int:
+        try:
+            method()
+        except BaseException:
+            traceback.print_exc()
+            return _CALLBACK_FAILED
+        return 0
+
+    return ctypes.PYFUNCTYPE(ctypes.c_int)(hook)
 
 
 def call_petsc(name: str, solver: PETSc.Object, *arguments: Any) -> None:

@@ -18,7 +18,7 @@ from vem_petsc.fem.petsc.solvers.direct import SMALL, TINY_PIVOTS, direct_option
 from vem_petsc.fem.petsc.solvers.multigrid import multigrid_options
 from vem_petsc.fem.petsc.solvers.options import Options, Settings
 from vem_petsc.fem.petsc.solvers.residuals import backward_error, norms, row_sizes
-from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.parallel.runtime import MPI, PETSc
 
 _RTOL = 1e-12
 _MARGIN = 100  # By which the true residual may exceed the tolerance of the preconditioned one.
@@ -163,6 +163,8 @@ class Solver:
     def _check(self) -> None:
         """Accept a solution, or solve again more safely, or give the KSP a reason for failure."""
         ksp, b, x = self.ksp, self.ksp.getRhs(), self.ksp.getSolution()
+        # The failure of a factorisation may be known only to the rank that holds it.
+        ksp.reason = self._comm.allreduce(ksp.reason, MPI.MIN)
         self._error = self._excess(b, x) if ksp.reason > 0 else 0.0
         if ksp.reason > 0 and not self._error:
             if self.then is not None:
