@@ -55,6 +55,13 @@ def test_memory_stays_level(comm, kind, is_new):
 
 
 @needs_linux
+@pytest.mark.parallel
+@pytest.mark.parametrize("kind", [*KINDS, "floating"])
+def test_memory_stays_level_with_multigrid(comm, kind):
+    assert memory_growth(comm, kind, is_new=True, n=30) < 5
+
+
+@needs_linux
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("is_new", [False, True])
 def test_memory_stays_level_with_two_ranks_to_a_subdomain(comm, is_new):
@@ -76,8 +83,8 @@ def test_problems_end_with_their_communicator(comm):
     assert min(sizes[-4:]) - max(sizes[:6]) < 5
 
 
-def memory_growth(comm, kind, is_new):
-    V = fem.functionspace(mesh.create_unit_square(comm, 14, 14), ("VEM", 3))
+def memory_growth(comm, kind, is_new, n=14):
+    V = fem.functionspace(mesh.create_unit_square(comm, n, n), ("VEM", 3))
     kappa = fem.Constant(V.mesh, 1.0)
     a, L, bcs = stiffness(V, kappa), ufl.TestFunction(V) * dx, [boundary_condition(V, 0.0)]
 

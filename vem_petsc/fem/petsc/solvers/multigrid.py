@@ -94,6 +94,8 @@ class Multigrid:
         while self._owned:
             self._owned.pop().destroy()
 
+    destroy = reset  # PETSc does not reset a Python PC that it is destroying.
+
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """PETSc calls this for x ≈ A⁻¹ b: block elimination, with one cycle in place of S⁻¹."""
         x_B, b_B, x_I, b_I = self._work
