@@ -18,6 +18,11 @@ from vem_petsc.parallel.runtime import PETSc
 
 ROOT = Path(__file__).parents[1]
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or shutil.which("mpirun")
+IS_OLDEST_STACK = PETSc.Sys.getVersion() < (3, 19)
+
+needs_dirk = pytest.mark.skipif(
+    not hasattr(PETSc.TS.Type, "DIRK"), reason="it expects TR-BDF2, or steppers as recent"
+)
 
 
 def run_python(*arguments, ranks=1, cwd=ROOT, env=None, timeout=560, check=True):
@@ -46,11 +51,6 @@ def run_demo(name, folder, *flags, ranks=1):
     script = ROOT / "demos" / name
     output = run_python(script, "--json", "runs.json", *flags, ranks=ranks, cwd=folder)
     return json.loads((folder / "runs.json").read_text())["runs"], output
-
-
-needs_dirk = pytest.mark.skipif(
-    not hasattr(PETSc.TS.Type, "DIRK"), reason="it expects TR-BDF2, or steppers as recent"
-)
 
 
 def import_dolfinx():

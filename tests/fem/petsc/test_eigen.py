@@ -5,7 +5,15 @@ import pytest
 import scipy.special
 import ufl
 from mpi4py import MPI
-from support import boundary_condition, integral, mass, mesh_from_root, orders, stiffness
+from support import (
+    IS_OLDEST_STACK,
+    boundary_condition,
+    integral,
+    mass,
+    mesh_from_root,
+    orders,
+    stiffness,
+)
 
 from vem_petsc import ConvergenceError, FormError, fem, mesh
 from vem_petsc.fem.petsc import EigenProblem
@@ -102,6 +110,7 @@ def test_other_solvers(comm, options):
     assert values == pytest.approx(HARMONICS[:4], abs=0.01)
 
 
+@pytest.mark.parallel(2)
 @pytest.mark.parametrize("solver", [SLEPc.EPS, SLEPc.ST])
 def test_every_method_is_right_or_refused_by_name(comm, solver):
     V, solved = on_sphere(comm, 15, 2), set()
@@ -163,8 +172,9 @@ def test_options(comm):
 def test_failures_reach_every_rank(comm):
     V = on_sphere(comm, 20, 2)
     a, m = stiffness(V), mass(V)
+    cause = "DIVERGED|true residual" if IS_OLDEST_STACK else "DIVERGED"
     for options in [{"eps_max_it": 1, "eps_ncv": 11}, {"st_pc_type": "none", "st_ksp_max_it": 2}]:
-        with pytest.raises(ConvergenceError, match="DIVERGED|true residual"):
+        with pytest.raises(ConvergenceError, match=cause):
             EigenProblem(a, m, petsc_options=options).solve(9)
     for count in (0, 2.5, 10**6):
         with pytest.raises(ValueError, match="count must|at most"):

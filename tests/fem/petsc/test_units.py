@@ -56,6 +56,7 @@ def test_a_nonlinear_problem():
         assert error(*units) == pytest.approx(expected, rel=1e-6), units
 
 
+@pytest.mark.parallel(2)
 @pytest.mark.parametrize("is_nonlinear", [False, True])
 @pytest.mark.parametrize(
     "options",
@@ -85,6 +86,7 @@ def test_heat(options, is_nonlinear):
         assert error(*units) == pytest.approx(expected, rel=1e-4), units
 
 
+@pytest.mark.parallel(2)
 def test_eigenvalues():
     pytest.importorskip("slepc4py")
     V = square(6, 3)[0]
