@@ -15,14 +15,14 @@ from vem_petsc.element.cell import basis
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.projectors import Element
 from vem_petsc.fem import dofmap, space
-from vem_petsc.fem.petsc.assembly import assemble, insertion
+from vem_petsc.fem.petsc.assembly import insertion, operators
 from vem_petsc.forms import batches, points, sweep
 from vem_petsc.symbolic.program import Program
 
 # Time in a function counts for its phase, except while it is in another of these.
 PHASES = {
     "dof map": [(space, "number_dofs")],
-    "sparsity": [(assemble, "allocate")],
+    "sparsity": [(operators, "allocate")],
     "quadrature": [
         (batches.Batch, "__init__"),
         (Element, "__init__"),
@@ -34,7 +34,7 @@ PHASES = {
     "insertion": [
         (insertion.MatrixSink, "__call__"),
         (insertion.MatrixSink, "finish"),
-        (dofmap.DofMap, "scatter"),
+        (dofmap.ComponentMap, "scatter"),
     ],
 }
 

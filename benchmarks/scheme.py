@@ -35,8 +35,8 @@ def mean_degrees(a):
     """The means over the cells of ℓ and of the quadrature's degree."""
     chosen = []
     for piece in a.pieces():
-        degrees = [(*each.gradients.values(), each.quadrature) for each in piece.degrees]
-        chosen.append(np.array(degrees)[a.mesh.geometry.cells.charts[piece.entities]])
+        degrees = [(*each.gradients.values(), each.quadrature) for each in piece.degrees.values()]
+        chosen.append(np.array(degrees)[a.mesh.geometry.cells.charts[piece.region.cells]])
     return np.concatenate(chosen).mean(axis=0)
 
 

@@ -8,6 +8,7 @@ from support import import_dolfinx
 
 from vem_petsc import fem, mesh
 from vem_petsc.fem.petsc import assemble_vector, create_vector
+from vem_petsc.parallel.runtime import PETSc
 
 SCRIPT = """
 import numpy as np
@@ -81,6 +82,8 @@ def test_poisson_with_mixed_conditions(comm, folder, monkeypatch):
     # DOLFINx's problem destroys its solver collectively. Left to the garbage collector, which
     # runs at another moment on each rank, that would hang a later test.
     theirs.clear()
+    for name in [name for name in PETSc.Options().getAll() if name.startswith("poisson_")]:
+        del PETSc.Options()[name]  # DOLFINx leaves them behind.
 
 
 @pytest.mark.parallel

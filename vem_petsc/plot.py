@@ -3,6 +3,7 @@
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -24,6 +25,7 @@ __all__ = ["save", "vtk_mesh"]
 
 _PIXELS = 1400  # Along the longer side: twice as many as are shown, which smooths the lines.
 _FACETS = 40_000  # About as many as a picture can show.
+_ARROWS = 26  # Along the longer side.
 _LIGHT = np.array([-0.5, 0.55, 0.67])  # From the viewer's upper left.
 
 
@@ -33,7 +35,8 @@ def vtk_mesh(
     """This rank's cells, as the arguments of `pyvista.UnstructuredGrid`.
 
     For a space there is a point for each dof, so that `uh.x.array` is point data, and each
-    polygon passes through the nodes on its edges. For ("DG", 0), `uh.x.array` is cell data.
+    polygon passes through the nodes on its edges. For ("DG", 0), `uh.x.array` is cell data. For a
+    vector, take `uh.x.array.reshape(-1, V.dofmap.bs)`.
 
     Args:
         V: A space or a mesh.
@@ -46,12 +49,14 @@ def vtk_mesh(
     """
     if not isinstance(V, FunctionSpace | Mesh):
         raise TypeError(f"vtk_mesh takes a function space or a mesh, not {type(V).__name__}.")
-    msh, k = (V, 0) if isinstance(V, Mesh) else (V.mesh, V.family.degree)
+    if isinstance(V, FunctionSpace) and (V.whole is not V or len(V.fields) > 1):
+        raise TypeError("vtk_mesh takes no mixed space or subspace; collapse one of its parts.")
+    msh, k = (V, 0) if isinstance(V, Mesh) else (V.mesh, V.families[0].degree)
     if isinstance(V, FunctionSpace) and np.ndim(dim):  # type: ignore[arg-type]
         dim, entities = None, dim
     dim = 2 if dim is None or isinstance(V, FunctionSpace) else dim
     if isinstance(V, FunctionSpace) and k:
-        if not V.family.is_continuous:
+        if not V.families[0].is_continuous:
             raise TypeError(
                 f'the dofs of ("DG", {k}) are moments, and no grid has a point for each; use '
                 "io.VTKFile or plot.save."
@@ -90,7 +95,8 @@ def save(
 ) -> None:
     """Draw a function on its surface, with the polygons, into an image file such as a PNG.
 
-    All three axes have the same scale: heights are not exaggerated.
+    All three axes have the same scale: heights are not exaggerated. The colours of a vector or a
+    tensor show its size, and a vector in space also gets arrows.
 
     Args:
         uh: The function.
@@ -100,6 +106,8 @@ def save(
     """
     if not isinstance(uh, Function):
         raise TypeError(f"save takes a fem.Function and a path, not {type(uh).__name__}.")
+    if len(uh.space.fields) > 1:
+        raise TypeError("save draws one field; give it a part of a mixed function, as uh.sub(0).")
     msh = uh.function_space.mesh
     is_flat, count = msh.geometry.dim == 2, msh.topology.index_map(2).size_global
     fineness = int(np.clip(math.sqrt(_FACETS / (2 * count)), 1, 24))
@@ -108,7 +116,12 @@ def save(
         shown = tessellate(msh.geometry, subdivisions)
         values = values_at(uh, shown.located(msh.geometry))
         values[~np.isfinite(values)] = np.nan
-        x = shown.points if is_flat else shown.points @ _camera(*view)
+        camera = np.eye(3) if is_flat else _camera(*view)
+        x, arrows = shown.points @ camera, np.zeros((len(values), 0))
+        if values.shape[1:] == (msh.geometry.dim,):
+            arrows = values @ camera[: msh.geometry.dim, :2]
+        if values.ndim > 1:
+            values = np.sqrt((values**2).sum(axis=tuple(range(1, values.ndim))))
     low, high = bounds(msh.comm, x)
     limits = _color_limits(*np.ravel(bounds(msh.comm, values[np.isfinite(values), None])))
 
@@ -120,9 +133,9 @@ def save(
     with collective(msh.comm):
         cells = msh.topology.index_map(2).local_range[0] + shown.cells
         fractions = (values - limits[0]) / (limits[1] - limits[0])
-        seen = _render(
-            np.column_stack([(x - low) * scales, fractions]), shown.facets, cells, pixels
-        )
+        arrows = arrows / limits[1] * (scales[:2] / scales[:2].max())[: arrows.shape[1]]
+        points = np.column_stack([(x - low) * scales, fractions, arrows])
+        seen = _render(points, shown.facets, cells, pixels)
     layers = Exchange(msh.comm, np.zeros(seen.shape[1], np.int8)).send(seen.T)
     with collective(msh.comm):
         if msh.comm.rank == 0:
@@ -145,13 +158,13 @@ def _render(points: Array, facets: Array, cells: Array, pixels: Array) -> Array:
     """The pixels that some facets cover.
 
     Args:
-        points: (n, 4), the place in pixels, the height towards the viewer, and the value.
+        points: (n, 3 + m), the place in pixels, the height towards the viewer, and m values.
         facets: (facets, 4).
         cells: The cell of each point.
         pixels: The width and the height of the image.
 
     Returns:
-        (5, n), each pixel's index, height, value, light and cell.
+        (4 + m, n), each pixel's index, height, values, light and cell.
     """
     triangles = np.vstack([facets[:, :3], facets[facets[:, 2] != facets[:, 3]][:, [0, 2, 3]]])
     corners = points[triangles]
@@ -171,11 +184,11 @@ def _render(points: Array, facets: Array, cells: Array, pixels: Array) -> Array:
     rows, x = _centers(left, right, pixels[0])
     widths = other[:, 0] - one[:, 0]
     t = np.clip((x + 0.5 - one[:, 0][rows]) / np.where(widths == 0, 1, widths)[rows], 0, 1)
-    seen = np.empty((5, len(x)), np.float32)  # Its integers are exact up to 2²⁴.
+    seen = np.empty((points.shape[1] + 1, len(x)), np.float32)  # Its integers are exact up to 2²⁴.
     seen[0] = y[rows] * pixels[0] + x
-    for row, start, end in zip(seen[1:3], one.T[2:], other.T[2:], strict=True):
+    for row, start, end in zip(seen[1:-2], one.T[2:], other.T[2:], strict=True):
         row[:] = start[rows] + t * (end - start)[rows]
-    seen[3], seen[4] = light[owners][rows], (cells[triangles[owners, 0]] % 2**24)[rows]
+    seen[-2], seen[-1] = light[owners][rows], (cells[triangles[owners, 0]] % 2**24)[rows]
     return seen
 
 
@@ -193,14 +206,14 @@ def _between(a: Array, b: Array, y: Array) -> Array:
 
 
 def _nearest(seen: Array, pixels: Array) -> Array:
-    """Images of the value, the light and the cell (or -1) that is nearest to the viewer."""
+    """Images of the values, the light and the cell (or -1) that is nearest to the viewer."""
     indices, heights = seen[0].astype(int), np.full(pixels.prod(), -np.inf, seen.dtype)
     np.maximum.at(heights, indices, seen[1])
     is_front = seen[1] == heights[indices]
-    image = np.full((3, pixels.prod()), -1, seen.dtype)
+    image = np.full((len(seen) - 2, pixels.prod()), -1, seen.dtype)
     for plane, row in zip(image, seen[2:], strict=True):
         plane[indices[is_front]] = row[is_front]
-    return image.reshape(3, pixels[1], pixels[0])
+    return image.reshape(-1, pixels[1], pixels[0])
 
 
 def _color_limits(low: float, high: float) -> tuple[float, float]:
@@ -226,6 +239,20 @@ def _shades(light: Array, cells: Array) -> Array:
     return shades
 
 
+def _add_arrows(axes: Any, arrows: Array, is_covered: Array) -> None:
+    """Draw images (2, ...) of vectors, whose lengths are up to 1, at evenly spread pixels."""
+    (height, width), step = is_covered.shape, max(is_covered.shape) // _ARROWS
+    y, x = np.mgrid[step // 2 : height : step, step // 2 : width : step].reshape(2, -1)
+    y, x = (each[is_covered[y, x] & np.isfinite(arrows[:, y, x]).all(axis=0)] for each in (y, x))
+    if len(x):
+        style = {"pivot": "middle", "width": 0.003, "color": "0.1", "minlength": 0}
+        places = (x + 0.5) / width, (y + 0.5) / height
+        lengths = {"scale": width / (1.2 * step), "scale_units": "width"}
+        limits = axes.axis()
+        axes.quiver(*places, *arrows[:, y, x], transform=axes.transAxes, **lengths, **style)
+        axes.axis(limits)
+
+
 def _draw(
     image: Array,
     limits: tuple[float, float],
@@ -236,7 +263,7 @@ def _draw(
     from matplotlib import cm, colormaps, colors
     from matplotlib.figure import Figure
 
-    fractions, light, cells = image
+    fractions, *arrows, light, cells = image
     palette = colormaps["RdYlBu_r"].with_extremes(bad="0.6")
     scale = cm.ScalarMappable(colors.Normalize(*limits), palette)
     rgba = palette(fractions, bytes=True)
@@ -246,6 +273,8 @@ def _draw(
     figure = Figure(figsize=(6.4, 5.4), layout="compressed")
     axes = figure.subplots()
     axes.imshow(shaded, origin="lower", extent=box, aspect="auto")
+    if arrows:
+        _add_arrows(axes, np.array(arrows), cells >= 0)
     axes.set_box_aspect(cells.shape[0] / cells.shape[1])
     axes.axis("on" if box else "off")
     axes.set_title(title, parse_math=False)

@@ -38,7 +38,7 @@ def test_nodes_give_the_dofs_of_a_rough_function(comm):
     """Each rank asks for other points."""
     for msh in (samples.horseshoe(comm), mesh.create_sphere(comm, 9), samples.hill(comm)):
         u = on(msh, 3, lambda x: np.sin(9 * x[0]) * np.cos(7 * x[1]) + np.sin(5 * x[2]))
-        nodes = np.concatenate([dofs.ravel() for dofs in u.function_space.entity_dofs[:2]])
+        nodes = np.concatenate([dofs.ravel() for dofs in u.function_space.maps[0].entity_dofs[:2]])
         values = fem.evaluate(u, u.function_space.tabulate_dof_coordinates()[nodes])
         np.testing.assert_allclose(values, u.x.array[nodes], atol=1e-8)
 

@@ -58,10 +58,10 @@ def test_tensor_diffusion_advection_and_reaction_with_a_closed_form_load(comm):
 @pytest.mark.parametrize(
     ("make", "name"),
     [
-        (lambda u, v, m: ufl.jump(u) * ufl.jump(v) * ufl.dS, "dS"),
-        (lambda u, v, m: u("+") * v * ufl.dx, "Restricted"),
+        (lambda u, v, m: u * v * ufl.dc, "dc"),
+        (lambda u, v, m: u("+") * v * ufl.dx, "restrictions"),
         (lambda u, v, m: ufl.cell_avg(u) * v * ufl.dx, "CellAvg"),
-        (lambda u, v, m: ufl.Circumradius(m) * v * ufl.dx, "Circumradius"),
+        (lambda u, v, m: ufl.JacobianDeterminant(m) * v * ufl.dx, "JacobianDeterminant"),
         (lambda u, v, m: ufl.sin(u) * v * ufl.dx, "not linear in its trial"),
         (lambda u, v, m: (u * v + v) * ufl.dx, "ufl.lhs"),
         (lambda u, v, m: 1j * v * ufl.dx, "ComplexValue"),

@@ -19,7 +19,7 @@ def degrees(form):
     form, found = fem.form(form), {}
     cells = form.mesh.geometry.cells
     for piece in form.pieces():
-        for cell in piece.entities:
+        for cell in piece.region.cells:
             chosen = piece.degrees[cells.charts[cell]]
             pair = *chosen.gradients.values(), chosen.quadrature
             found.setdefault(cells.indices[cell], pair)

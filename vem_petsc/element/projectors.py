@@ -23,11 +23,13 @@ from vem_petsc.element.kernels import linalg
 from vem_petsc.element.kernels.linalg import add_product, apply, gram, product, transpose
 from vem_petsc.element.kernels.simd import lanes, reads, splat, writes
 
-Derivative = tuple[int, int]
+Derivative = tuple[int, ...]
 """How often a function is differentiated along each chart coordinate."""
 
 VALUE: Derivative = (0, 0)
 GRADIENT: tuple[Derivative, Derivative] = ((1, 0), (0, 1))
+ALONG_SIDE: Derivative = (0, 0, 1)
+"""On a side, the derivative by its parameter, which acts as a third coordinate."""
 
 
 class Element:

@@ -12,6 +12,7 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.kernels.linalg import add_product, apply, gram, product, transpose
+from vem_petsc.element.kernels.simd import WIDTH
 from vem_petsc.element.local import Tabulator, Terms, add_consistency, consistency_factors
 from vem_petsc.element.projectors import GRADIENT, VALUE, Derivative, Element
 
@@ -30,6 +31,7 @@ def add_stabilized(
     matrix: Array,
     element: Element,
     terms: Terms,
+    stabilized: Terms,
     basis: Tabulator,
     stabilization: str,
     symmetric: bool,
@@ -37,12 +39,16 @@ def add_stabilized(
 ) -> None:
     """Make a matrix of zeros that of a cell integral whose test and trial spaces are the same.
 
-    `share` scales the stabilisation of the reaction.
+    The weights follow the terms `stabilized`, and `share` scales those of the reaction.
     """
-    diffusion, others = _split_diffusion(terms)
+    (diffusion, others), followed = _split_diffusion(terms), _split_diffusion(stabilized)[0]
     add_consistency(matrix, diffusion, basis, basis, symmetric)
     diagonal = np.einsum("giil->gil", matrix)
-    weights = _weights(element, terms, diagonal if stabilization == "d-recipe" else None, share)
+    is_own = all(diffusion.get(key) is followed.get(key) for key in (*diffusion, *followed))
+    if is_own and stabilization == "d-recipe":
+        weights = _weights(element, stabilized, diagonal, share)
+    else:
+        weights = _weights(element, stabilized, _recipe(stabilized, basis, stabilization), share)
     add_consistency(matrix, others, basis, basis, symmetric)
 
     if element.shapes.num_sides <= _FEW_SIDES:
@@ -74,12 +80,14 @@ def add_weight_derivative(
     terms: Terms,
     slopes: Mapping[Derivative, Terms],
     basis: Tabulator,
+    unknown: Tabulator,
     stabilization: str,
     dofs: Array,
 ) -> None:
     """Add the derivative of `action` through its weights alone.
 
-    `slopes[γ]` are the derivatives of the coefficients by ∂^γ u at each point.
+    `slopes[γ]` are the derivatives of the coefficients by ∂^γ u at each point, where the
+    `unknown` u may be of another family.
     """
     diagonal, is_diagonal = _recipe(terms, basis, stabilization), None
     if diagonal is not None:
@@ -89,7 +97,7 @@ def add_weight_derivative(
     remainder = _remainder(element, dofs)
     for gamma, slope in slopes.items():
         # The derivatives (dofs, polynomials) of the weights by the coefficients of Π∂^γ u.
-        u, diffusion = basis(gamma), _split_diffusion(slope)[0]
+        u, diffusion = unknown(gamma), _split_diffusion(slope)[0]
         changes = linalg.zeros(len(element.area), element.num_dofs, u.table.shape[1])
         for axis in GRADIENT:
             if (axis, axis) in diffusion:
@@ -148,7 +156,7 @@ def _recipe(terms: Terms, basis: Tabulator, stabilization: str) -> Array | None:
 
 def _diagonal_slopes(terms: Terms, basis: Tabulator, table: Array, count: int, size: int) -> Array:
     """Σ ∫ c Π∂φ_i Π∂φ_i q_j (dofs, polynomials), for `count` cells with `size` dofs."""
-    slopes = linalg.zeros(len(table), size, table.shape[1])
+    slopes = linalg.zeros(-(-count // WIDTH), size, table.shape[1])
     for start in range(0, table.shape[2], _POINTS_AT_ONCE):
         chunk, values = slice(start, start + _POINTS_AT_ONCE), {}
         for axis in {axis for key in terms for axis in key}:

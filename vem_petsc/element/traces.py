@@ -19,17 +19,23 @@ from vem_petsc.element.projectors import Derivative, Element
 
 
 class Trace:
-    """The values of v at the parameters `t` of some `sides` (sides) of each cell.
+    """The values of v, or of its `derivative` along them, on some `sides` (sides) of each cell.
+
+    The parameters `t` are a plain array for all the cells, or (1) in lanes for one point in each.
 
     Attributes:
         nodes: The dofs (sides, k + 1) on each side.
-        shapes: The values (k + 1, len(t)) of their functions.
+        shapes: The values (k + 1, points) of their functions.
     """
 
-    def __init__(self, element: Element, sides: Array, t: Array) -> None:
+    def __init__(self, element: Element, sides: Array, t: Array, derivative: int = 0) -> None:
         k, self._num_dofs = element.degree, element.num_dofs
         self.nodes = (k * sides[:, :, None] + np.arange(k + 1)[:, None]) % element.num_nodes
-        self.shapes = _shapes(k, tuple(t))
+        if t.ndim == 1:
+            self.shapes = _shapes(k, tuple(t), derivative)
+        else:
+            values = lagrange(lobatto(k), t, derivative)
+            self.shapes = np.ascontiguousarray(np.moveaxis(values, -1, 1))
 
     def evaluate(self, dofs: Array) -> Array:
         """The values at the points of the function with these dofs."""
@@ -84,5 +90,5 @@ def _add_blocks(matrix: Array, v: Trace, coefficient: Array, u: Trace) -> None:
 
 
 @functools.lru_cache(maxsize=128)
-def _shapes(degree: int, parameters: tuple[float, ...]) -> Array:
-    return linalg.shared(lagrange(lobatto(degree), np.array(parameters)).T)
+def _shapes(degree: int, parameters: tuple[float, ...], derivative: int) -> Array:
+    return linalg.shared(lagrange(lobatto(degree), np.array(parameters), derivative).T)

@@ -3,11 +3,12 @@
 from vem_petsc.fem.assemble import assemble_scalar, errornorm, form
 from vem_petsc.fem.bcs import (
     DirichletBC,
+    bcs_by_block,
     dirichletbc,
     locate_dofs_geometrical,
     locate_dofs_topological,
 )
-from vem_petsc.fem.evaluation import evaluate
+from vem_petsc.fem.evaluation import evaluate, point_measure
 from vem_petsc.fem.function import Constant, Function
 from vem_petsc.fem.porting import Expression, extract_function_spaces
 from vem_petsc.fem.space import FunctionSpace, functionspace
@@ -22,6 +23,7 @@ __all__ = [
     "Function",
     "FunctionSpace",
     "assemble_scalar",
+    "bcs_by_block",
     "dirichletbc",
     "errornorm",
     "evaluate",
@@ -30,5 +32,6 @@ __all__ = [
     "functionspace",
     "locate_dofs_geometrical",
     "locate_dofs_topological",
+    "point_measure",
     "supg_parameter",
 ]

@@ -47,14 +47,16 @@ def errornorm(uh: Function, exact: Any, norm: str = "L2") -> float:
 
     Args:
         uh: The discrete solution.
-        exact: The exact solution.
+        exact: The exact solution, of the same shape.
         norm: "L2", or "H1" for the seminorm.
     """
     if norm not in ("L2", "H1"):
         raise ValueError(f'norm must be "L2" or "H1", not {norm!r}.')
-    msh = uh.function_space.mesh
+    msh, degree = uh.function_space.mesh, max(family.degree for family in uh.space.families)
+    if (shape := ufl.as_ufl(exact).ufl_shape) != uh.ufl_shape:
+        raise FormError(f"the exact solution has shape {shape}, but the function {uh.ufl_shape}.")
     error = uh - exact if norm == "L2" else ufl.grad(uh - exact)
-    functional = ufl.inner(error, error) * ufl.dx(msh, degree=2 * uh.family.degree + 4)
+    functional = ufl.inner(error, error) * ufl.dx(msh, degree=2 * degree + 4)
     share = 0.0 if functional.empty() else _integrate(Form(functional), ProjectionPoints)
     return math.sqrt(msh.comm.allreduce(share))
 

@@ -1,6 +1,7 @@
 """Dirichlet conditions."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -8,11 +9,17 @@ import numpy.typing as npt
 from vem_petsc.arrays import Array, entries_of, rows_of
 from vem_petsc.errors import FormError
 from vem_petsc.fem.function import Constant, Function
-from vem_petsc.fem.space import FunctionSpace, same_dofs
+from vem_petsc.fem.space import FunctionSpace, dof_points, same_dofs, same_layout
 from vem_petsc.mesh.entities import Marker, apply_marker
 from vem_petsc.mesh.tags import checked_entities
 from vem_petsc.parallel.collective import collective, reduce, warn
 from vem_petsc.parallel.index_map import marked_anywhere
+
+_Spaces = FunctionSpace | Sequence[FunctionSpace]
+_WRONG_SPACE = (
+    "the dofs of a Dirichlet condition were located in another space or subspace than its own. "
+    "Give locate_dofs and dirichletbc the same one, such as W.sub(0)."
+)
 
 
 class DirichletBC:
@@ -20,81 +27,128 @@ class DirichletBC:
 
     Attributes:
         g: The `Function` or `Constant` that holds the values, which may change later.
-        function_space: The space.
+        function_space: The space, or the subspace.
     """
 
-    def __init__(self, g: Function | Constant, dofs: Array, V: FunctionSpace) -> None:
+    def __init__(
+        self, g: Function | Constant, dofs: Array, V: FunctionSpace, sources: Array | None = None
+    ) -> None:
         self.g, self.function_space, self._dofs = g, V, dofs
+        self._sources = _sources(g, V)[dofs] if sources is None else sources
 
     def dof_indices(self) -> tuple[Array, int]:
         """The local dofs, ascending, and how many of them this rank owns."""
-        owned = np.searchsorted(self._dofs, self.function_space.dofmap.index_map.size_local)
-        return self._dofs, int(owned)
+        return self._dofs, int(np.searchsorted(self._dofs, self.function_space.layout.size_local))
 
     def set(self, x: Array, x0: Array | None = None, alpha: float = 1.0) -> None:
         """Set x = alpha (g - x0) at the dofs, as far as the array `x` reaches."""
-        dofs = self._dofs[self._dofs < len(x)]
-        values = self.g.x.array[dofs] if isinstance(self.g, Function) else self.g.value
-        x[dofs] = alpha * (values if x0 is None else values - x0[dofs])
+        is_there = self._dofs < len(x)
+        dofs, given = self._dofs[is_there], self.g
+        values = given.x.array if isinstance(given, Function) else given.value.ravel()
+        x[dofs] = alpha * (values[self._sources[is_there]] - (0 if x0 is None else x0[dofs]))
+
+    def moved(self, V: FunctionSpace) -> "DirichletBC":
+        """The same condition on a subspace that holds the functions of this one's whole space."""
+        whole = self.function_space.whole
+        places = np.empty(len(whole.layout), np.int32)
+        places[whole.dofs] = V.dofs
+        return DirichletBC(self.g, places[self._dofs], V, self._sources)
+
+
+class _Dofs(np.ndarray):
+    """Dofs that know their space, since those of a vector count blocks and a subspace's do not."""
+
+    space: FunctionSpace | None = None
 
 
 def dirichletbc(
-    value: Function | Constant | float, dofs: npt.ArrayLike, V: FunctionSpace | None = None
+    value: Function | Constant | npt.ArrayLike, dofs: Any, V: FunctionSpace | None = None
 ) -> DirichletBC:
     """Fix some dofs.
 
     Args:
-        value: A `Function` of the space, a scalar `Constant`, or a number.
-        dofs: Local dofs, from `locate_dofs_topological` or `locate_dofs_geometrical`.
-        V: The space, unless `value` is a `Function`.
+        value: A `Function` of the space, or of the collapsed subspace; or a `Constant`, a number
+            or an array of the space's shape.
+        dofs: What `locate_dofs_topological` or `locate_dofs_geometrical` gives for the space.
+        V: The space or the subspace, unless it is that of `value`.
     """
     if V is None:
         if not isinstance(value, Function):
             raise TypeError("a constant boundary value needs its space: dirichletbc(c, dofs, V).")
         V = value.function_space
-    index_map = V.dofmap.index_map
     with collective(V.mesh.comm):
         if not isinstance(value, Function | Constant):
             if np.asarray(value).dtype == object:
                 raise TypeError("interpolate the boundary values into a fem.Function first.")
             value = Constant(V.mesh, value)
-        if value.ufl_shape or (
-            isinstance(value, Function) and not same_dofs(value.function_space, V)
-        ):
-            raise FormError("the boundary value must be a scalar, or a Function of the same space.")
-        indices = np.asarray(dofs).ravel()
-        is_valid = (
-            indices.dtype.kind in "iu" and ((indices >= 0) & (indices < len(index_map))).all()
-        )
-        if indices.size and not is_valid:
-            raise ValueError(f"dofs must be local indices, from 0 to {len(index_map) - 1}.")
+        sources, indices = _sources(value, V), _unrolled(dofs, V)
+        if (sources[indices] < 0).any():
+            raise FormError(_WRONG_SPACE)
     count, boundary = reduce(V.mesh.comm, [indices.size, V.mesh.topology.is_exterior.sum()])
     if boundary and not count:
         warn(V.mesh.comm, "the Dirichlet condition fixes no dofs; check its marker or its tag.")
-    return DirichletBC(value, _on_all_ranks(V, indices.astype(np.int64)), V)
+    indices = _on_all_ranks(V, indices)
+    return DirichletBC(value, indices, V, sources[indices])
 
 
-def locate_dofs_topological(V: FunctionSpace, entity_dim: int, entities: npt.ArrayLike) -> Array:
-    """The dofs on some vertices, edges or cells, and on their boundaries."""
-    with collective(V.mesh.comm):
-        indices, dofs = checked_entities(V.mesh, entity_dim, entities), []
-    for dim in range(entity_dim + 1):
-        below = V.mesh.topology.connectivity(entity_dim, dim)
-        dofs.append(V.entity_dofs[dim][below.array[entries_of(below.offsets, indices)]].ravel())
-    return _on_all_ranks(V, np.concatenate(dofs))
+def locate_dofs_topological(
+    V: _Spaces, entity_dim: int, entities: npt.ArrayLike, remote: bool = True
+) -> Any:
+    """The dofs on some vertices, edges or cells, and on their boundaries.
+
+    For a vector or a tensor they are blocks, as in `V.dofmap`. For a subspace and its collapsed
+    space, the result is a list with the dofs in each. `remote` has no effect.
+    """
+
+    def find(space: FunctionSpace) -> Array:
+        with collective(space.mesh.comm):
+            indices, dofs = checked_entities(space.mesh, entity_dim, entities), []
+        for dim in range(entity_dim + 1):
+            below = space.mesh.topology.connectivity(entity_dim, dim)
+            chosen = below.array[entries_of(below.offsets, indices)]
+            dofs += [each.entity_dofs[dim][chosen].ravel() for each in space.maps]
+        return np.concatenate(dofs)
+
+    return _locate(V, find)
 
 
-def locate_dofs_geometrical(V: FunctionSpace, marker: Marker) -> Array:
-    """The dofs at the points that `marker` accepts, and the moments of cells wholly marked."""
-    is_marked = apply_marker(V.mesh.comm, marker, V.tabulate_dof_coordinates()).copy()
-    unmarked = rows_of(V.dofmap.offsets)[~is_marked[V.dofmap.array]]
-    is_marked[V.entity_dofs[2][unmarked]] = False
-    return _on_all_ranks(V, np.flatnonzero(is_marked))
+def locate_dofs_geometrical(V: _Spaces, marker: Marker) -> Any:
+    """The dofs at the points that `marker` accepts, and the moments of cells wholly marked.
+
+    The result is as for `locate_dofs_topological`.
+    """
+
+    def find(space: FunctionSpace) -> Array:
+        dofs, is_marked = np.sort(space.dofs), np.zeros(len(space.layout), bool)
+        x = dof_points(space.mesh, space.maps)[dofs]
+        is_marked[dofs] = apply_marker(space.mesh.comm, marker, x)
+        for each in space.maps:
+            is_marked[each.entity_dofs[2][rows_of(each.offsets)[~is_marked[each.array]]]] = False
+        return np.flatnonzero(is_marked)
+
+    return _locate(V, find)
+
+
+def bcs_by_block(
+    spaces: Sequence[FunctionSpace | None], bcs: Iterable[DirichletBC]
+) -> list[list[DirichletBC]]:
+    """The conditions on each of some spaces. One on none of these goes to any with its dofs."""
+    blocks: list[list[DirichletBC]] = [[] for _ in spaces]
+    for bc in bcs:
+        own = [i for i, V in enumerate(spaces) if V and V.whole is bc.function_space.whole]
+        alike = [i for i, V in enumerate(spaces) if V and applicable(V, [bc])]
+        if not own and len(alike) > 1:
+            raise FormError(
+                "a Dirichlet condition fits several blocks; make it on one's own space."
+            )
+        for i in own or alike:
+            blocks[i].append(bc)
+    return blocks
 
 
 def constrained(V: FunctionSpace, bcs: Iterable[DirichletBC]) -> Array:
     """Whether one of the conditions fixes each local dof of a space."""
-    is_fixed = np.zeros(len(V.dofmap.index_map), bool)
+    is_fixed = np.zeros(len(V.layout), bool)
     for bc in applicable(V, bcs):
         is_fixed[bc.dof_indices()[0]] = True
     return is_fixed
@@ -102,16 +156,80 @@ def constrained(V: FunctionSpace, bcs: Iterable[DirichletBC]) -> Array:
 
 def applicable(V: FunctionSpace, bcs: Iterable[DirichletBC]) -> list[DirichletBC]:
     """The conditions on the dofs of a space."""
-    return [bc for bc in bcs if same_dofs(bc.function_space, V)]
+    spaces = ((bc, bc.function_space) for bc in bcs)
+    return [bc for bc, W in spaces if same_layout(W, V) and W.lineage == V.lineage]
 
 
 def checked_bcs(V: FunctionSpace, bcs: Iterable[DirichletBC] | None) -> list[DirichletBC]:
     """A problem's conditions, which must all be on its space."""
     given = [bcs] if isinstance(bcs, DirichletBC) else list(bcs or ())
     if len(applicable(V, given)) < len(given):
-        raise FormError("a Dirichlet condition belongs to another space than the unknown.")
+        advice = "; for one on a part, give dirichletbc that subspace, such as W.sub(0)"
+        raise FormError(
+            "a Dirichlet condition belongs to another space than the unknown"
+            f"{advice * bool(V.num_sub_spaces)}."
+        )
     return given
 
 
+def _locate(spaces: _Spaces, find: Callable[[FunctionSpace], Array]) -> Any:
+    if isinstance(spaces, FunctionSpace):
+        dofs = _on_all_ranks(spaces, find(spaces))[:: spaces.block_size] // spaces.block_size
+        return dofs if len(spaces.whole.maps) == 1 else _labelled(dofs, spaces)
+    V, W = spaces
+    if V.mesh is not W.mesh or not V.has_dofs_of(W):
+        raise FormError("the two spaces must be a subspace and the space that it collapses to.")
+    dofs, places = _on_all_ranks(V, find(V)), np.empty(len(V.layout), np.int32)
+    places[V.dofs] = W.dofs
+    return [_labelled(dofs, V), places[dofs]]
+
+
+def _labelled(dofs: Array, V: FunctionSpace) -> Array:
+    view = dofs.copy().view(_Dofs)
+    view.space = V
+    return view
+
+
+def _unrolled(dofs: Any, V: FunctionSpace) -> Array:
+    """A user's dofs as places in a function's array."""
+    is_pair = len(V.whole.maps) > 1 and isinstance(dofs, list | tuple) and len(dofs) == 2
+    is_pair = is_pair and np.ndim(dofs[0]) == 1
+    given, size = (dofs[0], 1) if is_pair else (dofs, V.block_size)
+    if isinstance(given, _Dofs) and (origin := given.space) is not None:
+        is_blocked = V.block_size > 1 and not same_dofs(origin, V)
+        if is_blocked or not same_layout(origin, V) or not {*origin.indices} <= {*V.indices}:
+            raise FormError(_WRONG_SPACE)
+    indices, count = np.asarray(given).ravel(), len(V.layout) // size
+    is_valid = indices.dtype.kind in "iu" and ((indices >= 0) & (indices < count)).all()
+    if indices.size and not is_valid:
+        raise ValueError(f"dofs must be local indices, from 0 to {count - 1}.")
+    return (size * indices.astype(np.int64)[:, None] + np.arange(size)).ravel()
+
+
+def _sources(value: Function | Constant, V: FunctionSpace) -> Array:
+    """Where each local dof of a space finds its value; -1 for those of other subspaces."""
+    sources = np.full(len(V.layout), -1, np.int32)
+    if isinstance(value, Constant):
+        if value.ufl_shape != V.value_shape:
+            raise FormError(
+                f"the boundary value has shape {value.ufl_shape}, but the space has shape "
+                f"{V.value_shape}; for a single component, use a subspace such as V.sub(0)."
+            )
+        for entry, component in enumerate(V.entries):
+            sources[V.maps[component].dofs] = entry
+        return sources
+    W, dofs = value.function_space, V.dofs
+    if W.mesh is V.mesh and W.has_dofs_of(V):
+        sources[dofs] = W.dofs
+    elif same_dofs(W, V.whole):
+        sources[dofs] = dofs
+    else:
+        raise FormError(
+            "the boundary value must be a constant, or a Function of the same space; for a "
+            "subspace, of the space that it collapses to."
+        )
+    return sources
+
+
 def _on_all_ranks(V: FunctionSpace, dofs: Array) -> Array:
-    return np.flatnonzero(marked_anywhere(V.dofmap.index_map, dofs)).astype(np.int32)
+    return np.flatnonzero(marked_anywhere(V.layout, dofs)).astype(np.int32)

@@ -1,40 +1,62 @@
-"""Number the degrees of freedom: a rank's vertex values, then its edge values, then its moments."""
+"""Number the degrees of freedom, field by field: first those that a rank owns, then its ghosts.
 
+Within a field come the vertex values, then the edge values, then the moments. At each of those
+*nodes*, the field's components follow each other.
+"""
+
+import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from vem_petsc.arrays import Array, offsets_of
+from vem_petsc.arrays import Array, entries_of, offsets_of, ranges
 from vem_petsc.element.families.family import Family
 from vem_petsc.element.kernels.linalg import from_lanes, to_lanes
 from vem_petsc.forms.batches import Batch
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.index_map import IndexMap, with_ghosts
-from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.parallel.runtime import MPI, PETSc
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class DofMap:
     """The local dofs of each cell, in the element's order.
 
     Attributes:
-        index_map: How the dofs are spread over the ranks.
+        index_map: How the dofs are spread over the ranks, in blocks of `index_map_bs`.
         offsets: Cell c has the dofs `array[offsets[c]:offsets[c + 1]]`.
-        array: The dofs of all cells.
-        family: The element.
+        array: The dofs of all cells, in blocks of `bs`.
     """
 
     index_map: IndexMap
     offsets: Array
     array: Array
-    family: Family
-
-    bs = index_map_bs = 1
+    bs: int = dataclasses.field(default=1, kw_only=True)
+    index_map_bs: int = dataclasses.field(default=1, kw_only=True)
 
     def cell_dofs(self, cell: int) -> Array:
         """The dofs of one cell."""
         return self.array[self.offsets[cell] : self.offsets[cell + 1]]
+
+
+@dataclass(frozen=True, eq=False)
+class ComponentMap(DofMap):
+    """The dofs of one scalar component, among all those of its space.
+
+    Attributes:
+        family: The element.
+        entity_dofs: The dofs (entities, n) on each vertex, edge and cell.
+    """
+
+    family: Family
+    entity_dofs: Sequence[Array] = ()
+
+    @property
+    def dofs(self) -> Array:
+        """All its local dofs, entity by entity."""
+        return np.concatenate([each.ravel() for each in self.entity_dofs])
 
     def of(self, batch: Batch) -> Array:
         """The dofs (cells, dofs) of a batch, its padding included."""
@@ -54,15 +76,13 @@ class DofMap:
         np.add.at(vector, self.of(batch)[: batch.count].ravel(), values.ravel())
 
 
-def number_dofs(topology: Topology, family: Family) -> tuple[DofMap, list[Array]]:
-    """The dof map of a space, and the dofs (entities, n) on each vertex, edge and cell."""
+def number_dofs(topology: Topology, family: Family) -> ComponentMap:
+    """The dofs of a scalar field."""
     counts = family.dof_counts
     maps = [topology.index_map(dim) for dim in range(3)]
     owned = offsets_of([count * each.size_local for count, each in zip(counts, maps, strict=True)])
     ghost = offsets_of([count * each.num_ghosts for count, each in zip(counts, maps, strict=True)])
-    ranges = rank_offsets(topology.comm, owned[-1])
-    if ranges[-1] > np.iinfo(PETSc.IntType).max:
-        raise OverflowError(f"{ranges[-1]} unknowns need a PETSc built with 64-bit indices.")
+    start = _first_index(topology.comm, owned[-1])
 
     entity_dofs, ghosts = [], [np.zeros(0, np.int64)]
     for dim, (count, entities) in enumerate(zip(counts, maps, strict=True)):
@@ -71,7 +91,7 @@ def number_dofs(topology: Topology, family: Family) -> tuple[DofMap, list[Array]
         ]
         entity_dofs.append(local.astype(np.int32).reshape(len(entities), count))
         if count and dim < 2:
-            numbers = with_ghosts(entities, entity_dofs[dim] + ranges[topology.comm.rank])
+            numbers = with_ghosts(entities, entity_dofs[dim] + start)
             ghosts.append(numbers[entities.size_local :].ravel())
 
     polygons, on_sides = topology.polygons, entity_dofs[1].take(topology.side_edges, axis=0)
@@ -83,4 +103,50 @@ def number_dofs(topology: Topology, family: Family) -> tuple[DofMap, list[Array]
     array = np.empty(offsets[-1], np.int32)
     array[is_node], array[~is_node] = nodes.ravel(), entity_dofs[2].ravel()
     index_map = IndexMap(topology.comm, owned[-1], np.concatenate(ghosts))
-    return DofMap(index_map, offsets, array, family), entity_dofs
+    return ComponentMap(index_map, offsets, array, family, entity_dofs)
+
+
+def interleave(nodes: Sequence[ComponentMap], sizes: Sequence[int]) -> list[ComponentMap]:
+    """The dofs of each component of some fields, given their nodes and numbers of components."""
+    if sum(sizes) == 1:
+        return list(nodes)
+    maps = [each.index_map for each in nodes]
+    owned = offsets_of([size * each.size_local for size, each in zip(sizes, maps, strict=True)])
+    ghost = offsets_of([size * each.num_ghosts for size, each in zip(sizes, maps, strict=True)])
+    start, firsts, ghosts = _first_index(maps[0].comm, owned[-1]), [], []
+    for i, (size, each) in enumerate(zip(sizes, maps, strict=True)):
+        own, others = (np.arange(bounds[i], bounds[i + 1], size) for bounds in (owned, ghost))
+        firsts.append(np.concatenate([own, owned[-1] + others]).astype(np.int32))
+        numbers = with_ghosts(each, start + own)[each.size_local :]
+        ghosts.append((numbers[:, None] + np.arange(size)).ravel())
+    layout = IndexMap(maps[0].comm, owned[-1], np.concatenate(ghosts))
+
+    def component(field: ComponentMap, dofs: Array) -> ComponentMap:
+        entity_dofs = [dofs[each] for each in field.entity_dofs]
+        return ComponentMap(layout, field.offsets, dofs[field.array], field.family, entity_dofs)
+
+    fields = zip(nodes, firsts, sizes, strict=True)
+    return [component(field, first + c) for field, first, size in fields for c in range(size)]
+
+
+def joined(maps: Sequence[DofMap], cells: Array | None = None) -> tuple[Array, Array]:
+    """The offsets and the dofs of several components together, in all the cells or in some."""
+    parts = [(each.offsets, each.array) for each in maps]
+    if cells is not None:
+        parts = [(offsets_of(np.diff(o)[cells]), a[entries_of(o, cells)]) for o, a in parts]
+    if len(parts) == 1:
+        return parts[0]
+    offsets = np.sum([own for own, _ in parts], axis=0)
+    array, filled = np.empty(offsets[-1], np.int32), offsets[:-1].copy()
+    for own, dofs in parts:
+        array[ranges(filled, np.diff(own))] = dofs
+        filled += np.diff(own)
+    return offsets, array
+
+
+def _first_index(comm: MPI.Comm, count: int) -> int:
+    """The global index of the first of a rank's `count` dofs."""
+    starts = rank_offsets(comm, count)
+    if starts[-1] > np.iinfo(PETSc.IntType).max:
+        raise OverflowError(f"{starts[-1]} unknowns need a PETSc built with 64-bit indices.")
+    return starts[comm.rank]

@@ -1,18 +1,24 @@
-"""The values of a function at points in space."""
+"""Points in space: the values of a function there, and the measure that sums over them."""
 
+import functools
 import hashlib
 import math
 import weakref
+from collections.abc import Callable
 
 import numpy as np
 import numpy.typing as npt
+import ufl
 
 from vem_petsc.arrays import Array
+from vem_petsc.errors import FormError, format_point
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.point_values import values_at
+from vem_petsc.fem.point_values import LocatedPoints, values_at
 from vem_petsc.fem.search import Search, inside
 from vem_petsc.fem.tessellation import bounds
-from vem_petsc.mesh.geometry import Geometry
+from vem_petsc.forms.measures import PointSet
+from vem_petsc.forms.regions import Points
+from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.exchange import Exchange
 
@@ -21,11 +27,11 @@ _TOLERANCE = 1e-8  # Of the size of the mesh.
 # A rough surface may have hills between a facet's corners, so there a wider search follows.
 _MARGINS = (0.2, 1.0)
 
-_searches: "weakref.WeakKeyDictionary[Geometry, dict[float, Search]]" = weakref.WeakKeyDictionary()
+_Answer = Callable[[LocatedPoints], Array]
 
 
 def evaluate(uh: Function, points: npt.ArrayLike, *, tolerance: float | None = None) -> Array:
-    """The values (n,) of a function at points in space, and NaN at those off the mesh.
+    """The values (n, *shape) of a function at points in space, and NaN at those off the mesh.
 
     On edges and vertices this is the function itself; inside a cell, its projection Π⁰uh.
     Every rank gets the values at all the points that it gives, whichever rank holds their cells.
@@ -38,29 +44,102 @@ def evaluate(uh: Function, points: npt.ArrayLike, *, tolerance: float | None = N
     """
     if not isinstance(uh, Function):
         raise TypeError(f"evaluate takes a fem.Function, not {type(uh).__name__}; interpolate it.")
-    msh = uh.function_space.mesh
-    comm = msh.comm
-    with collective(comm):  # It comes first, to hear of errors in `call_on_every_rank`.
-        given = np.asarray(points)
-        x = _in_space(given, msh.geometry.dim)
-        if tolerance is not None and not 0 <= tolerance < math.inf:
-            raise ValueError(f"the tolerance must be a finite distance, not {tolerance}.")
-    low, high = bounds(comm, msh.geometry.x)
-    size, reach = float(np.linalg.norm(high - low)), float(np.abs([low, high]).max())
-    if tolerance is None:
-        precision = np.finfo(given.dtype if given.dtype == np.float32 else float).eps
-        tolerance = _TOLERANCE * size + 4 * float(precision) * reach
+    size = len(uh.space.entries)
+    query = _Query(uh.function_space.mesh, points, tolerance)
+    values = query.ask(lambda places: values_at(uh, places).reshape(-1, size), size)
+    return values.reshape(-1, *uh.ufl_shape)
 
-    # If all ranks give the same points, each asks for a share of them.
-    keys, tolerances = zip(*comm.allgather((hashlib.sha256(x).digest(), tolerance)), strict=True)
-    is_same = len(set(keys)) == 1
-    missing = np.arange(comm.rank, len(x), comm.size) if is_same else np.arange(len(x))
-    values, rounding = np.zeros(len(x)), 1e-13 * size + 2e-15 * reach
-    for margin in _MARGINS[: msh.geometry.dim - 1]:
-        if reduce(comm, len(missing)):
-            values[missing] = _evaluate(uh, x[missing], margin, max(tolerances), rounding)
-            missing = missing[np.isnan(values[missing])]
-    return reduce(comm, values) if is_same else values
+
+def point_measure(
+    msh: Mesh, points: npt.ArrayLike, *, tolerance: float | None = None
+) -> ufl.Measure:
+    """A measure that sums over points in space, as in `q * v * fem.point_measure(msh, wells)`.
+
+    A function has there the value that `evaluate` gives, whose arguments these are. Every rank
+    gives the same points, and one that is off the mesh raises `FormError`.
+    """
+    query, polygons = _Query(msh, points, tolerance), msh.geometry.cells.polygons
+    if not query.is_shared:
+        raise FormError("every rank must give point_measure the same points.")
+
+    def describe(places: LocatedPoints) -> Array:
+        ranks = np.full(len(places.cells), msh.comm.rank)
+        sides = np.where(places.sides < 0, -1, places.sides - polygons.offsets[places.cells])
+        return np.column_stack([ranks, places.cells, sides, places.t, places.relative])
+
+    found = query.ask(describe, 6)
+    for point in query.x[np.isnan(found[:, 0]), : msh.geometry.dim][:1]:
+        raise FormError(
+            f"the point {format_point(point)} is not on the mesh; move it there, or give "
+            "point_measure a tolerance."
+        )
+    own = found[found[:, 0] == msh.comm.rank]
+    (cells, sides), charts = own[:, 1:3].T.astype(np.int64), range(len(msh.geometry.metrics))
+    region = Points(msh.geometry, charts, cells, own[:, 4:], sides, own[:, 3])
+    return ufl.Measure("dP", domain=msh, subdomain_data=PointSet(region))
+
+
+class _Query:
+    """A user's points, each of which the nearest cell answers; of several, the first in the input.
+
+    Attributes:
+        x: The points (n, 3).
+        is_shared: Whether all ranks have the same.
+    """
+
+    def __init__(self, msh: Mesh, points: npt.ArrayLike, tolerance: float | None) -> None:
+        self._comm, self._geometry = comm, geometry = msh.comm, msh.geometry
+        with collective(comm):  # It comes first, to hear of errors in `call_on_every_rank`.
+            given = np.asarray(points)
+            self.x = _in_space(given, geometry.dim)
+            if tolerance is not None and not 0 <= tolerance < math.inf:
+                raise ValueError(f"the tolerance must be a finite distance, not {tolerance}.")
+        low, high = bounds(comm, geometry.x)
+        size, reach = float(np.linalg.norm(high - low)), float(np.abs([low, high]).max())
+        if tolerance is None:
+            precision = np.finfo(given.dtype if given.dtype == np.float32 else float).eps
+            tolerance = _TOLERANCE * size + 4 * float(precision) * reach
+        key = hashlib.sha256(self.x).digest()
+        keys, tolerances = zip(*comm.allgather((key, tolerance)), strict=True)
+        self.is_shared, self._tolerance = len(set(keys)) == 1, max(tolerances)
+        self._rounding = 1e-13 * size + 2e-15 * reach
+
+    def ask(self, answer: _Answer, width: int) -> Array:
+        """What a function of located points gives (n, width), and NaN for those off the mesh."""
+        comm, count = self._comm, len(self.x)
+        # If all ranks have the same points, each asks for a share of them.
+        missing = np.arange(comm.rank, count, comm.size) if self.is_shared else np.arange(count)
+        values = np.zeros((count, width))
+        for margin in _MARGINS[: self._geometry.dim - 1]:
+            if reduce(comm, len(missing)):
+                values[missing] = self._search(self.x[missing], margin, answer, width)
+                missing = missing[np.isnan(values[missing]).all(axis=1)]
+        return reduce(comm, values) if self.is_shared else values
+
+    def _search(self, x: Array, margin: float, answer: _Answer, width: int) -> Array:
+        comm, geometry = self._comm, self._geometry
+        with collective(comm):
+            make = functools.partial(Search, weakref.proxy(geometry), margin)
+            search = geometry.kept((Search, margin), make)
+
+        # A point goes to every rank whose box holds it.
+        reach = self._tolerance + self._rounding
+        shares = [inside(box, x, reach) for box in comm.allgather(search.box)]
+        asked = np.concatenate(shares)
+        exchange = Exchange(comm, np.repeat(np.arange(comm.size), [len(share) for share in shares]))
+        arrived = exchange.send(x[asked])
+        answers = np.full((len(arrived), 2 + width), [np.inf, 0, *[np.nan] * width])
+        with collective(comm):
+            found, gaps, places = search.find(arrived, self._tolerance, self._rounding)
+            cells = geometry.cells.indices[places.cells]
+            answers[found] = np.column_stack([gaps, cells, answer(places)])
+        answers = exchange.reply(answers)
+
+        order = np.lexsort([answers[:, 1], answers[:, 0], asked])
+        best = order[np.diff(asked[order], prepend=-1) > 0]
+        values = np.full((len(x), width), np.nan)
+        values[asked[best]] = answers[best, 2:]
+        return values
 
 
 def _in_space(points: Array, dim: int) -> Array:
@@ -73,30 +152,3 @@ def _in_space(points: Array, dim: int) -> Array:
     x = np.zeros((len(rows), 3))
     x[:, : rows.shape[1]] = rows
     return x
-
-
-def _evaluate(uh: Function, x: Array, margin: float, tolerance: float, rounding: float) -> Array:
-    """The nearest cell answers for each point; of several, the first in the input."""
-    comm, geometry = uh.function_space.mesh.comm, uh.function_space.mesh.geometry
-    with collective(comm):
-        searches = _searches.setdefault(geometry, {})
-        if margin not in searches:
-            searches[margin] = Search(weakref.proxy(geometry), margin)
-
-    # A point goes to every rank whose box holds it.
-    reach = tolerance + rounding
-    shares = [inside(box, x, reach) for box in comm.allgather(searches[margin].box)]
-    asked = np.concatenate(shares)
-    exchange = Exchange(comm, np.repeat(np.arange(comm.size), [len(share) for share in shares]))
-    arrived = exchange.send(x[asked])
-    answers = np.full((len(arrived), 3), [np.inf, 0, np.nan])
-    with collective(comm):
-        found, gaps, places = searches[margin].find(arrived, tolerance, rounding)
-        cells = geometry.cells.indices[places.cells]
-        answers[found] = np.column_stack([gaps, cells, values_at(uh, places)])
-    gaps, cells, candidates = exchange.reply(answers).T
-
-    order = np.lexsort([cells, gaps, asked])
-    best, values = order[np.diff(asked[order], prepend=-1) > 0], np.full(len(x), np.nan)
-    values[asked[best]] = candidates[best]
-    return values

@@ -1,6 +1,6 @@
 """Functions and constants: the coefficients of forms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from vem_petsc.fem.porting import Expression
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.fem.vector import Vector
 from vem_petsc.forms.batches import Batch
-from vem_petsc.forms.fields import Field, Parameter
+from vem_petsc.forms.fields import DiscreteFunction, Parameter
 from vem_petsc.mesh.mesh import Mesh
 
 
@@ -40,7 +40,7 @@ class Constant(ufl.Constant, Parameter):
         return float(self._value)
 
 
-class Function(ufl.Coefficient, Field):
+class Function(ufl.Coefficient, DiscreteFunction):
     """A function of a space, zero at first.
 
     Attributes:
@@ -57,9 +57,11 @@ class Function(ufl.Coefficient, Field):
         if np.dtype(dtype) != np.float64:
             raise TypeError(f"functions hold float64 values, not {np.dtype(dtype)}.")
         super().__init__(V)
-        self.function_space, self.family = V, V.family
-        self.x = Vector(V.dofmap.index_map) if x is None else x
+        self.function_space = self.space = V
+        self.x = Vector(V.layout, V.block_index_map) if x is None else x
         self.name = "f" if name is None else name
+        self._origin: tuple[Function, Sequence[int]] | None = None
+        self._with_halo = np.zeros(0)
 
     def __str__(self) -> str:
         return self.name
@@ -70,6 +72,24 @@ class Function(ufl.Coefficient, Field):
         copy.x.array[:] = self.x.array
         return copy
 
+    def sub(self, i: int) -> "Function":
+        """A part or a component. It shares `x` with this function, and so follows its values."""
+        V, (whole, components) = self.function_space, self.origin
+        part = Function(V.sub(i), self.x, f"{self.name}_{i}")
+        part._origin = whole, [components[V.indices.index(c)] for c in part.function_space.indices]
+        return part
+
+    def split(self) -> tuple["Function", ...]:
+        """All its parts or components, as `sub` gives them. A scalar gives itself."""
+        return tuple(map(self.sub, range(self.function_space.num_sub_spaces))) or (self,)
+
+    def collapse(self) -> "Function":
+        """A copy of a part, in a space of its own."""
+        V, (places,) = self.function_space.collapse()
+        copy = Function(V, name=self.name)
+        copy.x.array[:] = self.x.array[places]
+        return copy
+
     def interpolate(
         self, u0: Callable[[Array], npt.ArrayLike] | Any, cells0: npt.ArrayLike | None = None
     ) -> None:
@@ -77,7 +97,8 @@ class Function(ufl.Coefficient, Field):
 
         Args:
             u0: A function of points (3, n), a UFL expression, or a `Function` on the same mesh.
-                A function of points is called once on every rank, so it may communicate.
+                A function of points returns a row for each entry of the value. It is called once
+                on every rank, so it may communicate.
             cells0: The cells in which to do so; all by default.
         """
         given = u0.ufl_expression if isinstance(u0, Expression) else u0
@@ -89,6 +110,18 @@ class Function(ufl.Coefficient, Field):
         """`x.array`, as a form reads it."""
         return self.x.array
 
-    def gather(self, batch: Batch) -> Array:
-        """The element's dofs in each cell of a batch."""
-        return self.function_space.dofmap.gather(self.x.array, batch)
+    @property
+    def origin(self) -> tuple["Function", Sequence[int]]:
+        """The function of which this one is a part or the whole, and its components there."""
+        return self._origin or (self, range(len(self.space.families)))
+
+    def gather(self, batch: Batch, component: int) -> Array:
+        """The element's dofs of one component in each cell of a batch."""
+        V = self.function_space
+        if batch.cells[0] < len(V.mesh.geometry.cells):
+            return V.maps[component].gather(self.x.array, batch)
+        return V.numbering(with_halo=True).maps[component].gather(self._with_halo, batch)
+
+    def update_halo(self) -> None:
+        """Fetch its dofs in the cells beyond this rank's, so that `gather` reaches them."""
+        self._with_halo = self.function_space.numbering(with_halo=True).extend(self.x.array)

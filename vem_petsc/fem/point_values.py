@@ -9,6 +9,7 @@ from vem_petsc.element.cell.interval import lagrange
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.element.kernels.linalg import from_lanes, to_lanes
 from vem_petsc.element.projectors import VALUE
+from vem_petsc.fem.dofmap import ComponentMap
 from vem_petsc.fem.function import Function
 from vem_petsc.forms.batches import batches
 from vem_petsc.forms.points import CellPoints
@@ -37,40 +38,52 @@ class LocatedPoints:
 
 
 def values_at(u: Function, places: LocatedPoints) -> Array:
-    """The function itself on sides, where it is known, and its projection Π⁰u inside cells."""
-    if u.family.degree == 0:
-        return u.x.array[u.function_space.dofmap.array[places.cells]]
-    values, on_side = np.empty(len(places.cells)), (places.sides >= 0) & u.family.is_continuous
+    """The values (points, *shape): on sides the function's own, and inside cells those of Π⁰u."""
+    V = u.function_space
+    values = np.empty((len(places.cells), len(V.maps)))
+    for family in dict.fromkeys(V.families):
+        components = [c for c, each in enumerate(V.families) if each == family]
+        values[:, components] = _values_of(u, [V.maps[c] for c in components], places)
+    return values[:, V.entries].reshape(len(values), *V.value_shape)
+
+
+def _values_of(u: Function, maps: list[ComponentMap], places: LocatedPoints) -> Array:
+    """The same (points, components) for some components of one family."""
+    if maps[0].family.degree == 0:
+        return np.stack([u.x.array[each.array[places.cells]] for each in maps], axis=1)
+    values = np.empty((len(places.cells), len(maps)))
+    on_side = (places.sides >= 0) & maps[0].family.is_continuous
     if on_side.any():
-        values[on_side] = _traces(u, places.sides[on_side], places.t[on_side])
-    values[~on_side] = _projections(u, places.cells[~on_side], places.relative[~on_side])
+        values[on_side] = _traces(u, maps, places.sides[on_side], places.t[on_side])
+    values[~on_side] = _projections(u, maps, places.cells[~on_side], places.relative[~on_side])
     return values
 
 
-def _traces(u: Function, sides: Array, t: Array) -> Array:
-    k, dofmap = len(u.family.nodes) - 1, u.function_space.dofmap
-    polygons = u.function_space.mesh.geometry.cells.polygons
-    cells = polygons.owners[sides, None]
+def _traces(u: Function, maps: list[ComponentMap], sides: Array, t: Array) -> Array:
+    family, polygons = maps[0].family, u.function_space.mesh.geometry.cells.polygons
+    k, cells = len(family.nodes) - 1, polygons.owners[sides, None]
     nodes = k * (sides[:, None] - polygons.offsets[cells]) + np.arange(k + 1)
-    dofs = dofmap.array[dofmap.offsets[cells] + nodes % (k * polygons.sizes[cells])]
-    return np.einsum("pi,pi->p", lagrange(u.family.nodes, t), u.x.array[dofs])
+    entries = maps[0].offsets[cells] + nodes % (k * polygons.sizes[cells])
+    nodal = [u.x.array[each.array[entries]] for each in maps]
+    return np.einsum("pi,cpi->pc", lagrange(family.nodes, t), nodal)
 
 
-def _projections(u: Function, cells: Array, relative: Array) -> Array:
-    geometry, values = u.function_space.mesh.geometry, np.empty(len(cells))
+def _projections(u: Function, maps: list[ComponentMap], cells: Array, relative: Array) -> Array:
+    geometry, family = u.function_space.mesh.geometry, maps[0].family
+    values = np.empty((len(cells), len(maps)))
     order, counts = np.argsort(cells, kind="stable"), np.bincount(cells)
     offsets, occupied = offsets_of(counts), np.flatnonzero(counts)
     # Cells with about equally many points go together, each repeating its last to fill the row.
     for group in group_rows(np.frexp(counts[occupied])[1][:, None]):
-        for batch in batches(geometry, occupied[group], u.family.degree):
-            own, dofs = counts[batch.cells, None], u.gather(batch)
+        for batch in batches(geometry, occupied[group], family.degree):
+            own, dofs = counts[batch.cells, None], [each.gather(u.x.array, batch) for each in maps]
             most = int(own.max())
             for start in range(0, most, _POINTS_IN_CELL):
                 columns = np.arange(start, min(start + _POINTS_IN_CELL, most))
                 rows = order[offsets[batch.cells, None] + np.minimum(columns, own - 1)]
                 in_chart = np.stack([to_lanes(s[rows]) for s in relative.T])
-                points = CellPoints(batch, batch.frames.to_frame(in_chart))
-                values[rows] = from_lanes(points.basis(u.family)(VALUE).evaluate(dofs))
+                basis = CellPoints(batch, batch.frames.to_frame(in_chart)).basis(family)(VALUE)
+                values[rows] = np.stack([from_lanes(basis.evaluate(each)) for each in dofs], axis=2)
     return values
 
 

@@ -5,6 +5,8 @@ from typing import Any
 import numpy.typing as npt
 import ufl
 
+from vem_petsc.forms.form import Form
+
 
 class Expression:
     """A UFL expression for `Function.interpolate`, which also takes the bare expression.
@@ -22,7 +24,17 @@ class Expression:
 
 
 def extract_function_spaces(forms: Any, index: int = 0) -> Any:
-    """The test (0) or trial (1) space of a `Form`, or a list with that of each form in a list."""
-    if isinstance(forms, list | tuple):
+    """The test (0) or trial (1) space of a form; of each in a list; or of each row or column."""
+    if not isinstance(forms, list | tuple):
+        return None if forms is None else _space_of(forms, index)
+    if not any(isinstance(row, list | tuple) for row in forms):
         return [extract_function_spaces(form, index) for form in forms]
-    return None if forms is None else forms.function_spaces[index]
+    lines = zip(*forms, strict=True) if index else forms
+    return [next(filter(None, extract_function_spaces(line, index)), None) for line in lines]
+
+
+def _space_of(form: Any, index: int) -> Any:
+    if isinstance(form, Form):
+        return form.function_spaces[index]
+    arguments = form.arguments() if isinstance(form, ufl.BaseForm) else ()
+    return next((each.ufl_function_space() for each in arguments if each.number() == index), None)

@@ -1,40 +1,86 @@
 """Function spaces."""
 
-import numbers
+import functools
+import itertools
+from collections.abc import Sequence
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import ufl
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.families.dg import DG
-from vem_petsc.element.families.family import Family
-from vem_petsc.element.families.vem import VEM
-from vem_petsc.element.stabilization import STABILIZATIONS
-from vem_petsc.fem.dofmap import number_dofs
-from vem_petsc.forms.fields import Space
+from vem_petsc.errors import FormError
+from vem_petsc.fem.dofmap import ComponentMap, DofMap, interleave, joined, number_dofs
+from vem_petsc.fem.elements import Description, Element, describe, fields_of, parts_of
+from vem_petsc.fem.numbering import HaloNumbering, Numbering
+from vem_petsc.forms.fields import Field, Space
 from vem_petsc.mesh.mesh import Mesh
-from vem_petsc.parallel.index_map import with_ghosts
-from vem_petsc.symbolic.domain import Placeholder
+from vem_petsc.mesh.neighbours import neighbours
+from vem_petsc.parallel.index_map import IndexMap, with_ghosts
 
-MAX_DEGREE = 12
-_DISCONTINUOUS = DG.name, "DQ", "Discontinuous Lagrange"
+_clones = itertools.count(1)
 
 
 class FunctionSpace(ufl.FunctionSpace, Space):
-    """A space of scalar functions on a mesh. Make one with `functionspace`.
+    """A space of functions on a mesh. Make one with `functionspace`.
 
     Attributes:
         mesh: The mesh.
-        dofmap: The numbering of the degrees of freedom.
+        dofmap: The numbering of the degrees of freedom. For vectors and tensors it counts blocks.
+        value_shape: The shape of a function's value; a mixed space lays its parts end to end.
+        num_sub_spaces: The number of its parts, or of its components.
     """
 
-    def __init__(self, msh: Mesh, family: Family) -> None:
-        element = Placeholder(family.name, family.degree, is_continuous=family.is_continuous)
-        # The label keeps UFL from taking spaces with different stabilisations as one.
-        super().__init__(msh.ufl_domain(), element, label=repr(family))
-        self.mesh, self.family = msh, family
-        self.dofmap, self.entity_dofs = number_dofs(msh.topology, family)
+    def __init__(
+        self,
+        msh: Mesh,
+        description: Description,
+        parent: "tuple[FunctionSpace, int] | None" = None,
+        lineage: int = 0,
+    ) -> None:
+        Space.__init__(self, list(fields_of(description)))
+        self.mesh, self.description, self.lineage = msh, description, lineage
+        self.num_sub_spaces = len(parts_of(description))
+        if parent is None:
+            self._whole, self.indices, self._path = None, range(len(self.families)), list[int]()
+            nodes = {f: number_dofs(msh.topology, f) for f in dict.fromkeys(self.families)}
+            self._nodes = [nodes[field.family] for field in self.fields]
+            self.maps = interleave(self._nodes, [field.size for field in self.fields])
+        else:
+            outer, position = parent
+            before = parts_of(outer.description)[:position]
+            first = sum(field.size for field in fields_of(before))
+            self._whole, self._path = outer.whole, [*outer._path, position]
+            self.indices = outer.indices[first : first + len(self.families)]
+            self.maps = outer.maps[first : first + len(self.families)]
+        self.layout = self.maps[0].index_map
+        # The label keeps UFL from taking spaces with different stabilisations or dofs as one.
+        label = repr((self.whole.description, self._path, lineage))
+        ufl.FunctionSpace.__init__(self, msh.ufl_domain(), Element(description), label=label)
+
+    @property
+    def whole(self) -> "FunctionSpace":
+        """The space of which this one is a part, or else itself. Its `layout` is shared."""
+        return self if self._whole is None else self._whole
+
+    @property
+    def block_size(self) -> int:
+        """The number of dofs at each node of a vector or a tensor that is no subspace, or 1."""
+        is_blocked = self._whole is None and isinstance(self.description, Field)
+        return len(self.maps) if is_blocked else 1
+
+    @property
+    def block_index_map(self) -> IndexMap:
+        """How the whole space's blocks are spread over the ranks."""
+        return self.whole._nodes[0].index_map if self.whole.block_size > 1 else self.layout
+
+    @functools.cached_property
+    def dofmap(self) -> DofMap:
+        """The numbering of the degrees of freedom. For vectors and tensors it counts blocks."""
+        cells = joined(self._nodes if self.block_size > 1 else self.maps)
+        size = self.whole.block_size
+        return DofMap(self.block_index_map, *cells, bs=self.block_size, index_map_bs=size)
 
     @property
     def element(self) -> SimpleNamespace:
@@ -42,25 +88,52 @@ class FunctionSpace(ufl.FunctionSpace, Space):
 
         Polygons have no reference cell, so there are no such points.
         """
-        return SimpleNamespace(interpolation_points=np.zeros((0, 2)))
+        return SimpleNamespace(
+            interpolation_points=np.zeros((0, 2)),
+            value_shape=self.value_shape,
+            num_sub_elements=self.num_sub_spaces,
+        )
+
+    def sub(self, i: int) -> "FunctionSpace":
+        """A part of a mixed space, or a component of a vector, whose dofs stay where they are."""
+        if i not in range(self.num_sub_spaces):
+            raise IndexError(f"the space has {self.num_sub_spaces} subspaces, and none is {i!r}.")
+        return FunctionSpace(self.mesh, parts_of(self.description)[i], (self, i), self.lineage)
+
+    def collapse(self) -> tuple["FunctionSpace", list[Array]]:
+        """A subspace as a space of its own; and, in a list of one, where its dofs are in this."""
+        V = FunctionSpace(self.mesh, self.description)
+        places = np.empty(len(V.layout), np.int32)
+        places[V.dofs] = self.dofs
+        return V, [places]
+
+    def clone(self) -> "FunctionSpace":
+        """A space of the same functions, to which this one's Dirichlet conditions do not apply."""
+        return FunctionSpace(self.mesh, self.description, lineage=next(_clones))
 
     def tabulate_dof_coordinates(self) -> Array:
-        """The point (dofs, 3) of each local dof. A moment gets a point inside its cell."""
-        topology, geometry = self.mesh.topology, self.mesh.geometry
-        polygons, sides = geometry.cells.polygons, topology.edge_sides
-        on_vertices, on_edges, in_cells = self.entity_dofs
-        x = np.empty((len(self.dofmap.index_map), 3))
-        x[on_vertices] = geometry.x[:, None]
-        if len(t := self.family.nodes[1:-1]):
-            points = polygons.trace(sides, np.where(topology.is_reversed[sides, None], 1 - t, t))[0]
-            x[on_edges] = geometry.locate(polygons.owners[sides], points)
-        x[in_cells] = geometry.locate(np.arange(len(polygons)), geometry.inner_points())[:, None]
-        return with_ghosts(self.dofmap.index_map, x)
+        """The point (dofs, 3) of each local dof, or block. A moment gets one inside its cell."""
+        if self._whole is not None:
+            raise ValueError("a subspace has no dofs of its own to tabulate; collapse it first.")
+        return dof_points(self.mesh, self._nodes if self.block_size > 1 else self.maps)
+
+    @property
+    def dofs(self) -> Array:
+        """Its local dofs, in an order that is the same for all spaces of these functions."""
+        return np.concatenate([each.dofs for each in self.maps])
+
+    def numbering(self, with_halo: bool = False) -> Numbering:
+        """Its dofs in this rank's cells, and perhaps in the halo. Collective at first use."""
+        return self._halo if with_halo else Numbering(self.maps)
+
+    @functools.cached_property
+    def _halo(self) -> Numbering:
+        return HaloNumbering(self.maps, neighbours(self.mesh))
 
 
 def functionspace(
     msh: Mesh,
-    element: tuple[str, int],
+    element: Any,
     *,
     stabilization: str = "d-recipe",
     gradient_degree: int | None = None,
@@ -71,34 +144,45 @@ def functionspace(
     Args:
         msh: The mesh.
         element: ("VEM", k) for virtual elements of order k, or ("DG", k) for the chart's
-            polynomials of degree k in each cell. The further arguments are for virtual elements.
+            polynomials of degree k in each cell. A third entry is the shape of a vector or a
+            tensor, and a fourth says whether that is symmetric. A list makes a mixed space.
+            DOLFINx's names and Basix's Lagrange elements stand for the virtual elements of their
+            order. The further arguments are for virtual elements.
         stabilization: "d-recipe" or "dofi-dofi".
         gradient_degree: The degree ℓ ≥ k - 1 of the projected gradient. By default each form
             chooses it.
         value_degree: The degree of the projected value in bilinear forms; k by default.
     """
-    is_pair = isinstance(element, tuple | list) and len(element) == 2
-    if not is_pair or element[0] not in (VEM.name, *_DISCONTINUOUS):
-        raise ValueError(f'the element must be ("VEM", k) or ("DG", k), not {element!r}.')
-    name, degree = element
-    if name in _DISCONTINUOUS:
-        degree = 0 if degree == 0 else _in_range("the degree", degree, 0, MAX_DEGREE)
-        return FunctionSpace(msh, DG(degree))
-    if stabilization not in STABILIZATIONS:
-        raise ValueError(f"stabilization must be one of {STABILIZATIONS}, not {stabilization!r}.")
-    k = _in_range("the order", degree, 1, MAX_DEGREE)
-    if gradient_degree is not None:
-        gradient_degree = _in_range("gradient_degree", gradient_degree, k - 1, k + 8)
-    value_degree = k if value_degree is None else _in_range("value_degree", value_degree, 0, k)
-    return FunctionSpace(msh, VEM(k, stabilization, gradient_degree, value_degree))
+    degrees = {"gradient_degree": gradient_degree, "value_degree": value_degree}
+    return FunctionSpace(msh, describe(element, stabilization=stabilization, **degrees))
 
 
 def same_dofs(V: FunctionSpace, W: FunctionSpace) -> bool:
     """Whether two spaces hold the same functions, whatever their projections and stabilisation."""
-    return V.mesh is W.mesh and V.family.has_dofs_of(W.family)
+    return same_layout(V, W) and V.indices == W.indices
 
 
-def _in_range(name: str, value: int, low: int, high: int) -> int:
-    if not isinstance(value, numbers.Integral) or not low <= value <= high:
-        raise ValueError(f"{name} must be an integer from {low} to {high}, not {value!r}.")
-    return int(value)
+def same_layout(V: FunctionSpace, W: FunctionSpace) -> bool:
+    """Whether two spaces are, or are parts of, spaces with the same dofs."""
+    return V.mesh is W.mesh and V.whole.has_dofs_of(W.whole)
+
+
+def check_whole(V: FunctionSpace) -> None:
+    """Refuse a subspace as the space of a problem, whose other dofs would have no equation."""
+    if V.whole is not V:
+        raise FormError("a problem cannot be solved in a subspace; use V.collapse()[0].")
+
+
+def dof_points(msh: Mesh, maps: Sequence[ComponentMap]) -> Array:
+    """The point of each local dof of a space. Those outside the given components get zeros."""
+    topology, geometry = msh.topology, msh.geometry
+    polygons, sides = geometry.cells.polygons, topology.edge_sides
+    inner = geometry.locate(np.arange(len(polygons)), geometry.inner_points())
+    x = np.zeros((len(maps[0].index_map), 3))
+    for each in maps:
+        on_vertices, on_edges, in_cells = each.entity_dofs
+        x[on_vertices], x[in_cells] = geometry.x[:, None], inner[:, None]
+        if len(t := each.family.nodes[1:-1]):
+            points = polygons.trace(sides, np.where(topology.is_reversed[sides, None], 1 - t, t))[0]
+            x[on_edges] = geometry.locate(polygons.owners[sides], points)
+    return with_ghosts(maps[0].index_map, x)

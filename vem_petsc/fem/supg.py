@@ -21,14 +21,14 @@ def supg_parameter(
     the surface, and for the first limit along the flow.
 
     Args:
-        V: The space, which gives the mesh and the order k.
+        V: The space, which gives the mesh and the order k; a mixed one, that of its first field.
         velocity: w, a vector in space. Only its tangential part counts.
         diffusivity: κ, a scalar or a matrix.
         reaction: γ. For a time step, 2 / dt may be added.
     """
-    if not isinstance(V, FunctionSpace) or not V.family.is_continuous:
+    if not isinstance(V, FunctionSpace) or not V.families[0].is_continuous:
         raise TypeError('supg_parameter(V, velocity, ...) needs a ("VEM", k) space first.')
-    k, dim = V.family.degree, V.mesh.geometry.dim
+    k, dim = V.families[0].degree, V.mesh.geometry.dim
     w, kappa, gamma = (_as_ufl(each) for each in (velocity, diffusivity, reaction))
     expectations: list[tuple[str, Any, list[tuple]]] = [
         ("velocity", w, [(dim,)]),

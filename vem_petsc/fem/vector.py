@@ -42,12 +42,14 @@ class Vector:
     """Owned values followed by ghosts.
 
     Attributes:
-        index_map: How the values are spread over the ranks.
+        index_map: How the values are spread over the ranks, in blocks.
+        block_size: The number of values in a block.
     """
 
-    def __init__(self, index_map: IndexMap) -> None:
-        self.index_map = index_map
-        self._array = np.zeros(len(index_map))
+    def __init__(self, layout: IndexMap, blocks: IndexMap | None = None) -> None:
+        self._layout, self.index_map = layout, layout if blocks is None else blocks
+        self.block_size = layout.size_global // max(self.index_map.size_global, 1)
+        self._array = np.zeros(len(layout))
         self._vec: PETSc.Vec | None = None
 
     @property
@@ -63,7 +65,7 @@ class Vector:
     def petsc_vec(self) -> PETSc.Vec:
         """A ghosted PETSc vector on the same memory. Collective at first use."""
         if self._vec is None:
-            layout, vec = self.index_map, _SharedVec()
+            layout, vec = self._layout, _SharedVec()
             ghosts, size = layout.ghosts.astype(PETSc.IntType), layout.size_local
             sizes = size, layout.size_global
             self._vec = vec.createGhostWithArray(ghosts, self._array, sizes, comm=layout.comm)
@@ -72,7 +74,7 @@ class Vector:
 
     def scatter_forward(self) -> None:
         """Copy the owners' values to their ghosts."""
-        self._array[:] = with_ghosts(self.index_map, self._array)
+        self._array[:] = with_ghosts(self._layout, self._array)
         self.forget_norms()
 
     def forget_norms(self) -> None:

@@ -6,19 +6,19 @@ So a bilinear form and its action, or a residual and its derivative, get the sam
 
 import copy
 import math
-import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.element.families.family import Projection
-from vem_petsc.element.projectors import GRADIENT, VALUE
-from vem_petsc.forms.expression import CELL_SIZES
-from vem_petsc.forms.fields import Field, family_of
-from vem_petsc.forms.integrand import Coefficients, Integrand, depends_on, slopes_of
+from vem_petsc.element.projectors import VALUE
+from vem_petsc.forms.blocks import Blocks, depends_on, slopes_of
+from vem_petsc.forms.fields import DiscreteFunction, family_of
+from vem_petsc.forms.integrand import Integrand
 from vem_petsc.forms.resolution import Probe
+from vem_petsc.forms.sizes import CELL_SIZES
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.symbolic.calculus import COORDINATE, polynomial_degree
 from vem_petsc.symbolic.graph import Node, Symbol, in_order, symbols_in
@@ -48,22 +48,15 @@ class Rule:
         integrand: The integrand.
         geometry: The cells.
         chart: The chart's position in the mesh.
-        on_sides: Whether the integral is over sides.
+        measure: "dx", "ds", "dS" or "dP". The last two have the same degrees everywhere.
         degree: The user's degree of the quadrature, if any.
     """
 
     def __init__(
-        self,
-        integrand: Integrand,
-        geometry: Geometry,
-        chart: int,
-        on_sides: bool,
-        degree: int | None,
+        self, integrand: Integrand, geometry: Geometry, chart: int, measure: str, degree: int | None
     ) -> None:
-        symbols = [s for s in symbols_in([integrand.node]) if family_of(s.source)]
-        others = sorted(
-            filter(None, (family_of(s.source) for s in symbols)), key=lambda f: -f.degree
-        )
+        symbols = [symbol for symbol in symbols_in([integrand.node]) if family_of(symbol)]
+        others = sorted(filter(None, map(family_of, symbols)), key=lambda family: -family.degree)
         families = [*integrand.families, *others]
 
         # Functions of one order share their ℓ. The first order, the test function's, may raise it.
@@ -72,6 +65,8 @@ class Rule:
             self._projections.setdefault(projection.order, projection)
         highest = max([1, *(family.degree for family in families)])
         self._first = next(iter(self._projections.values()), Projection(highest, highest - 1))
+        if integrand.is_elastic:  # A divergence of higher degree would lock.
+            self._first = Projection(self._first.order, self._first.least_gradient_degree)
         derivatives = {symbol.derivative for symbol in symbols} - {None, VALUE}
         self._has_gradient = bool(derivatives and self._projections)
         self._degree, k = degree, self._first.order
@@ -81,19 +76,19 @@ class Rule:
         if exact < math.inf:
             self._least = min(max(least, int(exact)), least + _MAX_EXTRA_DEGREES)
         else:
-            is_lean = not on_sides and _may_be_lean(integrand, geometry, chart)
+            is_lean = measure == "dx" and _may_be_lean(integrand, geometry, chart)
             is_lean &= self._total_degree(integrand.node, 0, 0) <= least
             self._least = least + (0 if is_lean else _EXTRA_DEGREES)
 
-        # The chart counts in every integral, so that on a rough one all share their points.
-        self._probes = [_chart_probe(geometry, chart, k)]
-        groups: dict[tuple[int, ...], list[Node]] = {(1, 1): []}
-        for key, coefficient in _terms_to_resolve(integrand).items():
-            groups.setdefault(tuple(map(sum, key)), []).append(coefficient)
-        diffusion, *rest = groups.values()
-        needs_quadrature = degree is None and exact == math.inf
-        if self._first.gradient_degree is None or needs_quadrature:
-            self._probes.append(Probe(geometry, chart, k, [diffusion, *rest * needs_quadrature]))
+        self._probes: list[Callable[[], Array]] = [lambda: np.array([[k - 1], [k]])]
+        if measure in ("dx", "ds"):
+            # The chart counts in every integral, so that on a rough one all share their points.
+            self._probes = [_chart_probe(geometry, chart, k)]
+            needs_quadrature = degree is None and exact == math.inf
+            if self._first.gradient_degree is None or needs_quadrature:
+                for diffusion, *rest in _terms_to_resolve(integrand):
+                    groups = [diffusion, *rest * needs_quadrature]
+                    self._probes.append(Probe(geometry, chart, k, groups))
         self._leaders: Sequence[tuple[Array, Rule]] = ()
         self._is_fixed, self._num_cells = False, len(geometry.cells)
 
@@ -145,8 +140,9 @@ class Rule:
         """An integrand's degree as a polynomial, with the least ℓ; infinite if it is none."""
 
         def of_symbol(symbol: Symbol) -> float:
-            family = family_of(symbol.source)
-            if family is None or symbol.derivative is None:
+            if symbol.derivative is None:
+                return 0
+            if (family := family_of(symbol)) is None:
                 return of_coordinates if symbol.source is COORDINATE else of_other_data
             if symbol.derivative == VALUE or family.projection is None:
                 return max(family.degree - sum(symbol.derivative), 0)
@@ -156,46 +152,45 @@ class Rule:
         return polynomial_degree(node, of_symbol)
 
 
-def _terms_to_resolve(integrand: Integrand) -> Coefficients:
-    """The coefficients of an integrand's operator, or else its own."""
-    terms, fields = (
-        next(iter(integrand.operators.values()), integrand.coefficients),
-        integrand.fields,
-    )
-    if len(integrand.families) == 1 and fields and not integrand.operators:
+def _terms_to_resolve(integrand: Integrand) -> Iterator[list[list[Node]]]:
+    """The coefficients of each equation, grouped by their orders. The diffusion comes first."""
+    for row in dict.fromkeys(slots[:1] for slots in integrand.blocks):
+        groups: dict[tuple[int, ...], list[Node]] = {(1, 1): []}
+        for terms in _operator(integrand, row).values():
+            for key, coefficient in terms.items():
+                groups.setdefault(tuple(map(sum, key)), []).append(coefficient)
+        # Streamline diffusion must not raise ℓ: the load, which has ∇v too, could not follow.
+        if any(depends_on(groups[1, 1], source) for source in CELL_SIZES):
+            groups[1, 1] = []
+        yield list(groups.values())
+
+
+def _operator(integrand: Integrand, row: tuple) -> Blocks:
+    """The blocks of the operator in one equation of an integrand, or else that equation's own."""
+    candidates = *(action.blocks for action in integrand.actions), integrand.blocks
+    rows = [{s: terms for s, terms in each.items() if s[: len(row)] == row} for each in candidates]
+    if len(integrand.spaces) == 1 and integrand.functions and not any(rows[:-1]):
         # It is the action of a form between two spaces.
-        terms = slopes_of(terms, max(fields, key=lambda each: each.count())) or terms
-    # Streamline diffusion must not raise ℓ: the load, which has ∇v too, could not follow.
-    diffusion: Coefficients = {
-        k: n for k, n in terms.items() if len(k) == 2 and {*k} <= {*GRADIENT}
-    }
-    if any(depends_on(diffusion, source) for source in CELL_SIZES):
-        return {key: node for key, node in terms.items() if key not in diffusion}
-    return terms
+        rows.insert(0, slopes_of(rows[-1], max(integrand.functions, key=lambda f: f.count())))
+    return next(filter(None, rows))
 
 
 def _may_be_lean(integrand: Integrand, geometry: Geometry, chart: int) -> bool:
     """Whether the element's own quadrature may serve a cell integral whose data is resolved."""
     if geometry.summary.num_cells <= _FEW_CELLS:
         return False
-    if integrand.families:
+    if integrand.spaces or integrand.actions:
         return True
     # ∫u must agree with the mass matrix. A functional with other data, as an error is, needs more.
     nodes = in_order([integrand.node], [geometry.metrics[chart].density])
     symbols = [each.value for each in nodes if each.operation == "symbol"]
-    return bool(integrand.fields) and all(
-        symbol.derivative is None or isinstance(symbol.source, Field) for symbol in symbols
+    return bool(integrand.functions) and all(
+        each.derivative is None or isinstance(each.source, DiscreteFunction) for each in symbols
     )
-
-
-_chart_probes: "weakref.WeakKeyDictionary[Geometry, dict[tuple[int, int], Probe]]"
-_chart_probes = weakref.WeakKeyDictionary()
 
 
 def _chart_probe(geometry: Geometry, chart: int, k: int) -> Probe:
     """The probe of the Laplace-Beltrami operator and of the area element."""
-    probes = _chart_probes.setdefault(geometry, {})
-    if (chart, k) not in probes:
-        metric = geometry.metrics[chart]
-        probes[chart, k] = Probe(geometry, chart, k, [metric.conductivity, [metric.density]])
-    return probes[chart, k]
+    metric = geometry.metrics[chart]
+    groups = [metric.conductivity, [metric.density]]
+    return geometry.kept((Probe, chart, k), lambda: Probe(geometry, chart, k, groups))

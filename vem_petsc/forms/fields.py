@@ -1,6 +1,12 @@
-"""What a form needs of the user's spaces, functions and constants, which `fem` provides."""
+"""What a form needs of the user's spaces, functions and constants, which `fem` provides.
+
+A space has one *field* or several, such as a velocity and a pressure. A field has one scalar
+*component* or several, all of one family. Forms number the components of a space in one row.
+"""
 
 import abc
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from vem_petsc.arrays import Array
@@ -9,13 +15,67 @@ from vem_petsc.element.projectors import VALUE
 from vem_petsc.errors import FormError
 from vem_petsc.forms.batches import Batch
 from vem_petsc.forms.points import CellPoints
-from vem_petsc.symbolic.graph import Source, Symbol
+from vem_petsc.symbolic.graph import Symbol
+
+
+@dataclass(frozen=True)
+class Field:
+    """A scalar, a vector or a tensor of one family. A symmetric tensor keeps its lower triangle."""
+
+    family: Family
+    shape: tuple[int, ...] = ()
+    is_symmetric: bool = False
+
+    @property
+    def entries(self) -> list[int]:
+        """The component that gives each entry of its value, row by row."""
+        if not self.is_symmetric:
+            return list(range(math.prod(self.shape)))
+        rows = range(self.shape[0])
+        return [max(i, j) * (max(i, j) + 1) // 2 + min(i, j) for i in rows for j in rows]
+
+    @property
+    def size(self) -> int:
+        """The number of its components."""
+        return max(self.entries) + 1
 
 
 class Space:
-    """A space of functions of one family."""
+    """A space of functions with some fields.
 
-    family: Family
+    Attributes:
+        fields: The fields.
+        spans: The components of each.
+        families: The family of each component.
+        entries: The component that gives each entry of a function's flattened value.
+    """
+
+    def __init__(self, fields: Sequence[Field]) -> None:
+        self.fields, self.spans = list(fields), list[range]()
+        self.families, self.entries = list[Family](), list[int]()
+        for field in fields:
+            first = len(self.families)
+            self.spans.append(range(first, first + field.size))
+            self.families += [field.family] * field.size
+            self.entries += [first + entry for entry in field.entries]
+
+    def has_dofs_of(self, other: "Space") -> bool:
+        """Whether two spaces of one mesh hold the same functions, numbered alike."""
+        return self.spans == other.spans and all(
+            mine.family.has_dofs_of(theirs.family) and mine.shape == theirs.shape
+            for mine, theirs in zip(self.fields, other.fields, strict=True)
+        )
+
+    def vectors(self, dim: int) -> list[range]:
+        """The components of each continuous field that may be a vector in space.
+
+        So many scalar fields of one family may be one too.
+        """
+        if len(self.families) == dim and len(set(self.families)) == 1:
+            spans = [range(dim)]
+        else:
+            spans = [s for f, s in zip(self.fields, self.spans, strict=True) if f.shape == (dim,)]
+        return [span for span in spans if self.families[span[0]].is_continuous]
 
 
 class Parameter:
@@ -31,28 +91,41 @@ class Parameter:
         return [self.value.flat[symbol.component] for symbol in symbols]
 
 
-class Field:
+class DiscreteFunction:
     """A function with known dofs."""
 
-    family: Family
+    space: Space
 
     @property
     @abc.abstractmethod
     def dofs(self) -> Array:
         """This rank's, as they are stored."""
 
+    @property
     @abc.abstractmethod
-    def gather(self, batch: Batch) -> Array:
-        """The element's dofs in each cell of a batch."""
+    def origin(self) -> tuple["DiscreteFunction", Sequence[int]]:
+        """The function of which this one is a part or the whole, and its components there."""
+
+    @abc.abstractmethod
+    def gather(self, batch: Batch, component: int) -> Array:
+        """The element's dofs of one component in each cell of a batch."""
+
+    @abc.abstractmethod
+    def update_halo(self) -> None:
+        """Fetch its dofs in the cells beyond this rank's, so that `gather` reaches them."""
 
     @abc.abstractmethod
     def count(self) -> int:
         """A number that is higher for a function that was made later."""
 
     def sample(self, points: CellPoints, symbols: list[Symbol]) -> list[Array]:
-        """What stands for some of its derivatives in a form."""
-        basis, dofs = points.basis(self.family), self.gather(points.batch)
-        return [basis(symbol.derivative or VALUE).evaluate(dofs) for symbol in symbols]
+        """What stands for some derivatives of its components in a form."""
+        dofs = {c: self.gather(points.batch, c) for c in {symbol.component for symbol in symbols}}
+        families = self.space.families
+        return [
+            points.basis(families[s.component])(s.derivative or VALUE).evaluate(dofs[s.component])
+            for s in symbols
+        ]
 
 
 @dataclass(frozen=True)
@@ -60,13 +133,16 @@ class Argument:
     """The test function (number 0) or the trial function (1)."""
 
     number: int
-    family: Family
+    space: Space
 
     def sample(self, points: CellPoints, symbols: list[Symbol]) -> list[Array]:
         """It has no values: an integrand is split into its coefficients before it is evaluated."""
         raise FormError("a test or trial function has no values.")
 
 
-def family_of(source: Source) -> Family | None:
-    """The family of a function or an argument; None for a constant or the geometry."""
-    return source.family if isinstance(source, Field | Argument) else None
+def family_of(symbol: Symbol) -> Family | None:
+    """The family of a function's or an argument's symbol; None for a constant or the geometry."""
+    source = symbol.source
+    if isinstance(source, DiscreteFunction | Argument):
+        return source.space.families[symbol.component]
+    return None

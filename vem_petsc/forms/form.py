@@ -1,9 +1,8 @@
-"""A compiled form: its integrals, each with its cells or sides and its integrand in each chart."""
+"""A compiled form: its integrals, each with its region and its integrand in each chart."""
 
 import copy
 import dataclasses
-import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,43 +12,43 @@ import ufl
 from vem_petsc.arrays import Array, group_rows
 from vem_petsc.element.projectors import VALUE
 from vem_petsc.errors import FormError
+from vem_petsc.forms import measures
 from vem_petsc.forms.degrees import Degrees, Rule
-from vem_petsc.forms.expression import measure, scalar_node
-from vem_petsc.forms.fields import Field, Parameter, Space
-from vem_petsc.forms.integrand import Integrand, split_load
+from vem_petsc.forms.fields import DiscreteFunction, Parameter, Space
+from vem_petsc.forms.integrand import Integrand, split_load, split_uncoupled
+from vem_petsc.forms.regions import Region
 from vem_petsc.mesh.mesh import Mesh
-from vem_petsc.mesh.tags import MeshTags
-from vem_petsc.parallel.collective import reduce, warn
 from vem_petsc.symbolic.graph import ZERO, Node
-
-_MAX_QUADRATURE_DEGREE = 100
 
 
 @dataclass(frozen=True)
 class Integral:
-    """An integrand and a rule for each chart, over this rank's `entities`: cells or sides."""
+    """An integrand and a rule for each chart, over this rank's part of a region."""
 
-    on_sides: bool
-    entities: Array
-    integrands: list[Integrand]
-    rules: list[Rule]
+    region: Region
+    integrands: dict[int, Integrand]
+    rules: dict[int, Rule]
+
+    @property
+    def equations(self) -> set[int]:
+        """The components of the test function that it has."""
+        return {slots[0].component for each in self.integrands.values() for slots in each.blocks}
 
 
 @dataclass(frozen=True)
 class Piece:
-    """The part of an integral over some `entities`, on which each chart has one set of degrees."""
+    """A part of an integral, on which each chart has one set of degrees."""
 
-    on_sides: bool
-    entities: Array
-    integrands: list[Integrand]
-    degrees: list[Degrees]
+    region: Region
+    integrands: dict[int, Integrand]
+    degrees: dict[int, Degrees]
 
     @staticmethod
-    def of(integral: Integral, rows: Array | slice, choices: Sequence[Array]) -> "Piece":
-        """Over some of the entities, with ℓ and the quadrature's degree for each chart."""
-        pairs = zip(integral.rules, choices, strict=True)
-        degrees = [rule.record(*choice.tolist()) for rule, choice in pairs]
-        return Piece(integral.on_sides, integral.entities[rows], integral.integrands, degrees)
+    def of(integral: Integral, region: Region, choices: dict[int, Array]) -> "Piece":
+        """Over a part of its region, with ℓ and the quadrature's degree for each chart."""
+        rules = integral.rules
+        degrees = {chart: rules[chart].record(*each.tolist()) for chart, each in choices.items()}
+        return Piece(region, integral.integrands, degrees)
 
 
 class Form:
@@ -61,12 +60,15 @@ class Form:
         mesh: The mesh.
     """
 
-    def __init__(self, form: Any, unknowns: Sequence[Field] = ()) -> None:
+    def __init__(self, form: Any, unknowns: Sequence[DiscreteFunction] = ()) -> None:
         if not isinstance(form, ufl.Form | ufl.ZeroBaseForm):
             raise FormError(f"expected a UFL form, such as f * ufl.dx, not {type(form).__name__}.")
         arguments, parts = form.arguments(), form.integrals() if isinstance(form, ufl.Form) else ()
         if [argument.number() for argument in arguments] not in ([], [0], [0, 1]):
-            raise FormError("a form may have a test function, or a test and a trial function.")
+            raise FormError(
+                "a form may have a test function, or a test and a trial function. Part one on a "
+                "ufl.MixedFunctionSpace with ufl.extract_blocks."
+            )
         self.ufl_form, self.rank = form, len(arguments)
         self.function_spaces = [argument.ufl_function_space() for argument in arguments]
         self.mesh: Mesh = _only_mesh(
@@ -75,79 +77,97 @@ class Form:
         for space in self.function_spaces:
             if not isinstance(space, Space):
                 raise FormError("a test or trial function must be of a fem.functionspace.")
-        self.families = [space.family for space in self.function_spaces]
+        self.families = [space.families for space in self.function_spaces]
 
-        groups: dict[tuple[Any, ...], list[Any]] = {}
+        groups: dict[Hashable, list[Any]] = {}
         for part in parts:
-            tags = part.subdomain_data() if part.subdomain_id() != "everywhere" else None
-            key = _is_on_sides(part), part.subdomain_id(), id(tags), _quadrature_degree(part)
-            groups.setdefault(key, []).append(part)
+            groups.setdefault(measures.measure_key(part), []).append(part)
         self.integrals = [i for group in groups.values() for i in self._compile(group, unknowns)]
         self.passes = 0
 
     @property
-    def inputs(self) -> list[Field | Parameter]:
+    def integrands(self) -> list[Integrand]:
+        """Those of all its integrals, in all charts."""
+        return [each for integral in self.integrals for each in integral.integrands.values()]
+
+    @property
+    def inputs(self) -> list[DiscreteFunction | Parameter]:
         """The functions and constants that the form reads."""
-        programs = [each.program for integral in self.integrals for each in integral.integrands]
-        sources = dict.fromkeys(source for program in programs for source in program.inputs)
-        return [source for source in sources if isinstance(source, Field | Parameter)]
+        sources = dict.fromkeys(s for each in self.integrands for s in each.program.inputs)
+        return [source for source in sources if isinstance(source, DiscreteFunction | Parameter)]
+
+    @property
+    def needs_halo(self) -> bool:
+        """Whether it reaches into the cells of other ranks."""
+        return any(each.region.geometry is not self.mesh.geometry for each in self.integrals)
 
     def pieces(self) -> Iterator[Piece]:
         """The integrals, cut into pieces in each of which a chart has one ℓ and one quadrature."""
         cells = self.mesh.geometry.cells
         for integral in self.integrals:
-            choices = [rule() for rule in integral.rules]
-            if all(choice.shape[1] == 1 for choice in choices):
-                yield Piece.of(integral, slice(None), [choice[:, 0] for choice in choices])
+            choices, region = {c: rule() for c, rule in integral.rules.items()}, integral.region
+            if all(choice.shape[1] == 1 for choice in choices.values()):
+                yield Piece.of(integral, region, {c: each[:, 0] for c, each in choices.items()})
                 continue
             degrees = np.empty((len(cells), 2), np.int64)
-            for chart, choice in enumerate(choices):
+            for chart, choice in choices.items():
                 np.copyto(degrees, choice.T, where=cells.charts[:, None] == chart)
-            entities = integral.entities
-            degrees = degrees[cells.polygons.owners[entities] if integral.on_sides else entities]
+            degrees = degrees[region.cells]
             for rows in group_rows(degrees):
-                yield Piece.of(integral, rows, [degrees[rows[0]]] * len(choices))
+                yield Piece.of(
+                    integral, region.take(rows), dict.fromkeys(choices, degrees[rows[0]])
+                )
 
     def following(self, operator: Sequence[Integral]) -> "Form":
         """This load, projecting ∇v as some integrals do in their cells; see `Rule.following`."""
-        leaders = [integral for integral in operator if not integral.on_sides]
+        in_cells = [integral for integral in operator if integral.region.measure == "dx"]
         parts = self.ufl_form.integrals() if self.integrals else ()
         is_fixed = any("quadrature_degree" in part.metadata() for part in parts)
 
         def follow(integral: Integral) -> Integral:
-            has_gradient = any({*each.coefficients} - {(VALUE,)} for each in integral.integrands)
-            if integral.on_sides or not has_gradient or any(integral is each for each in leaders):
+            blocks = [terms for i in integral.integrands.values() for terms in i.blocks.values()]
+            has_gradient = any({*terms} - {(VALUE,)} for terms in blocks)
+            is_leader = any(integral is each for each in in_cells)
+            if integral.region.measure != "dx" or not has_gradient or is_leader:
                 return integral
-            rules = [
-                rule.following([(each.entities, each.rules[chart]) for each in leaders], is_fixed)
-                for chart, rule in enumerate(integral.rules)
-            ]
+            leaders = [each for each in in_cells if each.equations & integral.equations]
+            rules = {
+                chart: rule.following([(i.region.cells, i.rules[chart]) for i in leaders], is_fixed)
+                for chart, rule in integral.rules.items()
+            }
             return dataclasses.replace(integral, rules=rules)
 
         form = copy.copy(self)
         form.integrals = [follow(integral) for integral in self.integrals]
         return form
 
-    def _compile(self, parts: list[ufl.Integral], unknowns: Sequence[Field]) -> list[Integral]:
-        on_sides, degree, nodes = _is_on_sides(parts[0]), _quadrature_degree(parts[0]), []
-        geometry = self.mesh.geometry
-        for metric in geometry.metrics:
-            terms = (scalar_node(part.integrand(), self.mesh, metric, on_sides) for part in parts)
-            nodes.append(sum(terms, ZERO) * measure(metric, on_sides))
-        groups: list[Sequence[Node]] = [nodes]
-        # Integrate the load apart: its higher degree would part action(a, w) from the matrix.
-        if self.rank == 1 and degree is None:
-            held, free = zip(*map(split_load, nodes), strict=True)
-            groups = groups if {ZERO} in ({*held}, {*free}) else [held, free]
-        entities, integrals = _entities(self.mesh, parts[0], on_sides), []
-        for group in groups:
-            integrands = [Integrand(node, self.families, unknowns) for node in group]
-            rules = [
-                Rule(each, geometry, chart, on_sides, degree)
-                for chart, each in enumerate(integrands)
-            ]
-            integrals.append(Integral(on_sides, entities, integrands, rules))
-        return integrals
+    def _compile(
+        self, parts: list[ufl.Integral], unknowns: Sequence[DiscreteFunction]
+    ) -> Iterator[Integral]:
+        region, geometry = measures.region_of(self.mesh, parts[0]), self.mesh.geometry
+        degree, spaces = measures.quadrature_degree(parts[0]), self.function_spaces
+        factor = (
+            measures.stabilization(parts[0], min(self.rank, 1)) if region.measure == "dx" else 0
+        )
+        expressions = [part.integrand() for part in parts]
+        nodes = [region.integrand(expressions, self.mesh, chart) for chart in region.charts]
+        for group in self._groups(nodes, degree):
+            integrands, rules = {}, {}
+            for chart, node in zip(region.charts, group, strict=True):
+                metric = geometry.metrics[chart % len(geometry.metrics)]
+                integrands[chart] = Integrand.of(node, spaces, unknowns, metric, factor or 0)
+                rules[chart] = Rule(integrands[chart], geometry, chart, region.measure, degree)
+            yield Integral(region, integrands, rules)
+
+    def _groups(self, nodes: list[Node], degree: int | None) -> Iterator[Sequence[Node]]:
+        """The parts of an integrand, in each chart, that get degrees of their own."""
+        for group in split_uncoupled(nodes, self.function_spaces[0]) if self.rank else [nodes]:
+            # Integrate the load apart: its higher degree would part action(a, w) from the matrix.
+            if self.rank == 1 and degree is None:
+                held, free = zip(*map(split_load, group), strict=True)
+                yield from [group] if {ZERO} in ({*held}, {*free}) else [held, free]
+            else:
+                yield group
 
 
 def _only_mesh(domains: list[Any]) -> Mesh:
@@ -157,43 +177,3 @@ def _only_mesh(domains: list[Any]) -> Mesh:
     if len(meshes) > 1 or None in meshes:
         raise FormError("the form's functions and measures must belong to one vem_petsc mesh.")
     return meshes.pop()  # type: ignore[return-value]
-
-
-def _is_on_sides(part: ufl.Integral) -> bool:
-    kind = part.integral_type()
-    if kind not in ("cell", "exterior_facet"):
-        name = ufl.measure.integral_type_to_measure_name[kind]
-        raise FormError(f"{kind} integrals ({name}) are not supported; use dx or ds.")
-    return kind == "exterior_facet"
-
-
-def _quadrature_degree(part: ufl.Integral) -> int | None:
-    metadata = part.metadata()
-    if metadata.get("quadrature_rule", "default") != "default":
-        raise FormError(f"quadrature_rule {metadata['quadrature_rule']!r} is not supported.")
-    degree = metadata.get("quadrature_degree")
-    if degree is not None and degree not in range(_MAX_QUADRATURE_DEGREE + 1):
-        raise FormError(f"quadrature_degree must be 0 to {_MAX_QUADRATURE_DEGREE}, not {degree!r}.")
-    return degree
-
-
-def _entities(msh: Mesh, part: ufl.Integral, on_sides: bool) -> Array:
-    topology, value, tags = msh.topology, part.subdomain_id(), part.subdomain_data()
-    dim, name = (1, "ds") if on_sides else (2, "dx")
-    is_chosen = topology.is_exterior if on_sides else np.ones(len(topology.index_map(2)), bool)
-    if isinstance(value, numbers.Integral):
-        if not isinstance(tags, MeshTags) or tags.topology is not topology or tags.dim != dim:
-            raise FormError(
-                f"{name}({value}) needs tags of dimension {dim} on this mesh: "
-                f'{name} = ufl.Measure("{name}", domain=msh, subdomain_data=tags).'
-            )
-        is_tagged = np.zeros_like(is_chosen)
-        is_tagged[tags.find(int(value))] = True
-        is_chosen = is_chosen & is_tagged
-        tagged, chosen = reduce(msh.comm, [is_tagged.sum(), is_chosen.sum()])
-        if not tagged:
-            known = np.unique(np.concatenate(msh.comm.allgather(np.unique(tags.values))))
-            raise FormError(f"{name}({value}): no tag has this id; the tags are {known.tolist()}.")
-        if not chosen:
-            warn(msh.comm, f"ds({value}) is empty: the edges with this tag are all interior.")
-    return np.flatnonzero(is_chosen[topology.side_edges] if on_sides else is_chosen)

@@ -1,60 +1,143 @@
-"""Split an integrand into the coefficients of its test and trial functions' derivatives."""
+"""An integrand in one chart: its blocks, their stabilisation, and the program for all of it."""
 
-from collections.abc import Sequence
+import functools
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from vem_petsc.element.families.family import Family
-from vem_petsc.element.projectors import GRADIENT, VALUE, Derivative
-from vem_petsc.element.stabilization import is_stabilized
-from vem_petsc.errors import FormError
-from vem_petsc.forms.fields import Argument, Field
-from vem_petsc.symbolic.calculus import partial
-from vem_petsc.symbolic.graph import (
-    ZERO,
-    Node,
-    Source,
-    Symbol,
-    apply,
-    in_order,
-    substitute,
-    symbols_in,
-)
+from vem_petsc.element.projectors import VALUE, Derivative
+from vem_petsc.forms.actions import operators_in_functional, operators_in_load
+from vem_petsc.forms.blocks import Blocks, Coefficients, Slot, nodes_in, program_of, split_argument
+from vem_petsc.forms.fields import Argument, DiscreteFunction, Space
+from vem_petsc.forms.weights import weights_of
+from vem_petsc.graphs import components
+from vem_petsc.surface.metric import Metric
+from vem_petsc.symbolic.graph import ZERO, Node, Symbol, apply, in_order, substitute, symbols_in
 from vem_petsc.symbolic.program import Program
 
-Coefficients = dict[tuple[Derivative, ...], Node]
-"""Keyed by a tuple with a derivative for the test function, and one for the trial function."""
+
+@dataclass(frozen=True)
+class Action:
+    """A bilinear form that acts on a known function.
+
+    Attributes:
+        operand: The function that stands for its trial function.
+        blocks: Its coefficients.
+        weights: The terms that its stabilisation follows.
+        tester: In a functional, the function that stands for its test function.
+    """
+
+    operand: DiscreteFunction
+    blocks: Blocks
+    weights: Blocks
+    tester: DiscreteFunction | None = None
 
 
+@dataclass(frozen=True)
+class WeightDerivative:
+    """How the weights with which a residual stabilises a function vary with an unknown.
+
+    Attributes:
+        slots: The components of the test function and of the unknown.
+        operand: The function that is stabilised.
+        component: Its component.
+        terms: The coefficients that give the weights.
+        slopes: Their derivatives by each derivative of the unknown.
+    """
+
+    slots: tuple[Slot, Slot]
+    operand: DiscreteFunction
+    component: int
+    terms: Coefficients
+    slopes: dict[Derivative, Coefficients]
+
+
+@dataclass(frozen=True)
 class Integrand:
-    """An integrand in one chart, with its measure.
+    """An integrand with its measure.
 
     Attributes:
         node: The whole of it.
-        families: Those of its test and its trial function.
-        coefficients: Its coefficients.
-        operators: For a linear form, each function on which it acts as a bilinear form would,
-            and that form's coefficients. They bring their stabilisation along.
-        program: Computes all the coefficients.
+        spaces: Those of its test and its trial function.
+        blocks: Its coefficients.
+        weights: In a bilinear form, the terms that the stabilisation of each block follows.
+        actions: In the others, the bilinear forms that they hold.
+        weight_derivatives: In a Jacobian, what it gains because its weights are not constant.
+        is_elastic: Whether the components of a vector are coupled as in elasticity.
     """
 
-    def __init__(self, node: Node, families: Sequence[Family], unknowns: Sequence[Field]) -> None:
-        self.node, self.families = node, families
-        self.coefficients: Coefficients = {(): node}
-        for number, family in enumerate(families):
-            self.coefficients = _split_argument(self.coefficients, Argument(number, family))
-        self.operators: dict[Field, Coefficients] = {}
-        if len(families) == 1:
-            self.operators = _find_operators(self.coefficients, families[0], unknowns)
-        self.program = program_of([self.coefficients, *self.operators.values()])
+    node: Node
+    spaces: Sequence[Space]
+    blocks: Blocks
+    weights: Blocks = field(default_factory=dict)
+    actions: Sequence[Action] = ()
+    weight_derivatives: Sequence[WeightDerivative] = ()
+    is_elastic: bool = False
+
+    @staticmethod
+    def of(
+        node: Node,
+        spaces: Sequence[Space],
+        unknowns: Sequence[DiscreteFunction],
+        metric: Metric,
+        stabilization: float,
+    ) -> "Integrand":
+        """Split an expression, and find its stabilisation, which is scaled by a factor."""
+        blocks: Blocks = {(): {(): node}}
+        for number, space in enumerate(spaces):
+            blocks = split_argument(blocks, Argument(number, space))
+        if len(spaces) == 2:
+            weights, is_elastic = weights_of(blocks, spaces[0], spaces[1], metric, stabilization)
+            return Integrand(node, spaces, blocks, weights, is_elastic=is_elastic)
+
+        operators: Iterable[tuple[tuple[DiscreteFunction | None, DiscreteFunction], Blocks]] = ()
+        if spaces:
+            found = operators_in_load(blocks, spaces[0], unknowns)
+            operators = (((None, operand), each) for operand, each in found.items())
+        elif stabilization:
+            operators = operators_in_functional(blocks).items()
+        actions, is_elastic = [], False
+        for (tester, operand), each in operators:
+            test = spaces[0] if tester is None else tester.space
+            weights, is_coupled = weights_of(each, test, operand.space, metric, stabilization)
+            actions.append(Action(operand, each, weights, tester))
+            is_elastic |= is_coupled
+        return Integrand(node, spaces, blocks, actions=actions, is_elastic=is_elastic)
+
+    @functools.cached_property
+    def program(self) -> Program:
+        """Computes all the coefficients."""
+        return program_of(self._nodes())
 
     @property
-    def fields(self) -> list[Field]:
-        """The functions that it reads."""
-        return [source for source in self.program.inputs if isinstance(source, Field)]
+    def functions(self) -> list[DiscreteFunction]:
+        """Those that it reads."""
+        return [source for source in self.program.inputs if isinstance(source, DiscreteFunction)]
 
+    @property
+    def families(self) -> list[Family]:
+        """Those of its test function's components, the highest first, and then the trial's."""
+        found = []
+        for number, space in enumerate(self.spaces):
+            used = [space.families[slots[number].component] for slots in sorted(self.blocks)]
+            found += sorted(dict.fromkeys(used or space.families), key=lambda f: -f.degree)
+        return found
 
-def program_of(groups: Sequence[Coefficients]) -> Program:
-    """The program that computes some groups of coefficients, each distinct one once."""
-    return Program(dict.fromkeys(node for group in groups for node in group.values()))
+    @property
+    def is_lowered(self) -> bool:
+        """Whether its actions take something else for a value than its own blocks do."""
+        return any(family.is_lowered for space in self.spaces for family in space.families)
+
+    def _nodes(self) -> Iterator[Node]:
+        yield from nodes_in(self.blocks, self.weights)
+        for action in self.actions:
+            yield from nodes_in(action.weights, action.blocks if self.is_lowered else {})
+        for change in self.weight_derivatives:
+            for terms in (change.terms, *change.slopes.values()):
+                yield from terms.values()
 
 
 def split_load(node: Node) -> tuple[Node, Node]:
@@ -63,7 +146,8 @@ def split_load(node: Node) -> tuple[Node, Node]:
     for each in in_order([node]):
         held, free = ([parts[operand][i] for operand in each.operands] for i in (0, 1))
         if all(part is ZERO for part in held):
-            is_function = each.operation == "symbol" and isinstance(each.value.source, Field)
+            is_leaf = each.operation == "symbol"
+            is_function = is_leaf and isinstance(each.value.source, DiscreteFunction)
             parts[each] = (each, ZERO) if is_function else (ZERO, each)
         elif each.operation in ("add", "subtract", "negative"):
             parts[each] = apply(each.operation, *held), apply(each.operation, *free)
@@ -75,69 +159,40 @@ def split_load(node: Node) -> tuple[Node, Node]:
     return parts[node]
 
 
-def slopes_of(coefficients: Coefficients, source: Source) -> Coefficients:
-    """The coefficients' derivatives by each derivative of a source, which extends their keys."""
-    symbols = [s for s in symbols_in(coefficients.values()) if s.source == source]
-    slopes: Coefficients = {}
-    for symbol in sorted(symbols, key=_derivative):
-        slope = partial(symbol)
-        slopes |= {(*key, _derivative(symbol)): slope(node) for key, node in coefficients.items()}
-    return {key: node for key, node in slopes.items() if node is not ZERO}
+def split_uncoupled(nodes: Sequence[Node], test: Space) -> list[list[Node]]:
+    """Part an integrand's nodes, one for each chart, into the equations that share no unknown.
 
-
-def _derivative(symbol: Symbol) -> Derivative:
-    return symbol.derivative or VALUE
-
-
-def depends_on(coefficients: Coefficients, source: Source) -> bool:
-    """Whether any of the coefficients reads a source."""
-    return any(symbol.source == source for symbol in symbols_in(coefficients.values()))
-
-
-def _split_argument(coefficients: Coefficients, argument: Argument) -> Coefficients:
-    name = ("test", "trial")[argument.number]
-    slopes = slopes_of(coefficients, argument)
-    if depends_on(slopes, argument):
-        raise FormError(
-            f"the form is not linear in its {name} function; write a nonlinear problem with a "
-            "fem.Function as its unknown."
-        )
-    for node in coefficients.values():
-        if substitute(node, lambda symbol: ZERO if symbol.source == argument else None) is not ZERO:
-            raise FormError(
-                f"a term of the form is not linear in its {name} function, or lacks it; "
-                "ufl.lhs and ufl.rhs part the bilinear terms from the linear."
-            )
-    return slopes
-
-
-def _find_operators(
-    coefficients: Coefficients, family: Family, unknowns: Sequence[Field]
-) -> dict[Field, Coefficients]:
-    """In a product of functions, such as γ w v, only one counts as the operand.
-
-    It is one of `unknowns`, or else under diffusion, or else a linear factor, or else the newest.
+    Each part then gets the degrees that it would get alone.
     """
-    sources = dict.fromkeys(symbol.source for symbol in symbols_in(coefficients.values()))
-    candidates = {
-        source: slopes_of(coefficients, source)
-        for source in sources
-        if isinstance(source, Field) and family.stabilizes(source.family)
-    }
+    size, argument = len(test.families), Argument(0, test)
+    if size == 1:
+        return [list(nodes)]
+    numbers: dict[object, int] = {component: component for component in range(size)}
+    links, used = [], set()
+    for node in nodes:
+        for (slot,), terms in split_argument({(): {(): node}}, argument).items():
+            used.add(slot.component)
+            for symbol in symbols_in(terms.values()):
+                if (unknown := _as_unknown(symbol, test)) is not None:
+                    links.append((slot.component, numbers.setdefault(unknown, len(numbers))))
+    labels = components(len(numbers), *np.array(links, np.int64).reshape(-1, 2).T)[1]
+    groups = itertools.groupby(sorted(used, key=labels.item), labels.item)
 
-    def stabilized(terms: Coefficients) -> Coefficients:
-        return {key: node for key, node in terms.items() if is_stabilized(key)}
+    def restricted(node: Node, kept: set[int]) -> Node:
+        return substitute(
+            node, lambda s: ZERO if s.source == argument and s.component not in kept else None
+        )
 
-    def priority(function: Field) -> tuple[bool, bool, bool, int]:
-        terms = candidates[function]
-        has_diffusion = any((axis, axis) in terms for axis in GRADIENT)
-        is_unknown = any(function is unknown for unknown in unknowns)
-        return is_unknown, has_diffusion, not depends_on(terms, function), function.count()
+    members = sorted(list(group) for _, group in groups)
+    return [[restricted(node, {*group}) for node in nodes] for group in members] or [list(nodes)]
 
-    operators: dict[Field, Coefficients] = {}
-    for function in sorted(candidates, key=priority, reverse=True):
-        terms = stabilized(candidates[function])
-        is_free = not any(depends_on(terms, other) for other in operators)
-        if priority(function)[0] or (is_free and (terms or not operators)):
-            operators[function] = candidates[function]
-    return operators
+
+def _as_unknown(symbol: Symbol, test: Space) -> object:
+    """What names a symbol that may be an unknown, or None for one that is plainly data."""
+    source = symbol.source
+    if not isinstance(source, Argument | DiscreteFunction):
+        return None
+    if source.space.has_dofs_of(test):
+        return symbol.component
+    is_data = isinstance(source, DiscreteFunction) and symbol.derivative in (None, VALUE)
+    return None if is_data else (source, symbol.component)

@@ -35,6 +35,7 @@ class CellPoints(ChartPoints):
             batch.spread(batch.geometry.cells.parameters[batch.cells]),
         )
         self._tables: dict[tuple[Element, int], Array] = {}
+        self._tabulations: dict[tuple[Family, bool, Derivative], Tabulation] = {}
 
     def element(self, projection: Projection) -> Element:
         """The polynomials and the projectors on these cells."""
@@ -49,12 +50,12 @@ class CellPoints(ChartPoints):
 
     def basis(self, family: Family, in_matrix: bool = False) -> Tabulator:
         """What stands for the derivatives of a family's functions here."""
-        known = dict[Derivative, Tabulation]()
 
         def tabulate(derivative: Derivative) -> Tabulation:
-            if derivative not in known:
-                known[derivative] = self._tabulate(family, derivative, in_matrix)
-            return known[derivative]
+            key = family, in_matrix and family.is_lowered, derivative
+            if key not in self._tabulations:
+                self._tabulations[key] = self._tabulate(family, derivative, in_matrix)
+            return self._tabulations[key]
 
         return tabulate
 
@@ -100,6 +101,20 @@ class SidePoints(CellPoints):
     @property
     def tangents(self) -> Array:
         return self.batch.frames.to_chart(self._shapes.on_sides(self._t, derivative=1))
+
+    def _tabulate(self, family: Family, derivative: Derivative, in_matrix: bool) -> Any:
+        return family.on_sides(self, derivative, self._sides, self._t)
+
+
+class TracePoints(CellPoints):
+    """One point in each cell, on its chosen side at a parameter `t` (1) of its own."""
+
+    def __init__(
+        self, batch: Batch, relative: Array, t: Array, gradient_degrees: Mapping[int, int]
+    ) -> None:
+        assert batch.sides is not None
+        self._sides, self._t = linalg.to_lanes(batch.sides), t
+        super().__init__(batch, relative, gradient_degrees)
 
     def _tabulate(self, family: Family, derivative: Derivative, in_matrix: bool) -> Any:
         return family.on_sides(self, derivative, self._sides, self._t)

@@ -16,10 +16,10 @@ from vem_petsc.arrays import Array
 from vem_petsc.forms.fields import Parameter
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.mesh.summary import Transects
-from vem_petsc.symbolic.graph import ZERO, Node, Symbol, number, substitute, symbols_in
+from vem_petsc.symbolic.graph import ONE, ZERO, Node, Symbol, number, substitute, symbols_in
 from vem_petsc.symbolic.program import Program
 
-_ROUNDING = 1e-12
+_ROUNDING, _CANCELLED = 1e-12, 1e-8
 _TYPICAL = number(0.618)  # Stands for a function, whose values must not sway the degrees.
 _PATCHES_AT_ONCE = 256
 
@@ -119,6 +119,22 @@ class Probe:
         powers = np.arange(series.shape[1], dtype=np.int8)[:, None]
         degrees = ((series > limits[:, None]) * powers).max(axis=1)
         return np.stack([degrees[0], degrees[1:].max(axis=0, initial=0)])
+
+
+def vanishes(geometry: Geometry, chart: int, terms: Sequence[Node]) -> bool:
+    """Whether some terms add up to zero at sample points of a chart, where functions are 1."""
+    of_chart = {symbol.source for symbol in symbols_in(geometry.metrics[chart].position)}
+
+    def stand_in(symbol: Symbol) -> Node | None:
+        if symbol.source in of_chart or isinstance(symbol.source, Parameter):
+            return None
+        return ZERO if symbol.derivative and any(symbol.derivative) else ONE
+
+    sample = geometry.summary.sample.take(geometry.summary.sample.charts == chart)
+    program = Program(substitute(term, stand_in) for term in terms)
+    values = np.broadcast_arrays(*program(sample.points(np.array([0.3])))) if len(sample) else [0]
+    total, size = np.abs(np.sum(values, axis=0)), np.abs(values).max(initial=0)
+    return not (total > _CANCELLED * size).any()
 
 
 @functools.cache

@@ -16,6 +16,7 @@ from vem_petsc.mesh.mesh import Mesh, corner_points
 
 VERTEX, LINE, TRIANGLE, POLYGON, QUADRILATERAL = 1, 3, 5, 7, 9
 
+_ROLES: dict[tuple[int, ...], str] = {(): "Scalars", (3,): "Vectors", (9,): "Tensors"}
 _TYPES = {"float64": "Float64", "int64": "Int64", "int32": "Int32", "uint8": "UInt8"}
 _APART = 1e-4  # Of the size of a cell: more than rounding, and less than any period.
 _NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -157,9 +158,10 @@ def _describe(
 ) -> list[tuple[Element, Array]]:
     names, elements = _distinct(name for name, _ in arrays), []
     group = SubElement(parent, prefix + section)
-    if names and section.endswith("Data"):
-        group.set("Scalars", names[0])
     for name, (_, array) in zip(names, arrays, strict=True):
+        role = _ROLES.get(array.shape[1:])  # ParaView starts with the first array of each role.
+        if role and section.endswith("Data") and role not in group.attrib:
+            group.set(role, name)
         element = SubElement(group, prefix + "DataArray", type=_TYPES[array.dtype.name], Name=name)
         if array.ndim > 1:
             element.set("NumberOfComponents", str(array.shape[1]))

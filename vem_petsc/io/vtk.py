@@ -72,19 +72,23 @@ class VTKFile:
     def write_function(self, u: Function | Sequence[Function], t: float = 0.0) -> None:
         """Add a step with one function or several, on cells that are subdivided to show them.
 
-        Functions of ("DG", 0) become cell data, and all others point data.
+        Functions of ("DG", 0) become cell data, and all others point data. Each part of a mixed
+        function is written by itself.
         """
         functions = _listed(u)
         if not functions or not all(isinstance(each, Function) for each in functions):
             raise TypeError("write_function takes a fem.Function, or a list of them.")
         msh = functions[0].function_space.mesh
         self._check(msh, functions, t)
-        grid, places, cells = self._facets(msh, max(each.family.degree for each in functions))
+        functions = _unmixed(functions)
+        grid, places, cells = self._facets(msh, max(map(_degree, functions)))
         with collective(self._comm):
             grid = dataclasses.replace(
                 grid,
-                point_data=[(f.name, values_at(f, places)) for f in functions if f.family.degree],
-                cell_data=[(f.name, _in_cells(f)[cells]) for f in functions if not f.family.degree],
+                point_data=[
+                    (f.name, _padded(values_at(f, places))) for f in functions if _degree(f)
+                ],
+                cell_data=[(f.name, _in_cells(f)[cells]) for f in functions if not _degree(f)],
             )
         self._add_step(grid, float(t))
 
@@ -106,10 +110,9 @@ class VTKFile:
             raise TypeError("write_mesh takes a Mesh, and as its data Functions or cell tags.")
         self._check(mesh, fields, t)
         grid, vertices = grids.mesh_grid(mesh)
-        for each in fields:
-            if isinstance(each, Function) and each.family.is_continuous:
-                on_vertices = each.function_space.entity_dofs[0][vertices, 0]
-                grid.point_data.append((each.name, each.x.array[on_vertices]))
+        for each in _unmixed(fields):
+            if isinstance(each, Function) and each.space.families[0].is_continuous:
+                grid.point_data.append((each.name, _on_entities(each, 0)[vertices]))
             else:
                 grid.cell_data.append((each.name, _in_cells(each)))
         grid.cell_data.append(("rank", np.full(len(grid.types), self._comm.rank, np.int32)))
@@ -181,10 +184,37 @@ def _listed(given: Any) -> list[Any]:
     return list(given) if isinstance(given, Sequence) else [given]
 
 
+def _unmixed(fields: list[Any]) -> list[Any]:
+    """The same, with each mixed function replaced by its fields."""
+    found = []
+    for each in fields:
+        is_mixed = isinstance(each, Function) and isinstance(each.function_space.description, tuple)
+        found += _unmixed(list(each.split())) if is_mixed else [each]
+    return found
+
+
+def _degree(u: Function) -> int:
+    return u.space.families[0].degree
+
+
+def _padded(values: Array) -> Array:
+    """Values (n, *shape) as rows. ParaView takes vectors and tensors to be those of space."""
+    if values.shape[1:] in ((2,), (2, 2)):
+        values = np.pad(values, [(0, 0)] + [(0, 1)] * (values.ndim - 1))
+    return values.reshape(len(values), math.prod(values.shape[1:])) if values.ndim > 2 else values
+
+
+def _on_entities(u: Function, dim: int) -> Array:
+    """A function's first dof on each vertex or cell, which is its value or its mean."""
+    V = u.function_space
+    values = np.stack([u.x.array[V.maps[c].entity_dofs[dim][:, 0]] for c in V.entries], axis=1)
+    return _padded(values.reshape(len(values), *V.value_shape))
+
+
 def _in_cells(field: Function | MeshTags) -> Array:
     """A discontinuous function's mean in each cell; or the tags, with NaN for none."""
     if isinstance(field, Function):
-        return field.x.array[field.function_space.entity_dofs[2][:, 0]]
+        return _on_entities(field, 2)
     values = np.full(len(field.topology.index_map(2)), np.nan)
     values[field.indices] = field.values
     return values

@@ -1,6 +1,8 @@
 """Where a rank's cells are."""
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,36 +19,35 @@ from vem_petsc.parallel.index_map import with_ghosts
 from vem_petsc.surface.metric import PLANE, Metric
 from vem_petsc.surface.points import ChartPoints
 
+T = TypeVar("T")
 
-class Geometry:
-    """The cells in their charts, and the charts.
+
+class CellGeometry:
+    """Some cells in their charts, and the charts.
 
     Attributes:
         dim: 2 for a plane mesh, 3 for a surface.
-        x: (vertices, 3), the points in space.
-        input_global_indices: Each vertex's position in the input.
-        summary: What forms need to choose their scheme.
     """
 
-    def __init__(self, metrics: Sequence[Metric], cells: Cells, topology: Topology) -> None:
+    def __init__(self, metrics: Sequence[Metric], cells: Cells) -> None:
         self.metrics, self.cells, self.dim = metrics, cells, metrics[0].dim
-        polygons, vertex_map = cells.polygons, topology.index_map(0)
-        corners = np.empty(len(vertex_map), np.int64)
-        corners[topology.side_vertices] = np.arange(len(cells.vertices))
-        self.input_global_indices = cells.vertices[corners]
-        with collective(topology.comm):
-            for metric, _, points in self._by_chart(polygons.owners, polygons.corners):
-                if metric is not PLANE:
-                    metric.check(points)
-            x = self.locate(polygons.owners[corners], polygons.corners[corners])
-            self.framed = FramedCells(polygons)
-            self.patches = self.framed.patches_in_chart()
-            self.patch_offsets = self.framed.patch_offsets
-            self._check_patches()
-            self._check_charts(topology.index_map(2).size_global)
-        self.summary = MeshSummary(topology.comm, cells, self.patches, self.patch_offsets)
-        self.x = with_ghosts(vertex_map, x)
-        self.x.flags.writeable = False  # Cells hold their own corners, so a write would be lost.
+        self._kept: dict[Hashable, Any] = {}
+
+    @functools.cached_property
+    def framed(self) -> FramedCells:
+        """The cells in their frames, cut into patches."""
+        return FramedCells(self.cells.polygons)
+
+    @property
+    def patch_offsets(self) -> Array:
+        """Cell c has the patches patch_offsets[c] to patch_offsets[c + 1]."""
+        return self.framed.patch_offsets
+
+    def kept(self, purpose: Hashable, make: Callable[[], T]) -> T:
+        """What `make` gave at the first call for a purpose. It lives as long as the cells do."""
+        if purpose not in self._kept:
+            self._kept[purpose] = make()
+        return self._kept[purpose]
 
     def locate(self, cells: Array, coordinates: Array) -> Array:
         """The points in space (n, ..., 3) at chart coordinates (n, ..., 2) of cells (n,)."""
@@ -54,16 +55,6 @@ class Geometry:
         for metric, rows, points in self._by_chart(cells, coordinates):
             positions[rows] = metric.locate(points).T
         return positions
-
-    def inner_points(self) -> Array:
-        """A point (cells, 2) inside each cell, in its chart; in a triangle, the centroid."""
-        firsts, half = self.patch_offsets[:-1], np.array([0.5])
-        corners = self.patches.corners.reshape(-1, 4, 2)[firsts]
-        is_triangle = (corners[:, 2] == corners[:, 3]).all(axis=1, keepdims=True)
-        is_triangle &= ~coons.is_curved_elsewhere(self.patches, firsts)[:, None]
-        middles = np.where(is_triangle, corners[:, :3].mean(axis=1), corners.mean(axis=1))
-        lift = coons.displacements(self.patches, firsts, half, half)[:, 0]
-        return self.cells.polygons.origins + middles + lift
 
     def _by_chart(
         self, cells: Array, coordinates: Array
@@ -75,6 +66,45 @@ class Geometry:
         for rows in groups:
             points = ChartPoints(coordinates[rows].T, self.cells.parameters[cells[rows]].T)
             yield self.metrics[charts[rows][0]], rows, points
+
+
+class Geometry(CellGeometry):
+    """Where a rank's own cells and vertices are.
+
+    Attributes:
+        dim: 2 for a plane mesh, 3 for a surface.
+        x: (vertices, 3), the points in space.
+        input_global_indices: Each vertex's position in the input.
+        summary: What forms need to choose their scheme.
+    """
+
+    def __init__(self, metrics: Sequence[Metric], cells: Cells, topology: Topology) -> None:
+        super().__init__(metrics, cells)
+        polygons, vertex_map = cells.polygons, topology.index_map(0)
+        corners = np.empty(len(vertex_map), np.int64)
+        corners[topology.side_vertices] = np.arange(len(cells.vertices))
+        self.input_global_indices = cells.vertices[corners]
+        with collective(topology.comm):
+            for metric, _, points in self._by_chart(polygons.owners, polygons.corners):
+                if metric is not PLANE:
+                    metric.check(points)
+            x = self.locate(polygons.owners[corners], polygons.corners[corners])
+            self.patches = self.framed.patches_in_chart()
+            self._check_patches()
+            self._check_charts(topology.index_map(2).size_global)
+        self.summary = MeshSummary(topology.comm, cells, self.patches, self.patch_offsets)
+        self.x = with_ghosts(vertex_map, x)
+        self.x.flags.writeable = False  # Cells hold their own corners, so a write would be lost.
+
+    def inner_points(self) -> Array:
+        """A point (cells, 2) inside each cell, in its chart; in a triangle, the centroid."""
+        firsts, half = self.patch_offsets[:-1], np.array([0.5])
+        corners = self.patches.corners.reshape(-1, 4, 2)[firsts]
+        is_triangle = (corners[:, 2] == corners[:, 3]).all(axis=1, keepdims=True)
+        is_triangle &= ~coons.is_curved_elsewhere(self.patches, firsts)[:, None]
+        middles = np.where(is_triangle, corners[:, :3].mean(axis=1), corners.mean(axis=1))
+        lift = coons.displacements(self.patches, firsts, half, half)[:, 0]
+        return self.cells.polygons.origins + middles + lift
 
     def _check_charts(self, num_cells: int) -> None:
         if all(metric is PLANE for metric in self.metrics):

@@ -1,6 +1,7 @@
 """The mesh that users hold."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
@@ -38,6 +39,16 @@ class Mesh:
     def ufl_domain(self) -> Domain:
         """The mesh as UFL knows it."""
         return self._domain
+
+    def basix_cell(self) -> Any:
+        """A cell for `basix.ufl.element`, whose elements `fem.functionspace` takes as virtual."""
+        import basix
+
+        return basix.CellType.triangle
+
+    def ufl_cell(self) -> Any:
+        """The cell that UFL takes all polygons to be."""
+        return self._domain.ufl_cell()
 
 
 def corner_points(msh: Mesh) -> Array:

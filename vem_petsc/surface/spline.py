@@ -7,7 +7,7 @@ import scipy.sparse.linalg
 from numpy.polynomial import polynomial
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.projectors import VALUE
+from vem_petsc.element.projectors import VALUE, Derivative
 from vem_petsc.surface.chart import Chart
 from vem_petsc.surface.metric import Metric
 from vem_petsc.surface.points import ChartPoints
@@ -51,7 +51,7 @@ class Spline:
         x, y = x - self._origin[0], y - self._origin[1]
         return [a * x + b * y for a, b in self._inverse.T]
 
-    def evaluate(self, x: Array, y: Array, orders: list[tuple[int, int]]) -> list[Array]:
+    def evaluate(self, x: Array, y: Array, orders: list[Derivative]) -> list[Array]:
         """Derivatives by column and row at points; NaN from some pixels beyond the grid on."""
         height, width = self._coefficients.shape
         starts, places = [], []

@@ -122,12 +122,12 @@ _NONLINEAR_OPERANDS = {
 
 
 def polynomial_degree(root: Node, of_symbol: Callable[[Symbol], float]) -> float:
-    """The degree in the chart coordinates, given each symbol's; infinite if it has none."""
+    """The degree as a polynomial, given each symbol's; infinite if it has none."""
     degrees: dict[Node, float] = {}
     for node in in_order([root]):
         below = [degrees[operand] for operand in node.operands]
         if node.operation == "symbol":
-            degrees[node] = 0 if node.value.derivative is None else of_symbol(node.value)
+            degrees[node] = of_symbol(node.value)
         elif node.operation == "multiply":
             degrees[node] = sum(below)
         elif not any(below[_NONLINEAR_OPERANDS.get(node.operation, slice(None))]):

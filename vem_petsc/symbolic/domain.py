@@ -4,6 +4,7 @@ UFL sees a mesh of curved triangles, so that it takes no part of the geometry as
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import ufl
@@ -12,16 +13,21 @@ from ufl.classes import CellNormal, Grad, SpatialCoordinate
 
 
 class Placeholder(ufl.AbstractFiniteElement):
-    """A finite element that is only a name, a degree and a shape."""
+    """A finite element that is only a name, a degree, a shape, and the `parts` of `ufl.split`."""
 
     def __init__(
-        self, family: str, degree: int, shape: tuple[int, ...] = (), is_continuous: bool = True
+        self,
+        family: str,
+        degree: int,
+        shape: tuple[int, ...] = (),
+        is_continuous: bool = True,
+        parts: Sequence["Placeholder"] = (),
     ) -> None:
         self.family_name, self.degree, self._shape = family, degree, shape
-        self._is_continuous = is_continuous
+        self._is_continuous, self._parts = is_continuous, list(parts)
 
     def __repr__(self) -> str:
-        return f"Placeholder({self.family_name!r}, {self.degree}, {self._shape})"
+        return f"Placeholder({self.family_name!r}, {self.degree}, {self._shape}, {self._parts})"
 
     def __str__(self) -> str:
         return f"{self.family_name}{self.degree}"
@@ -38,7 +44,7 @@ class Placeholder(ufl.AbstractFiniteElement):
     embedded_subdegree = property(lambda self: self.degree)
     cell = property(lambda self: ufl.triangle)
     reference_value_shape = property(lambda self: self._shape)
-    sub_elements = property(lambda self: [])
+    sub_elements = property(lambda self: self._parts)
 
 
 class Quantity(ufl.Coefficient):

@@ -38,11 +38,13 @@ class Symbol:
         source: A function, a constant, or a piece of the geometry.
         component: The flat index into the source's value.
         derivative: Which derivative in the chart is meant, or None if it is constant on cells.
+        side: On an interior edge, 1 for the cell on its "-" side.
     """
 
     source: Source
     component: int = 0
     derivative: Derivative | None = VALUE
+    side: int = 0
 
 
 class Node:
@@ -172,8 +174,9 @@ def substitute(root: Node, rule: Callable[[Symbol], Node | None]) -> Node:
     """Replace each symbol for which `rule` returns a node."""
     new: dict[Node, Node] = {}
     for node in in_order([root]):
-        if node.operands:
-            new[node] = apply(node.operation, *(new[operand] for operand in node.operands))
+        operands = tuple(new[operand] for operand in node.operands)
+        if operands:
+            new[node] = node if operands == node.operands else apply(node.operation, *operands)
         else:
             new[node] = (node.operation == "symbol" and rule(node.value)) or node
     return new[root]

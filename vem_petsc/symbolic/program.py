@@ -27,17 +27,18 @@ class Program:
     """The numpy calls that compute some nodes.
 
     Attributes:
-        inputs: The leaves of each source.
+        inputs: The sources of its leaves.
     """
 
     def __init__(self, outputs: Iterable[Node]) -> None:
         self.outputs = list(outputs)
         nodes = in_order(self.outputs)
         self._numbers = {node: node.value for node in nodes if node.operation == "number"}
-        self.inputs: dict[Source, list[Node]] = {}
+        self._leaves: dict[tuple[Source, int], list[Node]] = {}
         for node in nodes:
             if node.operation == "symbol":
-                self.inputs.setdefault(node.value.source, []).append(node)
+                self._leaves.setdefault((node.value.source, node.value.side), []).append(node)
+        self.inputs = list(dict.fromkeys(source for source, _ in self._leaves))
 
         # Dropping each value after its last use keeps the work in the processor's cache.
         last_user = {operand: node for node in nodes for operand in node.operands}
@@ -48,12 +49,15 @@ class Program:
             if node.operands
         ]
 
-    def __call__(self, points: Any) -> list[Any]:
-        """The outputs at `points`, as numbers or as arrays that broadcast to their shape."""
+    def __call__(self, *points: Any) -> list[Any]:
+        """The outputs at some points, as numbers or as arrays that broadcast to their shape.
+
+        Points of interior edges are given twice, as the cell on each side sees them.
+        """
         values: dict[Node, Any] = dict(self._numbers)
         with np.errstate(all="ignore"):  # A conditional may discard NaN; callers check the rest.
-            for source, leaves in self.inputs.items():
-                samples = source.sample(points, [each.value for each in leaves])
+            for (source, side), leaves in self._leaves.items():
+                samples = source.sample(points[side], [each.value for each in leaves])
                 values.update(zip(leaves, samples, strict=True))
             for node, function, finished in self._steps:
                 values[node] = function(*[values[operand] for operand in node.operands])

@@ -13,7 +13,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.corealg.traversal import unique_post_traversal
+from ufl.corealg.traversal import cutoff_unique_post_traversal
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
@@ -63,7 +63,10 @@ def unsupported(expression: Any, advice: str = "") -> FormError:
 
 
 def translate(
-    expression: Any, terminal: Callable[[Any], Any], gradient: Callable[[Node], list[Node]]
+    expression: Any,
+    terminal: Callable[[Any], Any],
+    gradient: Callable[[Node], list[Node]],
+    restricted: Callable[[Any, str], Array] | None = None,
 ) -> Array:
     """The nodes of an expression.
 
@@ -71,6 +74,7 @@ def translate(
         expression: A UFL expression or a number.
         terminal: Gives the nodes of a function, a constant or a geometric quantity.
         gradient: Gives the components of a node's gradient.
+        restricted: On interior edges, gives the nodes of an expression on the side "+" or "-".
     """
     expression = ufl.as_ufl(expression)
     if any(
@@ -80,7 +84,8 @@ def translate(
     expression = apply_algebra_lowering(expression)
 
     arrays: dict[Any, Any] = {}
-    for part in unique_post_traversal(expression):
+    is_cut = [issubclass(kind, classes.Restricted) for kind in classes.Expr._ufl_all_classes_]
+    for part in cutoff_unique_post_traversal(expression, is_cut):
         operands: list[Any] = [arrays.get(operand) for operand in part.ufl_operands]
         if isinstance(part, classes.MultiIndex | classes.Label):
             continue
@@ -88,6 +93,13 @@ def translate(
             result = _map(number, _literal(part))
         elif isinstance(part, classes.Terminal):
             result = np.array(terminal(part), object).reshape(part.ufl_shape)
+        elif isinstance(part, classes.Restricted):
+            if restricted is None:
+                raise FormError(
+                    'the restrictions ("+") and ("-"), and so jump and avg, have a meaning only '
+                    "in an integral over interior edges, dS, and only once on each factor."
+                )
+            result = restricted(part.ufl_operands[0], part.side())
         elif isinstance(part, classes.Grad):
             result = _gradient(part, operands[0], gradient)
         else:
@@ -141,8 +153,6 @@ def _operator(part: Any, operands: list[Any]) -> Any:
                 for index in part.ufl_operands[1]
             ]
             return operands[0][(*chosen, *(grid[i] for i in first.ufl_free_indices))]
-        case classes.Restricted():
-            raise unsupported(part, "; jump, avg and sides belong to discontinuous methods")
     raise unsupported(part)
 
 

@@ -153,7 +153,10 @@ class Family(abc.ABC):
     def on_sides(
         self, points: Points, derivative: Derivative, sides: Array, t: Array
     ) -> Tabulation | Trace:
-        """A derivative at the parameters `t` of some `sides` of each cell."""
+        """A derivative at the parameters `t` of some `sides` of each cell; see `Trace`.
+
+        A continuous family also gives the derivative `ALONG_SIDE`.
+        """
         return self.inside(points, derivative, False)
 
     def of_polynomial(self, points: Points, derivative: Derivative) -> Tabulation:
@@ -170,24 +173,42 @@ class Family(abc.ABC):
         """The family whose mass matrix gives no spurious modes."""
         return self
 
+    @property
+    def is_lowered(self) -> bool:
+        """Whether bilinear forms take something else for its values than other forms do."""
+        return False
+
     def add_matrix(
-        self, matrix: Array, points: Points, terms: Terms, trial: "Family", symmetric: bool
+        self,
+        matrix: Array,
+        points: Points,
+        terms: Terms,
+        stabilized: Terms,
+        trial: "Family",
+        symmetric: bool,
     ) -> None:
-        """Make a matrix of zeros that of a cell integral whose test function is of this family."""
+        """Make a matrix of zeros that of a cell integral whose test function is of this family.
+
+        The weights of its stabilisation follow the terms `stabilized`, of which there are none
+        unless this family `stabilizes` that of the trial function.
+        """
         rows, columns = (points.basis(each, in_matrix=True) for each in (self, trial))
         local.add_consistency(matrix, terms, rows, columns, symmetric)
 
-    def add_action(self, vector: Array, points: Points, terms: Terms, dofs: Array) -> None:
-        """Add what the matrix of stabilised `terms` does to `dofs` beyond what a load would."""
+    def add_stabilization(
+        self, vector: Array, points: Points, stabilized: Terms, dofs: Array
+    ) -> None:
+        """Add what the stabilisation of that matrix does to a function's `dofs`."""
         return
 
     def add_weight_derivative(
         self,
         matrix: Array,
         points: Points,
-        terms: Terms,
+        stabilized: Terms,
         slopes: Mapping[Derivative, Terms],
+        unknown: "Family",
         dofs: Array,
     ) -> None:
-        """Add the derivative of that through its coefficients, whose `slopes` are given."""
+        """Add the derivative of that through its weights, given their `slopes` by an unknown."""
         return

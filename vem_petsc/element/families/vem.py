@@ -11,7 +11,7 @@ from vem_petsc.element.cell.interval import lobatto
 from vem_petsc.element.cell.quadrature import Shapes
 from vem_petsc.element.families.family import Family, Points, Projection
 from vem_petsc.element.local import Tabulation, Terms
-from vem_petsc.element.projectors import VALUE, Derivative
+from vem_petsc.element.projectors import ALONG_SIDE, VALUE, Derivative
 from vem_petsc.element.traces import Trace
 
 _SPECTRAL_SHARE = 1e-7  # It keeps the mass definite, and puts each cell's own modes above the rest.
@@ -62,8 +62,8 @@ class VEM(Family):
         self, points: Points, derivative: Derivative, sides: Array, t: Array
     ) -> Tabulation | Trace:
         """The value is known there, and needs no projection."""
-        if derivative == VALUE:
-            return Trace(points.element(self.projection), sides, t)
+        if derivative in (VALUE, ALONG_SIDE):
+            return Trace(points.element(self.projection), sides, t, sum(derivative))
         return self.inside(points, derivative, False)
 
     def of_polynomial(self, points: Points, derivative: Derivative) -> Tabulation:
@@ -77,35 +77,45 @@ class VEM(Family):
     def for_eigenvalues(self) -> Family:
         return dataclasses.replace(self, reaction_share=_SPECTRAL_SHARE)
 
+    @property
+    def is_lowered(self) -> bool:
+        return self.value_degree < self.degree
+
     def add_matrix(
-        self, matrix: Array, points: Points, terms: Terms, trial: Family, symmetric: bool
+        self,
+        matrix: Array,
+        points: Points,
+        terms: Terms,
+        stabilized: Terms,
+        trial: Family,
+        symmetric: bool,
     ) -> None:
-        if not self.stabilizes(trial):
-            super().add_matrix(matrix, points, terms, trial, symmetric)
+        if not stabilized:
+            super().add_matrix(matrix, points, terms, stabilized, trial, symmetric)
             return
         element, basis = points.element(self.projection), points.basis(self, in_matrix=True)
+        recipe, share = self.stabilization, self.reaction_share
         stabilization.add_stabilized(
-            matrix, element, terms, basis, self.stabilization, symmetric, self.reaction_share
+            matrix, element, terms, stabilized, basis, recipe, symmetric, share
         )
 
-    def add_action(self, vector: Array, points: Points, terms: Terms, dofs: Array) -> None:
+    def add_stabilization(
+        self, vector: Array, points: Points, stabilized: Terms, dofs: Array
+    ) -> None:
         element, basis = points.element(self.projection), points.basis(self)
-        vector += stabilization.action(element, terms, basis, self.stabilization, dofs)
-        if self.value_degree < self.degree:
-            lowered = points.basis(self, in_matrix=True)
-            for (alpha, beta), coefficient in terms.items():
-                vector += lowered(alpha).integrate(coefficient * lowered(beta).evaluate(dofs))
-                vector -= basis(alpha).integrate(coefficient * basis(beta).evaluate(dofs))
+        vector += stabilization.action(element, stabilized, basis, self.stabilization, dofs)
 
     def add_weight_derivative(
         self,
         matrix: Array,
         points: Points,
-        terms: Terms,
+        stabilized: Terms,
         slopes: Mapping[Derivative, Terms],
+        unknown: Family,
         dofs: Array,
     ) -> None:
-        element, basis = points.element(self.projection), points.basis(self)
+        element = points.element(self.projection)
+        basis, of_unknown = points.basis(self), points.basis(unknown)
         stabilization.add_weight_derivative(
-            matrix, element, terms, slopes, basis, self.stabilization, dofs
+            matrix, element, stabilized, slopes, basis, of_unknown, self.stabilization, dofs
         )

@@ -1,75 +1,157 @@
-"""Which rows of a matrix are vertex values, edge values and moments, for the multigrid."""
+"""What the solvers need to know of a matrix's rows: their components, and their kinds of node."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of
-from vem_petsc.element.families.family import Family
-from vem_petsc.fem.dofmap import DofMap
+from vem_petsc.fem.dofmap import ComponentMap
+from vem_petsc.fem.petsc.assembly.couplings import Couplings
+from vem_petsc.forms.fields import Space
+from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.parallel.exchange import fetch, rank_offsets
 from vem_petsc.parallel.index_map import combine
-from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.parallel.runtime import MPI, PETSc
 
 
-class Hierarchy:
-    """The kinds of a rank's rows. A matrix carries one as its attribute "dofmap".
+@dataclass(frozen=True)
+class Rows:
+    """A rank's rows.
 
-    Args:
-        family: The element.
-        find_parents: Gives `parents` when it is first needed.
+    Attributes:
+        components: The component of each.
+        places: Its node's place on its edge, which is 0 for a vertex; -1 for a moment.
+        parents: (rows, 2), the global rows of that edge's ends. The moments of one cell share a
+            number here that no others have.
+        points: (rows, 3), where each vertex is, if rigid motions are wanted.
     """
 
-    def __init__(self, family: Family, find_parents: Callable[[], Array]) -> None:
-        self.family, self._find_parents = family, find_parents
+    components: Array
+    places: Array
+    parents: Array
+    points: Array
+
+    def take(self, rows: Array | slice) -> "Rows":
+        """Some of them, whose parents keep their numbers."""
+        return Rows(*(each[rows] for each in vars(self).values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Hierarchy:
+    """The structure of a square matrix, which carries it as its attribute "hierarchy".
+
+    Attributes:
+        space: The fields.
+        dim: That of the mesh's points.
+        couplings: How the forms couple their components.
+        components: The component of each of a rank's rows.
+        find_rows: Gives `rows` when they are first needed.
+    """
+
+    space: Space
+    dim: int
+    couplings: Couplings
+    components: Array
+    find_rows: Callable[[], Rows]
 
     @staticmethod
-    def of(dofmap: DofMap) -> "Hierarchy | None":
-        """The hierarchy of a space, whole or broken; None if it has no vertex values."""
-        if not dofmap.family.is_continuous:
-            return None
-        return Hierarchy(dofmap.family, functools.partial(_parents, dofmap))
+    def of(
+        space: Space, msh: Mesh, maps: Sequence[ComponentMap], couplings: Couplings
+    ) -> "Hierarchy":
+        """The hierarchy of a space, whole or broken. Collective."""
+        layout = maps[0].index_map
+        components = np.zeros(len(layout), np.int16)
+        for component, each in enumerate(maps[1:], 1):
+            components[each.array] = component
+        if len(maps) > 1:
+            components = combine(layout, components, np.maximum)
+        components = components[: layout.size_local]
+        corners = msh.geometry.x[msh.topology.side_vertices] if couplings.is_elastic else None
+        find = functools.partial(_rows, maps, components, corners)
+        return Hierarchy(Space(space.fields), msh.geometry.dim, couplings, components, find)
 
     @functools.cached_property
-    def parents(self) -> Array:
-        """(rows, 3): the global rows of the ends of a node's edge, and its place on it.
+    def rows(self) -> Rows:
+        """Collective at first use."""
+        return self.find_rows()
 
-        The place is 0 for a vertex and -1 for a moment. Collective at first use.
-        """
-        return self._find_parents()
+    @property
+    def is_system(self) -> bool:
+        """Whether there are several components."""
+        return len(self.space.families) > 1
+
+    @property
+    def nodal(self) -> list[int]:
+        """The components that are continuous."""
+        return [c for c, family in enumerate(self.space.families) if family.is_continuous]
+
+    @property
+    def suits_multigrid(self) -> bool:
+        """Whether the continuous components all diffuse, and any others only follow them."""
+        if self.couplings.across or not self.nodal:
+            return False
+        return not self.is_system or self.couplings.diffusing == set(self.nodal)
 
     def block(self, rows: slice, start: int) -> "Hierarchy":
         """The hierarchy of some rows, in a diagonal block that begins at the global `start`."""
-        parents = self.parents[rows] - [start, start, 0]
-        return Hierarchy(self.family, lambda: parents)
+        own = self.rows.take(rows)
+        own = dataclasses.replace(own, parents=own.parents - start)
+        return dataclasses.replace(self, components=own.components, find_rows=lambda: own)
 
-    def interpolation(self, A: PETSc.Mat) -> PETSc.Mat:
-        """The matrix, shaped like A, that fills each edge linearly from its two vertices."""
-        places = self.parents[:, 2]
-        t = self.family.nodes[places]
-        is_used = np.stack([places >= 0, places > 0], axis=1)
-        indices = offsets_of(is_used.sum(axis=1)), self.parents[:, :2][is_used]
-        weights = np.stack([1 - t, t], axis=1)[is_used]
+    def restricted(self, rows: Array, comm: MPI.Comm) -> "Hierarchy":
+        """The hierarchy of the submatrix of some whole components."""
+        own, numbers = self.rows.take(rows), np.full(len(self.components), -1)
+        numbers[rows] = rank_offsets(comm, len(rows))[comm.rank] + np.arange(len(rows))
+        is_node = own.places >= 0
+        own.parents[is_node] = fetch(comm, numbers, own.parents[is_node].ravel()).reshape(-1, 2)
+        return dataclasses.replace(self, components=own.components, find_rows=lambda: own)
+
+    def interpolation(self, A: PETSc.Mat, rows: Array, factors: Array) -> PETSc.Mat:
+        """The matrix that fills some rows linearly from their edges' ends, times their factors."""
+        own = self.rows.take(rows)
+        t = np.zeros(len(rows))
+        for component in self.nodal:
+            is_own = own.components == component
+            t[is_own] = self.space.families[component].nodes[own.places[is_own]]
+        is_used = np.stack([own.places >= 0, own.places > 0], axis=1)
+        indices = offsets_of(is_used.sum(axis=1)), own.parents[is_used]
+        weights = (factors[:, None] * np.stack([1 - t, t], axis=1))[is_used]
         csr = *(each.astype(PETSc.IntType) for each in indices), weights
-        return PETSc.Mat().createAIJ(A.sizes, csr=csr, comm=A.comm)
+        return PETSc.Mat().createAIJ(((len(rows), None), A.sizes[1]), csr=csr, comm=A.comm)
 
 
-def _parents(dofmap: DofMap) -> Array:
-    (_, on_edge, num_moments), index_map = dofmap.family.dof_counts, dofmap.index_map
-    k = 1 + on_edge
-    is_node = np.ones(len(dofmap.array), bool)
-    is_node[dofmap.offsets[1:, None] - 1 - np.arange(num_moments)] = False
-    nodes = dofmap.array[is_node].reshape(-1, k)
-    offsets = offsets_of((np.diff(dofmap.offsets) - num_moments) // k)
-    starts = index_map.local_to_global(nodes[:, 0])
-    ends = np.roll(starts, -1)
-    ends[offsets[1:] - 1] = starts[offsets[:-1]]
+def hierarchy_of(A: PETSc.Mat) -> Hierarchy | None:
+    """That of one of our matrices."""
+    return A.getAttr("hierarchy")
 
-    parents = np.full((len(index_map), 3), -1)
-    parents[nodes[:, 0]] = np.stack([starts, starts, np.zeros_like(starts)], axis=1)
-    for j in range(1, k):
-        places = np.where(starts < ends, j, k - j)
-        parents[nodes[:, j]] = np.stack(
-            [np.minimum(starts, ends), np.maximum(starts, ends), places], 1
-        )
-    return combine(index_map, parents, np.maximum)[: index_map.size_local]
+
+def _rows(maps: Sequence[ComponentMap], components: Array, corners: Array | None) -> Rows:
+    layout, num_cells = maps[0].index_map, len(maps[0].offsets) - 1
+    table = np.full((len(layout), 3), -1)
+    points = np.full((len(layout), 0 if corners is None else 3), -np.inf)
+    cells = np.arange(num_cells) * layout.comm.size + layout.comm.rank
+    for each in maps:
+        (_, on_edge, num_moments), is_node = each.family.dof_counts, np.ones(len(each.array), bool)
+        is_node[moments := each.offsets[1:, None] - 1 - np.arange(num_moments)] = False
+        table[each.array[moments], 0] = cells[:, None]
+        if not each.family.is_continuous:
+            continue
+        k = 1 + on_edge
+        nodes = each.array[is_node].reshape(-1, k)
+        offsets = offsets_of((np.diff(each.offsets) - num_moments) // k)
+        starts = layout.local_to_global(nodes[:, 0])
+        ends = np.roll(starts, -1)
+        ends[offsets[1:] - 1] = starts[offsets[:-1]]
+        table[nodes[:, 0]] = np.stack([starts, starts, np.zeros_like(starts)], axis=1)
+        for j in range(1, k):
+            places = np.where(starts < ends, j, k - j)
+            pair = np.minimum(starts, ends), np.maximum(starts, ends)
+            table[nodes[:, j]] = np.stack([*pair, places], axis=1)
+        if corners is not None:
+            points[nodes[:, 0]] = corners
+    table = combine(layout, table, np.maximum)[: layout.size_local]
+    points = points if corners is None else combine(layout, points, np.maximum)
+    return Rows(components, table[:, 2], table[:, :2], points[: layout.size_local])

@@ -13,7 +13,7 @@ from numba import boolean, float64, int32, uint32, uint64
 from vem_petsc.arrays import Array
 from vem_petsc.compilation import inline, kernel
 from vem_petsc.element.kernels.simd import WIDTH, prefetch, reads
-from vem_petsc.fem.dofmap import DofMap
+from vem_petsc.fem.numbering import Numbering
 from vem_petsc.fem.petsc.assembly.sparsity import INDEX, global_indices
 from vem_petsc.fem.petsc.assembly.storage import csr_arrays
 from vem_petsc.forms.tensors import Tensors
@@ -23,22 +23,26 @@ from vem_petsc.parallel.runtime import PETSc, stage
 class MatrixSink:
     """Adds element matrices to a Mat, but not to its fixed rows and columns."""
 
-    def __init__(self, A: PETSc.Mat, dofmaps: Sequence[DofMap], fixed: Sequence[Array]) -> None:
-        self._A, self._dofmaps = A, dofmaps
-        numbers = [global_indices(dofmap.index_map) for dofmap in dofmaps]
-        sizes = tuple(dofmap.index_map.size_local for dofmap in dofmaps)
-        self._fixed_rows = numbers[0][: sizes[0]][fixed[0][: sizes[0]], None]
+    def __init__(
+        self, A: PETSc.Mat, numberings: Sequence[Numbering], fixed: Sequence[Array]
+    ) -> None:
+        self._A, self._numberings = A, numberings
+        sizes = tuple(each.layout.size_local for each in numberings)
+        self._fixed_rows = global_indices(numberings[0].layout)[: sizes[0]][fixed[0][: sizes[0]]]
         # Both we and PETSc skip negative indices.
-        pairs = list(zip(fixed, numbers, strict=True))
-        self._global = [np.where(mask, -1, each) for mask, each in pairs]
-        self._local = [np.where(mask, -1, np.arange(len(mask), dtype=np.int32)) for mask in fixed]
+        self._global = [
+            each.extend(np.where(mask, -1, global_indices(each.layout)))
+            for each, mask in zip(numberings, fixed, strict=True)
+        ]
+        self._local = [np.where(g < 0, -1, np.arange(len(g), dtype=np.int32)) for g in self._global]
         self._storage = csr_arrays(A) if A.assembled and A.local_size == sizes else None
         self._places = np.zeros(sizes[1], np.int32)
         self._waiting: list[tuple[Array, Array, Array]] = []
 
     def __call__(self, tensors: Tensors) -> None:
-        batch, dofs = tensors.batch, []
-        for axis, dofmap in enumerate(self._dofmaps):
+        dofs = []
+        for axis, batch in enumerate(tensors.batches):
+            dofmap = self._numberings[axis].maps[tensors.components[axis]]
             dofmap.family.to_stored(tensors.values, batch.shapes, 1 + axis)
             dofs.append(dofmap.of(batch)[: batch.count])
         is_left = np.ones(batch.count, bool)
@@ -67,7 +71,7 @@ class MatrixSink:
         self._hand_over()
         if diagonal is not None:
             self._A.assemble(PETSc.Mat.AssemblyType.FLUSH)
-            rows = self._fixed_rows
+            rows = self._fixed_rows[:, None]
             if len(rows):
                 self._A.setValuesRCV(rows, rows, np.full(rows.shape, diagonal))
         self._A.assemble()

@@ -5,10 +5,9 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.projectors import GRADIENT, VALUE
-from vem_petsc.forms.expression import cell_metric
 from vem_petsc.forms.form import Form
+from vem_petsc.forms.sizes import cell_metric
 from vem_petsc.forms.tensors import Tensors
-from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.parallel.collective import reduce, warn
 from vem_petsc.parallel.runtime import MPI
 
@@ -18,8 +17,12 @@ _OSCILLATING = 5.0  # The one from which a solution without a streamline term is
 
 def may_be_symmetric(a: Form) -> bool:
     """Whether each term of a bilinear form has a mirror image, whatever their coefficients."""
-    integrands = [each for integral in a.integrals for each in integral.integrands]
-    return all(key[::-1] in each.coefficients for each in integrands for key in each.coefficients)
+    return all(
+        key[::-1] in each.blocks.get(slots[::-1], ())
+        for each in a.integrands
+        for slots, terms in each.blocks.items()
+        for key in terms
+    )
 
 
 class OperatorProperties:
@@ -27,30 +30,32 @@ class OperatorProperties:
 
     Attributes:
         is_symmetric: Whether they all are.
-        sees_constants: (2, cells): whether a term has the value of the test function, and of
-            the trial function. If none does, constants are in the left, or right, null space.
-        strengths: √det K + |∫γ| in each cell; the first is the diffusivity on the surface.
+        sees_constants: (2, components, cells): whether a term has the value of the test function,
+            and of the trial one. If none does, constants are in the left, or right, null space.
+        holds_constants: The same for a component's own terms, other than those on interior edges.
+        strengths: (components, cells): √det K + |∫γ|; the first is the diffusivity on the surface.
         is_advective: Whether a cell has a large Péclet number, with or without a streamline term.
         may_oscillate: Whether a cell has a large one, and no streamline term.
     """
 
-    def __init__(self, geometry: Geometry, with_strengths: bool = False, degree: int = 1) -> None:
+    def __init__(self, form: Form, with_strengths: bool = False) -> None:
         self.is_symmetric, self.is_advective, self.may_oscillate = True, False, False
-        self._degree = max(degree, 1)
-        self.sees_constants = np.zeros((2, len(geometry.cells)), bool)
-        self.strengths = np.zeros(len(geometry.cells))
-        self._areas = geometry.cells.polygons.areas() if with_strengths else None
+        self._families, cells = form.families[0], form.mesh.geometry.cells
+        shape = len(self._families), len(cells)
+        self.sees_constants, self.holds_constants = np.zeros((2, 2, *shape), bool)
+        self.strengths = np.zeros(shape if with_strengths else 0)
+        self._areas = cells.polygons.areas() if with_strengths else None
 
     def __call__(self, tensors: Tensors) -> None:
         self.is_symmetric &= tensors.is_symmetric
-        cells = tensors.batch.cells[: tensors.batch.count]
-        for key, coefficient in tensors.terms.items():
-            if VALUE in key:
-                is_present = linalg.total(np.abs(coefficient)).ravel()[: len(cells)] > 0
-                self.sees_constants[np.ix_([d == VALUE for d in key], cells[is_present])] = True
-        if not tensors.is_symmetric and tensors.batch.sides is None:
+        self._note_values(tensors)
+        row, column = tensors.components
+        if row != column or tensors.measure != "dx":
+            return
+        if not tensors.is_symmetric and self._families[row].is_continuous:
             self._note_advection(tensors)
-        if self._areas is not None and tensors.batch.sides is None:
+        if self._areas is not None:
+            cells = tensors.batch.cells[: tensors.batch.count]
 
             def total(key: tuple) -> Array:
                 if key not in tensors.terms:
@@ -59,7 +64,7 @@ class OperatorProperties:
 
             (xx, xy), (yx, yy) = ([total((a, b)) for b in GRADIENT] for a in GRADIENT)
             diffusivity = np.sqrt(np.abs(xx * yy - (xy + yx) ** 2 / 4)) / self._areas[cells]
-            self.strengths[cells] += diffusivity + np.abs(total((VALUE, VALUE)))
+            self.strengths[row, cells] += diffusivity + np.abs(total((VALUE, VALUE)))
 
     def warn_of_oscillations(self, comm: MPI.Comm) -> bool:
         """Warn if any rank has a cell that needs a streamline term, and say whether it did."""
@@ -71,6 +76,17 @@ class OperatorProperties:
                 "term, so the solution may oscillate; add SUPG with fem.supg_parameter, or refine.",
             )
         return is_due
+
+    def _note_values(self, tensors: Tensors) -> None:
+        cells, (row, column) = tensors.batch.cells[: tensors.batch.count], tensors.components
+        for key, coefficient in tensors.terms.items():
+            if VALUE in key:
+                present = cells[linalg.total(np.abs(coefficient)).ravel()[: len(cells)] > 0]
+                for axis in (0, 1):
+                    if key[axis] == VALUE:
+                        self.sees_constants[axis, tensors.components[axis], present] = True
+                        if row == column and tensors.measure != "dS":
+                            self.holds_constants[axis, row, present] = True
 
     def _note_advection(self, tensors: Tensors) -> None:
         """Compare the rates at which advection and diffusion cross each cell."""
@@ -89,7 +105,7 @@ class OperatorProperties:
         direction /= np.where(rate > 0, rate, 1)
         along = np.abs((direction[:, None] * K * direction).sum(axis=(0, 1)))
         across = np.abs((H * K).sum(axis=(0, 1))) - along
-        rate /= 2 * self._degree
+        rate /= 2 * self._families[tensors.components[0]].degree
         self.is_advective |= bool((rate > _ADVECTIVE * np.minimum(along, np.abs(across))).any())
         if not any(sum(trial) > 1 for _, trial in terms):  # Only SUPG has second derivatives.
             self.may_oscillate |= bool((rate > _OSCILLATING * along).any())

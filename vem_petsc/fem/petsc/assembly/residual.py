@@ -9,60 +9,17 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.assembly.assemble import MatrixSink, create_matrix, set_bc, vector_sink
-from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
+from vem_petsc.fem.petsc.assembly.assemble import set_bc
+from vem_petsc.fem.petsc.assembly.couplings import Couplings
+from vem_petsc.fem.petsc.assembly.operators import Operator, vector_sink, zero_matrix
 from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
-from vem_petsc.fem.space import same_dofs
+from vem_petsc.fem.space import check_whole, same_dofs
 from vem_petsc.fem.vector import Vector
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.jacobian import at_zero, derivative, is_affine
 from vem_petsc.forms.sweep import sweep
-from vem_petsc.forms.tensors import Tensors
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.runtime import PETSc
-
-
-class Operator:
-    """The matrix of a bilinear form, without Dirichlet conditions.
-
-    Args:
-        form: The form.
-        properties: `OperatorProperties`, or a subclass that notes more.
-
-    Attributes:
-        matrix: The last result of `assemble`.
-        properties: Those of the last assembly.
-        version: The number of assemblies.
-    """
-
-    def __init__(self, form: Form, properties: type = OperatorProperties) -> None:
-        self.form, self.version = form, 0
-        self._V, self.matrix = form.function_spaces[0], create_matrix(form)
-        self._state: Snapshot | None = None
-        self.properties = properties(form.mesh.geometry)
-
-    def assemble(self) -> PETSc.Mat:
-        """The matrix for the coefficients' present values."""
-        if not (self._state and self._state.is_current()):
-            self._state = None
-            self.matrix.zeroEntries()
-            dofmap = self._V.dofmap
-            sink = MatrixSink(self.matrix, [dofmap] * 2, [constrained(self._V, ())] * 2)
-            self.properties = type(self.properties)(
-                self._V.mesh.geometry, degree=self._V.family.degree
-            )
-
-            def add(tensors: Tensors) -> None:
-                self.properties(tensors)
-                sink(tensors)
-
-            try:
-                sweep([(self.form, add)])
-            finally:
-                sink.finish(None)
-            self._state = Snapshot(self._V.mesh.comm, self.form.inputs)
-            self.version += 1
-        return self.matrix
 
 
 class Residual:
@@ -72,11 +29,13 @@ class Residual:
         F: The linear form.
         unknowns: u, and perhaps u_t.
         bcs: The conditions on u.
+        J: A bilinear form to stand for the derivative by u, if any.
 
     Attributes:
         form: F, compiled.
         unknowns: As given.
         operators: Its derivative by each unknown.
+        tangent: What stands for the first of those: itself, or J.
         is_affine: Whether those do not depend on the unknowns.
         is_free: Whether each owned dof has no condition.
         fixed: Those that have one.
@@ -84,7 +43,11 @@ class Residual:
     """
 
     def __init__(
-        self, F: Any, unknowns: Sequence[Function], bcs: Iterable[DirichletBC] | None
+        self,
+        F: Any,
+        unknowns: Sequence[Function],
+        bcs: Iterable[DirichletBC] | None,
+        J: Any = None,
     ) -> None:
         names = dict(zip(("u", "u_t"), unknowns, strict=False))
         for name, unknown in names.items():
@@ -95,19 +58,27 @@ class Residual:
         for name, unknown in names.items():
             if not same_dofs(V, unknown.function_space):
                 raise FormError(f"{name} and the test function must share one space.")
+        check_whole(V)
         if not any(unknowns[-1] is each for each in self.form.inputs):
             raise FormError(f"F does not depend on {name}; write it with that fem.Function.")
-        operator = [i for i in self.form.integrals if any(each.operators for each in i.integrands)]
+        operator = [i for i in self.form.integrals if any(e.actions for e in i.integrands.values())]
         self.form = self.form.following(operator)
         self.bcs, self.comm = checked_bcs(V, bcs), V.mesh.comm
 
-        index_map = V.dofmap.index_map
+        index_map = V.layout
         self.is_fixed = constrained(V, self.bcs)
         self.is_free = ~self.is_fixed[: index_map.size_local]
         self.fixed = np.flatnonzero(~self.is_free)
         self._fixed_rows = (self.fixed + index_map.local_range[0]).astype(PETSc.IntType)
-        self.operators = [Operator(derivative(self.form, u)) for u in unknowns]
-        self.jacobian = create_matrix(self.operators[0].form)
+        forms = [derivative(self.form, u) for u in unknowns] + (
+            [] if J is None else [of_rank(J, 2)]
+        )
+        if not all(same_dofs(V, W) for W in forms[-1].function_spaces):
+            raise FormError("J's test and trial functions must be of the space of u.")
+        couplings = Couplings.of(forms)
+        self.operators = [Operator(form, couplings) for form in forms[: len(unknowns)]]
+        self.tangent = self.operators[0] if J is None else Operator(forms[-1], couplings)
+        self.jacobian = zero_matrix([V, V], couplings)
         self._recipe: list[Any] = []
 
         self.is_affine = is_affine(self.form, unknowns)
@@ -169,7 +140,10 @@ class Residual:
             A.zeroEntries()
             for (factor, _), matrix in zip(parts, matrices, strict=True):
                 A.axpy(factor, matrix, same)
-            if self.bcs:
-                A.zeroRowsColumns(self._fixed_rows, 1.0)
+            self._constrain(A)
             self._recipe = [*recipe, A.stateGet()]
         return A
+
+    def _constrain(self, A: PETSc.Mat) -> None:
+        if self.bcs:
+            A.zeroRowsColumns(self._fixed_rows, 1.0)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.forms.fields import Field, Parameter
+from vem_petsc.forms.fields import DiscreteFunction, Parameter
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI
 
@@ -13,7 +13,9 @@ from vem_petsc.parallel.runtime import MPI
 class Snapshot:
     """The present values of some functions and constants, and any further arrays."""
 
-    def __init__(self, comm: MPI.Comm, sources: Sequence[Field | Parameter], *extra: Array) -> None:
+    def __init__(
+        self, comm: MPI.Comm, sources: Sequence[DiscreteFunction | Parameter], *extra: Array
+    ) -> None:
         self._comm, self._sources = comm, sources
         self._copies = [each.copy() for each in (*self._values(), *extra)]
 

@@ -1,13 +1,19 @@
 """Matrices that have room for exactly the entries that the cells couple."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from numba import from_dtype, int32, int64, uint64
 
 from vem_petsc.arrays import Array, entries_of, offsets_of
 from vem_petsc.compilation import inline, kernel
-from vem_petsc.fem.dofmap import DofMap
-from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy
+from vem_petsc.fem.dofmap import ComponentMap, joined
+from vem_petsc.fem.numbering import Numbering
+from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.storage import fill_with_zeros
+from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.mesh.neighbours import neighbours
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.parallel.index_map import IndexMap
@@ -17,21 +23,31 @@ from vem_petsc.parallel.runtime import PETSc
 INDEX = from_dtype(np.dtype(PETSc.IntType))
 _MANY_DOFS = 256
 
+Lists = tuple[tuple[Array, Array], tuple[Array, Array]]
+"""The offsets and the local dofs of some lists of rows, and of as many lists of columns."""
+
 
 def global_indices(index_map: IndexMap) -> Array:
     """The global index of every local item, in PETSc's type."""
     return index_map.local_to_global(np.arange(len(index_map))).astype(PETSc.IntType)
 
 
-def allocate(rows: DofMap, columns: DofMap) -> PETSc.Mat:
-    """A matrix of zeros wherever a row and a column share a cell."""
-    comm, size = rows.index_map.comm, rows.index_map.size_local
+def allocate(
+    rows: Numbering, columns: Numbering, lists: Sequence[Lists], block_sizes: Any = None
+) -> PETSc.Mat:
+    """A matrix of zeros wherever a row and a column are in one pair of lists."""
+    comm, size = rows.layout.comm, rows.layout.size_local
     free_garbage(comm)
-    row_offsets, row_dofs, offsets, dofs = _cells_of_owned_rows(rows, columns)
+    numbers = columns.extend(global_indices(columns.layout))
+    row_offsets, row_dofs = _concatenated([pair[0] for pair in lists])
+    offsets, dofs = _concatenated([pair[1] for pair in lists])
+    row_offsets, row_dofs, offsets, dofs = _with_others(
+        rows.layout, row_offsets, row_dofs, offsets, numbers.take(dofs)
+    )
     starts = offsets_of(np.bincount(row_dofs, minlength=size)[:size])
 
     # PETSc stores the owned columns, by local index, apart from the others.
-    first, last = columns.index_map.local_range
+    first, last = columns.layout.local_range
     parts = [(offsets, dofs)]
     if comm.size > 1:
         is_owned = (first <= dofs) & (dofs < last)
@@ -47,9 +63,12 @@ def allocate(rows: DofMap, columns: DofMap) -> PETSc.Mat:
             _merge_cells(row_offsets, row_dofs, offsets, dofs, starts, indptr, indices)
             blocks.append((indptr, indices[: indptr[-1]]))
 
-    shape = [(each.index_map.size_local, each.index_map.size_global) for each in (rows, columns)]
+    shape = [(each.layout.size_local, each.layout.size_global) for each in (rows, columns)]
     counts = [np.diff(indptr) for indptr, _ in blocks]
-    A = PETSc.Mat().createAIJ(shape, nnz=(counts[0], counts[-1]), comm=comm)
+    A = PETSc.Mat().create(comm)
+    A.setSizes(shape, block_sizes)
+    A.setType(PETSc.Mat.Type.AIJ)
+    A.setPreallocationNNZ((counts[0], counts[-1]))
     # PETSc sets this by itself, but not on a rank without rows, and would then hang.
     A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
     indptr, indices = blocks.pop(0)
@@ -59,14 +78,44 @@ def allocate(rows: DofMap, columns: DofMap) -> PETSc.Mat:
         if len(indices):
             A.setValuesCSR(indptr, indices, np.zeros(len(indices)))
     A.assemble()
-    A.setAttr("dofmap", Hierarchy.of(rows))
     return A
 
 
-def _cells_of_owned_rows(rows: DofMap, columns: DofMap) -> tuple[Array, Array, Array, Array]:
-    """The local rows and global columns of our cells, and of others' that touch a row of ours."""
-    layout, row_offsets, row_dofs = rows.index_map, rows.offsets, rows.array
-    offsets, dofs = columns.offsets, global_indices(columns.index_map).take(columns.array)
+def coupled_lists(
+    msh: Mesh, rows: Numbering, columns: Numbering, couplings: Couplings
+) -> list[Lists]:
+    """The dofs of each cell, and of each pair of neighbours, in the components that are coupled."""
+    groups: dict[tuple[int, ...], list[ComponentMap]] = {}
+    for i, own in enumerate(rows.maps):
+        if partners := tuple(sorted(j for row, j in couplings.inside if row == i)):
+            groups.setdefault(partners, []).append(own)
+    count = len(msh.geometry.cells)
+    cells = np.arange(count) if len(rows.maps[0].offsets) > count + 1 else None
+    lists = [
+        (joined(tests, cells), joined([columns.maps[j] for j in partners], cells))
+        for partners, tests in groups.items()
+    ]
+    for (i, j), edges in couplings.across.items():
+        around = neighbours(msh)
+        pairs = (around.halo or msh.geometry).cells.polygons.owners[around.sides[edges]]
+        pairs = np.vstack([pairs, pairs[:, ::-1]])
+        own_cells, others = pairs[pairs[:, 0] < count].T
+        lists.append((joined([rows.maps[i]], own_cells), joined([columns.maps[j]], others)))
+    return lists
+
+
+def _concatenated(parts: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+    if len(parts) == 1:
+        return parts[0]
+    none = np.zeros(0, np.int32)
+    sizes = np.concatenate([none, *(np.diff(offsets) for offsets, _ in parts)])
+    return offsets_of(sizes), np.concatenate([none, *(dofs for _, dofs in parts)])
+
+
+def _with_others(
+    layout: IndexMap, row_offsets: Array, row_dofs: Array, offsets: Array, dofs: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Our lists of local rows and global columns, and those of others that touch a row of ours."""
     if layout.comm.size == 1:
         return row_offsets, row_dofs, offsets, dofs
     entries = np.flatnonzero(row_dofs >= layout.size_local)

@@ -6,9 +6,10 @@ on its own group of ranks. A form assembled in it is block diagonal, with a bloc
 
 import numpy as np
 
-from vem_petsc.arrays import Array, rows_of
+from vem_petsc.arrays import Array, offsets_of, rows_of
 from vem_petsc.errors import MeshError
-from vem_petsc.fem.dofmap import DofMap
+from vem_petsc.fem.dofmap import ComponentMap
+from vem_petsc.fem.numbering import Numbering
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.graphs import components
 from vem_petsc.mesh.mesh import Mesh
@@ -44,7 +45,8 @@ class Decomposition:
     """The broken space of some subdomains.
 
     Attributes:
-        dofmap: Each cell's broken dofs.
+        numbering: Each cell's broken dofs.
+        layout: How those are spread over the ranks.
         comm: The ranks that share this rank's subdomains.
         blocks: For each of those subdomains, this rank's rows of it.
         copies: (broken dofs, dofs), 1 where the row is a copy of the column.
@@ -54,9 +56,12 @@ class Decomposition:
 
     def __init__(self, V: FunctionSpace, count: int, subdomains: Array) -> None:
         self._V = V
-        comm, whole = V.mesh.comm, V.dofmap
-        self._cells = rows_of(whole.offsets)
-        keys = np.stack([whole.index_map.local_to_global(whole.array), subdomains[self._cells]], 1)
+        comm, self._whole = V.mesh.comm, np.concatenate([each.array for each in V.maps])
+        lengths = [len(each.array) for each in V.maps]
+        self._cells = np.concatenate([rows_of(each.offsets) for each in V.maps])
+        self._components = np.repeat(np.arange(len(lengths), dtype=np.int16), lengths)
+        keys = np.stack([V.layout.local_to_global(self._whole), subdomains[self._cells]], 1)
+        bounds = offsets_of(lengths)[1:-1]
         found, items = number_keys(comm, keys)
         owned = np.empty((len(found), 2), np.int64)
         owned[items] = keys
@@ -72,44 +77,52 @@ class Decomposition:
         numbers = with_ghosts(found, exchange.reply(start + np.argsort(order)))
         is_ghost = (numbers < start) | (numbers >= start + size)
         local = np.where(is_ghost, size + np.cumsum(is_ghost) - 1, numbers - start)
-        index_map = IndexMap(comm, size, numbers[is_ghost])
-        self.dofmap = DofMap(index_map, whole.offsets, local[items].astype(np.int32), whole.family)
+        self.layout = IndexMap(comm, size, numbers[is_ghost])
+        self._broken = local[items].astype(np.int32)
+        arrays = zip(V.maps, np.split(self._broken, bounds), strict=True)
+        self.numbering = Numbering(
+            [ComponentMap(self.layout, m.offsets, a, m.family) for m, a in arrays]
+        )
 
         self._originals, members = arrived[order].T
         mine = np.flatnonzero((firsts <= comm.rank) & (comm.rank < firsts + sizes))
-        bounds = np.searchsorted(members, [mine, mine + 1]).T.tolist()
-        self.blocks = {int(i): slice(*rows) for i, rows in zip(mine, bounds, strict=True)}
+        ends = np.searchsorted(members, [mine, mine + 1]).T.tolist()
+        self.blocks = {int(i): slice(*rows) for i, rows in zip(mine, ends, strict=True)}
         # The groups depend only on how many subdomains there are, up to one for each rank.
         purpose = "subdomains", min(count, comm.size)
         self.comm = derived_comm(comm, purpose, lambda: comm.Split(int(mine[0])))
         free_garbage(self.comm)
-        self.copies = selection(index_map, whole.index_map, self._originals)
-        self.num_pieces, self.pieces = self.connected(np.zeros_like(subdomains))
+        self.copies = selection(self.layout, V.layout, self._originals)
+        self.num_pieces, self.pieces = self.connected(np.zeros((1, len(subdomains)), np.int64))
 
     def copy_to_rows(self, values: Array) -> Array:
         """The value of each owned broken dof, given those of the whole space's."""
-        size = self._V.dofmap.index_map.size_local
+        size = self._V.layout.size_local
         return fetch(self._V.mesh.comm, values[:size], self._originals)
 
     def copy_to_cells(self, values: Array) -> Array:
         """The same for the broken dofs of this rank's cells, without communication."""
-        copies = np.zeros(len(self.dofmap.index_map), values.dtype)
-        copies[self.dofmap.array] = values[self._V.dofmap.array]
+        copies = np.zeros(len(self.layout), values.dtype)
+        copies[self._broken] = values[self._whole]
         return copies
 
-    def largest_nearby(self, cell_values: Array) -> Array:
-        """For each owned broken dof, the largest value among its cells, or 0."""
-        return self._largest(cell_values)[: self.dofmap.index_map.size_local]
+    def largest_nearby(self, values: Array) -> Array:
+        """For each owned broken dof, the largest of its cells' `values` (components, cells)."""
+        return self._largest(values[self._components, self._cells])[: self.layout.size_local]
 
     def connected(self, levels: Array) -> tuple[int, Array]:
         """Split the subdomains into connected sets of cells of one level, which is at least 0.
 
+        Args:
+            levels: (1, cells); or (components, cells) to give each component sets of its own.
+
         Returns:
             The number of sets, and for each owned broken dof that of its highest cell.
         """
-        index_map, comm, num_cells = self.dofmap.index_map, self._V.mesh.comm, len(levels)
-        is_highest = levels[self._cells] == self._largest(levels)[self.dofmap.array]
-        cells, dofs = self._cells[is_highest], self.dofmap.array[is_highest]
+        index_map, comm, num_cells = self.layout, self._V.mesh.comm, levels.size
+        cells = self._cells + levels.shape[1] * (self._components.astype(np.int64) % len(levels))
+        is_highest = levels.take(cells) == self._largest(levels.take(cells))[self._broken]
+        cells, dofs = cells[is_highest], self._broken[is_highest]
         sets = components(num_cells + len(index_map), cells, num_cells + dofs)[1]
         found, sets = np.unique(sets[:num_cells], return_inverse=True)
 
@@ -121,10 +134,11 @@ class Decomposition:
         count, joined = components(offsets[-1], *np.hstack(comm.allgather(links)))
         return count, joined[agreed[: index_map.size_local]]
 
-    def _largest(self, cell_values: Array) -> Array:
-        largest = np.zeros(len(self.dofmap.index_map), cell_values.dtype)
-        np.maximum.at(largest, self.dofmap.array, cell_values[self._cells])
-        return combine(self.dofmap.index_map, largest, np.maximum)
+    def _largest(self, values: Array) -> Array:
+        """For each local broken dof, the largest of the values that its cells give it."""
+        largest = np.zeros(len(self.layout), values.dtype)
+        np.maximum.at(largest, self._broken, values)
+        return combine(self.layout, largest, np.maximum)
 
 
 def selection(rows: IndexMap, columns: IndexMap, chosen: Array) -> PETSc.Mat:

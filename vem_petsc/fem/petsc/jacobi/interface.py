@@ -16,8 +16,9 @@ from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition, all_values, 
 from vem_petsc.fem.petsc.jacobi.richardson import Richardson
 from vem_petsc.fem.petsc.jacobi.subdomains import BlockSolver
 from vem_petsc.fem.petsc.solvers.callbacks import weakly
-from vem_petsc.fem.petsc.solvers.null_space import FloatingPieces
+from vem_petsc.fem.petsc.solvers.null_space import NullSpace
 from vem_petsc.fem.petsc.solvers.options import Settings
+from vem_petsc.fem.petsc.solvers.residuals import times
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import MPI, PETSc
@@ -29,17 +30,6 @@ _PIN = 0.05
 
 _CONTRAST = 30  # Cells that differ by less may belong to one zone.
 _MAX_ZONES = 16  # On the interface of a piece. Each costs it and its neighbours a solve.
-
-
-def times(matrix: PETSc.Mat, x: Array, transposed: bool = False) -> Array:
-    """A matrix, or its transpose, times a vector. Both arrays hold owned entries."""
-    right, left = matrix.createVecs()
-    source, target = (left, right) if transposed else (right, left)
-    source.array[:] = x
-    (matrix.multTranspose if transposed else matrix.mult)(source, target)
-    product = target.array_r.copy()
-    right.destroy(), left.destroy()
-    return product
 
 
 class Interface:
@@ -58,7 +48,7 @@ class Interface:
 
     def __init__(self, parts: Decomposition, broken: PETSc.Mat, settings: Settings) -> None:
         self._parts, self._broken, self._settings = parts, broken, settings
-        rows, size = parts.dofmap.index_map, parts.copies.local_size[1]
+        rows, size = parts.layout, parts.copies.local_size[1]
         self.dofs = np.flatnonzero(times(parts.copies, np.ones(rows.size_local), True) > 1)
         self.layout = IndexMap(rows.comm, len(self.dofs))
         numbers = np.full(size, -1)
@@ -67,6 +57,9 @@ class Interface:
         self._is_shared, self._copies = columns >= 0, selection(rows, self.layout, columns)
         self._originals = columns[self._is_shared]
         self.richardson: Richardson | None = None
+        hierarchy = broken.getAttr("hierarchy")
+        self._size = len(hierarchy.space.families)
+        self._pieces = parts.pieces * self._size + hierarchy.components  # One for each component.
 
     def context(self) -> SimpleNamespace:
         """What PETSc calls. It does not keep the interface, and with it our matrices, alive."""
@@ -74,14 +67,14 @@ class Interface:
         return SimpleNamespace(**{method.__name__: weakly(method) for method in methods})
 
     def update(
-        self, is_fixed: Array, strengths: Array, floating: FloatingPieces, symmetric: bool
-    ) -> Array:
-        """Set the solvers up for new matrices, and return the pin of the whole space.
+        self, is_fixed: Array, strengths: Array, null_space: NullSpace | None, symmetric: bool
+    ) -> None:
+        """Set the solvers up for new matrices.
 
         Args:
             is_fixed: Whether each owned broken dof has a Dirichlet condition.
-            strengths: How stiff each cell is, which decides its share of the interface.
-            floating: The pieces to pin.
+            strengths: How stiff each component is in each cell, which decides its shares.
+            null_space: The modes to pin, if any.
             symmetric: Whether the matrices are.
         """
         parts, is_shared, comm = self._parts, self._is_shared, self.layout.comm
@@ -93,12 +86,14 @@ class Interface:
         )
         strength = np.copysign(strength, diagonal)
 
-        pin, self._shift = np.zeros(parts.copies.local_size[1]), np.zeros_like(strength)
-        if floating.count:
-            pin = _PIN * floating.point_pin(self.join(strength))
+        self._shift = np.zeros_like(strength)
+        if null_space is not None:
+            pin = null_space.pin(_PIN * self.join(strength))
             self._shift = self._shares * times(parts.copies, pin)
-        sizes = reduce(comm, np.bincount(parts.pieces[is_shared], minlength=parts.num_pieces))
-        robin = _ROBIN * strength / np.maximum(sizes, 1)[parts.pieces]
+        sizes = reduce(
+            comm, np.bincount(self._pieces[is_shared], minlength=parts.num_pieces * self._size)
+        )
+        robin = _ROBIN * strength / np.maximum(sizes, 1)[self._pieces]
         if not symmetric:
             robin += self._upwinding(np.sign(diagonal))
         is_free = is_shared & ~is_fixed
@@ -113,7 +108,6 @@ class Interface:
         self._balancing = Balancing(
             self.layout, self._originals, pieces, zones, shares, self._own_fluxes
         )
-        return pin
 
     def check(self) -> None:
         """Raise `ConvergenceError` on every rank if a subdomain's solver has failed."""
@@ -192,15 +186,16 @@ class Interface:
         """Split the pieces where the coefficient jumps: each stiff zone floats on its own."""
         parts, comm = self._parts, self.layout.comm
         positive = np.maximum(strengths, np.finfo(float).tiny)
-        top = reduce(comm, positive.max(initial=0), MPI.MAX)
+        top = reduce(comm, positive.max(axis=1, keepdims=True, initial=0), MPI.MAX)
         levels = np.floor((np.log(top) - np.log(positive)) / np.log(_CONTRAST)).astype(np.int64)
         lowest = reduce(comm, int(levels.max(initial=0)), MPI.MAX)
         if lowest == 0:
-            return parts.pieces
+            return self._pieces
         count, zones = parts.connected(lowest - levels)
-        pairs = all_values(comm, (parts.pieces * count + zones)[self._is_shared])
-        is_split = np.bincount(pairs // count, minlength=parts.num_pieces) <= _MAX_ZONES
-        return np.where(is_split[parts.pieces], parts.num_pieces + zones, parts.pieces)
+        pairs = all_values(comm, (self._pieces * count + zones)[self._is_shared])
+        total = parts.num_pieces * self._size
+        is_split = np.bincount(pairs // count, minlength=total) <= _MAX_ZONES
+        return np.where(is_split[self._pieces], total + zones, self._pieces)
 
     def _upwinding(self, signs: Array) -> Array:
         """The Robin term |w·n| where a flow w enters a subdomain, which keeps it coercive.
@@ -208,7 +203,10 @@ class Interface:
         Advection adds ±½ ∮ w·n u v to the symmetric part of a subdomain's matrix, and the
         opposite to its neighbour's. Row and column sums reveal that term; ½ |w·n| takes its place.
         """
-        ones = np.ones(len(self._is_shared))
-        rows, columns = times(self._broken, ones), times(self._broken, ones, True)
+        masks = [self._pieces % self._size == component for component in range(self._size)]
+        rows, columns = (
+            np.sum([mask * times(self._broken, mask, transposed) for mask in masks], axis=0)
+            for transposed in (False, True)
+        )
         even, odd = (columns + rows) / 2, np.abs(columns - rows) / 2
         return np.clip(self._shares * self._total(even) - even, -odd, odd) + signs * odd

@@ -40,13 +40,13 @@ class BlockSolver:
         self.solvers: dict[int, Solver] = {}
         self._vectors: dict[int, tuple[slice, PETSc.Vec, PETSc.Vec]] = {}
         whole = scipy.sparse.csr_array(broken.getValuesCSR()[::-1], (len(shift), broken.size[1]))
-        hierarchy = broken.getAttr("dofmap")
+        hierarchy = broken.getAttr("hierarchy")
         for number, rows in parts.blocks.items():
             start = parts.comm.bcast(broken.owner_range[0] + rows.start)
             block, size = whole[rows], (rows.stop - rows.start, None)
             indices = [a.astype(PETSc.IntType) for a in (block.indptr, block.indices - start)]
             A = PETSc.Mat().createAIJ((size, size), csr=(*indices, block.data), comm=parts.comm)
-            A.setAttr("dofmap", hierarchy.block(rows, start))
+            A.setAttr("hierarchy", hierarchy.block(rows, start))
             x, b = A.createVecs()
             b.array[:] = shift[rows] + np.where(is_fixed[rows], A.getDiagonal().array_r, 0)
             A.zeroRowsColumns(

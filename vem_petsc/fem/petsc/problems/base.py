@@ -13,19 +13,18 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.assembly.assemble import (
-    MatrixSink,
-    assemble_vector,
-    lift,
-    set_bc,
-    vector_sink,
-)
+from vem_petsc.fem.petsc.assembly.assemble import assemble_vector, set_bc
+from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
+from vem_petsc.fem.petsc.assembly.operators import lift, vector_sink
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
 from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
+from vem_petsc.fem.petsc.problems.statement import Statement
 from vem_petsc.fem.petsc.solvers import rounding
 from vem_petsc.fem.petsc.solvers.linear import Solver
-from vem_petsc.fem.petsc.solvers.null_space import FloatingPieces
-from vem_petsc.fem.space import same_dofs
+from vem_petsc.fem.petsc.solvers.modes import find_modes
+from vem_petsc.fem.petsc.solvers.null_space import NullSpace
+from vem_petsc.fem.petsc.solvers.residuals import RowSizes
+from vem_petsc.fem.space import check_whole, same_dofs
 from vem_petsc.fem.vector import Vector
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.sweep import sweep
@@ -42,45 +41,48 @@ class Problem(abc.ABC):
         a: The bilinear form.
         L: The linear form.
         bcs: The Dirichlet conditions.
-        u: The solution.
+        u: The solution; for lists of forms, a list.
         b: The right-hand side, as of the last solve.
     """
 
     _needs_strengths = False
     _solver: Solver
 
-    def __init__(
-        self, a: Any, L: Any, bcs: Iterable[DirichletBC] | None, u: Function | None
-    ) -> None:
-        self.a = of_rank(a, 2)
+    def __init__(self, a: Any, L: Any, bcs: Iterable[DirichletBC] | None, u: Any) -> None:
+        self._statement = statement = Statement(a, u)
+        self.a = of_rank(statement.form(a), 2)
         test, V = self.a.function_spaces
+        check_whole(V)
+        L = statement.form(L)
         if isinstance(L, ufl.Form) and L.empty():  # As from ufl.rhs, where there is no load.
             L = ufl.ZeroBaseForm((ufl.TestFunction(test),))
         self.L = of_rank(L, 1)
-        self.u = Function(V) if u is None else u
+        self.u, self._u = statement.unknown(u, V)
         if not all(
-            same_dofs(V, W) for W in (test, self.L.function_spaces[0], self.u.function_space)
+            same_dofs(V, W) for W in (test, self.L.function_spaces[0], self._u.function_space)
         ):
             raise FormError("the test functions, the trial function and u must share one space.")
         self.L = self.L.following(self.a.integrals)
-        self.bcs = checked_bcs(V, bcs)
+        self.bcs = checked_bcs(V, statement.conditions(bcs))
         self._V, self._comm = V, V.mesh.comm
-        self._load = Vector(V.dofmap.index_map)
+        self._load = Vector(V.layout)
         self.b = self._load.petsc_vec
         self._state: Snapshot | None = None
+        self._null_space: NullSpace | None = None
         self._has_warned = False
 
     @property
     def x(self) -> PETSc.Vec:
         """The solution's vector."""
-        return self.u.x.petsc_vec
+        return self._u.x.petsc_vec
 
-    def solve(self) -> Function:
+    def solve(self) -> Any:
         """Assemble with the coefficients' present values, solve, and return `u`.
 
         Raises:
             ConvergenceError: If a solver fails.
         """
+        self._statement.collect()
         self.assemble()
         free_garbage(self._comm)
         # Boundary values are on another scale than the equations, so they stay out of the norm.
@@ -90,9 +92,10 @@ class Problem(abc.ABC):
             u, means = self._solve_with_means(b)
             if self._is_tight():
                 self._refine(u, b, is_free)
-        if self._floating.count:
-            self._floating.warn_of_means(means, b)
-        self._assign(self.u, u)
+        if self._null_space is not None:
+            self._null_space.warn_of_means(means, b)
+        self._assign(self._u, u)
+        self._statement.distribute()
         return self.u
 
     def assemble(self) -> None:
@@ -104,9 +107,7 @@ class Problem(abc.ABC):
         else:
             self._state = None
             sink = self._matrix_sink(is_fixed)
-            properties = OperatorProperties(
-                self._V.mesh.geometry, self._needs_strengths, self._V.family.degree
-            )
+            properties = OperatorProperties(self.a, self._needs_strengths)
 
             def add(tensors: Tensors) -> None:
                 properties(tensors)
@@ -118,17 +119,18 @@ class Problem(abc.ABC):
                 sink.finish(1.0 if self.bcs else None)
             self._is_symmetric = bool(reduce(self._comm, properties.is_symmetric, MPI.LAND))
             self._has_warned = self._has_warned or properties.warn_of_oscillations(self._comm)
-            self._floating = FloatingPieces(self._V, is_fixed, properties.sees_constants)
-            self._pin = self._prepare(is_fixed, properties)
-            self._state = Snapshot(self._comm, self.a.inputs, is_fixed)
+            modes = find_modes(self.a, properties, is_fixed, self._matrix)
+            self._null_space = NullSpace.of(modes, self._V.layout)
+            self._prepare(is_fixed, properties)
+            self._state = Snapshot(self._comm, self._inputs(), is_fixed)
         if self.bcs:
             lift(load, self.a, self.bcs, None, 1.0)
         self.b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
         set_bc(self.b, self.bcs)
 
     def _solve_with_means(self, b: Array) -> tuple[Array, Array]:
-        if self._floating.count:
-            return self._floating.solve(b, self._pin, self._solve)
+        if self._null_space is not None:
+            return self._null_space.solve(b, self._solve)
         return self._solve(b), np.zeros(1)
 
     def _assign(self, function: Function, values: Array) -> None:
@@ -148,7 +150,7 @@ class Problem(abc.ABC):
             return self._solve_with_means((load.array_r - action.array_r) * is_free)[0]
 
         with self._solver.keeping_counts():
-            rounding.refine(self._comm, u, b, self._row_sizes(), is_free, self._solve, correction)
+            rounding.refine(self._row_sizes(), u, b, is_free, self._solve, correction)
 
     @functools.cached_property
     def _action(self) -> tuple[Function, list[Form]]:
@@ -157,12 +159,20 @@ class Problem(abc.ABC):
         action = Form(ufl.action(self.a.ufl_form, trial), [trial])
         return trial, [action.following(self.a.integrals), self.L]
 
+    def _inputs(self) -> list[Any]:
+        """The functions and constants that the matrices depend on."""
+        return self.a.inputs
+
     def _is_tight(self) -> bool:
         """Whether the user has left the solvers as accurate as we make them."""
         return self._solver.is_tight
 
     @abc.abstractmethod
-    def _row_sizes(self) -> Array:
+    def _matrix(self) -> PETSc.Mat:
+        """The matrix as one AIJ, without pins."""
+
+    @abc.abstractmethod
+    def _row_sizes(self) -> RowSizes:
         """Those of the matrix."""
 
     @abc.abstractmethod
@@ -170,8 +180,8 @@ class Problem(abc.ABC):
         """Zero the matrix, and return what fills it."""
 
     @abc.abstractmethod
-    def _prepare(self, is_fixed: Array, properties: OperatorProperties) -> Array:
-        """Give the new matrix to the solvers, pinned where it floats, and return the pin."""
+    def _prepare(self, is_fixed: Array, properties: OperatorProperties) -> None:
+        """Give the new matrix to the solvers, pinned if it has a null space."""
 
     @abc.abstractmethod
     def _solve(self, b: Array) -> Array:

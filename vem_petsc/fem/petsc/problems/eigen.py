@@ -14,12 +14,18 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained
 from vem_petsc.fem.function import Function
+from vem_petsc.fem.petsc.assembly.hierarchy import hierarchy_of
+from vem_petsc.fem.petsc.assembly.operators import Operator
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
-from vem_petsc.fem.petsc.assembly.residual import Operator
+from vem_petsc.fem.petsc.problems.statement import Statement
+from vem_petsc.fem.petsc.solvers.modes import find_modes
+from vem_petsc.fem.petsc.solvers.multigrid import index_set
+from vem_petsc.fem.petsc.solvers.null_space import NullSpace
 from vem_petsc.fem.petsc.solvers.options import Options, Settings
+from vem_petsc.fem.petsc.solvers.pairs import check_pair
 from vem_petsc.fem.petsc.solvers.pencil import is_definite, solve_densely
 from vem_petsc.fem.petsc.solvers.spectrum import EigenSolver
-from vem_petsc.fem.space import same_dofs
+from vem_petsc.fem.space import check_whole, same_dofs
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.tensors import Tensors
 from vem_petsc.parallel.collective import reduce
@@ -38,7 +44,7 @@ class EigenProblem:
     it has just enough stabilisation to be definite, which puts those modes above all others.
 
     Args:
-        a: A symmetric bilinear form.
+        a: A symmetric bilinear form, or a list of rows of them.
         m: A symmetric one that is never negative. It may vanish in places, as `u * v * ds` does.
         bcs: Dirichlet conditions. The eigenfunctions vanish there, whatever the values.
         petsc_options: Options for this problem alone, without the prefix. The command line
@@ -58,20 +64,25 @@ class EigenProblem:
         petsc_options: Options | None = None,
         petsc_options_prefix: str = "",
     ) -> None:
-        self.a, self.m = of_rank(a, 2), of_rank(m, 2)
+        self._statement = statement = Statement(a)
+        self.a, self.m = of_rank(statement.form(a), 2), of_rank(statement.form(m), 2)
         self._V = V = self.a.function_spaces[1]
+        check_whole(V)
         if not all(same_dofs(V, W) for W in (*self.a.function_spaces, *self.m.function_spaces)):
             raise FormError("the test and trial functions of a and m must share one space.")
-        self.bcs, self._comm = checked_bcs(V, bcs), V.mesh.comm
+        self.bcs, self._comm = checked_bcs(V, statement.conditions(bcs)), V.mesh.comm
         self._settings = Settings(petsc_options, petsc_options_prefix)
-        self._solver = EigenSolver(self._comm, V.dofmap.index_map.size_global, self._settings)
+        self._solver = EigenSolver(V.layout, len(V.maps) > 1, self._settings)
         self.solver = self._solver.eps
-        self._operators = [Operator(_spectral(each), _Signs) for each in (self.a, self.m)]
+        self._operators = [
+            Operator(_spectral(each), properties=_Signs) for each in (self.a, self.m)
+        ]
 
-    def solve(self, count: int) -> tuple[Array, list[Function]]:
+    def solve(self, count: int) -> tuple[Array, list[Any]]:
         """The `count` lowest eigenvalues, ascending and with their repeats, and their functions.
 
         The functions are orthonormal in m. With `-eps_target`, the values are those nearest to it.
+        For lists of forms, each is a list.
 
         Raises:
             ConvergenceError: If SLEPc does not find so many with small residuals.
@@ -79,49 +90,90 @@ class EigenProblem:
         if not isinstance(count, numbers.Integral) or count < 1:
             raise ValueError(f"count must be a positive integer, not {count!r}.")
         free_garbage(self._comm)
-        index_map = self._V.dofmap.index_map
-        free = np.flatnonzero(~constrained(self._V, self.bcs)[: index_map.size_local])
-        A, M = self._assemble(index_map.local_range[0] + free)
+        V, is_fixed = self._V, constrained(self._V, self.bcs)
+        is_free = ~is_fixed[: V.layout.size_local]
+        matrices = self._assemble()
+        is_constraint = self._constraints(is_free)
+        null_space = self._null_space(is_fixed, is_constraint)
+        if null_space is not None:
+            is_free &= ~null_space.pins.any(axis=0)
+        free, components = np.flatnonzero(is_free), self._components[is_free]
+        A, M = (each.createSubMatrix(*[index_set(each, free)] * 2) for each in matrices)
         has_mass = M.getDiagonal().array_r > 0
         most = int(reduce(self._comm, has_mass.sum()))
         if count > most:
             raise ValueError(f"there are at most {most} eigenvalues, not {count}; refine the mesh.")
         with stage("Solve"):
-            shift = self._shift_below(A, M)
-            is_ours = not self._settings.chosen("eps_", "st_")
-            cells = self._V.mesh.topology.index_map(2).size_global
-            rank = min(most, cells * dimension(self._V.family.degree))  # Of M, roughly.
+            shift = self._shift_below(A, M, ~is_constraint[components])
+            is_ours = not self._settings.chosen("eps_", "st_") and not is_constraint.any()
+            cells = V.mesh.topology.index_map(2).size_global
+            rank = min(most, cells * sum(dimension(f.degree) for f in V.families))  # Of M, roughly.
             if is_ours and rank < _ROOM * (count + _FEW):
                 values, vectors = solve_densely(A, M, shift, has_mass, count)
             else:
                 values, vectors = self._solver.solve(A, M, shift, count)
 
-        functions = [Function(self._V, name=f"mode_{i}") for i in range(count)]
+        functions = [Function(V, name=f"mode_{i}") for i in range(count)]
         for function, vector in zip(functions, vectors, strict=True):
-            function.x.array[free] = vector
+            owned = function.x.array[: len(is_free)]
+            owned[free] = vector
+            if null_space is not None:
+                owned -= null_space.levels(owned)
             function.x.scatter_forward()
-        return values, functions
+        return values, [self._statement.parts(function) for function in functions]
 
-    def _assemble(self, rows: Array) -> list[PETSc.Mat]:
-        """The matrices of a and m in some rows, and in those columns."""
+    @property
+    def _components(self) -> Array:
+        hierarchy = hierarchy_of(self._operators[0].matrix)
+        assert hierarchy is not None
+        return hierarchy.components
+
+    def _assemble(self) -> list[PETSc.Mat]:
+        """The matrices of a and m."""
         matrices = [operator.assemble() for operator in self._operators]
         for name, operator in zip("am", self._operators, strict=True):
             if not reduce(self._comm, operator.properties.is_symmetric, MPI.LAND):
                 raise FormError(f"{name} must be symmetric, so that the eigenvalues are real.")
-        if reduce(self._comm, self._operators[0].properties.is_unbounded, MPI.LOR):
-            raise FormError(_UNBOUNDED)
         diagonal = matrices[1].getDiagonal()
         if diagonal.min()[1] < 0 or diagonal.max()[1] <= 0:
             raise FormError("m must be positive somewhere and negative nowhere, as u * v * dx is.")
-        kept = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), self._comm)
-        return [matrix.createSubMatrix(kept, kept) for matrix in matrices]
+        return matrices
 
-    def _shift_below(self, A: PETSc.Mat, M: PETSc.Mat) -> float:
-        """A number below all eigenvalues. By Weyl's law the first try is of the lowest's size."""
+    def _constraints(self, is_free: Array) -> Array:
+        """Whether each component is like a pressure: without mass, and never positive in a."""
+        a, m = (operator.matrix.getDiagonal().array_r for operator in self._operators)
+        rows = self._components[is_free & ((a > 0) | (m > 0))]
+        is_constraint = reduce(self._comm, np.bincount(rows, minlength=len(self._V.maps))) == 0
+        is_constraint &= len(self._V.maps) > 1
+        is_unbounded = self._operators[0].properties.is_unbounded & ~is_constraint
+        if reduce(self._comm, bool(is_unbounded.any()), MPI.LOR):
+            raise FormError(_UNBOUNDED)
+        return is_constraint
+
+    def _null_space(self, is_fixed: Array, is_constraint: Array) -> NullSpace | None:
+        """The modes that neither form sees, such as a constant pressure, with their pins."""
+        if not is_constraint.any():
+            return None
+        a, m = self._operators
+        modes = find_modes(a.form, a.properties, is_fixed, a.assemble, m.properties.sees_constants)
+        null_space = NullSpace.of(modes, self._V.layout)
+        is_free = ~is_fixed[: self._V.layout.size_local]
+        check_pair(a.matrix, is_free, null_space, np.flatnonzero(~is_constraint))
+        if null_space is not None:
+            null_space.pin(a.matrix.getDiagonal().array_r * 1.0)
+        return null_space
+
+    def _shift_below(self, A: PETSc.Mat, M: PETSc.Mat, is_primal: Array) -> float:
+        """A number below all eigenvalues. By Weyl's law the first try is of the lowest's size.
+
+        Constraints only raise the eigenvalues of the other, `is_primal`, rows.
+        """
         shift = -(A.getDiagonal().norm(PETSc.NormType.N1) or 1) / M.getDiagonal().sum() / A.size[0]
         may_be_negative = reduce(self._comm, self._operators[0].properties.may_be_negative, MPI.LOR)
         if self._solver.has_target or not may_be_negative:
             return shift
+        rows = index_set(A, np.flatnonzero(is_primal))
+        A, M = (each.createSubMatrix(rows, rows) for each in (A, M))
         for _ in range(_MAX_SHIFTS):
             if is_definite(A, M, shift):
                 return 1.25 * shift  # Clear of an eigenvalue that the last try just missed.
@@ -130,20 +182,24 @@ class EigenProblem:
 
 
 class _Signs(OperatorProperties):
-    """Also notes whether a term could make the form negative, and whether the diffusion is."""
+    """Also notes whether a term could make the form negative, and whether a diffusion is."""
 
-    may_be_negative = is_unbounded = False
+    def __init__(self, form: Form) -> None:
+        super().__init__(form)
+        self.may_be_negative, self.is_unbounded = False, np.zeros(len(form.families[0]), bool)
 
     def __call__(self, tensors: Tensors) -> None:
         super().__call__(tensors)
-        for (alpha, beta), c in tensors.terms.items():
+        row, column = tensors.components
+        self.may_be_negative |= row != column or tensors.measure == "dS"
+        for (alpha, beta), c in tensors.terms.items() if row == column else ():
             self.may_be_negative |= bool(c.min() < 0 if alpha == beta else sum(alpha) != sum(beta))
-            if alpha == beta in GRADIENT:
-                self.is_unbounded |= bool(c.sum(axis=1).min() < 0)
+            if alpha == beta in GRADIENT and tensors.measure != "dS":
+                self.is_unbounded[row] |= c.sum(axis=1).min() < 0
 
 
 def _spectral(form: Form) -> Form:
     """The form, but with next to no stabilisation of its reaction or mass term."""
     changed = copy.copy(form)
-    changed.families = [family.for_eigenvalues() for family in form.families]
+    changed.families = [[family.for_eigenvalues() for family in each] for each in form.families]
     return changed

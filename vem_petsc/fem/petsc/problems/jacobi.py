@@ -1,5 +1,6 @@
 """A linear problem, solved subdomain by subdomain."""
 
+import functools
 import itertools
 from collections.abc import Iterable
 from typing import Any
@@ -9,17 +10,19 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError, FormError
 from vem_petsc.fem.bcs import DirichletBC
-from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.assembly.assemble import MatrixSink
+from vem_petsc.fem.petsc.assembly.couplings import Couplings
+from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy
+from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
-from vem_petsc.fem.petsc.assembly.sparsity import allocate
+from vem_petsc.fem.petsc.assembly.sparsity import allocate, coupled_lists
 from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition, cell_subdomains
-from vem_petsc.fem.petsc.jacobi.interface import Interface, times
+from vem_petsc.fem.petsc.jacobi.interface import Interface
 from vem_petsc.fem.petsc.jacobi.richardson import Richardson
 from vem_petsc.fem.petsc.problems.base import Problem
 from vem_petsc.fem.petsc.solvers.linear import Solver
 from vem_petsc.fem.petsc.solvers.options import Options, Settings
-from vem_petsc.fem.petsc.solvers.residuals import backward_error, row_sizes
+from vem_petsc.fem.petsc.solvers.pairs import multipliers
+from vem_petsc.fem.petsc.solvers.residuals import RowSizes, times
 from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.parallel.runtime import PETSc, stage
 
@@ -41,8 +44,8 @@ class JacobiProblem(Problem):
     solve at once and exchange interface data alone. The limit is `LinearProblem`'s solution.
 
     Args:
-        a: The bilinear form.
-        L: The linear form.
+        a: The bilinear form, or a list of rows of them. All its fields must be continuous.
+        L: The linear form, or a list of them.
         bcs: The Dirichlet conditions.
         subdomains: Cell tags, each of whose values is a subdomain; by default each chart is one.
         u: The function that takes the solution; a new one by default.
@@ -64,19 +67,31 @@ class JacobiProblem(Problem):
         *,
         bcs: Iterable[DirichletBC] | None = (),
         subdomains: MeshTags | None = None,
-        u: Function | None = None,
+        u: Any = None,
         petsc_options: Options | None = None,
         petsc_options_prefix: str = "",
     ) -> None:
         super().__init__(a, L, bcs, u)
-        if not self._V.family.is_continuous:
+        V, couplings = self._V, Couplings.of([self.a])
+        if not all(family.is_continuous for family in V.families):
             raise FormError(
-                "a discontinuous space has no interface to iterate on; use LinearProblem."
+                'a discontinuous field, such as ("DG", k), has no interface to iterate on; use '
+                "LinearProblem."
             )
+        if any(integral.region.measure == "dS" for integral in self.a.integrals):
+            raise FormError(
+                "JacobiProblem cannot share out dS among subdomains; use LinearProblem."
+            )
+        couplings.inside |= {(c, c) for c in range(len(V.maps))}
         settings = Settings(petsc_options, petsc_options_prefix)
         with stage("Subdomain setup"):
-            self._parts = Decomposition(self._V, *cell_subdomains(self._V.mesh, subdomains))
-            self._broken = allocate(self._parts.dofmap, self._parts.dofmap)
+            self._parts = Decomposition(V, *cell_subdomains(V.mesh, subdomains))
+            broken = self._parts.numbering
+            self._broken = allocate(
+                broken, broken, coupled_lists(V.mesh, broken, broken, couplings)
+            )
+            self._broken.setAttr("hierarchy", Hierarchy.of(V, V.mesh, broken.maps, couplings))
+            self._hierarchy = Hierarchy.of(V, V.mesh, V.maps, couplings)
             self._interface = Interface(self._parts, self._broken, settings)
         size = self._interface.layout.size_local, self._interface.layout.size_global
         context = self._interface.context()
@@ -90,21 +105,33 @@ class JacobiProblem(Problem):
         """The glued matrix as of the last solve. It is made on request: the solve needs none."""
         return self._broken.ptap(self._parts.copies)
 
+    def _matrix(self) -> PETSc.Mat:
+        return self.A
+
     def _matrix_sink(self, is_fixed: Array) -> MatrixSink:
         self._broken.zeroEntries()
         parts = self._parts
         fixed = parts.copy_to_cells(is_fixed)
-        fixed[: parts.dofmap.index_map.size_local] = self._is_fixed = parts.copy_to_rows(is_fixed)
-        return MatrixSink(self._broken, [parts.dofmap] * 2, [fixed] * 2)
+        fixed[: parts.layout.size_local] = self._is_fixed = parts.copy_to_rows(is_fixed)
+        return MatrixSink(self._broken, [parts.numbering] * 2, [fixed] * 2)
 
     @stage("Subdomain setup")
-    def _prepare(self, is_fixed: Array, properties: OperatorProperties) -> Array:
-        return self._interface.update(
-            self._is_fixed, properties.strengths, self._floating, self._is_symmetric
+    def _prepare(self, is_fixed: Array, properties: OperatorProperties) -> None:
+        hierarchy, is_free = self._broken.getAttr("hierarchy"), ~self._is_fixed
+        diagonal = self._broken.getDiagonal().array_r * is_free
+        is_empty = multipliers(hierarchy, diagonal, self._comm)
+        if hierarchy.is_system and (is_empty > multipliers(hierarchy, is_free, self._comm)).any():
+            raise FormError(
+                "JacobiProblem cannot take a multiplier, such as a pressure, that has no term of "
+                "its own: its subdomains' problems would be singular. Use LinearProblem."
+            )
+        self._interface.update(
+            self._is_fixed, properties.strengths, self._null_space, self._is_symmetric
         )
 
-    def _row_sizes(self) -> Array:
-        return times(self._parts.copies, row_sizes(self._broken), True)
+    def _row_sizes(self) -> RowSizes:
+        summed = functools.partial(times, self._parts.copies, transposed=True)
+        return RowSizes.of(self._broken).mapped(summed, self._hierarchy)
 
     def _is_tight(self) -> bool:
         return self._tolerance() <= _TIGHT
@@ -123,7 +150,7 @@ class JacobiProblem(Problem):
         u, sweeps, sizes = self._iterate(b), self.sweeps, self._row_sizes()
         for restarts in itertools.count():
             residual = b - self._interface.product(u)
-            error = backward_error(self._comm, residual, u, b, sizes)
+            error = sizes.backward_error(residual, u, b)
             if error <= self._tolerance():
                 return u
             if restarts == _MAX_RESTARTS:

@@ -9,12 +9,13 @@ from tqdm import tqdm
 
 from vem_petsc.errors import FormError
 from vem_petsc.fem.bcs import DirichletBC
-from vem_petsc.fem.function import Constant, Function
+from vem_petsc.fem.function import Constant
 from vem_petsc.fem.petsc.assembly.assemble import set_bc
-from vem_petsc.fem.petsc.assembly.residual import Residual
 from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
+from vem_petsc.fem.petsc.problems.statement import Statement
 from vem_petsc.fem.petsc.solvers.callbacks import TS, explained, owning, reason_name, weakly
 from vem_petsc.fem.petsc.solvers.evolution import Evolution
+from vem_petsc.fem.petsc.solvers.gauge import GaugedResidual
 from vem_petsc.fem.petsc.solvers.options import Options, Settings
 from vem_petsc.parallel.runtime import PETSc, stage
 
@@ -27,10 +28,11 @@ _Reason = PETSc.TS.ConvergedReason
 class TransientProblem:
     """Advance u in time so that F(u_t, u; v) = 0 for all v.
 
-    The default method is TR-BDF2, which is L-stable and of second order, with fixed steps.
+    The default method is TR-BDF2, which is L-stable and of second order, with fixed steps. If
+    a field has no time derivative, it is BDF2, and that field needs no initial values.
 
     Args:
-        F: The residual, a linear form.
+        F: The residual, a linear form; or a list of them, with lists for u and u_t.
         u: The unknown, which holds the initial values.
         u_t: The function that stands for its time derivative in F.
         time: The constant that stands for t in F and in `bcs`. It holds the initial time.
@@ -49,8 +51,8 @@ class TransientProblem:
     def __init__(
         self,
         F: Any,
-        u: Function,
-        u_t: Function,
+        u: Any,
+        u_t: Any,
         *,
         time: Constant | None = None,
         bcs: Iterable[DirichletBC] | None = (),
@@ -63,8 +65,13 @@ class TransientProblem:
             raise FormError("u and u_t must be two functions.")
         if time is not None and (not isinstance(time, Constant) or time.ufl_shape):
             raise TypeError("time must be a scalar fem.Constant, such as fem.Constant(msh, 0.0).")
-        self._residual = residual = Residual(F, [u, u_t], bcs)
-        self.F, self.u, self.u_t, self.bcs = residual.form, u, u_t, residual.bcs
+        self._statement = statement = Statement(F, u)
+        (self.u, self._u), (self.u_t, self._u_t) = (
+            statement.unknown(f, is_read=True) for f in (u, u_t)
+        )
+        unknowns, conditions = [self._u, self._u_t], statement.conditions(bcs)
+        self._residual = residual = GaugedResidual(statement.form(F), unknowns, conditions)
+        self.F, self.bcs = residual.form, residual.bcs
         self.time = Constant(self.F.mesh, 0.0) if time is None else time
         self._progress, self._x = progress, residual.jacobian.createVecRight()
         self._left: Snapshot | None = None  # How the last step left all that F reads.
@@ -76,7 +83,7 @@ class TransientProblem:
         ts.setOptionsPrefix(petsc_options_prefix or None)
         ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
         ts.setPostStep(weakly(self._after_step))
-        self._equation = Evolution(ts, residual, settings, self.time, update)
+        self._equation = Evolution(ts, residual, settings, self.time, update, statement.names)
         self._newton = self._equation.newton
         settings.defaults |= self._defaults()
         with settings.active(), explained(settings.methods):
@@ -94,8 +101,9 @@ class TransientProblem:
         return owning(self._ts, self)
 
     def _defaults(self) -> dict[str, Any]:
+        has_dirk = hasattr(PETSc.TS.Type, "DIRK")
         defaults: dict[str, Any] = {
-            "ts_type": "dirk" if hasattr(PETSc.TS.Type, "DIRK") else "bdf",
+            "ts_type": "dirk" if has_dirk and not self._equation.algebraic else "bdf",
             "ts_adapt_type": "none",
             "ts_adapt_dt_min": 1e-300,  # PETSc's limits would depend on the unit of time.
             "ts_adapt_dt_max": 1e300,
@@ -110,7 +118,7 @@ class TransientProblem:
 
     def solve(
         self, t_end: float, dt: float, callback: Callable[[float], object] | None = None
-    ) -> Function:
+    ) -> Any:
         """Advance from the present time to `t_end`, and return `u`.
 
         Args:
@@ -132,6 +140,7 @@ class TransientProblem:
         if t_end <= start + 1e-9 * dt:
             return self.u
 
+        self._statement.collect()
         self._begin(start, dt)
         if self._has_one_matrix() and t_end - start > _MANY_STEPS * dt:
             newton.linear.avoid_multigrid()
@@ -145,13 +154,16 @@ class TransientProblem:
                 bar.set_description_str(f"t = {t:.4g}", refresh=False)
                 bar.update(min((t - start) / (t_end - start), 1.0) - bar.n)
                 if callback is not None:
+                    self._statement.distribute()
                     callback(t)
+                    self._statement.collect()
 
             self._report = report
             try:
                 self._advance(min(dt, t_end - start))
             finally:
                 self._report = float  # The closure would keep what `callback` refers to.
+                self._statement.distribute()
 
         failure = None
         if ts.reason not in (_Reason.CONVERGED_TIME, _Reason.CONVERGED_USER):
@@ -160,6 +172,7 @@ class TransientProblem:
             failure = f"the solution became NaN or infinite after t = {self._accepted:.9g}"
         newton.check(failure and f"{failure}; try a smaller dt, or -ts_adapt_type basic")
         newton.finish(self._residual.operators[0].properties)
+        self._residual.warn_of_means()
         return self.u
 
     def _begin(self, t: float, dt: float) -> None:
@@ -168,9 +181,9 @@ class TransientProblem:
         self._dt, self._accepted = dt, t
         self._equation.begin(t, dt)
         if not is_continued:
-            self.u.x.petsc_vec.copy(self._x)
+            self._u.x.petsc_vec.copy(self._x)
             set_bc(self._x, self.bcs)
-            self.u_t.x.array[:] = 0
+            self._u_t.x.array[:] = 0
             self._ts.restartStep()
         self._equation.prepare(self._x)
         self._keep()
@@ -203,7 +216,7 @@ class TransientProblem:
         finally:
             if not has_ended or self._newton.has_error or not self._is_finite:
                 self._left = None
-                self.u.x.array[:], self.time.value = self._kept, self._accepted
+                self._u.x.array[:], self.time.value = self._kept, self._accepted
 
     def _methods(self) -> str:
         prefix, ts = self._settings.prefix, self._ts
@@ -213,7 +226,7 @@ class TransientProblem:
 
     def _keep(self) -> None:
         """Remember `u`, to go back to."""
-        self._kept, self._is_finite = self.u.x.array.copy(), True
+        self._kept, self._is_finite = self._u.x.array.copy(), True
         self._equation.tolerance.follow(is_accepted=True)
 
     def _after_step(self, ts: PETSc.TS) -> None:
@@ -226,7 +239,7 @@ class TransientProblem:
             self._left = Snapshot(self._residual.comm, sources, np.array(self._dt))
             self._newton.call(self._report, self._accepted)
             if not self._left.is_current(np.array(self._dt)):  # What TS remembers is out of date.
-                self.u.x.petsc_vec.copy(self._x)
+                self._u.x.petsc_vec.copy(self._x)
                 ts.restartStep()
             self._keep()
         if self._newton.has_error or not self._is_finite:

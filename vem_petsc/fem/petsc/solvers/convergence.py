@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.solvers.residuals import EPSILON, norms, scaled
+from vem_petsc.fem.petsc.solvers.residuals import EPSILON, RowSizes, largest, norms, scaled
 from vem_petsc.parallel.runtime import PETSc
 
 _ACCURATE = 1e-10  # The backward error of a solution.
@@ -21,6 +21,9 @@ _MAX_PLAIN_STEPS = 20
 _Reason = PETSc.SNES.ConvergedReason
 _NOT_FINITE = getattr(_Reason, "DIVERGED_FUNCTION_NANORINF", None) or _Reason.DIVERGED_FNORM_NAN
 
+Measure = Callable[[], tuple[RowSizes, Array]]
+"""Gives the sizes of the Jacobian's rows, and how large the solution is in each."""
+
 
 class ConvergenceTest:
     """The test of a SNES.
@@ -28,16 +31,14 @@ class ConvergenceTest:
     Args:
         snes: The SNES, with our default tolerances.
         is_free: Whether each owned row has no Dirichlet condition.
-        measure: Gives the sizes of the Jacobian's owned rows, and the size of the solution.
+        measure: Gives the scales of the residual.
 
     Attributes:
         is_thorough: Whether to go on for as long as the steps shrink. If the Jacobian is
             ill-conditioned, a small residual says little.
     """
 
-    def __init__(
-        self, snes: PETSc.SNES, is_free: Array, measure: Callable[[], tuple[Array, float]]
-    ) -> None:
+    def __init__(self, snes: PETSc.SNES, is_free: Array, measure: Measure) -> None:
         self._comm, self._is_free, self._measure = snes.comm.tompi4py(), is_free, measure
         self._tolerances = snes.getTolerances()[:3]
         self._first_norm = self._reference = 0.0
@@ -58,7 +59,7 @@ class ConvergenceTest:
         reason = _Reason.ITERATING
         if count == 0:
             self._first_norm = residual
-            self._reference = max(self._reference, self._measure()[1])
+            self._reference = max(self._reference, largest(self._comm, self._measure()[1]))
         elif residual <= rtol * self._first_norm:
             reason = _Reason.CONVERGED_FNORM_RELATIVE
         elif step < stol * solution:
@@ -84,11 +85,15 @@ class ConvergenceTest:
 
     def errors(self, snes: PETSc.SNES) -> tuple[float, float, float]:
         """The backward error on the solution's scale and the largest; a norm of mere rounding."""
-        residual, (rows, size) = snes.getFunction()[0], self._measure()
-        free, largest = self._is_free, max(size, self._reference)
-        error, terms = norms(self._comm, scaled(residual.array_r, rows)[free], rows[free])
-        errors = scaled(error / np.sqrt(residual.size), np.array([size, largest]))
-        return errors[0], errors[1], _ROUNDING * terms * largest
+        residual, (rows, x), free = snes.getFunction()[0], self._measure(), self._is_free
+        sizes, self._units = rows.weighted(x)
+        size = largest(self._comm, x / self._units)
+        # A component that vanishes has no scale either, so the second error takes none.
+        relative = (scaled(residual.array_r, each)[free] for each in (sizes, rows.plain))
+        *errors, terms = norms(self._comm, *relative, sizes[free])
+        scales = np.array([size, max(size, self._reference)])
+        error, nearness = scaled(np.divide(errors, np.sqrt(residual.size)), scales)
+        return error, nearness, _ROUNDING * terms * scales[1]
 
     def _is_enough(self, error: float) -> bool:
         return error <= _ACCURATE and not self.is_thorough
@@ -97,11 +102,12 @@ class ConvergenceTest:
         """Go on without a line search, which may see only the rounding of the largest rows."""
         x, residual, (J, P, _) = snes.getSolution(), snes.getFunction()[0], snes.getJacobian()
         step, last, nearness = x.duplicate(), np.inf, self.errors(snes)[1]
+        units = self._units
         for _ in range(_MAX_PLAIN_STEPS):
             snes.computeJacobian(x, J, P)
             snes.ksp.setOperators(J, P)
             snes.ksp.solve(residual, step)
-            length = step.norm()
+            (length,) = norms(self._comm, step.array_r / units)
             if snes.ksp.reason <= 0 or (not length < last and nearness <= _NEAR):
                 break
             x.axpy(-1.0, step)

@@ -2,7 +2,7 @@
 
 import ctypes
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,17 +10,19 @@ from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
 from vem_petsc.fem.function import Constant
 from vem_petsc.fem.petsc.assembly.assemble import set_bc
-from vem_petsc.fem.petsc.assembly.residual import Residual
+from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.solvers import rounding
 from vem_petsc.fem.petsc.solvers.callbacks import call_petsc, weakly
+from vem_petsc.fem.petsc.solvers.gauge import GaugedResidual
 from vem_petsc.fem.petsc.solvers.methods import EXPLICIT, check_ts
 from vem_petsc.fem.petsc.solvers.newton import Newton
 from vem_petsc.fem.petsc.solvers.options import Settings
-from vem_petsc.fem.petsc.solvers.residuals import EPSILON, largest, row_sizes
+from vem_petsc.fem.petsc.solvers.pairs import check_pair
+from vem_petsc.fem.petsc.solvers.residuals import EPSILON, RowSizes
+from vem_petsc.fem.petsc.solvers.tolerance import AbsoluteTolerance
 from vem_petsc.forms.jacobian import is_affine
 from vem_petsc.parallel.runtime import PETSc
 
-_ATOL = 1e-4  # PETSc's default for adaptive steps.
 _SLOPE_FIRST = "dirk", "arkimex"  # They start by solving F = 0 for u_t.
 _SLOPE_SHIFT = 1 / EPSILON  # With it, they ask for the mass matrix alone.
 
@@ -34,8 +36,10 @@ class Evolution:
         settings: The problem's options.
         time: The constant that stands for t.
         update: The user's function of t, if there is one.
+        names: Those of the fields, for `-pc_type fieldsplit`.
 
     Attributes:
+        algebraic: The components that have no time derivative, or whose equation has none.
         newton: The solver of the stages.
         tolerance: The absolute tolerance of adaptive steps.
     """
@@ -43,10 +47,11 @@ class Evolution:
     def __init__(
         self,
         ts: PETSc.TS,
-        residual: Residual,
+        residual: GaugedResidual,
         settings: Settings,
         time: Constant,
         update: Callable[[float], object] | None,
+        names: Sequence[str],
     ) -> None:
         self._ts, self._residual, self._settings = ts, residual, settings
         self._time, self._update = time, update
@@ -55,12 +60,18 @@ class Evolution:
         self._is_explicit: bool | None = None
         self._checked: tuple[float, ...] = ()  # The matrices and the step of known conditioning.
         residual.use_matrices(True)
-        self.newton = Newton(ts.getSNES(), residual, settings, 1e-8, self._measure)
-        self.tolerance = _AbsoluteTolerance(ts, residual, settings)
+        self.newton = Newton(ts.getSNES(), residual, settings, 1e-8, self._measure, names)
+        pairs, every = (
+            Couplings.of([self._mass.form]).inside,
+            range(len(self._mass.form.families[0])),
+        )
+        without = [{*every} - {pair[side] for pair in pairs} for side in (0, 1)]
+        self.algebraic = sorted(without[0] | without[1])
+        self.tolerance = AbsoluteTolerance(ts, residual.unknowns[0], settings, without[1])
 
     def begin(self, t: float, dt: float) -> None:
         """Set the data to the time at which a solve starts."""
-        check_ts(self._ts, self._settings)
+        check_ts(self._ts, self._settings, self.algebraic)
         self._dt, self._updated, self._has_stage = dt, math.nan, False
         self.move_to(t)
         self.newton.check(None)
@@ -68,9 +79,15 @@ class Evolution:
 
     def prepare(self, x: PETSc.Vec) -> None:
         """Get ready to step from x. A fault in the data shows here, as itself."""
-        self._residual.assign(x)
-        self._residual.evaluate(x, self._work)
-        self._stiffness.assemble(), self._mass.assemble()
+        residual = self._residual
+        residual.null_space = None
+        residual.assign(x)
+        residual.evaluate(x, self._work)
+        residual.find_null_space(x)
+        if self.algebraic:
+            check_pair(
+                self._stiffness.matrix, residual.is_free, residual.null_space, residual.varying
+            )
         is_iterated = self._ts.getType() not in (*EXPLICIT, "rosw")
         self.newton.prepare(self._stiffness.properties, is_iterated)
         self.tolerance.reset()
@@ -92,16 +109,16 @@ class Evolution:
         if self._is_explicit or self._checked == state:
             return
         self._checked, (ones, load) = state, residual.jacobian.createVecs()
-        ones.array[:] = residual.is_free
+        rows = self._row_sizes(dt)
+        ones.array[:] = residual.is_free * rows.weighted(self._measure()[1])[1]
         self._mass.matrix.mult(ones / dt, load)
         self._stiffness.matrix.multAdd(ones, load, load)
 
         def solve(b: Array) -> Array:
             residual.combine((1.0, self._stiffness), (1 / dt, self._mass))
-            return self.newton.solve(b)
+            return self.newton.solve_pinned(b)
 
-        system = ones.array_r, load.array_r, self._row_sizes(dt), residual.is_free
-        bound = rounding.rounding_bound(residual.comm, *system, solve)
+        bound = rounding.rounding_bound(rows, ones.array_r, load.array_r, residual.is_free, solve)
         self.newton.test.is_thorough = is_needed = bound > rounding.HARMLESS
         residual.use_matrices(not is_needed)
         if is_needed and self._ts.getType() != "rosw":
@@ -109,13 +126,13 @@ class Evolution:
         if bound > (1 if self.newton.linear.is_inner else rounding.TOO_LITTLE):
             rounding.warn_of_rounding(residual.comm)
 
-    def _row_sizes(self, dt: float) -> Array:
-        return row_sizes(self._stiffness.matrix) + row_sizes(self._mass.matrix) / dt
+    def _row_sizes(self, dt: float) -> RowSizes:
+        return RowSizes.of(self._stiffness.matrix).plus(1 / dt, RowSizes.of(self._mass.matrix))
 
-    def _measure(self) -> tuple[Array, float]:
-        dt, (u, u_t) = self._ts.getTimeStep(), self._residual.unknowns
-        size = largest(self._residual.comm, np.concatenate([u.x.array, dt * u_t.x.array]))
-        return self._row_sizes(dt), size
+    def _measure(self) -> tuple[RowSizes, Array]:
+        dt, size = self._ts.getTimeStep(), self._work.local_size
+        u, u_t = (np.abs(each.x.array[:size]) for each in self._residual.unknowns)
+        return self._row_sizes(dt), np.maximum(u, dt * u_t)
 
     def _connect(self) -> None:
         """Give TS the equation in the form that its type needs."""
@@ -204,26 +221,3 @@ class Evolution:
         self._work.zeroEntries()
         set_bc(self._work, self._residual.bcs)
         return self._work.array_r.copy()
-
-
-class _AbsoluteTolerance:
-    """Keeps the tolerance of adaptive steps relative to the largest u, unless the user sets it."""
-
-    def __init__(self, ts: PETSc.TS, residual: Residual, settings: Settings) -> None:
-        self._ts, self._u, self._comm = ts, residual.unknowns[0], residual.comm
-        self._is_ours = settings.value("ts_adapt_type", "none") != "none"
-        self._is_ours &= not settings.is_chosen("ts_atol")
-        self._value, self._peak = ts.getTolerances()[1], 0.0
-
-    def reset(self) -> None:
-        """Forget the solution's earlier sizes."""
-        self._peak = 0.0
-
-    def follow(self, is_accepted: bool = False) -> None:
-        """Take the size of u, which counts for later steps only if its own is accepted."""
-        if self._is_ours and self._ts.getTolerances()[1] == self._value:
-            size = max(self._peak, largest(self._comm, self._u.x.array))
-            self._peak = size if is_accepted else self._peak
-            if size < math.inf:
-                self._value = max(_ATOL * size, 1e-300)
-                self._ts.setTolerances(atol=self._value)

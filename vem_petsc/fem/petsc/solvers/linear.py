@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.errors import ConvergenceError
+from vem_petsc.fem.petsc.assembly.hierarchy import hierarchy_of
 from vem_petsc.fem.petsc.solvers.callbacks import (
     around_each_solve,
     call_petsc,
@@ -17,7 +18,8 @@ from vem_petsc.fem.petsc.solvers.callbacks import (
 from vem_petsc.fem.petsc.solvers.direct import SMALL, TINY_PIVOTS, direct_options, pivoting_options
 from vem_petsc.fem.petsc.solvers.multigrid import multigrid_options
 from vem_petsc.fem.petsc.solvers.options import Options, Settings
-from vem_petsc.fem.petsc.solvers.residuals import backward_error, norms, row_sizes
+from vem_petsc.fem.petsc.solvers.residuals import RowSizes, backward_error, norms, times
+from vem_petsc.fem.petsc.solvers.saddle_point import saddle_point_options
 from vem_petsc.parallel.runtime import MPI, PETSc
 
 _RTOL = 1e-12
@@ -33,14 +35,28 @@ _Reason = PETSc.KSP.ConvergedReason
 
 
 def default_options(A: PETSc.Mat, symmetric: bool) -> dict[str, Any]:
-    """The options of the default solver for a matrix from `create_matrix`."""
-    krylov = {"ksp_type": "cg" if symmetric else "gmres", "ksp_rtol": _RTOL}
-    hierarchy = A.getAttr("dofmap")
-    if A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_allocated"] > _LONG_ROW * A.size[0]:
+    """The options of the default solver for one of our matrices."""
+    hierarchy = hierarchy_of(A)
+    assert hierarchy is not None
+    families = hierarchy.space.families
+    is_elliptic = hierarchy.suits_multigrid and len(hierarchy.nodal) == len(families)
+    is_definite = symmetric and (is_elliptic or not hierarchy.is_system)
+    krylov = {"ksp_type": "cg" if is_definite else "gmres", "ksp_rtol": _RTOL}
+    entries = A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_allocated"]
+    if entries > _LONG_ROW * len(families) * A.size[0]:
         return krylov | pivoting_options()
-    if A.size[0] <= SMALL or hierarchy is None:
-        return krylov | direct_options(A.comm, A.size[0])
-    return krylov | multigrid_options(hierarchy.family.degree)
+    if A.size[0] <= SMALL or not hierarchy.suits_multigrid:
+        return krylov | _direct_options(A)
+    if not is_elliptic:
+        return krylov | saddle_point_options()
+    return krylov | multigrid_options(None if hierarchy.is_system else families[0].degree)
+
+
+def _direct_options(A: PETSc.Mat) -> dict[str, Any]:
+    """A system may have zeros on its diagonal, and needs an LU that pivots."""
+    hierarchy = hierarchy_of(A)
+    is_system = hierarchy is not None and hierarchy.is_system
+    return pivoting_options() if is_system else direct_options(A.comm.tompi4py(), A.size[0])
 
 
 class Solver:
@@ -51,6 +67,7 @@ class Solver:
         defaults: Our choice of options.
         settings: The user's.
         preconditioner: The context of a Python PC, if that is the default.
+        fields: The DM that `-pc_type fieldsplit` asks for the fields, if there are several.
 
     Attributes:
         ksp: The PETSc solver.
@@ -59,15 +76,23 @@ class Solver:
     """
 
     def __init__(
-        self, A: PETSc.Mat, defaults: Options, settings: Settings, preconditioner: Any = None
+        self,
+        A: PETSc.Mat,
+        defaults: Options,
+        settings: Settings,
+        preconditioner: Any = None,
+        fields: PETSc.DM | None = None,
     ) -> None:
         self.settings, self.is_inner, self._comm = settings, False, A.comm.tompi4py()
         self.then: Callable[[PETSc.Vec], None] | None = None
-        self._is_multigrid = defaults.get("pc_type") in ("python", "gamg")
-        self._pivots, self._error = False, 0.0
+        self._pivots = pivoting_options().items() <= defaults.items()
+        self._is_multigrid = defaults.get("pc_type") in ("python", "gamg") and not self._pivots
+        self._fields, self._error = fields, 0.0
         if settings.is_chosen("pc_type"):
-            self._is_multigrid = False
+            self._is_multigrid = self._pivots = False
             defaults = {name: v for name, v in defaults.items() if name.startswith("ksp_")}
+            if settings.value("pc_type", "") == "fieldsplit":  # Its inner solves are inexact.
+                defaults["ksp_type"] = "fgmres"
         elif self._is_multigrid:
             defaults = {"ksp_max_it": _PATIENCE, **defaults}
         settings.defaults |= _ALWAYS | dict(defaults)
@@ -75,6 +100,7 @@ class Solver:
         self.ksp = PETSc.KSP().create(A.comm)
         self.ksp.setOptionsPrefix(settings.prefix or None)
         self.ksp.setOperators(A)
+        self._offer_fields()
         if preconditioner is not None:
             self.ksp.pc.setType("python")
             self.ksp.pc.setPythonContext(preconditioner)
@@ -141,16 +167,21 @@ class Solver:
         """Change to LU if multigrid is in use by our choice, and say whether it was."""
         if not self._is_multigrid or not self._is_ours("pc_type", self.ksp.pc):
             return False
-        self._change(direct_options(self._comm, self.ksp.getOperators()[0].size[0]))
+        self._change(_direct_options(self.ksp.getOperators()[1]))
         return True
 
+    def _offer_fields(self) -> None:
+        if self._fields is not None:  # SNES and TS put a DM of their own in its place.
+            self.ksp.pc.setDM(self._fields)
+
     def _set_up(self) -> None:
+        self._offer_fields()
         is_refused = self.ksp.getType() == "richardson" and self.ksp.pc.getType() == "telescope"
         if is_refused and self._is_ours("pc_type", self.ksp.pc):
             self._pivot()
         if not self._is_multigrid:
             return
-        is_whole = self.ksp.getOperators()[1].getAttr("dofmap") is not None
+        is_whole = hierarchy_of(self.ksp.getOperators()[1]) is not None
         if self.ksp.getType() in _WITHOUT_MULTIGRID or not is_whole:
             self.avoid_multigrid()
         try:
@@ -184,11 +215,11 @@ class Solver:
         is_matrix = A.getType() not in ("python", "shell", "mffd") and not A.getNullSpace().handle
         if tolerance == np.inf or is_truncated or not is_matrix:
             return 0.0 if np.isfinite(x.norm(PETSc.NormType.N1)) else np.inf
-        residual = A.createVecLeft()
-        A.mult(x, residual)
-        r = b.array_r - residual.array_r
-        residual.destroy()
-        error = backward_error(self._comm, r, x.array_r, b.array_r, row_sizes(A))
+        r, rows = b.array_r - times(A, x.array_r), RowSizes.of(A)
+        if self._is_multigrid and self.is_tight:  # It may stop before a small component is right.
+            error = rows.backward_error(r, x.array_r, b.array_r)
+        else:
+            error = backward_error(self._comm, r, x.array_r, b.array_r, rows.plain)
         if error > tolerance and not self.is_tight:  # The user's tolerance may be for this norm.
             plain, load = norms(self._comm, r, b.array_r)
             return 0.0 if plain <= tolerance * load else error

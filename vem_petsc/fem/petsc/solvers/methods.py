@@ -5,6 +5,7 @@ has no such test. So only those steppers are let through that are known to solve
 a mass matrix; PETSc's others assume u_t = f(u) or another structure, and do not check it.
 """
 
+from collections.abc import Sequence
 from typing import NoReturn
 
 from vem_petsc.errors import MethodError
@@ -18,6 +19,8 @@ EXPLICIT = ("euler", "rk", "ssp")
 """The steppers that need u_t as a function of u."""
 
 _IMPLICIT = ("beuler", "cn", "theta", "alpha", "bdf", "dirk", "arkimex", "rosw")
+# These alone evaluate F only at new times, and so need no start for a field without a derivative.
+_BACKWARD = ("bdf", "beuler")
 # These Rosenbrock methods have an explicit stage, in which PETSc takes the mass matrix to be I.
 _PARTLY_EXPLICIT = ("ark3", "assp3p3s1c", "lassp3p4s2c", "llssp3p4s2c")
 
@@ -31,13 +34,16 @@ def check_snes(snes: PETSc.SNES, settings: Settings) -> None:
         _refuse(f"-{prefix}snes_type {kind}", "has been given no method", "newtonls")
 
 
-def check_ts(ts: PETSc.TS, settings: Settings) -> None:
+def check_ts(ts: PETSc.TS, settings: Settings, algebraic: Sequence[int]) -> None:
     """Raise `MethodError` for a stepper that cannot solve F(u_t, u) = 0 with these options."""
     prefix, kind = settings.prefix, ts.getType()
     is_users = kind == "python" and ts.getPythonContext() is not None
     if kind not in (*EXPLICIT, *_IMPLICIT) and not is_users:
         choices = f"one of {', '.join(_IMPLICIT + EXPLICIT)}"
         _refuse(f"-{prefix}ts_type {kind}", "cannot solve F(u_t, u) = 0", choices)
+    if algebraic and kind not in _BACKWARD and not is_users:
+        fault = f"needs a time derivative of every field, and component {algebraic[0]} has none"
+        _refuse(f"-{prefix}ts_type {kind}", fault, " or ".join(_BACKWARD))
     if kind == "rosw" and (name := settings.value("ts_rosw_type", "")).lower() in _PARTLY_EXPLICIT:
         _refuse(f"-{prefix}ts_rosw_type {name}", "ignores the mass matrix", "ra34pw2")
     if kind in ("dirk", "arkimex") and settings.is_chosen("snes_mf_operator"):

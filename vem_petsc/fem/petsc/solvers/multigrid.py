@@ -3,15 +3,21 @@
 With the moments I and the nodes B, the moments of different cells do not couple, so the Schur
 complement S = A_BB - A_BI A_II⁻¹ A_IB is as sparse as A_BB. PCMG smooths on S, and corrects
 with the functions that are linear along each edge, whose Galerkin matrix goes to GAMG.
+There the components of a system follow each other at each vertex, and an elastic one has its rigid
+motions as the near null space.
 """
 
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy
-from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.arrays import Array, offsets_of
+from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy, hierarchy_of
+from vem_petsc.parallel.collective import reduce
+from vem_petsc.parallel.exchange import rank_offsets
+from vem_petsc.parallel.runtime import MPI, PETSc
 
 _Pattern = PETSc.Mat.Structure
 _SMOOTHER = {
@@ -35,11 +41,14 @@ _GAMG = _SMOOTHER | {
 }
 
 
-def multigrid_options(degree: int) -> dict[str, Any]:
-    """The options that choose this preconditioner. At order 1, GAMG is all that is left of it."""
+def multigrid_options(degree: int | None) -> dict[str, Any]:
+    """The options that choose this preconditioner, for a scalar's order or None for a system.
+
+    At order 1, GAMG is all that is left of it.
+    """
     if degree == 1:
         return dict(_GAMG)
-    inner: dict[str, Any] = {"pc_mg_galerkin": "both", "mg_coarse_ksp_type": "preonly"}
+    inner: dict[str, Any] = {"mg_coarse_ksp_type": "preonly"}
     # One sweep down and its mirror image up do as well as two symmetric ones.
     inner |= _SMOOTHER | {name.replace("levels", "levels_up"): v for name, v in _SMOOTHER.items()}
     inner |= dict.fromkeys(_HALF_SWEEPS, True)
@@ -49,7 +58,7 @@ def multigrid_options(degree: int) -> dict[str, Any]:
 
 
 class Multigrid:
-    """The context of a Python PC, for k ≥ 2. Its PCMG takes the further prefix `nodes_`."""
+    """The context of a Python PC, for k ≥ 2 or a system. Its PCMG has the prefix `nodes_`."""
 
     def __init__(self) -> None:
         self._owned: list[Any] = []
@@ -58,36 +67,28 @@ class Multigrid:
         """PETSc calls this whenever the matrix has changed."""
         self.reset(pc)
         A = pc.getOperators()[1]
-        hierarchy: Hierarchy = A.getAttr("dofmap")
-        places, is_free = hierarchy.parents[:, 2], _coupled_rows(A)
+        hierarchy = hierarchy_of(A)
+        assert hierarchy is not None
+        places, is_free = hierarchy.rows.places, _coupled_rows(A)
         self._B, self._I = np.flatnonzero(places >= 0), np.flatnonzero(places < 0)
-        nodes = _rows(A, self._B)
-        vertices = _rows(A, np.flatnonzero((places == 0) & (is_free.array_r > 0)))
-        S = self._condense(A, nodes, _rows(A, self._I), hierarchy.family.dof_counts[2])
-
-        # SOR's test for a zero pivot is absolute, and a permeability may be 1e-20.
+        S = self._condense(A, hierarchy)
         self._work = *S.createVecs(), *self._inverse.createVecs()
-        diagonal, scale = A.getDiagonal(), self._work[0]
-        largest = (diagonal * is_free).norm(PETSc.NormType.INFINITY)
-        scale.array[:] = np.where(is_free.array_r, largest, diagonal.array_r)[self._B]
-        scale.reciprocal()
-        S.diagonalScale(scale, None)
-        self._scale = scale.array_r.copy()
+        self._scale = _scales(A, hierarchy, is_free)[self._B]
+        self._work[0].array[:] = self._scale
+        S.diagonalScale(self._work[0], self._work[0])
 
         self._cycle = PETSc.PC().create(A.comm)
+        self._owned = [S, self._cycle, self._inverse, self._coupling, self._extension, *self._work]
         self._cycle.setOptionsPrefix((pc.getOptionsPrefix() or "") + "nodes_")
         self._cycle.incrementTabLevel(1, pc)
         self._cycle.setOperators(S)
-        self._cycle.setType("mg" if vertices.size else "sor")
-        if vertices.size:
-            interpolation = hierarchy.interpolation(A)
-            interpolation.diagonalScale(is_free, None)
-            self._cycle.setMGLevels(2)
-            self._cycle.setMGInterpolation(1, interpolation.createSubMatrix(nodes, vertices))
-            interpolation.destroy()
+        vertices = _free_vertices(hierarchy, is_free)
+        has_vertices = reduce(A.comm.tompi4py(), len(vertices)) > 0
+        self._cycle.setType("mg" if has_vertices else "sor")
+        if has_vertices:
+            self._add_coarse_level(A, S, hierarchy, vertices, is_free)
         self._cycle.setFromOptions()
         self._cycle.setUp()
-        self._owned = [self._cycle, S, self._inverse, self._coupling, self._extension, *self._work]
 
     def reset(self, pc: PETSc.PC) -> None:
         """Free the matrices now, which Python would leave to PETSc's next garbage collection."""
@@ -104,6 +105,7 @@ class Multigrid:
         self._coupling.mult(x_I, x_B)
         b_B.array[:] = self._scale * (b.array_r[self._B] - x_B.array_r)
         self._cycle.apply(b_B, x_B)
+        x_B.array[:] *= self._scale
         self._extension.mult(x_B, b_I)
         x.array[self._B], x.array[self._I] = x_B.array_r, x_I.array_r - b_I.array_r
 
@@ -112,42 +114,144 @@ class Multigrid:
         if self._owned:
             self._cycle.view(viewer)
 
-    def _condense(self, A: PETSc.Mat, nodes: PETSc.IS, moments: PETSc.IS, size: int) -> PETSc.Mat:
+    def _condense(self, A: PETSc.Mat, hierarchy: Hierarchy) -> PETSc.Mat:
         """Keep A_II⁻¹, the coupling A_BI and the extension A_II⁻¹ A_IB, and return S."""
-        inner = A.createSubMatrix(moments, moments)
-        *pattern, values = inner.getValuesCSR()
-        inverses = _inverses(values.reshape(-1, size, size)).ravel()
-        self._inverse = PETSc.Mat().createAIJ(inner.sizes, csr=(*pattern, inverses), comm=A.comm)
+        nodes, moments = index_set(A, self._B), index_set(A, self._I)
+        inner, outer = A.createSubMatrix(moments, moments), A.createSubMatrix(moments, nodes)
+        self._inverse = inverse_in_cells([inner], hierarchy.rows.parents[self._I, 0])
         self._coupling = A.createSubMatrix(nodes, moments)
-        outer = A.createSubMatrix(moments, nodes)
-        self._extension = self._inverse.matMult(outer)
+        S = A.createSubMatrix(nodes, nodes)
+        self._extension = self._inverse.matMult(outer) if moments.size else outer.copy()
         inner.destroy(), outer.destroy()
-
-        S, product = A.createSubMatrix(nodes, nodes), self._coupling.matMult(self._extension)
-        # The product has entries only where S has, and in all those places unless a user has
-        # changed A. Left to find that out in parallel, PETSc would make a third matrix.
-        is_same = S.getInfo()["nz_used"] == product.getInfo()["nz_used"]
-        S.axpy(-1, product, _Pattern.SAME if is_same else _Pattern.DIFFERENT)
-        product.destroy()
+        if moments.size:
+            product = self._coupling.matMult(self._extension)
+            # Within one field the product has entries wherever S has, unless a user has changed
+            # A. Left to find that out in parallel, PETSc would make a third matrix.
+            is_same = S.getInfo()["nz_used"] == product.getInfo()["nz_used"]
+            is_same &= len({hierarchy.space.families[c] for c in hierarchy.nodal}) == 1
+            S.axpy(-1, product, _Pattern.SAME if is_same else _Pattern.DIFFERENT)
+            product.destroy()
         return S
 
+    def _add_coarse_level(
+        self, A: PETSc.Mat, S: PETSc.Mat, hierarchy: Hierarchy, vertices: Array, is_free: Array
+    ) -> None:
+        """Give PCMG the functions of some `vertices`, which has a row of components for each."""
+        comm, (count, size) = A.comm.tompi4py(), vertices.shape
+        columns = np.full(len(is_free), -1, PETSc.IntType)
+        columns[vertices.ravel()] = rank_offsets(comm, count)[comm.rank] * size + np.arange(
+            count * size
+        )
+        csr = offsets_of(columns >= 0).astype(PETSc.IntType), columns[columns >= 0]
+        shape = A.sizes[0], (count * size, None)
+        selection = PETSc.Mat().createAIJ(shape, csr=(*csr, np.ones(count * size)), comm=comm)
+        # A fixed component of a vertex that has a free one stays, coupled to nothing.
+        factors = (is_free | (hierarchy.rows.places == 0))[self._B]
+        edges = hierarchy.interpolation(A, self._B, factors.astype(float))
+        interpolation = edges.matMult(selection)
+        coarse = S.ptap(interpolation)
+        if size > 1:
+            coarse = _blocked(coarse, size)
+        if hierarchy.couplings.is_elastic:
+            _set_rigid_motions(coarse, hierarchy, hierarchy.rows.points[vertices[:, 0]])
+        self._cycle.setMGLevels(2)
+        self._cycle.setMGInterpolation(1, interpolation)
+        self._cycle.getMGCoarseSolve().setOperators(coarse)
+        for each in (selection, edges, interpolation, coarse):
+            each.destroy()
 
-def _inverses(blocks: Array) -> Array:
-    """If a block is singular, NaN: that stops the iteration on every rank."""
+
+def index_set(A: PETSc.Mat, rows: Array) -> PETSc.IS:
+    """Some of this rank's rows."""
+    return PETSc.IS().createGeneral((A.owner_range[0] + rows).astype(PETSc.IntType), A.comm)
+
+
+def inverse_in_cells(terms: Sequence[PETSc.Mat], cells: Array) -> PETSc.Mat:
+    """The inverse of those entries of a sum of matrices whose row and column are in one cell.
+
+    Every cell has equally many rows. If a block is singular it gets NaN, which stops the iteration
+    on every rank.
+    """
+    count = len(np.unique(cells))
+    members = np.argsort(cells, kind="stable").reshape(count, len(cells) // max(count, 1))
+    size, (owners, places) = members.shape[1], np.empty((2, len(cells)), np.int64)
+    owners[members], places[members] = np.indices(members.shape)
+    blocks = np.zeros((count, size, size))
+    for term in terms:
+        indptr, columns, values = term.getDiagonalBlock().getValuesCSR()
+        rows = np.repeat(np.arange(len(cells)), np.diff(indptr))
+        is_inside = owners[rows] == owners[columns]
+        rows, columns = rows[is_inside], columns[is_inside]
+        blocks[owners[rows], places[rows], places[columns]] += values[is_inside]
     try:
-        return np.linalg.inv(blocks)
+        inverses = np.linalg.inv(blocks)[owners, places]
     except np.linalg.LinAlgError:
-        return np.full_like(blocks, np.nan)
+        inverses = np.full((len(cells), size), np.nan)
+    is_kept = inverses != 0  # Components that are not coupled stay so.
+    indices = offsets_of(is_kept.sum(axis=1)), terms[0].owner_range[0] + members[owners][is_kept]
+    csr = *(each.astype(PETSc.IntType) for each in indices), inverses[is_kept]
+    return PETSc.Mat().createAIJ(terms[0].sizes, csr=csr, comm=terms[0].comm)
 
 
-def _rows(A: PETSc.Mat, local: Array) -> PETSc.IS:
-    return PETSc.IS().createGeneral((A.owner_range[0] + local).astype(PETSc.IntType), A.comm)
-
-
-def _coupled_rows(A: PETSc.Mat) -> PETSc.Vec:
-    """1 in the rows with an entry off the diagonal, and so 0 in those of Dirichlet conditions."""
+def _coupled_rows(A: PETSc.Mat) -> Array:
+    """Whether each row has an entry off the diagonal, as those of Dirichlet conditions have not."""
     probe, image = A.createVecs()
     probe.array[:] = np.random.default_rng(0).uniform(1, 2, probe.local_size)
     A.mult(probe, image)
-    image.array[:] = image.array_r != probe.array_r * A.getDiagonal().array_r
-    return image
+    return image.array_r != probe.array_r * A.getDiagonal().array_r
+
+
+def _scales(A: PETSc.Mat, hierarchy: Hierarchy, is_free: Array) -> Array:
+    """Factors for the rows and the columns, by which each field's largest diagonal entry is 1.
+
+    SOR's test for a zero pivot is absolute, and a permeability may be 1e-20.
+    """
+    space, diagonal = hierarchy.space, np.abs(A.getDiagonal().array_r)
+    fields = np.repeat(np.arange(len(space.spans)), [len(span) for span in space.spans])
+    for span in space.vectors(hierarchy.dim):
+        fields[span] = fields[span[0]]
+    largest, own = np.zeros(len(space.spans)), fields[hierarchy.components]
+    np.maximum.at(largest, own, diagonal * is_free)
+    sizes = np.where(is_free, reduce(A.comm.tompi4py(), largest, MPI.MAX)[own], diagonal)
+    return 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
+
+
+def _free_vertices(hierarchy: Hierarchy, is_free: Array) -> Array:
+    """The rows (vertices, components) of the vertices at which any component is free."""
+    rows = np.flatnonzero(hierarchy.rows.places == 0)
+    rows = np.stack([rows[hierarchy.components[rows] == c] for c in hierarchy.nodal], axis=1)
+    return rows[is_free[rows].any(axis=1)]
+
+
+def _blocked(A: PETSc.Mat, size: int) -> PETSc.Mat:
+    """A matrix, which is destroyed, as one that knows its block size."""
+    B = PETSc.Mat().create(A.comm)
+    B.setSizes(A.sizes, size)
+    B.setType(PETSc.Mat.Type.AIJ)
+    B.setPreallocationCSR(A.getValuesCSR())
+    A.destroy()
+    return B
+
+
+def _set_rigid_motions(A: PETSc.Mat, hierarchy: Hierarchy, x: Array) -> None:
+    """Give a matrix of vertices at points x each constant, and the rotations of each vector."""
+    comm, nodal, dim = A.comm.tompi4py(), hierarchy.nodal, hierarchy.dim
+    x = x - reduce(comm, x.sum(axis=0)) / reduce(comm, len(x))
+    modes = [np.tile(unit, (len(x), 1)) for unit in np.eye(len(nodal))]
+    for span in hierarchy.space.vectors(dim):
+        for i, j in itertools.combinations(range(dim), 2):
+            modes.append(np.zeros((len(x), len(nodal))))
+            modes[-1][:, [nodal.index(span[i]), nodal.index(span[j])]] = x[:, [j, i]] * [-1, 1]
+    vectors: list[PETSc.Vec] = []
+    for mode in modes:
+        vector = A.createVecRight()
+        vector.array[:] = mode.ravel()
+        length = vector.norm()
+        for other in vectors * 2:
+            vector.axpy(-vector.dot(other), other)
+        if vector.normalize() > 1e-8 * length:  # On a single line, one rotation moves nothing.
+            vectors.append(vector)
+    null_space = PETSc.NullSpace().create(vectors=vectors, comm=comm)
+    A.setNearNullSpace(null_space)
+    for each in (null_space, *vectors):
+        each.destroy()

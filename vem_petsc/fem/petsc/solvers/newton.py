@@ -1,7 +1,7 @@
 """What the problems on SNES and TS share: their linear solver, and errors inside callbacks."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,14 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError, FormError
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
-from vem_petsc.fem.petsc.assembly.residual import Residual
 from vem_petsc.fem.petsc.solvers.callbacks import explained, reason_name, weakly
-from vem_petsc.fem.petsc.solvers.convergence import ConvergenceTest
+from vem_petsc.fem.petsc.solvers.convergence import ConvergenceTest, Measure
+from vem_petsc.fem.petsc.solvers.gauge import GaugedResidual
 from vem_petsc.fem.petsc.solvers.interrupts import Interrupts
 from vem_petsc.fem.petsc.solvers.linear import Solver, default_options
 from vem_petsc.fem.petsc.solvers.methods import check_snes
 from vem_petsc.fem.petsc.solvers.options import Settings, hidden_options
+from vem_petsc.fem.petsc.solvers.splits import field_splits
 from vem_petsc.parallel.collective import user_code
 from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import PETSc
@@ -36,6 +37,8 @@ class Newton:
         settings: The options of the SNES and of all around and inside it.
         rtol: The default tolerance.
         measure: A method, as `ConvergenceTest` takes it.
+        names: Those of the fields, for `-pc_type fieldsplit`.
+        P: The matrix that the preconditioner is made from, if it is not the Jacobian.
 
     Attributes:
         linear: The linear solver.
@@ -45,14 +48,19 @@ class Newton:
     def __init__(
         self,
         snes: PETSc.SNES,
-        residual: Residual,
+        residual: GaugedResidual,
         settings: Settings,
         rtol: float,
-        measure: Callable[[], tuple[Array, float]],
+        measure: Measure,
+        names: Sequence[str] = (),
+        P: PETSc.Mat | None = None,
     ) -> None:
-        self._A = A = residual.jacobian
+        self._A, self._P = A, P = residual.jacobian, P or residual.jacobian
         self.snes, self._comm, self._settings = snes, residual.comm, settings
-        self.linear = Solver(A, default_options(A, symmetric=False), settings)
+        self._residual, fields = residual, field_splits(residual.unknowns[0].function_space, names)
+        self.linear = Solver(A, default_options(P, symmetric=False), settings, fields=fields)
+        self.linear.then = weakly(self._unpin)
+        self._is_pinned = False  # Whether the KSP's solutions are those of the pinned Jacobian.
         snes.setKSP(self.linear.ksp)
         for inner in (self.linear.ksp, self.linear.ksp.pc):
             inner.incrementTabLevel(1, snes)
@@ -85,7 +93,8 @@ class Newton:
         check_snes(self.snes, self._settings)
         self._error = self._fault = None
         self.test.reset()
-        self.linear.ksp.setOperators(self._A)  # A change of TS's type takes it away.
+        # A change of TS's type takes the matrices away.
+        self.linear.ksp.setOperators(self._A, self._P)
         self.linear.is_inner = is_iterated and self.snes.getType() != "ksponly"
         if self._comm.allreduce(properties.is_advective):
             self.linear.avoid_multigrid()
@@ -107,6 +116,14 @@ class Newton:
         load.array[:] = b
         self.linear.solve(load, x)
         return x.array_r.copy()
+
+    def solve_pinned(self, b: Array) -> Array:
+        """The same, with its pins left in if it has a null space."""
+        self._is_pinned = True
+        try:
+            return self.solve(b)
+        finally:
+            self._is_pinned = False
 
     @contextlib.contextmanager
     def guard(self, out: PETSc.Vec | None = None) -> Iterator[None]:
@@ -151,6 +168,17 @@ class Newton:
             self._error = None
         if failure is not None:
             raise self._failure(failure) from self._fault
+
+    def _unpin(self, step: PETSc.Vec) -> None:
+        """Replace the step that the pinned Jacobian gave by Newton's step."""
+        null_space, linear = self._residual.null_space, self.linear
+        if self._is_pinned or null_space is None or linear.ksp.getOperators()[0] != self._A:
+            return
+        with self.guard(step), linear.keeping_counts(), np.errstate(all="ignore"):
+            values = step.array_r.copy()
+            values = null_space.unpinning(self.solve_pinned)(values)[0]
+            # Its means are free. With none at the pins, a line search sees the right slope.
+            step.array[:] = values - null_space.levels(values, at_pins=True)
 
     def _note(self, function: Callable[[], None]) -> None:
         try:

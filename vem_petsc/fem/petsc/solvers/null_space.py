@@ -1,133 +1,169 @@
-"""Pieces of a mesh on which the solution is known only up to a constant.
+"""Solve where the solution is known only up to some modes, such as a constant.
 
-Such a piece has no Dirichlet dof and no reaction. With t the integrals of the basis functions,
-we solve A u + λ t = b and t·u = 0, so that u has zero mean and λ is the mean taken from the load.
-Any solver can do that, direct ones too, through the regular matrix Â = A + p pᵀ / Σp, for any
-*pin* p on the piece.
+With Z the modes and T their integrals against the basis functions, we solve A u + Tλ = b and
+Tᵀu = 0. So u has zero means, and λ are the means taken from the load. Any solver can do that,
+direct ones too, through the regular matrix Â: A with more on the diagonal at one *pin* for each
+mode.
 """
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
-import ufl
 
-from vem_petsc.arrays import Array, rows_of
-from vem_petsc.fem.petsc.assembly.assemble import vector_sink
-from vem_petsc.fem.space import FunctionSpace
-from vem_petsc.forms.form import Form
-from vem_petsc.forms.sweep import sweep
+from vem_petsc.arrays import Array
+from vem_petsc.errors import ConvergenceError
+from vem_petsc.fem.petsc.solvers.modes import Modes, sums
+from vem_petsc.fem.petsc.solvers.residuals import scaled, times
 from vem_petsc.parallel.collective import reduce, warn
-from vem_petsc.parallel.index_map import combine
-from vem_petsc.parallel.runtime import MPI
+from vem_petsc.parallel.index_map import IndexMap
+from vem_petsc.parallel.runtime import MPI, PETSc
 
 _CLEARLY_NOT_ZERO = 1e-3  # |Σb| / Σ|b|. Less may be the error of quadrature.
+_NOISE = 1e-8  # Of the load in the other components.
+
+_Solve = Callable[[Array], Array]
 
 
-class FloatingPieces:
-    """The floating pieces of an operator.
-
-    Args:
-        V: The space.
-        is_fixed: Whether each local dof has a Dirichlet condition.
-        sees_constants: As in `OperatorProperties`.
+class NullSpace:
+    """The modes of an operator. Vectors hold owned dofs, and means are arrays (parts, m).
 
     Attributes:
-        count: Their number.
-        labels: The piece of each owned dof, or `count` if it is on none.
+        pins: (m, dofs), 1 at the pin of each mode, as of the last call of `pin`.
     """
 
-    def __init__(self, V: FunctionSpace, is_fixed: Array, sees_constants: Array) -> None:
-        self._V, self._comm, self.count = V, V.mesh.comm, 0
-        if reduce(self._comm, bool(sees_constants.all()), MPI.LAND):
-            return
-        total, pieces = V.mesh.topology.pieces
-        labels = np.zeros(len(is_fixed), np.int64)
-        labels[V.dofmap.array] = pieces[rows_of(V.dofmap.offsets)]
-        flags = [labels[is_fixed], *(pieces[each] for each in sees_constants)]
-        is_held, in_test, in_trial = (
-            reduce(self._comm, [np.bincount(f, minlength=total) for f in flags]) > 0
-        )
-        floats = ~is_held & ~(in_test & in_trial)
-        self.count = int(floats.sum())
-        self.labels = np.where(floats, np.cumsum(floats) - 1, self.count)[labels]
-        self.labels = self.labels[: V.dofmap.index_map.size_local]
-        self._in_test, self._in_trial = in_test[floats].any(), in_trial[floats].any()
+    def __init__(self, modes: Modes, layout: IndexMap) -> None:
+        self._modes, self._comm, self._first = modes, layout.comm, layout.local_range[0]
+        self._labels, (self._count, size) = modes.labels, modes.is_used.shape
+        self._padding = np.eye(size) * ~modes.is_used[:, None]
+        self.pins, self._shift = np.zeros_like(modes.vectors), np.zeros(layout.size_local)
+        self._unpin: Callable[[Array], tuple[Array, Array]] | None = None
 
-    def sums(self, *arrays: Array) -> Array:
-        """The sum of each array over each piece, followed by a 1 for the rest of the mesh."""
-        sums = reduce(
-            self._comm, [np.bincount(self.labels, a, self.count + 1) + 0.0 for a in arrays]
-        )
-        sums[:, -1] = 1
-        return sums
+    @staticmethod
+    def of(modes: Modes | None, layout: IndexMap) -> "NullSpace | None":
+        """That of some modes, if there are any."""
+        return None if modes is None else NullSpace(modes, layout)
 
-    def point_pin(self, diagonal: Array) -> Array:
-        """A pin that doubles one entry of the `diagonal` on each piece: the largest."""
-        first = self._V.dofmap.index_map.local_range[0]
-        sizes, largest = np.abs(diagonal), np.zeros(self.count + 1)
-        np.maximum.at(largest, self.labels, sizes)
-        dofs = np.flatnonzero(sizes == reduce(self._comm, largest, MPI.MAX)[self.labels])
-        chosen = np.full(self.count + 1, -1)
-        np.maximum.at(chosen, self.labels[dofs], first + dofs)
-        chosen = reduce(self._comm, chosen, MPI.MAX)[:-1]
-        return np.where(np.isin(first + np.arange(len(sizes)), chosen), diagonal, 0.0)
+    def pin(self, diagonal: Array, A: PETSc.Mat | None = None) -> Array:
+        """Choose the pins, and return what Â adds to the diagonal.
 
-    def solve(
-        self, b: Array, pin: Array, solve_pinned: Callable[[Array], Array]
-    ) -> tuple[Array, Array]:
-        """The solution of zero mean, and λ on each piece, given Â⁻¹. Arrays hold owned dofs."""
+        That is the given `diagonal`, or where it is zero that of the Schur complement of A.
+        """
+        rest, numbers = self._modes.vectors.copy(), self._first + np.arange(len(diagonal))
+        for k, mode in enumerate(np.abs(each) for each in rest):
+            is_best = (mode > 0) & (mode >= self._largest(mode) / 2)
+            for merit in np.abs(diagonal), numbers:
+                is_best &= merit == self._largest(np.where(is_best, merit, -1.0))
+            self.pins[k] = is_best
+            at_pin = self._products(self.pins[k, None], rest[k:])[:, 0]
+            rest[k + 1 :] -= scaled(at_pin[:, 1:], at_pin[:, :1])[self._labels].T * rest[k]
+
+        is_pin, self._unpin = self.pins.sum(axis=0), None
+        self._shift = is_pin * diagonal
+        is_empty = is_pin * (diagonal == 0)
+        if A is not None and reduce(self._comm, bool(is_empty.any()), MPI.LOR):
+            forces = times(A, is_empty) / np.where(diagonal == 0, np.inf, diagonal)
+            self._shift -= is_empty * times(A, forces)
+        return self._shift
+
+    def pin_matrix(self, A: PETSc.Mat) -> None:
+        """Turn A into Â."""
+        diagonal = A.getDiagonal()
+        diagonal.array[:] = self.pin(diagonal.array_r.copy(), A)
+        A.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+
+    def pin_preconditioner(self, P: PETSc.Mat) -> None:
+        """Pin another matrix at the same dofs, with the sign of its own diagonal."""
+        diagonal = P.getDiagonal()
+        diagonal.array[:] = self.pins.sum(axis=0) * diagonal.array_r
+        diagonal.array[:] += self._shift * (diagonal.array_r == 0)
+        P.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+
+    def solve(self, b: Array, solve_pinned: _Solve) -> tuple[Array, Array]:
+        """The solution of zero means, and λ, given Â⁻¹."""
         means = self.means(b)
-        u, more = self.unpinning(pin, solve_pinned)(solve_pinned(b - self.load(means)))
+        u, more = self.unpinning(solve_pinned)(solve_pinned(b - self.load(means)))
         return u, means + more
 
-    def unpinning(
-        self, pin: Array, solve_pinned: Callable[[Array], Array]
-    ) -> Callable[[Array], tuple[Array, Array]]:
-        """What gives the same, from Â⁻¹ b for a load of zero mean."""
-        labels, t = self.labels, self.integrals
+    def unpinning(self, solve_pinned: _Solve) -> Callable[[Array], tuple[Array, Array]]:
+        """What gives the same, from y = Â⁻¹ b for a load of zero means.
 
-        # Advection moves a null vector, the right or the left one, away from the constants.
-        null = solve_pinned(pin) if self._in_trial else labels < self.count
-        response = solve_pinned(t) if self._in_test else None
+        With P the pins and D what they add, u = y - Â⁻¹Tλ + Â⁻¹PDc, where c = Pᵀu.
+        """
+        if self._unpin is not None:
+            return self._unpin
+        modes, P, T = self._modes, self.pins, self._modes.integrals
+        # Advection moves the null vectors, the right or the left ones, away from the modes.
+        is_right, is_left = modes.is_right and modes.is_exact, modes.is_left and modes.is_exact
+        N = modes.vectors if is_right else np.array([solve_pinned(p * self._shift) for p in P])
+        S = T[:0] if is_left else np.array([solve_pinned(t) for t in T])
+        matrix, tests = -self._gram(T, N), T
+        if not is_left:
+            used = np.eye(len(P)) - self._padding
+            drift = 0 * used if is_right else used - self._products(P, N)
+            matrix = np.block([[self._gram(P, S), drift], [self._products(T, S), matrix]])
+            tests = np.vstack([P, T])
+        responses = np.vstack([-S, N])
+        comm, labels, count = self._comm, self._labels, self._count  # `self` keeps the closure.
 
-        def unpin(u: Array) -> tuple[Array, Array]:
-            means = np.zeros(self.count + 1)
-            if response is not None:
-                means = np.divide(*self.sums(pin * u, pin * response))
-                u = u - means[labels] * response
-            return u - np.divide(*self.sums(t * u, t * null))[labels] * null, means
+        def unpin(y: Array) -> tuple[Array, Array]:
+            factors = _solve_each(matrix, sums(comm, labels, count, tests, y[None]))
+            means = np.zeros(modes.is_used.shape) if is_left else factors[:, : len(S)]
+            return y + (factors[labels].T * responses).sum(axis=0), means
 
+        self._unpin = unpin
         return unpin
 
-    def levels(self, u: Array, weights: Array) -> Array:
-        """The function that is the weighted mean of u on each piece, and zero elsewhere."""
-        means = np.divide(*self.sums(weights * u, weights))
-        return np.where(self.labels < self.count, means[self.labels], 0.0)
+    def levels(self, u: Array, at_pins: bool = False) -> Array:
+        """The sum of modes that has the means of u, or its values at the pins."""
+        tests, Z = self.pins if at_pins else self._modes.integrals, self._modes.vectors
+        return self._sum(_solve_each(self._gram(tests, Z), self._products(tests, u[None])), Z)
+
+    def means(self, b: Array) -> Array:
+        """Those of a load."""
+        Z = self._modes.vectors
+        return _solve_each(self._gram(Z, self._modes.integrals), self._products(Z, b[None]))
 
     def load(self, means: Array) -> Array:
         """The load that has these means."""
-        return means[self.labels] * self.integrals
-
-    def means(self, b: Array) -> Array:
-        """The mean of a load on each piece."""
-        return np.divide(*self.sums(b, self.integrals))
+        return self._sum(means, self._modes.integrals)
 
     def warn_of_means(self, means: Array, b: Array) -> None:
         """Warn if a mean that was taken from a load is large, for a load of the size of `b`."""
-        size, areas = self.sums(np.abs(b), self.integrals)
-        for mean in means[:-1][(np.abs(means) * areas > _CLEARLY_NOT_ZERO * size)[:-1]][:1]:
+        Z, T = self._modes.vectors, self._modes.integrals
+        if self._modes.is_left:  # Anything more is the error of the method.
+            means = self.means(b)
+        removed = np.abs(self._products(Z, T) @ means[:, :, None])[:, :, 0]
+        sizes = self._products(np.abs(Z) + _NOISE, np.abs(b)[None])[:, :, 0]
+        for mean in means[removed > _CLEARLY_NOT_ZERO * sizes][:1]:
             warn(
                 self._comm,
                 f"the load has mean {mean:.6g}, but must have mean zero where there is neither a "
-                "Dirichlet condition nor reaction; the mean was removed.",
+                "Dirichlet condition nor reaction; the mean was removed. In a system, that goes "
+                "for each force and moment on a free body, and for the flow into a closed vessel.",
             )
 
-    @functools.cached_property
-    def integrals(self) -> Array:
-        """The vector t, which is zero away from the floating pieces."""
-        V, index_map = self._V, self._V.dofmap.index_map
-        integrals = np.zeros(len(index_map))
-        sweep([(Form(ufl.TestFunction(V) * ufl.dx), vector_sink(integrals, V))])
-        owned = combine(index_map, integrals, np.add)[: index_map.size_local]
-        return owned * (self.labels < self.count)
+    def _products(self, left: Array, right: Array) -> Array:
+        return sums(self._comm, self._labels, self._count, left, right)
+
+    def _gram(self, left: Array, right: Array) -> Array:
+        """The same, with 1 on the diagonal for the modes that a part lacks."""
+        return self._products(left, right) + self._padding
+
+    def _sum(self, factors: Array, vectors: Array) -> Array:
+        return (factors[self._labels].T * vectors).sum(axis=0)
+
+    def _largest(self, values: Array) -> Array:
+        """For each dof, the largest of some values in its part."""
+        largest = np.full(self._count, -np.inf)
+        np.maximum.at(largest, self._labels, values)
+        return reduce(self._comm, largest, MPI.MAX)[self._labels]
+
+
+def _solve_each(matrices: Array, right_sides: Array) -> Array:
+    try:
+        return np.linalg.solve(matrices, right_sides)[:, :, 0]
+    except np.linalg.LinAlgError:
+        raise ConvergenceError(
+            "the solution is not fixed by its means either. Check the problem for a missing "
+            "condition or coefficient."
+        ) from None

@@ -7,7 +7,7 @@ import scipy.sparse.linalg
 
 from vem_petsc.arrays import Array
 from vem_petsc.fem.petsc.solvers.direct import gathered, to_root
-from vem_petsc.fem.petsc.solvers.residuals import backward_error, row_sizes
+from vem_petsc.fem.petsc.solvers.residuals import RowSizes, backward_error
 from vem_petsc.parallel.collective import on_root, reduce
 from vem_petsc.parallel.runtime import PETSc
 
@@ -23,7 +23,7 @@ def pair_error(A: PETSc.Mat, M: PETSc.Mat, values: Array, vectors: Array) -> flo
         M.mult(x, residual)
         residual.scale(-value)
         A.multAdd(x, residual, residual)
-        sizes = row_sizes(A) + abs(value) * row_sizes(M)
+        sizes = RowSizes.of(A).plus(value, RowSizes.of(M)).plain
         errors.append(backward_error(comm, residual.array_r, vector, 0 * vector, sizes))
     return max(errors)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError, MethodError
-from vem_petsc.fem.petsc.solvers.residuals import EPSILON, largest, norms, scaled
+from vem_petsc.fem.petsc.solvers.residuals import EPSILON, RowSizes, largest, norms, scaled
 from vem_petsc.parallel.collective import reduce, warn
 from vem_petsc.parallel.runtime import MPI
 
@@ -30,29 +30,30 @@ _ENOUGH = 1e-10  # An error, relative to how much the solution varies.
 _LEAST_VARIATION = 1e-4  # Of its size, for a solution that is constant or nearly so.
 
 
-def rounding_bound(
-    comm: MPI.Comm, x: Array, b: Array, sizes: Array, is_free: Array, solve: _Solve
-) -> float:
+def rounding_bound(rows: RowSizes, x: Array, b: Array, is_free: Array, solve: _Solve) -> float:
     """How far the rounding of A can move the solution of A x = b, relative to its size.
 
-    That takes a solve. It is saved, and the result is zero, unless the rows differ greatly in
-    size or x is huge for its load.
+    That takes a solve. It is saved, and the result is zero, unless the rows of a component differ
+    greatly in size or x is huge for its load.
 
     Args:
-        comm: The communicator.
+        rows: The sizes of A's.
         x: The solution. Like all arrays here, it holds the owned rows.
         b: The load.
-        sizes: Those of the rows.
         is_free: Whether each row has no Dirichlet condition.
         solve: Applies the inverse of A.
     """
-    weakest = reduce(comm, sizes[is_free].min(initial=np.inf), MPI.MIN)
-    x, sizes = x * is_free, sizes * is_free
-    root, solution, load = norms(comm, np.sqrt(sizes), x, scaled(b * is_free, sizes))
-    if EPSILON * root**2 <= _SUSPICIOUS * weakest and EPSILON * solution <= _SUSPICIOUS * load:
+    comm, (sizes, units) = rows.comm, rows.weighted(x)
+    components = np.zeros(len(x), int) if rows.hierarchy is None else rows.hierarchy.components
+    own = [sizes[is_free & (components == c)] for c in range(len(rows.table))]
+    weakest = reduce(comm, [each.min(initial=np.inf) for each in own], MPI.MIN)
+    is_even = (EPSILON * reduce(comm, [each.sum() for each in own]) <= _SUSPICIOUS * weakest).all()
+    x, sizes = x * is_free / units, sizes * is_free
+    solution, load = norms(comm, x, scaled(b * is_free, sizes))
+    if is_even and EPSILON * solution <= _SUSPICIOUS * load:
         return 0.0
     try:  # If A is singular, x lies along a null vector, and this load must not miss it.
-        return largest(comm, solve(EPSILON * sizes * (1 + x / (2 * largest(comm, x) or 1))))
+        return largest(comm, solve(EPSILON * sizes * (1 + x / (2 * largest(comm, x) or 1))) / units)
     except MethodError:
         raise
     except ConvergenceError:
@@ -60,26 +61,21 @@ def rounding_bound(
 
 
 def refine(
-    comm: MPI.Comm,
-    x: Array,
-    b: Array,
-    sizes: Array,
-    is_free: Array,
-    solve: _Solve,
-    correction: _Solve,
+    rows: RowSizes, x: Array, b: Array, is_free: Array, solve: _Solve, correction: _Solve
 ) -> None:
     """Add its `correction` to x, as often as is needed and helps. Complain if no digits are left.
 
     The other arguments are those of `rounding_bound`.
     """
-    bound, last = rounding_bound(comm, x, b, sizes, is_free, solve), np.inf
+    bound, last = rounding_bound(rows, x, b, is_free, solve), np.inf
     if bound <= HARMLESS:
         return
+    comm, (sizes, units) = rows.comm, rows.weighted(x)
     for _ in range(_MAX_STEPS):
         step = correction(x)
-        size = largest(comm, step)
+        size = largest(comm, step / units)
         # A matrix that is far too stiff in some mode shows only a part of that mode's error.
-        error, variation = size * (1 + bound), _variation(comm, x, is_free)
+        error, variation = size * (1 + bound), _variation(comm, x / units, is_free)
         if not size < 0.9 * last:
             break
         x += step
@@ -87,7 +83,7 @@ def refine(
         if error <= _ENOUGH * variation:
             break
     if bound > 1 or not error <= TOO_LITTLE * variation:
-        solution, load = norms(comm, x * is_free, scaled(b * is_free, sizes))
+        solution, load = norms(comm, x * is_free / units, scaled(b * is_free, sizes))
         if EPSILON * solution > TOO_LITTLE * load:
             raise ConvergenceError(
                 "the matrix is singular to working precision, and the residual is as large as the "

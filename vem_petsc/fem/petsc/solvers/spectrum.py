@@ -12,7 +12,8 @@ from vem_petsc.fem.petsc.solvers.direct import TINY_PIVOTS, direct_options, pivo
 from vem_petsc.fem.petsc.solvers.methods import PRECONDITIONED, check_eps
 from vem_petsc.fem.petsc.solvers.options import Settings
 from vem_petsc.fem.petsc.solvers.pencil import orthonormalized, pair_error
-from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.parallel.index_map import IndexMap
+from vem_petsc.parallel.runtime import PETSc
 
 _TOL, _MARGIN = 1e-10, 100  # The residual may exceed SLEPc's own estimate by this margin.
 _SAME = 1e-8  # Eigenvalues this close, relative to their distance from the target, are one.
@@ -39,8 +40,8 @@ class EigenSolver:
     """Finds eigenpairs, and accepts them by their residuals.
 
     Args:
-        comm: The communicator.
-        size: The number of unknowns.
+        layout: How the unknowns are spread over the ranks.
+        pivots: Whether the matrices may have zeros on their diagonals.
         settings: The user's options.
 
     Attributes:
@@ -48,20 +49,20 @@ class EigenSolver:
         has_target: Whether the user wants the eigenvalues nearest to a number, not the lowest.
     """
 
-    def __init__(self, comm: MPI.Comm, size: int, settings: Settings) -> None:
-        slepc = _import_slepc()
+    def __init__(self, layout: IndexMap, pivots: bool, settings: Settings) -> None:
+        slepc, comm = _import_slepc(), layout.comm
         self._comm, self._settings, self._Which = comm, settings, slepc.EPS.Which
         self.eps = eps = slepc.EPS().create(comm)
         eps.setOptionsPrefix(settings.prefix or None)
         eps.setProblemType(slepc.EPS.ProblemType.GHEP)
         check_eps(settings)
-        settings.defaults |= self._defaults(size)
+        settings.defaults |= self._defaults(layout.size_global, pivots)
         with settings.active(), explained(settings.methods):
             eps.setFromOptions()
         self.has_target = settings.is_chosen("eps_target")
         self.has_target &= not settings.is_chosen("eps_smallest_real")
 
-    def _defaults(self, size: int) -> dict[str, Any]:
+    def _defaults(self, size: int, pivots: bool) -> dict[str, Any]:
         """Shift and invert. One factorisation serves hundreds of solves, and so beats multigrid."""
         settings = self._settings
         kind, transform = settings.value("eps_type", ""), settings.value("st_type", "")
@@ -72,7 +73,7 @@ class EigenSolver:
             defaults["eps_smallest_real" if is_minimizing else "eps_target_magnitude"] = True
         linear: dict[str, Any] = TINY_PIVOTS | {"ksp_rtol": 1e-12, "ksp_atol": 1e-300}
         if not settings.is_chosen("st_pc_type"):
-            linear |= direct_options(self._comm, size)
+            linear |= pivoting_options() if pivots else direct_options(self._comm, size)
         if kind == "lanczos":
             defaults["eps_lanczos_reorthog"] = "full"
         if kind in PRECONDITIONED:

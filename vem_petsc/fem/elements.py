@@ -1,0 +1,119 @@
+"""Read the ways in which users name an element: ours, DOLFINx's and Basix's."""
+
+import numbers
+from collections.abc import Iterator
+from typing import Any
+
+import ufl
+
+from vem_petsc.element.families.dg import DG
+from vem_petsc.element.families.family import Family
+from vem_petsc.element.families.vem import VEM
+from vem_petsc.element.stabilization import STABILIZATIONS
+from vem_petsc.forms.fields import Field
+from vem_petsc.symbolic.domain import Placeholder
+
+MAX_DEGREE = 12
+_CONTINUOUS = VEM.name, "Lagrange", "P", "Q", "CG"
+_DISCONTINUOUS = DG.name, "DQ", "DP", "Discontinuous Lagrange"
+
+Description = Field | tuple["Description", ...]
+"""A field, or the parts of a mixed space."""
+
+
+class Element(Placeholder):
+    """What `ufl_element()` gives. `functionspace` takes it too."""
+
+    def __init__(self, description: Description) -> None:
+        self.description, fields = description, list(fields_of(description))
+        degree = max(field.family.degree for field in fields)
+        is_continuous = all(field.family.is_continuous for field in fields)
+        parts = [Element(part) for part in parts_of(description)]
+        if isinstance(description, Field):
+            name, shape = description.family.name, description.shape
+        else:
+            name, shape = "Mixed", (sum(len(field.entries) for field in fields),)
+        super().__init__(name, degree, shape, is_continuous, parts)
+
+
+def parts_of(description: Description) -> tuple[Description, ...]:
+    """The parts of a mixed space, or the components of a field. A scalar has none."""
+    if not isinstance(description, Field):
+        return description
+    return (Field(description.family),) * description.size if description.shape else ()
+
+
+def fields_of(description: Description) -> Iterator[Field]:
+    """All the fields, in order."""
+    if isinstance(description, Field):
+        yield description
+    else:
+        yield from (field for part in description for field in fields_of(part))
+
+
+def describe(element: Any, **settings: Any) -> Description:
+    """What a user's element is, given the further arguments of `functionspace`."""
+    if isinstance(element, Element):
+        return element.description
+    if isinstance(element, ufl.AbstractFiniteElement):
+        return describe(_from_basix(element), **settings)
+    is_sequence = isinstance(element, tuple | list) and len(element) > 0
+    if is_sequence and not isinstance(element[0], str):
+        return tuple(describe(part, **settings) for part in element)
+    if not is_sequence or not 2 <= len(element) <= 4:
+        raise _unknown(element)
+
+    entries: list[Any] = [*element, None, None]
+    name, degree, shape, is_symmetric = entries[:4]
+    if name not in (*_CONTINUOUS, *_DISCONTINUOUS):
+        raise _unknown(element)
+    shape = [] if shape is None else shape
+    is_shape = isinstance(shape, tuple | list)
+    if not is_shape or not all(isinstance(n, numbers.Integral) and int(n) > 0 for n in shape):
+        raise ValueError(f"the shape must be a tuple of positive integers, as (2,), not {shape!r}.")
+    if is_symmetric and (len(shape) != 2 or shape[0] != shape[1]):
+        raise ValueError(f"only a square matrix can be symmetric, not the shape {shape}.")
+    return Field(_family(name, degree, **settings), tuple(map(int, shape)), bool(is_symmetric))
+
+
+def _from_basix(element: Any) -> Any:
+    """An element of `basix.ufl` as a tuple, or a list for a mixed one."""
+    if getattr(element, "is_mixed", False):
+        return list(element.sub_elements)
+    shape = element.reference_value_shape
+    scalar = element.sub_elements[0] if shape and element.sub_elements else element
+    if getattr(scalar, "family_name", None) not in _CONTINUOUS or scalar.reference_value_shape:
+        raise _unknown(element)
+    name = DG.name if scalar.discontinuous else VEM.name
+    return name, scalar.degree, shape, getattr(element, "is_symmetric", False)
+
+
+def _family(
+    name: str,
+    degree: int,
+    stabilization: str,
+    gradient_degree: int | None,
+    value_degree: int | None,
+) -> Family:
+    if name in _DISCONTINUOUS:
+        return DG(0 if degree == 0 else _in_range("the degree", degree, 0, MAX_DEGREE))
+    if stabilization not in STABILIZATIONS:
+        raise ValueError(f"stabilization must be one of {STABILIZATIONS}, not {stabilization!r}.")
+    k = _in_range("the order", degree, 1, MAX_DEGREE)
+    if gradient_degree is not None:
+        gradient_degree = _in_range("gradient_degree", gradient_degree, k - 1, k + 8)
+    value_degree = k if value_degree is None else _in_range("value_degree", value_degree, 0, k)
+    return VEM(k, stabilization, gradient_degree, value_degree)
+
+
+def _in_range(name: str, value: int, low: int, high: int) -> int:
+    if not isinstance(value, numbers.Integral) or not low <= value <= high:
+        raise ValueError(f"{name} must be an integer from {low} to {high}, not {value!r}.")
+    return int(value)
+
+
+def _unknown(element: Any) -> ValueError:
+    return ValueError(
+        'the element must be ("VEM", k) or ("DG", k), perhaps with a shape, or a list of such, '
+        f"not {element!r}."
+    )

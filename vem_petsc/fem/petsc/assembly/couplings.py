@@ -1,0 +1,80 @@
+"""Which components the bilinear forms of one matrix couple, and how."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vem_petsc.arrays import Array
+from vem_petsc.element.projectors import GRADIENT
+from vem_petsc.forms.form import Form
+from vem_petsc.forms.regions import InteriorEdges
+from vem_petsc.graphs import components
+from vem_petsc.mesh.neighbours import neighbours
+
+
+@dataclass
+class Couplings:
+    """Pairs of components, one of the test and one of the trial function.
+
+    Attributes:
+        inside: The pairs that are coupled within cells.
+        across: Those that are coupled across edges, with a mask of the edges that have two cells.
+        diffusing: The components with a diffusion of their own.
+        is_elastic: Whether the components of a vector are coupled as in elasticity.
+    """
+
+    inside: set[tuple[int, int]] = field(default_factory=set)
+    across: dict[tuple[int, int], Array] = field(default_factory=dict)
+    diffusing: set[int] = field(default_factory=set)
+    is_elastic: bool = False
+
+    @staticmethod
+    def of(forms: Iterable[Form]) -> "Couplings":
+        """Those of some forms on the same spaces."""
+        couplings = Couplings()
+        for form in forms:
+            couplings._add(form)
+        return couplings
+
+    def moved(self, row: int, column: int) -> "Couplings":
+        """The same for a block of a larger matrix, which starts at these components."""
+        return Couplings(
+            {(row + i, column + j) for i, j in self.inside},
+            {(row + i, column + j): edges for (i, j), edges in self.across.items()},
+            {row + i for i in self.diffusing if row == column},
+            self.is_elastic,
+        )
+
+    def include(self, other: "Couplings") -> bool:
+        """Take in the pairs of others, and say whether any was new on this rank."""
+        is_new = not other.inside <= self.inside
+        self.inside, self.diffusing = self.inside | other.inside, self.diffusing | other.diffusing
+        self.is_elastic |= other.is_elastic
+        for pair, edges in other.across.items():
+            known = self.across.get(pair, np.zeros_like(edges))
+            is_new |= bool((edges & ~known).any())
+            self.across = self.across | {pair: edges | known}
+        return is_new
+
+    def groups(self, size: int) -> Array:
+        """For each of so many components, a label that it shares with those that it depends on."""
+        pairs = np.array([*self.inside, *self.across], np.int64).reshape(-1, 2)
+        return components(size, *pairs.T)[1]
+
+    def _add(self, form: Form) -> None:
+        for integral in form.integrals:
+            region = integral.region
+            for integrand in integral.integrands.values():
+                self.is_elastic |= integrand.is_elastic
+                changes = [change.slots for change in integrand.weight_derivatives]
+                for v, u in (*integrand.blocks, *integrand.weights, *changes):
+                    pair = v.component, u.component
+                    if v.side == u.side:
+                        self.inside.add(pair)
+                    elif isinstance(region, InteriorEdges):
+                        none = np.zeros(len(neighbours(form.mesh).edges), bool)
+                        self.across.setdefault(pair, none)[region.edges] = True
+                    terms = integrand.blocks.get((v, u), {}) if region.measure == "dx" else {}
+                    if pair[0] == pair[1] and any((axis, axis) in terms for axis in GRADIENT):
+                        self.diffusing.add(pair[0])

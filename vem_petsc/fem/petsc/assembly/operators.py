@@ -1,0 +1,125 @@
+"""Assemble one form on given spaces: the steps that problems and users' own assembly share."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from vem_petsc.arrays import Array
+from vem_petsc.element.kernels import linalg
+from vem_petsc.errors import FormError
+from vem_petsc.fem.bcs import DirichletBC
+from vem_petsc.fem.petsc.assembly.couplings import Couplings
+from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy
+from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
+from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
+from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
+from vem_petsc.fem.petsc.assembly.sparsity import allocate, coupled_lists
+from vem_petsc.fem.space import FunctionSpace, same_dofs
+from vem_petsc.forms.form import Form
+from vem_petsc.forms.sweep import Sink, sweep
+from vem_petsc.forms.tensors import Tensors
+from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.runtime import PETSc, stage
+
+
+class Operator:
+    """The matrix of a bilinear form, without Dirichlet conditions.
+
+    Args:
+        form: The form.
+        couplings: The matrix's, if it is to have room for other forms too.
+        properties: `OperatorProperties`, or a subclass that notes more.
+
+    Attributes:
+        matrix: The last result of `assemble`.
+        properties: Those of the last assembly.
+        version: The number of assemblies.
+    """
+
+    def __init__(
+        self, form: Form, couplings: Couplings | None = None, properties: type = OperatorProperties
+    ) -> None:
+        self.form, self.version, self.properties = form, 0, properties(form)
+        self.matrix = zero_matrix(form.function_spaces, couplings or Couplings.of([form]))
+        self._state: Snapshot | None = None
+
+    def assemble(self) -> PETSc.Mat:
+        """The matrix for the coefficients' present values."""
+        if not (self._state and self._state.is_current()):
+            self._state = None
+            self.matrix.zeroEntries()
+            sink, self.properties = (
+                matrix_sink(self.matrix, self.form),
+                type(self.properties)(self.form),
+            )
+
+            def add(tensors: Tensors) -> None:
+                self.properties(tensors)
+                sink(tensors)
+
+            try:
+                sweep([(self.form, add)])
+            finally:
+                sink.finish(None)
+            self._state = Snapshot(self.form.mesh.comm, self.form.inputs)
+            self.version += 1
+        return self.matrix
+
+
+@stage("Assembly")
+def zero_matrix(spaces: Sequence[FunctionSpace], couplings: Couplings) -> PETSc.Mat:
+    """A matrix with room for some couplings; a square one, also for each component's own."""
+    test, trial = (V.whole for V in spaces)
+    shifted, is_square = couplings.moved(*(V.indices[0] for V in spaces)), same_dofs(test, trial)
+    if is_square:
+        shifted.inside |= {(c, c) for c in range(len(test.maps))}
+    rows, columns = (
+        V.numbering(bool(shifted.across) and test.mesh.comm.size > 1) for V in (test, trial)
+    )
+    lists = coupled_lists(test.mesh, rows, columns, shifted)
+    A = allocate(rows, columns, lists, (test.block_size, trial.block_size))
+    A.setAttr("couplings", shifted)
+    if is_square:
+        A.setAttr("hierarchy", Hierarchy.of(test, test.mesh, test.maps, shifted))
+    return A
+
+
+def matrix_sink(
+    A: PETSc.Mat,
+    form: Form,
+    fixed: Sequence[Array] = (),
+    spaces: Sequence[FunctionSpace] = (),
+) -> MatrixSink:
+    """Adds a form's element matrices but to the `fixed` dofs, in its own spaces or in others."""
+    spaces = spaces or form.function_spaces
+    fixed = fixed or [np.zeros(len(V.layout), bool) for V in spaces]
+    return MatrixSink(A, [V.numbering(form.needs_halo) for V in spaces], fixed)
+
+
+def vector_sink(array: Array, V: FunctionSpace) -> Sink:
+    """Adds element vectors to a local array."""
+    return lambda each: V.maps[each.components[0]].scatter(array, each.batch, each.values)
+
+
+def lift(b: Array, a: Form, bcs: Sequence[DirichletBC], x0: Array | None, alpha: float) -> None:
+    """Subtract alpha A (g - x0) from a local array. Only cells with a nonzero value are visited."""
+    test, trial = a.function_spaces[0], a.function_spaces[1].numbering(a.needs_halo)
+    g = np.zeros(len(trial.layout))
+    with collective(a.mesh.comm):
+        for bc in bcs:
+            bc.set(g, x0, -alpha)
+        if not np.isfinite(g).all():
+            raise FormError("a Dirichlet value is NaN or infinite.")
+    g = trial.extend(g)
+
+    def add(tensors: Tensors) -> None:
+        row, column = tensors.components
+        values = trial.maps[column].gather(g, tensors.batches[1])
+        test.maps[row].scatter(b, tensors.batch, linalg.apply(tensors.values, values))
+
+    is_visited = np.zeros(len(trial.maps[0].offsets) - 1, bool)
+    for each in trial.maps:
+        is_visited[
+            np.searchsorted(each.offsets, np.flatnonzero((g != 0)[each.array]), "right") - 1
+        ] = True
+    sweep([(a, add)], only=is_visited)

@@ -1,0 +1,129 @@
+"""A problem as the user states it: by forms on one space, or by lists of forms and of unknowns."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import ufl
+
+from vem_petsc.errors import FormError
+from vem_petsc.fem.assemble import of_rank
+from vem_petsc.fem.bcs import DirichletBC
+from vem_petsc.fem.function import Function
+from vem_petsc.fem.petsc.solvers.multigrid import index_set
+from vem_petsc.fem.porting import extract_function_spaces
+from vem_petsc.fem.space import FunctionSpace, same_dofs
+from vem_petsc.fem.stack import Stack, has_parts
+from vem_petsc.forms.form import Form
+from vem_petsc.parallel.runtime import PETSc
+
+
+class Statement:
+    """Turns lists into forms and functions on one mixed space, and lets anything else pass.
+
+    Args:
+        forms: The problem's first form, or its list, or its rows.
+        u: Its unknowns, if the user has given them.
+
+    Attributes:
+        names: What `-pc_type fieldsplit` calls the listed unknowns, as DOLFINx does.
+    """
+
+    def __init__(self, forms: Any, u: Any = None) -> None:
+        self._stack: Stack | None = None
+        self._listed: list[tuple[list[Function], Function]] = []
+        self._replacements: dict[Any, Any] = {}
+        self.names: list[str] = []
+        if has_parts(forms):
+            forms = ufl.extract_blocks(forms)
+        if isinstance(forms, list | tuple):
+            spaces = extract_function_spaces(forms)
+            if _is_list_of_functions(u, len(spaces)):
+                spaces = [V or each.function_space for V, each in zip(spaces, u, strict=True)]
+            self._stack = Stack(spaces)
+
+    def form(self, given: Any) -> Any:
+        """One form for a list, or for rows, with mixed functions for the unknowns."""
+        if self._stack is None:
+            if isinstance(given, list | tuple):
+                raise FormError("give all of a problem's forms as lists, or none of them.")
+            return given
+        return self._stack.form(given, self._replacements)
+
+    def preconditioner(self, P: Any, V: FunctionSpace) -> Form | None:
+        """The compiled form of the argument `P`, if there is one."""
+        form = None if P is None else of_rank(self.form(P), 2)
+        if form is not None and not all(same_dofs(V, W) for W in form.function_spaces):
+            raise FormError("P's test and trial functions must be of the space of u.")
+        return form
+
+    def conditions(self, bcs: Iterable[DirichletBC] | None) -> Iterable[DirichletBC] | None:
+        """The conditions on the one space."""
+        return bcs if self._stack is None else self._stack.conditions(bcs)
+
+    def unknown(
+        self, u: Any, V: FunctionSpace | None = None, is_read: bool = False
+    ) -> tuple[Any, Function]:
+        """The user's unknown, or a new one of V; and the one function that stands for it.
+
+        If it `is_read` by the forms, call this before `form`.
+        """
+        stack = self._stack
+        if stack is None:
+            u = Function(V) if u is None and V is not None else u
+            if not is_read and not isinstance(u, Function):
+                raise FormError(f"u must be a fem.Function, not {type(u).__name__}.")
+            return u, u
+        u = [Function(W) for W in stack.spaces] if u is None and not is_read else u
+        if not _is_list_of_functions(u, len(stack.spaces)) or not all(
+            same_dofs(each.function_space, W) for each, W in zip(u, stack.spaces, strict=True)
+        ):
+            raise FormError("lists of forms need a list of unknowns: a fem.Function of each space.")
+        mixed = Function(stack.space)
+        self._listed.append((list(u), mixed))
+        if is_read:
+            self._replacements |= dict(zip(u, ufl.split(mixed), strict=True))
+        names = [f"{each.name}_{i}" if each.name != "f" else str(i) for i, each in enumerate(u)]
+        self.names = self.names or names
+        return u, mixed
+
+    def collect(self) -> None:
+        """Give the mixed functions the values of the user's."""
+        for functions, mixed in self._listed:
+            assert self._stack is not None
+            self._stack.join((u.x.array for u in functions), mixed.x.array)
+            mixed.x.forget_norms()
+
+    def distribute(self) -> None:
+        """The reverse."""
+        for functions, mixed in self._listed:
+            self._fill(functions, mixed)
+
+    def parts(self, function: Function) -> Any:
+        """A function of the one space, as the user would state it."""
+        if self._stack is None:
+            return function
+        names = (f"{function.name}_{i}" for i in range(len(self._stack.spaces)))
+        parts = [Function(V, name=name) for V, name in zip(self._stack.spaces, names, strict=True)]
+        self._fill(parts, function)
+        return parts
+
+    def nested(self, A: PETSc.Mat) -> PETSc.Mat:
+        """A nest of copies of a matrix's blocks."""
+        if self._stack is None:
+            return A
+        dofs = (np.sort(V.dofs) for V in self._stack.parts)
+        sets = [index_set(A, each[each < A.local_size[0]]) for each in dofs]
+        blocks = [[A.createSubMatrix(rows, columns) for columns in sets] for rows in sets]
+        return PETSc.Mat().createNest(blocks, comm=A.comm)
+
+    def _fill(self, functions: list[Function], mixed: Function) -> None:
+        assert self._stack is not None
+        for u, values in zip(functions, self._stack.split(mixed.x.array), strict=True):
+            u.x.array[:] = values
+            u.x.forget_norms()
+
+
+def _is_list_of_functions(u: Any, count: int) -> bool:
+    is_list = isinstance(u, list | tuple) and len(u) == count
+    return is_list and all(isinstance(each, Function) for each in u)

@@ -1,0 +1,124 @@
+"""Refuse a saddle point problem whose spaces make it singular.
+
+A *multiplier*, such as a pressure, is a field with zeros on the diagonal. Its equations B u = g
+must be independent, which they are not if its space is too rich for that of u.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from vem_petsc.arrays import Array
+from vem_petsc.errors import FormError
+from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy, hierarchy_of
+from vem_petsc.fem.petsc.solvers.direct import pivoting_options
+from vem_petsc.fem.petsc.solvers.multigrid import index_set
+from vem_petsc.fem.petsc.solvers.null_space import NullSpace
+from vem_petsc.fem.petsc.solvers.options import Settings
+from vem_petsc.fem.petsc.solvers.residuals import scaled
+from vem_petsc.forms.fields import Field
+from vem_petsc.parallel.collective import reduce
+from vem_petsc.parallel.runtime import MPI, PETSc
+
+_SHIFT, _SINGULAR = 1e-13, 1e-11  # For the eigenvalues of BBᵀ, whose diagonal is 1.
+
+
+def multipliers(hierarchy: Hierarchy, diagonal: Array, comm: MPI.Comm) -> Array:
+    """Whether each component has zeros alone on the diagonal, which is given for its free rows."""
+    counts = np.bincount(
+        hierarchy.components[diagonal != 0], minlength=len(hierarchy.space.families)
+    )
+    return reduce(comm, counts) == 0
+
+
+def check_pair(
+    A: PETSc.Mat, is_free: Array, null_space: NullSpace | None, others: Iterable[int] = ()
+) -> None:
+    """Raise `FormError` if the multipliers of a matrix, which is not pinned, are not determined.
+
+    Some `others` among the components may be known to be no multipliers.
+    """
+    hierarchy, comm = hierarchy_of(A), A.comm.tompi4py()
+    if hierarchy is None or not hierarchy.is_system:
+        return
+    space, diagonal = hierarchy.space, A.getDiagonal().array_r * is_free
+    is_present = ~multipliers(hierarchy, is_free, comm)
+    is_multiplier = multipliers(hierarchy, diagonal, comm) & is_present
+    is_multiplier[list(others)] = False
+    pairs = [
+        (i, j) for i, j in (*hierarchy.couplings.inside, *hierarchy.couplings.across) if i != j
+    ]
+    for component in np.flatnonzero(is_multiplier):
+        if not all(any(pair[side] == component for pair in pairs) for side in (0, 1)):
+            raise FormError(
+                f"component {component} of the space lacks an equation, or is in none, so the "
+                "matrix is singular. Give every field a term with its test and its trial function."
+            )
+    if not is_multiplier.any() or any(is_multiplier[i] and is_multiplier[j] for i, j in pairs):
+        return
+
+    field_of = {c: f for f, span in zip(space.fields, space.spans, strict=True) for c in span}
+    partners = sorted((i, j) for i, j in pairs if is_multiplier[i])
+    verdicts = {
+        (field_of[i], field_of[j]): _verdict(field_of[i], field_of[j], hierarchy.dim)
+        for i, j in partners
+    }
+    doubtful = [pair for pair, verdict in verdicts.items() if verdict is not True]
+    if not doubtful:
+        return
+    rows = is_multiplier[hierarchy.components]
+    if False in verdicts.values() or _are_dependent(A, rows & is_free, ~rows & is_free, null_space):
+        multiplier, partner = doubtful[0]
+        raise FormError(
+            f"the pair of spaces {_name(partner)} and {_name(multiplier)} is singular here: the "
+            'second has modes that the first does not see. Pair ("VEM", k, shape) with '
+            '("DG", k - 1) for k ≥ 2, or add a term that stabilises the second.'
+        )
+
+
+def _verdict(multiplier: Field, partner: Field, dim: int) -> bool | None:
+    """Whether a velocity and a pressure are stable on every mesh, on none, or None if unknown."""
+    if multiplier.shape or partner.shape != (dim,) or not partner.family.is_continuous:
+        return None
+    k = partner.family.degree
+    if multiplier.family.degree >= k:
+        return False
+    return True if k >= 2 and not multiplier.family.is_continuous else None
+
+
+def _are_dependent(A: PETSc.Mat, rows: Array, columns: Array, null_space: NullSpace | None) -> bool:
+    """Whether some rows are, in some columns, beyond the known modes; by inverse iteration."""
+    B = A.createSubMatrix(*(index_set(A, np.flatnonzero(each)) for each in (rows, columns)))
+    transposed = B.transpose(PETSc.Mat())
+    gram = B.matMult(transposed)
+    x = gram.getDiagonal()
+    if not x.min()[1] > 0:
+        return True
+    x.array[:] = scaled(np.ones(x.local_size), np.sqrt(x.array_r))
+    gram.diagonalScale(x, x)
+    if null_space is not None:
+        null_space.pin(A.getDiagonal().array_r * 1.0)
+    x.array[:] = _SHIFT + (0 if null_space is None else null_space.pins.sum(axis=0)[rows])
+    gram.setDiagonal(x, PETSc.InsertMode.ADD_VALUES)
+
+    pc, y, settings = (
+        PETSc.PC().create(A.comm),
+        x.duplicate(),
+        Settings(pivoting_options(), "pair_"),
+    )
+    pc.setOptionsPrefix(settings.prefix)
+    pc.setOperators(gram)
+    x.array[:] = np.random.default_rng(A.comm.rank).standard_normal(x.local_size)
+    with settings.active():
+        pc.setFromOptions()
+        pc.apply(x, y)
+        y.normalize()
+        pc.apply(y, x)
+    growth = x.norm()
+    for each in (pc, gram, transposed, B):
+        each.destroy()
+    return not growth < 1 / _SINGULAR
+
+
+def _name(field: Field) -> str:
+    return f'("{field.family.name}", {field.family.degree}{f", {field.shape}" * bool(field.shape)})'

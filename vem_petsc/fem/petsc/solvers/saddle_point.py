@@ -1,0 +1,86 @@
+"""The default preconditioner for Stokes flow, and for whatever else has this structure.
+
+The velocities u are continuous and diffuse, and the pressures p are discontinuous. Of the
+factors of [A Bᵀ; B C] we take the upper one, [A Bᵀ; 0 S], with one multigrid cycle for A. The
+Schur complement S = C - B A⁻¹ Bᵀ is like the pressure's mass matrix over the viscosity. So are
+the blocks within each cell of C - B diag(A)⁻¹ Bᵀ, which take its place and need no form.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy, hierarchy_of
+from vem_petsc.fem.petsc.solvers.multigrid import (
+    Multigrid,
+    index_set,
+    inverse_in_cells,
+    multigrid_options,
+)
+from vem_petsc.parallel.runtime import PETSc
+
+
+def saddle_point_options() -> dict[str, Any]:
+    """The options that choose this preconditioner."""
+    own = {"pc_python_type": f"{__name__}.SaddlePoint", "ksp_gmres_restart": 150}
+    return multigrid_options(None) | own
+
+
+class SaddlePoint:
+    """The context of a Python PC. Its multigrid takes the options of `Multigrid`."""
+
+    def __init__(self) -> None:
+        self._owned: list[Any] = []
+        self._hierarchies: tuple[Hierarchy, Hierarchy] | None = None
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """PETSc calls this whenever the matrix has changed."""
+        self.reset(pc)
+        A = pc.getOperators()[1]
+        hierarchy = hierarchy_of(A)
+        assert hierarchy is not None
+        is_nodal = np.isin(hierarchy.components, hierarchy.nodal)
+        self._u, self._p = np.flatnonzero(is_nodal), np.flatnonzero(~is_nodal)
+        if self._hierarchies is None or self._hierarchies[0] is not hierarchy:
+            self._hierarchies = hierarchy, hierarchy.restricted(self._u, A.comm.tompi4py())
+        u, p = index_set(A, self._u), index_set(A, self._p)
+
+        viscous, self._gradient = A.createSubMatrix(u, u), A.createSubMatrix(u, p)
+        divergence, diagonal = A.createSubMatrix(p, u), viscous.getDiagonal()
+        diagonal.reciprocal()
+        divergence.diagonalScale(None, -diagonal)
+        own, product = A.createSubMatrix(p, p), divergence.matMult(self._gradient)
+        self._schur = inverse_in_cells([own, product], hierarchy.rows.parents[self._p, 0])
+        for each in (divergence, own, product):
+            each.destroy()
+
+        viscous.setAttr("hierarchy", self._hierarchies[1])
+        self._cycle = PETSc.PC().createPython(Multigrid(), A.comm)
+        self._cycle.setOptionsPrefix(pc.getOptionsPrefix())
+        self._cycle.incrementTabLevel(1, pc)
+        self._cycle.setOperators(viscous)
+        self._work = *viscous.createVecs(), *self._schur.createVecs()
+        self._owned = [viscous, self._cycle, self._gradient, self._schur, *self._work]
+        self._cycle.setUp()
+
+    def reset(self, pc: PETSc.PC) -> None:
+        """Free the matrices now, which Python would leave to PETSc's next garbage collection."""
+        while self._owned:
+            self._owned.pop().destroy()
+
+    destroy = reset  # PETSc does not reset a Python PC that it is destroying.
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """PETSc calls this for x ≈ A⁻¹ b: first the pressure, and then the velocity."""
+        x_u, b_u, x_p, b_p = self._work
+        b_p.array[:] = b.array_r[self._p]
+        self._schur.mult(b_p, x_p)
+        self._gradient.mult(x_p, x_u)
+        b_u.array[:] = b.array_r[self._u] - x_u.array_r
+        self._cycle.apply(b_u, x_u)
+        x.array[self._u], x.array[self._p] = x_u.array_r, x_p.array_r
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """PETSc calls this for -ksp_view."""
+        if self._owned:
+            self._cycle.view(viewer)

@@ -1,0 +1,75 @@
+"""An integrand as blocks: the coefficients of the derivatives of its arguments' components."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from vem_petsc.element.projectors import VALUE, Derivative
+from vem_petsc.errors import FormError
+from vem_petsc.forms.fields import Argument
+from vem_petsc.symbolic.calculus import partial
+from vem_petsc.symbolic.graph import ZERO, Node, Source, Symbol, substitute, symbols_in
+from vem_petsc.symbolic.program import Program
+
+
+class Slot(NamedTuple):
+    """A component of a function; on an interior edge, in the cell on one side."""
+
+    component: int
+    side: int = 0
+
+
+Coefficients = dict[tuple[Derivative, ...], Node]
+"""Keyed by a tuple with a derivative for the test function, and one for the trial function."""
+
+Blocks = dict[tuple[Slot, ...], Coefficients]
+"""Keyed by a tuple with a slot for each of them."""
+
+
+def nodes_in(*groups: Blocks) -> Iterator[Node]:
+    """All the coefficients of some blocks."""
+    return (node for blocks in groups for terms in blocks.values() for node in terms.values())
+
+
+def program_of(nodes: Iterable[Node]) -> Program:
+    """The program that computes some coefficients, each distinct one once."""
+    return Program(dict.fromkeys(nodes))
+
+
+def depends_on(nodes: Iterable[Node], source: Source) -> bool:
+    """Whether any of the coefficients reads a source."""
+    return any(symbol.source == source for symbol in symbols_in(nodes))
+
+
+def slopes_of(blocks: Blocks, source: Source) -> Blocks:
+    """The blocks' derivatives by each symbol of a source, which extends their keys."""
+    symbols = [symbol for symbol in symbols_in(nodes_in(blocks)) if symbol.source == source]
+    slopes: Blocks = {}
+    for symbol in sorted(symbols, key=_place):
+        (slot, derivative), slope = _place(symbol), partial(symbol)
+        for slots, terms in blocks.items():
+            for key, node in terms.items():
+                if (coefficient := slope(node)) is not ZERO:
+                    slopes.setdefault((*slots, slot), {})[(*key, derivative)] = coefficient
+    return slopes
+
+
+def split_argument(blocks: Blocks, argument: Argument) -> Blocks:
+    """The same for an argument, in which the blocks must be linear."""
+    name = ("test", "trial")[argument.number]
+    slopes = slopes_of(blocks, argument)
+    if depends_on(nodes_in(slopes), argument):
+        raise FormError(
+            f"the form is not linear in its {name} function; write a nonlinear problem with a "
+            "fem.Function as its unknown."
+        )
+    for node in nodes_in(blocks):
+        if substitute(node, lambda symbol: ZERO if symbol.source == argument else None) is not ZERO:
+            raise FormError(
+                f"a term of the form is not linear in its {name} function, or lacks it; "
+                "ufl.lhs and ufl.rhs part the bilinear terms from the linear."
+            )
+    return slopes
+
+
+def _place(symbol: Symbol) -> tuple[Slot, Derivative]:
+    return Slot(symbol.component, symbol.side), symbol.derivative or VALUE
