@@ -23,7 +23,7 @@ def posed(kind, a, L, bcs=(), options=None):
     u, u_t = fem.Function(V), fem.Function(V)
     if kind == "transient":
         given["petsc_options"] = {"ts_type": "beuler"} | given["petsc_options"]
-        F = 1e-100 * u_t * ufl.TestFunction(V) * ufl.dx + ufl.action(a, u) - L
+        F = 1e-100 * ufl.inner(u_t, ufl.TestFunction(V)) * ufl.dx + ufl.action(a, u) - L
         problem = TransientProblem(F, u, u_t, **given)
         return problem, lambda: problem.solve(float(problem.time) + 1, 1)
     if kind == "nonlinear":

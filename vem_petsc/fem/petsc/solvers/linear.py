@@ -19,7 +19,7 @@ from vem_petsc.fem.petsc.solvers.direct import SMALL, TINY_PIVOTS, direct_option
 from vem_petsc.fem.petsc.solvers.multigrid import multigrid_options
 from vem_petsc.fem.petsc.solvers.options import Options, Settings
 from vem_petsc.fem.petsc.solvers.residuals import RowSizes, backward_error, norms, times
-from vem_petsc.fem.petsc.solvers.saddle_point import saddle_point_options
+from vem_petsc.fem.petsc.solvers.saddle_point import SADDLE_POINT
 from vem_petsc.parallel.runtime import MPI, PETSc
 
 _RTOL = 1e-12
@@ -47,9 +47,9 @@ def default_options(A: PETSc.Mat, symmetric: bool) -> dict[str, Any]:
         return krylov | pivoting_options()
     if A.size[0] <= SMALL or not hierarchy.suits_multigrid:
         return krylov | _direct_options(A)
-    if not is_elliptic:
-        return krylov | saddle_point_options()
-    return krylov | multigrid_options(None if hierarchy.is_system else families[0].degree)
+    degree = None if hierarchy.is_system else families[0].degree
+    cycle = multigrid_options(degree, hierarchy.couplings.is_elastic)
+    return krylov | cycle | ({} if is_elliptic else SADDLE_POINT)
 
 
 def _direct_options(A: PETSc.Mat) -> dict[str, Any]:

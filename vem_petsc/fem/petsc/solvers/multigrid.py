@@ -39,9 +39,17 @@ _GAMG = _SMOOTHER | {
     "mg_coarse_sub_pc_factor_zeropivot": 1e-300,
     "mg_coarse_sub_pc_factor_shift_type": "none",
 }
+# An aggregate of one vertex has no rotation, and leaves an empty row, which SOR and LU refuse.
+_WITH_ROTATIONS = _GAMG | {
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_pc_type": "jacobi",
+    "mg_coarse_sub_pc_factor_zeropivot": 1e-14,
+    "mg_coarse_sub_pc_factor_shift_type": "inblocks",
+}
 
 
-def multigrid_options(degree: int | None) -> dict[str, Any]:
+def multigrid_options(degree: int | None, is_elastic: bool = False) -> dict[str, Any]:
     """The options that choose this preconditioner, for a scalar's order or None for a system.
 
     At order 1, GAMG is all that is left of it.
@@ -52,7 +60,8 @@ def multigrid_options(degree: int | None) -> dict[str, Any]:
     # One sweep down and its mirror image up do as well as two symmetric ones.
     inner |= _SMOOTHER | {name.replace("levels", "levels_up"): v for name, v in _SMOOTHER.items()}
     inner |= dict.fromkeys(_HALF_SWEEPS, True)
-    inner |= {f"mg_coarse_{name}": value for name, value in _GAMG.items()}
+    coarse = _WITH_ROTATIONS if is_elastic else _GAMG
+    inner |= {f"mg_coarse_{name}": value for name, value in coarse.items()}
     outer = {"pc_type": "python", "pc_python_type": f"{__name__}.Multigrid"}
     return outer | {f"nodes_{name}": value for name, value in inner.items()}
 
@@ -108,6 +117,24 @@ class Multigrid:
         x_B.array[:] *= self._scale
         self._extension.mult(x_B, b_I)
         x.array[self._B], x.array[self._I] = x_B.array_r, x_I.array_r - b_I.array_r
+
+    def estimate(self, left: PETSc.Mat, right: PETSc.Mat) -> list[PETSc.Mat]:
+        """Two terms whose sum is like `left` A⁻¹ `right`; the diagonal of S stands for S."""
+        inner = [index_set(right, rows) for rows in (self._B, self._I)]
+        every = index_set(left, np.arange(left.local_size[0]))
+        left_B, left_I = (left.createSubMatrix(every, rows) for rows in inner)
+        right_B, right_I = (right.createSubMatrix(rows, every) for rows in inner)
+        response = self._inverse.matMult(right_I)
+        changes = left_I.matMult(self._extension), self._coupling.matMult(response)
+        left_B.axpy(-1, changes[0])
+        right_B.axpy(-1, changes[1])
+        diagonal = self._cycle.getOperators()[0].getDiagonal()
+        diagonal.array[:] = self._scale**2 / diagonal.array_r
+        right_B.diagonalScale(diagonal)
+        terms = [left_I.matMult(response), left_B.matMult(right_B)]
+        for each in (left_B, left_I, right_B, right_I, response, *changes):
+            each.destroy()
+        return terms
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """PETSc calls this for -ksp_view."""

@@ -3,7 +3,8 @@
 The velocities u are continuous and diffuse, and the pressures p are discontinuous. Of the
 factors of [A Bᵀ; B C] we take the upper one, [A Bᵀ; 0 S], with one multigrid cycle for A. The
 Schur complement S = C - B A⁻¹ Bᵀ is like the pressure's mass matrix over the viscosity. So are
-the blocks within each cell of C - B diag(A)⁻¹ Bᵀ, which take its place and need no form.
+its blocks within each cell, if A⁻¹ is exact for the moments and diagonal for the nodes. Those take
+its place, and need no form.
 """
 
 from typing import Any
@@ -11,19 +12,15 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy, hierarchy_of
-from vem_petsc.fem.petsc.solvers.multigrid import (
-    Multigrid,
-    index_set,
-    inverse_in_cells,
-    multigrid_options,
-)
+from vem_petsc.fem.petsc.solvers.multigrid import Multigrid, index_set, inverse_in_cells
 from vem_petsc.parallel.runtime import PETSc
 
-
-def saddle_point_options() -> dict[str, Any]:
-    """The options that choose this preconditioner."""
-    own = {"pc_python_type": f"{__name__}.SaddlePoint", "ksp_gmres_restart": 150}
-    return multigrid_options(None) | own
+SADDLE_POINT = {
+    "pc_python_type": f"{__name__}.SaddlePoint",
+    "ksp_gmres_restart": 100,
+    "ksp_gmres_cgs_refinement_type": "refine_ifneeded",  # Or GMRES stalls short of 1e-12.
+}
+"""The options that choose this preconditioner, on top of those of the multigrid."""
 
 
 class SaddlePoint:
@@ -46,22 +43,22 @@ class SaddlePoint:
         u, p = index_set(A, self._u), index_set(A, self._p)
 
         viscous, self._gradient = A.createSubMatrix(u, u), A.createSubMatrix(u, p)
-        divergence, diagonal = A.createSubMatrix(p, u), viscous.getDiagonal()
-        diagonal.reciprocal()
-        divergence.diagonalScale(None, -diagonal)
-        own, product = A.createSubMatrix(p, p), divergence.matMult(self._gradient)
-        self._schur = inverse_in_cells([own, product], hierarchy.rows.parents[self._p, 0])
-        for each in (divergence, own, product):
-            each.destroy()
-
         viscous.setAttr("hierarchy", self._hierarchies[1])
-        self._cycle = PETSc.PC().createPython(Multigrid(), A.comm)
+        self._cycle = PETSc.PC().createPython(multigrid := Multigrid(), A.comm)
+        self._owned = [viscous, self._cycle, self._gradient]
         self._cycle.setOptionsPrefix(pc.getOptionsPrefix())
         self._cycle.incrementTabLevel(1, pc)
         self._cycle.setOperators(viscous)
-        self._work = *viscous.createVecs(), *self._schur.createVecs()
-        self._owned = [viscous, self._cycle, self._gradient, self._schur, *self._work]
         self._cycle.setUp()
+
+        divergence, own = A.createSubMatrix(p, u), A.createSubMatrix(p, p)
+        divergence.scale(-1)
+        terms = [own, *multigrid.estimate(divergence, self._gradient)]
+        self._schur = inverse_in_cells(terms, hierarchy.rows.parents[self._p, 0])
+        self._work = *viscous.createVecs(), *self._schur.createVecs()
+        self._owned += [self._schur, *self._work]
+        for each in (divergence, *terms):
+            each.destroy()
 
     def reset(self, pc: PETSc.PC) -> None:
         """Free the matrices now, which Python would leave to PETSc's next garbage collection."""

@@ -1,6 +1,7 @@
 """Tell PETSc's `-pc_type fieldsplit` where the fields are."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,21 +16,18 @@ def field_splits(V: FunctionSpace, names: Sequence[str] = ()) -> PETSc.DM | None
     parts = [V.sub(i) for i in range(V.num_sub_spaces)]
     (first, last), sizes = V.layout.local_range, [len(part.maps) for part in parts]
     sizes = [size if len(part.fields) == 1 else 1 for size, part in zip(sizes, parts, strict=True)]
-    names = list(names) or [str(i) for i in range(len(parts))]
+    names, dofs = list(names) or [str(i) for i in range(len(parts))], [part.dofs for part in parts]
 
-    def rows_of(fields: Sequence[int], comm: PETSc.Comm) -> PETSc.IS:
-        rows = first + np.sort(np.concatenate([parts[i].dofs for i in fields])).astype(
-            PETSc.IntType
-        )
-        indices = PETSc.IS().createGeneral(rows[rows < last], comm)
+    def split(dm: PETSc.DM, fields: Sequence[int]) -> tuple[PETSc.IS, PETSc.DM]:
+        rows = first + np.sort(np.concatenate([dofs[i] for i in fields]))
+        indices = PETSc.IS().createGeneral(rows[rows < last].astype(PETSc.IntType), dm.comm)
         indices.setBlockSize(sizes[fields[0]] if len(fields) == 1 else 1)
-        return indices
+        return indices, PETSc.DMShell().create(dm.comm)
+
+    def split_all(dm: PETSc.DM) -> tuple[Sequence[Any], ...]:
+        return names, *zip(*(split(dm, [i]) for i in range(len(dofs))), strict=True)
 
     dm = PETSc.DMShell().create(V.mesh.comm)
-    dm.setCreateFieldDecomposition(
-        lambda dm: (names, [rows_of([i], dm.comm) for i in range(len(parts))], None)
-    )
-    dm.setCreateSubDM(
-        lambda dm, fields: (rows_of(fields, dm.comm), PETSc.DMShell().create(dm.comm))
-    )
+    dm.setCreateFieldDecomposition(split_all)
+    dm.setCreateSubDM(split)
     return dm
