@@ -75,19 +75,22 @@ class Table:
 
     Args:
         extra: The format of each further column, such as {"sweeps": "d"}.
+        has_errors: False if there is no exact solution to compare with.
         parameters: The case's parameters, which every run in the JSON file repeats.
     """
 
-    def __init__(self, extra=None, **parameters):
+    def __init__(self, extra=None, has_errors=True, **parameters):
         self.extra, self.parameters, self.runs = extra or {}, parameters, []
-        names = "".join(f"{name:>11}" for name in self.extra)
-        say(f" k level  cells     dofs  L2 error order  H1 error order{names}  seconds")
+        self.norms = ("l2", "h1") if has_errors else ()
+        names = "".join(f"  {norm.upper()} error order" for norm in self.norms)
+        names += "".join(f"{name:>11}" for name in self.extra)
+        say(f" k level  cells     dofs{names}  seconds")
 
     def add(self, **run):
-        """Add a run with at least order, level, cells, dofs, l2, h1 and seconds."""
+        """Add a run with at least order, level, cells, dofs and seconds, and perhaps l2 and h1."""
         before = next((r for r in reversed(self.runs) if r["order"] == run["order"]), None)
         line = f"{run['order']:2d} {run['level']:5d} {run['cells']:6d} {run['dofs']:8d}"
-        for norm in ("l2", "h1"):
+        for norm in self.norms:
             rate = None
             if before and before["cells"] != run["cells"] and min(before[norm], run[norm]) > 0:
                 rate = 2 * math.log(before[norm] / run[norm], run["cells"] / before["cells"])
@@ -95,7 +98,7 @@ class Table:
             line += f"{run[norm]:10.2e}{_cell(rate, '.2f', 6)}"
         line += "".join(_cell(run.get(name), style, 11) for name, style in self.extra.items())
         say(f"{line}{run['seconds']:9.2f}")
-        self.runs.append(self.parameters | run)
+        self.runs.append(self.parameters | {"l2": None, "h1": None} | run)
 
 
 def _cell(value, style, width):

@@ -84,7 +84,7 @@ def main():
     add("file", nargs="?", metavar="FILE", help="a GeoTIFF or an ESRI ASCII grid")
     add("--spill", type=float, nargs=2, metavar=("X", "Y"), help="in the map's coordinates")
     add("--smoothing", type=float, default=60.0, metavar="METRES", help="of a Gaussian filter")
-    options, runs = common.parse(flags), []
+    options = common.parse(flags)
     try:
         terrain, spill = read(options)
     except (MeshError, OSError) as error:
@@ -92,20 +92,15 @@ def main():
 
     radius = 0.05 * math.sqrt(terrain.region.area)
     common.say(f"A spill at ({spill[0]:.7g}, {spill[1]:.7g}), {comm.size} rank(s).")
-    common.say(" k level  cells     dofs  descent (m)   least c   remaining  seconds")
+    columns = {"descent": ".2f", "least": ".4f", "remaining": ".6f"}
+    table = common.Table(columns, has_errors=False, spill=list(spill))
     for k in options.order:
         for level in range(options.levels):
             cells, start = options.cells * 4**level, time.perf_counter()
             msh = mesh.create_voronoi(comm, terrain.region, cells, chart=terrain.chart)
             snapshots, run = solve(msh, k, spill, radius, options.t_end, options.dt / 2**level)
-            seconds = time.perf_counter() - start
-            common.say(
-                f"{k:2d} {level:5d} {cells:6d} {run['dofs']:8d} {run['descent']:12.2f} "
-                f"{run['least']:9.4f} {run['remaining']:11.6f} {seconds:8.2f}"
-            )
-            case = dict(order=k, level=level, cells=cells, spill=list(spill))
-            runs.append(case | run | dict(l2=None, h1=None, seconds=seconds))
-    common.save_json(options.json, runs)
+            table.add(order=k, level=level, cells=cells, seconds=time.perf_counter() - start, **run)
+    common.save_json(options.json, table.runs)
 
     series, picture = options.output / "transport.pvd", options.output / "transport.png"
     snapshots.save_series(series)

@@ -4,6 +4,7 @@ import argparse
 import math
 
 import common
+import numpy as np
 from common import comm
 
 from vem_petsc import fem, io, plot
@@ -12,6 +13,13 @@ from vem_petsc import fem, io, plot
 def integral(functional):
     """The value of a functional, on all ranks."""
     return comm.allreduce(fem.assemble_scalar(fem.form(functional)))
+
+
+def random_waves(height, wavenumber):
+    """A function of points that is a sum of 40 waves, the same on every rank and every mesh."""
+    random = np.random.default_rng(1)
+    waves, phases = random.normal(0, wavenumber, (40, 3)), random.uniform(0, 2 * np.pi, (40, 1))
+    return lambda x: height * np.sin(waves @ x + phases).sum(axis=0)
 
 
 def duration(text):
@@ -60,12 +68,17 @@ def gallery(path, panels, **options):
 class Snapshots:
     """Keeps about twenty states of a function from time 0 to `t_end`. Call it after each step."""
 
-    def __init__(self, u, t_end):
-        self._u, self._t_end, self.frames = u, t_end, [(0.0, u.copy())]
+    def __init__(self, u, t_end, name=None):
+        self._u, self._t_end, self._name, self.frames = u, t_end, name or u.name, []
+        self._keep(0.0)
 
     def __call__(self, t):
         if t >= min(self.frames[-1][0] + self._t_end / 20, self._t_end) * (1 - 1e-9):
-            self.frames.append((t, self._u.copy()))
+            self._keep(t)
+
+    def _keep(self, t):
+        self.frames.append((t, self._u.collapse()))  # A copy, also of a part of a function.
+        self.frames[-1][1].name = self._name
 
     def save_series(self, path):
         """Write them for ParaView."""

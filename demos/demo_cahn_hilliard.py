@@ -1,0 +1,84 @@
+"""The Cahn-Hilliard equation on a sphere: a mixture parts into two phases, and keeps its mass.
+
+An equation of fourth order becomes two of second, for the concentration c and the potential μ:
+
+    ∂c/∂t = Δμ        μ = c³ - c - ε²Δc
+
+The second has no time derivative, so μ needs no initial values. The energy
+E(c) = ∫ ε²|∇c|²/2 + (1 - c²)²/4 must fall. The table has its first and last values, and the
+largest `drift` of ∫c.
+
+    python demo_cahn_hilliard.py
+    mpirun -n 4 python demo_cahn_hilliard.py --epsilon 0.04 --cells 1500 -ts_adapt_type basic
+"""
+
+import time
+
+import common
+import evolution
+import numpy as np
+import ufl
+from common import comm
+from evolution import integral
+from ufl import dx, grad, inner
+
+from vem_petsc import fem, mesh
+from vem_petsc.fem.petsc import TransientProblem
+
+
+def solve(sphere, k, epsilon, t_end, dt):
+    """A list of elements makes a mixed space."""
+    W = fem.functionspace(sphere, [("VEM", k), ("VEM", k)])
+    w, w_t = fem.Function(W), fem.Function(W)
+    (c, mu), (c_t, _), (q, v) = ufl.split(w), ufl.split(w_t), ufl.TestFunctions(W)
+    w.sub(0).interpolate(evolution.random_waves(0.04, 4))
+
+    F = (c_t * q + inner(grad(mu), grad(q))) * dx
+    F += ((mu - c**3 + c) * v - epsilon**2 * inner(grad(c), grad(v))) * dx
+    problem = TransientProblem(F, w, w_t)
+
+    E = (epsilon**2 / 2 * inner(grad(c), grad(c)) + (1 - c**2) ** 2 / 4) * dx
+    functionals, snapshots = fem.form([E, c * dx]), evolution.Snapshots(w.sub(0), t_end, name="c")
+    history = [[integral(each) for each in functionals]]
+
+    def after_step(t):
+        history.append([integral(each) for each in functionals])
+        snapshots(t)
+
+    problem.solve(t_end, dt, callback=after_step)
+    energies, masses = np.transpose(history)
+    return snapshots, {
+        "dofs": W.dofmap.index_map.size_global,
+        "steps": problem.solver.getStepNumber(),
+        "energies": energies.tolist(),
+        "first": energies[0],
+        "last": energies[-1],
+        "drift": np.abs(masses - masses[0]).max(),
+    }
+
+
+def main():
+    """Solve for each order on each level, and write the last solution."""
+    flags = evolution.parser(__doc__, 250, t_end=0.5, dt=0.01, orders=(2,), levels=1)
+    flags.add_argument("--epsilon", type=evolution.duration, default=0.08, help="a front's width")
+    options = common.parse(flags)
+    common.say(f"Cahn-Hilliard on a sphere, ε = {options.epsilon:g}, {comm.size} rank(s).")
+    columns = {"steps": "d", "first": ".5f", "last": ".5f", "drift": ".1e"}
+    table = common.Table(columns, has_errors=False, epsilon=options.epsilon)
+    for k in options.order:
+        for level in range(options.levels):
+            cells, start = options.cells * 4**level, time.perf_counter()
+            sphere, dt = mesh.create_sphere(comm, cells), options.dt / 2**level
+            snapshots, run = solve(sphere, k, options.epsilon, options.t_end, dt)
+            seconds = time.perf_counter() - start
+            table.add(order=k, level=level, cells=2 * cells, seconds=seconds, **run)
+    common.save_json(options.json, table.runs)
+
+    series, picture = options.output / "cahn_hilliard.pvd", options.output / "cahn_hilliard.png"
+    snapshots.save_series(series)
+    snapshots.save_picture(picture, (0, 0.25, 1))
+    common.say(f"Wrote {series} and {picture}.")
+
+
+if __name__ == "__main__":
+    main()

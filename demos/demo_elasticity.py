@@ -1,0 +1,76 @@
+"""Cook's membrane: a tapered panel of nearly incompressible rubber, bent by a shear.
+
+The panel is in plane strain, with E = 250 and ν = 0.4999. Its left side is clamped, and a total
+force of 100 pulls its right side upwards. Elements that lock are far too stiff here. The table
+has the `rise` of the upper right corner, and its `ratio` to the converged value 7.771.
+
+    python demo_elasticity.py
+    mpirun -n 3 python demo_elasticity.py --poisson 0.3 --levels 4 -ksp_converged_reason
+"""
+
+import time
+
+import common
+import numpy as np
+import ufl
+from common import comm
+from ufl import div, grad, inner, sym
+
+from vem_petsc import fem, io, mesh, plot
+from vem_petsc.fem.petsc import LinearProblem
+
+CORNERS = [(0, 0), (48, 44), (48, 60), (0, 44)]
+YOUNG, POISSON, RISE = 250.0, 0.4999, 7.771
+
+
+def solve(msh, k, poisson):
+    """The displacement is a vector, with a virtual element for each component."""
+    V = fem.functionspace(msh, ("VEM", k, (2,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    mu = YOUNG / (2 * (1 + poisson))
+    lame = 2 * mu * poisson / (1 - 2 * poisson)
+    a = (2 * mu * inner(sym(grad(u)), sym(grad(v))) + lame * div(u) * div(v)) * ufl.dx
+
+    left = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[0], 0))
+    right = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[0], 48))
+    ds = ufl.Measure("ds", domain=msh, subdomain_data=mesh.meshtags(msh, 1, right, 1))
+    L = inner(fem.Constant(msh, (0.0, 100 / 16)), v) * ds(1)
+    clamped = fem.dirichletbc(np.zeros(2), fem.locate_dofs_topological(V, 1, left), V)
+
+    uh = LinearProblem(a, L, bcs=[clamped], u=fem.Function(V, name="displacement")).solve()
+    rise = fem.evaluate(uh, [CORNERS[2]])[0, 1]
+    return uh, {
+        "dofs": V.dofmap.index_map.size_global * V.dofmap.index_map_bs,
+        "rise": rise,
+        "ratio": rise / RISE if poisson == POISSON else None,
+    }
+
+
+def main():
+    """Solve for each order on each level, and write the last solution."""
+    flags = common.parser(__doc__, orders=(1, 2, 3))
+    flags.add_argument("--poisson", type=float, default=POISSON, metavar="NU", help="below 0.5")
+    options = common.parse(flags)
+    if not -1 < options.poisson < 0.5:
+        flags.error("Poisson's ratio must lie between -1 and 0.5")
+    counts = [100 * 4**level for level in range(options.levels)]
+    meshes = [mesh.create_voronoi(comm, mesh.Polygon(CORNERS), cells) for cells in counts]
+
+    common.say(f"Cook's membrane, ν = {options.poisson:g}, {comm.size} rank(s).")
+    table = common.Table({"rise": ".4f", "ratio": ".4f"}, has_errors=False, poisson=options.poisson)
+    for k in options.order:
+        for level, (cells, msh) in enumerate(zip(counts, meshes, strict=True)):
+            start = time.perf_counter()
+            uh, run = solve(msh, k, options.poisson)
+            table.add(order=k, level=level, cells=cells, seconds=time.perf_counter() - start, **run)
+    common.save_json(options.json, table.runs)
+
+    series, picture = options.output / "elasticity.pvd", options.output / "elasticity.png"
+    with io.VTKFile(comm, series, "w") as file:
+        file.write_function(uh)
+    plot.save(uh, picture, title=f"Displacement, k = {k}, {cells} polygons")
+    common.say(f"Wrote {series} and {picture}.")
+
+
+if __name__ == "__main__":
+    main()

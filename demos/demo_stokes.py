@@ -1,0 +1,82 @@
+"""Stokes flow along a sphere: -2P div E(u) + u + ∇p = f, and div u = 0.
+
+P = I - nnᵀ projects onto the surface, and E(u) = P sym(∇u) P is the rate of strain. The velocity
+has three Cartesian components; every term takes its tangential part Pu, and one more keeps the
+normal part small. The pressure is discontinuous, one order lower, and gets zero mean by itself.
+
+The exact solution is that of Brandner et al. (2022). The errors are those of Pu, and the
+`pressure` column has the L² error of p.
+
+    python demo_stokes.py
+    mpirun -n 4 python demo_stokes.py --order 2 --levels 4 -ksp_converged_reason
+"""
+
+import time
+
+import common
+import ufl
+from common import comm
+from evolution import integral
+from ufl import div, dot, dx, grad, inner, sym
+
+from vem_petsc import fem, io, mesh, plot
+from vem_petsc.fem.petsc import LinearProblem
+
+
+def solve(sphere, k):
+    """The velocity, the pressure, and a row of the table."""
+    n, (x, y, z) = ufl.CellNormal(sphere), ufl.SpatialCoordinate(sphere)
+    P = ufl.Identity(3) - ufl.outer(n, n)
+
+    def strain(w):
+        return P * sym(grad(w)) * P
+
+    velocity, pressure = ufl.cross(n, grad(x**2 * y - 5 * z**3)), x**3 + x * y * z
+    f = -2 * P * div(strain(velocity)) + velocity + grad(pressure)
+
+    W = fem.functionspace(sphere, [("VEM", k, (3,)), ("DG", k - 1)])
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = (2 * inner(strain(P * u), strain(P * v)) + dot(P * u, P * v)) * dx
+    a -= (p * div(P * v) + q * div(P * u)) * dx
+    a += dot(u, n) * dot(v, n) / ufl.CellVolume(sphere) * dx
+    uh, ph = LinearProblem(a, dot(f, P * v) * dx).solve().split()
+
+    error = P * uh - velocity
+    run = {
+        "dofs": W.dofmap.index_map.size_global,
+        "l2": integral(inner(error, error) * dx) ** 0.5,
+        "h1": integral(inner(grad(error), grad(error)) * dx) ** 0.5,
+        "pressure": fem.errornorm(ph, pressure),
+    }
+    uh.name, ph.name = "velocity", "pressure"
+    return uh, ph, run
+
+
+def main():
+    """Solve for each order on each level, and write the last solution."""
+    flags = common.parser(__doc__, orders=(2, 3), levels=2)
+    options = common.parse(flags)
+    if min(options.order) < 2:
+        flags.error("the velocity needs an order of at least 2")
+    counts = [100 * 4**level for level in range(options.levels)]
+    spheres = [mesh.create_sphere(comm, cells) for cells in counts]
+
+    common.say(f"Stokes flow on a sphere, {comm.size} rank(s). Cells are those of a hemisphere.")
+    table = common.Table({"pressure": ".2e"})
+    for k in options.order:
+        for level, (cells, sphere) in enumerate(zip(counts, spheres, strict=True)):
+            start = time.perf_counter()
+            uh, ph, run = solve(sphere, k)
+            table.add(order=k, level=level, cells=cells, seconds=time.perf_counter() - start, **run)
+    common.save_json(options.json, table.runs)
+
+    series, picture = options.output / "stokes.pvd", options.output / "stokes.png"
+    with io.VTKFile(comm, series, "w") as file:
+        file.write_function([uh, ph])
+    plot.save(uh, picture, title=f"Velocity, k = {k}, {2 * cells} polygons")
+    common.add_convergence_plot(picture, table.runs)
+    common.say(f"Wrote {series} and {picture}.")
+
+
+if __name__ == "__main__":
+    main()

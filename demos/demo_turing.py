@@ -1,0 +1,97 @@
+"""Turing's spots on a sphere, or on the surface in a mesh file.
+
+Two species react, and one diffuses faster than the other (Barrio et al. 1999):
+
+    ∂u/∂t = 0.516 δ Δu + αu (1 - τ₁v²) + v (1 - τ₂u)
+    ∂v/∂t =       δ Δv + βv + ατ₁uv² + u (τ₂v - α)
+
+Zero is stable against even disturbances, but waves of a length near 10 √δ grow into spots. The
+table has the root mean square of u at the start and at the end, and its extremes.
+
+    python demo_turing.py
+    mpirun -n 4 python demo_turing.py --delta 0.001 --cells 3000 --t-end 1000
+    python demo_turing.py surface.obj --order 1
+"""
+
+import math
+import sys
+import time
+
+import common
+import evolution
+import numpy as np
+import ufl
+from common import comm
+from evolution import integral
+from ufl import dx, grad, inner
+
+from vem_petsc import MeshError, fem, io, mesh
+from vem_petsc.fem.petsc import TransientProblem
+
+ALPHA, BETA, TAU_1, TAU_2 = 0.899, -0.91, 0.02, 0.2
+
+
+def solve(msh, k, delta, t_end, dt):
+    """The two species are the components of one vector."""
+    V = fem.functionspace(msh, ("VEM", k, (2,)))
+    w, w_t, test = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    (u, v), area = w, integral(1 * dx(msh))
+    delta *= area / (4 * math.pi)  # So any surface gets as many spots as the unit sphere.
+    w.sub(0).interpolate(evolution.random_waves(0.1, 0.35 / math.sqrt(delta)))
+
+    diffusion = delta * ufl.as_matrix([[0.516, 0], [0, 1]])
+    exchange = ALPHA * TAU_1 * u * v**2 + TAU_2 * u * v
+    reaction = ufl.as_vector([ALPHA * u + v - exchange, BETA * v - ALPHA * u + exchange])
+    F = (inner(w_t - reaction, test) + inner(diffusion * grad(w), grad(test))) * dx
+
+    first, snapshots = integral(u**2 * dx), evolution.Snapshots(w.sub(0), t_end, name="u")
+    TransientProblem(F, w, w_t).solve(t_end, dt, callback=snapshots)
+    values = comm.allgather(w.x.array[0::2])  # The components alternate.
+    return snapshots, {
+        "dofs": V.dofmap.index_map.size_global * V.dofmap.index_map_bs,
+        "first": math.sqrt(first / area),
+        "last": math.sqrt(integral(u**2 * dx) / area),
+        "least": np.concatenate(values).min(),
+        "greatest": np.concatenate(values).max(),
+    }
+
+
+def surfaces(options):
+    """The mesh of each level."""
+    if options.file is None:
+        return [mesh.create_sphere(comm, options.cells * 4**i) for i in range(options.levels)]
+    try:
+        meshes = [io.read_mesh(options.file, comm).mesh]
+    except (MeshError, OSError) as error:
+        sys.exit(str(error) if comm.rank == 0 else 1)
+    while len(meshes) < options.levels:
+        meshes.append(mesh.refine(meshes[-1]))
+    return meshes
+
+
+def main():
+    """Solve for each order on each level, and write the last solution."""
+    flags = evolution.parser(__doc__, 300, t_end=120.0, dt=5.0, orders=(2,), levels=1)
+    flags.add_argument("file", nargs="?", metavar="FILE", help="a mesh, in place of the sphere")
+    flags.add_argument("--delta", type=evolution.duration, default=0.004, help="on a unit sphere")
+    options = common.parse(flags)
+    meshes = surfaces(options)
+
+    common.say(f"Turing's system, δ = {options.delta:g}, {comm.size} rank(s).")
+    columns = dict.fromkeys(("first", "last", "least", "greatest"), ".4f")
+    table = common.Table(columns, has_errors=False, delta=options.delta)
+    for k in options.order:
+        for level, msh in enumerate(meshes):
+            cells, start = msh.topology.index_map(2).size_global, time.perf_counter()
+            snapshots, run = solve(msh, k, options.delta, options.t_end, options.dt)
+            table.add(order=k, level=level, cells=cells, seconds=time.perf_counter() - start, **run)
+    common.save_json(options.json, table.runs)
+
+    series, picture = options.output / "turing.pvd", options.output / "turing.png"
+    snapshots.save_series(series)
+    snapshots.save_picture(picture, (0, 0.25, 1))
+    common.say(f"Wrote {series} and {picture}.")
+
+
+if __name__ == "__main__":
+    main()
