@@ -53,6 +53,12 @@ def run_demo(name, folder, *flags, ranks=1):
     return json.loads((folder / "runs.json").read_text())["runs"], output
 
 
+def assert_written(folder, name):
+    """Check that a demo has left its picture and its series."""
+    assert (folder / "output" / f"{name}.png").stat().st_size > 50_000
+    assert (folder / "output" / f"{name}.pvd").exists()
+
+
 def import_dolfinx():
     """DOLFINx, or a skip if it is missing or has no C compiler for its forms."""
     if not shutil.which("gcc"):

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import sample_meshes as samples
+import ufl
 from matplotlib.image import imread
 from support import interpolated
 
@@ -63,3 +64,20 @@ def test_a_constant_on_one_cell_and_a_bad_format(comm, folder, monkeypatch):
     with pytest.raises(ValueError, match="'xyz' is not supported"):
         plot.save(u, folder / "u.xyz")
     assert [path.name for path in folder.iterdir()] == ["u.PNG"]
+
+
+def test_a_vector_is_drawn_as_its_size_and_arrows(comm, folder, monkeypatch):
+    monkeypatch.setattr(plot, "_PIXELS", 300)
+    W = fem.functionspace(samples.single_cell(comm), [("VEM", 1, (2,)), ("VEM", 1)])
+    streaks = []
+    for angle in (0, np.pi / 2):
+        w = interpolated(W, ufl.as_vector([np.cos(angle), np.sin(angle), 1]))
+        plot.save(w.sub(0), folder / "vector.png")
+        plot.save(w.sub(1), folder / "size.png")
+        vector, size = (imread(folder / f"{n}.png")[250:550, 250:550] for n in ("vector", "size"))
+        assert np.median(vector, axis=(0, 1)) == pytest.approx(np.median(size, axis=(0, 1)))
+        is_arrow = vector[..., 0] < 0.3
+        streaks.append(is_arrow.mean(axis=1).max() - is_arrow.mean(axis=0).max())
+    assert streaks[0] > 0.2 > -0.2 > streaks[1]
+    with pytest.raises(TypeError, match="one field"):
+        plot.save(w, folder / "w.png")

@@ -1,11 +1,6 @@
 import numpy as np
 import pytest
-from support import run_demo
-
-
-def assert_written(folder, name):
-    assert (folder / "output" / f"{name}.png").stat().st_size > 50_000
-    assert (folder / "output" / f"{name}.pvd").exists()
+from support import assert_written, run_demo
 
 
 def test_heat(tmp_path):

@@ -201,3 +201,24 @@ def test_refusals(comm, folder):
         io.VTKFile(comm, folder / "text.pvd", "a")
     with pytest.raises(OSError, match="cannot write.*text.pvd"):
         io.VTKFile(comm, folder / "text.pvd" / "u.pvd").write_function(u)
+
+
+def test_vectors_tensors_and_the_parts_of_a_mixed_function(comm, folder):
+    elements = [("VEM", 2, (2,)), ("DG", 1), ("VEM", 1, (2, 2)), ("DG", 0, (2,))]
+    w = fem.Function(fem.functionspace(samples.horseshoe(comm), elements), name="w")
+    w.interpolate(
+        lambda x: np.vstack([x[0] ** 2, x[1], x[0], *np.outer([1, 2, 3, 4, 5, 6], x[0] ** 0)])
+    )
+    grid = written(w, folder)
+    (x, y, z), values = points(grid).T, arrays(grid.GetPointData())
+    assert values["w_0"] == pytest.approx(np.column_stack([x**2, y, z]))
+    assert values["w_1"] == pytest.approx(x)
+    assert values["w_2"] == pytest.approx(np.tile([1, 2, 0, 3, 4, 0, 0, 0, 0], (len(x), 1)))
+    assert np.allclose(arrays(grid.GetCellData())["w_3"], [5, 6, 0])
+    assert grid.GetPointData().GetVectors().GetName() == "w_0"
+
+    with io.VTKFile(comm, folder / "mesh.pvd", "w") as file:
+        file.write_mesh(w.function_space.mesh, data=[w])
+    grid = read_series(folder / "mesh.pvd")[0][1]
+    assert arrays(grid.GetPointData())["w_0"][:, 0] == pytest.approx(points(grid)[:, 0] ** 2)
+    assert np.allclose(arrays(grid.GetCellData())["w_3"], [5, 6, 0])

@@ -7,7 +7,7 @@ from vem_petsc.element.projectors import VALUE, Derivative
 from vem_petsc.errors import FormError
 from vem_petsc.forms.fields import Argument
 from vem_petsc.symbolic.calculus import partial
-from vem_petsc.symbolic.graph import ZERO, Node, Source, Symbol, substitute, symbols_in
+from vem_petsc.symbolic.graph import ZERO, Node, Source, Symbol, substitute_all, symbols_in
 from vem_petsc.symbolic.program import Program
 
 
@@ -62,12 +62,12 @@ def split_argument(blocks: Blocks, argument: Argument) -> Blocks:
             f"the form is not linear in its {name} function; write a nonlinear problem with a "
             "fem.Function as its unknown."
         )
-    for node in nodes_in(blocks):
-        if substitute(node, lambda symbol: ZERO if symbol.source == argument else None) is not ZERO:
-            raise FormError(
-                f"a term of the form is not linear in its {name} function, or lacks it; "
-                "ufl.lhs and ufl.rhs part the bilinear terms from the linear."
-            )
+    rests = substitute_all(nodes_in(blocks), lambda s: ZERO if s.source == argument else None)
+    if any(rest is not ZERO for rest in rests):
+        raise FormError(
+            f"a term of the form is not linear in its {name} function, or lacks it; "
+            "ufl.lhs and ufl.rhs part the bilinear terms from the linear."
+        )
     return slopes
 
 

@@ -184,7 +184,9 @@ def split_uncoupled(nodes: Sequence[Node], test: Space) -> list[list[Node]]:
         )
 
     members = sorted(list(group) for _, group in groups)
-    return [[restricted(node, {*group}) for node in nodes] for group in members] or [list(nodes)]
+    if len(members) < 2:
+        return [list(nodes)]
+    return [[restricted(node, {*group}) for node in nodes] for group in members]
 
 
 def _as_unknown(symbol: Symbol, test: Space) -> object:

@@ -16,7 +16,7 @@ from vem_petsc.arrays import Array
 from vem_petsc.forms.fields import Parameter
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.mesh.summary import Transects
-from vem_petsc.symbolic.graph import ONE, ZERO, Node, Symbol, number, substitute, symbols_in
+from vem_petsc.symbolic.graph import ONE, ZERO, Node, Symbol, number, substitute_all, symbols_in
 from vem_petsc.symbolic.program import Program
 
 _ROUNDING, _CANCELLED = 1e-12, 1e-8
@@ -54,7 +54,7 @@ class Probe:
             if not any(is_known(symbol) and symbol.derivative for symbol in symbols):
                 return []
             if not all(map(is_known, symbols)):
-                group = [substitute(node, stand_in) for node in group]
+                group = substitute_all(group, stand_in)
             return list(dict.fromkeys(group))
 
         self._groups = [prepared(group) for group in groups]
@@ -131,7 +131,7 @@ def vanishes(geometry: Geometry, chart: int, terms: Sequence[Node]) -> bool:
         return ZERO if symbol.derivative and any(symbol.derivative) else ONE
 
     sample = geometry.summary.sample.take(geometry.summary.sample.charts == chart)
-    program = Program(substitute(term, stand_in) for term in terms)
+    program = Program(substitute_all(terms, stand_in))
     values = np.broadcast_arrays(*program(sample.points(np.array([0.3])))) if len(sample) else [0]
     total, size = np.abs(np.sum(values, axis=0)), np.abs(values).max(initial=0)
     return not (total > _CANCELLED * size).any()

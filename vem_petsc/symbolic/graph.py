@@ -172,11 +172,16 @@ def symbols_in(roots: Iterable[Node]) -> list[Symbol]:
 
 def substitute(root: Node, rule: Callable[[Symbol], Node | None]) -> Node:
     """Replace each symbol for which `rule` returns a node."""
-    new: dict[Node, Node] = {}
-    for node in in_order([root]):
+    return substitute_all([root], rule)[0]
+
+
+def substitute_all(roots: Iterable[Node], rule: Callable[[Symbol], Node | None]) -> list[Node]:
+    """The same for several expressions, whose common parts are visited once."""
+    roots, new = list(roots), dict[Node, Node]()
+    for node in in_order(roots):
         operands = tuple(new[operand] for operand in node.operands)
         if operands:
             new[node] = node if operands == node.operands else apply(node.operation, *operands)
         else:
             new[node] = (node.operation == "symbol" and rule(node.value)) or node
-    return new[root]
+    return [new[root] for root in roots]

@@ -18,6 +18,7 @@ from support import (
     run_python,
     stiffness,
 )
+from systems import plane_stokes
 from ufl import dx, grad, inner
 
 from vem_petsc import fem, mesh
@@ -56,7 +57,7 @@ def test_memory_stays_level(comm, kind, is_new):
 
 @needs_linux
 @pytest.mark.parallel
-@pytest.mark.parametrize("kind", [*KINDS, "floating"])
+@pytest.mark.parametrize("kind", [*KINDS, "floating", "stokes"])
 def test_memory_stays_level_with_multigrid(comm, kind):
     assert memory_growth(comm, kind, is_new=True, n=30) < 5
 
@@ -93,6 +94,8 @@ def memory_growth(comm, kind, is_new, n=14):
             pytest.importorskip("slepc4py")
             problem = EigenProblem(a, mass(V), bcs=bcs)
             return lambda: problem.solve(1)
+        if kind == "stokes":
+            return posed("linear", *plane_stokes(V.mesh, 2, kappa))[1]
         if kind == "floating":
             return posed("linear", a, ufl.TestFunction(V).dx(0) * dx)[1]
         return posed(kind, a, L, bcs)[1]

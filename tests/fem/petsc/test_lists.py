@@ -90,9 +90,7 @@ def test_lists_in_time_in_spectra_and_in_subdomains(comm):
 
     K, M = inner(grad(u), grad(v)) * dx, u * v * dx
     other = dict(zip((v, u), (tests[1], ufl.TrialFunction(spaces[1])), strict=True))
-    a, m = (
-        [[each, None], [None, ufl.replace(each, other)]] for each in (K + M, M)
-    )
+    a, m = ([[each, None], [None, ufl.replace(each, other)]] for each in (K + M, M))
     L, bcs = [tests[0] * dx, 2 * tests[1] * dx], [boundary_condition(V, 0.0)]
     held, free = JacobiProblem(a, L, bcs=bcs).solve()
     assert integral(free * dx) == pytest.approx(2) and integral(held * dx) < 0.04

@@ -17,18 +17,16 @@ SMALL = 4000
 TINY_PIVOTS = {"pc_factor_zeropivot": 1e-300, "telescope_pc_factor_zeropivot": 1e-300}
 
 
-def direct_options(comm: MPI.Comm, size: int) -> dict[str, Any]:
-    """The fastest LU: by MUMPS if PETSc has it and `size` is large, or else PETSc's on one rank."""
-    if size > SMALL and _has_mumps():
+def direct_options(comm: MPI.Comm, size: int, pivots: bool = False) -> dict[str, Any]:
+    """The fastest LU, or the fastest that `pivots`. A small matrix is factorised on one rank."""
+    if (size > SMALL and _has_mumps()) or (pivots and not _has_mumps()):
         return pivoting_options()
+    serial = pivoting_options() if pivots else {"pc_type": "lu"}
     if comm.size == 1:
-        return {"pc_type": "lu"}
-    return {
-        "pc_type": "telescope",
-        "pc_telescope_reduction_factor": comm.size,
-        "telescope_ksp_type": "preonly",
-        "telescope_pc_type": "lu",
-    }
+        return serial
+    outer = {"pc_type": "telescope", "pc_telescope_reduction_factor": comm.size}
+    inner = serial | {"ksp_type": "preonly"}
+    return outer | {f"telescope_{name}": value for name, value in inner.items()}
 
 
 def pivoting_options() -> dict[str, Any]:

@@ -49,6 +49,8 @@ def default_options(A: PETSc.Mat, symmetric: bool) -> dict[str, Any]:
         return krylov | _direct_options(A)
     degree = None if hierarchy.is_system else families[0].degree
     cycle = multigrid_options(degree, hierarchy.couplings.is_elastic)
+    if hierarchy.couplings.is_elastic and is_elliptic:
+        cycle["ksp_max_it"] = _PATIENCE // 3  # Or a nearly incompressible body would waste them.
     return krylov | cycle | ({} if is_elliptic else SADDLE_POINT)
 
 
@@ -56,7 +58,7 @@ def _direct_options(A: PETSc.Mat) -> dict[str, Any]:
     """A system may have zeros on its diagonal, and needs an LU that pivots."""
     hierarchy = hierarchy_of(A)
     is_system = hierarchy is not None and hierarchy.is_system
-    return pivoting_options() if is_system else direct_options(A.comm.tompi4py(), A.size[0])
+    return direct_options(A.comm.tompi4py(), A.size[0], pivots=is_system)
 
 
 class Solver:

@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+from mpi4py import MPI
+from support import assert_written, run_demo
+
+from vem_petsc import io, mesh
+
+
+def test_turing_on_a_mesh_file(tmp_path):
+    io.write_mesh(tmp_path / "ring.obj", mesh.create_torus(MPI.COMM_SELF, 50.0, 20.0, 250))
+    flags = "ring.obj", "--order", 1, "--delta", 0.01, "--t-end", 60
+    (run,), _ = run_demo("demo_turing.py", tmp_path, *flags)
+    assert run["last"] > 4 * run["first"]
+    assert run["greatest"] > -1.5 * run["least"]  # Spots, and not stripes.
+    assert_written(tmp_path, "turing")
+
+
+def test_cahn_hilliard(tmp_path):
+    flags = "--cells", 40, "--epsilon", 0.2, "--t-end", 0.05
+    (run,), _ = run_demo("demo_cahn_hilliard.py", tmp_path, *flags)
+    assert run["drift"] < 1e-10
+    assert (np.diff(run["energies"]) < 0).all()
+    assert_written(tmp_path, "cahn_hilliard")
+
+
+def test_elasticity(tmp_path):
+    runs, _ = run_demo("demo_elasticity.py", tmp_path, "--order", 2, "--levels", 2)
+    assert runs[1]["rise"] == pytest.approx(7.771, rel=0.005)
+    assert_written(tmp_path, "elasticity")
+
+
+def test_stokes(tmp_path):
+    (run,), _ = run_demo("demo_stokes.py", tmp_path, "--order", 2, "--levels", 1)
+    assert (run["l2"], run["pressure"]) == pytest.approx((5.7e-2, 1.2e-1), rel=0.2)
+    assert_written(tmp_path, "stokes")
+
+
+def test_fractures(tmp_path):
+    runs, _ = run_demo("demo_fractures.py", tmp_path, "--order", 1, 2, "--levels", 1, ranks=3)
+    for run, tolerance in zip(runs, (1e-3, 2e-5), strict=True):
+        pressures = [run[name] for name in ("bottom", "middle", "top")]
+        assert pressures == pytest.approx([1.18448, 1.16068, 1.14565], abs=tolerance)
+    assert_written(tmp_path, "fractures")
