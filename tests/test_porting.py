@@ -1,5 +1,6 @@
-"""A DOLFINx script runs here once its imports and its element's name are changed."""
+"""A DOLFINx script runs here once its imports are changed."""
 
+import contextlib
 import re
 
 import pytest
@@ -65,25 +66,70 @@ with io.VTKFile(msh.comm, "u.pvd", "w") as file:
 cells, types, points = plot.vtk_mesh(V)
 """
 
+CHANNEL = """
+import numpy as np
+import ufl
+from basix.ufl import element, mixed_element
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import NonlinearProblem
+from mpi4py import MPI
 
-@pytest.mark.parallel
-def test_poisson_with_mixed_conditions(comm, folder, monkeypatch):
+msh = mesh.create_unit_square(MPI.COMM_WORLD, 12, 12)
+velocity = element("Lagrange", msh.basix_cell(), 2, shape=(msh.geometry.dim,))
+W = fem.functionspace(msh, mixed_element([velocity, element("Lagrange", msh.basix_cell(), 1)]))
+V, _ = W.sub(0).collapse()
+inflow = fem.Function(V)
+inflow.interpolate(lambda x: np.stack([np.sin(np.pi * x[1] / 2), 0 * x[1]]) * (x[0] < 0.01))
+held = mesh.locate_entities_boundary(msh, 1, lambda x: (x[0] < 0.01) | (x[1] < 0.01))
+top = mesh.locate_entities_boundary(msh, 1, lambda x: x[1] > 0.99)
+vertical = W.sub(0).sub(1)
+bcs = [
+    fem.dirichletbc(inflow, fem.locate_dofs_topological((W.sub(0), V), 1, held), W.sub(0)),
+    fem.dirichletbc(0.0, fem.locate_dofs_topological(vertical, 1, top), vertical),
+]
+
+w = fem.Function(W)
+(u, p), (v, q) = ufl.split(w), ufl.TestFunctions(W)
+F = 0.1 * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.dot(ufl.dot(u, ufl.nabla_grad(u)), v)
+F = (F - p * ufl.div(v) + q * ufl.div(u)) * ufl.dx
+options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "ksp_type": "preonly"}
+NonlinearProblem(F, w, bcs=bcs, petsc_options=options, petsc_options_prefix="flow_").solve()
+
+uh, ph = w.sub(0).collapse(), w.sub(1).collapse()
+forms = fem.form([ufl.dot(uh, uh) * ufl.dx, ph * ufl.dx, uh[1] * ufl.dx])
+figures = [msh.comm.allreduce(fem.assemble_scalar(form)) for form in forms]
+"""
+
+
+@contextlib.contextmanager
+def both_ways(script):
+    """The variables of a script, run with DOLFINx and with vem-petsc."""
     import_dolfinx()
-    monkeypatch.chdir(folder)
-    ported = re.sub("(?m)^from dolfinx", "from vem_petsc", SCRIPT).replace('"Lagrange"', '"VEM"')
-    theirs, ours = {}, {}
-    exec(SCRIPT, theirs)
-    exec(ported, ours)
-
-    assert theirs["error"] < 2e-4
-    assert ours["error"] < 2 * theirs["error"]
-    values = ours["fem"].evaluate(ours["uh"], theirs["points"])
-    assert values == pytest.approx(theirs["uh"].x.array, abs=2e-4)
+    theirs, ours, options = {}, {}, PETSc.Options()
+    before = set(options.getAll())
+    exec(script, theirs)
+    for name in set(options.getAll()) - before:
+        del options[name]  # DOLFINx leaves them behind.
+    exec(re.sub("(?m)^from dolfinx", "from vem_petsc", script), ours)
+    yield theirs, ours
     # DOLFINx's problem destroys its solver collectively. Left to the garbage collector, which
     # runs at another moment on each rank, that would hang a later test.
     theirs.clear()
-    for name in [name for name in PETSc.Options().getAll() if name.startswith("poisson_")]:
-        del PETSc.Options()[name]  # DOLFINx leaves them behind.
+
+
+@pytest.mark.parallel
+def test_poisson_with_mixed_conditions(comm, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    with both_ways(SCRIPT) as (theirs, ours):
+        assert theirs["error"] < 2e-4
+        assert ours["error"] < 2 * theirs["error"]
+        values = ours["fem"].evaluate(ours["uh"], theirs["points"])
+        assert values == pytest.approx(theirs["uh"].x.array, abs=2e-4)
+
+
+def test_navier_stokes_with_the_elements_of_basix():
+    with both_ways(CHANNEL) as (theirs, ours):
+        assert ours["figures"] == pytest.approx(theirs["figures"], rel=1e-3)
 
 
 @pytest.mark.parallel

@@ -104,7 +104,7 @@ def test_interior_penalty_is_exact_across_a_crease(comm):
 
 @pytest.mark.parallel
 def test_the_norm_and_the_trace_of_a_matrix_are_those_of_dolfinx(comm):
-    dolfinx = import_dolfinx()
+    import_dolfinx()
     import dolfinx.fem.petsc
 
     theirs = dolfinx.mesh.create_unit_square(comm, 4, 3)

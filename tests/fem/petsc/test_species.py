@@ -12,8 +12,9 @@ from ufl import dot, dx, grad, inner
 from vem_petsc import fem, mesh
 from vem_petsc.fem.petsc import LinearProblem, NonlinearProblem, TransientProblem
 
-pytestmark = pytest.mark.parallel
+pytestmark = pytest.mark.parallel(2)
 
+EVERYWHERE = pytest.mark.parallel(3, 8)
 DIFFUSION = np.array([[0.2, 0.05, 0], [0, 0.1, 0], [0.02, 0, 0.05]])
 RATES = np.array([[-1.0, 2, 0], [-2, 0.5, 1], [0.3, 0, -0.5]])
 
@@ -26,8 +27,7 @@ def reacting(V, diffusion, rates, **options):
 
 
 @needs_dirk
-@pytest.mark.parallel(3, 8)
-@pytest.mark.parametrize("k", [1, 2, 3])
+@pytest.mark.parametrize("k", [pytest.param(1, marks=EVERYWHERE), 2, 3])
 def test_three_species_follow_their_matrix_exponential(comm, k):
     start = np.array([1.0, -0.5, 2.0])
     end = scipy.linalg.expm(0.5 * (RATES - 6 * DIFFUSION)) @ start

@@ -134,7 +134,7 @@ def test_the_drag_on_schaefer_and_tureks_cylinder(comm):
     channel = mesh.Polygon([(0, 0), (2.2, 0), (2.2, 0.41), (0, 0.41)], holes=[hole])
     msh = mesh.create_triangulation(comm, channel, 1000)
     W = fem.functionspace(msh, [("VEM", 3, (2,)), ("DG", 2)])
-    w, (v, q), (x, y) = fem.Function(W), ufl.TestFunctions(W), ufl.SpatialCoordinate(msh)
+    w, (v, q), y = fem.Function(W), ufl.TestFunctions(W), ufl.SpatialCoordinate(msh)[1]
     u, p = ufl.split(w)
     F = 1e-3 * inner(grad(u), grad(v)) + dot(grad(u) * u, v) - p * div(v) - q * div(u)
     F *= dx(metadata={"stabilization": 1})  # So that the functional below has it too.
