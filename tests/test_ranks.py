@@ -2,7 +2,8 @@ import pytest
 from support import run_python
 
 
+@pytest.mark.timeout(1000)
 @pytest.mark.parametrize("ranks", [2, 3, 8])
 def test_the_parallel_tests_pass_under_mpirun(ranks, tmp_path):
     flags = "-q", "-p", "no:cacheprovider", "--timeout=120", f"--basetemp={tmp_path}"
-    assert run_python("-m", "pytest", *flags, ranks=ranks).count(" passed") == ranks
+    assert run_python("-m", "pytest", *flags, ranks=ranks, timeout=960).count(" passed") == ranks

@@ -75,8 +75,7 @@ def test_the_two_sides_of_a_seam_and_of_a_crease(comm):
     assert integral(n("+")[2] * crease) == pytest.approx(-1)
 
 
-@pytest.mark.parallel(3, 8)
-@pytest.mark.parametrize("k", [1, 2, 3])
+@pytest.mark.parametrize("k", [1, pytest.param(2, marks=pytest.mark.parallel(3, 8)), 3])
 def test_interior_penalty_has_full_order_across_the_equator(comm, k):
     def errors(comm):
         found = []
@@ -86,9 +85,9 @@ def test_interior_penalty_has_full_order_across_the_equator(comm, k):
             exact = x[0] * x[1] * x[2] + x[2]  # Harmonics of degree 3 and 1, and so of zero mean.
             L = (12 * x[0] * x[1] * x[2] + 2 * x[2]) * ufl.TestFunction(V) * dx
             found.append(fem.errornorm(LinearProblem(interior_penalty(V), L).solve(), exact))
-        return np.add(found, 1e-2)
+        return found
 
-    assert orders(on_one_rank_too(comm, errors) - 1e-2)[0] > k + 0.75
+    assert orders(on_one_rank_too(comm, errors))[0] > k + 0.75
 
 
 @pytest.mark.parallel

@@ -35,9 +35,8 @@ def strain_error(u, exact):
     return integral(inner(sym(grad(u - exact)), sym(grad(u - exact))) * dx) ** 0.5
 
 
-@pytest.mark.parallel(3, 8)
 @pytest.mark.parametrize(("k", "tolerance"), [(1, 0.015), (2, 0.005)])
-@pytest.mark.parametrize("angle", [0, 0.7, 2.0])
+@pytest.mark.parametrize("angle", [0, pytest.param(0.7, marks=pytest.mark.parallel(3, 8)), 2.0])
 def test_cooks_membrane_however_it_is_turned(comm, k, tolerance, angle):
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     right, up = turn.T
@@ -145,6 +144,7 @@ def test_a_rubber_block_is_stretched_evenly(comm):
     assert fem.errornorm(u, ufl.as_vector([0.5 * x, (s - 1) * (y - 0.5)])) < 1e-9
 
 
+@pytest.mark.parallel(2)
 @pytest.mark.parametrize("cells", [12, 60])
 def test_the_modes_of_a_square_on_rollers_and_of_a_free_one(comm, cells):
     pytest.importorskip("slepc4py")

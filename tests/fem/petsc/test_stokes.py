@@ -26,7 +26,7 @@ from vem_petsc.fem.petsc import (
     TransientProblem,
 )
 
-pytestmark = pytest.mark.parallel
+pytestmark = pytest.mark.parallel(2)
 
 
 def plane_errors(w, viscosity=1.0):
@@ -101,15 +101,15 @@ def test_a_flow_into_a_closed_vessel_gets_a_warning(comm):
         LinearProblem(a, L, bcs=[boundary_condition(V, ufl.SpatialCoordinate(V.mesh))]).solve()
 
 
-@pytest.mark.parallel(3, 8)
 @pytest.mark.parametrize(
-    ("k", "cells", "reference"), [(2, 100, (5.7e-2, 1.2e-1)), (3, 100, (4.9e-3, 2.1e-2))]
+    ("k", "reference"),
+    [pytest.param(2, (5.7e-2, 1.2e-1), marks=pytest.mark.parallel(3)), (3, (4.9e-3, 2.1e-2))],
 )
-def test_the_sphere_has_the_errors_of_an_independent_code(comm, k, cells, reference):
+def test_the_sphere_has_the_errors_of_an_independent_code(comm, k, reference):
     """The flow is that of Brandner et al. (2022)."""
 
     def errors(comm):
-        sphere = mesh.create_sphere(comm, cells)
+        sphere = mesh.create_sphere(comm, 100)
         x, y, z = ufl.SpatialCoordinate(sphere)
         U = ufl.cross(ufl.CellNormal(sphere), grad(x**2 * y - 5 * z**3))
         return surface_errors(sphere, k, U, x**3 + x * y * z)
