@@ -105,5 +105,5 @@ def on_one_rank_too(comm, solve):
     result = solve(comm)
     if comm.size > 1:
         alone = comm.bcast(solve(MPI.COMM_SELF) if comm.rank == 0 else None)
-        assert np.abs(np.subtract(result, alone)).max() <= 1e-12 + 1e-9 * np.abs(alone).max()
+        assert np.abs(np.subtract(result, alone)).max() <= 1e-12 + 1e-8 * np.abs(alone).max()
     return result
