@@ -10,6 +10,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from vem_petsc import io, plot
+
 comm = MPI.COMM_WORLD
 
 
@@ -99,6 +101,31 @@ class Table:
         line += "".join(_cell(run.get(name), style, 11) for name, style in self.extra.items())
         say(f"{line}{run['seconds']:9.2f}")
         self.runs.append(self.parameters | {"l2": None, "h1": None} | run)
+
+    def fill(self, options, meshes, solve):
+        """Add a run for each order on each mesh, and write them all if --json asks for it.
+
+        `solve(mesh, k, level)` returns a solution and a row. This returns the last solution.
+        """
+        for k in options.order:
+            for level, msh in enumerate(meshes):
+                start, cells = time.perf_counter(), msh.topology.index_map(2).size_global
+                solution, run = solve(msh, k, level)
+                seconds = time.perf_counter() - start
+                self.add(order=k, level=level, cells=cells, seconds=seconds, **run)
+        save_json(options.json, self.runs)
+        return solution
+
+    def save(self, path, functions, title, **options):
+        """Write the last run's functions to a .pvd file, and draw the first into a .png."""
+        series, picture, last = path.with_suffix(".pvd"), path.with_suffix(".png"), self.runs[-1]
+        with io.VTKFile(comm, series, "w") as file:
+            file.write_function(functions)
+        title = f"{title}, k = {last['order']}, {last['cells']} cells"
+        plot.save(functions[0], picture, title=title, **options)
+        if self.norms:
+            add_convergence_plot(picture, self.runs)
+        say(f"Wrote {series} and {picture}.")
 
 
 def _cell(value, style, width):

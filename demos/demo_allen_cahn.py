@@ -8,8 +8,6 @@ rise: the table has its first and last values, and its largest change in a step.
     mpirun -n 4 python demo_allen_cahn.py --epsilon 0.04 --cells 3000 -ts_adapt_type basic
 """
 
-import time
-
 import common
 import evolution
 import numpy as np
@@ -55,18 +53,15 @@ def main():
     common.say(f"Allen-Cahn on a torus, ε = {options.epsilon:g}, {comm.size} rank(s).")
     columns = {"steps": "d", "first": ".5f", "last": ".5f", "rise": ".1e"}
     table = common.Table(columns, has_errors=False, epsilon=options.epsilon)
-    for k in options.order:
-        for level in range(options.levels):
-            cells, start = options.cells * 4**level, time.perf_counter()
-            torus = mesh.create_torus(comm, 1.0, 0.45, cells)
-            snapshots, run = solve(torus, k, options.epsilon, options.t_end, options.dt / 2**level)
-            table.add(order=k, level=level, cells=cells, seconds=time.perf_counter() - start, **run)
-    common.save_json(options.json, table.runs)
-
-    series, picture = options.output / "allen_cahn.pvd", options.output / "allen_cahn.png"
-    snapshots.save_series(series)
-    snapshots.save_picture(picture, (0, 0.25, 1), view=(50, 30))
-    common.say(f"Wrote {series} and {picture}.")
+    meshes = [
+        mesh.create_torus(comm, 1.0, 0.45, options.cells * 4**i) for i in range(options.levels)
+    ]
+    snapshots = table.fill(
+        options,
+        meshes,
+        lambda msh, k, i: solve(msh, k, options.epsilon, options.t_end, options.dt / 2**i),
+    )
+    snapshots.save(options.output / "allen_cahn", (0, 0.25, 1), view=(50, 30))
 
 
 if __name__ == "__main__":

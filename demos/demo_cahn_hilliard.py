@@ -12,8 +12,6 @@ largest `drift` of ∫c.
     mpirun -n 4 python demo_cahn_hilliard.py --epsilon 0.04 --cells 1500 -ts_adapt_type basic
 """
 
-import time
-
 import common
 import evolution
 import numpy as np
@@ -65,19 +63,13 @@ def main():
     common.say(f"Cahn-Hilliard on a sphere, ε = {options.epsilon:g}, {comm.size} rank(s).")
     columns = {"steps": "d", "first": ".5f", "last": ".5f", "drift": ".1e"}
     table = common.Table(columns, has_errors=False, epsilon=options.epsilon)
-    for k in options.order:
-        for level in range(options.levels):
-            cells, start = options.cells * 4**level, time.perf_counter()
-            sphere, dt = mesh.create_sphere(comm, cells), options.dt / 2**level
-            snapshots, run = solve(sphere, k, options.epsilon, options.t_end, dt)
-            seconds = time.perf_counter() - start
-            table.add(order=k, level=level, cells=2 * cells, seconds=seconds, **run)
-    common.save_json(options.json, table.runs)
-
-    series, picture = options.output / "cahn_hilliard.pvd", options.output / "cahn_hilliard.png"
-    snapshots.save_series(series)
-    snapshots.save_picture(picture, (0, 0.25, 1))
-    common.say(f"Wrote {series} and {picture}.")
+    meshes = [mesh.create_sphere(comm, options.cells * 4**i) for i in range(options.levels)]
+    snapshots = table.fill(
+        options,
+        meshes,
+        lambda msh, k, i: solve(msh, k, options.epsilon, options.t_end, options.dt / 2**i),
+    )
+    snapshots.save(options.output / "cahn_hilliard", (0, 0.25, 1))
 
 
 if __name__ == "__main__":

@@ -8,15 +8,13 @@ has the `rise` of the upper right corner, and its `ratio` to the converged value
     mpirun -n 3 python demo_elasticity.py --poisson 0.3 --levels 4 -ksp_converged_reason
 """
 
-import time
-
 import common
 import numpy as np
 import ufl
 from common import comm
 from ufl import div, grad, inner, sym
 
-from vem_petsc import fem, io, mesh, plot
+from vem_petsc import fem, mesh
 from vem_petsc.fem.petsc import LinearProblem
 
 CORNERS = [(0, 0), (48, 44), (48, 60), (0, 44)]
@@ -58,18 +56,8 @@ def main():
 
     common.say(f"Cook's membrane, ν = {options.poisson:g}, {comm.size} rank(s).")
     table = common.Table({"rise": ".4f", "ratio": ".4f"}, has_errors=False, poisson=options.poisson)
-    for k in options.order:
-        for level, (cells, msh) in enumerate(zip(counts, meshes, strict=True)):
-            start = time.perf_counter()
-            uh, run = solve(msh, k, options.poisson)
-            table.add(order=k, level=level, cells=cells, seconds=time.perf_counter() - start, **run)
-    common.save_json(options.json, table.runs)
-
-    series, picture = options.output / "elasticity.pvd", options.output / "elasticity.png"
-    with io.VTKFile(comm, series, "w") as file:
-        file.write_function(uh)
-    plot.save(uh, picture, title=f"Displacement, k = {k}, {cells} polygons")
-    common.say(f"Wrote {series} and {picture}.")
+    uh = table.fill(options, meshes, lambda msh, k, _: solve(msh, k, options.poisson))
+    table.save(options.output / "elasticity", [uh], "Displacement")
 
 
 if __name__ == "__main__":

@@ -9,15 +9,13 @@ The table has the pressure at three points on the line x = 1/2; the published va
     mpirun -n 3 python demo_fractures.py --order 4 --levels 2
 """
 
-import time
-
 import common
 import numpy as np
 import ufl
 from common import comm
 from ufl import dot, grad
 
-from vem_petsc import fem, io, mesh, plot
+from vem_petsc import fem, mesh
 from vem_petsc.fem.petsc import LinearProblem
 
 # Each pair of fractures is a cross: where its lines meet, and from where to where they run.
@@ -64,18 +62,10 @@ def main():
     options = common.parse(common.parser(__doc__, orders=(1, 2, 3)))
     common.say(f"A network of six fractures, {comm.size} rank(s).")
     table = common.Table(dict.fromkeys(PUBLISHED, ".5f") | {"distance": ".1e"}, has_errors=False)
-    for k in options.order:
-        for level in range(options.levels):
-            n, start = 8 * 2**level, time.perf_counter()
-            ph, run = solve(mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral), k)
-            table.add(order=k, level=level, cells=n * n, seconds=time.perf_counter() - start, **run)
-    common.save_json(options.json, table.runs)
-
-    series, picture = options.output / "fractures.pvd", options.output / "fractures.png"
-    with io.VTKFile(comm, series, "w") as file:
-        file.write_function(ph)
-    plot.save(ph, picture, title=f"Pressure, k = {k}, {n * n} cells")
-    common.say(f"Wrote {series} and {picture}.")
+    counts = [8 * 2**level for level in range(options.levels)]
+    meshes = [mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral) for n in counts]
+    ph = table.fill(options, meshes, lambda msh, k, _: solve(msh, k))
+    table.save(options.output / "fractures", [ph], "Pressure")
 
 
 if __name__ == "__main__":

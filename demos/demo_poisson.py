@@ -14,7 +14,6 @@ column is the heat that leaves through the hole.
     mpirun -n 3 python demo_poisson.py --order 2 --levels 4 -ksp_monitor
 """
 
-import time
 from pathlib import Path
 
 import common
@@ -22,7 +21,7 @@ import ufl
 from common import comm
 from ufl import div, dot, grad
 
-from vem_petsc import fem, io, mesh, plot
+from vem_petsc import fem, io, mesh
 from vem_petsc.fem.petsc import LinearProblem
 
 CONDUCTIVITIES = {"ceramic": 1.0, "steel": 10.0}
@@ -33,7 +32,7 @@ MESHES = HERE / "meshes" if (HERE / "meshes").is_dir() else HERE.parent / "meshe
 
 
 def solve(msh, cell_tags, facet_tags, ids, k):
-    """The temperature, the conductivity, and a row of the table."""
+    """The temperature and the conductivity, and a row of the table."""
     # A function of ("DG", 0) has one value for each cell.
     kappa = fem.Function(fem.functionspace(msh, ("DG", 0)), name="conductivity")
     for material, value in CONDUCTIVITIES.items():
@@ -61,13 +60,12 @@ def solve(msh, cell_tags, facet_tags, ids, k):
 
     uh = LinearProblem(a, L, bcs=[bc], u=fem.Function(V, name="temperature")).solve()
     run = {
-        "cells": msh.topology.index_map(2).size_global,
         "dofs": V.dofmap.index_map.size_global,
         "l2": fem.errornorm(uh, exact, "L2"),
         "h1": fem.errornorm(uh, exact, "H1"),
         "heat": comm.allreduce(fem.assemble_scalar(fem.form(ALPHA * (uh - ambient) * hole))),
     }
-    return uh, kappa, run
+    return [uh, kappa], run
 
 
 def main():
@@ -81,19 +79,9 @@ def main():
 
     common.say(f"A plate of two materials, {comm.size} rank(s).")
     table = common.Table({"heat": ".6f"})
-    for k in options.order:
-        for level, (msh, cell_tags, facet_tags) in enumerate(levels):
-            start = time.perf_counter()
-            uh, kappa, run = solve(msh, cell_tags, facet_tags, ids, k)
-            table.add(order=k, level=level, seconds=time.perf_counter() - start, **run)
-    common.save_json(options.json, table.runs)
-
-    series, picture = options.output / "poisson.pvd", options.output / "poisson.png"
-    with io.VTKFile(comm, series, "w") as file:
-        file.write_function([uh, kappa])
-    plot.save(uh, picture, title=f"Temperature, k = {k}, {run['cells']} cells")
-    common.add_convergence_plot(picture, table.runs)
-    common.say(f"Wrote {series} and {picture}.")
+    meshes = [msh for msh, _, _ in levels]
+    fields = table.fill(options, meshes, lambda _, k, level: solve(*levels[level], ids, k))
+    table.save(options.output / "poisson", fields, "Temperature")
 
 
 if __name__ == "__main__":

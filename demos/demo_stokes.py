@@ -11,20 +11,18 @@ The exact solution is that of Brandner et al. (2022). The errors are those of Pu
     mpirun -n 4 python demo_stokes.py --order 2 --levels 4 -ksp_converged_reason
 """
 
-import time
-
 import common
 import ufl
 from common import comm
 from evolution import integral
 from ufl import div, dot, dx, grad, inner, sym
 
-from vem_petsc import fem, io, mesh, plot
+from vem_petsc import fem, mesh
 from vem_petsc.fem.petsc import LinearProblem
 
 
 def solve(sphere, k):
-    """The velocity, the pressure, and a row of the table."""
+    """The velocity and the pressure, and a row of the table."""
     n, (x, y, z) = ufl.CellNormal(sphere), ufl.SpatialCoordinate(sphere)
     P = ufl.Identity(3) - ufl.outer(n, n)
 
@@ -49,7 +47,7 @@ def solve(sphere, k):
         "pressure": fem.errornorm(ph, pressure),
     }
     uh.name, ph.name = "velocity", "pressure"
-    return uh, ph, run
+    return [uh, ph], run
 
 
 def main():
@@ -61,21 +59,10 @@ def main():
     counts = [100 * 4**level for level in range(options.levels)]
     spheres = [mesh.create_sphere(comm, cells) for cells in counts]
 
-    common.say(f"Stokes flow on a sphere, {comm.size} rank(s). Cells are those of a hemisphere.")
+    common.say(f"Stokes flow on a sphere, {comm.size} rank(s).")
     table = common.Table({"pressure": ".2e"})
-    for k in options.order:
-        for level, (cells, sphere) in enumerate(zip(counts, spheres, strict=True)):
-            start = time.perf_counter()
-            uh, ph, run = solve(sphere, k)
-            table.add(order=k, level=level, cells=cells, seconds=time.perf_counter() - start, **run)
-    common.save_json(options.json, table.runs)
-
-    series, picture = options.output / "stokes.pvd", options.output / "stokes.png"
-    with io.VTKFile(comm, series, "w") as file:
-        file.write_function([uh, ph])
-    plot.save(uh, picture, title=f"Velocity, k = {k}, {2 * cells} polygons")
-    common.add_convergence_plot(picture, table.runs)
-    common.say(f"Wrote {series} and {picture}.")
+    fields = table.fill(options, spheres, lambda sphere, k, _: solve(sphere, k))
+    table.save(options.output / "stokes", fields, "Velocity")
 
 
 if __name__ == "__main__":

@@ -9,14 +9,13 @@ the same way, from its own charts; `mesh.create_torus` is this one, ready made.
 """
 
 import math
-import time
 
 import common
 import numpy as np
 import ufl
 from common import comm
 
-from vem_petsc import fem, io, mesh, plot, surface
+from vem_petsc import fem, mesh, surface
 from vem_petsc.fem.petsc import JacobiProblem, LinearProblem
 
 R, r = 1.0, 0.4
@@ -76,20 +75,9 @@ def main():
     common.say(f"The torus has area {area:.10f}; 4π²Rr is {4 * math.pi**2 * R * r:.10f}.")
     columns = {"sweeps": "d"} if options.subdomains > 1 else {}
     table = common.Table(columns, major_radius=R, minor_radius=r, subdomains=options.subdomains)
-    for k in options.order:
-        for level, torus in enumerate(meshes):
-            cells, start = torus.topology.index_map(2).size_global, time.perf_counter()
-            uh, run = solve(torus, k, options.subdomains)
-            table.add(order=k, level=level, cells=cells, seconds=time.perf_counter() - start, **run)
-    common.save_json(options.json, table.runs)
-
+    uh = table.fill(options, meshes, lambda torus, k, _: solve(torus, k, options.subdomains))
     uh.name = "u"
-    series, picture = options.output / "torus.pvd", options.output / "torus.png"
-    with io.VTKFile(comm, series, "w") as file:
-        file.write_function(uh)
-    plot.save(uh, picture, title=f"k = {k}, {cells} polygons", view=(40, -20))
-    common.add_convergence_plot(picture, table.runs)
-    common.say(f"Wrote {series} and {picture}.")
+    table.save(options.output / "torus", [uh], "u", view=(40, -20))
 
 
 if __name__ == "__main__":

@@ -14,7 +14,6 @@ descend, the share of the solute that is still on the map, and the least c, whic
 
 import math
 import sys
-import time
 
 import common
 import evolution
@@ -94,18 +93,14 @@ def main():
     common.say(f"A spill at ({spill[0]:.7g}, {spill[1]:.7g}), {comm.size} rank(s).")
     columns = {"descent": ".2f", "least": ".4f", "remaining": ".6f"}
     table = common.Table(columns, has_errors=False, spill=list(spill))
-    for k in options.order:
-        for level in range(options.levels):
-            cells, start = options.cells * 4**level, time.perf_counter()
-            msh = mesh.create_voronoi(comm, terrain.region, cells, chart=terrain.chart)
-            snapshots, run = solve(msh, k, spill, radius, options.t_end, options.dt / 2**level)
-            table.add(order=k, level=level, cells=cells, seconds=time.perf_counter() - start, **run)
-    common.save_json(options.json, table.runs)
-
-    series, picture = options.output / "transport.pvd", options.output / "transport.png"
-    snapshots.save_series(series)
-    snapshots.save_picture(picture, (0, 0.1, 1), unit=" s", view=(55, -80))
-    common.say(f"Wrote {series} and {picture}.")
+    counts = [options.cells * 4**level for level in range(options.levels)]
+    meshes = [mesh.create_voronoi(comm, terrain.region, n, chart=terrain.chart) for n in counts]
+    snapshots = table.fill(
+        options,
+        meshes,
+        lambda msh, k, i: solve(msh, k, spill, radius, options.t_end, options.dt / 2**i),
+    )
+    snapshots.save(options.output / "transport", (0, 0.1, 1), unit=" s", view=(55, -80))
 
 
 if __name__ == "__main__":

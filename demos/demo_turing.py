@@ -15,7 +15,6 @@ table has the root mean square of u at the start and at the end, and its extreme
 
 import math
 import sys
-import time
 
 import common
 import evolution
@@ -80,17 +79,10 @@ def main():
     common.say(f"Turing's system, δ = {options.delta:g}, {comm.size} rank(s).")
     columns = dict.fromkeys(("first", "last", "least", "greatest"), ".4f")
     table = common.Table(columns, has_errors=False, delta=options.delta)
-    for k in options.order:
-        for level, msh in enumerate(meshes):
-            cells, start = msh.topology.index_map(2).size_global, time.perf_counter()
-            snapshots, run = solve(msh, k, options.delta, options.t_end, options.dt)
-            table.add(order=k, level=level, cells=cells, seconds=time.perf_counter() - start, **run)
-    common.save_json(options.json, table.runs)
-
-    series, picture = options.output / "turing.pvd", options.output / "turing.png"
-    snapshots.save_series(series)
-    snapshots.save_picture(picture, (0, 0.25, 1))
-    common.say(f"Wrote {series} and {picture}.")
+    snapshots = table.fill(
+        options, meshes, lambda msh, k, _: solve(msh, k, options.delta, options.t_end, options.dt)
+    )
+    snapshots.save(options.output / "turing", (0, 0.25, 1))
 
 
 if __name__ == "__main__":

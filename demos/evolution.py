@@ -80,13 +80,20 @@ class Snapshots:
         self.frames.append((t, self._u.collapse()))  # A copy, also of a part of a function.
         self.frames[-1][1].name = self._name
 
+    def save(self, path, fractions, **options):
+        """Write them all to a .pvd file, and draw some into a .png."""
+        series, picture = path.with_suffix(".pvd"), path.with_suffix(".png")
+        self.save_series(series)
+        self._draw(picture, fractions, **options)
+        common.say(f"Wrote {series} and {picture}.")
+
     def save_series(self, path):
         """Write them for ParaView."""
         with io.VTKFile(comm, path, "w") as file:
             for t, u in self.frames:
                 file.write_function(u, t)
 
-    def save_picture(self, path, fractions, unit="", **options):
+    def _draw(self, path, fractions, unit="", **options):
         """Draw those that are nearest to some fractions of the time."""
         nearest = [min(self.frames, key=lambda f: abs(f[0] - x * self._t_end)) for x in fractions]
         gallery(path, [(f"t = {t:.4g}{unit}", u) for t, u in nearest], **options)

@@ -18,8 +18,8 @@ from vem_petsc.fem.petsc.assembly.hierarchy import hierarchy_of
 from vem_petsc.fem.petsc.assembly.operators import Operator
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
 from vem_petsc.fem.petsc.problems.statement import Statement
+from vem_petsc.fem.petsc.solvers.blocks import index_set
 from vem_petsc.fem.petsc.solvers.modes import find_modes
-from vem_petsc.fem.petsc.solvers.multigrid import index_set
 from vem_petsc.fem.petsc.solvers.null_space import NullSpace
 from vem_petsc.fem.petsc.solvers.options import Options, Settings
 from vem_petsc.fem.petsc.solvers.pairs import check_pair

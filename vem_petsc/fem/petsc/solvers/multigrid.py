@@ -8,13 +8,13 @@ motions as the near null space.
 """
 
 import itertools
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy, hierarchy_of
+from vem_petsc.fem.petsc.solvers.blocks import BlockPreconditioner, index_set, inverse_in_cells
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.runtime import MPI, PETSc
@@ -66,11 +66,8 @@ def multigrid_options(degree: int | None, is_elastic: bool = False) -> dict[str,
     return outer | {f"nodes_{name}": value for name, value in inner.items()}
 
 
-class Multigrid:
+class Multigrid(BlockPreconditioner):
     """The context of a Python PC, for k ≥ 2 or a system. Its PCMG has the prefix `nodes_`."""
-
-    def __init__(self) -> None:
-        self._owned: list[Any] = []
 
     def setUp(self, pc: PETSc.PC) -> None:
         """PETSc calls this whenever the matrix has changed."""
@@ -98,13 +95,6 @@ class Multigrid:
             self._add_coarse_level(A, S, hierarchy, vertices, is_free)
         self._cycle.setFromOptions()
         self._cycle.setUp()
-
-    def reset(self, pc: PETSc.PC) -> None:
-        """Free the matrices now, which Python would leave to PETSc's next garbage collection."""
-        while self._owned:
-            self._owned.pop().destroy()
-
-    destroy = reset  # PETSc does not reset a Python PC that it is destroying.
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """PETSc calls this for x ≈ A⁻¹ b: block elimination, with one cycle in place of S⁻¹."""
@@ -135,11 +125,6 @@ class Multigrid:
         for each in (left_B, left_I, right_B, right_I, response, *changes):
             each.destroy()
         return terms
-
-    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        """PETSc calls this for -ksp_view."""
-        if self._owned:
-            self._cycle.view(viewer)
 
     def _condense(self, A: PETSc.Mat, hierarchy: Hierarchy) -> PETSc.Mat:
         """Keep A_II⁻¹, the coupling A_BI and the extension A_II⁻¹ A_IB, and return S."""
@@ -186,38 +171,6 @@ class Multigrid:
         self._cycle.getMGCoarseSolve().setOperators(coarse)
         for each in (selection, edges, interpolation, coarse):
             each.destroy()
-
-
-def index_set(A: PETSc.Mat, rows: Array) -> PETSc.IS:
-    """Some of this rank's rows."""
-    return PETSc.IS().createGeneral((A.owner_range[0] + rows).astype(PETSc.IntType), A.comm)
-
-
-def inverse_in_cells(terms: Sequence[PETSc.Mat], cells: Array) -> PETSc.Mat:
-    """The inverse of those entries of a sum of matrices whose row and column are in one cell.
-
-    Every cell has equally many rows. If a block is singular it gets NaN, which stops the iteration
-    on every rank.
-    """
-    count = len(np.unique(cells))
-    members = np.argsort(cells, kind="stable").reshape(count, len(cells) // max(count, 1))
-    size, (owners, places) = members.shape[1], np.empty((2, len(cells)), np.int64)
-    owners[members], places[members] = np.indices(members.shape)
-    blocks = np.zeros((count, size, size))
-    for term in terms:
-        indptr, columns, values = term.getDiagonalBlock().getValuesCSR()
-        rows = np.repeat(np.arange(len(cells)), np.diff(indptr))
-        is_inside = owners[rows] == owners[columns]
-        rows, columns = rows[is_inside], columns[is_inside]
-        blocks[owners[rows], places[rows], places[columns]] += values[is_inside]
-    try:
-        inverses = np.linalg.inv(blocks)[owners, places]
-    except np.linalg.LinAlgError:
-        inverses = np.full((len(cells), size), np.nan)
-    is_kept = inverses != 0  # Components that are not coupled stay so.
-    indices = offsets_of(is_kept.sum(axis=1)), terms[0].owner_range[0] + members[owners][is_kept]
-    csr = *(each.astype(PETSc.IntType) for each in indices), inverses[is_kept]
-    return PETSc.Mat().createAIJ(terms[0].sizes, csr=csr, comm=terms[0].comm)
 
 
 def _coupled_rows(A: PETSc.Mat) -> Array:

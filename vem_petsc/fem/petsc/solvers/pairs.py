@@ -11,8 +11,8 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
 from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy, hierarchy_of
+from vem_petsc.fem.petsc.solvers.blocks import index_set
 from vem_petsc.fem.petsc.solvers.direct import pivoting_options
-from vem_petsc.fem.petsc.solvers.multigrid import index_set
 from vem_petsc.fem.petsc.solvers.null_space import NullSpace
 from vem_petsc.fem.petsc.solvers.options import Settings
 from vem_petsc.fem.petsc.solvers.residuals import scaled

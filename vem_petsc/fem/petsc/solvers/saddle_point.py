@@ -7,12 +7,11 @@ its blocks within each cell, if A⁻¹ is exact for the moments and diagonal for
 its place, and need no form.
 """
 
-from typing import Any
-
 import numpy as np
 
 from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy, hierarchy_of
-from vem_petsc.fem.petsc.solvers.multigrid import Multigrid, index_set, inverse_in_cells
+from vem_petsc.fem.petsc.solvers.blocks import BlockPreconditioner, index_set, inverse_in_cells
+from vem_petsc.fem.petsc.solvers.multigrid import Multigrid
 from vem_petsc.parallel.runtime import PETSc
 
 SADDLE_POINT = {
@@ -23,12 +22,10 @@ SADDLE_POINT = {
 """The options that choose this preconditioner, on top of those of the multigrid."""
 
 
-class SaddlePoint:
+class SaddlePoint(BlockPreconditioner):
     """The context of a Python PC. Its multigrid takes the options of `Multigrid`."""
 
-    def __init__(self) -> None:
-        self._owned: list[Any] = []
-        self._hierarchies: tuple[Hierarchy, Hierarchy] | None = None
+    _hierarchies: tuple[Hierarchy, Hierarchy] | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
         """PETSc calls this whenever the matrix has changed."""
@@ -60,13 +57,6 @@ class SaddlePoint:
         for each in (divergence, *terms):
             each.destroy()
 
-    def reset(self, pc: PETSc.PC) -> None:
-        """Free the matrices now, which Python would leave to PETSc's next garbage collection."""
-        while self._owned:
-            self._owned.pop().destroy()
-
-    destroy = reset  # PETSc does not reset a Python PC that it is destroying.
-
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """PETSc calls this for x ≈ A⁻¹ b: first the pressure, and then the velocity."""
         x_u, b_u, x_p, b_p = self._work
@@ -76,8 +66,3 @@ class SaddlePoint:
         b_u.array[:] = b.array_r[self._u] - x_u.array_r
         self._cycle.apply(b_u, x_u)
         x.array[self._u], x.array[self._p] = x_u.array_r, x_p.array_r
-
-    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        """PETSc calls this for -ksp_view."""
-        if self._owned:
-            self._cycle.view(viewer)

@@ -1,0 +1,62 @@
+"""What preconditioners that work on the blocks of a matrix share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from vem_petsc.arrays import Array, offsets_of
+from vem_petsc.parallel.runtime import PETSc
+
+
+class BlockPreconditioner:
+    """The context of a Python PC, which owns some of PETSc's objects and an inner PC."""
+
+    _cycle: PETSc.PC
+
+    def __init__(self) -> None:
+        self._owned: list[Any] = []
+
+    def reset(self, pc: PETSc.PC) -> None:
+        """Free the matrices now, which Python would leave to PETSc's next garbage collection."""
+        while self._owned:
+            self._owned.pop().destroy()
+
+    destroy = reset  # PETSc does not reset a Python PC that it is destroying.
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """PETSc calls this for -ksp_view."""
+        if self._owned:
+            self._cycle.view(viewer)
+
+
+def index_set(A: PETSc.Mat, rows: Array) -> PETSc.IS:
+    """Some of this rank's rows."""
+    return PETSc.IS().createGeneral((A.owner_range[0] + rows).astype(PETSc.IntType), A.comm)
+
+
+def inverse_in_cells(terms: Sequence[PETSc.Mat], cells: Array) -> PETSc.Mat:
+    """The inverse of those entries of a sum of matrices whose row and column are in one cell.
+
+    Every cell has equally many rows. If a block is singular it gets NaN, which stops the iteration
+    on every rank.
+    """
+    count = len(np.unique(cells))
+    members = np.argsort(cells, kind="stable").reshape(count, len(cells) // max(count, 1))
+    size, (owners, places) = members.shape[1], np.empty((2, len(cells)), np.int64)
+    owners[members], places[members] = np.indices(members.shape)
+    blocks = np.zeros((count, size, size))
+    for term in terms:
+        indptr, columns, values = term.getDiagonalBlock().getValuesCSR()
+        rows = np.repeat(np.arange(len(cells)), np.diff(indptr))
+        is_inside = owners[rows] == owners[columns]
+        rows, columns = rows[is_inside], columns[is_inside]
+        blocks[owners[rows], places[rows], places[columns]] += values[is_inside]
+    try:
+        inverses = np.linalg.inv(blocks)[owners, places]
+    except np.linalg.LinAlgError:
+        inverses = np.full((len(cells), size), np.nan)
+    is_kept = inverses != 0  # Components that are not coupled stay so.
+    indices = offsets_of(is_kept.sum(axis=1)), terms[0].owner_range[0] + members[owners][is_kept]
+    csr = *(each.astype(PETSc.IntType) for each in indices), inverses[is_kept]
+    return PETSc.Mat().createAIJ(terms[0].sizes, csr=csr, comm=terms[0].comm)
