@@ -44,7 +44,9 @@ def solve(msh, k, delta, t_end, dt):
     F = (inner(w_t - reaction, test) + inner(diffusion * grad(w), grad(test))) * dx
 
     first, snapshots = integral(u**2 * dx), evolution.Snapshots(w.sub(0), t_end, name="u")
-    TransientProblem(F, w, w_t).solve(t_end, dt, callback=snapshots)
+    # The spots form suddenly and then hardly move, so the step adapts.
+    options = {"ts_adapt_type": "basic", "ts_rtol": 0.02, "ts_atol": 0.02}
+    TransientProblem(F, w, w_t, petsc_options=options).solve(t_end, dt, callback=snapshots)
     values = comm.allgather(w.x.array[0::2])  # The components alternate.
     return snapshots, {
         "dofs": V.dofmap.index_map.size_global * V.dofmap.index_map_bs,
@@ -70,7 +72,7 @@ def surfaces(options):
 
 def main():
     """Solve for each order on each level, and write the last solution."""
-    flags = evolution.parser(__doc__, 300, t_end=120.0, dt=5.0, orders=(2,), levels=1)
+    flags = evolution.parser(__doc__, 300, t_end=120.0, dt=1.0, orders=(2,), levels=1)
     flags.add_argument("file", nargs="?", metavar="FILE", help="a mesh, in place of the sphere")
     flags.add_argument("--delta", type=evolution.duration, default=0.004, help="on a unit sphere")
     options = common.parse(flags)
