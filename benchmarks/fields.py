@@ -4,7 +4,6 @@ import os
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-import argparse
 import subprocess
 import sys
 import time
@@ -90,24 +89,13 @@ def memory():
         subprocess.run([sys.executable, __file__, "--job", name, str(cells)], check=True)
 
 
-def main():
-    """Run the chosen parts."""
-    parts = {part.__name__: part for part in (iterations, assembly, memory)}
-    flags = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
-    flags.add_argument("--part", nargs="+", choices=parts, default=list(parts))
-    flags.add_argument("--job", nargs=2, help=argparse.SUPPRESS)
-    options = flags.parse_known_args()[0]
-    if options.job:
-        name, cells = options.job
-        msh, start = ours.create_mesh(MPI.COMM_WORLD, int(cells)), time.perf_counter()
-        size = PROBLEMS[name](msh, 2).solve().x.petsc_vec.size
-        seconds = time.perf_counter() - start
-        print(f"{name}: {size} unknowns, {scaling.megabytes():.0f} MB, {seconds:.1f} s", flush=True)
-        return
-    for name in options.part:
-        print(parts[name].__doc__, flush=True)
-        parts[name]()
+def solve_once(name, cells):
+    """Mesh and solve in this job, and print the cost."""
+    msh, start = ours.create_mesh(MPI.COMM_WORLD, int(cells)), time.perf_counter()
+    size = PROBLEMS[name](msh, 2).solve().x.petsc_vec.size
+    seconds = time.perf_counter() - start
+    print(f"{name}: {size} unknowns, {scaling.megabytes():.0f} MB, {seconds:.1f} s", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    scaling.main(__doc__, (iterations, assembly, memory), solve_once)

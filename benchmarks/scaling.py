@@ -117,22 +117,21 @@ def startup():
             print(f"{name}: {time.perf_counter() - start:.1f} s", flush=True)
 
 
-def main():
-    """Run the chosen parts."""
-    parts = {
-        part.__name__: part for part in (iterations, growth, memory, throughput, chart, startup)
-    }
-    flags = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
-    flags.add_argument("--part", nargs="+", choices=parts, default=list(parts))
-    flags.add_argument("--job", type=int, nargs=2, help=argparse.SUPPRESS)
+def main(description, parts, job):
+    """Run the chosen parts; or, under --job, call `job` with that flag's two words."""
+    named = {part.__name__: part for part in parts}
+    flags = argparse.ArgumentParser(description=description, allow_abbrev=False)
+    flags.add_argument("--part", nargs="+", choices=named, default=list(named))
+    flags.add_argument("--job", nargs=2, help=argparse.SUPPRESS)
     options = flags.parse_known_args()[0]
     if options.job:
-        solve_once(*options.job)
+        job(*options.job)
         return
     for name in options.part:
-        print(parts[name].__doc__, flush=True)
-        parts[name]()
+        print(named[name].__doc__, flush=True)
+        named[name]()
 
 
 if __name__ == "__main__":
-    main()
+    PARTS = iterations, growth, memory, throughput, chart, startup
+    main(__doc__, PARTS, lambda cells, k: solve_once(int(cells), int(k)))

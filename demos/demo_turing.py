@@ -47,13 +47,13 @@ def solve(msh, k, delta, t_end, dt):
     # The spots form suddenly and then hardly move, so the step adapts.
     options = {"ts_adapt_type": "basic", "ts_rtol": 0.02, "ts_atol": 0.02}
     TransientProblem(F, w, w_t, petsc_options=options).solve(t_end, dt, callback=snapshots)
-    values = comm.allgather(w.x.array[0::2])  # The components alternate.
+    values = w.x.array[0::2]  # The components alternate.
     return snapshots, {
         "dofs": V.dofmap.index_map.size_global * V.dofmap.index_map_bs,
         "first": math.sqrt(first / area),
         "last": math.sqrt(integral(u**2 * dx) / area),
-        "least": np.concatenate(values).min(),
-        "greatest": np.concatenate(values).max(),
+        "least": comm.allreduce(values.min(initial=np.inf), min),
+        "greatest": comm.allreduce(values.max(initial=-np.inf), max),
     }
 
 

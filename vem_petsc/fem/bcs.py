@@ -49,9 +49,7 @@ class DirichletBC:
 
     def moved(self, V: FunctionSpace) -> "DirichletBC":
         """The same condition on a subspace that holds the functions of this one's whole space."""
-        whole = self.function_space.whole
-        places = np.empty(len(whole.layout), np.int32)
-        places[whole.dofs] = V.dofs
+        places = self.function_space.whole.places_in(V)
         return DirichletBC(self.g, places[self._dofs], V, self._sources)
 
 
@@ -179,9 +177,8 @@ def _locate(spaces: _Spaces, find: Callable[[FunctionSpace], Array]) -> Any:
     V, W = spaces
     if V.mesh is not W.mesh or not V.has_dofs_of(W):
         raise FormError("the two spaces must be a subspace and the space that it collapses to.")
-    dofs, places = _on_all_ranks(V, find(V)), np.empty(len(V.layout), np.int32)
-    places[V.dofs] = W.dofs
-    return [_labelled(dofs, V), places[dofs]]
+    dofs = _on_all_ranks(V, find(V))
+    return [_labelled(dofs, V), V.places_in(W)[dofs]]
 
 
 def _labelled(dofs: Array, V: FunctionSpace) -> Array:
@@ -208,27 +205,25 @@ def _unrolled(dofs: Any, V: FunctionSpace) -> Array:
 
 def _sources(value: Function | Constant, V: FunctionSpace) -> Array:
     """Where each local dof of a space finds its value; -1 for those of other subspaces."""
-    sources = np.full(len(V.layout), -1, np.int32)
     if isinstance(value, Constant):
         if value.ufl_shape != V.value_shape:
             raise FormError(
                 f"the boundary value has shape {value.ufl_shape}, but the space has shape "
                 f"{V.value_shape}; for a single component, use a subspace such as V.sub(0)."
             )
+        sources = np.full(len(V.layout), -1, np.int32)
         for entry, component in enumerate(V.entries):
             sources[V.maps[component].dofs] = entry
         return sources
-    W, dofs = value.function_space, V.dofs
+    W = value.function_space
     if W.mesh is V.mesh and W.has_dofs_of(V):
-        sources[dofs] = W.dofs
-    elif same_dofs(W, V.whole):
-        sources[dofs] = dofs
-    else:
-        raise FormError(
-            "the boundary value must be a constant, or a Function of the same space; for a "
-            "subspace, of the space that it collapses to."
-        )
-    return sources
+        return V.places_in(W)
+    if same_dofs(W, V.whole):
+        return V.places_in(V)
+    raise FormError(
+        "the boundary value must be a constant, or a Function of the same space; for a "
+        "subspace, of the space that it collapses to."
+    )
 
 
 def _on_all_ranks(V: FunctionSpace, dofs: Array) -> Array:

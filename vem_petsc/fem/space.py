@@ -103,9 +103,13 @@ class FunctionSpace(ufl.FunctionSpace, Space):
     def collapse(self) -> tuple["FunctionSpace", list[Array]]:
         """A subspace as a space of its own; and, in a list of one, where its dofs are in this."""
         V = FunctionSpace(self.mesh, self.description)
-        places = np.empty(len(V.layout), np.int32)
-        places[V.dofs] = self.dofs
-        return V, [places]
+        return V, [V.places_in(self)]
+
+    def places_in(self, other: "FunctionSpace") -> Array:
+        """Where a space of the same functions has each local dof; -1 for other subspaces' dofs."""
+        places = np.full(len(self.layout), -1, np.int32)
+        places[self.dofs] = other.dofs
+        return places
 
     def clone(self) -> "FunctionSpace":
         """A space of the same functions, to which this one's Dirichlet conditions do not apply."""

@@ -7,7 +7,7 @@ no larger than that wave's beyond k - 1, which is what order k leaves of a gradi
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -39,21 +39,14 @@ class Probe:
     ) -> None:
         self._summary, self._order = geometry.summary, order
         self._chart, self._charts = chart, geometry.cells.charts
-        of_chart = {symbol.source for symbol in symbols_in(geometry.metrics[chart].position)}
-
-        def is_known(symbol: Symbol) -> bool:
-            return symbol.source in of_chart or isinstance(symbol.source, Parameter)
-
-        def stand_in(symbol: Symbol) -> Node | None:
-            if is_known(symbol):
-                return None
-            return ZERO if symbol.derivative and any(symbol.derivative) else _TYPICAL
+        stand_in = _stand_ins(geometry, chart, _TYPICAL)
 
         def prepared(group: Sequence[Node]) -> list[Node]:
             symbols = symbols_in(group)
-            if not any(is_known(symbol) and symbol.derivative for symbol in symbols):
+            known = [symbol for symbol in symbols if stand_in(symbol) is None]
+            if not any(symbol.derivative for symbol in known):
                 return []
-            if not all(map(is_known, symbols)):
+            if len(known) < len(symbols):
                 group = substitute_all(group, stand_in)
             return list(dict.fromkeys(group))
 
@@ -123,18 +116,23 @@ class Probe:
 
 def vanishes(geometry: Geometry, chart: int, terms: Sequence[Node]) -> bool:
     """Whether some terms add up to zero at sample points of a chart, where functions are 1."""
+    sample = geometry.summary.sample.take(geometry.summary.sample.charts == chart)
+    program = Program(substitute_all(terms, _stand_ins(geometry, chart, ONE)))
+    values = np.broadcast_arrays(*program(sample.points(np.array([0.3])))) if len(sample) else [0]
+    total, size = np.abs(np.sum(values, axis=0)), np.abs(values).max(initial=0)
+    return not (total > _CANCELLED * size).any()
+
+
+def _stand_ins(geometry: Geometry, chart: int, value: Node) -> Callable[[Symbol], Node | None]:
+    """A rule that keeps a chart and the constants, and gives all else one value everywhere."""
     of_chart = {symbol.source for symbol in symbols_in(geometry.metrics[chart].position)}
 
     def stand_in(symbol: Symbol) -> Node | None:
         if symbol.source in of_chart or isinstance(symbol.source, Parameter):
             return None
-        return ZERO if symbol.derivative and any(symbol.derivative) else ONE
+        return ZERO if symbol.derivative and any(symbol.derivative) else value
 
-    sample = geometry.summary.sample.take(geometry.summary.sample.charts == chart)
-    program = Program(substitute_all(terms, stand_in))
-    values = np.broadcast_arrays(*program(sample.points(np.array([0.3])))) if len(sample) else [0]
-    total, size = np.abs(np.sum(values, axis=0)), np.abs(values).max(initial=0)
-    return not (total > _CANCELLED * size).any()
+    return stand_in
 
 
 @functools.cache

@@ -48,8 +48,10 @@ class Problem(abc.ABC):
     _needs_strengths = False
     _solver: Solver
 
-    def __init__(self, a: Any, L: Any, bcs: Iterable[DirichletBC] | None, u: Any) -> None:
-        self._statement = statement = Statement(a, u)
+    def __init__(
+        self, a: Any, L: Any, bcs: Iterable[DirichletBC] | None, u: Any, kind: Any = None
+    ) -> None:
+        self._statement = statement = Statement(a, u, kind)
         self.a = of_rank(statement.form(a), 2)
         test, V = self.a.function_spaces
         check_whole(V)

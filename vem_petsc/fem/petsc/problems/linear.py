@@ -5,7 +5,7 @@ from typing import Any
 
 from vem_petsc.arrays import Array
 from vem_petsc.fem.bcs import DirichletBC
-from vem_petsc.fem.petsc.assembly.assemble import assemble_matrix, create_matrix, is_nested
+from vem_petsc.fem.petsc.assembly.assemble import assemble_matrix, create_matrix
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.petsc.assembly.operators import matrix_sink
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties, may_be_symmetric
@@ -56,8 +56,8 @@ class LinearProblem(Problem):
         form_compiler_options: Options | None = None,
         jit_options: Options | None = None,
     ) -> None:
-        super().__init__(a, L, bcs, u)
-        self._is_nested, self._A = is_nested(kind), create_matrix(self.a)
+        super().__init__(a, L, bcs, u, kind)
+        self._A = create_matrix(self.a)
         self.preconditioner = self._statement.preconditioner(P, self._V)
         self._P = None if P is None else create_matrix(self.preconditioner)
         defaults = default_options(self._P or self._A, P is None and may_be_symmetric(self.a))
@@ -70,12 +70,12 @@ class LinearProblem(Problem):
     @property
     def A(self) -> PETSc.Mat:
         """The matrix, as of the last solve."""
-        return self._statement.nested(self._A) if self._is_nested else self._A
+        return self._statement.shown(self._A)
 
     @property
     def P_mat(self) -> PETSc.Mat | None:
         """That of P, if any."""
-        return self._P and (self._statement.nested(self._P) if self._is_nested else self._P)
+        return self._P and self._statement.shown(self._P)
 
     def _inputs(self) -> list[Any]:
         return self.a.inputs + (self.preconditioner.inputs if self.preconditioner else [])

@@ -9,7 +9,7 @@ import ufl
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
 from vem_petsc.fem.bcs import DirichletBC
-from vem_petsc.fem.petsc.assembly.assemble import assemble_matrix, create_matrix, is_nested, set_bc
+from vem_petsc.fem.petsc.assembly.assemble import assemble_matrix, create_matrix, set_bc
 from vem_petsc.fem.petsc.problems.statement import Statement
 from vem_petsc.fem.petsc.solvers import rounding
 from vem_petsc.fem.petsc.solvers.callbacks import SNES, explained, owning, weakly
@@ -66,12 +66,12 @@ class NonlinearProblem:
         form_compiler_options: Options | None = None,
         jit_options: Options | None = None,
     ) -> None:
-        self._statement = statement = Statement(F, u)
+        self._statement = statement = Statement(F, u, kind)
         self.u, self._u = statement.unknown(u, is_read=True)
         J = None if J is None or _is_derivative(J, F, u) else statement.form(J)
         conditions = statement.conditions(bcs)
         self._residual = residual = GaugedResidual(statement.form(F), [self._u], conditions, J)
-        self._operator, self._is_nested = residual.tangent, is_nested(kind)
+        self._operator = residual.tangent
         self.F, self.J, self.bcs = residual.form, self._operator.form, residual.bcs
         self.preconditioner = statement.preconditioner(P, self._u.function_space)
         self._A, self._P = (
@@ -100,12 +100,12 @@ class NonlinearProblem:
     @property
     def A(self) -> PETSc.Mat:
         """The last Jacobian."""
-        return self._statement.nested(self._A) if self._is_nested else self._A
+        return self._statement.shown(self._A)
 
     @property
     def P_mat(self) -> PETSc.Mat | None:
         """The last matrix of P, if any."""
-        return self._P and (self._statement.nested(self._P) if self._is_nested else self._P)
+        return self._P and self._statement.shown(self._P)
 
     def solve(self) -> Any:
         """Solve with the coefficients' present values, and return `u`.

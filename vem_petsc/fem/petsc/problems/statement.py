@@ -10,6 +10,7 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.function import Function
+from vem_petsc.fem.petsc.assembly.assemble import is_nested
 from vem_petsc.fem.petsc.solvers.blocks import index_set
 from vem_petsc.fem.porting import extract_function_spaces
 from vem_petsc.fem.space import FunctionSpace, same_dofs
@@ -24,12 +25,14 @@ class Statement:
     Args:
         forms: The problem's first form, or its list, or its rows.
         u: Its unknowns, if the user has given them.
+        kind: That of the matrices that the user is to see.
 
     Attributes:
         names: What `-pc_type fieldsplit` calls the listed unknowns, as DOLFINx does.
     """
 
-    def __init__(self, forms: Any, u: Any = None) -> None:
+    def __init__(self, forms: Any, u: Any = None, kind: Any = None) -> None:
+        self._is_nested = is_nested(kind)
         self._stack: Stack | None = None
         self._listed: list[tuple[list[Function], Function]] = []
         self._replacements: dict[Any, Any] = {}
@@ -108,9 +111,9 @@ class Statement:
         self._fill(parts, function)
         return parts
 
-    def nested(self, A: PETSc.Mat) -> PETSc.Mat:
-        """A nest of copies of a matrix's blocks."""
-        if self._stack is None:
+    def shown(self, A: PETSc.Mat) -> PETSc.Mat:
+        """A matrix, or a nest of copies of its blocks if the user has asked for that kind."""
+        if self._stack is None or not self._is_nested:
             return A
         dofs = (np.sort(V.dofs) for V in self._stack.parts)
         sets = [index_set(A, each[each < A.local_size[0]]) for each in dofs]
