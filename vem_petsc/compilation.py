@@ -22,8 +22,11 @@ import numba
 _PACKAGE = Path(__file__).parent
 _OPTIONS = {"error_model": "numpy", "nogil": True}
 
-inline = numba.njit(forceinline=True, **_OPTIONS)
+inline = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 """Decorator for a small function that only kernels call."""
+
+subroutine = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+"""Decorator for a large one."""
 
 
 class Kernel:
@@ -40,7 +43,7 @@ class Kernel:
         return self.compiled(*arguments)
 
     @functools.cached_property
-    def compiled(self) -> Callable[..., Any]:
+    def compiled(self) -> Any:
         """The numba dispatcher."""
         return self.load(compile_kernels())
 
@@ -49,9 +52,21 @@ class Kernel:
         users_directory = numba.config.CACHE_DIR
         numba.config.CACHE_DIR = str(directory)
         try:
-            return numba.njit([self.signature], cache=True, **_OPTIONS)(self.function)
+            return self._compile()
         finally:
             numba.config.CACHE_DIR = users_directory
+
+    def _compile(self) -> Any:
+        decorator = numba.njit([self.signature], cache=True, no_cfunc_wrapper=True, **_OPTIONS)
+        return decorator(self.function)
+
+
+class Callback(Kernel):
+    """A kernel without a result, which other kernels call by its `compiled.address`."""
+
+    def _compile(self) -> Any:
+        signature = numba.void(*self.signature)
+        return numba.cfunc(signature, cache=True, error_model="numpy")(self.function)
 
 
 def kernel(*signature: Any) -> Callable[[Callable[..., Any]], Kernel]:
@@ -88,7 +103,7 @@ def compile_kernels() -> Path:
 def _fingerprint() -> str:
     """A digest of all that compiled code depends on; numba itself misses inlined files."""
     files = {each.function.__code__.co_filename for each in Kernel.registry}
-    files |= {__file__, str(_PACKAGE / "element" / "kernels" / "simd.py")}
+    files |= {__file__, *map(str, (_PACKAGE / "element" / "kernels").glob("*.py"))}
     stamps = [(name, os.stat(name).st_mtime_ns) for name in sorted(files)]
     host = llvmlite.binding.get_host_cpu_name(), llvmlite.binding.get_host_cpu_features().flatten()
     signatures = sorted(str(each.signature) for each in Kernel.registry)

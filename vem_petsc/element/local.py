@@ -41,7 +41,7 @@ Tabulator = Callable[[Derivative], Tabulation]
 def add_consistency(
     matrix: Array, terms: Terms, test: Tabulator, trial: Tabulator, symmetric: bool
 ) -> None:
-    """Add Σ ∫ c Π∂v Π∂u, where `symmetric` promises that the sum is."""
+    """Add Σ ∫ c Π∂v Π∂u, perhaps only to the upper triangle if the sum is `symmetric`."""
     for projector, weighted in consistency_factors(terms, test, trial):
         add_product(matrix, transpose(projector), weighted, symmetric)
 

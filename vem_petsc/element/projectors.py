@@ -11,17 +11,22 @@ The equations hold in each cell's frame. Only the derivatives that forms get are
 import functools
 
 import numpy as np
-from numba import float64
 
 from vem_petsc.arrays import Array
-from vem_petsc.compilation import kernel
 from vem_petsc.element.cell.basis import dimension, orthonormal_basis, tabulate
 from vem_petsc.element.cell.frames import Frames
 from vem_petsc.element.cell.interval import gauss, lagrange, lobatto
-from vem_petsc.element.cell.quadrature import Shapes
+from vem_petsc.element.cell.quadrature import Quadrature, Shapes
 from vem_petsc.element.kernels import linalg
-from vem_petsc.element.kernels.linalg import add_product, apply, gram, product, transpose
-from vem_petsc.element.kernels.simd import lanes, reads, splat, writes
+from vem_petsc.element.kernels.linalg import (
+    apply,
+    gram,
+    product,
+    subtract_product,
+    transpose,
+)
+from vem_petsc.element.kernels.machine import Instruction
+from vem_petsc.element.kernels.simd import Block, splat
 
 Derivative = tuple[int, ...]
 """How often a function is differentiated along each chart coordinate."""
@@ -40,23 +45,23 @@ class Element:
         frames: The frames.
         degree: The order k.
         gradient_degree: The degree of the projected gradient, at least k - 1.
-        is_bent: Whether the cells are slim even in their frames.
+        rule: Points and weights of a quadrature of at least twice the higher of those degrees.
     """
 
     def __init__(
-        self, shapes: Shapes, frames: Frames, degree: int, gradient_degree: int, is_bent: bool
+        self, shapes: Shapes, frames: Frames, degree: int, gradient_degree: int, rule: Quadrature
     ) -> None:
-        self.shapes, self.frames, self._is_bent = shapes, frames, is_bent
+        self.shapes, self.frames = shapes, frames
         self.degree, self.gradient_degree = degree, gradient_degree
         self.max_degree = max(degree, gradient_degree)
         self.num_nodes = shapes.num_sides * degree
         self.num_moments = dimension(degree - 2)
         self.num_dofs = self.num_nodes + self.num_moments
 
-        self.points, self.weights = shapes.quadrature(2 * self.max_degree)
-        self.area = linalg.total(self.weights)
+        self.points, weights = rule
+        self.area = linalg.total(weights)
         self.recurrence, self.table = orthonormal_basis(
-            self.points, linalg.scaled(self.weights, 1 / self.area), self.max_degree
+            self.points, weights * (1 / self.area), self.max_degree, shapes.is_slim
         )
 
     def tabulate(self, points: Array) -> Array:
@@ -97,24 +102,23 @@ class Element:
     @functools.cached_property
     def elliptic_projector(self) -> Array:
         """Π∇ (degree k): ∫∇Π∇v·∇q = ∫∇v·∇q for all q, and Π∇v has the boundary mean of v."""
-        if self._is_bent:
+        if self.shapes.is_bent:
             return self._least_squares_projector()
         groups, count, lower = len(self.area), dimension(self.degree), dimension(self.degree - 1)
         stiffness = linalg.zeros(groups, count - 1, count - 1)
         projector = linalg.zeros(groups, count, self.num_dofs)
         for derivatives, gradient in zip(self._derivatives, self._known_gradient, strict=True):
             slopes = derivatives[:, 1:count, :lower]
-            add_product(stiffness, slopes, transpose(slopes), symmetric=True)
-            add_product(projector[:, 1:], slopes, gradient[:, :lower])
-        linalg.factorize(stiffness)
-        linalg.solve(stiffness, projector[:, 1:])
+            linalg.add_lower_product(stiffness, slopes, transpose(slopes), upper=True)
+            linalg.add_lower_product(projector[:, 1:], slopes, gradient[:, :lower])
+        linalg.solve(stiffness, projector[:, 1:], is_definite=True)
 
         table, normals = self._boundary
-        lengths = np.sqrt(normals[0] ** 2 + normals[1] ** 2)
-        lengths = linalg.scaled(lengths, 1 / linalg.total(lengths))
+        lengths = np.sqrt(normals[0] * normals[0] + normals[1] * normals[1])
+        lengths *= 1 / linalg.total(lengths)
         projector[:, :1] = self._boundary_integrals(table[:, :1], lengths)
         means = apply(table[:, 1:count], lengths)
-        add_product(projector[:, :1], -means[:, None], projector[:, 1:])
+        subtract_product(projector[:, :1], means[:, None], projector[:, 1:])
         return projector
 
     @functools.cached_property
@@ -136,8 +140,8 @@ class Element:
         enhanced = slice(self.num_moments, dimension(self.degree))
         projectors = [known.copy() for known in self._known_gradient]
         for projector, derivatives in zip(projectors, self._derivatives, strict=True):
-            slopes = -derivatives[:, rows, enhanced]
-            add_product(projector[:, rows], slopes, self.value_projector[:, enhanced])
+            slopes = derivatives[:, rows, enhanced]
+            subtract_product(projector[:, rows], slopes, self.value_projector[:, enhanced])
         return self.frames.chain_rule(projectors)
 
     @functools.cached_property
@@ -153,9 +157,8 @@ class Element:
         """R = I - D Π∇ (dofs, dofs), which gives the dofs of v - Π∇v. It is for few sides only."""
         remainder = linalg.empty(len(self.area), self.num_dofs, self.num_dofs)
         remainder[...] = _unit_rows(self.num_dofs, 0)
-        at_nodes = self._at_nodes()
-        np.negative(at_nodes, out=at_nodes)
-        add_product(remainder[:, : self.num_nodes], transpose(at_nodes), self.elliptic_projector)
+        at_nodes = transpose(self._at_nodes())
+        subtract_product(remainder[:, : self.num_nodes], at_nodes, self.elliptic_projector)
         remainder[:, self.num_nodes :] -= self.elliptic_projector[:, : self.num_moments]
         return remainder
 
@@ -179,7 +182,7 @@ class Element:
         exactness = self.max_degree + max(self.degree - 1, self.gradient_degree)
         t, weights = gauss(self.shapes.gauss_count(exactness))
         tangents = self.shapes.on_sides(t, derivative=1)
-        tangents *= np.tile(weights, self.shapes.num_sides)[:, None] / self.area
+        tangents *= np.tile(weights, self.shapes.num_sides)[:, None] * (1 / self.area)
         tangents[0] *= -1
         return self.tabulate(self.shapes.on_sides(t)), tangents[::-1]
 
@@ -187,7 +190,7 @@ class Element:
         """∮ q v (polynomials, dofs), with q and the weights at the points of `_boundary`."""
         integrals = linalg.zeros(len(table), table.shape[1], self.num_dofs)
         trace = _trace(self.degree, weights.shape[1] // self.shapes.num_sides)
-        _integrate_traces(table, weights, trace, integrals)
+        _integrate_traces(0, integrals, table, weights[:, None], trace)
         return integrals
 
     @functools.cached_property
@@ -231,21 +234,20 @@ def _lower_degree(max_degree: int) -> Array:
 @functools.cache
 def _trace(degree: int, count: int) -> Array:
     """The values (points, nodes) at a side's Gauss points of its nodal functions."""
-    return np.ascontiguousarray(lagrange(lobatto(degree), gauss(count)[0]))
+    return linalg.shared(lagrange(lobatto(degree), gauss(count)[0]))
 
 
-@kernel(reads(3), reads(2), float64[:, ::1], writes(3))
-def _integrate_traces(table: Array, weights: Array, trace: Array, integrals: Array) -> None:
-    q, w, out = lanes(table), lanes(weights), lanes(integrals)
-    count, degree = trace.shape[0], trace.shape[1] - 1
-    sides = w.shape[1] // count
-    for g in range(len(q)):
-        for i in range(q.shape[1]):
-            for side in range(sides):
-                for node in range(degree + 1):
-                    total = splat(0.0)
-                    for p in range(count):
-                        point = side * count + p
-                        total += q[g, i, point] * w[g, point] * splat(trace[p, node])
-                    dof = side * degree + node
-                    out[g, i, dof if dof < sides * degree else 0] += total
+@Instruction
+def _integrate_traces(option: int, out: Block, q: Block, weights: Block, trace: Block) -> None:
+    count, degree = trace.rows, trace.columns - 1
+    sides = weights.columns // count
+    for side in range(sides):
+        for node in range(degree + 1):
+            dof = side * degree + node if side < sides - 1 or node < degree else 0
+            for i in range(0, q.rows, 2):  # Two sums hide the latency of the additions.
+                last, even, odd = min(i + 1, q.rows - 1), splat(0.0), splat(0.0)
+                for p in range(count):
+                    point = side * count + p
+                    weighted = weights[0, point] * trace[p, node]
+                    even, odd = even + q[i, point] * weighted, odd + q[last, point] * weighted
+                out[i, dof], out[last, dof] = out[i, dof] + even, out[last, dof] + odd

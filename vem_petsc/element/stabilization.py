@@ -39,11 +39,12 @@ def add_stabilized(
 ) -> None:
     """Make a matrix of zeros that of a cell integral whose test and trial spaces are the same.
 
-    The weights follow the terms `stabilized`, and `share` scales those of the reaction.
+    The weights follow the terms `stabilized`, and `share` scales those of the reaction. A matrix
+    that is `symmetric` is left to be mirrored.
     """
     (diffusion, others), followed = _split_diffusion(terms), _split_diffusion(stabilized)[0]
     add_consistency(matrix, diffusion, basis, basis, symmetric)
-    diagonal = np.einsum("giil->gil", matrix)
+    diagonal = linalg.diagonal(matrix)
     is_own = all(diffusion.get(key) is followed.get(key) for key in (*diffusion, *followed))
     if is_own and stabilization == "d-recipe":
         weights = _weights(element, stabilized, diagonal, share)
@@ -105,13 +106,13 @@ def add_weight_derivative(
         if diffusion and is_diagonal is not None:
             count = len(matrix) * matrix.shape[-1]
             own = _diagonal_slopes(diffusion, basis, u.table, count, element.num_dofs)
-            np.copyto(changes, own, where=is_diagonal)
+            changes = np.where(is_diagonal, own, changes)
         if (VALUE, VALUE) in slope:
             changes += apply(u.table, slope[VALUE, VALUE] / element.num_dofs)[:, None]
 
         changes *= remainder[:, :, None]
         moments = product(transpose(element.basis_dofs), changes)
-        add_product(changes, transpose(element.elliptic_projector), -moments)
+        linalg.subtract_product(changes, transpose(element.elliptic_projector), moments)
         add_product(matrix, changes, u.projector)
 
 
@@ -133,13 +134,12 @@ def _weights(element: Element, terms: Terms, diagonal: Array | None, share: floa
     matrix where that is given and larger (d-recipe). Reaction adds ∫γ, shared among
     the dofs. Both keep their sign, so that a term may move to the other side of an equation.
     """
-    weights = linalg.zeros(len(element.area), element.num_dofs)
-    for axis in GRADIENT:
-        if (axis, axis) in terms:
-            weights += linalg.total(terms[axis, axis]) / (2 * element.area)
+    weights = linalg.empty(len(element.area), element.num_dofs)
+    traces = [linalg.total(terms[axis, axis]) for axis in GRADIENT if (axis, axis) in terms]
+    weights[...] = functools.reduce(np.add, traces) / (2 * element.area) if traces else 0.0
     if diagonal is not None:
         own = weights[..., : diagonal.shape[-1]]
-        np.copyto(own, diagonal, where=np.abs(diagonal) > np.abs(own))
+        own[...] = np.where(np.abs(diagonal) > np.abs(own), diagonal, own)
     if (VALUE, VALUE) in terms:
         weights += linalg.total(terms[VALUE, VALUE]) * (share / element.num_dofs)
     return weights

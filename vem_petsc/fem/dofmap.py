@@ -9,10 +9,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numba import float64, int32, int64, uint32
 
 from vem_petsc.arrays import Array, entries_of, offsets_of, ranges
+from vem_petsc.compilation import kernel
 from vem_petsc.element.families.family import Family
-from vem_petsc.element.kernels.linalg import from_lanes, to_lanes
+from vem_petsc.element.kernels import linalg
+from vem_petsc.element.kernels.simd import WIDTH
 from vem_petsc.forms.batches import Batch
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.exchange import rank_offsets
@@ -63,17 +66,42 @@ class ComponentMap(DofMap):
         starts = self.offsets[batch.cells]
         return self.array[starts[:, None] + np.arange(self.offsets[batch.cells[0] + 1] - starts[0])]
 
+    def stored(self, vector: Array, batch: Batch) -> Array:
+        """The entries of a local vector in each cell, in lanes."""
+        size = self.offsets[batch.cells[0] + 1] - self.offsets[batch.cells[0]]
+        dofs = linalg.empty(len(batch.cells) // WIDTH, size)
+        _gather(vector, batch.cells, self.offsets, self.array, dofs)
+        return dofs
+
     def gather(self, vector: Array, batch: Batch) -> Array:
         """The element's own dofs of a function, in lanes."""
-        dofs = vector[to_lanes(self.of(batch))]
+        dofs = self.stored(vector, batch)
         self.family.from_stored(dofs, batch.shapes)
         return dofs
 
     def scatter(self, vector: Array, batch: Batch, element_vectors: Array) -> None:
-        """Add element vectors, which are overwritten, to a local vector."""
-        self.family.to_stored(element_vectors, batch.shapes, 1)
-        values = from_lanes(element_vectors)[: batch.count]
-        np.add.at(vector, self.of(batch)[: batch.count].ravel(), values.ravel())
+        """Add element vectors for the stored dofs to a local vector."""
+        cells = batch.cells[: batch.count]
+        _scatter(element_vectors, cells, self.offsets, self.array, vector)
+
+
+_CELL_DOFS = int64[::1], int64[::1], int32[::1]
+
+
+@kernel(float64[:], *_CELL_DOFS, float64[:, :, ::1])
+def _gather(vector: Array, cells: Array, offsets: Array, dofs: Array, out: Array) -> None:
+    for i, cell in enumerate(cells):
+        own, values = dofs[offsets[cell] : offsets[cell + 1]], out[i // WIDTH, :, i % WIDTH]
+        for j in range(len(own)):
+            values[j] = vector[uint32(own[j])]
+
+
+@kernel(float64[:, :, :], *_CELL_DOFS, float64[:])
+def _scatter(values: Array, cells: Array, offsets: Array, dofs: Array, vector: Array) -> None:
+    for i, cell in enumerate(cells):
+        own, shares = dofs[offsets[cell] : offsets[cell + 1]], values[i // WIDTH, :, i % WIDTH]
+        for j in range(len(own)):
+            vector[uint32(own[j])] += shares[j]
 
 
 def number_dofs(topology: Topology, family: Family) -> ComponentMap:

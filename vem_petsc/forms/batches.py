@@ -2,15 +2,18 @@
 
 import weakref
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from vem_petsc.arrays import Array, group_rows
+from vem_petsc.element.cell.quadrature import Quadrature
 from vem_petsc.element.kernels.linalg import to_lanes
 from vem_petsc.element.kernels.simd import WIDTH
 from vem_petsc.element.projectors import Element
 from vem_petsc.mesh.geometry import CellGeometry
 
+_FLOATS = 2**19  # Of a batch's matrices, which stay in the last cache until they are inserted.
 _MANY_NODES = 256  # Cells with more have large matrices, so a batch takes only one group of them.
 
 
@@ -28,10 +31,12 @@ class Batch:
         self.geometry, self.count = geometry, len(cells)
         self.cells, self.sides = padded(cells), None if sides is None else padded(sides)
         self.chart = int(geometry.cells.charts[cells[0]])
-        polygons = geometry.cells.polygons
+        self.metric, polygons = geometry.metrics[self.chart], geometry.cells.polygons
         self.frames = geometry.framed.frames.in_lanes(self.cells)
         self.shapes = geometry.framed.shapes(self.cells)
-        self.origins = self.spread(polygons.corners[polygons.offsets[self.cells]])
+        self.origins = self.spread(polygons.corners.take(polygons.offsets[self.cells], axis=0))
+        self.parameters = self.spread(geometry.cells.parameters.take(self.cells, axis=0))
+        self._rules: dict[int, Quadrature] = {}
         self._elements: dict[tuple[int, int], Element] = {}
         self._kept: dict[Callable[[Batch], Array], Array] = {}
 
@@ -41,19 +46,28 @@ class Batch:
         return to_lanes(rows).swapaxes(0, 1)[:, :, None]
 
     def element(self, degree: int, gradient_degree: int) -> Element:
-        """The element on these cells, with the projectors that it has computed so far."""
+        """The element on these cells, with the projectors that it has computed so far.
+
+        Its basis is built on a quadrature that is in use already, if that gives the same basis.
+        """
         key = degree, gradient_degree
         if key not in self._elements:
-            is_bent = bool(self.geometry.framed.is_bent[self.cells[0]])
-            self._elements[key] = Element(self.shapes, self.frames, *key, is_bent)
+            least = 2 * max(key)
+            exact = [] if self.shapes.is_curved else [least + extra for extra in (0, 2, 4)]
+            rule = self.quadrature(next(filter(self._rules.__contains__, exact), least))
+            self._elements[key] = Element(self.shapes, self.frames, *key, rule)
         return self._elements[key]
 
-    def quadrature(self, degree: int) -> tuple[Array, Array]:
-        """Points and weights; an element's own if they serve, since it has its basis there."""
-        for element in self._elements.values():
-            if element.max_degree == degree // 2 and degree % 2 == 0:
-                return element.points, element.weights
-        return self.shapes.quadrature(degree)
+    def quadrature(self, degree: int) -> Quadrature:
+        """Points in the cells, and their weights."""
+        degree += degree % 2  # It has as many points.
+        if degree not in self._rules:
+            self._rules[degree] = self.shapes.quadrature(degree)
+        return self._rules[degree]
+
+    def dofs(self, function: Any, component: int) -> Array:
+        """The element's dofs of one component of a function, in each cell."""
+        return function.gather(self, component)
 
     def kept(self, measure: Callable[["Batch"], Array]) -> Array:
         """What a function gives for these cells. It is called once."""
@@ -66,6 +80,7 @@ class Batch:
         """The memory that the shapes and the projectors take."""
         holders = [self.shapes, *self._elements.values()]
         values = [value for holder in holders for value in vars(holder).values()]
+        values += [self.cells, self.origins, self.parameters, *self._rules.values()]
         arrays = [a for v in values for a in (v if isinstance(v, list | tuple) else [v])]
         return sum(getattr(array, "nbytes", 0) for array in arrays)
 
@@ -109,18 +124,25 @@ def plan_batches(
 
     In each column their cells are alike, and they agree in any further `keys` (n,).
     """
+    sizes, kinds = geometry.cells.polygons.sizes, geometry.kept(_kinds, lambda: _kinds(geometry))
+    for rows in group_rows(np.column_stack([kinds[cells], *keys])):
+        sides = int(np.max(sizes[cells[rows[0]]]))
+        dofs, points = degree * sides + degree**2 // 2, (degree + 2) ** 2 * sides // 3
+        groups = _FLOATS // WIDTH // max(dofs**2, 4 * points)
+        size = WIDTH * (1 if degree * sides > _MANY_NODES else max(groups, 2))
+        yield from (rows[start : start + size] for start in range(0, len(rows), size))
+
+
+def _kinds(geometry: CellGeometry) -> Array:
+    """A number for each cell, which it shares with those that may be in its batch."""
     polygons, framed = geometry.cells.polygons, geometry.framed
     is_curved = np.zeros(len(polygons), bool)
-    is_curved[polygons.owners[polygons.curved]] = True
-    kinds = is_curved + 2 * framed.is_thin + 4 * framed.is_bent
-    patches = np.diff(geometry.patch_offsets)
-    shapes = np.stack([polygons.sizes, patches, kinds, geometry.cells.charts], axis=1)
-    columns = [shapes.take(column, axis=0) for column in np.atleast_2d(cells.T)]
-    for rows in group_rows(np.column_stack([*columns, *keys])):
-        first = cells[rows[0]]
-        groups = max(2, int(2048 / max(degree, 1) ** 2.5 / np.sum(patches[first])))
-        size = WIDTH * (1 if degree * np.max(polygons.sizes[first]) > _MANY_NODES else groups)
-        yield from (rows[start : start + size] for start in range(0, len(rows), size))
+    if len(polygons.bulges):
+        is_curved[polygons.owners[polygons.curved]] = True
+    kinds = is_curved + 2 * framed.is_thin + 4 * framed.is_bent + 8 * geometry.cells.charts
+    for counts in (np.diff(geometry.patch_offsets), polygons.sizes):
+        kinds = kinds * (counts.max(initial=0) + 1) + counts
+    return kinds
 
 
 def batches(geometry: CellGeometry, cells: Array, degree: int) -> Iterator[Batch]:

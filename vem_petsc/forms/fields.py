@@ -120,7 +120,7 @@ class DiscreteFunction:
 
     def sample(self, points: CellPoints, symbols: list[Symbol]) -> list[Array]:
         """What stands for some derivatives of its components in a form."""
-        dofs = {c: self.gather(points.batch, c) for c in {symbol.component for symbol in symbols}}
+        dofs = {c: points.batch.dofs(self, c) for c in {symbol.component for symbol in symbols}}
         families = self.space.families
         return [
             points.basis(families[s.component])(s.derivative or VALUE).evaluate(dofs[s.component])

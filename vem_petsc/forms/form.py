@@ -43,12 +43,28 @@ class Piece:
     integrands: dict[int, Integrand]
     degrees: dict[int, Degrees]
 
-    @staticmethod
-    def of(integral: Integral, region: Region, choices: dict[int, Array]) -> "Piece":
-        """Over a part of its region, with ℓ and the quadrature's degree for each chart."""
-        rules = integral.rules
-        degrees = {chart: rules[chart].record(*each.tolist()) for chart, each in choices.items()}
-        return Piece(region, integral.integrands, degrees)
+
+def common_pieces(integrals: Sequence[Integral], region: Region) -> Iterator[list[Piece]]:
+    """Cut a region of several integrals so that each has one ℓ and one quadrature in a piece."""
+
+    def pieces(part: Region, choices: dict[int, Array]) -> list[Piece]:
+        return [
+            Piece(part, each.integrands, {c: each.rules[c].record(*own[i]) for c, own in choices.items()})
+            for i, each in enumerate(integrals)
+        ]
+
+    choices = {chart: [each.rules[chart]() for each in integrals] for chart in region.charts}
+    if all(choice.shape[1] == 1 for own in choices.values() for choice in own):
+        yield pieces(region, {chart: np.hstack(own).T.tolist() for chart, own in choices.items()})
+        return
+    charts = region.geometry.cells.charts
+    degrees = np.empty((len(integrals), 2, len(charts)), np.int64)
+    for chart, own in choices.items():
+        for row, choice in zip(degrees, own, strict=True):
+            np.copyto(row, choice, where=charts == chart)
+    degrees = degrees[:, :, region.cells]
+    for rows in group_rows(degrees.reshape(2 * len(integrals), -1).T):
+        yield pieces(region.take(rows), dict.fromkeys(choices, degrees[:, :, rows[0]].tolist()))
 
 
 class Form:
@@ -103,20 +119,7 @@ class Form:
 
     def pieces(self) -> Iterator[Piece]:
         """The integrals, cut into pieces in each of which a chart has one ℓ and one quadrature."""
-        cells = self.mesh.geometry.cells
-        for integral in self.integrals:
-            choices, region = {c: rule() for c, rule in integral.rules.items()}, integral.region
-            if all(choice.shape[1] == 1 for choice in choices.values()):
-                yield Piece.of(integral, region, {c: each[:, 0] for c, each in choices.items()})
-                continue
-            degrees = np.empty((len(cells), 2), np.int64)
-            for chart, choice in choices.items():
-                np.copyto(degrees, choice.T, where=cells.charts[:, None] == chart)
-            degrees = degrees[region.cells]
-            for rows in group_rows(degrees):
-                yield Piece.of(
-                    integral, region.take(rows), dict.fromkeys(choices, degrees[rows[0]])
-                )
+        return (piece for each in self.integrals for (piece,) in common_pieces([each], each.region))
 
     def following(self, operator: Sequence[Integral]) -> "Form":
         """This load, projecting ∇v as some integrals do in their cells; see `Rule.following`."""

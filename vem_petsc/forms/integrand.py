@@ -15,6 +15,8 @@ from vem_petsc.forms.fields import Argument, DiscreteFunction, Space
 from vem_petsc.forms.weights import weights_of
 from vem_petsc.graphs import components
 from vem_petsc.surface.metric import Metric
+from vem_petsc.symbolic.bytecode import Bytecode
+from vem_petsc.symbolic.calculus import COORDINATE
 from vem_petsc.symbolic.graph import ZERO, Node, Symbol, apply, in_order, substitute, symbols_in
 from vem_petsc.symbolic.program import Program
 
@@ -111,6 +113,60 @@ class Integrand:
     def program(self) -> Program:
         """Computes all the coefficients."""
         return program_of(self._nodes())
+
+    @functools.cached_property
+    def bytecode(self) -> Bytecode | None:
+        """The same for a tape, if it can be."""
+        return Bytecode(self.program) if Bytecode.can_run(self.program) else None
+
+    @functools.cached_property
+    def rows(self) -> dict[Node, int]:
+        """The position of each coefficient among the program's outputs."""
+        return {node: row for row, node in enumerate(self.program.outputs)}
+
+    @functools.cached_property
+    def slots(self) -> list[tuple[Slot, ...]]:
+        """Those of the blocks that have tensors, if only for their stabilisation."""
+        changes = (change.slots for change in self.weight_derivatives)
+        return list(dict.fromkeys([*self.weights, *changes, *self.blocks]))
+
+    @functools.cached_property
+    def operands(self) -> list[tuple[DiscreteFunction, int]]:
+        """The functions and the components whose dofs it reads."""
+        symbols = (leaf.value for leaf in self.program.leaves)
+        pairs = [(s.source, s.component) for s in symbols if isinstance(s.source, DiscreteFunction)]
+        for action in self.actions:
+            for test, trial in (*action.weights, *action.blocks):
+                pairs.append((action.operand, trial.component))
+                pairs += [(action.tester, test.component)] if action.tester is not None else []
+        pairs += [(change.operand, change.component) for change in self.weight_derivatives]
+        return list(dict.fromkeys(pairs))
+
+    @functools.cached_property
+    def structure(self) -> str:
+        """Equal for integrands that differ only in their bytecode and in the values it reads."""
+        numbers = {f: number for number, f in enumerate(dict(self.operands))}
+
+        def described(part: object) -> object:
+            match part:
+                case Node():
+                    return self.rows.get(part)
+                case DiscreteFunction():
+                    return numbers.get(part), part.space.families
+                case dict():
+                    return [(key, described(value)) for key, value in part.items()]
+                case list() | tuple():
+                    return [described(each) for each in part]
+                case Action() | WeightDerivative():
+                    return described(vars(part))
+            return part
+
+        leaves = [
+            (source if isinstance(source, DiscreteFunction) else source is COORDINATE, *rest)
+            for source, *rest in (vars(leaf.value).values() for leaf in self.program.leaves)
+        ]
+        parts = self.blocks, self.weights, self.actions, self.weight_derivatives, self.operands
+        return repr(described([*parts, leaves, self.is_lowered]))
 
     @property
     def functions(self) -> list[DiscreteFunction]:

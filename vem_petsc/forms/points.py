@@ -29,11 +29,8 @@ class CellPoints(ChartPoints):
         self, batch: Batch, relative: Array, gradient_degrees: Mapping[int, int] | None = None
     ) -> None:
         self.batch, self.relative, self._gradient_degrees = batch, relative, gradient_degrees or {}
-        self.metric = batch.geometry.metrics[batch.chart]
-        super().__init__(
-            batch.frames.to_chart(relative) + batch.origins,
-            batch.spread(batch.geometry.cells.parameters[batch.cells]),
-        )
+        self.metric = batch.metric
+        super().__init__(batch.frames.to_chart(relative) + batch.origins, batch.parameters)
         self._tables: dict[tuple[Element, int], Array] = {}
         self._tabulations: dict[tuple[Family, bool, Derivative], Tabulation] = {}
 
@@ -93,7 +90,7 @@ class SidePoints(CellPoints):
         self._t = t
         self._sides = linalg.to_lanes(every if batch.sides is None else batch.sides)
         if batch.sides is not None:
-            chosen = np.take_along_axis(controls, self._sides[None, :, :, None], axis=2)
+            chosen = np.take_along_axis(controls, self._sides[:, None, :, None], axis=2)
             controls = np.ascontiguousarray(chosen)
         self._shapes = Shapes(controls, batch.shapes.patches)
         super().__init__(batch, self._shapes.on_sides(t), gradient_degrees)

@@ -37,12 +37,14 @@ class Visit:
         chart: Which of the region's `charts` they lie in.
         quadrature: Gives the points in each batch, and the weights.
         is_own: Whether each batch's cells are this rank's. The other rank takes the rest.
+        inside: For cells, the kind of those points.
     """
 
     batches: Sequence[Batch]
     chart: int
     quadrature: Callable[[Degrees], _Quadrature]
     is_own: Sequence[bool] = (True,)
+    inside: type[CellPoints] = CellPoints
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,14 +85,12 @@ class Region:
         """All the entities, for polynomials of `degree` and this kind of points inside cells."""
 
         def quadrature(batch: Batch, degrees: Degrees) -> _Quadrature:
-            for order, gradient_degree in degrees.gradients.items():
-                batch.element(order, gradient_degree)  # Its quadrature may serve ours.
             relative, weights = batch.quadrature(degrees.quadrature)
             return [inside(batch, relative, degrees.gradients)], weights
 
         for rows in plan_batches(self.geometry, self.cells, degree):
             batch = cache.get(self.cells[rows])
-            yield Visit([batch], batch.chart, functools.partial(quadrature, batch))
+            yield Visit([batch], batch.chart, functools.partial(quadrature, batch), inside=inside)
 
     def _arrays(self) -> dict[str, Array]:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

@@ -77,7 +77,7 @@ class Probe:
             # Diffusion must be right in each cell's own scale; a load may vanish in places.
             scales[1:, 0] = series[1:].max(axis=(1, 2), initial=0) / 2
             worst = np.maximum(least, self._degrees(series, scales, sample).max(1, keepdims=True))
-            if worst[0] == k - 1 and worst[1] <= k + 2:
+            if worst[0] == k - 1 and worst[1] <= k + max(2, k // 2):
                 return worst  # Smooth data is not worth a look at every cell.
 
         degrees = np.repeat(least, len(self._charts), axis=1)

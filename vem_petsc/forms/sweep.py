@@ -7,7 +7,8 @@ from typing import Protocol
 from vem_petsc.arrays import Array
 from vem_petsc.forms.batches import BatchCache
 from vem_petsc.forms.fields import DiscreteFunction
-from vem_petsc.forms.form import Form, Piece
+from vem_petsc.forms.form import Form, Integral, Piece, common_pieces
+from vem_petsc.forms.integrator import Task
 from vem_petsc.forms.points import CellPoints
 from vem_petsc.forms.tensors import Tensors, integrate
 from vem_petsc.parallel.collective import collective
@@ -43,29 +44,36 @@ def sweep(
         function.update_halo()
 
     is_repeated = any(form.passes for form, _ in jobs)
-    regions: dict[Hashable, list[tuple[Form, Piece, Sink]]] = {}
+    regions: dict[Hashable, list[tuple[Form, Integral, Sink]]] = {}
     with collective(jobs[0][0].mesh.comm):
         for form, sink in jobs:
             form.passes += only is None
-            for piece in form.pieces():
-                regions.setdefault(piece.region.key, []).append((form, piece, sink))
-        for tasks in regions.values():
-            _visit(tasks, only, inside, is_repeated)
+            for integral in form.integrals:
+                regions.setdefault(integral.region.key, []).append((form, integral, sink))
+        for forms, integrals, sinks in (zip(*each, strict=True) for each in regions.values()):
+            region = integrals[0].region if only is None else integrals[0].region.touching(only)
+            for pieces in common_pieces(integrals, region):
+                _visit(forms, pieces, sinks, inside, is_repeated)
 
 
 def _visit(
-    tasks: list[tuple[Form, Piece, Sink]], only: Array | None, inside: type[CellPoints], keep: bool
+    forms: Sequence[Form],
+    pieces: Sequence[Piece],
+    sinks: Sequence[Sink],
+    inside: type[CellPoints],
+    keep: bool,
 ) -> None:
-    """Integrate some pieces over their common region, batch by batch."""
-    region = tasks[0][1].region if only is None else tasks[0][1].region.touching(only)
-    orders = [each.gradients.items() for _, piece, _ in tasks for each in piece.degrees.values()]
+    """Integrate a piece of each form over their common region, batch by batch."""
+    region, pairs = pieces[0].region, list(zip(forms, pieces, strict=True))
+    orders = [each.gradients.items() for piece in pieces for each in piece.degrees.values()]
     degree = max((max(pair) for pairs in orders for pair in pairs), default=1)
     cache = region.geometry.kept(BatchCache, functools.partial(BatchCache, region.geometry))
     budget = 2**20 * PETSc.Options().getReal("vem_cache_megabytes", _DEFAULT_BUDGET)
     for visit in region.visits(cache, degree, inside):
-        for form, piece, sink in tasks:
-            integrand, degrees = piece.integrands[visit.chart], piece.degrees[visit.chart]
-            for tensors in integrate(integrand, form.families, degrees, visit, region.measure):
+        chart = visit.chart
+        tasks = [Task(p.integrands[chart], form.families, p.degrees[chart]) for form, p in pairs]
+        for sink, blocks in zip(sinks, integrate(tasks, visit, region.measure), strict=True):
+            for tensors in blocks:
                 sink(tensors)
         for batch in visit.batches:
             cache.store(batch, keep, budget)

@@ -1,6 +1,7 @@
 """Evaluate expressions at many points, each shared subexpression once."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import llvmlite.binding
@@ -27,40 +28,55 @@ class Program:
     """The numpy calls that compute some nodes.
 
     Attributes:
-        inputs: The sources of its leaves.
+        outputs: As given.
+        nodes: All that they need, each after its operands.
+        leaves: The symbols among those, source by source.
+        inputs: Their sources.
     """
 
     def __init__(self, outputs: Iterable[Node]) -> None:
         self.outputs = list(outputs)
-        nodes = in_order(self.outputs)
-        self._numbers = {node: node.value for node in nodes if node.operation == "number"}
+        self.nodes = in_order(self.outputs)
         self._leaves: dict[tuple[Source, int], list[Node]] = {}
-        for node in nodes:
+        for node in self.nodes:
             if node.operation == "symbol":
                 self._leaves.setdefault((node.value.source, node.value.side), []).append(node)
+        self.leaves = [node for nodes in self._leaves.values() for node in nodes]
         self.inputs = list(dict.fromkeys(source for source, _ in self._leaves))
-
-        # Dropping each value after its last use keeps the work in the processor's cache.
-        last_user = {operand: node for node in nodes for operand in node.operands}
-        last_user.update((output, output) for output in self.outputs)
-        self._steps = [
-            (node, _FUNCTIONS[node.operation], {a for a in node.operands if last_user[a] is node})
-            for node in nodes
-            if node.operands
-        ]
 
     def __call__(self, *points: Any) -> list[Any]:
         """The outputs at some points, as numbers or as arrays that broadcast to their shape.
 
         Points of interior edges are given twice, as the cell on each side sees them.
         """
-        values: dict[Node, Any] = dict(self._numbers)
+        numbers, steps = self._plan
         with np.errstate(all="ignore"):  # A conditional may discard NaN; callers check the rest.
-            for (source, side), leaves in self._leaves.items():
-                samples = source.sample(points[side], [each.value for each in leaves])
-                values.update(zip(leaves, samples, strict=True))
-            for node, function, finished in self._steps:
+            values = numbers | self.sample(points)
+            for node, function, finished in steps:
                 values[node] = function(*[values[operand] for operand in node.operands])
                 for operand in finished:
                     del values[operand]
         return [values[output] for output in self.outputs]
+
+    def sample(
+        self, points: Sequence[Any], is_wanted: Callable[[Source], bool] = lambda source: True
+    ) -> dict[Node, Any]:
+        """The values of the leaves, or of those of some sources."""
+        values: dict[Node, Any] = {}
+        for (source, side), leaves in self._leaves.items():
+            if is_wanted(source):
+                samples = source.sample(points[side], [each.value for each in leaves])
+                values.update(zip(leaves, samples, strict=True))
+        return values
+
+    @functools.cached_property
+    def _plan(self) -> tuple[dict[Node, Any], list[tuple[Node, Any, set[Node]]]]:
+        """The numbers, and each step with the values that it is the last to use."""
+        last_user = {operand: node for node in self.nodes for operand in node.operands}
+        last_user.update((output, output) for output in self.outputs)
+        steps = [
+            (node, _FUNCTIONS[node.operation], {a for a in node.operands if last_user[a] is node})
+            for node in self.nodes
+            if node.operands
+        ]
+        return {node: node.value for node in self.nodes if node.operation == "number"}, steps

@@ -6,14 +6,27 @@ times such a coordinate, orthogonalised (Arnoldi's method). No monomial is ever 
 digits are lost to an ill-conditioned Gram matrix.
 """
 
-from numba import int64
+from typing import NamedTuple
+
+import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.compilation import inline, kernel
-from vem_petsc.element.kernels.linalg import empty, zeros
-from vem_petsc.element.kernels.simd import lanes, reads, splat, sqrt, writes
+from vem_petsc.element.kernels import linalg
 
-_SINGLE_PASS_DEGREE = 4  # Above it, one Gram-Schmidt pass leaves more than rounding error.
+_SHORT_DEGREE = 12  # Above it, the rounding that a short recurrence lets through would add up.
+
+
+class Step(NamedTuple):
+    """Makes some polynomials orthonormal: q[new] = factor⁻¹ (q[new] - overlaps q[old])."""
+
+    new: slice
+    old: slice
+    overlaps: Array
+    factor: Array
+
+
+Recurrence = list[list[Step]]
+"""The steps for each degree from one on."""
 
 
 def dimension(degree: int) -> int:
@@ -21,92 +34,57 @@ def dimension(degree: int) -> int:
     return (degree + 1) * (degree + 2) // 2
 
 
-def orthonormal_basis(points: Array, mean_weights: Array, degree: int) -> tuple[Array, Array]:
+def orthonormal_basis(
+    points: Array, mean_weights: Array, degree: int, is_slim: bool
+) -> tuple[Recurrence, Array]:
     """Build the basis from a quadrature rule of degree 2 `degree` whose weights sum to one.
 
+    All of one degree are taken at once. But in a cell that `is_slim`, such as a thin arc, they may
+    be nearly dependent, and are taken one by one, twice.
+
     Returns:
-        The recurrence (n, n) that defines it, and its values (n, points).
+        The recurrence that defines it, and its values (polynomials, points).
     """
-    groups, count = mean_weights.shape[:2]
-    recurrence = zeros(groups, dimension(degree), dimension(degree))
-    table = empty(groups, dimension(degree), count)
-    _orthonormalize(points, mean_weights, degree, recurrence, table)
+    table, recurrence = _constant(points, degree), []
+    for d in range(1, degree + 1):
+        rows, steps = _start(table, points, d), []
+        for new in [slice(i, i + 1) for i in range(rows.start, rows.stop)] if is_slim else [rows]:
+            # Such a product is orthogonal already to all that are three or more degrees lower.
+            old = slice(dimension(d - 3) if d <= _SHORT_DEGREE else 0, new.start)
+            for _ in range(1 + is_slim):
+                overlaps = linalg.gram(table[:, new], mean_weights, table[:, old])
+                linalg.subtract_product(table[:, new], overlaps, table[:, old])
+                factor = linalg.cholesky(linalg.gram(table[:, new], mean_weights))
+                linalg.divide(table[:, new], factor)
+                steps.append(Step(new, old, overlaps, factor))
+        recurrence.append(steps)
     return recurrence, table
 
 
-def tabulate(recurrence: Array, points: Array, degree: int) -> Array:
-    """The values (n, points) of the basis up to `degree` at any points."""
-    table = empty(len(recurrence), dimension(degree), points.shape[2])
-    _recur(recurrence, points, degree, table)
+def tabulate(recurrence: Recurrence, points: Array, degree: int) -> Array:
+    """The values (polynomials, points) of the basis up to `degree` at any points."""
+    table = _constant(points, degree)
+    for d, steps in enumerate(recurrence[:degree], 1):
+        _start(table, points, d)
+        for new, old, overlaps, factor in steps:
+            linalg.subtract_product(table[:, new], overlaps, table[:, old])
+            linalg.divide(table[:, new], factor)
     return table
 
 
-@inline
-def _start(q: Array, s: Array, g: int, degree: int, position: int) -> int:
-    """Set a polynomial to a coordinate times one of the degree before, and return its index."""
-    i = degree * (degree + 1) // 2 + position
-    axis = 1 if position == degree else 0
-    for p in range(q.shape[2]):
-        q[g, i, p] = (
-            s[axis, g, p] if degree == 1 else q[g, 1 + axis, p] * q[g, i - degree - axis, p]
-        )
-    return i
+def _constant(points: Array, degree: int) -> Array:
+    """A table that has its first row."""
+    table = linalg.empty(points.shape[1], dimension(degree), points.shape[2])
+    table[:, 0] = 1.0
+    return table
 
 
-@inline
-def _first_neighbour(degree: int) -> int:
-    """Such a product is orthogonal already to all that are three or more degrees lower."""
-    return (degree - 2) * (degree - 1) // 2
-
-
-@inline
-def _mean_product(q: Array, w: Array, g: int, i: int, j: int) -> float:
-    even = odd = splat(0.0)  # Two sums hide the latency of the additions.
-    count = q.shape[2]
-    for p in range(count // 2):
-        even += w[g, 2 * p] * q[g, i, 2 * p] * q[g, j, 2 * p]
-        odd += w[g, 2 * p + 1] * q[g, i, 2 * p + 1] * q[g, j, 2 * p + 1]
-    if count % 2:
-        even += w[g, count - 1] * q[g, i, count - 1] * q[g, j, count - 1]
-    return even + odd
-
-
-@kernel(reads(3), reads(2), int64, writes(3), writes(3))
-def _orthonormalize(
-    points: Array, weights: Array, max_degree: int, recurrence: Array, table: Array
-) -> None:
-    s, w, h, q = lanes(points), lanes(weights), lanes(recurrence), lanes(table)
-    groups, _, count = q.shape
-    for g in range(groups):
-        for p in range(count):
-            q[g, 0, p] = splat(1.0)
-        for degree in range(1, max_degree + 1):
-            for position in range(degree + 1):
-                i = _start(q, s, g, degree, position)
-                for _ in range(1 if degree <= _SINGLE_PASS_DEGREE else 2):
-                    for j in range(_first_neighbour(degree), i):
-                        overlap = _mean_product(q, w, g, i, j)
-                        h[g, i, j] += overlap
-                        for p in range(count):
-                            q[g, i, p] -= overlap * q[g, j, p]
-                scale = splat(1.0) / sqrt(_mean_product(q, w, g, i, i))
-                h[g, i, i] = scale
-                for p in range(count):
-                    q[g, i, p] *= scale
-
-
-@kernel(reads(3), reads(3), int64, writes(3))
-def _recur(recurrence: Array, points: Array, max_degree: int, table: Array) -> None:
-    s, h, q = lanes(points), lanes(recurrence), lanes(table)
-    groups, _, count = q.shape
-    for g in range(groups):
-        for p in range(count):
-            q[g, 0, p] = splat(1.0)
-        for degree in range(1, max_degree + 1):
-            for position in range(degree + 1):
-                i = _start(q, s, g, degree, position)
-                for p in range(count):
-                    rest = q[g, i, p]
-                    for j in range(_first_neighbour(degree), i):
-                        rest -= h[g, i, j] * q[g, j, p]
-                    q[g, i, p] = rest * h[g, i, i]
+def _start(table: Array, points: Array, degree: int) -> slice:
+    """Set the rows of a degree to a coordinate times those of the degree before, and give them."""
+    first, stop = dimension(degree - 1), dimension(degree)
+    if degree == 1:
+        table[:, 1:3] = points.swapaxes(0, 1)
+    else:
+        np.multiply(table[:, 1, None], table[:, first - degree : first], table[:, first : stop - 1])
+        np.multiply(table[:, 2], table[:, first - 1], table[:, stop - 1])
+    return slice(first, stop)

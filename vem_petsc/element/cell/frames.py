@@ -6,7 +6,6 @@ cell is stretched across, once and for all. That moves its corners by a rounding
 no harm, and everything that is then computed from them agrees to the last digits.
 """
 
-import functools
 import math
 from dataclasses import dataclass
 
@@ -37,19 +36,22 @@ class Frames:
 
     scale: Array
     shear: Array
+    is_identity: bool = False
 
-    @functools.cached_property
-    def is_identity(self) -> bool:
-        """Whether no cell is thin, so that there is nothing to compute."""
-        return bool((self.scale == 1).all() and not self.shear.any())
+    @staticmethod
+    def of(scale: Array, shear: Array) -> "Frames":
+        """Frames that know whether no cell is thin, so that there is nothing to compute."""
+        return Frames(scale, shear, bool((scale == 1).all() and not shear.any()))
 
     def inverse(self) -> "Frames":
         """The maps back to the chart."""
-        return Frames(1 / self.scale, -self.shear)
+        return self if self.is_identity else Frames(1 / self.scale, -self.shear)
 
     def in_lanes(self, cells: Array) -> "Frames":
         """The frames of whole groups of cells, for points in lanes."""
-        return Frames(to_lanes(self.scale[cells, None]), to_lanes(self.shear[cells, None]))
+        if self.is_identity:
+            return IDENTITY
+        return Frames.of(to_lanes(self.scale[cells, None]), to_lanes(self.shear[cells, None]))
 
     def to_frame(self, vectors: Array) -> Array:
         """(ξ, η) from (x, y)."""
@@ -80,6 +82,9 @@ class Frames:
         return Polygons.straight(polygons.offsets, corners).bend(curved, bulges)
 
 
+IDENTITY = Frames(np.ones(()), np.zeros(()), True)
+
+
 class FramedCells:
     """Cells in their frames, cut into patches there.
 
@@ -108,7 +113,8 @@ class FramedCells:
     def shapes(self, cells: Array) -> Shapes:
         """The shapes of whole groups of cells."""
         shapes = Shapes.gather(self._polygons, self.patches, self.patch_offsets, cells)
-        return Shapes(shapes.sides, shapes.patches, bool(self.is_thin[cells[0]]))
+        kinds = bool(self.is_thin[cells[0]]), bool(self.is_bent[cells[0]])
+        return Shapes(shapes.sides, shapes.patches, *kinds)
 
 
 def _stretching(cosine: Array, sine: Array, lengths: Array, heights: Array) -> Frames:
@@ -121,7 +127,7 @@ def _stretching(cosine: Array, sine: Array, lengths: Array, heights: Array) -> F
     stretch = np.maximum(aspects / _MAX_ASPECT, 1)
     excess = stretch**2 - 1
     scale = np.sqrt(stretch / (1 + excess * cosine**2))
-    return Frames(scale, -excess * sine * cosine * scale / stretch)
+    return Frames.of(scale, -excess * sine * cosine * scale / stretch)
 
 
 def _measure(polygons: Polygons) -> Array:

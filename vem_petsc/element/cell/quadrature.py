@@ -18,43 +18,49 @@ _CURVED_EXTRA_POINTS = 4  # Along a curve, a polynomial is no longer one of the 
 # Across a thin cell the rounding of a bulge is large, so all 16 of its degrees must be integrated.
 _THIN_EXTRA_POINTS = 8
 
+Quadrature = tuple[Array, Array]
+"""Points (2, points), and their weights."""
+
 
 @dataclass(frozen=True)
 class Shapes:
     """Cells with equally many sides and patches, each measured from its first corner.
 
-    Points have the x coordinates of all groups and then the y: (2, groups, ..., WIDTH).
+    Points have their two coordinates first: (2, groups, ..., WIDTH).
 
     Attributes:
-        sides: Control points (sides, 2 or more): both ends, then the bulge if any is curved.
-        patches: Control points (patches, 4 or more): the corners, then `coons.bulges`.
+        sides: Control points (2, sides, 2 or more): both ends, then the bulge if any is curved.
+        patches: Control points (2, patches, 4 or more): the corners, then `coons.bulges`.
         is_thin: Whether the cells have little area for their length.
+        is_bent: Whether they are slim even in their frames.
     """
 
     sides: Array
     patches: Array
     is_thin: bool = False
+    is_bent: bool = False
 
     @staticmethod
     def gather(polygons: Polygons, patches: Polygons, offsets: Array, cells: Array) -> "Shapes":
-        """The shapes of whole groups of `cells`, given the results of `cut_into_patches`."""
-        sides = polygons.offsets[cells, None] + np.arange(polygons.sizes[cells[0]])
-        own = offsets[cells, None] + np.arange(offsets[cells[0] + 1] - offsets[cells[0]])
-        ends = _in_lanes(
-            polygons.corners, polygons.offsets[cells], _side_ends(sides.shape[1]), True
-        )
-        controls = _in_lanes(
-            patches.corners, 4 * own[:, 0], np.arange(4 * own.shape[1]).reshape(-1, 4)
-        )
-        if not len(polygons.bulges) or (polygons.curves[sides] < 0).all():
+        """The shapes of whole groups of like `cells`, given the results of `cut_into_patches`."""
+        size, count = polygons.sizes[cells[0]], offsets[cells[0] + 1] - offsets[cells[0]]
+        firsts, starts = polygons.offsets[cells], offsets[cells]
+        ends = _in_lanes(polygons.corners, firsts, _side_ends(size), True)
+        controls = _in_lanes(patches.corners, 4 * starts, np.arange(4 * count).reshape(-1, 4))
+        if not len(polygons.bulges) or (polygons.curves[firsts[0] :][:size] < 0).all():
             return Shapes(ends, controls)
-        bulges = polygons.side_bulges(sides), coons.bulges(patches, own)
-        moved = [np.moveaxis(to_lanes(each), 3, 0) for each in bulges]
-        ends, controls = (
-            np.ascontiguousarray(np.concatenate(pair, axis=3))
-            for pair in zip((ends, controls), moved, strict=True)
+        bulges = (
+            polygons.side_bulges(firsts[:, None] + np.arange(size)),
+            coons.bulges(patches, starts[:, None] + np.arange(count)),
         )
-        return Shapes(ends, controls)
+        moved = [to_lanes(np.moveaxis(each, 3, 1)) for each in bulges]
+        pairs = zip((ends, controls), moved, strict=True)
+        return Shapes(*(np.concatenate(pair, axis=3) for pair in pairs))
+
+    @property
+    def is_slim(self) -> bool:
+        """Whether the cells are thin or bent."""
+        return self.is_thin or self.is_bent
 
     @property
     def num_sides(self) -> int:
@@ -75,14 +81,14 @@ class Shapes:
         """Points (sides * len(t)) at the parameters `t` of each side, or their tangents."""
         return _combine(self.sides, _side_functions(tuple(t), self.is_curved)[derivative])
 
-    def quadrature(self, degree: int) -> tuple[Array, Array]:
+    def quadrature(self, degree: int) -> Quadrature:
         """Points inside the cells and positive weights, exact for polynomials of `degree`."""
-        t, weights = gauss(self.gauss_count(degree + 1))  # The Jacobian adds one degree.
-        points, along, across = (
-            _combine(self.patches, functions)
-            for functions in _patch_functions(tuple(t), tuple(weights), self.patches.shape[3])
-        )
-        return points, along[0] * across[1] - along[1] * across[0]
+        along = across = self.gauss_count(degree + 1)  # The Jacobian adds one degree.
+        if not self.is_slim:
+            across = (degree + 1) // 2 + 1  # Only the first side of a patch is curved.
+        tables = _patch_functions(along, across, self.patches.shape[3])
+        points, du, dv = (_combine(self.patches, functions) for functions in tables)
+        return points, du[0] * dv[1] - du[1] * dv[0]
 
 
 def _side_ends(count: int) -> Array:
@@ -90,27 +96,26 @@ def _side_ends(count: int) -> Array:
 
 
 def _in_lanes(points: Array, starts: Array, steps: Array, relative: bool = False) -> Array:
-    """Points (2, groups, *steps.shape, WIDTH) at starts + steps, less those at starts if asked."""
-    out = empty(2, len(starts) // WIDTH, *steps.shape)
+    """Points (2, *steps.shape) at starts + steps, less those at starts if asked."""
+    out = empty(len(starts) // WIDTH, 2, *steps.shape)
     _gather(points, starts, steps, relative, out)
     return out
 
 
 @kernel(float64[:, ::1], int64[::1], int64[:, ::1], boolean, float64[:, :, :, :, ::1])
 def _gather(points: Array, starts: Array, steps: Array, relative: bool, out: Array) -> None:
-    for g in range(out.shape[1]):
+    for cell in range(len(starts)):
+        start, own = starts[cell], out[cell // WIDTH, :, :, :, cell % WIDTH]
+        x, y = (points[start, 0], points[start, 1]) if relative else (0.0, 0.0)
         for i in range(steps.shape[0]):
             for j in range(steps.shape[1]):
-                for lane in range(WIDTH):
-                    start = starts[g * WIDTH + lane]
-                    for axis in range(2):
-                        origin = points[start, axis] if relative else 0.0
-                        out[axis, g, i, j, lane] = points[start + steps[i, j], axis] - origin
+                point = np.uint64(start + steps[i, j])
+                own[0, i, j], own[1, i, j] = points[point, 0] - x, points[point, 1] - y
 
 
 def _combine(controls: Array, functions: Array) -> Array:
-    stacked = controls.reshape(-1, *controls.shape[2:])
-    return product(stacked, functions).reshape(2, controls.shape[1], -1, WIDTH)
+    stacked = controls.reshape(len(controls), -1, *controls.shape[3:])
+    return product(stacked, functions).reshape(len(controls), 2, -1, WIDTH).swapaxes(0, 1)
 
 
 @functools.lru_cache(maxsize=128)
@@ -121,14 +126,16 @@ def _side_functions(parameters: tuple[float, ...], is_curved: bool) -> list[Arra
 
 
 @functools.lru_cache(maxsize=128)
-def _patch_functions(
-    parameters: tuple[float, ...], weights: tuple[float, ...], count: int
-) -> list[Array]:
+def _patch_functions(along: int, across: int, count: int) -> list[Array]:
     """The same for `count` controls of a patch: its points, and its tangents times the weights."""
-    value, slope = coons.side_functions(np.array(parameters))
-    slope = slope * np.array(weights)
-    along, across = coons.ALONG[:count], coons.ACROSS[:count]
+    (u, du), (v, dv) = (_weighted_side_functions(points) for points in (along, across))
     return [
-        shared((u[along, :, None] * v[across, None]).reshape(count, -1))
-        for u, v in ((value, value), (slope, value), (value, slope))
+        shared((a[coons.ALONG[:count], :, None] * b[coons.ACROSS[:count], None]).reshape(count, -1))
+        for a, b in ((u, v), (du, v), (u, dv))
     ]
+
+
+def _weighted_side_functions(count: int) -> tuple[Array, Array]:
+    t, weights = gauss(count)
+    value, slope = coons.side_functions(t)
+    return value, slope * weights

@@ -121,17 +121,17 @@ class Family(abc.ABC):
         if (count := self.dof_counts[2]) > 1:
             view = tensors.swapaxes(1, axis)
             if (scale := self._moment_scale(shapes)) > 1:
-                view[:, 1 - count :] /= scale
+                view[:, 1 - count :] *= 1 / scale
             view = view[:, :, None] if view.ndim == 3 else view
-            minus_ones = linalg.shared(np.full((1, count - 1), -1.0))
-            linalg.add_product(view[:, -count, None], minus_ones, view[:, 1 - count :])
+            ones = linalg.shared(np.ones((1, count - 1)))
+            linalg.subtract_product(view[:, -count, None], ones, view[:, 1 - count :])
 
     def moments(self, shapes: Shapes, points: Array, weights: Array, values: Array) -> Array:
         """The stored moments of a function, from a quadrature whose weights sum to one.
 
         Those of a constant are exact, since it is taken out first.
         """
-        table = orthonormal_basis(points, weights, self.moment_degree)[1]
+        table = orthonormal_basis(points, weights, self.moment_degree, shapes.is_slim)[1]
         moments = linalg.apply(table, weights * (values - values[:, :1]))
         moments[:, 1:] = moments[:, :1] + self._moment_scale(shapes) * moments[:, 1:]
         return moments + values[:, :1]
@@ -190,7 +190,8 @@ class Family(abc.ABC):
         """Make a matrix of zeros that of a cell integral whose test function is of this family.
 
         The weights of its stabilisation follow the terms `stabilized`, of which there are none
-        unless this family `stabilizes` that of the trial function.
+        unless this family `stabilizes` that of the trial function. A matrix that is `symmetric` is
+        left to be mirrored.
         """
         rows, columns = (points.basis(each, in_matrix=True) for each in (self, trial))
         local.add_consistency(matrix, terms, rows, columns, symmetric)

@@ -1,1 +1,1 @@
-"""The vector number type, and dense linear algebra on many small matrices."""
+"""Arithmetic on a group of cells at once, and tapes that repeat it group after group."""

@@ -3,35 +3,35 @@
 A matrix for each cell is an array (groups, rows, columns, WIDTH), and a vector for each cell
 is (groups, rows, WIDTH). Docstrings in this package leave out the first and the last axis.
 
-Only the large matrices of `cell_matrices` are stored otherwise; `add_product` and `apply` take
-those too.
+All of it may be recorded on a `tape`. Only the large matrices of `cell_matrices` may not, and are
+stored otherwise; `add_product` and `apply` take those too.
 """
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
-from numba import boolean, float64
 
 from vem_petsc.arrays import Array
-from vem_petsc.compilation import inline, kernel
-from vem_petsc.element.kernels.simd import WIDTH, lanes, reads, splat, sqrt, writes
+from vem_petsc.element.kernels import products
+from vem_petsc.element.kernels.machine import recording
+from vem_petsc.element.kernels.products import ADD, LOWER_FACTOR, NEGATE, UPPER
+from vem_petsc.element.kernels.simd import BYTES, WIDTH
+from vem_petsc.element.kernels.traced import Traced
 
-_UNWEIGHTED = np.empty((0, 0, WIDTH))
 _LARGE = 256**2  # The entries of a matrix, above which a group of them outgrows the cache.
 
 
 def empty(*shape: int) -> Array:
-    """An uninitialised array (*shape, WIDTH) whose vectors do not straddle cache lines."""
-    size = math.prod(shape) * WIDTH
-    memory = np.empty(size + WIDTH)
-    start = _first_aligned(memory)
-    return memory[start : start + size].reshape(*shape, WIDTH)
+    """An uninitialised array (*shape, WIDTH); while a tape is recorded, a traced one."""
+    return _aligned(shape) if recording.get() is None else Traced.new((*shape, WIDTH))
 
 
-@kernel(float64[::1])
-def _first_aligned(memory: Array) -> np.int64:
-    return (WIDTH - np.int64(memory.ctypes.data) // 8) % WIDTH
+def _aligned(shape: tuple[int, ...]) -> Array:
+    """An array whose vectors do not straddle cache lines."""
+    memory = np.empty((math.prod(shape) + 1) * WIDTH)
+    return np.ndarray((*shape, WIDTH), float, memory, -memory.ctypes.data % BYTES)
 
 
 def zeros(*shape: int) -> Array:
@@ -41,19 +41,21 @@ def zeros(*shape: int) -> Array:
     return array
 
 
-def cell_matrices(count: int, rows: int, columns: int) -> Array:
-    """A matrix of zeros for each of `count` cells.
+def is_large(rows: int, columns: int) -> bool:
+    """Whether such matrices are stored one after another for BLAS, and not in lanes."""
+    return rows * columns > _LARGE
 
-    Large ones are stored one after another for BLAS, and those of a single group have no padding.
-    """
+
+def cell_matrices(count: int, rows: int, columns: int) -> Array:
+    """A matrix of zeros for each of `count` cells. Large ones of one group have no padding."""
     groups = -(-count // WIDTH)
-    if rows * columns <= _LARGE:
+    if recording.get() is not None or not is_large(rows, columns):
         return zeros(groups, rows, columns)
     return np.moveaxis(np.zeros((groups, min(count, WIDTH), rows, columns)), 1, -1)
 
 
 def _is_in_lanes(array: Array) -> bool:
-    return array.shape[-1] == WIDTH and array.strides[-1] == array.itemsize
+    return isinstance(array, Traced) or (array.shape[-1] == WIDTH and array.strides[-1] == 8)
 
 
 def to_lanes(array: Array) -> Array:
@@ -70,7 +72,7 @@ def from_lanes(array: Array) -> Array:
 
 def shared(matrix: Array) -> Array:
     """A plain matrix in the form that `product` applies to every cell."""
-    out = empty(1, *matrix.shape)
+    out = _aligned((1, *matrix.shape))
     out[...] = matrix[..., None]
     return out
 
@@ -80,29 +82,57 @@ def transpose(matrix: Array) -> Array:
     return matrix.swapaxes(1, 2)
 
 
+def diagonal(matrix: Any) -> Array:
+    """A view of the diagonal."""
+    if isinstance(matrix, Traced):
+        return matrix.viewed(diagonal(matrix.view))  # type: ignore[return-value]
+    return np.einsum("giil->gil", matrix)
+
+
 def product(left: Array, right: Array) -> Array:
     """The matrix product left @ right."""
     out = empty(max(len(left), len(right)), left.shape[1], right.shape[2])
-    _multiply(left, right, out, _UNWEIGHTED, False, False)
+    products.multiply(0, out, left, right)
     return out
 
 
 def add_product(
-    out: Array, left: Array, right: Array, symmetric: bool = False, weights: Array = _UNWEIGHTED
+    out: Array, left: Array, right: Array, upper: bool = False, weights: Array | None = None
 ) -> None:
-    """Add left @ diag(weights) @ right. If `symmetric`, the upper triangle may be mirrored."""
+    """Add left @ diag(weights) @ right; if `upper`, perhaps only to the upper triangle."""
+    _accumulate(UPPER * upper, out, left, right, weights)
+
+
+def subtract_product(out: Array, left: Array, right: Array) -> None:
+    """Subtract left @ right."""
+    _accumulate(NEGATE, out, left, right, None)
+
+
+def add_lower_product(out: Array, lower: Array, right: Array, upper: bool = False) -> None:
+    """`add_product` for a left factor that is zero above its diagonal."""
+    _accumulate(UPPER * upper | LOWER_FACTOR, out, lower, right, None)
+
+
+def _accumulate(option: int, out: Array, left: Array, right: Array, weights: Array | None) -> None:
     if _is_in_lanes(out) and _is_in_lanes(left):
-        _multiply(left, right, out, weights, True, symmetric)
+        scaling = () if weights is None else (weights[:, None],)
+        products.multiply(option | ADD, out, left, right, *scaling)
         return
 
     from scipy.linalg.blas import dgemm
 
     for g, lane in np.ndindex(len(out), min(out.shape[-1], left.shape[-1])):
         a, b = (np.ascontiguousarray(x[min(g, len(x) - 1), ..., lane]) for x in (left, right))
-        b = b * weights[g, :, lane, None] if len(weights) else b
+        b = b if weights is None else b * weights[g, :, lane, None]
         # BLAS works on the transposes, and in place if the cell's matrix is contiguous.
-        total = out[g, ..., lane].T
-        total[...] = dgemm(1.0, b.T, a.T, 1.0, total, overwrite_c=True)
+        total, sign = out[g, ..., lane].T, -1.0 if option & NEGATE else 1.0
+        total[...] = dgemm(sign, b.T, a.T, 1.0, total, overwrite_c=True)
+
+
+def mirror(matrix: Array) -> None:
+    """Complete a symmetric matrix of which only the upper triangle was added up."""
+    if _is_in_lanes(matrix):
+        products.mirror(0, matrix)
 
 
 def total(vector: Array) -> Array:
@@ -110,14 +140,16 @@ def total(vector: Array) -> Array:
     return apply(_ones(vector.shape[1]), vector)
 
 
-def scaled(vector: Array, factor: Array) -> Array:
-    """A vector times a vector of one."""
-    return apply(vector[:, :, None], factor)
-
-
 @functools.lru_cache(maxsize=64)
 def _ones(size: int) -> Array:
     return shared(np.ones((1, size)))
+
+
+def summarize(matrix: Array) -> Array:
+    """(rows, 3): the sum, the least and the greatest of each row."""
+    out = empty(len(matrix), matrix.shape[1], 3)
+    products.summarize(0, out, matrix)
+    return out
 
 
 def apply(matrix: Array, vector: Array) -> Array:
@@ -127,7 +159,7 @@ def apply(matrix: Array, vector: Array) -> Array:
         add_product(out[:, :, None], matrix, vector[:, :, None])
         return out
     out = empty(len(vector), matrix.shape[1])
-    _apply(matrix, vector, out)
+    products.multiply(0, out[:, :, None], matrix, vector[:, :, None])
     return out
 
 
@@ -135,106 +167,38 @@ def gram(left: Array, weights: Array, right: Array | None = None) -> Array:
     """Left @ diag(weights) @ rightᵀ, where `right` is `left` if not given."""
     other = left if right is None else right
     out = empty(len(weights), left.shape[1], other.shape[1])
-    _multiply(left, transpose(other), out, weights, False, right is None)
+    products.multiply(UPPER * (right is None), out, left, transpose(other), weights[:, None])
+    if right is None and left.shape[1] > 1:
+        mirror(out)
     return out
 
 
 def column_products(left: Array, right: Array) -> Array:
     """The diagonal of leftᵀ @ right."""
     out = zeros(len(right), right.shape[2])
-    _add_column_products(left, right, out)
+    products.add_column_products(0, out[:, None], left, right)
     return out
 
 
-@kernel(reads(3), reads(3), writes(2))
-def _add_column_products(left: Array, right: Array, out: Array) -> None:
-    a, b, c = lanes(left), lanes(right), lanes(out)
-    for g in range(len(c)):
-        for i in range(a.shape[1]):
-            for j in range(a.shape[2]):
-                c[g, j] += a[g, i, j] * b[g, i, j]
+def cholesky(matrix: Array) -> Array:
+    """Overwrite a definite matrix, given by its upper triangle, with L for `divide`."""
+    products.cholesky(0, matrix)
+    return matrix
 
 
-@inline
-def _store(out: Array, g: int, i: int, j: int, row: tuple, add: bool) -> None:
-    """Write up to three entries from (i, j) rightwards, as far as they are in the matrix."""
-    if i < out.shape[1]:
-        for step in range(3):
-            if j + step < out.shape[2]:
-                out[g, i, j + step] = out[g, i, j + step] + row[step] if add else row[step]
+def divide(right_side: Array, lower: Array) -> None:
+    """Overwrite `right_side` with L⁻¹ @ right_side."""
+    products.substitute(False, right_side, lower)
 
 
-@kernel(reads(3), reads(3), writes(3), reads(2), boolean, boolean)
-def _multiply(
-    left: Array, right: Array, out: Array, weights: Array, add: bool, symmetric: bool
-) -> None:
-    """Tiles of 3 x 3 stay in registers, and divide most of the sizes that occur."""
-    a, b, c, w = lanes(left), lanes(right), lanes(out), lanes(weights)
-    groups, rows, columns = c.shape
-    for g in range(groups):
-        ga, gb = min(g, len(a) - 1), min(g, len(b) - 1)
-        for i in range(0, rows, 3):
-            i1, i2 = min(i + 1, rows - 1), min(i + 2, rows - 1)
-            for j in range(i if symmetric else 0, columns, 3):
-                j1, j2 = min(j + 1, columns - 1), min(j + 2, columns - 1)
-                c00 = c01 = c02 = c10 = c11 = c12 = c20 = c21 = c22 = splat(0.0)
-                for m in range(a.shape[2]):
-                    a0, a1, a2 = a[ga, i, m], a[ga, i1, m], a[ga, i2, m]
-                    if len(w):
-                        a0, a1, a2 = a0 * w[g, m], a1 * w[g, m], a2 * w[g, m]
-                    b0, b1, b2 = b[gb, m, j], b[gb, m, j1], b[gb, m, j2]
-                    c00, c01, c02 = c00 + a0 * b0, c01 + a0 * b1, c02 + a0 * b2
-                    c10, c11, c12 = c10 + a1 * b0, c11 + a1 * b1, c12 + a1 * b2
-                    c20, c21, c22 = c20 + a2 * b0, c21 + a2 * b1, c22 + a2 * b2
-                _store(c, g, i, j, (c00, c01, c02), add)
-                _store(c, g, i + 1, j, (c10, c11, c12), add)
-                _store(c, g, i + 2, j, (c20, c21, c22), add)
-        if symmetric:
-            for i in range(rows):
-                for j in range(i):
-                    c[g, i, j] = c[g, j, i]
+def solve(matrix: Array, *right_sides: Array, is_definite: bool = False) -> None:
+    """Overwrite each right side with matrix⁻¹ @ right side, and the matrix with its factors.
 
-
-@kernel(reads(3), reads(2), writes(2))
-def _apply(matrix: Array, vector: Array, out: Array) -> None:
-    a, x, y = lanes(matrix), lanes(vector), lanes(out)
-    for g in range(len(y)):
-        ga = min(g, len(a) - 1)
-        for i in range(a.shape[1]):
-            result = splat(0.0)
-            for j in range(a.shape[2]):
-                result += a[ga, i, j] * x[g, j]
-            y[g, i] = result
-
-
-@kernel(writes(3))
-def factorize(matrix: Array) -> None:
-    """Overwrite a definite matrix with its Cholesky factor, whose diagonal is kept inverted."""
-    a = lanes(matrix)
-    for g in range(len(a)):
-        for i in range(a.shape[1]):
-            for j in range(i + 1):
-                rest = a[g, i, j]
-                for m in range(j):
-                    rest -= a[g, i, m] * a[g, j, m]
-                a[g, i, j] = rest * a[g, j, j] if j < i else splat(1.0) / sqrt(rest)
-
-
-@kernel(reads(3), writes(3))
-def solve(factor: Array, right_side: Array) -> None:
-    """Overwrite `right_side` with matrix⁻¹ @ right_side, given the result of `factorize`."""
-    lower, x = lanes(factor), lanes(right_side)
-    groups, size, columns = x.shape
-    for g in range(groups):
-        for i in range(size):
-            for j in range(columns):
-                rest = x[g, i, j]
-                for m in range(i):
-                    rest -= lower[g, i, m] * x[g, m, j]
-                x[g, i, j] = rest * lower[g, i, i]
-        for i in range(size - 1, -1, -1):
-            for j in range(columns):
-                rest = x[g, i, j]
-                for m in range(i + 1, size):
-                    rest -= lower[g, m, i] * x[g, m, j]
-                x[g, i, j] = rest * lower[g, i, i]
+    There is no pivoting. Afterwards the diagonal holds the inverses of the pivots, or if the
+    matrix `is_definite`, and given by its upper triangle, the roots of those.
+    """
+    (products.cholesky if is_definite else products.eliminate)(0, matrix)
+    upper = transpose(matrix) if is_definite else matrix
+    for each in right_sides:
+        divide(each, matrix)
+        products.substitute(not is_definite, each[:, ::-1], upper[:, ::-1, ::-1])

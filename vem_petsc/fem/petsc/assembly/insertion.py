@@ -12,7 +12,7 @@ from numba import boolean, float64, int32, uint32, uint64
 
 from vem_petsc.arrays import Array
 from vem_petsc.compilation import inline, kernel
-from vem_petsc.element.kernels.simd import WIDTH, prefetch, reads
+from vem_petsc.element.kernels.simd import LANES, WIDTH, prefetch
 from vem_petsc.fem.numbering import Numbering
 from vem_petsc.fem.petsc.assembly.sparsity import INDEX, global_indices
 from vem_petsc.fem.petsc.assembly.storage import csr_arrays
@@ -43,7 +43,6 @@ class MatrixSink:
         dofs = []
         for axis, batch in enumerate(tensors.batches):
             dofmap = self._numberings[axis].maps[tensors.components[axis]]
-            dofmap.family.to_stored(tensors.values, batch.shapes, 1 + axis)
             dofs.append(dofmap.of(batch)[: batch.count])
         is_left = np.ones(batch.count, bool)
         if self._storage is not None:
@@ -78,7 +77,7 @@ class MatrixSink:
 
 
 @kernel(
-    reads(3),
+    LANES,
     int32[:, ::1],
     int32[:, ::1],
     INDEX[::1],
@@ -138,8 +137,8 @@ def _prepare(row: int, indptr: Array, indices: Array, values: Array) -> None:
     """Fetch a row of the next cell meanwhile: waiting for memory would take most of the time."""
     if 0 <= row < len(indptr) - 1:
         for place in range(indptr[row], indptr[row + 1], 8):
-            prefetch(values, place)
-            prefetch(indices, place)
+            prefetch(values.ctypes.data + 8 * place)
+            prefetch(indices.ctypes.data + indices.itemsize * place)
 
 
 @inline

@@ -114,7 +114,7 @@ def lift(b: Array, a: Form, bcs: Sequence[DirichletBC], x0: Array | None, alpha:
 
     def add(tensors: Tensors) -> None:
         row, column = tensors.components
-        values = trial.maps[column].gather(g, tensors.batches[1])
+        values = trial.maps[column].stored(g, tensors.batches[1])
         test.maps[row].scatter(b, tensors.batch, linalg.apply(tensors.values, values))
 
     is_visited = np.zeros(len(trial.maps[0].offsets) - 1, bool)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.kernels import linalg
+from vem_petsc.element.kernels.simd import WIDTH
 from vem_petsc.element.projectors import GRADIENT, VALUE
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.sizes import cell_metric
-from vem_petsc.forms.tensors import Tensors
+from vem_petsc.forms.tensors import GREATEST, LEAST, TOTAL, Tensors
 from vem_petsc.parallel.collective import reduce, warn
 from vem_petsc.parallel.runtime import MPI
 
@@ -60,7 +60,7 @@ class OperatorProperties:
             def total(key: tuple) -> Array:
                 if key not in tensors.terms:
                     return np.zeros(len(cells))
-                return linalg.total(tensors.terms[key]).ravel()[: len(cells)]
+                return tensors.terms[key][:, TOTAL].ravel()[: len(cells)]
 
             (xx, xy), (yx, yy) = ([total((a, b)) for b in GRADIENT] for a in GRADIENT)
             diffusivity = np.sqrt(np.abs(xx * yy - (xy + yx) ** 2 / 4)) / self._areas[cells]
@@ -78,10 +78,10 @@ class OperatorProperties:
         return is_due
 
     def _note_values(self, tensors: Tensors) -> None:
-        cells, (row, column) = tensors.batch.cells[: tensors.batch.count], tensors.components
+        cells, (row, column) = tensors.batch.cells.reshape(-1, WIDTH), tensors.components
         for key, coefficient in tensors.terms.items():
             if VALUE in key:
-                present = cells[linalg.total(np.abs(coefficient)).ravel()[: len(cells)] > 0]
+                present = cells[(coefficient[:, LEAST] != 0) | (coefficient[:, GREATEST] != 0)]
                 for axis in (0, 1):
                     if key[axis] == VALUE:
                         self.sees_constants[axis, tensors.components[axis], present] = True
@@ -96,7 +96,7 @@ class OperatorProperties:
         H = cell_metric(tensors.batch)
 
         def total(*key: tuple) -> Array:
-            return terms[key].sum(axis=1) if key in terms else np.zeros(H.shape[2:])
+            return terms[key][:, TOTAL] if key in terms else np.zeros(H.shape[2:])
 
         velocity = np.array([total(VALUE, axis) - total(axis, VALUE) for axis in GRADIENT])
         K = np.array([[total(a, b) for b in GRADIENT] for a in GRADIENT])

@@ -27,7 +27,7 @@ from vem_petsc.fem.petsc.solvers.pencil import is_definite, solve_densely
 from vem_petsc.fem.petsc.solvers.spectrum import EigenSolver
 from vem_petsc.fem.space import check_whole, same_dofs
 from vem_petsc.forms.form import Form
-from vem_petsc.forms.tensors import Tensors
+from vem_petsc.forms.tensors import LEAST, TOTAL, Tensors
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import MPI, PETSc, stage
@@ -193,9 +193,10 @@ class _Signs(OperatorProperties):
         row, column = tensors.components
         self.may_be_negative |= row != column or tensors.measure == "dS"
         for (alpha, beta), c in tensors.terms.items() if row == column else ():
-            self.may_be_negative |= bool(c.min() < 0 if alpha == beta else sum(alpha) != sum(beta))
+            is_negative = bool(c[:, LEAST].min() < 0)
+            self.may_be_negative |= is_negative if alpha == beta else sum(alpha) != sum(beta)
             if alpha == beta in GRADIENT and tensors.measure != "dS":
-                self.is_unbounded[row] |= c.sum(axis=1).min() < 0
+                self.is_unbounded[row] |= c[:, TOTAL].min() < 0
 
 
 def _spectral(form: Form) -> Form:

@@ -1,0 +1,46 @@
+"""NGSolve's side of race.py, which runs this file in NGSolve's own environment.
+
+Each line of the input asks for one run, and gets a line of JSON.
+"""
+
+import json
+import math
+import sys
+import time
+
+import ngsolve as ng
+from netgen import occ
+
+
+def run(waves, order, cells):
+    """Mesh the sphere with about so many triangles, and solve."""
+    start = time.perf_counter()
+    surface = occ.Sphere((0, 0, 0), 1).faces[0]
+    width = math.sqrt(4 * math.pi / cells / 0.433)
+    msh = ng.Mesh(occ.OCCGeometry(surface).GenerateMesh(maxh=width))
+    msh.Curve(order)
+
+    w, x, y, z = waves * math.pi, ng.x, ng.y, ng.z
+    exact = ng.sin(w * x) * ng.sin(w * y) * ng.exp(z) + z
+    point = x, y, z
+    slopes = [exact.Diff(a) for a in point]
+    radial = sum(a * slope for a, slope in zip(point, slopes, strict=True))
+    bends = [[slope.Diff(b) for b in point] for slope in slopes]
+    twice = sum(point[i] * point[j] * bends[i][j] for i in range(3) for j in range(3))
+    load = (exact - sum(bends[i][i] for i in range(3)) + 2 * radial + twice).Compile()
+
+    V = ng.H1(msh, order=order)
+    u, v = V.TnT()
+    a = ng.BilinearForm((ng.grad(u).Trace() * ng.grad(v).Trace() + u * v) * ng.ds, symmetric=True)
+    L, uh = ng.LinearForm(load * v * ng.ds), ng.GridFunction(V)
+    a.Assemble(), L.Assemble()
+    uh.vec.data = a.mat.Inverse(V.FreeDofs(), inverse="sparsecholesky") * L.vec
+    seconds = time.perf_counter() - start
+    squared = ng.Integrate((uh - exact) ** 2 * ng.ds(bonus_intorder=2 * order + 4), msh)
+    return {"seconds": seconds, "error": math.sqrt(squared), "dofs": V.ndof}
+
+
+if __name__ == "__main__":
+    ng.SetNumThreads(1)
+    for line in sys.stdin:
+        print(json.dumps(run(*json.loads(line))), flush=True)

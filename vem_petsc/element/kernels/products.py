@@ -1,0 +1,177 @@
+"""The instructions behind `linalg`: products, factorisations and sums."""
+
+import math
+
+from vem_petsc.compilation import inline
+from vem_petsc.element.kernels.machine import Instruction
+from vem_petsc.element.kernels.simd import (
+    BYTES,
+    Block,
+    Layout,
+    address_of,
+    keep_rolled,
+    part,
+    registers,
+    splat,
+    sqrt,
+    where,
+)
+
+ADD, NEGATE, UPPER, LOWER_FACTOR = 1, 2, 4, 8
+"""Options of a product: to add it, to change its sign, to skip most of its lower triangle, and to
+skip most of the left factor's upper triangle, which is zero."""
+
+_DEPTH = 96  # So many terms of a product at a time keep a tile's rows in the first cache.
+_PANEL = 4 * _DEPTH
+
+
+@inline
+def _tile(option: int, c: Block, a: Block, b: Block, rows: int, columns: int) -> None:
+    """The product for a corner of c, whose size must be a constant of at most 12 entries."""
+    sums = registers(12)
+    for entry in range(12):
+        sums[entry] = splat(0.0)
+    for m in range(a.columns):
+        keep_rolled(m)
+        for i in range(rows):
+            for j in range(columns):
+                sums[i * columns + j] += a[i, m] * b[m, j]
+    sign = splat(-1.0 if option & NEGATE else 1.0)
+    if option & ADD:
+        for i in range(rows):
+            for j in range(columns):
+                c[i, j] += sign * sums[i * columns + j]
+    else:
+        for i in range(rows):
+            for j in range(columns):
+                c[i, j] = sign * sums[i * columns + j]
+
+
+@inline
+def _strip(option: int, c: Block, a: Block, b: Block, rows: int, start: int) -> None:
+    """The product for a constant number of rows, from the column `start` on."""
+    j = start
+    while j + 3 <= c.columns:
+        _tile(option, part(c, 0, j, 0, 0), a, part(b, 0, j, 0, 0), rows, 3)
+        j += 3
+    if j + 2 == c.columns:
+        _tile(option, part(c, 0, j, 0, 0), a, part(b, 0, j, 0, 0), rows, 2)
+    elif j + 1 == c.columns:
+        _tile(option, part(c, 0, j, 0, 0), a, part(b, 0, j, 0, 0), rows, 1)
+
+
+@Instruction
+def multiply(option: int, c: Block, a: Block, b: Block, weights: Block) -> None:
+    """The product a diag(weights) b, in tiles that stay in registers. Weights may be absent."""
+    panel, first = address_of(registers(_PANEL)), 0
+    while True:
+        left = a.columns - first
+        depth = left if left <= _DEPTH else min(_DEPTH, (left + 1) // 2)
+        terms = part(b, first, 0, depth, b.columns)
+        for i in range(0, c.rows, 4):
+            rows = min(4, c.rows - i)
+            used = max(min(depth, i + rows - first), 0) if option & LOWER_FACTOR else depth
+            factors, out = part(a, i, first, rows, used), part(c, i, 0, rows, c.columns)
+            if weights.rows:
+                weighted: Block = Layout(panel, rows, used, _DEPTH * BYTES, BYTES)
+                for row in range(rows):
+                    for m in range(used):
+                        weighted[row, m] = factors[row, m] * weights[0, first + m]
+                factors = weighted
+            start = i if option & UPPER else 0
+            if rows == 4:
+                _strip(option, out, factors, terms, 4, start)
+            elif rows == 3:
+                _strip(option, out, factors, terms, 3, start)
+            elif rows == 2:
+                _strip(option, out, factors, terms, 2, start)
+            else:
+                _strip(option, out, factors, terms, 1, start)
+        first, option = first + depth, option | ADD
+        if first == a.columns:
+            return
+
+
+@Instruction
+def mirror(option: int, a: Block) -> None:
+    """Copy the upper triangle to the lower, two rows at a time so that whole lines are read."""
+    for i in range(0, a.rows, 2):
+        last = min(i + 1, a.rows - 1)
+        for j in range(last):
+            a[i, j], a[last, j] = a[j, i], a[j, last]
+
+
+@Instruction
+def add_column_products(option: int, c: Block, a: Block, b: Block) -> None:
+    """Add the diagonal of aᵀ b to a row."""
+    for i in range(a.rows):
+        for j in range(a.columns):
+            c[0, j] += a[i, j] * b[i, j]
+
+
+@Instruction
+def summarize(option: int, out: Block, a: Block) -> None:
+    """The sum, the least and the greatest of each row."""
+    for i in range(a.rows):
+        total, low, high = splat(0.0), splat(math.inf), splat(-math.inf)
+        for j in range(a.columns):
+            value = a[i, j]
+            total += value
+            low, high = where(value < low, value, low), where(high < value, value, high)
+        out[i, 0], out[i, 1], out[i, 2] = total, low, high
+
+
+@Instruction
+def cholesky(option: int, a: Block) -> None:
+    """Put L with a = L Lᵀ below the diagonal, given the upper triangle. See `substitute`."""
+    for j in range(a.rows):
+        for i in range(j, a.rows):
+            rest = a[j, i]
+            for m in range(j):
+                rest -= a[i, m] * a[j, m]
+            a[i, j] = rest * a[j, j] if i > j else splat(1.0) / sqrt(rest)
+
+
+@Instruction
+def eliminate(option: int, a: Block) -> None:
+    """Overwrite a with L and U, without pivoting. The diagonal is L's; see `substitute`."""
+    for m in range(a.rows):
+        a[m, m] = splat(1.0) / a[m, m]
+        for j in range(m + 1, a.rows):
+            a[m, j] *= a[m, m]
+        for i in range(m + 1, a.rows):
+            factor = a[i, m]
+            for j in range(m + 1, a.rows):
+                a[i, j] -= factor * a[m, j]
+
+
+@inline
+def _substitute(is_unit: int, x: Block, lower: Block, columns: int) -> None:
+    rests = registers(8)
+    for i in range(x.rows):
+        for j in range(columns):
+            rests[j] = x[i, j]
+        for m in range(i):
+            keep_rolled(m)
+            for j in range(columns):
+                rests[j] -= lower[i, m] * x[m, j]
+        scale = splat(1.0) if is_unit else lower[i, i]
+        for j in range(columns):
+            x[i, j] = rests[j] * scale
+
+
+@Instruction
+def substitute(is_unit: int, x: Block, lower: Block) -> None:
+    """Solve with a lower triangle, whose diagonal is stored inverted or is taken to be 1."""
+    j = 0
+    while j < x.columns:
+        rest = part(x, 0, j, x.rows, x.columns - j)
+        if rest.columns >= 8:
+            _substitute(is_unit, rest, lower, 8)
+            j += 8
+        elif rest.columns >= 3:
+            _substitute(is_unit, rest, lower, 3)
+            j += 3
+        else:
+            _substitute(is_unit, rest, lower, 1)
+            j += 1

@@ -1,0 +1,199 @@
+"""From an integrand's coefficients at quadrature points to its element tensors, block by block.
+
+All of this may be recorded on a tape, so nothing here depends on the values in an array.
+"""
+
+import functools
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from vem_petsc.arrays import Array
+from vem_petsc.element import traces
+from vem_petsc.element.families.family import Family
+from vem_petsc.element.kernels import linalg
+from vem_petsc.element.local import Terms
+from vem_petsc.forms.blocks import Blocks, Coefficients, Slot
+from vem_petsc.forms.degrees import Degrees
+from vem_petsc.forms.integrand import Action, Integrand, WeightDerivative
+from vem_petsc.forms.points import CellPoints
+
+_SYMMETRY_TOLERANCE = 1e-13
+
+SUMMARY, ASYMMETRY = "summary", "asymmetry"
+
+
+@dataclass(frozen=True)
+class Task:
+    """An integrand, the family of each component of its arguments, and its degrees."""
+
+    integrand: Integrand
+    families: Sequence[Sequence[Family]]
+    degrees: Degrees
+
+    @property
+    def may_be_symmetric(self) -> bool:
+        """Whether its matrices are, if its coefficients are."""
+        families = self.families
+        is_square = len(families) == 2 and families[0] == families[1]
+        return is_square and not self.integrand.weight_derivatives
+
+
+class Integrator:
+    """Integrates over some entities.
+
+    Args:
+        task: What to integrate.
+        measure: "dx", "ds", "dS" or "dP".
+        points: The quadrature points; on interior edges, as each side sees them.
+        coefficients: (outputs, points), those of the integrand's program times the weights.
+    """
+
+    def __init__(
+        self, task: Task, measure: str, points: Sequence[CellPoints], coefficients: Array
+    ) -> None:
+        self._task, self._integrand, self._families = task, task.integrand, task.families
+        self._measure, self._points, self._coefficients = measure, points, coefficients
+        outputs = task.integrand.program.outputs
+        self._weighted = dict(zip(outputs, coefficients.swapaxes(0, 1), strict=True))
+
+    def __call__(self, is_own: Sequence[bool] = (True,)) -> dict[Hashable, Array]:
+        """The tensors, for stored dofs, of the blocks whose test function is on an own side.
+
+        A bilinear form also gets the `SUMMARY` of each coefficient, and unless it is plain whether
+        it is symmetric, an `ASYMMETRY` that is positive in the cells where it is not.
+        """
+        integrand, results = self._integrand, dict[Hashable, Array]()
+        for slots in integrand.slots:
+            if is_own[slots[0].side if slots else 0]:
+                results[slots] = self._tensor(slots, self._terms(integrand.blocks.get(slots, {})))
+        if len(self._families) == 2:
+            results[SUMMARY] = linalg.summarize(self._coefficients)
+        if self._task.may_be_symmetric and not _is_mirrored(integrand.blocks):
+            blocks = {slots: self._terms(terms) for slots, terms in integrand.blocks.items()}
+            results[ASYMMETRY] = linalg.summarize(_asymmetry(blocks)[:, None])[:, 0, 2:]
+        return results
+
+    def _terms(self, coefficients: Coefficients) -> Terms:
+        return {key: self._weighted[node] for key, node in coefficients.items()}
+
+    def _tensor(self, slots: tuple[Slot, ...], terms: Terms) -> Array:
+        if len(slots) == 2:
+            values = self._matrix(slots[0], slots[1], terms)
+        else:
+            values = self._vector(slots[0], terms) if slots else self._number(terms)
+        for axis, (slot, families) in enumerate(zip(slots, self._families, strict=True), 1):
+            families[slot.component].to_stored(values, self._points[slot.side].batch.shapes, axis)
+        return values
+
+    def _number(self, terms: Terms) -> Array:
+        values, batch = linalg.total(terms[()]), self._points[0].batch
+        for action in self._integrand.actions:
+            assert action.tester is not None
+            for test in dict.fromkeys(slots[0] for slots in action.weights):
+                dofs = batch.dofs(action.tester, test.component)
+                forces = linalg.zeros(*dofs.shape[:2])
+                family = action.tester.space.families[test.component]
+                self._add_stabilization(forces, family, test, action)
+                values += linalg.total(dofs * forces)
+        return values
+
+    def _vector(self, test: Slot, terms: Terms) -> Array:
+        points, family = self._points[test.side], self._families[0][test.component]
+        size, basis = family.num_dofs(points.batch.shapes.num_sides), points.basis(family)
+        vector = linalg.zeros(points.relative.shape[1], size)
+        for (derivative,), coefficient in terms.items():
+            vector += basis(derivative).integrate(coefficient)
+        for action in self._integrand.actions if self._measure == "dx" else ():
+            self._add_stabilization(vector, family, test, action)
+            if self._integrand.is_lowered:
+                self._lower(vector, family, test, action)
+        return vector
+
+    def _add_stabilization(self, vector: Array, family: Family, test: Slot, action: Action) -> None:
+        points = self._points[0]
+        for (row, column), weights in action.weights.items():
+            if row == test:
+                dofs = points.batch.dofs(action.operand, column.component)
+                family.add_stabilization(vector, points, self._terms(weights), dofs)
+
+    def _lower(self, vector: Array, family: Family, test: Slot, action: Action) -> None:
+        """Replace the values in an action by what its matrix takes for them."""
+        points, operand = self._points[0], action.operand
+        for (row, column), coefficients in action.blocks.items():
+            other = operand.space.families[column.component]
+            other = family if family.has_dofs_of(other) else other
+            dofs = points.batch.dofs(operand, column.component)
+            for (alpha, beta), c in self._terms(coefficients).items() if row == test else ():
+                for sign, in_matrix in (1, True), (-1, False):
+                    values = points.basis(other, in_matrix)(beta).evaluate(dofs)
+                    vector += sign * points.basis(family, in_matrix)(alpha).integrate(c * values)
+
+    def _matrix(self, test: Slot, trial: Slot, terms: Terms) -> Array:
+        rows, columns = self._points[test.side], self._points[trial.side]
+        v, u = self._families[0][test.component], self._families[1][trial.component]
+        sizes = v.num_dofs(rows.batch.shapes.num_sides), u.num_dofs(columns.batch.shapes.num_sides)
+        matrix = linalg.cell_matrices(rows.batch.count, *sizes)
+        if self._measure != "dx":
+            traces.add_boundary_terms(matrix, terms, rows.basis(v), columns.basis(u))
+            return matrix
+        weights = self._terms(self._integrand.weights.get((test, trial), {}))
+        own = {(test, trial): self._integrand.blocks.get((test, trial), {})}
+        is_symmetric = test == trial and v == u and _is_mirrored(own)
+        v.add_matrix(matrix, rows, terms, weights, u, is_symmetric)
+        if is_symmetric:
+            linalg.mirror(matrix)
+        for change in self._integrand.weight_derivatives:
+            if change.slots == (test, trial):
+                self._add_weight_derivative(matrix, v, u, change)
+        return matrix
+
+    def _add_weight_derivative(
+        self, matrix: Array, test: Family, trial: Family, change: WeightDerivative
+    ) -> None:
+        """Add what a Jacobian gains because the weights depend on the unknown."""
+        slopes = {  # These are second derivatives of the user's form, which need not have any.
+            gamma: {key: _finite(c) for key, c in self._terms(each).items()}
+            for gamma, each in change.slopes.items()
+        }
+        points, terms = self._points[0], self._terms(change.terms)
+        dofs = points.batch.dofs(change.operand, change.component)
+        test.add_weight_derivative(matrix, points, terms, slopes, trial, dofs)
+
+
+def _is_mirrored(blocks: Blocks) -> bool:
+    """Whether each term has the very same coefficient as its mirror image."""
+    return all(
+        blocks.get(slots[::-1], {}).get(key[::-1]) is node
+        for slots, terms in blocks.items()
+        for key, node in terms.items()
+    )
+
+
+def _asymmetry(blocks: Mapping[tuple[Slot, ...], Terms]) -> Array:
+    """By how much a term differs from its mirror image, beyond the rounding of those like it."""
+    terms = {
+        ((v, alpha), (u, beta)): value
+        for (v, u), block in blocks.items()
+        for (alpha, beta), value in block.items()
+    }
+
+    @functools.cache
+    def size(*orders: int) -> Array:
+        alike = (c for ((_, a), (_, b)), c in terms.items() if (sum(a), sum(b)) == orders)
+        return sum(map(np.abs, alike), np.zeros(()))
+
+    excesses = []
+    for (row, column), value in terms.items():
+        mirror = terms.get((column, row), 0.0)
+        if mirror is not value and (row < column or (column, row) not in terms):
+            a, b = sum(row[1]), sum(column[1])
+            scale = size(a, b) + np.sqrt(size(a, a) * size(b, b))
+            excesses.append(np.abs(value - mirror) - _SYMMETRY_TOLERANCE * scale)
+    return functools.reduce(np.maximum, excesses)
+
+
+def _finite(values: Array) -> Array:
+    """Zero in place of NaN and infinity."""
+    return np.where(np.abs(values) < np.inf, values, 0.0)
