@@ -1,6 +1,6 @@
-"""The problem that every library solves: -div((1 + xy) ∇u) + u = f on the unit square.
+"""The problems that every library solves on the unit square, with u = sin 2πx sin 2πy.
 
-The solution is u = sin 2πx sin 2πy, and every integral has a quadrature of degree 2k.
+The first is -div((1 + xy) ∇u) + u = f. Every integral has a quadrature of degree 2k.
 """
 
 import contextlib
@@ -8,6 +8,7 @@ import math
 import time
 
 import ufl
+from petsc4py import PETSc
 
 W = 2 * math.pi
 
@@ -24,12 +25,72 @@ def exact(x, y, functions):
     return functions.sin(W * x) * functions.sin(W * y)
 
 
+def solution(V):
+    """The same in UFL; for a space of vectors, in both components."""
+    u = exact(*ufl.SpatialCoordinate(V.mesh), ufl)
+    return ufl.as_vector([u, u]) if V.value_shape else u
+
+
 def forms(V, k):
     """The bilinear and the linear form, for us and for DOLFINx."""
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
-    dx = ufl.dx(metadata={"quadrature_degree": 2 * k})
-    a = ((1 + x[0] * x[1]) * ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * dx
-    return a, load(x[0], x[1], ufl) * v * dx
+    a = ((1 + x[0] * x[1]) * ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * _dx(k)
+    return a, load(x[0], x[1], ufl) * v * _dx(k)
+
+
+def elasticity(V, k):
+    """Those of a body with λ = 1.5 and μ = 1."""
+
+    def stress(u):
+        return 2 * ufl.sym(ufl.grad(u)) + 1.5 * ufl.div(u) * ufl.Identity(2)
+
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = ufl.inner(stress(u), ufl.grad(v)) * _dx(k)
+    return a, -ufl.inner(ufl.div(stress(solution(V))), v) * _dx(k)
+
+
+def step(w, k):
+    """The right side of a time step."""
+    v = ufl.TestFunction(w.function_space)
+    return (w * v - 0.1 * ufl.inner(ufl.grad(w), ufl.grad(v))) * _dx(k)
+
+
+STEP_ENERGY = 0.25 - 0.1 * W**2 / 2
+"""That form's value if both w and v are the solution."""
+
+
+def residual(u, k):
+    """That of -div((1 + u²) ∇u) + u = f."""
+    v, e = ufl.TestFunction(u.function_space), solution(u.function_space)
+    f = e - ufl.div((1 + e**2) * ufl.grad(e))
+    return ((1 + u**2) * ufl.inner(ufl.grad(u), ufl.grad(v)) + (u - f) * v) * _dx(k)
+
+
+def _dx(k):
+    return ufl.dx(metadata={"quadrature_degree": 2 * k})
+
+
+def time_steps(b, w, assemble, count=50):
+    """The mean seconds of so many calls that fill the vector b for a changing function w."""
+    result, values = {}, w.x.array.copy()
+    for factor in range(count, 0, -1):
+        w.x.array[:] = factor * values
+        with timed(result, "seconds"):
+            b.zeroEntries()
+            assemble()
+    error = abs(b.array_r @ values / STEP_ENERGY - 1)
+    return {"seconds": result["seconds"] / count, "error": error}
+
+
+def solve_exactly(A, b, uh):
+    """Solve by Cholesky's method, to check an assembly, and free the matrix."""
+    ksp = PETSc.KSP().create(A.comm)
+    ksp.setOperators(A)
+    ksp.setType("preonly")
+    ksp.pc.setType("cholesky")
+    ksp.pc.setFactorSolverType("mumps")
+    ksp.solve(b, uh.x.petsc_vec)
+    ksp.destroy(), A.destroy()
 
 
 @contextlib.contextmanager

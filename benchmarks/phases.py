@@ -11,7 +11,6 @@ import numba
 import numpy as np
 import with_vem_petsc
 
-from vem_petsc.element.cell import basis
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.projectors import Element
 from vem_petsc.fem import dofmap, space

@@ -1,6 +1,7 @@
-"""Time vem-petsc, pypolydim and DOLFINx in turn on the problem of model.py, on one core.
+"""Time vem-petsc and its peers in turn, on one core. Run it on a quiet machine.
 
-Ratios are medians over the rounds, with their range. Run it on a quiet machine.
+Each row has our time over the peer's, as the median of the rounds with its range. Every round
+checks that the two errors are alike.
 """
 
 import os
@@ -8,67 +9,105 @@ import os
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import argparse
+import functools
 import statistics
 
 from mpi4py import MPI
 
 # isort: split
-import phases
+import with_vem_petsc as ours
+
+# isort: split
+#import phases
+import race
 import with_dolfinx
 import with_pypolydim
-import with_vem_petsc
+
+FLOOR = 1e-7  # An error below this may be the solver's, and is not compared.
 
 
-def spread(ratios):
-    """A median and a range."""
-    return f"{statistics.median(ratios):5.2f} ({min(ratios):.2f}-{max(ratios):.2f})".ljust(20)
+def report(label, run_both, rounds, factor=10):
+    """Print a row, given what runs both sides. Their errors must agree within a factor."""
+    run_both()  # It loads what each library loads once, which no mesh has a part in.
+    pairs = [run_both() for _ in range(rounds)]
+    for pair in pairs:
+        errors = [each["error"] for each in pair]
+        if not max(errors) <= max(factor * min(errors), FLOOR):
+            raise SystemExit(f"{label}: the errors {errors} are not alike.")
+    ratios = [own["seconds"] / peer["seconds"] for own, peer in pairs]
+    times = [statistics.median(pair[side]["seconds"] for pair in pairs) for side in (0, 1)]
+    print(
+        f"{label:34}{statistics.median(ratios):5.2f} ({min(ratios):.2f}-{max(ratios):.2f})"
+        f"{1e3 * times[0]:10.1f}{1e3 * times[1]:10.1f}{errors[0]:10.1e}{errors[1]:10.1e}",
+        flush=True,
+    )
 
 
-def compare(cells, orders, rounds):
-    """Print a row for each order."""
-    msh = with_vem_petsc.create_mesh(MPI.COMM_SELF, cells)
-    polygons = with_pypolydim.create_mesh(msh)
-    for k in orders:
-        triangles = with_dolfinx.create_mesh(with_vem_petsc.run(msh, k)["dofs"], k)
-        ours, polydim, dolfinx = [], [], []
-        for turn in range(rounds):
-            ours.append(with_vem_petsc.run(msh, k))
-            dolfinx.append(with_dolfinx.run(triangles, k))
-            polydim.append(with_pypolydim.run(polygons, k, with_error=turn == 0))
+def on_the_square(options):
+    """Each mesh and order, with a label."""
+    for cells in options.cells:
+        msh = ours.create_mesh(MPI.COMM_SELF, cells)
+        yield from ((f"{cells:6d} cells, k = {k}", msh, k) for k in options.order)
 
-        errors = [runs[0]["error"] for runs in (ours, polydim, dolfinx)]
-        if not (errors[0] <= 1.5 * errors[1] and max(errors) < 10 * min(errors)):
-            raise SystemExit(f"the errors {errors} at k = {k} are not comparable.")
-        pairs = (polydim, ours, "assembly"), (ours, dolfinx, "assembly"), (ours, dolfinx, "total")
-        ratios = [[a[key] / b[key] for a, b in zip(*runs, strict=True)] for *runs, key in pairs]
-        micros = [
-            statistics.median(r["assembly"] for r in runs) * 1e6 / cells
-            for runs in (ours, polydim, dolfinx)
-        ]
-        print(
-            f"{cells:6d} {k:2d} {ours[0]['dofs']:7d}  {''.join(map(spread, ratios))}"
-            + "".join(f"{each:7.1f}" for each in micros)
-            + "".join(f"{error:9.1e}" for error in errors),
-            flush=True,
-        )
-    return msh
+
+def beside_dolfinx(name, options):
+    """One of the model problems, at equal unknowns."""
+    own, peer = getattr(ours, name), getattr(with_dolfinx, name)
+    for label, msh, k in on_the_square(options):
+        triangles = with_dolfinx.create_mesh(ours.create_space(msh, k)[0].layout.size_global, k)
+        # A step's error is that of an energy, in which errors may cancel.
+        factor = 1000 if name == "step" else 10
+        report(label, lambda: (own(msh, k), peer(triangles, k)), options.rounds, factor)  # noqa: B023
+
+
+def beside_pypolydim(options):
+    """The assembly on the same polygons."""
+    for label, msh, k in on_the_square(options):
+        peer = functools.partial(with_pypolydim.run, with_pypolydim.create_mesh(msh), k)
+        report(label, lambda: (ours.assemble(msh, k), peer()), options.rounds, 1.5)  # noqa: B023
+
+
+def beside_ngsolve(options):
+    """The races on the sphere."""
+    with race.ngsolve(options.ngsolve) as theirs:
+        for waves, tolerance, *orders in race.RACES:
+            sides = zip((race.ours, theirs), orders, strict=True)
+            runs = [functools.partial(f, *race.best(f, waves, tolerance, k)) for f, k in sides]
+            label = f"w = {waves}, " + " and ".join("k{1}/{2}".format(*run.args) for run in runs)
+            report(label, lambda: [run() for run in runs], options.rounds)  # noqa: B023
+
+
+PARTS = {
+    "race": ("NGSolve, to a given error; each side's order/cells", beside_ngsolve),
+    "assembly": ("DOLFINx, matrix and vector", functools.partial(beside_dolfinx, "matrix_and_vector")),
+    "solve": ("DOLFINx, assembly and solve", functools.partial(beside_dolfinx, "solve")),
+    "step": ("DOLFINx, a time step's vector", functools.partial(beside_dolfinx, "step")),
+    "newton": ("DOLFINx, Newton's method", functools.partial(beside_dolfinx, "newton")),
+    "system": ("DOLFINx, elasticity", functools.partial(beside_dolfinx, "system")),
+    "jacobi": (
+        "JacobiProblem over LinearProblem",
+        lambda options: report(" 10000 cells, k = 3", race.jacobi_and_linear, options.rounds, 1.01),
+    ),
+    "pypolydim": ("pypolydim, assembly", beside_pypolydim),
+}
 
 
 def main():
     """Compare, and then say where our time goes."""
     flags = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    names = [*PARTS, "phases"]
+    flags.add_argument("--part", nargs="+", choices=names, default=names)
     flags.add_argument("--cells", type=int, nargs="+", default=[6400, 25600])
     flags.add_argument("--order", type=int, nargs="+", default=[1, 2, 3, 4])
     flags.add_argument("--rounds", type=int, default=3)
+    flags.add_argument("--ngsolve", default=".venv-ngsolve/bin/python", help="its interpreter")
     options = flags.parse_known_args()[0]
-    print(f"{'':19}{'assembly':40}{'assembly and solve':20}{'µs a cell':>21}{'L² errors':>27}")
-    print(
-        f" cells  k    dofs  {'pypolydim / ours':20}{'ours / DOLFINx':20}{'ours / DOLFINx':20}"
-        "   ours  pypol  DOLFI     ours    pypol    DOLFI"
-    )
-    for cells in options.cells:
-        msh = compare(cells, options.order, options.rounds)
-    phases.report(msh, options.order)
+    print(f"{'':34}{'ours / peer':17}{'ms, ours':>10}{'peer':>10}{'error':>10}{'peer':>10}")
+    for title, compare in (PARTS[name] for name in options.part if name in PARTS):
+        print(title, flush=True)
+        compare(options)
+    if "phases" in options.part:
+        phases.report(ours.create_mesh(MPI.COMM_SELF, options.cells[-1]), options.order)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,11 @@
-"""The model problem in vem-petsc."""
+"""The model problems in vem-petsc. Each timing gets a mesh that is new to the library."""
 
 import model
 import numpy as np
-import ufl
 
 from vem_petsc import fem, mesh
 from vem_petsc.element.cell.frames import FramedCells
-from vem_petsc.fem.petsc import LinearProblem
+from vem_petsc.fem import petsc
 
 
 def create_mesh(comm, cells):
@@ -21,41 +20,81 @@ def renewed(msh):
     return mesh.create_mesh(msh.comm, cells, msh.geometry.x[:, :2])
 
 
-def create_problem(msh, k, times=None, **options):
-    """The space, the boundary condition, the compiled forms and the empty matrix."""
-    V = fem.functionspace(msh, ("VEM", k))
+def create_space(msh, k, shape=()):
+    """The space and its boundary condition."""
+    V = fem.functionspace(msh, ("VEM", k, shape))
     dofs = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(msh.topology))
-    bcs = [fem.dirichletbc(0.0, dofs, V)]
-    with model.timed({} if times is None else times, "forms"):
-        a, L = fem.form(model.forms(V, k))
-    return LinearProblem(a, L, bcs=bcs, petsc_options={"ksp_rtol": 1e-10} | options)
+    return V, [fem.dirichletbc(np.zeros(shape), dofs, V)]
 
 
-def assemble(msh, k, times=None):
-    """All the way from the mesh to the matrix and the vector."""
-    FramedCells(msh.geometry.cells.polygons)  # These are the patches; pypolydim pays for its own.
-    problem = create_problem(msh, k, times)
-    problem.assemble()
-    return problem
+def create_problem(msh, k, times=None, forms=model.forms, shape=(), **options):
+    """The problem. As for DOLFINx, the seconds in `times` leave `fem.form` out."""
+    times = {} if times is None else times
+    with model.timed(times, "seconds"):
+        V, bcs = create_space(msh, k, shape)
+    a, L = fem.form(forms(V, k))
+    with model.timed(times, "seconds"):
+        return petsc.LinearProblem(a, L, bcs=bcs, petsc_options={"ksp_rtol": 1e-10} | options)
 
 
-def run(msh, k):
-    """Assemble, and then separately assemble and solve. As for DOLFINx, `fem.form` is left out."""
-    result, first, second = {}, {}, {}
-    msh = renewed(msh)
-    with model.timed(result, "assembly"):
-        problem = assemble(msh, k, first)
-    problem.A.destroy()
-    msh = renewed(msh)
-    with model.timed(result, "total"):
-        FramedCells(msh.geometry.cells.polygons)
-        problem = create_problem(msh, k, second)
+def assemble(msh, k):
+    """All the way from the polygons to the matrix and the vector, as pypolydim goes."""
+    result, msh = {}, renewed(msh)
+    with model.timed(result, "seconds"):
+        FramedCells(msh.geometry.cells.polygons)  # These are the patches; it pays for its own.
+    problem = create_problem(msh, k, result)
+    with model.timed(result, "seconds"):
+        problem.assemble()
+    return result | _error(problem.solve())
+
+
+def matrix_and_vector(msh, k):
+    """The dof map, `assemble_matrix` and `assemble_vector`."""
+    result, msh = {}, renewed(msh)
+    with model.timed(result, "seconds"):
+        V, bcs = create_space(msh, k)
+    a, L = fem.form(model.forms(V, k))
+    with model.timed(result, "seconds"):
+        A, b = petsc.assemble_matrix(a, bcs=bcs), petsc.assemble_vector(L)
+        A.assemble()
+        petsc.set_bc(b, bcs)
+    uh = fem.Function(V)
+    model.solve_exactly(A, b, uh)
+    return result | _error(uh)
+
+
+def solve(msh, k, forms=model.forms, shape=()):
+    """Assemble and solve."""
+    result = {}
+    problem = create_problem(renewed(msh), k, result, forms, shape)
+    with model.timed(result, "seconds"):
         uh = problem.solve()
-    result["assembly"] -= first["forms"]
-    result["total"] -= second["forms"]
-    result["iterations"] = problem.solver.getIterationNumber()
-    problem.solver.setTolerances(rtol=1e-13)  # The peers' errors come from direct solves.
-    problem.solve()
-    x = ufl.SpatialCoordinate(msh)
-    result["error"] = fem.errornorm(uh, model.exact(x[0], x[1], ufl))
-    return result | {"dofs": problem.b.size}
+    return result | _error(uh)
+
+
+def system(msh, k):
+    """The same for elasticity."""
+    return solve(msh, k, model.elasticity, (2,))
+
+
+def step(msh, k):
+    """A time step's vector, the first ones included."""
+    w = fem.Function(create_space(renewed(msh), k)[0])
+    w.interpolate(lambda x: model.exact(x[0], x[1], np))
+    L = fem.form(model.step(w, k))
+    b = petsc.create_vector(L)
+    return model.time_steps(b, w, lambda: petsc.assemble_vector(b, L))
+
+
+def newton(msh, k):
+    """Newton's method from zero."""
+    result, (V, bcs) = {}, create_space(renewed(msh), k)
+    uh = fem.Function(V)
+    F = model.residual(uh, k)
+    with model.timed(result, "seconds"):
+        petsc.NonlinearProblem(F, uh, bcs=bcs).solve()
+    return result | _error(uh)
+
+
+def _error(uh):
+    return {"error": fem.errornorm(uh, model.solution(uh.function_space)), "dofs": len(uh.x.array)}

@@ -5,7 +5,7 @@ import inspect
 import pytest
 from support import ROOT
 
-SHARED = ["errors", "arrays", "graphs", "compilation"]
+SHARED = ["errors", "arrays", "graphs", "recent", "compilation"]
 LAYERS = ["element", "symbolic", "surface", "parallel", "mesh", "forms", "fem", "fem.petsc", "io"]
 ORDER = [*SHARED, *LAYERS, "plot", "commands"]
 PUBLIC = ["", ".surface", ".mesh", ".fem", ".fem.petsc", ".io", ".io.gmsh", ".plot"]

@@ -20,7 +20,8 @@ import llvmlite.binding
 import numba
 
 _PACKAGE = Path(__file__).parent
-_OPTIONS = {"error_model": "numpy", "nogil": True}
+# Kernels allocate nothing, so they need not count references, which costs much in every slice.
+_OPTIONS = {"error_model": "numpy", "nogil": True, "_nrt": False}
 
 inline = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 """Decorator for a small function that only kernels call."""

@@ -15,7 +15,6 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.element.cell.basis import dimension, orthonormal_basis, tabulate
 from vem_petsc.element.cell.frames import Frames
-from vem_petsc.element.cell.interval import gauss, lagrange, lobatto
 from vem_petsc.element.cell.quadrature import Quadrature, Shapes
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.kernels.linalg import (
@@ -25,8 +24,7 @@ from vem_petsc.element.kernels.linalg import (
     subtract_product,
     transpose,
 )
-from vem_petsc.element.kernels.machine import Instruction
-from vem_petsc.element.kernels.simd import Block, splat
+from vem_petsc.element.perimeter import Perimeter
 
 Derivative = tuple[int, ...]
 """How often a function is differentiated along each chart coordinate."""
@@ -113,11 +111,9 @@ class Element:
             linalg.add_lower_product(projector[:, 1:], slopes, gradient[:, :lower])
         linalg.solve(stiffness, projector[:, 1:], is_definite=True)
 
-        table, normals = self._boundary
-        lengths = np.sqrt(normals[0] * normals[0] + normals[1] * normals[1])
-        lengths *= 1 / linalg.total(lengths)
-        projector[:, :1] = self._boundary_integrals(table[:, :1], lengths)
-        means = apply(table[:, 1:count], lengths)
+        rim = self._perimeter
+        rim.integrate(rim.table[:, :1], rim.mean_weights, projector[:, :1])
+        means = apply(rim.table[:, 1:count], rim.mean_weights)
         subtract_product(projector[:, :1], means[:, None], projector[:, 1:])
         return projector
 
@@ -164,8 +160,7 @@ class Element:
 
     def _at_nodes(self) -> Array:
         """The basis (polynomials, nodes) up to degree k at the nodes."""
-        nodes = self.shapes.on_sides(lobatto(self.degree)[:-1])
-        return tabulate(self.recurrence, nodes, self.degree)
+        return self._perimeter.at_nodes()[:, : dimension(self.degree)]
 
     def _least_squares_projector(self) -> Array:
         """The polynomial whose dofs are nearest those of v, which stands for Π∇ in a bent cell.
@@ -177,21 +172,10 @@ class Element:
         return linalg.to_lanes(np.linalg.pinv(dofs))
 
     @functools.cached_property
-    def _boundary(self) -> tuple[Array, Array]:
-        """The basis at Gauss points of the sides, and there n dℓ / |E| for each axis."""
+    def _perimeter(self) -> Perimeter:
         exactness = self.max_degree + max(self.degree - 1, self.gradient_degree)
-        t, weights = gauss(self.shapes.gauss_count(exactness))
-        tangents = self.shapes.on_sides(t, derivative=1)
-        tangents *= np.tile(weights, self.shapes.num_sides)[:, None] * (1 / self.area)
-        tangents[0] *= -1
-        return self.tabulate(self.shapes.on_sides(t)), tangents[::-1]
-
-    def _boundary_integrals(self, table: Array, weights: Array) -> Array:
-        """∮ q v (polynomials, dofs), with q and the weights at the points of `_boundary`."""
-        integrals = linalg.zeros(len(table), table.shape[1], self.num_dofs)
-        trace = _trace(self.degree, weights.shape[1] // self.shapes.num_sides)
-        _integrate_traces(0, integrals, table, weights[:, None], trace)
-        return integrals
+        basis = functools.partial(tabulate, self.recurrence, degree=self.max_degree)
+        return Perimeter(self.shapes, self.degree, exactness, basis, self.area)
 
     @functools.cached_property
     def _derivatives(self) -> list[Array]:
@@ -199,8 +183,7 @@ class Element:
 
         For q_j of lower degree than q_i, ∫q_i ∂q_j vanishes, which leaves |E| D_ij = ∮q_i q_j n.
         """
-        table, normals = self._boundary
-        matrices = [gram(table, normal) for normal in normals]
+        matrices = [gram(self._perimeter.table, normal) for normal in self._perimeter.normals]
         for matrix in matrices:
             matrix *= _lower_degree(self.max_degree)
         return matrices
@@ -208,10 +191,10 @@ class Element:
     @functools.cached_property
     def _known_gradient(self) -> list[Array]:
         """Π⁰∇ without the enhancement's moments, which only enter above degree k - 1."""
-        table, normals = self._boundary
-        count = dimension(self.gradient_degree)
-        parts = [self._boundary_integrals(table[:, :count], normal) for normal in normals]
-        for part, derivatives in zip(parts, self._derivatives, strict=True):
+        rim, count = self._perimeter, dimension(self.gradient_degree)
+        parts = [linalg.empty(len(self.area), count, self.num_dofs) for _ in GRADIENT]
+        for part, normal, derivatives in zip(parts, rim.normals, self._derivatives, strict=True):
+            rim.integrate(rim.table[:, :count], normal, part)
             np.negative(
                 derivatives[:, :count, : self.num_moments], out=part[:, :, self.num_nodes :]
             )
@@ -229,25 +212,3 @@ def _lower_degree(max_degree: int) -> Array:
     """1 where q_j has a lower degree than q_i, else 0."""
     degrees = np.repeat(np.arange(max_degree + 1), np.arange(1, max_degree + 2))
     return linalg.shared(degrees[:, None] > degrees)
-
-
-@functools.cache
-def _trace(degree: int, count: int) -> Array:
-    """The values (points, nodes) at a side's Gauss points of its nodal functions."""
-    return linalg.shared(lagrange(lobatto(degree), gauss(count)[0]))
-
-
-@Instruction
-def _integrate_traces(option: int, out: Block, q: Block, weights: Block, trace: Block) -> None:
-    count, degree = trace.rows, trace.columns - 1
-    sides = weights.columns // count
-    for side in range(sides):
-        for node in range(degree + 1):
-            dof = side * degree + node if side < sides - 1 or node < degree else 0
-            for i in range(0, q.rows, 2):  # Two sums hide the latency of the additions.
-                last, even, odd = min(i + 1, q.rows - 1), splat(0.0), splat(0.0)
-                for p in range(count):
-                    point = side * count + p
-                    weighted = weights[0, point] * trace[p, node]
-                    even, odd = even + q[i, point] * weighted, odd + q[last, point] * weighted
-                out[i, dof], out[last, dof] = out[i, dof] + even, out[last, dof] + odd

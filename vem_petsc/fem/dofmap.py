@@ -64,7 +64,9 @@ class ComponentMap(DofMap):
     def of(self, batch: Batch) -> Array:
         """The dofs (cells, dofs) of a batch, its padding included."""
         starts = self.offsets[batch.cells]
-        return self.array[starts[:, None] + np.arange(self.offsets[batch.cells[0] + 1] - starts[0])]
+        size = self.offsets[batch.cells[0] + 1] - starts[0]
+        shape, strides = (len(self.array) - size + 1, size), self.array.strides * 2
+        return np.ndarray(shape, self.array.dtype, self.array, 0, strides)[starts]
 
     def stored(self, vector: Array, batch: Batch) -> Array:
         """The entries of a local vector in each cell, in lanes."""

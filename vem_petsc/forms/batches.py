@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.arrays import Array, group_rows
-from vem_petsc.element.cell.quadrature import Quadrature
+from vem_petsc.element.cell.quadrature import Quadrature, Shapes
 from vem_petsc.element.kernels.linalg import to_lanes
 from vem_petsc.element.kernels.simd import WIDTH
+from vem_petsc.element.perimeter import Perimeter
 from vem_petsc.element.projectors import Element
 from vem_petsc.mesh.geometry import CellGeometry
 
@@ -78,11 +79,15 @@ class Batch:
     @property
     def nbytes(self) -> int:
         """The memory that the shapes and the projectors take."""
-        holders = [self.shapes, *self._elements.values()]
-        values = [value for holder in holders for value in vars(holder).values()]
-        values += [self.cells, self.origins, self.parameters, *self._rules.values()]
-        arrays = [a for v in values for a in (v if isinstance(v, list | tuple) else [v])]
-        return sum(getattr(array, "nbytes", 0) for array in arrays)
+        return _nbytes([self.cells, self.origins, self.parameters, self.shapes, self._rules, self._elements])
+
+
+def _nbytes(held: object) -> int:
+    if isinstance(held, Shapes | Element | Perimeter):
+        held = [value for name, value in vars(held).items() if "shapes" not in name]
+    if isinstance(held, dict | list | tuple):
+        return sum(map(_nbytes, held.values() if isinstance(held, dict) else held))
+    return getattr(held, "nbytes", 0)
 
 
 class BatchCache:

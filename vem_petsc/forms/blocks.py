@@ -37,7 +37,7 @@ def program_of(nodes: Iterable[Node]) -> Program:
 
 def depends_on(nodes: Iterable[Node], source: Source) -> bool:
     """Whether any of the coefficients reads a source."""
-    return any(symbol.source == source for symbol in symbols_in(nodes))
+    return any(symbol.source == source for node in nodes for symbol in node.symbols)
 
 
 def slopes_of(blocks: Blocks, source: Source) -> Blocks:

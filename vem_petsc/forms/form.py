@@ -18,7 +18,10 @@ from vem_petsc.forms.fields import DiscreteFunction, Parameter, Space
 from vem_petsc.forms.integrand import Integrand, split_load, split_uncoupled
 from vem_petsc.forms.regions import Region
 from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.recent import Recent
 from vem_petsc.symbolic.graph import ZERO, Node
+
+_REMEMBERED = 12  # The integrands that a mesh keeps compiled, and with them their functions.
 
 
 @dataclass(frozen=True)
@@ -146,21 +149,38 @@ class Form:
 
     def _compile(
         self, parts: list[ufl.Integral], unknowns: Sequence[DiscreteFunction]
-    ) -> Iterator[Integral]:
-        region, geometry = measures.region_of(self.mesh, parts[0]), self.mesh.geometry
-        degree, spaces = measures.quadrature_degree(parts[0]), self.function_spaces
-        factor = (
-            measures.stabilization(parts[0], min(self.rank, 1)) if region.measure == "dx" else 0
-        )
-        expressions = [part.integrand() for part in parts]
+    ) -> list[Integral]:
+        region = measures.region_of(self.mesh, parts[0])
+        degree, rank = measures.quadrature_degree(parts[0]), min(self.rank, 1)
+        factor = (measures.stabilization(parts[0], rank) if region.measure == "dx" else 0) or 0
+        expressions = tuple(part.integrand() for part in parts)
+        # UFL takes spaces with different settings as equal. The entry keeps these objects alive.
+        objects = *self.function_spaces, *unknowns
+        key = expressions, region.measure, *region.charts, degree, factor, *map(id, objects)
+
+        def compiled() -> tuple[Any, list[Any]]:
+            return objects, list(self._translate(expressions, region, unknowns, degree, factor))
+
+        recent = self.mesh.geometry.kept(Form, lambda: Recent(_REMEMBERED))
+        return [Integral(region, *each) for each in recent.get(key, compiled)[1]]
+
+    def _translate(
+        self,
+        expressions: Sequence[Any],
+        region: Region,
+        unknowns: Sequence[DiscreteFunction],
+        degree: int | None,
+        factor: float,
+    ) -> Iterator[tuple[dict[int, Integrand], dict[int, Rule]]]:
+        geometry, spaces = self.mesh.geometry, self.function_spaces
         nodes = [region.integrand(expressions, self.mesh, chart) for chart in region.charts]
         for group in self._groups(nodes, degree):
             integrands, rules = {}, {}
             for chart, node in zip(region.charts, group, strict=True):
                 metric = geometry.metrics[chart % len(geometry.metrics)]
-                integrands[chart] = Integrand.of(node, spaces, unknowns, metric, factor or 0)
+                integrands[chart] = Integrand.of(node, spaces, unknowns, metric, factor)
                 rules[chart] = Rule(integrands[chart], geometry, chart, region.measure, degree)
-            yield Integral(region, integrands, rules)
+            yield integrands, rules
 
     def _groups(self, nodes: list[Node], degree: int | None) -> Iterator[Sequence[Node]]:
         """The parts of an integrand, in each chart, that get degrees of their own."""

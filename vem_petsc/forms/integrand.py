@@ -199,12 +199,11 @@ class Integrand:
 def split_load(node: Node) -> tuple[Node, Node]:
     """The terms of a linear form that hold a function, and the others."""
     parts: dict[Node, tuple[Node, Node]] = {}
-    for each in in_order([node]):
-        held, free = ([parts[operand][i] for operand in each.operands] for i in (0, 1))
+    held_symbols = frozenset(s for s in node.symbols if isinstance(s.source, DiscreteFunction))
+    for each in in_order([node], among=held_symbols):
+        held, free = ([parts.get(a, (ZERO, a))[i] for a in each.operands] for i in (0, 1))
         if all(part is ZERO for part in held):
-            is_leaf = each.operation == "symbol"
-            is_function = is_leaf and isinstance(each.value.source, DiscreteFunction)
-            parts[each] = (each, ZERO) if is_function else (ZERO, each)
+            parts[each] = (each, ZERO) if each.operation == "symbol" else (ZERO, each)
         elif each.operation in ("add", "subtract", "negative"):
             parts[each] = apply(each.operation, *held), apply(each.operation, *free)
         elif each.operation == "multiply" and ZERO in held:
@@ -212,7 +211,7 @@ def split_load(node: Node) -> tuple[Node, Node]:
             parts[each] = free[factor] * held[1 - factor], free[factor] * free[1 - factor]
         else:
             parts[each] = each, ZERO
-    return parts[node]
+    return parts.get(node, (ZERO, node))
 
 
 def split_uncoupled(nodes: Sequence[Node], test: Space) -> list[list[Node]]:

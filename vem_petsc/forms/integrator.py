@@ -21,7 +21,7 @@ from vem_petsc.forms.points import CellPoints
 
 _SYMMETRY_TOLERANCE = 1e-13
 
-SUMMARY, ASYMMETRY = "summary", "asymmetry"
+CHECKSUM, SUMMARY, ASYMMETRY = "checksum", "summary", "asymmetry"
 
 
 @dataclass(frozen=True)
@@ -61,13 +61,16 @@ class Integrator:
     def __call__(self, is_own: Sequence[bool] = (True,)) -> dict[Hashable, Array]:
         """The tensors, for stored dofs, of the blocks whose test function is on an own side.
 
-        A bilinear form also gets the `SUMMARY` of each coefficient, and unless it is plain whether
-        it is symmetric, an `ASYMMETRY` that is positive in the cells where it is not.
+        Their `CHECKSUM` is the sum of all entries. A bilinear form also gets the `SUMMARY` of
+        each coefficient, and unless it is plainly symmetric, an `ASYMMETRY` that is positive in the
+        cells where it is not.
         """
         integrand, results = self._integrand, dict[Hashable, Array]()
         for slots in integrand.slots:
             if is_own[slots[0].side if slots else 0]:
                 results[slots] = self._tensor(slots, self._terms(integrand.blocks.get(slots, {})))
+        sums = [linalg.total(each) for each in results.values()]
+        results[CHECKSUM] = functools.reduce(np.add, sums, linalg.zeros(len(self._coefficients), 1))
         if len(self._families) == 2:
             results[SUMMARY] = linalg.summarize(self._coefficients)
         if self._task.may_be_symmetric and not _is_mirrored(integrand.blocks):

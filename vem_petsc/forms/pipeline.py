@@ -22,12 +22,11 @@ from vem_petsc.forms.fields import DiscreteFunction, Parameter
 from vem_petsc.forms.integrator import Integrator, Task
 from vem_petsc.forms.points import CellPoints
 from vem_petsc.forms.regions import Visit
+from vem_petsc.recent import Recent
 from vem_petsc.symbolic.calculus import COORDINATE
 from vem_petsc.symbolic.graph import Source
 
-_MAX_TAPES = 512
-
-_tapes: dict[Hashable, Tape] = {}
+_TAPES = Recent(512)
 
 
 def run(tasks: Sequence[Task], visit: Visit) -> list[Arrays] | None:
@@ -41,10 +40,7 @@ def run(tasks: Sequence[Task], visit: Visit) -> list[Arrays] | None:
 
     shapes = tuple((name, array.shape[1:]) for name, array in inputs.items())
     key = shapes, batch.shapes.is_thin, visit.inside, *map(_structure, tasks)
-    tape = _tapes.pop(key, None) or Tape(functools.partial(_integrate, tasks, visit), inputs)
-    _tapes[key] = tape
-    if len(_tapes) > _MAX_TAPES:
-        del _tapes[next(iter(_tapes))]
+    tape = _TAPES.get(key, lambda: Tape(functools.partial(_integrate, tasks, visit), inputs))
 
     results: list[Any] = [{} for _ in tasks]
     outputs: Any = tape(inputs, len(batch.cells) // WIDTH)

@@ -11,7 +11,7 @@ from vem_petsc.element.local import Terms
 from vem_petsc.errors import FormError, format_point
 from vem_petsc.forms import pipeline
 from vem_petsc.forms.batches import Batch
-from vem_petsc.forms.integrator import ASYMMETRY, SUMMARY, Integrator, Task
+from vem_petsc.forms.integrator import ASYMMETRY, CHECKSUM, SUMMARY, Integrator, Task
 from vem_petsc.forms.regions import Visit
 
 TOTAL, LEAST, GREATEST = range(3)
@@ -55,8 +55,7 @@ def integrate(tasks: Sequence[Task], visit: Visit, measure: str) -> Iterator[lis
 
 
 def _is_finite(results: Mapping[Hashable, Array]) -> bool:
-    tensors = (values for name, values in results.items() if name not in (SUMMARY, ASYMMETRY))
-    return all(np.isfinite(np.einsum("i->", values.ravel("K"))) for values in tensors)
+    return bool(np.isfinite(results[CHECKSUM]).all())
 
 
 def _step_by_step(task: Task, visit: Visit, measure: str) -> Mapping[Hashable, Array]:

@@ -1,5 +1,6 @@
 """Charts written in UFL."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -67,10 +68,14 @@ def stereographic(pole: str, radius: float = 1.0) -> Chart:
         raise MeshError(f'the pole must be "north" or "south", not {pole!r}.')
     if not 0 < radius < math.inf:
         raise MeshError(f"the radius must be positive and finite, not {radius}.")
+    return _stereographic(pole, float(radius))
 
+
+@functools.lru_cache(maxsize=8)
+def _stereographic(pole: str, radius: float) -> Chart:
     def position(s: Any) -> tuple[Any, Any, Any]:
         square = ufl.dot(s, s)
-        scale = float(radius) / (1 + square)
+        scale = radius / (1 + square)
         height = 1 - square if pole == "north" else square - 1
         return 2 * scale * s[0], 2 * scale * s[1], scale * height
 

@@ -5,7 +5,17 @@ from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
 from vem_petsc.element.projectors import GRADIENT
-from vem_petsc.symbolic.graph import ONE, ZERO, Node, Source, Symbol, apply, in_order, leaf
+from vem_petsc.symbolic.graph import (
+    ONE,
+    ZERO,
+    Node,
+    Source,
+    Symbol,
+    apply,
+    in_order,
+    leaf,
+    symbols_in,
+)
 
 
 @runtime_checkable
@@ -33,18 +43,18 @@ class Differentiator:
     def __init__(self, rule: Callable[[Symbol], Node]) -> None:
         self._rule = rule
         self._known: dict[Node, Node] = {}
+        self._seen = self._varying = frozenset[Symbol]()
 
     def __call__(self, root: Node) -> Node:
         known = self._known
-        for node in in_order([root], known):
-            slopes = [known[operand] for operand in node.operands]
-            if node.operation == "symbol":
-                known[node] = self._rule(node.value)
-            elif all(slope is ZERO for slope in slopes):
-                known[node] = ZERO
-            else:
-                known[node] = _chain_rule(node, slopes)
-        return known[root]
+        for symbol in symbols_in([root]) if not root.symbols <= self._seen else ():
+            known[leaf(symbol)] = slope = self._rule(symbol)
+            self._varying |= {symbol} if slope is not ZERO else set()
+        self._seen |= root.symbols
+        for node in in_order([root], known, self._varying):
+            slopes = [known.get(operand, ZERO) for operand in node.operands]
+            known[node] = ZERO if slopes.count(ZERO) == len(slopes) else _chain_rule(node, slopes)
+        return known.get(root, ZERO)
 
 
 def along_axis(axis: int) -> Differentiator:
@@ -124,8 +134,8 @@ _NONLINEAR_OPERANDS = {
 def polynomial_degree(root: Node, of_symbol: Callable[[Symbol], float]) -> float:
     """The degree as a polynomial, given each symbol's; infinite if it has none."""
     degrees: dict[Node, float] = {}
-    for node in in_order([root]):
-        below = [degrees[operand] for operand in node.operands]
+    for node in in_order([root], among=frozenset(filter(of_symbol, root.symbols))):
+        below = [degrees.get(operand, 0) for operand in node.operands]
         if node.operation == "symbol":
             degrees[node] = of_symbol(node.value)
         elif node.operation == "multiply":
@@ -134,4 +144,4 @@ def polynomial_degree(root: Node, of_symbol: Callable[[Symbol], float]) -> float
             degrees[node] = max(below, default=0)
         else:
             degrees[node] = math.inf
-    return degrees[root]
+    return degrees.get(root, 0)

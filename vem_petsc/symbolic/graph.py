@@ -48,13 +48,21 @@ class Symbol:
 
 
 class Node:
-    """An operation on other nodes, or a leaf: a "number" or a "symbol" with that `value`."""
+    """An operation on other nodes, or a leaf: a "number" or a "symbol" with that `value`.
 
-    __slots__ = ("__weakref__", "operands", "operation", "serial", "value")
+    It knows all the `symbols` under it, so that work on one of them can pass the rest by.
+    """
+
+    __slots__ = ("__weakref__", "operands", "operation", "serial", "symbols", "value")
 
     def __init__(self, operation: str, operands: tuple["Node", ...], value: Any) -> None:
         self.operation, self.operands, self.value = operation, operands, value
         self.serial = next(_serials)
+        symbols = frozenset([value] if operation == "symbol" else ())
+        for each in operands:
+            if not each.symbols <= symbols:
+                symbols = each.symbols if symbols <= each.symbols else symbols | each.symbols
+        self.symbols: frozenset[Symbol] = symbols
 
     def __add__(self, other: "Node | float") -> "Node":
         return apply("add", self, other)
@@ -111,12 +119,12 @@ ZERO, ONE = number(0), number(1)
 
 def apply(operation: str, *arguments: Node | float) -> Node:
     """The node of one of `OPERATIONS`, simplified."""
-    operands = tuple(a if isinstance(a, Node) else number(a) for a in arguments)
-    if all(operand.operation == "number" for operand in operands):
+    operands = tuple([a if isinstance(a, Node) else number(a) for a in arguments])
+    if not any([operand.symbols for operand in operands]):
         with np.errstate(all="ignore"):
             return number(OPERATIONS[operation](*(operand.value for operand in operands)))
-    if operation in ("add", "multiply"):
-        operands = tuple(sorted(operands, key=lambda operand: operand.serial))
+    if operation in ("add", "multiply") and operands[1].serial < operands[0].serial:
+        operands = operands[::-1]
     return _simplified(operation, *operands) or _unique(operation, operands)
 
 
@@ -151,23 +159,29 @@ def _simplified(operation: str, a: Node, b: Node = ZERO, c: Node = ZERO) -> Node
     return None
 
 
-def in_order(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
-    """The nodes under `roots`, each after its operands, without those that are `known`."""
+def in_order(
+    roots: Iterable[Node], known: Container[Node] = (), among: frozenset[Symbol] | None = None
+) -> list[Node]:
+    """The nodes under `roots`, each after its operands.
+
+    Those that are `known` are left out, and those that depend on no symbol `among` some.
+    """
     order: dict[Node, None] = {}
-    stack = [(root, False) for root in roots]
+    stack: list[Any] = list(roots)
     while stack:
-        node, is_ready = stack.pop()
-        if is_ready:
-            order[node] = None
-        elif node not in order and node not in known:
-            stack.append((node, True))
-            stack.extend((operand, False) for operand in node.operands)
+        node = stack.pop()
+        if node is None:  # All operands of the node below it are done.
+            order[stack.pop()] = None
+        elif not (node in order or node in known):
+            if among is None or not among.isdisjoint(node.symbols):
+                stack += node, None, *node.operands
     return list(order)
 
 
 def symbols_in(roots: Iterable[Node]) -> list[Symbol]:
-    """The symbols that the given nodes depend on."""
-    return [node.value for node in in_order(roots) if node.operation == "symbol"]
+    """The symbols that the given nodes depend on, the oldest first."""
+    symbols = frozenset[Symbol]().union(*(root.symbols for root in roots))
+    return sorted(symbols, key=lambda symbol: leaf(symbol).serial)
 
 
 def substitute(root: Node, rule: Callable[[Symbol], Node | None]) -> Node:
@@ -177,11 +191,10 @@ def substitute(root: Node, rule: Callable[[Symbol], Node | None]) -> Node:
 
 def substitute_all(roots: Iterable[Node], rule: Callable[[Symbol], Node | None]) -> list[Node]:
     """The same for several expressions, whose common parts are visited once."""
-    roots, new = list(roots), dict[Node, Node]()
-    for node in in_order(roots):
-        operands = tuple(new[operand] for operand in node.operands)
-        if operands:
-            new[node] = node if operands == node.operands else apply(node.operation, *operands)
-        else:
-            new[node] = (node.operation == "symbol" and rule(node.value)) or node
-    return [new[root] for root in roots]
+    roots = list(roots)
+    changes = {symbol: node for symbol in symbols_in(roots) if (node := rule(symbol))}
+    new: dict[Node, Node] = {}
+    for node in in_order(roots, among=frozenset(changes)):
+        operands = [new.get(operand, operand) for operand in node.operands]
+        new[node] = apply(node.operation, *operands) if operands else changes[node.value]
+    return [new.get(root, root) for root in roots]

@@ -18,6 +18,7 @@ from vem_petsc.element.cell.polygons import FLAT, Polygons
 _MAX_CUTS = 32  # Of one piece after another. A polygon that needs more crosses itself.
 _MAX_CURVES = 32  # Those of a piece are halved no further.
 _SPECK = 3e-5  # Of a polygon's size. The tip of a cusp that is shorter has no area to speak of.
+_LEAST_JACOBIAN = 0.02  # Of the largest, in a curved quadrilateral.
 _TANGENT = 1e-9  # The sine by which the end of a curve may be hidden, as at a cusp.
 
 
@@ -32,6 +33,10 @@ def cut_into_patches(polygons: Polygons, is_slim: Array | bool = False) -> tuple
     """
     pieces, owners = polygons.centered(), np.arange(len(polygons))
     parts, part_owners, has_failed = [], [], np.zeros(len(polygons), bool)
+
+    if len(polygons.bulges):
+        ears, cut, pieces, owners = _curved_ears(pieces, ~np.broadcast_to(is_slim, len(owners)))
+        parts, part_owners = [ears], [cut]
 
     # A straight piece is cut into ears. A curved one is a fan about a point that sees all of it,
     # or else is cut in two, with ever more corners on its curves.
@@ -71,6 +76,35 @@ def cut_into_patches(polygons: Polygons, is_slim: Array | bool = False) -> tuple
         order = order[~has_failed[owners[order]]]
         patches, owners = Polygons.concatenate(parts).take(order), owners[order]
     return patches, offsets_of(np.bincount(owners, minlength=len(polygons)))
+
+
+def _curved_ears(polygons: Polygons, may_cut: Array) -> tuple[Polygons, Array, Polygons, Array]:
+    """Cut a quadrilateral off each convex polygon with one curve: it needs far fewer than a fan.
+
+    Returns:
+        The quadrilaterals and their polygons; then what is left, and its polygons.
+    """
+    following, owners, corners = polygons.following, polygons.owners, polygons.corners
+    chords = corners[following] - corners
+    is_convex = np.bincount(owners, cross(chords, chords[following]) <= 0, len(polygons)) == 0
+    may_cut = may_cut & is_convex & (polygons.sizes >= 4) & (_count_bent(polygons) == 1)
+    curves = polygons.bent[may_cut[owners[polygons.bent]]]
+    ends, cut = following[curves], owners[curves]
+    before = np.where(curves == polygons.offsets[cut], polygons.offsets[cut + 1], curves) - 1
+    ears = _quadrilaterals(corners[np.stack([curves, ends, following[ends], before], axis=1)])
+    ears = ears.bend(4 * np.arange(len(cut)), polygons.side_bulges(curves))
+
+    # Along each line across it the Jacobian is linear, so its two ends tell whether it folds.
+    t, firsts = np.r_[0.0, gauss(20)[0], 1.0], 4 * np.arange(len(cut))
+    (near, along_near), (far, along_far) = ears.trace(firsts, t), ears.trace(firsts + 2, 1 - t)
+    jacobians = np.hstack([cross(along_near, far - near), cross(far - near, along_far)])
+    is_sound = jacobians.min(axis=1) > _LEAST_JACOBIAN * jacobians.max(axis=1)
+    is_kept = np.ones(len(corners), bool)
+    is_kept[curves[is_sound]] = is_kept[ends[is_sound]] = False
+    sizes = np.bincount(owners[is_kept], minlength=len(polygons))
+    is_left = sizes >= np.minimum(polygons.sizes, 3)
+    left = polygons.pieces(offsets_of(sizes[is_left]), np.flatnonzero(is_kept & is_left[owners]))[0]
+    return ears.take(np.flatnonzero(is_sound)), cut[is_sound], left, np.flatnonzero(is_left)
 
 
 def _count_bent(polygons: Polygons) -> Array:

@@ -135,9 +135,12 @@ def mirror(matrix: Array) -> None:
         products.mirror(0, matrix)
 
 
-def total(vector: Array) -> Array:
-    """The sum of a vector's entries, as a vector of one. Much faster than numpy's."""
-    return apply(_ones(vector.shape[1]), vector)
+def total(array: Array) -> Array:
+    """The sum of the entries of a vector or a matrix, as a vector of one."""
+    if array.ndim == 4:
+        ones = np.broadcast_to(_ones(array.shape[2])[:, 0], (len(array), *array.shape[2:-1], WIDTH))
+        array = apply(array, ones)
+    return apply(_ones(array.shape[1]), array)
 
 
 @functools.lru_cache(maxsize=64)

@@ -12,7 +12,7 @@ from vem_petsc.mesh.atlases.gluing import Glued
 from vem_petsc.mesh.atlases.rim import Charts, dot
 from vem_petsc.mesh.cells import Cells
 
-_VOLUME_POINTS = 20_000  # So many, or one a quadrilateral, tell the sign of a volume.
+_VOLUME_POINTS = 4000  # So many, or one a quadrilateral, tell the sign of a volume.
 
 
 def orientation_signs(charts: Charts, apart: Cells, glued: Glued) -> Array:

@@ -40,23 +40,22 @@ class MatrixSink:
         self._waiting: list[tuple[Array, Array, Array]] = []
 
     def __call__(self, tensors: Tensors) -> None:
-        dofs = []
-        for axis, batch in enumerate(tensors.batches):
-            dofmap = self._numberings[axis].maps[tensors.components[axis]]
-            dofs.append(dofmap.of(batch)[: batch.count])
-        is_left = np.ones(batch.count, bool)
+        maps = [each.maps[c] for each, c in zip(self._numberings, tensors.components, strict=True)]
+        dofs = [each.of(b)[: b.count] for each, b in zip(maps, tensors.batches, strict=True)]
+        self.add(tensors.values, *dofs)
+
+    def add(self, matrices: Array, rows: Array, columns: Array) -> None:
+        """Add matrices in lanes, given the local rows (cells, n) and columns of each."""
+        is_left = np.ones(len(rows), bool)
         if self._storage is not None:
-            rows, columns = (
-                local.take(each) for local, each in zip(self._local, dofs, strict=True)
-            )
-            _add_to_rows(tensors.values, rows, columns, *self._storage, self._places, is_left)
+            local = self._local[0].take(rows), self._local[1].take(columns)
+            work = np.empty((rows.shape[1] + 3, max(matrices.shape[1:3])), np.uint32)
+            _add_to_rows(matrices, *local, *self._storage, self._places, work, is_left)
         if is_left.any():
             cells = np.flatnonzero(is_left)
-            values = tensors.values[cells // WIDTH, :, :, cells % WIDTH].reshape(len(cells), -1)
-            rows, columns = (
-                numbers[each[cells]] for numbers, each in zip(self._global, dofs, strict=True)
-            )
-            self._waiting.append((rows, columns, values))
+            values = matrices[cells // WIDTH, :, :, cells % WIDTH].reshape(len(cells), -1)
+            indices = self._global[0][rows[cells]], self._global[1][columns[cells]]
+            self._waiting.append((*indices, values))
         if self._storage is None:  # Otherwise they wait, since a new entry would move the storage.
             self._hand_over()
 
@@ -84,6 +83,7 @@ class MatrixSink:
     INDEX[::1],
     float64[::1],
     int32[::1],
+    uint32[:, ::1],
     boolean[::1],
 )
 def _add_to_rows(
@@ -94,12 +94,12 @@ def _add_to_rows(
     indices: Array,
     values: Array,
     places: Array,
+    work: Array,
     is_left: Array,
 ) -> None:
     """Add each matrix whose entries are all in the storage, and clear its `is_left`."""
     height, width = rows.shape[1], columns.shape[1]
-    chosen, wanted = np.empty(width, np.uint32), np.empty(width, np.uint32)
-    found, patterns = np.empty((height, width), np.uint32), np.empty(height, np.uint32)
+    chosen, wanted, patterns, found = work[0], work[1], work[2], work[3:]
     for cell in range(len(rows)):
         count, is_stored = 0, True
         for j in range(width):

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numba import from_dtype, int32, int64, uint64
+import scipy.sparse
+from numba import from_dtype, int64, uint64
 
 from vem_petsc.arrays import Array, entries_of, offsets_of
 from vem_petsc.compilation import inline, kernel
@@ -21,7 +22,6 @@ from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import PETSc
 
 INDEX = from_dtype(np.dtype(PETSc.IntType))
-_MANY_DOFS = 256
 
 Lists = tuple[tuple[Array, Array], tuple[Array, Array]]
 """The offsets and the local dofs of some lists of rows, and of as many lists of columns."""
@@ -29,7 +29,8 @@ Lists = tuple[tuple[Array, Array], tuple[Array, Array]]
 
 def global_indices(index_map: IndexMap) -> Array:
     """The global index of every local item, in PETSc's type."""
-    return index_map.local_to_global(np.arange(len(index_map))).astype(PETSc.IntType)
+    owned = np.arange(*index_map.local_range, dtype=PETSc.IntType)
+    return np.concatenate([owned, index_map.ghosts], dtype=PETSc.IntType)
 
 
 def allocate(
@@ -44,7 +45,6 @@ def allocate(
     row_offsets, row_dofs, offsets, dofs = _with_others(
         rows.layout, row_offsets, row_dofs, offsets, numbers.take(dofs)
     )
-    starts = offsets_of(np.bincount(row_dofs, minlength=size)[:size])
 
     # PETSc stores the owned columns, by local index, apart from the others.
     first, last = columns.layout.local_range
@@ -53,15 +53,8 @@ def allocate(
         is_owned = (first <= dofs) & (dofs < last)
         before = offsets_of(is_owned)[offsets]
         parts = [(before, dofs[is_owned] - first), (offsets - before, dofs[~is_owned])]
-    blocks = []
     with collective(comm):
-        for offsets, dofs in parts:
-            most = np.diff(row_offsets) @ np.diff(offsets)
-            if most > np.iinfo(PETSc.IntType).max:
-                raise OverflowError("a rank has too many matrix entries; use more ranks.")
-            indptr, indices = np.zeros(size + 1, PETSc.IntType), np.empty(most, PETSc.IntType)
-            _merge_cells(row_offsets, row_dofs, offsets, dofs, starts, indptr, indices)
-            blocks.append((indptr, indices[: indptr[-1]]))
+        blocks = [_pattern(row_offsets, row_dofs, *part, size) for part in parts]
 
     shape = [(each.layout.size_local, each.layout.size_global) for each in (rows, columns)]
     counts = [np.diff(indptr) for indptr, _ in blocks]
@@ -132,24 +125,25 @@ def _with_others(
     )
 
 
-@inline
-def _sort(values: Array, out: Array) -> int:
-    """Sort without repeats, by counting smaller values: that has no branch to mispredict."""
-    if len(values) > _MANY_DOFS:  # It is quadratic, and another rank's cell comes once a row.
-        unique = np.unique(values)
-        _copy(unique, values)
-        return len(unique)
-    out[: len(values)] = -1
-    for i in range(len(values)):
-        smaller = 0
-        for j in range(len(values)):
-            smaller += values[j] < values[i]
-        out[smaller] = values[i]
-    count = 0
-    for i in range(len(values)):
-        values[count] = out[i]
-        count += out[i] >= 0
-    return count
+def _pattern(
+    row_offsets: Array, rows: Array, offsets: Array, dofs: Array, size: int
+) -> tuple[Array, Array]:
+    """The CSR pattern of so many rows, each of which is the union of the `dofs` of its lists."""
+    most = np.diff(row_offsets) @ np.diff(offsets)
+    if most > np.iinfo(PETSc.IntType).max:
+        raise OverflowError("a rank has too many matrix entries; use more ranks.")
+    ones, shape = np.ones(len(dofs), np.int8), (len(offsets) - 1, dofs.max(initial=0) + 1)
+    columns = scipy.sparse.csr_array((ones, dofs, offsets), shape)
+    columns = columns.tocsc().tocsr()  # Transposing twice sorts each list, in linear time.
+    columns.sum_duplicates()
+    shape = len(offsets) - 1, max(rows.max(initial=0) + 1, size)
+    lists = scipy.sparse.csr_array((np.ones(len(rows), np.int8), rows, row_offsets), shape).tocsc()
+
+    indptr, indices = np.zeros(size + 1, PETSc.IntType), np.empty(most, PETSc.IntType)
+    given = lists.indptr, lists.indices, columns.indptr, columns.indices
+    spare = np.empty(min(most, len(dofs)), PETSc.IntType)
+    _merge(*(each.astype(PETSc.IntType, copy=False) for each in given), spare, indptr, indices)
+    return indptr, indices[: indptr[-1]]
 
 
 @inline
@@ -171,38 +165,27 @@ def _copy(values: Array, out: Array) -> None:
         out[i] = values[i]
 
 
-@kernel(int64[::1], int32[::1], int64[::1], INDEX[::1], int64[::1], INDEX[::1], INDEX[::1])
-def _merge_cells(
-    row_offsets: Array,
-    rows: Array,
+@kernel(*[INDEX[::1]] * 7)
+def _merge(
+    starts: Array,
+    lists: Array,
     offsets: Array,
     dofs: Array,
-    starts: Array,
+    spare: Array,
     indptr: Array,
     indices: Array,
 ) -> None:
-    """Write the CSR pattern: each row is the union of its cells' `dofs`, which get sorted."""
-    size = len(starts) - 1
-    cells, filled, ends = np.empty(starts[-1], np.int32), starts[:-1].copy(), offsets[:-1].copy()
-    merged, spare = np.empty(len(dofs), dofs.dtype), np.empty(len(dofs), dofs.dtype)
-    for cell in range(len(offsets) - 1):
-        ends[cell] += _sort(dofs[offsets[cell] : offsets[cell + 1]], spare)
-        for i in range(row_offsets[cell], row_offsets[cell + 1]):
-            if rows[i] < size:
-                cells[filled[rows[i]]] = cell
-                filled[rows[i]] += 1
-
-    count = 0
-    for row in range(size):
+    for row in range(len(indptr) - 1):
+        own, out = lists[starts[row] : starts[row + 1]], indices[indptr[row] :]
         # The dofs of one edge or one cell follow each other, and have the same columns.
-        number = starts[row + 1] - starts[row]
-        is_same = row > 0 and number == starts[row] - starts[row - 1]
-        for i in range(starts[row], starts[row + 1]):
-            is_same = is_same and cells[i] == cells[i - number]
-        if not is_same:
-            count = 0
-            for i in range(starts[row], starts[row + 1]):
-                count = _union(merged[:count], dofs[offsets[cells[i]] : ends[cells[i]]], spare)
-                merged, spare = spare, merged
-        _copy(merged[:count], indices[indptr[row] :])
-        indptr[row + 1] = indptr[row] + count
+        is_same = row > 0 and len(own) == starts[row] - starts[row - 1]
+        for i in range(len(own)):
+            is_same = is_same and own[i] == lists[starts[row - 1] + i]
+        merged = indices[indptr[row - 1] : indptr[row]] if is_same else spare[:0]
+        for i in range(0 if is_same else len(own)):
+            columns = dofs[offsets[own[i]] : offsets[own[i] + 1]]
+            target = out if (len(own) - i) % 2 else spare  # The last union goes to its place.
+            merged = target[: _union(merged, columns, target)] if i else columns
+        if is_same or len(own) == 1:
+            _copy(merged, out)
+        indptr[row + 1] = indptr[row] + len(merged)
