@@ -18,7 +18,7 @@ from mpi4py import MPI
 import with_vem_petsc as ours
 
 # isort: split
-#import phases
+# import phases
 import race
 import with_dolfinx
 import with_pypolydim
@@ -79,7 +79,10 @@ def beside_ngsolve(options):
 
 PARTS = {
     "race": ("NGSolve, to a given error; each side's order/cells", beside_ngsolve),
-    "assembly": ("DOLFINx, matrix and vector", functools.partial(beside_dolfinx, "matrix_and_vector")),
+    "assembly": (
+        "DOLFINx, matrix and vector",
+        functools.partial(beside_dolfinx, "matrix_and_vector"),
+    ),
     "solve": ("DOLFINx, assembly and solve", functools.partial(beside_dolfinx, "solve")),
     "step": ("DOLFINx, a time step's vector", functools.partial(beside_dolfinx, "step")),
     "newton": ("DOLFINx, Newton's method", functools.partial(beside_dolfinx, "newton")),

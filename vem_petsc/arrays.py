@@ -96,6 +96,15 @@ def _sort_rows(keys: Array, stable: bool) -> tuple[Array, Array]:
     return order, starts
 
 
+def along_curve(points: Array) -> Array:
+    """The place of each point (n, 2) on Morton's curve, as a number of 32 bits."""
+    points = points - points.min(axis=0)
+    bits = (points * (65535 / (points.max() or 1))).astype(np.int64)
+    for shift, mask in ((8, 0x00FF00FF), (4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555)):
+        bits = (bits | bits << shift) & mask
+    return bits[:, 1] << 1 | bits[:, 0]
+
+
 def cross(a: Array, b: Array) -> Array:
     """The cross product of plane vectors along the last axis."""
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]

@@ -29,7 +29,12 @@ class Perimeter:
     """
 
     def __init__(
-        self, shapes: Shapes, order: int, exactness: int, basis: Callable[[Array], Array], area: Array
+        self,
+        shapes: Shapes,
+        order: int,
+        exactness: int,
+        basis: Callable[[Array], Array],
+        area: Array,
     ) -> None:
         self._shapes, self._order, self._basis = shapes, order, basis
         self._is_nodal = exactness < 2 * order and not shapes.is_curved

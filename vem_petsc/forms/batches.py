@@ -79,7 +79,9 @@ class Batch:
     @property
     def nbytes(self) -> int:
         """The memory that the shapes and the projectors take."""
-        return _nbytes([self.cells, self.origins, self.parameters, self.shapes, self._rules, self._elements])
+        return _nbytes(
+            [self.cells, self.origins, self.parameters, self.shapes, self._rules, self._elements]
+        )
 
 
 def _nbytes(held: object) -> int:

@@ -52,7 +52,11 @@ def common_pieces(integrals: Sequence[Integral], region: Region) -> Iterator[lis
 
     def pieces(part: Region, choices: dict[int, Array]) -> list[Piece]:
         return [
-            Piece(part, each.integrands, {c: each.rules[c].record(*own[i]) for c, own in choices.items()})
+            Piece(
+                part,
+                each.integrands,
+                {c: each.rules[c].record(*own[i]) for c, own in choices.items()},
+            )
             for i, each in enumerate(integrals)
         ]
 

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from vem_petsc.arrays import Array
+from vem_petsc.arrays import Array, along_curve
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.parallel.exchange import rank_groups, rank_offsets
 from vem_petsc.parallel.index_map import combine, number_keys
@@ -32,14 +32,10 @@ def distribute(comm: MPI.Comm, cells: Cells, num_charts: int) -> Cells:
 
 
 def _along_curve(cells: Cells) -> Array:
-    """An order in which neighbours stay close in memory: Morton's, chart by chart."""
+    """An order in which neighbours stay close in memory, chart by chart."""
     if len(cells) == 0:
         return np.zeros(0, np.int64)
-    points = cells.polygons.origins - cells.polygons.origins.min(axis=0)
-    bits = (points * (65535 / (points.max() or 1))).astype(np.int64)
-    for shift, mask in ((8, 0x00FF00FF), (4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555)):
-        bits = (bits | bits << shift) & mask
-    return np.argsort(cells.charts << 32 | bits[:, 1] << 1 | bits[:, 0], kind="stable")
+    return np.argsort(cells.charts << 32 | along_curve(cells.polygons.origins), kind="stable")
 
 
 def _partition(comm: MPI.Comm, cells: Cells, count: int) -> Array:

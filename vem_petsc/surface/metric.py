@@ -65,6 +65,16 @@ class Metric:
             positions[axis] = values
         return positions
 
+    def tangents(self, points: ChartPoints) -> tuple[Array, Array, Array]:
+        """The points in space (3, ...), J (3, 2, ...) and ρ, where the chart is regular."""
+        density, *rest = self._tangent_program(points)
+        values = np.zeros((3, 3, *points.coordinates.shape[1:]))
+        for entry, each in enumerate(rest):
+            values[divmod(entry, 3)] = each
+        if not (np.isfinite(values).all() and np.all(density > 0)):
+            self.check(points)
+        return values[:, 0], values[:, 1:], np.broadcast_to(density, values.shape[2:])
+
     def check(self, points: ChartPoints, tolerance: float = _DEPENDENT) -> Array:
         """Raise `MeshError` if the chart is undefined or degenerate at one of the points.
 
@@ -88,6 +98,12 @@ class Metric:
     @functools.cached_property
     def _position_program(self) -> Program:
         return Program(self.position)
+
+    @functools.cached_property
+    def _tangent_program(self) -> Program:
+        return Program(
+            [self.density, *np.column_stack([np.array(self.position), self.jacobian]).flat]
+        )
 
     @functools.cached_property
     def _check_program(self) -> Program:

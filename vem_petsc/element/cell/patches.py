@@ -90,7 +90,7 @@ def _curved_ears(polygons: Polygons, may_cut: Array) -> tuple[Polygons, Array, P
     may_cut = may_cut & is_convex & (polygons.sizes >= 4) & (_count_bent(polygons) == 1)
     curves = polygons.bent[may_cut[owners[polygons.bent]]]
     ends, cut = following[curves], owners[curves]
-    before = np.where(curves == polygons.offsets[cut], polygons.offsets[cut + 1], curves) - 1
+    before = polygons.preceding[curves]
     ears = _quadrilaterals(corners[np.stack([curves, ends, following[ends], before], axis=1)])
     ears = ears.bend(4 * np.arange(len(cut)), polygons.side_bulges(curves))
 

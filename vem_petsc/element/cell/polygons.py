@@ -60,6 +60,13 @@ class Polygons(Rings):
         return following
 
     @functools.cached_property
+    def preceding(self) -> Array:
+        """The side before each, which ends where that starts."""
+        preceding = np.empty_like(self.following)
+        preceding[self.following] = np.arange(len(preceding))
+        return preceding
+
+    @functools.cached_property
     def curved(self) -> Array:
         """The curved sides, ascending."""
         return np.flatnonzero(self.curves >= 0)

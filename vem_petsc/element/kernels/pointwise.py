@@ -123,7 +123,9 @@ def _of_floats(code: int, a: float, b: float) -> float:
         return math.sinh(a) if code == _SINH else math.cosh(a) if code == _COSH else math.tanh(a)
     if code <= _ARCCOS:
         return math.asin(a) if code == _ARCSIN else math.acos(a)
-    return math.atan(a) if code == _ARCTAN else math.atan2(a, b) if code == _ARCTAN2 else math.erf(a)
+    return (
+        math.atan(a) if code == _ARCTAN else math.atan2(a, b) if code == _ARCTAN2 else math.erf(a)
+    )
 
 
 @inline

@@ -222,4 +222,6 @@ def prefetch(builder: Any, address: Any) -> None:
     flag = ir.IntType(32)
     kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(function, [builder.inttoptr(address, cgutils.voidptr_t), flag(0), flag(2), flag(1)])
+    builder.call(
+        function, [builder.inttoptr(address, cgutils.voidptr_t), flag(0), flag(2), flag(1)]
+    )

@@ -12,7 +12,8 @@ from vem_petsc.mesh.atlases.orientation import orientation_signs
 from vem_petsc.mesh.atlases.rim import Charts, Rim
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.generation.regions import Region, checked_count
-from vem_petsc.mesh.generation.voronoi import voronoi_cells
+from vem_petsc.mesh.generation.sizing import Size, Sizing, check_size
+from vem_petsc.mesh.generation.voronoi import boundary_sides, voronoi_cells
 from vem_petsc.mesh.mesh import Mesh, build_mesh, metric_of
 from vem_petsc.parallel.collective import collective, on_root
 from vem_petsc.parallel.runtime import MPI, stage
@@ -26,7 +27,12 @@ _NEAR_MISS = 1e-2  # Of the size of a patch. A smaller gap is taken for a mistak
 
 
 def create_atlas(
-    comm: MPI.Comm, patches: Iterable[Patch], *, seed: int = 0, allow_gaps: bool = False
+    comm: MPI.Comm,
+    patches: Iterable[Patch],
+    *,
+    seed: int = 0,
+    allow_gaps: bool = False,
+    size: Size = None,
 ) -> Mesh:
     """Mesh patches with Voronoi polygons, and glue them where their boundaries meet in space.
 
@@ -39,6 +45,7 @@ def create_atlas(
         seed: Chooses the polygons.
         allow_gaps: Whether boundaries may come within a hundredth of a patch's size of each
             other without meeting. They then stay boundaries.
+        size: As for `create_voronoi`, within each patch.
 
     Raises:
         MeshError: If boundaries nearly meet but do not. The message gives the gap.
@@ -46,6 +53,7 @@ def create_atlas(
     with collective(comm):
         patches = [_checked(patch, number) for number, patch in enumerate(patches)]
         metrics = [metric_of(chart) for chart, _, _ in patches]
+        check_size(size)
     check_same(comm, **{"the list of charts": [presence(chart) for chart, _, _ in patches]})
     if not patches:
         raise MeshError("an atlas needs at least one patch (chart, region, num_cells).")
@@ -54,7 +62,7 @@ def create_atlas(
 
     @stage("Mesh")
     def make() -> Cells:
-        charts, apart = Charts(metrics), _meshes(patches, metrics, seed)
+        charts, apart = Charts(metrics), _meshes(patches, metrics, seed, size)
         glued = glue(charts, apart)
         if not allow_gaps:
             _refuse_near_misses(glued.boundary)
@@ -72,13 +80,16 @@ def _checked(patch: Patch, number: int) -> Patch:
     return patch[0], patch[1], checked_count(patch[2], f"the number of cells of patch {number}")
 
 
-def _meshes(patches: Sequence[Patch], metrics: Sequence[Metric], seed: int) -> Cells:
+def _meshes(patches: Sequence[Patch], metrics: Sequence[Metric], seed: int, size: Size) -> Cells:
     """The cells of all patches, which as yet share no vertex. Equal meshes are made once."""
-    made = {key: voronoi_cells(*key, seed) for key in dict.fromkeys(p[1:] for p in patches)}
+    made: list[tuple[Patch, Sizing | None, Cells]] = []
     parts, first_vertex = [], 0
     for number, (patch, metric) in enumerate(zip(patches, metrics, strict=True)):
-        cells = made[patch[1:]]
         try:
+            sizing = Sizing.of(metric, size)
+            alike = (c for p, other, c in made if p[1:] == patch[1:] and _agree(sizing, other, c))
+            cells = next(alike, None) or voronoi_cells(*patch[1:], seed, sizing=sizing)
+            made.append((patch, sizing, cells))
             metric.check(ChartPoints(cells.polygons.corners.T, np.zeros(0)))
         except MeshError as error:
             raise MeshError(f"in patch {number}, {error}") from None
@@ -87,6 +98,18 @@ def _meshes(patches: Sequence[Patch], metrics: Sequence[Metric], seed: int) -> C
         first_vertex = vertices.max() + 1
     cells = Cells.concatenate(parts)
     return dataclasses.replace(cells, indices=np.arange(len(cells)))
+
+
+def _agree(sizing: Sizing | None, other: Sizing | None, cells: Cells) -> bool:
+    """Whether two patches want the same cells, as mirror images do."""
+    if sizing is None or other is None:
+        return sizing is other
+    inner = cells.polygons.corners[~np.isin(cells.vertices, cells.vertices[boundary_sides(cells)])]
+    if len(inner) == 0:
+        return False
+    own, theirs = sizing(inner), other(inner)
+    pairs = (own.densities, theirs.densities), (own.shapes, theirs.shapes)
+    return all(np.abs(a - b).max() <= 1e-9 * np.abs(a).max() for a, b in pairs)
 
 
 def _refuse_near_misses(boundary: Rim) -> None:

@@ -11,6 +11,7 @@ from vem_petsc.errors import MeshError
 from vem_petsc.mesh.arguments import check_same
 from vem_petsc.mesh.atlases.atlas import create_atlas
 from vem_petsc.mesh.generation.regions import Disk, Polygon, checked_count
+from vem_petsc.mesh.generation.sizing import Size
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.runtime import MPI
@@ -18,7 +19,12 @@ from vem_petsc.surface.chart import Chart, stereographic
 
 
 def create_sphere(
-    comm: MPI.Comm, num_cells: int | Sequence[int], *, radius: float = 1.0, seed: int = 0
+    comm: MPI.Comm,
+    num_cells: int | Sequence[int],
+    *,
+    radius: float = 1.0,
+    seed: int = 0,
+    size: Size = None,
 ) -> Mesh:
     """Mesh the sphere with Voronoi polygons in two stereographic charts.
 
@@ -27,6 +33,7 @@ def create_sphere(
         num_cells: The cells of each hemisphere, or a pair (north, south).
         radius: The radius.
         seed: Chooses the polygons.
+        size: As for `create_voronoi`, within each chart.
     """
     with collective(comm):
         counts = [checked_count(n, "the number of cells") for n in np.ravel(num_cells).tolist()]
@@ -36,11 +43,13 @@ def create_sphere(
             )
         north, south = stereographic("north", radius), stereographic("south", radius)
     check_same(comm, radius=radius)
-    return create_atlas(comm, [(north, Disk(), counts[0]), (south, Disk(), counts[-1])], seed=seed)
+    return create_atlas(
+        comm, [(north, Disk(), counts[0]), (south, Disk(), counts[-1])], seed=seed, size=size
+    )
 
 
 def create_cubed_sphere(
-    comm: MPI.Comm, cells_per_face: int, *, radius: float = 1.0, seed: int = 0
+    comm: MPI.Comm, cells_per_face: int, *, radius: float = 1.0, seed: int = 0, size: Size = None
 ) -> Mesh:
     """Mesh the sphere in six equiangular charts, about +x, +y, +z, -x, -y and -z.
 
@@ -49,6 +58,7 @@ def create_cubed_sphere(
         cells_per_face: The Voronoi polygons of each chart.
         radius: The radius.
         seed: Chooses the polygons.
+        size: As for `create_voronoi`, within each chart.
     """
     check_same(comm, radius=radius)
     if not 0 < radius < math.inf:
@@ -64,11 +74,17 @@ def create_cubed_sphere(
 
     square = Polygon(math.pi / 4 * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]))
     faces = [(face(axis, sign), square, cells_per_face) for sign in (1, -1) for axis in range(3)]
-    return create_atlas(comm, faces, seed=seed)
+    return create_atlas(comm, faces, seed=seed, size=size)
 
 
 def create_torus(
-    comm: MPI.Comm, major_radius: float, minor_radius: float, num_cells: int, *, seed: int = 0
+    comm: MPI.Comm,
+    major_radius: float,
+    minor_radius: float,
+    num_cells: int,
+    *,
+    seed: int = 0,
+    size: Size = None,
 ) -> Mesh:
     """Mesh the torus about the z axis in one chart, whose opposite sides are glued.
 
@@ -80,6 +96,7 @@ def create_torus(
         minor_radius: The radius of the tube.
         num_cells: How many Voronoi polygons to make.
         seed: Chooses the polygons.
+        size: As for `create_voronoi`, within each chart.
     """
     check_same(comm, major_radius=major_radius, minor_radius=minor_radius)
     if not 0 < minor_radius < major_radius < math.inf:
@@ -94,4 +111,4 @@ def create_torus(
         return distance * ufl.cos(angle), distance * ufl.sin(angle), r * ufl.sin(s[1])
 
     rectangle = Polygon(2 * math.pi * np.array([(0, 0), (ratio, 0), (ratio, 1), (0, 1)]))
-    return create_atlas(comm, [(Chart(position), rectangle, num_cells)], seed=seed)
+    return create_atlas(comm, [(Chart(position), rectangle, num_cells)], seed=seed, size=size)

@@ -1,4 +1,4 @@
-"""Spread sites evenly over a shape, each at the centroid of its Voronoi cell."""
+"""Spread sites evenly over a shape, or evenly in a metric, each at the centroid of its Voronoi cell."""
 
 import math
 from collections.abc import Callable
@@ -8,10 +8,11 @@ import scipy.spatial
 import shapely
 from numba import float64, int64
 
-from vem_petsc.arrays import Array, offsets_of, ranges
+from vem_petsc.arrays import Array, cross, offsets_of
 from vem_petsc.compilation import inline, kernel
 from vem_petsc.element.cell.polygons import Polygons
-from vem_petsc.mesh.generation.outline import as_complex, as_points, polygons_of, shapes_of
+from vem_petsc.mesh.generation.outline import polygons_of, shapes_of
+from vem_petsc.mesh.generation.sizing import Samples, Sizing
 
 STEPS = 30
 _OVER_RELAXATION = 1.7
@@ -19,100 +20,119 @@ _NEIGHBOURS = 14  # The nearest sites, among which are those that bound a site's
 _SEARCH_STEPS = {0, 1, 3, 6, 10, 15, 22}  # Sites move ever less, and so keep their neighbours.
 _DETAIL = 0.01  # Of a cell's size. Finer detail of the boundary hardly moves a centroid.
 _FEW_CORNERS = 48
+_FEW_WALLS = 2000
+_FLAT = np.zeros((0, 3)), np.zeros((0, 3, 2)), np.zeros(0)  # In place of `Samples`.
+_CHART_SHARE = 0.5
+_TRUST = 0.05  # Of a move's length.
+_BEND = 0.7  # Of the distance between two sites.
+_HEXAGON = 5 / 216  # A regular one's covariance, over the sum of the squares of its spokes.
+_STEEPEST = 3.0  # Of the logarithm of a weight, from one site to the next.
 
 
 def centroidal_sites(
-    shape: shapely.Polygon, count: int, rng: np.random.Generator, tick: Callable[[float], object]
+    shape: shapely.Polygon,
+    sites: Array,
+    sizing: Sizing | None,
+    tick: Callable[[float], object],
 ) -> Array:
-    """Sites (count, 2) by Lloyd's method. Calls `tick` with each share of the work done."""
-    sites = _even_points(shape, count, rng)
+    """Move sites (n, 2) by Lloyd's method. Calls `tick` with each share of the work done."""
+    count = len(sites)
     if count == 1:
         tick(1.0)
         return sites
-    size = math.sqrt(shape.area / count)
-    rough = shapely.simplify(shape, _DETAIL * min(size, 4 * shape.area / shape.length))
+    size = finest = math.sqrt(shape.area / count)
+    if samples := sizing and sizing(sites):
+        finest *= math.sqrt(samples.densities.min() / samples.densities.max())
+    rough = shapely.simplify(shape, _DETAIL * min(finest, 4 * shape.area / shape.length))
     shapely.prepare(rough)
-    spacing = max(size, shape.length / (8 * count))
+    walls, spacing = _walls(rough), max(size, shape.length / (8 * count))
     shore = scipy.spatial.KDTree(shapely.get_coordinates(shapely.segmentize(rough, spacing)))
     diameter = math.dist(shape.bounds[:2], shape.bounds[2:])
 
     for step in range(STEPS):
         if step in _SEARCH_STEPS:
-            distances, neighbours = scipy.spatial.KDTree(sites).query(
-                sites, range(2, min(count, _NEIGHBOURS + 1) + 1)
-            )
-            reaches = distances[:, -1].copy() if count > _NEIGHBOURS else np.full(count, diameter)
+            neighbours, reaches = _nearest(sites, samples)
+            reaches = reaches if count > _NEIGHBOURS else np.full(count, diameter)
             near = shore.query(sites, distance_upper_bound=4 * spacing)[0]
             clearances = np.minimum(near, 4 * spacing) - spacing / 2
-        moves = _moves(sites, neighbours, reaches, clearances, rough)
+        surface = _FLAT if samples is None else samples[:3]
+        moves = _moves(sites, (neighbours, *surface, reaches, clearances, walls), rough)
         moves *= _OVER_RELAXATION if step < STEPS - 2 else 1
         lengths = np.hypot(*moves.T)
         at_risk = np.flatnonzero(lengths >= clearances)
         for factor in (1 / _OVER_RELAXATION, 0.5, 0):
-            at_risk = at_risk[~shapely.contains_xy(rough, *(sites[at_risk] + moves[at_risk]).T)]
-            moves[at_risk] *= factor
+            if len(at_risk):
+                at_risk = at_risk[~shapely.contains_xy(rough, *(sites + moves)[at_risk].T)]
+                moves[at_risk] *= factor
+        if sizing and samples:
+            moves, samples = _trusted(sites, moves, samples, sizing, rough)
         sites, clearances = sites + moves, clearances - lengths
         tick(1 / STEPS)
     return sites
 
 
-def _even_points(shape: shapely.Polygon, count: int, rng: np.random.Generator) -> Array:
-    """Random points of even density, which Lloyd's method alone would take long to reach.
+def _nearest(sites: Array, samples: Samples | None) -> tuple[Array, Array]:
+    """The nearest others (sites, n) to each site, and how far in the chart the farthest is."""
+    places = sites
+    if samples is not None:
+        # The chart's own distance keeps sites apart that are close only across a seam or a fold.
+        least = (
+            samples.densities * samples.widths**2 / np.linalg.norm(samples.jacobians, axis=(1, 2))
+        )
+        places = np.hstack([samples.positions, _CHART_SHARE * np.median(least) * sites])
+    ranks = range(2, min(len(sites), _NEIGHBOURS + 1) + 1)
+    distances, neighbours = scipy.spatial.KDTree(places).query(places, ranks)
+    if samples is not None:
+        distances = np.linalg.norm(sites[neighbours] - sites[:, None], axis=2)
+    return neighbours, distances.max(axis=1)
 
-    They are dealt out along parallel rows, at a slant that no thin part of the shape follows.
+
+def _trusted(
+    sites: Array, moves: Array, before: Samples, sizing: Sizing, shape: shapely.Polygon
+) -> tuple[Array, Samples]:
+    """Moves so short that the surface keeps near their tangents, and the surface at their ends.
+
+    Longer ones would slide off every peak.
     """
-    size = math.sqrt(shape.area / count)
-    rings = polygons_of(shapely.get_rings(shape))
-    z = as_complex(rings.corners)
-    sides = z[rings.following] - z
-    slants = np.exp(1j * np.pi * (rng.random() + np.arange(5)) / 5)
-    along = np.abs((sides / slants[:, None]).imag) < 0.15 * np.abs(sides)
-    # On a disk the slants tie, and rounding, which depends on the processor, must not choose.
-    slant = slants[np.argmin(np.round(along @ np.abs(sides) / shape.length, 9))]
-
-    z = z / slant
-    low, height = z.imag.min(), np.ptp(z.imag)
-    spacing = height / min(math.ceil(height / size), 16 * count)
-    levels = (z.imag - low) / spacing - 0.5
-    first, last = np.sort(np.ceil([levels, levels[rings.following]]).astype(np.int64), axis=0)
-    rows, start = ranges(first, last - first), np.repeat(np.arange(len(z)), last - first)
-    end = rings.following[start]
-    x = z.real[start] + (z[end] - z[start]).real * (rows - levels[start]) / (
-        levels[end] - levels[start]
-    )
-    order = np.lexsort([x, rows])
-    (entries, exits), rows = x[order].reshape(-1, 2).T, rows[order][::2]
-
-    ends = np.cumsum(exits - entries)
-    places = (np.arange(count) + rng.uniform(0.05, 0.95, count)) * ends[-1] / count
-    spans = np.searchsorted(ends, places)
-    on_rows = exits[spans] - (ends[spans] - places) + 1j * (low + (rows[spans] + 0.5) * spacing)
-    shaken = as_points(slant * (on_rows + 1j * spacing * rng.uniform(-0.45, 0.45, count)))
-    shapely.prepare(shape)
-    is_inside = shapely.contains_xy(shape, *shaken.T)
-    return np.where(is_inside[:, None], shaken, as_points(slant * on_rows))
+    steps, after = np.einsum("nia,na->ni", before.jacobians, moves), sizing(sites + moves)
+    bends = np.linalg.norm(after.positions - before.positions - steps, axis=1)
+    shares = _TRUST * np.linalg.norm(steps, axis=1) / np.maximum(bends, 1e-300)
+    if (shares >= 1).all():
+        return moves, after
+    moves = moves * np.minimum(shares, 1)[:, None]
+    moves[~shapely.contains_xy(shape, *(sites + moves).T)] = 0
+    return moves, sizing(sites + moves)
 
 
-def _moves(
-    sites: Array, neighbours: Array, reaches: Array, clearances: Array, shape: shapely.Polygon
-) -> Array:
+def _walls(shape: shapely.Polygon) -> Array:
+    """The half planes (n, 3) with a x + b y ≤ c of a convex shape of few sides, or else none."""
+    if shape.interiors or shapely.get_num_coordinates(shape) > _FEW_WALLS:
+        return np.zeros((0, 3))
+    ring = polygons_of(shapely.get_rings(shapely.orient_polygons(shape)))
+    sides = ring.corners[ring.following] - ring.corners
+    walls = np.column_stack([sides[:, 1], -sides[:, 0], cross(ring.corners, sides)])
+    return walls if (cross(sides, sides[ring.following]) >= 0).all() else walls[:0]
+
+
+def _moves(sites: Array, given: tuple[Array, ...], shape: shapely.Polygon) -> Array:
     """From each site to the centroid of its cell's largest part within the shape."""
-    moves, sizes = np.empty_like(sites), np.empty(len(sites), np.int64)
-    corners = np.empty((len(sites) * (_NEIGHBOURS + 4), 2))
-    work = np.empty((2, 2 * _NEIGHBOURS + 8, 2))
-    _voronoi_cells(sites, neighbours, reaches, clearances, work, moves, sizes, corners)
+    cells, sizes, walls = np.zeros((len(sites), 4)), np.zeros(len(sites), np.int64), len(given[-1])
+    corners = np.empty((0 if walls else len(sites) * (_NEIGHBOURS + 4), 2))
+    _voronoi_cells(sites, *given, np.empty((2, _NEIGHBOURS + 4 + walls, 2)), cells, sizes, corners)
+    moves, shifts, near = cells[:, :2], cells[:, 2:], np.flatnonzero(sizes)
+    if len(near) == 0:
+        return moves + shifts
 
-    near = np.flatnonzero(sizes)
-    cells = shapes_of(Polygons.straight(offsets_of(sizes[near]), corners[: sizes.sum()]))
-    is_cut = ~shapely.contains_properly(shape, cells)
+    tiles = shapes_of(Polygons.straight(offsets_of(sizes[near]), corners[: sizes.sum()]))
+    is_cut = ~shapely.contains_properly(shape, tiles)
     cut = near[is_cut]
-    parts, owners = shapely.get_parts(_clip(cells[is_cut], shape), return_index=True)
-    order = np.argsort(shapely.area(parts))
-    order = order[shapely.area(parts[order]) > 0]
+    parts, owners = shapely.get_parts(_clip(tiles[is_cut], shape), return_index=True)
+    order = np.argsort(shares := shapely.area(parts))
+    order = order[shares[order] > 0]
     centroids = sites[cut]
     centroids[owners[order]] = shapely.get_coordinates(shapely.centroid(parts[order]))
     moves[cut] = centroids - sites[cut]
-    return moves
+    return moves + shifts
 
 
 def _clip(cells: Array, shape: shapely.Geometry) -> Array:
@@ -129,48 +149,99 @@ def _clip(cells: Array, shape: shapely.Geometry) -> Array:
 
 
 @inline
-def _cut_by_bisector(old: Array, size: int, x: float, y: float, new: Array) -> int:
-    """Keep the part of a convex polygon that is nearer to the origin than to (x, y)."""
-    count, limit = 0, (x * x + y * y) / 2
+def _cut(old: Array, size: int, x: float, y: float, limit: float, new: Array) -> int:
+    """Keep the part of a convex polygon whose product with (x, y) is below a limit."""
+    count = 0
     ax, ay = old[size - 1, 0], old[size - 1, 1]
     before = ax * x + ay * y - limit
     for i in range(size):
         bx, by = old[i, 0], old[i, 1]
         after = bx * x + by * y - limit
-        if (before > 0) != (after > 0) and count < _NEIGHBOURS + 4:
+        if (before > 0) != (after > 0) and count < len(new):
             t = before / (before - after)
             new[count, 0], new[count, 1] = ax + t * (bx - ax), ay + t * (by - ay)
             count += 1
-        if after <= 0 and count < _NEIGHBOURS + 4:
+        if after <= 0 and count < len(new):
             new[count, 0], new[count, 1] = bx, by
             count += 1
         ax, ay, before = bx, by, after
     return count
 
 
+@inline
+def _centroid(polygon: Array, size: int) -> tuple[float, float]:
+    area = moment_x = moment_y = 0.0
+    ax, ay = polygon[size - 1, 0], polygon[size - 1, 1]
+    for i in range(size):
+        bx, by = polygon[i, 0], polygon[i, 1]
+        swept = ax * by - ay * bx
+        area += swept
+        moment_x += swept * (ax + bx)
+        moment_y += swept * (ay + by)
+        ax, ay = bx, by
+    return moment_x / (3 * area), moment_y / (3 * area)
+
+
+@inline
+def _bisector(
+    sites: Array, x: Array, J: Array, site: int, other: int
+) -> tuple[float, float, float]:
+    """The line a s₁ + b s₂ = c, measured from a site, that parts it from another.
+
+    On a surface it is drawn in the tangent plane. The other site lies there where its chord
+    projects to, but never far from where the chart puts it, as it would across a seam or a peak.
+    """
+    dx, dy = sites[other, 0] - sites[site, 0], sites[other, 1] - sites[site, 1]
+    if len(x) == 0:
+        return dx, dy, (dx * dx + dy * dy) / 2
+    xx = xy = yy = p = q = 0.0
+    for i in range(3):
+        u, v = J[site, i, 0], J[site, i, 1]
+        bend = x[other, i] - x[site, i] - u * dx - v * dy
+        xx, xy, yy, p, q = xx + u * u, xy + u * v, yy + v * v, p + u * bend, q + v * bend
+    ex, ey = (yy * p - xy * q) / (xx * yy - xy * xy), (xx * q - xy * p) / (xx * yy - xy * xy)
+    length = xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy
+    share = min(_BEND * math.sqrt(length / (ex * p + ey * q + 1e-300)), 1.0)
+    dx, dy = dx + share * ex, dy + share * ey
+    a, b = xx * dx + xy * dy, xy * dx + yy * dy
+    return a, b, (a * dx + b * dy) / 2
+
+
+_TABLE = float64[:, ::1]
+
+
 @kernel(
-    float64[:, ::1],
-    int64[:, ::1],
-    float64[::1],
-    float64[::1],
-    float64[:, :, ::1],
-    float64[:, ::1],
-    int64[::1],
-    float64[:, ::1],
+    *(
+        _TABLE,
+        int64[:, ::1],
+        float64[:, :],
+        float64[:, :, :],
+        float64[::1],
+        float64[::1],
+        float64[::1],
+        _TABLE,
+    ),
+    *(float64[:, :, ::1], _TABLE, int64[::1], _TABLE),
 )
 def _voronoi_cells(
     sites: Array,
     neighbours: Array,
+    positions: Array,
+    jacobians: Array,
+    widths: Array,
     reaches: Array,
     clearances: Array,
+    walls: Array,
     work: Array,
-    moves: Array,
+    cells: Array,
     sizes: Array,
     corners: Array,
 ) -> None:
-    """Cut each site's cell out of a square, and find the move to its centroid.
+    """Cut each site's cell out of a square, and measure it.
 
-    Cells that are wider than their clearance from the boundary are listed in `corners`.
+    A row of `cells` gets the move to the centroid, and how far the weight width⁻⁴ shifts that,
+    which gives the cells their widths. A cell that is wider than its clearance from the boundary is
+    cut by the `walls`, or if there are none, is listed in `corners`.
     """
     total, old, new = 0, work[0], work[1]
     for site in range(len(sites)):
@@ -178,23 +249,31 @@ def _voronoi_cells(
         for i in range(4):
             old[i, 0] = reaches[site] if i < 2 else -reaches[site]
             old[i, 1] = reaches[site] if 0 < i < 3 else -reaches[site]
-        for j in range(neighbours.shape[1]):
-            other = neighbours[site, j]
-            size = _cut_by_bisector(old, size, sites[other, 0] - x, sites[other, 1] - y, new)
-            old, new = new, old
+        for other in neighbours[site]:
+            a, b, limit = _bisector(sites, positions, jacobians, site, other)
+            size, old, new = _cut(old, size, a, b, limit, new), new, old
 
-        area = moment_x = moment_y = farthest = 0.0
-        ax, ay = old[size - 1, 0], old[size - 1, 1]
+        farthest = 0.0
         for i in range(size):
-            bx, by = old[i, 0], old[i, 1]
-            swept = ax * by - ay * bx
-            area += swept
-            moment_x += swept * (ax + bx)
-            moment_y += swept * (ay + by)
-            farthest = max(farthest, bx * bx + by * by)
-            ax, ay = bx, by
-        moves[site, 0], moves[site, 1] = moment_x / (3 * area), moment_y / (3 * area)
-        sizes[site] = size if math.sqrt(farthest) >= clearances[site] else 0
+            farthest = max(farthest, old[i, 0] ** 2 + old[i, 1] ** 2)
+        is_near = math.sqrt(farthest) >= clearances[site]
+        for wall in range(len(walls) if is_near else 0):
+            a, b = walls[wall, 0], walls[wall, 1]
+            limit = walls[wall, 2] - a * x - b * y
+            if limit**2 < farthest * (a * a + b * b):
+                size, old, new = _cut(old, size, a, b, max(limit, 0.0), new), new, old
+        cells[site, 0], cells[site, 1] = _centroid(old, size)
+        sizes[site] = size if is_near and not len(walls) else 0
         for i in range(sizes[site]):
             corners[total, 0], corners[total, 1] = x + old[i, 0], y + old[i, 1]
             total += 1
+
+        for other in neighbours[site, : neighbours.shape[1] if len(widths) else 0]:
+            a, b, limit = _bisector(sites, positions, jacobians, site, other)
+            is_touching = False
+            for i in range(size):
+                is_touching |= a * old[i, 0] + b * old[i, 1] > (1 - 1e-9) * limit
+            rise = 4 * math.log(widths[site] / widths[other]) if is_touching else 0.0
+            rise = min(max(rise, -_STEEPEST), _STEEPEST)
+            cells[site, 2] += _HEXAGON * rise * (sites[other, 0] - x)
+            cells[site, 3] += _HEXAGON * rise * (sites[other, 1] - y)

@@ -17,7 +17,7 @@ from vem_petsc.mesh.generation.outline import (
 )
 
 MAX_ARC = math.radians(75)
-_SHORT_EDGE = 0.1  # Of the root of the mean area of the cells at its ends.
+SHORT_EDGE = 0.1  # Of the root of the mean area of the cells at its ends.
 _MAX_DOUBLINGS = 8
 _INNER, _ON_BOUNDARY, _CORNER = range(3)  # The higher its rank, the less a vertex may move.
 
@@ -44,11 +44,11 @@ def _keep(cells: Cells, is_kept: Array) -> Cells:
     return Cells.plain(Polygons.straight(offsets, old.corners[is_kept]), cells.vertices[is_kept])
 
 
-def _is_sound(polygons: Polygons) -> Array:
+def is_sound(polygons: Polygons) -> Array:
     """Whether each polygon is simple and counter-clockwise."""
-    is_sound = (polygons.sizes >= 3) & (polygons.areas() > 0)
-    is_sound[is_sound] = shapely.is_valid(shapes_of(polygons.take(np.flatnonzero(is_sound))))
-    return is_sound
+    are_sound = (polygons.sizes >= 3) & (polygons.areas() > 0)
+    are_sound[are_sound] = shapely.is_valid(shapes_of(polygons.take(np.flatnonzero(are_sound))))
+    return are_sound
 
 
 def _divide_arcs(cells: Cells, is_arc: Array) -> Cells:
@@ -66,7 +66,7 @@ def _divide_arcs(cells: Cells, is_arc: Array) -> Cells:
         points = np.repeat(z, pieces) * np.exp(1j * steps * np.repeat(angles / pieces, pieces))
         polygons = Polygons.straight(offsets, as_points(points))
         vertices = np.repeat(cells.vertices, pieces)
-        faulty = at_rim[~_is_sound(polygons.take(at_rim))]
+        faulty = at_rim[~is_sound(polygons.take(at_rim))]
         if len(faulty) == 0:
             break
         pieces[is_arc & np.isin(old.owners, faulty)] *= 2
@@ -82,7 +82,7 @@ def _collapse_short_edges(cells: Cells, is_outer: Array, outline: Outline) -> Ce
     ranks[cells.vertices[is_outer]] = _ON_BOUNDARY
     ranks[outline.is_corner(points)] = _CORNER
     areas = np.bincount(cells.vertices, cells.polygons.areas()[cells.polygons.owners], count)
-    limits = _SHORT_EDGE * np.sqrt(areas / np.bincount(cells.vertices).clip(1))
+    limits = SHORT_EDGE * np.sqrt(areas / np.bincount(cells.vertices).clip(1))
     refused = np.zeros(0, np.int64)
 
     while True:
@@ -102,11 +102,11 @@ def _collapse_short_edges(cells: Cells, is_outer: Array, outline: Outline) -> Ce
         targets = np.where(
             (ranks[a] == ranks[b])[:, None], (points[a] + points[b]) / 2, points[keeper]
         )
-        is_sound = _may_collapse(cells, a, b, targets)
-        refused = np.append(refused, (a * count + b)[~is_sound])
+        are_sound = _may_collapse(cells, a, b, targets)
+        refused = np.append(refused, (a * count + b)[~are_sound])
         names = np.arange(count)
-        names[a[is_sound]] = names[b[is_sound]] = keeper[is_sound]
-        points[keeper[is_sound]] = targets[is_sound]
+        names[a[are_sound]] = names[b[are_sound]] = keeper[are_sound]
+        points[keeper[are_sound]] = targets[are_sound]
         vertices = names[cells.vertices]
         is_kept = vertices != vertices[old.following]
         moved = Cells.plain(Polygons.straight(old.offsets, points[vertices]), vertices)
@@ -138,5 +138,5 @@ def _may_collapse(cells: Cells, a: Array, b: Array, targets: Array) -> Array:
     moves = (around.vertices == a[own]) | (around.vertices == b[own])
     moved = Polygons.straight(old.offsets, np.where(moves[:, None], targets[own], old.corners))
     new = _keep(Cells.plain(moved, around.vertices), ~(moves & moves[old.following])).polygons
-    is_sound = _is_sound(new) & (new.areas() > old.areas() / 2)
-    return np.bincount(edges, ~is_sound, len(a)) == 0
+    are_sound = is_sound(new) & (new.areas() > old.areas() / 2)
+    return np.bincount(edges, ~are_sound, len(a)) == 0

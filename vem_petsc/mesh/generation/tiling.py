@@ -5,29 +5,37 @@ may cut a Voronoi cell in parts or leave a hole in it, so tiles are also merged 
 """
 
 import heapq
-import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.spatial
 import shapely
 
-from vem_petsc.arrays import Array, cross, offsets_of, unique_rows
-from vem_petsc.element.cell.polygons import Polygons
+from vem_petsc.arrays import Array, unique_rows
+from vem_petsc.mesh.generation.diagram import voronoi_diagram
 from vem_petsc.mesh.generation.hole_cuts import paths_through_holes
 from vem_petsc.mesh.generation.outline import as_complex, as_points, shapes_of
 
 _ON_SIDE = 1e-14  # How far rounding may take a point of a side from that side.
 _DIRECTIONS = 7
 
+_Measure = Callable[[Array], Array]  # Gives the sizes of some tiles.
 
-def voronoi_tiles(shape: shapely.Polygon, sites: Array) -> Array:
-    """The connected parts, within the shape, of the sites' Voronoi cells."""
+
+def voronoi_tiles(shape: shapely.Polygon, sites: Array, shapes: Array | None = None) -> Array:
+    """The connected parts, within the shape, of the sites' Voronoi cells.
+
+    With the `shapes` of a metric at the sites, all cells are found anew between their edges, so
+    that they cannot overlap.
+    """
     if len(sites) == 1:
         return np.array([shape])
-    cells, vertices = _diagram(sites, shape)
+    cells, vertices = voronoi_diagram(sites, shape, shapes)
     tiles = shapes_of(cells)
     shapely.prepare(shape)
-    is_cut = ~shapely.contains_properly(shape, tiles)
+    is_cut = (
+        ~shapely.contains_properly(shape, tiles) if shapes is None else np.ones(len(tiles), bool)
+    )
 
     sides = cells.sides(np.flatnonzero(is_cut))
     ends = np.stack([sides, cells.following[sides]], axis=1)
@@ -38,50 +46,28 @@ def voronoi_tiles(shape: shapely.Polygon, sites: Array) -> Array:
     return np.concatenate([tiles[~is_cut], faces[is_part]])
 
 
-def with_count(tiles: Array, count: int, rng: np.random.Generator) -> Array:
+def with_count(
+    tiles: Array, count: int, rng: np.random.Generator, measure: _Measure = shapely.area
+) -> Array:
     """`count` tiles without holes; or more, if any further merger would enclose a hole."""
     while len(holed := np.flatnonzero(shapely.get_num_interior_rings(tiles))):
         tiles = _halve(tiles, holed, rng)
     while len(tiles) < count:
-        tiles = _halve(
-            tiles, np.argsort(-shapely.area(tiles), kind="stable")[: count - len(tiles)], rng
-        )
-    return _merge(tiles, count)
+        tiles = _halve(tiles, np.argsort(-measure(tiles), kind="stable")[: count - len(tiles)], rng)
+    return _merge(tiles, count, measure=measure)
 
 
-def cut_beyond_slit(tiles: Array) -> Array:
+def cut_beyond_slit(tiles: Array, measure: _Measure) -> Array:
     """As many tiles, none of which wraps round the origin, where a slit from the right ends."""
     tip = shapely.Point(0, 0)
     around = np.argmin(shapely.distance(tiles, tip), keepdims=True)
     parts = _faces(tiles[around[0]], shapely.linestrings([[[0, 0], [-2, 0.1]]]))[0]
-    return _merge(_replace(tiles, around, parts), len(tiles), apart_at=tip)
+    return _merge(_replace(tiles, around, parts), len(tiles), tip, measure)
 
 
 def threaded_tiles(shape: shapely.Polygon) -> Array:
     """Two tiles of a shape with holes, however they lie; maybe more if some touch each other."""
     return _faces(shape, paths_through_holes(shape))[0]
-
-
-def _diagram(sites: Array, shape: shapely.Polygon) -> tuple[Polygons, Array]:
-    """The Voronoi cells, closed far outside the shape, and the vertex at each corner."""
-    low, high = np.reshape(shape.bounds, (2, 2))
-    far = (low + high) / 2 + 2 * math.dist(low, high) * as_points(1j ** np.arange(0.3, 4))
-    points = np.vstack([sites, far])
-    triangles = scipy.spatial.Delaunay(points - (low + high) / 2).simplices
-    # The centre is measured from a site, never from a far point, to keep its digits.
-    triangles = np.sort(triangles, axis=1)
-    a = points[triangles[:, 0]]
-    b, c = points[triangles[:, 1]] - a, points[triangles[:, 2]] - a
-    turned = (b**2).sum(1)[:, None] * c - (c**2).sum(1)[:, None] * b
-    centers = a + turned[:, ::-1] * [1, -1] / (2 * cross(b, c)[:, None])
-
-    incident = np.flatnonzero(triangles.ravel() < len(sites))
-    owners, vertices = triangles.ravel()[incident], incident // 3
-    middles = points[triangles].mean(axis=1)
-    vertices = vertices[
-        np.lexsort([np.angle(as_complex(middles[vertices] - sites[owners])), owners])
-    ]
-    return Polygons.straight(offsets_of(np.bincount(owners)), centers[vertices]), vertices
 
 
 def _faces(shape: shapely.Polygon, lines: Array) -> tuple[Array, Array]:
@@ -97,7 +83,12 @@ def _roundness(tiles: Array) -> Array:
     return shapely.area(tiles) / shapely.length(tiles) ** 2
 
 
-def _merge(tiles: Array, count: int, apart_at: shapely.Point | None = None) -> Array:
+def _merge(
+    tiles: Array,
+    count: int,
+    apart_at: shapely.Point | None = None,
+    measure: _Measure = shapely.area,
+) -> Array:
     """Join the smallest tile to the neighbour that suits it best, until `count` are left.
 
     Tiles that meet at the point `apart_at` are not joined.
@@ -106,11 +97,12 @@ def _merge(tiles: Array, count: int, apart_at: shapely.Point | None = None) -> A
     if excess <= 0:
         return tiles
     tree, tiles, heirs = shapely.STRtree(tiles), tiles.copy(), np.arange(len(tiles))
-    queue = list(zip(shapely.area(tiles).tolist(), range(len(tiles)), strict=True))
+    sizes = measure(tiles)
+    queue = list(zip(sizes.tolist(), range(len(tiles)), strict=True))
     heapq.heapify(queue)
     while excess and queue:
         area, small = heapq.heappop(queue)
-        if heirs[small] != small or area < tiles[small].area:
+        if heirs[small] != small or area < sizes[small]:
             continue
         others = tree.query(tiles[small])
         while (heirs[others] != others).any():
@@ -126,7 +118,8 @@ def _merge(tiles: Array, count: int, apart_at: shapely.Point | None = None) -> A
             shared = tiles[small].length + shapely.length(tiles[others]) - shapely.length(unions)
             best = np.argmax(shared / np.sqrt(shapely.area(unions)))
             heirs[small], tiles[others[best]] = others[best], unions[best]
-            heapq.heappush(queue, (unions[best].area, others[best]))
+            sizes[others[best]] += sizes[small]
+            heapq.heappush(queue, (sizes[others[best]], others[best]))
             excess -= 1
     return tiles[heirs == np.arange(len(tiles))]
 
