@@ -16,7 +16,7 @@ from vem_petsc.compilation import kernel
 from vem_petsc.element.families.family import Family
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.kernels.simd import WIDTH
-from vem_petsc.forms.batches import Batch
+from vem_petsc.forms.batches import Batch, CellGroups
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.index_map import IndexMap, with_ghosts
@@ -61,14 +61,14 @@ class ComponentMap(DofMap):
         """All its local dofs, entity by entity."""
         return np.concatenate([each.ravel() for each in self.entity_dofs])
 
-    def of(self, batch: Batch) -> Array:
+    def of(self, batch: CellGroups) -> Array:
         """The dofs (cells, dofs) of a batch, its padding included."""
         starts = self.offsets[batch.cells]
         size = self.offsets[batch.cells[0] + 1] - starts[0]
         shape, strides = (len(self.array) - size + 1, size), self.array.strides * 2
         return np.ndarray(shape, self.array.dtype, self.array, 0, strides)[starts]
 
-    def stored(self, vector: Array, batch: Batch) -> Array:
+    def stored(self, vector: Array, batch: CellGroups) -> Array:
         """The entries of a local vector in each cell, in lanes."""
         size = self.offsets[batch.cells[0] + 1] - self.offsets[batch.cells[0]]
         dofs = linalg.empty(len(batch.cells) // WIDTH, size)
@@ -81,7 +81,7 @@ class ComponentMap(DofMap):
         self.family.from_stored(dofs, batch.shapes)
         return dofs
 
-    def scatter(self, vector: Array, batch: Batch, element_vectors: Array) -> None:
+    def scatter(self, vector: Array, batch: CellGroups, element_vectors: Array) -> None:
         """Add element vectors for the stored dofs to a local vector."""
         cells = batch.cells[: batch.count]
         _scatter(element_vectors, cells, self.offsets, self.array, vector)

@@ -18,19 +18,29 @@ _FLOATS = 2**19  # Of a batch's matrices, which stay in the last cache until the
 _MANY_NODES = 256  # Cells with more have large matrices, so a batch takes only one group of them.
 
 
-class Batch:
-    """Cells that the kernels take together. A cell may come more than once.
+class CellGroups:
+    """Cells of one shape, in groups of lanes. A cell may come more than once.
 
     Attributes:
         count: The number of cells.
-        cells: The cells, the last of them repeated to fill whole groups of lanes.
+        cells: The cells, the last of them repeated to fill whole groups.
+    """
+
+    def __init__(self, cells: Array) -> None:
+        self.count, self.cells = len(cells), padded(cells)
+
+
+class Batch(CellGroups):
+    """Cells that the kernels take together, with their geometry.
+
+    Attributes:
         frames: The coordinates of each cell in which `shapes` and all its points are given.
         sides: For an integral over edges (cells, n), which of its own sides are meant in each cell.
     """
 
     def __init__(self, geometry: CellGeometry, cells: Array, sides: Array | None = None) -> None:
-        self.geometry, self.count = geometry, len(cells)
-        self.cells, self.sides = padded(cells), None if sides is None else padded(sides)
+        super().__init__(cells)
+        self.geometry, self.sides = geometry, None if sides is None else padded(sides)
         self.chart = int(geometry.cells.charts[cells[0]])
         self.metric, polygons = geometry.metrics[self.chart], geometry.cells.polygons
         self.frames = geometry.framed.frames.in_lanes(self.cells)

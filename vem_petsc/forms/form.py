@@ -147,8 +147,12 @@ class Form:
             }
             return dataclasses.replace(integral, rules=rules)
 
+        return self.of([follow(integral) for integral in self.integrals])
+
+    def of(self, integrals: Sequence[Integral]) -> "Form":
+        """A form with the same arguments, made of other integrals."""
         form = copy.copy(self)
-        form.integrals = [follow(integral) for integral in self.integrals]
+        form.integrals = list(integrals)
         return form
 
     def _compile(

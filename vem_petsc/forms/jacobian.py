@@ -3,27 +3,30 @@
 They keep the residual's projections and quadrature, so that they agree with it to rounding.
 """
 
-import copy
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 
 from vem_petsc.element.projectors import Derivative
 from vem_petsc.forms.blocks import Coefficients, nodes_in, slopes_of
-from vem_petsc.forms.fields import DiscreteFunction
+from vem_petsc.forms.fields import DiscreteFunction, Space
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.integrand import Action, Integrand, WeightDerivative
 from vem_petsc.symbolic.calculus import polynomial_degree
 from vem_petsc.symbolic.graph import ZERO, Node, Source, Symbol, substitute
 
 
-def derivative(residual: Form, unknown: DiscreteFunction) -> Form:
-    """The bilinear form whose matrix is the derivative of the residual's vector by a function."""
+def derivative(residual: Form, unknown: DiscreteFunction, space: Space | None = None) -> Form:
+    """The bilinear form whose matrix is the derivative of the residual's vector by a function.
+
+    Its trial function is of a `space` with that function's dofs, by default the test function's.
+    """
+    spaces = [residual.function_spaces[0], space or residual.function_spaces[0]]
 
     def differentiate(integrand: Integrand) -> Integrand:
         actions = integrand.actions
         return dataclasses.replace(
             integrand,
-            spaces=[*integrand.spaces] * 2,
+            spaces=spaces,
             blocks=slopes_of(integrand.blocks, unknown),
             weights=next((each.weights for each in actions if each.operand is unknown), {}),
             actions=(),
@@ -31,8 +34,8 @@ def derivative(residual: Form, unknown: DiscreteFunction) -> Form:
         )
 
     form = _derived(residual, differentiate)
-    form.rank, form.families = 2, residual.families * 2
-    form.function_spaces = residual.function_spaces * 2
+    form.rank, form.function_spaces = 2, spaces
+    form.families = [residual.families[0], space.families if space else residual.families[0]]
     return form
 
 
@@ -77,8 +80,7 @@ def _is_among(source: Source, unknowns: Sequence[DiscreteFunction]) -> bool:
 
 
 def _derived(residual: Form, change: Callable[[Integrand], Integrand]) -> Form:
-    form = copy.copy(residual)
-    form.integrals = []
+    form = residual.of([])
     for integral in residual.integrals:
         integrands = {chart: change(each) for chart, each in integral.integrands.items()}
         if any(each.blocks for each in integrands.values()):

@@ -14,7 +14,12 @@ from vem_petsc.forms.tensors import Tensors, integrate
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.runtime import PETSc, stage
 
-_DEFAULT_BUDGET = 256.0  # Megabytes on each rank, for each mesh.
+_DEFAULT_BUDGET = 512.0  # Megabytes.
+
+
+def cache_budget() -> float:
+    """The bytes on each rank that a mesh may keep of its batches, and a form of its matrices."""
+    return 2**20 * PETSc.Options().getReal("vem_cache_megabytes", _DEFAULT_BUDGET)
 
 
 class Sink(Protocol):
@@ -68,7 +73,7 @@ def _visit(
     orders = [each.gradients.items() for piece in pieces for each in piece.degrees.values()]
     degree = max((max(pair) for pairs in orders for pair in pairs), default=1)
     cache = region.geometry.kept(BatchCache, functools.partial(BatchCache, region.geometry))
-    budget = 2**20 * PETSc.Options().getReal("vem_cache_megabytes", _DEFAULT_BUDGET)
+    budget = cache_budget()
     for visit in region.visits(cache, degree, inside):
         chart = visit.chart
         tasks = [Task(p.integrands[chart], form.families, p.degrees[chart]) for form, p in pairs]

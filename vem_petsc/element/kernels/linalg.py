@@ -58,6 +58,15 @@ def _is_in_lanes(array: Array) -> bool:
     return isinstance(array, Traced) or (array.shape[-1] == WIDTH and array.strides[-1] == 8)
 
 
+def in_lanes(matrices: Array) -> Array:
+    """A copy of some matrices. Large ones get their padding, as repeats of the last."""
+    out, count = empty(*matrices.shape[:-1]), matrices.shape[-1]
+    out[..., :count] = matrices
+    if count < WIDTH:
+        out[..., count:] = matrices[..., -1:]
+    return out
+
+
 def to_lanes(array: Array) -> Array:
     """Rearrange (cells, ...) as (groups, ..., WIDTH). The cells must fill whole groups."""
     grouped = array.reshape(len(array) // WIDTH, WIDTH, *array.shape[1:])
@@ -103,9 +112,9 @@ def add_product(
     _accumulate(UPPER * upper, out, left, right, weights)
 
 
-def subtract_product(out: Array, left: Array, right: Array) -> None:
-    """Subtract left @ right."""
-    _accumulate(NEGATE, out, left, right, None)
+def subtract_product(out: Array, left: Array, right: Array, upper: bool = False) -> None:
+    """The same, with the other sign."""
+    _accumulate(UPPER * upper | NEGATE, out, left, right, None)
 
 
 def add_lower_product(out: Array, lower: Array, right: Array, upper: bool = False) -> None:

@@ -16,7 +16,8 @@ from vem_petsc.fem.bcs import DirichletBC, applicable, bcs_by_block, constrained
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
-from vem_petsc.fem.petsc.assembly.operators import lift, matrix_sink, vector_sink, zero_matrix
+from vem_petsc.fem.petsc.assembly.loads import add_load
+from vem_petsc.fem.petsc.assembly.operators import lift, matrix_sink, zero_matrix
 from vem_petsc.fem.porting import extract_function_spaces
 from vem_petsc.fem.space import FunctionSpace, same_dofs
 from vem_petsc.fem.stack import Stack
@@ -103,10 +104,9 @@ def assemble_vector(L: Any, *arguments: Any, kind: Any = None) -> PETSc.Vec:
     b = L if isinstance(L, PETSc.Vec) else create_vector(forms, kind)
     forms = forms if isinstance(forms, list) else [forms]
     with _local_blocks(b, len(forms)) as arrays:
-        pairs = zip(forms, arrays, strict=True)
-        sweep(
-            [(form, vector_sink(array, form.function_spaces[0])) for form, array in pairs if form]
-        )
+        for form, array in zip(forms, arrays, strict=True):
+            if form is not None:
+                add_load(form, array)
     return b
 
 

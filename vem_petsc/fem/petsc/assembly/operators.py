@@ -1,6 +1,7 @@
 """Assemble one form on given spaces: the steps that problems and users' own assembly share."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from vem_petsc.arrays import Array
 from vem_petsc.element.kernels import linalg
 from vem_petsc.errors import FormError
 from vem_petsc.fem.bcs import DirichletBC
+from vem_petsc.fem.numbering import Numbering
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
@@ -18,6 +20,7 @@ from vem_petsc.fem.space import FunctionSpace, same_dofs
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.sweep import Sink, sweep
 from vem_petsc.forms.tensors import Tensors
+from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.runtime import PETSc, stage
 
@@ -76,11 +79,26 @@ def zero_matrix(spaces: Sequence[FunctionSpace], couplings: Couplings) -> PETSc.
     rows, columns = (
         V.numbering(bool(shifted.across) and test.mesh.comm.size > 1) for V in (test, trial)
     )
-    lists = coupled_lists(test.mesh, rows, columns, shifted)
-    A = allocate(rows, columns, lists, (test.block_size, trial.block_size))
-    A.setAttr("couplings", shifted)
+    A = _allocated(test.mesh, rows, columns, shifted, (test.block_size, trial.block_size))
     if is_square:
         A.setAttr("hierarchy", Hierarchy.of(test, test.mesh, test.maps, shifted))
+    return A
+
+
+@stage("Assembly")
+def renumbered_matrix(V: FunctionSpace, numbering: Numbering, couplings: Couplings) -> PETSc.Mat:
+    """A square one for other dofs than the space's own, with no couplings across edges."""
+    couplings.inside |= {(c, c) for c in range(len(V.maps))}
+    A = _allocated(V.mesh, numbering, numbering, couplings)
+    A.setAttr("hierarchy", Hierarchy.of(V, V.mesh, numbering.maps, couplings))
+    return A
+
+
+def _allocated(
+    msh: Mesh, rows: Numbering, columns: Numbering, couplings: Couplings, block_sizes: Any = None
+) -> PETSc.Mat:
+    A = allocate(rows, columns, coupled_lists(msh, rows, columns, couplings), block_sizes)
+    A.setAttr("couplings", couplings)
     return A
 
 

@@ -24,5 +24,13 @@ class Snapshot:
         is_same = all(map(np.array_equal, (*self._values(), *extra), self._copies))
         return bool(reduce(self._comm, is_same, MPI.LAND))
 
+    def changes_since(self, earlier: "Snapshot") -> tuple[Array, bool]:
+        """Whether each of the values differs on any rank from then, and whether all are finite."""
+        pairs = zip(self._copies, earlier._copies, strict=True)
+        flags = [not np.array_equal(*pair) for pair in pairs]
+        flags.append(not all(np.isfinite(each).all() for each in self._copies))
+        found = reduce(self._comm, flags, MPI.LOR)
+        return found[:-1], not found[-1]
+
     def _values(self) -> list[Array]:
         return [f.value if isinstance(f, Parameter) else f.dofs for f in self._sources]

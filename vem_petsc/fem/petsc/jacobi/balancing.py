@@ -1,9 +1,9 @@
 """The coarse correction of the interface iteration (Mandel's balancing).
 
 Each *zone*, as a rule a connected piece of a subdomain, gives a column of Z: its shares of the
-interface dofs. With Q = Z (ZᵀSZ)⁻¹ Zᵀ and P = I - SQ, a preconditioner N becomes Q + Pᵀ N P. No
-zone then gets Robin data with a net flux, and news crosses the whole mesh in one sweep. Z and SZ
-are stored, so a sweep needs no further solve in the subdomains.
+interface dofs, extended into the subdomains. With Q = Z (ZᵀAZ)⁻¹ Zᵀ and P = I - AQ, a
+preconditioner N becomes Q + Pᵀ N P. No zone then gets Robin data with a net flux, and news crosses
+the whole mesh in one sweep. Z and AZ are stored, so a sweep needs no further solve.
 """
 
 from collections.abc import Callable
@@ -20,32 +20,34 @@ from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import MPI
 
 # Of the diagonal. Z may have dependent columns, as for two hemispheres, and the shift must then
-# outweigh the error of the inner solves.
+# outweigh the rounding.
 _REGULARISATION = 1e-8
 
 
 class Balancing:
     """The coarse problem, which every rank holds whole: it has one unknown for each zone.
 
-    The arrays have an entry for each of this rank's copies of an interface dof.
-
     Args:
-        layout: How the interface dofs are spread over the ranks.
-        dofs: The global interface dof of each copy.
-        pieces: The piece of each copy. No solve couples two pieces.
+        layout: How the glued dofs are spread over the ranks.
+        is_shared: Whether each of this rank's broken dofs is on the interface.
+        dofs: The global glued dof of each of those that are.
         zones: Its column of Z, in any numbering.
         shares: Its entry there.
-        fluxes: Takes values of the copies, and returns each subdomain's own flux at them.
+        pieces: The piece of every broken dof. No solve couples two pieces.
+        extend: Extends the values of broken dofs on the interface into the subdomains.
+        product: Multiplies a broken function by each subdomain's own matrix.
     """
 
     def __init__(
         self,
         layout: IndexMap,
+        is_shared: Array,
         dofs: Array,
-        pieces: Array,
         zones: Array,
         shares: Array,
-        fluxes: Callable[[Array], Array],
+        pieces: Array,
+        extend: Callable[[Array], Array],
+        product: Callable[[Array], Array],
     ) -> None:
         self._comm = comm = layout.comm
         owners = np.searchsorted(rank_offsets(comm, layout.size_local), dofs, "right") - 1
@@ -54,26 +56,26 @@ class Balancing:
         names = all_values(comm, zones)
         count, zones = max(len(names), 1), np.searchsorted(names, zones)
 
-        def summed(columns: Array, values: Array) -> scipy.sparse.csr_array:
-            """The matrix that adds up the copies' entries (copies, n)."""
-            columns, values = exchange.send(columns), exchange.send(values)
-            i, j = np.nonzero(values)
-            entries = values[i, j], (rows[i], columns[i, j])
-            return scipy.sparse.csr_array(entries, shape=(layout.size_local, count))
-
-        self._basis = summed(zones[:, None], shares[:, None])
-        seen, weights = (exchange.reply(a[rows]) for a in _padded_rows(comm, self._basis))
+        entries = exchange.send(shares), (rows, exchange.send(zones))
+        traces = scipy.sparse.csr_array(entries, shape=(rows.max(initial=0) + 1, count))
+        seen, weights = (exchange.reply(a[rows]) for a in _padded_rows(comm, traces))
 
         # In round j, every piece solves with the j-th of the columns that touch it.
-        links = all_values(comm, (pieces[:, None] * count + seen)[weights != 0])
-        starts, stops = (np.searchsorted(links, (pieces + i) * count) for i in (0, 1))
+        links = all_values(comm, (pieces[is_shared, None] * count + seen)[weights != 0])
+        bounds = np.searchsorted(links, np.arange(pieces.max(initial=0) + 2) * count)
         rounds = np.bincount(links // count).max(initial=0)
-        touching = links.take(starts[:, None] + np.arange(rounds), mode="clip") % count
-        responses = np.zeros(touching.shape)
-        for j, columns in enumerate(touching.T):
-            values = (weights * (seen == columns[:, None])).sum(axis=1)
-            responses[:, j] = fluxes(values * (starts + j < stops))
-        self._images = summed(touching, responses)
+        places = bounds[:-1, None] + np.arange(rounds)
+        touching = (links.take(places, mode="clip") % count)[pieces]
+        functions, images = np.zeros((2, len(pieces), rounds))
+        for j, is_used in enumerate((places < bounds[1:, None]).T):
+            values = np.zeros(len(pieces))
+            values[is_shared] = (weights * (seen == touching[is_shared, j, None])).sum(axis=1)
+            functions[:, j] = extend(values * is_used[pieces])
+            images[:, j] = product(functions[:, j])
+        pattern, shape = (touching.ravel(), rounds * np.arange(len(pieces) + 1)), (len(pieces), count)
+        self._basis, self._images = (
+            scipy.sparse.csr_array((each.ravel(), *pattern), shape) for each in (functions, images)
+        )
 
         matrix = comm.allreduce(self._basis.T @ self._images)
         matrix.data[~np.isfinite(matrix.data)] = 0  # The subdomain that failed reports it.
@@ -81,10 +83,10 @@ class Balancing:
         shift = scipy.sparse.diags(np.where(diagonal == 0, 1, _REGULARISATION * diagonal))
         self._factors = scipy.sparse.linalg.splu(scipy.sparse.csc_matrix(matrix + shift))
 
-    def __call__(self, jump: Array, preconditioner: Callable[[Array], Array]) -> Array:
-        """(Q + Pᵀ N P) times a jump, given N."""
-        coarse = self._factors.solve(reduce(self._comm, self._basis.T @ jump))
-        fine = preconditioner(jump - self._images @ coarse)
+    def __call__(self, residual: Array, preconditioner: Callable[[Array], Array]) -> Array:
+        """(Q + Pᵀ N P) times a residual, given N. A residual's copies add up, a function's agree."""
+        coarse = self._factors.solve(reduce(self._comm, self._basis.T @ residual))
+        fine = preconditioner(residual - self._images @ coarse)
         excess = self._factors.solve(reduce(self._comm, self._images.T @ fine), "T")
         return fine + self._basis @ (coarse - excess)
 

@@ -10,7 +10,6 @@ from vem_petsc.arrays import Array, offsets_of, rows_of
 from vem_petsc.errors import MeshError
 from vem_petsc.fem.dofmap import ComponentMap
 from vem_petsc.fem.numbering import Numbering
-from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.graphs import components
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags
@@ -54,9 +53,9 @@ class Decomposition:
         pieces: The piece of each owned broken dof.
     """
 
-    def __init__(self, V: FunctionSpace, count: int, subdomains: Array) -> None:
+    def __init__(self, V: Numbering, count: int, subdomains: Array) -> None:
         self._V = V
-        comm, self._whole = V.mesh.comm, np.concatenate([each.array for each in V.maps])
+        comm, self._whole = V.layout.comm, np.concatenate([each.array for each in V.maps])
         lengths = [len(each.array) for each in V.maps]
         self._cells = np.concatenate([rows_of(each.offsets) for each in V.maps])
         self._components = np.repeat(np.arange(len(lengths), dtype=np.int16), lengths)
@@ -98,7 +97,7 @@ class Decomposition:
     def copy_to_rows(self, values: Array) -> Array:
         """The value of each owned broken dof, given those of the whole space's."""
         size = self._V.layout.size_local
-        return fetch(self._V.mesh.comm, values[:size], self._originals)
+        return fetch(self.layout.comm, values[:size], self._originals)
 
     def copy_to_cells(self, values: Array) -> Array:
         """The same for the broken dofs of this rank's cells, without communication."""
@@ -119,7 +118,7 @@ class Decomposition:
         Returns:
             The number of sets, and for each owned broken dof that of its highest cell.
         """
-        index_map, comm, num_cells = self.layout, self._V.mesh.comm, levels.size
+        index_map, comm, num_cells = self.layout, self.layout.comm, levels.size
         cells = self._cells + levels.shape[1] * (self._components.astype(np.int64) % len(levels))
         is_highest = levels.take(cells) == self._largest(levels.take(cells))[self._broken]
         cells, dofs = cells[is_highest], self._broken[is_highest]

@@ -1,10 +1,12 @@
-"""The interface problem S x = g of some subdomains, and its Neumann-Neumann preconditioner.
+"""The system of some subdomains, glued at their interface, and the sweep that preconditions it.
 
-S x is the jump in flux when every subdomain solves with the interface values x as Dirichlet
-data. The preconditioner Σ Dᵢ (Sᵢ + Tᵢ)⁻¹ Dᵢ lets every subdomain solve with its share Dᵢ of a
-jump as Robin data, and takes the weighted mean of the traces. `Balancing` adds a coarse level.
+In a sweep every subdomain solves with its share of the residual as Robin data, and then with the
+weighted mean of the traces as Dirichlet data. `Balancing` adds a coarse level. If those solves are
+exact, the residual stays on the interface, where it is the jump in flux, and this is the
+Neumann-Neumann method. If they are rough, the next sweep makes up for what they leave inside.
 """
 
+from collections.abc import Callable
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,9 +16,8 @@ from vem_petsc.errors import ConvergenceError
 from vem_petsc.fem.petsc.jacobi.balancing import Balancing
 from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition, all_values, selection
 from vem_petsc.fem.petsc.jacobi.richardson import Richardson
-from vem_petsc.fem.petsc.jacobi.subdomains import BlockSolver
+from vem_petsc.fem.petsc.jacobi.subdomains import BlockSolver, blocks_of, copies_of
 from vem_petsc.fem.petsc.solvers.callbacks import weakly
-from vem_petsc.fem.petsc.solvers.null_space import NullSpace
 from vem_petsc.fem.petsc.solvers.options import Settings
 from vem_petsc.fem.petsc.solvers.residuals import times
 from vem_petsc.parallel.collective import collective, reduce
@@ -28,12 +29,18 @@ from vem_petsc.parallel.runtime import MPI, PETSc
 _ROBIN = 0.1  # The sum of Tᵢ over a piece of a subdomain.
 _PIN = 0.05
 
+# The residuals, relative to their loads, that rough solves leave.
+_START, _SWEEP, _INSIDE, _COARSE = 0.1, 0.01, 0.02, 0.03
+
 _CONTRAST = 30  # Cells that differ by less may belong to one zone.
 _MAX_ZONES = 16  # On the interface of a piece. Each costs it and its neighbours a solve.
 
 
 class Interface:
-    """The action of the Python Mat S and of its Python PC.
+    """The action of the Python Mat and of its Python PC.
+
+    A rank's *glued* dofs are those of the interface that it owns, and then those inside its
+    subdomains. So only the former are ever sent.
 
     Args:
         parts: The subdomains.
@@ -41,21 +48,24 @@ class Interface:
         settings: The problem's options.
 
     Attributes:
-        dofs: The owned dofs of the whole space that are on the interface.
-        layout: How those are spread over the ranks.
+        layout: How the glued dofs are spread over the ranks.
+        is_empty: Whether there is no interface.
+        is_rough: Whether the subdomains' solves need be no more accurate than a sweep is.
         richardson: The state of the iteration, if it is Richardson's.
     """
 
     def __init__(self, parts: Decomposition, broken: PETSc.Mat, settings: Settings) -> None:
         self._parts, self._broken, self._settings = parts, broken, settings
         rows, size = parts.layout, parts.copies.local_size[1]
-        self.dofs = np.flatnonzero(times(parts.copies, np.ones(rows.size_local), True) > 1)
-        self.layout = IndexMap(rows.comm, len(self.dofs))
-        numbers = np.full(size, -1)
-        numbers[self.dofs] = np.arange(*self.layout.local_range)
+        is_cut = times(parts.copies, np.ones(rows.size_local), True) > 1
+        self._is_shared, count = parts.copy_to_rows(is_cut), np.count_nonzero(is_cut)
+        self.layout = IndexMap(rows.comm, count + np.count_nonzero(~self._is_shared))
+        self.is_empty, self.is_rough = not reduce(rows.comm, count), False
+        glued, numbers = np.arange(*self.layout.local_range), np.full(size, -1)
+        numbers[is_cut] = glued[:count]
         columns = parts.copy_to_rows(numbers)
-        self._is_shared, self._copies = columns >= 0, selection(rows, self.layout, columns)
-        self._originals = columns[self._is_shared]
+        columns[~self._is_shared] = glued[count:]
+        self._copies, self._originals = selection(rows, self.layout, columns), columns[self._is_shared]
         self.richardson: Richardson | None = None
         hierarchy = broken.getAttr("hierarchy")
         self._size = len(hierarchy.space.families)
@@ -67,14 +77,14 @@ class Interface:
         return SimpleNamespace(**{method.__name__: weakly(method) for method in methods})
 
     def update(
-        self, is_fixed: Array, strengths: Array, null_space: NullSpace | None, symmetric: bool
+        self, is_fixed: Array, strengths: Array, pin: Callable[[Array], Array] | None, symmetric: bool
     ) -> None:
         """Set the solvers up for new matrices.
 
         Args:
             is_fixed: Whether each owned broken dof has a Dirichlet condition.
             strengths: How stiff each component is in each cell, which decides its shares.
-            null_space: The modes to pin, if any.
+            pin: If there are modes to pin, `NullSpace.pin`.
             symmetric: Whether the matrices are.
         """
         parts, is_shared, comm = self._parts, self._is_shared, self.layout.comm
@@ -87,9 +97,8 @@ class Interface:
         strength = np.copysign(strength, diagonal)
 
         self._shift = np.zeros_like(strength)
-        if null_space is not None:
-            pin = null_space.pin(_PIN * self.join(strength))
-            self._shift = self._shares * times(parts.copies, pin)
+        if pin is not None:
+            self._shift = self._shares * times(parts.copies, pin(_PIN * self.join(strength)))
         sizes = reduce(
             comm, np.bincount(self._pieces[is_shared], minlength=parts.num_pieces * self._size)
         )
@@ -99,15 +108,14 @@ class Interface:
         is_free = is_shared & ~is_fixed
 
         settings = symmetric, self._settings
+        self._broken.getAttr("hierarchy").rows  # noqa: B018  # All ranks find these together.
         with collective(comm):  # Groups fail as one, so they may communicate here.
-            self._dirichlet = BlockSolver(parts, self._broken, self._shift, is_shared, *settings)
-            shift, nowhere = self._shift + robin * is_free, np.zeros_like(is_shared)
-            self._robin = BlockSolver(parts, self._broken, shift, nowhere, *settings)
-        pieces, zones = parts.pieces[is_shared], self._zones(strengths)[is_shared]
-        shares = (self._shares * is_free)[is_shared]
-        self._balancing = Balancing(
-            self.layout, self._originals, pieces, zones, shares, self._own_fluxes
-        )
+            blocks = blocks_of(parts, self._broken)
+            self._dirichlet = BlockSolver(parts, copies_of(blocks), self._shift, is_shared, *settings)
+            self._robin = BlockSolver(parts, blocks, self._shift + robin * is_free, None, *settings)
+        zones, shares = self._zones(strengths)[is_shared], (self._shares * is_free)[is_shared]
+        on_interface = is_shared, self._originals, zones, shares
+        self._balancing = Balancing(self.layout, *on_interface, parts.pieces, self._extend, self._pinned)
 
     def check(self) -> None:
         """Raise `ConvergenceError` on every rank if a subdomain's solver has failed."""
@@ -118,33 +126,39 @@ class Interface:
     @property
     def tolerance(self) -> float:
         """The largest backward error that a subdomain's solver may leave."""
-        own = max(solver.tolerance for solver in self._dirichlet.solvers.values())
-        return float(reduce(self.layout.comm, own, MPI.MAX))
+        return float(reduce(self.layout.comm, self._dirichlet.tolerance, MPI.MAX))
 
     def product(self, u: Array) -> Array:
         """The pinned matrix of the whole space times a function."""
         return times(self._parts.copies, self._pinned(times(self._parts.copies, u)), True)
 
-    def extend(self, x: Array, load: Array | float = 0.0) -> Array:
-        """The broken solution that has the interface values `x`, under a broken load."""
-        return self._solve_inside(times(self._copies, x), load)
+    def start(self, b: Array) -> tuple[Array, Array]:
+        """For a load of the whole space, the broken solution with 0 on the interface.
 
-    def flux(self, broken: Array) -> Array:
-        """The sum over the subdomains of a broken function's discrete flux."""
-        return times(self._copies, self._pinned(broken), True)
+        Returns:
+            It, and its glued residual.
+        """
+        load = self._shares * times(self._parts.copies, b)
+        broken = self._solve_inside(np.zeros_like(load), load, _START * load)
+        return broken, times(self._copies, load - self._pinned(broken), True)
+
+    def copied(self, glued: Array) -> Array:
+        """A glued function as a broken one."""
+        return times(self._copies, glued)
 
     def join(self, broken: Array) -> Array:
         """The function of the whole space that is the weighted mean of its copies."""
         return times(self._parts.copies, self._shares * broken, True)
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """PETSc calls this for y = S x."""
+        """PETSc calls this for y = A x."""
         state, values = self.richardson, x.array_r
-        y.array[:] = state.product(self._jump, values) if state else self._jump(values)
+        y.array[:] = state.product(self._glued, values) if state else self._glued(values)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """PETSc calls this for the correction y of the interface values, given a jump x."""
-        correction = self._balancing(x.array_r, self._mean_trace)
+        """PETSc calls this for the correction y, given a residual x."""
+        broken = self._balancing(self._shares * self.copied(x.array_r), self._sweep)
+        correction = times(self._copies, self._shares * broken, True)
         y.array[:] = self.richardson.step(x.array_r, correction) if self.richardson else correction
 
     def view(self, owner: PETSc.Mat | PETSc.PC, viewer: PETSc.Viewer) -> None:
@@ -158,28 +172,29 @@ class Interface:
                 block.solvers[number].ksp.view(own)
         viewer.restoreSubViewer(own)
 
-    def _jump(self, x: Array) -> Array:
-        return self.flux(self.extend(x))
+    def _glued(self, x: Array) -> Array:
+        return times(self._copies, self._pinned(self.copied(x)), True)
 
-    def _mean_trace(self, jump: Array) -> Array:
-        traces = self._robin(self._shares * times(self._copies, jump))
-        return times(self._copies, self._shares * traces, True)
+    def _sweep(self, residual: Array) -> Array:
+        load = self._shares * self._total(residual)
+        apart = self._robin(load, _SWEEP * load if self.is_rough else None)
+        return self._solve_inside(self._total(self._shares * apart), load, _INSIDE * load)
 
-    def _solve_inside(self, values: Array, load: Array | float = 0.0) -> Array:
-        residual = np.where(self._is_shared, 0.0, load - times(self._broken, values))
-        return np.where(self._is_shared, values, self._dirichlet(residual))
+    def _extend(self, values: Array) -> Array:
+        guess = self._is_shared * values
+        return self._solve_inside(guess, 0.0, _COARSE * self._pinned(guess) * ~self._is_shared)
 
-    def _own_fluxes(self, traces: Array) -> Array:
-        """Sᵢ times each subdomain's own values on the interface."""
-        values = np.zeros(len(self._is_shared))
-        values[self._is_shared] = traces
-        return self._pinned(self._solve_inside(values))[self._is_shared]
+    def _solve_inside(self, guess: Array, load: Array | float, accuracy: Array) -> Array:
+        """The broken solution that has the values of a guess on the interface."""
+        residual = np.where(self._is_shared, 0.0, load - self._pinned(guess))
+        change = self._dirichlet(residual, accuracy if self.is_rough else None)
+        return np.where(self._is_shared, guess, guess + change)
 
     def _pinned(self, broken: Array) -> Array:
         return times(self._broken, broken) + self._shift * broken
 
     def _total(self, broken: Array) -> Array:
-        """For each copy of an interface dof, the sum over all its copies."""
+        """For each copy of a dof, the sum over all its copies."""
         return times(self._copies, times(self._copies, broken, True))
 
     def _zones(self, strengths: Array) -> Array:

@@ -1,25 +1,51 @@
 """The subdomains' own matrices and solvers, each on its own group of ranks."""
 
 import numpy as np
-import scipy.sparse
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
 from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition
 from vem_petsc.fem.petsc.solvers.linear import Solver, default_options
 from vem_petsc.fem.petsc.solvers.options import Settings
+from vem_petsc.fem.petsc.solvers.residuals import norms
 from vem_petsc.parallel.runtime import PETSc
+
+_ROUGHEST = 0.1
+
+
+def blocks_of(parts: Decomposition, broken: PETSc.Mat) -> dict[int, PETSc.Mat]:
+    """The matrix of each of this rank's subdomains, on its group of ranks."""
+    blocks, hierarchy = {}, broken.getAttr("hierarchy")
+    for number, rows in parts.blocks.items():
+        start = parts.comm.bcast(broken.owner_range[0] + rows.start)
+        if parts.comm.size == 1:
+            own = PETSc.IS().createStride(rows.stop - rows.start, rows.start, 1, PETSc.COMM_SELF)
+            blocks[number] = broken.getDiagonalBlock().createSubMatrix(own, own)
+        else:  # A rank of a larger group has no other subdomain.
+            (indptr, indices, values), size = broken.getValuesCSR(), (rows.stop, None)
+            csr = indptr, (indices - start).astype(PETSc.IntType), values
+            blocks[number] = PETSc.Mat().createAIJ((size, size), csr=csr, comm=parts.comm)
+        blocks[number].setAttr("hierarchy", hierarchy.block(rows, start))
+    return blocks
+
+
+def copies_of(blocks: dict[int, PETSc.Mat]) -> dict[int, PETSc.Mat]:
+    """The same again."""
+    copies = {number: A.copy() for number, A in blocks.items()}
+    for number, A in blocks.items():
+        copies[number].setAttr("hierarchy", A.getAttr("hierarchy"))
+    return copies
 
 
 class BlockSolver:
-    """Solves with every block of a broken matrix at once. Groups do not communicate.
+    """Solves in every subdomain at once. Groups do not communicate.
 
     Args:
         parts: The subdomains.
-        broken: The block diagonal matrix.
-        shift: What to add to its diagonal.
-        is_fixed: Rows and columns of which only the diagonal stays.
-        symmetric: Whether the matrix is.
+        blocks: Their matrices, which it takes over and changes.
+        shift: What to add to the diagonal of each broken row.
+        is_fixed: Rows and columns of which only the diagonal stays, if any.
+        symmetric: Whether the matrices are.
         settings: The problem's options, in which these solvers have the prefix `sub_`.
 
     Attributes:
@@ -30,43 +56,55 @@ class BlockSolver:
     def __init__(
         self,
         parts: Decomposition,
-        broken: PETSc.Mat,
+        blocks: dict[int, PETSc.Mat],
         shift: Array,
-        is_fixed: Array,
+        is_fixed: Array | None,
         symmetric: bool,
         settings: Settings,
     ) -> None:
         self._symmetric, self.failure = symmetric, ""
         self.solvers: dict[int, Solver] = {}
+        self._is_ours = not settings.chosen("sub_ksp_")
         self._vectors: dict[int, tuple[slice, PETSc.Vec, PETSc.Vec]] = {}
-        whole = scipy.sparse.csr_array(broken.getValuesCSR()[::-1], (len(shift), broken.size[1]))
-        hierarchy = broken.getAttr("hierarchy")
         for number, rows in parts.blocks.items():
-            start = parts.comm.bcast(broken.owner_range[0] + rows.start)
-            block, size = whole[rows], (rows.stop - rows.start, None)
-            indices = [a.astype(PETSc.IntType) for a in (block.indptr, block.indices - start)]
-            A = PETSc.Mat().createAIJ((size, size), csr=(*indices, block.data), comm=parts.comm)
-            A.setAttr("hierarchy", hierarchy.block(rows, start))
+            A = blocks[number]
             x, b = A.createVecs()
-            b.array[:] = shift[rows] + np.where(is_fixed[rows], A.getDiagonal().array_r, 0)
-            A.zeroRowsColumns(
-                A.owner_range[0] + np.flatnonzero(is_fixed[rows]).astype(PETSc.IntType), 0
-            )
+            b.array[:] = shift[rows]
+            if is_fixed is not None:
+                b.array[:] += np.where(is_fixed[rows], A.getDiagonal().array_r, 0)
+                fixed = A.owner_range[0] + np.flatnonzero(is_fixed[rows])
+                A.zeroRowsColumns(fixed.astype(PETSc.IntType), 0)
             A.setDiagonal(b, PETSc.InsertMode.ADD_VALUES)
 
-            defaults, own = default_options(A, symmetric), settings.inner("sub_")
-            if not own.is_chosen("pc_type") and defaults["pc_type"] in ("lu", "telescope"):
+            A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+            own = settings.inner("sub_")
+            defaults = default_options(A, symmetric, own)
+            if not own.is_chosen("pc_type") and defaults["pc_type"] in ("lu", "cholesky", "telescope"):
                 defaults["ksp_type"] = "preonly"
-            self.solvers[number] = Solver(A, defaults, own)
+            self.solvers[number], self._rtol = Solver(A, defaults, own), defaults["ksp_rtol"]
             self._vectors[number] = rows, x, b
 
-    def __call__(self, right_side: Array) -> Array:
-        """The solutions. A failure gives NaN, which stops the iteration on every rank."""
+    @property
+    def tolerance(self) -> float:
+        """The largest backward error that the user lets one of this rank's solvers leave."""
+        return 0.0 if self._is_ours else max(each.tolerance for each in self.solvers.values())
+
+    def __call__(self, right_side: Array, accuracy: Array | None = None) -> Array:
+        """The solutions. A failure gives NaN, which stops the iteration on every rank.
+
+        Given an `accuracy`, each subdomain stops at a residual no larger than its part of that.
+        """
         solution = np.full(len(right_side), np.nan)
         for number, (rows, x, b) in self._vectors.items():
-            b.array[:] = right_side[rows]
+            solver, b.array[:] = self.solvers[number], right_side[rows]
+            if self._is_ours:
+                rtol = self._rtol
+                if accuracy is not None and solver.ksp.getType() != "preonly":
+                    enough, size = norms(b.comm.tompi4py(), accuracy[rows], right_side[rows])
+                    rtol = min(max(enough / (size or 1), rtol), _ROUGHEST)
+                solver.aim_at(rtol, is_rough=accuracy is not None)
             try:
-                self.solvers[number].solve(b, x, self._symmetric)
+                solver.solve(b, x, self._symmetric)
                 solution[rows] = x.array_r
             except ConvergenceError as error:
                 self.failure = self.failure or f"in subdomain {number}, {error}"

@@ -13,8 +13,10 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.assembly.assemble import assemble_vector, set_bc
+from vem_petsc.fem.petsc.assembly.assemble import set_bc
+from vem_petsc.fem.petsc.assembly.condensation import Condensation, Unknowns
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
+from vem_petsc.fem.petsc.assembly.loads import add_load
 from vem_petsc.fem.petsc.assembly.operators import lift, vector_sink
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
 from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
@@ -30,6 +32,7 @@ from vem_petsc.forms.form import Form
 from vem_petsc.forms.sweep import sweep
 from vem_petsc.forms.tensors import Tensors
 from vem_petsc.parallel.collective import reduce
+from vem_petsc.parallel.index_map import combine
 from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import MPI, PETSc, stage
 
@@ -49,7 +52,7 @@ class Problem(abc.ABC):
     _solver: Solver
 
     def __init__(
-        self, a: Any, L: Any, bcs: Iterable[DirichletBC] | None, u: Any, kind: Any = None
+        self, a: Any, L: Any, bcs: Iterable[DirichletBC] | None, u: Any, kind: Any = None, may_condense: bool = True
     ) -> None:
         self._statement = statement = Statement(a, u, kind)
         self.a = of_rank(statement.form(a), 2)
@@ -72,6 +75,7 @@ class Problem(abc.ABC):
         self._state: Snapshot | None = None
         self._null_space: NullSpace | None = None
         self._has_warned = False
+        self._unknowns = Condensation(V) if may_condense and Condensation.suits(self.a) else Unknowns(V, self.a.needs_halo)
 
     @property
     def x(self) -> PETSc.Vec:
@@ -105,30 +109,51 @@ class Problem(abc.ABC):
         load, is_fixed = self._load.array, constrained(self._V, self.bcs)
         load[:] = 0
         if self._state and self._state.is_current(is_fixed):
-            sweep([(self.L, vector_sink(load, self._V))])
+            add_load(self.L, load)
         else:
             self._state = None
-            sink = self._matrix_sink(is_fixed)
-            properties = OperatorProperties(self.a, self._needs_strengths)
-
-            def add(tensors: Tensors) -> None:
-                properties(tensors)
-                sink(tensors)
-
-            try:
-                sweep([(self.a, add), (self.L, vector_sink(load, self._V))])
-            finally:
-                sink.finish(1.0 if self.bcs else None)
+            properties = self._fill(load, is_fixed)
+            if not self._unknowns.is_sound():
+                load[:], self._unknowns = 0, Unknowns(self._V)
+                self._create_matrices()
+                properties = self._fill(load, is_fixed)
             self._is_symmetric = bool(reduce(self._comm, properties.is_symmetric, MPI.LAND))
             self._has_warned = self._has_warned or properties.warn_of_oscillations(self._comm)
             modes = find_modes(self.a, properties, is_fixed, self._matrix)
             self._null_space = NullSpace.of(modes, self._V.layout)
-            self._prepare(is_fixed, properties)
+            self._prepare(self._unknowns.kept(is_fixed), properties)
             self._state = Snapshot(self._comm, self._inputs(), is_fixed)
         if self.bcs:
             lift(load, self.a, self.bcs, None, 1.0)
         self.b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
         set_bc(self.b, self.bcs)
+
+    def _fill(self, load: Array, is_fixed: Array) -> OperatorProperties:
+        """Assemble the matrix of the unknowns and the load."""
+        matrix = self._matrix_sink(self._unknowns.kept(is_fixed))
+        sink = self._unknowns.sink(matrix, is_fixed)
+        properties = OperatorProperties(self.a, self._needs_strengths)
+
+        def add(tensors: Tensors) -> None:
+            properties(tensors)
+            sink(tensors)
+
+        try:
+            sweep([(self.a, add), (self.L, vector_sink(load, self._V))])
+        finally:
+            matrix.finish(1.0 if self.bcs else None)
+        return properties
+
+    def _solve(self, b: Array) -> Array:
+        """Solve with the pinned matrix. Both arrays hold owned dofs."""
+        return self._unknowns.solution(self._solve_for_unknowns(self._unknowns.load(b)), b)
+
+    def _pin(self, diagonal: Array, A: PETSc.Mat | None = None) -> Array:
+        """`NullSpace.pin` among the unknowns."""
+        assert self._null_space is not None
+        whole = np.zeros(self.b.local_size)
+        whole[: len(diagonal)] = diagonal
+        return self._null_space.pin(whole, A if len(self._V.maps) > 1 else None)[: len(diagonal)]
 
     def _solve_with_means(self, b: Array) -> tuple[Array, Array]:
         if self._null_space is not None:
@@ -146,13 +171,15 @@ class Problem(abc.ABC):
         def correction(values: Array) -> Array:
             trial, forms = self._action
             self._assign(trial, values)
-            action, load = (assemble_vector(form) for form in forms)
-            for vector in (action, load):
-                vector.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
-            return self._solve_with_means((load.array_r - action.array_r) * is_free)[0]
+            action, load = vectors = np.zeros((2, len(self._V.layout)))
+            # Not by `add_load`, whose matrices would have the very rounding that is to be undone.
+            sweep([(f, vector_sink(v, self._V)) for f, v in zip(forms, vectors, strict=True)])
+            residual = combine(self._V.layout, load - action, np.add)[: len(values)]
+            return self._solve_with_means(residual * is_free)[0]
 
         with self._solver.keeping_counts():
-            rounding.refine(self._row_sizes(), u, b, is_free, self._solve, correction)
+            sizes = self._row_sizes().followed_by(self._unknowns.row_sizes())
+            rounding.refine(sizes, u, b, is_free, self._solve, correction)
 
     @functools.cached_property
     def _action(self) -> tuple[Function, list[Form]]:
@@ -171,7 +198,13 @@ class Problem(abc.ABC):
 
     @abc.abstractmethod
     def _matrix(self) -> PETSc.Mat:
-        """The matrix as one AIJ, without pins."""
+        """The matrix of all the dofs as one AIJ, without pins."""
+
+    # The rest is of the unknowns alone.
+
+    @abc.abstractmethod
+    def _create_matrices(self) -> None:
+        """Make room for new unknowns."""
 
     @abc.abstractmethod
     def _row_sizes(self) -> RowSizes:
@@ -186,5 +219,5 @@ class Problem(abc.ABC):
         """Give the new matrix to the solvers, pinned if it has a null space."""
 
     @abc.abstractmethod
-    def _solve(self, b: Array) -> Array:
-        """Solve with the pinned matrix. Both arrays hold owned dofs."""
+    def _solve_for_unknowns(self, b: Array) -> Array:
+        """Solve with the pinned matrix."""

@@ -13,8 +13,8 @@ from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
+from vem_petsc.fem.petsc.assembly.operators import renumbered_matrix
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
-from vem_petsc.fem.petsc.assembly.sparsity import allocate, coupled_lists
 from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition, cell_subdomains
 from vem_petsc.fem.petsc.jacobi.interface import Interface
 from vem_petsc.fem.petsc.jacobi.richardson import Richardson
@@ -72,8 +72,7 @@ class JacobiProblem(Problem):
         petsc_options_prefix: str = "",
     ) -> None:
         super().__init__(a, L, bcs, u)
-        V, couplings = self._V, Couplings.of([self.a])
-        if not all(family.is_continuous for family in V.families):
+        if not all(family.is_continuous for family in self._V.families):
             raise FormError(
                 'a discontinuous field, such as ("DG", k), has no interface to iterate on; use '
                 "LinearProblem."
@@ -82,31 +81,34 @@ class JacobiProblem(Problem):
             raise FormError(
                 "JacobiProblem cannot share out dS among subdomains; use LinearProblem."
             )
-        couplings.inside |= {(c, c) for c in range(len(V.maps))}
-        settings = Settings(petsc_options, petsc_options_prefix)
-        with stage("Subdomain setup"):
-            self._parts = Decomposition(V, *cell_subdomains(V.mesh, subdomains))
-            broken = self._parts.numbering
-            self._broken = allocate(
-                broken, broken, coupled_lists(V.mesh, broken, broken, couplings)
-            )
-            self._broken.setAttr("hierarchy", Hierarchy.of(V, V.mesh, broken.maps, couplings))
-            self._hierarchy = Hierarchy.of(V, V.mesh, V.maps, couplings)
-            self._interface = Interface(self._parts, self._broken, settings)
-        size = self._interface.layout.size_local, self._interface.layout.size_global
-        context = self._interface.context()
-        self._schur = PETSc.Mat().createPython((size, size), context, self._comm)
-        self._schur.setUp()
-        self._solver = Solver(self._schur, _DEFAULTS, settings, context)
+        self._settings = Settings(petsc_options, petsc_options_prefix)
+        self._subdomains = cell_subdomains(self._V.mesh, subdomains)
+        self._create_matrices()
         self.solver, self.sweeps = self._solver.ksp, 0
 
     @property
     def A(self) -> PETSc.Mat:
         """The glued matrix as of the last solve. It is made on request: the solve needs none."""
-        return self._broken.ptap(self._parts.copies)
+        return self._unknowns.whole_matrix(self._broken.ptap(self._parts.copies))
 
     def _matrix(self) -> PETSc.Mat:
         return self.A
+
+    @stage("Subdomain setup")
+    def _create_matrices(self) -> None:
+        V, numbering, couplings = self._V, self._unknowns.numbering, Couplings.of([self.a])
+        self._parts = Decomposition(numbering, *self._subdomains)
+        self._broken = renumbered_matrix(V, self._parts.numbering, couplings)
+        self._hierarchy = Hierarchy.of(V, V.mesh, numbering.maps, couplings)
+        self._interface = Interface(self._parts, self._broken, self._settings)
+        size = self._interface.layout.size_local, self._interface.layout.size_global
+        context, is_first = self._interface.context(), not hasattr(self, "_solver")
+        self._glued = PETSc.Mat().createPython((size, size), context, self._comm)
+        self._glued.setUp()
+        if is_first:
+            self._solver = Solver(self._glued, _DEFAULTS, self._settings, context)
+        else:
+            self._solver.resize(self._glued, context)
 
     def _matrix_sink(self, is_fixed: Array) -> MatrixSink:
         self._broken.zeroEntries()
@@ -125,9 +127,12 @@ class JacobiProblem(Problem):
                 "JacobiProblem cannot take a multiplier, such as a pressure, that has no term of "
                 "its own: its subdomains' problems would be singular. Use LinearProblem."
             )
-        self._interface.update(
-            self._is_fixed, properties.strengths, self._null_space, self._is_symmetric
-        )
+        pin, self._interface.is_rough = self._null_space and self._pin, self._may_be_rough()
+        self._interface.update(self._is_fixed, properties.strengths, pin, self._is_symmetric)
+
+    def _may_be_rough(self) -> bool:
+        """Only a flexible method takes a preconditioner that changes from sweep to sweep."""
+        return self.solver.getType() == "fgmres" and not self._interface.is_empty
 
     def _row_sizes(self) -> RowSizes:
         summed = functools.partial(times, self._parts.copies, transposed=True)
@@ -145,8 +150,9 @@ class JacobiProblem(Problem):
         self.sweeps = sweeps
 
     @stage("Interface iteration")
-    def _solve(self, b: Array) -> Array:
+    def _solve_for_unknowns(self, b: Array) -> Array:
         """Iterate, and start again from the residual of the whole system if that is too large."""
+        self._interface.is_rough = self._may_be_rough()
         u, sweeps, sizes = self._iterate(b), self.sweeps, self._row_sizes()
         for restarts in itertools.count():
             residual = b - self._interface.product(u)
@@ -155,6 +161,7 @@ class JacobiProblem(Problem):
                 return u
             if restarts == _MAX_RESTARTS:
                 break
+            self._interface.is_rough = False  # The plain residual may hide that of a soft region.
             u += self._iterate(residual)
             self.sweeps = sweeps = sweeps + self.sweeps
         raise ConvergenceError(
@@ -164,20 +171,18 @@ class JacobiProblem(Problem):
         )
 
     def _iterate(self, b: Array) -> Array:
-        interface, load = self._interface, times(self._parts.copies, b)
-        x, jump = self._schur.createVecs()
-        broken = interface.extend(np.zeros(x.local_size), load)
+        interface = self._interface
+        broken, residual = interface.start(b)
         self._check_subdomains()
-        if x.size:
-            jump.array[:] = b[interface.dofs] - interface.flux(broken)
-            interface.richardson = self._richardson()
+        if not interface.is_empty:
+            x, jump = self._glued.createVecs()
+            jump.array[:], interface.richardson = residual, self._richardson()
             try:
                 self._solver.solve(jump, x)
             finally:
                 self.sweeps, interface.richardson = self.solver.getIterationNumber(), None
                 self._check_subdomains()
-            broken = interface.extend(x.array_r, load)
-            self._check_subdomains()
+            broken += interface.copied(x.array_r)
         return interface.join(broken)
 
     def _richardson(self) -> Richardson | None:

@@ -4,12 +4,14 @@ from collections.abc import Iterable
 from typing import Any
 
 from vem_petsc.arrays import Array
-from vem_petsc.fem.bcs import DirichletBC
+from vem_petsc.fem.bcs import DirichletBC, constrained
 from vem_petsc.fem.petsc.assembly.assemble import assemble_matrix, create_matrix
+from vem_petsc.fem.petsc.assembly.condensation import Condensation, Unknowns
+from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
-from vem_petsc.fem.petsc.assembly.operators import matrix_sink
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties, may_be_symmetric
 from vem_petsc.fem.petsc.problems.base import Problem
+from vem_petsc.fem.petsc.solvers.callbacks import guarded
 from vem_petsc.fem.petsc.solvers.linear import Solver, default_options
 from vem_petsc.fem.petsc.solvers.options import Options, Settings
 from vem_petsc.fem.petsc.solvers.pairs import check_pair
@@ -17,6 +19,10 @@ from vem_petsc.fem.petsc.solvers.residuals import RowSizes
 from vem_petsc.fem.petsc.solvers.splits import field_splits
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
+
+
+# With any of these options, the solver gets the moments' rows too, as the user may expect.
+_ON_THE_WHOLE_MATRIX = "pc_", "mat_", "ksp_view_", "ksp_diagonal_scale"
 
 
 class LinearProblem(Problem):
@@ -38,7 +44,6 @@ class LinearProblem(Problem):
         jit_options: Likewise.
 
     Attributes:
-        solver: The KSP.
         preconditioner: The form P, if any.
     """
 
@@ -56,20 +61,28 @@ class LinearProblem(Problem):
         form_compiler_options: Options | None = None,
         jit_options: Options | None = None,
     ) -> None:
-        super().__init__(a, L, bcs, u, kind)
-        self._A = create_matrix(self.a)
+        settings = Settings(petsc_options, petsc_options_prefix)
+        may_condense = P is None and not settings.chosen(*_ON_THE_WHOLE_MATRIX)
+        super().__init__(a, L, bcs, u, kind, may_condense)
+        self._A = self._unknowns.zero_matrix(Couplings.of([self.a]))
         self.preconditioner = self._statement.preconditioner(P, self._V)
         self._P = None if P is None else create_matrix(self.preconditioner)
-        defaults = default_options(self._P or self._A, P is None and may_be_symmetric(self.a))
-        settings = Settings(petsc_options, petsc_options_prefix)
+        is_symmetric = P is None and may_be_symmetric(self.a)
+        defaults = default_options(self._P or self._A, is_symmetric, settings)
         fields = field_splits(self._V, self._statement.names)
         self._solver = Solver(self._A, defaults, settings, fields=fields)
-        self.solver = self._solver.ksp
-        self.solver.setOperators(self._A, self._P)
+        self._solver.ksp.setOperators(self._A, self._P)
+        self._properties: OperatorProperties | None = None
+
+    @property
+    def solver(self) -> PETSc.KSP:
+        """The KSP. If you use more of it than its settings and counts, that is as if you use `A`."""
+        return guarded(self._solver.ksp, self._expand)
 
     @property
     def A(self) -> PETSc.Mat:
-        """The matrix, as of the last solve."""
+        """The matrix, as of the last solve. From now on, the moments' rows are assembled too."""
+        self._expand()
         return self._statement.shown(self._A)
 
     @property
@@ -80,34 +93,50 @@ class LinearProblem(Problem):
     def _inputs(self) -> list[Any]:
         return self.a.inputs + (self.preconditioner.inputs if self.preconditioner else [])
 
+    def _expand(self) -> None:
+        """Give the solver the matrix of all the dofs, for the user to see or to change."""
+        if isinstance(self._unknowns, Condensation):
+            whole, self._unknowns = self._matrix(), Unknowns(self._V)
+            with self._solver.keeping_counts():
+                self._create_matrices(whole)
+            if self._state is not None and self._properties is not None:
+                self._prepare(constrained(self._V, self.bcs), self._properties)
+
     def _matrix(self) -> PETSc.Mat:
-        return self._A
+        return self._unknowns.whole_matrix(self._A)
+
+    def _create_matrices(self, A: PETSc.Mat | None = None) -> None:
+        self._A = A or self._unknowns.zero_matrix(Couplings.of([self.a]))
+        self._solver.resize(self._A)
 
     def _matrix_sink(self, is_fixed: Array) -> MatrixSink:
         self._A.zeroEntries()
-        return matrix_sink(self._A, self.a, [is_fixed] * 2)
+        return MatrixSink(self._A, [self._unknowns.numbering] * 2, [is_fixed] * 2)
 
     def _prepare(self, is_fixed: Array, properties: OperatorProperties) -> None:
-        matrix, null_space = self._A, self._null_space
+        matrix, null_space, self._properties = self._A, self._null_space, properties
         check_pair(matrix, ~is_fixed[: matrix.local_size[0]], null_space)
         if self._P is not None:
             self._P.zeroEntries()
             assemble_matrix(self._P, self.preconditioner, self.bcs)
         if null_space is not None:
-            matrix = self._A.copy()
+            matrix, diagonal = self._A.copy(), self._A.getDiagonal()
             matrix.setAttr("hierarchy", self._A.getAttr("hierarchy"))
-            null_space.pin_matrix(matrix)
+            diagonal.array[:] = self._pin(diagonal.array_r, self._A)
+            matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
             if self._P is not None:
                 null_space.pin_preconditioner(self._P)
-        self.solver.setOperators(matrix, self._P or matrix)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._is_symmetric)
+        self._solver.ksp.setOperators(matrix, self._P or matrix)
         if reduce(self._comm, properties.is_advective, MPI.LOR):
             self._solver.avoid_multigrid()
 
     def _row_sizes(self) -> RowSizes:
-        return RowSizes.of(self.solver.getOperators()[0])
+        return RowSizes.of(self._solver.ksp.getOperators()[0])
 
-    def _solve(self, b: Array) -> Array:
+    def _solve_for_unknowns(self, b: Array) -> Array:
         x, right_side = self._A.createVecs()
-        x.array[:], right_side.array[:] = self.x.array_r, b  # For -ksp_initial_guess_nonzero.
+        x.array[:] = self.x.array_r[: len(b)]  # For -ksp_initial_guess_nonzero.
+        right_side.array[:] = b
         self._solver.solve(right_side, x, self._is_symmetric)
         return x.array_r.copy()

@@ -13,6 +13,11 @@ from vem_petsc.errors import MethodError
 from vem_petsc.parallel.runtime import PETSc
 
 _CALLBACK_FAILED = 83  # PETSC_ERR_USER
+_WITHOUT_VECTORS = re.compile(
+    r"__\w+|its|reason|norm|[ard]tol|max_it|is_\w+|history|prefix|comm|handle|view|destroy|[gs]et"
+    r"(IterationNumber|ConvergedReason|ResidualNorm|Tolerances|ConvergenceHistory|Type|NormType"
+    r"|OptionsPrefix|InitialGuessNonzero|ErrorIfNotConverged|Comm)"
+).fullmatch
 
 
 def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -41,6 +46,22 @@ def owning(solver: SNES | TS, problem: object) -> Any:
     """Another handle on a solver, for users, whose callbacks live as long as the handle does."""
     handle = copy.copy(solver)
     handle.problem = problem
+    return handle
+
+
+class KSP(PETSc.KSP):
+    """A KSP that calls `before_use` ahead of all that could involve its matrix or its vectors."""
+
+    def __getattribute__(self, name: str) -> Any:
+        if not _WITHOUT_VECTORS(name):
+            super().__getattribute__("__dict__").get("before_use", lambda: None)()
+        return super().__getattribute__(name)
+
+
+def guarded(ksp: KSP, before_use: Callable[[], None]) -> KSP:
+    """Another handle on a KSP, for users."""
+    handle = copy.copy(ksp)
+    handle.before_use = before_use
     return handle
 
 

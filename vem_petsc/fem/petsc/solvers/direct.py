@@ -13,6 +13,8 @@ from vem_petsc.parallel.runtime import MPI, PETSc
 SMALL = 4000
 """Unknowns, up to which LU is as fast as multigrid."""
 
+_CHEAP = 4e5, 2.5e5  # The entries of a matrix, at order 1 and above, up to which factors are.
+
 # PETSc's test for a zero pivot is absolute, and fails on meshes of micrometres.
 TINY_PIVOTS = {"pc_factor_zeropivot": 1e-300, "telescope_pc_factor_zeropivot": 1e-300}
 
@@ -34,6 +36,17 @@ def pivoting_options() -> dict[str, Any]:
     if _has_mumps():
         return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
     return {"pc_type": "python", "pc_python_type": f"{__name__}.PivotingLU"}
+
+
+def cheap_factors(comm: MPI.Comm, entries: float, degree: int, symmetric: bool) -> dict[str, Any]:
+    """MUMPS's Cholesky or LU for a scalar's matrix, where it beats multigrid; or else nothing.
+
+    At such sizes the quickest ordering, by minimum degree, is the best.
+    """
+    if comm.size > 1 or not _has_mumps() or entries > _CHEAP[degree > 1]:
+        return {}
+    method = {"pc_type": "cholesky" if symmetric else "lu", "mat_mumps_icntl_7": 0}
+    return pivoting_options() | method
 
 
 def _has_mumps() -> bool:

@@ -9,23 +9,28 @@ import numpy as np
 from vem_petsc.errors import ConvergenceError
 from vem_petsc.fem.petsc.assembly.hierarchy import hierarchy_of
 from vem_petsc.fem.petsc.solvers.callbacks import (
+    KSP,
     around_each_solve,
     call_petsc,
     explained,
     origin,
     reason_name,
 )
-from vem_petsc.fem.petsc.solvers.direct import SMALL, TINY_PIVOTS, direct_options, pivoting_options
+from vem_petsc.fem.petsc.solvers.direct import SMALL, TINY_PIVOTS, cheap_factors, direct_options, pivoting_options
 from vem_petsc.fem.petsc.solvers.multigrid import multigrid_options
 from vem_petsc.fem.petsc.solvers.options import Options, Settings
 from vem_petsc.fem.petsc.solvers.residuals import RowSizes, backward_error, norms, times
 from vem_petsc.fem.petsc.solvers.saddle_point import SADDLE_POINT
+from vem_petsc.parallel.options import temporary_options
 from vem_petsc.parallel.runtime import MPI, PETSc
 
 _RTOL = 1e-12
 _MARGIN = 100  # By which the true residual may exceed the tolerance of the preconditioned one.
 _PATIENCE = 300  # Iterations of the default multigrid, after which LU takes over.
 _LONG_ROW = 400  # Entries. Cells of very many sides give dense blocks, which only BLAS makes cheap.
+_FEW = 20_000  # Entries, up to which PETSc's own LU is the fastest.
+_VERTEX_ROW = 13  # The entries of a row at order 1, on hexagons.
+_TUNING = "pc_", "mat_", "mg_", "nodes_"
 _FACTORED = ("lu", "cholesky", "qr", "svd")
 # These would apply the multigrid only once, or need its transpose.
 _WITHOUT_MULTIGRID = ("preonly", "none", "bicg", "cgne", "cgls", "lsqr")
@@ -34,7 +39,7 @@ _ALWAYS = TINY_PIVOTS | {"ksp_atol": 1e-300, "ksp_diagonal_scale_fix": True}
 _Reason = PETSc.KSP.ConvergedReason
 
 
-def default_options(A: PETSc.Mat, symmetric: bool) -> dict[str, Any]:
+def default_options(A: PETSc.Mat, symmetric: bool, settings: Settings) -> dict[str, Any]:
     """The options of the default solver for one of our matrices."""
     hierarchy = hierarchy_of(A)
     assert hierarchy is not None
@@ -45,10 +50,18 @@ def default_options(A: PETSc.Mat, symmetric: bool) -> dict[str, Any]:
     entries = A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_allocated"]
     if entries > _LONG_ROW * len(families) * A.size[0]:
         return krylov | pivoting_options()
+    degree, comm = None if hierarchy.is_system else families[0].degree, A.comm.tompi4py()
+    # Options that tune an inner solver are meant for the one that the size alone would choose.
+    may_factor = degree is not None and hierarchy.suits_multigrid and not settings.chosen(*_TUNING)
+    if may_factor and entries > _FEW and (factors := cheap_factors(comm, entries, degree, symmetric)):
+        return krylov | factors
     if A.size[0] <= SMALL or not hierarchy.suits_multigrid:
         return krylov | _direct_options(A)
-    degree = None if hierarchy.is_system else families[0].degree
-    cycle = multigrid_options(degree, hierarchy.couplings.is_elastic)
+    coarse = None
+    if may_factor and degree > 1 and comm.size == 1:
+        vertices = np.count_nonzero(hierarchy.rows.places == 0)
+        coarse = cheap_factors(comm, _VERTEX_ROW * vertices, 1, symmetric)
+    cycle = multigrid_options(degree, hierarchy.couplings.is_elastic, coarse)
     if hierarchy.couplings.is_elastic and is_elliptic:
         cycle["ksp_max_it"] = _PATIENCE // 3  # Or a nearly incompressible body would waste them.
     return krylov | cycle | ({} if is_elliptic else SADDLE_POINT)
@@ -99,7 +112,7 @@ class Solver:
             defaults = {"ksp_max_it": _PATIENCE, **defaults}
         settings.defaults |= _ALWAYS | dict(defaults)
 
-        self.ksp = PETSc.KSP().create(A.comm)
+        self.ksp = KSP().create(A.comm)
         self.ksp.setOptionsPrefix(settings.prefix or None)
         self.ksp.setOperators(A)
         self._offer_fields()
@@ -136,6 +149,7 @@ class Solver:
         """Solve, or raise `ConvergenceError`."""
         if not symmetric:
             self._avoid_cg()
+            self._avoid_cholesky()
         with self.settings.active(), explained(self.methods):
             self.ksp.solve(b, x)
         if self.ksp.reason <= 0:
@@ -151,6 +165,24 @@ class Solver:
         count, reason = self.ksp.its, self.ksp.reason
         yield
         self.ksp.its, self.ksp.reason = count, reason
+
+    def aim_at(self, rtol: float, is_rough: bool) -> None:
+        """Set the tolerance. A rough one is for the plain residual, which saves CG a cycle."""
+        self.ksp.setTolerances(rtol=rtol)
+        if self.ksp.getType() == "cg":
+            kinds = PETSc.KSP.NormType
+            self.ksp.setNormType(kinds.UNPRECONDITIONED if is_rough else kinds.PRECONDITIONED)
+
+    def resize(self, A: PETSc.Mat, preconditioner: Any = None) -> None:
+        """Go on with a matrix of another size, and with another context if the PC has one."""
+        self.ksp.reset()
+        self.ksp.setOperators(A)
+        if preconditioner is not None and self.ksp.pc.getType() == "python":
+            self.ksp.pc.setPythonContext(preconditioner)
+        elif self._is_ours("pc_type", self.ksp.pc):
+            was_multigrid = self._is_multigrid
+            self._change({})
+            self._is_multigrid = was_multigrid
 
     def methods(self) -> str:
         """The methods in use, as options."""
@@ -187,7 +219,9 @@ class Solver:
         if self.ksp.getType() in _WITHOUT_MULTIGRID or not is_whole:
             self.avoid_multigrid()
         try:
-            with self.settings.active():
+            # On one rank, GAMG's products take half the time this way.
+            faster = {"matptap_via": "rap"} if self._comm.size == 1 else {}
+            with self.settings.active(), temporary_options(faster):
                 self.ksp.pc.setUp()
         except PETSc.Error as error:  # GAMG stops at a singular matrix, on all ranks.
             if not isinstance(origin(error), PETSc.Error) or not self.avoid_multigrid():
@@ -260,6 +294,14 @@ class Solver:
         self.settings.defaults["ksp_type"] = "gmres"
         self.ksp.setType("gmres")
         return True
+
+    def _avoid_cholesky(self) -> None:
+        """It would read only one triangle. The multigrid may have it on its coarse level."""
+        names = [name for name, value in self.settings.defaults.items() if value == "cholesky"]
+        if names and self._is_ours("pc_type", self.ksp.pc):
+            was_multigrid = self._is_multigrid
+            self._change(dict.fromkeys(names, "lu"))
+            self._is_multigrid = was_multigrid
 
     def _is_ours(self, name: str, solver: PETSc.KSP | PETSc.PC) -> bool:
         """Whether the user has set a type neither by an option nor by a call."""

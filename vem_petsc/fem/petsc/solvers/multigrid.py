@@ -15,11 +15,14 @@ import numpy as np
 from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy, hierarchy_of
 from vem_petsc.fem.petsc.solvers.blocks import BlockPreconditioner, index_set, inverse_in_cells
+from vem_petsc.fem.petsc.solvers.options import Options
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.runtime import MPI, PETSc
 
 _Pattern = PETSc.Mat.Structure
+_CHANGE = 10.0  # Of some diagonal entries beside others, up to which the old aggregates serve.
+_UNSCALED = 1e3
 _SMOOTHER = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
@@ -49,10 +52,12 @@ _WITH_ROTATIONS = _GAMG | {
 }
 
 
-def multigrid_options(degree: int | None, is_elastic: bool = False) -> dict[str, Any]:
+def multigrid_options(
+    degree: int | None, is_elastic: bool = False, coarse: Options | None = None
+) -> dict[str, Any]:
     """The options that choose this preconditioner, for a scalar's order or None for a system.
 
-    At order 1, GAMG is all that is left of it.
+    At order 1, GAMG is all that is left of it. Another solver may take the `coarse` level.
     """
     if degree == 1:
         return dict(_GAMG)
@@ -60,7 +65,7 @@ def multigrid_options(degree: int | None, is_elastic: bool = False) -> dict[str,
     # One sweep down and its mirror image up do as well as two symmetric ones.
     inner |= _SMOOTHER | {name.replace("levels", "levels_up"): v for name, v in _SMOOTHER.items()}
     inner |= dict.fromkeys(_HALF_SWEEPS, True)
-    coarse = _WITH_ROTATIONS if is_elastic else _GAMG
+    coarse = coarse or (_WITH_ROTATIONS if is_elastic else _GAMG)
     inner |= {f"mg_coarse_{name}": value for name, value in coarse.items()}
     outer = {"pc_type": "python", "pc_python_type": f"{__name__}.Multigrid"}
     return outer | {f"nodes_{name}": value for name, value in inner.items()}
@@ -70,43 +75,56 @@ class Multigrid(BlockPreconditioner):
     """The context of a Python PC, for k ≥ 2 or a system. Its PCMG has the prefix `nodes_`."""
 
     def setUp(self, pc: PETSc.PC) -> None:
-        """PETSc calls this whenever the matrix has changed."""
-        self.reset(pc)
+        """PETSc calls this whenever the matrix has changed. If little, the levels are kept."""
         A = pc.getOperators()[1]
-        hierarchy = hierarchy_of(A)
+        hierarchy, comm = hierarchy_of(A), A.comm.tompi4py()
         assert hierarchy is not None
-        places, is_free = hierarchy.rows.places, _coupled_rows(A)
-        self._B, self._I = np.flatnonzero(places >= 0), np.flatnonzero(places < 0)
-        S = self._condense(A, hierarchy)
-        self._work = *S.createVecs(), *self._inverse.createVecs()
-        self._scale = _scales(A, hierarchy, is_free)[self._B]
-        self._work[0].array[:] = self._scale
-        S.diagonalScale(self._work[0], self._work[0])
+        places, is_free, diagonal = hierarchy.rows.places, _coupled_rows(A), A.getDiagonal().array_r
+        structure = hierarchy, A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"], is_free.tobytes()
+        is_like = bool(self._owned) and structure == self._structure
+        is_like = reduce(comm, is_like, MPI.LAND) and _is_near(comm, diagonal, self._diagonal, is_free)
+        if not is_like:
+            self.reset(pc)
+            self._structure, self._diagonal = structure, diagonal.copy()
+            self._B, self._I = np.flatnonzero(places >= 0), np.flatnonzero(places < 0)
+            self._scale = _scales(A, hierarchy, is_free)
+            self._is_plain = self._scale is None and not reduce(comm, len(self._I))
+            self._cycle = PETSc.PC().create(A.comm)
+            self._cycle.setOptionsPrefix((pc.getOptionsPrefix() or "") + "nodes_")
+            self._cycle.incrementTabLevel(1, pc)
+            self._owned, self._interpolation = [self._cycle], None
 
-        self._cycle = PETSc.PC().create(A.comm)
-        self._owned = [S, self._cycle, self._inverse, self._coupling, self._extension, *self._work]
-        self._cycle.setOptionsPrefix((pc.getOptionsPrefix() or "") + "nodes_")
-        self._cycle.incrementTabLevel(1, pc)
+        S = A if self._is_plain else self._condense(A, hierarchy, is_like)
         self._cycle.setOperators(S)
-        vertices = _free_vertices(hierarchy, is_free)
-        has_vertices = reduce(A.comm.tompi4py(), len(vertices)) > 0
-        self._cycle.setType("mg" if has_vertices else "sor")
-        if has_vertices:
-            self._add_coarse_level(A, S, hierarchy, vertices, is_free)
-        self._cycle.setFromOptions()
+        if not is_like:
+            vertices = _free_vertices(hierarchy, is_free)
+            has_vertices = reduce(comm, len(vertices)) > 0
+            self._cycle.setType("mg" if has_vertices else "sor")
+            if has_vertices:
+                self._add_coarse_level(A, S, hierarchy, vertices, is_free)
+            self._cycle.setFromOptions()
+        elif self._interpolation is not None:
+            _replace_values(self._coarse, self._galerkin(S, A))
         self._cycle.setUp()
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """PETSc calls this for x ≈ A⁻¹ b: block elimination, with one cycle in place of S⁻¹."""
-        x_B, b_B, x_I, b_I = self._work
+        if self._is_plain:
+            self._cycle.apply(b, x)
+            return
+        (x_B, b_B, x_I, b_I), scale = self._work, self._node_scale
         b_I.array[:] = b.array_r[self._I]
         self._inverse.mult(b_I, x_I)
         self._coupling.mult(x_I, x_B)
-        b_B.array[:] = self._scale * (b.array_r[self._B] - x_B.array_r)
+        b_B.array[:] = scale * (b.array_r[self._B] - x_B.array_r)
         self._cycle.apply(b_B, x_B)
-        x_B.array[:] *= self._scale
+        x_B.array[:] *= scale
         self._extension.mult(x_B, b_I)
         x.array[self._B], x.array[self._I] = x_B.array_r, x_I.array_r - b_I.array_r
+
+    @property
+    def _node_scale(self) -> Array | float:
+        return 1.0 if self._scale is None else self._scale
 
     def estimate(self, left: PETSc.Mat, right: PETSc.Mat) -> list[PETSc.Mat]:
         """Two terms whose sum is like `left` A⁻¹ `right`; the diagonal of S stands for S."""
@@ -119,15 +137,18 @@ class Multigrid(BlockPreconditioner):
         left_B.axpy(-1, changes[0])
         right_B.axpy(-1, changes[1])
         diagonal = self._cycle.getOperators()[0].getDiagonal()
-        diagonal.array[:] = self._scale**2 / diagonal.array_r
+        diagonal.array[:] = self._node_scale**2 / diagonal.array_r
         right_B.diagonalScale(diagonal)
         terms = [left_I.matMult(response), left_B.matMult(right_B)]
         for each in (left_B, left_I, right_B, right_I, response, *changes):
             each.destroy()
         return terms
 
-    def _condense(self, A: PETSc.Mat, hierarchy: Hierarchy) -> PETSc.Mat:
-        """Keep A_II⁻¹, the coupling A_BI and the extension A_II⁻¹ A_IB, and return S."""
+    def _condense(self, A: PETSc.Mat, hierarchy: Hierarchy, is_like: bool) -> PETSc.Mat:
+        """Keep A_II⁻¹, the coupling A_BI and the extension A_II⁻¹ A_IB, and return S, scaled."""
+        for each in (self._inverse, self._coupling, self._extension) if is_like else ():
+            self._owned = [other for other in self._owned if other is not each]
+            each.destroy()
         nodes, moments = index_set(A, self._B), index_set(A, self._I)
         inner, outer = A.createSubMatrix(moments, moments), A.createSubMatrix(moments, nodes)
         self._inverse = inverse_in_cells([inner], hierarchy.rows.parents[self._I, 0])
@@ -143,7 +164,14 @@ class Multigrid(BlockPreconditioner):
             is_same &= len({hierarchy.space.families[c] for c in hierarchy.nodal}) == 1
             S.axpy(-1, product, _Pattern.SAME if is_same else _Pattern.DIFFERENT)
             product.destroy()
-        return S
+        self._owned += self._inverse, self._coupling, self._extension
+        if not is_like:
+            self._S, self._work = S, (*S.createVecs(), *self._inverse.createVecs())
+            self._owned += S, *self._work
+        if self._scale is not None:
+            self._work[0].array[:] = self._scale
+            S.diagonalScale(self._work[0], self._work[0])
+        return _replace_values(self._S, S) if is_like else S
 
     def _add_coarse_level(
         self, A: PETSc.Mat, S: PETSc.Mat, hierarchy: Hierarchy, vertices: Array, is_free: Array
@@ -160,17 +188,43 @@ class Multigrid(BlockPreconditioner):
         # A fixed component of a vertex that has a free one stays, coupled to nothing.
         factors = (is_free | (hierarchy.rows.places == 0))[self._B]
         edges = hierarchy.interpolation(A, self._B, factors.astype(float))
-        interpolation = edges.matMult(selection)
-        coarse = S.ptap(interpolation)
-        if size > 1:
-            coarse = _blocked(coarse, size)
+        self._interpolation, self._block_size = edges.matMult(selection), size
+        self._coarse = self._galerkin(S, A)
         if hierarchy.couplings.is_elastic:
-            _set_rigid_motions(coarse, hierarchy, hierarchy.rows.points[vertices[:, 0]])
+            _set_rigid_motions(self._coarse, hierarchy, hierarchy.rows.points[vertices[:, 0]])
         self._cycle.setMGLevels(2)
-        self._cycle.setMGInterpolation(1, interpolation)
-        self._cycle.getMGCoarseSolve().setOperators(coarse)
-        for each in (selection, edges, interpolation, coarse):
+        self._cycle.setMGInterpolation(1, self._interpolation)
+        self._cycle.getMGCoarseSolve().setOperators(self._coarse)
+        self._owned += self._interpolation, self._coarse
+        selection.destroy(), edges.destroy()
+
+    def _galerkin(self, S: PETSc.Mat, A: PETSc.Mat) -> PETSc.Mat:
+        """The vertices' matrix. Two products take half the time of `ptap`, and keep no memory."""
+        restriction = self._interpolation.transpose(PETSc.Mat())
+        images = S.matMult(self._interpolation)
+        product = restriction.matMult(images)
+        coarse = _blocked(product, self._block_size) if self._block_size > 1 else product.copy()
+        for each in (restriction, images, product):
             each.destroy()
+        coarse.setOption(PETSc.Mat.Option.SYMMETRIC, all(A.isSymmetricKnown()))
+        return coarse
+
+
+def _replace_values(kept: PETSc.Mat, new: PETSc.Mat) -> PETSc.Mat:
+    """Give a matrix the values of a new one, which is destroyed. Its solver keeps its structure."""
+    same = kept.getInfo()["nz_used"] == new.getInfo()["nz_used"]
+    kept.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    new.copy(kept, _Pattern.SAME if same else _Pattern.DIFFERENT)
+    new.destroy()
+    return kept
+
+
+def _is_near(comm: MPI.Comm, diagonal: Array, old: Array, is_free: Array) -> bool:
+    """Whether a matrix's free rows have changed by about one modest factor."""
+    with np.errstate(all="ignore"):
+        ratios = np.nan_to_num(np.log(diagonal / old)[is_free], nan=np.inf)
+    high, low = reduce(comm, [each.max(initial=-np.inf) for each in (ratios, -ratios)], MPI.MAX)
+    return bool(high + low < np.log(_CHANGE) and max(high, low) < np.log(_UNSCALED))
 
 
 def _coupled_rows(A: PETSc.Mat) -> Array:
@@ -181,10 +235,11 @@ def _coupled_rows(A: PETSc.Mat) -> Array:
     return image.array_r != probe.array_r * A.getDiagonal().array_r
 
 
-def _scales(A: PETSc.Mat, hierarchy: Hierarchy, is_free: Array) -> Array:
-    """Factors for the rows and the columns, by which each field's largest diagonal entry is 1.
+def _scales(A: PETSc.Mat, hierarchy: Hierarchy, is_free: Array) -> Array | None:
+    """Factors for the nodes' rows and columns, by which each field's largest diagonal entry is 1.
 
-    SOR's test for a zero pivot is absolute, and a permeability may be 1e-20.
+    SOR's test for a zero pivot is absolute, and a permeability may be 1e-20. A scalar of ordinary
+    size gets none, which spares it a copy of its matrix.
     """
     space, diagonal = hierarchy.space, np.abs(A.getDiagonal().array_r)
     fields = np.repeat(np.arange(len(space.spans)), [len(span) for span in space.spans])
@@ -192,7 +247,10 @@ def _scales(A: PETSc.Mat, hierarchy: Hierarchy, is_free: Array) -> Array:
         fields[span] = fields[span[0]]
     largest, own = np.zeros(len(space.spans)), fields[hierarchy.components]
     np.maximum.at(largest, own, diagonal * is_free)
-    sizes = np.where(is_free, reduce(A.comm.tompi4py(), largest, MPI.MAX)[own], diagonal)
+    largest = reduce(A.comm.tompi4py(), largest, MPI.MAX)
+    if not hierarchy.is_system and 1 / _UNSCALED < largest[0] < _UNSCALED**2:
+        return None
+    sizes = np.where(is_free, largest[own], diagonal)[hierarchy.rows.places >= 0]
     return 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
 
 

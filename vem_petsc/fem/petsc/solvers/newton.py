@@ -58,7 +58,7 @@ class Newton:
         self._A, self._P = A, P = residual.jacobian, P or residual.jacobian
         self.snes, self._comm, self._settings = snes, residual.comm, settings
         self._residual, fields = residual, field_splits(residual.unknowns[0].function_space, names)
-        self.linear = Solver(A, default_options(P, symmetric=False), settings, fields=fields)
+        self.linear = Solver(A, default_options(P, False, settings), settings, fields=fields)
         self.linear.then = weakly(self._unpin)
         self._is_pinned = False  # Whether the KSP's solutions are those of the pinned Jacobian.
         snes.setKSP(self.linear.ksp)

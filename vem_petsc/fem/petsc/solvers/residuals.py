@@ -55,6 +55,11 @@ class RowSizes:
         """Those of the sum with a multiple of another matrix."""
         return dataclasses.replace(self, table=self.table + abs(factor) * other.table)
 
+    def followed_by(self, sizes: Array) -> "RowSizes":
+        """With the sizes of some more rows, as of a scalar's moments."""
+        more = np.broadcast_to(sizes, (len(self.table), len(sizes)))
+        return dataclasses.replace(self, table=np.hstack([self.table, more]))
+
     def mapped(self, function: Callable[[Array], Array], hierarchy: Hierarchy) -> "RowSizes":
         """Those of a matrix whose rows are such a function of these."""
         table = np.array([function(row) for row in self.table])

@@ -1,0 +1,225 @@
+"""Eliminate each cell's moments in its own matrix, so that only the nodes' rows are assembled.
+
+With the nodes B and the moments I, an element matrix gives the extension E = A_II⁻¹ A_IB and the
+Schur complement S = A_BB - A_BI E. The solvers see the sum of the S alone.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from vem_petsc.arrays import Array
+from vem_petsc.element.families.vem import VEM
+from vem_petsc.element.kernels import linalg
+from vem_petsc.element.kernels.linalg import apply, transpose
+from vem_petsc.element.projectors import VALUE
+from vem_petsc.fem.dofmap import ComponentMap, number_dofs
+from vem_petsc.fem.numbering import Numbering
+from vem_petsc.fem.petsc.assembly.couplings import Couplings
+from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
+from vem_petsc.fem.petsc.assembly.operators import renumbered_matrix, zero_matrix
+from vem_petsc.fem.space import FunctionSpace
+from vem_petsc.forms.batches import CellGroups
+from vem_petsc.forms.form import Form
+from vem_petsc.forms.sweep import Sink
+from vem_petsc.forms.tensors import Tensors
+from vem_petsc.parallel.collective import reduce
+from vem_petsc.parallel.index_map import combine, with_ghosts
+from vem_petsc.parallel.runtime import MPI, PETSc
+
+# Of a pivot over its diagonal entry. Outside, the elimination would lose digits, as at a resonance.
+_LEAST_PIVOT, _GREATEST_PIVOT = 1e-6, 1e3
+
+
+class Unknowns:
+    """The dofs of a space that the solvers see: here, all. Vectors hold owned dofs.
+
+    Attributes:
+        numbering: Theirs in each cell.
+        size: How many a rank owns. They are the first of its dofs.
+    """
+
+    def __init__(self, V: FunctionSpace, with_halo: bool = False) -> None:
+        self._V, self.size = V, V.layout.size_local
+        self.numbering = V.numbering(with_halo)
+
+    def zero_matrix(self, couplings: Couplings) -> PETSc.Mat:
+        """One for them."""
+        return zero_matrix([self._V] * 2, couplings)
+
+    def kept(self, values: Array) -> Array:
+        """Their part of a local array, ghosts included."""
+        return values
+
+    def sink(self, matrix: MatrixSink, is_fixed: Array) -> Sink:
+        """What fills their matrix, given what would take the element matrices as they are."""
+        return matrix
+
+    def is_sound(self) -> bool:
+        """Whether that matrix may stand for the whole. Collective."""
+        return True
+
+    def load(self, b: Array) -> Array:
+        """Their right side, given the whole."""
+        return b
+
+    def solution(self, x: Array, b: Array) -> Array:
+        """The whole solution, given theirs."""
+        return x
+
+    def row_sizes(self) -> Array:
+        """Those of the other rows."""
+        return np.zeros(0)
+
+    def whole_matrix(self, S: PETSc.Mat) -> PETSc.Mat:
+        """The matrix of all the dofs, given theirs."""
+        return S
+
+
+@dataclass(frozen=True)
+class _Skeleton(VEM):
+    """The nodes of an element, without its moments."""
+
+    @property
+    def moment_degree(self) -> int:
+        return -1
+
+
+@dataclass(frozen=True)
+class _Eliminated:
+    """What is kept of some cells: A_II, E, and A_BI unless it is the transpose of A_IB."""
+
+    cells: CellGroups
+    inner: Array
+    extension: Array
+    coupling: Array | None
+
+
+class Condensation(Unknowns):
+    """The nodes of a scalar space."""
+
+    def __init__(self, V: FunctionSpace) -> None:
+        self._V, (whole,) = V, V.maps
+        self._nodes = number_dofs(V.mesh.topology, _Skeleton(**vars(whole.family)))
+        self.numbering, self.size = Numbering([self._nodes]), self._nodes.index_map.size_local
+        self._count = whole.family.dof_counts[2]
+        self._eliminated: list[_Eliminated] = []
+        self._is_free = np.ones(len(self.numbering.layout), bool)
+
+    @staticmethod
+    def suits(a: Form) -> bool:
+        """Whether each cell has moments, and one element matrix with them. Collective."""
+        family, *others = a.families[0]
+        if others or not isinstance(family, VEM) or family.degree == 1 or a.families[1] != [family]:
+            return False
+        visits, is_on_nodes = np.zeros(len(a.mesh.geometry.cells), np.int64), True
+        for each in a.integrals:
+            if each.region.measure == "dx":
+                visits[each.region.cells] += 1
+            else:
+                blocks = [terms for i in each.integrands.values() for terms in i.blocks.values()]
+                is_on_nodes &= each.region.measure == "ds"
+                is_on_nodes &= all({*terms} == {(VALUE, VALUE)} for terms in blocks)
+        return is_on_nodes and bool(reduce(a.mesh.comm, bool((visits == 1).all()), MPI.LAND))
+
+    def zero_matrix(self, couplings: Couplings) -> PETSc.Mat:
+        return renumbered_matrix(self._V, self.numbering, couplings)
+
+    def kept(self, values: Array) -> Array:
+        return np.concatenate([values[: self.size], values[self._V.layout.size_local :]])
+
+    def sink(self, matrix: MatrixSink, is_fixed: Array) -> Sink:
+        self._eliminated, self._is_free = [], ~self.kept(is_fixed)
+        self._is_sound = not is_fixed[self.size : self._V.layout.size_local].any()
+
+        def add(tensors: Tensors) -> None:
+            if tensors.measure == "dx":
+                self._eliminate(tensors)
+            nodal = tensors.values[:, : -self._count, : -self._count]
+            matrix(dataclasses.replace(tensors, values=nodal))
+
+        return add
+
+    def is_sound(self) -> bool:
+        return bool(reduce(self._V.mesh.comm, self._is_sound, MPI.LAND))
+
+    def load(self, b: Array) -> Array:
+        forces = np.zeros(len(self._is_free))
+        for each in self._eliminated:
+            if each.coupling is None:
+                own = apply(transpose(each.extension), self._moments(b, each.cells))
+            else:
+                own = apply(each.coupling, self._response(each, b))
+            self._nodes.scatter(forces, each.cells, own)
+        forces = combine(self.numbering.layout, forces * self._is_free, np.add)
+        return b[: self.size] - forces[: self.size]
+
+    def solution(self, x: Array, b: Array) -> Array:
+        nodal = with_ghosts(self.numbering.layout, x) * self._is_free
+        u = np.concatenate([x, np.empty(len(b) - len(x))])
+        for each in self._eliminated:
+            own = self._response(each, b) - apply(each.extension, self._nodes.stored(nodal, each.cells))
+            self._by_cell(u)[each.cells.cells] = linalg.from_lanes(own)
+        return u
+
+    def row_sizes(self) -> Array:
+        sizes = np.zeros(self._V.layout.size_local)
+        for each in self._eliminated:
+            self._by_cell(sizes)[each.cells.cells] = linalg.from_lanes(linalg.diagonal(each.inner))
+        return np.abs(sizes[self.size :])
+
+    def whole_matrix(self, S: PETSc.Mat) -> PETSc.Mat:
+        V = self._V
+        A = super().zero_matrix(Couplings(diffusing={0}))
+        is_fixed = np.insert(~self._is_free, self.size, np.zeros(V.layout.size_local - self.size, bool))
+        sink = MatrixSink(A, [V.numbering()] * 2, [is_fixed] * 2)
+        for each in self._eliminated:
+            dofs = V.maps[0].of(each.cells)[: each.cells.count]
+            sink.add(_restored(each), dofs, dofs)
+        sink.finish(None)
+        rows = np.arange(*V.layout.local_range, dtype=PETSc.IntType)[: self.size]
+        indptr = np.arange(self.size + 1, dtype=PETSc.IntType)
+        sizes, csr = (S.sizes[0], A.sizes[1]), (indptr, rows, np.ones(self.size))
+        selection = PETSc.Mat().createAIJ(sizes, csr=csr, comm=A.comm)
+        placed = S.ptap(selection)
+        A.axpy(1.0, placed, PETSc.Mat.Structure.SUBSET)
+        selection.destroy(), placed.destroy()
+        return A
+
+    def _eliminate(self, tensors: Tensors) -> None:
+        """Put S in the place of A_BB."""
+        matrix, B, I = tensors.values, slice(-self._count), slice(-self._count, None)
+        inner, extension = (linalg.in_lanes(matrix[:, I, part]) for part in (I, B))
+        factors = linalg.in_lanes(inner)
+        with np.errstate(all="ignore"):
+            linalg.solve(factors, extension)
+            ratios = linalg.diagonal(factors) * linalg.diagonal(inner)
+            self._is_sound &= bool(1 / _GREATEST_PIVOT < ratios.min() <= ratios.max() < 1 / _LEAST_PIVOT)
+        linalg.subtract_product(matrix[:, B, B], matrix[:, B, I], extension, tensors.is_symmetric)
+        if tensors.is_symmetric:
+            linalg.mirror(matrix[:, B, B])
+        coupling = None if tensors.is_symmetric else linalg.in_lanes(matrix[:, B, I])
+        cells = CellGroups(tensors.batch.cells[: tensors.batch.count])
+        self._eliminated.append(_Eliminated(cells, inner, extension, coupling))
+
+    def _by_cell(self, vector: Array) -> Array:
+        return vector[self.size :].reshape(-1, self._count)
+
+    def _moments(self, vector: Array, cells: CellGroups) -> Array:
+        return linalg.to_lanes(self._by_cell(vector)[cells.cells])
+
+    def _response(self, each: _Eliminated, b: Array) -> Array:
+        """A_II⁻¹ b_I."""
+        moments = self._moments(b, each.cells)
+        linalg.solve(linalg.in_lanes(each.inner), moments[:, :, None])
+        return moments
+
+
+def _restored(each: _Eliminated) -> Array:
+    """The element matrices, less their Schur complements."""
+    lower = linalg.product(each.inner, each.extension)
+    upper = transpose(lower) if each.coupling is None else each.coupling
+    rows = [[linalg.product(upper, each.extension), upper], [lower, each.inner]]
+    return np.concatenate([np.concatenate(row, axis=2) for row in rows], axis=1)
