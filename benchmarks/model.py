@@ -70,7 +70,7 @@ def _dx(k):
     return ufl.dx(metadata={"quadrature_degree": 2 * k})
 
 
-def time_steps(b, w, assemble, count=50):
+def time_steps(b, w, assemble, count=100):
     """The mean seconds of so many calls that fill the vector b for a changing function w."""
     result, values = {}, w.x.array.copy()
     for factor in range(count, 0, -1):

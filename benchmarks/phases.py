@@ -1,45 +1,37 @@
-"""Where an assembly's time goes, and how well the kernels use the processor."""
+"""Where an assembly's time goes, and how well the tapes use the processor."""
 
 import collections
 import contextlib
-import re
 import time
 import timeit
 from unittest import mock
 
-import numba
 import numpy as np
 import with_vem_petsc
+from mpi4py import MPI
 
-from vem_petsc.element.kernels import linalg
-from vem_petsc.element.projectors import Element
+from vem_petsc import fem
+from vem_petsc.element.kernels import products, tape
+from vem_petsc.element.kernels.machine import FIELDS, WORDS
+from vem_petsc.element.kernels.simd import WIDTH
 from vem_petsc.fem import dofmap, space
-from vem_petsc.fem.petsc.assembly import insertion, operators
-from vem_petsc.forms import batches, points, sweep
-from vem_petsc.symbolic.program import Program
+from vem_petsc.fem.petsc.assembly import condensation, insertion, operators
+from vem_petsc.forms import batches
 
 # Time in a function counts for its phase, except while it is in another of these.
 PHASES = {
-    "dof map": [(space, "number_dofs")],
+    "dof map": [(space, "number_dofs"), (condensation, "number_dofs")],
     "sparsity": [(operators, "allocate")],
-    "quadrature": [
-        (batches.Batch, "__init__"),
-        (Element, "__init__"),
-        (with_vem_petsc, "FramedCells"),
-    ],
-    "coefficients": [(Program, "__call__")],
-    "projectors": [(points.CellPoints, "_tabulate"), (vars(Element)["remainder"], "func")],
-    "products": [(sweep, "integrate")],
-    "insertion": [
-        (insertion.MatrixSink, "__call__"),
-        (insertion.MatrixSink, "finish"),
-        (dofmap.ComponentMap, "scatter"),
-    ],
+    "gathering": [(batches.Batch, "__init__")],
+    "tapes": [(tape, "play")],
+    "condensation": [(condensation.Condensation, "_eliminate")],
+    "insertion": [(insertion.MatrixSink, "__call__"), (dofmap.ComponentMap, "scatter")],
+    "forms": [(fem, "form")],
 }
 
 
-def shares(work):
-    """Each phase's share of the time of `work()`."""
+def seconds_of(work):
+    """The seconds that `work()` spends in each phase."""
     seconds, stack, last = collections.Counter(), ["other"], [time.perf_counter()]
 
     def tick():
@@ -66,23 +58,28 @@ def shares(work):
         last[0] = time.perf_counter()
         work()
         tick()
-    return {phase: seconds[phase] / seconds.total() for phase in [*PHASES, "other"]}
+    return seconds
 
 
-def product_rate(work):
-    """The useful operations a second in the matrix products of `work()`."""
-    multiply, totals = linalg._multiply, np.zeros(2)
+def operations_of(work):
+    """The useful operations in the products on the tapes of `work()`, and the largest workspace."""
+    play, totals, sizes = tape.play, [], []
 
-    def counted(left, right, out, *rest):
-        start = time.perf_counter()
-        multiply(left, right, out, *rest)
-        is_symmetric = rest[-1]
-        operations = 2 * out.size * left.shape[2] / (2 if is_symmetric else 1)
-        totals[:] += operations, time.perf_counter() - start
+    def counted(words, moving, steps, groups):
+        calls = words.reshape(-1, WORDS)
+        calls = calls[calls[:, 0] == products.multiply.address]
+        halves = sum((calls[:, 1] & flag) > 0 for flag in (products.UPPER, products.LOWER_FACTOR))
+        terms = calls[:, 3] * calls[:, 4] * calls[:, 4 + FIELDS] / 2.0**halves
+        totals.append(2 * WIDTH * groups * terms.sum())
+        play(words, moving, steps, groups)
 
-    with mock.patch.object(linalg, "_multiply", counted):
+    def noted(self, *arguments, call=tape.Tape.__call__):
+        sizes.append(self.workspace)
+        return call(self, *arguments)
+
+    with mock.patch.object(tape, "play", counted), mock.patch.object(tape.Tape, "__call__", noted):
         work()
-    return totals[0] / totals[1]
+    return sum(totals), max(sizes)
 
 
 def machine_rate(n=1000):
@@ -91,28 +88,23 @@ def machine_rate(n=1000):
     return 2 * n**3 / min(timeit.repeat(lambda: a @ a, number=1, repeat=5))
 
 
-def instructions(kernel):
-    """How many of a kernel's x86 multiplications act on vectors, and how many on scalars."""
-    compiled = numba.njit([kernel.signature], error_model="numpy")(kernel.function)
-    kinds = re.findall(r"\bv?(?:mul|fn?madd\d+)([ps])d\b", compiled.inspect_asm(kernel.signature))
-    return kinds.count("p"), kinds.count("s")
-
-
-def report(msh, orders):
-    """Print the shares and the rates."""
-    peak = machine_rate()
-    print(f"\nShares of our assembly; BLAS multiplies at {peak / 1e9:.0f} Gflop/s.")
-    print(" k" + "".join(f"{name:>13}" for name in [*PHASES, "other", "of BLAS's"]))
+def report(cells, orders):
+    """Print the shares of `LinearProblem.assemble`, and the tapes' rate."""
+    names = [*PHASES, "other"]
+    names.remove("forms")
+    print("Shares of our assembly, and the rate of the tapes' products over their whole time")
+    print(" k  µs a cell" + "".join(f"{name:>13}" for name in names), "of BLAS's   workspace")
     for k in orders:
+        count = cells if k < 5 else cells // 16
+        msh = with_vem_petsc.create_mesh(MPI.COMM_SELF, count)
 
-        def work(k=k):
-            with_vem_petsc.assemble(msh, k)
+        def work(k=k, msh=msh):
+            new = with_vem_petsc.renewed(msh)
+            return lambda: with_vem_petsc.create_problem(new, k).assemble()
 
-        row = [*shares(work).values(), product_rate(work) / peak]
-        print(f"{k:2d}" + "".join(f"{share:13.0%}" for share in row))
-    for kernel in (linalg._multiply, linalg.solve, basis._orthonormalize):
-        print(
-            "{}: {} vector and {} scalar multiplications".format(
-                kernel.__name__, *instructions(kernel)
-            )
-        )
+        operations, workspace = operations_of(work())
+        seconds = min((seconds_of(work()) for _ in range(3)), key=collections.Counter.total)
+        total, peak = seconds.total() - seconds.pop("forms"), machine_rate()
+        shares = "".join(f"{seconds[name] / total:13.0%}" for name in names)
+        rate = f"{operations / seconds['tapes'] / peak:4.0%} of {peak / 1e9:.0f}"
+        print(f"{k:2d}{1e6 * total / count:11.1f}{shares} {rate} {workspace / 1024:6.0f} kB")

@@ -18,7 +18,7 @@ from mpi4py import MPI
 import with_vem_petsc as ours
 
 # isort: split
-# import phases
+import phases
 import race
 import with_dolfinx
 import with_pypolydim
@@ -110,7 +110,7 @@ def main():
         print(title, flush=True)
         compare(options)
     if "phases" in options.part:
-        phases.report(ours.create_mesh(MPI.COMM_SELF, options.cells[-1]), options.order)
+        phases.report(options.cells[-1], [*options.order, 10])
 
 
 if __name__ == "__main__":

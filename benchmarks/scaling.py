@@ -101,7 +101,11 @@ def chart():
     meshes = [mesh.create_voronoi(MPI.COMM_SELF, mesh.Disk(), 25_600, chart=c) for c in charts]
     for k in (1, 2, 3, 4):
         plane, curved = (
-            min(timeit.repeat(lambda m=m, k=k: ours.assemble(m, k), number=1, repeat=3))
+            min(
+                timeit.repeat(
+                    lambda m=m, k=k: ours.create_problem(m, k).assemble(), number=1, repeat=3
+                )
+            )
             for m in meshes
         )
         print(f"k = {k}: {curved / plane:.2f}x", flush=True)

@@ -121,7 +121,7 @@ def error(d, A, b):
     return math.sqrt(total)
 
 
-def run(msh, k, with_error):
+def run(msh, k):
     """Assemble in the fastest way."""
     times = {}
     with model.timed(times, "setup"):
@@ -129,5 +129,4 @@ def run(msh, k, with_error):
     for assemble in [assemble_whole] * (k == 1) + [assemble_by_cells]:
         with model.timed(times, assemble):
             A, b = assemble(d)
-    result = {"assembly": times.pop("setup") + min(times.values())}
-    return result | ({"error": error(d, A, b)} if with_error else {})
+    return {"seconds": times.pop("setup") + min(times.values()), "error": error(d, A, b)}

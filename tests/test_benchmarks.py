@@ -15,6 +15,6 @@ def test_no_round_finds_projectors_in_the_cache(monkeypatch):
     msh, counts = ours.create_mesh(MPI.COMM_SELF, 30), []
     for _ in range(2):
         made.clear()
-        assert ours.run(msh, 3)["error"] < 0.01
+        assert ours.solve(msh, 3)["error"] < 0.01
         counts.append(len(made))
     assert counts[0] == counts[1] > 0

@@ -9,8 +9,8 @@ from vem_petsc.arrays import Array
 from vem_petsc.element.cell.interval import gauss, lagrange, lobatto
 from vem_petsc.element.cell.quadrature import Shapes
 from vem_petsc.element.kernels import linalg
-from vem_petsc.element.kernels.machine import Instruction
-from vem_petsc.element.kernels.simd import WIDTH, Block, keep_rolled, registers, splat
+from vem_petsc.element.kernels.machine import Instruction, operands
+from vem_petsc.element.kernels.simd import WIDTH, keep_rolled, registers, splat
 
 
 class Perimeter:
@@ -95,7 +95,8 @@ def _trace(degree: int, count: int) -> Array:
 
 
 @Instruction
-def _integrate_traces(option: int, out: Block, q: Block, weights: Block, trace: Block) -> None:
+def _integrate_traces(call: int) -> None:
+    _, out, q, weights, trace = operands(call)
     count, degree = trace.rows, trace.columns - 1
     sides, sums = weights.columns // count, registers(4)
     for side in range(sides):

@@ -142,7 +142,7 @@ class Integrator:
             traces.add_boundary_terms(matrix, terms, rows.basis(v), columns.basis(u))
             return matrix
         weights = self._terms(self._integrand.weights.get((test, trial), {}))
-        own = {(test, trial): self._integrand.blocks.get((test, trial), {})}
+        own: Blocks = {(test, trial): self._integrand.blocks.get((test, trial), {})}
         is_symmetric = test == trial and v == u and _is_mirrored(own)
         v.add_matrix(matrix, rows, terms, weights, u, is_symmetric)
         if is_symmetric:

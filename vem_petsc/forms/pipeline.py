@@ -1,5 +1,4 @@
-"""Integrals over cells as one tape: from the corners, through the basis, the projectors and the
-coefficients, to the tensors of all the forms.
+"""Integrals over cells as one tape, from the corners to the tensors of all the forms.
 
 A tape depends on the shape of the cells and on the structure of the integrands, but not on their
 expressions, which reach it as bytecode. So it serves many forms, on any mesh.
@@ -39,7 +38,7 @@ def run(tasks: Sequence[Task], visit: Visit) -> list[Arrays] | None:
         inputs |= {(number, *name): array for name, array in _data(task, batch).items()}
 
     shapes = tuple((name, array.shape[1:]) for name, array in inputs.items())
-    key = shapes, batch.shapes.is_thin, visit.inside, *map(_structure, tasks)
+    key: Any = shapes, batch.shapes.is_thin, visit.inside, *map(_structure, tasks)
     tape = _TAPES.get(key, lambda: Tape(functools.partial(_integrate, tasks, visit), inputs))
 
     results: list[Any] = [{} for _ in tasks]

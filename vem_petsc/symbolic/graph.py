@@ -172,9 +172,10 @@ def in_order(
         node = stack.pop()
         if node is None:  # All operands of the node below it are done.
             order[stack.pop()] = None
-        elif not (node in order or node in known):
-            if among is None or not among.isdisjoint(node.symbols):
-                stack += node, None, *node.operands
+        elif not (
+            node in order or node in known or (among is not None and among.isdisjoint(node.symbols))
+        ):
+            stack += node, None, *node.operands
     return list(order)
 
 

@@ -55,7 +55,8 @@ class Shapes:
         )
         moved = [to_lanes(np.moveaxis(each, 3, 1)) for each in bulges]
         pairs = zip((ends, controls), moved, strict=True)
-        return Shapes(*(np.concatenate(pair, axis=3) for pair in pairs))
+        ends, controls = (np.concatenate(pair, axis=3) for pair in pairs)
+        return Shapes(ends, controls)
 
     @property
     def is_slim(self) -> bool:

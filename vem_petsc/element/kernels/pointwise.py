@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.compilation import inline, subroutine
-from vem_petsc.element.kernels.machine import Instruction
+from vem_petsc.element.kernels.machine import Instruction, operands
 from vem_petsc.element.kernels.simd import (
     WIDTH,
     Block,
@@ -17,6 +17,7 @@ from vem_petsc.element.kernels.simd import (
     floats,
     floor,
     integers,
+    keep_rolled,
     part,
     power_of_two,
     splat,
@@ -75,7 +76,7 @@ def _reduced(x: Any, period: tuple[float, float, float]) -> tuple[Any, Any]:
 
 @inline
 def _by_series(code: int, x: Any) -> Any:
-    """sin, cos, tan or exp, by Taylor's series near zero. The C library takes one lane at a time."""
+    """By Taylor's series near zero; the C library would take one lane at a time."""
     if code == _EXP:
         n, r = _reduced(x, _LOG_TWO)
         return _horner(r, _EXPONENTIAL) * power_of_two(n)
@@ -133,20 +134,25 @@ def _along_row(code: int, out: Block, a: Block, b: Block, c: Block) -> None:
     """Apply a function to the first rows. The commonest have loops of their own."""
     if code == MULTIPLY:
         for j in range(out.columns):
+            keep_rolled(j)
             out[0, j] = a[0, j] * b[0, j]
     elif code <= _SUBTRACT:
         sign = splat(1.0 if code == _ADD else -1.0)
         for j in range(out.columns):
+            keep_rolled(j)
             out[0, j] = a[0, j] + b[0, j] * sign
     elif code <= _NEGATIVE:
         sign = splat(1.0 if code == COPY else -1.0)
         for j in range(out.columns):
+            keep_rolled(j)
             out[0, j] = a[0, j] * sign
     elif code < _SIN:
         for j in range(out.columns):
+            keep_rolled(j)
             out[0, j] = _of_vectors(code, a[0, j], b[0, j], c[0, j])
     else:
         for j in range(out.columns):
+            keep_rolled(j)
             if code <= _EXP and everywhere(absolute(a[0, j]) < _LARGE):
                 out[0, j] = _by_series(code, a[0, j])
                 continue
@@ -156,26 +162,28 @@ def _along_row(code: int, out: Block, a: Block, b: Block, c: Block) -> None:
 
 
 @Instruction
-def apply(code: int, out: Block, a: Block, b: Block, c: Block) -> None:
+def apply(call: int) -> None:
     """One of `CODES` for each entry. A function of fewer arguments gets one of them again."""
+    code, out, a, b, c = operands(call)
     for i in range(out.rows):
         x, y, z = part(a, i, 0, 0, 0), part(b, i, 0, 0, 0), part(c, i, 0, 0, 0)
         _along_row(code, part(out, i, 0, 1, out.columns), x, y, z)
 
 
 @Instruction
-def evaluate(option: int, results: Block, leaves: Block, steps: Block, work: Block) -> None:
+def evaluate(call: int) -> None:
     """Run a program on rows of values at points, as many at a time as `work` has columns.
 
     Each row of `steps` holds the integers (code, target, a, b, c), of which the last four are rows
     of `work`. But LEAF copies the row a of `leaves`, NUMBER copies the row a of `steps`, and RESULT
     writes a times b to a row of `results`.
     """
+    _, results, leaves, steps, work = operands(call)
     for first in range(0, results.columns, work.columns):
         count = min(work.columns, results.columns - first)
         for step in range(steps.rows):
             words = integers(steps.address + step * steps.down)
-            code, out = np.int64(words[0]), part(work, words[1], 0, 1, count)
+            code, out = words[0] + 0, part(work, words[1], 0, 1, count)
             a, b = part(work, words[2], 0, 0, 0), part(work, words[3], 0, 0, 0)
             if code == END:
                 break

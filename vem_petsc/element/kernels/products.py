@@ -3,7 +3,7 @@
 import math
 
 from vem_petsc.compilation import inline
-from vem_petsc.element.kernels.machine import Instruction
+from vem_petsc.element.kernels.machine import Instruction, operands
 from vem_petsc.element.kernels.simd import (
     BYTES,
     Block,
@@ -61,8 +61,9 @@ def _strip(option: int, c: Block, a: Block, b: Block, rows: int, start: int) -> 
 
 
 @Instruction
-def multiply(option: int, c: Block, a: Block, b: Block, weights: Block) -> None:
+def multiply(call: int) -> None:
     """The product a diag(weights) b, in tiles that stay in registers. Weights may be absent."""
+    option, c, a, b, weights = operands(call)
     panel, first = address_of(registers(_PANEL)), 0
     while True:
         left = a.columns - first
@@ -76,6 +77,7 @@ def multiply(option: int, c: Block, a: Block, b: Block, weights: Block) -> None:
                 weighted: Block = Layout(panel, rows, used, _DEPTH * BYTES, BYTES)
                 for row in range(rows):
                     for m in range(used):
+                        keep_rolled(m)
                         weighted[row, m] = factors[row, m] * weights[0, first + m]
                 factors = weighted
             start = i if option & UPPER else 0
@@ -93,8 +95,9 @@ def multiply(option: int, c: Block, a: Block, b: Block, weights: Block) -> None:
 
 
 @Instruction
-def mirror(option: int, a: Block) -> None:
+def mirror(call: int) -> None:
     """Copy the upper triangle to the lower, two rows at a time so that whole lines are read."""
+    _, a = operands(call)[:2]
     for i in range(0, a.rows, 2):
         last = min(i + 1, a.rows - 1)
         for j in range(last):
@@ -102,16 +105,18 @@ def mirror(option: int, a: Block) -> None:
 
 
 @Instruction
-def add_column_products(option: int, c: Block, a: Block, b: Block) -> None:
+def add_column_products(call: int) -> None:
     """Add the diagonal of aᵀ b to a row."""
+    _, c, a, b = operands(call)[:4]
     for i in range(a.rows):
         for j in range(a.columns):
             c[0, j] += a[i, j] * b[i, j]
 
 
 @Instruction
-def summarize(option: int, out: Block, a: Block) -> None:
+def summarize(call: int) -> None:
     """The sum, the least and the greatest of each row."""
+    _, out, a = operands(call)[:3]
     for i in range(a.rows):
         total, low, high = splat(0.0), splat(math.inf), splat(-math.inf)
         for j in range(a.columns):
@@ -122,8 +127,9 @@ def summarize(option: int, out: Block, a: Block) -> None:
 
 
 @Instruction
-def cholesky(option: int, a: Block) -> None:
+def cholesky(call: int) -> None:
     """Put L with a = L Lᵀ below the diagonal, given the upper triangle. See `substitute`."""
+    _, a = operands(call)[:2]
     for j in range(a.rows):
         for i in range(j, a.rows):
             rest = a[j, i]
@@ -133,8 +139,9 @@ def cholesky(option: int, a: Block) -> None:
 
 
 @Instruction
-def eliminate(option: int, a: Block) -> None:
+def eliminate(call: int) -> None:
     """Overwrite a with L and U, without pivoting. The diagonal is L's; see `substitute`."""
+    _, a = operands(call)[:2]
     for m in range(a.rows):
         a[m, m] = splat(1.0) / a[m, m]
         for j in range(m + 1, a.rows):
@@ -161,8 +168,9 @@ def _substitute(is_unit: int, x: Block, lower: Block, columns: int) -> None:
 
 
 @Instruction
-def substitute(is_unit: int, x: Block, lower: Block) -> None:
+def substitute(call: int) -> None:
     """Solve with a lower triangle, whose diagonal is stored inverted or is taken to be 1."""
+    is_unit, x, lower = operands(call)[:3]
     j = 0
     while j < x.columns:
         rest = part(x, 0, j, x.rows, x.columns - j)

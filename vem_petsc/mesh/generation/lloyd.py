@@ -1,4 +1,4 @@
-"""Spread sites evenly over a shape, or evenly in a metric, each at the centroid of its Voronoi cell."""
+"""Spread sites over a shape or a surface, each at the centroid of its Voronoi cell."""
 
 import math
 from collections.abc import Callable
@@ -41,7 +41,7 @@ def centroidal_sites(
         tick(1.0)
         return sites
     size = finest = math.sqrt(shape.area / count)
-    if samples := sizing and sizing(sites):
+    if samples := sizing(sites) if sizing else None:
         finest *= math.sqrt(samples.densities.min() / samples.densities.max())
     rough = shapely.simplify(shape, _DETAIL * min(finest, 4 * shape.area / shape.length))
     shapely.prepare(rough)

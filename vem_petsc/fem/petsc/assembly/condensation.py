@@ -5,7 +5,6 @@ Schur complement S = A_BB - A_BI E. The solvers see the sum of the S alone.
 """
 
 import dataclasses
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +14,7 @@ from vem_petsc.element.families.vem import VEM
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.kernels.linalg import apply, transpose
 from vem_petsc.element.projectors import VALUE
-from vem_petsc.fem.dofmap import ComponentMap, number_dofs
+from vem_petsc.fem.dofmap import number_dofs
 from vem_petsc.fem.numbering import Numbering
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
@@ -160,7 +159,9 @@ class Condensation(Unknowns):
         nodal = with_ghosts(self.numbering.layout, x) * self._is_free
         u = np.concatenate([x, np.empty(len(b) - len(x))])
         for each in self._eliminated:
-            own = self._response(each, b) - apply(each.extension, self._nodes.stored(nodal, each.cells))
+            own = self._response(each, b) - apply(
+                each.extension, self._nodes.stored(nodal, each.cells)
+            )
             self._by_cell(u)[each.cells.cells] = linalg.from_lanes(own)
         return u
 
@@ -173,7 +174,9 @@ class Condensation(Unknowns):
     def whole_matrix(self, S: PETSc.Mat) -> PETSc.Mat:
         V = self._V
         A = super().zero_matrix(Couplings(diffusing={0}))
-        is_fixed = np.insert(~self._is_free, self.size, np.zeros(V.layout.size_local - self.size, bool))
+        is_fixed = np.insert(
+            ~self._is_free, self.size, np.zeros(V.layout.size_local - self.size, bool)
+        )
         sink = MatrixSink(A, [V.numbering()] * 2, [is_fixed] * 2)
         for each in self._eliminated:
             dofs = V.maps[0].of(each.cells)[: each.cells.count]
@@ -196,7 +199,9 @@ class Condensation(Unknowns):
         with np.errstate(all="ignore"):
             linalg.solve(factors, extension)
             ratios = linalg.diagonal(factors) * linalg.diagonal(inner)
-            self._is_sound &= bool(1 / _GREATEST_PIVOT < ratios.min() <= ratios.max() < 1 / _LEAST_PIVOT)
+            self._is_sound &= bool(
+                1 / _GREATEST_PIVOT < ratios.min() <= ratios.max() < 1 / _LEAST_PIVOT
+            )
         linalg.subtract_product(matrix[:, B, B], matrix[:, B, I], extension, tensors.is_symmetric)
         if tensors.is_symmetric:
             linalg.mirror(matrix[:, B, B])

@@ -131,7 +131,9 @@ def _is_linear(form: Form, sources: Sequence[Any]) -> bool:
     """Whether the vector, with its stabilisation, is some matrices times these and a constant."""
     if not all(isinstance(each, DiscreteFunction) for each in sources):
         return False
-    families = [f for each in (*form.function_spaces, *(s.space for s in sources)) for f in each.families]
+    families = [
+        f for each in (*form.function_spaces, *(s.space for s in sources)) for f in each.families
+    ]
     weights = [node for i in form.integrands for a in i.actions for node in nodes_in(a.weights)]
     is_weighted = any(depends_on(weights, each) for each in sources)
     is_lowered = bool(sources) and any(family.is_lowered for family in families)

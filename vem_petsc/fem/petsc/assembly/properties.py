@@ -93,7 +93,7 @@ class OperatorProperties:
         terms = tensors.terms
         if not any((VALUE, axis) in terms or (axis, VALUE) in terms for axis in GRADIENT):
             return
-        H = cell_metric(tensors.batch)
+        H = tensors.batch.kept(cell_metric)
 
         def total(*key: tuple) -> Array:
             return terms[key][:, TOTAL] if key in terms else np.zeros(H.shape[2:])

@@ -141,7 +141,7 @@ def _pattern(
 
     indptr, indices = np.zeros(size + 1, PETSc.IntType), np.empty(most, PETSc.IntType)
     given = lists.indptr, lists.indices, columns.indptr, columns.indices
-    spare = np.empty(min(most, len(dofs)), PETSc.IntType)
+    spare = np.empty(len(dofs), PETSc.IntType)
     _merge(*(each.astype(PETSc.IntType, copy=False) for each in given), spare, indptr, indices)
     return indptr, indices[: indptr[-1]]
 

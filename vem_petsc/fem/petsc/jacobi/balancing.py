@@ -72,7 +72,10 @@ class Balancing:
             values[is_shared] = (weights * (seen == touching[is_shared, j, None])).sum(axis=1)
             functions[:, j] = extend(values * is_used[pieces])
             images[:, j] = product(functions[:, j])
-        pattern, shape = (touching.ravel(), rounds * np.arange(len(pieces) + 1)), (len(pieces), count)
+        pattern, shape = (
+            (touching.ravel(), rounds * np.arange(len(pieces) + 1)),
+            (len(pieces), count),
+        )
         self._basis, self._images = (
             scipy.sparse.csr_array((each.ravel(), *pattern), shape) for each in (functions, images)
         )
@@ -84,7 +87,7 @@ class Balancing:
         self._factors = scipy.sparse.linalg.splu(scipy.sparse.csc_matrix(matrix + shift))
 
     def __call__(self, residual: Array, preconditioner: Callable[[Array], Array]) -> Array:
-        """(Q + Pᵀ N P) times a residual, given N. A residual's copies add up, a function's agree."""
+        """(Q + Pᵀ N P) times a residual, given N. A residual's copies add up to it."""
         coarse = self._factors.solve(reduce(self._comm, self._basis.T @ residual))
         fine = preconditioner(residual - self._images @ coarse)
         excess = self._factors.solve(reduce(self._comm, self._images.T @ fine), "T")

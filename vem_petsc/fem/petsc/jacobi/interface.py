@@ -59,13 +59,16 @@ class Interface:
         rows, size = parts.layout, parts.copies.local_size[1]
         is_cut = times(parts.copies, np.ones(rows.size_local), True) > 1
         self._is_shared, count = parts.copy_to_rows(is_cut), np.count_nonzero(is_cut)
-        self.layout = IndexMap(rows.comm, count + np.count_nonzero(~self._is_shared))
+        self.layout = IndexMap(rows.comm, int(count + np.count_nonzero(~self._is_shared)))
         self.is_empty, self.is_rough = not reduce(rows.comm, count), False
         glued, numbers = np.arange(*self.layout.local_range), np.full(size, -1)
         numbers[is_cut] = glued[:count]
         columns = parts.copy_to_rows(numbers)
         columns[~self._is_shared] = glued[count:]
-        self._copies, self._originals = selection(rows, self.layout, columns), columns[self._is_shared]
+        self._copies, self._originals = (
+            selection(rows, self.layout, columns),
+            columns[self._is_shared],
+        )
         self.richardson: Richardson | None = None
         hierarchy = broken.getAttr("hierarchy")
         self._size = len(hierarchy.space.families)
@@ -77,7 +80,11 @@ class Interface:
         return SimpleNamespace(**{method.__name__: weakly(method) for method in methods})
 
     def update(
-        self, is_fixed: Array, strengths: Array, pin: Callable[[Array], Array] | None, symmetric: bool
+        self,
+        is_fixed: Array,
+        strengths: Array,
+        pin: Callable[[Array], Array] | None,
+        symmetric: bool,
     ) -> None:
         """Set the solvers up for new matrices.
 
@@ -111,11 +118,15 @@ class Interface:
         self._broken.getAttr("hierarchy").rows  # noqa: B018  # All ranks find these together.
         with collective(comm):  # Groups fail as one, so they may communicate here.
             blocks = blocks_of(parts, self._broken)
-            self._dirichlet = BlockSolver(parts, copies_of(blocks), self._shift, is_shared, *settings)
+            self._dirichlet = BlockSolver(
+                parts, copies_of(blocks), self._shift, is_shared, *settings
+            )
             self._robin = BlockSolver(parts, blocks, self._shift + robin * is_free, None, *settings)
         zones, shares = self._zones(strengths)[is_shared], (self._shares * is_free)[is_shared]
         on_interface = is_shared, self._originals, zones, shares
-        self._balancing = Balancing(self.layout, *on_interface, parts.pieces, self._extend, self._pinned)
+        self._balancing = Balancing(
+            self.layout, *on_interface, parts.pieces, self._extend, self._pinned
+        )
 
     def check(self) -> None:
         """Raise `ConvergenceError` on every rank if a subdomain's solver has failed."""

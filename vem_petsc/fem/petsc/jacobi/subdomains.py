@@ -79,7 +79,11 @@ class BlockSolver:
             A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
             own = settings.inner("sub_")
             defaults = default_options(A, symmetric, own)
-            if not own.is_chosen("pc_type") and defaults["pc_type"] in ("lu", "cholesky", "telescope"):
+            if not own.is_chosen("pc_type") and defaults["pc_type"] in (
+                "lu",
+                "cholesky",
+                "telescope",
+            ):
                 defaults["ksp_type"] = "preonly"
             self.solvers[number], self._rtol = Solver(A, defaults, own), defaults["ksp_rtol"]
             self._vectors[number] = rows, x, b

@@ -52,7 +52,13 @@ class Problem(abc.ABC):
     _solver: Solver
 
     def __init__(
-        self, a: Any, L: Any, bcs: Iterable[DirichletBC] | None, u: Any, kind: Any = None, may_condense: bool = True
+        self,
+        a: Any,
+        L: Any,
+        bcs: Iterable[DirichletBC] | None,
+        u: Any,
+        kind: Any = None,
+        may_condense: bool = True,
     ) -> None:
         self._statement = statement = Statement(a, u, kind)
         self.a = of_rank(statement.form(a), 2)
@@ -75,7 +81,11 @@ class Problem(abc.ABC):
         self._state: Snapshot | None = None
         self._null_space: NullSpace | None = None
         self._has_warned = False
-        self._unknowns = Condensation(V) if may_condense and Condensation.suits(self.a) else Unknowns(V, self.a.needs_halo)
+        self._unknowns = (
+            Condensation(V)
+            if may_condense and Condensation.suits(self.a)
+            else Unknowns(V, self.a.needs_halo)
+        )
 
     @property
     def x(self) -> PETSc.Vec:

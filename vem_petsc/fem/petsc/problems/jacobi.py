@@ -5,8 +5,6 @@ import itertools
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError, FormError
 from vem_petsc.fem.bcs import DirichletBC
@@ -127,7 +125,10 @@ class JacobiProblem(Problem):
                 "JacobiProblem cannot take a multiplier, such as a pressure, that has no term of "
                 "its own: its subdomains' problems would be singular. Use LinearProblem."
             )
-        pin, self._interface.is_rough = self._null_space and self._pin, self._may_be_rough()
+        pin, self._interface.is_rough = (
+            self._pin if self._null_space else None,
+            self._may_be_rough(),
+        )
         self._interface.update(self._is_fixed, properties.strengths, pin, self._is_symmetric)
 
     def _may_be_rough(self) -> bool:

@@ -20,7 +20,6 @@ from vem_petsc.fem.petsc.solvers.splits import field_splits
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
 
-
 # With any of these options, the solver gets the moments' rows too, as the user may expect.
 _ON_THE_WHOLE_MATRIX = "pc_", "mat_", "ksp_view_", "ksp_diagonal_scale"
 
@@ -76,7 +75,7 @@ class LinearProblem(Problem):
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The KSP. If you use more of it than its settings and counts, that is as if you use `A`."""
+        """The KSP. Using more of it than its settings and counts has the effect of using `A`."""
         return guarded(self._solver.ksp, self._expand)
 
     @property

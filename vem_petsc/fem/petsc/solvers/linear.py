@@ -16,7 +16,13 @@ from vem_petsc.fem.petsc.solvers.callbacks import (
     origin,
     reason_name,
 )
-from vem_petsc.fem.petsc.solvers.direct import SMALL, TINY_PIVOTS, cheap_factors, direct_options, pivoting_options
+from vem_petsc.fem.petsc.solvers.direct import (
+    SMALL,
+    TINY_PIVOTS,
+    cheap_factors,
+    direct_options,
+    pivoting_options,
+)
 from vem_petsc.fem.petsc.solvers.multigrid import multigrid_options
 from vem_petsc.fem.petsc.solvers.options import Options, Settings
 from vem_petsc.fem.petsc.solvers.residuals import RowSizes, backward_error, norms, times
@@ -39,8 +45,13 @@ _ALWAYS = TINY_PIVOTS | {"ksp_atol": 1e-300, "ksp_diagonal_scale_fix": True}
 _Reason = PETSc.KSP.ConvergedReason
 
 
-def default_options(A: PETSc.Mat, symmetric: bool, settings: Settings) -> dict[str, Any]:
-    """The options of the default solver for one of our matrices."""
+def default_options(
+    A: PETSc.Mat, symmetric: bool, settings: Settings, is_changing: bool = False
+) -> dict[str, Any]:
+    """The options of the default solver for one of our matrices.
+
+    If that `is_changing` from solve to solve, multigrid follows it more cheaply than factors do.
+    """
     hierarchy = hierarchy_of(A)
     assert hierarchy is not None
     families = hierarchy.space.families
@@ -50,18 +61,27 @@ def default_options(A: PETSc.Mat, symmetric: bool, settings: Settings) -> dict[s
     entries = A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_allocated"]
     if entries > _LONG_ROW * len(families) * A.size[0]:
         return krylov | pivoting_options()
-    degree, comm = None if hierarchy.is_system else families[0].degree, A.comm.tompi4py()
+    degree, comm = families[0].degree, A.comm.tompi4py()
     # Options that tune an inner solver are meant for the one that the size alone would choose.
-    may_factor = degree is not None and hierarchy.suits_multigrid and not settings.chosen(*_TUNING)
-    if may_factor and entries > _FEW and (factors := cheap_factors(comm, entries, degree, symmetric)):
+    may_factor = hierarchy.suits_multigrid and not (
+        hierarchy.is_system or settings.chosen(*_TUNING)
+    )
+    may_factor &= not is_changing or A.size[0] <= SMALL
+    if (
+        may_factor
+        and entries > _FEW
+        and (factors := cheap_factors(comm, entries, degree, symmetric))
+    ):
         return krylov | factors
     if A.size[0] <= SMALL or not hierarchy.suits_multigrid:
         return krylov | _direct_options(A)
     coarse = None
     if may_factor and degree > 1 and comm.size == 1:
-        vertices = np.count_nonzero(hierarchy.rows.places == 0)
+        vertices = int(np.count_nonzero(hierarchy.rows.places == 0))
         coarse = cheap_factors(comm, _VERTEX_ROW * vertices, 1, symmetric)
-    cycle = multigrid_options(degree, hierarchy.couplings.is_elastic, coarse)
+    cycle = multigrid_options(
+        None if hierarchy.is_system else degree, hierarchy.couplings.is_elastic, coarse
+    )
     if hierarchy.couplings.is_elastic and is_elliptic:
         cycle["ksp_max_it"] = _PATIENCE // 3  # Or a nearly incompressible body would waste them.
     return krylov | cycle | ({} if is_elliptic else SADDLE_POINT)
@@ -87,6 +107,8 @@ class Solver:
     Attributes:
         ksp: The PETSc solver.
         is_inner: Whether an outer iteration makes up for the errors of a solver of the user's.
+        roughness: If set, it gives a looser tolerance for the next solve by our multigrid, and
+            whether the last preconditioner may serve again.
         then: If set, it is called with each accepted solution.
     """
 
@@ -99,6 +121,8 @@ class Solver:
         fields: PETSc.DM | None = None,
     ) -> None:
         self.settings, self.is_inner, self._comm = settings, False, A.comm.tompi4py()
+        self.roughness: Callable[[], tuple[float, bool] | None] | None = None
+        self._is_rough = False
         self.then: Callable[[PETSc.Vec], None] | None = None
         self._pivots = pivoting_options().items() <= defaults.items()
         self._is_multigrid = defaults.get("pc_type") in ("python", "gamg") and not self._pivots
@@ -218,6 +242,11 @@ class Solver:
         is_whole = hierarchy_of(self.ksp.getOperators()[1]) is not None
         if self.ksp.getType() in _WITHOUT_MULTIGRID or not is_whole:
             self.avoid_multigrid()
+        is_free = self.ksp.rtol == _RTOL and not self.settings.chosen("ksp_")
+        if is_free and self._is_multigrid and (rough := self.roughness and self.roughness()):
+            self._is_rough = True
+            self.ksp.setTolerances(rtol=max(rough[0], _RTOL))
+            self.ksp.pc.setReusePreconditioner(rough[1])
         try:
             # On one rank, GAMG's products take half the time this way.
             faster = {"matptap_via": "rap"} if self._comm.size == 1 else {}
@@ -233,6 +262,9 @@ class Solver:
         # The failure of a factorisation may be known only to the rank that holds it.
         ksp.reason = self._comm.allreduce(ksp.reason, MPI.MIN)
         self._error = self._excess(b, x) if ksp.reason > 0 else 0.0
+        if self._is_rough:
+            self._is_rough = False
+            ksp.setTolerances(rtol=_RTOL), ksp.pc.setReusePreconditioner(False)
         if ksp.reason > 0 and not self._error:
             if self.then is not None:
                 self.then(x)

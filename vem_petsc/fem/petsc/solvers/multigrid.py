@@ -8,6 +8,7 @@ motions as the near null space.
 """
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -74,6 +75,19 @@ def multigrid_options(
 class Multigrid(BlockPreconditioner):
     """The context of a Python PC, for k ≥ 2 or a system. Its PCMG has the prefix `nodes_`."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._kept: dict[str, PETSc.Mat] = {}
+        self._structure: Any = None
+        self._interpolation: Any = None
+        self._diagonal = np.zeros(0)
+
+    def reset(self, pc: PETSc.PC) -> None:
+        self._forget(*self._kept)
+        super().reset(pc)
+
+    destroy = reset
+
     def setUp(self, pc: PETSc.PC) -> None:
         """PETSc calls this whenever the matrix has changed. If little, the levels are kept."""
         A = pc.getOperators()[1]
@@ -82,7 +96,9 @@ class Multigrid(BlockPreconditioner):
         places, is_free, diagonal = hierarchy.rows.places, _coupled_rows(A), A.getDiagonal().array_r
         structure = hierarchy, A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"], is_free.tobytes()
         is_like = bool(self._owned) and structure == self._structure
-        is_like = reduce(comm, is_like, MPI.LAND) and _is_near(comm, diagonal, self._diagonal, is_free)
+        is_like = bool(reduce(comm, is_like, MPI.LAND)) and _is_near(
+            comm, diagonal, self._diagonal, is_free
+        )
         if not is_like:
             self.reset(pc)
             self._structure, self._diagonal = structure, diagonal.copy()
@@ -145,33 +161,47 @@ class Multigrid(BlockPreconditioner):
         return terms
 
     def _condense(self, A: PETSc.Mat, hierarchy: Hierarchy, is_like: bool) -> PETSc.Mat:
-        """Keep A_II⁻¹, the coupling A_BI and the extension A_II⁻¹ A_IB, and return S, scaled."""
-        for each in (self._inverse, self._coupling, self._extension) if is_like else ():
-            self._owned = [other for other in self._owned if other is not each]
-            each.destroy()
-        nodes, moments = index_set(A, self._B), index_set(A, self._I)
-        inner, outer = A.createSubMatrix(moments, moments), A.createSubMatrix(moments, nodes)
-        self._inverse = inverse_in_cells([inner], hierarchy.rows.parents[self._I, 0])
-        self._coupling = A.createSubMatrix(nodes, moments)
-        S = A.createSubMatrix(nodes, nodes)
-        self._extension = self._inverse.matMult(outer) if moments.size else outer.copy()
-        inner.destroy(), outer.destroy()
+        """Keep A_II⁻¹, the coupling A_BI and the extension A_II⁻¹ A_IB, and return S, scaled.
+
+        From the second time on, all the steps keep their results, for their sparsity.
+        """
+        nodes, moments, kept = index_set(A, self._B), index_set(A, self._I), self._kept
+
+        def step(name: str, compute: Callable[..., PETSc.Mat], *arguments: Any) -> PETSc.Mat:
+            kept[name] = compute(*arguments, kept.get(name))
+            return kept[name]
+
+        S = step("S", A.createSubMatrix, nodes, nodes)
+        self._coupling = step("coupling", A.createSubMatrix, nodes, moments)
+        outer = step("outer", A.createSubMatrix, moments, nodes)
+        inner = step("inner", A.createSubMatrix, moments, moments)
+        inverse = inverse_in_cells([inner], hierarchy.rows.parents[self._I, 0])
+        if "inverse" in kept and not _replace_values(kept["inverse"], inverse):
+            self._forget("extension", "product")
+        self._inverse, self._extension = kept.setdefault("inverse", inverse), outer
         if moments.size:
-            product = self._coupling.matMult(self._extension)
+            self._extension = step("extension", self._inverse.matMult, outer)
+            product = step("product", self._coupling.matMult, self._extension)
             # Within one field the product has entries wherever S has, unless a user has changed
             # A. Left to find that out in parallel, PETSc would make a third matrix.
             is_same = S.getInfo()["nz_used"] == product.getInfo()["nz_used"]
             is_same &= len({hierarchy.space.families[c] for c in hierarchy.nodal}) == 1
+            self._structure = self._structure if is_same else None  # S has outgrown A_BB.
             S.axpy(-1, product, _Pattern.SAME if is_same else _Pattern.DIFFERENT)
-            product.destroy()
-        self._owned += self._inverse, self._coupling, self._extension
         if not is_like:
-            self._S, self._work = S, (*S.createVecs(), *self._inverse.createVecs())
-            self._owned += S, *self._work
+            self._work = *S.createVecs(), *self._inverse.createVecs()
+            self._owned += self._work
+            if moments.size:
+                self._owned.append(kept.pop("extension"))
+                self._forget("product", "outer", "inner")
         if self._scale is not None:
             self._work[0].array[:] = self._scale
             S.diagonalScale(self._work[0], self._work[0])
-        return _replace_values(self._S, S) if is_like else S
+        return S
+
+    def _forget(self, *names: str) -> None:
+        for name in filter(self._kept.__contains__, names):
+            self._kept.pop(name).destroy()
 
     def _add_coarse_level(
         self, A: PETSc.Mat, S: PETSc.Mat, hierarchy: Hierarchy, vertices: Array, is_free: Array
@@ -210,13 +240,13 @@ class Multigrid(BlockPreconditioner):
         return coarse
 
 
-def _replace_values(kept: PETSc.Mat, new: PETSc.Mat) -> PETSc.Mat:
-    """Give a matrix the values of a new one, which is destroyed. Its solver keeps its structure."""
-    same = kept.getInfo()["nz_used"] == new.getInfo()["nz_used"]
+def _replace_values(kept: PETSc.Mat, new: PETSc.Mat) -> bool:
+    """Give a matrix the values of a new one, which is destroyed. Say if it kept its sparsity."""
+    before = kept.getInfo()["nz_used"]
     kept.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    new.copy(kept, _Pattern.SAME if same else _Pattern.DIFFERENT)
+    new.copy(kept, _Pattern.DIFFERENT)
     new.destroy()
-    return kept
+    return kept.getInfo()["nz_used"] == before
 
 
 def _is_near(comm: MPI.Comm, diagonal: Array, old: Array, is_free: Array) -> bool:

@@ -22,6 +22,9 @@ from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import PETSc
 
 _ATOL = 1e-300  # PETSc's own would depend on the units.
+_ROUGHEST = 1e-3  # The relative error of a step.
+_MARGIN = 0.01  # Its share of what Newton's method itself leaves.
+_SMALL = 0.2  # Of the first residual. After a step for such a one, the Jacobian has hardly changed.
 _METHODS = "snes_type", "snes_lag", "snes_mf", "snes_fd", "snes_linesearch_type"
 
 
@@ -58,7 +61,9 @@ class Newton:
         self._A, self._P = A, P = residual.jacobian, P or residual.jacobian
         self.snes, self._comm, self._settings = snes, residual.comm, settings
         self._residual, fields = residual, field_splits(residual.unknowns[0].function_space, names)
-        self.linear = Solver(A, default_options(P, False, settings), settings, fields=fields)
+        defaults = default_options(P, False, settings, not residual.is_affine)
+        self.linear = Solver(A, defaults, settings, fields=fields)
+        self.linear.roughness, self._first_norm, self._last_norm = weakly(self._roughness), 0.0, 0.0
         self.linear.then = weakly(self._unpin)
         self._is_pinned = False  # Whether the KSP's solutions are those of the pinned Jacobian.
         snes.setKSP(self.linear.ksp)
@@ -168,6 +173,28 @@ class Newton:
             self._error = None
         if failure is not None:
             raise self._failure(failure) from self._fault
+
+    def _roughness(self) -> tuple[float, bool] | None:
+        """How accurate a step must be to keep Newton's convergence, and if it is a small one.
+
+        Systems get no such steps: their small components would be left behind.
+        """
+        snes, residual = self.snes, self._residual
+        is_plain = snes.getType() == "newtonls" and not self._settings.chosen(*_METHODS)
+        is_step = snes.reason == 0 and not self._is_pinned and residual.null_space is None
+        if residual.is_affine or len(residual.form.families[0]) > 1 or not (is_plain and is_step):
+            return None
+        norm, last = self.linear.ksp.getRhs().norm(), self._last_norm
+        self._last_norm = norm
+        if snes.its == 0:
+            self._first_norm = norm
+        if not 0 < norm <= self._first_norm:
+            return _ROUGHEST, False
+        left = norm / self._first_norm
+        enough = _MARGIN * snes.rtol / left
+        return min(
+            max(_MARGIN * left, enough), _ROUGHEST
+        ), snes.its > 0 and last < _SMALL * self._first_norm
 
     def _unpin(self, step: PETSc.Vec) -> None:
         """Replace the step that the pinned Jacobian gave by Newton's step."""
