@@ -10,6 +10,7 @@ from support import interpolated, mass, mesh_from_root, stiffness
 from vem_petsc import fem
 from vem_petsc.element import stabilization
 from vem_petsc.fem.petsc import LinearProblem, assemble_matrix, assemble_vector
+from vem_petsc.forms import pipeline
 from vem_petsc.forms.jacobian import derivative
 
 
@@ -40,6 +41,7 @@ def test_the_factored_stabilization_is_the_plain_one(monkeypatch, sides):
 
     factored = matrix()
     monkeypatch.setattr(stabilization, "_FEW_SIDES", sides)
+    monkeypatch.setattr(pipeline, "run", lambda *_: None)  # A tape would remember the other way.
     assert np.abs(factored - matrix()).max() < 1e-13 * np.abs(factored).max()
 
 

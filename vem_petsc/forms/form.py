@@ -20,6 +20,7 @@ from vem_petsc.forms.regions import Region
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.recent import Recent
 from vem_petsc.symbolic.graph import ZERO, Node
+from vem_petsc.symbolic.translation import signature
 
 _REMEMBERED = 12  # The integrands that a mesh keeps compiled, and with them their functions.
 
@@ -164,7 +165,14 @@ class Form:
         expressions = tuple(part.integrand() for part in parts)
         # UFL takes spaces with different settings as equal. The entry keeps these objects alive.
         objects = *self.function_spaces, *unknowns
-        key = expressions, region.measure, *region.charts, degree, factor, *map(id, objects)
+        key = (
+            *map(signature, expressions),
+            region.measure,
+            *region.charts,
+            degree,
+            factor,
+            *map(id, objects),
+        )
 
         def compiled() -> tuple[Any, list[Any]]:
             return objects, list(self._translate(expressions, region, unknowns, degree, factor))

@@ -4,7 +4,7 @@ An array has the expression's shape, followed by one axis for each of its free i
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.corealg.traversal import cutoff_unique_post_traversal
+from ufl.corealg.traversal import cutoff_unique_post_traversal, unique_post_traversal
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
@@ -106,6 +106,26 @@ def translate(
             result = _operator(part, operands)
         arrays[part] = np.asarray(result, object)
     return arrays[expression]
+
+
+def signature(expression: Any) -> Hashable:
+    """Equal for expressions that differ only in the names of their indices."""
+    positions: dict[Any, int] = {}
+    indices: dict[Any, int] = {}
+    parts: list[Hashable] = []
+    for part in unique_post_traversal(expression):
+        positions[part] = len(parts)
+        if isinstance(part, classes.MultiIndex):
+            is_free = [isinstance(index, classes.Index) for index in part]
+            names = [
+                indices.setdefault(i, len(indices)) if f else int(i)
+                for i, f in zip(part, is_free, strict=True)
+            ]
+            parts.append((*is_free, *names))
+        else:
+            operands = [positions[each] for each in part.ufl_operands]
+            parts.append((type(part), *operands) if operands else (type(part), part))
+    return tuple(parts)
 
 
 def _map(function: Callable[..., Node], *arrays: Any) -> Any:

@@ -1,14 +1,22 @@
 import numpy as np
 import pytest
 import ufl
+from mpi4py import MPI
 from support import boundary_condition, difference, mass, stiffness
 
 from vem_petsc import ConvergenceError, fem, mesh
 from vem_petsc.fem.petsc import JacobiProblem, LinearProblem
+from vem_petsc.fem.petsc.solvers import direct
 
 pytestmark = pytest.mark.parallel
 
 QUADRILATERAL = mesh.CellType.quadrilateral
+
+
+@pytest.fixture(autouse=True)
+def no_factors_are_cheap(monkeypatch):
+    """So that small meshes serve for the tests of the multigrid."""
+    monkeypatch.setattr(direct, "_CHEAP", (0, 0))
 
 
 def harmonic_problem(msh, k, kappa=1.0, scale=1.0, **options):
@@ -19,7 +27,7 @@ def harmonic_problem(msh, k, kappa=1.0, scale=1.0, **options):
     return LinearProblem(stiffness(V, kappa), L, bcs=bcs, petsc_options=options), exact
 
 
-@pytest.mark.parametrize(("k", "n"), [(1, 70), (2, 36), (4, 20), (8, 12)])
+@pytest.mark.parametrize(("k", "n"), [(1, 70), (2, 36), (4, 25), (8, 17)])
 def test_few_iterations_at_every_order(comm, k, n):
     problem, exact = harmonic_problem(mesh.create_unit_square(comm, n, n, QUADRILATERAL), k)
     assert fem.errornorm(problem.solve(), exact) < 1e-10
@@ -30,7 +38,7 @@ def test_few_iterations_at_every_order(comm, k, n):
 
 @pytest.mark.parametrize(("kappa", "scale"), [(1e-20, 1e-6), (-1e15, 1e5)])
 def test_units_do_not_matter(comm, kappa, scale):
-    msh = mesh.create_rectangle(comm, [[0, 0], [scale, scale]], (26, 26), QUADRILATERAL)
+    msh = mesh.create_rectangle(comm, [[0, 0], [scale, scale]], (30, 30), QUADRILATERAL)
     problem, exact = harmonic_problem(msh, 3, kappa, scale)
     assert fem.errornorm(problem.solve(), exact) < 1e-10 * scale
     assert problem.solver.pc.getType() == "python"
@@ -51,13 +59,13 @@ def test_the_users_choice_overrides_it(comm, options):
 
 
 def test_a_limit_on_the_iterations_is_kept(comm):
-    problem, _ = harmonic_problem(mesh.create_unit_square(comm, 30, 30), 2, ksp_max_it=2)
+    problem, _ = harmonic_problem(mesh.create_unit_square(comm, 36, 36), 2, ksp_max_it=2)
     with pytest.raises(ConvergenceError, match="after 2 iterations"):
         problem.solve()
 
 
 def test_an_indefinite_problem_falls_back_to_lu(comm):
-    square = mesh.create_unit_square(comm, 22, 22, QUADRILATERAL)
+    square = mesh.create_unit_square(comm, 25, 25, QUADRILATERAL)
     V, x = fem.functionspace(square, ("VEM", 4)), ufl.SpatialCoordinate(square)
     exact = x[0] ** 2 * x[1]
     L = (-2 * x[1] - 3000 * exact) * ufl.TestFunction(V) * ufl.dx
@@ -83,6 +91,34 @@ def test_subdomains_and_closed_surfaces_use_it(comm):
     assert fem.errornorm(whole.solve(), x[0] * x[1] * x[2]) < 1e-5
     assert whole.solver.pc.getType() == "python"
     assert difference(whole.u, parts.solve()) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("k", "n", "kind"), [(1, 70, "cholesky"), (3, 20, "cholesky"), (3, 55, "python")]
+)
+def test_cheap_factors_serve_on_one_rank_while_the_form_is_symmetric(monkeypatch, k, n, kind):
+    monkeypatch.undo()
+    square = mesh.create_unit_square(MPI.COMM_SELF, n, n, QUADRILATERAL)
+    V, x = fem.functionspace(square, ("VEM", k)), ufl.SpatialCoordinate(square)
+    K, exact = fem.Constant(square, [[1.0, 0.5], [0.5, 1.0]]), x[0] - 2 * x[1]
+    L = -ufl.div((1 + x[0]) * K * ufl.grad(exact)) * ufl.TestFunction(V) * ufl.dx
+    problem = LinearProblem(stiffness(V, (1 + x[0]) * K), L, bcs=[boundary_condition(V, exact)])
+    for K.value[0, 1], expected in ((0.5, kind), (-0.5, kind.replace("cholesky", "lu"))):
+        assert fem.errornorm(problem.solve(), exact) < (1e-9 if k > 1 else 1e-4)
+        assert problem._solver.ksp.pc.getType() == expected
+        assert problem.solver.getIterationNumber() <= (1 if kind == "cholesky" else 15)
+
+
+@pytest.mark.parametrize(
+    ("make", "cells", "k"), [(mesh.create_sphere, 500, 3), (mesh.create_cubed_sphere, 2100, 1)]
+)
+def test_rough_solves_in_the_subdomains_cost_hardly_a_sweep(comm, make, cells, k):
+    V = fem.functionspace(make(comm, cells), ("VEM", k))
+    x = ufl.SpatialCoordinate(V.mesh)
+    a, L = stiffness(V) + mass(V), ufl.exp(x[0] + x[2]) * ufl.TestFunction(V) * ufl.dx
+    rough, tight = (JacobiProblem(a, L, petsc_options=o) for o in ({}, {"sub_ksp_rtol": 1e-12}))
+    assert difference(rough.solve(), tight.solve()) < 1e-9
+    assert rough.sweeps <= tight.sweeps + 1
 
 
 def test_a_singular_matrix_is_an_error(comm):

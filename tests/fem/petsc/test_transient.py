@@ -101,7 +101,7 @@ def test_constant_operators_are_assembled_and_factorised_once(comm):
 @pytest.mark.parametrize(("steps", "kind"), [(1, "python"), (4, "lu")])
 @needs_dirk
 def test_large_problems_take_multigrid_unless_a_factorisation_pays(comm, steps, kind):
-    problem, exact = heat(mesh.create_sphere(comm, 130), 4)
+    problem, exact = heat(mesh.create_sphere(comm, 200), 4)
     assert fem.errornorm(problem.solve(0.002, 0.002 / steps), exact) < 1e-5
     assert problem.solver.snes.ksp.pc.getType() == kind
 

@@ -110,7 +110,8 @@ def _of_vectors(code: int, a: Any, b: Any, c: Any) -> Any:
     if code in (_EQUAL, _NOT_EQUAL):
         return a == b if code == _EQUAL else one - (a == b)
     if code in (_AND, _OR):
-        return where(a * b if code == _AND else a + b, one, zero)
+        second = where(b, one, zero)
+        return where(a, second, zero) if code == _AND else where(a, one, second)
     return a == zero
 
 

@@ -28,8 +28,7 @@ from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import combine, with_ghosts
 from vem_petsc.parallel.runtime import MPI, PETSc
 
-# Of a pivot over its diagonal entry. Outside, the elimination would lose digits, as at a resonance.
-_LEAST_PIVOT, _GREATEST_PIVOT = 1e-6, 1e3
+_GROWTH = 1e3  # Of an entry, from which the elimination would lose digits, as at a resonance.
 
 
 class Unknowns:
@@ -198,10 +197,9 @@ class Condensation(Unknowns):
         factors = linalg.in_lanes(inner)
         with np.errstate(all="ignore"):
             linalg.solve(factors, extension)
-            ratios = linalg.diagonal(factors) * linalg.diagonal(inner)
-            self._is_sound &= bool(
-                1 / _GREATEST_PIVOT < ratios.min() <= ratios.max() < 1 / _LEAST_PIVOT
-            )
+            ratios = linalg.diagonal(factors) * linalg.diagonal(inner)  # Entries over their pivots.
+        self._is_sound &= bool(1 / _GROWTH < ratios.min() <= ratios.max() < _GROWTH**2)
+        self._is_sound &= bool(-_GROWTH < extension.min() <= extension.max() < _GROWTH)
         linalg.subtract_product(matrix[:, B, B], matrix[:, B, I], extension, tensors.is_symmetric)
         if tensors.is_symmetric:
             linalg.mirror(matrix[:, B, B])

@@ -20,7 +20,9 @@ def blocks_of(parts: Decomposition, broken: PETSc.Mat) -> dict[int, PETSc.Mat]:
         start = parts.comm.bcast(broken.owner_range[0] + rows.start)
         if parts.comm.size == 1:
             own = PETSc.IS().createStride(rows.stop - rows.start, rows.start, 1, PETSc.COMM_SELF)
-            blocks[number] = broken.getDiagonalBlock().createSubMatrix(own, own)
+            whole = broken.getDiagonalBlock()
+            is_all = own.size == whole.size[0]  # PETSc would then give the matrix itself.
+            blocks[number] = whole.copy() if is_all else whole.createSubMatrix(own, own)
         else:  # A rank of a larger group has no other subdomain.
             (indptr, indices, values), size = broken.getValuesCSR(), (rows.stop, None)
             csr = indptr, (indices - start).astype(PETSc.IntType), values

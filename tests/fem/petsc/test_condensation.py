@@ -1,0 +1,103 @@
+"""Problems whose moments are eliminated in the element, against those that keep them."""
+
+import numpy as np
+import pytest
+import ufl
+from problems import halves
+from support import boundary_condition, difference, interpolated, mass, stiffness
+
+from vem_petsc import fem, mesh
+from vem_petsc.fem import petsc
+from vem_petsc.fem.petsc.assembly import condensation
+
+pytestmark = pytest.mark.parallel
+
+WHOLE = {"pc_type": "lu"}
+SQUARE = mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)])
+
+
+def rows_of(problem):
+    """Those of the matrix that the solver gets."""
+    return problem._solver.ksp.getOperators()[0].size[0]
+
+
+def distance(A, B):
+    return (A - B).norm() / B.norm()
+
+
+def cases(V):
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    dx, bcs = ufl.dx(subdomain_data=halves(V.mesh)), [boundary_condition(V, x[0] ** 2)]
+    grads = ufl.inner(ufl.grad(u), ufl.grad(v))
+    return {
+        "dirichlet": (stiffness(V, 1 + x[0]), bcs, True),
+        "advection": (stiffness(V) + 3 * u.dx(0) * v * ufl.dx, bcs, True),
+        "robin": (stiffness(V) + u * v * ufl.ds, [], True),
+        "neumann": (stiffness(V), [], True),
+        "drifting": (stiffness(V) + x[1] * u.dx(0) * v * ufl.dx, [], True),
+        "negative": (-stiffness(V) - mass(V), [], True),
+        "materials": (grads * dx(0) + 100 * grads * dx(1), bcs, True),
+        "overlap": (stiffness(V) + u * v * dx(1), bcs, False),
+        "flux": (stiffness(V) + mass(V) + 0.1 * u.dx(0) * v * ufl.ds, [], False),
+    }
+
+
+@pytest.mark.filterwarnings("ignore:the load has mean")
+@pytest.mark.parametrize("k", [2, 4])
+def test_the_solution_and_the_matrix_are_those_of_the_whole(comm, k):
+    V = fem.functionspace(mesh.create_voronoi(comm, SQUARE, 14), ("VEM", k))
+    L = ufl.sin(3 * ufl.SpatialCoordinate(V.mesh)[1]) * ufl.TestFunction(V) * ufl.dx
+    for name, (a, bcs, is_condensed) in cases(V).items():
+        problem = petsc.LinearProblem(a, L, bcs=bcs)
+        whole = petsc.LinearProblem(a, L, bcs=bcs, petsc_options=WHOLE).solve()
+        assert difference(problem.solve(), whole) < 1e-10, name
+        assert problem.solver.getIterationNumber() >= 1
+        assert (rows_of(problem) < problem.b.size) == is_condensed, name
+        assert distance(problem.A, petsc.assemble_matrix(a, bcs=bcs)) < 1e-14, name
+        assert rows_of(problem) == problem.b.size
+        assert difference(problem.solve(), whole) < 1e-10, name
+
+
+def test_the_matrix_is_that_of_the_last_solve_and_the_solver_takes_whole_vectors(comm):
+    square = mesh.create_unit_square(comm, 3, 4)
+    V, gamma = fem.functionspace(square, ("VEM", 3)), fem.Constant(square, 2.0)
+    problem = petsc.LinearProblem(stiffness(V) + gamma * mass(V), ufl.TestFunction(V) * ufl.dx)
+    solver = problem.solver
+    problem.solve()
+    count, gamma.value = solver.getIterationNumber(), 4.0
+    x = problem.b.duplicate()
+    solver.getOperators()
+    assert solver.getIterationNumber() == count
+    solver.solve(problem.b, x)
+    assert np.allclose(x.array, 0.5, 1e-11)
+    assert distance(problem.A, petsc.assemble_matrix(stiffness(V) + 2 * mass(V))) < 1e-14
+    assert np.allclose(problem.solve().x.array, 0.25, 1e-11)
+
+
+@pytest.mark.parametrize("kind", [petsc.LinearProblem, petsc.JacobiProblem])
+def test_a_cell_at_its_resonance_or_with_fixed_moments_is_left_whole(comm, kind):
+    square = mesh.create_unit_square(comm, 2, 3, mesh.CellType.quadrilateral)
+    V, x = fem.functionspace(square, ("VEM", 2)), ufl.SpatialCoordinate(square)
+    exact, gamma = x[0] ** 2 + x[0] * x[1], fem.Constant(square, 1.0)
+    diagonals = [petsc.assemble_matrix(a).getDiagonal().array for a in (stiffness(V), mass(V))]
+    resonance = max(comm.allgather((diagonals[0] / diagonals[1])[-1:].sum()))
+    a, L = stiffness(V) + gamma * mass(V), (gamma * exact - 2) * ufl.TestFunction(V) * ufl.dx
+    more = {"subdomains": halves(square)} if kind is petsc.JacobiProblem else {}
+    problem = kind(a, L, bcs=[boundary_condition(V, exact)], **more)
+    for gamma.value in (1.0, -resonance * (1 + 1e-13), 2.0):
+        assert fem.errornorm(problem.solve(), exact) < 1e-9
+
+    fixed = fem.locate_dofs_geometrical(V, lambda x: x[1] < 0.34)
+    bcs = [boundary_condition(V, exact), fem.dirichletbc(interpolated(V, exact), fixed)]
+    assert fem.errornorm(kind(a, L, bcs=bcs, **more).solve(), exact) < 1e-10
+
+
+def test_no_row_of_a_moment_is_assembled_for_a_solve(comm, monkeypatch):
+    monkeypatch.setattr(condensation, "zero_matrix", None)
+    sphere = mesh.create_sphere(comm, 20)
+    V, z = fem.functionspace(sphere, ("VEM", 6)), ufl.SpatialCoordinate(sphere)[2]
+    for kind in (petsc.LinearProblem, petsc.JacobiProblem):
+        assert (
+            fem.errornorm(kind(stiffness(V), 2 * z * ufl.TestFunction(V) * ufl.dx).solve(), z)
+            < 1e-4
+        )

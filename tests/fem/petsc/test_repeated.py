@@ -1,0 +1,154 @@
+"""Work that is repeated gets cheaper, and gives what it gave the first time."""
+
+import numpy as np
+import pytest
+import ufl
+from support import boundary_condition, difference, interpolated, mass, stiffness
+
+from vem_petsc import FormError, fem, mesh
+from vem_petsc.fem import petsc
+from vem_petsc.fem.petsc.assembly import loads
+from vem_petsc.fem.petsc.solvers import direct, multigrid
+from vem_petsc.forms.integrand import Integrand
+from vem_petsc.parallel.runtime import PETSc
+
+pytestmark = pytest.mark.parallel
+
+
+def counted(monkeypatch, owner, name):
+    calls, original = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(None) or original(*a, **k))
+    return calls
+
+
+def local(form):
+    with petsc.assemble_vector(form).localForm() as b:
+        return b.array.copy()
+
+
+def assert_like_new(L):
+    expected = local(L.ufl_form)  # A new `Form`, which has no history.
+    assert np.abs(local(L) - expected).max(initial=0) <= 1e-12 * np.abs(expected).max(initial=0)
+
+
+def shake(random, *sources):
+    for each in sources:
+        if isinstance(each, fem.Constant):
+            each.value = random.uniform(1, 2)
+        else:
+            each.x.array[:] = np.cos(np.arange(len(each.x.array)) * random.uniform(1, 2)) + 2
+            each.x.scatter_forward()
+
+
+def test_a_time_steps_vector_is_a_product(comm, monkeypatch):
+    V = fem.functionspace(mesh.create_voronoi(comm, mesh.Disk(), 12), ("VEM", 3))
+    w, older, v, random = (
+        fem.Function(V),
+        fem.Function(V),
+        ufl.TestFunction(V),
+        np.random.default_rng(0),
+    )
+    dt, x = fem.Constant(V.mesh, 0.1), ufl.SpatialCoordinate(V.mesh)
+    L = (2 * w - older + ufl.sin(x[0])) * v * ufl.dx - dt * ufl.action(stiffness(V), w)
+    L = fem.form(L + w * v * ufl.ds)
+    for _ in range(2):
+        shake(random, w, older)
+        assert_like_new(L)
+    sweeps = counted(monkeypatch, loads, "sweep")
+    for _ in range(5):
+        shake(random, w, older)
+        local(L)
+    assert not sweeps
+    assert_like_new(L)
+    for changed in (dt, w, w, older):
+        shake(random, changed)
+        assert_like_new(L)
+    w.x.array[:] = np.nan
+    with pytest.raises(FormError, match="NaN"):
+        local(L)
+
+
+@pytest.mark.parametrize("options", [{}, {"value_degree": 1}, {"gradient_degree": 3}])
+@pytest.mark.parametrize("seed", range(3))
+def test_any_order_of_changes_gives_the_plain_vector(comm, options, seed):
+    msh, random = mesh.create_voronoi(comm, mesh.Disk(), 7), np.random.default_rng(seed)
+    V, W = fem.functionspace(msh, ("VEM", 2), **options), fem.functionspace(msh, ("VEM", 1, (2,)))
+    w, kappa, flow = fem.Function(V), fem.Function(V), fem.Function(W)
+    p, t = fem.Function(fem.functionspace(msh, ("DG", 1))), fem.Constant(msh, 1.0)
+    v, x = ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    parts = [
+        ufl.inner(kappa * ufl.grad(w), ufl.grad(v)) * ufl.dx + ufl.sin(9 * t * x[0]) * v * ufl.dx,
+        ufl.dot(flow, ufl.grad(v)) * ufl.dx + p * w * v * ufl.dx(degree=5) + kappa * v * ufl.ds,
+        ufl.jump(p) * ufl.avg(v) * ufl.dS + (t * ufl.div(flow) + kappa**2) * v * ufl.dx,
+    ]
+    L, sources = fem.form(parts[seed]), [w, kappa, flow, p, t]
+    shake(random, *sources)
+    for changed in [[each] for each in sources] + [[], [w, p], [flow, w]]:
+        loads._histories.clear()
+        for _ in range(3):
+            shake(random, *changed)
+            assert_like_new(L)
+
+
+def test_a_budget_of_nothing_makes_no_matrix(comm, monkeypatch):
+    V = fem.functionspace(mesh.create_unit_square(comm, 2, 2), ("VEM", 2))
+    w, made = fem.Function(V), counted(monkeypatch, loads, "allocate")
+    L = fem.form(ufl.action(mass(V), w))
+    PETSc.Options()["vem_cache_megabytes"] = 0
+    try:
+        for w.x.array[:] in (1.0, 2.0, 3.0):
+            assert_like_new(L)
+    finally:
+        del PETSc.Options()["vem_cache_megabytes"]
+    assert not made
+
+
+def test_an_equal_form_is_compiled_once(comm, monkeypatch):
+    msh = mesh.create_unit_square(comm, 2, 2, mesh.CellType.quadrilateral)
+    V, other = (
+        fem.functionspace(msh, ("VEM", 2), stabilization=s) for s in ("d-recipe", "dofi-dofi")
+    )
+    first = petsc.assemble_matrix(stiffness(V, 2.0))
+    compiled = counted(monkeypatch, Integrand, "of")
+    assert petsc.assemble_matrix(stiffness(V, 2.0)).equal(first)
+    assert not compiled
+    for a in (stiffness(V, 2.0 + 1e-12), stiffness(other, 2.0)):
+        assert not petsc.assemble_matrix(a).equal(first)
+
+
+@pytest.mark.parametrize("k", [1, 3])
+def test_newtons_steps_keep_the_levels_and_their_convergence(comm, monkeypatch, k):
+    square = mesh.create_unit_square(comm, 66 // k, 66 // k, mesh.CellType.quadrilateral)
+    V, x = fem.functionspace(square, ("VEM", k)), ufl.SpatialCoordinate(square)
+    exact, v = ufl.sin(ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1]), ufl.TestFunction(V)
+    f, solutions, counts = -ufl.div((1 + exact**2) * ufl.grad(exact)), [], []
+    built = counted(monkeypatch, multigrid.Multigrid, "_add_coarse_level")
+    for options in ({}, {"pc_type": "lu"}):
+        u = fem.Function(V)
+        F = (ufl.inner((1 + u**2) * ufl.grad(u), ufl.grad(v)) - f * v) * ufl.dx
+        problem = petsc.NonlinearProblem(
+            F, u, bcs=[boundary_condition(V, 0.0)], petsc_options=options
+        )
+        solutions.append(problem.solve())
+        counts.append(problem.solver.getIterationNumber())
+        assert problem.solver.ksp.rtol == 1e-12
+    assert len(built) == (k > 1)
+    assert counts[0] == counts[1]
+    assert difference(*solutions) < 1e-10
+    assert fem.errornorm(solutions[0], exact) < 1e-3
+
+
+def test_a_great_change_gets_new_levels(comm, monkeypatch):
+    monkeypatch.setattr(direct, "_CHEAP", (0, 0))
+    square = mesh.create_unit_square(comm, 30, 30, mesh.CellType.quadrilateral)
+    V, x = fem.functionspace(square, ("VEM", 3)), ufl.SpatialCoordinate(square)
+    contrast, built = (
+        fem.Constant(square, 1.0),
+        counted(monkeypatch, multigrid.Multigrid, "_add_coarse_level"),
+    )
+    a = stiffness(V, ufl.conditional(x[0] < 0.5, contrast, 1))
+    L = fem.Constant(square, 0.0) * ufl.TestFunction(V) * ufl.dx
+    problem = petsc.LinearProblem(a, L, bcs=[boundary_condition(V, x[1])])
+    for contrast.value, builds in ((1.0, 1), (3.0, 1), (0.5, 1), (1e4, 2)):
+        assert difference(problem.solve(), interpolated(V, x[1])) < 1e-9
+        assert (len(built), problem.solver.getIterationNumber() < 20) == (builds, True)
