@@ -20,8 +20,14 @@ lint: setup
 	$(RUN) ruff format --check .
 	$(RUN) mypy
 
-benchmark: setup
-	$(RUN) python benchmarks/run.py $(ARGS)
+# NGSolve brings its own BLAS and numpy, so it gets an environment of its own.
+$(VENV)-ngsolve/ready: | $(VENV)/ready
+	$(VENV)/bin/python -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet ngsolve==6.2.2608
+	touch $@
+
+benchmark: setup $(VENV)-ngsolve/ready
+	$(RUN) python benchmarks/run.py --ngsolve $(VENV)-ngsolve/bin/python $(ARGS)
 
 test-debian:
 	sh scripts/test-debian.sh $(ARGS)

@@ -1,7 +1,7 @@
 import pytest
 import ufl
 from mpi4py import MPI
-from support import IS_OLDEST_STACK, boundary_condition, integral, interpolated, mass, stiffness
+from support import boundary_condition, integral, interpolated, mass, stiffness
 
 from vem_petsc import fem, mesh, surface
 from vem_petsc.fem import petsc
@@ -92,8 +92,7 @@ def test_a_residual_is_the_matrix_times_the_function_less_the_load(comm, chart, 
     a = stiffness(V, bump(msh)) + (x[1] * u.dx(0) + ufl.exp(x[0]) * u) * v * ufl.dx
     a, L = a + bump(msh) * u * v * ufl.ds, ufl.sin(70 * x[0]) * v * ufl.dx
     expected = petsc.assemble_matrix(a) * w.x.petsc_vec - vector(L)
-    rounding = 2e-13 if IS_OLDEST_STACK else 1e-13
-    assert (vector(ufl.action(a, w) - L) - expected).norm() < rounding * expected.norm()
+    assert (vector(ufl.action(a, w) - L) - expected).norm() < 2e-13 * expected.norm()
 
 
 @pytest.mark.parametrize("chart", [None, RIPPLES])

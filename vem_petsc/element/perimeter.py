@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
+from numpy.polynomial import Legendre
 
 from vem_petsc.arrays import Array
 from vem_petsc.element.cell.interval import gauss, lagrange, lobatto
@@ -84,8 +85,7 @@ class Perimeter:
 
 @functools.cache
 def _lobatto_weights(order: int) -> Array:
-    t, weights = gauss(order + 1)
-    return weights @ lagrange(lobatto(order), t)
+    return 1 / (order * (order + 1) * Legendre.basis(order, [0, 1])(lobatto(order)) ** 2)
 
 
 @functools.cache

@@ -81,7 +81,9 @@ def test_a_cell_at_its_resonance_or_with_fixed_moments_is_left_whole(comm, kind)
     exact, gamma = x[0] ** 2 + x[0] * x[1], fem.Constant(square, 1.0)
     diagonals = [petsc.assemble_matrix(a).getDiagonal().array for a in (stiffness(V), mass(V))]
     resonance = max(comm.allgather((diagonals[0] / diagonals[1])[-1:].sum()))
-    a, L = stiffness(V) + gamma * mass(V), (gamma * exact - 2) * ufl.TestFunction(V) * ufl.dx
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    reaction = ufl.conditional(ufl.And(x[0] < 0.5, x[1] < 1 / 3), gamma, 1)  # In one cell.
+    a, L = stiffness(V) + reaction * u * v * ufl.dx, (reaction * exact - 2) * v * ufl.dx
     more = {"subdomains": halves(square)} if kind is petsc.JacobiProblem else {}
     problem = kind(a, L, bcs=[boundary_condition(V, exact)], **more)
     for gamma.value in (1.0, -resonance * (1 + 1e-13), 2.0):

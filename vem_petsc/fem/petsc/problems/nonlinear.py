@@ -78,7 +78,7 @@ class NonlinearProblem:
             residual.jacobian,
             None if P is None else create_matrix(self.preconditioner),
         )
-        self.x, self.b = self._A.createVecs()
+        (self.x, self.b), self._is_checked = self._A.createVecs(), False
 
         self._settings = settings = Settings(petsc_options, petsc_options_prefix)
         self._snes = snes = SNES().create(residual.comm)
@@ -119,7 +119,10 @@ class NonlinearProblem:
         self._u.x.scatter_forward()
         self._u.x.petsc_vec.copy(self.x)
         residual.find_null_space(self.x)
-        check_pair(self._operator.matrix, residual.is_free, residual.null_space, residual.varying)
+        if not self._is_checked:  # It may cost a factorisation, and the spaces do not change.
+            matrix = self._operator.matrix
+            check_pair(matrix, residual.is_free, residual.null_space, residual.varying)
+            self._is_checked = True
         newton.prepare(self._operator.properties)
         try:
             with stage("Solve"):
