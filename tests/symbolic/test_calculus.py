@@ -5,6 +5,9 @@ from mpi4py import MPI
 from support import integral
 
 from vem_petsc import fem, mesh
+from vem_petsc.symbolic.calculus import CHART_COORDINATES
+from vem_petsc.symbolic.graph import apply
+from vem_petsc.symbolic.identities import residues
 
 FUNCTIONS = {
     **{name: getattr(ufl, name) for name in ("sqrt", "exp", "ln", "sin", "cos", "tan", "erf")},
@@ -54,3 +57,13 @@ def test_a_branch_that_is_not_taken_may_be_undefined(box):
 def test_diff_by_a_variable(box):
     t = ufl.variable(ufl.SpatialCoordinate(box)[1])
     assert integral(ufl.diff(t**3, t) * ufl.dx) == pytest.approx(0.5)
+
+
+def test_identities_are_exact_whatever_the_scales():
+    x, y = CHART_COORDINATES
+    wave = apply("sin", x)
+    same = [(x + wave) * (x - wave) / (1 + y * y), (x * x - wave * wave) / (y * y + 1)]
+    zero, tiny = (x + y) * 0.5 - (y / 2 + x / 2), (x + 1e-200 * y) - x
+    values = residues([*same, zero, tiny, 2.0**61 * x, x, apply("cos", x), wave])
+    assert values[0] == values[1] and values[2] == 0
+    assert len(set(values)) == 7

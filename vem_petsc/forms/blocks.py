@@ -3,11 +3,12 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from vem_petsc.element.projectors import VALUE, Derivative
+from vem_petsc.element.projectors import GRADIENT, VALUE, Derivative
 from vem_petsc.errors import FormError
 from vem_petsc.forms.fields import Argument
 from vem_petsc.symbolic.calculus import partial
 from vem_petsc.symbolic.graph import ZERO, Node, Source, Symbol, substitute_all, symbols_in
+from vem_petsc.symbolic.identities import residues
 from vem_petsc.symbolic.program import Program
 
 
@@ -51,6 +52,23 @@ def slopes_of(blocks: Blocks, source: Source) -> Blocks:
                 if (coefficient := slope(node)) is not ZERO:
                     slopes.setdefault((*slots, slot), {})[(*key, derivative)] = coefficient
     return slopes
+
+
+def simplified(blocks: Blocks) -> Blocks:
+    """Without the mixed derivatives whose coefficients vanish, and with one node for equal ones.
+
+    In an orthogonal chart that saves a third of a diffusion's work, and in a conformal one more.
+    """
+    nodes = list(nodes_in(blocks))
+    values, firsts = dict(zip(nodes, residues(nodes), strict=True)), dict[int, Node]()
+    return {
+        slots: {
+            key: firsts.setdefault(values[node], node)
+            for key, node in terms.items()
+            if values[node] or {*key} != {*GRADIENT} or len(terms) <= 2
+        }
+        for slots, terms in blocks.items()
+    }
 
 
 def split_argument(blocks: Blocks, argument: Argument) -> Blocks:

@@ -10,7 +10,7 @@ import numpy as np
 from vem_petsc.element.families.family import Family
 from vem_petsc.element.projectors import VALUE, Derivative
 from vem_petsc.forms.actions import operators_in_functional, operators_in_load
-from vem_petsc.forms.blocks import Blocks, Coefficients, Slot, nodes_in, program_of, split_argument
+from vem_petsc.forms.blocks import Blocks, Coefficients, Slot, nodes_in, program_of, simplified, split_argument
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Space
 from vem_petsc.forms.weights import weights_of
 from vem_petsc.graphs import components
@@ -92,6 +92,7 @@ class Integrand:
         for number, space in enumerate(spaces):
             blocks = split_argument(blocks, Argument(number, space))
         if len(spaces) == 2:
+            blocks = simplified(blocks)
             weights, is_elastic = weights_of(blocks, spaces[0], spaces[1], metric, stabilization)
             return Integrand(node, spaces, blocks, weights, is_elastic=is_elastic)
 
@@ -103,7 +104,7 @@ class Integrand:
             operators = operators_in_functional(blocks).items()
         actions, is_elastic = [], False
         for (tester, operand), each in operators:
-            test = spaces[0] if tester is None else tester.space
+            test, each = spaces[0] if tester is None else tester.space, simplified(each)
             weights, is_coupled = weights_of(each, test, operand.space, metric, stabilization)
             actions.append(Action(operand, each, weights, tester))
             is_elastic |= is_coupled

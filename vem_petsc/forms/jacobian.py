@@ -7,7 +7,7 @@ import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 
 from vem_petsc.element.projectors import Derivative
-from vem_petsc.forms.blocks import Coefficients, nodes_in, slopes_of
+from vem_petsc.forms.blocks import Coefficients, nodes_in, simplified, slopes_of
 from vem_petsc.forms.fields import DiscreteFunction, Space
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.integrand import Action, Integrand, WeightDerivative
@@ -27,7 +27,7 @@ def derivative(residual: Form, unknown: DiscreteFunction, space: Space | None = 
         return dataclasses.replace(
             integrand,
             spaces=spaces,
-            blocks=slopes_of(integrand.blocks, unknown),
+            blocks=simplified(slopes_of(integrand.blocks, unknown)),
             weights=next((each.weights for each in actions if each.operand is unknown), {}),
             actions=(),
             weight_derivatives=[d for each in actions for d in _weight_derivatives(each, unknown)],

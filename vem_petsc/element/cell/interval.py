@@ -13,6 +13,7 @@ from numpy.polynomial import chebyshev, legendre
 from vem_petsc.arrays import Array
 
 _CURVE_DEGREE = 16
+_FEW_POINTS = 64
 _CHEBYSHEV_NODES = (1 + chebyshev.chebpts2(_CURVE_DEGREE + 1)) / 2
 
 BULGE_NODES = _CHEBYSHEV_NODES[1:-1]
@@ -47,7 +48,14 @@ def _lagrange_series(nodes: tuple[float, ...], derivative: int) -> Array:
 
 def bulge_basis(t: Array, derivative: int = 0) -> Array:
     """The weights that interpolate a bulge, or a derivative, at `t`: (*t.shape, nodes)."""
+    if np.ndim(t) == 1 and len(t) <= _FEW_POINTS:
+        return _kept_bulge_basis(tuple(t), derivative)
     return lagrange(_CHEBYSHEV_NODES, t, derivative)[..., 1:-1]
+
+
+@functools.lru_cache(maxsize=128)
+def _kept_bulge_basis(t: tuple[float, ...], derivative: int) -> Array:
+    return bulge_basis(np.array([t]), derivative)[0]
 
 
 def arc_bulges(starts: Array, ends: Array) -> Array:
