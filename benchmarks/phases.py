@@ -65,13 +65,13 @@ def operations_of(work):
     """The useful operations in the products on the tapes of `work()`, and the largest workspace."""
     play, totals, sizes = tape.play, [], []
 
-    def counted(words, moving, steps, groups):
+    def counted(words, moving, groups, together):
         calls = words.reshape(-1, WORDS)
         calls = calls[calls[:, 0] == products.multiply.address]
         halves = sum((calls[:, 1] & flag) > 0 for flag in (products.UPPER, products.LOWER_FACTOR))
         terms = calls[:, 3] * calls[:, 4] * calls[:, 4 + FIELDS] / 2.0**halves
         totals.append(2 * WIDTH * groups * terms.sum())
-        play(words, moving, steps, groups)
+        play(words, moving, groups, together)
 
     def noted(self, *arguments, call=tape.Tape.__call__):
         sizes.append(self.workspace)

@@ -95,21 +95,22 @@ def _trace(degree: int, count: int) -> Array:
 
 
 @Instruction
-def _integrate_traces(call: int) -> None:
-    _, out, q, weights, trace = operands(call)
-    count, degree = trace.rows, trace.columns - 1
-    sides, sums = weights.columns // count, registers(4)
-    for side in range(sides):
-        for node in range(degree + 1):
-            dof = side * degree + node if side < sides - 1 or node < degree else 0
-            for i in range(0, q.rows, 4):  # Four sums hide the latency of the additions.
-                for row in range(4):
-                    sums[row] = splat(0.0)
-                for p in range(count):
-                    keep_rolled(p)
-                    weighted = weights[0, side * count + p] * trace[p, node]
+def _integrate_traces(call: int, groups: int) -> None:
+    for g in range(groups):
+        _, out, q, weights, trace = operands(call, g)
+        count, degree = trace.rows, trace.columns - 1
+        sides, sums = weights.columns // count, registers(4)
+        for side in range(sides):
+            for node in range(degree + 1):
+                dof = side * degree + node if side < sides - 1 or node < degree else 0
+                for i in range(0, q.rows, 4):  # Four sums hide the latency of the additions.
                     for row in range(4):
-                        sums[row] += q[min(i + row, q.rows - 1), side * count + p] * weighted
-                for row in range(4):
-                    if i + row < q.rows:
-                        out[i + row, dof] += sums[row]
+                        sums[row] = splat(0.0)
+                    for p in range(count):
+                        keep_rolled(p)
+                        weighted = weights[0, side * count + p] * trace[p, node]
+                        for row in range(4):
+                            sums[row] += q[min(i + row, q.rows - 1), side * count + p] * weighted
+                    for row in range(4):
+                        if i + row < q.rows:
+                            out[i + row, dof] += sums[row]

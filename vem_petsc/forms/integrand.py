@@ -10,7 +10,15 @@ import numpy as np
 from vem_petsc.element.families.family import Family
 from vem_petsc.element.projectors import VALUE, Derivative
 from vem_petsc.forms.actions import operators_in_functional, operators_in_load
-from vem_petsc.forms.blocks import Blocks, Coefficients, Slot, nodes_in, program_of, simplified, split_argument
+from vem_petsc.forms.blocks import (
+    Blocks,
+    Coefficients,
+    Slot,
+    nodes_in,
+    program_of,
+    simplified,
+    split_argument,
+)
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Space
 from vem_petsc.forms.weights import weights_of
 from vem_petsc.graphs import components

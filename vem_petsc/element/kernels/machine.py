@@ -1,7 +1,8 @@
-"""Instructions, each of which works on one group of cells, and the loop that calls them.
+"""Instructions, each of which works on a few groups of cells, and the loop that calls them.
 
 An instruction takes an integer and up to four matrices, and writes to the first of them. A call of
-it is stored as a row of `WORDS` integers: its address, the integer, and each matrix's `Layout`.
+it is stored as a row of `WORDS` integers: its address and the integer, and for each matrix the
+`Layout` in the first group and the step to the next.
 """
 
 import functools
@@ -25,7 +26,7 @@ from vem_petsc.element.kernels.simd import (
     registers,
 )
 
-OPERANDS, FIELDS = 4, len(Layout._fields)
+OPERANDS, FIELDS = 4, len(Layout._fields) + 1
 WORDS = 2 + OPERANDS * FIELDS
 
 recording: ContextVar[Any] = ContextVar("recording", default=None)
@@ -35,14 +36,14 @@ _ABSENT = (np.empty((1, 0, 0, WIDTH)),) * OPERANDS
 
 
 class Instruction:
-    """Decorator for a function of a stored call, from which it takes its `operands`.
+    """Decorator for a function of a stored call and a number of groups; see `operands`.
 
     Calling it with an integer and with arrays (groups, rows, columns, WIDTH) runs it on each group,
     or puts it on the tape that is being recorded. An array of a single group serves them all.
     """
 
-    def __init__(self, function: Callable[[int], None]) -> None:
-        self.callback = Callback(function, (int64,))
+    def __init__(self, function: Callable[[int, int], None]) -> None:
+        self.callback = Callback(function, (int64, int64))
 
     @functools.cached_property
     def address(self) -> int:
@@ -61,47 +62,56 @@ def _words(builder: Any, address: Any) -> Any:
     return builder.inttoptr(address, ir.IntType(64).as_pointer())
 
 
-@primitive(types.void, int64)
-def _make(builder: Any, call: Any) -> None:
+@primitive(int64, int64)
+def _word(builder: Any, address: Any) -> Any:
+    """One that the instruction does not change, so that it is read once for all groups."""
+    word = builder.load(builder.inttoptr(address, ir.IntType(64).as_pointer()))
+    word.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return word
+
+
+@primitive(types.void, int64, int64)
+def _make(builder: Any, call: Any, groups: Any) -> None:
     """Make the call that is stored at an address."""
-    kind = ir.FunctionType(ir.VoidType(), [call.type]).as_pointer()
-    builder.call(builder.load(builder.inttoptr(call, kind.as_pointer())), [call])
+    kind = ir.FunctionType(ir.VoidType(), [call.type, groups.type]).as_pointer()
+    builder.call(builder.load(builder.inttoptr(call, kind.as_pointer())), [call, groups])
 
 
 @inline
-def _stored(call: int, position: int) -> Layout:
+def _stored(call: int, position: int, g: int) -> Layout:
+    at = call + 8 * (2 + FIELDS * position)
+    address = _word(at) + g * _word(at + 40)
+    return Layout(address, _word(at + 8), _word(at + 16), _word(at + 24), _word(at + 32))
+
+
+@inline
+def operands(call: int, g: int) -> tuple[int, Block, Block, Block, Block]:
+    """The integer of a stored call, and its matrices in a group. Absent ones have no rows."""
+    a, b, c, d = _stored(call, 0, g), _stored(call, 1, g), _stored(call, 2, g), _stored(call, 3, g)
+    return _word(call + 8), a, b, c, d
+
+
+@inline
+def _store(call: int, position: int, array: Array) -> None:
     words = _words(call + 8 * (2 + FIELDS * position))
-    return Layout(words[0], words[1], words[2], words[3], words[4])
-
-
-@inline
-def operands(call: int) -> tuple[int, Block, Block, Block, Block]:
-    """The integer and the matrices of a stored call. Those that are absent have no rows."""
-    return _words(call)[1], _stored(call, 0), _stored(call, 1), _stored(call, 2), _stored(call, 3)
-
-
-@inline
-def _store(call: int, position: int, array: Array, g: int) -> None:
-    words = _words(call + 8 * (2 + FIELDS * position))
-    words[0] = np.int64(array.ctypes.data) + min(g, len(array) - 1) * array.strides[0]
-    words[1], words[2] = array.shape[1], array.shape[2]
+    words[0], words[1], words[2] = array.ctypes.data, array.shape[1], array.shape[2]
     words[3], words[4] = array.strides[1], array.strides[2]
+    words[5] = array.strides[0] if len(array) > 1 else 0
 
 
 @kernel(int64, int64, LANES, LANES, LANES, LANES)
 def _repeat(function: int, option: int, a: Array, b: Array, c: Array, d: Array) -> None:
     call = address_of(registers(WORDS))
     _words(call)[0], _words(call)[1] = function, option
-    for g in range(len(a)):
-        _store(call, 0, a, g), _store(call, 1, b, g), _store(call, 2, c, g), _store(call, 3, d, g)
-        _make(call)
+    _store(call, 0, a), _store(call, 1, b), _store(call, 2, c), _store(call, 3, d)
+    _make(call, len(a))
 
 
-@kernel(int64[::1], int64[::1], int64[::1], int64)
-def play(words: Array, moving: Array, steps: Array, groups: int) -> None:
-    """Make some stored calls for each group. Then the addresses at `moving` advance by `steps`."""
-    for _ in range(groups):
+@kernel(int64[::1], int64[::1], int64, int64)
+def play(words: Array, moving: Array, groups: int, together: int) -> None:
+    """Make some stored calls for all groups, so many `together`, and advance some addresses."""
+    for first in range(0, groups, together):
         for call in range(len(words) // WORDS):
-            _make(np.int64(words.ctypes.data) + 8 * WORDS * call)
-        for i in range(len(moving)):
-            words[np.uint64(moving[i])] += steps[i]
+            _make(np.int64(words.ctypes.data) + 8 * WORDS * call, min(together, groups - first))
+        for place in moving:
+            words[np.uint64(place)] += together * words[np.uint64(place + FIELDS - 1)]

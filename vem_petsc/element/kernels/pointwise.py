@@ -163,36 +163,38 @@ def _along_row(code: int, out: Block, a: Block, b: Block, c: Block) -> None:
 
 
 @Instruction
-def apply(call: int) -> None:
+def apply(call: int, groups: int) -> None:
     """One of `CODES` for each entry. A function of fewer arguments gets one of them again."""
-    code, out, a, b, c = operands(call)
-    for i in range(out.rows):
-        x, y, z = part(a, i, 0, 0, 0), part(b, i, 0, 0, 0), part(c, i, 0, 0, 0)
-        _along_row(code, part(out, i, 0, 1, out.columns), x, y, z)
+    for g in range(groups):
+        code, out, a, b, c = operands(call, g)
+        for i in range(out.rows):
+            x, y, z = part(a, i, 0, 0, 0), part(b, i, 0, 0, 0), part(c, i, 0, 0, 0)
+            _along_row(code, part(out, i, 0, 1, out.columns), x, y, z)
 
 
 @Instruction
-def evaluate(call: int) -> None:
+def evaluate(call: int, groups: int) -> None:
     """Run a program on rows of values at points, as many at a time as `work` has columns.
 
     Each row of `steps` holds the integers (code, target, a, b, c), of which the last four are rows
     of `work`. But LEAF copies the row a of `leaves`, NUMBER copies the row a of `steps`, and RESULT
     writes a times b to a row of `results`.
     """
-    _, results, leaves, steps, work = operands(call)
-    for first in range(0, results.columns, work.columns):
-        count = min(work.columns, results.columns - first)
-        for step in range(steps.rows):
-            words = integers(steps.address + step * steps.down)
-            code, out = words[0] + 0, part(work, words[1], 0, 1, count)
-            a, b = part(work, words[2], 0, 0, 0), part(work, words[3], 0, 0, 0)
-            if code == END:
-                break
-            if code == RESULT:
-                code, out = MULTIPLY, part(results, words[1], first, 1, count)
-            elif code == LEAF:
-                code, a = COPY, part(leaves, words[2], first, 0, 0)
-            elif code == NUMBER:
-                code, a = COPY, part(steps, words[2], 0, 0, 0)
-                a = Layout(a.address, 0, 0, 0, 0)
-            _along_row(code, out, a, b, part(work, words[4], 0, 0, 0))
+    for g in range(groups):
+        _, results, leaves, steps, work = operands(call, g)
+        for first in range(0, results.columns, work.columns):
+            count = min(work.columns, results.columns - first)
+            for step in range(steps.rows):
+                words = integers(steps.address + step * steps.down)
+                code, out = words[0] + 0, part(work, words[1], 0, 1, count)
+                a, b = part(work, words[2], 0, 0, 0), part(work, words[3], 0, 0, 0)
+                if code == END:
+                    break
+                if code == RESULT:
+                    code, out = MULTIPLY, part(results, words[1], first, 1, count)
+                elif code == LEAF:
+                    code, a = COPY, part(leaves, words[2], first, 0, 0)
+                elif code == NUMBER:
+                    code, a = COPY, part(steps, words[2], 0, 0, 0)
+                    a = Layout(a.address, 0, 0, 0, 0)
+                _along_row(code, out, a, b, part(work, words[4], 0, 0, 0))

@@ -60,96 +60,107 @@ def _strip(option: int, c: Block, a: Block, b: Block, rows: int, start: int) -> 
         _tile(option, part(c, 0, j, 0, 0), a, part(b, 0, j, 0, 0), rows, 1)
 
 
-@Instruction
-def multiply(call: int) -> None:
-    """The product a diag(weights) b, in tiles that stay in registers. Weights may be absent."""
-    option, c, a, b, weights = operands(call)
-    panel, first = address_of(registers(_PANEL)), 0
-    while True:
-        left = a.columns - first
-        depth = left if left <= _DEPTH else min(_DEPTH, (left + 1) // 2)
-        terms = part(b, first, 0, depth, b.columns)
-        for i in range(0, c.rows, 4):
-            rows = min(4, c.rows - i)
-            used = max(min(depth, i + rows - first), 0) if option & LOWER_FACTOR else depth
-            factors, out = part(a, i, first, rows, used), part(c, i, 0, rows, c.columns)
-            if weights.rows:
-                weighted: Block = Layout(panel, rows, used, _DEPTH * BYTES, BYTES)
-                for row in range(rows):
-                    for m in range(used):
-                        keep_rolled(m)
-                        weighted[row, m] = factors[row, m] * weights[0, first + m]
-                factors = weighted
-            start = i if option & UPPER else 0
-            if rows == 4:
-                _strip(option, out, factors, terms, 4, start)
-            elif rows == 3:
-                _strip(option, out, factors, terms, 3, start)
-            elif rows == 2:
-                _strip(option, out, factors, terms, 2, start)
-            else:
-                _strip(option, out, factors, terms, 1, start)
-        first, option = first + depth, option | ADD
-        if first == a.columns:
-            return
+@inline
+def _some_terms(option: int, c: Block, a: Block, b: Block, weights: Block, first: int) -> None:
+    """The terms of a product from the `first` on, as many as b has rows."""
+    panel = address_of(registers(_PANEL))
+    for i in range(0, c.rows, 4):
+        rows = min(4, c.rows - i)
+        depth = max(min(b.rows, i + rows - first), 0) if option & LOWER_FACTOR else b.rows
+        factors, out = part(a, i, first, rows, depth), part(c, i, 0, rows, c.columns)
+        if weights.rows:
+            weighted: Block = Layout(panel, rows, depth, _DEPTH * BYTES, BYTES)
+            for row in range(rows):
+                for m in range(depth):
+                    keep_rolled(m)
+                    weighted[row, m] = factors[row, m] * weights[0, first + m]
+            factors = weighted
+        start = i if option & UPPER else 0
+        if rows == 4:
+            _strip(option, out, factors, b, 4, start)
+        elif rows == 3:
+            _strip(option, out, factors, b, 3, start)
+        elif rows == 2:
+            _strip(option, out, factors, b, 2, start)
+        else:
+            _strip(option, out, factors, b, 1, start)
 
 
 @Instruction
-def mirror(call: int) -> None:
+def multiply(call: int, groups: int) -> None:
+    """The product c = a diag(weights) b, in tiles that stay in registers. Weights may be absent."""
+    for g in range(groups):
+        (option, c, a, b, weights), first = operands(call, g), 0
+        while True:
+            left = a.columns - first
+            depth = left if left <= _DEPTH else min(_DEPTH, (left + 1) // 2)
+            _some_terms(option, c, a, part(b, first, 0, depth, b.columns), weights, first)
+            first, option = first + depth, option | ADD
+            if first == a.columns:
+                break
+
+
+@Instruction
+def mirror(call: int, groups: int) -> None:
     """Copy the upper triangle to the lower, two rows at a time so that whole lines are read."""
-    _, a = operands(call)[:2]
-    for i in range(0, a.rows, 2):
-        last = min(i + 1, a.rows - 1)
-        for j in range(last):
-            a[i, j], a[last, j] = a[j, i], a[j, last]
+    for g in range(groups):
+        _, a = operands(call, g)[:2]
+        for i in range(0, a.rows, 2):
+            last = min(i + 1, a.rows - 1)
+            for j in range(last):
+                a[i, j], a[last, j] = a[j, i], a[j, last]
 
 
 @Instruction
-def add_column_products(call: int) -> None:
+def add_column_products(call: int, groups: int) -> None:
     """Add the diagonal of aᵀ b to a row."""
-    _, c, a, b = operands(call)[:4]
-    for i in range(a.rows):
-        for j in range(a.columns):
-            c[0, j] += a[i, j] * b[i, j]
+    for g in range(groups):
+        _, c, a, b = operands(call, g)[:4]
+        for i in range(a.rows):
+            for j in range(a.columns):
+                c[0, j] += a[i, j] * b[i, j]
 
 
 @Instruction
-def summarize(call: int) -> None:
+def summarize(call: int, groups: int) -> None:
     """The sum, the least and the greatest of each row."""
-    _, out, a = operands(call)[:3]
-    for i in range(a.rows):
-        total, low, high = splat(0.0), splat(math.inf), splat(-math.inf)
-        for j in range(a.columns):
-            value = a[i, j]
-            total += value
-            low, high = where(value < low, value, low), where(high < value, value, high)
-        out[i, 0], out[i, 1], out[i, 2] = total, low, high
+    for g in range(groups):
+        _, out, a = operands(call, g)[:3]
+        for i in range(a.rows):
+            total, low, high = splat(0.0), splat(math.inf), splat(-math.inf)
+            for j in range(a.columns):
+                value = a[i, j]
+                total += value
+                low, high = where(value < low, value, low), where(high < value, value, high)
+            out[i, 0], out[i, 1], out[i, 2] = total, low, high
 
 
 @Instruction
-def cholesky(call: int) -> None:
+def cholesky(call: int, groups: int) -> None:
     """Put L with a = L Lᵀ below the diagonal, given the upper triangle. See `substitute`."""
-    _, a = operands(call)[:2]
-    for j in range(a.rows):
-        for i in range(j, a.rows):
-            rest = a[j, i]
-            for m in range(j):
-                rest -= a[i, m] * a[j, m]
-            a[i, j] = rest * a[j, j] if i > j else splat(1.0) / sqrt(rest)
+    for g in range(groups):
+        _, a = operands(call, g)[:2]
+        for j in range(a.rows):
+            for i in range(j, a.rows):
+                rest = a[j, i]
+                for m in range(j):
+                    rest -= a[i, m] * a[j, m]
+                a[i, j] = rest * a[j, j] if i > j else splat(1.0) / sqrt(rest)
 
 
 @Instruction
-def eliminate(call: int) -> None:
+def eliminate(call: int, groups: int) -> None:
     """Overwrite a with L and U, without pivoting. The diagonal is L's; see `substitute`."""
-    _, a = operands(call)[:2]
-    for m in range(a.rows):
-        a[m, m] = splat(1.0) / a[m, m]
-        for j in range(m + 1, a.rows):
-            a[m, j] *= a[m, m]
-        for i in range(m + 1, a.rows):
-            factor = a[i, m]
+    for g in range(groups):
+        _, a = operands(call, g)[:2]
+        for m in range(a.rows):
+            a[m, m] = splat(1.0) / a[m, m]
             for j in range(m + 1, a.rows):
-                a[i, j] -= factor * a[m, j]
+                a[m, j] *= a[m, m]
+            for i in range(m + 1, a.rows):
+                factor = a[i, m]
+                for j in range(m + 1, a.rows):
+                    a[i, j] -= factor * a[m, j]
 
 
 @inline
@@ -168,18 +179,19 @@ def _substitute(is_unit: int, x: Block, lower: Block, columns: int) -> None:
 
 
 @Instruction
-def substitute(call: int) -> None:
+def substitute(call: int, groups: int) -> None:
     """Solve with a lower triangle, whose diagonal is stored inverted or is taken to be 1."""
-    is_unit, x, lower = operands(call)[:3]
-    j = 0
-    while j < x.columns:
-        rest = part(x, 0, j, x.rows, x.columns - j)
-        if rest.columns >= 8:
-            _substitute(is_unit, rest, lower, 8)
-            j += 8
-        elif rest.columns >= 3:
-            _substitute(is_unit, rest, lower, 3)
-            j += 3
-        else:
-            _substitute(is_unit, rest, lower, 1)
-            j += 1
+    for g in range(groups):
+        is_unit, x, lower = operands(call, g)[:3]
+        j = 0
+        while j < x.columns:
+            rest = part(x, 0, j, x.rows, x.columns - j)
+            if rest.columns >= 8:
+                _substitute(is_unit, rest, lower, 8)
+                j += 8
+            elif rest.columns >= 3:
+                _substitute(is_unit, rest, lower, 3)
+                j += 3
+            else:
+                _substitute(is_unit, rest, lower, 1)
+                j += 1

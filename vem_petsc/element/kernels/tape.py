@@ -16,6 +16,8 @@ from vem_petsc.element.kernels import linalg
 from vem_petsc.element.kernels.machine import FIELDS, WORDS, play, recording
 from vem_petsc.element.kernels.traced import Buffer, Place, Traced
 
+_ROOM = 2**17  # Bytes of the second cache.
+
 Arrays = Mapping[Hashable, Array]
 
 
@@ -46,7 +48,7 @@ class Recording:
             if isinstance(owner, Buffer):
                 owner.first, owner.last = call if owner.first < 0 else owner.first, call
             self.owners.append((len(words), owner))
-            words += offset, *shape[-2:], *strides[-2:]
+            words += offset, *shape[-2:], *strides[-2:], 0
         words += [0] * (WORDS - 2 - FIELDS * len(places))
 
 
@@ -88,19 +90,22 @@ class Tape:
                 self._words[position] += owner.ctypes.data
                 self._constants.append(owner)
         self._places, self._arrays = np.array([places, arrays], np.int64)
-        self._moves = self._arrays > 0
+        self._moving = self._places[self._arrays > 0]
 
     def __call__(self, inputs: Arrays, groups: int) -> Arrays:
         """The results for so many groups. An input of a single group serves them all."""
         given = [np.ascontiguousarray(inputs[name], float) for name in self._inputs]
         results = {name: linalg.empty(groups, *shape) for name, shape in self._shapes.items()}
-        arrays = [linalg.empty(1, self.workspace // linalg.BYTES), *given, *results.values()]
+        # A call costs as much as a small matrix does, so several groups share it if there is room.
+        together = max(min(_ROOM // max(self.workspace, 1), groups), 1)
+        arrays = [linalg.empty(together, self.workspace // linalg.BYTES), *given, *results.values()]
         starts, steps = np.array(
             [(each.ctypes.data, each.strides[0] * (len(each) > 1)) for each in arrays], np.int64
         ).T
         words = self._words.copy()
         words[self._places] += starts[self._arrays]
-        play(words, self._places[self._moves], steps[self._arrays[self._moves]], groups)
+        words[self._places + FIELDS - 1] = steps[self._arrays]
+        play(words, self._moving, groups, together)
         return results
 
 

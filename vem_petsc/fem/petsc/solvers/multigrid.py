@@ -37,7 +37,8 @@ _HALF_SWEEPS = (
 _GAMG = _SMOOTHER | {
     "pc_type": "gamg",
     "pc_gamg_aggressive_coarsening": 0,  # A vertex has a dozen neighbours already.
-    "pc_gamg_threshold": 0.04,
+    "pc_gamg_threshold": 0.03,
+    "pc_gamg_threshold_scale": 0.4,  # Coarser levels would otherwise shrink slowly and fill in.
     "pc_gamg_coarse_eq_limit": 300,
     "pc_gamg_process_eq_limit": 1000,
     "mg_coarse_sub_pc_factor_zeropivot": 1e-300,
