@@ -1,4 +1,4 @@
-"""The default solver's iterations where the coefficients or the cells are awkward.
+"""The default multigrid's iterations where the coefficients or the cells are awkward.
 
 The arguments are mesh files. Each is refined until multigrid takes it, and solved for k = 1 to 4.
 """
@@ -24,7 +24,8 @@ def iterations(msh, k):
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
     rim = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(V.mesh.topology))
     a, bcs = (ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx, [fem.dirichletbc(0.0, rim, V)]
-    problem = LinearProblem(a, x[0] * v * ufl.dx, bcs=bcs, petsc_options={"ksp_rtol": 1e-10})
+    options = {"ksp_rtol": 1e-10, "pc_mg_type": "multiplicative"}  # A tuned multigrid is kept.
+    problem = LinearProblem(a, x[0] * v * ufl.dx, bcs=bcs, petsc_options=options)
     problem.solve()
     solver = problem.solver
     return solver.getIterationNumber() if solver.pc.getType() in ("gamg", "python") else "LU"
