@@ -30,7 +30,7 @@ _ROBIN = 0.1  # The sum of Tᵢ over a piece of a subdomain.
 _PIN = 0.05
 
 # The residuals, relative to their loads, that rough solves leave.
-_START, _SWEEP, _INSIDE, _COARSE = 0.1, 0.01, 0.02, 0.03
+_START, _SWEEP, _INSIDE, _COARSE = 0.1, 0.01, 0.003, 0.001
 
 _CONTRAST = 30  # Cells that differ by less may belong to one zone.
 _MAX_ZONES = 16  # On the interface of a piece. Each costs it and its neighbours a solve.
@@ -112,7 +112,7 @@ class Interface:
         robin = _ROBIN * strength / np.maximum(sizes, 1)[self._pieces]
         if not symmetric:
             robin += self._upwinding(np.sign(diagonal))
-        is_free = is_shared & ~is_fixed
+        is_free, self._is_fixed = is_shared & ~is_fixed, is_fixed
 
         settings = symmetric, self._settings
         self._broken.getAttr("hierarchy").rows  # noqa: B018  # All ranks find these together.
@@ -192,8 +192,16 @@ class Interface:
         return self._solve_inside(self._total(self._shares * apart), load, _INSIDE * load)
 
     def _extend(self, values: Array) -> Array:
-        guess = self._is_shared * values
-        return self._solve_inside(guess, 0.0, _COARSE * self._pinned(guess) * ~self._is_shared)
+        """The solve starts from the mean of the values in each piece, which is often nearly it."""
+        pieces, count = self._pieces[self._is_shared], self._parts.num_pieces * self._size
+        sums = [
+            np.bincount(pieces, weights, count) + 0.0 for weights in (values[self._is_shared], None)
+        ]
+        totals, sizes = reduce(self.layout.comm, sums)
+        guess = np.where(
+            self._is_shared, values, (totals / sizes.clip(1))[self._pieces] * ~self._is_fixed
+        )
+        return self._solve_inside(guess, 0.0, _COARSE * self._pinned(values) * ~self._is_shared)
 
     def _solve_inside(self, guess: Array, load: Array | float, accuracy: Array) -> Array:
         """The broken solution that has the values of a guess on the interface."""

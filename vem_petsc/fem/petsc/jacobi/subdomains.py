@@ -104,11 +104,11 @@ class BlockSolver:
         for number, (rows, x, b) in self._vectors.items():
             solver, b.array[:] = self.solvers[number], right_side[rows]
             if self._is_ours:
-                rtol = self._rtol
-                if accuracy is not None and solver.ksp.getType() != "preonly":
+                rtol, is_rough = self._rtol, solver.ksp.getType() != "preonly"
+                if accuracy is not None and is_rough:
                     enough, size = norms(b.comm.tompi4py(), accuracy[rows], right_side[rows])
                     rtol = min(max(enough / (size or 1), rtol), _ROUGHEST)
-                solver.aim_at(rtol, is_rough=accuracy is not None)
+                solver.aim_at(rtol, is_rough and accuracy is not None)
             try:
                 solver.solve(b, x, self._symmetric)
                 solution[rows] = x.array_r

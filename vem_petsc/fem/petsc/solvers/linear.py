@@ -122,7 +122,7 @@ class Solver:
     ) -> None:
         self.settings, self.is_inner, self._comm = settings, False, A.comm.tompi4py()
         self.roughness: Callable[[], tuple[float, bool] | None] | None = None
-        self._is_rough = False
+        self._is_rough = self._is_unchecked = False
         self.then: Callable[[PETSc.Vec], None] | None = None
         self._pivots = pivoting_options().items() <= defaults.items()
         self._is_multigrid = defaults.get("pc_type") in ("python", "gamg") and not self._pivots
@@ -191,8 +191,9 @@ class Solver:
         self.ksp.its, self.ksp.reason = count, reason
 
     def aim_at(self, rtol: float, is_rough: bool) -> None:
-        """Set the tolerance. A rough one is for the plain residual, which saves CG a cycle."""
+        """Set the tolerance. A rough one is for the plain residual, and the caller checks that."""
         self.ksp.setTolerances(rtol=rtol)
+        self._is_unchecked = is_rough
         if self.ksp.getType() == "cg":
             kinds = PETSc.KSP.NormType
             self.ksp.setNormType(kinds.UNPRECONDITIONED if is_rough else kinds.PRECONDITIONED)
@@ -281,7 +282,7 @@ class Solver:
         A, tolerance = self.ksp.getOperators()[0], self.tolerance
         is_truncated = self.is_inner and "STEP_LENGTH" in reason_name(self.ksp)  # A trust region.
         is_matrix = A.getType() not in ("python", "shell", "mffd") and not A.getNullSpace().handle
-        if tolerance == np.inf or is_truncated or not is_matrix:
+        if tolerance == np.inf or is_truncated or self._is_unchecked or not is_matrix:
             return 0.0 if np.isfinite(x.norm(PETSc.NormType.N1)) else np.inf
         r, rows = b.array_r - times(A, x.array_r), RowSizes.of(A)
         if self._is_multigrid and self.is_tight:  # It may stop before a small component is right.
