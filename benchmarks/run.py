@@ -28,7 +28,6 @@ FLOOR = 1e-7  # An error below this may be the solver's, and is not compared.
 
 def report(label, run_both, rounds, factor=10):
     """Print a row, given what runs both sides. Their errors must agree within a factor."""
-    run_both()  # It loads what each library loads once, which no mesh has a part in.
     pairs = [run_both() for _ in range(rounds)]
     for pair in pairs:
         errors = [each["error"] for each in pair]
@@ -43,17 +42,20 @@ def report(label, run_both, rounds, factor=10):
     )
 
 
-def on_the_square(options):
+def on_the_square(options, orders):
     """Each mesh and order, with a label."""
     for cells in options.cells:
         msh = ours.create_mesh(MPI.COMM_SELF, cells)
-        yield from ((f"{cells:6d} cells, k = {k}", msh, k) for k in options.order)
+        yield from ((f"{cells:6d} cells, k = {k}", msh, k) for k in orders)
 
 
 def beside_dolfinx(name, options):
     """One of the model problems, at equal unknowns."""
     own, peer = getattr(ours, name), getattr(with_dolfinx, name)
-    for label, msh, k in on_the_square(options):
+    orders = [2] if name == "system" else options.order
+    for k in orders:  # Each side loads what it loads once for a form, on any mesh.
+        own(ours.create_mesh(MPI.COMM_SELF, 300), k), peer(with_dolfinx.create_mesh(400, k), k)
+    for label, msh, k in on_the_square(options, orders):
         triangles = with_dolfinx.create_mesh(ours.create_space(msh, k)[0].layout.size_global, k)
         # A step's error is that of an energy, in which errors may cancel.
         factor = 1000 if name == "step" else 10
@@ -62,7 +64,7 @@ def beside_dolfinx(name, options):
 
 def beside_pypolydim(options):
     """The assembly on the same polygons."""
-    for label, msh, k in on_the_square(options):
+    for label, msh, k in on_the_square(options, options.order):
         peer = functools.partial(with_pypolydim.run, with_pypolydim.create_mesh(msh), k)
         report(label, lambda: (ours.assemble(msh, k), peer()), options.rounds, 1.5)  # noqa: B023
 
@@ -102,7 +104,7 @@ def main():
     flags.add_argument("--part", nargs="+", choices=names, default=names)
     flags.add_argument("--cells", type=int, nargs="+", default=[6400, 25600])
     flags.add_argument("--order", type=int, nargs="+", default=[1, 2, 3, 4])
-    flags.add_argument("--rounds", type=int, default=3)
+    flags.add_argument("--rounds", type=int, default=5)
     flags.add_argument("--ngsolve", default=".venv-ngsolve/bin/python", help="its interpreter")
     options = flags.parse_known_args()[0]
     print(f"{'':34}{'ours / peer':17}{'ms, ours':>10}{'peer':>10}{'error':>10}{'peer':>10}")

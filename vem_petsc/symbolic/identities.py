@@ -7,12 +7,12 @@ symbols and for the results of other functions. Different ones agree by a chance
 import math
 import operator
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from vem_petsc.symbolic.graph import Node, in_order
 
 _PRIME = 2**61 - 2373  # Modulo 2⁶¹ - 1, the numbers 1 and 2⁶¹ would be the same.
-_RING = {
+_RING: dict[str, Callable[..., int]] = {
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,

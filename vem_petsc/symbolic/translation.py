@@ -112,7 +112,7 @@ def signature(expression: Any) -> Hashable:
     """Equal for expressions that differ only in the names of their indices."""
     positions: dict[Any, int] = {}
     indices: dict[Any, int] = {}
-    parts: list[Hashable] = []
+    parts: list[Any] = []
     for part in unique_post_traversal(expression):
         positions[part] = len(parts)
         if isinstance(part, classes.MultiIndex):

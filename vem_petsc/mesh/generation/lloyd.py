@@ -6,12 +6,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.spatial
 import shapely
-from numba import float64, int64
 
-from vem_petsc.arrays import Array, cross, offsets_of
-from vem_petsc.compilation import inline, kernel
-from vem_petsc.element.cell.polygons import Polygons
-from vem_petsc.mesh.generation.outline import polygons_of, shapes_of
+from vem_petsc.arrays import Array
+from vem_petsc.mesh.generation.centroids import centroid_moves, walls_of
 from vem_petsc.mesh.generation.sizing import Samples, Sizing
 
 STEPS = 30
@@ -19,14 +16,8 @@ _OVER_RELAXATION = 1.7
 _NEIGHBOURS = 14  # The nearest sites, among which are those that bound a site's cell.
 _SEARCH_STEPS = {0, 1, 3, 6, 10, 15, 22}  # Sites move ever less, and so keep their neighbours.
 _DETAIL = 0.01  # Of a cell's size. Finer detail of the boundary hardly moves a centroid.
-_FEW_CORNERS = 48
-_FEW_WALLS = 2000
-_FLAT = np.zeros((0, 3)), np.zeros((0, 3, 2)), np.zeros(0)  # In place of `Samples`.
-_CHART_SHARE = 0.5
+_CHART_SHARE = 0.5  # Of the least length in space of a step in the chart.
 _TRUST = 0.05  # Of a move's length.
-_BEND = 0.7  # Of the distance between two sites.
-_HEXAGON = 5 / 216  # A regular one's covariance, over the sum of the squares of its spokes.
-_STEEPEST = 3.0  # Of the logarithm of a weight, from one site to the next.
 
 
 def centroidal_sites(
@@ -45,7 +36,7 @@ def centroidal_sites(
         finest *= math.sqrt(samples.densities.min() / samples.densities.max())
     rough = shapely.simplify(shape, _DETAIL * min(finest, 4 * shape.area / shape.length))
     shapely.prepare(rough)
-    walls, spacing = _walls(rough), max(size, shape.length / (8 * count))
+    walls, spacing = walls_of(rough), max(size, shape.length / (8 * count))
     shore = scipy.spatial.KDTree(shapely.get_coordinates(shapely.segmentize(rough, spacing)))
     diameter = math.dist(shape.bounds[:2], shape.bounds[2:])
 
@@ -55,8 +46,7 @@ def centroidal_sites(
             reaches = reaches if count > _NEIGHBOURS else np.full(count, diameter)
             near = shore.query(sites, distance_upper_bound=4 * spacing)[0]
             clearances = np.minimum(near, 4 * spacing) - spacing / 2
-        surface = _FLAT if samples is None else samples[:3]
-        moves = _moves(sites, (neighbours, *surface, reaches, clearances, walls), rough)
+        moves = centroid_moves(sites, neighbours, samples, reaches, clearances, rough, walls)
         moves *= _OVER_RELAXATION if step < STEPS - 2 else 1
         lengths = np.hypot(*moves.T)
         at_risk = np.flatnonzero(lengths >= clearances)
@@ -76,9 +66,8 @@ def _nearest(sites: Array, samples: Samples | None) -> tuple[Array, Array]:
     places = sites
     if samples is not None:
         # The chart's own distance keeps sites apart that are close only across a seam or a fold.
-        least = (
-            samples.densities * samples.widths**2 / np.linalg.norm(samples.jacobians, axis=(1, 2))
-        )
+        areas = samples.densities * samples.widths**2
+        least = areas / np.linalg.norm(samples.jacobians, axis=(1, 2))
         places = np.hstack([samples.positions, _CHART_SHARE * np.median(least) * sites])
     ranks = range(2, min(len(sites), _NEIGHBOURS + 1) + 1)
     distances, neighbours = scipy.spatial.KDTree(places).query(places, ranks)
@@ -102,178 +91,3 @@ def _trusted(
     moves = moves * np.minimum(shares, 1)[:, None]
     moves[~shapely.contains_xy(shape, *(sites + moves).T)] = 0
     return moves, sizing(sites + moves)
-
-
-def _walls(shape: shapely.Polygon) -> Array:
-    """The half planes (n, 3) with a x + b y ≤ c of a convex shape of few sides, or else none."""
-    if shape.interiors or shapely.get_num_coordinates(shape) > _FEW_WALLS:
-        return np.zeros((0, 3))
-    ring = polygons_of(shapely.get_rings(shapely.orient_polygons(shape)))
-    sides = ring.corners[ring.following] - ring.corners
-    walls = np.column_stack([sides[:, 1], -sides[:, 0], cross(ring.corners, sides)])
-    return walls if (cross(sides, sides[ring.following]) >= 0).all() else walls[:0]
-
-
-def _moves(sites: Array, given: tuple[Array, ...], shape: shapely.Polygon) -> Array:
-    """From each site to the centroid of its cell's largest part within the shape."""
-    cells, sizes, walls = np.zeros((len(sites), 4)), np.zeros(len(sites), np.int64), len(given[-1])
-    corners = np.empty((0 if walls else len(sites) * (_NEIGHBOURS + 4), 2))
-    _voronoi_cells(sites, *given, np.empty((2, _NEIGHBOURS + 4 + walls, 2)), cells, sizes, corners)
-    moves, shifts, near = cells[:, :2], cells[:, 2:], np.flatnonzero(sizes)
-    if len(near) == 0:
-        return moves + shifts
-
-    tiles = shapes_of(Polygons.straight(offsets_of(sizes[near]), corners[: sizes.sum()]))
-    is_cut = ~shapely.contains_properly(shape, tiles)
-    cut = near[is_cut]
-    parts, owners = shapely.get_parts(_clip(tiles[is_cut], shape), return_index=True)
-    order = np.argsort(shares := shapely.area(parts))
-    order = order[shares[order] > 0]
-    centroids = sites[cut]
-    centroids[owners[order]] = shapely.get_coordinates(shapely.centroid(parts[order]))
-    moves[cut] = centroids - sites[cut]
-    return moves + shifts
-
-
-def _clip(cells: Array, shape: shapely.Geometry) -> Array:
-    """Each cell within the shape. Halving the task spares a cell the far parts of the shape."""
-    if len(cells) < 64 or shapely.get_num_coordinates(shape) < _FEW_CORNERS:
-        return shapely.intersection(cells, shape)
-    bounds, clipped = shapely.bounds(cells), np.empty(len(cells), object)
-    axis = np.argmax(np.ptp(bounds[:, :2], axis=0))
-    for half in np.array_split(np.argsort(bounds[:, axis]), 2):
-        box = shapely.box(*bounds[half, :2].min(axis=0), *bounds[half, 2:].max(axis=0))
-        parts = shapely.get_parts(shapely.intersection(shape, box))
-        clipped[half] = _clip(cells[half], shapely.MultiPolygon([p for p in parts if p.area > 0]))
-    return clipped
-
-
-@inline
-def _cut(old: Array, size: int, x: float, y: float, limit: float, new: Array) -> int:
-    """Keep the part of a convex polygon whose product with (x, y) is below a limit."""
-    count = 0
-    ax, ay = old[size - 1, 0], old[size - 1, 1]
-    before = ax * x + ay * y - limit
-    for i in range(size):
-        bx, by = old[i, 0], old[i, 1]
-        after = bx * x + by * y - limit
-        if (before > 0) != (after > 0) and count < len(new):
-            t = before / (before - after)
-            new[count, 0], new[count, 1] = ax + t * (bx - ax), ay + t * (by - ay)
-            count += 1
-        if after <= 0 and count < len(new):
-            new[count, 0], new[count, 1] = bx, by
-            count += 1
-        ax, ay, before = bx, by, after
-    return count
-
-
-@inline
-def _centroid(polygon: Array, size: int) -> tuple[float, float]:
-    area = moment_x = moment_y = 0.0
-    ax, ay = polygon[size - 1, 0], polygon[size - 1, 1]
-    for i in range(size):
-        bx, by = polygon[i, 0], polygon[i, 1]
-        swept = ax * by - ay * bx
-        area += swept
-        moment_x += swept * (ax + bx)
-        moment_y += swept * (ay + by)
-        ax, ay = bx, by
-    return moment_x / (3 * area), moment_y / (3 * area)
-
-
-@inline
-def _bisector(
-    sites: Array, x: Array, J: Array, site: int, other: int
-) -> tuple[float, float, float]:
-    """The line a s₁ + b s₂ = c, measured from a site, that parts it from another.
-
-    On a surface it is drawn in the tangent plane. The other site lies there where its chord
-    projects to, but never far from where the chart puts it, as it would across a seam or a peak.
-    """
-    dx, dy = sites[other, 0] - sites[site, 0], sites[other, 1] - sites[site, 1]
-    if len(x) == 0:
-        return dx, dy, (dx * dx + dy * dy) / 2
-    xx = xy = yy = p = q = 0.0
-    for i in range(3):
-        u, v = J[site, i, 0], J[site, i, 1]
-        bend = x[other, i] - x[site, i] - u * dx - v * dy
-        xx, xy, yy, p, q = xx + u * u, xy + u * v, yy + v * v, p + u * bend, q + v * bend
-    ex, ey = (yy * p - xy * q) / (xx * yy - xy * xy), (xx * q - xy * p) / (xx * yy - xy * xy)
-    length = xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy
-    share = min(_BEND * math.sqrt(length / (ex * p + ey * q + 1e-300)), 1.0)
-    dx, dy = dx + share * ex, dy + share * ey
-    a, b = xx * dx + xy * dy, xy * dx + yy * dy
-    return a, b, (a * dx + b * dy) / 2
-
-
-_TABLE = float64[:, ::1]
-
-
-@kernel(
-    *(
-        _TABLE,
-        int64[:, ::1],
-        float64[:, :],
-        float64[:, :, :],
-        float64[::1],
-        float64[::1],
-        float64[::1],
-        _TABLE,
-    ),
-    *(float64[:, :, ::1], _TABLE, int64[::1], _TABLE),
-)
-def _voronoi_cells(
-    sites: Array,
-    neighbours: Array,
-    positions: Array,
-    jacobians: Array,
-    widths: Array,
-    reaches: Array,
-    clearances: Array,
-    walls: Array,
-    work: Array,
-    cells: Array,
-    sizes: Array,
-    corners: Array,
-) -> None:
-    """Cut each site's cell out of a square, and measure it.
-
-    A row of `cells` gets the move to the centroid, and how far the weight width⁻⁴ shifts that,
-    which gives the cells their widths. A cell that is wider than its clearance from the boundary is
-    cut by the `walls`, or if there are none, is listed in `corners`.
-    """
-    total, old, new = 0, work[0], work[1]
-    for site in range(len(sites)):
-        x, y, size = sites[site, 0], sites[site, 1], 4
-        for i in range(4):
-            old[i, 0] = reaches[site] if i < 2 else -reaches[site]
-            old[i, 1] = reaches[site] if 0 < i < 3 else -reaches[site]
-        for other in neighbours[site]:
-            a, b, limit = _bisector(sites, positions, jacobians, site, other)
-            size, old, new = _cut(old, size, a, b, limit, new), new, old
-
-        farthest = 0.0
-        for i in range(size):
-            farthest = max(farthest, old[i, 0] ** 2 + old[i, 1] ** 2)
-        is_near = math.sqrt(farthest) >= clearances[site]
-        for wall in range(len(walls) if is_near else 0):
-            a, b = walls[wall, 0], walls[wall, 1]
-            limit = walls[wall, 2] - a * x - b * y
-            if limit**2 < farthest * (a * a + b * b):
-                size, old, new = _cut(old, size, a, b, max(limit, 0.0), new), new, old
-        cells[site, 0], cells[site, 1] = _centroid(old, size)
-        sizes[site] = size if is_near and not len(walls) else 0
-        for i in range(sizes[site]):
-            corners[total, 0], corners[total, 1] = x + old[i, 0], y + old[i, 1]
-            total += 1
-
-        for other in neighbours[site, : neighbours.shape[1] if len(widths) else 0]:
-            a, b, limit = _bisector(sites, positions, jacobians, site, other)
-            is_touching = False
-            for i in range(size):
-                is_touching |= a * old[i, 0] + b * old[i, 1] > (1 - 1e-9) * limit
-            rise = 4 * math.log(widths[site] / widths[other]) if is_touching else 0.0
-            rise = min(max(rise, -_STEEPEST), _STEEPEST)
-            cells[site, 2] += _HEXAGON * rise * (sites[other, 0] - x)
-            cells[site, 3] += _HEXAGON * rise * (sites[other, 1] - y)

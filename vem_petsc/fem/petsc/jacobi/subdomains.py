@@ -5,7 +5,8 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
 from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition
-from vem_petsc.fem.petsc.solvers.linear import Solver, default_options
+from vem_petsc.fem.petsc.solvers.defaults import default_options
+from vem_petsc.fem.petsc.solvers.linear import Solver
 from vem_petsc.fem.petsc.solvers.options import Settings
 from vem_petsc.fem.petsc.solvers.residuals import norms
 from vem_petsc.parallel.runtime import PETSc

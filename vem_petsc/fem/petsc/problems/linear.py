@@ -12,7 +12,8 @@ from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties, may_be_symmetric
 from vem_petsc.fem.petsc.problems.base import Problem
 from vem_petsc.fem.petsc.solvers.callbacks import guarded
-from vem_petsc.fem.petsc.solvers.linear import Solver, default_options
+from vem_petsc.fem.petsc.solvers.defaults import default_options
+from vem_petsc.fem.petsc.solvers.linear import Solver
 from vem_petsc.fem.petsc.solvers.options import Options, Settings
 from vem_petsc.fem.petsc.solvers.pairs import check_pair
 from vem_petsc.fem.petsc.solvers.residuals import RowSizes

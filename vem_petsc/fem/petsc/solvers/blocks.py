@@ -35,6 +35,15 @@ def index_set(A: PETSc.Mat, rows: Array) -> PETSc.IS:
     return PETSc.IS().createGeneral((A.owner_range[0] + rows).astype(PETSc.IntType), A.comm)
 
 
+def replace_values(kept: PETSc.Mat, new: PETSc.Mat) -> bool:
+    """Give a matrix the values of a new one, which is destroyed. Say if it kept its sparsity."""
+    before = kept.getInfo()["nz_used"]
+    kept.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    new.copy(kept, PETSc.Mat.Structure.DIFFERENT)
+    new.destroy()
+    return kept.getInfo()["nz_used"] == before
+
+
 def inverse_in_cells(terms: Sequence[PETSc.Mat], cells: Array) -> PETSc.Mat:
     """The inverse of those entries of a sum of matrices whose row and column are in one cell.
 

@@ -38,12 +38,12 @@ def pivoting_options() -> dict[str, Any]:
     return {"pc_type": "python", "pc_python_type": f"{__name__}.PivotingLU"}
 
 
-def cheap_factors(comm: MPI.Comm, entries: float, degree: int, symmetric: bool) -> dict[str, Any]:
-    """MUMPS's Cholesky or LU for a scalar's matrix, where it beats multigrid; or else nothing.
+def cheap_factors(entries: float, degree: int, symmetric: bool) -> dict[str, Any]:
+    """MUMPS's Cholesky or LU where it beats multigrid for a scalar on one rank; or else nothing.
 
     At such sizes the quickest ordering, by minimum degree, is the best.
     """
-    if comm.size > 1 or not _has_mumps() or entries > _CHEAP[degree > 1]:
+    if not _has_mumps() or entries > _CHEAP[degree > 1]:
         return {}
     method = {"pc_type": "cholesky" if symmetric else "lu", "mat_mumps_icntl_7": 0}
     return pivoting_options() | method

@@ -16,82 +16,23 @@ from vem_petsc.fem.petsc.solvers.callbacks import (
     origin,
     reason_name,
 )
+from vem_petsc.fem.petsc.solvers.defaults import PATIENCE, RTOL, factor_options
 from vem_petsc.fem.petsc.solvers.direct import (
-    SMALL,
     TINY_PIVOTS,
-    cheap_factors,
-    direct_options,
     pivoting_options,
 )
-from vem_petsc.fem.petsc.solvers.multigrid import multigrid_options
 from vem_petsc.fem.petsc.solvers.options import Options, Settings
 from vem_petsc.fem.petsc.solvers.residuals import RowSizes, backward_error, norms, times
-from vem_petsc.fem.petsc.solvers.saddle_point import SADDLE_POINT
 from vem_petsc.parallel.options import temporary_options
 from vem_petsc.parallel.runtime import MPI, PETSc
 
-_RTOL = 1e-12
 _MARGIN = 100  # By which the true residual may exceed the tolerance of the preconditioned one.
-_PATIENCE = 300  # Iterations of the default multigrid, after which LU takes over.
-_LONG_ROW = 400  # Entries. Cells of very many sides give dense blocks, which only BLAS makes cheap.
-_FEW = 20_000  # Entries, up to which PETSc's own LU is the fastest.
-_VERTEX_ROW = 13  # The entries of a row at order 1, on hexagons.
-_TUNING = "pc_", "mat_", "mg_", "nodes_"
 _FACTORED = ("lu", "cholesky", "qr", "svd")
 # These would apply the multigrid only once, or need its transpose.
 _WITHOUT_MULTIGRID = ("preonly", "none", "bicg", "cgne", "cgls", "lsqr")
 # PETSc's absolute tolerance would depend on the units, and its scaling would change our matrix.
 _ALWAYS = TINY_PIVOTS | {"ksp_atol": 1e-300, "ksp_diagonal_scale_fix": True}
 _Reason = PETSc.KSP.ConvergedReason
-
-
-def default_options(
-    A: PETSc.Mat, symmetric: bool, settings: Settings, is_changing: bool = False
-) -> dict[str, Any]:
-    """The options of the default solver for one of our matrices.
-
-    If that `is_changing` from solve to solve, multigrid follows it more cheaply than factors do.
-    """
-    hierarchy = hierarchy_of(A)
-    assert hierarchy is not None
-    families = hierarchy.space.families
-    is_elliptic = hierarchy.suits_multigrid and len(hierarchy.nodal) == len(families)
-    is_definite = symmetric and (is_elliptic or not hierarchy.is_system)
-    krylov = {"ksp_type": "cg" if is_definite else "gmres", "ksp_rtol": _RTOL}
-    entries = A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_allocated"]
-    if entries > _LONG_ROW * len(families) * A.size[0]:
-        return krylov | pivoting_options()
-    degree, comm = families[0].degree, A.comm.tompi4py()
-    # Options that tune an inner solver are meant for the one that the size alone would choose.
-    may_factor = hierarchy.suits_multigrid and not (
-        hierarchy.is_system or settings.chosen(*_TUNING)
-    )
-    may_factor &= not is_changing or A.size[0] <= SMALL
-    if (
-        may_factor
-        and entries > _FEW
-        and (factors := cheap_factors(comm, entries, degree, symmetric))
-    ):
-        return krylov | factors
-    if A.size[0] <= SMALL or not hierarchy.suits_multigrid:
-        return krylov | _direct_options(A)
-    coarse = None
-    if may_factor and degree > 1 and comm.size == 1:
-        vertices = int(np.count_nonzero(hierarchy.rows.places == 0))
-        coarse = cheap_factors(comm, _VERTEX_ROW * vertices, 1, symmetric)
-    cycle = multigrid_options(
-        None if hierarchy.is_system else degree, hierarchy.couplings.is_elastic, coarse
-    )
-    if hierarchy.couplings.is_elastic and is_elliptic:
-        cycle["ksp_max_it"] = _PATIENCE // 3  # Or a nearly incompressible body would waste them.
-    return krylov | cycle | ({} if is_elliptic else SADDLE_POINT)
-
-
-def _direct_options(A: PETSc.Mat) -> dict[str, Any]:
-    """A system may have zeros on its diagonal, and needs an LU that pivots."""
-    hierarchy = hierarchy_of(A)
-    is_system = hierarchy is not None and hierarchy.is_system
-    return direct_options(A.comm.tompi4py(), A.size[0], pivots=is_system)
 
 
 class Solver:
@@ -133,7 +74,7 @@ class Solver:
             if settings.value("pc_type", "") == "fieldsplit":  # Its inner solves are inexact.
                 defaults["ksp_type"] = "fgmres"
         elif self._is_multigrid:
-            defaults = {"ksp_max_it": _PATIENCE, **defaults}
+            defaults = {"ksp_max_it": PATIENCE, **defaults}
         settings.defaults |= _ALWAYS | dict(defaults)
 
         self.ksp = KSP().create(A.comm)
@@ -156,18 +97,18 @@ class Solver:
             is_exact = ksp.pc.getType() in _FACTORED or self._is_ours("pc_type", ksp.pc)
             is_exact &= ksp.pc.getType() != "python" or self._pivots
             is_stale = self.settings.is_chosen("ksp_reuse_preconditioner")
-            return _MARGIN * _RTOL if is_exact and not is_stale else np.inf
+            return _MARGIN * RTOL if is_exact and not is_stale else np.inf
         has_own_test = self.settings.is_chosen("ksp_convergence_test") or ksp.getConvergenceTest()
         if has_own_test or ksp.getNormType() == PETSc.KSP.NormType.NONE:
             return np.inf
         if ksp.atol > _ALWAYS["ksp_atol"] and ksp.reason > 0 and ksp.norm <= ksp.atol:
             return np.inf
-        return _MARGIN * max(ksp.rtol, _RTOL)
+        return _MARGIN * max(ksp.rtol, RTOL)
 
     @property
     def is_tight(self) -> bool:
         """Whether the user has left the solver as accurate as we make it."""
-        return self.tolerance <= _MARGIN * _RTOL
+        return self.tolerance <= _MARGIN * RTOL
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, symmetric: bool = True) -> None:
         """Solve, or raise `ConvergenceError`."""
@@ -226,7 +167,7 @@ class Solver:
         """Change to LU if multigrid is in use by our choice, and say whether it was."""
         if not self._is_multigrid or not self._is_ours("pc_type", self.ksp.pc):
             return False
-        self._change(_direct_options(self.ksp.getOperators()[1]))
+        self._change(factor_options(self.ksp.getOperators()[1]))
         return True
 
     def _offer_fields(self) -> None:
@@ -243,10 +184,10 @@ class Solver:
         is_whole = hierarchy_of(self.ksp.getOperators()[1]) is not None
         if self.ksp.getType() in _WITHOUT_MULTIGRID or not is_whole:
             self.avoid_multigrid()
-        is_free = self.ksp.rtol == _RTOL and not self.settings.chosen("ksp_")
+        is_free = self.ksp.rtol == RTOL and not self.settings.chosen("ksp_")
         if is_free and self._is_multigrid and (rough := self.roughness and self.roughness()):
             self._is_rough = True
-            self.ksp.setTolerances(rtol=max(rough[0], _RTOL))
+            self.ksp.setTolerances(rtol=max(rough[0], RTOL))
             self.ksp.pc.setReusePreconditioner(rough[1])
         try:
             # On one rank, GAMG's products take half the time this way.
@@ -265,7 +206,7 @@ class Solver:
         self._error = self._excess(b, x) if ksp.reason > 0 else 0.0
         if self._is_rough:
             self._is_rough = False
-            ksp.setTolerances(rtol=_RTOL), ksp.pc.setReusePreconditioner(False)
+            ksp.setTolerances(rtol=RTOL), ksp.pc.setReusePreconditioner(False)
         if ksp.reason > 0 and not self._error:
             if self.then is not None:
                 self.then(x)

@@ -1,29 +1,27 @@
-"""The default preconditioner: condense the cell moments, then multigrid on the vertex values.
+"""The default preconditioner: multigrid from the nodes' values to those at the vertices.
 
-With the moments I and the nodes B, the moments of different cells do not couple, so the Schur
-complement S = A_BB - A_BI A_II⁻¹ A_IB is as sparse as A_BB. PCMG smooths on S, and corrects
-with the functions that are linear along each edge, whose Galerkin matrix goes to GAMG.
-There the components of a system follow each other at each vertex, and an elastic one has its rigid
-motions as the near null space.
+Any moments are eliminated first. PCMG smooths on what is left, and corrects with the functions that
+are linear along each edge, whose Galerkin matrix goes to GAMG or is factorised. There the
+components of a system follow each other at each vertex, and an elastic one has its rigid motions as
+the near null space.
 """
 
 import itertools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy, hierarchy_of
-from vem_petsc.fem.petsc.solvers.blocks import BlockPreconditioner, index_set, inverse_in_cells
+from vem_petsc.fem.petsc.solvers.blocks import BlockPreconditioner, replace_values
+from vem_petsc.fem.petsc.solvers.elimination import Elimination
 from vem_petsc.fem.petsc.solvers.options import Options
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.runtime import MPI, PETSc
 
-_Pattern = PETSc.Mat.Structure
 _CHANGE = 10.0  # Of some diagonal entries beside others, up to which the old aggregates serve.
-_UNSCALED = 1e3
+_UNSCALED = 1e3  # A factor by which a matrix may differ from one of unit size.
 _SMOOTHER = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
@@ -78,131 +76,61 @@ class Multigrid(BlockPreconditioner):
 
     def __init__(self) -> None:
         super().__init__()
-        self._kept: dict[str, PETSc.Mat] = {}
         self._structure: Any = None
         self._interpolation: Any = None
+        self._elimination: Elimination | None = None
         self._diagonal = np.zeros(0)
-
-    def reset(self, pc: PETSc.PC) -> None:
-        self._forget(*self._kept)
-        super().reset(pc)
-
-    destroy = reset
 
     def setUp(self, pc: PETSc.PC) -> None:
         """PETSc calls this whenever the matrix has changed. If little, the levels are kept."""
         A = pc.getOperators()[1]
         hierarchy, comm = hierarchy_of(A), A.comm.tompi4py()
         assert hierarchy is not None
-        places, is_free, diagonal = hierarchy.rows.places, _coupled_rows(A), A.getDiagonal().array_r
+        is_free, diagonal = _coupled_rows(A), A.getDiagonal().array_r.copy()
         structure = hierarchy, A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"], is_free.tobytes()
         is_like = bool(self._owned) and structure == self._structure
-        is_like = bool(reduce(comm, is_like, MPI.LAND)) and _is_near(
-            comm, diagonal, self._diagonal, is_free
-        )
-        if not is_like:
+        is_like &= self._elimination is None or self._elimination.may_repeat
+        if reduce(comm, is_like, MPI.LAND) and _is_near(comm, diagonal, self._diagonal, is_free):
+            S = A if self._elimination is None else self._elimination(A)
+            self._cycle.setOperators(S)
+            if self._interpolation is not None:
+                replace_values(self._coarse, self._galerkin(S, A))
+        else:
             self.reset(pc)
-            self._structure, self._diagonal = structure, diagonal.copy()
-            self._B, self._I = np.flatnonzero(places >= 0), np.flatnonzero(places < 0)
-            self._scale = _scales(A, hierarchy, is_free)
-            self._is_plain = self._scale is None and not reduce(comm, len(self._I))
-            self._cycle = PETSc.PC().create(A.comm)
-            self._cycle.setOptionsPrefix((pc.getOptionsPrefix() or "") + "nodes_")
-            self._cycle.incrementTabLevel(1, pc)
-            self._owned, self._interpolation = [self._cycle], None
-
-        S = A if self._is_plain else self._condense(A, hierarchy, is_like)
-        self._cycle.setOperators(S)
-        if not is_like:
-            vertices = _free_vertices(hierarchy, is_free)
-            has_vertices = reduce(comm, len(vertices)) > 0
-            self._cycle.setType("mg" if has_vertices else "sor")
-            if has_vertices:
-                self._add_coarse_level(A, S, hierarchy, vertices, is_free)
-            self._cycle.setFromOptions()
-        elif self._interpolation is not None:
-            _replace_values(self._coarse, self._galerkin(S, A))
+            self._structure, self._diagonal = structure, diagonal
+            self._create_levels(pc, hierarchy, is_free)
         self._cycle.setUp()
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """PETSc calls this for x ≈ A⁻¹ b: block elimination, with one cycle in place of S⁻¹."""
-        if self._is_plain:
+        """PETSc calls this for x ≈ A⁻¹ b."""
+        if self._elimination is None:
             self._cycle.apply(b, x)
-            return
-        (x_B, b_B, x_I, b_I), scale = self._work, self._node_scale
-        b_I.array[:] = b.array_r[self._I]
-        self._inverse.mult(b_I, x_I)
-        self._coupling.mult(x_I, x_B)
-        b_B.array[:] = scale * (b.array_r[self._B] - x_B.array_r)
-        self._cycle.apply(b_B, x_B)
-        x_B.array[:] *= scale
-        self._extension.mult(x_B, b_I)
-        x.array[self._B], x.array[self._I] = x_B.array_r, x_I.array_r - b_I.array_r
-
-    @property
-    def _node_scale(self) -> Array | float:
-        return 1.0 if self._scale is None else self._scale
+        else:
+            self._elimination.solve(self._cycle, b, x)
 
     def estimate(self, left: PETSc.Mat, right: PETSc.Mat) -> list[PETSc.Mat]:
-        """Two terms whose sum is like `left` A⁻¹ `right`; the diagonal of S stands for S."""
-        inner = [index_set(right, rows) for rows in (self._B, self._I)]
-        every = index_set(left, np.arange(left.local_size[0]))
-        left_B, left_I = (left.createSubMatrix(every, rows) for rows in inner)
-        right_B, right_I = (right.createSubMatrix(rows, every) for rows in inner)
-        response = self._inverse.matMult(right_I)
-        changes = left_I.matMult(self._extension), self._coupling.matMult(response)
-        left_B.axpy(-1, changes[0])
-        right_B.axpy(-1, changes[1])
-        diagonal = self._cycle.getOperators()[0].getDiagonal()
-        diagonal.array[:] = self._node_scale**2 / diagonal.array_r
-        right_B.diagonalScale(diagonal)
-        terms = [left_I.matMult(response), left_B.matMult(right_B)]
-        for each in (left_B, left_I, right_B, right_I, response, *changes):
-            each.destroy()
-        return terms
+        """For a part of a system, `Elimination.estimate`."""
+        assert self._elimination is not None
+        return self._elimination.estimate(left, right)
 
-    def _condense(self, A: PETSc.Mat, hierarchy: Hierarchy, is_like: bool) -> PETSc.Mat:
-        """Keep A_II⁻¹, the coupling A_BI and the extension A_II⁻¹ A_IB, and return S, scaled.
-
-        From the second time on, all the steps keep their results, for their sparsity.
-        """
-        nodes, moments, kept = index_set(A, self._B), index_set(A, self._I), self._kept
-
-        def step(name: str, compute: Callable[..., PETSc.Mat], *arguments: Any) -> PETSc.Mat:
-            kept[name] = compute(*arguments, kept.get(name))
-            return kept[name]
-
-        S = step("S", A.createSubMatrix, nodes, nodes)
-        self._coupling = step("coupling", A.createSubMatrix, nodes, moments)
-        outer = step("outer", A.createSubMatrix, moments, nodes)
-        inner = step("inner", A.createSubMatrix, moments, moments)
-        inverse = inverse_in_cells([inner], hierarchy.rows.parents[self._I, 0])
-        if "inverse" in kept and not _replace_values(kept["inverse"], inverse):
-            self._forget("extension", "product")
-        self._inverse, self._extension = kept.setdefault("inverse", inverse), outer
-        if moments.size:
-            self._extension = step("extension", self._inverse.matMult, outer)
-            product = step("product", self._coupling.matMult, self._extension)
-            # Within one field the product has entries wherever S has, unless a user has changed
-            # A. Left to find that out in parallel, PETSc would make a third matrix.
-            is_same = S.getInfo()["nz_used"] == product.getInfo()["nz_used"]
-            is_same &= len({hierarchy.space.families[c] for c in hierarchy.nodal}) == 1
-            self._structure = self._structure if is_same else None  # S has outgrown A_BB.
-            S.axpy(-1, product, _Pattern.SAME if is_same else _Pattern.DIFFERENT)
-        if not is_like:
-            self._work = *S.createVecs(), *self._inverse.createVecs()
-            self._owned += self._work
-            if moments.size:
-                self._owned.append(kept.pop("extension"))
-                self._forget("product", "outer", "inner")
-        if self._scale is not None:
-            self._work[0].array[:] = self._scale
-            S.diagonalScale(self._work[0], self._work[0])
-        return S
-
-    def _forget(self, *names: str) -> None:
-        for name in filter(self._kept.__contains__, names):
-            self._kept.pop(name).destroy()
+    def _create_levels(self, pc: PETSc.PC, hierarchy: Hierarchy, is_free: Array) -> None:
+        A = S = pc.getOperators()[1]
+        comm, scale = A.comm.tompi4py(), _scales(A, hierarchy, is_free)
+        self._cycle = PETSc.PC().create(A.comm)
+        self._cycle.setOptionsPrefix((pc.getOptionsPrefix() or "") + "nodes_")
+        self._cycle.incrementTabLevel(1, pc)
+        self._owned, self._interpolation, self._elimination = [self._cycle], None, None
+        if scale is not None or reduce(comm, bool((hierarchy.rows.places < 0).any()), MPI.LOR):
+            self._elimination = Elimination(hierarchy, scale)
+            self._owned.append(self._elimination)
+            S = self._elimination(A)
+        self._cycle.setOperators(S)
+        vertices = _free_vertices(hierarchy, is_free)
+        has_vertices = reduce(comm, len(vertices)) > 0
+        self._cycle.setType("mg" if has_vertices else "sor")
+        if has_vertices:
+            self._add_coarse_level(A, S, hierarchy, vertices, is_free)
+        self._cycle.setFromOptions()
 
     def _add_coarse_level(
         self, A: PETSc.Mat, S: PETSc.Mat, hierarchy: Hierarchy, vertices: Array, is_free: Array
@@ -217,8 +145,9 @@ class Multigrid(BlockPreconditioner):
         shape = A.sizes[0], (count * size, None)
         selection = PETSc.Mat().createAIJ(shape, csr=(*csr, np.ones(count * size)), comm=comm)
         # A fixed component of a vertex that has a free one stays, coupled to nothing.
-        factors = (is_free | (hierarchy.rows.places == 0))[self._B]
-        edges = hierarchy.interpolation(A, self._B, factors.astype(float))
+        nodes = np.flatnonzero(hierarchy.rows.places >= 0)
+        factors = (is_free | (hierarchy.rows.places == 0))[nodes]
+        edges = hierarchy.interpolation(A, nodes, factors.astype(float))
         self._interpolation, self._block_size = edges.matMult(selection), size
         self._coarse = self._galerkin(S, A)
         if hierarchy.couplings.is_elastic:
@@ -239,15 +168,6 @@ class Multigrid(BlockPreconditioner):
             each.destroy()
         coarse.setOption(PETSc.Mat.Option.SYMMETRIC, all(A.isSymmetricKnown()))
         return coarse
-
-
-def _replace_values(kept: PETSc.Mat, new: PETSc.Mat) -> bool:
-    """Give a matrix the values of a new one, which is destroyed. Say if it kept its sparsity."""
-    before = kept.getInfo()["nz_used"]
-    kept.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    new.copy(kept, _Pattern.DIFFERENT)
-    new.destroy()
-    return kept.getInfo()["nz_used"] == before
 
 
 def _is_near(comm: MPI.Comm, diagonal: Array, old: Array, is_free: Array) -> bool:

@@ -11,9 +11,10 @@ from vem_petsc.errors import ConvergenceError, FormError
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
 from vem_petsc.fem.petsc.solvers.callbacks import explained, reason_name, weakly
 from vem_petsc.fem.petsc.solvers.convergence import ConvergenceTest, Measure
+from vem_petsc.fem.petsc.solvers.defaults import default_options
 from vem_petsc.fem.petsc.solvers.gauge import GaugedResidual
 from vem_petsc.fem.petsc.solvers.interrupts import Interrupts
-from vem_petsc.fem.petsc.solvers.linear import Solver, default_options
+from vem_petsc.fem.petsc.solvers.linear import Solver
 from vem_petsc.fem.petsc.solvers.methods import check_snes
 from vem_petsc.fem.petsc.solvers.options import Settings, hidden_options
 from vem_petsc.fem.petsc.solvers.splits import field_splits
