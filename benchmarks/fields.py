@@ -43,13 +43,13 @@ def stokes(msh, k):
     return LinearProblem(a, ufl.sin(5 * x[1]) * v[0] * dx, bcs=held(W.sub(0), lambda x: x[0] < 2))
 
 
-def uncoupled(msh, k, count=3):
+def uncoupled(msh, k, count=3, **options):
     """So many fields that diffuse and decay, each by itself."""
     V = fem.functionspace(msh, ("VEM", k, (count,) if count > 1 else ()))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
     pairs = [(u, v)] if count == 1 else zip(u, v, strict=True)
     terms = ((1 + i + x[0]) * inner(grad(u), grad(v)) + u * v - v for i, (u, v) in enumerate(pairs))
-    return LinearProblem(*ufl.system(sum(terms) * dx))
+    return LinearProblem(*ufl.system(sum(terms) * dx), petsc_options=options)
 
 
 PROBLEMS = {problem.__name__: problem for problem in (elasticity, stokes, uncoupled)}
@@ -75,7 +75,7 @@ def assembly():
 
     def seconds(k, count):
         new, start = ours.renewed(msh), time.perf_counter()
-        uncoupled(new, k, count).assemble()
+        uncoupled(new, k, count, pc_type="none").assemble()  # One field keeps its moments too.
         return time.perf_counter() - start
 
     for k in (1, 2, 3):

@@ -89,7 +89,7 @@ def throughput():
     """Cells a second, assembled and solved, on 2 ranks over two separate jobs at once."""
     for k in (1, 2, 3, 4):
         cells, ratios = 25_600, []
-        for _ in range(2):
+        for _ in range(3):
             apart, (together,) = jobs(cells, k, copies=2), jobs(2 * cells, k, ranks=2)
             ratios.append(max(job["solve"] for job in apart) / together["solve"])
         print(f"k = {k}, {cells} cells a core: {sorted(round(r, 2) for r in ratios)}", flush=True)

@@ -4,6 +4,7 @@ Each row assembles a matrix and a load vector twice: untuned, and with ℓ = k -
 of degree 2k given explicitly. Times are the least CPU time of three runs, compilation included.
 """
 
+import itertools
 import time
 
 import numpy as np
@@ -12,6 +13,8 @@ from mpi4py import MPI
 
 from vem_petsc import fem, mesh, surface
 from vem_petsc.fem import petsc
+
+ROUNDS = itertools.count(1)
 
 
 def ripples(s):
@@ -24,6 +27,7 @@ def assemble(V, diffusivity, dx):
     """The CPU time of an assembly, and the compiled bilinear form."""
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
     kappa, exact = diffusivity(x), ufl.sin(2 * ufl.pi * x[0]) * ufl.sin(2 * ufl.pi * x[1])
+    kappa *= 1 + 1e-9 * next(ROUNDS)  # So the forms are new, and are compiled.
     start = time.process_time()
     a = fem.form((kappa * ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * dx)
     petsc.assemble_matrix(a)
