@@ -179,6 +179,8 @@ class Solver:
         is_refused = self.ksp.getType() == "richardson" and self.ksp.pc.getType() == "telescope"
         if is_refused and self._is_ours("pc_type", self.ksp.pc):
             self._pivot()
+        if self.ksp.getType() == "pipelcg" and self.ksp.pc.getType() in (*_FACTORED, "telescope"):
+            self.ksp.setType("pipecg")  # After an exact step the deep pipeline restarts for ever.
         if not self._is_multigrid:
             return
         is_whole = hierarchy_of(self.ksp.getOperators()[1]) is not None
