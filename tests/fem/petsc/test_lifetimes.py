@@ -1,5 +1,6 @@
 """Problems are freed, their options stay their own, and a rank that fails leaves none waiting."""
 
+import ctypes
 import gc
 import os
 import signal
@@ -42,6 +43,8 @@ def ctrl_c():
 
 
 def resident_megabytes():
+    """Those in use. The C library would keep several that are free, and more or fewer by chance."""
+    getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
     with open("/proc/self/statm") as file:
         return int(file.read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
