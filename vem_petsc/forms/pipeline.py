@@ -91,11 +91,11 @@ def _data(task: Task, batch: Batch) -> dict[tuple[str, int], Array]:
 class _TracedBatch(Batch):
     """Stands for any batch of some shape. It has no cells, lest they get onto the tape."""
 
-    def __init__(self, like: Batch, arrays: Arrays, dofs: dict[Any, Array]) -> None:
+    def __init__(self, like: Batch, arrays: Arrays) -> None:
         self.count, self.metric, self.parameters = WIDTH, None, None  # type: ignore[assignment]
         self.shapes = Shapes(arrays["sides"], arrays["patches"], like.shapes.is_thin)
         self.frames = Frames(arrays["scale"], arrays["shear"]) if "scale" in arrays else IDENTITY
-        self.origins, self.known = arrays["origins"].swapaxes(0, 1), dofs
+        self.origins, self.known = arrays["origins"].swapaxes(0, 1), dict[Any, Array]()
         self._rules, self._elements = {}, {}
 
     def dofs(self, function: Any, component: int) -> Array:
@@ -103,7 +103,7 @@ class _TracedBatch(Batch):
 
 
 def _integrate(tasks: Sequence[Task], visit: Visit, arrays: Arrays) -> Arrays:
-    batch, results = _TracedBatch(visit.batches[0], arrays, {}), dict[Hashable, Array]()
+    batch, results = _TracedBatch(visit.batches[0], arrays), dict[Hashable, Array]()
     for number, task in enumerate(tasks):
         integrand, program = task.integrand, task.integrand.program
         assert integrand.bytecode is not None

@@ -63,6 +63,7 @@ def test_the_matrix_is_that_of_the_last_solve_and_the_solver_takes_whole_vectors
     V, gamma = fem.functionspace(square, ("VEM", 3)), fem.Constant(square, 2.0)
     problem = petsc.LinearProblem(stiffness(V) + gamma * mass(V), ufl.TestFunction(V) * ufl.dx)
     solver = problem.solver
+    assert problem.solver is solver
     problem.solve()
     count, gamma.value = solver.getIterationNumber(), 4.0
     x = problem.b.duplicate()

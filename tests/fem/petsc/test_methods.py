@@ -17,6 +17,7 @@ from ufl import dx, grad, inner
 
 from vem_petsc import ConvergenceError, fem, mesh
 from vem_petsc.fem.petsc import JacobiProblem, LinearProblem, NonlinearProblem, TransientProblem
+from vem_petsc.fem.petsc.solvers import defaults, direct
 
 
 def types_of(solver):
@@ -56,6 +57,19 @@ def test_krylov_methods(comm, size, is_split):
             assert difference(u, interpolated(V, exact)) < 1e-7, name
             solved.add(name)
     assert solved >= {"gmres", "fgmres", "bcgs", "richardson", "gcr"}
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("pivots", [False, True])
+def test_the_deep_pipeline_gives_way_under_a_factorisation(comm, pivots, monkeypatch):
+    monkeypatch.setattr(direct, "_has_mumps", lambda: False)
+    if pivots:
+        monkeypatch.setattr(defaults, "factor_options", lambda A: direct.pivoting_options())
+    V, v, exact = square(comm, 4, 2)
+    a, L, bcs = stiffness(V) + mass(V), (exact - 2) * v * dx, [boundary_condition(V, exact)]
+    problem = LinearProblem(a, L, bcs=bcs, petsc_options={"ksp_type": "pipelcg"})
+    assert fem.errornorm(problem.solve(), exact) < 1e-9
+    assert problem.solver.getType() == "pipecg"
 
 
 @pytest.mark.parallel(2)

@@ -1,12 +1,14 @@
 """The subdomains' own matrices and solvers, each on its own group of ranks."""
 
+import functools
+
 import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
 from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition
 from vem_petsc.fem.petsc.solvers.defaults import default_options
-from vem_petsc.fem.petsc.solvers.linear import Solver
+from vem_petsc.fem.petsc.solvers.linear import Roughness, Solver
 from vem_petsc.fem.petsc.solvers.options import Settings
 from vem_petsc.fem.petsc.solvers.residuals import norms
 from vem_petsc.parallel.runtime import PETSc
@@ -88,7 +90,7 @@ class BlockSolver:
                 "telescope",
             ):
                 defaults["ksp_type"] = "preonly"
-            self.solvers[number], self._rtol = Solver(A, defaults, own), defaults["ksp_rtol"]
+            self.solvers[number] = Solver(A, defaults, own)
             self._vectors[number] = rows, x, b
 
     @property
@@ -104,12 +106,11 @@ class BlockSolver:
         solution = np.full(len(right_side), np.nan)
         for number, (rows, x, b) in self._vectors.items():
             solver, b.array[:] = self.solvers[number], right_side[rows]
-            if self._is_ours:
-                rtol, is_rough = self._rtol, solver.ksp.getType() != "preonly"
-                if accuracy is not None and is_rough:
-                    enough, size = norms(b.comm.tompi4py(), accuracy[rows], right_side[rows])
-                    rtol = min(max(enough / (size or 1), rtol), _ROUGHEST)
-                solver.aim_at(rtol, is_rough and accuracy is not None)
+            solver.roughness = None
+            if accuracy is not None and solver.ksp.getType() != "preonly":
+                enough, size = norms(b.comm.tompi4py(), accuracy[rows], right_side[rows])
+                rtol = min(enough / (size or 1), _ROUGHEST)
+                solver.roughness = functools.partial(Roughness, rtol, is_plain=True)
             try:
                 solver.solve(b, x, self._symmetric)
                 solution[rows] = x.array_r

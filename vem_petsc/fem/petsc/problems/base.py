@@ -158,13 +158,6 @@ class Problem(abc.ABC):
         """Solve with the pinned matrix. Both arrays hold owned dofs."""
         return self._unknowns.solution(self._solve_for_unknowns(self._unknowns.load(b)), b)
 
-    def _pin(self, diagonal: Array, A: PETSc.Mat | None = None) -> Array:
-        """`NullSpace.pin` among the unknowns."""
-        assert self._null_space is not None
-        whole = np.zeros(self.b.local_size)
-        whole[: len(diagonal)] = diagonal
-        return self._null_space.pin(whole, A if len(self._V.maps) > 1 else None)[: len(diagonal)]
-
     def _solve_with_means(self, b: Array) -> tuple[Array, Array]:
         if self._null_space is not None:
             return self._null_space.solve(b, self._solve)

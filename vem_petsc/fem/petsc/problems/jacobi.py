@@ -125,10 +125,8 @@ class JacobiProblem(Problem):
                 "JacobiProblem cannot take a multiplier, such as a pressure, that has no term of "
                 "its own: its subdomains' problems would be singular. Use LinearProblem."
             )
-        pin, self._interface.is_rough = (
-            self._pin if self._null_space else None,
-            self._may_be_rough(),
-        )
+        pin = self._null_space.pin if self._null_space else None
+        self._interface.is_rough = self._may_be_rough()
         self._interface.update(self._is_fixed, properties.strengths, pin, self._is_symmetric)
 
     def _may_be_rough(self) -> bool:

@@ -1,5 +1,6 @@
 """A linear problem, solved as one system."""
 
+import weakref
 from collections.abc import Iterable
 from typing import Any
 
@@ -73,11 +74,16 @@ class LinearProblem(Problem):
         self._solver = Solver(self._A, defaults, settings, fields=fields)
         self._solver.ksp.setOperators(self._A, self._P)
         self._properties: OperatorProperties | None = None
+        self._handle: weakref.ref[PETSc.KSP] | None = None
 
     @property
     def solver(self) -> PETSc.KSP:
         """The KSP. Using more of it than its settings and counts has the effect of using `A`."""
-        return guarded(self._solver.ksp, self._expand)
+        handle = self._handle and self._handle()
+        if handle is None:
+            handle = guarded(self._solver.ksp, self._expand)
+            self._handle = weakref.ref(handle)  # The handle keeps the problem alive.
+        return handle
 
     @property
     def A(self) -> PETSc.Mat:
@@ -120,10 +126,9 @@ class LinearProblem(Problem):
             self._P.zeroEntries()
             assemble_matrix(self._P, self.preconditioner, self.bcs)
         if null_space is not None:
-            matrix, diagonal = self._A.copy(), self._A.getDiagonal()
+            matrix = self._A.copy()
             matrix.setAttr("hierarchy", self._A.getAttr("hierarchy"))
-            diagonal.array[:] = self._pin(diagonal.array_r, self._A)
-            matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+            null_space.pin_matrix(matrix)
             if self._P is not None:
                 null_space.pin_preconditioner(self._P)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._is_symmetric)

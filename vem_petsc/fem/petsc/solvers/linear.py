@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,7 @@ from vem_petsc.fem.petsc.solvers.callbacks import (
     reason_name,
 )
 from vem_petsc.fem.petsc.solvers.defaults import PATIENCE, RTOL, factor_options
-from vem_petsc.fem.petsc.solvers.direct import (
-    TINY_PIVOTS,
-    pivoting_options,
-)
+from vem_petsc.fem.petsc.solvers.direct import TINY_PIVOTS, pivoting_options
 from vem_petsc.fem.petsc.solvers.options import Options, Settings
 from vem_petsc.fem.petsc.solvers.residuals import RowSizes, backward_error, norms, times
 from vem_petsc.parallel.options import temporary_options
@@ -33,6 +31,21 @@ _WITHOUT_MULTIGRID = ("preonly", "none", "bicg", "cgne", "cgls", "lsqr")
 # PETSc's absolute tolerance would depend on the units, and its scaling would change our matrix.
 _ALWAYS = TINY_PIVOTS | {"ksp_atol": 1e-300, "ksp_diagonal_scale_fix": True}
 _Reason = PETSc.KSP.ConvergedReason
+
+
+@dataclass(frozen=True)
+class Roughness:
+    """How little an outer iteration asks of one solve.
+
+    Attributes:
+        rtol: The tolerance.
+        keeps_preconditioner: Whether that of the last matrix may serve again.
+        is_plain: Whether the tolerance is for the plain residual, which the caller then checks.
+    """
+
+    rtol: float
+    keeps_preconditioner: bool = False
+    is_plain: bool = False
 
 
 class Solver:
@@ -48,8 +61,8 @@ class Solver:
     Attributes:
         ksp: The PETSc solver.
         is_inner: Whether an outer iteration makes up for the errors of a solver of the user's.
-        roughness: If set, it gives a looser tolerance for the next solve by our multigrid, and
-            whether the last preconditioner may serve again.
+        is_multigrid: Whether multigrid is in use by our choice.
+        roughness: If set, it is asked before each solve whose accuracy the user has left to us.
         then: If set, it is called with each accepted solution.
     """
 
@@ -62,18 +75,18 @@ class Solver:
         fields: PETSc.DM | None = None,
     ) -> None:
         self.settings, self.is_inner, self._comm = settings, False, A.comm.tompi4py()
-        self.roughness: Callable[[], tuple[float, bool] | None] | None = None
-        self._is_rough = self._is_unchecked = False
+        self.roughness: Callable[[], Roughness | None] | None = None
+        self._rough: Roughness | None = None
         self.then: Callable[[PETSc.Vec], None] | None = None
         self._pivots = pivoting_options().items() <= defaults.items()
-        self._is_multigrid = defaults.get("pc_type") in ("python", "gamg") and not self._pivots
+        self.is_multigrid = defaults.get("pc_type") in ("python", "gamg") and not self._pivots
         self._fields, self._error = fields, 0.0
         if settings.is_chosen("pc_type"):
-            self._is_multigrid = self._pivots = False
+            self.is_multigrid = self._pivots = False
             defaults = {name: v for name, v in defaults.items() if name.startswith("ksp_")}
             if settings.value("pc_type", "") == "fieldsplit":  # Its inner solves are inexact.
                 defaults["ksp_type"] = "fgmres"
-        elif self._is_multigrid:
+        elif self.is_multigrid:
             defaults = {"ksp_max_it": PATIENCE, **defaults}
         settings.defaults |= _ALWAYS | dict(defaults)
 
@@ -94,10 +107,8 @@ class Solver:
         """The backward error that a solution may have. It is infinite if the user wants no test."""
         ksp = self.ksp
         if ksp.getType() in ("preonly", "none"):
-            is_exact = ksp.pc.getType() in _FACTORED or self._is_ours("pc_type", ksp.pc)
-            is_exact &= ksp.pc.getType() != "python" or self._pivots
             is_stale = self.settings.is_chosen("ksp_reuse_preconditioner")
-            return _MARGIN * RTOL if is_exact and not is_stale else np.inf
+            return _MARGIN * RTOL if self._is_factored() and not is_stale else np.inf
         has_own_test = self.settings.is_chosen("ksp_convergence_test") or ksp.getConvergenceTest()
         if has_own_test or ksp.getNormType() == PETSc.KSP.NormType.NONE:
             return np.inf
@@ -131,14 +142,6 @@ class Solver:
         yield
         self.ksp.its, self.ksp.reason = count, reason
 
-    def aim_at(self, rtol: float, is_rough: bool) -> None:
-        """Set the tolerance. A rough one is for the plain residual, and the caller checks that."""
-        self.ksp.setTolerances(rtol=rtol)
-        self._is_unchecked = is_rough
-        if self.ksp.getType() == "cg":
-            kinds = PETSc.KSP.NormType
-            self.ksp.setNormType(kinds.UNPRECONDITIONED if is_rough else kinds.PRECONDITIONED)
-
     def resize(self, A: PETSc.Mat, preconditioner: Any = None) -> None:
         """Go on with a matrix of another size, and with another context if the PC has one."""
         self.ksp.reset()
@@ -146,9 +149,7 @@ class Solver:
         if preconditioner is not None and self.ksp.pc.getType() == "python":
             self.ksp.pc.setPythonContext(preconditioner)
         elif self._is_ours("pc_type", self.ksp.pc):
-            was_multigrid = self._is_multigrid
             self._change({})
-            self._is_multigrid = was_multigrid
 
     def methods(self) -> str:
         """The methods in use, as options."""
@@ -165,8 +166,9 @@ class Solver:
 
     def avoid_multigrid(self) -> bool:
         """Change to LU if multigrid is in use by our choice, and say whether it was."""
-        if not self._is_multigrid or not self._is_ours("pc_type", self.ksp.pc):
+        if not self.is_multigrid or not self._is_ours("pc_type", self.ksp.pc):
             return False
+        self.is_multigrid = False
         self._change(factor_options(self.ksp.getOperators()[1]))
         return True
 
@@ -179,18 +181,27 @@ class Solver:
         is_refused = self.ksp.getType() == "richardson" and self.ksp.pc.getType() == "telescope"
         if is_refused and self._is_ours("pc_type", self.ksp.pc):
             self._pivot()
-        if self.ksp.getType() == "pipelcg" and self.ksp.pc.getType() in (*_FACTORED, "telescope"):
+        if self.ksp.getType() == "pipelcg" and self._is_factored():
             self.ksp.setType("pipecg")  # After an exact step the deep pipeline restarts for ever.
-        if not self._is_multigrid:
-            return
         is_whole = hierarchy_of(self.ksp.getOperators()[1]) is not None
         if self.ksp.getType() in _WITHOUT_MULTIGRID or not is_whole:
             self.avoid_multigrid()
-        is_free = self.ksp.rtol == RTOL and not self.settings.chosen("ksp_")
-        if is_free and self._is_multigrid and (rough := self.roughness and self.roughness()):
-            self._is_rough = True
-            self.ksp.setTolerances(rtol=max(rough[0], RTOL))
-            self.ksp.pc.setReusePreconditioner(rough[1])
+        is_ours = self.ksp.rtol == RTOL and not self.settings.chosen("ksp_")
+        if is_ours and self.roughness and (rough := self.roughness()):
+            self._aim_at(rough)
+        if self.is_multigrid:
+            self._set_up_multigrid()
+
+    def _aim_at(self, rough: Roughness | None) -> None:
+        """Loosen the solver, or make it tight again."""
+        aim, kinds = rough or Roughness(RTOL), PETSc.KSP.NormType
+        self.ksp.setTolerances(rtol=max(aim.rtol, RTOL))
+        self.ksp.pc.setReusePreconditioner(aim.keeps_preconditioner)
+        if self.ksp.getType() == "cg" and (rough or self._rough or aim).is_plain:
+            self.ksp.setNormType(kinds.UNPRECONDITIONED if rough else kinds.PRECONDITIONED)
+        self._rough = rough
+
+    def _set_up_multigrid(self) -> None:
         try:
             # On one rank, GAMG's products take half the time this way.
             faster = {"matptap_via": "rap"} if self._comm.size == 1 else {}
@@ -206,9 +217,8 @@ class Solver:
         # The failure of a factorisation may be known only to the rank that holds it.
         ksp.reason = self._comm.allreduce(ksp.reason, MPI.MIN)
         self._error = self._excess(b, x) if ksp.reason > 0 else 0.0
-        if self._is_rough:
-            self._is_rough = False
-            ksp.setTolerances(rtol=RTOL), ksp.pc.setReusePreconditioner(False)
+        if self._rough:
+            self._aim_at(None)
         if ksp.reason > 0 and not self._error:
             if self.then is not None:
                 self.then(x)
@@ -225,10 +235,11 @@ class Solver:
         A, tolerance = self.ksp.getOperators()[0], self.tolerance
         is_truncated = self.is_inner and "STEP_LENGTH" in reason_name(self.ksp)  # A trust region.
         is_matrix = A.getType() not in ("python", "shell", "mffd") and not A.getNullSpace().handle
-        if tolerance == np.inf or is_truncated or self._is_unchecked or not is_matrix:
+        is_left_to_caller = self._rough and self._rough.is_plain
+        if tolerance == np.inf or is_truncated or is_left_to_caller or not is_matrix:
             return 0.0 if np.isfinite(x.norm(PETSc.NormType.N1)) else np.inf
         r, rows = b.array_r - times(A, x.array_r), RowSizes.of(A)
-        if self._is_multigrid and self.is_tight:  # It may stop before a small component is right.
+        if self.is_multigrid and self.is_tight:  # It may stop before a small component is right.
             error = rows.backward_error(r, x.array_r, b.array_r)
         else:
             error = backward_error(self._comm, r, x.array_r, b.array_r, rows.plain)
@@ -253,11 +264,10 @@ class Solver:
         return True
 
     def _pivot(self) -> None:
-        self._pivots = True
+        self._pivots, self.is_multigrid = True, False
         self._change(pivoting_options())
 
     def _change(self, options: Options) -> None:
-        self._is_multigrid = False
         self.settings.defaults |= options
         self.ksp.pc.setType("none")  # An LU keeps its package once it has been set up.
         call_petsc("PCSetFailedReason", self.ksp.pc, 0)  # A failure outlasts the method.
@@ -275,9 +285,14 @@ class Solver:
         """It would read only one triangle. The multigrid may have it on its coarse level."""
         names = [name for name, value in self.settings.defaults.items() if value == "cholesky"]
         if names and self._is_ours("pc_type", self.ksp.pc):
-            was_multigrid = self._is_multigrid
             self._change(dict.fromkeys(names, "lu"))
-            self._is_multigrid = was_multigrid
+
+    def _is_factored(self) -> bool:
+        """Whether the preconditioner is an exact solver."""
+        kind = self.ksp.pc.getType()
+        if kind in ("python", "telescope") and self._is_ours("pc_type", self.ksp.pc):
+            return self._pivots or kind == "telescope"
+        return kind in _FACTORED
 
     def _is_ours(self, name: str, solver: PETSc.KSP | PETSc.PC) -> bool:
         """Whether the user has set a type neither by an option nor by a call."""

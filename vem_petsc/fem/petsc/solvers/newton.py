@@ -14,7 +14,7 @@ from vem_petsc.fem.petsc.solvers.convergence import ConvergenceTest, Measure
 from vem_petsc.fem.petsc.solvers.defaults import default_options
 from vem_petsc.fem.petsc.solvers.gauge import GaugedResidual
 from vem_petsc.fem.petsc.solvers.interrupts import Interrupts
-from vem_petsc.fem.petsc.solvers.linear import Solver
+from vem_petsc.fem.petsc.solvers.linear import Roughness, Solver
 from vem_petsc.fem.petsc.solvers.methods import check_snes
 from vem_petsc.fem.petsc.solvers.options import Settings, hidden_options
 from vem_petsc.fem.petsc.solvers.splits import field_splits
@@ -175,27 +175,27 @@ class Newton:
         if failure is not None:
             raise self._failure(failure) from self._fault
 
-    def _roughness(self) -> tuple[float, bool] | None:
-        """How accurate a step must be to keep Newton's convergence, and if it is a small one.
+    def _roughness(self) -> Roughness | None:
+        """How accurate a step must be to keep Newton's convergence.
 
         Systems get no such steps: their small components would be left behind.
         """
         snes, residual = self.snes, self._residual
         is_plain = snes.getType() == "newtonls" and not self._settings.chosen(*_METHODS)
         is_step = snes.reason == 0 and not self._is_pinned and residual.null_space is None
-        if residual.is_affine or len(residual.form.families[0]) > 1 or not (is_plain and is_step):
+        may_be_rough = len(residual.form.families[0]) == 1 and self.linear.is_multigrid
+        if residual.is_affine or not (may_be_rough and is_plain and is_step):
             return None
         norm, last = self.linear.ksp.getRhs().norm(), self._last_norm
         self._last_norm = norm
         if snes.its == 0:
             self._first_norm = norm
         if not 0 < norm <= self._first_norm:
-            return _ROUGHEST, False
+            return Roughness(_ROUGHEST)
         left = norm / self._first_norm
         enough = _MARGIN * snes.rtol / left
-        return min(
-            max(_MARGIN * left, enough), _ROUGHEST
-        ), snes.its > 0 and last < _SMALL * self._first_norm
+        was_small = snes.its > 0 and last < _SMALL * self._first_norm
+        return Roughness(min(max(_MARGIN * left, enough), _ROUGHEST), was_small)
 
     def _unpin(self, step: PETSc.Vec) -> None:
         """Replace the step that the pinned Jacobian gave by Newton's step."""

@@ -46,9 +46,12 @@ class NullSpace:
     def pin(self, diagonal: Array, A: PETSc.Mat | None = None) -> Array:
         """Choose the pins, and return what Â adds to the diagonal.
 
-        That is the given `diagonal`, or where it is zero that of the Schur complement of A.
+        That is the given `diagonal`, or where it is zero that of the Schur complement of A. The
+        diagonal may end before the moments' rows, if those have been eliminated.
         """
-        rest, numbers = self._modes.vectors.copy(), self._first + np.arange(len(diagonal))
+        count, rest = len(diagonal), self._modes.vectors.copy()
+        diagonal = np.pad(diagonal, (0, len(self._shift) - count))
+        numbers = self._first + np.arange(len(diagonal))
         for k, mode in enumerate(np.abs(each) for each in rest):
             is_best = (mode > 0) & (mode >= self._largest(mode) / 2)
             for merit in np.abs(diagonal), numbers:
@@ -59,11 +62,11 @@ class NullSpace:
 
         is_pin, self._unpin = self.pins.sum(axis=0), None
         self._shift = is_pin * diagonal
-        is_empty = is_pin * (diagonal == 0)
+        is_empty = (is_pin * (diagonal == 0))[:count]
         if A is not None and reduce(self._comm, bool(is_empty.any()), MPI.LOR):
-            forces = times(A, is_empty) / np.where(diagonal == 0, np.inf, diagonal)
-            self._shift -= is_empty * times(A, forces)
-        return self._shift
+            forces = times(A, is_empty) / np.where(diagonal == 0, np.inf, diagonal)[:count]
+            self._shift[:count] -= is_empty * times(A, forces)
+        return self._shift[:count]
 
     def pin_matrix(self, A: PETSc.Mat) -> None:
         """Turn A into Â."""
