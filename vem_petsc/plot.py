@@ -113,7 +113,7 @@ def save(
     subdivisions = np.maximum(smooth_subdivisions(msh), fineness)
     with collective(msh.comm):
         shown = tessellate(msh.geometry, subdivisions)
-        values = values_at(uh, shown.located(msh.geometry))
+        values = values_at(uh.function_space, uh.dofs, shown.located(msh.geometry))
         values[~np.isfinite(values)] = np.nan
         camera = np.eye(3) if is_flat else rendering.camera_axes(*view)
         x, arrows = shown.points @ camera, np.zeros((len(values), 0))

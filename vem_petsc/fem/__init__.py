@@ -10,6 +10,7 @@ from vem_petsc.fem.bcs import (
 )
 from vem_petsc.fem.evaluation import evaluate, point_measure
 from vem_petsc.fem.function import Constant, Function
+from vem_petsc.fem.marking import mark
 from vem_petsc.fem.porting import Expression, extract_function_spaces
 from vem_petsc.fem.space import FunctionSpace, functionspace
 from vem_petsc.fem.supg import supg_parameter
@@ -32,6 +33,7 @@ __all__ = [
     "functionspace",
     "locate_dofs_geometrical",
     "locate_dofs_topological",
+    "mark",
     "point_measure",
     "supg_parameter",
 ]

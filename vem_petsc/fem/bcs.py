@@ -34,7 +34,7 @@ class DirichletBC:
         self, g: Function | Constant, dofs: Array, V: FunctionSpace, sources: Array | None = None
     ) -> None:
         self.g, self.function_space, self._dofs = g, V, dofs
-        self._sources = _sources(g, V)[dofs] if sources is None else sources
+        self.sources = _sources(g, V)[dofs] if sources is None else sources
 
     def dof_indices(self) -> tuple[Array, int]:
         """The local dofs, ascending, and how many of them this rank owns."""
@@ -45,12 +45,12 @@ class DirichletBC:
         is_there = self._dofs < len(x)
         dofs, given = self._dofs[is_there], self.g
         values = given.x.array if isinstance(given, Function) else given.value.ravel()
-        x[dofs] = alpha * (values[self._sources[is_there]] - (0 if x0 is None else x0[dofs]))
+        x[dofs] = alpha * (values[self.sources[is_there]] - (0 if x0 is None else x0[dofs]))
 
     def moved(self, V: FunctionSpace) -> "DirichletBC":
         """The same condition on a subspace that holds the functions of this one's whole space."""
         places = self.function_space.whole.places_in(V)
-        return DirichletBC(self.g, places[self._dofs], V, self._sources)
+        return DirichletBC(self.g, places[self._dofs], V, self.sources)
 
 
 class _Dofs(np.ndarray):

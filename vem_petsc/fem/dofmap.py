@@ -61,6 +61,10 @@ class ComponentMap(DofMap):
         """All its local dofs, entity by entity."""
         return np.concatenate([each.ravel() for each in self.entity_dofs])
 
+    def cells_with(self, is_chosen: Array) -> Array:
+        """The cell of each entry of `array` that is a chosen local dof."""
+        return np.searchsorted(self.offsets, np.flatnonzero(is_chosen[self.array]), "right") - 1
+
     def of(self, batch: CellGroups) -> Array:
         """The dofs (cells, dofs) of a batch, its padding included."""
         starts = self.offsets[batch.cells]

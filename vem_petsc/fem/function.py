@@ -9,9 +9,10 @@ import ufl
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
-from vem_petsc.fem.interpolation import interpolate
+from vem_petsc.fem.interpolation import interpolate, is_formula
 from vem_petsc.fem.porting import Expression
 from vem_petsc.fem.space import FunctionSpace
+from vem_petsc.fem.transfer import Transfer
 from vem_petsc.fem.vector import Vector
 from vem_petsc.forms.batches import Batch
 from vem_petsc.forms.fields import DiscreteFunction, Parameter
@@ -62,6 +63,7 @@ class Function(ufl.Coefficient, DiscreteFunction):
         self.name = "f" if name is None else name
         self._origin: tuple[Function, Sequence[int]] | None = None
         self._with_halo = np.zeros(0)
+        self.formula: Any = None  # What it last interpolated; an error estimate needs exact data.
 
     def __str__(self) -> str:
         return self.name
@@ -91,19 +93,30 @@ class Function(ufl.Coefficient, DiscreteFunction):
         return copy
 
     def interpolate(
-        self, u0: Callable[[Array], npt.ArrayLike] | Any, cells0: npt.ArrayLike | None = None
+        self,
+        u0: Callable[[Array], npt.ArrayLike] | Any,
+        cells0: npt.ArrayLike | None = None,
+        *,
+        tolerance: float | None = None,
     ) -> None:
         """Take the nodal values and the moments of something else.
 
         Args:
-            u0: A function of points (3, n), a UFL expression, or a `Function` on the same mesh.
-                A function of points returns a row for each entry of the value. It is called once
-                on every rank, so it may communicate.
-            cells0: The cells in which to do so; all by default.
+            u0: A function of points (3, n), a UFL expression, or a `Function` on any mesh of this
+                surface. A function of points returns a row for each entry of the value. It is
+                called once on every rank, so it may communicate.
+            cells0: The cells of this function's mesh in which to do so; all by default.
+            tolerance: For another mesh, as in `evaluate`. A point beyond it raises `FormError`.
         """
         given = u0.ufl_expression if isinstance(u0, Expression) else u0
+        if (
+            isinstance(given, Function)
+            and given.function_space.mesh is not self.function_space.mesh
+        ):
+            given = Transfer(given.function_space, given.dofs, tolerance)
         interpolate(self.x.array, self.function_space, given, cells0)
         self.x.forget_norms()
+        self.formula = given if is_formula(given) else None
 
     @property
     def dofs(self) -> Array:

@@ -12,13 +12,15 @@ from vem_petsc.element.families.family import Family
 from vem_petsc.element.kernels import linalg
 from vem_petsc.errors import FormError
 from vem_petsc.fem.space import FunctionSpace
+from vem_petsc.fem.transfer import Transfer
 from vem_petsc.forms.batches import Batch, batches
 from vem_petsc.forms.expression import nodes_of
-from vem_petsc.forms.fields import Argument
+from vem_petsc.forms.fields import Argument, DiscreteFunction
 from vem_petsc.forms.points import CellPoints, SidePoints
 from vem_petsc.mesh.tags import checked_entities
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.index_map import combine
+from vem_petsc.parallel.runtime import MPI
 from vem_petsc.parallel.sampling import call_on_every_rank
 from vem_petsc.symbolic.program import Program
 
@@ -66,8 +68,12 @@ def interpolate(dofs: Array, V: FunctionSpace, given: Any, cells: npt.ArrayLike 
             chosen = np.unique(checked_entities(msh, 2, cells))
     every = batches(msh.geometry, chosen, max(family.degree for family in families))
     stencils = (_Stencil(batch, family) for batch in every for family in families)
-    is_expression = isinstance(given, ufl.core.expr.Expr) or not callable(given)
-    samples = (_sample_expression if is_expression else _sample_function)(V, given, stencils)
+    if isinstance(given, Transfer):
+        samples = _sample_other_mesh(V, given, stencils)
+    elif isinstance(given, ufl.core.expr.Expr) or not callable(given):
+        samples = _sample_expression(V, given, stencils)
+    else:
+        samples = _sample_function(V, given, stencils)
 
     sums = np.zeros((len(dofs), 2))
     with collective(msh.comm):
@@ -80,6 +86,14 @@ def interpolate(dofs: Array, V: FunctionSpace, given: Any, cells: npt.ArrayLike 
                     np.add.at(sums[:, 1], indices, 1.0)
     totals, counts = combine(V.layout, sums, np.add).T
     np.divide(totals, counts, out=dofs, where=counts > 0)
+
+
+def is_formula(given: Any) -> bool:
+    """Whether what is interpolated is known everywhere, and reads the dofs of no function."""
+    if not isinstance(given, ufl.core.expr.Expr):
+        return callable(given)
+    terminals = ufl.corealg.traversal.traverse_unique_terminals(given)
+    return not any(isinstance(each, DiscreteFunction) for each in terminals)
 
 
 def _sample_expression(V: FunctionSpace, given: Any, stencils: Iterator[_Stencil]) -> _Samples:
@@ -98,18 +112,44 @@ def _sample_expression(V: FunctionSpace, given: Any, stencils: Iterator[_Stencil
         yield stencil, [programs[stencil.batch.chart](points) for points in stencil.points]
 
 
+class _AllPoints:
+    """The points of all of a rank's stencils in one row, for what must see them at once."""
+
+    def __init__(self, comm: MPI.Comm, stencils: Iterator[_Stencil]) -> None:
+        with collective(comm):
+            self._comm, self._stencils = comm, list(stencils)
+        self._sets = [points for stencil in self._stencils for points in stencil.points]
+        self._offsets = offsets_of([points.coordinates[0].size for points in self._sets])
+
+    def __call__(self, describe: Callable[[CellPoints], Array], width: int, kind: type) -> Array:
+        """(width, points), from what gives or broadcasts to those rows for a set of points."""
+        rows: Array = np.empty((width, self._offsets[-1]), kind)
+        with collective(self._comm):
+            for points, share in zip(self._sets, self._shares(rows), strict=False):
+                shape = width, *points.coordinates.shape[1:]
+                share[:] = np.broadcast_to(describe(points), shape).reshape(width, -1)
+        return rows
+
+    def in_space(self) -> Array:
+        """(3, points)."""
+        return self(lambda points: points.metric.locate(points), 3, float)
+
+    def samples(self, values: Array) -> _Samples:
+        """The values (entries, points), stencil by stencil."""
+        shares = iter(self._shares(values))
+        for each in self._stencils:
+            yield each, [next(shares).reshape(-1, *p.coordinates.shape[1:]) for p in each.points]
+
+    def _shares(self, rows: Array) -> list[Array]:
+        return np.split(rows, self._offsets[1:-1], axis=1)
+
+
 def _sample_function(
     V: FunctionSpace, function: Callable[[Array], Any], stencils: Iterator[_Stencil]
 ) -> _Samples:
     """The values of a Python function, from one call with all this rank's points. Collective."""
-    comm, size = V.mesh.comm, len(V.entries)
-    with collective(comm):
-        kept = list(stencils)
-        sets = [points for stencil in kept for points in stencil.points]
-        offsets = offsets_of([points.coordinates[0].size for points in sets])
-        x = np.empty((3, offsets[-1]))
-        for points, share in zip(sets, np.split(x, offsets[1:], axis=1), strict=False):
-            share[:] = points.metric.locate(points).reshape(3, -1)
+    comm, size, points = V.mesh.comm, len(V.entries), _AllPoints(V.mesh.comm, stencils)
+    x = points.in_space()
     values, count = call_on_every_rank(comm, function, x), x.shape[1]
     with collective(comm):
         shapes = V.value_shape, (*V.value_shape, count), (size, count)
@@ -119,11 +159,16 @@ def _sample_function(
                 f"the function got points of shape {x.shape} and must return {wanted}, not "
                 f"{values.dtype} of shape {values.shape}."
             )
-    rows = (
-        np.broadcast_to(values.reshape(size, -1), (size, count)) if count else np.zeros((size, 0))
-    )
-    shares = iter(np.split(rows, offsets[1:-1], axis=1))
-    return (
-        (stencil, [next(shares).reshape(size, *p.coordinates.shape[1:]) for p in stencil.points])
-        for stencil in kept
-    )
+    return points.samples(np.broadcast_to(values.reshape(size, -1), (size, count))) if count else ()
+
+
+def _sample_other_mesh(V: FunctionSpace, given: Transfer, stencils: Iterator[_Stencil]) -> _Samples:
+    """The values of a function on another mesh. Collective."""
+    given.check(V)
+    points = _AllPoints(V.mesh.comm, stencils)
+    if not given.is_coarser_than(V.mesh):
+        return points.samples(given.in_space(points.in_space().T).T)
+    (cells,) = points(lambda p: p.batch.spread(p.batch.cells[:, None]), 1, np.int64)
+    (is_node,) = points(lambda p: np.array(isinstance(p, SidePoints)), 1, bool)
+    relative = points(lambda p: p.batch.frames.to_chart(p.relative), 2, float)
+    return points.samples(given.in_refined(V.mesh, cells, relative.T, is_node).T)

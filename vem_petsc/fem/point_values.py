@@ -10,14 +10,16 @@ from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.element.kernels.linalg import from_lanes, to_lanes
 from vem_petsc.element.projectors import VALUE
 from vem_petsc.fem.dofmap import ComponentMap
-from vem_petsc.fem.function import Function
+from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.forms.batches import batches
 from vem_petsc.forms.points import CellPoints
+from vem_petsc.mesh.geometry import CellGeometry
 
 _PAIRS = 2**16  # Of a point and a side, at a time.
 _POINTS_IN_CELL = 1024  # At a time.
 _CURVE_SAMPLES = np.linspace(0, 1, 9)
 _MAX_STEPS = 30
+_ON_SIDE, _ROUNDING = 1e-12, 1e-15  # Of the size of a cell, and of its coordinates.
 
 
 @dataclass(frozen=True)
@@ -37,46 +39,72 @@ class LocatedPoints:
     t: Array
 
 
-def values_at(u: Function, places: LocatedPoints) -> Array:
-    """The values (points, *shape): on sides the function's own, and inside cells those of Π⁰u."""
-    V = u.function_space
+def located(
+    polygons: Polygons, cells: Array, relative: Array, may_be_on_side: Array | bool = True
+) -> LocatedPoints:
+    """Points of cells, with the sides that they lie on."""
+    local, rows = polygons.centered(), np.flatnonzero(np.broadcast_to(may_be_on_side, len(cells)))
+    reach = _ON_SIDE * np.abs(local.corners) + _ROUNDING * np.abs(polygons.corners)
+    tolerances = np.zeros(len(polygons))
+    np.maximum.at(tolerances, polygons.owners, reach[:, 0] + reach[:, 1])
+    sides, t = np.full(len(cells), -1), np.zeros(len(cells))
+    nearest, t[rows], feet, _ = nearest_on_boundary(local, cells[rows], relative[rows])
+    gaps = np.abs(feet - relative[rows])
+    sides[rows] = np.where(gaps[:, 0] + gaps[:, 1] <= tolerances[cells[rows]], nearest, -1)
+    return LocatedPoints(cells, relative, sides, t)
+
+
+def values_at(V: FunctionSpace, u: Array, places: LocatedPoints) -> Array:
+    """The values (points, *shape) for the dofs u: on sides its own, and in cells those of Π⁰u."""
     values = np.empty((len(places.cells), len(V.maps)))
     for family in dict.fromkeys(V.families):
         components = [c for c, each in enumerate(V.families) if each == family]
-        values[:, components] = _values_of(u, [V.maps[c] for c in components], places)
+        values[:, components] = _values_of(
+            V.mesh.geometry, u, [V.maps[c] for c in components], places
+        )
     return values[:, V.entries].reshape(len(values), *V.value_shape)
 
 
-def _values_of(u: Function, maps: list[ComponentMap], places: LocatedPoints) -> Array:
+def _values_of(
+    geometry: CellGeometry, u: Array, maps: list[ComponentMap], places: LocatedPoints
+) -> Array:
     """The same (points, components) for some components of one family."""
     if maps[0].family.degree == 0:
-        return np.stack([u.x.array[each.array[places.cells]] for each in maps], axis=1)
+        return np.stack([u[each.array[places.cells]] for each in maps], axis=1)
     values = np.empty((len(places.cells), len(maps)))
     on_side = (places.sides >= 0) & maps[0].family.is_continuous
     if on_side.any():
-        values[on_side] = _traces(u, maps, places.sides[on_side], places.t[on_side])
-    values[~on_side] = _projections(u, maps, places.cells[~on_side], places.relative[~on_side])
+        values[on_side] = _traces(
+            geometry.cells.polygons, u, maps, places.sides[on_side], places.t[on_side]
+        )
+    values[~on_side] = _projections(
+        geometry, u, maps, places.cells[~on_side], places.relative[~on_side]
+    )
     return values
 
 
-def _traces(u: Function, maps: list[ComponentMap], sides: Array, t: Array) -> Array:
-    family, polygons = maps[0].family, u.function_space.mesh.geometry.cells.polygons
+def _traces(
+    polygons: Polygons, u: Array, maps: list[ComponentMap], sides: Array, t: Array
+) -> Array:
+    family = maps[0].family
     k, cells = len(family.nodes) - 1, polygons.owners[sides, None]
     nodes = k * (sides[:, None] - polygons.offsets[cells]) + np.arange(k + 1)
     entries = maps[0].offsets[cells] + nodes % (k * polygons.sizes[cells])
-    nodal = [u.x.array[each.array[entries]] for each in maps]
+    nodal = [u[each.array[entries]] for each in maps]
     return np.einsum("pi,cpi->pc", lagrange(family.nodes, t), nodal)
 
 
-def _projections(u: Function, maps: list[ComponentMap], cells: Array, relative: Array) -> Array:
-    geometry, family = u.function_space.mesh.geometry, maps[0].family
+def _projections(
+    geometry: CellGeometry, u: Array, maps: list[ComponentMap], cells: Array, relative: Array
+) -> Array:
+    family = maps[0].family
     values = np.empty((len(cells), len(maps)))
     order, counts = np.argsort(cells, kind="stable"), np.bincount(cells)
     offsets, occupied = offsets_of(counts), np.flatnonzero(counts)
     # Cells with about equally many points go together, each repeating its last to fill the row.
     for group in group_rows(np.frexp(counts[occupied])[1][:, None]):
         for batch in batches(geometry, occupied[group], family.degree):
-            own, dofs = counts[batch.cells, None], [each.gather(u.x.array, batch) for each in maps]
+            own, dofs = counts[batch.cells, None], [each.gather(u, batch) for each in maps]
             most = int(own.max())
             for start in range(0, most, _POINTS_IN_CELL):
                 columns = np.arange(start, min(start + _POINTS_IN_CELL, most))

@@ -8,7 +8,7 @@ import numpy as np
 from vem_petsc.arrays import Array, entries_of, group_rows, rows_of
 from vem_petsc.element.cell import coons
 from vem_petsc.element.cell.interval import lobatto
-from vem_petsc.fem.point_values import LocatedPoints, nearest_on_boundary
+from vem_petsc.fem.point_values import LocatedPoints, located
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import collective, reduce
@@ -18,7 +18,6 @@ MAX_SUBDIVISIONS = 32
 
 _TURN = 0.1  # Radians, by which a curve may turn along one facet.
 _SAG = 3e-4  # Of the size of the mesh: less than a pixel when all of it is in view.
-_ON_SIDE = 1e-12  # Of the size of the cell.
 _PATCHES = 2**14  # At a time.
 
 
@@ -40,12 +39,7 @@ class Tessellation:
 
     def located(self, geometry: Geometry) -> LocatedPoints:
         """The points, with the sides that they lie on."""
-        polygons = geometry.cells.polygons.centered()
-        sides, t, feet, _ = nearest_on_boundary(polygons, self.cells, self.relative)
-        sizes = np.zeros(len(polygons))
-        np.maximum.at(sizes, self.cells, np.abs(self.relative).sum(axis=1))
-        is_on_side = np.abs(feet - self.relative).sum(axis=1) <= _ON_SIDE * sizes[self.cells]
-        return LocatedPoints(self.cells, self.relative, np.where(is_on_side, sides, -1), t)
+        return located(geometry.cells.polygons, self.cells, self.relative)
 
 
 def tessellate(geometry: Geometry, subdivisions: Array | int) -> Tessellation:

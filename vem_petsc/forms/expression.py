@@ -42,7 +42,8 @@ def terminal(part: Any, msh: Mesh, metric: Metric, on_sides: bool) -> Any:
         return [leaf(Symbol(part, i, None)) for i in range(part.value.size)]
     if any(domain is not msh.ufl_domain() for domain in _domains(part)):
         raise FormError(
-            f"a {name_of(part)} belongs to another mesh than the rest of the expression."
+            f"a {name_of(part)} belongs to another mesh than the rest of the expression"
+            f"{'; interpolate it onto that mesh first' * isinstance(part, DiscreteFunction)}."
         )
     if isinstance(part, Quantity | classes.GeometricQuantity):
         return _geometry(part, metric, on_sides)

@@ -14,12 +14,12 @@ from vem_petsc.element.projectors import VALUE
 from vem_petsc.errors import FormError
 from vem_petsc.forms import measures
 from vem_petsc.forms.degrees import Degrees, Rule
-from vem_petsc.forms.fields import DiscreteFunction, Parameter, Space
+from vem_petsc.forms.fields import Argument, DiscreteFunction, Parameter, Space
 from vem_petsc.forms.integrand import Integrand, split_load, split_uncoupled
 from vem_petsc.forms.regions import Region
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.recent import Recent
-from vem_petsc.symbolic.graph import ZERO, Node
+from vem_petsc.symbolic.graph import ZERO, Node, Symbol, leaf, substitute_all
 from vem_petsc.symbolic.translation import signature
 
 _REMEMBERED = 12  # The integrands that a mesh keeps compiled, and with them their functions.
@@ -27,11 +27,18 @@ _REMEMBERED = 12  # The integrands that a mesh keeps compiled, and with them the
 
 @dataclass(frozen=True)
 class Integral:
-    """An integrand and a rule for each chart, over this rank's part of a region."""
+    """An integrand and a rule for each chart, over this rank's part of a region.
+
+    Attributes:
+        degree: The user's degree of the quadrature, if any.
+        stabilization: The factor of its stabilisation.
+    """
 
     region: Region
     integrands: dict[int, Integrand]
     rules: dict[int, Rule]
+    degree: int | None
+    stabilization: float
 
     @property
     def equations(self) -> set[int]:
@@ -132,8 +139,7 @@ class Form:
     def following(self, operator: Sequence[Integral]) -> "Form":
         """This load, projecting ∇v as some integrals do in their cells; see `Rule.following`."""
         in_cells = [integral for integral in operator if integral.region.measure == "dx"]
-        parts = self.ufl_form.integrals() if self.integrals else ()
-        is_fixed = any("quadrature_degree" in part.metadata() for part in parts)
+        is_fixed = any(integral.degree is not None for integral in self.integrals)
 
         def follow(integral: Integral) -> Integral:
             blocks = [terms for i in integral.integrands.values() for terms in i.blocks.values()]
@@ -156,6 +162,34 @@ class Form:
         form.integrals = list(integrals)
         return form
 
+    def enriched(
+        self, space: Space, unknown: tuple[DiscreteFunction, DiscreteFunction] | None = None
+    ) -> "Form":
+        """The same form on a space of the next order. It has no UFL form.
+
+        Args:
+            space: That of its test and its trial function.
+            unknown: For a residual, its unknown and the function that is to take its place.
+        """
+
+        def move(symbol: Symbol) -> Node | None:
+            if isinstance(source := symbol.source, Argument):
+                return leaf(dataclasses.replace(symbol, source=Argument(source.number, space)))
+            if unknown is not None and source is unknown[0]:
+                return leaf(dataclasses.replace(symbol, source=unknown[1]))
+            return None
+
+        form, unknowns = self.of([]), unknown[1:] if unknown else ()
+        form.ufl_form, form.passes = None, 0
+        form.function_spaces, form.families = [space] * self.rank, [space.families] * self.rank
+        for each in self.integrals:
+            nodes = substitute_all((i.node for i in each.integrands.values()), move)
+            degree = None if each.degree is None else each.degree + 2
+            settings = degree, each.stabilization
+            split = form._split(nodes, each.region, unknowns, *settings)
+            form.integrals.append(Integral(each.region, *split, *settings))
+        return form
+
     def _compile(
         self, parts: list[ufl.Integral], unknowns: Sequence[DiscreteFunction]
     ) -> list[Integral]:
@@ -175,28 +209,29 @@ class Form:
         )
 
         def compiled() -> tuple[Any, list[Any]]:
-            return objects, list(self._translate(expressions, region, unknowns, degree, factor))
+            nodes = [region.integrand(expressions, self.mesh, chart) for chart in region.charts]
+            groups = self._groups(nodes, degree)
+            return objects, [self._split(each, region, unknowns, degree, factor) for each in groups]
 
         recent = self.mesh.geometry.kept(Form, lambda: Recent(_REMEMBERED))
-        return [Integral(region, *each) for each in recent.get(key, compiled)[1]]
+        found = recent.get(key, compiled)[1]
+        return [Integral(region, integrands, rules, degree, factor) for integrands, rules in found]
 
-    def _translate(
+    def _split(
         self,
-        expressions: Sequence[Any],
+        nodes: Sequence[Node],
         region: Region,
         unknowns: Sequence[DiscreteFunction],
         degree: int | None,
         factor: float,
-    ) -> Iterator[tuple[dict[int, Integrand], dict[int, Rule]]]:
-        geometry, spaces = self.mesh.geometry, self.function_spaces
-        nodes = [region.integrand(expressions, self.mesh, chart) for chart in region.charts]
-        for group in self._groups(nodes, degree):
-            integrands, rules = {}, {}
-            for chart, node in zip(region.charts, group, strict=True):
-                metric = geometry.metrics[chart % len(geometry.metrics)]
-                integrands[chart] = Integrand.of(node, spaces, unknowns, metric, factor)
-                rules[chart] = Rule(integrands[chart], geometry, chart, region.measure, degree)
-            yield integrands, rules
+    ) -> tuple[dict[int, Integrand], dict[int, Rule]]:
+        """The blocks and the rule of an expression in each chart."""
+        geometry, integrands, rules = self.mesh.geometry, {}, {}
+        for chart, node in zip(region.charts, nodes, strict=True):
+            metric = geometry.metrics[chart % len(geometry.metrics)]
+            integrands[chart] = Integrand.of(node, self.function_spaces, unknowns, metric, factor)
+            rules[chart] = Rule(integrands[chart], geometry, chart, region.measure, degree)
+        return integrands, rules
 
     def _groups(self, nodes: list[Node], degree: int | None) -> Iterator[Sequence[Node]]:
         """The parts of an integrand, in each chart, that get degrees of their own."""

@@ -86,7 +86,9 @@ class VTKFile:
             grid = dataclasses.replace(
                 grid,
                 point_data=[
-                    (f.name, _padded(values_at(f, places))) for f in functions if _degree(f)
+                    (f.name, _padded(values_at(f.function_space, f.dofs, places)))
+                    for f in functions
+                    if _degree(f)
                 ],
                 cell_data=[(f.name, _in_cells(f)[cells]) for f in functions if not _degree(f)],
             )

@@ -11,7 +11,7 @@ from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.parallel.runtime import MPI
 
-_SIDE_FIELDS = ("vertices", "labels")
+_SIDE_FIELDS = ("vertices", "labels", "is_hanging")
 _CELL_FIELDS = ("charts", "parameters", "signs", "indices")
 
 
@@ -26,6 +26,7 @@ class Cells:
         polygons: The cells, counter-clockwise, each in its own chart.
         vertices: (sides,), the global id of each corner.
         labels: (sides,), which tell apart edges that join the same two vertices.
+        is_hanging: (sides,), whether each corner halves a longer side; see `hanging_nodes`.
         charts: (cells,), each cell's position in the mesh's list of charts.
         parameters: (cells, n), for charts that differ from cell to cell.
         signs: (cells,), -1 where `CellNormal` is opposite to the chart's own normal.
@@ -35,6 +36,7 @@ class Cells:
     polygons: Polygons
     vertices: Array
     labels: Array
+    is_hanging: Array
     charts: Array
     parameters: Array
     signs: Array
@@ -48,6 +50,7 @@ class Cells:
             polygons,
             vertices=np.asarray(vertices, np.int64),
             labels=np.zeros(len(vertices), np.int64),
+            is_hanging=np.zeros(len(vertices), bool),
             charts=np.zeros(count, np.int64),
             parameters=np.zeros((count, 0)),
             signs=np.ones(count),
@@ -71,10 +74,17 @@ class Cells:
     def __len__(self) -> int:
         return len(self.polygons)
 
-    def edge_keys(self) -> Array:
+    @property
+    def is_half(self) -> Array:
+        """Whether each side starts or ends at a hanging node."""
+        return self.is_hanging | self.is_hanging[self.polygons.following]
+
+    def edge_keys(self, sides: Array | slice = slice(None)) -> Array:
         """(sides, 3), equal for the sides of one edge: its lower and higher vertex, its label."""
-        start, end = self.vertices, self.vertices[self.polygons.following]
-        return np.stack([np.minimum(start, end), np.maximum(start, end), self.labels], axis=1)
+        start, end = self.vertices[sides], self.vertices[self.polygons.following[sides]]
+        return np.stack(
+            [np.minimum(start, end), np.maximum(start, end), self.labels[sides]], axis=1
+        )
 
     def take(self, cells: Array) -> "Cells":
         """The given cells, in the given order."""
@@ -85,7 +95,7 @@ class Cells:
             **{name: getattr(self, name)[cells] for name in _CELL_FIELDS},
         )
 
-    def split(self, sides: Array, t: Array, vertices: Array) -> "Cells":
+    def split(self, sides: Array, t: Array, vertices: Array, is_hanging: bool = False) -> "Cells":
         """Add the given vertices on `sides` (repeats allowed), at the parameters 0 < t < 1."""
         polygons, order = self.polygons.split(sides, t)
         return dataclasses.replace(
@@ -93,6 +103,7 @@ class Cells:
             polygons=polygons,
             vertices=np.concatenate([self.vertices, vertices])[order],
             labels=np.concatenate([self.labels, self.labels[sides]])[order],
+            is_hanging=np.concatenate([self.is_hanging, np.full(len(sides), is_hanging)])[order],
         )
 
     def pieces(self, offsets: Array, corners: Array, parents: Array, labels: Array) -> "Cells":
@@ -105,6 +116,7 @@ class Cells:
             polygons,
             vertices=self.vertices[corners],
             labels=np.where(is_old, self.labels[corners], labels[parents][polygons.owners]),
+            is_hanging=np.zeros(len(corners), bool),
             **{name: getattr(self, name)[parents] for name in _CELL_FIELDS},
         )
 

@@ -5,30 +5,39 @@ import scipy.sparse
 
 from vem_petsc.arrays import Array, along_curve
 from vem_petsc.mesh.cells import Cells
+from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.exchange import rank_groups, rank_offsets
 from vem_petsc.parallel.index_map import combine, number_keys
 from vem_petsc.parallel.options import temporary_options
 from vem_petsc.parallel.runtime import MPI, PETSc
 
 _MIN_CELLS_TO_PARTITION = 16  # For each rank. Graph partitioners fail on tiny graphs.
+_UNBALANCED = 1.2  # A rank's cells over its fair share, above which they are worth spreading anew.
 
 
-def distribute(comm: MPI.Comm, cells: Cells, num_charts: int) -> Cells:
-    """Give each chart a group of ranks, and partition it among them.
+def distribute(comm: MPI.Comm, cells: Cells, num_groups: int) -> Cells:
+    """Give each chart a group of ranks, or all charts one, and partition the cells among them.
 
     The groups are those of `JacobiProblem`, so a subdomain's cells are already on its ranks.
     """
-    firsts, sizes = rank_groups(comm.size, num_charts)
-    ranks = firsts[cells.charts]
-    for chart in np.flatnonzero(sizes > 1):
-        mine = np.flatnonzero(cells.charts == chart)
+    (firsts, sizes), groups = rank_groups(comm.size, num_groups), cells.charts % num_groups
+    ranks = firsts[groups]
+    for group in np.flatnonzero(sizes > 1):
+        mine = np.flatnonzero(groups == group)
         holders = comm.Split(0 if len(mine) else MPI.UNDEFINED)
         if len(mine):
             mine = mine[_along_curve(cells.take(mine))]
-            ranks[mine] += _partition(holders, cells.take(mine), int(sizes[chart]))
+            ranks[mine] += _partition(holders, cells.take(mine), int(sizes[group]))
             holders.Free()
     cells = cells.send(comm, ranks)
     return cells.take(_along_curve(cells))
+
+
+def is_balanced(comm: MPI.Comm, cells: Cells, num_groups: int) -> bool:
+    """Whether the ranks of each of those groups have about equally many of its cells."""
+    counts = np.bincount(cells.charts % num_groups, minlength=num_groups)
+    fair = reduce(comm, counts) / rank_groups(comm.size, num_groups)[1]
+    return bool(reduce(comm, (counts <= _UNBALANCED * fair).all(), MPI.LAND))
 
 
 def _along_curve(cells: Cells) -> Array:

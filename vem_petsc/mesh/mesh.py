@@ -9,6 +9,7 @@ from vem_petsc.mesh.arguments import check_same, presence
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.distribution import distribute
 from vem_petsc.mesh.geometry import Geometry
+from vem_petsc.mesh.lineage import Lineage
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.runtime import MPI, stage
@@ -30,7 +31,7 @@ class Mesh:
 
     def __init__(self, comm: MPI.Comm, metrics: Sequence[Metric], cells: Cells) -> None:
         self.comm, self.name, self.is_periodic = comm, "mesh", False
-        self.topology = Topology(comm, cells)
+        self.topology, self.lineage = Topology(comm, cells), Lineage()
         if self.topology.index_map(2).size_global == 0:
             raise MeshError("the mesh has no cells on any rank.")
         self.geometry = Geometry(metrics, cells, self.topology)

@@ -1,29 +1,40 @@
-"""Uniform refinement. Each rank splits its own cells, and no rank ever holds the whole mesh."""
+"""Refinement of all cells or of some. Each rank splits its own, and none holds the whole mesh."""
 
 import dataclasses
 from typing import Any, overload
 
 import numpy as np
+import numpy.typing as npt
 
 from vem_petsc.arrays import Array, offsets_of, ranges
+from vem_petsc.element.cell.polygons import Polygons
+from vem_petsc.errors import MeshError, format_point
+from vem_petsc.mesh.arguments import check_same, presence
 from vem_petsc.mesh.cells import Cells
-from vem_petsc.mesh.distribution import distribute
+from vem_petsc.mesh.distribution import distribute, is_balanced
+from vem_petsc.mesh.hanging_nodes import add_hanging_nodes, closure
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.subdivision import LABELS_PER_CELL, subdivide
-from vem_petsc.mesh.tags import MeshTags, check_tags, find_values
-from vem_petsc.parallel.collective import reduce
-from vem_petsc.parallel.exchange import Exchange, rank_groups, rank_offsets
+from vem_petsc.mesh.tags import MeshTags, check_tags, checked_entities, find_values
+from vem_petsc.parallel.collective import collective, reduce
+from vem_petsc.parallel.exchange import Exchange, fetch, rank_offsets
+from vem_petsc.parallel.index_map import with_ghosts
 from vem_petsc.parallel.runtime import MPI, stage
 
-_UNBALANCED = 1.2  # A rank's cells over its fair share, above which the cells are spread anew.
+_THINNEST = 16 * np.finfo(float).eps  # Of a cell's coordinates.
+_SMALLEST = 1e-30  # Of the mesh. The powers of a smaller size could underflow.
 
 
 @overload
-def refine(msh: Mesh) -> Mesh: ...
+def refine(msh: Mesh, *, cells: npt.ArrayLike | None = None) -> Mesh: ...
 @overload
-def refine(msh: Mesh, tag: MeshTags, /, *tags: MeshTags) -> tuple[Any, ...]: ...
-def refine(msh: Mesh, *tags: MeshTags) -> Mesh | tuple[Any, ...]:
-    """Split every edge and every cell, halving the mesh size and keeping charts and curves.
+def refine(
+    msh: Mesh, tag: MeshTags, /, *tags: MeshTags, cells: npt.ArrayLike | None = None
+) -> tuple[Any, ...]: ...
+def refine(
+    msh: Mesh, *tags: MeshTags, cells: npt.ArrayLike | None = None
+) -> Mesh | tuple[Any, ...]:
+    """Split cells into parts of half their size, keeping charts and curves.
 
     A triangle gives four triangles, and a convex cell a quadrilateral for each corner. Any other
     cell is halved twice along the diagonals that leave the most compact parts.
@@ -31,14 +42,44 @@ def refine(msh: Mesh, *tags: MeshTags) -> Mesh | tuple[Any, ...]:
     Args:
         msh: The mesh, which stays as it is.
         *tags: Tags of its cells, edges or vertices. The parts of an entity take its values.
+        cells: This rank's cells to split; all by default. Their neighbours gain hanging nodes, and
+            are split too if a side would have two.
 
     Returns:
         The finer mesh; or, given tags, a tuple of that mesh and the tags on it.
     """
-    check_tags(msh, tags, "refine splits every cell")
+    check_tags(msh, tags, "refine splits every cell unless it is given cells=")
+    check_same(msh.comm, cells=presence(cells))
+    is_marked = np.full(len(msh.geometry.cells), cells is None)
+    if cells is not None:
+        with collective(msh.comm):
+            is_marked[checked_entities(msh, 2, cells)] = True
+            _check_sizes(msh, np.flatnonzero(is_marked))
     with stage("Mesh"):
-        refinement = _Refinement(msh)
+        refinement = _Refinement(msh, is_marked)
         return (refinement.fine, *map(refinement.carry, tags)) if tags else refinement.fine
+
+
+def halvings_left(polygons: Polygons, mesh_size: float) -> Array:
+    """How often each cell can be halved before its corners are lost in rounding."""
+    if len(polygons) == 0:
+        return np.zeros(0)
+    reach, extent = (
+        np.maximum.reduceat(np.abs(each.corners).max(axis=1), polygons.offsets[:-1])
+        for each in (polygons, polygons.centered())
+    )
+    least = np.maximum(_THINNEST * reach, _SMALLEST * mesh_size)
+    return np.floor(np.log2(np.maximum(polygons.areas() / (extent * least), 1)))
+
+
+def _check_sizes(msh: Mesh, cells: Array) -> None:
+    geometry, polygons = msh.geometry, msh.geometry.cells.polygons
+    for cell in cells[halvings_left(polygons.take(cells), geometry.summary.size) < 1][:1, None]:
+        place = geometry.locate(cell, polygons.origins[cell])[0, : geometry.dim]
+        raise MeshError(
+            f"the cell at {format_point(place)} is too small to split: its parts would be lost in "
+            "the rounding of their coordinates. Leave it out, or move the origin closer to it."
+        )
 
 
 class _Refinement:
@@ -46,53 +87,86 @@ class _Refinement:
 
     The vertices keep their ids. Those of the midpoints follow, and then those of the centres.
     Edges inside a cell get labels of their own, since two cells may share both their ends.
+
+    Attributes:
+        midpoints: For each coarse edge, the id of the vertex in its middle, should it get one.
+        counts: The number of parts of each coarse cell.
+        firsts: The index of its first part.
     """
 
-    def __init__(self, coarse: Mesh) -> None:
-        comm, topology, cells = coarse.comm, coarse.topology, coarse.geometry.cells
-        highest = [cells.vertices.max(initial=0), cells.labels.max(initial=0)]
-        first_id, self.first_label = reduce(comm, highest, MPI.MAX) + 1
-        edge_map, numbers = topology.index_map(1), np.arange(*topology.index_map(2).local_range)
-        self.coarse = coarse
-        self.midpoints = first_id + edge_map.local_to_global(np.arange(len(edge_map)))
+    def __init__(self, coarse: Mesh, is_marked: Array) -> None:
+        self.coarse, comm, metrics = coarse, coarse.comm, coarse.geometry.metrics
+        is_uniform = bool(reduce(comm, bool(is_marked.all()), MPI.LAND))
+        parts = self._split(is_marked, is_uniform)
+        self.counts = np.bincount(parts.indices, minlength=len(is_marked))
+        self.firsts = _running_sums(comm, coarse.geometry.cells.indices, self.counts)
 
-        parts = subdivide(
-            cells,
-            self.midpoints[topology.side_edges],
-            centers=first_id + edge_map.size_global + numbers,
-            labels=self.first_label + LABELS_PER_CELL * numbers,
+        # The index of each part, and the cell that holds it in each of the earlier meshes.
+        ancestors = coarse.lineage.handed_down(coarse.topology)
+        table = np.column_stack(
+            [ranges(self.firsts, self.counts), *(each[parts.indices] for _, each in ancestors)]
         )
-        self.counts = np.bincount(parts.indices, minlength=len(cells))
-        self.firsts = _running_sums(comm, cells.indices, self.counts)
-        parts = dataclasses.replace(parts, indices=ranges(self.firsts, self.counts))
-        metrics = coarse.geometry.metrics
-        if not _is_balanced(comm, parts, len(metrics)):
-            parts = distribute(comm, parts, len(metrics))
-        self.fine = Mesh(comm, metrics, parts)
-        self.fine.name, self.fine.is_periodic = coarse.name, coarse.is_periodic
+        # Local refinement may crowd into one chart, which then needs more than its group of ranks.
+        groups = len(metrics) if is_uniform and not coarse.lineage.is_graded else 1
+        if not is_balanced(comm, parts, groups):
+            rows = rank_offsets(comm, len(parts))[comm.rank] + np.arange(len(parts))
+            parts = distribute(comm, dataclasses.replace(parts, indices=rows), groups)
+            table = fetch(comm, table, parts.indices)
+        indices, *holders = table.T.copy()
+
+        self.fine = fine = Mesh(comm, metrics, dataclasses.replace(parts, indices=indices))
+        fine.name, fine.is_periodic = coarse.name, coarse.is_periodic
+        fine.lineage.is_graded = coarse.lineage.is_graded or not is_uniform
+        for (topology, _), cells in zip(ancestors, holders, strict=True):
+            fine.lineage.add(topology, cells)
 
     def carry(self, tag: MeshTags) -> MeshTags:
-        """The tags of the fine mesh, found by a key that an entity shares with its parts."""
+        """The tags of the fine mesh, found by the keys of the parts of each entity."""
         comm, geometry, values = self.fine.comm, self.fine.geometry, tag.values
         if tag.dim == 0:
             keys = self.coarse.geometry.input_global_indices[tag.indices]
             wanted = geometry.input_global_indices
         elif tag.dim == 1:
-            keys = self.midpoints[tag.indices]
-            _, higher, labels = geometry.cells.edge_keys()[self.fine.topology.edge_sides].T
-            wanted = np.where(labels < self.first_label, higher, -1)
+            sides = self.coarse.topology.edge_sides[tag.indices]
+            start, end, labels = self.coarse.geometry.cells.edge_keys(sides).T
+            middle = self.midpoints[tag.indices]
+            pairs = (start, end), (start, middle), (end, middle)
+            keys = np.concatenate([np.stack([*ends, labels], axis=1) for ends in pairs])
+            values = np.tile(values, len(pairs))
+            wanted = geometry.cells.edge_keys(self.fine.topology.edge_sides)
         else:
             keys = ranges(self.firsts[tag.indices], self.counts[tag.indices])
             values, wanted = np.repeat(values, self.counts[tag.indices]), geometry.cells.indices
         entities, values = find_values(comm, keys, values, wanted[:, None])
         return MeshTags(self.fine.topology, tag.dim, entities, values, tag.name)
 
+    def _split(self, is_marked: Array, is_uniform: bool) -> Cells:
+        """The new cells, in order. Their `indices` are the positions of the old ones."""
+        comm, topology, cells = self.coarse.comm, self.coarse.topology, self.coarse.geometry.cells
+        highest = [cells.vertices.max(initial=0), cells.labels.max(initial=0)]
+        first_id, first_label = reduce(comm, highest, MPI.MAX) + 1
+        (is_marked, is_due), edge_map = closure(topology, cells, is_marked), topology.index_map(1)
+        numbers, count = _numbered(comm, is_due[: edge_map.size_local])
+        self.midpoints = with_ghosts(edge_map, np.where(numbers < 0, -1, first_id + numbers))
 
-def _is_balanced(comm: MPI.Comm, cells: Cells, num_charts: int) -> bool:
-    """Whether the ranks that share a chart have about equally many of its cells."""
-    counts = np.bincount(cells.charts, minlength=num_charts)
-    fair = reduce(comm, counts) / rank_groups(comm.size, num_charts)[1]
-    return bool(reduce(comm, (counts <= _UNBALANCED * fair).all(), MPI.LAND))
+        cells = dataclasses.replace(cells, indices=np.arange(len(cells)))
+        marked, numbers = np.flatnonzero(is_marked), _numbered(comm, is_marked)[0]
+        parts = subdivide(
+            cells if is_uniform else cells.take(marked),
+            self.midpoints[topology.side_edges[cells.polygons.sides(marked)]],
+            centers=first_id + count + numbers,
+            labels=first_label + LABELS_PER_CELL * numbers,
+            splits_short_sides=is_uniform,
+        )
+        if is_uniform and not reduce(comm, bool(cells.is_hanging.any()), MPI.LOR):
+            return parts
+        return add_hanging_nodes(topology, cells, parts, self.midpoints)
+
+
+def _numbered(comm: MPI.Comm, is_chosen: Array) -> tuple[Array, int]:
+    """A global number for each chosen item, or else -1; and how many there are."""
+    offsets = rank_offsets(comm, int(is_chosen.sum()))
+    return np.where(is_chosen, offsets[comm.rank] + np.cumsum(is_chosen) - 1, -1), offsets[-1]
 
 
 def _running_sums(comm: MPI.Comm, keys: Array, counts: Array) -> Array:

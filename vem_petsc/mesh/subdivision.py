@@ -1,11 +1,10 @@
 """Cut each cell into parts of half its size, without regard to its neighbours.
 
-Every side gains a vertex in its middle, so any cuts between a cell's own corners leave the mesh
-conforming: to a neighbour, the end of a cut is just one more corner. The three ways to cut take
-cells in which every other corner is such a midpoint, and give their parts the cell's index.
+Every side gains a vertex in its middle, unless a hanging node is there already. So any cuts between
+a cell's own corners leave the mesh conforming: to a neighbour, the end of a cut is just one more
+corner. The three ways to cut give their parts the cell's index. The first two take cells in which
+every other corner is such a midpoint.
 """
-
-import dataclasses
 
 import numpy as np
 
@@ -19,31 +18,58 @@ LABELS_PER_CELL = 3
 _TRIANGLES = np.array([[0, 1, 5], [1, 2, 3], [5, 3, 4], [3, 5, 1]])
 _MAX_SPOKES = 12
 _EVEN = 0.04  # The least ratio of the Jacobians at the corners of a sound quadrilateral.
+_LONG = 0.46  # A side over its cell's diameter. It is no ratio of a regular shape, to avoid ties.
+_SAGGING = 0.1  # A curve's bulge over its cell's thickness.
+_DIRECTIONS = np.array([f(np.pi / 8 * np.arange(8)) for f in (np.cos, np.sin)])
 
 
-def subdivide(cells: Cells, midpoints: Array, centers: Array, labels: Array) -> Cells:
-    """The parts of the cells, in order. Their `indices` are the positions of their cells.
+def subdivide(
+    cells: Cells, midpoints: Array, centers: Array, labels: Array, splits_short_sides: bool
+) -> Cells:
+    """The parts of the cells, in order and with their `indices`, which must be ascending.
 
     Args:
         cells: The cells.
-        midpoints: For each side, the id of the vertex in its middle.
-        centers: For each cell, an id for a vertex inside it.
-        labels: For each cell, the first of `LABELS_PER_CELL` labels for the edges inside it.
+        midpoints: For each side, the id of a vertex in its middle.
+        centers: For each index, an id for a vertex inside the cell.
+        labels: For each index, the first of `LABELS_PER_CELL` labels for the edges inside it.
+        splits_short_sides: Whether to split sides even where no cut needs that. Round after round
+            at one place, the pieces of a short side would double in number.
     """
-    cells = dataclasses.replace(cells, indices=np.arange(len(cells)))
-    cells = cells.split(np.arange(len(midpoints)), np.full(len(midpoints), 0.5), midpoints)
-    sizes = cells.polygons.sizes // 2
+
+    def halved(some: Cells, is_wanted: Array, ids: Array) -> Cells:
+        sides = np.flatnonzero(is_wanted & ~some.is_half)
+        return some.split(sides, np.full(len(sides), 0.5), ids[sides])
+
+    even = halved(cells, np.ones(len(midpoints), bool), midpoints)
+    sizes = even.polygons.sizes // 2
     parts = [
-        _triangles(cells.take(np.flatnonzero(sizes == 3)), labels),
+        _triangles(even.take(np.flatnonzero(sizes == 3)), labels),
         _quadrilaterals(
-            cells.take(np.flatnonzero((sizes > 3) & (sizes <= _MAX_SPOKES))), centers, labels
+            even.take(np.flatnonzero((sizes > 3) & (sizes <= _MAX_SPOKES))), centers, labels
         ),
     ]
-    is_left = np.ones(len(cells), bool)
+    is_left = np.ones(len(centers), bool)
     is_left[parts[0].indices] = is_left[parts[1].indices] = False
-    parts.append(_quarters(cells.take(np.flatnonzero(is_left)), centers, labels))
-    joined = Cells.concatenate(parts)
+    rows = np.flatnonzero(is_left[cells.indices])
+    rest, ids = cells.take(rows), midpoints[cells.polygons.sides(rows)]
+    rest = halved(rest, _are_long(rest.polygons) | splits_short_sides, ids)
+    joined = Cells.concatenate([*parts, _quarters(rest, centers, labels)])
     return joined.take(np.argsort(joined.indices, kind="stable"))
+
+
+def _are_long(polygons: Polygons) -> Array:
+    """Whether each side is long beside its cell, or so curved that it may bar all diagonals."""
+    local, owners = polygons.centered(), polygons.owners
+    extremes = np.zeros((len(polygons), 2 * _DIRECTIONS.shape[1]))
+    heights = local.corners @ _DIRECTIONS
+    np.maximum.at(extremes, owners, np.hstack([heights, -heights]))
+    diameters = np.add(*np.hsplit(extremes, 2)).max(axis=1)
+    lengths = np.linalg.norm(local.corners[local.following] - local.corners, axis=1)
+    is_long, bent = lengths > _LONG * diameters[owners], polygons.bent
+    sags = np.linalg.norm(polygons.side_bulges(bent), axis=2).max(axis=1)
+    is_long[bent] |= sags > _SAGGING * (polygons.areas() / diameters)[owners[bent]]
+    return is_long
 
 
 def _triangles(cells: Cells, labels: Array) -> Cells:

@@ -81,13 +81,15 @@ def find_values(comm: MPI.Comm, keys: Array, values: Array, wanted: Array) -> tu
     """The distinct values that any rank gives for the keys in each row of `wanted` (n, m).
 
     Returns:
-        Rows of `wanted`, ascending, and a value for each. A negative key has none.
+        Rows of `wanted`, ascending, and a value for each. A negative key has none. Keys of several
+        numbers have a further axis in both arrays.
     """
     kinds = comm.allgather((len(values) > 0, values.dtype))
     dtype = np.result_type(*([kind for is_used, kind in kinds if is_used] or [kinds[0][1]]))
-    asked = np.flatnonzero(wanted >= 0)
-    keys = keys.astype(np.int64)[:, None]
-    rows, values = look_up(comm, wanted.ravel()[asked, None], keys, values.astype(dtype))
+    width = keys.shape[1] if keys.ndim > 1 else 1
+    flat, keys = wanted.reshape(-1, width), keys.astype(np.int64).reshape(-1, width)
+    asked = np.flatnonzero(flat[:, 0] >= 0)
+    rows, values = look_up(comm, flat[asked], keys, values.astype(dtype))
     rows = asked[rows] // wanted.shape[1]
     pairs = np.stack([rows, np.unique(values, return_inverse=True)[1]], axis=1)
     first = np.unique(pairs, axis=0, return_index=True)[1]

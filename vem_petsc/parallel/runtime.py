@@ -114,7 +114,7 @@ if foreign_launcher():
 # PETSc's log needs every rank to know the same stages, even one that never enters them.
 _STAGES = {
     name: PETSc.Log.Stage(name)
-    for name in ("Mesh", "Assembly", "Solve", "Subdomain setup", "Interface iteration")
+    for name in ("Mesh", "Assembly", "Solve", "Subdomain setup", "Interface iteration", "Estimate")
 }
 
 

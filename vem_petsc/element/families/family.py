@@ -10,6 +10,7 @@ multiplied by a scale.
 """
 
 import abc
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
@@ -109,6 +110,10 @@ class Family(abc.ABC):
     def has_dofs_of(self, other: "Family") -> bool:
         """Whether two families hold the same functions, whatever their other settings."""
         return (self.name, self.degree) == (other.name, other.degree)
+
+    def enriched(self) -> "Family":
+        """The family of the next degree, with the same settings."""
+        return dataclasses.replace(self, degree=self.degree + 1)
 
     def from_stored(self, dofs: Array, shapes: Shapes) -> None:
         """Turn what a vector stores into the element's own dofs, in place."""

@@ -42,6 +42,10 @@ class VEM(Family):
     def moment_degree(self) -> int:
         return self.degree - 2
 
+    def enriched(self) -> Family:
+        ell = None if self.gradient_degree is None else self.gradient_degree + 1
+        return VEM(self.degree + 1, self.stabilization, ell, self.value_degree + 1)
+
     def _moment_scale(self, shapes: Shapes) -> int:
         """Brings the moments' matrix entries down to the nodes'. Their rounding acts on m₀."""
         return 4 * self.degree if self.degree > 6 or shapes.is_thin else 1

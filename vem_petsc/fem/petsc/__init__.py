@@ -1,5 +1,6 @@
 """Assembly into PETSc's matrices and vectors, and the problems that PETSc solves."""
 
+from vem_petsc.fem.petsc.adaptivity.estimation import estimate
 from vem_petsc.fem.petsc.assembly.assemble import (
     apply_lifting,
     assemble_matrix,
@@ -9,6 +10,7 @@ from vem_petsc.fem.petsc.assembly.assemble import (
     create_vector,
     set_bc,
 )
+from vem_petsc.fem.petsc.problems.adaptive import adapt
 from vem_petsc.fem.petsc.problems.eigen import EigenProblem
 from vem_petsc.fem.petsc.problems.jacobi import JacobiProblem
 from vem_petsc.fem.petsc.problems.linear import LinearProblem
@@ -21,11 +23,13 @@ __all__ = [
     "LinearProblem",
     "NonlinearProblem",
     "TransientProblem",
+    "adapt",
     "apply_lifting",
     "assemble_matrix",
     "assemble_vector",
     "assign",
     "create_matrix",
     "create_vector",
+    "estimate",
     "set_bc",
 ]

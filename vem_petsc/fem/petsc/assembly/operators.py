@@ -137,7 +137,5 @@ def lift(b: Array, a: Form, bcs: Sequence[DirichletBC], x0: Array | None, alpha:
 
     is_visited = np.zeros(len(trial.maps[0].offsets) - 1, bool)
     for each in trial.maps:
-        is_visited[
-            np.searchsorted(each.offsets, np.flatnonzero((g != 0)[each.array]), "right") - 1
-        ] = True
+        is_visited[each.cells_with(g != 0)] = True
     sweep([(a, add)], only=is_visited)

@@ -143,14 +143,15 @@ class Interface:
         """The pinned matrix of the whole space times a function."""
         return times(self._parts.copies, self._pinned(times(self._parts.copies, u)), True)
 
-    def start(self, b: Array) -> tuple[Array, Array]:
-        """For a load of the whole space, the broken solution with 0 on the interface.
+    def start(self, b: Array, guess: Array | None) -> tuple[Array, Array]:
+        """For a load of the whole space, the broken solution with a guess, or 0, on the interface.
 
         Returns:
             It, and its glued residual.
         """
         load = self._shares * times(self._parts.copies, b)
-        broken = self._solve_inside(np.zeros_like(load), load, _START * load)
+        start = np.zeros_like(load) if guess is None else times(self._parts.copies, guess)
+        broken = self._solve_inside(start, load, _START * load)
         return broken, times(self._copies, load - self._pinned(broken), True)
 
     def copied(self, glued: Array) -> Array:

@@ -48,7 +48,8 @@ class Problem(abc.ABC):
         b: The right-hand side, as of the last solve.
     """
 
-    _needs_strengths = False
+    _needs_strengths = _is_solved = _has_guess = False
+    _watcher = OperatorProperties
     _solver: Solver
 
     def __init__(
@@ -105,13 +106,15 @@ class Problem(abc.ABC):
         is_free = ~constrained(self._V, self.bcs)[: self.b.local_size]
         b = np.where(is_free, self.b.array_r, 0.0)
         with stage("Solve"):
-            u, means = self._solve_with_means(b)
+            guess, self._has_guess = self.x.array_r * is_free if self._has_guess else None, False
+            u, means = self._solve_with_means(b, guess)
             if self._is_tight():
                 self._refine(u, b, is_free)
         if self._null_space is not None:
             self._null_space.warn_of_means(means, b)
         self._assign(self._u, u)
         self._statement.distribute()
+        self._is_solved = True
         return self.u
 
     def assemble(self) -> None:
@@ -138,11 +141,17 @@ class Problem(abc.ABC):
         self.b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
         set_bc(self.b, self.bcs)
 
+    def _start_from(self, u: Function) -> None:
+        """Let the next solve start from a solution on another mesh."""
+        self._u.interpolate(u)
+        self._statement.distribute()
+        self._has_guess = True
+
     def _fill(self, load: Array, is_fixed: Array) -> OperatorProperties:
         """Assemble the matrix of the unknowns and the load."""
         matrix = self._matrix_sink(self._unknowns.kept(is_fixed))
         sink = self._unknowns.sink(matrix, is_fixed)
-        properties = OperatorProperties(self.a, self._needs_strengths)
+        properties = self._watcher(self.a, self._needs_strengths)
 
         def add(tensors: Tensors) -> None:
             properties(tensors)
@@ -154,14 +163,16 @@ class Problem(abc.ABC):
             matrix.finish(1.0 if self.bcs else None)
         return properties
 
-    def _solve(self, b: Array) -> Array:
-        """Solve with the pinned matrix. Both arrays hold owned dofs."""
-        return self._unknowns.solution(self._solve_for_unknowns(self._unknowns.load(b)), b)
+    def _solve(self, b: Array, guess: Array | None = None) -> Array:
+        """Solve with the pinned matrix. The arrays hold owned dofs."""
+        unknowns = self._unknowns
+        start = None if guess is None else guess[: unknowns.size]
+        return unknowns.solution(self._solve_for_unknowns(unknowns.load(b), start), b)
 
-    def _solve_with_means(self, b: Array) -> tuple[Array, Array]:
+    def _solve_with_means(self, b: Array, guess: Array | None = None) -> tuple[Array, Array]:
         if self._null_space is not None:
-            return self._null_space.solve(b, self._solve)
-        return self._solve(b), np.zeros(1)
+            return self._null_space.solve(b, self._solve, guess)
+        return self._solve(b, guess), np.zeros(1)
 
     def _assign(self, function: Function, values: Array) -> None:
         function.x.petsc_vec.array[:] = values
@@ -222,5 +233,5 @@ class Problem(abc.ABC):
         """Give the new matrix to the solvers, pinned if it has a null space."""
 
     @abc.abstractmethod
-    def _solve_for_unknowns(self, b: Array) -> Array:
+    def _solve_for_unknowns(self, b: Array, guess: Array | None) -> Array:
         """Solve with the pinned matrix."""

@@ -17,16 +17,17 @@ from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition, cell_subdoma
 from vem_petsc.fem.petsc.jacobi.interface import Interface
 from vem_petsc.fem.petsc.jacobi.richardson import Richardson
 from vem_petsc.fem.petsc.problems.base import Problem
-from vem_petsc.fem.petsc.solvers.linear import Solver
+from vem_petsc.fem.petsc.solvers.linear import Roughness, Solver
 from vem_petsc.fem.petsc.solvers.options import Options, Settings
 from vem_petsc.fem.petsc.solvers.pairs import multipliers
-from vem_petsc.fem.petsc.solvers.residuals import RowSizes, times
+from vem_petsc.fem.petsc.solvers.residuals import RowSizes, norms, times
 from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.parallel.runtime import PETSc, stage
 
+_RTOL, _ROUGHEST = 1e-11, 1e-2
 _DEFAULTS = {
     "ksp_type": "fgmres",
-    "ksp_rtol": 1e-11,
+    "ksp_rtol": _RTOL,
     "ksp_max_it": 500,
     "ksp_gmres_restart": 200,
     "ksp_gmres_cgs_refinement_type": "refine_always",
@@ -149,10 +150,10 @@ class JacobiProblem(Problem):
         self.sweeps = sweeps
 
     @stage("Interface iteration")
-    def _solve_for_unknowns(self, b: Array) -> Array:
+    def _solve_for_unknowns(self, b: Array, guess: Array | None) -> Array:
         """Iterate, and start again from the residual of the whole system if that is too large."""
         self._interface.is_rough = self._may_be_rough()
-        u, sweeps, sizes = self._iterate(b), self.sweeps, self._row_sizes()
+        u, sweeps, sizes = self._iterate(b, guess), self.sweeps, self._row_sizes()
         for restarts in itertools.count():
             residual = b - self._interface.product(u)
             error = sizes.backward_error(residual, u, b)
@@ -169,10 +170,14 @@ class JacobiProblem(Problem):
             "subdomains, or LinearProblem."
         )
 
-    def _iterate(self, b: Array) -> Array:
-        interface = self._interface
-        broken, residual = interface.start(b)
+    def _iterate(self, b: Array, guess: Array | None = None) -> Array:
+        interface, self._solver.roughness = self._interface, None
+        broken, residual = interface.start(b, guess)
         self._check_subdomains()
+        if guess is not None:  # What the guess has gained need not be gained again.
+            load, left = norms(self._comm, b, residual)
+            rtol = min(_RTOL * load / (left or 1), _ROUGHEST)
+            self._solver.roughness = functools.partial(Roughness, rtol)
         if not interface.is_empty:
             x, jump = self._glued.createVecs()
             jump.array[:], interface.richardson = residual, self._richardson()

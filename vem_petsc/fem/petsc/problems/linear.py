@@ -139,9 +139,10 @@ class LinearProblem(Problem):
     def _row_sizes(self) -> RowSizes:
         return RowSizes.of(self._solver.ksp.getOperators()[0])
 
-    def _solve_for_unknowns(self, b: Array) -> Array:
+    def _solve_for_unknowns(self, b: Array, guess: Array | None) -> Array:
         x, right_side = self._A.createVecs()
-        x.array[:] = self.x.array_r[: len(b)]  # For -ksp_initial_guess_nonzero.
+        # The last solution is there for -ksp_initial_guess_nonzero.
+        x.array[:] = self.x.array_r[: len(b)] if guess is None else guess
         right_side.array[:] = b
-        self._solver.solve(right_side, x, self._is_symmetric)
+        self._solver.solve(right_side, x, self._is_symmetric, has_guess=guess is not None)
         return x.array_r.copy()

@@ -9,6 +9,7 @@ import ufl
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
 from vem_petsc.fem.bcs import DirichletBC
+from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.assemble import assemble_matrix, create_matrix, set_bc
 from vem_petsc.fem.petsc.problems.statement import Statement
 from vem_petsc.fem.petsc.solvers import rounding
@@ -51,6 +52,8 @@ class NonlinearProblem:
         b: The last residual.
         x: The SNES's vector for the solution.
     """
+
+    _is_solved = False
 
     def __init__(
         self,
@@ -132,7 +135,13 @@ class NonlinearProblem:
         self._u.x.petsc_vec.copy(self.x)
         newton.finish(self._operator.properties)
         residual.warn_of_means()
+        self._is_solved = True
         return self.u
+
+    def _start_from(self, u: Function) -> None:
+        """Let the next solve start from a solution on another mesh."""
+        self._u.interpolate(u)
+        self._statement.distribute()
 
     def _iterate(self) -> None:
         residual, newton = self._residual, self._newton

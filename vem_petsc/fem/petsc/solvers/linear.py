@@ -80,7 +80,7 @@ class Solver:
         self.then: Callable[[PETSc.Vec], None] | None = None
         self._pivots = pivoting_options().items() <= defaults.items()
         self.is_multigrid = defaults.get("pc_type") in ("python", "gamg") and not self._pivots
-        self._fields, self._error = fields, 0.0
+        self._fields, self._error, self._rtol = fields, 0.0, defaults.get("ksp_rtol", RTOL)
         if settings.is_chosen("pc_type"):
             self.is_multigrid = self._pivots = False
             defaults = {name: v for name, v in defaults.items() if name.startswith("ksp_")}
@@ -121,13 +121,22 @@ class Solver:
         """Whether the user has left the solver as accurate as we make it."""
         return self.tolerance <= _MARGIN * RTOL
 
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec, symmetric: bool = True) -> None:
-        """Solve, or raise `ConvergenceError`."""
+    def solve(
+        self, b: PETSc.Vec, x: PETSc.Vec, symmetric: bool = True, has_guess: bool = False
+    ) -> None:
+        """Solve, perhaps from a guess in x, or raise `ConvergenceError`."""
         if not symmetric:
             self._avoid_cg()
             self._avoid_cholesky()
-        with self.settings.active(), explained(self.methods):
-            self.ksp.solve(b, x)
+        usual = self.ksp.getInitialGuessNonzero()
+        self.ksp.setInitialGuessNonzero(
+            usual or (has_guess and self._is_ours("ksp_type", self.ksp))
+        )
+        try:
+            with self.settings.active(), explained(self.methods):
+                self.ksp.solve(b, x)
+        finally:
+            self.ksp.setInitialGuessNonzero(usual)
         if self.ksp.reason <= 0:
             prefix = self.settings.prefix
             raise ConvergenceError(
@@ -186,7 +195,7 @@ class Solver:
         is_whole = hierarchy_of(self.ksp.getOperators()[1]) is not None
         if self.ksp.getType() in _WITHOUT_MULTIGRID or not is_whole:
             self.avoid_multigrid()
-        is_ours = self.ksp.rtol == RTOL and not self.settings.chosen("ksp_")
+        is_ours = self.ksp.rtol == self._rtol and not self.settings.chosen("ksp_")
         if is_ours and self.roughness and (rough := self.roughness()):
             self._aim_at(rough)
         if self.is_multigrid:
@@ -194,8 +203,8 @@ class Solver:
 
     def _aim_at(self, rough: Roughness | None) -> None:
         """Loosen the solver, or make it tight again."""
-        aim, kinds = rough or Roughness(RTOL), PETSc.KSP.NormType
-        self.ksp.setTolerances(rtol=max(aim.rtol, RTOL))
+        aim, kinds = rough or Roughness(self._rtol), PETSc.KSP.NormType
+        self.ksp.setTolerances(rtol=max(aim.rtol, self._rtol))
         self.ksp.pc.setReusePreconditioner(aim.keeps_preconditioner)
         if self.ksp.getType() == "cg" and (rough or self._rough or aim).is_plain:
             self.ksp.setNormType(kinds.UNPRECONDITIONED if rough else kinds.PRECONDITIONED)

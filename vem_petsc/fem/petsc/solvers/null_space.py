@@ -81,10 +81,12 @@ class NullSpace:
         diagonal.array[:] += self._shift * (diagonal.array_r == 0)
         P.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
 
-    def solve(self, b: Array, solve_pinned: _Solve) -> tuple[Array, Array]:
-        """The solution of zero means, and λ, given Â⁻¹."""
-        means = self.means(b)
-        u, more = self.unpinning(solve_pinned)(solve_pinned(b - self.load(means)))
+    def solve(
+        self, b: Array, solve_pinned: Callable[..., Array], guess: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The solution of zero means, and λ, given Â⁻¹. That takes a guess too, if there is one."""
+        means, start = self.means(b), () if guess is None else (guess - self.levels(guess, True),)
+        u, more = self.unpinning(solve_pinned)(solve_pinned(b - self.load(means), *start))
         return u, means + more
 
     def unpinning(self, solve_pinned: _Solve) -> Callable[[Array], tuple[Array, Array]]:

@@ -1,0 +1,1 @@
+"""Estimate the error of a solution, and choose the cells to split."""

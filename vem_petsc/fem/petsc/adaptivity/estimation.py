@@ -1,0 +1,122 @@
+"""The error of a solution, as its distance from that of the next order."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from vem_petsc.arrays import Array
+from vem_petsc.element.kernels.linalg import from_lanes
+from vem_petsc.errors import FormError
+from vem_petsc.fem.enrichment import copy_traces, enriched, impose
+from vem_petsc.fem.function import Function
+from vem_petsc.fem.petsc.adaptivity.comparison import Comparison
+from vem_petsc.fem.petsc.problems.base import Problem
+from vem_petsc.fem.petsc.problems.nonlinear import NonlinearProblem
+from vem_petsc.fem.space import functionspace
+from vem_petsc.forms.energy import energy_of_difference
+from vem_petsc.forms.form import Form
+from vem_petsc.forms.jacobian import derivative
+from vem_petsc.forms.points import ProjectionPoints
+from vem_petsc.forms.sweep import sweep
+from vem_petsc.forms.tensors import Tensors
+from vem_petsc.parallel.runtime import stage
+
+Stationary = Problem | NonlinearProblem
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The error of a solution.
+
+    Attributes:
+        indicators: That of each cell.
+        scale: The size of the solution, of which rounding leaves about one ε as an error.
+    """
+
+    indicators: Function
+    scale: float
+
+
+def estimate(problem: Stationary) -> Function:
+    """Each cell's error in the problem's energy norm, as a ("DG", 0) function.
+
+    The root of the sum of their squares is the error of the whole solution. It is the distance from
+    the solution of the next order, in the norm of the form's diffusion and reaction.
+
+    Args:
+        problem: A `LinearProblem`, `JacobiProblem` or `NonlinearProblem` that has been solved.
+
+    Raises:
+        FormError: For a discontinuous field or a point source.
+    """
+    check_estimable(problem)
+    if not problem._is_solved:
+        raise FormError("the problem has no solution to estimate; call its solve() first.")
+    return estimate_error(problem).indicators
+
+
+def check_estimable(problem: Any) -> None:
+    """Refuse a problem whose error cannot be estimated."""
+    if not isinstance(problem, Stationary):
+        raise TypeError(
+            "the error can be estimated for a LinearProblem, a JacobiProblem or a "
+            f"NonlinearProblem, but not for {type(problem).__name__}."
+        )
+    for family in problem._u.space.families:
+        if not family.is_continuous:
+            raise FormError(
+                f'the error of a field of ("{family.name}", {family.degree}) cannot be estimated; '
+                'all fields must be of ("VEM", k). Give fem.mark indicators of your own.'
+            )
+    forms = [problem.a, problem.L] if isinstance(problem, Problem) else [problem.F]
+    if any(each.region.measure == "dP" for form in forms for each in form.integrals):
+        raise FormError(
+            "the error of a problem with a point source (dP or point_measure) cannot be estimated: "
+            "its solution has infinite energy. Spread the source over a small region."
+        )
+    operator = problem.a if isinstance(problem, Problem) else problem._residual.operators[0].form
+    if not energy_of_difference(
+        operator, problem._u, Function(problem._u.function_space)
+    ).integrals:
+        raise FormError(
+            "the error cannot be estimated, since the form has neither diffusion nor reaction to "
+            "give an energy norm. For pure advection, add SUPG with fem.supg_parameter."
+        )
+
+
+@stage("Estimate")
+def estimate_error(problem: Stationary) -> Estimate:
+    """That of a problem that is solved and estimable."""
+    problem._statement.collect()
+    u, V = problem._u, problem._u.function_space
+    W = enriched(V)
+    better = Function(W)
+    if isinstance(problem, Problem):
+        copy_traces(u, better)
+        fixed = impose(V, problem.bcs, better)
+        comparison = Comparison(problem.a.enriched(W), problem.L.enriched(W), better, fixed)
+        comparison.improve()
+    else:  # One step of Newton's method is enough, since its error is the square of ours.
+        better.interpolate(u)
+        fixed, start, step = impose(V, problem.bcs, better), better.copy(), Function(W)
+        F = problem.F.enriched(W, (u, start))
+        comparison = Comparison(derivative(F, start), F, step, fixed)
+        comparison.improve()
+        better.x.array[:] -= step.x.array
+
+    indicators = Function(functionspace(V.mesh, ("DG", 0)), name="error")
+    indicators.x.array[:] = np.sqrt(_in_cells(energy_of_difference(comparison.a, better, u)))
+    return Estimate(indicators, comparison.size_of(better))
+
+
+def _in_cells(functional: Form) -> Array:
+    """Each cell's share. An interior edge counts for the cell on its "+" side."""
+    shares = np.zeros(len(functional.mesh.geometry.cells))
+
+    def add(tensors: Tensors) -> None:
+        count = tensors.batch.count
+        np.add.at(shares, tensors.batch.cells[:count], from_lanes(tensors.values)[:count, 0])
+
+    sweep([(functional, add)], inside=ProjectionPoints)
+    return shares.clip(0)
