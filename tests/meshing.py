@@ -124,7 +124,7 @@ def roundness(polygons):
     """Area over diameter squared: 0.65 for a regular hexagon, 0.5 for a square."""
     squares = np.zeros(len(polygons))
     others = polygons.following
-    for _ in range(polygons.sizes.max() // 2):
+    for _ in range(polygons.sizes.max(initial=0) // 2):
         gaps = ((polygons.corners[others] - polygons.corners) ** 2).sum(axis=1)
         np.maximum.at(squares, polygons.owners, gaps)
         others = polygons.following[others]

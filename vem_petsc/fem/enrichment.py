@@ -16,7 +16,9 @@ from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.forms.fields import Field
 from vem_petsc.mesh.rendezvous import anywhere
 from vem_petsc.mesh.topology import Topology
+from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import marked_anywhere
+from vem_petsc.parallel.runtime import MPI
 
 _SAME = 1e-12  # Relative to the largest boundary value.
 
@@ -49,12 +51,12 @@ def impose(V: FunctionSpace, bcs: Sequence[DirichletBC], richer: Function) -> Ar
     Elsewhere `richer` keeps its values, so the discrete data counts as exact.
     """
     W = richer.function_space
+    is_fixed = _fixed(V, constrained(V, bcs), W)
     for bc in bcs:
-        dofs = np.flatnonzero(_fixed(V, constrained(V, [bc]), W))
-        exact = _exact_data(bc, dofs, W) if isinstance(bc.g, Function) else None
-        if exact is not None:
-            richer.x.array[dofs] = exact
-    return np.flatnonzero(_fixed(V, constrained(V, bcs), W)).astype(np.int32)
+        is_own = is_fixed if len(bcs) == 1 else _fixed(V, constrained(V, [bc]), W)
+        if (exact := _exact_data(bc, is_own, W)) is not None:
+            richer.x.array[is_own] = exact
+    return np.flatnonzero(is_fixed).astype(np.int32)
 
 
 def _fixed(V: FunctionSpace, is_fixed: Array, W: FunctionSpace) -> Array:
@@ -83,36 +85,32 @@ def _fixed_entities(topology: Topology, dofs: ComponentMap, is_fixed: Array) -> 
     return [vertices, edges, cells]
 
 
-def _exact_data(bc: DirichletBC, dofs: Array, W: FunctionSpace) -> Array | None:
-    """The values at some dofs of the enriched space, if the condition's formula is known."""
-    g = bc.g
-    assert isinstance(g, Function)
-    own, sources = bc.dof_indices()[0], bc.sources
-    G, comm = g.function_space.whole, W.mesh.comm
-    if anywhere(comm, g.formula is None) or G is not g.function_space:
+def _exact_data(bc: DirichletBC, is_own: Array, W: FunctionSpace) -> Array | None:
+    """The values at a condition's dofs of the enriched space, if its formula is known."""
+    g, comm = bc.g, W.mesh.comm
+    if not isinstance(g, Function) or anywhere(comm, g.formula is None):
         return None
-    touches = np.zeros(len(W.layout), bool)
-    touches[dofs] = True
-    cells = np.unique(np.concatenate([each.cells_with(touches) for each in W.maps]))
-
-    # The formula may since have changed, as with the time, or the values have been overwritten.
-    again, exact = Function(G), Function(enriched(G))
+    V, G = bc.function_space.whole, g.function_space
+    if G.whole is not G:
+        return None
+    exact = Function(W if G.description == V.description else enriched(G))
     try:
-        again.interpolate(g.formula, cells)
-        changes = np.abs(again.x.array[sources] - g.x.array[sources])
-        largest = max(comm.allgather(np.abs(g.x.array[sources]).max(initial=0)))
-        if anywhere(comm, (changes > _SAME * largest).any()):
-            return None
-        exact.interpolate(g.formula, cells)
+        exact.interpolate(g.formula, np.concatenate([each.cells_with(is_own) for each in W.maps]))
     except FormError:  # It is not finite at one of the new points.
         return None
 
     # Each component of the unknown reads one component of g.
-    values, V = np.zeros(len(W.layout)), bc.function_space.whole
-    pairs = np.stack([_components(V)[own], _components(G)[sources]], axis=1)
+    pairs = np.stack([_components(V)[bc.dof_indices()[0]], _components(G)[bc.sources]], axis=1)
+    values, given = np.zeros((2, len(W.layout)))
     for target, source in np.unique(np.vstack(comm.allgather(np.unique(pairs, axis=0))), axis=0):
-        values[W.maps[target].dofs] = exact.x.array[exact.function_space.maps[source].dofs]
-    return values[dofs]
+        dofs, on_vertices = W.maps[target].dofs, W.maps[target].entity_dofs[0]
+        given[dofs] = values[dofs] = exact.x.array[exact.function_space.maps[source].dofs]
+        given[on_vertices] = g.x.array[G.maps[source].entity_dofs[0]]
+
+    # The formula may have changed since, as with the time, or g may have been overwritten.
+    sizes = [np.abs(each[is_own]).max(initial=0) for each in (values - given, values)]
+    change, size = reduce(comm, sizes, MPI.MAX)
+    return values[is_own] if change <= _SAME * size else None
 
 
 def _components(V: FunctionSpace) -> Array:

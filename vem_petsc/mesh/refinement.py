@@ -156,7 +156,7 @@ class _Refinement:
             self.midpoints[topology.side_edges[cells.polygons.sides(marked)]],
             centers=first_id + count + numbers,
             labels=first_label + LABELS_PER_CELL * numbers,
-            splits_short_sides=is_uniform,
+            is_uniform=is_uniform,
         )
         if is_uniform and not reduce(comm, bool(cells.is_hanging.any()), MPI.LOR):
             return parts

@@ -14,17 +14,19 @@ from vem_petsc.element.cell.patches import cut_into_patches
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.mesh.cells import Cells
 
-LABELS_PER_CELL = 3
+LABELS_PER_CELL = 7
 _TRIANGLES = np.array([[0, 1, 5], [1, 2, 3], [5, 3, 4], [3, 5, 1]])
 _MAX_SPOKES = 12
-_EVEN = 0.04  # The least ratio of the Jacobians at the corners of a sound quadrilateral.
+_MANY_SIDES = 6
+# The least ratio of the Jacobians at a sound quadrilateral's corners; in local refinement, too.
+_EVEN, _LOCALLY_EVEN = 0.04, 0.23
 _LONG = 0.46  # A side over its cell's diameter. It is no ratio of a regular shape, to avoid ties.
 _SAGGING = 0.1  # A curve's bulge over its cell's thickness.
 _DIRECTIONS = np.array([f(np.pi / 8 * np.arange(8)) for f in (np.cos, np.sin)])
 
 
 def subdivide(
-    cells: Cells, midpoints: Array, centers: Array, labels: Array, splits_short_sides: bool
+    cells: Cells, midpoints: Array, centers: Array, labels: Array, is_uniform: bool
 ) -> Cells:
     """The parts of the cells, in order and with their `indices`, which must be ascending.
 
@@ -33,8 +35,9 @@ def subdivide(
         midpoints: For each side, the id of a vertex in its middle.
         centers: For each index, an id for a vertex inside the cell.
         labels: For each index, the first of `LABELS_PER_CELL` labels for the edges inside it.
-        splits_short_sides: Whether to split sides even where no cut needs that. Round after round
-            at one place, the pieces of a short side would double in number.
+        is_uniform: Whether all cells are split, which can happen only a few times. Otherwise one
+            place may get dozens of rounds, and the rules are stricter: spokes must give rounder
+            parts, short sides stay whole, and a part with many sides is halved once more.
     """
 
     def halved(some: Cells, is_wanted: Array, ids: Array) -> Cells:
@@ -42,19 +45,19 @@ def subdivide(
         return some.split(sides, np.full(len(sides), 0.5), ids[sides])
 
     even = halved(cells, np.ones(len(midpoints), bool), midpoints)
-    sizes = even.polygons.sizes // 2
+    sizes, ratio = even.polygons.sizes // 2, _EVEN if is_uniform else _LOCALLY_EVEN
+    has_spokes = (sizes > 3) & (sizes <= _MAX_SPOKES)
     parts = [
         _triangles(even.take(np.flatnonzero(sizes == 3)), labels),
-        _quadrilaterals(
-            even.take(np.flatnonzero((sizes > 3) & (sizes <= _MAX_SPOKES))), centers, labels
-        ),
+        _quadrilaterals(even.take(np.flatnonzero(has_spokes)), centers, labels, ratio),
     ]
     is_left = np.ones(len(centers), bool)
     is_left[parts[0].indices] = is_left[parts[1].indices] = False
     rows = np.flatnonzero(is_left[cells.indices])
     rest, ids = cells.take(rows), midpoints[cells.polygons.sides(rows)]
-    rest = halved(rest, _are_long(rest.polygons) | splits_short_sides, ids)
-    joined = Cells.concatenate([*parts, _quarters(rest, centers, labels)])
+    rest = halved(rest, _are_long(rest.polygons) | is_uniform, ids)
+    rest = _quarters(rest, centers, labels)
+    joined = Cells.concatenate([*parts, rest if is_uniform else _with_fewer_sides(rest, labels)])
     return joined.take(np.argsort(joined.indices, kind="stable"))
 
 
@@ -80,7 +83,7 @@ def _triangles(cells: Cells, labels: Array) -> Cells:
     return _of_sound_cells(parts, np.ones(len(parts), bool))
 
 
-def _quadrilaterals(cells: Cells, centers: Array, labels: Array) -> Cells:
+def _quadrilaterals(cells: Cells, centers: Array, labels: Array, even: float) -> Cells:
     """A quadrilateral between the centre and each corner, from cells in which all are sound."""
     old = cells.polygons
     before = np.arange(1, len(old.corners), 2)
@@ -96,7 +99,7 @@ def _quadrilaterals(cells: Cells, centers: Array, labels: Array) -> Cells:
         0, 1
     )
     jacobians = cross(arriving, leaving[new.following]).reshape(-1, 4)
-    is_sound = jacobians.min(axis=1) > _EVEN * jacobians.max(axis=1)
+    is_sound = jacobians.min(axis=1) > even * jacobians.max(axis=1)
     # A cell that is glued to itself would have two spokes between the same vertices.
     spokes = unique_rows(np.stack([parents, cells.vertices[before]], axis=1))[1]
     return _of_sound_cells(parts, is_sound & (np.bincount(spokes)[spokes] == 1))
@@ -132,6 +135,15 @@ def _quarters(cells: Cells, centers: Array, labels: Array) -> Cells:
     cells = cells.split(cuts, np.full(len(cuts), 0.5), centers[cells.indices[is_half]])
     is_second = np.diff(parents, prepend=-1) == 0
     return _halve(cells, labels[cells.indices] + 1 + is_second)[0]
+
+
+def _with_fewer_sides(parts: Cells, labels: Array) -> Cells:
+    """Halve those that have many. They shrink slower than their neighbours, and would gain more."""
+    positions = np.arange(len(parts)) - np.searchsorted(parts.indices, parts.indices)
+    has_many = parts.polygons.sizes > _MANY_SIDES
+    own = (labels[parts.indices] + 3 + positions)[has_many]
+    halves = _halve(parts.take(np.flatnonzero(has_many)), own)[0]
+    return Cells.concatenate([parts.take(np.flatnonzero(~has_many)), halves])
 
 
 def _halve(cells: Cells, labels: Array) -> tuple[Cells, Array]:

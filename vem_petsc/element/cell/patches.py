@@ -86,7 +86,10 @@ def _curved_ears(polygons: Polygons, may_cut: Array) -> tuple[Polygons, Array, P
     """
     following, owners, corners = polygons.following, polygons.owners, polygons.corners
     chords = corners[following] - corners
-    is_convex = np.bincount(owners, cross(chords, chords[following]) <= 0, len(polygons)) == 0
+    # At a hanging node, what is left could have no area.
+    lengths = np.linalg.norm(chords, axis=1)
+    is_flat = cross(chords, chords[following]) <= _TANGENT * lengths * lengths[following]
+    is_convex = np.bincount(owners, is_flat, len(polygons)) == 0
     may_cut = may_cut & is_convex & (polygons.sizes >= 4) & (_count_bent(polygons) == 1)
     curves = polygons.bent[may_cut[owners[polygons.bent]]]
     ends, cut = following[curves], owners[curves]

@@ -48,7 +48,7 @@ def estimate(problem: Stationary) -> Function:
         problem: A `LinearProblem`, `JacobiProblem` or `NonlinearProblem` that has been solved.
 
     Raises:
-        FormError: For a discontinuous field or a point source.
+        FormError: For a discontinuous field, a multiplier such as a pressure, or a point source.
     """
     check_estimable(problem)
     if not problem._is_solved:
@@ -76,12 +76,14 @@ def check_estimable(problem: Any) -> None:
             "its solution has infinite energy. Spread the source over a small region."
         )
     operator = problem.a if isinstance(problem, Problem) else problem._residual.operators[0].form
-    if not energy_of_difference(
-        operator, problem._u, Function(problem._u.function_space)
-    ).integrals:
+    other = Function(problem._u.function_space)
+    energy = energy_of_difference(operator, problem._u, other)
+    seen = {c for each in energy.integrands for function, c in each.operands if function is other}
+    for component in sorted({*range(len(other.space.families))} - seen):
         raise FormError(
-            "the error cannot be estimated, since the form has neither diffusion nor reaction to "
-            "give an energy norm. For pure advection, add SUPG with fem.supg_parameter."
+            f"the error cannot be estimated: component {component} of the unknown has neither "
+            "diffusion nor reaction to give it an energy norm, as with a pressure, or with pure "
+            "advection without SUPG. Give fem.mark indicators of your own."
         )
 
 

@@ -1,8 +1,8 @@
 """How often to split each cell before the next solve.
 
-Solves are dear and splitting is cheap, so a round about doubles the cells, by the splits that gain
-most. Most cells are split once. At a singular vertex each split gains little, and several are made
-in one round, each of the cells that touch it.
+Solves are dear and splitting is cheap, so a round more than doubles the cells, by the splits that
+gain most. Most cells are split once. At a singular vertex each split gains little, and several are
+made in one round, each of the cells that touch it.
 """
 
 import math
@@ -94,7 +94,7 @@ class Plan:
         return msh, tags
 
     def _rates_in(self, fine: Mesh, errors: Array) -> Array:
-        """The share of its error that each cell of the next mesh kept, in each of its last splits."""
+        """For each cell of the next mesh, the share of the error that its last splits each left."""
         known = np.column_stack([self._errors, self._rates, self._splits])
         before, rates, splits = _inherited(fine, self._mesh, known).T
         is_new = splits > 0

@@ -21,10 +21,11 @@ from vem_petsc.mesh.tags import MeshTags, check_tags
 from vem_petsc.parallel.collective import collective, user_code, warn
 from vem_petsc.parallel.runtime import MPI
 
+_GROWTH = 2.5  # Of the cells in a round.
 _AIM = 0.8  # Of the tolerance, since what a round will gain is only predicted.
 _FULL = 0.85  # Of max_dofs. One more round would hardly change the mesh.
-_NOISE = 20 * EPSILON  # Of the solution's scale.
-_SMALL, _STALLED = 1e-6, 0.8  # Of that scale; and of the errors with up to four times fewer dofs.
+_NOISE, _SMALL = 100 * EPSILON, 1e-6  # Of the solution's scale.
+_ROUNDS, _LEAST_GAIN = 3, 0.8  # So many rounds must bring a small estimate down to this share.
 
 
 @dataclass(frozen=True)
@@ -137,12 +138,12 @@ def _refined(
     plan: Plan, V: FunctionSpace, tags: tuple[MeshTags, ...], excess: float, limit: float
 ) -> tuple[Mesh, tuple[MeshTags, ...]] | None:
     """The next mesh and its tags, or None if the limit on the unknowns leaves no room."""
-    dofs, growth = V.layout.size_global, 2.0
+    dofs, growth = V.layout.size_global, _GROWTH
     if dofs > _FULL * limit:
         return None
     if limit < math.inf:  # Equal steps, the last of which ends just below the limit.
         room = 0.97 * limit / dofs
-        growth = room ** (1 / max(round(math.log2(room)), 1))
+        growth = room ** (1 / max(round(math.log(room, _GROWTH)), 1))
     count, per_entity = (
         plan.choose(growth - 1, excess),
         np.sum([f.dof_counts for f in V.families], 0),
@@ -158,11 +159,9 @@ def _refined(
 
 def _has_stalled(history: Sequence[tuple[int, float]], scale: float) -> bool:
     """Whether the estimate is mere noise, or is small and no longer falls."""
-    dofs, error = history[-1]
-    start = max((i for i, (fewer, _) in enumerate(history) if 4 * fewer <= dofs), default=None)
-    if start is None or error > _SMALL * scale:
-        return error <= _NOISE * scale
-    return error <= _NOISE * scale or error > _STALLED * max(e for _, e in history[start:])
+    *before, error = (estimate for _, estimate in history[-1 - _ROUNDS :])
+    is_level = len(before) == _ROUNDS and error > _LEAST_GAIN * max(before)
+    return error <= (_SMALL if is_level else _NOISE) * scale
 
 
 def _worst_place(msh: Mesh, errors: Any) -> str:

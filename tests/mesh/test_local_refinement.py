@@ -1,0 +1,227 @@
+import gc
+import weakref
+
+import numpy as np
+import pytest
+import ufl
+from adaptive_problems import cells_at, dziuk, in_input_order, l_shape, squares, steep_cap
+from meshing import REGIONS, SHAPES, SQUARE, check_mesh_of, curved_cells, roundness
+from mpi4py import MPI
+from sample_meshes import hill, horseshoe
+from support import area, integral, mesh_from_root, solve_dirichlet
+from surface_meshes import edge_mismatch, sphere_polygons
+
+from vem_petsc import MeshError, fem, io, mesh, surface
+from vem_petsc.mesh.cells import Cells
+from vem_petsc.mesh.mesh import build_mesh, metric_of
+
+
+def counts(msh):
+    return np.array([msh.topology.index_map(dim).size_global for dim in range(3)])
+
+
+def largest(msh, values):
+    return max(msh.comm.allgather(np.max(1.0 * values, initial=-np.inf)))
+
+
+def unit_sphere(x):
+    return ufl.dot(x, x) - 1
+
+
+def book(comm):
+    """Three squares on one edge."""
+    points = [(x, y, z) for x, y in [(0, 0), (1, 0), (0, 1), (-1, -1)] for z in (0, 1)]
+    return mesh_from_root(comm, [[0, 1, 2 * i + 1, 2 * i] for i in (1, 2, 3)], points)
+
+
+def moebius(comm):
+    def position(s):
+        distance = 1 + s[1] * ufl.cos(s[0] / 2)
+        return distance * ufl.cos(s[0]), distance * ufl.sin(s[0]), s[1] * ufl.sin(s[0] / 2)
+
+    strip = mesh.Polygon(SQUARE * [2 * np.pi, 0.8] - [0, 0.4])
+    return mesh.create_atlas(comm, [(surface.Chart(position), strip, 24)])
+
+
+def periodic(comm):
+    square = mesh.create_voronoi(comm, mesh.Polygon(SQUARE), 12)
+    return mesh.make_periodic(square, [(1, 0), (0, 1)])
+
+
+MESHES = {
+    "squares": (l_shape, (0, 0, 0)),
+    "triangles": (lambda comm: mesh.create_unit_square(comm, 2, 2), (0.5, 0.5, 0)),
+    "polygons": (lambda comm: mesh.create_voronoi(comm, REGIONS["L"], 20), (1, 1, 0)),
+    "arc": (lambda comm: mesh.create_voronoi(comm, mesh.Sector(4.0), 6), (0, 1, 0)),
+    "seam": (lambda comm: mesh.create_sphere(comm, (5, 12)), (1, 0, 0)),
+    "cube's corner": (lambda comm: mesh.create_cubed_sphere(comm, 3), (1, 1, 1)),
+    "torus": (lambda comm: mesh.create_torus(comm, 2, 1, 30), (3, 0, 0)),
+    "one-sided": (moebius, (1, 0, 0)),
+    "periodic": (periodic, (0, 0, 0)),
+    "graph": (steep_cap, (1, 0, 0)),
+    "level set": (lambda comm: dziuk(comm, 80), (1, 0, 1)),
+    "lifted polygons": (
+        lambda comm: mesh_from_root(comm, *sphere_polygons(30), level_set=unit_sphere),
+        (0, 0, 1),
+    ),
+    "warped faces": (lambda comm: mesh_from_root(comm, *sphere_polygons(20)), (0, 0, 1)),
+    "book": (book, (0, 0, 0)),
+    "not convex": (horseshoe, (2, 1, 0)),
+}
+ROUGH = "graph", "warped faces", "level set"  # Their coarse cells defy the quadrature.
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", MESHES)
+@pytest.mark.filterwarnings("ignore:repaired the mesh")
+def test_down_to_a_ten_billionth_at_a_vertex(comm, name):
+    create, point = MESHES[name]
+    coarse = msh = create(comm)
+    places = np.concatenate(comm.allgather(msh.geometry.x))
+    vertex = places[np.linalg.norm(places - point, axis=1).argmin()]
+    for _ in range(34):
+        msh = mesh.refine(msh, cells=cells_at(msh, vertex))
+    before, polygons = coarse.geometry.cells.polygons, msh.geometry.cells.polygons
+
+    assert counts(msh) @ [1, -1, 1] == counts(coarse) @ [1, -1, 1]
+    assert counts(msh)[2] < counts(coarse)[2] + 34 * 30
+    assert largest(msh, polygons.sizes) <= largest(msh, before.sizes) + 4
+    assert largest(msh, -polygons.areas()) > -1e-20 * largest(msh, polygons.areas()) * 16
+    assert largest(msh, -roundness(polygons)) < largest(msh, -roundness(before)) / 4
+    assert edge_mismatch(msh) < 1e-9 or msh.is_periodic
+    for measure in ufl.dx, ufl.ds:
+        sizes = [integral(1 * measure(each, degree=30)) for each in (coarse, msh)]
+        assert sizes[1] == pytest.approx(sizes[0], rel=1e-3 if name in ROUGH else 1e-10)
+    assert len(polygons) <= 1.3 * counts(msh)[2] / comm.size
+
+
+@pytest.mark.parallel(3, 8)
+def test_only_the_given_cells_are_split(comm):
+    coarse = squares(comm, 3)
+    msh = mesh.refine(coarse, cells=np.flatnonzero(coarse.topology.original_cell_index == 4))
+    sizes = in_input_order(msh, msh.topology.polygons.sizes)
+    assert sizes.tolist() == [4, 5, 4, 5, 4, 4, 4, 4, 5, 4, 5, 4]
+    assert counts(mesh.refine(coarse, cells=[])).tolist() == counts(coarse).tolist()
+
+    # The others are later cut through their hanging nodes, which gives the even mesh.
+    is_large = msh.geometry.cells.polygons.areas() > 0.1
+    even = mesh.refine(msh, cells=np.flatnonzero(is_large))
+    assert counts(even).tolist() == counts(squares(comm, 6)).tolist()
+    assert counts(mesh.refine(msh)).tolist() == [49 + 16, 112, 48]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", ["square", "tiny edges", "needle", "comb", "spiral", "pinholes"])
+def test_cells_that_are_split_at_random_keep_their_sides_bounded(comm, name):
+    msh = mesh.create_voronoi(comm, REGIONS[name], 4)
+    most = largest(msh, msh.topology.polygons.sizes)
+    for seed in range(9):
+        lots = np.random.default_rng(seed).random(counts(msh)[2])[msh.topology.original_cell_index]
+        msh = mesh.refine(msh, cells=np.flatnonzero(lots <= max(0.12, -largest(msh, -lots))))
+        assert largest(msh, msh.topology.polygons.sizes) <= most + 12
+    if comm.size == 1:
+        check_mesh_of(SHAPES[name], msh.geometry.cells)
+    x = ufl.SpatialCoordinate(msh)
+    exact = 1 + x[0] * x[1] + x[0] ** 2
+    uh = solve_dirichlet(fem.functionspace(msh, ("VEM", 2)), exact)
+    assert fem.errornorm(uh, exact) < 1e-10 * fem.errornorm(uh, 0.0)
+
+
+def test_a_tiny_side_is_not_split_again_and_again(comm):
+    msh = mesh_from_root(comm, [range(5)], [(0, 0), (1e-9, -1e-9), (1, 0), (1, 1), (0, 1)])
+    for _ in range(34):
+        msh = mesh.refine(msh, cells=cells_at(msh, (0, 0, 0)))
+        assert msh.topology.polygons.sizes.max() <= 12
+    assert roundness(msh.geometry.cells.polygons).min() > 0.1
+
+
+@pytest.mark.parametrize("name", curved_cells())
+def test_curved_cells_get_smaller(comm, name):
+    polygons, exact_area, _ = curved_cells()[name]
+    sides = np.arange(len(polygons.corners))
+    cells = Cells.plain(polygons, sides)
+    cells.labels[:] = sides
+    msh = build_mesh(comm, [metric_of(None)], cells)
+    for _ in range(20):
+        msh = mesh.refine(msh, cells=[msh.geometry.cells.polygons.areas().argmax()])
+    areas = msh.geometry.cells.polygons.areas()
+    assert areas.sum() == pytest.approx(exact_area, 1e-11) and areas.max() < exact_area / 10
+
+
+@pytest.mark.parallel(2, 3, 8)
+@pytest.mark.parametrize("name", ["polygons", "seam", "level set"])
+@pytest.mark.filterwarnings("ignore:repaired the mesh")
+def test_any_number_of_ranks_gives_the_same_mesh(comm, name):
+    create, point = MESHES[name]
+    results = []
+    for each in (comm, MPI.COMM_SELF):
+        msh = create(each)
+        for _ in range(4):
+            places = msh.geometry.locate(
+                np.arange(len(msh.geometry.cells)), msh.geometry.inner_points()
+            )
+            msh = mesh.refine(
+                msh, cells=np.flatnonzero(np.linalg.norm(places - point, axis=1) < 0.6)
+            )
+        polygons = msh.geometry.cells.polygons
+        assert len(polygons) <= 1.3 * counts(msh)[2] / each.size
+        results.append(in_input_order(msh, np.column_stack([polygons.areas(), polygons.sizes])))
+    assert results[0] == pytest.approx(results[1], 1e-11)
+
+
+@pytest.mark.parallel(2, 3)
+def test_tags_go_along(comm):
+    msh = squares(comm, 4)
+
+    def entities(msh):
+        vertex = mesh.locate_entities(msh, 0, lambda x: np.isclose(x[0], 0.5) & (x[1] == 0))
+        lines = [mesh.locate_entities(msh, 1, lambda x, i=i: x[i] == 0.5 - i / 2) for i in (0, 1)]
+        return vertex, np.union1d(*lines), mesh.locate_entities(msh, 2, lambda x: x[0] <= 0.5)
+
+    tags = [mesh.meshtags(msh, dim, found, 7) for dim, found in enumerate(entities(msh))]
+    for _ in range(6):
+        msh, *tags = mesh.refine(msh, *tags, cells=cells_at(msh, (0.45, 0.03, 0)))
+    assert [tag.find(7).tolist() for tag in tags] == [each.tolist() for each in entities(msh)]
+
+
+def test_public_meshes_at_many_vertices_at_once(comm, public_data):
+    for name in "sorgente/Maze2.obj", "sorgente/Star2.obj", "sorgente/Slices2.off":
+        coarse = msh = io.read_mesh(public_data / name, comm).mesh
+        chosen = msh.geometry.input_global_indices[:: len(msh.geometry.x) // 8]
+        for _ in range(30):
+            cells = msh.geometry.cells
+            msh = mesh.refine(msh, cells=cells.polygons.owners[np.isin(cells.vertices, chosen)])
+        before, after = coarse.geometry.cells.polygons, msh.geometry.cells.polygons
+        assert after.sizes.max() <= before.sizes.max() + 4
+        assert roundness(after).min() > roundness(before).min() / 3
+        assert area(msh) == pytest.approx(area(coarse), 1e-12)
+
+
+@pytest.mark.parallel
+def test_refinement_ends_at_the_rounding_of_map_coordinates(comm):
+    msh = hill(comm)
+    expected, rounds = area(msh), 0
+    with pytest.raises(MeshError, match=r"cell at \(500\d+.*too small to split"):
+        while rounds < 40:
+            msh, rounds = mesh.refine(msh, cells=cells_at(msh, (500008, 5000010, 1500))), rounds + 1
+    assert rounds > 25 and area(msh) == pytest.approx(expected, 1e-8)
+
+
+@pytest.mark.parallel
+def test_wrong_cells_are_refused_on_every_rank(comm):
+    msh, is_last = squares(comm, 3), comm.rank == comm.size - 1
+    with pytest.raises(MeshError, match="not 99"):
+        mesh.refine(msh, cells=[99] * is_last)
+    with pytest.raises(MeshError, match="integer indices"):
+        mesh.refine(msh, cells=[True] * is_last)
+    if comm.size > 1:
+        with pytest.raises(MeshError, match="cells is None on rank 0"):
+            mesh.refine(msh, cells=[] if is_last else None)
+
+
+def test_a_refined_mesh_does_not_keep_the_coarse_one(comm):
+    coarse = squares(comm, 2)
+    fine, reference = mesh.refine(coarse, cells=[0]), weakref.ref(coarse.topology)
+    del coarse
+    gc.collect()
+    assert reference() is None and counts(mesh.refine(fine))[2] == 28
