@@ -132,7 +132,8 @@ def main(description, parts, job):
         job(*options.job)
         return
     for name in options.part:
-        print(named[name].__doc__, flush=True)
+        if MPI.COMM_WORLD.rank == 0:
+            print(named[name].__doc__, flush=True)
         named[name]()
 
 

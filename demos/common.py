@@ -146,6 +146,20 @@ def save_json(path, runs):
 def add_convergence_plot(picture, runs):
     """Put the errors of the runs beside a picture that `plot.save` has made."""
 
+    def draw(axes):
+        for color, k in enumerate(dict.fromkeys(run["order"] for run in runs)):
+            own = [run for run in runs if run["order"] == k]
+            for norm, style, label in (("l2", "o-", f"k = {k}"), ("h1", "s--", None)):
+                cells, errors = ([run[key] for run in own] for key in ("cells", norm))
+                axes.loglog(cells, errors, style, color=f"C{color}", label=label, markersize=4)
+        axes.set(xlabel="cells", ylabel="error", title="L² (solid) and H¹ (dashed)")
+
+    add_plot(picture, draw)
+
+
+def add_plot(picture, draw):
+    """Put beside a picture what a function draws into Matplotlib's axes."""
+
     def write():
         from matplotlib.figure import Figure
         from matplotlib.image import imread
@@ -154,12 +168,7 @@ def add_convergence_plot(picture, runs):
         left, right = figure.subplots(1, 2, width_ratios=(5, 4))
         left.imshow(imread(picture))
         left.axis("off")
-        for color, k in enumerate(dict.fromkeys(run["order"] for run in runs)):
-            own = [run for run in runs if run["order"] == k]
-            for norm, style, label in (("l2", "o-", f"k = {k}"), ("h1", "s--", None)):
-                cells, errors = ([run[key] for run in own] for key in ("cells", norm))
-                right.loglog(cells, errors, style, color=f"C{color}", label=label, markersize=4)
-        right.set(xlabel="cells", ylabel="error", title="L² (solid) and H¹ (dashed)")
+        draw(right)
         right.tick_params(axis="x", which="minor", labelbottom=False)
         right.grid(alpha=0.3)
         right.legend()

@@ -6,18 +6,21 @@ generated one, with a lake that has no data.
 
 No exact solution is known, so the table's errors are those of a second problem with the same
 matrix, whose solution is a wave across the map. They show whether the mesh resolves the terrain.
+With --adapt they are estimates for the first problem, on even meshes and on adapted ones.
 
     python demo_terrain.py
+    python demo_terrain.py --adapt --levels 3
     mpirun -n 4 python demo_terrain.py valley.tif --smoothing 100 --source 612000 5160000
 """
 
+import functools
 import math
 import sys
-import time
 
 import common
 import landscape
 import numpy as np
+import refinement
 import ufl
 from common import comm
 
@@ -39,30 +42,40 @@ def default_source(terrain):
     return x.flat[nearest], y.flat[nearest]
 
 
-def solve(msh, k, source, size):
-    """Solve at order k. The source's width and the decay length L follow the map's `size`."""
-    V = fem.functionspace(msh, ("VEM", k))
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+def offsets(msh, source, size):
+    """How far east and north of the source a point is, in units of the map's `size`."""
     x = ufl.SpatialCoordinate(msh)
-    east, north = (x[0] - source[0]) / size, (x[1] - source[1]) / size
-    decay = 1 / (0.3 * size) ** 2
+    return (x[0] - source[0]) / size, (x[1] - source[1]) / size
 
-    def operator(w):
-        return (ufl.inner(ufl.grad(w), ufl.grad(v)) + decay * w * v) * ufl.dx
 
+def operator(w, v, size):
+    """Diffusion and decay, over the length L = 0.3 size."""
+    return (ufl.inner(ufl.grad(w), ufl.grad(v)) + w * v / (0.3 * size) ** 2) * ufl.dx
+
+
+def pose(msh, k, source, size):
+    """The problem at order k. The source's width follows the map's size too."""
+    V = fem.functionspace(msh, ("VEM", k))
+    u, v, (east, north) = ufl.TrialFunction(V), ufl.TestFunction(V), offsets(msh, source, size)
     f = ufl.exp(-(east**2 + north**2) / 0.05**2)
     f /= integral(f * ufl.dx(degree=12))  # One unit enters, so one unit must decay.
-    uh = LinearProblem(operator(u), f * v * ufl.dx).solve()
+    return LinearProblem(operator(u, v, size), f * v * ufl.dx)
 
+
+def solve(msh, k, source, size):
+    """The solution, and a row of the table."""
+    uh = pose(msh, k, source, size).solve()
+    V, (east, north) = uh.function_space, offsets(msh, source, size)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     wave = ufl.sin(2 * ufl.pi * east) * ufl.cos(2 * ufl.pi * north)
-    wave_h = LinearProblem(operator(u), operator(wave)).solve()
+    wave_h = LinearProblem(operator(u, v, size), operator(wave, v, size)).solve()
     area = integral(1 * ufl.dx(msh, degree=12))
     return uh, {
         "dofs": V.dofmap.index_map.size_global,
         "l2": fem.errornorm(wave_h, wave, "L2") / math.sqrt(area),
         "h1": fem.errornorm(wave_h, wave, "H1"),
         "area": area,
-        "decayed": integral(decay * uh * ufl.dx),
+        "decayed": integral(uh * ufl.dx) / (0.3 * size) ** 2,
     }
 
 
@@ -101,6 +114,7 @@ def main():
     add("--height-units", metavar="UNITS", help="of the heights, such as metre or foot")
     add("--nodata", type=float, metavar="VALUE", help="marks gaps, if the file does not say")
     add("--band", type=common.positive, metavar="N", help="of a GeoTIFF with several")
+    add("--adapt", action="store_true", help="refine by the estimated error")
     options = common.parse(flags)
     try:
         terrain, source = read(options)
@@ -108,24 +122,24 @@ def main():
         sys.exit(str(error) if comm.rank == 0 else 1)
 
     size = math.sqrt(terrain.region.area)
-    table, meshes = common.Table({"area": ".4e", "decayed": ".6f"}, source=list(source)), {}
-    for k in options.order:
-        for level in range(options.levels):
-            if level not in meshes:
-                count = 800 * 4**level
-                meshes[level] = mesh.create_voronoi(
-                    comm, terrain.region, count, chart=terrain.chart
-                )
-            start, cells = time.perf_counter(), meshes[level].topology.index_map(2).size_global
-            uh, run = solve(meshes[level], k, source, size)
-            table.add(order=k, level=level, cells=cells, seconds=time.perf_counter() - start, **run)
-    common.save_json(options.json, table.runs)
+    counts = (800 * 4**level for level in range(options.levels))
+    meshes = [mesh.create_voronoi(comm, terrain.region, n, chart=terrain.chart) for n in counts]
+    path, view = options.output / "terrain", (35, -70)
+    if options.adapt:
+        setup = functools.partial(pose, source=source, size=size)
+        runs = refinement.compare(setup, None, meshes, options.order, path, "Terrain", view=view)
+        common.save_json(options.json, [run | {"source": list(source)} for run in runs])
+        return
 
+    table = common.Table({"area": ".4e", "decayed": ".6f"}, source=list(source))
+    uh = table.fill(options, meshes, lambda msh, k, level: solve(msh, k, source, size))
     uh.name = "u"
-    series, picture = options.output / "terrain.pvd", options.output / "terrain.png"
+    series, picture = path.with_suffix(".pvd"), path.with_suffix(".png")
     with io.VTKFile(comm, series, "w") as file:
         file.write_function(uh)
-    plot.save(uh, picture, title=f"k = {k}, {cells} polygons", view=(35, -70))
+    plot.save(
+        uh, picture, title="k = {order}, {cells} polygons".format(**table.runs[-1]), view=view
+    )
     common.say(f"Wrote {series} and {picture}.")
 
 

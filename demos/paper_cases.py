@@ -92,8 +92,8 @@ def diagonal_coefficients(msh, z):
     return diffusion, density * inverse_lengths, density
 
 
-def solve(V, diffusion, velocity, reaction):
-    """Solve -div(K ∇u) + w·∇u + γu = f."""
+def pose(V, diffusion, velocity, reaction):
+    """The problem -div(K ∇u) + w·∇u + γu = f."""
     msh, u, v = V.mesh, ufl.TrialFunction(V), ufl.TestFunction(V)
     exact = exact_solution(msh)
 
@@ -106,7 +106,7 @@ def solve(V, diffusion, velocity, reaction):
     g = fem.Function(V)
     g.interpolate(exact)
     boundary = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(msh.topology))
-    return LinearProblem(a, L, bcs=[fem.dirichletbc(g, boundary)]).solve()
+    return LinearProblem(a, L, bcs=[fem.dirichletbc(g, boundary)])
 
 
 def errors(uh, k):
@@ -134,22 +134,30 @@ class Case:
         self.is_plane = self.is_published and chart is None
         self.meshes = {}
 
-    def run(self, k, level, **space_options):
-        """Solve, keep the solution, and return a row for the table."""
+    def mesh(self, level):
+        """The mesh of a level."""
         if level not in self.meshes:
             chart = None if self.is_plane else self.chart
             self.meshes[level] = create_mesh(self.kind, level, self.region, chart)
-        msh, start = self.meshes[level], time.perf_counter()
+        return self.meshes[level]
+
+    def pose(self, msh, k, **space_options):
+        """The problem on any mesh of the surface."""
         if self.is_published:
             space_options |= {"gradient_degree": k - 1, "value_degree": k - 1}
         V = fem.functionspace(msh, ("VEM", k), **space_options)
         terms = diagonal_coefficients(msh, self.z) if self.is_plane else true_coefficients(msh)
-        self.uh = solve(V, *terms)
+        return pose(V, *terms)
+
+    def run(self, k, level, **space_options):
+        """Solve, keep the solution, and return a row for the table."""
+        msh, start = self.mesh(level), time.perf_counter()
+        self.uh = self.pose(msh, k, **space_options).solve()
         return {
             "order": k,
             "level": level,
             "cells": msh.topology.index_map(2).size_global,
-            "dofs": V.dofmap.index_map.size_global,
+            "dofs": self.uh.function_space.dofmap.index_map.size_global,
             **errors(self.uh, k),
             "seconds": time.perf_counter() - start,
         }

@@ -20,8 +20,9 @@ from vem_petsc.parallel.runtime import MPI
 
 _MAX_SPLITS = 6
 _NEW_CELLS = 3  # From one split.
+_LEAST_GROWTH = 0.6
 _SLOWEST = 0.95
-_PEAK = 1.7  # By which the errors round a singular vertex exceed those round the next vertices.
+_PEAK = 1.15  # By which the errors round a singular vertex exceed those round the next vertices.
 _SPARE_HALVINGS = 8  # In a smaller cell, a quadrature point may round onto a singular corner.
 # Gains are compared in classes, so that cells which differ by rounding alone share their fate.
 _CLASSES, _PER_OCTAVE, _OFFSET = 1600, 16, 0.382
@@ -42,37 +43,43 @@ class Plan:
 
     def __init__(self, msh: Mesh, errors: Array, order: int, last: "Plan | None") -> None:
         self._mesh, self._errors, comm = msh, errors, msh.comm
-        self._splits, self._peaks = np.zeros(len(errors)), _peaks(msh, errors)
-        self._rates = np.zeros(len(errors)) if last is None else last._rates_in(msh, errors)
-        is_singular = (self._peaks >= 0) & (self._rates > 0.5**order)
+        self._splits: Array = np.zeros(len(errors), np.int64)
+        self._peaks = _peaks(msh, errors)
+        self._seen = np.zeros((2, len(errors))) if last is None else last._seen_in(msh, errors)
+        rates, splits = self._seen
+        is_singular = (self._peaks >= 0) & (rates > 0.5**order)
         room = halvings_left(msh.geometry.cells.polygons, msh.geometry.summary.size)
         room -= _SPARE_HALVINGS
         self.stuck = errors * (room < 1)
 
         # A split gains as much as the squared error of its cell. Each row is for one more split.
         self._unit = float(reduce(comm, errors.max(initial=0), MPI.MAX))
-        rates = np.where(is_singular, self._rates, 0.5 ** (order + 1))
+        rates = np.where(is_singular, rates, 0.5 ** (order + 1))
         depths = np.arange(_MAX_SPLITS + 1)[:, None]
         gains = (errors / self._unit * rates**depths) ** 2 * (depths < room)
         with np.errstate(all="ignore"):
             octaves = np.log2(reduce(comm, gains.max(initial=0), MPI.MAX) / gains)
         classes = np.fmin(octaves * _PER_OCTAVE + _OFFSET, _CLASSES).astype(np.int64)
 
-        # No split is made that gains less than one that has to wait for the next round.
-        is_now = depths < np.where(is_singular, _MAX_SPLITS, 1)
-        count = int(reduce(comm, classes[~is_now].min(initial=_CLASSES), MPI.MIN))
+        # A rate is trusted for twice as many splits as it was seen over.
+        is_now = depths < np.where(is_singular, np.minimum(2 * splits, _MAX_SPLITS), 1)
+        self._best_waiting = int(reduce(comm, classes[~is_now].min(initial=_CLASSES), MPI.MIN))
         self._classes = np.where(is_now, classes, _CLASSES)
         benefits = gains * (1 - np.where(is_singular, rates, 0.5**order) ** 2)
-        sums = [np.bincount(classes[is_now], w, _CLASSES)[:count] for w in (None, benefits[is_now])]
+        sums = [
+            np.bincount(classes[is_now], w, _CLASSES + 1)[:-1] for w in (None, benefits[is_now])
+        ]
         numbers, self._benefits = reduce(comm, np.array(sums, float)).cumsum(axis=1)
         self._costs = _NEW_CELLS * numbers
 
     def choose(self, growth: float, excess: float) -> int:
         """How many classes to take, to add some share of cells, or to lose an `excess` of error."""
-        cells = self._mesh.topology.index_map(2).size_global
-        affordable = np.searchsorted(self._costs, growth * cells, "right")
+        budgets = np.array([growth, _LEAST_GROWTH]) * self._mesh.topology.index_map(2).size_global
+        affordable, least = np.searchsorted(self._costs, budgets, "right")
         needed = np.searchsorted(self._benefits, (excess / self._unit) ** 2) + 1
-        return max(int(min(affordable, needed)), 1)
+        # A split that gains less than one that has to wait is made only to keep the rounds few.
+        worthwhile = max(self._best_waiting, least)
+        return max(int(min(affordable, needed, worthwhile)), 1)
 
     def shortened(self, count: int, share: float) -> int:
         """Fewer classes, which cost less than some share of what so many do."""
@@ -93,13 +100,13 @@ class Plan:
             msh, tags = (result[0], result[1:]) if isinstance(result, tuple) else (result, ())
         return msh, tags
 
-    def _rates_in(self, fine: Mesh, errors: Array) -> Array:
-        """For each cell of the next mesh, the share of the error that its last splits each left."""
-        known = np.column_stack([self._errors, self._rates, self._splits])
-        before, rates, splits = _inherited(fine, self._mesh, known).T
-        is_new = splits > 0
-        rates[is_new] = (errors[is_new] / before[is_new]) ** (1 / splits[is_new])
-        return np.minimum(rates, _SLOWEST)
+    def _seen_in(self, fine: Mesh, errors: Array) -> Array:
+        """(2, cells) of the next mesh: the share of the error that a split left, and how many."""
+        known = np.column_stack([self._errors, self._splits, *self._seen])
+        before, splits, *seen = _inherited(fine, self._mesh, known).T
+        with np.errstate(all="ignore"):
+            rates = np.fmin((errors / before) ** (1 / splits), _SLOWEST)
+        return np.where(splits > 0, [rates, splits], seen)
 
 
 def _peaks(msh: Mesh, errors: Array) -> Array:
