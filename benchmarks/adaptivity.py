@@ -161,7 +161,7 @@ def rates():
             print(
                 f"{name:8} k = {k}: {slope:.2f}, {errors[-1] * dofs[-1] ** (k / 2):.3g}, "
                 f"{ratios.min():.2f}-{ratios.max():.2f}; over a solve of {solve:.2f} s, the "
-                f"estimate {estimate / solve:.1f} and all {len(solutions)} rounds {whole / solve:.1f}",
+                f"estimate {estimate / solve:.1f}, and {len(solutions)} rounds {whole / solve:.1f}",
                 flush=True,
             )
 

@@ -102,7 +102,7 @@ def _projections(
     order, counts = np.argsort(cells, kind="stable"), np.bincount(cells)
     offsets, occupied = offsets_of(counts), np.flatnonzero(counts)
     # Cells with about equally many points go together, each repeating its last to fill the row.
-    for group in group_rows(np.frexp(counts[occupied])[1][:, None]):
+    for group in group_rows(np.frexp(counts[occupied])[1][:, None] // 2):
         for batch in batches(geometry, occupied[group], family.degree):
             own, dofs = counts[batch.cells, None], [each.gather(u, batch) for each in maps]
             most = int(own.max())

@@ -78,7 +78,9 @@ class Geometry(CellGeometry):
         summary: What forms need to choose their scheme.
     """
 
-    def __init__(self, metrics: Sequence[Metric], cells: Cells, topology: Topology) -> None:
+    def __init__(
+        self, metrics: Sequence[Metric], cells: Cells, topology: Topology, is_regular: bool
+    ) -> None:
         super().__init__(metrics, cells)
         polygons, vertex_map = cells.polygons, topology.index_map(0)
         corners = np.empty(len(vertex_map), np.int64)
@@ -91,7 +93,8 @@ class Geometry(CellGeometry):
             x = self.locate(polygons.owners[corners], polygons.corners[corners])
             self.patches = self.framed.patches_in_chart()
             self._check_patches()
-            self._check_charts(topology.index_map(2).size_global)
+            if not is_regular:
+                self._check_charts(topology.index_map(2).size_global)
         self.summary = MeshSummary(topology.comm, cells, self.patches, self.patch_offsets)
         self.x = with_ghosts(vertex_map, x)
         self.x.flags.writeable = False  # Cells hold their own corners, so a write would be lost.

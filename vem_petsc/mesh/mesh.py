@@ -29,12 +29,15 @@ class Mesh:
         is_periodic: Whether some vertices stand for several places, of which `geometry.x` has one.
     """
 
-    def __init__(self, comm: MPI.Comm, metrics: Sequence[Metric], cells: Cells) -> None:
+    def __init__(
+        self, comm: MPI.Comm, metrics: Sequence[Metric], cells: Cells, is_regular: bool = False
+    ) -> None:
+        """The charts are searched for folds and poles, unless they are known to be regular."""
         self.comm, self.name, self.is_periodic = comm, "mesh", False
         self.topology, self.lineage = Topology(comm, cells), Lineage()
         if self.topology.index_map(2).size_global == 0:
             raise MeshError("the mesh has no cells on any rank.")
-        self.geometry = Geometry(metrics, cells, self.topology)
+        self.geometry = Geometry(metrics, cells, self.topology, is_regular)
         self._domain = Domain(self.geometry.dim, self)
 
     def ufl_domain(self) -> Domain:

@@ -114,7 +114,8 @@ class _Refinement:
             table = fetch(comm, table, parts.indices)
         indices, *holders = table.T.copy()
 
-        self.fine = fine = Mesh(comm, metrics, dataclasses.replace(parts, indices=indices))
+        parts = dataclasses.replace(parts, indices=indices)
+        self.fine = fine = Mesh(comm, metrics, parts, is_regular=not is_uniform)
         fine.name, fine.is_periodic = coarse.name, coarse.is_periodic
         fine.lineage.is_graded = coarse.lineage.is_graded or not is_uniform
         for (topology, _), cells in zip(ancestors, holders, strict=True):

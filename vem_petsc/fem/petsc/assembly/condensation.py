@@ -14,13 +14,14 @@ from vem_petsc.element.families.vem import VEM
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.kernels.linalg import apply, transpose
 from vem_petsc.element.projectors import VALUE
-from vem_petsc.fem.dofmap import number_dofs
+from vem_petsc.fem.function import Function
 from vem_petsc.fem.numbering import Numbering
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.petsc.assembly.operators import renumbered_matrix, zero_matrix
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.forms.batches import CellGroups
+from vem_petsc.forms.fields import Field
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.sweep import Sink
 from vem_petsc.forms.tensors import Tensors
@@ -40,7 +41,7 @@ class Unknowns:
     """
 
     def __init__(self, V: FunctionSpace, with_halo: bool = False) -> None:
-        self._V, self.size = V, V.layout.size_local
+        self._V, self._space, self.size = V, V, V.layout.size_local
         self.numbering = V.numbering(with_halo)
 
     def zero_matrix(self, couplings: Couplings) -> PETSc.Mat:
@@ -50,6 +51,12 @@ class Unknowns:
     def kept(self, values: Array) -> Array:
         """Their part of a local array, ghosts included."""
         return values
+
+    def interpolated(self, u: Function) -> Array:
+        """Their values for a function of any mesh."""
+        own = Function(self._space)
+        own.interpolate(u)
+        return own.x.array[: self.size]
 
     def sink(self, matrix: MatrixSink, is_fixed: Array) -> Sink:
         """What fills their matrix, given what would take the element matrices as they are."""
@@ -100,7 +107,8 @@ class Condensation(Unknowns):
 
     def __init__(self, V: FunctionSpace) -> None:
         self._V, (whole,) = V, V.maps
-        self._nodes = number_dofs(V.mesh.topology, _Skeleton(**vars(whole.family)))
+        self._space = FunctionSpace(V.mesh, Field(_Skeleton(**vars(whole.family))))
+        (self._nodes,) = self._space.maps
         self.numbering, self.size = Numbering([self._nodes]), self._nodes.index_map.size_local
         self._count = whole.family.dof_counts[2]
         self._eliminated: list[_Eliminated] = []

@@ -48,7 +48,8 @@ class Problem(abc.ABC):
         b: The right-hand side, as of the last solve.
     """
 
-    _needs_strengths = _is_solved = _has_guess = False
+    _needs_strengths = _is_solved = False
+    _last: Function | None = None
     _watcher = OperatorProperties
     _solver: Solver
 
@@ -106,8 +107,7 @@ class Problem(abc.ABC):
         is_free = ~constrained(self._V, self.bcs)[: self.b.local_size]
         b = np.where(is_free, self.b.array_r, 0.0)
         with stage("Solve"):
-            guess, self._has_guess = self.x.array_r * is_free if self._has_guess else None, False
-            u, means = self._solve_with_means(b, guess)
+            u, means = self._solve_with_means(b, self._guess(is_free))
             if self._is_tight():
                 self._refine(u, b, is_free)
         if self._null_space is not None:
@@ -143,9 +143,15 @@ class Problem(abc.ABC):
 
     def _start_from(self, u: Function) -> None:
         """Let the next solve start from a solution on another mesh."""
-        self._u.interpolate(u)
-        self._statement.distribute()
-        self._has_guess = True
+        self._last = u
+
+    def _guess(self, is_free: Array) -> Array | None:
+        """What that gives the unknowns, once. A direct solver has no use for it."""
+        last, self._last = self._last, None
+        if last is None or self._solver.is_factored():
+            return None
+        values = self._unknowns.interpolated(last)
+        return np.pad(values, (0, len(is_free) - len(values))) * is_free
 
     def _fill(self, load: Array, is_fixed: Array) -> OperatorProperties:
         """Assemble the matrix of the unknowns and the load."""

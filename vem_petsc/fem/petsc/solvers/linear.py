@@ -108,7 +108,7 @@ class Solver:
         ksp = self.ksp
         if ksp.getType() in ("preonly", "none"):
             is_stale = self.settings.is_chosen("ksp_reuse_preconditioner")
-            return _MARGIN * RTOL if self._is_factored() and not is_stale else np.inf
+            return _MARGIN * RTOL if self.is_factored() and not is_stale else np.inf
         has_own_test = self.settings.is_chosen("ksp_convergence_test") or ksp.getConvergenceTest()
         if has_own_test or ksp.getNormType() == PETSc.KSP.NormType.NONE:
             return np.inf
@@ -120,6 +120,13 @@ class Solver:
     def is_tight(self) -> bool:
         """Whether the user has left the solver as accurate as we make it."""
         return self.tolerance <= _MARGIN * RTOL
+
+    def is_factored(self) -> bool:
+        """Whether the preconditioner is an exact solver."""
+        kind = self.ksp.pc.getType()
+        if kind in ("python", "telescope") and self._is_ours("pc_type", self.ksp.pc):
+            return self._pivots or kind == "telescope"
+        return kind in _FACTORED
 
     def solve(
         self, b: PETSc.Vec, x: PETSc.Vec, symmetric: bool = True, has_guess: bool = False
@@ -190,7 +197,7 @@ class Solver:
         is_refused = self.ksp.getType() == "richardson" and self.ksp.pc.getType() == "telescope"
         if is_refused and self._is_ours("pc_type", self.ksp.pc):
             self._pivot()
-        if self.ksp.getType() == "pipelcg" and self._is_factored():
+        if self.ksp.getType() == "pipelcg" and self.is_factored():
             self.ksp.setType("pipecg")  # After an exact step the deep pipeline restarts for ever.
         is_whole = hierarchy_of(self.ksp.getOperators()[1]) is not None
         if self.ksp.getType() in _WITHOUT_MULTIGRID or not is_whole:
@@ -295,13 +302,6 @@ class Solver:
         names = [name for name, value in self.settings.defaults.items() if value == "cholesky"]
         if names and self._is_ours("pc_type", self.ksp.pc):
             self._change(dict.fromkeys(names, "lu"))
-
-    def _is_factored(self) -> bool:
-        """Whether the preconditioner is an exact solver."""
-        kind = self.ksp.pc.getType()
-        if kind in ("python", "telescope") and self._is_ours("pc_type", self.ksp.pc):
-            return self._pivots or kind == "telescope"
-        return kind in _FACTORED
 
     def _is_ours(self, name: str, solver: PETSc.KSP | PETSc.PC) -> bool:
         """Whether the user has set a type neither by an option nor by a call."""
