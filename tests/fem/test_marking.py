@@ -15,7 +15,7 @@ def marked(msh, errors, *fraction):
     return np.flatnonzero(in_input_order(msh, is_marked)).tolist()
 
 
-@pytest.mark.parallel(3, 8)
+@pytest.mark.parallel
 @pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
 def test_the_fewest_cells_that_hold_the_fraction(comm, scale):
     msh, random = squares(comm, 9), np.random.default_rng(0)

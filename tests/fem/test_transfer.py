@@ -23,7 +23,7 @@ def polynomial(k):
     return lambda x: (0.3 + x[0] - 0.7 * x[1]) ** k + x[0] * x[1] ** (k - 1)
 
 
-@pytest.mark.parallel(3, 8)
+@pytest.mark.parallel
 @pytest.mark.parametrize("element", [("VEM", 1), ("VEM", 2), ("VEM", 5), ("DG", 2)])
 def test_polynomials_are_carried_exactly(comm, element):
     coarse, f = polygons(comm, 7), polynomial(element[1])

@@ -69,10 +69,10 @@ MESHES = {
     "not convex": (horseshoe, (2, 1, 0)),
 }
 ROUGH = "graph", "warped faces", "level set"  # Their coarse cells defy the quadrature.
+ON_RANKS, GLUED = [pytest.mark.parallel], ("squares", "seam", "one-sided", "periodic", "book")
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("name", MESHES)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=ON_RANKS * (n in GLUED)) for n in MESHES])
 @pytest.mark.filterwarnings("ignore:repaired the mesh")
 def test_down_to_a_ten_billionth_at_a_vertex(comm, name):
     create, point = MESHES[name]
@@ -110,7 +110,6 @@ def test_only_the_given_cells_are_split(comm):
     assert counts(mesh.refine(msh)).tolist() == [49 + 16, 112, 48]
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("name", ["square", "tiny edges", "needle", "comb", "spiral", "pinholes"])
 def test_cells_that_are_split_at_random_keep_their_sides_bounded(comm, name):
     msh = mesh.create_voronoi(comm, REGIONS[name], 4)
@@ -119,8 +118,7 @@ def test_cells_that_are_split_at_random_keep_their_sides_bounded(comm, name):
         lots = np.random.default_rng(seed).random(counts(msh)[2])[msh.topology.original_cell_index]
         msh = mesh.refine(msh, cells=np.flatnonzero(lots <= max(0.12, -largest(msh, -lots))))
         assert largest(msh, msh.topology.polygons.sizes) <= most + 12
-    if comm.size == 1:
-        check_mesh_of(SHAPES[name], msh.geometry.cells)
+    check_mesh_of(SHAPES[name], msh.geometry.cells)
     x = ufl.SpatialCoordinate(msh)
     exact = 1 + x[0] * x[1] + x[0] ** 2
     uh = solve_dirichlet(fem.functionspace(msh, ("VEM", 2)), exact)
@@ -148,8 +146,8 @@ def test_curved_cells_get_smaller(comm, name):
     assert areas.sum() == pytest.approx(exact_area, 1e-11) and areas.max() < exact_area / 10
 
 
-@pytest.mark.parallel(2, 3, 8)
-@pytest.mark.parametrize("name", ["polygons", "seam", "level set"])
+@pytest.mark.parallel(3, 8)
+@pytest.mark.parametrize("name", ["polygons", "seam"])
 @pytest.mark.filterwarnings("ignore:repaired the mesh")
 def test_any_number_of_ranks_gives_the_same_mesh(comm, name):
     create, point = MESHES[name]

@@ -50,8 +50,7 @@ def about(value, tolerance=0.15):
     return pytest.approx(value, abs=tolerance)
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("k", [1, 2, 4])
+@pytest.mark.parametrize("k", [1, pytest.param(2, marks=pytest.mark.parallel), 4])
 @pytest.mark.parametrize("kind", ["linear", "jacobi", "nonlinear"])
 def test_each_cell_gets_its_own_error(comm, kind, k):
     msh = polygons(comm, 100)
@@ -72,7 +71,7 @@ def test_each_cell_gets_its_own_error(comm, kind, k):
     assert ((ratios > 0.7) & (ratios < 1.4)).all()
 
 
-@pytest.mark.parallel(3, 8)
+@pytest.mark.parallel
 @pytest.mark.parametrize("k", [1, 3])
 @pytest.mark.filterwarnings("ignore:the load has mean")
 def test_any_number_of_ranks_gives_the_same(comm, k):
@@ -159,8 +158,7 @@ def test_strong_advection_with_supg(comm):
     assert effectivity(problem, true_error) == about(1)
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("k", [1, 2])
+@pytest.mark.parametrize("k", [pytest.param(1, marks=pytest.mark.parallel), 2])
 @pytest.mark.parametrize("kind", ["dirichlet", "callable", "neumann", "robin", "nitsche", "mixed"])
 def test_errors_that_come_from_the_boundary(comm, kind, k):
     msh = squares(comm, 16)

@@ -132,6 +132,8 @@ def _pattern(
     most = np.diff(row_offsets) @ np.diff(offsets)
     if most > np.iinfo(PETSc.IntType).max:
         raise OverflowError("a rank has too many matrix entries; use more ranks.")
+    # With a single array of 64 bits, SciPy would widen all the others.
+    row_offsets, offsets = row_offsets.astype(PETSc.IntType), offsets.astype(PETSc.IntType)
     ones, shape = np.ones(len(dofs), np.int8), (len(offsets) - 1, dofs.max(initial=0) + 1)
     columns = scipy.sparse.csr_array((ones, dofs, offsets), shape)
     columns = columns.tocsc().tocsr()  # Transposing twice sorts each list, in linear time.
