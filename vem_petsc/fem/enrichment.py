@@ -7,7 +7,6 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.element.cell.interval import lagrange
-from vem_petsc.errors import FormError
 from vem_petsc.fem.bcs import DirichletBC, constrained
 from vem_petsc.fem.dofmap import ComponentMap
 from vem_petsc.fem.elements import Description
@@ -96,7 +95,7 @@ def _exact_data(bc: DirichletBC, is_own: Array, W: FunctionSpace) -> Array | Non
     exact = Function(W if G.description == V.description else enriched(G))
     try:
         exact.interpolate(g.formula, np.concatenate([each.cells_with(is_own) for each in W.maps]))
-    except FormError:  # It is not finite at one of the new points.
+    except (ValueError, IndexError):  # It is not finite at a new point, or knows only the old ones.
         return None
 
     # Each component of the unknown reads one component of g.

@@ -71,7 +71,7 @@ class Function(ufl.Coefficient, DiscreteFunction):
     def copy(self) -> "Function":
         """A function with the same name and its own copy of the values."""
         copy = Function(self.function_space, name=self.name)
-        copy.x.array[:] = self.x.array
+        copy.x.array[:], copy.formula = self.x.array, self.formula
         return copy
 
     def sub(self, i: int) -> "Function":

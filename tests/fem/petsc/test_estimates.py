@@ -196,6 +196,12 @@ def test_dirichlet_data_that_the_mesh_misses_counts_while_its_formula_holds(comm
     problem.solve()
     assert total(estimate(problem)) < 1e-10
 
+    # A table of values has none for other points.
+    table = []
+    bc.g.interpolate(lambda x: table.append(x[0]) or table[0])
+    problem.solve()
+    assert total(estimate(problem)) < 1e-10
+
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("k", [1, 2])
@@ -318,6 +324,8 @@ def test_what_cannot_be_estimated_is_refused_by_name(comm):
         estimate(LinearProblem(*plane_stokes(msh)[:2]))
     with pytest.raises(FormError, match="component 2 of the unknown has neither"):
         estimate(LinearProblem(*plane_stokes(msh, pressure=("VEM", 1))[:2]))
+    with pytest.raises(FormError, match="with bounds"):
+        estimate(posed("nonlinear", a, L, options={"snes_type": "vinewtonrsls"})[0])
     with pytest.raises(TypeError, match="not for TransientProblem"):
         estimate(posed("transient", a, L)[0])
     pytest.importorskip("slepc4py")

@@ -48,7 +48,7 @@ def estimate(problem: Stationary) -> Function:
         problem: A `LinearProblem`, `JacobiProblem` or `NonlinearProblem` that has been solved.
 
     Raises:
-        FormError: For a discontinuous field, a multiplier such as a pressure, or a point source.
+        FormError: For a discontinuous field, a multiplier, a point source, or bounds.
     """
     check_estimable(problem)
     if not problem._is_solved:
@@ -69,6 +69,11 @@ def check_estimable(problem: Any) -> None:
                 f'the error of a field of ("{family.name}", {family.degree}) cannot be estimated; '
                 'all fields must be of ("VEM", k). Give fem.mark indicators of your own.'
             )
+    if isinstance(problem, NonlinearProblem) and (kind := problem._snes.getType()).startswith("vi"):
+        raise FormError(
+            f"the error of a problem with bounds (-snes_type {kind}) cannot be estimated. Give "
+            "fem.mark indicators of your own."
+        )
     forms = [problem.a, problem.L] if isinstance(problem, Problem) else [problem.F]
     if any(each.region.measure == "dP" for form in forms for each in form.integrals):
         raise FormError(

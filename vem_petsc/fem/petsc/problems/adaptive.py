@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError, format_point
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.adaptivity.estimation import Stationary, check_estimable, estimate_error
@@ -103,9 +104,8 @@ def adapt(
             break
         msh, tags = finer
     missed = "" if tolerance is None else f", above the tolerance of {tolerance:.3g}"
-    warn(
-        comm, f"adapt stopped at {dofs} unknowns with an estimate of {error:.3g}{missed}: {cause}."
-    )
+    state = f"{dofs} unknowns with an estimate of {error:.3g}{missed}"
+    warn(comm, f"adapt stopped at {state}: {cause}.")
     return result
 
 
@@ -144,10 +144,8 @@ def _refined(
     if limit < math.inf:  # Equal steps, the last of which ends just below the limit.
         room = 0.97 * limit / dofs
         growth = room ** (1 / max(round(math.log(room, _GROWTH)), 1))
-    count, per_entity = (
-        plan.choose(growth - 1, excess),
-        np.sum([f.dof_counts for f in V.families], 0),
-    )
+    per_entity = np.sum([family.dof_counts for family in V.families], axis=0)
+    count = plan.choose(growth - 1, excess)
     while count:
         msh, carried = plan.apply(count, tags)
         new = per_entity @ [msh.topology.index_map(dim).size_global for dim in range(3)]
@@ -164,7 +162,8 @@ def _has_stalled(history: Sequence[tuple[int, float]], scale: float) -> bool:
     return error <= (_SMALL if is_level else _NOISE) * scale
 
 
-def _worst_place(msh: Mesh, errors: Any) -> str:
+def _worst_place(msh: Mesh, errors: Array) -> str:
+    """A corner of the cell with the largest error."""
     cells, geometry = np.argsort(errors)[-1:], msh.geometry
     places = geometry.locate(cells, geometry.cells.polygons.origins[cells])[:, : geometry.dim]
     own = list(zip(errors[cells].tolist(), places.tolist(), strict=True))
