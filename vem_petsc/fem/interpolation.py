@@ -96,15 +96,19 @@ def is_formula(given: Any) -> bool:
     return not any(isinstance(each, DiscreteFunction) for each in terminals)
 
 
+def _check_shape(V: FunctionSpace, name: str, shape: tuple[int, ...]) -> None:
+    if shape != V.value_shape:
+        raise FormError(
+            f"the {name} has shape {shape}, but must have the shape of the space: "
+            f"{V.value_shape or 'a scalar'}."
+        )
+
+
 def _sample_expression(V: FunctionSpace, given: Any, stencils: Iterator[_Stencil]) -> _Samples:
     """The values of a UFL expression or of numbers, computed for one batch at a time."""
     given = given.tolist() if isinstance(given, np.ndarray) else given
     expression = ufl.as_tensor(given) if isinstance(given, list | tuple) else ufl.as_ufl(given)
-    if expression.ufl_shape != V.value_shape:
-        raise FormError(
-            f"the expression has shape {expression.ufl_shape}, but must have the shape of the "
-            f"space: {V.value_shape or 'a scalar'}."
-        )
+    _check_shape(V, "expression", expression.ufl_shape)
     programs = [Program(nodes_of(expression, V.mesh, m).flat) for m in V.mesh.geometry.metrics]
     if any(isinstance(source, Argument) for source in programs[0].inputs):
         raise FormError("a test or trial function has no values to interpolate.")
@@ -164,7 +168,8 @@ def _sample_function(
 
 def _sample_other_mesh(V: FunctionSpace, given: Transfer, stencils: Iterator[_Stencil]) -> _Samples:
     """The values of a function on another mesh. Collective."""
-    given.check(V)
+    _check_shape(V, "function", given.space.value_shape)
+    given.check_ranks(V.mesh)
     points = _AllPoints(V.mesh.comm, stencils)
     if not given.is_coarser_than(V.mesh):
         return points.samples(given.in_space(points.in_space().T).T)

@@ -15,7 +15,7 @@ from vem_petsc.fem.queries import Query
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import collective
-from vem_petsc.parallel.exchange import Exchange, rank_offsets
+from vem_petsc.parallel.exchange import Exchange, fetch, rank_offsets
 from vem_petsc.parallel.runtime import MPI
 
 
@@ -31,14 +31,9 @@ class Transfer:
     dofs: Array
     tolerance: float | None
 
-    def check(self, V: FunctionSpace) -> None:
-        """Raise `FormError` unless a space can take it."""
-        if self.space.value_shape != V.value_shape:
-            raise FormError(
-                f"the function has shape {self.space.value_shape}, but must have the shape of the "
-                f"space: {V.value_shape or 'a scalar'}."
-            )
-        if MPI.Comm.Compare(V.mesh.comm, self.space.mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+    def check_ranks(self, msh: Mesh) -> None:
+        """Raise `FormError` unless a mesh is on the ranks of the function's."""
+        if MPI.Comm.Compare(msh.comm, self.space.mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise FormError("the two meshes must be spread over the same ranks.")
 
     def is_coarser_than(self, msh: Mesh) -> bool:
@@ -57,8 +52,7 @@ class Transfer:
         ranks = np.searchsorted(offsets, holders, "right") - 1
 
         # The shift between the first corners keeps the digits of a tiny cell's points.
-        by_cell = Exchange(comm, ranks)
-        origins = by_cell.reply(polygons.origins[by_cell.send(holders) - offsets[comm.rank]])
+        origins = fetch(comm, polygons.origins, holders)
         relative = relative + (fine.geometry.cells.polygons.origins - origins)[cells]
         by_point = Exchange(comm, ranks[cells])
         cells = by_point.send(holders[cells]) - offsets[comm.rank]

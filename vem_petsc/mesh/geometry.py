@@ -56,6 +56,10 @@ class CellGeometry:
             positions[rows] = metric.locate(points).T
         return positions
 
+    def first_corners(self, cells: Array) -> Array:
+        """(n, dim), by which a message can tell where cells are."""
+        return self.locate(cells, self.cells.polygons.origins[cells])[:, : self.dim]
+
     def _by_chart(
         self, cells: Array, coordinates: Array
     ) -> Iterator[tuple[Metric, Array | slice, ChartPoints]]:
@@ -118,7 +122,7 @@ class Geometry(CellGeometry):
 
     def _check_patches(self) -> None:
         for cell in np.flatnonzero(np.diff(self.patch_offsets) == 0)[:1, None]:
-            place = self.locate(cell, self.cells.polygons.origins[cell])[0, : self.dim]
+            place = self.first_corners(cell)[0]
             raise MeshError(
                 f"cell {self.cells.indices[cell[0]]} near {format_point(place)} crosses itself or "
                 "has no area; list its vertices in order around the cell."

@@ -75,7 +75,7 @@ def halvings_left(polygons: Polygons, mesh_size: float) -> Array:
 def _check_sizes(msh: Mesh, cells: Array) -> None:
     geometry, polygons = msh.geometry, msh.geometry.cells.polygons
     for cell in cells[halvings_left(polygons.take(cells), geometry.summary.size) < 1][:1, None]:
-        place = geometry.locate(cell, polygons.origins[cell])[0, : geometry.dim]
+        place = geometry.first_corners(cell)[0]
         raise MeshError(
             f"the cell at {format_point(place)} is too small to split: its parts would be lost in "
             "the rounding of their coordinates. Leave it out, or move the origin closer to it."

@@ -40,11 +40,11 @@ def subdivide(
             parts, short sides stay whole, and a part with many sides is halved once more.
     """
 
-    def halved(some: Cells, is_wanted: Array, ids: Array) -> Cells:
+    def halved(some: Cells, is_wanted: Array | bool, ids: Array) -> Cells:
         sides = np.flatnonzero(is_wanted & ~some.is_half)
         return some.split(sides, np.full(len(sides), 0.5), ids[sides])
 
-    even = halved(cells, np.ones(len(midpoints), bool), midpoints)
+    even = halved(cells, True, midpoints)
     sizes, ratio = even.polygons.sizes // 2, _EVEN if is_uniform else _LOCALLY_EVEN
     has_spokes = (sizes > 3) & (sizes <= _MAX_SPOKES)
     parts = [
@@ -55,7 +55,7 @@ def subdivide(
     is_left[parts[0].indices] = is_left[parts[1].indices] = False
     rows = np.flatnonzero(is_left[cells.indices])
     rest, ids = cells.take(rows), midpoints[cells.polygons.sides(rows)]
-    rest = halved(rest, _are_long(rest.polygons) | is_uniform, ids)
+    rest = halved(rest, is_uniform or _are_long(rest.polygons), ids)
     rest = _quarters(rest, centers, labels)
     joined = Cells.concatenate([*parts, rest if is_uniform else _with_fewer_sides(rest, labels)])
     return joined.take(np.argsort(joined.indices, kind="stable"))

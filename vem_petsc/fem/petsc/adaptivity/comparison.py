@@ -10,7 +10,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.element.projectors import GRADIENT, VALUE
-from vem_petsc.fem.bcs import DirichletBC, constrained
+from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.condensation import Condensation
 from vem_petsc.fem.petsc.assembly.hierarchy import hierarchy_of
@@ -56,7 +56,7 @@ class Comparison(LinearProblem):
     def improve(self) -> None:
         """Bring u close to the solution."""
         self.assemble()
-        is_free = ~constrained(self._V, self.bcs)[: self.b.local_size]
+        is_free = self._free_dofs()
         b = np.where(is_free, self.b.array_r, 0.0)
         if self._null_space is not None:
             b = b - self._null_space.load(self._null_space.means(b))
@@ -71,7 +71,7 @@ class Comparison(LinearProblem):
 
     def size_of(self, u: Function) -> float:
         """What the energy norm of a function would be if no terms in it cancelled."""
-        is_free = ~constrained(self._V, self.bcs)[: self._unknowns.size]
+        is_free = self._free_dofs()[: self._unknowns.size]
         terms = np.abs(self._A.getDiagonal().array_r) * u.x.array[: len(is_free)] ** 2
         return float(np.sqrt(reduce(self._comm, terms[is_free].sum())))
 

@@ -164,8 +164,8 @@ def _has_stalled(history: Sequence[tuple[int, float]], scale: float) -> bool:
 
 def _worst_place(msh: Mesh, errors: Array) -> str:
     """A corner of the cell with the largest error."""
-    cells, geometry = np.argsort(errors)[-1:], msh.geometry
-    places = geometry.locate(cells, geometry.cells.polygons.origins[cells])[:, : geometry.dim]
+    cells = np.argsort(errors)[-1:]
+    places = msh.geometry.first_corners(cells)
     own = list(zip(errors[cells].tolist(), places.tolist(), strict=True))
     return format_point(max(pair for pairs in msh.comm.allgather(own) for pair in pairs)[1])
 

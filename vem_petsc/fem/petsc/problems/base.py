@@ -104,7 +104,7 @@ class Problem(abc.ABC):
         self.assemble()
         free_garbage(self._comm)
         # Boundary values are on another scale than the equations, so they stay out of the norm.
-        is_free = ~constrained(self._V, self.bcs)[: self.b.local_size]
+        is_free = self._free_dofs()
         b = np.where(is_free, self.b.array_r, 0.0)
         with stage("Solve"):
             u, means = self._solve_with_means(b, self._guess(is_free))
@@ -140,6 +140,10 @@ class Problem(abc.ABC):
             lift(load, self.a, self.bcs, None, 1.0)
         self.b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
         set_bc(self.b, self.bcs)
+
+    def _free_dofs(self) -> Array:
+        """Whether each owned dof is without a Dirichlet condition."""
+        return ~constrained(self._V, self.bcs)[: self.b.local_size]
 
     def _start_from(self, u: Function) -> None:
         """Let the next solve start from a solution on another mesh."""
