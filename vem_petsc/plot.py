@@ -57,8 +57,8 @@ def vtk_mesh(
     if isinstance(V, FunctionSpace) and k:
         if not V.families[0].is_continuous:
             raise TypeError(
-                f'the dofs of ("DG", {k}) are moments, and no grid has a point for each; use '
-                "io.VTKFile or plot.save."
+                f'the dofs of ("{V.families[0].name}", {k}) are moments, and no grid has a point '
+                "for each; use io.VTKFile or plot.save."
             )
         if msh.is_periodic:
             raise MeshError(

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 from vem_petsc.arrays import Array
+from vem_petsc.element.derivatives import Derivative
 from vem_petsc.element.kernels.linalg import add_product, apply, gram, product, transpose
-from vem_petsc.element.projectors import Derivative
 
 Terms = Mapping[tuple[Derivative, ...], Array]
 

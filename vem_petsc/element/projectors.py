@@ -9,6 +9,9 @@ The equations hold in each cell's frame. Only the derivatives that forms get are
 """
 
 import functools
+import weakref
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,6 +19,7 @@ from vem_petsc.arrays import Array
 from vem_petsc.element.cell.basis import dimension, orthonormal_basis, tabulate
 from vem_petsc.element.cell.frames import Frames
 from vem_petsc.element.cell.quadrature import Quadrature, Shapes
+from vem_petsc.element.derivatives import GRADIENT, VALUE, Derivative
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.kernels.linalg import (
     apply,
@@ -26,13 +30,7 @@ from vem_petsc.element.kernels.linalg import (
 )
 from vem_petsc.element.perimeter import Perimeter
 
-Derivative = tuple[int, ...]
-"""How often a function is differentiated along each chart coordinate."""
-
-VALUE: Derivative = (0, 0)
-GRADIENT: tuple[Derivative, Derivative] = ((1, 0), (0, 1))
-ALONG_SIDE: Derivative = (0, 0, 1)
-"""On a side, the derivative by its parameter, which acts as a third coordinate."""
+T = TypeVar("T")
 
 
 class Element:
@@ -58,9 +56,18 @@ class Element:
 
         self.points, weights = rule
         self.area = linalg.total(weights)
+        self.mean_weights = weights * (1 / self.area)
         self.recurrence, self.table = orthonormal_basis(
-            self.points, weights * (1 / self.area), self.max_degree, shapes.is_slim
+            self.points, self.mean_weights, self.max_degree, shapes.is_slim
         )
+        self._kept: dict[object, Any] = {}
+
+    def kept(self, make: Callable[["Element"], T]) -> T:
+        """What another family builds on these polynomials. It is built once."""
+        if make not in self._kept:
+            # A reference back would keep the arrays of both until the next garbage collection.
+            self._kept[make] = make(weakref.proxy(self))
+        return self._kept[make]
 
     def tabulate(self, points: Array) -> Array:
         """The basis (polynomials, points) at points of the cells."""
@@ -88,7 +95,7 @@ class Element:
     def differentiate(self, polynomials: Array, axis: int) -> Array:
         """The derivatives of polynomials, given and returned as columns of coefficients."""
         count = polynomials.shape[1]
-        derivatives = self.frames.chain_rule(self._derivatives)[axis]
+        derivatives = self.frames.chain_rule(self.derivatives)[axis]
         return product(transpose(derivatives[:, :count, :count]), polynomials)
 
     def derivative_of(self, polynomials: Array, derivative: Derivative) -> Array:
@@ -105,7 +112,7 @@ class Element:
         groups, count, lower = len(self.area), dimension(self.degree), dimension(self.degree - 1)
         stiffness = linalg.zeros(groups, count - 1, count - 1)
         projector = linalg.zeros(groups, count, self.num_dofs)
-        for derivatives, gradient in zip(self._derivatives, self._known_gradient, strict=True):
+        for derivatives, gradient in zip(self.derivatives, self._known_gradient, strict=True):
             slopes = derivatives[:, 1:count, :lower]
             linalg.add_lower_product(stiffness, slopes, transpose(slopes), upper=True)
             linalg.add_lower_product(projector[:, 1:], slopes, gradient[:, :lower])
@@ -135,7 +142,7 @@ class Element:
         rows = slice(dimension(self.degree - 1), dimension(self.gradient_degree))
         enhanced = slice(self.num_moments, dimension(self.degree))
         projectors = [known.copy() for known in self._known_gradient]
-        for projector, derivatives in zip(projectors, self._derivatives, strict=True):
+        for projector, derivatives in zip(projectors, self.derivatives, strict=True):
             slopes = derivatives[:, rows, enhanced]
             subtract_product(projector[:, rows], slopes, self.value_projector[:, enhanced])
         return self.frames.chain_rule(projectors)
@@ -178,8 +185,8 @@ class Element:
         return Perimeter(self.shapes, self.degree, exactness, basis, self.area)
 
     @functools.cached_property
-    def _derivatives(self) -> list[Array]:
-        """For each axis, D with ∂q_i = Σ D_ij q_j.
+    def derivatives(self) -> list[Array]:
+        """For each axis of the frame, D with ∂q_i = Σ D_ij q_j.
 
         For q_j of lower degree than q_i, ∫q_i ∂q_j vanishes, which leaves |E| D_ij = ∮q_i q_j n.
         """
@@ -193,7 +200,7 @@ class Element:
         """Π⁰∇ without the enhancement's moments, which only enter above degree k - 1."""
         rim, count = self._perimeter, dimension(self.gradient_degree)
         parts = [linalg.empty(len(self.area), count, self.num_dofs) for _ in GRADIENT]
-        for part, normal, derivatives in zip(parts, rim.normals, self._derivatives, strict=True):
+        for part, normal, derivatives in zip(parts, rim.normals, self.derivatives, strict=True):
             rim.integrate(rim.table[:, :count], normal, part)
             np.negative(
                 derivatives[:, :count, : self.num_moments], out=part[:, :, self.num_nodes :]

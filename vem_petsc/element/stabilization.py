@@ -1,8 +1,4 @@
-"""The stabilisation Σ s_i dof_i(u - Π∇u) dof_i(v - Π∇v), whose weights follow the coefficients.
-
-Its matrix is RᵀSR, where R = I - DΠ∇ gives the dofs of v - Π∇v. Since D has few columns, R is
-applied through its factors: forming RᵀSR from R would cost the cube of a cell's number of sides.
-"""
+"""The stabilisation Σ s_i dof_i(u - Π∇u) dof_i(v - Π∇v), whose weights follow the coefficients."""
 
 import functools
 from collections.abc import Mapping
@@ -10,11 +6,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from vem_petsc.arrays import Array
+from vem_petsc.element.derivatives import FLUX, GRADIENT, VALUE, Derivative
 from vem_petsc.element.kernels import linalg
-from vem_petsc.element.kernels.linalg import add_product, apply, gram, product, transpose
+from vem_petsc.element.kernels.linalg import add_product, apply, transpose
 from vem_petsc.element.kernels.simd import WIDTH
 from vem_petsc.element.local import Tabulator, Terms, add_consistency, consistency_factors
-from vem_petsc.element.projectors import GRADIENT, VALUE, Derivative, Element
+from vem_petsc.element.projectors import Element
+from vem_petsc.element.remainder import Remainder
 
 STABILIZATIONS = ("d-recipe", "dofi-dofi")
 
@@ -23,8 +21,8 @@ _POINTS_AT_ONCE = 256  # Bounds the memory that the values of all dofs' function
 
 
 def is_stabilized(key: tuple[Derivative, ...]) -> bool:
-    """Whether a term is one of diffusion or of reaction, and so enters the weights."""
-    return key == (VALUE, VALUE) or {*key} <= {*GRADIENT}
+    """Whether a term is one of diffusion, of reaction or of a flux's mass, which have weights."""
+    return key == (VALUE, VALUE) or {*key} <= {*GRADIENT} or {*key} <= {*FLUX}
 
 
 def add_stabilized(
@@ -54,14 +52,8 @@ def add_stabilized(
 
     if element.shapes.num_sides <= _FEW_SIDES:
         add_product(matrix, transpose(element.remainder), element.remainder, symmetric, weights)
-        return
-    # RᵀSR = S - SDΠ∇ + Π∇ᵀ(DᵀSDΠ∇ - DᵀS)
-    dofs, projector = element.basis_dofs, element.elliptic_projector
-    weighted = dofs * -weights[:, :, None]
-    diagonal += weights[..., : matrix.shape[-1]]
-    add_product(matrix, weighted, projector, symmetric)
-    add_product(transpose(weighted), gram(transpose(dofs), weights), projector)
-    add_product(matrix, transpose(projector), transpose(weighted), symmetric)
+    else:
+        _remainder(element).add_form(matrix, weights, symmetric)
 
 
 def action(
@@ -69,10 +61,7 @@ def action(
 ) -> Array:
     """The stabilisation that `add_stabilized` would add, applied to a function's dofs."""
     weights = _weights(element, terms, _recipe(terms, basis, stabilization))
-    forces = weights * _remainder(element, dofs)
-    return forces - apply(
-        transpose(element.elliptic_projector), apply(transpose(element.basis_dofs), forces)
-    )
+    return _remainder(element).action(weights, dofs)
 
 
 def add_weight_derivative(
@@ -95,7 +84,6 @@ def add_weight_derivative(
         floor = _weights(element, _split_diffusion(terms)[0], None)
         is_diagonal = (np.abs(diagonal) > np.abs(floor))[:, :, None]
 
-    remainder = _remainder(element, dofs)
     for gamma, slope in slopes.items():
         # The derivatives (dofs, polynomials) of the weights by the coefficients of Π∂^γ u.
         u, diffusion = unknown(gamma), _split_diffusion(slope)[0]
@@ -109,16 +97,11 @@ def add_weight_derivative(
             changes = np.where(is_diagonal, own, changes)
         if (VALUE, VALUE) in slope:
             changes += apply(u.table, slope[VALUE, VALUE] / element.num_dofs)[:, None]
-
-        changes *= remainder[:, :, None]
-        moments = product(transpose(element.basis_dofs), changes)
-        linalg.subtract_product(changes, transpose(element.elliptic_projector), moments)
-        add_product(matrix, changes, u.projector)
+        _remainder(element).add_derivative(matrix, changes, dofs, u.projector)
 
 
-def _remainder(element: Element, dofs: Array) -> Array:
-    """The dofs of v - Π∇v."""
-    return dofs - apply(element.basis_dofs, apply(element.elliptic_projector, dofs))
+def _remainder(element: Element) -> Remainder:
+    return Remainder(element.basis_dofs, element.elliptic_projector)
 
 
 def _split_diffusion(terms: Terms) -> tuple[Terms, Terms]:

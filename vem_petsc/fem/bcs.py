@@ -8,6 +8,7 @@ import numpy.typing as npt
 
 from vem_petsc.arrays import Array, entries_of, rows_of
 from vem_petsc.errors import FormError
+from vem_petsc.fem.constant_fluxes import constant_flux_weights
 from vem_petsc.fem.function import Constant, Function
 from vem_petsc.fem.space import FunctionSpace, dof_points, same_dofs, same_layout
 from vem_petsc.mesh.entities import Marker, apply_marker
@@ -31,10 +32,16 @@ class DirichletBC:
     """
 
     def __init__(
-        self, g: Function | Constant, dofs: Array, V: FunctionSpace, sources: Array | None = None
+        self,
+        g: Function | Constant,
+        dofs: Array,
+        V: FunctionSpace,
+        sources: Array | None = None,
+        weights: Array | None = None,
     ) -> None:
         self.g, self.function_space, self._dofs = g, V, dofs
         self.sources = _sources(g, V)[dofs] if sources is None else sources
+        self._weights = weights  # The dofs of a constant flux are combinations of its entries.
 
     def dof_indices(self) -> tuple[Array, int]:
         """The local dofs, ascending, and how many of them this rank owns."""
@@ -45,12 +52,13 @@ class DirichletBC:
         is_there = self._dofs < len(x)
         dofs, given = self._dofs[is_there], self.g
         values = given.x.array if isinstance(given, Function) else given.value.ravel()
-        x[dofs] = alpha * (values[self.sources[is_there]] - (0 if x0 is None else x0[dofs]))
+        values = values[self.sources] if self._weights is None else self._weights @ values
+        x[dofs] = alpha * (values[is_there] - (0 if x0 is None else x0[dofs]))
 
     def moved(self, V: FunctionSpace) -> "DirichletBC":
         """The same condition on a subspace that holds the functions of this one's whole space."""
         places = self.function_space.whole.places_in(V)
-        return DirichletBC(self.g, places[self._dofs], V, self.sources)
+        return DirichletBC(self.g, places[self._dofs], V, self.sources, self._weights)
 
 
 class _Dofs(np.ndarray):
@@ -66,7 +74,8 @@ def dirichletbc(
 
     Args:
         value: A `Function` of the space, or of the collapsed subspace; or a `Constant`, a number
-            or an array of the space's shape.
+            or an array of the space's shape. Of a flux, only the normal component is fixed on an
+            edge, and a number is that component, pointing out of the mesh.
         dofs: What `locate_dofs_topological` or `locate_dofs_geometrical` gives for the space.
         V: The space or the subspace, unless it is that of `value`.
     """
@@ -86,7 +95,9 @@ def dirichletbc(
     if boundary and not count:
         warn(V.mesh.comm, "the Dirichlet condition fixes no dofs; check its marker or its tag.")
     indices = _on_all_ranks(V, indices)
-    return DirichletBC(value, indices, V, sources[indices])
+    is_combined = isinstance(value, Constant) and V.has_fluxes
+    weights = constant_flux_weights(value, V, indices) if is_combined else None
+    return DirichletBC(value, indices, V, sources[indices], weights)
 
 
 def locate_dofs_topological(
@@ -104,7 +115,7 @@ def locate_dofs_topological(
         for dim in range(entity_dim + 1):
             below = space.mesh.topology.connectivity(entity_dim, dim)
             chosen = below.array[entries_of(below.offsets, indices)]
-            dofs += [each.entity_dofs[dim][chosen].ravel() for each in space.maps]
+            dofs += [each.on_entities(space.mesh.topology, dim, chosen) for each in space.maps]
         return np.concatenate(dofs)
 
     return _locate(V, find)
@@ -206,7 +217,8 @@ def _unrolled(dofs: Any, V: FunctionSpace) -> Array:
 def _sources(value: Function | Constant, V: FunctionSpace) -> Array:
     """Where each local dof of a space finds its value; -1 for those of other subspaces."""
     if isinstance(value, Constant):
-        if value.ufl_shape != V.value_shape:
+        is_outflow = value.ufl_shape == () and V.has_fluxes and len(V.fields) == 1
+        if value.ufl_shape != V.value_shape and not is_outflow:
             raise FormError(
                 f"the boundary value has shape {value.ufl_shape}, but the space has shape "
                 f"{V.value_shape}; for a single component, use a subspace such as V.sub(0)."

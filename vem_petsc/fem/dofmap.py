@@ -17,6 +17,7 @@ from vem_petsc.element.families.family import Family
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.kernels.simd import WIDTH
 from vem_petsc.forms.batches import Batch, CellGroups
+from vem_petsc.forms.outflows import from_links
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.index_map import IndexMap, with_ghosts
@@ -46,11 +47,12 @@ class DofMap:
 
 @dataclass(frozen=True, eq=False)
 class ComponentMap(DofMap):
-    """The dofs of one scalar component, among all those of its space.
+    """The dofs of one component, among all those of its space.
 
     Attributes:
         family: The element.
-        entity_dofs: The dofs (entities, n) on each vertex, edge and cell.
+        entity_dofs: The dofs (entities, n) on each vertex, edge and cell. A flux has them on links
+            in place of edges; see `mesh.links`.
     """
 
     family: Family
@@ -60,6 +62,12 @@ class ComponentMap(DofMap):
     def dofs(self) -> Array:
         """All its local dofs, entity by entity."""
         return np.concatenate([each.ravel() for each in self.entity_dofs])
+
+    def on_entities(self, topology: Topology, dim: int, entities: Array) -> Array:
+        """The dofs inside some vertices, edges or cells."""
+        if dim == 1 and self.family.has_fluxes:
+            entities = entries_of(topology.links.offsets, entities)
+        return self.entity_dofs[dim][entities].ravel()
 
     def cells_with(self, is_chosen: Array) -> Array:
         """The cell of each entry of `array` that is a chosen local dof."""
@@ -82,6 +90,8 @@ class ComponentMap(DofMap):
     def gather(self, vector: Array, batch: Batch) -> Array:
         """The element's own dofs of a function, in lanes."""
         dofs = self.stored(vector, batch)
+        if self.family.has_fluxes:
+            dofs = from_links(dofs, batch, self.family.dof_counts[1])
         self.family.from_stored(dofs, batch.shapes)
         return dofs
 
@@ -111,9 +121,13 @@ def _scatter(values: Array, cells: Array, offsets: Array, dofs: Array, vector: A
 
 
 def number_dofs(topology: Topology, family: Family) -> ComponentMap:
-    """The dofs of a scalar field."""
+    """The dofs of a field with one component."""
     counts = family.dof_counts
-    maps = [topology.index_map(dim) for dim in range(3)]
+    polygons, maps = topology.polygons, [topology.index_map(dim) for dim in range(3)]
+    side_edges, further = topology.side_edges, np.zeros((len(polygons), 0), np.int64)
+    if family.has_fluxes:
+        links = topology.links
+        maps[1], side_edges, further = links.index_map, links.of_sides, links.further
     owned = offsets_of([count * each.size_local for count, each in zip(counts, maps, strict=True)])
     ghost = offsets_of([count * each.num_ghosts for count, each in zip(counts, maps, strict=True)])
     start = _first_index(topology.comm, owned[-1])
@@ -128,14 +142,20 @@ def number_dofs(topology: Topology, family: Family) -> ComponentMap:
             numbers = with_ghosts(entities, entity_dofs[dim] + start)
             ghosts.append(numbers[entities.size_local :].ravel())
 
-    polygons, on_sides = topology.polygons, entity_dofs[1].take(topology.side_edges, axis=0)
-    on_sides = family.along_sides(on_sides, topology.is_reversed)
+    on_sides = family.along_sides(entity_dofs[1].take(side_edges, axis=0), topology.is_reversed)
     nodes = np.hstack([entity_dofs[0].take(topology.side_vertices, axis=0), on_sides])
-    offsets = nodes.shape[1] * polygons.offsets + counts[2] * np.arange(len(polygons) + 1)
+    rest = entity_dofs[2]
+    if further.shape[1]:
+        sides = polygons.offsets[:-1, None] + links.outflows.receivers.clip(0)
+        added = family.along_sides(
+            entity_dofs[1][further.ravel()], topology.is_reversed[sides].ravel()
+        )
+        rest = np.hstack([added.reshape(len(rest), further.shape[1] * counts[1]), rest])
+    offsets = nodes.shape[1] * polygons.offsets + rest.shape[1] * np.arange(len(polygons) + 1)
     is_node = np.ones(offsets[-1], bool)
-    is_node[offsets[1:, None] - 1 - np.arange(counts[2])] = False
+    is_node[offsets[1:, None] - 1 - np.arange(rest.shape[1])] = False
     array = np.empty(offsets[-1], np.int32)
-    array[is_node], array[~is_node] = nodes.ravel(), entity_dofs[2].ravel()
+    array[is_node], array[~is_node] = nodes.ravel(), rest.ravel()
     index_map = IndexMap(topology.comm, owned[-1], np.concatenate(ghosts))
     return ComponentMap(index_map, offsets, array, family, entity_dofs)
 

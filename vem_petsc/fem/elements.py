@@ -9,6 +9,7 @@ import ufl
 from vem_petsc.element.families.dg import DG
 from vem_petsc.element.families.family import Family
 from vem_petsc.element.families.vem import VEM
+from vem_petsc.element.families.vem_rt import VEMRT
 from vem_petsc.element.stabilization import STABILIZATIONS
 from vem_petsc.forms.fields import Field
 from vem_petsc.symbolic.domain import Placeholder
@@ -16,6 +17,7 @@ from vem_petsc.symbolic.domain import Placeholder
 MAX_DEGREE = 12
 _CONTINUOUS = VEM.name, "Lagrange", "P", "Q", "CG"
 _DISCONTINUOUS = DG.name, "DQ", "DP", "Discontinuous Lagrange"
+_FLUXES = VEMRT.name, "RT", "RTCF", "Raviart-Thomas", "N1div", "N1F"
 
 Description = Field | tuple["Description", ...]
 """A field, or the parts of a mixed space."""
@@ -37,10 +39,11 @@ class Element(Placeholder):
 
 
 def parts_of(description: Description) -> tuple[Description, ...]:
-    """The parts of a mixed space, or the components of a field. A scalar has none."""
+    """The parts of a mixed space, or the components of a field. A scalar or a flux has none."""
     if not isinstance(description, Field):
         return description
-    return (Field(description.family),) * description.size if description.shape else ()
+    has_components = description.shape and not description.family.has_fluxes
+    return (Field(description.family),) * description.size if has_components else ()
 
 
 def fields_of(description: Description) -> Iterator[Field]:
@@ -51,20 +54,27 @@ def fields_of(description: Description) -> Iterator[Field]:
         yield from (field for part in description for field in fields_of(part))
 
 
-def describe(element: Any, **settings: Any) -> Description:
-    """What a user's element is, given the further arguments of `functionspace`."""
+def describe(element: Any, dim: int, **settings: Any) -> Description:
+    """What a user's element is in `dim` dimensions, given `functionspace`'s other arguments."""
     if isinstance(element, Element):
-        return element.description
+        return _in_dimension(element.description, dim)
     if isinstance(element, ufl.AbstractFiniteElement):
-        return describe(_from_basix(element), **settings)
+        return describe(_from_basix(element), dim, **settings)
     is_sequence = isinstance(element, tuple | list) and len(element) > 0
     if is_sequence and not isinstance(element[0], str):
-        return tuple(describe(part, **settings) for part in element)
+        return tuple(describe(part, dim, **settings) for part in element)
     if not is_sequence or not 2 <= len(element) <= 4:
         raise _unknown(element)
 
     entries: list[Any] = [*element, None, None]
     name, degree, shape, is_symmetric = entries[:4]
+    if name in _FLUXES:
+        if is_symmetric or shape not in (None, (), (dim,), [dim]):
+            raise ValueError(
+                f"a flux is a vector of shape ({dim},) on this mesh, and takes no other shape; for "
+                f'several, use a list of ("{VEMRT.name}", k).'
+            )
+        return Field(VEMRT(_in_range("the order", degree, 1, MAX_DEGREE)), (dim,))
     if name not in (*_CONTINUOUS, *_DISCONTINUOUS):
         raise _unknown(element)
     shape = [] if shape is None else shape
@@ -76,11 +86,20 @@ def describe(element: Any, **settings: Any) -> Description:
     return Field(_family(name, degree, **settings), tuple(map(int, shape)), bool(is_symmetric))
 
 
+def _in_dimension(description: Description, dim: int) -> Description:
+    """The same element on another mesh, whose dimension its fluxes take."""
+    if not isinstance(description, Field):
+        return tuple(_in_dimension(part, dim) for part in description)
+    return Field(description.family, (dim,)) if description.family.has_fluxes else description
+
+
 def _from_basix(element: Any) -> Any:
     """An element of `basix.ufl` as a tuple, or a list for a mixed one."""
     if getattr(element, "is_mixed", False):
         return list(element.sub_elements)
     shape = element.reference_value_shape
+    if getattr(element, "family_name", None) in _FLUXES and not element.discontinuous:
+        return VEMRT.name, element.degree
     scalar = element.sub_elements[0] if shape and element.sub_elements else element
     if getattr(scalar, "family_name", None) not in _CONTINUOUS or scalar.reference_value_shape:
         raise _unknown(element)
@@ -114,6 +133,6 @@ def _in_range(name: str, value: int, low: int, high: int) -> int:
 
 def _unknown(element: Any) -> ValueError:
     return ValueError(
-        'the element must be ("VEM", k) or ("DG", k), perhaps with a shape, or a list of such, '
-        f"not {element!r}."
+        'the element must be ("VEM", k) or ("DG", k), perhaps with a shape, ("VEM-RT", k), or a '
+        f"list of such, not {element!r}."
     )

@@ -1,5 +1,6 @@
 """The degrees of freedom of a given function."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -8,54 +9,26 @@ import numpy.typing as npt
 import ufl
 
 from vem_petsc.arrays import Array, offsets_of
-from vem_petsc.element.families.family import Family
-from vem_petsc.element.kernels import linalg
 from vem_petsc.errors import FormError
 from vem_petsc.fem.space import FunctionSpace
+from vem_petsc.fem.stencils import SharedDofs, SharedFluxes, Stencil
 from vem_petsc.fem.transfer import Transfer
-from vem_petsc.forms.batches import Batch, batches
+from vem_petsc.forms.batches import batches
 from vem_petsc.forms.expression import nodes_of
 from vem_petsc.forms.fields import Argument, DiscreteFunction
+from vem_petsc.forms.fluxes import with_outflows
 from vem_petsc.forms.points import CellPoints, SidePoints
+from vem_petsc.forms.sizes import TANGENT
 from vem_petsc.mesh.tags import checked_entities
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.index_map import combine
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.parallel.sampling import call_on_every_rank
+from vem_petsc.surface.metric import Metric
+from vem_petsc.symbolic.graph import ZERO
 from vem_petsc.symbolic.program import Program
 
-
-class _Stencil:
-    """The points whose values give a family's dofs in a batch of cells.
-
-    Attributes:
-        points: The nodes on the sides, and then the quadrature points, where a family has each.
-    """
-
-    def __init__(self, batch: Batch, family: Family) -> None:
-        self.batch, self.family, self._weights = batch, family, None
-        self.points: list[CellPoints] = []
-        if len(family.nodes):
-            self.points.append(SidePoints(batch, family.nodes[:-1]))
-        if family.moment_degree >= 0:
-            inner, weights = batch.shapes.quadrature(2 * max(family.degree, 1))
-            self._weights = weights / weights.sum(axis=1, keepdims=True)
-            self.points.append(CellPoints(batch, inner))
-
-    def dofs(self, samples: list[Array]) -> Array:
-        """(cells, dofs), from the values at each set of `points`."""
-        parts = []
-        for points, values in zip(self.points, samples, strict=True):
-            shape = points.coordinates.shape[1:]
-            parts.append(np.ascontiguousarray(np.broadcast_to(values, shape), float))
-            points.require_finite(parts[-1], "the interpolated function")
-        if self._weights is not None:
-            quadrature = self.points[-1].relative, self._weights
-            parts[-1] = self.family.moments(self.batch.shapes, *quadrature, parts[-1])
-        return linalg.from_lanes(np.concatenate(parts, axis=1))[: self.batch.count]
-
-
-_Samples = Iterable[tuple[_Stencil, list[Any]]]
+_Samples = Iterable[tuple[Stencil, list[Any]]]
 """For each stencil and each set of its points, the values of every entry."""
 
 
@@ -67,7 +40,7 @@ def interpolate(dofs: Array, V: FunctionSpace, given: Any, cells: npt.ArrayLike 
         if cells is not None:
             chosen = np.unique(checked_entities(msh, 2, cells))
     every = batches(msh.geometry, chosen, max(family.degree for family in families))
-    stencils = (_Stencil(batch, family) for batch in every for family in families)
+    stencils = (Stencil(batch, family) for batch in every for family in families)
     if isinstance(given, Transfer):
         samples = _sample_other_mesh(V, given, stencils)
     elif isinstance(given, ufl.core.expr.Expr) or not callable(given):
@@ -76,16 +49,26 @@ def interpolate(dofs: Array, V: FunctionSpace, given: Any, cells: npt.ArrayLike 
         samples = _sample_function(V, given, stencils)
 
     sums = np.zeros((len(dofs), 2))
+    shared = [
+        SharedFluxes(each, sums, msh.topology) if each.family.has_fluxes else SharedDofs(each, sums)
+        for each in V.maps
+    ]
     with collective(msh.comm):
         for stencil, values in samples:
-            for entry, dofmap in enumerate(V.maps[component] for component in V.entries):
-                if dofmap.family == stencil.family:
-                    indices = dofmap.of(stencil.batch)[: stencil.batch.count].ravel()
-                    own = stencil.dofs([each[entry] for each in values])
-                    np.add.at(sums[:, 0], indices, own.ravel())
-                    np.add.at(sums[:, 1], indices, 1.0)
+            for component, entries in _runs(V.entries):
+                if V.families[component] == stencil.family:
+                    shared[component].add(stencil.batch, stencil.dofs(values, entries))
+    for each in shared:
+        each.finish()
     totals, counts = combine(V.layout, sums, np.add).T
     np.divide(totals, counts, out=dofs, where=counts > 0)
+
+
+def _runs(components: list[int]) -> Iterator[tuple[int, slice]]:
+    """Each component with the entries that follow each other and belong to it, as a flux's do."""
+    start = 0
+    for component, run in itertools.groupby(components):
+        yield component, slice(start, start := start + len(list(run)))
 
 
 def is_formula(given: Any) -> bool:
@@ -104,22 +87,37 @@ def _check_shape(V: FunctionSpace, name: str, shape: tuple[int, ...]) -> None:
         )
 
 
-def _sample_expression(V: FunctionSpace, given: Any, stencils: Iterator[_Stencil]) -> _Samples:
+def _sample_expression(V: FunctionSpace, given: Any, stencils: Iterator[Stencil]) -> _Samples:
     """The values of a UFL expression or of numbers, computed for one batch at a time."""
     given = given.tolist() if isinstance(given, np.ndarray) else given
     expression = ufl.as_tensor(given) if isinstance(given, list | tuple) else ufl.as_ufl(given)
     _check_shape(V, "expression", expression.ufl_shape)
-    programs = [Program(nodes_of(expression, V.mesh, m).flat) for m in V.mesh.geometry.metrics]
-    if any(isinstance(source, Argument) for source in programs[0].inputs):
+    is_flux = all(family.has_fluxes for family in V.families)
+    programs = [
+        _programs(nodes_of(expression, V.mesh, m, is_flux), m) for m in V.mesh.geometry.metrics
+    ]
+    if any(isinstance(source, Argument) for source in programs[0][0].inputs):
         raise FormError("a test or trial function has no values to interpolate.")
     for stencil in stencils:
-        yield stencil, [programs[stencil.batch.chart](points) for points in stencil.points]
+        plain, on_sides, inside = programs[stencil.batch.chart]
+        chosen = (on_sides, inside) if stencil.family.has_fluxes else (plain, plain)
+        yield stencil, [each(points) for each, points in zip(chosen, stencil.points, strict=False)]
+
+
+def _programs(nodes: Array, metric: Metric) -> tuple[Program, Program, Program]:
+    """Those for a scalar's points, and for a flux's on sides and in cells.
+
+    What holds the `FacetNormal` gives fluxes through the sides only, and is zero in cells.
+    """
+    plain = Program(nodes.flat)
+    on_sides = Program(with_outflows(node, metric) for node in nodes.flat)
+    return plain, on_sides, Program([ZERO] * nodes.size) if TANGENT in plain.inputs else plain
 
 
 class _AllPoints:
     """The points of all of a rank's stencils in one row, for what must see them at once."""
 
-    def __init__(self, comm: MPI.Comm, stencils: Iterator[_Stencil]) -> None:
+    def __init__(self, comm: MPI.Comm, stencils: Iterator[Stencil]) -> None:
         with collective(comm):
             self._comm, self._stencils = comm, list(stencils)
         self._sets = [points for stencil in self._stencils for points in stencil.points]
@@ -149,7 +147,7 @@ class _AllPoints:
 
 
 def _sample_function(
-    V: FunctionSpace, function: Callable[[Array], Any], stencils: Iterator[_Stencil]
+    V: FunctionSpace, function: Callable[[Array], Any], stencils: Iterator[Stencil]
 ) -> _Samples:
     """The values of a Python function, from one call with all this rank's points. Collective."""
     comm, size, points = V.mesh.comm, len(V.entries), _AllPoints(V.mesh.comm, stencils)
@@ -166,7 +164,7 @@ def _sample_function(
     return points.samples(np.broadcast_to(values.reshape(size, -1), (size, count))) if count else ()
 
 
-def _sample_other_mesh(V: FunctionSpace, given: Transfer, stencils: Iterator[_Stencil]) -> _Samples:
+def _sample_other_mesh(V: FunctionSpace, given: Transfer, stencils: Iterator[Stencil]) -> _Samples:
     """The values of a function on another mesh. Collective."""
     _check_shape(V, "function", given.space.value_shape)
     given.check_ranks(V.mesh)

@@ -7,8 +7,9 @@ import numpy as np
 from vem_petsc.arrays import Array, cross, group_rows, offsets_of, rows_of
 from vem_petsc.element.cell.interval import lagrange
 from vem_petsc.element.cell.polygons import Polygons
+from vem_petsc.element.derivatives import FLUX, VALUE
+from vem_petsc.element.families.family import Family
 from vem_petsc.element.kernels.linalg import from_lanes, to_lanes
-from vem_petsc.element.projectors import VALUE
 from vem_petsc.fem.dofmap import ComponentMap
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.forms.batches import batches
@@ -56,23 +57,25 @@ def located(
 
 def values_at(V: FunctionSpace, u: Array, places: LocatedPoints) -> Array:
     """The values (points, *shape) for the dofs u: on sides its own, and in cells those of Π⁰u."""
-    values = np.empty((len(places.cells), len(V.maps)))
+    values = np.empty((len(places.cells), len(V.entries)))
     for family in dict.fromkeys(V.families):
-        components = [c for c, each in enumerate(V.families) if each == family]
-        values[:, components] = _values_of(
-            V.mesh.geometry, u, [V.maps[c] for c in components], places
-        )
-    return values[:, V.entries].reshape(len(values), *V.value_shape)
+        entries = [entry for entry, c in enumerate(V.entries) if V.families[c] == family]
+        components = np.array(V.entries)[entries][
+            :: V.mesh.geometry.dim if family.has_fluxes else 1
+        ]
+        values[:, entries] = _values_of(V.mesh.geometry, u, [V.maps[c] for c in components], places)
+    return values.reshape(len(values), *V.value_shape)
 
 
 def _values_of(
     geometry: CellGeometry, u: Array, maps: list[ComponentMap], places: LocatedPoints
 ) -> Array:
-    """The same (points, components) for some components of one family."""
+    """The same (points, entries) for some components of one family."""
     if maps[0].family.degree == 0:
         return np.stack([u[each.array[places.cells]] for each in maps], axis=1)
-    values = np.empty((len(places.cells), len(maps)))
-    on_side = (places.sides >= 0) & maps[0].family.is_continuous
+    if not maps[0].family.is_continuous:
+        return _projections(geometry, u, maps, places.cells, places.relative)
+    values, on_side = np.empty((len(places.cells), len(maps))), places.sides >= 0
     if on_side.any():
         values[on_side] = _traces(
             geometry.cells.polygons, u, maps, places.sides[on_side], places.t[on_side]
@@ -98,7 +101,7 @@ def _projections(
     geometry: CellGeometry, u: Array, maps: list[ComponentMap], cells: Array, relative: Array
 ) -> Array:
     family = maps[0].family
-    values = np.empty((len(cells), len(maps)))
+    values = np.empty((len(cells), len(maps) * (geometry.dim if family.has_fluxes else 1)))
     order, counts = np.argsort(cells, kind="stable"), np.bincount(cells)
     offsets, occupied = offsets_of(counts), np.flatnonzero(counts)
     # Cells with about equally many points go together, each repeating its last to fill the row.
@@ -110,9 +113,18 @@ def _projections(
                 columns = np.arange(start, min(start + _POINTS_IN_CELL, most))
                 rows = order[offsets[batch.cells, None] + np.minimum(columns, own - 1)]
                 in_chart = np.stack([to_lanes(s[rows]) for s in relative.T])
-                basis = CellPoints(batch, batch.frames.to_frame(in_chart)).basis(family)(VALUE)
-                values[rows] = np.stack([from_lanes(basis.evaluate(each)) for each in dofs], axis=2)
+                points = CellPoints(batch, batch.frames.to_frame(in_chart))
+                entries = [entry for each in dofs for entry in _entries(points, family, each)]
+                values[rows] = np.stack([from_lanes(entry) for entry in entries], axis=2)
     return values
+
+
+def _entries(points: CellPoints, family: Family, dofs: Array) -> Array:
+    """Those of the projection of one component, which are several for a flux."""
+    basis = points.basis(family)
+    if not family.has_fluxes:
+        return basis(VALUE).evaluate(dofs)[None]
+    return points.metric.flux_in_space(points, np.stack([basis(c).evaluate(dofs) for c in FLUX]))
 
 
 def nearest_on_boundary(

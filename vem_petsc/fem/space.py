@@ -96,6 +96,13 @@ class FunctionSpace(ufl.FunctionSpace, Space):
 
     def sub(self, i: int) -> "FunctionSpace":
         """A part of a mixed space, or a component of a vector, whose dofs stay where they are."""
+        if self.has_fluxes and not self.num_sub_spaces:
+            raise FormError(
+                "a flux has no subspaces: only its normal component has dofs on an edge, and a "
+                "tangential one cannot be prescribed. Give dirichletbc the whole flux; for a "
+                'tangential value, add a term in ds or use ("VEM", k, shape). In a form, '
+                "write u[i]."
+            )
         if i not in range(self.num_sub_spaces):
             raise IndexError(f"the space has {self.num_sub_spaces} subspaces, and none is {i!r}.")
         return FunctionSpace(self.mesh, parts_of(self.description)[i], (self, i), self.lineage)
@@ -149,16 +156,18 @@ def functionspace(
         msh: The mesh.
         element: ("VEM", k) for virtual elements of order k, or ("DG", k) for the chart's
             polynomials of degree k in each cell. A third entry is the shape of a vector or a
-            tensor, and a fourth says whether that is symmetric. A list makes a mixed space.
-            DOLFINx's names and Basix's Lagrange elements stand for the virtual elements of their
-            order. The further arguments are for virtual elements.
+            tensor, and a fourth says whether that is symmetric. ("VEM-RT", k) is for tangent
+            vectors whose fluxes are continuous. A list makes a mixed space. Lagrange and
+            Raviart-Thomas elements, by DOLFINx's names or from Basix, stand for the virtual
+            elements of their order. The further arguments are for ("VEM", k).
         stabilization: "d-recipe" or "dofi-dofi".
         gradient_degree: The degree ℓ ≥ k - 1 of the projected gradient. By default each form
             chooses it.
         value_degree: The degree of the projected value in bilinear forms; k by default.
     """
     degrees = {"gradient_degree": gradient_degree, "value_degree": value_degree}
-    return FunctionSpace(msh, describe(element, stabilization=stabilization, **degrees))
+    description = describe(element, msh.geometry.dim, stabilization=stabilization, **degrees)
+    return FunctionSpace(msh, description)
 
 
 def same_dofs(V: FunctionSpace, W: FunctionSpace) -> bool:
@@ -186,7 +195,8 @@ def dof_points(msh: Mesh, maps: Sequence[ComponentMap]) -> Array:
     for each in maps:
         on_vertices, on_edges, in_cells = each.entity_dofs
         x[on_vertices], x[in_cells] = geometry.x[:, None], inner[:, None]
-        if len(t := each.family.nodes[1:-1]):
+        if len(t := each.family.inner_nodes):
             points = polygons.trace(sides, np.where(topology.is_reversed[sides, None], 1 - t, t))[0]
-            x[on_edges] = geometry.locate(polygons.owners[sides], points)
+            edges = topology.links.edges if each.family.has_fluxes else slice(None)
+            x[on_edges] = geometry.locate(polygons.owners[sides], points)[edges]
     return with_ghosts(maps[0].index_map, x)

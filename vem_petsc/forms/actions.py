@@ -6,7 +6,7 @@ They bring their stabilisation along, so that `action(a, w)` is the matrix of `a
 import itertools
 from collections.abc import Sequence
 
-from vem_petsc.element.projectors import GRADIENT
+from vem_petsc.element.derivatives import GRADIENT
 from vem_petsc.forms.blocks import Blocks, depends_on, nodes_in, slopes_of
 from vem_petsc.forms.fields import DiscreteFunction, Space
 from vem_petsc.forms.weights import stabilized_terms

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.arrays import Array, group_rows
-from vem_petsc.element.cell.quadrature import Quadrature, Shapes
+from vem_petsc.element.cell.quadrature import Quadrature
 from vem_petsc.element.kernels.linalg import to_lanes
 from vem_petsc.element.kernels.simd import WIDTH
-from vem_petsc.element.perimeter import Perimeter
 from vem_petsc.element.projectors import Element
 from vem_petsc.mesh.geometry import CellGeometry
 
@@ -95,7 +94,7 @@ class Batch(CellGroups):
 
 
 def _nbytes(held: object) -> int:
-    if isinstance(held, Shapes | Element | Perimeter):
+    if hasattr(held, "__dict__") and not isinstance(held, weakref.ProxyTypes):
         held = [value for name, value in vars(held).items() if "shapes" not in name]
     if isinstance(held, dict | list | tuple):
         return sum(map(_nbytes, held.values() if isinstance(held, dict) else held))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from vem_petsc.element.projectors import GRADIENT, VALUE, Derivative
+from vem_petsc.element.derivatives import GRADIENT, VALUE, Derivative
 from vem_petsc.errors import FormError
 from vem_petsc.forms.fields import Argument
 from vem_petsc.symbolic.calculus import partial

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from vem_petsc.arrays import Array
+from vem_petsc.element.derivatives import VALUE, order_of
 from vem_petsc.element.families.family import Projection
-from vem_petsc.element.projectors import VALUE
 from vem_petsc.forms.blocks import Blocks, depends_on, slopes_of
 from vem_petsc.forms.fields import DiscreteFunction, family_of
 from vem_petsc.forms.integrand import Integrand
@@ -145,9 +145,9 @@ class Rule:
             if (family := family_of(symbol)) is None:
                 return of_coordinates if symbol.source is COORDINATE else of_other_data
             if symbol.derivative == VALUE or family.projection is None:
-                return max(family.degree - sum(symbol.derivative), 0)
+                return max(family.degree - order_of(symbol.derivative), 0)
             least = self._projections[family.projection.order].least_gradient_degree
-            return least + 1 - sum(symbol.derivative)
+            return least + 1 - order_of(symbol.derivative)
 
         return polynomial_degree(node, of_symbol)
 
@@ -158,7 +158,7 @@ def _terms_to_resolve(integrand: Integrand) -> Iterator[list[list[Node]]]:
         groups: dict[tuple[int, ...], list[Node]] = {(1, 1): []}
         for terms in _operator(integrand, row).values():
             for key, coefficient in terms.items():
-                groups.setdefault(tuple(map(sum, key)), []).append(coefficient)
+                groups.setdefault(tuple(map(order_of, key)), []).append(coefficient)
         # Streamline diffusion must not raise ℓ: the load, which has ∇v too, could not follow.
         if any(depends_on(groups[1, 1], source) for source in CELL_SIZES):
             groups[1, 1] = []

@@ -7,7 +7,7 @@ other term that pairs derivatives of different orders, has no part in it.
 import dataclasses
 from collections.abc import Callable
 
-from vem_petsc.element.projectors import Derivative
+from vem_petsc.element.derivatives import Derivative, order_of
 from vem_petsc.forms.blocks import Blocks, Slot
 from vem_petsc.forms.fields import DiscreteFunction
 from vem_petsc.forms.form import Form
@@ -44,8 +44,8 @@ def _density(blocks: Blocks, e: _Function) -> Node:
     parts: dict[object, Node] = {}
     for (v, u), terms in blocks.items():
         for (alpha, beta), coefficient in terms.items():
-            order = sum(alpha)
-            if order != sum(beta) or order not in traces:
+            order = order_of(alpha)
+            if order != order_of(beta) or order not in traces:
                 continue
             if {v.component, u.component} <= traces[order].keys():
                 sign = apply("sign", diagonals[v.component]) if is_system else ONE
@@ -65,6 +65,6 @@ def _traces(blocks: Blocks, order: int) -> dict[int, Node]:
     found: dict[int, Node] = {}
     for (v, u), terms in blocks.items():
         for (alpha, beta), coefficient in terms.items():
-            if v == u and alpha == beta and sum(alpha) == order:
+            if v == u and alpha == beta and order_of(alpha) == order:
                 found[v.component] = found.get(v.component, ZERO) + coefficient
     return found

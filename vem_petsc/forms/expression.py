@@ -6,16 +6,16 @@ import numpy as np
 from ufl import classes
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.projectors import VALUE
+from vem_petsc.element.derivatives import VALUE
 from vem_petsc.errors import FormError
-from vem_petsc.forms import sizes
+from vem_petsc.forms import fluxes, sizes
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Parameter, Space
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.surface.metric import Metric, norm
 from vem_petsc.surface.points import Attribute
 from vem_petsc.symbolic.calculus import CHART_COORDINATES, along_axis
 from vem_petsc.symbolic.domain import Quantity
-from vem_petsc.symbolic.graph import Symbol, leaf
+from vem_petsc.symbolic.graph import Node, Symbol, leaf
 from vem_petsc.symbolic.translation import translate, unsupported
 
 _SIGN = Attribute(lambda p: p.batch.spread(p.batch.geometry.cells.signs[p.batch.cells, None]))
@@ -24,10 +24,14 @@ _SIGN = Attribute(lambda p: p.batch.spread(p.batch.geometry.cells.signs[p.batch.
 def nodes_of(expression: Any, msh: Mesh, metric: Metric, on_sides: bool = False) -> Array:
     """The entries of a UFL expression in one chart of a mesh."""
     axes = along_axis(0), along_axis(1)
+
+    def gradient(node: Node) -> list[Node]:
+        return list(np.array([axis(node) for axis in axes]) @ metric.inverse)
+
     return translate(
         expression,
         lambda part: terminal(part, msh, metric, on_sides),
-        lambda node: list(np.array([axis(node) for axis in axes]) @ metric.inverse),
+        fluxes.with_divergence(gradient, metric),
     )
 
 
@@ -51,16 +55,19 @@ def terminal(part: Any, msh: Mesh, metric: Metric, on_sides: bool) -> Any:
     source: DiscreteFunction | Argument
     if isinstance(part, DiscreteFunction):
         # A part from `Function.split` stands for the whole, so that Newton's method sees it.
-        source, components = part.origin
-        entries = [components[entry] for entry in part.space.entries]
+        (source, components), space = part.origin, part.space
     elif isinstance(part, classes.Argument) and isinstance(
         space := part.ufl_function_space(), Space
     ):
-        source, entries = Argument(part.number(), space), space.entries
+        source, components = Argument(part.number(), space), range(len(space.families))
     else:
         raise unsupported(part, "; use fem.Function, fem.Constant and fem.functionspace")
-    families = source.space.families
-    return [leaf(Symbol(source, c, VALUE if families[c].degree else None)) for c in entries]
+    nodes = []
+    for field, span in zip(space.fields, space.spans, strict=True):
+        derivative = VALUE if field.family.degree else None
+        symbols = [Symbol(source, components[span[entry]], derivative) for entry in field.entries]
+        nodes += fluxes.piola(symbols[0], metric) if field.family.has_fluxes else map(leaf, symbols)
+    return nodes
 
 
 def _domains(part: Any) -> tuple[Any, ...]:

@@ -1,7 +1,8 @@
 """What a form needs of the user's spaces, functions and constants, which `fem` provides.
 
 A space has one *field* or several, such as a velocity and a pressure. A field has one scalar
-*component* or several, all of one family. Forms number the components of a space in one row.
+*component* or several, all of one family. A flux is a vector, but has one component only. Forms
+number the components of a space in one row.
 """
 
 import abc
@@ -10,8 +11,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from vem_petsc.arrays import Array
+from vem_petsc.element.derivatives import VALUE
 from vem_petsc.element.families.family import Family
-from vem_petsc.element.projectors import VALUE
 from vem_petsc.errors import FormError
 from vem_petsc.forms.batches import Batch
 from vem_petsc.forms.points import CellPoints
@@ -29,6 +30,8 @@ class Field:
     @property
     def entries(self) -> list[int]:
         """The component that gives each entry of its value, row by row."""
+        if self.family.has_fluxes:
+            return [0] * self.shape[0]
         if not self.is_symmetric:
             return list(range(math.prod(self.shape)))
         rows = range(self.shape[0])
@@ -76,6 +79,11 @@ class Space:
         else:
             spans = [s for f, s in zip(self.fields, self.spans, strict=True) if f.shape == (dim,)]
         return [span for span in spans if self.families[span[0]].is_continuous]
+
+    @property
+    def has_fluxes(self) -> bool:
+        """Whether any of its fields is a flux."""
+        return any(family.has_fluxes for family in self.families)
 
 
 class Parameter:

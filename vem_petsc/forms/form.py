@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 
 from vem_petsc.arrays import Array, group_rows
-from vem_petsc.element.projectors import VALUE
+from vem_petsc.element.derivatives import VALUE
 from vem_petsc.errors import FormError
 from vem_petsc.forms import measures
 from vem_petsc.forms.degrees import Degrees, Rule

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from vem_petsc.element.derivatives import VALUE, Derivative, order_of
 from vem_petsc.element.families.family import Family
-from vem_petsc.element.projectors import VALUE, Derivative
 from vem_petsc.forms.actions import operators_in_functional, operators_in_load
 from vem_petsc.forms.blocks import (
     Blocks,
@@ -260,5 +260,5 @@ def _as_unknown(symbol: Symbol, test: Space) -> object:
         return None
     if source.space.has_dofs_of(test):
         return symbol.component
-    is_data = isinstance(source, DiscreteFunction) and symbol.derivative in (None, VALUE)
+    is_data = isinstance(source, DiscreteFunction) and not order_of(symbol.derivative or VALUE)
     return None if is_data else (source, symbol.component)

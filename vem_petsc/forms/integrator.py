@@ -11,6 +11,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.element import traces
+from vem_petsc.element.derivatives import order_of
 from vem_petsc.element.families.family import Family
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.local import Terms
@@ -59,7 +60,7 @@ class Integrator:
         self._weighted = dict(zip(outputs, coefficients.swapaxes(0, 1), strict=True))
 
     def __call__(self, is_own: Sequence[bool] = (True,)) -> dict[Hashable, Array]:
-        """The tensors, for stored dofs, of the blocks whose test function is on an own side.
+        """The tensors, for stored moments, of the blocks whose test function is on an own side.
 
         Their `CHECKSUM` is the sum of all entries. A bilinear form also gets the `SUMMARY` of
         each coefficient, and unless it is plainly symmetric, an `ASYMMETRY` that is positive in the
@@ -184,14 +185,14 @@ def _asymmetry(blocks: Mapping[tuple[Slot, ...], Terms]) -> Array:
 
     @functools.cache
     def size(*orders: int) -> Array:
-        alike = (c for ((_, a), (_, b)), c in terms.items() if (sum(a), sum(b)) == orders)
+        alike = (c for ((_, a), (_, b)), c in terms.items() if (order_of(a), order_of(b)) == orders)
         return sum(map(np.abs, alike), np.zeros(()))
 
     excesses = []
     for (row, column), value in terms.items():
         mirror = terms.get((column, row), 0.0)
         if mirror is not value and (row < column or (column, row) not in terms):
-            a, b = sum(row[1]), sum(column[1])
+            a, b = order_of(row[1]), order_of(column[1])
             scale = size(a, b) + np.sqrt(size(a, a) * size(b, b))
             excesses.append(np.abs(value - mirror) - _SYMMETRY_TOLERANCE * scale)
     return functools.reduce(np.maximum, excesses)

@@ -6,7 +6,7 @@ They keep the residual's projections and quadrature, so that they agree with it 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 
-from vem_petsc.element.projectors import Derivative
+from vem_petsc.element.derivatives import Derivative
 from vem_petsc.forms.blocks import Coefficients, nodes_in, simplified, slopes_of
 from vem_petsc.forms.fields import DiscreteFunction, Space
 from vem_petsc.forms.form import Form

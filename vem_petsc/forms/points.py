@@ -7,10 +7,11 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.element.cell.quadrature import Shapes
+from vem_petsc.element.derivatives import Derivative
 from vem_petsc.element.families.family import Family, Projection
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.local import Tabulation, Tabulator
-from vem_petsc.element.projectors import Derivative, Element
+from vem_petsc.element.projectors import Element
 from vem_petsc.errors import FormError, format_point
 from vem_petsc.forms.batches import Batch
 from vem_petsc.surface.points import ChartPoints
@@ -29,7 +30,7 @@ class CellPoints(ChartPoints):
         self, batch: Batch, relative: Array, gradient_degrees: Mapping[int, int] | None = None
     ) -> None:
         self.batch, self.relative, self._gradient_degrees = batch, relative, gradient_degrees or {}
-        self.metric = batch.metric
+        self.metric, self.shapes = batch.metric, batch.shapes
         super().__init__(batch.frames.to_chart(relative) + batch.origins, batch.parameters)
         self._tables: dict[tuple[Element, int], Array] = {}
         self._tabulations: dict[tuple[Family, bool, Derivative], Tabulation] = {}
@@ -92,12 +93,12 @@ class SidePoints(CellPoints):
         if batch.sides is not None:
             chosen = np.take_along_axis(controls, self._sides[:, None, :, None], axis=2)
             controls = np.ascontiguousarray(chosen)
-        self._shapes = Shapes(controls, batch.shapes.patches)
-        super().__init__(batch, self._shapes.on_sides(t), gradient_degrees)
+        self._chosen = Shapes(controls, batch.shapes.patches)
+        super().__init__(batch, self._chosen.on_sides(t), gradient_degrees)
 
     @property
     def tangents(self) -> Array:
-        return self.batch.frames.to_chart(self._shapes.on_sides(self._t, derivative=1))
+        return self.batch.frames.to_chart(self._chosen.on_sides(self._t, derivative=1))
 
     def _tabulate(self, family: Family, derivative: Derivative, in_matrix: bool) -> Any:
         return family.on_sides(self, derivative, self._sides, self._t)

@@ -17,6 +17,7 @@ from vem_petsc.element.kernels.linalg import to_lanes
 from vem_petsc.forms.batches import Batch, BatchCache, padded, plan_batches
 from vem_petsc.forms.degrees import Degrees
 from vem_petsc.forms.expression import nodes_of
+from vem_petsc.forms.fluxes import with_outflows
 from vem_petsc.forms.points import CellPoints, SidePoints, TracePoints
 from vem_petsc.forms.restrictions import node_across
 from vem_petsc.forms.sizes import length_element
@@ -107,7 +108,7 @@ class Boundary(Region):
     def integrand(self, expressions: Sequence[Any], msh: Mesh, chart: int) -> Node:
         metric = msh.geometry.metrics[chart]
         terms = (nodes_of(each, msh, metric, on_sides=True).item() for each in expressions)
-        return sum(terms, ZERO) * length_element(metric)
+        return with_outflows(sum(terms, ZERO), metric) * length_element(metric)
 
     def visits(self, cache: BatchCache, degree: int, inside: type[CellPoints]) -> Iterator[Visit]:
         # A cell's sides go together. Otherwise each would bring a matrix for the whole cell.

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.projectors import ALONG_SIDE, GRADIENT, VALUE
+from vem_petsc.element.derivatives import ALONG_SIDE, GRADIENT, VALUE
 from vem_petsc.errors import FormError
+from vem_petsc.forms import fluxes
 from vem_petsc.forms.expression import name_of, nodes_of, terminal
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Parameter, family_of
 from vem_petsc.forms.sizes import TANGENT
@@ -62,12 +63,15 @@ def _on_edge(symbol: Symbol, metrics: Sequence[Metric]) -> Node | None:
     if symbol.side == _UNRESTRICTED:
         what = "a derivative of" if family.is_continuous else "the discontinuous value of"
         raise _missing_restriction(f"{what} {_described(symbol)}")
+    metric = metrics[symbol.side]
+    tangent = _moved(np.array([TANGENT[0], TANGENT[1]]), symbol.side)
+    if family.has_fluxes:
+        return fluxes.on_side(symbol, _moved(np.array(metric.conductivity), symbol.side), tangent)
     if not family.is_continuous or symbol.derivative not in GRADIENT:
         return None
 
     # The projected gradient gives the part across the edge, and the trace the part along it.
-    jacobian = _moved(metrics[symbol.side].jacobian, symbol.side)
-    tangent = _moved(np.array([TANGENT[0], TANGENT[1]]), symbol.side)
+    jacobian = _moved(metric.jacobian, symbol.side)
     x, y, along = (leaf(dataclasses.replace(symbol, derivative=d)) for d in (*GRADIENT, ALONG_SIDE))
     lowered = (jacobian @ tangent) @ jacobian
     share = lowered[GRADIENT.index(symbol.derivative)] / (lowered @ tangent)

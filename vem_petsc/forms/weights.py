@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.projectors import GRADIENT, VALUE
+from vem_petsc.element.derivatives import GRADIENT, VALUE
 from vem_petsc.element.stabilization import is_stabilized
 from vem_petsc.forms.blocks import Blocks, Slot
 from vem_petsc.forms.fields import Space

@@ -12,7 +12,7 @@ import numpy.typing as npt
 import shapely
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.projectors import VALUE
+from vem_petsc.element.derivatives import VALUE
 from vem_petsc.errors import MeshError
 from vem_petsc.io.map_units import metres_per_unit
 from vem_petsc.io.rasters import Raster, read_raster

@@ -15,6 +15,7 @@ import numpy as np
 from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.point_values import LocatedPoints, values_at
+from vem_petsc.fem.space import functionspace
 from vem_petsc.fem.tessellation import MAX_SUBDIVISIONS, smooth_subdivisions, tessellate
 from vem_petsc.io import grids
 from vem_petsc.io.files import Drafts
@@ -216,6 +217,10 @@ def _on_entities(u: Function, dim: int) -> Array:
 def _in_cells(field: Function | MeshTags) -> Array:
     """A discontinuous function's mean in each cell; or the tags, with NaN for none."""
     if isinstance(field, Function):
+        if field.space.has_fluxes:
+            flux = field
+            field = Function(functionspace(flux.function_space.mesh, ("DG", 0, flux.ufl_shape)))
+            field.interpolate(flux)
         return _on_entities(field, 2)
     values = np.full(len(field.topology.index_map(2)), np.nan)
     values[field.indices] = field.values

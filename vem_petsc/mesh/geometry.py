@@ -11,6 +11,7 @@ from vem_petsc.element.cell import coons
 from vem_petsc.element.cell.frames import FramedCells
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.mesh.cells import Cells
+from vem_petsc.mesh.links import Outflows
 from vem_petsc.mesh.regularity import check_chart
 from vem_petsc.mesh.summary import MeshSummary
 from vem_petsc.mesh.topology import Topology
@@ -29,9 +30,16 @@ class CellGeometry:
         dim: 2 for a plane mesh, 3 for a surface.
     """
 
-    def __init__(self, metrics: Sequence[Metric], cells: Cells) -> None:
+    def __init__(
+        self, metrics: Sequence[Metric], cells: Cells, outflows: Callable[[], Outflows]
+    ) -> None:
         self.metrics, self.cells, self.dim = metrics, cells, metrics[0].dim
-        self._kept: dict[Hashable, Any] = {}
+        self._outflows, self._kept = outflows, dict[Hashable, Any]()
+
+    @property
+    def outflows(self) -> Outflows:
+        """How the flux out of each side follows from the links, once a space has numbered them."""
+        return self._outflows()
 
     @functools.cached_property
     def framed(self) -> FramedCells:
@@ -85,7 +93,7 @@ class Geometry(CellGeometry):
     def __init__(
         self, metrics: Sequence[Metric], cells: Cells, topology: Topology, is_regular: bool
     ) -> None:
-        super().__init__(metrics, cells)
+        super().__init__(metrics, cells, lambda: topology.links.outflows)
         polygons, vertex_map = cells.polygons, topology.index_map(0)
         corners = np.empty(len(vertex_map), np.int64)
         corners[topology.side_vertices] = np.arange(len(cells.vertices))

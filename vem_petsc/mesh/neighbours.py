@@ -41,7 +41,10 @@ class Neighbours:
             exchange, halo = Exchange(comm, self.destinations), cells.take(self.sent)
             halo = halo.send(comm, self.destinations)
             cells = Cells.concatenate([cells, halo]) if len(halo) else cells
-            self.halo = CellGeometry(msh.geometry.metrics, cells)
+            outflows = topology.links.outflows.with_copies(
+                polygons, self.sent, self.destinations, comm
+            )
+            self.halo = CellGeometry(msh.geometry.metrics, cells, lambda: outflows)
             places = exchange.send(shared - polygons.offsets[self.sent])
             sides = np.append(sides, cells.polygons.offsets[len(polygons) : -1] + places)
             edges = np.append(edges, _counterparts(msh, exchange, topology.side_edges[shared]))

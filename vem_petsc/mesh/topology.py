@@ -8,6 +8,7 @@ import numpy as np
 from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.graphs import components
 from vem_petsc.mesh.cells import Cells
+from vem_petsc.mesh.links import Links
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import IndexMap, combine, number_keys
 from vem_petsc.parallel.runtime import MPI
@@ -95,6 +96,11 @@ class Topology:
         """Whether each edge has one cell only. Collective at first use."""
         counts = np.bincount(self.side_edges, minlength=len(self._maps[1]))
         return combine(self._maps[1], counts, np.add) == 1
+
+    @functools.cached_property
+    def links(self) -> Links:
+        """The independent fluxes through the edges. Collective at first use."""
+        return Links(self._maps[1], self.side_edges, self.polygons, self.original_cell_index)
 
     @functools.cached_property
     def pieces(self) -> tuple[int, Array]:

@@ -75,6 +75,17 @@ class Metric:
             self.check(points)
         return values[:, 0], values[:, 1:], np.broadcast_to(density, values.shape[2:])
 
+    def flux_in_chart(self, points: ChartPoints, vectors: Array) -> Array:
+        """û (2, ...) for the tangential part J û / ρ of some vectors (dim, ...)."""
+        entries = self._flux_program(points)
+        rows = entries[: self.dim], entries[self.dim :]
+        return np.stack([sum(a * b for a, b in zip(row, vectors, strict=True)) for row in rows])
+
+    def flux_in_space(self, points: ChartPoints, components: Array) -> Array:
+        """J û / ρ (dim, ...), from û (2, ...)."""
+        _, jacobian, density = self.tangents(points)
+        return (jacobian[: self.dim] * components).sum(axis=1) / density
+
     def check(self, points: ChartPoints, tolerance: float = _DEPENDENT) -> Array:
         """Raise `MeshError` if the chart is undefined or degenerate at one of the points.
 
@@ -104,6 +115,10 @@ class Metric:
         return Program(
             [self.density, *np.column_stack([np.array(self.position), self.jacobian]).flat]
         )
+
+    @functools.cached_property
+    def _flux_program(self) -> Program:
+        return Program((self.inverse * self.density).flat)
 
     @functools.cached_property
     def _check_program(self) -> Program:

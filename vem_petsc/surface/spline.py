@@ -7,7 +7,7 @@ import scipy.sparse.linalg
 from numpy.polynomial import polynomial
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.projectors import VALUE, Derivative
+from vem_petsc.element.derivatives import VALUE, Derivative
 from vem_petsc.surface.chart import Chart
 from vem_petsc.surface.metric import Metric
 from vem_petsc.surface.points import ChartPoints

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
-from vem_petsc.element.projectors import GRADIENT
+from vem_petsc.element.derivatives import GRADIENT
 from vem_petsc.symbolic.graph import (
     ONE,
     ZERO,
@@ -67,8 +67,8 @@ def along_axis(axis: int) -> Differentiator:
             return ZERO
         if isinstance(symbol.source, DifferentiableSource):
             return symbol.source.slope(symbol, axis)
-        (x, y), (dx, dy) = symbol.derivative, GRADIENT[axis]
-        return leaf(Symbol(symbol.source, symbol.component, (x + dx, y + dy)))
+        (x, y, *part), (dx, dy) = symbol.derivative, GRADIENT[axis]
+        return leaf(Symbol(symbol.source, symbol.component, (x + dx, y + dy, *part)))
 
     return Differentiator(rule)
 

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.special
 
-from vem_petsc.element.projectors import VALUE, Derivative
+from vem_petsc.element.derivatives import VALUE, Derivative
 
 _UFUNCS = """
     add subtract multiply divide negative power absolute sign sqrt exp log sin cos tan sinh cosh
@@ -133,6 +133,8 @@ def _simplified(operation: str, a: Node, b: Node = ZERO, c: Node = ZERO) -> Node
     match operation:
         case "add" if a is ZERO:
             return b
+        case "add" if b.operation == "subtract" and b.operands[1] is a:
+            return b.operands[0]
         case "subtract" if b is ZERO:
             return a
         case "subtract" if a is ZERO:

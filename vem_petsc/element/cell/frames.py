@@ -71,6 +71,13 @@ class Frames:
         (by_xi, by_eta), scale, shear = derivatives, self.scale[:, None], self.shear[:, None]
         return [scale * by_xi + shear * by_eta, by_eta / scale]
 
+    def components(self, in_frame: list[Array]) -> list[Array]:
+        """Those of a vector in the chart, from those in the frame, each a matrix in lanes."""
+        if self.is_identity:
+            return in_frame
+        (xi, eta), scale, shear = in_frame, self.scale[:, None], self.shear[:, None]
+        return [xi / scale, scale * eta - shear * xi]
+
     def transform(self, polygons: Polygons, cells: Array) -> Polygons:
         """Polygons that are measured from the first corners of their `cells`, in those frames."""
         if self.is_identity:

@@ -7,14 +7,15 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.element.cell.basis import dimension
-from vem_petsc.element.families.family import Family, Points, Projection
+from vem_petsc.element.derivatives import Derivative
+from vem_petsc.element.families.family import Points, Projection
+from vem_petsc.element.families.scalar import ScalarFamily
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.local import Tabulation
-from vem_petsc.element.projectors import Derivative
 
 
 @dataclass(frozen=True)
-class DG(Family):
+class DG(ScalarFamily):
     """The polynomials up to `degree`. They are known in full, and need no stabilisation."""
 
     name: ClassVar[str] = "DG"

@@ -1,17 +1,12 @@
 """What the rest of the package may ask of a kind of element.
 
 A cell's dofs go round its boundary, each vertex followed by the side that starts there, and end
-with its moments: the cell means m₀, m₁, ... of v times the orthonormal polynomials.
-
-A vector stores those as m₀, m₀ + m₁, m₀ + m₂, .... The function 1 then has all its entries equal
-to 1, as with Lagrange elements, so that `u.x.array[:] = c`, constant boundary values and PETSc's
-multigrid all mean what they should. At high order, and in thin cells, m₁, m₂, ... are first
-multiplied by a scale.
+with its moments.
 """
 
 import abc
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
@@ -19,11 +14,10 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.element import local
-from vem_petsc.element.cell.basis import dimension, orthonormal_basis
 from vem_petsc.element.cell.quadrature import Shapes
-from vem_petsc.element.kernels import linalg
+from vem_petsc.element.derivatives import Derivative
 from vem_petsc.element.local import Tabulation, Tabulator, Terms
-from vem_petsc.element.projectors import Derivative, Element
+from vem_petsc.element.projectors import Element
 from vem_petsc.element.traces import Trace
 
 
@@ -49,9 +43,11 @@ class Points(Protocol):
     """Points in a batch of cells, as a family sees them.
 
     Attributes:
+        shapes: The cells.
         relative: The points, in each cell's frame.
     """
 
+    shapes: Shapes
     relative: Array
 
     def element(self, projection: Projection) -> Element:
@@ -66,14 +62,17 @@ class Points(Protocol):
 
 @dataclass(frozen=True)
 class Family(abc.ABC):
-    """A kind of scalar element, of one degree. The defaults suit one without stabilisation.
+    """A kind of element, of one degree. The defaults suit one without stabilisation.
 
     Attributes:
         name: What users call it.
-        degree: That of the polynomials that it holds.
+        has_fluxes: Whether its functions are tangent vectors, whose dofs on a side are fluxes out
+            of the cell. Otherwise they are scalars.
+        degree: Its order, as users give it.
     """
 
     name: ClassVar[str]
+    has_fluxes: ClassVar[bool] = False
     degree: int
 
     # Its degrees of freedom.
@@ -81,22 +80,22 @@ class Family(abc.ABC):
     @property
     @abc.abstractmethod
     def nodes(self) -> Array:
-        """The parameters of a side at which dofs are values: none, or both ends and more."""
+        """The parameters of a side at which it has dofs, with both ends if vertices have any."""
 
     @property
     @abc.abstractmethod
-    def moment_degree(self) -> int:
-        """The degree up to which a cell has moments, or -1."""
-
-    @property
     def dof_counts(self) -> tuple[int, int, int]:
         """How many dofs sit on a vertex, inside an edge, and inside a cell."""
-        return int(self.is_continuous), max(len(self.nodes) - 2, 0), dimension(self.moment_degree)
 
     @property
     def is_continuous(self) -> bool:
         """Whether neighbouring cells share their values on an edge."""
-        return len(self.nodes) > 0
+        return self.dof_counts[0] > 0
+
+    @property
+    def inner_nodes(self) -> Array:
+        """The nodes inside an edge."""
+        return self.nodes[1:-1] if self.is_continuous else self.nodes
 
     def num_dofs(self, num_sides: int) -> int:
         """How many dofs a cell has."""
@@ -116,33 +115,28 @@ class Family(abc.ABC):
         return dataclasses.replace(self, degree=self.degree + 1)
 
     def from_stored(self, dofs: Array, shapes: Shapes) -> None:
-        """Turn what a vector stores into the element's own dofs, in place."""
-        if (count := self.dof_counts[2]) > 1:
-            dofs[:, 1 - count :] -= dofs[:, -count, None]
-            dofs[:, 1 - count :] /= self._moment_scale(shapes)
+        """Turn the moments that a vector stores into the element's own, in place."""
+        return
 
     def to_stored(self, tensors: Array, shapes: Shapes, axis: int) -> None:
-        """Make one axis of element tensors act on stored dofs, in place."""
-        if (count := self.dof_counts[2]) > 1:
-            view = tensors.swapaxes(1, axis)
-            if (scale := self._moment_scale(shapes)) > 1:
-                view[:, 1 - count :] *= 1 / scale
-            view = view[:, :, None] if view.ndim == 3 else view
-            ones = linalg.shared(np.ones((1, count - 1)))
-            linalg.subtract_product(view[:, -count, None], ones, view[:, 1 - count :])
+        """Make one axis of element tensors act on stored moments, in place."""
+        return
 
-    def moments(self, shapes: Shapes, points: Array, weights: Array, values: Array) -> Array:
-        """The stored moments of a function, from a quadrature whose weights sum to one.
+    @abc.abstractmethod
+    def sampling(self, shapes: Shapes) -> tuple[Array, int]:
+        """Where to read a function for its dofs: parameters on sides, and a quadrature's degree.
 
-        Those of a constant are exact, since it is taken out first.
+        The quadrature is used only if cells have moments.
         """
-        table = orthonormal_basis(points, weights, self.moment_degree, shapes.is_slim)[1]
-        moments = linalg.apply(table, weights * (values - values[:, :1]))
-        moments[:, 1:] = moments[:, :1] + self._moment_scale(shapes) * moments[:, 1:]
-        return moments + values[:, :1]
 
-    def _moment_scale(self, shapes: Shapes) -> int:
-        return 1
+    @abc.abstractmethod
+    def interpolant(
+        self, points: Sequence[Points], samples: Sequence[Array], weights: Array
+    ) -> Array:
+        """A function's dofs, with the moments as they are stored, from its values at those points.
+
+        The `weights` are the quadrature's. A flux is given by its two components in the chart.
+        """
 
     # What stands for its functions in a form.
 

@@ -4,21 +4,24 @@ import dataclasses
 from collections.abc import Mapping
 from typing import ClassVar
 
+import numpy as np
+
 from vem_petsc.arrays import Array
 from vem_petsc.element import stabilization
 from vem_petsc.element.cell.basis import dimension
 from vem_petsc.element.cell.interval import lobatto
 from vem_petsc.element.cell.quadrature import Shapes
+from vem_petsc.element.derivatives import ALONG_SIDE, VALUE, Derivative, order_of
 from vem_petsc.element.families.family import Family, Points, Projection
+from vem_petsc.element.families.scalar import ScalarFamily
 from vem_petsc.element.local import Tabulation, Terms
-from vem_petsc.element.projectors import ALONG_SIDE, VALUE, Derivative
 from vem_petsc.element.traces import Trace
 
 _SPECTRAL_SHARE = 1e-7  # It keeps the mass definite, and puts each cell's own modes above the rest.
 
 
 @dataclasses.dataclass(frozen=True)
-class VEM(Family):
+class VEM(ScalarFamily):
     """The element of order `degree`. The next three attributes are those of `functionspace`.
 
     Attributes:
@@ -66,9 +69,11 @@ class VEM(Family):
         self, points: Points, derivative: Derivative, sides: Array, t: Array
     ) -> Tabulation | Trace:
         """The value is known there, and needs no projection."""
-        if derivative in (VALUE, ALONG_SIDE):
-            return Trace(points.element(self.projection), sides, t, sum(derivative))
-        return self.inside(points, derivative, False)
+        if derivative not in (VALUE, ALONG_SIDE):
+            return self.inside(points, derivative, False)
+        k, count = self.degree, points.shapes.num_sides
+        dofs = (k * sides[:, :, None] + np.arange(k + 1)[:, None]) % (k * count)
+        return Trace(self.num_dofs(count), dofs, self.nodes, t, order_of(derivative))
 
     def of_polynomial(self, points: Points, derivative: Derivative) -> Tabulation:
         element = points.element(self.projection)

@@ -9,7 +9,7 @@ the default solver takes over.
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.projectors import GRADIENT, VALUE
+from vem_petsc.element.derivatives import GRADIENT, VALUE
 from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.condensation import Condensation

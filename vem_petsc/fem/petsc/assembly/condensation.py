@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from vem_petsc.arrays import Array
+from vem_petsc.element.derivatives import VALUE
 from vem_petsc.element.families.vem import VEM
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.kernels.linalg import apply, transpose
-from vem_petsc.element.projectors import VALUE
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.numbering import Numbering
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
@@ -33,11 +33,11 @@ _GROWTH = 1e3  # Of an entry, from which the elimination would lose digits, as a
 
 
 class Unknowns:
-    """The dofs of a space that the solvers see: here, all. Vectors hold owned dofs.
+    """What the solvers see of a problem: here, all its dofs. Vectors hold owned dofs.
 
     Attributes:
         numbering: Theirs in each cell.
-        size: How many a rank owns. They are the first of its dofs.
+        size: How many a rank owns.
     """
 
     def __init__(self, V: FunctionSpace, with_halo: bool = False) -> None:
@@ -62,9 +62,28 @@ class Unknowns:
         """What fills their matrix, given what would take the element matrices as they are."""
         return matrix
 
+    def complete(self, matrix: MatrixSink) -> None:
+        """Add what had to wait for all of the element matrices. Collective."""
+
     def is_sound(self) -> bool:
         """Whether that matrix may stand for the whole. Collective."""
         return True
+
+    def is_symmetric(self, is_whole_symmetric: bool) -> bool:
+        """Whether this rank's share of it is."""
+        return is_whole_symmetric
+
+    def pinned_rows(self, S: PETSc.Mat) -> PETSc.Mat:
+        """The matrix whose rows are the first of the space's, and may be given pins."""
+        return S
+
+    def shifted(self, S: PETSc.Mat, shift: Array) -> PETSc.Mat:
+        """Their matrix, with more on the diagonal of those rows."""
+        matrix, diagonal = S.copy(), S.createVecLeft()
+        matrix.setAttr("hierarchy", S.getAttr("hierarchy"))
+        diagonal.array[:] = shift
+        matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+        return matrix
 
     def load(self, b: Array) -> Array:
         """Their right side, given the whole."""
@@ -81,6 +100,10 @@ class Unknowns:
     def whole_matrix(self, S: PETSc.Mat) -> PETSc.Mat:
         """The matrix of all the dofs, given theirs."""
         return S
+
+    def operator(self, S: PETSc.Mat) -> PETSc.Mat:
+        """The same, if it is needed for products only."""
+        return self.whole_matrix(S)
 
 
 @dataclass(frozen=True)
@@ -103,7 +126,7 @@ class _Eliminated:
 
 
 class Condensation(Unknowns):
-    """The nodes of a scalar space."""
+    """The nodes of a scalar space, which are the first of a rank's dofs."""
 
     def __init__(self, V: FunctionSpace) -> None:
         self._V, (whole,) = V, V.maps

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.projectors import GRADIENT
+from vem_petsc.element.derivatives import DIVERGENCE, GRADIENT, VALUE
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.regions import InteriorEdges
 from vem_petsc.graphs import components
@@ -22,12 +22,14 @@ class Couplings:
         across: Those that are coupled across edges, with a mask of the edges that have two cells.
         diffusing: The components with a diffusion of their own.
         is_elastic: Whether the components of a vector are coupled as in elasticity.
+        divergences: The pairs in which the divergence of a flux multiplies the other's value.
     """
 
     inside: set[tuple[int, int]] = field(default_factory=set)
     across: dict[tuple[int, int], Array] = field(default_factory=dict)
     diffusing: set[int] = field(default_factory=set)
     is_elastic: bool = False
+    divergences: set[tuple[int, int]] = field(default_factory=set)
 
     @staticmethod
     def of(forms: Iterable[Form]) -> "Couplings":
@@ -44,6 +46,7 @@ class Couplings:
             {(row + i, column + j): edges for (i, j), edges in self.across.items()},
             {row + i for i in self.diffusing if row == column},
             self.is_elastic,
+            {(row + i, column + j) for i, j in self.divergences},
         )
 
     def include(self, other: "Couplings") -> bool:
@@ -51,6 +54,7 @@ class Couplings:
         is_new = not other.inside <= self.inside
         self.inside, self.diffusing = self.inside | other.inside, self.diffusing | other.diffusing
         self.is_elastic |= other.is_elastic
+        self.divergences = self.divergences | other.divergences
         for pair, edges in other.across.items():
             known = self.across.get(pair, np.zeros_like(edges))
             is_new |= bool((edges & ~known).any())
@@ -78,3 +82,5 @@ class Couplings:
                     terms = integrand.blocks.get((v, u), {}) if region.measure == "dx" else {}
                     if pair[0] == pair[1] and any((axis, axis) in terms for axis in GRADIENT):
                         self.diffusing.add(pair[0])
+                    if (DIVERGENCE, VALUE) in terms or (VALUE, DIVERGENCE) in terms:
+                        self.divergences.add(pair)

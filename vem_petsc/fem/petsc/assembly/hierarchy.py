@@ -10,10 +10,10 @@ import numpy as np
 from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.fem.dofmap import ComponentMap
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
-from vem_petsc.forms.fields import Space
+from vem_petsc.forms.fields import Field, Space
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.exchange import fetch, rank_offsets
-from vem_petsc.parallel.index_map import combine
+from vem_petsc.parallel.index_map import IndexMap, combine, marked_anywhere, with_ghosts
 from vem_petsc.parallel.runtime import MPI, PETSc
 
 
@@ -109,7 +109,29 @@ class Hierarchy:
         own.parents[is_node] = fetch(comm, numbers, own.parents[is_node].ravel()).reshape(-1, 2)
         return dataclasses.replace(self, components=own.components, find_rows=lambda: own)
 
-    def interpolation(self, A: PETSc.Mat, rows: Array, factors: Array) -> PETSc.Mat:
+    def from_vertices(self, A: PETSc.Mat, is_free: Array) -> tuple[PETSc.Mat, Array]:
+        """The functions that are linear along each edge. Collective.
+
+        Returns:
+            The matrix that gives their nodes' values, and the rows (vertices, components) that its
+            columns stand for: those of the vertices at which any component is free.
+        """
+        comm, places = A.comm.tompi4py(), self.rows.places
+        vertices = np.flatnonzero(places == 0)
+        vertices = np.stack([vertices[self.components[vertices] == c] for c in self.nodal], axis=1)
+        vertices = vertices[is_free[vertices].any(axis=1)]
+        columns, count = np.full(len(is_free), -1, PETSc.IntType), vertices.size
+        columns[vertices.ravel()] = rank_offsets(comm, count)[comm.rank] + np.arange(count)
+        csr = offsets_of(columns >= 0).astype(PETSc.IntType), columns[columns >= 0], np.ones(count)
+        selection = PETSc.Mat().createAIJ((A.sizes[0], (count, None)), csr=csr, comm=comm)
+        # A fixed component of a vertex that has a free one stays, coupled to nothing.
+        nodes = np.flatnonzero(places >= 0)
+        edges = self._interpolation(A, nodes, (is_free | (places == 0))[nodes].astype(float))
+        interpolation = edges.matMult(selection)
+        selection.destroy(), edges.destroy()
+        return interpolation, vertices
+
+    def _interpolation(self, A: PETSc.Mat, rows: Array, factors: Array) -> PETSc.Mat:
         """The matrix that fills some rows linearly from their edges' ends, times their factors."""
         own = self.rows.take(rows)
         t = np.zeros(len(rows))
@@ -121,6 +143,48 @@ class Hierarchy:
         weights = (factors[:, None] * np.stack([1 - t, t], axis=1))[is_used]
         csr = *(each.astype(PETSc.IntType) for each in indices), weights
         return PETSc.Mat().createAIJ(((len(rows), None), A.sizes[1]), csr=csr, comm=A.comm)
+
+
+@dataclass(frozen=True, eq=False)
+class EdgeHierarchy(Hierarchy):
+    """That of a scalar with nodes inside the edges only. The `parents` of its rows are vertices.
+
+    Attributes:
+        vertex_map: How the vertices are spread over the ranks. The `parents` are local ones.
+    """
+
+    vertex_map: IndexMap
+
+    @staticmethod
+    def on(msh: Mesh, dofmap: ComponentMap, couplings: Couplings) -> "EdgeHierarchy":
+        """The hierarchy of some such dofs."""
+        topology, count = msh.topology, dofmap.family.dof_counts[1]
+        ends = topology.edge_vertices[: topology.index_map(1).size_local]
+        components = np.zeros(count * len(ends), np.int16)
+
+        def find_rows() -> Rows:
+            places = np.tile(1 + np.arange(count), len(ends))
+            return Rows(components, places, ends.repeat(count, axis=0), np.zeros((len(places), 0)))
+
+        space, vertex_map = Space([Field(dofmap.family)]), topology.index_map(0)
+        return EdgeHierarchy(space, msh.geometry.dim, couplings, components, find_rows, vertex_map)
+
+    @property
+    def nodal(self) -> list[int]:
+        return [0]
+
+    def from_vertices(self, A: PETSc.Mat, is_free: Array) -> tuple[PETSc.Mat, Array]:
+        comm, rows, vertex_map = A.comm.tompi4py(), self.rows.take(is_free), self.vertex_map
+        is_used = marked_anywhere(vertex_map, rows.parents.ravel())[: vertex_map.size_local]
+        count = np.count_nonzero(is_used)
+        columns = with_ghosts(
+            vertex_map, rank_offsets(comm, count)[comm.rank] + offsets_of(is_used)
+        )
+        t = self.space.families[0].nodes[rows.places - 1]
+        indices = offsets_of(2 * is_free), columns[rows.parents].ravel()
+        csr = *(each.astype(PETSc.IntType) for each in indices), np.stack([1 - t, t], 1).ravel()
+        interpolation = PETSc.Mat().createAIJ((A.sizes[0], (count, None)), csr=csr, comm=comm)
+        return interpolation, np.flatnonzero(is_used)[:, None]
 
 
 def hierarchy_of(A: PETSc.Mat) -> Hierarchy | None:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from vem_petsc.arrays import Array
+from vem_petsc.element.derivatives import GRADIENT, VALUE
 from vem_petsc.element.kernels.simd import WIDTH
-from vem_petsc.element.projectors import GRADIENT, VALUE
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.sizes import cell_metric
 from vem_petsc.forms.tensors import GREATEST, LEAST, TOTAL, Tensors

@@ -15,6 +15,8 @@ from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.assemble import set_bc
 from vem_petsc.fem.petsc.assembly.condensation import Condensation, Unknowns
+from vem_petsc.fem.petsc.assembly.couplings import Couplings
+from vem_petsc.fem.petsc.assembly.hybridization import Hybridization
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.petsc.assembly.loads import add_load
 from vem_petsc.fem.petsc.assembly.operators import lift, vector_sink
@@ -25,6 +27,7 @@ from vem_petsc.fem.petsc.solvers import rounding
 from vem_petsc.fem.petsc.solvers.linear import Solver
 from vem_petsc.fem.petsc.solvers.modes import find_modes
 from vem_petsc.fem.petsc.solvers.null_space import NullSpace
+from vem_petsc.fem.petsc.solvers.pairs import check_pressures
 from vem_petsc.fem.petsc.solvers.residuals import RowSizes
 from vem_petsc.fem.space import check_whole, same_dofs
 from vem_petsc.fem.vector import Vector
@@ -83,11 +86,14 @@ class Problem(abc.ABC):
         self._state: Snapshot | None = None
         self._null_space: NullSpace | None = None
         self._has_warned = False
-        self._unknowns = (
-            Condensation(V)
-            if may_condense and Condensation.suits(self.a)
-            else Unknowns(V, self.a.needs_halo)
-        )
+        check_pressures(V, Couplings.of([self.a]))
+        self._unknowns: Unknowns
+        if may_condense and Condensation.suits(self.a):
+            self._unknowns = Condensation(V)
+        elif may_condense and Hybridization.suits(self.a):
+            self._unknowns = Hybridization(self.a)
+        else:
+            self._unknowns = Unknowns(V, self.a.needs_halo)
 
     @property
     def x(self) -> PETSc.Vec:
@@ -130,7 +136,8 @@ class Problem(abc.ABC):
                 load[:], self._unknowns = 0, Unknowns(self._V)
                 self._create_matrices()
                 properties = self._fill(load, is_fixed)
-            self._is_symmetric = bool(reduce(self._comm, properties.is_symmetric, MPI.LAND))
+            is_symmetric = self._unknowns.is_symmetric(properties.is_symmetric)
+            self._is_symmetric = bool(reduce(self._comm, is_symmetric, MPI.LAND))
             self._has_warned = self._has_warned or properties.warn_of_oscillations(self._comm)
             modes = find_modes(self.a, properties, is_fixed, self._matrix)
             self._null_space = NullSpace.of(modes, self._V.layout)
@@ -169,8 +176,9 @@ class Problem(abc.ABC):
 
         try:
             sweep([(self.a, add), (self.L, vector_sink(load, self._V))])
+            self._unknowns.complete(matrix)
         finally:
-            matrix.finish(1.0 if self.bcs else None)
+            matrix.finish(1.0)
         return properties
 
     def _solve(self, b: Array, guess: Array | None = None) -> Array:
@@ -222,7 +230,7 @@ class Problem(abc.ABC):
 
     @abc.abstractmethod
     def _matrix(self) -> PETSc.Mat:
-        """The matrix of all the dofs as one AIJ, without pins."""
+        """The matrix of all the dofs, without pins, for products."""
 
     # The rest is of the unknowns alone.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.element.cell.basis import dimension
-from vem_petsc.element.projectors import GRADIENT
+from vem_petsc.element.derivatives import GRADIENT, order_of
 from vem_petsc.errors import FormError
 from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained
@@ -194,7 +194,9 @@ class _Signs(OperatorProperties):
         self.may_be_negative |= row != column or tensors.measure == "dS"
         for (alpha, beta), c in tensors.terms.items() if row == column else ():
             is_negative = bool(c[:, LEAST].min() < 0)
-            self.may_be_negative |= is_negative if alpha == beta else sum(alpha) != sum(beta)
+            self.may_be_negative |= (
+                is_negative if alpha == beta else order_of(alpha) != order_of(beta)
+            )
             if alpha == beta in GRADIENT and tensors.measure != "dS":
                 self.is_unbounded[row] |= c[:, TOTAL].min() < 0
 

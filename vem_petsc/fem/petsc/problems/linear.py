@@ -4,11 +4,14 @@ import weakref
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from vem_petsc.arrays import Array
 from vem_petsc.fem.bcs import DirichletBC, constrained
 from vem_petsc.fem.petsc.assembly.assemble import assemble_matrix, create_matrix
-from vem_petsc.fem.petsc.assembly.condensation import Condensation, Unknowns
+from vem_petsc.fem.petsc.assembly.condensation import Unknowns
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
+from vem_petsc.fem.petsc.assembly.hybridization import Hybridization
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties, may_be_symmetric
 from vem_petsc.fem.petsc.problems.base import Problem
@@ -17,12 +20,12 @@ from vem_petsc.fem.petsc.solvers.defaults import default_options
 from vem_petsc.fem.petsc.solvers.linear import Solver
 from vem_petsc.fem.petsc.solvers.options import Options, Settings
 from vem_petsc.fem.petsc.solvers.pairs import check_pair
-from vem_petsc.fem.petsc.solvers.residuals import RowSizes
+from vem_petsc.fem.petsc.solvers.residuals import RowSizes, times
 from vem_petsc.fem.petsc.solvers.splits import field_splits
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
 
-# With any of these options, the solver gets the moments' rows too, as the user may expect.
+# With any of these options, the solver gets the rows of all the dofs, as the user may expect.
 _ON_THE_WHOLE_MATRIX = "pc_", "mat_", "ksp_view_", "ksp_diagonal_scale"
 
 
@@ -87,7 +90,7 @@ class LinearProblem(Problem):
 
     @property
     def A(self) -> PETSc.Mat:
-        """The matrix, as of the last solve. From now on, the moments' rows are assembled too."""
+        """The matrix, as of the last solve. From now on, the solver gets all of its rows."""
         self._expand()
         return self._statement.shown(self._A)
 
@@ -101,19 +104,23 @@ class LinearProblem(Problem):
 
     def _expand(self) -> None:
         """Give the solver the matrix of all the dofs, for the user to see or to change."""
-        if isinstance(self._unknowns, Condensation):
-            whole, self._unknowns = self._matrix(), Unknowns(self._V)
+        if type(self._unknowns) is not Unknowns:
+            whole, self._unknowns = self._unknowns.whole_matrix(self._A), Unknowns(self._V)
             with self._solver.keeping_counts():
                 self._create_matrices(whole)
             if self._state is not None and self._properties is not None:
+                is_symmetric = reduce(self._comm, self._properties.is_symmetric, MPI.LAND)
+                self._is_symmetric = bool(is_symmetric)
                 self._prepare(constrained(self._V, self.bcs), self._properties)
 
     def _matrix(self) -> PETSc.Mat:
-        return self._unknowns.whole_matrix(self._A)
+        return self._unknowns.operator(self._A)
 
     def _create_matrices(self, A: PETSc.Mat | None = None) -> None:
         self._A = A or self._unknowns.zero_matrix(Couplings.of([self.a]))
         self._solver.resize(self._A)
+        if self._V.has_fluxes:
+            self._solver.expect_saddle_point()
 
     def _matrix_sink(self, is_fixed: Array) -> MatrixSink:
         self._A.zeroEntries()
@@ -126,9 +133,9 @@ class LinearProblem(Problem):
             self._P.zeroEntries()
             assemble_matrix(self._P, self.preconditioner, self.bcs)
         if null_space is not None:
-            matrix = self._A.copy()
-            matrix.setAttr("hierarchy", self._A.getAttr("hierarchy"))
-            null_space.pin_matrix(matrix)
+            rows = self._unknowns.pinned_rows(matrix)
+            shift = null_space.pin(rows.getDiagonal().array_r.copy(), rows)
+            matrix = self._unknowns.shifted(matrix, shift)
             if self._P is not None:
                 null_space.pin_preconditioner(self._P)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._is_symmetric)
@@ -137,12 +144,33 @@ class LinearProblem(Problem):
             self._solver.avoid_multigrid()
 
     def _row_sizes(self) -> RowSizes:
-        return RowSizes.of(self._solver.ksp.getOperators()[0])
+        return RowSizes.of(self._unknowns.pinned_rows(self._solver.ksp.getOperators()[0]))
+
+    def _solve(self, b: Array, guess: Array | None = None) -> Array:
+        """A small residual on the edges may leave a large one in the cells, which is solved for.
+
+        Fluxes are differences of the multipliers, and lose digits where those hardly differ.
+        """
+        u, last = super()._solve(b, guess), np.inf
+        if not isinstance(self._unknowns, Hybridization):
+            return u
+        with self._solver.keeping_counts():
+            while True:
+                residual = b - times(self._matrix(), u)
+                error = self._row_sizes().backward_error(residual, u, b)
+                if error <= self._solver.tolerance:
+                    return u
+                if not error < last / 2:
+                    break
+                u, last = u + super()._solve(residual), error
+        self._expand()
+        return super()._solve(b)
 
     def _solve_for_unknowns(self, b: Array, guess: Array | None) -> Array:
         x, right_side = self._A.createVecs()
         # The last solution is there for -ksp_initial_guess_nonzero.
-        x.array[:] = self.x.array_r[: len(b)] if guess is None else guess
+        if not isinstance(self._unknowns, Hybridization):
+            x.array[:] = self.x.array_r[: len(b)] if guess is None else guess
         right_side.array[:] = b
         self._solver.solve(right_side, x, self._is_symmetric, has_guess=guess is not None)
         return x.array_r.copy()

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.fem.petsc.assembly.hierarchy import hierarchy_of
+from vem_petsc.fem.petsc.assembly.hierarchy import EdgeHierarchy, hierarchy_of
 from vem_petsc.fem.petsc.solvers.direct import (
     SMALL,
     cheap_factors,
@@ -43,6 +43,9 @@ def default_options(
     entries = A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_allocated"]
     if entries > _LONG_ROW * len(families) * A.size[0]:
         return krylov | pivoting_options()
+
+    if isinstance(hierarchy, EdgeHierarchy) and A.size[0] > SMALL // 2:
+        return krylov | multigrid_options(families[0].degree)
 
     # Options that tune an inner solver are meant for the one that the size alone would choose.
     may_factor = is_elliptic and not hierarchy.is_system and not settings.chosen(*_TUNING)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.projectors import VALUE
+from vem_petsc.element.derivatives import VALUE
 from vem_petsc.fem.petsc.assembly.residual import Residual
 from vem_petsc.fem.petsc.solvers.modes import find_modes
 from vem_petsc.fem.petsc.solvers.null_space import NullSpace

@@ -188,6 +188,12 @@ class Solver:
         self._change(factor_options(self.ksp.getOperators()[1]))
         return True
 
+    def expect_saddle_point(self) -> None:
+        """Change what is our choice to GMRES and an LU that pivots."""
+        self._avoid_cg()
+        if self._is_ours("pc_type", self.ksp.pc):
+            self._pivot()
+
     def _offer_fields(self) -> None:
         if self._fields is not None:  # SNES and TS put a DM of their own in its place.
             self.ksp.pc.setDM(self._fields)

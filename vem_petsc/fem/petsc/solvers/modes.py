@@ -1,6 +1,6 @@
 """Find the functions that an operator does not see, on each connected piece of the mesh.
 
-The candidates are a constant in each component, and the rotation of a vector in the plane. A
+The candidates are a constant in each component but a flux, and the rotation of a vector in the plane. A
 combination of them is a *mode* if it vanishes where there are Dirichlet conditions, and the matrix
 or its transpose takes it to zero. The form's terms settle most cases, and products the rest.
 """
@@ -14,7 +14,7 @@ import numpy as np
 import ufl
 
 from vem_petsc.arrays import Array, rows_of
-from vem_petsc.element.projectors import GRADIENT, VALUE
+from vem_petsc.element.derivatives import GRADIENT, VALUE
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.operators import vector_sink
@@ -89,6 +89,7 @@ def find_modes(
                 is_alone[[v.component, u.component]] = False  # Reactions may cancel.
     # A component's own reaction holds it, however weak that is.
     excluded = excluded | (properties.holds_constants & is_alone)
+    excluded = excluded | np.array([family.has_fluxes for family in form.families[0]])[:, None]
     if reduce(form.mesh.comm, bool(np.all(excluded)), MPI.LAND):
         return None
     return _Search(form, is_fixed, matrix).run(properties, excluded)
@@ -147,7 +148,8 @@ class _Search:
             return np.array([self._sum(each, vectors) for each in weights.transpose(2, 0, 1)])
 
         is_used, V = weights.any(axis=1), self._V
-        ones = ufl.as_tensor(np.ones(V.value_shape).tolist()) if V.value_shape else 1.0
+        entries = np.reshape([1.0 - V.families[c].has_fluxes for c in V.entries], V.value_shape)
+        ones = ufl.as_tensor(entries.tolist()) if V.value_shape else 1.0
         integrals = self._spread(self._integrate(ones), self._integrate)
         vectors = combined(self._candidates), combined(integrals)
         is_exact = bool(self._is_exact[is_used.any(axis=1)].all())

@@ -11,13 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import Array, offsets_of
+from vem_petsc.arrays import Array
 from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy, hierarchy_of
 from vem_petsc.fem.petsc.solvers.blocks import BlockPreconditioner, replace_values
 from vem_petsc.fem.petsc.solvers.elimination import Elimination
 from vem_petsc.fem.petsc.solvers.options import Options
 from vem_petsc.parallel.collective import reduce
-from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.runtime import MPI, PETSc
 
 _CHANGE = 10.0  # Of some diagonal entries beside others, up to which the old aggregates serve.
@@ -125,38 +124,27 @@ class Multigrid(BlockPreconditioner):
             self._owned.append(self._elimination)
             S = self._elimination(A)
         self._cycle.setOperators(S)
-        vertices = _free_vertices(hierarchy, is_free)
-        has_vertices = reduce(comm, len(vertices)) > 0
-        self._cycle.setType("mg" if has_vertices else "sor")
-        if has_vertices:
-            self._add_coarse_level(A, S, hierarchy, vertices, is_free)
+        self._interpolation, vertices = hierarchy.from_vertices(A, is_free)
+        self._cycle.setType("mg" if self._interpolation.size[1] else "sor")
+        self._owned.append(self._interpolation)
+        if self._interpolation.size[1]:
+            self._add_coarse_level(A, S, hierarchy, vertices)
+        else:
+            self._interpolation = None
         self._cycle.setFromOptions()
 
     def _add_coarse_level(
-        self, A: PETSc.Mat, S: PETSc.Mat, hierarchy: Hierarchy, vertices: Array, is_free: Array
+        self, A: PETSc.Mat, S: PETSc.Mat, hierarchy: Hierarchy, vertices: Array
     ) -> None:
         """Give PCMG the functions of some `vertices`, which has a row of components for each."""
-        comm, (count, size) = A.comm.tompi4py(), vertices.shape
-        columns = np.full(len(is_free), -1, PETSc.IntType)
-        columns[vertices.ravel()] = rank_offsets(comm, count)[comm.rank] * size + np.arange(
-            count * size
-        )
-        csr = offsets_of(columns >= 0).astype(PETSc.IntType), columns[columns >= 0]
-        shape = A.sizes[0], (count * size, None)
-        selection = PETSc.Mat().createAIJ(shape, csr=(*csr, np.ones(count * size)), comm=comm)
-        # A fixed component of a vertex that has a free one stays, coupled to nothing.
-        nodes = np.flatnonzero(hierarchy.rows.places >= 0)
-        factors = (is_free | (hierarchy.rows.places == 0))[nodes]
-        edges = hierarchy.interpolation(A, nodes, factors.astype(float))
-        self._interpolation, self._block_size = edges.matMult(selection), size
+        self._block_size = vertices.shape[1]
         self._coarse = self._galerkin(S, A)
         if hierarchy.couplings.is_elastic:
             _set_rigid_motions(self._coarse, hierarchy, hierarchy.rows.points[vertices[:, 0]])
         self._cycle.setMGLevels(2)
         self._cycle.setMGInterpolation(1, self._interpolation)
         self._cycle.getMGCoarseSolve().setOperators(self._coarse)
-        self._owned += self._interpolation, self._coarse
-        selection.destroy(), edges.destroy()
+        self._owned.append(self._coarse)
 
     def _galerkin(self, S: PETSc.Mat, A: PETSc.Mat) -> PETSc.Mat:
         """The vertices' matrix. Two products take half the time of `ptap`, and keep no memory."""
@@ -203,13 +191,6 @@ def _scales(A: PETSc.Mat, hierarchy: Hierarchy, is_free: Array) -> Array | None:
         return None
     sizes = np.where(is_free, largest[own], diagonal)[hierarchy.rows.places >= 0]
     return 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
-
-
-def _free_vertices(hierarchy: Hierarchy, is_free: Array) -> Array:
-    """The rows (vertices, components) of the vertices at which any component is free."""
-    rows = np.flatnonzero(hierarchy.rows.places == 0)
-    rows = np.stack([rows[hierarchy.components[rows] == c] for c in hierarchy.nodal], axis=1)
-    return rows[is_free[rows].any(axis=1)]
 
 
 def _blocked(A: PETSc.Mat, size: int) -> PETSc.Mat:

@@ -9,14 +9,16 @@ from collections.abc import Iterable
 import numpy as np
 
 from vem_petsc.arrays import Array
+from vem_petsc.element.families.family import Family
 from vem_petsc.errors import FormError
+from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy, hierarchy_of
 from vem_petsc.fem.petsc.solvers.blocks import index_set
 from vem_petsc.fem.petsc.solvers.direct import pivoting_options
 from vem_petsc.fem.petsc.solvers.null_space import NullSpace
 from vem_petsc.fem.petsc.solvers.options import Settings
 from vem_petsc.fem.petsc.solvers.residuals import scaled
-from vem_petsc.forms.fields import Field
+from vem_petsc.forms.fields import Field, Space
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
 
@@ -41,6 +43,7 @@ def check_pair(
     hierarchy, comm = hierarchy_of(A), A.comm.tompi4py()
     if hierarchy is None or not hierarchy.is_system:
         return
+    check_pressures(hierarchy.space, hierarchy.couplings)
     space, diagonal = hierarchy.space, A.getDiagonal().array_r * is_free
     is_present = ~multipliers(hierarchy, is_free, comm)
     is_multiplier = multipliers(hierarchy, diagonal, comm) & is_present
@@ -76,8 +79,33 @@ def check_pair(
         )
 
 
+def check_pressures(space: Space, couplings: Couplings) -> None:
+    """Raise `FormError` unless the pressure of each flux is in the space of its divergence.
+
+    A pressure that diffuses is held by that, as in least squares, and may be in any space.
+    """
+    for i, j in sorted(couplings.divergences):
+        flux, pressure = space.families[i], space.families[j]
+        is_pair = flux.has_fluxes and (j, i) in couplings.divergences
+        if is_pair and j not in couplings.diffusing and not _is_divergence_of(flux, pressure):
+            name, k = flux.name, flux.degree
+            other = (
+                "" if pressure.is_continuous else f', or ("{name}", {pressure.degree + 1}) with it'
+            )
+            raise FormError(
+                f'the pressure space ("{pressure.name}", {pressure.degree}) does not match the flux '
+                f'("{name}", {k}), whose divergence has degree {k - 1}. Use ("DG", {k - 1}){other}.'
+            )
+
+
+def _is_divergence_of(flux: Family, pressure: Family) -> bool:
+    return not any(pressure.dof_counts[:2]) and pressure.degree == flux.degree - 1
+
+
 def _verdict(multiplier: Field, partner: Field, dim: int) -> bool | None:
     """Whether a velocity and a pressure are stable on every mesh, on none, or None if unknown."""
+    if partner.family.has_fluxes and not multiplier.shape:
+        return _is_divergence_of(partner.family, multiplier.family) or None
     if multiplier.shape or partner.shape != (dim,) or not partner.family.is_continuous:
         return None
     k = partner.family.degree
@@ -121,4 +149,5 @@ def _are_dependent(A: PETSc.Mat, rows: Array, columns: Array, null_space: NullSp
 
 
 def _name(field: Field) -> str:
-    return f'("{field.family.name}", {field.family.degree}{f", {field.shape}" * bool(field.shape)})'
+    shape = f", {field.shape}" if field.shape and not field.family.has_fluxes else ""
+    return f'("{field.family.name}", {field.family.degree}{shape})'

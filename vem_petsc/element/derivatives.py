@@ -1,0 +1,24 @@
+"""The names of what a form may read of a function: its value, its derivatives, or its flux."""
+
+Derivative = tuple[int, ...]
+"""How often a function is differentiated along each chart coordinate.
+
+A third entry names a part of the function, which is differentiated in place of its value.
+"""
+
+VALUE: Derivative = (0, 0)
+GRADIENT: tuple[Derivative, Derivative] = ((1, 0), (0, 1))
+ALONG_SIDE: Derivative = (0, 0, 1)
+"""On a side, the derivative by its parameter."""
+
+FLUX: tuple[Derivative, Derivative] = ((0, 0, 2), (0, 0, 3))
+"""The components in the chart of the field û that stands for a tangent vector J û / ρ."""
+DIVERGENCE: Derivative = (0, 0, 4)
+"""That of û in the chart."""
+OUTFLOW: Derivative = (0, 0, 5)
+"""On a side, the flux of û out of the cell, per unit of the side's parameter."""
+
+
+def order_of(derivative: Derivative) -> int:
+    """How many derivatives are taken in all."""
+    return sum(derivative[:2]) + ((0, 0, *derivative[2:]) in (ALONG_SIDE, DIVERGENCE))

@@ -1,0 +1,273 @@
+"""Mixed virtual elements, which are to polygons what Raviart and Thomas's are to triangles.
+
+A function is a plane field û in the chart, and on the surface the tangent vector J û / ρ. At order
+k, its flux out of each side, per unit of the side's parameter, is a polynomial of degree k - 1, and
+so is div û. With the cell's orthonormal polynomials q, its dofs are
+
+- that flux at the k Gauss points of each side;
+- ∫ q div û, for the degrees 1 to k - 1;
+- ∫ q û·(q₁∇q₂ - q₂∇q₁), up to degree k - 2. The field in brackets turns about the centroid.
+
+Each has the units of a flux, and none changes under an affine map of the cell.
+"""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from vem_petsc.arrays import Array
+from vem_petsc.element.cell.basis import dimension
+from vem_petsc.element.cell.interval import gauss, lagrange
+from vem_petsc.element.cell.quadrature import Shapes
+from vem_petsc.element.derivatives import DIVERGENCE, FLUX, GRADIENT, OUTFLOW, Derivative
+from vem_petsc.element.families.family import Family, Points, Projection
+from vem_petsc.element.kernels import linalg
+from vem_petsc.element.kernels.linalg import apply, gram, product, transpose
+from vem_petsc.element.kernels.simd import WIDTH
+from vem_petsc.element.local import Tabulation, Terms
+from vem_petsc.element.projectors import Element
+from vem_petsc.element.remainder import Remainder
+from vem_petsc.element.traces import Trace
+
+_SAMPLING_EXCESS = 10  # Interpolation commutes with div as far as its quadrature is exact.
+
+
+@dataclass(frozen=True)
+class VEMRT(Family):
+    """The element of order `degree`, which holds the polynomial fields of one degree less."""
+
+    name: ClassVar[str] = "VEM-RT"
+    has_fluxes: ClassVar[bool] = True
+
+    @property
+    def nodes(self) -> Array:
+        return gauss(self.degree)[0]
+
+    @property
+    def dof_counts(self) -> tuple[int, int, int]:
+        return 0, self.degree, self.degree**2 - 1
+
+    def sampling(self, shapes: Shapes) -> tuple[Array, int]:
+        degree = 2 * self.degree + _SAMPLING_EXCESS
+        return gauss(shapes.gauss_count(degree))[0], degree
+
+    def interpolant(
+        self, points: Sequence[Points], samples: Sequence[Array], weights: Array
+    ) -> Array:
+        """∫ q div û is taken by parts, so that the interpolant has the right divergence."""
+        element, k = self._element(points[0]), self.degree
+        shapes, count = element.shapes, dimension(k - 1)
+        on_sides = element.frames.to_frame(samples[0])
+        t, side_weights = gauss(points[0].relative.shape[2] // shapes.num_sides)
+        outflow = sum(a * b for a, b in zip(on_sides, _normals(shapes, t), strict=True))
+        on_edges = _side_moments(outflow[:, None], k, len(t))[:, 0] / _node_weights(k, shapes)
+        if k == 1:
+            return on_edges
+
+        outflow *= np.tile(side_weights, shapes.num_sides)[:, None]
+        divergence = apply(points[0].table(element, count), outflow)
+        table, turning = points[1].table(element, count), np.zeros(())
+        for axis, component in enumerate(element.frames.to_frame(samples[1]) * weights):
+            slopes = element.derivatives[axis][:, :count, :count]
+            divergence -= apply(slopes, apply(table, component))
+            turning = turning + component * _turning(element, table, axis)
+        moments = divergence[:, 1:], apply(table[:, : dimension(k - 2)], turning)
+        return np.concatenate([on_edges, *moments], axis=1)
+
+    def inside(self, points: Points, derivative: Derivative, in_matrix: bool) -> Tabulation:
+        """The projection Πû, of degree k - 1, and the divergence itself."""
+        element = self._element(points)
+        projector = element.kept(_Projectors).projector(derivative)
+        return Tabulation(points.table(element, projector.shape[1]), projector)
+
+    def on_sides(
+        self, points: Points, derivative: Derivative, sides: Array, t: Array
+    ) -> Tabulation | Trace:
+        """The flux through a side is known, and needs no projection."""
+        if derivative != OUTFLOW:
+            return self.inside(points, derivative, False)
+        dofs = self.degree * sides[:, :, None] + np.arange(self.degree)[:, None]
+        return Trace(self.num_dofs(points.shapes.num_sides), dofs, self.nodes, t)
+
+    def stabilizes(self, other: Family) -> bool:
+        return self.has_dofs_of(other)
+
+    def add_matrix(
+        self,
+        matrix: Array,
+        points: Points,
+        terms: Terms,
+        stabilized: Terms,
+        trial: Family,
+        symmetric: bool,
+    ) -> None:
+        super().add_matrix(matrix, points, terms, stabilized, trial, symmetric)
+        if stabilized:
+            own = self._element(points).kept(_Projectors)
+            own.remainder.add_form(matrix, own.weights(stabilized), symmetric)
+
+    def add_stabilization(
+        self, vector: Array, points: Points, stabilized: Terms, dofs: Array
+    ) -> None:
+        own = self._element(points).kept(_Projectors)
+        vector += own.remainder.action(own.weights(stabilized), dofs)
+
+    def add_weight_derivative(
+        self,
+        matrix: Array,
+        points: Points,
+        stabilized: Terms,
+        slopes: Mapping[Derivative, Terms],
+        unknown: Family,
+        dofs: Array,
+    ) -> None:
+        own = self._element(points).kept(_Projectors)
+        for gamma, slope in slopes.items():
+            u = points.basis(unknown)(gamma)
+            changes = own.shares[:, :, None] * apply(u.table, own.half_trace(slope))[:, None]
+            own.remainder.add_derivative(matrix, changes, dofs, u.projector)
+
+    def _element(self, points: Points) -> Element:
+        return points.element(Projection(self.degree, None))
+
+
+class _Projectors:
+    """What is known of a function from its dofs, in the polynomials of an element of its order.
+
+    Attributes:
+        shares: The part that each dof has in the stabilisation. The moments have none, since Πû
+            keeps them.
+    """
+
+    def __init__(self, element: Element) -> None:
+        self._element, k, shapes = element, element.degree, element.shapes
+        self._count, self._num_fluxes = dimension(k - 1), k * shapes.num_sides
+        self._num_dofs = self._num_fluxes + k**2 - 1
+        self._t = gauss(shapes.gauss_count(2 * k - 1))[0]
+        self._node_weights = _node_weights(k, shapes)
+        self.shares = linalg.shared(np.append(self._node_weights, np.zeros(k**2 - 1)))
+
+    def projector(self, derivative: Derivative) -> Array:
+        """The polynomial that stands for a component or the divergence, or for a derivative.
+
+        The gradient is that of Πû with its trace made the true divergence. So every way to write
+        the divergence, as that of a product or as a trace, gives the exact one.
+        """
+        element, part = self._element, (0, 0, *derivative[2:])
+        if part == DIVERGENCE:
+            return element.derivative_of(self._divergence, derivative)
+        axis = FLUX.index(part)
+        projector = element.derivative_of(self._components[axis], derivative)
+        if derivative[:2] != GRADIENT[axis]:
+            return projector
+        other = element.differentiate(self._components[1 - axis], 1 - axis)
+        return (self._divergence + projector - other) / 2
+
+    def half_trace(self, terms: Terms) -> Array:
+        """The share of each point in the cell mean of half the trace of a mass's coefficient."""
+        diagonal = [terms[each, each] for each in FLUX if (each, each) in terms]
+        first = next(iter(terms.values()))
+        return sum(diagonal[1:], diagonal[0] if diagonal else 0 * first) / (2 * self._element.area)
+
+    def weights(self, terms: Terms) -> Array:
+        """Those of the stabilisation."""
+        return self.shares * linalg.total(self.half_trace(terms))
+
+    @functools.cached_property
+    def remainder(self) -> Remainder:
+        """The fluxes of û - Πû. On a curved side, those of Πû are projected too."""
+        element, count = self._element, self._count
+        dofs = linalg.zeros(len(element.area), 2 * count, self._num_dofs)
+        for axis, normal in enumerate(_normals(element.shapes, self._t)):
+            fluxes = self._on_sides[:, :count] * normal[:, None]
+            moments = _side_moments(fluxes, element.degree, len(self._t))
+            rows = dofs[:, axis * count : (axis + 1) * count, : self._num_fluxes]
+            np.multiply(moments, linalg.shared(1 / self._node_weights[:, 0]), rows)
+        return Remainder(transpose(dofs), self._in_frame)
+
+    @functools.cached_property
+    def _on_sides(self) -> Array:
+        """The polynomials up to degree k at the sides' quadrature points."""
+        element = self._element
+        return element.tabulate(element.shapes.on_sides(self._t))[:, : dimension(element.degree)]
+
+    @functools.cached_property
+    def _divergence(self) -> Array:
+        moments = np.eye(self._count, self._num_dofs, self._num_fluxes - 1)
+        moments[0] = np.append(self._node_weights, np.zeros(self._num_dofs - self._num_fluxes))
+        return linalg.shared(moments) * (1 / self._element.area[:, None])
+
+    @functools.cached_property
+    def _components(self) -> list[Array]:
+        """Those of Πû in the chart."""
+        both = self._in_frame
+        return self._element.frames.components([both[:, : self._count], both[:, self._count :]])
+
+    @functools.cached_property
+    def _in_frame(self) -> Array:
+        """Both components of Πû in the frame.
+
+        The gradients of the polynomials up to degree k, and the turning fields, span its space.
+        The moments against the former are ∫ û·∇q = ∮ q û·n - ∫ q div û.
+        """
+        element, count, k = self._element, self._count, self._element.degree
+        groups, gradients, lower = len(element.area), dimension(k) - 1, dimension(k - 2)
+        tests = linalg.empty(groups, 2 * count, 2 * count)
+        for axis, slopes in enumerate(element.derivatives):
+            columns = tests[:, :, axis * count : (axis + 1) * count]
+            columns[:, :gradients] = slopes[:, 1 : gradients + 1, :count]
+            if lower:
+                table = element.table
+                weights = element.mean_weights * _turning(element, table, axis)
+                columns[:, gradients:] = gram(table[:, :lower], weights, table[:, :count])
+
+        moments = linalg.empty(groups, 2 * count, self._num_dofs)
+        moments[...] = _inner_moments(k, self._num_fluxes)
+        around = _side_moments(self._on_sides[:, 1:], k, len(self._t))
+        moments[:, :gradients, : self._num_fluxes] = around
+        # The solver does not pivot, so it gets a definite matrix.
+        linalg.solve(product(tests, transpose(tests)), moments, is_definite=True)
+        return product(transpose(tests) * (1 / element.area[:, None]), moments)
+
+
+def _normals(shapes: Shapes, t: Array) -> tuple[Array, Array]:
+    """The outward normal on each side, as long as its tangent."""
+    x, y = shapes.on_sides(t, derivative=1)
+    return y, -x
+
+
+def _turning(element: Element, table: Array, axis: int) -> Array:
+    """A component of q₁∇q₂ - q₂∇q₁ at the points of a table."""
+    slopes = element.derivatives[axis]
+    return table[:, 1] * slopes[:, 2, :1] - table[:, 2] * slopes[:, 1, :1]
+
+
+def _node_weights(degree: int, shapes: Shapes) -> Array:
+    """The Gauss weight (fluxes, 1) of each flux."""
+    return np.tile(gauss(degree)[1], shapes.num_sides)[:, None]
+
+
+def _side_moments(table: Array, degree: int, count: int) -> Array:
+    """The integral of each row, given at `count` Gauss points a side, with each flux's shape."""
+    groups, rows = table.shape[:2]
+    by_side = table.reshape(groups, -1, count, WIDTH)
+    return product(by_side, _weighted_shapes(degree, count)).reshape(groups, rows, -1, WIDTH)
+
+
+@functools.lru_cache(maxsize=64)
+def _weighted_shapes(degree: int, count: int) -> Array:
+    t, weights = gauss(count)
+    return linalg.shared(weights[:, None] * lagrange(gauss(degree)[0], t))
+
+
+@functools.lru_cache(maxsize=64)
+def _inner_moments(degree: int, num_fluxes: int) -> Array:
+    """What the cell's own dofs give to the moments against gradients and turning fields."""
+    count, lower = dimension(degree - 1), dimension(degree - 2)
+    moments = np.zeros((2 * count, num_fluxes + count - 1 + lower))
+    moments[: count - 1, num_fluxes : num_fluxes + count - 1] = -np.eye(count - 1)
+    moments[2 * count - lower :, num_fluxes + count - 1 :] = np.eye(lower)
+    return linalg.shared(moments)

@@ -1,0 +1,96 @@
+"""From a field's values at points of each cell to its degrees of freedom."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from vem_petsc.arrays import Array, entries_of
+from vem_petsc.element.families.family import Family
+from vem_petsc.element.kernels import linalg
+from vem_petsc.fem.dofmap import ComponentMap
+from vem_petsc.forms.batches import Batch
+from vem_petsc.forms.points import CellPoints, SidePoints
+from vem_petsc.mesh.topology import Topology
+from vem_petsc.parallel.index_map import combine
+
+
+class Stencil:
+    """The points whose values give a family's dofs in a batch of cells.
+
+    Attributes:
+        points: Those on the sides, and then the quadrature points, where a family has each.
+    """
+
+    def __init__(self, batch: Batch, family: Family) -> None:
+        self.batch, self.family, self._weights = batch, family, np.zeros(0)
+        t, degree = family.sampling(batch.shapes)
+        self.points: list[CellPoints] = [SidePoints(batch, t)] if len(t) else []
+        if family.dof_counts[2]:
+            inner, self._weights = batch.shapes.quadrature(degree)
+            self.points.append(CellPoints(batch, inner))
+
+    def dofs(self, samples: Sequence[Sequence[Any]], entries: slice) -> Array:
+        """(cells, dofs) for one component, from the values of all entries at each set of points."""
+        parts = []
+        for points, values in zip(self.points, samples, strict=True):
+            shape = points.coordinates.shape[1:]
+            own = np.array([np.broadcast_to(each, shape) for each in values[entries]], float)
+            for each in own:
+                points.require_finite(each, "the interpolated function")
+            parts.append(
+                points.metric.flux_in_chart(points, own) if self.family.has_fluxes else own[0]
+            )
+        dofs = self.family.interpolant(self.points, parts, self._weights)
+        return linalg.from_lanes(dofs)[: self.batch.count]
+
+
+class SharedDofs:
+    """Collects the cells' dofs of one component. Where they disagree, a dof gets their mean."""
+
+    def __init__(self, dofmap: ComponentMap, sums: Array) -> None:
+        self._dofmap, self._sums = dofmap, sums
+
+    def add(self, batch: Batch, dofs: Array) -> None:
+        """Take the dofs (cells, n) of a batch, which are the last n of each cell."""
+        indices = self._dofmap.of(batch)[: batch.count, -dofs.shape[1] :].ravel()
+        np.add.at(self._sums[:, 0], indices, dofs.ravel())
+        np.add.at(self._sums[:, 1], indices, 1.0)
+
+    def finish(self) -> None:
+        """Complete the sums and the counts (dofs, 2), but for the other ranks' shares."""
+
+
+class SharedFluxes(SharedDofs):
+    """The same for a flux. Outflows that do not add up to zero on an edge are all shifted alike."""
+
+    def __init__(self, dofmap: ComponentMap, sums: Array, topology: Topology) -> None:
+        super().__init__(dofmap, sums)
+        self._topology, self._count = topology, dofmap.family.dof_counts[1]
+        self._outflows = np.zeros((len(topology.side_edges), self._count + 1))
+
+    def add(self, batch: Batch, dofs: Array) -> None:
+        topology, count = self._topology, self._count * batch.shapes.num_sides
+        sides = entries_of(topology.polygons.offsets, batch.cells[: batch.count])
+        outflows = dofs[:, :count].reshape(-1, self._count)
+        self._outflows[sides, :-1] = self._dofmap.family.along_sides(
+            outflows, topology.is_reversed[sides]
+        )
+        self._outflows[sides, -1] = 1
+        if count < dofs.shape[1]:
+            super().add(batch, dofs[:, count:])
+
+    def finish(self) -> None:
+        """If only some cells on an edge were given, the others make up the balance. Collective."""
+        links = self._topology.links
+        table = np.zeros((len(links.index_map), 2, self._count + 1))
+        table[links.of_sides, (links.outflows.signs < 0).astype(int)] = self._outflows
+        own, last = combine(links.index_map, table, np.add).swapaxes(0, 1)
+        edges, totals = links.edges, last[links.offsets[:-1]]
+        has_own, has_last = own[:, -1] > 0, totals[edges, -1] > 0
+        np.add.at(totals, edges, own)
+        missing = links.counts[edges] - totals[edges, -1]
+        shares = has_last * np.where(missing, ~has_own / missing.clip(1), 1 / links.counts[edges])
+        dofs = self._dofmap.entity_dofs[1]
+        self._sums[dofs, 0] = (own - shares[:, None] * totals[edges])[:, :-1]
+        self._sums[dofs, 1] = (has_own | has_last)[:, None]

@@ -1,0 +1,64 @@
+"""Between the fluxes out of a cell, which the element has, and the links that a vector stores.
+
+A cell's stored dofs are those of its sides' links, those of any further links, and its moments.
+See `mesh.links`.
+"""
+
+import numpy as np
+
+from vem_petsc.arrays import Array
+from vem_petsc.element.kernels import linalg
+from vem_petsc.forms.batches import Batch
+
+
+def from_links(stored: Array, batch: Batch, count: int) -> Array:
+    """The element's dofs, with `count` fluxes on each side. The stored ones are overwritten."""
+    signs, receivers = signs_of(batch, count), _receivers(batch, count)
+    first, stop = signs.shape[1], signs.shape[1] + receivers.shape[1]
+    stored[:, :first] *= signs
+    if stop == first:
+        return stored
+    dofs = linalg.empty(len(stored), stored.shape[1] - receivers.shape[1])
+    dofs[:, :first], dofs[:, first:] = stored[:, :first], stored[:, stop:]
+    groups, rows, lanes = np.nonzero(receivers >= 0)
+    inflows = stored[groups, first + rows, lanes]
+    np.subtract.at(dofs, (groups, receivers[groups, rows, lanes], lanes), inflows)
+    return dofs
+
+
+def to_links(tensors: Array, batch: Batch, count: int, axis: int) -> Array:
+    """Element tensors of which one axis acts on stored dofs. The given ones are overwritten."""
+    lanes, view = tensors.shape[-1], tensors.swapaxes(1, axis)
+    spread = np.s_[:, :, None, :lanes] if view.ndim == 4 else np.s_[:]
+    signs, receivers = signs_of(batch, count)[spread], _receivers(batch, count)[spread]
+    first, stop = signs.shape[1], signs.shape[1] + receivers.shape[1]
+    further = np.take_along_axis(view, receivers.clip(0), axis=1) * np.where(receivers < 0, 0, -1)
+    view[:, :first] *= signs
+    if stop == first:
+        return tensors
+    shape = list(tensors.shape[1:-1])
+    shape[axis - 1] += stop - first
+    is_matrix = len(shape) == 2
+    wider = (
+        linalg.cell_matrices(batch.count, *shape) if is_matrix else linalg.empty(len(view), *shape)
+    )
+    whole = np.concatenate([view[:, :first], further, view[:, first:]], axis=1)
+    wider.swapaxes(1, axis)[...] = whole[..., : wider.shape[-1]]
+    return wider
+
+
+def signs_of(batch: Batch, count: int) -> Array:
+    """For each of the element's fluxes, whether its link flows out (1) or in (-1)."""
+    return batch.kept(_signs).repeat(count, axis=1)
+
+
+def _signs(batch: Batch) -> Array:
+    sides = batch.geometry.cells.polygons.offsets[batch.cells, None]
+    return linalg.to_lanes(batch.geometry.outflows.signs[sides + np.arange(batch.shapes.num_sides)])
+
+
+def _receivers(batch: Batch, count: int) -> Array:
+    """For each dof of the further links, the element's dof that it flows into, or less than 0."""
+    sides = batch.geometry.outflows.receivers[batch.cells]
+    dofs = count * sides[:, :, None] + np.arange(count)
+    return linalg.to_lanes(dofs.reshape(len(sides), sides.shape[1] * count))
