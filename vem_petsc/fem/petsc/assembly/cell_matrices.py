@@ -14,7 +14,7 @@ from vem_petsc.fem.dofmap import ComponentMap, joined
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.forms.batches import CellGroups
-from vem_petsc.forms.tensors import Tensors
+from vem_petsc.forms.tensors import GREATEST, LEAST, Tensors
 from vem_petsc.parallel.index_map import combine, with_ghosts
 from vem_petsc.parallel.runtime import PETSc
 
@@ -55,12 +55,13 @@ class CellMatrices:
         self._by_size: dict[int, tuple[Array, Array]] = {}
         for cells in group_rows(self._sizes[:, None]):
             self._places[cells], size = np.arange(len(cells)), self._starts(cells[0])[-1]
-            matrices = linalg.zeros(-(-len(cells) // WIDTH), size, size)
+            matrices = linalg.empty(-(-len(cells) // WIDTH), size, size)
             self._by_size[self._sizes[cells[0]]] = cells, matrices
+        self._is_filled = False
 
     def reset(self, is_fixed: Array) -> None:
         """Start again from zero, given whether each local dof has a Dirichlet condition."""
-        self.is_free[:], self.shift[:] = ~is_fixed, 0
+        self.is_free[:], self.shift[:], self._is_filled = ~is_fixed, 0, True
         for _, matrices in self._by_size.values():
             matrices.fill(0.0)
 
@@ -86,9 +87,20 @@ class CellMatrices:
 
     def add_to(self, sink: MatrixSink) -> None:
         """Assemble them, without the shift."""
-        for run in self.runs():
+        for run in self.runs() if self._is_filled else ():
             dofs = self.dofmap.of(run.cells)[: run.cells.count]
             sink.add(run.matrices, dofs, dofs)
+
+    def row_sizes(self) -> Array:
+        """(components, owned rows): the cells' largest entries in each one's columns, added up."""
+        sizes = np.zeros((len(self._order), len(self.shift)))
+        for run in self.runs():
+            starts = self._starts(run.cells.cells[0])
+            for component, start, stop in zip(self._order, starts, starts[1:], strict=False):
+                extremes = linalg.summarize(run.matrices[:, :, start:stop])
+                largest = np.maximum(-extremes[:, :, LEAST], extremes[:, :, GREATEST])
+                self.dofmap.scatter(sizes[component], run.cells, largest)
+        return combine(self._V.layout, sizes.T, np.add)[: self._V.layout.size_local].T.copy()
 
     def mult(self, A: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """PETSc calls this for y = A x."""

@@ -34,7 +34,7 @@ from vem_petsc.parallel.index_map import combine, with_ghosts
 from vem_petsc.parallel.runtime import MPI, PETSc, stage
 
 _MAX_DOFS = 600  # Of a cell. A larger matrix takes too long without BLAS.
-_PIVOTS = 1e-10, 1e6  # Their range, relative to the entries, outside which too few digits are left.
+_GROWTH = 1e11  # A factor between a pivot and its entries, from which too few digits are left.
 _ASYMMETRY = 1e-9
 
 
@@ -123,6 +123,7 @@ class Hybridization(Unknowns):
             self._shell = PETSc.Mat().createPython((sizes, sizes), self._cells, V.mesh.comm)
             self._shell.setUp()
             self._shell.setAttr("hierarchy", Hierarchy.of(V, V.mesh, V.maps, self._couplings))
+            self._shell.setAttr("row sizes", (self._shell.stateGet(), self._cells.row_sizes()))
         return self._shell
 
     def pinned_rows(self, S: PETSc.Mat) -> PETSc.Mat:
@@ -182,7 +183,7 @@ class Hybridization(Unknowns):
             ratios = 1 / np.abs(linalg.diagonal(local.matrices) * references)
             matrices = (self._scale * weights)[:, :, None] * responses[:, : weights.shape[1]]
             asymmetry = np.abs(matrices - linalg.transpose(matrices)).max(axis=(1, 2))
-        self._is_sound &= bool(_PIVOTS[0] < ratios.min() <= ratios.max() < _PIVOTS[1])
+        self._is_sound &= bool(1 / _GROWTH < ratios.min() <= ratios.max() < _GROWTH)
         sizes = np.abs(linalg.diagonal(matrices)).max(axis=1)
         self._is_symmetric &= bool((asymmetry <= _ASYMMETRY * sizes).all())
         return matrices

@@ -157,7 +157,7 @@ class LinearProblem(Problem):
         with self._solver.keeping_counts():
             while True:
                 residual = b - times(self._matrix(), u)
-                error = self._row_sizes().backward_error(residual, u, b)
+                error = self._row_sizes().worst_error(residual, u)
                 if error <= self._solver.tolerance:
                     return u
                 if not error < last / 2:

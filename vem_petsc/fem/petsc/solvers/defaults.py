@@ -24,6 +24,7 @@ PATIENCE = 300
 _LONG_ROW = 400  # Entries. Cells of very many sides give dense blocks, which only BLAS makes cheap.
 _FEW = 20_000  # Entries, up to which PETSc's own LU is the fastest.
 _VERTEX_ROW = 13  # The entries of a row at order 1, on hexagons.
+_TRIANGLE_ROW = 5  # Those of the row of an edge between two triangles.
 _TUNING = "pc_", "mat_", "mg_", "nodes_"
 
 
@@ -45,7 +46,9 @@ def default_options(
         return krylov | pivoting_options()
 
     if isinstance(hierarchy, EdgeHierarchy) and A.size[0] > SMALL // 2:
-        return krylov | multigrid_options(families[0].degree)
+        # With one node on each edge, only triangles have far fewer vertices, and determine them.
+        is_triangular = entries <= _TRIANGLE_ROW * A.size[0]
+        return krylov | multigrid_options(None if is_triangular else families[0].degree)
 
     # Options that tune an inner solver are meant for the one that the size alone would choose.
     may_factor = is_elliptic and not hierarchy.is_system and not settings.chosen(*_TUNING)

@@ -189,10 +189,12 @@ class _Search:
         random = np.random.default_rng(self._comm.rank)
         for slot in np.flatnonzero(is_needed.any(axis=0)).tolist():
             z = self._candidates[slot] * self._is_free * is_needed[self._labels, slot]
-            noise = random.uniform(0.5, 1, (4, len(z))) * random.choice([-1, 1], (4, len(z)))
+            noise = random.uniform(-0.5, 0.5, (4, np.count_nonzero(z)))
+            noises = np.zeros((4, len(z)))
+            noises[:, z != 0] = noise + np.copysign(0.5, noise)
             product, *probes = (
                 times(self._matrix(), z * each, side == _LEFT) * self._is_free
-                for each in (1, *noise)
+                for each in (1, *noises)
             )
             size = np.abs(probes).max(axis=0, initial=0)
             is_pressure = self._find_pressures(side, slot, product, size) & ~is_held[:, slot]

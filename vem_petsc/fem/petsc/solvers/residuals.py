@@ -37,7 +37,11 @@ class RowSizes:
 
     @staticmethod
     def of(A: PETSc.Mat) -> "RowSizes":
-        """From the diagonal, and products with random vectors. It is kept until A changes."""
+        """From the diagonal, and products with random vectors.
+
+        They are kept in the matrix's attribute "row sizes" until it changes. A matrix that knows
+        them may come with that.
+        """
         hierarchy, (state, table) = hierarchy_of(A), A.getAttr("row sizes") or (None, np.zeros(0))
         hierarchy = hierarchy if hierarchy and hierarchy.is_system else None
         if state != A.stateGet():
@@ -81,6 +85,12 @@ class RowSizes:
         """That of a solution, in those units."""
         sizes, units = self.weighted(x)
         return backward_error(self.comm, residual, x / units, b, sizes)
+
+    def worst_error(self, residual: Array, x: Array) -> float:
+        """The same for the worst row alone."""
+        sizes, units = self.weighted(x)
+        error = largest(self.comm, scaled(residual, sizes))
+        return error / (largest(self.comm, x / units) or 1) if error < np.inf else error
 
 
 def _units(comm: MPI.Comm, hierarchy: Hierarchy, table: Array, x: Array) -> Array:
