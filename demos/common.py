@@ -78,18 +78,19 @@ class Table:
     Args:
         extra: The format of each further column, such as {"sweeps": "d"}.
         has_errors: False if there is no exact solution to compare with.
+        norms: The key of each of the two errors in a run, and its name in two letters.
         parameters: The case's parameters, which every run in the JSON file repeats.
     """
 
-    def __init__(self, extra=None, has_errors=True, **parameters):
+    def __init__(self, extra=None, has_errors=True, norms=None, **parameters):
         self.extra, self.parameters, self.runs = extra or {}, parameters, []
-        self.norms = ("l2", "h1") if has_errors else ()
-        names = "".join(f"  {norm.upper()} error order" for norm in self.norms)
+        self.norms = (norms or {"l2": "L2", "h1": "H1"}) if has_errors else {}
+        names = "".join(f"  {name:>2} error order" for name in self.norms.values())
         names += "".join(f"{name:>11}" for name in self.extra)
         say(f" k level  cells     dofs{names}  seconds")
 
     def add(self, **run):
-        """Add a run with at least order, level, cells, dofs and seconds, and perhaps l2 and h1."""
+        """Add a run with at least order, level, cells, dofs and seconds, and perhaps its errors."""
         before = next((r for r in reversed(self.runs) if r["order"] == run["order"]), None)
         line = f"{run['order']:2d} {run['level']:5d} {run['cells']:6d} {run['dofs']:8d}"
         for norm in self.norms:
@@ -124,7 +125,7 @@ class Table:
         title = f"{title}, k = {last['order']}, {last['cells']} cells"
         plot.save(functions[0], picture, title=title, **options)
         if self.norms:
-            add_convergence_plot(picture, self.runs)
+            add_convergence_plot(picture, self.runs, self.norms)
         say(f"Wrote {series} and {picture}.")
 
 
@@ -132,27 +133,29 @@ def _cell(value, style, width):
     return ("-" if value is None else format(value, style)).rjust(width)
 
 
-def save_json(path, runs):
-    """Write the runs, if the user gave a path."""
+def save_json(path, runs, **more):
+    """Write the runs, and any other lists of them, if the user gave a path."""
 
     def write():
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps({"runs": runs}, indent=1) + "\n")
+        path.write_text(json.dumps({"runs": runs, **more}, indent=1) + "\n")
 
     if path is not None:
         on_root(write)
 
 
-def add_convergence_plot(picture, runs):
+def add_convergence_plot(picture, runs, norms=None):
     """Put the errors of the runs beside a picture that `plot.save` has made."""
+    (solid, first), (dashed, second) = (norms or {"l2": "L2", "h1": "H1"}).items()
 
     def draw(axes):
         for color, k in enumerate(dict.fromkeys(run["order"] for run in runs)):
             own = [run for run in runs if run["order"] == k]
-            for norm, style, label in (("l2", "o-", f"k = {k}"), ("h1", "s--", None)):
+            for norm, style, label in ((solid, "o-", f"k = {k}"), (dashed, "s--", None)):
                 cells, errors = ([run[key] for run in own] for key in ("cells", norm))
                 axes.loglog(cells, errors, style, color=f"C{color}", label=label, markersize=4)
-        axes.set(xlabel="cells", ylabel="error", title="L² (solid) and H¹ (dashed)")
+        title = f"{first} (solid) and {second} (dashed)".translate(str.maketrans("12", "¹²"))
+        axes.set(xlabel="cells", ylabel="error", title=title)
 
     add_plot(picture, draw)
 

@@ -1,9 +1,16 @@
-"""Flow through rock with six fractures: the regular network of Flemisch et al. (2018).
+"""Flow in fractures: six in a plane of rock, and three that cross in space.
 
-The unit square has conductivity 1, a unit inflow on the left, and the pressure 1 on the right.
-A fracture is a line of interior edges. Water runs along it, which adds ∫ ∂p/∂t ∂v/∂t to the form.
-The table has the pressure at three points on the line x = 1/2; the published values are 1.18448,
-1.16068 and 1.14565, and `distance` is the largest difference from them.
+The first is the regular network of Flemisch et al. (2018). The unit square has conductivity 1, a
+unit inflow on the left, and the pressure 1 on the right. A fracture is a line of interior edges.
+Water runs along it, which adds ∫ ∂p/∂t ∂v/∂t to the form. The table has the pressure at three
+points on the line x = 1/2; the published values are 1.18448, 1.16068 and 1.14565, and `distance` is
+the largest difference from them.
+
+In the second the rock is tight, and the mesh is the fractures alone: three squares, each of which
+crosses the others. The flux u = -∇p is an unknown. Four sheets meet on each crossing line, where
+their fluxes add up to zero without any term in the form. The exact pressure has a kink on one of
+the lines, where water passes from one fracture into another. The table has the L² errors, and the
+inflow that the sources and the boundary leave unaccounted for.
 
     python demo_fractures.py
     mpirun -n 3 python demo_fractures.py --order 4 --levels 2
@@ -13,7 +20,7 @@ import common
 import numpy as np
 import ufl
 from common import comm
-from ufl import dot, grad
+from ufl import div, dot, grad
 
 from vem_petsc import fem, mesh
 from vem_petsc.fem.petsc import LinearProblem
@@ -36,8 +43,8 @@ def fractures(msh):
     return mesh.meshtags(msh, 1, np.concatenate(found), 1)
 
 
-def solve(msh, k):
-    """The pressure, and a row of the table."""
+def solve_network(msh, k):
+    """The pressure in the rock, and a row of the table."""
     V = fem.functionspace(msh, ("VEM", k))
     p, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     left = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[0], 0))
@@ -57,15 +64,55 @@ def solve(msh, k):
     return ph, run | dict(zip(PUBLISHED, values, strict=True))
 
 
+def crossing_squares(n):
+    """The coordinate planes in the cube [-1, 1]³, with n by n faces each. Rank 0 gives them all."""
+    ids = np.arange((n + 1) ** 3).reshape(n + 1, n + 1, n + 1)
+    planes = [ids.take(n // 2, axis) for axis in range(3)]
+    faces = [np.stack([p[:-1, :-1], p[1:, :-1], p[1:, 1:], p[:-1, 1:]], axis=-1) for p in planes]
+    used, faces = np.unique(faces, return_inverse=True)
+    points = 2 * np.column_stack(np.unravel_index(used, ids.shape)) / n - 1
+    share = slice(None if comm.rank == 0 else 0)
+    return mesh.create_mesh(comm, faces.reshape(-1, 4)[share], points[share])
+
+
+def solve_crossing(msh, k):
+    """The pressure and the flux in the fractures, and a row of the table."""
+    W = fem.functionspace(msh, [("VEM-RT", k), ("DG", k - 1)])
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+    exact = ufl.sin(2 * x[0]) * (ufl.exp(x[2]) + abs(x[1]) - abs(x[2])) + x[1] ** 3
+    source = -div(grad(exact))
+
+    a = (dot(u, v) - p * div(v) - q * div(u)) * ufl.dx
+    L = -source * q * ufl.dx(degree=12) - exact * dot(v, n) * ufl.ds  # The pressure is a load.
+    uh, ph = LinearProblem(a, L).solve().split()
+    uh.name, ph.name = "flux", "pressure"
+    lost = fem.form(source * ufl.dx(degree=12) - dot(uh, n) * ufl.ds)
+    return [uh, ph], {
+        "dofs": W.dofmap.index_map.size_global,
+        "flux": fem.errornorm(uh, -grad(exact)),
+        "pressure": fem.errornorm(ph, exact),
+        "lost": abs(comm.allreduce(fem.assemble_scalar(lost))),
+    }
+
+
 def main():
-    """Solve for each order on each level, and write the last solution."""
+    """Solve both for each order on each level, and write the last solutions."""
     options = common.parse(common.parser(__doc__, orders=(1, 2, 3)))
-    common.say(f"A network of six fractures, {comm.size} rank(s).")
-    table = common.Table(dict.fromkeys(PUBLISHED, ".5f") | {"distance": ".1e"}, has_errors=False)
     counts = [8 * 2**level for level in range(options.levels)]
+
+    common.say(f"A network of six fractures, {comm.size} rank(s).")
+    network = common.Table(dict.fromkeys(PUBLISHED, ".5f") | {"distance": ".1e"}, has_errors=False)
     meshes = [mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral) for n in counts]
-    ph = table.fill(options, meshes, lambda msh, k, _: solve(msh, k))
-    table.save(options.output / "fractures", [ph], "Pressure")
+    ph = network.fill(options, meshes, lambda msh, k, _: solve_network(msh, k))
+    network.save(options.output / "fractures", [ph], "Pressure")
+
+    common.say("\nThree crossing fractures.")
+    crossing = common.Table({"lost": ".1e"}, norms={"flux": "u", "pressure": "p"})
+    meshes = [crossing_squares(n // 2) for n in counts]
+    fields = crossing.fill(options, meshes, lambda msh, k, _: solve_crossing(msh, k))
+    crossing.save(options.output / "crossing_fractures", fields, "Flux")
+    common.save_json(options.json, network.runs, crossing=crossing.runs)
 
 
 if __name__ == "__main__":

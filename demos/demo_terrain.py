@@ -19,7 +19,6 @@ import sys
 
 import common
 import landscape
-import numpy as np
 import refinement
 import ufl
 from common import comm
@@ -31,15 +30,6 @@ from vem_petsc.fem.petsc import LinearProblem
 def integral(functional):
     """The value of a functional, on all ranks."""
     return comm.allreduce(fem.assemble_scalar(fem.form(functional)))
-
-
-def default_source(terrain):
-    """A point that has data, near the middle of the map."""
-    west, south, east, north = terrain.bounds
-    x, y = np.meshgrid(np.linspace(west, east, 401), np.linspace(south, north, 401))
-    distances = np.hypot(x - x.mean(), y - y.mean())
-    nearest = np.where(np.isnan(terrain.height(x, y)), np.inf, distances).argmin()
-    return x.flat[nearest], y.flat[nearest]
 
 
 def offsets(msh, source, size):
@@ -81,12 +71,8 @@ def solve(msh, k, source, size):
 
 def read(options):
     """The user's terrain or the generated one, and the source's place in metres."""
-    path = options.file or options.output / "landscape.asc"
-    if not options.file:
-        common.on_root(lambda: landscape.write_landscape(path))
-    terrain = io.read_terrain(
-        path,
-        smoothing=options.smoothing,
+    path, terrain = landscape.read(
+        options,
         simplify=options.simplify,
         units=options.units,
         height_units=options.height_units,
@@ -95,11 +81,8 @@ def read(options):
     )
     common.say(f"{path}: {terrain.region.area:.7g} m² on the map, {comm.size} rank(s).")
     if options.source is None:
-        return terrain, default_source(terrain)
-    source = np.multiply(options.source, terrain.scale)
-    if np.isnan(terrain.height(*source)):
-        raise MeshError(f"{path} has no data at the source {tuple(options.source)}.")
-    return terrain, source
+        return terrain, landscape.near(terrain, 0.5, 0.5)
+    return terrain, landscape.place(path, terrain, options.source, "source")
 
 
 def main():

@@ -24,7 +24,7 @@ from common import comm
 from evolution import integral
 from ufl import div, dot, dx, grad
 
-from vem_petsc import MeshError, fem, io, mesh
+from vem_petsc import MeshError, fem, mesh
 from vem_petsc.fem.petsc import TransientProblem
 
 SPEED = 1.0  # V, in m/s down a vertical wall.
@@ -61,15 +61,9 @@ def solve(msh, k, spill, radius, t_end, dt):
 
 def read(options):
     """The user's terrain or the generated one, and the place of the spill in metres."""
-    path = options.file or options.output / "landscape.asc"
-    if not options.file:
-        common.on_root(lambda: landscape.write_landscape(path))
-    terrain = io.read_terrain(path, smoothing=options.smoothing)
+    path, terrain = landscape.read(options)
     if options.spill is not None:
-        spill = np.multiply(options.spill, terrain.scale)
-        if np.isnan(terrain.height(*spill)):
-            raise MeshError(f"{path} has no data at the spill {tuple(options.spill)}.")
-        return terrain, spill
+        return terrain, landscape.place(path, terrain, options.spill, "spill")
     west, south, east, north = terrain.bounds  # High ground, away from the edges.
     x, y = np.meshgrid(*(np.linspace(a, b, 101)[25:76] for a, b in ((west, east), (south, north))))
     highest = np.nan_to_num(terrain.height(x, y), nan=-np.inf).argmax()

@@ -80,11 +80,11 @@ class Snapshots:
         self.frames.append((t, self._u.collapse()))  # A copy, also of a part of a function.
         self.frames[-1][1].name = self._name
 
-    def save(self, path, fractions, **options):
+    def save(self, path, fractions, unit="", **options):
         """Write them all to a .pvd file, and draw some into a .png."""
         series, picture = path.with_suffix(".pvd"), path.with_suffix(".png")
         self.save_series(series)
-        self._draw(picture, fractions, **options)
+        gallery(picture, self.panels(fractions, unit), **options)
         common.say(f"Wrote {series} and {picture}.")
 
     def save_series(self, path):
@@ -93,7 +93,7 @@ class Snapshots:
             for t, u in self.frames:
                 file.write_function(u, t)
 
-    def _draw(self, path, fractions, unit="", **options):
-        """Draw those that are nearest to some fractions of the time."""
+    def panels(self, fractions, unit=""):
+        """Those that are nearest to some fractions of the time, each after its title."""
         nearest = [min(self.frames, key=lambda f: abs(f[0] - x * self._t_end)) for x in fractions]
-        gallery(path, [(f"t = {t:.4g}{unit}", u) for t, u in nearest], **options)
+        return [(f"t = {t:.4g}{unit}", u) for t, u in nearest]

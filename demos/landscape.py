@@ -5,7 +5,10 @@ The grid covers 3 km by 2 km in map coordinates. The valley falls from west to e
 
 from pathlib import Path
 
+import common
 import numpy as np
+
+from vem_petsc import MeshError, io
 
 WEST, SOUTH, PIXEL, COLUMNS, ROWS = 500_000.0, 5_100_000.0, 20.0, 150, 100
 NO_DATA = -9999
@@ -34,3 +37,29 @@ def write_landscape(path):
     )
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     np.savetxt(path, np.where(is_lake, NO_DATA, heights(x, y)), "%.3f", header=header, comments="")
+
+
+def read(options, **more):
+    """The terrain of the user's FILE, or else this landscape, with the chosen smoothing."""
+    path = options.file or options.output / "landscape.asc"
+    if not options.file:
+        common.on_root(lambda: write_landscape(path))
+    return path, io.read_terrain(path, smoothing=options.smoothing, **more)
+
+
+def place(path, terrain, given, what):
+    """A point of the map in metres, which must have data."""
+    point = np.multiply(given, terrain.scale)
+    if np.isnan(terrain.height(*point)):
+        raise MeshError(f"{path} has no data at the {what} {tuple(given)}.")
+    return point
+
+
+def near(terrain, east, north):
+    """The point with data that is nearest to these fractions of the map's width and height."""
+    west, south, right, top = terrain.bounds
+    i, j = np.meshgrid(*[np.linspace(0, 1, 401)] * 2)
+    x, y = west + i * (right - west), south + j * (top - south)
+    distances = np.hypot((i - east) * (right - west), (j - north) * (top - south))
+    nearest = np.where(np.isnan(terrain.height(x, y)), np.inf, distances).argmin()
+    return x.flat[nearest], y.flat[nearest]

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -41,3 +43,22 @@ def test_fractures(tmp_path):
         pressures = [run[name] for name in ("bottom", "middle", "top")]
         assert pressures == pytest.approx([1.18448, 1.16068, 1.14565], abs=tolerance)
     assert_written(tmp_path, "fractures")
+    crossing = json.loads((tmp_path / "runs.json").read_text())["crossing"]
+    assert [run["flux"] for run in crossing] == pytest.approx([2.74, 0.397], rel=0.02)
+    assert max(run["lost"] for run in crossing) < 1e-10
+    assert_written(tmp_path, "crossing_fractures")
+
+
+def test_darcy(tmp_path):
+    runs, _ = run_demo("demo_darcy.py", tmp_path, "--cells", 300, "--dt", 200, ranks=3)
+    assert all(r["imbalance"] < 1e-9 and r["lost"] < 1e-10 and r["pumped"] > 0.3 for r in runs)
+    assert 0 <= runs[0]["least"] < runs[0]["greatest"] <= 1
+    assert_written(tmp_path, "darcy")
+
+
+def test_shallow_water(tmp_path):
+    runs, _ = run_demo("demo_shallow_water.py", tmp_path, "--order", 2, "--t-end", 0.5)
+    assert max(run[name] for run in runs for name in ("mass", "energy")) < 1e-9
+    assert min(runs[1]["velocity_order"], runs[1]["height_order"]) > 1.85
+    assert runs[1]["frequency"] < 1e-3
+    assert_written(tmp_path, "shallow_water")

@@ -93,7 +93,10 @@ def dirichletbc(
             raise FormError(_WRONG_SPACE)
     count, boundary = reduce(V.mesh.comm, [indices.size, V.mesh.topology.is_exterior.sum()])
     if boundary and not count:
-        warn(V.mesh.comm, "the Dirichlet condition fixes no dofs; check its marker or its tag.")
+        cure = "check its marker or its tag"
+        if V.whole.has_fluxes and not V.has_fluxes:
+            cure += ", or give the pressure of a flux as a term in ds, such as p * dot(v, n)"
+        warn(V.mesh.comm, f"the Dirichlet condition fixes no dofs; {cure}.")
     indices = _on_all_ranks(V, indices)
     is_combined = isinstance(value, Constant) and V.has_fluxes
     weights = constant_flux_weights(value, V, indices) if is_combined else None

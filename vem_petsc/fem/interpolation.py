@@ -1,6 +1,5 @@
 """The degrees of freedom of a given function."""
 
-import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -55,20 +54,14 @@ def interpolate(dofs: Array, V: FunctionSpace, given: Any, cells: npt.ArrayLike 
     ]
     with collective(msh.comm):
         for stencil, values in samples:
-            for component, entries in _runs(V.entries):
-                if V.families[component] == stencil.family:
+            for component, family in enumerate(V.families):
+                if family == stencil.family:
+                    entries = [entry for entry, c in enumerate(V.entries) if c == component]
                     shared[component].add(stencil.batch, stencil.dofs(values, entries))
     for each in shared:
         each.finish()
     totals, counts = combine(V.layout, sums, np.add).T
     np.divide(totals, counts, out=dofs, where=counts > 0)
-
-
-def _runs(components: list[int]) -> Iterator[tuple[int, slice]]:
-    """Each component with the entries that follow each other and belong to it, as a flux's do."""
-    start = 0
-    for component, run in itertools.groupby(components):
-        yield component, slice(start, start := start + len(list(run)))
 
 
 def is_formula(given: Any) -> bool:

@@ -30,17 +30,19 @@ class Stencil:
             inner, self._weights = batch.shapes.quadrature(degree)
             self.points.append(CellPoints(batch, inner))
 
-    def dofs(self, samples: Sequence[Sequence[Any]], entries: slice) -> Array:
-        """(cells, dofs) for one component, from the values of all entries at each set of points."""
+    def dofs(self, samples: Sequence[Sequence[Any]], entries: Sequence[int]) -> Array:
+        """(cells, dofs) for one component, from the values of all entries at each set of points.
+
+        Its own `entries` are those of a flux, or the two of a symmetric tensor, or a single one.
+        """
         parts = []
         for points, values in zip(self.points, samples, strict=True):
             shape = points.coordinates.shape[1:]
-            own = np.array([np.broadcast_to(each, shape) for each in values[entries]], float)
+            own = np.array([np.broadcast_to(values[entry], shape) for entry in entries], float)
             for each in own:
                 points.require_finite(each, "the interpolated function")
-            parts.append(
-                points.metric.flux_in_chart(points, own) if self.family.has_fluxes else own[0]
-            )
+            is_flux = self.family.has_fluxes
+            parts.append(points.metric.flux_in_chart(points, own) if is_flux else own.mean(axis=0))
         dofs = self.family.interpolant(self.points, parts, self._weights)
         return linalg.from_lanes(dofs)[: self.batch.count]
 

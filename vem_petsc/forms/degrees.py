@@ -63,7 +63,7 @@ class Rule:
         self._projections: dict[int, Projection] = {}
         for projection in filter(None, (family.projection for family in families)):
             self._projections.setdefault(projection.order, projection)
-        highest = max([1, *(family.degree for family in families)])
+        highest = max([1, *(family.polynomial_degree for family in families)])
         self._first = next(iter(self._projections.values()), Projection(highest, highest - 1))
         if integrand.is_elastic:  # A divergence of higher degree would lock.
             self._first = Projection(self._first.order, self._first.least_gradient_degree)
@@ -144,6 +144,8 @@ class Rule:
                 return 0
             if (family := family_of(symbol)) is None:
                 return of_coordinates if symbol.source is COORDINATE else of_other_data
+            if family.has_fluxes:  # Its divergence has the degree of its values.
+                return family.polynomial_degree
             if symbol.derivative == VALUE or family.projection is None:
                 return max(family.degree - order_of(symbol.derivative), 0)
             least = self._projections[family.projection.order].least_gradient_degree

@@ -62,7 +62,7 @@ def terminal(part: Any, msh: Mesh, metric: Metric, on_sides: bool) -> Any:
         source, components = Argument(part.number(), space), range(len(space.families))
     else:
         raise unsupported(part, "; use fem.Function, fem.Constant and fem.functionspace")
-    nodes = []
+    nodes: list[Node] = []
     for field, span in zip(space.fields, space.spans, strict=True):
         derivative = VALUE if field.family.degree else None
         symbols = [Symbol(source, components[span[entry]], derivative) for entry in field.entries]

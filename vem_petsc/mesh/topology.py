@@ -105,16 +105,26 @@ class Topology:
     @functools.cached_property
     def pieces(self) -> tuple[int, Array]:
         """The number of connected pieces, and each cell's piece. Collective at first use."""
-        vertex_map = self._maps[0]
-        ends = self.side_vertices, self.side_vertices[self.polygons.following]
-        count, parts = components(len(vertex_map), *ends)
+        return self._pieces(self._maps[0], self.polygons.owners, self.side_vertices)
 
-        # A piece is named by its lowest vertex, which spreads by one rank in each round.
-        names = np.full(count, vertex_map.size_global)
-        heard = vertex_map.local_to_global(np.arange(len(vertex_map)))
-        while reduce(self.comm, bool((heard < names[parts]).any()), MPI.LOR):
-            np.minimum.at(names, parts, heard)
-            heard = combine(vertex_map, names[parts], np.minimum)
-        everyone = np.unique(np.concatenate(self.comm.allgather(np.unique(names))))
-        first_vertices = self.side_vertices[self.polygons.offsets[:-1]]
-        return len(everyone), np.searchsorted(everyone, names)[parts[first_vertices]]
+    def compartments(self, is_open: Array) -> tuple[int, Array]:
+        """The same if cells are connected through some of the edges alone. Collective."""
+        sides = np.flatnonzero(is_open[self.side_edges])
+        return self._pieces(self._maps[1], self.polygons.owners[sides], self.side_edges[sides])
+
+    def _pieces(self, item_map: IndexMap, cells: Array, items: Array) -> tuple[int, Array]:
+        """Those of cells that are connected by the items that they are paired with."""
+        first, size = self._maps[2].local_range[0], len(self._maps[2])
+        count, parts = components(size + len(item_map), cells, size + items)
+        of_cells, of_items = parts[:size], parts[size:]
+
+        # A piece is named by its lowest cell, which spreads by one rank in each round.
+        names = np.full(count, self._maps[2].size_global)
+        np.minimum.at(names, of_cells, first + np.arange(size))
+        while True:
+            heard = combine(item_map, names[of_items], np.minimum)
+            if not reduce(self.comm, bool((heard < names[of_items]).any()), MPI.LOR):
+                break
+            np.minimum.at(names, of_items, heard)
+        everyone = np.unique(np.concatenate(self.comm.allgather(np.unique(names[of_cells]))))
+        return len(everyone), np.searchsorted(everyone, names[of_cells])

@@ -141,6 +141,11 @@ class Family(abc.ABC):
     # What stands for its functions in a form.
 
     @property
+    def polynomial_degree(self) -> int:
+        """That of the polynomials that stand for its values."""
+        return self.degree
+
+    @property
     def projection(self) -> Projection | None:
         """That of its gradients, or None if they are known exactly."""
         return None

@@ -62,7 +62,7 @@ class VEMRT(Family):
         shapes, count = element.shapes, dimension(k - 1)
         on_sides = element.frames.to_frame(samples[0])
         t, side_weights = gauss(points[0].relative.shape[2] // shapes.num_sides)
-        outflow = sum(a * b for a, b in zip(on_sides, _normals(shapes, t), strict=True))
+        outflow = (on_sides * _normals(shapes, t)).sum(axis=0)
         on_edges = _side_moments(outflow[:, None], k, len(t))[:, 0] / _node_weights(k, shapes)
         if k == 1:
             return on_edges
@@ -76,6 +76,10 @@ class VEMRT(Family):
             turning = turning + component * _turning(element, table, axis)
         moments = divergence[:, 1:], apply(table[:, : dimension(k - 2)], turning)
         return np.concatenate([on_edges, *moments], axis=1)
+
+    @property
+    def polynomial_degree(self) -> int:
+        return self.degree - 1
 
     def inside(self, points: Points, derivative: Derivative, in_matrix: bool) -> Tabulation:
         """The projection Πû, of degree k - 1, and the divergence itself."""
@@ -228,9 +232,17 @@ class _Projectors:
         moments[...] = _inner_moments(k, self._num_fluxes)
         around = _side_moments(self._on_sides[:, 1:], k, len(self._t))
         moments[:, :gradients, : self._num_fluxes] = around
-        # The solver does not pivot, so it gets a definite matrix.
-        linalg.solve(product(tests, transpose(tests)), moments, is_definite=True)
-        return product(transpose(tests) * (1 / element.area[:, None]), moments)
+        return _solve(tests * element.area[:, None], moments, element.shapes.is_bent)
+
+
+def _solve(matrices: Array, right_sides: Array, is_bent: bool) -> Array:
+    """The kernels do not pivot, so they get the normal equations. A bent cell's have no digits."""
+    if not is_bent:
+        linalg.solve(product(matrices, transpose(matrices)), right_sides, is_definite=True)
+        return product(transpose(matrices), right_sides)
+    sizes = np.linalg.norm(matrices, axis=2, keepdims=True)
+    left, right = (np.nan_to_num(linalg.from_lanes(a / sizes)) for a in (matrices, right_sides))
+    return linalg.to_lanes(np.linalg.pinv(left) @ right)
 
 
 def _normals(shapes: Shapes, t: Array) -> tuple[Array, Array]:

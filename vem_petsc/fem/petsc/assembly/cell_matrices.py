@@ -72,7 +72,7 @@ class CellMatrices:
         _add(tensors.values, self._places[cells], matrices[:, row:, column:])
 
     def fill_lanes(self) -> None:
-        """Repeat the last matrix of each size in the spare lanes, as `CellGroups` repeats its cell."""
+        """Repeat the last matrix of each size in the spare lanes, as `CellGroups` does its cell."""
         for cells, matrices in self._by_size.values():
             last = (len(cells) - 1) % WIDTH
             matrices[-1, ..., last:] = matrices[-1, ..., last, None]

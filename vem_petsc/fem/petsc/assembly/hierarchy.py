@@ -91,7 +91,7 @@ class Hierarchy:
     @property
     def suits_multigrid(self) -> bool:
         """Whether the continuous components all diffuse, and any others only follow them."""
-        if self.couplings.across or not self.nodal:
+        if self.couplings.across or not self.nodal or self.space.has_fluxes:
             return False
         return not self.is_system or self.couplings.diffusing == set(self.nodal)
 
@@ -176,7 +176,7 @@ class EdgeHierarchy(Hierarchy):
     def from_vertices(self, A: PETSc.Mat, is_free: Array) -> tuple[PETSc.Mat, Array]:
         comm, rows, vertex_map = A.comm.tompi4py(), self.rows.take(is_free), self.vertex_map
         is_used = marked_anywhere(vertex_map, rows.parents.ravel())[: vertex_map.size_local]
-        count = np.count_nonzero(is_used)
+        count = int(is_used.sum())
         columns = with_ghosts(
             vertex_map, rank_offsets(comm, count)[comm.rank] + offsets_of(is_used)
         )

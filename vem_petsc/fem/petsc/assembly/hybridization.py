@@ -196,7 +196,7 @@ class Hybridization(Unknowns):
 class _LocalProblem:
     """The equations of some cells, each of which has its fluxes to itself.
 
-    The unknowns have the signs of the links. Fixed dofs, and further links, get rows of the identity.
+    The unknowns have the signs of the links. Fixed dofs and further links get the identity's rows.
 
     Attributes:
         matrices: Their matrices, which a solve overwrites.

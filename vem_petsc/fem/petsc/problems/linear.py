@@ -84,7 +84,7 @@ class LinearProblem(Problem):
         """The KSP. Using more of it than its settings and counts has the effect of using `A`."""
         handle = self._handle and self._handle()
         if handle is None:
-            handle = guarded(self._solver.ksp, self._expand)
+            handle = guarded(self._solver.ksp, self._solver.pc, self._expand)
             self._handle = weakref.ref(handle)  # The handle keeps the problem alive.
         return handle
 

@@ -53,15 +53,27 @@ class KSP(PETSc.KSP):
     """A KSP that calls `before_use` ahead of all that could involve its matrix or its vectors."""
 
     def __getattribute__(self, name: str) -> Any:
+        own = super().__getattribute__("__dict__")
+        if name in ("pc", "getPC") and own.get("guarded_pc") == PETSc.KSP.getPC(self):
+            return own["guarded_pc"] if name == "pc" else lambda: own["guarded_pc"]
         if not _WITHOUT_VECTORS(name):
+            own.get("before_use", lambda: None)()
+        return super().__getattribute__(name)
+
+
+class PC(PETSc.PC):
+    """A PC that calls `before_use` unless it is only asked for its type."""
+
+    def __getattribute__(self, name: str) -> Any:
+        if not re.fullmatch(r"__\w+|getType|type|handle|comm", name):
             super().__getattribute__("__dict__").get("before_use", lambda: None)()
         return super().__getattribute__(name)
 
 
-def guarded(ksp: KSP, before_use: Callable[[], None]) -> KSP:
-    """Another handle on a KSP, for users."""
-    handle = copy.copy(ksp)
-    handle.before_use = before_use
+def guarded(ksp: KSP, pc: PC, before_use: Callable[[], None]) -> KSP:
+    """Other handles on a KSP and on its PC, for users."""
+    handle, inner = copy.copy(ksp), copy.copy(pc)
+    handle.guarded_pc, handle.before_use, inner.before_use = inner, before_use, before_use
     return handle
 
 

@@ -11,6 +11,7 @@ from vem_petsc.errors import ConvergenceError
 from vem_petsc.fem.petsc.assembly.hierarchy import hierarchy_of
 from vem_petsc.fem.petsc.solvers.callbacks import (
     KSP,
+    PC,
     around_each_solve,
     call_petsc,
     explained,
@@ -60,6 +61,7 @@ class Solver:
 
     Attributes:
         ksp: The PETSc solver.
+        pc: Its preconditioner, unless the user has replaced that.
         is_inner: Whether an outer iteration makes up for the errors of a solver of the user's.
         is_multigrid: Whether multigrid is in use by our choice.
         roughness: If set, it is asked before each solve whose accuracy the user has left to us.
@@ -90,7 +92,8 @@ class Solver:
             defaults = {"ksp_max_it": PATIENCE, **defaults}
         settings.defaults |= _ALWAYS | dict(defaults)
 
-        self.ksp = KSP().create(A.comm)
+        self.ksp, self.pc = KSP().create(A.comm), PC().create(A.comm)
+        self.ksp.setPC(self.pc)
         self.ksp.setOptionsPrefix(settings.prefix or None)
         self.ksp.setOperators(A)
         self._offer_fields()

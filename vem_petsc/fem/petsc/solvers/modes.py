@@ -1,8 +1,9 @@
 """Find the functions that an operator does not see, on each connected piece of the mesh.
 
-The candidates are a constant in each component but a flux, and the rotation of a vector in the plane. A
-combination of them is a *mode* if it vanishes where there are Dirichlet conditions, and the matrix
-or its transpose takes it to zero. The form's terms settle most cases, and products the rest.
+The candidates are a constant in each component but a flux, and the rotation of a vector in the
+plane. A combination of them is a *mode* if it vanishes where there are Dirichlet conditions, and
+the matrix or its transpose takes it to zero. The form's terms settle most cases, and products the
+rest.
 """
 
 import functools
@@ -34,6 +35,7 @@ from vem_petsc.symbolic.graph import ZERO
 _ROUNDING = 1e-12  # A product this small, relative to its terms, is zero.
 _OPEN = 0.1  # A constant pressure pushes at least so hard on a boundary that is not held.
 _DEPENDENT = 1e-8
+_PROBES = 4  # Products with random vectors, which give the size of the terms in each row.
 _LEFT, _RIGHT = 0, 1
 
 
@@ -104,7 +106,7 @@ class _Search:
         self._comm, size = V.mesh.comm, V.layout.size_local
         self._is_free, couplings = ~is_fixed[:size], Couplings.of([form])
         groups = couplings.groups(len(V.maps))
-        self._num_pieces, self._pieces = V.mesh.topology.pieces
+        self._num_pieces, self._pieces = _pieces(V, couplings, is_fixed)
 
         self._supports = [
             [[c] for c, own in enumerate(groups) if own == group] for group in np.unique(groups)
@@ -187,16 +189,18 @@ class _Search:
         is_held = np.stack([self._anywhere(each != 0) for each in defects], axis=1)
         is_needed = (sees & ~is_out).any(axis=1, keepdims=True) & ~is_out & (sees | is_held)
         random = np.random.default_rng(self._comm.rank)
+        is_alone = (~is_out).sum(axis=1).max() == 1
         for slot in np.flatnonzero(is_needed.any(axis=0)).tolist():
             z = self._candidates[slot] * self._is_free * is_needed[self._labels, slot]
-            noise = random.uniform(-0.5, 0.5, (4, np.count_nonzero(z)))
-            noises = np.zeros((4, len(z)))
-            noises[:, z != 0] = noise + np.copysign(0.5, noise)
-            product, *probes = (
-                times(self._matrix(), z * each, side == _LEFT) * self._is_free
-                for each in (1, *noises)
-            )
-            size = np.abs(probes).max(axis=0, initial=0)
+            product, size = times(self._matrix(), z, side == _LEFT) * self._is_free, 0 * z
+            for _ in range(_PROBES):
+                noise = random.uniform(-0.5, 0.5, len(z))
+                probe = times(self._matrix(), z * (noise + np.copysign(0.5, noise)), side == _LEFT)
+                size = np.maximum(size, np.abs(probe) * self._is_free)
+                # A probe may nearly vanish in some row, which is of no account beside a clear miss.
+                is_missed = self._anywhere(np.abs(product) > size / 2)
+                if is_alone and is_missed[is_needed[:, slot]].all():
+                    break
             is_pressure = self._find_pressures(side, slot, product, size) & ~is_held[:, slot]
             defects[slot] += product * ~is_pressure[self._labels]
             sizes[slot] += size
@@ -277,6 +281,17 @@ class _Search:
 
     def _anywhere(self, flags: Array) -> Array:
         return reduce(self._comm, np.bincount(self._labels[flags], minlength=self._shape[0])) > 0
+
+
+def _pieces(V: FunctionSpace, couplings: Couplings, is_fixed: Array) -> tuple[int, Array]:
+    """Those of the mesh. If only fluxes tie its cells together, a fixed one is a barrier."""
+    topology = V.mesh.topology
+    if not V.has_fluxes or couplings.across or any(each.is_continuous for each in V.families):
+        return topology.pieces
+    is_open = np.zeros(len(topology.index_map(1)), bool)
+    for each in (each for each in V.maps if each.family.has_fluxes):
+        is_open[topology.links.edges[~is_fixed[each.entity_dofs[1]].all(axis=1)]] = True
+    return topology.compartments(is_open)
 
 
 def _rotation(V: FunctionSpace, components: Sequence[int]) -> Any:

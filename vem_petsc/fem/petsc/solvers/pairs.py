@@ -93,8 +93,9 @@ def check_pressures(space: Space, couplings: Couplings) -> None:
                 "" if pressure.is_continuous else f', or ("{name}", {pressure.degree + 1}) with it'
             )
             raise FormError(
-                f'the pressure space ("{pressure.name}", {pressure.degree}) does not match the flux '
-                f'("{name}", {k}), whose divergence has degree {k - 1}. Use ("DG", {k - 1}){other}.'
+                f'the pressure space ("{pressure.name}", {pressure.degree}) does not match the '
+                f'flux ("{name}", {k}), whose divergence has degree {k - 1}. '
+                f'Use ("DG", {k - 1}){other}.'
             )
 
 

@@ -1,0 +1,88 @@
+"""Linear waves in a shallow ocean on a rotating unit sphere, with gravity and depth 1.
+
+The velocity u and the height h obey ∂u/∂t + 2Ωz n × u + ∇h = 0 and ∂h/∂t + div u = 0. The velocity
+is a flux, so it is tangent to the sphere, and the implicit midpoint rule keeps mass and energy.
+
+The table has three checks. The flow u = e_z × x with h = -Ωz² is steady, and the L² errors are its
+distance from that at the final time. Without rotation, a harmonic of degree l swings at
+√(l (l + 1)), and `frequency` is the worst relative error for l = 1 to 4. Last, a mound of water
+collapses, and `mass` and `energy` are how much those have changed.
+
+    python demo_shallow_water.py
+    mpirun -n 4 python demo_shallow_water.py --rotation 8 --cells 1600 --order 3 --levels 1
+"""
+
+import common
+import evolution
+import numpy as np
+import ufl
+from common import comm
+from evolution import integral
+from ufl import cross, div, dot, dx
+
+from vem_petsc import fem, mesh
+from vem_petsc.fem.petsc import EigenProblem, TransientProblem
+
+MIDPOINT = {"ts_type": "theta", "ts_theta_theta": 0.5}
+DEGREES = np.repeat([1, 2, 3, 4], [3, 5, 7, 9])
+
+
+def advance(w, rotation, t_end, dt, callback=None):
+    """Let the velocity and the height in w evolve."""
+    W, w_t = w.function_space, fem.Function(w.function_space)
+    (u, h), (u_t, h_t), (v, q) = ufl.split(w), ufl.split(w_t), ufl.TestFunctions(W)
+    x, n = ufl.SpatialCoordinate(W.mesh), ufl.CellNormal(W.mesh)
+    F = (dot(u_t + 2 * rotation * x[2] * cross(n, u), v) - h * div(v)) * dx
+    F += (h_t + div(u)) * q * dx
+    TransientProblem(F, w, w_t, petsc_options=MIDPOINT).solve(t_end, dt, callback=callback)
+
+
+def frequency_error(W):
+    """That of the worst mode. The flux has no mass here, so the eigenvalues are the squares."""
+    (u, h), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = (h * div(v) + q * div(u) - dot(u, v)) * dx
+    squares = EigenProblem(a, h * q * dx).solve(1 + len(DEGREES))[0][1:]
+    return np.abs(np.sqrt(squares / (DEGREES * (DEGREES + 1))) - 1).max()
+
+
+def solve(msh, k, rotation, t_end, dt):
+    """The mound's snapshots, and a row of the table."""
+    W = fem.functionspace(msh, [("VEM-RT", k), ("DG", k - 1)])
+    w, x = fem.Function(W), ufl.SpatialCoordinate(msh)
+    u, h = w.split()
+    run = {"dofs": W.dofmap.index_map.size_global, "frequency": frequency_error(W)}
+
+    velocity, height = ufl.as_vector([-x[1], x[0], 0]), -rotation * x[2] ** 2
+    u.interpolate(velocity)
+    h.interpolate(height)
+    advance(w, rotation, t_end, dt)
+    run |= {"velocity": fem.errornorm(u, velocity), "height": fem.errornorm(h, height)}
+
+    w.x.array[:] = 0
+    h.interpolate(ufl.exp(20 * (dot(x, ufl.as_vector([0.72, 0.48, 0.5])) - 1)))
+    kept = {"mass": h * dx, "energy": (dot(u, u) + h**2) * dx(metadata={"stabilization": 1})}
+    before = {name: integral(functional) for name, functional in kept.items()}
+    snapshots = evolution.Snapshots(h, t_end, "height")
+    advance(w, rotation, t_end, dt, snapshots)
+    return snapshots, run | {name: abs(integral(kept[name]) / before[name] - 1) for name in kept}
+
+
+def main():
+    """Solve for each order on each level, and write the last waves."""
+    flags = evolution.parser(__doc__, 100, t_end=1.5, dt=0.05, orders=(1, 2, 3), levels=2)
+    flags.add_argument("--rotation", type=float, default=2.0, metavar="OMEGA", help="the rate Ω")
+    options = common.parse(flags)
+    common.say(f"Shallow water with Ω = {options.rotation:g}, {comm.size} rank(s).")
+    columns = dict.fromkeys(("frequency", "mass", "energy"), ".1e")
+    table = common.Table(columns, norms={"velocity": "u", "height": "h"}, rotation=options.rotation)
+    meshes = [mesh.create_sphere(comm, options.cells * 4**level) for level in range(options.levels)]
+    snapshots = table.fill(
+        options,
+        meshes,
+        lambda msh, k, level: solve(msh, k, options.rotation, options.t_end, options.dt / 2**level),
+    )
+    snapshots.save(options.output / "shallow_water", np.linspace(0, 1, 6))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,158 @@
+"""The flux element in forms, in interpolation and in output."""
+
+import meshio
+import numpy as np
+import pytest
+import ufl
+from flux_problems import SQUARE, crossing, ellipsoid, mixed_space, moebius, normal_jump, sheets
+from pytest import approx
+from support import difference, integral, interpolated, mesh_from_root
+from ufl import div, dot, dS, ds, dx, grad, inner
+
+from vem_petsc import FormError, fem, io, mesh, plot
+from vem_petsc.fem.petsc import LinearProblem, assemble_matrix, assemble_vector
+from vem_petsc.parallel.runtime import PETSc
+
+
+def fluxes(msh, k):
+    return fem.functionspace(msh, ("VEM-RT", k))
+
+
+def polynomial(x, degree):
+    return ufl.as_vector([(0.3 + x[0] / 2 - x[1]) ** degree, 1 - (x[0] + x[1] / 3) ** degree / 2])
+
+
+def swirl(x):
+    """A tangent field that is no gradient."""
+    return grad(x[0] * x[1]) + x[0] * grad(ufl.exp(x[2]))
+
+
+@pytest.mark.parallel(2, 3, 8)
+@pytest.mark.parametrize("k", [1, 3, 6])
+def test_polynomials_are_exact(comm, k):
+    msh = mesh.create_voronoi(comm, SQUARE, 7)
+    V, n = fluxes(msh, k), ufl.FacetNormal(msh)
+    edges = msh.topology.index_map(1).size_global
+    assert (V.value_shape, V.dofmap.index_map.size_global) == ((2,), k * edges + 7 * (k * k - 1))
+    w = polynomial(ufl.SpatialCoordinate(msh), k - 1)
+    u, v = interpolated(V, w), ufl.TestFunction(V)
+    assert max(fem.errornorm(u, w), fem.errornorm(u, w, "H1")) < 1e-10
+    e = u - w
+    assert integral(inner(e, e) * ds + ufl.avg(inner(e, e) + div(e) ** 2) * dS) < 1e-20
+    mass = inner(ufl.TrialFunction(V), v) * dx
+    assert difference(u, LinearProblem(mass, inner(w, v) * dx).solve()) < 1e-10
+    assert integral(dot(u, n) * ds) == approx(integral(div(w) * dx(msh)), abs=1e-12)
+    assert fem.evaluate(u, [(0, 0), (0.3, 0.6)])[0] == approx([0.3 ** (k - 1), 1 - (k == 1) / 2])
+
+
+@pytest.mark.parametrize("height", [1e-3, 1e-7])
+def test_thin_cells_and_cells_of_many_sides(comm, height):
+    angles = np.linspace(0, 2 * np.pi, 150, endpoint=False)
+    turn = np.array([[0.8, 0.6], [-0.6 * height, 0.8 * height]])
+    for corners in np.c_[np.cos(angles), np.sin(angles)], np.array([(0, 0), (1, 0), (0.7, 1)]):
+        msh = mesh_from_root(comm, [range(len(corners))], corners @ turn)
+        w, V = polynomial(ufl.SpatialCoordinate(msh), 2), fluxes(msh, 3)
+        u = interpolated(V, w)
+        assert fem.errornorm(u, w) < 1e-14 / height**0.5
+        energy = assemble_matrix(inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * dx)
+        x = u.x.petsc_vec
+        assert x.dot(energy * x) == approx(integral(inner(w, w) * dx), abs=1e-15 / height)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("create", "k"), [(ellipsoid, 1), (ellipsoid, 3), (moebius, 2)])
+def test_interpolation_commutes_with_the_divergence(comm, create, k):
+    msh = create(comm, 0)
+    w, V = swirl(ufl.SpatialCoordinate(msh)), fluxes(msh, k)
+    u, q = interpolated(V, w), ufl.TestFunction(fem.functionspace(msh, ("DG", k - 1)))
+    assert assemble_vector(div(u - w) * q * dx(degree=18)).norm() < 1e-10
+    assert normal_jump(u) < 1e-14
+    assert integral(dot(u, ufl.CellNormal(msh)) ** 2 * dx) < 1e-28
+    assert difference(u, interpolated(V, u)) < 1e-12
+
+
+@pytest.mark.parallel
+def test_integration_by_parts_holds_for_every_function(comm):
+    """So the divergence and the normal flux are exact, however the divergence is written."""
+    msh = mesh.create_voronoi(comm, SQUARE, 9)
+    W, n = mixed_space(msh, 2), ufl.FacetNormal(msh)
+    w = fem.Function(W)
+    w.x.array[:] = np.random.default_rng(comm.rank).normal(size=len(w.x.array))
+    w.x.scatter_forward()
+    u, p = ufl.split(w)
+    edges = integral(p * dot(u, n) * ds + 2 * ufl.avg(p * dot(u, n)) * dS)
+    for divergence in div(u), ufl.tr(grad(u)), div(3 * u) / 3, u[0].dx(0) + u[1].dx(1):
+        assert integral((p * divergence + dot(u, grad(p))) * dx) == approx(edges, rel=1e-11)
+    assert integral(div(p * u) * dx) == approx(edges, rel=1e-11)
+    with pytest.raises(FormError, match="needs a restriction"):
+        fem.form(dot(u, n("+")) * dS)
+
+
+@pytest.mark.parallel(3, 8)
+def test_the_fluxes_of_sheets_that_meet_add_up_to_zero(comm):
+    angles = [0, 1, 2.5, 4, 5]
+    msh = sheets(comm, [lambda u, v, a=a: (u * np.cos(a), u * np.sin(a), v) for a in angles], 2)
+    V = fluxes(msh, 2)
+    assert V.dofmap.index_map.size_global == 2 * (5 * 10 + 2 * 4) + 3 * 20
+    u = fem.Function(V)
+    u.x.array[:] = np.random.default_rng(comm.rank).normal(size=len(u.x.array))
+    u.x.scatter_forward()
+    z, n = ufl.SpatialCoordinate(msh)[2], ufl.FacetNormal(msh)
+    assert integral(div(z * u) * dx) == approx(integral(z * dot(u, n) * ds), rel=1e-11)
+    assert difference(u, interpolated(V, u)) < 1e-12
+    # Each sheet would take in 1 from the spine. The nearest fluxes that balance there are zero.
+    x = ufl.SpatialCoordinate(msh)
+    u.interpolate(ufl.as_vector([x[0], x[1], 0]) / ufl.sqrt(x[0] ** 2 + x[1] ** 2 + 1e-40))
+    assert integral(div(u) * dx) == approx(5)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("create", [crossing, moebius])
+def test_a_matrix_and_its_action_agree(comm, create):
+    V = fluxes(create(comm, 0), 2)
+    x, n = ufl.SpatialCoordinate(V.mesh), ufl.FacetNormal(V.mesh)
+    w, u, v = interpolated(V, swirl(x)), ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = ((2 + x[0]) * inner(u, v) + div(u) * v[1]) * dx + dot(u, n) * v[0] * ds
+    if create is moebius:
+        a += inner(ufl.jump(u), v("-")) * dS
+    b = assemble_vector(ufl.action(a, w))
+    b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
+    assert (assemble_matrix(a) * w.x.petsc_vec - b).norm() < 1e-12 * b.norm()
+
+
+def test_names_and_refusals(comm):
+    msh = mesh.create_sphere(comm, 12)
+    V = fem.functionspace(msh, ("RT", 2))
+    assert (V.value_shape, V.description) == ((3,), fluxes(msh, 2).description)
+    assert fem.functionspace(mesh.create_unit_square(comm, 1, 1), V.ufl_element()).value_shape == (
+        2,
+    )
+    with pytest.raises(ValueError, match="from 1 to 12"):
+        fluxes(msh, 0)
+    with pytest.raises(ValueError, match="takes no other shape"):
+        fem.functionspace(msh, ("VEM-RT", 1, (2,)))
+    with pytest.raises(FormError, match="tangential one cannot be prescribed"):
+        V.sub(0)
+    basix = pytest.importorskip("basix.ufl")
+    parts = [basix.element("RT", "triangle", 2), basix.element("DG", "triangle", 1)]
+    W = fem.functionspace(msh, basix.mixed_element(parts))
+    assert W.description == mixed_space(msh, 2).description
+    with pytest.raises(ValueError, match="the element must be"):
+        fem.functionspace(msh, basix.element("BDM", "triangle", 1))
+
+
+def test_output_and_transfer(comm, folder):
+    msh = mesh.create_sphere(comm, 30)
+    w = fem.Function(mixed_space(msh, 4), name="w")
+    u = w.split()[0]
+    u.interpolate(lambda x: np.array([x[0] - x[1], x[1] + x[0], x[2]]))  # Its normal part is lost.
+    with io.VTKFile(comm, folder / "w.pvd") as file:
+        file.write_function(w)
+        file.write_mesh(msh, data=[w])
+    values, means = (meshio.read(folder / f"w_00000{i}_p0.vtu") for i in (0, 1))
+    assert values.point_data["w_0"] == approx(np.cross([0, 0, 1], values.points), abs=5e-3)
+    assert np.vstack(means.cell_data["w_0"]).shape == (60, 3)
+    plot.save(u, folder / "u.png")
+    assert (folder / "u.png").stat().st_size > 50_000
+    x = ufl.SpatialCoordinate(fine := mesh.refine(msh))
+    assert fem.errornorm(interpolated(fluxes(fine, 4), u), ufl.as_vector([-x[1], x[0], 0])) < 3e-3
