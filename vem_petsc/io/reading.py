@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.fem.function import Function
 from vem_petsc.io.elements import Elements, PhysicalGroup
 from vem_petsc.io.formats import read_elements
 from vem_petsc.io.periodic import open_periodic_sides
@@ -41,9 +42,16 @@ class MeshData(_Fields):
         peak_tags: None.
         physical_groups: The `dim` and the `tag` of each group that has a name.
         repairs: A phrase for each thing that was changed, as in the warning.
+        point_data: The file's arrays on points by name, as functions of ("VEM", 1).
+        cell_data: Those on cells, as functions of ("DG", 0).
+        tags: All the tags.
     """
 
-    repairs: tuple[str, ...] = ()
+    def __init__(self, *values: Any, **named_values: Any) -> None:
+        self.repairs: tuple[str, ...] = ()
+        self.point_data: dict[str, Function] = {}
+        self.cell_data: dict[str, Function] = {}
+        self.tags = tuple(each for each in self[1:4] if isinstance(each, MeshTags))
 
 
 def read_mesh(
@@ -83,7 +91,7 @@ def load(
     nothing = np.zeros(0, np.int64)
     outline = Outline(np.zeros(1, np.int64), nothing, np.zeros((0, 2)))
     keys, losses, groups, advice = [nothing] * 3, list[str](), {}, ""
-    with _named(name):
+    with named(name):
         with collective(comm):
             if comm.rank == root:
                 elements = read()
@@ -105,7 +113,8 @@ def load(
 
 
 @contextlib.contextmanager
-def _named(name: str) -> Iterator[None]:
+def named(name: str) -> Iterator[None]:
+    """Start the message of a `MeshError` with a file's name."""
     try:
         yield
     except MeshError as error:

@@ -43,7 +43,9 @@ class Terrain:
         self.scale, self.crs = (float(scale[0]), float(scale[1])), raster.crs
         self._origin, self._steps = raster.origin * scale[:2], raster.steps * scale[:2]
         self._has_data, self._simplify = ~np.isnan(raster.values), simplify
-        self._spline = Spline(raster.values * scale[2], self._origin, self._steps, smoothing)
+        self._spline = Spline.through(
+            raster.values * scale[2], self._origin, self._steps, smoothing
+        )
         self.chart: Chart = SplineChart(self._spline)
         frame = shapely.box(0, 0, *raster.values.shape[::-1])
         self.bounds: tuple[float, ...] = self._in_metres(frame).bounds

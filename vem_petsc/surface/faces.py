@@ -18,6 +18,10 @@ from vem_petsc.symbolic.graph import ONE, ZERO, Node, Symbol, apply, leaf
 from vem_petsc.symbolic.program import Program
 
 _AT_CORNER = 1e-9  # Relative to the face's size.
+_TANGLED = (
+    "a curved cell folds over itself near {place}; move its middle nodes closer to the middles "
+    "of its sides, or refine the mesh there."
+)
 
 
 def parameters(first: int, *shape: int) -> Array:
@@ -68,6 +72,11 @@ class FaceMetric(Metric):
         return np.stack(vectors[:3])
 
 
+def polyhedral_metric(position: Array) -> FaceMetric:
+    """That of faces which are displaced from their planes by their own nodes."""
+    return FaceMetric(position, NORMAL, _TANGLED, _TANGLED)
+
+
 def quadratic_displacement(first: int) -> Array:
     """A polynomial of degree two in each reference coordinate of a quadrilateral.
 
@@ -97,13 +106,13 @@ class Warp:
     """
 
     def __init__(self, first: int) -> None:
-        self._first = first
+        self.first = first
         self.displacement = NORMAL * leaf(Symbol(self))
 
     def sample(self, points: ChartPoints, symbols: list[Symbol]) -> list[Array]:
         """The height or its derivatives, at the cost of the largest polygon among the points."""
-        count = int(points.parameters[self._first].max(initial=0))
-        return _warp_program(self._first, count, tuple(s.derivative for s in symbols))(points)
+        count = int(points.parameters[self.first].max(initial=0))
+        return _warp_program(self.first, count, tuple(s.derivative for s in symbols))(points)
 
 
 @functools.lru_cache(maxsize=64)

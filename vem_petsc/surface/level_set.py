@@ -16,7 +16,9 @@ from vem_petsc.symbolic.graph import ZERO, Node, Symbol, leaf, substitute
 from vem_petsc.symbolic.program import Program
 from vem_petsc.symbolic.translation import translate
 
-_POINT = Attribute(lambda x: x)
+POINT = Attribute(lambda x: x)
+"""The point in space, of which a level set is a function."""
+
 _MAX_STEPS = 100
 # Steps relative to a cell's size. After one that is _CONVERGED, Newton's method is at rounding
 # error. One that is _STALLED is accepted only at the end, from a φ that cancels many digits.
@@ -34,28 +36,33 @@ FOLDED = (
 
 
 class LevelSet:
-    """A user's function of the point. Points are arrays (3, ...)."""
+    """A function of the `POINT`. Points are arrays (3, ...).
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        point = [_POINT[axis] for axis in range(3)]
-        axes = [partial(x.value) for x in point]
+    Attributes:
+        value: The function.
+    """
+
+    def __init__(self, value: Node) -> None:
+        self.value, gradient = value, _gradient(value)
+        if all(slope is ZERO for slope in gradient):
+            raise MeshError("the level set does not depend on the point, so it gives no surface.")
+        self._program = Program([value, *gradient])
+
+    @staticmethod
+    def of(function: Callable[[Any], Any]) -> "LevelSet":
+        """That of a user's function, written in UFL."""
 
         def terminal(part: Any) -> list[Node]:
             name = part.name if isinstance(part, Quantity) else type(part).__name__
             if name != "SpatialCoordinate" or part.ufl_shape != (3,):
                 raise FormError(f"a level set may depend on the point alone, not on a {name}.")
-            return point
+            return [POINT[axis] for axis in range(3)]
 
-        nodes = translate(_expression(function), terminal, lambda f: [axis(f) for axis in axes])
-        self._value = nodes.item()
-        gradient = [axis(self._value) for axis in axes]
-        if all(slope is ZERO for slope in gradient):
-            raise MeshError("the level set does not depend on the point, so it gives no surface.")
-        self._program = Program([self._value, *gradient])
+        return LevelSet(translate(_expression(function), terminal, _gradient).item())
 
     def at(self, position: Array) -> Node:
         """The function at a position that is made of nodes."""
-        return substitute(self._value, lambda symbol: position[symbol.component])
+        return substitute(self.value, lambda symbol: position[symbol.component])
 
     def project(self, points: Array, size: float) -> tuple[Array, Array]:
         """Move points (3, n) down the gradient onto the surface; NaN where that fails.
@@ -115,6 +122,10 @@ class LevelSet:
             return np.where(is_found, root - step, np.nan)
 
 
+def _gradient(node: Node) -> list[Node]:
+    return [partial(POINT[axis].value)(node) for axis in range(3)]
+
+
 def _noise(x: Any) -> Array:
     return _ROUNDING * (np.abs(x[0]) + np.abs(x[1]) + np.abs(x[2]))
 
@@ -144,7 +155,7 @@ class Lift:
     """
 
     def __init__(self, level_set: LevelSet) -> None:
-        self._level_set, length = level_set, Symbol(self)
+        self.level_set, length = level_set, Symbol(self)
         terms, sign = parameters(FRAME_WIDTH, 3, 3), parameters(FRAME_WIDTH + 9, 1)
         direction = terms[0] + LOCAL @ terms[1:]
         position = IN_PLANE + direction * leaf(length)
@@ -161,4 +172,4 @@ class Lift:
     def sample(self, points: ChartPoints, symbols: list[Symbol]) -> list[Array]:
         """λ at the points."""
         rays = self._rays(points)
-        return [self._level_set.shoot(rays[:3], rays[3:6], rays[6])]
+        return [self.level_set.shoot(rays[:3], rays[3:6], rays[6])]

@@ -26,15 +26,25 @@ class Spline:
 
     Its symbols count derivatives along the grid's columns and rows, which may be turned.
 
-    Args:
-        heights: (rows, columns), at the pixels' centres; NaN where missing.
+    Attributes:
+        coefficients: (rows, columns), of the B-splines about the pixels, with a margin all round.
         origin: The outer corner of the first pixel.
-        steps: (2, 2), the vector to the next column, and to the next row.
-        smoothing: The standard deviation of a Gaussian filter, as a length.
+        to_pixels: (2, 2), by which a row vector is multiplied to give columns and rows.
     """
 
-    def __init__(self, heights: Array, origin: Array, steps: Array, smoothing: float) -> None:
-        self._origin, self._inverse = origin, np.linalg.inv(steps)
+    def __init__(self, coefficients: Array, origin: Array, to_pixels: Array) -> None:
+        self.coefficients, self.origin, self.to_pixels = coefficients, origin, to_pixels
+
+    @staticmethod
+    def through(heights: Array, origin: Array, steps: Array, smoothing: float) -> "Spline":
+        """The spline of a grid.
+
+        Args:
+            heights: (rows, columns), at the pixels' centres; NaN where missing.
+            origin: The outer corner of the first pixel.
+            steps: (2, 2), the vector to the next column, and to the next row.
+            smoothing: The standard deviation of a Gaussian filter, as a length.
+        """
         padded = np.pad(heights, _MARGIN, constant_values=np.nan)
         plane = _trend(padded)
         padded -= plane
@@ -44,16 +54,16 @@ class Spline:
             widths = np.minimum(widths, relief.shape)
             relief = scipy.ndimage.gaussian_filter(relief, widths, mode="nearest")
         scipy.ndimage.spline_filter(relief, 3, output=relief, mode="mirror")
-        self._coefficients = np.add(relief, plane, out=relief)
+        return Spline(np.add(relief, plane, out=relief), np.asarray(origin), np.linalg.inv(steps))
 
     def pixels(self, x: Array, y: Array) -> list[Array]:
         """The column and the row of points, as real numbers that are whole at pixels' corners."""
-        x, y = x - self._origin[0], y - self._origin[1]
-        return [a * x + b * y for a, b in self._inverse.T]
+        x, y = x - self.origin[0], y - self.origin[1]
+        return [a * x + b * y for a, b in self.to_pixels.T]
 
     def evaluate(self, x: Array, y: Array, orders: list[Derivative]) -> list[Array]:
         """Derivatives by column and row at points; NaN from some pixels beyond the grid on."""
-        height, width = self._coefficients.shape
+        height, width = self.coefficients.shape
         starts, places = [], []
         for pixel, count in zip(self.pixels(x, y), (width, height), strict=True):
             shifted = pixel.ravel() + (_MARGIN - 1.5)
@@ -61,7 +71,7 @@ class Spline:
             starts.append(np.where(is_inside, shifted, 0).astype(np.int64))
             places.append(np.where(is_inside, shifted - starts[-1], np.nan))
         block = np.arange(4)[:, None, None] + width * np.arange(4)[:, None]
-        near = self._coefficients.take(starts[0] + width * starts[1] + block)
+        near = self.coefficients.take(starts[0] + width * starts[1] + block)
 
         def weights(axis: int, order: int) -> Array:
             return polynomial.polyval(places[axis], polynomial.polyder(_CUBICS, order))
@@ -78,7 +88,7 @@ class Spline:
         """The derivative of a symbol along a chart coordinate."""
         i, j = symbol.derivative or VALUE
         by_column, by_row = (leaf(Symbol(self, 0, order)) for order in ((i + 1, j), (i, j + 1)))
-        return by_column * self._inverse[axis, 0] + by_row * self._inverse[axis, 1]
+        return by_column * self.to_pixels[axis, 0] + by_row * self.to_pixels[axis, 1]
 
 
 class SplineChart(Chart):

@@ -114,6 +114,10 @@ class Family(abc.ABC):
         """The family of the next degree, with the same settings."""
         return dataclasses.replace(self, degree=self.degree + 1)
 
+    def moment_scale(self, is_thin: bool) -> int:
+        """The factor with which a vector stores the higher moments of a cell; see `scalar`."""
+        return 1
+
     def from_stored(self, dofs: Array, shapes: Shapes) -> None:
         """Turn the moments that a vector stores into the element's own, in place."""
         return

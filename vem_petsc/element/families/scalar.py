@@ -36,12 +36,12 @@ class ScalarFamily(Family):
     def from_stored(self, dofs: Array, shapes: Shapes) -> None:
         if (count := self.dof_counts[2]) > 1:
             dofs[:, 1 - count :] -= dofs[:, -count, None]
-            dofs[:, 1 - count :] /= self._moment_scale(shapes)
+            dofs[:, 1 - count :] /= self.moment_scale(shapes.is_thin)
 
     def to_stored(self, tensors: Array, shapes: Shapes, axis: int) -> None:
         if (count := self.dof_counts[2]) > 1:
             view = tensors.swapaxes(1, axis)
-            if (scale := self._moment_scale(shapes)) > 1:
+            if (scale := self.moment_scale(shapes.is_thin)) > 1:
                 view[:, 1 - count :] *= 1 / scale
             view = view[:, :, None] if view.ndim == 3 else view
             ones = linalg.shared(np.ones((1, count - 1)))
@@ -62,8 +62,5 @@ class ScalarFamily(Family):
             points[-1].relative, weights, self.moment_degree, shapes.is_slim
         )
         moments = linalg.apply(table, weights * (values - values[:, :1]))
-        moments[:, 1:] = moments[:, :1] + self._moment_scale(shapes) * moments[:, 1:]
+        moments[:, 1:] = moments[:, :1] + self.moment_scale(shapes.is_thin) * moments[:, 1:]
         return np.concatenate([*samples[:-1], moments + values[:, :1]], axis=1)
-
-    def _moment_scale(self, shapes: Shapes) -> int:
-        return 1

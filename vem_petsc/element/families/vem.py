@@ -10,7 +10,6 @@ from vem_petsc.arrays import Array
 from vem_petsc.element import stabilization
 from vem_petsc.element.cell.basis import dimension
 from vem_petsc.element.cell.interval import lobatto
-from vem_petsc.element.cell.quadrature import Shapes
 from vem_petsc.element.derivatives import ALONG_SIDE, VALUE, Derivative, order_of
 from vem_petsc.element.families.family import Family, Points, Projection
 from vem_petsc.element.families.scalar import ScalarFamily
@@ -49,9 +48,9 @@ class VEM(ScalarFamily):
         ell = None if self.gradient_degree is None else self.gradient_degree + 1
         return VEM(self.degree + 1, self.stabilization, ell, self.value_degree + 1)
 
-    def _moment_scale(self, shapes: Shapes) -> int:
+    def moment_scale(self, is_thin: bool) -> int:
         """Brings the moments' matrix entries down to the nodes'. Their rounding acts on m₀."""
-        return 4 * self.degree if self.degree > 6 or shapes.is_thin else 1
+        return 4 * self.degree if self.degree > 6 or is_thin else 1
 
     @property
     def projection(self) -> Projection:

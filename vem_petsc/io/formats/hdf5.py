@@ -1,4 +1,4 @@
-"""HDF5, which holds the numbers of XDMF files and of MATLAB's version 7.3."""
+"""HDF5, which holds checkpoints, and the numbers of XDMF files and of MATLAB's version 7.3."""
 
 from pathlib import Path
 from typing import Any
@@ -12,16 +12,22 @@ from vem_petsc.io.text import cut_off
 _BEST_COMPRESSION = 1100  # Of zlib.
 
 
-def opened(path: Path) -> Any:
-    """An `h5py.File` for reading."""
+def library() -> Any:
+    """The module h5py."""
     try:
         import h5py
     except ImportError:
-        raise ImportError(f"reading {path.name} needs h5py; install it.") from None
+        raise ImportError("this file needs h5py; install it.") from None
     except ValueError as error:
         raise ImportError(
             f"h5py clashes with another library's HDF5 ({error}); import h5py before dolfinx."
         ) from None
+    return h5py
+
+
+def opened(path: Path) -> Any:
+    """An `h5py.File` for reading."""
+    h5py = library()
     if not path.is_file():
         raise MeshError(f"its numbers are in {path}, which is missing; copy that too.")
     return h5py.File(path, "r")

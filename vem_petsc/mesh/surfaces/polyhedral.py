@@ -25,10 +25,6 @@ _NO_AREA = (
     "cell {index} near {place} crosses itself or has no area; list its vertices in order around "
     "the cell."
 )
-_TANGLED = (
-    "a curved cell folds over itself near {place}; move its middle nodes closer to the middles "
-    "of its sides, or refine the mesh there."
-)
 
 # The coefficients of 1, t and t² in the polynomial with given values at 0, 1/2 and 1.
 _MONOMIALS = np.array([[1.0, 0, 0], [-3, 4, -1], [2, -4, 2]])
@@ -117,7 +113,7 @@ def _as_given(
     if most_corners:
         position = position + charts.Warp(table.shape[1]).displacement
         table = np.hstack([table, _warp_parameters(planes, is_warped, most_corners)])
-    metric = charts.FaceMetric(position, charts.NORMAL, _TANGLED, _TANGLED)
+    metric = charts.polyhedral_metric(position)
     return metric, dataclasses.replace(cells, polygons=polygons, parameters=table)
 
 
@@ -168,7 +164,7 @@ def _lifted(
 ) -> tuple[Metric, Cells, Planes]:
     """Faces on a level set, turned towards its gradient. Midpoints matter on the boundary alone."""
     with collective(comm):
-        surface = LevelSet(function)
+        surface = LevelSet.of(function)
     rings = cells.polygons
     size = lifting.longest_side(comm, rings, corners)
     rim = np.flatnonzero((seams.counts == 1) & sags.any(axis=1))

@@ -1,0 +1,244 @@
+"""What a checkpoint gives back, on any number of ranks."""
+
+import numpy as np
+import pytest
+import ufl
+from adaptive_problems import cells_at, dziuk, in_input_order
+from flux_problems import crossing, moebius
+from mpi4py import MPI
+from sample_meshes import single_cell
+from support import area, difference, integral, interpolated, mass, mesh_from_root, stiffness
+from surface_meshes import grid, sphere_polygons
+from thin_meshes import with_thin_cells
+from ufl import dS, ds, dx, grad, inner
+
+from vem_petsc import MeshError, fem, io, mesh, surface
+from vem_petsc.fem.petsc import LinearProblem
+
+pytestmark = pytest.mark.parallel
+
+
+def adapted_sphere(comm):
+    msh = mesh.create_sphere(comm, 60)
+    for _ in range(2):
+        msh = mesh.refine(msh, cells=cells_at(msh, [1, 0, 0]))
+    return msh
+
+
+def terrain(comm, path):
+    x, y = np.meshgrid(np.arange(9), np.arange(7))
+    if comm.rank == 0:
+        header = "ncols 9\nnrows 7\nxllcorner 6e5\nyllcorner 5e6\ncellsize 0.5"
+        np.savetxt(path, np.sin(x / 2) * np.cos(y / 3), header=header, comments="")
+    land = io.read_terrain(comm.bcast(path))
+    return mesh.create_voronoi(comm, land.region, 20, chart=land.chart)
+
+
+def warped(comm):
+    return mesh_from_root(comm, *sphere_polygons(20))
+
+
+def periodic(comm):
+    square = mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)])
+    return mesh.make_periodic(mesh.create_voronoi(comm, square, 20), [(1, 0), (0, 1)])
+
+
+MESHES = {
+    "one cell": single_cell,
+    "disk": lambda comm: mesh.create_voronoi(comm, mesh.Disk(), 12),
+    "thin": lambda comm: mesh_from_root(comm, *with_thin_cells("cap", 1e-6, 0)),
+    "periodic": periodic,
+    "adapted sphere": adapted_sphere,
+    "one-sided": lambda comm: moebius(comm, 0),
+    "twisted": lambda comm: mesh_from_root(comm, *grid(3, 3, lambda u, v: (u, v, u * v))),
+    "warped": warped,
+    "level set": lambda comm: dziuk(comm, 60),
+    "crossing": lambda comm: crossing(comm, 0),
+    "terrain": terrain,
+}
+SPACES = {"scalar": ("VEM", 4), "mixed": [("VEM-RT", 2), ("DG", 1), ("VEM", 2, (2,))]}
+
+
+def fewer(comm):
+    """A communicator without the last rank, or None there. A single rank stays."""
+    part = comm.Split(MPI.UNDEFINED if 0 < comm.rank == comm.size - 1 else 0)
+    return part if part != MPI.COMM_NULL else None
+
+
+def random_function(msh, name):
+    u = fem.Function(fem.functionspace(msh, SPACES[name]), name=name)
+    u.x.array[:] = np.random.default_rng(msh.comm.rank).normal(size=len(u.x.array))
+    u.x.scatter_forward()
+    return u
+
+
+def some_tags(msh):
+    west = min(msh.comm.allgather(msh.geometry.x[:, 0].min(initial=np.inf)))
+    east = max(msh.comm.allgather(msh.geometry.x[:, 0].max(initial=-np.inf)))
+    for dim, value in (2, 7), (1, -3), (0, 2.5), (1, 4):
+        chosen = mesh.locate_entities(msh, dim, lambda x: x[0] < west + 0.62 * (east - west))
+        tags = mesh.meshtags(msh, dim, chosen, value)
+        tags.name = f"<{dim} & '{value}' é>"
+        yield tags
+
+
+def fingerprint(u):
+    """Integrals that depend on every dof, on the chart, and on which way the cells face."""
+    msh = u.function_space.mesh
+    x = ufl.SpatialCoordinate(msh)
+    weight = 2 + ufl.sin(x[0] + 2 * x[1])
+    if msh.geometry.dim == 3:
+        weight += ufl.CellNormal(msh)[2] * ufl.cos(x[2])
+    forms = inner(u, u) * dx, inner(grad(u), grad(u)) * dx
+    return [integral(weight * form.integrals()[0].integrand() * dx(degree=8)) for form in forms]
+
+
+def sizes(tags):
+    msh = tags.topology
+    owned = tags.indices < msh.index_map(tags.dim).size_local
+    return tags.name, tags.dim, msh.comm.allreduce(tags.values[owned].sum())
+
+
+@pytest.mark.parametrize("kind", MESHES)
+def test_meshes_tags_and_functions_come_back_on_fewer_ranks(comm, folder, kind):
+    msh = terrain(comm, folder / "hill.asc") if kind == "terrain" else MESHES[kind](comm)
+    tags, functions = [*some_tags(msh)], [random_function(msh, name) for name in SPACES]
+    with io.Checkpoint(comm, folder / "run.h5", "w") as file:
+        file.write_mesh(msh, *tags)
+        for u in functions:
+            file.write_function(u)
+        again = fem.Function(u.function_space, name=u.name)
+        file.read_function(again)
+    assert difference(again, u) < 1e-14
+    expected = [fingerprint(u) for u in functions], [*map(sizes, tags)], area(msh)
+
+    if part := fewer(comm):
+        with io.Checkpoint(part, folder / "run.h5", "r") as file:
+            data = file.read_mesh()
+            found = []
+            for name, element in SPACES.items():
+                u = fem.Function(fem.functionspace(data.mesh, element), name=name)
+                file.read_function(u)
+                found.append(fingerprint(u))
+        np.testing.assert_allclose(found, expected[0], rtol=1e-9)
+        assert [*map(sizes, data.tags)] == expected[1]
+        assert data.facet_tags is data.tags[1] and data.cell_tags is data.tags[0]
+        assert area(data.mesh) == pytest.approx(expected[2], rel=1e-12)
+        assert data.mesh.is_periodic == msh.is_periodic
+
+
+@pytest.mark.parametrize("kind", ["adapted sphere", "terrain", "level set"])
+def test_a_run_that_is_continued_on_fewer_ranks_matches_an_unbroken_one(comm, folder, kind):
+    def heat(u, steps):
+        V = u.function_space
+        a, L = mass(V) + 0.05 * stiffness(V), u * ufl.TestFunction(V) * dx
+        problem = LinearProblem(a, L, petsc_options={"ksp_rtol": 1e-13})
+        for _ in range(steps):
+            u.x.array[:] = problem.solve().x.array
+
+    def means_when_refined(u):
+        """Refinement needs the chart and the hanging nodes."""
+        fine = mesh.refine(u.function_space.mesh)
+        return in_input_order(fine, interpolated(fem.functionspace(fine, ("DG", 0)), u).x.array)
+
+    msh = terrain(comm, folder / "hill.asc") if kind == "terrain" else MESHES[kind](comm)
+    u = interpolated(fem.functionspace(msh, ("VEM", 3)), lambda x: np.sin(x[0]) + x[2])
+    heat(u, 2)
+    with io.Checkpoint(comm, folder / "run.h5", "w") as file:
+        file.write_function(u, 0.1)
+    heat(u, 2)
+    expected = means_when_refined(u)
+
+    if part := fewer(comm):
+        with io.Checkpoint(part, folder / "run.h5", "r") as file:
+            u = fem.Function(fem.functionspace(file.read_mesh().mesh, ("VEM", 3)))
+            assert file.read_function(u) == 0.1
+        heat(u, 2)
+        np.testing.assert_allclose(means_when_refined(u), expected, atol=1e-9)
+
+
+def test_a_mesh_that_the_script_makes_again_takes_the_functions(comm, folder):
+    u = random_function(adapted_sphere(comm), "mixed")
+    with io.Checkpoint(comm, folder / "run.h5", "a") as file:
+        file.write_function(u)
+    expected = fingerprint(u)
+    if part := fewer(comm):
+        u = random_function(adapted_sphere(part), "mixed")
+        with io.Checkpoint(part, folder / "run.h5", "a") as file:
+            file.read_function(u)
+            file.write_function(u, 1.0)
+            assert file.times("mixed") == [0.0, 1.0]
+        assert fingerprint(u) == pytest.approx(expected, rel=1e-9)
+
+
+def test_tags_serve_in_forms(comm, folder):
+    msh = mesh.create_unit_square(comm, 4, 4)
+    left = mesh.locate_entities(msh, 1, lambda x: np.isclose(x[0], 0) | np.isclose(x[0], 0.5))
+    with io.Checkpoint(comm, folder / "run.h5", "w") as file:
+        file.write_mesh(msh)
+        assert file.read_mesh().facet_tags is None
+        file.write_mesh(msh, mesh.meshtags(msh, 1, left, 5))
+        msh, _, tags, *_ = file.read_mesh()
+    y = ufl.SpatialCoordinate(msh)[1]
+    assert integral(y * ds(5, subdomain_data=tags)) == pytest.approx(0.5)
+    assert integral(y("+") * dS(5, subdomain_data=tags)) == pytest.approx(0.5)
+
+
+def test_steps_are_found_by_name_and_time(comm, folder):
+    V = fem.functionspace(mesh.create_unit_square(comm, 2, 2), ("VEM", 2))
+    u, t = fem.Function(V, name='a/../b "°C"'), 0.0
+    with io.Checkpoint(comm, folder / "new" / "run.h5", "w") as file:
+        for step in range(4):
+            u.x.array[:] = step
+            file.write_function(u, t)
+            t += 0.1
+        u.x.array[:] = 9
+        file.write_function(u, 0.1)
+        assert file.times(u.name) == pytest.approx([0, 0.1, 0.2, 0.3])
+        assert file.times("other") == []
+        for time, value in (0.3, 3), (0, 0), (0.1, 9), (0.2, 2), (None, 9):
+            file.read_function(u, time)
+            assert (u.x.array == value).all()
+        with pytest.raises(MeshError, match="run.h5: .* not written for the time 0.25"):
+            file.read_function(u, 0.25)
+        with pytest.raises(MeshError, match="no function 'f'.*°C"):
+            file.read_function(fem.Function(V))
+        with pytest.raises(ValueError, match="must be finite"):
+            file.write_function(u, np.nan)
+    with pytest.raises(ValueError, match="is closed"):
+        file.times(u.name)
+    with pytest.raises(ValueError, match="open for reading"):
+        io.Checkpoint(comm, folder / "new" / "run.h5").write_function(u)
+
+
+def test_a_part_of_a_mixed_function_is_a_function_of_its_own_space(comm, folder):
+    whole = random_function(mesh.create_unit_square(comm, 3, 2), "mixed")
+    with io.Checkpoint(comm, folder / "run.h5", "w") as file:
+        for part in whole.split():
+            file.write_function(part)
+            alone = fem.Function(part.function_space.collapse()[0], name=part.name)
+            file.read_function(alone)
+            assert difference(alone, part.collapse()) < 1e-14
+
+
+def test_another_mesh_or_space_is_refused(comm, folder):
+    def function(element=("VEM", 2), n=3, **options):
+        msh = mesh.create_unit_square(comm, n, 3, **options)
+        return fem.Function(fem.functionspace(msh, element), name="u")
+
+    def bump(height):
+        return surface.monge(lambda s: height * s[0] * s[1])
+
+    with io.Checkpoint(comm, folder / "run.h5", "w") as file:
+        file.write_function(function(chart=bump(1)))
+        for u, reason in (
+            (function(n=4), "another mesh.*it has 24 cells, and the file's has 18"),
+            (function(chart=bump(2)), "another mesh.*lie elsewhere"),
+            (function(chart=bump(1), diagonal=mesh.DiagonalType.left), "another mesh"),
+            (function(("VEM", 3), chart=bump(1)), r'space \("VEM", 2\).*another, \("VEM", 3\)'),
+            (function(("DG", 2), chart=bump(1)), r'another, \("DG", 2\)'),
+        ):
+            for call in file.read_function, file.write_function:
+                with pytest.raises(MeshError, match=f"run.h5: .*{reason}"):
+                    call(u)
+        assert file.times("u") == [0.0]

@@ -1,0 +1,59 @@
+"""The order of the cells in a file, which is that of the input whatever the ranks."""
+
+import numpy as np
+
+from vem_petsc.arrays import Array, entries_of, offsets_of
+from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.parallel.collective import reduce
+from vem_petsc.parallel.exchange import Exchange, rank_offsets
+from vem_petsc.parallel.runtime import MPI
+
+
+class Route:
+    """Moves the rows of a rank's cells, or of their sides, to a share of the file's, and back.
+
+    Attributes:
+        count: The number of rows in this rank's share.
+    """
+
+    def __init__(self, comm: MPI.Comm, exchange: Exchange, order: Array) -> None:
+        self._comm, self._exchange, self._order, self.count = comm, exchange, order, len(order)
+
+    def to_file(self, rows: Array) -> Array:
+        """This rank's share."""
+        return self._exchange.send(rows).take(self._order, axis=0)
+
+    def from_file(self, rows: Array) -> Array:
+        """The way back."""
+        arrived = np.empty_like(rows)
+        arrived[self._order] = rows
+        return self._exchange.reply(arrived)
+
+    def numbers(self) -> Array:
+        """The row in the file of each local cell or side."""
+        first = rank_offsets(self._comm, self.count)[self._comm.rank]
+        return self.from_file(first + np.arange(self.count))
+
+
+class FileOrder:
+    """The routes of a mesh. Collective.
+
+    Attributes:
+        ranks: The rank in whose share each local cell is.
+        arrivals: The order that sorts the cells which arrive at this one.
+        cells: The route of the cells.
+        sides: That of their sides.
+    """
+
+    def __init__(self, msh: Mesh) -> None:
+        comm, indices, polygons = msh.comm, msh.geometry.cells.indices, msh.topology.polygons
+        self.ranks = indices * comm.size // (reduce(comm, indices.max(initial=0), MPI.MAX) + 1)
+        by_cell, by_side = Exchange(comm, self.ranks), Exchange(comm, self.ranks[polygons.owners])
+        self.arrivals = np.argsort(by_cell.send(indices), kind="stable")
+        sides = entries_of(offsets_of(by_cell.send(polygons.sizes)), self.arrivals)
+        self.cells, self.sides = Route(comm, by_cell, self.arrivals), Route(comm, by_side, sides)
+
+    @staticmethod
+    def of(msh: Mesh) -> "FileOrder":
+        """They are found once."""
+        return msh.geometry.kept(FileOrder, lambda: FileOrder(msh))
