@@ -20,7 +20,7 @@ COPY meshes /src/meshes
 RUN --mount=type=secret,id=certificates \
     if [ -s /run/secrets/certificates ]; then export PIP_CERT=/run/secrets/certificates; fi \
     && python3 -m venv /opt/venv \
-    && pip install --no-cache-dir --constraint /src/constraints.txt '/src[binary,terrain]' \
+    && pip install --no-cache-dir --constraint /src/constraints.txt '/src[binary,netcdf,terrain]' \
     && package=$(echo /opt/venv/lib/python3*/site-packages/vem_petsc) \
     && find "$package" -name '*.py' -exec touch -d @1700000000 {} + \
     && python -m compileall -q "$package" \

@@ -19,6 +19,7 @@ POINTS = [(0, 0), (1, 0), (2, 0), (3, 0), (3, 1), (2, 1), (1, 1), (0, 1), (2.5, 
 CELLS = [[0, 1, 6, 7], [1, 2, 6], [2, 3, 8, 5, 6], [3, 4, 5, 8]]
 # The same, in cells that Gmsh has.
 SIMPLE_CELLS = [[0, 1, 6, 7], [1, 2, 6], [2, 3, 8, 6], [8, 5, 6], [3, 4, 5, 8]]
+TRIANGLES = [[c[i], c[i + 1], c[1]] for c in SIMPLE_CELLS for i in range(2 - len(c), 0)]
 
 
 def rows(items, prefix=""):
@@ -186,6 +187,16 @@ def msh4(points=POINTS, cells=SIMPLE_CELLS, labels=None, binary=False):
     end = b"\n" if binary else b""
     data = b"".join(b"$%b\n%b%b$End%b\n" % (k, body, end, k) for k, body in sections.items())
     return data if binary else data.decode()
+
+
+def stl(corners, name="plate"):
+    facets = (f"facet normal 0 0 1\nouter loop\n{rows(c.tolist(), 'vertex ')}" for c in corners)
+    return f"solid {name}\n" + "".join(f + "endloop\nendfacet\n" for f in facets) + "endsolid\n"
+
+
+def binary_stl(corners, header=b"solid plate"):
+    records = (struct.pack("<12fH", 0, 0, 1, *each.ravel(), 0) for each in corners)
+    return header.ljust(80) + struct.pack("<I", len(corners)) + b"".join(records)
 
 
 WRITERS = {

@@ -1,7 +1,9 @@
 """What a mesh file holds, in one form for all formats."""
 
+import dataclasses
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,12 +14,23 @@ from vem_petsc.mesh.repairing.checks import check_points
 
 _STRAIGHT = 1e-11  # The bend, over the length, that a mesher's rounding gives a straight side.
 
+Arrays = dict[str, Array | None]
+"""A file's arrays by name, with a row for each point or element; or None for a damaged one."""
+
 
 class PhysicalGroup(NamedTuple):
     """The dimension of a group's entities, and their value in the tags of that dimension."""
 
     dim: int
     tag: int
+
+
+class Group(NamedTuple):
+    """Some elements of any dimensions, with a name or "", and their tag if the file has one."""
+
+    name: str
+    members: Array
+    tag: int | None = None
 
 
 @dataclass(frozen=True)
@@ -36,6 +49,9 @@ class Elements:
         base: The number by which the file calls its first point.
         periodic: For each curve that is a periodic copy, rows of a point and its original.
         notes: A phrase for each choice that the reader had to make.
+        point_data: The arrays on the points.
+        cell_data: Those on the elements.
+        radius: That of the sphere about the origin on which the faces lie, if the file says so.
     """
 
     points: Array
@@ -47,6 +63,9 @@ class Elements:
     base: int = 0
     periodic: tuple[Array, ...] = ()
     notes: tuple[str, ...] = ()
+    point_data: Arrays = field(default_factory=dict)
+    cell_data: Arrays = field(default_factory=dict)
+    radius: float | None = None
 
     @staticmethod
     def polygons(points: Array, offsets: Array, nodes: Array, base: int = 0) -> "Elements":
@@ -68,7 +87,44 @@ class Elements:
             np.concatenate([part.nodes + points[i] for i, part in enumerate(parts)]),
             np.concatenate([part.shapes for part in parts]),
             np.concatenate([part.tags + np.array([counts[i], 0]) for i, part in enumerate(parts)]),
+            point_data=_stacked([part.point_data for part in parts], np.diff(points)),
+            cell_data=_stacked([part.cell_data for part in parts], np.diff(counts)),
         )
+
+    def followed_by(self, others: "Elements") -> "Elements":
+        """These and further elements on the same points, with the tags of both."""
+        counts = len(self.shapes), len(others.shapes)
+        return dataclasses.replace(
+            self,
+            offsets=np.concatenate([self.offsets, self.offsets[-1] + others.offsets[1:]]),
+            nodes=np.concatenate([self.nodes, others.nodes]),
+            shapes=np.concatenate([self.shapes, others.shapes]),
+            tags=np.concatenate([self.tags, others.tags + np.array([counts[0], 0])]),
+            cell_data=_stacked([self.cell_data, {}], counts),
+        )
+
+    def with_points(self, points: Array) -> tuple["Elements", Array]:
+        """These and an element for each of some points; and the new elements' numbers."""
+        return self.with_lines(points[:, None])
+
+    def with_lines(self, ends: Array) -> tuple["Elements", Array]:
+        """The same for straight lines, whose ends are (n, 2)."""
+        count, size = ends.shape
+        shapes = np.tile([size - 1, size, 1], (count, 1))
+        lines = Elements(self.points, size * np.arange(count + 1), ends.ravel(), shapes)
+        return self.followed_by(lines), len(self.shapes) + np.arange(count)
+
+    def with_groups(self, groups: list[Group]) -> "Elements":
+        """These with the tags and the names of some groups. One without a tag gets a new one."""
+        stated = [group.tag for group in groups if group.tag is not None]
+        last, tags, names = max([self.tags[:, 1].max(initial=0), *stated]), [self.tags], []
+        for name, members, tag in groups:
+            if tag is None:
+                tag = last = int(last) + 1
+            tags.append(np.column_stack([members, np.full_like(members, tag)]))
+            names += [(dim, tag, name) for dim in np.unique(self.shapes[members, 0]).tolist()]
+        named = self.groups | named_groups(names)
+        return dataclasses.replace(self, tags=np.concatenate(tags), groups=named)
 
     def of_dimension(self, dim: int) -> Array:
         """The points (0), lines (1) or faces (2) among the elements."""
@@ -130,6 +186,36 @@ class Elements:
         is_inner[self.nodes[entries_of(self.offsets, faces)]] = True
         is_inner[vertices] = False
         return Outline(offsets, vertices, points, bends, centers, int(is_inner.sum()))
+
+
+def named_groups(names: list[tuple[int, int, str]]) -> dict[str, PhysicalGroup]:
+    """Groups by name. Of several with one name, the first of the highest dimension has it."""
+    groups: dict[str, PhysicalGroup] = {}
+    for dim, tag, name in names:
+        rivals = (group for group in names if group[2] == name)
+        if name:
+            is_first = max(rivals, key=lambda group: group[0]) == (dim, tag, name)
+            groups[name if is_first else f"{name} ({dim}, {tag})"] = PhysicalGroup(dim, tag)
+    return groups
+
+
+def attempt(read: Callable[..., Array], *arguments: Any) -> Array | None:
+    """An array, or None if it cannot be read. The mesh is of use without it."""
+    try:
+        return read(*arguments)
+    except Exception:  # Damage can surface in any decoder, as any exception.
+        return None
+
+
+def _stacked(parts: list[Arrays], counts: Array | Sequence[int]) -> Arrays:
+    """The arrays of several pieces end to end, with NaN in a piece that lacks one."""
+
+    def stack(name: str) -> Array:
+        shape = next(np.shape(part[name])[1:] for part in parts if name in part)  # type: ignore[arg-type]
+        gaps = (np.full((count, *shape), np.nan) for count in counts)
+        return np.concatenate([p.get(name, gap) for p, gap in zip(parts, gaps, strict=True)])  # type: ignore[arg-type]
+
+    return {name: attempt(stack, name) for name in dict.fromkeys(n for p in parts for n in p)}
 
 
 def volume_mesh(what: str) -> MeshError:

@@ -7,10 +7,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import ufl
 
+from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
 from vem_petsc.fem.function import Function
 from vem_petsc.io.elements import Elements, PhysicalGroup
+from vem_petsc.io.fields import distribute_arrays, usable_arrays
 from vem_petsc.io.formats import read_elements
 from vem_petsc.io.periodic import open_periodic_sides
 from vem_petsc.io.tagging import distribute_tags, tagged_keys
@@ -66,8 +69,9 @@ def read_mesh(
     """Read a plane or surface mesh on rank 0, repair it as `create_mesh` does, and distribute it.
 
     Args:
-        path: A file of Gmsh (.msh), VTK (.vtu, .pvtu, .vtp, .vtk), XDMF (.xdmf), OBJ, OFF, PLY,
-            FVCA (.typ2) or MATLAB (.mat).
+        path: A file of Gmsh (.msh), VTK (.vtu, .pvtu, .vtp, .vtk), XDMF (.xdmf), STL, OBJ, OFF,
+            PLY, FVCA (.typ2), MATLAB (.mat), UGRID or MPAS (.nc), or of any format that meshio
+            reads. It may be gzipped.
         comm: The communicator.
         chart: Maps a plane mesh onto a surface.
         level_set: A UFL function of the point, onto whose zeros the cells are lifted.
@@ -90,21 +94,29 @@ def load(
     """
     nothing = np.zeros(0, np.int64)
     outline = Outline(np.zeros(1, np.int64), nothing, np.zeros((0, 2)))
-    keys, losses, groups, advice = [nothing] * 3, list[str](), {}, ""
+    keys, losses, groups, advice, radius = [nothing] * 3, list[str](), {}, "", None
+    on_points, on_cells = dict[str, Array](), dict[str, Array]()
     with named(name):
         with collective(comm):
             if comm.rank == root:
                 elements = read()
-                outline, groups = elements.outline(), elements.groups
+                outline, groups, radius = elements.outline(), elements.groups, elements.radius
+                on_points, on_cells, damaged = usable_arrays(elements)
+        has_surface = any(options.get(key) is not None for key in ("chart", "level_set"))
+        if (radius := comm.bcast(radius, root)) and not has_surface:
+            options["level_set"] = lambda x: (ufl.dot(x, x) / radius - radius) / 2
         msh, faces, repairs = mesh_from_outline(comm, outline, **options)
         with collective(comm):
             if comm.rank == root:
                 keys, losses = tagged_keys(elements, outline, faces)
-                losses, advice = [*elements.notes, *losses], open_periodic_sides(elements, faces)
+                losses = [*elements.notes, *damaged, *losses]
+                advice = open_periodic_sides(elements, faces)
     groups, losses, advice = comm.bcast((groups, losses, advice), root)
     ridges, facets, cells = (distribute_tags(msh, dim, rows) for dim, rows in enumerate(keys))
     data = MeshData(msh, cells, facets, ridges, None, groups)
     data.repairs = (*repairs, *losses)
+    data.point_data = distribute_arrays(msh, root, 0, on_points)
+    data.cell_data = distribute_arrays(msh, root, 2, on_cells)
     if data.repairs:
         warn(comm, f"{name}: repaired the mesh: {'; '.join(data.repairs)}.")
     if advice:

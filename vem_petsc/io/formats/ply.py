@@ -1,5 +1,6 @@
 """The Polygon File Format: a header that lists the properties of elements, then their records."""
 
+import dataclasses
 import re
 import struct
 from pathlib import Path
@@ -9,13 +10,14 @@ import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of, ranges
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements, volume_mesh
+from vem_petsc.io.elements import Arrays, Elements, volume_mesh
 from vem_petsc.io.text import Table, as_name, as_utf8, cut_off, integers, plain
 
 _ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
 _NAMES = "char uchar short ushort int uint float double"
 _SIZED_NAMES = "int8 uint8 int16 uint16 int32 uint32 float32 float64 int64 uint64"
 _TYPES = dict(zip(f"{_NAMES} {_SIZED_NAMES}".split(), 2 * "bBhHiIfd" + "qQ", strict=True))
+_AXES, _LISTS = ("x", "y", "z"), ("vertex_indices", "vertex_index")
 
 Columns = dict[str, tuple[Array, Array]]  # For each property, each record's count and all values.
 
@@ -32,7 +34,7 @@ def read(path: Path) -> Elements:
     end = re.search(rb"end_header[ \t]*(\r*\n|\r)", data)
     if end is None:
         raise MeshError("there is no end_header, so this is no PLY file, or it is cut off.")
-    lines = as_name(data[: end.start()]).lower().splitlines()
+    lines = as_name(data[: end.start()]).splitlines()
     order, layout = _header(lines)
     found: dict[str, Columns] = {}
     position = end.end()
@@ -50,11 +52,24 @@ def read(path: Path) -> Elements:
         raise MeshError("the file holds more records than its header claims; correct the count.")
 
     vertex, face = found.get("vertex", {}), found.get("face", {})
-    lists = face.get("vertex_indices") or face.get("vertex_index")
+    lists = next((face[name] for name in _LISTS if name in face), None)
     if "x" not in vertex or "y" not in vertex or lists is None:
         raise MeshError("a mesh needs the elements vertex, with x and y, and face, with a list.")
-    points = np.stack([vertex[axis][1] for axis in "xyz" if axis in vertex], axis=1).astype(float)
-    return Elements.polygons(points, offsets_of(lists[0]), integers(lists[1], "indices"))
+    points = np.stack([vertex[axis][1] for axis in _AXES if axis in vertex], axis=1).astype(float)
+    return dataclasses.replace(
+        Elements.polygons(points, offsets_of(lists[0]), integers(lists[1], "indices")),
+        point_data=_arrays(vertex, _AXES),
+        cell_data=_arrays(face, _LISTS),
+    )
+
+
+def _arrays(columns: Columns, used: tuple[str, ...]) -> Arrays:
+    """The further properties, except lists whose lengths differ."""
+    return {
+        name: values.reshape(len(sizes), -1)
+        for name, (sizes, values) in columns.items()
+        if name not in used and len(values) and (sizes == sizes[0]).all()
+    }
 
 
 def _header(lines: list[str]) -> tuple[str, list[tuple[str, int, list[_Property]]]]:
@@ -62,20 +77,27 @@ def _header(lines: list[str]) -> tuple[str, list[tuple[str, int, list[_Property]
     order, layout = "", list[tuple[str, int, list[_Property]]]()
     for number, line in enumerate(lines, 1):
         try:
-            match line.partition("#")[0].split():
+            words = line.partition("#")[0].split()
+            match [word.lower() for word in words]:
                 case ["format", name, *_]:
                     order = _ORDERS[name]
                 case ["element", name, count]:
                     layout.append((name, int(count), []))
-                case ["property", "list", length_kind, kind, name]:
-                    layout[-1][2].append(_Property(name, _TYPES[kind], _TYPES[length_kind]))
-                case ["property", kind, name]:
-                    layout[-1][2].append(_Property(name, _TYPES[kind]))
+                case ["property", "list", length_kind, kind, _]:
+                    kinds = _TYPES[kind], _TYPES[length_kind]
+                    layout[-1][2].append(_Property(_name(words[-1]), *kinds))
+                case ["property", kind, _]:
+                    layout[-1][2].append(_Property(_name(words[-1]), _TYPES[kind]))
                 case ["element" | "property", *_]:
                     raise ValueError
         except (LookupError, ValueError):
             raise MeshError(f"line {number}: {line.strip()[:60]!r} is not valid.") from None
     return order, layout
+
+
+def _name(word: str) -> str:
+    """The names that make the mesh may be in any case. The others are kept as they are."""
+    return word.lower() if word.lower() in (*_AXES, *_LISTS) else word
 
 
 def _from_table(table: Table, properties: list[_Property]) -> Columns:

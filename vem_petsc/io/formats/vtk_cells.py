@@ -1,10 +1,12 @@
 """VTK's types of cell, which its two formats share and XDMF's translate into."""
 
+import dataclasses
+
 import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of, ranges
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements, volume_mesh
+from vem_petsc.io.elements import Arrays, Elements, volume_mesh
 from vem_petsc.io.text import integers
 
 TAG_NAMES = (
@@ -14,6 +16,11 @@ TAG_NAMES = (
     "name_to_read",
     "medit:ref",
     "mesh_tags",
+    "nastran:ref",
+    "netgen:index",
+    "avsucd:material",
+    "su2:tag",
+    "ugrid:ref",
 )
 """The names of the cell data that becomes tags, the most wanted first."""
 
@@ -42,16 +49,17 @@ _SOLIDS = (*range(10, 17), 24, 25, 26, 27, 29, 31, 32, 33, 37, 41, 42, *range(71
 
 
 def from_vtk(
-    points: Array, offsets: Array, nodes: Array, kinds: Array, data: dict[str, Array]
+    points: Array, offsets: Array, nodes: Array, kinds: Array, cell_data: Arrays, point_data: Arrays
 ) -> Elements:
-    """Elements from cells of VTK's types, and from their data by name."""
+    """Elements from cells of VTK's types, and from the arrays on those and on the points."""
     sizes = np.diff(offsets)
     if len(kinds) != len(sizes) or offsets[0] or offsets[-1] != len(nodes) or (sizes < 0).any():
         raise MeshError(
             f"the offsets of {len(sizes)} cells do not fit their {len(kinds)} types and "
             f"{len(nodes)} indices; the file is damaged or cut off."
         )
-    name = next((name for name in TAG_NAMES if name in data), None)
+    data = {name: values for name, values in cell_data.items() if values is not None}
+    name, count = next((name for name in TAG_NAMES if name in data), None), len(kinds)
     for each in data.keys() & {name or "", GHOSTS}:
         if data[each].size != len(kinds):
             raise MeshError(f"{each} has {data[each].size} values for {len(kinds)} cells.")
@@ -71,14 +79,26 @@ def from_vtk(
     third = offsets[:-1][kinds == PIXEL] + 2
     nodes[third], nodes[third + 1] = nodes[third + 1], nodes[third]
 
+    elements = Elements(
+        points,
+        offsets,
+        nodes,
+        shapes,
+        point_data={key: values for key, values in point_data.items() if key != GHOSTS},
+        cell_data={
+            key: data[key][cells] if key in data and len(data[key]) == count else None
+            for key in cell_data
+            if key != GHOSTS
+        },
+    )
     if name is None:
-        return Elements(points, offsets, nodes, shapes)
+        return elements
 
     # `VTKFile` marks what is in no group with NaN, Gmsh with -1, and meshio with 0.
     values, blank = data[name].ravel()[cells], {"CellEntityIds": -1, "gmsh:physical": 0}.get(name)
     tagged = np.flatnonzero(~np.isnan(values) & (values != (np.nan if blank is None else blank)))
     tags = np.stack([tagged, integers(values[tagged], name)], axis=1)
-    return Elements(points, offsets, nodes, shapes, tags)
+    return dataclasses.replace(elements, tags=tags)
 
 
 def _split_strips(offsets: Array, nodes: Array, is_strip: Array) -> tuple[Array, Array, Array]:

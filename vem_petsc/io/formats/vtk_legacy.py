@@ -7,7 +7,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements
+from vem_petsc.io.elements import Arrays, Elements
 from vem_petsc.io.formats.vtk_cells import POLY_LINE, POLY_VERTEX, POLYGON, STRIP, from_vtk
 from vem_petsc.io.formats.vtk_scanner import Scanner
 from vem_petsc.io.text import (
@@ -41,7 +41,8 @@ def read(path: Path) -> Elements:
         raise MeshError(f"VTK's {kind} is not supported; save it as an UNSTRUCTURED_GRID.")
     file = Scanner(data, header.end(), header[1].upper() == b"BINARY")
 
-    points, lists, types, cell_data = None, {}, None, {}
+    points, lists, types = None, {}, None
+    arrays = {"CELL_DATA": Arrays(), "POINT_DATA": Arrays()}
     while words := file.words():
         match [words[0].upper(), *words[1:]]:
             case ["POINTS", count, kind]:
@@ -53,8 +54,7 @@ def read(path: Path) -> Elements:
             case ["FIELD", _, count]:
                 _field(file, int(count))
             case ["CELL_DATA" | "POINT_DATA" as name, count]:
-                arrays = _attributes(file, int(count))
-                cell_data.update(arrays if name == "CELL_DATA" else {})
+                arrays[name].update(_attributes(file, int(count)))
             case _:
                 raise MeshError(f"line {file.line}: {' '.join(words)[:60]!r} is not understood.")
     for name, part in ("POINTS", points), ("CELL_TYPES", types if "CELLS" in lists else 0):
@@ -67,7 +67,7 @@ def read(path: Path) -> Elements:
     if types is None:
         kinds = np.array([_POLYDATA[name] for name in names], int)
         types = np.repeat(kinds, [len(lists[name][0]) - 1 for name in names])
-    return from_vtk(np.asarray(points), offsets_of(sizes), nodes, types, cell_data)
+    return from_vtk(np.asarray(points), offsets_of(sizes), nodes, types, *arrays.values())
 
 
 def _lists(file: Scanner, count: int, size: int, what: str) -> tuple[Array, Array]:
@@ -85,7 +85,9 @@ def _field(file: Scanner, count: int) -> dict[str, Array]:
     for _ in range(count):
         if (words := file.words(name_at=0)) != ["NULL_ARRAY"]:
             name, width, length, kind = words
-            arrays[name] = file.take(int(length), kind, name, int(width))
+            arrays[name] = file.take(int(length), kind, name, int(width)).reshape(
+                -1, int(width) or 1
+            )
     return arrays
 
 
@@ -105,11 +107,13 @@ def _attributes(file: Scanner, count: int) -> dict[str, Array]:
             case ["LOOKUP_TABLE", name, size]:
                 file.take(int(size), color, name, 4)
             case ["TEXTURE_COORDINATES", name, size, kind]:
-                file.take(count, kind, name, int(size))
+                arrays[name] = file.take(count, kind, name, int(size))
             case [keyword, name, kind] if keyword in _WIDTHS:
                 arrays[name] = file.take(count, kind, name, _WIDTHS[keyword])
+                if keyword == "TENSORS":
+                    arrays[name] = arrays[name].reshape(-1, 3, 3)
             case ["FIELD", _, length]:
                 arrays.update(_field(file, int(length)))
             case _:
                 file.skip_to(*parts, "SCALARS", "FIELD")
-    return {name: values for name, values in arrays.items() if len(values)}
+    return {n: a.reshape(count, -1) if a.ndim == 1 else a for n, a in arrays.items() if len(a)}

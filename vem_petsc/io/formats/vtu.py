@@ -12,7 +12,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements
+from vem_petsc.io.elements import Arrays, Elements, attempt
 from vem_petsc.io.formats.markup import child, parse_xml
 from vem_petsc.io.formats.vtk_cells import (
     GHOSTS,
@@ -32,11 +32,11 @@ _DECOMPRESSORS: dict[str, Any] = {
 }
 
 
-def read(path: Path) -> Elements:
-    """The elements of a .vtu, .vtp or .pvtu file."""
+def read(path: Path, folder: Path) -> Elements:
+    """The elements of a .vtu, .vtp or .pvtu file, whose pieces are in `folder`."""
     files = [_File(path)]
     if sources := [piece.get("Source") for piece in files[0].root.iterfind(".//Piece[@Source]")]:
-        files = [_File(path.parent / str(source)) for source in sources]
+        files = [_File(folder / str(source)) for source in sources]
     pieces = [file.elements(piece) for file in files for piece in file.pieces()]
     if not pieces:
         raise MeshError("there is no <Piece>, and so there are no cells.")
@@ -84,14 +84,24 @@ class _File:
                 else:
                     kinds.append(self._indices(piece, name, "types", count))
         types = np.concatenate(kinds)
-        data = {
-            name: self._values(array, len(types))
-            for array in piece.iterfind("CellData/DataArray")
-            if (name := array.get("Name", "")) in (*TAG_NAMES, GHOSTS)
-            and array.get("type") != "String"
-        }
+        data = self._arrays(piece, "Cell", len(types)), self._arrays(piece, "Point", len(points))
         offsets = offsets_of(np.concatenate(sizes))
-        return from_vtk(points, offsets, np.concatenate(nodes), types, data)
+        return from_vtk(points, offsets, np.concatenate(nodes), types, *data)
+
+    def _arrays(self, piece: Element, kind: str, count: int) -> Arrays:
+        """Those on cells or on points. The mesh would be wrong without its tags and its ghosts."""
+
+        def rows(array: Element) -> Array:
+            width = int(array.get("NumberOfComponents") or 1)
+            return self._values(array, count * width).reshape(count, width)
+
+        arrays = Arrays()
+        for array in piece.iterfind(f"{kind}Data/DataArray"):
+            if array.get("type") != "String" and count:
+                name = array.get("Name", "")
+                is_needed = kind == "Cell" and name in (*TAG_NAMES, GHOSTS)
+                arrays[name] = rows(array) if is_needed else attempt(rows, array)
+        return arrays
 
     def _indices(self, piece: Element, parent: str, name: str, count: int) -> Array:
         array = child(piece, f"{parent}/DataArray[@Name='{name}']")

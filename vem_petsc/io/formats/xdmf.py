@@ -17,11 +17,13 @@ from vem_petsc.io.text import as_utf8
 from vem_petsc.mesh.rendezvous import look_up
 from vem_petsc.parallel.runtime import MPI
 
+_POINTER = re.compile(r"xpointer\((?:/Xdmf)?(/.*)/(?:Geometry|\*\[self::.*\])\)")
 
-def read(path: Path) -> Elements:
-    """The first grid that has points, with the tags of the grids that refer to those points."""
+
+def read(path: Path, folder: Path) -> Elements:
+    """The first grid that has points, with the tags and the arrays of those that refer to it."""
     root = parse_xml(as_utf8(path.read_bytes()))
-    file = Document(root, path.parent)
+    file = Document(root, folder)
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     main = next((grid for grid in grids if grid.find("Geometry") is not None), None)
     if main is None:
@@ -30,12 +32,35 @@ def read(path: Path) -> Elements:
         if group.get("CollectionType", "Spatial") == "Spatial" and main in list(group):
             return Elements.concatenate([file.elements(grid) for grid in group.findall("Grid")])
 
-    elements = file.elements(main)
+    elements = _with_series(file, main, grids, file.elements(main))
     for grid in grids:
         is_tags = grid.find("Geometry") is None and grid.find("Attribute") is not None
         if is_tags and _owner(file, grid, grids) is main:
-            elements = _with_tags(elements, file.elements(grid, elements.points))
+            elements = with_tags(elements, file.elements(grid, elements.points))
     return elements
+
+
+def _with_series(file: Document, main: Element, grids: list[Element], mesh: Elements) -> Elements:
+    """Add the last step of each array whose grid includes both the points and the cells."""
+    last: dict[str, Element] = {}
+    for grid in file.root.iter("Grid"):
+        if grid not in grids and _included(file, grid, grids)[:1] == [main]:
+            last |= {attribute.get("Name", ""): grid for attribute in grid.findall("Attribute")}
+    point_data, cell_data = dict(mesh.point_data), dict(mesh.cell_data)
+    for grid in dict.fromkeys(last.values()):
+        point_data |= file.arrays(grid, "Node", len(mesh.points))
+        cell_data |= file.arrays(grid, "Cell", len(mesh.shapes))
+    return dataclasses.replace(mesh, point_data=point_data, cell_data=cell_data)
+
+
+def _included(file: Document, grid: Element, grids: list[Element]) -> list[Element]:
+    """The meshes that a grid's pointer names, or else all of them."""
+    meshes = [each for each in grids if each.find("Geometry") is not None]
+    for include in grid.iterfind("{*}include"):
+        if path := re.fullmatch(_POINTER, include.get("xpointer", "")):
+            named = file.root.findall("." + path[1])
+            meshes = [each for each in meshes if each in named] if named else meshes
+    return meshes
 
 
 def _owner(file: Document, tags: Element, grids: list[Element]) -> Element | None:
@@ -44,13 +69,7 @@ def _owner(file: Document, tags: Element, grids: list[Element]) -> Element | Non
     DOLFINx's default pointer names every mesh. Then it is the last one before the tags that has
     all their entities.
     """
-    meshes = [grid for grid in grids if grid.find("Geometry") is not None]
-    for include in tags.iterfind("{*}include"):
-        if path := re.fullmatch(
-            r"xpointer\((?:/Xdmf)?(/.*)/Geometry\)", include.get("xpointer", "")
-        ):
-            named = file.root.findall("." + path[1])
-            meshes = [grid for grid in meshes if grid in named] if named else meshes
+    meshes = _included(file, tags, grids)
     meshes = [grid for grid in meshes if grids.index(grid) < grids.index(tags)] or meshes
     if len(meshes) < 2:
         return next(iter(meshes), None)
@@ -73,23 +92,16 @@ def _has_all(file: Document, mesh: Element, tags: Element) -> bool:
     return bool(((a @ b.T).max(axis=1).toarray().ravel() == np.diff(marked.offsets)).all())
 
 
-def _with_tags(mesh: Elements, marked: Elements) -> Elements:
+def with_tags(mesh: Elements, marked: Elements) -> Elements:
     """Add marked points and lines as elements, and give the tags of marked faces to the mesh's."""
     marked.check_nodes()
-    tags = marked.tags + np.array([len(mesh.shapes), 0])
     if (marked.shapes[:, 0] == 2).any():
         faces, values = mesh.of_dimension(2), marked.tags[:, 1]
         keys = _corner_keys(marked, marked.tags[:, 0])
         rows, values = look_up(MPI.COMM_SELF, _corner_keys(mesh, faces), keys, values)
         tags = np.stack([faces[rows], values], axis=1)
         return dataclasses.replace(mesh, tags=np.concatenate([mesh.tags, tags]))
-    return Elements(
-        mesh.points,
-        np.concatenate([mesh.offsets, mesh.offsets[-1] + marked.offsets[1:]]),
-        np.concatenate([mesh.nodes, marked.nodes]),
-        np.concatenate([mesh.shapes, marked.shapes]),
-        np.concatenate([mesh.tags, tags]),
-    )
+    return mesh.followed_by(marked)
 
 
 def _corner_keys(elements: Elements, faces: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of, ranges
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements, volume_mesh
+from vem_petsc.io.elements import Arrays, Elements, attempt, volume_mesh
 from vem_petsc.io.formats import hdf5
 from vem_petsc.io.formats.markup import child
 from vem_petsc.io.formats.vtk_cells import POLY_LINE, POLY_VERTEX, POLYGON, TAG_NAMES, from_vtk
@@ -36,8 +36,10 @@ class Document:
     root: Element
     folder: Path
 
-    def elements(self, grid: Element, points: Array | None = None) -> Elements:
-        """A grid's elements. On the points of another, its first cell data is its tags."""
+    def elements(
+        self, grid: Element, points: Array | None = None, label: str | None = None
+    ) -> Elements:
+        """A grid's elements. On the points of another, its tags are its first or named array."""
         topology = child(grid, "Topology")
         name = topology.get("TopologyType", topology.get("Type", "")).lower()
         if name.startswith(_SOLID_NAMES):
@@ -55,14 +57,30 @@ class Document:
         if (claimed := int(topology.get("NumberOfElements", 0))) > len(kinds):
             raise cut_off("cells", claimed, len(kinds))
 
-        data = {}
+        data = Arrays()
         for attribute in grid.findall("Attribute[@Center='Cell']")[::-1]:
-            label = attribute.get("Name", "") if points is None else TAG_NAMES[0]
-            if label in TAG_NAMES:
-                data[label] = self._values(child(attribute, "DataItem"))
-        points = self._points(child(grid, "Geometry")) if points is None else points
+            name = attribute.get("Name", "")
+            if points is not None and label in (None, name):
+                data[TAG_NAMES[0]] = self._values(child(attribute, "DataItem"))
+            elif points is None and name in TAG_NAMES:
+                data[name] = self._values(child(attribute, "DataItem"))
+        point_data = Arrays()
+        if points is None:
+            points = self._points(child(grid, "Geometry"))
+            point_data = self.arrays(grid, "Node", len(points))
+            data = self.arrays(grid, "Cell", len(kinds)) | data
         nodes = nodes - int(topology.get("BaseOffset", 0))
-        return from_vtk(points, offsets_of(sizes), nodes, kinds, data)
+        return from_vtk(points, offsets_of(sizes), nodes, kinds, data, point_data)
+
+    def arrays(self, grid: Element, center: str, count: int) -> Arrays:
+        """Those of a grid on its `count` points ("Node") or cells ("Cell")."""
+
+        def rows(attribute: Element) -> Array:
+            values = self._values(child(attribute, "DataItem"))
+            return values if len(values) == count else values.reshape(count, -1)
+
+        attributes = (a for a in grid.findall("Attribute") if a.get("Center", "Node") == center)
+        return {each.get("Name", ""): attempt(rows, each) for each in attributes}
 
     def _points(self, geometry: Element) -> Array:
         kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()

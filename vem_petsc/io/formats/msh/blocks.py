@@ -6,7 +6,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of, rows_of
 from vem_petsc.errors import MeshError, format_point
-from vem_petsc.io.elements import Elements, PhysicalGroup, volume_mesh
+from vem_petsc.io.elements import Elements, named_groups, volume_mesh
 
 # For each type of element: its dimension, corners, order and nodes.
 _TYPES = {
@@ -90,17 +90,6 @@ def shape_of(kind: int) -> tuple[int, int, int, int]:
             "1 to 5."
         )
     return _TYPES[kind]
-
-
-def named_groups(names: list[tuple[int, int, str]]) -> dict[str, PhysicalGroup]:
-    """Groups by name. Of several with one name, the first of the highest dimension has it."""
-    groups: dict[str, PhysicalGroup] = {}
-    for dim, tag, name in names:
-        rivals = (group for group in names if group[2] == name)
-        if name:
-            is_first = max(rivals, key=lambda group: group[0]) == (dim, tag, name)
-            groups[name if is_first else f"{name} ({dim}, {tag})"] = PhysicalGroup(dim, tag)
-    return groups
 
 
 def positions(labels: Array, points: Array, nodes: Array, offsets: Array, owners: Array) -> Array:

@@ -6,15 +6,15 @@ import numpy as np
 
 from vem_petsc.arrays import Array, entries_of, group_rows, offsets_of, unique_rows
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements
+from vem_petsc.io.elements import Elements, named_groups
 from vem_petsc.io.formats.msh.blocks import (
     Link,
-    named_groups,
     periodic_pairs,
     positions,
     shape_of,
 )
 from vem_petsc.io.formats.msh.sections import File
+from vem_petsc.io.formats.msh.views import read_views
 from vem_petsc.io.text import Stream, Table, cut_off, integers, numbers, plain
 
 _RUN = 4096  # Binary records that are tried at a time.
@@ -52,10 +52,16 @@ def read(file: File, names: list[tuple[int, int, str]]) -> Elements:
             firsts = rows[firsts[copies]]
             originals[rows] = np.where(groups[rows] != groups[firsts], firsts, rows)
     is_kept = originals == np.arange(len(table))
-    tags = np.stack([(np.cumsum(is_kept) - 1)[originals], groups], axis=1)[groups != 0]
+    kept = (np.cumsum(is_kept) - 1)[originals]
+    tags = np.stack([kept, groups], axis=1)[groups != 0]
     nodes, types = nodes[np.repeat(is_kept, types[:, 3])], types[is_kept]
     parts = points, offsets_of(types[:, 3]), nodes, types[:, :3], tags, named_groups(names)
-    return Elements(*parts, periodic=periodic_pairs(labels, _links(file)))
+    return Elements(
+        *parts,
+        periodic=periodic_pairs(labels, _links(file)),
+        point_data=read_views(file, "NodeData", labels),
+        cell_data=read_views(file, "ElementData", owners, kept),
+    )
 
 
 def _links(file: File) -> list[Link]:

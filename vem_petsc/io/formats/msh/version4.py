@@ -1,11 +1,14 @@
 """Gmsh's format 4.1, in which nodes and elements come in blocks, one for each entity."""
 
+import dataclasses
+
 import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.io.elements import Elements, volume_mesh
 from vem_petsc.io.formats.msh.blocks import Block, Link, from_blocks, shape_of
 from vem_petsc.io.formats.msh.sections import File
+from vem_petsc.io.formats.msh.views import read_views
 from vem_petsc.io.text import Stream, cut_off
 
 
@@ -45,7 +48,13 @@ def read(file: File, names: list[tuple[int, int, str]]) -> Elements:
                 blocks.append(Block(kind, rows[:, 0], rows[:, 1:], own))
         if total > found:
             raise cut_off("elements", total, found)
-    return from_blocks(np.concatenate(labels), np.concatenate(points), blocks, names, _links(file))
+    nodes = np.concatenate(labels)
+    owners = np.concatenate([nodes[:0], *(block.labels for block in blocks)])
+    return dataclasses.replace(
+        from_blocks(nodes, np.concatenate(points), blocks, names, _links(file)),
+        point_data=read_views(file, "NodeData", nodes),
+        cell_data=read_views(file, "ElementData", owners),
+    )
 
 
 def _links(file: File) -> list[Link]:

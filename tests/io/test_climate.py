@@ -1,0 +1,153 @@
+"""Grids of UGRID and MPAS."""
+
+import netCDF4
+import numpy as np
+import pytest
+import ufl
+from mesh_files import measures, read
+from pytest import approx
+from support import integral, mass, stiffness
+from surface_meshes import sphere_polygons
+
+from vem_petsc import MeshError, fem, mesh
+from vem_petsc.fem.petsc import EigenProblem
+
+pytestmark = pytest.mark.parallel
+EARTH = 6371229.0
+
+
+def write(comm, path, variables, form="NETCDF4", **attributes):
+    """Each variable has its dimensions, its values and its attributes."""
+    if comm.rank == 0:
+        with netCDF4.Dataset(path, "w", format=form) as file:
+            file.setncatts(attributes)
+            for name, (dimensions, values, own) in variables.items():
+                values, own = np.asarray(values), dict(own)
+                for dimension, size in zip(dimensions, values.shape, strict=True):
+                    if dimension not in file.dimensions:
+                        file.createDimension(dimension, size)
+                kind, fill = "f8" if values.dtype.kind == "f" else "i4", own.pop("_FillValue", None)
+                variable = file.createVariable(name, kind, dimensions, fill_value=fill)
+                variable.setncatts(own)
+                variable[...] = values
+    return path
+
+
+def table(cells, base, padding):
+    width = max(map(len, cells))
+    return [
+        [i + base for i in c] + [c[-1] + base if padding is None else padding] * (width - len(c))
+        for c in cells
+    ]
+
+
+def ugrid(lon, lat, cells, base=0, padding=-1, own=(), is_transposed=False):
+    roles = {"cf_role": "mesh_topology", "topology_dimension": 2, "face_dimension": "face"}
+    roles |= {"node_coordinates": "b a", "face_node_connectivity": "lists"}
+    lists, step = np.array(table(cells, base, padding)), -1 if is_transposed else 1
+    return {
+        "mesh": ((), 0, roles),
+        "a": (["node"], lon, {"units": "degrees_east"}),
+        "b": (["node"], lat, {"standard_name": "latitude"}),
+        "lists": (["face", "most"][::step], lists.T if is_transposed else lists, dict(own)),
+    }
+
+
+def globe():
+    cells, points = sphere_polygons(40)
+    x, y, z = np.transpose(points)
+    return np.degrees(np.arctan2(y, x)), np.degrees(np.arcsin(z)), [list(c) for c in cells]
+
+
+def mpas(points, cells):
+    return {
+        **{f"{axis}Vertex": (["nVertices"], points[:, i], {}) for i, axis in enumerate("xyz")},
+        "nEdgesOnCell": (["nCells"], [len(cell) for cell in cells], {}),
+        "verticesOnCell": (["nCells", "maxEdges"], table(cells, 1, 1), {}),
+    }
+
+
+def first_eigenvalue(msh):
+    V = fem.functionspace(msh, ("VEM", 2))
+    return EigenProblem(stiffness(V), mass(V)).solve(2)[0][1]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"base": 1, "padding": -999, "own": {"start_index": 1, "_FillValue": -999}},
+        {"base": 1, "padding": 0},
+        {"padding": 10**9, "own": {"_FillValue": 10**9}, "is_transposed": True},
+        {"padding": None},
+    ],
+    ids=["plain", "from 1", "from 1 unsaid", "transposed", "last one repeated"],
+)
+def test_a_global_grid_is_the_exact_sphere(comm, folder, options):
+    data = read(comm, write(comm, folder / "a.nc", ugrid(*globe(), **options)))
+    assert measures(data.mesh) == approx((40, 4 * np.pi, 0), rel=1e-6)
+    assert data.repairs == ()
+
+
+def test_the_date_line_and_the_poles_are_closed(comm, folder):
+    lon, lat = np.meshgrid(np.linspace(-180, 180, 13), np.linspace(-90, 90, 7))
+    cells = [[i, i + 1, i + 14, i + 13] for i in range(6 * 13) if i % 13 < 12]
+    variables = ugrid(lon.ravel(), lat.ravel(), cells)
+    variables["crs"] = (), 0, {"grid_mapping_name": "latitude_longitude", "earth_radius": EARTH}
+    variables["height"] = ["time", "node"], np.sin(np.radians([lat.ravel()])), {}
+    data = read(comm, write(comm, folder / "a.ug", variables))
+    assert measures(data.mesh) == approx((72, 4 * np.pi * EARTH**2, 0), rel=1e-6)
+    height = data.point_data["height"]
+    z = height.function_space.tabulate_dof_coordinates()[:, 2]
+    assert list(data.point_data) == ["height"] and height.x.array == approx(z / EARTH)
+
+
+def test_a_grid_in_metres_is_plane(comm, folder):
+    variables = ugrid([0.0, 0, 2, 2], [0.0, 1, 1, 0], [[0, 1, 2, 3]])
+    variables["a"][2].update(units="m", standard_name="projection_x_coordinate")
+    variables["b"][2].update(units="m", standard_name="projection_y_coordinate")
+    msh = read(comm, write(comm, folder / "a.nc", variables)).mesh
+    assert integral(ufl.SpatialCoordinate(msh)[0] * ufl.dx) == approx(2)
+
+
+def test_mpas_with_its_radius_and_arrays(comm, folder):
+    cells, points = sphere_polygons(40)
+    variables = mpas(np.array(points), cells)
+    variables["salt"] = ["Time", "nCells", "levels"], np.arange(120.0).reshape(1, 40, 3), {}
+    path = write(comm, folder / "a.nc", variables, "NETCDF3_64BIT_OFFSET", sphere_radius=EARTH)
+    data = read(comm, path)
+    assert measures(data.mesh) == approx((40, 4 * np.pi * EARTH**2, 0), rel=1e-6)
+    assert first_eigenvalue(data.mesh) == approx(2 / EARTH**2, rel=1e-3)
+    cells = data.mesh.topology.original_cell_index
+    assert (data.cell_data["salt"].x.array[1::3] == 3 * cells + 1).all()
+    with pytest.raises(MeshError, match="b.nc: .*cut off"):
+        read(comm, folder / "b.nc", comm.rank or path.read_bytes()[:-8])
+
+
+def test_a_periodic_plane_of_mpas_is_opened(comm, folder):
+    points = np.array([(i, j, 0.0) for j in range(4) for i in range(4)])
+    steps = (0, 0), (1, 0), (1, 1), (0, 1)
+    cells = [[(i + a) % 4 + (j + b) % 4 * 4 for a, b in steps] for i, j in np.ndindex(4, 4)]
+    facts = {"on_a_sphere": "NO", "is_periodic": "YES", "x_period": 4.0, "y_period": 4.0}
+    data = read(comm, write(comm, folder / "a.nc", mpas(points, cells), **facts))
+    assert "make_periodic(msh, [(4, 0), (0, 4)])" in data.repairs[0]
+    assert measures(mesh.make_periodic(data.mesh, [(4, 0), (0, 4)])) == approx((16, 16, 0))
+
+
+def test_faults(comm, folder):
+    lon, lat, cells = globe()
+    for variables, reason in (
+        ({"t": (["time"], [1.0], {})}, "no two-dimensional mesh"),
+        (ugrid(lat, lon, cells), "beyond a pole"),
+        (ugrid(lon, lat, [*cells, [0, 1, 999]]), "cell 40 names point 999"),
+    ):
+        with pytest.raises(MeshError, match=f"a.nc: .*{reason}"):
+            read(comm, write(comm, folder / "a.nc", variables))
+    with pytest.raises(MeshError, match="no netCDF file"):
+        read(comm, folder / "a.nc", "words")
+
+
+@pytest.mark.parametrize("name", ["mesh.QU.1920km.151026.nc", "ov_RLL10deg_CSne4.ug"])
+def test_the_first_eigenvalue_of_public_grids(comm, public_data, name):
+    msh = read(comm, public_data / "wild" / "uxarray" / name).mesh
+    assert first_eigenvalue(msh) == approx(2, rel=1e-3)

@@ -1,0 +1,132 @@
+"""The formats that go through meshio."""
+
+import warnings
+
+import meshio
+import netCDF4
+import numpy as np
+import pytest
+from mesh_files import POINTS, SIMPLE_CELLS, TRIANGLES, in_space, measures, read, tagged
+from pytest import approx
+
+from vem_petsc import MeshError
+
+FOUR_SIDED = [cell for cell in SIMPLE_CELLS if len(cell) == 4]
+THREE_SIDED = [cell for cell in SIMPLE_CELLS if len(cell) == 3]
+BLOCKS = [("line", [[7, 0]]), ("triangle", THREE_SIDED), ("quad", FOUR_SIDED)]
+SUFFIXES = ".inp .avs .xml .e .h5m .hmf .mdpa .med .mesh .meshb .vol .bdf .su2 .wkt .post .dat .msh"
+
+
+def write(comm, path, blocks=BLOCKS, families=None, **data):
+    if comm.rank == 0:
+        points = np.array(in_space(POINTS))[:, : 2 if path.suffix in (".su2", ".xml") else 3]
+        mesh = meshio.Mesh(points, [(kind, np.array(rows)) for kind, rows in blocks], **data)
+        mesh.cell_tags = families or {}
+        with warnings.catch_warnings(action="ignore"):
+            mesh.write(path, "ansys" if path.suffix == ".msh" else None)
+    return path
+
+
+@pytest.mark.timeout(60)
+@pytest.mark.parametrize("suffix", SUFFIXES.split())
+def test_a_file_opens_and_no_cut_one_hangs(comm, folder, suffix):
+    path = write(comm, folder / f"a{suffix}", [("triangle", TRIANGLES)])
+    assert measures(read(comm, path).mesh) == approx((8, 3, 8))
+    whole, refusals = path.read_bytes(), 0
+    for end in np.linspace(1, len(whole) - 1, 24, dtype=int):
+        try:
+            assert 0 < measures(read(comm, folder / f"{end}{suffix}", whole[:end]).mesh)[1] <= 3.01
+        except MeshError:
+            refusals += 1
+    assert refusals > 12
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "suffix, name",
+    [
+        (".mesh", "medit:ref"),
+        (".bdf", "nastran:ref"),
+        (".med", "cell_tags"),
+        (".vol", "netgen:index"),
+    ],
+)
+def test_numbered_groups(comm, folder, suffix, name):
+    values = [np.array(each) for each in ([4], [1, 1], [2, 2, 1])]
+    data = read(comm, write(comm, folder / f"a{suffix}", cell_data={name: values}))
+    assert [tagged(data, 2, 1), tagged(data, 2, 2), tagged(data, 1, 4)] == approx([1.25, 1.75, 1])
+
+
+@pytest.mark.parallel
+def test_the_families_of_med(comm, folder):
+    values = [np.array(each) for each in ([-3], [-1, 0], [-2, 0, 0])]
+    families = {-1: ["soil", "sand"], -2: ["soil"], -3: ["inlet"]}
+    data = read(
+        comm, write(comm, folder / "a.med", BLOCKS, families, cell_data={"cell_tags": values})
+    )
+    sizes = {name: tagged(data, *group) for name, group in data.physical_groups.items()}
+    assert sizes == approx({"soil": 1.5, "sand": 0.5, "inlet": 1})
+
+
+DECK = """*Heading
+** Two squares.
+*Node, nset=first
+10, 0, 0
+20, 1, 0
+30, 1, 1
+40, 0, 1
+*Include, input=more.inp
+*Element, type=CPE4R
+1, 10, 20, 30, 40
+*ELEMENT, TYPE=DC2D3, ELSET=Right
+2, 20, 50, 60
+*ELEMENT, TYPE=CPS3, ELSET=RIGHT
+3, 20, 60, 30
+*Element, type=T2D2, elset=inlet
+7, 10, 40
+*Elset, elset=ends, generate
+1, 3, 2
+*Elset, elset="all of it"
+ends, right,
+*Nset, nset=well
+60,
+"""
+
+
+@pytest.mark.parallel
+def test_the_sets_of_abaqus(comm, folder):
+    if comm.rank == 0:
+        (folder / "more.inp").write_text("*NODE\n50, 3, 0,\n60, 3, 1\n")
+    data = read(comm, folder / "a.inp", DECK)
+    groups = data.physical_groups
+    sizes = {name: tagged(data, *group) for name, group in groups.items() if group.dim}
+    assert sizes == approx({"Right": 2, "inlet": 1, "ends": 2, "all of it": 3})
+    assert (data.mesh.geometry.x[data.ridge_tags.find(groups["well"].tag)] == [3, 1, 0]).all()
+    for old, new, reason in (
+        ("CPE4R", "C3D4", "volume mesh"),
+        ("*Nset", "*Instance, name=a\n1, 0, 0\n*Nset", "moved parts"),
+        ("more.inp", "a.inp", "includes itself"),
+    ):
+        with pytest.raises(MeshError, match=f"a.inp: .*{reason}"):
+            read(comm, folder / "a.inp", DECK.replace(old, new))
+
+
+@pytest.mark.parallel
+def test_the_blocks_and_sets_of_exodus(comm, folder):
+    path = write(comm, folder / "a.exo", BLOCKS[1:], point_sets={"well": np.array([8])})
+    if comm.rank == 0:
+        with netCDF4.Dataset(path, "a") as file:
+            file["eb_prop1"][:] = 10, 20
+            file.createDimension("num_side_sets", 1)
+            for name, value in ("ss_prop1", 5), ("elem_ss1", 3), ("side_ss1", 4):
+                file.createVariable(name, "i4", "num_side_sets")[:] = value
+    data = read(comm, path)
+    assert [tagged(data, 2, 10), tagged(data, 2, 20), tagged(data, 1, 5)] == approx([0.75, 2.25, 1])
+    well = data.ridge_tags.find(data.physical_groups["well"].tag)
+    assert (data.mesh.geometry.x[well] == [2.5, 0.5, 0]).all()
+
+
+@pytest.mark.parallel
+def test_a_volume_is_refused(comm, folder):
+    with pytest.raises(MeshError, match="a.mesh: this is a volume mesh"):
+        read(comm, write(comm, folder / "a.mesh", [("tetra", [[0, 1, 6, 8]])]))

@@ -1,0 +1,78 @@
+"""STL: triangles that each list their own corners, as text or as records of 50 bytes."""
+
+import dataclasses
+import re
+from pathlib import Path
+
+import numpy as np
+
+from vem_petsc.arrays import Array, unique_rows
+from vem_petsc.errors import MeshError
+from vem_petsc.io.elements import Elements, PhysicalGroup
+from vem_petsc.io.text import as_name, as_utf8, cut_off, numbers, plain, tidy
+
+_HEADER = 84  # Bytes: 80 of any words, and the number of triangles.
+_RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("colour", "<u2")])
+# A name runs to the end of its line, unless the whole file is one line.
+_BRACKET = re.compile(
+    rb"(?i)(end[ \t]?)?solid(.*?)(?=\n|\Z|\bfacet\s+normal\b|\bsolid\b.*\bfacet\s+normal\b)"
+)
+# Normals are not needed, and some programs write words in their place.
+_WORDS = re.compile(rb"normal(?:[ \t]+(?!outer\b)\S+){0,3}|color.*|(?:end ?)?(?:facet|loop)|outer")
+
+
+def read(path: Path) -> Elements:
+    """The triangles of a .stl file. A binary one may start with "solid", as text does."""
+    data = path.read_bytes()
+    count = int.from_bytes(data[_HEADER - 4 : _HEADER], "little")
+    end = _HEADER + count * _RECORD.itemsize
+    if len(data) != end and b"\0" not in (text := as_utf8(data).rstrip(b"\0")):
+        return _from_text(tidy(text))
+    if len(data) < end:
+        raise cut_off("triangles", count, (len(data) - _HEADER) // _RECORD.itemsize)
+    if count == 0 and (len(data) - end) % _RECORD.itemsize == 0:  # It was written as a stream.
+        count, end = (len(data) - end) // _RECORD.itemsize, len(data)
+    if data[end:].strip(b"\0 \r\n\x1a"):
+        raise MeshError(f"the file holds more than the {count} triangles that its header claims.")
+    return _joined(np.frombuffer(data, _RECORD, count, _HEADER)["corners"])
+
+
+def _from_text(text: bytes) -> Elements:
+    """Several solids become groups, numbered from 1."""
+    brackets = list(_BRACKET.finditer(text))
+    if not brackets:
+        raise MeshError('there is no "solid", so this is no STL file.')
+    is_paired = [bool(each[1]) for each in brackets] == [False, True] * (len(brackets) // 2)
+    if not is_paired or b"vertex" in text[brackets[-1].end() :].lower():
+        raise MeshError('the file is cut off or damaged: each "solid" needs one "endsolid".')
+
+    corners, tags, groups, line, counted = [], [], dict[str, PhysicalGroup](), 1, 0
+    for number, (start, end) in enumerate(zip(brackets[::2], brackets[1::2], strict=True), 1):
+        line, counted = line + text.count(b"\n", counted, start.end()), start.end()
+        corners.append(_corners(text[start.end() : end.start()].lower(), line))
+        name, group = as_name(start[2]).strip(), PhysicalGroup(2, number)
+        tags.append((groups.setdefault(name, group) if name else group).tag)
+    elements = _joined(np.concatenate(corners))
+    if len(corners) == 1:
+        return elements
+    values = np.repeat(tags, [len(each) for each in corners])
+    return dataclasses.replace(elements, tags=np.c_[np.arange(len(values)), values], groups=groups)
+
+
+def _corners(body: bytes, line: int) -> Array:
+    """(triangles, 3, 3), from the text of a solid that starts on a line."""
+    count = body.count(b"outer")
+    values = numbers(plain(_WORDS.sub(b" ", body)).replace(b"vertex", b" "), line)
+    if len(values) != 9 * count or body.count(b"vertex") != 3 * count:
+        raise MeshError(
+            f"line {line}: the solid's {count} facets should have three vertices of three numbers "
+            f"each, and have {len(values)} numbers; the file is damaged."
+        )
+    return values.reshape(-1, 3, 3)
+
+
+def _joined(corners: Array) -> Elements:
+    """The format has no shared points, so joining equal corners is no repair."""
+    corners = corners.reshape(-1, 3).astype(float) + 0.0  # This turns -0 into 0.
+    firsts, copies = unique_rows(corners.view(np.int64))
+    return Elements.polygons(corners[firsts], np.arange(0, len(corners) + 1, 3), copies)
