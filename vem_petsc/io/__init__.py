@@ -6,5 +6,15 @@ from vem_petsc.io.reading import MeshData, read_mesh
 from vem_petsc.io.terrain import read_terrain
 from vem_petsc.io.vtk import VTKFile
 from vem_petsc.io.writing import write_mesh
+from vem_petsc.io.xdmf.file import XDMFFile
 
-__all__ = ["Checkpoint", "MeshData", "VTKFile", "gmsh", "read_mesh", "read_terrain", "write_mesh"]
+__all__ = [
+    "Checkpoint",
+    "MeshData",
+    "VTKFile",
+    "XDMFFile",
+    "gmsh",
+    "read_mesh",
+    "read_terrain",
+    "write_mesh",
+]

@@ -126,6 +126,10 @@ class Elements:
         named = self.groups | named_groups(names)
         return dataclasses.replace(self, tags=np.concatenate(tags), groups=named)
 
+    def untagged(self) -> "Elements":
+        """These without their tags and groups."""
+        return dataclasses.replace(self, tags=self.tags[:0], groups={})
+
     def of_dimension(self, dim: int) -> Array:
         """The points (0), lines (1) or faces (2) among the elements."""
         return np.flatnonzero(self.shapes[:, 0] == dim)

@@ -1,4 +1,4 @@
-"""Files that are replaced whole or not at all."""
+"""What all writers share: above all, files that are replaced whole or not at all."""
 
 import contextlib
 import errno
@@ -7,6 +7,14 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+
+from vem_petsc.parallel.runtime import MPI
+
+
+def check_comm(name: object, comm: MPI.Comm, of_mesh: MPI.Comm) -> None:
+    """Refuse a mesh on other ranks than those that opened a file."""
+    if MPI.Comm.Compare(comm, of_mesh) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise ValueError(f"{name} was opened on another communicator than the mesh's.")
 
 
 @contextlib.contextmanager

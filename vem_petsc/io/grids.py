@@ -156,7 +156,7 @@ def _sections(grid: Grid) -> dict[str, list[tuple[str, Array]]]:
 def _describe(
     parent: Element, prefix: str, section: str, arrays: list[tuple[str, Array]]
 ) -> list[tuple[Element, Array]]:
-    names, elements = _distinct(name for name, _ in arrays), []
+    names, elements = distinct_names(name for name, _ in arrays), []
     group = SubElement(parent, prefix + section)
     for name, (_, array) in zip(names, arrays, strict=True):
         role = _ROLES.get(array.shape[1:])  # ParaView starts with the first array of each role.
@@ -169,7 +169,7 @@ def _describe(
     return elements
 
 
-def _distinct(given: Iterable[str]) -> list[str]:
+def distinct_names(given: Iterable[str]) -> list[str]:
     """Names that XML can hold. VTK would drop all but one of the arrays that share a name."""
     names = [_NOT_XML.sub(" ", str(name)) or "f" for name in given]
     for i, name in enumerate(names):

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from vem_petsc.io.periodic import open_periodic_sides
 from vem_petsc.io.tagging import distribute_tags, tagged_keys
 from vem_petsc.mesh.creation import LevelSet, Outline, mesh_from_outline
 from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.mesh.repairing.faces import Faces
 from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.parallel.collective import collective, warn
 from vem_petsc.parallel.runtime import MPI
@@ -57,6 +58,10 @@ class MeshData(_Fields):
         self.tags = tuple(each for each in self[1:4] if isinstance(each, MeshTags))
 
 
+Input = tuple[Elements, Outline, Faces]
+"""A file's elements, and its faces before and after repair: what places further tags."""
+
+
 def read_mesh(
     path: str | os.PathLike[str],
     comm: MPI.Comm,
@@ -92,6 +97,21 @@ def load(
 
     Messages start with `name`.
     """
+    data = load_with_input(comm, root, name, read, **options)[0]
+    warn_of_repairs(comm, name, data.repairs)
+    return data
+
+
+def warn_of_repairs(comm: MPI.Comm, name: str, repairs: Sequence[str]) -> None:
+    """One warning for all of a file's repairs, if it had any."""
+    if repairs:
+        warn(comm, f"{name}: repaired the mesh: {'; '.join(repairs)}.")
+
+
+def load_with_input(
+    comm: MPI.Comm, root: int, name: str, read: Callable[[], Elements], **options: Any
+) -> tuple[MeshData, Input | None]:
+    """`load` without its warning; and, on the rank that reads, what that has read."""
     nothing = np.zeros(0, np.int64)
     outline = Outline(np.zeros(1, np.int64), nothing, np.zeros((0, 2)))
     keys, losses, groups, advice, radius = [nothing] * 3, list[str](), {}, "", None
@@ -117,11 +137,9 @@ def load(
     data.repairs = (*repairs, *losses)
     data.point_data = distribute_arrays(msh, root, 0, on_points)
     data.cell_data = distribute_arrays(msh, root, 2, on_cells)
-    if data.repairs:
-        warn(comm, f"{name}: repaired the mesh: {'; '.join(data.repairs)}.")
     if advice:
         warn(comm, f"{name}: {advice}")
-    return data
+    return data, (elements, outline, faces) if comm.rank == root else None
 
 
 @contextlib.contextmanager

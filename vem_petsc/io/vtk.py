@@ -15,11 +15,11 @@ import numpy as np
 from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.point_values import LocatedPoints, values_at
-from vem_petsc.fem.space import functionspace
 from vem_petsc.fem.tessellation import MAX_SUBDIVISIONS, smooth_subdivisions, tessellate
 from vem_petsc.io import grids
-from vem_petsc.io.files import Drafts
+from vem_petsc.io.files import Drafts, check_comm
 from vem_petsc.io.grids import Grid
+from vem_petsc.io.results import in_cells, on_entities, padded, unmixed
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.parallel.collective import collective, on_root
@@ -81,17 +81,17 @@ class VTKFile:
             raise TypeError("write_function takes a fem.Function, or a list of them.")
         msh = functions[0].function_space.mesh
         self._check(msh, functions, t)
-        functions = _unmixed(functions)
+        functions = unmixed(functions)
         grid, places, cells = self._facets(msh, max(map(_degree, functions)))
         with collective(self._comm):
             grid = dataclasses.replace(
                 grid,
                 point_data=[
-                    (f.name, _padded(values_at(f.function_space, f.dofs, places)))
+                    (f.name, padded(values_at(f.function_space, f.dofs, places)))
                     for f in functions
                     if _degree(f)
                 ],
-                cell_data=[(f.name, _in_cells(f)[cells]) for f in functions if not _degree(f)],
+                cell_data=[(f.name, in_cells(f)[cells]) for f in functions if not _degree(f)],
             )
         self._add_step(grid, float(t))
 
@@ -113,11 +113,11 @@ class VTKFile:
             raise TypeError("write_mesh takes a Mesh, and as its data Functions or cell tags.")
         self._check(mesh, fields, t)
         grid, vertices = grids.mesh_grid(mesh)
-        for each in _unmixed(fields):
+        for each in unmixed(fields):
             if isinstance(each, Function) and each.space.families[0].is_continuous:
-                grid.point_data.append((each.name, _on_entities(each, 0)[vertices]))
+                grid.point_data.append((each.name, on_entities(each, 0)[vertices]))
             else:
-                grid.cell_data.append((each.name, _in_cells(each)))
+                grid.cell_data.append((each.name, in_cells(each)))
         grid.cell_data.append(("rank", np.full(len(grid.types), self._comm.rank, np.int32)))
         grid.cell_data.append(("cell", mesh.topology.original_cell_index.astype(np.int64)))
         self._add_step(grid, float(t))
@@ -125,8 +125,7 @@ class VTKFile:
     def _check(self, msh: Mesh, fields: list[Any], t: Any) -> None:
         if self._is_closed:
             raise ValueError(f'{self._path} is closed; open it with the mode "a" to add steps.')
-        if MPI.Comm.Compare(self._comm, msh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
-            raise ValueError(f"{self._path} was opened on another communicator than the mesh's.")
+        check_comm(self._path, self._comm, msh.comm)
         if not math.isfinite(t):
             raise ValueError(f"the time must be finite, not {t}.")
         for each in fields:
@@ -187,44 +186,8 @@ def _listed(given: Any) -> list[Any]:
     return list(given) if isinstance(given, Sequence) else [given]
 
 
-def _unmixed(fields: list[Any]) -> list[Any]:
-    """The same, with each mixed function replaced by its fields."""
-    found = []
-    for each in fields:
-        is_mixed = isinstance(each, Function) and isinstance(each.function_space.description, tuple)
-        found += _unmixed(list(each.split())) if is_mixed else [each]
-    return found
-
-
 def _degree(u: Function) -> int:
     return u.space.families[0].degree
-
-
-def _padded(values: Array) -> Array:
-    """Values (n, *shape) as rows. ParaView takes vectors and tensors to be those of space."""
-    if values.shape[1:] in ((2,), (2, 2)):
-        values = np.pad(values, [(0, 0)] + [(0, 1)] * (values.ndim - 1))
-    return values.reshape(len(values), math.prod(values.shape[1:])) if values.ndim > 2 else values
-
-
-def _on_entities(u: Function, dim: int) -> Array:
-    """A function's first dof on each vertex or cell, which is its value or its mean."""
-    V = u.function_space
-    values = np.stack([u.x.array[V.maps[c].entity_dofs[dim][:, 0]] for c in V.entries], axis=1)
-    return _padded(values.reshape(len(values), *V.value_shape))
-
-
-def _in_cells(field: Function | MeshTags) -> Array:
-    """A discontinuous function's mean in each cell; or the tags, with NaN for none."""
-    if isinstance(field, Function):
-        if field.space.has_fluxes:
-            flux = field
-            field = Function(functionspace(flux.function_space.mesh, ("DG", 0, flux.ufl_shape)))
-            field.interpolate(flux)
-        return _on_entities(field, 2)
-    values = np.full(len(field.topology.index_map(2)), np.nan)
-    values[field.indices] = field.values
-    return values
 
 
 def _read_steps(path: Path) -> list[_Step]:

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from vem_petsc.arrays import Array, entries_of, offsets_of
+from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
 from vem_petsc.io.files import replacing
-from vem_petsc.io.grids import Grid, polygon_grid, ring_points, save_vtu, unglued
+from vem_petsc.io.grids import Grid, save_vtu
+from vem_petsc.io.whole_mesh import WholeMesh
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import collective
-from vem_petsc.parallel.exchange import Exchange
 
 _ROWS = 2**16  # At a time.
 
@@ -34,9 +34,9 @@ def write_mesh(path: str | os.PathLike[str], msh: Mesh) -> None:
     if suffix != ".vtu" and suffix not in _TEXT_FORMATS:
         known = ", ".join([".vtu", *_TEXT_FORMATS])
         raise MeshError(f"{path}: meshes cannot be written in this format; use one of {known}.")
-    grid = _gather(msh)
+    grid = WholeMesh(msh).grid
     with collective(msh.comm):
-        if grid is not None:
+        if msh.comm.rank == 0:
             _save(grid, path, suffix)
 
 
@@ -53,26 +53,6 @@ def _save(grid: Grid, path: Path, suffix: str) -> None:
         else:
             with temporary.open("w", encoding="ascii", newline="\n") as file:
                 file.writelines(_TEXT_FORMATS[suffix](grid))
-
-
-def _gather(msh: Mesh) -> Grid | None:
-    """The whole mesh, on rank 0."""
-    geometry, owned = msh.geometry, msh.topology.index_map(0).size_local
-    own = polygon_grid(geometry, geometry.x, geometry.cells.vertices)
-    vertices = geometry.input_global_indices[:owned], geometry.x[:owned]
-    cells = geometry.cells.indices, np.diff(own.offsets), own.connectivity, own.types
-    corners = ring_points(msh) if msh.is_periodic else np.zeros((0, 3))
-    ids, points, indices, sizes, rings, types, corners = (
-        Exchange(msh.comm, np.zeros(len(rows), np.int64)).send(rows)
-        for rows in (*vertices, *cells, corners)
-    )
-    if msh.comm.rank:
-        return None
-    by_id, order = np.argsort(ids), np.argsort(indices, kind="stable")
-    entries = entries_of(offsets_of(sizes), order)
-    connectivity = np.searchsorted(ids[by_id], rings[entries])
-    grid = Grid(points[by_id], offsets_of(sizes[order]), connectivity, types[order])
-    return unglued(grid, corners[entries])[0] if msh.is_periodic else grid
 
 
 def _lines(values: Array, offsets: Array, prefix: str = "") -> Iterator[str]:

@@ -15,6 +15,7 @@ from vem_petsc.fem.function import Function
 from vem_petsc.io import journal
 from vem_petsc.io.checkpoint import functions, meshes
 from vem_petsc.io.checkpoint.arrays import Addition, Reader, as_damage, facts_of
+from vem_petsc.io.files import check_comm
 from vem_petsc.io.reading import MeshData, named
 from vem_petsc.mesh.arguments import check_same
 from vem_petsc.mesh.mesh import Mesh
@@ -181,7 +182,7 @@ class Checkpoint:
             raise ValueError(f'{self._name} is open for reading; open it with the mode "a".')
         addition = Addition()
         if self._is_new:
-            self._check_comm(msh)
+            check_comm(self._name, self._comm, msh.comm)
             addition.facts["/"] = {"format": FORMAT, "version": VERSION}
             addition.facts |= {"functions": {}, "tags": {"count": 0}}
             meshes.add_mesh(addition, msh)
@@ -192,12 +193,8 @@ class Checkpoint:
         addition.write(self._comm, self._path, self._is_new)
         self._is_new, self._stamp = False, self._new_stamp()
 
-    def _check_comm(self, msh: Mesh) -> None:
-        if MPI.Comm.Compare(self._comm, msh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
-            raise ValueError(f"{self._name} was opened on another communicator than the mesh's.")
-
     def _check_mesh(self, reader: Reader, msh: Mesh, whose: str) -> None:
-        self._check_comm(msh)
+        check_comm(self._name, self._comm, msh.comm)
         meshes.check_mesh(reader, msh, whose)
 
 

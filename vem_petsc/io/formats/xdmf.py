@@ -15,6 +15,7 @@ from vem_petsc.io.formats.markup import parse_xml
 from vem_petsc.io.formats.xdmf_grids import Document
 from vem_petsc.io.text import as_utf8
 from vem_petsc.mesh.rendezvous import look_up
+from vem_petsc.mesh.repairing.repair import counted
 from vem_petsc.parallel.runtime import MPI
 
 _POINTER = re.compile(r"xpointer\((?:/Xdmf)?(/.*)/(?:Geometry|\*\[self::.*\])\)")
@@ -97,15 +98,18 @@ def with_tags(mesh: Elements, marked: Elements) -> Elements:
     marked.check_nodes()
     if (marked.shapes[:, 0] == 2).any():
         faces, values = mesh.of_dimension(2), marked.tags[:, 1]
-        keys = _corner_keys(marked, marked.tags[:, 0])
-        rows, values = look_up(MPI.COMM_SELF, _corner_keys(mesh, faces), keys, values)
+        keys, own = _corner_keys(marked, marked.tags[:, 0]), _corner_keys(mesh, faces)
+        rows, values = look_up(MPI.COMM_SELF, own, keys, values)
+        if lost := len(keys) - len(np.unique(look_up(MPI.COMM_SELF, keys, own, faces)[0])):
+            note = counted("ignored {n} tagged cell{s} that the mesh lacks", lost)
+            mesh = dataclasses.replace(mesh, notes=(*mesh.notes, note))
         tags = np.stack([faces[rows], values], axis=1)
         return dataclasses.replace(mesh, tags=np.concatenate([mesh.tags, tags]))
     return mesh.followed_by(marked)
 
 
 def _corner_keys(elements: Elements, faces: Array) -> Array:
-    """Four numbers that name a triangle or a quadrilateral, in whichever order it is listed."""
+    """Four numbers that name a face, in whichever order it is listed."""
     sizes = elements.shapes[faces, 1]
     corners = elements.nodes[ranges(elements.offsets[faces], sizes)]
     columns = (np.minimum, corners), (np.maximum, corners), (np.add, corners), (np.add, corners**2)

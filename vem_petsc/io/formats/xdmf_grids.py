@@ -72,6 +72,11 @@ class Document:
         nodes = nodes - int(topology.get("BaseOffset", 0))
         return from_vtk(points, offsets_of(sizes), nodes, kinds, data, point_data)
 
+    def dimension(self, grid: Element) -> int:
+        """That of a grid's elements, by the name of its topology."""
+        name = child(grid, "Topology").get("TopologyType", "").lower()
+        return {"polyvertex": 0, "polyline": 1, "edge_3": 1}.get(name, 2)
+
     def arrays(self, grid: Element, center: str, count: int) -> Arrays:
         """Those of a grid on its `count` points ("Node") or cells ("Cell")."""
 

@@ -7,7 +7,7 @@ import re
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.elements import Elements
@@ -59,7 +59,7 @@ def read(path: Path, module: str, folder: Path) -> Elements:
 
 
 @contextlib.contextmanager
-def _finite(data: bytes) -> Iterator[io.BufferedReader]:
+def _finite(data: bytes) -> Iterator[BinaryIO]:
     """A real file, as NumPy needs, that raises an error if its end is read again and again.
 
     Several of meshio's readers would wait for ever for the rest of a file that is cut off.

@@ -1,6 +1,5 @@
 """The blocks, node sets and side sets of Exodus, with the numbers and names that meshio drops."""
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,7 +14,7 @@ def with_groups(elements: Elements, file: Any) -> Elements:
     """The elements of an open file, with its own groups in the place of meshio's."""
     file.set_auto_mask(False)
     file.set_auto_chartostring(False)
-    elements = dataclasses.replace(elements, tags=elements.tags[:0], groups={})
+    elements = elements.untagged()
     blocks = [name for name in file.variables if name.startswith("connect")]
     starts, groups = offsets_of([len(file[name]) for name in blocks]), []
     for number, name, tag in _sets(file, "eb", "connect"):

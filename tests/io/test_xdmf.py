@@ -1,0 +1,151 @@
+"""XDMFFile, against DOLFINx, meshio and VTK."""
+
+import warnings
+
+import meshio
+import numpy as np
+import pytest
+import ufl
+from mesh_files import measures, read
+from mpi4py import MPI
+from pytest import approx
+from support import import_dolfinx, integral, interpolated
+from ufl import dS, ds, dx
+
+from vem_petsc import MeshError, fem, io, mesh
+
+pytestmark = pytest.mark.parallel
+SQUARE = mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)])
+MESHES = {
+    "polygons": lambda comm: mesh.create_voronoi(comm, SQUARE, 20),
+    "one cell": lambda comm: mesh.create_unit_square(comm, 1, 1, mesh.CellType.quadrilateral),
+    "sphere": lambda comm: mesh.create_cubed_sphere(comm, 2),
+    "periodic": lambda comm: mesh.make_periodic(mesh.create_unit_square(comm, 4, 4), [(1, 0)]),
+}
+
+
+def western(library, msh, dim):
+    entities = library.locate_entities(msh, dim, lambda x: x[0] < 0.51)
+    tags = library.meshtags(msh, dim, entities, np.full(len(entities), 3 + dim, np.int32))
+    tags.name = f"tags of {dim}"
+    return tags
+
+
+def count(tags):
+    size = tags.topology.index_map(tags.dim).size_local
+    return MPI.COMM_WORLD.allreduce(int((tags.find(3 + tags.dim) < size).sum()))
+
+
+@pytest.mark.parametrize("encoding", io.XDMFFile.Encoding)
+@pytest.mark.parametrize("kind", MESHES)
+def test_meshes_and_tags_come_back(comm, folder, kind, encoding):
+    msh = MESHES[kind](comm)
+    msh.name, given = "<a> 'mesh'/\"é\"", [western(mesh, msh, dim) for dim in range(3)]
+    with io.XDMFFile(comm, folder / "new" / "a.xdmf", "w", encoding) as file:
+        file.write_mesh(msh)
+        for tags in given:
+            file.write_meshtags(tags, msh.geometry)
+        file.write_information("unit", "<°C>\n")
+    with io.XDMFFile(comm, folder / "new" / "a.xdmf", "r") as file:
+        again = file.read_mesh(name=msh.name)
+        found = [file.read_meshtags(again, tags.name) for tags in given]
+        assert file.read_information("unit") == "<°C>\n"
+    assert again.geometry.dim == msh.geometry.dim and measures(again)[0] == measures(msh)[0]
+    assert [*map(count, found)] == [*map(count, given)]
+    for tags in found if kind != "periodic" else ():
+        assert tags.indices.tolist() == western(mesh, again, tags.dim).indices.tolist()
+    assert kind == "sphere" or measures(again)[1:] == approx((1, 4))
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_dolfinx_and_we_read_each_other(comm, folder, cell):
+    dolfinx = import_dolfinx()
+    libraries = (mesh, io), (dolfinx.mesh, dolfinx.io)
+    for number, ((meshes, files), (_, others)) in enumerate([libraries, libraries[::-1]]):
+        msh = meshes.create_unit_square(comm, 4, 2, meshes.CellType[cell])
+        with files.XDMFFile(comm, folder / f"{number}.xdmf", "w") as file:
+            file.write_mesh(msh)
+            for dim in 2, 1:
+                msh.topology.create_connectivity(dim, 2)
+                file.write_meshtags(western(meshes, msh, dim), msh.geometry)
+        with others.XDMFFile(comm, folder / f"{number}.xdmf", "r") as file:
+            msh = file.read_mesh()
+            msh.topology.create_connectivity(1, 2)
+            cells, edges = (file.read_meshtags(msh, f"tags of {dim}") for dim in (2, 1))
+        assert (count(cells), count(edges)) == ((8, 16) if cell == "triangle" else (4, 12))
+    assert integral(1 * dx(5, domain=msh, subdomain_data=cells)) == approx(0.5)
+    assert integral(1 * ds(4, domain=msh, subdomain_data=edges)) == approx(2)
+
+
+def test_tags_from_a_second_file_follow_the_repairs(comm, folder):
+    """The middle line is given twice, and has a hanging node."""
+    points = np.array([(0, 0), (1, 0), (1, 2), (0, 2), (1, 0), (2, 0), (1, 1), (2, 2), (1, 2.0)])
+    cells = [[0, 1, 2], [0, 2, 3], [4, 5, 6], [5, 7, 6], [6, 7, 8]]
+    if comm.rank == 0:
+        data = {"other": [[9] * 5], "name_to_read": [[1, 1, 2, 2, 2]]}
+        meshio.Mesh(points, {"triangle": cells}, cell_data=data).write(folder / "mesh.xdmf")
+        meshio.Mesh(points, {"line": [[1, 2]]}, cell_data={"a": [[7]]}).write(folder / "mt.xdmf")
+    with io.XDMFFile(comm, folder / "mesh.xdmf", "r") as file:
+        with pytest.raises(MeshError, match="mesh.xdmf: .*no mesh named 'mesh'.*has 'Grid'"):
+            file.read_mesh()
+        with warnings.catch_warnings(action="ignore"):
+            msh = file.read_mesh(name="Grid")
+        cells = file.read_meshtags(msh, "Grid", "name_to_read")
+        with pytest.raises(ValueError, match="needs a mesh from XDMFFile.read_mesh"):
+            file.read_meshtags(MESHES["one cell"](comm), "Grid")
+    edges = io.XDMFFile(comm, folder / "mt.xdmf", "r").read_meshtags(msh, name="Grid")
+    assert integral(1 * dx(2, domain=msh, subdomain_data=cells)) == approx(2)
+    assert integral(1 * dS(7, domain=msh, subdomain_data=edges)) == approx(2)
+
+
+def test_a_series_is_extended_and_opens_in_vtk_and_meshio(comm, folder):
+    for mode, times in ("w", (0, 0.5)), ("a", (0.5, 1.5)):
+        msh = MESHES["polygons"](comm)
+        x = ufl.SpatialCoordinate(msh)
+        W = fem.functionspace(msh, [("DG", 1), ("VEM", 2, (2,))])
+        with io.XDMFFile(comm, folder / "a.xdmf", mode) as file:
+            file.write_mesh(msh)
+            for t in times:
+                file.write_function(interpolated(W, ufl.as_vector([t, x[0] + t, x[1]])), t)
+    data = read(comm, folder / "a.xdmf")
+    x = ufl.SpatialCoordinate(data.mesh)
+    assert fem.errornorm(data.point_data["f_1"], ufl.as_vector([x[0] + 1.5, x[1], 0])) < 1e-12
+    assert integral(data.cell_data["f_0"] * dx) == approx(1.5)
+    assert (folder / "a.xdmf").read_text().count("<Geometry") == 1
+
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    reader = pytest.importorskip("vtkmodules.vtkIOXdmf2").vtkXdmfReader()
+    reader.SetFileName(str(folder / "a.xdmf"))
+    reader.UpdateTimeStep(0.5)
+    grid = reader.GetOutputDataObject(0).GetBlock(2)
+    points, values = map(
+        vtk_to_numpy, (grid.GetPoints().GetData(), grid.GetPointData().GetArray(0))
+    )
+    assert grid.GetNumberOfCells() == 20 and values == approx(points + [0.5, 0, 0])
+
+
+def test_each_step_keeps_its_own_mesh(comm, folder):
+    with io.XDMFFile(comm, folder / "a.xdmf", "w") as file:
+        for n in 1, 2:
+            V = fem.functionspace(mesh.create_unit_square(comm, n, n), ("VEM", 1))
+            file.write_function(interpolated(V, lambda x: x[0]), n)
+        assert measures(file.read_mesh(name="mesh_2"))[0] == 8
+    with meshio.xdmf.TimeSeriesReader(folder / "a.xdmf") as reader:
+        points, _ = reader.read_points_cells()
+        t, values, _ = reader.read_data(1)
+    assert t == 2 and (values["f"] == points[:, :1]).all()
+
+
+def test_faults(comm, folder):
+    msh = MESHES["one cell"](comm)
+    with pytest.raises(MeshError, match="a.xdmf: there is no such file"):
+        io.XDMFFile(comm, folder / "a.xdmf", "r")
+    io.Checkpoint(comm, folder / "a.h5", "w").write_mesh(msh)
+    with pytest.raises(MeshError, match="a.h5, which is a checkpoint"):
+        io.XDMFFile(comm, folder / "a.xdmf", "w").write_mesh(msh)
+    assert [path.name for path in folder.iterdir()] == ["a.h5"]
+    with pytest.raises(OSError, match="cannot write"):
+        io.XDMFFile(comm, folder / "a.h5" / "b.xdmf", "w").write_mesh(msh)
+    with pytest.raises(ValueError, match="write the mesh of 'tags of 2' just before"):
+        io.XDMFFile(comm, folder / "b.xdmf", "w").write_meshtags(western(mesh, msh, 2))
