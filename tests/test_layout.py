@@ -7,8 +7,9 @@ from support import ROOT
 
 SHARED = ["errors", "arrays", "graphs", "recent", "compilation"]
 LAYERS = ["element", "symbolic", "surface", "parallel", "mesh", "forms", "fem", "fem.petsc", "io"]
-ORDER = [*SHARED, *LAYERS, "plot", "commands"]
+ORDER = [*SHARED, *LAYERS, "plot", "porting", "commands"]
 PUBLIC = ["", ".surface", ".mesh", ".fem", ".fem.petsc", ".io", ".io.gmsh", ".plot"]
+PUBLIC += [".common", ".geometry", ".la", ".log"]
 
 
 def layer(module):

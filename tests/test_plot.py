@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import sample_meshes as samples
 import ufl
+from matplotlib.figure import Figure
 from matplotlib.image import imread
 from support import interpolated
 
@@ -81,3 +82,19 @@ def test_a_vector_is_drawn_as_its_size_and_arrows(comm, folder, monkeypatch):
     assert streaks[0] > 0.2 > -0.2 > streaks[1]
     with pytest.raises(TypeError, match="one field"):
         plot.save(w, folder / "w.png")
+
+
+def test_axes_with_a_colour_map_and_a_range(comm):
+    u = interpolated(
+        fem.functionspace(mesh.create_unit_square(comm, 1, 1), ("VEM", 1)), lambda x: x[0]
+    )
+    left, right = Figure().subplots(1, 2)
+    scale = plot.draw(u, right, cmap="gray", vmin=0.25, vmax=0.75, colorbar=False)
+    if comm.rank == 0:
+        assert scale.get_clim() == (0.25, 0.75) and not left.images and len(left.figure.axes) == 2
+        row = right.images[0].get_array()[100, :, 0]
+        assert row[[200, 700, 1200]].tolist() == pytest.approx([0, 128, 255], abs=2)
+    with pytest.raises(ValueError, match="vmin < vmax"):
+        plot.draw(u, right, vmin=2)
+    with pytest.raises(ValueError, match="no such map"):
+        plot.draw(u, right, cmap="no such map")

@@ -1,11 +1,13 @@
 """The virtual element method on curved surfaces, with UFL forms and PETSc solvers."""
 
+import sys as _sys
+
 import numpy as _np
 
 # The cache of compiled kernels is made whole at once, so every kernel's module is imported here.
 from vem_petsc import fem, io, mesh, plot, surface
+from vem_petsc import porting as _porting
 from vem_petsc.errors import ConvergenceError, FormError, MeshError
-from vem_petsc.fem import petsc as _petsc  # noqa: F401
 
 __version__ = "0.1.0"
 
@@ -23,3 +25,5 @@ __all__ = [
     "plot",
     "surface",
 ]
+
+_porting.install(_sys.modules[__name__])

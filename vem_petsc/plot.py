@@ -1,9 +1,10 @@
 """Pictures of functions without a display, and arrays for PyVista."""
 
+import importlib
 import math
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -21,8 +22,9 @@ from vem_petsc.mesh.tags import checked_entities
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.exchange import Exchange
 
-__all__ = ["save", "vtk_mesh"]
+__all__ = ["draw", "save", "vtk_mesh"]
 
+_PALETTE = "RdYlBu_r"
 _PIXELS = 1400  # Along the longer side: twice as many as are shown, which smooths the lines.
 _FACETS = 40_000  # About as many as a picture can show.
 _ARROWS = 26  # Along the longer side.
@@ -91,22 +93,77 @@ def save(
     *,
     title: str = "",
     view: tuple[float, float] = (25.0, 30.0),
+    cmap: Any = _PALETTE,
+    vmin: float | None = None,
+    vmax: float | None = None,
 ) -> None:
-    """Draw a function on its surface, with the polygons, into an image file such as a PNG.
+    """Draw a function into an image file such as a PNG. The other arguments are those of `draw`."""
+    picture = _picture(uh, view, vmin, vmax)
+    with collective(uh.function_space.mesh.comm):
+        if picture is not None:
+            from matplotlib.figure import Figure
+
+            figure, path = Figure(figsize=(6.4, 5.4), layout="compressed"), Path(path)
+            _show(picture, figure.subplots(), str(title), cmap, True)
+            with replacing(path) as temporary:
+                figure.savefig(temporary, dpi=150, format=path.suffix[1:].lower() or "png")
+
+
+def draw(
+    uh: Function,
+    ax: Any = None,
+    *,
+    title: str = "",
+    view: tuple[float, float] = (25.0, 30.0),
+    cmap: Any = _PALETTE,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    colorbar: bool = True,
+) -> Any:
+    """Draw a function on its surface, with the polygons, into ordinary axes of Matplotlib.
 
     All three axes have the same scale: heights are not exaggerated. The colours of a vector or a
     tensor show its size, and a vector in space also gets arrows.
 
     Args:
         uh: The function.
-        path: The file.
+        ax: The axes, on rank 0; by default pyplot's current ones.
         title: Plain text above the picture.
         view: The elevation and the azimuth in degrees. A plane mesh is seen from above.
+        cmap: A colour map of Matplotlib, or its name.
+        vmin: The value at the lower end of the colours; by default the function's least.
+        vmax: The same at the upper end.
+        colorbar: Whether a colour bar is put beside the axes.
+
+    Returns:
+        On rank 0, the colours' scale, which `Figure.colorbar` takes; and None on the others.
     """
+    picture, scale = _picture(uh, view, vmin, vmax), None
+    with collective(uh.function_space.mesh.comm):
+        if picture is not None:
+            ax = importlib.import_module("matplotlib.pyplot").gca() if ax is None else ax
+            scale = _show(picture, ax, str(title), cmap, colorbar)
+    return scale
+
+
+class _Picture(NamedTuple):
+    """What `rendering.nearest` gives, the values at the ends of the colours, and a plane's box."""
+
+    image: Array
+    limits: tuple[float, float]
+    box: tuple[float, float, float, float] | None
+
+
+def _picture(
+    uh: Function, view: tuple[float, float], vmin: float | None, vmax: float | None
+) -> _Picture | None:
+    """Each rank renders its cells, and rank 0 gets the picture."""
     if not isinstance(uh, Function):
-        raise TypeError(f"save takes a fem.Function and a path, not {type(uh).__name__}.")
+        raise TypeError(f"a picture takes a fem.Function, not {type(uh).__name__}.")
     if len(uh.space.fields) > 1:
-        raise TypeError("save draws one field; give it a part of a mixed function, as uh.sub(0).")
+        raise TypeError(
+            "a picture has one field; give it a part of a mixed function, as uh.sub(0)."
+        )
     msh = uh.function_space.mesh
     is_flat, count = msh.geometry.dim == 2, msh.topology.index_map(2).size_global
     fineness = int(np.clip(math.sqrt(_FACETS / (2 * count)), 1, 24))
@@ -122,7 +179,12 @@ def save(
         if values.ndim > 1:
             values = np.sqrt((values**2).sum(axis=tuple(range(1, values.ndim))))
     low, high = bounds(msh.comm, x)
-    limits = _color_limits(*np.ravel(bounds(msh.comm, values[np.isfinite(values), None])))
+    least, most = _color_limits(*np.ravel(bounds(msh.comm, values[np.isfinite(values), None])))
+    limits = msh.comm.bcast((least if vmin is None else vmin, most if vmax is None else vmax))
+    if not -math.inf < limits[0] < limits[1] < math.inf:
+        raise ValueError(
+            f"the colours cannot run from {limits[0]:g} to {limits[1]:g}; give vmin < vmax."
+        )
 
     # A long strip fills the picture's width only if its axes are scaled apart.
     extent = np.maximum((high - low)[:2], 1e-9 * (high - low).max())
@@ -132,15 +194,14 @@ def save(
     with collective(msh.comm):
         cells = msh.topology.index_map(2).local_range[0] + shown.cells
         fractions = (values - limits[0]) / (limits[1] - limits[0])
-        arrows = arrows / limits[1] * (scales[:2] / scales[:2].max())[: arrows.shape[1]]
+        arrows = arrows / most * (scales[:2] / scales[:2].max())[: arrows.shape[1]]
         points = np.column_stack([(x - low) * scales, fractions, arrows])
         seen = rendering.render(points, shown.facets, cells, pixels)
     layers = Exchange(msh.comm, np.zeros(seen.shape[1], np.int8)).send(seen.T)
     with collective(msh.comm):
-        if msh.comm.rank == 0:
-            image = rendering.nearest(layers.T, pixels)
-            box = (low[0], high[0], low[1], high[1]) if is_flat else None
-            _draw(image, limits, box, str(title), Path(path))
+        image = rendering.nearest(layers.T, pixels) if msh.comm.rank == 0 else None
+    box = (low[0], high[0], low[1], high[1]) if is_flat else None
+    return None if image is None else _Picture(image, limits, box)
 
 
 def _color_limits(low: float, high: float) -> tuple[float, float]:
@@ -165,31 +226,25 @@ def _add_arrows(axes: Any, arrows: Array, is_covered: Array) -> None:
         axes.axis(limits)
 
 
-def _draw(
-    image: Array,
-    limits: tuple[float, float],
-    box: tuple[float, float, float, float] | None,
-    title: str,
-    path: Path,
-) -> None:
+def _show(picture: _Picture, axes: Any, title: str, cmap: Any, has_bar: bool) -> Any:
     from matplotlib import cm, colormaps, colors
-    from matplotlib.figure import Figure
 
-    fractions, *arrows, light, cells = image
-    palette = colormaps["RdYlBu_r"].with_extremes(bad="0.6")
+    if axes.name == "3d":
+        raise TypeError('the picture is rendered already; give ordinary axes, not projection="3d".')
+    (fractions, *arrows, light, cells), limits, box = picture
+    palette = colormaps.get_cmap(cmap).with_extremes(bad="0.6")
     scale = cm.ScalarMappable(colors.Normalize(*limits), palette)
     rgba = palette(fractions, bytes=True)
     shaded = (rgba[..., :3] * rendering.shading(light, cells)[..., None]).astype(np.uint8)
     shaded[cells < 0] = 255
 
-    figure = Figure(figsize=(6.4, 5.4), layout="compressed")
-    axes = figure.subplots()
     axes.imshow(shaded, origin="lower", extent=box, aspect="auto")
     if arrows:
         _add_arrows(axes, np.array(arrows), cells >= 0)
     axes.set_box_aspect(cells.shape[0] / cells.shape[1])
     axes.axis("on" if box else "off")
-    axes.set_title(title, parse_math=False)
-    figure.colorbar(scale, ax=axes, shrink=0.75)
-    with replacing(path) as temporary:
-        figure.savefig(temporary, dpi=150, format=path.suffix[1:].lower() or "png")
+    if title:
+        axes.set_title(title, parse_math=False)
+    if has_bar:
+        axes.figure.colorbar(scale, ax=axes, shrink=0.75)
+    return scale

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import ufl
+from mpi4py import MPI
 from sample_meshes import single_cell
 from support import integral, interpolated
 from systems import clamp, edges, polygons
@@ -160,3 +161,14 @@ def test_mismatched_shapes_are_named(comm):
         fem.errornorm(u, x)
     with pytest.raises(IndexError, match="3 subspaces"):
         u.sub(3)
+
+
+def test_meshes_spaces_and_functions_describe_themselves():
+    msh = mesh.create_cubed_sphere(MPI.COMM_SELF, 2)
+    assert repr(msh) == "<Mesh 'mesh': 12 cells of 5 sides, 20 vertices, on a surface of 6 charts>"
+    W = fem.functionspace(msh, [("VEM", 1, (3,)), ("DG", 0)])
+    u = fem.Function(W, name="flow")
+    space = """<FunctionSpace [("VEM", 1, (3,)), ("DG", 0)] on 'mesh': 72 dofs>"""
+    assert (repr(W), repr(u)) == (space, f"<Function 'flow' in {space}>")
+    assert "part [1] of a space with 72 dofs" in repr(W.sub(1))
+    assert len({u, fem.Function(W, name="flow")}) == 2

@@ -38,6 +38,17 @@ class Element(Placeholder):
         super().__init__(name, degree, shape, is_continuous, parts)
 
 
+def spelled(description: Description) -> str:
+    """An element as a user would give it to `functionspace`."""
+    if not isinstance(description, Field):
+        return f"[{', '.join(map(spelled, description))}]"
+    family, shape = description.family, description.shape
+    rest = (
+        f", {shape}" * (bool(shape) and not family.has_fluxes) + ", True" * description.is_symmetric
+    )
+    return f'("{family.name}", {family.degree}{rest})'
+
+
 def parts_of(description: Description) -> tuple[Description, ...]:
     """The parts of a mixed space, or the components of a field. A scalar or a flux has none."""
     if not isinstance(description, Field):

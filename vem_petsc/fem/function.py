@@ -68,6 +68,13 @@ class Function(ufl.Coefficient, DiscreteFunction):
     def __str__(self) -> str:
         return self.name
 
+    def __repr__(self) -> str:
+        return f"<Function {self.name!r} in {self.function_space!r}>"
+
+    def _ufl_compute_hash_(self) -> int:
+        """UFL would hash the `repr`, whose names may change."""
+        return hash((Function, self.count()))
+
     def copy(self) -> "Function":
         """A function with the same name and its own copy of the values."""
         copy = Function(self.function_space, name=self.name)

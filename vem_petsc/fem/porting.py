@@ -26,7 +26,8 @@ class Expression:
 def extract_function_spaces(forms: Any, index: int = 0) -> Any:
     """The test (0) or trial (1) space of a form; of each in a list; or of each row or column."""
     if not isinstance(forms, list | tuple):
-        return None if forms is None else _space_of(forms, index)
+        listed = forms.listed_spaces if isinstance(forms, Form) else None
+        return listed or (None if forms is None else _space_of(forms, index))
     if not any(isinstance(row, list | tuple) for row in forms):
         return [extract_function_spaces(form, index) for form in forms]
     lines = zip(*forms, strict=True) if index else forms

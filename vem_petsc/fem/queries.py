@@ -1,9 +1,7 @@
 """Ask whichever rank holds a point in space what is there."""
 
-import functools
 import hashlib
 import math
-import weakref
 from collections.abc import Callable
 
 import numpy as np
@@ -11,16 +9,11 @@ import numpy.typing as npt
 
 from vem_petsc.arrays import Array
 from vem_petsc.fem.point_values import LocatedPoints
-from vem_petsc.fem.search import Search, inside
+from vem_petsc.fem.search import MARGINS, TOLERANCE, inside, rounding_of, search_of
 from vem_petsc.fem.tessellation import bounds
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.exchange import Exchange
-
-_TOLERANCE = 1e-8  # Of the size of the mesh.
-
-# A rough surface may have hills between a facet's corners, so there a wider search follows.
-_MARGINS = (0.2, 1.0)
 
 _Answer = Callable[[LocatedPoints], Array]
 
@@ -37,18 +30,18 @@ class Query:
         self._comm, self._geometry = comm, geometry = msh.comm, msh.geometry
         with collective(comm):  # It comes first, to hear of errors in `call_on_every_rank`.
             given = np.asarray(points)
-            self.x = _in_space(given, geometry.dim)
+            self.x = in_space(given, geometry.dim)
             if tolerance is not None and not 0 <= tolerance < math.inf:
                 raise ValueError(f"the tolerance must be a finite distance, not {tolerance}.")
         low, high = bounds(comm, geometry.x)
         size, reach = float(np.linalg.norm(high - low)), float(np.abs([low, high]).max())
         if tolerance is None:
             precision = np.finfo(given.dtype if given.dtype == np.float32 else float).eps
-            tolerance = _TOLERANCE * size + 4 * float(precision) * reach
+            tolerance = TOLERANCE * size + 4 * float(precision) * reach
         key = hashlib.sha256(self.x).digest()
         keys, tolerances = zip(*comm.allgather((key, tolerance)), strict=True)
         self.is_shared, self._tolerance = len(set(keys)) == 1, max(tolerances)
-        self._rounding = 1e-13 * size + 2e-15 * reach
+        self._rounding = rounding_of(size, reach)
 
     def ask(self, answer: _Answer, width: int) -> Array:
         """What a function of located points gives (n, width), and NaN for those off the mesh."""
@@ -56,7 +49,7 @@ class Query:
         # If all ranks have the same points, each asks for a share of them.
         missing = np.arange(comm.rank, count, comm.size) if self.is_shared else np.arange(count)
         values = np.zeros((count, width))
-        for margin in _MARGINS[: self._geometry.dim - 1]:
+        for margin in MARGINS[: self._geometry.dim - 1]:
             if reduce(comm, len(missing)):
                 values[missing] = self._search(self.x[missing], margin, answer, width)
                 missing = missing[np.isnan(values[missing]).all(axis=1)]
@@ -65,8 +58,7 @@ class Query:
     def _search(self, x: Array, margin: float, answer: _Answer, width: int) -> Array:
         comm, geometry = self._comm, self._geometry
         with collective(comm):
-            make = functools.partial(Search, weakref.proxy(geometry), margin)
-            search = geometry.kept((Search, margin), make)
+            search = search_of(geometry, margin)
 
         # A point goes to every rank whose box holds it.
         reach = self._tolerance + self._rounding
@@ -88,7 +80,8 @@ class Query:
         return values
 
 
-def _in_space(points: Array, dim: int) -> Array:
+def in_space(points: Array, dim: int) -> Array:
+    """A user's points as (n, 3)."""
     rows = np.atleast_2d(points) if points.size else np.zeros((0, 3))
     if rows.ndim != 2 or rows.shape[1] not in (dim, 3) or rows.dtype.kind not in "iuf":
         raise ValueError(

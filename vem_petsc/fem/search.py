@@ -1,15 +1,20 @@
 """Find the cell and the chart coordinates of points in space."""
 
+import weakref
+
 import numpy as np
 from scipy.spatial import KDTree
 
-from vem_petsc.arrays import Array, group_rows
+from vem_petsc.arrays import Array, entries_of, group_rows, offsets_of
 from vem_petsc.fem.point_values import LocatedPoints, nearest_on_boundary
 from vem_petsc.fem.tessellation import resolving_subdivisions, tessellate
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.surface.points import ChartPoints
 from vem_petsc.symbolic.program import Program
 
+TOLERANCE = 1e-8  # Of the size of the mesh.
+# A rough surface may have hills between a facet's corners, so there a wider search follows.
+MARGINS = 0.2, 1.0
 _TURN = 0.4  # Radians. Over a facet that bends no more, a chart is easily inverted.
 _POINTS = 2**12  # At a time.
 _MAX_STEPS = 60
@@ -62,8 +67,29 @@ class Search:
         found, gaps, *places = map(np.concatenate, zip(*parts, strict=True))
         return found, gaps, LocatedPoints(*places)
 
+    def near(self, x: Array, reach: float) -> Array:
+        """(2, pairs), in order: each point with each cell that may be within `reach` of it."""
+        finite = np.flatnonzero(np.isfinite(x).all(axis=1))
+        rows, facets = self._candidates(x[finite], reach)
+        return np.unique([finite[rows], self._cells[facets]], axis=1)
+
+    def project(self, x: Array, cells: Array, rounding: float) -> tuple[Array, LocatedPoints]:
+        """The distance from each point to a cell of its own, and the nearest place there."""
+        counts = np.bincount(self._cells, minlength=len(self._polygons))
+        facets = np.argsort(self._cells, kind="stable")[entries_of(offsets_of(counts), cells)]
+        rows = np.repeat(np.arange(len(cells)), counts[cells])
+        _, gaps, *places = self._nearest(x, rows, facets, np.inf, rounding)
+        return gaps, LocatedPoints(*places)
+
     def _find(self, x: Array, numbers: Array, reach: float, rounding: float) -> list[Array]:
         rows, facets = self._candidates(x, reach)
+        rows, *rest = self._nearest(x, rows, facets, reach, rounding)
+        return [numbers[rows], *rest]
+
+    def _nearest(
+        self, x: Array, rows: Array, facets: Array, reach: float, rounding: float
+    ) -> list[Array]:
+        """Of some pairs of a point and a facet, the nearest for each point, if it is in reach."""
         relative, gaps = self._invert(facets, x[rows], reach, rounding)
         rows, facets, relative = (each[gaps <= 2 * reach] for each in (rows, facets, relative))
         cells, targets = self._cells[facets], x[rows]
@@ -79,7 +105,7 @@ class Search:
 
         order = np.lexsort([self._geometry.cells.indices[cells], gaps, rows])
         best = order[(np.diff(rows[order], prepend=-1) > 0) & (gaps[order] <= reach)]
-        return [each[best] for each in (numbers[rows], gaps, cells, relative, sides, t)]
+        return [each[best] for each in (rows, gaps, cells, relative, sides, t)]
 
     def _candidates(self, x: Array, reach: float) -> Array:
         """(2, pairs), each point with each facet whose box it is in or near."""
@@ -134,6 +160,16 @@ class Search:
             ):
                 row[rows] = values
         return table[:3].T, table[3:].T.reshape(-1, 2, 3)
+
+
+def search_of(geometry: Geometry, margin: float) -> Search:
+    """It is made once, and lives as long as the mesh."""
+    return geometry.kept((Search, margin), lambda: Search(weakref.proxy(geometry), margin))
+
+
+def rounding_of(size: float, reach: float) -> float:
+    """The distance that is lost to rounding, on a mesh of a size whose coordinates reach so far."""
+    return 1e-13 * size + 2e-15 * reach
 
 
 def inside(box: tuple[Array, Array], x: Array, reach: float) -> Array:

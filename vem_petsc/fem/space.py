@@ -12,7 +12,7 @@ import ufl
 from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
 from vem_petsc.fem.dofmap import ComponentMap, DofMap, interleave, joined, number_dofs
-from vem_petsc.fem.elements import Description, Element, describe, fields_of, parts_of
+from vem_petsc.fem.elements import Description, Element, describe, fields_of, parts_of, spelled
 from vem_petsc.fem.numbering import HaloNumbering, Numbering
 from vem_petsc.forms.fields import Field, Space
 from vem_petsc.mesh.mesh import Mesh
@@ -58,6 +58,11 @@ class FunctionSpace(ufl.FunctionSpace, Space):
         # The label keeps UFL from taking spaces with different stabilisations or dofs as one.
         label = repr((self.whole.description, self._path, lineage))
         ufl.FunctionSpace.__init__(self, msh.ufl_domain(), Element(description), label=label)
+
+    def __repr__(self) -> str:
+        size = f"{self.layout.size_global:,} dofs"
+        size = size if self._whole is None else f"part {self._path} of a space with {size}"
+        return f"<FunctionSpace {spelled(self.description)} on {self.mesh.name!r}: {size}>"
 
     @property
     def whole(self) -> "FunctionSpace":

@@ -91,6 +91,8 @@ class Form:
         mesh: The mesh.
     """
 
+    listed_spaces: Sequence[Any] | None = None  # If it stands for a problem's list of forms.
+
     def __init__(self, form: Any, unknowns: Sequence[DiscreteFunction] = ()) -> None:
         if not isinstance(form, ufl.Form | ufl.ZeroBaseForm):
             raise FormError(f"expected a UFL form, such as f * ufl.dx, not {type(form).__name__}.")

@@ -94,6 +94,7 @@ class Geometry(CellGeometry):
         self, metrics: Sequence[Metric], cells: Cells, topology: Topology, is_regular: bool
     ) -> None:
         super().__init__(metrics, cells, lambda: topology.links.outflows)
+        self.topology = topology
         polygons, vertex_map = cells.polygons, topology.index_map(0)
         corners = np.empty(len(vertex_map), np.int64)
         corners[topology.side_vertices] = np.arange(len(cells.vertices))

@@ -40,6 +40,16 @@ class Mesh:
         self.geometry = Geometry(metrics, cells, self.topology, is_regular)
         self._domain = Domain(self.geometry.dim, self)
 
+    def __repr__(self) -> str:
+        vertices, _, cells = (self.topology.index_map(dim).size_global for dim in range(3))
+        (fewest, most), charts = self.topology.sides, len(self.geometry.metrics)
+        sides = f"{fewest} to {most}" if fewest < most else f"{most}"
+        where = "in the plane" if self.geometry.dim == 2 else "on a surface"
+        where += f" of {charts} charts" * (charts > 1) + ", periodic" * self.is_periodic
+        where += f", over {self.comm.size} ranks" * (self.comm.size > 1)
+        counts = f"{cells:,} cells of {sides} sides, {vertices:,} vertices"
+        return f"<Mesh {self.name!r}: {counts}, {where}>"
+
     def ufl_domain(self) -> Domain:
         """The mesh as UFL knows it."""
         return self._domain
@@ -48,7 +58,8 @@ class Mesh:
         """A cell for `basix.ufl.element`, whose elements `fem.functionspace` takes as virtual."""
         import basix
 
-        return basix.CellType.triangle
+        is_quadrilateral = self.topology.sides == (4, 4)
+        return basix.CellType.quadrilateral if is_quadrilateral else basix.CellType.triangle
 
     def ufl_cell(self) -> Any:
         """The cell that UFL takes all polygons to be."""

@@ -37,6 +37,7 @@ class Topology:
     Attributes:
         dim: 2.
         original_cell_index: Each cell's position in the input.
+        sides: The fewest and the most sides of a cell on any rank.
     """
 
     dim = 2
@@ -47,6 +48,9 @@ class Topology:
         vertex_map, self.side_vertices = number_keys(comm, cells.vertices[:, None])
         edge_map, self.side_edges = number_keys(comm, cells.edge_keys())
         self._maps = vertex_map, edge_map, IndexMap(comm, len(cells))
+        fewest, most = -polygons.sizes.min(initial=2**30), polygons.sizes.max(initial=0)
+        fewest, most = reduce(comm, [fewest, most], MPI.MAX).tolist()
+        self.sides = -fewest, most
         # An edge runs from its lower vertex id to its higher, whichever way its sides run.
         self.is_reversed = cells.vertices > cells.vertices[polygons.following]
 

@@ -229,3 +229,14 @@ def test_the_jacobi_iteration_refuses_interior_edges(comm):
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     with pytest.raises(FormError, match="dS"):
         JacobiProblem(u * v * (dx + ufl.dS), v * dx)
+
+
+def test_taylor_hood_on_triangles_finds_the_constant_pressure_of_a_closed_box(comm):
+    """A continuous pressure acts on the velocity's moments alone there."""
+    msh = mesh.create_unit_square(comm, 4, 4)
+    W, x = fem.functionspace(msh, [("VEM", 2, (2,)), ("VEM", 1)]), ufl.SpatialCoordinate(msh)
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    walls = fem.locate_dofs_topological(W.sub(0), 1, mesh.exterior_facet_indices(msh.topology))
+    a = (inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
+    w = LinearProblem(a, v[1] * dx, bcs=[fem.dirichletbc([0, 0], walls, W.sub(0))]).solve()
+    assert fem.errornorm(w, ufl.as_vector([0, 0, x[1] - 0.5])) < 1e-10

@@ -79,6 +79,7 @@ class Problem(abc.ABC):
         ):
             raise FormError("the test functions, the trial function and u must share one space.")
         self.L = self.L.following(self.a.integrals)
+        statement.label(self.a, self.L)
         self.bcs = checked_bcs(V, statement.conditions(bcs))
         self._V, self._comm = V, V.mesh.comm
         self._load = Vector(V.layout)

@@ -8,7 +8,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.fem.bcs import DirichletBC, constrained
-from vem_petsc.fem.petsc.assembly.assemble import assemble_matrix, create_matrix
+from vem_petsc.fem.petsc.assembly.assemble import assemble_matrix, create_matrix, is_nested
 from vem_petsc.fem.petsc.assembly.condensation import Unknowns
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.hybridization import Hybridization
@@ -21,12 +21,13 @@ from vem_petsc.fem.petsc.solvers.linear import Solver
 from vem_petsc.fem.petsc.solvers.options import Options, Settings
 from vem_petsc.fem.petsc.solvers.pairs import check_pair
 from vem_petsc.fem.petsc.solvers.residuals import RowSizes, times
-from vem_petsc.fem.petsc.solvers.splits import field_splits
+from vem_petsc.fem.petsc.solvers.splits import define_splits, field_splits
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
 
 # With any of these options, the solver gets the rows of all the dofs, as the user may expect.
 _ON_THE_WHOLE_MATRIX = "pc_", "mat_", "ksp_view_", "ksp_diagonal_scale"
+_OWN_SPLITS = "pc_fieldsplit_0_fields", "pc_fieldsplit_detect", "pc_fieldsplit_block_size"
 
 
 class LinearProblem(Problem):
@@ -76,6 +77,8 @@ class LinearProblem(Problem):
         fields = field_splits(self._V, self._statement.names)
         self._solver = Solver(self._A, defaults, settings, fields=fields)
         self._solver.ksp.setOperators(self._A, self._P)
+        if self._statement.names and is_nested(kind) and not settings.chosen(*_OWN_SPLITS):
+            define_splits(self._solver.ksp.pc, fields)
         self._properties: OperatorProperties | None = None
         self._handle: weakref.ref[PETSc.KSP] | None = None
 

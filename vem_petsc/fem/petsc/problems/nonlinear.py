@@ -76,6 +76,7 @@ class NonlinearProblem:
         self._residual = residual = GaugedResidual(statement.form(F), [self._u], conditions, J)
         self._operator = residual.tangent
         self.F, self.J, self.bcs = residual.form, self._operator.form, residual.bcs
+        statement.label(self.F, self.J)
         self.preconditioner = statement.preconditioner(P, self._u.function_space)
         self._A, self._P = (
             residual.jacobian,

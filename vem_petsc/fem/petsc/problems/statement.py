@@ -53,6 +53,12 @@ class Statement:
             return given
         return self._stack.form(given, self._replacements)
 
+    def label(self, *forms: Form) -> None:
+        """Let `extract_function_spaces` take the forms of a problem for the lists that they are."""
+        if self._stack is not None:
+            for form in forms:
+                form.listed_spaces = self._stack.spaces
+
     def preconditioner(self, P: Any, V: FunctionSpace) -> Form | None:
         """The compiled form of the argument `P`, if there is one."""
         form = None if P is None else of_rank(self.form(P), 2)

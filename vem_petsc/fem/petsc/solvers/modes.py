@@ -34,6 +34,7 @@ from vem_petsc.symbolic.graph import ZERO
 
 _ROUNDING = 1e-12  # A product this small, relative to its terms, is zero.
 _OPEN = 0.1  # A constant pressure pushes at least so hard on a boundary that is not held.
+_FAINT = 1e-3  # The weight of a cell's moments in the size of its terms.
 _DEPENDENT = 1e-8
 _PROBES = 4  # Products with random vectors, which give the size of the terms in each row.
 _LEFT, _RIGHT = 0, 1
@@ -227,7 +228,9 @@ class _Search:
             largest = np.zeros((len(self._pieces), 2))
             for each in (V.maps[c] for c in span):
                 if each.family.is_continuous:
-                    values[each.entity_dofs[2]] = 0  # They would hide the boundary's nodes.
+                    # The moments would hide the boundary's nodes. But a continuous pressure on
+                    # triangles acts on the moments alone, and leaves the nodes only rounding.
+                    values[each.entity_dofs[2]] *= 0, _FAINT
                 np.maximum.at(largest, rows_of(each.offsets), values[each.array])
             for each in (V.maps[c] for c in span):
                 np.maximum.at(ratios, labels[each.array[each.offsets[:-1]]], scaled(*largest.T))

@@ -9,6 +9,13 @@ from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.parallel.runtime import PETSc
 
 
+def define_splits(pc: PETSc.PC, fields: PETSc.DM) -> None:
+    """Make the splits now and not at the first solve, so that their solvers can be set by calls."""
+    if pc.getType() == "fieldsplit":
+        names, sets, _ = fields.createFieldDecomposition()
+        pc.setFieldSplitIS(*zip(names, sets, strict=True))
+
+
 def field_splits(V: FunctionSpace, names: Sequence[str] = ()) -> PETSc.DM | None:
     """A DM whose fields are the parts of a space. PETSc asks it unless the user gives splits."""
     if not V.num_sub_spaces:

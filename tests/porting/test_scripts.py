@@ -5,6 +5,7 @@ import re
 
 import pytest
 import ufl
+from porting_scripts import HEAD, SCRIPTS
 from support import import_dolfinx
 
 from vem_petsc import fem, mesh
@@ -125,6 +126,15 @@ def test_poisson_with_mixed_conditions(comm, folder, monkeypatch):
         assert ours["error"] < 2 * theirs["error"]
         values = ours["fem"].evaluate(ours["uh"], theirs["points"])
         assert values == pytest.approx(theirs["uh"].x.array, abs=2e-4)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_what_the_demos_of_dolfinx_do(comm, folder, monkeypatch, name):
+    monkeypatch.chdir(folder)
+    script, tolerance = SCRIPTS[name]
+    with both_ways(HEAD + script) as (theirs, ours):
+        assert ours["figures"] == pytest.approx(theirs["figures"], rel=tolerance)
 
 
 def test_navier_stokes_with_the_elements_of_basix():

@@ -1,0 +1,103 @@
+"""Assembly into `la.Vector`s and SciPy's matrices, where `fem.petsc` has PETSc's."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from vem_petsc.arrays import Array
+from vem_petsc.fem import petsc
+from vem_petsc.fem.assemble import of_rank
+from vem_petsc.fem.bcs import DirichletBC, applicable
+from vem_petsc.fem.petsc.assembly.loads import add_load
+from vem_petsc.fem.petsc.assembly.operators import lift
+from vem_petsc.fem.space import FunctionSpace
+from vem_petsc.fem.vector import Vector
+from vem_petsc.forms.form import Form
+from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.porting.keywords import check_ignorable
+
+__all__ = ["apply_lifting", "assemble_matrix", "assemble_vector", "create_vector", "set_bc"]
+
+
+class MatrixCSR:
+    """An assembled matrix, on its way to SciPy."""
+
+    def __init__(self, A: PETSc.Mat) -> None:
+        self._A = A
+
+    def scatter_reverse(self) -> None:
+        """Every row is with its owner already."""
+
+    def squared_norm(self) -> float:
+        """The sum of the squares of all entries."""
+        return float(self._A.norm(PETSc.NormType.FROBENIUS)) ** 2
+
+    def to_scipy(self) -> scipy.sparse.csr_matrix:
+        """A copy, of a matrix on one rank."""
+        if self._A.comm.size > 1:
+            raise ValueError("SciPy's matrices are serial; use fem.petsc.assemble_matrix.")
+        return scipy.sparse.csr_matrix(self._A.getValuesCSR()[::-1], self._A.size)
+
+    def to_dense(self) -> Array:
+        """The same as an array."""
+        return self.to_scipy().toarray()
+
+
+def create_vector(V: FunctionSpace, dtype: Any = np.float64) -> Vector:
+    """A vector of zeros for a space."""
+    check_ignorable("dtype", dtype)
+    return Vector(V.layout, V.block_index_map)
+
+
+def assemble_vector(L: Any, *arguments: Any) -> Any:
+    """`assemble_vector(L)` makes an `la.Vector`; `assemble_vector(b.array, L)` adds to an array.
+
+    The ghosts' shares reach their owners through `b.scatter_reverse(la.InsertMode.add)`.
+    """
+    form = of_rank(arguments[0] if isinstance(L, np.ndarray) else L, 1)
+    b = L if isinstance(L, np.ndarray) else create_vector(form.function_spaces[0])
+    add_load(form, _checked(b if isinstance(b, np.ndarray) else b.array, form))
+    return b
+
+
+def assemble_matrix(
+    a: Any, bcs: Iterable[DirichletBC] | None = None, diag: float = 1.0
+) -> MatrixCSR:
+    """A matrix with `to_scipy()` and `to_dense()`, as `fem.petsc.assemble_matrix` fills it."""
+    A = petsc.assemble_matrix(of_rank(a, 2), bcs=bcs, diag=diag)
+    A.assemble()
+    return MatrixCSR(A)
+
+
+def apply_lifting(
+    b: Array,
+    a: Sequence[Any],
+    bcs: Sequence[Iterable[DirichletBC]],
+    x0: Sequence[Array] | None = None,
+    alpha: float = 1.0,
+) -> None:
+    """Subtract alpha A (g - x0) from an array, for each form in `a` and its list in `bcs`."""
+    for i, (given, own) in enumerate(zip(a, bcs, strict=True)):
+        if given is not None:
+            form, start = of_rank(given, 2), x0[i] if x0 else None
+            lift(_checked(b, form), form, applicable(form.function_spaces[1], own), start, alpha)
+
+
+def set_bc(
+    b: Array, bcs: Iterable[DirichletBC], x0: Array | None = None, alpha: float = 1.0
+) -> None:
+    """Set the entries of an array that the conditions fix to alpha (g - x0)."""
+    for bc in bcs:
+        bc.set(b, x0, alpha)
+
+
+def _checked(b: Array, form: Form) -> Array:
+    """The kernels would write beyond the end of a shorter array."""
+    size = len(form.function_spaces[0].layout)
+    with collective(form.mesh.comm):
+        if not isinstance(b, np.ndarray) or (b.shape, b.dtype) != ((size,), np.float64):
+            raise ValueError(f"b must be an array of {size} real numbers, ghosts included.")
+    return b

@@ -1,0 +1,71 @@
+"""What DOLFINx's scripts ask of functions and their spaces."""
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from vem_petsc.arrays import Array
+from vem_petsc.errors import format_point
+from vem_petsc.fem.dofmap import DofMap
+from vem_petsc.fem.function import Function
+from vem_petsc.fem.point_values import values_at
+from vem_petsc.fem.queries import in_space
+from vem_petsc.fem.search import TOLERANCE
+from vem_petsc.fem.space import FunctionSpace
+from vem_petsc.mesh.tags import checked_entities
+from vem_petsc.porting.geometry import searching
+from vem_petsc.porting.meshes import sizes
+
+__all__ = ["create_interpolation_data"]
+
+_NEAR = 0.25  # Of the size of a cell, for a point on the smooth surface that the cell stands for.
+
+
+def evaluate_in_cells(
+    self: Function, x: npt.ArrayLike, cells: npt.ArrayLike, u: Array | None = None, **options: Any
+) -> Array:
+    """The values (n, size), or (size,) for one point, in given cells of this rank.
+
+    A negative cell is skipped. This does not communicate.
+    """
+    V = self.function_space
+    points, given = in_space(np.asarray(x), V.mesh.geometry.dim), np.ravel(cells)
+    if len(points) != len(given):
+        raise ValueError(
+            f"eval needs a cell for each of its {len(points)} points, not {len(given)}."
+        )
+    rows = np.flatnonzero(given >= 0)
+    chosen, (search, rounding, _) = checked_entities(V.mesh, 2, given[rows]), searching(V.mesh)
+    gaps, places = search.project(points[rows], chosen, rounding)
+    for row in rows[~(gaps <= _NEAR * sizes(V.mesh, 2, chosen))][:1]:
+        raise ValueError(
+            f"the point {format_point(points[row])} is not in cell {given[row]}; "
+            "fem.evaluate(u, points) finds the cells itself."
+        )
+    shape = len(points), len(V.entries)
+    values = np.zeros(shape) if u is None else u.reshape(shape)
+    values[rows] = values_at(V, self.dofs, places).reshape(len(rows), shape[1])
+    return values[0] if len(values) == 1 else values
+
+
+def create_interpolation_data(
+    V_to: FunctionSpace, V_from: FunctionSpace, cells: npt.ArrayLike, padding: float = 0.0
+) -> float | None:
+    """The tolerance of `Function.interpolate`, which needs nothing else."""
+    return padding if padding > TOLERANCE * V_from.mesh.geometry.summary.size else None
+
+
+def interpolate_nonmatching(
+    self: Function, u0: Function, cells: npt.ArrayLike, interpolation_data: Any, **options: Any
+) -> None:
+    """The same as `interpolate`, which takes functions of other meshes too."""
+    self.interpolate(u0, cells, tolerance=interpolation_data)
+
+
+def dofmap_list(dofmap: DofMap) -> Array:
+    """A row of dofs for each cell, if all have equally many."""
+    counts = np.unique(np.diff(dofmap.offsets))
+    if len(counts) > 1:
+        raise AttributeError("the cells' numbers of dofs differ; use dofmap.array and .offsets.")
+    return dofmap.array.reshape(len(dofmap.offsets) - 1, counts.max(initial=0))

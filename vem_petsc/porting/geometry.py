@@ -1,0 +1,71 @@
+"""This rank's cells at points in space, for `Function.eval`. Nothing here communicates.
+
+`fem.evaluate` does the whole job in one call, on all ranks.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import numpy.typing as npt
+
+from vem_petsc.arrays import Array, offsets_of, rows_of
+from vem_petsc.fem.queries import in_space
+from vem_petsc.fem.search import MARGINS, TOLERANCE, Search, rounding_of, search_of
+from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.mesh.tags import checked_entities
+from vem_petsc.mesh.topology import AdjacencyList
+
+__all__ = ["BoundingBoxTree", "bb_tree", "compute_colliding_cells", "compute_collisions_points"]
+
+
+@dataclass(frozen=True, eq=False)
+class BoundingBoxTree:
+    """The cells that `bb_tree` was asked for, and how far from them to look."""
+
+    mesh: Mesh
+    cells: Array
+    padding: float
+
+
+def bb_tree(
+    mesh: Mesh, dim: int, *, padding: float = 0.0, entities: npt.ArrayLike | None = None
+) -> BoundingBoxTree:
+    """A tree of all of this rank's cells, or of some."""
+    if dim != 2:
+        raise ValueError("only cells have a tree; find edges or vertices by mesh.locate_entities.")
+    every = np.arange(len(mesh.geometry.cells))
+    return BoundingBoxTree(
+        mesh, checked_entities(mesh, 2, every if entities is None else entities), padding
+    )
+
+
+def compute_collisions_points(tree: BoundingBoxTree, x: npt.ArrayLike) -> AdjacencyList:
+    """For each point (n, 3), the cells that may hold it."""
+    points = in_space(np.asarray(x), tree.mesh.geometry.dim)
+    search, _, tolerance = searching(tree.mesh)
+    rows, cells = search.near(points, tolerance + tree.padding)
+    is_kept = np.isin(cells, tree.cells)
+    return _lists(len(points), rows[is_kept], cells[is_kept])
+
+
+def compute_colliding_cells(
+    msh: Mesh, candidates: AdjacencyList, x: npt.ArrayLike
+) -> AdjacencyList:
+    """For each point, those of its candidates that do hold it."""
+    points = in_space(np.asarray(x), msh.geometry.dim)
+    search, rounding, tolerance = searching(msh)
+    rows, cells = rows_of(candidates.offsets), candidates.array
+    is_inside = search.project(points[rows], cells, rounding)[0] <= tolerance
+    return _lists(len(points), rows[is_inside], cells[is_inside])
+
+
+def searching(msh: Mesh) -> tuple[Search, float, float]:
+    """The search of this rank's cells, the distance that is rounding, and the tolerance."""
+    search = search_of(msh.geometry, MARGINS[msh.geometry.dim - 2])
+    size = float(np.linalg.norm((search.box[1] - search.box[0]).clip(0)))
+    rounding = rounding_of(size, np.abs(msh.geometry.x).max(initial=0))
+    return search, rounding, TOLERANCE * size + rounding
+
+
+def _lists(count: int, rows: Array, cells: Array) -> AdjacencyList:
+    return AdjacencyList(cells.astype(np.int32), offsets_of(np.bincount(rows, minlength=count)))

@@ -1,0 +1,144 @@
+"""What to write in the place of each of DOLFINx's names that we lack."""
+
+import dis
+import sys
+from collections.abc import Callable
+from types import ModuleType
+from typing import NoReturn
+
+from vem_petsc import fem
+from vem_petsc.fem.dofmap import DofMap
+from vem_petsc.fem.vector import Vector
+from vem_petsc.mesh.geometry import Geometry
+from vem_petsc.mesh.topology import Topology
+
+_NO_REFERENCE_CELL = "polygons have no reference cell"
+_COMPILED = "nothing is compiled to C; give the UFL form to fem.form"
+_BLOCKS = 'give the lists of forms to the function without that ending, with kind="nest" for a nest'
+
+# For each module, some names and the advice for them. "*" stands for any other name.
+_OF_MODULES = {
+    "": {
+        "git_commit_hash ufcx_signature": "use __version__",
+        "hardware_concurrency": "use os.cpu_count()",
+    },
+    "mesh": {
+        "create_box create_unit_cube create_interval create_unit_interval create_point_mesh": (
+            "meshes have dimension 2; use create_rectangle, create_unit_square or create_sphere"
+        ),
+        "create_submesh transfer_meshtags_to_submesh EntityMap": (
+            "integrate over tagged cells with dx(id), or give those cells to create_mesh"
+        ),
+        "uniform_refine transfer_meshtag RefinementOption IdentityPartitionerPlaceholder": (
+            "use refine(msh, *tags), which returns the finer mesh with its tags"
+        ),
+        "mark_maximum": "use fem.mark(indicators, fraction)",
+        "meshtags_from_entities": "use meshtags with locate_entities, or the tags of io.read_mesh",
+        "build_dual_graph": "use msh.topology.connectivity(1, 2)",
+        "cell_dim to_string to_type": "use msh.topology.dim, cell_name() or CellType[name]",
+        "Geometry Topology create_geometry": "use create_mesh, and its geometry and topology",
+    },
+    "fem": {
+        "VectorFunctionSpace TensorFunctionSpace": 'use functionspace(msh, ("VEM", k, shape))',
+        "CoordinateElement FiniteElement ElementMetaData coordinate_element finiteelement": (
+            f'{_NO_REFERENCE_CELL}; name an element as ("VEM", k), and curve a mesh by its chart'
+        ),
+        "DofMap create_dofmaps transpose_dofmap": "use V.dofmap",
+        "IntegralType compute_integration_domains": "give the MeshTags as subdomain_data",
+        "compile_form create_form form_cpp_class mixed_topology_form": _COMPILED,
+        "pack_coefficients pack_constants": "assembly reads the present values; leave this out",
+        "create_matrix create_sparsity_pattern build_sparsity_pattern": "use fem.petsc's matrices",
+        "discrete_curl discrete_gradient interpolation_matrix": "use Function.interpolate",
+        "interpolate_geometry": "give the mesh a chart or a level set",
+    },
+    "fem.petsc": {
+        "NewtonSolverNonlinearProblem": "use NonlinearProblem(F, u, bcs=bcs).solve()",
+        "assemble_jacobian assemble_residual": "use NonlinearProblem, whose solver is the SNES",
+        "discrete_curl discrete_gradient interpolation_matrix": (
+            "use Function.interpolate; the default solver for fluxes needs no such matrix"
+        ),
+        "assemble_matrix_block assemble_matrix_nest assemble_vector_block": _BLOCKS,
+        "create_matrix_block create_matrix_nest create_vector_block create_vector_nest": _BLOCKS,
+        "assemble_vector_nest apply_lifting_nest set_bc_nest": _BLOCKS,
+        "cffi_utils ctypes_utils numba_utils": "assemble from UFL with assemble_matrix",
+    },
+    "io": {
+        "gmshio": "use io.gmsh",
+        "vtkhdf FidesWriter": "use VTKFile to look at results, and Checkpoint to read them back",
+        "distribute_entity_data": "use the tags of read_mesh, or XDMFFile.read_meshtags",
+    },
+    "io.gmsh": {
+        "TopologyDict cell_perm_array extract_geometry extract_topology_and_markers ufl_mesh": (
+            "use model_to_mesh"
+        )
+    },
+    "plot": {"create_vtk_mesh": "use vtk_mesh"},
+    "geometry": {"*": "use fem.evaluate(u, points, tolerance=...), which finds the nearest cells"},
+    "la": {
+        "MatrixCSR matrix_csr BlockMode": "use fem.assemble_matrix(a).to_scipy(), or fem.petsc",
+        "create_petsc_vector create_petsc_vector_wrap": "use la.vector(map, bs).petsc_vec",
+    },
+    "la.petsc": {"*": "use fem.petsc.create_vector, fem.petsc.assign or u.x.petsc_vec"},
+    "common": {"git_commit_hash ufcx_signature hardware_concurrency": "use vem_petsc.__version__"},
+    "nls": {},
+    "nls.petsc": {"*": "use fem.petsc.NonlinearProblem(F, u, bcs=bcs).solve()"},
+    "graph": {"*": "meshes are partitioned as they are made; use msh.topology.connectivity"},
+    "jit": {"*": _COMPILED},
+    "cpp": {"*": "there is no C++ layer; use the name in Python, such as msh.h for cpp.mesh.h"},
+}
+_OF_CLASSES: dict[type, dict[str, str]] = {
+    fem.Function: {"vector": "use x.petsc_vec"},
+    fem.Expression: {"eval": "interpolate it into a Function, and use fem.evaluate"},
+    fem.FunctionSpace: {"component contains dofmaps": "use sub, collapse and dofmap"},
+    fem.Form: {"code module ufcx_form integral_types num_integrals": _COMPILED},
+    DofMap: {"dof_layout": f"{_NO_REFERENCE_CELL}; use cell_dofs, or locate_dofs_topological"},
+    Vector: {"norm": "use la.norm(x)"},
+    Geometry: {
+        "cmap cmaps": f"{_NO_REFERENCE_CELL}; use surface.chart_coordinate in a form",
+        "index_map": "use topology.index_map(0)",
+    },
+    Topology: {
+        "get_cell_permutation_info get_facet_permutations entity_types": (
+            f"{_NO_REFERENCE_CELL}; use connectivity"
+        ),
+        "index_maps interprocess_facets": "use index_map(dim) and its ghosts",
+    },
+}
+
+
+def install(package: ModuleType) -> None:
+    """Let each of those names raise an error with its advice."""
+    for path, table in _OF_MODULES.items():
+        name = f"{package.__name__}.{path}".rstrip(".")
+        if name not in sys.modules:
+            parent, _, last = name.rpartition(".")
+            sys.modules[name] = ModuleType(name, "Advice for DOLFINx's module of this name.")
+            setattr(sys.modules[parent], last, sys.modules[name])
+        vars(sys.modules[name])["__getattr__"] = _refusal(name, _by_name(table))
+    for kind, table in _OF_CLASSES.items():
+        for name, advice in _by_name(table).items():
+            setattr(kind, name, _refusing_property(f"{kind.__name__}.{name}", advice))
+
+
+def _by_name(table: dict[str, str]) -> dict[str, str]:
+    return {name: advice for names, advice in table.items() for name in names.split()}
+
+
+def _refusal(module: str, table: dict[str, str]) -> Callable[[str], NoReturn]:
+    def refuse(name: str) -> NoReturn:
+        advice = None if name.startswith("_") else table.get(name, table.get("*"))
+        if advice is None:
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        # In `from module import name`, Python would replace an AttributeError's words by its own.
+        caller = sys._getframe(1)
+        is_import = dis.opname[caller.f_code.co_code[caller.f_lasti]] == "IMPORT_FROM"
+        raise (ImportError if is_import else AttributeError)(f"{module} has no {name}: {advice}.")
+
+    return refuse
+
+
+def _refusing_property(name: str, advice: str) -> property:
+    def refuse(self: object) -> NoReturn:
+        raise AttributeError(f"vem-petsc has no {name}: {advice}.")
+
+    return property(refuse, doc="@private")

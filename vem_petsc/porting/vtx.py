@@ -1,0 +1,61 @@
+"""The calls of DOLFINx's writer for ADIOS2, on a ParaView series."""
+
+import enum
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from vem_petsc.fem.function import Function
+from vem_petsc.io.vtk import VTKFile
+from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.parallel.runtime import MPI
+
+__all__ = ["VTXMeshPolicy", "VTXWriter"]
+
+
+class VTXMeshPolicy(enum.Enum):
+    """Without effect: every step holds its mesh."""
+
+    update = 0
+    reuse = 1
+
+
+class VTXWriter:
+    """A `VTKFile` for a mesh or for some functions, whose name ends in `.pvd` in place of `.bp`.
+
+    At its first step it prints that name. `engine` and `mesh_policy` have no effect.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        filename: str | os.PathLike[str],
+        output: Mesh | Function | Sequence[Function],
+        engine: str = "",
+        mesh_policy: VTXMeshPolicy = VTXMeshPolicy.update,
+    ) -> None:
+        path = Path(filename)
+        name = path.stem if path.suffix.lower() in (".bp", ".pvd") else path.name
+        path = path.with_name(f"{name}.pvd")
+        self._file, self._output = VTKFile(comm, path), output
+        self._news = f"VTXWriter: open {path} in ParaView." if comm.rank == 0 else ""
+
+    def __enter__(self) -> "VTXWriter":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def write(self, t: float) -> None:
+        """Add a step with the present values."""
+        if isinstance(self._output, Mesh):
+            self._file.write_mesh(self._output, t)
+        else:
+            self._file.write_function(self._output, t)
+        if self._news:
+            print(self._news, flush=True)
+            self._news = ""
+
+    def close(self) -> None:
+        """End the series."""
+        self._file.close()
