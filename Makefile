@@ -2,7 +2,7 @@ VENV ?= .venv
 RANKS ?= 8
 RUN = PATH="$(abspath $(VENV))/bin:$$PATH"
 
-.PHONY: setup demo test test-debian lint benchmark reference dist image
+.PHONY: setup demo test test-debian lint benchmark docs reference gallery dist image
 
 setup: $(VENV)/ready
 
@@ -32,9 +32,12 @@ benchmark: setup $(VENV)-ngsolve/ready
 test-debian:
 	sh scripts/test-debian.sh $(ARGS)
 
-reference: setup
-	$(RUN) pdoc --docformat google --no-show-source --output-directory build/reference \
-		vem_petsc vem_petsc.fem.petsc
+# Every warning is an error, and a link to a missing page, heading or file gives one.
+docs reference: setup
+	$(RUN) sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+
+gallery: setup
+	$(RUN) OMP_NUM_THREADS=1 python scripts/gallery.py $(ARGS)
 
 dist: setup
 	$(RUN) python -m build

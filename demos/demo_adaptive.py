@@ -14,11 +14,11 @@ the finest even mesh has; in your own program, give it `tolerance=` instead.
     mpirun -n 4 python demo_adaptive.py --order 4 --levels 6
 """
 
-import common
 import numpy as np
 import refinement
+import runner
 import ufl
-from common import comm
+from runner import comm
 from ufl import div, dx, grad, inner
 
 from vem_petsc import fem, mesh
@@ -67,25 +67,21 @@ def pose_front(msh, k):
 
 def main():
     """Refine both problems in both ways."""
-    options = common.parse(common.parser(__doc__, orders=(1, 2, 3), levels=5))
-    cases = {
-        "corner": (pose_corner, corner, l_shape()),
-        "front": (pose_front, front, mesh.create_sphere(comm, 12, size="even")),
-    }
-    runs = []
-    for name, (pose, exact, first) in cases.items():
+    options, runs = runner.parse(__doc__, orders=(1, 2, 3), levels=5), []
+    for name, pose, exact, first in (
+        ("corner", pose_corner, corner, l_shape()),
+        ("front", pose_front, front, mesh.create_sphere(comm, 12, size="even")),
+    ):
         meshes = [first]
         while len(meshes) < options.levels:
             meshes.append(mesh.refine(meshes[-1]))
 
         def errors(uh, k, exact=exact):
-            solution = exact(uh.function_space.mesh)
-            return {norm.lower(): fem.errornorm(uh, solution, norm) for norm in ("L2", "H1")}
+            return runner.errors(uh, exact(uh.function_space.mesh))
 
-        path = options.output / f"adaptive_{name}"
-        own = refinement.compare(pose, errors, meshes, options.order, path, f"The {name}")
+        own = refinement.compare(options, f"adaptive_{name}", f"The {name}", pose, errors, meshes)
         runs += [run | {"problem": name} for run in own]
-    common.save_json(options.json, runs)
+    runner.save_json(options, runs)
 
 
 if __name__ == "__main__":

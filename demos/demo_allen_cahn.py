@@ -8,12 +8,10 @@ rise: the table has its first and last values, and its largest change in a step.
     mpirun -n 4 python demo_allen_cahn.py --epsilon 0.04 --cells 3000 -ts_adapt_type basic
 """
 
-import common
-import evolution
 import numpy as np
+import runner
 import ufl
-from common import comm
-from evolution import integral
+from runner import comm, integral
 
 from vem_petsc import fem, mesh
 from vem_petsc.fem.petsc import TransientProblem
@@ -23,11 +21,11 @@ def solve(torus, k, epsilon, t_end, dt):
     """UFL derives the equation from the energy, and the problem its Jacobian from the equation."""
     V = fem.functionspace(torus, ("VEM", k))
     u, u_t, v = fem.Function(V, name="u"), fem.Function(V), ufl.TestFunction(V)
-    u.interpolate(evolution.random_waves(0.04, 4))
+    u.interpolate(runner.random_waves(0.04, 4))
     E = (epsilon**2 / 2 * ufl.inner(ufl.grad(u), ufl.grad(u)) + (1 - u**2) ** 2 / 4) * ufl.dx
     problem = TransientProblem(u_t * v * ufl.dx + ufl.derivative(E, u, v), u, u_t)
 
-    energy, snapshots = fem.form(E), evolution.Snapshots(u, t_end)
+    energy, snapshots = fem.form(E), runner.Snapshots(u, t_end)
     energies = [integral(energy)]
 
     def after_step(t):
@@ -36,7 +34,7 @@ def solve(torus, k, epsilon, t_end, dt):
 
     problem.solve(t_end, dt, callback=after_step)
     return snapshots, {
-        "dofs": V.dofmap.index_map.size_global,
+        "dofs": runner.dofs(V),
         "steps": problem.solver.getStepNumber(),
         "energies": energies,
         "first": energies[0],
@@ -47,21 +45,16 @@ def solve(torus, k, epsilon, t_end, dt):
 
 def main():
     """Solve for each order on each level, and write the last solution."""
-    flags = evolution.parser(__doc__, 800, t_end=20.0, dt=0.5, orders=(2,), levels=1)
-    flags.add_argument("--epsilon", type=evolution.duration, default=0.06, help="a front's width")
-    options = common.parse(flags)
-    common.say(f"Allen-Cahn on a torus, ε = {options.epsilon:g}, {comm.size} rank(s).")
-    columns = {"steps": "d", "first": ".5f", "last": ".5f", "rise": ".1e"}
-    table = common.Table(columns, has_errors=False, epsilon=options.epsilon)
-    meshes = [
-        mesh.create_torus(comm, 1.0, 0.45, options.cells * 4**i) for i in range(options.levels)
-    ]
-    snapshots = table.fill(
-        options,
-        meshes,
-        lambda msh, k, i: solve(msh, k, options.epsilon, options.t_end, options.dt / 2**i),
+    width = runner.flag("--epsilon", type=runner.positive, default=0.06, help="a front's width")
+    options = runner.parse(__doc__, *runner.stepping(800, 20.0, 0.5), width, orders=(2,), levels=1)
+    epsilon, columns = options.epsilon, {"steps": "d", "first": ".5f", "last": ".5f", "rise": ".1e"}
+    title = f"Allen-Cahn on a torus, ε = {epsilon:g}"
+    snapshots = runner.Study(options, title, columns, norms={}, epsilon=epsilon).run(
+        lambda level: mesh.create_torus(comm, 1.0, 0.45, options.cells * 4**level),
+        lambda torus, k, level: solve(torus, k, epsilon, options.t_end, options.dt / 2**level),
     )
-    snapshots.save(options.output / "allen_cahn", (0, 0.25, 1), view=(50, 30))
+    panels = snapshots.panels([0, 0.25, 1])
+    runner.save(options, "allen_cahn", snapshots.frames, panels, view=(50, 30))
 
 
 if __name__ == "__main__":

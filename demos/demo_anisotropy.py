@@ -8,8 +8,11 @@ need it, with no more unknowns. See paper_cases.py for the equation.
     mpirun -n 2 python demo_anisotropy.py --scheme published --levels 6
 """
 
-import common
+import functools
+
 import paper_cases
+import pictures
+import runner
 
 # L² errors of Bachini, Manzini and Putti's test case 3, by level, for k = 1 to 4.
 PUBLISHED = {
@@ -48,37 +51,38 @@ PUBLISHED = {
 }
 
 
+def solve(case, msh, k, level, published):
+    """The solution, and a row with the ratio to the published error, where there is one."""
+    uh, row = case.solve(msh, k)
+    if level < len(published) and k <= 4:
+        row |= {"published": published[level][k - 1], "ratio": row["l2"] / published[level][k - 1]}
+    return uh, row
+
+
 def main():
     """Solve on each surface, for each order on each level."""
-    flags = paper_cases.parser(__doc__, levels=4)
-    flags.add_argument(
+    amplitudes = runner.flag(
         "--amplitude",
-        type=paper_cases.above(-1),
+        type=runner.number(above=-1),
         nargs="+",
         default=[2.0],
         metavar="A",
         help="the height a of the ripples; the paper has 0.5 and 2",
     )
-    options = common.parse(flags)
-    paper_cases.introduce("A rippled surface", options)
-
-    runs, shared = [], {"scheme": options.scheme, "mesh": options.mesh, "radius": 2.0}
+    options, runs = runner.parse(__doc__, *paper_cases.FLAGS, amplitudes, levels=4), []
     for a in options.amplitude:
-        common.say(f"\na = {a}")
         case = paper_cases.Case(options, paper_cases.height(2.0, a), paper_cases.region())
-        published = PUBLISHED.get((options.mesh, a), [])
-        table = common.Table({"published": ".2e", "ratio": ".3f"}, amplitude=a, **shared)
-        for k in options.order:
-            for level in range(options.levels):
-                run = case.run(k, level)
-                if level < len(published) and k <= 4:
-                    run["published"] = published[level][k - 1]
-                    run["ratio"] = run["l2"] / run["published"]
-                table.add(**run)
-        runs += table.runs
-        picture = case.write(options.output / f"anisotropy_{a}", f"a = {a}")
-        common.add_convergence_plot(picture, table.runs)
-    common.save_json(options.json, runs)
+        columns, published = (
+            {"published": ".2e", "ratio": ".3f"},
+            PUBLISHED.get((options.mesh, a), []),
+        )
+        study = paper_cases.study(
+            options, f"Ripples with a = {a}", columns, amplitude=a, radius=2.0
+        )
+        uh = study.run(case.mesh, functools.partial(solve, case, published=published))
+        case.save(f"anisotropy_{a}", f"a = {a}", uh, pictures.convergence(study.runs, study.norms))
+        runs += study.runs
+    runner.save_json(options, runs)
 
 
 if __name__ == "__main__":

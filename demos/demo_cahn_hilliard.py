@@ -12,12 +12,10 @@ largest `drift` of ∫c.
     mpirun -n 4 python demo_cahn_hilliard.py --epsilon 0.04 --cells 1500 -ts_adapt_type basic
 """
 
-import common
-import evolution
 import numpy as np
+import runner
 import ufl
-from common import comm
-from evolution import integral
+from runner import comm, integral
 from ufl import dx, grad, inner
 
 from vem_petsc import fem, mesh
@@ -29,14 +27,14 @@ def solve(sphere, k, epsilon, t_end, dt):
     W = fem.functionspace(sphere, [("VEM", k), ("VEM", k)])
     w, w_t = fem.Function(W), fem.Function(W)
     (c, mu), (c_t, _), (q, v) = ufl.split(w), ufl.split(w_t), ufl.TestFunctions(W)
-    w.sub(0).interpolate(evolution.random_waves(0.04, 4))
+    w.sub(0).interpolate(runner.random_waves(0.04, 4))
 
     F = (c_t * q + inner(grad(mu), grad(q))) * dx
     F += ((mu - c**3 + c) * v - epsilon**2 * inner(grad(c), grad(v))) * dx
     problem = TransientProblem(F, w, w_t)
 
     E = (epsilon**2 / 2 * inner(grad(c), grad(c)) + (1 - c**2) ** 2 / 4) * dx
-    functionals, snapshots = fem.form([E, c * dx]), evolution.Snapshots(w.sub(0), t_end, name="c")
+    functionals, snapshots = fem.form([E, c * dx]), runner.Snapshots(w.sub(0), t_end, name="c")
     history = [[integral(each) for each in functionals]]
 
     def after_step(t):
@@ -46,7 +44,7 @@ def solve(sphere, k, epsilon, t_end, dt):
     problem.solve(t_end, dt, callback=after_step)
     energies, masses = np.transpose(history)
     return snapshots, {
-        "dofs": W.dofmap.index_map.size_global,
+        "dofs": runner.dofs(W),
         "steps": problem.solver.getStepNumber(),
         "energies": energies.tolist(),
         "first": energies[0],
@@ -57,19 +55,18 @@ def solve(sphere, k, epsilon, t_end, dt):
 
 def main():
     """Solve for each order on each level, and write the last solution."""
-    flags = evolution.parser(__doc__, 250, t_end=0.5, dt=0.01, orders=(2,), levels=1)
-    flags.add_argument("--epsilon", type=evolution.duration, default=0.08, help="a front's width")
-    options = common.parse(flags)
-    common.say(f"Cahn-Hilliard on a sphere, ε = {options.epsilon:g}, {comm.size} rank(s).")
-    columns = {"steps": "d", "first": ".5f", "last": ".5f", "drift": ".1e"}
-    table = common.Table(columns, has_errors=False, epsilon=options.epsilon)
-    meshes = [mesh.create_sphere(comm, options.cells * 4**i) for i in range(options.levels)]
-    snapshots = table.fill(
-        options,
-        meshes,
-        lambda msh, k, i: solve(msh, k, options.epsilon, options.t_end, options.dt / 2**i),
+    width = runner.flag("--epsilon", type=runner.positive, default=0.08, help="a front's width")
+    options = runner.parse(__doc__, *runner.stepping(250, 0.5, 0.01), width, orders=(2,), levels=1)
+    epsilon, columns = (
+        options.epsilon,
+        {"steps": "d", "first": ".5f", "last": ".5f", "drift": ".1e"},
     )
-    snapshots.save(options.output / "cahn_hilliard", (0, 0.25, 1))
+    title = f"Cahn-Hilliard on a sphere, ε = {epsilon:g}"
+    snapshots = runner.Study(options, title, columns, norms={}, epsilon=epsilon).run(
+        lambda level: mesh.create_sphere(comm, options.cells * 4**level),
+        lambda sphere, k, level: solve(sphere, k, epsilon, options.t_end, options.dt / 2**level),
+    )
+    runner.save(options, "cahn_hilliard", snapshots.frames, snapshots.panels([0, 0.25, 1]))
 
 
 if __name__ == "__main__":

@@ -13,10 +13,11 @@ paper_cases.py for the equation.
 
 import math
 
-import common
 import numpy as np
 import paper_cases
+import pictures
 import refinement
+import runner
 
 from vem_petsc import mesh, surface
 
@@ -27,68 +28,55 @@ def stereographic_cap(r):
     return mesh.Sector(math.pi / 2, rim), surface.stereographic("north", math.sqrt(r))
 
 
-def study(case, options, **parameters):
-    """Solve for each order on each level, and fit the orders."""
-    table = common.Table(scheme=options.scheme, mesh=options.mesh, **parameters)
-    for k in options.order:
-        for level in range(options.levels):
-            table.add(**case.run(k, level))
-    fit_orders(table.runs, "cells")
-    return table.runs
+def even_study(r, options):
+    """Solve in both charts, for each order on each level, and fit the orders."""
+    charts = {"monge": (paper_cases.region(), None), "stereographic": stereographic_cap(r)}
+    tables = []
+    for name, (region, chart) in charts.items():
+        case, title = (
+            paper_cases.Case(options, paper_cases.height(r), region, chart),
+            f"r = {r}, {name} chart",
+        )
+        study = paper_cases.study(options, f"A cap with {title}", radius=r)
+        uh = study.run(case.mesh, lambda msh, k, level, case=case: case.solve(msh, k))
+        fit_orders(study.runs, "cells")
+        case.save(f"cap_{r}_{name}", title, uh, pictures.convergence(study.runs, study.norms))
+        tables.append(study.runs)
+    return [run | {"stereographic": twin} for run, twin in zip(*tables, strict=True)]
 
 
 def adaptive_study(r, options):
     """Adapt in the graph's chart, up to the unknowns of the finest level, and fit the orders."""
     case = paper_cases.Case(options, paper_cases.height(r), paper_cases.region())
-    meshes = [case.mesh(level) for level in range(options.levels)]
-    names = options.output / f"cap_{r}_adaptive", f"r = {r}"
-    runs = refinement.compare(
-        case.pose, paper_cases.errors, meshes, options.order, *names, view=(35.0, 20.0)
-    )
+    meshes, names = [*map(case.mesh, range(options.levels))], (f"cap_{r}_adaptive", f"r = {r}")
+    runs = refinement.compare(options, *names, case.pose, paper_cases.errors, meshes, view=(35, 20))
     fit_orders([run for run in runs if run["refinement"] == "adaptive" and run["level"]], "dofs")
     return [run | {"scheme": options.scheme, "mesh": options.mesh, "radius": r} for run in runs]
 
 
 def fit_orders(runs, count):
     """Print the orders in h, which is taken to be the inverse root of a count."""
-    for k in dict.fromkeys(run["order"] for run in runs):
-        logs = np.log([[run[count], run["l2"], run["h1"]] for run in runs if run["order"] == k])
-        if len(logs) > 1:
+    for k, own in pictures.by_order(runs).items():
+        if len(own) > 1:
+            logs = np.log([[run[count], run["l2"], run["h1"]] for run in own])
             l2, h1 = -2 * np.polyfit(logs[:, 0], logs[:, 1:], 1)[0]
-            common.say(f"k = {k}: fitted orders {l2:.2f} in L² and {h1:.2f} in H¹")
+            runner.say(f"k = {k}: fitted orders {l2:.2f} in L² and {h1:.2f} in H¹")
 
 
 def main():
-    """Solve on each cap in both charts."""
-    flags = paper_cases.parser(__doc__, levels=4)
-    flags.add_argument(
+    """Study each cap."""
+    radii = runner.flag(
         "--radius",
-        type=paper_cases.above(1),
+        type=runner.number(above=1),
         nargs="+",
         default=[1.1],
         metavar="R",
         help="the paper's r, which is the square of the sphere's radius",
     )
-    flags.add_argument("--adapt", action="store_true", help="refine by the estimated error")
-    options = common.parse(flags)
-    paper_cases.introduce("A spherical cap", options)
-
-    runs = []
-    for r in options.radius:
-        if options.adapt:
-            runs += adaptive_study(r, options)
-            continue
-        z, tables = paper_cases.height(r), {}
-        charts = {"monge": (paper_cases.region(), None), "stereographic": stereographic_cap(r)}
-        for name, (region, chart) in charts.items():
-            common.say(f"\nr = {r}, {name} chart")
-            case = paper_cases.Case(options, z, region, chart)
-            tables[name] = study(case, options, radius=r)
-            picture = case.write(options.output / f"cap_{r}_{name}", f"r = {r}, {name} chart")
-            common.add_convergence_plot(picture, tables[name])
-        for run, twin in zip(*tables.values(), strict=True):
-            runs.append(run | {"stereographic": twin})
-    common.save_json(options.json, runs)
+    adapts = runner.flag("--adapt", action="store_true", help="refine by the estimated error")
+    options = runner.parse(__doc__, *paper_cases.FLAGS, radii, adapts, levels=4)
+    study = adaptive_study if options.adapt else even_study
+    runner.save_json(options, [run for r in options.radius for run in study(r, options)])
 
 
 if __name__ == "__main__":

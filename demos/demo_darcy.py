@@ -15,18 +15,15 @@ the `least` and the `greatest` mean of c in a cell at any time.
 """
 
 import math
-import sys
 
-import common
-import evolution
 import landscape
 import numpy as np
+import runner
 import ufl
-from common import comm
-from evolution import integral
+from runner import comm, integral
 from ufl import avg, div, dot, dS, ds, dx, grad, jump
 
-from vem_petsc import MeshError, fem, io, mesh
+from vem_petsc import fem
 from vem_petsc.fem.petsc import LinearProblem
 
 TRANSMISSIVITY = 20.0  # T, in m²/day.
@@ -80,13 +77,11 @@ def transport(u, k, well, start, t_end, dt):
 
     # With w = 1, the equation is the solute's budget.
     mass, pumping = fem.form(STORAGE * ch * dx), fem.form(PUMPING * ch * well)
-    leaving, q = (
-        fem.form(out * ch * ds(degree=2 * k + 2)),
-        ufl.TestFunction(fem.functionspace(msh, ("DG", 0))),
-    )
+    leaving = fem.form(out * ch * ds(degree=2 * k + 2))
+    q = ufl.TestFunction(fem.functionspace(msh, ("DG", 0)))
     amounts, areas = fem.form(ch * q * dx), in_cells(q * dx)
     first, pumped, left, means = integral(mass), 0.0, 0.0, []
-    snapshots = evolution.Snapshots(ch, t_end)
+    snapshots = runner.Snapshots(ch, t_end)
     for step in range(1, steps + 1):
         problem.solve()
         pumped, left = pumped + dt * integral(pumping), left + dt * integral(leaving)
@@ -123,47 +118,27 @@ def read(options):
 
 def main():
     """Solve for each order on each level, and write the last solution."""
-    flags = evolution.parser(__doc__, 3000, t_end=2400.0, dt=20.0, orders=(1, 2), levels=1)
-    add = flags.add_argument
-    add("file", nargs="?", metavar="FILE", help="a GeoTIFF or an ESRI ASCII grid")
-    add("--well", type=float, nargs=2, metavar=("X", "Y"), help="in the map's coordinates")
-    add("--spill", type=float, nargs=2, metavar=("X", "Y"), help="likewise")
-    add("--smoothing", type=float, default=60.0, metavar="METRES", help="of a Gaussian filter")
-    options = common.parse(flags)
-    try:
+    flags = landscape.FILE, *map(landscape.point, ["--well", "--spill"]), landscape.smoothing(60.0)
+    options = runner.parse(
+        __doc__, *runner.stepping(3000, 2400.0, 20.0), *flags, orders=(1, 2), levels=1
+    )
+    with runner.plain_errors():
         terrain, well, spill = read(options)
-    except (MeshError, OSError) as error:
-        sys.exit(str(error) if comm.rank == 0 else 1)
 
     radius, t_end = 0.07 * math.sqrt(terrain.region.area), options.t_end
-    common.say(f"A well at ({well[0]:.7g}, {well[1]:.7g}), {comm.size} rank(s).")
-    columns = {
-        "imbalance": ".1e",
-        "pumped": ".4f",
-        "lost": ".1e",
-        "least": ".1e",
-        "greatest": ".4f",
-    }
-    table = common.Table(columns, has_errors=False, well=list(well), spill=list(spill))
-    counts = [options.cells * 4**level for level in range(options.levels)]
-    meshes = [mesh.create_voronoi(comm, terrain.region, n, chart=terrain.chart) for n in counts]
-    u, p, snapshots = table.fill(
-        options,
-        meshes,
+    title = f"A well at ({well[0]:.7g}, {well[1]:.7g})"
+    columns = dict(imbalance=".1e", pumped=".4f", lost=".1e", least=".1e", greatest=".4f")
+    u, p, snapshots = runner.Study(
+        options, title, columns, norms={}, well=well, spill=[*spill]
+    ).run(
+        lambda level: landscape.create_mesh(terrain, options.cells * 4**level),
         lambda msh, k, level: solve(msh, k, well, spill, radius, t_end, options.dt / 2**level),
     )
-
-    series, picture = options.output / "darcy.pvd", options.output / "darcy.png"
-    with io.VTKFile(comm, series, "w") as file:
-        for t, c in snapshots.frames:
-            file.write_function([u, p, c], t)
-    panels = [
-        ("Head, m", p),
-        ("Discharge, m²/day", u),
-        *snapshots.panels([0, 0.25, 0.5, 1], " days"),
-    ]
-    evolution.gallery(picture, panels, view=(50, -80))
-    common.say(f"Wrote {series} and {picture}.")
+    frames = [(t, [u, p, c]) for t, c in snapshots.frames]
+    panels = [("Head, m", p), ("Discharge, m²/day", u)] + snapshots.panels(
+        [0, 0.25, 0.5, 1], " days"
+    )
+    runner.save(options, "darcy", frames, panels, view=(50, -80))
 
 
 if __name__ == "__main__":

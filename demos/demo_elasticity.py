@@ -8,10 +8,10 @@ has the `rise` of the upper right corner, and its `ratio` to the converged value
     mpirun -n 3 python demo_elasticity.py --poisson 0.3 --levels 4 -ksp_converged_reason
 """
 
-import common
 import numpy as np
+import runner
 import ufl
-from common import comm
+from runner import comm
 from ufl import div, grad, inner, sym
 
 from vem_petsc import fem, mesh
@@ -38,7 +38,7 @@ def solve(msh, k, poisson):
     uh = LinearProblem(a, L, bcs=[clamped], u=fem.Function(V, name="displacement")).solve()
     rise = fem.evaluate(uh, [CORNERS[2]])[0, 1]
     return uh, {
-        "dofs": V.dofmap.index_map.size_global * V.dofmap.index_map_bs,
+        "dofs": runner.dofs(V),
         "rise": rise,
         "ratio": rise / RISE if poisson == POISSON else None,
     }
@@ -46,18 +46,16 @@ def solve(msh, k, poisson):
 
 def main():
     """Solve for each order on each level, and write the last solution."""
-    flags = common.parser(__doc__, orders=(1, 2, 3))
-    flags.add_argument("--poisson", type=float, default=POISSON, metavar="NU", help="below 0.5")
-    options = common.parse(flags)
-    if not -1 < options.poisson < 0.5:
-        flags.error("Poisson's ratio must lie between -1 and 0.5")
-    counts = [100 * 4**level for level in range(options.levels)]
-    meshes = [mesh.create_voronoi(comm, mesh.Polygon(CORNERS), cells) for cells in counts]
-
-    common.say(f"Cook's membrane, ν = {options.poisson:g}, {comm.size} rank(s).")
-    table = common.Table({"rise": ".4f", "ratio": ".4f"}, has_errors=False, poisson=options.poisson)
-    uh = table.fill(options, meshes, lambda msh, k, _: solve(msh, k, options.poisson))
-    table.save(options.output / "elasticity", [uh], "Displacement")
+    ratio = runner.number(above=-1, below=0.5)
+    poisson = runner.flag("--poisson", type=ratio, default=POISSON, metavar="NU", help="below 0.5")
+    options = runner.parse(__doc__, poisson, orders=(1, 2, 3))
+    title, columns = f"Cook's membrane, ν = {options.poisson:g}", {"rise": ".4f", "ratio": ".4f"}
+    study = runner.Study(options, title, columns, norms={}, poisson=options.poisson)
+    uh = study.run(
+        lambda level: mesh.create_voronoi(comm, mesh.Polygon(CORNERS), 100 * 4**level),
+        lambda msh, k, level: solve(msh, k, options.poisson),
+    )
+    study.save("elasticity", [uh], "Displacement")
 
 
 if __name__ == "__main__":

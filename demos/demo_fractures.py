@@ -16,10 +16,10 @@ inflow that the sources and the boundary leave unaccounted for.
     mpirun -n 3 python demo_fractures.py --order 4 --levels 2
 """
 
-import common
 import numpy as np
+import runner
 import ufl
-from common import comm
+from runner import comm, integral
 from ufl import div, dot, grad
 
 from vem_petsc import fem, mesh
@@ -60,7 +60,7 @@ def solve_network(msh, k):
 
     heights, published = np.transpose(list(PUBLISHED.values()))
     values = fem.evaluate(ph, [(0.5, y) for y in heights])
-    run = {"dofs": V.dofmap.index_map.size_global, "distance": np.abs(values - published).max()}
+    run = {"dofs": runner.dofs(V), "distance": np.abs(values - published).max()}
     return ph, run | dict(zip(PUBLISHED, values, strict=True))
 
 
@@ -87,32 +87,32 @@ def solve_crossing(msh, k):
     L = -source * q * ufl.dx(degree=12) - exact * dot(v, n) * ufl.ds  # The pressure is a load.
     uh, ph = LinearProblem(a, L).solve().split()
     uh.name, ph.name = "flux", "pressure"
-    lost = fem.form(source * ufl.dx(degree=12) - dot(uh, n) * ufl.ds)
     return [uh, ph], {
-        "dofs": W.dofmap.index_map.size_global,
+        "dofs": runner.dofs(W),
         "flux": fem.errornorm(uh, -grad(exact)),
         "pressure": fem.errornorm(ph, exact),
-        "lost": abs(comm.allreduce(fem.assemble_scalar(lost))),
+        "lost": abs(integral(source * ufl.dx(degree=12) - dot(uh, n) * ufl.ds)),
     }
 
 
 def main():
     """Solve both for each order on each level, and write the last solutions."""
-    options = common.parse(common.parser(__doc__, orders=(1, 2, 3)))
-    counts = [8 * 2**level for level in range(options.levels)]
+    options, square = runner.parse(__doc__, orders=(1, 2, 3)), mesh.CellType.quadrilateral
+    columns = dict.fromkeys(PUBLISHED, ".5f") | {"distance": ".1e"}
+    network = runner.Study(options, "A network of six fractures", columns, norms={})
+    ph = network.run(
+        lambda level: mesh.create_unit_square(comm, 8 * 2**level, 8 * 2**level, square),
+        lambda msh, k, level: solve_network(msh, k),
+    )
+    network.save("fractures", [ph], "Pressure")
 
-    common.say(f"A network of six fractures, {comm.size} rank(s).")
-    network = common.Table(dict.fromkeys(PUBLISHED, ".5f") | {"distance": ".1e"}, has_errors=False)
-    meshes = [mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral) for n in counts]
-    ph = network.fill(options, meshes, lambda msh, k, _: solve_network(msh, k))
-    network.save(options.output / "fractures", [ph], "Pressure")
-
-    common.say("\nThree crossing fractures.")
-    crossing = common.Table({"lost": ".1e"}, norms={"flux": "u", "pressure": "p"})
-    meshes = [crossing_squares(n // 2) for n in counts]
-    fields = crossing.fill(options, meshes, lambda msh, k, _: solve_crossing(msh, k))
-    crossing.save(options.output / "crossing_fractures", fields, "Flux")
-    common.save_json(options.json, network.runs, crossing=crossing.runs)
+    norms = {"flux": "u", "pressure": "p"}
+    crossing = runner.Study(options, "\nThree crossing fractures", {"lost": ".1e"}, norms)
+    fields = crossing.run(
+        lambda level: crossing_squares(4 * 2**level), lambda msh, k, level: solve_crossing(msh, k)
+    )
+    crossing.save("crossing_fractures", fields, "Flux")
+    runner.save_json(options, network.runs, crossing=crossing.runs)
 
 
 if __name__ == "__main__":

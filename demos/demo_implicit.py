@@ -8,38 +8,19 @@ With --flat the triangles stay flat, and the error of the geometry holds all ord
     mpirun -n 4 python demo_implicit.py --order 4 --levels 4
 """
 
-import time
-
-import common
 import numpy as np
+import runner
 import scipy.spatial
 import ufl
-from common import comm
+from runner import comm
 
-from vem_petsc import fem, io, mesh, plot
+from vem_petsc import fem, mesh
 from vem_petsc.fem.petsc import LinearProblem
 
 
 def dziuk(x):
     """Zero on the surface. It need not be a distance."""
     return (x[0] - x[2] ** 2) ** 2 + x[1] ** 2 + x[2] ** 2 - 1
-
-
-def triangles(level):
-    """The triangles and points of a subdivided icosahedron, bent like the surface."""
-    golden = (1 + np.sqrt(5)) / 2
-    corners = [(0, a, b * golden) for a in (1, -1) for b in (1, -1)]
-    points = np.vstack([np.roll(corners, shift, axis=1) for shift in range(3)]) / np.hypot(
-        1, golden
-    )
-    cells = scipy.spatial.ConvexHull(points).simplices  # They run either way, which does no harm.
-    for _ in range(level + 2):
-        edges = np.unique(np.sort(cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)), axis=0)
-        middles = points[edges].sum(axis=1)
-        points = np.vstack([points, middles / np.linalg.norm(middles, axis=1, keepdims=True)])
-        cells = scipy.spatial.ConvexHull(points).simplices
-    x, y, z = points.T
-    return cells, np.column_stack([x + z**2, y, z])
 
 
 def solution_and_load(msh):
@@ -61,42 +42,40 @@ def solve(msh, k):
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     exact, f = solution_and_load(msh)
     a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx
-    uh = LinearProblem(a, f * v * ufl.dx).solve()
-    return uh, {
-        "dofs": V.dofmap.index_map.size_global,
-        "l2": fem.errornorm(uh, exact, "L2"),
-        "h1": fem.errornorm(uh, exact, "H1"),
-    }
+    uh = LinearProblem(a, f * v * ufl.dx, u=fem.Function(V, name="u")).solve()
+    return uh, runner.errors(uh, exact)
+
+
+def triangles(level):
+    """The triangles and points of a subdivided icosahedron, bent like the surface."""
+    golden = (1 + np.sqrt(5)) / 2
+    corners = [(0, a, b * golden) for a in (1, -1) for b in (1, -1)]
+    points = np.vstack([np.roll(corners, shift, axis=1) for shift in range(3)])
+    points /= np.hypot(1, golden)
+    cells = scipy.spatial.ConvexHull(points).simplices  # They run either way, which does no harm.
+    for _ in range(level + 2):
+        edges = np.unique(np.sort(cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)), axis=0)
+        middles = points[edges].sum(axis=1)
+        points = np.vstack([points, middles / np.linalg.norm(middles, axis=1, keepdims=True)])
+        cells = scipy.spatial.ConvexHull(points).simplices
+    x, y, z = points.T
+    return cells, np.column_stack([x + z**2, y, z])
+
+
+def create_mesh(level, level_set):
+    """Rank 0 gives all the triangles."""
+    cells, points = triangles(level) if comm.rank == 0 else ([], np.zeros((0, 3)))
+    return mesh.create_mesh(comm, cells, points, level_set=level_set)
 
 
 def main():
     """Solve for each order on each level, and write the last solution."""
-    flags = common.parser(__doc__)
-    flags.add_argument("--flat", action="store_true", help="do not lift the triangles")
-    options = common.parse(flags)
-    kind = "flat" if options.flat else "lifted"
-
-    common.say(f"Dziuk's surface, {kind} triangles, {comm.size} rank(s).")
-    table, meshes = common.Table(geometry=kind), {}
-    for k in options.order:
-        for level in range(options.levels):
-            count = 320 * 4**level
-            if level not in meshes:
-                cells, points = triangles(level) if comm.rank == 0 else ([], np.zeros((0, 3)))
-                level_set = None if options.flat else dziuk
-                meshes[level] = mesh.create_mesh(comm, cells, points, level_set=level_set)
-            start = time.perf_counter()
-            uh, run = solve(meshes[level], k)
-            table.add(order=k, level=level, cells=count, seconds=time.perf_counter() - start, **run)
-    common.save_json(options.json, table.runs)
-
-    uh.name = "u"
-    series, picture = options.output / "implicit.pvd", options.output / "implicit.png"
-    with io.VTKFile(comm, series, "w") as file:
-        file.write_function(uh)
-    plot.save(uh, picture, title=f"k = {k}, {count} {kind} triangles", view=(15, -70))
-    common.add_convergence_plot(picture, table.runs)
-    common.say(f"Wrote {series} and {picture}.")
+    flat = runner.flag("--flat", action="store_true", help="do not lift the triangles")
+    options = runner.parse(__doc__, flat)
+    kind, level_set = ("flat", None) if options.flat else ("lifted", dziuk)
+    study = runner.Study(options, f"Dziuk's surface, {kind} triangles", geometry=kind)
+    uh = study.run(lambda level: create_mesh(level, level_set), lambda msh, k, level: solve(msh, k))
+    study.save("implicit", [uh], f"u on {kind} triangles", view=(15, -70))
 
 
 if __name__ == "__main__":

@@ -16,9 +16,9 @@ column is the heat that leaves through the hole.
 
 from pathlib import Path
 
-import common
+import runner
 import ufl
-from common import comm
+from runner import comm, integral
 from ufl import div, dot, grad
 
 from vem_petsc import fem, io, mesh
@@ -60,28 +60,25 @@ def solve(msh, cell_tags, facet_tags, ids, k):
 
     uh = LinearProblem(a, L, bcs=[bc], u=fem.Function(V, name="temperature")).solve()
     run = {
-        "dofs": V.dofmap.index_map.size_global,
-        "l2": fem.errornorm(uh, exact, "L2"),
-        "h1": fem.errornorm(uh, exact, "H1"),
-        "heat": comm.allreduce(fem.assemble_scalar(fem.form(ALPHA * (uh - ambient) * hole))),
+        **runner.errors(uh, exact),
+        "heat": integral(ALPHA * (uh - ambient) * hole),
     }
     return [uh, kappa], run
 
 
 def main():
     """Solve for each order on each refinement of the file's mesh, and write the last solution."""
-    options = common.parse(common.parser(__doc__))
-    data = io.read_mesh(MESHES / "plate.msh", comm)
+    options, data = runner.parse(__doc__), io.read_mesh(MESHES / "plate.msh", comm)
     ids = {name: group.tag for name, group in data.physical_groups.items()}
     levels = [(data.mesh, data.cell_tags, data.facet_tags)]
     while len(levels) < options.levels:
         levels.append(mesh.refine(*levels[-1]))
 
-    common.say(f"A plate of two materials, {comm.size} rank(s).")
-    table = common.Table({"heat": ".6f"})
-    meshes = [msh for msh, _, _ in levels]
-    fields = table.fill(options, meshes, lambda _, k, level: solve(*levels[level], ids, k))
-    table.save(options.output / "poisson", fields, "Temperature")
+    study = runner.Study(options, "A plate of two materials", {"heat": ".6f"})
+    fields = study.run(
+        lambda level: levels[level][0], lambda _, k, level: solve(*levels[level], ids, k)
+    )
+    study.save("poisson", fields, "Temperature")
 
 
 if __name__ == "__main__":

@@ -12,12 +12,10 @@ collapses, and `mass` and `energy` are how much those have changed.
     mpirun -n 4 python demo_shallow_water.py --rotation 8 --cells 1600 --order 3 --levels 1
 """
 
-import common
-import evolution
 import numpy as np
+import runner
 import ufl
-from common import comm
-from evolution import integral
+from runner import comm, integral
 from ufl import cross, div, dot, dx
 
 from vem_petsc import fem, mesh
@@ -50,7 +48,7 @@ def solve(msh, k, rotation, t_end, dt):
     W = fem.functionspace(msh, [("VEM-RT", k), ("DG", k - 1)])
     w, x = fem.Function(W), ufl.SpatialCoordinate(msh)
     u, h = w.split()
-    run = {"dofs": W.dofmap.index_map.size_global, "frequency": frequency_error(W)}
+    run = {"dofs": runner.dofs(W), "frequency": frequency_error(W)}
 
     velocity, height = ufl.as_vector([-x[1], x[0], 0]), -rotation * x[2] ** 2
     u.interpolate(velocity)
@@ -62,26 +60,24 @@ def solve(msh, k, rotation, t_end, dt):
     h.interpolate(ufl.exp(20 * (dot(x, ufl.as_vector([0.72, 0.48, 0.5])) - 1)))
     kept = {"mass": h * dx, "energy": (dot(u, u) + h**2) * dx(metadata={"stabilization": 1})}
     before = {name: integral(functional) for name, functional in kept.items()}
-    snapshots = evolution.Snapshots(h, t_end, "height")
+    snapshots = runner.Snapshots(h, t_end, "height")
     advance(w, rotation, t_end, dt, snapshots)
     return snapshots, run | {name: abs(integral(kept[name]) / before[name] - 1) for name in kept}
 
 
 def main():
     """Solve for each order on each level, and write the last waves."""
-    flags = evolution.parser(__doc__, 100, t_end=1.5, dt=0.05, orders=(1, 2, 3), levels=2)
-    flags.add_argument("--rotation", type=float, default=2.0, metavar="OMEGA", help="the rate Ω")
-    options = common.parse(flags)
-    common.say(f"Shallow water with Ω = {options.rotation:g}, {comm.size} rank(s).")
-    columns = dict.fromkeys(("frequency", "mass", "energy"), ".1e")
-    table = common.Table(columns, norms={"velocity": "u", "height": "h"}, rotation=options.rotation)
-    meshes = [mesh.create_sphere(comm, options.cells * 4**level) for level in range(options.levels)]
-    snapshots = table.fill(
-        options,
-        meshes,
-        lambda msh, k, level: solve(msh, k, options.rotation, options.t_end, options.dt / 2**level),
+    rate = runner.flag("--rotation", type=float, default=2.0, metavar="OMEGA", help="the rate Ω")
+    options = runner.parse(
+        __doc__, *runner.stepping(100, 1.5, 0.05), rate, orders=(1, 2, 3), levels=2
     )
-    snapshots.save(options.output / "shallow_water", np.linspace(0, 1, 6))
+    rotation, columns = options.rotation, dict.fromkeys(("frequency", "mass", "energy"), ".1e")
+    title, norms = f"Shallow water with Ω = {rotation:g}", {"velocity": "u", "height": "h"}
+    snapshots = runner.Study(options, title, columns, norms, rotation=rotation).run(
+        lambda level: mesh.create_sphere(comm, options.cells * 4**level),
+        lambda msh, k, level: solve(msh, k, rotation, options.t_end, options.dt / 2**level),
+    )
+    runner.save(options, "shallow_water", snapshots.frames, snapshots.panels(np.linspace(0, 1, 6)))
 
 
 if __name__ == "__main__":

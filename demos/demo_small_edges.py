@@ -9,9 +9,10 @@ errors stay level, with either stabilisation. See paper_cases.py for the equatio
 """
 
 import itertools
+import time
 
-import common
 import paper_cases
+import runner
 
 ARC_NODES = (8, 16, 32, 64, 128)
 STABILIZATIONS = ("d-recipe", "dofi-dofi")
@@ -25,53 +26,41 @@ def series(runs):
     return groups
 
 
-def add_error_plot(picture, runs):
-    """Put the errors against the arc nodes beside the picture of the surface."""
-    from matplotlib.figure import Figure
-    from matplotlib.image import imread
-
-    figure = Figure(figsize=(12, 5.2), layout="constrained")
-    left, right = figure.subplots(1, 2, width_ratios=(5, 4))
-    left.imshow(imread(picture))
-    left.axis("off")
+def curves(runs, axes):
+    """Draw the errors against the arc nodes."""
     for (stabilization, k, level), own in series(runs).items():
         is_first = stabilization == STABILIZATIONS[0]
         style = "os^v"[level % 4] + ("-" if is_first else "--")
         label = f"k = {k}, level {level}" if is_first else None
-        right.loglog(ARC_NODES, [run["l2"] for run in own], style, color=f"C{k - 1}", label=label)
-    right.set(xlabel="nodes on the arc", ylabel="L² error")
-    right.set_title("{} (solid) and {} (dashed)".format(*STABILIZATIONS))
-    right.set_xticks(ARC_NODES, map(str, ARC_NODES))
-    right.set_xticks([], minor=True)
-    right.grid(alpha=0.3)
-    figure.legend(loc="outside right center")
-    figure.savefig(picture, dpi=140)
+        axes.loglog(ARC_NODES, [run["l2"] for run in own], style, color=f"C{k - 1}", label=label)
+    axes.set(xlabel="nodes on the arc", ylabel="L² error")
+    axes.set_title("{} (solid) and {} (dashed)".format(*STABILIZATIONS))
+    axes.set_xticks(ARC_NODES, map(str, ARC_NODES))
 
 
 def main():
     """Solve with each stabilisation and each number of arc nodes."""
-    flags = paper_cases.parser(__doc__, levels=2)
-    flags.add_argument("--radius", type=paper_cases.above(1), default=1.1, metavar="R", help="r")
-    options = common.parse(flags)
-    paper_cases.introduce("Small edges", options)
+    radius = runner.flag(
+        "--radius", type=runner.number(above=1), default=1.1, metavar="R", help="r"
+    )
+    options, runs = runner.parse(__doc__, *paper_cases.FLAGS, radius, levels=2), []
     z = paper_cases.height(options.radius)
     cases = {nodes: paper_cases.Case(options, z, paper_cases.region(nodes)) for nodes in ARC_NODES}
-
-    runs, shared = [], {"scheme": options.scheme, "mesh": options.mesh, "radius": options.radius}
     for name in STABILIZATIONS:
-        common.say(f"\n{name}")
-        table = common.Table({"arc_nodes": "d"}, stabilization=name, **shared)
+        facts = {"stabilization": name, "radius": options.radius}
+        study = paper_cases.study(options, f"Small edges with {name}", {"arc_nodes": "d"}, **facts)
         for k, level, nodes in itertools.product(options.order, range(options.levels), ARC_NODES):
-            table.add(arc_nodes=nodes, **cases[nodes].run(k, level, stabilization=name))
-        runs += table.runs
-    common.save_json(options.json, runs)
+            msh, start = cases[nodes].mesh(level), time.perf_counter()
+            uh, row = cases[nodes].solve(msh, k, stabilization=name)
+            study.add(msh, k, level, time.perf_counter() - start, arc_nodes=nodes, **row)
+        runs += study.runs
+    runner.save_json(options, runs)
 
-    common.say("\nThe largest error over the smallest, from 8 to 128 arc nodes:")
+    runner.say("\nThe largest error over the smallest, from 8 to 128 arc nodes:")
     for (name, k, level), own in series(runs).items():
         l2, h1 = (max(r[norm] for r in own) / min(r[norm] for r in own) for norm in ("l2", "h1"))
-        common.say(f"{name:>9}, k = {k}, level {level}: {l2:.2f} in L², {h1:.2f} in H¹")
-    picture = cases[128].write(options.output / "small_edges", "128 nodes on the arc")
-    common.on_root(lambda: add_error_plot(picture, runs))
+        runner.say(f"{name:>9}, k = {k}, level {level}: {l2:.2f} in L², {h1:.2f} in H¹")
+    cases[128].save("small_edges", "128 nodes on the arc", uh, lambda axes: curves(runs, axes))
 
 
 if __name__ == "__main__":

@@ -9,23 +9,13 @@ along the equator. Constants solve the homogeneous problem, so the solution has 
 """
 
 import math
-import time
 
-import common
+import runner
 import ufl
-from common import comm
+from runner import comm, integral
 
-from vem_petsc import fem, io, mesh, plot, surface
+from vem_petsc import fem, mesh, surface
 from vem_petsc.fem.petsc import JacobiProblem, LinearProblem
-
-# L² errors of Bachini, Manzini and Putti's test case 4, by level, for k = 1 to 4.
-PUBLISHED = [
-    (2.12e-1, 3.23e-2, 3.85e-3, 3.68e-4),
-    (5.52e-2, 3.96e-3, 2.36e-4, 1.15e-5),
-    (1.38e-2, 4.88e-4, 1.47e-5, 3.61e-7),
-    (3.42e-3, 6.05e-5, 9.02e-7, 1.11e-8),
-    (8.78e-4, 7.53e-6, 5.63e-8, 3.44e-10),
-]
 
 
 def laplace_beltrami(V, exact):
@@ -42,12 +32,17 @@ def solve_coupled(sphere, k, problem_class):
     V = fem.functionspace(sphere, ("VEM", k))
     problem = problem_class(*laplace_beltrami(V, exact))
     uh = problem.solve()
-    return uh, {
-        "dofs": V.dofmap.index_map.size_global,
-        "l2": fem.errornorm(uh, exact, "L2"),
-        "h1": fem.errornorm(uh, exact, "H1"),
-        "sweeps": getattr(problem, "sweeps", 0),
-    }
+    return uh, runner.errors(uh, exact) | {"sweeps": getattr(problem, "sweeps", 0)}
+
+
+# L² errors of Bachini, Manzini and Putti's test case 4, by level, for k = 1 to 4.
+PUBLISHED = [
+    (2.12e-1, 3.23e-2, 3.85e-3, 3.68e-4),
+    (5.52e-2, 3.96e-3, 2.36e-4, 1.15e-5),
+    (1.38e-2, 4.88e-4, 1.47e-5, 3.61e-7),
+    (3.42e-3, 6.05e-5, 9.02e-7, 1.11e-8),
+    (8.78e-4, 7.53e-6, 5.63e-8, 3.44e-10),
+]
 
 
 def solve_published(hemispheres, k):
@@ -66,9 +61,9 @@ def solve_published(hemispheres, k):
         # which leaves the H¹ seminorm as it is.
         density = 4 / (1 + ufl.dot(s, s)) ** 2
         squared = (uh - exact) ** 2 / density * ufl.dx(degree=2 * k + 4)
-        l2 += comm.allreduce(fem.assemble_scalar(fem.form(squared)))
+        l2 += integral(squared)
         h1 += fem.errornorm(uh, exact, "H1") ** 2
-        dofs += V.dofmap.index_map.size_global
+        dofs += runner.dofs(V)
     return uh, {"dofs": dofs, "l2": math.sqrt(l2), "h1": math.sqrt(h1), "sweeps": 0}
 
 
@@ -80,43 +75,34 @@ def create_hemispheres(cells):
 
 def main():
     """Solve for each order on each level, and write the last solution."""
-    flags = common.parser(__doc__)
-    flags.add_argument(
-        "--coupling", choices=["jacobi", "monolithic", "published"], default="jacobi"
-    )
-    options = common.parse(flags)
-    is_published = options.coupling == "published"
+    couplings = ["jacobi", "monolithic", "published"]
+    options = runner.parse(__doc__, runner.flag("--coupling", choices=couplings, default="jacobi"))
+    coupling = options.coupling
+    is_published = coupling == "published"
 
-    common.say(f"The unit sphere, {options.coupling} coupling, {comm.size} rank(s).")
-    common.say("Cells are counted for one hemisphere, dofs for both.")
+    def create_mesh(level):
+        cells = 100 * 4**level
+        return create_hemispheres(cells) if is_published else mesh.create_sphere(comm, cells)
+
+    def solve(msh, k, level):
+        if is_published:
+            uh, row = solve_published(msh, k)
+            if level < len(PUBLISHED) and k <= 4:
+                row |= {"published": (l2 := PUBLISHED[level][k - 1]), "ratio": row["l2"] / l2}
+        else:
+            uh, row = solve_coupled(
+                msh, k, JacobiProblem if coupling == "jacobi" else LinearProblem
+            )
+        return uh, row | {"cells": 100 * 4**level}
+
+    runner.say("Cells are counted for one hemisphere, dofs for both.")
     columns = {"published": ".2e", "ratio": ".2f"} if is_published else {"sweeps": "d"}
-    table, meshes = common.Table(columns, coupling=options.coupling), {}
-    for k in options.order:
-        for level in range(options.levels):
-            cells = 100 * 4**level
-            if level not in meshes:
-                meshes[level] = (
-                    create_hemispheres(cells) if is_published else mesh.create_sphere(comm, cells)
-                )
-            start = time.perf_counter()
-            if is_published:
-                uh, run = solve_published(meshes[level], k)
-                if level < len(PUBLISHED) and k <= 4:
-                    run["published"] = PUBLISHED[level][k - 1]
-                    run["ratio"] = run["l2"] / run["published"]
-            else:
-                problem_class = JacobiProblem if options.coupling == "jacobi" else LinearProblem
-                uh, run = solve_coupled(meshes[level], k, problem_class)
-            table.add(order=k, level=level, cells=cells, seconds=time.perf_counter() - start, **run)
-    common.save_json(options.json, table.runs)
-
+    study = runner.Study(
+        options, f"The unit sphere, {coupling} coupling", columns, coupling=coupling
+    )
+    uh = study.run(create_mesh, solve)
     uh.name = "u"
-    series, picture = options.output / "sphere.pvd", options.output / "sphere.png"
-    with io.VTKFile(comm, series, "w") as file:
-        file.write_function(uh)
-    plot.save(uh, picture, title=f"k = {k}, {cells} polygons a hemisphere")
-    common.add_convergence_plot(picture, table.runs)
-    common.say(f"Wrote {series} and {picture}.")
+    study.save("sphere", [uh], "u")
 
 
 if __name__ == "__main__":

@@ -11,10 +11,9 @@ The exact solution is that of Brandner et al. (2022). The errors are those of Pu
     mpirun -n 4 python demo_stokes.py --order 2 --levels 4 -ksp_converged_reason
 """
 
-import common
+import runner
 import ufl
-from common import comm
-from evolution import integral
+from runner import comm, integral
 from ufl import div, dot, dx, grad, inner, sym
 
 from vem_petsc import fem, mesh
@@ -41,7 +40,7 @@ def solve(sphere, k):
 
     error = P * uh - velocity
     run = {
-        "dofs": W.dofmap.index_map.size_global,
+        "dofs": runner.dofs(W),
         "l2": integral(inner(error, error) * dx) ** 0.5,
         "h1": integral(inner(grad(error), grad(error)) * dx) ** 0.5,
         "pressure": fem.errornorm(ph, pressure),
@@ -52,17 +51,13 @@ def solve(sphere, k):
 
 def main():
     """Solve for each order on each level, and write the last solution."""
-    flags = common.parser(__doc__, orders=(2, 3), levels=2)
-    options = common.parse(flags)
-    if min(options.order) < 2:
-        flags.error("the velocity needs an order of at least 2")
-    counts = [100 * 4**level for level in range(options.levels)]
-    spheres = [mesh.create_sphere(comm, cells) for cells in counts]
-
-    common.say(f"Stokes flow on a sphere, {comm.size} rank(s).")
-    table = common.Table({"pressure": ".2e"})
-    fields = table.fill(options, spheres, lambda sphere, k, _: solve(sphere, k))
-    table.save(options.output / "stokes", fields, "Velocity")
+    options = runner.parse(__doc__, orders=(2, 3), levels=2, lowest_order=2)
+    study = runner.Study(options, "Stokes flow on a sphere", {"pressure": ".2e"})
+    fields = study.run(
+        lambda level: mesh.create_sphere(comm, 100 * 4**level),
+        lambda sphere, k, level: solve(sphere, k),
+    )
+    study.save("stokes", fields, "Velocity")
 
 
 if __name__ == "__main__":

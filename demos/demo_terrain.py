@@ -15,21 +15,15 @@ With --adapt they are estimates for the first problem, on even meshes and on ada
 
 import functools
 import math
-import sys
 
-import common
 import landscape
 import refinement
+import runner
 import ufl
-from common import comm
+from runner import integral
 
-from vem_petsc import MeshError, fem, io, mesh, plot
+from vem_petsc import fem
 from vem_petsc.fem.petsc import LinearProblem
-
-
-def integral(functional):
-    """The value of a functional, on all ranks."""
-    return comm.allreduce(fem.assemble_scalar(fem.form(functional)))
 
 
 def offsets(msh, source, size):
@@ -61,7 +55,7 @@ def solve(msh, k, source, size):
     wave_h = LinearProblem(operator(u, v, size), operator(wave, v, size)).solve()
     area = integral(1 * ufl.dx(msh, degree=12))
     return uh, {
-        "dofs": V.dofmap.index_map.size_global,
+        "dofs": runner.dofs(V),
         "l2": fem.errornorm(wave_h, wave, "L2") / math.sqrt(area),
         "h1": fem.errornorm(wave_h, wave, "H1"),
         "area": area,
@@ -79,51 +73,48 @@ def read(options):
         nodata=options.nodata,
         band=options.band,
     )
-    common.say(f"{path}: {terrain.region.area:.7g} m² on the map, {comm.size} rank(s).")
+    runner.say(f"{path}: {terrain.region.area:.7g} m² on the map.")
     if options.source is None:
         return terrain, landscape.near(terrain, 0.5, 0.5)
     return terrain, landscape.place(path, terrain, options.source, "source")
 
 
+FLAGS = (
+    landscape.FILE,
+    landscape.point("--source"),
+    landscape.smoothing(0.0),
+    runner.flag(
+        "--simplify", type=float, default=0.0, metavar="METRES", help="the outline by so much"
+    ),
+    runner.flag("--units", help="of the map, such as metre or degree, if the file does not say"),
+    runner.flag("--height-units", metavar="UNITS", help="of the heights, such as metre or foot"),
+    runner.flag(
+        "--nodata", type=float, metavar="VALUE", help="marks gaps, if the file does not say"
+    ),
+    runner.flag("--band", type=runner.count, metavar="N", help="of a GeoTIFF with several"),
+    runner.flag("--adapt", action="store_true", help="refine by the estimated error"),
+)
+
+
 def main():
     """Solve for each order on each level, and write the last solution."""
-    flags = common.parser(__doc__, orders=(2,), levels=2)
-    add = flags.add_argument
-    add("file", nargs="?", metavar="FILE", help="a GeoTIFF or an ESRI ASCII grid")
-    add("--source", type=float, nargs=2, metavar=("X", "Y"), help="in the map's coordinates")
-    add("--smoothing", type=float, default=0.0, metavar="METRES", help="of a Gaussian filter")
-    add("--simplify", type=float, default=0.0, metavar="METRES", help="the outline by so much")
-    add("--units", help="of the map, such as metre or degree, if the file does not say")
-    add("--height-units", metavar="UNITS", help="of the heights, such as metre or foot")
-    add("--nodata", type=float, metavar="VALUE", help="marks gaps, if the file does not say")
-    add("--band", type=common.positive, metavar="N", help="of a GeoTIFF with several")
-    add("--adapt", action="store_true", help="refine by the estimated error")
-    options = common.parse(flags)
-    try:
+    options = runner.parse(__doc__, *FLAGS, orders=(2,), levels=2)
+    with runner.plain_errors():
         terrain, source = read(options)
-    except (MeshError, OSError) as error:
-        sys.exit(str(error) if comm.rank == 0 else 1)
 
-    size = math.sqrt(terrain.region.area)
-    counts = (800 * 4**level for level in range(options.levels))
-    meshes = [mesh.create_voronoi(comm, terrain.region, n, chart=terrain.chart) for n in counts]
-    path, view = options.output / "terrain", (35, -70)
+    size, view = math.sqrt(terrain.region.area), (35, -70)
+    meshes = [landscape.create_mesh(terrain, 800 * 4**level) for level in range(options.levels)]
     if options.adapt:
         setup = functools.partial(pose, source=source, size=size)
-        runs = refinement.compare(setup, None, meshes, options.order, path, "Terrain", view=view)
-        common.save_json(options.json, [run | {"source": list(source)} for run in runs])
+        runs = refinement.compare(options, "terrain", "Terrain", setup, None, meshes, view=view)
+        runner.save_json(options, [run | {"source": list(source)} for run in runs])
         return
 
-    table = common.Table({"area": ".4e", "decayed": ".6f"}, source=list(source))
-    uh = table.fill(options, meshes, lambda msh, k, level: solve(msh, k, source, size))
-    uh.name = "u"
-    series, picture = path.with_suffix(".pvd"), path.with_suffix(".png")
-    with io.VTKFile(comm, series, "w") as file:
-        file.write_function(uh)
-    plot.save(
-        uh, picture, title="k = {order}, {cells} polygons".format(**table.runs[-1]), view=view
-    )
-    common.say(f"Wrote {series} and {picture}.")
+    columns = {"area": ".4e", "decayed": ".6f"}
+    study = runner.Study(options, "Diffusion with decay", columns, source=list(source))
+    uh = study.run(lambda level: meshes[level], lambda msh, k, level: solve(msh, k, source, size))
+    uh.name, title = "u", "k = {order}, {cells} polygons".format(**study.runs[-1])
+    runner.save(options, "terrain", [(0.0, uh)], [(title, uh)], view=view)
 
 
 if __name__ == "__main__":

@@ -10,10 +10,10 @@ the same way, from its own charts; `mesh.create_torus` is this one, ready made.
 
 import math
 
-import common
 import numpy as np
+import runner
 import ufl
-from common import comm
+from runner import comm, integral
 
 from vem_petsc import fem, mesh, surface
 from vem_petsc.fem.petsc import JacobiProblem, LinearProblem
@@ -54,30 +54,25 @@ def solve(torus, k, subdomains):
     else:
         problem = LinearProblem(a, L)
     uh = problem.solve()
-    return uh, {
-        "dofs": V.dofmap.index_map.size_global,
-        "l2": fem.errornorm(uh, exact, "L2"),
-        "h1": fem.errornorm(uh, exact, "H1"),
-        "sweeps": getattr(problem, "sweeps", 0),
-    }
+    return uh, runner.errors(uh, exact) | {"sweeps": getattr(problem, "sweeps", 0)}
 
 
 def main():
     """Solve for each order on each level, and write the last solution."""
-    flags = common.parser(__doc__)
-    flags.add_argument(
-        "--subdomains", type=common.positive, default=1, metavar="N", help="for JacobiProblem"
+    cuts = runner.flag(
+        "--subdomains", type=runner.count, default=1, metavar="N", help="for JacobiProblem"
     )
-    options = common.parse(flags)
-
-    meshes = [create_torus(150 * 4**level) for level in range(options.levels)]
-    area = comm.allreduce(fem.assemble_scalar(fem.form(1 * ufl.dx(meshes[-1], degree=8))))
-    common.say(f"The torus has area {area:.10f}; 4π²Rr is {4 * math.pi**2 * R * r:.10f}.")
-    columns = {"sweeps": "d"} if options.subdomains > 1 else {}
-    table = common.Table(columns, major_radius=R, minor_radius=r, subdomains=options.subdomains)
-    uh = table.fill(options, meshes, lambda torus, k, _: solve(torus, k, options.subdomains))
-    uh.name = "u"
-    table.save(options.output / "torus", [uh], "u", view=(40, -20))
+    options = runner.parse(__doc__, cuts)
+    count, columns = options.subdomains, {"sweeps": "d"} if options.subdomains > 1 else {}
+    study = runner.Study(
+        options, "A torus", columns, major_radius=R, minor_radius=r, subdomains=count
+    )
+    uh = study.run(
+        lambda level: create_torus(150 * 4**level), lambda torus, k, _: solve(torus, k, count)
+    )
+    uh.name, area = "u", integral(1 * ufl.dx(uh.function_space.mesh, degree=8))
+    runner.say(f"The torus has area {area:.10f}; 4π²Rr is {4 * math.pi**2 * R * r:.10f}.")
+    study.save("torus", [uh], "u", view=(40, -20))
 
 
 if __name__ == "__main__":

@@ -13,18 +13,15 @@ descend, the share of the solute that is still on the map, and the least c, whic
 """
 
 import math
-import sys
 
-import common
-import evolution
 import landscape
 import numpy as np
+import runner
 import ufl
-from common import comm
-from evolution import integral
+from runner import comm, integral
 from ufl import div, dot, dx, grad
 
-from vem_petsc import MeshError, fem, mesh
+from vem_petsc import fem
 from vem_petsc.fem.petsc import TransientProblem
 
 SPEED = 1.0  # V, in m/s down a vertical wall.
@@ -45,14 +42,14 @@ def solve(msh, k, spill, radius, t_end, dt):
     F += tau * (c_t + div(flux)) * dot(w, grad(v)) * dx
     F += ufl.max_value(dot(w, ufl.FacetNormal(msh)), 0) * c * v * ufl.ds  # Outflow at the edges.
 
-    snapshots = evolution.Snapshots(c, t_end)
+    snapshots = runner.Snapshots(c, t_end)
     TransientProblem(F, c, c_t).solve(t_end, dt, callback=snapshots)
 
     nodes = c.x.array[: V.dofmap.index_map.size_local]
     start = snapshots.frames[0][1]
     first, last = (integral(x[2] * f * dx) / integral(f * dx) for f in (start, c))
     return snapshots, {
-        "dofs": V.dofmap.index_map.size_global,
+        "dofs": runner.dofs(V),
         "descent": first - last,
         "least": min(comm.allgather(nodes.min(initial=np.inf))),
         "remaining": integral(c * dx) / integral(start * dx),
@@ -72,29 +69,24 @@ def read(options):
 
 def main():
     """Solve for each order on each level, and write the last solution."""
-    flags = evolution.parser(__doc__, 2000, t_end=8000.0, dt=50.0, orders=(2,), levels=1)
-    add = flags.add_argument
-    add("file", nargs="?", metavar="FILE", help="a GeoTIFF or an ESRI ASCII grid")
-    add("--spill", type=float, nargs=2, metavar=("X", "Y"), help="in the map's coordinates")
-    add("--smoothing", type=float, default=60.0, metavar="METRES", help="of a Gaussian filter")
-    options = common.parse(flags)
-    try:
-        terrain, spill = read(options)
-    except (MeshError, OSError) as error:
-        sys.exit(str(error) if comm.rank == 0 else 1)
-
-    radius = 0.05 * math.sqrt(terrain.region.area)
-    common.say(f"A spill at ({spill[0]:.7g}, {spill[1]:.7g}), {comm.size} rank(s).")
-    columns = {"descent": ".2f", "least": ".4f", "remaining": ".6f"}
-    table = common.Table(columns, has_errors=False, spill=list(spill))
-    counts = [options.cells * 4**level for level in range(options.levels)]
-    meshes = [mesh.create_voronoi(comm, terrain.region, n, chart=terrain.chart) for n in counts]
-    snapshots = table.fill(
-        options,
-        meshes,
-        lambda msh, k, i: solve(msh, k, spill, radius, options.t_end, options.dt / 2**i),
+    flags = landscape.FILE, landscape.point("--spill"), landscape.smoothing(60.0)
+    options = runner.parse(
+        __doc__, *runner.stepping(2000, 8000.0, 50.0), *flags, orders=(2,), levels=1
     )
-    snapshots.save(options.output / "transport", (0, 0.1, 1), unit=" s", view=(55, -80))
+    with runner.plain_errors():
+        terrain, spill = read(options)
+
+    radius, title = (
+        0.05 * math.sqrt(terrain.region.area),
+        f"A spill at ({spill[0]:.7g}, {spill[1]:.7g})",
+    )
+    columns = {"descent": ".2f", "least": ".4f", "remaining": ".6f"}
+    snapshots = runner.Study(options, title, columns, norms={}, spill=list(spill)).run(
+        lambda level: landscape.create_mesh(terrain, options.cells * 4**level),
+        lambda msh, k, level: solve(msh, k, spill, radius, options.t_end, options.dt / 2**level),
+    )
+    panels = snapshots.panels([0, 0.1, 1], " s")
+    runner.save(options, "transport", snapshots.frames, panels, view=(55, -80))
 
 
 if __name__ == "__main__":

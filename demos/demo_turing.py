@@ -14,17 +14,14 @@ table has the root mean square of u at the start and at the end, and its extreme
 """
 
 import math
-import sys
 
-import common
-import evolution
 import numpy as np
+import runner
 import ufl
-from common import comm
-from evolution import integral
+from runner import comm, integral
 from ufl import dx, grad, inner
 
-from vem_petsc import MeshError, fem, io, mesh
+from vem_petsc import fem, io, mesh
 from vem_petsc.fem.petsc import TransientProblem
 
 ALPHA, BETA, TAU_1, TAU_2 = 0.899, -0.91, 0.02, 0.2
@@ -36,20 +33,20 @@ def solve(msh, k, delta, t_end, dt):
     w, w_t, test = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
     (u, v), area = w, integral(1 * dx(msh))
     delta *= area / (4 * math.pi)  # So any surface gets as many spots as the unit sphere.
-    w.sub(0).interpolate(evolution.random_waves(0.1, 0.35 / math.sqrt(delta)))
+    w.sub(0).interpolate(runner.random_waves(0.1, 0.35 / math.sqrt(delta)))
 
     diffusion = delta * ufl.as_matrix([[0.516, 0], [0, 1]])
     exchange = ALPHA * TAU_1 * u * v**2 + TAU_2 * u * v
     reaction = ufl.as_vector([ALPHA * u + v - exchange, BETA * v - ALPHA * u + exchange])
     F = (inner(w_t - reaction, test) + inner(diffusion * grad(w), grad(test))) * dx
 
-    first, snapshots = integral(u**2 * dx), evolution.Snapshots(w.sub(0), t_end, name="u")
+    first, snapshots = integral(u**2 * dx), runner.Snapshots(w.sub(0), t_end, name="u")
     # The spots form suddenly and then hardly move, so the step adapts.
     options = {"ts_adapt_type": "basic", "ts_rtol": 0.02, "ts_atol": 0.02}
     TransientProblem(F, w, w_t, petsc_options=options).solve(t_end, dt, callback=snapshots)
     values = w.x.array[0::2]  # The components alternate.
     return snapshots, {
-        "dofs": V.dofmap.index_map.size_global * V.dofmap.index_map_bs,
+        "dofs": runner.dofs(V),
         "first": math.sqrt(first / area),
         "last": math.sqrt(integral(u**2 * dx) / area),
         "least": comm.allreduce(values.min(initial=np.inf), min),
@@ -61,10 +58,8 @@ def surfaces(options):
     """The mesh of each level."""
     if options.file is None:
         return [mesh.create_sphere(comm, options.cells * 4**i) for i in range(options.levels)]
-    try:
+    with runner.plain_errors():
         meshes = [io.read_mesh(options.file, comm).mesh]
-    except (MeshError, OSError) as error:
-        sys.exit(str(error) if comm.rank == 0 else 1)
     while len(meshes) < options.levels:
         meshes.append(mesh.refine(meshes[-1]))
     return meshes
@@ -72,19 +67,21 @@ def surfaces(options):
 
 def main():
     """Solve for each order on each level, and write the last solution."""
-    flags = evolution.parser(__doc__, 300, t_end=120.0, dt=1.0, orders=(2,), levels=1)
-    flags.add_argument("file", nargs="?", metavar="FILE", help="a mesh, in place of the sphere")
-    flags.add_argument("--delta", type=evolution.duration, default=0.004, help="on a unit sphere")
-    options = common.parse(flags)
-    meshes = surfaces(options)
-
-    common.say(f"Turing's system, δ = {options.delta:g}, {comm.size} rank(s).")
-    columns = dict.fromkeys(("first", "last", "least", "greatest"), ".4f")
-    table = common.Table(columns, has_errors=False, delta=options.delta)
-    snapshots = table.fill(
-        options, meshes, lambda msh, k, _: solve(msh, k, options.delta, options.t_end, options.dt)
+    flags = (
+        runner.flag("file", nargs="?", metavar="FILE", help="a mesh, in place of the sphere"),
+        runner.flag("--delta", type=runner.positive, default=0.004, help="on a unit sphere"),
     )
-    snapshots.save(options.output / "turing", (0, 0.25, 1))
+    options = runner.parse(
+        __doc__, *runner.stepping(300, 120.0, 1.0), *flags, orders=(2,), levels=1
+    )
+    meshes, delta = surfaces(options), options.delta
+    title, columns = f"Turing's system, δ = {delta:g}", ("first", "last", "least", "greatest")
+    study = runner.Study(options, title, dict.fromkeys(columns, ".4f"), norms={}, delta=delta)
+    snapshots = study.run(
+        lambda level: meshes[level],
+        lambda msh, k, _: solve(msh, k, delta, options.t_end, options.dt),
+    )
+    runner.save(options, "turing", snapshots.frames, snapshots.panels([0, 0.25, 1]))
 
 
 if __name__ == "__main__":

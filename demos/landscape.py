@@ -5,10 +5,10 @@ The grid covers 3 km by 2 km in map coordinates. The valley falls from west to e
 
 from pathlib import Path
 
-import common
 import numpy as np
+import runner
 
-from vem_petsc import MeshError, io
+from vem_petsc import MeshError, io, mesh
 
 WEST, SOUTH, PIXEL, COLUMNS, ROWS = 500_000.0, 5_100_000.0, 20.0, 150, 100
 NO_DATA = -9999
@@ -16,6 +16,9 @@ NO_DATA = -9999
 # The east, north, radius and height of each hill, in metres from the south-west corner.
 HILLS = [(650, 1650, 330, 330), (1750, 300, 300, 300), (2500, 1700, 380, 260), (350, 250, 260, 170)]
 LAKE = (2350, 620, 230, 130)  # Its middle and its half axes.
+
+
+FILE = runner.flag("file", nargs="?", metavar="FILE", help="a GeoTIFF or an ESRI ASCII grid")
 
 
 def heights(x, y):
@@ -43,7 +46,7 @@ def read(options, **more):
     """The terrain of the user's FILE, or else this landscape, with the chosen smoothing."""
     path = options.file or options.output / "landscape.asc"
     if not options.file:
-        common.on_root(lambda: write_landscape(path))
+        runner.on_root(lambda: write_landscape(path))
     return path, io.read_terrain(path, smoothing=options.smoothing, **more)
 
 
@@ -63,3 +66,22 @@ def near(terrain, east, north):
     distances = np.hypot((i - east) * (right - west), (j - north) * (top - south))
     nearest = np.where(np.isnan(terrain.height(x, y)), np.inf, distances).argmin()
     return x.flat[nearest], y.flat[nearest]
+
+
+def smoothing(default):
+    """The flag for the width of the filter."""
+    return runner.flag(
+        "--smoothing", type=float, default=default, metavar="METRES", help="of a Gaussian filter"
+    )
+
+
+def point(name):
+    """A flag for a place."""
+    return runner.flag(
+        name, type=float, nargs=2, metavar=("X", "Y"), help="in the map's coordinates"
+    )
+
+
+def create_mesh(terrain, cells):
+    """Voronoi polygons on the slopes."""
+    return mesh.create_voronoi(runner.comm, terrain.region, cells, chart=terrain.chart)

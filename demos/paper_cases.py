@@ -8,41 +8,25 @@ over a quarter of the unit disk, with u = sin 2πx sin 2πy on the boundary. The
 from that u by UFL. As in the paper, the L² error is measured in the (x, y) plane.
 """
 
-import argparse
 import math
-import time
 
-import common
 import numpy as np
+import runner
 import ufl
-from common import comm
+from runner import comm, integral
 
-from vem_petsc import fem, io, mesh, plot, surface
+from vem_petsc import fem, mesh, surface
 from vem_petsc.fem.petsc import LinearProblem
 
-
-def parser(description, levels):
-    """The flags of all three demos."""
-    flags = common.parser(description, levels=levels)
-    flags.add_argument(
+FLAGS = (
+    runner.flag(
         "--scheme",
         choices=["default", "published"],
         default="default",
         help="the library's on the true surface, or the paper's with its diagonal metric",
-    )
-    flags.add_argument("--mesh", choices=["voronoi", "triangles"], default="voronoi")
-    return flags
-
-
-def above(bound):
-    """An argparse type for finite numbers above a bound."""
-
-    def number(text):
-        if not bound < float(text) < math.inf:
-            raise argparse.ArgumentTypeError(f"must be finite and above {bound}, not {text}")
-        return float(text)
-
-    return number
+    ),
+    runner.flag("--mesh", choices=["voronoi", "triangles"], default="voronoi"),
+)
 
 
 def height(r, a=0.0):
@@ -114,8 +98,8 @@ def errors(uh, k):
     msh = uh.function_space.mesh
     exact = exact_solution(msh)
     shadow = abs(ufl.CellNormal(msh)[2]) if msh.geometry.dim == 3 else 1
-    squared = fem.assemble_scalar(fem.form((uh - exact) ** 2 * shadow * ufl.dx(degree=2 * k + 4)))
-    return {"l2": math.sqrt(comm.allreduce(squared)), "h1": fem.errornorm(uh, exact, "H1")}
+    squared = integral((uh - exact) ** 2 * shadow * ufl.dx(degree=2 * k + 4))
+    return {"l2": math.sqrt(squared), "h1": fem.errornorm(uh, exact, "H1")}
 
 
 class Case:
@@ -129,7 +113,7 @@ class Case:
     """
 
     def __init__(self, options, z, region, chart=None):
-        self.kind, self.is_published = options.mesh, options.scheme == "published"
+        self.options, self.is_published = options, options.scheme == "published"
         self.z, self.region, self.chart = z, region, chart or surface.monge(z)
         self.is_plane = self.is_published and chart is None
         self.meshes = {}
@@ -138,7 +122,7 @@ class Case:
         """The mesh of a level."""
         if level not in self.meshes:
             chart = None if self.is_plane else self.chart
-            self.meshes[level] = create_mesh(self.kind, level, self.region, chart)
+            self.meshes[level] = create_mesh(self.options.mesh, level, self.region, chart)
         return self.meshes[level]
 
     def pose(self, msh, k, **space_options):
@@ -149,36 +133,26 @@ class Case:
         terms = diagonal_coefficients(msh, self.z) if self.is_plane else true_coefficients(msh)
         return pose(V, *terms)
 
-    def run(self, k, level, **space_options):
-        """Solve, keep the solution, and return a row for the table."""
-        msh, start = self.mesh(level), time.perf_counter()
-        self.uh = self.pose(msh, k, **space_options).solve()
-        return {
-            "order": k,
-            "level": level,
-            "cells": msh.topology.index_map(2).size_global,
-            "dofs": self.uh.function_space.dofmap.index_map.size_global,
-            **errors(self.uh, k),
-            "seconds": time.perf_counter() - start,
-        }
+    def solve(self, msh, k, **space_options):
+        """The solution, and a row of the table."""
+        uh = self.pose(msh, k, **space_options).solve()
+        return uh, {"dofs": runner.dofs(uh.function_space), **errors(uh, k)}
 
-    def write(self, stem, title):
-        """Write the last solution for ParaView, draw the surface, and return the picture's path."""
-        self.uh.name = "u"
-        with io.VTKFile(comm, f"{stem}.pvd", "w") as file:
-            file.write_function(self.uh)
-
+    def save(self, name, title, uh, curves):
+        """Write a solution for ParaView, and draw the surface beside some curves."""
         level = min(max(self.meshes), 2)  # The cells of a finer mesh are too small to see.
-        msh = self.meshes[level]
+        msh, uh.name = self.meshes[level], "u"
         if self.is_plane:
-            msh = create_mesh(self.kind, level, self.region, self.chart)
+            msh = create_mesh(self.options.mesh, level, self.region, self.chart)
         u = fem.Function(fem.functionspace(msh, ("VEM", 4)))
         u.interpolate(exact_solution(msh))
-        plot.save(u, f"{stem}.png", title=f"{title}: u on level {level}", view=(35.0, 20.0))
-        common.say(f"Wrote {stem}.pvd and {stem}.png.")
-        return f"{stem}.png"
+        panels = [(f"{title}: u on level {level}", u)]
+        runner.save(self.options, name, [(0.0, uh)], panels, curves, view=(35, 20))
 
 
-def introduce(name, options):
-    """Say what is run."""
-    common.say(f"{name}, {options.scheme} scheme, {options.mesh} meshes, {comm.size} rank(s).")
+def study(options, title, columns=None, **parameters):
+    """A table that names the scheme and the kind of mesh."""
+    title = f"\n{title}, {options.scheme} scheme, {options.mesh} meshes"
+    return runner.Study(
+        options, title, columns, scheme=options.scheme, mesh=options.mesh, **parameters
+    )

@@ -2,57 +2,45 @@
 
 import time
 
-import common
 import numpy as np
-from common import comm
+import pictures
+import runner
+from runner import comm
 
-from vem_petsc import io, plot
 from vem_petsc.fem.petsc import adapt, estimate
 
 
-def compare(setup, errors, meshes, orders, path, title, **view):
+def compare(options, name, title, pose, errors, meshes, **view):
     """Solve on given meshes, then adapt from the first up to as many unknowns, and draw both.
 
     Args:
-        setup: Poses the problem, given a mesh and an order.
+        options: The flags.
+        name: Of the series and the picture.
+        title: Of the tables and the picture.
+        pose: Poses the problem, given a mesh and an order.
         errors: Gives "l2" and "h1" for a solution and its order; None if they are not known.
         meshes: Ever finer even meshes.
-        orders: The orders.
-        path: For the series and the picture, without a suffix.
-        title: Of the picture.
-        **view: For `plot.save`.
+        **view: For `plot.draw`.
 
     Returns:
         The rows of both tables.
     """
-    tables = {}
-
-    def add(kind, k, uh, error, seconds):
-        V, table = uh.function_space, tables[kind]
-        table.add(
-            order=k,
-            level=sum(run["order"] == k for run in table.runs),
-            cells=V.mesh.topology.index_map(2).size_global,
-            dofs=V.dofmap.index_map.size_global,
-            estimate=error,
-            seconds=seconds,
-            **(errors(uh, k) if errors else {}),
-        )
-
+    runs = []
     for kind, rounds in ("uniform", _uniform), ("adaptive", _adaptive):
-        common.say(f"\n{title}, {kind} refinement")
-        tables[kind] = common.Table({"estimate": ".2e"}, errors is not None, refinement=kind)
-        for k in orders:
-            most = max((r["dofs"] for r in tables["uniform"].runs if r["order"] == k), default=0)
-            for uh, error, seconds in rounds(lambda msh, k=k: setup(msh, k), meshes, most):
-                add(kind, k, uh, error, seconds)
+        heading, norms = f"\n{title}, {kind} refinement", None if errors else {}
+        study = runner.Study(options, heading, {"estimate": ".2e"}, norms, refinement=kind)
+        for k in options.order:
+            most = max((run["dofs"] for run in runs if run["order"] == k), default=0)
+            solutions = rounds(lambda msh, k=k: pose(msh, k), meshes, most)
+            for level, (uh, error, seconds) in enumerate(solutions):
+                row = {"dofs": runner.dofs(uh.function_space), "estimate": error}
+                row |= errors(uh, k) if errors else {}
+                study.add(uh.function_space.mesh, k, level, seconds, **row)
+        runs += study.runs
 
-    runs, uh.name = tables["uniform"].runs + tables["adaptive"].runs, "u"
-    with io.VTKFile(comm, f"{path}.pvd", "w") as file:
-        file.write_function(uh)
-    plot.save(uh, f"{path}.png", title=f"{title}, k = {k}, {runs[-1]['cells']} cells", **view)
-    common.add_plot(f"{path}.png", lambda axes: _draw(axes, runs, "h1" if errors else "estimate"))
-    common.say(f"Wrote {path}.pvd and {path}.png.")
+    uh.name, panels = "u", [(f"{title}, k = {k}, {runs[-1]['cells']} cells", uh)]
+    curves = _curves(runs, "h1" if errors else "estimate")
+    runner.save(options, name, [(0.0, uh)], panels, curves, **view)
     return runs
 
 
@@ -79,11 +67,14 @@ def _adaptive(setup, meshes, max_dofs):
     return zip(solutions, (error for _, error in history), seconds, strict=True)
 
 
-def _draw(axes, runs, key):
-    for color, k in enumerate(dict.fromkeys(run["order"] for run in runs)):
-        for kind, style, label in ("adaptive", "o-", f"k = {k}"), ("uniform", "s--", None):
-            own = [run for run in runs if (run["order"], run["refinement"]) == (k, kind)]
-            dofs, errors = ([run[name] for run in own] for name in ("dofs", key))
-            axes.loglog(dofs, errors, style, color=f"C{color}", label=label, markersize=4)
-    name = "H¹ error" if key == "h1" else "estimated error"
-    axes.set(xlabel="unknowns", ylabel=name, title="Adaptive (solid) and uniform (dashed)")
+def _curves(runs, key):
+    def draw(axes):
+        for color, (k, of_order) in enumerate(pictures.by_order(runs).items()):
+            for kind, style, label in ("adaptive", "o-", f"k = {k}"), ("uniform", "s--", None):
+                own = [run for run in of_order if run["refinement"] == kind]
+                dofs, errors = ([run[name] for run in own] for name in ("dofs", key))
+                axes.loglog(dofs, errors, style, color=f"C{color}", label=label, markersize=4)
+        name = "H¹ error" if key == "h1" else "estimated error"
+        axes.set(xlabel="unknowns", ylabel=name, title="Adaptive (solid) and uniform (dashed)")
+
+    return draw

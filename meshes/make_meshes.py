@@ -4,6 +4,7 @@ plate.msh          Two materials and a round hole; second-order cells with named
 l_shape.vtu        Voronoi polygons in an L.
 hanging_nodes.off  Squares refined twice towards a corner, whose hanging nodes are not listed.
 dodecahedron.obj   A closed surface of pentagons, with its vertices on the unit sphere.
+pebble.stl         A dented closed surface of 1,280 triangles, as a scanner or a CAD program gives.
 """
 
 import itertools
@@ -11,8 +12,10 @@ import sys
 from pathlib import Path
 
 import gmsh
+import meshio
 import numpy as np
 from mpi4py import MPI
+from scipy.spatial import ConvexHull
 
 from vem_petsc import io, mesh
 
@@ -79,6 +82,20 @@ def dodecahedron(path):
     io.write_mesh(path, mesh.create_mesh(MPI.COMM_SELF, cells, points))
 
 
+def pebble(path):
+    """Points on a spiral round the unit sphere, moved along their rays."""
+    z = np.linspace(-1, 1, 2 * 642 + 1)[1::2]
+    angles = np.pi * (3 - 5**0.5) * np.arange(len(z))
+    x, y = np.sqrt(1 - z**2) * [np.cos(angles), np.sin(angles)]
+    points = np.column_stack([x, y, z])
+    cells = ConvexHull(points).simplices
+    is_inward = np.linalg.det(points[cells]) < 0
+    cells[is_inward] = cells[is_inward, ::-1]
+    radii = 1 + 0.18 * np.sin(3 * x + 1) * np.cos(3 * y) + 0.12 * np.sin(4 * z + 2 * y)
+    surface = meshio.Mesh(points * radii[:, None] * [1, 1.3, 0.8], {"triangle": cells})
+    surface.write(path, binary=True)
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent
     folder.mkdir(parents=True, exist_ok=True)
@@ -86,3 +103,4 @@ if __name__ == "__main__":
     l_shape(folder / "l_shape.vtu")
     hanging_nodes(folder / "hanging_nodes.off")
     dodecahedron(folder / "dodecahedron.obj")
+    pebble(folder / "pebble.stl")

@@ -1,14 +1,29 @@
-"""Discontinuous elements of any degree."""
+"""Discontinuous elements of any degree, and a new family."""
+
+import re
+import textwrap
 
 import meshio
 import numpy as np
 import pytest
 import ufl
-from support import difference, integral, interpolated, mass, orders, stiffness
+from mpi4py import MPI
+from support import (
+    ROOT,
+    boundary_condition,
+    difference,
+    import_dolfinx,
+    integral,
+    interpolated,
+    mass,
+    orders,
+    stiffness,
+)
 from ufl import ds, dx, grad, inner
 
 from vem_petsc import ConvergenceError, FormError, fem, io, mesh, plot
 from vem_petsc.fem.petsc import JacobiProblem, LinearProblem, NonlinearProblem, TransientProblem
+from vem_petsc.forms.fields import Field
 
 
 def projected(Q, expression):
@@ -82,3 +97,25 @@ def test_what_needs_a_continuous_space(comm):
         JacobiProblem(mass(Q), L)
     with pytest.raises(ConvergenceError):  # Nothing ties the cells' constants together.
         LinearProblem(stiffness(Q), L).solve()
+
+
+@pytest.mark.parallel
+def test_the_manuals_new_family_is_that_of_dolfinx(comm):
+    (source,) = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.S
+    )
+    exec(textwrap.dedent(source), family := {"__name__": __name__})
+    msh = mesh.create_unit_square(comm, 4, 3)
+    V, x = fem.FunctionSpace(msh, Field(family["CrouzeixRaviart"](1))), ufl.SpatialCoordinate(msh)
+    bcs = [boundary_condition(V, ufl.exp(x[0]) * x[1])]
+    uh = LinearProblem(stiffness(V), x[0] * ufl.TestFunction(V) * dx, bcs=bcs).solve()
+
+    theirs = import_dolfinx()
+    msh = theirs.mesh.create_unit_square(MPI.COMM_SELF, 4, 3)
+    W, x = theirs.fem.functionspace(msh, ("CR", 1)), ufl.SpatialCoordinate(msh)
+    A = theirs.fem.assemble_matrix(theirs.fem.form(stiffness(W))).to_dense()
+    b = theirs.fem.assemble_vector(theirs.fem.form(x[0] * ufl.TestFunction(W) * dx)).array.copy()
+    x, y, _ = W.tabulate_dof_coordinates().T
+    rim = np.isclose(x * (1 - x) * y * (1 - y), 0)
+    A[rim], b[rim] = np.eye(len(b))[rim], (np.exp(x) * y)[rim]
+    assert fem.evaluate(uh, np.c_[x, y]) == pytest.approx(np.linalg.solve(A, b), abs=1e-12)

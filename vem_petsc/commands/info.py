@@ -13,7 +13,9 @@ import numpy as np
 from vem_petsc import __version__
 from vem_petsc.parallel.runtime import MPI, PETSc, foreign_launcher
 
-_LIBRARIES = "mpi4py fenics-ufl numpy scipy numba shapely meshio gmsh matplotlib h5py netCDF4 rasterio"
+_LIBRARIES = (
+    "mpi4py fenics-ufl numpy scipy numba shapely meshio gmsh matplotlib h5py netCDF4 rasterio"
+)
 _SOLVERS = ("mumps", "superlu_dist", "suitesparse", "hypre", "ptscotch", "parmetis")
 _PROBE = "from mpi4py import MPI; print(f'[ranks {MPI.COMM_WORLD.size}]')"
 

@@ -141,4 +141,4 @@ def _refusing_property(name: str, advice: str) -> property:
     def refuse(self: object) -> NoReturn:
         raise AttributeError(f"vem-petsc has no {name}: {advice}.")
 
-    return property(refuse, doc="@private")
+    return property(refuse, doc=":meta private:")

@@ -1,0 +1,53 @@
+"""The demos' pictures: functions side by side, and curves of errors beside them."""
+
+import math
+
+from mpi4py import MPI
+
+from vem_petsc import plot
+
+
+def draw(panels, curves=None, **view):
+    """A figure on rank 0, and None on the others.
+
+    Args:
+        panels: Pairs of a title and a function. They go three to a row.
+        curves: A function that draws into further axes, if any.
+        **view: For `plot.draw`.
+    """
+    count, figure = len(panels) + (curves is not None), None
+    rows, columns, axes = math.ceil(count / 3), min(count, 3), [None] * count
+    if MPI.COMM_WORLD.rank == 0:
+        from matplotlib.figure import Figure
+
+        width, height = (4.5, 3.8) if columns == 3 else (6.2, 5.2)
+        figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+        axes = [figure.add_subplot(rows, columns, 1 + i) for i in range(count)]
+    for (title, function), own in zip(panels, axes, strict=False):
+        plot.draw(function, own, title=title, **view)
+    if figure is not None and curves is not None:
+        curves(axes[-1])
+        axes[-1].tick_params(axis="x", which="minor", labelbottom=False)
+        axes[-1].grid(alpha=0.3)
+        axes[-1].legend()
+    return figure
+
+
+def by_order(runs):
+    """The runs of each order k."""
+    return {k: [r for r in runs if r["order"] == k] for k in (run["order"] for run in runs)}
+
+
+def convergence(runs, norms):
+    """The curves of two errors against the cells, given the key and the name of each."""
+    (solid, first), (dashed, second) = norms.items()
+
+    def curves(axes):
+        for color, (k, own) in enumerate(by_order(runs).items()):
+            for norm, style, label in ((solid, "o-", f"k = {k}"), (dashed, "s--", None)):
+                cells, errors = ([run[key] for run in own] for key in ("cells", norm))
+                axes.loglog(cells, errors, style, color=f"C{color}", label=label, markersize=4)
+        title = f"{first} (solid) and {second} (dashed)".translate(str.maketrans("12", "¹²"))
+        axes.set(xlabel="cells", ylabel="error", title=title)
+
+    return curves
