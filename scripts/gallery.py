@@ -17,7 +17,7 @@ from PIL import Image
 ROOT = Path(__file__).resolve().parents[1]
 PAGE, PICTURES, WORK = ROOT / "docs/gallery.md", ROOT / "docs/pictures", ROOT / "build/gallery"
 LINE = r"`python demo_({})\.py` takes \d+ s"
-WIDTH, HEIGHT, COLORS = 860, 430, 64
+WIDTH, HEIGHT, COLORS = 860, 430, 96
 
 # The file that the gallery shows, where a demo writes several.
 SHOWN = {
