@@ -9,7 +9,6 @@ from vem_petsc.forms.fields import Argument
 from vem_petsc.symbolic.calculus import partial
 from vem_petsc.symbolic.graph import ZERO, Node, Source, Symbol, substitute_all, symbols_in
 from vem_petsc.symbolic.identities import residues
-from vem_petsc.symbolic.program import Program
 
 
 class Slot(NamedTuple):
@@ -29,11 +28,6 @@ Blocks = dict[tuple[Slot, ...], Coefficients]
 def nodes_in(*groups: Blocks) -> Iterator[Node]:
     """All the coefficients of some blocks."""
     return (node for blocks in groups for terms in blocks.values() for node in terms.values())
-
-
-def program_of(nodes: Iterable[Node]) -> Program:
-    """The program that computes some coefficients, each distinct one once."""
-    return Program(dict.fromkeys(nodes))
 
 
 def depends_on(nodes: Iterable[Node], source: Source) -> bool:

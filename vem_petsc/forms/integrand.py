@@ -10,15 +10,7 @@ import numpy as np
 from vem_petsc.element.derivatives import VALUE, Derivative, order_of
 from vem_petsc.element.families.family import Family
 from vem_petsc.forms.actions import operators_in_functional, operators_in_load
-from vem_petsc.forms.blocks import (
-    Blocks,
-    Coefficients,
-    Slot,
-    nodes_in,
-    program_of,
-    simplified,
-    split_argument,
-)
+from vem_petsc.forms.blocks import Blocks, Coefficients, Slot, nodes_in, simplified, split_argument
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Space
 from vem_petsc.forms.weights import weights_of
 from vem_petsc.graphs import components
@@ -120,8 +112,8 @@ class Integrand:
 
     @functools.cached_property
     def program(self) -> Program:
-        """Computes all the coefficients."""
-        return program_of(self._nodes())
+        """The program that computes all the coefficients, each distinct one once."""
+        return Program(dict.fromkeys(self._nodes()))
 
     @functools.cached_property
     def bytecode(self) -> Bytecode | None:

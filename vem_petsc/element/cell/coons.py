@@ -44,7 +44,7 @@ def displacements(patches: Polygons, rows: Array, u: Array, v: Array) -> Array:
 
 def as_patches(polygons: Polygons) -> tuple[Polygons, Array]:
     """Triangles and quadrilaterals as one patch each, and whether its map is free of folds."""
-    lengths = np.linalg.norm(polygons.corners[polygons.following] - polygons.corners, axis=1)
+    lengths = np.linalg.norm(polygons.chords, axis=1)
     is_triangle = polygons.sizes == 3
     # A quadrilateral starts with its longest side. A needle must shrink towards its tip.
     keys = np.where(is_triangle[polygons.owners], lengths, -lengths)

@@ -58,7 +58,7 @@ def halves(polygons: Polygons, ends: Array) -> tuple[Array, Array, Array]:
 
 def _spaced_corners(polygons: Polygons) -> Array:
     """Marks at most `_MANY_CORNERS` corners of each polygon, evenly spaced around it."""
-    lengths = np.linalg.norm(polygons.corners[polygons.following] - polygons.corners, axis=1)
+    lengths = np.linalg.norm(polygons.chords, axis=1)
     shares = lengths / np.bincount(polygons.owners, lengths)[polygons.owners]
     # Each polygon adds a whole number of steps, and the shift keeps rounding from the choice.
     steps = np.floor(_MANY_CORNERS * (np.cumsum(shares) - shares) + 0.1234)

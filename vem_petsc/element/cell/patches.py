@@ -85,7 +85,7 @@ def _curved_ears(polygons: Polygons, may_cut: Array) -> tuple[Polygons, Array, P
         The quadrilaterals and their polygons; then what is left, and its polygons.
     """
     following, owners, corners = polygons.following, polygons.owners, polygons.corners
-    chords = corners[following] - corners
+    chords = polygons.chords
     # At a hanging node, what is left could have no area.
     lengths = np.linalg.norm(chords, axis=1)
     is_flat = cross(chords, chords[following]) <= _TANGENT * lengths * lengths[following]

@@ -80,6 +80,11 @@ class Polygons(Rings):
         return sides[(heights > FLAT * (chords**2).sum(axis=-1)).any(axis=1)]
 
     @property
+    def chords(self) -> Array:
+        """The vector (sides, 2) from the start of each side to its end."""
+        return self.corners[self.following] - self.corners
+
+    @property
     def positions(self) -> Array:
         """Each side's place in its polygon, from 0."""
         return np.arange(len(self.corners)) - self.offsets[self.owners]
