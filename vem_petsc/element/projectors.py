@@ -118,9 +118,9 @@ class Element:
             linalg.add_lower_product(projector[:, 1:], slopes, gradient[:, :lower])
         linalg.solve(stiffness, projector[:, 1:], is_definite=True)
 
-        rim = self._perimeter
-        rim.integrate(rim.table[:, :1], rim.mean_weights, projector[:, :1])
-        means = apply(rim.table[:, 1:count], rim.mean_weights)
+        perimeter = self._perimeter
+        perimeter.integrate(perimeter.table[:, :1], perimeter.mean_weights, projector[:, :1])
+        means = apply(perimeter.table[:, 1:count], perimeter.mean_weights)
         subtract_product(projector[:, :1], means[:, None], projector[:, 1:])
         return projector
 
@@ -198,10 +198,12 @@ class Element:
     @functools.cached_property
     def _known_gradient(self) -> list[Array]:
         """Π⁰∇ without the enhancement's moments, which only enter above degree k - 1."""
-        rim, count = self._perimeter, dimension(self.gradient_degree)
+        perimeter, count = self._perimeter, dimension(self.gradient_degree)
         parts = [linalg.empty(len(self.area), count, self.num_dofs) for _ in GRADIENT]
-        for part, normal, derivatives in zip(parts, rim.normals, self.derivatives, strict=True):
-            rim.integrate(rim.table[:, :count], normal, part)
+        for part, normal, derivatives in zip(
+            parts, perimeter.normals, self.derivatives, strict=True
+        ):
+            perimeter.integrate(perimeter.table[:, :count], normal, part)
             np.negative(
                 derivatives[:, :count, : self.num_moments], out=part[:, :, self.num_nodes :]
             )

@@ -40,14 +40,16 @@ def add_stabilized(
     The weights follow the terms `stabilized`, and `share` scales those of the reaction. A matrix
     that is `symmetric` is left to be mirrored.
     """
-    (diffusion, others), followed = _split_diffusion(terms), _split_diffusion(stabilized)[0]
+    (diffusion, others), for_weights = _split_diffusion(terms), _split_diffusion(stabilized)[0]
     add_consistency(matrix, diffusion, basis, basis, symmetric)
     diagonal = linalg.diagonal(matrix)
-    is_own = all(diffusion.get(key) is followed.get(key) for key in (*diffusion, *followed))
+    is_own = all(diffusion.get(key) is for_weights.get(key) for key in (*diffusion, *for_weights))
     if is_own and stabilization == "d-recipe":
         weights = _weights(element, stabilized, diagonal, share)
     else:
-        weights = _weights(element, stabilized, _recipe(stabilized, basis, stabilization), share)
+        weights = _weights(
+            element, stabilized, _diffusion_diagonal(stabilized, basis, stabilization), share
+        )
     add_consistency(matrix, others, basis, basis, symmetric)
 
     if element.shapes.num_sides <= _FEW_SIDES:
@@ -60,7 +62,7 @@ def action(
     element: Element, terms: Terms, basis: Tabulator, stabilization: str, dofs: Array
 ) -> Array:
     """The stabilisation that `add_stabilized` would add, applied to a function's dofs."""
-    weights = _weights(element, terms, _recipe(terms, basis, stabilization))
+    weights = _weights(element, terms, _diffusion_diagonal(terms, basis, stabilization))
     return _remainder(element).action(weights, dofs)
 
 
@@ -79,7 +81,7 @@ def add_weight_derivative(
     `slopes[γ]` are the derivatives of the coefficients by ∂^γ u at each point, where the
     `unknown` u may be of another family.
     """
-    diagonal, is_diagonal = _recipe(terms, basis, stabilization), None
+    diagonal, is_diagonal = _diffusion_diagonal(terms, basis, stabilization), None
     if diagonal is not None:
         floor = _weights(element, _split_diffusion(terms)[0], None)
         is_diagonal = (np.abs(diagonal) > np.abs(floor))[:, :, None]
@@ -128,7 +130,7 @@ def _weights(element: Element, terms: Terms, diagonal: Array | None, share: floa
     return weights
 
 
-def _recipe(terms: Terms, basis: Tabulator, stabilization: str) -> Array | None:
+def _diffusion_diagonal(terms: Terms, basis: Tabulator, stabilization: str) -> Array | None:
     """The diagonal of the diffusion's consistency matrix, if the stabilisation uses it."""
     diffusion = _split_diffusion(terms)[0]
     if not diffusion or stabilization != "d-recipe":

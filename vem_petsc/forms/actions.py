@@ -13,7 +13,7 @@ from vem_petsc.forms.weights import stabilized_terms
 from vem_petsc.symbolic.graph import symbols_in
 
 
-def functions_in(blocks: Blocks) -> list[DiscreteFunction]:
+def _functions_in(blocks: Blocks) -> list[DiscreteFunction]:
     """The functions that some blocks read."""
     sources = dict.fromkeys(symbol.source for symbol in symbols_in(nodes_in(blocks)))
     return [source for source in sources if isinstance(source, DiscreteFunction)]
@@ -38,7 +38,7 @@ def operators_in_functional(
     In a product such as γ u w, only one pair counts. It is under diffusion, or else linear in
     both, or else the newest.
     """
-    functions = sorted(functions_in(blocks), key=lambda function: -function.count())
+    functions = sorted(_functions_in(blocks), key=lambda function: -function.count())
     firsts = {function: slopes_of(blocks, function) for function in functions}
     seconds = {
         (v, u): slopes_of(firsts[v], u)
@@ -70,7 +70,7 @@ def _operators_in_row(
     """
     candidates = {
         function: slopes_of(row, function)
-        for function in functions_in(row)
+        for function in _functions_in(row)
         if any(v.stabilizes(u) for v in test.families for u in function.space.families)
     }
 

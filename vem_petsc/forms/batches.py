@@ -13,7 +13,9 @@ from vem_petsc.element.kernels.simd import WIDTH
 from vem_petsc.element.projectors import Element
 from vem_petsc.mesh.geometry import CellGeometry
 
-_FLOATS = 2**19  # Of a batch's matrices, which stay in the last cache until they are inserted.
+_BATCH_FLOATS = (
+    2**19
+)  # Of a batch's matrices, which stay in the last cache until they are inserted.
 _MANY_NODES = 256  # Cells with more have large matrices, so a batch takes only one group of them.
 
 
@@ -144,7 +146,7 @@ def plan_batches(
     for rows in group_rows(np.column_stack([kinds[cells], *keys])):
         sides = int(np.max(sizes[cells[rows[0]]]))
         dofs, points = degree * sides + degree**2 // 2, (degree + 2) ** 2 * sides // 3
-        groups = _FLOATS // WIDTH // max(dofs**2, 4 * points)
+        groups = _BATCH_FLOATS // WIDTH // max(dofs**2, 4 * points)
         size = WIDTH * (1 if degree * sides > _MANY_NODES else max(groups, 2))
         yield from (rows[start : start + size] for start in range(0, len(rows), size))
 

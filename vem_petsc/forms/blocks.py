@@ -39,8 +39,8 @@ def slopes_of(blocks: Blocks, source: Source) -> Blocks:
     """The blocks' derivatives by each symbol of a source, which extends their keys."""
     symbols = [symbol for symbol in symbols_in(nodes_in(blocks)) if symbol.source == source]
     slopes: Blocks = {}
-    for symbol in sorted(symbols, key=_place):
-        (slot, derivative), slope = _place(symbol), partial(symbol)
+    for symbol in sorted(symbols, key=_slot_and_derivative):
+        (slot, derivative), slope = _slot_and_derivative(symbol), partial(symbol)
         for slots, terms in blocks.items():
             for key, node in terms.items():
                 if (coefficient := slope(node)) is not ZERO:
@@ -83,5 +83,5 @@ def split_argument(blocks: Blocks, argument: Argument) -> Blocks:
     return slopes
 
 
-def _place(symbol: Symbol) -> tuple[Slot, Derivative]:
+def _slot_and_derivative(symbol: Symbol) -> tuple[Slot, Derivative]:
     return Slot(symbol.component, symbol.side), symbol.derivative or VALUE

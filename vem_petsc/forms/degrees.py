@@ -76,9 +76,9 @@ class Rule:
         if exact < math.inf:
             self._least = min(max(least, int(exact)), least + _MAX_EXTRA_DEGREES)
         else:
-            is_lean = measure == "dx" and _may_be_lean(integrand, geometry, chart)
-            is_lean &= self._total_degree(integrand.node, 0, 0) <= least
-            self._least = least + (0 if is_lean else _EXTRA_DEGREES)
+            may_skip = measure == "dx" and _may_skip_extra_degrees(integrand, geometry, chart)
+            may_skip &= self._total_degree(integrand.node, 0, 0) <= least
+            self._least = least + (0 if may_skip else _EXTRA_DEGREES)
 
         self._probes: list[Callable[[], Array]] = [lambda: np.array([[k - 1], [k]])]
         if measure in ("dx", "ds"):
@@ -89,33 +89,33 @@ class Rule:
                 for diffusion, *rest in _terms_to_resolve(integrand):
                     groups = [diffusion, *rest * needs_quadrature]
                     self._probes.append(Probe(geometry, chart, k, groups))
-        self._leaders: Sequence[tuple[Array, Rule]] = ()
+        self._operator_rules: Sequence[tuple[Array, Rule]] = ()
         self._is_fixed, self._num_cells = False, len(geometry.cells)
 
-    def following(self, leaders: Sequence[tuple[Array, "Rule"]], is_fixed: bool) -> "Rule":
+    def following(self, operator_rules: Sequence[tuple[Array, "Rule"]], is_fixed: bool) -> "Rule":
         """The rule of a load with ∇v, which takes ℓ from the rules of its operator in their cells.
 
         ℓ follows an operator's diffusion, which a load does not have. Another ℓ would test the two
         sides of the equation with different functions, as under SUPG.
 
         Args:
-            leaders: The cells and the rule of each of the operator's integrals.
+            operator_rules: The cells and the rule of each of the operator's integrals.
             is_fixed: Whether the user has chosen the load's quadrature.
         """
         rule = copy.copy(self)
-        rule._leaders, rule._is_fixed = leaders, is_fixed
+        rule._operator_rules, rule._is_fixed = operator_rules, is_fixed
         return rule
 
     def __call__(self) -> Array:
         """ℓ and the quadrature's degree (2, cells), or (2, 1) if all cells have the same."""
-        if not self._leaders:
+        if not self._operator_rules:
             return self._own()
         shape = 2, self._num_cells
-        own, led = np.broadcast_to(self._own(), shape), np.full(shape, -1)
-        for cells, leader in self._leaders:
-            led[:, cells] = np.maximum(led[:, cells], np.broadcast_to(leader(), shape)[:, cells])
-        quadrature = own[1] if self._is_fixed else np.maximum(own[1], led[1])
-        return np.stack([np.where(led[0] < 0, own[0], led[0]), quadrature])
+        own, taken = np.broadcast_to(self._own(), shape), np.full(shape, -1)
+        for cells, rule in self._operator_rules:
+            taken[:, cells] = np.maximum(taken[:, cells], np.broadcast_to(rule(), shape)[:, cells])
+        quadrature = own[1] if self._is_fixed else np.maximum(own[1], taken[1])
+        return np.stack([np.where(taken[0] < 0, own[0], taken[0]), quadrature])
 
     def record(self, gradient_degree: int, quadrature: int) -> Degrees:
         """One column of the choice, with the ℓ of the other orders."""
@@ -177,7 +177,7 @@ def _operator(integrand: Integrand, row: tuple) -> Blocks:
     return next(filter(None, rows))
 
 
-def _may_be_lean(integrand: Integrand, geometry: Geometry, chart: int) -> bool:
+def _may_skip_extra_degrees(integrand: Integrand, geometry: Geometry, chart: int) -> bool:
     """Whether the element's own quadrature may serve a cell integral whose data is resolved."""
     if geometry.summary.num_cells <= _FEW_CELLS:
         return False

@@ -22,7 +22,7 @@ from vem_petsc.recent import Recent
 from vem_petsc.symbolic.graph import ZERO, Node, Symbol, leaf, substitute_all
 from vem_petsc.symbolic.translation import signature
 
-_REMEMBERED = 12  # The integrands that a mesh keeps compiled, and with them their functions.
+_CACHED_INTEGRANDS = 12  # The integrands that a mesh keeps compiled, and with them their functions.
 
 
 @dataclass(frozen=True)
@@ -146,12 +146,14 @@ class Form:
         def follow(integral: Integral) -> Integral:
             blocks = [terms for i in integral.integrands.values() for terms in i.blocks.values()]
             has_gradient = any({*terms} - {(VALUE,)} for terms in blocks)
-            is_leader = any(integral is each for each in in_cells)
-            if integral.region.measure != "dx" or not has_gradient or is_leader:
+            is_operator = any(integral is each for each in in_cells)
+            if integral.region.measure != "dx" or not has_gradient or is_operator:
                 return integral
-            leaders = [each for each in in_cells if each.equations & integral.equations]
+            matching = [each for each in in_cells if each.equations & integral.equations]
             rules = {
-                chart: rule.following([(i.region.cells, i.rules[chart]) for i in leaders], is_fixed)
+                chart: rule.following(
+                    [(i.region.cells, i.rules[chart]) for i in matching], is_fixed
+                )
                 for chart, rule in integral.rules.items()
             }
             return dataclasses.replace(integral, rules=rules)
@@ -196,8 +198,8 @@ class Form:
         self, parts: list[ufl.Integral], unknowns: Sequence[DiscreteFunction]
     ) -> list[Integral]:
         region = measures.region_of(self.mesh, parts[0])
-        degree, rank = measures.quadrature_degree(parts[0]), min(self.rank, 1)
-        factor = (measures.stabilization(parts[0], rank) if region.measure == "dx" else 0) or 0
+        degree, default = measures.quadrature_degree(parts[0]), min(self.rank, 1)
+        factor = (measures.stabilization(parts[0], default) if region.measure == "dx" else 0) or 0
         expressions = tuple(part.integrand() for part in parts)
         # UFL takes spaces with different settings as equal. The entry keeps these objects alive.
         objects = *self.function_spaces, *unknowns
@@ -215,7 +217,7 @@ class Form:
             groups = self._groups(nodes, degree)
             return objects, [self._split(each, region, unknowns, degree, factor) for each in groups]
 
-        recent = self.mesh.geometry.kept(Form, lambda: Recent(_REMEMBERED))
+        recent = self.mesh.geometry.kept(Form, lambda: Recent(_CACHED_INTEGRANDS))
         found = recent.get(key, compiled)[1]
         return [Integral(region, integrands, rules, degree, factor) for integrands, rules in found]
 

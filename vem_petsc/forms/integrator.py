@@ -112,7 +112,7 @@ class Integrator:
         for action in self._integrand.actions if self._measure == "dx" else ():
             self._add_stabilization(vector, family, test, action)
             if self._integrand.is_lowered:
-                self._lower(vector, family, test, action)
+                self._lower_value_degree(vector, family, test, action)
         return vector
 
     def _add_stabilization(self, vector: Array, family: Family, test: Slot, action: Action) -> None:
@@ -122,7 +122,9 @@ class Integrator:
                 dofs = points.batch.dofs(action.operand, column.component)
                 family.add_stabilization(vector, points, self._terms(weights), dofs)
 
-    def _lower(self, vector: Array, family: Family, test: Slot, action: Action) -> None:
+    def _lower_value_degree(
+        self, vector: Array, family: Family, test: Slot, action: Action
+    ) -> None:
         """Replace the values in an action by what its matrix takes for them."""
         points, operand = self._points[0], action.operand
         for (row, column), coefficients in action.blocks.items():

@@ -31,7 +31,7 @@ _SINGLE_VALUED = "SpatialCoordinate", "FacetArea"
 def node_across(expression: Any, msh: Mesh, metrics: Sequence[Metric]) -> Node:
     """A scalar expression, given the charts on the "+" and the "-" side."""
     axes = [[_slope(axis, side) for axis in (0, 1)] for side in (0, 1)]
-    inverses = metrics[0].inverse, _moved(metrics[1].inverse, 1)
+    inverses = metrics[0].inverse, _all_on_side(metrics[1].inverse, 1)
 
     def unrestricted(part: Any) -> Any:
         nodes = terminal(part, msh, metrics[0], True)
@@ -39,7 +39,7 @@ def node_across(expression: Any, msh: Mesh, metrics: Sequence[Metric]) -> Node:
             return nodes
         if isinstance(part, Quantity) or not hasattr(part, "ufl_function_space"):
             raise _missing_restriction(name_of(part))
-        return _moved(np.array(nodes), _UNRESTRICTED)
+        return _all_on_side(np.array(nodes), _UNRESTRICTED)
 
     def gradient(node: Node) -> list[Node]:
         plus, minus = (np.array([axis(node) for axis in each]) for each in axes)
@@ -47,7 +47,7 @@ def node_across(expression: Any, msh: Mesh, metrics: Sequence[Metric]) -> Node:
 
     def restricted(operand: Any, sign: str) -> Array:
         side = "+-".index(sign)
-        return _moved(nodes_of(operand, msh, metrics[side], True), side)
+        return _all_on_side(nodes_of(operand, msh, metrics[side], True), side)
 
     node = translate(expression, unrestricted, gradient, restricted).item()
     return substitute(node, lambda symbol: _on_edge(symbol, metrics))
@@ -64,14 +64,16 @@ def _on_edge(symbol: Symbol, metrics: Sequence[Metric]) -> Node | None:
         what = "a derivative of" if family.is_continuous else "the discontinuous value of"
         raise _missing_restriction(f"{what} {_described(symbol)}")
     metric = metrics[symbol.side]
-    tangent = _moved(np.array([TANGENT[0], TANGENT[1]]), symbol.side)
+    tangent = _all_on_side(np.array([TANGENT[0], TANGENT[1]]), symbol.side)
     if family.has_fluxes:
-        return fluxes.on_side(symbol, _moved(np.array(metric.conductivity), symbol.side), tangent)
+        return fluxes.on_side(
+            symbol, _all_on_side(np.array(metric.conductivity), symbol.side), tangent
+        )
     if not family.is_continuous or symbol.derivative not in GRADIENT:
         return None
 
     # The projected gradient gives the part across the edge, and the trace the part along it.
-    jacobian = _moved(metric.jacobian, symbol.side)
+    jacobian = _all_on_side(metric.jacobian, symbol.side)
     x, y, along = (leaf(dataclasses.replace(symbol, derivative=d)) for d in (*GRADIENT, ALONG_SIDE))
     lowered = (jacobian @ tangent) @ jacobian
     share = lowered[GRADIENT.index(symbol.derivative)] / (lowered @ tangent)
@@ -98,7 +100,7 @@ def _on_side(node: Node, side: int) -> Node:
     return substitute(node, move) if side else node
 
 
-def _moved(nodes: Array, side: int) -> Array:
+def _all_on_side(nodes: Array, side: int) -> Array:
     return np.array([_on_side(node, side) for node in nodes.flat]).reshape(nodes.shape)
 
 

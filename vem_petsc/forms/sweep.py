@@ -71,7 +71,7 @@ def _visit(
     """Integrate a piece of each form over their common region, batch by batch."""
     region, pairs = pieces[0].region, list(zip(forms, pieces, strict=True))
     orders = [each.gradients.items() for piece in pieces for each in piece.degrees.values()]
-    degree = max((max(pair) for pairs in orders for pair in pairs), default=1)
+    degree = max((max(k, ell) for each in orders for k, ell in each), default=1)
     cache = region.geometry.kept(BatchCache, functools.partial(BatchCache, region.geometry))
     budget = cache_budget()
     for visit in region.visits(cache, degree, inside):

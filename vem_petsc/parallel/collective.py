@@ -25,7 +25,7 @@ SHARED_ERRORS = Exception, KeyboardInterrupt, SystemExit
 SILENCE = 1.0
 """Seconds, for which a rank that has failed in the user's code waits before it says so."""
 
-_PATIENCE, _GRACE = 2e-3, 15.0  # Seconds: before a waiting rank sleeps, and before the job ends.
+_SPIN, _GRACE = 2e-3, 15.0  # Seconds: before a waiting rank sleeps, and before the job ends.
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _open_blocks: list[MPI.Comm] = []
 
@@ -91,8 +91,8 @@ def _wait(request: MPI.Request, limit: float) -> bool:
         waited = time.perf_counter() - start
         if waited > limit:
             return False
-        if waited > _PATIENCE:
-            time.sleep(min(waited / 16, _PATIENCE))
+        if waited > _SPIN:
+            time.sleep(min(waited / 16, _SPIN))
     return True
 
 

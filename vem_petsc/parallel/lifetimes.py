@@ -17,7 +17,7 @@ from vem_petsc.parallel.runtime import MPI, PETSc
 
 
 @dataclass
-class _Belongings:
+class _Resources:
     """What we keep for a communicator.
 
     Attributes:
@@ -31,37 +31,37 @@ class _Belongings:
 
 # PETSc's duplicates of communicators that have been freed. Destroying one deletes an attribute of
 # its original, which must not happen while MPI is going through those attributes.
-_orphans: list[PETSc.Comm] = []
+_stale_duplicates: list[PETSc.Comm] = []
 
 # If PETSc has started MPI, it ends MPI too, when it is half gone but does not yet say so.
 _exit = threading.Event()
 atexit.register(_exit.set)
 
 
-def _release(comm: MPI.Comm, keyval: int, belongings: _Belongings) -> None:
+def _release(comm: MPI.Comm, keyval: int, resources: _Resources) -> None:
     """MPI calls this on all ranks when a communicator is freed."""
-    if belongings.inner is not None:
-        _orphans.append(belongings.inner)
+    if resources.inner is not None:
+        _stale_duplicates.append(resources.inner)
     if _exit.is_set() or PETSc.Sys.isFinalized():
         return
-    if belongings.inner is not None:
-        PETSc.garbage_cleanup(belongings.inner)
-    for each in belongings.derived.values():
+    if resources.inner is not None:
+        PETSc.garbage_cleanup(resources.inner)
+    for each in resources.derived.values():
         each.Free()
 
 
 _KEY = MPI.Comm.Create_keyval(delete_fn=_release)
 
 
-def _belongings(comm: MPI.Comm) -> _Belongings:
+def _resources_of(comm: MPI.Comm) -> _Resources:
     if comm.Get_attr(_KEY) is None:
-        comm.Set_attr(_KEY, _Belongings())
+        comm.Set_attr(_KEY, _Resources())
     return comm.Get_attr(_KEY)  # type: ignore[return-value]
 
 
 def derived_comm(comm: MPI.Comm, purpose: Hashable, make: Callable[[], MPI.Comm]) -> MPI.Comm:
     """The communicator that `make` gave at the first call for a purpose. MPI has few to give."""
-    derived = _belongings(comm).derived
+    derived = _resources_of(comm).derived
     if purpose not in derived:
         derived[purpose] = make()
     return derived[purpose]
@@ -69,12 +69,12 @@ def derived_comm(comm: MPI.Comm, purpose: Hashable, make: Callable[[], MPI.Comm]
 
 def free_garbage(comm: MPI.Comm) -> None:
     """Free the PETSc objects that all ranks have dropped, also on our parts of the communicator."""
-    while _orphans:
-        _orphans.pop(0).destroy()
-    belongings = _belongings(comm)
-    if belongings.inner is None:
-        belongings.inner = PETSc.Comm(comm).duplicate()
-    PETSc.garbage_cleanup(belongings.inner)
-    for each in belongings.derived.values():
+    while _stale_duplicates:
+        _stale_duplicates.pop(0).destroy()
+    resources = _resources_of(comm)
+    if resources.inner is None:
+        resources.inner = PETSc.Comm(comm).duplicate()
+    PETSc.garbage_cleanup(resources.inner)
+    for each in resources.derived.values():
         if each.Get_attr(_KEY) is not None:
             free_garbage(each)

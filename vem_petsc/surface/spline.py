@@ -15,7 +15,9 @@ from vem_petsc.symbolic.calculus import CHART_COORDINATES
 from vem_petsc.symbolic.graph import Node, Symbol, leaf
 
 _MARGIN = 6  # Pixels by which the data is continued. Their weight in the spline falls to 4e-4.
-_TETHER = 1e-9  # Ties the continuation to the nearest data where that is too thin to give a slope.
+_REGULARIZATION = (
+    1e-9  # Ties the continuation to the nearest data where that is too thin to give a slope.
+)
 
 # The four cubic B-splines over a pixel (columns), in powers of the place within it.
 _CUBICS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
@@ -48,7 +50,7 @@ class Spline:
         padded = np.pad(heights, _MARGIN, constant_values=np.nan)
         plane = _trend(padded)
         padded -= plane
-        relief = _continued(padded)
+        relief = _extrapolated(padded)
         if smoothing:
             widths = smoothing / np.linalg.norm(steps, axis=1)[::-1]
             widths = np.minimum(widths, relief.shape)
@@ -111,7 +113,7 @@ def _trend(heights: Array) -> Array:
     return mean + down * rows[:, None] + across * columns
 
 
-def _continued(heights: Array) -> Array:
+def _extrapolated(heights: Array) -> Array:
     """Fill the gaps: as a thin plate would bend near the data, and level further out."""
     is_missing = np.isnan(heights)
     is_near = scipy.ndimage.maximum_filter(~is_missing, 2 * _MARGIN + 1, mode="constant")
@@ -120,7 +122,7 @@ def _continued(heights: Array) -> Array:
     bending = _second_differences(is_near, is_free)
     free = np.flatnonzero(is_free)
     part = bending.tocsc()[:, free]
-    matrix = (part.T @ part + _TETHER * scipy.sparse.identity(len(free))).tocsc()
+    matrix = (part.T @ part + _REGULARIZATION * scipy.sparse.identity(len(free))).tocsc()
     factors = scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0)
     filled.flat[free] -= factors.solve(part.T @ (bending @ filled.ravel()))
     return filled if is_near.all() else _nearest(filled, ~is_near)

@@ -17,7 +17,9 @@ from vem_petsc.element.cell.polygons import FLAT, Polygons
 
 _MAX_CUTS = 32  # Of one piece after another. A polygon that needs more crosses itself.
 _MAX_CURVES = 32  # Those of a piece are halved no further.
-_SPECK = 3e-5  # Of a polygon's size. The tip of a cusp that is shorter has no area to speak of.
+_NEGLIGIBLE = (
+    3e-5  # Of a polygon's size. The tip of a cusp that is shorter has no area to speak of.
+)
 _LEAST_JACOBIAN = 0.02  # Of the largest, in a curved quadrilateral.
 _TANGENT = 1e-9  # The sine by which the end of a curve may be hidden, as at a cusp.
 
@@ -54,7 +56,7 @@ def cut_into_patches(polygons: Polygons, is_slim: Array | bool = False) -> tuple
         parts.append(fans)
         part_owners.append(owners[fan_owners])
         pieces, owners = pieces.take(np.flatnonzero(~is_seen)), owners[~is_seen]
-        is_left = ~_are_specks(pieces, polygons.take(owners))
+        is_left = ~_are_negligible(pieces, polygons.take(owners))
         if cuts == 0 and len(slim := np.flatnonzero((is_slim & (polygons.sizes <= 4))[owners])):
             whole, is_regular = coons.as_patches(pieces.take(slim))
             parts.append(whole.take(np.flatnonzero(is_regular)))
@@ -114,12 +116,12 @@ def _count_bent(polygons: Polygons) -> Array:
     return np.bincount(polygons.owners[polygons.bent], minlength=len(polygons))
 
 
-def _are_specks(pieces: Polygons, wholes: Polygons) -> Array:
+def _are_negligible(pieces: Polygons, wholes: Polygons) -> Array:
     """Whether each piece is too small to count. No point sees a cusp between two curves."""
     widths = np.zeros(len(pieces))
     np.maximum.at(widths, pieces.owners, np.abs(pieces.centered().corners).max(axis=1))
     areas = wholes.areas()
-    return (widths**2 < _SPECK**2 * areas) & (np.abs(pieces.areas()) < _SPECK**3 * areas)
+    return (widths**2 < _NEGLIGIBLE**2 * areas) & (np.abs(pieces.areas()) < _NEGLIGIBLE**3 * areas)
 
 
 def _quadrilaterals(corners: Array) -> Polygons:

@@ -16,7 +16,9 @@ from vem_petsc.element.families.scalar import ScalarFamily
 from vem_petsc.element.local import Tabulation, Terms
 from vem_petsc.element.traces import Trace
 
-_SPECTRAL_SHARE = 1e-7  # It keeps the mass definite, and puts each cell's own modes above the rest.
+_EIGENVALUE_SHARE = (
+    1e-7  # It keeps the mass definite, and puts each cell's own modes above the rest.
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,7 +85,7 @@ class VEM(ScalarFamily):
         return self.has_dofs_of(other)
 
     def for_eigenvalues(self) -> Family:
-        return dataclasses.replace(self, reaction_share=_SPECTRAL_SHARE)
+        return dataclasses.replace(self, reaction_share=_EIGENVALUE_SHARE)
 
     @property
     def is_lowered(self) -> bool:

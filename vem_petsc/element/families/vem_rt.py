@@ -32,7 +32,7 @@ from vem_petsc.element.projectors import Element
 from vem_petsc.element.remainder import Remainder
 from vem_petsc.element.traces import Trace
 
-_SAMPLING_EXCESS = 10  # Interpolation commutes with div as far as its quadrature is exact.
+_EXTRA_SAMPLING_DEGREES = 10  # Interpolation commutes with div as far as its quadrature is exact.
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class VEMRT(Family):
         return 0, self.degree, self.degree**2 - 1
 
     def sampling(self, shapes: Shapes) -> tuple[Array, int]:
-        degree = 2 * self.degree + _SAMPLING_EXCESS
+        degree = 2 * self.degree + _EXTRA_SAMPLING_DEGREES
         return gauss(shapes.gauss_count(degree))[0], degree
 
     def interpolant(
@@ -73,7 +73,7 @@ class VEMRT(Family):
         for axis, component in enumerate(element.frames.to_frame(samples[1]) * weights):
             slopes = element.derivatives[axis][:, :count, :count]
             divergence -= apply(slopes, apply(table, component))
-            turning = turning + component * _turning(element, table, axis)
+            turning = turning + component * _rotation_field(element, table, axis)
         moments = divergence[:, 1:], apply(table[:, : dimension(k - 2)], turning)
         return np.concatenate([on_edges, *moments], axis=1)
 
@@ -225,7 +225,7 @@ class _Projectors:
             columns[:, :gradients] = slopes[:, 1 : gradients + 1, :count]
             if lower:
                 table = element.table
-                weights = element.mean_weights * _turning(element, table, axis)
+                weights = element.mean_weights * _rotation_field(element, table, axis)
                 columns[:, gradients:] = gram(table[:, :lower], weights, table[:, :count])
 
         moments = linalg.empty(groups, 2 * count, self._num_dofs)
@@ -251,7 +251,7 @@ def _normals(shapes: Shapes, t: Array) -> tuple[Array, Array]:
     return y, -x
 
 
-def _turning(element: Element, table: Array, axis: int) -> Array:
+def _rotation_field(element: Element, table: Array, axis: int) -> Array:
     """A component of q₁∇q₂ - q₂∇q₁ at the points of a table."""
     slopes = element.derivatives[axis]
     return table[:, 1] * slopes[:, 2, :1] - table[:, 2] * slopes[:, 1, :1]

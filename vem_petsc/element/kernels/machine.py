@@ -71,7 +71,7 @@ def _word(builder: Any, address: Any) -> Any:
 
 
 @primitive(types.void, int64, int64)
-def _make(builder: Any, call: Any, groups: Any) -> None:
+def _invoke(builder: Any, call: Any, groups: Any) -> None:
     """Make the call that is stored at an address."""
     kind = ir.FunctionType(ir.VoidType(), [call.type, groups.type]).as_pointer()
     builder.call(builder.load(builder.inttoptr(call, kind.as_pointer())), [call, groups])
@@ -104,7 +104,7 @@ def _repeat(function: int, option: int, a: Array, b: Array, c: Array, d: Array) 
     call = address_of(registers(WORDS))
     _words(call)[0], _words(call)[1] = function, option
     _store(call, 0, a), _store(call, 1, b), _store(call, 2, c), _store(call, 3, d)
-    _make(call, len(a))
+    _invoke(call, len(a))
 
 
 @kernel(int64[::1], int64[::1], int64, int64)
@@ -112,6 +112,6 @@ def play(words: Array, moving: Array, groups: int, together: int) -> None:
     """Make some stored calls for all groups, so many `together`, and advance some addresses."""
     for first in range(0, groups, together):
         for call in range(len(words) // WORDS):
-            _make(np.int64(words.ctypes.data) + 8 * WORDS * call, min(together, groups - first))
+            _invoke(np.int64(words.ctypes.data) + 8 * WORDS * call, min(together, groups - first))
         for place in moving:
             words[np.uint64(place)] += together * words[np.uint64(place + FIELDS - 1)]

@@ -61,7 +61,7 @@ def _strip(option: int, c: Block, a: Block, b: Block, rows: int, start: int) -> 
 
 
 @inline
-def _some_terms(option: int, c: Block, a: Block, b: Block, weights: Block, first: int) -> None:
+def _partial_product(option: int, c: Block, a: Block, b: Block, weights: Block, first: int) -> None:
     """The terms of a product from the `first` on, as many as b has rows."""
     panel = address_of(registers(_PANEL))
     for i in range(0, c.rows, 4):
@@ -94,7 +94,7 @@ def multiply(call: int, groups: int) -> None:
         while True:
             left = a.columns - first
             depth = left if left <= _DEPTH else min(_DEPTH, (left + 1) // 2)
-            _some_terms(option, c, a, part(b, first, 0, depth, b.columns), weights, first)
+            _partial_product(option, c, a, part(b, first, 0, depth, b.columns), weights, first)
             first, option = first + depth, option | ADD
             if first == a.columns:
                 break

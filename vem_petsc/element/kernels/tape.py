@@ -16,7 +16,7 @@ from vem_petsc.element.kernels import linalg
 from vem_petsc.element.kernels.machine import FIELDS, WORDS, play, recording
 from vem_petsc.element.kernels.traced import Buffer, Place, Traced
 
-_ROOM = 2**17  # Bytes of the second cache.
+_CACHE_BYTES = 2**17  # Bytes of the second cache.
 
 Arrays = Mapping[Hashable, Array]
 
@@ -97,7 +97,7 @@ class Tape:
         given = [np.ascontiguousarray(inputs[name], float) for name in self._inputs]
         results = {name: linalg.empty(groups, *shape) for name, shape in self._shapes.items()}
         # A call costs as much as a small matrix does, so several groups share it if there is room.
-        together = max(min(_ROOM // max(self.workspace, 1), groups), 1)
+        together = max(min(_CACHE_BYTES // max(self.workspace, 1), groups), 1)
         arrays = [linalg.empty(together, self.workspace // linalg.BYTES), *given, *results.values()]
         starts, steps = np.array(
             [(each.ctypes.data, each.strides[0] * (len(each) > 1)) for each in arrays], np.int64
