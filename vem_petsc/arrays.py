@@ -76,7 +76,7 @@ def group_rows(keys: Array) -> list[Array]:
 
 
 def _sort_rows(keys: Array, stable: bool) -> tuple[Array, Array]:
-    """An order by the last column first, and whether each row in it differs from the one before."""
+    """The order of `np.lexsort`, and whether each sorted row differs from the one before."""
     lows = [int(column.min()) for column in keys.T]
     extents = [int(column.max()) - low + 1 for column, low in zip(keys.T, lows, strict=True)]
     starts = np.ones(len(keys), bool)
@@ -97,7 +97,7 @@ def _sort_rows(keys: Array, stable: bool) -> tuple[Array, Array]:
 
 
 def along_curve(points: Array) -> Array:
-    """The place of each point (n, 2) on Morton's curve, as a number of 32 bits."""
+    """The position of each point (n, 2) along the Morton (Z-order) curve, in 32 bits."""
     points = points - points.min(axis=0)
     bits = (points * (65535 / (points.max() or 1))).astype(np.int64)
     for shift, mask in ((8, 0x00FF00FF), (4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555)):

@@ -27,7 +27,7 @@ inline = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=
 """Decorator for a small function that only kernels call."""
 
 subroutine = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
-"""Decorator for a large one."""
+"""Decorator for a function that only kernels call, and that is too large to inline."""
 
 
 class Kernel:
@@ -102,7 +102,10 @@ def compile_kernels() -> Path:
 
 
 def _fingerprint() -> str:
-    """A digest of all that compiled code depends on; numba itself misses inlined files."""
+    """A digest of all that compiled code depends on.
+
+    The cache of numba would not notice a change in the file of an inlined function.
+    """
     files = {each.function.__code__.co_filename for each in Kernel.registry}
     files |= {__file__, *map(str, (_PACKAGE / "element" / "kernels").glob("*.py"))}
     stamps = [(name, os.stat(name).st_mtime_ns) for name in sorted(files)]
@@ -118,7 +121,7 @@ def _cache_roots() -> Iterator[Path]:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     yield from (*chosen, _PACKAGE / "__pycache__", Path(home) / "vem-petsc")
 
-    # The cache is code, so in a shared place it must be ours alone.
+    # The cache holds code that we run, so no other user may be able to write to it.
     private = Path(tempfile.gettempdir()) / f"vem-petsc-{os.getuid()}"
     with contextlib.suppress(OSError):
         private.mkdir(mode=0o700, exist_ok=True)

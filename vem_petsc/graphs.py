@@ -1,4 +1,4 @@
-"""Graphs, given by their links."""
+"""Connected components of graphs that are given as lists of edges."""
 
 import numpy as np
 import scipy.sparse

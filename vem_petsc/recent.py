@@ -1,4 +1,7 @@
-"""A cache for things that are made on the spot, from more than their keys."""
+"""A least-recently-used cache.
+
+`functools.lru_cache` does not serve where making a value takes more than its key.
+"""
 
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -7,7 +10,7 @@ T = TypeVar("T")
 
 
 class Recent:
-    """Keeps the values of the last so many keys that it was asked for."""
+    """Keeps the values of the `size` keys that were asked for most recently."""
 
     def __init__(self, size: int) -> None:
         self._size, self._values = size, dict[Hashable, Any]()

@@ -3,7 +3,8 @@
 Derivative = tuple[int, ...]
 """How often a function is differentiated along each chart coordinate.
 
-A third entry names a part of the function, which is differentiated in place of its value.
+An optional third entry selects one of the quantities below, such as a component of a flux. The
+first two entries then differentiate that quantity in place of the value.
 """
 
 VALUE: Derivative = (0, 0)
@@ -14,7 +15,7 @@ ALONG_SIDE: Derivative = (0, 0, 1)
 FLUX: tuple[Derivative, Derivative] = ((0, 0, 2), (0, 0, 3))
 """The components in the chart of the field û that stands for a tangent vector J û / ρ."""
 DIVERGENCE: Derivative = (0, 0, 4)
-"""That of û in the chart."""
+"""The divergence of û in the chart."""
 OUTFLOW: Derivative = (0, 0, 5)
 """On a side, the flux of û out of the cell, per unit of the side's parameter."""
 

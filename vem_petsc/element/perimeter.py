@@ -15,17 +15,17 @@ from vem_petsc.element.kernels.simd import WIDTH, keep_rolled, registers, splat
 
 
 class Perimeter:
-    """A quadrature on the sides. Its points are the nodes themselves, if those are exact enough.
+    """A quadrature on the sides: Gauss-Lobatto's at the nodes if that is exact, or else Gauss's.
 
     Args:
         shapes: The cells.
         order: The order k.
         exactness: The degree of the polynomials to be integrated.
         basis: Gives the values of the cells' polynomials at any points.
-        area: That of each cell.
+        area: The area |E| of each cell.
 
     Attributes:
-        table: Those polynomials at the points.
+        table: The cells' polynomials at the quadrature points.
         normals: For each axis, the weights of n dℓ / |E|.
     """
 
@@ -73,7 +73,7 @@ class Perimeter:
             _integrate_traces(0, integrals, table, weights[:, None], trace)
 
     def _at_points(self, weights: Array) -> Array:
-        """A vertex is a point of two sides, and gets the weights of both."""
+        """Merge the weights of the nodal rule at each vertex, which belongs to two sides."""
         if not self._is_nodal:
             return weights
         by_side = weights.reshape(len(weights), -1, self._order + 1, WIDTH)
@@ -96,6 +96,7 @@ def _trace(degree: int, count: int) -> Array:
 
 @Instruction
 def _integrate_traces(call: int, groups: int) -> None:
+    """Add Σ weights q v over each side's Gauss points, for each q and each node's function v."""
     for g in range(groups):
         _, out, q, weights, trace = operands(call, g)
         count, degree = trace.rows, trace.columns - 1

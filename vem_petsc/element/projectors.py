@@ -63,9 +63,9 @@ class Element:
         self._kept: dict[object, Any] = {}
 
     def kept(self, make: Callable[["Element"], T]) -> T:
-        """What another family builds on these polynomials. It is built once."""
+        """`make(self)`, computed once. Other families keep their own projectors this way."""
         if make not in self._kept:
-            # A reference back would keep the arrays of both until the next garbage collection.
+            # A reference cycle would keep the arrays of both until the next garbage collection.
             self._kept[make] = make(weakref.proxy(self))
         return self._kept[make]
 
@@ -99,7 +99,7 @@ class Element:
         return product(transpose(derivatives[:, :count, :count]), polynomials)
 
     def derivative_of(self, polynomials: Array, derivative: Derivative) -> Array:
-        """The same for a derivative of any order."""
+        """Like `differentiate`, for a derivative of any order."""
         for axis in [0] * derivative[0] + [1] * derivative[1]:
             polynomials = self.differentiate(polynomials, axis)
         return polynomials
@@ -172,7 +172,8 @@ class Element:
     def _least_squares_projector(self) -> Array:
         """The polynomial whose dofs are nearest those of v, which stands for Π∇ in a bent cell.
 
-        There a slope across one thin arm would make Π∇v huge at the far end of another.
+        Such a cell is an L or an arc with thin arms. A slope across one arm would make the usual
+        Π∇v huge at the far end of another.
         """
         # The normal equations would lose all digits on a thin arc, whose nodes lie near a conic.
         dofs = np.nan_to_num(linalg.from_lanes(self.basis_dofs))
@@ -212,7 +213,7 @@ class Element:
 
 @functools.lru_cache(maxsize=64)
 def _unit_rows(count: int, start: int) -> Array:
-    """The matrix that picks the `count` entries from `start` on out of a vector that ends there."""
+    """The matrix [0 I] that picks the last `count` entries of a vector of `start + count`."""
     return linalg.shared(np.eye(count, start + count, start))
 
 

@@ -44,8 +44,9 @@ class Remainder:
     def add_derivative(self, matrix: Array, changes: Array, dofs: Array, unknown: Array) -> None:
         """Add the derivative of that action through the weights.
 
-        The `changes` (dofs, polynomials), which are overwritten, are their derivatives by the
-        coefficients of a polynomial, which the projector `unknown` gives.
+        The projector `unknown` takes the unknown's dofs to the coefficients of a polynomial.
+        `changes` (dofs, polynomials) holds the weights' derivatives by those coefficients, and is
+        overwritten.
         """
         changes *= self.of(dofs)[:, :, None]
         moments = product(transpose(self.basis_dofs), changes)

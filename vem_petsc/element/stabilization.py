@@ -16,12 +16,13 @@ from vem_petsc.element.remainder import Remainder
 
 STABILIZATIONS = ("d-recipe", "dofi-dofi")
 
-_FEW_SIDES = 12  # Up to so many, R is small, and forming it is faster and rounds less.
+# Up to this many sides, forming R = I - DΠ∇ is faster and rounds less than applying its factors.
+_FEW_SIDES = 12
 _POINTS_AT_ONCE = 256  # Bounds the memory that the values of all dofs' functions take.
 
 
 def is_stabilized(key: tuple[Derivative, ...]) -> bool:
-    """Whether a term is one of diffusion, of reaction or of a flux's mass, which have weights."""
+    """Whether a term adds to the weights: diffusion, reaction and the mass term of a flux do."""
     return key == (VALUE, VALUE) or {*key} <= {*GRADIENT} or {*key} <= {*FLUX}
 
 
@@ -35,10 +36,11 @@ def add_stabilized(
     symmetric: bool,
     share: float = 1.0,
 ) -> None:
-    """Make a matrix of zeros that of a cell integral whose test and trial spaces are the same.
+    """Add the consistency and stabilisation terms, for equal test and trial spaces.
 
-    The weights follow the terms `stabilized`, and `share` scales those of the reaction. A matrix
-    that is `symmetric` is left to be mirrored.
+    The matrix must start as zeros, since the d-recipe reads its diagonal. The weights are computed
+    from the terms `stabilized`, and `share` scales the reaction's part of them. If the matrix is
+    `symmetric`, only its upper triangle is complete, and the caller must mirror it.
     """
     (diffusion, others), for_weights = _split_diffusion(terms), _split_diffusion(stabilized)[0]
     add_consistency(matrix, diffusion, basis, basis, symmetric)
@@ -113,7 +115,7 @@ def _split_diffusion(terms: Terms) -> tuple[Terms, Terms]:
 
 
 def _weights(element: Element, terms: Terms, diagonal: Array | None, share: float = 1.0) -> Array:
-    """The s_i (dofs).
+    """The weights s_i (dofs).
 
     Diffusion gives the cell mean of ½ trace K (dofi-dofi), or the `diagonal` of its consistency
     matrix where that is given and larger (d-recipe). Reaction adds ∫γ, shared among

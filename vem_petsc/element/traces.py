@@ -23,13 +23,14 @@ class Trace:
 
     Args:
         num_dofs: How many dofs a cell has.
-        dofs: Those (sides, nodes) on each side.
-        nodes: Their parameters on a side.
-        t: The points' parameters: a plain array for all the cells, or (1) in lanes for one in each.
+        dofs: The indices (sides, nodes) of the dofs on each side.
+        nodes: The parameters of those dofs along a side.
+        t: The points' parameters. A 1D array serves all the cells; an array (1) in lanes gives
+            each cell one point of its own.
         derivative: How often the polynomial is differentiated along the side.
 
     Attributes:
-        shapes: The values (nodes, points) of the dofs' functions.
+        shapes: The values (nodes, points) of the shape functions.
     """
 
     def __init__(

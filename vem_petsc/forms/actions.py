@@ -1,6 +1,7 @@
 """Find the bilinear forms that act on known functions inside a linear form or a functional.
 
-They bring their stabilisation along, so that `action(a, w)` is the matrix of `a` times w.
+They must be stabilised too, or `action(a, w)` would differ from the matrix of `a` times w. The
+function w is called the operand.
 """
 
 import itertools
@@ -22,7 +23,7 @@ def _functions_in(blocks: Blocks) -> list[DiscreteFunction]:
 def operators_in_load(
     blocks: Blocks, test: Space, unknowns: Sequence[DiscreteFunction]
 ) -> dict[DiscreteFunction, Blocks]:
-    """Each operand of a linear form, the foremost first, and the blocks that act on it."""
+    """Each operand of a linear form, in order of priority, and the blocks that act on it."""
     operators: dict[DiscreteFunction, Blocks] = {}
     for slots, terms in blocks.items():
         for operand, row in _operators_in_row({slots: terms}, test, unknowns).items():
@@ -35,8 +36,8 @@ def operators_in_functional(
 ) -> dict[tuple[DiscreteFunction, DiscreteFunction], Blocks]:
     """Each pair of functions that stand for a test and a trial function, and their blocks.
 
-    In a product such as γ u w, only one pair counts. It is under diffusion, or else linear in
-    both, or else the newest.
+    In a product such as γ u w, only one pair counts. A pair in a diffusion term is preferred, then
+    one in which the term is bilinear, and then the functions that were made last.
     """
     functions = sorted(_functions_in(blocks), key=lambda function: -function.count())
     firsts = {function: slopes_of(blocks, function) for function in functions}
@@ -66,7 +67,8 @@ def _operators_in_row(
 ) -> dict[DiscreteFunction, Blocks]:
     """In a product of functions, such as γ w v, only one counts as the operand.
 
-    It is one of `unknowns`, or else under diffusion, or else a linear factor, or else the newest.
+    One of `unknowns` is preferred, then a function in a diffusion term, then one in which the term
+    is linear, and then the one that was made last.
     """
     candidates = {
         function: slopes_of(row, function)

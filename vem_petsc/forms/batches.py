@@ -13,9 +13,8 @@ from vem_petsc.element.kernels.simd import WIDTH
 from vem_petsc.element.projectors import Element
 from vem_petsc.mesh.geometry import CellGeometry
 
-_BATCH_FLOATS = (
-    2**19
-)  # Of a batch's matrices, which stay in the last cache until they are inserted.
+# The size of a batch's matrices, which should stay in the last-level cache until they are inserted.
+_BATCH_FLOATS = 2**19
 _MANY_NODES = 256  # Cells with more have large matrices, so a batch takes only one group of them.
 
 
@@ -72,7 +71,7 @@ class Batch(CellGroups):
 
     def quadrature(self, degree: int) -> Quadrature:
         """Points in the cells, and their weights."""
-        degree += degree % 2  # It has as many points.
+        degree += degree % 2  # An odd degree has the same rule as the next even one.
         if degree not in self._rules:
             self._rules[degree] = self.shapes.quadrature(degree)
         return self._rules[degree]
@@ -82,7 +81,7 @@ class Batch(CellGroups):
         return function.gather(self, component)
 
     def kept(self, measure: Callable[["Batch"], Array]) -> Array:
-        """What a function gives for these cells. It is called once."""
+        """`measure(self)`, computed once."""
         if measure not in self._kept:
             self._kept[measure] = measure(self)
         return self._kept[measure]
@@ -140,7 +139,8 @@ def plan_batches(
 ) -> Iterator[Array]:
     """The rows of `cells` (n,) or (n, 2) that go together, for polynomials of `degree`.
 
-    In each column their cells are alike, and they agree in any further `keys` (n,).
+    Within a batch, the cells of each column have one shape and one chart, and the rows agree in
+    any further `keys` (n,).
     """
     sizes, kinds = geometry.cells.polygons.sizes, geometry.kept(_kinds, lambda: _kinds(geometry))
     for rows in group_rows(np.column_stack([kinds[cells], *keys])):

@@ -22,7 +22,7 @@ Coefficients = dict[tuple[Derivative, ...], Node]
 """Keyed by a tuple with a derivative for the test function, and one for the trial function."""
 
 Blocks = dict[tuple[Slot, ...], Coefficients]
-"""Keyed by a tuple with a slot for each of them."""
+"""Keyed by a tuple with a slot for the test function, and one for the trial function."""
 
 
 def nodes_in(*groups: Blocks) -> Iterator[Node]:
@@ -36,7 +36,7 @@ def depends_on(nodes: Iterable[Node], source: Source) -> bool:
 
 
 def slopes_of(blocks: Blocks, source: Source) -> Blocks:
-    """The blocks' derivatives by each symbol of a source, which extends their keys."""
+    """The derivatives by each symbol of a source, whose slot and derivative extend the keys."""
     symbols = [symbol for symbol in symbols_in(nodes_in(blocks)) if symbol.source == source]
     slopes: Blocks = {}
     for symbol in sorted(symbols, key=_slot_and_derivative):
@@ -49,7 +49,7 @@ def slopes_of(blocks: Blocks, source: Source) -> Blocks:
 
 
 def simplified(blocks: Blocks) -> Blocks:
-    """Without the mixed derivatives whose coefficients vanish, and with one node for equal ones.
+    """Drop the terms ∂₁v ∂₂u and ∂₂v ∂₁u where they vanish, and merge equal coefficients.
 
     In an orthogonal chart that saves a third of a diffusion's work, and in a conformal one more.
     """
@@ -66,7 +66,7 @@ def simplified(blocks: Blocks) -> Blocks:
 
 
 def split_argument(blocks: Blocks, argument: Argument) -> Blocks:
-    """The same for an argument, in which the blocks must be linear."""
+    """`slopes_of` for a test or trial function, with a check that the blocks are linear in it."""
     name = ("test", "trial")[argument.number]
     slopes = slopes_of(blocks, argument)
     if depends_on(nodes_in(slopes), argument):

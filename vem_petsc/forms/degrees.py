@@ -1,7 +1,8 @@
 """The one place that chooses the degrees of projections and of quadrature.
 
 They follow from the operator's coefficients and from the chart, never from a function's values.
-So a bilinear form and its action, or a residual and its derivative, get the same.
+So a bilinear form and its action, or a residual and its derivative, get the same degrees. Here k is
+the order of the element, and ℓ the degree of its projected gradient.
 """
 
 import copy
@@ -25,12 +26,12 @@ from vem_petsc.symbolic.graph import Node, Symbol, in_order, symbols_in
 
 _EXTRA_DEGREES = 2  # For an integrand that is no polynomial, unless it is known to be resolved.
 _MAX_EXTRA_DEGREES = 12
-_FEW_CELLS = 1000  # Up to so many, the extra degrees cost too little to be worth saving.
+_FEW_CELLS = 1000  # On smaller meshes the extra degrees cost too little to be worth saving.
 
 
 @dataclass(frozen=True)
 class Degrees:
-    """What was decided for an integrand on some cells.
+    """The degrees that were chosen for an integrand on some cells.
 
     Attributes:
         gradients: ℓ for each order k that occurs.
@@ -59,7 +60,8 @@ class Rule:
         others = sorted(filter(None, map(family_of, symbols)), key=lambda family: -family.degree)
         families = [*integrand.families, *others]
 
-        # Functions of one order share their ℓ. The first order, the test function's, may raise it.
+        # Functions of one order share their ℓ. Only the first order's ℓ, which is that of the test
+        # function if there is one, is raised to resolve the coefficients.
         self._projections: dict[int, Projection] = {}
         for projection in filter(None, (family.projection for family in families)):
             self._projections.setdefault(projection.order, projection)
@@ -118,7 +120,7 @@ class Rule:
         return np.stack([np.where(taken[0] < 0, own[0], taken[0]), quadrature])
 
     def record(self, gradient_degree: int, quadrature: int) -> Degrees:
-        """One column of the choice, with the ℓ of the other orders."""
+        """The `Degrees` for one column of this rule's result. Other orders keep their least ℓ."""
         gradients = {k: each.least_gradient_degree for k, each in self._projections.items()}
         if self._has_gradient:
             gradients[self._first.order] = gradient_degree
@@ -128,7 +130,7 @@ class Rule:
         k, ell = self._first.order, self._first.gradient_degree
         flux, data = np.max(np.broadcast_arrays(*(probe() for probe in self._probes)), axis=0)
         highest = min(3 * k - 2, k + 6)  # More costs much and gains little.
-        if self._degree is not None:  # Its points must tell the projected gradients apart.
+        if self._degree is not None:  # The user's rule must integrate products of two gradients.
             highest = min(highest, self._degree // 2)
         chosen = flux.clip(k - 1, max(k - 1, highest)) if ell is None else np.full_like(flux, ell)
         if self._degree is not None:
@@ -178,7 +180,7 @@ def _operator(integrand: Integrand, row: tuple) -> Blocks:
 
 
 def _may_skip_extra_degrees(integrand: Integrand, geometry: Geometry, chart: int) -> bool:
-    """Whether the element's own quadrature may serve a cell integral whose data is resolved."""
+    """Whether a cell integral with resolved data may do without `_EXTRA_DEGREES`."""
     if geometry.summary.num_cells <= _FEW_CELLS:
         return False
     if integrand.spaces or integrand.actions:

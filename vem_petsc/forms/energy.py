@@ -52,7 +52,7 @@ def _density(blocks: Blocks, e: _Function) -> Node:
                 key: object = order
                 term = sign * coefficient * e(v, alpha) * e(u, beta)
             elif order == _DIFFUSION:
-                # In a mixed form, as Cahn and Hilliard's, a field diffuses in another's equation.
+                # In a mixed form, such as Cahn-Hilliard, a field diffuses in another's equation.
                 key, term = (v, u), coefficient * e(u, alpha) * e(u, beta)
             else:
                 continue

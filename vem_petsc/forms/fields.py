@@ -2,7 +2,7 @@
 
 A space has one *field* or several, such as a velocity and a pressure. A field has one scalar
 *component* or several, all of one family. A flux is a vector, but has one component only. Forms
-number the components of a space in one row.
+number the components of all the fields of a space consecutively.
 """
 
 import abc
@@ -72,7 +72,7 @@ class Space:
     def vectors(self, dim: int) -> list[range]:
         """The components of each continuous field that may be a vector in space.
 
-        So many scalar fields of one family may be one too.
+        A space of exactly `dim` components of one family counts as one vector too.
         """
         if len(self.families) == dim and len(set(self.families)) == 1:
             spans = [range(dim)]
@@ -107,7 +107,7 @@ class DiscreteFunction:
     @property
     @abc.abstractmethod
     def dofs(self) -> Array:
-        """This rank's, as they are stored."""
+        """This rank's dofs, as the vector stores them."""
 
     @property
     @abc.abstractmethod

@@ -23,7 +23,7 @@ def piola(symbol: Symbol, metric: Metric) -> list[Node]:
 
 
 def with_divergence(gradient: _Gradient, metric: Metric) -> _Gradient:
-    """The same gradient, in which the diagonal of a flux's adds up to a single symbol.
+    """Wrap `gradient` so that the trace of a flux's gradient simplifies to div û / ρ.
 
     The chain rule gives the same values, but through many terms that only cancel in rounding.
     """
@@ -42,7 +42,10 @@ def with_divergence(gradient: _Gradient, metric: Metric) -> _Gradient:
 
 
 def on_side(symbol: Symbol, conductivity: Array, tangent: Array) -> Node | None:
-    """A component of û on a side: the projection along it, and the true flux across it."""
+    """A component of û on a side, or None for any other symbol.
+
+    The part along the side comes from the projection Πû, and the part across it from the dofs.
+    """
     if symbol.derivative not in FLUX:
         return None
     normal = np.array([tangent[1], -tangent[0]])

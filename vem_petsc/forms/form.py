@@ -22,7 +22,7 @@ from vem_petsc.recent import Recent
 from vem_petsc.symbolic.graph import ZERO, Node, Symbol, leaf, substitute_all
 from vem_petsc.symbolic.translation import signature
 
-_CACHED_INTEGRANDS = 12  # The integrands that a mesh keeps compiled, and with them their functions.
+_CACHED_INTEGRANDS = 12  # How many a mesh keeps compiled. Each keeps its functions alive.
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,8 @@ class Form:
         mesh: The mesh.
     """
 
-    listed_spaces: Sequence[Any] | None = None  # If it stands for a problem's list of forms.
+    # If a problem has joined a list of forms into this one, the spaces of that list.
+    listed_spaces: Sequence[Any] | None = None
 
     def __init__(self, form: Any, unknowns: Sequence[DiscreteFunction] = ()) -> None:
         if not isinstance(form, ufl.Form | ufl.ZeroBaseForm):
@@ -116,11 +117,11 @@ class Form:
         for part in parts:
             groups.setdefault(measures.measure_key(part), []).append(part)
         self.integrals = [i for group in groups.values() for i in self._compile(group, unknowns)]
-        self.passes = 0
+        self.passes = 0  # Full assemblies so far. From the second on, its batches are cached.
 
     @property
     def integrands(self) -> list[Integrand]:
-        """Those of all its integrals, in all charts."""
+        """The integrands of all its integrals, in all charts."""
         return [each for integral in self.integrals for each in integral.integrands.values()]
 
     @property
@@ -139,7 +140,7 @@ class Form:
         return (piece for each in self.integrals for (piece,) in common_pieces([each], each.region))
 
     def following(self, operator: Sequence[Integral]) -> "Form":
-        """This load, projecting ∇v as some integrals do in their cells; see `Rule.following`."""
+        """This linear form, with ∇v projected as the `operator` does it; see `Rule.following`."""
         in_cells = [integral for integral in operator if integral.region.measure == "dx"]
         is_fixed = any(integral.degree is not None for integral in self.integrals)
 
@@ -172,7 +173,7 @@ class Form:
         """The same form on a space of the next order. It has no UFL form.
 
         Args:
-            space: That of its test and its trial function.
+            space: The new space of its test and trial functions.
             unknown: For a residual, its unknown and the function that is to take its place.
         """
 
@@ -198,10 +199,12 @@ class Form:
         self, parts: list[ufl.Integral], unknowns: Sequence[DiscreteFunction]
     ) -> list[Integral]:
         region = measures.region_of(self.mesh, parts[0])
+        # By default, functionals are not stabilised and other forms are.
         degree, default = measures.quadrature_degree(parts[0]), min(self.rank, 1)
         factor = (measures.stabilization(parts[0], default) if region.measure == "dx" else 0) or 0
         expressions = tuple(part.integrand() for part in parts)
-        # UFL takes spaces with different settings as equal. The entry keeps these objects alive.
+        # UFL takes spaces with different settings as equal, so the key has their ids. The cache
+        # entry keeps these objects alive, or their ids could be reused.
         objects = *self.function_spaces, *unknowns
         key = (
             *map(signature, expressions),
@@ -240,7 +243,8 @@ class Form:
     def _groups(self, nodes: list[Node], degree: int | None) -> Iterator[Sequence[Node]]:
         """The parts of an integrand, in each chart, that get degrees of their own."""
         for group in split_uncoupled(nodes, self.function_spaces[0]) if self.rank else [nodes]:
-            # Integrate the load apart: its higher degree would part action(a, w) from the matrix.
+            # Integrate the load apart: its higher degree would make action(a, w) differ from the
+            # matrix times w.
             if self.rank == 1 and degree is None:
                 held, free = zip(*map(split_load, group), strict=True)
                 yield from [group] if {ZERO} in ({*held}, {*free}) else [held, free]

@@ -62,11 +62,11 @@ class Integrand:
     """An integrand with its measure.
 
     Attributes:
-        node: The whole of it.
-        spaces: Those of its test and its trial function.
+        node: The whole integrand as one expression.
+        spaces: The spaces of its test and trial functions.
         blocks: Its coefficients.
         weights: In a bilinear form, the terms that the stabilisation of each block follows.
-        actions: In the others, the bilinear forms that they hold.
+        actions: In a linear form or a functional, the bilinear forms that act on functions.
         weight_derivatives: In a Jacobian, what it gains because its weights are not constant.
         is_elastic: Whether the components of a vector are coupled as in elasticity.
     """
@@ -117,7 +117,7 @@ class Integrand:
 
     @functools.cached_property
     def bytecode(self) -> Bytecode | None:
-        """The same for a tape, if it can be."""
+        """The program as bytecode for a tape, or None if it has a function that bytecode lacks."""
         return Bytecode(self.program) if Bytecode.can_run(self.program) else None
 
     @functools.cached_property
@@ -127,7 +127,7 @@ class Integrand:
 
     @functools.cached_property
     def slots(self) -> list[tuple[Slot, ...]]:
-        """Those of the blocks that have tensors, if only for their stabilisation."""
+        """The keys of the blocks that get tensors, including those with only a stabilisation."""
         changes = (change.slots for change in self.weight_derivatives)
         return list(dict.fromkeys([*self.weights, *changes, *self.blocks]))
 
@@ -171,12 +171,12 @@ class Integrand:
 
     @property
     def functions(self) -> list[DiscreteFunction]:
-        """Those that it reads."""
+        """The functions that it reads."""
         return [source for source in self.program.inputs if isinstance(source, DiscreteFunction)]
 
     @property
     def families(self) -> list[Family]:
-        """Those of its test function's components, the highest first, and then the trial's."""
+        """The test function's families, the highest degree first, and then the trial function's."""
         found = []
         for number, space in enumerate(self.spaces):
             used = [space.families[slots[number].component] for slots in sorted(self.blocks)]
@@ -185,7 +185,7 @@ class Integrand:
 
     @property
     def is_lowered(self) -> bool:
-        """Whether its actions take something else for a value than its own blocks do."""
+        """Whether its actions project values to a lower degree than its own blocks do."""
         return any(family.is_lowered for space in self.spaces for family in space.families)
 
     def _nodes(self) -> Iterator[Node]:
@@ -216,7 +216,7 @@ def split_load(node: Node) -> tuple[Node, Node]:
 
 
 def split_uncoupled(nodes: Sequence[Node], test: Space) -> list[list[Node]]:
-    """Part an integrand's nodes, one for each chart, into the equations that share no unknown.
+    """Split an integrand's nodes, one for each chart, into the equations that share no unknown.
 
     Each part then gets the degrees that it would get alone.
     """
@@ -246,7 +246,7 @@ def split_uncoupled(nodes: Sequence[Node], test: Space) -> list[list[Node]]:
 
 
 def _as_unknown(symbol: Symbol, test: Space) -> object:
-    """What names a symbol that may be an unknown, or None for one that is plainly data."""
+    """A key for the unknown that a symbol may belong to, or None if it is plainly data."""
     source = symbol.source
     if not isinstance(source, Argument | DiscreteFunction):
         return None

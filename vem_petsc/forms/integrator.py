@@ -35,7 +35,7 @@ class Task:
 
     @property
     def may_be_symmetric(self) -> bool:
-        """Whether its matrices are, if its coefficients are."""
+        """Whether symmetric coefficients would give symmetric matrices."""
         families = self.families
         is_square = len(families) == 2 and families[0] == families[1]
         return is_square and not self.integrand.weight_derivatives
@@ -60,11 +60,12 @@ class Integrator:
         self._weighted = dict(zip(outputs, coefficients.swapaxes(0, 1), strict=True))
 
     def __call__(self, is_own: Sequence[bool] = (True,)) -> dict[Hashable, Array]:
-        """The tensors, for stored moments, of the blocks whose test function is on an own side.
+        """The tensor of each block whose test function is on a side that `is_own` marks.
 
-        Their `CHECKSUM` is the sum of all entries. A bilinear form also gets the `SUMMARY` of
-        each coefficient, and unless it is plainly symmetric, an `ASYMMETRY` that is positive in the
-        cells where it is not.
+        The tensors act on the moments as a vector stores them. The result has up to three more
+        entries. `CHECKSUM` is the sum of all entries, and shows a NaN. For a bilinear form,
+        `SUMMARY` has the sum, minimum and maximum of each coefficient. If only the coefficients'
+        values can tell whether it is symmetric, `ASYMMETRY` is positive in cells where it is not.
         """
         integrand, results = self._integrand, dict[Hashable, Array]()
         for slots in integrand.slots:
@@ -125,7 +126,7 @@ class Integrator:
     def _lower_value_degree(
         self, vector: Array, family: Family, test: Slot, action: Action
     ) -> None:
-        """Replace the values in an action by what its matrix takes for them."""
+        """Correct an action for `value_degree`, so that it equals the matrix times the dofs."""
         points, operand = self._points[0], action.operand
         for (row, column), coefficients in action.blocks.items():
             other = operand.space.families[column.component]
@@ -159,7 +160,7 @@ class Integrator:
         self, matrix: Array, test: Family, trial: Family, change: WeightDerivative
     ) -> None:
         """Add what a Jacobian gains because the weights depend on the unknown."""
-        slopes = {  # These are second derivatives of the user's form, which need not have any.
+        slopes = {  # These are second derivatives of the user's form, and may be infinite or NaN.
             gamma: {key: _finite(c) for key, c in self._terms(each).items()}
             for gamma, each in change.slopes.items()
         }
@@ -169,7 +170,7 @@ class Integrator:
 
 
 def _is_mirrored(blocks: Blocks) -> bool:
-    """Whether each term has the very same coefficient as its mirror image."""
+    """Whether each term and its transpose have the very same node as their coefficient."""
     return all(
         blocks.get(slots[::-1], {}).get(key[::-1]) is node
         for slots, terms in blocks.items()
@@ -178,7 +179,10 @@ def _is_mirrored(blocks: Blocks) -> bool:
 
 
 def _asymmetry(blocks: Mapping[tuple[Slot, ...], Terms]) -> Array:
-    """By how much a term differs from its mirror image, beyond the rounding of those like it."""
+    """The largest difference between a term and its transpose at each point, less a tolerance.
+
+    The tolerance is relative to the terms with derivatives of the same orders.
+    """
     terms = {
         ((v, alpha), (u, beta)): value
         for (v, u), block in blocks.items()

@@ -18,7 +18,8 @@ from vem_petsc.symbolic.graph import ZERO, Node, Source, Symbol, substitute
 def derivative(residual: Form, unknown: DiscreteFunction, space: Space | None = None) -> Form:
     """The bilinear form whose matrix is the derivative of the residual's vector by a function.
 
-    Its trial function is of a `space` with that function's dofs, by default the test function's.
+    The trial function is of `space`, which must have the dofs of the unknown. By default it is the
+    space of the test function.
     """
     spaces = [residual.function_spaces[0], space or residual.function_spaces[0]]
 
@@ -58,7 +59,7 @@ def at_zero(residual: Form, unknowns: Sequence[DiscreteFunction]) -> Form:
 
 
 def is_affine(residual: Form, unknowns: Sequence[DiscreteFunction]) -> bool:
-    """Whether a residual is known to be linear in its unknowns, but for a load."""
+    """Whether a residual is known to be affine in its unknowns."""
     return all(
         polynomial_degree(node, lambda symbol: _is_among(symbol.source, unknowns)) <= 1
         for integrand in residual.integrands

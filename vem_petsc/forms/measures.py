@@ -107,7 +107,10 @@ def _interior_edges(msh: Mesh, part: ufl.Integral) -> Region:
 
 
 def _points(msh: Mesh, part: ufl.Integral) -> Region:
-    """A set of points; or vertices, each in the first of its cells in the input."""
+    """The points of a `PointSet`, or else the tagged vertices.
+
+    Each vertex is taken in one cell only: of those around it, the first in the mesh's input.
+    """
     if isinstance(data := part.subdomain_data(), PointSet):
         if part.subdomain_id() != "everywhere" or data.points.geometry is not msh.geometry:
             raise FormError("a point_measure has no tags, and belongs to the mesh it was made on.")

@@ -1,7 +1,7 @@
-"""Between the fluxes out of a cell, which the element has, and the links that a vector stores.
+"""Convert between the element's fluxes out of a cell and the links that a vector stores.
 
-A cell's stored dofs are those of its sides' links, those of any further links, and its moments.
-See `mesh.links`.
+A link is an independent flux through an edge; see `mesh.links`. A cell's stored dofs are those of
+its sides' links, then those of any further links where three or more cells meet, then its moments.
 """
 
 import numpy as np
@@ -27,7 +27,7 @@ def from_links(stored: Array, batch: Batch, count: int) -> Array:
 
 
 def to_links(tensors: Array, batch: Batch, count: int, axis: int) -> Array:
-    """Element tensors of which one axis acts on stored dofs. The given ones are overwritten."""
+    """Change one axis of element tensors to the stored dofs. The given tensors are overwritten."""
     lanes, view = tensors.shape[-1], tensors.swapaxes(1, axis)
     spread = np.s_[:, :, None, :lanes] if view.ndim == 4 else np.s_[:]
     signs, receivers = signs_of(batch, count)[spread], _receivers(batch, count)[spread]

@@ -49,7 +49,7 @@ def run(tasks: Sequence[Task], visit: Visit) -> list[Arrays] | None:
 
 
 def _suits_a_tape(task: Task, shapes: Shapes) -> bool:
-    """Bent cells need LAPACK, large matrices BLAS, and Bessel's functions SciPy."""
+    """A tape cannot call LAPACK (bent cells), BLAS (large matrices) or SciPy (Bessel functions)."""
     functions = [function.space.families for function, _ in task.integrand.operands]
     families = {family for each in (*task.families, *functions) for family in each}
     size = max((family.num_dofs(shapes.num_sides) for family in families), default=0)
@@ -89,7 +89,10 @@ def _data(task: Task, batch: Batch) -> dict[tuple[str, int], Array]:
 
 
 class _TracedBatch(Batch):
-    """Stands for any batch of some shape. It has no cells, lest they get onto the tape."""
+    """Stands for any batch of some shape while a tape is recorded.
+
+    It lacks the data of particular cells, which would otherwise become constants of the tape.
+    """
 
     def __init__(self, like: Batch, arrays: Arrays) -> None:
         self.count, self.metric, self.parameters = WIDTH, None, None  # type: ignore[assignment]

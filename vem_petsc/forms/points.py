@@ -41,7 +41,7 @@ class CellPoints(ChartPoints):
         return self.batch.element(k, self._gradient_degrees.get(k, least))
 
     def table(self, element: Element, rows: int) -> Array:
-        """The first so many of an element's polynomials at the points."""
+        """The first `rows` polynomials of an element at the points."""
         if (element, 0) not in self._tables:
             self._tables[element, 0] = element.tabulate(self.relative)
         return self._tables.setdefault((element, rows), self._tables[element, 0][:, :rows])

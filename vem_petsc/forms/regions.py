@@ -37,8 +37,8 @@ class Visit:
         batches: Their cells; for interior edges, those on each side.
         chart: Which of the region's `charts` they lie in.
         quadrature: Gives the points in each batch, and the weights.
-        is_own: Whether each batch's cells are this rank's. The other rank takes the rest.
-        inside: For cells, the kind of those points.
+        is_own: Whether each batch's cells are this rank's. Only their rows are assembled here.
+        inside: For a cell integral, the class of the quadrature points.
     """
 
     batches: Sequence[Batch]
@@ -74,7 +74,7 @@ class Region:
         return dataclasses.replace(self, **changes)
 
     def touching(self: _Self, is_wanted: Array) -> _Self:
-        """The entities that have one of some cells."""
+        """The entities that belong to a cell which `is_wanted` marks."""
         return self.take(np.atleast_2d(is_wanted[self.cells].T).any(axis=0))
 
     def integrand(self, expressions: Sequence[Any], msh: Mesh, chart: int) -> Node:

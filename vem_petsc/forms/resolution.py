@@ -20,12 +20,14 @@ from vem_petsc.symbolic.graph import ONE, ZERO, Node, Symbol, number, substitute
 from vem_petsc.symbolic.program import Program
 
 _ROUNDING, _CANCELLED = 1e-12, 1e-8
-_TYPICAL = number(0.618)  # Stands for a function, whose values must not sway the degrees.
+# It replaces every `Function`, since degrees that followed its values would change between Newton
+# steps.
+_TYPICAL = number(0.618)
 _PATCHES_AT_ONCE = 256
 
 
 class Probe:
-    """Measures groups of coefficients in one chart. Those of a group share one scale.
+    """Finds the degrees that resolve coefficients in one chart, relative to their group's size.
 
     Args:
         geometry: The cells.
@@ -74,7 +76,8 @@ class Probe:
         scales = np.zeros((len(self._groups), 1))
         if len(sample):
             series = self._series(sample)
-            # Diffusion must be right in each cell's own scale; a load may vanish in places.
+            # Diffusion is measured against its size in each cell. The others are measured against
+            # their size on the whole sample, or a load would ask for high degrees where it is tiny.
             scales[1:, 0] = series[1:].max(axis=(1, 2), initial=0) / 2
             worst = np.maximum(least, self._degrees(series, scales, sample).max(1, keepdims=True))
             if worst[0] == k - 1 and worst[1] <= k + max(2, k // 2):
@@ -124,7 +127,7 @@ def vanishes(geometry: Geometry, chart: int, terms: Sequence[Node]) -> bool:
 
 
 def _stand_ins(geometry: Geometry, chart: int, value: Node) -> Callable[[Symbol], Node | None]:
-    """A rule that keeps a chart and the constants, and gives all else one value everywhere."""
+    """A rule for `substitute` that makes all but the chart and the constants equal to `value`."""
     of_chart = {symbol.source for symbol in symbols_in(geometry.metrics[chart].position)}
 
     def stand_in(symbol: Symbol) -> Node | None:

@@ -24,7 +24,7 @@ from vem_petsc.symbolic.domain import Quantity
 from vem_petsc.symbolic.graph import ZERO, Node, Symbol, leaf, substitute
 from vem_petsc.symbolic.translation import translate
 
-_UNRESTRICTED = -1  # The side of a function that the user has given none.
+_UNRESTRICTED = -1  # The side of a function that is restricted to neither "+" nor "-".
 _SINGLE_VALUED = "SpatialCoordinate", "FacetArea"
 
 

@@ -58,7 +58,7 @@ def _diameters(batch: Batch) -> Array:
 
 
 def _circumradii(batch: Batch) -> Array:
-    """That of a triangle's corners; or else how far the farthest corner is from their mean."""
+    """A triangle's circumradius; for other cells, the corners' largest distance from their mean."""
     x = _outline(batch, np.zeros(1))
     radii = np.linalg.norm(x - x.mean(axis=1, keepdims=True), axis=2).max(axis=1)
     if x.shape[1] == 3:

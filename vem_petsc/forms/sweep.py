@@ -26,7 +26,7 @@ class Sink(Protocol):
     """Where element tensors go: a sum, a vector or a matrix."""
 
     def __call__(self, tensors: Tensors, /) -> None:
-        """Take one block's, which it may overwrite. It must not communicate."""
+        """Take the tensors of one block. A sink may overwrite them, and must not communicate."""
 
 
 @stage("Assembly")

@@ -22,7 +22,7 @@ class Tensors:
     """A number, a vector or a matrix for each cell of a batch.
 
     Attributes:
-        components: Those of the test and the trial function that the block is for.
+        components: The block's component of the test function, and of the trial function.
         batches: The cells of each of those, which differ only across interior edges.
         measure: "dx", "ds", "dS" or "dP".
         values: The tensors, in lanes. They act on the dofs as a vector stores them.
@@ -59,7 +59,7 @@ def _is_finite(results: Mapping[Hashable, Array]) -> bool:
 
 
 def _step_by_step(task: Task, visit: Visit, measure: str) -> Mapping[Hashable, Array]:
-    """The results without a tape. This has all the values at hand, and can say what is wrong."""
+    """The results without a tape. It keeps the coefficients, so it can say where a NaN arose."""
     points, weights = visit.quadrature(task.degrees)
     outputs = task.integrand.program(*points)
     coefficients = linalg.empty(len(weights), len(outputs), weights.shape[1])

@@ -78,8 +78,8 @@ def _shear_stiffness(entries: Sequence[Node], metric: Metric) -> Node:
 def _is_elastic(entries: Sequence[Node], metric: Metric) -> bool:
     """Whether all components diffuse, and one block couples their derivatives in new directions.
 
-    Species that share a vector and drive each other's fluxes do not: each of their blocks is a
-    multiple of the identity on the surface, or of a block on the diagonal.
+    Cross-diffusion of species that are stored as a vector does not count: each of its blocks is a
+    multiple of the Laplace-Beltrami operator's, or of a block on the diagonal.
     """
     dim = metric.dim
     is_present = np.array([node is not ZERO for node in entries]).reshape(dim, dim, 4).any(axis=2)

@@ -20,12 +20,13 @@ from vem_petsc.parallel.runtime import MPI
 
 T = TypeVar("T")
 SHARED_ERRORS = Exception, KeyboardInterrupt, SystemExit
-"""What one rank may raise, and all then do."""
+"""The exceptions that are raised on all ranks if one rank raises them."""
 
 SILENCE = 1.0
-"""Seconds, for which a rank that has failed in the user's code waits before it says so."""
+"""The seconds that a rank which has failed in the user's code waits before it prints its error."""
 
-_SPIN, _GRACE = 2e-3, 15.0  # Seconds: before a waiting rank sleeps, and before the job ends.
+# The seconds before a waiting rank starts to sleep, and from a printed error to the job's abort.
+_SPIN, _GRACE = 2e-3, 15.0
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _open_blocks: list[MPI.Comm] = []
 
@@ -62,7 +63,11 @@ def user_code(comm: MPI.Comm) -> Iterator[None]:
 
 
 def agree(comm: MPI.Comm, error: BaseException | None, silence: float) -> None:
-    """Raise the first rank's error on all. End the job if they take much longer than `silence`."""
+    """Raise on all ranks the error of the lowest rank that has one.
+
+    If the others have not joined this call after `silence` seconds, print the error. If they have
+    not after `_GRACE` more, abort the job.
+    """
     failed = np.array(comm.size if error is None else comm.rank)
     request = comm.Iallreduce(MPI.IN_PLACE, failed, MPI.MIN)
     if not _wait(request, silence):
@@ -119,7 +124,10 @@ def reduce(comm: MPI.Comm, values: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> Array
 
 
 class _EchoWarning(UserWarning):
-    """A warning that rank 0 prints. Filters that record or raise it act on all ranks alike."""
+    """The copy of rank 0's warning that the other ranks issue.
+
+    It is ignored by default, but a filter that records or raises warnings acts on all ranks alike.
+    """
 
 
 warnings.filterwarnings("ignore", category=_EchoWarning, append=True)

@@ -1,11 +1,11 @@
-"""Communicators of our own, and PETSc's garbage: both end with the user's communicator.
+"""Free our derived communicators, and PETSc's garbage, when the user's communicator is freed.
 
 Ranks drop their Python objects in different orders, so in parallel petsc4py only marks a PETSc
 object as garbage; version 3.18 does so on one rank too. It is freed by a collective call on that
 object's own communicator.
 
-What becomes garbage during that call is lost for good. So nothing that a PETSc object keeps alive,
-such as its attributes or its Python context, may leave other PETSc objects to be dropped with it.
+An object that becomes garbage during that call is never freed. So the attributes and the Python
+context of a PETSc object must not hold the last reference to another PETSc object.
 """
 
 import atexit
@@ -33,7 +33,8 @@ class _Resources:
 # its original, which must not happen while MPI is going through those attributes.
 _stale_duplicates: list[PETSc.Comm] = []
 
-# If PETSc has started MPI, it ends MPI too, when it is half gone but does not yet say so.
+# If PETSc has started MPI, it also finalises MPI at exit. `_release` then runs while PETSc is half
+# shut down and `isFinalized` is still false, so it needs this flag too.
 _exit = threading.Event()
 atexit.register(_exit.set)
 
@@ -60,7 +61,10 @@ def _resources_of(comm: MPI.Comm) -> _Resources:
 
 
 def derived_comm(comm: MPI.Comm, purpose: Hashable, make: Callable[[], MPI.Comm]) -> MPI.Comm:
-    """The communicator that `make` gave at the first call for a purpose. MPI has few to give."""
+    """The communicator that `make` gave at the first call for a purpose.
+
+    MPI allows only a limited number of communicators, so one for each call would exhaust them.
+    """
     derived = _resources_of(comm).derived
     if purpose not in derived:
         derived[purpose] = make()
@@ -68,7 +72,7 @@ def derived_comm(comm: MPI.Comm, purpose: Hashable, make: Callable[[], MPI.Comm]
 
 
 def free_garbage(comm: MPI.Comm) -> None:
-    """Free the PETSc objects that all ranks have dropped, also on our parts of the communicator."""
+    """Free the PETSc objects that all ranks have dropped, also on derived communicators."""
     while _stale_duplicates:
         _stale_duplicates.pop(0).destroy()
     resources = _resources_of(comm)

@@ -1,4 +1,4 @@
-"""Options for one PETSc object, which yield to the command line and leave no trace."""
+"""Temporary options for one PETSc object. Those of the command line take precedence."""
 
 import contextlib
 from collections.abc import Iterator, Mapping

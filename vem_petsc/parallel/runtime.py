@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterator
 import threadpoolctl
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_LAST_SECONDS = 5  # For the job to end in order, as it does if all ranks have failed.
+_LAST_SECONDS = 5  # Time for an orderly exit, which happens if all ranks have failed.
 
 
 def _available_cores() -> int:
@@ -30,7 +30,7 @@ if int(os.environ.get("MPI_LOCALNRANKS", 1)) > _available_cores():
 try:
     # isort: split
     import petsc4py
-    from mpi4py import MPI  # First, or a bundled PETSc does not find its MPI library.
+    from mpi4py import MPI  # Before PETSc is loaded, or a bundled one does not find MPI.
 except ImportError as error:
     raise ImportError(
         f"vem-petsc needs mpi4py and petsc4py ({error}). Load your own, or get them with "
@@ -40,7 +40,10 @@ except ImportError as error:
 
 
 def split_arguments(arguments: list[str]) -> tuple[list[str], list[str]]:
-    """PETSc's part of a command line (each `-name` longer than a letter, with its value); ours."""
+    """Split a command line into PETSc's options and the rest.
+
+    PETSc gets each `-name` that is longer than one letter, with its value.
+    """
     parts: tuple[list[str], list[str]] = [], []
     follows_name = False
     for word in arguments:
@@ -77,7 +80,10 @@ if MPI.COMM_WORLD.size > 1 and not any(name in os.environ for name in _THREAD_VA
 
 
 def _end_job_after(report: Callable[..., object]) -> Callable[..., None]:
-    """An exception hook. Python would wait in MPI_Finalize for ranks that wait for this one."""
+    """An exception hook that calls `report`, and then ends the job.
+
+    Otherwise this rank would hang in MPI_Finalize while the others wait for it in a collective.
+    """
 
     def hook(*exception: object) -> None:
         report(*exception)
@@ -92,7 +98,7 @@ def _end_job_after(report: Callable[..., object]) -> Callable[..., None]:
 
 if MPI.COMM_WORLD.size > 1:
     sys.excepthook = _end_job_after(sys.excepthook)
-    # SLEPc starts and ends on all ranks of the world, also if only some of them use it.
+    # Starting and ending SLEPc is collective on COMM_WORLD, even if only some ranks use it.
     with contextlib.suppress(ImportError):
         importlib.import_module("slepc4py.SLEPc")
 

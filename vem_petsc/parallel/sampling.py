@@ -12,7 +12,7 @@ from vem_petsc.parallel.runtime import MPI
 
 
 class _SharedError(Exception):
-    """Holds the function's error on its way to the other ranks, who need not pass it on."""
+    """Wraps the function's error, so that a rank that receives it knows that all ranks have it."""
 
 
 def call_on_every_rank(comm: MPI.Comm, function: Callable[[Array], Any], x: Array) -> Array:

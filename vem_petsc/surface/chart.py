@@ -44,7 +44,7 @@ def _position(function: Callable[[Any], Any], s: Any) -> Any:
         raise TypeError(f"a chart needs a function of s, not {type(function).__name__}.")
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="ufl")  # It warns before it refuses a float.
+            warnings.filterwarnings("ignore", module="ufl")  # It warns before float(s[0]) fails.
             result = function(s)
             return ufl.as_tensor(result if isinstance(result, ufl.core.expr.Expr) else list(result))
     except (TypeError, ValueError, AttributeError, IndexError) as error:

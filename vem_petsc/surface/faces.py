@@ -73,7 +73,7 @@ class FaceMetric(Metric):
 
 
 def polyhedral_metric(position: Array) -> FaceMetric:
-    """That of faces which are displaced from their planes by their own nodes."""
+    """The metric of faces whose own nodes, and no level set, displace them from their planes."""
     return FaceMetric(position, NORMAL, _TANGLED, _TANGLED)
 
 
@@ -98,11 +98,12 @@ def quadratic_displacement(first: int) -> Array:
 
 
 class Warp:
-    """The source of the height over its plane of a polygon whose corners are not in one.
+    """The source of the height of a non-planar polygon above its plane.
 
     It is the mean value interpolant of the corners' heights (Floater 2003): linear along each
-    side, and smooth inside any simple polygon. Its parameters are the number of corners, zero
-    for a face without a warp, and each corner in the face's frame, the last one repeated.
+    side, and smooth inside any simple polygon. Its parameters, from number `first` on, are the
+    number of corners (zero for a planar face), and then each corner in the face's frame. The last
+    corner is repeated to fill the row.
     """
 
     def __init__(self, first: int) -> None:
@@ -126,9 +127,10 @@ def _warp_program(first: int, count: int, derivatives: Sequence[tuple[int, int]]
 
 
 def _mean_value(corners: Array) -> Node:
-    """Σ tan(α/2) (hᵢ/rᵢ + hⱼ/rⱼ) over Σ tan(α/2) (1/rᵢ + 1/rⱼ), for sides ij seen under α.
+    """Σ tan(α/2) (hᵢ/rᵢ + hⱼ/rⱼ) over Σ tan(α/2) (1/rᵢ + 1/rⱼ), summed over the sides ij.
 
-    The tangent is infinite on its side, so the sums are kept over a common denominator.
+    A side subtends the angle α at the point, and its corners have heights h and distances r. On
+    the side itself tan(α/2) is infinite, so the sums are kept over a common denominator.
     """
     spokes, heights = corners[:, :2] - LOCAL, corners[:, 2]
     radii = [norm(spoke) for spoke in spokes]

@@ -1,4 +1,4 @@
-"""A surface given as the zeros of a function φ, and the ways onto it."""
+"""A surface given as the zeros of a function φ, and the projection of points and faces onto it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,8 +20,9 @@ POINT = Attribute(lambda x: x)
 """The point in space, of which a level set is a function."""
 
 _MAX_STEPS = 100
-# Steps relative to a cell's size. After one that is _CONVERGED, Newton's method is at rounding
-# error. One that is _STALLED is accepted only at the end, from a φ that cancels many digits.
+# Lengths of Newton steps, relative to a cell's size. After a step below _CONVERGED, only rounding
+# error is left. If φ loses many digits to cancellation, steps never get so short, so a last step
+# below _STALLED is accepted too.
 _CONVERGED, _STALLED = 1e-9, 1e-6
 _ROUNDING = 8 * np.finfo(float).eps
 
@@ -50,7 +51,7 @@ class LevelSet:
 
     @staticmethod
     def of(function: Callable[[Any], Any]) -> "LevelSet":
-        """That of a user's function, written in UFL."""
+        """The level set of a user's function, written in UFL."""
 
         def terminal(part: Any) -> list[Node]:
             name = part.name if isinstance(part, Quantity) else type(part).__name__
@@ -61,7 +62,7 @@ class LevelSet:
         return LevelSet(translate(_expression(function), terminal, _gradient).item())
 
     def at(self, position: Array) -> Node:
-        """The function at a position that is made of nodes."""
+        """The expression φ(position), where the three coordinates are expressions too."""
         return substitute(self.value, lambda symbol: position[symbol.component])
 
     def project(self, points: Array, size: float) -> tuple[Array, Array]:
@@ -102,7 +103,7 @@ class LevelSet:
     def shoot(self, starts: Any, directions: Any, size: Array) -> Array:
         """The λ within ±size at which φ(start + λ direction) rises through zero, or NaN.
 
-        Newton's method, with bisection wherever it would leave what is known of the root.
+        It uses Newton's method, and bisects wherever a step would leave the root's bracket.
         """
         tolerance = _CONVERGED * size + _noise(starts)
         root, low, high = np.zeros(tolerance.shape), -size, size
@@ -127,6 +128,7 @@ def _gradient(node: Node) -> list[Node]:
 
 
 def _noise(x: Any) -> Array:
+    """The distance by which rounding may move points with these coordinates."""
     return _ROUNDING * (np.abs(x[0]) + np.abs(x[1]) + np.abs(x[2]))
 
 

@@ -32,7 +32,7 @@ def norm(vector: Sequence[Node] | Array) -> Node:
 
 
 class Metric:
-    """All that follows from a position of two or three components.
+    """The metric quantities of a chart, given its `position` φ in two or three components.
 
     The position may depend on `CHART_COORDINATES`, on `PARAMETERS`, and on any other source
     that can give its own derivatives.
@@ -66,7 +66,7 @@ class Metric:
         return positions
 
     def tangents(self, points: ChartPoints) -> tuple[Array, Array, Array]:
-        """The points in space (3, ...), J (3, 2, ...) and ρ, where the chart is regular."""
+        """The points in space (3, ...), J (3, 2, ...) and ρ. A singular chart raises an error."""
         density, *rest = self._tangent_program(points)
         values = np.zeros((3, 3, *points.coordinates.shape[1:]))
         for entry, each in enumerate(rest):
@@ -76,13 +76,13 @@ class Metric:
         return values[:, 0], values[:, 1:], np.broadcast_to(density, values.shape[2:])
 
     def flux_in_chart(self, points: ChartPoints, vectors: Array) -> Array:
-        """û (2, ...) for the tangential part J û / ρ of some vectors (dim, ...)."""
+        """The inverse Piola map: û (2, ...) such that J û / ρ is the vectors' tangential part."""
         entries = self._flux_program(points)
         rows = entries[: self.dim], entries[self.dim :]
         return np.stack([sum(a * b for a, b in zip(row, vectors, strict=True)) for row in rows])
 
     def flux_in_space(self, points: ChartPoints, components: Array) -> Array:
-        """J û / ρ (dim, ...), from û (2, ...)."""
+        """The Piola map: J û / ρ (dim, ...), from û (2, ...)."""
         _, jacobian, density = self.tangents(points)
         return (jacobian[: self.dim] * components).sum(axis=1) / density
 

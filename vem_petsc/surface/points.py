@@ -10,7 +10,7 @@ from vem_petsc.symbolic.graph import Node, Symbol, leaf
 
 @dataclass
 class ChartPoints:
-    """What every source of values may read. The arrays broadcast after their first axis.
+    """The points at which a `Source` is sampled. The arrays broadcast after their first axis.
 
     Attributes:
         coordinates: (2, ...).
@@ -22,7 +22,10 @@ class ChartPoints:
 
 
 class Attribute:
-    """The source of an array (components, ...) that the points hold, and that has no gradient."""
+    """A source whose values `read(points)` gives, as an array (components, ...).
+
+    Its derivatives in the chart are taken to be zero. Indexing it gives a component as a node.
+    """
 
     def __init__(self, read: Callable[[Any], Any]) -> None:
         self._read = read
@@ -37,4 +40,4 @@ class Attribute:
 
 
 PARAMETERS = Attribute(lambda points: points.parameters)
-"""A chart that uses these differs from cell to cell."""
+"""The numbers that each cell stores for its chart, which may so differ from cell to cell."""

@@ -14,12 +14,14 @@ from vem_petsc.surface.points import ChartPoints
 from vem_petsc.symbolic.calculus import CHART_COORDINATES
 from vem_petsc.symbolic.graph import Node, Symbol, leaf
 
-_MARGIN = 6  # Pixels by which the data is continued. Their weight in the spline falls to 4e-4.
-_REGULARIZATION = (
-    1e-9  # Ties the continuation to the nearest data where that is too thin to give a slope.
-)
+# The pixels by which the data is extrapolated. Over that distance, the influence of a pixel on the
+# spline falls to 4e-4.
+_MARGIN = 6
+# It pulls the extrapolation towards the nearest height. Without it the system would be singular
+# where the data is too narrow to give a slope.
+_REGULARIZATION = 1e-9
 
-# The four cubic B-splines over a pixel (columns), in powers of the place within it.
+# The four cubic B-splines over a pixel (columns), in powers of the local coordinate.
 _CUBICS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 
 
@@ -64,7 +66,7 @@ class Spline:
         return [a * x + b * y for a, b in self.to_pixels.T]
 
     def evaluate(self, x: Array, y: Array, orders: list[Derivative]) -> list[Array]:
-        """Derivatives by column and row at points; NaN from some pixels beyond the grid on."""
+        """Derivatives by column and row at points. They are NaN beyond the grid's margin."""
         height, width = self.coefficients.shape
         starts, places = [], []
         for pixel, count in zip(self.pixels(x, y), (width, height), strict=True):
@@ -114,7 +116,7 @@ def _trend(heights: Array) -> Array:
 
 
 def _extrapolated(heights: Array) -> Array:
-    """Fill the gaps: as a thin plate would bend near the data, and level further out."""
+    """Fill the gaps: with a thin plate near the data, and with the nearest value further out."""
     is_missing = np.isnan(heights)
     is_near = scipy.ndimage.maximum_filter(~is_missing, 2 * _MARGIN + 1, mode="constant")
     is_free = is_near & is_missing
@@ -137,7 +139,7 @@ def _nearest(values: Array, is_missing: Array) -> Array:
 
 
 def _second_differences(is_allowed: Array, is_free: Array) -> scipy.sparse.csr_array:
-    """A row for each second difference that lies on allowed pixels, at least one of them free."""
+    """The matrix of the second differences whose pixels are all allowed, and not all fixed."""
     line, width, blocks = np.array([[1.0, -2, 1]]), is_free.shape[1], []
     for stencil in (line, line.T, np.sqrt(2) * np.array([[1, -1], [-1, 1]])):
         rows, columns = np.subtract(is_free.shape, stencil.shape) + 1

@@ -15,7 +15,7 @@ _POINTS_AT_ONCE = 48
 class Bytecode:
     """Computes a program's outputs times some weights, in lanes.
 
-    Its sizes are rounded up, so that one tape serves many programs.
+    The numbers of steps and of registers are rounded up, so that one tape serves many programs.
 
     Attributes:
         steps: The steps, followed by the numbers that they use.
@@ -54,7 +54,7 @@ class Bytecode:
         return all(node.operation in CODES for node in program.nodes if node.operands)
 
     def run(self, steps: Array, weights: Array, leaves: list[Array]) -> Array:
-        """The results (outputs, points), given what stands for `steps` and the program's leaves."""
+        """The results (outputs, points), given the tape's inputs for `steps` and for the leaves."""
         groups, count = weights.shape[:2]
         values = linalg.empty(groups, 1 + len(leaves), count)
         for row, each in enumerate([weights, *leaves]):

@@ -124,6 +124,7 @@ def _chain_rule(node: Node, slopes: list[Node]) -> Node:
     return ZERO  # Conditions and signs are piecewise constant.
 
 
+# The operands that must be constant for the result to be a polynomial. By default, all must be.
 _NONLINEAR_OPERANDS = {
     **dict.fromkeys(("add", "subtract", "negative"), slice(0)),
     "divide": slice(1, 2),

@@ -48,7 +48,7 @@ class Placeholder(ufl.AbstractFiniteElement):
 
 
 class Quantity(ufl.Coefficient):
-    """A part of the geometry that UFL treats as it does any function."""
+    """A geometric quantity posing as a coefficient, so that UFL leaves its derivatives to us."""
 
     def __init__(self, domain: "Domain", name: str, size: int) -> None:
         super().__init__(ufl.FunctionSpace(domain, Placeholder(name, 2, (size,))))

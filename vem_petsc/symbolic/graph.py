@@ -50,7 +50,8 @@ class Symbol:
 class Node:
     """An operation on other nodes, or a leaf: a "number" or a "symbol" with that `value`.
 
-    It knows all the `symbols` under it, so that work on one of them can pass the rest by.
+    It holds the set of `symbols` that it depends on, so that differentiation and substitution can
+    skip the subexpressions that do not have the symbol in question.
     """
 
     __slots__ = ("__weakref__", "operands", "operation", "serial", "symbols", "value")
@@ -166,7 +167,8 @@ def in_order(
 ) -> list[Node]:
     """The nodes under `roots`, each after its operands.
 
-    Those that are `known` are left out, and those that depend on no symbol `among` some.
+    The search does not enter nodes that are `known`. If `among` is given, it also skips those that
+    depend on none of these symbols.
     """
     order: dict[Node, None] = {}
     stack: list[Any] = list(roots)
@@ -193,7 +195,7 @@ def substitute(root: Node, rule: Callable[[Symbol], Node | None]) -> Node:
 
 
 def substitute_all(roots: Iterable[Node], rule: Callable[[Symbol], Node | None]) -> list[Node]:
-    """The same for several expressions, whose common parts are visited once."""
+    """`substitute` for several expressions, whose common parts are visited once."""
     roots = list(roots)
     changes = {symbol: node for symbol in symbols_in(roots) if (node := rule(symbol))}
     new: dict[Node, Node] = {}

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 
 from vem_petsc.symbolic.graph import Node, in_order
 
-_PRIME = 2**61 - 2373  # Modulo 2⁶¹ - 1, the numbers 1 and 2⁶¹ would be the same.
+_PRIME = 2**61 - 2373  # Not 2⁶¹ - 1, modulo which floats that differ by a factor 2⁶¹ are equal.
 _RING: dict[str, Callable[..., int]] = {
     "add": operator.add,
     "subtract": operator.sub,

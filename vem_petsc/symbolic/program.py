@@ -28,10 +28,10 @@ class Program:
     """The numpy calls that compute some nodes.
 
     Attributes:
-        outputs: As given.
-        nodes: All that they need, each after its operands.
-        leaves: The symbols among those, source by source.
-        inputs: Their sources.
+        outputs: The nodes to compute.
+        nodes: The outputs and all their subexpressions, each after its operands.
+        leaves: The nodes that are symbols, grouped by source.
+        inputs: The sources of those symbols.
     """
 
     def __init__(self, outputs: Iterable[Node]) -> None:

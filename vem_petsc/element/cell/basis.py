@@ -39,8 +39,8 @@ def orthonormal_basis(
 ) -> tuple[Recurrence, Array]:
     """Build the basis from a quadrature rule of degree 2 `degree` whose weights sum to one.
 
-    All of one degree are taken at once. But in a cell that `is_slim`, such as a thin arc, they may
-    be nearly dependent, and are taken one by one, twice.
+    The polynomials of one degree are orthogonalised as a block. But in a cell that `is_slim`, such
+    as a thin arc, they may be nearly dependent, so each is orthogonalised alone, and twice.
 
     Returns:
         The recurrence that defines it, and its values (polynomials, points).
@@ -73,7 +73,7 @@ def tabulate(recurrence: Recurrence, points: Array, degree: int) -> Array:
 
 
 def _constant(points: Array, degree: int) -> Array:
-    """A table that has its first row."""
+    """A table in which only the first row, q_0 = 1, is filled in."""
     table = linalg.empty(points.shape[1], dimension(degree), points.shape[2])
     table[:, 0] = 1.0
     return table

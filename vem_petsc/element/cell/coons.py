@@ -1,7 +1,7 @@
 """Coons's map from the unit square onto a patch: the bilinear one, plus each side's bulge.
 
 A bulge fades linearly towards the opposite side. So the map follows a thin cell between two
-curves, which no point sees whole and which would need a great many fans.
+curves, which is not star-shaped and would need a great many fans of triangles.
 """
 
 import numpy as np
@@ -14,7 +14,8 @@ _BULGE, _ZEROS = 2 + np.arange(len(BULGE_NODES)), np.zeros(len(BULGE_NODES), np.
 
 ALONG = np.r_[0, 1, 1, 0, _BULGE, _ZEROS + 1, _BULGE[::-1], _ZEROS]
 ACROSS = np.r_[0, 0, 1, 1, _ZEROS, _BULGE, _ZEROS + 1, _BULGE[::-1]]
-"""Which of the `side_functions` of u and of v multiply each of a patch's `controls`."""
+"""For each control point of a patch, which `side_functions` of u (ALONG) and of v (ACROSS) multiply
+it. The control points are the four corners, followed by the bulge of each side."""
 
 
 def side_functions(t: Array) -> list[Array]:
@@ -29,7 +30,7 @@ def is_curved_elsewhere(patches: Polygons, rows: Array) -> Array:
 
 
 def bulges(patches: Polygons, rows: Array) -> Array:
-    """(*rows.shape, n, 2), those of the first side, or of all four if any patch needs them."""
+    """The bulges (*rows.shape, n, 2) of the first side, or of all four if any patch needs them."""
     count = 4 if is_curved_elsewhere(patches, rows).any() else 1
     every = patches.side_bulges(4 * rows[..., None] + np.arange(count))
     return every.reshape(*rows.shape, count * len(BULGE_NODES), 2)
@@ -46,7 +47,8 @@ def as_patches(polygons: Polygons) -> tuple[Polygons, Array]:
     """Triangles and quadrilaterals as one patch each, and whether its map is free of folds."""
     lengths = np.linalg.norm(polygons.chords, axis=1)
     is_triangle = polygons.sizes == 3
-    # A quadrilateral starts with its longest side. A needle must shrink towards its tip.
+    # A quadrilateral starts with its longest side. A triangle starts with its shortest, so that
+    # the map of a needle collapses at the tip.
     keys = np.where(is_triangle[polygons.owners], lengths, -lengths)
     firsts = polygons.positions[np.lexsort([keys, polygons.owners])[polygons.offsets[:-1]]]
     steps = np.where(is_triangle[:, None], [0, 1, 2, 2], [0, 1, 2, 3]) + firsts[:, None]

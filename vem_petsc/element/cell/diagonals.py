@@ -12,7 +12,7 @@ from vem_petsc.element.cell.polygons import Polygons
 
 _GOOD_SINE = 0.8  # A diagonal that keeps this angle from the boundary cuts off no thin wedge.
 _LEAST_SINE = 1e-9
-_MANY_CORNERS = 48  # Larger polygons try only so many at first, to bound the cost.
+_MANY_CORNERS = 48  # In larger polygons only this many are tried at first, to bound the cost.
 _STOPS = np.concatenate([[0.0], BULGE_NODES])
 _GAPS = np.diff(_STOPS, append=1.0)
 
@@ -60,13 +60,14 @@ def _spaced_corners(polygons: Polygons) -> Array:
     """Marks at most `_MANY_CORNERS` corners of each polygon, evenly spaced around it."""
     lengths = np.linalg.norm(polygons.chords, axis=1)
     shares = lengths / np.bincount(polygons.owners, lengths)[polygons.owners]
-    # Each polygon adds a whole number of steps, and the shift keeps rounding from the choice.
+    # Each polygon's shares add up to 1, so one running sum serves all polygons. The shift keeps
+    # evenly spaced corners away from whole numbers, where rounding would decide which are marked.
     steps = np.floor(_MANY_CORNERS * (np.cumsum(shares) - shares) + 0.1234)
     return (np.diff(steps, prepend=-1) > 0) | (polygons.positions == 0)
 
 
 def _search(polygons: Polygons, may_end: Array, vertices: Array) -> Array:
-    """Follow the curves by short chords, with margins that cover the difference."""
+    """The best diagonals. Curves are replaced by short chords, with margins for the difference."""
     local, bent = polygons.centered(), polygons.bent
     counts = np.ones(len(local.corners), np.int64)
     counts[bent] = len(_STOPS)

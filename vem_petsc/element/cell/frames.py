@@ -20,7 +20,7 @@ from vem_petsc.element.cell.quadrature import Shapes
 from vem_petsc.element.kernels.linalg import to_lanes
 
 _MAX_ASPECT = 10.0  # A cell's length over its height, up to which it keeps the chart's coordinates.
-_NO_HEIGHT = 1e15  # The aspect of a cell whose height is rounding, which must not be blown up.
+_NO_HEIGHT = 1e15  # The cap on the aspect ratio, so that a height of mere rounding is not blown up.
 _THIN = 1e-4  # A thin cell has less area than this times the square of its length.
 _BENT = 0.1  # A bent cell has less area than this times its length and its height.
 
@@ -40,7 +40,7 @@ class Frames:
 
     @staticmethod
     def of(scale: Array, shear: Array) -> "Frames":
-        """Frames that know whether no cell is thin, so that there is nothing to compute."""
+        """Frames with `is_identity` set if no cell is stretched, so that the maps cost nothing."""
         return Frames(scale, shear, bool((scale == 1).all() and not shear.any()))
 
     def inverse(self) -> "Frames":
@@ -72,7 +72,7 @@ class Frames:
         return [scale * by_xi + shear * by_eta, by_eta / scale]
 
     def components(self, in_frame: list[Array]) -> list[Array]:
-        """Those of a vector in the chart, from those in the frame, each a matrix in lanes."""
+        """A vector's components in the chart from those in the frame, each a matrix in lanes."""
         if self.is_identity:
             return in_frame
         (xi, eta), scale, shear = in_frame, self.scale[:, None], self.shear[:, None]
@@ -140,7 +140,7 @@ def _stretching(cosine: Array, sine: Array, lengths: Array, heights: Array) -> F
 def _measure(polygons: Polygons) -> Array:
     """Each polygon's direction (cosine, sine), length, height and area, all roughly.
 
-    They come from the covariance of its corners, to which a curved side adds three.
+    They come from the covariance of its corners and of three more points on each curved side.
     """
     if len(curved := polygons.curved):
         polygons = polygons.split(curved.repeat(3), np.tile([0.25, 0.5, 0.75], len(curved)))[0]

@@ -15,13 +15,11 @@ from vem_petsc.element.cell.diagonals import best_diagonals, halves
 from vem_petsc.element.cell.interval import gauss
 from vem_petsc.element.cell.polygons import FLAT, Polygons
 
-_MAX_CUTS = 32  # Of one piece after another. A polygon that needs more crosses itself.
-_MAX_CURVES = 32  # Those of a piece are halved no further.
-_NEGLIGIBLE = (
-    3e-5  # Of a polygon's size. The tip of a cusp that is shorter has no area to speak of.
-)
-_LEAST_JACOBIAN = 0.02  # Of the largest, in a curved quadrilateral.
-_TANGENT = 1e-9  # The sine by which the end of a curve may be hidden, as at a cusp.
+_MAX_CUTS = 32  # The depth of repeated halving. A polygon that needs more crosses itself.
+_MAX_CURVES = 32  # The curved sides of a piece that has this many are halved no further.
+_NEGLIGIBLE = 3e-5  # The tip of a cusp is dropped if it is shorter, relative to its polygon's size.
+_LEAST_JACOBIAN = 0.02  # The least ratio of the extreme Jacobians in a curved quadrilateral.
+_TANGENT = 1e-9  # Directions within this sine count as parallel, as at a cusp or a hanging node.
 
 
 def cut_into_patches(polygons: Polygons, is_slim: Array | bool = False) -> tuple[Polygons, Array]:
@@ -40,8 +38,8 @@ def cut_into_patches(polygons: Polygons, is_slim: Array | bool = False) -> tuple
         ears, cut, pieces, owners = _curved_ears(pieces, ~np.broadcast_to(is_slim, len(owners)))
         parts, part_owners = [ears], [cut]
 
-    # A straight piece is cut into ears. A curved one is a fan about a point that sees all of it,
-    # or else is cut in two, with ever more corners on its curves.
+    # A straight piece is cut by ear clipping. A curved one that is star-shaped becomes a fan of
+    # triangles. Any other gets new corners on its curves, is cut in two, and is tried again.
     for cuts in range(_MAX_CUTS):
         is_curved = _count_bent(pieces) > 0
         corners, counts = _ears(pieces, skip=is_curved)
@@ -81,10 +79,12 @@ def cut_into_patches(polygons: Polygons, is_slim: Array | bool = False) -> tuple
 
 
 def _curved_ears(polygons: Polygons, may_cut: Array) -> tuple[Polygons, Array, Polygons, Array]:
-    """Cut a quadrilateral off each convex polygon with one curve: it needs far fewer than a fan.
+    """Cut a quadrilateral that holds the curve off each convex polygon with one curved side.
+
+    The rest is then straight, and the polygon needs far fewer quadrature points than as a fan.
 
     Returns:
-        The quadrilaterals and their polygons; then what is left, and its polygons.
+        The quadrilaterals, the polygon of each, the remaining pieces, and the polygon of each.
     """
     following, owners, corners = polygons.following, polygons.owners, polygons.corners
     chords = polygons.chords
@@ -117,7 +117,10 @@ def _count_bent(polygons: Polygons) -> Array:
 
 
 def _are_negligible(pieces: Polygons, wholes: Polygons) -> Array:
-    """Whether each piece is too small to count. No point sees a cusp between two curves."""
+    """Whether each piece is small enough to drop.
+
+    A cusp between two curves is never star-shaped, so its tip would be halved without end.
+    """
     widths = np.zeros(len(pieces))
     np.maximum.at(widths, pieces.owners, np.abs(pieces.centered().corners).max(axis=1))
     areas = wholes.areas()
@@ -132,8 +135,8 @@ def _fans(polygons: Polygons) -> tuple[Polygons, Array, Array]:
     """Triangles from the sides to an apex: the centroid, or a triangle's corner opposite its curve.
 
     Returns:
-        The triangles of the polygons that the apex sees whole, the polygon of each, and whether
-        each polygon is among them.
+        The triangles of the polygons that are star-shaped about their apex, the polygon of each
+        triangle, and whether each polygon is star-shaped.
     """
     owners, count, following = polygons.owners, len(polygons), polygons.following
     t, weights = gauss(20)

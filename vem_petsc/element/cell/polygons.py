@@ -10,7 +10,7 @@ from vem_petsc.arrays import Array, Rings, cross, entries_of, offsets_of
 from vem_petsc.element.cell.interval import BULGE_NODES, bulge_basis, gauss
 
 FLAT = 1e-14
-"""The sine below which a corner is no corner, and a curve is straight."""
+"""The sine below which a corner counts as flat, and a curve as straight."""
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,9 @@ from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.element.kernels.linalg import empty, product, shared, to_lanes
 from vem_petsc.element.kernels.simd import WIDTH
 
-_CURVED_EXTRA_POINTS = 4  # Along a curve, a polynomial is no longer one of the parameter.
-# Across a thin cell the rounding of a bulge is large, so all 16 of its degrees must be integrated.
+_CURVED_EXTRA_POINTS = 4  # On a curved side, the integrand has a higher degree in the parameter.
+# In a thin cell the rounding error of a bulge is large against the height. That error is a
+# polynomial of degree 16, which the rule must integrate too.
 _THIN_EXTRA_POINTS = 8
 
 Quadrature = tuple[Array, Array]
@@ -32,7 +33,7 @@ class Shapes:
         sides: Control points (2, sides, 2 or more): both ends, then the bulge if any is curved.
         patches: Control points (2, patches, 4 or more): the corners, then `coons.bulges`.
         is_thin: Whether the cells have little area for their length.
-        is_bent: Whether they are slim even in their frames.
+        is_bent: Whether they have little area even in their frames, as an L with thin arms has.
     """
 
     sides: Array
@@ -128,7 +129,7 @@ def _side_functions(parameters: tuple[float, ...], is_curved: bool) -> list[Arra
 
 @functools.lru_cache(maxsize=128)
 def _patch_functions(along: int, across: int, count: int) -> list[Array]:
-    """The same for `count` controls of a patch: its points, and its tangents times the weights."""
+    """The weights of a patch's `count` controls in its Gauss points and its weighted tangents."""
     (u, du), (v, dv) = (_weighted_side_functions(points) for points in (along, across))
     return [
         shared((a[coons.ALONG[:count], :, None] * b[coons.ACROSS[:count], None]).reshape(count, -1))

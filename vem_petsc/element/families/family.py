@@ -54,7 +54,7 @@ class Points(Protocol):
         """The polynomials and the projectors on these cells."""
 
     def table(self, element: Element, rows: int) -> Array:
-        """The first so many of its polynomials at the points."""
+        """The first `rows` polynomials of an element at the points."""
 
     def basis(self, family: "Family", in_matrix: bool = False) -> Tabulator:
         """What stands for the derivatives of a family's functions at the points."""
@@ -123,7 +123,7 @@ class Family(abc.ABC):
         return
 
     def to_stored(self, tensors: Array, shapes: Shapes, axis: int) -> None:
-        """Make one axis of element tensors act on stored moments, in place."""
+        """Change the basis along one axis of element tensors to the stored moments, in place."""
         return
 
     @abc.abstractmethod
@@ -146,17 +146,17 @@ class Family(abc.ABC):
 
     @property
     def polynomial_degree(self) -> int:
-        """That of the polynomials that stand for its values."""
+        """The degree of the polynomials that stand for its values."""
         return self.degree
 
     @property
     def projection(self) -> Projection | None:
-        """That of its gradients, or None if they are known exactly."""
+        """How its gradients are projected, or None if they are known exactly."""
         return None
 
     @abc.abstractmethod
     def inside(self, points: Points, derivative: Derivative, in_matrix: bool) -> Tabulation:
-        """A derivative inside cells, as a bilinear form takes it or as the others do."""
+        """A derivative inside cells. `in_matrix` asks for a bilinear form's; see `is_lowered`."""
 
     def on_sides(
         self, points: Points, derivative: Derivative, sides: Array, t: Array
@@ -174,7 +174,7 @@ class Family(abc.ABC):
     # Its stabilisation.
 
     def stabilizes(self, other: "Family") -> bool:
-        """Whether terms between a test function of this family and a function of `other` are."""
+        """Whether terms that pair its test function with a function of `other` are stabilised."""
         return False
 
     def for_eigenvalues(self) -> "Family":
@@ -183,7 +183,7 @@ class Family(abc.ABC):
 
     @property
     def is_lowered(self) -> bool:
-        """Whether bilinear forms take something else for its values than other forms do."""
+        """Whether bilinear forms project its values to a lower degree than other forms do."""
         return False
 
     def add_matrix(
@@ -195,11 +195,11 @@ class Family(abc.ABC):
         trial: "Family",
         symmetric: bool,
     ) -> None:
-        """Make a matrix of zeros that of a cell integral whose test function is of this family.
+        """Add a cell integral whose test function is of this family to a matrix of zeros.
 
-        The weights of its stabilisation follow the terms `stabilized`, of which there are none
-        unless this family `stabilizes` that of the trial function. A matrix that is `symmetric` is
-        left to be mirrored.
+        The weights of the stabilisation are computed from the terms `stabilized`, of which there
+        are none unless this family `stabilizes` the trial function's. If the matrix is
+        `symmetric`, only its upper triangle need be complete, and the caller mirrors it.
         """
         rows, columns = (points.basis(each, in_matrix=True) for each in (self, trial))
         local.add_consistency(matrix, terms, rows, columns, symmetric)
@@ -207,7 +207,7 @@ class Family(abc.ABC):
     def add_stabilization(
         self, vector: Array, points: Points, stabilized: Terms, dofs: Array
     ) -> None:
-        """Add what the stabilisation of that matrix does to a function's `dofs`."""
+        """Add the stabilisation of `add_matrix`, applied to a function's `dofs`."""
         return
 
     def add_weight_derivative(
@@ -219,5 +219,9 @@ class Family(abc.ABC):
         unknown: "Family",
         dofs: Array,
     ) -> None:
-        """Add the derivative of that through its weights, given their `slopes` by an unknown."""
+        """Add the derivative of `add_stabilization` through its weights alone.
+
+        `slopes[γ]` are the derivatives of the terms `stabilized` by ∂^γ u, where u is a function
+        of the family `unknown`.
+        """
         return

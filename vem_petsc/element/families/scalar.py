@@ -53,7 +53,7 @@ class ScalarFamily(Family):
     def interpolant(
         self, points: Sequence[Points], samples: Sequence[Array], weights: Array
     ) -> Array:
-        """The moments of a constant are exact, since it is taken out first."""
+        """One sample is subtracted before integrating, so the moments of a constant are exact."""
         if self.moment_degree < 0:
             return samples[0]
         shapes, values = points[-1].shapes, samples[-1]

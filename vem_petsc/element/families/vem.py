@@ -16,20 +16,20 @@ from vem_petsc.element.families.scalar import ScalarFamily
 from vem_petsc.element.local import Tabulation, Terms
 from vem_petsc.element.traces import Trace
 
-_EIGENVALUE_SHARE = (
-    1e-7  # It keeps the mass definite, and puts each cell's own modes above the rest.
-)
+# The factor on the stabilisation of the mass in eigenvalue problems. With 1, spurious modes of
+# single cells would lie among the true ones; with 0, the mass matrix could be singular.
+_EIGENVALUE_SHARE = 1e-7
 
 
 @dataclasses.dataclass(frozen=True)
 class VEM(ScalarFamily):
-    """The element of order `degree`. The next three attributes are those of `functionspace`.
+    """The element of order `degree`. The first three attributes are options of `functionspace`.
 
     Attributes:
         stabilization: How diffusion sets the weights.
         gradient_degree: ℓ, or None if each form chooses it.
         value_degree: The degree of the projected value in bilinear forms.
-        reaction_share: How much of the stabilisation of reaction its matrices get.
+        reaction_share: The factor on the reaction's part of the stabilisation, in matrices.
     """
 
     name: ClassVar[str] = "VEM"
@@ -51,7 +51,10 @@ class VEM(ScalarFamily):
         return VEM(self.degree + 1, self.stabilization, ell, self.value_degree + 1)
 
     def moment_scale(self, is_thin: bool) -> int:
-        """Brings the moments' matrix entries down to the nodes'. Their rounding acts on m₀."""
+        """The scale that brings the matrix entries of the moments down to those of the nodes.
+
+        Every stored moment includes the mean m₀, so the rounding of large entries would spoil it.
+        """
         return 4 * self.degree if self.degree > 6 or is_thin else 1
 
     @property

@@ -6,7 +6,7 @@ so is div û. With the cell's orthonormal polynomials q, its dofs are
 
 - that flux at the k Gauss points of each side;
 - ∫ q div û, for the degrees 1 to k - 1;
-- ∫ q û·(q₁∇q₂ - q₂∇q₁), up to degree k - 2. The field in brackets turns about the centroid.
+- ∫ q û·(q₁∇q₂ - q₂∇q₁), up to degree k - 2. The bracket is a rotation about the centroid.
 
 Each has the units of a flux, and none changes under an affine map of the cell.
 """
@@ -32,7 +32,8 @@ from vem_petsc.element.projectors import Element
 from vem_petsc.element.remainder import Remainder
 from vem_petsc.element.traces import Trace
 
-_EXTRA_SAMPLING_DEGREES = 10  # Interpolation commutes with div as far as its quadrature is exact.
+# Interpolation commutes with the divergence only as far as its quadrature is exact.
+_EXTRA_SAMPLING_DEGREES = 10
 
 
 @dataclass(frozen=True)
@@ -139,11 +140,11 @@ class VEMRT(Family):
 
 
 class _Projectors:
-    """What is known of a function from its dofs, in the polynomials of an element of its order.
+    """The projectors of the mixed element, in the polynomial basis of a scalar `Element`.
 
     Attributes:
-        shares: The part that each dof has in the stabilisation. The moments have none, since Πû
-            keeps them.
+        shares: The factor of each dof in the stabilisation's weights. It is zero for the moments,
+            since Πû has the same moments as û.
     """
 
     def __init__(self, element: Element) -> None:
@@ -171,13 +172,13 @@ class _Projectors:
         return (self._divergence + projector - other) / 2
 
     def half_trace(self, terms: Terms) -> Array:
-        """The share of each point in the cell mean of half the trace of a mass's coefficient."""
+        """Each point's part in the cell mean of half the trace of a mass term's coefficient."""
         diagonal = [terms[each, each] for each in FLUX if (each, each) in terms]
         first = next(iter(terms.values()))
         return sum(diagonal[1:], diagonal[0] if diagonal else 0 * first) / (2 * self._element.area)
 
     def weights(self, terms: Terms) -> Array:
-        """Those of the stabilisation."""
+        """The weights of the stabilisation."""
         return self.shares * linalg.total(self.half_trace(terms))
 
     @functools.cached_property
@@ -206,7 +207,7 @@ class _Projectors:
 
     @functools.cached_property
     def _components(self) -> list[Array]:
-        """Those of Πû in the chart."""
+        """The components of Πû in the chart."""
         both = self._in_frame
         return self._element.frames.components([both[:, : self._count], both[:, self._count :]])
 
@@ -214,8 +215,8 @@ class _Projectors:
     def _in_frame(self) -> Array:
         """Both components of Πû in the frame.
 
-        The gradients of the polynomials up to degree k, and the turning fields, span its space.
-        The moments against the former are ∫ û·∇q = ∮ q û·n - ∫ q div û.
+        Its space is spanned by the gradients of the polynomials up to degree k, and by multiples of
+        the rotation field. The moments against gradients are ∫ û·∇q = ∮ q û·n - ∫ q div û.
         """
         element, count, k = self._element, self._count, self._element.degree
         groups, gradients, lower = len(element.area), dimension(k) - 1, dimension(k - 2)
@@ -236,7 +237,11 @@ class _Projectors:
 
 
 def _solve(matrices: Array, right_sides: Array, is_bent: bool) -> Array:
-    """The kernels do not pivot, so they get the normal equations. A bent cell's have no digits."""
+    """Solve square systems that may need pivoting. The right sides may be overwritten.
+
+    The kernels do not pivot, so they solve with the definite matrix A Aᵀ. In a bent cell its
+    condition number would leave no correct digits, so a pseudoinverse is used there.
+    """
     if not is_bent:
         linalg.solve(product(matrices, transpose(matrices)), right_sides, is_definite=True)
         return product(transpose(matrices), right_sides)
@@ -263,7 +268,7 @@ def _node_weights(degree: int, shapes: Shapes) -> Array:
 
 
 def _side_moments(table: Array, degree: int, count: int) -> Array:
-    """The integral of each row, given at `count` Gauss points a side, with each flux's shape."""
+    """Integrate each row, given at `count` Gauss points a side, with the flux shape functions."""
     groups, rows = table.shape[:2]
     by_side = table.reshape(groups, -1, count, WIDTH)
     return product(by_side, _weighted_shapes(degree, count)).reshape(groups, rows, -1, WIDTH)
@@ -277,7 +282,7 @@ def _weighted_shapes(degree: int, count: int) -> Array:
 
 @functools.lru_cache(maxsize=64)
 def _inner_moments(degree: int, num_fluxes: int) -> Array:
-    """What the cell's own dofs give to the moments against gradients and turning fields."""
+    """What the cell's own dofs give to the moments against gradients and rotation fields."""
     count, lower = dimension(degree - 1), dimension(degree - 2)
     moments = np.zeros((2 * count, num_fluxes + count - 1 + lower))
     moments[: count - 1, num_fluxes : num_fluxes + count - 1] = -np.eye(count - 1)

@@ -3,8 +3,9 @@
 A matrix for each cell is an array (groups, rows, columns, WIDTH), and a vector for each cell
 is (groups, rows, WIDTH). Docstrings in this package leave out the first and the last axis.
 
-All of it may be recorded on a `tape`. Only the large matrices of `cell_matrices` may not, and are
-stored otherwise; `add_product` and `apply` take those too.
+These functions may be recorded on a `tape`. The exception is the large matrices of `cell_matrices`:
+they are stored cell by cell for BLAS, and cannot be recorded. `add_product` and `apply` accept
+both layouts.
 """
 
 import functools
@@ -47,7 +48,10 @@ def is_large(rows: int, columns: int) -> bool:
 
 
 def cell_matrices(count: int, rows: int, columns: int) -> Array:
-    """A matrix of zeros for each of `count` cells. Large ones of one group have no padding."""
+    """A matrix of zeros for each of `count` cells.
+
+    If the matrices are large and `count` is below WIDTH, the last axis has only `count` entries.
+    """
     groups = -(-count // WIDTH)
     if recording.get() is not None or not is_large(rows, columns):
         return zeros(groups, rows, columns)
@@ -59,7 +63,7 @@ def _is_in_lanes(array: Array) -> bool:
 
 
 def in_lanes(matrices: Array) -> Array:
-    """A copy of some matrices. Large ones get their padding, as repeats of the last."""
+    """A copy of `cell_matrices` in lanes. Missing lanes are filled with the last cell's matrix."""
     out, count = empty(*matrices.shape[:-1]), matrices.shape[-1]
     out[..., :count] = matrices
     if count < WIDTH:
@@ -113,7 +117,7 @@ def add_product(
 
 
 def subtract_product(out: Array, left: Array, right: Array, upper: bool = False) -> None:
-    """The same, with the other sign."""
+    """Subtract left @ right; if `upper`, perhaps only from the upper triangle."""
     _accumulate(UPPER * upper | NEGATE, out, left, right, None)
 
 
@@ -206,8 +210,9 @@ def divide(right_side: Array, lower: Array) -> None:
 def solve(matrix: Array, *right_sides: Array, is_definite: bool = False) -> None:
     """Overwrite each right side with matrix⁻¹ @ right side, and the matrix with its factors.
 
-    There is no pivoting. Afterwards the diagonal holds the inverses of the pivots, or if the
-    matrix `is_definite`, and given by its upper triangle, the roots of those.
+    There is no pivoting, and afterwards the diagonal holds the inverses of the pivots. A matrix
+    that `is_definite` is given by its upper triangle and factored by Cholesky's method, so its
+    diagonal then holds the square roots of those inverses.
     """
     (products.cholesky if is_definite else products.eliminate)(0, matrix)
     upper = transpose(matrix) if is_definite else matrix

@@ -1,8 +1,9 @@
 """Instructions, each of which works on a few groups of cells, and the loop that calls them.
 
-An instruction takes an integer and up to four matrices, and writes to the first of them. A call of
-it is stored as a row of `WORDS` integers: its address and the integer, and for each matrix the
-`Layout` in the first group and the step to the next.
+An instruction is a compiled function. It takes an integer option and up to four matrices, and
+writes to the first matrix. A call of it is stored as a row of `WORDS` integers: the function's
+address, the option, and for each matrix its `Layout` in the first group and the stride in bytes to
+the next group.
 """
 
 import functools
@@ -30,7 +31,7 @@ OPERANDS, FIELDS = 4, len(Layout._fields) + 1
 WORDS = 2 + OPERANDS * FIELDS
 
 recording: ContextVar[Any] = ContextVar("recording", default=None)
-"""The `tape.Recording` that takes down all calls, if any."""
+"""The `tape.Recording` to which calls are added in place of being run, or None."""
 
 _ABSENT = (np.empty((1, 0, 0, WIDTH)),) * OPERANDS
 
@@ -47,7 +48,7 @@ class Instruction:
 
     @functools.cached_property
     def address(self) -> int:
-        """That of its machine code."""
+        """The address of its machine code."""
         return self.callback.compiled.address
 
     def __call__(self, option: int, *arrays: Array) -> None:
@@ -64,7 +65,7 @@ def _words(builder: Any, address: Any) -> Any:
 
 @primitive(int64, int64)
 def _word(builder: Any, address: Any) -> Any:
-    """One that the instruction does not change, so that it is read once for all groups."""
+    """A word of a stored call. It is marked invariant, so LLVM loads it once for all groups."""
     word = builder.load(builder.inttoptr(address, ir.IntType(64).as_pointer()))
     word.set_metadata("invariant.load", builder.module.add_metadata([]))
     return word
@@ -72,7 +73,7 @@ def _word(builder: Any, address: Any) -> Any:
 
 @primitive(types.void, int64, int64)
 def _invoke(builder: Any, call: Any, groups: Any) -> None:
-    """Make the call that is stored at an address."""
+    """Run the call that is stored at an address."""
     kind = ir.FunctionType(ir.VoidType(), [call.type, groups.type]).as_pointer()
     builder.call(builder.load(builder.inttoptr(call, kind.as_pointer())), [call, groups])
 
@@ -86,7 +87,7 @@ def _stored(call: int, position: int, g: int) -> Layout:
 
 @inline
 def operands(call: int, g: int) -> tuple[int, Block, Block, Block, Block]:
-    """The integer of a stored call, and its matrices in a group. Absent ones have no rows."""
+    """The option of a stored call, and its matrices in group g. Absent ones have no rows."""
     a, b, c, d = _stored(call, 0, g), _stored(call, 1, g), _stored(call, 2, g), _stored(call, 3, g)
     return _word(call + 8), a, b, c, d
 
@@ -109,7 +110,11 @@ def _repeat(function: int, option: int, a: Array, b: Array, c: Array, d: Array) 
 
 @kernel(int64[::1], int64[::1], int64, int64)
 def play(words: Array, moving: Array, groups: int, together: int) -> None:
-    """Make some stored calls for all groups, so many `together`, and advance some addresses."""
+    """Run the calls stored in `words` on all groups, `together` groups at a time.
+
+    `moving` lists the positions in `words` of the addresses of inputs and results, which advance
+    with the groups. Those of the workspace and of constants stay.
+    """
     for first in range(0, groups, together):
         for call in range(len(words) // WORDS):
             _invoke(np.int64(words.ctypes.data) + 8 * WORDS * call, min(together, groups - first))

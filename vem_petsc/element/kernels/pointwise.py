@@ -1,4 +1,4 @@
-"""numpy's functions of one value at a time, for an instruction, and programs made of them."""
+"""Instructions for numpy's elementwise functions, and an interpreter for sequences of them."""
 
 import math
 from fractions import Fraction
@@ -39,11 +39,14 @@ _SIN, _COS, _TAN, _EXP, _LOG, _POWER, _SINH, _COSH, _TANH = range(19, 28)
 _ARCSIN, _ARCCOS, _ARCTAN, _ARCTAN2 = range(28, 32)
 
 END, LEAF, NUMBER, RESULT = -1, -2, -3, -4
-"""The further steps of a program; see `evaluate`."""
+"""The codes of the bytecode steps that are not functions; see `evaluate`."""
 
 
 def _in_parts(digits: str) -> tuple[float, float, float]:
-    """Three floats that add up to a constant. Whole multiples of the first two are exact."""
+    """Three floats that add up to a constant, for argument reduction without loss of digits.
+
+    The first two have few enough bits for their products with a small whole number to be exact.
+    """
     rest, parts = Fraction(digits), []
     for bits in (32, 64):
         parts.append(math.floor(rest * 2**bits) / 2**bits)
@@ -76,7 +79,10 @@ def _reduced(x: Any, period: tuple[float, float, float]) -> tuple[Any, Any]:
 
 @inline
 def _by_series(code: int, x: Any) -> Any:
-    """By Taylor's series near zero; the C library would take one lane at a time."""
+    """The sine, cosine, tangent or exponential, by argument reduction and a Taylor series.
+
+    The C library would take one lane at a time.
+    """
     if code == _EXP:
         n, r = _reduced(x, _LOG_TWO)
         return _horner(r, _EXPONENTIAL) * power_of_two(n)
@@ -164,7 +170,7 @@ def _along_row(code: int, out: Block, a: Block, b: Block, c: Block) -> None:
 
 @Instruction
 def apply(call: int, groups: int) -> None:
-    """One of `CODES` for each entry. A function of fewer arguments gets one of them again."""
+    """Apply one of `CODES` to each entry. Unused operands must repeat one that is used."""
     for g in range(groups):
         code, out, a, b, c = operands(call, g)
         for i in range(out.rows):
@@ -174,11 +180,12 @@ def apply(call: int, groups: int) -> None:
 
 @Instruction
 def evaluate(call: int, groups: int) -> None:
-    """Run a program on rows of values at points, as many at a time as `work` has columns.
+    """Run bytecode at all points, as many points at a time as `work` has columns.
 
-    Each row of `steps` holds the integers (code, target, a, b, c), of which the last four are rows
-    of `work`. But LEAF copies the row a of `leaves`, NUMBER copies the row a of `steps`, and RESULT
-    writes a times b to a row of `results`.
+    The rows of `work` are the registers. Each row of `steps` holds the integers (code, target, a,
+    b, c), of which the last four name registers, with these exceptions: LEAF copies row a of
+    `leaves`, NUMBER copies the number in row a of `steps`, and RESULT writes a times b to row
+    `target` of `results`. END stops the program.
     """
     for g in range(groups):
         _, results, leaves, steps, work = operands(call, g)

@@ -18,16 +18,17 @@ from vem_petsc.element.kernels.simd import (
 )
 
 ADD, NEGATE, UPPER, LOWER_FACTOR = 1, 2, 4, 8
-"""Options of a product: to add it, to change its sign, to skip most of its lower triangle, and to
-skip most of the left factor's upper triangle, which is zero."""
+"""The option bits of `multiply`. ADD adds the product to c, and NEGATE changes its sign. UPPER
+skips most of its lower triangle. LOWER_FACTOR skips most of the left factor's upper triangle, which
+must be zero."""
 
-_DEPTH = 96  # So many terms of a product at a time keep a tile's rows in the first cache.
+_DEPTH = 96  # The inner dimension is cut into runs this long, so a tile's rows stay in L1 cache.
 _PANEL = 4 * _DEPTH
 
 
 @inline
 def _tile(option: int, c: Block, a: Block, b: Block, rows: int, columns: int) -> None:
-    """The product for a corner of c, whose size must be a constant of at most 12 entries."""
+    """The top left `rows` by `columns` of c. Both must be constants, with a product up to 12."""
     sums = registers(12)
     for entry in range(12):
         sums[entry] = splat(0.0)
@@ -62,7 +63,7 @@ def _strip(option: int, c: Block, a: Block, b: Block, rows: int, start: int) -> 
 
 @inline
 def _partial_product(option: int, c: Block, a: Block, b: Block, weights: Block, first: int) -> None:
-    """The terms of a product from the `first` on, as many as b has rows."""
+    """The product of b with as many columns of a as b has rows, from the column `first` on."""
     panel = address_of(registers(_PANEL))
     for i in range(0, c.rows, 4):
         rows = min(4, c.rows - i)
@@ -102,7 +103,7 @@ def multiply(call: int, groups: int) -> None:
 
 @Instruction
 def mirror(call: int, groups: int) -> None:
-    """Copy the upper triangle to the lower, two rows at a time so that whole lines are read."""
+    """Copy the upper triangle to the lower, two rows at a time so as to read whole cache lines."""
     for g in range(groups):
         _, a = operands(call, g)[:2]
         for i in range(0, a.rows, 2):
@@ -137,7 +138,10 @@ def summarize(call: int, groups: int) -> None:
 
 @Instruction
 def cholesky(call: int, groups: int) -> None:
-    """Put L with a = L Lᵀ below the diagonal, given the upper triangle. See `substitute`."""
+    """Factor a = L Lᵀ, given its upper triangle.
+
+    L overwrites the lower triangle, with its diagonal inverted as `substitute` expects.
+    """
     for g in range(groups):
         _, a = operands(call, g)[:2]
         for j in range(a.rows):
@@ -150,7 +154,10 @@ def cholesky(call: int, groups: int) -> None:
 
 @Instruction
 def eliminate(call: int, groups: int) -> None:
-    """Overwrite a with L and U, without pivoting. The diagonal is L's; see `substitute`."""
+    """Overwrite a with its LU factors, without pivoting.
+
+    U has a unit diagonal. That of L is stored inverted, as `substitute` expects.
+    """
     for g in range(groups):
         _, a = operands(call, g)[:2]
         for m in range(a.rows):
@@ -180,7 +187,7 @@ def _substitute(is_unit: int, x: Block, lower: Block, columns: int) -> None:
 
 @Instruction
 def substitute(call: int, groups: int) -> None:
-    """Solve with a lower triangle, whose diagonal is stored inverted or is taken to be 1."""
+    """Forward substitution. The diagonal is stored inverted, or is 1 if the option is set."""
     for g in range(groups):
         is_unit, x, lower = operands(call, g)[:3]
         j = 0

@@ -66,19 +66,19 @@ def load(builder: Any, address: Any) -> Any:
 
 @primitive(types.void, types.int64, _LANES)
 def store(builder: Any, address: Any, vector: Any) -> None:
-    """Write a vector there."""
+    """Write a vector to an address."""
     builder.store(vector, builder.inttoptr(address, _VECTOR.as_pointer()), align=8)
 
 
 @primitive(types.CPointer(types.float64), types.int64)
 def floats(builder: Any, address: Any) -> Any:
-    """The single lanes at an address."""
+    """A pointer to the floats at an address, through which single lanes are read and written."""
     return builder.inttoptr(address, ir.DoubleType().as_pointer())
 
 
 @primitive(types.CPointer(types.int32), types.int64)
 def integers(builder: Any, address: Any) -> Any:
-    """The integers at an address."""
+    """A pointer to the 32-bit integers at an address."""
     return builder.inttoptr(address, ir.IntType(32).as_pointer())
 
 
@@ -105,7 +105,11 @@ def everywhere(builder: Any, condition: Any) -> Any:
 
 @primitive(_LANES, _LANES)
 def power_of_two(builder: Any, exponent: Any) -> Any:
-    """2 to a whole exponent, which the low bits of a large sum hand to the float's own field."""
+    """2 to the power of a whole number.
+
+    Adding 2⁵² puts the biased exponent into the lowest bits, and a shift moves it from there into
+    the exponent field of a float.
+    """
     words = ir.VectorType(ir.IntType(64), WIDTH)
     biased = builder.bitcast(builder.fadd(exponent, _constant(2.0**52 + 1023)), words)
     return builder.bitcast(builder.shl(biased, words([52] * WIDTH)), _VECTOR)
@@ -189,7 +193,7 @@ def _set_entry(a, at, vector):  # type: ignore[no-untyped-def]
 
 @inline
 def part(a: Block, i: int, j: int, rows: int, columns: int) -> Block:
-    """So many rows and columns of a matrix, from the entry (i, j) on."""
+    """The submatrix of `rows` by `columns` entries that starts at the entry (i, j)."""
     return Layout(a.address + i * a.down + j * a.across, rows, columns, a.down, a.across)
 
 

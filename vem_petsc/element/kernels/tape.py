@@ -16,13 +16,13 @@ from vem_petsc.element.kernels import linalg
 from vem_petsc.element.kernels.machine import FIELDS, WORDS, play, recording
 from vem_petsc.element.kernels.traced import Buffer, Place, Traced
 
-_CACHE_BYTES = 2**17  # Bytes of the second cache.
+_CACHE_BYTES = 2**17  # The share of the L2 cache that the workspace may fill.
 
 Arrays = Mapping[Hashable, Array]
 
 
 class Recording:
-    """The calls of instructions so far.
+    """The calls of instructions that have been recorded so far.
 
     Attributes:
         words: The calls, whose addresses still count from the start of each operand's owner.
@@ -34,14 +34,14 @@ class Recording:
         self.owners: list[tuple[int, Any]] = []
 
     def add(self, function: int, option: int, operands: Sequence[Any]) -> None:
-        """Take down a call with arrays of one group."""
+        """Record a call whose operands are arrays of one group."""
         places = [Place.of(each) for each in operands]
         if any(len(place.shape) != 3 or place.shape[0] > 1 for place in places):
             raise TypeError("an instruction on a tape takes one matrix for each operand.")
         self.add_places(function, option, places)
 
     def add_places(self, function: int, option: int, places: Sequence[Place]) -> None:
-        """The same, given where its matrices are."""
+        """Record a call, given the places of its matrices."""
         words, call = self.words, len(self.words) // WORDS
         words += function, option
         for owner, offset, shape, strides in places:
@@ -53,12 +53,16 @@ class Recording:
 
 
 class Tape:
-    """A function from some arrays in lanes to others.
+    """A recorded function, which maps a dictionary of arrays in lanes to another.
 
     Args:
-        function: It may use `linalg` and what `Traced` arrays take. Any other array that it reads
-            becomes a constant of the tape.
-        inputs: Arrays (groups, ..., WIDTH) of the shapes that it will get, but for the groups.
+        function: It may use `linalg` and what `Traced` arrays support. Any array that it reads
+            besides its inputs becomes a constant of the tape.
+        inputs: Sample inputs (groups, ..., WIDTH). Later ones may differ in their values and in
+            the number of groups.
+
+    Attributes:
+        workspace: The bytes that the intermediate results of one group take.
     """
 
     def __init__(self, function: Callable[[Arrays], Arrays], inputs: Arrays) -> None:
@@ -93,10 +97,11 @@ class Tape:
         self._moving = self._places[self._arrays > 0]
 
     def __call__(self, inputs: Arrays, groups: int) -> Arrays:
-        """The results for so many groups. An input of a single group serves them all."""
+        """The results for `groups` groups. An input with a single group is used for them all."""
         given = [np.ascontiguousarray(inputs[name], float) for name in self._inputs]
         results = {name: linalg.empty(groups, *shape) for name, shape in self._shapes.items()}
-        # A call costs as much as a small matrix does, so several groups share it if there is room.
+        # The overhead of a call rivals the work on a small matrix, so one call takes as many groups
+        # as fit into the cache.
         together = max(min(_CACHE_BYTES // max(self.workspace, 1), groups), 1)
         arrays = [linalg.empty(together, self.workspace // linalg.BYTES), *given, *results.values()]
         starts, steps = np.array(

@@ -19,9 +19,10 @@ class Buffer:
     """The memory behind a traced array and its views.
 
     Attributes:
-        places: An array with one byte for each of its floats, whose views give their addresses.
-        first: The first call that uses it, or -1.
-        last: The last.
+        places: A dummy array with one byte for each float. It is never read: numpy's views of it
+            give the offsets and strides of the traced views.
+        first: The number of the first recorded call that uses it, or -1.
+        last: The number of the last such call.
     """
 
     __slots__ = ("first", "last", "places", "start")
@@ -32,7 +33,11 @@ class Buffer:
 
 
 class Traced(NDArrayOperatorsMixin):
-    """It takes numpy's views, assignments and pointwise functions, and refuses all else."""
+    """An array that records what is done to it.
+
+    It supports views, assignment, elementwise functions, `np.where` and `np.stack`. Anything that
+    would need its values raises `TypeError`.
+    """
 
     __slots__ = ("buffer", "view")
 
@@ -60,7 +65,7 @@ class Traced(NDArrayOperatorsMixin):
         return (Traced(self.buffer, row) for row in self.view)
 
     def viewed(self, view: Array) -> "Traced":
-        """The array whose places are these."""
+        """The traced array for a view of this buffer's `places`."""
         if view.size and not np.may_share_memory(view, self.buffer.places):
             raise TypeError("a traced array has only views, not copies.")
         return Traced(self.buffer, view)
@@ -83,7 +88,7 @@ class Traced(NDArrayOperatorsMixin):
     def __setitem__(self, index: Any, value: Any) -> None:
         target = self[index]
         is_there = isinstance(value, Traced) and Place.of(value) == Place.of(target)
-        if not is_there:  # It is, after a[i] += b.
+        if not is_there:  # Python ends a[i] += b by assigning a[i] to itself.
             _record("positive", [value], target)
 
     def __bool__(self) -> bool:
@@ -118,7 +123,7 @@ class Place(NamedTuple):
 
     @staticmethod
     def of(operand: Any) -> "Place":
-        """That of a traced array, or of a number or an array that is the same for all cells."""
+        """The place of a traced array, or of a number or array that is the same for all cells."""
         if isinstance(operand, Traced):
             view, buffer = operand.view, operand.buffer
             if view.shape[-1] != WIDTH or (view.size and view.strides[-1] != 1):
@@ -131,7 +136,10 @@ class Place(NamedTuple):
 
 
 def _record(name: str, inputs: Sequence[Any], out: Any = None) -> Any:
-    """Call a pointwise function on matrices, as few and as wide as the strides allow."""
+    """Record an elementwise function of arrays of any shape, as calls on matrices.
+
+    Axes are merged wherever the strides allow, which gives fewer calls and longer inner loops.
+    """
     places = [Place.of(each) for each in inputs]
     if out is None:
         out = Traced.new((*np.broadcast_shapes(*(each.shape for each in places)), WIDTH))
@@ -160,7 +168,7 @@ def _record(name: str, inputs: Sequence[Any], out: Any = None) -> Any:
 
 
 def _stride(place: Place, back: int, size: int) -> int:
-    """That of an operand along an axis of the result, counted from the end, as numpy broadcasts."""
+    """An operand's stride along the result's axis `-back`, which is 0 if it is broadcast there."""
     if back > len(place.shape) or place.shape[-back] == 1:
         return 0
     if place.shape[-back] != size:
