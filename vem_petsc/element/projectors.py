@@ -200,10 +200,9 @@ class Element:
     def _known_gradient(self) -> list[Array]:
         """Π⁰∇ without the enhancement's moments, which only enter above degree k - 1."""
         perimeter, count = self._perimeter, dimension(self.gradient_degree)
+        normals = perimeter.normals
         parts = [linalg.empty(len(self.area), count, self.num_dofs) for _ in GRADIENT]
-        for part, normal, derivatives in zip(
-            parts, perimeter.normals, self.derivatives, strict=True
-        ):
+        for part, normal, derivatives in zip(parts, normals, self.derivatives, strict=True):
             perimeter.integrate(perimeter.table[:, :count], normal, part)
             np.negative(
                 derivatives[:, :count, : self.num_moments], out=part[:, :, self.num_nodes :]

@@ -44,14 +44,13 @@ def add_stabilized(
     """
     (diffusion, others), for_weights = _split_diffusion(terms), _split_diffusion(stabilized)[0]
     add_consistency(matrix, diffusion, basis, basis, symmetric)
-    diagonal = linalg.diagonal(matrix)
     is_own = all(diffusion.get(key) is for_weights.get(key) for key in (*diffusion, *for_weights))
+    diagonal: Array | None
     if is_own and stabilization == "d-recipe":
-        weights = _weights(element, stabilized, diagonal, share)
+        diagonal = linalg.diagonal(matrix)
     else:
-        weights = _weights(
-            element, stabilized, _diffusion_diagonal(stabilized, basis, stabilization), share
-        )
+        diagonal = _diffusion_diagonal(stabilized, basis, stabilization)
+    weights = _weights(element, stabilized, diagonal, share)
     add_consistency(matrix, others, basis, basis, symmetric)
 
     if element.shapes.num_sides <= _FEW_SIDES:

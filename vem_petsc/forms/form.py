@@ -150,11 +150,9 @@ class Form:
             is_operator = any(integral is each for each in in_cells)
             if integral.region.measure != "dx" or not has_gradient or is_operator:
                 return integral
-            matching = [each for each in in_cells if each.equations & integral.equations]
+            same = [each for each in in_cells if each.equations & integral.equations]
             rules = {
-                chart: rule.following(
-                    [(i.region.cells, i.rules[chart]) for i in matching], is_fixed
-                )
+                chart: rule.following([(i.region.cells, i.rules[chart]) for i in same], is_fixed)
                 for chart, rule in integral.rules.items()
             }
             return dataclasses.replace(integral, rules=rules)

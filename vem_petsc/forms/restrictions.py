@@ -66,9 +66,8 @@ def _on_edge(symbol: Symbol, metrics: Sequence[Metric]) -> Node | None:
     metric = metrics[symbol.side]
     tangent = _all_on_side(np.array([TANGENT[0], TANGENT[1]]), symbol.side)
     if family.has_fluxes:
-        return fluxes.on_side(
-            symbol, _all_on_side(np.array(metric.conductivity), symbol.side), tangent
-        )
+        conductivity = _all_on_side(np.array(metric.conductivity), symbol.side)
+        return fluxes.on_side(symbol, conductivity, tangent)
     if not family.is_continuous or symbol.derivative not in GRADIENT:
         return None
 
