@@ -48,7 +48,7 @@ def quadrature_degree(part: ufl.Integral) -> int | None:
     degree = metadata.get("quadrature_degree")
     if degree is not None and degree not in range(_MAX_QUADRATURE_DEGREE + 1):
         raise FormError(f"quadrature_degree must be 0 to {_MAX_QUADRATURE_DEGREE}, not {degree!r}.")
-    return degree
+    return None if degree is None else int(degree)
 
 
 def stabilization(part: ufl.Integral, default: float | None) -> float | None:
