@@ -82,8 +82,9 @@ def agree(comm: MPI.Comm, error: BaseException | None, silence: float) -> None:
             MPI.COMM_WORLD.Abort(1)
     first = int(failed)
     if first < comm.size:
-        copy = comm.bcast(portable(error) if error and comm.rank == first else None, root=first)
-        raise error if error and comm.rank == first else copy
+        own = error if comm.rank == first else None
+        copy = comm.bcast(None if own is None else portable(own), root=first)
+        raise copy if own is None else own
 
 
 def _wait(request: MPI.Request, limit: float) -> bool:

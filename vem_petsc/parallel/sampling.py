@@ -35,7 +35,7 @@ def call_on_every_rank(comm: MPI.Comm, function: Callable[[Array], Any], x: Arra
                 message.__cause__ = error
         agree(comm, message, math.inf if error is None else SILENCE)
     except _SharedError as shared:
-        error = error or shared.args[0]
+        error = shared.args[0] if error is None else error
     if error is not None:
         raise error
     return values
