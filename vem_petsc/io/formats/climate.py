@@ -16,6 +16,7 @@ from vem_petsc.io.text import integers
 _RADII = "sphere_radius", "earth_radius", "radius", "semi_major_axis"
 _MOST_COMPONENTS = 256  # Of one array, such as its times and levels.
 _MPAS_LISTS = "cellsOn", "edgesOn", "verticesOn"
+_PROSE = "long_name", "comment", "description"  # Attributes whose words name no variables.
 _ROUND = 1e-6  # The spread of radii that single precision leaves on a sphere.
 
 
@@ -56,12 +57,14 @@ def _ugrid(file: Any, mesh: Any) -> Elements:
         radius = radius or 1.0
         points = radius * _directions(longitude, latitude)
     else:
-        axes.sort(key=lambda axis: "_y_" in attribute(axis, "standard_name"))
+        axes[:2] = sorted(axes[:2], key=lambda axis: "_y_" in attribute(axis, "standard_name"))
         points = np.stack([reals(axis) for axis in axes], axis=1)
         radius = _radius_of(points, radius)
     elements = _polygons(points, table, is_node, base, radius)
 
-    structure = {name for key in mesh.ncattrs() for name in str(mesh.getncattr(key)).split()}
+    # The variables that the mesh's attributes name are its structure, and not data on it.
+    keys = (key for key in mesh.ncattrs() if key not in _PROSE)
+    structure = {name for key in keys for name in str(mesh.getncattr(key)).split()}
     names = [name for name in file.variables if name not in structure]
     return _with_arrays(elements, file, names, axes[0].dimensions[0], faces)
 

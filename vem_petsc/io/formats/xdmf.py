@@ -48,7 +48,8 @@ def _with_series(file: Document, main: Element, grids: list[Element], mesh: Elem
         if grid not in grids and _included(file, grid, grids)[:1] == [main]:
             last |= {attribute.get("Name", ""): grid for attribute in grid.findall("Attribute")}
     point_data, cell_data = dict(mesh.point_data), dict(mesh.cell_data)
-    for grid in dict.fromkeys(last.values()):
+    # In the file's order, so that a step which is read for one array cannot undo a later one.
+    for grid in (each for each in file.root.iter("Grid") if each in last.values()):
         point_data |= file.arrays(grid, "Node", len(mesh.points))
         cell_data |= file.arrays(grid, "Cell", len(mesh.shapes))
     return dataclasses.replace(mesh, point_data=point_data, cell_data=cell_data)

@@ -50,8 +50,9 @@ class Writer:
 
         def is_same(old: Element) -> Array:
             elements = document.elements(old)
-            x = grid.points[:, : elements.points.shape[1]]
-            is_near = np.abs(elements.points - x).max() <= 1e-12 * np.abs(x).max()
+            # All three coordinates count, or the graph of a height would match its plane mesh.
+            x = np.pad(elements.points, ((0, 0), (0, 3 - elements.points.shape[1])))
+            is_near = np.abs(x - grid.points).max() <= 1e-12 * np.abs(grid.points).max()
             return is_near & np.array_equal(elements.nodes, grid.connectivity)
 
         for place, old in enumerate(self._domain.findall("Grid")[: self._num_old], 1):
