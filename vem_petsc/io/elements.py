@@ -203,6 +203,11 @@ def named_groups(names: list[tuple[int, int, str]]) -> dict[str, PhysicalGroup]:
     return groups
 
 
+def before_padding(is_blank: Array) -> Array:
+    """Whether each entry of a table comes before the run of blanks that ends its row."""
+    return ~np.logical_and.accumulate(is_blank[:, ::-1], axis=1)[:, ::-1]
+
+
 def attempt(read: Callable[..., Array], *arguments: Any) -> Array | None:
     """An array, or None if it cannot be read. The mesh is of use without it."""
     try:

@@ -64,7 +64,8 @@ class _Journaled(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         start = self._position
         view = memoryview(buffer).cast("B")[: max(self._size - start, 0)]
-        done = self._raw.seek(start) - start
+        self._raw.seek(start)
+        done = 0
         while done < len(view) and (count := self._raw.readinto(view[done:])):
             done += count
         view[done:] = bytes(len(view) - done)

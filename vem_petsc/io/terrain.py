@@ -16,6 +16,7 @@ from vem_petsc.element.derivatives import VALUE
 from vem_petsc.errors import MeshError
 from vem_petsc.io.map_units import metres_per_unit
 from vem_petsc.io.rasters import Raster, read_raster
+from vem_petsc.io.reading import named
 from vem_petsc.mesh.generation.regions import Polygon, region_from_shapely
 from vem_petsc.parallel.collective import warn
 from vem_petsc.parallel.runtime import MPI
@@ -108,7 +109,7 @@ def read_terrain(
         band: The band of a GeoTIFF that has several, from 1.
     """
     file = _local_file(os.fspath(path))
-    try:
+    with named(os.fspath(path)):
         for name, length in (("smoothing", smoothing), ("simplify", simplify)):
             if not 0 <= length < math.inf:
                 raise MeshError(f"{name} must be a length of 0 or more metres, not {length}.")
@@ -116,8 +117,6 @@ def read_terrain(
         raster.values[~(np.abs(raster.values) < _HUGE)] = np.nan
         _check(raster, trusts_marks=nodata is not None)
         scale, distortion = metres_per_unit(raster, units, height_units)
-    except MeshError as error:
-        raise MeshError(f"{os.fspath(path)}: {error}") from error.__cause__
     if distortion > _MAX_DISTORTION:
         warn(
             MPI.COMM_WORLD,
@@ -138,9 +137,8 @@ def _local_file(name: str) -> Path:
 
 
 def _check(raster: Raster, trusts_marks: bool) -> None:
-    if not np.isfinite([*raster.origin, *raster.steps.flat]).all() or not np.linalg.det(
-        raster.steps
-    ):
+    is_finite = np.isfinite([*raster.origin, *raster.steps.flat]).all()
+    if not is_finite or np.linalg.det(raster.steps) == 0:
         raise MeshError("the pixels have no size or no place; correct the file's geotransform.")
     known = raster.values[~np.isnan(raster.values)]
     if len(known) == 0:

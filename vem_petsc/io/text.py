@@ -39,11 +39,6 @@ def as_name(data: bytes) -> str:
         return data.decode("cp1252", "replace")
 
 
-def shown(word: bytes) -> str:
-    """The start of some words, quoted for a message."""
-    return repr(as_name(word.strip()[:30]))
-
-
 def tidy(text: bytes) -> bytes:
     """Text with Unix line ends and plain blanks. Lines keep their numbers."""
     if b"\r" in text:
@@ -77,7 +72,7 @@ def numbers(text: bytes, first_line: int | None = 1) -> Array:
             line = None if first_line is None else first_line + text.count(b"\n", 0, word.start())
             place = "" if line is None else f"line {line}: "
             cure = "; use decimal points, and blanks between numbers" if b"," in word[0] else ""
-            raise MeshError(f"{place}{shown(word[0])} is not a number{cure}.") from None
+            raise MeshError(f"{place}{as_name(word[0][:30])!r} is not a number{cure}.") from None
         start = end
     return np.concatenate(parts)
 
@@ -159,10 +154,10 @@ class Table:
             )
         return self.values[ranges(self.offsets[:-1] + starts, counts)]
 
-    def lists(self, starts: Array | int = 0) -> tuple[Array, Array]:
+    def lists(self) -> tuple[Array, Array]:
         """The offsets and the indices of a list in each row, which starts with its length."""
-        sizes = integers(self.columns(starts, 1), "the lengths of lists")
-        indices = integers(self.columns(starts + 1, sizes), "indices")
+        sizes = integers(self.columns(0, 1), "the lengths of lists")
+        indices = integers(self.columns(1, sizes), "indices")
         return offsets_of(sizes), indices
 
     def check_empty(self, claim: str) -> None:

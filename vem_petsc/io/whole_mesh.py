@@ -70,10 +70,8 @@ class WholeMesh:
         sides = sides[entities]
         ends = np.stack([sides, polygons.following[sides]], axis=1)[:, : dim + 1]
         # A ring that runs against its cell is a mirror image of it, which is its own inverse.
-        places, cells = (
-            polygon_grid(geometry, geometry.x, every).connectivity,
-            polygons.owners[sides],
-        )
+        places = polygon_grid(geometry, geometry.x, every).connectivity
+        cells = polygons.owners[sides]
         return cells, places[ends] - polygons.offsets[cells, None]
 
     def _gathered(self, rows: Array) -> Array:

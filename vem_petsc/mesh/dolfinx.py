@@ -11,6 +11,7 @@ from vem_petsc.mesh.arguments import check_same, presence
 from vem_petsc.mesh.atlases.boundary import warn_of_open_seam
 from vem_petsc.mesh.creation import LevelSet, Outline, mesh_from_outline
 from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.mesh.rendezvous import sorting_ranks
 from vem_petsc.mesh.repairing.editing import heirs_of
 from vem_petsc.mesh.tags import MeshTags, meshtags
 from vem_petsc.parallel.collective import collective, reduce, warn
@@ -98,7 +99,7 @@ def _input_order(
     size = index_map.size_local
     is_known = reduce(comm, len(given) >= size and (given[:size] >= 0).all(), MPI.LAND)
     keys = np.asarray(given[:size] if is_known else np.arange(*index_map.local_range), np.int64)
-    exchange = Exchange(comm, keys * comm.size // (1 + reduce(comm, keys.max(initial=0), MPI.MAX)))
+    exchange = Exchange(comm, sorting_ranks(comm, keys))
     order = np.argsort(exchange.send(keys), kind="stable")
     numbers = exchange.reply(rank_offsets(comm, len(order))[comm.rank] + np.argsort(order))
     numbers = np.concatenate([numbers, fetch(comm, numbers, index_map.ghosts)])

@@ -14,6 +14,7 @@ from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.distribution import distribute, is_balanced
 from vem_petsc.mesh.hanging_nodes import add_hanging_nodes, closure
 from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.mesh.rendezvous import anywhere, sorting_ranks
 from vem_petsc.mesh.subdivision import LABELS_PER_CELL, subdivide
 from vem_petsc.mesh.tags import MeshTags, check_tags, checked_entities, find_values
 from vem_petsc.parallel.collective import collective, reduce
@@ -159,7 +160,7 @@ class _Refinement:
             labels=first_label + LABELS_PER_CELL * numbers,
             is_uniform=is_uniform,
         )
-        if is_uniform and not reduce(comm, bool(cells.is_hanging.any()), MPI.LOR):
+        if is_uniform and not anywhere(comm, cells.is_hanging.any()):
             return parts
         return add_hanging_nodes(topology, cells, parts, self.midpoints)
 
@@ -172,7 +173,7 @@ def _numbered(comm: MPI.Comm, is_chosen: Array) -> tuple[Array, int]:
 
 def _running_sums(comm: MPI.Comm, keys: Array, counts: Array) -> Array:
     """For each key, the sum of the counts of all lower keys on all ranks."""
-    exchange = Exchange(comm, keys * comm.size // (reduce(comm, keys.max(initial=0), MPI.MAX) + 1))
+    exchange = Exchange(comm, sorting_ranks(comm, keys))
     order, counts = np.argsort(exchange.send(keys), kind="stable"), exchange.send(counts)
     sums = np.empty_like(counts)
     sums[order] = rank_offsets(comm, counts.sum())[comm.rank] + offsets_of(counts[order])[:-1]

@@ -21,6 +21,14 @@ def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
     return bool(reduce(comm, bool(condition), MPI.LOR))
 
 
+def sorting_ranks(comm: MPI.Comm, keys: Array) -> Array:
+    """A rank for each key, 0 or more, that never falls as the key grows. Collective.
+
+    If each rank then sorts the keys that are sent to it, they are sorted across the ranks.
+    """
+    return keys * comm.size // (reduce(comm, keys.max(initial=0), MPI.MAX) + 1)
+
+
 def scramble(*columns: Array) -> Array:
     """A 64-bit hash of each row, from columns of 64-bit integers or floats."""
     hashes = np.ones(len(columns[0]), np.uint64)

@@ -95,9 +95,8 @@ def _quadrilaterals(cells: Cells, centers: Array, labels: Array, even: float) ->
 
     leaving = new.corners[new.following] - new.corners
     arriving = leaving.copy()
-    leaving[new.curved], arriving[new.curved] = new.trace(new.curved, np.arange(2.0))[1].swapaxes(
-        0, 1
-    )
+    tangents = new.trace(new.curved, np.arange(2.0))[1]
+    leaving[new.curved], arriving[new.curved] = tangents[:, 0], tangents[:, 1]
     jacobians = cross(arriving, leaving[new.following]).reshape(-1, 4)
     is_sound = jacobians.min(axis=1) > even * jacobians.max(axis=1)
     # A cell that is glued to itself would have two spokes between the same vertices.

@@ -9,6 +9,7 @@ from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.graphs import components
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.links import Links
+from vem_petsc.mesh.rendezvous import anywhere
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import IndexMap, combine, number_keys
 from vem_petsc.parallel.runtime import MPI
@@ -127,7 +128,7 @@ class Topology:
         np.minimum.at(names, of_cells, first + np.arange(size))
         while True:
             heard = combine(item_map, names[of_items], np.minimum)
-            if not reduce(self.comm, bool((heard < names[of_items]).any()), MPI.LOR):
+            if not anywhere(self.comm, (heard < names[of_items]).any()):
                 break
             np.minimum.at(names, of_items, heard)
         everyone = np.unique(np.concatenate(self.comm.allgather(np.unique(names[of_cells]))))

@@ -42,10 +42,10 @@ def add_chart(addition: Addition, group: str, metric: Metric, is_root: bool) -> 
     elif splines := [each for each in sources if isinstance(each, Spline)]:
         kind, arrays = "spline", {name: getattr(splines[0], name) for name in _SPLINE}
     elif lifts := [each for each in sources if isinstance(each, Lift)]:
-        kind, arrays = "level set", {"formula": _spelled([lifts[0].level_set.value])}
+        kind, arrays = "level set", {"formula": _encoded([lifts[0].level_set.value])}
     else:
         kind = "faces" if isinstance(metric, FaceMetric) else "formula"
-        arrays = {"formula": _spelled(metric.position)}
+        arrays = {"formula": _encoded(metric.position)}
     addition.facts[group] = {"kind": kind}
     addition.arrays |= {f"{group}/{n}": rows if is_root else rows[:0] for n, rows in arrays.items()}
 
@@ -61,11 +61,11 @@ def read_chart(reader: Reader, group: str) -> Metric:
         if kind == "spline":
             metric = SplineChart(Spline(*arrays))._metric
         else:
-            metric = _OF_FORMULAS[str(kind)](_nodes(*arrays))
+            metric = _OF_FORMULAS[str(kind)](_decoded(*arrays))
     return metric
 
 
-def _spelled(results: Sequence[Node]) -> Array:
+def _encoded(results: Sequence[Node]) -> Array:
     """The bytes of a formula in JSON: its steps, which refer to earlier ones, and its results."""
     places = {node: place for place, node in enumerate(in_order(results))}
 
@@ -80,7 +80,7 @@ def _spelled(results: Sequence[Node]) -> Array:
     return np.frombuffer(json.dumps(formula).encode(), np.uint8)
 
 
-def _nodes(text: Array) -> list[Node]:
+def _decoded(text: Array) -> list[Node]:
     """A formula's results. Its steps can name nothing but arithmetic."""
     formula, nodes = json.loads(text.tobytes()), list[Node]()
     for name, *arguments in formula["steps"]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array, entries_of, offsets_of
 from vem_petsc.mesh.mesh import Mesh
-from vem_petsc.parallel.collective import reduce
+from vem_petsc.mesh.rendezvous import sorting_ranks
 from vem_petsc.parallel.exchange import Exchange, rank_offsets
 from vem_petsc.parallel.runtime import MPI
 
@@ -47,7 +47,7 @@ class FileOrder:
 
     def __init__(self, msh: Mesh) -> None:
         comm, indices, polygons = msh.comm, msh.geometry.cells.indices, msh.topology.polygons
-        self.ranks = indices * comm.size // (reduce(comm, indices.max(initial=0), MPI.MAX) + 1)
+        self.ranks = sorting_ranks(comm, indices)
         by_cell, by_side = Exchange(comm, self.ranks), Exchange(comm, self.ranks[polygons.owners])
         self.arrivals = np.argsort(by_cell.send(indices), kind="stable")
         sides = entries_of(offsets_of(by_cell.send(polygons.sizes)), self.arrivals)

@@ -9,7 +9,7 @@ from scipy.special import cosdg, sindg
 
 from vem_petsc.arrays import Array, offsets_of, rows_of, unique_rows
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements, attempt, volume_mesh
+from vem_petsc.io.elements import Elements, attempt, before_padding, volume_mesh
 from vem_petsc.io.formats.netcdf import attribute, reals
 from vem_petsc.io.text import integers
 
@@ -49,7 +49,7 @@ def _ugrid(file: Any, mesh: Any) -> Elements:
     base = int(attribute(lists, "start_index", (table == len(axes[0])).any()))
     is_padding = ~(table >= base)
     is_padding[:, 1:] |= table[:, 1:] == table[:, :-1]
-    is_node = ~np.logical_and.accumulate(is_padding[:, ::-1], axis=1)[:, ::-1]
+    is_node = before_padding(is_padding)
 
     radius = _stated_radius(file, mesh)
     longitude, latitude = _degrees(axes, "lon", "east"), _degrees(axes, "lat", "north")
@@ -173,5 +173,6 @@ def _with_arrays(
             found[dimensions[0]][variable.name] = None
         else:
             found[dimensions[0]][variable.name] = np.moveaxis(values, axis, 0)
-    data = {"point_data": found[of_points], "cell_data": found[of_cells]}
-    return dataclasses.replace(elements, notes=tuple(notes), **data)  # type: ignore[arg-type]
+    return dataclasses.replace(
+        elements, notes=tuple(notes), point_data=found[of_points], cell_data=found[of_cells]
+    )

@@ -14,7 +14,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements, volume_mesh
+from vem_petsc.io.elements import Elements, before_padding, volume_mesh
 from vem_petsc.io.formats import hdf5
 from vem_petsc.io.text import as_name, cut_off, integers
 
@@ -67,8 +67,7 @@ def read(path: Path) -> Elements:
         nodes = np.concatenate([[], *rows], dtype=float)
     else:
         # Short rows are padded at their ends, with NaN or with zeros.
-        is_padding = np.isnan(cells.astype(float)) | (cells == 0)
-        is_node = ~np.logical_and.accumulate(is_padding[:, ::-1], axis=1)[:, ::-1]
+        is_node = before_padding(np.isnan(cells.astype(float)) | (cells == 0))
         sizes, nodes = is_node.sum(axis=1), cells[is_node]
     points, nodes = points.astype(float), integers(nodes, "indices")
     elements = Elements.polygons(points, offsets_of(sizes), nodes, base=1)

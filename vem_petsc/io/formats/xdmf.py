@@ -11,9 +11,7 @@ from scipy.sparse import csr_matrix
 from vem_petsc.arrays import Array, offsets_of, ranges
 from vem_petsc.errors import MeshError
 from vem_petsc.io.elements import Elements
-from vem_petsc.io.formats.markup import parse_xml
 from vem_petsc.io.formats.xdmf_grids import Document
-from vem_petsc.io.text import as_utf8
 from vem_petsc.mesh.rendezvous import look_up
 from vem_petsc.mesh.repairing.repair import counted
 from vem_petsc.parallel.runtime import MPI
@@ -23,13 +21,12 @@ _POINTER = re.compile(r"xpointer\((?:/Xdmf)?(/.*)/(?:Geometry|\*\[self::.*\])\)"
 
 def read(path: Path, folder: Path) -> Elements:
     """The first grid that has points, with the tags and the arrays of those that refer to it."""
-    root = parse_xml(as_utf8(path.read_bytes()))
-    file = Document(root, folder)
-    grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
+    file = Document.read(path, folder)
+    grids = [grid for grid in file.root.iter("Grid") if grid.find("Topology") is not None]
     main = next((grid for grid in grids if grid.find("Geometry") is not None), None)
     if main is None:
         raise MeshError("there is no <Grid> with a <Topology> and a <Geometry>.")
-    for group in root.iterfind(".//Grid[@GridType='Collection']"):
+    for group in file.root.iterfind(".//Grid[@GridType='Collection']"):
         if group.get("CollectionType", "Spatial") == "Spatial" and main in list(group):
             return Elements.concatenate([file.elements(grid) for grid in group.findall("Grid")])
 

@@ -11,9 +11,9 @@ from vem_petsc.arrays import Array, offsets_of, ranges
 from vem_petsc.errors import MeshError
 from vem_petsc.io.elements import Arrays, Elements, attempt, volume_mesh
 from vem_petsc.io.formats import hdf5
-from vem_petsc.io.formats.markup import child
+from vem_petsc.io.formats.markup import child, parse_xml
 from vem_petsc.io.formats.vtk_cells import POLY_LINE, POLY_VERTEX, POLYGON, TAG_NAMES, from_vtk
-from vem_petsc.io.text import Stream, cut_off, integers, numbers, plain
+from vem_petsc.io.text import Stream, as_utf8, cut_off, integers, numbers, plain
 
 # For each code of a mixed topology: VTK's type, and the number of nodes if that is fixed.
 _KINDS = {
@@ -35,6 +35,11 @@ class Document:
 
     root: Element
     folder: Path
+
+    @staticmethod
+    def read(path: Path, folder: Path) -> "Document":
+        """Parse a file whose numbers are in `folder`."""
+        return Document(parse_xml(as_utf8(path.read_bytes())), folder)
 
     def elements(
         self, grid: Element, points: Array | None = None, label: str | None = None

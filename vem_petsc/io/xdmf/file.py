@@ -17,13 +17,11 @@ from vem_petsc.fem.function import Function
 from vem_petsc.io.elements import Elements
 from vem_petsc.io.files import check_comm
 from vem_petsc.io.formats import as_mesh_errors
-from vem_petsc.io.formats.markup import parse_xml
 from vem_petsc.io.formats.xdmf import with_tags
 from vem_petsc.io.formats.xdmf_grids import Document
 from vem_petsc.io.reading import Input, load_with_input, named, warn_of_repairs
 from vem_petsc.io.results import in_cells, on_entities, unmixed
 from vem_petsc.io.tagging import distribute_tags, tagged_keys
-from vem_petsc.io.text import as_utf8
 from vem_petsc.io.whole_mesh import WholeMesh
 from vem_petsc.io.xdmf.writer import Writer
 from vem_petsc.mesh.mesh import Mesh
@@ -139,9 +137,8 @@ class XDMFFile:
 
         def read() -> str:
             with self._reading() as file:
-                return _named(file.root.findall(".//Information"), name, "information").get(
-                    "Value", ""
-                )
+                found = _named(file.root.findall(".//Information"), name, "information")
+                return found.get("Value", "")
 
         return self._on_root(read)
 
@@ -191,10 +188,8 @@ class XDMFFile:
                 arrays = grid.findall("Attribute[@Center='Cell']")
                 label = _named(arrays, attribute_name, "array on cells").get("Name")
                 marked = file.elements(grid, elements.points, label)
-                if (
-                    len(dims := np.unique(marked.shapes[:, 0]).tolist() or [file.dimension(grid)])
-                    > 1
-                ):
+                dims = np.unique(marked.shapes[:, 0]).tolist() or [file.dimension(grid)]
+                if len(dims) > 1:
                     raise MeshError(f"{name!r} mixes dimensions; io.read_mesh takes those apart.")
                 elements = with_tags(elements.untagged(), marked)
                 keys, losses = tagged_keys(elements, outline, faces)
@@ -237,7 +232,7 @@ class XDMFFile:
     @contextlib.contextmanager
     def _reading(self) -> Iterator[Document]:
         with as_mesh_errors(self._path, ".xdmf"):
-            yield Document(parse_xml(as_utf8(self._path.read_bytes())), self._path.parent)
+            yield Document.read(self._path, self._path.parent)
 
 
 def _named(candidates: list[Element], name: str | None, what: str) -> Element:

@@ -11,9 +11,10 @@ from vem_petsc.mesh.atlases.gluing import glue
 from vem_petsc.mesh.atlases.orientation import orientation_signs
 from vem_petsc.mesh.atlases.rim import Charts, Rim
 from vem_petsc.mesh.cells import Cells
+from vem_petsc.mesh.generation.outline import boundary_sides
 from vem_petsc.mesh.generation.regions import Region, checked_count
 from vem_petsc.mesh.generation.sizing import Size, Sizing, check_size
-from vem_petsc.mesh.generation.voronoi import boundary_sides, voronoi_cells
+from vem_petsc.mesh.generation.voronoi import voronoi_cells
 from vem_petsc.mesh.mesh import Mesh, build_mesh, metric_of
 from vem_petsc.parallel.collective import collective, on_root
 from vem_petsc.parallel.runtime import MPI, stage

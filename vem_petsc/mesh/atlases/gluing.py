@@ -181,9 +181,8 @@ def match_speeds(
     is_uneven = np.abs(t - BULGE_NODES).max(axis=1) * rim.lengths[followers] > tolerance / 10
     polygons, sides, t = cells.polygons, rim.sides[followers[is_uneven]], t[is_uneven]
     chords = polygons.corners[polygons.following[sides]] - polygons.corners[sides]
-    bulges = (t - BULGE_NODES)[..., None] * chords[:, None] + bulge_basis(t) @ polygons.side_bulges(
-        sides
-    )
+    along_chords = (t - BULGE_NODES)[..., None] * chords[:, None]
+    bulges = along_chords + bulge_basis(t) @ polygons.side_bulges(sides)
     cells = dataclasses.replace(cells, polygons=polygons.bend(sides, bulges))
     reached = Rim(rim.charts, cells, rim.sides).at(followers, _CHECKS)[0]
     return cells, length(reached - wanted(_CHECKS)).max(axis=1)

@@ -63,9 +63,8 @@ def _circumcenters(corners: Array, shapes: Array | None) -> Array:
         weights = pairs[..., ::2].sum(axis=2) / squares
         metric = (pairs * (weights / weights.sum(axis=1, keepdims=True))[..., None]).sum(axis=1)
         normals = [metric[:, :2] * each[:, :1] + metric[:, 1:] * each[:, 1:] for each in normals]
-    turned = (b * normals[0]).sum(1)[:, None] * normals[1] - (c * normals[1]).sum(1)[
-        :, None
-    ] * normals[0]
+    bb, cc = (b * normals[0]).sum(1)[:, None], (c * normals[1]).sum(1)[:, None]
+    turned = bb * normals[1] - cc * normals[0]
     return a + turned[:, ::-1] * [1, -1] / (2 * cross(*normals)[:, None])
 
 

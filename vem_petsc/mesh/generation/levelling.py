@@ -117,6 +117,5 @@ def _sides(polygons: Polygons) -> tuple[Array, Array]:
     """The length of each side, and the sine of the turn at its start."""
     chords = polygons.corners[polygons.following] - polygons.corners
     lengths = np.linalg.norm(chords, axis=1).clip(1e-300)
-    return lengths, cross(chords[polygons.preceding], chords) / lengths / lengths[
-        polygons.preceding
-    ]
+    before = polygons.preceding
+    return lengths, cross(chords[before], chords) / lengths / lengths[before]

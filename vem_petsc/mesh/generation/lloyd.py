@@ -11,7 +11,7 @@ from vem_petsc.arrays import Array
 from vem_petsc.mesh.generation.centroids import centroid_moves, walls_of
 from vem_petsc.mesh.generation.sizing import Samples, Sizing
 
-STEPS = 30
+_STEPS = 30
 _OVER_RELAXATION = 1.7
 _NEIGHBOURS = 14  # The nearest sites, among which are those that bound a site's cell.
 _SEARCH_STEPS = {0, 1, 3, 6, 10, 15, 22}  # Sites move ever less, and so keep their neighbours.
@@ -40,14 +40,14 @@ def centroidal_sites(
     shore = scipy.spatial.KDTree(shapely.get_coordinates(shapely.segmentize(rough, spacing)))
     diameter = math.dist(shape.bounds[:2], shape.bounds[2:])
 
-    for step in range(STEPS):
+    for step in range(_STEPS):
         if step in _SEARCH_STEPS:
             neighbours, reaches = _nearest(sites, samples)
             reaches = reaches if count > _NEIGHBOURS else np.full(count, diameter)
             near = shore.query(sites, distance_upper_bound=4 * spacing)[0]
             clearances = np.minimum(near, 4 * spacing) - spacing / 2
         moves = centroid_moves(sites, neighbours, samples, reaches, clearances, rough, walls)
-        moves *= _OVER_RELAXATION if step < STEPS - 2 else 1
+        moves *= _OVER_RELAXATION if step < _STEPS - 2 else 1
         lengths = np.hypot(*moves.T)
         at_risk = np.flatnonzero(lengths >= clearances)
         for factor in (1 / _OVER_RELAXATION, 0.5, 0):
@@ -57,7 +57,7 @@ def centroidal_sites(
         if sizing and samples:
             moves, samples = _trusted(sites, moves, samples, sizing, rough)
         sites, clearances = sites + moves, clearances - lengths
-        tick(1 / STEPS)
+        tick(1 / _STEPS)
     return sites
 
 

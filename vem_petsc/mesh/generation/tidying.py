@@ -16,7 +16,7 @@ from vem_petsc.mesh.generation.outline import (
     shapes_of,
 )
 
-MAX_ARC = math.radians(75)
+_MAX_ARC = math.radians(75)
 SHORT_EDGE = 0.1  # Of the root of the mean area of the cells at its ends.
 _MAX_DOUBLINGS = 8
 _INNER, _ON_BOUNDARY, _CORNER = range(3)  # The higher its rank, the less a vertex may move.
@@ -59,7 +59,7 @@ def _divide_arcs(cells: Cells, is_arc: Array) -> Cells:
     z[on_rim] /= np.abs(z[on_rim])
     backwards = (np.angle(z) - np.angle(z[old.following])) % (2 * np.pi)
     angles = np.where(is_arc, 2 * np.pi - backwards, 0)
-    pieces = np.maximum(np.ceil(angles / MAX_ARC).astype(np.int64), 1)
+    pieces = np.maximum(np.ceil(angles / _MAX_ARC).astype(np.int64), 1)
     at_rim = np.unique(old.owners[is_arc])
     for _ in range(_MAX_DOUBLINGS):
         steps, offsets = ranges(np.zeros_like(pieces), pieces), offsets_of(pieces)[old.offsets]

@@ -1,6 +1,7 @@
 """The faults of a user's mesh that no repair can mend."""
 
 import numpy as np
+import shapely
 
 from vem_petsc.arrays import Array, rows_of
 from vem_petsc.errors import MeshError, format_point
@@ -49,8 +50,6 @@ def check_shapes(faces: Faces) -> None:
     if len(doubtful) == 0:
         return
 
-    import shapely
-
     faces, is_flat = faces.take(doubtful), is_flat[doubtful]
     rings = outlines(faces)
     for face in np.flatnonzero(is_flat | ~shapely.is_simple(rings)).tolist():
@@ -65,13 +64,11 @@ def check_shapes(faces: Faces) -> None:
 
 def outlines(faces: Faces) -> Array:
     """Each face as a ring of shapely's, seen along its normal and scaled to a perimeter of 1."""
-    import shapely
-
-    scaled = faces.flattened(faces.spokes(), _sights(faces)) / faces.perimeters[faces.owners]
+    scaled = faces.flattened(faces.spokes(), _view_normals(faces)) / faces.perimeters[faces.owners]
     return shapely.linearrings(scaled.T, indices=faces.owners)
 
 
-def _sights(faces: Faces) -> Array:
+def _view_normals(faces: Faces) -> Array:
     """Each face's normal. A bow tie in space may have none, and borrows one from a triangle."""
     normals = faces.normals.copy()
     if faces.dim == 3:

@@ -1,6 +1,7 @@
 """Find edges of no length, cells of no height, and cells that are there twice."""
 
 import numpy as np
+import shapely
 
 from vem_petsc.arrays import Array, entries_of
 from vem_petsc.mesh.rendezvous import Rendezvous, scramble
@@ -34,9 +35,6 @@ def _crossed(faces: Faces, chosen: Array) -> Array:
     """Those of the chosen faces that do."""
     if len(chosen) == 0:
         return chosen
-
-    import shapely
-
     return chosen[~shapely.is_simple(outlines(faces.take(chosen)))]
 
 

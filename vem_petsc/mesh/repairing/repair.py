@@ -73,7 +73,14 @@ class Repair(Editor):
             )
 
         # One repair may uncover the need for another, so each change starts the list anew.
-        steps = self._collapse, self._merge, self._drop_copies, self._absorb, self._join, self._hang
+        steps = (
+            self._collapse,
+            self._merge,
+            self._drop_copies,
+            self._absorb_flat,
+            self._join,
+            self._insert_hanging_nodes,
+        )
         while any(step() for step in steps):
             pass
         self._counts["vanished"] = len(faces) - len(self.faces) - len(self.dropped)
@@ -113,7 +120,7 @@ class Repair(Editor):
             self._counts["duplicate"] += self.drop(is_copy, firsts[is_copy])
         return is_needed
 
-    def _absorb(self) -> bool:
+    def _absorb_flat(self) -> bool:
         """Pass the corners of flat faces on to their neighbours, until these touch each other."""
         overlapping = np.unique(self.faces.owners[self._rim.overlaps[:, 0]])
         is_flat = degenerate.flat_faces(self.faces, overlapping, self._precision)
@@ -140,7 +147,7 @@ class Repair(Editor):
             self.straighten(contacts.vertices.reshape(-1, 2))
         return self._merged("merged", pairs)
 
-    def _hang(self) -> bool:
+    def _insert_hanging_nodes(self) -> bool:
         if self._splits == _MAX_SPLITS:
             return False
         arguments = self.faces, self._rim, self._precision, self._keep_slits

@@ -5,7 +5,7 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.graphs import components
 from vem_petsc.mesh.cells import Cells
-from vem_petsc.parallel.collective import reduce
+from vem_petsc.mesh.rendezvous import anywhere
 from vem_petsc.parallel.exchange import Exchange, fetch, rank_offsets
 from vem_petsc.parallel.index_map import combine, number_keys
 from vem_petsc.parallel.runtime import MPI
@@ -95,7 +95,7 @@ class Seams:
         while True:
             lower = names.copy()
             np.minimum.at(lower, edge_parts, combine(self._map, names[edge_parts], np.minimum))
-            if not reduce(comm, bool((lower < names).any()), MPI.LOR):
+            if not anywhere(comm, (lower < names).any()):
                 return names
             exchange = Exchange(comm, np.searchsorted(offsets, names, side="right") - 1)
             np.minimum.at(lower, exchange.send(names) - offsets[comm.rank], exchange.send(lower))

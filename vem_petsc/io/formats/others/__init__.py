@@ -30,7 +30,7 @@ _OF_TEXT = "abaqus", "avsucd", "mdpa", "nastran", "netgen", "permas", "su2", "te
 # On a text that does not match it, meshio's own pattern takes a time that grows exponentially.
 _POINT = r"\s+".join([r"[+-]?(?:\d++\.?\d*+|\.\d++)"] * 3) + r"(?:\s+[+-]?\d++\.?\d*+)?\s*"
 _TIN = rf"TIN\s*\((?>\s*\(\s*\(\s*{_POINT}(?:,\s*{_POINT}){{3}}\)\s*\)\s*,?)*\s*\)"
-_PATIENCE = 100  # Reads at the end of a file.
+_MAX_READS_AT_END = 100
 
 
 def read(path: Path, module: str, folder: Path) -> Elements:
@@ -45,7 +45,7 @@ def read(path: Path, module: str, folder: Path) -> Elements:
         with netcdf.opened(path) as file:
             return exodus.with_groups(from_meshio(reader(path)), file)
     if module == "ansys":
-        with _finite(path.read_bytes()) as file:
+        with _end_guarded(path.read_bytes()) as file:
             return from_meshio(reader(file))
     if module not in _OF_TEXT and path.suffix.lower() != ".mesh":
         return from_meshio(reader(path))
@@ -54,12 +54,12 @@ def read(path: Path, module: str, folder: Path) -> Elements:
     text = abaqus.plain_deck(path, folder) if is_deck else as_name(tidy(as_utf8(path.read_bytes())))
     if module == "wkt" and not re.fullmatch(_TIN, text.strip()):
         raise MeshError("the file is cut off, or is no TIN of plain decimal numbers.")
-    with _finite(text.encode()) as file:
+    with _end_guarded(text.encode()) as file:
         return from_meshio(reader(file if module == "mdpa" else io.TextIOWrapper(file, "utf-8")))
 
 
 @contextlib.contextmanager
-def _finite(data: bytes) -> Iterator[BinaryIO]:
+def _end_guarded(data: bytes) -> Iterator[BinaryIO]:
     """A real file, as NumPy needs, that raises an error if its end is read again and again.
 
     Several of meshio's readers would wait for ever for the rest of a file that is cut off.
@@ -67,16 +67,16 @@ def _finite(data: bytes) -> Iterator[BinaryIO]:
     with tempfile.NamedTemporaryFile() as copy:
         copy.write(data)
         copy.flush()
-        with io.BufferedReader(_Impatient(copy.name)) as file:
+        with io.BufferedReader(_EndGuardedFile(copy.name)) as file:
             yield file
 
 
-class _Impatient(io.FileIO):
+class _EndGuardedFile(io.FileIO):
     _misses = 0
 
     def readinto(self, buffer: Any, /) -> int:
         count = super().readinto(buffer) or 0
         self._misses = 0 if count else self._misses + 1
-        if self._misses > _PATIENCE:
+        if self._misses > _MAX_READS_AT_END:
             raise MeshError("the file is cut off.")
         return count

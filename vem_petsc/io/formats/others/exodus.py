@@ -22,10 +22,8 @@ def with_groups(elements: Elements, file: Any) -> Elements:
         groups.append(Group(name, np.arange(starts[block], starts[block + 1]), tag))
 
     # The first two sides of a shell are its faces, and so are those of a triangle in space.
-    kinds, is_in_space = (
-        [file[name].elem_type.upper() for name in blocks],
-        "coordz" in file.variables,
-    )
+    kinds = [file[name].elem_type.upper() for name in blocks]
+    is_in_space = "coordz" in file.variables
     is_shell = ["SHELL" in kind or (is_in_space and kind.startswith("TRI")) for kind in kinds]
     for number, name, tag in _sets(file, "ss", "elem_ss"):
         owners, sides = _indices(file[f"elem_ss{number}"]), _indices(file[f"side_ss{number}"])
