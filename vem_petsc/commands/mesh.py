@@ -18,7 +18,7 @@ from vem_petsc.mesh import Mesh
 from vem_petsc.parallel.runtime import MPI
 
 _ENTITIES = (("vertex", "vertices"), ("edge", "edges"), ("cell", "cells"))
-_STRAIGHT = 1e-8  # The sine of a turn that is none.
+_STRAIGHT = 1e-8  # A corner whose turn has a smaller sine counts as straight.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -12,7 +12,7 @@ from vem_petsc.errors import MeshError
 from vem_petsc.mesh.creation import Outline
 from vem_petsc.mesh.repairing.checks import check_points
 
-_STRAIGHT = 1e-11  # The bend, over the length, that a mesher's rounding gives a straight side.
+_STRAIGHT = 1e-11  # A side that bends by less of its length is straight but for rounding.
 
 Arrays = dict[str, Array | None]
 """A file's arrays by name, with a row for each point or element; or None for a damaged one."""
@@ -50,8 +50,8 @@ class Elements:
         periodic: For each curve that is a periodic copy, rows of a point and its original.
         notes: A phrase for each choice that the reader had to make.
         point_data: The arrays on the points.
-        cell_data: Those on the elements.
-        radius: That of the sphere about the origin on which the faces lie, if the file says so.
+        cell_data: The arrays on the elements.
+        radius: If the file says that the faces lie on a sphere about the origin, its radius.
     """
 
     points: Array
@@ -92,7 +92,7 @@ class Elements:
         )
 
     def followed_by(self, others: "Elements") -> "Elements":
-        """These and further elements on the same points, with the tags of both."""
+        """Append further elements on the same points, keeping the tags of both."""
         counts = len(self.shapes), len(others.shapes)
         return dataclasses.replace(
             self,
@@ -104,18 +104,18 @@ class Elements:
         )
 
     def with_points(self, points: Array) -> tuple["Elements", Array]:
-        """These and an element for each of some points; and the new elements' numbers."""
+        """Append an element for each of some points. Also return the new elements' numbers."""
         return self.with_lines(points[:, None])
 
     def with_lines(self, ends: Array) -> tuple["Elements", Array]:
-        """The same for straight lines, whose ends are (n, 2)."""
+        """Append straight lines with the ends (n, 2). Also return the new elements' numbers."""
         count, size = ends.shape
         shapes = np.tile([size - 1, size, 1], (count, 1))
         lines = Elements(self.points, size * np.arange(count + 1), ends.ravel(), shapes)
         return self.followed_by(lines), len(self.shapes) + np.arange(count)
 
     def with_groups(self, groups: list[Group]) -> "Elements":
-        """These with the tags and the names of some groups. One without a tag gets a new one."""
+        """A copy with the tags and names of some more groups. One without a tag gets a new one."""
         stated = [group.tag for group in groups if group.tag is not None]
         last, tags, names = max([self.tags[:, 1].max(initial=0), *stated]), [self.tags], []
         for name, members, tag in groups:
@@ -127,7 +127,7 @@ class Elements:
         return dataclasses.replace(self, tags=np.concatenate(tags), groups=named)
 
     def untagged(self) -> "Elements":
-        """These without their tags and groups."""
+        """A copy without tags and groups."""
         return dataclasses.replace(self, tags=self.tags[:0], groups={})
 
     def of_dimension(self, dim: int) -> Array:
@@ -139,7 +139,7 @@ class Elements:
         return self.tags[self.shapes[self.tags[:, 0], 0] == dim]
 
     def check_nodes(self) -> None:
-        """Refuse nodes that are no points."""
+        """Raise `MeshError` if an element names a point that is out of range."""
         for node in np.flatnonzero((self.nodes < 0) | (self.nodes >= len(self.points)))[:1]:
             element = rows_of(self.offsets)[node]
             dims = self.shapes[: element + 1, 0]
@@ -150,7 +150,7 @@ class Elements:
             )
 
     def outline(self) -> Outline:
-        """The faces."""
+        """The faces as input for `mesh_from_outline`, with the bends of their curved sides."""
         faces = self.of_dimension(2)
         if len(faces) == 0:
             cure = "; mesh its surfaces, and put them in a physical group if anything is in one"
@@ -209,10 +209,10 @@ def before_padding(is_blank: Array) -> Array:
 
 
 def attempt(read: Callable[..., Array], *arguments: Any) -> Array | None:
-    """An array, or None if it cannot be read. The mesh is of use without it."""
+    """The result of `read`, or None if it fails. A damaged array must not cost the whole mesh."""
     try:
         return read(*arguments)
-    except Exception:  # Damage can surface in any decoder, as any exception.
+    except Exception:  # On a damaged file, a decoder can raise any kind of exception.
         return None
 
 

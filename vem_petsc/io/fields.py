@@ -29,7 +29,10 @@ def usable_arrays(elements: Elements) -> tuple[dict[str, Array], dict[str, Array
 def distribute_arrays(
     msh: Mesh, root: int, dim: int, arrays: dict[str, Array]
 ) -> dict[str, Function]:
-    """Functions with the values that one rank has for the input's points (0) or cells (2)."""
+    """Turn arrays that only `root` has into functions of the same names. Collective.
+
+    Each has a row for each of the input's points (`dim` 0) or cells (`dim` 2).
+    """
     comm, functions, spaces = msh.comm, {}, dict[tuple[int, ...], FunctionSpace]()
     wanted = msh.topology.original_cell_index if dim else msh.geometry.input_global_indices
     for name, shape in comm.bcast({name: a.shape[1:] for name, a in arrays.items()}, root).items():

@@ -18,7 +18,8 @@ VERTEX, LINE, TRIANGLE, POLYGON, QUADRILATERAL = 1, 3, 5, 7, 9
 
 _ROLES: dict[tuple[int, ...], str] = {(): "Scalars", (3,): "Vectors", (9,): "Tensors"}
 _TYPES = {"float64": "Float64", "int64": "Int64", "int32": "Int32", "uint8": "UInt8"}
-_APART = 1e-4  # Of the size of a cell: more than rounding, and less than any period.
+# Places differ beyond this fraction of a cell's size: more than rounding, less than any period.
+_APART = 1e-4
 _NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 

@@ -21,19 +21,22 @@ from vem_petsc.io.formats.hdf5 import library
 _MARK = b"vem-jrnl"
 _ENTRY = struct.Struct("<QQ")  # The place and the length of the bytes that follow.
 _FOOTER = struct.Struct("<QQQ8s")  # The file's size, the journal's length and CRC-32, the mark.
-_LAYOUT = "v110", "v110"  # In it, all of HDF5's own structures have checksums.
+_LAYOUT = "v110", "v110"  # In HDF5 1.10's file format, all its own structures have checksums.
 
 
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[Any]:
-    """An `h5py.File` with the last whole state."""
+    """An `h5py.File` for reading, as the last complete addition has left it."""
     with path.open("rb", buffering=0) as raw, library().File(_Journaled(raw), "r") as file:
         yield file
 
 
 @contextlib.contextmanager
 def adding(path: Path, is_new: bool) -> Iterator[Any]:
-    """An `h5py.File` whose changes take effect when the block ends well. A new one replaces any."""
+    """An `h5py.File` whose changes take effect only if the block ends without an error.
+
+    With `is_new` it starts empty, and then replaces any file at `path`.
+    """
     with contextlib.ExitStack() as stack:
         target = stack.enter_context(replacing(path)) if is_new else path
         raw = stack.enter_context(target.open("w+b" if is_new else "r+b", buffering=0))
@@ -99,7 +102,7 @@ class _Journaled(io.RawIOBase):
             raise self._error
 
     def commit(self) -> None:
-        """Make what was written last."""
+        """Make the changes permanent: write the journal to disk, and then carry it out."""
         body = b"".join(_ENTRY.pack(place, len(data)) + data for place, data in self._changes)
         footer = _FOOTER.pack(self._size, len(body), zlib.crc32(body), _MARK)
         try:
@@ -114,7 +117,7 @@ class _Journaled(io.RawIOBase):
         self.settle()
 
     def settle(self) -> None:
-        """Carry out the journal, and cut it off."""
+        """Write the held-back changes over the old bytes, and remove the journal from the file."""
         for place, data in self._changes:
             self._put(place, data)
         if self._changes:

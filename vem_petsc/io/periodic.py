@@ -6,8 +6,8 @@ from vem_petsc.arrays import Array, unique_rows
 from vem_petsc.io.elements import Elements
 from vem_petsc.mesh.repairing.faces import Faces
 
-_ALIKE = 1e-6  # Of the length of a translation.
-_DIGITS = 11  # Gmsh moves a copied node back onto its curve, which changes the later ones.
+_ALIKE = 1e-6  # Two translations are the same within this fraction of their length.
+_DIGITS = 11  # Of a printed shift. Gmsh moves copied nodes onto their curve, spoiling later digits.
 
 
 def open_periodic_sides(elements: Elements, faces: Faces) -> str:

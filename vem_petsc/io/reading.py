@@ -41,13 +41,13 @@ class MeshData(_Fields):
     Attributes:
         mesh: The mesh. `mesh.topology.original_cell_index` gives each cell's place in the file.
         cell_tags: The groups of the cells, or None if there are none.
-        facet_tags: Those of the edges.
-        ridge_tags: Those of the vertices.
+        facet_tags: The groups of the edges, likewise.
+        ridge_tags: The groups of the vertices, likewise.
         peak_tags: None.
         physical_groups: The `dim` and the `tag` of each group that has a name.
         repairs: A phrase for each thing that was changed, as in the warning.
         point_data: The file's arrays on points by name, as functions of ("VEM", 1).
-        cell_data: Those on cells, as functions of ("DG", 0).
+        cell_data: Its arrays on cells, as functions of ("DG", 0).
         tags: All the tags.
     """
 
@@ -59,7 +59,7 @@ class MeshData(_Fields):
 
 
 Input = tuple[Elements, Outline, Faces]
-"""A file's elements, and its faces before and after repair: what places further tags."""
+"""A file's elements, and its faces before and after repair. Tags that are read later need them."""
 
 
 def read_mesh(
@@ -111,7 +111,7 @@ def warn_of_repairs(comm: MPI.Comm, name: str, repairs: Sequence[str]) -> None:
 def load_with_input(
     comm: MPI.Comm, root: int, name: str, read: Callable[[], Elements], **options: Any
 ) -> tuple[MeshData, Input | None]:
-    """`load` without its warning; and, on the rank that reads, what that has read."""
+    """Like `load`, without the warning of repairs. The rank that reads also gets the `Input`."""
     nothing = np.zeros(0, np.int64)
     outline = Outline(np.zeros(1, np.int64), nothing, np.zeros((0, 2)))
     keys, losses, groups, advice, radius = [nothing] * 3, list[str](), {}, "", None

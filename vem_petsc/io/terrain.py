@@ -23,7 +23,7 @@ from vem_petsc.parallel.runtime import MPI
 from vem_petsc.surface.chart import Chart
 from vem_petsc.surface.spline import Spline, SplineChart
 
-_HUGE = 1e30  # No height; the limits of single precision are common marks for no data.
+_HUGE = 1e30  # Larger values are gaps: the limits of single precision often mark no data.
 _COMMON_MARKS = (-999, -9999, -32767, -32768, -99999, -999999, 9999, 32767, 65535)
 _MARK_GAP = 500  # A common mark this far from all other values is no height.
 _MAX_DISTORTION = 0.02
@@ -57,7 +57,7 @@ class Terrain:
         jumps = np.diff(self._has_data, axis=1, prepend=False, append=False)
         rows, columns = np.nonzero(jumps)
         runs = shapely.box(columns[::2], rows[::2], columns[1::2], rows[::2] + 1)
-        # In whole pixels, corners on a straight line are exactly so, and go.
+        # Simplify in whole pixels, where corners on a straight line are exactly collinear.
         outline = self._in_metres(shapely.simplify(shapely.union_all(runs), 0))
         if self._simplify:
             outline = shapely.make_valid(
@@ -127,7 +127,7 @@ def read_terrain(
 
 
 def _local_file(name: str) -> Path:
-    """The absolute path of a file, which GDAL can take for nothing else."""
+    """The absolute path of a file, which GDAL cannot mistake for a URL or a virtual file."""
     file = Path(name).absolute()
     is_url = re.match(r"[A-Za-z][\w+.-]+:/", name) and not file.exists()
     if is_url or str(file).startswith("/vsi"):

@@ -152,7 +152,7 @@ class VTKFile:
         return self._last[1:]
 
     def _add_step(self, grid: Grid, t: float) -> None:
-        """No file changes until every rank has written all of its own."""
+        """Write a step. No existing file changes until every rank has written all its drafts."""
         comm, path = self._comm, self._path
         number, taken = len(self._steps), {step["file"] for step in self._steps}
         while (name := f"{path.stem}_{number:06d}.pvtu") in taken:

@@ -10,7 +10,7 @@ from vem_petsc.parallel.exchange import Exchange
 
 
 class WholeMesh:
-    """All its calls are collective, and give arrays that are empty on the other ranks.
+    """A mesh on rank 0. All calls are collective, and give empty arrays on the other ranks.
 
     Attributes:
         grid: The cells, with periodic seams opened.
@@ -39,7 +39,7 @@ class WholeMesh:
         return self._gathered(rows[: self._owned])[self._vertices]
 
     def in_cells(self, rows: Array) -> Array:
-        """The same for the cells."""
+        """A row for each cell of the grid, from one for each local cell."""
         return self._gathered(rows)[self._cells]
 
     def tagged(self, tags: MeshTags) -> tuple[Grid, Array]:
@@ -69,7 +69,8 @@ class WholeMesh:
         sides[(topology.side_vertices, topology.side_edges)[dim]] = every
         sides = sides[entities]
         ends = np.stack([sides, polygons.following[sides]], axis=1)[:, : dim + 1]
-        # A ring that runs against its cell is a mirror image of it, which is its own inverse.
+        # This gives the side at each place in a ring. A ring is at most reversed, and a reversal is
+        # its own inverse, so it also gives the place of each side.
         places = polygon_grid(geometry, geometry.x, every).connectivity
         cells = polygons.owners[sides]
         return cells, places[ends] - polygons.offsets[cells, None]

@@ -14,7 +14,7 @@ from vem_petsc.io.whole_mesh import WholeMesh
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import collective
 
-_ROWS = 2**16  # At a time.
+_ROWS = 2**16  # Lines that are formatted at a time, which bounds the memory.
 
 
 def write_mesh(path: str | os.PathLike[str], msh: Mesh) -> None:

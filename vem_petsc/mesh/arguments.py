@@ -1,4 +1,4 @@
-"""Users' arguments, which may be odd on one rank alone."""
+"""Checks and conversions of users' arguments, which may be wrong on one rank alone."""
 
 import itertools
 import math
@@ -18,7 +18,8 @@ def check_same(comm: MPI.Comm, **arguments: Any) -> None:
     """Refuse arguments that differ among the ranks, which would then wait for each other."""
     for rank, theirs in enumerate(everyone := comm.allgather(arguments)):
         for name, value in theirs.items():
-            if value != everyone[0][name] and str(value) != str(everyone[0][name]):  # As NaN is.
+            # The texts are compared too, because NaN differs from itself.
+            if value != everyone[0][name] and str(value) != str(everyone[0][name]):
                 raise MeshError(
                     f"{name} is {everyone[0][name]} on rank 0 but {value} on rank {rank}; give "
                     "the same on every rank."
@@ -26,7 +27,7 @@ def check_same(comm: MPI.Comm, **arguments: Any) -> None:
 
 
 def presence(argument: object) -> str:
-    """What `check_same` can compare of a function or a chart."""
+    """Whether an argument is given: all that `check_same` can compare of a function or a chart."""
     return "None" if argument is None else "given"
 
 

@@ -27,7 +27,7 @@ from vem_petsc.surface.chart import Chart
 from vem_petsc.surface.metric import Metric
 
 LevelSet = Callable[[Any], Any]
-_FLAT = 1e-6  # The thickness, over the width, of a plane mesh: what single precision leaves.
+_FLAT = 1e-6  # A mesh this thin for its width is plane: single precision leaves as much.
 
 
 @dataclass(frozen=True)

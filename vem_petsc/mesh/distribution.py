@@ -11,7 +11,7 @@ from vem_petsc.parallel.index_map import combine, number_keys
 from vem_petsc.parallel.options import temporary_options
 from vem_petsc.parallel.runtime import MPI, PETSc
 
-_MIN_CELLS_TO_PARTITION = 16  # For each rank. Graph partitioners fail on tiny graphs.
+_MIN_CELLS_TO_PARTITION = 16  # For each part. Graph partitioners fail on tiny graphs.
 _UNBALANCED = 1.2  # A rank's cells over its fair share, above which they are worth spreading anew.
 
 
@@ -34,7 +34,7 @@ def distribute(comm: MPI.Comm, cells: Cells, num_groups: int) -> Cells:
 
 
 def is_balanced(comm: MPI.Comm, cells: Cells, num_groups: int) -> bool:
-    """Whether the ranks of each of those groups have about equally many of its cells."""
+    """Whether the ranks of each group of `distribute` have about equally many of its cells."""
     counts = np.bincount(cells.charts % num_groups, minlength=num_groups)
     fair = reduce(comm, counts) / rank_groups(comm.size, num_groups)[1]
     return bool(reduce(comm, (counts <= _UNBALANCED * fair).all(), MPI.LAND))

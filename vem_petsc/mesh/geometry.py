@@ -52,7 +52,7 @@ class CellGeometry:
         return self.framed.patch_offsets
 
     def kept(self, purpose: Hashable, make: Callable[[], T]) -> T:
-        """What `make` gave at the first call for a purpose. It lives as long as the cells do."""
+        """The result of `make`, which is cached under `purpose` for as long as the cells live."""
         if purpose not in self._kept:
             self._kept[purpose] = make()
         return self._kept[purpose]
@@ -65,7 +65,7 @@ class CellGeometry:
         return positions
 
     def first_corners(self, cells: Array) -> Array:
-        """(n, dim), by which a message can tell where cells are."""
+        """The first corners (n, dim) of some cells, by which a message can tell where they are."""
         return self.locate(cells, self.cells.polygons.origins[cells])[:, : self.dim]
 
     def _by_chart(

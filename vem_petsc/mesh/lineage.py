@@ -26,13 +26,13 @@ class Lineage:
         self._ancestors.append((weakref.ref(ancestor), cells))
 
     def cells_in(self, ancestor: Topology) -> Array | None:
-        """Those numbers, or None if the mesh was not refined from that one."""
+        """The numbers that `add` was given for a mesh, or None if it is no ancestor."""
         return next((cells for each, cells in self._ancestors if each() is ancestor), None)
 
     def handed_down(self, own: Topology) -> list[tuple[Topology, Array]]:
         """The mesh itself and the ancestors that are still in use, with the numbers. Collective."""
         found = [(each(), cells) for each, cells in self._ancestors]
         found.append((own, np.arange(*own.index_map(2).local_range)))
-        # The ranks free a dropped mesh at different times.
+        # The ranks free a dropped mesh at different times, but must all return the same list.
         is_alive = reduce(own.comm, [each is not None for each, _ in found], MPI.LAND)
         return [(each, cells) for i, (each, cells) in enumerate(found) if each and is_alive[i]]

@@ -34,7 +34,7 @@ class Outflows:
     def with_copies(
         self, polygons: Polygons, cells: Array, ranks: Array, comm: MPI.Comm
     ) -> "Outflows":
-        """These, followed by what arrives when all ranks send some of their cells to others."""
+        """Append the outflows of the copies that arrive when all ranks send `cells` to `ranks`."""
         by_side = Exchange(comm, ranks.repeat(polygons.sizes[cells]))
         signs = by_side.send(self.signs[entries_of(polygons.offsets, cells)])
         receivers = Exchange(comm, ranks).send(self.receivers[cells])
@@ -42,7 +42,7 @@ class Outflows:
 
 
 class Links:
-    """Those of a rank's edges. A link has the owner of its edge. Collective.
+    """The links of a rank's edges. A link belongs to the rank that owns its edge. Collective.
 
     Args:
         edge_map: How the edges are spread over the ranks.

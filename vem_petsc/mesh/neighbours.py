@@ -59,7 +59,7 @@ class Neighbours:
 
 
 def neighbours(msh: Mesh) -> Neighbours:
-    """Those of a mesh. Collective at first use."""
+    """The `Neighbours` of a mesh, which are found once. Collective at first use."""
     return msh.geometry.kept(Neighbours, lambda: Neighbours(msh))
 
 

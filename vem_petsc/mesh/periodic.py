@@ -24,8 +24,8 @@ from vem_petsc.mesh.mesh import Mesh, build_mesh
 from vem_petsc.mesh.tags import MeshTags, check_tags, find_values
 from vem_petsc.parallel.collective import collective
 
-_TOLERANCE = 1e-6  # Of the size of the mesh: what single precision leaves.
-_NEAR_MISS = 0.1  # Of the length of a side. A smaller gap is taken for a mistake.
+_TOLERANCE = 1e-6  # As a fraction of the mesh's size. It allows for single precision.
+_NEAR_MISS = 0.1  # A gap below this fraction of a side's length is taken for a mistake.
 
 
 @overload

@@ -22,8 +22,8 @@ from vem_petsc.parallel.exchange import Exchange, fetch, rank_offsets
 from vem_petsc.parallel.index_map import with_ghosts
 from vem_petsc.parallel.runtime import MPI, stage
 
-_THINNEST = 16 * np.finfo(float).eps  # Of a cell's coordinates.
-_SMALLEST = 1e-30  # Of the mesh. The powers of a smaller size could underflow.
+_THINNEST = 16 * np.finfo(float).eps  # The least width of a cell, over the size of its coordinates.
+_SMALLEST = 1e-30  # The least width over the mesh's size. Powers of a smaller one could underflow.
 
 
 @overload

@@ -13,13 +13,13 @@ from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.surface.metric import DEGENERATE, UNBOUNDED, Metric, chart_error
 from vem_petsc.surface.points import ChartPoints
 
-_FIRST_POINTS = 20_000  # Over a small mesh; a patch gets 3 x 3 at least.
+_FIRST_POINTS = 20_000  # The first search has about so many in all, but at least 3 x 3 a patch.
 _POINTS_AT_ONCE = 8192
 _SUSPECT_JUMP = 0.2
 _MAX_SUSPECTS = 64
-_FINEST = 1e-9  # Of a patch's width.
+_FINEST = 1e-9  # The search ends when its grid spans this fraction of a patch's width.
 _ZOOM_GRID = 7  # The next grid spans three of its six steps: the worst, and one to each side.
-_EXTREME = 100.0  # How much ρ must grow or shrink on the way to count as singular.
+_EXTREME = 100.0  # A place is singular if the area element grows or shrinks by this factor near it.
 
 
 def check_chart(

@@ -11,9 +11,10 @@ from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.parallel.runtime import MPI
 
-_BLOCK = 32768  # Rows that are hashed at a time, within the cache.
+_BLOCK = 32768  # Rows that are hashed at a time, so that they stay in the cache.
 _SAMPLES = 64  # From each rank, to choose slabs with equal numbers of points.
-_SLANT = np.array([0.8, 0.53, 0.27])  # Shorter than 1, and along no line of a usual mesh.
+# The normal of the slabs. It is shorter than 1, and along no line of a usual mesh.
+_SLANT = np.array([0.8, 0.53, 0.27])
 
 
 def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
@@ -74,7 +75,7 @@ class Rendezvous:
 
     Attributes:
         send: Takes an array with a row for each key, and returns the rows that arrive.
-        reply: The way back.
+        reply: Takes a row for each arrival, and returns it to the place of its key.
         firsts: The first arrival of each distinct key.
         groups: For each arrival, the number of its key.
     """

@@ -18,10 +18,11 @@ LABELS_PER_CELL = 7
 _TRIANGLES = np.array([[0, 1, 5], [1, 2, 3], [5, 3, 4], [3, 5, 1]])
 _MAX_SPOKES = 12
 _MANY_SIDES = 6
-# The least ratio of the Jacobians at a sound quadrilateral's corners; in local refinement, too.
+# The least ratio of the Jacobians at a quadrilateral's corners, in uniform and in local refinement.
 _EVEN, _LOCALLY_EVEN = 0.04, 0.23
-_LONG = 0.46  # A side over its cell's diameter. It is no ratio of a regular shape, to avoid ties.
-_SAGGING = 0.1  # A curve's bulge over its cell's thickness.
+# A side is long above this fraction of its cell's diameter. No regular shape ties with this ratio.
+_LONG = 0.46
+_SAGGING = 0.1  # A side that bulges by more than this fraction of its cell's thickness is split.
 _DIRECTIONS = np.array([f(np.pi / 8 * np.arange(8)) for f in (np.cos, np.sin)])
 
 
@@ -137,7 +138,10 @@ def _quarters(cells: Cells, centers: Array, labels: Array) -> Cells:
 
 
 def _with_fewer_sides(parts: Cells, labels: Array) -> Cells:
-    """Halve those that have many. They shrink slower than their neighbours, and would gain more."""
+    """Halve the parts that have many sides.
+
+    They shrink more slowly than their neighbours, and so would gain ever more hanging nodes.
+    """
     positions = np.arange(len(parts)) - np.searchsorted(parts.indices, parts.indices)
     has_many = parts.polygons.sizes > _MANY_SIDES
     own = (labels[parts.indices] + 3 + positions)[has_many]

@@ -50,12 +50,12 @@ class Transects:
 
 
 class MeshSummary:
-    """What every rank knows of the whole mesh, so that choosing a scheme needs no message.
+    """What every rank knows of the whole mesh, so that it can choose a scheme without MPI.
 
     Attributes:
         owners: The cell of each of this rank's patches.
         num_cells: The number of cells on all ranks.
-        size: The root of their area in the charts.
+        size: The square root of their total area in the charts.
         sample: Some patches from all over the mesh; the same on any number of ranks.
     """
 
@@ -69,12 +69,13 @@ class MeshSummary:
         area = cross(corners[:, 2] - corners[:, 0], corners[:, 3] - corners[:, 1]).sum() / 2
 
         areas, parts = zip(*comm.allgather((area, own)), strict=True)
-        self.size = math.sqrt(np.float32(sum(areas)))  # Drops what the order of the sum changes.
+        # Single precision drops the last digits, which depend on the number of ranks.
+        self.size = math.sqrt(np.float32(sum(areas)))
         fields = [vars(part).values() for part in [p for p in parts if len(p)] or [own]]
         self.sample = Transects(*map(np.concatenate, zip(*fields, strict=True)))
 
     def transects(self, patches: Array) -> Transects:
-        """Those of some of this rank's patches."""
+        """The diagonals of some of this rank's patches."""
         cells, owners = self._cells, self.owners[patches]
         origins = cells.polygons.corners[cells.polygons.offsets[owners], None]
         return Transects(

@@ -113,12 +113,12 @@ class Topology:
         return self._pieces(self._maps[0], self.polygons.owners, self.side_vertices)
 
     def compartments(self, is_open: Array) -> tuple[int, Array]:
-        """The same if cells are connected through some of the edges alone. Collective."""
+        """Like `pieces`, if only the edges marked `is_open` connect cells. Collective."""
         sides = np.flatnonzero(is_open[self.side_edges])
         return self._pieces(self._maps[1], self.polygons.owners[sides], self.side_edges[sides])
 
     def _pieces(self, item_map: IndexMap, cells: Array, items: Array) -> tuple[int, Array]:
-        """Those of cells that are connected by the items that they are paired with."""
+        """The pieces if each of `cells` touches one of `items`, which are vertices or edges."""
         first, size = self._maps[2].local_range[0], len(self._maps[2])
         count, parts = components(size + len(item_map), cells, size + items)
         of_cells, of_items = parts[:size], parts[size:]

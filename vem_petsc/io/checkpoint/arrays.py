@@ -19,7 +19,7 @@ from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.runtime import MPI
 
-_WORDS = 2**16  # At a time, within the cache.
+_WORDS = 2**16  # Entries that the checksum takes at a time, so that they stay in the cache.
 
 
 @dataclass
@@ -29,7 +29,7 @@ class Addition:
     Attributes:
         facts: The attributes of groups. Any but a number is written as JSON.
         arrays: This rank's rows of each dataset.
-        removed: Groups that go first, if they are there.
+        removed: Groups that are deleted, if the file has them, before anything is written.
     """
 
     facts: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -66,6 +66,7 @@ def facts_of(group: Any) -> dict[str, Any]:
 
 
 def _write_array(comm: MPI.Comm, file: Any, name: str, rows: Array) -> None:
+    """Write all ranks' rows as one dataset. `file` is None except on rank 0. Collective."""
     offsets = rank_offsets(comm, len(rows))
     checksum = reduce(comm, _checksum(rows, offsets[comm.rank]))
     with collective(comm):
@@ -93,7 +94,7 @@ class Reader:
     @staticmethod
     @contextlib.contextmanager
     def of(comm: MPI.Comm, path: Path) -> Iterator["Reader"]:
-        """That of a file."""
+        """Open a file on every rank, for the length of a `with` block."""
         with contextlib.ExitStack() as stack:
             with collective(comm), as_damage():
                 file = stack.enter_context(journal.reading(path))
@@ -135,7 +136,7 @@ class Reader:
 
 @contextlib.contextmanager
 def as_damage() -> Iterator[None]:
-    """Damage can surface in HDF5, or in what reads its values, as any exception."""
+    """Turn errors into `MeshError`, since a damaged file can raise any kind of exception."""
     try:
         yield
     except (MeshError, ImportError, MemoryError):
@@ -149,7 +150,10 @@ def as_damage() -> Iterator[None]:
 
 
 def _checksum(rows: Array, first_row: int) -> Array:
-    """The share of some rows in Σ (2i + 1) hᵢ modulo 2⁶⁴, where hᵢ mixes the bits of entry i."""
+    """The share of some rows in Σ (2i + 1) hᵢ modulo 2⁶⁴, where hᵢ mixes the bits of entry i.
+
+    The shares add up to the same checksum however the rows are divided among the ranks.
+    """
     entries = rows.reshape(-1)
     total: Array = np.zeros(1, np.uint64)
     first, kind = int(first_row * np.prod(rows.shape[1:])), "f8" if rows.dtype.kind == "f" else "i8"

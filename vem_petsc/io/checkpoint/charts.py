@@ -34,7 +34,7 @@ _OF_FORMULAS: dict[str, Callable[[list[Node]], Metric]] = {
 
 
 def add_chart(addition: Addition, group: str, metric: Metric, is_root: bool) -> None:
-    """Describe a chart, which all ranks have."""
+    """Add a chart to what is to be written. All ranks have it, so only rank 0 gives its rows."""
     sources = {symbol.source for node in metric.position for symbol in node.symbols}
     arrays: dict[str, Array] = {}
     if metric is PLANE:
@@ -51,7 +51,7 @@ def add_chart(addition: Addition, group: str, metric: Metric, is_root: bool) -> 
 
 
 def read_chart(reader: Reader, group: str) -> Metric:
-    """The way back. Collective."""
+    """Read a chart that `add_chart` has stored. Collective."""
     kind = reader.facts(group).get("kind")
     if kind == "plane":
         return PLANE
@@ -81,7 +81,7 @@ def _encoded(results: Sequence[Node]) -> Array:
 
 
 def _decoded(text: Array) -> list[Node]:
-    """A formula's results. Its steps can name nothing but arithmetic."""
+    """The results of an encoded formula. Steps name only arithmetic, so a file cannot run code."""
     formula, nodes = json.loads(text.tobytes()), list[Node]()
     for name, *arguments in formula["steps"]:
         if name in OPERATIONS:

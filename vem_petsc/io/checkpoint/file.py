@@ -24,7 +24,8 @@ from vem_petsc.parallel.collective import collective, on_root
 from vem_petsc.parallel.runtime import MPI
 
 FORMAT, VERSION = "vem-petsc checkpoint", 1
-_SAME_TIME = 1e-6  # Of the step to the next time. Times that were added up differ by rounding.
+# Times that were added up differ by rounding, so two are equal within this fraction of a time step.
+_SAME_TIME = 1e-6
 
 
 @dataclass
@@ -75,7 +76,7 @@ class Checkpoint:
         self.close()
 
     def close(self) -> None:
-        """End its use."""
+        """Refuse any further calls. The file is already complete."""
         self._is_closed = True
 
     def write_mesh(self, msh: Mesh, *tags: MeshTags) -> None:
@@ -138,7 +139,7 @@ class Checkpoint:
         return series.times[step]
 
     def times(self, name: str) -> list[float]:
-        """Those at which the file has a function, ascending. An unknown name has none."""
+        """The times at which the file has a function, ascending. An unknown name has none."""
         with self._call():
             return sorted({*self._series[name].times}) if name in self._series else []
 
@@ -156,7 +157,7 @@ class Checkpoint:
 
     @contextlib.contextmanager
     def _call(self) -> Iterator[None]:
-        """Bring the list up to date, should another have written, and name the file in errors."""
+        """Wrap a public call: list the series anew if the file changed, and name it in errors."""
         if self._is_closed:
             raise ValueError(f"{self._name} is closed; open it again.")
         with named(self._name):
@@ -166,6 +167,7 @@ class Checkpoint:
             yield
 
     def _new_stamp(self) -> object:
+        """The file's inode, size and modification time, which show if another has written to it."""
         with collective(self._comm), as_damage():
             status = self._path.stat() if self._comm.rank == 0 else None
         return self._comm.bcast(status and (status.st_ino, status.st_size, status.st_mtime_ns))
@@ -199,7 +201,7 @@ class Checkpoint:
 
 
 def _contents(path: Path) -> dict[str, _Series]:
-    """The series of a file that this version can read."""
+    """The series in a file, by name. It must be a checkpoint of this version of the format."""
     with as_damage(), journal.reading(path) as file:
         if FORMAT not in str(file.attrs.get("format")):
             raise MeshError("this HDF5 file is no checkpoint; for a mesh, use io.read_mesh.")

@@ -23,7 +23,7 @@ def described(V: FunctionSpace) -> list[list[Any]]:
 
 
 def add_step(addition: Addition, group: str, V: FunctionSpace, dofs: Array) -> None:
-    """Describe the values of a function. Collective."""
+    """Add the local `dofs` of a function to what is to be written. Collective."""
     order, dofs = FileOrder.of(V.mesh), with_ghosts(V.layout, dofs)
     for number, dofmap in enumerate(V.maps):
         counts, name = dofmap.family.dof_counts, f"{group}/{number}"
@@ -37,7 +37,7 @@ def add_step(addition: Addition, group: str, V: FunctionSpace, dofs: Array) -> N
 
 
 def read_step(reader: Reader, group: str, V: FunctionSpace, dofs: Array) -> None:
-    """The way back, into the local `dofs`. They change only if all is well. Collective."""
+    """Read a step into the local `dofs`, which stay as they are if that fails. Collective."""
     order, new = FileOrder.of(V.mesh), dofs.copy()
     for number, dofmap in enumerate(V.maps):
         counts, name = dofmap.family.dof_counts, f"{group}/{number}"
@@ -67,7 +67,10 @@ def _scales(V: FunctionSpace, dofmap: ComponentMap) -> Array | None:
 
 
 def _on_sides(topology: Topology, dofmap: ComponentMap, dofs: Array) -> Array:
-    """(sides, n): the values from each side's corner on, or its outflows."""
+    """(sides, n): the dofs at the start of each side, and then those along it in its direction.
+
+    For a family with fluxes, these are the fluxes out of the side's own cell.
+    """
     on_vertices, on_edges = (dofs[each] for each in dofmap.entity_dofs[:2])
     if dofmap.family.has_fluxes:
         links = topology.links
@@ -82,7 +85,7 @@ def _on_sides(topology: Topology, dofmap: ComponentMap, dofs: Array) -> Array:
 
 
 def _from_sides(topology: Topology, dofmap: ComponentMap, rows: Array, dofs: Array) -> None:
-    """The way back. Collective."""
+    """The inverse of `_on_sides`: put its rows into `dofs`. Collective."""
     on_vertices, on_edges, _ = dofmap.entity_dofs
     inner = dofmap.family.along_sides(rows[:, on_vertices.shape[1] :], topology.is_reversed)
     dofs[on_vertices.take(topology.side_vertices, axis=0)] = rows[:, : on_vertices.shape[1]]

@@ -21,11 +21,12 @@ from vem_petsc.parallel.runtime import MPI, stage
 
 _OF_CELLS = "charts", "parameters", "signs", "indices"
 _ENTITIES = "vertices", "edges", "cells"
-_SAME = 1e-9, 1e-13  # Of the size of the mesh, and of the coordinates.
+# Two meshes are the same within these fractions of the mesh's size and of its largest coordinate.
+_SAME = 1e-9, 1e-13
 
 
 def add_mesh(addition: Addition, msh: Mesh) -> None:
-    """Describe a mesh. Collective."""
+    """Add a mesh and its charts to what is to be written. Collective."""
     comm, order, metrics = msh.comm, FileOrder.of(msh), msh.geometry.metrics
     identity = comm.bcast(uuid.uuid4().hex)
     _identities(msh).add(identity)
@@ -57,7 +58,7 @@ def add_mesh(addition: Addition, msh: Mesh) -> None:
 
 
 def read_mesh(reader: Reader) -> Mesh:
-    """The mesh, spread as a new one would be. Collective."""
+    """The file's mesh, partitioned anew for the reader's ranks. Collective."""
     comm, facts = reader.comm, reader.facts("mesh")
     metrics = [read_chart(reader, f"mesh/charts/{n}") for n in range(facts["num_charts"])]
     sizes = reader.share("mesh/cells/sizes")
@@ -128,7 +129,7 @@ def add_tags(addition: Addition, msh: Mesh, tags: Sequence[MeshTags]) -> None:
 
 
 def read_tags(reader: Reader, msh: Mesh) -> list[MeshTags]:
-    """Those of the file, on all ranks' entities, ghosts included. Collective."""
+    """The file's tags, on all ranks' entities, ghosts included. Collective."""
     comm, tags = reader.comm, []
     for group in (f"tags/{number}" for number in range(reader.facts("tags")["count"])):
         facts, stored = reader.facts(group), reader.share(f"{group}/places")
@@ -161,5 +162,5 @@ def _landmarks(msh: Mesh) -> Array:
 
 
 def _identities(msh: Mesh) -> set[str]:
-    """Those of the stored meshes that a mesh is known to be."""
+    """The ids of the stored meshes that a mesh is known to equal, and need not be compared with."""
     return msh.geometry.kept(_identities, set)

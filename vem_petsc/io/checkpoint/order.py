@@ -20,11 +20,11 @@ class Route:
         self._comm, self._exchange, self._order, self.count = comm, exchange, order, len(order)
 
     def to_file(self, rows: Array) -> Array:
-        """This rank's share."""
+        """This rank's share of the file's rows, from a row for each local cell or side."""
         return self._exchange.send(rows).take(self._order, axis=0)
 
     def from_file(self, rows: Array) -> Array:
-        """The way back."""
+        """A row for each local cell or side, from this rank's share of the file's rows."""
         arrived = np.empty_like(rows)
         arrived[self._order] = rows
         return self._exchange.reply(arrived)
@@ -36,13 +36,13 @@ class Route:
 
 
 class FileOrder:
-    """The routes of a mesh. Collective.
+    """Where the cells of a mesh, and their sides, go in a file. Collective.
 
     Attributes:
         ranks: The rank in whose share each local cell is.
         arrivals: The order that sorts the cells which arrive at this one.
         cells: The route of the cells.
-        sides: That of their sides.
+        sides: The route of their sides.
     """
 
     def __init__(self, msh: Mesh) -> None:
@@ -55,5 +55,5 @@ class FileOrder:
 
     @staticmethod
     def of(msh: Mesh) -> "FileOrder":
-        """They are found once."""
+        """The order of a mesh, which is found once. Collective at first use."""
         return msh.geometry.kept(FileOrder, lambda: FileOrder(msh))

@@ -1,4 +1,4 @@
-"""One reader for each format. Each takes a path and returns its `Elements`."""
+"""One reader for each format, which returns the file's `Elements`, and the choice among them."""
 
 import contextlib
 import gzip
@@ -60,7 +60,7 @@ def read_elements(path: Path, suffix: str | None = None) -> Elements:
 
 @contextlib.contextmanager
 def as_mesh_errors(path: Path, suffix: str) -> Iterator[None]:
-    """Damage can surface in any decoder, as any exception."""
+    """Turn errors into `MeshError`, since a damaged file can raise any kind of exception."""
     try:
         if not path.exists():
             raise MeshError(f"there is no such file in {path.absolute().parent}.")

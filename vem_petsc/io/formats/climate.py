@@ -14,7 +14,7 @@ from vem_petsc.io.formats.netcdf import attribute, reals
 from vem_petsc.io.text import integers
 
 _RADII = "sphere_radius", "earth_radius", "radius", "semi_major_axis"
-_MOST_COMPONENTS = 256  # Of one array, such as its times and levels.
+_MOST_COMPONENTS = 256  # An array with more values at a place (times × levels) is left out.
 _MPAS_LISTS = "cellsOn", "edgesOn", "verticesOn"
 _PROSE = "long_name", "comment", "description"  # Attributes whose words name no variables.
 _ROUND = 1e-6  # The spread of radii that single precision leaves on a sphere.
@@ -45,7 +45,7 @@ def _ugrid(file: Any, mesh: Any) -> Elements:
     lists = file[mesh.face_node_connectivity]
     faces = attribute(mesh, "face_dimension", lists.dimensions[0])
     table = reals(lists).T if lists.dimensions[1] == faces else reals(lists)
-    # The default is 0, but a file that names a point beyond the last must count from 1.
+    # start_index is 0 by default, but a file that then names a point too many counts from 1.
     base = int(attribute(lists, "start_index", (table == len(axes[0])).any()))
     is_padding = ~(table >= base)
     is_padding[:, 1:] |= table[:, 1:] == table[:, :-1]
@@ -90,14 +90,14 @@ def _directions(longitude: Array, latitude: Array) -> Array:
 
 
 def _stated_radius(file: Any, *variables: Any) -> float | None:
-    """That which the file, one of some variables or a grid mapping gives."""
+    """The sphere's radius, if an attribute of the file, a variable or a grid mapping gives it."""
     mappings = file.get_variables_by_attributes(grid_mapping_name=lambda name: name is not None)
     stated = (attribute(owner, key, 0) for key in _RADII for owner in (file, *variables, *mappings))
     return next((radius for radius in map(float, stated) if 0 < radius < math.inf), None)
 
 
 def _radius_of(points: Array, stated: float | None) -> float | None:
-    """That of the sphere about the origin on which some points in space lie, if they do."""
+    """If the points lie on a sphere about the origin, its stated or else its measured radius."""
     radii = np.linalg.norm(points, axis=1)
     is_round = points.shape[1] == 3 and np.ptp(radii) <= _ROUND * radii.max()
     return (stated or float(radii.mean())) if is_round and np.ptp(points, axis=0).all() else None
@@ -126,7 +126,10 @@ def _is_yes(file: Any, name: str, default: str) -> bool:
 
 
 def _unwrapped(elements: Elements, periods: Array) -> Elements:
-    """Bring the corners of each cell of a periodic plane to the side of its first one."""
+    """Open the seams of a periodic plane, across which a cell would span the whole mesh.
+
+    Each corner moves by whole periods to lie next to the first corner of its cell.
+    """
     corners = elements.points[elements.nodes]
     steps = corners[elements.offsets[rows_of(elements.offsets)]] - corners
     turns = np.rint(steps / np.where(periods > 0, periods, np.inf)).astype(np.int64)
@@ -159,7 +162,10 @@ def _polygons(
 def _with_arrays(
     elements: Elements, file: Any, names: list[str], of_points: str, of_cells: str
 ) -> Elements:
-    """Add the variables that have one of two dimensions. Their others become their shape."""
+    """Add the named variables that run over the dimension of the points or that of the cells.
+
+    A variable's other dimensions, such as time and level, become the shape of its values.
+    """
     found: dict[str, dict[str, Array | None]] = {of_points: {}, of_cells: {}}
     notes = []
     for variable in (file.variables[name] for name in names):

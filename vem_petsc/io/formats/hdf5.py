@@ -9,7 +9,7 @@ from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
 from vem_petsc.io.text import cut_off
 
-_BEST_COMPRESSION = 1100  # Of zlib.
+_BEST_COMPRESSION = 1100  # zlib cannot shrink data by a larger factor.
 
 
 def library() -> Any:

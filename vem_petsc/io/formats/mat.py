@@ -102,7 +102,7 @@ def _choose(variables: Iterator[_Variable]) -> tuple[Array, Array, tuple[str, ..
 
 
 def _refuse_tetrahedra(corners: Array) -> None:
-    """Nothing but their shape tells them from quadrilaterals."""
+    """Refuse cells of four corners that are far from flat. The file does not say their type."""
     arms = corners[:, 1:] - corners[:, :1]
     if np.median(np.abs(np.linalg.det(arms)) / np.linalg.norm(arms, axis=2).prod(axis=1)) > 0.3:
         raise volume_mesh("its cells are tetrahedra")

@@ -33,7 +33,10 @@ def opened(path: Path) -> Iterator[Any]:
 
 
 def _check_length(library: Any, path: Path) -> None:
-    """Beyond the end of a classic file the library reads zeros, unless the file is in memory."""
+    """Refuse a file of the classic format that is cut off.
+
+    On disk, netCDF silently reads zeros beyond its end. For a file in memory it raises an error.
+    """
     with (
         path.open("rb") as raw,
         mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ) as memory,
@@ -48,7 +51,7 @@ def _check_length(library: Any, path: Path) -> None:
 
 
 def attribute(owner: Any, name: str, default: Any = "") -> Any:
-    """That of a file or a variable."""
+    """An attribute of a file or of a variable, or the default if it has none."""
     return owner.getncattr(name) if name in owner.ncattrs() else default
 
 

@@ -11,13 +11,13 @@ from vem_petsc.errors import MeshError
 from vem_petsc.io.elements import Elements, PhysicalGroup
 from vem_petsc.io.text import as_name, as_utf8, cut_off, numbers, plain, tidy
 
-_HEADER = 84  # Bytes: 80 of any words, and the number of triangles.
+_HEADER = 84  # Bytes: 80 of free text, and 4 for the number of triangles.
 _RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("colour", "<u2")])
-# A name runs to the end of its line, unless the whole file is one line.
+# "solid" or "endsolid", and a name. That ends with its line, unless the whole file is one line.
 _BRACKET = re.compile(
     rb"(?i)(end[ \t]?)?solid(.*?)(?=\n|\Z|\bfacet\s+normal\b|\bsolid\b.*\bfacet\s+normal\b)"
 )
-# Normals are not needed, and some programs write words in their place.
+# All that is skipped within a solid. Normals are not parsed: some programs write words for them.
 _WORDS = re.compile(rb"normal(?:[ \t]+(?!outer\b)\S+){0,3}|color.*|(?:end ?)?(?:facet|loop)|outer")
 
 
@@ -72,7 +72,7 @@ def _corners(body: bytes, line: int) -> Array:
 
 
 def _joined(corners: Array) -> Elements:
-    """The format has no shared points, so joining equal corners is no repair."""
+    """Triangles that share their equal corners. STL cannot share them, so this is no repair."""
     corners = corners.reshape(-1, 3).astype(float) + 0.0  # This turns -0 into 0.
     firsts, copies = unique_rows(corners.view(np.int64))
     return Elements.polygons(corners[firsts], np.arange(0, len(corners) + 1, 3), copies)

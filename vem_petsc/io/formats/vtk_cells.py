@@ -107,7 +107,7 @@ def _split_strips(offsets: Array, nodes: Array, is_strip: Array) -> tuple[Array,
     counts = np.where(is_strip, np.maximum(sizes - 2, 0), 1)
     cells, starts = np.repeat(np.arange(len(sizes)), counts), ranges(offsets[:-1], counts)
 
-    # A strip repeats a point to turn a corner, and the triangles with both copies are none.
+    # A strip repeats a point to turn a corner. The triangles with both copies have no area, and go.
     rows = np.flatnonzero(is_strip[cells])
     corners = nodes[starts[rows, None] + np.arange(3)]
     void = rows[(corners == np.roll(corners, 1, axis=1)).any(axis=1)]

@@ -90,7 +90,10 @@ class Scanner:
         return values
 
     def _skip_strings(self, count: int, has_lengths: bool, what: str) -> None:
-        """Each is a line, or follows its length, whose first two bits say how long that is."""
+        """Skip strings, each of which is a line or else follows its length.
+
+        The first two bits of a length say how many bytes the length itself takes.
+        """
         data = self._data
         for found in range(count):
             if (start := self._position) >= len(data):

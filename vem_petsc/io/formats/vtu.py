@@ -89,7 +89,10 @@ class _File:
         return from_vtk(points, offsets, np.concatenate(nodes), types, *data)
 
     def _arrays(self, piece: Element, kind: str, count: int) -> Arrays:
-        """Those on cells or on points. The mesh would be wrong without its tags and its ghosts."""
+        """The arrays on cells or on points, with None for a damaged one.
+
+        Damaged tags or ghost marks are an error, since the mesh would be wrong without them.
+        """
 
         def rows(array: Element) -> Array:
             width = int(array.get("NumberOfComponents") or 1)

@@ -44,7 +44,11 @@ class Document:
     def elements(
         self, grid: Element, points: Array | None = None, label: str | None = None
     ) -> Elements:
-        """A grid's elements. On the points of another, its tags are its first or named array."""
+        """A grid's elements.
+
+        A grid of tags has no points of its own, and is given the `points` of its mesh. Its tags are
+        then its array on cells that is named `label`, or by default its first.
+        """
         topology = child(grid, "Topology")
         name = topology.get("TopologyType", topology.get("Type", "")).lower()
         if name.startswith(_SOLID_NAMES):
@@ -78,12 +82,12 @@ class Document:
         return from_vtk(points, offsets_of(sizes), nodes, kinds, data, point_data)
 
     def dimension(self, grid: Element) -> int:
-        """That of a grid's elements, by the name of its topology."""
+        """The dimension of a grid's elements, by the name of its topology."""
         name = child(grid, "Topology").get("TopologyType", "").lower()
         return {"polyvertex": 0, "polyline": 1, "edge_3": 1}.get(name, 2)
 
     def arrays(self, grid: Element, center: str, count: int) -> Arrays:
-        """Those of a grid on its `count` points ("Node") or cells ("Cell")."""
+        """A grid's arrays on its `count` points ("Node") or cells ("Cell")."""
 
         def rows(attribute: Element) -> Array:
             values = self._values(child(attribute, "DataItem"))

@@ -64,7 +64,7 @@ class XDMFFile:
             raise ValueError(f"{filename}: the name of an XDMF file should end in .xdmf.")
         self._mode, self._is_closed = file_mode, False
         self._last: tuple[Mesh, WholeMesh] | None = None
-        self._key = object()  # Under which a mesh keeps its place in this file.
+        self._key = object()  # A mesh caches its place in this file under this key.
 
         def start() -> None:
             is_old = file_mode == "r" or (file_mode == "a" and self._path.exists())
@@ -81,11 +81,11 @@ class XDMFFile:
         self.close()
 
     def close(self) -> None:
-        """End its use."""
+        """Refuse any further writing. The file is already complete."""
         self._is_closed, self._last = True, None
 
     def flush(self) -> None:
-        """Nothing is ever held back."""
+        """Do nothing, since every call writes at once. DOLFINx has this method."""
 
     def write_mesh(self, mesh: Mesh, xpath: str = "") -> None:
         """Write the cells under `mesh.name`, with straight sides, unless the file has them."""
@@ -128,12 +128,12 @@ class XDMFFile:
                     self._writer.add_step(place, str(part.name), float(t), center, values)
 
     def write_information(self, name: str, value: str, xpath: str = "") -> None:
-        """Write some words under a name."""
+        """Write a string under a name."""
         self._check_writable()
         self._on_root(lambda: self._writer.add_information(str(name), str(value)))
 
     def read_information(self, name: str, xpath: str = "") -> str:
-        """The way back."""
+        """The string that `write_information` has written under a name."""
 
         def read() -> str:
             with self._reading() as file:
@@ -205,7 +205,7 @@ class XDMFFile:
         return tags
 
     def _written(self, msh: Mesh) -> tuple[WholeMesh, int]:
-        """A mesh on rank 0, and its place in the file."""
+        """Write a mesh unless the file has it. Return it on rank 0, and its place in the file."""
 
         def add() -> int:
             place = self._writer.find_mesh(whole.grid)
@@ -236,7 +236,7 @@ class XDMFFile:
 
 
 def _named(candidates: list[Element], name: str | None, what: str) -> Element:
-    """The first that has a name; or the first of all, if none is asked for."""
+    """The first candidate with the given name; or the first of all, if `name` is None."""
     for each in candidates:
         if name in (None, each.get("Name")):
             return each

@@ -29,8 +29,8 @@ ElementTree.register_namespace("xi", _INCLUDE)
 class Writer:
     """Adds grids in the layout of DOLFINx: meshes, tags, and a series for each function's name.
 
-    A mesh is known by its place among the grids, counted from 1, since a pointer could not quote
-    every name.
+    Tags and steps refer to their mesh by its place among the grids, counted from 1. Its name would
+    not do, for an XPointer cannot quote every string.
 
     Args:
         path: The XDMF file.
@@ -45,7 +45,7 @@ class Writer:
         self._num_old = len(self._domain.findall("Grid"))
 
     def find_mesh(self, grid: Grid) -> int | None:
-        """The place of a mesh that the file had when it was opened."""
+        """The place of an equal mesh among those that the file had when it was opened, or None."""
         document = Document(self._root(), self._path.parent)
 
         def is_same(old: Element) -> Array:
@@ -94,7 +94,7 @@ class Writer:
             self._attribute(step, center, values, f"Function/{_plain(name)}/{_plain(time)}")
 
     def add_information(self, name: str, value: str) -> None:
-        """Add some words."""
+        """Add a string under a name."""
         with self._change():
             SubElement(self._domain, "Information", Name=distinct_names([name])[0]).set(
                 "Value", re.sub("[\x00-\x08\x0b\x0c\x0e-\x1f]", " ", value)

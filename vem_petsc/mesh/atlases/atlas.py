@@ -24,7 +24,7 @@ from vem_petsc.surface.points import ChartPoints
 
 Patch = tuple[Chart | None, Region, int]
 
-_NEAR_MISS = 1e-2  # Of the size of a patch. A smaller gap is taken for a mistake.
+_NEAR_MISS = 1e-2  # A gap below this fraction of a patch's size is taken for a mistake.
 
 
 def create_atlas(

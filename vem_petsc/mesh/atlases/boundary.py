@@ -16,10 +16,10 @@ _NEAR = 1e-2, 0.5  # A gap is a mistake below these fractions of the mesh, and o
 
 
 def boundary_cells(msh: Mesh, cells: Cells) -> tuple[Cells, Array, Array]:
-    """Of the mesh's `cells`, bring those with a side on the boundary to rank 0, in input order.
+    """Bring the mesh's `cells` that have a side on the boundary to rank 0, in input order.
 
     Returns:
-        Those cells; their sides on the boundary; and for each of this rank's, whether it went.
+        Those cells; their sides on the boundary; and whether each of this rank's cells was sent.
     """
     is_outer = msh.topology.is_exterior[msh.topology.side_edges]
     has_gone = np.bincount(cells.polygons.owners[is_outer], minlength=len(cells)) > 0

@@ -2,7 +2,7 @@
 
 Each side of a seam gains the other's vertices, so that their edges pair up. One edge of a pair
 then takes on the other's speed, as a curved side, so that equal parameters mean equal points.
-While this goes on, the sides on the boundary of a patch have a negative label.
+While this goes on, the sides on the boundary of a patch, its *rim*, have a negative label.
 """
 
 import dataclasses
@@ -17,8 +17,8 @@ from vem_petsc.mesh.atlases.rim import Charts, Contacts, Rim, dot, length
 from vem_petsc.mesh.atlases.snapping import snap
 from vem_petsc.mesh.cells import Cells
 
-_TOLERANCE = 1e-10  # Of the size of the smallest patch. Points that are nearer are one.
-_ROUNDING = 100 * np.finfo(float).eps  # Of the coordinates, in space and in the charts.
+_TOLERANCE = 1e-10  # Points within this fraction of the smallest patch's size are one.
+_ROUNDING = 100 * np.finfo(float).eps  # Relative error of coordinates, in space and in the charts.
 _STRAIGHT = 0.75  # The least chord over length of an edge; an arc of 145° has that.
 _MAX_HALVINGS = 20
 _PROBE = np.array([0.382])  # Off centre, where two different curves are unlikely to cross.
@@ -140,7 +140,7 @@ def _share_vertices(cells: Cells, rim: Rim, tolerance: float) -> Cells:
 
 
 def _leaders(rim: Rim, tolerance: float) -> Array:
-    """For each curve, the first that is the same in space."""
+    """For each curve, its *leader*: the first curve that is the same in space."""
     leaders = np.arange(len(rim.sides))
     found = rim.contacts(rim.at(leaders, _PROBE)[0][:, 0], tolerance)
     ends = np.sort(rim.ends, axis=1)
@@ -171,7 +171,13 @@ def match_speeds(
     tolerance: float,
     shift: Array | float = 0,
 ) -> tuple[Cells, Array]:
-    """Run through each follower as through its shifted leader, and return how far they differ."""
+    """Reparametrise each follower, so that it has its leader's points at equal parameters.
+
+    The leaders are moved by `shift` first.
+
+    Returns:
+        The new cells, and the largest distance that remains within each pair.
+    """
     is_opposite = (rim.ends[leaders, 0] != rim.ends[followers, 0])[:, None]
 
     def wanted(t: Array) -> Array:

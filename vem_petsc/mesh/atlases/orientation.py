@@ -12,7 +12,8 @@ from vem_petsc.mesh.atlases.gluing import Glued
 from vem_petsc.mesh.atlases.rim import Charts, dot
 from vem_petsc.mesh.cells import Cells
 
-_VOLUME_POINTS = 4000  # So many, or one a quadrilateral, tell the sign of a volume.
+# Only the sign of a volume is needed. About so many Gauss points do, or one on each quadrilateral.
+_VOLUME_POINTS = 4000
 
 
 def orientation_signs(charts: Charts, apart: Cells, glued: Glued) -> Array:

@@ -1,4 +1,4 @@
-"""Slide vertices along a seam onto their neighbours across it, to spare it tiny edges."""
+"""Slide vertices along a seam onto close ones across it. Gluing would otherwise make tiny edges."""
 
 import dataclasses
 
@@ -18,7 +18,7 @@ def snap(cells: Cells, rim: Rim, contacts: Contacts, tolerance: float) -> Cells:
     """Move vertices of the rim to those that lie on it close by. Corners of a region stay.
 
     Args:
-        cells: Meshes whose sides are run through at an even speed in their charts.
+        cells: Meshes whose sides are parametrised at constant speed in their charts.
         rim: Their boundaries.
         contacts: Where the start of a curve lies on another.
         tolerance: The distance within which points are one.

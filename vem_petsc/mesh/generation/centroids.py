@@ -15,9 +15,9 @@ from vem_petsc.mesh.generation.sizing import Samples
 _FEW_CORNERS = 48
 _FEW_WALLS = 2000
 _FLAT = np.zeros((0, 3)), np.zeros((0, 3, 2)), np.zeros(0)  # In place of `Samples`.
-_BEND = 0.7  # Of the distance between two sites.
-_HEXAGON = 5 / 216  # A regular one's covariance, over the sum of the squares of its spokes.
-_STEEPEST = 3.0  # Of the logarithm of a weight, from one site to the next.
+_BEND = 0.7  # `_bisector` moves a neighbour by at most this fraction of its distance.
+_HEXAGON = 5 / 216  # A regular hexagon's covariance, over Σ d dᵀ for the steps d to its neighbours.
+_STEEPEST = 3.0  # The most that the logarithm of a weight counts as changing to the next site.
 
 
 def walls_of(shape: shapely.Polygon) -> Array:
@@ -72,7 +72,7 @@ def centroid_moves(
 
 
 def _clip(cells: Array, shape: shapely.Geometry) -> Array:
-    """Each cell within the shape. Halving the task spares a cell the far parts of the shape."""
+    """Intersect cells with the shape. For speed, each half of them meets only the part near it."""
     if len(cells) < 64 or shapely.get_num_coordinates(shape) < _FEW_CORNERS:
         return shapely.intersection(cells, shape)
     bounds, clipped = shapely.bounds(cells), np.empty(len(cells), object)

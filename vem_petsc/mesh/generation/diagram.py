@@ -52,7 +52,11 @@ def voronoi_diagram(
 
 
 def _circumcenters(corners: Array, shapes: Array | None) -> Array:
-    """Those of triangles (n, 3, 2). The metrics at the ends of a short edge count most."""
+    """The circumcentres of triangles (n, 3, 2).
+
+    With `shapes`, each is taken in a mean of its corners' metrics, in which those at the ends of a
+    short edge count most.
+    """
     a, b, c = corners[:, 0], corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
     normals = [b, c]
     if shapes is not None:
@@ -110,7 +114,10 @@ def _position(row: Array, value: int) -> int:
 
 @kernel(float64[:, ::1], float64[:, ::1], int32[:, ::1], int32[:, ::1])
 def _flip(points: Array, shapes: Array, triangles: Array, neighbours: Array) -> None:
-    """The triangles are counter-clockwise, and each neighbour lies opposite its corner."""
+    """Flip edges in place until the triangulation is Delaunay's in the metric.
+
+    The triangles are counter-clockwise, and each neighbour lies opposite its corner.
+    """
     for _ in range(_MAX_ROUNDS):
         flips = 0
         for t in range(len(triangles)):

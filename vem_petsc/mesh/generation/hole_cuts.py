@@ -1,4 +1,4 @@
-"""A cut through all the holes of a shape, for shapes in which no line of sight will do."""
+"""A cut through all the holes of a shape, for shapes in which straight cuts fail."""
 
 import numpy as np
 import scipy.sparse
@@ -9,7 +9,7 @@ from vem_petsc.arrays import Array
 from vem_petsc.mesh.generation.outline import as_complex, as_points
 
 _ON_RING = 1e-14
-_CUT_WIDTH = 1e-2  # Of the distance from a cut to the nearest corner.
+_CUT_WIDTH = 1e-2  # As a fraction of the distance from a cut to the nearest corner.
 
 
 def paths_through_holes(shape: shapely.Polygon) -> Array:

@@ -19,11 +19,11 @@ from vem_petsc.mesh.generation.sizing import Sizing
 from vem_petsc.mesh.generation.tidying import SHORT_EDGE, is_sound
 
 _MAX_STEPS = 20
-_TOLERATED, _AIM = 1.17, 1.1  # The factors by which an area may differ from the mean.
-_FEW = 0.02  # The share of the cells that may be left outside.
-_SCREENING = 0.003  # A cell gets its area from those within some twenty of it.
-_LONGEST_MOVE = 0.3  # Of a cell's width.
-_REFLEX = -0.3  # The sine of the least turn that a corner may get.
+_TOLERATED, _AIM = 1.17, 1.1  # Factors from the mean area: that accepted, and that aimed at.
+_FEW = 0.02  # The share of the cells whose areas may stay beyond the accepted factor.
+_SCREENING = 0.003  # Damps a step, so that a cell draws area from up to some twenty cells away.
+_LONGEST_MOVE = 0.3  # In one step, as a fraction of a cell's width.
+_REFLEX = -0.3  # No move may dent a corner so far that the sine of its turn falls below this.
 
 
 def levelled(cells: Cells, sizing: Sizing) -> Cells:
@@ -68,7 +68,7 @@ def _least_moves(
     mean: float,
     longest: Array,
 ) -> Array:
-    """The shortest moves (vertices, 2) that change the masses by so many means, to first order."""
+    """The shortest moves (vertices, 2) that change the masses by `changes * mean`, linearised."""
     points, moves = np.zeros((2, len(is_inner), 2))
     points[vertices] = polygons.corners
     samples = sizing(points[is_inner])

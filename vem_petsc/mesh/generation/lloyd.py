@@ -14,10 +14,12 @@ from vem_petsc.mesh.generation.sizing import Samples, Sizing
 _STEPS = 30
 _OVER_RELAXATION = 1.7
 _NEIGHBOURS = 14  # The nearest sites, among which are those that bound a site's cell.
-_SEARCH_STEPS = {0, 1, 3, 6, 10, 15, 22}  # Sites move ever less, and so keep their neighbours.
-_DETAIL = 0.01  # Of a cell's size. Finer detail of the boundary hardly moves a centroid.
-_CHART_SHARE = 0.5  # Of the least length in space of a step in the chart.
-_TRUST = 0.05  # Of a move's length.
+# The steps at which neighbours are searched anew. Sites move ever less, so ever fewer are needed.
+_SEARCH_STEPS = {0, 1, 3, 6, 10, 15, 22}
+_DETAIL = 0.01  # Detail of the boundary below this fraction of a cell hardly moves a centroid.
+# In finding neighbours, a step in the chart weighs this fraction of its least length in space.
+_CHART_SHARE = 0.5
+_TRUST = 0.05  # The surface may leave a move's tangent by this fraction of the move's length.
 
 
 def centroidal_sites(

@@ -116,7 +116,7 @@ def _checked_box(points: npt.ArrayLike, n: Sequence[int]) -> tuple[Array, Array,
 
 
 def _member(value: Any, kind: type[enum.Enum], argument: str) -> str:
-    """The name of a member of an enumeration. DOLFINx's own enumerations serve too."""
+    """The name of a member of an enumeration. DOLFINx's own enumerations are accepted too."""
     name = getattr(value, "name", value)
     if name not in list(kind.__members__):
         names = " or ".join(kind.__members__)

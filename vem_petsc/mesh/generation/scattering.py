@@ -47,7 +47,7 @@ def even_points(shape: shapely.Polygon, count: int, rng: np.random.Generator) ->
 
 
 def dealt_points(cloud: Array, masses: Array, count: int, rng: np.random.Generator) -> Array:
-    """Points of a cloud, one out of each of `count` runs of equal mass."""
+    """A stratified sample of a cloud: one point out of each of `count` runs of equal mass."""
     ends = np.cumsum(masses)
     return cloud[
         np.searchsorted(ends, (np.arange(count) + rng.uniform(0.3, 0.7, count)) * ends[-1] / count)

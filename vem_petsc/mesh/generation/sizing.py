@@ -20,7 +20,7 @@ from vem_petsc.surface.points import ChartPoints
 
 Size = Literal["even"] | Callable[[Array], Any] | None
 
-_SAMPLES = 6  # For each cell, at least.
+_SAMPLES = 6  # The least number of points that a cloud has for each cell.
 _MAX_HALVINGS = 14
 _QUARTERS = np.array([(-1, -1), (1, -1), (-1, 1), (1, 1)]) / 4
 
@@ -37,8 +37,8 @@ class Samples(NamedTuple):
     Attributes:
         positions: (n, 3), in space.
         jacobians: (n, 3, 2), their derivatives.
-        widths: (n,), in proportion to those of the cells that are wanted.
-        densities: (n,), in proportion to those cells on a unit of the mesher's area.
+        widths: (n,), proportional to the widths that the cells should have there.
+        densities: (n,), proportional to the number of such cells on a unit of the mesher's area.
     """
 
     positions: Array
@@ -55,7 +55,7 @@ class Samples(NamedTuple):
 
 @dataclass(frozen=True)
 class Sizing:
-    """That metric, at the points (s - origin) / scale of a mesher."""
+    """The metric for the cells of a mesh, in a mesher's coordinates (s - origin) / scale."""
 
     metric: Metric
     size: Size
@@ -64,13 +64,13 @@ class Sizing:
 
     @staticmethod
     def of(metric: Metric, size: Size) -> "Sizing | None":
-        """None if the cells are to be even in the chart."""
+        """The sizing for a user's `size`, or None if the cells are to be even in the chart."""
         return (
             None if size is None or (metric.dim == 2 and size == "even") else Sizing(metric, size)
         )
 
     def moved(self, origin: Array, scale: float) -> "Sizing":
-        """The same for other points."""
+        """The same metric in the coordinates (s - origin) / scale."""
         return dataclasses.replace(self, origin=origin, scale=scale)
 
     def __call__(self, points: Array) -> Samples:
@@ -90,7 +90,7 @@ class Sizing:
     ) -> tuple[Array, Array]:
         """Points of a shape, several for each of `count` cells, and the mass that each stands for.
 
-        Neighbours follow each other.
+        They come in Morton's order, so that consecutive points are close to each other.
         """
         points = even_points(shape, max(_SAMPLES * count, 500), rng)
         areas = np.full(len(points), shape.area / len(points))

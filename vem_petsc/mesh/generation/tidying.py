@@ -17,7 +17,8 @@ from vem_petsc.mesh.generation.outline import (
 )
 
 _MAX_ARC = math.radians(75)
-SHORT_EDGE = 0.1  # Of the root of the mean area of the cells at its ends.
+# An edge is short below this fraction of the square root of the mean area of the cells at its ends.
+SHORT_EDGE = 0.1
 _MAX_DOUBLINGS = 8
 _INNER, _ON_BOUNDARY, _CORNER = range(3)  # The higher its rank, the less a vertex may move.
 

@@ -26,7 +26,7 @@ _CLOSE_ENOUGH = 0.05  # The relative miss of the number of cells that ends the s
 _ATTEMPTS = 6
 _MODEL = "vem-petsc triangulation"
 
-# All that shapes a plane mesh is set, since a user's open session may have other values.
+# Every option that affects a plane mesh is set, since the user may have changed it in Gmsh.
 _OPTIONS = {
     "General.Terminal": 0,
     "General.AbortOnError": 2,
@@ -134,7 +134,10 @@ def _own_model() -> Iterator[Any]:
 
 
 def _set_bounding_box(gmsh: Any, corners: list[list[float]]) -> None:
-    """Gmsh takes its default mesh size from the box of whichever model was last synchronised."""
+    """Restore Gmsh's bounding box, by synchronising a model that has just those corners.
+
+    Gmsh takes its default mesh size from the box of whichever model was last synchronised.
+    """
     gmsh.model.add(_MODEL)
     for corner in corners:
         gmsh.model.geo.addPoint(*corner)

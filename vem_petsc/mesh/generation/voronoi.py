@@ -33,7 +33,8 @@ from vem_petsc.surface.chart import Chart
 
 __all__ = ["boundary_sides", "create_voronoi", "voronoi_cells"]
 
-_SHAKE = 1e-4  # Of a cell's size. It keeps the edges of a symmetric mesh from meeting corners.
+# Sites move at random by this fraction of a cell, or a symmetric mesh's edges would hit corners.
+_SHAKE = 1e-4
 _SLIT_ANGLE = 1.9 * math.pi
 
 

@@ -8,9 +8,9 @@ from vem_petsc.errors import MeshError, format_point
 from vem_petsc.mesh.repairing.faces import Faces, norms
 
 MAX_VERTICES = 512
-"""Of one cell. Its matrix is dense, so memory grows with the square."""
+"""The limit for one cell. Its matrix is dense, so memory grows with the square of their number."""
 
-_MAX_COORDINATE = 1e60  # Areas are squared.
+_MAX_COORDINATE = 1e60  # Areas are squared, which could overflow with much larger coordinates.
 _FLAT = 1e-14  # The width, over the perimeter, of a cell with no area.
 
 

@@ -10,12 +10,12 @@ from vem_petsc.mesh.repairing.faces import Faces, dots, norms
 from vem_petsc.mesh.repairing.precision import Precision
 from vem_petsc.parallel.runtime import MPI
 
-_TINY = 1e-10  # Of a cell's perimeter: the length of an edge that is none, and the same for height.
-_THIN = 1e-2  # Of its perimeter. Rounding is blamed for nothing that is larger.
+_TINY = 1e-10  # An edge or a height below this fraction of its cell's perimeter counts as zero.
+_THIN = 1e-2  # No length above this fraction of the perimeter is put down to rounding.
 
 
 def negligible(faces: Faces) -> Array:
-    """For each face, the length that counts as none."""
+    """For each face, the length up to which an edge or a height counts as zero."""
     return _TINY * faces.perimeters + faces.roundings
 
 
@@ -32,7 +32,7 @@ def _doubtful(faces: Faces) -> Array:
 
 
 def _crossed(faces: Faces, chosen: Array) -> Array:
-    """Those of the chosen faces that do."""
+    """Those of the chosen faces that do cross themselves."""
     if len(chosen) == 0:
         return chosen
     return chosen[~shapely.is_simple(outlines(faces.take(chosen)))]

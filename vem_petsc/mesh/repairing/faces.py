@@ -87,7 +87,7 @@ class Faces(Rings):
 
     @property
     def is_star(self) -> Array:
-        """Whether a face's spokes turn one way, and once around, so that it is simple."""
+        """Whether each face is star-shaped about the mean of its corners, and so is simple."""
         return self._measures[2]
 
     @functools.cached_property
@@ -140,7 +140,7 @@ class Faces(Rings):
 
     @functools.cached_property
     def roundings(self) -> Array:
-        """The distance that rounding blurs in each face. It matters in map coordinates."""
+        """The rounding error of each face's corners. It matters in map coordinates."""
         return 4 * np.finfo(float).eps * norms(self.corners.take(self.offsets[:-1], axis=0))
 
     def with_sides(self, sides: Array) -> "Faces":

@@ -14,9 +14,9 @@ from vem_petsc.mesh.repairing.seams import Rim, could_meet
 from vem_petsc.parallel.runtime import MPI
 
 _SHARED = 0.05  # The least part of the shorter side that lies beside the longer.
-_BESIDE = 0.3  # Of the longer side: the widest gap that two polygons on one curve leave.
-_NARROW = 0.15  # Of the width of the cells: the mean gap below which it is taken for a mistake.
-_HAIRLINE = 1e-3  # The same for a slot, which has an end and so was probably drawn.
+_BESIDE = 0.3  # The widest gap, over the longer side, between two meshes of the same curve.
+_NARROW = 0.15  # A mean gap below this fraction of the cells' width is taken for a mistake.
+_HAIRLINE = 1e-3  # That fraction for a slot, which has an end and so was probably intended.
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def find_contacts(comm: MPI.Comm, faces: Faces, rim: Rim, reach: float | None = 
 
 
 def joints(contacts: Contacts, tolerance: float) -> tuple[Array, Array]:
-    """What makes both sides of each contact run through the same vertices.
+    """The changes that make both sides of each contact run through the same vertices.
 
     Returns:
         Pairs of vertices to merge; and rows of the two ends of a side and a vertex to put in it.

@@ -15,7 +15,7 @@ from vem_petsc.mesh.repairing.precision import Precision
 from vem_petsc.mesh.repairing.seams import Rim
 from vem_petsc.parallel.runtime import MPI
 
-_SHORT = 1 / 20  # Of a cell's perimeter. No longer side is blamed on rounding.
+_SHORT = 1 / 20  # No side above this fraction of its cell's perimeter is put down to rounding.
 
 
 def scattered_points(comm: MPI.Comm, faces: Faces, rim: Rim, precision: Precision) -> Array:

@@ -10,7 +10,7 @@ from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI
 
 # Points that were scaled or moved since they were rounded show no trace of it. So any point may
-# be off by this much of the size of the mesh.
+# be off by this fraction of the size of the mesh.
 _UNTRACED = 4e-6
 # Yet a fine mesh may have fine gaps. A distance that is more than these fractions of the width
 # of the cells is real: one for rounding that is assumed, and one for rounding that shows.
@@ -74,7 +74,7 @@ class Precision:
         return np.inf if self.tolerance is None else self.tolerance
 
     def reach(self, places: Array, widths: Array) -> Array:
-        """The distance within which points are one, at places (n, dim) among cells so wide."""
+        """The distance within which points are one, at places (n, dim) in cells of some widths."""
         largest = np.abs(places).max(axis=1)
         units = np.maximum(_last_digit(largest, self.digits), self.unit)
         shown = np.maximum(self.is_single * _SINGLE * largest, 2 * units)

@@ -15,7 +15,7 @@ from vem_petsc.mesh.repairing.precision import Precision
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.runtime import MPI
 
-_MAX_SPLITS = 4  # Rounds of them. Where three parts meet, one round prepares the next.
+_MAX_SPLITS = 4  # Rounds of hanging nodes. Where three parts meet, one prepares the next.
 _PHRASES = {
     "unused": "dropped {n} unused point{s}",
     "repeated": "removed repeated vertices from {n} cell{s}",
@@ -42,7 +42,7 @@ class Repair(Editor):
 
     Attributes:
         phrases: One for each kind of change.
-        warning: Of boundaries that nearly meet and are left open; or None.
+        warning: The message about boundaries that nearly meet and are left open; or None.
     """
 
     def __init__(

@@ -10,7 +10,8 @@ from vem_petsc.mesh.repairing.faces import Faces, dots, norms
 from vem_petsc.mesh.repairing.precision import Precision
 from vem_petsc.parallel.runtime import MPI
 
-# Of the width of the cells: a hole along one side, as a hanging node with few digits leaves it.
+# A hanging node that was written with few digits leaves a thin hole along its side. Such a hole is
+# closed if it is thinner than this fraction of the width of the cells.
 _SLIVER = 1e-2
 
 
@@ -24,8 +25,8 @@ class Rim:
         points: (n, 2, dim).
         directions: (n, 2, dim), the unit tangent, and the unit conormal out of the cell.
         reaches: (n,), the distance within which a point is at the same place as a side's own.
-        overlaps: Rows of a side that is not alone on its hand of its edge, and the index of the
-            first cell there.
+        overlaps: Where several plane cells lie to the same side of an edge, they overlap. For each
+            of them, a row of its side on that edge and the lowest index among those cells.
     """
 
     sides: Array
@@ -73,7 +74,7 @@ def find_rim(comm: MPI.Comm, faces: Faces, precision: Precision) -> Rim:
 
 
 def could_meet(directions: Array, others: Array) -> Array:
-    """Whether sides are roughly parallel, and do not have their cells on the same hand."""
+    """Whether pairs of sides are roughly parallel, and their outward conormals differ."""
     parallel, alike = dots(directions, others).T
     return (np.abs(parallel) > 0.7) & (alike < 0.99)
 

@@ -10,7 +10,7 @@ from vem_petsc.parallel.exchange import Exchange, fetch, rank_offsets
 from vem_petsc.parallel.index_map import combine, number_keys
 from vem_petsc.parallel.runtime import MPI
 
-_NO_VOLUME = 1e-9  # Relative to the sum of the sizes of its terms.
+_NO_VOLUME = 1e-9  # A volume below this fraction of the sum of its terms' sizes has no sign.
 
 
 class Seams:

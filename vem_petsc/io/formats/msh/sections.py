@@ -12,7 +12,7 @@ class File(NamedTuple):
     """The bytes of a file, and how it stores numbers."""
 
     data: bytes
-    order: str | None  # Of the bytes of a binary file.
+    order: str | None  # The byte order of a binary file, or None for text.
     size: str  # The type of counts and labels in format 4.1.
 
     def sections(self, name: str, is_needed: bool = False) -> Iterator[tuple[bytes, int]]:

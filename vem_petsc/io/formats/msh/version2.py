@@ -65,7 +65,7 @@ def read(file: File, names: list[tuple[int, int, str]]) -> Elements:
 
 
 def _links(file: File) -> list[Link]:
-    """This section is text even in a binary file. Its maps, which may be left out, are skipped."""
+    """Read $Periodic, which is text even in a binary file. Its optional maps are skipped."""
     links, what = [], "$Periodic"
     for body, line in file.sections("Periodic"):
         stream = Stream(numbers(re.sub(rb"Affine.*", b"", plain(body)), line))

@@ -19,7 +19,7 @@ def read_views(file: File, section: str, labels: Array, rows: Array | None = Non
     Args:
         file: The file.
         section: "NodeData" or "ElementData".
-        labels: Those of the nodes or the elements in the file.
+        labels: The labels of the nodes or of the elements in the file.
         rows: The point or the element that each of them has become, if not one of its own.
     """
     rows = np.arange(len(labels)) if rows is None else rows

@@ -27,7 +27,7 @@ MODULES = {
 """meshio's module for each suffix."""
 
 _OF_TEXT = "abaqus", "avsucd", "mdpa", "nastran", "netgen", "permas", "su2", "tecplot", "wkt"
-# On a text that does not match it, meshio's own pattern takes a time that grows exponentially.
+# WKT is checked against these first, for meshio's pattern takes exponential time on bad text.
 _POINT = r"\s+".join([r"[+-]?(?:\d++\.?\d*+|\.\d++)"] * 3) + r"(?:\s+[+-]?\d++\.?\d*+)?\s*"
 _TIN = rf"TIN\s*\((?>\s*\(\s*\(\s*{_POINT}(?:,\s*{_POINT}){{3}}\)\s*\)\s*,?)*\s*\)"
 _MAX_READS_AT_END = 100

@@ -19,7 +19,7 @@ _FACES = {3: "S3", 4: "S4", 6: "STRI65", 8: "S8R", 9: "S9R5"}
 _LINES = {2: "T3D2", 3: "T3D3"}
 _FACE = re.compile(r"(?:CPS|CPEG?|(?:D?C|CG)AX|[AD]C2D|(?:SFM|M|R)3D|STRI|D?S)([34689])")
 _LINE = re.compile(r"(?:[TR][23]D|RB[23]D|DC1D)([23])|B[23]([123])")
-_DEPTH = 8  # Of files that include others.
+_DEPTH = 8  # How deeply *INCLUDE may nest. Any deeper, a file is taken to include itself.
 
 
 def plain_deck(path: Path, folder: Path) -> str:
@@ -89,7 +89,7 @@ def _known_type(name: str) -> tuple[str, int]:
 
 
 def _is_move(body: str) -> bool:
-    """Whether the numbers of a translation and a rotation do anything."""
+    """Whether the data lines of *INSTANCE or *SYSTEM may move the nodes: any number is not 0."""
     return bool(numbers(body.replace(",", " ").encode(), None).any())
 
 
