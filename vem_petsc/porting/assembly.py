@@ -11,11 +11,9 @@ from vem_petsc.fem import petsc
 from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC, applicable
 from vem_petsc.fem.petsc.assembly.loads import add_load
-from vem_petsc.fem.petsc.assembly.operators import lift
+from vem_petsc.fem.petsc.assembly.operators import checked_vector, lift
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.fem.vector import Vector
-from vem_petsc.forms.form import Form
-from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.porting.keywords import check_ignorable
 
@@ -59,7 +57,7 @@ def assemble_vector(L: Any, *arguments: Any) -> Any:
     """
     form = of_rank(arguments[0] if isinstance(L, np.ndarray) else L, 1)
     b = L if isinstance(L, np.ndarray) else create_vector(form.function_spaces[0])
-    add_load(form, _checked(b if isinstance(b, np.ndarray) else b.array, form))
+    add_load(form, checked_vector(b if isinstance(b, np.ndarray) else b.array, form))
     return b
 
 
@@ -83,7 +81,13 @@ def apply_lifting(
     for i, (given, own) in enumerate(zip(a, bcs, strict=True)):
         if given is not None:
             form, start = of_rank(given, 2), x0[i] if x0 else None
-            lift(_checked(b, form), form, applicable(form.function_spaces[1], own), start, alpha)
+            lift(
+                checked_vector(b, form),
+                form,
+                applicable(form.function_spaces[1], own),
+                start,
+                alpha,
+            )
 
 
 def set_bc(
@@ -92,12 +96,3 @@ def set_bc(
     """Set the entries of an array that the conditions fix to alpha (g - x0)."""
     for bc in bcs:
         bc.set(b, x0, alpha)
-
-
-def _checked(b: Array, form: Form) -> Array:
-    """The kernels would write beyond the end of a shorter array."""
-    size = len(form.function_spaces[0].layout)
-    with collective(form.mesh.comm):
-        if not isinstance(b, np.ndarray) or (b.shape, b.dtype) != ((size,), np.float64):
-            raise ValueError(f"b must be an array of {size} real numbers, ghosts included.")
-    return b

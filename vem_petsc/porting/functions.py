@@ -37,12 +37,17 @@ def evaluate_in_cells(
         )
     rows = np.flatnonzero(given >= 0)
     chosen, (search, rounding, _) = checked_entities(V.mesh, 2, given[rows]), searching(V.mesh)
+
+    def require(is_inside: Array) -> None:
+        for row in rows[~is_inside][:1]:
+            raise ValueError(
+                f"the point {format_point(points[row])} is not in cell {given[row]}; "
+                "fem.evaluate(u, points) finds the cells itself."
+            )
+
+    require(np.isfinite(points[rows]).all(axis=1))  # `project` would leave such a point out.
     gaps, places = search.project(points[rows], chosen, rounding)
-    for row in rows[~(gaps <= _NEAR * sizes(V.mesh, 2, chosen))][:1]:
-        raise ValueError(
-            f"the point {format_point(points[row])} is not in cell {given[row]}; "
-            "fem.evaluate(u, points) finds the cells itself."
-        )
+    require(gaps <= _NEAR * sizes(V.mesh, 2, chosen))
     shape = len(points), len(V.entries)
     values = np.zeros(shape) if u is None else u.reshape(shape)
     values[rows] = values_at(V, self.dofs, places).reshape(len(rows), shape[1])

@@ -75,4 +75,4 @@ def global_to_local(self: IndexMap, indices: npt.ArrayLike) -> Array:
     known, wanted = np.append(self.local_to_global(np.arange(len(self))), -1), np.asarray(indices)
     order = np.argsort(known)
     rows = order[np.searchsorted(known, wanted, sorter=order).clip(max=len(self))]
-    return np.where(known[rows] == wanted, rows, -1).astype(np.int32)
+    return np.where((known[rows] == wanted) & (wanted >= 0), rows, -1).astype(np.int32)

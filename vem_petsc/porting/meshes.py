@@ -26,6 +26,7 @@ __all__ = [
 ]
 
 _ROW_BY_ROW = [0, 1, 3, 2]  # DOLFINx's order of a quadrilateral's corners from ours, and back.
+_OUR_KEYWORDS = "chart", "level_set", "keep_slits", "tolerance"
 
 
 def compute_midpoints(msh: Mesh, dim: int, entities: npt.ArrayLike) -> Array:
@@ -124,6 +125,7 @@ def create_mesh(comm: Any, cells: Any, *arguments: Any, **options: Any) -> Mesh:
             "mesh in DOLFINx and give it to mesh.from_dolfinx."
         )
     rings = np.reshape(cells, (-1, size))[:, _ROW_BY_ROW if size == 4 else slice(None)]
+    ours = {name: options[name] for name in _OUR_KEYWORDS if name in options}
     with warnings.catch_warnings():  # DOLFINx's cells may run in either direction.
         warnings.filterwarnings("ignore", r"repaired the mesh: reversed \d+ clockwise cells?\.")
-        return creation.create_mesh(comm, rings, x)
+        return creation.create_mesh(comm, rings, x, **ours)

@@ -15,13 +15,14 @@ from vem_petsc.mesh.topology import Topology
 _NO_REFERENCE_CELL = "polygons have no reference cell"
 _COMPILED = "nothing is compiled to C; give the UFL form to fem.form"
 _BLOCKS = 'give the lists of forms to the function without that ending, with kind="nest" for a nest'
+_BUILD_FACTS = {
+    "git_commit_hash ufcx_signature": "use vem_petsc.__version__",
+    "hardware_concurrency": "use os.cpu_count()",
+}
 
 # For each module, some names and the advice for them. "*" stands for any other name.
 _OF_MODULES = {
-    "": {
-        "git_commit_hash ufcx_signature": "use __version__",
-        "hardware_concurrency": "use os.cpu_count()",
-    },
+    "": _BUILD_FACTS,
     "mesh": {
         "create_box create_unit_cube create_interval create_unit_interval create_point_mesh": (
             "meshes have dimension 2; use create_rectangle, create_unit_square or create_sphere"
@@ -79,7 +80,7 @@ _OF_MODULES = {
         "create_petsc_vector create_petsc_vector_wrap": "use la.vector(map, bs).petsc_vec",
     },
     "la.petsc": {"*": "use fem.petsc.create_vector, fem.petsc.assign or u.x.petsc_vec"},
-    "common": {"git_commit_hash ufcx_signature hardware_concurrency": "use vem_petsc.__version__"},
+    "common": _BUILD_FACTS,
     "nls": {},
     "nls.petsc": {"*": "use fem.petsc.NonlinearProblem(F, u, bcs=bcs).solve()"},
     "graph": {"*": "meshes are partitioned as they are made; use msh.topology.connectivity"},

@@ -17,7 +17,7 @@ from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.petsc.assembly.loads import add_load
-from vem_petsc.fem.petsc.assembly.operators import lift, matrix_sink, zero_matrix
+from vem_petsc.fem.petsc.assembly.operators import checked_vector, lift, matrix_sink, zero_matrix
 from vem_petsc.fem.porting import extract_function_spaces
 from vem_petsc.fem.space import FunctionSpace, same_dofs
 from vem_petsc.fem.stack import Stack
@@ -106,7 +106,7 @@ def assemble_vector(L: Any, *arguments: Any, kind: Any = None) -> PETSc.Vec:
     with _local_blocks(b, len(forms)) as arrays:
         for form, array in zip(forms, arrays, strict=True):
             if form is not None:
-                add_load(form, array)
+                add_load(form, checked_vector(array, form))
     return b
 
 
@@ -131,7 +131,8 @@ def apply_lifting(
         for array, row in zip(arrays, rows, strict=True):
             for form, own, start in zip(row, conditions, starts or [None] * len(row), strict=True):
                 if form is not None:
-                    lift(array, form, applicable(form.function_spaces[1], own), start, alpha)
+                    on_trial = applicable(form.function_spaces[1], own)
+                    lift(checked_vector(array, form), form, on_trial, start, alpha)
 
 
 def set_bc(

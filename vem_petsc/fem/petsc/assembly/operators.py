@@ -119,6 +119,18 @@ def vector_sink(array: Array, V: FunctionSpace) -> Sink:
     return lambda each: V.maps[each.components[0]].scatter(array, each.batch, each.values)
 
 
+def checked_vector(b: Array, form: Form) -> Array:
+    """A user's local array, which must fit the form's test space. Collective.
+
+    The kernels check no bounds, and would write beyond the end of a shorter array.
+    """
+    size = len(form.function_spaces[0].layout)
+    with collective(form.mesh.comm):
+        if not isinstance(b, np.ndarray) or (b.shape, b.dtype) != ((size,), np.float64):
+            raise ValueError(f"b must be an array of {size} real numbers, ghosts included.")
+    return b
+
+
 def lift(b: Array, a: Form, bcs: Sequence[DirichletBC], x0: Array | None, alpha: float) -> None:
     """Subtract alpha A (g - x0) from a local array. Only cells with a nonzero value are visited."""
     test, trial = a.function_spaces[0], a.function_spaces[1].numbering(a.needs_halo)
