@@ -18,14 +18,12 @@ _KINDS = ("a functional", "a linear form", "a bilinear form")
 
 def form(form: Any, **options: Any) -> Any:
     """Compile a UFL form, or each in a list. DOLFINx's compiler options have no effect."""
-    if isinstance(form, list | tuple):
-        return [_compile(each) for each in form]
     return _compile(form)
 
 
 def _compile(given: Any) -> Any:
     if isinstance(given, list | tuple):
-        return form(given)
+        return [_compile(each) for each in given]
     return given if given is None or isinstance(given, Form) else Form(given)
 
 

@@ -166,6 +166,23 @@ def constrained(V: FunctionSpace, bcs: Iterable[DirichletBC]) -> Array:
     return is_fixed
 
 
+def dirichlet_values(
+    V: FunctionSpace, bcs: Iterable[DirichletBC], x0: Array | None = None, alpha: float = 1.0
+) -> Array:
+    """A local array with alpha (g - x0) at the fixed dofs, and 0 elsewhere. Collective.
+
+    Raises:
+        FormError: If a value is not finite.
+    """
+    values = np.zeros(len(V.layout))
+    with collective(V.mesh.comm):
+        for bc in bcs:
+            bc.set(values, x0, alpha)
+        if not np.isfinite(values).all():
+            raise FormError("a Dirichlet value is NaN or infinite.")
+    return values
+
+
 def applicable(V: FunctionSpace, bcs: Iterable[DirichletBC]) -> list[DirichletBC]:
     """The conditions on the dofs of a space."""
     spaces = ((bc, bc.function_space) for bc in bcs)

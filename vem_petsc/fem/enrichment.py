@@ -19,7 +19,7 @@ from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import marked_anywhere
 from vem_petsc.parallel.runtime import MPI
 
-_SAME = 1e-12  # Relative to the largest boundary value.
+_UNCHANGED = 1e-12  # Relative to the largest boundary value.
 
 
 def enriched(V: FunctionSpace) -> FunctionSpace:
@@ -109,7 +109,7 @@ def _exact_data(bc: DirichletBC, is_own: Array, W: FunctionSpace) -> Array | Non
     # The formula may have changed since, as with the time, or g may have been overwritten.
     sizes = [np.abs(each[is_own]).max(initial=0) for each in (values - given, values)]
     change, size = reduce(comm, sizes, MPI.MAX)
-    return values[is_own] if change <= _SAME * size else None
+    return values[is_own] if change <= _UNCHANGED * size else None
 
 
 def _components(V: FunctionSpace) -> Array:

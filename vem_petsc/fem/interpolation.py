@@ -72,6 +72,12 @@ def is_formula(given: Any) -> bool:
     return not any(isinstance(each, DiscreteFunction) for each in terminals)
 
 
+def as_expression(given: Any) -> Any:
+    """A number, an array, or nested lists of numbers and expressions, as one UFL expression."""
+    given = given.tolist() if hasattr(given, "tolist") else given
+    return ufl.as_tensor(given) if isinstance(given, list | tuple) else ufl.as_ufl(given)
+
+
 def _check_shape(V: FunctionSpace, name: str, shape: tuple[int, ...]) -> None:
     if shape != V.value_shape:
         raise FormError(
@@ -82,8 +88,7 @@ def _check_shape(V: FunctionSpace, name: str, shape: tuple[int, ...]) -> None:
 
 def _sample_expression(V: FunctionSpace, given: Any, stencils: Iterator[Stencil]) -> _Samples:
     """The values of a UFL expression or of numbers, computed for one batch at a time."""
-    given = given.tolist() if isinstance(given, np.ndarray) else given
-    expression = ufl.as_tensor(given) if isinstance(given, list | tuple) else ufl.as_ufl(given)
+    expression = as_expression(given)
     _check_shape(V, "expression", expression.ufl_shape)
     is_flux = all(family.has_fluxes for family in V.families)
     programs = [

@@ -44,9 +44,9 @@ def mark(indicators: Function, fraction: float = 0.7) -> Array:
 
     squares = (errors / largest) ** 2
     wanted = (1 - _SLACK) * fraction * float(reduce(comm, squares.sum()))
-    ranks = -errors.view(np.int64)  # The bits of positive numbers are in their order.
-    limit, below = _least_key(comm, ranks, squares, wanted)
-    is_marked, ties = ranks < limit, np.flatnonzero(ranks == limit)
+    keys = -errors.view(np.int64)  # The bits of positive numbers are in their order.
+    limit, below = _least_key(comm, keys, squares, wanted)
+    is_marked, ties = keys < limit, np.flatnonzero(keys == limit)
     indices = V.mesh.topology.original_cell_index[ties]
     is_marked[ties] = indices <= _least_key(comm, indices, squares[ties], wanted - below)[0]
     return np.flatnonzero(is_marked).astype(np.int32)

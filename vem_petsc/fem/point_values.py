@@ -60,9 +60,8 @@ def values_at(V: FunctionSpace, u: Array, places: LocatedPoints) -> Array:
     values = np.empty((len(places.cells), len(V.entries)))
     for family in dict.fromkeys(V.families):
         entries = [entry for entry, c in enumerate(V.entries) if V.families[c] == family]
-        components = np.array(V.entries)[entries][
-            :: V.mesh.geometry.dim if family.has_fluxes else 1
-        ]
+        entries_per_component = V.mesh.geometry.dim if family.has_fluxes else 1
+        components = np.array(V.entries)[entries][::entries_per_component]
         values[:, entries] = _values_of(V.mesh.geometry, u, [V.maps[c] for c in components], places)
     return values.reshape(len(values), *V.value_shape)
 

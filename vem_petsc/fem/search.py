@@ -95,10 +95,9 @@ class Search:
         cells, targets = self._cells[facets], x[rows]
         sides, t, feet, is_inside = nearest_on_boundary(self._polygons, cells, relative)
         on_boundary = self._geometry.locate(cells, self._origins[cells] + feet)
-        nearest, inside = on_boundary.copy(), cells[is_inside]
-        nearest[is_inside] = self._geometry.locate(
-            inside, self._origins[inside] + relative[is_inside]
-        )
+        nearest, holders = on_boundary.copy(), cells[is_inside]
+        in_chart = self._origins[holders] + relative[is_inside]
+        nearest[is_inside] = self._geometry.locate(holders, in_chart)
         sides[np.linalg.norm(nearest - on_boundary, axis=1) > rounding] = -1
         gaps = np.linalg.norm(nearest - targets, axis=1)
         gaps[gaps <= rounding] = 0

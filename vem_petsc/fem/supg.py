@@ -5,6 +5,7 @@ from typing import Any
 import ufl
 
 from vem_petsc.errors import FormError
+from vem_petsc.fem.interpolation import as_expression
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.symbolic.domain import Quantity
 
@@ -29,7 +30,7 @@ def supg_parameter(
     if not isinstance(V, FunctionSpace) or not V.families[0].is_continuous:
         raise TypeError('supg_parameter(V, velocity, ...) needs a ("VEM", k) space first.')
     k, dim = V.families[0].degree, V.mesh.geometry.dim
-    w, kappa, gamma = (_as_ufl(each) for each in (velocity, diffusivity, reaction))
+    w, kappa, gamma = (as_expression(each) for each in (velocity, diffusivity, reaction))
     expectations: list[tuple[str, Any, list[tuple]]] = [
         ("velocity", w, [(dim,)]),
         ("diffusivity", kappa, [(), (dim, dim)]),
@@ -45,8 +46,3 @@ def supg_parameter(
     advection_squared = 4 * k**2 * ufl.dot(w, H * w)
     diffusion = 6 * k**4 * ufl.tr(kappa * H)
     return 1 / ufl.sqrt(abs(advection_squared) + diffusion**2 + gamma**2 + _TINY)
-
-
-def _as_ufl(given: Any) -> Any:
-    given = given.tolist() if hasattr(given, "tolist") else given
-    return ufl.as_tensor(given) if isinstance(given, list | tuple) else ufl.as_ufl(given)

@@ -65,9 +65,7 @@ def assemble_matrix(
     a: Any, bcs: Iterable[DirichletBC] | None = None, diag: float = 1.0
 ) -> MatrixCSR:
     """A matrix with `to_scipy()` and `to_dense()`, as `fem.petsc.assemble_matrix` fills it."""
-    A = petsc.assemble_matrix(of_rank(a, 2), bcs=bcs, diag=diag)
-    A.assemble()
-    return MatrixCSR(A)
+    return MatrixCSR(petsc.assemble_matrix(of_rank(a, 2), bcs=bcs, diag=diag))
 
 
 def apply_lifting(

@@ -14,7 +14,7 @@ from vem_petsc.fem.queries import in_space
 from vem_petsc.fem.search import TOLERANCE
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.mesh.tags import checked_entities
-from vem_petsc.porting.geometry import searching
+from vem_petsc.porting.geometry import local_search
 from vem_petsc.porting.meshes import sizes
 
 __all__ = ["create_interpolation_data"]
@@ -36,7 +36,8 @@ def evaluate_in_cells(
             f"eval needs a cell for each of its {len(points)} points, not {len(given)}."
         )
     rows = np.flatnonzero(given >= 0)
-    chosen, (search, rounding, _) = checked_entities(V.mesh, 2, given[rows]), searching(V.mesh)
+    chosen = checked_entities(V.mesh, 2, given[rows])
+    search, rounding, _ = local_search(V.mesh)
 
     def require(is_inside: Array) -> None:
         for row in rows[~is_inside][:1]:

@@ -42,7 +42,7 @@ def bb_tree(
 def compute_collisions_points(tree: BoundingBoxTree, x: npt.ArrayLike) -> AdjacencyList:
     """For each point (n, 3), the cells that may hold it."""
     points = in_space(np.asarray(x), tree.mesh.geometry.dim)
-    search, _, tolerance = searching(tree.mesh)
+    search, _, tolerance = local_search(tree.mesh)
     rows, cells = search.near(points, tolerance + tree.padding)
     is_kept = np.isin(cells, tree.cells)
     return _lists(len(points), rows[is_kept], cells[is_kept])
@@ -53,13 +53,13 @@ def compute_colliding_cells(
 ) -> AdjacencyList:
     """For each point, those of its candidates that do hold it."""
     points = in_space(np.asarray(x), msh.geometry.dim)
-    search, rounding, tolerance = searching(msh)
+    search, rounding, tolerance = local_search(msh)
     rows, cells = rows_of(candidates.offsets), candidates.array
     is_inside = search.project(points[rows], cells, rounding)[0] <= tolerance
     return _lists(len(points), rows[is_inside], cells[is_inside])
 
 
-def searching(msh: Mesh) -> tuple[Search, float, float]:
+def local_search(msh: Mesh) -> tuple[Search, float, float]:
     """The search of this rank's cells, the distance that is rounding, and the tolerance."""
     search = search_of(msh.geometry, MARGINS[msh.geometry.dim - 2])
     size = float(np.linalg.norm((search.box[1] - search.box[0]).clip(0)))

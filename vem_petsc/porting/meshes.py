@@ -53,11 +53,8 @@ def sizes(msh: Mesh, dim: int, entities: npt.ArrayLike) -> Array:
         corners = np.stack([sides, polygons.following[sides]], axis=1).ravel()
     else:
         corners, counts = polygons.sides(chosen), polygons.sizes[chosen]
-    x, offsets = (
-        msh.geometry.locate(polygons.owners[corners], polygons.corners[corners]),
-        offsets_of(counts),
-    )
-    longest = np.zeros(len(chosen))
+    x = msh.geometry.locate(polygons.owners[corners], polygons.corners[corners])
+    offsets, longest = offsets_of(counts), np.zeros(len(chosen))
     for count in np.unique(counts):
         rows = np.flatnonzero(counts == count)
         rings = x[entries_of(offsets, rows)].reshape(len(rows), count, 3)

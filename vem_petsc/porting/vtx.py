@@ -38,7 +38,7 @@ class VTXWriter:
         name = path.stem if path.suffix.lower() in (".bp", ".pvd") else path.name
         path = path.with_name(f"{name}.pvd")
         self._file, self._output = VTKFile(comm, path), output
-        self._news = f"VTXWriter: open {path} in ParaView." if comm.rank == 0 else ""
+        self._notice = f"VTXWriter: open {path} in ParaView." if comm.rank == 0 else ""
 
     def __enter__(self) -> "VTXWriter":
         return self
@@ -52,9 +52,9 @@ class VTXWriter:
             self._file.write_mesh(self._output, t)
         else:
             self._file.write_function(self._output, t)
-        if self._news:
-            print(self._news, flush=True)
-            self._news = ""
+        if self._notice:
+            print(self._notice, flush=True)
+            self._notice = ""
 
     def close(self) -> None:
         """End the series."""

@@ -27,7 +27,7 @@ _RTOL, _MAX_STEPS = 0.02, 40
 _DEFINITE = [(each, each) for each in (VALUE, *GRADIENT)]
 
 
-class _Signs(OperatorProperties):
+class _ResonanceProperties(OperatorProperties):
     """Also notes a negative or a coupling reaction, by which smooth errors may be large."""
 
     may_resonate = False
@@ -45,7 +45,7 @@ class _Signs(OperatorProperties):
 class Comparison(LinearProblem):
     """A linear problem whose unknown is nearly right on the edges already."""
 
-    _watcher = _Signs
+    _properties_class = _ResonanceProperties
 
     def __init__(self, a: Form, L: Form, u: Function, fixed: Array) -> None:
         """The dofs `fixed` keep the values that they have in u."""
@@ -76,9 +76,9 @@ class Comparison(LinearProblem):
         return float(np.sqrt(reduce(self._comm, terms[is_free].sum())))
 
     def _is_definite(self) -> bool:
-        hierarchy, signs = hierarchy_of(self._A), self._properties
-        assert hierarchy is not None and isinstance(signs, _Signs)
-        is_doubtful = reduce(self._comm, signs.may_resonate or signs.is_advective, MPI.LOR)
+        hierarchy, found = hierarchy_of(self._A), self._properties
+        assert hierarchy is not None and isinstance(found, _ResonanceProperties)
+        is_doubtful = reduce(self._comm, found.may_resonate or found.is_advective, MPI.LOR)
         return hierarchy.suits_multigrid and not is_doubtful
 
     def _smooth(self, residual: Array) -> Array | None:

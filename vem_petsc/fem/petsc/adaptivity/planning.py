@@ -45,8 +45,8 @@ class Plan:
         self._mesh, self._errors, comm = msh, errors, msh.comm
         self._splits: Array = np.zeros(len(errors), np.int64)
         self._peaks = _peaks(msh, errors)
-        self._seen = np.zeros((2, len(errors))) if last is None else last._seen_in(msh, errors)
-        rates, splits = self._seen
+        self._observed = np.zeros((2, len(errors))) if last is None else last._rates_on(msh, errors)
+        rates, splits = self._observed
         is_singular = (self._peaks >= 0) & (rates > 0.5**order)
         room = halvings_left(msh.geometry.cells.polygons, msh.geometry.summary.size)
         room -= _SPARE_HALVINGS
@@ -100,9 +100,9 @@ class Plan:
             msh, tags = (result[0], result[1:]) if isinstance(result, tuple) else (result, ())
         return msh, tags
 
-    def _seen_in(self, fine: Mesh, errors: Array) -> Array:
+    def _rates_on(self, fine: Mesh, errors: Array) -> Array:
         """(2, cells) of the next mesh: the share of the error that a split left, and how many."""
-        known = np.column_stack([self._errors, self._splits, *self._seen])
+        known = np.column_stack([self._errors, self._splits, *self._observed])
         before, splits, *seen = _inherited(fine, self._mesh, known).T
         with np.errstate(all="ignore"):
             rates = np.fmin((errors / before) ** (1 / splits), _SLOWEST)

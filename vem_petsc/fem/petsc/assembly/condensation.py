@@ -19,6 +19,7 @@ from vem_petsc.fem.numbering import Numbering
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.petsc.assembly.operators import renumbered_matrix, zero_matrix
+from vem_petsc.fem.petsc.assembly.sparsity import selection
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.forms.batches import CellGroups
 from vem_petsc.forms.fields import Field
@@ -212,13 +213,11 @@ class Condensation(Unknowns):
             dofs = V.maps[0].of(each.cells)[: each.cells.count]
             sink.add(_restored(each), dofs, dofs)
         sink.finish(None)
-        rows = np.arange(*V.layout.local_range, dtype=PETSc.IntType)[: self.size]
-        indptr = np.arange(self.size + 1, dtype=PETSc.IntType)
-        sizes, csr = (S.sizes[0], A.sizes[1]), (indptr, rows, np.ones(self.size))
-        selection = PETSc.Mat().createAIJ(sizes, csr=csr, comm=A.comm)
-        placed = S.ptap(selection)
+        rows = np.arange(*V.layout.local_range)[: self.size]
+        to_nodes = selection(V.mesh.comm, rows, V.layout.size_local)
+        placed = S.ptap(to_nodes)
         A.axpy(1.0, placed, PETSc.Mat.Structure.SUBSET)
-        selection.destroy(), placed.destroy()
+        to_nodes.destroy(), placed.destroy()
         return A
 
     def _eliminate(self, tensors: Tensors) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.fem.dofmap import ComponentMap
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
+from vem_petsc.fem.petsc.assembly.sparsity import selection
 from vem_petsc.forms.fields import Field, Space
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.exchange import fetch, rank_offsets
@@ -122,13 +123,12 @@ class Hierarchy:
         vertices = vertices[is_free[vertices].any(axis=1)]
         columns, count = np.full(len(is_free), -1, PETSc.IntType), vertices.size
         columns[vertices.ravel()] = rank_offsets(comm, count)[comm.rank] + np.arange(count)
-        csr = offsets_of(columns >= 0).astype(PETSc.IntType), columns[columns >= 0], np.ones(count)
-        selection = PETSc.Mat().createAIJ((A.sizes[0], (count, None)), csr=csr, comm=comm)
+        to_rows = selection(comm, columns, count)
         # A fixed component of a vertex that has a free one stays, coupled to nothing.
         nodes = np.flatnonzero(places >= 0)
         edges = self._interpolation(A, nodes, (is_free | (places == 0))[nodes].astype(float))
-        interpolation = edges.matMult(selection)
-        selection.destroy(), edges.destroy()
+        interpolation = edges.matMult(to_rows)
+        to_rows.destroy(), edges.destroy()
         return interpolation, vertices
 
     def _interpolation(self, A: PETSc.Mat, rows: Array, factors: Array) -> PETSc.Mat:

@@ -7,8 +7,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.element.kernels import linalg
-from vem_petsc.errors import FormError
-from vem_petsc.fem.bcs import DirichletBC
+from vem_petsc.fem.bcs import DirichletBC, dirichlet_values
 from vem_petsc.fem.numbering import Numbering
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy
@@ -51,10 +50,8 @@ class Operator:
         if not (self._state and self._state.is_current()):
             self._state = None
             self.matrix.zeroEntries()
-            sink, self.properties = (
-                matrix_sink(self.matrix, self.form),
-                type(self.properties)(self.form),
-            )
+            sink = matrix_sink(self.matrix, self.form)
+            self.properties = type(self.properties)(self.form)
 
             def add(tensors: Tensors) -> None:
                 self.properties(tensors)
@@ -134,13 +131,7 @@ def checked_vector(b: Array, form: Form) -> Array:
 def lift(b: Array, a: Form, bcs: Sequence[DirichletBC], x0: Array | None, alpha: float) -> None:
     """Subtract alpha A (g - x0) from a local array. Only cells with a nonzero value are visited."""
     test, trial = a.function_spaces[0], a.function_spaces[1].numbering(a.needs_halo)
-    g = np.zeros(len(trial.layout))
-    with collective(a.mesh.comm):
-        for bc in bcs:
-            bc.set(g, x0, -alpha)
-        if not np.isfinite(g).all():
-            raise FormError("a Dirichlet value is NaN or infinite.")
-    g = trial.extend(g)
+    g = trial.extend(dirichlet_values(a.function_spaces[1], bcs, x0, -alpha))
 
     def add(tensors: Tensors) -> None:
         row, column = tensors.components

@@ -7,7 +7,7 @@ import numpy as np
 
 from vem_petsc.errors import FormError
 from vem_petsc.fem.assemble import of_rank
-from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained
+from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained, dirichlet_values
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.assemble import set_bc
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
@@ -18,7 +18,6 @@ from vem_petsc.fem.vector import Vector
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.jacobian import at_zero, derivative, is_affine
 from vem_petsc.forms.sweep import sweep
-from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.runtime import PETSc
 
 
@@ -70,9 +69,9 @@ class Residual:
         self.is_free = ~self.is_fixed[: index_map.size_local]
         self.fixed = np.flatnonzero(~self.is_free)
         self._fixed_rows = (self.fixed + index_map.local_range[0]).astype(PETSc.IntType)
-        forms = [derivative(self.form, u) for u in unknowns] + (
-            [] if J is None else [of_rank(J, 2)]
-        )
+        forms = [derivative(self.form, u) for u in unknowns]
+        if J is not None:
+            forms.append(of_rank(J, 2))
         if not all(same_dofs(V, W) for W in forms[-1].function_spaces):
             raise FormError("J's test and trial functions must be of the space of u.")
         couplings = Couplings.of(forms)
@@ -106,12 +105,7 @@ class Residual:
 
     def check_boundary_values(self) -> None:
         """Raise an error unless the Dirichlet values are finite."""
-        values = np.zeros(len(self.is_fixed))
-        with collective(self.comm):
-            for bc in self.bcs:
-                bc.set(values)
-            if not np.isfinite(values).all():
-                raise FormError("a Dirichlet value is NaN or infinite.")
+        dirichlet_values(self.form.function_spaces[0], self.bcs)
 
     def evaluate(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         """The residual at the unknowns' present values, which `assign` took from `x`."""

@@ -19,7 +19,7 @@ from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.lifetimes import free_garbage
-from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.parallel.runtime import MPI, PETSc
 
 INDEX = from_dtype(np.dtype(PETSc.IntType))
 
@@ -31,6 +31,16 @@ def global_indices(index_map: IndexMap) -> Array:
     """The global index of every local item, in PETSc's type."""
     owned = np.arange(*index_map.local_range, dtype=PETSc.IntType)
     return np.concatenate([owned, index_map.ghosts], dtype=PETSc.IntType)
+
+
+def selection(comm: MPI.Comm, chosen: Array, num_columns: int) -> PETSc.Mat:
+    """The matrix with a 1 in each owned row's `chosen` global column, unless that is negative.
+
+    This rank owns `num_columns` of the columns.
+    """
+    indptr = offsets_of(chosen >= 0).astype(PETSc.IntType)
+    csr = indptr, chosen[chosen >= 0].astype(PETSc.IntType), np.ones(indptr[-1])
+    return PETSc.Mat().createAIJ(((len(chosen), None), (num_columns, None)), csr=csr, comm=comm)
 
 
 def allocate(

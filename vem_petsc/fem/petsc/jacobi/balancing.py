@@ -72,10 +72,8 @@ class Balancing:
             values[is_shared] = (weights * (seen == touching[is_shared, j, None])).sum(axis=1)
             functions[:, j] = extend(values * is_used[pieces])
             images[:, j] = product(functions[:, j])
-        pattern, shape = (
-            (touching.ravel(), rounds * np.arange(len(pieces) + 1)),
-            (len(pieces), count),
-        )
+        pattern = touching.ravel(), rounds * np.arange(len(pieces) + 1)
+        shape = len(pieces), count
         self._basis, self._images = (
             scipy.sparse.csr_array((each.ravel(), *pattern), shape) for each in (functions, images)
         )

@@ -10,6 +10,7 @@ from vem_petsc.arrays import Array, offsets_of, rows_of
 from vem_petsc.errors import MeshError
 from vem_petsc.fem.dofmap import ComponentMap
 from vem_petsc.fem.numbering import Numbering
+from vem_petsc.fem.petsc.assembly.sparsity import selection
 from vem_petsc.graphs import components
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags
@@ -17,7 +18,7 @@ from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.exchange import Exchange, fetch, rank_groups, rank_offsets
 from vem_petsc.parallel.index_map import IndexMap, combine, number_keys, with_ghosts
 from vem_petsc.parallel.lifetimes import derived_comm, free_garbage
-from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.parallel.runtime import MPI
 
 
 def all_values(comm: MPI.Comm, values: Array) -> Array:
@@ -91,7 +92,7 @@ class Decomposition:
         purpose = "subdomains", min(count, comm.size)
         self.comm = derived_comm(comm, purpose, lambda: comm.Split(int(mine[0])))
         free_garbage(self.comm)
-        self.copies = selection(self.layout, V.layout, self._originals)
+        self.copies = selection(comm, self._originals, V.layout.size_local)
         self.num_pieces, self.pieces = self.connected(np.zeros((1, len(subdomains)), np.int64))
 
     def copy_to_rows(self, values: Array) -> Array:
@@ -138,11 +139,3 @@ class Decomposition:
         largest = np.zeros(len(self.layout), values.dtype)
         np.maximum.at(largest, self._broken, values)
         return combine(self.layout, largest, np.maximum)
-
-
-def selection(rows: IndexMap, columns: IndexMap, chosen: Array) -> PETSc.Mat:
-    """The matrix with a 1 in each row's `chosen` global column, unless that is negative."""
-    indptr = np.concatenate([[0], np.cumsum(chosen >= 0)]).astype(PETSc.IntType)
-    csr = indptr, chosen[chosen >= 0].astype(PETSc.IntType), np.ones(indptr[-1])
-    sizes = [(each.size_local, each.size_global) for each in (rows, columns)]
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=rows.comm)

@@ -13,8 +13,9 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
+from vem_petsc.fem.petsc.assembly.sparsity import selection
 from vem_petsc.fem.petsc.jacobi.balancing import Balancing
-from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition, all_values, selection
+from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition, all_values
 from vem_petsc.fem.petsc.jacobi.richardson import Richardson
 from vem_petsc.fem.petsc.jacobi.subdomains import BlockSolver, blocks_of, copies_of
 from vem_petsc.fem.petsc.solvers.callbacks import weakly
@@ -65,10 +66,8 @@ class Interface:
         numbers[is_cut] = glued[:count]
         columns = parts.copy_to_rows(numbers)
         columns[~self._is_shared] = glued[count:]
-        self._copies, self._originals = (
-            selection(rows, self.layout, columns),
-            columns[self._is_shared],
-        )
+        self._copies = selection(rows.comm, columns, self.layout.size_local)
+        self._originals = columns[self._is_shared]
         self.richardson: Richardson | None = None
         hierarchy = broken.getAttr("hierarchy")
         self._size = len(hierarchy.space.families)

@@ -84,11 +84,8 @@ class BlockSolver:
             A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
             own = settings.inner("sub_")
             defaults = default_options(A, symmetric, own)
-            if not own.is_chosen("pc_type") and defaults["pc_type"] in (
-                "lu",
-                "cholesky",
-                "telescope",
-            ):
+            is_direct = defaults["pc_type"] in ("lu", "cholesky", "telescope")
+            if is_direct and not own.is_chosen("pc_type"):
                 defaults["ksp_type"] = "preonly"
             self.solvers[number] = Solver(A, defaults, own)
             self._vectors[number] = rows, x, b

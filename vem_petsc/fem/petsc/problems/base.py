@@ -52,8 +52,8 @@ class Problem(abc.ABC):
     """
 
     _needs_strengths = _is_solved = False
-    _last: Function | None = None
-    _watcher = OperatorProperties
+    _previous_solution: Function | None = None
+    _properties_class = OperatorProperties
     _solver: Solver
 
     def __init__(
@@ -155,11 +155,11 @@ class Problem(abc.ABC):
 
     def _start_from(self, u: Function) -> None:
         """Let the next solve start from a solution on another mesh."""
-        self._last = u
+        self._previous_solution = u
 
     def _guess(self, is_free: Array) -> Array | None:
         """What that gives the unknowns, once. A direct solver has no use for it."""
-        last, self._last = self._last, None
+        last, self._previous_solution = self._previous_solution, None
         if last is None or self._solver.is_factored():
             return None
         values = self._unknowns.interpolated(last)
@@ -169,7 +169,7 @@ class Problem(abc.ABC):
         """Assemble the matrix of the unknowns and the load."""
         matrix = self._matrix_sink(self._unknowns.kept(is_fixed))
         sink = self._unknowns.sink(matrix, is_fixed)
-        properties = self._watcher(self.a, self._needs_strengths)
+        properties = self._properties_class(self.a, self._needs_strengths)
 
         def add(tensors: Tensors) -> None:
             properties(tensors)

@@ -75,7 +75,7 @@ class EigenProblem:
         self._solver = EigenSolver(V.layout, len(V.maps) > 1, self._settings)
         self.solver = self._solver.eps
         self._operators = [
-            Operator(_spectral(each), properties=_Signs) for each in (self.a, self.m)
+            Operator(_spectral(each), properties=_SignProperties) for each in (self.a, self.m)
         ]
 
     def solve(self, count: int) -> tuple[Array, list[Any]]:
@@ -181,7 +181,7 @@ class EigenProblem:
         raise FormError(_UNBOUNDED)
 
 
-class _Signs(OperatorProperties):
+class _SignProperties(OperatorProperties):
     """Also notes whether a term could make the form negative, and whether a diffusion is."""
 
     def __init__(self, form: Form) -> None:

@@ -78,10 +78,8 @@ class NonlinearProblem:
         self.F, self.J, self.bcs = residual.form, self._operator.form, residual.bcs
         statement.label(self.F, self.J)
         self.preconditioner = statement.preconditioner(P, self._u.function_space)
-        self._A, self._P = (
-            residual.jacobian,
-            None if P is None else create_matrix(self.preconditioner),
-        )
+        self._A = residual.jacobian
+        self._P = None if P is None else create_matrix(self.preconditioner)
         (self.x, self.b), self._is_checked = self._A.createVecs(), False
 
         self._settings = settings = Settings(petsc_options, petsc_options_prefix)
@@ -155,7 +153,7 @@ class NonlinearProblem:
         finally:
             residual.assign(self.x)
         newton.check(self._failure())
-        if newton.linear.is_inner and newton.linear.is_tight and self._is_newtons():
+        if newton.linear.is_inner and newton.linear.is_tight and self._is_exact_newton():
             self._refine()
 
     def _methods(self) -> str:
@@ -179,7 +177,7 @@ class NonlinearProblem:
                 return f"{self._methods()} stopped with a true residual of {error:.2g}"
         return None
 
-    def _is_newtons(self) -> bool:
+    def _is_exact_newton(self) -> bool:
         snes = self._snes
         is_exact = self._operator is self._residual.operators[0]
         return is_exact and snes.getType() == "newtonls" and self._newton.test.is_strict(snes)

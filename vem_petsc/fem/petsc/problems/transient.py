@@ -74,7 +74,7 @@ class TransientProblem:
         self.F, self.bcs = residual.form, residual.bcs
         self.time = Constant(self.F.mesh, 0.0) if time is None else time
         self._progress, self._x = progress, residual.jacobian.createVecRight()
-        self._left: Snapshot | None = None  # How the last step left all that F reads.
+        self._after_last_step: Snapshot | None = None  # Of all that F reads.
         self._report: Callable[[float], object] = float
 
         self._settings = settings = Settings(petsc_options, petsc_options_prefix)
@@ -177,7 +177,8 @@ class TransientProblem:
 
     def _begin(self, t: float, dt: float) -> None:
         """Take the initial values, unless the last solve left everything as it is now."""
-        is_continued = self._left is not None and self._left.is_current(np.array(dt))
+        last = self._after_last_step
+        is_continued = last is not None and last.is_current(np.array(dt))
         self._dt, self._accepted = dt, t
         self._equation.begin(t, dt)
         if not is_continued:
@@ -215,7 +216,7 @@ class TransientProblem:
                     self._is_finite = False
         finally:
             if not has_ended or self._newton.has_error or not self._is_finite:
-                self._left = None
+                self._after_last_step = None
                 self._u.x.array[:], self.time.value = self._kept, self._accepted
 
     def _methods(self) -> str:
@@ -236,9 +237,10 @@ class TransientProblem:
             self._equation.move_to(self._accepted)
             self._residual.assign(self._x)
             sources = [*self.F.inputs, self.time, *(bc.g for bc in self.bcs)]
-            self._left = Snapshot(self._residual.comm, sources, np.array(self._dt))
+            self._after_last_step = Snapshot(self._residual.comm, sources, np.array(self._dt))
             self._newton.call(self._report, self._accepted)
-            if not self._left.is_current(np.array(self._dt)):  # What TS remembers is out of date.
+            if not self._after_last_step.is_current(np.array(self._dt)):
+                # The callback has changed the data, so what TS remembers is out of date.
                 self._u.x.petsc_vec.copy(self._x)
                 ts.restartStep()
             self._keep()

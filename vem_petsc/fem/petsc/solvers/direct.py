@@ -61,10 +61,8 @@ def to_root(comm: MPI.Comm, count: int) -> Exchange:
 def gathered(A: PETSc.Mat) -> scipy.sparse.csr_array:
     """The whole matrix on rank 0, and no rows elsewhere."""
     comm, (indptr, indices, values) = A.comm.tompi4py(), A.getValuesCSR()
-    sizes, entries = (
-        to_root(comm, len(indptr) - 1).send(np.diff(indptr)),
-        to_root(comm, len(values)),
-    )
+    sizes = to_root(comm, len(indptr) - 1).send(np.diff(indptr))
+    entries = to_root(comm, len(values))
     parts = entries.send(values), entries.send(indices), offsets_of(sizes)
     return scipy.sparse.csr_array(parts, shape=(len(sizes), A.size[1]))
 

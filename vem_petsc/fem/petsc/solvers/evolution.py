@@ -61,10 +61,8 @@ class Evolution:
         self._checked: tuple[float, ...] = ()  # The matrices and the step of known conditioning.
         residual.use_matrices(True)
         self.newton = Newton(ts.getSNES(), residual, settings, 1e-8, self._measure, names)
-        pairs, every = (
-            Couplings.of([self._mass.form]).inside,
-            range(len(self._mass.form.families[0])),
-        )
+        pairs = Couplings.of([self._mass.form]).inside
+        every = range(len(self._mass.form.families[0]))
         without = [{*every} - {pair[side] for pair in pairs} for side in (0, 1)]
         self.algebraic = sorted(without[0] | without[1])
         self.tolerance = AbsoluteTolerance(ts, residual.unknowns[0], settings, without[1])

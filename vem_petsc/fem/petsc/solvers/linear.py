@@ -213,11 +213,11 @@ class Solver:
             self.avoid_multigrid()
         is_ours = self.ksp.rtol == self._rtol and not self.settings.chosen("ksp_")
         if is_ours and self.roughness and (rough := self.roughness()):
-            self._aim_at(rough)
+            self._set_roughness(rough)
         if self.is_multigrid:
             self._set_up_multigrid()
 
-    def _aim_at(self, rough: Roughness | None) -> None:
+    def _set_roughness(self, rough: Roughness | None) -> None:
         """Loosen the solver, or make it tight again."""
         aim, kinds = rough or Roughness(self._rtol), PETSc.KSP.NormType
         self.ksp.setTolerances(rtol=max(aim.rtol, self._rtol))
@@ -241,9 +241,9 @@ class Solver:
         ksp, b, x = self.ksp, self.ksp.getRhs(), self.ksp.getSolution()
         # The failure of a factorisation may be known only to the rank that holds it.
         ksp.reason = self._comm.allreduce(ksp.reason, MPI.MIN)
-        self._error = self._excess(b, x) if ksp.reason > 0 else 0.0
+        self._error = self._excess_error(b, x) if ksp.reason > 0 else 0.0
         if self._rough:
-            self._aim_at(None)
+            self._set_roughness(None)
         if ksp.reason > 0 and not self._error:
             if self.then is not None:
                 self.then(x)
@@ -255,7 +255,7 @@ class Solver:
         elif ksp.reason > 0 and not (self.is_inner and self._error < np.inf):
             ksp.setConvergedReason(_Reason.DIVERGED_BREAKDOWN)
 
-    def _excess(self, b: PETSc.Vec, x: PETSc.Vec) -> float:
+    def _excess_error(self, b: PETSc.Vec, x: PETSc.Vec) -> float:
         """The backward error if it is too large, and otherwise zero."""
         A, tolerance = self.ksp.getOperators()[0], self.tolerance
         is_truncated = self.is_inner and "STEP_LENGTH" in reason_name(self.ksp)  # A trust region.

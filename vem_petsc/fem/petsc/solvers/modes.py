@@ -129,10 +129,8 @@ class _Search:
 
     def run(self, properties: OperatorProperties, excluded: Array) -> Modes | None:
         """Take the modes of the side that has more."""
-        sees, is_out = (
-            self._on_parts(properties.sees_constants, False),
-            self._on_parts(excluded, True),
-        )
+        sees = self._on_parts(properties.sees_constants, False)
+        is_out = self._on_parts(excluded, True)
         right = self._combinations(_RIGHT, sees[_RIGHT], is_out[_RIGHT])
         is_same = (
             reduce(self._comm, properties.is_symmetric, MPI.LAND) and (is_out == is_out[0]).all()

@@ -11,6 +11,7 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.element.families.family import Family
 from vem_petsc.errors import FormError
+from vem_petsc.fem.elements import spelled
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy, hierarchy_of
 from vem_petsc.fem.petsc.solvers.blocks import index_set
@@ -63,7 +64,7 @@ def check_pair(
     field_of = {c: f for f, span in zip(space.fields, space.spans, strict=True) for c in span}
     partners = sorted((i, j) for i, j in pairs if is_multiplier[i])
     verdicts = {
-        (field_of[i], field_of[j]): _verdict(field_of[i], field_of[j], hierarchy.dim)
+        (field_of[i], field_of[j]): _is_stable(field_of[i], field_of[j], hierarchy.dim)
         for i, j in partners
     }
     doubtful = [pair for pair, verdict in verdicts.items() if verdict is not True]
@@ -73,8 +74,8 @@ def check_pair(
     if False in verdicts.values() or _are_dependent(A, rows & is_free, ~rows & is_free, null_space):
         multiplier, partner = doubtful[0]
         raise FormError(
-            f"the pair of spaces {_name(partner)} and {_name(multiplier)} is singular here: the "
-            'second has modes that the first does not see. Pair ("VEM", k, shape) with '
+            f"the pair of spaces {spelled(partner)} and {spelled(multiplier)} is singular here: "
+            'the second has modes that the first does not see. Pair ("VEM", k, shape) with '
             '("DG", k - 1) for k ≥ 2, or add a term that stabilises the second.'
         )
 
@@ -103,7 +104,7 @@ def _is_divergence_of(flux: Family, pressure: Family) -> bool:
     return not any(pressure.dof_counts[:2]) and pressure.degree == flux.degree - 1
 
 
-def _verdict(multiplier: Field, partner: Field, dim: int) -> bool | None:
+def _is_stable(multiplier: Field, partner: Field, dim: int) -> bool | None:
     """Whether a velocity and a pressure are stable on every mesh, on none, or None if unknown."""
     if partner.family.has_fluxes and not multiplier.shape:
         return _is_divergence_of(partner.family, multiplier.family) or None
@@ -130,11 +131,8 @@ def _are_dependent(A: PETSc.Mat, rows: Array, columns: Array, null_space: NullSp
     x.array[:] = _SHIFT + (0 if null_space is None else null_space.pins.sum(axis=0)[rows])
     gram.setDiagonal(x, PETSc.InsertMode.ADD_VALUES)
 
-    pc, y, settings = (
-        PETSc.PC().create(A.comm),
-        x.duplicate(),
-        Settings(pivoting_options(), "pair_"),
-    )
+    pc, y = PETSc.PC().create(A.comm), x.duplicate()
+    settings = Settings(pivoting_options(), "pair_")
     pc.setOptionsPrefix(settings.prefix)
     pc.setOperators(gram)
     x.array[:] = np.random.default_rng(A.comm.rank).standard_normal(x.local_size)
@@ -147,8 +145,3 @@ def _are_dependent(A: PETSc.Mat, rows: Array, columns: Array, null_space: NullSp
     for each in (pc, gram, transposed, B):
         each.destroy()
     return not growth < 1 / _SINGULAR
-
-
-def _name(field: Field) -> str:
-    shape = f", {field.shape}" if field.shape and not field.family.has_fluxes else ""
-    return f'("{field.family.name}", {field.family.degree}{shape})'

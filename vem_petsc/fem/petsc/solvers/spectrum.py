@@ -94,7 +94,7 @@ class EigenSolver:
         """
         eps, st = self.eps, self.eps.getST()
         eps.setOperators(A, M)
-        target = self._aim(below)
+        target = self._set_target(below)
         is_ours = st.getType() in _INVERTING and not self._settings.is_chosen("st_shift")
         if is_ours:
             st.setShift(target)
@@ -118,7 +118,7 @@ class EigenSolver:
             )
         return values, vectors
 
-    def _aim(self, below: float) -> float:
+    def _set_target(self, below: float) -> float:
         """Set the target, and return the number to which the wanted eigenvalues are nearest."""
         eps, Which, st = self.eps, self._Which, self.eps.getST()
         which = eps.getWhichEigenpairs()
@@ -181,9 +181,8 @@ class EigenSolver:
         size = PETSc.DECIDE
         if settings.is_chosen("eps_ncv"):
             size = eps.getDimensions()[1]
-        elif (
-            eps.getType() == "lanczos"
-        ):  # It restarts from one vector, and stalls in a small space.
+        elif eps.getType() == "lanczos":
+            # It restarts from one vector, and stalls in a small space.
             size = min(3 * count + 40, eps.getOperators()[0].size[0])
         eps.setDimensions(count, size)
         try:

@@ -38,11 +38,8 @@ class AbsoluteTolerance:
         """Take the size of u, which counts for later steps only if its own is accepted."""
         if not self._is_adaptive:
             return
-        V, values, given = (
-            self._u.function_space,
-            np.abs(self._u.x.array),
-            self._ts.getTolerances()[1],
-        )
+        V, values = self._u.function_space, np.abs(self._u.x.array)
+        given = self._ts.getTolerances()[1]
         if isinstance(given, PETSc.Vec):
             if self._vector is None or given != self._vector:
                 return
