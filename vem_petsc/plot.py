@@ -25,7 +25,7 @@ from vem_petsc.parallel.exchange import Exchange
 __all__ = ["draw", "save", "vtk_mesh"]
 
 _PALETTE = "RdYlBu_r"
-_PIXELS = 1400  # Along the longer side: twice as many as are shown, which smooths the lines.
+_PIXELS = 1400  # Along the longer side. That is twice as many as are shown, to smooth the lines.
 _FACETS = 40_000  # About as many as a picture can show.
 _ARROWS = 26  # Along the longer side.
 
@@ -147,7 +147,7 @@ def draw(
 
 
 class _Picture(NamedTuple):
-    """What `rendering.nearest` gives, the values at the ends of the colours, and a plane's box."""
+    """The image from `rendering.nearest`, the range of the colours, and a plane mesh's extent."""
 
     image: Array
     limits: tuple[float, float]
@@ -205,7 +205,7 @@ def _picture(
 
 
 def _color_limits(low: float, high: float) -> tuple[float, float]:
-    """A constant is drawn in one colour, whatever its rounding errors."""
+    """The range of the colours. It is widened for a constant, whose rounding errors would show."""
     if not low <= high:
         return 0.0, 1.0
     margin = 0.0 if high - low > 1e-11 * abs(high) else 0.05 * abs(high) or 1.0

@@ -62,7 +62,10 @@ class DirichletBC:
 
 
 class _Dofs(np.ndarray):
-    """Dofs that know their space, since those of a vector count blocks and a subspace's do not."""
+    """Located dofs that remember their space, so that `dirichletbc` can refuse another one.
+
+    A vector space's dofs count blocks and a subspace's do not, so a mix-up would fix wrong dofs.
+    """
 
     space: FunctionSpace | None = None
 
@@ -144,7 +147,10 @@ def locate_dofs_geometrical(V: _Spaces, marker: Marker) -> Any:
 def bcs_by_block(
     spaces: Sequence[FunctionSpace | None], bcs: Iterable[DirichletBC]
 ) -> list[list[DirichletBC]]:
-    """The conditions on each of some spaces. One on none of these goes to any with its dofs."""
+    """The conditions on each of some spaces.
+
+    A condition that was made on none of them goes to the space that has the same dofs as its own.
+    """
     blocks: list[list[DirichletBC]] = [[] for _ in spaces]
     for bc in bcs:
         own = [i for i, V in enumerate(spaces) if V and V.whole is bc.function_space.whole]
@@ -219,7 +225,7 @@ def _labelled(dofs: Array, V: FunctionSpace) -> Array:
 
 
 def _unrolled(dofs: Any, V: FunctionSpace) -> Array:
-    """A user's dofs as places in a function's array."""
+    """A user's dofs, which may count blocks, as indices into a function's array."""
     is_pair = len(V.whole.maps) > 1 and isinstance(dofs, list | tuple) and len(dofs) == 2
     is_pair = is_pair and np.ndim(dofs[0]) == 1
     given, size = (dofs[0], 1) if is_pair else (dofs, V.block_size)
@@ -235,7 +241,7 @@ def _unrolled(dofs: Any, V: FunctionSpace) -> Array:
 
 
 def _sources(value: Function | Constant, V: FunctionSpace) -> Array:
-    """Where each local dof of a space finds its value; -1 for those of other subspaces."""
+    """For each local dof, the index of its value in `value`; -1 for dofs of other subspaces."""
     if isinstance(value, Constant):
         is_outflow = value.ufl_shape == () and V.has_fluxes and len(V.fields) == 1
         if value.ufl_shape != V.value_shape and not is_outflow:
@@ -259,4 +265,5 @@ def _sources(value: Function | Constant, V: FunctionSpace) -> Array:
 
 
 def _on_all_ranks(V: FunctionSpace, dofs: Array) -> Array:
+    """The local dofs that this rank lists, or any rank that shares them. Collective."""
     return np.flatnonzero(marked_anywhere(V.layout, dofs)).astype(np.int32)

@@ -15,7 +15,7 @@ _ROUNDING = 1e-12
 
 
 def constant_flux_weights(value: Constant, V: FunctionSpace, dofs: Array) -> Array:
-    """The matrix (dofs, entries) that gives some dofs from the entries of a constant. Collective.
+    """The matrix (dofs, entries) that takes a constant's entries to these dofs. Collective.
 
     A number stands for that multiple of the outward normal.
     """

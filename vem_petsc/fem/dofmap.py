@@ -88,7 +88,7 @@ class ComponentMap(DofMap):
         return dofs
 
     def gather(self, vector: Array, batch: Batch) -> Array:
-        """The element's own dofs of a function, in lanes."""
+        """A function's dofs in each cell, in lanes, converted from the stored to the element's."""
         dofs = self.stored(vector, batch)
         if self.family.has_fluxes:
             dofs = from_links(dofs, batch, self.family.dof_counts[1])

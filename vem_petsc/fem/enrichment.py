@@ -19,7 +19,7 @@ from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import marked_anywhere
 from vem_petsc.parallel.runtime import MPI
 
-_UNCHANGED = 1e-12  # Relative to the largest boundary value.
+_UNCHANGED = 1e-12  # A change that is only rounding, relative to the largest boundary value.
 
 
 def enriched(V: FunctionSpace) -> FunctionSpace:
@@ -44,10 +44,10 @@ def copy_traces(u: Function, richer: Function) -> None:
 
 
 def impose(V: FunctionSpace, bcs: Sequence[DirichletBC], richer: Function) -> Array:
-    """The dofs of the enriched space that the conditions fix. They get the data where it is known.
+    """Set the Dirichlet values of `richer` in the enriched space, and return the fixed dofs.
 
-    That is where the boundary values still are what their function interpolated from a formula.
-    Elsewhere `richer` keeps its values, so the discrete data counts as exact.
+    If a condition's function still holds what it interpolated from a formula, that formula is
+    interpolated again. Otherwise `richer` keeps its values, so the discrete data counts as exact.
     """
     W = richer.function_space
     is_fixed = _fixed(V, constrained(V, bcs), W)

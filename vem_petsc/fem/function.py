@@ -63,7 +63,8 @@ class Function(ufl.Coefficient, DiscreteFunction):
         self.name = "f" if name is None else name
         self._origin: tuple[Function, Sequence[int]] | None = None
         self._with_halo = np.zeros(0)
-        self.formula: Any = None  # What it last interpolated; an error estimate needs exact data.
+        # The formula that it last interpolated, from which an error estimate takes exact data.
+        self.formula: Any = None
 
     def __str__(self) -> str:
         return self.name

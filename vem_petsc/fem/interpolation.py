@@ -1,4 +1,4 @@
-"""The degrees of freedom of a given function."""
+"""Interpolation: compute the dofs of an expression, a Python function or another `Function`."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -103,9 +103,9 @@ def _sample_expression(V: FunctionSpace, given: Any, stencils: Iterator[Stencil]
 
 
 def _programs(nodes: Array, metric: Metric) -> tuple[Program, Program, Program]:
-    """Those for a scalar's points, and for a flux's on sides and in cells.
+    """The programs that evaluate an expression: for a scalar, and for a flux on sides and in cells.
 
-    What holds the `FacetNormal` gives fluxes through the sides only, and is zero in cells.
+    An expression that contains `FacetNormal` only gives fluxes through sides, and is zero in cells.
     """
     plain = Program(nodes.flat)
     on_sides = Program(with_outflows(node, metric) for node in nodes.flat)
@@ -113,7 +113,7 @@ def _programs(nodes: Array, metric: Metric) -> tuple[Program, Program, Program]:
 
 
 class _AllPoints:
-    """The points of all of a rank's stencils in one row, for what must see them at once."""
+    """The points of all of a rank's stencils in one array, for what is evaluated in one call."""
 
     def __init__(self, comm: MPI.Comm, stencils: Iterator[Stencil]) -> None:
         with collective(comm):
@@ -122,7 +122,7 @@ class _AllPoints:
         self._offsets = offsets_of([points.coordinates[0].size for points in self._sets])
 
     def __call__(self, describe: Callable[[CellPoints], Array], width: int, kind: type) -> Array:
-        """(width, points), from what gives or broadcasts to those rows for a set of points."""
+        """An array (width, points) of what `describe` gives, with broadcasting, for each set."""
         rows: Array = np.empty((width, self._offsets[-1]), kind)
         with collective(self._comm):
             for points, share in zip(self._sets, self._shares(rows), strict=False):
@@ -131,7 +131,7 @@ class _AllPoints:
         return rows
 
     def in_space(self) -> Array:
-        """(3, points)."""
+        """Their coordinates (3, points) in space."""
         return self(lambda points: points.metric.locate(points), 3, float)
 
     def samples(self, values: Array) -> _Samples:

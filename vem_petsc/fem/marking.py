@@ -10,8 +10,8 @@ from vem_petsc.mesh.arguments import check_same
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.runtime import MPI
 
-_BRANCHES = 255  # The places that one round of a search tries.
-_SLACK = 1e-12  # Of a sum, for the rounding that depends on the number of ranks.
+_BRANCHES = 255  # How many thresholds `_least_key` tries in one reduction.
+_SLACK = 1e-12  # Lowers the wanted sum, whose rounding would depend on the number of ranks.
 
 
 def mark(indicators: Function, fraction: float = 0.7) -> Array:
@@ -44,7 +44,7 @@ def mark(indicators: Function, fraction: float = 0.7) -> Array:
 
     squares = (errors / largest) ** 2
     wanted = (1 - _SLACK) * fraction * float(reduce(comm, squares.sum()))
-    keys = -errors.view(np.int64)  # The bits of positive numbers are in their order.
+    keys = -errors.view(np.int64)  # Positive floats sort as their bits do.
     limit, below = _least_key(comm, keys, squares, wanted)
     is_marked, ties = keys < limit, np.flatnonzero(keys == limit)
     indices = V.mesh.topology.original_cell_index[ties]

@@ -1,4 +1,4 @@
-"""The dofs that a sweep may meet: a rank's own, its ghosts, and those of its halo."""
+"""The dofs that assembly may touch: a rank's own, its ghosts, and those of its halo."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ class Numbering:
     """The dofs of some components in a rank's cells.
 
     Attributes:
-        maps: Those of each component.
+        maps: The dof map of each component.
         layout: How all the dofs of their space are spread over the ranks.
     """
 
@@ -28,7 +28,7 @@ class Numbering:
 
 
 class HaloNumbering(Numbering):
-    """The same, and in the halo. Each cell of the halo has dofs of its own, after the ghosts."""
+    """A numbering that also covers the halo, whose cells each get new dofs after the ghosts."""
 
     def __init__(self, maps: Sequence[ComponentMap], around: Neighbours) -> None:
         super().__init__(maps)

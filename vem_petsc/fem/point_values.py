@@ -16,11 +16,12 @@ from vem_petsc.forms.batches import batches
 from vem_petsc.forms.points import CellPoints
 from vem_petsc.mesh.geometry import CellGeometry
 
-_PAIRS = 2**16  # Of a point and a side, at a time.
-_POINTS_IN_CELL = 1024  # At a time.
+_PAIRS = 2**16  # The pairs of a point and a side that are handled at a time.
+_POINTS_IN_CELL = 1024  # The points of one cell that are evaluated at a time.
 _CURVE_SAMPLES = np.linspace(0, 1, 9)
 _MAX_STEPS = 30
-_ON_SIDE, _ROUNDING = 1e-12, 1e-15  # Of the size of a cell, and of its coordinates.
+# How near a point must be to count as on a side, relative to the cell's size and coordinates.
+_ON_SIDE, _ROUNDING = 1e-12, 1e-15
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def located(
 
 
 def values_at(V: FunctionSpace, u: Array, places: LocatedPoints) -> Array:
-    """The values (points, *shape) for the dofs u: on sides its own, and in cells those of Π⁰u."""
+    """The values (points, *shape) of the function with dofs u: its trace on sides, Π⁰u in cells."""
     values = np.empty((len(places.cells), len(V.entries)))
     for family in dict.fromkeys(V.families):
         entries = [entry for entry, c in enumerate(V.entries) if V.families[c] == family]
@@ -69,7 +70,7 @@ def values_at(V: FunctionSpace, u: Array, places: LocatedPoints) -> Array:
 def _values_of(
     geometry: CellGeometry, u: Array, maps: list[ComponentMap], places: LocatedPoints
 ) -> Array:
-    """The same (points, entries) for some components of one family."""
+    """The values (points, entries) of some components of one family."""
     if maps[0].family.degree == 0:
         return np.stack([u[each.array[places.cells]] for each in maps], axis=1)
     if not maps[0].family.is_continuous:
@@ -119,7 +120,7 @@ def _projections(
 
 
 def _entries(points: CellPoints, family: Family, dofs: Array) -> Array:
-    """Those of the projection of one component, which are several for a flux."""
+    """The values of one component's projection: one entry for a scalar, and several for a flux."""
     basis = points.basis(family)
     if not family.has_fluxes:
         return basis(VALUE).evaluate(dofs)[None]
@@ -162,7 +163,7 @@ def _nearest_on_boundary(polygons: Polygons, cells: Array, points: Array) -> lis
 
 
 def _nearest_on_curves(polygons: Polygons, sides: Array, x: Array) -> tuple[Array, Array]:
-    """The parameter of each side's nearest point, and the way from x to it."""
+    """The parameter of each side's nearest point, and the vector from x to it."""
     samples = polygons.trace(sides, _CURVE_SAMPLES)[0] - x[:, None]
     t = _CURVE_SAMPLES[_dot(samples, samples).argmin(axis=1)]
     low, high = np.maximum(t - _CURVE_SAMPLES[1], 0), np.minimum(t + _CURVE_SAMPLES[1], 1)

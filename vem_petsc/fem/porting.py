@@ -1,4 +1,4 @@
-"""Names that DOLFINx's scripts need, and that new ones can do without."""
+"""The names from DOLFINx that the core uses too. The rest are in `vem_petsc.porting`."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Ask whichever rank holds a point in space what is there."""
+"""Evaluate something at points in space, on whichever rank holds each point."""
 
 import hashlib
 import math
@@ -19,7 +19,7 @@ _Answer = Callable[[LocatedPoints], Array]
 
 
 class Query:
-    """A user's points, each of which the nearest cell answers; of several, the first in the input.
+    """A user's points. Each belongs to its nearest cell; in a tie, to the first in the input.
 
     Attributes:
         x: The points (n, 3).
@@ -28,7 +28,9 @@ class Query:
 
     def __init__(self, msh: Mesh, points: npt.ArrayLike, tolerance: float | None) -> None:
         self._comm, self._geometry = comm, geometry = msh.comm, msh.geometry
-        with collective(comm):  # It comes first, to hear of errors in `call_on_every_rank`.
+        # This must be the first collective call. Inside `call_on_every_rank`, it is where this rank
+        # learns that the user's function has failed on another.
+        with collective(comm):
             given = np.asarray(points)
             self.x = in_space(given, geometry.dim)
             if tolerance is not None and not 0 <= tolerance < math.inf:
@@ -44,7 +46,7 @@ class Query:
         self._rounding = rounding_of(size, reach)
 
     def ask(self, answer: _Answer, width: int) -> Array:
-        """What a function of located points gives (n, width), and NaN for those off the mesh."""
+        """The rows (n, width) that `answer` gives at the points, and NaN for those off the mesh."""
         comm, count = self._comm, len(self.x)
         # If all ranks have the same points, each asks for a share of them.
         missing = np.arange(comm.rank, count, comm.size) if self.is_shared else np.arange(count)

@@ -12,11 +12,12 @@ from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.surface.points import ChartPoints
 from vem_petsc.symbolic.program import Program
 
-TOLERANCE = 1e-8  # Of the size of the mesh.
-# A rough surface may have hills between a facet's corners, so there a wider search follows.
+TOLERANCE = 1e-8  # How far a point may be from the mesh, relative to the mesh's size.
+# The `margin` of the first search, and of a second one for the points that it misses on a surface:
+# a rough surface may have hills between a facet's corners.
 MARGINS = 0.2, 1.0
 _TURN = 0.4  # Radians. Over a facet that bends no more, a chart is easily inverted.
-_POINTS = 2**12  # At a time.
+_POINTS = 2**12  # The points that are searched for at a time.
 _MAX_STEPS = 60
 _STALL = 1e-3  # A step that changes the distance by a smaller share will never reach the point.
 
@@ -162,12 +163,12 @@ class Search:
 
 
 def search_of(geometry: Geometry, margin: float) -> Search:
-    """It is made once, and lives as long as the mesh."""
+    """The mesh's `Search` for a margin. It is made once, and lives as long as the mesh."""
     return geometry.kept((Search, margin), lambda: Search(weakref.proxy(geometry), margin))
 
 
 def rounding_of(size: float, reach: float) -> float:
-    """The distance that is lost to rounding, on a mesh of a size whose coordinates reach so far."""
+    """The rounding error of a distance, given a mesh's size and its largest coordinate, `reach`."""
     return 1e-13 * size + 2e-15 * reach
 
 

@@ -118,7 +118,7 @@ class FunctionSpace(ufl.FunctionSpace, Space):
         return V, [V.places_in(self)]
 
     def places_in(self, other: "FunctionSpace") -> Array:
-        """Where a space of the same functions has each local dof; -1 for other subspaces' dofs."""
+        """Each local dof's index in another space of the same functions; -1 for other subspaces."""
         places = np.full(len(self.layout), -1, np.int32)
         places[self.dofs] = other.dofs
         return places

@@ -49,7 +49,7 @@ class Stack:
         return [values[places] for places in self._places]
 
     def join(self, blocks: Iterable[Array], values: Array) -> None:
-        """The reverse."""
+        """Copy each space's local dofs into `values`, which are those of the mixed space."""
         for places, block in zip(self._places, blocks, strict=True):
             values[places] = block
 

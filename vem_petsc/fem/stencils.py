@@ -19,7 +19,7 @@ class Stencil:
     """The points whose values give a family's dofs in a batch of cells.
 
     Attributes:
-        points: Those on the sides, and then the quadrature points, where a family has each.
+        points: The points on the sides, then the quadrature points; a family may lack either set.
     """
 
     def __init__(self, batch: Batch, family: Family) -> None:
@@ -60,11 +60,11 @@ class SharedDofs:
         np.add.at(self._sums[:, 1], indices, 1.0)
 
     def finish(self) -> None:
-        """Complete the sums and the counts (dofs, 2), but for the other ranks' shares."""
+        """Complete this rank's share of the sums and the counts (dofs, 2)."""
 
 
 class SharedFluxes(SharedDofs):
-    """The same for a flux. Outflows that do not add up to zero on an edge are all shifted alike."""
+    """Collects a flux's dofs. If an edge's outflows do not sum to zero, all are shifted equally."""
 
     def __init__(self, dofmap: ComponentMap, sums: Array, topology: Topology) -> None:
         super().__init__(dofmap, sums)

@@ -17,8 +17,10 @@ from vem_petsc.parallel.runtime import MPI
 MAX_SUBDIVISIONS = 32
 
 _TURN = 0.1  # Radians, by which a curve may turn along one facet.
-_SAG = 3e-4  # Of the size of the mesh: less than a pixel when all of it is in view.
-_PATCHES = 2**14  # At a time.
+# How far a facet may be from the surface, relative to the size of the mesh. That is less than a
+# pixel when all of the mesh is in view.
+_SAG = 3e-4
+_PATCHES = 2**14  # The patches that are measured at a time.
 
 
 @dataclass(frozen=True)

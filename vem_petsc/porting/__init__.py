@@ -1,6 +1,6 @@
 """Names that DOLFINx's scripts call, and that new programs can do without.
 
-The core knows nothing of them. `install` puts each where DOLFINx has it; see docs/porting.md.
+The core does not import them. `install` puts each where DOLFINx has it; see docs/porting.md.
 """
 
 import sys
@@ -21,7 +21,7 @@ from vem_petsc.porting.keywords import ignoring
 
 
 def install(package: ModuleType) -> None:
-    """Add the modules, the functions, the attributes and the keywords, and then the advice."""
+    """Add DOLFINx's modules, functions, attributes and keywords, and errors for those we lack."""
     for name, module in {"common": common, "geometry": geometry, "la": la, "log": log}.items():
         _add_module(package, name, module)
         vars(package)["__all__"].append(name)
@@ -74,10 +74,11 @@ _ATTRIBUTES: dict[type, dict[str, Any]] = {
 
 
 def _add_module(parent: ModuleType, name: str, module: ModuleType) -> None:
-    """Let `import` find a module under a further name."""
+    """Let `import` find a module as `parent.name`, under the parent's public name."""
     setattr(parent, name, module)
     sys.modules[f"{parent.__name__.replace('.porting', '')}.{name}"] = module
 
 
 def _ignore(owner: Any, name: str, *keywords: str) -> None:
+    """Let a function of a module or of a class accept some of DOLFINx's keywords."""
     setattr(owner, name, ignoring(getattr(owner, name), keywords))

@@ -1,4 +1,4 @@
-"""Assembly into `la.Vector`s and SciPy's matrices, where `fem.petsc` has PETSc's."""
+"""Assembly into an `la.Vector` or a SciPy matrix. `fem.petsc` assembles into PETSc's types."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -21,26 +21,26 @@ __all__ = ["apply_lifting", "assemble_matrix", "assemble_vector", "create_vector
 
 
 class MatrixCSR:
-    """An assembled matrix, on its way to SciPy."""
+    """An assembled matrix that can be converted for SciPy or numpy."""
 
     def __init__(self, A: PETSc.Mat) -> None:
         self._A = A
 
     def scatter_reverse(self) -> None:
-        """Every row is with its owner already."""
+        """Do nothing: assembly has already sent every row to its owner."""
 
     def squared_norm(self) -> float:
         """The sum of the squares of all entries."""
         return float(self._A.norm(PETSc.NormType.FROBENIUS)) ** 2
 
     def to_scipy(self) -> scipy.sparse.csr_matrix:
-        """A copy, of a matrix on one rank."""
+        """A copy as a SciPy matrix. The mesh must be on a single rank."""
         if self._A.comm.size > 1:
             raise ValueError("SciPy's matrices are serial; use fem.petsc.assemble_matrix.")
         return scipy.sparse.csr_matrix(self._A.getValuesCSR()[::-1], self._A.size)
 
     def to_dense(self) -> Array:
-        """The same as an array."""
+        """A copy as a dense array. The mesh must be on a single rank."""
         return self.to_scipy().toarray()
 
 

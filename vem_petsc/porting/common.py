@@ -15,7 +15,7 @@ from vem_petsc.parallel.runtime import MPI
 
 __all__ = ["IndexMap", "Reduction", "Timer", "list_timings", "timed", "timing"]
 
-# Scripts ask these before they use `VTXWriter`, PETSc, a partitioner or complex numbers.
+# Scripts test these flags before they use `VTXWriter`, PETSc, a partitioner or complex numbers.
 FEATURES = {
     "has_slepc": importlib.util.find_spec("slepc4py") is not None,
     **dict.fromkeys(["has_adios2", "has_petsc", "has_petsc4py"], True),
@@ -35,7 +35,7 @@ class Reduction(enum.Enum):
 
 
 class Timer:
-    """A running stopwatch. With a name, `flush` or the end of a `with` block records its time."""
+    """A stopwatch that starts at once. If it has a name, `flush` or leaving `with` records it."""
 
     def __init__(self, name: str | None = None) -> None:
         self._name = name
@@ -90,7 +90,7 @@ def timed(task: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
 
 
 def timing(task: str) -> tuple[int, datetime.timedelta]:
-    """How often a task was recorded on this rank, and its whole time."""
+    """How often a task was recorded on this rank, and its total time."""
     if task not in _seconds:
         raise KeyError(f"no Timer named {task!r} has ended.")
     return len(_seconds[task]), datetime.timedelta(seconds=sum(_seconds[task]))

@@ -1,4 +1,4 @@
-"""What DOLFINx's scripts ask of functions and their spaces."""
+"""The methods and helpers that DOLFINx has for functions and their spaces."""
 
 from typing import Any
 
@@ -19,7 +19,9 @@ from vem_petsc.porting.meshes import sizes
 
 __all__ = ["create_interpolation_data"]
 
-_NEAR = 0.25  # Of the size of a cell, for a point on the smooth surface that the cell stands for.
+# How far a point may be from its cell, relative to the cell's size. A point on the smooth surface
+# that a flat cell approximates lies off that cell.
+_NEAR = 0.25
 
 
 def evaluate_in_cells(
@@ -58,7 +60,7 @@ def evaluate_in_cells(
 def create_interpolation_data(
     V_to: FunctionSpace, V_from: FunctionSpace, cells: npt.ArrayLike, padding: float = 0.0
 ) -> float | None:
-    """The tolerance of `Function.interpolate`, which needs nothing else."""
+    """The `tolerance` for `Function.interpolate`, which needs no other data."""
     return padding if padding > TOLERANCE * V_from.mesh.geometry.summary.size else None
 
 

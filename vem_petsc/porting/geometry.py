@@ -1,4 +1,4 @@
-"""This rank's cells at points in space, for `Function.eval`. Nothing here communicates.
+"""Find this rank's cells at points in space, for `Function.eval`. Nothing here communicates.
 
 `fem.evaluate` does the whole job in one call, on all ranks.
 """
@@ -60,7 +60,7 @@ def compute_colliding_cells(
 
 
 def local_search(msh: Mesh) -> tuple[Search, float, float]:
-    """The search of this rank's cells, the distance that is rounding, and the tolerance."""
+    """The `Search` of this rank's cells, the rounding error of a distance, and the tolerance."""
     search = search_of(msh.geometry, MARGINS[msh.geometry.dim - 2])
     size = float(np.linalg.norm((search.box[1] - search.box[0]).clip(0)))
     rounding = rounding_of(size, np.abs(msh.geometry.x).max(initial=0))

@@ -10,7 +10,7 @@ _HARMLESS = "partitioner", "max_facet_to_cell_links"
 
 
 def ignoring(function: Callable[..., Any], keywords: Collection[str]) -> Callable[..., Any]:
-    """A function that also takes these keywords, with any value that would change no result."""
+    """Wrap a function so that it accepts these keywords, and drops them after `check_ignorable`."""
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:

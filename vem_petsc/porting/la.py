@@ -39,7 +39,7 @@ def vector(map: IndexMap, bs: int = 1, dtype: Any = np.float64) -> Vector:
 
 
 def norm(x: Vector, type: Norm = Norm.l2) -> float:
-    """That of the entries on all ranks."""
+    """The norm of the owned entries of all ranks. Collective."""
     return float(x.petsc_vec.norm(type.value))
 
 

@@ -1,4 +1,4 @@
-"""What DOLFINx's scripts ask of a mesh. Only `create_mesh` communicates."""
+"""The helpers that DOLFINx has for meshes. Only `create_mesh` communicates."""
 
 import functools
 import warnings
@@ -25,7 +25,8 @@ __all__ = [
     "entities_to_geometry",
 ]
 
-_ROW_BY_ROW = [0, 1, 3, 2]  # DOLFINx's order of a quadrilateral's corners from ours, and back.
+# DOLFINx lists a quadrilateral's corners row by row, and we go round it. This converts either way.
+_ROW_BY_ROW = [0, 1, 3, 2]
 _OUR_KEYWORDS = "chart", "level_set", "keep_slits", "tolerance"
 
 
@@ -93,7 +94,7 @@ def geometry_dofmap(geometry: Geometry) -> Array:
 
 
 def cell_type(topology: Topology) -> CellType:
-    """The cell that stands for those of the mesh in an element of Basix."""
+    """The cell type to give Basix: quadrilateral if all cells have four sides, or else triangle."""
     return CellType.quadrilateral if topology.sides == (4, 4) else CellType.triangle
 
 
@@ -103,12 +104,12 @@ def cell_name(topology: Topology) -> str:
 
 
 def create_cell_partitioner(*arguments: Any, **options: Any) -> None:
-    """Nothing, for the `partitioner` arguments, which have no effect."""
+    """Return None. Scripts pass the result as `partitioner`, which has no effect here."""
 
 
 @functools.wraps(creation.create_mesh)
 def create_mesh(comm: Any, cells: Any, *arguments: Any, **options: Any) -> Mesh:
-    """Ours, which also takes DOLFINx's call with a coordinate element."""
+    """`creation.create_mesh`, extended to take DOLFINx's call with a coordinate element."""
     given = [*arguments[:2], *(options[name] for name in ("e", "x") if name in options)]
     is_element = [isinstance(each, ufl.Mesh | ufl.AbstractFiniteElement) for each in given]
     if not any(is_element):

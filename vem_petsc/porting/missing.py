@@ -20,7 +20,7 @@ _BUILD_FACTS = {
     "hardware_concurrency": "use os.cpu_count()",
 }
 
-# For each module, some names and the advice for them. "*" stands for any other name.
+# For each module, names separated by spaces, and their advice. "*" stands for any other name.
 _OF_MODULES = {
     "": _BUILD_FACTS,
     "mesh": {
@@ -130,7 +130,7 @@ def _refusal(module: str, table: dict[str, str]) -> Callable[[str], NoReturn]:
         advice = None if name.startswith("_") else table.get(name, table.get("*"))
         if advice is None:
             raise AttributeError(f"module {module!r} has no attribute {name!r}")
-        # In `from module import name`, Python would replace an AttributeError's words by its own.
+        # In `from module import name`, Python would replace an AttributeError's message by its own.
         caller = sys._getframe(1)
         is_import = dis.opname[caller.f_code.co_code[caller.f_lasti]] == "IMPORT_FROM"
         raise (ImportError if is_import else AttributeError)(f"{module} has no {name}: {advice}.")

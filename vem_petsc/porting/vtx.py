@@ -1,4 +1,4 @@
-"""The calls of DOLFINx's writer for ADIOS2, on a ParaView series."""
+"""The interface of DOLFINx's `VTXWriter`. It writes a ParaView series, and needs no ADIOS2."""
 
 import enum
 import os

@@ -28,7 +28,7 @@ _DEFINITE = [(each, each) for each in (VALUE, *GRADIENT)]
 
 
 class _ResonanceProperties(OperatorProperties):
-    """Also notes a negative or a coupling reaction, by which smooth errors may be large."""
+    """Also notes negative terms and coupling reactions, which may amplify smooth errors."""
 
     may_resonate = False
 
@@ -51,7 +51,7 @@ class Comparison(LinearProblem):
         """The dofs `fixed` keep the values that they have in u."""
         bcs = [DirichletBC(u.copy(), fixed, u.function_space)]
         super().__init__(a, L, bcs=bcs, u=u, petsc_options_prefix="estimate_")
-        self._has_warned = True  # The user's own problem has.
+        self._has_warned = True  # The user's own problem has already warned of oscillations.
 
     def improve(self) -> None:
         """Bring u close to the solution."""

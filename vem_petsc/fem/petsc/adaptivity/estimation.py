@@ -30,8 +30,8 @@ class Estimate:
     """The error of a solution.
 
     Attributes:
-        indicators: That of each cell.
-        scale: The size of the solution, of which rounding leaves about one ε as an error.
+        indicators: The error in each cell.
+        scale: The size of the solution. Rounding alone gives an error of about ε times this.
     """
 
     indicators: Function
@@ -94,7 +94,7 @@ def check_estimable(problem: Any) -> None:
 
 @stage("Estimate")
 def estimate_error(problem: Stationary) -> Estimate:
-    """That of a problem that is solved and estimable."""
+    """The error of a problem that is solved, and that `check_estimable` accepts."""
     problem._statement.collect()
     u, V = problem._u, problem._u.function_space
     W = enriched(V)
@@ -104,7 +104,7 @@ def estimate_error(problem: Stationary) -> Estimate:
         fixed = impose(V, problem.bcs, better)
         comparison = Comparison(problem.a.enriched(W), problem.L.enriched(W), better, fixed)
         comparison.improve()
-    else:  # One step of Newton's method is enough, since its error is the square of ours.
+    else:  # One step of Newton's method is enough, since it squares the error of u.
         better.interpolate(u)
         fixed, start, step = impose(V, problem.bcs, better), better.copy(), Function(W)
         F = problem.F.enriched(W, (u, start))

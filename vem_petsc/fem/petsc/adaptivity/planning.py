@@ -1,6 +1,6 @@
 """How often to split each cell before the next solve.
 
-Solves are dear and splitting is cheap, so a round more than doubles the cells, by the splits that
+Solves are costly and splitting is cheap, so a round more than doubles the cells, by the splits that
 gain most. Most cells are split once. At a singular vertex each split gains little, and several are
 made in one round, each of the cells that touch it.
 """
@@ -19,12 +19,13 @@ from vem_petsc.parallel.index_map import combine
 from vem_petsc.parallel.runtime import MPI
 
 _MAX_SPLITS = 6
-_NEW_CELLS = 3  # From one split.
-_LEAST_GROWTH = 0.6
-_SLOWEST = 0.95
-_PEAK = 1.15  # By which the errors round a singular vertex exceed those round the next vertices.
+_NEW_CELLS = 3  # The cells that one split adds.
+_LEAST_GROWTH = 0.6  # The share of new cells up to which even splits of little gain are made.
+_SLOWEST = 0.95  # The largest share of its error that a cell is assumed to keep in a split.
+# The factor by which the errors round a singular vertex exceed those round the next vertices.
+_PEAK = 1.15
 _SPARE_HALVINGS = 8  # In a smaller cell, a quadrature point may round onto a singular corner.
-# Gains are compared in classes, so that cells which differ by rounding alone share their fate.
+# Gains are compared in classes, so that cells which differ by rounding alone are split alike.
 _CLASSES, _PER_OCTAVE, _OFFSET = 1600, 16, 0.382
 
 
@@ -73,7 +74,10 @@ class Plan:
         self._costs = _NEW_CELLS * numbers
 
     def choose(self, growth: float, excess: float) -> int:
-        """How many classes to take, to add some share of cells, or to lose an `excess` of error."""
+        """How many classes to split: enough to remove the `excess` error, if `growth` allows.
+
+        `growth` is the number of new cells that may be added, as a share of the present ones.
+        """
         budgets = np.array([growth, _LEAST_GROWTH]) * self._mesh.topology.index_map(2).size_global
         affordable, least = np.searchsorted(self._costs, budgets, "right")
         needed = np.searchsorted(self._benefits, (excess / self._unit) ** 2) + 1
@@ -82,11 +86,11 @@ class Plan:
         return max(int(min(affordable, needed, worthwhile)), 1)
 
     def shortened(self, count: int, share: float) -> int:
-        """Fewer classes, which cost less than some share of what so many do."""
+        """The number of classes that add fewer than `share` times the cells that `count` add."""
         return int(np.searchsorted(self._costs, math.ceil(share * self._costs[count - 1])))
 
     def apply(self, count: int, tags: tuple[MeshTags, ...]) -> tuple[Mesh, tuple[MeshTags, ...]]:
-        """The mesh with the splits of so many classes, and the tags on it."""
+        """The mesh after the splits of the first `count` classes, and the tags on it."""
         self._splits = (self._classes < count).sum(axis=0)
         msh, cells = self._mesh, np.flatnonzero(self._splits)
         for depth in range(int(reduce(msh.comm, self._splits.max(initial=0), MPI.MAX))):
@@ -101,7 +105,7 @@ class Plan:
         return msh, tags
 
     def _rates_on(self, fine: Mesh, errors: Array) -> Array:
-        """(2, cells) of the next mesh: the share of the error that a split left, and how many."""
+        """(2, fine cells): the error's factor per split, and over how many splits it was seen."""
         known = np.column_stack([self._errors, self._splits, *self._observed])
         before, splits, *seen = _inherited(fine, self._mesh, known).T
         with np.errstate(all="ignore"):

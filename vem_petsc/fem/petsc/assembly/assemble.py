@@ -43,7 +43,7 @@ def is_nested(kind: Any) -> bool:
 def create_matrix(a: Any, kind: Any = None) -> PETSc.Mat:
     """A matrix of zeros with exactly the sparsity of a bilinear form, or of rows of them."""
     if not isinstance(a := _compiled(a, 2), list):
-        is_nested(kind)
+        is_nested(kind)  # Only to refuse an unknown kind.
         return zero_matrix(a.function_spaces, Couplings.of([a]))
     if is_nested(kind):
         blocks = [[form and create_matrix(form) for form in row] for row in a]

@@ -18,7 +18,7 @@ from vem_petsc.forms.tensors import GREATEST, LEAST, Tensors
 from vem_petsc.parallel.index_map import combine, with_ghosts
 from vem_petsc.parallel.runtime import PETSc
 
-_FLOATS = 2**17  # Of the matrices that are worked on at once, so that they stay in the cache.
+_FLOATS = 2**17  # The matrix entries in one `Run`: few enough to stay in the cache.
 
 
 @dataclass(frozen=True)
@@ -86,13 +86,13 @@ class CellMatrices:
                 yield Run(own, num_sides, matrices[start : start + step])
 
     def add_to(self, sink: MatrixSink) -> None:
-        """Assemble them, without the shift."""
+        """Add the cells' matrices to a Mat, without the shift."""
         for run in self.runs() if self._is_filled else ():
             dofs = self.dofmap.of(run.cells)[: run.cells.count]
             sink.add(run.matrices, dofs, dofs)
 
     def row_sizes(self) -> Array:
-        """(components, owned rows): the cells' largest entries in each one's columns, added up."""
+        """(components, owned rows): a row's largest entry in those columns, summed over cells."""
         sizes = np.zeros((len(self._order), len(self.shift)))
         for run in self.runs():
             starts = self._starts(run.cells.cells[0])
@@ -132,7 +132,7 @@ class CellMatrices:
         return np.where(self.is_free[owned], sums + self.shift[owned] * x, x)
 
     def _starts(self, cell: int) -> Array:
-        """Where each component starts in a cell's matrix, and its size."""
+        """Where each component starts in a cell's matrix, followed by the matrix's size."""
         bounds = (self._V.maps[c].offsets[cell : cell + 2] for c in self._order)
         return offsets_of([stop - start for start, stop in bounds])
 

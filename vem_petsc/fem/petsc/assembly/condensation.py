@@ -30,15 +30,17 @@ from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import combine, with_ghosts
 from vem_petsc.parallel.runtime import MPI, PETSc
 
-_GROWTH = 1e3  # Of an entry, from which the elimination would lose digits, as at a resonance.
+_GROWTH = 1e3  # If entries grow by more, as at a resonance, the elimination would lose digits.
 
 
 class Unknowns:
-    """What the solvers see of a problem: here, all its dofs. Vectors hold owned dofs.
+    """The unknowns that the solvers see. Here they are all the dofs; subclasses eliminate some.
+
+    S is the matrix of the unknowns. Vectors hold owned entries.
 
     Attributes:
-        numbering: Theirs in each cell.
-        size: How many a rank owns.
+        numbering: The unknowns of each cell.
+        size: How many unknowns this rank owns.
     """
 
     def __init__(self, V: FunctionSpace, with_halo: bool = False) -> None:
@@ -46,40 +48,40 @@ class Unknowns:
         self.numbering = V.numbering(with_halo)
 
     def zero_matrix(self, couplings: Couplings) -> PETSc.Mat:
-        """One for them."""
+        """A matrix of zeros with the sparsity of S."""
         return zero_matrix([self._V] * 2, couplings)
 
     def kept(self, values: Array) -> Array:
-        """Their part of a local array, ghosts included."""
+        """The unknowns' entries of a local array over all the dofs, ghosts included."""
         return values
 
     def interpolated(self, u: Function) -> Array:
-        """Their values for a function of any mesh."""
+        """The values of the unknowns for a function on any mesh."""
         own = Function(self._space)
         own.interpolate(u)
         return own.x.array[: self.size]
 
     def sink(self, matrix: MatrixSink, is_fixed: Array) -> Sink:
-        """What fills their matrix, given what would take the element matrices as they are."""
+        """A sink for the whole element matrices, which passes their share of S on to `matrix`."""
         return matrix
 
     def complete(self, matrix: MatrixSink) -> None:
-        """Add what had to wait for all of the element matrices. Collective."""
+        """Add the part of S that needs all the element matrices first. Collective."""
 
     def is_sound(self) -> bool:
-        """Whether that matrix may stand for the whole. Collective."""
+        """Whether the elimination was valid and stable, so that S may be used. Collective."""
         return True
 
     def is_symmetric(self, is_whole_symmetric: bool) -> bool:
-        """Whether this rank's share of it is."""
+        """Whether this rank's share of S is symmetric."""
         return is_whole_symmetric
 
     def pinned_rows(self, S: PETSc.Mat) -> PETSc.Mat:
-        """The matrix whose rows are the first of the space's, and may be given pins."""
+        """The matrix in which to pin a null space. Its rows are a rank's first dofs, or all."""
         return S
 
     def shifted(self, S: PETSc.Mat, shift: Array) -> PETSc.Mat:
-        """Their matrix, with more on the diagonal of those rows."""
+        """S for the system that has `shift` added to the diagonal of `pinned_rows`."""
         matrix, diagonal = S.copy(), S.createVecLeft()
         matrix.setAttr("hierarchy", S.getAttr("hierarchy"))
         diagonal.array[:] = shift
@@ -87,23 +89,23 @@ class Unknowns:
         return matrix
 
     def load(self, b: Array) -> Array:
-        """Their right side, given the whole."""
+        """The right-hand side for S, given that of all the dofs."""
         return b
 
     def solution(self, x: Array, b: Array) -> Array:
-        """The whole solution, given theirs."""
+        """All the dofs of the solution, given the unknowns x and the whole right-hand side b."""
         return x
 
     def row_sizes(self) -> Array:
-        """Those of the other rows."""
+        """The sizes of the eliminated rows that follow those of `pinned_rows`."""
         return np.zeros(0)
 
     def whole_matrix(self, S: PETSc.Mat) -> PETSc.Mat:
-        """The matrix of all the dofs, given theirs."""
+        """The assembled matrix of all the dofs."""
         return S
 
     def operator(self, S: PETSc.Mat) -> PETSc.Mat:
-        """The same, if it is needed for products only."""
+        """The matrix of all the dofs, for products only: it need not be assembled."""
         return self.whole_matrix(S)
 
 

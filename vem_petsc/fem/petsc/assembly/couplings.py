@@ -33,14 +33,14 @@ class Couplings:
 
     @staticmethod
     def of(forms: Iterable[Form]) -> "Couplings":
-        """Those of some forms on the same spaces."""
+        """The couplings of some forms on the same spaces."""
         couplings = Couplings()
         for form in forms:
             couplings._add(form)
         return couplings
 
     def moved(self, row: int, column: int) -> "Couplings":
-        """The same for a block of a larger matrix, which starts at these components."""
+        """The couplings as a block of a larger matrix, starting at these components."""
         return Couplings(
             {(row + i, column + j) for i, j in self.inside},
             {(row + i, column + j): edges for (i, j), edges in self.across.items()},
@@ -50,7 +50,7 @@ class Couplings:
         )
 
     def include(self, other: "Couplings") -> bool:
-        """Take in the pairs of others, and say whether any was new on this rank."""
+        """Add other couplings to these, and return whether any pair was new on this rank."""
         is_new = not other.inside <= self.inside
         self.inside, self.diffusing = self.inside | other.inside, self.diffusing | other.diffusing
         self.is_elastic |= other.is_elastic
@@ -62,7 +62,7 @@ class Couplings:
         return is_new
 
     def groups(self, size: int) -> Array:
-        """For each of so many components, a label that it shares with those that it depends on."""
+        """A label for each of `size` components. Coupled components get the same label."""
         pairs = np.array([*self.inside, *self.across], np.int64).reshape(-1, 2)
         return components(size, *pairs.T)[1]
 

@@ -36,7 +36,7 @@ class Rows:
     points: Array
 
     def take(self, rows: Array | slice) -> "Rows":
-        """Some of them, whose parents keep their numbers."""
+        """Some of the rows. Their `parents` are not renumbered."""
         return Rows(*(each[rows] for each in vars(self).values()))
 
 
@@ -46,7 +46,7 @@ class Hierarchy:
 
     Attributes:
         space: The fields.
-        dim: That of the mesh's points.
+        dim: The dimension of the mesh's points.
         couplings: How the forms couple their components.
         components: The component of each of a rank's rows.
         find_rows: Gives `rows` when they are first needed.
@@ -76,7 +76,7 @@ class Hierarchy:
 
     @functools.cached_property
     def rows(self) -> Rows:
-        """Collective at first use."""
+        """The node or moment of each owned row. Collective at first use."""
         return self.find_rows()
 
     @property
@@ -91,7 +91,10 @@ class Hierarchy:
 
     @property
     def suits_multigrid(self) -> bool:
-        """Whether the continuous components all diffuse, and any others only follow them."""
+        """Whether there are continuous components, no fluxes and no couplings across edges.
+
+        In a system, the continuous components, and no others, must also have a diffusion.
+        """
         if self.couplings.across or not self.nodal or self.space.has_fluxes:
             return False
         return not self.is_system or self.couplings.diffusing == set(self.nodal)
@@ -147,7 +150,7 @@ class Hierarchy:
 
 @dataclass(frozen=True, eq=False)
 class EdgeHierarchy(Hierarchy):
-    """That of a scalar with nodes inside the edges only. The `parents` of its rows are vertices.
+    """The hierarchy of a scalar with nodes inside edges only. Its rows' `parents` are vertices.
 
     Attributes:
         vertex_map: How the vertices are spread over the ranks. The `parents` are local ones.
@@ -157,7 +160,7 @@ class EdgeHierarchy(Hierarchy):
 
     @staticmethod
     def on(msh: Mesh, dofmap: ComponentMap, couplings: Couplings) -> "EdgeHierarchy":
-        """The hierarchy of some such dofs."""
+        """The hierarchy of a dof map whose dofs are all inside edges."""
         topology, count = msh.topology, dofmap.family.dof_counts[1]
         ends = topology.edge_vertices[: topology.index_map(1).size_local]
         components = np.zeros(count * len(ends), np.int16)
@@ -188,7 +191,7 @@ class EdgeHierarchy(Hierarchy):
 
 
 def hierarchy_of(A: PETSc.Mat) -> Hierarchy | None:
-    """That of one of our matrices."""
+    """The hierarchy that one of our square matrices carries, or None for any other matrix."""
     return A.getAttr("hierarchy")
 
 

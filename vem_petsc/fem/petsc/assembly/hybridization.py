@@ -33,8 +33,8 @@ from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import combine, with_ghosts
 from vem_petsc.parallel.runtime import MPI, PETSc, stage
 
-_MAX_DOFS = 600  # Of a cell. A larger matrix takes too long without BLAS.
-_GROWTH = 1e11  # A factor between a pivot and its entries, from which too few digits are left.
+_MAX_DOFS = 600  # In one cell. A larger matrix takes too long without BLAS.
+_GROWTH = 1e11  # If a pivot differs from its expected size by more, too few digits are left.
 _ASYMMETRY = 1e-9
 
 
@@ -52,7 +52,7 @@ class _Multipliers(DG):
 
 
 class Hybridization(Unknowns):
-    """The multipliers of a space with one flux. They are none of its own dofs.
+    """The multipliers of a space with one flux. They are not among the space's own dofs.
 
     A fixed flux is taken out of its cells' matrices. Its multiplier is then fixed to zero, as are
     those on the boundary, where the form has the pressure as a load.
@@ -113,7 +113,7 @@ class Hybridization(Unknowns):
         return bool(reduce(self._V.mesh.comm, self._is_sound, MPI.LAND))
 
     def is_symmetric(self, is_whole_symmetric: bool) -> bool:
-        """It is too if a row of the whole has the other sign, as the balance often has."""
+        """S is also symmetric if one equation has its sign flipped, as the balance often has."""
         return self._is_symmetric
 
     def operator(self, S: PETSc.Mat) -> PETSc.Mat:
@@ -161,7 +161,7 @@ class Hybridization(Unknowns):
         return combine(self.numbering.layout, forces * self._is_free, np.add)[: self.size]
 
     def solution(self, x: Array, b: Array) -> Array:
-        """A link takes its value from the cell that it flows out of."""
+        """Solve in each cell. A shared flux takes its value from the cell that it flows out of."""
         layout, cells = self._V.layout, self._cells
         multipliers = with_ghosts(self.numbering.layout, x) * self._is_free
         loads, u = with_ghosts(layout, b), np.zeros(len(layout))

@@ -134,7 +134,7 @@ def _add_to_rows(
 
 @inline
 def _prepare(row: int, indptr: Array, indices: Array, values: Array) -> None:
-    """Fetch a row of the next cell meanwhile: waiting for memory would take most of the time."""
+    """Prefetch a row of the next cell: waiting for memory would take most of the time."""
     if 0 <= row < len(indptr) - 1:
         for place in range(indptr[row], indptr[row + 1], 8):
             prefetch(values.ctypes.data + 8 * place)

@@ -29,7 +29,7 @@ from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import MPI, PETSc
 
-_ENTRY = 12  # Bytes.
+_ENTRY = 12  # The bytes of a matrix entry with its column index.
 _WORTHWHILE = 4  # The uses after which matrices have paid for themselves.
 
 
@@ -67,7 +67,7 @@ class _Products:
             sink.finish(None)
 
     def add_to(self, array: Array) -> None:
-        """Add all but the rest."""
+        """Add the vector and the matrices' products to a local array. `rest` is not included."""
         self.uses += 1
         array += self._vector
         for A, function in zip(self._matrices, self.operands, strict=True):
@@ -77,7 +77,7 @@ class _Products:
 
 
 class _History:
-    """What the last call for a form has seen."""
+    """A form's inputs at its last assembly, and the matrices that were made for it."""
 
     def __init__(self) -> None:
         self._snapshot: Snapshot | None = None
@@ -85,7 +85,7 @@ class _History:
         self._wait, self._patience = 0, 1
 
     def products(self, form: Form) -> _Products | None:
-        """Those that serve for the present values, if any."""
+        """The products that are valid for the present inputs, or None to assemble as usual."""
         inputs, degrees = form.inputs, [r() for i in form.integrals for r in i.rules.values()]
         last, self._snapshot = self._snapshot, Snapshot(form.mesh.comm, inputs, *degrees)
         if last is None:
@@ -96,7 +96,8 @@ class _History:
         if old is not None:
             if is_usable and not any(each is fixed for each in changed for fixed in old.fixed):
                 return old
-            if old.operands and old.uses < _WORTHWHILE:  # So the next ones must wait longer.
+            if old.operands and old.uses < _WORTHWHILE:
+                # These matrices did not pay off, so wait twice as long before making new ones.
                 self._wait = self._patience = 2 * self._patience
         self._products, self._wait = None, self._wait - 1
         if is_usable and self._wait < 0:
@@ -109,7 +110,7 @@ _histories: "weakref.WeakKeyDictionary[Form, _History]" = weakref.WeakKeyDiction
 
 
 def _linear_part(form: Form, changed: Sequence[Any]) -> tuple[list[Any], list[Integral]]:
-    """The integrals that are linear in all they read of what has changed, and those functions.
+    """The changed functions that get a matrix, and the integrals that are affine in them.
 
     An integral over edges or points is not worth a matrix of its own.
     """
@@ -128,7 +129,7 @@ def _linear_part(form: Form, changed: Sequence[Any]) -> tuple[list[Any], list[In
 
 
 def _is_linear(form: Form, sources: Sequence[Any]) -> bool:
-    """Whether the vector, with its stabilisation, is some matrices times these and a constant."""
+    """Whether the vector, with its stabilisation, is an affine function of these sources."""
     if not all(isinstance(each, DiscreteFunction) for each in sources):
         return False
     families = [

@@ -29,12 +29,12 @@ class Operator:
 
     Args:
         form: The form.
-        couplings: The matrix's, if it is to have room for other forms too.
+        couplings: The couplings to allocate, if the matrix needs room for other forms too.
         properties: `OperatorProperties`, or a subclass that notes more.
 
     Attributes:
         matrix: The last result of `assemble`.
-        properties: Those of the last assembly.
+        properties: What was noted during the last assembly.
         version: The number of assemblies.
     """
 
@@ -68,7 +68,7 @@ class Operator:
 
 @stage("Assembly")
 def zero_matrix(spaces: Sequence[FunctionSpace], couplings: Couplings) -> PETSc.Mat:
-    """A matrix with room for some couplings; a square one, also for each component's own."""
+    """A matrix of zeros with room for some couplings and, if it is square, its diagonal blocks."""
     test, trial = (V.whole for V in spaces)
     shifted, is_square = couplings.moved(*(V.indices[0] for V in spaces)), same_dofs(test, trial)
     if is_square:
@@ -84,7 +84,7 @@ def zero_matrix(spaces: Sequence[FunctionSpace], couplings: Couplings) -> PETSc.
 
 @stage("Assembly")
 def renumbered_matrix(V: FunctionSpace, numbering: Numbering, couplings: Couplings) -> PETSc.Mat:
-    """A square one for other dofs than the space's own, with no couplings across edges."""
+    """A square matrix of zeros in another numbering than the space's. It has no room for dS."""
     couplings.inside |= {(c, c) for c in range(len(V.maps))}
     A = _allocated(V.mesh, numbering, numbering, couplings)
     A.setAttr("hierarchy", Hierarchy.of(V, V.mesh, numbering.maps, couplings))
@@ -105,7 +105,10 @@ def matrix_sink(
     fixed: Sequence[Array] = (),
     spaces: Sequence[FunctionSpace] = (),
 ) -> MatrixSink:
-    """Adds a form's element matrices but to the `fixed` dofs, in its own spaces or in others."""
+    """A sink that adds a form's element matrices to A, except in `fixed` rows and columns.
+
+    The dofs are those of the form's own spaces, unless other `spaces` are given.
+    """
     spaces = spaces or form.function_spaces
     fixed = fixed or [np.zeros(len(V.layout), bool) for V in spaces]
     return MatrixSink(A, [V.numbering(form.needs_halo) for V in spaces], fixed)

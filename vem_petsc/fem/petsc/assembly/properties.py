@@ -12,7 +12,7 @@ from vem_petsc.parallel.collective import reduce, warn
 from vem_petsc.parallel.runtime import MPI
 
 _ADVECTIVE = 2.0  # The Péclet number, on the spacing of the dofs, from which smoothers fail.
-_OSCILLATING = 5.0  # The one from which a solution without a streamline term is in doubt.
+_OSCILLATING = 5.0  # The Péclet number from which a solution without SUPG may oscillate.
 
 
 def may_be_symmetric(a: Form) -> bool:
@@ -29,7 +29,7 @@ class OperatorProperties:
     """A sink that watches the element matrices of this rank's cells.
 
     Attributes:
-        is_symmetric: Whether they all are.
+        is_symmetric: Whether all the element matrices are symmetric.
         sees_constants: (2, components, cells): whether a term has the value of the test function,
             and of the trial one. If none does, constants are in the left, or right, null space.
         holds_constants: The same for a component's own terms, other than those on interior edges.

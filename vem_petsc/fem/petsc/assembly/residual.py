@@ -34,10 +34,10 @@ class Residual:
         form: F, compiled.
         unknowns: As given.
         operators: Its derivative by each unknown.
-        tangent: What stands for the first of those: itself, or J.
-        is_affine: Whether those do not depend on the unknowns.
+        tangent: The operator for Newton's method: J if it is given, or else the derivative by u.
+        is_affine: Whether the derivatives do not depend on the unknowns.
         is_free: Whether each owned dof has no condition.
-        fixed: Those that have one.
+        fixed: The owned dofs that have a condition.
         jacobian: The last result of `combine`.
     """
 

@@ -138,7 +138,7 @@ def _with_others(
 def _pattern(
     row_offsets: Array, rows: Array, offsets: Array, dofs: Array, size: int
 ) -> tuple[Array, Array]:
-    """The CSR pattern of so many rows, each of which is the union of the `dofs` of its lists."""
+    """The CSR pattern of `size` rows, each of which is the union of the `dofs` of its lists."""
     most = np.diff(row_offsets) @ np.diff(offsets)
     if most > np.iinfo(PETSc.IntType).max:
         raise OverflowError("a rank has too many matrix entries; use more ranks.")

@@ -33,7 +33,11 @@ def csr_arrays(A: PETSc.Mat) -> tuple[Array, Array, Array] | None:
 
 
 def fill_with_zeros(A: PETSc.Mat, indices: Array) -> bool:
-    """Give that block, exactly preallocated, these local columns. Say whether that was possible."""
+    """Set the local columns of the exactly preallocated owned block, and zero its values.
+
+    Returns:
+        Whether that was possible.
+    """
     arrays = csr_arrays(A)
     if arrays is None:
         return False
@@ -45,7 +49,7 @@ def fill_with_zeros(A: PETSc.Mat, indices: Array) -> bool:
 
 
 def _ask_for_huge_pages(array: Array) -> None:
-    """As numpy does. Touching a new matrix page by page takes a fifth of an assembly."""
+    """Ask for huge pages, as numpy does. Faults on small ones take a fifth of an assembly."""
     if hasattr(mmap, "MADV_HUGEPAGE") and array.nbytes > 2**22:
         start = array.ctypes.data + -array.ctypes.data % mmap.PAGESIZE
         size = ctypes.c_size_t(array.nbytes - mmap.PAGESIZE)

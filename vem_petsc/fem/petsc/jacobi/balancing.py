@@ -2,8 +2,8 @@
 
 Each *zone*, as a rule a connected piece of a subdomain, gives a column of Z: its shares of the
 interface dofs, extended into the subdomains. With Q = Z (ZᵀAZ)⁻¹ Zᵀ and P = I - AQ, a
-preconditioner N becomes Q + Pᵀ N P. No zone then gets Robin data with a net flux, and news crosses
-the whole mesh in one sweep. Z and AZ are stored, so a sweep needs no further solve.
+preconditioner N becomes Q + Pᵀ N P. No zone then gets Robin data with a net flux, and information
+crosses the whole mesh in one sweep. Z and AZ are stored, so a sweep needs no further solve.
 """
 
 from collections.abc import Callable
@@ -19,8 +19,8 @@ from vem_petsc.parallel.exchange import Exchange, rank_offsets
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import MPI
 
-# Of the diagonal. Z may have dependent columns, as for two hemispheres, and the shift must then
-# outweigh the rounding.
+# The shift of the coarse matrix, relative to its diagonal. Z may have dependent columns, as for two
+# hemispheres, and the shift must then outweigh the rounding.
 _REGULARISATION = 1e-8
 
 
@@ -30,7 +30,7 @@ class Balancing:
     Args:
         layout: How the glued dofs are spread over the ranks.
         is_shared: Whether each of this rank's broken dofs is on the interface.
-        dofs: The global glued dof of each of those that are.
+        dofs: The global glued dof of each broken dof on the interface.
         zones: Its column of Z, in any numbering.
         shares: Its entry there.
         pieces: The piece of every broken dof. No solve couples two pieces.

@@ -1,7 +1,7 @@
 """Tear a space apart along the boundaries of its subdomains.
 
 In the *broken* space every subdomain has its own copy of the interface dofs, and its rows lie
-on its own group of ranks. A form assembled in it is block diagonal, with a block a subdomain.
+on its own group of ranks. A form assembled in it is block diagonal, one block per subdomain.
 """
 
 import numpy as np
@@ -27,7 +27,7 @@ def all_values(comm: MPI.Comm, values: Array) -> Array:
 
 
 def cell_subdomains(msh: Mesh, tags: MeshTags | None) -> tuple[int, Array]:
-    """The number of subdomains, and that of each cell: its chart, or the rank of its tag."""
+    """The number of subdomains, and that of each cell: its chart, or its tag's place in order."""
     if tags is None:
         return len(msh.geometry.metrics), msh.geometry.cells.charts
     with collective(msh.comm):
@@ -101,7 +101,7 @@ class Decomposition:
         return fetch(self.layout.comm, values[:size], self._originals)
 
     def copy_to_cells(self, values: Array) -> Array:
-        """The same for the broken dofs of this rank's cells, without communication."""
+        """The value of each broken dof of this rank's cells, from local ones. Not collective."""
         copies = np.zeros(len(self.layout), values.dtype)
         copies[self._broken] = values[self._whole]
         return copies

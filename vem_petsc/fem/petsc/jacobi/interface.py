@@ -27,13 +27,13 @@ from vem_petsc.parallel.runtime import MPI, PETSc
 
 # Both are relative to the diffusivity. They only have to keep the matrices regular, since the
 # coarse level deals with the constants, and the weaker they are the less they disturb the rest.
-_ROBIN = 0.1  # The sum of Tᵢ over a piece of a subdomain.
-_PIN = 0.05
+_ROBIN = 0.1  # The sum of the Robin coefficients over a piece of a subdomain.
+_PIN = 0.05  # What a pin of the null space adds to the diagonal.
 
 # The residuals, relative to their loads, that rough solves leave.
 _START, _SWEEP, _INSIDE, _COARSE = 0.1, 0.01, 0.003, 0.001
 
-_CONTRAST = 30  # Cells that differ by less may belong to one zone.
+_CONTRAST = 30  # Cells whose coefficients differ by a smaller factor may belong to one zone.
 _MAX_ZONES = 16  # On the interface of a piece. Each costs it and its neighbours a solve.
 
 
@@ -91,7 +91,7 @@ class Interface:
             is_fixed: Whether each owned broken dof has a Dirichlet condition.
             strengths: How stiff each component is in each cell, which decides its shares.
             pin: If there are modes to pin, `NullSpace.pin`.
-            symmetric: Whether the matrices are.
+            symmetric: Whether the matrices are symmetric.
         """
         parts, is_shared, comm = self._parts, self._is_shared, self.layout.comm
         diagonal = self._broken.getDiagonal().array_r.copy()
@@ -143,10 +143,10 @@ class Interface:
         return times(self._parts.copies, self._pinned(times(self._parts.copies, u)), True)
 
     def start(self, b: Array, guess: Array | None) -> tuple[Array, Array]:
-        """For a load of the whole space, the broken solution with a guess, or 0, on the interface.
+        """Solve in each subdomain for the whole space's load, with a guess or 0 on the interface.
 
         Returns:
-            It, and its glued residual.
+            The broken solution, and its glued residual.
         """
         load = self._shares * times(self._parts.copies, b)
         start = np.zeros_like(load) if guess is None else times(self._parts.copies, guess)
@@ -192,7 +192,10 @@ class Interface:
         return self._solve_inside(self._total(self._shares * apart), load, _INSIDE * load)
 
     def _extend(self, values: Array) -> Array:
-        """The solve starts from the mean of the values in each piece, which is often nearly it."""
+        """Extend values on the interface into the subdomains, by solves without a load.
+
+        Those start from the mean of the values in each piece, which is often nearly the answer.
+        """
         pieces, count = self._pieces[self._is_shared], self._parts.num_pieces * self._size
         sums = [
             np.bincount(pieces, weights, count) + 0.0 for weights in (values[self._is_shared], None)

@@ -35,7 +35,7 @@ def blocks_of(parts: Decomposition, broken: PETSc.Mat) -> dict[int, PETSc.Mat]:
 
 
 def copies_of(blocks: dict[int, PETSc.Mat]) -> dict[int, PETSc.Mat]:
-    """The same again."""
+    """A copy of each matrix, with its hierarchy."""
     copies = {number: A.copy() for number, A in blocks.items()}
     for number, A in blocks.items():
         copies[number].setAttr("hierarchy", A.getAttr("hierarchy"))
@@ -50,7 +50,7 @@ class BlockSolver:
         blocks: Their matrices, which it takes over and changes.
         shift: What to add to the diagonal of each broken row.
         is_fixed: Rows and columns of which only the diagonal stays, if any.
-        symmetric: Whether the matrices are.
+        symmetric: Whether the matrices are symmetric.
         settings: The problem's options, in which these solvers have the prefix `sub_`.
 
     Attributes:

@@ -22,10 +22,10 @@ from vem_petsc.mesh.tags import MeshTags, check_tags
 from vem_petsc.parallel.collective import collective, user_code, warn
 from vem_petsc.parallel.runtime import MPI
 
-_GROWTH = 2.5  # Of the cells in a round.
-_AIM = 0.8  # Of the tolerance, since what a round will gain is only predicted.
-_FULL = 0.85  # Of max_dofs. One more round would hardly change the mesh.
-_NOISE, _SMALL = 100 * EPSILON, 1e-6  # Of the solution's scale.
+_GROWTH = 2.5  # The factor by which a round may multiply the cells.
+_AIM = 0.8  # A round aims at this share of the tolerance, since its gain is only predicted.
+_FULL = 0.85  # Beyond this share of max_dofs, one more round would hardly change the mesh.
+_NOISE, _SMALL = 100 * EPSILON, 1e-6  # Estimates, relative to the solution's scale.
 _ROUNDS, _LEAST_GAIN = 3, 0.8  # So many rounds must bring a small estimate down to this share.
 
 
@@ -81,7 +81,7 @@ def adapt(
             problem._start_from(last)
         u, last = problem.solve(), problem._u
         found, V = estimate_error(problem), last.function_space
-        del problem  # Its matrices need not wait for the next ones.
+        del problem  # Free its matrices before the next ones are made.
         errors, dofs = found.indicators.x.array, V.layout.size_global
         history.append((dofs, error := float(norms(comm, errors)[0])))
         _show(comm, history)

@@ -158,7 +158,7 @@ class Problem(abc.ABC):
         self._previous_solution = u
 
     def _guess(self, is_free: Array) -> Array | None:
-        """What that gives the unknowns, once. A direct solver has no use for it."""
+        """The initial guess from `_start_from`, for one solve only. A direct solver gets none."""
         last, self._previous_solution = self._previous_solution, None
         if last is None or self._solver.is_factored():
             return None
@@ -233,15 +233,15 @@ class Problem(abc.ABC):
     def _matrix(self) -> PETSc.Mat:
         """The matrix of all the dofs, without pins, for products."""
 
-    # The rest is of the unknowns alone.
+    # The methods below work on the system of `_unknowns`, which may lack eliminated dofs.
 
     @abc.abstractmethod
     def _create_matrices(self) -> None:
-        """Make room for new unknowns."""
+        """Allocate the matrices again, after `_unknowns` has changed."""
 
     @abc.abstractmethod
     def _row_sizes(self) -> RowSizes:
-        """Those of the matrix."""
+        """The sizes of the matrix's rows."""
 
     @abc.abstractmethod
     def _matrix_sink(self, is_fixed: Array) -> MatrixSink:

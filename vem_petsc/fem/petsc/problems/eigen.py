@@ -32,7 +32,9 @@ from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import MPI, PETSc, stage
 
-_ROOM, _FEW = 6, 10  # A Krylov space may run out of directions below _ROOM (count + _FEW).
+# If the rank of M is below _ROOM * (count + _FEW), a Krylov space may run out of directions, so a
+# dense solver is used.
+_ROOM, _FEW = 6, 10
 _MAX_SHIFTS = 30
 _UNBOUNDED = "the eigenvalues have no lower bound; check the signs in a."
 

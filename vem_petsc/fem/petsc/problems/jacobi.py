@@ -32,7 +32,7 @@ _DEFAULTS = {
     "ksp_gmres_restart": 200,
     "ksp_gmres_cgs_refinement_type": "refine_always",
 }
-_TIGHT = 1.01e-9  # The backward error that those allow.
+_TIGHT = 1.01e-9  # The backward error that these defaults allow.
 _MAX_RESTARTS = 2
 
 

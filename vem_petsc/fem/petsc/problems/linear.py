@@ -99,7 +99,7 @@ class LinearProblem(Problem):
 
     @property
     def P_mat(self) -> PETSc.Mat | None:
-        """That of P, if any."""
+        """The matrix of the form P, if there is one."""
         return self._P and self._statement.shown(self._P)
 
     def _inputs(self) -> list[Any]:

@@ -146,7 +146,7 @@ class NonlinearProblem:
         residual, newton = self._residual, self._newton
         self._extend_boundary_values()
         residual.assign(self.x)
-        residual.evaluate(self.x, self.b)  # A fault in the data shows here, as itself.
+        residual.evaluate(self.x, self.b)  # Bad data raises its own error here, outside SNES.
         try:
             with newton.running(self._methods):
                 self._snes.solve(None, self.x)

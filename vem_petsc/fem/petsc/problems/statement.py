@@ -25,7 +25,7 @@ class Statement:
     Args:
         forms: The problem's first form, or its list, or its rows.
         u: Its unknowns, if the user has given them.
-        kind: That of the matrices that the user is to see.
+        kind: The kind of the matrices that the user is to see, such as "nest".
 
     Attributes:
         names: What `-pc_type fieldsplit` calls the listed unknowns, as DOLFINx does.
@@ -104,7 +104,7 @@ class Statement:
             mixed.x.forget_norms()
 
     def distribute(self) -> None:
-        """The reverse."""
+        """Give the user's functions the values of the mixed ones."""
         for functions, mixed in self._listed:
             self._fill(functions, mixed)
 

@@ -19,7 +19,8 @@ from vem_petsc.fem.petsc.solvers.gauge import GaugedResidual
 from vem_petsc.fem.petsc.solvers.options import Options, Settings
 from vem_petsc.parallel.runtime import PETSc, stage
 
-_MANY_STEPS, _FACTORABLE = 3, 500_000  # From these steps, up to these unknowns, LU is the faster.
+# One LU beats multigrid if it serves more than so many steps, and has at most so many unknowns.
+_MANY_STEPS, _FACTORABLE = 3, 500_000
 _NOT_A_NUMBER = 72  # PETSC_ERR_FP.
 _BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
 _Reason = PETSc.TS.ConvergedReason
@@ -74,7 +75,7 @@ class TransientProblem:
         self.F, self.bcs = residual.form, residual.bcs
         self.time = Constant(self.F.mesh, 0.0) if time is None else time
         self._progress, self._x = progress, residual.jacobian.createVecRight()
-        self._after_last_step: Snapshot | None = None  # Of all that F reads.
+        self._after_last_step: Snapshot | None = None  # The values of all that F reads.
         self._report: Callable[[float], object] = float
 
         self._settings = settings = Settings(petsc_options, petsc_options_prefix)
@@ -200,7 +201,7 @@ class TransientProblem:
         )
 
     def _advance(self, dt: float) -> None:
-        """Run TS. Unless it ends with a step, go back to the last one."""
+        """Run TS. If it fails or is interrupted, restore u and the time of the last good step."""
         ts = self._ts
         ts.setTime(self._accepted)
         ts.setTimeStep(dt)
@@ -211,7 +212,8 @@ class TransientProblem:
                     ts.solve(self._x)
                     has_ended = ts.reason >= 0
                 except PETSc.Error as error:
-                    if error.ierr != _NOT_A_NUMBER:  # So an error estimate meets an overflow.
+                    # PETSc raises this code when the estimate of a step's error overflows.
+                    if error.ierr != _NOT_A_NUMBER:
                         raise
                     self._is_finite = False
         finally:

@@ -84,7 +84,12 @@ class ConvergenceTest:
         return snes.getTolerances()[:3] == self._tolerances and not snes.getType().startswith("vi")
 
     def errors(self, snes: PETSc.SNES) -> tuple[float, float, float]:
-        """The backward error on the solution's scale and the largest; a norm of mere rounding."""
+        """Measure the present residual.
+
+        Returns:
+            The backward error relative to the solution; the same relative to the largest iterate;
+            and the norm of the residual that rounding alone would leave.
+        """
         residual, (rows, x), free = snes.getFunction()[0], self._measure(), self._is_free
         sizes, self._units = rows.weighted(x)
         size = largest(self._comm, x / self._units)

@@ -24,7 +24,7 @@ PATIENCE = 300
 _LONG_ROW = 400  # Entries. Cells of very many sides give dense blocks, which only BLAS makes cheap.
 _FEW = 20_000  # Entries, up to which PETSc's own LU is the fastest.
 _VERTEX_ROW = 13  # The entries of a row at order 1, on hexagons.
-_TRIANGLE_ROW = 5  # Those of the row of an edge between two triangles.
+_TRIANGLE_ROW = 5  # The entries in the row of an edge between two triangles.
 _TUNING = "pc_", "mat_", "mg_", "nodes_"
 
 
@@ -33,7 +33,7 @@ def default_options(
 ) -> dict[str, Any]:
     """The options of the default solver for one of our matrices.
 
-    If that `is_changing` from solve to solve, multigrid follows it more cheaply than factors do.
+    If the matrix `is_changing` between solves, multigrid follows it more cheaply than factors do.
     """
     hierarchy, comm, is_small = hierarchy_of(A), A.comm.tompi4py(), A.size[0] <= SMALL
     assert hierarchy is not None
@@ -69,7 +69,7 @@ def default_options(
 
 
 def factor_options(A: PETSc.Mat) -> dict[str, Any]:
-    """Those of an LU. A system may have zeros on its diagonal, and needs one that pivots."""
+    """The options of an LU. A system may have zeros on its diagonal, and needs one that pivots."""
     hierarchy = hierarchy_of(A)
     is_system = hierarchy is not None and hierarchy.is_system
     return direct_options(A.comm.tompi4py(), A.size[0], pivots=is_system)

@@ -13,7 +13,8 @@ from vem_petsc.parallel.runtime import MPI, PETSc
 SMALL = 4000
 """Unknowns, up to which LU is as fast as multigrid."""
 
-_CHEAP = 4e5, 2.5e5  # The entries of a matrix, at order 1 and above, up to which factors are.
+# The number of matrix entries up to which factors beat multigrid: at order 1, and at higher orders.
+_CHEAP = 4e5, 2.5e5
 
 # PETSc's test for a zero pivot is absolute, and fails on meshes of micrometres.
 TINY_PIVOTS = {"pc_factor_zeropivot": 1e-300, "telescope_pc_factor_zeropivot": 1e-300}

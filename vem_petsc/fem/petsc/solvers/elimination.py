@@ -21,7 +21,7 @@ class Elimination:
     """Keeps A_II⁻¹, the coupling A_BI and the extension A_II⁻¹ A_IB.
 
     Args:
-        hierarchy: The matrix's.
+        hierarchy: The hierarchy of the matrix A.
         scale: Factors for the rows and the columns of S, if any.
 
     Attributes:
@@ -35,7 +35,7 @@ class Elimination:
         self.may_repeat, self._kept, self._work = True, dict[str, PETSc.Mat](), list[PETSc.Vec]()
 
     def __call__(self, A: PETSc.Mat) -> PETSc.Mat:
-        """S, scaled. From the second time on, all steps keep their results, for their sparsity."""
+        """S, scaled. From the second call on, the intermediate matrices are kept for reuse."""
         nodes, moments, kept = index_set(A, self._B), index_set(A, self._I), self._kept
 
         def step(name: str, compute: Callable[..., PETSc.Mat], *arguments: Any) -> PETSc.Mat:

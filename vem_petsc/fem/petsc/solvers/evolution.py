@@ -24,7 +24,7 @@ from vem_petsc.forms.jacobian import is_affine
 from vem_petsc.parallel.runtime import PETSc
 
 _SLOPE_FIRST = "dirk", "arkimex"  # They start by solving F = 0 for u_t.
-_SLOPE_SHIFT = 1 / EPSILON  # With it, they ask for the mass matrix alone.
+_SLOPE_SHIFT = 1 / EPSILON  # They pass this shift to ask for the mass matrix alone.
 
 
 class Evolution:
@@ -36,7 +36,7 @@ class Evolution:
         settings: The problem's options.
         time: The constant that stands for t.
         update: The user's function of t, if there is one.
-        names: Those of the fields, for `-pc_type fieldsplit`.
+        names: The names of the fields, for `-pc_type fieldsplit`.
 
     Attributes:
         algebraic: The components that have no time derivative, or whose equation has none.
@@ -58,7 +58,7 @@ class Evolution:
         self._stiffness, self._mass = residual.operators
         self._work = residual.jacobian.createVecLeft()
         self._is_explicit: bool | None = None
-        self._checked: tuple[float, ...] = ()  # The matrices and the step of known conditioning.
+        self._checked: tuple[float, ...] = ()  # The matrix versions and the dt last checked.
         residual.use_matrices(True)
         self.newton = Newton(ts.getSNES(), residual, settings, 1e-8, self._measure, names)
         pairs = Couplings.of([self._mass.form]).inside
@@ -76,7 +76,7 @@ class Evolution:
         self._residual.check_boundary_values()
 
     def prepare(self, x: PETSc.Vec) -> None:
-        """Get ready to step from x. A fault in the data shows here, as itself."""
+        """Get ready to step from x. Bad data raises its own error here, outside TS."""
         residual = self._residual
         residual.null_space = None
         residual.assign(x)
@@ -164,7 +164,8 @@ class Evolution:
             self._residual.assign(x, x_t)
             self.tolerance.follow()
             if ts.getType() in _SLOPE_FIRST and not self._has_stage:
-                # It looks for rows that do not change with u_t. Beside a large u, none would.
+                # TS is looking for the rows that do not change with u_t. In the whole residual,
+                # the terms of a large u would round every change away.
                 self._mass.matrix.mult(x_t, out)
                 out.array[self._residual.fixed] = 0
             else:

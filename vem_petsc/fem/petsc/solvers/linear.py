@@ -25,7 +25,7 @@ from vem_petsc.fem.petsc.solvers.residuals import RowSizes, backward_error, norm
 from vem_petsc.parallel.options import temporary_options
 from vem_petsc.parallel.runtime import MPI, PETSc
 
-_MARGIN = 100  # By which the true residual may exceed the tolerance of the preconditioned one.
+_MARGIN = 100  # The factor by which the true residual may exceed the preconditioned one's rtol.
 _FACTORED = ("lu", "cholesky", "qr", "svd")
 # These would apply the multigrid only once, or need its transpose.
 _WITHOUT_MULTIGRID = ("preonly", "none", "bicg", "cgne", "cgls", "lsqr")
@@ -36,11 +36,11 @@ _Reason = PETSc.KSP.ConvergedReason
 
 @dataclass(frozen=True)
 class Roughness:
-    """How little an outer iteration asks of one solve.
+    """A looser accuracy, which an outer iteration allows for one solve.
 
     Attributes:
         rtol: The tolerance.
-        keeps_preconditioner: Whether that of the last matrix may serve again.
+        keeps_preconditioner: Whether the preconditioner of the last matrix may be reused.
         is_plain: Whether the tolerance is for the plain residual, which the caller then checks.
     """
 
@@ -55,7 +55,7 @@ class Solver:
     Args:
         A: The matrix.
         defaults: Our choice of options.
-        settings: The user's.
+        settings: The user's options.
         preconditioner: The context of a Python PC, if that is the default.
         fields: The DM that `-pc_type fieldsplit` asks for the fields, if there are several.
 
@@ -192,7 +192,7 @@ class Solver:
         return True
 
     def expect_saddle_point(self) -> None:
-        """Change what is our choice to GMRES and an LU that pivots."""
+        """Change to GMRES and an LU that pivots, except where the user has chosen the method."""
         self._avoid_cg()
         if self._is_ours("pc_type", self.ksp.pc):
             self._pivot()
@@ -307,7 +307,7 @@ class Solver:
         return True
 
     def _avoid_cholesky(self) -> None:
-        """It would read only one triangle. The multigrid may have it on its coarse level."""
+        """Change our Cholesky, also on a coarse level, to LU: it would read only one triangle."""
         names = [name for name, value in self.settings.defaults.items() if value == "cholesky"]
         if names and self._is_ours("pc_type", self.ksp.pc):
             self._change(dict.fromkeys(names, "lu"))

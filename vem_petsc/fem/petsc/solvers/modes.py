@@ -46,7 +46,7 @@ class Modes:
 
     Attributes:
         labels: The part of each owned dof.
-        is_used: (parts, m), whether a part has so many modes.
+        is_used: (parts, m), whether a part has each of the m modes; some parts have fewer.
         vectors: (m, owned dofs), the modes of all parts together.
         integrals: The same, times the mass matrix.
         is_left: Whether they are also, or only, those of the transposed operator.
@@ -80,7 +80,7 @@ def find_modes(
 
     Args:
         form: The bilinear form.
-        properties: Those of its last assembly.
+        properties: What was noted during its last assembly.
         is_fixed: Whether each local dof has a Dirichlet condition.
         matrix: Gives its matrix, if products are needed.
         excluded: Like `properties.sees_constants`: where constants are known to be no modes.
@@ -128,7 +128,7 @@ class _Search:
         self._is_exact = np.ones(self._shape[0], bool)
 
     def run(self, properties: OperatorProperties, excluded: Array) -> Modes | None:
-        """Take the modes of the side that has more."""
+        """Find the left and the right modes, and in each part take the side that has more."""
         sees = self._on_parts(properties.sees_constants, False)
         is_out = self._on_parts(excluded, True)
         right = self._combinations(_RIGHT, sees[_RIGHT], is_out[_RIGHT])
@@ -285,7 +285,10 @@ class _Search:
 
 
 def _pieces(V: FunctionSpace, couplings: Couplings, is_fixed: Array) -> tuple[int, Array]:
-    """Those of the mesh. If only fluxes tie its cells together, a fixed one is a barrier."""
+    """The number of connected pieces of the mesh, and the piece of each cell.
+
+    If only fluxes tie the cells together, an edge with a fixed flux separates them.
+    """
     topology = V.mesh.topology
     if not V.has_fluxes or couplings.across or any(each.is_continuous for each in V.families):
         return topology.pieces

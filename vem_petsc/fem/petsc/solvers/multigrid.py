@@ -19,7 +19,8 @@ from vem_petsc.fem.petsc.solvers.options import Options
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
 
-_CHANGE = 10.0  # Of some diagonal entries beside others, up to which the old aggregates serve.
+# The old aggregates are kept until diagonal entries change by this factor relative to each other.
+_CHANGE = 10.0
 _UNSCALED = 1e3  # A factor by which a matrix may differ from one of unit size.
 _SMOOTHER = {
     "mg_levels_ksp_type": "richardson",
@@ -81,7 +82,7 @@ class Multigrid(BlockPreconditioner):
         self._diagonal = np.zeros(0)
 
     def setUp(self, pc: PETSc.PC) -> None:
-        """PETSc calls this whenever the matrix has changed. If little, the levels are kept."""
+        """PETSc calls this whenever the matrix has changed. A small change keeps the levels."""
         A = pc.getOperators()[1]
         hierarchy, comm = hierarchy_of(A), A.comm.tompi4py()
         assert hierarchy is not None
@@ -194,7 +195,7 @@ def _scales(A: PETSc.Mat, hierarchy: Hierarchy, is_free: Array) -> Array | None:
 
 
 def _blocked(A: PETSc.Mat, size: int) -> PETSc.Mat:
-    """A matrix, which is destroyed, as one that knows its block size."""
+    """A copy of A that knows its block size. A is destroyed."""
     B = PETSc.Mat().create(A.comm)
     B.setSizes(A.sizes, size)
     B.setType(PETSc.Mat.Type.AIJ)

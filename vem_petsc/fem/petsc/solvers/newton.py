@@ -23,9 +23,11 @@ from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import PETSc
 
 _ATOL = 1e-300  # PETSc's own would depend on the units.
-_ROUGHEST = 1e-3  # The relative error of a step.
-_MARGIN = 0.01  # Its share of what Newton's method itself leaves.
-_SMALL = 0.2  # Of the first residual. After a step for such a one, the Jacobian has hardly changed.
+_ROUGHEST = 1e-3  # The loosest tolerance of the linear solve for a step.
+_MARGIN = 0.01  # A step's error, as a share of the error that Newton's method itself leaves.
+# A step from a residual below this share of the first one hardly changes the Jacobian, so the
+# preconditioner is kept.
+_SMALL = 0.2
 _METHODS = "snes_type", "snes_lag", "snes_mf", "snes_fd", "snes_linesearch_type"
 
 
@@ -41,7 +43,7 @@ class Newton:
         settings: The options of the SNES and of all around and inside it.
         rtol: The default tolerance.
         measure: A method, as `ConvergenceTest` takes it.
-        names: Those of the fields, for `-pc_type fieldsplit`.
+        names: The names of the fields, for `-pc_type fieldsplit`.
         P: The matrix that the preconditioner is made from, if it is not the Jacobian.
 
     Attributes:
@@ -94,7 +96,7 @@ class Newton:
         self._note(self._interrupts.deliver)
 
     def prepare(self, properties: OperatorProperties, is_iterated: bool = True) -> None:
-        """Begin a solve with an operator like this, whose steps may or may not be repeated."""
+        """Begin a solve. If it `is_iterated`, later steps make up for a linear solve's error."""
         free_garbage(self._comm)
         check_snes(self.snes, self._settings)
         self._error = self._fault = None
@@ -124,7 +126,7 @@ class Newton:
         return x.array_r.copy()
 
     def solve_pinned(self, b: Array) -> Array:
-        """The same, with its pins left in if it has a null space."""
+        """Like `solve`, but for the pinned Jacobian: the null space is not corrected for."""
         self._is_pinned = True
         try:
             return self.solve(b)
@@ -178,7 +180,7 @@ class Newton:
     def _roughness(self) -> Roughness | None:
         """How accurate a step must be to keep Newton's convergence.
 
-        Systems get no such steps: their small components would be left behind.
+        Systems are always solved tightly: a loose solve would neglect their small components.
         """
         snes, residual = self.snes, self._residual
         is_plain = snes.getType() == "newtonls" and not self._settings.chosen(*_METHODS)

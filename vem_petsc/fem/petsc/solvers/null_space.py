@@ -19,7 +19,7 @@ from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import MPI, PETSc
 
 _CLEARLY_NOT_ZERO = 1e-3  # |Σb| / Σ|b|. Less may be the error of quadrature.
-_NOISE = 1e-8  # Of the load in the other components.
+_NOISE = 1e-8  # A mean is noise if it is this small beside the load in the other components.
 
 _Solve = Callable[[Array], Array]
 
@@ -40,7 +40,7 @@ class NullSpace:
 
     @staticmethod
     def of(modes: Modes | None, layout: IndexMap) -> "NullSpace | None":
-        """That of some modes, if there are any."""
+        """The null space of some modes, or None if there are none."""
         return None if modes is None else NullSpace(modes, layout)
 
     def pin(self, diagonal: Array, A: PETSc.Mat | None = None) -> Array:
@@ -90,7 +90,7 @@ class NullSpace:
         return u, means + more
 
     def unpinning(self, solve_pinned: _Solve) -> Callable[[Array], tuple[Array, Array]]:
-        """What gives the same, from y = Â⁻¹ b for a load of zero means.
+        """A function that takes y = Â⁻¹ b, for a load of zero means, to what `solve` returns.
 
         With P the pins and D what they add, u = y - Â⁻¹Tλ + Â⁻¹PDc, where c = Pᵀu.
         """
@@ -124,7 +124,7 @@ class NullSpace:
         return self._sum(_solve_each(self._gram(tests, Z), self._products(tests, u[None])), Z)
 
     def means(self, b: Array) -> Array:
-        """Those of a load."""
+        """The means of a load: the λ for which b - Tλ is orthogonal to the modes."""
         Z = self._modes.vectors
         return _solve_each(self._gram(Z, self._modes.integrals), self._products(Z, b[None]))
 
@@ -151,7 +151,7 @@ class NullSpace:
         return sums(self._comm, self._labels, self._count, left, right)
 
     def _gram(self, left: Array, right: Array) -> Array:
-        """The same, with 1 on the diagonal for the modes that a part lacks."""
+        """The products in each part, with 1 on the diagonal for the modes that it lacks."""
         return self._products(left, right) + self._padding
 
     def _sum(self, factors: Array, vectors: Array) -> Array:

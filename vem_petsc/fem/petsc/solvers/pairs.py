@@ -117,7 +117,10 @@ def _is_stable(multiplier: Field, partner: Field, dim: int) -> bool | None:
 
 
 def _are_dependent(A: PETSc.Mat, rows: Array, columns: Array, null_space: NullSpace | None) -> bool:
-    """Whether some rows are, in some columns, beyond the known modes; by inverse iteration."""
+    """Whether the rows of a block B of A are linearly dependent, apart from the known modes.
+
+    Inverse iteration on BBᵀ decides it.
+    """
     B = A.createSubMatrix(*(index_set(A, np.flatnonzero(each)) for each in (rows, columns)))
     transposed = B.transpose(PETSc.Mat())
     gram = B.matMult(transposed)

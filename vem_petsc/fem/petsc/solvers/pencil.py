@@ -63,7 +63,7 @@ def solve_densely(
 
     Args:
         A: The first matrix.
-        M: The second, which vanishes but in a few rows.
+        M: The second, which is zero except in a few rows.
         shift: A number below all eigenvalues.
         has_mass: Whether each owned row is one of those.
         count: How many are wanted.

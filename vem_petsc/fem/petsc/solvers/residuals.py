@@ -28,7 +28,7 @@ class RowSizes:
     Attributes:
         comm: The communicator.
         table: (components, rows).
-        hierarchy: The matrix's, if it is that of a system.
+        hierarchy: The matrix's hierarchy if it has several components, and otherwise None.
     """
 
     comm: MPI.Comm
@@ -37,7 +37,7 @@ class RowSizes:
 
     @staticmethod
     def of(A: PETSc.Mat) -> "RowSizes":
-        """From the diagonal, and products with random vectors.
+        """Estimate the sizes from the diagonal, and from products with random vectors.
 
         They are kept in the matrix's attribute "row sizes" until it changes. A matrix that knows
         them may come with that.
@@ -56,16 +56,16 @@ class RowSizes:
         return RowSizes(A.comm.tompi4py(), table, hierarchy)
 
     def plus(self, factor: float, other: "RowSizes") -> "RowSizes":
-        """Those of the sum with a multiple of another matrix."""
+        """The row sizes of this matrix plus `factor` times another."""
         return dataclasses.replace(self, table=self.table + abs(factor) * other.table)
 
     def followed_by(self, sizes: Array) -> "RowSizes":
-        """With the sizes of some more rows, as of a scalar's moments."""
+        """These sizes followed by those of more rows, such as a scalar's eliminated moments."""
         more = np.broadcast_to(sizes, (len(self.table), len(sizes)))
         return dataclasses.replace(self, table=np.hstack([self.table, more]))
 
     def mapped(self, function: Callable[[Array], Array], hierarchy: Hierarchy) -> "RowSizes":
-        """Those of a matrix whose rows are such a function of these."""
+        """The sizes after a `function` has combined the rows, as when subdomains are glued."""
         table = np.array([function(row) for row in self.table])
         return RowSizes(self.comm, table, self.hierarchy and hierarchy)
 
@@ -82,12 +82,12 @@ class RowSizes:
         return units @ self.table, units[self.hierarchy.components]
 
     def backward_error(self, residual: Array, x: Array, b: Array) -> float:
-        """That of a solution, in those units."""
+        """The backward error of a solution, in the units of `weighted`."""
         sizes, units = self.weighted(x)
         return backward_error(self.comm, residual, x / units, b, sizes)
 
     def worst_error(self, residual: Array, x: Array) -> float:
-        """The same for the worst row alone."""
+        """The backward error of the worst row, in the units of `weighted`."""
         sizes, units = self.weighted(x)
         error = largest(self.comm, scaled(residual, sizes))
         return error / (largest(self.comm, x / units) or 1) if error < np.inf else error

@@ -24,20 +24,20 @@ HARMLESS = 1e-8
 TOO_LITTLE = 1e-2
 """A relative error from rounding that gets a warning."""
 
-_SUSPICIOUS = 1e-7  # What is harmless for a cruder bound. Ordinary large problems stay below it.
+_SUSPICIOUS = 1e-7  # The limit for the bound that needs no solve. Ordinary problems stay below it.
 _MAX_STEPS = 30
 _ENOUGH = 1e-10  # An error, relative to how much the solution varies.
-_LEAST_VARIATION = 1e-4  # Of its size, for a solution that is constant or nearly so.
+_LEAST_VARIATION = 1e-4  # A nearly constant solution counts as varying by this share of its size.
 
 
 def rounding_bound(rows: RowSizes, x: Array, b: Array, is_free: Array, solve: _Solve) -> float:
     """How far the rounding of A can move the solution of A x = b, relative to its size.
 
-    That takes a solve. It is saved, and the result is zero, unless the rows of a component differ
+    That takes a solve. It is skipped, and the result is zero, unless the rows of a component differ
     greatly in size or x is huge for its load.
 
     Args:
-        rows: The sizes of A's.
+        rows: The sizes of A's rows.
         x: The solution. Like all arrays here, it holds the owned rows.
         b: The load.
         is_free: Whether each row has no Dirichlet condition.

@@ -136,7 +136,7 @@ class EigenSolver:
         return target
 
     def _find(self, target: float, count: int) -> tuple[Array, Array]:
-        """Run SLEPc again, apart from all that it has found, until no more are wanted.
+        """Run SLEPc repeatedly, deflating what it has found, until it finds no nearer eigenvalue.
 
         From one start vector, a Krylov method finds just one copy of a multiple eigenvalue.
         """
@@ -176,7 +176,7 @@ class EigenSolver:
         return values[best], modes
 
     def _run(self, count: int) -> Array:
-        """At least so many eigenvalues."""
+        """Run SLEPc once, and return the eigenvalues that it found: at least `count`."""
         eps, settings = self.eps, self._settings
         size = PETSc.DECIDE
         if settings.is_chosen("eps_ncv"):

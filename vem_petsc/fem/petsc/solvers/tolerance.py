@@ -10,7 +10,7 @@ from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
 
 _ATOL = 1e-4  # PETSc's default.
-_FLOOR = 1e-6  # Of the field's largest component, for one that has not grown yet.
+_FLOOR = 1e-6  # A vector's component counts as at least this share of its largest one.
 
 
 class AbsoluteTolerance:
@@ -35,7 +35,7 @@ class AbsoluteTolerance:
         self._peaks = np.zeros(len(self._dofs))
 
     def follow(self, is_accepted: bool = False) -> None:
-        """Take the size of u, which counts for later steps only if its own is accepted."""
+        """Set the tolerance from the size of u. Later steps remember that if it `is_accepted`."""
         if not self._is_adaptive:
             return
         V, values = self._u.function_space, np.abs(self._u.x.array)
