@@ -81,7 +81,7 @@ def vtk_mesh(
             ends = np.where(topology.is_reversed[sides, None], ends[:, ::-1], ends)
             grid = grids.unglued(grid, corner_points(msh)[ends.ravel()])[0]
     if entities is not None:
-        chosen = checked_entities(msh, dim, entities)
+        chosen = checked_entities(msh.topology, dim, entities)
         offsets, rows = offsets_of(np.diff(grid.offsets)[chosen]), entries_of(grid.offsets, chosen)
         grid = grids.Grid(grid.points, offsets, grid.connectivity[rows], grid.types[chosen])
     return grid.counted_rows().astype(np.int64), grid.types.astype(np.uint8), grid.points

@@ -16,6 +16,12 @@ def test_the_spheres_area(comm, cells):
     assert integral(1 * ufl.dx(sphere, degree=40)) == pytest.approx(36 * np.pi, rel=1e-11)
 
 
+def test_a_quadrature_degree_may_be_a_whole_float(comm):
+    V = fem.functionspace(mesh.create_unit_square(comm, 2, 2), ("VEM", 2))
+    gradient = ufl.grad(interpolated(V, lambda x: x[0] ** 2))
+    assert integral(gradient**2 * ufl.dx(degree=4.0)) == pytest.approx(4 / 3)
+
+
 def test_operators_are_tangential_also_after_ufl_has_expanded_them(comm):
     sphere = mesh.create_sphere(comm, 30, radius=2.0)
     x, n = ufl.SpatialCoordinate(sphere), ufl.CellNormal(sphere)

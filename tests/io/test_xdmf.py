@@ -12,7 +12,7 @@ from pytest import approx
 from support import import_dolfinx, integral, interpolated
 from ufl import dS, ds, dx
 
-from vem_petsc import MeshError, fem, io, mesh
+from vem_petsc import MeshError, fem, io, mesh, surface
 
 pytestmark = pytest.mark.parallel
 SQUARE = mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)])
@@ -135,6 +135,38 @@ def test_each_step_keeps_its_own_mesh(comm, folder):
         points, _ = reader.read_points_cells()
         t, values, _ = reader.read_data(1)
     assert t == 2 and (values["f"] == points[:, :1]).all()
+
+
+def test_a_surface_over_a_plane_mesh_of_the_file_is_appended(comm, folder):
+    saddle = surface.Chart(lambda s: (s[0], s[1], s[0] * s[1]))
+    plane, hill = (mesh.create_unit_square(comm, 2, 2, chart=chart) for chart in (None, saddle))
+    hill.name = "hill"
+    for mode, msh in ("w", plane), ("a", hill):
+        io.XDMFFile(comm, folder / "a.xdmf", mode).write_mesh(msh)
+    assert measures(io.XDMFFile(comm, folder / "a.xdmf", "r").read_mesh(name="hill"))[1] > 1.2
+
+
+def test_each_array_of_a_series_has_its_last_values(comm, folder):
+    if comm.rank == 0:
+        with meshio.xdmf.TimeSeriesWriter(folder / "a.xdmf", data_format="XML") as writer:
+            writer.write_points_cells(np.tril(np.ones((3, 2)), -1), [("triangle", [[0, 1, 2]])])
+            writer.write_data(0.0, point_data={"a": np.zeros(3), "b": np.full(3, 2.0)})
+            writer.write_data(1.0, point_data={"a": np.ones(3)})
+    arrays = read(comm, folder / "a.xdmf").point_data
+    assert [integral(arrays[name] * dx) for name in "ab"] == approx([0.5, 1])
+
+
+def test_what_could_not_be_read_back_is_refused(comm, folder):
+    msh = MESHES["one cell"](comm)
+    cells = mesh.locate_entities(msh, 2, lambda x: np.full(x.shape[1], True))
+    with io.XDMFFile(comm, folder / "a.xdmf", "w") as file:
+        file.write_mesh(msh)
+        with pytest.raises(MeshError, match="whole numbers, and 0.5 is none"):
+            file.write_meshtags(mesh.meshtags(msh, 2, cells, np.full(len(cells), 0.5)))
+    if comm.rank == 0:
+        (folder / "a.h5").unlink()
+    with pytest.raises(MeshError, match="a.h5 are gone"):
+        io.XDMFFile(comm, folder / "a.xdmf", "a").write_mesh(msh)
 
 
 def test_faults(comm, folder):

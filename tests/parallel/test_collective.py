@@ -13,6 +13,16 @@ def test_an_error_on_one_rank_is_raised_on_all(comm):
             raise KeyError("last")
 
 
+def test_an_error_that_is_falsy_is_raised_too(comm):
+    class Empty(Exception):
+        def __len__(self):
+            return 0
+
+    with pytest.raises(Exception, match="nothing"), collective(comm):
+        if comm.rank == 0:
+            raise Empty("nothing")
+
+
 def test_equal_keys_become_one_item(comm):
     keys = np.random.default_rng(comm.rank).integers(0, 6, (0 if comm.rank == 1 else 20, 2))
     everyone = np.concatenate(comm.allgather(keys))

@@ -12,7 +12,7 @@ from pytest import approx
 from support import area, boundary_condition, import_dolfinx, interpolated, mass, stiffness
 
 import vem_petsc
-from vem_petsc import common, fem, geometry, io, la, log, mesh
+from vem_petsc import common, fem, geometry, io, la, log, mesh, surface
 
 pytestmark = pytest.mark.parallel
 
@@ -35,6 +35,8 @@ def test_eval_gives_the_value_of_the_cell_that_is_named(comm):
     for cell in cells.links(2):
         with pytest.raises(ValueError, match=r"\(2, 2, 0\) is not in cell"):
             u.eval(points[3], cell)
+        with pytest.raises(ValueError, match="is not in cell"):
+            u.eval(points[4], cell)
 
 
 def test_eval_of_vectors_on_a_sphere(comm):
@@ -65,7 +67,10 @@ def test_midpoints_sizes_and_neighbours(comm):
     assert comm.allreduce(middles[beside, 0].tolist()) == [1.5]
     vertices = msh.topology.index_map(0)
     local = np.arange(len(vertices))
-    assert vertices.global_to_local([*vertices.local_to_global(local), 99]).tolist() == [*local, -1]
+    asked = [*vertices.local_to_global(local), 99, -1]
+    assert vertices.global_to_local(asked).tolist() == [*local, -1, -1]
+    with pytest.raises(vem_petsc.MeshError, match="entities of dimension 1, not -1"):
+        mesh.compute_incident_entities(msh.topology, [-1], 1, 2)
 
 
 def test_create_mesh_with_a_coordinate_element(comm):
@@ -75,6 +80,16 @@ def test_create_mesh_with_a_coordinate_element(comm):
     domain = ufl.Mesh(elements.element("Lagrange", "quadrilateral", 1, shape=(2,)))
     assert area(mesh.create_mesh(comm, cells, domain, x)) == approx(2)
     assert area(mesh.create_mesh(comm, cells, x=x, e=domain, partitioner=None)) == approx(2)
+    doubled = surface.Chart(lambda s: (2 * s[0], s[1], 0))
+    assert area(mesh.create_mesh(comm, cells, domain, x, chart=doubled)) == approx(4)
+
+
+def test_create_mesh_with_a_coordinate_element_joins_no_vertices(comm):
+    elements = pytest.importorskip("basix.ufl")
+    x, cells = [(0, 0), (1, 0), (1, 1), (0, 1), (0, 0)], [[0, 1, 2], [4, 2, 3]]
+    x, cells = (np.array(each)[: 5 * (comm.rank == 0)] for each in (x, cells))
+    domain = ufl.Mesh(elements.element("Lagrange", "triangle", 1, shape=(2,)))
+    assert mesh.create_mesh(comm, cells, domain, x).topology.index_map(0).size_global == 5
 
 
 def test_assembly_for_scipy():
@@ -89,6 +104,11 @@ def test_assembly_for_scipy():
     assert fem.errornorm(u, x[0] ** 2) < 1e-12
     with pytest.raises(ValueError, match="ghosts included"):
         fem.assemble_vector(b.array[:-1], ufl.TestFunction(V) * ufl.dx)
+    short = fem.Function(fem.functionspace(V.mesh, ("VEM", 1))).x
+    with pytest.raises(ValueError, match="ghosts included"):
+        fem.petsc.assemble_vector(short.petsc_vec, fem.form(ufl.TestFunction(V) * ufl.dx))
+    with pytest.raises(ValueError, match="ghosts included"):
+        fem.petsc.apply_lifting(short.petsc_vec, [a], [bcs])
     with pytest.raises(TypeError, match="entity_maps is for submeshes"):
         fem.petsc.LinearProblem(mass(V), ufl.TestFunction(V) * ufl.dx, entity_maps=[object()])
 

@@ -117,7 +117,7 @@ def locate_dofs_topological(
 
     def find(space: FunctionSpace) -> Array:
         with collective(space.mesh.comm):
-            indices, dofs = checked_entities(space.mesh, entity_dim, entities), []
+            indices, dofs = checked_entities(space.mesh.topology, entity_dim, entities), []
         for dim in range(entity_dim + 1):
             below = space.mesh.topology.connectivity(entity_dim, dim)
             chosen = below.array[entries_of(below.offsets, indices)]

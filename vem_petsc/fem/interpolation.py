@@ -37,7 +37,7 @@ def interpolate(dofs: Array, V: FunctionSpace, given: Any, cells: npt.ArrayLike 
     with collective(msh.comm):
         chosen = np.arange(len(msh.geometry.cells))
         if cells is not None:
-            chosen = np.unique(checked_entities(msh, 2, cells))
+            chosen = np.unique(checked_entities(msh.topology, 2, cells))
     every = batches(msh.geometry, chosen, max(family.degree for family in families))
     stencils = (Stencil(batch, family) for batch in every for family in families)
     if isinstance(given, Transfer):

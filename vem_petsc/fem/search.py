@@ -1,5 +1,6 @@
 """Find the cell and the chart coordinates of points in space."""
 
+import functools
 import weakref
 
 import numpy as np
@@ -76,11 +77,16 @@ class Search:
 
     def project(self, x: Array, cells: Array, rounding: float) -> tuple[Array, LocatedPoints]:
         """The distance from each point to a cell of its own, and the nearest place there."""
-        counts = np.bincount(self._cells, minlength=len(self._polygons))
-        facets = np.argsort(self._cells, kind="stable")[entries_of(offsets_of(counts), cells)]
-        rows = np.repeat(np.arange(len(cells)), counts[cells])
-        _, gaps, *places = self._nearest(x, rows, facets, np.inf, rounding)
+        offsets, facets = self._facets_by_cell
+        rows = np.repeat(np.arange(len(cells)), offsets[cells + 1] - offsets[cells])
+        chosen = facets[entries_of(offsets, cells)]
+        _, gaps, *places = self._nearest(x, rows, chosen, np.inf, rounding)
         return gaps, LocatedPoints(*places)
+
+    @functools.cached_property
+    def _facets_by_cell(self) -> tuple[Array, Array]:
+        counts = np.bincount(self._cells, minlength=len(self._polygons))
+        return offsets_of(counts), np.argsort(self._cells, kind="stable")
 
     def _find(self, x: Array, numbers: Array, reach: float, rounding: float) -> list[Array]:
         rows, facets = self._candidates(x, reach)

@@ -54,7 +54,7 @@ def refine(
     is_marked = np.full(len(msh.geometry.cells), cells is None)
     if cells is not None:
         with collective(msh.comm):
-            is_marked[checked_entities(msh, 2, cells)] = True
+            is_marked[checked_entities(msh.topology, 2, cells)] = True
             _check_sizes(msh, np.flatnonzero(is_marked))
     with stage("Mesh"):
         refinement = _Refinement(msh, is_marked)

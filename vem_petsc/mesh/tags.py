@@ -46,7 +46,7 @@ class MeshTags:
 def meshtags(msh: Mesh, dim: int, entities: npt.ArrayLike, values: npt.ArrayLike) -> MeshTags:
     """Tag entities with a value each, or all with one, for `dx(id)` and `ds(id)`."""
     with collective(msh.comm):
-        indices, values = checked_entities(msh, dim, entities), np.asarray(values)
+        indices, values = checked_entities(msh.topology, dim, entities), np.asarray(values)
         if values.shape not in ((), indices.shape):
             raise MeshError(f"{len(indices)} entities cannot take values of shape {values.shape}.")
     order = np.argsort(indices, kind="stable")
@@ -54,14 +54,14 @@ def meshtags(msh: Mesh, dim: int, entities: npt.ArrayLike, values: npt.ArrayLike
     return MeshTags(msh.topology, dim, indices[order], values[order])
 
 
-def checked_entities(msh: Mesh, dim: int, entities: npt.ArrayLike) -> Array:
+def checked_entities(topology: Topology, dim: int, entities: npt.ArrayLike) -> Array:
     """A user's list of local entities as an array, or `MeshError` on this rank."""
-    indices, count = np.asarray(entities).ravel(), len(msh.topology.index_map(dim))
+    indices, count = np.asarray(entities).ravel(), len(topology.index_map(dim))
     if indices.size and indices.dtype.kind not in "iu":
         raise MeshError(f"entities must be integer indices, not {indices.dtype}.")
     for index in indices[(indices < 0) | (indices >= count)][:1]:
         raise MeshError(
-            f"rank {msh.comm.rank} has {count} entities of dimension {dim}, not {index}."
+            f"rank {topology.comm.rank} has {count} entities of dimension {dim}, not {index}."
         )
     return indices.astype(np.int32)
 

@@ -42,6 +42,7 @@ def install(package: ModuleType) -> None:
         _ignore(problem, "__init__", "entity_maps")
     for name in "assemble_matrix", "assemble_vector", "apply_lifting":
         _ignore(petsc, name, "constants", "coeffs")
+        _ignore(fem, name, "constants", "coeffs")
     for name in "model_to_mesh", "read_from_msh":
         _ignore(io.gmsh, name, "partitioner", "dtype", "max_facet_to_cell_links")
     _ignore(fem.Function, "interpolate", "cells1")

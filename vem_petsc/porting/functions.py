@@ -38,7 +38,7 @@ def evaluate_in_cells(
             f"eval needs a cell for each of its {len(points)} points, not {len(given)}."
         )
     rows = np.flatnonzero(given >= 0)
-    chosen = checked_entities(V.mesh, 2, given[rows])
+    chosen = checked_entities(V.mesh.topology, 2, given[rows])
     search, rounding, _ = local_search(V.mesh)
 
     def require(is_inside: Array) -> None:

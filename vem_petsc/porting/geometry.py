@@ -35,7 +35,7 @@ def bb_tree(
         raise ValueError("only cells have a tree; find edges or vertices by mesh.locate_entities.")
     every = np.arange(len(mesh.geometry.cells))
     return BoundingBoxTree(
-        mesh, checked_entities(mesh, 2, every if entities is None else entities), padding
+        mesh, checked_entities(mesh.topology, 2, every if entities is None else entities), padding
     )
 
 

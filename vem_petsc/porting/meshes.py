@@ -32,7 +32,7 @@ _OUR_KEYWORDS = "chart", "level_set", "keep_slits", "tolerance"
 
 def compute_midpoints(msh: Mesh, dim: int, entities: npt.ArrayLike) -> Array:
     """(n, 3): the middle of each edge, or the mean of each cell's corners, on the surface."""
-    chosen, polygons = checked_entities(msh, dim, entities), msh.topology.polygons
+    chosen, polygons = checked_entities(msh.topology, dim, entities), msh.topology.polygons
     if dim == 0 or len(chosen) == 0:
         return msh.geometry.x[chosen]
     if dim == 1:
@@ -46,7 +46,7 @@ def compute_midpoints(msh: Mesh, dim: int, entities: npt.ArrayLike) -> Array:
 
 def sizes(msh: Mesh, dim: int, entities: npt.ArrayLike) -> Array:
     """The greatest distance in space between two vertices of each of some entities."""
-    chosen, polygons = checked_entities(msh, dim, entities), msh.topology.polygons
+    chosen, polygons = checked_entities(msh.topology, dim, entities), msh.topology.polygons
     if dim == 0 or len(chosen) == 0:
         return np.zeros(len(chosen))
     if dim == 1:
@@ -70,7 +70,7 @@ def compute_incident_entities(
 ) -> Array:
     """This rank's entities of dimension `d1` that touch any of some of dimension `d0`."""
     links = topology.connectivity(d0, d1)
-    rows = entries_of(links.offsets, np.asarray(entities, np.int64).ravel())
+    rows = entries_of(links.offsets, checked_entities(topology, d0, entities))
     return np.unique(links.array[rows]).astype(np.int32)
 
 
@@ -78,7 +78,7 @@ def entities_to_geometry(
     msh: Mesh, dim: int, entities: npt.ArrayLike, permute: bool = False
 ) -> Array:
     """For each of some entities, its rows of `geometry.x`."""
-    chosen = checked_entities(msh, dim, entities)
+    chosen = checked_entities(msh.topology, dim, entities)
     if dim == 2:
         return geometry_dofmap(msh.geometry)[chosen]
     return (msh.topology.edge_vertices[chosen] if dim else chosen[:, None]).astype(np.int32)
@@ -124,6 +124,7 @@ def create_mesh(comm: Any, cells: Any, *arguments: Any, **options: Any) -> Mesh:
         )
     rings = np.reshape(cells, (-1, size))[:, _ROW_BY_ROW if size == 4 else slice(None)]
     ours = {name: options[name] for name in _OUR_KEYWORDS if name in options}
+    ours.setdefault("keep_slits", True)  # DOLFINx never joins two vertices.
     with warnings.catch_warnings():  # DOLFINx's cells may run in either direction.
         warnings.filterwarnings("ignore", r"repaired the mesh: reversed \d+ clockwise cells?\.")
         return creation.create_mesh(comm, rings, x, **ours)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
 from vem_petsc.fem.function import Function
 from vem_petsc.io import journal
@@ -141,7 +142,7 @@ class Checkpoint:
     def times(self, name: str) -> list[float]:
         """The times at which the file has a function, ascending. An unknown name has none."""
         with self._call():
-            return sorted({*self._series[name].times}) if name in self._series else []
+            return _distinct(self._series[name].times).tolist() if name in self._series else []
 
     def _name_of(self, u: Function, call: str) -> str:
         if not isinstance(u, Function):
@@ -233,13 +234,19 @@ def _check_space(name: str, series: _Series, u: Function) -> None:
         )
 
 
+def _distinct(times: list[float]) -> Array:
+    """Some times in ascending order, without those that differ from another by rounding alone."""
+    ordered = np.unique(times)
+    return ordered[np.diff(ordered, prepend=-np.inf) > 1e-12 * np.abs(ordered).max(initial=0)]
+
+
 def _step_at(name: str, times: list[float], t: float) -> int:
     """The last step that was written for a time."""
-    distinct = np.unique(times)
+    distinct = _distinct(times)
     gaps = np.abs(distinct - t)
     steps = np.abs(distinct - distinct[gaps.argmin()])
     reach = np.abs(distinct).max()
-    tolerance = _SAME_TIME * steps[steps > 1e-12 * reach].min(initial=reach / 1000)
+    tolerance = _SAME_TIME * steps[steps > 0].min(initial=reach / 1000)
     if not gaps.min() <= tolerance:
         raise MeshError(
             f"{name!r} was not written for the time {t!r}, but for {len(distinct)} from "

@@ -22,6 +22,7 @@ from vem_petsc.io.formats.xdmf_grids import Document
 from vem_petsc.io.reading import Input, load_with_input, named, warn_of_repairs
 from vem_petsc.io.results import in_cells, on_entities, unmixed
 from vem_petsc.io.tagging import distribute_tags, tagged_keys
+from vem_petsc.io.text import integers
 from vem_petsc.io.whole_mesh import WholeMesh
 from vem_petsc.io.xdmf.writer import Writer
 from vem_petsc.mesh.mesh import Mesh
@@ -103,9 +104,13 @@ class XDMFFile:
             raise ValueError(f"{self._name}: write the mesh of {tags.name!r} just before them.")
         whole, place = self._written(self._last[0])
         grid, values = whole.tagged(tags)
-        is_small = values.dtype.kind != "f" and (values == values.astype(np.int32)).all()
-        values = values.astype(np.int32 if is_small else float)
-        self._on_root(lambda: self._writer.add_tags(place, grid, tags.dim, values, str(tags.name)))
+
+        def add() -> None:
+            ids = integers(values, f"the values of {tags.name!r}")
+            ids = ids.astype(np.int32) if (ids == ids.astype(np.int32)).all() else ids
+            self._writer.add_tags(place, grid, tags.dim, ids, str(tags.name))
+
+        self._on_root(add)
 
     def write_function(self, u: Function, t: float = 0.0, mesh_xpath: str = "") -> None:
         """Add a step to the series of `u.name`, and its mesh if that is new.

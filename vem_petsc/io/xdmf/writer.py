@@ -124,6 +124,11 @@ class Writer:
                     f"its numbers would go into {self._store.name}, which is a checkpoint; give "
                     "one of the two another name."
                 )
+        stored = (item.text or "" for item in self._domain.iter("DataItem"))
+        if not self._store.exists() and any(f"{self._store.name}:" in text for text in stored):
+            raise MeshError(
+                f'its numbers in {self._store.name} are gone; start anew with mode "w".'
+            )
         with journal.adding(self._store, self._is_new or not self._store.exists()) as file:
             for item, place, values in self._arrays:
                 while place in file:

@@ -23,7 +23,7 @@ def with_groups(elements: Elements, file: Any) -> Elements:
 
     # The first two sides of a shell are its faces, and so are those of a triangle in space.
     kinds = [file[name].elem_type.upper() for name in blocks]
-    is_in_space = "coordz" in file.variables
+    is_in_space = len(file.dimensions["num_dim"]) == 3
     is_shell = ["SHELL" in kind or (is_in_space and kind.startswith("TRI")) for kind in kinds]
     for number, name, tag in _sets(file, "ss", "elem_ss"):
         owners, sides = _indices(file[f"elem_ss{number}"]), _indices(file[f"side_ss{number}"])
