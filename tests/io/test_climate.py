@@ -115,13 +115,12 @@ def test_heights_and_an_array_named_by_a_word_of_the_description(comm, folder):
     variables["mesh"][2].update(node_coordinates="a b c", long_name="Topology data of a mesh")
     variables["a"][2].update(units="m", standard_name="projection_x_coordinate")
     variables["b"][2].update(units="m", standard_name="projection_y_coordinate")
-    variables["c"] = ["node"], [7.0] * 3, {"standard_name": "altitude"}
+    variables["c"] = ["node"], [7.0, 7, 9], {"standard_name": "altitude"}
     variables["data"] = ["face"], [5.0], {}
     data = read(comm, write(comm, folder / "a.nc", variables))
     x = ufl.SpatialCoordinate(data.mesh)
-    assert [integral(f * ufl.dx) for f in (*x, data.cell_data["data"])] == approx(
-        [2 / 3, 1 / 3, 7, 5]
-    )
+    means = [integral(f * ufl.dx) / 2**0.5 for f in (*x, data.cell_data["data"])]
+    assert means == approx([2 / 3, 1 / 3, 23 / 3, 5])
 
 
 def test_mpas_with_its_radius_and_arrays(comm, folder):

@@ -15,7 +15,7 @@ from vem_petsc.mesh.mesh import Mesh
 
 
 def evaluate(uh: Function, points: npt.ArrayLike, *, tolerance: float | None = None) -> Array:
-    """The values (n, *shape) of a function at points in space, and NaN at those off the mesh.
+    """The values `(n, *shape)` of a function at points in space, and NaN at those off the mesh.
 
     On edges and vertices this is the function itself; inside a cell, its projection Π⁰uh.
     Every rank gets the values at all the points that it gives, whichever rank holds their cells.

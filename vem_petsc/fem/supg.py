@@ -18,7 +18,7 @@ def supg_parameter(
     """The τ of the term τ (w·∇u - div(κ∇u) + γu - f) w·∇v, as a UFL expression.
 
     On a square of side h it tends to h / (2k|w|) where advection dominates, to h² / (12k⁴κ)
-    where diffusion does, and to 1 / |γ| where reaction does. In general the cell is measured on
+    where diffusion does, and to `1 / |γ|` where reaction does. In general the cell is measured on
     the surface, and for the first limit along the flow.
 
     Args:

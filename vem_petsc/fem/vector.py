@@ -54,7 +54,7 @@ class Vector:
 
     @property
     def array(self) -> Array:
-        """The values. Write into it: `x.array[:] = ...`."""
+        """The values. Assigning to a slice of this array changes the vector."""
         return self._array
 
     @array.setter
