@@ -1,5 +1,6 @@
 """Tests marked `parallel` run here on one rank, and again under mpirun; see test_ranks.py."""
 
+import gc
 import os
 import sys
 import tempfile
@@ -21,9 +22,31 @@ def pytest_configure(config):
     if WORLD.size > 1:  # Ranks that share a folder trip over each other when they clean it.
         parent = config.option.basetemp or tempfile.mkdtemp()
         config.option.basetemp = os.path.join(parent, f"rank-{WORLD.rank}")
+    if worker := getattr(config, "workerinput", None):
+        keep_to_one_core(int(worker["workerid"].removeprefix("gw")), worker["workercount"])
+
+
+def keep_to_one_core(worker, workers):
+    """Where no core is spare, let the ranks that a worker starts take turns on that worker's core.
+
+    A waiting rank then hands the core to the next at once. If all competed for all cores, it would
+    have to spin or to sleep, and both are slower. The settings are those of MPICH 5.
+    """
+    vendor, version = MPI.get_vendor()
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    if vendor == "MPICH" and version >= (5,) and len(cores) == workers:
+        os.sched_setaffinity(0, {cores[worker]})
+        os.environ["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "0"
+        os.environ["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"
+        os.environ["MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT"] = "1"
+
+
+def pytest_collection_finish():
+    gc.freeze()  # The garbage collector need not walk the libraries' objects again and again.
 
 
 def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name != "test_ranks.py")  # The longest start first.
     if WORLD.size > 1:
         marks = [item.get_closest_marker("parallel") for item in items]
         pairs = zip(items, marks, strict=True)
