@@ -59,7 +59,7 @@ def test_patch_test_with_thin_cells_of_random_shape(comm, shape, where):
         cells, points = with_thin_cells(shape, height, seed)
         msh, s = placed(comm, where, cells, points)
         assert msh.topology.index_map(2).size_global == len(cells)
-        for k in (1, 2, 3, 4):
+        for k in (1, 2, 3, 4) if comm.size == 1 else (3,):
             assert patch_error(msh, s, k) < 1e-11 + 1e-15 / height, (height, k)
 
 

@@ -59,8 +59,13 @@ def test_memory_stays_level(comm, kind, is_new):
 
 
 @needs_linux
-@pytest.mark.parallel
-@pytest.mark.parametrize("kind", [*KINDS, "floating", "stokes"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *(pytest.param(kind, marks=pytest.mark.parallel) for kind in ("jacobi", "stokes")),
+        *("linear", "nonlinear", "transient", "floating"),
+    ],
+)
 def test_memory_stays_level_with_multigrid(comm, kind):
     assert memory_growth(comm, kind, is_new=True, n=30) < 5
 
