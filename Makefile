@@ -13,7 +13,7 @@ demo: setup
 	$(RUN) mpirun -n $(RANKS) python demos/demo_sphere.py $(ARGS)
 
 test: setup
-	$(RUN) OMP_NUM_THREADS=1 python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+	$(RUN) OMP_NUM_THREADS=1 python -m pytest --numprocesses 2 --maxschedchunk 1 $(ARGS)
 
 lint: setup
 	$(RUN) ruff check .

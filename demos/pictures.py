@@ -49,5 +49,7 @@ def convergence(runs, norms):
                 axes.loglog(cells, errors, style, color=f"C{color}", label=label, markersize=4)
         title = f"{first} (solid) and {second} (dashed)".translate(str.maketrans("12", "¹²"))
         axes.set(xlabel="cells", ylabel="error", title=title)
+        counts = sorted({run["cells"] for run in runs})
+        axes.set_xticks(counts, map(str, counts))
 
     return curves

@@ -177,7 +177,8 @@ class Study:
 
     def save(self, name, functions, title, **view):
         """Write the last run's functions, and draw the first beside any errors."""
-        title = "{}, k = {order}, {cells} cells".format(title, **self.runs[-1])
+        cells = functions[0].function_space.mesh.topology.index_map(2).size_global
+        title = f"{title}, k = {self.runs[-1]['order']}, {cells} cells"
         curves = pictures.convergence(self.runs, self.norms) if self.norms else None
         save(self.options, name, [(0.0, functions)], [(title, functions[0])], curves, **view)
 

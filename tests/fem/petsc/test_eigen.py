@@ -6,7 +6,6 @@ import scipy.special
 import ufl
 from mpi4py import MPI
 from support import (
-    IS_OLDEST_STACK,
     boundary_condition,
     integral,
     mass,
@@ -172,7 +171,7 @@ def test_options(comm):
 def test_failures_reach_every_rank(comm):
     V = on_sphere(comm, 20, 2)
     a, m = stiffness(V), mass(V)
-    cause = "DIVERGED|true residual" if IS_OLDEST_STACK else "DIVERGED"
+    cause = "DIVERGED|true residual"  # Rounding decides whether SLEPc notices, or only our check.
     for options in [{"eps_max_it": 1, "eps_ncv": 11}, {"st_pc_type": "none", "st_ksp_max_it": 2}]:
         with pytest.raises(ConvergenceError, match=cause):
             EigenProblem(a, m, petsc_options=options).solve(9)
