@@ -20,7 +20,7 @@ from vem_petsc.forms import batches
 
 # Time in a function counts for its phase, except while it is in another of these.
 PHASES = {
-    "dof map": [(space, "number_dofs"), (condensation, "number_dofs")],
+    "dof map": [(space, "number_dofs")],
     "sparsity": [(operators, "allocate")],
     "gathering": [(batches.Batch, "__init__")],
     "tapes": [(tape, "play")],

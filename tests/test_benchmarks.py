@@ -18,3 +18,12 @@ def test_no_round_finds_projectors_in_the_cache(monkeypatch):
         assert ours.solve(msh, 3)["error"] < 0.01
         counts.append(len(made))
     assert counts[0] == counts[1] > 0
+
+
+def test_every_phase_of_an_assembly_is_seen(monkeypatch):
+    """The phases are private functions, which a change of the package may move."""
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    ours, phases = map(importlib.import_module, ("with_vem_petsc", "phases"))
+    msh = ours.create_mesh(MPI.COMM_SELF, 30)
+    seconds = phases.seconds_of(lambda: ours.create_problem(msh, 3).assemble())
+    assert set(seconds) == {*phases.PHASES, "other"}
