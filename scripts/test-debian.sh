@@ -29,7 +29,8 @@ export PETSC_DIR SLEPC_DIR PATH="$PWD/$venv/bin:/usr/bin:/bin"
 export PYTHONPATH="$PETSC_DIR/lib/python3/dist-packages:$SLEPC_DIR/lib/python3/dist-packages"
 # The tests run 8 ranks, whatever the number of cores, and in containers as root.
 export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+export OMPI_MCA_mpi_yield_when_idle=1 OMPI_MCA_hwloc_base_binding_policy=none
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 python -m vem_petsc info
 export OMP_NUM_THREADS=1
-exec python -m pytest "$@"
+exec python -m pytest --numprocesses 2 --maxschedchunk 1 "$@"

@@ -20,6 +20,9 @@ ROOT = Path(__file__).parents[1]
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or shutil.which("mpirun")
 IS_OLDEST_STACK = PETSc.Sys.getVersion() < (3, 19)
 
+# A worker inherits these from pytest's own Open MPI, and with them mpirun would refuse to start.
+OF_A_JOB = "PMIX_", "ORTE_", "OMPI_APP_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix"
+
 needs_dirk = pytest.mark.skipif(
     not hasattr(PETSc.TS.Type, "DIRK"), reason="it expects TR-BDF2, or steppers as recent"
 )
@@ -31,7 +34,7 @@ def run_python(*arguments, ranks=1, cwd=ROOT, env=None, timeout=560, check=True)
     with subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env=os.environ | (env or {}),
+        env={k: v for k, v in os.environ.items() if not k.startswith(OF_A_JOB)} | (env or {}),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
