@@ -11,13 +11,15 @@ from vem_petsc.fem.petsc.solvers.defaults import default_options
 from vem_petsc.fem.petsc.solvers.linear import Roughness, Solver
 from vem_petsc.fem.petsc.solvers.options import Settings
 from vem_petsc.fem.petsc.solvers.residuals import norms
-from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.parallel.lifetimes import free_garbage
+from vem_petsc.parallel.runtime import MPI, PETSc
 
 _ROUGHEST = 0.1
 
 
 def blocks_of(parts: Decomposition, broken: PETSc.Mat) -> dict[int, PETSc.Mat]:
     """The matrix of each of this rank's subdomains, on its group of ranks."""
+    free_garbage(MPI.COMM_SELF)  # Earlier blocks of one rank, and their solvers, wait there.
     blocks, hierarchy = {}, broken.getAttr("hierarchy")
     for number, rows in parts.blocks.items():
         start = parts.comm.bcast(broken.owner_range[0] + rows.start)
