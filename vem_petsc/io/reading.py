@@ -51,8 +51,9 @@ class MeshData(_Fields):
         tags: All the tags.
     """
 
+    repairs: tuple[str, ...] = ()
+
     def __init__(self, *values: Any, **named_values: Any) -> None:
-        self.repairs: tuple[str, ...] = ()
         self.point_data: dict[str, Function] = {}
         self.cell_data: dict[str, Function] = {}
         self.tags = tuple(each for each in self[1:4] if isinstance(each, MeshTags))
