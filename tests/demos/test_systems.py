@@ -57,6 +57,7 @@ def test_darcy(tmp_path):
 
 
 def test_shallow_water(tmp_path):
+    pytest.importorskip("slepc4py")
     runs, _ = run_demo("demo_shallow_water.py", tmp_path, "--order", 2, "--t-end", 0.5)
     assert max(run[name] for run in runs for name in ("mass", "energy")) < 1e-9
     assert min(runs[1]["velocity_order"], runs[1]["height_order"]) > 1.85

@@ -68,6 +68,7 @@ def mpas(points, cells):
 
 
 def first_eigenvalue(msh):
+    pytest.importorskip("slepc4py")
     V = fem.functionspace(msh, ("VEM", 2))
     return EigenProblem(stiffness(V), mass(V)).solve(2)[0][1]
 

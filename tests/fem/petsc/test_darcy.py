@@ -10,7 +10,7 @@ from flux_problems import SQUARE, darcy, darcy_form, imbalance, mixed_space, nor
 from mesh_files import read
 from mpi4py import MPI
 from pytest import approx
-from support import difference, integral, interpolated, mesh_from_root, orders
+from support import difference, integral, interpolated, mesh_from_root, needs_mumps, orders
 from ufl import div, dot, ds, dx, grad, inner, pi, sin
 
 from vem_petsc import FormError, fem, mesh
@@ -66,6 +66,7 @@ def test_order_k_on_every_kind_of_surface(comm, name):
     assert (np.arange(1, 5) - 0.25 < orders(found)[0].T).all()
 
 
+@needs_mumps
 @pytest.mark.parallel(3, 8)
 @pytest.mark.parametrize("name", ["ellipsoid", "moebius", "crossing"])
 def test_the_same_answer_on_any_ranks_and_by_any_solver(comm, name):
@@ -212,6 +213,7 @@ def test_newton_converges_fast_for_forchheimer_flow(comm):
 
 
 def test_the_frequencies_of_shallow_water(comm):
+    pytest.importorskip("slepc4py")
     W = mixed_space(mesh.create_sphere(comm, 60), 4)
     mass = ufl.TrialFunctions(W)[1] * ufl.TestFunctions(W)[1] * dx
     squares, _ = EigenProblem(-darcy_form(W), mass).solve(25)

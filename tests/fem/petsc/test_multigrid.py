@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import ufl
 from mpi4py import MPI
-from support import boundary_condition, difference, mass, stiffness
+from support import boundary_condition, difference, mass, needs_mumps, stiffness
 
 from vem_petsc import ConvergenceError, fem, mesh
 from vem_petsc.fem.petsc import JacobiProblem, LinearProblem
@@ -93,6 +93,7 @@ def test_subdomains_and_closed_surfaces_use_it(comm):
     assert difference(whole.u, parts.solve()) < 1e-8
 
 
+@needs_mumps
 @pytest.mark.parametrize(
     ("k", "n", "kind"), [(1, 70, "cholesky"), (3, 20, "cholesky"), (3, 55, "python")]
 )

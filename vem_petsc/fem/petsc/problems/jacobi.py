@@ -18,7 +18,7 @@ from vem_petsc.fem.petsc.jacobi.interface import Interface
 from vem_petsc.fem.petsc.jacobi.richardson import Richardson
 from vem_petsc.fem.petsc.problems.base import Problem
 from vem_petsc.fem.petsc.solvers.linear import Roughness, Solver
-from vem_petsc.fem.petsc.solvers.options import Options, Settings
+from vem_petsc.fem.petsc.solvers.options import REORTHOGONALIZATION, Options, Settings
 from vem_petsc.fem.petsc.solvers.pairs import multipliers
 from vem_petsc.fem.petsc.solvers.residuals import RowSizes, norms, times
 from vem_petsc.mesh.tags import MeshTags
@@ -30,7 +30,7 @@ _DEFAULTS = {
     "ksp_rtol": _RTOL,
     "ksp_max_it": 500,
     "ksp_gmres_restart": 200,
-    "ksp_gmres_cgs_refinement_type": "refine_always",
+    REORTHOGONALIZATION: "refine_always",
 }
 _TIGHT = 1.01e-9  # The backward error that these defaults allow.
 _MAX_RESTARTS = 2

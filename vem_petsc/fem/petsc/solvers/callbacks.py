@@ -12,6 +12,9 @@ from typing import Any
 from vem_petsc.errors import MethodError
 from vem_petsc.parallel.runtime import PETSc
 
+SETS_UP_FIRST = PETSc.Sys.getVersion() >= (3, 26)
+"""Whether a KSP sets itself up before it calls the method that starts each solve."""
+
 _CALLBACK_FAILED = 83  # PETSC_ERR_USER
 _WITHOUT_VECTORS = re.compile(
     r"__\w+|its|reason|norm|[ard]tol|max_it|is_\w+|history|prefix|comm|handle|view|destroy|[gs]et"

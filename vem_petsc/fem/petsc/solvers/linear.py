@@ -12,6 +12,7 @@ from vem_petsc.fem.petsc.assembly.hierarchy import hierarchy_of
 from vem_petsc.fem.petsc.solvers.callbacks import (
     KSP,
     PC,
+    SETS_UP_FIRST,
     around_each_solve,
     call_petsc,
     explained,
@@ -144,6 +145,9 @@ class Solver:
         )
         try:
             with self.settings.active(), explained(self.methods):
+                if SETS_UP_FIRST:
+                    self.settle_methods()
+                    self._set_up_multigrid()
                 self.ksp.solve(b, x)
         finally:
             self.ksp.setInitialGuessNonzero(usual)
@@ -197,11 +201,8 @@ class Solver:
         if self._is_ours("pc_type", self.ksp.pc):
             self._pivot()
 
-    def _offer_fields(self) -> None:
-        if self._fields is not None:  # SNES and TS put a DM of their own in its place.
-            self.ksp.pc.setDM(self._fields)
-
-    def _set_up(self) -> None:
+    def settle_methods(self) -> None:
+        """Replace the methods that do not go together. This must precede the KSP's set-up."""
         self._offer_fields()
         is_refused = self.ksp.getType() == "richardson" and self.ksp.pc.getType() == "telescope"
         if is_refused and self._is_ours("pc_type", self.ksp.pc):
@@ -211,11 +212,19 @@ class Solver:
         is_whole = hierarchy_of(self.ksp.getOperators()[1]) is not None
         if self.ksp.getType() in _WITHOUT_MULTIGRID or not is_whole:
             self.avoid_multigrid()
+
+    def _offer_fields(self) -> None:
+        if self._fields is not None:  # SNES and TS put a DM of their own in its place.
+            self.ksp.pc.setDM(self._fields)
+
+    def _set_up(self) -> None:
+        self.settle_methods()
         is_ours = self.ksp.rtol == self._rtol and not self.settings.chosen("ksp_")
         if is_ours and self.roughness and (rough := self.roughness()):
             self._set_roughness(rough)
-        if self.is_multigrid:
-            self._set_up_multigrid()
+        self._set_up_multigrid()
+        if SETS_UP_FIRST:  # A method may have changed since.
+            self.ksp.setUp()
 
     def _set_roughness(self, rough: Roughness | None) -> None:
         """Loosen the solver, or make it tight again."""
@@ -227,6 +236,8 @@ class Solver:
         self._rough = rough
 
     def _set_up_multigrid(self) -> None:
+        if not self.is_multigrid:
+            return
         try:
             # On one rank, GAMG's products take half the time this way.
             faster = {"matptap_via": "rap"} if self._comm.size == 1 else {}

@@ -9,7 +9,7 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError, FormError
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
-from vem_petsc.fem.petsc.solvers.callbacks import explained, reason_name, weakly
+from vem_petsc.fem.petsc.solvers.callbacks import SETS_UP_FIRST, explained, reason_name, weakly
 from vem_petsc.fem.petsc.solvers.convergence import ConvergenceTest, Measure
 from vem_petsc.fem.petsc.solvers.defaults import default_options
 from vem_petsc.fem.petsc.solvers.gauge import GaugedResidual
@@ -153,6 +153,8 @@ class Newton:
         """Run the body of a Jacobian's callback. If it fails, the iteration cannot go on."""
         with self.guard():
             assemble()
+            if SETS_UP_FIRST:
+                self.linear.settle_methods()
             return
         self._error = self._error or self._failure("the Jacobian could not be assembled")
 

@@ -12,6 +12,13 @@ from vem_petsc.parallel.runtime import PETSc
 
 Options = Mapping[str, Any]
 
+REORTHOGONALIZATION = (
+    "ksp_gmres_cgs_refinement_type"
+    if PETSc.Sys.getVersion() < (3, 26)
+    else "ksp_orthogonalization_cgs_refinement_type"
+)
+"""The option that says when GMRES repeats a step of Gram-Schmidt."""
+
 
 class _Database:
     """Knows which entries of PETSc's database are ours."""

@@ -12,12 +12,13 @@ import numpy as np
 from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy, hierarchy_of
 from vem_petsc.fem.petsc.solvers.blocks import BlockPreconditioner, index_set, inverse_in_cells
 from vem_petsc.fem.petsc.solvers.multigrid import Multigrid
+from vem_petsc.fem.petsc.solvers.options import REORTHOGONALIZATION
 from vem_petsc.parallel.runtime import PETSc
 
 SADDLE_POINT = {
     "pc_python_type": f"{__name__}.SaddlePoint",
     "ksp_gmres_restart": 100,
-    "ksp_gmres_cgs_refinement_type": "refine_ifneeded",  # Or GMRES stalls short of 1e-12.
+    REORTHOGONALIZATION: "refine_ifneeded",  # Or GMRES stalls short of 1e-12.
 }
 """The options that choose this preconditioner, on top of those of the multigrid."""
 
