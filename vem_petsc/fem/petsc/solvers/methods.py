@@ -56,6 +56,9 @@ def check_eps(settings: Settings) -> None:
     kind, cure = settings.value("eps_type", "krylovschur"), f"-{settings.prefix}eps_target"
     if kind == "krylovschur" and (option := settings.spelled("eps_all", "eps_interval")):
         _refuse(option, "leaves the number of eigenvalues open", cure)
+    if kind == "ciss" and not settings.chosen("rg_", "eps_all", "eps_interval"):
+        # SLEPc 3.26 refuses this too, but then crashes when the solver is freed.
+        _refuse(f"-{settings.prefix}eps_type {kind}", "needs a region to search", cure)
     inverts = settings.value("st_type", "sinvert") in ("sinvert", "cayley")
     if (
         inverts
