@@ -104,20 +104,20 @@ def true_error(uh, k, solution):
     return np.sqrt(fem.assemble_scalar(fem.form(energy)))
 
 
+def steep_cap():
+    """The paper's first case, in the chart of a graph that is nearly vertical at the rim."""
+    cap = surface.monge(paper_cases.height(1.001))
+    return paper_cases.create_mesh("voronoi", 0, paper_cases.region(), cap)
+
+
 def cases():
     """Each problem's name, first mesh, solution and orders."""
-    cap = surface.monge(paper_cases.height(1.001))
     dziuk = mesh.create_mesh(comm, *demo_implicit.triangles(0), level_set=demo_implicit.dziuk)
     board = mesh.create_rectangle(comm, [(-1, -1), (1, 1)], (4, 4), QUADRILATERAL)
     return [
         ("corner", demo_adaptive.l_shape(), demo_adaptive.corner, (1, 2, 4)),
         ("peak", mesh.create_unit_square(comm, 8, 8, QUADRILATERAL), spot((0.5, 0.5), 1000), (2,)),
-        (
-            "cap",
-            paper_cases.create_mesh("voronoi", 0, paper_cases.region(), cap),
-            paper_cases.exact_solution,
-            (4,),
-        ),
+        ("cap", steep_cap(), paper_cases.exact_solution, (4,)),
         ("equator", mesh.create_sphere(comm, 25), spot((1, 0, 0), 1000), (3,)),
         ("Dziuk", dziuk, spot((1, 0, 1), 1000), (2,)),
         ("Kellogg", board, kellogg, (1, 2, 4)),
@@ -191,17 +191,23 @@ def refinement():
 
 def corner():
     """After 25 rounds of `estimate` and `mark`: the iterations, and the largest share of cells."""
-    for k, fraction in (1, 0.3), (2, 0.5), (4, 0.7):
-        msh = demo_adaptive.l_shape()
+    problems = {
+        "corner": (demo_adaptive.l_shape(), demo_adaptive.corner),
+        "cap": (steep_cap(), paper_cases.exact_solution),
+    }
+    runs = ("corner", 1, 0.3), ("corner", 2, 0.5), ("corner", 4, 0.7), ("cap", 4, 0.5)
+    for name, k, fraction in runs:
+        msh, solution = problems[name]
         for _ in range(25):
-            (problem := pose(msh, k, demo_adaptive.corner)).solve()
+            (problem := pose(msh, k, solution)).solve()
             msh = mesh.refine(msh, cells=fem.mark(petsc.estimate(problem), fraction))
-        (problem := pose(msh, k, demo_adaptive.corner)).solve()
+        (problem := pose(msh, k, solution)).solve()
         cells, count = msh.topology.index_map(2), problem.solver.getIterationNumber()
         share = comm.allreduce(cells.size_local, MPI.MAX) * comm.size / cells.size_global
         if comm.rank == 0:
             print(
-                f"k = {k}: {problem.b.size} unknowns, {count} iterations, {share:.2f}", flush=True
+                f"{name:6} k = {k}: {problem.b.size} unknowns, {count} iterations, {share:.2f}",
+                flush=True,
             )
 
 
