@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from support import boundary_condition, difference, integral, interpolated
+from support import boundary_condition, difference, integral, interpolated, needs_mumps
 from systems import clamp, hooke, plane_flow, plane_stokes, polygons
 from ufl import div, dot, dx, grad, inner
 
@@ -173,13 +173,13 @@ def test_fieldsplit_in_time_and_with_groups_of_fields(comm, options, count):
     assert len(problem.solver.snes.ksp.pc.getFieldSplitSubKSP()) == count
 
 
-@pytest.mark.parametrize("pc", ["fieldsplit", "gamg", "lu", "bjacobi"])
+@pytest.mark.parametrize(
+    "pc", ["fieldsplit", "gamg", pytest.param("lu", marks=needs_mumps), "bjacobi"]
+)
 def test_petscs_own_methods_take_a_vector(comm, pc):
     V = fem.functionspace(polygons(comm), ("VEM", 2, (2,)))
     a, L = hooke(ufl.TrialFunction(V), v := ufl.TestFunction(V)), v[1] * dx
     bcs = [clamp(V, lambda x: x[0] < 1e-9)]
-    if pc == "lu" and not PETSc.Sys.hasExternalPackage("mumps"):
-        pytest.skip("PETSc's own LU is serial")
     chosen = LinearProblem(a, L, bcs=bcs, petsc_options={"pc_type": pc}).solve()
     assert difference(chosen, LinearProblem(a, L, bcs=bcs).solve()) < 1e-8
 
