@@ -141,6 +141,7 @@ def test_names_and_refusals(comm):
         fem.functionspace(msh, basix.element("BDM", "triangle", 1))
 
 
+@pytest.mark.parallel
 def test_output_and_transfer(comm, folder):
     msh = mesh.create_sphere(comm, 30)
     w = fem.Function(mixed_space(msh, 4), name="w")
@@ -149,9 +150,11 @@ def test_output_and_transfer(comm, folder):
     with io.VTKFile(comm, folder / "w.pvd") as file:
         file.write_function(w)
         file.write_mesh(msh, data=[w])
-    values, means = (meshio.read(folder / f"w_00000{i}_p0.vtu") for i in (0, 1))
-    assert values.point_data["w_0"] == approx(np.cross([0, 0, 1], values.points), abs=5e-3)
-    assert np.vstack(means.cell_data["w_0"]).shape == (60, 3)
+    values, means = ([*map(meshio.read, folder.glob(f"w_00000{i}_p*.vtu"))] for i in (0, 1))
+    points = np.vstack([piece.points for piece in values])
+    found = np.vstack([piece.point_data["w_0"] for piece in values])
+    assert found == approx(np.cross([0, 0, 1], points), abs=5e-3)
+    assert np.vstack([each for piece in means for each in piece.cell_data["w_0"]]).shape == (60, 3)
     plot.save(u, folder / "u.png")
     assert (folder / "u.png").stat().st_size > 50_000
     x = ufl.SpatialCoordinate(fine := mesh.refine(msh))
