@@ -3,6 +3,9 @@
 The first process that needs a kernel takes a file lock and compiles them all into a cache.
 The others sleep on the lock and then read the cache. A lock, unlike a barrier, needs no
 communicator, and so also serves separate jobs.
+
+A cache is named after the contents of the kernels' sources. Its manifest, which is written last,
+lists a checksum for each file, so a file that is damaged or lost is compiled again.
 """
 
 import contextlib
@@ -20,6 +23,7 @@ import llvmlite.binding
 import numba
 
 _PACKAGE = Path(__file__).parent
+_MANIFEST = "checksums"
 # Kernels allocate nothing, so they need not count references, which costs much in every slice.
 _OPTIONS = {"error_model": "numpy", "nogil": True, "_nrt": False}
 
@@ -30,6 +34,25 @@ subroutine = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIO
 """Decorator for a function that only kernels call, and that is too large to inline."""
 
 
+def _read(path: Path) -> bytes:
+    """The contents of a file, or none if it is missing or unreadable."""
+    try:
+        return path.read_bytes()
+    except OSError:
+        return b""
+
+
+def _digest(path: Path) -> str:
+    return hashlib.sha256(_read(path)).hexdigest()
+
+
+# The sources are read as they are imported. If one were edited between that and the first call of
+# a kernel, a later reading would file the old code under the new contents.
+_SOURCES = {
+    path: _digest(path) for path in (Path(__file__), *_PACKAGE.glob("element/kernels/*.py"))
+}
+
+
 class Kernel:
     """A numba function of one signature, loaded from the cache at its first call."""
 
@@ -37,7 +60,10 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any], signature: tuple[Any, ...]) -> None:
         functools.update_wrapper(self, function)
-        self.function, self.signature = function, signature
+        self.function = function
+        self.signature = signature
+        source = Path(function.__code__.co_filename)
+        _SOURCES[source] = _digest(source)
         Kernel.registry.append(self)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -81,7 +107,7 @@ def compile_kernels() -> Path:
     name = f"kernels-{_fingerprint()}"
     roots = [root / name for root in _cache_roots()]
     if not numba.config.CACHE_DIR:
-        roots.sort(key=lambda root: not os.path.exists(root / "complete"))
+        roots.sort(key=lambda root: not os.path.exists(root / _MANIFEST))
     # numba reads only from a cache that it could also write to.
     directory = next((root for root in roots if _is_writable(root)), None)
     if directory is None:
@@ -89,30 +115,71 @@ def compile_kernels() -> Path:
             f"cannot write compiled kernels to {', '.join(map(str, _cache_roots()))}; "
             "set NUMBA_CACHE_DIR to a writable directory."
         )
-    complete = directory / "complete"
-    if not complete.exists():
+    if not _is_sound(directory):
         with _locked(directory / "lock"):
-            if not complete.exists():
-                message = "vem-petsc: compiling the kernels; later runs reuse them ..."
-                print(message, file=sys.stderr, flush=True)
-                for each in Kernel.registry:
-                    each.compiled = each.load(directory)
-                complete.touch()
+            if not _is_sound(directory):
+                _fill(directory)
     return directory
+
+
+def _is_sound(directory: Path) -> bool:
+    """Whether a cache holds exactly the files that were compiled into it.
+
+    Damaged machine code may crash or give wrong numbers, so it must be found before it is loaded.
+    """
+    recorded = _read(directory / _MANIFEST).splitlines()
+    return bool(recorded) and recorded == list(_checksums(directory).values())
+
+
+def _fill(directory: Path) -> None:
+    """Discard the files that the manifest does not vouch for, and compile what is then missing."""
+    print(
+        "vem-petsc: compiling the kernels; later runs reuse them ...", file=sys.stderr, flush=True
+    )
+    recorded = _read(directory / _MANIFEST).splitlines()
+    for path, line in _checksums(directory).items():
+        if line not in recorded:
+            path.unlink(missing_ok=True)
+    for entry in Kernel.registry:
+        entry.compiled = entry.load(directory)
+    (directory / _MANIFEST).write_bytes(b"\n".join(_checksums(directory).values()))
+
+
+def _checksums(directory: Path) -> dict[Path, bytes]:
+    """A line of the manifest for each of numba's index and data files in a cache."""
+    return {
+        path: os.fsencode(f"{_digest(path)}  {path.relative_to(directory)}")
+        for path in sorted(directory.glob("*/*.nb[ic]"))
+    }
 
 
 def _fingerprint() -> str:
     """A digest of all that compiled code depends on.
 
-    The cache of numba would not notice a change in the file of an inlined function.
+    The cache of numba would not notice a change in the file of an inlined function, nor in a
+    constant that is imported. The files' paths count too, because numba files its code by them.
     """
-    files = {each.function.__code__.co_filename for each in Kernel.registry}
-    files |= {__file__, *map(str, (_PACKAGE / "element" / "kernels").glob("*.py"))}
-    stamps = [(name, os.stat(name).st_mtime_ns) for name in sorted(files)]
-    host = llvmlite.binding.get_host_cpu_name(), llvmlite.binding.get_host_cpu_features().flatten()
-    signatures = sorted(str(each.signature) for each in Kernel.registry)
-    state = stamps, signatures, host, numba.config.CPU_NAME, numba.__version__, sys.version_info[:2]
+    state = (
+        sorted(_SOURCES.items()),
+        sorted(repr((entry.signature, _constants(entry.function))) for entry in Kernel.registry),
+        llvmlite.binding.get_host_cpu_name(),
+        llvmlite.binding.get_host_cpu_features().flatten(),
+        numba.config.CPU_NAME,
+        numba.config.CPU_FEATURES,
+        numba.config.ENABLE_AVX,
+        numba.__version__,
+        sys.version_info[:2],
+    )
     return hashlib.sha256(repr(state).encode()).hexdigest()[:16]
+
+
+def _constants(function: Callable[..., Any]) -> dict[str, float]:
+    """The numeric constants of a function's module, which numba freezes into the machine code."""
+    return {
+        name: value
+        for name, value in function.__globals__.items()
+        if name.isupper() and isinstance(value, int | float)
+    }
 
 
 def _cache_roots() -> Iterator[Path]:
