@@ -1,12 +1,13 @@
 VENV ?= .venv
 RANKS ?= 8
-RUN = PATH="$(abspath $(VENV))/bin:$$PATH"
+# A conda environment would otherwise prefer the packages in the user's home folder to its own.
+RUN = PATH="$(abspath $(VENV))/bin:$$PATH" PYTHONNOUSERSITE=1
 
 .PHONY: setup demo test test-debian lint benchmark docs reference gallery dist image
 
 setup: $(VENV)/ready
 
-$(VENV)/ready: pyproject.toml constraints.txt scripts/setup.sh
+$(VENV)/ready: environment.yml pyproject.toml constraints.txt scripts/setup.sh
 	PYTHON="$(PYTHON)" sh scripts/setup.sh "$(VENV)"
 
 demo: setup

@@ -2,31 +2,25 @@
 ARG BASE=debian:13-slim
 FROM ${BASE}
 
-# The libraries are Gmsh's.
-RUN apt-get update \
-    && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-        ca-certificates python3 python3-venv \
-        libgl1 libglu1-mesa libgomp1 libxcursor1 libxfixes3 libxft2 libxinerama1 libxrender1 \
-    && rm -rf /var/lib/apt/lists/*
+COPY . /src
 
-ENV PATH=/opt/venv/bin:$PATH XDG_CACHE_HOME=/var/cache/vem MPLCONFIGDIR=/var/cache/vem/matplotlib
-COPY constraints.txt pyproject.toml README.md LICENSE /src/
-COPY vem_petsc /src/vem_petsc
-COPY demos /src/demos
-COPY meshes /src/meshes
-
-# A site's own certificates, where pip needs them: --secret id=certificates,src=FILE
-# Image layers keep whole seconds only, and the kernels' cache depends on their files' times.
+# Debian's Python only runs py-rattler, which installs environment.yml.
+# A site's own certificates, where the downloads need them: --secret id=certificates,src=FILE
 RUN --mount=type=secret,id=certificates \
-    if [ -s /run/secrets/certificates ]; then export PIP_CERT=/run/secrets/certificates; fi \
-    && python3 -m venv /opt/venv \
-    && pip install --no-cache-dir --constraint /src/constraints.txt '/src[binary,netcdf,terrain]' \
-    && package=$(echo /opt/venv/lib/python3*/site-packages/vem_petsc) \
-    && find "$package" -name '*.py' -exec touch -d @1700000000 {} + \
-    && python -m compileall -q "$package" \
+    if [ -s /run/secrets/certificates ]; then \
+        export PIP_CERT=/run/secrets/certificates SSL_CERT_FILE=/run/secrets/certificates; \
+    fi \
+    && export XDG_CACHE_HOME=/tmp/downloads \
+    && apt-get update \
+    && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
+        ca-certificates make python3-venv \
+    && sh /src/scripts/stack.sh /opt/venv \
+    && /opt/venv/bin/pip install --root-user-action ignore '/src[netcdf,terrain]' \
+    && rm -rf /tmp/downloads /var/lib/apt/lists/* \
     && useradd --create-home --uid 1000 vem \
     && install -d -o vem /demos /demos/output /var/cache/vem
 
+ENV PATH=/opt/venv/bin:$PATH XDG_CACHE_HOME=/var/cache/vem MPLCONFIGDIR=/var/cache/vem/matplotlib
 USER vem
 WORKDIR /demos
 

@@ -6,6 +6,8 @@ cd "$(dirname "$0")/.."
 flavor=${FLAVOR:-real}
 venv=.venv-debian
 packages="python3-venv python3-mpi4py python3-petsc4py-$flavor python3-slepc4py-$flavor openmpi-bin"
+# The wheel of Gmsh needs these libraries.
+packages="$packages libglu1-mesa libgl1 libgomp1 libxcursor1 libxfixes3 libxft2 libxinerama1 libxrender1"
 
 # shellcheck disable=SC2086
 if ! dpkg -s $packages >/dev/null 2>&1; then

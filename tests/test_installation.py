@@ -1,9 +1,12 @@
 import os
+import re
+import subprocess
 import sys
+import tomllib
 
+import pytest
+from packaging.requirements import Requirement
 from support import ROOT, run_python
-
-from vem_petsc import compilation
 
 
 def test_the_demos_are_copied_but_never_over_a_users_changes(tmp_path):
@@ -34,28 +37,58 @@ def test_without_petsc4py_importing_says_how_to_get_it():
     assert "pip install '.[binary]'" in run_python("-c", program, check=False)
 
 
-def test_a_read_only_installation_finds_a_cache(tmp_path, monkeypatch):
-    blocked = tmp_path / "file"
-    blocked.touch()
-    monkeypatch.setattr(compilation, "_PACKAGE", blocked)
-    monkeypatch.setattr(compilation.numba.config, "CACHE_DIR", "")
-    monkeypatch.setattr(compilation.tempfile, "tempdir", str(tmp_path))
-    for home, expected in ((tmp_path, "vem-petsc"), (blocked, f"vem-petsc-{os.getuid()}")):
-        monkeypatch.setenv("XDG_CACHE_HOME", str(home))
-        roots = filter(compilation._is_writable, compilation._cache_roots())
-        assert next(roots) == tmp_path / expected
+def test_the_environment_file_leaves_pip_no_dependency_to_install():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    pins = dict(re.findall(r"- ([\w-]+)=([\d.]+)", (ROOT / "environment.yml").read_text()))
+    conda_names = {"gmsh": "python-gmsh", "matplotlib": "matplotlib-base"}
+    for needed in map(Requirement, project["dependencies"] + extras["netcdf"] + extras["terrain"]):
+        assert pins[conda_names.get(needed.name, needed.name.lower())] in needed.specifier
 
 
-def test_ranks_compile_once_between_them(tmp_path):
-    (tmp_path / "program.py").write_text(
-        "from numba import int64\n"
-        "from vem_petsc.compilation import Kernel, kernel\n"
-        "Kernel.registry.clear()\n"
-        "@kernel(int64)\n"
-        "def double(n):\n"
-        "    return 2 * n\n"
-        "print(f'[{double(4)} {len(double.compiled.stats.cache_misses)}]')\n"
+@pytest.fixture
+def make_stack(tmp_path):
+    """A function that runs stack.sh on tmp_path/env, with a micromamba that only links Python."""
+    micromamba = tmp_path / "micromamba"
+    micromamba.write_text(
+        "#!/bin/sh\n"
+        'while [ "$1" != --prefix ]; do shift; done\n'
+        'mkdir -p "$2/bin"\n'
+        f'ln -s "{os.path.realpath(sys.executable)}" "$2/bin/python"\n'
+        'exit "$STATUS"\n'
     )
-    output = run_python("program.py", ranks=3, cwd=tmp_path, env={"NUMBA_CACHE_DIR": str(tmp_path)})
-    assert output.count("compiling the kernels") == 1
-    assert output.count("[8 0]") == 3
+    micromamba.chmod(0o755)
+
+    def make_stack(status=0):
+        variables = {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}", "STATUS": str(status)}
+        command = ["sh", ROOT / "scripts" / "stack.sh", tmp_path / "env"]
+        return subprocess.run(command, env=variables, capture_output=True, text=True)
+
+    return make_stack
+
+
+def test_setup_never_removes_a_folder_that_it_did_not_make(make_stack, tmp_path):
+    results = tmp_path / "env" / "results"
+    results.parent.mkdir()
+    results.write_text("mine")
+    assert "choose another folder" in make_stack().stderr
+    assert results.read_text() == "mine"
+
+
+def test_setup_recovers_from_a_failure_and_replaces_only_an_outdated_stack(make_stack, tmp_path):
+    assert make_stack(status=1).returncode == 1
+    assert not (tmp_path / "env").exists()
+
+    assert make_stack().returncode == 0
+    program = ". env/bin/activate && command -v python"
+    found = subprocess.check_output(["sh", "-c", program], cwd=tmp_path, text=True)
+    assert found.strip() == str(tmp_path / "env" / "bin" / "python")
+
+    added = tmp_path / "env" / "added"
+    added.touch()
+    assert make_stack().returncode == 0
+    assert added.exists()
+
+    (tmp_path / "env" / "environment.yml").write_text("name: older")
+    assert make_stack().returncode == 0
+    assert not added.exists()

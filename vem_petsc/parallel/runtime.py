@@ -33,9 +33,9 @@ try:
     from mpi4py import MPI  # Before PETSc is loaded, or a bundled one does not find MPI.
 except ImportError as error:
     raise ImportError(
-        f"vem-petsc needs mpi4py and petsc4py ({error}). Load your own, or get them with "
-        "an extra: in vem-petsc's source folder, pip install '.[binary]' (Linux x86-64, "
-        "Python 3.12 or later) or pip install '.[source]'."
+        f"vem-petsc needs mpi4py and petsc4py ({error}). Load your own, or get them in "
+        "vem-petsc's source folder: from conda-forge by make setup, or else by "
+        "pip install '.[binary]' (Linux x86-64, Python 3.12 or later) or pip install '.[source]'."
     ) from error
 
 
