@@ -4,6 +4,7 @@ Usage: python create_environment.py FILE DIRECTORY
 """
 
 import asyncio
+import os
 import sys
 from pathlib import Path
 
@@ -24,3 +25,5 @@ async def create(file: Path, prefix: Path) -> None:
 
 if __name__ == "__main__":
     asyncio.run(create(Path(sys.argv[1]), Path(sys.argv[2])))
+    # The threads of py-rattler outlive its work, and sometimes crash Python while it shuts down.
+    os._exit(0)
