@@ -1,4 +1,4 @@
-"""Grids of UGRID and MPAS."""
+"""Grids of UGRID, MPAS, ESMF and SCRIP."""
 
 import netCDF4
 import numpy as np
@@ -12,7 +12,6 @@ from surface_meshes import sphere_polygons
 from vem_petsc import MeshError, fem, mesh
 from vem_petsc.fem.petsc import EigenProblem
 
-pytestmark = pytest.mark.parallel
 EARTH = 6371229.0
 
 
@@ -90,6 +89,7 @@ def test_a_global_grid_is_the_exact_sphere(comm, folder, options):
     assert data.repairs == ()
 
 
+@pytest.mark.parallel
 def test_the_date_line_and_the_poles_are_closed(comm, folder):
     lon, lat = np.meshgrid(np.linspace(-180, 180, 13), np.linspace(-90, 90, 7))
     cells = [[i, i + 1, i + 14, i + 13] for i in range(6 * 13) if i % 13 < 12]
@@ -124,6 +124,7 @@ def test_heights_and_an_array_named_by_a_word_of_the_description(comm, folder):
     assert means == approx([2 / 3, 1 / 3, 23 / 3, 5])
 
 
+@pytest.mark.parallel
 def test_mpas_with_its_radius_and_arrays(comm, folder):
     cells, points = sphere_polygons(40)
     variables = mpas(np.array(points), cells)
@@ -138,6 +139,7 @@ def test_mpas_with_its_radius_and_arrays(comm, folder):
         read(comm, folder / "b.nc", comm.rank or path.read_bytes()[:-8])
 
 
+@pytest.mark.parallel
 def test_a_periodic_plane_of_mpas_is_opened(comm, folder):
     points = np.array([(i, j, 0.0) for j in range(4) for i in range(4)])
     steps = (0, 0), (1, 0), (1, 1), (0, 1)
@@ -146,6 +148,64 @@ def test_a_periodic_plane_of_mpas_is_opened(comm, folder):
     data = read(comm, write(comm, folder / "a.nc", mpas(points, cells), **facts))
     assert "make_periodic(msh, [(4, 0), (0, 4)])" in data.repairs[0]
     assert measures(mesh.make_periodic(data.mesh, [(4, 0), (0, 4)])) == approx((16, 16, 0))
+
+
+def test_map_coordinates_win_over_longitude_and_latitude(comm, folder):
+    variables = ugrid([4.0, 4, 4.1, 4.1], [52.0, 52.1, 52.1, 52], [[0, 1, 2, 3]])
+    variables["x"] = ["node"], [0.0, 0, 30, 30], {"units": "m"}
+    variables["y"] = ["node"], [0.0, 20, 20, 0], {"units": "m"}
+    for names in "x y a b", "a b x y":
+        variables["mesh"][2].update(node_coordinates=names)
+        msh = read(comm, write(comm, folder / "a.nc", variables)).mesh
+        assert measures(msh) == approx((1, 600, 100)) and msh.geometry.dim == 2
+
+
+def esmf(lon, lat, cells, units="degrees", is_ragged=False):
+    lists = (
+        (["entry"], np.concatenate(cells) + 1)
+        if is_ragged
+        else (["cell", "most"], table(cells, 1, -1))
+    )
+    return {
+        "nodeCoords": (["node", "two"], np.c_[lon, lat], {"units": units}),
+        "elementConn": (*lists, {"_FillValue": -1}),
+        "numElementConn": (["cell"], [len(cell) for cell in cells], {}),
+        "elementMask": (["cell"], np.arange(len(cells)), {}),
+    }
+
+
+@pytest.mark.parametrize("units, is_ragged", [("degrees", False), ("radians", True)])
+def test_esmf(comm, folder, units, is_ragged):
+    lon, lat, cells = globe()
+    angles = np.radians([lon, lat]) if units == "radians" else (lon, lat)
+    data = read(comm, write(comm, folder / "a.nc", esmf(*angles, cells, units, is_ragged)))
+    assert measures(data.mesh) == approx((40, 4 * np.pi, 0), rel=1e-6) and data.repairs == ()
+    assert (data.cell_data["elementMask"].x.array == data.mesh.topology.original_cell_index).all()
+
+
+def test_esmf_in_a_plane_and_with_cells_of_several_polygons(comm, folder):
+    variables = esmf([0.0, 2, 2, 0], [0.0, 0, 1, 1], [[0, 1, 2, 3]], "km")
+    assert measures(read(comm, write(comm, folder / "a.nc", variables)).mesh) == approx((1, 2, 6))
+    variables["elementConn"] = ["cell", "most"], [[1, 2, -8, 4]], {"polygon_break_value": -8}
+    with pytest.raises(MeshError, match="polygon_break_value"):
+        read(comm, write(comm, folder / "a.nc", variables))
+
+
+@pytest.mark.parametrize("units", ["degrees", "radians"])
+def test_scrip(comm, folder, units):
+    """The cells at the poles have two corners there, and all are padded with their last."""
+    west, south = np.meshgrid(np.arange(0.0, 360, 30), np.arange(-90.0, 90, 30))
+    lon = west.reshape(-1, 1) + [0, 30, 30, 0, 0]
+    lat = south.reshape(-1, 1) + [0, 0, 30, 30, 30]
+    scale = 1 if units == "degrees" else np.pi / 180
+    variables = {
+        "grid_corner_lon": (["grid_size", "grid_corners"], scale * lon, {"units": units}),
+        "grid_corner_lat": (["grid_size", "grid_corners"], scale * lat, {"units": units}),
+        "grid_imask": (["grid_size"], (south.ravel() >= 0).astype(int), {}),
+    }
+    data = read(comm, write(comm, folder / "a.nc", variables))
+    assert measures(data.mesh) == approx((72, 4 * np.pi, 0), rel=1e-6) and data.repairs == ()
+    assert integral(data.cell_data["grid_imask"] * ufl.dx(degree=8)) == approx(2 * np.pi, rel=1e-6)
 
 
 def test_faults(comm, folder):

@@ -32,6 +32,7 @@ SPELLINGS = {
     "mark": lambda text: codecs.BOM_UTF8 + text.encode(),
     "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
     "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "utf-32": lambda text: text.encode("utf-32"),
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "cr": lambda text: text.replace("\n", "\r"),
     "blank lines": lambda text: text.replace("\n", " \n\n"),
@@ -48,6 +49,34 @@ def test_spellings(comm, folder, name):
     for spell in SPELLINGS.values():
         path = folder / f"pièce № {name.upper()}"
         assert_is_plate(read(comm, path, spell(files.WRITERS[name]())), cells_of(name))
+
+
+@pytest.mark.parametrize(
+    "words, encodings",
+    [
+        ("Fläche à 5 °C", "utf-8 utf-8-sig cp1252 utf-16 utf-16-le utf-16-be"),
+        ("Вход 入口", "utf-8 utf-16-le utf-16-be"),
+        ("°C", "utf-8 cp1252"),
+    ],
+)
+def test_names_keep_their_letters(comm, folder, words, encodings):
+    names = f'$PhysicalNames\n1\n2 1 "{words}"\n$EndPhysicalNames\n'
+    for encoding in encodings.split():
+        contents = [(files.msh2() + names).encode(encoding)]
+        if encoding in ("utf-8", "cp1252"):
+            contents.append(files.WRITERS["little2.msh"]() + names.encode(encoding))
+        for content in contents:
+            assert words in read(comm, folder / "a.msh", content).physical_groups
+
+
+@pytest.mark.parametrize(
+    "words, encoding",
+    [("Сетка пластины", "cp1251"), ("メッシュです", "cp932"), ("═" * 40, "cp437")],
+)
+def test_a_comment_in_any_code_page(comm, folder, words, encoding):
+    for blank in "", " ":  # A file of even length might also be UTF-16.
+        content = f"# {words}{blank}\n{files.off()}".encode(encoding)
+        assert_is_plate(read(comm, folder / "a.off", content))
 
 
 def test_obj_with_normals_negative_indices_and_continued_lines(comm, folder):

@@ -1,4 +1,4 @@
-"""The formats that go through meshio."""
+"""The formats of other solvers, as meshio and Gmsh write them."""
 
 import warnings
 
@@ -41,7 +41,6 @@ def test_a_file_opens_and_no_cut_one_hangs(comm, folder, suffix):
     assert refusals > 12
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     "suffix, name",
     [
@@ -57,7 +56,6 @@ def test_numbered_groups(comm, folder, suffix, name):
     assert [tagged(data, 2, 1), tagged(data, 2, 2), tagged(data, 1, 4)] == approx([1.25, 1.75, 1])
 
 
-@pytest.mark.parallel
 def test_the_families_of_med(comm, folder):
     values = [np.array(each) for each in ([-3], [-1, 0], [-2, 0, 0])]
     families = {-1: ["soil", "sand"], -2: ["soil"], -3: ["inlet"]}
@@ -111,7 +109,6 @@ def test_the_sets_of_abaqus(comm, folder):
             read(comm, folder / "a.inp", DECK.replace(old, new))
 
 
-@pytest.mark.parallel
 def test_the_blocks_and_sets_of_exodus(comm, folder):
     path = write(comm, folder / "a.exo", BLOCKS[1:], point_sets={"well": np.array([8])})
     if comm.rank == 0:
@@ -126,7 +123,61 @@ def test_the_blocks_and_sets_of_exodus(comm, folder):
     assert (data.mesh.geometry.x[well] == [2.5, 0.5, 0]).all()
 
 
-@pytest.mark.parallel
 def test_a_volume_is_refused(comm, folder):
     with pytest.raises(MeshError, match="a.mesh: this is a volume mesh"):
         read(comm, write(comm, folder / "a.mesh", [("tetra", [[0, 1, 6, 8]])]))
+
+
+@pytest.mark.parametrize("kind", ["TRISHELL3", "trishell", "TRI3", "SHELL3"])
+def test_the_types_of_exodus(comm, folder, kind):
+    path = write(comm, folder / "a.exo", [("triangle", TRIANGLES)])
+    with netCDF4.Dataset(path, "a") as file:
+        file["connect1"].elem_type = kind
+    assert measures(read(comm, path).mesh) == approx((8, 3, 8))
+    with netCDF4.Dataset(path, "a") as file:
+        file["connect1"].elem_type = "SUPER"
+    with pytest.raises(MeshError, match="type 'SUPER' are not supported"):
+        read(comm, path)
+
+
+@pytest.mark.parametrize("order, has_quadrilaterals", [(1, False), (2, False), (2, True)])
+def test_what_gmsh_exports_is_the_mesh_of_its_own_format(comm, folder, order, has_quadrilaterals):
+    gmsh = pytest.importorskip("gmsh")
+    gmsh.initialize([], readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
+        gmsh.model.occ.synchronize()
+        options = {"MeshSizeMin": 0.9, "MeshSizeMax": 0.9, "RecombineAll": has_quadrilaterals}
+        for key, value in (options | {"ElementOrder": order}).items():
+            gmsh.option.setNumber(f"Mesh.{key}", value)
+        gmsh.model.mesh.generate(2)
+        names = ["a.mesh", "a.inp", "a.su2", "0.bdf", "1.bdf", "2.bdf"]
+        names += ["a.med"] * ("Med" in gmsh.option.getString("General.BuildOptions").split())
+        for name in ["a.msh", *names]:
+            gmsh.option.setNumber("Mesh.BdfFieldFormat", int(name[0]) if "bdf" in name else 0)
+            gmsh.write(str(folder / name))
+    finally:
+        gmsh.finalize()
+    expected = measures(read(comm, folder / "a.msh").mesh)
+    assert (expected[1] == approx(np.pi, rel=0.01)) == (order == 2)
+    for name in names:
+        assert measures(read(comm, folder / name).mesh) == approx(expected, rel=1e-4), name
+
+
+def test_every_zone_of_tecplot(comm, folder):
+    zone = "ZONE N=3, E=1, F=FEPOINT, ET=TRIANGLE\n{0} {0}\n1 0\n0 1\n1 2 3\n"
+    text = "VARIABLES = X, Y\n" + zone.format(0) + zone.format(1)
+    assert measures(read(comm, folder / "a.dat", text).mesh) == approx((2, 1, 4))
+
+
+def test_the_markers_and_arrays_of_dolfin(comm, folder):
+    path = write(comm, folder / "a.xml", [("triangle", [[0, 1, 7]])])
+    array = '<mesh_function type="float" dim="2" size="1"><entity index="0" value="2.5"/>'
+    (folder / "a_k.xml").write_text(f"<dolfin>{array}</mesh_function></dolfin>")
+    markers = '<domains><mesh_value_collection type="uint" dim="1" size="1">'
+    markers += (
+        '<value cell_index="0" local_entity="0" value="4"/></mesh_value_collection></domains>'
+    )
+    data = read(comm, path, path.read_text().replace("</mesh>", f"{markers}</mesh>"))
+    assert tagged(data, 1, 4) == approx(2**0.5) and data.cell_data["k"].x.array == approx([2.5])

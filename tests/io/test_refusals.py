@@ -1,5 +1,6 @@
 """Bad files are refused on every rank, with the cause and the place."""
 
+import gzip
 import random
 import tracemalloc
 
@@ -66,13 +67,11 @@ VOLUMES = {
 }
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("name", VOLUMES)
 def test_volume_meshes(comm, folder, name):
     refused(comm, folder / name, VOLUMES[name], "volume mesh")
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     "name, claim",
     [
@@ -102,6 +101,34 @@ def test_headers_that_claim_too_much(comm, folder, name, claim):
         assert tracemalloc.get_traced_memory()[1] < 1e7
     finally:
         tracemalloc.stop()
+
+
+def test_a_failure_of_the_reader_is_not_called_damage(comm, folder, monkeypatch):
+    monkeypatch.setattr("vem_petsc.io.formats.off.plain", lambda text: {}["key"])
+    with pytest.raises(
+        MeshError, match="does not expect .KeyError: 'key', in io/test_ref"
+    ) as caught:
+        read(comm, folder / "a.off", files.off())
+    assert "damaged" not in str(caught.value)
+    refused(comm, folder / "a.obj.gz", gzip.compress(files.obj().encode())[:-20], "damaged or cut")
+
+
+@pytest.mark.parametrize(
+    "name, content, feature",
+    [
+        ("a.obj", files.obj() + "surf 0 1 0 1 1 2 3 4\n", "surf"),
+        ("a.xdmf", files.xdmf().replace("<DataItem", '<DataItem ItemType="Function"'), "Function"),
+        ("a.xml", '<dolfin><mesh celltype="interval" dim="1"></mesh></dolfin>', "interval"),
+        ("a.mesh", "Dimension 2\nVertices 0\nTrianglesP2Ordering 1\n2 0 0\n", "ordering"),
+        ("a.mesh", "MFEM mesh v1.0\n", "MFEM"),
+        ("a.su2", "NZONE= 2\nNDIME= 2\n", "NZONE"),
+        ("a.dat", 'VARIABLES = X, Y\nZONE T="a", I=2, J=2\n0 0 1 0 0 1 1 1\n', "I="),
+        ("a.vol", "mesh3d\ncurvedelements\n", "curvedelements"),
+    ],
+    ids=lambda value: value[:12],
+)
+def test_features_are_refused_by_name(comm, folder, name, content, feature):
+    refused(comm, folder / name, content, f"{feature}.* not supported")
 
 
 WORDS = [b"-1", b"0", b"3", b"7", b"1e308", b"1e-320", b"nan", b"9" * 19, b"2147483647", b"x", b""]

@@ -88,6 +88,18 @@ def test_a_simplified_outline_has_no_steps(comm, tmp_path):
     assert integral(1 * ufl.dx(msh)) == pytest.approx(100 * np.isfinite(z).sum(), rel=0.03)
 
 
+def test_the_height_is_known_in_all_of_a_simplified_region(comm, tmp_path):
+    column, row = np.meshgrid(np.arange(40), np.arange(40))
+    z = np.where(np.hypot(column - 20, row - 20) < 18, 7.0, np.nan)
+    z[17:23, 17:23] = np.nan
+    terrain = io.read_terrain(write_ascii(tmp_path / "a.asc", z), simplify=15)
+    msh = mesh.create_voronoi(comm, terrain.region, 300)
+    assert terrain.height(*msh.geometry.x[:, :2].T) == pytest.approx(7)
+    left, bottom = terrain.bounds[:2]
+    assert np.isnan(terrain.height([left + 5, left + 200], [bottom + 5, bottom + 200])).all()
+    assert np.isnan(terrain.height(left + 5, bottom + 5))
+
+
 def test_derivatives_on_a_turned_grid(comm, tmp_path):
     def bowl(x, y):
         return (x * x + 0.5 * x * y - 0.3 * y * y) / 400
@@ -174,7 +186,7 @@ def test_geotiffs_that_need_a_word_from_the_user(tmp_path):
     with pytest.raises(MeshError, match="mask b.tif.msk is no TIFF"):
         io.read_terrain(path, band=2)
     (tmp_path / "c.tif").write_bytes(path.read_bytes()[:100])
-    with pytest.raises(MeshError, match="c.tif: the TIFF file is damaged"):
+    with pytest.raises(MeshError, match="c.tif: GDAL cannot read the TIFF file"):
         io.read_terrain(tmp_path / "c.tif")
 
 

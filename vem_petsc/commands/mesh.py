@@ -46,6 +46,7 @@ def run(options: argparse.Namespace) -> None:
         "Counts": _counts(msh, areas),
         "Groups": _groups(data),
         "Quality": _quality(V, areas),
+        **({"Series": _series(data)} if data.series else {}),
         "Repairs": ((phrase, "") for phrase in data.repairs),
     }
     lines = [f"{options.file}: a {'plane' if msh.geometry.dim == 2 else 'surface'} mesh"]
@@ -82,6 +83,12 @@ def _groups(data: Any) -> Iterator[tuple[str, str]]:
         for tag, count in sorted(counts.items()):
             name = f" {names[dim, tag]!r}" if (dim, tag) in names else ""
             yield f"{tag}{name}", f"{count} {_ENTITIES[dim][count != 1]}"
+
+
+def _series(data: io.MeshData) -> Iterator[tuple[str, str]]:
+    for name, series in data.series.items():
+        steps = f"{len(series)} step{'s' * (len(series) > 1)}"
+        yield name, f"{steps}, from {series.times[0]:g} to {series.times[-1]:g}"
 
 
 def _quality(V: fem.FunctionSpace, areas: Array) -> Iterator[tuple[str, Any]]:

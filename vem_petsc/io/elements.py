@@ -1,7 +1,9 @@
 """What a mesh file holds, in one form for all formats."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,6 +11,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array, entries_of, offsets_of, ranges, rows_of
 from vem_petsc.errors import MeshError
+from vem_petsc.io.limits import MAX_CELLS_PER_POINT, NUMBERS, LimitError, check_cells, spend
 from vem_petsc.mesh.creation import Outline
 from vem_petsc.mesh.repairing.checks import check_points
 
@@ -33,6 +36,39 @@ class Group(NamedTuple):
     tag: int | None = None
 
 
+class Steps(NamedTuple):
+    """An array that changes in time, and that stays in its file until a step is asked for.
+
+    Attributes:
+        dim: 0 for an array on the points, and 2 for one on the elements.
+        times: The time of each step.
+        read: Gives a step's array, from its position.
+    """
+
+    dim: int
+    times: Array
+    read: Callable[[int], Array]
+
+
+class Cells(NamedTuple):
+    """Elements of one kind: their dimension, their number of corners, and a row of nodes each."""
+
+    dim: int
+    corners: int
+    nodes: Array
+
+    @property
+    def order(self) -> int:
+        """The polynomial order of their sides, which the number of their nodes gives."""
+        size = self.nodes.shape[1]
+        for order in range(1, 6):
+            outer = order + 1 if self.dim == 1 else self.corners * order
+            full = {3: (order + 1) * (order + 2) // 2, 4: (order + 1) ** 2}.get(self.corners)
+            if size in (outer, full) or (self.corners, order, size) == (3, 2, 7):
+                return order
+        raise MeshError(f"elements with {self.corners} corners and {size} nodes are not supported.")
+
+
 @dataclass(frozen=True)
 class Elements:
     """Points, lines and faces, in the order of their file.
@@ -51,6 +87,7 @@ class Elements:
         notes: A phrase for each choice that the reader had to make.
         point_data: The arrays on the points.
         cell_data: The arrays on the elements.
+        series: The arrays that have time steps.
         radius: If the file says that the faces lie on a sphere about the origin, its radius.
     """
 
@@ -65,7 +102,18 @@ class Elements:
     notes: tuple[str, ...] = ()
     point_data: Arrays = field(default_factory=dict)
     cell_data: Arrays = field(default_factory=dict)
+    series: dict[str, Steps] = field(default_factory=dict)
     radius: float | None = None
+
+    @staticmethod
+    def of_cells(points: Array, blocks: Sequence[Cells], base: int = 0) -> "Elements":
+        """Blocks of elements in turn, whose nodes are counted from `base`."""
+        counts = [len(block.nodes) for block in blocks]
+        kinds = [(b.dim, b.corners, b.order, b.nodes.shape[1]) for b in blocks]
+        rows = np.repeat(np.array(kinds, np.int64).reshape(-1, 4), counts, axis=0)
+        lists = [block.nodes.ravel() for block in blocks]
+        nodes = np.concatenate([np.zeros(0, np.int64), *lists]).astype(np.int64) - base
+        return Elements(points, offsets_of(rows[:, 3]), nodes, rows[:, :3], base=base)
 
     @staticmethod
     def polygons(points: Array, offsets: Array, nodes: Array, base: int = 0) -> "Elements":
@@ -89,6 +137,7 @@ class Elements:
             np.concatenate([part.tags + np.array([counts[i], 0]) for i, part in enumerate(parts)]),
             point_data=_stacked([part.point_data for part in parts], np.diff(points)),
             cell_data=_stacked([part.cell_data for part in parts], np.diff(counts)),
+            notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
         )
 
     def followed_by(self, others: "Elements") -> "Elements":
@@ -103,16 +152,43 @@ class Elements:
             cell_data=_stacked([self.cell_data, {}], counts),
         )
 
-    def with_points(self, points: Array) -> tuple["Elements", Array]:
-        """Append an element for each of some points. Also return the new elements' numbers."""
-        return self.with_lines(points[:, None])
+    def with_sets(self, sets: Sequence[Array]) -> tuple["Elements", list[Array]]:
+        """Append sets of points (n, 1) or of lines (n, 2). Also return each set's new elements."""
+        blocks = [Cells(rows.shape[1] - 1, rows.shape[1], rows) for rows in sets]
+        starts = len(self.shapes) + offsets_of([len(rows) for rows in sets])
+        added = [np.arange(start, end) for start, end in itertools.pairwise(starts)]
+        return self.followed_by(Elements.of_cells(self.points, blocks)), added
 
-    def with_lines(self, ends: Array) -> tuple["Elements", Array]:
-        """Append straight lines with the ends (n, 2). Also return the new elements' numbers."""
-        count, size = ends.shape
-        shapes = np.tile([size - 1, size, 1], (count, 1))
-        lines = Elements(self.points, size * np.arange(count + 1), ends.ravel(), shapes)
-        return self.followed_by(lines), len(self.shapes) + np.arange(count)
+    def sides(self, faces: Array, sides: Array) -> Array:
+        """The two ends of a side of each of some faces. Side i starts at corner i."""
+        corners = np.stack([sides, sides + 1], axis=1) % self.shapes[faces, 1:2]
+        return self.nodes[self.offsets[faces, None] + corners]
+
+    def put_ends_first(self) -> None:
+        """Mend the lines that list their middle node between their ends, as some formats do."""
+        faces, nodes = self.of_dimension(2), self.nodes
+        corners = nodes[ranges(self.offsets[faces], self.shapes[faces, 1])]
+        second = self.offsets[:-1][(self.shapes == (1, 2, 2)).all(axis=1)] + 1
+        second = second[~np.isin(nodes[second], corners)]
+        nodes[second], nodes[second + 1] = nodes[second + 1], nodes[second]
+
+    def with_tag_array(self, name: str, values: Array) -> "Elements":
+        """A copy with a tag for each element, which is also the array of the given name."""
+        tags = np.column_stack([np.arange(len(values)), values])
+        return dataclasses.replace(self, tags=tags, cell_data=self.cell_data | {name: values})
+
+    def with_series(self, series: dict[str, Steps]) -> "Elements":
+        """A copy with arrays that have time steps. The last step of each is read at once."""
+        arrays = {0: dict(self.point_data), 2: dict(self.cell_data)}
+        series = {name: steps for name, steps in series.items() if len(steps.times)}
+        for name, steps in series.items():
+            arrays[steps.dim][name] = attempt(steps.read, len(steps.times) - 1)
+        series = self.series | series
+        return dataclasses.replace(self, point_data=arrays[0], cell_data=arrays[2], series=series)
+
+    def with_notes(self, notes: Iterable[str]) -> "Elements":
+        """A copy with further phrases for the warning."""
+        return dataclasses.replace(self, notes=tuple(dict.fromkeys([*self.notes, *notes])))
 
     def with_groups(self, groups: list[Group]) -> "Elements":
         """A copy with the tags and names of some more groups. One without a tag gets a new one."""
@@ -152,6 +228,7 @@ class Elements:
     def outline(self) -> Outline:
         """The faces as input for `mesh_from_outline`, with the bends of their curved sides."""
         faces = self.of_dimension(2)
+        check_cells(len(faces))
         if len(faces) == 0:
             cure = "; mesh its surfaces, and put them in a physical group if anything is in one"
             raise MeshError(f"there are no cells of dimension 2{cure if self.shapes.size else ''}.")
@@ -159,6 +236,11 @@ class Elements:
             raise MeshError(f"points must have 2 or 3 coordinates, not shape {self.points.shape}.")
         check_points(self.points, self.base)
         self.check_nodes()
+        if len(faces) > MAX_CELLS_PER_POINT * len(self.points):
+            raise LimitError(
+                f"it has {len(faces):,} cells on {len(self.points):,} points, and the limit is "
+                f"{MAX_CELLS_PER_POINT} for each point; remove the copies."
+            )
         starts, (_, sizes, orders) = self.offsets[faces], self.shapes[faces].T
         offsets, vertices = offsets_of(sizes), self.nodes[ranges(starts, sizes)]
         if orders.max() == 1:
@@ -194,13 +276,14 @@ class Elements:
 
 def named_groups(names: list[tuple[int, int, str]]) -> dict[str, PhysicalGroup]:
     """Groups by name. Of several with one name, the first of the highest dimension has it."""
-    groups: dict[str, PhysicalGroup] = {}
-    for dim, tag, name in names:
-        rivals = (group for group in names if group[2] == name)
-        if name:
-            is_first = max(rivals, key=lambda group: group[0]) == (dim, tag, name)
-            groups[name if is_first else f"{name} ({dim}, {tag})"] = PhysicalGroup(dim, tag)
-    return groups
+    owners: dict[str, PhysicalGroup] = {}
+    for dim, tag, name in sorted(names, key=lambda group: -group[0]):
+        owners.setdefault(name, PhysicalGroup(dim, tag))
+    return {
+        name if owners[name] == (dim, tag) else f"{name} ({dim}, {tag})": PhysicalGroup(dim, tag)
+        for dim, tag, name in names
+        if name
+    }
 
 
 def before_padding(is_blank: Array) -> Array:
@@ -212,6 +295,8 @@ def attempt(read: Callable[..., Array], *arguments: Any) -> Array | None:
     """The result of `read`, or None if it fails. A damaged array must not cost the whole mesh."""
     try:
         return read(*arguments)
+    except (LimitError, MemoryError, ImportError):
+        raise
     except Exception:  # On a damaged file, a decoder can raise any kind of exception.
         return None
 
@@ -221,7 +306,9 @@ def _stacked(parts: list[Arrays], counts: Array | Sequence[int]) -> Arrays:
 
     def stack(name: str) -> Array:
         shape = next(np.shape(part[name])[1:] for part in parts if name in part)  # type: ignore[arg-type]
-        gaps = (np.full((count, *shape), np.nan) for count in counts)
+        missing = sum(count for part, count in zip(parts, counts, strict=True) if name not in part)
+        spend(NUMBERS, int(missing) * math.prod(shape), f"filling the gaps of the array {name!r}")
+        gaps = (np.broadcast_to(np.nan, (count, *shape)) for count in counts)
         return np.concatenate([p.get(name, gap) for p, gap in zip(parts, gaps, strict=True)])  # type: ignore[arg-type]
 
     return {name: attempt(stack, name) for name in dict.fromkeys(n for p in parts for n in p)}

@@ -1,6 +1,6 @@
 """Grids of heights as their files state them: GeoTIFF, and ESRI's ASCII grid."""
 
-import codecs
+import math
 import re
 import warnings
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
+from vem_petsc.io import limits
+from vem_petsc.io.text import read_text
 
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _KEY = re.compile("ncols|nrows|[xy]ll(corner|center)|cellsize|d[xy]|nodata_value")
@@ -42,7 +44,8 @@ class Raster:
 def read_raster(path: Path, band: int | None, nodata: float | None) -> Raster:
     """Read a local file of either format, whatever its suffix. `nodata` marks further gaps."""
     if _is_tiff(path):
-        return _read_tiff(path, band, nodata)
+        with limits.limited():
+            return _read_tiff(path, band, nodata)
     if band not in (None, 1):
         raise MeshError(f"an ASCII grid has one band, so band={band!r} is not there.")
     return _read_ascii(path, nodata)
@@ -79,10 +82,11 @@ def _read_tiff(path: Path, band: int | None, nodata: float | None) -> Raster:
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             with rasterio.open(path, driver="GTiff") as file:
                 index = _chosen_band(file, band)
+                _check_size(path, file.shape, (file.count, *file.block_shapes[index]))
                 stored, t, crs = file.read(index + 1, masked=True), file.transform, file.crs
                 scale, offset, unit = file.scales[index], file.offsets[index], file.units[index]
     except rasterio.errors.RasterioError as error:
-        raise MeshError(f"the TIFF file is damaged ({error.__cause__ or error}).") from error
+        raise MeshError(f"GDAL cannot read the TIFF file: {error.__cause__ or error}") from error
     if t.is_identity:
         raise MeshError(
             "the TIFF file does not say where its pixels are; put its world file beside it, or "
@@ -98,6 +102,18 @@ def _read_tiff(path: Path, band: int | None, nodata: float | None) -> Raster:
     return Raster(values * scale + offset, origin, steps, crs or None, None, unit or None)
 
 
+def _check_size(path: Path, shape: tuple[int, ...], block: tuple[int, ...]) -> None:
+    """Refuse too many pixels. GDAL unpacks whole blocks, however few of their pixels are used."""
+    pixels = math.prod(shape)
+    if pixels > limits.MAX_PIXELS:
+        raise limits.LimitError(
+            f"it has {pixels:,} pixels, and the limit is {limits.MAX_PIXELS:,}; crop or coarsen "
+            "it with gdal_translate."
+        )
+    limits.admit(path)
+    limits.spend(limits.NUMBERS, max(pixels, math.prod(block)), f"its {pixels:,} pixels")
+
+
 def _chosen_band(file: Any, band: int | None) -> int:
     """The position of the band of heights, from 0."""
     bands = [i for i, color in enumerate(file.colorinterp, 1) if color.name != "alpha"]
@@ -107,10 +123,7 @@ def _chosen_band(file: Any, band: int | None) -> int:
 
 
 def _text(path: Path) -> str:
-    data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
-    return data.decode("utf-8-sig", "replace").rstrip("\x1a")
+    return read_text(path).decode()
 
 
 def _read_ascii(path: Path, nodata: float | None) -> Raster:

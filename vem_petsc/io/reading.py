@@ -13,9 +13,10 @@ from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
 from vem_petsc.fem.function import Function
 from vem_petsc.io.elements import Elements, PhysicalGroup
-from vem_petsc.io.fields import distribute_arrays, usable_arrays
+from vem_petsc.io.fields import Spaces, distribute_arrays, usable_arrays
 from vem_petsc.io.formats import read_elements
 from vem_petsc.io.periodic import open_periodic_sides
+from vem_petsc.io.series import Series, WholeArrays, distribute_series
 from vem_petsc.io.tagging import distribute_tags, tagged_keys
 from vem_petsc.mesh.creation import LevelSet, Outline, mesh_from_outline
 from vem_petsc.mesh.mesh import Mesh
@@ -48,6 +49,7 @@ class MeshData(_Fields):
         repairs: A phrase for each thing that was changed, as in the warning.
         point_data: The file's arrays on points by name, as functions of ("VEM", 1).
         cell_data: Its arrays on cells, as functions of ("DG", 0).
+        series: Its arrays that have time steps, each as a `Series`.
         tags: All the tags.
     """
 
@@ -56,6 +58,7 @@ class MeshData(_Fields):
     def __init__(self, *values: Any, **named_values: Any) -> None:
         self.point_data: dict[str, Function] = {}
         self.cell_data: dict[str, Function] = {}
+        self.series: dict[str, Series] = {}
         self.tags = tuple(each for each in self[1:4] if isinstance(each, MeshTags))
 
 
@@ -76,8 +79,8 @@ def read_mesh(
 
     Args:
         path: A file of Gmsh (.msh), VTK (.vtu, .pvtu, .vtp, .vtk), XDMF (.xdmf), STL, OBJ, OFF,
-            PLY, FVCA (.typ2), MATLAB (.mat), UGRID or MPAS (.nc), or of any format that meshio
-            reads. It may be gzipped.
+            PLY, FVCA (.typ2), MATLAB (.mat), UGRID, MPAS, ESMF or SCRIP (.nc), Abaqus, Nastran,
+            Exodus, MED, Medit, or of any format that meshio reads. It may be gzipped.
         comm: The communicator.
         chart: Maps a plane mesh onto a surface.
         level_set: A UFL function of the point, onto whose zeros the cells are lifted.
@@ -122,7 +125,7 @@ def load_with_input(
             if comm.rank == root:
                 elements = read()
                 outline, groups, radius = elements.outline(), elements.groups, elements.radius
-                on_points, on_cells, damaged = usable_arrays(elements)
+                on_points, on_cells, left_out = usable_arrays(elements)
         has_surface = any(options.get(key) is not None for key in ("chart", "level_set"))
         if (radius := comm.bcast(radius, root)) and not has_surface:
             options["level_set"] = lambda x: (ufl.dot(x, x) / radius - radius) / 2
@@ -130,14 +133,18 @@ def load_with_input(
         with collective(comm):
             if comm.rank == root:
                 keys, losses = tagged_keys(elements, outline, faces)
-                losses = [*elements.notes, *damaged, *losses]
+                losses = [*elements.notes, *left_out, *losses]
                 advice = open_periodic_sides(elements, faces)
     groups, losses, advice = comm.bcast((groups, losses, advice), root)
     ridges, facets, cells = (distribute_tags(msh, dim, rows) for dim, rows in enumerate(keys))
     data = MeshData(msh, cells, facets, ridges, None, groups)
     data.repairs = (*repairs, *losses)
-    data.point_data = distribute_arrays(msh, root, 0, on_points)
-    data.cell_data = distribute_arrays(msh, root, 2, on_cells)
+    spaces = Spaces()
+    data.series = distribute_series(
+        msh, root, name, elements if comm.rank == root else None, spaces
+    )
+    data.point_data = WholeArrays(distribute_arrays(msh, root, 0, on_points, spaces), data.series)
+    data.cell_data = WholeArrays(distribute_arrays(msh, root, 2, on_cells, spaces), data.series)
     if advice:
         warn(comm, f"{name}: {advice}")
     return data, (elements, outline, faces) if comm.rank == root else None

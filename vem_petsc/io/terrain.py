@@ -54,6 +54,10 @@ class Terrain:
     @functools.cached_property
     def region(self) -> Polygon:
         """The pixels that have data, with holes and islands, as a region for the meshers."""
+        return region_from_shapely(self._outline)
+
+    @functools.cached_property
+    def _outline(self) -> shapely.Geometry:
         jumps = np.diff(self._has_data, axis=1, prepend=False, append=False)
         rows, columns = np.nonzero(jumps)
         runs = shapely.box(columns[::2], rows[::2], columns[1::2], rows[::2] + 1)
@@ -63,16 +67,27 @@ class Terrain:
             outline = shapely.make_valid(
                 shapely.simplify(outline, self._simplify), method="structure", keep_collapsed=False
             )
-        return region_from_shapely(outline)
+        shapely.prepare(outline)
+        return outline
 
     def height(self, x: npt.ArrayLike, y: npt.ArrayLike) -> Any:
-        """The height at numbers or arrays x and y, all in metres; NaN where there is no data."""
+        """The height at numbers or arrays x and y, all in metres.
+
+        It is NaN where there is no data, outside `region`. Where a simplified region cuts across
+        a gap, the height is that of `chart`.
+        """
         x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
         with np.errstate(invalid="ignore"):
             column, row = self._spline.pixels(x, y)
             heights = self._spline.evaluate(x, y, [VALUE])[0]
         shifts = (-_ON_EDGE, _ON_EDGE)
         is_inside = np.any([self._is_data(row + a, column + b) for a in shifts for b in shifts], 0)
+        is_inside = np.array(is_inside)
+        if self._simplify:
+            in_gap = ~is_inside & np.isfinite(heights)
+            reach = _ON_EDGE * np.abs(self._steps).max()
+            points = shapely.points(x[in_gap], y[in_gap])
+            is_inside[in_gap] = shapely.dwithin(self._outline, points, reach)
         return np.where(is_inside, heights, np.nan)[()]
 
     def _is_data(self, row: Array, column: Array) -> Array:

@@ -1,42 +1,43 @@
 """Numbers from the text or the bytes of a file, however it was saved."""
 
-import codecs
+import math
 import re
 from dataclasses import dataclass
+from pathlib import Path
 
+import charset_normalizer
 import numpy as np
 import numpy.typing as npt
 
 from vem_petsc.arrays import Array, offsets_of, ranges
 from vem_petsc.errors import MeshError
+from vem_petsc.io.limits import read_included
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1", "utf_16_le", "utf_16_be"]
 _BLANKS = (("\u00a0", " "), ("\u202f", " "), ("\u2212", "-"), ("\ufeff", ""), ("\x1a", ""))
 _FORTRAN = bytes.maketrans(b"dD", b"ee")
 _CHUNK = 1 << 20  # Bytes that are split into words at a time.
 
 
+def as_text(data: bytes) -> str:
+    """The text of a file, or of a name in a binary file, however it is encoded."""
+    matches = charset_normalizer.from_bytes(
+        data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+    )
+    readings = (reading for match in matches for reading in (match, *match.submatch))
+    return str(max(readings, key=_rank)).removeprefix("ï»¿")
+
+
+def _rank(reading: charset_normalizer.CharsetMatch) -> tuple[float, int]:
+    """The share of blanks, which a wrong reading loses. The library's own ranking is for prose."""
+    text = str(reading)
+    blanks = sum(map(text.count, " \t\r\n\u00a0"))
+    return blanks / (len(text) or 1), -_ENCODINGS.index(reading.encoding)
+
+
 def as_utf8(data: bytes) -> bytes:
-    """A file without its byte-order mark, and in UTF-8 if it was in UTF-16 or UTF-32."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and re.match(rb"([^\0]\0){4}|(\0[^\0]){4}", data):
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    if encoding is not None:
-        data = data.decode(encoding, "replace").encode()
-    return data.removeprefix(codecs.BOM_UTF8)
-
-
-def as_name(data: bytes) -> str:
-    """Words from a file, which is in UTF-8 or else in the code page of western Windows."""
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
+    """The text of a file in UTF-8, which the parsers work on."""
+    return as_text(data).encode()
 
 
 def tidy(text: bytes) -> bytes:
@@ -47,6 +48,11 @@ def tidy(text: bytes) -> bytes:
         for fancy, simple in _BLANKS:
             text = text.replace(fancy.encode(), simple.encode())
     return text
+
+
+def read_text(path: Path) -> bytes:
+    """The tidy text of a file, in UTF-8."""
+    return tidy(as_utf8(read_included(path)))
 
 
 def plain(text: bytes) -> bytes:
@@ -72,7 +78,7 @@ def numbers(text: bytes, first_line: int | None = 1) -> Array:
             line = None if first_line is None else first_line + text.count(b"\n", 0, word.start())
             place = "" if line is None else f"line {line}: "
             cure = "; use decimal points, and blanks between numbers" if b"," in word[0] else ""
-            raise MeshError(f"{place}{as_name(word[0][:30])!r} is not a number{cure}.") from None
+            raise MeshError(f"{place}{as_text(word[0])[:30]!r} is not a number{cure}.") from None
         start = end
     return np.concatenate(parts)
 

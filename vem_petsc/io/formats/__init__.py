@@ -1,31 +1,40 @@
 """One reader for each format, which returns the file's `Elements`, and the choice among them."""
 
-import contextlib
+import dataclasses
 import gzip
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
-
+from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements
+from vem_petsc.io import limits
+from vem_petsc.io.elements import Elements, Steps
 from vem_petsc.io.formats import (
+    abaqus,
     climate,
+    dolfin,
+    exodus,
     mat,
+    med,
+    medit,
     msh,
+    nastran,
     netcdf,
     obj,
     off,
     others,
     ply,
     stl,
+    su2,
     typ2,
     vtk_legacy,
     vtu,
     xdmf,
 )
+from vem_petsc.io.formats.failures import as_mesh_errors
 
 _READERS: dict[str, Callable[[Path], Elements]] = {
     ".msh": msh.read,
@@ -36,15 +45,23 @@ _READERS: dict[str, Callable[[Path], Elements]] = {
     ".ply": ply.read,
     ".typ2": typ2.read,
     ".mat": mat.read,
+    ".su2": su2.read,
+    ".med": med.read,
+    ".mesh": medit.read_as_text,
+    ".meshb": medit.read_as_bytes,
 }
 # These may name further files, and also take the folder in which to look for those.
 _WITH_FOLDER: dict[str, Callable[[Path, Path], Elements]] = {
     **dict.fromkeys([".vtu", ".pvtu", ".vtp"], vtu.read),
     **dict.fromkeys([".xdmf", ".xmf"], xdmf.read),
+    **dict.fromkeys([".bdf", ".fem", ".nas"], nastran.read),
+    ".inp": abaqus.read,
+    ".xml": dolfin.read,
 }
-_NETCDF = ".nc", ".nc4", ".ug", ".g"
+_NETCDF = ".nc", ".nc4", ".ug", ".g", ".e", ".exo", ".ex2"
 _SUFFIXES = [*_READERS, *_WITH_FOLDER, *_NETCDF, *others.MODULES]
 _GZIP = b"\x1f\x8b\x08"
+_CHUNK = 1 << 20  # Bytes that are unpacked at a time.
 
 
 def read_elements(path: Path, suffix: str | None = None) -> Elements:
@@ -54,28 +71,35 @@ def read_elements(path: Path, suffix: str | None = None) -> Elements:
     with as_mesh_errors(path, suffix):
         if suffix not in _SUFFIXES:
             raise MeshError(f"the suffix {suffix!r} is not known; use {', '.join(_SUFFIXES)}.")
-        with _unzipped(path, name) as plain:
-            return _read(plain, suffix, path.parent)
+        source = _Source(path.absolute(), name)
+        elements = _read(source.path, suffix, path.absolute().parent)
+
+    def guarded(steps: Steps) -> Steps:
+        def read(step: int) -> Array:
+            with as_mesh_errors(source.path, suffix):
+                return steps.read(step)
+
+        return steps._replace(read=read)
+
+    series = {name: guarded(steps) for name, steps in elements.series.items()}
+    return dataclasses.replace(elements, series=series)
 
 
-@contextlib.contextmanager
-def as_mesh_errors(path: Path, suffix: str) -> Iterator[None]:
-    """Turn errors into `MeshError`, since a damaged file can raise any kind of exception."""
-    try:
-        if not path.exists():
-            raise MeshError(f"there is no such file in {path.absolute().parent}.")
-        if path.is_dir():
-            raise MeshError("this is a folder; name a mesh file in it.")
-        with np.errstate(all="ignore"):
-            yield
-    except (MeshError, ImportError):
-        raise
-    except Exception as error:
-        if isinstance(error, OSError) and error.strerror and error.filename:
-            raise MeshError(f"cannot read {error.filename}: {error.strerror}.") from error
-        raise MeshError(
-            f"the file is damaged, cut off or no {suffix} file ({type(error).__name__}: {error})."
-        ) from error
+class _Source:
+    """A file, or if it is gzipped a copy of its contents, which lasts as long as this object."""
+
+    def __init__(self, path: Path, name: str) -> None:
+        self.path = path
+        if not _start(path).startswith(_GZIP):
+            return
+        folder = tempfile.mkdtemp()
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        self.path = Path(folder, name)
+        with gzip.open(path) as packed, self.path.open("wb") as plain:
+            while chunk := packed.read(_CHUNK):
+                limits.spend(limits.BYTES, len(chunk), "unpacking it")
+                plain.write(chunk)
+        limits.admit(self.path, is_unpacked=True)
 
 
 def _read(path: Path, suffix: str, folder: Path) -> Elements:
@@ -87,29 +111,15 @@ def _read(path: Path, suffix: str, folder: Path) -> Elements:
 
     # Two suffixes serve two formats each: .msh also ANSYS's, and .ugrid also AFLR's.
     if suffix == ".msh" and start.lstrip().startswith(b"("):
-        return others.read(path, "ansys", folder)
+        return others.read(path, "ansys")
     if suffix in _NETCDF or (suffix == ".ugrid" and start.startswith(netcdf.MARKS)):
         with netcdf.opened(path) as file:
-            if "connect1" not in file.variables:
-                return climate.read(file)
-        return others.read(path, "exodus", folder)
+            return (exodus if "num_el_blk" in file.dimensions else climate).read(file)
     if suffix in others.MODULES:
-        return others.read(path, others.MODULES[suffix], folder)
+        return others.read(path, others.MODULES[suffix])
     return _READERS[suffix](path) if suffix in _READERS else _WITH_FOLDER[suffix](path, folder)
 
 
 def _start(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(1024)
-
-
-@contextlib.contextmanager
-def _unzipped(path: Path, name: str) -> Iterator[Path]:
-    """A file itself, or its contents under a name in a temporary folder if it is gzipped."""
-    if not _start(path).startswith(_GZIP):
-        yield path
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        with gzip.open(path) as packed, open(Path(folder, name), "wb") as plain:
-            shutil.copyfileobj(packed, plain)
-        yield Path(folder, name)

@@ -1,5 +1,6 @@
 """HDF5, which holds checkpoints, and the numbers of XDMF files and of MATLAB's version 7.3."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
+from vem_petsc.io.limits import NUMBERS, admit, spend
 from vem_petsc.io.text import cut_off
 
 _BEST_COMPRESSION = 1100  # zlib cannot shrink data by a larger factor.
@@ -30,12 +32,23 @@ def opened(path: Path) -> Any:
     h5py = library()
     if not path.is_file():
         raise MeshError(f"its numbers are in {path}, which is missing; copy that too.")
+    admit(path)
     return h5py.File(path, "r")
 
 
-def stored(dataset: Any) -> Array:
-    """A dataset's values, unless its shape claims more than the file can hold."""
+def stored(dataset: Any, part: tuple[slice, ...] = ()) -> Array:
+    """A dataset's values, or a part of them."""
+    check_size(dataset, part)
+    return np.asarray(dataset[part])
+
+
+def check_size(dataset: Any, part: tuple[slice, ...] = ()) -> None:
+    """Count a part of a dataset against the limits, and refuse one that was never written."""
+    sizes = [len(range(size)[cut]) for size, cut in zip(dataset.shape, part, strict=False)]
+    count = math.prod([*sizes, *dataset.shape[len(part) :], *dataset.dtype.shape])
+    # HDF5 unpacks a whole chunk, however little of it is wanted.
+    spend(NUMBERS, math.prod(dataset.chunks or ()), f"a chunk of {dataset.name!r}", is_kept=False)
+    spend(NUMBERS, count, f"the {count:,} numbers of {dataset.name!r}")
     room = _BEST_COMPRESSION * dataset.id.get_storage_size() // dataset.dtype.itemsize
-    if dataset.size > room:
+    if dataset.size > room and not dataset.is_virtual:
         raise cut_off(f"numbers for {dataset.name}", dataset.size, room // _BEST_COMPRESSION)
-    return np.asarray(dataset)

@@ -4,16 +4,24 @@ import re
 from xml.etree import ElementTree
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.text import as_name
+from vem_petsc.io.limits import LimitError, check_depth
+from vem_petsc.io.text import as_text
 
 
 def parse_xml(data: bytes) -> ElementTree.Element:
     """The root of a document. Its declaration is ignored, for editors leave it out of date."""
-    text = re.sub(r"\A(\s*)<\?xml[^>]*>", r"\1", as_name(data.rstrip(b"\0\x1a")))
+    text = re.sub(r"\A(\s*)<\?xml[^>]*>", r"\1", as_text(data).rstrip("\0\x1a"))
     try:
-        return ElementTree.fromstring(text)
+        root = ElementTree.fromstring(text)
     except ElementTree.ParseError as error:
+        if "amplification" in str(error):
+            raise LimitError("its XML entities expand beyond the XML parser's limit.") from None
         raise MeshError(f"the file is cut off, or is not valid XML: {error}.") from None
+    level, depth = [root], 0
+    while level:
+        level, depth = [inner for outer in level for inner in outer], depth + 1
+        check_depth(depth, "its XML elements")
+    return root
 
 
 def child(parent: ElementTree.Element, path: str) -> ElementTree.Element:

@@ -16,7 +16,8 @@ from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.errors import MeshError
 from vem_petsc.io.elements import Elements, before_padding, volume_mesh
 from vem_petsc.io.formats import hdf5
-from vem_petsc.io.text import as_name, cut_off, integers
+from vem_petsc.io.limits import NUMBERS, check_depth, spend
+from vem_petsc.io.text import as_text, cut_off, integers
 
 _POINTS = ("node", "nodes", "vertices", "points", "coordinates", "coords")
 _CELLS = ("elem", "elems", "element", "elements", "cells", "faces")
@@ -39,6 +40,8 @@ _TYPES = {
 }
 _MATRIX, _COMPRESSED = 14, 15  # The other types of item.
 _CELL, _STRUCT, _NUMERIC, _OPAQUE = 1, 2, range(6, 16), 17  # The classes of array.
+_HEAD = 1024  # Bytes that are enough for the class, the shape and the name of a variable.
+_ITEM_COST = 32  # An array of its own takes as much memory as so many numbers.
 
 # The structs that lead to a variable, its name, and a function that reads it.
 _Variable = tuple[tuple[str, ...], str, Callable[[], Array]]
@@ -124,34 +127,59 @@ class _Version5:
         """The variables, and the fields of structs."""
         for kind, body in self._items(self._data):
             if kind == _COMPRESSED:
-                kind, body = next(self._items(memoryview(zlib.decompress(body))))
-            if kind == _MATRIX and len(body):
+                yield from self._compressed(body)
+            elif kind == _MATRIX and len(body):
                 yield from self._named(body, ())
+
+    def _compressed(self, packed: memoryview) -> Iterator[_Variable]:
+        """Of a variable that is no struct only the name is unpacked, until it is wanted."""
+        start = memoryview(zlib.decompressobj().decompress(packed, _HEAD))
+        kind, size = self._tag.unpack_from(start)
+        if kind != _MATRIX or size == 0:
+            return
+        category, shape, name = self._head(self._items(start[8:]))
+
+        def unpacked() -> memoryview:
+            spend(NUMBERS, size // 8, f"the variable {name!r}")
+            data = zlib.decompressobj().decompress(packed, 8 + size + 8)
+            return next(self._items(memoryview(data)))[1]
+
+        if category == _STRUCT and math.prod(shape) == 1:
+            yield from self._named(unpacked(), ())
+        else:
+            yield (), name, lambda: self._array(unpacked())
 
     def _named(
         self, body: memoryview, scope: tuple[str, ...], name: str = ""
     ) -> Iterator[_Variable]:
+        check_depth(len(scope), "its structs")
         items = self._items(body)
         category, shape, own_name = self._head(items)
         name = name or own_name
         if category == _STRUCT and math.prod(shape) == 1:
             width, names = int(self._numbers(*next(items))[0]), bytes(next(items)[1])
             for i, (_, value) in enumerate(items):
+                spend(NUMBERS, _ITEM_COST, "the fields of a struct")
                 if len(value):
                     field = names[i * width : (i + 1) * width].partition(b"\0")[0]
-                    yield from self._named(value, (*scope, name), as_name(field))
+                    yield from self._named(value, (*scope, name), as_text(field))
         else:
             yield scope, name, functools.partial(self._array, body)
 
-    def _array(self, body: memoryview) -> Array:
+    def _array(self, body: memoryview, depth: int = 0) -> Array:
+        check_depth(depth, "its cell arrays")
         if len(body) == 0:
             return np.zeros((0, 0))
         items = self._items(body)
         category, shape, _ = self._head(items)
         if category == _CELL:
-            values = np.fromiter((self._array(value) for _, value in items), object)
+            count = math.prod(shape)
+            spend(NUMBERS, _ITEM_COST * count, f"a cell array of {count:,} entries")
+            entries = itertools.islice(items, count + 1)
+            values = np.fromiter((self._array(value, depth + 1) for _, value in entries), object)
         elif category in _NUMERIC:
             values = self._numbers(*next(items))
+            spend(NUMBERS, values.size, f"a matrix of {values.size:,} entries")
         else:
             raise MeshError("points and cells must be real and full matrices, or cell arrays.")
         if values.size < math.prod(shape):
@@ -163,7 +191,7 @@ class _Version5:
         category = int(self._numbers(*next(items))[0]) & 0x8FF
         if category == _OPAQUE:
             return category, [], ""
-        return category, self._numbers(*next(items)).tolist(), as_name(bytes(next(items)[1]))
+        return category, self._numbers(*next(items)).tolist(), as_text(bytes(next(items)[1]))
 
     def _numbers(self, kind: int, body: memoryview) -> Array:
         return np.frombuffer(body, self._order + _TYPES[kind])
@@ -185,6 +213,7 @@ def _from_hdf5(file: Any) -> Iterator[_Variable]:
     def value(dataset: Any) -> Array:
         array = hdf5.stored(dataset).T
         if array.dtype == object:  # A cell array holds references.
+            spend(NUMBERS, _ITEM_COST * array.size, f"a cell array of {array.size:,} entries")
             for index in np.ndindex(array.shape):
                 array[index] = hdf5.stored(file[array[index]])
         return array

@@ -1,6 +1,7 @@
-"""netCDF, which holds the grids of UGRID and MPAS, and Exodus."""
+"""netCDF, which holds the grids of climate models, and Exodus."""
 
 import contextlib
+import math
 import mmap
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
+from vem_petsc.io.limits import NUMBERS, spend
 
 MARKS = b"CDF", b"\x89HDF"
 
@@ -27,9 +29,7 @@ def opened(path: Path) -> Iterator[Any]:
                 _check_length(netCDF4, path)
             yield file
     except OSError as error:
-        raise MeshError(
-            f"the file is damaged, cut off or no netCDF file ({error.strerror})."
-        ) from error
+        raise MeshError(f"the file is cut off or no netCDF file ({error.strerror}).") from error
 
 
 def _check_length(library: Any, path: Path) -> None:
@@ -55,6 +55,22 @@ def attribute(owner: Any, name: str, default: Any = "") -> Any:
     return owner.getncattr(name) if name in owner.ncattrs() else default
 
 
-def reals(variable: Any) -> Array:
-    """A variable's values in their units, with NaN where they are missing."""
-    return np.ma.filled(np.ma.asarray(variable[...], float), np.nan)
+def stored(variable: Any, part: tuple[int | slice, ...] = ()) -> Array:
+    """A variable's values, or those at some indices along its first axes, within the limits."""
+    fixed = [axis for axis, index in enumerate(part) if not isinstance(index, slice)]
+    count = math.prod(size for axis, size in enumerate(variable.shape) if axis not in fixed)
+    # netCDF unpacks a whole chunk, however little of it is wanted.
+    chunk = variable.chunking()
+    unpacked = math.prod(chunk) if isinstance(chunk, list) else 0
+    if unpacked > count:
+        spend(NUMBERS, unpacked, f"a chunk of the variable {variable.name!r}", is_kept=False)
+    spend(NUMBERS, count, f"the {count:,} numbers of {variable.name!r}")
+    try:
+        return np.ma.asarray(variable[(*part, ...)])
+    except RuntimeError as error:
+        raise MeshError(f"netCDF cannot read the variable {variable.name!r} ({error}).") from error
+
+
+def reals(variable: Any, part: tuple[int | slice, ...] = ()) -> Array:
+    """Like `stored`, in the variable's units and with NaN where values are missing."""
+    return np.ma.filled(stored(variable, part).astype(float, copy=False), np.nan)

@@ -16,6 +16,8 @@ def read(path: Path) -> Elements:
     text = b"\n" + plain(as_utf8(path.read_bytes()))
     if b"\\" in text:  # A backslash continues a line. Blank lines keep the count right.
         text = re.sub(rb"\n[ \t]*[vf][ \t](?:.*\\[ \t]*\n)+.*", _joined, text)
+    if re.search(rb"\n[ \t]*surf[ \t]", text):
+        raise MeshError("free-form surfaces (surf) are not supported; export them as polygons.")
     points = _lines(text, b"vV")
     # An index may be followed by those of a texture point and of a normal: 9/4/1 or 9//1.
     faces = _lines(re.sub(rb"/\S*", b"", text), b"fF")
@@ -42,4 +44,5 @@ def _lines(text: bytes, letters: bytes) -> Table:
     if bare := re.search(rb"\n[ \t]*[%b][ \t]*(?:\n|\Z)" % letters, text):
         line = text.count(b"\n", 0, bare.start() + 1)
         raise MeshError(f"line {line} is cut off: it has no numbers.")
-    return Table.parse(re.sub(rb"\n(?:[ \t]*[%b][ \t]|.*)" % letters, b"\n", text), first_line=0)
+    others = rb"\n(?:[ \t]*[%b][ \t]|.+)" % letters
+    return Table.parse(re.sub(others, b"\n", text), first_line=0)

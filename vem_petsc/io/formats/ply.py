@@ -11,7 +11,7 @@ import numpy as np
 from vem_petsc.arrays import Array, offsets_of, ranges
 from vem_petsc.errors import MeshError
 from vem_petsc.io.elements import Arrays, Elements, volume_mesh
-from vem_petsc.io.text import Table, as_name, as_utf8, cut_off, integers, plain
+from vem_petsc.io.text import Table, as_text, as_utf8, cut_off, integers, plain
 
 _ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
 _NAMES = "char uchar short ushort int uint float double"
@@ -30,11 +30,13 @@ class _Property(NamedTuple):
 
 def read(path: Path) -> Elements:
     """The faces of a .ply file."""
-    data = as_utf8(path.read_bytes())
+    data = path.read_bytes()
+    if not re.search(rb"(?i)(?:\A|[\r\n])[ \t]*format[ \t]+binary", data):
+        data = as_utf8(data)
     end = re.search(rb"end_header[ \t]*(\r*\n|\r)", data)
     if end is None:
         raise MeshError("there is no end_header, so this is no PLY file, or it is cut off.")
-    lines = as_name(data[: end.start()]).splitlines()
+    lines = as_text(data[: end.start()]).splitlines()
     order, layout = _header(lines)
     found: dict[str, Columns] = {}
     position = end.end()
@@ -42,6 +44,8 @@ def read(path: Path) -> Elements:
     for name, count, properties in layout:
         if name in ("tetra", "tetrahedra", "cell") and count:
             raise volume_mesh(f"it has elements {name!r}")
+        if name == "tristrips" and count:
+            raise MeshError("the element 'tristrips' is not supported; save it with faces.")
         if order:
             found[name], position = _from_bytes(data, position, count, properties, order, name)
         else:

@@ -9,7 +9,7 @@ import numpy as np
 from vem_petsc.arrays import Array, unique_rows
 from vem_petsc.errors import MeshError
 from vem_petsc.io.elements import Elements, PhysicalGroup
-from vem_petsc.io.text import as_name, as_utf8, cut_off, numbers, plain, tidy
+from vem_petsc.io.text import as_text, as_utf8, cut_off, numbers, plain, tidy
 
 _HEADER = 84  # Bytes: 80 of free text, and 4 for the number of triangles.
 _RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("colour", "<u2")])
@@ -50,7 +50,7 @@ def _from_text(text: bytes) -> Elements:
     for number, (start, end) in enumerate(zip(brackets[::2], brackets[1::2], strict=True), 1):
         line, counted = line + text.count(b"\n", counted, start.end()), start.end()
         corners.append(_corners(text[start.end() : end.start()].lower(), line))
-        name, group = as_name(start[2]).strip(), PhysicalGroup(2, number)
+        name, group = as_text(start[2]).strip(), PhysicalGroup(2, number)
         tags.append((groups.setdefault(name, group) if name else group).tag)
     elements = _joined(np.concatenate(corners))
     if len(corners) == 1:

@@ -33,8 +33,11 @@ _HEADER = re.compile(
 
 def read(path: Path) -> Elements:
     """The elements of a .vtk file."""
-    data = as_utf8(path.read_bytes())
+    data = path.read_bytes()
     header = _HEADER.search(data[:4096])
+    if header is None or header[1].upper() == b"ASCII":
+        data = as_utf8(data)
+        header = _HEADER.search(data[:4096])
     if header is None:
         raise MeshError("there is no whole header, so this is no VTK file, or it is cut off.")
     if (kind := header[2].decode().upper()) not in ("UNSTRUCTURED_GRID", "POLYDATA"):
@@ -43,6 +46,7 @@ def read(path: Path) -> Elements:
 
     points, lists, types = None, {}, None
     arrays = {"CELL_DATA": Arrays(), "POINT_DATA": Arrays()}
+    notes: list[str] = []
     while words := file.words():
         match [words[0].upper(), *words[1:]]:
             case ["POINTS", count, kind]:
@@ -54,7 +58,7 @@ def read(path: Path) -> Elements:
             case ["FIELD", _, count]:
                 _field(file, int(count))
             case ["CELL_DATA" | "POINT_DATA" as name, count]:
-                arrays[name].update(_attributes(file, int(count)))
+                arrays[name].update(_attributes(file, int(count), notes))
             case _:
                 raise MeshError(f"line {file.line}: {' '.join(words)[:60]!r} is not understood.")
     for name, part in ("POINTS", points), ("CELL_TYPES", types if "CELLS" in lists else 0):
@@ -67,7 +71,8 @@ def read(path: Path) -> Elements:
     if types is None:
         kinds = np.array([_POLYDATA[name] for name in names], int)
         types = np.repeat(kinds, [len(lists[name][0]) - 1 for name in names])
-    return from_vtk(np.asarray(points), offsets_of(sizes), nodes, types, *arrays.values())
+    elements = from_vtk(np.asarray(points), offsets_of(sizes), nodes, types, *arrays.values())
+    return elements.with_notes(notes)
 
 
 def _lists(file: Scanner, count: int, size: int, what: str) -> tuple[Array, Array]:
@@ -91,8 +96,8 @@ def _field(file: Scanner, count: int) -> dict[str, Array]:
     return arrays
 
 
-def _attributes(file: Scanner, count: int) -> dict[str, Array]:
-    """The numeric arrays for `count` points or cells. Those of unknown kinds are skipped."""
+def _attributes(file: Scanner, count: int, notes: list[str]) -> dict[str, Array]:
+    """The numeric arrays for `count` points or cells. One of an unknown kind gets a note."""
     arrays, parts = {}, ("CELL_DATA", "POINT_DATA")
     color = "unsigned_char" if file.is_binary else "float"  # In text, 255 is written as 1.
     while not file.starts_with(*parts) and (words := file.words()):
@@ -115,5 +120,6 @@ def _attributes(file: Scanner, count: int) -> dict[str, Array]:
             case ["FIELD", _, length]:
                 arrays.update(_field(file, int(length)))
             case _:
+                notes.append(f"left out {' '.join(words[:2])[:60]!r}, which is not supported")
                 file.skip_to(*parts, "SCALARS", "FIELD")
     return {n: a.reshape(count, -1) if a.ndim == 1 else a for n, a in arrays.items() if len(a)}

@@ -9,7 +9,7 @@ from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
 from vem_petsc.io.text import (
     Stream,
-    as_name,
+    as_text,
     cut_off,
     integers,
     numbers,
@@ -42,11 +42,14 @@ class Scanner:
             head = tidy(data[:position])
             data, position = head + tidy(data[position:]), len(head)
         self._data, self._position, self.is_binary = data, position, is_binary
+        self._line, self._counted = 1, 0
 
     @property
     def line(self) -> int:
         """The number of the line that was read last."""
-        return 1 + self._data.count(b"\n", 0, self._position - 1)
+        self._line += self._data.count(b"\n", self._counted, self._position - 1)
+        self._counted = self._position - 1
+        return self._line
 
     def words(self, name_at: int = 1) -> list[str]:
         """The next line of keywords, or nothing at the end of the file.
@@ -57,7 +60,7 @@ class Scanner:
         assert match is not None
         self._position, words = match.end(), match[1].split()
         rest = plain(b" ".join(words[name_at + 1 :])).split()
-        return [unquote(as_name(word)) for word in (*words[: name_at + 1], *rest)]
+        return [unquote(as_text(word)) for word in (*words[: name_at + 1], *rest)]
 
     def starts_with(self, *keywords: str) -> bool:
         """Whether the next line starts with one of the keywords."""

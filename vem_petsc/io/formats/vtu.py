@@ -1,6 +1,7 @@
 """VTK's XML formats for unstructured grids and polygon data, and lists of their pieces."""
 
 import base64
+import bisect
 import lzma
 import re
 import zlib
@@ -23,6 +24,7 @@ from vem_petsc.io.formats.vtk_cells import (
     TAG_NAMES,
     from_vtk,
 )
+from vem_petsc.io.limits import NUMBERS, read_included, spend
 from vem_petsc.io.text import Stream, as_utf8, cut_off, integers, numbers, plain
 
 _POLYDATA = {"Verts": POLY_VERTEX, "Lines": POLY_LINE, "Polys": POLYGON, "Strips": STRIP}
@@ -47,7 +49,9 @@ class _File:
     """A file's XML, and the data that is appended to it and may be no text."""
 
     def __init__(self, path: Path) -> None:
-        data, self._appended, self._is_raw = as_utf8(path.read_bytes()), b"", False
+        data, self._appended, self._is_raw = read_included(path), b"", False
+        if b"<AppendedData" not in data:  # Raw data is no text, so only the XML may be decoded.
+            data = as_utf8(data)
         if match := re.search(rb"<AppendedData([^>]*)>\s*_", data):
             end = data.rfind(b"</AppendedData>")
             if end < match.end():
@@ -58,6 +62,7 @@ class _File:
         self._order = ">" if root.get("byte_order") == "BigEndian" else "<"
         self._header = "u8" if root.get("header_type") == "UInt64" else "u4"
         self._compressor = root.get("compressor")
+        self._starts = sorted(int(array.get("offset", 0)) for array in root.iter("DataArray"))
 
     def pieces(self) -> list[Element]:
         kind = self.root.get("type")
@@ -125,10 +130,10 @@ class _File:
             elif self._is_raw:
                 stream = Stream(self._appended, start, self._order)
             else:
-                starts = (int(other.get("offset", 0)) for other in self.root.iter("DataArray"))
-                end = min((other for other in starts if other > start), default=None)
+                following = bisect.bisect(self._starts, start)
+                end = self._starts[following] if following < len(self._starts) else None
                 stream = Stream(_from_base64(self._appended[start:end]), 0, self._order)
-            data = self._unpacked(stream, name, limit)
+            data = self._unpacked(stream, name, limit, 8 if is_bit else 1 / dtype.itemsize)
             values = np.frombuffer(data, self._order + dtype.str[1:], len(data) // dtype.itemsize)
             values = np.unpackbits(values)[:count] if is_bit else values
         if len(values) < count:
@@ -137,21 +142,25 @@ class _File:
             raise MeshError(f"{name}: there are more than the {count} numbers that are claimed.")
         return values
 
-    def _unpacked(self, stream: Stream, name: str, limit: int) -> bytes:
-        """The bytes after a header, unpacked only until they exceed `limit`."""
+    def _unpacked(self, stream: Stream, name: str, limit: int, density: float) -> bytes:
+        """The bytes after a header, up to about `limit`. Each holds `density` numbers."""
         if not self._compressor:
             size = stream.one(self._header, name)
-            return bytes(stream.source[stream.position : stream.position + size])
+            stored = bytes(stream.source[stream.position : stream.position + size])
+            spend(NUMBERS, int(len(stored) * density), f"the array {name!r}")
+            return stored
         if self._compressor not in _DECOMPRESSORS:
             raise MeshError(f"{self._compressor} is not supported; save with ZLib, or with none.")
-        num_blocks = stream.take(3, self._header, name)[0]
+        num_blocks, size, last_size = stream.take(3, self._header, name).tolist()
         bounds = offsets_of(stream.take(num_blocks, self._header, name)) + stream.position
+        limit = min(limit, (num_blocks - 1) * size + (last_size or size))
+        spend(NUMBERS, int(limit * density), f"the array {name!r}")
         data = bytearray()
         for start, end in zip(bounds[:-1], bounds[1:], strict=True):
             if len(data) <= limit:
-                room = min(limit - len(data) + 8, 2**62)
+                most = min(limit - len(data) + 8, 2**62)
                 block = bytes(stream.source[start:end])
-                data += _DECOMPRESSORS[self._compressor]().decompress(block, room)
+                data += _DECOMPRESSORS[self._compressor]().decompress(block, most)
         return bytes(data)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from pathlib import Path, PureWindowsPath
 from xml.etree.ElementTree import Element
 
@@ -13,7 +14,8 @@ from vem_petsc.io.elements import Arrays, Elements, attempt, volume_mesh
 from vem_petsc.io.formats import hdf5
 from vem_petsc.io.formats.markup import child, parse_xml
 from vem_petsc.io.formats.vtk_cells import POLY_LINE, POLY_VERTEX, POLYGON, TAG_NAMES, from_vtk
-from vem_petsc.io.text import Stream, as_utf8, cut_off, integers, numbers, plain
+from vem_petsc.io.limits import NUMBERS, admit, check_depth, spend
+from vem_petsc.io.text import Stream, cut_off, integers, numbers, plain
 
 # For each code of a mixed topology: VTK's type, and the number of nodes if that is fixed.
 _KINDS = {
@@ -28,6 +30,9 @@ _CODES = {
 _SOLID_CODES = (6, 7, 8, 9, 16, 38, 39, 40, 41, 48, 49, 50)
 _SOLID_NAMES = ("tet", "pyramid", "wedge", "hex", "polyhedron", "3d")
 
+CENTERS = {"Node": 0, "Cell": 2}
+"""The dimension of the entities that an array lies on."""
+
 
 @dataclasses.dataclass
 class Document:
@@ -39,23 +44,33 @@ class Document:
     @staticmethod
     def read(path: Path, folder: Path) -> "Document":
         """Parse a file whose numbers are in `folder`."""
-        return Document(parse_xml(as_utf8(path.read_bytes())), folder)
+        root = parse_xml(path.read_bytes())
+        for include in root.iterfind(".//{*}include[@href]"):
+            if PureWindowsPath(include.get("href", "")).name not in ("", path.name):
+                raise MeshError(
+                    f"xi:include of another file, {include.get('href')}, is not supported."
+                )
+        return Document(root, folder)
 
     def elements(
-        self, grid: Element, points: Array | None = None, label: str | None = None
+        self,
+        grid: Element,
+        points: Array | None = None,
+        label: str | None = None,
+        has_arrays: bool = True,
     ) -> Elements:
         """A grid's elements.
 
         A grid of tags has no points of its own, and is given the `points` of its mesh. Its tags are
         then its array on cells that is named `label`, or by default its first.
         """
-        topology = child(grid, "Topology")
+        topology = self._referred(child(grid, "Topology"))
         name = topology.get("TopologyType", topology.get("Type", "")).lower()
         if name.startswith(_SOLID_NAMES):
             raise volume_mesh(f"its topology is {name}")
         if name != "mixed" and name not in _CODES:
             raise MeshError(f"the topology {name!r} is not supported; use {', '.join(_CODES)}.")
-        values = integers(self._values(child(topology, "DataItem")), "indices")
+        values = integers(self.values(child(topology, "DataItem")), "indices")
         if name == "mixed":
             kinds, sizes, nodes = _mixed(values.ravel())
         else:
@@ -70,16 +85,18 @@ class Document:
         for attribute in grid.findall("Attribute[@Center='Cell']")[::-1]:
             name = attribute.get("Name", "")
             if points is not None and label in (None, name):
-                data[TAG_NAMES[0]] = self._values(child(attribute, "DataItem"))
+                data[TAG_NAMES[0]] = self.values(child(attribute, "DataItem"))
             elif points is None and name in TAG_NAMES:
-                data[name] = self._values(child(attribute, "DataItem"))
-        point_data = Arrays()
+                data[name] = self.values(child(attribute, "DataItem"))
+        point_data, notes = Arrays(), []
         if points is None:
-            points = self._points(child(grid, "Geometry"))
-            point_data = self.arrays(grid, "Node", len(points))
-            data = self.arrays(grid, "Cell", len(kinds)) | data
+            points = self._points(self._referred(child(grid, "Geometry")))
+            if has_arrays:
+                point_data = self.arrays(grid, "Node", len(points))
+                data = self.arrays(grid, "Cell", len(kinds)) | data
+                notes = [note for note in map(unsupported, grid.findall("Attribute")) if note]
         nodes = nodes - int(topology.get("BaseOffset", 0))
-        return from_vtk(points, offsets_of(sizes), nodes, kinds, data, point_data)
+        return from_vtk(points, offsets_of(sizes), nodes, kinds, data, point_data).with_notes(notes)
 
     def dimension(self, grid: Element) -> int:
         """The dimension of a grid's elements, by the name of its topology."""
@@ -88,54 +105,103 @@ class Document:
 
     def arrays(self, grid: Element, center: str, count: int) -> Arrays:
         """A grid's arrays on its `count` points ("Node") or cells ("Cell")."""
-
-        def rows(attribute: Element) -> Array:
-            values = self._values(child(attribute, "DataItem"))
-            return values if len(values) == count else values.reshape(count, -1)
-
         attributes = (a for a in grid.findall("Attribute") if a.get("Center", "Node") == center)
-        return {each.get("Name", ""): attempt(rows, each) for each in attributes}
+        wanted = (each for each in attributes if not unsupported(each))
+        return {each.get("Name", ""): attempt(self._rows, each, count) for each in wanted}
+
+    def array(self, grid: Element, name: str, dim: int, count: int) -> Array:
+        """One of a grid's arrays on its `count` points (`dim` 0) or cells (`dim` 2)."""
+        for each in grid.findall("Attribute")[::-1]:
+            if each.get("Name", "") == name and CENTERS.get(each.get("Center", "Node")) == dim:
+                return self._rows(each, count)
+        raise MeshError(f"a piece of the mesh lacks the array {name!r}.")
+
+    def _rows(self, attribute: Element, count: int) -> Array:
+        values = self.values(child(attribute, "DataItem"))
+        if values.size % count:
+            raise MeshError(f"an array has {values.size} numbers for {count} points or cells.")
+        return values if len(values) == count else values.reshape(count, -1)
 
     def _points(self, geometry: Element) -> Array:
         kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
-        arrays = [self._values(item).astype(float) for item in geometry.findall("DataItem")]
+        arrays = [self.values(item).astype(float) for item in geometry.findall("DataItem")]
         if kind in ("X_Y", "X_Y_Z"):
             return np.stack([array.ravel() for array in arrays], axis=1)
         if kind not in ("XY", "XYZ"):
             raise MeshError(f"the geometry {kind!r} is not supported; use XY or XYZ.")
         return arrays[0].reshape(-1, len(kind))
 
-    def _values(self, item: Element) -> Array:
-        """The numbers of a <DataItem>."""
-        text = (item.text or "").strip()
-        if reference := item.get("Reference"):
-            item = child(
-                self.root, (text if reference == "XML" else reference).replace("/Xdmf", ".")
-            )
-            text = (item.text or "").strip()
+    def values(self, item: Element, part: tuple[slice, ...] = ()) -> Array:
+        """The numbers of a <DataItem>, or a part of them."""
+        item = self._referred(item)
+        text, kind = (item.text or "").strip(), item.get("ItemType", "Uniform")
         shape = [int(size) for size in item.get("Dimensions", "").split()]
         count, form = math.prod(shape), item.get("Format", "XML").upper()
-        if form == "HDF":
-            name, _, dataset = text.rpartition(":")
+        if kind == "HyperSlab" and len(item) == 2 and not part:
+            # Its first item has a start, a stride and a count for each axis of its second.
+            slab = integers(self.values(item[0], (slice(None),)), "a HyperSlab").reshape(3, -1)
+            cuts = (slice(start, start + step * n, step) for start, step, n in slab.T.tolist())
+            values = self.values(item[1], tuple(cuts))
+        elif kind != "Uniform":
+            raise MeshError(f"a <DataItem> of the ItemType {kind} is not supported here.")
+        elif form == "HDF":
+            name, _, key = text.rpartition(":")
             with hdf5.opened(self._find(name)) as file:
-                values = hdf5.stored(file[dataset])
+                if key not in file:
+                    raise MeshError(f"its numbers should be in {name}, which lacks {key}.")
+                if part and list(file[key].shape) == shape:
+                    return hdf5.stored(file[key], part)
+                values = hdf5.stored(file[key])
         elif form == "BINARY":
-            kind = item.get("NumberType", item.get("DataType", "Float"))[0].lower()
-            order = ">" if item.get("Endian") == "Big" else "<"
-            stream = Stream(self._find(text).read_bytes(), int(item.get("Seek", 0)), order)
-            values = stream.take(count, kind + item.get("Precision", "4"), text)
-        else:
+            values = self._from_binary(item, self._find(text), count)
+        elif form == "XML":
+            spend(NUMBERS, len(text) // 2, "a <DataItem>")
             values = numbers(plain(text.encode()), None)
+        else:
+            raise MeshError(f"a <DataItem> of the Format {form} is not supported.")
         if values.size < count:
             raise cut_off("numbers in a <DataItem>", count, values.size)
         if shape and values.size > count:
             raise MeshError(f"a <DataItem> holds more than the {count} numbers that it claims.")
-        return values.reshape(shape or values.shape)
+        return values.reshape(shape or values.shape)[part]
+
+    def _from_binary(self, item: Element, path: Path, count: int) -> Array:
+        if item.get("Compression", "Raw") != "Raw":
+            raise MeshError(f"Compression={item.get('Compression')} is not supported; use HDF5.")
+        kind = item.get("NumberType", item.get("DataType", "Float"))[0].lower().replace("c", "i")
+        size = 1 if "Char" in item.get("NumberType", "") else int(item.get("Precision", "4"))
+        admit(path)
+        with path.open("rb") as file:
+            file.seek(int(item.get("Seek", 0)))
+            data = file.read(min(count * size, path.stat().st_size))
+        spend(NUMBERS, len(data) // size, path.name)
+        stream = Stream(data, 0, ">" if item.get("Endian") == "Big" else "<")
+        return stream.take(count, f"{kind}{size}", path.name)
+
+    def _referred(self, item: Element, depth: int = 0) -> Element:
+        """The element that another refers to, or else that one itself."""
+        if not (reference := item.get("Reference")):
+            return item
+        check_depth(depth, "its references")
+        path = (item.text or "").strip() if reference == "XML" else reference
+        path = re.sub("^(?:/Xdmf|(?=//))", ".", path)
+        return self._referred(child(self.root, path), depth + 1)
 
     def _find(self, name: str) -> Path:
         """A file of numbers. meshio names it from the folder in which meshio itself ran."""
         stated, beside = self.folder / name, self.folder / PureWindowsPath(name).name
         return beside if beside.is_file() and not stated.is_file() else stated
+
+
+def unsupported(attribute: Element) -> str:
+    """The phrase for an <Attribute> of a kind that is not read, or ""."""
+    kinds = [attribute.get("ItemType"), *(item.get("ItemType") for item in attribute)]
+    features = [f"ItemType={kind}" for kind in kinds if kind not in (None, "Uniform", "HyperSlab")]
+    if (center := attribute.get("Center", "Node")) not in CENTERS:
+        features.append(f"Center={center}")
+    if not features:
+        return ""
+    return f"left out the array {attribute.get('Name', '')!r}, whose {features[0]} is not supported"
 
 
 def _mixed(values: Array) -> tuple[Array, Array, Array]:

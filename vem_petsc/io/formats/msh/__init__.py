@@ -10,16 +10,18 @@ from vem_petsc.errors import MeshError
 from vem_petsc.io.elements import Elements
 from vem_petsc.io.formats.msh import version2, version4
 from vem_petsc.io.formats.msh.sections import File
-from vem_petsc.io.text import as_name, as_utf8, tidy
+from vem_petsc.io.text import as_text, as_utf8, tidy
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(?:#.*\s+)*(\d+\.?\d*)\s+([01])\s+([48])(\r?\n)?")
 
 
 def read(path: Path) -> Elements:
     """The elements of a .msh file."""
-    data = as_utf8(path.read_bytes())
-    # Text that was pasted from a web page may have no-break spaces for its blanks.
-    header = _HEADER.search(data) or _HEADER.search(data := tidy(data))
+    data = path.read_bytes()
+    header = _HEADER.search(data)
+    if header is None or header[2] == b"0":
+        data = tidy(as_utf8(data))
+        header = _HEADER.search(data)
     if header is None:
         raise MeshError("there is no whole $MeshFormat, so this is no Gmsh file, or it is cut off.")
     version, is_binary = float(header[1]), header[2] == b"1"
@@ -28,14 +30,15 @@ def read(path: Path) -> Elements:
     order = None
     if is_binary:
         order = "<" if data[header.end() : header.end() + 1] == b"\1" else ">"
-    elif b"\r" in data:
-        data = re.sub(rb"\r+\n|\r", b"\n", data)
     file = File(data, order, f"u{header[3].decode()}")
     names = [
-        (int(dim), int(tag), as_name(quoted or bare))
+        (int(dim), int(tag), as_text(quoted or bare))
         for body, _ in file.sections("PhysicalNames")
         for dim, tag, quoted, bare in re.findall(
             rb'(?m)^[ \t]*(\d)[ \t]+(-?\d+)[ \t]+(?:"(.*)"|(\S+))', body
         )
     ]
-    return version2.read(file, names) if version < 3 else version4.read(file, names)
+    elements = version2.read(file, names) if version < 3 else version4.read(file, names)
+    if b"$ElementNodeData" in data:
+        return elements.with_notes(["left out $ElementNodeData, which is not supported"])
+    return elements

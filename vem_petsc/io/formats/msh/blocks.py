@@ -7,6 +7,7 @@ import numpy as np
 from vem_petsc.arrays import Array, offsets_of, rows_of
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.io.elements import Elements, named_groups, volume_mesh
+from vem_petsc.io.limits import NUMBERS, spend
 
 # For each type of element: its dimension, corners, order and nodes.
 _TYPES = {
@@ -49,6 +50,8 @@ def from_blocks(
         np.array([shape_of(b.kind) for b in blocks], int).reshape(-1, 4), counts, axis=0
     )
     starts, nothing = offsets_of(counts), np.zeros(0, np.int64)
+    count = sum(len(block.labels) * len(block.groups) for block in blocks)
+    spend(NUMBERS, 2 * count, "the members of its groups")
     tags = [
         np.stack([np.arange(starts[i], starts[i + 1]), np.full(counts[i], abs(group))], axis=1)
         for i, block in enumerate(blocks)

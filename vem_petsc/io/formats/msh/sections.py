@@ -18,11 +18,14 @@ class File(NamedTuple):
     def sections(self, name: str, is_needed: bool = False) -> Iterator[tuple[bytes, int]]:
         """The body of each section of a name, and the line on which it starts."""
         opening, end = re.compile(rb"\$%b[ \t]*(?:#.*)?\r?\n" % name.encode()), 0
+        line, counted = 1, 0
         while match := opening.search(self.data, end):
             end = self.data.find(b"$End" + name.encode(), match.end())
             if end < 0:
                 raise MeshError(f"the file is cut off: ${name} has no $End{name}.")
-            yield self.data[match.end() : end], 1 + self.data.count(b"\n", 0, match.end())
+            line += self.data.count(b"\n", counted, match.end())
+            counted = match.end()
+            yield self.data[match.end() : end], line
         if is_needed and end == 0:
             raise MeshError(f"there is no ${name}: the file is cut off, or was saved unmeshed.")
 

@@ -14,7 +14,7 @@ from vem_petsc.io.formats.msh.blocks import (
     shape_of,
 )
 from vem_petsc.io.formats.msh.sections import File
-from vem_petsc.io.formats.msh.views import read_views
+from vem_petsc.io.formats.msh.views import with_views
 from vem_petsc.io.text import Stream, Table, cut_off, integers, numbers, plain
 
 _RUN = 4096  # Binary records that are tried at a time.
@@ -56,12 +56,8 @@ def read(file: File, names: list[tuple[int, int, str]]) -> Elements:
     tags = np.stack([kept, groups], axis=1)[groups != 0]
     nodes, types = nodes[np.repeat(is_kept, types[:, 3])], types[is_kept]
     parts = points, offsets_of(types[:, 3]), nodes, types[:, :3], tags, named_groups(names)
-    return Elements(
-        *parts,
-        periodic=periodic_pairs(labels, _links(file)),
-        point_data=read_views(file, "NodeData", labels),
-        cell_data=read_views(file, "ElementData", owners, kept),
-    )
+    elements = Elements(*parts, periodic=periodic_pairs(labels, _links(file)))
+    return with_views(elements, file, labels, owners, kept)
 
 
 def _links(file: File) -> list[Link]:

@@ -1,14 +1,12 @@
 """Gmsh's format 4.1, in which nodes and elements come in blocks, one for each entity."""
 
-import dataclasses
-
 import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.io.elements import Elements, volume_mesh
 from vem_petsc.io.formats.msh.blocks import Block, Link, from_blocks, shape_of
 from vem_petsc.io.formats.msh.sections import File
-from vem_petsc.io.formats.msh.views import read_views
+from vem_petsc.io.formats.msh.views import with_views
 from vem_petsc.io.text import Stream, cut_off
 
 
@@ -50,11 +48,8 @@ def read(file: File, names: list[tuple[int, int, str]]) -> Elements:
             raise cut_off("elements", total, found)
     nodes = np.concatenate(labels)
     owners = np.concatenate([nodes[:0], *(block.labels for block in blocks)])
-    return dataclasses.replace(
-        from_blocks(nodes, np.concatenate(points), blocks, names, _links(file)),
-        point_data=read_views(file, "NodeData", nodes),
-        cell_data=read_views(file, "ElementData", owners),
-    )
+    elements = from_blocks(nodes, np.concatenate(points), blocks, names, _links(file))
+    return with_views(elements, file, nodes, owners)
 
 
 def _links(file: File) -> list[Link]:

@@ -11,51 +11,66 @@ from typing import Any, BinaryIO
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.elements import Elements
-from vem_petsc.io.formats import hdf5, netcdf
-from vem_petsc.io.formats.others import abaqus, exodus
+from vem_petsc.io.formats import hdf5
+from vem_petsc.io.formats.others import features
 from vem_petsc.io.formats.others.conversion import from_meshio
-from vem_petsc.io.text import as_name, as_utf8, tidy
+from vem_petsc.io.limits import BYTES, spend
+from vem_petsc.io.text import read_text
 
 MODULES = {
-    **{".inp": "abaqus", ".avs": "avsucd", ".cgns": "cgns", ".xml": "dolfin", ".f3grid": "flac3d"},
-    **{".e": "exodus", ".exo": "exodus", ".ex2": "exodus", ".h5m": "h5m", ".hmf": "hmf"},
-    **{".mdpa": "mdpa", ".med": "med", ".mesh": "medit", ".meshb": "medit", ".vol": "netgen"},
-    **{".bdf": "nastran", ".fem": "nastran", ".nas": "nastran", ".su2": "su2", ".wkt": "wkt"},
-    **{".post": "permas", ".dato": "permas", ".dat": "tecplot", ".tec": "tecplot"},
-    **{".ele": "tetgen", ".node": "tetgen", ".ugrid": "ugrid"},
+    **{".avs": "avsucd", ".cgns": "cgns", ".f3grid": "flac3d", ".h5m": "h5m", ".hmf": "hmf"},
+    **{".mdpa": "mdpa", ".vol": "netgen", ".wkt": "wkt", ".post": "permas", ".dato": "permas"},
+    **{
+        ".dat": "tecplot",
+        ".tec": "tecplot",
+        ".ele": "tetgen",
+        ".node": "tetgen",
+        ".ugrid": "ugrid",
+    },
 }
 """meshio's module for each suffix."""
 
-_OF_TEXT = "abaqus", "avsucd", "mdpa", "nastran", "netgen", "permas", "su2", "tecplot", "wkt"
-# WKT is checked against these first, for meshio's pattern takes exponential time on bad text.
-_POINT = r"\s+".join([r"[+-]?(?:\d++\.?\d*+|\.\d++)"] * 3) + r"(?:\s+[+-]?\d++\.?\d*+)?\s*"
-_TIN = rf"TIN\s*\((?>\s*\(\s*\(\s*{_POINT}(?:,\s*{_POINT}){{3}}\)\s*\)\s*,?)*\s*\)"
+_OF_TEXT = "avsucd", "mdpa", "netgen", "permas", "tecplot", "wkt"
 _MAX_READS_AT_END = 100
 
 
-def read(path: Path, module: str, folder: Path) -> Elements:
+def read(path: Path, module: str) -> Elements:
     """The elements that one of meshio's modules reads, with their groups and arrays.
 
     `meshio.read` is not used, since it ends the process when a file is damaged.
     """
+    if module in ("cgns", "tetgen"):  # Of these, meshio reads tetrahedra alone.
+        raise MeshError("CGNS, TetGen and Triangle are not supported; save the surface as VTK.")
     reader = importlib.import_module(f"meshio.{module}").read
-    if module in ("cgns", "h5m", "hmf", "med"):
-        hdf5.library()
-    if module == "exodus":
-        with netcdf.opened(path) as file:
-            return exodus.with_groups(from_meshio(reader(path)), file)
-    if module == "ansys":
-        with _end_guarded(path.read_bytes()) as file:
-            return from_meshio(reader(file))
-    if module not in _OF_TEXT and path.suffix.lower() != ".mesh":
+    if module in ("h5m", "hmf"):
+        with hdf5.opened(path) as file:
+            file.visititems(_check_size)
         return from_meshio(reader(path))
 
-    is_deck = module == "abaqus"
-    text = abaqus.plain_deck(path, folder) if is_deck else as_name(tidy(as_utf8(path.read_bytes())))
-    if module == "wkt" and not re.fullmatch(_TIN, text.strip()):
-        raise MeshError("the file is cut off, or is no TIN of plain decimal numbers.")
-    with _end_guarded(text.encode()) as file:
-        return from_meshio(reader(file if module == "mdpa" else io.TextIOWrapper(file, "utf-8")))
+    data = read_text(path) if module in _OF_TEXT else path.read_bytes()
+    features.check(data, module)
+    if module in ("flac3d", "ugrid"):
+        return from_meshio(reader(path))
+    parts = []
+    for part in _zones(data) if module == "tecplot" else [data]:
+        with _end_guarded(part) as file:
+            is_text = module not in ("ansys", "mdpa")
+            parts.append(from_meshio(reader(io.TextIOWrapper(file, "utf-8") if is_text else file)))
+    return parts[0] if len(parts) == 1 else Elements.concatenate(parts)
+
+
+def _check_size(_: str, item: Any) -> None:
+    if getattr(item, "shape", None):
+        hdf5.check_size(item)
+
+
+def _zones(text: bytes) -> Iterator[bytes]:
+    """Each zone of a Tecplot file as a file of its own, since meshio reads the first alone."""
+    head, *zones = re.split(rb"(?im)^(?=[ \t]*ZONE\b)", text)
+    if not zones:
+        raise MeshError("there is no ZONE, so this is no Tecplot file, or it is cut off.")
+    spend(BYTES, len(head) * len(zones), "its header, which each zone repeats,")
+    return (head + zone for zone in zones)
 
 
 @contextlib.contextmanager

@@ -1,11 +1,10 @@
 """From meshio's blocks, sets and arrays to `Elements`."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import Array, offsets_of, ranges
+from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.errors import MeshError
 from vem_petsc.io.elements import Elements, Group, attempt, volume_mesh
 from vem_petsc.io.formats.vtk_cells import POLYGON, from_vtk
@@ -31,7 +30,7 @@ def from_meshio(mesh: Any) -> Elements:
     points, offsets = np.asarray(mesh.points, float), offsets_of(sizes)
     elements = from_vtk(points, offsets, nodes, kinds, cell_data, mesh.point_data)
     elements.check_nodes()
-    _put_ends_first(elements)
+    elements.put_ends_first()
     return _with_groups(elements, mesh, offsets_of(counts))
 
 
@@ -42,17 +41,8 @@ def _joined(blocks: list[Array | None], counts: Array) -> Array:
     return np.concatenate([np.full((n, *shape), np.nan) if b is None else b for b, n in pairs])
 
 
-def _put_ends_first(elements: Elements) -> None:
-    """Some formats list the middle node of a line between its ends, and meshio keeps that order."""
-    faces, nodes = elements.of_dimension(2), elements.nodes
-    corners = nodes[ranges(elements.offsets[faces], elements.shapes[faces, 1])]
-    second = elements.offsets[:-1][(elements.shapes == (1, 2, 2)).all(axis=1)] + 1
-    second = second[~np.isin(nodes[second], corners)]
-    nodes[second], nodes[second + 1] = nodes[second + 1], nodes[second]
-
-
 def _with_groups(elements: Elements, mesh: Any, starts: Array) -> Elements:
-    """Formats name their groups in three ways: as sets, as MED's families, or by their tags."""
+    """Formats name their groups in two ways: as sets, or by their tags."""
     groups = []
     for name, blocks in mesh.cell_sets.items():
         members = [
@@ -60,31 +50,12 @@ def _with_groups(elements: Elements, mesh: Any, starts: Array) -> Elements:
         ]
         groups.append(Group(name, np.concatenate([starts[:0], *members])))
 
-    owners, families = elements.tags.T
-    for name, own in _families(getattr(mesh, "cell_tags", {})).items():
-        groups.append(
-            Group(name, owners[np.isin(families, own)], own[0] if len(own) == 1 else None)
-        )
+    owners, tags = elements.tags.T
     for name, value in mesh.field_data.items():
         if np.shape(value) == (2,) and np.asarray(value).dtype.kind in "iu":
-            is_member = (families == value[0]) & (elements.shapes[owners, 0] == value[1])
+            is_member = (tags == value[0]) & (elements.shapes[owners, 0] == value[1])
             groups.append(Group(name, owners[is_member], int(value[0])))
 
-    point_sets = dict(mesh.point_sets)
-    for name, own in _families(getattr(mesh, "point_tags", {})).items():
-        point_sets[name] = np.flatnonzero(np.isin(mesh.point_data.get("point_tags", []), own))
-    for name, points in point_sets.items():
-        elements, added = elements.with_points(np.asarray(points, np.int64))
-        groups.append(Group(name, added))
-    if hasattr(mesh, "cell_tags"):  # In MED, 0 is the family of all that is in no group.
-        elements = dataclasses.replace(elements, tags=elements.tags[elements.tags[:, 1] != 0])
-    return elements.with_groups(groups)
-
-
-def _families(names: dict[int, list[str]]) -> dict[str, list[int]]:
-    """The families of each group, from the groups of each family."""
-    found: dict[str, list[int]] = {}
-    for family, own in names.items():
-        for name in own:
-            found.setdefault(name, []).append(int(family))
-    return found
+    sets = [np.asarray(points, np.int64)[:, None] for points in mesh.point_sets.values()]
+    elements, added = elements.with_sets(sets)
+    return elements.with_groups([*groups, *map(Group, mesh.point_sets, added)])
