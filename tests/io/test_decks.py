@@ -50,6 +50,15 @@ def test_an_assembly_with_a_reference_point(comm, folder):
     assert data.repairs == ("left out the reference points of the *ASSEMBLY",)
 
 
+def test_the_part_and_the_assembly_each_have_a_set_of_one_name(comm, folder):
+    text = ASSEMBLY.replace(QUAD, QUAD + "*Nset, nset=corner\n2\n")
+    text = text.replace("*End Assembly", "*Nset, nset=both\ncorner, P-1.corner\n*End Assembly")
+    data = read(comm, folder / "a.inp", text)
+    assert points_of(data, "corner") == [[2, 0]]
+    assert points_of(data, "corner (assembly)") == [[0, 0]]
+    assert points_of(data, "both") == [[0, 0], [2, 0]]
+
+
 @pytest.mark.parametrize("system", "CS")
 def test_nodes_in_polar_coordinates(comm, folder, system):
     text = f"*NODE, SYSTEM={system}\n1,1,0,0\n2,2,0,0\n3,2,90,0\n4,1,90,0\n{QUAD}"

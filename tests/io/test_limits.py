@@ -58,7 +58,7 @@ def ugrid(cells, corners=3, points=3):
 
 
 def netcdf(**variables):
-    sizes = {"f": 10**8, "k": 4, "two": 2} | ({"num_el_blk": 1} if "connect1" in variables else {})
+    sizes = {"f": 10**8, "k": 4, "two": 2}
     return lambda path: sparse_netcdf(path, sizes, variables)
 
 

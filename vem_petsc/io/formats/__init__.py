@@ -114,7 +114,8 @@ def _read(path: Path, suffix: str, folder: Path) -> Elements:
         return others.read(path, "ansys")
     if suffix in _NETCDF or (suffix == ".ugrid" and start.startswith(netcdf.MARKS)):
         with netcdf.opened(path) as file:
-            return (exodus if "num_el_blk" in file.dimensions else climate).read(file)
+            is_exodus = "num_el_blk" in file.dimensions or "connect1" in file.variables
+            return (exodus if is_exodus else climate).read(file)
     if suffix in others.MODULES:
         return others.read(path, others.MODULES[suffix])
     return _READERS[suffix](path) if suffix in _READERS else _WITH_FOLDER[suffix](path, folder)

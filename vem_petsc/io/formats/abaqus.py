@@ -25,7 +25,9 @@ _UNSUPPORTED = {
     *("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"),
     *("IMPORT", "IMPERFECTION", "SYMMETRIC MODEL GENERATION", "PARAMETER SHAPE VARIATION"),
 }
-_WITH_DATA = "NODE", "ELEMENT", "NSET", "ELSET", "SURFACE"
+_SETS = ["NSET", "ELSET"]
+_WITH_DATA = "NODE", "ELEMENT", *_SETS, "SURFACE"
+_WORD = re.compile(rb'"[^"]*"|[^\s,]+')
 _SECTION_COST = 500  # A keyword takes as much time as so many numbers.
 _NOTHING = np.zeros(0, np.int64)
 
@@ -91,6 +93,7 @@ def _of_the_mesh(sections: list[_Section]) -> tuple[list[_Section], list[str]]:
     of_instance = re.compile(rb'(?i)(?<![^\s,"])%b"?\."?' % prefix)
 
     kept, notes, owner = [], [], "part"
+    of_part: set[tuple[str, str]] = set()  # The kind and the name of each of its sets.
     for keyword, options, body in sections:
         if keyword == "PART":
             owner = "part" if used in (None, options.get("NAME", "").upper()) else "unused part"
@@ -108,11 +111,35 @@ def _of_the_mesh(sections: list[_Section]) -> tuple[list[_Section], list[str]]:
             notes.append("left out the reference points of the *ASSEMBLY")
             kept.append(_Section("NSET", {"NSET": options.get("NSET", "")}, b""))
         elif keyword in _WITH_DATA:
-            # The bare labels in a set of the assembly's own nodes are those of reference points.
-            if owner == "assembly" and keyword == "NSET" and "INSTANCE" not in options:
-                body = re.sub(rb"(?<![^\s,])\d+(?![^\s,])", b"", body)
+            if owner == "assembly":
+                options, body = _in_assembly(_Section(keyword, options, body), of_part)
+            else:
+                of_part |= {(kind, options[kind].upper()) for kind in _SETS if kind in options}
             kept.append(_Section(keyword, options, of_instance.sub(b"", body) if prefix else body))
     return kept, notes
+
+
+def _in_assembly(section: _Section, of_part: set[tuple[str, str]]) -> tuple[dict[str, str], bytes]:
+    """The options and the data of a set or a surface of the assembly, in the part's terms.
+
+    A set that has the kind and the name of one of the part's is another set, "name (assembly)".
+    """
+    keyword, options, body = section
+    is_of_nodes = keyword == "NSET" or options.get("TYPE", "").upper() == "NODE"
+    kind = "NSET" if is_of_nodes else "ELSET"
+
+    def distinct(name: str, kind: str) -> str:
+        return f"{name} (assembly)" if (kind, name.upper()) in of_part else name
+
+    def translated(match: re.Match[bytes]) -> bytes:
+        if match[0].isdigit():  # The assembly's own nodes are reference points.
+            return b"" if is_of_nodes else match[0]
+        name = match[0].decode().strip('"')
+        return match[0] if distinct(name, kind) == name else f'"{distinct(name, kind)}"'.encode()
+
+    renamed = [keyword] if "INSTANCE" in options else _SETS
+    options = {k: distinct(name, k) if k in renamed else name for k, name in options.items()}
+    return options, body if "INSTANCE" in options else _WORD.sub(translated, body)
 
 
 class _Deck:
@@ -203,7 +230,7 @@ class _Deck:
 
     def _listed(self, kind: str, body: bytes) -> Array:
         """The members in a list of labels and of the names of sets."""
-        words = re.findall(rb'"[^"]*"|[^\s,]+', body)
+        words = _WORD.findall(body)
         labels = _numbers(b" ".join(word for word in words if word.isdigit())).astype(np.int64)
         parts = [self._between(kind, labels, labels)]
         for name in {word.decode().strip('"').upper() for word in words if not word.isdigit()}:

@@ -29,6 +29,13 @@ _CODES = {
 }
 _SOLID_CODES = (6, 7, 8, 9, 16, 38, 39, 40, 41, 48, 49, 50)
 _SOLID_NAMES = ("tet", "pyramid", "wedge", "hex", "polyhedron", "3d")
+# The values of the keys of an <Attribute> and of its <DataItem> that are read.
+_KNOWN = {
+    "Center": ("Node", "Cell"),
+    "ItemType": ("Uniform", "HyperSlab"),
+    "Format": ("XML", "HDF", "Binary", "xml", "hdf", "binary", "BINARY"),
+    "Compression": ("Raw",),
+}
 
 CENTERS = {"Node": 0, "Cell": 2}
 """The dimension of the entities that an array lies on."""
@@ -195,10 +202,12 @@ class Document:
 
 def unsupported(attribute: Element) -> str:
     """The phrase for an <Attribute> of a kind that is not read, or ""."""
-    kinds = [attribute.get("ItemType"), *(item.get("ItemType") for item in attribute)]
-    features = [f"ItemType={kind}" for kind in kinds if kind not in (None, "Uniform", "HyperSlab")]
-    if (center := attribute.get("Center", "Node")) not in CENTERS:
-        features.append(f"Center={center}")
+    features = [
+        f"{key}={each.get(key)}"
+        for each in attribute.iter()
+        for key, known in _KNOWN.items()
+        if each.get(key, known[0]) not in known
+    ]
     if not features:
         return ""
     return f"left out the array {attribute.get('Name', '')!r}, whose {features[0]} is not supported"

@@ -22,6 +22,8 @@ def read(file: Any) -> Elements:
     check_cells(len(axes[0]))
     longitude, latitude = map(cells.in_degrees, axes)
     is_given = ~(np.isnan(longitude) | np.isnan(latitude))
+    if not is_given.any(axis=1).all():
+        raise MeshError(f"cell {np.argmin(is_given.any(axis=1))} has no corners.")
     corners = cells.directions(longitude[is_given], latitude[is_given]) + 0.0  # -0 becomes 0.
     firsts, copies = unique_rows(corners.view(np.int64))
     table = np.full(is_given.shape, -1)
