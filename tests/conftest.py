@@ -1,5 +1,6 @@
 """Tests marked `parallel` run here on one rank, and again under mpirun; see test_ranks.py."""
 
+import contextlib
 import gc
 import os
 import sys
@@ -10,6 +11,11 @@ import h5py  # noqa: F401 - After dolfinx.fem.petsc, it would bind to DOLFINx's 
 import pytest
 from hypothesis import settings
 from mpi4py import MPI
+
+# The wheel of VTK has its own libxml2. If it is loaded after DOLFINx has been at work, some of its
+# calls bind to conda's libxml2 instead, and it crashes.
+with contextlib.suppress(ImportError):
+    import vtkmodules.vtkIOXdmf2  # noqa: F401
 
 WORLD = MPI.COMM_WORLD
 
