@@ -195,7 +195,7 @@ def test_steps_are_found_by_name_and_time(comm, folder):
         u.x.array[:] = 9
         file.write_function(u, 0.1)
         file.write_function(u, 0.3 - 0.2)
-        assert file.times(u.name) == pytest.approx([0, 0.1, 0.2, 0.3])
+        assert file.times(u.name) == [0, 0.3 - 0.2, 0.1, 0.2, 0.1 + 0.2]
         assert file.times("other") == []
         for time, value in (0.3, 3), (0, 0), (0.1, 9), (0.2, 2), (None, 9):
             file.read_function(u, time)

@@ -168,7 +168,7 @@ def test_a_changed_byte_is_refused_or_does_no_harm(comm, tmp_path):
         (whole ^ np.uint8(16) * (np.arange(len(whole)) == place)).tofile(tmp_path / "run.h5")
         try:
             assert means(comm, tmp_path / "run.h5") == [0, 1]
-        except MeshError as error:
+        except (MeshError, UserWarning) as error:
             assert "run.h5: the file is damaged" in str(error)
             refusals += 1
     assert refusals > 25

@@ -89,7 +89,7 @@ def test_tags_from_a_second_file_follow_the_repairs(comm, folder):
         with pytest.raises(MeshError, match="mesh.xdmf: .*no mesh named 'mesh'.*has 'Grid'"):
             file.read_mesh()
         with warnings.catch_warnings(action="ignore"):
-            msh = file.read_mesh(name="Grid")
+            msh = file.read_mesh(name="Grid", keep_slits=False)
         cells = file.read_meshtags(msh, "Grid", "name_to_read")
         with pytest.raises(ValueError, match="needs a mesh from XDMFFile.read_mesh"):
             file.read_meshtags(MESHES["one cell"](comm), "Grid")
@@ -179,5 +179,3 @@ def test_faults(comm, folder):
     assert [path.name for path in folder.iterdir()] == ["a.h5"]
     with pytest.raises(OSError, match="cannot write"):
         io.XDMFFile(comm, folder / "a.h5" / "b.xdmf", "w").write_mesh(msh)
-    with pytest.raises(ValueError, match="write the mesh of 'tags of 2' just before"):
-        io.XDMFFile(comm, folder / "b.xdmf", "w").write_meshtags(western(mesh, msh, 2))

@@ -2,12 +2,14 @@
 
 import contextlib
 import errno
+import math
 import os
 import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
+from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.runtime import MPI
 
 
@@ -15,6 +17,24 @@ def check_comm(name: object, comm: MPI.Comm, of_mesh: MPI.Comm) -> None:
     """Refuse a mesh on other ranks than those that opened a file."""
     if MPI.Comm.Compare(comm, of_mesh) not in (MPI.IDENT, MPI.CONGRUENT):
         raise ValueError(f"{name} was opened on another communicator than the mesh's.")
+
+
+def checked_time(comm: MPI.Comm, t: float) -> float:
+    """Rank 0's time for a step, which must be finite on all ranks. Collective."""
+    with collective(comm):
+        if not math.isfinite(t):
+            raise ValueError(f"the time must be finite, not {t}.")
+    return comm.bcast(float(t))
+
+
+@contextlib.contextmanager
+def writing_errors(path: Path) -> Iterator[None]:
+    """Let an `OSError` name the file that the user asked for, and not a hidden one."""
+    try:
+        yield
+    except OSError as error:
+        reason = f"cannot write the file ({error.strerror or error})"
+        raise OSError(error.errno, reason, str(path)) from error
 
 
 @contextlib.contextmanager
@@ -27,9 +47,14 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 class Drafts:
-    """Several files that are all written before any takes the place of an old one."""
+    """Several files that are all written before any takes the place of an old one.
 
-    def __init__(self) -> None:
+    Args:
+        prefix: The start of the drafts' names.
+    """
+
+    def __init__(self, prefix: str = ".draft") -> None:
+        self._prefix = prefix
         self._targets: dict[Path, Path] = {}
 
     def __enter__(self) -> "Drafts":
@@ -44,8 +69,8 @@ class Drafts:
     def draft(self, path: Path) -> Iterator[Path]:
         """A temporary path for the new contents of `path`. Errors name `path` instead."""
         target = Path(os.path.realpath(path))  # A link stays a link.
-        temporary = target.with_name(f".{uuid.uuid4().hex}{path.suffix}")
-        try:
+        temporary = target.with_name(f"{self._prefix}-{uuid.uuid4().hex}{path.suffix}")
+        with writing_errors(path):
             if target.is_dir():
                 raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
             target.parent.mkdir(parents=True, exist_ok=True)
@@ -53,11 +78,9 @@ class Drafts:
             yield temporary
             if target.exists():
                 shutil.copymode(target, temporary)
-        except OSError as error:
-            reason = f"cannot write the file ({error.strerror or error})"
-            raise OSError(error.errno, reason, str(path)) from error
 
     def publish(self) -> None:
         """Put the drafts in their places, in the order in which they were made."""
-        for temporary, target in self._targets.items():
+        for temporary, target in list(self._targets.items()):
             os.replace(temporary, target)
+            del self._targets[temporary]

@@ -3,7 +3,7 @@
 HDF5 adds data at the end of a file, and then rewrites some of its old directories. A kill between
 two of those writes could lose everything. So the rewrites are held back, and first go to the end of
 the file as a *journal*. Whoever finds a whole journal there finishes its work, and without one the
-old contents are untouched.
+old contents are untouched. The caller holds the locks.
 """
 
 import contextlib
@@ -15,7 +15,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from vem_petsc.io.files import replacing
 from vem_petsc.io.formats.hdf5 import library
 
 _MARK = b"vem-jrnl"
@@ -35,11 +34,9 @@ def reading(path: Path) -> Iterator[Any]:
 def adding(path: Path, is_new: bool) -> Iterator[Any]:
     """An `h5py.File` whose changes take effect only if the block ends without an error.
 
-    With `is_new` it starts empty, and then replaces any file at `path`.
+    With `is_new` it starts empty, so `path` should then be a draft.
     """
-    with contextlib.ExitStack() as stack:
-        target = stack.enter_context(replacing(path)) if is_new else path
-        raw = stack.enter_context(target.open("w+b" if is_new else "r+b", buffering=0))
+    with path.open("w+b" if is_new else "r+b", buffering=0) as raw:
         held = _Journaled(raw)
         held.settle()
         try:

@@ -2,13 +2,10 @@
 
 import contextlib
 import dataclasses
-import math
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 
@@ -16,16 +13,15 @@ from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.point_values import LocatedPoints, values_at
 from vem_petsc.fem.tessellation import MAX_SUBDIVISIONS, smooth_subdivisions, tessellate
-from vem_petsc.io import grids
-from vem_petsc.io.files import Drafts, check_comm
+from vem_petsc.io import grids, locks
+from vem_petsc.io.files import check_comm, checked_time
 from vem_petsc.io.grids import Grid
+from vem_petsc.io.pvd import Series
 from vem_petsc.io.results import in_cells, on_entities, padded, unmixed
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.parallel.collective import collective, on_root
 from vem_petsc.parallel.runtime import MPI
-
-_Step = dict[str, str]  # The attributes of a DataSet in the series.
 
 
 class VTKFile:
@@ -34,7 +30,8 @@ class VTKFile:
     Args:
         comm: The mesh's communicator.
         filename: The `.pvd` file. The steps and their pieces go beside it.
-        mode: "w" replaces an existing series once the first new step is written; "a" extends it.
+        mode: "w" replaces an existing series once the first new step is written. "a" extends it,
+            and a step then replaces an earlier writer's with the same time and arrays.
         subdivisions: Into how many parts `write_function` cuts each edge. By default, as many
             as the order and the curvature need.
     """
@@ -47,7 +44,7 @@ class VTKFile:
         *,
         subdivisions: int | None = None,
     ) -> None:
-        self._comm, self._path = comm, Path(filename).absolute()
+        self._comm, self._path = comm, comm.bcast(Path(filename).absolute())
         if mode not in ("w", "a"):
             raise ValueError(f'the mode must be "w" or "a", not {mode!r}.')
         if self._path.suffix.lower() != ".pvd":
@@ -55,9 +52,10 @@ class VTKFile:
         if subdivisions is not None and subdivisions not in range(1, MAX_SUBDIVISIONS + 1):
             raise ValueError(f"subdivisions must be 1 to {MAX_SUBDIVISIONS}, not {subdivisions!r}.")
         self._subdivisions, self._is_closed = subdivisions, False
-        self._steps: list[_Step] = []
+        self._claim = locks.Claim(self._path, mode == "w")
+        self._series = Series(self._path)
         if mode == "a":
-            self._steps = comm.bcast(on_root(comm, lambda: _read_steps(self._path), self._steps))
+            on_root(comm, self._series.check, None)
         self._last: tuple[tuple[Mesh, int], Grid, LocatedPoints, Array] | None = None
 
     def __enter__(self) -> "VTKFile":
@@ -67,8 +65,10 @@ class VTKFile:
         self.close()
 
     def close(self) -> None:
-        """End the series."""
-        self._is_closed, self._last = True, None
+        """End the series, and let other jobs replace it."""
+        self._is_closed = True
+        self._last = None
+        self._claim.release()
 
     def write_function(self, u: Function | Sequence[Function], t: float = 0.0) -> None:
         """Add a step with one function or several, on cells that are subdivided to show them.
@@ -80,7 +80,8 @@ class VTKFile:
         if not functions or not all(isinstance(each, Function) for each in functions):
             raise TypeError("write_function takes a fem.Function, or a list of them.")
         msh = functions[0].function_space.mesh
-        self._check(msh, functions, t)
+        self._check(msh, functions)
+        t = checked_time(self._comm, t)
         functions = unmixed(functions)
         grid, places, cells = self._facets(msh, max(map(_degree, functions)))
         with collective(self._comm):
@@ -93,7 +94,7 @@ class VTKFile:
                 ],
                 cell_data=[(f.name, in_cells(f)[cells]) for f in functions if not _degree(f)],
             )
-        self._add_step(grid, float(t))
+        self._add_step(grid, t)
 
     def write_mesh(
         self, mesh: Mesh, t: float = 0.0, *, data: Sequence[Function | MeshTags] = ()
@@ -111,7 +112,8 @@ class VTKFile:
             isinstance(f, Function | MeshTags) for f in fields
         ):
             raise TypeError("write_mesh takes a Mesh, and as its data Functions or cell tags.")
-        self._check(mesh, fields, t)
+        self._check(mesh, fields)
+        t = checked_time(self._comm, t)
         grid, vertices = grids.mesh_grid(mesh)
         for each in unmixed(fields):
             if isinstance(each, Function) and each.space.families[0].is_continuous:
@@ -120,14 +122,12 @@ class VTKFile:
                 grid.cell_data.append((each.name, in_cells(each)))
         grid.cell_data.append(("rank", np.full(len(grid.types), self._comm.rank, np.int32)))
         grid.cell_data.append(("cell", mesh.topology.original_cell_index.astype(np.int64)))
-        self._add_step(grid, float(t))
+        self._add_step(grid, t)
 
-    def _check(self, msh: Mesh, fields: list[Any], t: Any) -> None:
+    def _check(self, msh: Mesh, fields: list[Any]) -> None:
         if self._is_closed:
             raise ValueError(f'{self._path} is closed; open it with the mode "a" to add steps.')
         check_comm(self._path, self._comm, msh.comm)
-        if not math.isfinite(t):
-            raise ValueError(f"the time must be finite, not {t}.")
         for each in fields:
             is_tags = isinstance(each, MeshTags)
             if (each if is_tags else each.function_space.mesh).topology is not msh.topology:
@@ -153,33 +153,35 @@ class VTKFile:
 
     def _add_step(self, grid: Grid, t: float) -> None:
         """Write a step. No existing file changes until every rank has written all its drafts."""
-        comm, path = self._comm, self._path
-        number, taken = len(self._steps), {step["file"] for step in self._steps}
-        while (name := f"{path.stem}_{number:06d}.pvtu") in taken:
-            number += 1
-        pieces = [f"{path.stem}_{number:06d}_p{rank}.vtu" for rank in range(comm.size)]
-        part = sum(float(step["timestep"]) == t for step in self._steps)
-        steps = [*self._steps, {"timestep": repr(t), "part": str(part), "file": name}]
-
-        replaced: list[Path] = []
-        with Drafts() as own, Drafts() as lists:
+        comm = self._comm
+        series = self._series
+        with locks.held_by_root(comm, self._claim.turn()), contextlib.ExitStack() as stack:
+            stem = ""
             with collective(comm):
                 if comm.rank == 0:
-                    with lists.draft(path.with_name(name)) as step, lists.draft(path) as series:
-                        grids.save_pvtu(grid, pieces, step)
-                        _save_steps(steps, series)
-                    replaced = [] if self._steps else _files_of(path)
-                with own.draft(path.with_name(pieces[comm.rank])) as piece:
-                    grids.save_vtu(grid, piece)
+                    listing = stack.enter_context(series.opened(self._claim.replaces))
+                    obsolete = series.own_files() if self._claim.replaces else set()
+                    stem = series.next_stem(listing, obsolete)
+            stem = comm.bcast(stem)
+            name = f"{stem}.pvtu"
+            pieces = [f"{stem}_p{rank}.vtu" for rank in range(comm.size)]
+
+            own = stack.enter_context(self._claim.drafts())
+            lists = stack.enter_context(self._claim.drafts())
+            with collective(comm):
+                with own.draft(self._path.with_name(pieces[comm.rank])) as draft:
+                    grids.save_vtu(grid, draft)
+                if comm.rank == 0:
+                    with lists.draft(self._path.with_name(name)) as draft:
+                        grids.save_pvtu(grid, pieces, draft)
             with collective(comm):
                 own.publish()
             with collective(comm):
-                lists.publish()
-                for old in replaced:
-                    if old.name not in (name, *pieces):
-                        with contextlib.suppress(OSError):
-                            old.unlink()
-        self._steps = steps
+                if comm.rank == 0:
+                    lists.publish()
+                    obsolete |= series.add(listing, name, grid, t, lists)
+                    lists.publish()
+                    series.remove(obsolete - {name, *pieces})
 
 
 def _listed(given: Any) -> list[Any]:
@@ -188,37 +190,3 @@ def _listed(given: Any) -> list[Any]:
 
 def _degree(u: Function) -> int:
     return u.space.families[0].degree
-
-
-def _read_steps(path: Path) -> list[_Step]:
-    if not path.exists():
-        return []
-    try:
-        collection = ElementTree.parse(path).find("Collection")
-        if collection is None:
-            raise ValueError("it has no Collection")
-        steps = [{"timestep": "0", "file": ""} | each.attrib for each in collection.iter("DataSet")]
-        return [step | {"timestep": repr(float(step["timestep"]))} for step in steps]
-    except (ElementTree.ParseError, LookupError, ValueError) as error:
-        raise ValueError(
-            f'{path} is not a series that can be extended ({error}); the mode "w" replaces it.'
-        ) from None
-
-
-def _save_steps(steps: list[_Step], path: Path) -> None:
-    root, collection = grids.document("Collection")
-    for step in steps:
-        ElementTree.SubElement(collection, "DataSet", step)
-    ElementTree.indent(root)
-    grids.save_xml(root, path)
-
-
-def _files_of(path: Path) -> list[Path]:
-    """The steps and pieces of an existing series, as far as `VTKFile` has made them."""
-    try:
-        listed = {step["file"] for step in _read_steps(path)}
-    except (OSError, ValueError):
-        return []
-    pattern = re.compile(rf"({re.escape(path.stem)}_\d{{6,}})(\.pvtu|_p\d+\.vtu)")
-    matches = filter(None, map(pattern.fullmatch, os.listdir(path.parent)))
-    return [path.with_name(match[0]) for match in matches if f"{match[1]}.pvtu" in listed]

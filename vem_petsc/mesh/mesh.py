@@ -1,5 +1,6 @@
 """The mesh that users hold."""
 
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -35,6 +36,7 @@ class Mesh:
         """The charts are searched for folds and poles, unless they are known to be regular."""
         self.comm, self.name, self.is_periodic = comm, "mesh", False
         self.topology, self.lineage = Topology(comm, cells), Lineage()
+        self.topology.mesh = weakref.ref(self)
         if self.topology.index_map(2).size_global == 0:
             raise MeshError("the mesh has no cells on any rank.")
         self.geometry = Geometry(metrics, cells, self.topology, is_regular)

@@ -1,7 +1,9 @@
 """How a rank's cells, edges and vertices touch."""
 
 import functools
+import weakref
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +15,9 @@ from vem_petsc.mesh.rendezvous import anywhere
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import IndexMap, combine, number_keys
 from vem_petsc.parallel.runtime import MPI
+
+if TYPE_CHECKING:
+    from vem_petsc.mesh.mesh import Mesh
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,7 @@ class Topology:
     """
 
     dim = 2
+    mesh: "weakref.ref[Mesh]"  # Tags hold only the topology, and writers need their mesh.
 
     def __init__(self, comm: MPI.Comm, cells: Cells) -> None:
         self.comm, self.original_cell_index = comm, cells.indices

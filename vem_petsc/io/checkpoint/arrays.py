@@ -5,19 +5,22 @@ Rank 0 writes, and holds one other rank's share at a time. Every rank reads its 
 
 import contextlib
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
-from vem_petsc.io import journal
+from vem_petsc.io import journal, locks
+from vem_petsc.io.files import Drafts
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.runtime import MPI
+
+T = TypeVar("T")
 
 _WORDS = 2**16  # Entries that the checksum takes at a time, so that they stay in the cache.
 
@@ -36,13 +39,13 @@ class Addition:
     arrays: dict[str, Array] = field(default_factory=dict)
     removed: list[str] = field(default_factory=list)
 
-    def write(self, comm: MPI.Comm, path: Path, is_new: bool) -> None:
-        """Add all of it to a file, or none of it. Collective."""
+    def write(self, comm: MPI.Comm, path: Path, drafts: Drafts | None) -> None:
+        """Add all of it to a file, or none of it. With `drafts` it starts anew. Collective."""
         with contextlib.ExitStack() as stack:
             file: Any = None
             with collective(comm):
                 if comm.rank == 0:
-                    file = stack.enter_context(journal.adding(path, is_new))
+                    file = stack.enter_context(_changing(path, drafts))
                     self._write_groups(file)
             for name, rows in self.arrays.items():
                 _write_array(comm, file, name, np.ascontiguousarray(rows))
@@ -57,6 +60,20 @@ class Addition:
             for key, value in facts.items():
                 is_number = isinstance(value, int | float)
                 attributes[key] = value + 0 if is_number else np.bytes_(json.dumps(value))
+
+
+@contextlib.contextmanager
+def _changing(path: Path, drafts: Drafts | None) -> Iterator[Any]:
+    """An `h5py.File` to add to. Readers wait while the file at `path` changes."""
+    if drafts is None:
+        with locks.changing(path), journal.adding(path, False) as file:
+            yield file
+        return
+    with drafts:
+        with drafts.draft(path) as draft, journal.adding(draft, True) as file:
+            yield file
+        with locks.changing(path):
+            drafts.publish()
 
 
 def facts_of(group: Any) -> dict[str, Any]:
@@ -94,11 +111,20 @@ class Reader:
     @staticmethod
     @contextlib.contextmanager
     def of(comm: MPI.Comm, path: Path) -> Iterator["Reader"]:
-        """Open a file on every rank, for the length of a `with` block."""
+        """Open a file on every rank, and keep it from changing, for the length of a block."""
         with contextlib.ExitStack() as stack:
+            with collective(comm), as_damage():
+                if comm.rank == 0:
+                    stack.enter_context(locks.reading(path))
             with collective(comm), as_damage():
                 file = stack.enter_context(journal.reading(path))
             yield Reader(comm, file)
+
+    def ask_root(self, question: Callable[[Any], T]) -> T:
+        """What rank 0 finds in its `h5py.File`."""
+        with collective(self.comm), as_damage():
+            answer = question(self._file) if self.comm.rank == 0 else None
+        return self.comm.bcast(answer)
 
     def facts(self, name: str) -> dict[str, Any]:
         """The attributes of a group."""
@@ -139,7 +165,7 @@ def as_damage() -> Iterator[None]:
     """Turn errors into `MeshError`, since a damaged file can raise any kind of exception."""
     try:
         yield
-    except (MeshError, ImportError, MemoryError):
+    except (MeshError, ImportError, MemoryError, TimeoutError):
         raise
     except Exception as error:
         if isinstance(error, OSError) and error.filename:

@@ -1,41 +1,28 @@
-"""The checkpoint that users hold, and the list of what is in its file."""
+"""The checkpoint that users hold."""
 
 import contextlib
-import math
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
 from vem_petsc.fem.function import Function
-from vem_petsc.io import journal
-from vem_petsc.io.checkpoint import functions, meshes
-from vem_petsc.io.checkpoint.arrays import Addition, Reader, as_damage, facts_of
-from vem_petsc.io.files import check_comm
+from vem_petsc.io import journal, locks
+from vem_petsc.io.authors import Authors
+from vem_petsc.io.checkpoint import contents, functions, meshes
+from vem_petsc.io.checkpoint.arrays import Addition, Reader
+from vem_petsc.io.checkpoint.contents import Catalogue, Series, Timeline
+from vem_petsc.io.files import check_comm, checked_time
 from vem_petsc.io.reading import MeshData, named
 from vem_petsc.mesh.arguments import check_same
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags, check_tags
-from vem_petsc.parallel.collective import collective, on_root
+from vem_petsc.parallel.collective import on_root, warn
 from vem_petsc.parallel.runtime import MPI
 
-FORMAT, VERSION = "vem-petsc checkpoint", 1
-# Times that were added up differ by rounding, so two are equal within this fraction of a time step.
-_SAME_TIME = 1e-6
-
-
-@dataclass
-class _Series:
-    """The steps of the functions of one name, in the order in which they were written."""
-
-    group: str
-    space: list[list[Any]]
-    times: list[float] = field(default_factory=list)
+if TYPE_CHECKING:
+    import h5py
 
 
 class Checkpoint:
@@ -43,6 +30,7 @@ class Checkpoint:
 
     It can be read on any number of ranks, and without the script that made the mesh. Each call is
     collective, and leaves the file complete. One that fails or is killed leaves it as it was.
+    Calls of several jobs take turns.
 
     Args:
         comm: The mesh's communicator.
@@ -52,6 +40,7 @@ class Checkpoint:
 
     Raises:
         MeshError: If the file is damaged or of a later version, or holds another mesh or space.
+        OSError: If the mode "w" would replace a file that another job is writing.
     """
 
     def __init__(self, comm: MPI.Comm, path: str | os.PathLike[str], mode: str = "r") -> None:
@@ -62,13 +51,15 @@ class Checkpoint:
             raise ValueError(f'the mode must be "r", "w" or "a", not {mode!r}.')
         self._comm, self._mode, self._name = comm, mode, os.fspath(path)
         self._path: Path = comm.bcast(Path(path).absolute())
-        self._series: dict[str, _Series] = {}
+        self._claim = locks.Claim(self._path, mode == "w")
+        self._authors = Authors(self._name)
+        self._timelines: dict[str, Timeline] = {}
         self._stamp: object = None
         self._is_closed = False
-        exists = comm.bcast(on_root(comm, self._path.exists, False))
-        self._is_new = mode == "w" or (mode == "a" and not exists)
         with self._call():
-            pass
+            if not self._is_new():
+                with self._reading():
+                    pass
 
     def __enter__(self) -> "Checkpoint":
         return self
@@ -77,21 +68,22 @@ class Checkpoint:
         self.close()
 
     def close(self) -> None:
-        """Refuse any further calls. The file is already complete."""
+        """Refuse any further calls, and let other jobs replace the file. It is complete."""
         self._is_closed = True
+        self._claim.release()
 
     def write_mesh(self, msh: Mesh, *tags: MeshTags) -> None:
         """Write the mesh. If the file has it already, tags that are given replace the file's."""
         if not isinstance(msh, Mesh):
             raise TypeError(f"write_mesh takes a Mesh and its tags, not {type(msh).__name__}.")
         check_tags(msh, tags, "write_mesh writes a mesh")
-        with self._call(), self._adding(msh, "this") as addition:
+        with self._call(), self._adding(msh, "this") as (addition, _):
             if tags:
                 meshes.add_tags(addition, msh, tags)
 
     def read_mesh(self) -> MeshData:
         """The mesh, with all its `tags`. `cell_tags` and the like are the first of their kind."""
-        with self._call(), self._reading() as reader:
+        with self._call(), self._reading() as (reader, _):
             msh = meshes.read_mesh(reader)
             tags = meshes.read_tags(reader, msh)
         firsts = (next((tag for tag in tags if tag.dim == dim), None) for dim in (2, 1, 0))
@@ -102,24 +94,22 @@ class Checkpoint:
     def write_function(self, u: Function, t: float = 0.0) -> None:
         """Add the values of u under its name, and its mesh if the file has none yet.
 
-        They take the place of any that were written for the same time.
+        They take the place of any that were written for exactly the same time.
         """
         name = self._name_of(u, "write_function")
-        with collective(self._comm):
-            if not math.isfinite(t):
-                raise ValueError(f"the time must be finite, not {t}.")
-        V, t = u.function_space, self._comm.bcast(float(t))
-        with self._call():
-            new = _Series(f"functions/{len(self._series)}", functions.described(V))
-            series = self._series.get(name, new)
-            with self._adding(V.mesh, f"that of {name!r}") as addition:
-                _check_space(name, series, u)
-                if series is new:
-                    addition.facts[series.group] = {"name": name, "space": series.space}
-                step = f"{series.group}/{len(series.times)}"
-                addition.facts[step] = {"time": t}
-                functions.add_step(addition, step, V, u.x.array)
-            self._series.setdefault(name, series).times.append(t)
+        t = checked_time(self._comm, t)
+        V = u.function_space
+        with self._call(), self._adding(V.mesh, f"that of {name!r}") as (addition, catalogue):
+            new = Series(f"functions/{catalogue.size}", functions.described(V), 0)
+            series = catalogue.series.get(name, new)
+            _check_space(name, series, u)
+            self._authors.check(u, t)
+            if series is new:
+                addition.facts[series.group] = {"name": name, "space": series.space}
+            step = f"{series.group}/{series.num_steps}"
+            addition.facts[step] = {"time": t}
+            functions.add_step(addition, step, V, u.x.array)
+        self._authors.add(u, t)
 
     def read_function(self, u: Function, t: float | None = None) -> float:
         """Fill u with the values of its name at a time, by default the last that were written.
@@ -129,20 +119,41 @@ class Checkpoint:
         """
         name, V = self._name_of(u, "read_function"), u.function_space
         check_same(self._comm, t=t)
-        with self._call(), self._reading() as reader:
-            series = self._find(name)
+
+        def find(file: "h5py.File") -> tuple[int, float, int]:
+            timeline = self._timeline(name, series)
+            step, time = timeline.find(file, t)
+            return step, time, sum(each > step for each in timeline.damaged)
+
+        with self._call(), self._reading() as (reader, catalogue):
+            series = catalogue.find(name)
             self._check_mesh(reader, V.mesh, f"that of {name!r}")
             _check_space(name, series, u)
-            step = len(series.times) - 1 if t is None else _step_at(name, series.times, t)
+            step, time, num_damaged = reader.ask_root(find)
+            self._warn_of_damage(name, num_damaged)
             functions.read_step(reader, f"{series.group}/{step}", V, u.x.array)
         u.x.forget_norms()
         u.formula = None
-        return series.times[step]
+        return time
 
     def times(self, name: str) -> list[float]:
         """The times at which the file has a function, ascending. An unknown name has none."""
+
+        def find(file: "h5py.File") -> tuple[list[float], int]:
+            timeline = self._timeline(name, series)
+            return timeline.times(file), len(timeline.damaged)
+
+        check_same(self._comm, name=name)
         with self._call():
-            return _distinct(self._series[name].times).tolist() if name in self._series else []
+            if self._is_new():
+                return []
+            with self._reading() as (reader, catalogue):
+                if name not in catalogue.series and not catalogue.num_damaged:
+                    return []
+                series = catalogue.find(name)
+                times, num_damaged = reader.ask_root(find)
+        self._warn_of_damage(name, num_damaged)
+        return times
 
     def _name_of(self, u: Function, call: str) -> str:
         if not isinstance(u, Function):
@@ -150,76 +161,83 @@ class Checkpoint:
         check_same(self._comm, **{"the function's name": str(u.name)})
         return str(u.name)
 
-    def _find(self, name: str) -> _Series:
-        if name not in self._series:
-            known = ", ".join(map(repr, self._series)) or "none"
-            raise MeshError(f"there is no function {name!r}; set u.name. The file has {known}.")
-        return self._series[name]
+    def _timeline(self, name: str, series: Series) -> Timeline:
+        """The times of a series, as far as rank 0 has read them since the file last changed."""
+        status = self._path.stat()
+        stamp = status.st_ino, status.st_size, status.st_mtime_ns
+        if stamp != self._stamp:
+            self._timelines = {}
+            self._stamp = stamp
+        return self._timelines.setdefault(name, Timeline(name, series))
+
+    def _warn_of_damage(self, name: str, count: int) -> None:
+        if count:
+            message = f"the file is damaged in {count} of the steps of {name!r}, which are left out"
+            warn(self._comm, f"{self._name}: {message}.")
 
     @contextlib.contextmanager
     def _call(self) -> Iterator[None]:
-        """Wrap a public call: list the series anew if the file changed, and name it in errors."""
+        """Wrap a public call, and name the file in its errors."""
         if self._is_closed:
             raise ValueError(f"{self._name} is closed; open it again.")
         with named(self._name):
-            if not self._is_new and (stamp := self._new_stamp()) != self._stamp:
-                found = on_root(self._comm, lambda: _contents(self._path), self._series)
-                self._series, self._stamp = self._comm.bcast(found), stamp
             yield
 
-    def _new_stamp(self) -> object:
-        """The file's inode, size and modification time, which show if another has written to it."""
-        with collective(self._comm), as_damage():
-            status = self._path.stat() if self._comm.rank == 0 else None
-        return self._comm.bcast(status and (status.st_ino, status.st_size, status.st_mtime_ns))
-
-    def _reading(self) -> contextlib.AbstractContextManager[Reader]:
-        if self._is_new:
-            raise MeshError("nothing has been written yet.")
-        return Reader.of(self._comm, self._path)
+    def _is_new(self) -> bool:
+        """Whether the next write starts the file. Collective."""
+        if self._mode == "r":
+            return False
+        exists = on_root(self._comm, self._path.exists, False)
+        return self._comm.bcast(self._claim.replaces or not exists)
 
     @contextlib.contextmanager
-    def _adding(self, msh: Mesh, whose: str) -> Iterator[Addition]:
+    def _reading(self) -> Iterator[tuple[Reader, Catalogue]]:
+        if self._is_new():
+            raise MeshError("nothing has been written yet.")
+        with Reader.of(self._comm, self._path) as reader:
+            yield reader, reader.ask_root(contents.catalogue)
+
+    @contextlib.contextmanager
+    def _adding(self, msh: Mesh, whose: str) -> Iterator[tuple[Addition, Catalogue]]:
         """What is added in the block is written at its end, with the mesh if that is new."""
         if self._mode == "r":
             raise ValueError(f'{self._name} is open for reading; open it with the mode "a".')
+        check_comm(self._name, self._comm, msh.comm)
         addition = Addition()
-        if self._is_new:
-            check_comm(self._name, self._comm, msh.comm)
-            addition.facts["/"] = {"format": FORMAT, "version": VERSION}
-            addition.facts |= {"functions": {}, "tags": {"count": 0}}
-            meshes.add_mesh(addition, msh)
-        else:
-            with self._reading() as reader:
-                self._check_mesh(reader, msh, whose)
-        yield addition
-        addition.write(self._comm, self._path, self._is_new)
-        self._is_new, self._stamp = False, self._new_stamp()
+        with locks.held_by_root(self._comm, self._claim.turn()):
+            is_new = self._is_new()
+            if is_new:
+                on_root(self._comm, lambda: _check_replaceable(self._path), None)
+                catalogue = Catalogue({}, 0)
+                addition.facts["/"] = {"format": contents.FORMAT, "version": contents.VERSION}
+                addition.facts |= {"functions": {}, "tags": {"count": 0}}
+                meshes.add_mesh(addition, msh)
+            else:
+                with self._reading() as (reader, catalogue):
+                    self._check_mesh(reader, msh, whose)
+            yield addition, catalogue
+            addition.write(self._comm, self._path, self._claim.drafts() if is_new else None)
 
     def _check_mesh(self, reader: Reader, msh: Mesh, whose: str) -> None:
         check_comm(self._name, self._comm, msh.comm)
         meshes.check_mesh(reader, msh, whose)
 
 
-def _contents(path: Path) -> dict[str, _Series]:
-    """The series in a file, by name. It must be a checkpoint of this version of the format."""
-    with as_damage(), journal.reading(path) as file:
-        if FORMAT not in str(file.attrs.get("format")):
-            raise MeshError("this HDF5 file is no checkpoint; for a mesh, use io.read_mesh.")
-        if (version := int(file.attrs["version"])) != VERSION:
-            raise MeshError(
-                f"the file has version {version} of the format, and this vem-petsc reads version "
-                f"{VERSION}; install a later one."
-            )
-        found = {}
-        for group in (file[f"functions/{number}"] for number in range(len(file["functions"]))):
-            facts = facts_of(group)
-            times = [float(group[str(step)].attrs["time"]) for step in range(len(group))]
-            found[facts["name"]] = _Series(group.name, facts["space"], times)
-        return found
+def _check_replaceable(path: Path) -> None:
+    """Refuse to replace a sound HDF5 file with other contents, such as an XDMF file's numbers."""
+    try:
+        with journal.reading(path) as file:
+            is_other = len(file) > 0 and not contents.is_checkpoint(file)
+    except (OSError, KeyError, RuntimeError):
+        return
+    if is_other:
+        raise MeshError(
+            'this HDF5 file is no checkpoint, so the mode "w" does not replace it; remove it, or '
+            "choose another name."
+        )
 
 
-def _check_space(name: str, series: _Series, u: Function) -> None:
+def _check_space(name: str, series: Series, u: Function) -> None:
     def spelled(space: list[list[Any]]) -> str:
         fields = (
             f'("{family}", {degree}{f", {tuple(shape)}" * bool(shape)}{", True" * is_symmetric})'
@@ -232,24 +250,3 @@ def _check_space(name: str, series: _Series, u: Function) -> None:
             f"the file's {name!r} is in the space {spelled(series.space)}, and this function is in "
             f"another, {spelled(own)}. Use a function of that space, or another name."
         )
-
-
-def _distinct(times: list[float]) -> Array:
-    """Some times in ascending order, without those that differ from another by rounding alone."""
-    ordered = np.unique(times)
-    return ordered[np.diff(ordered, prepend=-np.inf) > 1e-12 * np.abs(ordered).max(initial=0)]
-
-
-def _step_at(name: str, times: list[float], t: float) -> int:
-    """The last step that was written for a time."""
-    distinct = _distinct(times)
-    gaps = np.abs(distinct - t)
-    steps = np.abs(distinct - distinct[gaps.argmin()])
-    reach = np.abs(distinct).max()
-    tolerance = _SAME_TIME * steps[steps > 0].min(initial=reach / 1000)
-    if not gaps.min() <= tolerance:
-        raise MeshError(
-            f"{name!r} was not written for the time {t!r}, but for {len(distinct)} from "
-            f"{distinct[0]:.15g} to {distinct[-1]:.15g}; see times({name!r})."
-        )
-    return int(np.flatnonzero(np.abs(np.subtract(times, t)) <= tolerance)[-1])

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import enum
-import math
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -14,8 +13,10 @@ import numpy as np
 
 from vem_petsc.errors import MeshError
 from vem_petsc.fem.function import Function
+from vem_petsc.io import locks
+from vem_petsc.io.authors import Authors
 from vem_petsc.io.elements import Elements
-from vem_petsc.io.files import check_comm
+from vem_petsc.io.files import check_comm, checked_time
 from vem_petsc.io.formats import as_mesh_errors
 from vem_petsc.io.formats.xdmf import with_tags
 from vem_petsc.io.formats.xdmf_grids import Document
@@ -24,7 +25,7 @@ from vem_petsc.io.results import in_cells, on_entities, unmixed
 from vem_petsc.io.tagging import distribute_tags, tagged_keys
 from vem_petsc.io.text import integers
 from vem_petsc.io.whole_mesh import WholeMesh
-from vem_petsc.io.xdmf.writer import Writer
+from vem_petsc.io.xdmf.writer import StoredMesh, Writer
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.parallel.collective import collective, warn
@@ -36,8 +37,8 @@ T = TypeVar("T")
 class XDMFFile:
     """Meshes, tags and time series in XDMF, as DOLFINx reads and writes them.
 
-    Rank 0 holds the whole mesh. The file is complete after every call. DOLFINx's arguments for
-    paths within the XML, and for ghosts, are taken and have no effect.
+    Rank 0 holds the whole mesh. The file is complete after every call, and writers take turns.
+    DOLFINx's arguments for paths within the XML, and for ghosts, are taken and have no effect.
 
     Args:
         comm: The communicator.
@@ -66,14 +67,18 @@ class XDMFFile:
         self._mode, self._is_closed = file_mode, False
         self._last: tuple[Mesh, WholeMesh] | None = None
         self._key = object()  # A mesh caches its place in this file under this key.
+        self._authors = Authors(self._name)
+        is_text = getattr(encoding, "name", "") == "ASCII"
+        self._writer = Writer(self._path, file_mode == "w", is_text)
 
-        def start() -> None:
-            is_old = file_mode == "r" or (file_mode == "a" and self._path.exists())
-            with self._reading() if is_old else contextlib.nullcontext() as old:
-                is_text = getattr(encoding, "name", "") == "ASCII"
-                self._writer = Writer(self._path, old.root if old else None, is_text)
+        def check_readable() -> None:
+            with self._reading():
+                pass
 
-        self._on_root(start)
+        if file_mode == "r":
+            self._on_root(check_readable)
+        elif file_mode == "a":
+            self._on_root(self._writer.check)
 
     def __enter__(self) -> "XDMFFile":
         return self
@@ -82,8 +87,10 @@ class XDMFFile:
         self.close()
 
     def close(self) -> None:
-        """Refuse any further writing. The file is already complete."""
-        self._is_closed, self._last = True, None
+        """Refuse any further writing, and let other jobs replace the file. It is complete."""
+        self._is_closed = True
+        self._last = None
+        self._writer.close()
 
     def flush(self) -> None:
         """Do nothing, since every call writes at once. DOLFINx has this method."""
@@ -97,12 +104,14 @@ class XDMFFile:
     def write_meshtags(
         self, tags: MeshTags, x: Any = None, geometry_xpath: str = "", xpath: str = ""
     ) -> None:
-        """Write tags of the mesh that was written last, under `tags.name`. `x` is its geometry."""
+        """Write tags under `tags.name`, and their mesh if that is new. `x` has no effect."""
         if not isinstance(tags, MeshTags):
             raise TypeError(f"write_meshtags takes MeshTags, not {type(tags).__name__}.")
-        if self._last is None or self._last[0].topology is not tags.topology:
-            raise ValueError(f"{self._name}: write the mesh of {tags.name!r} just before them.")
-        whole, place = self._written(self._last[0])
+        msh = tags.topology.mesh()
+        with collective(self.comm):
+            if msh is None:
+                raise ValueError(f"{self._name}: the mesh of {tags.name!r} no longer exists.")
+        whole, place = self._written(msh)
         grid, values = whole.tagged(tags)
 
         def add() -> None:
@@ -120,8 +129,9 @@ class XDMFFile:
         """
         if not isinstance(u, Function):
             raise TypeError(f"write_function takes a fem.Function, not {type(u).__name__}.")
-        if not math.isfinite(t):
-            raise ValueError(f"the time must be finite, not {t}.")
+        t = checked_time(self.comm, t)
+        self._check_writable()
+        self._authors.check(u, t)
         whole, place = self._written(u.function_space.mesh)
         for part in unmixed([u]):
             if part.space.families[0].is_continuous:
@@ -130,7 +140,8 @@ class XDMFFile:
                 center, values = "Cell", whole.in_cells(in_cells(part))
             with named(self._name), collective(self.comm):
                 if self.comm.rank == 0:
-                    self._writer.add_step(place, str(part.name), float(t), center, values)
+                    self._writer.add_step(place, str(part.name), t, center, values)
+        self._authors.add(u, t)
 
     def write_information(self, name: str, value: str, xpath: str = "") -> None:
         """Write a string under a name."""
@@ -153,8 +164,15 @@ class XDMFFile:
         name: str = "mesh",
         xpath: str = "",
         max_facet_to_cell_links: Any = None,
+        *,
+        keep_slits: bool | None = None,
+        tolerance: float | None = None,
     ) -> Mesh:
-        """The mesh of a name, repaired as by `io.read_mesh`. Points in space give a surface."""
+        """The mesh of a name, repaired as by `io.read_mesh`. Points in space give a surface.
+
+        As in DOLFINx, separate points at the same place stay separate, so a crack stays open.
+        `keep_slits=False` joins them, and a `tolerance` joins all boundaries within that distance.
+        """
 
         def read() -> int:
             with self._reading() as file:
@@ -164,7 +182,10 @@ class XDMFFile:
 
         found: list[Elements] = []
         gdim = self._on_root(read)
-        data, given = load_with_input(self.comm, 0, self._name, found.pop, gdim=gdim)
+        if keep_slits is None:
+            keep_slits = tolerance is None
+        options = {"gdim": gdim, "keep_slits": keep_slits, "tolerance": tolerance}
+        data, given = load_with_input(self.comm, 0, self._name, found.pop, **options)
         # DOLFINx lists the corners of its cells in either direction.
         warn_of_repairs(self.comm, self._name, [r for r in data.repairs if "clockwise" not in r])
         data.mesh.name = name
@@ -209,12 +230,11 @@ class XDMFFile:
         tags.name = name
         return tags
 
-    def _written(self, msh: Mesh) -> tuple[WholeMesh, int]:
+    def _written(self, msh: Mesh) -> tuple[WholeMesh, StoredMesh]:
         """Write a mesh unless the file has it. Return it on rank 0, and its place in the file."""
 
-        def add() -> int:
-            place = self._writer.find_mesh(whole.grid)
-            return place or self._writer.add_mesh(whole.grid, msh.geometry.dim, str(msh.name))
+        def add() -> StoredMesh:
+            return self._writer.add_mesh(whole.grid, msh.geometry.dim, str(msh.name))
 
         self._check_writable()
         check_comm(self._name, self.comm, msh.comm)
@@ -236,7 +256,7 @@ class XDMFFile:
 
     @contextlib.contextmanager
     def _reading(self) -> Iterator[Document]:
-        with as_mesh_errors(self._path, ".xdmf"):
+        with locks.reading(self._path), as_mesh_errors(self._path, ".xdmf"):
             yield Document.read(self._path, self._path.parent)
 
 

@@ -1,153 +1,159 @@
-"""The XML of an XDMF file, and the HDF5 file beside it that holds its numbers, on one rank."""
+"""The grids of an XDMF file, on one rank."""
 
+import bisect
 import contextlib
-import copy
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
-from vem_petsc.io import journal
-from vem_petsc.io.elements import attempt
-from vem_petsc.io.files import replacing
-from vem_petsc.io.formats.markup import child
+from vem_petsc.io import locks
+from vem_petsc.io.files import writing_errors
 from vem_petsc.io.formats.xdmf_grids import Document
 from vem_petsc.io.grids import QUADRILATERAL, TRIANGLE, Grid, distinct_names, save_xml
+from vem_petsc.io.listing.document import Entry, Listing
+from vem_petsc.io.xdmf import schema
+from vem_petsc.io.xdmf.schema import DOMAIN, Schema, Shape
+from vem_petsc.io.xdmf.store import Item, Store
 
-_INCLUDE = "http://www.w3.org/2001/XInclude"
 _KINDS = {1: "Scalar", 3: "Vector", 9: "Tensor"}
 _POLYGON, _TRIANGLE, _QUADRILATERAL = 3, 4, 5  # The codes of a mixed topology.
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
-ElementTree.register_namespace("xi", _INCLUDE)
+
+@dataclass(frozen=True)
+class StoredMesh:
+    """A mesh in the file, by its digest and its place among the grids, counted from 1.
+
+    Tags and steps refer to that place. A name would not do, for an XPointer cannot quote every one.
+    """
+
+    digest: str
+    place: int
 
 
 class Writer:
     """Adds grids in the layout of DOLFINx: meshes, tags, and a series for each function's name.
 
-    Tags and steps refer to their mesh by its place among the grids, counted from 1. Its name would
-    not do, for an XPointer cannot quote every string.
-
     Args:
         path: The XDMF file.
-        root: Its XML so far, or None for a file that starts anew.
+        replaces: Whether the first addition replaces an existing file.
         is_text: Whether the numbers go into the XML.
     """
 
-    def __init__(self, path: Path, root: Element | None, is_text: bool) -> None:
-        self._path, self._store, self._is_text = path, path.with_suffix(".h5"), is_text
-        self._is_new, self._arrays = root is None, list[tuple[Element, str, Array]]()
-        self._domain = Element("Domain") if root is None else child(root, "Domain")
-        self._num_old = len(self._domain.findall("Grid"))
+    def __init__(self, path: Path, replaces: bool, is_text: bool) -> None:
+        self._path = path
+        self._is_text = is_text
+        self._claim = locks.Claim(path, replaces)
+        self._schema = Schema(path)
+        self._store = Store(path)
+        self._items: list[Item] = []
+        self._digests: set[str] = set()
 
-    def find_mesh(self, grid: Grid) -> int | None:
-        """The place of an equal mesh among those that the file had when it was opened, or None."""
-        document = Document(self._root(), self._path.parent)
+    def check(self) -> None:
+        """Refuse an existing file that is no XDMF file."""
+        with writing_errors(self._path), locks.reading(self._path), self._opened():
+            pass
 
-        def is_same(old: Element) -> Array:
-            elements = document.elements(old)
-            # All three coordinates count, or the graph of a height would match its plane mesh.
-            x = np.pad(elements.points, ((0, 0), (0, 3 - elements.points.shape[1])))
-            is_near = np.abs(x - grid.points).max() <= 1e-12 * np.abs(grid.points).max()
-            return is_near & np.array_equal(elements.nodes, grid.connectivity)
+    def close(self) -> None:
+        """Let other jobs replace the file."""
+        self._claim.release()
 
-        for place, old in enumerate(self._domain.findall("Grid")[: self._num_old], 1):
-            if old.find("Geometry") is not None and attempt(is_same, old):
-                return place
-        return None
-
-    def add_mesh(self, grid: Grid, dim: int, name: str) -> int:
-        """Add a mesh in `dim` dimensions, and return its place."""
-        with self._change():
-            mesh = self._grid(name)
-            self._topology(mesh, grid, 2, f"Mesh/{_plain(name)}/topology")
+    def add_mesh(self, grid: Grid, dim: int, name: str) -> StoredMesh:
+        """Add a mesh in `dim` dimensions, unless another writer has added an equal one."""
+        shape = Shape(grid.points, grid.offsets, grid.connectivity)
+        digest = shape.digest()
+        with self._turn() as listing:
+            for entry in [] if digest in self._digests else listing.find(DOMAIN, digest):
+                old = Shape.read(Document(entry.element, self._path.parent), entry.element)
+                if old is not None and shape.equals(old):
+                    return StoredMesh(digest, entry.number)
+            mesh = _new_grid(listing, name)
+            mesh.set("Digest", digest)
+            group = f"Mesh/{_plain(mesh.attrib['Name'])}"
+            self._topology(mesh, grid, 2, f"{group}/topology")
             geometry = SubElement(mesh, "Geometry", GeometryType="XYZ"[:dim])
-            self._item(geometry, grid.points[:, :dim], f"Mesh/{_plain(name)}/geometry")
-        return len(self._domain.findall("Grid"))
+            self._item(geometry, grid.points[:, :dim], f"{group}/geometry")
+            place = self._save(listing, DOMAIN, mesh)
+        self._digests.add(digest)
+        return StoredMesh(digest, place)
 
-    def add_tags(self, mesh: int, grid: Grid, dim: int, values: Array, name: str) -> None:
+    def add_tags(self, mesh: StoredMesh, grid: Grid, dim: int, values: Array, name: str) -> None:
         """Add the entities of a dimension that have tags."""
-        with self._change():
-            tags = self._grid(name)
-            _include(tags, mesh, "Geometry")
-            self._topology(tags, grid, dim, f"MeshTags/{_plain(name)}/topology")
-            self._attribute(tags, "Cell", values, f"MeshTags/{_plain(name)}/Values")
+        with self._turn() as listing:
+            tags = _new_grid(listing, name)
+            tags.append(_include(listing, mesh, "Geometry"))
+            group = f"MeshTags/{_plain(tags.attrib['Name'])}"
+            self._topology(tags, grid, dim, f"{group}/topology")
+            self._attribute(tags, "Cell", values, f"{group}/Values")
+            self._save(listing, DOMAIN, tags)
 
-    def add_step(self, mesh: int, name: str, t: float, center: str, values: Array) -> None:
+    def add_step(self, mesh: StoredMesh, name: str, t: float, center: str, values: Array) -> None:
         """Add a function's values on points ("Node") or cells, in the place of any at that time."""
-        (name,), time = distinct_names([name]), repr(t)
-        with self._change():
-            known = self._domain.iterfind("Grid[@CollectionType='Temporal']")
-            series = next((each for each in known if each.get("Name") == name), None)
-            if series is None:
-                kind = {"GridType": "Collection", "CollectionType": "Temporal"}
-                series = SubElement(self._domain, "Grid", {"Name": name, **kind})
-            for old in series.findall(f"Grid/Time[@Value='{time}']/.."):
-                series.remove(old)
-            step = SubElement(series, "Grid", Name=name, GridType="Uniform")
-            _include(step, mesh, "*[self::Topology or self::Geometry]")
-            SubElement(step, "Time", Value=time)
-            self._attribute(step, center, values, f"Function/{_plain(name)}/{_plain(time)}")
+        (name,) = distinct_names([name])
+        steps = schema.series_name(name)
+        with self._turn() as listing:
+            step = Element("Grid", Name=name, GridType="Uniform")
+            step.append(_include(listing, mesh, "*[self::Topology or self::Geometry]"))
+            SubElement(step, "Time", Value=repr(t))
+            self._attribute(step, center, values, f"Function/{_plain(name)}/{_plain(repr(t))}")
+            if listing.has_list(steps):
+                self._save(listing, steps, step, listing.find(steps, schema.time_key(t)))
+            else:
+                series = Element(
+                    "Grid", Name=name, GridType="Collection", CollectionType="Temporal"
+                )
+                series.append(step)
+                self._save(listing, DOMAIN, series)
 
     def add_information(self, name: str, value: str) -> None:
-        """Add a string under a name."""
-        with self._change():
-            SubElement(self._domain, "Information", Name=distinct_names([name])[0]).set(
-                "Value", re.sub("[\x00-\x08\x0b\x0c\x0e-\x1f]", " ", value)
-            )
+        """Add a string under a name, in the place of any that has it."""
+        (name,) = distinct_names([name])
+        information = Element("Information", Name=name, Value=_NOT_XML.sub(" ", value))
+        with self._turn() as listing:
+            old = listing.find(DOMAIN, schema.name_key("Information", name))
+            self._save(listing, DOMAIN, information, old)
 
     @contextlib.contextmanager
-    def _change(self) -> Iterator[None]:
-        """Save the block's changes, the numbers first; or forget them if anything fails."""
-        before = copy.deepcopy(self._domain)
-        try:
-            yield
-            if self._arrays:
-                self._save_arrays()
-            ElementTree.indent(root := self._root())
-            with replacing(self._path) as draft:
-                save_xml(root, draft)
-        except BaseException:
-            self._domain = before
-            raise
-        finally:
-            self._arrays = []
+    def _turn(self) -> Iterator[Listing]:
+        """The file's lists, with other writers and readers kept out."""
+        with self._claim.turn(), locks.changing(self._path), self._opened() as listing:
+            try:
+                yield listing
+            finally:
+                self._items = []
 
-    def _save_arrays(self) -> None:
-        with contextlib.suppress(OSError), journal.reading(self._store) as file:
-            if "format" in file.attrs:
-                raise MeshError(
-                    f"its numbers would go into {self._store.name}, which is a checkpoint; give "
-                    "one of the two another name."
-                )
-        stored = (item.text or "" for item in self._domain.iter("DataItem"))
-        if not self._store.exists() and any(f"{self._store.name}:" in text for text in stored):
-            raise MeshError(
-                f'its numbers in {self._store.name} are gone; start anew with mode "w".'
-            )
-        with journal.adding(self._store, self._is_new or not self._store.exists()) as file:
-            for item, place, values in self._arrays:
-                while place in file:
-                    place += "_"
-                file[place], item.text = values, f"{self._store.name}:/{place}"
-        self._is_new = False
+    def _is_new(self) -> bool:
+        return self._claim.replaces or not self._path.exists()
 
-    def _root(self) -> Element:
-        root = Element("Xdmf", Version="3.0")
-        root.append(self._domain)
-        return root
+    def _opened(self) -> Listing:
+        return Listing(self._path, self._schema, schema.empty_root() if self._is_new() else None)
 
-    def _grid(self, name: str) -> Element:
-        taken = [
-            each.get("Name", "") for each in self._domain.iterfind("Grid[@GridType='Uniform']")
-        ]
-        return SubElement(
-            self._domain, "Grid", Name=distinct_names([*taken, name])[-1], GridType="Uniform"
-        )
+    def _save(
+        self, listing: Listing, name: str, entry: Element, replaced: Sequence[Entry] = ()
+    ) -> int:
+        """Add an entry to a list, and return its number. Its numbers reach the disk first."""
+        is_new = self._is_new()
+        with self._claim.drafts() as drafts, contextlib.ExitStack() as stack:
+            if is_new and self._items and self._path.exists():
+                # Old XML must never refer to new numbers, even if the process is killed between
+                # their replacements. So empty XML comes first, and readers wait while it is there.
+                with drafts.draft(self._path) as empty:
+                    save_xml(schema.empty_root(), empty)
+                    stack.enter_context(locks.changing(empty))
+            if self._items:
+                self._store.save(self._items, is_new, drafts)
+            if not is_new:
+                drafts.publish()
+            number = listing.add(name, entry, replaced)
+            listing.draft(drafts)
+            drafts.publish()
+        return number
 
     def _topology(self, parent: Element, grid: Grid, dim: int, place: str) -> None:
         sizes, rows = np.diff(grid.offsets), grid.connectivity.astype(np.int64)
@@ -185,13 +191,30 @@ class Writer:
         if self._is_text:
             item.text = " ".join(map(repr, values.ravel().tolist()))
         else:
-            self._arrays.append((item, place, values))
+            self._items.append((item, place, values))
 
 
-def _include(grid: Element, mesh: int, parts: str) -> None:
-    SubElement(
-        grid, f"{{{_INCLUDE}}}include", xpointer=f"xpointer(/Xdmf/Domain/Grid[{mesh}]/{parts})"
-    )
+def _new_grid(listing: Listing, name: str) -> Element:
+    """A grid for a mesh or for tags. A name that is taken gets a number."""
+
+    def is_free(candidate: str) -> bool:
+        return not listing.find(DOMAIN, schema.name_key("Grid", candidate))
+
+    (name,) = distinct_names([name])
+    if not is_free(name):
+        # An adaptive run numbers thousands of meshes in a row, so the search is by bisection.
+        numbers = range(2, 2**31)
+        first = bisect.bisect(numbers, False, key=lambda number: is_free(f"{name}_{number}"))
+        name = f"{name}_{numbers[first]}"
+    return Element("Grid", Name=name, GridType="Uniform")
+
+
+def _include(listing: Listing, mesh: StoredMesh, parts: str) -> Element:
+    """A reference to some parts of a mesh."""
+    if not listing.find(DOMAIN, schema.place_key(mesh.digest, mesh.place)):
+        raise MeshError("another program has removed the mesh from the file; open it again.")
+    pointer = f"xpointer(/Xdmf/Domain/Grid[{mesh.place}]/{parts})"
+    return Element(f"{{{schema.INCLUDE}}}include", xpointer=pointer)
 
 
 def _plain(name: str) -> str:
