@@ -9,7 +9,7 @@ import ufl
 from mesh_files import measures, read
 from mpi4py import MPI
 from pytest import approx
-from support import import_dolfinx, integral, interpolated
+from support import import_dolfinx, integral, interpolated, mesh_from_root
 from ufl import dS, ds, dx
 
 from vem_petsc import MeshError, fem, io, mesh, surface
@@ -179,3 +179,27 @@ def test_faults(comm, folder):
     assert [path.name for path in folder.iterdir()] == ["a.h5"]
     with pytest.raises(OSError, match="cannot write"):
         io.XDMFFile(comm, folder / "a.h5" / "b.xdmf", "w").write_mesh(msh)
+
+
+def test_a_crack_stays_open_unless_it_is_to_be_joined(comm, folder):
+    points = np.array([(0, 0), (1, 0), (1, 1), (0, 0), (1, 1), (0, 1.0)])
+    msh = mesh_from_root(comm, [[0, 1, 2], [3, 4, 5]], points, keep_slits=True)
+    io.XDMFFile(comm, folder / "a.xdmf", "w").write_mesh(msh)
+    with io.XDMFFile(comm, folder / "a.xdmf", "r") as file:
+        assert file.read_mesh().topology.index_map(0).size_global == 6
+        for options in {"keep_slits": False}, {"tolerance": 1e-3}:
+            with pytest.warns(UserWarning, match="repaired"):
+                assert file.read_mesh(**options).topology.index_map(0).size_global == 4
+
+
+def test_tags_are_added_to_the_mesh_that_a_file_has(comm, folder):
+    """The file's second cell is clockwise, as some of DOLFINx's are."""
+    if comm.rank == 0:
+        points = np.array([(0, 0), (1, 0), (1, 1), (0, 1.0)])
+        meshio.Mesh(points, {"triangle": [[0, 1, 2], [0, 3, 2]]}).write(folder / "a.xdmf")
+    msh = io.XDMFFile(comm, folder / "a.xdmf", "r").read_mesh(name="Grid")
+    with io.XDMFFile(comm, folder / "a.xdmf", "a") as file:
+        file.write_meshtags(western(mesh, msh, 1), msh.geometry)
+        file.write_meshtags(western(mesh, msh, 0))
+        assert [count(file.read_meshtags(msh, f"tags of {dim}")) for dim in (0, 1)] == [2, 1]
+    assert (folder / "a.xdmf").read_text().count("<Geometry") == 1

@@ -14,6 +14,7 @@ from vem_petsc.fem.function import Function
 from vem_petsc.fem.point_values import LocatedPoints, values_at
 from vem_petsc.fem.tessellation import MAX_SUBDIVISIONS, smooth_subdivisions, tessellate
 from vem_petsc.io import grids, locks
+from vem_petsc.io.authors import Authors
 from vem_petsc.io.files import check_comm, checked_time
 from vem_petsc.io.grids import Grid
 from vem_petsc.io.pvd import Series
@@ -54,6 +55,7 @@ class VTKFile:
         self._subdivisions, self._is_closed = subdivisions, False
         self._claim = locks.Claim(self._path, mode == "w")
         self._series = Series(self._path)
+        self._authors = Authors(self._path, mode == "w", has_parts=True)
         if mode == "a":
             on_root(comm, self._series.check, None)
         self._last: tuple[tuple[Mesh, int], Grid, LocatedPoints, Array] | None = None
@@ -76,13 +78,15 @@ class VTKFile:
         Functions of ("DG", 0) become cell data, and all others point data. Each part of a mixed
         function is written by itself.
         """
-        functions = _listed(u)
-        if not functions or not all(isinstance(each, Function) for each in functions):
+        given = _listed(u)
+        if not given or not all(isinstance(each, Function) for each in given):
             raise TypeError("write_function takes a fem.Function, or a list of them.")
-        msh = functions[0].function_space.mesh
-        self._check(msh, functions)
+        msh = given[0].function_space.mesh
+        self._check(msh, given)
         t = checked_time(self._comm, t)
-        functions = unmixed(functions)
+        for each in given:
+            self._authors.check(each, t)
+        functions = unmixed(given)
         grid, places, cells = self._facets(msh, max(map(_degree, functions)))
         with collective(self._comm):
             grid = dataclasses.replace(
@@ -95,6 +99,8 @@ class VTKFile:
                 cell_data=[(f.name, in_cells(f)[cells]) for f in functions if not _degree(f)],
             )
         self._add_step(grid, t)
+        for each in given:
+            self._authors.add(each, t)
 
     def write_mesh(
         self, mesh: Mesh, t: float = 0.0, *, data: Sequence[Function | MeshTags] = ()

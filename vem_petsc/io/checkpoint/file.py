@@ -52,7 +52,7 @@ class Checkpoint:
         self._comm, self._mode, self._name = comm, mode, os.fspath(path)
         self._path: Path = comm.bcast(Path(path).absolute())
         self._claim = locks.Claim(self._path, mode == "w")
-        self._authors = Authors(self._name)
+        self._authors = Authors(self._path, mode == "w")
         self._timelines: dict[str, Timeline] = {}
         self._stamp: object = None
         self._is_closed = False

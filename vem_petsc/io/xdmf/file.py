@@ -67,7 +67,7 @@ class XDMFFile:
         self._mode, self._is_closed = file_mode, False
         self._last: tuple[Mesh, WholeMesh] | None = None
         self._key = object()  # A mesh caches its place in this file under this key.
-        self._authors = Authors(self._name)
+        self._authors = Authors(self._path, file_mode == "w")
         is_text = getattr(encoding, "name", "") == "ASCII"
         self._writer = Writer(self._path, file_mode == "w", is_text)
 

@@ -11,7 +11,6 @@ import numpy as np
 from vem_petsc.arrays import Array, rows_of
 from vem_petsc.io.formats.markup import child, parse_xml
 from vem_petsc.io.formats.xdmf_grids import Document
-from vem_petsc.io.text import as_utf8
 
 DOMAIN = "domain"
 """The name of the list of meshes, tags, information and series."""
@@ -36,7 +35,7 @@ class Shape:
     def read(document: Document, grid: Element) -> "Shape | None":
         """The shape of a grid, or None if that cannot be read."""
         try:
-            elements = document.elements(grid)
+            elements = document.elements(grid, has_arrays=False)
             return Shape(elements.points, elements.offsets, elements.nodes)
         except Exception:  # A volume mesh or a damaged one must not keep steps from being added.
             return None
@@ -60,7 +59,7 @@ class Schema:
 
     def parse(self, text: bytes) -> Element:
         """The root of a file. Each mesh in it gets a `Digest`."""
-        root = parse_xml(as_utf8(text))
+        root = parse_xml(text)
         grids = child(root, "Domain").findall("Grid")
         document = Document(root, self._path.parent)
         for grid in grids:

@@ -9,7 +9,7 @@ from vem_petsc.errors import MeshError
 from vem_petsc.io import journal, locks
 from vem_petsc.io.checkpoint.contents import is_checkpoint
 from vem_petsc.io.files import Drafts
-from vem_petsc.io.formats.xdmf_grids import Document
+from vem_petsc.io.formats.markup import parse_xml
 
 _OWNER = "xdmf"  # The attribute that names the XDMF file to which the numbers belong.
 
@@ -73,7 +73,7 @@ class Store:
     def _used(self) -> set[str]:
         """The members of the file's root group to which the existing XML refers."""
         try:
-            root = Document.read(self._xdmf, self._xdmf.parent).root
+            root = parse_xml(self._xdmf.read_bytes())
         except (OSError, MeshError):
             return set()
         used = set()

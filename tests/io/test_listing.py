@@ -1,0 +1,110 @@
+"""XML that grows in place: what a reader or a kill meets, and what an entry costs."""
+
+import itertools
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+
+from vem_petsc.io.files import Drafts
+from vem_petsc.io.listing import document, index
+
+
+class Steps:
+    parse = staticmethod(ElementTree.fromstring)
+
+    def list_name(self, element):
+        return "steps" if element.tag == "Steps" else None
+
+    def keys(self, entry, number):
+        return [entry.get("time")]
+
+
+def add(path, time, note="?> é"):
+    """Open the file anew, and add an entry in the place of any with the same time."""
+    root = None if path.exists() else ElementTree.fromstring("<File><Steps/></File>")
+    step = ElementTree.Element("Step", time=str(time))
+    ElementTree.SubElement(step, "Note").text = note
+    with document.Listing(path, Steps(), root) as listing, Drafts() as drafts:
+        listing.add("steps", step, listing.find("steps", str(time)))
+        listing.draft(drafts)
+        drafts.publish()
+
+
+def times(text):
+    steps = list(ElementTree.fromstring(text).iter("Step"))
+    assert all(step.findtext("Note") == "?> é" for step in steps)
+    return [int(step.get("time")) for step in steps]
+
+
+@pytest.fixture
+def states(tmp_path, monkeypatch):
+    """A file with two entries, halfway through each write of three more and after it."""
+    path, write = tmp_path / "a.xml", index.write_at
+    add(path, 0)
+    add(path, 1)
+    found = [path.read_bytes()]
+
+    def watched(file, place, data):
+        for part in data[: len(data) // 2], data:
+            write(file, place, part)
+            found.append(path.read_bytes())
+
+    with monkeypatch.context() as patch:
+        for module in document, index:
+            patch.setattr(module, "write_at", watched)
+        for time in 2, 0, 3:
+            add(path, time)
+    assert len(set(map(len, found))) == 1
+    return list(dict.fromkeys(found))
+
+
+def test_a_kill_at_any_write_leaves_a_file_that_can_be_extended(states, tmp_path):
+    for state in states:
+        before = times(state)
+        assert {0, 1} <= set(before)
+        (tmp_path / "a.xml").write_bytes(state)
+        add(tmp_path / "a.xml", 0)
+        assert times((tmp_path / "a.xml").read_bytes()) == [t for t in before if t] + [0]
+    assert times(states[-1]) == [1, 2, 0, 3]
+
+
+def test_a_reader_without_a_lock_may_pause_anywhere(states):
+    end = states[-1].rindex(b"<?entry") + 12
+    distinct = list({state[:end]: state for state in states}.values())
+    for early, late in itertools.combinations(distinct, 2):
+        for cut in range(end):
+            assert {0, 1} <= set(times(early[:cut] + late[cut:]))
+
+
+def test_entries_in_any_order_cost_the_same_up_to_the_2000th(tmp_path, monkeypatch):
+    counts, read, write = [], index.read_at, index.write_at
+
+    def counted_read(file, place, count):
+        data = read(file, place, count)
+        counts[-1] += len(data)
+        return data
+
+    def counted_write(file, place, data):
+        counts[-1] += len(data)
+        write(file, place, data)
+
+    for module in document, index:
+        monkeypatch.setattr(module, "read_at", counted_read)
+        monkeypatch.setattr(module, "write_at", counted_write)
+    order = np.random.default_rng(0).permutation(2000).tolist()
+    for time in order:
+        counts.append(0)
+        add(tmp_path / "a.xml", time)
+    assert times((tmp_path / "a.xml").read_bytes()) == order
+    assert np.median(counts[-100:]) < 1.5 * np.median(counts[:100])
+    assert np.mean(counts) < 2 * np.mean(counts[:100])
+
+
+def test_a_file_that_was_edited_is_indexed_anew(tmp_path):
+    path = tmp_path / "a.xml"
+    for time in range(3):
+        add(path, time)
+    path.write_text(path.read_text().replace('time="1"', 'time="17"'))
+    add(path, 17)
+    assert times(path.read_bytes()) == [0, 2, 17]
