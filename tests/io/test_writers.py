@@ -90,6 +90,22 @@ def test_a_job_that_is_submitted_twice_is_refused(comm, folder, name):
 
 
 @each_writer
+def test_a_first_write_that_fails_leaves_the_replacing_to_the_next(tmp_path, name, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    u, path = function(), tmp_path / name
+    write(opened(path, "w"), u, [0])
+    with opened(path, "w") as file:
+        with monkeypatch.context() as patch, pytest.raises(OSError, match="No space left"):
+            patch.setattr(os, "replace", full)
+            write(file, u, [1])
+        assert steps(path) == [(0, 0)] and hidden(tmp_path) == []
+        write(file, u, [2])
+    assert steps(path) == [(2, 2)]
+
+
+@each_writer
 def test_two_writers_in_one_process(tmp_path, name):
     u, path = function(), tmp_path / name
     with opened(path, "w") as first, opened(path, "a") as second:

@@ -192,13 +192,17 @@ def changing(path: Path) -> contextlib.AbstractContextManager[None]:
 @contextlib.contextmanager
 def held_by_root(comm: MPI.Comm, lock: contextlib.AbstractContextManager[None]) -> Iterator[None]:
     """Let rank 0 hold a lock for all ranks during a block, which may communicate. Collective."""
-    with contextlib.ExitStack() as stack:
-        with collective(comm):
-            if comm.rank == 0:
-                stack.enter_context(lock)
-        yield
-        with collective(comm):
-            stack.close()
+    try:
+        with contextlib.ExitStack() as stack:
+            with collective(comm):
+                if comm.rank == 0:
+                    stack.enter_context(lock)
+            yield
+            with collective(comm):
+                stack.close()
+    except (OSError, ValueError):
+        comm.Barrier()  # All ranks raise these, and none may go on before the lock is free.
+        raise
 
 
 @contextlib.contextmanager

@@ -65,7 +65,7 @@ class Schema:
         for grid in grids:
             if grid.find("Geometry") is not None and "Digest" not in grid.attrib:
                 shape = Shape.read(document, grid)
-                grid.set("Digest", shape.digest() if shape else "")
+                grid.set("Digest", shape.digest() if shape else "none")
         root.set("xmlns:xi", INCLUDE)
         return root
 
