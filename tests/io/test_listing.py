@@ -1,6 +1,7 @@
 """XML that grows in place: what a reader or a kill meets, and what an entry costs."""
 
 import itertools
+import re
 from xml.etree import ElementTree
 
 import numpy as np
@@ -108,3 +109,14 @@ def test_a_file_that_was_edited_is_indexed_anew(tmp_path):
     path.write_text(path.read_text().replace('time="1"', 'time="17"'))
     add(path, 17)
     assert times(path.read_bytes()) == [0, 2, 17]
+
+
+def test_a_damaged_index_is_not_followed(tmp_path):
+    path = tmp_path / "a.xml"
+    add(path, 0)
+    entries, mark, rest = path.read_bytes().partition(b"<?index")
+    path.write_bytes(entries + mark + re.sub(rb"(?m)^(\w{16}) 0", rb"\1 1", rest))
+    with pytest.raises(ValueError, match="a.xml is damaged"):
+        add(path, 1)
+    add(path, 1)
+    assert times(path.read_bytes()) == [0, 1]

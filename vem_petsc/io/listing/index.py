@@ -4,6 +4,7 @@ It is text in processing instructions, which readers of XML skip. The XML alone 
 index that is missing or out of date is made anew.
 """
 
+import binascii
 import contextlib
 import hashlib
 import os
@@ -13,8 +14,8 @@ from typing import BinaryIO
 
 Record = tuple[int, int, int]
 
-_SLOT = b"%16s %011x %09x %07x\n"  # A key's digest, and its record.
-_WIDTH = len(_SLOT % (b"", 0, 0, 0))
+_SLOT = b"%16s %011x %09x %07x"  # A key's digest, and its record. A checksum follows.
+_WIDTH = len(_SLOT % (b"", 0, 0, 0) + b" 0000\n")
 _EMPTY = b" " * (_WIDTH - 1) + b"\n"
 _PAGE = 16  # The slots in one processing instruction. Parsers refuse one that is very long.
 _OPEN = b"<?index\n"
@@ -67,13 +68,13 @@ class Index:
     def add(self, key: str, record: Record) -> None:
         """Give a key one more record."""
         *_, (place, _) = self._probe(key)
-        write_at(self._file, place, _SLOT % (_digest(key), *record))
+        write_at(self._file, place, _slot(key, record))
         self._num_used += 1
 
     def set(self, key: str, record: Record) -> None:
         """Give a key its only record."""
         place, old = next(self._probe(key))
-        write_at(self._file, place, _SLOT % (_digest(key), *record))
+        write_at(self._file, place, _slot(key, record))
         if old is None:
             self._num_used += 1
 
@@ -92,10 +93,16 @@ class Index:
         for number in range(first, first + num_slots):
             page, slot = divmod(number % num_slots, _PAGE)
             place = self._start + page * _PAGE_WIDTH + len(_OPEN) + slot * _WIDTH
-            fields = read_at(self._file, place, _WIDTH).split()
-            if not fields:
+            text = read_at(self._file, place, _WIDTH)
+            if text == _EMPTY:
                 yield place, None
                 return
+            if text != _with_checksum(text[:-6]):
+                self._write_footer(b"stale")
+                raise ValueError(
+                    f"the index in {self._file.name} is damaged; the next write makes it anew."
+                )
+            fields = text.split()
             if fields[0] == digest:
                 yield place, (int(fields[1], 16), int(fields[2], 16), int(fields[3], 16))
 
@@ -115,6 +122,14 @@ def write_at(file: BinaryIO, place: int, data: bytes) -> None:
     file.seek(place)
     while data:
         data = data[file.write(data) :]
+
+
+def _slot(key: str, record: Record) -> bytes:
+    return _with_checksum(_SLOT % (_digest(key), *record))
+
+
+def _with_checksum(text: bytes) -> bytes:
+    return b"%s %04x\n" % (text, binascii.crc_hqx(text, 0))
 
 
 def _digest(key: str) -> bytes:
