@@ -15,8 +15,7 @@ import yaml
 async def create(file: Path, prefix: Path) -> None:
     """Solve for the packages that `file` lists, and install them under `prefix`."""
     environment = yaml.safe_load(file.read_text())
-    # The entry `nodefaults` is no channel: it tells conda to add none of its own.
-    channels = [name for name in environment["channels"] if name != "nodefaults"]
+    channels = environment["channels"]
     # Only the lenient parser reads conda's own notation, name=version=build.
     specs = [rattler.MatchSpec(line, strict=False) for line in environment["dependencies"]]
     records = await rattler.solve(channels, specs, virtual_packages=rattler.VirtualPackage.detect())

@@ -50,6 +50,8 @@ create_with_rattler() {
 }
 
 create() {
+    # With strict priority, the channels in the user's own configuration supply no package.
+    export CONDA_CHANNEL_PRIORITY=strict
     for program in micromamba mamba conda; do
         if command -v $program >/dev/null; then
             $program env create --quiet --yes --prefix "$prefix" --file environment.yml
