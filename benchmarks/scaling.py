@@ -20,7 +20,7 @@ import model
 import with_vem_petsc as ours
 
 from vem_petsc import mesh, surface
-from vem_petsc.fem.petsc.solvers.multigrid import multigrid_options
+from vem_petsc.fem.petsc.preconditioners.multigrid import multigrid_options
 
 
 def megabytes():

@@ -27,8 +27,8 @@ from ufl import div, dx, grad, inner
 
 from vem_petsc import FormError, fem, mesh
 from vem_petsc.fem.petsc import JacobiProblem, LinearProblem, NonlinearProblem, adapt, estimate
+from vem_petsc.fem.petsc.preconditioners.multigrid import multigrid_options
 from vem_petsc.fem.petsc.problems import adaptive
-from vem_petsc.fem.petsc.solvers.multigrid import multigrid_options
 
 pytestmark = pytest.mark.filterwarnings(
     "error:adapt stopped", "ignore:(repaired|the load has mean)"

@@ -17,7 +17,8 @@ from ufl import dx, grad, inner
 
 from vem_petsc import ConvergenceError, fem, mesh
 from vem_petsc.fem.petsc import JacobiProblem, LinearProblem, NonlinearProblem, TransientProblem
-from vem_petsc.fem.petsc.solvers import defaults, direct
+from vem_petsc.fem.petsc.linear import methods as defaults
+from vem_petsc.fem.petsc.preconditioners import direct
 
 
 def types_of(solver):

@@ -6,7 +6,7 @@ from support import boundary_condition, difference, mass, needs_mumps, stiffness
 
 from vem_petsc import ConvergenceError, fem, mesh
 from vem_petsc.fem.petsc import JacobiProblem, LinearProblem
-from vem_petsc.fem.petsc.solvers import direct
+from vem_petsc.fem.petsc.preconditioners import direct
 
 pytestmark = pytest.mark.parallel
 

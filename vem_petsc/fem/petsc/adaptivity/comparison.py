@@ -13,11 +13,11 @@ from vem_petsc.element.derivatives import GRADIENT, VALUE
 from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.condensation import Condensation
-from vem_petsc.fem.petsc.assembly.hierarchy import hierarchy_of
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
+from vem_petsc.fem.petsc.assembly.row_layout import hierarchy_of
+from vem_petsc.fem.petsc.linear.backward_error import times
+from vem_petsc.fem.petsc.preconditioners.elimination import Elimination
 from vem_petsc.fem.petsc.problems.linear import LinearProblem
-from vem_petsc.fem.petsc.solvers.elimination import Elimination
-from vem_petsc.fem.petsc.solvers.residuals import times
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.tensors import TOTAL, Tensors
 from vem_petsc.parallel.collective import reduce

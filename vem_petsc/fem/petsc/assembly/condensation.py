@@ -33,7 +33,7 @@ from vem_petsc.parallel.runtime import MPI, PETSc
 _GROWTH = 1e3  # If entries grow by more, as at a resonance, the elimination would lose digits.
 
 
-class Unknowns:
+class Reduction:
     """The unknowns that the solvers see. Here they are all the dofs; subclasses eliminate some.
 
     S is the matrix of the unknowns. Vectors hold owned entries.
@@ -128,7 +128,7 @@ class _Eliminated:
     coupling: Array | None
 
 
-class Condensation(Unknowns):
+class Condensation(Reduction):
     """The nodes of a scalar space, which are the first of a rank's dofs."""
 
     def __init__(self, V: FunctionSpace) -> None:

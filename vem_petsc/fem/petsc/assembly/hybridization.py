@@ -21,10 +21,10 @@ from vem_petsc.element.kernels import linalg
 from vem_petsc.fem.dofmap import number_dofs
 from vem_petsc.fem.numbering import Numbering
 from vem_petsc.fem.petsc.assembly.cell_matrices import CellMatrices, Run
-from vem_petsc.fem.petsc.assembly.condensation import Unknowns
+from vem_petsc.fem.petsc.assembly.condensation import Reduction
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
-from vem_petsc.fem.petsc.assembly.hierarchy import EdgeHierarchy, Hierarchy
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
+from vem_petsc.fem.petsc.assembly.row_layout import EdgeLayout, RowLayout
 from vem_petsc.fem.petsc.assembly.sparsity import allocate, coupled_lists
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.forms.form import Form
@@ -51,7 +51,7 @@ class _Multipliers(DG):
         return 0, self.degree, 0
 
 
-class Hybridization(Unknowns):
+class Hybridization(Reduction):
     """The multipliers of a space with one flux. They are not among the space's own dofs.
 
     A fixed flux is taken out of its cells' matrices. Its multiplier is then fixed to zero, as are
@@ -82,7 +82,7 @@ class Hybridization(Unknowns):
         msh, own = self._V.mesh, Couplings({(0, 0)}, diffusing={0})
         lists = coupled_lists(msh, self.numbering, self.numbering, own)
         H = allocate(self.numbering, self.numbering, lists)
-        H.setAttr("hierarchy", EdgeHierarchy.on(msh, self._edges, own))
+        H.setAttr("hierarchy", EdgeLayout.on(msh, self._edges, own))
         return H
 
     def kept(self, values: Array) -> Array:
@@ -122,7 +122,7 @@ class Hybridization(Unknowns):
             sizes = V.layout.size_local, V.layout.size_global
             self._shell = PETSc.Mat().createPython((sizes, sizes), self._cells, V.mesh.comm)
             self._shell.setUp()
-            self._shell.setAttr("hierarchy", Hierarchy.of(V, V.mesh, V.maps, self._couplings))
+            self._shell.setAttr("hierarchy", RowLayout.of(V, V.mesh, V.maps, self._couplings))
             self._shell.setAttr("row sizes", (self._shell.stateGet(), self._cells.row_sizes()))
         return self._shell
 

@@ -10,9 +10,9 @@ from vem_petsc.element.kernels import linalg
 from vem_petsc.fem.bcs import DirichletBC, dirichlet_values
 from vem_petsc.fem.numbering import Numbering
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
-from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
+from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
 from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
 from vem_petsc.fem.petsc.assembly.sparsity import allocate, coupled_lists
 from vem_petsc.fem.space import FunctionSpace, same_dofs
@@ -78,7 +78,7 @@ def zero_matrix(spaces: Sequence[FunctionSpace], couplings: Couplings) -> PETSc.
     )
     A = _allocated(test.mesh, rows, columns, shifted, (test.block_size, trial.block_size))
     if is_square:
-        A.setAttr("hierarchy", Hierarchy.of(test, test.mesh, test.maps, shifted))
+        A.setAttr("hierarchy", RowLayout.of(test, test.mesh, test.maps, shifted))
     return A
 
 
@@ -87,7 +87,7 @@ def renumbered_matrix(V: FunctionSpace, numbering: Numbering, couplings: Couplin
     """A square matrix of zeros in another numbering than the space's. It has no room for dS."""
     couplings.inside |= {(c, c) for c in range(len(V.maps))}
     A = _allocated(V.mesh, numbering, numbering, couplings)
-    A.setAttr("hierarchy", Hierarchy.of(V, V.mesh, numbering.maps, couplings))
+    A.setAttr("hierarchy", RowLayout.of(V, V.mesh, numbering.maps, couplings))
     return A
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
 from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition
-from vem_petsc.fem.petsc.solvers.defaults import default_options
-from vem_petsc.fem.petsc.solvers.linear import Roughness, Solver
-from vem_petsc.fem.petsc.solvers.options import Settings
-from vem_petsc.fem.petsc.solvers.residuals import norms
+from vem_petsc.fem.petsc.linear.backward_error import norms
+from vem_petsc.fem.petsc.linear.methods import default_options
+from vem_petsc.fem.petsc.linear.solver import Roughness, Solver
+from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import MPI, PETSc
 

@@ -14,7 +14,7 @@ from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.assemble import set_bc
-from vem_petsc.fem.petsc.assembly.condensation import Condensation, Unknowns
+from vem_petsc.fem.petsc.assembly.condensation import Condensation, Reduction
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.hybridization import Hybridization
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
@@ -22,13 +22,13 @@ from vem_petsc.fem.petsc.assembly.loads import add_load
 from vem_petsc.fem.petsc.assembly.operators import lift, vector_sink
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
 from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
+from vem_petsc.fem.petsc.linear import conditioning as rounding
+from vem_petsc.fem.petsc.linear.backward_error import RowSizes
+from vem_petsc.fem.petsc.linear.inf_sup import check_pressures
+from vem_petsc.fem.petsc.linear.solver import Solver
+from vem_petsc.fem.petsc.null_space.deflation import NullSpace
+from vem_petsc.fem.petsc.null_space.search import find_modes
 from vem_petsc.fem.petsc.problems.statement import Statement
-from vem_petsc.fem.petsc.solvers import rounding
-from vem_petsc.fem.petsc.solvers.linear import Solver
-from vem_petsc.fem.petsc.solvers.modes import find_modes
-from vem_petsc.fem.petsc.solvers.null_space import NullSpace
-from vem_petsc.fem.petsc.solvers.pairs import check_pressures
-from vem_petsc.fem.petsc.solvers.residuals import RowSizes
 from vem_petsc.fem.space import check_whole, same_dofs
 from vem_petsc.fem.vector import Vector
 from vem_petsc.forms.form import Form
@@ -88,13 +88,13 @@ class Problem(abc.ABC):
         self._null_space: NullSpace | None = None
         self._has_warned = False
         check_pressures(V, Couplings.of([self.a]))
-        self._unknowns: Unknowns
+        self._unknowns: Reduction
         if may_condense and Condensation.suits(self.a):
             self._unknowns = Condensation(V)
         elif may_condense and Hybridization.suits(self.a):
             self._unknowns = Hybridization(self.a)
         else:
-            self._unknowns = Unknowns(V, self.a.needs_halo)
+            self._unknowns = Reduction(V, self.a.needs_halo)
 
     @property
     def x(self) -> PETSc.Vec:
@@ -134,7 +134,7 @@ class Problem(abc.ABC):
             self._state = None
             properties = self._fill(load, is_fixed)
             if not self._unknowns.is_sound():
-                load[:], self._unknowns = 0, Unknowns(self._V)
+                load[:], self._unknowns = 0, Reduction(self._V)
                 self._create_matrices()
                 properties = self._fill(load, is_fixed)
             is_symmetric = self._unknowns.is_symmetric(properties.is_symmetric)

@@ -14,17 +14,17 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.assembly.hierarchy import hierarchy_of
 from vem_petsc.fem.petsc.assembly.operators import Operator
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
+from vem_petsc.fem.petsc.assembly.row_layout import hierarchy_of
+from vem_petsc.fem.petsc.eps.pencil import is_definite, solve_densely
+from vem_petsc.fem.petsc.eps.solver import EigenSolver
+from vem_petsc.fem.petsc.linear.inf_sup import check_pair
+from vem_petsc.fem.petsc.null_space.deflation import NullSpace
+from vem_petsc.fem.petsc.null_space.search import find_modes
+from vem_petsc.fem.petsc.options import Options, Settings
+from vem_petsc.fem.petsc.preconditioners.blocks import index_set
 from vem_petsc.fem.petsc.problems.statement import Statement
-from vem_petsc.fem.petsc.solvers.blocks import index_set
-from vem_petsc.fem.petsc.solvers.modes import find_modes
-from vem_petsc.fem.petsc.solvers.null_space import NullSpace
-from vem_petsc.fem.petsc.solvers.options import Options, Settings
-from vem_petsc.fem.petsc.solvers.pairs import check_pair
-from vem_petsc.fem.petsc.solvers.pencil import is_definite, solve_densely
-from vem_petsc.fem.petsc.solvers.spectrum import EigenSolver
 from vem_petsc.fem.space import check_whole, same_dofs
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.tensors import LEAST, TOTAL, Tensors

@@ -9,18 +9,18 @@ from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError, FormError
 from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
-from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.petsc.assembly.operators import renumbered_matrix
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
+from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
 from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition, cell_subdomains
 from vem_petsc.fem.petsc.jacobi.interface import Interface
 from vem_petsc.fem.petsc.jacobi.richardson import Richardson
+from vem_petsc.fem.petsc.linear.backward_error import RowSizes, norms, times
+from vem_petsc.fem.petsc.linear.inf_sup import multipliers
+from vem_petsc.fem.petsc.linear.solver import Roughness, Solver
+from vem_petsc.fem.petsc.options import REORTHOGONALIZATION, Options, Settings
 from vem_petsc.fem.petsc.problems.base import Problem
-from vem_petsc.fem.petsc.solvers.linear import Roughness, Solver
-from vem_petsc.fem.petsc.solvers.options import REORTHOGONALIZATION, Options, Settings
-from vem_petsc.fem.petsc.solvers.pairs import multipliers
-from vem_petsc.fem.petsc.solvers.residuals import RowSizes, norms, times
 from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.parallel.runtime import PETSc, stage
 
@@ -98,7 +98,7 @@ class JacobiProblem(Problem):
         V, numbering, couplings = self._V, self._unknowns.numbering, Couplings.of([self.a])
         self._parts = Decomposition(numbering, *self._subdomains)
         self._broken = renumbered_matrix(V, self._parts.numbering, couplings)
-        self._hierarchy = Hierarchy.of(V, V.mesh, numbering.maps, couplings)
+        self._hierarchy = RowLayout.of(V, V.mesh, numbering.maps, couplings)
         self._interface = Interface(self._parts, self._broken, self._settings)
         size = self._interface.layout.size_local, self._interface.layout.size_global
         context, is_first = self._interface.context(), not hasattr(self, "_solver")

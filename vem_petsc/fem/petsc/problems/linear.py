@@ -9,19 +9,19 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.fem.bcs import DirichletBC, constrained
 from vem_petsc.fem.petsc.assembly.assemble import assemble_matrix, create_matrix, is_nested
-from vem_petsc.fem.petsc.assembly.condensation import Unknowns
+from vem_petsc.fem.petsc.assembly.condensation import Reduction
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.hybridization import Hybridization
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties, may_be_symmetric
+from vem_petsc.fem.petsc.callbacks import guarded
+from vem_petsc.fem.petsc.linear.backward_error import RowSizes, times
+from vem_petsc.fem.petsc.linear.inf_sup import check_pair
+from vem_petsc.fem.petsc.linear.methods import default_options
+from vem_petsc.fem.petsc.linear.solver import Solver
+from vem_petsc.fem.petsc.options import Options, Settings
+from vem_petsc.fem.petsc.preconditioners.splits import define_splits, field_splits
 from vem_petsc.fem.petsc.problems.base import Problem
-from vem_petsc.fem.petsc.solvers.callbacks import guarded
-from vem_petsc.fem.petsc.solvers.defaults import default_options
-from vem_petsc.fem.petsc.solvers.linear import Solver
-from vem_petsc.fem.petsc.solvers.options import Options, Settings
-from vem_petsc.fem.petsc.solvers.pairs import check_pair
-from vem_petsc.fem.petsc.solvers.residuals import RowSizes, times
-from vem_petsc.fem.petsc.solvers.splits import define_splits, field_splits
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
 
@@ -107,8 +107,8 @@ class LinearProblem(Problem):
 
     def _expand(self) -> None:
         """Give the solver the matrix of all the dofs, for the user to see or to change."""
-        if type(self._unknowns) is not Unknowns:
-            whole, self._unknowns = self._unknowns.whole_matrix(self._A), Unknowns(self._V)
+        if type(self._unknowns) is not Reduction:
+            whole, self._unknowns = self._unknowns.whole_matrix(self._A), Reduction(self._V)
             with self._solver.keeping_counts():
                 self._create_matrices(whole)
             if self._state is not None and self._properties is not None:

@@ -11,14 +11,14 @@ from vem_petsc.errors import ConvergenceError
 from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.assemble import assemble_matrix, create_matrix, set_bc
+from vem_petsc.fem.petsc.callbacks import SNES, explained, owning, weakly
+from vem_petsc.fem.petsc.linear import conditioning as rounding
+from vem_petsc.fem.petsc.linear.backward_error import RowSizes, times
+from vem_petsc.fem.petsc.linear.inf_sup import check_pair
+from vem_petsc.fem.petsc.options import Options, Settings
 from vem_petsc.fem.petsc.problems.statement import Statement
-from vem_petsc.fem.petsc.solvers import rounding
-from vem_petsc.fem.petsc.solvers.callbacks import SNES, explained, owning, weakly
-from vem_petsc.fem.petsc.solvers.gauge import GaugedResidual
-from vem_petsc.fem.petsc.solvers.newton import Newton
-from vem_petsc.fem.petsc.solvers.options import Options, Settings
-from vem_petsc.fem.petsc.solvers.pairs import check_pair
-from vem_petsc.fem.petsc.solvers.residuals import RowSizes, times
+from vem_petsc.fem.petsc.snes.equation import GaugedResidual
+from vem_petsc.fem.petsc.snes.newton import Newton
 from vem_petsc.forms.form import Form
 from vem_petsc.parallel.runtime import PETSc, stage
 

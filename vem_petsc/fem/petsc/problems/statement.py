@@ -11,7 +11,7 @@ from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.assemble import is_nested
-from vem_petsc.fem.petsc.solvers.blocks import index_set
+from vem_petsc.fem.petsc.preconditioners.blocks import index_set
 from vem_petsc.fem.porting import extract_function_spaces
 from vem_petsc.fem.space import FunctionSpace, same_dofs
 from vem_petsc.fem.stack import Stack, has_parts

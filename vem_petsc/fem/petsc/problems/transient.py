@@ -12,11 +12,11 @@ from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.function import Constant
 from vem_petsc.fem.petsc.assembly.assemble import set_bc
 from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
+from vem_petsc.fem.petsc.callbacks import TS, explained, owning, reason_name, weakly
+from vem_petsc.fem.petsc.options import Options, Settings
 from vem_petsc.fem.petsc.problems.statement import Statement
-from vem_petsc.fem.petsc.solvers.callbacks import TS, explained, owning, reason_name, weakly
-from vem_petsc.fem.petsc.solvers.evolution import Evolution
-from vem_petsc.fem.petsc.solvers.gauge import GaugedResidual
-from vem_petsc.fem.petsc.solvers.options import Options, Settings
+from vem_petsc.fem.petsc.snes.equation import GaugedResidual
+from vem_petsc.fem.petsc.ts.evolution import Evolution
 from vem_petsc.parallel.runtime import PETSc, stage
 
 # One LU beats multigrid if it serves more than so many steps, and has at most so many unknowns.

@@ -12,7 +12,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError, MethodError
-from vem_petsc.fem.petsc.solvers.residuals import EPSILON, RowSizes, largest, norms, scaled
+from vem_petsc.fem.petsc.linear.backward_error import EPSILON, RowSizes, largest, norms, scaled
 from vem_petsc.parallel.collective import reduce, warn
 from vem_petsc.parallel.runtime import MPI
 

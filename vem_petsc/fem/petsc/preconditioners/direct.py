@@ -11,7 +11,7 @@ from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.parallel.runtime import MPI, PETSc
 
 SMALL = 4000
-"""Unknowns, up to which LU is as fast as multigrid."""
+"""Reduction, up to which LU is as fast as multigrid."""
 
 # The number of matrix entries up to which factors beat multigrid: at order 1, and at higher orders.
 _CHEAP = 4e5, 2.5e5

@@ -7,11 +7,11 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError, MethodError
-from vem_petsc.fem.petsc.solvers.callbacks import explained, reason_name
-from vem_petsc.fem.petsc.solvers.direct import TINY_PIVOTS, direct_options, pivoting_options
-from vem_petsc.fem.petsc.solvers.methods import PRECONDITIONED, check_eps
-from vem_petsc.fem.petsc.solvers.options import Settings
-from vem_petsc.fem.petsc.solvers.pencil import orthonormalized, pair_error
+from vem_petsc.fem.petsc.callbacks import explained, reason_name
+from vem_petsc.fem.petsc.eps.pencil import orthonormalized, pair_error
+from vem_petsc.fem.petsc.options import Settings
+from vem_petsc.fem.petsc.preconditioners.direct import TINY_PIVOTS, direct_options, pivoting_options
+from vem_petsc.fem.petsc.ts.steppers import PRECONDITIONED, check_eps
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import PETSc
 

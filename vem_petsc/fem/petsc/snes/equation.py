@@ -5,9 +5,9 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.element.derivatives import VALUE
 from vem_petsc.fem.petsc.assembly.residual import Residual
-from vem_petsc.fem.petsc.solvers.modes import find_modes
-from vem_petsc.fem.petsc.solvers.null_space import NullSpace
-from vem_petsc.fem.petsc.solvers.residuals import times
+from vem_petsc.fem.petsc.linear.backward_error import times
+from vem_petsc.fem.petsc.null_space.deflation import NullSpace
+from vem_petsc.fem.petsc.null_space.search import find_modes
 from vem_petsc.forms.blocks import Slot, depends_on
 from vem_petsc.forms.form import Form
 from vem_petsc.parallel.runtime import PETSc

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.solvers.residuals import EPSILON, RowSizes, largest, norms, scaled
+from vem_petsc.fem.petsc.linear.backward_error import EPSILON, RowSizes, largest, norms, scaled
 from vem_petsc.parallel.runtime import PETSc
 
 _ACCURATE = 1e-10  # The backward error of a solution.

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy
-from vem_petsc.fem.petsc.solvers.blocks import index_set, inverse_in_cells, replace_values
+from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
+from vem_petsc.fem.petsc.preconditioners.blocks import index_set, inverse_in_cells, replace_values
 from vem_petsc.parallel.runtime import PETSc
 
 _Pattern = PETSc.Mat.Structure
@@ -28,7 +28,7 @@ class Elimination:
         may_repeat: Whether it can take another matrix of the same sparsity.
     """
 
-    def __init__(self, hierarchy: Hierarchy, scale: Array | None) -> None:
+    def __init__(self, hierarchy: RowLayout, scale: Array | None) -> None:
         self._hierarchy, self._scale = hierarchy, 1.0 if scale is None else scale
         places = hierarchy.rows.places
         self._B, self._I = np.flatnonzero(places >= 0), np.flatnonzero(places < 0)

@@ -9,10 +9,14 @@ its place, and need no form.
 
 import numpy as np
 
-from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy, hierarchy_of
-from vem_petsc.fem.petsc.solvers.blocks import BlockPreconditioner, index_set, inverse_in_cells
-from vem_petsc.fem.petsc.solvers.multigrid import Multigrid
-from vem_petsc.fem.petsc.solvers.options import REORTHOGONALIZATION
+from vem_petsc.fem.petsc.assembly.row_layout import RowLayout, hierarchy_of
+from vem_petsc.fem.petsc.options import REORTHOGONALIZATION
+from vem_petsc.fem.petsc.preconditioners.blocks import (
+    BlockPreconditioner,
+    index_set,
+    inverse_in_cells,
+)
+from vem_petsc.fem.petsc.preconditioners.multigrid import Multigrid
 from vem_petsc.parallel.runtime import PETSc
 
 SADDLE_POINT = {
@@ -26,7 +30,7 @@ SADDLE_POINT = {
 class SaddlePoint(BlockPreconditioner):
     """The context of a Python PC. Its multigrid takes the options of `Multigrid`."""
 
-    _hierarchies: tuple[Hierarchy, Hierarchy] | None = None
+    _hierarchies: tuple[RowLayout, RowLayout] | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
         """PETSc calls this whenever the matrix has changed."""

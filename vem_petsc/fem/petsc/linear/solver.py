@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.errors import ConvergenceError
-from vem_petsc.fem.petsc.assembly.hierarchy import hierarchy_of
-from vem_petsc.fem.petsc.solvers.callbacks import (
+from vem_petsc.fem.petsc.assembly.row_layout import hierarchy_of
+from vem_petsc.fem.petsc.callbacks import (
     KSP,
     PC,
     SETS_UP_FIRST,
@@ -19,10 +19,10 @@ from vem_petsc.fem.petsc.solvers.callbacks import (
     origin,
     reason_name,
 )
-from vem_petsc.fem.petsc.solvers.defaults import PATIENCE, RTOL, factor_options
-from vem_petsc.fem.petsc.solvers.direct import TINY_PIVOTS, pivoting_options
-from vem_petsc.fem.petsc.solvers.options import Options, Settings
-from vem_petsc.fem.petsc.solvers.residuals import RowSizes, backward_error, norms, times
+from vem_petsc.fem.petsc.linear.backward_error import RowSizes, backward_error, norms, times
+from vem_petsc.fem.petsc.linear.methods import PATIENCE, RTOL, factor_options
+from vem_petsc.fem.petsc.options import Options, Settings
+from vem_petsc.fem.petsc.preconditioners.direct import TINY_PIVOTS, pivoting_options
 from vem_petsc.parallel.options import temporary_options
 from vem_petsc.parallel.runtime import MPI, PETSc
 

@@ -11,15 +11,15 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.function import Constant
 from vem_petsc.fem.petsc.assembly.assemble import set_bc
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
-from vem_petsc.fem.petsc.solvers import rounding
-from vem_petsc.fem.petsc.solvers.callbacks import call_petsc, weakly
-from vem_petsc.fem.petsc.solvers.gauge import GaugedResidual
-from vem_petsc.fem.petsc.solvers.methods import EXPLICIT, check_ts
-from vem_petsc.fem.petsc.solvers.newton import Newton
-from vem_petsc.fem.petsc.solvers.options import Settings
-from vem_petsc.fem.petsc.solvers.pairs import check_pair
-from vem_petsc.fem.petsc.solvers.residuals import EPSILON, RowSizes
-from vem_petsc.fem.petsc.solvers.tolerance import AbsoluteTolerance
+from vem_petsc.fem.petsc.callbacks import call_petsc, weakly
+from vem_petsc.fem.petsc.linear import conditioning as rounding
+from vem_petsc.fem.petsc.linear.backward_error import EPSILON, RowSizes
+from vem_petsc.fem.petsc.linear.inf_sup import check_pair
+from vem_petsc.fem.petsc.options import Settings
+from vem_petsc.fem.petsc.snes.equation import GaugedResidual
+from vem_petsc.fem.petsc.snes.newton import Newton
+from vem_petsc.fem.petsc.ts.steppers import EXPLICIT, check_ts
+from vem_petsc.fem.petsc.ts.tolerance import AbsoluteTolerance
 from vem_petsc.forms.jacobian import is_affine
 from vem_petsc.parallel.runtime import PETSc
 

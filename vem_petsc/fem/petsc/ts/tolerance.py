@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.solvers.options import Settings
+from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
 

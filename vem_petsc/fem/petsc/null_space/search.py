@@ -20,7 +20,7 @@ from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.operators import vector_sink
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
-from vem_petsc.fem.petsc.solvers.residuals import scaled, times
+from vem_petsc.fem.petsc.linear.backward_error import scaled, times
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.fem.tessellation import bounds
 from vem_petsc.forms.form import Form

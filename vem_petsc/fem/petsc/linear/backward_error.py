@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy, hierarchy_of
+from vem_petsc.fem.petsc.assembly.row_layout import RowLayout, hierarchy_of
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
 
@@ -33,7 +33,7 @@ class RowSizes:
 
     comm: MPI.Comm
     table: Array
-    hierarchy: Hierarchy | None
+    hierarchy: RowLayout | None
 
     @staticmethod
     def of(A: PETSc.Mat) -> "RowSizes":
@@ -64,7 +64,7 @@ class RowSizes:
         more = np.broadcast_to(sizes, (len(self.table), len(sizes)))
         return dataclasses.replace(self, table=np.hstack([self.table, more]))
 
-    def mapped(self, function: Callable[[Array], Array], hierarchy: Hierarchy) -> "RowSizes":
+    def mapped(self, function: Callable[[Array], Array], hierarchy: RowLayout) -> "RowSizes":
         """The sizes after a `function` has combined the rows, as when subdomains are glued."""
         table = np.array([function(row) for row in self.table])
         return RowSizes(self.comm, table, self.hierarchy and hierarchy)
@@ -93,7 +93,7 @@ class RowSizes:
         return error / (largest(self.comm, x / units) or 1) if error < np.inf else error
 
 
-def _units(comm: MPI.Comm, hierarchy: Hierarchy, table: Array, x: Array) -> Array:
+def _units(comm: MPI.Comm, hierarchy: RowLayout, table: Array, x: Array) -> Array:
     """The size of each component of x, relative to the largest. A true vector has only one.
 
     A component that vanishes, as the velocity does in a fluid at rest, gets the size at which it

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy, hierarchy_of
-from vem_petsc.fem.petsc.solvers.blocks import BlockPreconditioner, replace_values
-from vem_petsc.fem.petsc.solvers.elimination import Elimination
-from vem_petsc.fem.petsc.solvers.options import Options
+from vem_petsc.fem.petsc.assembly.row_layout import RowLayout, hierarchy_of
+from vem_petsc.fem.petsc.options import Options
+from vem_petsc.fem.petsc.preconditioners.blocks import BlockPreconditioner, replace_values
+from vem_petsc.fem.petsc.preconditioners.elimination import Elimination
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
 
@@ -113,7 +113,7 @@ class Multigrid(BlockPreconditioner):
         assert self._elimination is not None
         return self._elimination.estimate(left, right)
 
-    def _create_levels(self, pc: PETSc.PC, hierarchy: Hierarchy, is_free: Array) -> None:
+    def _create_levels(self, pc: PETSc.PC, hierarchy: RowLayout, is_free: Array) -> None:
         A = S = pc.getOperators()[1]
         comm, scale = A.comm.tompi4py(), _scales(A, hierarchy, is_free)
         self._cycle = PETSc.PC().create(A.comm)
@@ -135,7 +135,7 @@ class Multigrid(BlockPreconditioner):
         self._cycle.setFromOptions()
 
     def _add_coarse_level(
-        self, A: PETSc.Mat, S: PETSc.Mat, hierarchy: Hierarchy, vertices: Array
+        self, A: PETSc.Mat, S: PETSc.Mat, hierarchy: RowLayout, vertices: Array
     ) -> None:
         """Give PCMG the functions of some `vertices`, which has a row of components for each."""
         self._block_size = vertices.shape[1]
@@ -175,7 +175,7 @@ def _coupled_rows(A: PETSc.Mat) -> Array:
     return image.array_r != probe.array_r * A.getDiagonal().array_r
 
 
-def _scales(A: PETSc.Mat, hierarchy: Hierarchy, is_free: Array) -> Array | None:
+def _scales(A: PETSc.Mat, hierarchy: RowLayout, is_free: Array) -> Array | None:
     """Factors for the nodes' rows and columns, by which each field's largest diagonal entry is 1.
 
     SOR's test for a zero pivot is absolute, and a permeability may be 1e-20. A scalar of ordinary
@@ -204,7 +204,7 @@ def _blocked(A: PETSc.Mat, size: int) -> PETSc.Mat:
     return B
 
 
-def _set_rigid_motions(A: PETSc.Mat, hierarchy: Hierarchy, x: Array) -> None:
+def _set_rigid_motions(A: PETSc.Mat, hierarchy: RowLayout, x: Array) -> None:
     """Give a matrix of vertices at points x each constant, and the rotations of each vector."""
     comm, nodal, dim = A.comm.tompi4py(), hierarchy.nodal, hierarchy.dim
     x = x - reduce(comm, x.sum(axis=0)) / reduce(comm, len(x))

@@ -12,8 +12,8 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
-from vem_petsc.fem.petsc.solvers.modes import Modes, sums
-from vem_petsc.fem.petsc.solvers.residuals import scaled, times
+from vem_petsc.fem.petsc.linear.backward_error import scaled, times
+from vem_petsc.fem.petsc.null_space.search import Modes, sums
 from vem_petsc.parallel.collective import reduce, warn
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import MPI, PETSc

@@ -9,15 +9,15 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError, FormError
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
-from vem_petsc.fem.petsc.solvers.callbacks import SETS_UP_FIRST, explained, reason_name, weakly
-from vem_petsc.fem.petsc.solvers.convergence import ConvergenceTest, Measure
-from vem_petsc.fem.petsc.solvers.defaults import default_options
-from vem_petsc.fem.petsc.solvers.gauge import GaugedResidual
-from vem_petsc.fem.petsc.solvers.interrupts import Interrupts
-from vem_petsc.fem.petsc.solvers.linear import Roughness, Solver
-from vem_petsc.fem.petsc.solvers.methods import check_snes
-from vem_petsc.fem.petsc.solvers.options import Settings, hidden_options
-from vem_petsc.fem.petsc.solvers.splits import field_splits
+from vem_petsc.fem.petsc.callbacks import SETS_UP_FIRST, explained, reason_name, weakly
+from vem_petsc.fem.petsc.interrupts import Interrupts
+from vem_petsc.fem.petsc.linear.methods import default_options
+from vem_petsc.fem.petsc.linear.solver import Roughness, Solver
+from vem_petsc.fem.petsc.options import Settings, hidden_options
+from vem_petsc.fem.petsc.preconditioners.splits import field_splits
+from vem_petsc.fem.petsc.snes.convergence import ConvergenceTest, Measure
+from vem_petsc.fem.petsc.snes.equation import GaugedResidual
+from vem_petsc.fem.petsc.ts.steppers import check_snes
 from vem_petsc.parallel.collective import user_code
 from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import PETSc

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.fem.petsc.assembly.hierarchy import EdgeHierarchy, hierarchy_of
-from vem_petsc.fem.petsc.solvers.direct import (
+from vem_petsc.fem.petsc.assembly.row_layout import EdgeLayout, hierarchy_of
+from vem_petsc.fem.petsc.options import Settings
+from vem_petsc.fem.petsc.preconditioners.direct import (
     SMALL,
     cheap_factors,
     direct_options,
     pivoting_options,
 )
-from vem_petsc.fem.petsc.solvers.multigrid import multigrid_options
-from vem_petsc.fem.petsc.solvers.options import Settings
-from vem_petsc.fem.petsc.solvers.saddle_point import SADDLE_POINT
+from vem_petsc.fem.petsc.preconditioners.multigrid import multigrid_options
+from vem_petsc.fem.petsc.preconditioners.saddle_point import SADDLE_POINT
 from vem_petsc.parallel.runtime import PETSc
 
 RTOL = 1e-12
@@ -45,7 +45,7 @@ def default_options(
     if entries > _LONG_ROW * len(families) * A.size[0]:
         return krylov | pivoting_options()
 
-    if isinstance(hierarchy, EdgeHierarchy) and A.size[0] > SMALL // 2:
+    if isinstance(hierarchy, EdgeLayout) and A.size[0] > SMALL // 2:
         # With one node on each edge, only triangles have far fewer vertices, and determine them.
         is_triangular = entries <= _TRIANGLE_ROW * A.size[0]
         return krylov | multigrid_options(None if is_triangular else families[0].degree)

@@ -6,8 +6,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.solvers.direct import gathered, to_root
-from vem_petsc.fem.petsc.solvers.residuals import RowSizes, backward_error
+from vem_petsc.fem.petsc.linear.backward_error import RowSizes, backward_error
+from vem_petsc.fem.petsc.preconditioners.direct import gathered, to_root
 from vem_petsc.parallel.collective import on_root, reduce
 from vem_petsc.parallel.runtime import PETSc
 

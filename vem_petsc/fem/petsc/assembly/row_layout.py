@@ -41,7 +41,7 @@ class Rows:
 
 
 @dataclass(frozen=True, eq=False)
-class Hierarchy:
+class RowLayout:
     """The structure of a square matrix, which carries it as its attribute "hierarchy".
 
     Attributes:
@@ -61,7 +61,7 @@ class Hierarchy:
     @staticmethod
     def of(
         space: Space, msh: Mesh, maps: Sequence[ComponentMap], couplings: Couplings
-    ) -> "Hierarchy":
+    ) -> "RowLayout":
         """The hierarchy of a space, whole or broken. Collective."""
         layout = maps[0].index_map
         components = np.zeros(len(layout), np.int16)
@@ -72,7 +72,7 @@ class Hierarchy:
         components = components[: layout.size_local]
         corners = msh.geometry.x[msh.topology.side_vertices] if couplings.is_elastic else None
         find = functools.partial(_rows, maps, components, corners)
-        return Hierarchy(Space(space.fields), msh.geometry.dim, couplings, components, find)
+        return RowLayout(Space(space.fields), msh.geometry.dim, couplings, components, find)
 
     @functools.cached_property
     def rows(self) -> Rows:
@@ -99,13 +99,13 @@ class Hierarchy:
             return False
         return not self.is_system or self.couplings.diffusing == set(self.nodal)
 
-    def block(self, rows: slice, start: int) -> "Hierarchy":
+    def block(self, rows: slice, start: int) -> "RowLayout":
         """The hierarchy of some rows, in a diagonal block that begins at the global `start`."""
         own = self.rows.take(rows)
         own = dataclasses.replace(own, parents=own.parents - start)
         return dataclasses.replace(self, components=own.components, find_rows=lambda: own)
 
-    def restricted(self, rows: Array, comm: MPI.Comm) -> "Hierarchy":
+    def restricted(self, rows: Array, comm: MPI.Comm) -> "RowLayout":
         """The hierarchy of the submatrix of some whole components."""
         own, numbers = self.rows.take(rows), np.full(len(self.components), -1)
         numbers[rows] = rank_offsets(comm, len(rows))[comm.rank] + np.arange(len(rows))
@@ -149,7 +149,7 @@ class Hierarchy:
 
 
 @dataclass(frozen=True, eq=False)
-class EdgeHierarchy(Hierarchy):
+class EdgeLayout(RowLayout):
     """The hierarchy of a scalar with nodes inside edges only. Its rows' `parents` are vertices.
 
     Attributes:
@@ -159,7 +159,7 @@ class EdgeHierarchy(Hierarchy):
     vertex_map: IndexMap
 
     @staticmethod
-    def on(msh: Mesh, dofmap: ComponentMap, couplings: Couplings) -> "EdgeHierarchy":
+    def on(msh: Mesh, dofmap: ComponentMap, couplings: Couplings) -> "EdgeLayout":
         """The hierarchy of a dof map whose dofs are all inside edges."""
         topology, count = msh.topology, dofmap.family.dof_counts[1]
         ends = topology.edge_vertices[: topology.index_map(1).size_local]
@@ -170,7 +170,7 @@ class EdgeHierarchy(Hierarchy):
             return Rows(components, places, ends.repeat(count, axis=0), np.zeros((len(places), 0)))
 
         space, vertex_map = Space([Field(dofmap.family)]), topology.index_map(0)
-        return EdgeHierarchy(space, msh.geometry.dim, couplings, components, find_rows, vertex_map)
+        return EdgeLayout(space, msh.geometry.dim, couplings, components, find_rows, vertex_map)
 
     @property
     def nodal(self) -> list[int]:
@@ -190,7 +190,7 @@ class EdgeHierarchy(Hierarchy):
         return interpolation, np.flatnonzero(is_used)[:, None]
 
 
-def hierarchy_of(A: PETSc.Mat) -> Hierarchy | None:
+def hierarchy_of(A: PETSc.Mat) -> RowLayout | None:
     """The hierarchy that one of our square matrices carries, or None for any other matrix."""
     return A.getAttr("hierarchy")
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from vem_petsc.errors import MethodError
-from vem_petsc.fem.petsc.solvers.options import Settings
+from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.parallel.runtime import PETSc
 
 PRECONDITIONED = ("gd", "jd", "lobpcg", "rqcg")

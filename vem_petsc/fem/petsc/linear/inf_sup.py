@@ -13,12 +13,12 @@ from vem_petsc.element.families.family import Family
 from vem_petsc.errors import FormError
 from vem_petsc.fem.elements import spelled
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
-from vem_petsc.fem.petsc.assembly.hierarchy import Hierarchy, hierarchy_of
-from vem_petsc.fem.petsc.solvers.blocks import index_set
-from vem_petsc.fem.petsc.solvers.direct import pivoting_options
-from vem_petsc.fem.petsc.solvers.null_space import NullSpace
-from vem_petsc.fem.petsc.solvers.options import Settings
-from vem_petsc.fem.petsc.solvers.residuals import scaled
+from vem_petsc.fem.petsc.assembly.row_layout import RowLayout, hierarchy_of
+from vem_petsc.fem.petsc.linear.backward_error import scaled
+from vem_petsc.fem.petsc.null_space.deflation import NullSpace
+from vem_petsc.fem.petsc.options import Settings
+from vem_petsc.fem.petsc.preconditioners.blocks import index_set
+from vem_petsc.fem.petsc.preconditioners.direct import pivoting_options
 from vem_petsc.forms.fields import Field, Space
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
@@ -26,7 +26,7 @@ from vem_petsc.parallel.runtime import MPI, PETSc
 _SHIFT, _SINGULAR = 1e-13, 1e-11  # For the eigenvalues of BBᵀ, whose diagonal is 1.
 
 
-def multipliers(hierarchy: Hierarchy, diagonal: Array, comm: MPI.Comm) -> Array:
+def multipliers(hierarchy: RowLayout, diagonal: Array, comm: MPI.Comm) -> Array:
     """Whether each component has zeros alone on the diagonal, which is given for its free rows."""
     counts = np.bincount(
         hierarchy.components[diagonal != 0], minlength=len(hierarchy.space.families)

@@ -1,0 +1,1 @@
+"""Eigenvalues, on SLEPc's EPS."""

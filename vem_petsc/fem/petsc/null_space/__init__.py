@@ -1,0 +1,1 @@
+"""The functions that an operator leaves free: how they are proved, and solved around."""

@@ -1,0 +1,1 @@
+"""Our preconditioners, and the options that choose those of PETSc."""

@@ -1,0 +1,1 @@
+"""Nonlinear equations, on PETSc's SNES."""

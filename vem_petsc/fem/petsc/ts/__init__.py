@@ -1,0 +1,1 @@
+"""Time stepping, on PETSc's TS."""
