@@ -89,3 +89,11 @@ def public_data():
     if not (path / "expected.json").exists():
         pytest.skip("no public data; VEM_PETSC_DATA names its folder")
     return path
+
+
+@pytest.fixture
+def always_multigrid(monkeypatch):
+    """Let small meshes serve for the tests of the multigrid."""
+    direct = "vem_petsc.fem.petsc.preconditioners.direct"
+    monkeypatch.setattr(f"{direct}.SMALL", 0)
+    monkeypatch.setattr(f"{direct}._CHEAP", (0, 0))

@@ -119,3 +119,11 @@ def difference(u, w):
     """The largest difference between two functions' dofs."""
     comm = u.function_space.mesh.comm
     return max(comm.allgather(np.abs(u.x.array - w.x.array).max(initial=0)))
+
+
+def method_of(problem):
+    """The name of the preconditioner in use, inside any static condensation or hybridisation."""
+    solver = problem._solver if hasattr(problem, "_solver") else problem._newton.linear
+    preconditioner = (solver._on_edges or solver).method.preconditioner
+    preconditioner = preconditioner.inner or preconditioner
+    return preconditioner.context.__name__ if preconditioner.context else preconditioner.type

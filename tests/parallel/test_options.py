@@ -50,7 +50,7 @@ def test_a_dictionary_stays_with_its_problem(comm):
         problem.solve()
     assert (first.solver.getType(), first.solver.pc.getType()) == ("bcgs", "jacobi")
     assert second.solver.getType() == "cg"
-    assert second.solver.pc.getType() in ("lu", "telescope")
+    assert second.solver.pc.getType() in ("lu", "redundant")
     assert PETSc.Options().getAll() == before
 
 

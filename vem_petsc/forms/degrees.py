@@ -36,10 +36,12 @@ class Degrees:
     Attributes:
         gradients: ℓ for each order k that occurs.
         quadrature: The degree of the quadrature.
+        side_points: The number of Gauss points on every side, if that degree does not decide it.
     """
 
     gradients: Mapping[int, int]
     quadrature: int
+    side_points: int | None = None
 
 
 class Rule:
@@ -92,6 +94,7 @@ class Rule:
                     groups = [diffusion, *rest * needs_quadrature]
                     self._probes.append(Probe(geometry, chart, k, groups))
         self._operator_rules: Sequence[tuple[Array, Rule]] = ()
+        self._side_points: int | None = None
         self._is_fixed, self._num_cells = False, len(geometry.cells)
 
     def following(self, operator_rules: Sequence[tuple[Array, "Rule"]], is_fixed: bool) -> "Rule":
@@ -106,6 +109,12 @@ class Rule:
         """
         rule = copy.copy(self)
         rule._operator_rules, rule._is_fixed = operator_rules, is_fixed
+        return rule
+
+    def with_side_points(self, count: int | None) -> "Rule":
+        """The same rule, but with so many Gauss points on the sides of all cells alike."""
+        rule = copy.copy(self)
+        rule._side_points = count
         return rule
 
     def __call__(self) -> Array:
@@ -124,7 +133,7 @@ class Rule:
         gradients = {k: each.least_gradient_degree for k, each in self._projections.items()}
         if self._has_gradient:
             gradients[self._first.order] = gradient_degree
-        return Degrees(gradients, quadrature)
+        return Degrees(gradients, quadrature, self._side_points)
 
     def _own(self) -> Array:
         k, ell = self._first.order, self._first.gradient_degree

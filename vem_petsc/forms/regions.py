@@ -192,7 +192,8 @@ class Points(Region):
 
 def _on_sides(batches: Sequence[Batch], is_opposed: bool, degrees: Degrees) -> _Quadrature:
     """Gauss points, which the second batch meets in the same order as the first."""
-    t, weights = gauss(max(batch.shapes.gauss_count(degrees.quadrature) for batch in batches))
+    count = max(batch.shapes.gauss_count(degrees.quadrature) for batch in batches)
+    t, weights = gauss(degrees.side_points or count)
     parameters = t, t[::-1] if is_opposed else t
     points: list[CellPoints] = [
         SidePoints(batch, own, degrees.gradients)

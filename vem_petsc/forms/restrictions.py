@@ -86,12 +86,14 @@ def _slope(axis: int, side: int) -> Differentiator:
     def rule(symbol: Symbol) -> Node:
         if max(symbol.side, 0) != side:
             return ZERO
-        return _on_side(plain(leaf(dataclasses.replace(symbol, side=0))), symbol.side)
+        return on_side(plain(leaf(dataclasses.replace(symbol, side=0))), symbol.side)
 
     return Differentiator(rule)
 
 
-def _on_side(node: Node, side: int) -> Node:
+def on_side(node: Node, side: int) -> Node:
+    """An expression in one cell, as it reads on a side of an interior edge."""
+
     def move(symbol: Symbol) -> Node | None:
         is_shared = isinstance(symbol.source, Parameter)
         return None if is_shared else leaf(dataclasses.replace(symbol, side=side))
@@ -100,7 +102,7 @@ def _on_side(node: Node, side: int) -> Node:
 
 
 def _all_on_side(nodes: Array, side: int) -> Array:
-    return np.array([_on_side(node, side) for node in nodes.flat]).reshape(nodes.shape)
+    return np.array([on_side(node, side) for node in nodes.flat]).reshape(nodes.shape)
 
 
 def _described(symbol: Symbol) -> str:

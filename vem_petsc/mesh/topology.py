@@ -118,6 +118,11 @@ class Topology:
         """The number of connected pieces, and each cell's piece. Collective at first use."""
         return self._pieces(self._maps[0], self.polygons.owners, self.side_vertices)
 
+    def pieces_of(self, is_chosen: Array) -> tuple[int, Array]:
+        """Like `pieces`, if each cell that is not chosen is a piece by itself. Collective."""
+        sides = np.flatnonzero(is_chosen[self.polygons.owners])
+        return self._pieces(self._maps[0], self.polygons.owners[sides], self.side_vertices[sides])
+
     def compartments(self, is_open: Array) -> tuple[int, Array]:
         """Like `pieces`, if only the edges marked `is_open` connect cells. Collective."""
         sides = np.flatnonzero(is_open[self.side_edges])

@@ -53,7 +53,7 @@ class Differentiator:
         self._seen |= root.symbols
         for node in in_order([root], known, self._varying):
             slopes = [known.get(operand, ZERO) for operand in node.operands]
-            known[node] = ZERO if slopes.count(ZERO) == len(slopes) else _chain_rule(node, slopes)
+            known[node] = ZERO if slopes.count(ZERO) == len(slopes) else chain_rule(node, slopes)
         return known.get(root, ZERO)
 
 
@@ -97,7 +97,8 @@ _SLOPES: dict[str, Callable[[Node, Node], Node]] = {  # f'(a), given a and f(a).
 _BESSEL_SIGNS = {"jv": (1, -1), "yv": (1, -1), "iv": (1, 1), "kv": (-1, -1)}
 
 
-def _chain_rule(node: Node, slopes: list[Node]) -> Node:
+def chain_rule(node: Node, slopes: list[Node]) -> Node:
+    """The derivative of an operation, given those of its operands."""
     a, b, da, db = node.operands[0], node.operands[-1], slopes[0], slopes[-1]
     match node.operation:
         case "add" | "subtract" | "negative":

@@ -27,7 +27,6 @@ from ufl import div, dx, grad, inner
 
 from vem_petsc import FormError, fem, mesh
 from vem_petsc.fem.petsc import JacobiProblem, LinearProblem, NonlinearProblem, adapt, estimate
-from vem_petsc.fem.petsc.preconditioners.multigrid import multigrid_options
 from vem_petsc.fem.petsc.problems import adaptive
 
 pytestmark = pytest.mark.filterwarnings(
@@ -111,13 +110,13 @@ def test_jacobi_on_a_sphere_that_is_refined_on_one_side(comm):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("k", [1, 3])
-def test_multigrid_after_25_rounds_at_a_corner(comm, k):
+def test_multigrid_after_25_rounds_at_a_corner(comm, k, always_multigrid):
     msh = mesh.refine(mesh.refine(l_shape(comm)))
     for _ in range(25):
         msh = mesh.refine(msh, cells=np.flatnonzero(near_the_corner(msh)))
     V = fem.functionspace(msh, ("VEM", k))
     bcs, L = [boundary_condition(V, corner(msh))], ufl.TestFunction(V) * dx
-    problem = LinearProblem(stiffness(V), L, bcs=bcs, petsc_options=multigrid_options(k))
+    problem = LinearProblem(stiffness(V), L, bcs=bcs)
     problem.solve()
     assert problem.solver.getIterationNumber() <= 20
     cells = msh.topology.index_map(2)
@@ -132,7 +131,9 @@ def near_the_corner(msh):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("kind", ["linear", "floating", "jacobi", "nonlinear"])
-def test_each_solve_starts_from_the_last(comm, kind):
+def test_each_solve_starts_from_the_last(comm, kind, request):
+    if kind in ("linear", "floating"):
+        request.getfixturevalue("always_multigrid")
     problems = []
 
     def setup(msh):
@@ -143,9 +144,8 @@ def test_each_solve_starts_from_the_last(comm, kind):
             F = ((1 + 9 * u**2) * inner(grad(u), grad(v)) - f * v) * dx
             problems.append(NonlinearProblem(F, u, bcs=bcs))
         else:
-            options = {} if kind == "jacobi" else multigrid_options(3)
             L = inner(grad(exact), grad(v)) * dx
-            problems.append(posed(kind, stiffness(V), L, bcs * (kind != "floating"), options)[0])
+            problems.append(posed(kind, stiffness(V), L, bcs * (kind != "floating"))[0])
         return problems[-1]
 
     result = adapt(setup, squares(comm, 8), max_dofs=4000)

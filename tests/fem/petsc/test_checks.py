@@ -40,7 +40,7 @@ def test_a_solver_that_pivots_takes_over(comm, kind):
 
 @pytest.mark.parallel
 def test_scipy_pivots_if_petsc_has_no_mumps(comm, monkeypatch):
-    monkeypatch.setattr("vem_petsc.fem.petsc.preconditioners.direct._has_mumps", lambda: False)
+    monkeypatch.setattr("vem_petsc.fem.petsc.preconditioners.direct.has_mumps", lambda: False)
     assert advection_error(comm, "linear", 6) == pytest.approx(3.7e-3, abs=5e-5)
 
 

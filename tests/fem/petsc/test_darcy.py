@@ -10,7 +10,15 @@ from flux_problems import SQUARE, darcy, darcy_form, imbalance, mixed_space, nor
 from mesh_files import read
 from mpi4py import MPI
 from pytest import approx
-from support import difference, integral, interpolated, mesh_from_root, needs_mumps, orders
+from support import (
+    difference,
+    integral,
+    interpolated,
+    mesh_from_root,
+    method_of,
+    needs_mumps,
+    orders,
+)
 from ufl import div, dot, ds, dx, grad, inner, pi, sin
 
 from vem_petsc import FormError, fem, mesh
@@ -88,8 +96,8 @@ def test_multigrid_keeps_the_balance_on_a_locally_refined_sphere(comm, k):
     a = (inner(u, v) / (2 + z) - p * div(v) + q * div(u)) * dx  # This sign makes it unsymmetric.
     problem = LinearProblem(a, z * q * dx(degree=14))
     uh, ph = problem.solve().split()
-    assert problem.solver.getPC().getType() == ("gamg" if k == 1 else "python")
-    assert (problem.solver.getType(), 5 < problem.solver.its < 25) == ("cg", True)
+    assert method_of(problem) == ("AlgebraicMultigrid" if k == 1 else "Multigrid")
+    assert 5 < problem.solver.its < 25
     assert max(imbalance(uh, z), normal_jump(uh), abs(integral(ph * dx))) < 1e-9
 
 

@@ -17,7 +17,6 @@ from ufl import dx, grad, inner
 
 from vem_petsc import ConvergenceError, fem, mesh
 from vem_petsc.fem.petsc import JacobiProblem, LinearProblem, NonlinearProblem, TransientProblem
-from vem_petsc.fem.petsc.linear import methods as defaults
 from vem_petsc.fem.petsc.preconditioners import direct
 
 
@@ -63,9 +62,9 @@ def test_krylov_methods(comm, size, is_split):
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("pivots", [False, True])
 def test_the_deep_pipeline_gives_way_under_a_factorisation(comm, pivots, monkeypatch):
-    monkeypatch.setattr(direct, "_has_mumps", lambda: False)
+    monkeypatch.setattr(direct, "has_mumps", lambda: False)
     if pivots:
-        monkeypatch.setattr(defaults, "factor_options", lambda A: direct.pivoting_options())
+        monkeypatch.setattr(direct, "fastest", lambda *_, **__: direct.pivoting())
     V, v, exact = square(comm, 4, 2)
     a, L, bcs = stiffness(V) + mass(V), (exact - 2) * v * dx, [boundary_condition(V, exact)]
     problem = LinearProblem(a, L, bcs=bcs, petsc_options={"ksp_type": "pipelcg"})

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import ufl
 from mpi4py import MPI
-from support import boundary_condition, difference, mass, needs_mumps, stiffness
+from support import boundary_condition, difference, mass, method_of, needs_mumps, stiffness
 
 from vem_petsc import ConvergenceError, fem, mesh
 from vem_petsc.fem.petsc import JacobiProblem, LinearProblem
@@ -32,7 +32,7 @@ def test_few_iterations_at_every_order(comm, k, n):
     problem, exact = harmonic_problem(mesh.create_unit_square(comm, n, n, QUADRILATERAL), k)
     assert fem.errornorm(problem.solve(), exact) < 1e-10
     assert problem.solver.getType() == "cg"
-    assert problem.solver.pc.getType() == ("python" if k > 1 else "gamg")
+    assert method_of(problem) == ("Multigrid" if k > 1 else "AlgebraicMultigrid")
     assert problem.solver.getIterationNumber() <= 30
 
 
@@ -41,7 +41,7 @@ def test_units_do_not_matter(comm, kappa, scale):
     msh = mesh.create_rectangle(comm, [[0, 0], [scale, scale]], (30, 30), QUADRILATERAL)
     problem, exact = harmonic_problem(msh, 3, kappa, scale)
     assert fem.errornorm(problem.solve(), exact) < 1e-10 * scale
-    assert problem.solver.pc.getType() == "python"
+    assert method_of(problem) == "Multigrid"
     assert problem.solver.getIterationNumber() <= 30
 
 
@@ -55,7 +55,9 @@ def test_a_strip_whose_vertices_are_all_fixed(comm):
 def test_the_users_choice_overrides_it(comm, options):
     problem, exact = harmonic_problem(mesh.create_unit_square(comm, 24, 24), 2, **options)
     assert fem.errornorm(problem.solve(), exact) < 1e-9
-    assert problem.solver.pc.getType() != "python"
+    assert (
+        problem.solver.pc.getType() == "gamg" if "pc_type" in options else problem.solver.its == 1
+    )
 
 
 def test_a_limit_on_the_iterations_is_kept(comm):
@@ -89,13 +91,13 @@ def test_subdomains_and_closed_surfaces_use_it(comm):
     L = 12 * x[0] * x[1] * x[2] * ufl.TestFunction(V) * ufl.dx
     whole, parts = LinearProblem(stiffness(V), L), JacobiProblem(stiffness(V), L)
     assert fem.errornorm(whole.solve(), x[0] * x[1] * x[2]) < 1e-5
-    assert whole.solver.pc.getType() == "python"
+    assert method_of(whole) == "Multigrid"
     assert difference(whole.u, parts.solve()) < 1e-8
 
 
 @needs_mumps
 @pytest.mark.parametrize(
-    ("k", "n", "kind"), [(1, 70, "cholesky"), (3, 20, "cholesky"), (3, 55, "python")]
+    ("k", "n", "kind"), [(1, 70, "cholesky"), (3, 20, "cholesky"), (3, 55, "Multigrid")]
 )
 def test_cheap_factors_serve_on_one_rank_while_the_form_is_symmetric(monkeypatch, k, n, kind):
     monkeypatch.undo()
@@ -106,7 +108,7 @@ def test_cheap_factors_serve_on_one_rank_while_the_form_is_symmetric(monkeypatch
     problem = LinearProblem(stiffness(V, (1 + x[0]) * K), L, bcs=[boundary_condition(V, exact)])
     for K.value[0, 1], expected in ((0.5, kind), (-0.5, kind.replace("cholesky", "lu"))):
         assert fem.errornorm(problem.solve(), exact) < (1e-9 if k > 1 else 1e-4)
-        assert problem._solver.ksp.pc.getType() == expected
+        assert method_of(problem) == expected
         assert problem.solver.getIterationNumber() <= (1 if kind == "cholesky" else 15)
 
 

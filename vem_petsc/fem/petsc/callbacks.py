@@ -7,20 +7,13 @@ import re
 import traceback
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 from vem_petsc.errors import MethodError
 from vem_petsc.parallel.runtime import PETSc
 
-SETS_UP_FIRST = PETSc.Sys.getVersion() >= (3, 26)
-"""Whether a KSP sets itself up before it calls the method that starts each solve."""
-
+_Solver = TypeVar("_Solver", bound=PETSc.Object)
 _CALLBACK_FAILED = 83  # PETSC_ERR_USER
-_WITHOUT_VECTORS = re.compile(
-    r"__\w+|its|reason|norm|[ard]tol|max_it|is_\w+|history|prefix|comm|handle|view|destroy|[gs]et"
-    r"(IterationNumber|ConvergedReason|ResidualNorm|Tolerances|ConvergenceHistory|Type|NormType"
-    r"|OptionsPrefix|InitialGuessNonzero|ErrorIfNotConverged|Comm)"
-).fullmatch
 
 
 def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -30,9 +23,9 @@ def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
     """
     reference = weakref.WeakMethod(method)
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: Any, **keywords: Any) -> Any:
         bound = reference()
-        return None if bound is None else bound(*arguments)
+        return None if bound is None else bound(*arguments, **keywords)
 
     return call
 
@@ -45,51 +38,21 @@ class TS(PETSc.TS):
     """A TS that can keep its problem alive."""
 
 
-def owning(solver: SNES | TS, problem: object) -> Any:
+def owning(solver: _Solver, problem: object) -> _Solver:
     """Another handle on a solver, for users, whose callbacks live as long as the handle does."""
     handle = copy.copy(solver)
     handle.problem = problem
     return handle
 
 
-class KSP(PETSc.KSP):
-    """A KSP that calls `before_use` ahead of all that could involve its matrix or its vectors."""
-
-    def __getattribute__(self, name: str) -> Any:
-        own = super().__getattribute__("__dict__")
-        if name in ("pc", "getPC") and own.get("guarded_pc") == PETSc.KSP.getPC(self):
-            return own["guarded_pc"] if name == "pc" else lambda: own["guarded_pc"]
-        if not _WITHOUT_VECTORS(name):
-            own.get("before_use", lambda: None)()
-        return super().__getattribute__(name)
-
-
-class PC(PETSc.PC):
-    """A PC that calls `before_use` unless it is only asked for its type."""
-
-    def __getattribute__(self, name: str) -> Any:
-        if not re.fullmatch(r"__\w+|getType|type|handle|comm", name):
-            super().__getattribute__("__dict__").get("before_use", lambda: None)()
-        return super().__getattribute__(name)
-
-
-def guarded(ksp: KSP, pc: PC, before_use: Callable[[], None]) -> KSP:
-    """Other handles on a KSP and on its PC, for users."""
-    handle, inner = copy.copy(ksp), copy.copy(pc)
-    handle.guarded_pc, handle.before_use, inner.before_use = inner, before_use, before_use
-    return handle
-
-
-def around_each_solve(
-    ksp: PETSc.KSP, before: Callable[[], None], after: Callable[[], None]
-) -> None:
-    """Call two methods at the start and the end of each solve, whoever asks for it."""
-    for name, method in (("PreSolve", weakly(before)), ("PostSolve", weakly(after))):
-        if hasattr(ksp, f"set{name}"):
-            getattr(ksp, f"set{name}")(lambda *_, method=method: method())
-        else:  # Older versions of petsc4py lack what their PETSc has.
-            ksp.setAttr(name, function := _for_c(method))
-            call_petsc(f"KSPSet{name}", ksp, function, None)
+def after_each_solve(ksp: PETSc.KSP, method: Callable[[], None]) -> None:
+    """Call a method at the end of each solve, whoever asks for it."""
+    call = weakly(method)
+    if hasattr(ksp, "setPostSolve"):
+        ksp.setPostSolve(lambda *_: call())
+    else:  # Older versions of petsc4py lack what their PETSc has.
+        ksp.setAttr("PostSolve", function := _for_c(call))
+        call_petsc("KSPSetPostSolve", ksp, function, None)
 
 
 def _for_c(method: Callable[[], None]) -> Any:
@@ -137,7 +100,7 @@ def explained(methods: Callable[[], str]) -> Iterator[None]:
         cause = " ".join(line for line in lines if line and not is_noise(line)) or str(first)
         raise MethodError(
             f"PETSc cannot solve this problem with {methods()}: {cause.rstrip('.')}. Choose "
-            "another method, or leave these options out to get the default."
+            "another method."
         ) from error
 
 

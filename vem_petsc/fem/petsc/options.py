@@ -6,8 +6,9 @@ is solved. They are taken out again whenever another problem, or the user's own 
 
 import contextlib
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
+from vem_petsc.errors import MethodError
 from vem_petsc.parallel.runtime import PETSc
 
 Options = Mapping[str, Any]
@@ -60,17 +61,24 @@ def hidden_options() -> contextlib.AbstractContextManager[None]:
     return _DATABASE.showing({})
 
 
+def refuse(option: str, fault: str, cure: str) -> NoReturn:
+    """Raise `MethodError` for an option that the user gave."""
+    raise MethodError(f"{option} {fault}. Leave it out to get the default, or use {cure}.")
+
+
 class Settings:
     """The options of one problem. Their names leave out the prefix.
 
     Attributes:
         prefix: What they start with on the command line.
-        defaults: Our choices, which the solvers fill in and change.
+        defaults: Our choices for the problem.
+        of_method: Those of the linear solver's present method.
     """
 
     def __init__(self, options: Options | None, prefix: str) -> None:
         self.prefix = prefix
         self.defaults: dict[str, Any] = {}
+        self.of_method: Options = {}
         self._users = {name.lstrip("-").lower(): value for name, value in (options or {}).items()}
         outside = [name for name in _DATABASE.outside_names() if name.startswith(prefix.lower())]
         self._chosen = {name[len(prefix) :] for name in outside} | set(self._users)
@@ -106,5 +114,5 @@ class Settings:
 
     def active(self) -> contextlib.AbstractContextManager[None]:
         """Put the options into PETSc's database for a block, in place of other problems'."""
-        options = self.defaults | self._users
+        options = {**self.defaults, **self.of_method, **self._users}
         return _DATABASE.showing({self.prefix.lower() + name: options[name] for name in options})

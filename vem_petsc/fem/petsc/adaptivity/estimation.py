@@ -69,10 +69,10 @@ def check_estimable(problem: Any) -> None:
                 f'the error of a field of ("{family.name}", {family.degree}) cannot be estimated; '
                 'all fields must be of ("VEM", k). Give fem.mark indicators of your own.'
             )
-    if isinstance(problem, NonlinearProblem) and (kind := problem._snes.getType()).startswith("vi"):
+    if isinstance(problem, NonlinearProblem) and problem._newton.has_bounds:
         raise FormError(
-            f"the error of a problem with bounds (-snes_type {kind}) cannot be estimated. Give "
-            "fem.mark indicators of your own."
+            f"the error of a problem with bounds (-snes_type {problem._snes.getType()}) cannot be "
+            "estimated. Give fem.mark indicators of your own."
         )
     forms = [problem.a, problem.L] if isinstance(problem, Problem) else [problem.F]
     if any(each.region.measure == "dP" for form in forms for each in form.integrals):
@@ -102,13 +102,17 @@ def estimate_error(problem: Stationary) -> Estimate:
     if isinstance(problem, Problem):
         copy_traces(u, better)
         fixed = impose(V, problem.bcs, better)
-        comparison = Comparison(problem.a.enriched(W), problem.L.enriched(W), better, fixed)
+        comparison = Comparison(
+            problem.a.enriched(W), problem.L.enriched(W), better, fixed, problem._null_source.stated
+        )
         comparison.improve()
     else:  # One step of Newton's method is enough, since it squares the error of u.
         better.interpolate(u)
         fixed, start, step = impose(V, problem.bcs, better), better.copy(), Function(W)
         F = problem.F.enriched(W, (u, start))
-        comparison = Comparison(derivative(F, start), F, step, fixed)
+        comparison = Comparison(
+            derivative(F, start), F, step, fixed, problem._residual.null_source.stated
+        )
         comparison.improve()
         better.x.array[:] -= step.x.array
 

@@ -1,11 +1,13 @@
-"""Eliminate each cell's moments in its own matrix, so that only the nodes' rows are assembled.
+"""Static condensation: only the rows of the nodes are assembled.
 
-With the nodes B and the moments I, an element matrix gives the extension E = A_II⁻¹ A_IB and the
-Schur complement S = A_BB - A_BI E. The solvers see the sum of the S alone.
+With the nodes B and the moments I, an element matrix gives the extension E = A_II⁻¹ A_IB, its
+counterpart L = A_II⁻ᵀ A_BIᵀ for the transposed matrix, and the Schur complement S = A_BB - A_BI E.
+The whole matrix is then the product [I Lᵀ; 0 I] [S 0; 0 A_II] [I 0; E I].
 """
 
 import dataclasses
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -13,100 +15,25 @@ from vem_petsc.arrays import Array
 from vem_petsc.element.derivatives import VALUE
 from vem_petsc.element.families.vem import VEM
 from vem_petsc.element.kernels import linalg
-from vem_petsc.element.kernels.linalg import apply, transpose
-from vem_petsc.fem.function import Function
 from vem_petsc.fem.numbering import Numbering
+from vem_petsc.fem.petsc.assembly.cell_blocks import CellBlocks
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
-from vem_petsc.fem.petsc.assembly.operators import renumbered_matrix, zero_matrix
+from vem_petsc.fem.petsc.assembly.operators import renumbered_matrix
+from vem_petsc.fem.petsc.assembly.reduction import Reduction, shell_matrix
 from vem_petsc.fem.petsc.assembly.sparsity import selection
+from vem_petsc.fem.petsc.callbacks import weakly
 from vem_petsc.fem.space import FunctionSpace
+from vem_petsc.fem.vector import Vector
 from vem_petsc.forms.batches import CellGroups
 from vem_petsc.forms.fields import Field
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.sweep import Sink
 from vem_petsc.forms.tensors import Tensors
 from vem_petsc.parallel.collective import reduce
-from vem_petsc.parallel.index_map import combine, with_ghosts
 from vem_petsc.parallel.runtime import MPI, PETSc
 
 _GROWTH = 1e3  # If entries grow by more, as at a resonance, the elimination would lose digits.
-
-
-class Reduction:
-    """The unknowns that the solvers see. Here they are all the dofs; subclasses eliminate some.
-
-    S is the matrix of the unknowns. Vectors hold owned entries.
-
-    Attributes:
-        numbering: The unknowns of each cell.
-        size: How many unknowns this rank owns.
-    """
-
-    def __init__(self, V: FunctionSpace, with_halo: bool = False) -> None:
-        self._V, self._space, self.size = V, V, V.layout.size_local
-        self.numbering = V.numbering(with_halo)
-
-    def zero_matrix(self, couplings: Couplings) -> PETSc.Mat:
-        """A matrix of zeros with the sparsity of S."""
-        return zero_matrix([self._V] * 2, couplings)
-
-    def kept(self, values: Array) -> Array:
-        """The unknowns' entries of a local array over all the dofs, ghosts included."""
-        return values
-
-    def interpolated(self, u: Function) -> Array:
-        """The values of the unknowns for a function on any mesh."""
-        own = Function(self._space)
-        own.interpolate(u)
-        return own.x.array[: self.size]
-
-    def sink(self, matrix: MatrixSink, is_fixed: Array) -> Sink:
-        """A sink for the whole element matrices, which passes their share of S on to `matrix`."""
-        return matrix
-
-    def complete(self, matrix: MatrixSink) -> None:
-        """Add the part of S that needs all the element matrices first. Collective."""
-
-    def is_sound(self) -> bool:
-        """Whether the elimination was valid and stable, so that S may be used. Collective."""
-        return True
-
-    def is_symmetric(self, is_whole_symmetric: bool) -> bool:
-        """Whether this rank's share of S is symmetric."""
-        return is_whole_symmetric
-
-    def pinned_rows(self, S: PETSc.Mat) -> PETSc.Mat:
-        """The matrix in which to pin a null space. Its rows are a rank's first dofs, or all."""
-        return S
-
-    def shifted(self, S: PETSc.Mat, shift: Array) -> PETSc.Mat:
-        """S for the system that has `shift` added to the diagonal of `pinned_rows`."""
-        matrix, diagonal = S.copy(), S.createVecLeft()
-        matrix.setAttr("hierarchy", S.getAttr("hierarchy"))
-        diagonal.array[:] = shift
-        matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
-        return matrix
-
-    def load(self, b: Array) -> Array:
-        """The right-hand side for S, given that of all the dofs."""
-        return b
-
-    def solution(self, x: Array, b: Array) -> Array:
-        """All the dofs of the solution, given the unknowns x and the whole right-hand side b."""
-        return x
-
-    def row_sizes(self) -> Array:
-        """The sizes of the eliminated rows that follow those of `pinned_rows`."""
-        return np.zeros(0)
-
-    def whole_matrix(self, S: PETSc.Mat) -> PETSc.Mat:
-        """The assembled matrix of all the dofs."""
-        return S
-
-    def operator(self, S: PETSc.Mat) -> PETSc.Mat:
-        """The matrix of all the dofs, for products only: it need not be assembled."""
-        return self.whole_matrix(S)
 
 
 @dataclass(frozen=True)
@@ -118,27 +45,23 @@ class _Skeleton(VEM):
         return -1
 
 
-@dataclass(frozen=True)
-class _Eliminated:
-    """What is kept of some cells: A_II, E, and A_BI unless it is the transpose of A_IB."""
-
-    cells: CellGroups
-    inner: Array
-    extension: Array
-    coupling: Array | None
-
-
 class Condensation(Reduction):
     """The nodes of a scalar space, which are the first of a rank's dofs."""
 
     def __init__(self, V: FunctionSpace) -> None:
-        self._V, (whole,) = V, V.maps
+        (whole,) = V.maps
+        self._V = V
         self._space = FunctionSpace(V.mesh, Field(_Skeleton(**vars(whole.family))))
         (self._nodes,) = self._space.maps
-        self.numbering, self.size = Numbering([self._nodes]), self._nodes.index_map.size_local
-        self._count = whole.family.dof_counts[2]
-        self._eliminated: list[_Eliminated] = []
-        self._is_free = np.ones(len(self.numbering.layout), bool)
+        self.numbering = Numbering([self._nodes])
+        self.size = self._nodes.index_map.size_local
+        self._count = count = whole.family.dof_counts[2]
+        self._inner, self._inverse = np.empty((2, len(V.mesh.geometry.cells), count, count))
+        # L is E until an element matrix is not symmetric.
+        self._E = self._L = CellBlocks(self._nodes, count)
+        self._batches: list[CellGroups] = []
+        self._ghosted = Vector(self.numbering.layout)
+        self._is_fixed = np.zeros(len(self.numbering.layout), bool)
 
     @staticmethod
     def suits(a: Form) -> bool:
@@ -146,7 +69,8 @@ class Condensation(Reduction):
         family, *others = a.families[0]
         if others or not isinstance(family, VEM) or family.degree == 1 or a.families[1] != [family]:
             return False
-        visits, is_on_nodes = np.zeros(len(a.mesh.geometry.cells), np.int64), True
+        visits = np.zeros(len(a.mesh.geometry.cells), np.int64)
+        is_on_nodes = True
         for each in a.integrals:
             if each.region.measure == "dx":
                 visits[each.region.cells] += 1
@@ -163,7 +87,8 @@ class Condensation(Reduction):
         return np.concatenate([values[: self.size], values[self._V.layout.size_local :]])
 
     def sink(self, matrix: MatrixSink, is_fixed: Array) -> Sink:
-        self._eliminated, self._is_free = [], ~self.kept(is_fixed)
+        self._batches = []
+        self._is_fixed = self.kept(is_fixed)
         self._is_sound = not is_fixed[self.size : self._V.layout.size_local].any()
 
         def add(tensors: Tensors) -> None:
@@ -174,87 +99,118 @@ class Condensation(Reduction):
 
         return add
 
+    def complete(self, matrix: MatrixSink) -> None:
+        for blocks in self._E, self._L:
+            blocks.columns[self._is_fixed[self._nodes.array]] = 0
+
     def is_sound(self) -> bool:
         return bool(reduce(self._V.mesh.comm, self._is_sound, MPI.LAND))
 
-    def load(self, b: Array) -> Array:
-        forces = np.zeros(len(self._is_free))
-        for each in self._eliminated:
-            if each.coupling is None:
-                own = apply(transpose(each.extension), self._moments(b, each.cells))
-            else:
-                own = apply(each.coupling, self._response(each, b))
-            self._nodes.scatter(forces, each.cells, own)
-        forces = combine(self.numbering.layout, forces * self._is_free, np.add)
-        return b[: self.size] - forces[: self.size]
+    def load(self, b: Array, transposed: bool = False) -> Array:
+        return b[: self.size] - self._on_nodes(self._moments(b), transposed)
 
-    def solution(self, x: Array, b: Array) -> Array:
-        nodal = with_ghosts(self.numbering.layout, x) * self._is_free
-        u = np.concatenate([x, np.empty(len(b) - len(x))])
-        for each in self._eliminated:
-            own = self._response(each, b) - apply(
-                each.extension, self._nodes.stored(nodal, each.cells)
-            )
-            self._by_cell(u)[each.cells.cells] = linalg.from_lanes(own)
-        return u
+    def solution(self, x: Array, b: Array, transposed: bool = False) -> Array:
+        moments = _times(self._inverse, self._moments(b), transposed)
+        moments -= self._on_moments(x, transposed)
+        return np.concatenate([x, moments.ravel()])
 
-    def row_sizes(self) -> Array:
-        sizes = np.zeros(self._V.layout.size_local)
-        for each in self._eliminated:
-            self._by_cell(sizes)[each.cells.cells] = linalg.from_lanes(linalg.diagonal(each.inner))
-        return np.abs(sizes[self.size :])
+    def row_sizes(self, of_unknowns: Array) -> Array:
+        of_moments = np.abs(self._inner.diagonal(0, 1, 2)).reshape(1, -1)
+        return np.hstack([of_unknowns, of_moments])
+
+    def operator(self, S: PETSc.Mat) -> PETSc.Mat:
+        self._S = S
+        self._vectors = S.createVecs()
+        products = {"mult": weakly(self._mult), "multTranspose": weakly(self._mult_transpose)}
+        return shell_matrix(self._V, SimpleNamespace(**products))
 
     def whole_matrix(self, S: PETSc.Mat) -> PETSc.Mat:
         V = self._V
         A = super().zero_matrix(Couplings(diffusing={0}))
-        is_fixed = np.insert(
-            ~self._is_free, self.size, np.zeros(V.layout.size_local - self.size, bool)
-        )
+        of_moments = np.zeros(V.layout.size_local - self.size, bool)
+        is_fixed = np.insert(self._is_fixed, self.size, of_moments)
         sink = MatrixSink(A, [V.numbering()] * 2, [is_fixed] * 2)
-        for each in self._eliminated:
-            dofs = V.maps[0].of(each.cells)[: each.cells.count]
-            sink.add(_restored(each), dofs, dofs)
+        for cells in self._batches:
+            dofs = V.maps[0].of(cells)[: cells.count]
+            sink.add(self._restored(cells), dofs, dofs)
         sink.finish(None)
         rows = np.arange(*V.layout.local_range)[: self.size]
         to_nodes = selection(V.mesh.comm, rows, V.layout.size_local)
         placed = S.ptap(to_nodes)
         A.axpy(1.0, placed, PETSc.Mat.Structure.SUBSET)
-        to_nodes.destroy(), placed.destroy()
+        to_nodes.destroy()
+        placed.destroy()
         return A
 
     def _eliminate(self, tensors: Tensors) -> None:
-        """Put S in the place of A_BB."""
-        matrix, B, I = tensors.values, slice(-self._count), slice(-self._count, None)
-        inner, extension = (linalg.in_lanes(matrix[:, I, part]) for part in (I, B))
+        """Put S in the place of A_BB, and keep the other factors."""
+        matrix = tensors.values
+        B, I = slice(-self._count), slice(-self._count, None)
+        cells = CellGroups(tensors.batch.cells[: tensors.batch.count])
+        inner = linalg.in_lanes(matrix[:, I, I])
         factors = linalg.in_lanes(inner)
+        extension = linalg.in_lanes(matrix[:, I, B])
+        inverse = linalg.zeros(*inner.shape[:-1])
+        linalg.diagonal(inverse)[...] = 1
         with np.errstate(all="ignore"):
-            linalg.solve(factors, extension)
+            linalg.solve(factors, extension, inverse)
             ratios = linalg.diagonal(factors) * linalg.diagonal(inner)  # Entries over their pivots.
         self._is_sound &= bool(1 / _GROWTH < ratios.min() <= ratios.max() < _GROWTH**2)
         self._is_sound &= bool(-_GROWTH < extension.min() <= extension.max() < _GROWTH)
+
+        self._batches.append(cells)
+        self._inner[cells.cells] = linalg.from_lanes(inner)
+        self._inverse[cells.cells] = linalg.from_lanes(inverse)
+        self._E.set(cells, extension)
+        if not tensors.is_symmetric and self._L is self._E:
+            self._L = CellBlocks(self._nodes, self._count)
+            self._L.columns[:] = self._E.columns
+        if self._L is not self._E:
+            counterpart = linalg.in_lanes(linalg.transpose(matrix[:, B, I]))
+            linalg.solve(linalg.in_lanes(linalg.transpose(inner)), counterpart)
+            self._L.set(cells, counterpart)
+
         linalg.subtract_product(matrix[:, B, B], matrix[:, B, I], extension, tensors.is_symmetric)
         if tensors.is_symmetric:
             linalg.mirror(matrix[:, B, B])
-        coupling = None if tensors.is_symmetric else linalg.in_lanes(matrix[:, B, I])
-        cells = CellGroups(tensors.batch.cells[: tensors.batch.count])
-        self._eliminated.append(_Eliminated(cells, inner, extension, coupling))
 
-    def _by_cell(self, vector: Array) -> Array:
+    def _restored(self, cells: CellGroups) -> Array:
+        """The element matrices, less their Schur complements."""
+        inner = linalg.to_lanes(self._inner[cells.cells])
+        extension = self._E.get(cells)
+        lower = linalg.product(inner, extension)
+        upper = linalg.product(linalg.transpose(self._L.get(cells)), inner)
+        rows = [[linalg.product(upper, extension), upper], [lower, inner]]
+        return np.concatenate([np.concatenate(row, axis=2) for row in rows], axis=1)
+
+    def _mult(self, A: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
+        nodal, product = self._vectors
+        nodal.array[:] = x.array_r[: self.size]
+        (self._S.multTranspose if transposed else self._S.mult)(nodal, product)
+        moments = self._moments(x.array_r) + self._on_moments(nodal.array_r, transposed)
+        forces = _times(self._inner, moments, transposed)
+        np.add(product.array_r, self._on_nodes(forces, transposed), out=y.array[: self.size])
+        y.array[self.size :] = forces.ravel()
+
+    def _mult_transpose(self, A: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._mult(A, x, y, transposed=True)
+
+    def _moments(self, vector: Array) -> Array:
         return vector[self.size :].reshape(-1, self._count)
 
-    def _moments(self, vector: Array, cells: CellGroups) -> Array:
-        return linalg.to_lanes(self._by_cell(vector)[cells.cells])
+    def _on_moments(self, nodal: Array, transposed: bool) -> Array:
+        """E times the nodes' values; for the transposed matrix, L."""
+        self._ghosted.array[: self.size] = nodal
+        self._ghosted.petsc_vec.ghostUpdate()
+        return (self._L if transposed else self._E).times(self._ghosted.array)
 
-    def _response(self, each: _Eliminated, b: Array) -> Array:
-        """A_II⁻¹ b_I."""
-        moments = self._moments(b, each.cells)
-        linalg.solve(linalg.in_lanes(each.inner), moments[:, :, None])
-        return moments
+    def _on_nodes(self, moments: Array, transposed: bool) -> Array:
+        """Lᵀ times some moments; for the transposed matrix, Eᵀ. The next product overwrites it."""
+        self._ghosted.array[:] = 0
+        (self._E if transposed else self._L).add_transposed(moments, self._ghosted.array)
+        self._ghosted.petsc_vec.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
+        return self._ghosted.array[: self.size]
 
 
-def _restored(each: _Eliminated) -> Array:
-    """The element matrices, less their Schur complements."""
-    lower = linalg.product(each.inner, each.extension)
-    upper = transpose(lower) if each.coupling is None else each.coupling
-    rows = [[linalg.product(upper, each.extension), upper], [lower, each.inner]]
-    return np.concatenate([np.concatenate(row, axis=2) for row in rows], axis=1)
+def _times(matrices: Array, vectors: Array, transposed: bool) -> Array:
+    return np.einsum("cji,cj->ci" if transposed else "cij,cj->ci", matrices, vectors)

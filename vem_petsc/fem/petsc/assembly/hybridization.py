@@ -21,9 +21,9 @@ from vem_petsc.element.kernels import linalg
 from vem_petsc.fem.dofmap import number_dofs
 from vem_petsc.fem.numbering import Numbering
 from vem_petsc.fem.petsc.assembly.cell_matrices import CellMatrices, Run
-from vem_petsc.fem.petsc.assembly.condensation import Reduction
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
+from vem_petsc.fem.petsc.assembly.reduction import Reduction, shell_matrix
 from vem_petsc.fem.petsc.assembly.row_layout import EdgeLayout, RowLayout
 from vem_petsc.fem.petsc.assembly.sparsity import allocate, coupled_lists
 from vem_petsc.fem.space import FunctionSpace
@@ -36,6 +36,7 @@ from vem_petsc.parallel.runtime import MPI, PETSc, stage
 _MAX_DOFS = 600  # In one cell. A larger matrix takes too long without BLAS.
 _GROWTH = 1e11  # If a pivot differs from its expected size by more, too few digits are left.
 _ASYMMETRY = 1e-9
+_SCALAR = Couplings({(0, 0)}, diffusing={0})
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Hybridization(Reduction):
         self._edges = number_dofs(V.mesh.topology, _Multipliers(self._fluxes.family.dof_counts[1]))
         self.numbering, self.size = Numbering([self._edges]), self._edges.index_map.size_local
         self._cells = CellMatrices(V, self._order)
-        self._shell: PETSc.Mat | None = None
+        self._is_symmetric = True
 
     @staticmethod
     def suits(a: Form) -> bool:
@@ -79,11 +80,11 @@ class Hybridization(Reduction):
 
     @stage("Assembly")
     def zero_matrix(self, couplings: Couplings) -> PETSc.Mat:
-        msh, own = self._V.mesh, Couplings({(0, 0)}, diffusing={0})
-        lists = coupled_lists(msh, self.numbering, self.numbering, own)
-        H = allocate(self.numbering, self.numbering, lists)
-        H.setAttr("hierarchy", EdgeLayout.on(msh, self._edges, own))
-        return H
+        lists = coupled_lists(self._V.mesh, self.numbering, self.numbering, _SCALAR)
+        return allocate(self.numbering, self.numbering, lists)
+
+    def layout(self, couplings: Couplings) -> RowLayout:
+        return EdgeLayout.on(self._V.mesh, self._edges, _SCALAR)
 
     def kept(self, values: Array) -> Array:
         """Whether each multiplier is fixed, given whether each dof is."""
@@ -92,7 +93,7 @@ class Hybridization(Reduction):
 
     def sink(self, matrix: MatrixSink, is_fixed: Array) -> Sink:
         self._cells.reset(is_fixed)
-        self._is_free, self._shell = ~self.kept(is_fixed), None
+        self._is_free = ~self.kept(is_fixed)
         # Where several cells meet, a multiplier cannot hold some of their fluxes and not others.
         links, on_links = self._V.mesh.topology.links, is_fixed[self._fluxes.entity_dofs[1]]
         self._is_sound = bool((on_links == on_links[links.offsets[links.edges]]).all())
@@ -114,17 +115,13 @@ class Hybridization(Reduction):
 
     def is_symmetric(self, is_whole_symmetric: bool) -> bool:
         """S is also symmetric if one equation has its sign flipped, as the balance often has."""
-        return self._is_symmetric
+        return bool(reduce(self._V.mesh.comm, self._is_symmetric, MPI.LAND))
 
     def operator(self, S: PETSc.Mat) -> PETSc.Mat:
-        if self._shell is None:
-            V = self._V
-            sizes = V.layout.size_local, V.layout.size_global
-            self._shell = PETSc.Mat().createPython((sizes, sizes), self._cells, V.mesh.comm)
-            self._shell.setUp()
-            self._shell.setAttr("hierarchy", RowLayout.of(V, V.mesh, V.maps, self._couplings))
-            self._shell.setAttr("row sizes", (self._shell.stateGet(), self._cells.row_sizes()))
-        return self._shell
+        return shell_matrix(self._V, self._cells)
+
+    def row_sizes(self, of_unknowns: Array) -> Array:
+        return self._cells.row_sizes()
 
     def pinned_rows(self, S: PETSc.Mat) -> PETSc.Mat:
         return self.operator(S)
@@ -152,21 +149,21 @@ class Hybridization(Reduction):
         matrix.finish(None)
         return S
 
-    def load(self, b: Array) -> Array:
+    def load(self, b: Array, transposed: bool = False) -> Array:
         loads, forces = with_ghosts(self._V.layout, b), np.zeros(len(self._is_free))
         for run in self._cells.runs():
-            local = _LocalProblem(self._V, self._cells, run)
+            local = _LocalProblem(self._V, self._cells, run, transposed)
             fluxes = local.solve(loads)[:, : local.weights.shape[1]]
             self._edges.scatter(forces, run.cells, self._scale * local.weights * fluxes)
         return combine(self.numbering.layout, forces * self._is_free, np.add)[: self.size]
 
-    def solution(self, x: Array, b: Array) -> Array:
+    def solution(self, x: Array, b: Array, transposed: bool = False) -> Array:
         """Solve in each cell. A shared flux takes its value from the cell that it flows out of."""
         layout, cells = self._V.layout, self._cells
         multipliers = with_ghosts(self.numbering.layout, x) * self._is_free
         loads, u = with_ghosts(layout, b), np.zeros(len(layout))
         for run in cells.runs():
-            local = _LocalProblem(self._V, cells, run)
+            local = _LocalProblem(self._V, cells, run, transposed)
             dofs = local.solve(loads, self._edges.stored(multipliers, run.cells))
             cells.dofmap.scatter(u, run.cells, dofs * local.is_own)
         return np.where(cells.is_free[: len(b)], combine(layout, u, np.add)[: len(b)], b)
@@ -204,7 +201,9 @@ class _LocalProblem:
         is_own: Whether the cell stands for each unknown in the whole space, and takes its load.
     """
 
-    def __init__(self, V: FunctionSpace, cells: CellMatrices, run: Run) -> None:
+    def __init__(
+        self, V: FunctionSpace, cells: CellMatrices, run: Run, transposed: bool = False
+    ) -> None:
         topology, count = V.mesh.topology, cells.dofmap.family.dof_counts[1]
         outflows, self._dofmap, self._run = topology.links.outflows, cells.dofmap, run
         sides = topology.polygons.offsets[run.cells.cells, None] + np.arange(run.num_sides)
@@ -213,7 +212,9 @@ class _LocalProblem:
 
         is_unknown = cells.dofmap.stored(cells.is_free, run.cells)
         is_unknown[:, stop : stop + self._num_further] = 0
-        self.matrices = linalg.in_lanes(run.matrices)
+        self.matrices = linalg.in_lanes(
+            linalg.transpose(run.matrices) if transposed else run.matrices
+        )
         groups, rows, lanes = np.nonzero(is_unknown == 0)
         self.matrices[groups, rows, :, lanes] = self.matrices[groups, :, rows, lanes] = 0
         diagonal = linalg.diagonal(self.matrices)

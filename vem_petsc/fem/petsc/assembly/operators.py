@@ -12,7 +12,6 @@ from vem_petsc.fem.numbering import Numbering
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
-from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
 from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
 from vem_petsc.fem.petsc.assembly.sparsity import allocate, coupled_lists
 from vem_petsc.fem.space import FunctionSpace, same_dofs
@@ -30,7 +29,6 @@ class Operator:
     Args:
         form: The form.
         couplings: The couplings to allocate, if the matrix needs room for other forms too.
-        properties: `OperatorProperties`, or a subclass that notes more.
 
     Attributes:
         matrix: The last result of `assemble`.
@@ -38,10 +36,10 @@ class Operator:
         version: The number of assemblies.
     """
 
-    def __init__(
-        self, form: Form, couplings: Couplings | None = None, properties: type = OperatorProperties
-    ) -> None:
-        self.form, self.version, self.properties = form, 0, properties(form)
+    def __init__(self, form: Form, couplings: Couplings | None = None) -> None:
+        self.form = form
+        self.version = 0
+        self.properties = OperatorProperties(form)
         self.matrix = zero_matrix(form.function_spaces, couplings or Couplings.of([form]))
         self._state: Snapshot | None = None
 
@@ -51,7 +49,7 @@ class Operator:
             self._state = None
             self.matrix.zeroEntries()
             sink = matrix_sink(self.matrix, self.form)
-            self.properties = type(self.properties)(self.form)
+            self.properties = OperatorProperties(self.form)
 
             def add(tensors: Tensors) -> None:
                 self.properties(tensors)
@@ -61,6 +59,7 @@ class Operator:
                 sweep([(self.form, add)])
             finally:
                 sink.finish(None)
+            self.properties.agree()
             self._state = Snapshot(self.form.mesh.comm, self.form.inputs)
             self.version += 1
         return self.matrix
@@ -76,19 +75,14 @@ def zero_matrix(spaces: Sequence[FunctionSpace], couplings: Couplings) -> PETSc.
     rows, columns = (
         V.numbering(bool(shifted.across) and test.mesh.comm.size > 1) for V in (test, trial)
     )
-    A = _allocated(test.mesh, rows, columns, shifted, (test.block_size, trial.block_size))
-    if is_square:
-        A.setAttr("hierarchy", RowLayout.of(test, test.mesh, test.maps, shifted))
-    return A
+    return _allocated(test.mesh, rows, columns, shifted, (test.block_size, trial.block_size))
 
 
 @stage("Assembly")
 def renumbered_matrix(V: FunctionSpace, numbering: Numbering, couplings: Couplings) -> PETSc.Mat:
     """A square matrix of zeros in another numbering than the space's. It has no room for dS."""
     couplings.inside |= {(c, c) for c in range(len(V.maps))}
-    A = _allocated(V.mesh, numbering, numbering, couplings)
-    A.setAttr("hierarchy", RowLayout.of(V, V.mesh, numbering.maps, couplings))
-    return A
+    return _allocated(V.mesh, numbering, numbering, couplings)
 
 
 def _allocated(
@@ -133,8 +127,14 @@ def checked_vector(b: Array, form: Form) -> Array:
 
 def lift(b: Array, a: Form, bcs: Sequence[DirichletBC], x0: Array | None, alpha: float) -> None:
     """Subtract alpha A (g - x0) from a local array. Only cells with a nonzero value are visited."""
-    test, trial = a.function_spaces[0], a.function_spaces[1].numbering(a.needs_halo)
-    g = trial.extend(dirichlet_values(a.function_spaces[1], bcs, x0, -alpha))
+    add_product(b, a, dirichlet_values(a.function_spaces[1], bcs, x0, -alpha))
+
+
+def add_product(b: Array, a: Form, local: Array) -> None:
+    """Add a form's matrix times a local array to another one, without assembling the matrix."""
+    test = a.function_spaces[0]
+    trial = a.function_spaces[1].numbering(a.needs_halo)
+    g = trial.extend(local)
 
     def add(tensors: Tensors) -> None:
         row, column = tensors.components

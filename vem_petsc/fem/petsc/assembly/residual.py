@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
 from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained, dirichlet_values
@@ -12,6 +13,7 @@ from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.assemble import set_bc
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.operators import Operator, vector_sink, zero_matrix
+from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
 from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
 from vem_petsc.fem.space import check_whole, same_dofs
 from vem_petsc.fem.vector import Vector
@@ -39,6 +41,7 @@ class Residual:
         is_free: Whether each owned dof has no condition.
         fixed: The owned dofs that have a condition.
         jacobian: The last result of `combine`.
+        layout: What its rows are.
     """
 
     def __init__(
@@ -68,7 +71,6 @@ class Residual:
         self.is_fixed = constrained(V, self.bcs)
         self.is_free = ~self.is_fixed[: index_map.size_local]
         self.fixed = np.flatnonzero(~self.is_free)
-        self._fixed_rows = (self.fixed + index_map.local_range[0]).astype(PETSc.IntType)
         forms = [derivative(self.form, u) for u in unknowns]
         if J is not None:
             forms.append(of_rank(J, 2))
@@ -78,7 +80,8 @@ class Residual:
         self.operators = [Operator(form, couplings) for form in forms[: len(unknowns)]]
         self.tangent = self.operators[0] if J is None else Operator(forms[-1], couplings)
         self.jacobian = zero_matrix([V, V], couplings)
-        self._recipe: list[Any] = []
+        self.layout = RowLayout.of(V, V.mesh, V.maps, couplings)
+        self._recipe: tuple[list[object], int] | None = None
 
         self.is_affine = is_affine(self.form, unknowns)
         self._load = at_zero(self.form, unknowns) if self.is_affine else None
@@ -122,22 +125,30 @@ class Residual:
                 operator.assemble().multAdd(unknown.x.petsc_vec, out, out)
         set_bc(out, self.bcs, x, -1.0)
 
-    def combine(self, *parts: tuple[float, Operator]) -> PETSc.Mat:
-        """Make `jacobian` a sum of operators, with the identity in Dirichlet rows and columns.
+    def combine(self, parts: Sequence[tuple[float, Operator]], is_free: Array) -> bool:
+        """Make `jacobian` a sum of operators, with the identity in the dofs that are not free.
 
         If it is that already it is not touched, so that the solver keeps its preconditioner.
-        """
-        A, same = self.jacobian, PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-        matrices = [operator.assemble() for _, operator in parts]
-        recipe = [(f"{factor:.12e}", operator, operator.version) for factor, operator in parts]
-        if [*recipe, A.stateGet()] != self._recipe:  # Some steppers change the matrix.
-            A.zeroEntries()
-            for (factor, _), matrix in zip(parts, matrices, strict=True):
-                A.axpy(factor, matrix, same)
-            self._constrain(A)
-            self._recipe = [*recipe, A.stateGet()]
-        return A
 
-    def _constrain(self, A: PETSc.Mat) -> None:
-        if self.bcs:
-            A.zeroRowsColumns(self._fixed_rows, 1.0)
+        Returns:
+            Whether it has changed.
+        """
+        A = self.jacobian
+        matrices = [operator.assemble() for _, operator in parts]
+        recipe: list[object] = [(f"{factor:.12e}", each, each.version) for factor, each in parts]
+        is_usual = is_free is self.is_free
+        if is_usual and (recipe, A.stateGet()) == self._recipe:  # Some steppers change the matrix.
+            return False
+        A.zeroEntries()
+        for (factor, _), matrix in zip(parts, matrices, strict=True):
+            A.axpy(factor, matrix, PETSc.Mat.Structure.SAME)
+        if self.bcs or not is_usual:
+            constrain(A, is_free)
+        self._recipe = (recipe, A.stateGet()) if is_usual else None
+        return True
+
+
+def constrain(A: PETSc.Mat, is_free: Array) -> None:
+    """Put the identity into the owned rows and columns that are not free."""
+    rows = A.owner_range[0] + np.flatnonzero(~is_free)
+    A.zeroRowsColumns(rows.astype(PETSc.IntType), 1.0)

@@ -42,13 +42,14 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class RowLayout:
-    """The structure of a square matrix, which carries it as its attribute "hierarchy".
+    """What the rows of a square matrix are.
 
     Attributes:
         space: The fields.
         dim: The dimension of the mesh's points.
         couplings: How the forms couple their components.
         components: The component of each of a rank's rows.
+        vertices: About how many vertices those rows have.
         find_rows: Gives `rows` when they are first needed.
     """
 
@@ -56,13 +57,14 @@ class RowLayout:
     dim: int
     couplings: Couplings
     components: Array
+    vertices: int
     find_rows: Callable[[], Rows]
 
     @staticmethod
     def of(
         space: Space, msh: Mesh, maps: Sequence[ComponentMap], couplings: Couplings
     ) -> "RowLayout":
-        """The hierarchy of a space, whole or broken. Collective."""
+        """The layout of a space, whole or broken. Collective."""
         layout = maps[0].index_map
         components = np.zeros(len(layout), np.int16)
         for component, each in enumerate(maps[1:], 1):
@@ -72,7 +74,9 @@ class RowLayout:
         components = components[: layout.size_local]
         corners = msh.geometry.x[msh.topology.side_vertices] if couplings.is_elastic else None
         find = functools.partial(_rows, maps, components, corners)
-        return RowLayout(Space(space.fields), msh.geometry.dim, couplings, components, find)
+        vertices = msh.topology.index_map(0).size_local
+        dim = msh.geometry.dim
+        return RowLayout(Space(space.fields), dim, couplings, components, vertices, find)
 
     @functools.cached_property
     def rows(self) -> Rows:
@@ -100,18 +104,24 @@ class RowLayout:
         return not self.is_system or self.couplings.diffusing == set(self.nodal)
 
     def block(self, rows: slice, start: int) -> "RowLayout":
-        """The hierarchy of some rows, in a diagonal block that begins at the global `start`."""
+        """The layout of some rows, in a diagonal block that begins at the global `start`."""
         own = self.rows.take(rows)
         own = dataclasses.replace(own, parents=own.parents - start)
-        return dataclasses.replace(self, components=own.components, find_rows=lambda: own)
+        return self._of_rows(own)
 
     def restricted(self, rows: Array, comm: MPI.Comm) -> "RowLayout":
-        """The hierarchy of the submatrix of some whole components."""
+        """The layout of the submatrix of some whole components."""
         own, numbers = self.rows.take(rows), np.full(len(self.components), -1)
         numbers[rows] = rank_offsets(comm, len(rows))[comm.rank] + np.arange(len(rows))
         is_node = own.places >= 0
         own.parents[is_node] = fetch(comm, numbers, own.parents[is_node].ravel()).reshape(-1, 2)
-        return dataclasses.replace(self, components=own.components, find_rows=lambda: own)
+        return self._of_rows(own)
+
+    def _of_rows(self, rows: Rows) -> "RowLayout":
+        vertices = int(np.count_nonzero(rows.places == 0))
+        return RowLayout(
+            self.space, self.dim, self.couplings, rows.components, vertices, lambda: rows
+        )
 
     def from_vertices(self, A: PETSc.Mat, is_free: Array) -> tuple[PETSc.Mat, Array]:
         """The functions that are linear along each edge. Collective.
@@ -150,7 +160,7 @@ class RowLayout:
 
 @dataclass(frozen=True, eq=False)
 class EdgeLayout(RowLayout):
-    """The hierarchy of a scalar with nodes inside edges only. Its rows' `parents` are vertices.
+    """The layout of a scalar with nodes inside edges only. Its rows' `parents` are vertices.
 
     Attributes:
         vertex_map: How the vertices are spread over the ranks. The `parents` are local ones.
@@ -160,7 +170,7 @@ class EdgeLayout(RowLayout):
 
     @staticmethod
     def on(msh: Mesh, dofmap: ComponentMap, couplings: Couplings) -> "EdgeLayout":
-        """The hierarchy of a dof map whose dofs are all inside edges."""
+        """The layout of a dof map whose dofs are all inside edges."""
         topology, count = msh.topology, dofmap.family.dof_counts[1]
         ends = topology.edge_vertices[: topology.index_map(1).size_local]
         components = np.zeros(count * len(ends), np.int16)
@@ -170,7 +180,8 @@ class EdgeLayout(RowLayout):
             return Rows(components, places, ends.repeat(count, axis=0), np.zeros((len(places), 0)))
 
         space, vertex_map = Space([Field(dofmap.family)]), topology.index_map(0)
-        return EdgeLayout(space, msh.geometry.dim, couplings, components, find_rows, vertex_map)
+        dim, vertices = msh.geometry.dim, vertex_map.size_local
+        return EdgeLayout(space, dim, couplings, components, vertices, find_rows, vertex_map)
 
     @property
     def nodal(self) -> list[int]:
@@ -188,11 +199,6 @@ class EdgeLayout(RowLayout):
         csr = *(each.astype(PETSc.IntType) for each in indices), np.stack([1 - t, t], 1).ravel()
         interpolation = PETSc.Mat().createAIJ((A.sizes[0], (count, None)), csr=csr, comm=comm)
         return interpolation, np.flatnonzero(is_used)[:, None]
-
-
-def hierarchy_of(A: PETSc.Mat) -> RowLayout | None:
-    """The hierarchy that one of our square matrices carries, or None for any other matrix."""
-    return A.getAttr("hierarchy")
 
 
 def _rows(maps: Sequence[ComponentMap], components: Array, corners: Array | None) -> Rows:

@@ -1,31 +1,54 @@
 """A symmetric pencil A - λM: the residuals of its eigenpairs, and direct methods on rank 0."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
 from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.linear.backward_error import RowSizes, backward_error
+from vem_petsc.fem.petsc.linear.backward_error import norms, scaled, times
 from vem_petsc.fem.petsc.preconditioners.direct import gathered, to_root
 from vem_petsc.parallel.collective import on_root, reduce
-from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.parallel.runtime import MPI, PETSc
 
 _INFINITE = 1e-7  # 1 / (λ - shift) over its largest value, below which λ is the stabilisation's.
+_ROUNDING = 1e-9  # A negative eigenvalue this small, beside the diagonal, counts as zero.
 _INDEPENDENT = 1e-4  # The least squared sine of the angle between a vector and those before it.
 
 
-def pair_error(A: PETSc.Mat, M: PETSc.Mat, values: Array, vectors: Array) -> float:
-    """The largest backward error of eigenpairs, whose vectors are (count, owned rows)."""
-    comm, (x, residual), errors = A.comm.tompi4py(), A.createVecs(), []
+def stiffnesses(A: PETSc.Mat, has_mass: Array) -> Array:
+    """About the diagonal that each row would have if the rows of the other kind were eliminated.
+
+    The two kinds are those with and without mass. Unlike the diagonal, the result is not zero for
+    a constraint, and it follows the units of its own field alone.
+    """
+    diagonal = np.abs(A.getDiagonal().array_r)
+    if not reduce(A.comm.tompi4py(), bool((~has_mass | (diagonal == 0)).any()), MPI.LOR):
+        return diagonal
+    squares = A.copy()
+    indptr, indices, values = A.getValuesCSR()
+    squares.setValuesCSR(indptr, indices, values**2)
+    squares.assemble()
+    inverse = 1 / np.where(diagonal > 0, diagonal, np.inf)
+    from_massless = times(squares, inverse * ~has_mass)
+    from_all = times(squares, inverse)
+    squares.destroy()
+    return np.where(has_mass | (diagonal > 0), diagonal + from_massless * has_mass, from_all)
+
+
+def pair_error(A: PETSc.Mat, M: PETSc.Mat, sizes: Array, values: Array, vectors: Array) -> float:
+    """The largest backward error of eigenpairs, whose vectors are (count, owned rows).
+
+    Rows and columns are scaled alike, by the `sizes` that `stiffnesses` gives and by the masses.
+    """
+    comm, masses, errors = A.comm.tompi4py(), M.getDiagonal().array_r, []
     for value, vector in zip(values, vectors, strict=True):
-        x.array[:] = vector
-        M.mult(x, residual)
-        residual.scale(-value)
-        A.multAdd(x, residual, residual)
-        sizes = RowSizes.of(A).plus(value, RowSizes.of(M)).plain
-        errors.append(backward_error(comm, residual.array_r, vector, 0 * vector, sizes))
-    return max(errors)
+        scales = np.sqrt(sizes + abs(value) * masses)
+        residual = times(A, vector) - value * times(M, vector)
+        errors.append(scaled(*norms(comm, scaled(residual, scales), scales * vector)))
+    return float(np.nan_to_num(errors, nan=np.inf).max())
 
 
 def orthonormalized(M: PETSc.Mat, vectors: list[PETSc.Vec]) -> Array | None:
@@ -46,31 +69,38 @@ def orthonormalized(M: PETSc.Mat, vectors: list[PETSc.Vec]) -> Array | None:
 def is_definite(A: PETSc.Mat, M: PETSc.Mat, shift: float) -> bool:
     """Whether all eigenvalues are above `shift`: whether A - shift M has positive pivots alone."""
     comm, a, m = A.comm.tompi4py(), gathered(A), gathered(M)
+    return comm.bcast(on_root(comm, lambda: _has_positive_pivots(a - shift * m), False))
+
+
+def is_semidefinite(M: PETSc.Mat) -> bool:
+    """Whether a symmetric matrix has no eigenvalue that is negative beyond rounding."""
+    comm, m = M.comm.tompi4py(), gathered(M)
 
     def check() -> bool:
-        try:
-            return bool((_factorize(a - shift * m).U.diagonal() > 0).all())
-        except RuntimeError:  # A pivot is zero.
-            return False
+        rows = np.flatnonzero(abs(m) @ np.ones(m.shape[1]))
+        block = m[rows][:, rows]
+        return _has_positive_pivots(block + scipy.sparse.diags(_ROUNDING * block.diagonal()))
 
     return comm.bcast(on_root(comm, check, False))
 
 
 def solve_densely(
-    A: PETSc.Mat, M: PETSc.Mat, shift: float, has_mass: Array, count: int
+    A: PETSc.Mat, M: PETSc.Mat, shifts: Sequence[float], has_mass: Array, count: int
 ) -> tuple[Array, Array]:
     """The lowest eigenvalues, and this rank's part of their vectors (count, rows).
 
     Args:
         A: The first matrix.
         M: The second, which is zero except in a few rows.
-        shift: A number below all eigenvalues.
+        shifts: Numbers below all eigenvalues.
         has_mass: Whether each owned row is one of those.
         count: How many are wanted.
     """
     comm, a, m = A.comm.tompi4py(), gathered(A), gathered(M)
     plan = to_root(comm, len(has_mass))
     rows = np.flatnonzero(plan.send(has_mass))
+
+    shift = min(shifts)
 
     def solve() -> tuple[Array, Array]:
         units = np.zeros((A.size[0], len(rows)))
@@ -87,6 +117,13 @@ def solve_densely(
 
     values, vectors = on_root(comm, solve, (np.zeros(0), np.zeros((0, count))))
     return comm.bcast(values), plan.reply(vectors).T
+
+
+def _has_positive_pivots(matrix: scipy.sparse.csr_array) -> bool:
+    try:
+        return bool((matrix.diagonal() > 0).all() and (_factorize(matrix).U.diagonal() > 0).all())
+    except RuntimeError:  # A pivot is zero.
+        return False
 
 
 def _factorize(matrix: scipy.sparse.csr_array) -> scipy.sparse.linalg.SuperLU:

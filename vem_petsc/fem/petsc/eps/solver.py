@@ -1,6 +1,6 @@
 """An EPS with our defaults, for a symmetric pencil A - λM. It misses no multiple eigenvalue."""
 
-import contextlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,9 @@ from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError, MethodError
 from vem_petsc.fem.petsc.callbacks import explained, reason_name
 from vem_petsc.fem.petsc.eps.pencil import orthonormalized, pair_error
-from vem_petsc.fem.petsc.options import Settings
-from vem_petsc.fem.petsc.preconditioners.direct import TINY_PIVOTS, direct_options, pivoting_options
-from vem_petsc.fem.petsc.ts.steppers import PRECONDITIONED, check_eps
+from vem_petsc.fem.petsc.options import Settings, refuse
+from vem_petsc.fem.petsc.preconditioners import direct
+from vem_petsc.fem.petsc.preconditioners.base import Preconditioner
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import PETSc
 
@@ -19,7 +19,9 @@ _TOL, _MARGIN = 1e-10, 100  # The residual may exceed SLEPc's own estimate by th
 _SAME = 1e-8  # Eigenvalues this close, relative to their distance from the target, are one.
 # Relative to the eigenvalues' spread: how near a shift may be to one, and how far it then moves.
 _CLEAR, _STEP_ASIDE = 1e-6, 0.0137
+_ATTEMPTS = 2  # The shifts that are tried before the last.
 _DEFLATING = ("krylovschur", "arnoldi", "lanczos", "power", "arpack", "gd", "jd", "rqcg", "lobpcg")
+_PRECONDITIONED = "gd", "jd", "lobpcg", "rqcg"  # These need no exact solves.
 _INVERTING = ("sinvert", "cayley")
 _WHICH = ("eps_largest", "eps_smallest", "eps_target_", "eps_all", "eps_interval")
 
@@ -55,14 +57,18 @@ class EigenSolver:
         self.eps = eps = slepc.EPS().create(comm)
         eps.setOptionsPrefix(settings.prefix or None)
         eps.setProblemType(slepc.EPS.ProblemType.GHEP)
-        check_eps(settings)
-        settings.defaults |= self._defaults(layout.size_global, pivots)
+        _check_options(settings)
+        settings.defaults |= self._defaults()
+        if not settings.is_chosen("st_pc_type"):
+            self._factor_by(
+                direct.pivoting() if pivots else direct.fastest(comm.size, layout.size_global)
+            )
         with settings.active(), explained(settings.methods):
             eps.setFromOptions()
         self.has_target = settings.is_chosen("eps_target")
         self.has_target &= not settings.is_chosen("eps_smallest_real")
 
-    def _defaults(self, size: int, pivots: bool) -> dict[str, Any]:
+    def _defaults(self) -> dict[str, Any]:
         """Shift and invert. One factorisation serves hundreds of solves, and so beats multigrid."""
         settings = self._settings
         kind, transform = settings.value("eps_type", ""), settings.value("st_type", "")
@@ -71,50 +77,68 @@ class EigenSolver:
             is_minimizing = kind in ("lobpcg", "rqcg", "lapack") or transform == "shift"
             is_minimizing &= not settings.is_chosen("eps_target")
             defaults["eps_smallest_real" if is_minimizing else "eps_target_magnitude"] = True
-        linear: dict[str, Any] = TINY_PIVOTS | {"ksp_rtol": 1e-12, "ksp_atol": 1e-300}
-        if not settings.is_chosen("st_pc_type"):
-            linear |= pivoting_options() if pivots else direct_options(self._comm, size)
+        linear: dict[str, Any] = direct.TINY_PIVOTS | {"ksp_rtol": 1e-12, "ksp_atol": 1e-300}
         if kind == "lanczos":
             defaults["eps_lanczos_reorthog"] = "full"
-        if kind in PRECONDITIONED:
+        if kind in _PRECONDITIONED:
             defaults["eps_conv_norm"] = True  # A relative test would never accept λ = 0.
         elif kind != "lapack":
             defaults["st_type"] = "sinvert"
             linear["ksp_type"] = "gmres" if settings.is_chosen("st_pc_type") else "preonly"
         return defaults | {f"st_{name}": value for name, value in linear.items()}
 
-    def solve(self, A: PETSc.Mat, M: PETSc.Mat, below: float, count: int) -> tuple[Array, Array]:
+    def solve(
+        self, A: PETSc.Mat, M: PETSc.Mat, sizes: Array, shifts: Sequence[float], count: int
+    ) -> tuple[Array, Array]:
         """Eigenvalues in ascending order, and this rank's part of their vectors (count, rows).
 
         Args:
             A: The first matrix.
             M: The second.
-            below: A number below all eigenvalues; with a target, one of the lowest one's size.
+            sizes: The `stiffnesses` of A's rows.
+            shifts: Numbers below all eigenvalues, to try in turn; with a target, the first has the
+                size of the lowest eigenvalue.
             count: How many are wanted.
         """
         eps, st = self.eps, self.eps.getST()
         eps.setOperators(A, M)
-        target = self._set_target(below)
+        self._start_scales = 1 / np.sqrt(np.where(sizes > 0, sizes, M.getDiagonal().array_r))
         is_ours = st.getType() in _INVERTING and not self._settings.is_chosen("st_shift")
-        if is_ours:
-            st.setShift(target)
-        for attempt in range(2 if is_ours and self.has_target else 0):
+        untried = list(shifts)
+        below = untried.pop(0)
+        shift = target = self._set_target(below)
+        for attempt in range(_ATTEMPTS if is_ours else 0):
+            st.setShift(shift)
             spread = 0.0
-            with contextlib.suppress(ConvergenceError):
+            try:
                 values, vectors = self._find(target, count)
-                distances = np.abs(values - st.getShift())
-                spread, is_clear = distances.max(), distances.min() >= _CLEAR * distances.max()
-                if is_clear and pair_error(A, M, values, vectors) <= self._tolerance():
+                distances = np.abs(values - shift)
+                spread = distances.max()
+                is_clear = distances.min() >= _CLEAR * spread
+                if is_clear and pair_error(A, M, sizes, values, vectors) <= self._tolerance():
                     return values, vectors
-            # A shift on an eigenvalue drowns all the others in rounding errors.
-            st.setShift(st.getShift() - _STEP_ASIDE * max(spread, abs(below)))
-            if attempt:
+            except MethodError:
+                if self._settings.chosen("eps_", "st_") and not self.has_target:
+                    raise
+            except ConvergenceError:
+                pass
+            if self.has_target or spread:
+                # A shift on an eigenvalue drowns all the others in rounding errors.
+                shift -= _STEP_ASIDE * (max(spread, abs(below)) if self.has_target else spread)
+            elif untried:  # Seen from far below, the lowest eigenvalues are hard to tell apart.
+                shift = untried.pop(0)
+            if not self.has_target:
+                target = self._set_target(shift)
+            if attempt == 1:
                 self._pivot()
+        if is_ours:
+            st.setShift(shift)
         values, vectors = self._find(target, count)
-        if (error := pair_error(A, M, values, vectors)) > _MARGIN * self._tolerance():
+        if (error := pair_error(A, M, sizes, values, vectors)) > _MARGIN * self._tolerance():
+            cure = "Leave out the options that choose its methods, or move the target."
             raise ConvergenceError(
-                f"the eigensolver ({self._methods()}) stopped with a true residual of "
-                f"{error:.2g}. Leave out the options that choose its methods, or move the target."
+                f"the eigensolver ({self._methods()}) stopped with a true residual of {error:.2g}. "
+                f"{cure if self._settings.chosen('eps_', 'st_') else 'Try an -eps_target.'}"
             )
         return values, vectors
 
@@ -151,7 +175,7 @@ class EigenSolver:
         start = eps.getOperators()[0].createVecRight()
         values, vectors = np.zeros(0), list[PETSc.Vec]()
         while True:
-            start.array[:] = random.standard_normal(start.local_size)
+            start.array[:] = random.standard_normal(start.local_size) * self._start_scales
             eps.setInitialSpace([start])
             if vectors:
                 eps.setDeflationSpace(vectors)
@@ -170,8 +194,8 @@ class EigenSolver:
         modes = orthonormalized(eps.getOperators()[1], [vectors[i] for i in best])
         if modes is None:
             raise ConvergenceError(
-                f"the eigensolver ({self._methods()}) found an eigenfunction twice. Leave out the "
-                "options that choose its methods."
+                f"the eigensolver ({self._methods()}) found an eigenfunction twice. Try another "
+                "method, or another target."
             )
         return values[best], modes
 
@@ -211,14 +235,30 @@ class EigenSolver:
 
     def _pivot(self) -> None:
         """Change to an LU that pivots, unless the user has chosen the preconditioner."""
-        settings, pc = self._settings, self.eps.getST().getKSP().pc
-        if not settings.chosen("st_pc_") and pc.getType() == settings.defaults["st_pc_type"]:
-            settings.defaults |= {f"st_{name}": v for name, v in pivoting_options().items()}
-            pc.setType("none")  # An LU keeps its package once it has been set up.
-            with settings.active():
-                pc.setFromOptions()
+        pc = self.eps.getST().getKSP().pc
+        if not self._settings.chosen("st_pc_") and pc.getType() == self._factors.type:
+            self._factor_by(direct.pivoting())
+
+    def _factor_by(self, factors: Preconditioner) -> None:
+        self._factors = factors
+        self._settings.of_method = {f"st_{name}": value for name, value in factors.options.items()}
+        factors.install(self.eps.getST().getKSP().pc, self._settings)
 
     def _methods(self) -> str:
         prefix, eps = self._settings.prefix, self.eps
         types = f"-{prefix}eps_type {eps.getType()} -{prefix}st_type {eps.getST().getType()}"
         return f"{types} {self._settings.spelled('st_ksp_type', 'st_pc_type', *_WHICH)}".strip()
+
+
+def _check_options(settings: Settings) -> None:
+    """Raise `MethodError` for a part of the spectrum that shift and invert cannot give."""
+    kind, cure = settings.value("eps_type", "krylovschur"), f"-{settings.prefix}eps_target"
+    if kind == "krylovschur" and (option := settings.spelled("eps_all", "eps_interval")):
+        refuse(option, "leaves the number of eigenvalues open", cure)
+    if kind == "ciss" and not settings.chosen("rg_", "eps_all", "eps_interval"):
+        # SLEPc 3.26 refuses this too, but then crashes when the solver is freed.
+        refuse(f"-{settings.prefix}eps_type {kind}", "needs a region to search", cure)
+    inverts = settings.value("st_type", "sinvert") in _INVERTING
+    is_inverted = inverts and kind not in (*_PRECONDITIONED, "lapack")
+    if is_inverted and (option := settings.spelled("eps_largest")):
+        refuse(option, "asks for eigenvalues of the stabilisation, not of the PDE", cure)

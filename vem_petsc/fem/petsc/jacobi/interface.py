@@ -13,12 +13,13 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
+from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
 from vem_petsc.fem.petsc.assembly.sparsity import selection
 from vem_petsc.fem.petsc.callbacks import weakly
 from vem_petsc.fem.petsc.jacobi.balancing import Balancing
 from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition, all_values
 from vem_petsc.fem.petsc.jacobi.richardson import Richardson
-from vem_petsc.fem.petsc.jacobi.subdomains import BlockSolver, blocks_of, copies_of
+from vem_petsc.fem.petsc.jacobi.subdomains import BlockSolver, blocks_of
 from vem_petsc.fem.petsc.linear.backward_error import times
 from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.parallel.collective import collective, reduce
@@ -46,6 +47,7 @@ class Interface:
     Args:
         parts: The subdomains.
         broken: Their matrices, which `update` reads.
+        broken_layout: What the rows of those are.
         settings: The problem's options.
 
     Attributes:
@@ -55,7 +57,10 @@ class Interface:
         richardson: The state of the iteration, if it is Richardson's.
     """
 
-    def __init__(self, parts: Decomposition, broken: PETSc.Mat, settings: Settings) -> None:
+    def __init__(
+        self, parts: Decomposition, broken: PETSc.Mat, broken_layout: RowLayout, settings: Settings
+    ) -> None:
+        self._broken_layout = broken_layout
         self._parts, self._broken, self._settings = parts, broken, settings
         rows, size = parts.layout, parts.copies.local_size[1]
         is_cut = times(parts.copies, np.ones(rows.size_local), True) > 1
@@ -69,9 +74,9 @@ class Interface:
         self._copies = selection(rows.comm, columns, self.layout.size_local)
         self._originals = columns[self._is_shared]
         self.richardson: Richardson | None = None
-        hierarchy = broken.getAttr("hierarchy")
-        self._size = len(hierarchy.space.families)
-        self._pieces = parts.pieces * self._size + hierarchy.components  # One for each component.
+        self._size = len(broken_layout.space.families)
+        # Each component has pieces of its own.
+        self._pieces = parts.pieces * self._size + broken_layout.components
 
     def context(self) -> SimpleNamespace:
         """What PETSc calls. It does not keep the interface, and with it our matrices, alive."""
@@ -113,14 +118,11 @@ class Interface:
             robin += self._upwinding(np.sign(diagonal))
         is_free, self._is_fixed = is_shared & ~is_fixed, is_fixed
 
-        settings = symmetric, self._settings
-        self._broken.getAttr("hierarchy").rows  # noqa: B018  # All ranks find these together.
+        self._broken_layout.rows  # noqa: B018  # All ranks find these together.
         with collective(comm):  # Groups fail as one, so they may communicate here.
-            blocks = blocks_of(parts, self._broken)
-            self._dirichlet = BlockSolver(
-                parts, copies_of(blocks), self._shift, is_shared, *settings
-            )
-            self._robin = BlockSolver(parts, blocks, self._shift + robin * is_free, None, *settings)
+            blocks = blocks_of(parts, self._broken, self._broken_layout, ~is_fixed, symmetric)
+            self._dirichlet = BlockSolver(parts, blocks, self._shift, self._settings, is_shared)
+            self._robin = BlockSolver(parts, blocks, self._shift + robin * is_free, self._settings)
         zones, shares = self._zones(strengths)[is_shared], (self._shares * is_free)[is_shared]
         on_interface = is_shared, self._originals, zones, shares
         self._balancing = Balancing(

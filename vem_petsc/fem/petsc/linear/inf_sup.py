@@ -13,12 +13,11 @@ from vem_petsc.element.families.family import Family
 from vem_petsc.errors import FormError
 from vem_petsc.fem.elements import spelled
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
-from vem_petsc.fem.petsc.assembly.row_layout import RowLayout, hierarchy_of
+from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
 from vem_petsc.fem.petsc.linear.backward_error import scaled
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
-from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.fem.petsc.preconditioners.blocks import index_set
-from vem_petsc.fem.petsc.preconditioners.direct import pivoting_options
+from vem_petsc.fem.petsc.preconditioners.direct import inverse_iteration
 from vem_petsc.forms.fields import Field, Space
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
@@ -26,32 +25,32 @@ from vem_petsc.parallel.runtime import MPI, PETSc
 _SHIFT, _SINGULAR = 1e-13, 1e-11  # For the eigenvalues of BBᵀ, whose diagonal is 1.
 
 
-def multipliers(hierarchy: RowLayout, diagonal: Array, comm: MPI.Comm) -> Array:
+def multipliers(layout: RowLayout, diagonal: Array, comm: MPI.Comm) -> Array:
     """Whether each component has zeros alone on the diagonal, which is given for its free rows."""
-    counts = np.bincount(
-        hierarchy.components[diagonal != 0], minlength=len(hierarchy.space.families)
-    )
+    counts = np.bincount(layout.components[diagonal != 0], minlength=len(layout.space.families))
     return reduce(comm, counts) == 0
 
 
 def check_pair(
-    A: PETSc.Mat, is_free: Array, null_space: NullSpace | None, others: Iterable[int] = ()
+    A: PETSc.Mat,
+    layout: RowLayout,
+    is_free: Array,
+    null_space: NullSpace | None,
+    others: Iterable[int] = (),
 ) -> None:
     """Raise `FormError` if the multipliers of a matrix, which is not pinned, are not determined.
 
     Some `others` among the components may be known to be no multipliers.
     """
-    hierarchy, comm = hierarchy_of(A), A.comm.tompi4py()
-    if hierarchy is None or not hierarchy.is_system:
+    comm = A.comm.tompi4py()
+    if not layout.is_system:
         return
-    check_pressures(hierarchy.space, hierarchy.couplings)
-    space, diagonal = hierarchy.space, A.getDiagonal().array_r * is_free
-    is_present = ~multipliers(hierarchy, is_free, comm)
-    is_multiplier = multipliers(hierarchy, diagonal, comm) & is_present
+    check_pressures(layout.space, layout.couplings)
+    space, diagonal = layout.space, A.getDiagonal().array_r * is_free
+    is_present = ~multipliers(layout, is_free, comm)
+    is_multiplier = multipliers(layout, diagonal, comm) & is_present
     is_multiplier[list(others)] = False
-    pairs = [
-        (i, j) for i, j in (*hierarchy.couplings.inside, *hierarchy.couplings.across) if i != j
-    ]
+    pairs = [(i, j) for i, j in (*layout.couplings.inside, *layout.couplings.across) if i != j]
     for component in np.flatnonzero(is_multiplier):
         if not all(any(pair[side] == component for pair in pairs) for side in (0, 1)):
             raise FormError(
@@ -64,14 +63,15 @@ def check_pair(
     field_of = {c: f for f, span in zip(space.fields, space.spans, strict=True) for c in span}
     partners = sorted((i, j) for i, j in pairs if is_multiplier[i])
     verdicts = {
-        (field_of[i], field_of[j]): _is_stable(field_of[i], field_of[j], hierarchy.dim)
+        (field_of[i], field_of[j]): _is_stable(field_of[i], field_of[j], layout.dim)
         for i, j in partners
     }
     doubtful = [pair for pair, verdict in verdicts.items() if verdict is not True]
     if not doubtful:
         return
-    rows = is_multiplier[hierarchy.components]
-    if False in verdicts.values() or _are_dependent(A, rows & is_free, ~rows & is_free, null_space):
+    rows = is_multiplier[layout.components]
+    masks = rows & is_free, ~rows & is_free
+    if False in verdicts.values() or _are_dependent(A, *masks, null_space):
         multiplier, partner = doubtful[0]
         raise FormError(
             f"the pair of spaces {spelled(partner)} and {spelled(multiplier)} is singular here: "
@@ -130,21 +130,11 @@ def _are_dependent(A: PETSc.Mat, rows: Array, columns: Array, null_space: NullSp
     x.array[:] = scaled(np.ones(x.local_size), np.sqrt(x.array_r))
     gram.diagonalScale(x, x)
     if null_space is not None:
-        null_space.pin(A.getDiagonal().array_r * 1.0)
+        null_space.choose_pins(A.getDiagonal().array_r)
     x.array[:] = _SHIFT + (0 if null_space is None else null_space.pins.sum(axis=0)[rows])
     gram.setDiagonal(x, PETSc.InsertMode.ADD_VALUES)
 
-    pc, y = PETSc.PC().create(A.comm), x.duplicate()
-    settings = Settings(pivoting_options(), "pair_")
-    pc.setOptionsPrefix(settings.prefix)
-    pc.setOperators(gram)
-    x.array[:] = np.random.default_rng(A.comm.rank).standard_normal(x.local_size)
-    with settings.active():
-        pc.setFromOptions()
-        pc.apply(x, y)
-        y.normalize()
-        pc.apply(y, x)
-    growth = x.norm()
-    for each in (pc, gram, transposed, B):
+    growth = inverse_iteration(gram, np.ones(x.local_size))[1]
+    for each in (gram, transposed, B):
         each.destroy()
     return not growth < 1 / _SINGULAR

@@ -1,75 +1,201 @@
-"""Which linear solver a matrix gets, unless the user chooses one."""
+"""Which methods a linear system gets, and in which order. The choice has no side effects."""
 
-from typing import Any
+import dataclasses
+from dataclasses import dataclass
 
-import numpy as np
-
-from vem_petsc.fem.petsc.assembly.row_layout import EdgeLayout, hierarchy_of
-from vem_petsc.fem.petsc.options import Settings
-from vem_petsc.fem.petsc.preconditioners.direct import (
-    SMALL,
-    cheap_factors,
-    direct_options,
-    pivoting_options,
-)
-from vem_petsc.fem.petsc.preconditioners.multigrid import multigrid_options
-from vem_petsc.fem.petsc.preconditioners.saddle_point import SADDLE_POINT
+from vem_petsc.fem.petsc.assembly.row_layout import EdgeLayout
+from vem_petsc.fem.petsc.linear.system import System, Use
+from vem_petsc.fem.petsc.options import REORTHOGONALIZATION, Options
+from vem_petsc.fem.petsc.preconditioners import direct
+from vem_petsc.fem.petsc.preconditioners.base import Preconditioner
+from vem_petsc.fem.petsc.preconditioners.multigrid import multigrid
+from vem_petsc.fem.petsc.preconditioners.reduced import Condensed
+from vem_petsc.fem.petsc.preconditioners.saddle_point import SaddlePoint
 from vem_petsc.parallel.runtime import PETSc
 
-RTOL = 1e-12
+FACTORED = "lu", "cholesky", "qr", "svd"
+"""The types of PC that solve a system."""
 
-PATIENCE = 300
-"""Iterations of the default multigrid, after which LU takes over."""
-
+_PATIENCE = 300  # Iterations of the default multigrid, after which the next method takes over.
 _LONG_ROW = 400  # Entries. Cells of very many sides give dense blocks, which only BLAS makes cheap.
 _FEW = 20_000  # Entries, up to which PETSc's own LU is the fastest.
 _VERTEX_ROW = 13  # The entries of a row at order 1, on hexagons.
 _TRIANGLE_ROW = 5  # The entries in the row of an edge between two triangles.
-_TUNING = "pc_", "mat_", "mg_", "nodes_"
+# These would apply the multigrid only once, or need its exact transpose.
+_WITHOUT_MULTIGRID = "preonly", "none", "bicg", "cgne", "cgls", "lsqr"
+# Without these, GMRES stalls short of 1e-12 on a saddle point.
+_LONG_GMRES = {"ksp_gmres_restart": 100, REORTHOGONALIZATION: "refine_ifneeded"}
 
 
-def default_options(
-    A: PETSc.Mat, symmetric: bool, settings: Settings, is_changing: bool = False
-) -> dict[str, Any]:
-    """The options of the default solver for one of our matrices.
+@dataclass(frozen=True)
+class OperatorInfo:
+    """The facts about a system that decide its methods. They are the same on all ranks.
 
-    If the matrix `is_changing` between solves, multigrid follows it more cheaply than factors do.
+    Attributes:
+        size: The number of its rows.
+        entries: The number of its entries.
+        ranks: The number of ranks that hold it.
+        components: The number of its components.
+        degree: The order of the first.
+        is_symmetric: Whether it is symmetric.
+        is_advective: Whether advection dominates anywhere.
+        is_elastic: Whether the components of a vector are coupled as in elasticity.
+        suits_multigrid: See `RowLayout`.
+        has_multipliers: Whether some components are discontinuous.
+        is_on_edges: Whether its unknowns are the multipliers of a hybridisation.
+        vertices: On one rank, the number of its vertices.
+        use: How it will be used.
+        reduced: The facts about what is left after a reduction, if there is one.
     """
-    hierarchy, comm, is_small = hierarchy_of(A), A.comm.tompi4py(), A.size[0] <= SMALL
-    assert hierarchy is not None
-    families, is_elastic = hierarchy.space.families, hierarchy.couplings.is_elastic
-    is_elliptic = hierarchy.suits_multigrid and len(hierarchy.nodal) == len(families)
-    is_definite = symmetric and (is_elliptic or not hierarchy.is_system)
-    krylov = {"ksp_type": "cg" if is_definite else "gmres", "ksp_rtol": RTOL}
-    entries = A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_allocated"]
-    if entries > _LONG_ROW * len(families) * A.size[0]:
-        return krylov | pivoting_options()
 
-    if isinstance(hierarchy, EdgeLayout) and A.size[0] > SMALL // 2:
+    size: int
+    entries: float
+    ranks: int
+    components: int
+    degree: int
+    is_symmetric: bool
+    is_advective: bool
+    is_elastic: bool
+    suits_multigrid: bool
+    has_multipliers: bool
+    is_on_edges: bool
+    vertices: int
+    use: Use
+    reduced: "OperatorInfo | None"
+
+    @staticmethod
+    def of(system: System) -> "OperatorInfo":
+        """The facts about a system. Collective."""
+        A = system.preconditioning or system.matrix
+        layout, families = system.layout, system.layout.space.families
+        is_shell = system.reduced is not None
+        entries = 0 if is_shell else A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_allocated"]
+        return OperatorInfo(
+            size=A.size[0],
+            entries=entries,
+            ranks=A.comm.size,
+            components=len(families),
+            degree=families[0].degree,
+            is_symmetric=system.is_symmetric and system.preconditioning is None,
+            is_advective=system.is_advective,
+            is_elastic=layout.couplings.is_elastic,
+            suits_multigrid=layout.suits_multigrid,
+            has_multipliers=len(layout.nodal) < len(families),
+            is_on_edges=isinstance(layout, EdgeLayout),
+            vertices=layout.vertices if A.comm.size == 1 else 0,
+            use=system.use,
+            reduced=system.reduced and OperatorInfo.of(system.reduced.system),
+        )
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user has chosen, by options or by calls.
+
+    Attributes:
+        ksp_type: The Krylov method, if any.
+        pc_type: The preconditioner, if any.
+        has_package: Whether the package of a factorisation is chosen.
+        is_tuned: Whether options tune an inner solver: the one that the size alone would choose.
+    """
+
+    ksp_type: str | None = None
+    pc_type: str | None = None
+    has_package: bool = False
+    is_tuned: bool = False
+
+
+@dataclass(frozen=True)
+class Method:
+    """One way to solve a system.
+
+    Attributes:
+        krylov: The KSP's type.
+        preconditioner: Its PC, or None to leave the user's.
+        max_it: The iterations after which it has failed, or None for PETSc's default.
+        options: Further options of the KSP.
+        is_reduced: Whether it works on the reduced system, and needs no assembled whole.
+        is_hybridized: Whether that system has a Krylov method of its own.
+    """
+
+    krylov: str
+    preconditioner: Preconditioner | None
+    max_it: int | None = None
+    options: Options = dataclasses.field(default_factory=dict)
+    is_reduced: bool = False
+    is_hybridized: bool = False
+
+
+def choose(operator: OperatorInfo, user: Choices) -> list[Method]:
+    """The methods to try in turn: the fastest that should work, and at last the safest."""
+    is_elliptic = operator.suits_multigrid and not operator.has_multipliers
+    is_definite = operator.is_symmetric and (is_elliptic or operator.components == 1)
+    first = user.ksp_type or ("cg" if is_definite else "gmres")
+    last = user.ksp_type or "gmres"
+    if user.pc_type == "fieldsplit":  # Its inner solves are inexact.
+        return [Method(user.ksp_type or "fgmres", None)]
+    if user.pc_type is not None:
+        if user.pc_type in FACTORED:
+            first, last = _with_factors(first), _with_factors(last)
+        methods = [Method(first, None), Method(last, None)]
+        if user.pc_type == "lu" and not user.has_package and direct.has_mumps():
+            methods[-1] = Method(last, direct.pivoting())
+        return methods
+
+    safest = Method(_with_factors(last), direct.pivoting())
+    if operator.reduced is not None and operator.reduced.is_on_edges:
+        return [Method("preonly", None, is_reduced=True, is_hybridized=True), safest]
+    if operator.reduced is not None:
+        return [_condensed(method) for method in choose(operator.reduced, user)]
+    if operator.use is Use.IN_PARTS:
+        return [safest]
+
+    preconditioner = _preconditioner(operator, user)
+    if preconditioner.is_exact:
+        is_one_pass = operator.use is Use.SUBDOMAIN and not user.ksp_type
+        return [Method("preonly" if is_one_pass else _with_factors(first), preconditioner), safest]
+    if operator.has_multipliers:
+        blocks = dataclasses.replace(preconditioner, context=SaddlePoint)
+        return [Method(first, blocks, _PATIENCE, _LONG_GMRES), safest]
+    # A nearly incompressible body would waste more iterations.
+    patience = _PATIENCE // 3 if operator.is_elastic else _PATIENCE
+    return [Method(first, preconditioner, patience), safest]
+
+
+def _preconditioner(operator: OperatorInfo, user: Choices) -> Preconditioner:
+    """The fastest preconditioner that should work."""
+    is_scalar = operator.components == 1
+    if operator.entries > _LONG_ROW * operator.components * operator.size:
+        return direct.pivoting()
+    # A system may have zeros on its diagonal, and needs an LU that pivots.
+    factors = direct.fastest(operator.ranks, operator.size, pivots=not is_scalar)
+    if not operator.suits_multigrid or user.ksp_type in _WITHOUT_MULTIGRID:
+        return factors
+    if operator.is_on_edges and operator.size > direct.SMALL // 2:
         # With one node on each edge, only triangles have far fewer vertices, and determine them.
-        is_triangular = entries <= _TRIANGLE_ROW * A.size[0]
-        return krylov | multigrid_options(None if is_triangular else families[0].degree)
+        is_triangular = operator.entries <= _TRIANGLE_ROW * operator.size
+        return multigrid(is_algebraic=operator.degree == 1 and not is_triangular)
 
-    # Options that tune an inner solver are meant for the one that the size alone would choose.
-    may_factor = is_elliptic and not hierarchy.is_system and not settings.chosen(*_TUNING)
-    may_factor &= comm.size == 1 and entries > _FEW and (is_small or not is_changing)
-    if may_factor and (factors := cheap_factors(entries, families[0].degree, symmetric)):
-        return krylov | factors
-    if is_small or not hierarchy.suits_multigrid:
-        return krylov | factor_options(A)
-
-    degree, coarse = None if hierarchy.is_system else families[0].degree, None
-    if may_factor and degree != 1:
-        vertices = int(np.count_nonzero(hierarchy.rows.places == 0))
-        coarse = cheap_factors(_VERTEX_ROW * vertices, 1, symmetric)
-    cycle = multigrid_options(degree, is_elastic, coarse)
-    if is_elastic and is_elliptic:
-        cycle["ksp_max_it"] = PATIENCE // 3  # Or a nearly incompressible body would waste them.
-    return krylov | cycle | ({} if is_elliptic else SADDLE_POINT)
+    is_small = operator.size <= direct.SMALL
+    may_factor = is_scalar and operator.ranks == 1 and operator.entries > _FEW and not user.is_tuned
+    may_factor &= is_small or operator.use is not Use.CHANGING
+    if may_factor and direct.is_cheap(operator.entries, operator.degree):
+        return direct.by_minimum_degree(operator.is_symmetric)
+    if is_small or operator.is_advective or operator.use is Use.REPEATED:
+        return factors
+    coarse = None
+    if may_factor and direct.is_cheap(_VERTEX_ROW * operator.vertices, 1):
+        coarse = direct.by_minimum_degree(operator.is_symmetric)
+    return multigrid(is_scalar and operator.degree == 1, operator.is_elastic, coarse)
 
 
-def factor_options(A: PETSc.Mat) -> dict[str, Any]:
-    """The options of an LU. A system may have zeros on its diagonal, and needs one that pivots."""
-    hierarchy = hierarchy_of(A)
-    is_system = hierarchy is not None and hierarchy.is_system
-    return direct_options(A.comm.tompi4py(), A.size[0], pivots=is_system)
+def _condensed(method: Method) -> Method:
+    inner = method.preconditioner
+    assert inner is not None
+    outer = dataclasses.replace(inner, type="python", context=Condensed, inner=inner)
+    return dataclasses.replace(method, preconditioner=outer, is_reduced=True)
+
+
+def _with_factors(krylov: str) -> str:
+    """After an exact step the deep pipeline of `pipelcg` would restart for ever."""
+    return "pipecg" if krylov == "pipelcg" else krylov

@@ -1,33 +1,11 @@
 """What preconditioners that work on the blocks of a matrix share."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.parallel.runtime import PETSc
-
-
-class BlockPreconditioner:
-    """The context of a Python PC, which owns some of PETSc's objects and an inner PC."""
-
-    _cycle: PETSc.PC
-
-    def __init__(self) -> None:
-        self._owned: list[Any] = []
-
-    def reset(self, pc: PETSc.PC) -> None:
-        """Free the matrices now, which Python would leave to PETSc's next garbage collection."""
-        while self._owned:
-            self._owned.pop().destroy()
-
-    destroy = reset  # PETSc does not reset a Python PC that it is destroying.
-
-    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        """PETSc calls this for -ksp_view."""
-        if self._owned:
-            self._cycle.view(viewer)
 
 
 def index_set(A: PETSc.Mat, rows: Array) -> PETSc.IS:

@@ -21,16 +21,16 @@ class Elimination:
     """Keeps A_II⁻¹, the coupling A_BI and the extension A_II⁻¹ A_IB.
 
     Args:
-        hierarchy: The hierarchy of the matrix A.
+        layout: The layout of the matrix A.
         scale: Factors for the rows and the columns of S, if any.
 
     Attributes:
         may_repeat: Whether it can take another matrix of the same sparsity.
     """
 
-    def __init__(self, hierarchy: RowLayout, scale: Array | None) -> None:
-        self._hierarchy, self._scale = hierarchy, 1.0 if scale is None else scale
-        places = hierarchy.rows.places
+    def __init__(self, layout: RowLayout, scale: Array | None) -> None:
+        self._hierarchy, self._scale = layout, 1.0 if scale is None else scale
+        places = layout.rows.places
         self._B, self._I = np.flatnonzero(places >= 0), np.flatnonzero(places < 0)
         self.may_repeat, self._kept, self._work = True, dict[str, PETSc.Mat](), list[PETSc.Vec]()
 
@@ -104,9 +104,9 @@ class Elimination:
 
         Left to find that out in parallel, PETSc would make a third matrix.
         """
-        hierarchy = self._hierarchy
+        layout = self._hierarchy
         self.may_repeat = S.getInfo()["nz_used"] == product.getInfo()["nz_used"]
-        self.may_repeat &= len({hierarchy.space.families[c] for c in hierarchy.nodal}) == 1
+        self.may_repeat &= len({layout.space.families[c] for c in layout.nodal}) == 1
         S.axpy(-1, product, _Pattern.SAME if self.may_repeat else _Pattern.DIFFERENT)
 
     def _forget(self, *names: str) -> None:

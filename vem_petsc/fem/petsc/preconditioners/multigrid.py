@@ -7,16 +7,16 @@ the near null space.
 """
 
 import itertools
-from typing import Any
 
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.assembly.row_layout import RowLayout, hierarchy_of
-from vem_petsc.fem.petsc.options import Options
-from vem_petsc.fem.petsc.preconditioners.blocks import BlockPreconditioner, replace_values
+from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
+from vem_petsc.fem.petsc.preconditioners.base import Context, Preconditioner, nested
+from vem_petsc.fem.petsc.preconditioners.blocks import replace_values
 from vem_petsc.fem.petsc.preconditioners.elimination import Elimination
 from vem_petsc.parallel.collective import reduce
+from vem_petsc.parallel.options import temporary_options
 from vem_petsc.parallel.runtime import MPI, PETSc
 
 # The old aggregates are kept until diagonal entries change by this factor relative to each other.
@@ -33,7 +33,6 @@ _HALF_SWEEPS = (
     "mg_levels_up_pc_sor_local_backward",
 )
 _GAMG = _SMOOTHER | {
-    "pc_type": "gamg",
     "pc_gamg_aggressive_coarsening": 0,  # A vertex has a dozen neighbours already.
     "pc_gamg_threshold": 0.03,
     "pc_gamg_threshold_scale": 0.4,  # Coarser levels would otherwise shrink slowly and fill in.
@@ -52,43 +51,56 @@ _WITH_ROTATIONS = _GAMG | {
 }
 
 
-def multigrid_options(
-    degree: int | None, is_elastic: bool = False, coarse: Options | None = None
-) -> dict[str, Any]:
-    """The options that choose this preconditioner, for a scalar's order or None for a system.
+def multigrid(
+    is_algebraic: bool, is_elastic: bool = False, coarse: Preconditioner | None = None
+) -> Preconditioner:
+    """This preconditioner, with GAMG or another solver on its `coarse` level.
 
-    At order 1, GAMG is all that is left of it. Another solver may take the `coarse` level.
+    For a scalar of order 1 it `is_algebraic`: GAMG is all that is left of it.
     """
-    if degree == 1:
-        return dict(_GAMG)
-    inner: dict[str, Any] = {"mg_coarse_ksp_type": "preonly"}
+    if is_algebraic:
+        return Preconditioner("python", _GAMG, context=AlgebraicMultigrid)
+    coarse = coarse or Preconditioner("gamg", _WITH_ROTATIONS if is_elastic else _GAMG)
     # One sweep down and its mirror image up do as well as two symmetric ones.
-    inner |= _SMOOTHER | {name.replace("levels", "levels_up"): v for name, v in _SMOOTHER.items()}
-    inner |= dict.fromkeys(_HALF_SWEEPS, True)
-    coarse = coarse or (_WITH_ROTATIONS if is_elastic else _GAMG)
-    inner |= {f"mg_coarse_{name}": value for name, value in coarse.items()}
-    outer = {"pc_type": "python", "pc_python_type": f"{__name__}.Multigrid"}
-    return outer | {f"nodes_{name}": value for name, value in inner.items()}
+    upwards = {name.replace("levels", "levels_up"): value for name, value in _SMOOTHER.items()}
+    inner = {
+        **_SMOOTHER,
+        **upwards,
+        **dict.fromkeys(_HALF_SWEEPS, True),
+        "mg_coarse_ksp_type": "preonly",
+        **coarse.prefixed("mg_coarse_"),
+    }
+    options = {f"nodes_{name}": value for name, value in inner.items()}
+    return Preconditioner("python", options, context=Multigrid)
 
 
-class Multigrid(BlockPreconditioner):
-    """The context of a Python PC, for k ≥ 2 or a system. Its PCMG has the prefix `nodes_`."""
+class AlgebraicMultigrid(Context):
+    """GAMG, with the options of the PC itself."""
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._structure: Any = None
-        self._interpolation: Any = None
-        self._elimination: Elimination | None = None
-        self._diagonal = np.zeros(0)
+    def _build(self, pc: PETSc.PC, A: PETSc.Mat) -> None:
+        if self._cycle is None:
+            self._cycle = nested(pc, A)
+            self._owned = [self._cycle]
+            self._cycle.setType("gamg")
+            self._cycle.setFromOptions()
+        self._cycle.setOperators(A)
+        _set_up(self._cycle)
 
-    def setUp(self, pc: PETSc.PC) -> None:
-        """PETSc calls this whenever the matrix has changed. A small change keeps the levels."""
-        A = pc.getOperators()[1]
-        hierarchy, comm = hierarchy_of(A), A.comm.tompi4py()
-        assert hierarchy is not None
-        is_free, diagonal = _coupled_rows(A), A.getDiagonal().array_r.copy()
-        structure = hierarchy, A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"], is_free.tobytes()
-        is_like = bool(self._owned) and structure == self._structure
+
+class Multigrid(Context):
+    """For k ≥ 2 or a system. Its PCMG has the prefix `nodes_`."""
+
+    _structure: object = None
+    _interpolation: PETSc.Mat = None
+    _elimination: Elimination | None = None
+
+    def _build(self, pc: PETSc.PC, A: PETSc.Mat) -> None:
+        """A small change of the matrix keeps the levels."""
+        comm, system = A.comm.tompi4py(), self._system
+        is_free = system.is_free
+        diagonal = A.getDiagonal().array_r.copy()
+        structure = system.layout, A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"], is_free.tobytes()
+        is_like = self._cycle is not None and structure == self._structure
         is_like &= self._elimination is None or self._elimination.may_repeat
         if reduce(comm, is_like, MPI.LAND) and _is_near(comm, diagonal, self._diagonal, is_free):
             S = A if self._elimination is None else self._elimination(A)
@@ -97,12 +109,12 @@ class Multigrid(BlockPreconditioner):
                 replace_values(self._coarse, self._galerkin(S, A))
         else:
             self.reset(pc)
-            self._structure, self._diagonal = structure, diagonal
-            self._create_levels(pc, hierarchy, is_free)
-        self._cycle.setUp()
+            self._structure = structure
+            self._diagonal: Array = diagonal
+            self._create_levels(pc, system.layout, is_free)
+        _set_up(self._cycle)
 
-    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """PETSc calls this for x ≈ A⁻¹ b."""
+    def _apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self._elimination is None:
             self._cycle.apply(b, x)
         else:
@@ -113,35 +125,34 @@ class Multigrid(BlockPreconditioner):
         assert self._elimination is not None
         return self._elimination.estimate(left, right)
 
-    def _create_levels(self, pc: PETSc.PC, hierarchy: RowLayout, is_free: Array) -> None:
+    def _create_levels(self, pc: PETSc.PC, layout: RowLayout, is_free: Array) -> None:
         A = S = pc.getOperators()[1]
-        comm, scale = A.comm.tompi4py(), _scales(A, hierarchy, is_free)
-        self._cycle = PETSc.PC().create(A.comm)
-        self._cycle.setOptionsPrefix((pc.getOptionsPrefix() or "") + "nodes_")
-        self._cycle.incrementTabLevel(1, pc)
-        self._owned, self._interpolation, self._elimination = [self._cycle], None, None
-        if scale is not None or reduce(comm, bool((hierarchy.rows.places < 0).any()), MPI.LOR):
-            self._elimination = Elimination(hierarchy, scale)
+        comm, scale = A.comm.tompi4py(), _scales(A, layout, is_free)
+        self._cycle = nested(pc, A, prefix="nodes_")
+        self._owned = [self._cycle]
+        self._interpolation = self._elimination = None
+        if scale is not None or reduce(comm, bool((layout.rows.places < 0).any()), MPI.LOR):
+            self._elimination = Elimination(layout, scale)
             self._owned.append(self._elimination)
             S = self._elimination(A)
-        self._cycle.setOperators(S)
-        self._interpolation, vertices = hierarchy.from_vertices(A, is_free)
+            self._cycle.setOperators(S)
+        self._interpolation, vertices = layout.from_vertices(A, is_free)
         self._cycle.setType("mg" if self._interpolation.size[1] else "sor")
         self._owned.append(self._interpolation)
         if self._interpolation.size[1]:
-            self._add_coarse_level(A, S, hierarchy, vertices)
+            self._add_coarse_level(A, S, layout, vertices)
         else:
             self._interpolation = None
         self._cycle.setFromOptions()
 
     def _add_coarse_level(
-        self, A: PETSc.Mat, S: PETSc.Mat, hierarchy: RowLayout, vertices: Array
+        self, A: PETSc.Mat, S: PETSc.Mat, layout: RowLayout, vertices: Array
     ) -> None:
         """Give PCMG the functions of some `vertices`, which has a row of components for each."""
         self._block_size = vertices.shape[1]
         self._coarse = self._galerkin(S, A)
-        if hierarchy.couplings.is_elastic:
-            _set_rigid_motions(self._coarse, hierarchy, hierarchy.rows.points[vertices[:, 0]])
+        if layout.couplings.is_elastic:
+            _set_rigid_motions(self._coarse, layout, layout.rows.points[vertices[:, 0]])
         self._cycle.setMGLevels(2)
         self._cycle.setMGInterpolation(1, self._interpolation)
         self._cycle.getMGCoarseSolve().setOperators(self._coarse)
@@ -159,6 +170,12 @@ class Multigrid(BlockPreconditioner):
         return coarse
 
 
+def _set_up(cycle: PETSc.PC) -> None:
+    # On one rank, GAMG's products take half the time this way.
+    with temporary_options({"matptap_via": "rap"} if cycle.comm.size == 1 else {}):
+        cycle.setUp()
+
+
 def _is_near(comm: MPI.Comm, diagonal: Array, old: Array, is_free: Array) -> bool:
     """Whether a matrix's free rows have changed by about one modest factor."""
     with np.errstate(all="ignore"):
@@ -167,30 +184,22 @@ def _is_near(comm: MPI.Comm, diagonal: Array, old: Array, is_free: Array) -> boo
     return bool(high + low < np.log(_CHANGE) and max(high, low) < np.log(_UNSCALED))
 
 
-def _coupled_rows(A: PETSc.Mat) -> Array:
-    """Whether each row has an entry off the diagonal, as those of Dirichlet conditions have not."""
-    probe, image = A.createVecs()
-    probe.array[:] = np.random.default_rng(0).uniform(1, 2, probe.local_size)
-    A.mult(probe, image)
-    return image.array_r != probe.array_r * A.getDiagonal().array_r
-
-
-def _scales(A: PETSc.Mat, hierarchy: RowLayout, is_free: Array) -> Array | None:
+def _scales(A: PETSc.Mat, layout: RowLayout, is_free: Array) -> Array | None:
     """Factors for the nodes' rows and columns, by which each field's largest diagonal entry is 1.
 
     SOR's test for a zero pivot is absolute, and a permeability may be 1e-20. A scalar of ordinary
     size gets none, which spares it a copy of its matrix.
     """
-    space, diagonal = hierarchy.space, np.abs(A.getDiagonal().array_r)
+    space, diagonal = layout.space, np.abs(A.getDiagonal().array_r)
     fields = np.repeat(np.arange(len(space.spans)), [len(span) for span in space.spans])
-    for span in space.vectors(hierarchy.dim):
+    for span in space.vectors(layout.dim):
         fields[span] = fields[span[0]]
-    largest, own = np.zeros(len(space.spans)), fields[hierarchy.components]
+    largest, own = np.zeros(len(space.spans)), fields[layout.components]
     np.maximum.at(largest, own, diagonal * is_free)
     largest = reduce(A.comm.tompi4py(), largest, MPI.MAX)
-    if not hierarchy.is_system and 1 / _UNSCALED < largest[0] < _UNSCALED**2:
+    if not layout.is_system and 1 / _UNSCALED < largest[0] < _UNSCALED**2:
         return None
-    sizes = np.where(is_free, largest[own], diagonal)[hierarchy.rows.places >= 0]
+    sizes = np.where(is_free, largest[own], diagonal)[layout.rows.places >= 0]
     return 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
 
 
@@ -204,12 +213,12 @@ def _blocked(A: PETSc.Mat, size: int) -> PETSc.Mat:
     return B
 
 
-def _set_rigid_motions(A: PETSc.Mat, hierarchy: RowLayout, x: Array) -> None:
+def _set_rigid_motions(A: PETSc.Mat, layout: RowLayout, x: Array) -> None:
     """Give a matrix of vertices at points x each constant, and the rotations of each vector."""
-    comm, nodal, dim = A.comm.tompi4py(), hierarchy.nodal, hierarchy.dim
+    comm, nodal, dim = A.comm.tompi4py(), layout.nodal, layout.dim
     x = x - reduce(comm, x.sum(axis=0)) / reduce(comm, len(x))
     modes = [np.tile(unit, (len(x), 1)) for unit in np.eye(len(nodal))]
-    for span in hierarchy.space.vectors(dim):
+    for span in layout.space.vectors(dim):
         for i, j in itertools.combinations(range(dim), 2):
             modes.append(np.zeros((len(x), len(nodal))))
             modes[-1][:, [nodal.index(span[i]), nodal.index(span[j])]] = x[:, [j, i]] * [-1, 1]

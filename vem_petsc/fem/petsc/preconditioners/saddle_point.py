@@ -9,61 +9,49 @@ its place, and need no form.
 
 import numpy as np
 
-from vem_petsc.fem.petsc.assembly.row_layout import RowLayout, hierarchy_of
-from vem_petsc.fem.petsc.options import REORTHOGONALIZATION
-from vem_petsc.fem.petsc.preconditioners.blocks import (
-    BlockPreconditioner,
-    index_set,
-    inverse_in_cells,
-)
+from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
+from vem_petsc.fem.petsc.linear.system import System
+from vem_petsc.fem.petsc.preconditioners.base import Context, nested
+from vem_petsc.fem.petsc.preconditioners.blocks import index_set, inverse_in_cells
 from vem_petsc.fem.petsc.preconditioners.multigrid import Multigrid
 from vem_petsc.parallel.runtime import PETSc
 
-SADDLE_POINT = {
-    "pc_python_type": f"{__name__}.SaddlePoint",
-    "ksp_gmres_restart": 100,
-    REORTHOGONALIZATION: "refine_ifneeded",  # Or GMRES stalls short of 1e-12.
-}
-"""The options that choose this preconditioner, on top of those of the multigrid."""
 
+class SaddlePoint(Context):
+    """Its multigrid takes the options of `Multigrid`."""
 
-class SaddlePoint(BlockPreconditioner):
-    """The context of a Python PC. Its multigrid takes the options of `Multigrid`."""
+    _layouts: tuple[RowLayout, RowLayout] | None = None
 
-    _hierarchies: tuple[RowLayout, RowLayout] | None = None
-
-    def setUp(self, pc: PETSc.PC) -> None:
-        """PETSc calls this whenever the matrix has changed."""
+    def _build(self, pc: PETSc.PC, A: PETSc.Mat) -> None:
         self.reset(pc)
-        A = pc.getOperators()[1]
-        hierarchy = hierarchy_of(A)
-        assert hierarchy is not None
-        is_nodal = np.isin(hierarchy.components, hierarchy.nodal)
+        layout, is_free = self._system.layout, self._system.is_free
+        is_nodal = np.isin(layout.components, layout.nodal)
         self._u, self._p = np.flatnonzero(is_nodal), np.flatnonzero(~is_nodal)
-        if self._hierarchies is None or self._hierarchies[0] is not hierarchy:
-            self._hierarchies = hierarchy, hierarchy.restricted(self._u, A.comm.tompi4py())
+        if self._layouts is None or self._layouts[0] is not layout:
+            self._layouts = layout, layout.restricted(self._u, A.comm.tompi4py())
         u, p = index_set(A, self._u), index_set(A, self._p)
 
-        viscous, self._gradient = A.createSubMatrix(u, u), A.createSubMatrix(u, p)
-        viscous.setAttr("hierarchy", self._hierarchies[1])
-        self._cycle = PETSc.PC().createPython(multigrid := Multigrid(), A.comm)
-        self._owned = [viscous, self._cycle, self._gradient]
-        self._cycle.setOptionsPrefix(pc.getOptionsPrefix())
-        self._cycle.incrementTabLevel(1, pc)
-        self._cycle.setOperators(viscous)
+        viscous = System(A.createSubMatrix(u, u), self._layouts[1], is_free[self._u])
+        self._gradient = A.createSubMatrix(u, p)
+        multigrid = Multigrid(self._settings, lambda: viscous)
+        self._cycle = nested(pc, viscous.matrix, multigrid)
+        self._owned = [viscous.matrix, self._cycle, self._gradient]
         self._cycle.setUp()
+        self._has_failed = multigrid._has_failed
+        if self._has_failed:
+            return
 
         divergence, own = A.createSubMatrix(p, u), A.createSubMatrix(p, p)
         divergence.scale(-1)
         terms = [own, *multigrid.estimate(divergence, self._gradient)]
-        self._schur = inverse_in_cells(terms, hierarchy.rows.parents[self._p, 0])
-        self._work = *viscous.createVecs(), *self._schur.createVecs()
+        self._schur = inverse_in_cells(terms, layout.rows.parents[self._p, 0])
+        self._work = *viscous.matrix.createVecs(), *self._schur.createVecs()
         self._owned += [self._schur, *self._work]
         for each in (divergence, *terms):
             each.destroy()
 
-    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """PETSc calls this for x ≈ A⁻¹ b: first the pressure, and then the velocity."""
+    def _apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """First the pressure, and then the velocity."""
         x_u, b_u, x_p, b_p = self._work
         b_p.array[:] = b.array_r[self._p]
         self._schur.mult(b_p, x_p)

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from vem_petsc.arrays import Array
 from vem_petsc.fem.space import FunctionSpace
+from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.runtime import PETSc
 
 
@@ -16,18 +18,25 @@ def define_splits(pc: PETSc.PC, fields: PETSc.DM) -> None:
         pc.setFieldSplitIS(*zip(names, sets, strict=True))
 
 
-def field_splits(V: FunctionSpace, names: Sequence[str] = ()) -> PETSc.DM | None:
-    """A DM whose fields are the parts of a space. PETSc asks it unless the user gives splits."""
+def field_splits(
+    V: FunctionSpace, names: Sequence[str] = (), is_kept: Array | None = None
+) -> PETSc.DM | None:
+    """A DM whose fields are the parts of a space. PETSc asks it unless the user gives splits.
+
+    The matrix has the rows of the owned dofs that are marked `is_kept`; by default, of all.
+    """
     if not V.num_sub_spaces:
         return None
     parts = [V.sub(i) for i in range(V.num_sub_spaces)]
-    (first, last), sizes = V.layout.local_range, [len(part.maps) for part in parts]
-    sizes = [size if len(part.fields) == 1 else 1 for size, part in zip(sizes, parts, strict=True)]
-    names, dofs = list(names) or [str(i) for i in range(len(parts))], [part.dofs for part in parts]
+    sizes = [len(part.maps) if len(part.fields) == 1 and is_kept is None else 1 for part in parts]
+    names = list(names) or [str(i) for i in range(len(parts))]
+    dofs = [part.dofs for part in parts]
+    kept = np.arange(V.layout.size_local) if is_kept is None else np.flatnonzero(is_kept)
+    first = rank_offsets(V.mesh.comm, len(kept))[V.mesh.comm.rank]
 
     def split(dm: PETSc.DM, fields: Sequence[int]) -> tuple[PETSc.IS, PETSc.DM]:
-        rows = first + np.sort(np.concatenate([dofs[i] for i in fields]))
-        indices = PETSc.IS().createGeneral(rows[rows < last].astype(PETSc.IntType), dm.comm)
+        rows = first + np.flatnonzero(np.isin(kept, np.concatenate([dofs[i] for i in fields])))
+        indices = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), dm.comm)
         indices.setBlockSize(sizes[fields[0]] if len(fields) == 1 else 1)
         return indices, PETSc.DMShell().create(dm.comm)
 

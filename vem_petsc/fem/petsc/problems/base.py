@@ -1,43 +1,47 @@
-"""What the two kinds of linear problem share: the forms, their assembly, and the zero mean."""
+"""What the two kinds of linear problem share: the forms, their assembly, and the last checks."""
 
 import abc
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import ufl
 
 from vem_petsc.arrays import Array
-from vem_petsc.errors import FormError
+from vem_petsc.errors import ConvergenceError, FormError
 from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.assemble import set_bc
-from vem_petsc.fem.petsc.assembly.condensation import Condensation, Reduction
+from vem_petsc.fem.petsc.assembly.condensation import Condensation
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.hybridization import Hybridization
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.petsc.assembly.loads import add_load
 from vem_petsc.fem.petsc.assembly.operators import lift, vector_sink
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
+from vem_petsc.fem.petsc.assembly.reduction import Reduction
 from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
-from vem_petsc.fem.petsc.linear import conditioning as rounding
 from vem_petsc.fem.petsc.linear.backward_error import RowSizes
+from vem_petsc.fem.petsc.linear.conditioning import Conditioning, place
 from vem_petsc.fem.petsc.linear.inf_sup import check_pressures
-from vem_petsc.fem.petsc.linear.solver import Solver
+from vem_petsc.fem.petsc.linear.iterative_refinement import refine
+from vem_petsc.fem.petsc.linear.resonance import warn_of_resonance
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
-from vem_petsc.fem.petsc.null_space.search import find_modes
+from vem_petsc.fem.petsc.null_space.source import NullSpaceSource
 from vem_petsc.fem.petsc.problems.statement import Statement
 from vem_petsc.fem.space import check_whole, same_dofs
 from vem_petsc.fem.vector import Vector
+from vem_petsc.forms.fields import DiscreteFunction, Parameter
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.sweep import sweep
 from vem_petsc.forms.tensors import Tensors
-from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import combine
 from vem_petsc.parallel.lifetimes import free_garbage
-from vem_petsc.parallel.runtime import MPI, PETSc, stage
+from vem_petsc.parallel.runtime import PETSc, stage
+
+_TIGHT = 1.01e-9  # A solver that may leave a larger backward error has been loosened by the user.
 
 
 class Problem(abc.ABC):
@@ -51,19 +55,15 @@ class Problem(abc.ABC):
         b: The right-hand side, as of the last solve.
     """
 
-    _needs_strengths = _is_solved = False
-    _previous_solution: Function | None = None
-    _properties_class = OperatorProperties
-    _solver: Solver
-
     def __init__(
         self,
         a: Any,
         L: Any,
         bcs: Iterable[DirichletBC] | None,
         u: Any,
+        null_space: Sequence[object] | None,
         kind: Any = None,
-        may_condense: bool = True,
+        may_reduce: bool = True,
     ) -> None:
         self._statement = statement = Statement(a, u, kind)
         self.a = of_rank(statement.form(a), 2)
@@ -74,27 +74,30 @@ class Problem(abc.ABC):
             L = ufl.ZeroBaseForm((ufl.TestFunction(test),))
         self.L = of_rank(L, 1)
         self.u, self._u = statement.unknown(u, V)
-        if not all(
-            same_dofs(V, W) for W in (test, self.L.function_spaces[0], self._u.function_space)
-        ):
+        spaces = test, self.L.function_spaces[0], self._u.function_space
+        if not all(same_dofs(V, W) for W in spaces):
             raise FormError("the test functions, the trial function and u must share one space.")
         self.L = self.L.following(self.a.integrals)
         statement.label(self.a, self.L)
         self.bcs = checked_bcs(V, statement.conditions(bcs))
         self._V, self._comm = V, V.mesh.comm
+        self._couplings = Couplings.of([self.a])
+        check_pressures(V, self._couplings)
         self._load = Vector(V.layout)
         self.b = self._load.petsc_vec
-        self._state: Snapshot | None = None
+
+        self._reduction = Reduction(V, self.a.needs_halo)
+        if may_reduce and Condensation.suits(self.a):
+            self._reduction = Condensation(V)
+        elif may_reduce and Hybridization.suits(self.a):
+            self._reduction = Hybridization(self.a)
+        self._null_source = NullSpaceSource([self.a], statement.spanning(null_space))
         self._null_space: NullSpace | None = None
-        self._has_warned = False
-        check_pressures(V, Couplings.of([self.a]))
-        self._unknowns: Reduction
-        if may_condense and Condensation.suits(self.a):
-            self._unknowns = Condensation(V)
-        elif may_condense and Hybridization.suits(self.a):
-            self._unknowns = Hybridization(self.a)
-        else:
-            self._unknowns = Reduction(V, self.a.needs_halo)
+        self._state: Snapshot | None = None
+        self._properties = OperatorProperties(self.a)
+        self._is_fixed = constrained(V, self.bcs)
+        self._previous_solution: Function | None = None
+        self._is_solved = self._is_regular = self._has_warned = False
 
     @property
     def x(self) -> PETSc.Vec:
@@ -111,65 +114,66 @@ class Problem(abc.ABC):
         self.assemble()
         free_garbage(self._comm)
         # Boundary values are on another scale than the equations, so they stay out of the norm.
-        is_free = self._free_dofs()
-        b = np.where(is_free, self.b.array_r, 0.0)
+        b = np.where(self._is_free, self.b.array_r, 0.0)
         with stage("Solve"):
-            u, means = self._solve_with_means(b, self._guess(is_free))
-            if self._is_tight():
-                self._refine(u, b, is_free)
+            u, means = self._solve(b, functools.partial(self._solve_pinned, guess=self._guess()))
+            self._assign(self._u, u)
+            if self._tolerance() <= _TIGHT:
+                self._check_conditioning(u, b)
         if self._null_space is not None:
-            self._null_space.warn_of_means(means, b)
-        self._assign(self._u, u)
+            self._null_space.warn_of_means(means, b, functools.partial(place, self._V))
         self._statement.distribute()
         self._is_solved = True
         return self.u
 
     def assemble(self) -> None:
         """Fill `b`, and in the same pass `A` if anything in it has changed. `solve` calls this."""
-        load, is_fixed = self._load.array, constrained(self._V, self.bcs)
+        load = self._load.array
         load[:] = 0
-        if self._state and self._state.is_current(is_fixed):
+        self._is_fixed = constrained(self._V, self.bcs)
+        if self._state and self._state.is_current(self._is_fixed):
             add_load(self.L, load)
+            self._follow_user()
         else:
             self._state = None
-            properties = self._fill(load, is_fixed)
-            if not self._unknowns.is_sound():
-                load[:], self._unknowns = 0, Reduction(self._V)
-                self._create_matrices()
-                properties = self._fill(load, is_fixed)
-            is_symmetric = self._unknowns.is_symmetric(properties.is_symmetric)
-            self._is_symmetric = bool(reduce(self._comm, is_symmetric, MPI.LAND))
-            self._has_warned = self._has_warned or properties.warn_of_oscillations(self._comm)
-            modes = find_modes(self.a, properties, is_fixed, self._matrix)
-            self._null_space = NullSpace.of(modes, self._V.layout)
-            self._prepare(self._unknowns.kept(is_fixed), properties)
-            self._state = Snapshot(self._comm, self._inputs(), is_fixed)
+            self._fill(load)
+            if not self._reduction.is_sound():
+                load[:] = 0
+                self._drop_reduction()
+                self._fill(load)
+            self._has_warned = self._has_warned or self._properties.warn_of_oscillations(self._comm)
+            self._prepare()
+            self._state = Snapshot(self._comm, self._inputs(), self._is_fixed)
         if self.bcs:
             lift(load, self.a, self.bcs, None, 1.0)
         self.b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
         set_bc(self.b, self.bcs)
 
-    def _free_dofs(self) -> Array:
+    @property
+    def _is_free(self) -> Array:
         """Whether each owned dof is without a Dirichlet condition."""
-        return ~constrained(self._V, self.bcs)[: self.b.local_size]
+        return ~self._is_fixed[: self._V.layout.size_local]
 
     def _start_from(self, u: Function) -> None:
         """Let the next solve start from a solution on another mesh."""
         self._previous_solution = u
 
-    def _guess(self, is_free: Array) -> Array | None:
-        """The initial guess from `_start_from`, for one solve only. A direct solver gets none."""
+    def _guess(self) -> Array | None:
+        """The initial guess from `_start_from`, for one solve only."""
         last, self._previous_solution = self._previous_solution, None
-        if last is None or self._solver.is_factored():
+        if last is None or not self._takes_guess():
             return None
-        values = self._unknowns.interpolated(last)
-        return np.pad(values, (0, len(is_free) - len(values))) * is_free
+        values = self._reduction.interpolated(last)
+        guess = np.pad(values, (0, len(self._is_free) - len(values))) * self._is_free
+        if self._null_space is not None:
+            guess -= self._null_space.levels(guess, at_pins=True)
+        return guess
 
-    def _fill(self, load: Array, is_fixed: Array) -> OperatorProperties:
-        """Assemble the matrix of the unknowns and the load."""
-        matrix = self._matrix_sink(self._unknowns.kept(is_fixed))
-        sink = self._unknowns.sink(matrix, is_fixed)
-        properties = self._properties_class(self.a, self._needs_strengths)
+    def _fill(self, load: Array) -> None:
+        """Assemble the reduced matrix and the load."""
+        matrix = self._matrix_sink(self._reduction.kept(self._is_fixed))
+        sink = self._reduction.sink(matrix, self._is_fixed)
+        self._properties = properties = OperatorProperties(self.a)
 
         def add(tensors: Tensors) -> None:
             properties(tensors)
@@ -177,29 +181,47 @@ class Problem(abc.ABC):
 
         try:
             sweep([(self.a, add), (self.L, vector_sink(load, self._V))])
-            self._unknowns.complete(matrix)
+            self._reduction.complete(matrix)
         finally:
             matrix.finish(1.0)
-        return properties
+        properties.agree()
+        self._is_regular = properties.is_definite and self._null_source.stated is None
 
-    def _solve(self, b: Array, guess: Array | None = None) -> Array:
-        """Solve with the pinned matrix. The arrays hold owned dofs."""
-        unknowns = self._unknowns
-        start = None if guess is None else guess[: unknowns.size]
-        return unknowns.solution(self._solve_for_unknowns(unknowns.load(b), start), b)
+    def _solve(self, b: Array, solve_pinned: Any) -> tuple[Array, Array]:
+        """The solution and the means taken from its load, checked on the user's own matrix."""
+        null_space = self._null_space
+        if null_space is None:
+            return solve_pinned(b), np.zeros(1)
+        u, means = null_space.solve(b, solve_pinned, self._apply_inverse)
 
-    def _solve_with_means(self, b: Array, guess: Array | None = None) -> tuple[Array, Array]:
-        if self._null_space is not None:
-            return self._null_space.solve(b, self._solve, guess)
-        return self._solve(b, guess), np.zeros(1)
+        def measure(both: Array) -> tuple[Array, float]:
+            values, taken = both[: len(b)], both[len(b) :].reshape(means.shape)
+            residual = (
+                self._residual(values, b - null_space.load(taken)) + null_space.shift * values
+            )
+            return residual, self._row_sizes().backward_error(residual, values, b)
+
+        def solve(residual: Array) -> Array:
+            return np.append(*null_space.solve(residual, self._apply_inverse, self._apply_inverse))
+
+        both, tolerance = np.append(u, means), self._tolerance()
+        if (error := refine(both, measure, solve, tolerance)) > tolerance:
+            raise ConvergenceError(
+                f"the solution of zero means has a true residual of {error:.2g}. Check the problem "
+                "for a missing condition or coefficient, or give its null_space."
+            )
+        return both[: len(b)], both[len(b) :].reshape(means.shape)
 
     def _assign(self, function: Function, values: Array) -> None:
         function.x.petsc_vec.array[:] = values
         set_bc(function.x.petsc_vec, self.bcs)
         function.x.scatter_forward()
 
-    def _refine(self, u: Array, b: Array, is_free: Array) -> None:
-        """Win back the digits that an ill-conditioned matrix has lost."""
+    def _check_conditioning(self, u: Array, b: Array) -> None:
+        """Win back the digits that an ill-conditioned matrix has lost, or say they are gone."""
+
+        def solve(load: Array) -> Array:
+            return self._solve(load * self._is_free, self._apply_inverse)[0]
 
         def correction(values: Array) -> Array:
             trial, forms = self._action
@@ -207,12 +229,16 @@ class Problem(abc.ABC):
             action, load = vectors = np.zeros((2, len(self._V.layout)))
             # Not by `add_load`, whose matrices would have the very rounding that is to be undone.
             sweep([(f, vector_sink(v, self._V)) for f, v in zip(forms, vectors, strict=True)])
-            residual = combine(self._V.layout, load - action, np.add)[: len(values)]
-            return self._solve_with_means(residual * is_free)[0]
+            return solve(combine(self._V.layout, load - action, np.add)[: len(values)])
 
-        with self._solver.keeping_counts():
-            sizes = self._row_sizes().followed_by(self._unknowns.row_sizes())
-            rounding.refine(sizes, u, b, is_free, self._solve, correction)
+        rows, inverse = self._row_sizes(), self._apply_inverse
+        conditioning = Conditioning(self._V, rows, self._is_free, inverse, self._is_regular)
+        if conditioning.improve(u, b, correction):
+            self._assign(self._u, u)
+            return
+        self._is_regular = True  # Further loads need no second look at this matrix.
+        if self._properties.may_resonate:
+            warn_of_resonance(self.a, self._properties, self.x.array_r, solve)
 
     @functools.cached_property
     def _action(self) -> tuple[Function, list[Form]]:
@@ -221,36 +247,45 @@ class Problem(abc.ABC):
         action = Form(ufl.action(self.a.ufl_form, trial), [trial])
         return trial, [action.following(self.a.integrals), self.L]
 
-    def _inputs(self) -> list[Any]:
+    def _inputs(self) -> list[DiscreteFunction | Parameter]:
         """The functions and constants that the matrices depend on."""
         return self.a.inputs
 
-    def _is_tight(self) -> bool:
-        """Whether the user has left the solvers as accurate as we make them."""
-        return self._solver.is_tight
+    def _follow_user(self) -> None:  # noqa: B027
+        """Take in what the user has done to the matrix or the solver since the last assembly."""
 
     @abc.abstractmethod
-    def _matrix(self) -> PETSc.Mat:
-        """The matrix of all the dofs, without pins, for products."""
-
-    # The methods below work on the system of `_unknowns`, which may lack eliminated dofs.
-
-    @abc.abstractmethod
-    def _create_matrices(self) -> None:
-        """Allocate the matrices again, after `_unknowns` has changed."""
-
-    @abc.abstractmethod
-    def _row_sizes(self) -> RowSizes:
-        """The sizes of the matrix's rows."""
+    def _drop_reduction(self) -> None:
+        """Go on with the matrix of all the dofs."""
 
     @abc.abstractmethod
     def _matrix_sink(self, is_fixed: Array) -> MatrixSink:
-        """Zero the matrix, and return what fills it."""
+        """Zero the reduced matrix, and return what fills it."""
 
     @abc.abstractmethod
-    def _prepare(self, is_fixed: Array, properties: OperatorProperties) -> None:
-        """Give the new matrix to the solvers, pinned if it has a null space."""
+    def _prepare(self) -> None:
+        """Find the null space of the new matrix, and give the pinned matrix to the solvers."""
 
     @abc.abstractmethod
-    def _solve_for_unknowns(self, b: Array, guess: Array | None) -> Array:
-        """Solve with the pinned matrix."""
+    def _takes_guess(self) -> bool:
+        """Whether the solver would gain from an initial guess."""
+
+    @abc.abstractmethod
+    def _tolerance(self) -> float:
+        """The backward error that the user's options allow."""
+
+    @abc.abstractmethod
+    def _row_sizes(self) -> RowSizes:
+        """The sizes of the rows of all the dofs."""
+
+    @abc.abstractmethod
+    def _residual(self, u: Array, b: Array) -> Array:
+        """The residual with the pinned matrix. All arrays here hold owned dofs."""
+
+    @abc.abstractmethod
+    def _solve_pinned(self, b: Array, guess: Array | None) -> Array:
+        """Solve with the pinned matrix, by the solver that the user watches."""
+
+    @abc.abstractmethod
+    def _apply_inverse(self, b: Array, rtol: float | None = None) -> Array:
+        """The same, but without changing that solver's counts, and perhaps less accurately."""

@@ -2,40 +2,43 @@
 
 import copy
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.element.cell.basis import dimension
-from vem_petsc.element.derivatives import GRADIENT, order_of
 from vem_petsc.errors import FormError
 from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained
 from vem_petsc.fem.function import Function
+from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.operators import Operator
-from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
-from vem_petsc.fem.petsc.assembly.row_layout import hierarchy_of
-from vem_petsc.fem.petsc.eps.pencil import is_definite, solve_densely
+from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
+from vem_petsc.fem.petsc.eps import pencil
 from vem_petsc.fem.petsc.eps.solver import EigenSolver
+from vem_petsc.fem.petsc.linear.conditioning import check_rows
 from vem_petsc.fem.petsc.linear.inf_sup import check_pair
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
-from vem_petsc.fem.petsc.null_space.search import find_modes
+from vem_petsc.fem.petsc.null_space.source import NullSpaceSource
 from vem_petsc.fem.petsc.options import Options, Settings
 from vem_petsc.fem.petsc.preconditioners.blocks import index_set
+from vem_petsc.fem.petsc.preconditioners.splits import field_splits
 from vem_petsc.fem.petsc.problems.statement import Statement
 from vem_petsc.fem.space import check_whole, same_dofs
 from vem_petsc.forms.form import Form
-from vem_petsc.forms.tensors import LEAST, TOTAL, Tensors
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.lifetimes import free_garbage
-from vem_petsc.parallel.runtime import MPI, PETSc, stage
+from vem_petsc.parallel.runtime import PETSc, stage
 
 # If the rank of M is below _ROOM * (count + _FEW), a Krylov space may run out of directions, so a
 # dense solver is used.
 _ROOM, _FEW = 6, 10
 _MAX_SHIFTS = 30
+# Shifts, as shares of Weyl's estimate of the lowest eigenvalue: one that keeps clear of an
+# eigenvalue at zero, and one that is still near those of a slender body.
+_CLEAR, _NEAR = 1e-1, 1e-8
 _UNBOUNDED = "the eigenvalues have no lower bound; check the signs in a."
 
 
@@ -49,6 +52,8 @@ class EigenProblem:
         a: A symmetric bilinear form, or a list of rows of them.
         m: A symmetric one that is never negative. It may vanish in places, as `u * v * ds` does.
         bcs: Dirichlet conditions. The eigenfunctions vanish there, whatever the values.
+        null_space: Functions or expressions that span what neither form sees, such as a constant
+            pressure; or `[]` if there is nothing. By default it is found.
         petsc_options: Options for this problem alone, without the prefix. The command line
             overrides them.
         petsc_options_prefix: What this problem's options start with on the command line.
@@ -63,6 +68,7 @@ class EigenProblem:
         m: Any,
         *,
         bcs: Iterable[DirichletBC] | None = (),
+        null_space: Sequence[Any] | None = None,
         petsc_options: Options | None = None,
         petsc_options_prefix: str = "",
     ) -> None:
@@ -76,9 +82,11 @@ class EigenProblem:
         self._settings = Settings(petsc_options, petsc_options_prefix)
         self._solver = EigenSolver(V.layout, len(V.maps) > 1, self._settings)
         self.solver = self._solver.eps
-        self._operators = [
-            Operator(_spectral(each), properties=_SignProperties) for each in (self.a, self.m)
-        ]
+        self._operators = [Operator(_spectral(each)) for each in (self.a, self.m)]
+        forms = [each.form for each in self._operators]
+        self._layout = RowLayout.of(V, V.mesh, V.maps, Couplings.of(forms[:1]))
+        self._null_source = NullSpaceSource(forms, statement.spanning(null_space))
+        self._zero_modes = NullSpaceSource(forms[:1], None)
 
     def solve(self, count: int) -> tuple[Array, list[Any]]:
         """The `count` lowest eigenvalues, ascending and with their repeats, and their functions.
@@ -99,21 +107,27 @@ class EigenProblem:
         null_space = self._null_space(is_fixed, is_constraint)
         if null_space is not None:
             is_free &= ~null_space.pins.any(axis=0)
-        free, components = np.flatnonzero(is_free), self._components[is_free]
+        free, components = np.flatnonzero(is_free), self._layout.components[is_free]
         A, M = (each.createSubMatrix(*[index_set(each, free)] * 2) for each in matrices)
         has_mass = M.getDiagonal().array_r > 0
         most = int(reduce(self._comm, has_mass.sum()))
         if count > most:
             raise ValueError(f"there are at most {most} eigenvalues, not {count}; refine the mesh.")
         with stage("Solve"):
-            shift = self._shift_below(A, M, ~is_constraint[components])
+            sizes = pencil.stiffnesses(A, has_mass)
+            totals = np.zeros(len(is_free))
+            totals[free] = sizes + has_mass
+            check_rows(V, totals, is_free)
+            shifts = self._shifts(A, M, sizes, ~is_constraint[components], is_fixed)
             is_ours = not self._settings.chosen("eps_", "st_") and not is_constraint.any()
             cells = V.mesh.topology.index_map(2).size_global
             rank = min(most, cells * sum(dimension(f.degree) for f in V.families))  # Of M, roughly.
             if is_ours and rank < _ROOM * (count + _FEW):
-                values, vectors = solve_densely(A, M, shift, has_mass, count)
+                values, vectors = pencil.solve_densely(A, M, shifts, has_mass, count)
             else:
-                values, vectors = self._solver.solve(A, M, shift, count)
+                if fields := field_splits(V, self._statement.names, is_free):
+                    self.solver.getST().getKSP().pc.setDM(fields)
+                values, vectors = self._solver.solve(A, M, sizes, shifts, count)
 
         functions = [Function(V, name=f"mode_{i}") for i in range(count)]
         for function, vector in zip(functions, vectors, strict=True):
@@ -124,83 +138,70 @@ class EigenProblem:
             function.x.scatter_forward()
         return values, [self._statement.parts(function) for function in functions]
 
-    @property
-    def _components(self) -> Array:
-        hierarchy = hierarchy_of(self._operators[0].matrix)
-        assert hierarchy is not None
-        return hierarchy.components
-
     def _assemble(self) -> list[PETSc.Mat]:
         """The matrices of a and m."""
         matrices = [operator.assemble() for operator in self._operators]
         for name, operator in zip("am", self._operators, strict=True):
-            if not reduce(self._comm, operator.properties.is_symmetric, MPI.LAND):
+            if not operator.properties.is_symmetric:
                 raise FormError(f"{name} must be symmetric, so that the eigenvalues are real.")
         diagonal = matrices[1].getDiagonal()
-        if diagonal.min()[1] < 0 or diagonal.max()[1] <= 0:
+        is_negative = diagonal.min()[1] < 0 or diagonal.max()[1] <= 0
+        if self._operators[1].properties.may_be_negative and not is_negative:
+            is_negative = not pencil.is_semidefinite(matrices[1])
+        if is_negative:
             raise FormError("m must be positive somewhere and negative nowhere, as u * v * dx is.")
         return matrices
 
     def _constraints(self, is_free: Array) -> Array:
         """Whether each component is like a pressure: without mass, and never positive in a."""
         a, m = (operator.matrix.getDiagonal().array_r for operator in self._operators)
-        rows = self._components[is_free & ((a > 0) | (m > 0))]
+        rows = self._layout.components[is_free & ((a > 0) | (m > 0))]
         is_constraint = reduce(self._comm, np.bincount(rows, minlength=len(self._V.maps))) == 0
         is_constraint &= len(self._V.maps) > 1
-        is_unbounded = self._operators[0].properties.is_unbounded & ~is_constraint
-        if reduce(self._comm, bool(is_unbounded.any()), MPI.LOR):
+        if (self._operators[0].properties.has_negative_diffusion & ~is_constraint).any():
             raise FormError(_UNBOUNDED)
         return is_constraint
 
     def _null_space(self, is_fixed: Array, is_constraint: Array) -> NullSpace | None:
         """The modes that neither form sees, such as a constant pressure, with their pins."""
-        if not is_constraint.any():
-            return None
-        a, m = self._operators
-        modes = find_modes(a.form, a.properties, is_fixed, a.assemble, m.properties.sees_constants)
-        null_space = NullSpace.of(modes, self._V.layout)
-        is_free = ~is_fixed[: self._V.layout.size_local]
-        check_pair(a.matrix, is_free, null_space, np.flatnonzero(~is_constraint))
+        a, is_free = self._operators[0], ~is_fixed[: self._V.layout.size_local]
+        null_space = self._null_source([each.properties for each in self._operators], is_fixed)
+        if is_constraint.any():
+            check_pair(a.matrix, self._layout, is_free, null_space, np.flatnonzero(~is_constraint))
         if null_space is not None:
-            null_space.pin(a.matrix.getDiagonal().array_r * 1.0)
+            null_space.choose_pins(a.matrix.getDiagonal().array_r)
         return null_space
 
-    def _shift_below(self, A: PETSc.Mat, M: PETSc.Mat, is_primal: Array) -> float:
-        """A number below all eigenvalues. By Weyl's law the first try is of the lowest's size.
+    def _shifts(
+        self, A: PETSc.Mat, M: PETSc.Mat, sizes: Array, is_primal: Array, is_fixed: Array
+    ) -> list[float]:
+        """Numbers below all eigenvalues, the most promising first.
 
         Constraints only raise the eigenvalues of the other, `is_primal`, rows.
         """
-        shift = -(A.getDiagonal().norm(PETSc.NormType.N1) or 1) / M.getDiagonal().sum() / A.size[0]
-        may_be_negative = reduce(self._comm, self._operators[0].properties.may_be_negative, MPI.LOR)
-        if self._solver.has_target or not may_be_negative:
-            return shift
+        # By Weyl's law, the lowest eigenvalue is about the typical one over their number.
+        masses = M.getDiagonal().array_r
+        is_counted = (masses > 0) & (sizes > 0)
+        logarithms = np.log(sizes[is_counted] / masses[is_counted])
+        total, count = reduce(self._comm, [logarithms.sum(), len(logarithms)])
+        lowest = float(np.exp(total / max(count, 1))) / A.size[0]
+        properties = self._operators[0].properties
+        if self._solver.has_target:
+            return [-lowest]
+        shifts = [-_NEAR * lowest, -_CLEAR * lowest]
+        if self._zero_modes([properties], is_fixed) is not None:
+            shifts.reverse()
+        if not properties.may_be_negative:
+            return shifts
+
         rows = index_set(A, np.flatnonzero(is_primal))
         A, M = (each.createSubMatrix(rows, rows) for each in (A, M))
-        for _ in range(_MAX_SHIFTS):
-            if is_definite(A, M, shift):
-                return 1.25 * shift  # Clear of an eigenvalue that the last try just missed.
-            shift *= 4
+        if pencil.is_definite(A, M, max(shifts)):
+            return shifts
+        for shift in -lowest * _CLEAR * 4.0 ** np.arange(_MAX_SHIFTS):
+            if pencil.is_definite(A, M, shift):
+                return [1.25 * shift]  # Clear of an eigenvalue that the last try just missed.
         raise FormError(_UNBOUNDED)
-
-
-class _SignProperties(OperatorProperties):
-    """Also notes whether a term could make the form negative, and whether a diffusion is."""
-
-    def __init__(self, form: Form) -> None:
-        super().__init__(form)
-        self.may_be_negative, self.is_unbounded = False, np.zeros(len(form.families[0]), bool)
-
-    def __call__(self, tensors: Tensors) -> None:
-        super().__call__(tensors)
-        row, column = tensors.components
-        self.may_be_negative |= row != column or tensors.measure == "dS"
-        for (alpha, beta), c in tensors.terms.items() if row == column else ():
-            is_negative = bool(c[:, LEAST].min() < 0)
-            self.may_be_negative |= (
-                is_negative if alpha == beta else order_of(alpha) != order_of(beta)
-            )
-            if alpha == beta in GRADIENT and tensors.measure != "dS":
-                self.is_unbounded[row] |= c[:, TOTAL].min() < 0
 
 
 def _spectral(form: Form) -> Form:

@@ -1,9 +1,10 @@
 """A linear problem, solved subdomain by subdomain."""
 
-import functools
-import itertools
-from collections.abc import Iterable
+import dataclasses
+from collections.abc import Iterable, Sequence
 from typing import Any
+
+import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError, FormError
@@ -11,14 +12,17 @@ from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.petsc.assembly.operators import renumbered_matrix
-from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
+from vem_petsc.fem.petsc.assembly.reduction import Reduction
 from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
+from vem_petsc.fem.petsc.callbacks import explained, reason_name
 from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition, cell_subdomains
 from vem_petsc.fem.petsc.jacobi.interface import Interface
 from vem_petsc.fem.petsc.jacobi.richardson import Richardson
+from vem_petsc.fem.petsc.linear import ksp as krylov
 from vem_petsc.fem.petsc.linear.backward_error import RowSizes, norms, times
+from vem_petsc.fem.petsc.linear.conditioning import check_rows
 from vem_petsc.fem.petsc.linear.inf_sup import multipliers
-from vem_petsc.fem.petsc.linear.solver import Roughness, Solver
+from vem_petsc.fem.petsc.linear.iterative_refinement import refine
 from vem_petsc.fem.petsc.options import REORTHOGONALIZATION, Options, Settings
 from vem_petsc.fem.petsc.problems.base import Problem
 from vem_petsc.mesh.tags import MeshTags
@@ -27,13 +31,10 @@ from vem_petsc.parallel.runtime import PETSc, stage
 _RTOL, _ROUGHEST = 1e-11, 1e-2
 _DEFAULTS = {
     "ksp_type": "fgmres",
-    "ksp_rtol": _RTOL,
     "ksp_max_it": 500,
     "ksp_gmres_restart": 200,
     REORTHOGONALIZATION: "refine_always",
 }
-_TIGHT = 1.01e-9  # The backward error that these defaults allow.
-_MAX_RESTARTS = 2
 
 
 class JacobiProblem(Problem):
@@ -48,6 +49,8 @@ class JacobiProblem(Problem):
         bcs: The Dirichlet conditions.
         subdomains: Cell tags, each of whose values is a subdomain; by default each chart is one.
         u: The function that takes the solution; a new one by default.
+        null_space: Functions or expressions that span the null space, or `[]` if there is none.
+            By default it is found.
         petsc_options: Options for this problem alone, without the prefix. Those of the
             subdomains' solvers start with `sub_`. The command line overrides them.
         petsc_options_prefix: What this problem's options start with on the command line.
@@ -57,8 +60,6 @@ class JacobiProblem(Problem):
         sweeps: The number of its iterations in the last solve.
     """
 
-    _needs_strengths = True
-
     def __init__(
         self,
         a: Any,
@@ -67,10 +68,11 @@ class JacobiProblem(Problem):
         bcs: Iterable[DirichletBC] | None = (),
         subdomains: MeshTags | None = None,
         u: Any = None,
+        null_space: Sequence[Any] | None = None,
         petsc_options: Options | None = None,
         petsc_options_prefix: str = "",
     ) -> None:
-        super().__init__(a, L, bcs, u)
+        super().__init__(a, L, bcs, u, null_space)
         if not all(family.is_continuous for family in self._V.families):
             raise FormError(
                 'a discontinuous field, such as ("DG", k), has no interface to iterate on; use '
@@ -80,117 +82,158 @@ class JacobiProblem(Problem):
             raise FormError(
                 "JacobiProblem cannot share out dS among subdomains; use LinearProblem."
             )
-        self._settings = Settings(petsc_options, petsc_options_prefix)
+        self._settings = settings = Settings(petsc_options, petsc_options_prefix)
         self._subdomains = cell_subdomains(self._V.mesh, subdomains)
+        self.sweeps = 0
+        self.solver = PETSc.KSP().create(self._comm)
+        self.solver.pc.setType("python")
+        krylov.set_defaults(self.solver, settings, _RTOL)
+        settings.defaults |= _DEFAULTS
         self._create_matrices()
-        self.solver, self.sweeps = self._solver.ksp, 0
+        with settings.active(), explained(settings.methods):
+            self.solver.setFromOptions()
+        self.solver.setErrorIfNotConverged(False)  # We raise the error, and on every rank.
 
     @property
     def A(self) -> PETSc.Mat:
         """The glued matrix as of the last solve. It is made on request: the solve needs none."""
-        return self._unknowns.whole_matrix(self._broken.ptap(self._parts.copies))
-
-    def _matrix(self) -> PETSc.Mat:
-        return self.A
+        return self._reduction.whole_matrix(self._broken.ptap(self._parts.copies))
 
     @stage("Subdomain setup")
     def _create_matrices(self) -> None:
-        V, numbering, couplings = self._V, self._unknowns.numbering, Couplings.of([self.a])
-        self._parts = Decomposition(numbering, *self._subdomains)
-        self._broken = renumbered_matrix(V, self._parts.numbering, couplings)
-        self._hierarchy = RowLayout.of(V, V.mesh, numbering.maps, couplings)
-        self._interface = Interface(self._parts, self._broken, self._settings)
+        V = self._V
+        self._parts = parts = Decomposition(self._reduction.numbering, *self._subdomains)
+        self._broken = renumbered_matrix(V, parts.numbering, Couplings.of([self.a]))
+        self._broken_layout = RowLayout.of(V, V.mesh, parts.numbering.maps, self._couplings)
+        self._layout = self._reduction.layout(self._couplings)
+        self._interface = Interface(parts, self._broken, self._broken_layout, self._settings)
         size = self._interface.layout.size_local, self._interface.layout.size_global
-        context, is_first = self._interface.context(), not hasattr(self, "_solver")
-        self._glued = PETSc.Mat().createPython((size, size), context, self._comm)
-        self._glued.setUp()
-        if is_first:
-            self._solver = Solver(self._glued, _DEFAULTS, self._settings, context)
-        else:
-            self._solver.resize(self._glued, context)
+        context = self._interface.context()
+        self._glued = PETSc.Mat().createPython((size, size), context, self._comm).setUp()
+        self.solver.reset()
+        self.solver.setOperators(self._glued)
+        if self.solver.pc.getType() == "python":
+            self.solver.pc.setPythonContext(context)
+
+    def _drop_reduction(self) -> None:
+        self._reduction = Reduction(self._V)
+        self._create_matrices()
 
     def _matrix_sink(self, is_fixed: Array) -> MatrixSink:
         self._broken.zeroEntries()
         parts = self._parts
+        self._fixed_copies = parts.copy_to_rows(is_fixed)
         fixed = parts.copy_to_cells(is_fixed)
-        fixed[: parts.layout.size_local] = self._is_fixed = parts.copy_to_rows(is_fixed)
+        fixed[: parts.layout.size_local] = self._fixed_copies
         return MatrixSink(self._broken, [parts.numbering] * 2, [fixed] * 2)
 
     @stage("Subdomain setup")
-    def _prepare(self, is_fixed: Array, properties: OperatorProperties) -> None:
-        hierarchy, is_free = self._broken.getAttr("hierarchy"), ~self._is_fixed
+    def _prepare(self) -> None:
+        layout, properties, is_free = self._broken_layout, self._properties, ~self._fixed_copies
         diagonal = self._broken.getDiagonal().array_r * is_free
-        is_empty = multipliers(hierarchy, diagonal, self._comm)
-        if hierarchy.is_system and (is_empty > multipliers(hierarchy, is_free, self._comm)).any():
+        is_empty = multipliers(layout, diagonal, self._comm)
+        if layout.is_system and (is_empty > multipliers(layout, is_free, self._comm)).any():
             raise FormError(
                 "JacobiProblem cannot take a multiplier, such as a pressure, that has no term of "
                 "its own: its subdomains' problems would be singular. Use LinearProblem."
             )
-        pin = self._null_space.pin if self._null_space else None
+        table = RowSizes.of(self._broken, layout).table
+        glued = np.array([times(self._parts.copies, row, transposed=True) for row in table])
+        self._rows = RowSizes(self._comm, glued, self._layout)
+        check_rows(self._V, self._row_sizes().plain, self._is_free)
+
+        self._null_space = null_space = self._null_source([properties], self._is_fixed)
+        pin = null_space and (lambda diagonal: null_space.pin(diagonal, self._product))
+        areas = self._V.mesh.geometry.cells.polygons.areas()
+        strengths = np.abs(properties.diffusion) / areas + np.abs(properties.reaction)
         self._interface.is_rough = self._may_be_rough()
-        self._interface.update(self._is_fixed, properties.strengths, pin, self._is_symmetric)
+        self._interface.update(self._fixed_copies, strengths, pin, properties.is_symmetric)
+
+    def _product(self, u: Array, transposed: bool) -> Array:
+        copies = self._parts.copies
+        return times(copies, times(self._broken, times(copies, u), transposed), transposed=True)
 
     def _may_be_rough(self) -> bool:
         """Only a flexible method takes a preconditioner that changes from sweep to sweep."""
         return self.solver.getType() == "fgmres" and not self._interface.is_empty
 
-    def _row_sizes(self) -> RowSizes:
-        summed = functools.partial(times, self._parts.copies, transposed=True)
-        return RowSizes.of(self._broken).mapped(summed, self._hierarchy)
-
-    def _is_tight(self) -> bool:
-        return self._tolerance() <= _TIGHT
+    def _takes_guess(self) -> bool:
+        return True
 
     def _tolerance(self) -> float:
-        return max(self._solver.tolerance, self._interface.tolerance)
+        return max(krylov.tolerance(self.solver, self._settings, False), self._interface.tolerance)
 
-    def _refine(self, u: Array, b: Array, is_free: Array) -> None:
-        sweeps = self.sweeps
-        super()._refine(u, b, is_free)
-        self.sweeps = sweeps
+    def _row_sizes(self) -> RowSizes:
+        return dataclasses.replace(self._rows, table=self._reduction.row_sizes(self._rows.table))
+
+    def _residual(self, u: Array, b: Array) -> Array:
+        """The equations of eliminated moments hold by construction."""
+        size = self._reduction.size
+        residual = self._reduction.load(b) - self._interface.product(u[:size])
+        return np.pad(residual, (0, len(u) - size))
+
+    def _apply_inverse(self, b: Array, rtol: float | None = None) -> Array:
+        sweeps, count = self.sweeps, self.solver.its
+        try:
+            with krylov.loosened(self.solver, rtol):
+                return self._solve_pinned(b, None)
+        finally:
+            self.sweeps, self.solver.its = sweeps, count
 
     @stage("Interface iteration")
-    def _solve_for_unknowns(self, b: Array, guess: Array | None) -> Array:
+    def _solve_pinned(self, b: Array, guess: Array | None) -> Array:
         """Iterate, and start again from the residual of the whole system if that is too large."""
-        self._interface.is_rough = self._may_be_rough()
-        u, sweeps, sizes = self._iterate(b, guess), self.sweeps, self._row_sizes()
-        for restarts in itertools.count():
-            residual = b - self._interface.product(u)
-            error = sizes.backward_error(residual, u, b)
-            if error <= self._tolerance():
-                return u
-            if restarts == _MAX_RESTARTS:
-                break
-            self._interface.is_rough = False  # The plain residual may hide that of a soft region.
-            u += self._iterate(residual)
-            self.sweeps = sweeps = sweeps + self.sweeps
-        raise ConvergenceError(
-            f"the interface iteration ({self.solver.getType()}) stopped with a true residual of "
-            f"{error:.2g}. Use the default -{self._solver.settings.prefix}ksp_type fgmres, other "
-            "subdomains, or LinearProblem."
-        )
+        load, interface = self._reduction.load(b), self._interface
+
+        def measure(u: Array) -> tuple[Array, float]:
+            residual = load - interface.product(u)
+            return residual, self._rows.backward_error(residual, u, load)
+
+        self.sweeps = 0
+        interface.is_rough = self._may_be_rough()
+        u = self._iterate(load, None if guess is None else guess[: len(load)])
+        interface.is_rough = False  # The plain residual may hide that of a soft region.
+        tolerance = self._tolerance()
+        if (error := refine(u, measure, self._iterate, tolerance)) > tolerance:
+            raise self._failure(f"stopped with a true residual of {error:.2g}")
+        return self._reduction.solution(u, b)
 
     def _iterate(self, b: Array, guess: Array | None = None) -> Array:
-        interface, self._solver.roughness = self._interface, None
+        interface, ksp, rtol = self._interface, self.solver, None
         broken, residual = interface.start(b, guess)
         self._check_subdomains()
-        if guess is not None:  # What the guess has gained need not be gained again.
+        if guess is not None and not self._settings.chosen("ksp_"):
+            # What the guess has gained need not be gained again.
             load, left = norms(self._comm, b, residual)
             rtol = min(_RTOL * load / (left or 1), _ROUGHEST)
-            self._solver.roughness = functools.partial(Roughness, rtol)
-        if not interface.is_empty:
-            x, jump = self._glued.createVecs()
-            jump.array[:], interface.richardson = residual, self._richardson()
-            try:
-                self._solver.solve(jump, x)
-            finally:
-                self.sweeps, interface.richardson = self.solver.getIterationNumber(), None
-                self._check_subdomains()
-            broken += interface.copied(x.array_r)
-        return interface.join(broken)
+        if interface.is_empty:
+            return interface.join(broken)
+        x, jump = self._glued.createVecs()
+        jump.array[:] = residual
+        interface.richardson = self._richardson()
+        try:
+            with self._settings.active(), explained(self._methods), krylov.loosened(ksp, rtol):
+                ksp.solve(jump, x)
+        finally:
+            self.sweeps += ksp.getIterationNumber()
+            interface.richardson = None
+            self._check_subdomains()
+        if ksp.reason <= 0:
+            raise self._failure(f"failed with {reason_name(ksp)} after {ksp.its} iterations")
+        return interface.join(broken + interface.copied(x.array_r))
+
+    def _methods(self) -> str:
+        return f"-{self._settings.prefix}ksp_type {self.solver.getType()}"
+
+    def _failure(self, what: str) -> ConvergenceError:
+        default = "" if self.solver.getType() == "fgmres" else "the default fgmres, "
+        return ConvergenceError(
+            f"the interface iteration ({self.solver.getType()}) {what}. Check the problem for a "
+            f"missing condition or coefficient, or use {default}other subdomains or LinearProblem."
+        )
 
     def _richardson(self) -> Richardson | None:
-        is_chosen = self._solver.settings.is_chosen
+        is_chosen = self._settings.is_chosen
         if self.solver.getType() != "richardson" or is_chosen("ksp_richardson_self_scale"):
             return None
         return Richardson(self._comm, not is_chosen("ksp_richardson_scale"))

@@ -1,7 +1,7 @@
 """A nonlinear problem, solved by PETSc's SNES."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import ufl
@@ -12,17 +12,16 @@ from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.assemble import assemble_matrix, create_matrix, set_bc
 from vem_petsc.fem.petsc.callbacks import SNES, explained, owning, weakly
-from vem_petsc.fem.petsc.linear import conditioning as rounding
 from vem_petsc.fem.petsc.linear.backward_error import RowSizes, times
-from vem_petsc.fem.petsc.linear.inf_sup import check_pair
+from vem_petsc.fem.petsc.linear.conditioning import Conditioning
 from vem_petsc.fem.petsc.options import Options, Settings
 from vem_petsc.fem.petsc.problems.statement import Statement
-from vem_petsc.fem.petsc.snes.equation import GaugedResidual
+from vem_petsc.fem.petsc.snes.convergence import NEAR
+from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.fem.petsc.snes.newton import Newton
 from vem_petsc.forms.form import Form
 from vem_petsc.parallel.runtime import PETSc, stage
 
-_STALLED = 1e-8  # A backward error that no method may end with, unless it is asked to.
 _WITHOUT_TEST = "snes_convergence_test", "snes_norm_schedule"
 _TESTED = (
     PETSc.SNES.ConvergedReason.CONVERGED_FNORM_ABS,
@@ -42,6 +41,10 @@ class NonlinearProblem:
         J: The Jacobian; by default the exact derivative of the discrete residual.
         P: Like J, a form from which the preconditioner is made.
         kind: With "nest" and lists of forms, `A` and `P_mat` are nests of copies of the blocks.
+        null_space: Functions or expressions that span the null space, or `[]` if there is none.
+            By default it is found.
+        bounds: The pair (lower, upper) of numbers, functions or None, between which u must stay.
+            For a mixed space or a list of unknowns, each may be a list.
         petsc_options: Options for this problem alone, without the prefix. The command line
             overrides them.
         petsc_options_prefix: What this problem's options start with on the command line.
@@ -53,7 +56,7 @@ class NonlinearProblem:
         x: The SNES's vector for the solution.
     """
 
-    _is_solved = False
+    _is_solved = _has_jacobian = False
 
     def __init__(
         self,
@@ -64,6 +67,8 @@ class NonlinearProblem:
         J: Any = None,
         P: Any = None,
         kind: Any = None,
+        null_space: Sequence[Any] | None = None,
+        bounds: Sequence[Any] | None = None,
         petsc_options: Options | None = None,
         petsc_options_prefix: str = "",
         form_compiler_options: Options | None = None,
@@ -72,23 +77,25 @@ class NonlinearProblem:
         self._statement = statement = Statement(F, u, kind)
         self.u, self._u = statement.unknown(u, is_read=True)
         J = None if J is None or _is_derivative(J, F, u) else statement.form(J)
-        conditions = statement.conditions(bcs)
-        self._residual = residual = GaugedResidual(statement.form(F), [self._u], conditions, J)
+        conditions, stated = statement.conditions(bcs), statement.spanning(null_space)
+        self._residual = residual = Equation(statement.form(F), [self._u], conditions, stated, J)
         self._operator = residual.tangent
         self.F, self.J, self.bcs = residual.form, self._operator.form, residual.bcs
         statement.label(self.F, self.J)
-        self.preconditioner = statement.preconditioner(P, self._u.function_space)
+        self.preconditioner = statement.preconditioner(P, residual.V)
         self._A = residual.jacobian
         self._P = None if P is None else create_matrix(self.preconditioner)
-        (self.x, self.b), self._is_checked = self._A.createVecs(), False
+        self.x, self.b = self._A.createVecs()
+        self._is_checked = False
 
         self._settings = settings = Settings(petsc_options, petsc_options_prefix)
         self._snes = snes = SNES().create(residual.comm)
         snes.setOptionsPrefix(petsc_options_prefix or None)
         snes.setFunction(weakly(self._function), self.b)
         snes.setJacobian(weakly(self._jacobian), self._A, self._P)
+        read_bounds = statement.bounds(bounds, residual.V, residual.is_free)
         self._newton = Newton(
-            snes, residual, settings, 1e-10, self._measure, statement.names, self._P
+            snes, residual, settings, 1e-10, self._measure, statement.names, self._P, read_bounds
         )
         with settings.active(), explained(settings.methods):
             snes.setFromOptions()
@@ -120,19 +127,17 @@ class NonlinearProblem:
         self._statement.collect()
         self._u.x.scatter_forward()
         self._u.x.petsc_vec.copy(self.x)
-        residual.find_null_space(self.x)
+        newton.begin(self.x)
+        newton.connect()
         if not self._is_checked:  # It may cost a factorisation, and the spaces do not change.
-            matrix = self._operator.matrix
-            check_pair(matrix, residual.is_free, residual.null_space, residual.varying)
+            residual.check_pair()
             self._is_checked = True
-        newton.prepare(self._operator.properties)
         try:
             with stage("Solve"):
                 self._iterate()
         finally:
             self._statement.distribute()
         self._u.x.petsc_vec.copy(self.x)
-        newton.finish(self._operator.properties)
         residual.warn_of_means()
         self._is_solved = True
         return self.u
@@ -144,6 +149,7 @@ class NonlinearProblem:
 
     def _iterate(self) -> None:
         residual, newton = self._residual, self._newton
+        self._has_jacobian = False
         self._extend_boundary_values()
         residual.assign(self.x)
         residual.evaluate(self.x, self.b)  # Bad data raises its own error here, outside SNES.
@@ -152,88 +158,99 @@ class NonlinearProblem:
                 self._snes.solve(None, self.x)
         finally:
             residual.assign(self.x)
-        newton.check(self._failure())
-        if newton.linear.is_inner and newton.linear.is_tight and self._is_exact_newton():
-            self._refine()
+        newton.finish(self._failure())
+        is_newton = newton.is_iterated and self._snes.getType() == "newtonls"
+        if is_newton and newton.linear.is_tight and newton.test.is_strict(self._snes):
+            self._check_conditioning()
 
     def _methods(self) -> str:
         # The option comes first, since a method such as `aspin` may change the type.
         snes = self._settings.spelled("snes_type")
         snes = snes or f"-{self._settings.prefix}snes_type {self._snes.getType()}"
-        return f"{snes} {self._newton.linear.methods()}"
+        return f"{snes} {self._newton.linear.describe()}"
 
     def _failure(self) -> str | None:
         """Some methods take a fixed number of steps, or stall, and call that convergence."""
         snes = self._snes
         if snes.reason <= 0:
             return "Newton's method did not converge"
-        if self._newton.has_error or not self._newton.test.is_strict(snes):
+        test = self._newton.test
+        if self._newton.guard.error is not None or not test.is_strict(snes):
             return None
         if snes.getType() == "ksponly" or self._settings.chosen(*_WITHOUT_TEST):
             return None
+        if snes.getType().startswith("vi") and not test.measures(snes):
+            return None
         if snes.hasNPC() or snes.reason not in _TESTED:
             self._function(snes, self.x, self.b)
-            if (error := self._newton.test.errors(snes)[1]) > _STALLED:
+            if (error := test.error(snes)) > NEAR:
                 return f"{self._methods()} stopped with a true residual of {error:.2g}"
         return None
 
-    def _is_exact_newton(self) -> bool:
-        snes = self._snes
-        is_exact = self._operator is self._residual.operators[0]
-        return is_exact and snes.getType() == "newtonls" and self._newton.test.is_strict(snes)
-
-    def _refine(self) -> None:
+    def _check_conditioning(self) -> None:
         """Take further steps if the Jacobian is ill-conditioned, which no residual reveals."""
-        newton, ksp = self._newton, self._newton.linear.ksp
-        is_free = self._residual.is_free
+        residual, newton, linear = self._residual, self._newton, self._newton.linear
+        if self._operator is not residual.operators[0] or not self._has_jacobian:
+            return
 
         def correction(values: Array) -> Array:
             self.x.array[:] = values
             self._function(self._snes, self.x, self.b)
-            newton.check(None)
-            return -newton.solve(self.b.array_r)
+            newton.guard.raise_error()
+            return -newton.step(self.b.array_r * system.is_free)
 
-        if self._snes.its or ksp.reason > 0:  # Otherwise there is no Jacobian, nor any residual.
-            x = self.x.array_r.copy()
-            system = RowSizes.of(self._A), x, times(self._A, x * is_free), is_free
-            with newton.linear.keeping_counts():
-                rounding.refine(*system, newton.solve_pinned, correction)
+        system, x = linear.system, self._u.x.petsc_vec.array_r.copy()
+        is_regular = self._operator.properties.is_definite and residual.null_source.stated is None
+        conditioning = Conditioning(
+            residual.V, system.rows, system.is_free, linear.apply, is_regular
+        )
+        # The last steps of an inexact Newton method have shared one multigrid, which serves here.
+        linear.ksp.pc.setReusePreconditioner(linear.is_multigrid)
+        try:
+            conditioning.improve(x, times(self._A, x * system.is_free), correction)
+        finally:
+            linear.ksp.pc.setReusePreconditioner(False)
             self.x.array[:] = x
-            self._residual.assign(self.x)
+            residual.assign(self.x)
 
     def _function(self, snes: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        with self._newton.guard(out):
+        with self._newton.guard.callback(out):
             self._residual.assign(x)
             self._residual.evaluate(x, out)
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
         self._residual.assign(x)
-        self._newton.guard_jacobian(self._assemble)
-        if J != self._A:  # Under -snes_mf_operator.
+        self._newton.jacobian(self._linearize)
+        if J.getType() == "mffd":  # Under -snes_mf_operator.
             J.assemble()
 
-    def _assemble(self) -> None:
-        self._residual.combine((1.0, self._operator))
+    def _linearize(self) -> None:
         if self._P is not None:
             self._P.zeroEntries()
             assemble_matrix(self._P, self.preconditioner, self.bcs)
-            if self._residual.null_space is not None:
-                self._residual.null_space.pin_preconditioner(self._P)
+        self._newton.linearize((1.0, self._operator), is_first=not self._has_jacobian)
+        self._has_jacobian = True
 
     def _measure(self) -> tuple[RowSizes, Array]:
-        return RowSizes.of(self._operator.matrix), self._u.x.array[: self.x.local_size]
+        if not self._has_jacobian:  # Some methods never ask for it.
+            self._linearize()
+        return self._newton.linear.system.rows, self._u.x.array[: self.x.local_size]
 
     def _extend_boundary_values(self) -> None:
         """Spread a change of the boundary values inwards: a jump there would mislead Newton."""
-        change = self.x.duplicate()
+        residual, change = self._residual, self.x.duplicate()
         change.zeroEntries()
         set_bc(change, self.bcs, self.x)
-        if change.norm() > 0:
-            load = times(self._operator.assemble(), change.array_r) * self._residual.is_free
-            self._assemble()
-            with contextlib.suppress(ConvergenceError):  # The Jacobian may be singular at first.
-                self.x.array[:] -= self._newton.solve_pinned(load)
-            set_bc(self.x, self.bcs)
+        if change.norm() == 0:
+            return
+        load = times(self._operator.assemble(), change.array_r) * residual.is_free
+        self._linearize()
+        with contextlib.suppress(ConvergenceError):  # The Jacobian may be singular at first.
+            self.x.array[:] -= self._newton.linear.apply(load)
+        set_bc(self.x, self.bcs)
+        if residual.bounds is not None:
+            self.x.array[:] = residual.bounds.clip(self.x.array_r)
+        self._has_jacobian = False
 
 
 def _is_derivative(J: Any, F: Any, u: Any) -> bool:

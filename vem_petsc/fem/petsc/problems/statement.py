@@ -1,17 +1,20 @@
 """A problem as the user states it: by forms on one space, or by lists of forms and of unknowns."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import ufl
 
+from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
 from vem_petsc.fem.assemble import of_rank
 from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.assemble import is_nested
 from vem_petsc.fem.petsc.preconditioners.blocks import index_set
+from vem_petsc.fem.petsc.snes.bounds import Bounds
 from vem_petsc.fem.porting import extract_function_spaces
 from vem_petsc.fem.space import FunctionSpace, same_dofs
 from vem_petsc.fem.stack import Stack, has_parts
@@ -69,6 +72,45 @@ class Statement:
     def conditions(self, bcs: Iterable[DirichletBC] | None) -> Iterable[DirichletBC] | None:
         """The conditions on the one space."""
         return bcs if self._stack is None else self._stack.conditions(bcs)
+
+    def spanning(self, null_space: Iterable[Any] | None) -> list[Any] | None:
+        """The argument `null_space`, with one expression for each list of parts."""
+        if null_space is None:
+            return None
+        if not isinstance(null_space, list | tuple):
+            raise TypeError("null_space must be a list of functions or expressions, such as [1.0].")
+        return [self.joined(each) for each in null_space]
+
+    def bounds(self, given: Any, V: FunctionSpace, is_free: Array) -> Callable[[], Bounds] | None:
+        """What reads the present values of the argument `bounds`, if there is one."""
+        if given is None:
+            return None
+        if not isinstance(given, list | tuple) or len(given) != 2:
+            raise TypeError("bounds must be a pair (lower, upper) of numbers, functions or None.")
+        if given[0] is None and given[1] is None:
+            return None
+        parts = [(V, *given)]
+        if any(isinstance(each, list | tuple) for each in given):
+            spaces = [V.sub(i) for i in range(V.num_sub_spaces)]
+            lists = [e if isinstance(e, list | tuple) else [e] * len(spaces) for e in given]
+            if not spaces or any(len(each) != len(spaces) for each in lists):
+                raise FormError(f"a list of bounds needs one for each of the {len(spaces)} parts.")
+            parts = list(zip(spaces, *lists, strict=True))
+        read = functools.partial(Bounds.of, parts, is_free)
+        read()  # A wrong argument is refused at once.
+        return read
+
+    def joined(self, given: Any) -> Any:
+        """One expression for a list that has a function, an expression or 0 for each unknown."""
+        if self._stack is None or not isinstance(given, list | tuple):
+            return ufl.as_tensor(given) if isinstance(given, list | tuple) else given
+        if len(given) != len(self._stack.spaces):
+            raise FormError(f"give a part for each of the {len(self._stack.spaces)} unknowns.")
+        entries = []
+        for V, part in zip(self._stack.spaces, given, strict=True):
+            part = ufl.as_tensor(part) if isinstance(part, list | tuple) else ufl.as_ufl(part)
+            entries += [part[i] if part.ufl_shape else part for i in np.ndindex(V.value_shape)]
+        return ufl.as_vector(entries)
 
     def unknown(
         self, u: Any, V: FunctionSpace | None = None, is_read: bool = False

@@ -1,8 +1,8 @@
 """When a nonlinear iteration has converged.
 
-PETSc compares the residual with its first value. That stops too early after a wild first guess,
-and never if the first guess is so good that rounding bars the way down. So the residual is also
-compared with the size of its own terms, row by row.
+PETSc goes by the plain norm of the residual. That depends on the units of the fields. It
+also stops too early after a wild first guess, and never if the first guess is so good that rounding
+bars the way down. So here each row is compared with the size of its own terms.
 """
 
 from collections.abc import Callable
@@ -11,13 +11,18 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.fem.petsc.linear.backward_error import EPSILON, RowSizes, largest, norms, scaled
+from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.parallel.runtime import PETSc
 
+NEAR = 1e-8
+"""A backward error that no method may end with, unless it is asked to."""
+
+ROUNDING = 20 * EPSILON
+"""The backward error that rounding alone leaves."""
+
 _ACCURATE = 1e-10  # The backward error of a solution.
-# The same, relative to the largest iterate. A solution that vanishes has no scale of its own.
-_NEAR, _NEAR_AT_LAST = 1e-8, 1e-4
-_ROUNDING = 20 * EPSILON
-_MAX_PLAIN_STEPS = 20
+_VANISHED = 1e-20  # A solution that vanishes has no scale, but takes this share of the first guess.
+_NEAR_AT_LAST = 1e-4  # The error, relative to the first guess, of a slow approach to zero.
 _Reason = PETSc.SNES.ConvergedReason
 _NOT_FINITE = getattr(_Reason, "DIVERGED_FUNCTION_NANORINF", None) or _Reason.DIVERGED_FNORM_NAN
 
@@ -30,7 +35,7 @@ class ConvergenceTest:
 
     Args:
         snes: The SNES, with our default tolerances.
-        is_free: Whether each owned row has no Dirichlet condition.
+        equation: Its equation. The test must not keep that alive, and gets a weak proxy.
         measure: Gives the scales of the residual.
 
     Attributes:
@@ -38,91 +43,83 @@ class ConvergenceTest:
             ill-conditioned, a small residual says little.
     """
 
-    def __init__(self, snes: PETSc.SNES, is_free: Array, measure: Measure) -> None:
-        self._comm, self._is_free, self._measure = snes.comm.tompi4py(), is_free, measure
+    def __init__(self, snes: PETSc.SNES, equation: Equation, measure: Measure) -> None:
+        self._comm = snes.comm.tompi4py()
+        self._equation = equation
+        self._measure = measure
         self._tolerances = snes.getTolerances()[:3]
-        self._first_norm = self._reference = 0.0
+        self._guess = np.zeros(len(equation.is_free))
         self.is_thorough = False
-
-    def reset(self) -> None:
-        """Forget the first guesses so far."""
-        self._reference = 0.0
 
     def __call__(self, snes: PETSc.SNES, count: int, lengths: tuple[float, float, float]) -> int:
         """PETSc calls this in each iteration, with the norms of x, the step and the residual."""
-        solution, step, residual = lengths
+        solution, step, norm = lengths
         rtol, atol, stol, max_it = snes.getTolerances()
-        if not np.isfinite(residual):
+        if not np.isfinite(norm):
             return _NOT_FINITE
-        if residual <= atol:
+        if norm <= atol:
             return _Reason.CONVERGED_FNORM_ABS
-        reason = _Reason.ITERATING
+        residual, x = self._residual(snes), snes.getSolution().array_r.copy()
         if count == 0:
-            self._first_norm = residual
-            self._reference = max(self._reference, largest(self._comm, self._measure()[1]))
-        elif residual <= rtol * self._first_norm:
-            reason = _Reason.CONVERGED_FNORM_RELATIVE
-        elif step < stol * solution:
-            reason = _Reason.CONVERGED_SNORM_RELATIVE
-        elif residual > _allowed_growth(snes) * self._first_norm:
-            return _Reason.DIVERGED_DTOL
+            self._first, self._first_norm = residual, norm
+            self._guess = np.abs(self._equation.unknowns[0].x.array[: len(x)])
+            self._last = x, np.inf, np.inf
+            return _Reason.ITERATING
 
-        # Under bounds, or a nonlinear preconditioner, PETSc measures another residual.
-        if snes.getType().startswith("vi") or snes.hasNPC():
-            return reason
-        error, nearness, floor = self.errors(snes)
-        if reason and (self._is_enough(error) or not self.is_strict(snes)):
-            return reason
-        if reason and count >= max_it and nearness <= _NEAR_AT_LAST:
-            return reason
-        if residual <= floor or (reason and nearness <= _NEAR):
-            return self._take_plain_steps(snes)
+        plain = _Reason.ITERATING
+        if norm <= rtol * self._first_norm:
+            plain = _Reason.CONVERGED_FNORM_RELATIVE
+        elif step < stol * solution:
+            plain = _Reason.CONVERGED_SNORM_RELATIVE
+        if not self.measures(snes):
+            return plain
+
+        sizes, units, size = self.scales()
+        last_x, last_error, last_change = self._last
+        relative = scaled(residual, sizes), scaled(self._first, sizes)
+        length, first = norms(self._comm, *relative)
+        error = float(scaled(length / np.sqrt(snes.getSolution().size), size))
+        change = float(scaled(largest(self._comm, (x - last_x) / units), size))
+        self._last = x, error, change
+        if self.is_thorough and ROUNDING < change < 0.7 * last_change:
+            return _Reason.ITERATING
+        is_accurate = error <= _ACCURATE or not self.is_strict(snes)
+        if is_accurate and length <= rtol * first and (plain or self.is_strict(snes)):
+            return _Reason.CONVERGED_FNORM_RELATIVE
+        if is_accurate and change < stol:
+            return _Reason.CONVERGED_SNORM_RELATIVE
+        # Terms that cancel in the load leave more rounding than the Jacobian shows.
+        is_stalled = last_error <= error <= NEAR and "newton" in snes.getType()
+        if error <= ROUNDING or is_stalled:
+            return _Reason.CONVERGED_FNORM_ABS
+        if plain and count >= max_it:
+            has_vanished = size <= _NEAR_AT_LAST * largest(self._comm, self._guess / units)
+            return plain if has_vanished or error <= NEAR else _Reason.ITERATING
         return _Reason.ITERATING
 
+    def measures(self, snes: PETSc.SNES) -> bool:
+        """Whether the SNES's residual is ours, and not that of a nonlinear preconditioner."""
+        if snes.getType().startswith("vi"):
+            return snes.getType() == "vinewtonrsls" and hasattr(snes, "getVariableBounds")
+        return not snes.hasNPC()
+
     def is_strict(self, snes: PETSc.SNES) -> bool:
-        """Whether the user has set neither tolerances nor bounds."""
-        return snes.getTolerances()[:3] == self._tolerances and not snes.getType().startswith("vi")
+        """Whether the user has left the tolerances to us."""
+        return snes.getTolerances()[:3] == self._tolerances
 
-    def errors(self, snes: PETSc.SNES) -> tuple[float, float, float]:
-        """Measure the present residual.
+    def scales(self, other: Array | float = 0.0) -> tuple[Array, Array, float]:
+        """The sizes of the rows, the units, and the size of u in them; or of an `other` state."""
+        rows, x = self._measure()
+        x = np.maximum(np.maximum(np.abs(x), np.abs(other)), _VANISHED * self._guess)
+        sizes, units = rows.weighted(x)
+        return sizes, units, largest(self._comm, x / units)
 
-        Returns:
-            The backward error relative to the solution; the same relative to the largest iterate;
-            and the norm of the residual that rounding alone would leave.
-        """
-        residual, (rows, x), free = snes.getFunction()[0], self._measure(), self._is_free
-        sizes, self._units = rows.weighted(x)
-        size = largest(self._comm, x / self._units)
-        # A component that vanishes has no scale either, so the second error takes none.
-        relative = (scaled(residual.array_r, each)[free] for each in (sizes, rows.plain))
-        *errors, terms = norms(self._comm, *relative, sizes[free])
-        scales = np.array([size, max(size, self._reference)])
-        error, nearness = scaled(np.divide(errors, np.sqrt(residual.size)), scales)
-        return error, nearness, _ROUNDING * terms * scales[1]
+    def error(self, snes: PETSc.SNES) -> float:
+        """The backward error of the SNES's residual, for the larger of u and its first guess."""
+        sizes, _, size = self.scales(self._guess)
+        (length,) = norms(self._comm, scaled(self._residual(snes), sizes))
+        return float(scaled(length / np.sqrt(snes.getSolution().size), size))
 
-    def _is_enough(self, error: float) -> bool:
-        return error <= _ACCURATE and not self.is_thorough
-
-    def _take_plain_steps(self, snes: PETSc.SNES) -> int:
-        """Go on without a line search, which may see only the rounding of the largest rows."""
-        x, residual, (J, P, _) = snes.getSolution(), snes.getFunction()[0], snes.getJacobian()
-        step, last, nearness = x.duplicate(), np.inf, self.errors(snes)[1]
-        units = self._units
-        for _ in range(_MAX_PLAIN_STEPS):
-            snes.computeJacobian(x, J, P)
-            snes.ksp.setOperators(J, P)
-            snes.ksp.solve(residual, step)
-            (length,) = norms(self._comm, step.array_r / units)
-            if snes.ksp.reason <= 0 or (not length < last and nearness <= _NEAR):
-                break
-            x.axpy(-1.0, step)
-            snes.computeFunction(x, residual)
-            last, (error, nearness, _) = length, self.errors(snes)
-            if self._is_enough(error):
-                break
-        return _Reason.CONVERGED_FNORM_ABS if nearness <= _NEAR else _Reason.DIVERGED_LINE_SEARCH
-
-
-def _allowed_growth(snes: PETSc.SNES) -> float:
-    limit = snes.getDivergenceTolerance() if hasattr(snes, "getDivergenceTolerance") else 1e4
-    return limit if limit > 0 else np.inf
+    def _residual(self, snes: PETSc.SNES) -> Array:
+        is_counted = self._equation.is_free & ~self._equation.is_active
+        return np.where(is_counted, snes.getFunction()[0].array_r, 0.0)

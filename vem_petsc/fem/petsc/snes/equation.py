@@ -1,61 +1,117 @@
-"""A residual whose Jacobian has a null space, such as a constant pressure."""
+"""A residual as the solvers see it: within its bounds, and without what is left free."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.derivatives import VALUE
+from vem_petsc.fem.bcs import DirichletBC
+from vem_petsc.fem.function import Function
+from vem_petsc.fem.petsc.assembly.operators import Operator
+from vem_petsc.fem.petsc.assembly.reduction import with_shift
 from vem_petsc.fem.petsc.assembly.residual import Residual
 from vem_petsc.fem.petsc.linear.backward_error import times
+from vem_petsc.fem.petsc.linear.conditioning import place
+from vem_petsc.fem.petsc.linear.inf_sup import check_pair
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
-from vem_petsc.fem.petsc.null_space.search import find_modes
-from vem_petsc.forms.blocks import Slot, depends_on
-from vem_petsc.forms.form import Form
-from vem_petsc.parallel.runtime import PETSc
-from vem_petsc.symbolic.graph import Node
+from vem_petsc.fem.petsc.null_space.source import NullSpaceSource
+from vem_petsc.fem.petsc.snes.bounds import Bounds
+from vem_petsc.forms.blocks import depends_on
+from vem_petsc.parallel.collective import reduce
+from vem_petsc.parallel.index_map import with_ghosts
+from vem_petsc.parallel.runtime import MPI, PETSc
 
 
-class GaugedResidual(Residual):
+class Equation(Residual):
     """Keeps the means of u as they were, takes those of the residual away, and pins the Jacobian.
 
     Attributes:
-        null_space: As of the last call of `find_null_space`.
+        null_space: What is free for all values of u, as of the last call of `begin`.
+        free_at_first: What else the first Jacobian leaves free, until u or a bound holds it. Pins
+            there only make Newton's step possible, and change nothing of the equation.
+        bounds: The bounds, if there are any.
+        is_projected: Whether we enforce those, and not one of PETSc's methods.
+        is_active: Whether a bound held each owned dof at the last evaluation.
+        matrix: The solver's matrix: `jacobian`, or a copy of it that takes the pins.
     """
 
-    null_space: NullSpace | None = None
-    _is_pinned = False
+    def __init__(
+        self,
+        F: Any,
+        unknowns: Sequence[Function],
+        bcs: Iterable[DirichletBC] | None,
+        stated: Sequence[object] | None,
+        J: Any = None,
+    ) -> None:
+        super().__init__(F, unknowns, bcs, J)
+        self.V = unknowns[0].function_space
+        forms = [each.form for each in self.operators]
+        self.null_source = NullSpaceSource(forms, stated, unknowns)
+        self._source_at_first = NullSpaceSource(forms, None)
+        self.null_space: NullSpace | None = None
+        self.free_at_first: NullSpace | None = None
+        self.bounds: Bounds | None = None
+        self.is_projected = False
+        self.is_active = np.zeros(len(self.is_free), bool)
+        self.matrix = self.jacobian
+        self._pinned_state = -1
 
-    def find_null_space(self, x: PETSc.Vec) -> None:
-        """Look at the operators for the unknowns' present values, and note the means of x."""
-        tangent = self.tangent
-        for operator in (tangent, *self.operators[1:]):
+    def begin(self, x: PETSc.Vec, bounds: Bounds | None, is_projected: bool) -> None:
+        """Start from x, which is moved into the bounds. Bad data raises its own error here."""
+        self.bounds, self.is_projected = bounds, is_projected and bounds is not None
+        self.null_space = self.free_at_first = None
+        self.is_active[:] = False
+        is_held = self.is_fixed
+        if bounds is not None:
+            x.array[:] = bounds.clip(x.array_r)
+            is_held = is_held | with_ghosts(self.V.layout, bounds.is_finite)
+        # A first guess keeps its own boundary values here: a jump there would spoil the Jacobian.
+        self._set_unknown(x)
+        for operator in self.tangent, *self.operators:
             operator.assemble()
-        excluded = self._varying_values()
-        for mass in self.operators[1:]:
-            excluded |= mass.properties.sees_constants
-        modes = find_modes(
-            tangent.form, tangent.properties, self.is_fixed, tangent.assemble, excluded
-        )
-        if modes is not None or self._is_pinned:  # The Jacobian must get the new pins.
-            self._recipe = []
-        self._is_pinned = modes is not None
-        self.null_space = NullSpace.of(modes, self.unknowns[0].function_space.layout)
-        if self.null_space is not None:
-            self._levels = self.null_space.levels(x.array_r)
 
-    @property
-    def varying(self) -> set[int]:
-        """The components that have a u_t, or whose own block depends on u and may not stay 0."""
-        found = {v.component for mass in self.operators[1:] for v, _ in _blocks(mass.form)}
-        for (v, u), terms in _blocks(self.tangent.form).items():
-            if v.component == u.component and depends_on(terms, self.unknowns[0]):
-                found.add(v.component)
-        return found
+        properties = [each.properties for each in self.operators]
+        null_space = self.null_source(properties, is_held, self.jacobian)
+        if self.null_source.stated is None and (bounds is not None or not self.is_affine):
+            first = self._source_at_first(properties, self.is_fixed)
+            self.free_at_first = first if _count(first) > _count(null_space) else None
+        if bounds is not None and self.free_at_first is not None:
+            residual = x.duplicate()
+            self.assign(x)
+            super().evaluate(x, residual)
+            x.array[:] = bounds.first_contact(x.array_r, residual.array_r, self.free_at_first)
+            self._set_unknown(x)
+
+        self.null_space = null_space
+        if null_space is not None:
+            self._levels = null_space.levels(x.array_r)
+        if self.matrix is self.jacobian and (null_space or self.free_at_first):
+            self.matrix = self.jacobian.duplicate()
+        if self.matrix is not self.jacobian:  # The next Jacobian must get the new pins.
+            self._recipe = None
+
+    def check_pair(self) -> None:
+        """Raise `FormError` if the spaces leave a multiplier undetermined."""
+        # A field with a time derivative, or whose own block depends on u, is no multiplier.
+        masses = [each for mass in self.operators[1:] for each in mass.form.integrands]
+        others = {v.component for each in masses for v, _ in each.blocks}
+        for integrand in self.tangent.form.integrands:
+            for (v, u), terms in integrand.blocks.items():
+                if v.component == u.component and depends_on(terms.values(), self.unknowns[0]):
+                    others.add(v.component)
+        free = self.free_at_first or self.null_space
+        check_pair(self.tangent.matrix, self.layout, self.is_free, free, others)
 
     def assign(self, x: PETSc.Vec, *others: PETSc.Vec) -> None:
         """Give u the values x, but with its own means: so no method can make those drift."""
+        if self.null_space is not None or self.is_projected:
+            x = x.copy()
         if self.null_space is not None:
-            values, x = x.array_r, x.copy()
-            x.array[:] += self._levels - self.null_space.levels(values)
+            x.array[:] += self._levels - self.null_space.levels(x.array_r)
+        if self.bounds is not None and self.is_projected:
+            x.array[:] = self.bounds.clip(x.array_r)
         super().assign(x, *others)
 
     def evaluate(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -63,37 +119,49 @@ class GaugedResidual(Residual):
         if self.null_space is not None:
             self._means = self.null_space.means(out.array_r)
             out.array[:] -= self.null_space.load(self._means)
+        if self.bounds is not None:
+            self.is_active = self.bounds.active(x.array_r, out.array_r)
+        if self.is_projected:
+            out.array[self.is_active] = 0
+
+    def linearize(
+        self, parts: Sequence[tuple[float, Operator]], is_first: bool
+    ) -> tuple[Array, NullSpace | None] | None:
+        """Make `matrix` a pinned sum of operators.
+
+        Returns:
+            Whether each of its rows is an equation, and its pins; or None if it is as it was.
+        """
+        is_free = self.is_free & ~self.is_active if self.is_projected else self.is_free
+        pins = self.null_space
+        if self.free_at_first is not None:
+            self._recipe = None
+            is_touching = reduce(self.comm, bool(self.is_active.any()), MPI.LOR)
+            if not is_touching and (is_first or (self.is_affine and self.bounds is not None)):
+                pins = self.free_at_first
+        if self.matrix is not self.jacobian and self.matrix.stateGet() != self._pinned_state:
+            self._recipe = None  # Some steppers change the matrix.
+        if not self.combine(parts, is_free):
+            return None
+        if self.matrix is not self.jacobian:
+            shift = np.zeros(len(is_free)) if pins is None else pins.pin_matrix(self.jacobian)
+            with_shift(self.jacobian, shift, self.matrix)
+            self._pinned_state = self.matrix.stateGet()
+        return is_free, pins
 
     def warn_of_means(self) -> None:
         """Warn if much was taken from the last residual, which is that of a solution."""
         if self.null_space is not None:
             u = self.unknowns[0].x.array[: len(self.is_free)] * self.is_free
             load = times(self.tangent.assemble(), u) - self.null_space.load(self._means)
-            self.null_space.warn_of_means(-self._means, load * self.is_free)
+            where = functools.partial(place, self.V)
+            self.null_space.warn_of_means(-self._means, load * self.is_free, where)
 
-    def _constrain(self, A: PETSc.Mat) -> None:
-        super()._constrain(A)
-        if self.null_space is not None:
-            self.null_space.pin_matrix(A)
-
-    def _varying_values(self) -> Array:
-        """Like `sees_constants`, for the terms that depend on u: they may vanish only for now."""
-        varying = np.zeros_like(self.tangent.properties.sees_constants)
-        for integral in self.tangent.form.integrals:
-            cells = integral.region.cells[integral.region.cells < varying.shape[2]]
-            for blocks in (each.blocks for each in integral.integrands.values()):
-                for slots, terms in blocks.items():
-                    for key, node in terms.items():
-                        if VALUE in key and depends_on([node], self.unknowns[0]):
-                            for axis in (i for i in (0, 1) if key[i] == VALUE):
-                                varying[axis, slots[axis].component, cells] = True
-        return varying
+    def _set_unknown(self, x: PETSc.Vec) -> None:
+        vector = self.unknowns[0].x.petsc_vec
+        x.copy(vector)
+        vector.ghostUpdate()
 
 
-def _blocks(form: Form) -> dict[tuple[Slot, ...], list[Node]]:
-    """The coefficients of each block, in all integrals and charts."""
-    found: dict[tuple[Slot, ...], list[Node]] = {}
-    for integrand in form.integrands:
-        for slots, terms in integrand.blocks.items():
-            found.setdefault(slots, []).extend(terms.values())
-    return found
+def _count(null_space: NullSpace | None) -> int:
+    return 0 if null_space is None else int(null_space.found.is_used.sum())

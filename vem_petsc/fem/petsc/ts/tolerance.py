@@ -1,9 +1,8 @@
 """The absolute tolerance of adaptive steps in time."""
 
-from collections.abc import Collection
-
 import numpy as np
 
+from vem_petsc.arrays import Array
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.parallel.collective import reduce
@@ -11,59 +10,66 @@ from vem_petsc.parallel.runtime import MPI, PETSc
 
 _ATOL = 1e-4  # PETSc's default.
 _FLOOR = 1e-6  # A vector's component counts as at least this share of its largest one.
+_SHRUNK = 1e-4  # A step that is this share of its first try has gained nothing by shrinking.
 
 
 class AbsoluteTolerance:
     """Keeps the tolerance relative to the size of each component of u, unless the user sets it.
 
-    The components that are `algebraic` follow the others, so their errors do not count.
+    A solution that leaves rest has the same relative error in any step, however short. So once a
+    step has shrunk very far, the size that counts is the one which its first try has reached.
     """
 
-    def __init__(
-        self, ts: PETSc.TS, u: Function, settings: Settings, algebraic: Collection[int]
-    ) -> None:
-        self._ts, self._u, self._algebraic = ts, u, list(algebraic)
-        self._is_adaptive = settings.value("ts_adapt_type", "none") != "none"
-        self._is_ours = not settings.is_chosen("ts_atol")
-        self._value = ts.getTolerances()[1]
+    def __init__(self, ts: PETSc.TS, u: Function, settings: Settings) -> None:
+        self._ts = ts
+        self._u = u
+        self.is_adaptive = settings.value("ts_adapt_type", "none") != "none"
+        self._given: float | None = None  # The user's number.
+        self._is_chosen = settings.is_chosen("ts_atol")
+        self._default = ts.getTolerances()[1]
         self._vector: PETSc.Vec | None = None
-        self._dofs = [each.dofs for each in u.function_space.maps] if self._is_adaptive else []
-        self.reset()
+        self._dofs = [each.dofs for each in u.function_space.maps] if self.is_adaptive else []
+        self.reset(np.zeros(0, bool))
 
-    def reset(self) -> None:
-        """Forget the solution's earlier sizes."""
+    def reset(self, is_ignored: Array) -> None:
+        """Forget the solution's sizes. Some owned dofs follow the others, and do not count."""
+        self._is_ignored = is_ignored
         self._peaks = np.zeros(len(self._dofs))
+        self._first_try: tuple[float, Array] | None = None
 
     def follow(self, is_accepted: bool = False) -> None:
         """Set the tolerance from the size of u. Later steps remember that if it `is_accepted`."""
-        if not self._is_adaptive:
+        if not self.is_adaptive:
             return
-        V, values = self._u.function_space, np.abs(self._u.x.array)
         given = self._ts.getTolerances()[1]
         if isinstance(given, PETSc.Vec):
             if self._vector is None or given != self._vector:
                 return
-        elif given != self._value:
-            self._is_ours, self._value = False, given
-        own = np.nan_to_num(
-            [values[dofs].max(initial=0) for dofs in self._dofs], nan=np.inf, posinf=np.inf
-        )
-        sizes = np.maximum(self._peaks, reduce(V.mesh.comm, own, MPI.MAX))
-        self._peaks = sizes if is_accepted else self._peaks
-        if not np.isfinite(sizes).all() or not (self._is_ours or self._algebraic):
-            return
-        if len(sizes) == 1:
-            self._value = max(_ATOL * sizes[0], 1e-300)
-            self._ts.setTolerances(atol=self._value)
+        elif self._is_chosen or given != self._default or self._vector is not None:
+            self._given = given
+        sizes = self._sizes(is_accepted)
+        if not np.isfinite(sizes).all():
             return
 
-        sizes = sizes.copy()
+        V = self._u.function_space
         for span in V.vectors(V.mesh.geometry.dim):
             sizes[span] = np.maximum(sizes[span], _FLOOR * sizes[span].max())
-        tolerances = np.maximum(_ATOL * sizes, 1e-300) if self._is_ours else 0 * sizes + self._value
-        tolerances[self._algebraic] = 1e300
-        for dofs, tolerance in zip(self._dofs, tolerances, strict=True):
-            values[dofs] = tolerance
+        tolerances = np.empty(len(V.layout))
+        for dofs, size in zip(self._dofs, sizes, strict=True):
+            tolerances[dofs] = max(_ATOL * size, 1e-300) if self._given is None else self._given
         self._vector = self._vector or self._u.x.petsc_vec.duplicate()
-        self._vector.array[:] = values[: V.layout.size_local]
+        self._vector.array[:] = np.where(self._is_ignored, 1e300, tolerances[: V.layout.size_local])
         self._ts.setTolerances(atol=self._vector)
+
+    def _sizes(self, is_accepted: bool) -> Array:
+        values = np.nan_to_num(np.abs(self._u.x.array), nan=np.inf, posinf=np.inf)
+        own = [values[dofs].max(initial=0) for dofs in self._dofs]
+        sizes = np.maximum(self._peaks, reduce(self._u.function_space.mesh.comm, own, MPI.MAX))
+        dt = self._ts.getTimeStep()
+        if is_accepted:
+            self._peaks, self._first_try = sizes.copy(), None
+        elif self._first_try is None or dt == self._first_try[0]:
+            self._first_try = dt, sizes.copy()
+        elif dt <= _SHRUNK * self._first_try[0]:
+            sizes = np.maximum(sizes, self._first_try[1])
+        return sizes

@@ -1,0 +1,51 @@
+"""A backtracking line search whose merit function does not depend on the units of the fields."""
+
+import numpy as np
+
+from vem_petsc.arrays import Array
+from vem_petsc.fem.petsc.linear.backward_error import norms, scaled
+from vem_petsc.fem.petsc.snes.bounds import Bounds
+from vem_petsc.fem.petsc.snes.convergence import NEAR, ConvergenceTest
+from vem_petsc.parallel.collective import reduce
+from vem_petsc.parallel.runtime import MPI, PETSc
+
+_ARMIJO = 1e-4  # The share of the predicted decrease that a step must achieve.
+_MAX_TRIALS = 25
+
+
+def search_line(
+    snes: PETSc.SNES, x: Array, step: Array, test: ConvergenceTest, bounds: Bounds | None
+) -> Array:
+    """The part of Newton's step to x - step that lowers the scaled residual.
+
+    If no part does, as where the Jacobian is singular, the longest one with a finite residual is
+    taken. So is a step that brings new dofs to their bounds, whose residuals then cease to count.
+    """
+    comm = snes.comm.tompi4py()
+    sizes, _, size = test.scales(x - step)
+    (merit,) = norms(comm, scaled(snes.getFunction()[0].array_r, sizes))
+    trial, residual = snes.getSolution().duplicate(), snes.getSolution().duplicate()
+    length, longest = 1.0, None
+    for _ in range(_MAX_TRIALS):
+        part = length * step if bounds is None else bounds.shortened(x, length * step)
+        trial.array[:] = x - part
+        snes.computeFunction(trial, residual)
+        (value,) = norms(comm, scaled(residual.array_r, sizes))
+        if not np.isfinite(value):
+            length /= 2 if length > 0.1 else 10
+            continue
+        longest = part if longest is None else longest
+        # Near the solution, the merit may see only rounding.
+        is_near = value <= NEAR * size and value <= 100 * merit
+        is_clipped = bounds is not None and reduce(comm, (part != length * step).any(), MPI.LOR)
+        if (
+            value <= (1 - _ARMIJO * length) * merit
+            or is_near
+            or (is_clipped and value < 10 * merit)
+        ):
+            return part
+        # The least of the parabola through what is known of the merit's square.
+        with np.errstate(all="ignore"):
+            best = length**2 / ((value / merit) ** 2 - 1 + 2 * length)
+        length = float(np.clip(np.nan_to_num(best), length / 10, length / 2))
+    return step if longest is None else longest
