@@ -1,7 +1,5 @@
 """A symmetric pencil A - λM: the residuals of its eigenpairs, and direct methods on rank 0."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -85,35 +83,38 @@ def is_semidefinite(M: PETSc.Mat) -> bool:
 
 
 def solve_densely(
-    A: PETSc.Mat, M: PETSc.Mat, shifts: Sequence[float], has_mass: Array, count: int
+    A: PETSc.Mat, M: PETSc.Mat, sizes: Array, shift: float, count: int
 ) -> tuple[Array, Array]:
     """The lowest eigenvalues, and this rank's part of their vectors (count, rows).
 
     Args:
         A: The first matrix.
         M: The second, which is zero except in a few rows.
-        shifts: Numbers below all eigenvalues.
-        has_mass: Whether each owned row is one of those.
+        sizes: The `stiffnesses` of A's rows.
+        shift: A number below all eigenvalues.
         count: How many are wanted.
     """
     comm, a, m = A.comm.tompi4py(), gathered(A), gathered(M)
-    plan = to_root(comm, len(has_mass))
-    rows = np.flatnonzero(plan.send(has_mass))
-
-    shift = min(shifts)
+    plan = to_root(comm, len(sizes))
+    sizes = plan.send(sizes)
 
     def solve() -> tuple[Array, Array]:
-        units = np.zeros((A.size[0], len(rows)))
-        units[rows, np.arange(len(rows))] = 1
-        span = _factorize(a - shift * m).solve(units)  # It holds every eigenvector.
-        root = scipy.linalg.cholesky(span[rows], lower=True)
-        inverses, weights = scipy.linalg.eigh(root.T @ (m[rows][:, rows] @ root))
+        masses = m.diagonal()
+        rows = np.flatnonzero(masses)
+        lengths = np.sqrt(masses[rows])
+        # With M = R Rᵀ, the eigenvalues of Rᵀ (A - shift M)⁻¹ R are 1 / (λ - shift).
+        squares, axes = scipy.linalg.eigh(m[rows][:, rows].toarray() / lengths / lengths[:, None])
+        root = np.zeros((len(masses), len(rows)))
+        root[rows] = lengths[:, None] * axes * np.sqrt(squares.clip(0))
+        scale = scipy.sparse.diags(1 / np.sqrt(sizes + abs(shift) * masses))
+        factors = scipy.sparse.linalg.splu(scipy.sparse.csc_matrix(scale @ (a - shift * m) @ scale))
+        span = scale @ factors.solve(scale @ root)
+        inverses, weights = scipy.linalg.eigh(root.T @ span)
         most = int((inverses > _INFINITE * inverses[-1]).sum())
         if count > most:
             raise ValueError(f"there are {most} eigenvalues, not {count}; refine the mesh.")
         inverses, weights = inverses[::-1][:count], weights[:, ::-1][:, :count]
-        vectors = span @ scipy.linalg.solve_triangular(root.T, weights) / np.sqrt(inverses)
-        return shift + 1 / inverses, vectors
+        return shift + 1 / inverses, span @ weights / inverses
 
     values, vectors = on_root(comm, solve, (np.zeros(0), np.zeros((0, count))))
     return comm.bcast(values), plan.reply(vectors).T

@@ -117,11 +117,9 @@ class EigenSolver:
                 is_clear = distances.min() >= _CLEAR * spread
                 if is_clear and pair_error(A, M, sizes, values, vectors) <= self._tolerance():
                     return values, vectors
-            except MethodError:
-                if self._settings.chosen("eps_", "st_") and not self.has_target:
-                    raise
             except ConvergenceError:
-                pass
+                if self._settings.chosen("eps_type", "eps_max_it", "st_") and not self.has_target:
+                    raise
             if self.has_target or spread:
                 # A shift on an eigenvalue drowns all the others in rounding errors.
                 shift -= _STEP_ASIDE * (max(spread, abs(below)) if self.has_target else spread)

@@ -19,6 +19,7 @@ from vem_petsc.fem.petsc.assembly.reduction import with_shift
 from vem_petsc.fem.petsc.linear.backward_error import EPSILON, RowSizes, largest, norms, scaled
 from vem_petsc.fem.petsc.linear.iterative_refinement import refine
 from vem_petsc.fem.petsc.linear.system import System
+from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.petsc.preconditioners.direct import inverse_iteration
 from vem_petsc.fem.space import FunctionSpace, dof_points
 from vem_petsc.parallel.collective import reduce, warn
@@ -59,6 +60,7 @@ class Conditioning:
         is_free: Whether each has no Dirichlet condition.
         solve: Applies the inverse.
         is_regular: Whether the matrix is known not to be singular.
+        null_space: What has been pinned, if anything.
     """
 
     V: FunctionSpace
@@ -66,6 +68,7 @@ class Conditioning:
     is_free: Array
     solve: Inverse
     is_regular: bool
+    null_space: NullSpace | None = None
 
     def bound(self, x: Array, b: Array) -> tuple[float, Array]:
         """How far rounding can move the solution of A x = b, relative to its size; and where.
@@ -86,6 +89,8 @@ class Conditioning:
             raise
         except ConvergenceError:
             return 1 / EPSILON, x / units
+        if self.null_space is not None:
+            response -= self.null_space.levels(response)
         return largest(comm, response / units), response / units
 
     def improve(self, x: Array, b: Array, correction: Callable[[Array], Array]) -> bool:

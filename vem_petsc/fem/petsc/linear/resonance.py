@@ -15,7 +15,6 @@ from vem_petsc.arrays import Array
 from vem_petsc.element.derivatives import VALUE
 from vem_petsc.fem.petsc.assembly.operators import add_product
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
-from vem_petsc.fem.petsc.linear.backward_error import norms
 from vem_petsc.fem.petsc.linear.conditioning import place
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.integrand import Integrand
@@ -44,7 +43,8 @@ def warn_of_resonance(
     forces = np.zeros(len(V.layout))
     add_product(forces, _reaction(a), with_ghosts(V.layout, u))
     change = solve(combine(V.layout, forces, np.add)[: len(u)])
-    size, sensitivity = norms(V.mesh.comm, u, change)
+    # Only a solution that consists of the resonant mode changes in its own direction.
+    size, sensitivity = np.abs(reduce(V.mesh.comm, [u @ u, u @ change]))
     if sensitivity > size * max(_RESONANT, 0.5 / share):
         warn(
             V.mesh.comm,

@@ -8,8 +8,7 @@ rounding if, and only if, the equations leave the candidate free.
 """
 
 import dataclasses
-import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +23,7 @@ from vem_petsc.element.derivatives import (
     VALUE,
     Derivative,
 )
+from vem_petsc.fem.petsc.null_space.any_state import AnyState
 from vem_petsc.fem.petsc.null_space.candidates import Candidate, vector_spans
 from vem_petsc.forms.blocks import Blocks, Slot, nodes_in
 from vem_petsc.forms.fields import DiscreteFunction, Parameter
@@ -42,13 +42,9 @@ from vem_petsc.symbolic.graph import (
     Node,
     Symbol,
     apply,
-    in_order,
     leaf,
-    number,
-    substitute_all,
     symbols_in,
 )
-from vem_petsc.symbolic.identities import residues
 from vem_petsc.symbolic.rounding import magnitudes
 
 LEFT, RIGHT = 0, 1
@@ -60,7 +56,6 @@ ROUNDING = 1e-13
 # The forces on an edge come from two cells, whose geometries agree less closely. The matrix holds
 # a pressure by the square of such a force, which is then still far below rounding.
 _ROUNDING_ON_EDGES = 1e-10
-_ARITHMETIC = "add", "subtract", "negative", "multiply", "divide", "symbol"
 
 
 @dataclass(frozen=True)
@@ -71,11 +66,8 @@ class Defect:
     rounding: Form
 
     @staticmethod
-    def of(
-        a: Form, candidate: Candidate, side: int, unknowns: Sequence[DiscreteFunction] = ()
-    ) -> "Defect":
-        """The defect in a form, for any values of some `unknowns` that its coefficients read."""
-        state = _AnyState(unknowns)
+    def of(a: Form, candidate: Candidate, side: int, state: AnyState) -> "Defect":
+        """The defect in a form, in which a `state` stands for the unknowns."""
         parts = [part for each in a.integrals for part in _parts(a, each, candidate, side, state)]
         # The forces on an edge cancel only if both cells, and the user's terms, share their points.
         has_sides = any(is_by_parts for *_, is_by_parts in parts)
@@ -122,58 +114,8 @@ class Defect:
         return vectors[0, : V.layout.size_local], vectors[1, : V.layout.size_local]
 
 
-class _AnyState:
-    """Stands for all values of the unknowns, so that a defect vanishes only if it always does."""
-
-    def __init__(self, unknowns: Sequence[DiscreteFunction]) -> None:
-        self._unknowns = unknowns
-        self._known: dict[Node, Node] = {}
-
-    def opaque(self, root: Node) -> Node:
-        """An expression in which each function of the unknowns is an arbitrary one of the place.
-
-        Arithmetic stays, and with it identities such as Piola's.
-        """
-        symbols = frozenset(filter(self._is_unknown, root.symbols))
-        for node in in_order([root], self._known, symbols):
-            if node.operation == "symbol":
-                self._known[node] = node
-            elif node.operation in _ARITHMETIC:
-                operands = [self._known.get(each, each) for each in node.operands]
-                self._known[node] = apply(node.operation, *operands)
-            else:
-                x, y = CHART_COORDINATES
-                a, b, c = (_arbitrary((len(self._known), i)) for i in range(3))
-                self._known[node] = a + b * x + c * y
-        return self._known.get(root, root)
-
-    def settled(self, blocks: Blocks) -> Blocks:
-        """The terms that do not vanish identically, with arbitrary numbers for the unknowns."""
-        nodes = list(nodes_in(blocks))
-        kept = [node for node, residue in zip(nodes, residues(nodes), strict=True) if residue]
-        new = dict(zip(kept, substitute_all(kept, self._number), strict=True))
-        found = {
-            s: {k: new[c] for k, c in terms.items() if c in new} for s, terms in blocks.items()
-        }
-        return {slots: terms for slots, terms in found.items() if terms}
-
-    def _is_unknown(self, symbol: Symbol) -> bool:
-        return any(symbol.source is each for each in self._unknowns)
-
-    def _number(self, symbol: Symbol) -> Node | None:
-        if not self._is_unknown(symbol):
-            return None
-        which = [each is symbol.source for each in self._unknowns].index(True)
-        return _arbitrary((which, symbol.component, symbol.derivative, symbol.side))
-
-
-def _arbitrary(key: object) -> Node:
-    """A number that is the same for equal keys, and unrelated to any other."""
-    return number(random.Random(repr(key)).uniform(0.1, 0.3))
-
-
 def _parts(
-    a: Form, integral: Integral, candidate: Candidate, side: int, state: _AnyState
+    a: Form, integral: Integral, candidate: Candidate, side: int, state: AnyState
 ) -> Iterator[tuple[Integral, dict[int, Blocks], bool]]:
     """The defect's blocks in each chart: in the integral's region, and on its cells' sides."""
     fields = np.arange(len(a.families[0]))

@@ -4,7 +4,7 @@ A combination counts if it vanishes where there are Dirichlet conditions, and if
 form vanishes to rounding. The cheap tests come first, and most problems end there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
 from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
 from vem_petsc.fem.petsc.linear.backward_error import scaled
+from vem_petsc.fem.petsc.null_space.any_state import AnyState
 from vem_petsc.fem.petsc.null_space.candidates import candidates_of, integrals
 from vem_petsc.fem.petsc.null_space.proof import LEFT, RIGHT, ROUNDING, Defect
 from vem_petsc.fem.petsc.null_space.vectors import NullVectors, Pieces
@@ -39,6 +40,7 @@ class Search:
     def __init__(self, forms: Sequence[Form], unknowns: Sequence[DiscreteFunction] = ()) -> None:
         self._forms = forms
         self._unknowns = [u for u in unknowns if any(u is each for a in forms for each in a.inputs)]
+        self._state = AnyState(self._unknowns)
         self._V = forms[0].function_spaces[1]
         self._comm = self._V.mesh.comm
         self._defects: dict[tuple[int, int], list[Defect]] = {}
@@ -113,24 +115,29 @@ class Search:
             if not is_open.any():
                 break
             is_counted = self._is_free & self._is_complete(cells)
-            defects, errors = ([each] for each in self._on_conditions)
-            for number in range(len(self._forms)):
-                vectors = np.zeros((2, *defects[0].shape))
-                for i in np.flatnonzero(is_open.any(axis=0)).tolist():
-                    try:
-                        vectors[:, i] = self._defects_of(side, i)[number].assemble(cells)
-                    except FormError:  # A derivative of a coefficient is not finite.
-                        is_open[:, i] = False
-                defects.append(vectors[0] * is_counted)
-                errors.append(vectors[1] * is_counted)
-            rows = self._pieces.repeated(len(defects))
-            weights = _combinations(rows, np.hstack(defects), np.hstack(errors), is_open)
+            try:
+                found = [each * is_counted for each in self._assemble(side, is_open, cells)]
+            except FormError:  # A derivative of a coefficient is not finite, and proves nothing.
+                return 0 * weights
+            defects, errors = np.concatenate([self._on_conditions, *found], axis=2)
+            weights = _combinations(self._pieces.repeated(1 + len(found)), defects, errors, is_open)
         return weights
+
+    def _assemble(self, side: int, is_open: Array, cells: Array | None) -> Iterator[Array]:
+        """(2, candidates, rows): the defects and their rounding, in each form and each state."""
+        numbers = np.flatnonzero(is_open.any(axis=0)).tolist()
+        for defects in zip(*(self._defects_of(side, i) for i in numbers), strict=True):
+            varies = any(self._state.is_read(each.value.inputs) for each in defects)
+            for _ in self._state.trials() if varies else [None]:
+                vectors = np.zeros_like(self._on_conditions)
+                for i, defect in zip(numbers, defects, strict=True):
+                    vectors[:, i] = defect.assemble(cells)
+                yield vectors
 
     def _defects_of(self, side: int, number: int) -> list[Defect]:
         if (side, number) not in self._defects:
             candidate = self._candidates[number]
-            found = [Defect.of(a, candidate, side, self._unknowns) for a in self._forms]
+            found = [Defect.of(a, candidate, side, self._state) for a in self._forms]
             self._defects[side, number] = found
         return self._defects[side, number]
 

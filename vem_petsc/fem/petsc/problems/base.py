@@ -232,7 +232,9 @@ class Problem(abc.ABC):
             return solve(combine(self._V.layout, load - action, np.add)[: len(values)])
 
         rows, inverse = self._row_sizes(), self._apply_inverse
-        conditioning = Conditioning(self._V, rows, self._is_free, inverse, self._is_regular)
+        conditioning = Conditioning(
+            self._V, rows, self._is_free, inverse, self._is_regular, self._null_space
+        )
         if conditioning.improve(u, b, correction):
             self._assign(self._u, u)
             return

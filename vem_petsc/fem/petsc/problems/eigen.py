@@ -119,11 +119,12 @@ class EigenProblem:
             totals[free] = sizes + has_mass
             check_rows(V, totals, is_free)
             shifts = self._shifts(A, M, sizes, ~is_constraint[components], is_fixed)
-            is_ours = not self._settings.chosen("eps_", "st_") and not is_constraint.any()
+            is_ours = not self._settings.chosen("eps_", "st_")
             cells = V.mesh.topology.index_map(2).size_global
             rank = min(most, cells * sum(dimension(f.degree) for f in V.families))  # Of M, roughly.
+            rank -= int(reduce(self._comm, np.sum(~has_mass & (A.getDiagonal().array_r == 0))))
             if is_ours and rank < _ROOM * (count + _FEW):
-                values, vectors = pencil.solve_densely(A, M, shifts, has_mass, count)
+                values, vectors = pencil.solve_densely(A, M, sizes, min(shifts), count)
             else:
                 if fields := field_splits(V, self._statement.names, is_free):
                     self.solver.getST().getKSP().pc.setDM(fields)

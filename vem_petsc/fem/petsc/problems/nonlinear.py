@@ -202,7 +202,7 @@ class NonlinearProblem:
         system, x = linear.system, self._u.x.petsc_vec.array_r.copy()
         is_regular = self._operator.properties.is_definite and residual.null_source.stated is None
         conditioning = Conditioning(
-            residual.V, system.rows, system.is_free, linear.apply, is_regular
+            residual.V, system.rows, system.is_free, linear.apply, is_regular, residual.null_space
         )
         # The last steps of an inexact Newton method have shared one multigrid, which serves here.
         linear.ksp.pc.setReusePreconditioner(linear.is_multigrid)

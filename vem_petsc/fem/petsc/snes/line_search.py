@@ -4,25 +4,27 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.fem.petsc.linear.backward_error import norms, scaled
-from vem_petsc.fem.petsc.snes.bounds import Bounds
 from vem_petsc.fem.petsc.snes.convergence import NEAR, ConvergenceTest
+from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
 
 _ARMIJO = 1e-4  # The share of the predicted decrease that a step must achieve.
-_MAX_TRIALS = 25
+_MAX_TRIALS = 40
+_SHORT = 1e-3
 
 
 def search_line(
-    snes: PETSc.SNES, x: Array, step: Array, test: ConvergenceTest, bounds: Bounds | None
+    snes: PETSc.SNES, x: Array, step: Array, test: ConvergenceTest, equation: Equation
 ) -> Array:
     """The part of Newton's step to x - step that lowers the scaled residual.
 
     If no part does, as where the Jacobian is singular, the longest one with a finite residual is
-    taken. So is a step that brings new dofs to their bounds, whose residuals then cease to count.
+    taken. So is one that brings new dofs to their bounds, since that changes the equations.
     """
-    comm = snes.comm.tompi4py()
+    comm, bounds = equation.comm, equation.bounds
     sizes, _, size = test.scales(x - step)
+    sizes = np.where(equation.is_active, np.inf, sizes)  # The step has not solved these rows.
     (merit,) = norms(comm, scaled(snes.getFunction()[0].array_r, sizes))
     trial, residual = snes.getSolution().duplicate(), snes.getSolution().duplicate()
     length, longest = 1.0, None
@@ -38,12 +40,10 @@ def search_line(
         # Near the solution, the merit may see only rounding.
         is_near = value <= NEAR * size and value <= 100 * merit
         is_clipped = bounds is not None and reduce(comm, (part != length * step).any(), MPI.LOR)
-        if (
-            value <= (1 - _ARMIJO * length) * merit
-            or is_near
-            or (is_clipped and value < 10 * merit)
-        ):
+        if value <= (1 - _ARMIJO * length) * merit or is_near or is_clipped:
             return part
+        if value < 2 * merit and length < _SHORT:  # The step leads uphill.
+            break
         # The least of the parabola through what is known of the merit's square.
         with np.errstate(all="ignore"):
             best = length**2 / ((value / merit) ** 2 - 1 + 2 * length)

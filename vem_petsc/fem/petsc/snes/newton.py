@@ -228,7 +228,9 @@ class Newton:
         bounds = self._equation.bounds if self._equation.is_projected else None
         with self.guard.callback():
             if self._searches and self.guard.error is None:
-                step.array[:] = search_line(self.snes, x.array_r, step.array_r, self.test, bounds)
+                step.array[:] = search_line(
+                    self.snes, x.array_r, step.array_r, self.test, self._equation
+                )
             elif bounds is not None:
                 step.array[:] = bounds.shortened(x.array_r, step.array_r)
         return True

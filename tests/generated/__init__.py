@@ -1,0 +1,1 @@
+"""Problems that are generated from seeds, and solved by a dense oracle too."""

@@ -1,0 +1,89 @@
+"""Dense solutions of plainly assembled matrices. Every rank holds all of each array."""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from vem_petsc.fem import petsc
+from vem_petsc.parallel.runtime import PETSc
+
+
+def whole(comm, owned):
+    return np.concatenate(comm.allgather(np.asarray(owned)))
+
+
+def dofs_of(function):
+    V = function.function_space
+    return whole(V.mesh.comm, function.x.array[: V.layout.size_local])
+
+
+def matrix(form):
+    A = petsc.assemble_matrix(form)
+    rows = scipy.sparse.csr_array(A.getValuesCSR()[::-1], shape=(A.local_size[0], A.size[1]))
+    return whole(A.comm.tompi4py(), rows.toarray())
+
+
+def vector(form):
+    b = petsc.assemble_vector(form)
+    b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
+    return whole(b.comm.tompi4py(), b.array_r)
+
+
+class Bordered:
+    """A matrix with the constraints Tᵀu = 0, whose multipliers add T to the load.
+
+    It is equilibrated, from a start at which the unknowns have some `sizes`.
+    """
+
+    def __init__(self, A, T, sizes):
+        self.size = len(A)
+        B = np.block([[A, T], [T.T, np.zeros((T.shape[1],) * 2)]])
+        self.rows = np.ones(len(B))
+        # Each multiplier starts at the size at which it matters in some equation.
+        terms = np.abs(A) @ sizes
+        self.columns = np.append(sizes, 1 / (np.abs(T) / terms[:, None]).max(axis=0, initial=0))
+        for _ in range(5):
+            self.rows = 1 / np.abs(B * self.columns).max(axis=1)
+            self.columns /= np.sqrt(np.abs(self.rows[:, None] * B * self.columns).max(axis=0))
+        self.scaled = self.rows[:, None] * B * self.columns
+        self.factors = scipy.linalg.lu_factor(self.scaled)
+
+    @property
+    def condition(self):
+        estimate = scipy.linalg.get_lapack_funcs("gecon", [self.scaled])
+        return 1 / max(estimate(self.factors[0], np.linalg.norm(self.scaled, 1))[0], 1e-300)
+
+    def solve(self, b):
+        load = np.zeros((len(self.rows), *b.shape[1:]), b.dtype)
+        load[: self.size] = b
+        load = (self.rows * load.T).T
+        x = scipy.linalg.lu_solve(self.factors, load)
+        x += scipy.linalg.lu_solve(self.factors, load - self.scaled @ x)
+        return (self.columns * x.T).T[: self.size]
+
+
+def inverse_laplace(transform, t, count=28):
+    """A function's value at a time, from its Laplace transform.
+
+    The contour is that of Trefethen, Weideman and Schmelzer (2006). Unlike the matrix exponential,
+    this also serves where the mass matrix is singular.
+    """
+    angles = np.pi * (np.arange(count // 2) + 0.5) * 2 / count
+    a = 0.6407 * angles
+    z = count * (0.5017 * angles / np.tan(a) - 0.6122 + 0.2645j * angles)
+    slopes = count * (0.5017 * (1 / np.tan(a) - a / np.sin(a) ** 2) + 0.2645j)
+    terms = [
+        np.exp(point) * slope * transform(point / t) for point, slope in zip(z, slopes, strict=True)
+    ]
+    return 2 * np.sum(terms, axis=0).imag / (count * t)
+
+
+def lowest_eigenvalues(A, M, T, sizes, shift, count):
+    """Those of a symmetric pencil whose M may be singular, given a shift below them."""
+    rows = np.flatnonzero(M.diagonal() > 0)
+    lengths = np.sqrt(M.diagonal()[rows])
+    values, vectors = scipy.linalg.eigh(M[np.ix_(rows, rows)] / lengths / lengths[:, None])
+    root = np.zeros((len(M), len(rows)))
+    root[rows] = lengths[:, None] * vectors * np.sqrt(values.clip(0))
+    inverses = scipy.linalg.eigvalsh(root.T @ Bordered(A - shift * M, T, sizes).solve(root))
+    return shift + 1 / inverses[::-1][:count]

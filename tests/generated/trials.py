@@ -1,0 +1,321 @@
+"""Solve a case by the library and by the oracle, and compare."""
+
+import contextlib
+import warnings
+from dataclasses import dataclass
+from unittest import mock
+
+import numpy as np
+import ufl
+
+from generated import oracle
+from generated.cases import Case, Model
+from vem_petsc import ConvergenceError, FormError, fem, mesh
+from vem_petsc.fem import petsc
+from vem_petsc.fem.petsc.preconditioners import direct
+
+EPSILON = np.finfo(float).eps
+SINGULAR = 1e13  # The condition number from which a problem counts as ill-posed.
+ORDERS = {"beuler": 1, "arkimex": 3, "rosw": 3, "rk": 3}
+# These damp no stiff mode, or lose order on one, and are tried with short steps alone.
+NOT_STIFF = "cn", "theta", "alpha", "rk", "ssp", "rosw", "arkimex"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The verdict is "agrees", "refuses" a well-posed problem, "refuses rightly" or "DISAGREES"."""
+
+    verdict: str
+    detail: str = ""
+
+
+class Disagreement(Exception):
+    pass
+
+
+def try_seed(seed, comm):
+    case = Case.draw(seed)
+    trial = Trial(case, comm)
+    small = mock.patch.multiple(direct, SMALL=0, _CHEAP=(0, 0))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        complaint = disagreement = None
+        try:
+            with small if case.method == "multigrid" else contextlib.nullcontext():
+                getattr(trial, case.kind)()
+        except (ConvergenceError, FormError) as error:
+            complaint = str(error)
+        except Disagreement as error:
+            disagreement = str(error)
+    for message in (str(each.message) for each in caught if issubclass(each.category, UserWarning)):
+        is_expected = "Péclet" in message or ("load has mean" in message and trial.T.size)
+        complaint = complaint if is_expected else complaint or message
+    if complaint:
+        return Outcome("refuses rightly" if trial.reason in complaint else "refuses", complaint)
+    if trial.reason == "singular" or disagreement:
+        return Outcome("DISAGREES", disagreement or "a singular system was solved in silence")
+    return Outcome("agrees")
+
+
+class Trial:
+    """One case. Its `reason` is a word of the complaint that the library may rightly make."""
+
+    def __init__(self, case, comm):
+        self.case, self.comm, self.reason = case, comm, "\0"
+        self.model = model = Model(case, comm)
+        self.V = V = model.V
+        self.g = model.boundary_values()
+        self.bcs = model.conditions(self.g)
+        self.a, self.L = model.stiffness(ufl.TrialFunction(V)), model.load()
+        is_fixed, fields = np.zeros(len(V.layout), bool), np.zeros(len(V.layout), int)
+        for bc in self.bcs:
+            is_fixed[bc.dof_indices()[0]] = True
+        for number, part in enumerate(model.parts):
+            fields[part.dofs] = number
+        self.is_fixed, self.fields = (
+            oracle.whole(comm, e[: V.layout.size_local]) for e in (is_fixed, fields)
+        )
+        self.free = np.flatnonzero(~self.is_fixed)
+        # A flux has the dofs of a velocity times a length.
+        lengths = [case.size if case.equation == "darcy" else 1.0, 1.0]
+        self.sizes = np.divide(lengths, case.units)[self.fields]
+        self.A, self.b = oracle.matrix(self.a), oracle.vector(self.L)
+        self.values = oracle.dofs_of(self.g) * self.is_fixed
+        self.null_space = model.null_space(bool(self.bcs))
+        self.T = self._integrals(self.null_space)
+
+    def linear(self, kind=petsc.LinearProblem, **more):
+        options = self._options()
+        if self.case.flaw == "unstated" and self.null_space:
+            options["null_space"], self.T = [], self.T[:, :0]
+        system = self._bordered(self.A)
+        problem = kind(self.a, self.L, **options, **more)
+        if self.case.method == "seen" and not more:
+            assert problem.solver.getOperators()[0].size == problem.A.size == self.A.shape
+        expected = self.values.copy()
+        expected[self.free] = system.solve((self.b - self.A @ self.values)[self.free])
+        self._compare(oracle.dofs_of(problem.solve()), expected, system.condition)
+        if not more and not self.null_space and self.reason != "singular":
+            self._transposed(problem, system.condition)
+
+    def jacobi(self):
+        msh, model = self.model.mesh, self.model
+        centres = fem.functionspace(msh, ("DG", 0)).tabulate_dof_coordinates()
+        halves = ((centres[:, 0] - model.origin[0]) / self.case.size > 0.4).astype(np.int32)
+        self.linear(
+            petsc.JacobiProblem, subdomains=mesh.meshtags(msh, 2, np.arange(len(halves)), halves)
+        )
+
+    def nonlinear(self):
+        """A dense Newton step from the library's solution must be negligible."""
+        u = fem.Function(self.V)
+        cubic = self.model.cubic(u)
+        # The term holds all but a pressure, though not at the first guess.
+        is_flow = self.case.equation == "stokes" and (
+            self.case.held == "all" or self.case.surface == "sphere"
+        )
+        self.null_space = self.null_space[-1:] if is_flow else []
+        self.T = self._integrals(self.null_space)
+        petsc.NonlinearProblem(
+            self.model.stiffness(u) + cubic - self.L, u, **self._options()
+        ).solve()
+        found = oracle.dofs_of(u)
+        system = self._bordered(self.A + oracle.matrix(ufl.derivative(cubic, u)))
+        residual = self.A @ found + oracle.vector(cubic) - self.b
+        expected = np.where(self.is_fixed, self.values, found)
+        expected[self.free] -= system.solve(residual[self.free])
+        self._compare(found, expected, system.condition)
+
+    def bounded(self):
+        """With the library's contact set, the dense solution must meet all the inequalities."""
+        u, unit, x = fem.Function(self.V), self.case.units[0], self.model.x
+        obstacle = fem.Function(self.V)
+        obstacle.interpolate((-0.02 - (x[0] - 0.5) ** 2 / 5) / unit)
+        push = 3 * self.case.factors[0] * ufl.TestFunction(self.V) * self.model.dx
+        F, b = self.model.stiffness(u) + push - self.L, self.b - oracle.vector(push)
+        self.null_space, self.T = [], self.T[:, :0]
+        petsc.NonlinearProblem(F, u, bounds=(obstacle, 3 / unit), **self._options()).solve()
+        found, lower = oracle.dofs_of(u), oracle.dofs_of(obstacle)
+        touches = (found == lower) & ~self.is_fixed
+        self.free = np.flatnonzero(~self.is_fixed & ~touches)
+        self.T = self.T[: len(self.free)]
+        expected = np.where(touches, lower, self.values)
+        system = self._bordered(self.A) if len(self.free) else None
+        if system:
+            expected[self.free] = system.solve((b - self.A @ expected)[self.free])
+        self._compare(found, expected, system.condition if system else 1.0)
+        forces = (self.A @ expected - b) / (np.abs(self.A) @ np.abs(expected) + np.abs(b))
+        is_thin = self.case.stretch > 10  # The higher moments of thin cells have no bounds.
+        if (forces[touches] < -1e-8).any() or (not is_thin and (found < lower)[self.free].any()):
+            raise Disagreement("the contact set is wrong")
+
+    def eigen(self):
+        model, trial = self.model, ufl.TrialFunction(self.V)
+        faint = {"stabilization": 1e-7, "quadrature_degree": 2 * self.case.order + 2}
+        M = oracle.matrix(model.mass(trial, model.dx(metadata=faint)))[np.ix_(self.free, self.free)]
+        has_pressure = self.case.equation == "stokes" and self.case.held == "all"
+        self.null_space = self.null_space[-1:] if has_pressure else []
+        self.T = self._integrals(self.null_space)
+        A = oracle.matrix(model.stiffness(trial, model.dx(metadata=faint)))
+        A, sizes = A[np.ix_(self.free, self.free)], self.sizes[self.free]
+        count = min(1 + self.case.seed % 6, len(self.free) // 8)
+        if count == 0:
+            return
+        expected = oracle.lowest_eigenvalues(A, M, self.T, sizes, -1.0, count)
+        options = self._options()
+        if self.case.method in ("lu", "bcgs"):  # Any such option calls for SLEPc, at any size.
+            options["petsc_options"] = {"eps_tol": 1e-10} if len(self.free) > 120 else {}
+        found = petsc.EigenProblem(self.a, model.mass(trial), **options).solve(count)[0]
+        rounding = (
+            10 * EPSILON * self._bordered(self.A + oracle.matrix(model.mass(trial))).condition
+        )
+        if not np.allclose(found, expected, rtol=1e-5 + rounding, atol=1e-7 + rounding):
+            raise Disagreement(f"the eigenvalues are {found}, not {expected}")
+
+    def transient(self):
+        """The error against the exact semi-discrete solution must fall at its order."""
+        case = self.case
+        self.M = oracle.matrix(self.model.mass(ufl.TrialFunction(self.V)))
+        has_pressure = case.equation == "stokes" and case.held == "all"
+        self.null_space = self.null_space[-1:] if has_pressure else []
+        M, A = (each[np.ix_(self.free, self.free)] for each in (self.M, self.A))
+        is_singular = not M.any(axis=1).all()
+        if is_singular and not self.null_space:  # A field without mass may still float.
+            self.null_space = [] if M.any() else self.model.null_space(bool(self.bcs))
+        self.T = self._integrals(self.null_space)
+        if not len(self.free):
+            return
+        span = 0.2 / case.contrast**0.5
+        if case.stepper in NOT_STIFF and is_singular:
+            self.reason = "time derivative"
+        elif case.stepper in NOT_STIFF:
+            scales = 1 / np.sqrt(np.abs(M.diagonal()))[:, None]
+            rates = np.linalg.solve(scales * M * scales.T, scales * A * scales.T)
+            span = 4 / np.abs(np.linalg.eigvals(rates)).max()
+        condition = self._bordered(self.A + self.M / span).condition
+        expected, order = self._exact(span), ORDERS.get(case.stepper, 2)
+        floor = 1e-8 + 1e3 * EPSILON * (condition + abs(case.start) / span * 100)
+        if case.stepper == "adaptive":
+            if (error := self._error(self._march(span, 8), expected)) > 2e-2:
+                raise Disagreement(f"adaptive steps leave an error of {error:.2g}")
+            return
+        errors = []
+        for steps in 4, 16, 64, 256:
+            errors.append(self._error(self._march(span, steps), expected))
+            is_falling = len(errors) > 1 and errors[-1] < errors[-2] / 4 ** (order - 0.35)
+            if errors[-1] < floor or (is_falling and errors[-1] < 0.1):
+                return
+        raise Disagreement(f"the errors {errors} are not of order {order}")
+
+    def _march(self, span, steps):
+        """The load goes as sin θ and the data as cos θ, where θ runs from 0 to 1."""
+        case, model = self.case, self.model
+        u, u_t = fem.Function(self.V), fem.Function(self.V)
+        t, shape = fem.Constant(model.mesh, case.start), model.boundary_values().x.array
+        if case.history != "rest":
+            u.x.array[:] = shape
+
+        def update(time):
+            angle = (time - case.start) / span
+            factor = 1 - np.cos(angle) if case.history == "rest" else np.cos(angle)
+            self.g.x.array[:] = shape * (factor + (case.history == "jump") * (angle > self._jump))
+
+        F = model.mass(u_t) + model.stiffness(u) - _times(ufl.sin((t - case.start) / span), self.L)
+        options = self._options()
+        choices = {"default": {}, "adaptive": {"ts_adapt_type": "basic"}}
+        options["petsc_options"] |= choices.get(case.stepper, {"ts_type": case.stepper})
+        for end in [0.5, 1.0] if case.history == "restart" else [1.0]:
+            problem = petsc.TransientProblem(F, u, u_t, time=t, update=update, **options)
+            problem.solve(case.start + end * span, span / steps)
+        self.g.x.array[:] = shape
+        return oracle.dofs_of(u)
+
+    @property
+    def _jump(self):
+        return [0.5, 0.0, 0.37][self.case.seed % 3]
+
+    def _exact(self, span):
+        case, free, w = self.case, self.free, 1 / span
+        is_resting = case.history == "rest"
+        momentum = self.M @ (0 * self.values if is_resting else oracle.dofs_of(self.g))
+
+        def response(z, load, data):
+            B = z * self.M + self.A
+            return self._bordered(B).solve((load - data * (B @ self.values))[free])
+
+        def smooth(z):
+            cosine = z / (z**2 + w**2)
+            return response(
+                z, momentum + self.b * w / (z**2 + w**2), 1 / z - cosine if is_resting else cosine
+            )
+
+        expected = self.values * (1 - np.cos(1) if is_resting else np.cos(1))
+        expected[free] = oracle.inverse_laplace(smooth, span)
+        if case.history == "jump" and self.bcs:
+            expected += self.values
+            expected[free] += oracle.inverse_laplace(
+                lambda z: response(z, 0, 1 / z), span * (1 - self._jump)
+            )
+        return expected
+
+    def _transposed(self, problem, condition):
+        factors = np.array(self.case.factors)[self.fields]
+        system = oracle.Bordered(
+            self.A.T[np.ix_(self.free, self.free)],
+            self.T,
+            self.sizes[self.free]
+            * np.array(self.case.units)[self.fields][self.free]
+            / factors[self.free],
+        )
+        load = np.sin(np.arange(len(self.b))) / self.sizes * ~self.is_fixed
+        x, b = problem.b.duplicate(), problem.b.duplicate()
+        b.array[:] = load[slice(*b.owner_range)]
+        problem.solver.solveTranspose(b, x)
+        if problem.solver.reason <= 0:
+            raise ConvergenceError("the transposed solve has failed")
+        expected = np.zeros(len(load))
+        expected[self.free] = system.solve(load[self.free])
+        scales = factors / np.array(self.case.units)[self.fields]
+        self._compare(oracle.whole(self.comm, x.array_r) * scales, expected * scales, condition)
+
+    def _options(self):
+        chosen = {"lu": {"pc_type": "lu"}, "bcgs": {"ksp_type": "bcgs"}}.get(self.case.method, {})
+        options = {"bcs": self.bcs, "petsc_options": {} if self.case.kind == "jacobi" else chosen}
+        return options | ({"null_space": self.null_space} if self.case.method == "stated" else {})
+
+    def _integrals(self, expressions):
+        columns = [np.zeros((len(self.free), 0))]
+        for expression in expressions:
+            load = ufl.inner(expression, ufl.TestFunction(self.V)) * self.model.dx
+            columns.append(oracle.vector(load)[self.free, None])
+        return np.hstack(columns)
+
+    def _bordered(self, A):
+        with np.errstate(all="ignore"):
+            system = oracle.Bordered(A[np.ix_(self.free, self.free)], self.T, self.sizes[self.free])
+        if np.isrealobj(A) and len(self.free) and not system.condition < SINGULAR:
+            self.reason = "singular" if system.condition > 100 * SINGULAR else "singular to"
+        return system
+
+    def _error(self, found, expected):
+        """The largest error of a field, beside its size. The fields' natural sizes are alike."""
+        found, expected = found / self.sizes, expected / self.sizes
+        least = 1e-3 * np.abs(expected).max()
+        fields = [self.fields == number for number in np.unique(self.fields)]
+        return max(
+            np.abs(found - expected)[f].max() / max(np.abs(expected[f]).max(), least, 1e-300)
+            for f in fields
+        )
+
+    def _compare(self, found, expected, condition):
+        # On a curved surface, the means differ by the error of their quadrature.
+        is_curved = self.null_space and (self.case.cells == "disk" or self.case.surface != "plane")
+        tolerance = (1e-3 if is_curved else 1e-7) + 1e3 * EPSILON * condition
+        if not (error := self._error(found, expected)) <= tolerance:
+            raise Disagreement(f"the error is {error:.2g}, with a condition of {condition:.2g}")
+
+
+def _times(factor, form):
+    return ufl.Form(
+        [each.reconstruct(integrand=factor * each.integrand()) for each in form.integrals()]
+    )
