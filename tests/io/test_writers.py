@@ -333,3 +333,29 @@ def test_damage_to_a_step_or_a_function_costs_only_that(tmp_path):
         assert file.read_function(u) == 3
     with pytest.warns(UserWarning, match="damaged in . of the steps of 'u'"):
         assert steps(path) == [(0, 0), (2, 2), (3, 3)]
+
+
+def test_the_readers_of_xdmf_meet_whole_numbers_at_any_write(tmp_path, monkeypatch):
+    """The numbers are copied halfway through each write of a step, and after it."""
+    u, path, states, put = function(), tmp_path / "u.xdmf", [], journal._Journaled._put
+
+    def watched(file, place, data):
+        for part in data[: len(data) // 2], data:
+            put(file, place, part)
+            states.append(path.with_suffix(".h5").read_bytes())
+
+    with opened(path, "w") as file, monkeypatch.context() as patch:
+        write(file, u, [1])
+        before = path.read_bytes()
+        patch.setattr(journal._Journaled, "_put", watched)
+        write(file, u, [2])
+    path.write_bytes(before)
+    for state in dict.fromkeys(states):
+        path.with_suffix(".h5").write_bytes(state)
+        assert (io.read_mesh(path, ALONE).point_data["u"].x.array == 1).all()
+
+    series = io.read_mesh(path, ALONE).series["u"]
+    monkeypatch.setattr(locks, "PATIENCE", 0.0)
+    for read in lambda: io.read_mesh(path, ALONE), lambda: series[0]:
+        with locks.changing(path), pytest.raises(MeshError, match="has been locked"):
+            read()

@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from vem_petsc.io.formats.hdf5 import library
+from vem_petsc.io.formats import hdf5
 
 _MARK = b"vem-jrnl"
 _ENTRY = struct.Struct("<QQ")  # The place and the length of the bytes that follow.
@@ -26,8 +26,14 @@ _LAYOUT = "v110", "v110"  # In HDF5 1.10's file format, all its own structures h
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[Any]:
     """An `h5py.File` for reading, as the last complete addition has left it."""
-    with path.open("rb", buffering=0) as raw, library().File(_Journaled(raw), "r") as file:
+    with path.open("rb", buffering=0) as raw, hdf5.library().File(_Journaled(raw), "r") as file:
         yield file
+
+
+def is_pending(path: Path) -> bool:
+    """Whether a killed writer has left a journal that is still to be carried out."""
+    with path.open("rb", buffering=0) as raw:
+        return bool(_journal_of(raw)[1])
 
 
 @contextlib.contextmanager
@@ -40,7 +46,7 @@ def adding(path: Path, is_new: bool) -> Iterator[Any]:
         held = _Journaled(raw)
         held.settle()
         try:
-            with library().File(held, "w" if is_new else "r+", libver=_LAYOUT) as file:
+            with hdf5.library().File(held, "w" if is_new else "r+", libver=_LAYOUT) as file:
                 yield file
         except BaseException:
             held.roll_back()

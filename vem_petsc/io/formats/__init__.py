@@ -1,5 +1,6 @@
 """One reader for each format, which returns the file's `Elements`, and the choice among them."""
 
+import contextlib
 import dataclasses
 import gzip
 import shutil
@@ -10,7 +11,7 @@ from pathlib import Path
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
-from vem_petsc.io import limits
+from vem_petsc.io import limits, locks
 from vem_petsc.io.elements import Elements, Steps
 from vem_petsc.io.formats import (
     abaqus,
@@ -68,7 +69,7 @@ def read_elements(path: Path, suffix: str | None = None) -> Elements:
     """Read a file in the format of its suffix, or of the given one. Any fault is a `MeshError`."""
     name = path.stem if path.suffix.lower() == ".gz" else path.name
     suffix = suffix or Path(name).suffix.lower()
-    with as_mesh_errors(path, suffix):
+    with as_mesh_errors(path, suffix), _unchanged(path, suffix):
         if suffix not in _SUFFIXES:
             raise MeshError(f"the suffix {suffix!r} is not known; use {', '.join(_SUFFIXES)}.")
         source = _Source(path.absolute(), name)
@@ -76,13 +77,18 @@ def read_elements(path: Path, suffix: str | None = None) -> Elements:
 
     def guarded(steps: Steps) -> Steps:
         def read(step: int) -> Array:
-            with as_mesh_errors(source.path, suffix):
+            with as_mesh_errors(source.path, suffix), _unchanged(source.path, suffix):
                 return steps.read(step)
 
         return steps._replace(read=read)
 
     series = {name: guarded(steps) for name, steps in elements.series.items()}
     return dataclasses.replace(elements, series=series)
+
+
+def _unchanged(path: Path, suffix: str) -> contextlib.AbstractContextManager[None]:
+    """Keep writers out of an XDMF file, whose numbers they change in place."""
+    return locks.reading(path) if suffix in (".xdmf", ".xmf") else contextlib.nullcontext()
 
 
 class _Source:

@@ -8,6 +8,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
+from vem_petsc.io import journal
 from vem_petsc.io.limits import NUMBERS, admit, spend
 from vem_petsc.io.text import cut_off
 
@@ -28,12 +29,13 @@ def library() -> Any:
 
 
 def opened(path: Path) -> Any:
-    """An `h5py.File` for reading."""
+    """An `h5py.File` for reading, to be used in a `with` block."""
     h5py = library()
     if not path.is_file():
         raise MeshError(f"its numbers are in {path}, which is missing; copy that too.")
     admit(path)
-    return h5py.File(path, "r")
+    # HDF5 follows links to other files only if it opens the file itself.
+    return journal.reading(path) if journal.is_pending(path) else h5py.File(path, "r")
 
 
 def stored(dataset: Any, part: tuple[slice, ...] = ()) -> Array:
