@@ -3,7 +3,7 @@ RANKS ?= 8
 # A conda environment would otherwise prefer the packages in the user's home folder to its own.
 RUN = PATH="$(abspath $(VENV))/bin:$$PATH" PYTHONNOUSERSITE=1
 
-.PHONY: setup demo test test-debian lint benchmark docs reference gallery dist image
+.PHONY: setup demo test generated test-debian lint benchmark docs reference gallery dist image
 
 setup: $(VENV)/ready
 
@@ -15,6 +15,11 @@ demo: setup
 
 test: setup
 	$(RUN) OMP_NUM_THREADS=1 python -m pytest --numprocesses 2 --maxschedchunk 1 $(ARGS)
+
+# Problems from the seeds in a range, each against a dense solution.
+SEEDS ?= 0 500
+generated: setup
+	$(RUN) OMP_NUM_THREADS=1 PYTHONPATH=tests python -m generated $(SEEDS)
 
 lint: setup
 	$(RUN) ruff check .

@@ -17,7 +17,7 @@ dependencies:
   - libblas=*=*openblas
   - fenics-dolfinx=0.11.0
   - fenics-ufl=2026.1.0
-  - charset-normalizer=3.5.2
+  - beautifulsoup4=4.15.0
   - h5py=3.16.0
   - matplotlib-base=3.11.2
   - meshio=5.3.5

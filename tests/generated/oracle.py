@@ -43,13 +43,17 @@ class Bordered:
         terms = np.abs(A) @ sizes
         self.columns = np.append(sizes, 1 / (np.abs(T) / terms[:, None]).max(axis=0, initial=0))
         for _ in range(5):
-            self.rows = 1 / np.abs(B * self.columns).max(axis=1)
-            self.columns /= np.sqrt(np.abs(self.rows[:, None] * B * self.columns).max(axis=0))
+            self.rows = 1 / np.abs(B * self.columns).max(axis=1, initial=0)
+            self.columns /= np.sqrt(
+                np.abs(self.rows[:, None] * B * self.columns).max(axis=0, initial=0)
+            )
         self.scaled = self.rows[:, None] * B * self.columns
         self.factors = scipy.linalg.lu_factor(self.scaled)
 
     @property
     def condition(self):
+        if not self.size:
+            return 1.0
         estimate = scipy.linalg.get_lapack_funcs("gecon", [self.scaled])
         return 1 / max(estimate(self.factors[0], np.linalg.norm(self.scaled, 1))[0], 1e-300)
 

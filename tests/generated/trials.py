@@ -136,17 +136,20 @@ class Trial:
         self.null_space, self.T = [], self.T[:, :0]
         petsc.NonlinearProblem(F, u, bounds=(obstacle, 3 / unit), **self._options()).solve()
         found, lower = oracle.dofs_of(u), oracle.dofs_of(obstacle)
-        touches = (found == lower) & ~self.is_fixed
+        signs = (found == lower) * 1.0 - (found == 3 / unit)  # Those of the contact forces.
+        touches = (signs != 0) & ~self.is_fixed
         self.free = np.flatnonzero(~self.is_fixed & ~touches)
         self.T = self.T[: len(self.free)]
-        expected = np.where(touches, lower, self.values)
-        system = self._bordered(self.A) if len(self.free) else None
-        if system:
-            expected[self.free] = system.solve((b - self.A @ expected)[self.free])
-        self._compare(found, expected, system.condition if system else 1.0)
+        expected = np.where(touches, found, self.values)
+        system = self._bordered(self.A)
+        expected[self.free] = system.solve((b - self.A @ expected)[self.free])
+        self._compare(found, expected, system.condition)
         forces = (self.A @ expected - b) / (np.abs(self.A) @ np.abs(expected) + np.abs(b))
         is_thin = self.case.stretch > 10  # The higher moments of thin cells have no bounds.
-        if (forces[touches] < -1e-8).any() or (not is_thin and (found < lower)[self.free].any()):
+        is_outside = (found < lower) | (found > 3 / unit)
+        if ((signs * forces)[touches] < -1e-8).any() or (
+            not is_thin and is_outside[self.free].any()
+        ):
             raise Disagreement("the contact set is wrong")
 
     def eigen(self):

@@ -1,38 +1,27 @@
 """Numbers from the text or the bytes of a file, however it was saved."""
 
-import math
+import json
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
-import charset_normalizer
 import numpy as np
 import numpy.typing as npt
+from bs4 import UnicodeDammit
 
 from vem_petsc.arrays import Array, offsets_of, ranges
 from vem_petsc.errors import MeshError
 from vem_petsc.io.limits import read_included
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1", "utf_16_le", "utf_16_be"]
 _BLANKS = (("\u00a0", " "), ("\u202f", " "), ("\u2212", "-"), ("\ufeff", ""), ("\x1a", ""))
 _FORTRAN = bytes.maketrans(b"dD", b"ee")
 _CHUNK = 1 << 20  # Bytes that are split into words at a time.
 
 
 def as_text(data: bytes) -> str:
-    """The text of a file, or of a name in a binary file, however it is encoded."""
-    matches = charset_normalizer.from_bytes(
-        data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
-    )
-    readings = (reading for match in matches for reading in (match, *match.submatch))
-    return str(max(readings, key=_rank)).removeprefix("ï»¿")
-
-
-def _rank(reading: charset_normalizer.CharsetMatch) -> tuple[float, int]:
-    """The share of blanks, which a wrong reading loses. The library's own ranking is for prose."""
-    text = str(reading)
-    blanks = sum(map(text.count, " \t\r\n\u00a0"))
-    return blanks / (len(text) or 1), -_ENCODINGS.index(reading.encoding)
+    """The text of a file, or of a name in a binary file, in Unicode or else in Windows-1252."""
+    encodings = [json.detect_encoding(data), "cp1252", "latin-1"]
+    return str(UnicodeDammit(data, user_encodings=encodings).unicode_markup) if data else ""
 
 
 def as_utf8(data: bytes) -> bytes:

@@ -191,3 +191,55 @@ def test_says_how_to_get_slepc(comm, monkeypatch):
     V = on_sphere(comm, 12, 1)
     with pytest.raises(ImportError, match="pip install slepc4py"):
         EigenProblem(stiffness(V), mass(V))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("resistance", [1e-9, 1e9])
+def test_darcys_decay_rates_in_any_unit(comm, resistance):
+    W = fem.functionspace(mesh.create_unit_square(comm, 8, 8), [("VEM-RT", 2), ("DG", 1)])
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = (p * ufl.div(v) + q * ufl.div(u) - resistance * ufl.dot(u, v)) * ufl.dx
+    values = EigenProblem(a, p * q * ufl.dx).solve(3)[0]
+    assert values * resistance / np.pi**2 == pytest.approx([2, 5, 5], rel=3e-3)
+
+
+@pytest.mark.parallel
+def test_a_slender_cantilever(comm):
+    """Euler and Bernoulli give the eigenvalues β⁴ E H² / 12ρ."""
+    height, young, density = 4e-3, 7e10, 2700
+    msh = mesh.create_rectangle(comm, [(0, 0), (1, height)], (30, 1), mesh.CellType.quadrilateral)
+    V = fem.functionspace(msh, ("VEM", 3, (2,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = young * ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) * ufl.dx
+    clamp = fem.dirichletbc(np.zeros(2), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-12), V)
+    values = EigenProblem(a, density * ufl.dot(u, v) * ufl.dx, bcs=[clamp]).solve(2)[0]
+    exact = np.array([1.875104, 4.694091]) ** 4 * young * height**2 / 12 / density
+    assert values == pytest.approx(exact, rel=0.01)
+
+
+@pytest.mark.parallel
+def test_an_indefinite_m_with_a_positive_diagonal_is_refused(comm):
+    V = fem.functionspace(mesh.create_unit_square(comm, 6, 6), ("VEM", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    m = (u.dx(0) * v.dx(0) - 0.1 * u.dx(1) * v.dx(1)) * ufl.dx
+    with pytest.raises(FormError, match="negative nowhere"):
+        EigenProblem(stiffness(V) + mass(V), m).solve(2)
+
+
+def test_a_field_split_finds_its_fields(comm):
+    """The lowest Stokes eigenvalue of the disk is the square of J₁'s first zero."""
+    msh = mesh.create_voronoi(comm, mesh.Disk(), 30)
+    W = fem.functionspace(msh, [("VEM", 2, (2,)), ("DG", 1)])
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = (ufl.inner(ufl.grad(u), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(u)) * ufl.dx
+    rim = fem.locate_dofs_topological(W.sub(0), 1, mesh.exterior_facet_indices(msh.topology))
+    options = {
+        "st_pc_type": "fieldsplit",
+        "st_pc_fieldsplit_type": "schur",
+        "st_pc_fieldsplit_schur_precondition": "selfp",
+        "st_fieldsplit_0_pc_type": "lu",
+        "st_fieldsplit_1_pc_type": "lu",
+    }
+    bcs = [fem.dirichletbc(np.zeros(2), rim, W.sub(0))]
+    problem = EigenProblem(a, ufl.dot(u, v) * ufl.dx, bcs=bcs, petsc_options=options)
+    assert problem.solve(1)[0][0] == pytest.approx(3.831706**2, rel=4e-3)

@@ -175,3 +175,18 @@ def test_options(comm):
     assert ksp.getIterationNumber() == 1  # The inner solver has read its option, late.
     assert option_names() == before
     assert isinstance(problem.solver, PETSc.SNES)
+
+
+def test_the_line_search_does_not_depend_on_a_fields_unit(comm):
+    """The first whole step overshoots the solution, a = 2 and b = 2."""
+    W = fem.functionspace(mesh.create_unit_square(comm, 3, 3), [("VEM", 2), ("VEM", 2)])
+    w, test, unit = fem.Function(W), ufl.TestFunction(W), fem.Constant(W.mesh, 1.0)
+    a, b, counts = w[0], w[1] / unit, set()
+    reactions = (a + a**3 - 10) * test[0] + unit * (b + 30 * b**3 - 121 * a) * test[1]
+    problem = NonlinearProblem((inner(grad(w), grad(test)) + reactions) * dx, w)
+    for unit.value in 1.0, 1e-9, 1e3, 1e12:
+        w.x.array[:] = 0
+        problem.solve()
+        assert [integral(each * dx) for each in (a, b)] == pytest.approx([2, 2], rel=1e-10)
+        counts.add(problem.solver.getIterationNumber())
+    assert len(counts) == 1

@@ -90,7 +90,7 @@ class Reduction:
 
 def with_shift(A: PETSc.Mat, shift: Array, out: PETSc.Mat | None = None) -> PETSc.Mat:
     """A copy of a matrix with more on its diagonal. `out` must have its sparsity, or be it."""
-    matrix = A if out is A else A.copy(out, PETSc.Mat.Structure.SAME)
+    matrix: PETSc.Mat = A if out is A else A.copy(out, PETSc.Mat.Structure.SAME)
     diagonal = A.createVecLeft()
     diagonal.array[:] = shift
     matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)

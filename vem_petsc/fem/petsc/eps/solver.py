@@ -84,7 +84,9 @@ class EigenSolver:
             defaults["eps_conv_norm"] = True  # A relative test would never accept λ = 0.
         elif kind != "lapack":
             defaults["st_type"] = "sinvert"
-            linear["ksp_type"] = "gmres" if settings.is_chosen("st_pc_type") else "preonly"
+            # The inner solves of a field split are inexact.
+            usual = {"": "preonly", "fieldsplit": "fgmres"}
+            linear["ksp_type"] = usual.get(settings.value("st_pc_type", ""), "gmres")
         return defaults | {f"st_{name}": value for name, value in linear.items()}
 
     def solve(

@@ -36,6 +36,7 @@ class Balancing:
         pieces: The piece of every broken dof. No solve couples two pieces.
         extend: Extends the values of broken dofs on the interface into the subdomains.
         product: Multiplies a broken function by each subdomain's own matrix.
+        factors: What makes the rows of those matrices as symmetric as they can be.
     """
 
     def __init__(
@@ -48,8 +49,10 @@ class Balancing:
         pieces: Array,
         extend: Callable[[Array], Array],
         product: Callable[[Array], Array],
+        factors: Array | float,
     ) -> None:
         self._comm = comm = layout.comm
+        self._row_factors = factors
         owners = np.searchsorted(rank_offsets(comm, layout.size_local), dofs, "right") - 1
         exchange = Exchange(comm, owners)
         rows = exchange.send(dofs) - layout.local_range[0]
@@ -71,7 +74,7 @@ class Balancing:
             values = np.zeros(len(pieces))
             values[is_shared] = (weights * (seen == touching[is_shared, j, None])).sum(axis=1)
             functions[:, j] = extend(values * is_used[pieces])
-            images[:, j] = product(functions[:, j])
+            images[:, j] = factors * product(functions[:, j])
         pattern = touching.ravel(), rounds * np.arange(len(pieces) + 1)
         shape = len(pieces), count
         self._basis, self._images = (
@@ -86,8 +89,9 @@ class Balancing:
 
     def __call__(self, residual: Array, preconditioner: Callable[[Array], Array]) -> Array:
         """(Q + Pᵀ N P) times a residual, given N. A residual's copies add up to it."""
+        residual = self._row_factors * residual
         coarse = self._factors.solve(reduce(self._comm, self._basis.T @ residual))
-        fine = preconditioner(residual - self._images @ coarse)
+        fine = preconditioner((residual - self._images @ coarse) / self._row_factors)
         excess = self._factors.solve(reduce(self._comm, self._images.T @ fine), "T")
         return fine + self._basis @ (coarse - excess)
 

@@ -55,6 +55,7 @@ class Interface:
         is_empty: Whether there is no interface.
         is_rough: Whether the subdomains' solves need be no more accurate than a sweep is.
         richardson: The state of the iteration, if it is Richardson's.
+        weights: The factors of the glued equations, which a Krylov method compares.
     """
 
     def __init__(
@@ -74,6 +75,7 @@ class Interface:
         self._copies = selection(rows.comm, columns, self.layout.size_local)
         self._originals = columns[self._is_shared]
         self.richardson: Richardson | None = None
+        self.weights: Array | float = 1.0
         self._size = len(broken_layout.space.families)
         # Each component has pieces of its own.
         self._pieces = parts.pieces * self._size + broken_layout.components
@@ -88,7 +90,7 @@ class Interface:
         is_fixed: Array,
         strengths: Array,
         pin: Callable[[Array], Array] | None,
-        symmetric: bool,
+        factors: Array | None,
     ) -> None:
         """Set the solvers up for new matrices.
 
@@ -96,8 +98,9 @@ class Interface:
             is_fixed: Whether each owned broken dof has a Dirichlet condition.
             strengths: How stiff each component is in each cell, which decides its shares.
             pin: If there are modes to pin, `NullSpace.pin`.
-            symmetric: Whether the matrices are symmetric.
+            factors: Unless the matrices are symmetric, what brings each component's rows nearest.
         """
+        symmetric = factors is None
         parts, is_shared, comm = self._parts, self._is_shared, self.layout.comm
         diagonal = self._broken.getDiagonal().array_r.copy()
         strength = parts.largest_nearby(strengths)
@@ -125,8 +128,9 @@ class Interface:
             self._robin = BlockSolver(parts, blocks, self._shift + robin * is_free, self._settings)
         zones, shares = self._zones(strengths)[is_shared], (self._shares * is_free)[is_shared]
         on_interface = is_shared, self._originals, zones, shares
+        of_rows = 1.0 if factors is None else factors[self._broken_layout.components]
         self._balancing = Balancing(
-            self.layout, *on_interface, parts.pieces, self._extend, self._pinned
+            self.layout, *on_interface, parts.pieces, self._extend, self._pinned, of_rows
         )
 
     def check(self) -> None:
@@ -163,16 +167,23 @@ class Interface:
         """The function of the whole space that is the weighted mean of its copies."""
         return times(self._parts.copies, self._shares * broken, True)
 
+    def weigh(self, sizes: Array) -> None:
+        """Let the components' equations count alike, given the size of each one's terms."""
+        of_copies = sizes.max() / sizes[self._broken_layout.components]
+        self.weights = times(self._copies, self._shares * of_copies, True)
+
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """PETSc calls this for y = A x."""
         state, values = self.richardson, x.array_r
-        y.array[:] = state.product(self._glued, values) if state else self._glued(values)
+        product = state.product(self._glued, values) if state else self._glued(values)
+        y.array[:] = self.weights * product
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """PETSc calls this for the correction y, given a residual x."""
-        broken = self._balancing(self._shares * self.copied(x.array_r), self._sweep)
+        residual = x.array_r / self.weights
+        broken = self._balancing(self._shares * self.copied(residual), self._sweep)
         correction = times(self._copies, self._shares * broken, True)
-        y.array[:] = self.richardson.step(x.array_r, correction) if self.richardson else correction
+        y.array[:] = self.richardson.step(residual, correction) if self.richardson else correction
 
     def view(self, owner: PETSc.Mat | PETSc.PC, viewer: PETSc.Viewer) -> None:
         """PETSc calls this for -ksp_view."""

@@ -63,6 +63,23 @@ class RowSizes:
         units = self._units(x)
         return units @ self.table, units[self.layout.components]
 
+    def of_components(self, x: Array) -> Array:
+        """The largest weighted size among the rows of each component."""
+        return self._largest(self.weighted(x)[0])
+
+    def symmetrizing(self) -> Array:
+        """A factor for each component's rows, under which the blocks are like their mirror images.
+
+        A block without one becomes about as strong as those on the diagonal.
+        """
+        blocks = np.transpose([self._largest(each) for each in self.table])
+        diagonal, identity = blocks.diagonal(), np.eye(len(blocks))
+        i, j = np.nonzero(blocks * np.outer(diagonal > 0, diagonal > 0))
+        mirrors = np.where(blocks[j, i] > 0, blocks[j, i], diagonal[i] * diagonal[j] / blocks[i, j])
+        return np.exp(
+            np.linalg.lstsq(identity[j] - identity[i], np.log(blocks[i, j] / mirrors), None)[0]
+        )
+
     def backward_error(self, residual: Array, x: Array, b: Array) -> float:
         """The relative change of the rows of A x = b that would make x exact; infinite for NaN."""
         sizes, units = self.weighted(x)
@@ -76,6 +93,11 @@ class RowSizes:
         sizes, units = self.weighted(x)
         error = largest(self.comm, scaled(residual, sizes))
         return error / (largest(self.comm, x / units) or 1) if error < np.inf else error
+
+    def _largest(self, values: Array) -> Array:
+        found = np.zeros(len(self.table))
+        np.maximum.at(found, self.layout.components, values)
+        return reduce(self.comm, found, MPI.MAX)
 
     def _units(self, x: Array) -> Array:
         """The size of each component of x, relative to the largest. A true vector has only one.
@@ -121,7 +143,7 @@ def times(matrix: PETSc.Mat, x: Array, transposed: bool = False) -> Array:
     return product
 
 
-def scaled(values: Array, sizes: Array) -> Array:
+def scaled(values: Array | float, sizes: Array | float) -> Array:
     """A residual or a load, divided by the sizes of its rows. An empty row gives 0 or infinity."""
     with np.errstate(all="ignore"):
         return np.where(values == 0, 0.0, values / sizes)

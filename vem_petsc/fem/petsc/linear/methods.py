@@ -84,7 +84,7 @@ class OperatorInfo:
             is_on_edges=isinstance(layout, EdgeLayout),
             vertices=layout.vertices if A.comm.size == 1 else 0,
             use=system.use,
-            reduced=system.reduced and OperatorInfo.of(system.reduced.system),
+            reduced=OperatorInfo.of(system.reduced.system) if system.reduced else None,
         )
 
 

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.derivatives import VALUE
+from vem_petsc.element.derivatives import VALUE, Derivative
 from vem_petsc.fem.petsc.assembly.operators import add_product
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
 from vem_petsc.fem.petsc.linear.conditioning import place
@@ -74,7 +74,7 @@ def _reaction(a: Form) -> Form:
     """The terms of a form that have the values of both functions in cells."""
 
     def restricted(each: Integrand) -> Integrand:
-        key = VALUE, VALUE
+        key: tuple[Derivative, ...] = VALUE, VALUE
         blocks = {slots: {key: terms[key]} for slots, terms in each.blocks.items() if key in terms}
         return Integrand(each.node, each.spaces, blocks)
 

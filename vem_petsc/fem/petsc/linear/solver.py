@@ -38,6 +38,8 @@ class LinearSolver:
         method: The method in use.
     """
 
+    system: System
+
     def __init__(
         self,
         system: System,
@@ -96,11 +98,11 @@ class LinearSolver:
             self.system = system
             self._info = OperatorInfo.of(system)
         if self._installed is not None:
-            ksp_type, *pc_state = self._state()
+            ksp_type, pc_type, context = self._state()
             if ksp_type != self._installed[0]:
                 self._choices = dataclasses.replace(self._choices, ksp_type=ksp_type)
-            if pc_state != [*self._installed[1:]]:
-                self._choices = dataclasses.replace(self._choices, pc_type=pc_state[0])
+            if (pc_type, context) != self._installed[1:]:
+                self._choices = dataclasses.replace(self._choices, pc_type=pc_type)
         method = self._methods()[0]
         if system is not None or method != self.method:
             self._install(method)

@@ -69,7 +69,7 @@ class System:
 
     @functools.cached_property
     def _whole(self) -> "System | None":
-        return self.reduced and self.reduced.assemble_whole()
+        return self.reduced.assemble_whole() if self.reduced else None
 
     def assembled(self) -> "System":
         """The same system without a reduction. Collective at first use."""

@@ -53,7 +53,7 @@ class NullSpaceSource:
             given = [] if A is None else _vectors_of(A.getNullSpace(), is_free)
             if len(given) > (0 if found is None else found.is_used.sum()):
                 found = NullVectors.stated(self._V, given, is_free)
-        return found and NullSpace(found)
+        return NullSpace(found) if found else None
 
 
 def _vectors_of(null_space: PETSc.NullSpace, is_free: Array) -> list[Array]:

@@ -1,6 +1,7 @@
 """A preconditioner as a value that can be compared and installed, and the base of our own."""
 
 import abc
+import builtins
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -32,7 +33,7 @@ class Preconditioner:
     type: str
     options: Options = dataclasses.field(default_factory=dict)
     is_exact: bool = False
-    context: "type[Context] | None" = None
+    context: "builtins.type[Context] | None" = None
     inner: "Preconditioner | None" = None
 
     def install(self, pc: PETSc.PC, settings: Settings, describe: Describe | None = None) -> None:

@@ -237,8 +237,8 @@ class Problem(abc.ABC):
         )
         if conditioning.improve(u, b, correction):
             self._assign(self._u, u)
-            return
-        self._is_regular = True  # Further loads need no second look at this matrix.
+        else:
+            self._is_regular = True  # Further loads need no second look at this matrix.
         if self._properties.may_resonate:
             warn_of_resonance(self.a, self._properties, self.x.array_r, solve)
 

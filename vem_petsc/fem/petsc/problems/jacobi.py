@@ -1,6 +1,7 @@
 """A linear problem, solved subdomain by subdomain."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -140,14 +141,18 @@ class JacobiProblem(Problem):
         table = RowSizes.of(self._broken, layout).table
         glued = np.array([times(self._parts.copies, row, transposed=True) for row in table])
         self._rows = RowSizes(self._comm, glued, self._layout)
+        is_glued_free = self._is_free[: glued.shape[1]]
         check_rows(self._V, self._row_sizes().plain, self._is_free)
 
         self._null_space = null_space = self._null_source([properties], self._is_fixed)
-        pin = null_space and (lambda diagonal: null_space.pin(diagonal, self._product))
+        pin = functools.partial(null_space.pin, product=self._product) if null_space else None
         areas = self._V.mesh.geometry.cells.polygons.areas()
         strengths = np.abs(properties.diffusion) / areas + np.abs(properties.reaction)
         self._interface.is_rough = self._may_be_rough()
-        self._interface.update(self._fixed_copies, strengths, pin, properties.is_symmetric)
+        factors = None
+        if not properties.is_symmetric:
+            factors = dataclasses.replace(self._rows, table=glued * is_glued_free).symmetrizing()
+        self._interface.update(self._fixed_copies, strengths, pin, factors)
 
     def _product(self, u: Array, transposed: bool) -> Array:
         copies = self._parts.copies
@@ -208,8 +213,11 @@ class JacobiProblem(Problem):
             rtol = min(_RTOL * load / (left or 1), _ROUGHEST)
         if interface.is_empty:
             return interface.join(broken)
+        interface.weights = 1.0
+        if self._layout.is_system and ksp.getType() == "fgmres":
+            interface.weigh(self._rows.of_components(interface.join(broken)))
         x, jump = self._glued.createVecs()
-        jump.array[:] = residual
+        jump.array[:] = interface.weights * residual
         interface.richardson = self._richardson()
         try:
             with self._settings.active(), explained(self._methods), krylov.loosened(ksp, rtol):

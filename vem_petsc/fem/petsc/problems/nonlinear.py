@@ -234,7 +234,10 @@ class NonlinearProblem:
     def _measure(self) -> tuple[RowSizes, Array]:
         if not self._has_jacobian:  # Some methods never ask for it.
             self._linearize()
-        return self._newton.linear.system.rows, self._u.x.array[: self.x.local_size]
+        residual, x = self._residual, self._u.x.array[: self.x.local_size]
+        if residual.is_projected:  # The solver's matrix has lost the rows of the last contacts.
+            return residual.row_sizes(self._operator), x
+        return self._newton.linear.system.rows, x
 
     def _extend_boundary_values(self) -> None:
         """Spread a change of the boundary values inwards: a jump there would mislead Newton."""

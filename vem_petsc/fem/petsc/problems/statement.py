@@ -89,13 +89,13 @@ class Statement:
             raise TypeError("bounds must be a pair (lower, upper) of numbers, functions or None.")
         if given[0] is None and given[1] is None:
             return None
-        parts = [(V, *given)]
+        parts = [(V, given[0], given[1])]
         if any(isinstance(each, list | tuple) for each in given):
             spaces = [V.sub(i) for i in range(V.num_sub_spaces)]
             lists = [e if isinstance(e, list | tuple) else [e] * len(spaces) for e in given]
             if not spaces or any(len(each) != len(spaces) for each in lists):
                 raise FormError(f"a list of bounds needs one for each of the {len(spaces)} parts.")
-            parts = list(zip(spaces, *lists, strict=True))
+            parts = list(zip(spaces, lists[0], lists[1], strict=True))
         read = functools.partial(Bounds.of, parts, is_free)
         read()  # A wrong argument is refused at once.
         return read

@@ -69,9 +69,11 @@ class Bounds:
         """The nearest values that are allowed."""
         return np.clip(x, self.lower, self.upper)
 
-    def active(self, x: Array, residual: Array) -> Array:
-        """Whether the residual presses each dof against a bound."""
-        return ((x <= self.lower) & (residual > 0)) | ((x >= self.upper) & (residual < 0))
+    def active(self, x: Array, residual: Array, slack: float = 0.0) -> Array:
+        """Whether the residual presses each dof against a bound, which is at most `slack` away."""
+        is_low = x <= self.lower + slack
+        is_high = x >= self.upper - slack
+        return (is_low & (residual > 0)) | (is_high & (residual < 0))
 
     def shortened(self, x: Array, step: Array) -> Array:
         """A step to x - step that ends at the bounds, or by rounding just beyond them."""

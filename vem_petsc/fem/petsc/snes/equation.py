@@ -12,7 +12,7 @@ from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.operators import Operator
 from vem_petsc.fem.petsc.assembly.reduction import with_shift
 from vem_petsc.fem.petsc.assembly.residual import Residual
-from vem_petsc.fem.petsc.linear.backward_error import times
+from vem_petsc.fem.petsc.linear.backward_error import RowSizes, times
 from vem_petsc.fem.petsc.linear.conditioning import place
 from vem_petsc.fem.petsc.linear.inf_sup import check_pair
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
@@ -22,6 +22,8 @@ from vem_petsc.forms.blocks import depends_on
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import with_ghosts
 from vem_petsc.parallel.runtime import MPI, PETSc
+
+_SLACK = 1e-8  # PETSc's methods do not move a dof that is this near to a bound.
 
 
 class Equation(Residual):
@@ -34,6 +36,7 @@ class Equation(Residual):
         bounds: The bounds, if there are any.
         is_projected: Whether we enforce those, and not one of PETSc's methods.
         is_active: Whether a bound held each owned dof at the last evaluation.
+        forces: With bounds, the last residual, which at those dofs is the force of the contact.
         matrix: The solver's matrix: `jacobian`, or a copy of it that takes the pins.
     """
 
@@ -55,8 +58,10 @@ class Equation(Residual):
         self.bounds: Bounds | None = None
         self.is_projected = False
         self.is_active = np.zeros(len(self.is_free), bool)
+        self.forces = np.zeros(0)
         self.matrix = self.jacobian
         self._pinned_state = -1
+        self._sizes: dict[Operator, tuple[int, RowSizes]] = {}
 
     def begin(self, x: PETSc.Vec, bounds: Bounds | None, is_projected: bool) -> None:
         """Start from x, which is moved into the bounds. Bad data raises its own error here."""
@@ -74,7 +79,7 @@ class Equation(Residual):
 
         properties = [each.properties for each in self.operators]
         null_space = self.null_source(properties, is_held, self.jacobian)
-        if self.null_source.stated is None and (bounds is not None or not self.is_affine):
+        if bounds is not None or not self.is_affine:
             first = self._source_at_first(properties, self.is_fixed)
             self.free_at_first = first if _count(first) > _count(null_space) else None
         if bounds is not None and self.free_at_first is not None:
@@ -120,7 +125,9 @@ class Equation(Residual):
             self._means = self.null_space.means(out.array_r)
             out.array[:] -= self.null_space.load(self._means)
         if self.bounds is not None:
-            self.is_active = self.bounds.active(x.array_r, out.array_r)
+            self.forces = out.array_r.copy()
+            slack = 0.0 if self.is_projected else _SLACK * x.norm(PETSc.NormType.INFINITY)
+            self.is_active = self.bounds.active(x.array_r, self.forces, slack)
         if self.is_projected:
             out.array[self.is_active] = 0
 
@@ -148,6 +155,12 @@ class Equation(Residual):
             with_shift(self.jacobian, shift, self.matrix)
             self._pinned_state = self.matrix.stateGet()
         return is_free, pins
+
+    def row_sizes(self, operator: Operator) -> RowSizes:
+        """Those of an operator as it was last assembled, without any condition or bound."""
+        if self._sizes.get(operator, (None,))[0] != operator.version:
+            self._sizes[operator] = operator.version, RowSizes.of(operator.matrix, self.layout)
+        return self._sizes[operator][1]
 
     def warn_of_means(self) -> None:
         """Warn if much was taken from the last residual, which is that of a solution."""

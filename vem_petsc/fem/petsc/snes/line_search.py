@@ -20,9 +20,12 @@ def search_line(
     """The part of Newton's step to x - step that lowers the scaled residual.
 
     If no part does, as where the Jacobian is singular, the longest one with a finite residual is
-    taken. So is one that brings new dofs to their bounds, since that changes the equations.
+    taken. A step that brings new dofs to their bounds changes the equations, so the residual says
+    nothing of it. If F is the derivative of an energy, such a step must lower that instead.
     """
-    comm, bounds = equation.comm, equation.bounds
+    comm, bounds, properties = equation.comm, equation.bounds, equation.tangent.properties
+    has_energy = properties.is_symmetric and not properties.may_be_negative
+    forces = equation.forces
     sizes, _, size = test.scales(x - step)
     sizes = np.where(equation.is_active, np.inf, sizes)  # The step has not solved these rows.
     (merit,) = norms(comm, scaled(snes.getFunction()[0].array_r, sizes))
@@ -39,8 +42,13 @@ def search_line(
         longest = part if longest is None else longest
         # Near the solution, the merit may see only rounding.
         is_near = value <= NEAR * size and value <= 100 * merit
-        is_clipped = bounds is not None and reduce(comm, (part != length * step).any(), MPI.LOR)
-        if value <= (1 - _ARMIJO * length) * merit or is_near or is_clipped:
+        if bounds is not None and reduce(comm, (part != length * step).any(), MPI.LOR):
+            # The trapezoidal rule gives the work of the forces along the step.
+            if is_near or not has_energy or reduce(comm, part @ (forces + equation.forces)) > 0:
+                return part
+            length /= 2
+            continue
+        if value <= (1 - _ARMIJO * length) * merit or is_near:
             return part
         if value < 2 * merit and length < _SHORT:  # The step leads uphill.
             break

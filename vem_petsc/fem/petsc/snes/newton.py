@@ -122,6 +122,9 @@ class Newton:
             snes.setJacobian(
                 None, None if is_shell else equation.matrix, self._P or equation.matrix
             )
+        if self._is_vi and not self._settings.is_chosen("snes_convergence_test"):
+            # PETSc's methods for bounds have put their own test in the place of the last one set.
+            snes.setConvergenceTest(*snes.getConvergenceTest())
         # PETSc's own inexact Newton method needs this hook, and sets its own tolerances.
         if not self._is_hooked and not snes.getUseEW():
             after_each_solve(self.linear.ksp, self._after_solve)

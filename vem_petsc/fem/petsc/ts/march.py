@@ -51,6 +51,7 @@ class March:
 
         ts.setOptionsPrefix(settings.prefix or None)
         ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
+        ts.setSolution(self._x)  # PETSc needs a vector before it takes bounds.
         ts.setPostStep(weakly(self._after_step))
         self._evolution = Evolution(ts, equation, settings, time, update, names, read_bounds)
         self._newton = self._evolution.newton

@@ -3,7 +3,6 @@
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.assembly.operators import Operator
 from vem_petsc.fem.petsc.assembly.residual import constrain
 from vem_petsc.fem.petsc.linear.backward_error import RowSizes, times
 from vem_petsc.fem.petsc.linear.conditioning import null_vector, place
@@ -33,7 +32,7 @@ class Mass:
         self._solver: LinearSolver | None = None
         self._factored = -1  # The version of the matrix that the solver has.
         self._examined: tuple[int, float] | None = None
-        self._sizes: dict[Operator, tuple[int, RowSizes]] = {}
+        self._rows = equation.row_sizes
         self.algebraic: str | None = None
         self.is_algebraic = np.zeros(len(equation.is_free), bool)
 
@@ -76,12 +75,6 @@ class Mass:
         return change - self._solver.solve(
             times(self._mass.matrix, change) * self._equation.is_free
         )
-
-    def _rows(self, operator: Operator) -> RowSizes:
-        if self._sizes.get(operator, (None,))[0] != operator.version:
-            sizes = RowSizes.of(operator.matrix, self._equation.layout)
-            self._sizes[operator] = operator.version, sizes
-        return self._sizes[operator][1]
 
     def _system(self) -> System:
         equation, matrix = self._equation, self._mass.matrix.copy()

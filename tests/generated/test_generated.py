@@ -1,0 +1,27 @@
+"""A minute's worth of generated problems. `make generated` tries more."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+from generated import oracle
+from generated.cases import Case
+from generated.trials import try_seed
+
+SEEDS = range(150)
+
+
+@pytest.mark.parallel(2, 3, 8)
+@pytest.mark.parametrize("part", range(10))
+def test_the_library_agrees_with_the_oracle(comm, part):
+    seeds = [seed for seed in SEEDS[part::10] if Case.draw(seed).ranks == comm.size]
+    outcomes = {Case.draw(seed): try_seed(seed, comm) for seed in seeds}
+    assert not {c: o for c, o in outcomes.items() if o.verdict not in ("agrees", "refuses rightly")}
+
+
+@pytest.mark.parametrize("t", [1e-3, 1.0, 30.0])
+def test_the_oracle_inverts_a_laplace_transform(t):
+    root = np.random.default_rng(0).standard_normal((6, 6))
+    A, start = root @ root.T, np.arange(6.0)
+    found = oracle.inverse_laplace(lambda z: np.linalg.solve(z * np.eye(6) + A, start), t)
+    assert found == pytest.approx(scipy.linalg.expm(-t * A) @ start, abs=1e-11)
