@@ -17,6 +17,7 @@ from mpi4py import MPI
 from ufl import div, dot, dx, grad
 
 # isort: split
+import model
 import scaling
 import with_vem_petsc as ours
 
@@ -63,8 +64,7 @@ def iterations():
             counts = []
             for problem in (mixed(msh, k) for msh in meshes):
                 problem.solve()
-                is_ours = problem.solver.pc.getType() in ("python", "gamg")
-                counts.append(problem.solver.getIterationNumber() if is_ours else "LU")
+                counts.append(model.iterations(problem))
             if MPI.COMM_WORLD.rank == 0:
                 print(f"{name}, k = {k}: {counts}", flush=True)
 

@@ -14,6 +14,7 @@ from mpi4py import MPI
 from ufl import div, dx, grad, inner, sym
 
 # isort: split
+import model
 import scaling
 import with_vem_petsc as ours
 
@@ -63,8 +64,7 @@ def iterations():
         for msh in meshes:
             problem = pose(msh, k)
             problem.solve()
-            is_ours = problem.solver.pc.getType() == "python"
-            counts.append(problem.solver.getIterationNumber() if is_ours else "LU")
+            counts.append(model.iterations(problem))
         if MPI.COMM_WORLD.rank == 0:
             print(f"{pose.__name__}, k = {k}: {counts}", flush=True)
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 # isort: split
+import model
 import ufl
 
 from vem_petsc import MeshError, fem, io, mesh, surface
@@ -27,8 +28,7 @@ def iterations(msh, k):
     options = {"ksp_rtol": 1e-10, "pc_mg_type": "multiplicative"}  # A tuned multigrid is kept.
     problem = LinearProblem(a, x[0] * v * ufl.dx, bcs=bcs, petsc_options=options)
     problem.solve()
-    solver = problem.solver
-    return solver.getIterationNumber() if solver.pc.getType() in ("gamg", "python") else "LU"
+    return model.iterations(problem)
 
 
 def report(name, msh):

@@ -93,6 +93,12 @@ def solve_exactly(A, b, uh):
     ksp.destroy(), A.destroy()
 
 
+def iterations(problem):
+    """Those of a problem's last solve, or "LU" if they are as few as only a factorisation takes."""
+    count = problem.solver.getIterationNumber()
+    return count if count > 3 else "LU"
+
+
 @contextlib.contextmanager
 def timed(times, name):
     """Add the seconds that a block takes to `times[name]`."""

@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 import timeit
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -20,7 +21,7 @@ import model
 import with_vem_petsc as ours
 
 from vem_petsc import mesh, surface
-from vem_petsc.fem.petsc.preconditioners.multigrid import multigrid_options
+from vem_petsc.fem.petsc.preconditioners import direct
 
 
 def megabytes():
@@ -57,8 +58,9 @@ def iterations():
     for cells in (100, 1000, 10_000, 100_000):
         msh, counts = ours.create_mesh(MPI.COMM_SELF, cells), []
         for k in (1, 2, 3, 4):
-            problem = ours.create_problem(msh, k, **multigrid_options(k))
-            problem.solve()
+            with mock.patch.multiple(direct, SMALL=0, _CHEAP=(0, 0)):
+                problem = ours.create_problem(msh, k)
+                problem.solve()
             counts.append(problem.solver.getIterationNumber())
         print(f"{cells:7d} cells: {counts}", flush=True)
 
