@@ -27,7 +27,11 @@ def mapped_square(dolfinx, comm, kind, degree, mapping, n=2):
     points, cells = np.unique(nodes.reshape(-1, 2).round(14), axis=0, return_inverse=True)
     x, cells = np.column_stack(mapping(*points.T)), cells.reshape(len(nodes), -1)
     share = slice(None if comm.rank == 0 else 0)
-    return dolfinx.mesh.create_mesh(comm, cells[share], ufl.Mesh(element), x[share]), nodes
+    # ParMETIS, which is DOLFINx's default, refuses a mesh of one cell.
+    scotch = dolfinx.graph.partitioner_scotch()
+    partitioner = dolfinx.mesh.create_cell_partitioner(scotch, dolfinx.mesh.GhostMode.none, 2)
+    theirs = dolfinx.mesh.create_mesh(comm, cells[share], ufl.Mesh(element), x[share], partitioner)
+    return theirs, nodes
 
 
 @pytest.mark.parametrize("kind", ["triangle", "quadrilateral"])

@@ -15,18 +15,29 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from vem_petsc.io.formats import hdf5
-
 _MARK = b"vem-jrnl"
 _ENTRY = struct.Struct("<QQ")  # The place and the length of the bytes that follow.
 _FOOTER = struct.Struct("<QQQ8s")  # The file's size, the journal's length and CRC-32, the mark.
 _LAYOUT = "v110", "v110"  # In HDF5 1.10's file format, all its own structures have checksums.
 
 
+def library() -> Any:
+    """The module h5py."""
+    try:
+        import h5py
+    except ImportError:
+        raise ImportError("this file needs h5py; install it.") from None
+    except ValueError as error:
+        raise ImportError(
+            f"h5py clashes with another library's HDF5 ({error}); import h5py before dolfinx."
+        ) from None
+    return h5py
+
+
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[Any]:
     """An `h5py.File` for reading, as the last complete addition has left it."""
-    with path.open("rb", buffering=0) as raw, hdf5.library().File(_Journaled(raw), "r") as file:
+    with path.open("rb", buffering=0) as raw, library().File(_Journaled(raw), "r") as file:
         yield file
 
 
@@ -46,7 +57,7 @@ def adding(path: Path, is_new: bool) -> Iterator[Any]:
         held = _Journaled(raw)
         held.settle()
         try:
-            with hdf5.library().File(held, "w" if is_new else "r+", libver=_LAYOUT) as file:
+            with library().File(held, "w" if is_new else "r+", libver=_LAYOUT) as file:
                 yield file
         except BaseException:
             held.roll_back()

@@ -15,22 +15,9 @@ from vem_petsc.io.text import cut_off
 _BEST_COMPRESSION = 1100  # zlib cannot shrink data by a larger factor.
 
 
-def library() -> Any:
-    """The module h5py."""
-    try:
-        import h5py
-    except ImportError:
-        raise ImportError("this file needs h5py; install it.") from None
-    except ValueError as error:
-        raise ImportError(
-            f"h5py clashes with another library's HDF5 ({error}); import h5py before dolfinx."
-        ) from None
-    return h5py
-
-
 def opened(path: Path) -> Any:
     """An `h5py.File` for reading, to be used in a `with` block."""
-    h5py = library()
+    h5py = journal.library()
     if not path.is_file():
         raise MeshError(f"its numbers are in {path}, which is missing; copy that too.")
     admit(path)
