@@ -14,7 +14,7 @@ from vem_petsc.arrays import Array
 from vem_petsc.element.derivatives import VALUE
 from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.linear.backward_error import times
+from vem_petsc.fem.petsc.backward_error import times
 from vem_petsc.fem.petsc.preconditioners.elimination import Elimination
 from vem_petsc.fem.petsc.problems.linear import LinearProblem
 from vem_petsc.forms.form import Form

@@ -6,7 +6,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.linear.backward_error import norms, scaled, times
+from vem_petsc.fem.petsc.backward_error import norms, scaled, times
 from vem_petsc.fem.petsc.preconditioners.direct import gathered, to_root
 from vem_petsc.parallel.collective import on_root, reduce
 from vem_petsc.parallel.runtime import MPI, PETSc

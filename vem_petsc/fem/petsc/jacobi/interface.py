@@ -15,12 +15,12 @@ from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
 from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
 from vem_petsc.fem.petsc.assembly.sparsity import selection
+from vem_petsc.fem.petsc.backward_error import times
 from vem_petsc.fem.petsc.callbacks import weakly
 from vem_petsc.fem.petsc.jacobi.balancing import Balancing
 from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition, all_values
 from vem_petsc.fem.petsc.jacobi.richardson import Richardson
 from vem_petsc.fem.petsc.jacobi.subdomains import BlockSolver, blocks_of
-from vem_petsc.fem.petsc.linear.backward_error import times
 from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.index_map import IndexMap

@@ -16,11 +16,11 @@ from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError, MethodError, format_point
 from vem_petsc.fem.elements import spelled
 from vem_petsc.fem.petsc.assembly.reduction import with_shift
-from vem_petsc.fem.petsc.linear.backward_error import EPSILON, RowSizes, largest, norms, scaled
+from vem_petsc.fem.petsc.backward_error import EPSILON, RowSizes, largest, norms, scaled
 from vem_petsc.fem.petsc.linear.iterative_refinement import refine
-from vem_petsc.fem.petsc.linear.system import System
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.petsc.preconditioners.direct import inverse_iteration
+from vem_petsc.fem.petsc.system import System
 from vem_petsc.fem.space import FunctionSpace, dof_points
 from vem_petsc.parallel.collective import reduce, warn
 from vem_petsc.parallel.runtime import MPI

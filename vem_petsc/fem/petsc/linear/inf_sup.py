@@ -14,7 +14,7 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.elements import spelled
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
-from vem_petsc.fem.petsc.linear.backward_error import scaled
+from vem_petsc.fem.petsc.backward_error import scaled
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.petsc.preconditioners.blocks import index_set
 from vem_petsc.fem.petsc.preconditioners.direct import inverse_iteration

@@ -4,13 +4,13 @@ import dataclasses
 from dataclasses import dataclass
 
 from vem_petsc.fem.petsc.assembly.row_layout import EdgeLayout
-from vem_petsc.fem.petsc.linear.system import System, Use
 from vem_petsc.fem.petsc.options import REORTHOGONALIZATION, Options
 from vem_petsc.fem.petsc.preconditioners import direct
 from vem_petsc.fem.petsc.preconditioners.base import Preconditioner
 from vem_petsc.fem.petsc.preconditioners.multigrid import multigrid
 from vem_petsc.fem.petsc.preconditioners.reduced import Condensed
 from vem_petsc.fem.petsc.preconditioners.saddle_point import SaddlePoint
+from vem_petsc.fem.petsc.system import System, Use
 from vem_petsc.parallel.runtime import PETSc
 
 FACTORED = "lu", "cholesky", "qr", "svd"

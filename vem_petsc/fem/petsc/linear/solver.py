@@ -10,13 +10,13 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
+from vem_petsc.fem.petsc.backward_error import norms, times
 from vem_petsc.fem.petsc.callbacks import explained, reason_name, weakly
 from vem_petsc.fem.petsc.linear import ksp as krylov
-from vem_petsc.fem.petsc.linear.backward_error import norms, times
 from vem_petsc.fem.petsc.linear.iterative_refinement import refine
 from vem_petsc.fem.petsc.linear.methods import FACTORED, Choices, Method, OperatorInfo, choose
-from vem_petsc.fem.petsc.linear.system import System, Use
 from vem_petsc.fem.petsc.options import Settings
+from vem_petsc.fem.petsc.system import System, Use
 from vem_petsc.parallel.runtime import MPI, PETSc
 
 _TUNING = "pc_", "mat_", "mg_", "nodes_"

@@ -12,7 +12,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
-from vem_petsc.fem.petsc.linear.backward_error import scaled, times
+from vem_petsc.fem.petsc.backward_error import scaled, times
 from vem_petsc.fem.petsc.null_space.vectors import NullVectors
 from vem_petsc.parallel.collective import reduce, warn
 from vem_petsc.parallel.exchange import rank_offsets

@@ -14,7 +14,7 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
 from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
-from vem_petsc.fem.petsc.linear.backward_error import scaled
+from vem_petsc.fem.petsc.backward_error import scaled
 from vem_petsc.fem.petsc.null_space.any_state import AnyState
 from vem_petsc.fem.petsc.null_space.candidates import candidates_of, integrals
 from vem_petsc.fem.petsc.null_space.proof import LEFT, RIGHT, ROUNDING, Defect

@@ -10,8 +10,8 @@ from typing import Protocol
 import numpy as np
 
 from vem_petsc.fem.petsc.callbacks import call_petsc, origin
-from vem_petsc.fem.petsc.linear.system import System
 from vem_petsc.fem.petsc.options import Options, Settings
+from vem_petsc.fem.petsc.system import System
 from vem_petsc.parallel.runtime import PETSc
 
 Describe = Callable[[], System]

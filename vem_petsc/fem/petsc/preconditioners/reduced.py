@@ -1,7 +1,7 @@
 """The preconditioner of a system whose moments were eliminated in the element matrices."""
 
-from vem_petsc.fem.petsc.linear.system import System
 from vem_petsc.fem.petsc.preconditioners.base import Context, nested
+from vem_petsc.fem.petsc.system import System
 from vem_petsc.parallel.runtime import PETSc
 
 

@@ -10,10 +10,10 @@ its place, and need no form.
 import numpy as np
 
 from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
-from vem_petsc.fem.petsc.linear.system import System
 from vem_petsc.fem.petsc.preconditioners.base import Context, nested
 from vem_petsc.fem.petsc.preconditioners.blocks import index_set, inverse_in_cells
 from vem_petsc.fem.petsc.preconditioners.multigrid import Multigrid
+from vem_petsc.fem.petsc.system import System
 from vem_petsc.parallel.runtime import PETSc
 
 

@@ -14,7 +14,7 @@ from vem_petsc.errors import FormError, format_point
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.adaptivity.estimation import Stationary, check_estimable, estimate_error
 from vem_petsc.fem.petsc.adaptivity.planning import Plan
-from vem_petsc.fem.petsc.linear.backward_error import EPSILON, norms
+from vem_petsc.fem.petsc.backward_error import EPSILON, norms
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.mesh.arguments import check_same
 from vem_petsc.mesh.mesh import Mesh

@@ -23,7 +23,7 @@ from vem_petsc.fem.petsc.assembly.operators import lift, vector_sink
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
 from vem_petsc.fem.petsc.assembly.reduction import Reduction
 from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
-from vem_petsc.fem.petsc.linear.backward_error import RowSizes
+from vem_petsc.fem.petsc.backward_error import RowSizes
 from vem_petsc.fem.petsc.linear.conditioning import Conditioning, place
 from vem_petsc.fem.petsc.linear.inf_sup import check_pressures
 from vem_petsc.fem.petsc.linear.iterative_refinement import refine

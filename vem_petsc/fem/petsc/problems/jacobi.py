@@ -15,12 +15,12 @@ from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.petsc.assembly.operators import renumbered_matrix
 from vem_petsc.fem.petsc.assembly.reduction import Reduction
 from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
+from vem_petsc.fem.petsc.backward_error import RowSizes, norms, times
 from vem_petsc.fem.petsc.callbacks import explained, reason_name
 from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition, cell_subdomains
 from vem_petsc.fem.petsc.jacobi.interface import Interface
 from vem_petsc.fem.petsc.jacobi.richardson import Richardson
 from vem_petsc.fem.petsc.linear import ksp as krylov
-from vem_petsc.fem.petsc.linear.backward_error import RowSizes, norms, times
 from vem_petsc.fem.petsc.linear.conditioning import check_rows
 from vem_petsc.fem.petsc.linear.inf_sup import multipliers
 from vem_petsc.fem.petsc.linear.iterative_refinement import refine

@@ -14,16 +14,16 @@ from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.petsc.assembly.properties import may_be_symmetric
 from vem_petsc.fem.petsc.assembly.reduction import Reduction, with_shift
 from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
+from vem_petsc.fem.petsc.backward_error import RowSizes, times
 from vem_petsc.fem.petsc.callbacks import owning, weakly
-from vem_petsc.fem.petsc.linear.backward_error import RowSizes, times
 from vem_petsc.fem.petsc.linear.conditioning import check_singularity
 from vem_petsc.fem.petsc.linear.inf_sup import check_pair
 from vem_petsc.fem.petsc.linear.ksp import KSP, Owner
 from vem_petsc.fem.petsc.linear.solver import LinearSolver
-from vem_petsc.fem.petsc.linear.system import Reduced, System
 from vem_petsc.fem.petsc.options import Options, Settings
 from vem_petsc.fem.petsc.preconditioners.splits import define_splits, field_splits
 from vem_petsc.fem.petsc.problems.base import Problem
+from vem_petsc.fem.petsc.system import Reduced, System
 from vem_petsc.forms.fields import DiscreteFunction, Parameter
 from vem_petsc.parallel.runtime import PETSc
 

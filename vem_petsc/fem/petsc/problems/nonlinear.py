@@ -11,8 +11,8 @@ from vem_petsc.errors import ConvergenceError
 from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.assemble import assemble_matrix, create_matrix, set_bc
+from vem_petsc.fem.petsc.backward_error import RowSizes, times
 from vem_petsc.fem.petsc.callbacks import SNES, explained, owning, weakly
-from vem_petsc.fem.petsc.linear.backward_error import RowSizes, times
 from vem_petsc.fem.petsc.linear.conditioning import Conditioning
 from vem_petsc.fem.petsc.options import Options, Settings
 from vem_petsc.fem.petsc.problems.statement import Statement

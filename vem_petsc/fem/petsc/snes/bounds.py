@@ -11,7 +11,7 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
 from vem_petsc.fem.function import Constant, Function
-from vem_petsc.fem.petsc.linear.backward_error import EPSILON
+from vem_petsc.fem.petsc.backward_error import EPSILON
 from vem_petsc.fem.petsc.linear.conditioning import place
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.space import FunctionSpace

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.linear.backward_error import EPSILON, RowSizes, largest, norms, scaled
+from vem_petsc.fem.petsc.backward_error import EPSILON, RowSizes, largest, norms, scaled
 from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.parallel.runtime import PETSc
 

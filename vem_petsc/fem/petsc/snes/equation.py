@@ -12,7 +12,7 @@ from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.operators import Operator
 from vem_petsc.fem.petsc.assembly.reduction import with_shift
 from vem_petsc.fem.petsc.assembly.residual import Residual
-from vem_petsc.fem.petsc.linear.backward_error import RowSizes, times
+from vem_petsc.fem.petsc.backward_error import RowSizes, times
 from vem_petsc.fem.petsc.linear.conditioning import place
 from vem_petsc.fem.petsc.linear.inf_sup import check_pair
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace

@@ -3,7 +3,7 @@
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.linear.backward_error import norms, scaled
+from vem_petsc.fem.petsc.backward_error import norms, scaled
 from vem_petsc.fem.petsc.snes.convergence import NEAR, ConvergenceTest
 from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.parallel.collective import reduce

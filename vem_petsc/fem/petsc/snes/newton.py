@@ -15,7 +15,6 @@ from vem_petsc.fem.petsc.callbacks import after_each_solve, explained, reason_na
 from vem_petsc.fem.petsc.linear.conditioning import check_singularity
 from vem_petsc.fem.petsc.linear.ksp import RTOL
 from vem_petsc.fem.petsc.linear.solver import LinearSolver
-from vem_petsc.fem.petsc.linear.system import System, Use
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.petsc.options import Settings, refuse
 from vem_petsc.fem.petsc.preconditioners.splits import field_splits
@@ -24,6 +23,7 @@ from vem_petsc.fem.petsc.snes.convergence import ConvergenceTest, Measure
 from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.fem.petsc.snes.guard import Guard
 from vem_petsc.fem.petsc.snes.line_search import search_line
+from vem_petsc.fem.petsc.system import System, Use
 from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import PETSc
 

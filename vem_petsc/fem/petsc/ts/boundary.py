@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.linear.backward_error import largest
+from vem_petsc.fem.petsc.backward_error import largest
 from vem_petsc.fem.petsc.snes.equation import Equation
 
 INSTANT = 1e-9

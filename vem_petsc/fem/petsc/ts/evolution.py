@@ -14,8 +14,8 @@ from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
 from vem_petsc.fem.function import Constant
 from vem_petsc.fem.petsc.assembly.assemble import set_bc
+from vem_petsc.fem.petsc.backward_error import EPSILON, RowSizes, largest, times
 from vem_petsc.fem.petsc.callbacks import call_petsc, weakly
-from vem_petsc.fem.petsc.linear.backward_error import EPSILON, RowSizes, largest, times
 from vem_petsc.fem.petsc.linear.conditioning import HARMLESS, TOO_LITTLE, Conditioning
 from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.fem.petsc.snes.bounds import Bounds

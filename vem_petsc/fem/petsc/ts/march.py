@@ -10,10 +10,10 @@ from vem_petsc.fem.petsc.assembly.assemble import set_bc
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
 from vem_petsc.fem.petsc.callbacks import explained, reason_name, weakly
-from vem_petsc.fem.petsc.linear.system import Use
 from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.fem.petsc.snes.bounds import Bounds
 from vem_petsc.fem.petsc.snes.equation import Equation
+from vem_petsc.fem.petsc.system import Use
 from vem_petsc.fem.petsc.ts import steppers
 from vem_petsc.fem.petsc.ts.boundary import INSTANT, Jump
 from vem_petsc.fem.petsc.ts.evolution import Evolution

@@ -4,12 +4,12 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.fem.petsc.assembly.residual import constrain
-from vem_petsc.fem.petsc.linear.backward_error import RowSizes, times
+from vem_petsc.fem.petsc.backward_error import RowSizes, times
 from vem_petsc.fem.petsc.linear.conditioning import null_vector, place
 from vem_petsc.fem.petsc.linear.solver import LinearSolver
-from vem_petsc.fem.petsc.linear.system import System
 from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.fem.petsc.snes.equation import Equation
+from vem_petsc.fem.petsc.system import System
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI
 

@@ -9,7 +9,7 @@ from vem_petsc.arrays import Array
 from vem_petsc.fem.petsc.assembly.hybridization import Hybridization
 from vem_petsc.fem.petsc.assembly.reduction import Reduction
 from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
-from vem_petsc.fem.petsc.linear.backward_error import RowSizes
+from vem_petsc.fem.petsc.backward_error import RowSizes
 from vem_petsc.parallel.runtime import PETSc
 
 
