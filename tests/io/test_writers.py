@@ -1,5 +1,6 @@
 """What all writers of steps promise: to other jobs, after a kill, and in a long run."""
 
+import errno
 import fcntl
 import os
 import shutil
@@ -359,3 +360,17 @@ def test_the_readers_of_xdmf_meet_whole_numbers_at_any_write(tmp_path, monkeypat
     for read in lambda: io.read_mesh(path, ALONE), lambda: series[0]:
         with locks.changing(path), pytest.raises(MeshError, match="has been locked"):
             read()
+
+
+@each_writer
+def test_a_file_system_without_locks_gets_a_warning(tmp_path, name, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    monkeypatch.setattr(fcntl, "lockf", refuse)
+    for mode, t in ("w", 0), ("a", 1):
+        with pytest.warns(UserWarning, match="has no locks"), opened(tmp_path / name, mode) as file:
+            write(file, function(), [t])
+    assert steps(tmp_path / name) == [(0, 0), (1, 1)]
+    assert not hidden(tmp_path)

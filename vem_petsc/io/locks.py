@@ -10,8 +10,9 @@ import hashlib
 import os
 import threading
 import time
+import warnings
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from vem_petsc.io.files import Drafts, writing_errors
@@ -24,6 +25,7 @@ PATIENCE = 60.0
 # Writers lock these bytes of the lock file: one during a call, and one until they are closed.
 _TURN = 0
 _PRESENCE = 1
+_NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP
 
 
 class Claim:
@@ -124,7 +126,7 @@ class _LockFile:
             if self._num_claims or self._descriptor < 0:
                 return
             with contextlib.suppress(OSError):
-                fcntl.lockf(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)  # Both bytes.
+                _lock(fcntl.lockf, self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)  # Both bytes.
                 if _is_at(self._descriptor, self._path) and not self._is_marked():
                     self._path.unlink()
             self._close()
@@ -143,16 +145,16 @@ class _LockFile:
                 yield
             finally:
                 os.ftruncate(self._descriptor, 0)
-                fcntl.lockf(self._descriptor, fcntl.LOCK_UN, 1, _TURN)
+                _lock(fcntl.lockf, self._descriptor, fcntl.LOCK_UN, 1, _TURN)
 
     def stay(self) -> None:
         """Show other processes that this one has a claim, until it leaves."""
-        fcntl.lockf(self._descriptor, fcntl.LOCK_SH, 1, _PRESENCE)
+        _lock(fcntl.lockf, self._descriptor, fcntl.LOCK_SH, 1, _PRESENCE)
 
     def is_shared(self) -> bool:
         """Whether a writer of another process has a claim."""
         try:
-            fcntl.lockf(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, _PRESENCE)
+            _lock(fcntl.lockf, self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, _PRESENCE)
         except (BlockingIOError, PermissionError):
             return True
         self.stay()
@@ -167,7 +169,12 @@ class _LockFile:
             if self._descriptor < 0:
                 self._path.parent.mkdir(parents=True, exist_ok=True)
                 self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
-            fcntl.lockf(self._descriptor, fcntl.LOCK_EX, 1, _TURN)
+            if not _lock(fcntl.lockf, self._descriptor, fcntl.LOCK_EX, 1, _TURN):
+                warnings.warn(
+                    f"the file system of {self._path.parent} has no locks, so two jobs that write "
+                    "one file there may destroy it.",
+                    stacklevel=1,
+                )
             # A writer that left meanwhile may have removed the lock file.
             if _is_at(self._descriptor, self._path):
                 return
@@ -224,9 +231,20 @@ def _locked(path: Path, access: int, kind: int) -> Iterator[None]:
     yield
 
 
+def _lock(call: Callable[..., object], *arguments: int) -> bool:
+    """Make one of the system's calls, and say whether the file system has locks at all."""
+    try:
+        call(*arguments)
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+        return False
+    return True
+
+
 def _try_lock(descriptor: int, kind: int, path: Path) -> bool:
     try:
-        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+        _lock(fcntl.flock, descriptor, kind | fcntl.LOCK_NB)
     except BlockingIOError:
         return False
     except OSError as error:
