@@ -61,6 +61,7 @@ class Condensation(Reduction):
         self._E = self._L = CellBlocks(self._nodes, count)
         self._batches: list[CellGroups] = []
         self._ghosted = Vector(self.numbering.layout)
+        self._forces = Vector(self.numbering.layout)
         self._is_fixed = np.zeros(len(self.numbering.layout), bool)
 
     @staticmethod
@@ -120,7 +121,7 @@ class Condensation(Reduction):
 
     def operator(self, S: PETSc.Mat) -> PETSc.Mat:
         self._S = S
-        self._vectors = S.createVecs()
+        self._product = S.createVecLeft()
         products = {"mult": weakly(self._mult), "multTranspose": weakly(self._mult_transpose)}
         return shell_matrix(self._V, SimpleNamespace(**products))
 
@@ -184,13 +185,19 @@ class Condensation(Reduction):
         return np.concatenate([np.concatenate(row, axis=2) for row in rows], axis=1)
 
     def _mult(self, A: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
-        nodal, product = self._vectors
-        nodal.array[:] = x.array_r[: self.size]
-        (self._S.multTranspose if transposed else self._S.mult)(nodal, product)
-        moments = self._moments(x.array_r) + self._on_moments(nodal.array_r, transposed)
-        forces = _times(self._inner, moments, transposed)
-        np.add(product.array_r, self._on_nodes(forces, transposed), out=y.array[: self.size])
-        y.array[self.size :] = forces.ravel()
+        nodal, forces, product = self._ghosted, self._forces, self._product
+        nodal.array[: self.size] = x.array_r[: self.size]
+        nodal.petsc_vec.ghostUpdate()
+        (self._S.multTranspose if transposed else self._S.mult)(nodal.petsc_vec, product)
+        forces.array[: self.size] = product.array_r
+        forces.array[self.size :] = 0
+
+        right, left = (self._L, self._E) if transposed else (self._E, self._L)
+        inner = self._inner.swapaxes(1, 2) if transposed else self._inner
+        y.array[self.size :] = x.array_r[self.size :]
+        right.add_through(left, inner, nodal.array, self._moments(y.array), forces.array)
+        forces.petsc_vec.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
+        y.array[: self.size] = forces.array[: self.size]
 
     def _mult_transpose(self, A: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._mult(A, x, y, transposed=True)

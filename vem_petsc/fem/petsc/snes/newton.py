@@ -1,6 +1,7 @@
 """What the problems on SNES and TS share: Newton's method with our linear solver and our tests."""
 
 import contextlib
+import ctypes
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 
@@ -11,7 +12,13 @@ from vem_petsc.errors import ConvergenceError
 from vem_petsc.fem.petsc.assembly.operators import Operator
 from vem_petsc.fem.petsc.assembly.reduction import with_shift
 from vem_petsc.fem.petsc.assembly.residual import constrain
-from vem_petsc.fem.petsc.callbacks import after_each_solve, explained, reason_name, weakly
+from vem_petsc.fem.petsc.callbacks import (
+    after_each_solve,
+    call_petsc,
+    explained,
+    reason_name,
+    weakly,
+)
 from vem_petsc.fem.petsc.linear.conditioning import check_singularity
 from vem_petsc.fem.petsc.linear.ksp import RTOL
 from vem_petsc.fem.petsc.linear.solver import LinearSolver
@@ -285,15 +292,20 @@ class Newton:
         if 0 < norm <= self._first_norm:
             left = norm / self._first_norm
             rtol = min(_MARGIN * max(left, snes.rtol / left), _ROUGHEST)
-            ksp.pc.setReusePreconditioner(snes.its > 0 and last < _SMALL * self._first_norm)
+            self._keep_preconditioner(snes.its > 0 and last < _SMALL * self._first_norm)
         ksp.setTolerances(rtol=max(rtol, RTOL))
         self._is_rough = True
 
     def _tighten(self) -> None:
         if self._is_rough:
             self.linear.ksp.setTolerances(rtol=RTOL)
-            self.linear.ksp.pc.setReusePreconditioner(False)
+            self._keep_preconditioner(False)
             self._is_rough = False
+
+    def _keep_preconditioner(self, is_kept: bool) -> None:
+        # After each Jacobian, the SNES passes its own lag on to the PC.
+        call_petsc("SNESSetLagPreconditioner", self.snes, ctypes.c_long(-1 if is_kept else 1))
+        self.linear.ksp.pc.setReusePreconditioner(is_kept)
 
     def _failure(self, what: str) -> ConvergenceError:
         snes, prefix, causes = self.snes, self._settings.prefix, [what]
