@@ -7,6 +7,7 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import argparse
 import json
 import resource
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -63,6 +64,30 @@ def iterations():
                 problem.solve()
             counts.append(problem.solver.getIterationNumber())
         print(f"{cells:7d} cells: {counts}", flush=True)
+
+
+def hypre():
+    """BoomerAMG over the default, GAMG, at k = 1: the medians for set-up and solve."""
+    tuned = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "truncfactor": 0.1}
+    settings = {"as it comes": {}, "tuned": tuned, "aggressive": tuned | {"agg_nl": 1}}
+
+    def seconds(msh, **options):
+        problem = ours.create_problem(msh, 1, **options)
+        problem.assemble()
+        return timeit.timeit(problem.solve, number=1)
+
+    squares = mesh.create_unit_square(MPI.COMM_WORLD, 400, 400, mesh.CellType.quadrilateral)
+    meshes = {
+        "64,000 polygons": ours.create_mesh(MPI.COMM_WORLD, 64_000),
+        "160,000 squares": squares,
+        "320,000 triangles": mesh.create_unit_square(MPI.COMM_WORLD, 400, 400),
+    }
+    for label, msh in meshes.items():
+        for name, more in settings.items():
+            options = {f"pc_hypre_boomeramg_{key}": value for key, value in more.items()}
+            ratios = [seconds(msh, pc_type="hypre", **options) / seconds(msh) for _ in range(5)]
+            if msh.comm.rank == 0:
+                print(f"{label}, {name}: {statistics.median(ratios):.2f}", flush=True)
 
 
 def growth():
@@ -140,5 +165,5 @@ def main(description, parts, job):
 
 
 if __name__ == "__main__":
-    PARTS = iterations, growth, memory, throughput, chart, startup
+    PARTS = iterations, hypre, growth, memory, throughput, chart, startup
     main(__doc__, PARTS, lambda cells, k: solve_once(int(cells), int(k)))

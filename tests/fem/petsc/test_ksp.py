@@ -72,3 +72,12 @@ def test_eisenstat_and_walker_loosen_the_first_steps(comm):
         counts.append(problem.solver.getLinearSolveIterations())
     assert counts[1] < 0.6 * counts[0]
     assert difference(*solutions) < 1e-8
+
+
+@pytest.mark.parallel
+def test_a_monitor_sees_whole_iterates(comm, always_multigrid):
+    problem, iterates = unsymmetric(comm, "order 3"), []
+    expected = problem.solve().copy()
+    problem.solver.setMonitor(lambda ksp, *_: iterates.append(ksp.buildSolution().copy()))
+    assert difference(problem.solve(), expected) < 1e-10
+    assert (iterates[-1] - expected.x.petsc_vec).norm() < 1e-9

@@ -4,7 +4,7 @@ import numpy as np
 from numba import float64, int32, int64, uint32
 
 from vem_petsc.arrays import Array, entries_of
-from vem_petsc.compilation import inline, kernel
+from vem_petsc.compilation import kernel
 from vem_petsc.element.kernels import linalg
 from vem_petsc.fem.dofmap import DofMap
 from vem_petsc.forms.batches import CellGroups
@@ -38,16 +38,6 @@ class CellBlocks:
         moments = np.array(moments)  # The kernel takes no array that is read-only.
         _add_transposed(self.columns, self._nodes.offsets, self._nodes.array, values, moments)
 
-    def add_through(
-        self, left: "CellBlocks", middle: Array, values: Array, moments: Array, out: Array
-    ) -> None:
-        """Replace moments m by C (m + E x), and add Lᵀ times those to `out`, in one pass.
-
-        Here E is this matrix, L is `left`, x are the `values`, and C is a `middle` for each cell.
-        """
-        lists, work = (self._nodes.offsets, self._nodes.array), np.empty(moments.shape[1])
-        _add_through(self.columns, *lists, values, moments, left.columns, middle, out, work)
-
 
 @kernel(float64[:, :, :, :], int64[::1], int64[::1], float64[:, ::1])
 def _store(blocks: Array, cells: Array, offsets: Array, columns: Array) -> None:
@@ -62,28 +52,16 @@ def _store(blocks: Array, cells: Array, offsets: Array, columns: Array) -> None:
 _PRODUCT = float64[:, ::1], int64[::1], int32[::1], float64[::1], float64[:, ::1]
 
 
-@inline
-def _gather(block: Array, nodes: Array, values: Array, moments: Array) -> None:
-    for j in range(len(nodes)):
-        value = values[uint32(nodes[j])]
-        for i in range(len(moments)):
-            moments[i] += block[j, i] * value
-
-
-@inline
-def _scatter(block: Array, nodes: Array, values: Array, moments: Array) -> None:
-    for j in range(len(nodes)):
-        total = 0.0
-        for i in range(len(moments)):
-            total += block[j, i] * moments[i]
-        values[uint32(nodes[j])] += total
-
-
 @kernel(*_PRODUCT)
 def _multiply(columns: Array, offsets: Array, dofs: Array, values: Array, moments: Array) -> None:
     for cell in range(len(moments)):
-        start, end = offsets[cell], offsets[cell + 1]
-        _gather(columns[start:end], dofs[start:end], values, moments[cell])
+        own = columns[offsets[cell] : offsets[cell + 1]]
+        nodes = dofs[offsets[cell] : offsets[cell + 1]]
+        for i in range(columns.shape[1]):
+            total = 0.0
+            for j in range(len(nodes)):
+                total += own[j, i] * values[uint32(nodes[j])]
+            moments[cell, i] = total
 
 
 @kernel(*_PRODUCT)
@@ -91,30 +69,10 @@ def _add_transposed(
     columns: Array, offsets: Array, dofs: Array, values: Array, moments: Array
 ) -> None:
     for cell in range(len(moments)):
-        start, end = offsets[cell], offsets[cell + 1]
-        _scatter(columns[start:end], dofs[start:end], values, moments[cell])
-
-
-@kernel(*_PRODUCT, float64[:, ::1], float64[:, :, :], float64[::1], float64[::1])
-def _add_through(
-    right: Array,
-    offsets: Array,
-    dofs: Array,
-    values: Array,
-    moments: Array,
-    left: Array,
-    middle: Array,
-    out: Array,
-    work: Array,
-) -> None:
-    for cell in range(len(moments)):
-        start, end = offsets[cell], offsets[cell + 1]
-        _gather(right[start:end], dofs[start:end], values, moments[cell])
-        for i in range(len(work)):
+        own = columns[offsets[cell] : offsets[cell + 1]]
+        nodes = dofs[offsets[cell] : offsets[cell + 1]]
+        for j in range(len(nodes)):
             total = 0.0
-            for j in range(len(work)):
-                total += middle[cell, i, j] * moments[cell, j]
-            work[i] = total
-        for i in range(len(work)):
-            moments[cell, i] = work[i]
-        _scatter(left[start:end], dofs[start:end], out, work)
+            for i in range(columns.shape[1]):
+                total += own[j, i] * moments[cell, i]
+            values[uint32(nodes[j])] += total

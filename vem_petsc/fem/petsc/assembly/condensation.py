@@ -5,7 +5,9 @@ counterpart L = A_II⁻ᵀ A_BIᵀ for the transposed matrix, and the Schur comp
 The whole matrix is then the product [I Lᵀ; 0 I] [S 0; 0 A_II] [I 0; E I].
 """
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -61,7 +63,7 @@ class Condensation(Reduction):
         self._E = self._L = CellBlocks(self._nodes, count)
         self._batches: list[CellGroups] = []
         self._ghosted = Vector(self.numbering.layout)
-        self._forces = Vector(self.numbering.layout)
+        self._skips_moments = False
         self._is_fixed = np.zeros(len(self.numbering.layout), bool)
 
     @staticmethod
@@ -108,12 +110,34 @@ class Condensation(Reduction):
         return bool(reduce(self._V.mesh.comm, self._is_sound, MPI.LAND))
 
     def load(self, b: Array, transposed: bool = False) -> Array:
+        if self._skips_moments:
+            return b[: self.size]
         return b[: self.size] - self._on_nodes(self._moments(b), transposed)
 
     def solution(self, x: Array, b: Array, transposed: bool = False) -> Array:
+        if self._skips_moments:
+            return np.concatenate([x, np.zeros(len(b) - len(x))])
         moments = _times(self._inverse, self._moments(b), transposed)
         moments -= self._on_moments(x, transposed)
         return np.concatenate([x, moments.ravel()])
+
+    @contextlib.contextmanager
+    def on_nodes(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> Iterator[PETSc.Vec]:
+        """Let a block solve for x with S alone, and with the load that this gives it.
+
+        Meanwhile the operator and its preconditioner give zero moments. That spares each iteration
+        several products with the other factors, which at high orders are as large as S.
+        """
+        load = b.duplicate()
+        load.zeroEntries()
+        load.array[: self.size] = self.load(b.array_r, transposed)
+        self._skips_moments = True
+        try:
+            yield load
+        finally:
+            self._skips_moments = False
+        with np.errstate(all="ignore"):
+            x.array[:] = self.solution(x.array_r[: self.size], b.array_r, transposed)
 
     def row_sizes(self, of_unknowns: Array) -> Array:
         of_moments = np.abs(self._inner.diagonal(0, 1, 2)).reshape(1, -1)
@@ -121,7 +145,7 @@ class Condensation(Reduction):
 
     def operator(self, S: PETSc.Mat) -> PETSc.Mat:
         self._S = S
-        self._product = S.createVecLeft()
+        self._vectors = S.createVecs()
         products = {"mult": weakly(self._mult), "multTranspose": weakly(self._mult_transpose)}
         return shell_matrix(self._V, SimpleNamespace(**products))
 
@@ -185,19 +209,17 @@ class Condensation(Reduction):
         return np.concatenate([np.concatenate(row, axis=2) for row in rows], axis=1)
 
     def _mult(self, A: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
-        nodal, forces, product = self._ghosted, self._forces, self._product
-        nodal.array[: self.size] = x.array_r[: self.size]
-        nodal.petsc_vec.ghostUpdate()
-        (self._S.multTranspose if transposed else self._S.mult)(nodal.petsc_vec, product)
-        forces.array[: self.size] = product.array_r
-        forces.array[self.size :] = 0
-
-        right, left = (self._L, self._E) if transposed else (self._E, self._L)
-        inner = self._inner.swapaxes(1, 2) if transposed else self._inner
-        y.array[self.size :] = x.array_r[self.size :]
-        right.add_through(left, inner, nodal.array, self._moments(y.array), forces.array)
-        forces.petsc_vec.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
-        y.array[: self.size] = forces.array[: self.size]
+        nodal, product = self._vectors
+        nodal.array[:] = x.array_r[: self.size]
+        (self._S.multTranspose if transposed else self._S.mult)(nodal, product)
+        if self._skips_moments:
+            y.array[: self.size] = product.array_r
+            y.array[self.size :] = 0
+            return
+        moments = self._moments(x.array_r) + self._on_moments(nodal.array_r, transposed)
+        forces = _times(self._inner, moments, transposed)
+        np.add(product.array_r, self._on_nodes(forces, transposed), out=y.array[: self.size])
+        y.array[self.size :] = forces.ravel()
 
     def _mult_transpose(self, A: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._mult(A, x, y, transposed=True)

@@ -10,6 +10,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
+from vem_petsc.fem.petsc.assembly.condensation import Condensation
 from vem_petsc.fem.petsc.backward_error import norms, times
 from vem_petsc.fem.petsc.callbacks import explained, reason_name, weakly
 from vem_petsc.fem.petsc.linear import ksp as krylov
@@ -271,7 +272,13 @@ class LinearSolver:
             yield
 
     def _iterate(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
-        with self._running():
+        reduced = self.system.reduced
+        is_ours = self.method.is_reduced and ksp.getOperators()[0] == self.system.matrix
+        # The user's own monitor or test may look at the iterates, which must then be whole.
+        may_skip = is_ours and not ksp.getMonitor() and not ksp.getConvergenceTest()
+        with self._running(), contextlib.ExitStack() as stack:
+            if may_skip and reduced and isinstance(reduced.reduction, Condensation):
+                b = stack.enter_context(reduced.reduction.on_nodes(b, x, transposed))
             (ksp.solveTranspose if transposed else ksp.solve)(b, x)
         if self._on_edges is not None:
             ksp.its = self._on_edges.ksp.its

@@ -12,6 +12,7 @@ from vem_petsc.parallel.runtime import MPI, PETSc
 _ARMIJO = 1e-4  # The share of the predicted decrease that a step must achieve.
 _MAX_TRIALS = 40
 _SHORT = 1e-3
+_FIRST_RISE = 4.0  # From a guess such as zero, the residual often rises before it falls fast.
 
 
 def search_line(
@@ -48,7 +49,8 @@ def search_line(
                 return part
             length /= 2
             continue
-        if value <= (1 - _ARMIJO * length) * merit or is_near:
+        is_first = snes.its == 0 and length == 1
+        if value <= (_FIRST_RISE if is_first else 1 - _ARMIJO * length) * merit or is_near:
             return part
         if value < 2 * merit and length < _SHORT:  # The step leads uphill.
             break
