@@ -67,27 +67,26 @@ def iterations():
 
 
 def hypre():
-    """BoomerAMG over the default, GAMG, at k = 1: the medians for set-up and solve."""
-    tuned = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "truncfactor": 0.1}
-    settings = {"as it comes": {}, "tuned": tuned, "aggressive": tuned | {"agg_nl": 1}}
+    """BoomerAMG's time over GAMG's at k = 1, for set-up and solve."""
 
     def seconds(msh, **options):
         problem = ours.create_problem(msh, 1, **options)
         problem.assemble()
         return timeit.timeit(problem.solve, number=1)
 
-    squares = mesh.create_unit_square(MPI.COMM_WORLD, 400, 400, mesh.CellType.quadrilateral)
+    comm, square = MPI.COMM_WORLD, mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)])
     meshes = {
-        "64,000 polygons": ours.create_mesh(MPI.COMM_WORLD, 64_000),
-        "160,000 squares": squares,
-        "320,000 triangles": mesh.create_unit_square(MPI.COMM_WORLD, 400, 400),
+        "64,000 polygons": ours.create_mesh(comm, 64_000),
+        "160,000 squares": mesh.create_unit_square(comm, 400, 400, mesh.CellType.quadrilateral),
+        "320,000 halves of squares": mesh.create_unit_square(comm, 400, 400),
+        "160,000 irregular triangles": mesh.create_triangulation(comm, square, 160_000),
     }
     for label, msh in meshes.items():
-        for name, more in settings.items():
-            options = {f"pc_hypre_boomeramg_{key}": value for key, value in more.items()}
-            ratios = [seconds(msh, pc_type="hypre", **options) / seconds(msh) for _ in range(5)]
-            if msh.comm.rank == 0:
-                print(f"{label}, {name}: {statistics.median(ratios):.2f}", flush=True)
+        # Any option for the multigrid makes the default solver take GAMG.
+        sides = {"pc_type": "hypre"}, {"pc_mg_type": "multiplicative"}
+        times = [[seconds(msh, **options) for options in sides] for _ in range(5)]
+        if comm.rank == 0:
+            print(f"{label}: {statistics.median(a / b for a, b in times):.2f}", flush=True)
 
 
 def growth():

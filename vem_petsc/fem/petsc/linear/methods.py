@@ -7,7 +7,7 @@ from vem_petsc.fem.petsc.assembly.row_layout import EdgeLayout
 from vem_petsc.fem.petsc.options import REORTHOGONALIZATION, Options
 from vem_petsc.fem.petsc.preconditioners import direct
 from vem_petsc.fem.petsc.preconditioners.base import Preconditioner
-from vem_petsc.fem.petsc.preconditioners.multigrid import multigrid
+from vem_petsc.fem.petsc.preconditioners.multigrid import boomeramg, multigrid
 from vem_petsc.fem.petsc.preconditioners.reduced import Condensed
 from vem_petsc.fem.petsc.preconditioners.saddle_point import SaddlePoint
 from vem_petsc.fem.petsc.system import System, Use
@@ -20,6 +20,7 @@ _PATIENCE = 300  # Iterations of the default multigrid, after which the next met
 _LONG_ROW = 400  # Entries. Cells of very many sides give dense blocks, which only BLAS makes cheap.
 _FEW = 20_000  # Entries, up to which PETSc's own LU is the fastest.
 _VERTEX_ROW = 13  # The entries of a row at order 1, on hexagons.
+_QUADRILATERAL_ROW = 9.5  # The same on quadrilaterals, up to which BoomerAMG beats GAMG.
 _TRIANGLE_ROW = 5  # The entries in the row of an edge between two triangles.
 # These would apply the multigrid only once, or need its exact transpose.
 _WITHOUT_MULTIGRID = "preonly", "none", "bicg", "cgne", "cgls", "lsqr"
@@ -44,6 +45,7 @@ class OperatorInfo:
         has_multipliers: Whether some components are discontinuous.
         is_on_edges: Whether its unknowns are the multipliers of a hybridisation.
         vertices: On one rank, the number of its vertices.
+        has_hypre: Whether PETSc has BoomerAMG.
         use: How it will be used.
         reduced: The facts about what is left after a reduction, if there is one.
     """
@@ -60,6 +62,7 @@ class OperatorInfo:
     has_multipliers: bool
     is_on_edges: bool
     vertices: int
+    has_hypre: bool
     use: Use
     reduced: "OperatorInfo | None"
 
@@ -83,6 +86,7 @@ class OperatorInfo:
             has_multipliers=len(layout.nodal) < len(families),
             is_on_edges=isinstance(layout, EdgeLayout),
             vertices=layout.vertices if A.comm.size == 1 else 0,
+            has_hypre=PETSc.Sys.hasExternalPackage("hypre"),
             use=system.use,
             reduced=OperatorInfo.of(system.reduced.system) if system.reduced else None,
         )
@@ -183,6 +187,11 @@ def _preconditioner(operator: OperatorInfo, user: Choices) -> Preconditioner:
         return direct.by_minimum_degree(operator.is_symmetric)
     if is_small or operator.is_advective or operator.use is Use.REPEATED:
         return factors
+    is_sparse = is_scalar and operator.entries <= _QUADRILATERAL_ROW * operator.size
+    # GAMG keeps its levels when the matrix changes, and the user's options may be meant for it.
+    wants_gamg = operator.use is Use.CHANGING or user.is_tuned
+    if is_sparse and operator.degree == 1 and operator.has_hypre and not wants_gamg:
+        return boomeramg()
     coarse = None
     if may_factor and direct.is_cheap(_VERTEX_ROW * operator.vertices, 1):
         coarse = direct.by_minimum_degree(operator.is_symmetric)

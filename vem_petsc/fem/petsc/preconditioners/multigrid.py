@@ -74,17 +74,30 @@ def multigrid(
     return Preconditioner("python", options, context=Multigrid)
 
 
+def boomeramg() -> Preconditioner:
+    """The faster multigrid for a scalar of order 1 on triangles and quadrilaterals."""
+    return Preconditioner("python", context=ClassicalMultigrid)
+
+
 class AlgebraicMultigrid(Context):
     """GAMG, with the options of the PC itself."""
+
+    _type = "gamg"
 
     def _build(self, pc: PETSc.PC, A: PETSc.Mat) -> None:
         if self._cycle is None:
             self._cycle = nested(pc, A)
             self._owned = [self._cycle]
-            self._cycle.setType("gamg")
+            self._cycle.setType(self._type)
             self._cycle.setFromOptions()
         self._cycle.setOperators(A)
         _set_up(self._cycle)
+
+
+class ClassicalMultigrid(AlgebraicMultigrid):
+    """hypre's BoomerAMG in its place."""
+
+    _type = "hypre"
 
 
 class Multigrid(Context):
