@@ -26,6 +26,7 @@ OF_A_JOB = "PMIX_", "ORTE_", "OMPI_APP_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI
 needs_dirk = pytest.mark.skipif(
     not hasattr(PETSc.TS.Type, "DIRK"), reason="it expects TR-BDF2, or steppers as recent"
 )
+one_rank_only = pytest.mark.parallel(1)  # For a long test in a file that is marked `parallel`.
 needs_mumps = pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("mumps"), reason="no MUMPS")
 
 

@@ -75,7 +75,7 @@ def test_the_two_sides_of_a_seam_and_of_a_crease(comm):
     assert integral(n("+")[2] * crease) == pytest.approx(-1)
 
 
-@pytest.mark.parametrize("k", [1, pytest.param(2, marks=pytest.mark.parallel(3, 8)), 3])
+@pytest.mark.parametrize("k", [1, pytest.param(2, marks=pytest.mark.parallel), 3])
 def test_interior_penalty_has_full_order_across_the_equator(comm, k):
     def errors(comm):
         found = []

@@ -61,9 +61,10 @@ class Bordered:
         load = np.zeros((len(self.rows), *b.shape[1:]), b.dtype)
         load[: self.size] = b
         load = (self.rows * load.T).T
-        x = scipy.linalg.lu_solve(self.factors, load)
-        x += scipy.linalg.lu_solve(self.factors, load - self.scaled @ x)
-        return (self.columns * x.T).T[: self.size]
+        with np.errstate(all="ignore"):  # A singular matrix may give NaN.
+            x = scipy.linalg.lu_solve(self.factors, load)
+            x += scipy.linalg.lu_solve(self.factors, load - self.scaled @ x, check_finite=False)
+            return (self.columns * x.T).T[: self.size]
 
 
 def inverse_laplace(transform, t, count=28):

@@ -8,7 +8,9 @@ from generated import oracle
 from generated.cases import Case
 from generated.trials import try_seed
 
-SEEDS = range(150)
+# The seeds after the range have each found a fault: in Newton's method, in bounds, in the Jacobi
+# iteration, in the means of a system, and in steps across a jump.
+SEEDS = [*range(150), 100201, 159, 400, 206, 100419, 100902, 101327]
 
 
 @pytest.mark.parallel(2, 3, 8)

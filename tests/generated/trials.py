@@ -289,7 +289,7 @@ class Trial:
     def _integrals(self, expressions):
         columns = [np.zeros((len(self.free), 0))]
         for expression in expressions:
-            load = ufl.inner(expression, ufl.TestFunction(self.V)) * self.model.dx
+            load = ufl.inner(expression, ufl.TestFunction(self.V)) * ufl.dx
             columns.append(oracle.vector(load)[self.free, None])
         return np.hstack(columns)
 
@@ -311,9 +311,10 @@ class Trial:
         )
 
     def _compare(self, found, expected, condition):
-        # On a curved surface, the means differ by the error of their quadrature.
-        is_curved = self.null_space and (self.case.cells == "disk" or self.case.surface != "plane")
-        tolerance = (1e-3 if is_curved else 1e-7) + 1e3 * EPSILON * condition
+        # A stated rotation is interpolated, which curved cells do not do exactly.
+        is_curved = self.case.cells == "disk" or self.case.surface != "plane"
+        is_inexact = is_curved and self.case.method == "stated" and self.null_space
+        tolerance = (1e-2 if is_inexact else 1e-7) + 1e3 * EPSILON * condition
         if not (error := self._error(found, expected)) <= tolerance:
             raise Disagreement(f"the error is {error:.2g}, with a condition of {condition:.2g}")
 

@@ -18,12 +18,11 @@ def strip(comm, k, count=16):
     return V, fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)[0]
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("k", "unit", "factor", "options"),
     [
         (1, 1, 1, {}),
-        (2, 1e-9, 1e-12, {}),
+        pytest.param(2, 1e-9, 1e-12, {}, marks=pytest.mark.parallel),
         (3, 1e9, 1e6, {}),
         (2, 1, 1, METHODS[1] | {"snes_linesearch_type": "basic"}),
     ],

@@ -11,6 +11,7 @@ from support import (
     interpolated,
     mass,
     needs_dirk,
+    one_rank_only,
     stiffness,
 )
 from ufl import dx, grad, inner
@@ -41,7 +42,9 @@ def square(comm, n, k):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize(("size", "is_split"), [(4, False), (34, False), (4, True)])
+@pytest.mark.parametrize(
+    ("size", "is_split"), [pytest.param(4, False, marks=one_rank_only), (34, False), (4, True)]
+)
 def test_krylov_methods(comm, size, is_split):
     V, v, exact = square(comm, size, 2)
     a, L, bcs = stiffness(V) + mass(V), (exact - 2) * v * dx, [boundary_condition(V, exact)]

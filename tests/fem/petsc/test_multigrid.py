@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import ufl
 from mpi4py import MPI
+from petsc4py import PETSc
 from support import boundary_condition, difference, mass, method_of, needs_mumps, stiffness
 
 from vem_petsc import ConvergenceError, fem, mesh
@@ -11,6 +12,7 @@ from vem_petsc.fem.petsc.preconditioners import direct
 pytestmark = pytest.mark.parallel
 
 QUADRILATERAL = mesh.CellType.quadrilateral
+ON_SQUARES = "ClassicalMultigrid" if PETSc.Sys.hasExternalPackage("hypre") else "AlgebraicMultigrid"
 
 
 @pytest.fixture(autouse=True)
@@ -32,8 +34,22 @@ def test_few_iterations_at_every_order(comm, k, n):
     problem, exact = harmonic_problem(mesh.create_unit_square(comm, n, n, QUADRILATERAL), k)
     assert fem.errornorm(problem.solve(), exact) < 1e-10
     assert problem.solver.getType() == "cg"
-    assert method_of(problem) == ("Multigrid" if k > 1 else "AlgebraicMultigrid")
+    assert method_of(problem) == ("Multigrid" if k > 1 else ON_SQUARES)
     assert problem.solver.getIterationNumber() <= 30
+
+
+@pytest.mark.parametrize(("kappa", "scale"), [(1e-20, 1e-6), (-1e15, 1e5)])
+@pytest.mark.parametrize("cells", ["squares", "tuned squares", "polygons"])
+def test_the_algebraic_multigrid_suits_the_cells_in_any_units(comm, cells, kappa, scale):
+    corners = scale * np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
+    if cells == "polygons":
+        msh = mesh.create_voronoi(comm, mesh.Polygon(corners), 2100)
+    else:
+        msh = mesh.create_rectangle(comm, corners[::2], (66, 66), QUADRILATERAL)
+    options = {"pc_gamg_threshold": 0.02} if cells == "tuned squares" else {}
+    problem, exact = harmonic_problem(msh, 1, kappa, scale, **options)
+    assert fem.errornorm(problem.solve(), exact) < 1e-10 * scale
+    assert method_of(problem) == (ON_SQUARES if cells == "squares" else "AlgebraicMultigrid")
 
 
 @pytest.mark.parametrize(("kappa", "scale"), [(1e-20, 1e-6), (-1e15, 1e5)])

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 import ufl
 from problems import KINDS, solved
-from support import boundary_condition, integral, interpolated, needs_dirk, orders
+from support import boundary_condition, integral, interpolated, needs_dirk, one_rank_only, orders
 from systems import on_one_rank_too, polygons
 from ufl import dot, dx, grad, inner
 
@@ -14,7 +14,6 @@ from vem_petsc.fem.petsc import LinearProblem, NonlinearProblem, TransientProble
 
 pytestmark = pytest.mark.parallel(2)
 
-EVERYWHERE = pytest.mark.parallel(3, 8)
 DIFFUSION = np.array([[0.2, 0.05, 0], [0, 0.1, 0], [0.02, 0, 0.05]])
 RATES = np.array([[-1.0, 2, 0], [-2, 0.5, 1], [0.3, 0, -0.5]])
 
@@ -27,7 +26,7 @@ def reacting(V, diffusion, rates, **options):
 
 
 @needs_dirk
-@pytest.mark.parametrize("k", [pytest.param(1, marks=EVERYWHERE), 2, 3])
+@pytest.mark.parametrize("k", [1, *(pytest.param(k, marks=one_rank_only) for k in (2, 3))])
 def test_three_species_follow_their_matrix_exponential(comm, k):
     start = np.array([1.0, -0.5, 2.0])
     end = scipy.linalg.expm(0.5 * (RATES - 6 * DIFFUSION)) @ start

@@ -90,6 +90,38 @@ def test_the_order_when_the_boundary_values_jump_inside_a_step(comm, stepper):
     assert orders(errors)[0] / 4 > ORDERS[stepper] - 0.3
 
 
+@pytest.mark.parametrize("stepper", ["", "rosw", pytest.param("arkimex", marks=needs_dirk)])
+def test_the_order_when_moving_boundary_values_jump_between_two_steps(comm, stepper):
+    """With one free dof, u' + a u = -m g' - k g, where g = t and is larger by 1 after t = 1/2."""
+    V, u, u_t, v = square(comm, 2)
+    bcs = [boundary_condition(V, 0.0)]
+    (free,) = np.setdiff1d(np.arange(9), bcs[0].dof_indices()[0])
+    A, M = oracle.matrix(stiffness(V, 0.1))[free], oracle.matrix(mass(V))[free]
+    rate, inertia = A[free] / M[free], M.sum() / M[free]
+    lag = inertia / rate * (1 - np.exp(-rate)) + inertia * np.exp(-rate / 2)
+
+    def update(time):
+        bcs[0].g.x.array[:] = time + (time > 0.5)
+
+    F, errors = (u_t * v + 0.1 * dot(grad(u), grad(v))) * dx, []
+    for steps in 16, 64:
+        u.x.array[:] = 0
+        given = {"bcs": bcs, "update": update, "petsc_options": options_of(stepper)}
+        TransientProblem(F, u, u_t, **given).solve(1, 1 / steps)
+        errors.append(abs(u.x.array[free] - (2 - lag)))
+    assert orders(errors)[0] / 2 > (ORDERS | RECENT)[stepper] - 0.2
+
+
+def test_adaptive_steps_start_from_a_state_that_breaks_a_constraint(comm):
+    """The multiplier keeps a = b, and so a' + b' = -2 a. At first a + b is 1."""
+    W = fem.functionspace(mesh.create_unit_square(comm, 1, 1), [("DG", 0)] * 3)
+    w, w_t, v = fem.Function(W), fem.Function(W), ufl.TestFunction(W)
+    w.sub(0).interpolate(1.0)
+    F = (w_t[0] + w[0] + w[2]) * v[0] + (w_t[1] + w[1] - w[2]) * v[1] + (w[0] - w[1]) * v[2]
+    TransientProblem(F * dx, w, w_t, petsc_options={"ts_adapt_type": "basic"}).solve(1, 0.1)
+    assert integral(w[0] * dx) == pytest.approx(np.exp(-1) / 2, rel=5e-3)
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("where", ["half", "rim"])
 def test_a_mass_that_vanishes_in_places(comm, where):

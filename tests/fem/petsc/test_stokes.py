@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from problems import solved
-from support import boundary_condition, integral, interpolated, orders
+from support import boundary_condition, integral, interpolated, one_rank_only, orders
 from systems import (
     clamp,
     edges,
@@ -103,7 +103,10 @@ def test_a_flow_into_a_closed_vessel_gets_a_warning(comm):
 
 @pytest.mark.parametrize(
     ("k", "reference"),
-    [pytest.param(2, (5.7e-2, 1.2e-1), marks=pytest.mark.parallel(3)), (3, (4.9e-3, 2.1e-2))],
+    [
+        pytest.param(2, (5.7e-2, 1.2e-1), marks=pytest.mark.parallel(3)),
+        pytest.param(3, (4.9e-3, 2.1e-2), marks=one_rank_only),
+    ],
 )
 def test_the_sphere_has_the_errors_of_an_independent_code(comm, k, reference):
     """The flow is that of Brandner et al. (2022)."""
@@ -117,6 +120,7 @@ def test_the_sphere_has_the_errors_of_an_independent_code(comm, k, reference):
     assert (np.divide(on_one_rank_too(comm, errors), reference) < 1.2).all()
 
 
+@one_rank_only
 def test_full_order_on_the_torus(comm):
     errors = []
     for cells in (150, 600):

@@ -99,7 +99,7 @@ class NullSpace:
         """The solution of zero means, and λ. Both functions apply Â⁻¹: to the load, and to more."""
         means = self.means(b)
         u, more = self.unpin(first(b - self.load(means)), further)
-        return u, means + more
+        return u - self.levels(u), means + more  # Large terms may have cancelled in the means.
 
     def unpin(self, y: Array, solve_pinned: _Solve) -> tuple[Array, Array]:
         """Take y = Â⁻¹ b, for a load of zero means, to what `solve` returns.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.backward_error import norms, scaled
+from vem_petsc.fem.petsc.backward_error import largest, norms, scaled
 from vem_petsc.fem.petsc.snes.convergence import NEAR, ConvergenceTest
 from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.parallel.collective import reduce
@@ -27,11 +27,11 @@ def search_line(
     comm, bounds, properties = equation.comm, equation.bounds, equation.tangent.properties
     has_energy = properties.is_symmetric and not properties.may_be_negative
     forces = equation.forces
-    sizes, _, size = test.scales(x - step)
+    sizes, units, size = test.scales(x - step)
     sizes = np.where(equation.is_active, np.inf, sizes)  # The step has not solved these rows.
     (merit,) = norms(comm, scaled(snes.getFunction()[0].array_r, sizes))
     trial, residual = snes.getSolution().duplicate(), snes.getSolution().duplicate()
-    length, longest = 1.0, None
+    length, longest, is_forced = 1.0, None, False
     for _ in range(_MAX_TRIALS):
         part = length * step if bounds is None else bounds.shortened(x, length * step)
         trial.array[:] = x - part
@@ -50,7 +50,11 @@ def search_line(
             length /= 2
             continue
         is_first = snes.its == 0 and length == 1
-        if value <= (_FIRST_RISE if is_first else 1 - _ARMIJO * length) * merit or is_near:
+        if (
+            value <= (_FIRST_RISE if is_first else 1 - _ARMIJO * length) * merit
+            or is_near
+            or is_forced
+        ):
             return part
         if value < 2 * merit and length < _SHORT:  # The step leads uphill.
             break
@@ -58,4 +62,9 @@ def search_line(
         with np.errstate(all="ignore"):
             best = length**2 / ((value / merit) ** 2 - 1 + 2 * length)
         length = float(np.clip(np.nan_to_num(best), length / 10, length / 2))
+        if length < _SHORT:
+            # Such steps would creep along a narrow valley. One of the size of x gets out of it.
+            reach = float(scaled(largest(comm, x / units), largest(comm, step / units)))
+            if is_forced := length < reach < 1:
+                length = reach
     return step if longest is None else longest

@@ -178,7 +178,9 @@ class Evolution:
 
     def _assign(self, t: float, x: PETSc.Vec, x_t: PETSc.Vec) -> None:
         if self._knows_slopes and self.boundary.may_vary:
-            slope = self.boundary.slope(min(t, self.end), self._ts.getTimeStep(), self.end)
+            dt = self._ts.getTimeStep()
+            step_end = min(self._ts.getTime() + dt, self.end)  # The data may jump just after it.
+            slope = self.boundary.slope(min(t, self.end), dt, step_end)
             x_t = x_t.copy()
             x_t.array[:] += slope
         self._move_to_stage(t)
@@ -193,7 +195,11 @@ class Evolution:
             snes.computeFunction(x, self._work)
         finally:
             self._is_probing = False
-        if equation.bcs and not self._seeks_slope and not self._knows_slopes:
+        if (
+            self._seeks_slope
+        ):  # PETSc zeroes these slopes afterwards, and the others must suit that.
+            x.array[equation.fixed] = 0
+        elif equation.bcs and not self._knows_slopes:
             gaps = np.nan_to_num(self._work.array_r[equation.fixed], posinf=0, neginf=0)
             x.array[equation.fixed] -= gaps
         if self.newton.has_bounds:

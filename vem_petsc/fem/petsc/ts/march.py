@@ -21,6 +21,7 @@ from vem_petsc.parallel.runtime import PETSc
 
 # One LU beats multigrid if it serves more than so many steps, and has at most so many unknowns.
 _MANY_STEPS, _FACTORABLE = 3, 500_000
+_SETTLING = 1e-4  # The share of a step in which a state comes to meet its constraints.
 _NOT_A_NUMBER = 72  # PETSC_ERR_FP.
 _Reason = PETSc.TS.ConvergedReason
 
@@ -48,6 +49,7 @@ class March:
         self._report: Callable[[float], object] | None = None
         self._failure: str | None = None
         self._is_paused = False
+        self._is_settled = True  # Whether u is known to meet its constraints.
 
         ts.setOptionsPrefix(settings.prefix or None)
         ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
@@ -131,6 +133,7 @@ class March:
             u.x.petsc_vec.copy(self._x)
             set_bc(self._x, equation.bcs)
             u_t.x.array[:] = 0
+            self._is_settled = False
             ts.restartStep()
         self._newton.begin(self._x)
         equation.assign(self._x)
@@ -187,6 +190,9 @@ class March:
             if (jump := self._evolution.boundary.find_jump(self._accepted, step_end)) is not None:
                 self._cross(jump, step_end)
                 continue
+            if not self._is_settled and self._is_adaptive and self._evolution.mass.algebraic:
+                self._settle(_SETTLING * (step_end - self._accepted))
+                continue
             self._advance(end, dt)
             if not self._is_paused:
                 return
@@ -198,6 +204,7 @@ class March:
         self._march(jump.before, end - self._accepted)
         if not self._has_stopped:
             self._evolution.jump(self._x, jump.change)
+            self._is_settled = False
             self._accept(end if end - jump.after <= INSTANT * self._evolution.dt else jump.after)
             self._ts.restartStep()
             self._march(end, end - self._accepted)
@@ -205,6 +212,18 @@ class March:
         self._ts.restartStep()
         if not self._has_stopped:
             self._accept(end)
+
+    def _settle(self, dt: float) -> None:
+        """Take a short step whose error does not count, and which the user does not see.
+
+        A state that breaks a constraint jumps in any step, however short, so none would pass.
+        """
+        report, self._report = self._report, None
+        with self._evolution.tolerance.waived():
+            self._advance(self._accepted + dt, dt)
+        self._report = report
+        self._is_settled = True
+        self._ts.restartStep()
 
     def _advance(self, end: float, dt: float) -> None:
         """Let TS run until a time, or until it is paused."""

@@ -1,5 +1,8 @@
 """The absolute tolerance of adaptive steps in time."""
 
+import contextlib
+from collections.abc import Iterator
+
 import numpy as np
 
 from vem_petsc.arrays import Array
@@ -36,6 +39,15 @@ class AbsoluteTolerance:
         self._is_ignored = is_ignored
         self._peaks = np.zeros(len(self._dofs))
         self._first_try: tuple[float, Array] | None = None
+
+    @contextlib.contextmanager
+    def waived(self) -> Iterator[None]:
+        """Let any step pass for a block."""
+        usual, self._is_ignored = self._is_ignored, np.ones_like(self._is_ignored)
+        try:
+            yield
+        finally:
+            self._is_ignored = usual
 
     def follow(self, is_accepted: bool = False) -> None:
         """Set the tolerance from the size of u. Later steps remember that if it `is_accepted`."""
