@@ -159,7 +159,8 @@ class Trial:
         has_pressure = self.case.equation == "stokes" and self.case.held == "all"
         self.null_space = self.null_space[-1:] if has_pressure else []
         self.T = self._integrals(self.null_space)
-        A = oracle.matrix(model.stiffness(trial, model.dx(metadata=faint)))
+        a = model.stiffness(trial, model.dx(metadata=faint))
+        A = oracle.matrix(a)
         A, sizes = A[np.ix_(self.free, self.free)], self.sizes[self.free]
         count = min(1 + self.case.seed % 6, len(self.free) // 8)
         if count == 0:
@@ -168,7 +169,7 @@ class Trial:
         options = self._options()
         if self.case.method in ("lu", "bcgs"):  # Any such option calls for SLEPc, at any size.
             options["petsc_options"] = {"eps_tol": 1e-10} if len(self.free) > 120 else {}
-        found = petsc.EigenProblem(self.a, model.mass(trial), **options).solve(count)[0]
+        found = petsc.EigenProblem(a, model.mass(trial), **options).solve(count)[0]
         rounding = (
             10 * EPSILON * self._bordered(self.A + oracle.matrix(model.mass(trial))).condition
         )
