@@ -169,7 +169,10 @@ class Trial:
         options = self._options()
         if self.case.method in ("lu", "bcgs"):  # Any such option calls for SLEPc, at any size.
             options["petsc_options"] = {"eps_tol": 1e-10} if len(self.free) > 120 else {}
-        found = petsc.EigenProblem(a, model.mass(trial), **options).solve(count)[0]
+        found, modes = petsc.EigenProblem(a, model.mass(trial), **options).solve(count)
+        vectors = np.array([oracle.dofs_of(mode)[self.free] for mode in modes])
+        if not np.allclose(vectors @ M @ vectors.T, np.eye(count), atol=1e-6):
+            raise Disagreement("the eigenfunctions are not orthonormal")
         rounding = (
             10 * EPSILON * self._bordered(self.A + oracle.matrix(model.mass(trial))).condition
         )

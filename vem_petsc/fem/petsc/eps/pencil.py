@@ -13,6 +13,7 @@ from vem_petsc.parallel.runtime import MPI, PETSc
 
 _INFINITE = 1e-7  # 1 / (λ - shift) over its largest value, below which λ is the stabilisation's.
 _ROUNDING = 1e-9  # A negative eigenvalue this small, beside the diagonal, counts as zero.
+_BALANCED = 1e-8  # The least ratio of two components' stiffnesses that is left as it is.
 _INDEPENDENT = 1e-4  # The least squared sine of the angle between a vector and those before it.
 
 
@@ -34,6 +35,16 @@ def stiffnesses(A: PETSc.Mat, has_mass: Array) -> Array:
     from_all = times(squares, inverse)
     squares.destroy()
     return np.where(has_mass | (diagonal > 0), diagonal + from_massless * has_mass, from_all)
+
+
+def balancing(comm: MPI.Comm, sizes: Array, components: Array, count: int) -> Array | None:
+    """Factors for the rows and columns, if the components' units are too far apart for an LU."""
+    found = np.zeros(count)
+    np.maximum.at(found, components, sizes)
+    found = reduce(comm, found, MPI.MAX)
+    if not 0 < found.min() < _BALANCED * found.max():
+        return None
+    return np.sqrt(found.max() / found)[components]
 
 
 def pair_error(A: PETSc.Mat, M: PETSc.Mat, sizes: Array, values: Array, vectors: Array) -> float:

@@ -78,7 +78,8 @@ class Conditioning:
         """
         comm = self.rows.comm
         sizes, units = self.rows.weighted(x)
-        if self.is_regular and self._is_even(sizes) and self._growth(x, b) <= _SUSPICIOUS:
+        growth = self._growth(x, b)
+        if self.is_regular and self._is_even(sizes) and growth <= _SUSPICIOUS:
             return 0.0, x
         check_rows(self.V, sizes, self.is_free)
         noise = np.random.default_rng(comm.rank).standard_normal(len(x))
@@ -91,6 +92,8 @@ class Conditioning:
             return 1 / EPSILON, x / units
         if self.null_space is not None:
             response -= self.null_space.levels(response)
+        if largest(comm, response / units) < growth:  # The solution itself shows a larger response.
+            response = x * growth / largest(comm, x / units)
         return largest(comm, response / units), response / units
 
     def improve(self, x: Array, b: Array, correction: Callable[[Array], Array]) -> bool:

@@ -59,7 +59,8 @@ class EigenProblem:
         petsc_options_prefix: What this problem's options start with on the command line.
 
     Attributes:
-        solver: The EPS. Its matrices have no rows for Dirichlet dofs.
+        solver: The EPS. Its matrices have no rows for Dirichlet dofs, and are scaled if the
+            fields' units are far apart.
     """
 
     def __init__(
@@ -118,6 +119,14 @@ class EigenProblem:
             totals = np.zeros(len(is_free))
             totals[free] = sizes + has_mass
             check_rows(V, totals, is_free)
+            scales = A.createVecLeft()
+            scales.set(1.0)
+            factors = pencil.balancing(self._comm, sizes, components, len(V.maps))
+            if factors is not None:
+                scales.array[:] = factors
+                sizes = sizes * factors**2
+                A.diagonalScale(scales, scales)
+                M.diagonalScale(scales, scales)
             shifts = self._shifts(A, M, sizes, ~is_constraint[components], is_fixed)
             is_ours = not self._settings.chosen("eps_", "st_")
             cells = V.mesh.topology.index_map(2).size_global
@@ -133,7 +142,7 @@ class EigenProblem:
         functions = [Function(V, name=f"mode_{i}") for i in range(count)]
         for function, vector in zip(functions, vectors, strict=True):
             owned = function.x.array[: len(is_free)]
-            owned[free] = vector
+            owned[free] = scales.array_r * vector
             if null_space is not None:
                 owned -= null_space.levels(owned)
             function.x.scatter_forward()
