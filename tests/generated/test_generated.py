@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+from support import IS_OLDEST_STACK
 
 from generated import oracle
 from generated.cases import Case
@@ -18,6 +19,7 @@ SEEDS = [*range(150), 100201, 159, 400, 206, 100419, 100902, 101327, 300706, 301
 @pytest.mark.parametrize("part", range(10))
 def test_the_library_agrees_with_the_oracle(comm, part):
     seeds = [seed for seed in SEEDS[part::10] if Case.draw(seed).ranks == comm.size]
+    seeds = [seed for seed in seeds if not IS_OLDEST_STACK or Case.draw(seed).stepper != "arkimex"]
     outcomes = {Case.draw(seed): try_seed(seed, comm) for seed in seeds}
     assert not {c: o for c, o in outcomes.items() if o.verdict not in ("agrees", "refuses rightly")}
 

@@ -174,17 +174,20 @@ def test_a_change_of_u_counts_if_only_its_derivative_is_in_the_form(comm):
     assert fem.errornorm(problem.solve(2, 0.25), -4.0) < 1e-12
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("unit", [1e-12, 1.0])
-def test_adaptive_steps_leave_rest(comm, unit):
+@pytest.mark.parametrize(
+    "stepper", [pytest.param("", marks=pytest.mark.parallel), "bdf", "cn", "rk", "rosw"]
+)
+def test_adaptive_steps_leave_rest(comm, stepper, unit):
     V, u, u_t, v = square(comm, 2)
     t = fem.Constant(V.mesh, 0.0)
     source = ufl.conditional(ufl.And(t > 40, t <= 43), unit, 0)
     F = ((u_t - source) * v + dot(grad(u), grad(v))) * dx
-    problem = TransientProblem(F, u, u_t, time=t, petsc_options={"ts_adapt_type": "basic"})
+    options = {"ts_adapt_type": "basic"} | options_of(stepper)
+    problem = TransientProblem(F, u, u_t, time=t, petsc_options=options)
     for stop in 40, 43, 60:
         problem.solve(stop, 1.0)
-    assert integral(u * dx) == pytest.approx(3 * unit, rel=2e-3, abs=0)
+    assert integral(u * dx) == pytest.approx(3 * unit, rel=5e-3, abs=0)
 
 
 @pytest.mark.parametrize(

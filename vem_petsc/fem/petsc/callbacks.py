@@ -7,6 +7,7 @@ import re
 import traceback
 import weakref
 from collections.abc import Callable, Iterator
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 from vem_petsc.errors import MethodError
@@ -32,6 +33,11 @@ def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
 
 class SNES(PETSc.SNES):
     """A SNES that can keep its problem alive."""
+
+    def setVariableBounds(self, xl: PETSc.Vec, xu: PETSc.Vec) -> None:
+        """Set the bounds, and note them, since older versions of petsc4py cannot give them back."""
+        super().setVariableBounds(xl, xu)
+        self.setAttr("bounds", (xl, xu))
 
 
 class TS(PETSc.TS):
@@ -74,6 +80,24 @@ def call_petsc(name: str, solver: PETSc.Object, *arguments: Any) -> None:
     function = getattr(ctypes.PyDLL(PETSc.__file__), name)
     if code := function(ctypes.c_void_p(solver.handle), *arguments):
         raise PETSc.Error(code)
+
+
+def has_failed(pc: PETSc.PC) -> bool:
+    """Whether a PC's set-up has failed, which only the rank with a factorisation may know."""
+    reason = ctypes.c_int()
+    call_petsc("PCGetFailedReason", pc, ctypes.byref(reason))
+    return bool(pc.comm.tompi4py().allreduce(reason.value > 0))
+
+
+def replace_line_search(snes: PETSc.SNES, old: bytes, new: bytes) -> bool:
+    """Change the type of a line search if it is `old`, and say whether it was."""
+    search, name = ctypes.c_void_p(), ctypes.c_char_p()
+    call_petsc("SNESGetLineSearch", snes, ctypes.byref(search))
+    handle = SimpleNamespace(handle=search.value)
+    call_petsc("SNESLineSearchGetType", handle, ctypes.byref(name))
+    if is_old := name.value == old:
+        call_petsc("SNESLineSearchSetType", handle, new)
+    return is_old
 
 
 def origin(error: BaseException) -> BaseException:

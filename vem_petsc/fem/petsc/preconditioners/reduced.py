@@ -1,5 +1,6 @@
 """The preconditioner of a system whose moments were eliminated in the element matrices."""
 
+from vem_petsc.fem.petsc.callbacks import has_failed
 from vem_petsc.fem.petsc.preconditioners.base import Context, nested
 from vem_petsc.fem.petsc.system import System
 from vem_petsc.parallel.runtime import PETSc
@@ -32,8 +33,7 @@ class Condensed(Context):
             self._inner.install(self._cycle, self._settings, reduced)
         self._cycle.setOperators(S)
         self._cycle.setUp()
-        # The failure of a factorisation may be known only to the rank that holds it.
-        self._has_failed = bool(S.comm.tompi4py().allreduce(self._cycle.getFailedReason() > 0))
+        self._has_failed = has_failed(self._cycle)
 
     def _apply(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
         reduced = self._system.reduced

@@ -49,11 +49,10 @@ class Bounds:
     @staticmethod
     def of_petsc(snes: PETSc.SNES) -> "Bounds | None":
         """The bounds that were given to one of PETSc's own methods, as far as petsc4py tells."""
-        if not hasattr(snes, "getVariableBounds"):
-            return None
+        vectors = snes.getAttr("bounds")
         try:
-            lower, upper = (each.array_r for each in snes.getVariableBounds())
-        except (PETSc.Error, ValueError):  # There are none.
+            lower, upper = (each.array_r for each in vectors or snes.getVariableBounds())
+        except (AttributeError, PETSc.Error, ValueError):  # There are none, or none that it tells.
             return None
         return Bounds(
             np.where(lower > PETSc.NINFINITY, lower, -np.inf),

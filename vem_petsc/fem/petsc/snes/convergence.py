@@ -100,7 +100,7 @@ class ConvergenceTest:
     def measures(self, snes: PETSc.SNES) -> bool:
         """Whether the SNES's residual is ours, and not that of a nonlinear preconditioner."""
         if snes.getType().startswith("vi"):
-            return snes.getType() == "vinewtonrsls" and hasattr(snes, "getVariableBounds")
+            return snes.getType() == "vinewtonrsls" and self._equation.bounds is not None
         return not snes.hasNPC()
 
     def is_strict(self, snes: PETSc.SNES) -> bool:

@@ -17,6 +17,7 @@ from vem_petsc.fem.petsc.callbacks import (
     call_petsc,
     explained,
     reason_name,
+    replace_line_search,
     weakly,
 )
 from vem_petsc.fem.petsc.linear.conditioning import check_singularity
@@ -157,10 +158,8 @@ class Newton:
         snes = self.snes
         if snes.getType() != "newtonls" or self._searches:
             return
-        if not self._settings.chosen("snes_linesearch_type") and hasattr(snes, "getLineSearch"):
-            self._searches = snes.getLineSearch().getType() == "bt"
-        if self._searches:
-            snes.getLineSearch().setType("basic")
+        if not self._settings.chosen("snes_linesearch_type"):
+            self._searches = replace_line_search(snes, b"bt", b"basic")
         if self._searches or self._equation.is_projected:
             snes.setLineSearchPreCheck(weakly(self._before_step))
 

@@ -120,8 +120,10 @@ class Evolution:
         if not self.newton.is_iterated:
             # Where a stage is one linear solve, no iteration makes up for what PETSc saves on it.
             call_petsc("SNESSetLagJacobian", ts.snes, ctypes.c_long(1))
-            if ts.getType() == "alpha" and not ts.snes.getMonitor():
-                # It takes u_t from the last residual, which `ksponly` evaluates only for a monitor.
+            # The method alpha takes u_t from the last residual, and the tolerance takes u from it.
+            # `ksponly` evaluates that residual only for a monitor.
+            is_followed = self.tolerance.is_adaptive and ts.getType() not in SLOPE_FIRST
+            if (ts.getType() == "alpha" or is_followed) and not ts.snes.getMonitor():
                 ts.snes.setMonitor(lambda *_: None)
 
     def check_conditioning(self) -> None:
