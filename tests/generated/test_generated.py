@@ -12,7 +12,7 @@ from generated.trials import try_seed
 # The seeds after the range have each found a fault: in Newton's method, in bounds, in the Jacobi
 # iteration, in the means of a system, in steps across a jump, in the test for a singular matrix,
 # and in the units of eigenfunctions.
-SEEDS = [*range(150), 100201, 159, 400, 206, 100419, 100902, 101327, 300706, 301699]
+SEEDS = [*range(150), 100201, 159, 400, 206, 100419, 100902, 101327, 300706, 400500, 301699]
 
 
 @pytest.mark.parallel(2, 3, 8)

@@ -28,14 +28,18 @@ class RowSizes:
         comm: The communicator.
         table: (components, rows).
         layout: What the rows are.
+        is_free: Whether each is an equation. The 1 of a Dirichlet row says nothing of the units.
     """
 
     comm: MPI.Comm
     table: Array
     layout: RowLayout
+    is_free: Array | bool = True
 
     @staticmethod
-    def of(A: PETSc.Mat, layout: RowLayout, transposed: bool = False) -> "RowSizes":
+    def of(
+        A: PETSc.Mat, layout: RowLayout, transposed: bool = False, is_free: Array | bool = True
+    ) -> "RowSizes":
         """Estimate the sizes from the diagonal, and from products with random vectors."""
         diagonal = np.abs(A.getDiagonal().array_r)
         random = np.random.default_rng(A.comm.rank)
@@ -45,7 +49,7 @@ class RowSizes:
             sizes[:] = diagonal * is_own
             for probe in random.uniform(-1, 1, (2, len(diagonal))):
                 np.maximum(sizes, np.abs(times(A, probe * is_own, transposed)), out=sizes)
-        return RowSizes(A.comm.tompi4py(), table, layout)
+        return RowSizes(A.comm.tompi4py(), table, layout, is_free)
 
     def plus(self, factor: float, other: "RowSizes") -> "RowSizes":
         """The row sizes of this matrix plus `factor` times another."""
@@ -96,7 +100,7 @@ class RowSizes:
 
     def _largest(self, values: Array) -> Array:
         found = np.zeros(len(self.table))
-        np.maximum.at(found, self.layout.components, values)
+        np.maximum.at(found, self.layout.components, values * self.is_free)
         return reduce(self.comm, found, MPI.MAX)
 
     def _units(self, x: Array) -> Array:
@@ -113,7 +117,8 @@ class RowSizes:
         # The largest entries of each group's rows: in each group's columns, and in x.
         found = np.zeros((count, count + 1))
         rows = groups[layout.components]
-        columns = zip([*groups, count], [*self.table, np.nan_to_num(np.abs(x))], strict=True)
+        table = self.table * self.is_free
+        columns = zip([*groups, count], [*table, np.nan_to_num(np.abs(x))], strict=True)
         for column, values in columns:
             np.maximum.at(found[:, column], rows, values)
         found = reduce(self.comm, found, MPI.MAX)

@@ -56,16 +56,17 @@ class System:
     def rows(self) -> RowSizes:
         """The sizes of the rows."""
         if self.reduced is None:
-            return RowSizes.of(self.matrix, self.layout)
+            return RowSizes.of(self.matrix, self.layout, is_free=self.is_free)
         inner = self.reduced.system.rows
-        return RowSizes(inner.comm, self.reduced.reduction.row_sizes(inner.table), self.layout)
+        table = self.reduced.reduction.row_sizes(inner.table)
+        return RowSizes(inner.comm, table, self.layout, self.is_free)
 
     @functools.cached_property
     def columns(self) -> RowSizes:
         """The sizes of the transposed matrix's rows, for which a shell takes its own."""
         if self.is_symmetric or self.reduced is not None:
             return self.rows
-        return RowSizes.of(self.matrix, self.layout, transposed=True)
+        return RowSizes.of(self.matrix, self.layout, transposed=True, is_free=self.is_free)
 
     @functools.cached_property
     def _whole(self) -> "System | None":

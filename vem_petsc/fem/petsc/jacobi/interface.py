@@ -169,6 +169,9 @@ class Interface:
 
     def weigh(self, sizes: Array) -> None:
         """Let the components' equations count alike, given the size of each one's terms."""
+        sizes = np.where(
+            sizes > 0, sizes, sizes.max() or 1.0
+        )  # A component may be fixed throughout.
         of_copies = sizes.max() / sizes[self._broken_layout.components]
         self.weights = times(self._copies, self._shares * of_copies, True)
 

@@ -140,8 +140,7 @@ class JacobiProblem(Problem):
             )
         table = RowSizes.of(self._broken, layout).table
         glued = np.array([times(self._parts.copies, row, transposed=True) for row in table])
-        self._rows = RowSizes(self._comm, glued, self._layout)
-        is_glued_free = self._is_free[: glued.shape[1]]
+        self._rows = RowSizes(self._comm, glued, self._layout, self._is_free[: glued.shape[1]])
         check_rows(self._V, self._row_sizes().plain, self._is_free)
 
         self._null_space = null_space = self._null_source([properties], self._is_fixed)
@@ -149,9 +148,7 @@ class JacobiProblem(Problem):
         areas = self._V.mesh.geometry.cells.polygons.areas()
         strengths = np.abs(properties.diffusion) / areas + np.abs(properties.reaction)
         self._interface.is_rough = self._may_be_rough()
-        factors = None
-        if not properties.is_symmetric:
-            factors = dataclasses.replace(self._rows, table=glued * is_glued_free).symmetrizing()
+        factors = None if properties.is_symmetric else self._rows.symmetrizing()
         self._interface.update(self._fixed_copies, strengths, pin, factors)
 
     def _product(self, u: Array, transposed: bool) -> Array:
@@ -169,7 +166,8 @@ class JacobiProblem(Problem):
         return max(krylov.tolerance(self.solver, self._settings, False), self._interface.tolerance)
 
     def _row_sizes(self) -> RowSizes:
-        return dataclasses.replace(self._rows, table=self._reduction.row_sizes(self._rows.table))
+        table = self._reduction.row_sizes(self._rows.table)
+        return dataclasses.replace(self._rows, table=table, is_free=self._is_free)
 
     def _residual(self, u: Array, b: Array) -> Array:
         """The equations of eliminated moments hold by construction."""
