@@ -23,3 +23,18 @@ OUTFLOW: Derivative = (0, 0, 5)
 def order_of(derivative: Derivative) -> int:
     """How many derivatives are taken in all."""
     return sum(derivative[:2]) + ((0, 0, *derivative[2:]) in (ALONG_SIDE, DIVERGENCE))
+
+
+def of_stream_function(derivative: Derivative) -> tuple[int, Derivative] | None:
+    """A quantity as a sign and a derivative of ψ, if a scalar is ψ and a flux is (∂₂ψ, -∂₁ψ).
+
+    The result is None for the divergence, which then vanishes, and for what only sides have.
+    """
+    x, y, *part = derivative
+    if not part:
+        return 1, derivative
+    if (0, 0, *part) == FLUX[0]:
+        return 1, (x, y + 1)
+    if (0, 0, *part) == FLUX[1]:
+        return -1, (x + 1, y)
+    return None

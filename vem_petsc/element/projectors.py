@@ -10,7 +10,7 @@ The equations hold in each cell's frame. Only the derivatives that forms get are
 
 import functools
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,7 +19,7 @@ from vem_petsc.arrays import Array
 from vem_petsc.element.cell.basis import dimension, orthonormal_basis, tabulate
 from vem_petsc.element.cell.frames import Frames
 from vem_petsc.element.cell.quadrature import Quadrature, Shapes
-from vem_petsc.element.derivatives import GRADIENT, VALUE, Derivative
+from vem_petsc.element.derivatives import GRADIENT, Derivative
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.kernels.linalg import (
     apply,
@@ -62,35 +62,19 @@ class Element:
         )
         self._kept: dict[object, Any] = {}
 
-    def kept(self, make: Callable[["Element"], T]) -> T:
-        """`make(self)`, computed once. Other families keep their own projectors this way."""
-        if make not in self._kept:
+    def kept(self, make: Callable[..., T], *arguments: Hashable) -> T:
+        """`make(self, *arguments)`, computed once. Families keep their own projectors this way."""
+        key = make, *arguments
+        if key not in self._kept:
             # A reference cycle would keep the arrays of both until the next garbage collection.
-            self._kept[make] = make(weakref.proxy(self))
-        return self._kept[make]
+            self._kept[key] = make(weakref.proxy(self), *arguments)
+        return self._kept[key]
 
     def tabulate(self, points: Array) -> Array:
         """The basis (polynomials, points) at points of the cells."""
         if points is self.points:
             return self.table
         return tabulate(self.recurrence, points, self.max_degree)
-
-    def projector(self, derivative: Derivative) -> Array:
-        """The polynomial that stands for a derivative of v.
-
-        Higher derivatives are those of the projected gradient; a mixed one is the mean of the
-        two ways to reach it.
-        """
-        if derivative == VALUE:
-            return self.value_projector
-        if derivative in GRADIENT:
-            return self.gradient_projector[GRADIENT.index(derivative)]
-        ways = [
-            self.differentiate(self.projector((derivative[0] - dx, derivative[1] - dy)), axis)
-            for axis, (dx, dy) in enumerate(GRADIENT)
-            if derivative[axis] > 0
-        ]
-        return (ways[0] + ways[-1]) / 2
 
     def differentiate(self, polynomials: Array, axis: int) -> Array:
         """The derivatives of polynomials, given and returned as columns of coefficients."""
@@ -137,15 +121,20 @@ class Element:
     @functools.cached_property
     def gradient_projector(self) -> list[Array]:
         """Π⁰∇ (degree ℓ), for each axis: ∫Π⁰∂v q = ∮v q n - ∫Π⁰v ∂q for all q."""
+        return self.frames.chain_rule(self.gradient_in_frame)
+
+    @functools.cached_property
+    def gradient_in_frame(self) -> list[Array]:
+        """Π⁰∇ for each axis of the frame."""
         if self.gradient_degree < self.degree:
-            return self.frames.chain_rule(self._known_gradient)
+            return self._known_gradient
         rows = slice(dimension(self.degree - 1), dimension(self.gradient_degree))
         enhanced = slice(self.num_moments, dimension(self.degree))
         projectors = [known.copy() for known in self._known_gradient]
         for projector, derivatives in zip(projectors, self.derivatives, strict=True):
             slopes = derivatives[:, rows, enhanced]
             subtract_product(projector[:, rows], slopes, self.value_projector[:, enhanced])
-        return self.frames.chain_rule(projectors)
+        return projectors
 
     @functools.cached_property
     def basis_dofs(self) -> Array:

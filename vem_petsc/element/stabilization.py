@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.derivatives import FLUX, GRADIENT, VALUE, Derivative
+from vem_petsc.element.derivatives import GRADIENT, VALUE, Derivative
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.kernels.linalg import add_product, apply, transpose
 from vem_petsc.element.kernels.simd import WIDTH
@@ -22,8 +22,8 @@ _POINTS_AT_ONCE = 256  # Bounds the memory that the values of all dofs' function
 
 
 def is_stabilized(key: tuple[Derivative, ...]) -> bool:
-    """Whether a term adds to the weights: diffusion, reaction and the mass term of a flux do."""
-    return key == (VALUE, VALUE) or {*key} <= {*GRADIENT} or {*key} <= {*FLUX}
+    """Whether a term adds to the weights, as diffusion and reaction do."""
+    return key == (VALUE, VALUE) or {*key} <= {*GRADIENT}
 
 
 def add_stabilized(

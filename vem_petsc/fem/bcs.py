@@ -78,7 +78,8 @@ def dirichletbc(
     Args:
         value: A `Function` of the space, or of the collapsed subspace; or a `Constant`, a number
             or an array of the space's shape. Of a flux, only the normal component is fixed on an
-            edge, and a number is that component, pointing out of the mesh.
+            edge, and a number is that component, pointing out of the mesh. Of a field in H(curl),
+            only the tangential component is fixed, and the only number is 0.
         dofs: What `locate_dofs_topological` or `locate_dofs_geometrical` gives for the space.
         V: The space or the subspace, unless it is that of `value`.
     """
@@ -97,11 +98,11 @@ def dirichletbc(
     count, boundary = reduce(V.mesh.comm, [indices.size, V.mesh.topology.is_exterior.sum()])
     if boundary and not count:
         cure = "check its marker or its tag"
-        if V.whole.has_fluxes and not V.has_fluxes:
+        if V.whole.has_tangent_fields and not V.has_tangent_fields:
             cure += ", or give the pressure of a flux as a term in ds, such as p * dot(v, n)"
         warn(V.mesh.comm, f"the Dirichlet condition fixes no dofs; {cure}.")
     indices = _on_all_ranks(V, indices)
-    is_combined = isinstance(value, Constant) and V.has_fluxes
+    is_combined = isinstance(value, Constant) and V.has_tangent_fields
     weights = constant_flux_weights(value, V, indices) if is_combined else None
     return DirichletBC(value, indices, V, sources[indices], weights)
 
@@ -243,7 +244,7 @@ def _unrolled(dofs: Any, V: FunctionSpace) -> Array:
 def _sources(value: Function | Constant, V: FunctionSpace) -> Array:
     """For each local dof, the index of its value in `value`; -1 for dofs of other subspaces."""
     if isinstance(value, Constant):
-        is_outflow = value.ufl_shape == () and V.has_fluxes and len(V.fields) == 1
+        is_outflow = value.ufl_shape == () and V.has_tangent_fields and len(V.fields) == 1
         if value.ufl_shape != V.value_shape and not is_outflow:
             raise FormError(
                 f"the boundary value has shape {value.ufl_shape}, but the space has shape "

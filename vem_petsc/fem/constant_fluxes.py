@@ -1,9 +1,10 @@
-"""The dofs of a constant Dirichlet value for a flux, which differ from edge to edge."""
+"""The dofs of a constant Dirichlet value for a tangent field, which differ from edge to edge."""
 
 import numpy as np
 import ufl
 
 from vem_petsc.arrays import Array
+from vem_petsc.element.families.mappings import Transformation
 from vem_petsc.errors import FormError
 from vem_petsc.fem.function import Constant
 from vem_petsc.fem.interpolation import interpolate
@@ -30,6 +31,13 @@ def constant_flux_weights(value: Constant, V: FunctionSpace, dofs: Array) -> Arr
 
     if not value.value.any():
         return weights
+    tangent = next(family for family in V.families if family.is_tangent)
+    what, known, other = tangent.transformation.words
+    if not value.ufl_shape and tangent.transformation is Transformation.CIRCULATIONS:
+        raise FormError(
+            "a number has no direction along an edge; give dirichletbc zero, a vector or a "
+            "Function."
+        )
     if not value.ufl_shape:
         topology = msh.topology
         is_fixed[V.maps[0].on_entities(topology, 1, np.flatnonzero(topology.is_exterior))] = False
@@ -43,8 +51,8 @@ def constant_flux_weights(value: Constant, V: FunctionSpace, dofs: Array) -> Arr
     is_seen = (normal > _ROUNDING * size * np.abs(value.value).max()).any()
     if reduce(msh.comm, len(dofs)) and not reduce(msh.comm, bool(is_seen), MPI.LOR):
         raise FormError(
-            "the Dirichlet value is tangential to all its edges, but a flux has only its normal "
-            "component there. For a wall, give 0; to prescribe a tangential value, add a term in "
+            f"the Dirichlet value is {other} to all its edges, but a {what} has only its {known} "
+            f"component there. For a wall, give 0; to prescribe a {other} value, add a term in "
             'ds, or use ("VEM", k, shape).'
         )
     return weights

@@ -17,7 +17,7 @@ from vem_petsc.element.families.family import Family
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.kernels.simd import WIDTH
 from vem_petsc.forms.batches import Batch, CellGroups
-from vem_petsc.forms.outflows import from_links
+from vem_petsc.forms.links import from_links
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.index_map import IndexMap, with_ghosts
@@ -51,8 +51,8 @@ class ComponentMap(DofMap):
 
     Attributes:
         family: The element.
-        entity_dofs: The dofs (entities, n) on each vertex, edge and cell. A flux has them on links
-            in place of edges; see `mesh.links`.
+        entity_dofs: The dofs (entities, n) on each vertex, edge and cell. A tangent field has them
+            on links in place of edges; see `mesh.links`.
     """
 
     family: Family
@@ -65,8 +65,8 @@ class ComponentMap(DofMap):
 
     def on_entities(self, topology: Topology, dim: int, entities: Array) -> Array:
         """The dofs inside some vertices, edges or cells."""
-        if dim == 1 and self.family.has_fluxes:
-            entities = entries_of(topology.links.offsets, entities)
+        if dim == 1 and (links := topology.links_of(self.family.transformation)):
+            entities = entries_of(links.offsets, entities)
         return self.entity_dofs[dim][entities].ravel()
 
     def cells_with(self, is_chosen: Array) -> Array:
@@ -89,9 +89,7 @@ class ComponentMap(DofMap):
 
     def gather(self, vector: Array, batch: Batch) -> Array:
         """A function's dofs in each cell, in lanes, converted from the stored to the element's."""
-        dofs = self.stored(vector, batch)
-        if self.family.has_fluxes:
-            dofs = from_links(dofs, batch, self.family.dof_counts[1])
+        dofs = from_links(self.stored(vector, batch), batch, self.family)
         self.family.from_stored(dofs, batch.shapes)
         return dofs
 
@@ -125,8 +123,7 @@ def number_dofs(topology: Topology, family: Family) -> ComponentMap:
     counts = family.dof_counts
     polygons, maps = topology.polygons, [topology.index_map(dim) for dim in range(3)]
     side_edges, further = topology.side_edges, np.zeros((len(polygons), 0), np.int64)
-    if family.has_fluxes:
-        links = topology.links
+    if links := topology.links_of(family.transformation):
         maps[1], side_edges, further = links.index_map, links.of_sides, links.further
     owned = offsets_of([count * each.size_local for count, each in zip(counts, maps, strict=True)])
     ghost = offsets_of([count * each.num_ghosts for count, each in zip(counts, maps, strict=True)])
@@ -145,8 +142,8 @@ def number_dofs(topology: Topology, family: Family) -> ComponentMap:
     on_sides = family.along_sides(entity_dofs[1].take(side_edges, axis=0), topology.is_reversed)
     nodes = np.hstack([entity_dofs[0].take(topology.side_vertices, axis=0), on_sides])
     rest = entity_dofs[2]
-    if further.shape[1]:
-        sides = polygons.offsets[:-1, None] + links.outflows.receivers.clip(0)
+    if links and further.shape[1]:
+        sides = polygons.offsets[:-1, None] + links.sides.receivers.clip(0)
         added = family.along_sides(
             entity_dofs[1][further.ravel()], topology.is_reversed[sides].ravel()
         )

@@ -9,6 +9,7 @@ import ufl
 from vem_petsc.element.families.dg import DG
 from vem_petsc.element.families.family import Family
 from vem_petsc.element.families.vem import VEM
+from vem_petsc.element.families.vem_n import VEMN
 from vem_petsc.element.families.vem_rt import VEMRT
 from vem_petsc.element.stabilization import STABILIZATIONS
 from vem_petsc.forms.fields import Field
@@ -18,6 +19,8 @@ MAX_DEGREE = 12
 _CONTINUOUS = VEM.name, "Lagrange", "P", "Q", "CG"
 _DISCONTINUOUS = DG.name, "DQ", "DP", "Discontinuous Lagrange"
 _FLUXES = VEMRT.name, "RT", "RTCF", "Raviart-Thomas", "N1div", "N1F"
+_CIRCULATIONS = VEMN.name, "N1curl", "RTCE", "Nedelec 1st kind H(curl)", "N1E"
+_TANGENT = dict.fromkeys(_FLUXES, VEMRT) | dict.fromkeys(_CIRCULATIONS, VEMN)
 
 Description = Field | tuple["Description", ...]
 """A field, or the parts of a mixed space."""
@@ -44,16 +47,16 @@ def spelled(description: Description) -> str:
         return f"[{', '.join(map(spelled, description))}]"
     family, shape = description.family, description.shape
     rest = (
-        f", {shape}" * (bool(shape) and not family.has_fluxes) + ", True" * description.is_symmetric
+        f", {shape}" * (bool(shape) and not family.is_tangent) + ", True" * description.is_symmetric
     )
     return f'("{family.name}", {family.degree}{rest})'
 
 
 def parts_of(description: Description) -> tuple[Description, ...]:
-    """The parts of a mixed space, or the components of a field. A scalar or a flux has none."""
+    """The parts of a mixed space, or the components of a field that is not a tangent one."""
     if not isinstance(description, Field):
         return description
-    has_components = description.shape and not description.family.has_fluxes
+    has_components = description.shape and not description.family.is_tangent
     return (Field(description.family),) * description.size if has_components else ()
 
 
@@ -79,13 +82,14 @@ def describe(element: Any, dim: int, **settings: Any) -> Description:
 
     entries: list[Any] = [*element, None, None]
     name, degree, shape, is_symmetric = entries[:4]
-    if name in _FLUXES:
+    if name in _TANGENT:
+        family = _TANGENT[name]
         if is_symmetric or shape not in (None, (), (dim,), [dim]):
             raise ValueError(
-                f"a flux is a vector of shape ({dim},) on this mesh, and takes no other shape; for "
-                f'several, use a list of ("{VEMRT.name}", k).'
+                f'a function of ("{family.name}", k) is a vector of shape ({dim},) on this mesh, '
+                "and takes no other shape; for several, use a list of such elements."
             )
-        return Field(VEMRT(_in_range("the order", degree, 1, MAX_DEGREE)), (dim,))
+        return Field(family(_in_range("the order", degree, 1, MAX_DEGREE)), (dim,))
     if name not in (*_CONTINUOUS, *_DISCONTINUOUS):
         raise _unknown(element)
     shape = [] if shape is None else shape
@@ -98,10 +102,10 @@ def describe(element: Any, dim: int, **settings: Any) -> Description:
 
 
 def _in_dimension(description: Description, dim: int) -> Description:
-    """The same element on another mesh, whose dimension its fluxes take."""
+    """The same element on another mesh, whose dimension its tangent fields take."""
     if not isinstance(description, Field):
         return tuple(_in_dimension(part, dim) for part in description)
-    return Field(description.family, (dim,)) if description.family.has_fluxes else description
+    return Field(description.family, (dim,)) if description.family.is_tangent else description
 
 
 def _from_basix(element: Any) -> Any:
@@ -109,8 +113,8 @@ def _from_basix(element: Any) -> Any:
     if getattr(element, "is_mixed", False):
         return list(element.sub_elements)
     shape = element.reference_value_shape
-    if getattr(element, "family_name", None) in _FLUXES and not element.discontinuous:
-        return VEMRT.name, element.degree
+    if getattr(element, "family_name", None) in _TANGENT and not element.discontinuous:
+        return element.family_name, element.degree
     scalar = element.sub_elements[0] if shape and element.sub_elements else element
     if getattr(scalar, "family_name", None) not in _CONTINUOUS or scalar.reference_value_shape:
         raise _unknown(element)
@@ -144,6 +148,6 @@ def _in_range(name: str, value: int, low: int, high: int) -> int:
 
 def _unknown(element: Any) -> ValueError:
     return ValueError(
-        'the element must be ("VEM", k) or ("DG", k), perhaps with a shape, ("VEM-RT", k), or a '
-        f"list of such, not {element!r}."
+        'the element must be ("VEM", k) or ("DG", k), perhaps with a shape, ("VEM-RT", k), '
+        f'("VEM-N", k), or a list of such, not {element!r}.'
     )

@@ -10,20 +10,19 @@ import ufl
 from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.errors import FormError
 from vem_petsc.fem.space import FunctionSpace
-from vem_petsc.fem.stencils import SharedDofs, SharedFluxes, Stencil
+from vem_petsc.fem.stencils import Stencil, collector
 from vem_petsc.fem.transfer import Transfer
 from vem_petsc.forms.batches import batches
 from vem_petsc.forms.expression import nodes_of
 from vem_petsc.forms.fields import Argument, DiscreteFunction
-from vem_petsc.forms.fluxes import with_outflows
 from vem_petsc.forms.points import CellPoints, SidePoints
+from vem_petsc.forms.sides import on_sides
 from vem_petsc.forms.sizes import TANGENT
 from vem_petsc.mesh.tags import checked_entities
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.index_map import combine
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.parallel.sampling import call_on_every_rank
-from vem_petsc.surface.metric import Metric
 from vem_petsc.symbolic.graph import ZERO
 from vem_petsc.symbolic.program import Program
 
@@ -48,10 +47,7 @@ def interpolate(dofs: Array, V: FunctionSpace, given: Any, cells: npt.ArrayLike 
         samples = _sample_function(V, given, stencils)
 
     sums = np.zeros((len(dofs), 2))
-    shared = [
-        SharedFluxes(each, sums, msh.topology) if each.family.has_fluxes else SharedDofs(each, sums)
-        for each in V.maps
-    ]
+    shared = [collector(each, sums, msh.topology) for each in V.maps]
     with collective(msh.comm):
         for stencil, values in samples:
             for component, family in enumerate(V.families):
@@ -90,26 +86,25 @@ def _sample_expression(V: FunctionSpace, given: Any, stencils: Iterator[Stencil]
     """The values of a UFL expression or of numbers, computed for one batch at a time."""
     expression = as_expression(given)
     _check_shape(V, "expression", expression.ufl_shape)
-    is_flux = all(family.has_fluxes for family in V.families)
-    programs = [
-        _programs(nodes_of(expression, V.mesh, m, is_flux), m) for m in V.mesh.geometry.metrics
-    ]
+    is_tangent = all(family.is_tangent for family in V.families)
+    metrics = V.mesh.geometry.metrics
+    programs = [_programs(nodes_of(expression, V.mesh, each, is_tangent)) for each in metrics]
     if any(isinstance(source, Argument) for source in programs[0][0].inputs):
         raise FormError("a test or trial function has no values to interpolate.")
     for stencil in stencils:
-        plain, on_sides, inside = programs[stencil.batch.chart]
-        chosen = (on_sides, inside) if stencil.family.has_fluxes else (plain, plain)
+        plain, around, inside = programs[stencil.batch.chart]
+        chosen = (around, inside) if stencil.family.is_tangent else (plain, plain)
         yield stencil, [each(points) for each, points in zip(chosen, stencil.points, strict=False)]
 
 
-def _programs(nodes: Array, metric: Metric) -> tuple[Program, Program, Program]:
-    """The programs that evaluate an expression: for a scalar, and for a flux on sides and in cells.
+def _programs(nodes: Array) -> tuple[Program, Program, Program]:
+    """The programs that evaluate an expression: for scalars, and for vectors on sides and in cells.
 
-    An expression that contains `FacetNormal` only gives fluxes through sides, and is zero in cells.
+    An expression that contains `FacetNormal` only gives dofs on sides, and is zero in cells.
     """
     plain = Program(nodes.flat)
-    on_sides = Program(with_outflows(node, metric) for node in nodes.flat)
-    return plain, on_sides, Program([ZERO] * nodes.size) if TANGENT in plain.inputs else plain
+    around = Program(map(on_sides, nodes.flat))
+    return plain, around, Program([ZERO] * nodes.size) if TANGENT in plain.inputs else plain
 
 
 class _AllPoints:

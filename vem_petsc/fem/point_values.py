@@ -7,7 +7,6 @@ import numpy as np
 from vem_petsc.arrays import Array, cross, group_rows, offsets_of, rows_of
 from vem_petsc.element.cell.interval import lagrange
 from vem_petsc.element.cell.polygons import Polygons
-from vem_petsc.element.derivatives import FLUX, VALUE
 from vem_petsc.element.families.family import Family
 from vem_petsc.element.kernels.linalg import from_lanes, to_lanes
 from vem_petsc.fem.dofmap import ComponentMap
@@ -61,7 +60,7 @@ def values_at(V: FunctionSpace, u: Array, places: LocatedPoints) -> Array:
     values = np.empty((len(places.cells), len(V.entries)))
     for family in dict.fromkeys(V.families):
         entries = [entry for entry, c in enumerate(V.entries) if V.families[c] == family]
-        entries_per_component = V.mesh.geometry.dim if family.has_fluxes else 1
+        entries_per_component = V.mesh.geometry.dim if family.is_tangent else 1
         components = np.array(V.entries)[entries][::entries_per_component]
         values[:, entries] = _values_of(V.mesh.geometry, u, [V.maps[c] for c in components], places)
     return values.reshape(len(values), *V.value_shape)
@@ -101,7 +100,7 @@ def _projections(
     geometry: CellGeometry, u: Array, maps: list[ComponentMap], cells: Array, relative: Array
 ) -> Array:
     family = maps[0].family
-    values = np.empty((len(cells), len(maps) * (geometry.dim if family.has_fluxes else 1)))
+    values = np.empty((len(cells), len(maps) * (geometry.dim if family.is_tangent else 1)))
     order, counts = np.argsort(cells, kind="stable"), np.bincount(cells)
     offsets, occupied = offsets_of(counts), np.flatnonzero(counts)
     # Cells with about equally many points go together, each repeating its last to fill the row.
@@ -120,11 +119,10 @@ def _projections(
 
 
 def _entries(points: CellPoints, family: Family, dofs: Array) -> Array:
-    """The values of one component's projection: one entry for a scalar, and several for a flux."""
+    """The values of one component's projection: one entry for a scalar, several for a vector."""
     basis = points.basis(family)
-    if not family.has_fluxes:
-        return basis(VALUE).evaluate(dofs)[None]
-    return points.metric.flux_in_space(points, np.stack([basis(c).evaluate(dofs) for c in FLUX]))
+    parts = np.stack([basis(part).evaluate(dofs) for part in family.pull_back.parts])
+    return points.metric.mapped(points, family.pull_back.to_space, parts)
 
 
 def nearest_on_boundary(

@@ -101,12 +101,12 @@ class FunctionSpace(ufl.FunctionSpace, Space):
 
     def sub(self, i: int) -> "FunctionSpace":
         """A part of a mixed space, or a component of a vector, whose dofs stay where they are."""
-        if self.has_fluxes and not self.num_sub_spaces:
+        if self.has_tangent_fields and not self.num_sub_spaces:
+            what, known, other = self.families[0].transformation.words
             raise FormError(
-                "a flux has no subspaces: only its normal component has dofs on an edge, and a "
-                "tangential one cannot be prescribed. Give dirichletbc the whole flux; for a "
-                'tangential value, add a term in ds or use ("VEM", k, shape). In a form, '
-                "write u[i]."
+                f"a {what} has no subspaces: only its {known} component has dofs on an edge, and a "
+                f"{other} one cannot be prescribed. Give dirichletbc the whole {what}; for a "
+                f'{other} value, add a term in ds or use ("VEM", k, shape). In a form, write u[i].'
             )
         if i not in range(self.num_sub_spaces):
             raise IndexError(f"the space has {self.num_sub_spaces} subspaces, and none is {i!r}.")
@@ -202,6 +202,7 @@ def dof_points(msh: Mesh, maps: Sequence[ComponentMap]) -> Array:
         x[on_vertices], x[in_cells] = geometry.x[:, None], inner[:, None]
         if len(t := each.family.inner_nodes):
             points = polygons.trace(sides, np.where(topology.is_reversed[sides, None], 1 - t, t))[0]
-            edges = topology.links.edges if each.family.has_fluxes else slice(None)
+            links = topology.links_of(each.family.transformation)
+            edges = links.edges if links else slice(None)
             x[on_edges] = geometry.locate(polygons.owners[sides], points)[edges]
     return with_ghosts(maps[0].index_map, x)

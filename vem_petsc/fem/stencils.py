@@ -7,9 +7,11 @@ import numpy as np
 
 from vem_petsc.arrays import Array, entries_of
 from vem_petsc.element.families.family import Family
+from vem_petsc.element.families.mappings import Transformation
 from vem_petsc.element.kernels import linalg
 from vem_petsc.fem.dofmap import ComponentMap
 from vem_petsc.forms.batches import Batch
+from vem_petsc.forms.links import signs_of
 from vem_petsc.forms.points import CellPoints, SidePoints
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.index_map import combine
@@ -33,7 +35,7 @@ class Stencil:
     def dofs(self, samples: Sequence[Sequence[Any]], entries: Sequence[int]) -> Array:
         """(cells, dofs) for one component, from the values of all entries at each set of points.
 
-        Its own `entries` are those of a flux, or the two of a symmetric tensor, or a single one.
+        Its own `entries` are those of a tangent field, the two of a symmetric tensor, or just one.
         """
         parts = []
         for points, values in zip(self.points, samples, strict=True):
@@ -41,8 +43,10 @@ class Stencil:
             own = np.array([np.broadcast_to(values[entry], shape) for entry in entries], float)
             for each in own:
                 points.require_finite(each, "the interpolated function")
-            is_flux = self.family.has_fluxes
-            parts.append(points.metric.flux_in_chart(points, own) if is_flux else own.mean(axis=0))
+            if self.family.is_tangent:
+                parts.append(points.metric.mapped(points, self.family.pull_back.to_chart, own))
+            else:
+                parts.append(own.mean(axis=0))
         dofs = self.family.interpolant(self.points, parts, self._weights)
         return linalg.from_lanes(dofs)[: self.batch.count]
 
@@ -61,6 +65,15 @@ class SharedDofs:
 
     def finish(self) -> None:
         """Complete this rank's share of the sums and the counts (dofs, 2)."""
+
+
+class SharedCirculations(SharedDofs):
+    """Collects the circulations along sides, as those along their edges."""
+
+    def add(self, batch: Batch, dofs: Array) -> None:
+        signs = linalg.from_lanes(signs_of(batch, self._dofmap.family))[: batch.count]
+        dofs[:, : signs.shape[1]] *= signs
+        super().add(batch, dofs)
 
 
 class SharedFluxes(SharedDofs):
@@ -86,13 +99,24 @@ class SharedFluxes(SharedDofs):
         """If only some cells on an edge were given, the others make up the balance. Collective."""
         links = self._topology.links
         table = np.zeros((len(links.index_map), 2, self._count + 1))
-        table[links.of_sides, (links.outflows.signs < 0).astype(int)] = self._outflows
+        table[links.of_sides, (links.sides.signs < 0).astype(int)] = self._outflows
         own, last = combine(links.index_map, table, np.add).swapaxes(0, 1)
         edges, totals = links.edges, last[links.offsets[:-1]]
         has_own, has_last = own[:, -1] > 0, totals[edges, -1] > 0
         np.add.at(totals, edges, own)
-        missing = links.counts[edges] - totals[edges, -1]
-        shares = has_last * np.where(missing, ~has_own / missing.clip(1), 1 / links.counts[edges])
+        counts = self._topology.edge_counts[edges]
+        missing = counts - totals[edges, -1]
+        shares = has_last * np.where(missing, ~has_own / missing.clip(1), 1 / counts)
         dofs = self._dofmap.entity_dofs[1]
         self._sums[dofs, 0] = (own - shares[:, None] * totals[edges])[:, :-1]
         self._sums[dofs, 1] = (has_own | has_last)[:, None]
+
+
+def collector(dofmap: ComponentMap, sums: Array, topology: Topology) -> SharedDofs:
+    """What collects the cells' dofs of one component, as its family shares them."""
+    match dofmap.family.transformation:
+        case Transformation.OUTFLOWS:
+            return SharedFluxes(dofmap, sums, topology)
+        case Transformation.CIRCULATIONS:
+            return SharedCirculations(dofmap, sums)
+    return SharedDofs(dofmap, sums)

@@ -73,7 +73,7 @@ def _operators_in_row(
     candidates = {
         function: slopes_of(row, function)
         for function in _functions_in(row)
-        if any(v.stabilizes(u) for v in test.families for u in function.space.families)
+        if _may_be_operand(row, test, function)
     }
 
     def priority(function: DiscreteFunction) -> tuple[bool, bool, bool, int]:
@@ -89,6 +89,14 @@ def _operators_in_row(
         if priority(function)[0] or (is_free and (terms or not operators)):
             operators[function] = candidates[function]
     return operators
+
+
+def _may_be_operand(row: Blocks, test: Space, function: DiscreteFunction) -> bool:
+    """Whether a function is of a virtual family of the test function, or has a stabilised term."""
+    virtual = [family for family in function.space.families if family.flux_symbols]
+    if any(v.has_dofs_of(u) for v in test.families for u in virtual):
+        return True
+    return bool(virtual and stabilized_terms(slopes_of(row, function), test, function.space))
 
 
 def _has_diffusion(blocks: Blocks) -> bool:

@@ -3,12 +3,14 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from vem_petsc.element.derivatives import GRADIENT, VALUE, Derivative
+from vem_petsc.element.derivatives import DIVERGENCE, FLUX, VALUE, Derivative
 from vem_petsc.errors import FormError
 from vem_petsc.forms.fields import Argument
 from vem_petsc.symbolic.calculus import partial
 from vem_petsc.symbolic.graph import ZERO, Node, Source, Symbol, substitute_all, symbols_in
 from vem_petsc.symbolic.identities import residues
+
+_STRETCHES = (1, 0, FLUX[0][2]), (0, 1, FLUX[1][2])  # They are ∂₁û₁ and ∂₂û₂.
 
 
 class Slot(NamedTuple):
@@ -49,20 +51,45 @@ def slopes_of(blocks: Blocks, source: Source) -> Blocks:
 
 
 def simplified(blocks: Blocks) -> Blocks:
-    """Drop the terms ∂₁v ∂₂u and ∂₂v ∂₁u where they vanish, and merge equal coefficients.
+    """Drop terms that vanish, recognise divergences, and merge equal coefficients.
 
-    In an orthogonal chart that saves a third of a diffusion's work, and in a conformal one more.
+    An orthogonal chart has no terms ∂₁v ∂₂u and ∂₂v ∂₁u. That saves a third of a diffusion's work,
+    and a conformal chart more. On a surface, a product of two curls has one term in place of 36.
     """
+    blocks = _merged(blocks)
+    for position in (0, 1):
+        if any(key[position] in _STRETCHES for terms in blocks.values() for key in terms):
+            blocks = _merged({s: _with_divergence(terms, position) for s, terms in blocks.items()})
+    return blocks
+
+
+def _merged(blocks: Blocks) -> Blocks:
+    """The blocks with one node for all equal coefficients. Only an empty block keeps its zeros."""
     nodes = list(nodes_in(blocks))
     values, firsts = dict(zip(nodes, residues(nodes), strict=True)), dict[int, Node]()
-    return {
-        slots: {
-            key: firsts.setdefault(values[node], node)
+    merged: Blocks = {}
+    for slots, terms in blocks.items():
+        kept = {key: node for key, node in terms.items() if values[node]} or terms
+        merged[slots] = {key: firsts.setdefault(values[node], node) for key, node in kept.items()}
+    return merged
+
+
+def _with_divergence(terms: Coefficients, position: int) -> Coefficients:
+    """Join ∂₁û₁ and ∂₂û₂ of the test or the trial function, if they have the same coefficients."""
+
+    def having(derivative: Derivative) -> Coefficients:
+        """The terms with a derivative at the position, keyed as if that were the divergence."""
+        return {
+            (*key[:position], DIVERGENCE, *key[position + 1 :]): node
             for key, node in terms.items()
-            if values[node] or {*key} != {*GRADIENT} or len(terms) <= 2
+            if key[position] == derivative
         }
-        for slots, terms in blocks.items()
-    }
+
+    first, second = map(having, _STRETCHES)
+    if first != second:
+        return terms
+    others = {key: node for key, node in terms.items() if key[position] not in _STRETCHES}
+    return others | {key: others.get(key, ZERO) + node for key, node in first.items()}
 
 
 def split_argument(blocks: Blocks, argument: Argument) -> Blocks:

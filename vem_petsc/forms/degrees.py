@@ -69,10 +69,12 @@ class Rule:
             self._projections.setdefault(projection.order, projection)
         highest = max([1, *(family.polynomial_degree for family in families)])
         self._first = next(iter(self._projections.values()), Projection(highest, highest - 1))
-        if integrand.is_elastic:  # A divergence of higher degree would lock.
+        # A divergence of higher degree would lock, and a gradient would no longer be a flux.
+        if integrand.is_elastic or integrand.has_gradient_as_flux:
             self._first = Projection(self._first.order, self._first.least_gradient_degree)
         derivatives = {symbol.derivative for symbol in symbols} - {None, VALUE}
-        self._has_gradient = bool(derivatives and self._projections)
+        # Sides keep the least ℓ, for which the second derivatives in the cell obey Green's formula.
+        self._has_gradient = bool(derivatives and self._projections) and measure == "dx"
         self._degree, k = degree, self._first.order
 
         least = 2 * max([highest, *(p.least_gradient_degree for p in self._projections.values())])
@@ -155,7 +157,7 @@ class Rule:
                 return 0
             if (family := family_of(symbol)) is None:
                 return of_coordinates if symbol.source is COORDINATE else of_other_data
-            if family.has_fluxes:  # Its divergence has the degree of its values.
+            if family.is_tangent:  # Its gradient has the degree of its values.
                 return family.polynomial_degree
             if symbol.derivative == VALUE or family.projection is None:
                 return max(family.degree - order_of(symbol.derivative), 0)

@@ -6,9 +6,9 @@ import numpy as np
 from ufl import classes
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.derivatives import VALUE
 from vem_petsc.errors import FormError
-from vem_petsc.forms import fluxes, sizes
+from vem_petsc.forms import sizes
+from vem_petsc.forms.divergences import with_divergence
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Parameter, Space
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.surface.metric import Metric, norm
@@ -31,7 +31,7 @@ def nodes_of(expression: Any, msh: Mesh, metric: Metric, on_sides: bool = False)
     return translate(
         expression,
         lambda part: terminal(part, msh, metric, on_sides),
-        fluxes.with_divergence(gradient, metric),
+        with_divergence(gradient, metric),
     )
 
 
@@ -64,9 +64,11 @@ def terminal(part: Any, msh: Mesh, metric: Metric, on_sides: bool) -> Any:
         raise unsupported(part, "; use fem.Function, fem.Constant and fem.functionspace")
     nodes: list[Node] = []
     for field, span in zip(space.fields, space.spans, strict=True):
-        derivative = VALUE if field.family.degree else None
-        symbols = [Symbol(source, components[span[entry]], derivative) for entry in field.entries]
-        nodes += fluxes.piola(symbols[0], metric) if field.family.has_fluxes else map(leaf, symbols)
+        family, own = field.family, [components[each] for each in span]
+        derivatives = family.pull_back.parts if family.degree else [None]
+        parts = np.array([[leaf(Symbol(source, c, each)) for c in own] for each in derivatives])
+        entries = (family.pull_back.to_space(metric) @ parts).ravel()
+        nodes += list(entries if family.is_tangent else entries[field.entries])
     return nodes
 
 

@@ -1,8 +1,8 @@
 """What a form needs of the user's spaces, functions and constants, which `fem` provides.
 
 A space has one *field* or several, such as a velocity and a pressure. A field has one scalar
-*component* or several, all of one family. A flux is a vector, but has one component only. Forms
-number the components of all the fields of a space consecutively.
+*component* or several, all of one family. A tangent field, such as a flux, is a vector with one
+component only. Forms number the components of all the fields of a space consecutively.
 """
 
 import abc
@@ -30,7 +30,7 @@ class Field:
     @property
     def entries(self) -> list[int]:
         """The component that gives each entry of its value, row by row."""
-        if self.family.has_fluxes:
+        if self.family.is_tangent:
             return [0] * self.shape[0]
         if not self.is_symmetric:
             return list(range(math.prod(self.shape)))
@@ -81,9 +81,9 @@ class Space:
         return [span for span in spans if self.families[span[0]].is_continuous]
 
     @property
-    def has_fluxes(self) -> bool:
-        """Whether any of its fields is a flux."""
-        return any(family.has_fluxes for family in self.families)
+    def has_tangent_fields(self) -> bool:
+        """Whether any of its fields is a flux or a circulation."""
+        return any(family.is_tangent for family in self.families)
 
 
 class Parameter:

@@ -12,7 +12,7 @@ from vem_petsc.element.families.family import Family
 from vem_petsc.forms.actions import operators_in_functional, operators_in_load
 from vem_petsc.forms.blocks import Blocks, Coefficients, Slot, nodes_in, simplified, split_argument
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Space
-from vem_petsc.forms.weights import weights_of
+from vem_petsc.forms.weights import has_gradient_as_flux, weights_of
 from vem_petsc.graphs import components
 from vem_petsc.surface.metric import Metric
 from vem_petsc.symbolic.bytecode import Bytecode
@@ -182,6 +182,20 @@ class Integrand:
             used = [space.families[slots[number].component] for slots in sorted(self.blocks)]
             found += sorted(dict.fromkeys(used or space.families), key=lambda f: -f.degree)
         return found
+
+    @property
+    def has_gradient_as_flux(self) -> bool:
+        """Whether the gradient of a scalar is stabilised as a flux."""
+        if len(self.spaces) == 2:
+            return has_gradient_as_flux(self.weights, *self.spaces)
+        return any(
+            has_gradient_as_flux(
+                each.weights,
+                self.spaces[0] if each.tester is None else each.tester.space,
+                each.operand.space,
+            )
+            for each in self.actions
+        )
 
     @property
     def is_lowered(self) -> bool:

@@ -11,8 +11,9 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.element import traces
-from vem_petsc.element.derivatives import order_of
+from vem_petsc.element.derivatives import Derivative, order_of
 from vem_petsc.element.families.family import Family
+from vem_petsc.element.gaps import GapStabilization, is_gap_key
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.local import Terms
 from vem_petsc.forms.blocks import Blocks, Coefficients, Slot
@@ -121,7 +122,15 @@ class Integrator:
         for (row, column), weights in action.weights.items():
             if row == test:
                 dofs = points.batch.dofs(action.operand, column.component)
-                family.add_stabilization(vector, points, self._terms(weights), dofs)
+                own, of_gaps = _split_weights(self._terms(weights))
+                if own:
+                    family.add_stabilization(vector, points, own, dofs)
+                if of_gaps:
+                    operand = action.operand.space.families[column.component]
+                    vector += self._gaps(family, operand).action(of_gaps, dofs)
+
+    def _gaps(self, test: Family, trial: Family) -> GapStabilization:
+        return GapStabilization(test.flux(self._points[0]), trial.flux(self._points[0]))
 
     def _lower_value_degree(
         self, vector: Array, family: Family, test: Slot, action: Action
@@ -145,10 +154,13 @@ class Integrator:
         if self._measure != "dx":
             traces.add_boundary_terms(matrix, terms, rows.basis(v), columns.basis(u))
             return matrix
-        weights = self._terms(self._integrand.weights.get((test, trial), {}))
+        stabilized = self._terms(self._integrand.weights.get((test, trial), {}))
+        weights, of_gaps = _split_weights(stabilized)
         own: Blocks = {(test, trial): self._integrand.blocks.get((test, trial), {})}
         is_symmetric = test == trial and v == u and _is_mirrored(own)
         v.add_matrix(matrix, rows, terms, weights, u, is_symmetric)
+        if of_gaps:
+            self._gaps(v, u).add_form(matrix, of_gaps, is_symmetric)
         if is_symmetric:
             linalg.mirror(matrix)
         for change in self._integrand.weight_derivatives:
@@ -160,13 +172,26 @@ class Integrator:
         self, matrix: Array, test: Family, trial: Family, change: WeightDerivative
     ) -> None:
         """Add what a Jacobian gains because the weights depend on the unknown."""
-        slopes = {  # These are second derivatives of the user's form, and may be infinite or NaN.
-            gamma: {key: _finite(c) for key, c in self._terms(each).items()}
-            for gamma, each in change.slopes.items()
-        }
-        points, terms = self._points[0], self._terms(change.terms)
+        own, of_gaps = dict[Derivative, Terms](), dict[Derivative, Terms]()
+        for gamma, each in change.slopes.items():
+            # These are second derivatives of the user's form, and may be infinite or NaN.
+            slope = {key: _finite(c) for key, c in self._terms(each).items()}
+            for slopes, part in zip((own, of_gaps), _split_weights(slope), strict=True):
+                slopes.update({gamma: part} if part else {})
+        points = self._points[0]
         dofs = points.batch.dofs(change.operand, change.component)
-        test.add_weight_derivative(matrix, points, terms, slopes, trial, dofs)
+        if own:
+            terms = _split_weights(self._terms(change.terms))[0]
+            test.add_weight_derivative(matrix, points, terms, own, trial, dofs)
+        if of_gaps:
+            gaps = self._gaps(test, change.operand.space.families[change.component])
+            gaps.add_weight_derivative(matrix, of_gaps, points.basis(trial), dofs)
+
+
+def _split_weights(weights: Terms) -> tuple[Terms, Terms]:
+    """The weights of a family's own stabilisation, and those of the gaps."""
+    of_gaps = {key: c for key, c in weights.items() if is_gap_key(key)}
+    return {key: c for key, c in weights.items() if key not in of_gaps}, of_gaps
 
 
 def _is_mirrored(blocks: Blocks) -> bool:

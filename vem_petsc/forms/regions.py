@@ -17,9 +17,9 @@ from vem_petsc.element.kernels.linalg import to_lanes
 from vem_petsc.forms.batches import Batch, BatchCache, padded, plan_batches
 from vem_petsc.forms.degrees import Degrees
 from vem_petsc.forms.expression import nodes_of
-from vem_petsc.forms.fluxes import with_outflows
 from vem_petsc.forms.points import CellPoints, SidePoints, TracePoints
 from vem_petsc.forms.restrictions import node_across
+from vem_petsc.forms.sides import on_sides
 from vem_petsc.forms.sizes import length_element
 from vem_petsc.mesh.geometry import CellGeometry
 from vem_petsc.mesh.mesh import Mesh
@@ -108,7 +108,7 @@ class Boundary(Region):
     def integrand(self, expressions: Sequence[Any], msh: Mesh, chart: int) -> Node:
         metric = msh.geometry.metrics[chart]
         terms = (nodes_of(each, msh, metric, on_sides=True).item() for each in expressions)
-        return with_outflows(sum(terms, ZERO), metric) * length_element(metric)
+        return on_sides(sum(terms, ZERO)) * length_element(metric)
 
     def visits(self, cache: BatchCache, degree: int, inside: type[CellPoints]) -> Iterator[Visit]:
         # A cell's sides go together. Otherwise each would bring a matrix for the whole cell.
@@ -117,7 +117,7 @@ class Boundary(Region):
         for rows in plan_batches(self.geometry, cells, degree, counts):
             sides = self.sides[firsts[rows, None] + np.arange(counts[rows[0]])]
             batch = cache.get(cells[rows], sides)
-            yield Visit([batch], batch.chart, functools.partial(_on_sides, [batch], False))
+            yield Visit([batch], batch.chart, functools.partial(_gauss_points, [batch], False))
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +151,7 @@ class InteriorEdges(Region):
         for rows in plan_batches(self.geometry, self.cells, degree, *keys):
             pair = [cache.get(self.cells[rows, i], self.sides[rows, i, None]) for i in (0, 1)]
             chart = pair[0].chart * len(self.geometry.metrics) + pair[1].chart
-            quadrature = functools.partial(_on_sides, pair, self.is_opposed[rows[0]])
+            quadrature = functools.partial(_gauss_points, pair, self.is_opposed[rows[0]])
             yield Visit(pair, chart, quadrature, self.is_own[rows[0]].tolist())
 
 
@@ -190,7 +190,7 @@ class Points(Region):
             yield Visit([batch], batch.chart, functools.partial(quadrature, batch, padded(rows)))
 
 
-def _on_sides(batches: Sequence[Batch], is_opposed: bool, degrees: Degrees) -> _Quadrature:
+def _gauss_points(batches: Sequence[Batch], is_opposed: bool, degrees: Degrees) -> _Quadrature:
     """Gauss points, which the second batch meets in the same order as the first."""
     count = max(batch.shapes.gauss_count(degrees.quadrature) for batch in batches)
     t, weights = gauss(degrees.side_points or count)

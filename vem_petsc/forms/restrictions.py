@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.derivatives import ALONG_SIDE, GRADIENT, VALUE
+from vem_petsc.element.derivatives import VALUE
 from vem_petsc.errors import FormError
-from vem_petsc.forms import fluxes
 from vem_petsc.forms.expression import name_of, nodes_of, terminal
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Parameter, family_of
-from vem_petsc.forms.sizes import TANGENT
+from vem_petsc.forms.sides import with_gap
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.surface.metric import Metric
 from vem_petsc.symbolic.calculus import Differentiator, along_axis
@@ -50,10 +49,10 @@ def node_across(expression: Any, msh: Mesh, metrics: Sequence[Metric]) -> Node:
         return _all_on_side(nodes_of(operand, msh, metrics[side], True), side)
 
     node = translate(expression, unrestricted, gradient, restricted).item()
-    return substitute(node, lambda symbol: _on_edge(symbol, metrics))
+    return substitute(node, _on_edge)
 
 
-def _on_edge(symbol: Symbol, metrics: Sequence[Metric]) -> Node | None:
+def _on_edge(symbol: Symbol) -> Node | None:
     """What stands for a function's symbol, given that a continuous one is known on the edge."""
     family = family_of(symbol)
     if family is None:
@@ -63,20 +62,7 @@ def _on_edge(symbol: Symbol, metrics: Sequence[Metric]) -> Node | None:
     if symbol.side == _UNRESTRICTED:
         what = "a derivative of" if family.is_continuous else "the discontinuous value of"
         raise _missing_restriction(f"{what} {_described(symbol)}")
-    metric = metrics[symbol.side]
-    tangent = _all_on_side(np.array([TANGENT[0], TANGENT[1]]), symbol.side)
-    if family.has_fluxes:
-        conductivity = _all_on_side(np.array(metric.conductivity), symbol.side)
-        return fluxes.on_side(symbol, conductivity, tangent)
-    if not family.is_continuous or symbol.derivative not in GRADIENT:
-        return None
-
-    # The projected gradient gives the part across the edge, and the trace the part along it.
-    jacobian = _all_on_side(metric.jacobian, symbol.side)
-    x, y, along = (leaf(dataclasses.replace(symbol, derivative=d)) for d in (*GRADIENT, ALONG_SIDE))
-    lowered = (jacobian @ tangent) @ jacobian
-    share = lowered[GRADIENT.index(symbol.derivative)] / (lowered @ tangent)
-    return leaf(symbol) + (along - x * tangent[0] - y * tangent[1]) * share
+    return with_gap(symbol)
 
 
 def _slope(axis: int, side: int) -> Differentiator:

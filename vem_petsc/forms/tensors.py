@@ -9,7 +9,7 @@ from vem_petsc.arrays import Array
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.local import Terms
 from vem_petsc.errors import FormError, format_point
-from vem_petsc.forms import outflows, pipeline
+from vem_petsc.forms import links, pipeline
 from vem_petsc.forms.batches import Batch
 from vem_petsc.forms.integrator import ASYMMETRY, CHECKSUM, SUMMARY, Integrator, Task
 from vem_petsc.forms.regions import Visit
@@ -86,6 +86,5 @@ def _blocks(
         components = tuple(slot.component for slot in slots)
         values = results[slots]
         for axis, (component, families) in enumerate(zip(components, task.families, strict=True)):
-            if (family := families[component]).has_fluxes:
-                values = outflows.to_links(values, batches[axis], family.dof_counts[1], axis + 1)
+            values = links.to_links(values, batches[axis], families[component], axis + 1)
         yield Tensors(components, batches, measure, values, terms, is_symmetric)

@@ -1,23 +1,31 @@
 """The terms that the weights of a bilinear form's stabilisation follow.
 
-Each block between two components of one order follows its own diffusion and reaction. But where
-the components of a vector are coupled as in elasticity, that would bring the coefficient of
-div u div v into the weights, and the element would lock. There the diagonal blocks follow the
-shear stiffness, averaged over directions, and the others no diffusion at all.
+A term needs stabilising if it would hold a short wave, which the projections may miss. So its
+weight is its mean over the directions of such waves. Those of a flux have no divergence, since the
+divergence is known in full.
+
+- A block between two scalars of one order follows its own diffusion and reaction.
+- All other terms between virtual functions weigh their gaps; see `element.gaps`.
+- Where the components of a vector are coupled as in elasticity, the coefficient of div u div v
+  would enter the weights, and the element would lock. There the diagonal blocks follow the shear
+  stiffness, and the others no diffusion at all.
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.derivatives import GRADIENT, VALUE
+from vem_petsc.element.derivatives import GRADIENT, VALUE, of_stream_function, order_of
+from vem_petsc.element.gaps import gap_key
 from vem_petsc.element.stabilization import is_stabilized
-from vem_petsc.forms.blocks import Blocks, Slot
+from vem_petsc.forms.blocks import Blocks, Coefficients, Slot
 from vem_petsc.forms.fields import Space
 from vem_petsc.surface.metric import Metric
 from vem_petsc.symbolic.graph import OPERATIONS, ZERO, Node, in_order
+from vem_petsc.symbolic.identities import residues
 
 _DIFFUSION = list(itertools.product(GRADIENT, GRADIENT))
 _RATIONAL = "add", "subtract", "multiply", "divide", "negative"
@@ -25,13 +33,29 @@ _PARALLEL, _ROUNDING = 1e-8, 1e-13
 
 
 def stabilized_terms(blocks: Blocks, test: Space, trial: Space) -> Blocks:
-    """The diffusion and the reaction of the blocks that are stabilised."""
-    found = {
-        (v, u): {key: node for key, node in terms.items() if is_stabilized(key)}
-        for (v, u), terms in blocks.items()
-        if test.families[v.component].stabilizes(trial.families[u.component])
-    }
-    return {slots: terms for slots, terms in found.items() if terms}
+    """The terms that each block's stabilisation follows, if the block stood alone."""
+    found: Blocks = {}
+    for (v, u), terms in blocks.items():
+        row, column = test.families[v.component], trial.families[u.component]
+        if row.flux_symbols is None or column.flux_symbols is None:
+            continue
+        if row.stabilizes(column):
+            higher = {key: node for key, node in terms.items() if sum(map(order_of, key)) > 2}
+            weights = _diffusion_and_reaction(terms) | _gap_weights(higher)
+        else:
+            weights = _gap_weights(terms)
+        if weights:
+            found[v, u] = weights
+    return found
+
+
+def has_gradient_as_flux(weights: Blocks, test: Space, trial: Space) -> bool:
+    """Whether the gradient of a scalar is stabilised as a flux, beside another family's."""
+    return any(
+        test.families[v.component].is_continuous or trial.families[u.component].is_continuous
+        for (v, u), terms in weights.items()
+        if gap_key(0) in terms
+    )
 
 
 def weights_of(
@@ -47,10 +71,14 @@ def weights_of(
         is_elastic, shear = True, _shear_stiffness(entries, metric)
         for position, pair in enumerate(pairs):
             own = weights.get(pair, {})
-            weights[pair] = {key: node for key, node in own.items() if key == (VALUE, VALUE)}
+            weights[pair] = {key: node for key, node in own.items() if key not in _DIFFUSION}
             if position % (metric.dim + 1) == 0:
                 isotropic = zip(_DIFFUSION, metric.conductivity, strict=True)
                 weights[pair] |= {key: shear * node for key, node in isotropic}
+
+    # A square such as |∇r - u|² stays one only if all its blocks have the same stabilisation.
+    if has_gradient_as_flux(weights, test, trial):
+        weights = {slots: _with_gaps_for_diffusion(terms) for slots, terms in weights.items()}
 
     scaled = {
         slots: {
@@ -59,6 +87,47 @@ def weights_of(
         for slots, terms in weights.items()
     }
     return {slots: terms for slots, terms in scaled.items() if terms}, is_elastic
+
+
+def _diffusion_and_reaction(terms: Coefficients) -> Coefficients:
+    """Those terms of a block. A value times a second derivative is a diffusion, by parts."""
+    found = {key: node for key, node in terms.items() if is_stabilized(key)}
+    for alpha, beta in _DIFFUSION:
+        second = alpha[0] + beta[0], alpha[1] + beta[1]
+        for key in filter(terms.__contains__, [(VALUE, second), (second, VALUE)]):
+            share = 1 if alpha == beta else 0.5
+            found[alpha, beta] = found.get((alpha, beta), ZERO) - share * terms[key]
+    return found
+
+
+def _gap_weights(terms: Coefficients) -> Coefficients:
+    """The mean of a block over plane waves of the stream functions, for each number of derivatives.
+
+    A derivative ∂₁ᵖ∂₂ᑫ multiplies a wave of direction θ by cosᵖθ sinᑫθ, and by a power of √-1.
+    """
+    weights: Coefficients = {}
+    for key, node in terms.items():
+        test, trial = map(of_stream_function, key)
+        if test is None or trial is None:
+            continue
+        (p, q), difference = np.add(test[1], trial[1]).tolist(), sum(test[1]) - sum(trial[1])
+        if p + q and not p % 2 and not q % 2:
+            sign = test[0] * trial[0] * (-1) ** (difference // 2)
+            own = gap_key((p + q) // 2 - 1)
+            weights[own] = weights.get(own, ZERO) + sign * _mean_over_directions(p, q) * node
+    return dict(itertools.compress(weights.items(), residues(list(weights.values()))))
+
+
+def _mean_over_directions(p: int, q: int) -> float:
+    """The mean of cosᵖθ sinᑫθ, for even powers."""
+    odd_factors = math.prod(range(1, p, 2)) * math.prod(range(1, q, 2))
+    return odd_factors / math.prod(range(2, p + q + 1, 2))
+
+
+def _with_gaps_for_diffusion(terms: Coefficients) -> Coefficients:
+    """A block's weights, with its diffusion taken as the mass term of the gradients."""
+    others = {key: node for key, node in terms.items() if key not in _DIFFUSION}
+    return others | _gap_weights({key: node for key, node in terms.items() if key in _DIFFUSION})
 
 
 def _shear_stiffness(entries: Sequence[Node], metric: Metric) -> Node:

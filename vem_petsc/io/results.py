@@ -37,7 +37,7 @@ def on_entities(u: Function, dim: int) -> Array:
 def in_cells(field: Function | MeshTags) -> Array:
     """A discontinuous function's mean in each cell; or the tags, with NaN for none."""
     if isinstance(field, Function):
-        if field.space.has_fluxes:
+        if field.space.has_tangent_fields:
             flux = field
             field = Function(functionspace(flux.function_space.mesh, ("DG", 0, flux.ufl_shape)))
             field.interpolate(flux)

@@ -79,6 +79,11 @@ class Cells:
         """Whether each side starts or ends at a hanging node."""
         return self.is_hanging | self.is_hanging[self.polygons.following]
 
+    @property
+    def is_reversed(self) -> Array:
+        """Whether each side runs against its edge, which runs from its lower vertex id upwards."""
+        return self.vertices > self.vertices[self.polygons.following]
+
     def edge_keys(self, sides: Array | slice = slice(None)) -> Array:
         """(sides, 3), equal for the sides of one edge: its lower and higher vertex, its label."""
         start, end = self.vertices[sides], self.vertices[self.polygons.following[sides]]

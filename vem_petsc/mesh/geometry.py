@@ -9,9 +9,10 @@ import numpy as np
 from vem_petsc.arrays import Array, group_rows, rows_of
 from vem_petsc.element.cell import coons
 from vem_petsc.element.cell.frames import FramedCells
+from vem_petsc.element.families.mappings import Transformation
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.mesh.cells import Cells
-from vem_petsc.mesh.links import Outflows
+from vem_petsc.mesh.links import SideLinks
 from vem_petsc.mesh.regularity import check_chart
 from vem_petsc.mesh.summary import MeshSummary
 from vem_petsc.mesh.topology import Topology
@@ -31,15 +32,19 @@ class CellGeometry:
     """
 
     def __init__(
-        self, metrics: Sequence[Metric], cells: Cells, outflows: Callable[[], Outflows]
+        self, metrics: Sequence[Metric], cells: Cells, outflows: Callable[[], SideLinks]
     ) -> None:
         self.metrics, self.cells, self.dim = metrics, cells, metrics[0].dim
         self._outflows, self._kept = outflows, dict[Hashable, Any]()
 
-    @property
-    def outflows(self) -> Outflows:
-        """How the flux out of each side follows from the links, once a space has numbered them."""
-        return self._outflows()
+    def side_links(self, transformation: Transformation) -> SideLinks:
+        """How the dofs of each side follow from the links, once a space has numbered them."""
+        if transformation is Transformation.OUTFLOWS:
+            return self._outflows()
+        cells = self.cells
+        return self.kept(
+            transformation, lambda: SideLinks.of_circulations(cells.polygons, cells.is_reversed)
+        )
 
     @functools.cached_property
     def framed(self) -> FramedCells:
@@ -93,7 +98,7 @@ class Geometry(CellGeometry):
     def __init__(
         self, metrics: Sequence[Metric], cells: Cells, topology: Topology, is_regular: bool
     ) -> None:
-        super().__init__(metrics, cells, lambda: topology.links.outflows)
+        super().__init__(metrics, cells, lambda: topology.links.sides)
         self.topology = topology
         polygons, vertex_map = cells.polygons, topology.index_map(0)
         corners = np.empty(len(vertex_map), np.int64)

@@ -1,9 +1,11 @@
-"""The independent fluxes through the edges, which are called links.
+"""The independent fluxes or circulations on the edges, which are called links.
 
 What flows out of the cells on an interior edge adds up to zero. So an edge with m cells has m - 1
 links: the flux out of each cell but the last, in the order of the input. The last cell takes in
-their sum. An edge on the boundary has one link, the flux out of its cell. None of this needs the
-surface to have an orientation.
+their sum. An edge on the boundary has one link, the flux out of its cell.
+
+The circulation along an edge is the same for all its cells, so it is one link. A side that runs
+against its edge has the other sign. None of this needs the surface to have an orientation.
 """
 
 from dataclasses import dataclass
@@ -19,11 +21,11 @@ from vem_petsc.parallel.runtime import MPI
 
 
 @dataclass(frozen=True)
-class Outflows:
-    """How the flux out of each side follows from the links of its cell.
+class SideLinks:
+    """How the dofs of each side follow from the links of its cell.
 
     Attributes:
-        signs: 1 for a side whose link flows out of it, and -1 for the last side on an edge.
+        signs: The factor, 1 or -1, that takes a link to its side.
         receivers: (cells, n). Where three or more cells meet, the last has further links, which
             flow into the side at this position. A row is filled up with -1.
     """
@@ -31,65 +33,86 @@ class Outflows:
     signs: Array
     receivers: Array
 
+    @staticmethod
+    def of_circulations(polygons: Polygons, is_reversed: Array) -> "SideLinks":
+        """Those of the circulations along some sides, which may run against their edges."""
+        return SideLinks(np.where(is_reversed, -1.0, 1.0), np.zeros((len(polygons), 0), np.int64))
+
     def with_copies(
         self, polygons: Polygons, cells: Array, ranks: Array, comm: MPI.Comm
-    ) -> "Outflows":
-        """Append the outflows of the copies that arrive when all ranks send `cells` to `ranks`."""
+    ) -> "SideLinks":
+        """Append those of the copies that arrive when all ranks send `cells` to `ranks`."""
         by_side = Exchange(comm, ranks.repeat(polygons.sizes[cells]))
         signs = by_side.send(self.signs[entries_of(polygons.offsets, cells)])
         receivers = Exchange(comm, ranks).send(self.receivers[cells])
-        return Outflows(np.append(self.signs, signs), np.vstack([self.receivers, receivers]))
+        return SideLinks(np.append(self.signs, signs), np.vstack([self.receivers, receivers]))
 
 
+@dataclass(frozen=True)
 class Links:
-    """The links of a rank's edges. A link belongs to the rank that owns its edge. Collective.
+    """The links of a rank's edges. A link belongs to the rank that owns its edge.
+
+    Attributes:
+        index_map: How the links are spread over the ranks.
+        offsets: Edge e has the links offsets[e] to offsets[e + 1].
+        of_sides: The link of each side, or the first one of a side that takes in several.
+        further: (cells, n), the links of `sides.receivers`, filled up with the cell's first.
+        sides: How the sides' dofs follow from those.
+    """
+
+    index_map: IndexMap
+    offsets: Array
+    of_sides: Array
+    further: Array
+    sides: SideLinks
+
+    @property
+    def edges(self) -> Array:
+        """The edge of each link."""
+        return rows_of(self.offsets)
+
+
+def circulation_links(
+    edge_map: IndexMap, side_edges: Array, polygons: Polygons, is_reversed: Array
+) -> Links:
+    """The links of a circulation, which are the edges themselves."""
+    sides = SideLinks.of_circulations(polygons, is_reversed)
+    return Links(edge_map, np.arange(len(edge_map) + 1), side_edges, sides.receivers, sides)
+
+
+def outflow_links(
+    edge_map: IndexMap, side_edges: Array, polygons: Polygons, indices: Array, counts: Array
+) -> Links:
+    """The links of a flux. Collective.
 
     Args:
         edge_map: How the edges are spread over the ranks.
         side_edges: The edge of each side.
         polygons: The cells.
         indices: Their positions in the input.
-
-    Attributes:
-        index_map: How the links are spread over the ranks.
         counts: The number of cells on each edge.
-        offsets: Edge e has the links offsets[e] to offsets[e + 1].
-        of_sides: The link of each side, or the first one of the last side on an edge.
-        further: (cells, n), the links of `outflows.receivers`, filled up with the cell's first.
-        outflows: How the sides' fluxes follow from those.
     """
+    comm, sizes = edge_map.comm, np.maximum(counts - 1, 1)
+    offsets = offsets_of(sizes)
+    owned = offsets[edge_map.size_local]
+    firsts = with_ghosts(edge_map, offsets[:-1] + rank_offsets(comm, owned)[comm.rank])
+    ghosts = ranges(firsts[edge_map.size_local :], sizes[edge_map.size_local :])
 
-    def __init__(
-        self, edge_map: IndexMap, side_edges: Array, polygons: Polygons, indices: Array
-    ) -> None:
-        comm = edge_map.comm
-        self.counts = combine(edge_map, np.bincount(side_edges, minlength=len(edge_map)), np.add)
-        sizes = np.maximum(self.counts - 1, 1)
-        self.offsets = offsets_of(sizes)
-        owned = self.offsets[edge_map.size_local]
-        firsts = with_ghosts(edge_map, self.offsets[:-1] + rank_offsets(comm, owned)[comm.rank])
-        ghosts = ranges(firsts[edge_map.size_local :], sizes[edge_map.size_local :])
-        self.index_map = IndexMap(comm, owned, ghosts)
+    places = _places(edge_map, side_edges, indices[polygons.owners], counts)
+    is_last = places == sizes[side_edges]
+    of_sides = offsets[side_edges] + np.where(is_last, 0, places)
 
-        places = _places(edge_map, side_edges, indices[polygons.owners], self.counts)
-        is_last = places == sizes[side_edges]
-        self.of_sides = self.offsets[side_edges] + np.where(is_last, 0, places)
-
-        lasts = np.flatnonzero(is_last & (places > 1))
-        sides = lasts.repeat(places[lasts] - 1)
-        cells = polygons.owners[sides]
-        columns = np.arange(len(cells)) - np.searchsorted(cells, cells)
-        width = int(reduce(comm, columns.max(initial=-1) + 1, MPI.MAX))
-        self.further = self.of_sides[polygons.offsets[:-1], None].repeat(width, axis=1)
-        self.further[cells, columns] = ranges(self.of_sides[lasts] + 1, places[lasts] - 1)
-        receivers = np.full(self.further.shape, -1)
-        receivers[cells, columns] = sides - polygons.offsets[cells]
-        self.outflows = Outflows(np.where(is_last, -1.0, 1.0), receivers)
-
-    @property
-    def edges(self) -> Array:
-        """The edge of each link."""
-        return rows_of(self.offsets)
+    lasts = np.flatnonzero(is_last & (places > 1))
+    sides = lasts.repeat(places[lasts] - 1)
+    cells = polygons.owners[sides]
+    columns = np.arange(len(cells)) - np.searchsorted(cells, cells)
+    width = int(reduce(comm, columns.max(initial=-1) + 1, MPI.MAX))
+    further = of_sides[polygons.offsets[:-1], None].repeat(width, axis=1)
+    further[cells, columns] = ranges(of_sides[lasts] + 1, places[lasts] - 1)
+    receivers = np.full(further.shape, -1)
+    receivers[cells, columns] = sides - polygons.offsets[cells]
+    side_links = SideLinks(np.where(is_last, -1.0, 1.0), receivers)
+    return Links(IndexMap(comm, owned, ghosts), offsets, of_sides, further, side_links)
 
 
 def _places(edge_map: IndexMap, side_edges: Array, indices: Array, counts: Array) -> Array:

@@ -41,7 +41,7 @@ class Neighbours:
             exchange, halo = Exchange(comm, self.destinations), cells.take(self.sent)
             halo = halo.send(comm, self.destinations)
             cells = Cells.concatenate([cells, halo]) if len(halo) else cells
-            outflows = topology.links.outflows.with_copies(
+            outflows = topology.links.sides.with_copies(
                 polygons, self.sent, self.destinations, comm
             )
             self.halo = CellGeometry(msh.geometry.metrics, cells, lambda: outflows)
@@ -52,9 +52,7 @@ class Neighbours:
 
         order = np.lexsort([sides, holders, cells.indices[cells.polygons.owners[sides]], edges])
         self.edges, self.sides = edges[order][::2], sides[order].reshape(-1, 2)
-        is_reversed = (
-            cells.vertices[self.sides] > cells.vertices[cells.polygons.following[self.sides]]
-        )
+        is_reversed = cells.is_reversed[self.sides]
         self.is_opposed = is_reversed[:, 0] != is_reversed[:, 1]
 
 

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of
+from vem_petsc.element.families.mappings import Transformation
 from vem_petsc.graphs import components
 from vem_petsc.mesh.cells import Cells
-from vem_petsc.mesh.links import Links
+from vem_petsc.mesh.links import Links, circulation_links, outflow_links
 from vem_petsc.mesh.rendezvous import anywhere
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import IndexMap, combine, number_keys
@@ -58,8 +59,7 @@ class Topology:
         fewest, most = -polygons.sizes.min(initial=2**30), polygons.sizes.max(initial=0)
         fewest, most = reduce(comm, [fewest, most], MPI.MAX).tolist()
         self.sides = -fewest, most
-        # An edge runs from its lower vertex id to its higher, whichever way its sides run.
-        self.is_reversed = cells.vertices > cells.vertices[polygons.following]
+        self.is_reversed = cells.is_reversed
 
     def index_map(self, dim: int) -> IndexMap:
         """How the vertices (0), edges (1) or cells (2) are spread over the ranks."""
@@ -103,15 +103,29 @@ class Topology:
         return np.where(self.is_reversed[sides, None], ends[:, ::-1], ends)
 
     @functools.cached_property
+    def edge_counts(self) -> Array:
+        """The number of cells on each edge. Collective at first use."""
+        counts = np.bincount(self.side_edges, minlength=len(self._maps[1]))
+        return combine(self._maps[1], counts, np.add)
+
+    @functools.cached_property
     def is_exterior(self) -> Array:
         """Whether each edge has one cell only. Collective at first use."""
-        counts = np.bincount(self.side_edges, minlength=len(self._maps[1]))
-        return combine(self._maps[1], counts, np.add) == 1
+        return self.edge_counts == 1
 
     @functools.cached_property
     def links(self) -> Links:
         """The independent fluxes through the edges. Collective at first use."""
-        return Links(self._maps[1], self.side_edges, self.polygons, self.original_cell_index)
+        cells = self.polygons, self.original_cell_index
+        return outflow_links(self._maps[1], self.side_edges, *cells, self.edge_counts)
+
+    def links_of(self, transformation: Transformation) -> Links | None:
+        """The links of a family's dofs on edges, or None if they are plain values."""
+        if transformation is Transformation.VALUES:
+            return None
+        if transformation is Transformation.OUTFLOWS:
+            return self.links
+        return circulation_links(self._maps[1], self.side_edges, self.polygons, self.is_reversed)
 
     @functools.cached_property
     def pieces(self) -> tuple[int, Array]:

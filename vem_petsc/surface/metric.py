@@ -1,7 +1,7 @@
 """The geometry of a chart φ, as expressions: J = ∂φ/∂s, G = JᵀJ and ρ = √det G."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,10 +9,12 @@ from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.surface.points import ChartPoints
 from vem_petsc.symbolic.calculus import CHART_COORDINATES, along_axis
-from vem_petsc.symbolic.graph import ZERO, Node, apply
+from vem_petsc.symbolic.graph import ONE, ZERO, Node, apply
 from vem_petsc.symbolic.program import Program
 
 _DEPENDENT = 1e-12  # ρ over the trace of G, below which the tangents count as dependent.
+
+_Matrix = Callable[["Metric"], Array]
 
 UNBOUNDED = "has no finite derivative"
 DEGENERATE = "is degenerate (it folds, or its tangents are dependent)"
@@ -57,6 +59,7 @@ class Metric:
         self.inverse = (adjugate * (1 / determinant)) @ self.jacobian.T
         self.conductivity = list((adjugate / self.density).flat)
         self._cross, self._trace = cross, a @ a + b @ b
+        self._matrix_programs: dict[_Matrix, Program] = {}
 
     def locate(self, points: ChartPoints) -> Array:
         """The points in space (3, ...), with z = 0 in the plane."""
@@ -75,16 +78,15 @@ class Metric:
             self.check(points)
         return values[:, 0], values[:, 1:], np.broadcast_to(density, values.shape[2:])
 
-    def flux_in_chart(self, points: ChartPoints, vectors: Array) -> Array:
-        """The inverse Piola map: û (2, ...) such that J û / ρ is the vectors' tangential part."""
-        entries = self._flux_program(points)
-        rows = entries[: self.dim], entries[self.dim :]
+    def mapped(self, points: ChartPoints, matrix: _Matrix, vectors: Array) -> Array:
+        """Some vectors (n, ...) at the points, times a matrix that depends on the chart."""
+        if matrix not in self._matrix_programs:
+            self._matrix_programs[matrix] = Program(ONE * each for each in matrix(self).flat)
+        entries = self._matrix_programs[matrix](points)
+        if not all(np.isfinite(entry).all() for entry in entries):
+            self.check(points)
+        rows = (entries[i : i + len(vectors)] for i in range(0, len(entries), len(vectors)))
         return np.stack([sum(a * b for a, b in zip(row, vectors, strict=True)) for row in rows])
-
-    def flux_in_space(self, points: ChartPoints, components: Array) -> Array:
-        """The Piola map: J û / ρ (dim, ...), from û (2, ...)."""
-        _, jacobian, density = self.tangents(points)
-        return (jacobian[: self.dim] * components).sum(axis=1) / density
 
     def check(self, points: ChartPoints, tolerance: float = _DEPENDENT) -> Array:
         """Raise `MeshError` if the chart is undefined or degenerate at one of the points.
@@ -115,10 +117,6 @@ class Metric:
         return Program(
             [self.density, *np.column_stack([np.array(self.position), self.jacobian]).flat]
         )
-
-    @functools.cached_property
-    def _flux_program(self) -> Program:
-        return Program((self.inverse * self.density).flat)
 
     @functools.cached_property
     def _check_program(self) -> Program:

@@ -16,6 +16,8 @@ from vem_petsc.arrays import Array
 from vem_petsc.element import local
 from vem_petsc.element.cell.quadrature import Shapes
 from vem_petsc.element.derivatives import Derivative
+from vem_petsc.element.families.mappings import IDENTITY, PullBack, Transformation
+from vem_petsc.element.gaps import Flux, FluxSymbols
 from vem_petsc.element.local import Tabulation, Tabulator, Terms
 from vem_petsc.element.projectors import Element
 from vem_petsc.element.traces import Trace
@@ -66,14 +68,22 @@ class Family(abc.ABC):
 
     Attributes:
         name: What users call it.
-        has_fluxes: Whether its functions are tangent vectors, whose dofs on a side are fluxes out
-            of the cell. Otherwise they are scalars.
+        pull_back: How its functions get from a cell's chart to the surface.
+        transformation: How the dofs on a cell's side follow from those of the edge.
+        flux_symbols: For a virtual family, how a form reads its `flux`.
         degree: Its order, as users give it.
     """
 
     name: ClassVar[str]
-    has_fluxes: ClassVar[bool] = False
+    pull_back: ClassVar[PullBack] = IDENTITY
+    transformation: ClassVar[Transformation] = Transformation.VALUES
+    flux_symbols: ClassVar[FluxSymbols | None] = None
     degree: int
+
+    @property
+    def is_tangent(self) -> bool:
+        """Whether its functions are vectors that are tangent to the surface, and not scalars."""
+        return self.pull_back is not IDENTITY
 
     # Its degrees of freedom.
 
@@ -139,7 +149,7 @@ class Family(abc.ABC):
     ) -> Array:
         """A function's dofs, with the moments as they are stored, from its values at those points.
 
-        The `weights` are the quadrature's. A flux is given by its two components in the chart.
+        The `weights` are the quadrature's. The values are the parts of the `pull_back`.
         """
 
     # What stands for its functions in a form.
@@ -171,10 +181,14 @@ class Family(abc.ABC):
         """A derivative of the polynomial that stands for the values."""
         return self.inside(points, derivative, False)
 
-    # Its stabilisation.
+    def flux(self, points: Points) -> Flux:
+        """The flux of a family that has `flux_symbols`; see `element.gaps`."""
+        raise NotImplementedError
+
+    # The stabilisation of its own diffusion and reaction. Gaps stabilise all other terms.
 
     def stabilizes(self, other: "Family") -> bool:
-        """Whether terms that pair its test function with a function of `other` are stabilised."""
+        """Whether it stabilises the terms that pair its test function with one of `other`."""
         return False
 
     def for_eigenvalues(self) -> "Family":

@@ -1,6 +1,7 @@
 """Conforming virtual elements: values at Gauss-Lobatto nodes, and moments up to degree k - 2."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import ClassVar
 
@@ -9,11 +10,13 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.element import stabilization
 from vem_petsc.element.cell.basis import dimension
-from vem_petsc.element.cell.interval import lobatto
-from vem_petsc.element.derivatives import ALONG_SIDE, VALUE, Derivative, order_of
+from vem_petsc.element.cell.interval import lagrange, lobatto
+from vem_petsc.element.derivatives import ALONG_SIDE, GRADIENT, VALUE, Derivative, order_of
 from vem_petsc.element.families.family import Family, Points, Projection
 from vem_petsc.element.families.scalar import ScalarFamily
+from vem_petsc.element.gaps import Flux, FluxSymbols
 from vem_petsc.element.local import Tabulation, Terms
+from vem_petsc.element.projectors import Element
 from vem_petsc.element.traces import Trace
 
 # The factor on the stabilisation of the mass in eigenvalue problems. With 1, spurious modes of
@@ -33,6 +36,9 @@ class VEM(ScalarFamily):
     """
 
     name: ClassVar[str] = "VEM"
+    flux_symbols: ClassVar[FluxSymbols] = FluxSymbols(
+        ((1, GRADIENT[1]), (-1, GRADIENT[0])), ALONG_SIDE
+    )
     stabilization: str
     gradient_degree: int | None
     value_degree: int
@@ -62,11 +68,15 @@ class VEM(ScalarFamily):
         return Projection(self.degree, self.gradient_degree)
 
     def inside(self, points: Points, derivative: Derivative, in_matrix: bool) -> Tabulation:
-        """Π⁰v for the value, and Π⁰∇v for the gradient."""
+        """Π⁰v for the value, Π⁰∇v for the gradient, and the gradient of the flux beyond that."""
         element = points.element(self.projection)
-        projector = element.projector(derivative)
-        if derivative == VALUE and in_matrix:
-            projector = projector[:, : dimension(self.value_degree)]
+        if derivative == VALUE:
+            degree = self.value_degree if in_matrix else self.degree
+            projector = element.value_projector[:, : dimension(degree)]
+        elif derivative in GRADIENT:
+            projector = element.gradient_projector[GRADIENT.index(derivative)]
+        else:
+            projector = element.kept(_higher, self.projection.least_gradient_degree, derivative)
         return Tabulation(points.table(element, projector.shape[1]), projector)
 
     def on_sides(
@@ -83,6 +93,10 @@ class VEM(ScalarFamily):
         element = points.element(self.projection)
         projector = element.derivative_of(element.value_projector, derivative)
         return Tabulation(points.table(element, projector.shape[1]), projector)
+
+    def flux(self, points: Points) -> Flux:
+        element = points.element(self.projection)
+        return element.kept(_rotated_gradient, self.projection.least_gradient_degree)
 
     def stabilizes(self, other: Family) -> bool:
         return self.has_dofs_of(other)
@@ -132,3 +146,38 @@ class VEM(ScalarFamily):
         stabilization.add_weight_derivative(
             matrix, element, stabilized, slopes, basis, of_unknown, self.stabilization, dofs
         )
+
+
+def _rotated_gradient(element: Element, degree: int) -> Flux:
+    """The flux (∂₂v, -∂₁v), projected to a degree."""
+    by_xi, by_eta = (each[:, : dimension(degree)] for each in element.gradient_in_frame)
+    outflow = functools.partial(_slopes_on_sides, element.degree, element.shapes.num_sides)
+    return Flux(element, element.degree, [by_eta, -by_xi], outflow)
+
+
+def _slopes_on_sides(order: int, num_sides: int, t: Array) -> Array:
+    """The derivative (dofs, sides × parameters) of each dof's function along the sides."""
+    sides = np.arange(num_sides)[:, None]
+    nodes = (order * sides + np.arange(order + 1)) % (order * num_sides)
+    slopes = np.zeros((order * num_sides + dimension(order - 2), num_sides, len(t)))
+    slopes[nodes, sides] = lagrange(lobatto(order), t, 1).T
+    return slopes.reshape(len(slopes), -1)
+
+
+def _hessian(element: Element, degree: int) -> dict[Derivative, Array]:
+    """The second derivatives, which have one degree less than the gradient."""
+    (yx, yy), (minus_xx, minus_xy) = element.kept(_rotated_gradient, degree).gradient(degree - 1)
+    return {(2, 0): -minus_xx, (1, 1): (yx - minus_xy) / 2, (0, 2): yy}
+
+
+def _higher(element: Element, degree: int, derivative: Derivative) -> Array:
+    """A second or higher derivative. A mixed one is the mean of the two ways to reach it."""
+    if order_of(derivative) == 2:
+        return element.kept(_hessian, degree)[derivative]
+    x, y = derivative
+    ways = [
+        element.differentiate(element.kept(_higher, degree, (x - dx, y - dy)), axis)
+        for axis, (dx, dy) in enumerate(GRADIENT)
+        if derivative[axis] > 0
+    ]
+    return (ways[0] + ways[-1]) / 2

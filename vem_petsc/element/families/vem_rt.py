@@ -12,7 +12,7 @@ Each has the units of a flux, and none changes under an affine map of the cell.
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -24,12 +24,12 @@ from vem_petsc.element.cell.interval import gauss, lagrange
 from vem_petsc.element.cell.quadrature import Shapes
 from vem_petsc.element.derivatives import DIVERGENCE, FLUX, GRADIENT, OUTFLOW, Derivative
 from vem_petsc.element.families.family import Family, Points, Projection
+from vem_petsc.element.families.mappings import CONTRAVARIANT, PullBack, Transformation
+from vem_petsc.element.gaps import Flux, FluxSymbols, node_weights, normals, side_moments
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.kernels.linalg import apply, gram, product, transpose
-from vem_petsc.element.kernels.simd import WIDTH
-from vem_petsc.element.local import Tabulation, Terms
+from vem_petsc.element.local import Tabulation
 from vem_petsc.element.projectors import Element
-from vem_petsc.element.remainder import Remainder
 from vem_petsc.element.traces import Trace
 
 # Interpolation commutes with the divergence only as far as its quadrature is exact.
@@ -41,7 +41,9 @@ class VEMRT(Family):
     """The element of order `degree`, which holds the polynomial fields of one degree less."""
 
     name: ClassVar[str] = "VEM-RT"
-    has_fluxes: ClassVar[bool] = True
+    pull_back: ClassVar[PullBack] = CONTRAVARIANT
+    transformation: ClassVar[Transformation] = Transformation.OUTFLOWS
+    flux_symbols: ClassVar[FluxSymbols] = FluxSymbols(((1, FLUX[0]), (1, FLUX[1])), OUTFLOW)
 
     @property
     def nodes(self) -> Array:
@@ -63,8 +65,8 @@ class VEMRT(Family):
         shapes, count = element.shapes, dimension(k - 1)
         on_sides = element.frames.to_frame(samples[0])
         t, side_weights = gauss(points[0].relative.shape[2] // shapes.num_sides)
-        outflow = (on_sides * _normals(shapes, t)).sum(axis=0)
-        on_edges = _side_moments(outflow[:, None], k, len(t))[:, 0] / _node_weights(k, shapes)
+        outflow = (on_sides * normals(shapes, t)).sum(axis=0)
+        on_edges = side_moments(outflow[:, None], k, len(t))[:, 0] / node_weights(k, shapes)
         if k == 1:
             return on_edges
 
@@ -83,7 +85,7 @@ class VEMRT(Family):
         return self.degree - 1
 
     def inside(self, points: Points, derivative: Derivative, in_matrix: bool) -> Tabulation:
-        """The projection Πû, of degree k - 1, and the divergence itself."""
+        """The projection Πû and the gradient, both of degree k - 1, and the divergence itself."""
         element = self._element(points)
         projector = element.kept(_Projectors).projector(derivative)
         return Tabulation(points.table(element, projector.shape[1]), projector)
@@ -97,101 +99,53 @@ class VEMRT(Family):
         dofs = self.degree * sides[:, :, None] + np.arange(self.degree)[:, None]
         return Trace(self.num_dofs(points.shapes.num_sides), dofs, self.nodes, t)
 
-    def stabilizes(self, other: Family) -> bool:
-        return self.has_dofs_of(other)
-
-    def add_matrix(
-        self,
-        matrix: Array,
-        points: Points,
-        terms: Terms,
-        stabilized: Terms,
-        trial: Family,
-        symmetric: bool,
-    ) -> None:
-        super().add_matrix(matrix, points, terms, stabilized, trial, symmetric)
-        if stabilized:
-            own = self._element(points).kept(_Projectors)
-            own.remainder.add_form(matrix, own.weights(stabilized), symmetric)
-
-    def add_stabilization(
-        self, vector: Array, points: Points, stabilized: Terms, dofs: Array
-    ) -> None:
-        own = self._element(points).kept(_Projectors)
-        vector += own.remainder.action(own.weights(stabilized), dofs)
-
-    def add_weight_derivative(
-        self,
-        matrix: Array,
-        points: Points,
-        stabilized: Terms,
-        slopes: Mapping[Derivative, Terms],
-        unknown: Family,
-        dofs: Array,
-    ) -> None:
-        own = self._element(points).kept(_Projectors)
-        for gamma, slope in slopes.items():
-            u = points.basis(unknown)(gamma)
-            changes = own.shares[:, :, None] * apply(u.table, own.half_trace(slope))[:, None]
-            own.remainder.add_derivative(matrix, changes, dofs, u.projector)
+    def flux(self, points: Points) -> Flux:
+        return self._element(points).kept(_Projectors).flux
 
     def _element(self, points: Points) -> Element:
         return points.element(Projection(self.degree, None))
 
 
 class _Projectors:
-    """The projectors of the mixed element, in the polynomial basis of a scalar `Element`.
-
-    Attributes:
-        shares: The factor of each dof in the stabilisation's weights. It is zero for the moments,
-            since Πû has the same moments as û.
-    """
+    """The projectors of the mixed element, in the polynomial basis of a scalar `Element`."""
 
     def __init__(self, element: Element) -> None:
         self._element, k, shapes = element, element.degree, element.shapes
         self._count, self._num_fluxes = dimension(k - 1), k * shapes.num_sides
         self._num_dofs = self._num_fluxes + k**2 - 1
         self._t = gauss(shapes.gauss_count(2 * k - 1))[0]
-        self._node_weights = _node_weights(k, shapes)
-        self.shares = linalg.shared(np.append(self._node_weights, np.zeros(k**2 - 1)))
+        self._node_weights = node_weights(k, shapes)
 
     def projector(self, derivative: Derivative) -> Array:
-        """The polynomial that stands for a component or the divergence, or for a derivative.
-
-        The gradient is that of Πû with its trace made the true divergence. So every way to write
-        the divergence, as that of a product or as a trace, gives the exact one.
-        """
-        element, part = self._element, (0, 0, *derivative[2:])
+        """The polynomial that stands for a component or the divergence, or for a derivative."""
+        x, y, *name = derivative
+        element, part = self._element, (0, 0, *name)
         if part == DIVERGENCE:
             return element.derivative_of(self._divergence, derivative)
         axis = FLUX.index(part)
-        projector = element.derivative_of(self._components[axis], derivative)
-        if derivative[:2] != GRADIENT[axis]:
-            return projector
-        other = element.differentiate(self._components[1 - axis], 1 - axis)
-        return (self._divergence + projector - other) / 2
-
-    def half_trace(self, terms: Terms) -> Array:
-        """Each point's part in the cell mean of half the trace of a mass term's coefficient."""
-        diagonal = [terms[each, each] for each in FLUX if (each, each) in terms]
-        first = next(iter(terms.values()))
-        return sum(diagonal[1:], diagonal[0] if diagonal else 0 * first) / (2 * self._element.area)
-
-    def weights(self, terms: Terms) -> Array:
-        """The weights of the stabilisation."""
-        return self.shares * linalg.total(self.half_trace(terms))
+        if part == derivative:
+            return self.flux.components[axis]
+        ways = [
+            element.derivative_of(first, (x - dx, y - dy))
+            for first, (dx, dy) in zip(self._gradient[axis], GRADIENT, strict=True)
+            if x >= dx and y >= dy
+        ]
+        return ways[0] if len(ways) == 1 else (ways[0] + ways[1]) / 2
 
     @functools.cached_property
-    def remainder(self) -> Remainder:
-        """The fluxes of û - Πû. On a curved side, those of Πû are projected too."""
-        element, count = self._element, self._count
-        dofs = linalg.zeros(len(element.area), 2 * count, self._num_dofs)
-        for axis, normal in enumerate(_normals(element.shapes, self._t)):
-            fluxes = self._on_sides[:, :count] * normal[:, None]
-            moments = _side_moments(fluxes, element.degree, len(self._t))
-            rows = dofs[:, axis * count : (axis + 1) * count, : self._num_fluxes]
-            np.multiply(moments, linalg.shared(1 / self._node_weights[:, 0]), rows)
-        return Remainder(transpose(dofs), self._in_frame)
+    def flux(self) -> Flux:
+        """The field û itself."""
+        element, both = self._element, self._in_frame
+        components = both[:, : self._count], both[:, self._count :]
+        outflow = functools.partial(_outflows, element.degree, element.shapes.num_sides)
+        return Flux(element, element.degree, components, outflow)
+
+    @functools.cached_property
+    def _gradient(self) -> list[list[Array]]:
+        """By Green's formula its trace is the divergence, which here holds to the last digit."""
+        (xx, xy), (yx, yy) = self.flux.gradient(self._element.degree - 1)
+        stretch = (xx - yy) / 2
+        return [[self._divergence / 2 + stretch, xy], [yx, self._divergence / 2 - stretch]]
 
     @functools.cached_property
     def _on_sides(self) -> Array:
@@ -204,12 +158,6 @@ class _Projectors:
         moments = np.eye(self._count, self._num_dofs, self._num_fluxes - 1)
         moments[0] = np.append(self._node_weights, np.zeros(self._num_dofs - self._num_fluxes))
         return linalg.shared(moments) * (1 / self._element.area[:, None])
-
-    @functools.cached_property
-    def _components(self) -> list[Array]:
-        """The components of Πû in the chart."""
-        both = self._in_frame
-        return self._element.frames.components([both[:, : self._count], both[:, self._count :]])
 
     @functools.cached_property
     def _in_frame(self) -> Array:
@@ -231,7 +179,7 @@ class _Projectors:
 
         moments = linalg.empty(groups, 2 * count, self._num_dofs)
         moments[...] = _inner_moments(k, self._num_fluxes)
-        around = _side_moments(self._on_sides[:, 1:], k, len(self._t))
+        around = side_moments(self._on_sides[:, 1:], k, len(self._t))
         moments[:, :gradients, : self._num_fluxes] = around
         return _solve(tests * element.area[:, None], moments, element.shapes.is_bent)
 
@@ -250,34 +198,16 @@ def _solve(matrices: Array, right_sides: Array, is_bent: bool) -> Array:
     return linalg.to_lanes(np.linalg.pinv(left) @ right)
 
 
-def _normals(shapes: Shapes, t: Array) -> tuple[Array, Array]:
-    """The outward normal on each side, as long as its tangent."""
-    x, y = shapes.on_sides(t, derivative=1)
-    return y, -x
+def _outflows(order: int, num_sides: int, t: Array) -> Array:
+    """The flux (dofs, sides × parameters) of each dof's function through the sides."""
+    on_sides = np.kron(np.eye(num_sides), lagrange(gauss(order)[0], t).T)
+    return np.pad(on_sides, [(0, order**2 - 1), (0, 0)])
 
 
 def _rotation_field(element: Element, table: Array, axis: int) -> Array:
     """A component of q₁∇q₂ - q₂∇q₁ at the points of a table."""
     slopes = element.derivatives[axis]
     return table[:, 1] * slopes[:, 2, :1] - table[:, 2] * slopes[:, 1, :1]
-
-
-def _node_weights(degree: int, shapes: Shapes) -> Array:
-    """The Gauss weight (fluxes, 1) of each flux."""
-    return np.tile(gauss(degree)[1], shapes.num_sides)[:, None]
-
-
-def _side_moments(table: Array, degree: int, count: int) -> Array:
-    """Integrate each row, given at `count` Gauss points a side, with the flux shape functions."""
-    groups, rows = table.shape[:2]
-    by_side = table.reshape(groups, -1, count, WIDTH)
-    return product(by_side, _weighted_shapes(degree, count)).reshape(groups, rows, -1, WIDTH)
-
-
-@functools.lru_cache(maxsize=64)
-def _weighted_shapes(degree: int, count: int) -> Array:
-    t, weights = gauss(count)
-    return linalg.shared(weights[:, None] * lagrange(gauss(degree)[0], t))
 
 
 @functools.lru_cache(maxsize=64)

@@ -69,15 +69,14 @@ def _scales(V: FunctionSpace, dofmap: ComponentMap) -> Array | None:
 def _on_sides(topology: Topology, dofmap: ComponentMap, dofs: Array) -> Array:
     """(sides, n): the dofs at the start of each side, and then those along it in its direction.
 
-    For a family with fluxes, these are the fluxes out of the side's own cell.
+    Fluxes are those out of the side's own cell, and circulations those in its direction.
     """
     on_vertices, on_edges = (dofs[each] for each in dofmap.entity_dofs[:2])
-    if dofmap.family.has_fluxes:
-        links = topology.links
-        totals = np.zeros((len(links.counts), on_edges.shape[1]))
+    if links := topology.links_of(dofmap.family.transformation):
+        totals = np.zeros((len(topology.index_map(1)), on_edges.shape[1]))
         np.add.at(totals, links.edges, on_edges)
-        is_last = links.outflows.signs[:, None] < 0
-        inner = np.where(is_last, -totals[topology.side_edges], on_edges[links.of_sides])
+        is_opposed = links.sides.signs[:, None] < 0
+        inner = np.where(is_opposed, -totals[topology.side_edges], on_edges[links.of_sides])
     else:
         inner = on_edges.take(topology.side_edges, axis=0)
     inner = dofmap.family.along_sides(inner, topology.is_reversed)
@@ -89,10 +88,11 @@ def _from_sides(topology: Topology, dofmap: ComponentMap, rows: Array, dofs: Arr
     on_vertices, on_edges, _ = dofmap.entity_dofs
     inner = dofmap.family.along_sides(rows[:, on_vertices.shape[1] :], topology.is_reversed)
     dofs[on_vertices.take(topology.side_vertices, axis=0)] = rows[:, : on_vertices.shape[1]]
-    if dofmap.family.has_fluxes:
-        links, values = topology.links, np.zeros(on_edges.shape)
-        is_own = links.outflows.signs > 0
-        values[links.of_sides[is_own]] = inner[is_own]
-        dofs[on_edges] = combine(links.index_map, values, np.add)
+    if links := topology.links_of(dofmap.family.transformation):
+        # A side that takes in several links gives only their sum, and is left out.
+        signs, values = links.sides.signs, np.full(on_edges.shape, -np.inf)
+        is_single = (signs > 0) | (np.diff(links.offsets)[topology.side_edges] == 1)
+        values[links.of_sides[is_single]] = (signs[:, None] * inner)[is_single]
+        dofs[on_edges] = combine(links.index_map, values, np.maximum)
     else:
         dofs[on_edges.take(topology.side_edges, axis=0)] = inner

@@ -17,6 +17,7 @@ import numpy as np
 from vem_petsc.arrays import Array
 from vem_petsc.element.cell.interval import gauss
 from vem_petsc.element.families.dg import DG
+from vem_petsc.element.families.mappings import Transformation
 from vem_petsc.element.kernels import linalg
 from vem_petsc.fem.dofmap import number_dofs
 from vem_petsc.fem.numbering import Numbering
@@ -61,7 +62,7 @@ class Hybridization(Reduction):
 
     def __init__(self, a: Form) -> None:
         self._V = V = a.function_spaces[1]
-        self._order = sorted(range(len(V.maps)), key=lambda c: not V.families[c].has_fluxes)
+        self._order = sorted(range(len(V.maps)), key=lambda c: not V.families[c].is_tangent)
         self._fluxes, self._couplings = V.maps[self._order[0]], Couplings.of([a])
         self._edges = number_dofs(V.mesh.topology, _Multipliers(self._fluxes.family.dof_counts[1]))
         self.numbering, self.size = Numbering([self._edges]), self._edges.index_map.size_local
@@ -72,7 +73,8 @@ class Hybridization(Reduction):
     def suits(a: Form) -> bool:
         """Whether one component is a flux, and only that ties the cells together. Collective."""
         shared = [family for family in a.families[0] if any(family.dof_counts[:2])]
-        if len(shared) != 1 or not shared[0].has_fluxes or a.families[0] != a.families[1]:
+        is_flux = len(shared) == 1 and shared[0].transformation is Transformation.OUTFLOWS
+        if not is_flux or a.families[0] != a.families[1]:
             return False
         sizes = sum(np.diff(each.offsets) for each in a.function_spaces[0].maps)
         is_small = reduce(a.mesh.comm, np.max(sizes, initial=0), MPI.MAX) <= _MAX_DOFS
@@ -205,7 +207,7 @@ class _LocalProblem:
         self, V: FunctionSpace, cells: CellMatrices, run: Run, transposed: bool = False
     ) -> None:
         topology, count = V.mesh.topology, cells.dofmap.family.dof_counts[1]
-        outflows, self._dofmap, self._run = topology.links.outflows, cells.dofmap, run
+        outflows, self._dofmap, self._run = topology.links.sides, cells.dofmap, run
         sides = topology.polygons.offsets[run.cells.cells, None] + np.arange(run.num_sides)
         signs = linalg.to_lanes(outflows.signs[sides]).repeat(count, axis=1)
         stop, self._num_further = signs.shape[1], count * outflows.receivers.shape[1]

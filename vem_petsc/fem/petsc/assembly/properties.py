@@ -72,7 +72,7 @@ class OperatorProperties:
         self._note_signs(tensors)
         if tensors.measure != "dx":
             return
-        if self._families[row].has_fluxes:
+        if self._families[row].is_tangent:
             self.reaction[row, cells] += _strength(tensors, FLUX)
         else:
             self.diffusion[row, cells] += _strength(tensors, GRADIENT)

@@ -99,7 +99,7 @@ class RowLayout:
 
         In a system, the continuous components, and no others, must also have a diffusion.
         """
-        if self.couplings.across or not self.nodal or self.space.has_fluxes:
+        if self.couplings.across or not self.nodal or self.space.has_tangent_fields:
             return False
         return not self.is_system or self.couplings.diffusing == set(self.nodal)
 

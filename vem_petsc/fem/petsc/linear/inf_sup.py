@@ -10,6 +10,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.element.families.family import Family
+from vem_petsc.element.families.mappings import Transformation
 from vem_petsc.errors import FormError
 from vem_petsc.fem.elements import spelled
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
@@ -87,7 +88,7 @@ def check_pressures(space: Space, couplings: Couplings) -> None:
     """
     for i, j in sorted(couplings.divergences):
         flux, pressure = space.families[i], space.families[j]
-        is_pair = flux.has_fluxes and (j, i) in couplings.divergences
+        is_pair = flux.transformation is Transformation.OUTFLOWS and (j, i) in couplings.divergences
         if is_pair and j not in couplings.diffusing and not _is_divergence_of(flux, pressure):
             name, k = flux.name, flux.degree
             other = (
@@ -106,7 +107,7 @@ def _is_divergence_of(flux: Family, pressure: Family) -> bool:
 
 def _is_stable(multiplier: Field, partner: Field, dim: int) -> bool | None:
     """Whether a velocity and a pressure are stable on every mesh, on none, or None if unknown."""
-    if partner.family.has_fluxes and not multiplier.shape:
+    if partner.family.transformation is Transformation.OUTFLOWS and not multiplier.shape:
         return _is_divergence_of(partner.family, multiplier.family) or None
     if multiplier.shape or partner.shape != (dim,) or not partner.family.is_continuous:
         return None

@@ -64,7 +64,7 @@ class Candidate:
 
 def candidates_of(V: FunctionSpace, may_turn: bool) -> list[Candidate]:
     """The candidates in a space; the rotations only if its vectors `may_turn`. Collective."""
-    found = [Candidate((c,)) for c, family in enumerate(V.families) if not family.has_fluxes]
+    found = [Candidate((c,)) for c, family in enumerate(V.families) if not family.is_tangent]
     dim = V.mesh.geometry.dim
     if not may_turn:
         return found

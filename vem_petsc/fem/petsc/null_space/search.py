@@ -10,6 +10,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array, rows_of
 from vem_petsc.element.derivatives import VALUE
+from vem_petsc.element.families.mappings import Transformation
 from vem_petsc.errors import FormError
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
@@ -158,9 +159,11 @@ class Search:
     def _pieces_of(self, couplings: Couplings, is_fixed: Array, is_active: Array) -> Pieces:
         """The connected pieces. Cells without terms separate them, and so may fixed fluxes."""
         V, topology = self._V, self._V.mesh.topology
-        if V.has_fluxes and not couplings.across and not any(f.is_continuous for f in V.families):
+        fluxes = [each for each in V.maps if each.family.transformation is Transformation.OUTFLOWS]
+        num_shared = sum(any(family.dof_counts[:2]) for family in V.families)
+        if fluxes and len(fluxes) == num_shared and not couplings.across:
             is_open = np.zeros(len(topology.index_map(1)), bool)
-            for each in (each for each in V.maps if each.family.has_fluxes):
+            for each in fluxes:
                 is_open[topology.links.edges[~is_fixed[each.entity_dofs[1]].all(axis=1)]] = True
             count, of_cells = topology.compartments(is_open)
         elif reduce(self._comm, bool(is_active.all()), MPI.LAND) or couplings.across:
@@ -183,7 +186,7 @@ def _held_by_reaction(a: Form, properties: OperatorProperties) -> Array:
         for (v, u), terms in integrand.blocks.items():
             if v.component != u.component and (VALUE, VALUE) in terms:
                 is_held[[v.component, u.component]] = False  # Reactions may cancel.
-    is_held[[family.has_fluxes for family in a.families[0]]] = True
+    is_held[[family.is_tangent for family in a.families[0]]] = True
     return is_held
 
 

@@ -105,9 +105,9 @@ def _values(V: FunctionSpace, given: Bound, unbounded: float) -> Array | float:
         return given.x.array[W.dofs]
     if not isinstance(given, numbers.Real | Constant) or np.ndim(getattr(given, "value", given)):
         raise TypeError("a bound must be a number, None, or a Function of the unknown's space.")
-    if V.has_fluxes and np.isfinite(float(given)):
+    if V.has_tangent_fields and np.isfinite(float(given)):
         raise FormError(
-            "a number cannot bound a flux; give a Function with infinite entries there."
+            "a number cannot bound a tangent field; give a Function with infinite entries there."
         )
     return float(given)
 
