@@ -18,7 +18,13 @@ from vem_petsc.element.cell.interval import gauss, lagrange
 from vem_petsc.element.cell.quadrature import Shapes
 from vem_petsc.element.derivatives import OUTFLOW, Derivative
 from vem_petsc.element.kernels import linalg
-from vem_petsc.element.kernels.linalg import add_product, apply, product, subtract_product, transpose
+from vem_petsc.element.kernels.linalg import (
+    add_product,
+    apply,
+    product,
+    subtract_product,
+    transpose,
+)
 from vem_petsc.element.kernels.simd import WIDTH
 from vem_petsc.element.local import Tabulator, Terms
 from vem_petsc.element.projectors import Element
