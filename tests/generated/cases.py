@@ -43,6 +43,7 @@ class Case:
     start: float
     history: str
     mass: str
+    has_gradient: bool
 
     @staticmethod
     def draw(seed):
@@ -80,6 +81,7 @@ class Case:
             start=pick({0.0: 2, 3.0: 2, -7.0: 1, 1e4: 1}),
             history=pick({"smooth": 3, "jump": 2, "rest": 1, "restart": 2}),
             mass=pick({"whole": 4, "half": 1, "rim": 1}),
+            has_gradient=bool(random.random() < 0.4),
         )
         return case._consistent()
 

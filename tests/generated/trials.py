@@ -81,6 +81,8 @@ class Trial:
         self.sizes = np.divide(lengths, case.units)[self.fields]
         self.A, self.b = oracle.matrix(self.a), oracle.vector(self.L)
         self.values = oracle.dofs_of(self.g) * self.is_fixed
+        self.scale = fem.Constant(model.mesh, 1.0)
+        self._scaled_load = _times(self.scale, self.L) if case.has_gradient else self.L
         self.null_space = model.null_space(bool(self.bcs))
         self.T = self._integrals(self.null_space)
 
@@ -89,7 +91,7 @@ class Trial:
         if self.case.flaw == "unstated" and self.null_space:
             options["null_space"], self.T = [], self.T[:, :0]
         system = self._bordered(self.A)
-        problem = kind(self.a, self.L, **options, **more)
+        problem = kind(self.a, self._scaled_load, **options, **more)
         if self.case.method == "seen" and not more:
             assert problem.solver.getOperators()[0].size == problem.A.size == self.A.shape
         expected = self.values.copy()
@@ -97,6 +99,7 @@ class Trial:
         self._compare(oracle.dofs_of(problem.solve()), expected, system.condition)
         if not more and not self.null_space and self.reason != "singular":
             self._transposed(problem, system.condition)
+        self._gradient(problem, self.A, system)
 
     def jacobi(self):
         msh, model = self.model.mesh, self.model
@@ -116,15 +119,16 @@ class Trial:
         )
         self.null_space = self.null_space[-1:] if is_flow else []
         self.T = self._integrals(self.null_space)
-        petsc.NonlinearProblem(
-            self.model.stiffness(u) + cubic - self.L, u, **self._options()
-        ).solve()
-        found = oracle.dofs_of(u)
-        system = self._bordered(self.A + oracle.matrix(ufl.derivative(cubic, u)))
+        F = self.model.stiffness(u) + cubic - self._scaled_load
+        problem = petsc.NonlinearProblem(F, u, **self._options())
+        found = oracle.dofs_of(problem.solve())
+        jacobian = self.A + oracle.matrix(ufl.derivative(cubic, u))
+        system = self._bordered(jacobian)
         residual = self.A @ found + oracle.vector(cubic) - self.b
         expected = np.where(self.is_fixed, self.values, found)
         expected[self.free] -= system.solve(residual[self.free])
         self._compare(found, expected, system.condition)
+        self._gradient(problem, jacobian, system)
 
     def bounded(self):
         """With the library's contact set, the dense solution must meet all the inequalities."""
@@ -285,6 +289,22 @@ class Trial:
         scales = factors / np.array(self.case.units)[self.fields]
         self._compare(oracle.whole(self.comm, x.array_r) * scales, expected * scales, condition)
 
+    def _gradient(self, problem, jacobian, system):
+        """The gradients by the load's scale and by g must agree with the dense changes of u."""
+        if not self.case.has_gradient or self.reason != "\0" or not len(self.free):
+            return
+        fields = self.model.fields(problem.u, self.case.units)
+        J = sum(ufl.inner(each, each) for each in fields) * self.model.dx
+        slope = oracle.vector(ufl.derivative(J, problem.u))
+        by_scale, *by_values = problem.gradient(J, [self.scale, *[self.g] * bool(self.bcs)])
+        found = [by_scale, sum(oracle.dofs_of(each) @ self.values for each in by_values)]
+        changes = np.array([0 * self.values, self.values])
+        changes[0, self.free] = system.solve(self.b[self.free])
+        changes[1, self.free] = system.solve(-(jacobian @ self.values)[self.free])
+        size = np.abs(slope * self.sizes).sum() * np.abs(changes / self.sizes).max()
+        if not np.abs(found - changes @ slope).max() <= self._tolerance(system.condition) * size:
+            raise Disagreement(f"the gradients are {found}, not {changes @ slope}")
+
     def _options(self):
         chosen = {"lu": {"pc_type": "lu"}, "bcgs": {"ksp_type": "bcgs"}}.get(self.case.method, {})
         options = {"bcs": self.bcs, "petsc_options": {} if self.case.kind == "jacobi" else chosen}
@@ -314,12 +334,14 @@ class Trial:
             for f in fields
         )
 
-    def _compare(self, found, expected, condition):
+    def _tolerance(self, condition):
         # A stated rotation is interpolated, which curved cells do not do exactly.
         is_curved = self.case.cells == "disk" or self.case.surface != "plane"
         is_inexact = is_curved and self.case.method == "stated" and self.null_space
-        tolerance = (1e-2 if is_inexact else 1e-7) + 1e3 * EPSILON * condition
-        if not (error := self._error(found, expected)) <= tolerance:
+        return (1e-2 if is_inexact else 1e-7) + 1e3 * EPSILON * condition
+
+    def _compare(self, found, expected, condition):
+        if not (error := self._error(found, expected)) <= self._tolerance(condition):
             raise Disagreement(f"the error is {error:.2g}, with a condition of {condition:.2g}")
 
 

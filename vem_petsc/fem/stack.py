@@ -10,6 +10,7 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.bcs import DirichletBC, bcs_by_block
 from vem_petsc.fem.space import FunctionSpace, same_dofs
 from vem_petsc.forms.form import Form
+from vem_petsc.forms.gateaux import replace
 
 
 def has_parts(form: Any) -> bool:
@@ -80,7 +81,7 @@ class Stack:
                 raise FormError(f"the form in block {list(position)} has the wrong spaces.")
             parts = zip(own, arguments, position, strict=True)
             mapping = {each: ufl.split(whole)[i] for each, whole, i in parts}
-            terms.append(ufl.replace(form, mapping | (replacements or {})))
+            terms.append(replace(form, mapping | (replacements or {})))
         return sum(terms[1:], terms[0]) if terms else ufl.ZeroBaseForm(tuple(arguments))
 
     def _blocks(self, forms: Any, position: tuple[int, ...] = ()) -> Iterator[tuple[tuple, Any]]:

@@ -59,7 +59,8 @@ class Rule:
         self, integrand: Integrand, geometry: Geometry, chart: int, measure: str, degree: int | None
     ) -> None:
         symbols = [symbol for symbol in symbols_in([integrand.node]) if family_of(symbol)]
-        others = sorted(filter(None, map(family_of, symbols)), key=lambda family: -family.degree)
+        present = set(filter(None, map(family_of, symbols)))
+        others = sorted(present, key=lambda family: (-family.degree, repr(family)))
         families = [*integrand.families, *others]
 
         # Functions of one order share their ℓ. Only the first order's ℓ, which is that of the test
@@ -169,9 +170,10 @@ class Rule:
 
 def _terms_to_resolve(integrand: Integrand) -> Iterator[list[list[Node]]]:
     """The coefficients of each equation, grouped by their orders. The diffusion comes first."""
-    for row in dict.fromkeys(slots[:1] for slots in integrand.blocks):
+    rows = dict.fromkeys(slots[:1] for slots in integrand.blocks)
+    for operator in (each for row in rows for each in _operators(integrand, row)):
         groups: dict[tuple[int, ...], list[Node]] = {(1, 1): []}
-        for terms in _operator(integrand, row).values():
+        for terms in operator.values():
             for key, coefficient in terms.items():
                 groups.setdefault(tuple(map(order_of, key)), []).append(coefficient)
         # Streamline diffusion must not raise ℓ: the load, which has ∇v too, could not follow.
@@ -180,14 +182,17 @@ def _terms_to_resolve(integrand: Integrand) -> Iterator[list[list[Node]]]:
         yield list(groups.values())
 
 
-def _operator(integrand: Integrand, row: tuple) -> Blocks:
-    """The blocks of the operator in one equation of an integrand, or else that equation's own."""
-    candidates = *(action.blocks for action in integrand.actions), integrand.blocks
-    rows = [{s: terms for s, terms in each.items() if s[: len(row)] == row} for each in candidates]
-    if len(integrand.spaces) == 1 and integrand.functions and not any(rows[:-1]):
+def _operators(integrand: Integrand, row: tuple) -> list[Blocks]:
+    """The blocks of the leading operators in one equation, or else that equation's own."""
+    leading = (action.blocks for action in integrand.actions if action.is_leading)
+    *operators, own = (
+        {slots: terms for slots, terms in each.items() if slots[: len(row)] == row}
+        for each in (*leading, integrand.blocks)
+    )
+    if len(integrand.spaces) == 1 and not any(operators):
         # It is the action of a form between two spaces.
-        rows.insert(0, slopes_of(rows[-1], max(integrand.functions, key=lambda f: f.count())))
-    return next(filter(None, rows))
+        operators = [slopes_of(own, function) for function in integrand.functions]
+    return list(filter(None, operators)) or [own]
 
 
 def _may_skip_extra_degrees(integrand: Integrand, geometry: Geometry, chart: int) -> bool:

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +12,15 @@ import ufl
 from vem_petsc.arrays import Array, group_rows
 from vem_petsc.element.derivatives import VALUE
 from vem_petsc.errors import FormError
-from vem_petsc.forms import measures
+from vem_petsc.forms import gateaux, measures
+from vem_petsc.forms.actions import Roles
 from vem_petsc.forms.degrees import Degrees, Rule
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Parameter, Space
 from vem_petsc.forms.integrand import Integrand, split_load, split_uncoupled
+from vem_petsc.forms.multilinear import Multilinear
 from vem_petsc.forms.regions import Region
 from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.parallel.collective import warn
 from vem_petsc.recent import Recent
 from vem_petsc.symbolic.graph import ZERO, Node, Symbol, leaf, substitute_all
 from vem_petsc.symbolic.translation import signature
@@ -44,6 +47,16 @@ class Integral:
     def equations(self) -> set[int]:
         """The components of the test function that it has."""
         return {slots[0].component for each in self.integrands.values() for slots in each.blocks}
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether it has no terms."""
+        return not any(each.slots for each in self.integrands.values())
+
+    def with_integrands(self, change: Callable[[Integrand], Integrand]) -> "Integral":
+        """The integral of changed integrands, with the same projections and quadrature."""
+        integrands = {chart: change(each) for chart, each in self.integrands.items()}
+        return dataclasses.replace(self, integrands=integrands)
 
 
 @dataclass(frozen=True)
@@ -94,7 +107,12 @@ class Form:
     # If a problem has joined a list of forms into this one, the spaces of that list.
     listed_spaces: Sequence[Any] | None = None
 
-    def __init__(self, form: Any, unknowns: Sequence[DiscreteFunction] = ()) -> None:
+    def __init__(
+        self,
+        form: Any,
+        unknowns: Sequence[DiscreteFunction] = (),
+        coefficients: Sequence[DiscreteFunction] = (),
+    ) -> None:
         if not isinstance(form, ufl.Form | ufl.ZeroBaseForm):
             raise FormError(f"expected a UFL form, such as f * ufl.dx, not {type(form).__name__}.")
         arguments, parts = form.arguments(), form.integrals() if isinstance(form, ufl.Form) else ()
@@ -115,8 +133,11 @@ class Form:
 
         groups: dict[Hashable, list[Any]] = {}
         for part in parts:
-            groups.setdefault(measures.measure_key(part), []).append(part)
-        self.integrals = [i for group in groups.values() for i in self._compile(group, unknowns)]
+            steps = gateaux.steps_of(part.integrand())
+            key = measures.measure_key(part), *(step.key for step in steps)
+            groups.setdefault(key, []).append(part)
+        roles = Roles(unknowns, coefficients)
+        self.integrals = [i for group in groups.values() for i in self._compile(group, roles)]
         self.passes = 0  # Full assemblies so far. From the second on, its batches are cached.
 
     @property
@@ -128,6 +149,7 @@ class Form:
     def inputs(self) -> list[DiscreteFunction | Parameter]:
         """The functions and constants that the form reads."""
         sources = dict.fromkeys(s for each in self.integrands for s in each.program.inputs)
+        sources |= dict.fromkeys(f for each in self.integrands for f, _ in each.operands)
         return [source for source in sources if isinstance(source, DiscreteFunction | Parameter)]
 
     @property
@@ -165,6 +187,22 @@ class Form:
         form.integrals = list(integrals)
         return form
 
+    def transformed(
+        self, change: Callable[[Multilinear], Multilinear], spaces: Sequence[Space]
+    ) -> "Form":
+        """A form on some spaces that follows from this one, with its projections and quadrature."""
+
+        def changed(integral: Integral) -> Integral:
+            in_cells = integral.region.measure == "dx"
+            return integral.with_integrands(
+                lambda each: change(Multilinear.of(each, in_cells)).integrand()
+            )
+
+        form = self.of([each for each in map(changed, self.integrals) if not each.is_zero])
+        form.rank, form.function_spaces = len(spaces), list(spaces)
+        form.families = [space.families for space in spaces]
+        return form
+
     def enriched(
         self, space: Space, unknown: tuple[DiscreteFunction, DiscreteFunction] | None = None
     ) -> "Form":
@@ -182,20 +220,20 @@ class Form:
                 return leaf(dataclasses.replace(symbol, source=unknown[1]))
             return None
 
-        form, unknowns = self.of([]), unknown[1:] if unknown else ()
+        form, roles = self.of([]), Roles(unknown[1:] if unknown else ())
         form.ufl_form, form.passes = None, 0
         form.function_spaces, form.families = [space] * self.rank, [space.families] * self.rank
         for each in self.integrals:
             nodes = substitute_all((i.node for i in each.integrands.values()), move)
             degree = None if each.degree is None else each.degree + 2
             settings = degree, each.stabilization
-            split = form._split(nodes, each.region, unknowns, *settings)
+            split = form._split(nodes, each.region, roles, *settings)
             form.integrals.append(Integral(each.region, *split, *settings))
         return form
 
-    def _compile(
-        self, parts: list[ufl.Integral], unknowns: Sequence[DiscreteFunction]
-    ) -> list[Integral]:
+    def _compile(self, parts: list[ufl.Integral], roles: Roles) -> list[Integral]:
+        if gateaux.steps_of(parts[0].integrand()):
+            return self._differentiate(parts, roles)
         region = measures.region_of(self.mesh, parts[0])
         # By default, functionals are not stabilised and other forms are.
         degree, default = measures.quadrature_degree(parts[0]), min(self.rank, 1)
@@ -203,7 +241,7 @@ class Form:
         expressions = tuple(part.integrand() for part in parts)
         # UFL takes spaces with different settings as equal, so the key has their ids. The cache
         # entry keeps these objects alive, or their ids could be reused.
-        objects = *self.function_spaces, *unknowns
+        objects = *self.function_spaces, *roles.unknowns, None, *roles.coefficients
         key = (
             *map(signature, expressions),
             region.measure,
@@ -216,25 +254,39 @@ class Form:
         def compiled() -> tuple[Any, list[Any]]:
             nodes = [region.integrand(expressions, self.mesh, chart) for chart in region.charts]
             groups = self._groups(nodes, degree)
-            return objects, [self._split(each, region, unknowns, degree, factor) for each in groups]
+            return objects, [self._split(each, region, roles, degree, factor) for each in groups]
 
         recent = self.mesh.geometry.kept(Form, lambda: Recent(_CACHED_INTEGRANDS))
         found = recent.get(key, compiled)[1]
         return [Integral(region, integrands, rules, degree, factor) for integrands, rules in found]
 
+    def _differentiate(self, parts: list[ufl.Integral], roles: Roles) -> list[Integral]:
+        """Compile what stands under the derivatives of some integrals, and then take those."""
+        chain = gateaux.Chain(parts)
+        if (step := chain.first_indiscrete) is not None:
+            operand = Form(chain.before(step), *roles)
+            gateaux.check_unstabilized(chain.steps[step], operand.integrands)
+            return Form(chain.expanded(step), *roles).integrals
+        chain.check_arguments(self.rank)
+        form = Form(chain.before(0), *roles).transformed(chain, self.function_spaces)
+        if chain.is_unstabilized_hessian and any(map(gateaux.lacks_stiffness, form.integrands)):
+            warn(self.mesh.comm, gateaux.SINGULAR_HESSIAN)
+        return form.integrals
+
     def _split(
         self,
         nodes: Sequence[Node],
         region: Region,
-        unknowns: Sequence[DiscreteFunction],
+        roles: Roles,
         degree: int | None,
         factor: float,
     ) -> tuple[dict[int, Integrand], dict[int, Rule]]:
         """The blocks and the rule of an expression in each chart."""
         geometry, integrands, rules = self.mesh.geometry, {}, {}
+        scale = factor if region.measure == "dx" else None
         for chart, node in zip(region.charts, nodes, strict=True):
             metric = geometry.metrics[chart % len(geometry.metrics)]
-            integrands[chart] = Integrand.of(node, self.function_spaces, unknowns, metric, factor)
+            integrands[chart] = Integrand.of(node, self.function_spaces, roles, metric, scale)
             rules[chart] = Rule(integrands[chart], geometry, chart, region.measure, degree)
         return integrands, rules
 

@@ -2,15 +2,16 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from vem_petsc.element.derivatives import VALUE, Derivative, order_of
+from vem_petsc.element.derivatives import VALUE, order_of
 from vem_petsc.element.families.family import Family
-from vem_petsc.forms.actions import operators_in_functional, operators_in_load
-from vem_petsc.forms.blocks import Blocks, Coefficients, Slot, nodes_in, simplified, split_argument
+from vem_petsc.forms.actions import Action, Roles, operators_in_functional, operators_in_load
+from vem_petsc.forms.blocks import Blocks, Slot, nodes_in, simplified, split_argument
+from vem_petsc.forms.corrections import Correction, Factor, lowerings, stabilizations
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Space
 from vem_petsc.forms.weights import has_gradient_as_flux, weights_of
 from vem_petsc.graphs import components
@@ -19,42 +20,6 @@ from vem_petsc.symbolic.bytecode import Bytecode
 from vem_petsc.symbolic.calculus import COORDINATE
 from vem_petsc.symbolic.graph import ZERO, Node, Symbol, apply, in_order, substitute, symbols_in
 from vem_petsc.symbolic.program import Program
-
-
-@dataclass(frozen=True)
-class Action:
-    """A bilinear form that acts on a known function.
-
-    Attributes:
-        operand: The function that stands for its trial function.
-        blocks: Its coefficients.
-        weights: The terms that its stabilisation follows.
-        tester: In a functional, the function that stands for its test function.
-    """
-
-    operand: DiscreteFunction
-    blocks: Blocks
-    weights: Blocks
-    tester: DiscreteFunction | None = None
-
-
-@dataclass(frozen=True)
-class WeightDerivative:
-    """How the weights with which a residual stabilises a function vary with an unknown.
-
-    Attributes:
-        slots: The components of the test function and of the unknown.
-        operand: The function that is stabilised.
-        component: Its component.
-        terms: The coefficients that give the weights.
-        slopes: Their derivatives by each derivative of the unknown.
-    """
-
-    slots: tuple[Slot, Slot]
-    operand: DiscreteFunction
-    component: int
-    terms: Coefficients
-    slopes: dict[Derivative, Coefficients]
 
 
 @dataclass(frozen=True)
@@ -67,8 +32,10 @@ class Integrand:
         blocks: Its coefficients.
         weights: In a bilinear form, the terms that the stabilisation of each block follows.
         actions: In a linear form or a functional, the bilinear forms that act on functions.
-        weight_derivatives: In a Jacobian, what it gains because its weights are not constant.
+        corrections: All else that it assembles to: the stabilisation of those actions, or what a
+            Jacobian gains because its weights are not constant.
         is_elastic: Whether the components of a vector are coupled as in elasticity.
+        has_gradient_as_flux: Whether the gradient of a scalar is stabilised as a flux.
     """
 
     node: Node
@@ -76,39 +43,45 @@ class Integrand:
     blocks: Blocks
     weights: Blocks = field(default_factory=dict)
     actions: Sequence[Action] = ()
-    weight_derivatives: Sequence[WeightDerivative] = ()
+    corrections: Sequence[Correction] = ()
     is_elastic: bool = False
+    has_gradient_as_flux: bool = False
 
     @staticmethod
     def of(
-        node: Node,
-        spaces: Sequence[Space],
-        unknowns: Sequence[DiscreteFunction],
-        metric: Metric,
-        stabilization: float,
+        node: Node, spaces: Sequence[Space], roles: Roles, metric: Metric, factor: float | None
     ) -> "Integrand":
-        """Split an expression, and find its stabilisation, which is scaled by a factor."""
+        """Split an expression, and find its stabilisation.
+
+        The `factor` scales the stabilisation. It is None for an integral over edges or points.
+        """
         blocks: Blocks = {(): {(): node}}
         for number, space in enumerate(spaces):
             blocks = split_argument(blocks, Argument(number, space))
         if len(spaces) == 2:
             blocks = simplified(blocks)
-            weights, is_elastic = weights_of(blocks, spaces[0], spaces[1], metric, stabilization)
-            return Integrand(node, spaces, blocks, weights, is_elastic=is_elastic)
+            weights, is_elastic = weights_of(blocks, spaces[0], spaces[1], metric, factor or 0)
+            as_flux = has_gradient_as_flux(weights, *spaces)
+            return Integrand(node, spaces, blocks, weights, (), (), is_elastic, as_flux)
 
-        operators: Iterable[tuple[tuple[DiscreteFunction | None, DiscreteFunction], Blocks]] = ()
+        actions: list[Action] = []
         if spaces:
-            found = operators_in_load(blocks, spaces[0], unknowns)
-            operators = (((None, operand), each) for operand, each in found.items())
-        elif stabilization:
-            operators = operators_in_functional(blocks).items()
-        actions, is_elastic = [], False
-        for (tester, operand), each in operators:
-            test, each = spaces[0] if tester is None else tester.space, simplified(each)
-            weights, is_coupled = weights_of(each, test, operand.space, metric, stabilization)
-            actions.append(Action(operand, each, weights, tester))
+            actions = operators_in_load(blocks, spaces[0], roles)
+        elif factor:
+            actions = operators_in_functional(blocks)
+        actions = [each._replace(blocks=simplified(each.blocks)) for each in actions]
+        corrections: list[Correction] = []
+        is_elastic = as_flux = False
+        for u, own, tester, _ in actions:
+            v = Argument(0, spaces[0]) if tester is None else tester
+            weights, is_coupled = weights_of(own, v.space, u.space, metric, factor or 0)
             is_elastic |= is_coupled
-        return Integrand(node, spaces, blocks, actions=actions, is_elastic=is_elastic)
+            as_flux |= has_gradient_as_flux(weights, v.space, u.space)
+            corrections += stabilizations(weights, v, u)
+            is_lowered = factor is not None and any(f.is_lowered for f in v.space.families)
+            if is_lowered and isinstance(v, Argument):
+                corrections += lowerings(own, weights, v, u)
+        return Integrand(node, spaces, blocks, {}, actions, corrections, is_elastic, as_flux)
 
     @functools.cached_property
     def program(self) -> Program:
@@ -128,7 +101,7 @@ class Integrand:
     @functools.cached_property
     def slots(self) -> list[tuple[Slot, ...]]:
         """The keys of the blocks that get tensors, including those with only a stabilisation."""
-        changes = (change.slots for change in self.weight_derivatives)
+        changes = (each.slots for each in self.corrections)
         return list(dict.fromkeys([*self.weights, *changes, *self.blocks]))
 
     @functools.cached_property
@@ -136,11 +109,9 @@ class Integrand:
         """The functions and the components whose dofs it reads."""
         symbols = (leaf.value for leaf in self.program.leaves)
         pairs = [(s.source, s.component) for s in symbols if isinstance(s.source, DiscreteFunction)]
-        for action in self.actions:
-            for test, trial in (*action.weights, *action.blocks):
-                pairs.append((action.operand, trial.component))
-                pairs += [(action.tester, test.component)] if action.tester is not None else []
-        pairs += [(change.operand, change.component) for change in self.weight_derivatives]
+        for factor in (factor for each in self.corrections for factor in each.factors):
+            if isinstance(factor.source, DiscreteFunction):
+                pairs.append((factor.source, factor.component))
         return list(dict.fromkeys(pairs))
 
     @functools.cached_property
@@ -158,7 +129,7 @@ class Integrand:
                     return [(key, described(value)) for key, value in part.items()]
                 case list() | tuple():
                     return [described(each) for each in part]
-                case Action() | WeightDerivative():
+                case Correction() | Factor():
                     return described(vars(part))
             return part
 
@@ -166,8 +137,8 @@ class Integrand:
             (source if isinstance(source, DiscreteFunction) else source is COORDINATE, *rest)
             for source, *rest in (vars(leaf.value).values() for leaf in self.program.leaves)
         ]
-        parts = self.blocks, self.weights, self.actions, self.weight_derivatives, self.operands
-        return repr(described([*parts, leaves, self.is_lowered]))
+        parts = self.blocks, self.weights, self.corrections, self.operands
+        return repr(described([*parts, leaves]))
 
     @property
     def functions(self) -> list[DiscreteFunction]:
@@ -183,32 +154,11 @@ class Integrand:
             found += sorted(dict.fromkeys(used or space.families), key=lambda f: -f.degree)
         return found
 
-    @property
-    def has_gradient_as_flux(self) -> bool:
-        """Whether the gradient of a scalar is stabilised as a flux."""
-        if len(self.spaces) == 2:
-            return has_gradient_as_flux(self.weights, *self.spaces)
-        return any(
-            has_gradient_as_flux(
-                each.weights,
-                self.spaces[0] if each.tester is None else each.tester.space,
-                each.operand.space,
-            )
-            for each in self.actions
-        )
-
-    @property
-    def is_lowered(self) -> bool:
-        """Whether its actions project values to a lower degree than its own blocks do."""
-        return any(family.is_lowered for space in self.spaces for family in space.families)
-
     def _nodes(self) -> Iterator[Node]:
         yield from nodes_in(self.blocks, self.weights)
-        for action in self.actions:
-            yield from nodes_in(action.weights, action.blocks if self.is_lowered else {})
-        for change in self.weight_derivatives:
-            for terms in (change.terms, *change.slopes.values()):
-                yield from terms.values()
+        for correction in self.corrections:
+            yield from correction.coefficients.values()
+            yield from (correction.weights or {}).values()
 
 
 def split_load(node: Node) -> tuple[Node, Node]:

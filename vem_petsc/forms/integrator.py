@@ -11,14 +11,15 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.element import traces
-from vem_petsc.element.derivatives import Derivative, order_of
+from vem_petsc.element.derivatives import order_of
 from vem_petsc.element.families.family import Family
 from vem_petsc.element.gaps import GapStabilization, is_gap_key
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.local import Terms
 from vem_petsc.forms.blocks import Blocks, Coefficients, Slot
+from vem_petsc.forms.correction_tensors import add_correction
 from vem_petsc.forms.degrees import Degrees
-from vem_petsc.forms.integrand import Action, Integrand, WeightDerivative
+from vem_petsc.forms.integrand import Integrand
 from vem_petsc.forms.points import CellPoints
 
 _SYMMETRY_TOLERANCE = 1e-13
@@ -39,7 +40,7 @@ class Task:
         """Whether symmetric coefficients would give symmetric matrices."""
         families = self.families
         is_square = len(families) == 2 and families[0] == families[1]
-        return is_square and not self.integrand.weight_derivatives
+        return is_square and not self.integrand.corrections
 
 
 class Integrator:
@@ -87,22 +88,15 @@ class Integrator:
     def _tensor(self, slots: tuple[Slot, ...], terms: Terms) -> Array:
         if len(slots) == 2:
             values = self._matrix(slots[0], slots[1], terms)
+        elif slots:
+            values = self._vector(slots[0], terms)
         else:
-            values = self._vector(slots[0], terms) if slots else self._number(terms)
+            values = linalg.total(terms[()]) if terms else linalg.zeros(len(self._coefficients), 1)
+        for correction in self._integrand.corrections:
+            if correction.slots == slots:
+                add_correction(values, correction, self._points[0], self._weighted)
         for axis, (slot, families) in enumerate(zip(slots, self._families, strict=True), 1):
             families[slot.component].to_stored(values, self._points[slot.side].batch.shapes, axis)
-        return values
-
-    def _number(self, terms: Terms) -> Array:
-        values, batch = linalg.total(terms[()]), self._points[0].batch
-        for action in self._integrand.actions:
-            assert action.tester is not None
-            for test in dict.fromkeys(slots[0] for slots in action.weights):
-                dofs = batch.dofs(action.tester, test.component)
-                forces = linalg.zeros(*dofs.shape[:2])
-                family = action.tester.space.families[test.component]
-                self._add_stabilization(forces, family, test, action)
-                values += linalg.total(dofs * forces)
         return values
 
     def _vector(self, test: Slot, terms: Terms) -> Array:
@@ -111,40 +105,7 @@ class Integrator:
         vector = linalg.zeros(points.relative.shape[1], size)
         for (derivative,), coefficient in terms.items():
             vector += basis(derivative).integrate(coefficient)
-        for action in self._integrand.actions if self._measure == "dx" else ():
-            self._add_stabilization(vector, family, test, action)
-            if self._integrand.is_lowered:
-                self._lower_value_degree(vector, family, test, action)
         return vector
-
-    def _add_stabilization(self, vector: Array, family: Family, test: Slot, action: Action) -> None:
-        points = self._points[0]
-        for (row, column), weights in action.weights.items():
-            if row == test:
-                dofs = points.batch.dofs(action.operand, column.component)
-                own, of_gaps = _split_weights(self._terms(weights))
-                if own:
-                    family.add_stabilization(vector, points, own, dofs)
-                if of_gaps:
-                    operand = action.operand.space.families[column.component]
-                    vector += self._gaps(family, operand).action(of_gaps, dofs)
-
-    def _gaps(self, test: Family, trial: Family) -> GapStabilization:
-        return GapStabilization(test.flux(self._points[0]), trial.flux(self._points[0]))
-
-    def _lower_value_degree(
-        self, vector: Array, family: Family, test: Slot, action: Action
-    ) -> None:
-        """Correct an action for `value_degree`, so that it equals the matrix times the dofs."""
-        points, operand = self._points[0], action.operand
-        for (row, column), coefficients in action.blocks.items():
-            other = operand.space.families[column.component]
-            other = family if family.has_dofs_of(other) else other
-            dofs = points.batch.dofs(operand, column.component)
-            for (alpha, beta), c in self._terms(coefficients).items() if row == test else ():
-                for sign, in_matrix in (1, True), (-1, False):
-                    values = points.basis(other, in_matrix)(beta).evaluate(dofs)
-                    vector += sign * points.basis(family, in_matrix)(alpha).integrate(c * values)
 
     def _matrix(self, test: Slot, trial: Slot, terms: Terms) -> Array:
         rows, columns = self._points[test.side], self._points[trial.side]
@@ -160,32 +121,10 @@ class Integrator:
         is_symmetric = test == trial and v == u and _is_mirrored(own)
         v.add_matrix(matrix, rows, terms, weights, u, is_symmetric)
         if of_gaps:
-            self._gaps(v, u).add_form(matrix, of_gaps, is_symmetric)
+            GapStabilization(v.flux(rows), u.flux(rows)).add_form(matrix, of_gaps, is_symmetric)
         if is_symmetric:
             linalg.mirror(matrix)
-        for change in self._integrand.weight_derivatives:
-            if change.slots == (test, trial):
-                self._add_weight_derivative(matrix, v, u, change)
         return matrix
-
-    def _add_weight_derivative(
-        self, matrix: Array, test: Family, trial: Family, change: WeightDerivative
-    ) -> None:
-        """Add what a Jacobian gains because the weights depend on the unknown."""
-        own, of_gaps = dict[Derivative, Terms](), dict[Derivative, Terms]()
-        for gamma, each in change.slopes.items():
-            # These are second derivatives of the user's form, and may be infinite or NaN.
-            slope = {key: _finite(c) for key, c in self._terms(each).items()}
-            for slopes, part in zip((own, of_gaps), _split_weights(slope), strict=True):
-                slopes.update({gamma: part} if part else {})
-        points = self._points[0]
-        dofs = points.batch.dofs(change.operand, change.component)
-        if own:
-            terms = _split_weights(self._terms(change.terms))[0]
-            test.add_weight_derivative(matrix, points, terms, own, trial, dofs)
-        if of_gaps:
-            gaps = self._gaps(test, change.operand.space.families[change.component])
-            gaps.add_weight_derivative(matrix, of_gaps, points.basis(trial), dofs)
 
 
 def _split_weights(weights: Terms) -> tuple[Terms, Terms]:
@@ -227,8 +166,3 @@ def _asymmetry(blocks: Mapping[tuple[Slot, ...], Terms]) -> Array:
             scale = size(a, b) + np.sqrt(size(a, a) * size(b, b))
             excesses.append(np.abs(value - mirror) - _SYMMETRY_TOLERANCE * scale)
     return functools.reduce(np.maximum, excesses)
-
-
-def _finite(values: Array) -> Array:
-    """Zero in place of NaN and infinity."""
-    return np.where(np.abs(values) < np.inf, values, 0.0)

@@ -71,8 +71,7 @@ class Couplings:
             region = integral.region
             for integrand in integral.integrands.values():
                 self.is_elastic |= integrand.is_elastic
-                changes = [change.slots for change in integrand.weight_derivatives]
-                for v, u in (*integrand.blocks, *integrand.weights, *changes):
+                for v, u in integrand.slots:
                     pair = v.component, u.component
                     if v.side == u.side:
                         self.inside.add(pair)

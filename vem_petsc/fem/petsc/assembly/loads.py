@@ -20,7 +20,7 @@ from vem_petsc.fem.petsc.assembly.operators import vector_sink
 from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
 from vem_petsc.fem.petsc.assembly.sparsity import allocate, coupled_lists
 from vem_petsc.fem.space import FunctionSpace
-from vem_petsc.forms.blocks import depends_on, nodes_in
+from vem_petsc.forms.blocks import depends_on
 from vem_petsc.forms.fields import DiscreteFunction
 from vem_petsc.forms.form import Form, Integral
 from vem_petsc.forms.jacobian import at_zero, derivative, is_affine
@@ -135,7 +135,8 @@ def _is_linear(form: Form, sources: Sequence[Any]) -> bool:
     families = [
         f for each in (*form.function_spaces, *(s.space for s in sources)) for f in each.families
     ]
-    weights = [node for i in form.integrands for a in i.actions for node in nodes_in(a.weights)]
+    corrections = [each for integrand in form.integrands for each in integrand.corrections]
+    weights = [node for each in corrections for node in (each.weights or {}).values()]
     is_weighted = any(depends_on(weights, each) for each in sources)
     is_lowered = bool(sources) and any(family.is_lowered for family in families)
     return is_affine(form, sources) and not (is_weighted or is_lowered)

@@ -63,7 +63,11 @@ class Residual:
         check_whole(V)
         if not any(unknowns[-1] is each for each in self.form.inputs):
             raise FormError(f"F does not depend on {name}; write it with that fem.Function.")
-        operator = [i for i in self.form.integrals if any(e.actions for e in i.integrands.values())]
+        operator = [
+            integral
+            for integral in self.form.integrals
+            if any(each.actions or each.corrections for each in integral.integrands.values())
+        ]
         self.form = self.form.following(operator)
         self.bcs, self.comm = checked_bcs(V, bcs), V.mesh.comm
 

@@ -6,6 +6,7 @@ direct ones too, through the regular matrix Â: A with more on the diagonal at o
 vector.
 """
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -94,6 +95,13 @@ class NullSpace:
         """What pins another matrix at the same dofs, with the sign of its own diagonal."""
         diagonal = P.getDiagonal().array_r
         return np.where(diagonal == 0, self.shift, self.pins.sum(axis=0) * diagonal)
+
+    def transposed(self) -> "NullSpace":
+        """That of the transposed matrix, with the same pins."""
+        other = copy.copy(self)
+        other._is_exact = self._is_exact[::-1]
+        other._responses = None
+        return other
 
     def solve(self, b: Array, first: _Solve, further: _Solve) -> tuple[Array, Array]:
         """The solution of zero means, and λ. Both functions apply Â⁻¹: to the load, and to more."""

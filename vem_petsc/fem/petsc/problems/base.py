@@ -19,22 +19,27 @@ from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.hybridization import Hybridization
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.petsc.assembly.loads import add_load
-from vem_petsc.fem.petsc.assembly.operators import lift, vector_sink
+from vem_petsc.fem.petsc.assembly.operators import Operator, lift, vector_sink
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
 from vem_petsc.fem.petsc.assembly.reduction import Reduction
+from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
 from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
 from vem_petsc.fem.petsc.backward_error import RowSizes
 from vem_petsc.fem.petsc.linear.conditioning import Conditioning, place
 from vem_petsc.fem.petsc.linear.inf_sup import check_pressures
 from vem_petsc.fem.petsc.linear.iterative_refinement import refine
 from vem_petsc.fem.petsc.linear.resonance import warn_of_resonance
+from vem_petsc.fem.petsc.linear.transposed import solve_afresh
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.petsc.null_space.source import NullSpaceSource
+from vem_petsc.fem.petsc.options import Settings
+from vem_petsc.fem.petsc.problems.adjoint import Adjoint, Control, Solved
 from vem_petsc.fem.petsc.problems.statement import Statement
 from vem_petsc.fem.space import check_whole, same_dofs
 from vem_petsc.fem.vector import Vector
 from vem_petsc.forms.fields import DiscreteFunction, Parameter
 from vem_petsc.forms.form import Form
+from vem_petsc.forms.jacobian import action
 from vem_petsc.forms.sweep import sweep
 from vem_petsc.forms.tensors import Tensors
 from vem_petsc.parallel.index_map import combine
@@ -55,6 +60,8 @@ class Problem(abc.ABC):
         b: The right-hand side, as of the last solve.
     """
 
+    _settings: Settings
+
     def __init__(
         self,
         a: Any,
@@ -72,7 +79,7 @@ class Problem(abc.ABC):
         L = statement.form(L)
         if isinstance(L, ufl.Form) and L.empty():  # As from ufl.rhs, where there is no load.
             L = ufl.ZeroBaseForm((ufl.TestFunction(test),))
-        self.L = of_rank(L, 1)
+        self.L = of_rank(_load_of(L, self.a), 1)
         self.u, self._u = statement.unknown(u, V)
         spaces = test, self.L.function_spaces[0], self._u.function_space
         if not all(same_dofs(V, W) for W in spaces):
@@ -97,6 +104,7 @@ class Problem(abc.ABC):
         self._properties = OperatorProperties(self.a)
         self._is_fixed = constrained(V, self.bcs)
         self._previous_solution: Function | None = None
+        self._solved: Solved | None = None
         self._is_solved = self._is_regular = self._has_warned = False
 
     @property
@@ -110,6 +118,7 @@ class Problem(abc.ABC):
         Raises:
             ConvergenceError: If a solver fails.
         """
+        self._solved = None
         self._statement.collect()
         self.assemble()
         free_garbage(self._comm)
@@ -124,7 +133,34 @@ class Problem(abc.ABC):
             self._null_space.warn_of_means(means, b, functools.partial(place, self._V))
         self._statement.distribute()
         self._is_solved = True
+        self._solved = Solved(self.u, [self.a, self.L], self.bcs)
         return self.u
+
+    def gradient(self, J: ufl.Form | Form, m: Control | Sequence[Control]) -> Any:
+        """The derivatives of a functional of the last solution by the dofs of a control.
+
+        They are exact, and cost one solve with the transposed matrix.
+
+        Args:
+            J: The functional. It may hold m as well as u.
+            m: A `Function` or a `Constant` in the forms, the Dirichlet values or J; or a list.
+
+        Returns:
+            A function of m's space, or for a `Constant` an array of its shape; or a list of those.
+
+        Raises:
+            FormError: If the problem has not been solved with the present values of its data.
+        """
+        solved = Solved.checked(self._solved)
+        for each in (*self.a.inputs, *self.L.inputs):
+            if any(each is u for u in solved.unknowns):
+                raise FormError(
+                    f"a or L reads {each}, whose values the solution has overwritten; give the "
+                    "problem another function as u."
+                )
+        terms = [(1.0, action(self.a, self._u)), (-1.0, self.L)]
+        adjoint = Adjoint(self._statement, self._u, terms, self._is_free, self._solve_transposed)
+        return adjoint.gradient(J, m, solved, self._null_source.stated or ())
 
     def assemble(self) -> None:
         """Fill `b`, and in the same pass `A` if anything in it has changed. `solve` calls this."""
@@ -226,10 +262,10 @@ class Problem(abc.ABC):
         def correction(values: Array) -> Array:
             trial, forms = self._action
             self._assign(trial, values)
-            action, load = vectors = np.zeros((2, len(self._V.layout)))
+            product, load = vectors = np.zeros((2, len(self._V.layout)))
             # Not by `add_load`, whose matrices would have the very rounding that is to be undone.
             sweep([(f, vector_sink(v, self._V)) for f, v in zip(forms, vectors, strict=True)])
-            return solve(combine(self._V.layout, load - action, np.add)[: len(values)])
+            return solve(combine(self._V.layout, load - product, np.add)[: len(values)])
 
         rows, inverse = self._row_sizes(), self._apply_inverse
         conditioning = Conditioning(
@@ -246,12 +282,18 @@ class Problem(abc.ABC):
     def _action(self) -> tuple[Function, list[Form]]:
         """A function w, and the forms a(w, v) and L(v)."""
         trial = Function(self._V)
-        action = Form(ufl.action(self.a.ufl_form, trial), [trial])
-        return trial, [action.following(self.a.integrals), self.L]
+        return trial, [action(self.a, trial), self.L]
 
     def _inputs(self) -> list[DiscreteFunction | Parameter]:
         """The functions and constants that the matrices depend on."""
         return self.a.inputs
+
+    def _solve_transposed(self, b: Array) -> Array:
+        """The solution of zero means with the transposed matrix."""
+        operator = Operator(self.a)
+        layout = RowLayout.of(self._V, self._V.mesh, self._V.maps, self._couplings)
+        settings = self._settings.inner("adjoint_")
+        return solve_afresh(operator, layout, self._is_free, self._null_space, settings, b)
 
     def _follow_user(self) -> None:  # noqa: B027
         """Take in what the user has done to the matrix or the solver since the last assembly."""
@@ -291,3 +333,12 @@ class Problem(abc.ABC):
     @abc.abstractmethod
     def _apply_inverse(self, b: Array, rtol: float | None = None) -> Array:
         """The same, but without changing that solver's counts, and perhaps less accurately."""
+
+
+def _load_of(L: object, a: Form) -> Form:
+    """The compiled load. A function that the matrix reads is a coefficient here too."""
+    coefficients = [each for each in a.inputs if isinstance(each, DiscreteFunction)]
+    if not isinstance(L, Form):
+        return Form(L, coefficients=coefficients)
+    is_shared = any(each is other for each in coefficients for other in L.inputs)
+    return _load_of(L.ufl_form, a) if is_shared and L.ufl_form is not None else L

@@ -74,7 +74,7 @@ class EigenProblem:
         petsc_options_prefix: str = "",
     ) -> None:
         self._statement = statement = Statement(a)
-        self.a, self.m = of_rank(statement.form(a), 2), of_rank(statement.form(m), 2)
+        self.a, self.m = (of_rank(statement.form(each, is_symmetric=True), 2) for each in (a, m))
         self._V = V = self.a.function_spaces[1]
         check_whole(V)
         if not all(same_dofs(V, W) for W in (*self.a.function_spaces, *self.m.function_spaces)):

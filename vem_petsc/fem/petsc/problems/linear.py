@@ -20,6 +20,7 @@ from vem_petsc.fem.petsc.linear.conditioning import check_singularity
 from vem_petsc.fem.petsc.linear.inf_sup import check_pair
 from vem_petsc.fem.petsc.linear.ksp import KSP, Owner
 from vem_petsc.fem.petsc.linear.solver import LinearSolver
+from vem_petsc.fem.petsc.linear.transposed import solve_transposed
 from vem_petsc.fem.petsc.options import Options, Settings
 from vem_petsc.fem.petsc.preconditioners.splits import define_splits, field_splits
 from vem_petsc.fem.petsc.problems.base import Problem
@@ -71,7 +72,7 @@ class LinearProblem(Problem):
         form_compiler_options: Options | None = None,
         jit_options: Options | None = None,
     ) -> None:
-        settings = Settings(petsc_options, petsc_options_prefix)
+        self._settings = settings = Settings(petsc_options, petsc_options_prefix)
         may_reduce = P is None and not settings.chosen(*_ON_THE_WHOLE_MATRIX)
         super().__init__(a, L, bcs, u, null_space, kind, may_reduce)
         self.preconditioner = self._statement.preconditioner(P, self._V)
@@ -233,6 +234,10 @@ class LinearProblem(Problem):
             if self._solver.is_factored:
                 check_singularity(self._V, self._solver.system)
             raise
+
+    def _solve_transposed(self, b: Array) -> Array:
+        self._follow_user()
+        return solve_transposed(self._solver, self._null_space, b)
 
     def _apply_inverse(self, b: Array, rtol: float | None = None) -> Array:
         return self._solver.apply(b, rtol)

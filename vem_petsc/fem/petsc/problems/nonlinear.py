@@ -1,6 +1,7 @@
 """A nonlinear problem, solved by PETSc's SNES."""
 
 import contextlib
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -14,7 +15,9 @@ from vem_petsc.fem.petsc.assembly.assemble import assemble_matrix, create_matrix
 from vem_petsc.fem.petsc.backward_error import RowSizes, times
 from vem_petsc.fem.petsc.callbacks import SNES, explained, owning, weakly
 from vem_petsc.fem.petsc.linear.conditioning import Conditioning
+from vem_petsc.fem.petsc.linear.transposed import solve_afresh
 from vem_petsc.fem.petsc.options import Options, Settings
+from vem_petsc.fem.petsc.problems.adjoint import Adjoint, Control, Solved
 from vem_petsc.fem.petsc.problems.statement import Statement
 from vem_petsc.fem.petsc.snes.convergence import NEAR
 from vem_petsc.fem.petsc.snes.equation import Equation
@@ -87,6 +90,8 @@ class NonlinearProblem:
         self._P = None if P is None else create_matrix(self.preconditioner)
         self.x, self.b = self._A.createVecs()
         self._is_checked = False
+        self._solved: Solved | None = None
+        self._bounds = [] if bounds is None else bounds
 
         self._settings = settings = Settings(petsc_options, petsc_options_prefix)
         self._snes = snes = SNES().create(residual.comm)
@@ -123,6 +128,7 @@ class NonlinearProblem:
             ConvergenceError: If the iteration fails. `u` is then its last iterate.
         """
         residual, newton = self._residual, self._newton
+        self._solved = None
         residual.check_boundary_values()
         self._statement.collect()
         self._u.x.scatter_forward()
@@ -140,7 +146,28 @@ class NonlinearProblem:
         self._u.x.petsc_vec.copy(self.x)
         residual.warn_of_means()
         self._is_solved = True
+        self._solved = Solved(self.u, [self.F], self.bcs, self._bounds)
         return self.u
+
+    def gradient(self, J: ufl.Form | Form, m: Control | Sequence[Control]) -> Any:
+        """As `LinearProblem.gradient`.
+
+        The exact Jacobian is assembled at the solution. It gets a solver of its own, whose options
+        have the further prefix "adjoint_". A dof that rests on a bound is taken to stay there.
+        """
+        solved, residual = Solved.checked(self._solved), self._residual
+        residual.evaluate(self.x, self.b.duplicate())
+        is_free = residual.is_free & ~residual.is_active
+        solve = functools.partial(
+            solve_afresh,
+            residual.operators[0],
+            residual.layout,
+            is_free,
+            residual.null_space,
+            self._settings.inner("adjoint_"),
+        )
+        adjoint = Adjoint(self._statement, self._u, [(1.0, self.F)], is_free, solve)
+        return adjoint.gradient(J, m, solved, residual.null_source.stated or ())
 
     def _start_from(self, u: Function) -> None:
         """Let the next solve start from a solution on another mesh."""

@@ -19,6 +19,7 @@ from vem_petsc.fem.porting import extract_function_spaces
 from vem_petsc.fem.space import FunctionSpace, same_dofs
 from vem_petsc.fem.stack import Stack, has_parts
 from vem_petsc.forms.form import Form
+from vem_petsc.forms.gateaux import as_equation
 from vem_petsc.parallel.runtime import PETSc
 
 
@@ -48,8 +49,12 @@ class Statement:
                 spaces = [V or each.function_space for V, each in zip(spaces, u, strict=True)]
             self._stack = Stack(spaces)
 
-    def form(self, given: Any) -> Any:
-        """One form for a list, or for rows, with mixed functions for the unknowns."""
+    def form(self, given: Any, is_symmetric: bool = False) -> Any:
+        """One form for a list, or for rows, with mixed functions for the unknowns.
+
+        If it `is_symmetric`, the weights of the stabilisation are not differentiated.
+        """
+        given = _as_equation(given, is_symmetric)
         if self._stack is None:
             if isinstance(given, list | tuple):
                 raise FormError("give all of a problem's forms as lists, or none of them.")
@@ -159,6 +164,14 @@ class Statement:
         self._fill(parts, function)
         return parts
 
+    def stacked(self, arrays: list[Array]) -> Array:
+        """The local array of the one space, given that of each unknown."""
+        if self._stack is None:
+            return arrays[0]
+        values = np.zeros(len(self._stack.space.layout))
+        self._stack.join(arrays, values)
+        return values
+
     def shown(self, A: PETSc.Mat) -> PETSc.Mat:
         """A matrix, or a nest of copies of its blocks if the user has asked for that kind."""
         if self._stack is None or not self._is_nested:
@@ -173,6 +186,15 @@ class Statement:
         for u, values in zip(functions, self._stack.split(mixed.x.array), strict=True):
             u.x.array[:] = values
             u.x.forget_norms()
+
+
+def _as_equation(given: Any, is_symmetric: bool) -> Any:
+    """`as_equation` for a UFL form, a compiled one, or lists of them."""
+    if isinstance(given, list | tuple):
+        return [_as_equation(each, is_symmetric) for each in given]
+    stated = given.ufl_form if isinstance(given, Form) else given
+    equation = as_equation(stated, is_symmetric) if isinstance(stated, ufl.Form) else stated
+    return given if equation is stated else equation
 
 
 def _is_list_of_functions(u: Any, count: int) -> bool:

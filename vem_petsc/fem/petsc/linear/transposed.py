@@ -1,0 +1,50 @@
+"""Solve with the transpose of a problem's matrix. All arrays hold owned dofs."""
+
+from vem_petsc.arrays import Array
+from vem_petsc.errors import ConvergenceError
+from vem_petsc.fem.petsc.assembly.operators import Operator
+from vem_petsc.fem.petsc.assembly.reduction import with_shift
+from vem_petsc.fem.petsc.assembly.residual import constrain
+from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
+from vem_petsc.fem.petsc.linear.solver import LinearSolver
+from vem_petsc.fem.petsc.null_space.deflation import NullSpace
+from vem_petsc.fem.petsc.options import Settings
+from vem_petsc.fem.petsc.system import System
+from vem_petsc.parallel.lifetimes import free_garbage
+
+
+def solve_transposed(solver: LinearSolver, null_space: NullSpace | None, b: Array) -> Array:
+    """The solution of zero means, by a solver that holds the pinned matrix."""
+
+    def solve(values: Array) -> Array:
+        x, load = solver.system.matrix.createVecs()
+        load.array[:] = values
+        x.zeroEntries()
+        if not solver.run(load, x, transposed=True):
+            raise ConvergenceError(
+                f"for the adjoint equation, {solver.failure()}. The matrix may be singular at "
+                f"this solution; see -{solver.settings.prefix}ksp_monitor."
+            )
+        return x.array_r.copy()
+
+    return solve(b) if null_space is None else null_space.transposed().solve(b, solve, solve)[0]
+
+
+def solve_afresh(
+    operator: Operator,
+    layout: RowLayout,
+    is_free: Array,
+    null_space: NullSpace | None,
+    settings: Settings,
+    b: Array,
+) -> Array:
+    """The same by a new solver, for an operator whose rows are equations where it `is_free`."""
+    free_garbage(operator.form.mesh.comm)
+    A = operator.assemble().copy()
+    constrain(A, is_free)
+    if null_space is not None:
+        null_space = NullSpace(null_space.found)
+        A = with_shift(A, null_space.pin_matrix(A))
+    properties = operator.properties
+    system = System(A, layout, is_free, properties.is_symmetric, properties.is_advective)
+    return solve_transposed(LinearSolver(system, settings), null_space, b)
