@@ -25,7 +25,8 @@ def with_gap(symbol: Symbol) -> Node | None:
     family = family_of(symbol)
     if family is None or family.flux_symbols is None:
         return None
-    signs, parts = zip(*family.flux_symbols.components, strict=True)
+    signs = [sign for sign, _ in family.flux_symbols.components]
+    parts = [derivative for _, derivative in family.flux_symbols.components]
     if symbol.derivative not in parts:
         return None
 

@@ -53,6 +53,11 @@ def pair_error(A: PETSc.Mat, M: PETSc.Mat, sizes: Array, values: Array, vectors:
     Rows and columns are scaled alike, by the `sizes` that `stiffnesses` gives and by the masses.
     """
     comm, masses, errors = A.comm.tompi4py(), M.getDiagonal().array_r, []
+    # A row with mass alone, as a curl leaves some, would have no scale at the eigenvalue zero.
+    has_both = (sizes > 0) & (masses > 0)
+    softest = reduce(comm, (sizes[has_both] / masses[has_both]).min(initial=np.inf), MPI.MIN)
+    if softest < np.inf:
+        sizes = np.maximum(sizes, softest * masses)
     for value, vector in zip(values, vectors, strict=True):
         scales = np.sqrt(sizes + abs(value) * masses)
         residual = times(A, vector) - value * times(M, vector)
