@@ -16,6 +16,8 @@ FLUX: tuple[Derivative, Derivative] = ((0, 0, 2), (0, 0, 3))
 """The components in the chart of the field û that stands for a tangent vector J û / ρ."""
 DIVERGENCE: Derivative = (0, 0, 4)
 """The divergence of û in the chart."""
+STRETCHES: tuple[Derivative, Derivative] = ((1, 0, 2), (0, 1, 3))
+"""∂₁û₁ and ∂₂û₂, whose sum is the divergence."""
 OUTFLOW: Derivative = (0, 0, 5)
 """On a side, the flux of û out of the cell, per unit of the side's parameter."""
 

@@ -7,7 +7,7 @@ polynomials alone, so it completes the derivatives of Πf, and it stabilises.
 """
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,21 +16,16 @@ from vem_petsc.arrays import Array
 from vem_petsc.element.cell.basis import dimension
 from vem_petsc.element.cell.interval import gauss, lagrange
 from vem_petsc.element.cell.quadrature import Shapes
-from vem_petsc.element.derivatives import OUTFLOW, Derivative
+from vem_petsc.element.derivatives import Derivative
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.kernels.linalg import (
     add_product,
-    apply,
     product,
     subtract_product,
     transpose,
 )
 from vem_petsc.element.kernels.simd import WIDTH
-from vem_petsc.element.local import Tabulator, Terms
 from vem_petsc.element.projectors import Element
-
-# Each pair of derivatives of a flux multiplies the weight by this, over the cell's area.
-_PER_DERIVATIVE = 5.0
 
 
 class FluxSymbols(NamedTuple):
@@ -43,6 +38,20 @@ class FluxSymbols(NamedTuple):
 
     components: tuple[tuple[int, Derivative], tuple[int, Derivative]]
     outflow: Derivative
+
+
+class Departure(NamedTuple):
+    """How a scalar, or a component of a flux, departs from its projection on the sides.
+
+    Both arrays are (dofs, points), at the Gauss points of `Flux.rule`.
+
+    Attributes:
+        gap: What stands for it on the sides, less its projection.
+        partner: What multiplies the gap of u in the completion of v ∂u, for this v.
+    """
+
+    gap: Array
+    partner: Array
 
 
 class Flux:
@@ -65,6 +74,7 @@ class Flux:
         self.element, self.order = element, order
         self._in_frame, self._outflow = list(in_frame), outflow
         self._gaps: dict[int, Array] = {}
+        self._projected_gaps: dict[int, Array] = {}
 
     @functools.cached_property
     def components(self) -> list[Array]:
@@ -81,18 +91,48 @@ class Flux:
         slopes = [[element.differentiate(f, b) for b in (0, 1)] for f in self.components]
         if degree < 0:
             return slopes
-        count = element.shapes.gauss_count(2 * element.max_degree - 1)
-        t, weights = gauss(count)
-        tangent = [each[:, None] for each in element.shapes.on_sides(t, derivative=1)]
-        x, y = (each[:, 0] for each in element.frames.components(tangent))
-        normal = y, -x
-        scale = np.tile(weights, element.shapes.num_sides)[:, None] / (x * x + y * y) / element.area
-        table = element.tabulate(element.shapes.on_sides(t))[:, : dimension(degree)]
-        gaps = transpose(self._at_gauss_points(count))
+        table = self.table[:, : dimension(degree)]
+        gaps = transpose(self._at_gauss_points(len(self.rule)))
         for a, b in np.ndindex(2, 2):
-            lowest = slopes[a][b][:, : dimension(degree)]
-            add_product(lowest, table, gaps, weights=scale * normal[a] * normal[b])
+            weights = self._inverse_normals[a] * self.weighted_normals[b] / element.area
+            add_product(slopes[a][b][:, : dimension(degree)], table, gaps, weights=weights)
         return slopes
+
+    @functools.cached_property
+    def departures(self) -> list[Departure]:
+        """Those of the two components."""
+        gaps = self._at_gauss_points(len(self.rule))
+        components = [gaps * each[:, None] for each in self._inverse_normals]
+        return [Departure(each, each / 2) for each in components]
+
+    @functools.cached_property
+    def rule(self) -> Array:
+        """The parameters of enough Gauss points on a side for a product of two projections."""
+        return gauss(self.element.shapes.gauss_count(2 * self.element.max_degree))[0]
+
+    @functools.cached_property
+    def table(self) -> Array:
+        """The element's polynomials at those points."""
+        return self.element.tabulate(self.element.shapes.on_sides(self.rule))
+
+    @functools.cached_property
+    def weighted_normals(self) -> list[Array]:
+        """The chart's outward normal at those points, times their share of the perimeter."""
+        weights = node_weights(len(self.rule), self.element.shapes)
+        return [each * weights for each in self._normals]
+
+    @functools.cached_property
+    def _normals(self) -> tuple[Array, Array]:
+        """The chart's outward normal, as long as the side's tangent."""
+        tangent = [each[:, None] for each in self.element.shapes.on_sides(self.rule, derivative=1)]
+        x, y = (each[:, 0] for each in self.element.frames.components(tangent))
+        return y, -x
+
+    @functools.cached_property
+    def _inverse_normals(self) -> list[Array]:
+        """The vector along the normal whose flow through the side is 1."""
+        x, y = self._normals
+        return [each / (x * x + y * y) for each in (x, y)]
 
     def gaps(self, order: int) -> Array:
         """The gap (dofs, points) at `order` Gauss points of each side.
@@ -101,10 +141,12 @@ class Flux:
         """
         shapes = self.element.shapes
         count = shapes.gauss_count(2 * order - 1)
-        gaps = self._at_gauss_points(count)
         if count == order:
-            return gaps
-        return side_moments(gaps, order, count) / node_weights(order, shapes)
+            return self._at_gauss_points(count)
+        if order not in self._projected_gaps:
+            moments = side_moments(self._at_gauss_points(count), order, count)
+            self._projected_gaps[order] = moments / node_weights(order, shapes)
+        return self._projected_gaps[order]
 
     def _at_gauss_points(self, count: int) -> Array:
         if count not in self._gaps:
@@ -117,61 +159,6 @@ class Flux:
                 subtract_product(gaps, transpose(f), table[:, : f.shape[1]] * normal[:, None])
             self._gaps[count] = gaps
         return self._gaps[count]
-
-
-def gap_key(derivatives: int) -> tuple[Derivative, Derivative]:
-    """The key of the weight for terms that pair so many derivatives of two fluxes."""
-    derivative = derivatives, *OUTFLOW[1:]
-    return derivative, derivative
-
-
-def is_gap_key(key: tuple[Derivative, ...]) -> bool:
-    """Whether a weight is one of `GapStabilization`."""
-    return key == gap_key(key[0][0])
-
-
-class GapStabilization:
-    """The term s Σ ∫ gap(v) gap(u) dt over the sides, for the fluxes of two families.
-
-    The weight s follows from terms with a `gap_key`. Each adds the cell mean of its coefficient,
-    times a power of the cell's area that gives it the right unit.
-    """
-
-    def __init__(self, test: Flux, trial: Flux) -> None:
-        order, self._area = max(test.order, trial.order), test.element.area
-        self._test, self._trial = test.gaps(order), trial.gaps(order)
-        self._node_weights = node_weights(order, test.element.shapes)
-
-    def add_form(self, matrix: Array, terms: Terms, symmetric: bool) -> None:
-        """Add it to a matrix, perhaps only to the upper triangle."""
-        weights = self._node_weights * linalg.total(self._density(terms))
-        add_product(matrix, self._test, transpose(self._trial), symmetric, weights)
-
-    def action(self, terms: Terms, dofs: Array) -> Array:
-        """Its matrix times a function's dofs."""
-        return self._unweighted(dofs) * linalg.total(self._density(terms))
-
-    def add_weight_derivative(
-        self, matrix: Array, slopes: Mapping[Derivative, Terms], unknown: Tabulator, dofs: Array
-    ) -> None:
-        """Add the derivative of `action`, given those of the terms by each ∂^γ of an unknown."""
-        forces = self._unweighted(dofs)
-        for gamma, slope in slopes.items():
-            change = unknown(gamma).integrate(self._density(slope))
-            add_product(matrix, forces[:, :, None], change[:, None])
-
-    def _unweighted(self, dofs: Array) -> Array:
-        return apply(self._test, self._node_weights * apply(transpose(self._trial), dofs))
-
-    def _density(self, terms: Terms) -> Array:
-        """Each point's part in the weight s."""
-        parts = []
-        for ((derivatives, *_), _), coefficient in terms.items():
-            factor = 1 / self._area
-            for _ in range(derivatives):
-                factor = factor * _PER_DERIVATIVE / self._area
-            parts.append(coefficient * factor)
-        return functools.reduce(np.add, parts)
 
 
 def normals(shapes: Shapes, t: Array) -> tuple[Array, Array]:

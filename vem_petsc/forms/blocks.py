@@ -3,14 +3,12 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from vem_petsc.element.derivatives import DIVERGENCE, FLUX, VALUE, Derivative
+from vem_petsc.element.derivatives import DIVERGENCE, STRETCHES, VALUE, Derivative
 from vem_petsc.errors import FormError
 from vem_petsc.forms.fields import Argument
 from vem_petsc.symbolic.calculus import partial
 from vem_petsc.symbolic.graph import ZERO, Node, Source, Symbol, substitute_all, symbols_in
 from vem_petsc.symbolic.identities import residues
-
-_STRETCHES = (1, 0, FLUX[0][2]), (0, 1, FLUX[1][2])  # They are ∂₁û₁ and ∂₂û₂.
 
 
 class Slot(NamedTuple):
@@ -58,7 +56,7 @@ def simplified(blocks: Blocks) -> Blocks:
     """
     blocks = _merged(blocks)
     for position in (0, 1):
-        if any(key[position] in _STRETCHES for terms in blocks.values() for key in terms):
+        if any(key[position] in STRETCHES for terms in blocks.values() for key in terms):
             blocks = _merged({s: _with_divergence(terms, position) for s, terms in blocks.items()})
     return blocks
 
@@ -85,10 +83,10 @@ def _with_divergence(terms: Coefficients, position: int) -> Coefficients:
             if key[position] == derivative
         }
 
-    first, second = map(having, _STRETCHES)
+    first, second = map(having, STRETCHES)
     if first != second:
         return terms
-    others = {key: node for key, node in terms.items() if key[position] not in _STRETCHES}
+    others = {key: node for key, node in terms.items() if key[position] not in STRETCHES}
     return others | {key: others.get(key, ZERO) + node for key, node in first.items()}
 
 

@@ -8,7 +8,7 @@ from vem_petsc.arrays import Array
 from vem_petsc.element.derivatives import VALUE, Derivative
 from vem_petsc.element.families.dg import DG
 from vem_petsc.element.families.family import Family
-from vem_petsc.element.gaps import GapStabilization, is_gap_key
+from vem_petsc.element.gap_terms import GapTerms, is_gap_key
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.local import Tabulator, Terms, add_consistency
 from vem_petsc.forms.corrections import Correction, Factor
@@ -30,8 +30,9 @@ def add_correction(
         # These are higher derivatives of the user's form, and may be infinite or NaN.
         terms = {key: np.where(np.abs(c) < np.inf, c, 0.0) for key, c in terms.items()}
     v, u, *inner = correction.factors
-    if not v.is_argument and u.is_argument:  # A stabilisation is symmetric.
+    if not v.is_argument and u.is_argument:
         v, u = u, v
+        terms = {(key[1], key[0], *key[2:]): c for key, c in terms.items()}
     weights = {key: values[node] for key, node in correction.weights.items()}
     term = _Stabilization(points, v, u, weights, correction.is_plain)
     families = [each.family for each in inner]
@@ -57,7 +58,7 @@ class _Stabilization:
         self._is_plain = is_plain
         self._gaps = None
         if any(map(is_gap_key, weights)):
-            self._gaps = GapStabilization(v.family.flux(points), u.family.flux(points))
+            self._gaps = GapTerms(points, v.family, u.family)
 
     def tensor(self, terms: Terms, inner: Sequence[Family]) -> Array:
         """The vector or the matrix, with an axis for each argument in the order of the factors."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from vem_petsc.element.derivatives import VALUE
 from vem_petsc.element.families.family import Family
-from vem_petsc.element.gaps import is_gap_key
+from vem_petsc.element.gap_terms import is_gap_key
 from vem_petsc.forms.blocks import Blocks, Coefficients, Slot
 from vem_petsc.forms.fields import Argument, DiscreteFunction
 

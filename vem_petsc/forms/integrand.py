@@ -10,6 +10,7 @@ import numpy as np
 from vem_petsc.element.derivatives import VALUE, order_of
 from vem_petsc.element.families.family import Family
 from vem_petsc.forms.actions import Action, Roles, operators_in_functional, operators_in_load
+from vem_petsc.forms.advection import without_false_advections
 from vem_petsc.forms.blocks import Blocks, Slot, nodes_in, simplified, split_argument
 from vem_petsc.forms.corrections import Correction, Factor, lowerings, stabilizations
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Space
@@ -72,9 +73,11 @@ class Integrand:
         actions = [each._replace(blocks=simplified(each.blocks)) for each in actions]
         corrections: list[Correction] = []
         is_elastic = as_flux = False
-        for u, own, tester, _ in actions:
+        leaders = [each.operand for each in actions if each.is_leading]
+        for u, own, tester, is_leading in actions:
             v = Argument(0, spaces[0]) if tester is None else tester
             weights, is_coupled = weights_of(own, v.space, u.space, metric, factor or 0)
+            weights = without_false_advections(weights, u, [] if is_leading else leaders)
             is_elastic |= is_coupled
             as_flux |= has_gradient_as_flux(weights, v.space, u.space)
             corrections += stabilizations(weights, v, u)

@@ -13,7 +13,7 @@ from vem_petsc.arrays import Array
 from vem_petsc.element import traces
 from vem_petsc.element.derivatives import order_of
 from vem_petsc.element.families.family import Family
-from vem_petsc.element.gaps import GapStabilization, is_gap_key
+from vem_petsc.element.gap_terms import GapTerms, is_gap_key
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.local import Terms
 from vem_petsc.forms.blocks import Blocks, Coefficients, Slot
@@ -121,7 +121,7 @@ class Integrator:
         is_symmetric = test == trial and v == u and _is_mirrored(own)
         v.add_matrix(matrix, rows, terms, weights, u, is_symmetric)
         if of_gaps:
-            GapStabilization(v.flux(rows), u.flux(rows)).add_form(matrix, of_gaps, is_symmetric)
+            GapTerms(rows, v, u).add_form(matrix, of_gaps, is_symmetric)
         if is_symmetric:
             linalg.mirror(matrix)
         return matrix

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from vem_petsc.element.derivatives import VALUE, Derivative
-from vem_petsc.element.gaps import is_gap_key
+from vem_petsc.element.gap_terms import is_gap_key
 from vem_petsc.errors import FormError
 from vem_petsc.forms.blocks import Blocks, Coefficients, Slot, simplified, slopes_of
 from vem_petsc.forms.corrections import Correction, Factor, lowerings, stabilizations

@@ -5,7 +5,7 @@ weight is its mean over the directions of such waves. Those of a flux have no di
 divergence is known in full.
 
 - A block between two scalars of one order follows its own diffusion and reaction.
-- All other terms between virtual functions weigh their gaps; see `element.gaps`.
+- All other terms between virtual functions weigh their gaps; see `element.gap_terms`.
 - Where the components of a vector are coupled as in elasticity, the coefficient of div u div v
   would enter the weights, and the element would lock. There the diagonal blocks follow the shear
   stiffness, and the others no diffusion at all.
@@ -19,8 +19,9 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.element.derivatives import GRADIENT, VALUE, of_stream_function, order_of
-from vem_petsc.element.gaps import gap_key
+from vem_petsc.element.gap_terms import gap_key
 from vem_petsc.element.stabilization import is_stabilized
+from vem_petsc.forms.advection import advections
 from vem_petsc.forms.blocks import Blocks, Coefficients, Slot
 from vem_petsc.forms.fields import Space
 from vem_petsc.surface.metric import Metric
@@ -79,6 +80,9 @@ def weights_of(
     # A square such as |∇r - u|² stays one only if all its blocks have the same stabilisation.
     if has_gradient_as_flux(weights, test, trial):
         weights = {slots: _with_gaps_for_diffusion(terms) for slots, terms in weights.items()}
+
+    for slots, terms in advections(blocks, test, trial).items():
+        weights[slots] = weights.get(slots, {}) | terms
 
     scaled = {
         slots: {

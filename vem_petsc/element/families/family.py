@@ -17,7 +17,7 @@ from vem_petsc.element import local
 from vem_petsc.element.cell.quadrature import Shapes
 from vem_petsc.element.derivatives import Derivative
 from vem_petsc.element.families.mappings import IDENTITY, PullBack, Transformation
-from vem_petsc.element.gaps import Flux, FluxSymbols
+from vem_petsc.element.gaps import Departure, Flux, FluxSymbols
 from vem_petsc.element.local import Tabulation, Tabulator, Terms
 from vem_petsc.element.projectors import Element
 from vem_petsc.element.traces import Trace
@@ -184,6 +184,10 @@ class Family(abc.ABC):
     def flux(self, points: Points) -> Flux:
         """The flux of a family that has `flux_symbols`; see `element.gaps`."""
         raise NotImplementedError
+
+    def departure(self, points: Points, part: Derivative) -> Departure:
+        """How a part of a virtual function's value departs from its projection on the sides."""
+        return self.flux(points).departures[self.pull_back.parts.index(part)]
 
     # The stabilisation of its own diffusion and reaction. Gaps stabilise all other terms.
 

@@ -14,7 +14,8 @@ from vem_petsc.element.cell.interval import lagrange, lobatto
 from vem_petsc.element.derivatives import ALONG_SIDE, GRADIENT, VALUE, Derivative, order_of
 from vem_petsc.element.families.family import Family, Points, Projection
 from vem_petsc.element.families.scalar import ScalarFamily
-from vem_petsc.element.gaps import Flux, FluxSymbols
+from vem_petsc.element.gaps import Departure, Flux, FluxSymbols
+from vem_petsc.element.kernels import linalg
 from vem_petsc.element.local import Tabulation, Terms
 from vem_petsc.element.projectors import Element
 from vem_petsc.element.traces import Trace
@@ -98,6 +99,10 @@ class VEM(ScalarFamily):
         element = points.element(self.projection)
         return element.kept(_rotated_gradient, self.projection.least_gradient_degree)
 
+    def departure(self, points: Points, part: Derivative) -> Departure:
+        element = points.element(self.projection)
+        return element.kept(_departure, self.projection.least_gradient_degree)
+
     def stabilizes(self, other: Family) -> bool:
         return self.has_dofs_of(other)
 
@@ -151,17 +156,31 @@ class VEM(ScalarFamily):
 def _rotated_gradient(element: Element, degree: int) -> Flux:
     """The flux (∂₂v, -∂₁v), projected to a degree."""
     by_xi, by_eta = (each[:, : dimension(degree)] for each in element.gradient_in_frame)
-    outflow = functools.partial(_slopes_on_sides, element.degree, element.shapes.num_sides)
+    outflow = functools.partial(_on_sides, element.degree, element.shapes.num_sides, derivative=1)
     return Flux(element, element.degree, [by_eta, -by_xi], outflow)
 
 
-def _slopes_on_sides(order: int, num_sides: int, t: Array) -> Array:
-    """The derivative (dofs, sides × parameters) of each dof's function along the sides."""
+def _departure(element: Element, degree: int) -> Departure:
+    """The gap v - Π⁰v. Its partner is half that, and the part of Π⁰v that Π⁰∇ does not test."""
+    flux, count = element.kept(_rotated_gradient, degree), dimension(element.degree)
+    known = _on_sides(element.degree, element.shapes.num_sides, flux.rule, derivative=0)
+    projector, table = linalg.transpose(element.value_projector), flux.table[:, :count]
+    gap = linalg.empty(len(element.area), *known.shape)
+    gap[...] = known[..., None]
+    linalg.subtract_product(gap, projector, table)
+    partner = gap / 2
+    if (tested := dimension(element.gradient_degree)) < count:
+        linalg.add_product(partner, projector[:, :, tested:], table[:, tested:])
+    return Departure(gap, partner)
+
+
+def _on_sides(order: int, num_sides: int, t: Array, derivative: int) -> Array:
+    """The trace (dofs, sides × parameters) of each dof's function, or its derivative."""
     sides = np.arange(num_sides)[:, None]
     nodes = (order * sides + np.arange(order + 1)) % (order * num_sides)
-    slopes = np.zeros((order * num_sides + dimension(order - 2), num_sides, len(t)))
-    slopes[nodes, sides] = lagrange(lobatto(order), t, 1).T
-    return slopes.reshape(len(slopes), -1)
+    traces = np.zeros((order * num_sides + dimension(order - 2), num_sides, len(t)))
+    traces[nodes, sides] = lagrange(lobatto(order), t, derivative).T
+    return traces.reshape(len(traces), -1)
 
 
 def _hessian(element: Element, degree: int) -> dict[Derivative, Array]:
