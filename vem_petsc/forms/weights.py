@@ -63,19 +63,29 @@ def weights_of(
     blocks: Blocks, test: Space, trial: Space, metric: Metric, factor: float
 ) -> tuple[Blocks, bool]:
     """The terms for the weights of each block, and whether a vector is coupled elastically."""
-    weights, is_elastic = stabilized_terms(blocks, test, trial), False
+    weights = stabilized_terms(blocks, test, trial)
+    elastic_rows, elastic_columns = set[int](), set[int]()
     for rows, columns in itertools.product(test.vectors(metric.dim), trial.vectors(metric.dim)):
         pairs = [(Slot(row), Slot(column)) for row in rows for column in columns]
         entries = [weights.get(pair, {}).get(key, ZERO) for pair in pairs for key in _DIFFUSION]
         if not _is_elastic(entries, metric):
             continue
-        is_elastic, shear = True, _shear_stiffness(entries, metric)
+        shear = _shear_stiffness(entries, metric)
         for position, pair in enumerate(pairs):
             own = weights.get(pair, {})
             weights[pair] = {key: node for key, node in own.items() if key not in _DIFFUSION}
             if position % (metric.dim + 1) == 0:
                 isotropic = zip(_DIFFUSION, metric.conductivity, strict=True)
                 weights[pair] |= {key: shear * node for key, node in isotropic}
+        elastic_rows.update(rows)
+        elastic_columns.update(columns)
+
+    # Beside the shear alone, the weights of a cross-diffusion could make the matrix indefinite.
+    for (v, u), terms in weights.items():
+        is_row, is_column = v.component in elastic_rows, u.component in elastic_columns
+        other = u if is_row else v
+        if is_row != is_column and _DIFFUSION[0] in blocks.get((other, other), {}):
+            weights[v, u] = {key: node for key, node in terms.items() if key not in _DIFFUSION}
 
     # A square such as |∇r - u|² stays one only if all its blocks have the same stabilisation.
     if has_gradient_as_flux(weights, test, trial):
@@ -90,7 +100,7 @@ def weights_of(
         }
         for slots, terms in weights.items()
     }
-    return {slots: terms for slots, terms in scaled.items() if terms}, is_elastic
+    return {slots: terms for slots, terms in scaled.items() if terms}, bool(elastic_rows)
 
 
 def _diffusion_and_reaction(terms: Coefficients) -> Coefficients:

@@ -17,7 +17,7 @@ from vem_petsc.fem.space import functionspace
 from vem_petsc.forms.energy import energy_of_difference
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.jacobian import derivative
-from vem_petsc.forms.points import ProjectionPoints
+from vem_petsc.forms.points import CellPoints, ProjectionPoints
 from vem_petsc.forms.sweep import sweep
 from vem_petsc.forms.tensors import Tensors
 from vem_petsc.parallel.runtime import stage
@@ -117,11 +117,16 @@ def estimate_error(problem: Stationary) -> Estimate:
         better.x.array[:] -= step.x.array
 
     indicators = Function(functionspace(V.mesh, ("DG", 0)), name="error")
-    indicators.x.array[:] = np.sqrt(_in_cells(energy_of_difference(comparison.a, better, u)))
+    # A nearly incompressible body constrains the projected divergence, and not that of Π⁰u.
+    is_elastic = any(each.is_elastic for each in comparison.a.integrands)
+    energy = energy_of_difference(comparison.a, better, u)
+    indicators.x.array[:] = np.sqrt(
+        _in_cells(energy, CellPoints if is_elastic else ProjectionPoints)
+    )
     return Estimate(indicators, comparison.size_of(better))
 
 
-def _in_cells(functional: Form) -> Array:
+def _in_cells(functional: Form, inside: type[CellPoints]) -> Array:
     """Each cell's share. An interior edge counts for the cell on its "+" side."""
     shares = np.zeros(len(functional.mesh.geometry.cells))
 
@@ -129,5 +134,5 @@ def _in_cells(functional: Form) -> Array:
         count = tensors.batch.count
         np.add.at(shares, tensors.batch.cells[:count], from_lanes(tensors.values)[:count, 0])
 
-    sweep([(functional, add)], inside=ProjectionPoints)
+    sweep([(functional, add)], inside=inside)
     return shares.clip(0)

@@ -29,6 +29,7 @@ from vem_petsc.fem.petsc.linear.conditioning import Conditioning, place
 from vem_petsc.fem.petsc.linear.inf_sup import check_pressures
 from vem_petsc.fem.petsc.linear.iterative_refinement import refine
 from vem_petsc.fem.petsc.linear.resonance import warn_of_resonance
+from vem_petsc.fem.petsc.linear.stability import check_stability
 from vem_petsc.fem.petsc.linear.transposed import solve_afresh
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.petsc.null_space.source import NullSpaceSource
@@ -90,6 +91,7 @@ class Problem(abc.ABC):
         self._V, self._comm = V, V.mesh.comm
         self._couplings = Couplings.of([self.a])
         check_pressures(V, self._couplings)
+        check_stability([self.a])
         self._load = Vector(V.layout)
         self.b = self._load.petsc_vec
 

@@ -20,6 +20,7 @@ from vem_petsc.fem.petsc.eps import pencil
 from vem_petsc.fem.petsc.eps.solver import EigenSolver
 from vem_petsc.fem.petsc.linear.conditioning import check_rows
 from vem_petsc.fem.petsc.linear.inf_sup import check_pair
+from vem_petsc.fem.petsc.linear.stability import check_stability
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.petsc.null_space.source import NullSpaceSource
 from vem_petsc.fem.petsc.options import Options, Settings
@@ -85,6 +86,7 @@ class EigenProblem:
         self.solver = self._solver.eps
         self._operators = [Operator(_spectral(each)) for each in (self.a, self.m)]
         forms = [each.form for each in self._operators]
+        check_stability(forms)
         self._layout = RowLayout.of(V, V.mesh, V.maps, Couplings.of(forms[:1]))
         self._null_source = NullSpaceSource(forms, statement.spanning(null_space))
         self._zero_modes = NullSpaceSource(forms[:1], None)

@@ -15,6 +15,7 @@ from vem_petsc.fem.petsc.assembly.residual import Residual
 from vem_petsc.fem.petsc.backward_error import RowSizes, times
 from vem_petsc.fem.petsc.linear.conditioning import place
 from vem_petsc.fem.petsc.linear.inf_sup import check_pair
+from vem_petsc.fem.petsc.linear.stability import check_stability
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.petsc.null_space.source import NullSpaceSource
 from vem_petsc.fem.petsc.snes.bounds import Bounds
@@ -51,6 +52,7 @@ class Equation(Residual):
         super().__init__(F, unknowns, bcs, J)
         self.V = unknowns[0].function_space
         forms = [each.form for each in self.operators]
+        check_stability(forms)
         self.null_source = NullSpaceSource(forms, stated, unknowns)
         self._source_at_first = NullSpaceSource(forms, None)
         self.null_space: NullSpace | None = None
