@@ -199,6 +199,9 @@ def _may_skip_extra_degrees(integrand: Integrand, geometry: Geometry, chart: int
     """Whether a cell integral with resolved data may do without `_EXTRA_DEGREES`."""
     if geometry.summary.num_cells <= _FEW_CELLS:
         return False
+    is_load = len(integrand.spaces) == 1 and not integrand.functions
+    if is_load and any(family.is_tangent for family in integrand.families):
+        return False  # Only the mass term would meet the quadrature's error, and not damp it.
     if integrand.spaces or integrand.actions:
         return True
     # ∫u must agree with the mass matrix. A functional with other data, as an error is, needs more.

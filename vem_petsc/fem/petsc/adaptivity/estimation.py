@@ -119,10 +119,9 @@ def estimate_error(problem: Stationary) -> Estimate:
     indicators = Function(functionspace(V.mesh, ("DG", 0)), name="error")
     # A nearly incompressible body constrains the projected divergence, and not that of Π⁰u.
     is_elastic = any(each.is_elastic for each in comparison.a.integrands)
-    energy = energy_of_difference(comparison.a, better, u)
-    indicators.x.array[:] = np.sqrt(
-        _in_cells(energy, CellPoints if is_elastic else ProjectionPoints)
-    )
+    points = CellPoints if is_elastic else ProjectionPoints
+    distances = _in_cells(energy_of_difference(comparison.a, better, u), points)
+    indicators.x.array[:] = np.sqrt(distances)
     return Estimate(indicators, comparison.size_of(better))
 
 
