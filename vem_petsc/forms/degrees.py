@@ -70,6 +70,7 @@ class Rule:
             self._projections.setdefault(projection.order, projection)
         highest = max([1, *(family.polynomial_degree for family in families)])
         self._first = next(iter(self._projections.values()), Projection(highest, highest - 1))
+        self._order = next(iter(self._projections), None)
         # A divergence of higher degree would lock, and a gradient would no longer be a flux.
         if integrand.is_elastic or integrand.has_gradient_as_flux:
             self._first = Projection(self._first.order, self._first.least_gradient_degree)
@@ -111,7 +112,9 @@ class Rule:
             is_fixed: Whether the user has chosen the load's quadrature.
         """
         rule = copy.copy(self)
-        rule._operator_rules, rule._is_fixed = operator_rules, is_fixed
+        # The ℓ of one order says nothing of another, such as that of a function in a flux's load.
+        rule._operator_rules = [each for each in operator_rules if each[1]._order == self._order]
+        rule._is_fixed = is_fixed
         return rule
 
     def with_side_points(self, count: int | None) -> "Rule":

@@ -237,11 +237,11 @@ def test_a_fracture_that_carries_most_of_the_energy(comm):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(("k", "poisson_ratio"), [(1, 0.3), (2, 0.3), (3, 0.45)])
+@pytest.mark.parametrize(("k", "poisson_ratio"), [(1, 0.3), (2, 0.3), (3, 0.45), (2, 0.49999)])
 def test_elasticity(comm, k, poisson_ratio):
     msh = polygons(comm, 100)
     (V, u, v), n = space(msh, k, 2), ufl.FacetNormal(msh)
-    exact = ufl.as_vector([smooth(msh), wave(msh)])
+    exact = ufl.curl(wave(msh)) + (1 - 2 * poisson_ratio) * grad(smooth(msh))
     mu = 1 / (2 + 2 * poisson_ratio)
     stress = 2 * mu * sym(grad(exact))
     stress += 2 * mu * poisson_ratio / (1 - 2 * poisson_ratio) * div(exact) * ufl.Identity(2)
@@ -256,8 +256,7 @@ def test_elasticity(comm, k, poisson_ratio):
     ]
 
     def true_error(uh):
-        e = interpolated(fem.functionspace(msh, ("DG", k, (2,))), uh) - exact
-        return root(hooke(e, e, poisson=poisson_ratio))
+        return root(hooke(uh - exact, uh - exact, poisson=poisson_ratio))
 
     problem = LinearProblem(hooke(u, v, poisson=poisson_ratio), L, bcs=bcs)
     assert effectivity(problem, true_error) == about(1)

@@ -1,0 +1,76 @@
+"""Fourth order by the interior penalty: plates, and the biharmonic operator of a surface."""
+
+import numpy as np
+import pytest
+import ufl
+from flux_problems import SQUARE
+from pytest import approx
+from support import boundary_condition, mass, orders
+from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
+
+from vem_petsc import fem, mesh
+from vem_petsc.fem.petsc import EigenProblem, LinearProblem, NonlinearProblem
+
+pytestmark = pytest.mark.parallel
+
+
+def plate(u, v, k, poisson, is_clamped=False):
+    msh = v.ufl_function_space().mesh
+    n, h = ufl.FacetNormal(msh), ufl.CellDiameter(msh)
+
+    def moment(w):
+        return (1 - poisson) * grad(grad(w)) + poisson * div(grad(w)) * ufl.Identity(len(n))
+
+    def bending(w):
+        return dot(n, moment(w) * n)
+
+    kink_u, kink_v = jump(grad(u), n), jump(grad(v), n)
+    a = inner(moment(u), grad(grad(v))) * dx
+    a += 5 * k**2 / avg(h) * kink_u * kink_v * dS
+    a -= (avg(bending(u)) * kink_v + avg(bending(v)) * kink_u) * dS
+    if is_clamped:
+        slope_u, slope_v = dot(grad(u), n), dot(grad(v), n)
+        a += 10 * k**2 / h * slope_u * slope_v * ds
+        a -= (bending(u) * slope_v + bending(v) * slope_u) * ds
+    return a
+
+
+def square(comm, cells, n):
+    if cells == "polygons":
+        return mesh.create_voronoi(comm, SQUARE, n * n)
+    return mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)
+
+
+@pytest.mark.parametrize("cells", ["polygons", "squares"])
+def test_the_frequencies_of_a_free_plate(comm, cells):
+    """The reference values are those of Leissa, Vibration of Plates, as refined by Narita."""
+    V = fem.functionspace(square(comm, cells, 16), ("VEM", 3))
+    a = plate(ufl.TrialFunction(V), ufl.TestFunction(V), 3, 0.3)
+    values, _ = EigenProblem(a, mass(V)).solve(7)
+    assert values[:3] == approx(0, abs=1e-4)
+    assert np.sqrt(values[3:]) == approx([13.468, 19.596, 24.270, 34.801], rel=1e-4)
+
+
+@pytest.mark.parametrize(("k", "n", "tolerance"), [(2, 24, 0.05), (4, 8, 1e-3)])
+def test_a_clamped_plate_sinks_as_in_the_tables(comm, k, n, tolerance):
+    V = fem.functionspace(square(comm, "squares", n), ("VEM", k))
+    v, bcs = ufl.TestFunction(V), [boundary_condition(V, 0.0)]
+    w = LinearProblem(plate(ufl.TrialFunction(V), v, k, 0.0, True), v * dx, bcs=bcs).solve()
+    assert fem.evaluate(w, [(0.5, 0.5)])[0] == approx(0.00126532, rel=tolerance)
+
+    u = fem.Function(V)
+    NonlinearProblem(plate(u, v, k, 0.0, True) - v * dx, u, bcs=bcs).solve()
+    assert fem.errornorm(u, w) < 1e-9
+
+
+@pytest.mark.parallel(1)
+def test_the_biharmonic_operator_on_the_cubed_sphere(comm):
+    """Its charts are not conformal. With Poisson's ratio 1 the form is Δu Δv, and Δxyz = -12xyz."""
+    errors = []
+    for cells in 10, 40:
+        msh = mesh.create_cubed_sphere(comm, cells)
+        V, x = fem.functionspace(msh, ("VEM", 3)), ufl.SpatialCoordinate(msh)
+        v, exact = ufl.TestFunction(V), x[0] * x[1] * x[2]
+        u = LinearProblem(plate(ufl.TrialFunction(V), v, 3, 1), 144 * exact * v * dx).solve()
+        errors.append(fem.errornorm(u, exact))
+    assert orders(errors)[0] > 3.8

@@ -1,0 +1,53 @@
+"""Problems whose derivatives nothing stabilises are refused."""
+
+import pytest
+import ufl
+from flux_problems import SQUARE
+from support import boundary_condition, mesh_from_root
+from ufl import div, dot, dx, grad
+
+from vem_petsc import FormError, fem, mesh
+from vem_petsc.fem.petsc import EigenProblem, LinearProblem, TransientProblem
+
+pytestmark = pytest.mark.parallel
+
+
+def primal_mixed(msh, gradients):
+    """-Δu = -4 as a system of first order, whose solution is x² + y²."""
+    W, x = fem.functionspace(msh, [("VEM", 2), gradients]), ufl.SpatialCoordinate(msh)
+    (u, sigma), (v, tau) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = (dot(sigma - grad(u), tau) - dot(sigma, grad(v))) * dx
+    V = W.sub(0).collapse()[0]
+    edges = mesh.exterior_facet_indices(msh.topology)
+    dofs = fem.locate_dofs_topological((W.sub(0), V), 1, edges)
+    bc = fem.dirichletbc(boundary_condition(V, dot(x, x)).g, dofs, W.sub(0))
+    return fem.errornorm(LinearProblem(a, 4 * v * dx, bcs=[bc]).solve().sub(0), dot(x, x))
+
+
+def test_a_gradient_in_dg_is_right_on_triangles_and_refused_on_polygons(comm):
+    assert primal_mixed(mesh.create_unit_square(comm, 3, 3), ("DG", 1, (2,))) < 1e-10
+    points = [(0, 0), (1, 0), (1, 1), (0, 1), (2, 0), (0, 2)]
+    one_square = mesh_from_root(comm, [[0, 1, 2, 3], [1, 4, 2], [3, 2, 5]], points)
+    with pytest.raises(FormError, match=r'\("VEM", 2\) meets only the field in \("DG", 1'):
+        primal_mixed(one_square, ("DG", 1, (2,)))
+
+
+def test_the_cure_that_the_message_names_works(comm):
+    assert primal_mixed(mesh.create_voronoi(comm, SQUARE, 9), ("VEM-N", 2)) < 1e-10
+
+
+def test_waves_with_a_discontinuous_velocity_are_refused(comm):
+    W = fem.functionspace(mesh.create_voronoi(comm, SQUARE, 9), [("VEM", 1), ("DG", 0, (2,))])
+    w, w_t = fem.Function(W), fem.Function(W)
+    (p, u), (q, v) = ufl.split(w), ufl.TestFunctions(W)
+    F = (dot(w_t, ufl.TestFunction(W)) + dot(grad(p), v) - dot(u, grad(q))) * dx
+    with pytest.raises(FormError, match="meets only"):
+        TransientProblem(F, w, w_t)
+
+
+@pytest.mark.parametrize("k", [1, 2])
+def test_a_divergence_alone_is_refused(comm, k):
+    V = fem.functionspace(mesh.create_voronoi(comm, SQUARE, 9), ("VEM", k, (2,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    with pytest.raises(FormError, match=r"div\(u\) \* div\(v\).*VEM-RT"):
+        EigenProblem(0.1 * div(u) * div(v) * dx, dot(u, v) * dx)
