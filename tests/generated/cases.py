@@ -83,7 +83,9 @@ class Case:
             mass=pick({"whole": 4, "half": 1, "rim": 1}),
             has_gradient=bool(random.random() < 0.4),
         )
-        return case._consistent()
+        # Later equations are drawn last, so that most seeds keep their problems.
+        equation = pick({"maxwell": 1, case.equation: 12, "plate": 1})
+        return dataclasses.replace(case, equation=equation)._consistent()
 
     def _consistent(self):
         """Replace the choices that do not go together."""
@@ -91,10 +93,12 @@ class Case:
         is_vector = self.equation in ("elasticity", "stokes")
         if self.kind == "bounded":
             changes["equation"], is_vector = "diffusion", False
-        if self.kind == "jacobi" and self.equation in ("stokes", "darcy"):
+        if self.kind == "jacobi" and self.equation in ("stokes", "darcy", "maxwell", "plate"):
             changes["kind"] = "linear"
         if self.kind in ("eigen", "bounded") or self.equation not in ("diffusion", "species"):
             changes["has_advection"] = False
+        if self.kind == "eigen" and self.equation == "plate":
+            changes["held"] = "all"
         if self.kind == "eigen":
             changes["has_reaction"] = False
             changes["factors"] = (self.factors[0],) * 2  # The forms must be symmetric.
@@ -107,6 +111,13 @@ class Case:
         case = dataclasses.replace(self, **changes)
         if case.equation == "stokes":
             changes["order"] = max(case.order, 2)
+        if case.equation == "plate":
+            changes |= {"order": max(case.order, 2), "surface": "plane"}
+            changes["stretch"] = min(case.stretch, 4.0)  # Thinner, it is singular to the oracle.
+            case = dataclasses.replace(case, surface="plane")
+        # Only a reaction holds the gradients, or the tilt of a plate.
+        if case.equation == "maxwell" or (case.equation == "plate" and case.held != "all"):
+            changes["has_reaction"] = True
         if case.surface == "sphere":
             changes |= {"held": "none", "distance": 0.0, "cells": "polygons"}
         if case.cells == "disk" or case.surface == "sphere":
@@ -164,6 +175,10 @@ class Model:
             div_v = self._test_scales[0] * div(ufl.TestFunctions(self.V)[0])
             density = dot(u, v) / kappa - length * (p[0] * div_v + q[0] * div_u)
             return -(density - case.has_reaction * p[0] * q[0]) * self.dx
+        if case.equation == "maxwell":
+            return (kappa * length**2 * self._curl(u) * self._curl(v) + dot(u, v)) * self.dx
+        if case.equation == "plate":
+            return self._plate(u, v)
         if case.equation in ("diffusion", "species"):
             density = kappa * length**2 * inner(grad(u), grad(v))
             if case.has_advection:
@@ -219,7 +234,7 @@ class Model:
         """A function for the conditions. As a flow it has no divergence."""
         x, y = self.x[0], self.x[1]
         flow = ufl.as_vector([1 + y, x, 0][: self.dim])
-        first = 1 + x * y if self.case.equation in ("diffusion", "species") else flow
+        first = flow if self.parts[0].value_shape else 1 + x * y
         function = fem.Function(self.V)
         function.interpolate(self.expression(first, 0.0 * x))
         return function
@@ -250,6 +265,8 @@ class Model:
         if case.equation == "darcy":
             is_closed = case.held == "all" or case.surface == "sphere"
             return [self.expression(zero, 1.0)] if is_closed and not case.has_reaction else []
+        if case.equation in ("maxwell", "plate"):
+            return []
         if case.equation in ("diffusion", "species"):
             return [] if is_held or case.has_reaction else [self.expression(1.0, 1.0)]
         motions = [] if case.has_reaction else self._motions(case.held if is_held else "none")
@@ -280,6 +297,20 @@ class Model:
 
     def _tests(self):
         return self.fields(ufl.TestFunction(self.V), self._test_scales)
+
+    def _curl(self, u):
+        return ufl.curl(u) if self.dim == 2 else dot(ufl.curl(u), ufl.CellNormal(self.mesh))
+
+    def _plate(self, u, v):
+        case, n = self.case, ufl.FacetNormal(self.mesh)
+        bending = case.size**4 * (2 + self.x[1]) / 50
+        kinks = [ufl.jump(grad(w), n) for w in (u, v)]
+        moments = [ufl.avg(dot(n, grad(grad(w)) * n)) for w in (u, v)]
+        heights = ufl.CellVolume(self.mesh) / ufl.CellDiameter(self.mesh)
+        penalty = 10 * case.order**2 * ufl.avg(1 / heights)
+        across = penalty * kinks[0] * kinks[1] - moments[0] * kinks[1] - moments[1] * kinks[0]
+        inside = bending * inner(grad(grad(u)), grad(grad(v))) + case.has_reaction * u * v
+        return inside * self.dx + bending * across * ufl.dS(degree=2 * case.order + 2)
 
     def _tangential(self, u):
         return u if self.dim == 2 else self._projector * u
@@ -320,6 +351,8 @@ class Model:
             "elasticity": vector,
             "stokes": [vector, ("DG", k - 1)],
             "darcy": [("VEM-RT", k), ("DG", k - 1)],
+            "maxwell": ("VEM-N", k),
+            "plate": ("VEM", k),
             "species": [("VEM", k), ("VEM", max(k - 1, 1))],
         }[self.case.equation]
 

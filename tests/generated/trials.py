@@ -77,7 +77,7 @@ class Trial:
         )
         self.free = np.flatnonzero(~self.is_fixed)
         # A flux has the dofs of a velocity times a length.
-        lengths = [case.size if case.equation == "darcy" else 1.0, 1.0]
+        lengths = [case.size if case.equation in ("darcy", "maxwell") else 1.0, 1.0]
         self.sizes = np.divide(lengths, case.units)[self.fields]
         self.A, self.b = oracle.matrix(self.a), oracle.vector(self.L)
         self.values = oracle.dofs_of(self.g) * self.is_fixed
@@ -158,7 +158,8 @@ class Trial:
 
     def eigen(self):
         model, trial = self.model, ufl.TrialFunction(self.V)
-        faint = {"stabilization": 1e-7, "quadrature_degree": 2 * self.case.order + 2}
+        share = 1 if self.case.equation == "maxwell" else 1e-7  # A tangent field's mass is whole.
+        faint = {"stabilization": share, "quadrature_degree": 2 * self.case.order + 2}
         M = oracle.matrix(model.mass(trial, model.dx(metadata=faint)))[np.ix_(self.free, self.free)]
         has_pressure = self.case.equation == "stokes" and self.case.held == "all"
         self.null_space = self.null_space[-1:] if has_pressure else []
