@@ -1,6 +1,6 @@
 """The energy norm that belongs to a bilinear form, as a functional.
 
-Its square is the form's diffusion plus its reaction, each without its sign. Advection, and any
+Its square is the form's bending, diffusion and reaction, each without its sign. Advection, and any
 other term that pairs derivatives of different orders, has no part in it.
 """
 
@@ -15,7 +15,7 @@ from vem_petsc.forms.integrand import Integrand
 from vem_petsc.symbolic.graph import ONE, ZERO, Node, Symbol, apply, leaf
 
 _Function = Callable[[Slot, Derivative], Node]
-_DIFFUSION, _REACTION = 1, 0  # The order of the derivatives on both functions.
+_BENDING, _DIFFUSION, _REACTION = 2, 1, 0  # The order of the derivatives on both functions.
 
 
 def energy_of_difference(a: Form, first: DiscreteFunction, second: DiscreteFunction) -> Form:
@@ -38,8 +38,8 @@ def energy_of_difference(a: Form, first: DiscreteFunction, second: DiscreteFunct
 
 def _density(blocks: Blocks, e: _Function) -> Node:
     """|K∇e·∇e| + |γe·e|, where each equation of a system is first given a positive diagonal."""
-    traces = {order: _traces(blocks, order) for order in (_DIFFUSION, _REACTION)}
-    diagonals = traces[_REACTION] | traces[_DIFFUSION]
+    traces = {order: _traces(blocks, order) for order in (_BENDING, _DIFFUSION, _REACTION)}
+    diagonals = traces[_REACTION] | traces[_DIFFUSION] | traces[_BENDING]
     is_system = len({slot.component for slots in blocks for slot in slots}) > 1
     parts: dict[object, Node] = {}
     for (v, u), terms in blocks.items():

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from vem_petsc.arrays import Array
 from vem_petsc.element.derivatives import VALUE
 from vem_petsc.element.families.family import Family
+from vem_petsc.element.families.mappings import Transformation
 from vem_petsc.errors import FormError
 from vem_petsc.forms.batches import Batch
 from vem_petsc.forms.points import CellPoints
@@ -84,6 +85,11 @@ class Space:
     def has_tangent_fields(self) -> bool:
         """Whether any of its fields is a flux or a circulation."""
         return any(family.is_tangent for family in self.families)
+
+    @property
+    def has_fluxes(self) -> bool:
+        """Whether any of its fields is a flux."""
+        return any(family.transformation is Transformation.OUTFLOWS for family in self.families)
 
 
 class Parameter:

@@ -5,11 +5,11 @@ import pytest
 import ufl
 from flux_problems import SQUARE
 from pytest import approx
-from support import boundary_condition, mass, orders
+from support import boundary_condition, integral, interpolated, mass, orders
 from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
 
 from vem_petsc import fem, mesh
-from vem_petsc.fem.petsc import EigenProblem, LinearProblem, NonlinearProblem
+from vem_petsc.fem.petsc import EigenProblem, LinearProblem, NonlinearProblem, estimate
 
 pytestmark = pytest.mark.parallel
 
@@ -61,6 +61,19 @@ def test_a_clamped_plate_sinks_as_in_the_tables(comm, k, n, tolerance):
     u = fem.Function(V)
     NonlinearProblem(plate(u, v, k, 0.0, True) - v * dx, u, bcs=bcs).solve()
     assert fem.errornorm(u, w) < 1e-9
+
+
+def test_the_estimate_measures_the_bending(comm):
+    msh = square(comm, "polygons", 8)
+    V, x = fem.functionspace(msh, ("VEM", 3)), ufl.SpatialCoordinate(msh)
+    v, exact = ufl.TestFunction(V), (ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1])) ** 2
+    a, L = plate(ufl.TrialFunction(V), v, 3, 0.0, True), div(grad(div(grad(exact)))) * v * dx
+    problem = LinearProblem(a, L, bcs=[boundary_condition(V, 0.0)])
+    error, n, h = problem.solve() - exact, ufl.FacetNormal(msh), ufl.CellDiameter(msh)
+    curvature = grad(grad(interpolated(fem.functionspace(msh, ("DG", 3)), problem.u) - exact))
+    kinks = 45 / avg(h) * jump(grad(error), n) ** 2 * dS + 90 / h * dot(grad(error), n) ** 2 * ds
+    estimated = estimate(problem).x.petsc_vec.norm()
+    assert estimated == approx(integral(inner(curvature, curvature) * dx + kinks) ** 0.5, rel=0.2)
 
 
 @pytest.mark.parallel(1)

@@ -1,10 +1,10 @@
-"""Problems whose derivatives nothing stabilises are refused."""
+"""Problems whose derivatives nothing holds are refused."""
 
 import pytest
 import ufl
 from flux_problems import SQUARE
 from support import boundary_condition, mesh_from_root
-from ufl import div, dot, dx, grad
+from ufl import div, dot, dx, grad, inner
 
 from vem_petsc import FormError, fem, mesh
 from vem_petsc.fem.petsc import EigenProblem, LinearProblem, TransientProblem
@@ -51,3 +51,32 @@ def test_a_divergence_alone_is_refused(comm, k):
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     with pytest.raises(FormError, match=r"div\(u\) \* div\(v\).*VEM-RT"):
         EigenProblem(0.1 * div(u) * div(v) * dx, dot(u, v) * dx)
+
+
+@pytest.mark.parametrize(
+    ("element", "derivatives", "message"),
+    [
+        (("VEM", 3), 2, "second derivatives.*interior penalty"),
+        (("VEM", 1), 2, "second derivatives.*order of 2"),
+        (("VEM", 4), 3, "third derivatives.*system"),
+        (("VEM-RT", 2), 1, "gradients.*interior penalty"),
+        (("VEM-N", 2), 1, "gradients.*interior penalty"),
+    ],
+)
+def test_more_derivatives_than_the_space_has_are_refused(comm, element, derivatives, message):
+    V = fem.functionspace(mesh.create_voronoi(comm, SQUARE, 4), element)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    mass = inner(u, v) * dx
+    for _ in range(derivatives):
+        u, v = grad(u), grad(v)
+    with pytest.raises(FormError, match=message):
+        EigenProblem(inner(u, v) * dx, mass)
+
+
+def test_a_squared_residual_needs_no_penalty(comm):
+    msh = mesh.create_voronoi(comm, SQUARE, 9)
+    V, x, h = fem.functionspace(msh, ("VEM", 2)), ufl.SpatialCoordinate(msh), ufl.CellDiameter(msh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    F = (dot(grad(u), grad(v)) + 4 * v + h**2 * (div(grad(u)) - 4) * div(grad(v))) * dx
+    uh = LinearProblem(*ufl.system(F), bcs=[boundary_condition(V, dot(x, x))]).solve()
+    assert fem.errornorm(uh, dot(x, x)) < 1e-10

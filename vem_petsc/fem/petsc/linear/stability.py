@@ -1,24 +1,29 @@
-"""Refuse a problem that relies on a derivative which no term of it stabilises.
+"""Refuse a problem that relies on a derivative which nothing in it holds.
 
 A projected derivative misses some of a cell's short waves. A term with that derivative on both
 sides brings a stabilisation that holds them. Two kinds of problem have no such term.
 
 - The derivative meets only a discontinuous field, as in (σ, τ) - (∇u, τ) + (σ, ∇v).
 - A vector has only its divergence, which is never stabilised, since elasticity would then lock.
+
+A third kind takes more derivatives than its space has, and lacks the terms on the edges for that.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 
 from vem_petsc.element.derivatives import DIVERGENCE, GRADIENT, order_of
-from vem_petsc.element.gap_terms import is_advection, is_gap_key
+from vem_petsc.element.gap_terms import gap_key, is_advection, is_gap_key
 from vem_petsc.errors import FormError
 from vem_petsc.fem.elements import spelled
-from vem_petsc.forms.fields import Field, Space
-from vem_petsc.forms.form import Form
+from vem_petsc.forms.blocks import Slot
+from vem_petsc.forms.fields import Field, Space, family_of
+from vem_petsc.forms.form import Form, Integral
 from vem_petsc.forms.integrand import Integrand
+from vem_petsc.forms.sizes import CELL_SIZES
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.symbolic.graph import symbols_in
 from vem_petsc.symbolic.identities import residues
 
 _Orders = dict[tuple[int, int], tuple[int, int]]
@@ -28,16 +33,17 @@ _Orders = dict[tuple[int, int], tuple[int, int]]
 def check_stability(operators: Sequence[Form]) -> None:
     """Raise `FormError` if the bilinear forms of one problem are of those kinds. Collective."""
     space = operators[0].function_spaces[0]
-    if len(space.families) == 1:
+    integrals = [integral for form in operators for integral in form.integrals]
+    if any(each.stabilization == 0 for each in integrals if each.region.measure == "dx"):
+        return  # The user has taken over.
+    integrands = _integrands(integrals, "dx")
+    fields = [field for field in space.fields for _ in range(field.size)]
+    _check_smoothness(integrands, _integrands(integrals, "dS"), fields)
+    if len(fields) == 1:
         return
-    integrals = [i for form in operators for i in form.integrals if i.region.measure == "dx"]
-    if any(each.stabilization == 0 for each in integrals):  # The user has taken over.
-        return
-    integrands = [each for integral in integrals for each in integral.integrands.values()]
+
     orders = _orders(integrands)
     held = _held_orders(integrands, space)
-    fields = [field for field in space.fields for _ in range(field.size)]
-
     for own, other in _unheld_pairs(orders, held, space):
         is_pressure = fields[own].shape and not fields[other].shape
         # A divergence that meets a pressure is projected in finite elements too.
@@ -53,6 +59,50 @@ def check_stability(operators: Sequence[Form]) -> None:
             field = fields[vector[0]]
             if field.family.degree > 1 or _has_polygons(operators[0]):
                 raise _has_only_divergence(field)
+
+
+def _integrands(integrals: Sequence[Integral], measure: str) -> list[Integrand]:
+    chosen = (each for each in integrals if each.region.measure == measure)
+    return [integrand for each in chosen for integrand in each.integrands.values()]
+
+
+def _check_smoothness(
+    in_cells: Sequence[Integrand], on_edges: Sequence[Integrand], fields: Sequence[Field]
+) -> None:
+    """A product of two Hessians, or of the gradients of two fluxes, needs an interior penalty."""
+    penalized = {v.component for each in on_edges for v, _ in each.blocks}
+    for integrand in in_cells:
+        for (v, u), weights in integrand.weights.items():
+            field = fields[v.component]
+            if v != u or _may_be_residual_term(integrand, v, fields):
+                continue
+            if gap_key(2) in weights:
+                raise _lacks_smoothness(field, 2, "Write the equation as a system of lower order.")
+            if gap_key(1) in weights and field.family.degree == 1:
+                raise _lacks_smoothness(field, 1, "It needs an order of 2 or more.")
+            if gap_key(1) in weights and v.component not in penalized:
+                raise _lacks_smoothness(field, 1, "Add the terms of an interior penalty, in dS.")
+
+
+def _may_be_residual_term(integrand: Integrand, slot: Slot, fields: Sequence[Field]) -> bool:
+    """Whether a block's highest derivatives may come from a squared residual, as in GLS.
+
+    Such a term needs no penalty. It is scaled by the cells' size, or stands beside an advection or
+    a pressure.
+    """
+    weights = integrand.weights[slot, slot]
+    if any(map(is_advection, weights)):
+        return True
+    for symbol in symbols_in(node for key, node in weights.items() if is_gap_key(key)):
+        family = family_of(symbol)
+        if symbol.source in CELL_SIZES or (family is not None and family.degree == 0):
+            return True
+    return any(
+        v == slot and fields[u.component] is not fields[v.component] and sum(test) > 1 == sum(trial)
+        for (v, u), terms in integrand.blocks.items()
+        for test, trial in terms
+        if fields[v.component].family.is_continuous
+    )
 
 
 def _orders(integrands: Sequence[Integrand]) -> _Orders:
@@ -101,6 +151,15 @@ def _has_polygons(form: Form) -> bool:
     """Whether any cell has more than three sides. In a triangle, the projections miss nothing."""
     sizes = form.mesh.geometry.cells.polygons.sizes
     return bool(reduce(form.mesh.comm, bool((sizes > 3).any()), MPI.LOR))
+
+
+def _lacks_smoothness(field: Field, beyond: int, cure: str) -> FormError:
+    order = beyond + field.family.is_continuous
+    term = ("gradients", "second derivatives", "third derivatives")[order - 1]
+    return FormError(
+        f"a term pairs the {term} of the test and the trial function in {spelled(field)}, which "
+        f"is not smooth enough for that, so the solution would be wrong. {cure}"
+    )
 
 
 def _meets_discontinuous(own: Field, other: Field) -> FormError:
