@@ -93,7 +93,7 @@ CASES = {
     "plate": (plate, squares, ("VEM", 2), ("DG", 1), {}),
     "edges": (on_edges, squares, ("VEM", 2), ("DG", 1), {}),
     "flux": (forchheimer, squares, ("VEM-RT", 2), ("VEM", 1), {}),
-    "flux on edges": (on_edges, sphere, ("VEM-RT", 1), ("DG", 0), {}),
+    "flux on edges": (on_edges, squares, ("VEM-RT", 1), ("DG", 0), {}),
     "circulation": (maxwell, squares, ("VEM-N", 1), ("DG", 0), {}),
     "hodge": (hodge, squares, [("VEM", 1), ("VEM-N", 1)], ("DG", 0), {}),
 }

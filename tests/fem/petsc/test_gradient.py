@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:the load has mean")
 TIGHT = {"snes_rtol": 1e-13}
 
 
-def rate(problem, J, m, size=1e-3):
+def rate(problem, J, m, size=2e-4):
     """The order of Taylor's remainder along a random direction."""
     J = fem.form(J)
     problem.solve()
