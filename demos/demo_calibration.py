@@ -9,7 +9,7 @@ The sum runs over the wells. They cannot fix m everywhere, so the second term as
 m that fits. Each step of the optimiser costs one solve for u, and one for the gradient of J.
 
 In the table, `taylor` is the order at which the gradient's linear model misses J, and is 2 if the
-gradient is exact. `misfit` is the error in the wells, and `error` that of m, both relative to m = 0.
+gradient is exact. `misfit` is the error in the wells and `error` that of m, as shares of the first.
 
     python demo_calibration.py
     mpirun -n 4 python demo_calibration.py --wells 200 --alpha 1e-7 -tao_monitor

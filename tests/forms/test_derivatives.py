@@ -189,11 +189,15 @@ def test_the_blocks_of_a_list_are_exact():
     v, q = ufl.TestFunction(u.function_space), ufl.TestFunction(m.function_space)
     F = [diffusion(u, v, m, dx), (m + u * u) * q * dx]
     J = [[derivative(each, f) for f in (u, m)] for each in F]
-    problem = LinearProblem(J, F)
-    problem.assemble()
-    expected = np.block([[dense(each) for each in row] for row in J])
-    found = problem.A.convert("dense").getDenseArray()
-    assert np.allclose(np.sort(found, axis=None), np.sort(expected, axis=None), 0, 1e-12)
+    expected = np.sort(np.block([[dense(each) for each in row] for row in J]), axis=None)
+    W = ufl.MixedFunctionSpace(u.function_space, m.function_space)
+    (v, q), (du, dm) = ufl.TestFunctions(W), ufl.TrialFunctions(W)
+    whole = diffusion(u, v, m, dx) + (m + u * u) * q * dx
+    for a in J, derivative(whole, u, du) + derivative(whole, m, dm):
+        problem = LinearProblem(a, F)
+        problem.assemble()
+        found = problem.A.convert("dense").getDenseArray()
+        assert np.allclose(np.sort(found, axis=None), expected, 0, 1e-12)
 
 
 @pytest.mark.parallel

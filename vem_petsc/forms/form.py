@@ -263,6 +263,8 @@ class Form:
     def _differentiate(self, parts: list[ufl.Integral], roles: Roles) -> list[Integral]:
         """Compile what stands under the derivatives of some integrals, and then take those."""
         chain = gateaux.Chain(parts)
+        if any(step.is_zero for step in chain.steps):
+            return []
         if (step := chain.first_indiscrete) is not None:
             operand = Form(chain.before(step), *roles)
             gateaux.check_unstabilized(chain.steps[step], operand.integrands)

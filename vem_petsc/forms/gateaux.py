@@ -63,6 +63,11 @@ class Step:
         return bool(self.derivative.ufl_operands[3].ufl_operands)
 
     @property
+    def is_zero(self) -> bool:
+        """Whether it has no direction, as `ufl.extract_blocks` leaves it in the other blocks."""
+        return all(isinstance(change, classes.Zero) for _, change in self.pairs)
+
+    @property
     def key(self) -> Hashable:
         """Equal for steps that do the same to their operands."""
         return tuple(map(signature, (self.scale, *self.derivative.ufl_operands[1:])))

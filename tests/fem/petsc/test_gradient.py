@@ -12,10 +12,10 @@ from vem_petsc import ConvergenceError, FormError, fem, mesh
 from vem_petsc.fem.petsc import JacobiProblem, LinearProblem, NonlinearProblem
 
 pytestmark = pytest.mark.filterwarnings("ignore:the load has mean")
-TIGHT = {"snes_rtol": 1e-13}
+TIGHT = {"snes_rtol": 1e-13, "snes_stol": 1e-14}
 
 
-def rate(problem, J, m, size=2e-4):
+def rate(problem, J, m, size=5e-4):
     """The order of Taylor's remainder along a random direction."""
     J = fem.form(J)
     problem.solve()
