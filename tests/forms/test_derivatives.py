@@ -60,6 +60,10 @@ def elasticity(u, v, m, dx):
     return (exp(m) * inner(sym(grad(u)), sym(grad(v))) + (1 + dot(u, u)) * div(u) * div(v)) * dx
 
 
+def advection(u, v, m, dx):
+    return (exp(m) * inner(grad(u) * u, v) + m * u[0] * div(v)) * dx
+
+
 def plate(u, v, m, dx):
     n = ufl.FacetNormal(u.ufl_function_space().mesh)
     a = exp(m + u) * inner(grad(grad(u)), grad(grad(v))) * dx
@@ -90,6 +94,8 @@ CASES = {
     "lowered": (diffusion, squares, ("VEM", 2), ("VEM", 2), {"value_degree": 1}),
     "surface": (diffusion, sphere, ("VEM", 1), ("DG", 1), {}),
     "elasticity": (elasticity, squares, ("VEM", 1, (2,)), ("VEM", 1), {}),
+    "advection": (advection, squares, ("VEM", 2, (2,)), ("DG", 1), {}),
+    "advected flux": (advection, squares, ("VEM-RT", 1), ("VEM", 1), {}),
     "plate": (plate, squares, ("VEM", 2), ("DG", 1), {}),
     "edges": (on_edges, squares, ("VEM", 2), ("DG", 1), {}),
     "flux": (forchheimer, squares, ("VEM-RT", 2), ("VEM", 1), {}),
@@ -106,13 +112,7 @@ def case(comm, name):
     return form, random_function(V, 1, 0.2), random_function(Q, 2, 0.2)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.parallel] if name in ("edges", "hodge") else [])
-        for name in CASES
-    ],
-)
+@pytest.mark.parametrize("name", CASES)
 def test_the_derivatives_of_a_residual(comm, name):
     form, u, m = case(comm, name)
     F = form(u, ufl.TestFunction(u.function_space), m, dx)
@@ -121,13 +121,19 @@ def test_the_derivatives_of_a_residual(comm, name):
     check(F, u, is_directional=True)
 
 
-@pytest.mark.parametrize("name", ["diffusion", "lowered", "circulation"])
+@pytest.mark.parallel
+def test_a_derivative_reaches_across_ranks(comm):
+    form, u, m = case(comm, "plate")
+    check(form(u, ufl.TestFunction(u.function_space), m, dx), m)
+
+
+@pytest.mark.parametrize("name", ["diffusion", "lowered", "advection"])
 def test_the_derivatives_of_a_matrix_along_a_function(name):
     form, u, m = case(ALONE, name)
     check(derivative(form(u, ufl.TestFunction(u.function_space), m, dx), u), m, True)
 
 
-@pytest.mark.parametrize("name", ["diffusion", "circulation"])
+@pytest.mark.parametrize("name", ["diffusion", "advected flux", "circulation"])
 def test_the_derivatives_of_an_energy(name):
     form, u, m = case(ALONE, name)
     check(form(u, u, m, dx), u)
@@ -217,7 +223,6 @@ def test_what_cannot_be_exact_is_refused(comm):
     assert integral(derivative(m * m * dx, m, x[0])) == pytest.approx(integral(2 * m * x[0] * dx))
 
 
-@pytest.mark.parallel
 def test_nothing_depends_on_the_order_in_which_functions_were_made(comm):
     msh = squares(comm)
     V, W = fem.functionspace(msh, ("VEM", 2)), fem.functionspace(msh, ("VEM", 1))
@@ -228,6 +233,7 @@ def test_nothing_depends_on_the_order_in_which_functions_were_made(comm):
         forms = [
             (a * (b - c) + exp(a * b) * c) * v * dx,
             dot(grad(a * b), grad(v)) * dx,
+            (a * b).dx(0) * c * v * dx,
             (a * exp(9 * x[0]) * dot(grad(b), grad(q)) + dot(grad(c), grad(q))) * dx,
             (a * b * c + a * dot(grad(b), grad(c))) * STABILIZED,
         ]

@@ -77,9 +77,9 @@ def test_controls_in_the_matrix_the_load_the_condition_and_the_functional(comm, 
     assert_exact(problem, J, m, g, c)
 
 
-@pytest.mark.parallel(3, 8)
+@pytest.mark.parallel
 def test_one_transposed_solve_serves_a_list_of_controls(comm):
-    msh = squares(comm, 2)
+    msh = mesh.create_unit_square(comm, 2, 1, mesh.CellType.quadrilateral)  # A rank gets no cell.
     V, m, c = fem.functionspace(msh, ("VEM", 2)), control(msh, ("DG", 0)), fem.Constant(msh, 1.0)
     w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     # The later condition holds on the left.
