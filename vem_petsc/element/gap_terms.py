@@ -23,7 +23,7 @@ from vem_petsc.element.local import Tabulator, Terms
 Key = tuple[Derivative, ...]
 
 # Each pair of derivatives of a flux multiplies the weight by this, over the cell's area.
-_PER_DERIVATIVE = 5.0
+_PER_DERIVATIVE = 2.0
 
 
 def gap_key(derivatives: int) -> Key:

@@ -17,8 +17,9 @@ from vem_petsc.element.kernels.linalg import to_lanes
 from vem_petsc.forms.batches import Batch, BatchCache, padded, plan_batches
 from vem_petsc.forms.degrees import Degrees
 from vem_petsc.forms.expression import nodes_of
+from vem_petsc.forms.jumps import gap_penalty
 from vem_petsc.forms.points import CellPoints, SidePoints, TracePoints
-from vem_petsc.forms.restrictions import node_across
+from vem_petsc.forms.restrictions import node_across, on_side
 from vem_petsc.forms.sides import on_sides
 from vem_petsc.forms.sizes import length_element
 from vem_petsc.mesh.geometry import CellGeometry
@@ -143,8 +144,10 @@ class InteriorEdges(Region):
     def integrand(self, expressions: Sequence[Any], msh: Mesh, chart: int) -> Node:
         every = msh.geometry.metrics
         metrics = [every[each] for each in divmod(chart, len(every))]
-        terms = (node_across(each, msh, metrics) for each in expressions)
-        return sum(terms, ZERO) * length_element(metrics[0])
+        node = sum((node_across(each, msh, metrics) for each in expressions), ZERO)
+        densities = [on_side(metric.density, side) for side, metric in enumerate(metrics)]
+        length = length_element(metrics[0])
+        return (node + gap_penalty(node, densities, length)) * length
 
     def visits(self, cache: BatchCache, degree: int, inside: type[CellPoints]) -> Iterator[Visit]:
         keys = *self.is_own.T, self.is_opposed
