@@ -74,7 +74,7 @@ def test_the_names_of_dolfinx_and_basix(comm):
     nested = fem.functionspace(msh, basix.mixed_element([basix.mixed_element(parts), parts[1]]))
     assert nested.sub(0).sub(2).value_shape == (2, 2)
     with pytest.raises(ValueError, match="the element must be"):
-        fem.functionspace(msh, basix.element("N1curl", cell, 1))
+        fem.functionspace(msh, basix.element("Regge", "triangle", 1))
 
 
 @pytest.mark.parametrize(
