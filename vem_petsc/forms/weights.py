@@ -91,6 +91,11 @@ def weights_of(
     if has_gradient_as_flux(weights, test, trial):
         weights = {slots: _with_gaps_for_diffusion(terms) for slots, terms in weights.items()}
 
+    share = min(family.mass_share for family in (*test.families, *trial.families))
+    for terms in weights.values():
+        if gap_key(0) in terms:
+            terms[gap_key(0)] *= share
+
     for slots, terms in advections(blocks, test, trial).items():
         weights[slots] = weights.get(slots, {}) | terms
 

@@ -71,6 +71,7 @@ class Family(abc.ABC):
         pull_back: How its functions get from a cell's chart to the surface.
         transformation: How the dofs on a cell's side follow from those of the edge.
         flux_symbols: For a virtual family, how a form reads its `flux`.
+        mass_share: The factor on the stabilisation of a flux's mass, in any form that has it.
         degree: Its order, as users give it.
     """
 
@@ -78,6 +79,7 @@ class Family(abc.ABC):
     pull_back: ClassVar[PullBack] = IDENTITY
     transformation: ClassVar[Transformation] = Transformation.VALUES
     flux_symbols: ClassVar[FluxSymbols | None] = None
+    mass_share: ClassVar[float] = 1.0
     degree: int
 
     @property

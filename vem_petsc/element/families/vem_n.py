@@ -19,3 +19,4 @@ class VEMN(VEMRT):
     name: ClassVar[str] = "VEM-N"
     pull_back: ClassVar[PullBack] = COVARIANT
     transformation: ClassVar[Transformation] = Transformation.CIRCULATIONS
+    mass_share: ClassVar[float] = 1 / 3  # On a square at order 1, that gives Nédélec's matrix.

@@ -153,7 +153,7 @@ class NonlinearProblem:
         """As `LinearProblem.gradient`.
 
         The exact Jacobian is assembled at the solution. It gets a solver of its own, whose options
-        have the further prefix "adjoint_". A dof that rests on a bound is taken to stay there.
+        have the further prefix ``adjoint_``. A dof that rests on a bound is taken to stay there.
         """
         solved, residual = Solved.checked(self._solved), self._residual
         residual.evaluate(self.x, self.b.duplicate())
