@@ -9,7 +9,8 @@ import ufl
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
-from vem_petsc.fem.interpolation import interpolate, is_formula
+from vem_petsc.fem.formulas import Formula, record
+from vem_petsc.fem.interpolation import interpolate
 from vem_petsc.fem.porting import Expression
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.fem.transfer import Transfer
@@ -27,6 +28,7 @@ class Constant(ufl.Constant, Parameter):
             raise FormError("a Constant must be real.")
         self._value = np.array(c, float)
         super().__init__(domain, self._value.shape)
+        self.serial = next(getattr(self.ufl_domain(), "serials", iter([0])))
 
     @property
     def value(self) -> Array:
@@ -63,8 +65,9 @@ class Function(ufl.Coefficient, DiscreteFunction):
         self.name = "f" if name is None else name
         self._origin: tuple[Function, Sequence[int]] | None = None
         self._with_halo = np.zeros(0)
-        # The formula that it last interpolated, from which an error estimate takes exact data.
-        self.formula: Any = None
+        self.serial = next(V.mesh.ufl_domain().serials) if x is None else -self.count()
+        # What each component has interpolated, from which an error estimate takes exact data.
+        self.formulas: list[list[Formula]] = [[] for _ in V.families]
 
     def __str__(self) -> str:
         return self.name
@@ -79,7 +82,8 @@ class Function(ufl.Coefficient, DiscreteFunction):
     def copy(self) -> "Function":
         """A function with the same name and its own copy of the values."""
         copy = Function(self.function_space, name=self.name)
-        copy.x.array[:], copy.formula = self.x.array, self.formula
+        copy.x.array[:] = self.x.array
+        copy.formulas = [list(each) for each in self.formulas]
         return copy
 
     def sub(self, i: int) -> "Function":
@@ -87,6 +91,7 @@ class Function(ufl.Coefficient, DiscreteFunction):
         V, (whole, components) = self.function_space, self.origin
         part = Function(V.sub(i), self.x, f"{self.name}_{i}")
         part._origin = whole, [components[V.indices.index(c)] for c in part.function_space.indices]
+        part.formulas = [whole.formulas[c] for c in part._origin[1]]
         return part
 
     def split(self) -> tuple["Function", ...]:
@@ -98,6 +103,7 @@ class Function(ufl.Coefficient, DiscreteFunction):
         V, (places,) = self.function_space.collapse()
         copy = Function(V, name=self.name)
         copy.x.array[:] = self.x.array[places]
+        copy.formulas = [list(each) for each in self.formulas]
         return copy
 
     def interpolate(
@@ -124,7 +130,7 @@ class Function(ufl.Coefficient, DiscreteFunction):
             given = Transfer(given.function_space, given.dofs, tolerance)
         interpolate(self.x.array, self.function_space, given, cells0)
         self.x.forget_norms()
-        self.formula = given if is_formula(given) else None
+        record(self.formulas, self.function_space, given, cells0)
 
     @property
     def dofs(self) -> Array:

@@ -30,10 +30,16 @@ _Samples = Iterable[tuple[Stencil, list[Any]]]
 """For each stencil and each set of its points, the values of every entry."""
 
 
-def interpolate(dofs: Array, V: FunctionSpace, given: Any, cells: npt.ArrayLike | None) -> None:
-    """Overwrite the `dofs` of some cells. Where cells disagree on a node, it gets their mean."""
+def interpolate(
+    dofs: Array, V: FunctionSpace, given: Any, cells: npt.ArrayLike | None, is_local: bool = False
+) -> None:
+    """Overwrite the `dofs` of some cells. Where cells disagree on a node, it gets their mean.
+
+    If it `is_local`, the cells of other ranks are left out, and nothing communicates.
+    """
     msh, families = V.mesh, dict.fromkeys(V.families)
-    with collective(msh.comm):
+    comm = MPI.COMM_SELF if is_local else msh.comm
+    with collective(comm):
         chosen = np.arange(len(msh.geometry.cells))
         if cells is not None:
             chosen = np.unique(checked_entities(msh.topology, 2, cells))
@@ -44,19 +50,19 @@ def interpolate(dofs: Array, V: FunctionSpace, given: Any, cells: npt.ArrayLike 
     elif isinstance(given, ufl.core.expr.Expr) or not callable(given):
         samples = _sample_expression(V, given, stencils)
     else:
-        samples = _sample_function(V, given, stencils)
+        samples = _sample_function(comm, V, given, stencils)
 
     sums = np.zeros((len(dofs), 2))
     shared = [collector(each, sums, msh.topology) for each in V.maps]
-    with collective(msh.comm):
+    with collective(comm):
         for stencil, values in samples:
             for component, family in enumerate(V.families):
                 if family == stencil.family:
                     entries = [entry for entry, c in enumerate(V.entries) if c == component]
                     shared[component].add(stencil.batch, stencil.dofs(values, entries))
     for each in shared:
-        each.finish()
-    totals, counts = combine(V.layout, sums, np.add).T
+        each.finish(is_local)
+    totals, counts = (sums if is_local else combine(V.layout, sums, np.add)).T
     np.divide(totals, counts, out=dofs, where=counts > 0)
 
 
@@ -140,10 +146,11 @@ class _AllPoints:
 
 
 def _sample_function(
-    V: FunctionSpace, function: Callable[[Array], Any], stencils: Iterator[Stencil]
+    comm: MPI.Comm, V: FunctionSpace, function: Callable[[Array], Any], stencils: Iterator[Stencil]
 ) -> _Samples:
     """The values of a Python function, from one call with all this rank's points. Collective."""
-    comm, size, points = V.mesh.comm, len(V.entries), _AllPoints(V.mesh.comm, stencils)
+    size = len(V.entries)
+    points = _AllPoints(comm, stencils)
     x = points.in_space()
     values, count = call_on_every_rank(comm, function, x), x.shape[1]
     with collective(comm):

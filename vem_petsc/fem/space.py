@@ -17,7 +17,7 @@ from vem_petsc.fem.numbering import HaloNumbering, Numbering
 from vem_petsc.forms.fields import Field, Space
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.neighbours import neighbours
-from vem_petsc.parallel.index_map import IndexMap, with_ghosts
+from vem_petsc.parallel.index_map import IndexMap, from_owners
 
 _clones = itertools.count(1)
 
@@ -47,6 +47,9 @@ class FunctionSpace(ufl.FunctionSpace, Space):
             nodes = {f: number_dofs(msh.topology, f) for f in dict.fromkeys(self.families)}
             self._nodes = [nodes[field.family] for field in self.fields]
             self.maps = interleave(self._nodes, [field.size for field in self.fields])
+            for family in nodes:  # With these at hand, `dof_points` need not communicate.
+                if len(family.inner_nodes):
+                    _ghost_points(msh, family.inner_nodes)
         else:
             outer, position = parent
             before = parts_of(outer.description)[:position]
@@ -124,7 +127,7 @@ class FunctionSpace(ufl.FunctionSpace, Space):
         return places
 
     def clone(self) -> "FunctionSpace":
-        """A space of the same functions, to which this one's Dirichlet conditions do not apply."""
+        """A space of the same functions, whose problems refuse this one's Dirichlet conditions."""
         return FunctionSpace(self.mesh, self.description, lineage=next(_clones))
 
     def tabulate_dof_coordinates(self) -> Array:
@@ -192,17 +195,47 @@ def check_whole(V: FunctionSpace) -> None:
 
 
 def dof_points(msh: Mesh, maps: Sequence[ComponentMap]) -> Array:
-    """The point of each local dof of a space. Those outside the given components get zeros."""
-    topology, geometry = msh.topology, msh.geometry
-    polygons, sides = geometry.cells.polygons, topology.edge_sides
-    inner = geometry.locate(np.arange(len(polygons)), geometry.inner_points())
+    """The point of each local dof of a space. Those outside the given components get zeros.
+
+    A shared dof has the same point on all ranks, to the last bit. Nothing communicates.
+    """
+    geometry = msh.geometry
+    owned = np.arange(msh.topology.index_map(1).size_local)
+    inner = geometry.locate(np.arange(len(geometry.cells)), geometry.inner_points())
     x = np.zeros((len(maps[0].index_map), 3))
     for each in maps:
         on_vertices, on_edges, in_cells = each.entity_dofs
-        x[on_vertices], x[in_cells] = geometry.x[:, None], inner[:, None]
+        x[on_vertices] = geometry.x[:, None]
+        x[in_cells] = inner[:, None]
         if len(t := each.family.inner_nodes):
-            points = polygons.trace(sides, np.where(topology.is_reversed[sides, None], 1 - t, t))[0]
-            links = topology.links_of(each.family.transformation)
-            edges = links.edges if links else slice(None)
-            x[on_edges] = geometry.locate(polygons.owners[sides], points)[edges]
-    return with_ghosts(maps[0].index_map, x)
+            points = np.concatenate([_edge_points(msh, t, owned), _ghost_points(msh, t)])
+            x[on_edges] = points[edges_of_rows(msh, each)]
+    return x
+
+
+def edges_of_rows(msh: Mesh, each: ComponentMap) -> Array | slice:
+    """The edge of each row of a component's `entity_dofs[1]`."""
+    links = msh.topology.links_of(each.family.transformation)
+    return links.edges if links else slice(None)
+
+
+def side_points(msh: Mesh, t: Array, sides: Array) -> Array:
+    """(sides, t, 3), the points of some sides, at parameters that run along their edges."""
+    polygons = msh.topology.polygons
+    if len(sides) == 0 or len(t) == 0:
+        return np.zeros((len(sides), len(t), 3))
+    along_sides = np.where(msh.topology.is_reversed[sides, None], 1 - t, t)
+    return msh.geometry.locate(polygons.owners[sides], polygons.trace(sides, along_sides)[0])
+
+
+def _edge_points(msh: Mesh, t: Array, edges: Array) -> Array:
+    return side_points(msh, t, msh.topology.edge_sides[edges])
+
+
+def _ghost_points(msh: Mesh, t: Array) -> Array:
+    """The points of the ghost edges, as their owners compute them. Collective at first use."""
+
+    def fetch() -> Array:
+        return from_owners(msh.topology.index_map(1), functools.partial(_edge_points, msh, t))
+
+    return msh.geometry.kept((_ghost_points, t.tobytes()), fetch)

@@ -7,10 +7,11 @@ import ufl
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
-from vem_petsc.fem.bcs import DirichletBC, bcs_by_block
+from vem_petsc.fem.bcs import DirichletBC, fits, listed, reconcile
 from vem_petsc.fem.space import FunctionSpace, same_dofs
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.gateaux import replace
+from vem_petsc.parallel.collective import collective
 
 
 def has_parts(form: Any) -> bool:
@@ -55,12 +56,24 @@ class Stack:
             values[places] = block
 
     def conditions(self, bcs: Iterable[DirichletBC] | None) -> list[DirichletBC]:
-        """Conditions on the spaces, as conditions on the mixed space."""
-        given = [bcs] if isinstance(bcs, DirichletBC) else list(bcs or ())
-        blocks = bcs_by_block(self.spaces, given)
-        if {id(bc) for block in blocks for bc in block} != set(map(id, given)):
+        """Conditions on the spaces, as conditions on the mixed space. Collective."""
+        given = listed(bcs)
+        with collective(self.space.mesh.comm):
+            blocks = [self._blocks_of(bc) for bc in given]
+        reconcile(self.space.mesh, given)
+        return [bc.moved(self.parts[i]) for bc, own in zip(given, blocks, strict=True) for i in own]
+
+    def _blocks_of(self, bc: DirichletBC) -> list[int]:
+        """The blocks of the condition's own space, or else the only one that it fits."""
+        own = [i for i, V in enumerate(self.spaces) if V is bc.function_space.whole]
+        alike = [i for i, V in enumerate(self.spaces) if fits(bc, V)]
+        if not own and len(alike) > 1:
+            raise FormError(
+                "a Dirichlet condition fits several blocks; make it on one's own space."
+            )
+        if not alike:
             raise FormError("a Dirichlet condition belongs to another space than the unknowns.")
-        return [bc.moved(V) for V, block in zip(self.parts, blocks, strict=True) for bc in block]
+        return own or alike
 
     def form(self, forms: Any, replacements: dict[Any, Any] | None = None) -> Any:
         """The sum on the mixed space of a list of linear forms, or of a matrix of bilinear ones."""

@@ -63,7 +63,7 @@ class SharedDofs:
         np.add.at(self._sums[:, 0], indices, dofs.ravel())
         np.add.at(self._sums[:, 1], indices, 1.0)
 
-    def finish(self) -> None:
+    def finish(self, is_local: bool) -> None:
         """Complete this rank's share of the sums and the counts (dofs, 2)."""
 
 
@@ -95,12 +95,13 @@ class SharedFluxes(SharedDofs):
         if count < dofs.shape[1]:
             super().add(batch, dofs[:, count:])
 
-    def finish(self) -> None:
+    def finish(self, is_local: bool) -> None:
         """If only some cells on an edge were given, the others make up the balance. Collective."""
         links = self._topology.links
         table = np.zeros((len(links.index_map), 2, self._count + 1))
         table[links.of_sides, (links.sides.signs < 0).astype(int)] = self._outflows
-        own, last = combine(links.index_map, table, np.add).swapaxes(0, 1)
+        table = table if is_local else combine(links.index_map, table, np.add)
+        own, last = table.swapaxes(0, 1)
         edges, totals = links.edges, last[links.offsets[:-1]]
         has_own, has_last = own[:, -1] > 0, totals[edges, -1] > 0
         np.add.at(totals, edges, own)

@@ -11,37 +11,36 @@ from vem_petsc.mesh.mesh import Mesh, corner_points
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.index_map import marked_anywhere
-from vem_petsc.parallel.runtime import MPI
 
 Marker = Callable[[Array], Array]
 
 
-def apply_marker(comm: MPI.Comm, marker: Marker, points: Array) -> Array:
+def apply_marker(marker: Marker, points: Array) -> Array:
     """Whether a user's function marks each of the points (n, 3)."""
-    with collective(comm):
-        marks = np.asarray(marker(points.T.copy()) if len(points) else False)
-        is_logical = marks.dtype == bool or np.isin(marks, (0, 1)).all()
-        if marks.shape not in ((), (len(points),)) or not is_logical:
-            raise MeshError(
-                f"the marker got points of shape (3, {len(points)}) and must return one truth "
-                f"value for each, not {marks.dtype} of shape {marks.shape}."
-            )
+    marks = np.asarray(marker(points.T.copy()) if len(points) else False)
+    is_logical = marks.dtype == bool or np.isin(marks, (0, 1)).all()
+    if marks.shape not in ((), (len(points),)) or not is_logical:
+        raise MeshError(
+            f"the marker got points of shape (3, {len(points)}) and must return one truth "
+            f"value for each, not {marks.dtype} of shape {marks.shape}."
+        )
     return np.broadcast_to(marks.astype(bool), len(points))
 
 
 def locate_entities(msh: Mesh, dim: int, marker: Marker) -> Array:
     """The entities, ghosts included, all of whose vertices `marker` accepts.
 
+    This is collective only on a periodic mesh.
+
     Args:
         msh: The mesh.
         dim: 0 for vertices, 1 for edges, 2 for cells.
         marker: Takes points (3, n) and returns n truth values.
     """
-    with collective(msh.comm):
-        vertices = msh.topology.connectivity(dim, 0)
+    vertices = msh.topology.connectivity(dim, 0)
     if msh.is_periodic:
         return _locate_periodic(msh, dim, marker)
-    is_refused = ~apply_marker(msh.comm, marker, msh.geometry.x)[vertices.array]
+    is_refused = ~apply_marker(marker, msh.geometry.x)[vertices.array]
     refusals = np.bincount(rows_of(vertices.offsets), is_refused, vertices.num_nodes)
     return np.flatnonzero(refusals == 0).astype(np.int32)
 
@@ -49,7 +48,8 @@ def locate_entities(msh: Mesh, dim: int, marker: Marker) -> Array:
 def _locate_periodic(msh: Mesh, dim: int, marker: Marker) -> Array:
     """A glued vertex or edge lies at several places, and is found at any of them."""
     topology, polygons = msh.topology, msh.topology.polygons
-    is_accepted = apply_marker(msh.comm, marker, corner_points(msh))
+    with collective(msh.comm):
+        is_accepted = apply_marker(marker, corner_points(msh))
     if dim == 2:
         is_found = np.bincount(polygons.owners, ~is_accepted, len(polygons)) == 0
     else:
@@ -60,7 +60,7 @@ def _locate_periodic(msh: Mesh, dim: int, marker: Marker) -> Array:
 
 
 def locate_entities_boundary(msh: Mesh, dim: int, marker: Marker) -> Array:
-    """Like `locate_entities`, among the vertices or the edges of the boundary."""
+    """Like `locate_entities`, among the vertices or the edges of the boundary. Collective."""
     topology = msh.topology
     check_same(msh.comm, dim=dim)
     if dim not in (0, 1):
@@ -68,7 +68,11 @@ def locate_entities_boundary(msh: Mesh, dim: int, marker: Marker) -> Array:
     on_boundary = topology.is_exterior
     if dim == 0:
         on_boundary = marked_anywhere(topology.index_map(0), topology.edge_vertices[on_boundary])
-    entities = locate_entities(msh, dim, marker)
+    if msh.is_periodic:
+        entities = _locate_periodic(msh, dim, marker)
+    else:
+        with collective(msh.comm):
+            entities = locate_entities(msh, dim, marker)
     return entities[on_boundary[entities]]
 
 

@@ -45,10 +45,10 @@ class MeshTags:
 
 def meshtags(msh: Mesh, dim: int, entities: npt.ArrayLike, values: npt.ArrayLike) -> MeshTags:
     """Tag entities with a value each, or all with one, for `dx(id)` and `ds(id)`."""
-    with collective(msh.comm):
-        indices, values = checked_entities(msh.topology, dim, entities), np.asarray(values)
-        if values.shape not in ((), indices.shape):
-            raise MeshError(f"{len(indices)} entities cannot take values of shape {values.shape}.")
+    indices = checked_entities(msh.topology, dim, entities)
+    values = np.asarray(values)
+    if values.shape not in ((), indices.shape):
+        raise MeshError(f"{len(indices)} entities cannot take values of shape {values.shape}.")
     order = np.argsort(indices, kind="stable")
     values = np.broadcast_to(values if values.size else np.int32(0), indices.shape)
     return MeshTags(msh.topology, dim, indices[order], values[order])

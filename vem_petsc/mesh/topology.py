@@ -45,6 +45,8 @@ class Topology:
         dim: 2.
         original_cell_index: Each cell's position in the input.
         sides: The fewest and the most sides of a cell on any rank.
+        edge_counts: The number of cells on each edge, on all ranks together.
+        is_exterior: Whether each edge has one cell only.
     """
 
     dim = 2
@@ -60,6 +62,9 @@ class Topology:
         fewest, most = reduce(comm, [fewest, most], MPI.MAX).tolist()
         self.sides = -fewest, most
         self.is_reversed = cells.is_reversed
+        counts = np.bincount(self.side_edges, minlength=len(edge_map))
+        self.edge_counts = combine(edge_map, counts, np.add)
+        self.is_exterior = self.edge_counts == 1
 
     def index_map(self, dim: int) -> IndexMap:
         """How the vertices (0), edges (1) or cells (2) are spread over the ranks."""
@@ -101,17 +106,6 @@ class Topology:
         sides = self.edge_sides
         ends = self.side_vertices[np.stack([sides, self.polygons.following[sides]], axis=1)]
         return np.where(self.is_reversed[sides, None], ends[:, ::-1], ends)
-
-    @functools.cached_property
-    def edge_counts(self) -> Array:
-        """The number of cells on each edge. Collective at first use."""
-        counts = np.bincount(self.side_edges, minlength=len(self._maps[1]))
-        return combine(self._maps[1], counts, np.add)
-
-    @functools.cached_property
-    def is_exterior(self) -> Array:
-        """Whether each edge has one cell only. Collective at first use."""
-        return self.edge_counts == 1
 
     @functools.cached_property
     def links(self) -> Links:

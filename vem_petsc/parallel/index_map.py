@@ -1,6 +1,7 @@
 """Items that are spread over ranks, each with one owner."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -49,6 +50,12 @@ def with_ghosts(index_map: IndexMap, rows: Array) -> Array:
     """The owned rows of an array, followed by their owners' rows for the ghosts."""
     exchange, wanted = index_map._route
     return np.concatenate([rows[: index_map.size_local], exchange.reply(rows[wanted])])
+
+
+def from_owners(index_map: IndexMap, rows_of: Callable[[Array], Array]) -> Array:
+    """A row for each ghost, which its owner computes from the local indices that are asked for."""
+    exchange, wanted = index_map._route
+    return exchange.reply(rows_of(wanted))
 
 
 def combine(index_map: IndexMap, rows: Array, operation: np.ufunc) -> Array:

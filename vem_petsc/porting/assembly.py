@@ -9,9 +9,10 @@ import scipy.sparse
 from vem_petsc.arrays import Array
 from vem_petsc.fem import petsc
 from vem_petsc.fem.assemble import of_rank
-from vem_petsc.fem.bcs import DirichletBC, applicable
+from vem_petsc.fem.bcs import DirichletBC
+from vem_petsc.fem.petsc.assembly.assemble import check_unpacked, lift_block
 from vem_petsc.fem.petsc.assembly.loads import add_load
-from vem_petsc.fem.petsc.assembly.operators import checked_vector, lift
+from vem_petsc.fem.petsc.assembly.operators import checked_vector
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.fem.vector import Vector
 from vem_petsc.parallel.runtime import PETSc
@@ -55,7 +56,9 @@ def assemble_vector(L: Any, *arguments: Any) -> Any:
 
     The ghosts' shares reach their owners through `b.scatter_reverse(la.InsertMode.add)`.
     """
-    form = of_rank(arguments[0] if isinstance(L, np.ndarray) else L, 1)
+    rest = list(arguments)
+    form = of_rank(rest.pop(0) if isinstance(L, np.ndarray) else L, 1)
+    check_unpacked(rest)
     b = L if isinstance(L, np.ndarray) else create_vector(form.function_spaces[0])
     add_load(form, checked_vector(b if isinstance(b, np.ndarray) else b.array, form))
     return b
@@ -78,14 +81,7 @@ def apply_lifting(
     """Subtract alpha A (g - x0) from an array, for each form in `a` and its list in `bcs`."""
     for i, (given, own) in enumerate(zip(a, bcs, strict=True)):
         if given is not None:
-            form, start = of_rank(given, 2), x0[i] if x0 else None
-            lift(
-                checked_vector(b, form),
-                form,
-                applicable(form.function_spaces[1], own),
-                start,
-                alpha,
-            )
+            lift_block(b, of_rank(given, 2), list(own), x0[i] if x0 else None, alpha)
 
 
 def set_bc(

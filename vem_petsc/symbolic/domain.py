@@ -4,6 +4,7 @@ UFL sees a mesh of curved triangles, so that it takes no part of the geometry as
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -61,11 +62,13 @@ class Domain(ufl.Mesh):
     Attributes:
         mesh: The mesh, or None for the plane in which charts are written.
         quantities: Stand-ins for the "chart coordinate", "SpatialCoordinate" and "CellNormal".
+        serials: Numbers its functions and constants, alike on ranks that make the same ones.
     """
 
     def __init__(self, dim: int, mesh: Any = None) -> None:
         super().__init__(Placeholder("Lagrange", 2, (dim,)))
         self.mesh = mesh
+        self.serials = itertools.count()
         sizes = {"chart coordinate": 2, "SpatialCoordinate": dim, "CellNormal": 3}
         self.quantities = {name: Quantity(self, name, size) for name, size in sizes.items()}
         _keep_gradients_tangential()

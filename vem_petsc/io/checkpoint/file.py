@@ -133,7 +133,8 @@ class Checkpoint:
             self._warn_of_damage(name, num_damaged)
             functions.read_step(reader, f"{series.group}/{step}", V, u.x.array)
         u.x.forget_norms()
-        u.formula = None
+        for formulas in u.formulas:
+            formulas.clear()
         return time
 
     def times(self, name: str) -> list[float]:

@@ -101,17 +101,17 @@ def estimate_error(problem: Stationary) -> Estimate:
     better = Function(W)
     if isinstance(problem, Problem):
         copy_traces(u, better)
-        fixed = impose(V, problem.bcs, better)
-        comparison = Comparison(
-            problem.a.enriched(W), problem.L.enriched(W), better, fixed, problem._null_source.stated
-        )
+        imposed = impose(V, problem.bcs, better)
+        a, L = problem.a.enriched(W), problem.L.enriched(W)
+        comparison = Comparison(a, L, better, imposed.dofs, problem._null_source.stated)
         comparison.improve()
     else:  # One step of Newton's method is enough, since it squares the error of u.
         better.interpolate(u)
-        fixed, start, step = impose(V, problem.bcs, better), better.copy(), Function(W)
+        imposed = impose(V, problem.bcs, better)
+        start, step = better.copy(), Function(W)
         F = problem.F.enriched(W, (u, start))
         comparison = Comparison(
-            derivative(F, start), F, step, fixed, problem._residual.null_source.stated
+            derivative(F, start), F, step, imposed.dofs, problem._residual.null_source.stated
         )
         comparison.improve()
         better.x.array[:] -= step.x.array

@@ -12,7 +12,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.fem.assemble import of_rank
-from vem_petsc.fem.bcs import DirichletBC, applicable, bcs_by_block, constrained
+from vem_petsc.fem.bcs import DirichletBC, bcs_by_block, constrained, listed, reconcile
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
@@ -85,14 +85,31 @@ def assemble_matrix(
     rest = list(arguments)
     forms = _compiled(rest.pop(0) if isinstance(a, PETSc.Mat) else a, 2)
     A = a if isinstance(a, PETSc.Mat) else create_matrix(forms, kind)
-    conditions, diag = list((rest.pop(0) if rest else bcs) or ()), rest[0] if rest else diag
+    conditions = listed(rest.pop(0) if rest else bcs)
+    diag = rest.pop(0) if rest else diag
+    check_unpacked(rest)
     if isinstance(forms, list):
         _add_blocks(A, forms, conditions, diag)
     else:
-        spaces = forms.function_spaces
-        fixed = [constrained(V, conditions) for V in spaces]
-        _add(A, forms, spaces, fixed, diag if conditions and same_dofs(*spaces) else None)
+        test, trial = spaces = forms.function_spaces
+        reconcile(forms.mesh, conditions)
+        blocks = bcs_by_block(spaces, conditions)
+        fixed = [constrained(V, own) for V, own in zip(spaces, blocks, strict=True)]
+        is_square = test.whole is trial.whole and same_dofs(test, trial)
+        _add(A, forms, spaces, fixed, diag if is_square else None)
     return A
+
+
+def add_constrained(A: PETSc.Mat, form: Form, bcs: Sequence[DirichletBC]) -> None:
+    """Add a problem's form to a matrix, with ones in the rows that the problem's conditions fix."""
+    is_fixed = constrained(form.function_spaces[0], bcs)
+    _add(A, form, form.function_spaces, [is_fixed, is_fixed], 1.0)
+
+
+def check_unpacked(rest: Sequence[Any]) -> None:
+    """Refuse DOLFINx's further arguments, `constants` and `coeffs`, unless they are None."""
+    if len(rest) > 2 or any(each is not None for each in rest):
+        raise TypeError("too many arguments: vem-petsc has no packed constants or coefficients.")
 
 
 def assemble_vector(L: Any, *arguments: Any, kind: Any = None) -> PETSc.Vec:
@@ -100,7 +117,9 @@ def assemble_vector(L: Any, *arguments: Any, kind: Any = None) -> PETSc.Vec:
 
     The ghosts' shares reach their owners through `b.ghostUpdate(ADD_VALUES, REVERSE)`.
     """
-    forms = _compiled(arguments[0] if isinstance(L, PETSc.Vec) else L, 1)
+    rest = list(arguments)
+    forms = _compiled(rest.pop(0) if isinstance(L, PETSc.Vec) else L, 1)
+    check_unpacked(rest)
     b = L if isinstance(L, PETSc.Vec) else create_vector(forms, kind)
     forms = forms if isinstance(forms, list) else [forms]
     with _local_blocks(b, len(forms)) as arrays:
@@ -131,8 +150,18 @@ def apply_lifting(
         for array, row in zip(arrays, rows, strict=True):
             for form, own, start in zip(row, conditions, starts or [None] * len(row), strict=True):
                 if form is not None:
-                    on_trial = applicable(form.function_spaces[1], own)
-                    lift(checked_vector(array, form), form, on_trial, start, alpha)
+                    lift_block(array, form, own, start, alpha)
+
+
+def lift_block(
+    b: Array, a: Form, bcs: Sequence[DirichletBC], x0: Array | None, alpha: float
+) -> None:
+    """Lift a user's array by those of some conditions that are on a form's trial space."""
+    reconcile(a.mesh, bcs)
+    trial = a.function_spaces[1]
+    on_trial = bcs_by_block(a.function_spaces, bcs)[1]
+    constrained(trial, on_trial)  # It refuses a dof of which the owner does not know.
+    lift(checked_vector(b, a), a, on_trial, x0, alpha)
 
 
 def set_bc(
@@ -206,17 +235,22 @@ def _couplings(a: list[list[Any]], rows: Stack, columns: Stack) -> Couplings:
 
 def _add_blocks(A: PETSc.Mat, a: list[list[Any]], bcs: list[DirichletBC], diag: float) -> None:
     rows, columns = stacks = _stacks(a)
-    masks = [
-        [constrained(V, own) for V, own in zip(s.spaces, bcs_by_block(s.spaces, bcs), strict=True)]
-        for s in stacks
-    ]
+    reconcile(rows.space.mesh, bcs)
+    spaces = rows.spaces + columns.spaces
+    every = [constrained(V, own) for V, own in zip(spaces, bcs_by_block(spaces, bcs), strict=True)]
+    masks = every[: len(rows.spaces)], every[len(rows.spaces) :]
+    is_square = [V is W for V, W in zip(rows.spaces, columns.spaces, strict=False)]
     if A.getType() == "nest":
         for i, j, form in _blocks(a):
-            diagonal = diag if i == j and same_dofs(*form.function_spaces) else None
+            diagonal = diag if i == j and is_square[i] else None
             fixed = [masks[0][i], masks[1][j]]
             _add(A.getNestSubMatrix(i, j), form, form.function_spaces, fixed, diagonal)
         for i, mask in enumerate(masks[0][: len(a[0])]):
-            if a[i][i] is None and reduce(rows.space.mesh.comm, bool(mask.any()), MPI.LOR):
+            if (
+                is_square[i]
+                and a[i][i] is None
+                and reduce(rows.space.mesh.comm, bool(mask.any()), MPI.LOR)
+            ):
                 raise ValueError(f"block ({i}, {i}) has a Dirichlet condition, and cannot be None.")
         A.assemble()
         return
@@ -225,7 +259,7 @@ def _add_blocks(A: PETSc.Mat, a: list[list[Any]], bcs: list[DirichletBC], diag: 
         stack.join(blocks, mask)
     for i, j, form in _blocks(a):
         _add(A, form, [rows.parts[i], columns.parts[j]], fixed, None)
-    if bcs and same_dofs(rows.space, columns.space):
+    if all(is_square) and len(rows.spaces) == len(columns.spaces):
         MatrixSink(A, [stack.space.numbering() for stack in stacks], fixed).finish(diag)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError, MethodError
 from vem_petsc.fem.bcs import DirichletBC
-from vem_petsc.fem.petsc.assembly.assemble import assemble_matrix, create_matrix, is_nested
+from vem_petsc.fem.petsc.assembly.assemble import add_constrained, create_matrix, is_nested
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.petsc.assembly.properties import may_be_symmetric
@@ -146,7 +146,7 @@ class LinearProblem(Problem):
             whole.destroy()
         if self._P is not None:
             self._P.zeroEntries()
-            assemble_matrix(self._P, self.preconditioner, self.bcs)
+            add_constrained(self._P, self.preconditioner, self.bcs)
 
     def _follow_user(self) -> None:
         if self._state is None or self._seen == self._marks():

@@ -11,7 +11,7 @@ from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
 from vem_petsc.fem.bcs import DirichletBC
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.assembly.assemble import assemble_matrix, create_matrix, set_bc
+from vem_petsc.fem.petsc.assembly.assemble import add_constrained, create_matrix, set_bc
 from vem_petsc.fem.petsc.backward_error import RowSizes, times
 from vem_petsc.fem.petsc.callbacks import SNES, explained, owning, weakly
 from vem_petsc.fem.petsc.linear.conditioning import Conditioning
@@ -254,7 +254,7 @@ class NonlinearProblem:
     def _linearize(self) -> None:
         if self._P is not None:
             self._P.zeroEntries()
-            assemble_matrix(self._P, self.preconditioner, self.bcs)
+            add_constrained(self._P, self.preconditioner, self.bcs)
         self._newton.linearize((1.0, self._operator), is_first=not self._has_jacobian)
         self._has_jacobian = True
 

@@ -26,6 +26,7 @@ from vem_petsc.fem.petsc.ts.mass import Mass
 from vem_petsc.fem.petsc.ts.steppers import EXPLICIT, SLOPE_FIRST
 from vem_petsc.fem.petsc.ts.tolerance import AbsoluteTolerance
 from vem_petsc.forms.jacobian import is_affine
+from vem_petsc.mesh.rendezvous import anywhere
 from vem_petsc.parallel.runtime import PETSc
 
 _SLOPE_SHIFT = 1 / EPSILON  # The steppers pass this shift to ask for the mass matrix alone.
@@ -79,7 +80,8 @@ class Evolution:
             snes, equation, settings, 1e-8, self._measure, names, None, read_bounds
         )
         self.mass = Mass(equation, settings)
-        may_vary = update is not None or any(bc.g is time for bc in equation.bcs)
+        has_time = anywhere(equation.comm, any(bc.g is time for bc in equation.bcs))
+        may_vary = update is not None or has_time
         self.boundary = BoundaryData(equation, weakly(self.move_to), may_vary)
         self.tolerance = AbsoluteTolerance(ts, equation.unknowns[0], settings)
 
