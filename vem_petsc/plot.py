@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
+import ufl
 
 from vem_petsc.arrays import Array, entries_of, offsets_of, ranges
 from vem_petsc.errors import MeshError
 from vem_petsc.fem.function import Function
+from vem_petsc.fem.interpolation import interpolate
 from vem_petsc.fem.point_values import values_at
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.fem.tessellation import bounds, smooth_subdivisions, tessellate
@@ -39,6 +41,9 @@ def vtk_mesh(
     polygon passes through the nodes on its edges. For ("DG", 0), `uh.x.array` is cell data. For a
     vector, take `uh.x.array.reshape(-1, V.dofmap.bs)`.
 
+    The dofs of ("DG", k) are moments, so for k ≥ 1 each cell is a set of points inside it, and is
+    not filled. The dofs are the values there for k = 1 in the plane, and otherwise to second order.
+
     Args:
         V: A space or a mesh.
         dim: For a mesh, 1 gives its edges and 0 its vertices. For a space, as in DOLFINx, this
@@ -56,12 +61,14 @@ def vtk_mesh(
     if isinstance(V, FunctionSpace) and np.ndim(dim):  # type: ignore[arg-type]
         dim, entities = None, dim
     dim = 2 if dim is None or isinstance(V, FunctionSpace) else dim
-    if isinstance(V, FunctionSpace) and k:
-        if not V.families[0].is_continuous:
-            raise TypeError(
-                f'the dofs of ("{V.families[0].name}", {k}) are moments, and no grid has a point '
-                "for each; use io.VTKFile or plot.save."
-            )
+    if isinstance(V, FunctionSpace) and V.has_tangent_fields:
+        raise TypeError(
+            f'the dofs of ("{V.families[0].name}", {k}) are moments, and no grid has a point for '
+            'each; interpolate into ("DG", k, shape), or use io.VTKFile or plot.save.'
+        )
+    if isinstance(V, FunctionSpace) and k and not V.families[0].is_continuous:
+        grid = _points_of_moments(V)
+    elif isinstance(V, FunctionSpace) and k:
         if msh.is_periodic:
             raise MeshError(
                 "a dof on a periodic seam lies at several places, so no grid has one point for "
@@ -85,6 +92,22 @@ def vtk_mesh(
         offsets, rows = offsets_of(np.diff(grid.offsets)[chosen]), entries_of(grid.offsets, chosen)
         grid = grids.Grid(grid.points, offsets, grid.connectivity[rows], grid.types[chosen])
     return grid.counted_rows().astype(np.int64), grid.types.astype(np.uint8), grid.points
+
+
+def _points_of_moments(V: FunctionSpace) -> grids.Grid:
+    """A point for each dof of a discontinuous space, at which a linear function has that dof.
+
+    Those points are the dofs of x itself.
+    """
+    msh, dim = V.mesh, V.mesh.geometry.dim
+    points = np.zeros((len(V.dofmap.array), 3))
+    scalars = V.sub(0) if V.num_sub_spaces else V
+    for axis in range(dim):
+        dofs = np.zeros(len(V.layout))
+        interpolate(dofs, scalars, ufl.SpatialCoordinate(msh)[axis], None, is_local=True)
+        points[:, axis] = dofs[:: V.block_size]
+    types = np.full(len(msh.geometry.cells), grids.POLY_VERTEX)
+    return grids.Grid(points, V.dofmap.offsets, V.dofmap.array, types)
 
 
 def save(

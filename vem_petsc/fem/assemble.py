@@ -1,30 +1,57 @@
 """Compile forms, and assemble those that give a number."""
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy.typing as npt
 import ufl
 
 from vem_petsc.element.kernels.linalg import from_lanes
 from vem_petsc.errors import FormError
+from vem_petsc.fem.diagonal import Diagonal
 from vem_petsc.fem.function import Function
+from vem_petsc.fem.keywords import check_ignorable, wants_diagonal
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.points import CellPoints, ProjectionPoints
 from vem_petsc.forms.sweep import sweep
 from vem_petsc.forms.tensors import Tensors
+from vem_petsc.parallel.runtime import MPI
 
 _KINDS = ("a functional", "a linear form", "a bilinear form")
 
 
-def form(form: Any, **options: Any) -> Any:
-    """Compile a UFL form, or each in a list. DOLFINx's compiler options have no effect."""
-    return _compile(form)
+def form(
+    form: Any,
+    dtype: npt.DTypeLike = float,
+    form_compiler_options: Mapping[str, object] | None = None,
+    jit_options: Mapping[str, object] | None = None,
+    jit_comm: MPI.Comm | None = None,
+    entity_maps: Sequence[object] | None = None,
+) -> Any:
+    """Compile a UFL form, or each in a list.
+
+    Args:
+        form: The form, or nested lists of forms and None.
+        dtype: Only float64.
+        form_compiler_options: With {"part": "diagonal"}, a bilinear form becomes a linear one,
+            whose vector is the matrix's diagonal. Other options have no effect.
+        jit_options: Without effect, since nothing is compiled to C.
+        jit_comm: Likewise.
+        entity_maps: Only None or an empty list.
+    """
+    check_ignorable("dtype", dtype)
+    check_ignorable("entity_maps", entity_maps)
+    return _compile(form, wants_diagonal(form_compiler_options))
 
 
-def _compile(given: Any) -> Any:
+def _compile(given: Any, is_diagonal: bool) -> Any:
     if isinstance(given, list | tuple):
-        return [_compile(each) for each in given]
-    return given if given is None or isinstance(given, Form) else Form(given)
+        return [_compile(each, is_diagonal) for each in given]
+    if given is None:
+        return None
+    compiled = given if isinstance(given, Form) else Form(given)
+    return Diagonal(compiled) if is_diagonal and compiled.rank == 2 else compiled
 
 
 def of_rank(given: Any, rank: int) -> Form:

@@ -18,7 +18,7 @@ from vem_petsc.element.kernels import linalg
 from vem_petsc.element.kernels.simd import WIDTH
 from vem_petsc.forms.batches import Batch, CellGroups
 from vem_petsc.forms.links import from_links
-from vem_petsc.mesh.topology import Topology
+from vem_petsc.mesh.topology import ROW_BY_ROW, Topology
 from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.index_map import IndexMap, with_ghosts
 from vem_petsc.parallel.runtime import MPI, PETSc
@@ -32,6 +32,7 @@ class DofMap:
         index_map: How the dofs are spread over the ranks, in blocks of `index_map_bs`.
         offsets: Cell c has the dofs `array[offsets[c]:offsets[c + 1]]`.
         array: The dofs of all cells, in blocks of `bs`.
+        columns: If all cells are triangles or all quadrilaterals, DOLFINx's order of a cell's dofs.
     """
 
     index_map: IndexMap
@@ -39,10 +40,12 @@ class DofMap:
     array: Array
     bs: int = dataclasses.field(default=1, kw_only=True)
     index_map_bs: int = dataclasses.field(default=1, kw_only=True)
+    columns: Array | None = dataclasses.field(default=None, kw_only=True)
 
     def cell_dofs(self, cell: int) -> Array:
-        """The dofs of one cell."""
-        return self.array[self.offsets[cell] : self.offsets[cell + 1]]
+        """The dofs of one cell, in the order of `columns` if it has those."""
+        dofs = self.array[self.offsets[cell] : self.offsets[cell + 1]]
+        return dofs if self.columns is None else dofs[self.columns]
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,6 +196,25 @@ def joined(maps: Sequence[DofMap], cells: Array | None = None) -> tuple[Array, A
         array[ranges(filled, np.diff(own))] = dofs
         filled += np.diff(own)
     return offsets, array
+
+
+def by_entity(nodes: Sequence[ComponentMap], sizes: Sequence[int], num_sides: int) -> Array:
+    """The order in which DOLFINx lists a cell's dofs, as positions among the `joined` ones.
+
+    Each field has the dofs of the corners, then of the sides, then the moments. Its `sizes`
+    components follow each other at each node.
+    """
+    corners = ROW_BY_ROW if num_sides == 4 else slice(None)
+    columns, first = [], 0
+    for each, size in zip(nodes, sizes, strict=True):
+        on_vertex, on_edge, _ = each.family.dof_counts
+        count = int(np.diff(each.offsets[:2]).sum())
+        ring = np.arange(num_sides * (on_vertex + on_edge)).reshape(num_sides, on_vertex + on_edge)
+        parts = ring[corners, :on_vertex], ring[:, on_vertex:], np.arange(ring.size, count)
+        order = np.concatenate(parts, axis=None)
+        columns.append(first + order[:, None] + count * np.arange(size))
+        first += size * count
+    return np.concatenate(columns, axis=None)
 
 
 def _first_index(comm: MPI.Comm, count: int) -> int:

@@ -1,6 +1,6 @@
 """Functions and constants: the coefficients of forms."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -78,6 +78,18 @@ class Function(ufl.Coefficient, DiscreteFunction):
     def _ufl_compute_hash_(self) -> int:
         """UFL would hash the `repr`, whose names may change."""
         return hash((Function, self.count()))
+
+    def evaluate(self, x: object, mapping: Mapping[object, object], *rest: object) -> Any:
+        """UFL calls this for `u(x)` and `float(u)`, and by itself would recurse without end.
+
+        :meta private:
+        """
+        if self not in mapping:
+            raise TypeError(
+                f"the Function {self.name!r} cannot be called or be made a number; "
+                "fem.evaluate(u, points) gives its values"
+            )
+        return super().evaluate(x, mapping, *rest)
 
     def copy(self) -> "Function":
         """A function with the same name and its own copy of the values."""

@@ -19,7 +19,7 @@ from vem_petsc.forms.points import CellPoints, SidePoints
 from vem_petsc.forms.sides import on_sides
 from vem_petsc.forms.sizes import TANGENT
 from vem_petsc.mesh.tags import checked_entities
-from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.collective import collective, reduce, warn
 from vem_petsc.parallel.index_map import combine
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.parallel.sampling import call_on_every_rank
@@ -153,6 +153,9 @@ def _sample_function(
     points = _AllPoints(comm, stencils)
     x = points.in_space()
     values, count = call_on_every_rank(comm, function, x), x.shape[1]
+    if reduce(comm, bool(np.iscomplexobj(values) and values.imag.any()), MPI.LOR):
+        warn(comm, "the function has complex values, and only their real parts are interpolated.")
+    values = values.real
     with collective(comm):
         shapes = V.value_shape, (*V.value_shape, count), (size, count)
         if count and not (values.dtype.kind in "biuf" and values.shape in shapes):

@@ -66,6 +66,24 @@ def values_at(V: FunctionSpace, u: Array, places: LocatedPoints) -> Array:
     return values.reshape(len(values), *V.value_shape)
 
 
+def extrapolated(V: FunctionSpace, u: Array, places: LocatedPoints) -> Array:
+    """Like `values_at`, but a point that lies beyond its side does not get the value on that side.
+
+    Π⁰u's change from there is added, so the result is continuous, and exact for polynomials.
+    """
+    values = values_at(V, u, places)
+    rows = np.flatnonzero(places.sides >= 0)
+    if len(rows) and any(family.is_continuous for family in V.families):
+        cells, sides, t = places.cells[rows], places.sides[rows], places.t[rows]
+        feet = V.mesh.geometry.cells.polygons.centered().trace(sides, t[:, None])[0][:, 0]
+        inside = np.full(len(rows), -1)
+        there = values_at(V, u, LocatedPoints(cells, places.relative[rows], inside, t))
+        change = there - values_at(V, u, LocatedPoints(cells, feet, inside, t))
+        is_trace = [V.families[c].is_continuous for c in V.entries]
+        values[rows] += change * np.reshape(is_trace, V.value_shape)
+    return values
+
+
 def _values_of(
     geometry: CellGeometry, u: Array, maps: list[ComponentMap], places: LocatedPoints
 ) -> Array:

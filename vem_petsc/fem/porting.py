@@ -1,11 +1,14 @@
 """The names from DOLFINx that the core uses too. The rest are in `vem_petsc.porting`."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy.typing as npt
 import ufl
 
+from vem_petsc.fem.keywords import check_ignorable
 from vem_petsc.forms.form import Form
+from vem_petsc.parallel.runtime import MPI
 
 
 class Expression:
@@ -13,13 +16,25 @@ class Expression:
 
     Args:
         e: The expression.
-        X: Without effect, like DOLFINx's further options: the space chooses the points.
+        X: Without effect: the space chooses the points.
+        comm: Without effect. The further arguments are as for `fem.form`.
 
     Attributes:
         ufl_expression: The expression.
     """
 
-    def __init__(self, e: Any, X: npt.ArrayLike | None = None, *more: Any, **options: Any) -> None:
+    def __init__(
+        self,
+        e: Any,
+        X: npt.ArrayLike | None = None,
+        comm: MPI.Comm | None = None,
+        form_compiler_options: Mapping[str, object] | None = None,
+        jit_options: Mapping[str, object] | None = None,
+        dtype: npt.DTypeLike | None = None,
+        entity_maps: Sequence[object] | None = None,
+    ) -> None:
+        check_ignorable("dtype", dtype)
+        check_ignorable("entity_maps", entity_maps)
         self.ufl_expression = ufl.as_ufl(e)
 
 

@@ -11,7 +11,7 @@ import ufl
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
-from vem_petsc.fem.dofmap import ComponentMap, DofMap, interleave, joined, number_dofs
+from vem_petsc.fem.dofmap import ComponentMap, DofMap, by_entity, interleave, joined, number_dofs
 from vem_petsc.fem.elements import Description, Element, describe, fields_of, parts_of, spelled
 from vem_petsc.fem.numbering import HaloNumbering, Numbering
 from vem_petsc.forms.fields import Field, Space
@@ -86,9 +86,19 @@ class FunctionSpace(ufl.FunctionSpace, Space):
     @functools.cached_property
     def dofmap(self) -> DofMap:
         """The numbering of the degrees of freedom. For vectors and tensors it counts blocks."""
-        cells = joined(self._nodes if self.block_size > 1 else self.maps)
-        size = self.whole.block_size
-        return DofMap(self.block_index_map, *cells, bs=self.block_size, index_map_bs=size)
+        is_blocked = self.block_size > 1
+        columns = None
+        if self.mesh.topology.sides in ((3, 3), (4, 4)):
+            firsts = [self.maps[span[0]] for span in self.spans]
+            sizes = [1] if is_blocked else [len(span) for span in self.spans]
+            columns = by_entity(firsts, sizes, self.mesh.topology.sides[0])
+        return DofMap(
+            self.block_index_map,
+            *joined(self._nodes if is_blocked else self.maps),
+            bs=self.block_size,
+            index_map_bs=self.whole.block_size,
+            columns=columns,
+        )
 
     @property
     def element(self) -> SimpleNamespace:

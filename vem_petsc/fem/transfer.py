@@ -10,7 +10,7 @@ import numpy as np
 
 from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError, format_point
-from vem_petsc.fem.point_values import LocatedPoints, located, values_at
+from vem_petsc.fem.point_values import LocatedPoints, extrapolated, located, values_at
 from vem_petsc.fem.queries import Query
 from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.mesh.mesh import Mesh
@@ -25,11 +25,13 @@ class Transfer:
 
     Attributes:
         tolerance: The distance from its mesh within which a point counts as on it.
+        is_extended: Whether it is extrapolated within that distance, and is zero further away.
     """
 
     space: FunctionSpace
     dofs: Array
     tolerance: float | None
+    is_extended: bool = False
 
     def check_ranks(self, msh: Mesh) -> None:
         """Raise `FormError` unless a mesh is on the ranks of the function's."""
@@ -68,6 +70,8 @@ class Transfer:
             lambda places: np.column_stack([places.cells, self._at(places)]),
             1 + len(self.space.entries),
         )
+        if self.is_extended:
+            found[np.isnan(found[:, 0])] = 0
         with collective(msh.comm):
             for point in x[np.isnan(found[:, 0])][:1]:
                 raise FormError(
@@ -78,4 +82,5 @@ class Transfer:
         return found[:, 1:]
 
     def _at(self, places: LocatedPoints) -> Array:
-        return values_at(self.space, self.dofs, places).reshape(-1, len(self.space.entries))
+        evaluate = extrapolated if self.is_extended else values_at
+        return evaluate(self.space, self.dofs, places).reshape(-1, len(self.space.entries))

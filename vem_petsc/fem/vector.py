@@ -65,10 +65,12 @@ class Vector:
     def petsc_vec(self) -> PETSc.Vec:
         """A ghosted PETSc vector on the same memory. Collective at first use."""
         if self._vec is None:
-            layout, vec = self._layout, _SharedVec()
-            ghosts, size = layout.ghosts.astype(PETSc.IntType), layout.size_local
-            sizes = size, layout.size_global
-            self._vec = vec.createGhostWithArray(ghosts, self._array, sizes, comm=layout.comm)
+            layout = self._layout
+            ghosts = self.index_map.ghosts.astype(PETSc.IntType)
+            sizes = layout.size_local, layout.size_global
+            self._vec = _SharedVec().createGhostWithArray(
+                ghosts, self._array, sizes, self.block_size, layout.comm
+            )
         self.forget_norms()
         return self._vec
 

@@ -14,7 +14,7 @@ from vem_petsc.arrays import Array, offsets_of, rows_of
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.mesh.mesh import Mesh, corner_points
 
-VERTEX, LINE, TRIANGLE, POLYGON, QUADRILATERAL = 1, 3, 5, 7, 9
+VERTEX, POLY_VERTEX, LINE, TRIANGLE, POLYGON, QUADRILATERAL = 1, 2, 3, 5, 7, 9
 
 _ROLES: dict[tuple[int, ...], str] = {(): "Scalars", (3,): "Vectors", (9,): "Tensors"}
 _TYPES = {"float64": "Float64", "int64": "Int64", "int32": "Int32", "uint8": "UInt8"}

@@ -90,7 +90,6 @@ class Geometry(CellGeometry):
 
     Attributes:
         dim: 2 for a plane mesh, 3 for a surface.
-        x: (vertices, 3), the points in space.
         input_global_indices: Each vertex's position in the input.
         summary: What forms need to choose their scheme.
     """
@@ -114,8 +113,20 @@ class Geometry(CellGeometry):
             if not is_regular:
                 self._check_charts(topology.index_map(2).size_global)
         self.summary = MeshSummary(topology.comm, cells, self.patches, self.patch_offsets)
-        self.x = with_ghosts(vertex_map, x)
-        self.x.flags.writeable = False  # Cells hold their own corners, so a write would be lost.
+        self._x = with_ghosts(vertex_map, x)
+        self._x.flags.writeable = False  # Cells hold their own corners, so a write would be lost.
+
+    @property
+    def x(self) -> Array:
+        """(vertices, 3), the points in space. They cannot be changed."""
+        return self._x
+
+    @x.setter
+    def x(self, points: Array) -> None:
+        raise AttributeError(
+            "geometry.x cannot be changed, since each cell holds its own corners. Give the moved "
+            "points to mesh.create_mesh, or give the mesh a chart."
+        )
 
     def inner_points(self) -> Array:
         """A point (cells, 2) inside each cell, in its chart; in a triangle, the centroid."""

@@ -20,6 +20,9 @@ from vem_petsc.parallel.runtime import MPI
 if TYPE_CHECKING:
     from vem_petsc.mesh.mesh import Mesh
 
+ROW_BY_ROW = [0, 1, 3, 2]
+"""DOLFINx lists a quadrilateral's corners row by row, and we go round. This converts either way."""
+
 
 @dataclass(frozen=True)
 class AdjacencyList:

@@ -28,7 +28,9 @@ def install(package: ModuleType) -> None:
     _add_module(la, "petsc", ModuleType("vem_petsc.la.petsc", "PETSc's side of `la`."))
     vars(package).update(common.FEATURES)
     vars(common).update(common.FEATURES)
-    vars(sys.modules["vem_petsc.la.petsc"]).update(create_vector_wrap=la.create_vector_wrap)
+    vars(sys.modules["vem_petsc.la.petsc"]).update(
+        create_vector_wrap=la.create_vector_wrap, _ghost_update=la.ghost_update
+    )
 
     for module, source in (fem, assembly), (fem, functions), (mesh, meshes), (io, vtx):
         vars(module).update({name: getattr(source, name) for name in source.__all__})
@@ -39,10 +41,11 @@ def install(package: ModuleType) -> None:
             setattr(kind, name, value)
 
     for problem in petsc.LinearProblem, petsc.NonlinearProblem:
-        _ignore(problem, "__init__", "entity_maps")
+        _ignore(problem, "__init__", "entity_maps", "form_compiler_options")
     for name in "assemble_matrix", "assemble_vector", "apply_lifting":
         _ignore(petsc, name, "constants", "coeffs")
         _ignore(fem, name, "constants", "coeffs")
+    _ignore(fem, "assemble_scalar", "constants", "coeffs")
     for name in "model_to_mesh", "read_from_msh":
         _ignore(io.gmsh, name, "partitioner", "dtype", "max_facet_to_cell_links")
     _ignore(fem.Function, "interpolate", "cells1")

@@ -1,7 +1,5 @@
 """The methods and helpers that DOLFINx has for functions and their spaces."""
 
-from typing import Any
-
 import numpy as np
 import numpy.typing as npt
 
@@ -9,10 +7,11 @@ from vem_petsc.arrays import Array
 from vem_petsc.errors import format_point
 from vem_petsc.fem.dofmap import DofMap
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.point_values import values_at
+from vem_petsc.fem.point_values import extrapolated
 from vem_petsc.fem.queries import in_space
 from vem_petsc.fem.search import TOLERANCE
 from vem_petsc.fem.space import FunctionSpace
+from vem_petsc.fem.transfer import Transfer
 from vem_petsc.mesh.tags import checked_entities
 from vem_petsc.porting.geometry import local_search
 from vem_petsc.porting.meshes import sizes
@@ -25,11 +24,17 @@ _NEAR = 0.25
 
 
 def evaluate_in_cells(
-    self: Function, x: npt.ArrayLike, cells: npt.ArrayLike, u: Array | None = None, **options: Any
+    self: Function,
+    x: npt.ArrayLike,
+    cells: npt.ArrayLike,
+    u: Array | None = None,
+    tol: float = 1e-6,
+    maxit: int = 15,
 ) -> Array:
     """The values (n, size), or (size,) for one point, in given cells of this rank.
 
-    A negative cell is skipped. This does not communicate.
+    A negative cell is skipped. Just outside its cell, a point gets the extrapolated value. This
+    does not communicate. `tol` and `maxit` have no effect: a chart is inverted to full precision.
     """
     V = self.function_space
     points, given = in_space(np.asarray(x), V.mesh.geometry.dim), np.ravel(cells)
@@ -53,7 +58,7 @@ def evaluate_in_cells(
     require(gaps <= _NEAR * sizes(V.mesh, 2, chosen))
     shape = len(points), len(V.entries)
     values = np.zeros(shape) if u is None else u.reshape(shape)
-    values[rows] = values_at(V, self.dofs, places).reshape(len(rows), shape[1])
+    values[rows] = extrapolated(V, self.dofs, places).reshape(len(rows), shape[1])
     return values[0] if len(values) == 1 else values
 
 
@@ -65,10 +70,15 @@ def create_interpolation_data(
 
 
 def interpolate_nonmatching(
-    self: Function, u0: Function, cells: npt.ArrayLike, interpolation_data: Any, **options: Any
+    self: Function,
+    u0: Function,
+    cells: npt.ArrayLike,
+    interpolation_data: float | None,
+    tol: float = 1e-6,
+    maxit: int = 15,
 ) -> None:
-    """The same as `interpolate`, which takes functions of other meshes too."""
-    self.interpolate(u0, cells, tolerance=interpolation_data)
+    """Like `interpolate`, but u0 is extrapolated within the padding, and is zero beyond it."""
+    self.interpolate(Transfer(u0.function_space, u0.dofs, interpolation_data, True), cells)
 
 
 def dofmap_list(dofmap: DofMap) -> Array:
@@ -76,4 +86,7 @@ def dofmap_list(dofmap: DofMap) -> Array:
     counts = np.unique(np.diff(dofmap.offsets))
     if len(counts) > 1:
         raise AttributeError("the cells' numbers of dofs differ; use dofmap.array and .offsets.")
-    return dofmap.array.reshape(len(dofmap.offsets) - 1, counts.max(initial=0))
+    table = dofmap.array.reshape(len(dofmap.offsets) - 1, counts.max(initial=0))
+    if dofmap.columns is None:
+        return table
+    return table[:, dofmap.columns] if len(table) else table.reshape(0, len(dofmap.columns))

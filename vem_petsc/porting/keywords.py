@@ -1,12 +1,10 @@
-"""Keywords of DOLFINx that mean nothing here."""
+"""Let our functions accept the keywords of DOLFINx that mean nothing here."""
 
 import functools
 from collections.abc import Callable, Collection
 from typing import Any
 
-import numpy as np
-
-_HARMLESS = "partitioner", "max_facet_to_cell_links"
+from vem_petsc.fem.keywords import check_ignorable
 
 
 def ignoring(function: Callable[..., Any], keywords: Collection[str]) -> Callable[..., Any]:
@@ -19,14 +17,3 @@ def ignoring(function: Callable[..., Any], keywords: Collection[str]) -> Callabl
         return function(*arguments, **options)
 
     return call
-
-
-def check_ignorable(name: str, value: Any) -> None:
-    """Refuse a value that would have had an effect in DOLFINx."""
-    if name == "dtype" and np.dtype(value) != np.float64:
-        raise TypeError(f"all numbers are float64 here, not {np.dtype(value)}.")
-    is_empty = value is None or (isinstance(value, list | tuple | dict) and not value)
-    if name not in ("dtype", *_HARMLESS) and not is_empty:
-        raise TypeError(
-            f"{name} is for submeshes or packed data, which vem-petsc has not; omit it."
-        )

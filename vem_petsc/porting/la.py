@@ -8,10 +8,10 @@ import numpy as np
 import numpy.typing as npt
 
 from vem_petsc.arrays import Array
+from vem_petsc.fem.keywords import check_ignorable
 from vem_petsc.fem.vector import Vector
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import PETSc
-from vem_petsc.porting.keywords import check_ignorable
 
 __all__ = ["InsertMode", "Norm", "Vector", "is_orthonormal", "norm", "orthonormalize", "vector"]
 
@@ -68,6 +68,12 @@ def scatter_reverse(self: Vector, mode: InsertMode) -> None:
 def create_vector_wrap(x: Vector) -> PETSc.Vec:
     """The same as `x.petsc_vec`."""
     return x.petsc_vec
+
+
+def ghost_update(x: PETSc.Vec, insert_mode: int, scatter_mode: int) -> None:
+    """`x.ghostUpdate`, for a nest too. DOLFINx's demos call it as `la.petsc._ghost_update`."""
+    for part in x.getNestSubVecs() if x.getType() == "nest" else [x]:
+        part.ghostUpdate(insert_mode, scatter_mode)
 
 
 def global_to_local(self: IndexMap, indices: npt.ArrayLike) -> Array:

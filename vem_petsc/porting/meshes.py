@@ -15,7 +15,7 @@ from vem_petsc.mesh.generation.rectangle import CellType
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import checked_entities
-from vem_petsc.mesh.topology import Topology
+from vem_petsc.mesh.topology import ROW_BY_ROW, Topology
 
 __all__ = [
     "compute_incident_entities",
@@ -25,9 +25,7 @@ __all__ = [
     "entities_to_geometry",
 ]
 
-# DOLFINx lists a quadrilateral's corners row by row, and we go round it. This converts either way.
-_ROW_BY_ROW = [0, 1, 3, 2]
-_OUR_KEYWORDS = "chart", "level_set", "keep_slits", "tolerance"
+_THEIR_KEYWORDS = "e", "x", "partitioner", "max_facet_to_cell_links"
 
 
 def compute_midpoints(msh: Mesh, dim: int, entities: npt.ArrayLike) -> Array:
@@ -90,7 +88,7 @@ def geometry_dofmap(geometry: Geometry) -> Array:
     if least < most:
         raise MeshError("the cells differ in size; use topology.connectivity(2, 0).")
     table = geometry.topology.side_vertices.reshape(-1, most).astype(np.int32)
-    return table[:, _ROW_BY_ROW] if most == 4 else table
+    return table[:, ROW_BY_ROW] if most == 4 else table
 
 
 def cell_type(topology: Topology) -> CellType:
@@ -122,8 +120,8 @@ def create_mesh(comm: Any, cells: Any, *arguments: Any, **options: Any) -> Mesh:
             "create_mesh takes triangles or quadrilaterals of degree 1; for curved ones, make the "
             "mesh in DOLFINx and give it to mesh.from_dolfinx."
         )
-    rings = np.reshape(cells, (-1, size))[:, _ROW_BY_ROW if size == 4 else slice(None)]
-    ours = {name: options[name] for name in _OUR_KEYWORDS if name in options}
+    rings = np.reshape(cells, (-1, size))[:, ROW_BY_ROW if size == 4 else slice(None)]
+    ours = {name: value for name, value in options.items() if name not in _THEIR_KEYWORDS}
     ours.setdefault("keep_slits", True)  # DOLFINx never joins two vertices.
     with warnings.catch_warnings():  # DOLFINx's cells may run in either direction.
         warnings.filterwarnings("ignore", r"repaired the mesh: reversed \d+ clockwise cells?\.")

@@ -73,6 +73,10 @@ class Domain(ufl.Mesh):
         self.quantities = {name: Quantity(self, name, size) for name, size in sizes.items()}
         _keep_gradients_tangential()
 
+    def ufl_cargo(self) -> Any:
+        """The mesh."""
+        return self.mesh
+
 
 @functools.cache
 def _keep_gradients_tangential() -> None:

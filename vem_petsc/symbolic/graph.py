@@ -98,7 +98,9 @@ _nodes: "weakref.WeakValueDictionary[Any, Node]" = weakref.WeakValueDictionary()
 
 
 def _unique(operation: str, operands: tuple[Node, ...], value: Any = None) -> Node:
-    key = operation, operands, value
+    # A key must keep nothing alive: a symbol's source may lead to a mesh, which holds the node.
+    name = weakref.ref(value) if operation == "symbol" else value
+    key = operation, name, *[each.serial for each in operands]
     node = _nodes.get(key)
     if node is None:
         node = _nodes[key] = Node(operation, operands, value)

@@ -28,11 +28,13 @@ class CellType(enum.Enum):
 
 
 class DiagonalType(enum.Enum):
-    """How each rectangle is cut into triangles."""
+    """How each rectangle is cut into triangles. The last two alternate, like a chessboard."""
 
     left = 0
     right = 1
     crossed = 2
+    left_right = 3
+    right_left = 4
 
 
 class GhostMode(enum.Enum):
@@ -49,6 +51,8 @@ _PATTERNS = {
     "right": [[0, 1, 2], [0, 2, 3]],
     "crossed": [[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]],
 }
+# The patterns of the rectangle at the lower left, and of its neighbours.
+_ALTERNATING = {"left_right": ("right", "left"), "right_left": ("left", "right")}
 _STEPS = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0.5]])
 
 
@@ -90,16 +94,19 @@ def create_rectangle(
         if gdim not in (2, metric.dim):
             raise MeshError(f"gdim must be 2, not {gdim}; a chart puts the rectangle in space.")
     check_same(comm, points=[low.tolist(), high.tolist()], n=(nx, ny), cell_type=kind)
-    pattern = np.array(_PATTERNS[kind])
+    patterns = np.array([_PATTERNS[each] for each in _ALTERNATING.get(kind, [kind])])
+    count, size = patterns.shape[1:]
 
     start, stop = (nx * ny * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-    boxes, corners = np.arange(start, stop)[:, None], pattern.ravel()
+    boxes = np.arange(start, stop)[:, None]
+    colors = (boxes % nx + boxes // nx).ravel() % len(patterns)
+    corners = patterns.reshape(len(patterns), -1)[colors]
     i, j = boxes % nx + _STEPS[corners, 0], boxes // nx + _STEPS[corners, 1]
     vertices = np.where(corners == 4, (nx + 1) * (ny + 1) + boxes, j * (nx + 1) + i).ravel()
     t = np.stack([i / nx, j / ny], axis=-1).reshape(-1, 2)
-    offsets = np.arange(0, len(t) + 1, pattern.shape[1])
+    offsets = np.arange(0, len(t) + 1, size)
     polygons = Polygons.straight(offsets, (1 - t) * low + t * high)
-    cells = Cells.plain(polygons, vertices, start * len(pattern))
+    cells = Cells.plain(polygons, vertices, start * count)
     msh = build_mesh(comm, [metric], cells)
     warn_of_open_seam(msh)
     return msh

@@ -17,7 +17,13 @@ from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.petsc.assembly.loads import add_load
-from vem_petsc.fem.petsc.assembly.operators import checked_vector, lift, matrix_sink, zero_matrix
+from vem_petsc.fem.petsc.assembly.operators import (
+    checked_vector,
+    lift,
+    local_to_global,
+    matrix_sink,
+    zero_matrix,
+)
 from vem_petsc.fem.porting import extract_function_spaces
 from vem_petsc.fem.space import FunctionSpace, same_dofs
 from vem_petsc.fem.stack import Stack
@@ -49,7 +55,11 @@ def create_matrix(a: Any, kind: Any = None) -> PETSc.Mat:
         blocks = [[form and create_matrix(form) for form in row] for row in a]
         return PETSc.Mat().createNest(blocks, comm=_stacks(a)[0].space.mesh.comm)
     rows, columns = _stacks(a)
-    return zero_matrix([rows.space, columns.space], _couplings(a, rows, columns))
+    # As in DOLFINx, local indices count each block's ghosts before the next block.
+    orders = [np.concatenate(s.split(np.arange(len(s.space.layout)))) for s in (rows, columns)]
+    A = zero_matrix([rows.space, columns.space], _couplings(a, rows, columns))
+    A.setLGMap(local_to_global(rows.space, orders[0]), local_to_global(columns.space, orders[1]))
+    return A
 
 
 def create_vector(V: Any, kind: Any = None) -> PETSc.Vec:
@@ -60,9 +70,9 @@ def create_vector(V: Any, kind: Any = None) -> PETSc.Vec:
     ]
     free_garbage(comm := spaces[0].mesh.comm)
     if is_nest and given is V:
-        return PETSc.Vec().createNest([Vector(W.layout).petsc_vec for W in spaces], comm=comm)
+        return PETSc.Vec().createNest(list(map(_zeros, spaces)), comm=comm)
     if len(spaces) == 1:
-        return Vector(spaces[0].layout).petsc_vec
+        return _zeros(spaces[0])
     b, layouts = Vector(Stack(spaces).space.layout).petsc_vec, [W.layout for W in spaces]
     b.setAttr("stack", Stack(spaces))
     owned = offsets_of([each.size_local for each in layouts])
@@ -209,6 +219,10 @@ def assign(source: Any, target: Any) -> None:
             has_ghosts = bool(local.handle)
         if has_ghosts:
             part.ghostUpdate()
+
+
+def _zeros(V: FunctionSpace) -> PETSc.Vec:
+    return Vector(V.layout, V.block_index_map).petsc_vec
 
 
 def _compiled(given: Any, rank: int) -> Any:

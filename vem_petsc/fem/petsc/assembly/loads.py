@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.arrays import Array
+from vem_petsc.fem.diagonal import Diagonal
 from vem_petsc.fem.numbering import Numbering
 from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
@@ -35,6 +36,9 @@ _WORTHWHILE = 4  # The uses after which matrices have paid for themselves.
 
 def add_load(form: Form, array: Array) -> None:
     """Add a linear form's vector to a local array. Collective."""
+    if isinstance(form, Diagonal):
+        form.add_to(array)
+        return
     if form not in _histories:
         _histories[form] = _History()
     products = _histories[form].products(form)

@@ -13,7 +13,7 @@ from vem_petsc.fem.petsc.assembly.couplings import Couplings
 from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
 from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
 from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
-from vem_petsc.fem.petsc.assembly.sparsity import allocate, coupled_lists
+from vem_petsc.fem.petsc.assembly.sparsity import allocate, coupled_lists, global_indices
 from vem_petsc.fem.space import FunctionSpace, same_dofs
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.sweep import Sink, sweep
@@ -75,7 +75,16 @@ def zero_matrix(spaces: Sequence[FunctionSpace], couplings: Couplings) -> PETSc.
     rows, columns = (
         V.numbering(bool(shifted.across) and test.mesh.comm.size > 1) for V in (test, trial)
     )
-    return _allocated(test.mesh, rows, columns, shifted, (test.block_size, trial.block_size))
+    A = _allocated(test.mesh, rows, columns, shifted, (test.block_size, trial.block_size))
+    A.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+    A.setLGMap(local_to_global(test), local_to_global(trial))
+    return A
+
+
+def local_to_global(V: FunctionSpace, order: Array | slice = slice(None)) -> PETSc.LGMap:
+    """PETSc's map from the local blocks of a whole space, taken in some order, to global ones."""
+    indices = global_indices(V.block_index_map)[order]
+    return PETSc.LGMap().create(indices, V.block_size, V.mesh.comm)
 
 
 @stage("Assembly")
