@@ -90,6 +90,13 @@ def _check_shape(V: FunctionSpace, name: str, shape: tuple[int, ...]) -> None:
 
 def _sample_expression(V: FunctionSpace, given: Any, stencils: Iterator[Stencil]) -> _Samples:
     """The values of a UFL expression or of numbers, computed for one batch at a time."""
+    sample = expression_sampler(V, given)
+    for stencil in stencils:
+        yield stencil, sample(stencil)
+
+
+def expression_sampler(V: FunctionSpace, given: Any) -> Callable[[Stencil], list[Any]]:
+    """A function that gives the values of every entry at each set of a stencil's points."""
     expression = as_expression(given)
     _check_shape(V, "expression", expression.ufl_shape)
     is_tangent = all(family.is_tangent for family in V.families)
@@ -97,10 +104,13 @@ def _sample_expression(V: FunctionSpace, given: Any, stencils: Iterator[Stencil]
     programs = [_programs(nodes_of(expression, V.mesh, each, is_tangent)) for each in metrics]
     if any(isinstance(source, Argument) for source in programs[0][0].inputs):
         raise FormError("a test or trial function has no values to interpolate.")
-    for stencil in stencils:
+
+    def sample(stencil: Stencil) -> list[Any]:
         plain, around, inside = programs[stencil.batch.chart]
         chosen = (around, inside) if stencil.family.is_tangent else (plain, plain)
-        yield stencil, [each(points) for each, points in zip(chosen, stencil.points, strict=False)]
+        return [each(points) for each, points in zip(chosen, stencil.points, strict=False)]
+
+    return sample
 
 
 def _programs(nodes: Array) -> tuple[Program, Program, Program]:

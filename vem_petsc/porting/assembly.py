@@ -18,7 +18,15 @@ from vem_petsc.fem.space import FunctionSpace
 from vem_petsc.fem.vector import Vector
 from vem_petsc.parallel.runtime import PETSc
 
-__all__ = ["apply_lifting", "assemble_matrix", "assemble_vector", "create_vector", "set_bc"]
+__all__ = [
+    "apply_lifting",
+    "assemble_matrix",
+    "assemble_vector",
+    "create_vector",
+    "discrete_gradient",
+    "interpolation_matrix",
+    "set_bc",
+]
 
 
 class MatrixCSR:
@@ -69,6 +77,16 @@ def assemble_matrix(
 ) -> MatrixCSR:
     """A matrix with `to_scipy()` and `to_dense()`, as `fem.petsc.assemble_matrix` fills it."""
     return MatrixCSR(petsc.assemble_matrix(of_rank(a, 2), bcs=bcs, diag=diag))
+
+
+def discrete_gradient(space0: FunctionSpace, space1: FunctionSpace) -> MatrixCSR:
+    """`fem.petsc.discrete_gradient`, as a matrix with `to_scipy()` and `to_dense()`."""
+    return MatrixCSR(petsc.discrete_gradient(space0, space1))
+
+
+def interpolation_matrix(space0: FunctionSpace, space1: FunctionSpace) -> MatrixCSR:
+    """`fem.petsc.interpolation_matrix`, as a matrix with `to_scipy()` and `to_dense()`."""
+    return MatrixCSR(petsc.interpolation_matrix(space0, space1))
 
 
 def apply_lifting(

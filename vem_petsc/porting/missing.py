@@ -15,6 +15,7 @@ from vem_petsc.mesh.topology import Topology
 _NO_REFERENCE_CELL = "polygons have no reference cell"
 _COMPILED = "nothing is compiled to C; give the UFL form to fem.form"
 _BLOCKS = 'give the lists of forms to the function without that ending, with kind="nest" for a nest'
+_NO_CURL = 'DOLFINx has it in three dimensions only; interpolate the curl into ("DG", k - 1)'
 _BUILD_FACTS = {
     "git_commit_hash ufcx_signature": "use vem_petsc.__version__",
     "hardware_concurrency": "use os.cpu_count()",
@@ -49,15 +50,13 @@ _OF_MODULES = {
         "compile_form create_form form_cpp_class mixed_topology_form": _COMPILED,
         "pack_coefficients pack_constants": "assembly reads the present values; leave this out",
         "create_matrix create_sparsity_pattern build_sparsity_pattern": "use fem.petsc's matrices",
-        "discrete_curl discrete_gradient interpolation_matrix": "use Function.interpolate",
+        "discrete_curl": _NO_CURL,
         "interpolate_geometry": "give the mesh a chart or a level set",
     },
     "fem.petsc": {
         "NewtonSolverNonlinearProblem": "use NonlinearProblem(F, u, bcs=bcs).solve()",
         "assemble_jacobian assemble_residual": "use NonlinearProblem, whose solver is the SNES",
-        "discrete_curl discrete_gradient interpolation_matrix": (
-            "use Function.interpolate; the default solver for fluxes needs no such matrix"
-        ),
+        "discrete_curl": _NO_CURL,
         "assemble_matrix_block assemble_matrix_nest assemble_vector_block": _BLOCKS,
         "create_matrix_block create_matrix_nest create_vector_block create_vector_nest": _BLOCKS,
         "assemble_vector_nest apply_lifting_nest set_bc_nest": _BLOCKS,

@@ -10,6 +10,7 @@ from vem_petsc.fem.petsc.assembly.assemble import (
     create_vector,
     set_bc,
 )
+from vem_petsc.fem.petsc.assembly.interpolation import discrete_gradient, interpolation_matrix
 from vem_petsc.fem.petsc.problems.adaptive import adapt
 from vem_petsc.fem.petsc.problems.eigen import EigenProblem
 from vem_petsc.fem.petsc.problems.jacobi import JacobiProblem
@@ -30,6 +31,8 @@ __all__ = [
     "assign",
     "create_matrix",
     "create_vector",
+    "discrete_gradient",
     "estimate",
+    "interpolation_matrix",
     "set_bc",
 ]

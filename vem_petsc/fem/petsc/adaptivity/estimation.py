@@ -11,6 +11,7 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.enrichment import copy_traces, enriched, impose
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.adaptivity.comparison import Comparison
+from vem_petsc.fem.petsc.adaptivity.oscillation import data_oscillation
 from vem_petsc.fem.petsc.problems.base import Problem
 from vem_petsc.fem.petsc.problems.nonlinear import NonlinearProblem
 from vem_petsc.fem.space import functionspace
@@ -42,7 +43,8 @@ def estimate(problem: Stationary) -> Function:
     """Each cell's error in the problem's energy norm, as a ("DG", 0) function.
 
     The root of the sum of their squares is the error of the whole solution. It is the distance from
-    the solution of the next order, in the norm of the form's diffusion and reaction.
+    the solution of the next order, in the norm of the form's diffusion and reaction. Where the
+    data varies too fast for that order too, it is the data oscillation instead.
 
     Args:
         problem: A `LinearProblem`, `JacobiProblem` or `NonlinearProblem` that has been solved.
@@ -121,7 +123,8 @@ def estimate_error(problem: Stationary) -> Estimate:
     is_elastic = any(each.is_elastic for each in comparison.a.integrands)
     points = CellPoints if is_elastic else ProjectionPoints
     distances = _in_cells(energy_of_difference(comparison.a, better, u), points)
-    indicators.x.array[:] = np.sqrt(distances)
+    unseen = data_oscillation(comparison.a, comparison.L, imposed.remainders)
+    indicators.x.array[:] = np.sqrt(np.maximum(distances, unseen))
     return Estimate(indicators, comparison.size_of(better))
 
 
