@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import sample_meshes as samples
 import ufl
-from support import integral, interpolated, orders
+from support import integral, interpolated, mass, orders
 from ufl import div, dot, grad
 
 from vem_petsc import FormError, MeshError, fem, mesh, surface
@@ -152,9 +152,7 @@ def test_a_function_that_raises_on_one_rank(comm):
         return x[0] > 0
 
     for call in (
-        lambda: mesh.locate_entities(V.mesh, 2, faulty),
         lambda: mesh.locate_entities_boundary(V.mesh, 1, faulty),
-        lambda: fem.locate_dofs_geometrical(V, faulty),
         lambda: u.interpolate(faulty),
     ):
         with pytest.raises(KeyError, match="in the corner"):
@@ -168,7 +166,7 @@ def test_functions_that_return_the_wrong_thing(comm):
     V = fem.functionspace(samples.single_cell(comm), ("VEM", 1))
     for marker in (lambda x: x > 0, lambda x: None, lambda x: x[0] - 0.5):
         with pytest.raises(MeshError, match="one truth value for each"):
-            mesh.locate_entities(V.mesh, 0, marker)
+            mesh.locate_entities_boundary(V.mesh, 0, marker)
     for function in (lambda x: x, lambda x: None):
         with pytest.raises(ValueError, match="a real number for each"):
             interpolated(V, function)
@@ -177,4 +175,13 @@ def test_functions_that_return_the_wrong_thing(comm):
 def test_a_condition_on_no_dofs_is_pointed_out(comm):
     V = fem.functionspace(samples.single_cell(comm), ("VEM", 1))
     with pytest.warns(UserWarning, match="fixes no dofs"):
-        fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, at(0, 7)), V)
+        bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, at(0, 7)), V)
+        assemble_matrix(mass(V), bcs=[bc])  # Several ranks can tell only now.
+
+
+def test_complex_values_are_cut_to_their_real_parts(comm):
+    V = fem.functionspace(samples.single_cell(comm), ("VEM", 2))
+    with pytest.warns(UserWarning, match="only their real parts"):
+        u = interpolated(V, lambda x: (x[0] + 1j * x[1]) ** 2)
+    x = ufl.SpatialCoordinate(V.mesh)
+    assert fem.errornorm(u, x[0] ** 2 - x[1] ** 2) < 1e-14

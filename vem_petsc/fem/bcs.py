@@ -5,35 +5,25 @@ decides whether it is fixed, and at what value.
 """
 
 import copy
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
 
-from vem_petsc.arrays import Array, entries_of, rows_of
+from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
-from vem_petsc.fem.constant_fluxes import constant_flux_weights, is_unseen
+from vem_petsc.fem.constant_fluxes import check_direction, constant_flux_weights, is_unseen
 from vem_petsc.fem.function import Constant, Function
+from vem_petsc.fem.located_dofs import WRONG_SPACE, on_all_ranks, split_pair, unrolled
 from vem_petsc.fem.space import (
     FunctionSpace,
-    dof_points,
-    edges_of_rows,
     same_dofs,
     same_layout,
-    side_points,
 )
-from vem_petsc.mesh.entities import Marker, apply_marker
-from vem_petsc.mesh.mesh import Mesh, corner_points
-from vem_petsc.mesh.tags import checked_entities
+from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import collective, reduce, warn
-from vem_petsc.parallel.index_map import marked_anywhere, with_ghosts
-
-_Spaces = FunctionSpace | Sequence[FunctionSpace]
-_WRONG_SPACE = (
-    "the dofs of a Dirichlet condition were located in another space or subspace than its own. "
-    "Give locate_dofs and dirichletbc the same one, such as W.sub(0)."
-)
+from vem_petsc.parallel.index_map import with_ghosts
 
 
 class DirichletBC:
@@ -59,11 +49,15 @@ class DirichletBC:
         self._dofs = dofs
         self._sources = _sources(value, V)[dofs]
         if (self._sources < 0).any():
-            raise FormError(_WRONG_SPACE)
+            raise FormError(WRONG_SPACE)
         # The dofs of a constant flux are combinations of its entries.
         self._weights = None
         if isinstance(value, Constant) and V.has_tangent_fields:
             self._weights = constant_flux_weights(value, V, dofs)
+
+    def _check_direction(self) -> None:
+        if not self._is_reconciled and isinstance(self.g, Constant) and self._weights is not None:
+            check_direction(self.g, self.function_space, self._dofs)
 
     def dof_indices(self) -> tuple[Array, int]:
         """The local dofs, ascending, and how many of them this rank owns."""
@@ -88,15 +82,6 @@ class DirichletBC:
         return moved
 
 
-class _Dofs(np.ndarray):
-    """Located dofs that remember their space, so that `dirichletbc` can refuse another one.
-
-    A vector space's dofs count blocks and a subspace's do not, so a mix-up would fix wrong dofs.
-    """
-
-    space: FunctionSpace | None = None
-
-
 def dirichletbc(
     value: Function | Constant | npt.ArrayLike, dofs: Any, V: FunctionSpace | None = None
 ) -> DirichletBC:
@@ -118,91 +103,18 @@ def dirichletbc(
         if np.asarray(value).dtype == object:
             raise TypeError("interpolate the boundary values into a fem.Function first.")
         value = Constant(V.mesh, value)
-    given, partners = _split_pair(dofs, V)
-    indices = _unrolled(given, V, V.block_size if partners is None else 1)
+    given, partners = split_pair(dofs, V)
+    indices = unrolled(given, V, V.block_size if partners is None else 1)
     indices, firsts = np.unique(indices, return_index=True)
     bc = DirichletBC(value, indices.astype(np.int32), V)
     bc._is_reconciled = False
     if partners is not None and isinstance(value, Function):
         G = value.function_space
         if G.whole is G and G.has_dofs_of(V):
-            bc._sources = _unrolled(partners, G, 1)[firsts]
+            bc._sources = unrolled(partners, G, 1)[firsts]
     if V.mesh.comm.size == 1:
         reconcile(V.mesh, [bc])
     return bc
-
-
-def locate_dofs_topological(
-    V: _Spaces, entity_dim: int, entities: npt.ArrayLike, remote: bool = True
-) -> Any:
-    """The dofs on some vertices, edges or cells, and on their boundaries.
-
-    For a vector or a tensor they are blocks, as in `V.dofmap`. For a subspace and its collapsed
-    space, the result is a list with the dofs in each. A rank also gets its dofs on the entities
-    that other ranks give, unless `remote` is false. Only then is the call not collective.
-    """
-
-    def find_own(space: FunctionSpace) -> Array:
-        topology = space.mesh.topology
-        indices = checked_entities(topology, entity_dim, entities)
-        dofs = []
-        for dim in range(entity_dim + 1):
-            below = topology.connectivity(entity_dim, dim)
-            chosen = below.array[entries_of(below.offsets, indices)]
-            dofs += [each.on_entities(topology, dim, chosen) for each in space.maps]
-        return np.unique(np.concatenate(dofs))
-
-    def find_all(space: FunctionSpace) -> Array:
-        with collective(space.mesh.comm):
-            dofs = find_own(space)
-        return _on_all_ranks(space, dofs)
-
-    return _locate(V, find_all if remote else find_own)
-
-
-def locate_dofs_geometrical(V: _Spaces, marker: Marker) -> Any:
-    """The dofs at the points that `marker` accepts, and the moments of cells wholly marked.
-
-    The result is as for `locate_dofs_topological`. A dof on a periodic seam is found at any of its
-    places. Only on a periodic mesh is the call collective.
-    """
-
-    def find(space: FunctionSpace) -> Array:
-        if space.mesh.is_periodic:
-            return _locate_periodic(space, marker)
-        dofs, is_marked = np.sort(space.dofs), np.zeros(len(space.layout), bool)
-        is_marked[dofs] = apply_marker(marker, dof_points(space.mesh, space.maps)[dofs])
-        for each in space.maps:
-            is_marked[each.entity_dofs[2][rows_of(each.offsets)[~is_marked[each.array]]]] = False
-        return np.flatnonzero(is_marked)
-
-    return _locate(V, find)
-
-
-def _locate_periodic(V: FunctionSpace, marker: Marker) -> Array:
-    """The marked dofs, if each cell tests its nodes at the places where it has them."""
-    msh, topology = V.mesh, V.mesh.topology
-    owners = topology.polygons.owners
-    inner = msh.geometry.locate(np.arange(len(topology.polygons)), msh.geometry.inner_points())
-    dofs = []
-    for each in V.maps:
-        on_vertices, on_edges, in_cells = each.entity_dofs
-        corners = corner_points(msh)[:, None].repeat(on_vertices.shape[1], axis=1)
-        inside_sides = side_points(msh, each.family.inner_nodes, np.arange(len(owners)))
-        nodes = np.hstack([corners, inside_sides])
-        with collective(msh.comm):
-            marks = apply_marker(marker, np.vstack([inner, nodes.reshape(-1, 3)]))
-        is_inner = marks[: len(inner)]
-        is_node = marks[len(inner) :].reshape(nodes.shape[:2])
-        is_corner, is_inside_side = np.split(is_node, [on_vertices.shape[1]], axis=1)
-
-        is_inside_edge = np.zeros((len(topology.index_map(1)), on_edges.shape[1]), bool)
-        np.logical_or.at(is_inside_edge, topology.side_edges, is_inside_side)
-        refusals = np.bincount(owners[~is_node.all(axis=1)], minlength=len(inner))
-        dofs.append(on_vertices[topology.side_vertices][is_corner])
-        dofs.append(on_edges[is_inside_edge[edges_of_rows(msh, each)]])
-        dofs.append(in_cells[is_inner & (refusals == 0)].ravel())
-    return _on_all_ranks(V, np.concatenate(dofs))
 
 
 def bcs_by_block(
@@ -304,29 +216,29 @@ class _Report(NamedTuple):
     is_unseen: bool
 
 
-def reconcile(msh: Mesh, bcs: Iterable[DirichletBC]) -> bool:
+def reconcile(msh: Mesh, bcs: Iterable[DirichletBC]) -> None:
     """Do for the conditions on a mesh what `dirichletbc` cannot do alone. Collective.
 
     If all ranks list the same conditions, each gets the shared dofs that other ranks have listed,
     and one without effect is pointed out.
-
-    Returns:
-        Whether all ranks list the same conditions.
     """
     own = [bc for bc in bcs if bc.function_space.mesh is msh]
     lists = msh.comm.allgather([_report(bc) for bc in own])
     if len({tuple(report.key for report in each) for each in lists}) > 1:
-        return False
+        with collective(msh.comm):
+            for bc in own:
+                bc._check_direction()
+        return
     for bc, reports in zip(own, zip(*lists, strict=True), strict=True):
         if all(report.is_reconciled for report in reports):
             continue
         _check_effect(bc.function_space, reports)
-        dofs = _on_all_ranks(bc.function_space, bc._dofs)
+        dofs = on_all_ranks(bc.function_space, bc._dofs)
         with collective(msh.comm):
             if len(dofs) > len(bc._dofs):
                 bc._fix(dofs)
+            bc._check_direction()
         bc._is_reconciled = True
-    return True
 
 
 def _report(bc: DirichletBC) -> _Report:
@@ -357,52 +269,6 @@ def _check_effect(V: FunctionSpace, reports: Sequence[_Report]) -> None:
         warn(V.mesh.comm, f"the Dirichlet condition fixes no dofs; {cure}.")
 
 
-def _locate(spaces: _Spaces, find: Callable[[FunctionSpace], Array]) -> Any:
-    if isinstance(spaces, FunctionSpace):
-        dofs = find(spaces).astype(np.int32)[:: spaces.block_size] // spaces.block_size
-        return dofs if len(spaces.whole.maps) == 1 else _labelled(dofs, spaces)
-    V, W = spaces
-    if V.mesh is not W.mesh or not V.has_dofs_of(W):
-        raise FormError("the two spaces must be a subspace and the space that it collapses to.")
-    dofs = find(V).astype(np.int32)
-    return [_labelled(dofs, V), V.places_in(W)[dofs]]
-
-
-def _labelled(dofs: Array, V: FunctionSpace) -> Array:
-    view = dofs.copy().view(_Dofs)
-    view.space = V
-    return view
-
-
-def _split_pair(dofs: Any, V: FunctionSpace) -> tuple[Any, Array | None]:
-    """A user's dofs in a space, and those in its collapsed space if they are given too."""
-    if len(V.whole.maps) == 1 or not isinstance(dofs, list | tuple | np.ndarray):
-        return dofs, None
-    if isinstance(dofs, np.ndarray):
-        # Two rows may also be the dofs of two cells. In a pair, the second follows from the first.
-        if dofs.ndim != 2 or len(dofs) != 2:
-            return dofs, None
-        is_pair = np.array_equal(np.searchsorted(np.sort(V.dofs), dofs[0]), dofs[1])
-    else:
-        is_pair = len(dofs) == 2 and np.ndim(dofs[0]) == 1
-        if is_pair and np.shape(dofs[0]) != np.shape(dofs[1]):
-            raise ValueError("the two arrays of a pair of dofs must have the same length.")
-    return (dofs[0], np.asarray(dofs[1])) if is_pair else (dofs, None)
-
-
-def _unrolled(given: Any, V: FunctionSpace, size: int) -> Array:
-    """A user's dofs, which count blocks of a size, as indices into a function's array."""
-    if isinstance(given, _Dofs) and (origin := given.space) is not None:
-        is_blocked = V.block_size > 1 and not same_dofs(origin, V)
-        if is_blocked or not same_layout(origin, V) or not {*origin.indices} <= {*V.indices}:
-            raise FormError(_WRONG_SPACE)
-    indices, count = np.asarray(given).ravel(), len(V.layout) // size
-    is_valid = indices.dtype.kind in "iu" and ((indices >= 0) & (indices < count)).all()
-    if indices.size and not is_valid:
-        raise ValueError(f"dofs must be local indices, from 0 to {count - 1}.")
-    return (size * indices.astype(np.int64)[:, None] + np.arange(size)).ravel()
-
-
 def _sources(value: Function | Constant, V: FunctionSpace) -> Array:
     """For each local dof, the index of its value in `value`; -1 for dofs of other subspaces."""
     if isinstance(value, Constant):
@@ -425,8 +291,3 @@ def _sources(value: Function | Constant, V: FunctionSpace) -> Array:
         "the boundary value must be a constant, or a Function of the same space; for a "
         "subspace, of the space that it collapses to."
     )
-
-
-def _on_all_ranks(V: FunctionSpace, dofs: Array) -> Array:
-    """The local dofs that this rank lists, or any rank that shares them. Collective."""
-    return np.flatnonzero(marked_anywhere(V.layout, dofs)).astype(np.int32)

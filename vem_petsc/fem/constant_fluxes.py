@@ -25,22 +25,25 @@ def constant_flux_weights(value: Constant, V: FunctionSpace, dofs: Array) -> Arr
     columns = np.zeros((len(units), len(V.layout)))
     for column, unit in zip(columns, units, strict=True):
         interpolate(column, V, unit, cells, is_local=True)
-    weights = columns[:, dofs].T
+    return columns[:, dofs].T
 
-    if value.value.any() and not value.ufl_shape:
-        if V.families[0].transformation is Transformation.CIRCULATIONS:
-            raise FormError(
-                "a number has no direction along an edge; give dirichletbc zero, a vector or a "
-                "Function."
-            )
-        topology = msh.topology
-        is_fixed[V.maps[0].on_entities(topology, 1, np.flatnonzero(topology.is_exterior))] = False
-        if is_fixed.any():
-            raise FormError(
-                "a number is a flux out of the mesh, and has no direction inside it; there, "
-                "give dirichletbc zero, a vector or a Function."
-            )
-    return weights
+
+def check_direction(value: Constant, V: FunctionSpace, dofs: Array) -> None:
+    """Refuse a number other than zero, unless it is a flux out of the mesh at all these dofs."""
+    if value.ufl_shape or not value.value.any():
+        return
+    if V.families[0].transformation is Transformation.CIRCULATIONS:
+        raise FormError(
+            "a number has no direction along an edge; give dirichletbc zero, a vector or a "
+            "Function."
+        )
+    topology = V.mesh.topology
+    outflows = V.maps[0].on_entities(topology, 1, np.flatnonzero(topology.is_exterior))
+    if not np.isin(dofs, outflows).all():
+        raise FormError(
+            "a number is a flux out of the mesh, and has no direction inside it; there, "
+            "give dirichletbc zero, a vector or a Function."
+        )
 
 
 def is_unseen(value: Constant, weights: Array) -> bool:

@@ -165,7 +165,7 @@ def _sample_function(
     values, count = call_on_every_rank(comm, function, x), x.shape[1]
     if reduce(comm, bool(np.iscomplexobj(values) and values.imag.any()), MPI.LOR):
         warn(comm, "the function has complex values, and only their real parts are interpolated.")
-    values = values.real
+    values = values.real if np.iscomplexobj(values) else values
     with collective(comm):
         shapes = V.value_shape, (*V.value_shape, count), (size, count)
         if count and not (values.dtype.kind in "biuf" and values.shape in shapes):

@@ -140,9 +140,9 @@ def test_prescribed_fluxes(comm):
     assert max(errors(problem.solve(), 2 * pressure)) < 1e-12
 
     with pytest.raises(FormError, match=r"tangential to all its edges.*For a wall, give 0"):
-        fem.dirichletbc((0.0, 1.0), left, V)
+        darcy(W, pressure, 0, bcs=[fem.dirichletbc((0.0, 1.0), left, V)])
     with pytest.raises(FormError, match="no direction inside"):
-        fem.dirichletbc(1.0, on_edges(V, lambda x: x[0] == 0.5), V)
+        darcy(W, pressure, 0, bcs=[fem.dirichletbc(1.0, on_edges(V, lambda x: x[0] == 0.5), V)])
 
 
 @pytest.mark.parallel

@@ -23,7 +23,7 @@ from systems import plane_stokes
 from ufl import dx, grad, inner
 
 from vem_petsc import fem, mesh
-from vem_petsc.fem.petsc import EigenProblem, TransientProblem
+from vem_petsc.fem.petsc import EigenProblem, LinearProblem, TransientProblem, estimate
 
 needs_linux = pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="it reads /proc")
 
@@ -102,7 +102,7 @@ def memory_growth(comm, kind, is_new, n=14):
             pytest.importorskip("slepc4py")
             problem = EigenProblem(a, mass(V), bcs=bcs)
             return lambda: problem.solve(1)
-        if kind == "stokes":
+        if kind == "blocks":
             return posed("linear", *plane_stokes(V.mesh, 2, kappa))[1]
         if kind == "floating":
             return posed("linear", a, ufl.TestFunction(V).dx(0) * dx)[1]
@@ -244,3 +244,34 @@ def test_ksp_view_shows_the_subdomains(ranks):
     output = run_python("-c", START + script, "-ksp_view", ranks=ranks, timeout=100)
     assert "Subdomain 1, with Robin data" in output
     assert output.count("KSP Object: (sub_)") >= 4
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("kind", [*KINDS, "blocks", "eigen", "estimate"])
+def test_a_dropped_mesh_is_freed(comm, kind):
+    def use():
+        msh = mesh.create_unit_square(comm, 3, 3)
+        V = fem.functionspace(msh, ("VEM", 2))
+        f, v = interpolated(V, ufl.SpatialCoordinate(msh)[0]), ufl.TestFunction(V)
+        L = fem.Constant(msh, 2.0) * f * v * dx + f("+") * v("-") * ufl.dS
+        bcs = [boundary_condition(V, lambda x: x[1])]
+        if kind == "eigen":
+            EigenProblem(stiffness(V), mass(V), bcs=bcs).solve(1)
+        elif kind == "blocks":
+            W = fem.functionspace(msh, ("VEM-RT", 1))
+            w = ufl.TestFunction(W)
+            blocks = [[inner(ufl.TrialFunction(W), w) * dx, None], [None, mass(V)]]
+            LinearProblem(blocks, [f * w[0] * dx, L]).solve()
+        elif kind == "estimate":
+            problem, solve = posed("linear", stiffness(V), L, bcs)
+            fem.evaluate(solve(), [[0.5, 0.5]])
+            estimate(problem)
+        else:
+            solved(kind, stiffness(V), f * v * dx if kind == "jacobi" else L, bcs)
+        return weakref.ref(msh)
+
+    dropped = use()
+    for _ in range(2):  # PETSc's objects are freed when all ranks have dropped them.
+        gc.collect()
+        fem.petsc.create_vector(fem.functionspace(mesh.create_unit_square(comm, 1, 1), ("VEM", 1)))
+    assert dropped() is None

@@ -72,8 +72,8 @@ def _matrix(
     comm, topology = V0.mesh.comm, V0.mesh.topology
     with collective(comm):
         by_cell = _cell_matrices(_Probe(V0), V1, operator)
-    shares = [_shares(topology, each) for each in V1.maps]
-    local = sum(share @ own for share, own in zip(shares, by_cell, strict=True)).tocoo()
+    shares = scipy.sparse.hstack([_shares(topology, each) for each in V1.maps])
+    local = (shares @ scipy.sparse.vstack(by_cell)).tocoo()
 
     # Each row goes to its owner.
     layout = V1.layout

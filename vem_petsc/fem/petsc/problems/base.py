@@ -168,7 +168,8 @@ class Problem(abc.ABC):
         """Fill `b`, and in the same pass `A` if anything in it has changed. `solve` calls this."""
         load = self._load.array
         load[:] = 0
-        self._is_fixed = constrained(self._V, self.bcs)
+        bcs = checked_bcs(self._V, self.bcs)  # The user may have changed the list.
+        self._is_fixed = constrained(self._V, bcs)
         if self._state and self._state.is_current(self._is_fixed):
             add_load(self.L, load)
             self._follow_user()
@@ -182,8 +183,8 @@ class Problem(abc.ABC):
             self._has_warned = self._has_warned or self._properties.warn_of_oscillations(self._comm)
             self._prepare()
             self._state = Snapshot(self._comm, self._inputs(), self._is_fixed)
-        if self.bcs:
-            lift(load, self.a, self.bcs, None, 1.0)
+        if bcs:
+            lift(load, self.a, bcs, None, 1.0)
         self.b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
         set_bc(self.b, self.bcs)
 

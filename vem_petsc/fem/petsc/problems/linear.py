@@ -144,7 +144,7 @@ class LinearProblem(Problem):
             whole = self._reduction.whole_matrix(self._S)
             whole.copy(self._A, PETSc.Mat.Structure.SAME)
             whole.destroy()
-        if self._P is not None:
+        if self._P is not None and self.preconditioner is not None:
             self._P.zeroEntries()
             add_constrained(self._P, self.preconditioner, self.bcs)
 

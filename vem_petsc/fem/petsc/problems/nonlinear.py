@@ -252,7 +252,7 @@ class NonlinearProblem:
             J.assemble()
 
     def _linearize(self) -> None:
-        if self._P is not None:
+        if self._P is not None and self.preconditioner is not None:
             self._P.zeroEntries()
             add_constrained(self._P, self.preconditioner, self.bcs)
         self._newton.linearize((1.0, self._operator), is_first=not self._has_jacobian)

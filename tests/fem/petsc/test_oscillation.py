@@ -1,0 +1,86 @@
+"""The estimate sees data that the mesh does not resolve, however that data is given."""
+
+import numpy as np
+import pytest
+import ufl
+from support import boundary_condition, integral, interpolated, mass, stiffness
+from ufl import cos, div, dot, ds, dx, exp, grad, pi, sin
+
+from vem_petsc import fem, mesh
+from vem_petsc.fem.petsc import LinearProblem, NonlinearProblem, adapt, estimate
+
+pytestmark = pytest.mark.parallel
+
+
+def squares(comm):
+    return mesh.create_unit_square(comm, 4, 4, mesh.CellType.quadrilateral)
+
+
+def effectivity(problem, exact):
+    error = grad(problem.solve() - exact)
+    indicators = estimate(problem)
+    square = indicators.function_space.mesh.comm.allreduce((indicators.x.array**2).sum())
+    return np.sqrt(square / integral(ufl.inner(error, error) * dx(degree=30)))
+
+
+def fast_load(msh, k=1):
+    V, x = fem.functionspace(msh, ("VEM", k)), ufl.SpatialCoordinate(msh)
+    exact = sin(8 * pi * x[0]) * sin(8 * pi * x[1])
+    L = -div(grad(exact)) * ufl.TestFunction(V) * dx
+    return LinearProblem(stiffness(V), L, bcs=[boundary_condition(V, 0.0)]), exact
+
+
+@pytest.mark.parametrize("k", [1, 2])
+@pytest.mark.parametrize("data", ["load", "residual", "divergence", "dirichlet", "neumann"])
+def test_data_with_whole_periods_in_each_cell(comm, data, k):
+    problem, exact = fast_load(msh := squares(comm), k)
+    V, x = problem.u.function_space, ufl.SpatialCoordinate(msh)
+    v = ufl.TestFunction(V)
+    if data == "residual":
+        u = fem.Function(V)
+        F = (dot(grad(u), grad(v)) + div(grad(exact)) * v) * dx
+        problem = NonlinearProblem(F, u, bcs=problem.bcs)
+    elif data == "divergence":
+        problem = LinearProblem(stiffness(V), dot(grad(exact), grad(v)) * dx, bcs=problem.bcs)
+    elif data == "dirichlet":
+        exact = sin(8 * pi * x[0]) * exp(-8 * pi * x[1])
+        L = fem.Constant(msh, 0.0) * v * dx
+        problem = LinearProblem(stiffness(V), L, bcs=[boundary_condition(V, exact)])
+    elif data == "neumann":
+        exact = cos(16 * pi * x[0]) * exp(-16 * pi * x[1])
+        L = exact * v * dx + dot(grad(exact), ufl.FacetNormal(msh)) * v * ds
+        problem = LinearProblem(stiffness(V) + mass(V), L)
+    assert 0.4 < effectivity(problem, exact) < 2.5
+
+
+def test_adapt_resolves_such_a_load(comm):
+    result = adapt(lambda msh: fast_load(msh)[0], squares(comm), tolerance=8.0)
+    assert fem.errornorm(result.u, fast_load(result.mesh)[1], "H1") < 9.0
+
+
+@pytest.mark.parametrize("how", ["part", "function", "halves", "collapsed", "copy"])
+def test_the_formula_of_a_boundary_value_is_kept(comm, how):
+    msh = squares(comm)
+    V, x = fem.functionspace(msh, ("VEM", 1, (2,))), ufl.SpatialCoordinate(msh)
+    exact = sin(4 * pi * x[0]) * exp(-4 * pi * x[1])
+    g, edges = fem.Function(V), mesh.exterior_facet_indices(msh.topology)
+    if how == "function":
+        g.interpolate(lambda x: np.stack([0 * x[0], np.sin(4 * pi * x[0]) / np.exp(4 * pi * x[1])]))
+    elif how == "halves":
+        for marker in lambda x: x[1] <= 0.5, lambda x: x[1] >= 0.5:
+            g.sub(1).interpolate(exact, mesh.locate_entities(msh, 2, marker))
+    else:
+        g.sub(1).interpolate(exact)
+    bcs = [
+        fem.dirichletbc(g.copy() if how == "copy" else g, fem.locate_dofs_topological(V, 1, edges))
+    ]
+    if how == "collapsed":
+        Q = V.sub(1).collapse()[0]
+        dofs = fem.locate_dofs_topological((V.sub(1), Q), 1, edges)
+        bcs = [
+            boundary_condition(V, (0, 0)),
+            fem.dirichletbc(interpolated(Q, exact), dofs, V.sub(1)),
+        ]
+    L = fem.Constant(msh, 0.0) * ufl.TestFunction(V)[0] * dx
+    problem = LinearProblem(stiffness(V), L, bcs=bcs)
+    assert 0.8 < effectivity(problem, ufl.as_vector([0, exact])) < 1.2
