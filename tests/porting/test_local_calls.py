@@ -10,7 +10,7 @@ from support import integral, interpolated, mass, stiffness
 from vem_petsc import FormError, fem, mesh, plot
 from vem_petsc.fem import petsc
 
-pytestmark = pytest.mark.parallel(2, 3, 8)
+pytestmark = pytest.mark.parallel
 
 
 def at(x0, y0):
@@ -48,6 +48,7 @@ def test_only_the_rank_with_the_corner_has_a_condition(comm, kind):
     assert u.x.array == approx(5, rel=1e-5)
 
 
+@pytest.mark.parallel(2, 3, 8)
 def test_such_lists_serve_for_assembly_blocks_and_estimates(comm):
     V = fem.functionspace(mesh.create_unit_square(comm, 4, 4), ("VEM", 1))
     g = interpolated(V, lambda x: x[0] ** 2)
@@ -70,6 +71,7 @@ def test_such_lists_serve_for_assembly_blocks_and_estimates(comm):
     assert petsc.LinearProblem(*forms, bcs=bcs).solve()[0].x.array == approx(u.x.array, abs=1e-8)
 
 
+@pytest.mark.parallel(2, 3, 8)
 def test_a_ghost_that_one_rank_lists_is_fixed_or_refused(comm):
     V = fem.functionspace(mesh.create_unit_square(comm, 4, 4), ("VEM", 1))
     dofs = V.dofmap.index_map

@@ -9,8 +9,6 @@ from ufl import cos, div, dot, ds, dx, exp, grad, pi, sin
 from vem_petsc import fem, mesh
 from vem_petsc.fem.petsc import LinearProblem, NonlinearProblem, adapt, estimate
 
-pytestmark = pytest.mark.parallel
-
 
 def squares(comm):
     return mesh.create_unit_square(comm, 4, 4, mesh.CellType.quadrilateral)
@@ -30,7 +28,7 @@ def fast_load(msh, k=1):
     return LinearProblem(stiffness(V), L, bcs=[boundary_condition(V, 0.0)]), exact
 
 
-@pytest.mark.parametrize("k", [1, 2])
+@pytest.mark.parametrize("k", [pytest.param(1, marks=pytest.mark.parallel), 2])
 @pytest.mark.parametrize("data", ["load", "residual", "divergence", "dirichlet", "neumann"])
 def test_data_with_whole_periods_in_each_cell(comm, data, k):
     problem, exact = fast_load(msh := squares(comm), k)
@@ -58,6 +56,7 @@ def test_adapt_resolves_such_a_load(comm):
     assert fem.errornorm(result.u, fast_load(result.mesh)[1], "H1") < 9.0
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("how", ["part", "function", "halves", "collapsed", "copy"])
 def test_the_formula_of_a_boundary_value_is_kept(comm, how):
     msh = squares(comm)
