@@ -83,3 +83,22 @@ def test_the_formula_of_a_boundary_value_is_kept(comm, how):
     L = fem.Constant(msh, 0.0) * ufl.TestFunction(V)[0] * dx
     problem = LinearProblem(stiffness(V), L, bcs=bcs)
     assert 0.8 < effectivity(problem, ufl.as_vector([0, exact])) < 1.2
+
+
+@pytest.mark.parallel
+def test_adapt_follows_the_boundary_value_of_one_component(comm):
+    """On three ranks, its second mesh also tries the elimination of moments from a matrix."""
+
+    def exact(msh):
+        x = ufl.SpatialCoordinate(msh)
+        return sin(4 * pi * x[0]) * exp(-4 * pi * x[1])
+
+    def setup(msh):
+        V = fem.functionspace(msh, ("VEM", 1, (2,)))
+        bc = boundary_condition(V, (0.0, 0.0))
+        bc.g.sub(0).interpolate(exact(msh))
+        L = fem.Constant(msh, 0.0) * ufl.TestFunction(V)[0] * dx
+        return LinearProblem(stiffness(V), L, bcs=[bc])
+
+    result = adapt(setup, squares(comm), tolerance=0.8)
+    assert fem.errornorm(result.u.sub(0), exact(result.mesh), "H1") < 0.9

@@ -107,7 +107,10 @@ class Elimination:
         layout = self._hierarchy
         self.may_repeat = S.getInfo()["nz_used"] == product.getInfo()["nz_used"]
         self.may_repeat &= len({layout.space.families[c] for c in layout.nodal}) == 1
-        S.axpy(-1, product, _Pattern.SAME if self.may_repeat else _Pattern.DIFFERENT)
+        # A submatrix keeps the ghost columns of the rows that it drops, so in parallel the two
+        # may be stored differently although their patterns are the same.
+        same = _Pattern.SAME if S.comm.size == 1 else _Pattern.SUBSET
+        S.axpy(-1, product, same if self.may_repeat else _Pattern.DIFFERENT)
 
     def _forget(self, *names: str) -> None:
         for name in filter(self._kept.__contains__, names):
