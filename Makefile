@@ -3,7 +3,7 @@ RANKS ?= 8
 # A conda environment would otherwise prefer the packages in the user's home folder to its own.
 RUN = PATH="$(abspath $(VENV))/bin:$$PATH" PYTHONNOUSERSITE=1
 
-.PHONY: setup demo test generated test-debian lint benchmark docs reference gallery dist image
+.PHONY: setup demo test generated catalogue test-debian lint benchmark docs reference gallery dist image
 
 setup: $(VENV)/ready
 
@@ -20,6 +20,10 @@ test: setup
 SEEDS ?= 0 500
 generated: setup
 	$(RUN) OMP_NUM_THREADS=1 PYTHONPATH=tests python -m generated $(SEEDS)
+
+# Textbook formulations at every order, with DOLFINx's errors beside ours.
+catalogue: setup
+	$(RUN) OMP_NUM_THREADS=1 PYTHONPATH=tests python -m catalogue $(ARGS)
 
 lint: setup
 	$(RUN) ruff check .

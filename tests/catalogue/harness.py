@@ -1,0 +1,172 @@
+"""The unit square in either library, and the errors of a formulation on it."""
+
+import functools
+import importlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from vem_petsc.parallel.runtime import PETSc
+
+COMM = MPI.COMM_WORLD
+
+LEFT, BOTTOM, RIGHT, TOP = SIDES = 1, 2, 3, 4
+
+REFERENCE = "dolfinx"
+"""Where a kind of cells is asked for, this stands for DOLFINx's triangles."""
+
+CELLS = "triangles", "squares", "voronoi"
+
+SIZES = 6, 12
+"""The test's meshes. One of size n has n² squares or Voronoi cells, or twice as many triangles."""
+
+RECORD = Path(__file__).with_name("dolfinx_errors.json")
+
+ORDER_MARGIN = 0.4
+"""How far an observed order may fall short of the textbook's."""
+
+ERROR_FACTOR = 10
+"""How many times DOLFINx's error ours may be, on the finest mesh."""
+
+LU = {
+    "ksp_type": "preonly",
+    "ksp_error_if_not_converged": True,
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 300,
+}
+
+# DOLFINx spends far longer on compiling these small problems than on solving them.
+JIT = {"cffi_extra_compile_args": ["-O0"]}
+
+
+class Square:
+    """A mesh of the unit square, with the library that solves on it."""
+
+    def __init__(self, cells, size):
+        self.library = "dolfinx" if cells == REFERENCE else "vem_petsc"
+        self.fem = importlib.import_module(f"{self.library}.fem")
+        self.petsc = importlib.import_module(f"{self.library}.fem.petsc")
+        mesh = importlib.import_module(f"{self.library}.mesh")
+
+        self.mesh = create_mesh(mesh, cells, size)
+        self.tags = tag_sides(mesh, self.mesh)
+        self.x = ufl.SpatialCoordinate(self.mesh)
+        self.n = ufl.FacetNormal(self.mesh)
+        self.h = ufl.CellDiameter(self.mesh)
+        self.ds = ufl.Measure("ds", domain=self.mesh, subdomain_data=self.tags)
+
+    def space(self, *elements):
+        """The space of one element, or the mixed space of several."""
+        if len(elements) == 1:
+            return self.fem.functionspace(self.mesh, elements[0])
+        if self.library == "vem_petsc":  # It runs without Basix.
+            return self.fem.functionspace(self.mesh, list(elements))
+        basix = importlib.import_module("basix.ufl")
+        parts = [self.space(element).ufl_element() for element in elements]
+        return self.fem.functionspace(self.mesh, basix.mixed_element(parts))
+
+    def dirichlet(self, V, value, sides=SIDES, field=None):
+        """The essential condition with a value's interpolant, on a space or on one field of it."""
+        edges = np.sort(np.concatenate([self.tags.find(side) for side in sides]))
+        if field is None:
+            dofs = self.fem.locate_dofs_topological(V, 1, edges)
+            return self.fem.dirichletbc(self.interpolate(V, value), dofs)
+        subspace = V.sub(field)
+        collapsed, _ = subspace.collapse()
+        dofs = self.fem.locate_dofs_topological((subspace, collapsed), 1, edges)
+        return self.fem.dirichletbc(self.interpolate(collapsed, value), dofs, subspace)
+
+    def interpolate(self, V, value):
+        points = V.element.interpolation_points
+        function = self.fem.Function(V)
+        function.interpolate(self.fem.Expression(value, points, jit_options=JIT))
+        return function
+
+    def solve(self, a, L, *bcs):
+        problem = self.petsc.LinearProblem(
+            a,
+            L,
+            bcs=list(bcs),
+            petsc_options=LU,
+            petsc_options_prefix="catalogue_",
+            jit_options=JIT,
+        )
+        options = PETSc.Options("catalogue_")
+        try:
+            return problem.solve()
+        finally:
+            for name in LU:  # DOLFINx leaves options behind.
+                options.delValue(name)
+
+    def norm(self, error, degree):
+        square = ufl.inner(error, error) * ufl.dx(degree=degree)
+        local = self.fem.assemble_scalar(self.fem.form(square, jit_options=JIT))
+        return float(np.sqrt(COMM.allreduce(local)))
+
+
+def create_mesh(mesh, cells, size):
+    if cells == "voronoi":
+        region = mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)])
+        return mesh.create_voronoi(COMM, region, size**2)
+    cell_type = mesh.CellType.quadrilateral if cells == "squares" else mesh.CellType.triangle
+    return mesh.create_unit_square(COMM, size, size, cell_type)
+
+
+def tag_sides(mesh, msh):
+    msh.topology.create_connectivity(1, 2)
+    edges = np.sort(mesh.exterior_facet_indices(msh.topology))
+    x, y, _ = mesh.compute_midpoints(msh, 1, edges).T
+    nearest = np.argmin([x, y, 1 - x, 1 - y], axis=0)
+    return mesh.meshtags(msh, 1, edges, np.array(SIDES, dtype=np.int32)[nearest])
+
+
+unit_square = functools.cache(Square)
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """The errors of one quantity on a sequence of meshes, and their textbook order."""
+
+    sizes: tuple[int, ...]
+    errors: tuple[float, ...]
+    expected_order: float
+
+    @property
+    def order(self):
+        """The order that is observed between the last two meshes."""
+        reduction = self.errors[-2] / self.errors[-1]
+        return np.log(reduction) / np.log(self.sizes[-1] / self.sizes[-2])
+
+    def faults(self, reference_error=None):
+        """What is wrong with these errors, given DOLFINx's error on the finest mesh."""
+        found = []
+        if not self.order >= self.expected_order - ORDER_MARGIN:
+            found.append(f"order {self.order:.2f} for {self.expected_order:g}")
+        if reference_error and not self.errors[-1] <= ERROR_FACTOR * reference_error:
+            found.append(f"{self.errors[-1] / reference_error:.3g} times DOLFINx's error")
+        return found
+
+
+def measure(formulation, k, cells, sizes=SIZES):
+    """The `Convergence` of each quantity that a formulation measures."""
+    errors = {}
+    orders = {}
+    for size in sizes:
+        square = unit_square(cells, size)
+        for quantity, (error, order) in formulation.solve(square, k).items():
+            errors.setdefault(quantity, []).append(square.norm(error, degree=2 * k + 4))
+            orders[quantity] = order
+    return {
+        quantity: Convergence(tuple(sizes), tuple(errors[quantity]), orders[quantity])
+        for quantity in errors
+    }
+
+
+def recorded_errors():
+    """DOLFINx's errors at the tested order on the test's finer mesh, by name and quantity."""
+    return json.loads(RECORD.read_text())
