@@ -31,6 +31,15 @@ def test_elasticity(tmp_path):
     assert_written(tmp_path, "elasticity")
 
 
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_the_roof_sags_by_the_published_value(tmp_path, ranks):
+    flags = "--order", 4, "--cells", 128, "--levels", 1
+    (run,), _ = run_demo("demo_shell.py", tmp_path, *flags, ranks=ranks)
+    assert run["cells"] == 128
+    assert run["sag"] == pytest.approx(0.3006, rel=1e-3)
+    assert_written(tmp_path, "shell")
+
+
 def test_stokes(tmp_path):
     (run,), _ = run_demo("demo_stokes.py", tmp_path, "--order", 2, "--levels", 1)
     assert (run["l2"], run["pressure"]) == pytest.approx((5.7e-2, 1.2e-1), rel=0.2)
@@ -63,3 +72,12 @@ def test_shallow_water(tmp_path):
     assert min(runs[1]["velocity_order"], runs[1]["height_order"]) > 1.85
     assert runs[1]["frequency"] < 1e-3
     assert_written(tmp_path, "shallow_water")
+
+
+def test_hodge(tmp_path):
+    pytest.importorskip("slepc4py")
+    runs, _ = run_demo("demo_hodge.py", tmp_path, "--order", 2, "--cells", 60, ranks=3)
+    assert [run["harmonic"] for run in runs] == [2, 2]
+    assert runs[0]["next"] == pytest.approx(runs[1]["next"], rel=0.01)
+    assert min(runs[1]["harmonic_error_order"], runs[1]["sum_error_order"]) > 1.7
+    assert_written(tmp_path, "hodge")
