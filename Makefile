@@ -22,8 +22,9 @@ generated: setup
 	$(RUN) OMP_NUM_THREADS=1 PYTHONPATH=tests python -m generated $(SEEDS)
 
 # Textbook formulations at every order, with DOLFINx's errors beside ours.
+catalogue: RANKS = 1
 catalogue: setup
-	$(RUN) OMP_NUM_THREADS=1 PYTHONPATH=tests python -m catalogue $(ARGS)
+	$(RUN) OMP_NUM_THREADS=1 PYTHONPATH=tests mpirun -n $(RANKS) python -m catalogue $(ARGS)
 
 lint: setup
 	$(RUN) ruff check .

@@ -11,7 +11,17 @@ import shutil
 import sys
 
 from catalogue import FORMULATIONS
-from catalogue.harness import CELLS, COMM, RECORD, REFERENCE, SIZES, measure, recorded_errors
+from catalogue.harness import (
+    CELLS,
+    COMM,
+    FINE_SIZES,
+    RECORD,
+    REFERENCE,
+    expected_refusal,
+    measure,
+    recorded_errors,
+    suits,
+)
 from vem_petsc import FormError
 
 NAME_WIDTH = max(map(len, FORMULATIONS))
@@ -27,18 +37,23 @@ def say_row(name, k, quantity, order, entries):
     say(f"{name:<{NAME_WIDTH}}  {k}  {quantity:<12}{order:<7}{columns}")
 
 
+def attempt(formulation, k, cells, sizes):
+    """The convergence of each quantity, or the exception that took its place."""
+    try:
+        return measure(formulation, k, cells, sizes)
+    except Exception as exception:  # The table goes on, and reports it below the rows.
+        return exception
+
+
 def compare(name, k, kinds, sizes):
     """Print the rows of one formulation at one order, and return the cells on which it fails."""
     formulation = FORMULATIONS[name]
-    results = {}
-    exceptions = {}
-    for cells in kinds:
-        try:
-            results[cells] = measure(formulation, k, cells, sizes)
-        except Exception as exception:  # The table goes on, and reports it below the rows.
-            exceptions[cells] = exception
+    suitable = [cells for cells in kinds if suits(formulation, cells)]
+    outcomes = {cells: attempt(formulation, k, cells, sizes) for cells in suitable}
+    results = {cells: each for cells, each in outcomes.items() if isinstance(each, dict)}
+    exceptions = {cells: each for cells, each in outcomes.items() if cells not in results}
 
-    failed = {cells for cells in results if cells in formulation.refused}
+    failed = {cells for cells in results if expected_refusal(formulation, k, cells)}
     for quantity, first in next(iter(results.values()), {}).items():
         reference = results[REFERENCE][quantity].errors[-1] if REFERENCE in results else None
         entries = dict.fromkeys(kinds, "-")
@@ -53,7 +68,8 @@ def compare(name, k, kinds, sizes):
     for cells, exception in exceptions.items():
         message = str(exception).partition("\n")[0][:100]
         say(f"{name:<{NAME_WIDTH}}  {k}  {cells}: {type(exception).__name__}: {message}")
-        if not (isinstance(exception, FormError) and cells in formulation.refused):
+        refusal = expected_refusal(formulation, k, cells)
+        if not (refusal and isinstance(exception, FormError) and refusal in str(exception)):
             failed.add(cells)
     return [cells for cells in kinds if cells in failed]
 
@@ -78,7 +94,7 @@ def parse_options():
     flags.add_argument("--orders", type=int, nargs="+", help="by default, all from the least")
     flags.add_argument("--tested", action="store_true", help="only the order that the test tries")
     flags.add_argument("--cells", nargs="+", choices=kinds, default=kinds)
-    flags.add_argument("--sizes", type=int, nargs="+", default=SIZES, help="cells along a side")
+    flags.add_argument("--sizes", type=int, nargs="+", default=FINE_SIZES, help="cells to a side")
     flags.add_argument("--record", action="store_true", help="store DOLFINx's errors for the test")
     options = flags.parse_args()
     if unknown := [name for name in options.names if name not in FORMULATIONS]:

@@ -3,7 +3,6 @@
 from ufl import (
     TestFunction,
     TrialFunction,
-    as_matrix,
     avg,
     div,
     dot,
@@ -12,11 +11,11 @@ from ufl import (
     grad,
     inner,
     jump,
-    perp,
     system,
 )
 
-from catalogue.formulation import formulation, scalar_field
+from catalogue.fields import conductivity, perp, scalar_field
+from catalogue.formulation import formulation
 from catalogue.harness import BOTTOM, LEFT, RIGHT, TOP
 
 
@@ -123,7 +122,7 @@ def non_divergence_form(square, k):
     u, v = TrialFunction(V), TestFunction(V)
     x, n = square.x, square.n
     exact = scalar_field(x)
-    A = as_matrix([[2 + x[0], x[0] * x[1] / 2], [x[0] * x[1] / 2, 1 + x[1] ** 2]])
+    A = conductivity(x)
 
     a = -inner(A, grad(grad(u))) * v * dx + jump(A * grad(u), n) * avg(v) * dS
     L = -inner(A, grad(grad(exact))) * v * dx
@@ -138,7 +137,7 @@ def non_divergence_form_by_least_squares(square, k):
     u, v = TrialFunction(V), TestFunction(V)
     x, n, h = square.x, square.n, square.h
     exact = scalar_field(x)
-    A = as_matrix([[2 + x[0], x[0] * x[1] / 2], [x[0] * x[1] / 2, 1 + x[1] ** 2]])
+    A = conductivity(x)
 
     F = inner(A, grad(grad(u - exact))) * inner(A, grad(grad(v))) * dx
     F += 20 / avg(h) * jump(grad(u), n) * jump(grad(v), n) * dS

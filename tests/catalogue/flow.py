@@ -6,7 +6,6 @@ from ufl import (
     TrialFunctions,
     as_tensor,
     avg,
-    curl,
     dev,
     div,
     dot,
@@ -16,13 +15,19 @@ from ufl import (
     inner,
     jump,
     outer,
-    perp,
     split,
     sym,
     system,
 )
 
-from catalogue.formulation import formulation, second_scalar_field, solenoidal_field, wind
+from catalogue.fields import (
+    curl,
+    perp,
+    second_scalar_field,
+    solenoidal_field,
+    wind,
+)
+from catalogue.formulation import Refusal, formulation
 from catalogue.harness import BOTTOM, LEFT, RIGHT, TOP
 
 WALLS = LEFT, BOTTOM
@@ -59,7 +64,14 @@ def interior_penalty(square, k, strain, u, v, wall_velocity):
     return F - (dot(strain(u) * n, v) + dot(strain(v) * n, slip)) * ds(WALLS)
 
 
-@formulation(least=2, tested=2)
+def has_too_many_pressures(k, cells):
+    """A virtual pressure has more dofs than a Lagrange one, and the pair may then be singular."""
+    return k > 2 or cells == "squares"
+
+
+@formulation(
+    least=2, tested=2, plane_only=True, refusal=Refusal("is singular here", has_too_many_pressures)
+)
 def taylor_hood(square, k):
     """Stokes flow, with a continuous pressure of order k − 1."""
     W = square.space(("Lagrange", k, (2,)), ("Lagrange", k - 1))
@@ -70,7 +82,7 @@ def taylor_hood(square, k):
     return {"u": (uh - velocity, k + 1), "p": (ph - pressure, k)}
 
 
-@formulation(least=2, tested=2)
+@formulation(least=2, tested=2, plane_only=True)
 def stokes_with_discontinuous_pressure(square, k):
     """Stokes flow, with a pressure of degree k − 2, which is stable on triangles for any k."""
     W = square.space(("Lagrange", k, (2,)), ("DG", k - 2))
@@ -81,7 +93,7 @@ def stokes_with_discontinuous_pressure(square, k):
     return {"u": (uh - velocity, k), "p": (ph - pressure, k - 1)}
 
 
-@formulation(least=1, tested=2)
+@formulation(least=1, tested=2, plane_only=True)
 def equal_order_stokes(square, k):
     """Stokes flow, by the pressure-stabilised Petrov–Galerkin method (PSPG)."""
     W = square.space(("Lagrange", k, (2,)), ("Lagrange", k))
@@ -170,7 +182,7 @@ def vorticity_stokes(square, k):
     return {"omega": (omega_h - vorticity, k + 1), "u": (uh - velocity, k), "p": (ph - pressure, k)}
 
 
-@formulation(least=1, tested=2)
+@formulation(least=1, tested=2, plane_only=True)
 def equal_order_oseen(square, k):
     """Oseen's equations at a low viscosity, with SUPG, PSPG and a grad-div term."""
     W = square.space(("Lagrange", k, (2,)), ("Lagrange", k))
@@ -192,7 +204,7 @@ def equal_order_oseen(square, k):
     return {"u": (uh - velocity, k + 0.5), "p": (ph - pressure, k + 0.5)}
 
 
-@formulation(least=1, tested=2)
+@formulation(least=1, tested=2, plane_only=True)
 def pseudostress_stokes(square, k):
     """Stokes flow in σ = ∇u − pI, with rows in H(div). The mass term does not see σ's trace."""
     W = square.space(("RT", k), ("RT", k), ("DG", k - 1, (2,)))
@@ -209,7 +221,7 @@ def pseudostress_stokes(square, k):
     return {"u": (uh - velocity, k), "stress": (as_tensor(rows) - stress, k)}
 
 
-@formulation(least=1, tested=2)
+@formulation(least=1, tested=2, plane_only=True)
 def least_squares_stokes(square, k):
     """The least squares of Stokes's equations in vorticity, velocity and pressure.
 

@@ -11,6 +11,7 @@ import ufl
 from mpi4py import MPI
 
 from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.surface import Chart
 
 COMM = MPI.COMM_WORLD
 
@@ -19,10 +20,16 @@ LEFT, BOTTOM, RIGHT, TOP = SIDES = 1, 2, 3, 4
 REFERENCE = "dolfinx"
 """Where a kind of cells is asked for, this stands for DOLFINx's triangles."""
 
-CELLS = "triangles", "squares", "voronoi"
+CHART = "chart"
+"""Voronoi cells in a chart that is not conformal. It takes the square onto itself, in space."""
+
+CELLS = "triangles", "squares", "voronoi", CHART
 
 SIZES = 6, 12
 """The test's meshes. One of size n has n² squares or Voronoi cells, or twice as many triangles."""
+
+FINE_SIZES = 12, 24
+"""The command's meshes, on which a slow instability shows too."""
 
 RECORD = Path(__file__).with_name("dolfinx_errors.json")
 
@@ -109,10 +116,17 @@ class Square:
         return float(np.sqrt(COMM.allreduce(local)))
 
 
+def distorted_square(s):
+    x = s[0] + 0.3 * s[0] * (1 - s[0]) * (s[1] + 0.2)
+    y = s[1] - 0.3 * s[1] * (1 - s[1]) * (1.3 - s[0] ** 2)
+    return x, y, 0
+
+
 def create_mesh(mesh, cells, size):
-    if cells == "voronoi":
+    if cells in ("voronoi", CHART):
         region = mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)])
-        return mesh.create_voronoi(COMM, region, size**2)
+        chart = Chart(distorted_square) if cells == CHART else None
+        return mesh.create_voronoi(COMM, region, size**2, chart=chart)
     cell_type = mesh.CellType.quadrilateral if cells == "squares" else mesh.CellType.triangle
     return mesh.create_unit_square(COMM, size, size, cell_type)
 
@@ -150,6 +164,19 @@ class Convergence:
         if reference_error and not self.errors[-1] <= ERROR_FACTOR * reference_error:
             found.append(f"{self.errors[-1] / reference_error:.3g} times DOLFINx's error")
         return found
+
+
+def suits(formulation, cells):
+    """Whether a formulation can be written on a kind of cells."""
+    return not (formulation.plane_only and cells == CHART)
+
+
+def expected_refusal(formulation, k, cells):
+    """A part of the message with which vem-petsc must refuse, or None if it must solve."""
+    refusal = formulation.refusal
+    if refusal is None or cells == REFERENCE or not refusal.applies(k, cells):
+        return None
+    return refusal.message
 
 
 def measure(formulation, k, cells, sizes=SIZES):

@@ -3,7 +3,6 @@
 from ufl import (
     TestFunctions,
     TrialFunctions,
-    as_matrix,
     avg,
     div,
     dot,
@@ -16,7 +15,8 @@ from ufl import (
     system,
 )
 
-from catalogue.formulation import formulation, scalar_field, second_scalar_field, wind
+from catalogue.fields import conductivity, scalar_field, second_scalar_field, wind
+from catalogue.formulation import formulation
 from catalogue.harness import BOTTOM, LEFT, RIGHT, TOP
 
 
@@ -26,7 +26,7 @@ def mixed_poisson(square, k):
     W = square.space(("RT", k), ("DG", k - 1))
     (sigma, u), (tau, v) = TrialFunctions(W), TestFunctions(W)
     x, n, ds = square.x, square.n, square.ds
-    K = as_matrix([[2 + x[1], 0.5], [0.5, 1 + x[0]]])
+    K = conductivity(x)
     exact = scalar_field(x)
     flux = -K * grad(exact)
 
@@ -36,7 +36,7 @@ def mixed_poisson(square, k):
     return {"u": (uh - exact, k), "flux": (sigma_h - flux, k), "div": (div(sigma_h - flux), k)}
 
 
-@formulation(least=1, tested=2)
+@formulation(least=1, tested=2, plane_only=True)
 def primal_mixed_poisson(square, k):
     """A discontinuous flux with a continuous potential. No term pairs two gradients."""
     W = square.space(("DG", k - 1, (2,)), ("Lagrange", k))
@@ -65,7 +65,7 @@ def first_order_least_squares(square, k):
     return {"u": (uh - exact, k + 1), "grad u": (grad(uh - exact), k), "flux": (sigma_h - flux, k)}
 
 
-@formulation(least=1, tested=1)
+@formulation(least=1, tested=1, plane_only=True)
 def local_dg(square, k):
     """The local discontinuous Galerkin method (LDG), with central fluxes and a penalty."""
     W = square.space(("DG", k, (2,)), ("DG", k))
@@ -120,7 +120,7 @@ def orders_coupled_by_diffusion(square, k):
     return {"u": (uh - first, k), "w": (wh - second, k), "grad w": (grad(wh - second), k - 1)}
 
 
-@formulation(least=1, tested=2)
+@formulation(least=1, tested=2, plane_only=True)
 def acoustic_step(square, k):
     """An implicit step of the acoustic equations, with a discontinuous velocity."""
     W = square.space(("DG", k - 1, (2,)), ("Lagrange", k))
@@ -136,7 +136,7 @@ def acoustic_step(square, k):
 
 @formulation(least=1, tested=2)
 def mixed_advection_diffusion(square, k):
-    """The total flux σ = bu − ∇u is in H(div), and its boundary values are imposed by a penalty."""
+    """The total flux σ = bu − ∇u is in H(div), with its normal part by Nitsche's method."""
     W = square.space(("RT", k), ("DG", k - 1))
     (sigma, u), (tau, v) = TrialFunctions(W), TestFunctions(W)
     n, h, ds = square.n, square.h, square.ds
@@ -151,7 +151,7 @@ def mixed_advection_diffusion(square, k):
     return {"u": (uh - exact, k), "flux": (sigma_h - flux, k)}
 
 
-@formulation(least=1, tested=2)
+@formulation(least=1, tested=2, plane_only=True)
 def equal_order_darcy(square, k):
     """Masud and Hughes's stabilisation, with a continuous flux and a continuous pressure."""
     W = square.space(("Lagrange", k, (2,)), ("Lagrange", k))
@@ -179,7 +179,7 @@ def augmented_mixed_poisson(square, k):
     return {"grad u": (grad(uh - exact), k), "flux": (sigma_h - flux, k)}
 
 
-@formulation(least=1, tested=2)
+@formulation(least=1, tested=2, plane_only=True)
 def least_squares_with_continuous_flux(square, k):
     """The minimum of ‖σ + ∇u‖² + ‖div σ − f‖², with σ in a Lagrange space."""
     W = square.space(("Lagrange", k, (2,)), ("Lagrange", k))

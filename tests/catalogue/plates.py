@@ -1,7 +1,6 @@
 """Kirchhoff's and Reissner and Mindlin's plates."""
 
 from ufl import (
-    Identity,
     TestFunction,
     TestFunctions,
     TrialFunction,
@@ -19,7 +18,8 @@ from ufl import (
     system,
 )
 
-from catalogue.formulation import formulation, scalar_field, symmetric_tensor, vector_field
+from catalogue.fields import identity, scalar_field, symmetric_tensor, vector_field
+from catalogue.formulation import formulation
 
 POISSON_RATIO = 0.3
 THICKNESS = 0.2
@@ -27,7 +27,8 @@ THICKNESS = 0.2
 
 def bending_moment(slope):
     """The moment of a plate with unit bending stiffness."""
-    return (1 - POISSON_RATIO) * sym(grad(slope)) + POISSON_RATIO * div(slope) * Identity(2)
+    mean_part = div(slope) * identity(len(slope))
+    return (1 - POISSON_RATIO) * sym(grad(slope)) + POISSON_RATIO * mean_part
 
 
 def interior_penalty(square, k, normal_moment, u, v):
@@ -129,7 +130,7 @@ def thick_plate_load(square, v, eta):
     return -(div(shear) * v + dot(div(bending_moment(rotation)) + shear, eta)) * dx
 
 
-@formulation(least=2, tested=2, most=4)
+@formulation(least=2, tested=2, most=4, plane_only=True)
 def reissner_mindlin(square, k):
     """The clamped plate in deflection and rotation, thick enough not to lock."""
     W = square.space(("Lagrange", k), ("Lagrange", k, (2,)))
@@ -146,7 +147,7 @@ def reissner_mindlin(square, k):
     return {"w": (wh - deflection, k + 1), "theta": (theta_h - rotation, k + 1)}
 
 
-@formulation(least=1, tested=2, most=4)
+@formulation(least=1, tested=2, most=4, plane_only=True)
 def reissner_mindlin_with_shear(square, k):
     """The same plate, with the shear force γ as an unknown in H(curl)."""
     W = square.space(("Lagrange", k), ("Lagrange", k, (2,)), ("N1curl", k))
@@ -167,7 +168,7 @@ def reissner_mindlin_with_shear(square, k):
     }
 
 
-@formulation(least=1, tested=2, most=4)
+@formulation(least=1, tested=2, most=4, plane_only=True)
 def reissner_mindlin_with_discontinuous_shear(square, k):
     """The same plate, with a discontinuous shear force. No term pairs two gradients of w."""
     W = square.space(("Lagrange", k), ("Lagrange", k, (2,)), ("DG", k - 1, (2,)))
@@ -184,7 +185,7 @@ def reissner_mindlin_with_discontinuous_shear(square, k):
     return {"w": (wh - deflection, k + 1), "shear": (gamma_h - shear, k)}
 
 
-@formulation(least=2, tested=2, most=4)
+@formulation(least=2, tested=2, most=4, plane_only=True)
 def herrmann_miyoshi(square, k):
     """The clamped plate, with a continuous tensor M = ∇²u as a second unknown."""
     W = square.space(("Lagrange", k), ("Lagrange", k, (3,)))
@@ -199,7 +200,7 @@ def herrmann_miyoshi(square, k):
     return {"grad u": (grad(uh - exact), k), "M": (symmetric_tensor(mh) - moment, k - 1)}
 
 
-@formulation(least=2, tested=3, most=4)
+@formulation(least=2, tested=3, most=4, plane_only=True)
 def discontinuous_moments(square, k):
     """The form of Hellan, Herrmann and Johnson, with a penalty in place of the continuity of M."""
     W = square.space(("Lagrange", k), ("DG", k - 1, (3,)))

@@ -12,14 +12,19 @@ from ufl import (
     dx,
     grad,
     inner,
-    perp,
     split,
     sym,
     system,
     tr,
 )
 
-from catalogue.formulation import formulation, scalar_field, symmetric_tensor, vector_field
+from catalogue.fields import (
+    perp,
+    scalar_field,
+    symmetric_tensor,
+    vector_field,
+)
+from catalogue.formulation import formulation
 from catalogue.harness import BOTTOM, LEFT, RIGHT, TOP
 
 MU = 1.0
@@ -39,7 +44,7 @@ def asymmetry(sigma):
     return sigma[0, 1] - sigma[1, 0]
 
 
-@formulation(least=1, tested=2)
+@formulation(least=1, tested=2, plane_only=True)
 def elasticity_with_nitsche_slip(square, k):
     """The boundary has a given shear traction, and a given u·n by Nitsche's method."""
     V = square.space(("Lagrange", k, (2,)))
@@ -58,7 +63,7 @@ def elasticity_with_nitsche_slip(square, k):
     return {"u": (error, k + 1), "grad u": (grad(error), k)}
 
 
-@formulation(least=2, tested=2)
+@formulation(least=2, tested=2, plane_only=True)
 def displacement_pressure(square, k):
     """Herrmann's formulation, with a discontinuous pressure p = −λ div u."""
     W = square.space(("Lagrange", k, (2,)), ("DG", k - 1))
@@ -73,7 +78,7 @@ def displacement_pressure(square, k):
     return {"u": (uh - exact, k + 1), "p": (ph + LAMBDA * div(exact), k)}
 
 
-@formulation(least=2, tested=2)
+@formulation(least=2, tested=2, plane_only=True)
 def weakly_symmetric_stress(square, k):
     """Hellinger and Reissner's formulation, with the rows of the stress in H(div).
 
@@ -97,7 +102,7 @@ def weakly_symmetric_stress(square, k):
     }
 
 
-@formulation(least=1, tested=2)
+@formulation(least=1, tested=2, plane_only=True)
 def discontinuous_stress(square, k):
     """Hellinger and Reissner's formulation, with the derivatives on the displacement."""
     W = square.space(("DG", k - 1, (3,)), ("Lagrange", k, (2,)))
@@ -112,7 +117,7 @@ def discontinuous_stress(square, k):
     return {"u": (uh - exact, k + 1), "stress": (symmetric_tensor(sh) - stress(exact), k)}
 
 
-@formulation(least=2, tested=2)
+@formulation(least=2, tested=2, plane_only=True)
 def biot_step(square, k):
     """An implicit step of Biot's consolidation, in displacement, Darcy flux and pressure."""
     W = square.space(("Lagrange", k, (2,)), ("RT", k), ("DG", k - 1))

@@ -2,7 +2,12 @@
 
 from ufl import TestFunction, TrialFunction, avg, div, dot, dS, dx, grad, jump, sqrt, system
 
-from catalogue.formulation import formulation, scalar_field, vector_field, wind
+from catalogue.fields import (
+    scalar_field,
+    vector_field,
+    wind,
+)
+from catalogue.formulation import formulation
 from catalogue.harness import BOTTOM, LEFT, RIGHT, TOP
 
 DIFFUSIVITY = 1e-3

@@ -1,6 +1,5 @@
 """Problems in H(div) and H(curl).
 
-The curl of a vector is the scalar ∂u₂/∂x − ∂u₁/∂y, and that of a scalar is (∂r/∂y, −∂r/∂x).
 With the tangent t = perp(n), Green's formula is ∫ r curl u = ∫ u·curl r + ∮ r u·t.
 """
 
@@ -9,23 +8,23 @@ from ufl import (
     TestFunctions,
     TrialFunction,
     TrialFunctions,
-    curl,
     div,
     dot,
     dx,
     grad,
-    perp,
     split,
     system,
 )
 
-from catalogue.formulation import (
-    formulation,
+from catalogue.fields import (
+    curl,
+    perp,
     scalar_field,
     second_scalar_field,
     solenoidal_field,
     vector_field,
 )
+from catalogue.formulation import formulation
 from catalogue.harness import BOTTOM, LEFT, RIGHT, TOP
 
 
@@ -151,7 +150,7 @@ def helmholtz_projection_onto_curls(square, k):
     return {"u": (uh - remainder, k), "r": (rh - stream, k + 1)}
 
 
-@formulation(least=1, tested=2)
+@formulation(least=1, tested=2, plane_only=True)
 def div_curl_with_lagrange_vectors(square, k):
     """The vector Laplacian as ∫ div u div v + curl u curl v, with u·t by Nitsche's method."""
     V = square.space(("Lagrange", k, (2,)))
@@ -167,7 +166,7 @@ def div_curl_with_lagrange_vectors(square, k):
     return {"u": (error, k + 1), "grad u": (grad(error), k)}
 
 
-@formulation(least=1, tested=2)
+@formulation(least=1, tested=2, plane_only=True)
 def grad_div_with_lagrange_vectors(square, k):
     """The equation u − ∇div u = f. Céa's lemma gives the order k in the norm of H(div)."""
     V = square.space(("Lagrange", k, (2,)))
@@ -180,7 +179,7 @@ def grad_div_with_lagrange_vectors(square, k):
     return {"u": (error, k), "div u": (div(error), k)}
 
 
-@formulation(least=1, tested=2)
+@formulation(least=1, tested=2, plane_only=True)
 def maxwell_with_lagrange_vectors(square, k):
     """The equation u + curl curl u = f. Céa's lemma gives the order k in the norm of H(curl)."""
     V = square.space(("Lagrange", k, (2,)))
@@ -207,7 +206,7 @@ def maxwell_step(square, k):
     return {"E": (Eh - electric, k), "B": (Bh - magnetic, k)}
 
 
-@formulation(least=1, tested=2)
+@formulation(least=1, tested=2, plane_only=True)
 def mass_across_families(square, k):
     """The nearest fields in H(div), H(curl) and H¹ to one field, and to each other."""
     W = square.space(("RT", k), ("N1curl", k), ("Lagrange", k, (2,)))
