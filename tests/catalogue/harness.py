@@ -47,6 +47,8 @@ LU = {
     "mat_mumps_icntl_14": 300,
 }
 
+NEWTON = {"snes_error_if_not_converged": True, "snes_rtol": 1e-8, "snes_atol": 1e-12}
+
 # DOLFINx spends far longer on compiling these small problems than on solving them.
 JIT = {"cffi_extra_compile_args": ["-O0"]}
 
@@ -94,26 +96,44 @@ class Square:
         function.interpolate(self.fem.Expression(value, points, jit_options=JIT))
         return function
 
+    def first_guess(self, V, value, field=None):
+        """A function that holds a value's interpolant, as a whole or in one field."""
+        if field is None:
+            return self.interpolate(V, value)
+        function = self.fem.Function(V)
+        function.sub(field).interpolate(self.interpolate(V.sub(field).collapse()[0], value))
+        return function
+
     def solve(self, a, L, *bcs):
-        problem = self.petsc.LinearProblem(
-            a,
-            L,
-            bcs=list(bcs),
-            petsc_options=LU,
-            petsc_options_prefix="catalogue_",
-            jit_options=JIT,
-        )
-        options = PETSc.Options("catalogue_")
-        try:
-            return problem.solve()
-        finally:
-            for name in LU:  # DOLFINx leaves options behind.
-                options.delValue(name)
+        return solved(self.petsc.LinearProblem, a, L, bcs=bcs, options=LU)
+
+    def solve_nonlinear(self, F, u, *bcs):
+        # DOLFINx's own estimate of the degree is far too high for such forms.
+        degree = {"quadrature_degree": 10}
+        compiler = {"form_compiler_options": degree} if self.library == "dolfinx" else {}
+        solved(self.petsc.NonlinearProblem, F, u, bcs=bcs, options=LU | NEWTON, **compiler)
 
     def norm(self, error, degree):
         square = ufl.inner(error, error) * ufl.dx(degree=degree)
         local = self.fem.assemble_scalar(self.fem.form(square, jit_options=JIT))
         return float(np.sqrt(COMM.allreduce(local)))
+
+
+def solved(problem_class, *forms, bcs, options, **keywords):
+    problem = problem_class(
+        *forms,
+        bcs=list(bcs),
+        petsc_options=options,
+        petsc_options_prefix="catalogue_",
+        jit_options=JIT,
+        **keywords,
+    )
+    database = PETSc.Options("catalogue_")
+    try:
+        return problem.solve()
+    finally:
+        for name in options:  # DOLFINx leaves options behind.
+            database.delValue(name)
 
 
 def distorted_square(s):
@@ -144,11 +164,15 @@ unit_square = functools.cache(Square)
 
 @dataclass(frozen=True)
 class Convergence:
-    """The errors of one quantity on a sequence of meshes, and their textbook order."""
+    """The errors of one quantity on a sequence of meshes, and their textbook order.
+
+    Where vem-petsc has a stated limit, `lost_order` is by how much it may miss that order.
+    """
 
     sizes: tuple[int, ...]
     errors: tuple[float, ...]
     expected_order: float
+    lost_order: float = 0.0
 
     @property
     def order(self):
@@ -159,9 +183,10 @@ class Convergence:
     def faults(self, reference_error=None):
         """What is wrong with these errors, given DOLFINx's error on the finest mesh."""
         found = []
-        if not self.order >= self.expected_order - ORDER_MARGIN:
+        if not self.order >= self.expected_order - self.lost_order - ORDER_MARGIN:
             found.append(f"order {self.order:.2f} for {self.expected_order:g}")
-        if reference_error and not self.errors[-1] <= ERROR_FACTOR * reference_error:
+        is_comparable = reference_error and not self.lost_order
+        if is_comparable and not self.errors[-1] <= ERROR_FACTOR * reference_error:
             found.append(f"{self.errors[-1] / reference_error:.3g} times DOLFINx's error")
         return found
 
@@ -188,8 +213,11 @@ def measure(formulation, k, cells, sizes=SIZES):
         for quantity, (error, order) in formulation.solve(square, k).items():
             errors.setdefault(quantity, []).append(square.norm(error, degree=2 * k + 4))
             orders[quantity] = order
+    lost = {} if cells == REFERENCE else formulation.lost_orders
     return {
-        quantity: Convergence(tuple(sizes), tuple(errors[quantity]), orders[quantity])
+        quantity: Convergence(
+            tuple(sizes), tuple(errors[quantity]), orders[quantity], lost.get(quantity, 0.0)
+        )
         for quantity in errors
     }
 

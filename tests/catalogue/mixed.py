@@ -15,8 +15,8 @@ from ufl import (
     system,
 )
 
-from catalogue.fields import conductivity, scalar_field, second_scalar_field, wind
-from catalogue.formulation import formulation
+from catalogue.fields import conductivity, scalar_field, second_scalar_field, vector_field, wind
+from catalogue.formulation import UNSEEN_DERIVATIVE, formulation
 from catalogue.harness import BOTTOM, LEFT, RIGHT, TOP
 
 
@@ -36,7 +36,7 @@ def mixed_poisson(square, k):
     return {"u": (uh - exact, k), "flux": (sigma_h - flux, k), "div": (div(sigma_h - flux), k)}
 
 
-@formulation(least=1, tested=2, plane_only=True)
+@formulation(least=1, tested=2, plane_only=True, refusal=UNSEEN_DERIVATIVE)
 def primal_mixed_poisson(square, k):
     """A discontinuous flux with a continuous potential. No term pairs two gradients."""
     W = square.space(("DG", k - 1, (2,)), ("Lagrange", k))
@@ -120,7 +120,7 @@ def orders_coupled_by_diffusion(square, k):
     return {"u": (uh - first, k), "w": (wh - second, k), "grad w": (grad(wh - second), k - 1)}
 
 
-@formulation(least=1, tested=2, plane_only=True)
+@formulation(least=1, tested=2, plane_only=True, refusal=UNSEEN_DERIVATIVE)
 def acoustic_step(square, k):
     """An implicit step of the acoustic equations, with a discontinuous velocity."""
     W = square.space(("DG", k - 1, (2,)), ("Lagrange", k))
@@ -132,6 +132,35 @@ def acoustic_step(square, k):
     L = (pressure + div(velocity)) * q * dx - dot(velocity, square.n) * q * square.ds
     uh, ph = split(square.solve(a, L))
     return {"p": (ph - pressure, k + 1), "u": (uh - velocity, k)}
+
+
+def equal_order_acoustics(square, k, tau):
+    """An implicit step of the acoustic equations, with a weight τ of their least squares."""
+    W = square.space(("Lagrange", k, (2,)), ("Lagrange", k))
+    (u, p), (v, q) = TrialFunctions(W), TestFunctions(W)
+    velocity = vector_field(square.x)
+    pressure = scalar_field(square.x)
+    n = square.n
+
+    F = dot(u - velocity + grad(p - pressure), v + tau * (v + grad(q))) * dx
+    F += (p - pressure + div(u - velocity)) * (q + tau * (q + div(v))) * dx
+    F += (p - pressure - dot(u - velocity, n)) * (q - dot(v, n)) / 2 * square.ds
+    uh, ph = split(square.solve(*system(F)))
+    return uh - velocity, ph - pressure
+
+
+@formulation(least=1, tested=2, plane_only=True)
+def galerkin_acoustics(square, k):
+    """A symmetric hyperbolic system with weak inflow values, and without upwinding."""
+    velocity_error, pressure_error = equal_order_acoustics(square, k, tau=0)
+    return {"u": (velocity_error, k), "p": (pressure_error, k)}
+
+
+@formulation(least=1, tested=2, plane_only=True)
+def stabilised_acoustics(square, k):
+    """The same system, by the Galerkin least-squares method."""
+    velocity_error, pressure_error = equal_order_acoustics(square, k, tau=square.h / (2 * k))
+    return {"u": (velocity_error, k + 0.5), "p": (pressure_error, k + 0.5)}
 
 
 @formulation(least=1, tested=2)

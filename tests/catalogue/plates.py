@@ -19,7 +19,7 @@ from ufl import (
 )
 
 from catalogue.fields import identity, scalar_field, symmetric_tensor, vector_field
-from catalogue.formulation import formulation
+from catalogue.formulation import UNSEEN_DERIVATIVE, formulation
 
 POISSON_RATIO = 0.3
 THICKNESS = 0.2
@@ -168,7 +168,7 @@ def reissner_mindlin_with_shear(square, k):
     }
 
 
-@formulation(least=1, tested=2, most=4, plane_only=True)
+@formulation(least=1, tested=2, most=4, plane_only=True, refusal=UNSEEN_DERIVATIVE)
 def reissner_mindlin_with_discontinuous_shear(square, k):
     """The same plate, with a discontinuous shear force. No term pairs two gradients of w."""
     W = square.space(("Lagrange", k), ("Lagrange", k, (2,)), ("DG", k - 1, (2,)))
@@ -200,7 +200,7 @@ def herrmann_miyoshi(square, k):
     return {"grad u": (grad(uh - exact), k), "M": (symmetric_tensor(mh) - moment, k - 1)}
 
 
-@formulation(least=2, tested=3, most=4, plane_only=True)
+@formulation(least=2, tested=3, most=4, plane_only=True, refusal=UNSEEN_DERIVATIVE)
 def discontinuous_moments(square, k):
     """The form of Hellan, Herrmann and Johnson, with a penalty in place of the continuity of M."""
     W = square.space(("Lagrange", k), ("DG", k - 1, (3,)))

@@ -24,7 +24,7 @@ from catalogue.fields import (
     symmetric_tensor,
     vector_field,
 )
-from catalogue.formulation import formulation
+from catalogue.formulation import UNSEEN_DERIVATIVE, formulation
 from catalogue.harness import BOTTOM, LEFT, RIGHT, TOP
 
 MU = 1.0
@@ -102,7 +102,7 @@ def weakly_symmetric_stress(square, k):
     }
 
 
-@formulation(least=1, tested=2, plane_only=True)
+@formulation(least=1, tested=2, plane_only=True, refusal=UNSEEN_DERIVATIVE)
 def discontinuous_stress(square, k):
     """Hellinger and Reissner's formulation, with the derivatives on the displacement."""
     W = square.space(("DG", k - 1, (3,)), ("Lagrange", k, (2,)))

@@ -24,8 +24,10 @@ from catalogue.fields import (
     solenoidal_field,
     vector_field,
 )
-from catalogue.formulation import formulation
+from catalogue.formulation import Refusal, formulation
 from catalogue.harness import BOTTOM, LEFT, RIGHT, TOP
+
+DIVERGENCE_ALONE = Refusal("div(u) * div(v)", lambda k, cells: k > 1 or cells != "triangles")
 
 
 @formulation(least=1, tested=3)
@@ -166,7 +168,7 @@ def div_curl_with_lagrange_vectors(square, k):
     return {"u": (error, k + 1), "grad u": (grad(error), k)}
 
 
-@formulation(least=1, tested=2, plane_only=True)
+@formulation(least=1, tested=2, plane_only=True, refusal=DIVERGENCE_ALONE)
 def grad_div_with_lagrange_vectors(square, k):
     """The equation u − ∇div u = f. Céa's lemma gives the order k in the norm of H(div)."""
     V = square.space(("Lagrange", k, (2,)))
