@@ -182,7 +182,7 @@ def vorticity_stokes(square, k):
     return {"omega": (omega_h - vorticity, k + 1), "u": (uh - velocity, k), "p": (ph - pressure, k)}
 
 
-@formulation(least=1, tested=2, plane_only=True)
+@formulation(least=1, tested=3, plane_only=True)
 def equal_order_oseen(square, k):
     """Oseen's equations at a low viscosity, with SUPG, PSPG and a grad-div term."""
     W = square.space(("Lagrange", k, (2,)), ("Lagrange", k))

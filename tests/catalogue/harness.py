@@ -47,7 +47,12 @@ LU = {
     "mat_mumps_icntl_14": 300,
 }
 
-NEWTON = {"snes_error_if_not_converged": True, "snes_rtol": 1e-8, "snes_atol": 1e-12}
+NEWTON = {
+    "snes_error_if_not_converged": True,
+    "snes_rtol": 1e-8,
+    "snes_atol": 1e-12,
+    "snes_max_it": 10,
+}
 
 # DOLFINx spends far longer on compiling these small problems than on solving them.
 JIT = {"cffi_extra_compile_args": ["-O0"]}

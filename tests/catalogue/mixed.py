@@ -156,7 +156,7 @@ def galerkin_acoustics(square, k):
     return {"u": (velocity_error, k), "p": (pressure_error, k)}
 
 
-@formulation(least=1, tested=2, plane_only=True)
+@formulation(least=1, tested=3, plane_only=True)
 def stabilised_acoustics(square, k):
     """The same system, by the Galerkin least-squares method."""
     velocity_error, pressure_error = equal_order_acoustics(square, k, tau=square.h / (2 * k))

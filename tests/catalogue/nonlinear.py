@@ -65,7 +65,7 @@ def convective_navier_stokes(square, k):
     return galerkin_flow(square, k, conservative_share=0.0)
 
 
-@formulation(least=2, tested=2, plane_only=True)
+@formulation(least=2, tested=3, plane_only=True)
 def conservative_navier_stokes(square, k):
     """The advection is −∫ u⊗u:∇v."""
     return galerkin_flow(square, k, conservative_share=1.0)
@@ -94,7 +94,7 @@ def upwind_hdiv_navier_stokes(square, k):
     return {"u": (u - velocity, k - 0.5)}
 
 
-@formulation(least=1, tested=2)
+@formulation(least=1, tested=3)
 def burgers(square, k):
     """The equation 10u + div(u² b / 2) = f in conservative form, without upwinding."""
     V = square.space(("Lagrange", k))

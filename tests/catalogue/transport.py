@@ -90,7 +90,7 @@ def continuous_interior_penalty(square, k):
     return {"u": (error, k + 0.5), "b.grad u": (dot(b, grad(error)), k)}
 
 
-@formulation(least=1, tested=2)
+@formulation(least=1, tested=3)
 def galerkin_advection(square, k):
     """Advection and reaction with a weak inflow value. Without upwinding, the order is only k."""
     V = square.space(("Lagrange", k))
@@ -117,7 +117,7 @@ def least_squares_advection(square, k):
     return {"u": (error, k), "b.grad u": (dot(b, grad(error)), k)}
 
 
-@formulation(least=2, tested=2)
+@formulation(least=2, tested=3)
 def upwind_hcurl_advection(square, k):
     """The equation u + (b·∇)u = f in H(curl), with upwind fluxes. The space holds degree k − 1."""
     V = square.space(("N1curl", k))
