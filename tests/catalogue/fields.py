@@ -2,6 +2,7 @@
 
 Vectors have two components on a plane mesh, and three where the square is a surface in space.
 No solution shares a symmetry with the square, or vanishes on one of its sides.
+None is nearly constant along the diagonals, which would favour the triangles.
 """
 
 import ufl
@@ -45,7 +46,7 @@ def scalar_field(x):
 
 
 def second_scalar_field(x):
-    return cos(2 * x[0] - 3 * x[1] + 0.7) + x[0] * exp(x[1] / 2)
+    return cos(x[0] / 2 - 3 * x[1] + 0.7) + x[0] * exp(x[1] / 2)
 
 
 def vector_field(x):

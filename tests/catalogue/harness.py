@@ -45,6 +45,7 @@ LU = {
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 300,
+    "mat_mumps_cntl_1": 1e-6,  # With the usual threshold, delayed pivots overflow the workspace.
 }
 
 NEWTON = {

@@ -84,7 +84,8 @@ def plate_in_laplacian_form(square, k):
     return deflection_errors(square.solve(*system(F), square.dirichlet(V, exact)) - exact, k)
 
 
-@formulation(least=2, tested=3, most=4)
+# At k = 4, DOLFINx's error on the finer mesh is that of rounding.
+@formulation(least=2, tested=3)
 def free_plate(square, k):
     """A plate on an elastic foundation, with moments and shear forces on its free edges."""
     V = square.space(("Lagrange", k))
