@@ -75,12 +75,13 @@ class Square:
         self.h = ufl.CellDiameter(self.mesh)
         self.ds = ufl.Measure("ds", domain=self.mesh, subdomain_data=self.tags)
 
-    def space(self, *elements):
-        """The space of one element, or the mixed space of several."""
+    def space(self, *elements, **keywords):
+        """The space of one element, or the mixed space of several. Keywords are for vem-petsc."""
+        if self.library == "vem_petsc":  # It runs without Basix.
+            element = elements[0] if len(elements) == 1 else list(elements)
+            return self.fem.functionspace(self.mesh, element, **keywords)
         if len(elements) == 1:
             return self.fem.functionspace(self.mesh, elements[0])
-        if self.library == "vem_petsc":  # It runs without Basix.
-            return self.fem.functionspace(self.mesh, list(elements))
         basix = importlib.import_module("basix.ufl")
         parts = [self.space(element).ufl_element() for element in elements]
         return self.fem.functionspace(self.mesh, basix.mixed_element(parts))

@@ -156,9 +156,13 @@ def galerkin_acoustics(square, k):
     return {"u": (velocity_error, k), "p": (pressure_error, k)}
 
 
-@formulation(least=1, tested=3, plane_only=True)
+@formulation(least=1, tested=3, plane_only=True, lost_orders={"u": 0.5})
 def stabilised_acoustics(square, k):
-    """The same system, by the Galerkin least-squares method."""
+    """The same system, by the Galerkin least-squares method.
+
+    The least squares are a diffusion, so vem-petsc projects the gradient to the degree k − 1 alone.
+    Its velocity then has only the order k of Galerkin's method.
+    """
     velocity_error, pressure_error = equal_order_acoustics(square, k, tau=square.h / (2 * k))
     return {"u": (velocity_error, k + 0.5), "p": (pressure_error, k + 0.5)}
 

@@ -22,7 +22,8 @@ from catalogue.fields import scalar_field, solenoidal_field, wind
 from catalogue.flow import OPEN, WALLS, interior_penalty
 from catalogue.formulation import formulation
 
-VISCOSITY = 1e-4
+LOW_VISCOSITY = 1e-4
+RESOLVED_VISCOSITY = 0.1
 
 
 def fast_flow(square):
@@ -30,51 +31,62 @@ def fast_flow(square):
     return wind(square.x) + solenoidal_field(square.x) / 4, 1.0
 
 
-def flow_residual(square, w):
+def flow_residual(square, w, nu):
     """All terms of u + (u·∇)u − νΔu + ∇p = f and div u = 0, except for the advection of u."""
     (u, p), (v, q) = split(w), TestFunctions(w.function_space)
     velocity, pressure = fast_flow(square)
-    load = velocity + grad(velocity) * velocity - VISCOSITY * div(grad(velocity))
-    traction = VISCOSITY * grad(velocity) * square.n - pressure * square.n
+    load = velocity + grad(velocity) * velocity - nu * div(grad(velocity))
+    traction = nu * grad(velocity) * square.n - pressure * square.n
 
-    F = (dot(u - load, v) + VISCOSITY * inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
+    F = (dot(u - load, v) + nu * inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
     return F - dot(traction, v) * square.ds(OPEN)
 
 
-def galerkin_flow(square, k, conservative_share):
-    """Navier and Stokes's equations without upwinding, whose order is only k.
+def galerkin_flow(square, k, nu, conservative_share, **keywords):
+    """The velocity's error in Navier and Stokes's equations, without upwinding.
 
     The advection is a mean of its convective form and its conservative form.
+    Its order is k + 1 where the mesh resolves the viscosity, and otherwise k.
     """
-    W = square.space(("Lagrange", k, (2,)), ("DG", k - 2))
+    W = square.space(("Lagrange", k, (2,)), ("DG", k - 2), **keywords)
     velocity, _ = fast_flow(square)
     w = square.first_guess(W, velocity, field=0)
     (u, _), (v, _) = split(w), TestFunctions(W)
 
     convective = dot(grad(u) * u, v) * dx
     conservative = dot(u, square.n) * dot(u, v) * square.ds - inner(outer(u, u), grad(v)) * dx
-    F = flow_residual(square, w) + 0.1 * div(u) * div(v) * dx
+    F = flow_residual(square, w, nu) + 0.1 * div(u) * div(v) * dx
     F += (1 - conservative_share) * convective + conservative_share * conservative
     square.solve_nonlinear(F, w, square.dirichlet(W, velocity, WALLS, field=0))
-    return {"u": (u - velocity, k)}
+    return u - velocity
 
 
 @formulation(least=2, tested=2, plane_only=True)
 def convective_navier_stokes(square, k):
     """The advection is ∫ (u·∇)u·v."""
-    return galerkin_flow(square, k, conservative_share=0.0)
+    return {"u": (galerkin_flow(square, k, LOW_VISCOSITY, conservative_share=0.0), k)}
+
+
+@formulation(least=2, tested=2, plane_only=True)
+def conservative_navier_stokes(square, k):
+    """The advection is −∫ u⊗u:∇v."""
+    return {"u": (galerkin_flow(square, k, RESOLVED_VISCOSITY, conservative_share=1.0), k + 1)}
 
 
 @formulation(least=2, tested=3, plane_only=True)
-def conservative_navier_stokes(square, k):
-    """The advection is −∫ u⊗u:∇v."""
-    return galerkin_flow(square, k, conservative_share=1.0)
+def conservative_navier_stokes_at_low_viscosity(square, k):
+    """The same form, where the mesh does not resolve the viscosity.
+
+    With the default degree of the projected gradient, vem-petsc is unstable here.
+    """
+    error = galerkin_flow(square, k, LOW_VISCOSITY, conservative_share=1.0, gradient_degree=k)
+    return {"u": (error, k)}
 
 
 @formulation(least=2, tested=2, plane_only=True)
 def skew_navier_stokes(square, k):
-    """The advection is Temam's mean of those two forms, which does no work."""
-    return galerkin_flow(square, k, conservative_share=0.5)
+    """The advection is Temam's mean of the two forms, which does no work."""
+    return {"u": (galerkin_flow(square, k, RESOLVED_VISCOSITY, conservative_share=0.5), k + 1)}
 
 
 @formulation(least=2, tested=2)
@@ -87,7 +99,8 @@ def upwind_hdiv_navier_stokes(square, k):
     n, ds = square.n, square.ds
     outflow = (dot(u, n) + abs(dot(u, n))) / 2
 
-    F = flow_residual(square, w) + VISCOSITY * interior_penalty(square, k, grad, u, v, velocity)
+    F = flow_residual(square, w, LOW_VISCOSITY)
+    F += LOW_VISCOSITY * interior_penalty(square, k, grad, u, v, velocity)
     F += dot(jump(outflow * u), jump(v)) * dS - inner(outer(u, u), grad(v)) * dx
     F += dot(u, n) * dot(u, v) * ds(OPEN) + dot(u, n) * dot(velocity, v) * ds(WALLS)
     square.solve_nonlinear(F, w, square.dirichlet(W, velocity, WALLS, field=0))

@@ -70,13 +70,9 @@ def galerkin_least_squares(square, k):
     return {"u": (error, k + 0.5), "b.grad u": (dot(b, grad(error)), k)}
 
 
-@formulation(least=1, tested=2, lost_orders={"u": 0.5, "b.grad u": 1})
+@formulation(least=1, tested=2)
 def continuous_interior_penalty(square, k):
-    """Advection and reaction, with a penalty on the gradient's jumps and a weak inflow value.
-
-    The penalty does not see a virtual function's departure from its projection inside a cell.
-    So vem-petsc has only the orders of Galerkin's method without a penalty.
-    """
+    """Advection and reaction, with a penalty on the gradient's jumps and a weak inflow value."""
     V = square.space(("Lagrange", k))
     u, v = TrialFunction(V), TestFunction(V)
     n, h, ds = square.n, square.h, square.ds
