@@ -34,14 +34,8 @@ ON_OTHER_CELLS = [
     ("grad_div_with_lagrange_vectors", "triangles"),
 ]
 
-# They have a field of each family on interior edges, a multiplier, and a refusal.
-ON_SEVERAL_RANKS = {
-    "non_divergence_form",
-    "upwind_hdiv_advection",
-    "upwind_hcurl_advection",
-    "magnetostatics",
-    "primal_mixed_poisson",
-}
+# They have terms on interior edges, a multiplier, and a refusal.
+ON_SEVERAL_RANKS = {"upwind_hcurl_advection", "magnetostatics", "primal_mixed_poisson"}
 
 
 def on_voronoi_cells(name):
