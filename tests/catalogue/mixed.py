@@ -160,7 +160,7 @@ def galerkin_acoustics(square, k):
 def stabilised_acoustics(square, k):
     """The same system, by the Galerkin least-squares method.
 
-    The least squares are a diffusion, so vem-petsc projects the gradient to the degree k − 1 alone.
+    Its advections may be the cross terms of those squares, so vem-petsc does not complete them.
     Its velocity then has only the order k of Galerkin's method.
     """
     velocity_error, pressure_error = equal_order_acoustics(square, k, tau=square.h / (2 * k))

@@ -77,7 +77,8 @@ def conservative_navier_stokes(square, k):
 def conservative_navier_stokes_at_low_viscosity(square, k):
     """The same form, where the mesh does not resolve the viscosity.
 
-    With the default degree of the projected gradient, vem-petsc is unstable here.
+    It relies on its grad-div term, which by default sees the divergence only to the degree k − 1.
+    vem-petsc then warns of the Péclet number.
     """
     error = galerkin_flow(square, k, LOW_VISCOSITY, conservative_share=1.0, gradient_degree=k)
     return {"u": (error, k)}

@@ -136,3 +136,15 @@ def test_advection_changes_the_energy_only_through_the_sides(comm, family, k):
         matrix.assemble()
     assert (conservative - convective.transpose(PETSc.Mat())).norm() < 1e-12 * convective.norm()
     assert (around - convective - conservative).norm() < 1e-12 * convective.norm()
+
+
+@pytest.mark.parametrize("k", [1, 2, 3])
+def test_a_nonlinear_flux_of_degree_k_is_tested_exactly(comm, k):
+    """∫ f ∂v is known by parts for such a flux, whatever the virtual function v is."""
+    chart = Calculus(comm, k, is_curved=False)
+    x, n = ufl.SpatialCoordinate(chart.mesh), ufl.FacetNormal(chart.mesh)
+    u = chart.function(("VEM", k))
+    u.interpolate(1 + x[0] - x[1] / 2)
+    v, flux = ufl.TestFunction(u.function_space), u**k
+    by_parts = flux * v * n[0] * ds - flux.dx(0) * v * dx
+    assert size(flux * v.dx(0) * dx - by_parts) < 1e-12 * size(by_parts)

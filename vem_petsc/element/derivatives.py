@@ -20,11 +20,13 @@ STRETCHES: tuple[Derivative, Derivative] = ((1, 0, 2), (0, 1, 3))
 """∂₁û₁ and ∂₂û₂, whose sum is the divergence."""
 OUTFLOW: Derivative = (0, 0, 5)
 """On a side, the flux of û out of the cell, per unit of the side's parameter."""
+EXCESS: tuple[Derivative, Derivative] = ((0, 0, 6), (0, 0, 7))
+"""In a cell, what each derivative of a scalar gains if it is projected to degree k and not ℓ."""
 
 
 def order_of(derivative: Derivative) -> int:
     """How many derivatives are taken in all."""
-    return sum(derivative[:2]) + ((0, 0, *derivative[2:]) in (ALONG_SIDE, DIVERGENCE))
+    return sum(derivative[:2]) + ((0, 0, *derivative[2:]) in (ALONG_SIDE, DIVERGENCE, *EXCESS))
 
 
 def of_stream_function(derivative: Derivative) -> tuple[int, Derivative] | None:

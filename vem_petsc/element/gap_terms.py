@@ -3,8 +3,8 @@
 Each is linear in the cell mean of a coefficient, and vanishes if both functions are polynomials.
 
 - The *stabilisation* is s Σ ∫ gap(v) gap(u) dt, for the gaps of the fluxes.
-- An *advection* v b·∇u gains what it lacks for Green's formula. With the projections alone, its
-  energy would have a term ∮ b·n gap² of either sign, and waves on the scale of a cell could grow.
+- An *advection* v b·∇u gains ½ ∮ b·n gap(v) gap(u), which it lacks for Green's formula. Without it
+  its energy would have a term of either sign, and waves on the scale of a cell could grow.
 """
 
 from collections.abc import Iterator, Mapping
@@ -106,10 +106,10 @@ class GapTerms:
         return _Product(test, node_weights(order, self._element.shapes) * factor, trial)
 
     def _advection(self, key: Key) -> _Product:
-        factors = []
-        for family, derivative in zip(self._families, key, strict=True):
-            departure = family.departure(self._points, (0, 0, *derivative[2:]))
-            factors.append(departure.gap if order_of(derivative) else departure.partner)
+        test, trial = (
+            family.value_gap(self._points, (0, 0, *derivative[2:]))
+            for family, derivative in zip(self._families, key, strict=True)
+        )
         axis = GRADIENT.index(max(key, key=order_of)[:2])
         normal = self._families[0].flux(self._points).weighted_normals[axis]
-        return _Product(factors[0], normal / self._element.area, factors[1])
+        return _Product(test, normal / (2 * self._element.area), trial)

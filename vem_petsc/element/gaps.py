@@ -40,20 +40,6 @@ class FluxSymbols(NamedTuple):
     outflow: Derivative
 
 
-class Departure(NamedTuple):
-    """How a scalar, or a component of a flux, departs from its projection on the sides.
-
-    Both arrays are (dofs, points), at the Gauss points of `Flux.rule`.
-
-    Attributes:
-        gap: What stands for it on the sides, less its projection.
-        partner: What multiplies the gap of u in the completion of v ∂u, for this v.
-    """
-
-    gap: Array
-    partner: Array
-
-
 class Flux:
     """The flux of each dof's function, in a batch of cells.
 
@@ -99,11 +85,10 @@ class Flux:
         return slopes
 
     @functools.cached_property
-    def departures(self) -> list[Departure]:
-        """Those of the two components."""
+    def component_gaps(self) -> list[Array]:
+        """Each component on the sides less its projection, (dofs, points of the `rule`)."""
         gaps = self._at_gauss_points(len(self.rule))
-        components = [gaps * each[:, None] for each in self._inverse_normals]
-        return [Departure(each, each / 2) for each in components]
+        return [gaps * each[:, None] for each in self._inverse_normals]
 
     @functools.cached_property
     def rule(self) -> Array:

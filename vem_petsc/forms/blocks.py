@@ -7,7 +7,16 @@ from vem_petsc.element.derivatives import DIVERGENCE, STRETCHES, VALUE, Derivati
 from vem_petsc.errors import FormError
 from vem_petsc.forms.fields import Argument
 from vem_petsc.symbolic.calculus import partial
-from vem_petsc.symbolic.graph import ZERO, Node, Source, Symbol, substitute_all, symbols_in
+from vem_petsc.symbolic.graph import (
+    ZERO,
+    Node,
+    Source,
+    Symbol,
+    apply,
+    in_order,
+    substitute_all,
+    symbols_in,
+)
 from vem_petsc.symbolic.identities import residues
 
 
@@ -106,6 +115,24 @@ def split_argument(blocks: Blocks, argument: Argument) -> Blocks:
             "ufl.lhs and ufl.rhs part the bilinear terms from the linear."
         )
     return slopes
+
+
+def split_terms(node: Node, symbols: Iterable[Symbol]) -> tuple[Node, Node]:
+    """The terms of an expression that hold any of some symbols, and the others."""
+    parts: dict[Node, tuple[Node, Node]] = {}
+    held_symbols = frozenset(symbols)
+    for each in in_order([node], among=held_symbols):
+        held, free = ([parts.get(a, (ZERO, a))[i] for a in each.operands] for i in (0, 1))
+        if all(part is ZERO for part in held):
+            parts[each] = (each, ZERO) if each.operation == "symbol" else (ZERO, each)
+        elif each.operation in ("add", "subtract", "negative"):
+            parts[each] = apply(each.operation, *held), apply(each.operation, *free)
+        elif each.operation == "multiply" and ZERO in held:
+            factor = held.index(ZERO)
+            parts[each] = free[factor] * held[1 - factor], free[factor] * free[1 - factor]
+        else:
+            parts[each] = each, ZERO
+    return parts.get(node, (ZERO, node))
 
 
 def _slot_and_derivative(symbol: Symbol) -> tuple[Slot, Derivative]:

@@ -13,9 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from vem_petsc.arrays import Array
-from vem_petsc.element.derivatives import GRADIENT, VALUE, order_of
+from vem_petsc.element.derivatives import VALUE, order_of
 from vem_petsc.element.families.family import Projection
-from vem_petsc.element.gap_terms import is_advection
 from vem_petsc.forms.blocks import Blocks, depends_on, slopes_of
 from vem_petsc.forms.fields import DiscreteFunction, family_of
 from vem_petsc.forms.integrand import Integrand
@@ -75,7 +74,6 @@ class Rule:
         # A divergence of higher degree would lock, and a gradient would no longer be a flux.
         if integrand.is_elastic or integrand.has_gradient_as_flux:
             self._first = Projection(self._first.order, self._first.least_gradient_degree)
-        self._least_gradient = self._first.order - 1 + _is_pure_advection(integrand)
         derivatives = {symbol.derivative for symbol in symbols} - {None, VALUE}
         # Sides keep the least ℓ, for which the second derivatives in the cell obey Green's formula.
         self._has_gradient = bool(derivatives and self._projections) and measure == "dx"
@@ -116,9 +114,7 @@ class Rule:
         rule = copy.copy(self)
         # The ℓ of one order says nothing of another, such as that of a function in a flux's load.
         rule._operator_rules = [
-            (cells, other)
-            for cells, other in operator_rules
-            if other._has_gradient and other._order == self._order
+            (cells, other) for cells, other in operator_rules if other._order == self._order
         ]
         rule._is_fixed = is_fixed
         return rule
@@ -153,8 +149,7 @@ class Rule:
         highest = min(3 * k - 2, k + 6)  # More costs much and gains little.
         if self._degree is not None:  # The user's rule must integrate products of two gradients.
             highest = min(highest, self._degree // 2)
-        lowest = max(k - 1, min(self._least_gradient, highest))
-        chosen = flux.clip(lowest, max(lowest, highest)) if ell is None else np.full_like(flux, ell)
+        chosen = flux.clip(k - 1, max(k - 1, highest)) if ell is None else np.full_like(flux, ell)
         if self._degree is not None:
             return np.stack([chosen, np.full_like(chosen, self._degree)])
         needed = np.maximum(chosen + np.maximum(chosen, flux), k + data)
@@ -176,19 +171,6 @@ class Rule:
             return least + 1 - order_of(symbol.derivative)
 
         return polynomial_degree(node, of_symbol)
-
-
-def _is_pure_advection(integrand: Integrand) -> bool:
-    """Whether an integrand has advection, and no diffusion to hold what ℓ = k - 1 would miss.
-
-    With a diffusion ℓ must not rise, or its explicit part in a time step could outweigh the
-    implicit one. Nor may it in the load of SUPG, whose matrix has a diffusion.
-    """
-    weights = [*integrand.weights.values(), *(c.weights or {} for c in integrand.corrections)]
-    advections = [node for terms in weights for key, node in terms.items() if is_advection(key)]
-    if not advections or any(depends_on(advections, source) for source in CELL_SIZES):
-        return False
-    return not any({*key} <= {*GRADIENT} for terms in weights for key in terms)
 
 
 def _terms_to_resolve(integrand: Integrand) -> Iterator[list[list[Node]]]:

@@ -11,15 +11,16 @@ from vem_petsc.element.derivatives import VALUE, order_of
 from vem_petsc.element.families.family import Family
 from vem_petsc.forms.actions import Action, Roles, operators_in_functional, operators_in_load
 from vem_petsc.forms.advection import without_false_advections
-from vem_petsc.forms.blocks import Blocks, Slot, nodes_in, simplified, split_argument
+from vem_petsc.forms.blocks import Blocks, Slot, nodes_in, simplified, split_argument, split_terms
 from vem_petsc.forms.corrections import Correction, Factor, lowerings, stabilizations
+from vem_petsc.forms.excess import Applied, excess_in_matrix, excess_in_vector
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Space
 from vem_petsc.forms.weights import has_gradient_as_flux, weights_of
 from vem_petsc.graphs import components
 from vem_petsc.surface.metric import Metric
 from vem_petsc.symbolic.bytecode import Bytecode
 from vem_petsc.symbolic.calculus import COORDINATE
-from vem_petsc.symbolic.graph import ZERO, Node, Symbol, apply, in_order, substitute, symbols_in
+from vem_petsc.symbolic.graph import ZERO, Node, Symbol, substitute, symbols_in
 from vem_petsc.symbolic.program import Program
 
 
@@ -63,6 +64,7 @@ class Integrand:
             blocks = simplified(blocks)
             weights, is_elastic = weights_of(blocks, spaces[0], spaces[1], metric, factor or 0)
             as_flux = has_gradient_as_flux(weights, *spaces)
+            blocks = excess_in_matrix(blocks, weights)
             return Integrand(node, spaces, blocks, weights, (), (), is_elastic, as_flux)
 
         actions: list[Action] = []
@@ -73,6 +75,7 @@ class Integrand:
         actions = [each._replace(blocks=simplified(each.blocks)) for each in actions]
         corrections: list[Correction] = []
         is_elastic = as_flux = False
+        applied: list[Applied] = []
         leaders = [each.operand for each in actions if each.is_leading]
         for u, own, tester, is_leading in actions:
             v = Argument(0, spaces[0]) if tester is None else tester
@@ -81,9 +84,11 @@ class Integrand:
             is_elastic |= is_coupled
             as_flux |= has_gradient_as_flux(weights, v.space, u.space)
             corrections += stabilizations(weights, v, u)
+            applied.append(Applied(weights, u, tester))
             is_lowered = factor is not None and any(f.is_lowered for f in v.space.families)
             if is_lowered and isinstance(v, Argument):
                 corrections += lowerings(own, weights, v, u)
+        blocks = excess_in_vector(blocks, applied, factor or 0)
         return Integrand(node, spaces, blocks, {}, actions, corrections, is_elastic, as_flux)
 
     @functools.cached_property
@@ -166,20 +171,7 @@ class Integrand:
 
 def split_load(node: Node) -> tuple[Node, Node]:
     """The terms of a linear form that hold a function, and the others."""
-    parts: dict[Node, tuple[Node, Node]] = {}
-    held_symbols = frozenset(s for s in node.symbols if isinstance(s.source, DiscreteFunction))
-    for each in in_order([node], among=held_symbols):
-        held, free = ([parts.get(a, (ZERO, a))[i] for a in each.operands] for i in (0, 1))
-        if all(part is ZERO for part in held):
-            parts[each] = (each, ZERO) if each.operation == "symbol" else (ZERO, each)
-        elif each.operation in ("add", "subtract", "negative"):
-            parts[each] = apply(each.operation, *held), apply(each.operation, *free)
-        elif each.operation == "multiply" and ZERO in held:
-            factor = held.index(ZERO)
-            parts[each] = free[factor] * held[1 - factor], free[factor] * free[1 - factor]
-        else:
-            parts[each] = each, ZERO
-    return parts.get(node, (ZERO, node))
+    return split_terms(node, (s for s in node.symbols if isinstance(s.source, DiscreteFunction)))
 
 
 def split_uncoupled(nodes: Sequence[Node], test: Space) -> list[list[Node]]:

@@ -29,6 +29,7 @@ class Tensors:
         terms: For a matrix, the `TOTAL`, the `LEAST` and the `GREATEST` over each cell's points of
             the coefficients that gave it, times the quadrature weights.
         is_symmetric: Whether they are blocks of symmetric matrices.
+        shear: For an elastic vector, the same as `terms` for the weights, which follow its shear.
     """
 
     components: tuple[int, ...]
@@ -37,6 +38,7 @@ class Tensors:
     values: Array
     terms: Terms
     is_symmetric: bool
+    shear: Terms
 
     @property
     def batch(self) -> Batch:
@@ -82,9 +84,11 @@ def _blocks(
     for slots in filter(results.__contains__, integrand.slots):
         coefficients = integrand.blocks.get(slots, {}) if SUMMARY in results else {}
         terms = {key: results[SUMMARY][:, integrand.rows[c]] for key, c in coefficients.items()}
+        weights = integrand.weights.get(slots, {}) if integrand.is_elastic else {}
+        shear = {key: results[SUMMARY][:, integrand.rows[c]] for key, c in weights.items()}
         batches = [visit.batches[slot.side] for slot in slots] or visit.batches[:1]
         components = tuple(slot.component for slot in slots)
         values = results[slots]
         for axis, (component, families) in enumerate(zip(components, task.families, strict=True)):
             values = links.to_links(values, batches[axis], families[component], axis + 1)
-        yield Tensors(components, batches, measure, values, terms, is_symmetric)
+        yield Tensors(components, batches, measure, values, terms, is_symmetric, shear)

@@ -244,3 +244,13 @@ def test_taylor_hood_on_triangles_finds_the_constant_pressure_of_a_closed_box(co
     a = (inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
     w = LinearProblem(a, v[1] * dx, bcs=[fem.dirichletbc([0, 0], walls, W.sub(0))]).solve()
     assert fem.errornorm(w, ufl.as_vector([0, 0, x[1] - 0.5])) < 1e-10
+
+
+def test_a_grad_div_term_does_not_hide_a_large_peclet_number(comm):
+    msh = mesh.create_unit_square(comm, 4, 4)
+    V = fem.functionspace(msh, ("VEM", 2, (2,)))
+    u, v, wind = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.as_vector([1.0, 0.5])
+    viscous = 1e-4 * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.div(u) * ufl.div(v)
+    a = (ufl.dot(u + ufl.grad(u) * wind, v) + viscous) * ufl.dx
+    with pytest.warns(UserWarning, match="Péclet"):
+        LinearProblem(a, v[0] * ufl.dx).solve()

@@ -17,7 +17,7 @@ from vem_petsc.element import local
 from vem_petsc.element.cell.quadrature import Shapes
 from vem_petsc.element.derivatives import Derivative
 from vem_petsc.element.families.mappings import IDENTITY, PullBack, Transformation
-from vem_petsc.element.gaps import Departure, Flux, FluxSymbols
+from vem_petsc.element.gaps import Flux, FluxSymbols
 from vem_petsc.element.local import Tabulation, Tabulator, Terms
 from vem_petsc.element.projectors import Element
 from vem_petsc.element.traces import Trace
@@ -187,9 +187,9 @@ class Family(abc.ABC):
         """The flux of a family that has `flux_symbols`; see `element.gaps`."""
         raise NotImplementedError
 
-    def departure(self, points: Points, part: Derivative) -> Departure:
-        """How a part of a virtual function's value departs from its projection on the sides."""
-        return self.flux(points).departures[self.pull_back.parts.index(part)]
+    def value_gap(self, points: Points, part: Derivative) -> Array:
+        """A part of the value on the sides less its projection, as in `Flux.component_gaps`."""
+        return self.flux(points).component_gaps[self.pull_back.parts.index(part)]
 
     # The stabilisation of its own diffusion and reaction. Gaps stabilise all other terms.
 

@@ -11,10 +11,10 @@ from vem_petsc.arrays import Array
 from vem_petsc.element import stabilization
 from vem_petsc.element.cell.basis import dimension
 from vem_petsc.element.cell.interval import lagrange, lobatto
-from vem_petsc.element.derivatives import ALONG_SIDE, GRADIENT, VALUE, Derivative, order_of
+from vem_petsc.element.derivatives import ALONG_SIDE, EXCESS, GRADIENT, VALUE, Derivative, order_of
 from vem_petsc.element.families.family import Family, Points, Projection
 from vem_petsc.element.families.scalar import ScalarFamily
-from vem_petsc.element.gaps import Departure, Flux, FluxSymbols
+from vem_petsc.element.gaps import Flux, FluxSymbols
 from vem_petsc.element.kernels import linalg
 from vem_petsc.element.local import Tabulation, Terms
 from vem_petsc.element.projectors import Element
@@ -71,6 +71,8 @@ class VEM(ScalarFamily):
     def inside(self, points: Points, derivative: Derivative, in_matrix: bool) -> Tabulation:
         """Π⁰v for the value, Π⁰∇v for the gradient, and the gradient of the flux beyond that."""
         element = points.element(self.projection)
+        if derivative in EXCESS:
+            return self._excess(points, EXCESS.index(derivative))
         if derivative == VALUE:
             degree = self.value_degree if in_matrix else self.degree
             projector = element.value_projector[:, : dimension(degree)]
@@ -79,6 +81,18 @@ class VEM(ScalarFamily):
         else:
             projector = element.kept(_higher, self.projection.least_gradient_degree, derivative)
         return Tabulation(points.table(element, projector.shape[1]), projector)
+
+    def _excess(self, points: Points, axis: int) -> Tabulation:
+        """The coefficient of a polynomial q of degree k in Π⁰∂v is the mean ∮ q (v - Π⁰v) n."""
+        element, flux = points.element(self.projection), self.flux(points)
+        if element.gradient_degree >= self.degree:
+            zeros = linalg.zeros(len(element.area), 1, element.num_dofs)
+            return Tabulation(points.table(element, 1), zeros)
+        first, count = dimension(self.degree - 1), dimension(self.degree)
+        weights = flux.weighted_normals[axis] / element.area
+        gap = self.value_gap(points, VALUE)
+        projector = linalg.gram(flux.table[:, first:count], weights, gap)
+        return Tabulation(points.table(element, count)[:, first:], projector)
 
     def on_sides(
         self, points: Points, derivative: Derivative, sides: Array, t: Array
@@ -99,9 +113,9 @@ class VEM(ScalarFamily):
         element = points.element(self.projection)
         return element.kept(_rotated_gradient, self.projection.least_gradient_degree)
 
-    def departure(self, points: Points, part: Derivative) -> Departure:
+    def value_gap(self, points: Points, part: Derivative) -> Array:
         element = points.element(self.projection)
-        return element.kept(_departure, self.projection.least_gradient_degree)
+        return element.kept(_value_gap, self.projection.least_gradient_degree)
 
     def stabilizes(self, other: Family) -> bool:
         return self.has_dofs_of(other)
@@ -160,18 +174,15 @@ def _rotated_gradient(element: Element, degree: int) -> Flux:
     return Flux(element, element.degree, [by_eta, -by_xi], outflow)
 
 
-def _departure(element: Element, degree: int) -> Departure:
-    """The gap v - Π⁰v. Its partner is half that, and the part of Π⁰v that Π⁰∇ does not test."""
-    flux, count = element.kept(_rotated_gradient, degree), dimension(element.degree)
+def _value_gap(element: Element, degree: int) -> Array:
+    """V - Π⁰v on the sides."""
+    flux = element.kept(_rotated_gradient, degree)
     known = _on_sides(element.degree, element.shapes.num_sides, flux.rule, derivative=0)
-    projector, table = linalg.transpose(element.value_projector), flux.table[:, :count]
     gap = linalg.empty(len(element.area), *known.shape)
     gap[...] = known[..., None]
-    linalg.subtract_product(gap, projector, table)
-    partner = gap / 2
-    if (tested := dimension(element.gradient_degree)) < count:
-        linalg.add_product(partner, projector[:, :, tested:], table[:, tested:])
-    return Departure(gap, partner)
+    table = flux.table[:, : dimension(element.degree)]
+    linalg.subtract_product(gap, linalg.transpose(element.value_projector), table)
+    return gap
 
 
 def _on_sides(order: int, num_sides: int, t: Array, derivative: int) -> Array:

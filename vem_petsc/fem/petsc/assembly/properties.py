@@ -1,5 +1,6 @@
 """What the solvers need to know of an operator, noted while it is assembled."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -156,16 +157,30 @@ class OperatorProperties:
         velocity = np.array(
             [_total(tensors, VALUE, a) - _total(tensors, a, VALUE) for a in GRADIENT]
         )
-        K = np.array([[_total(tensors, a, b) for b in GRADIENT] for a in GRADIENT])
+        K = _diffusion(tensors)
         direction = (H * velocity).sum(axis=1)
         rate = np.sqrt(np.abs((direction * velocity).sum(axis=0)))
         direction /= np.where(rate > 0, rate, 1)
-        along = np.abs((direction[:, None] * K * direction).sum(axis=(0, 1)))
+        along = _along(direction, K)
         across = np.abs((H * K).sum(axis=(0, 1))) - along
         rate /= 2 * self._families[tensors.components[0]].degree
         self.is_advective |= bool((rate > _ADVECTIVE * np.minimum(along, np.abs(across))).any())
-        if not any(sum(trial) > 1 for _, trial in terms):  # Only SUPG has second derivatives.
-            self.may_oscillate |= bool((rate > _OSCILLATING * along).any())
+        if any(order_of(trial) > 1 for _, trial in terms):  # Only SUPG has second derivatives.
+            return
+        if (GRADIENT[0], GRADIENT[0]) in tensors.shear:  # A grad-div term damps no eddy.
+            shear = dataclasses.replace(tensors, terms=tensors.shear)
+            along = _along(direction, _diffusion(shear))
+        self.may_oscillate |= bool((rate > _OSCILLATING * along).any())
+
+
+def _diffusion(tensors: Tensors) -> Array:
+    """The integral (2, 2, cells) of the diffusion's tensor."""
+    return np.array([[_total(tensors, a, b) for b in GRADIENT] for a in GRADIENT])
+
+
+def _along(direction: Array, K: Array) -> Array:
+    """The size of a tensor in a direction, in each cell."""
+    return np.abs((direction[:, None] * K * direction).sum(axis=(0, 1)))
 
 
 def _total(tensors: Tensors, alpha: Derivative, beta: Derivative) -> Array:

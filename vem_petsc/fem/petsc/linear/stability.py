@@ -97,11 +97,12 @@ def _may_be_residual_term(integrand: Integrand, slot: Slot, fields: Sequence[Fie
         family = family_of(symbol)
         if symbol.source in CELL_SIZES or (family is not None and family.degree == 0):
             return True
-    return any(
-        v == slot and fields[u.component] is not fields[v.component] and sum(test) > 1 == sum(trial)
+    own = fields[slot.component]
+    return own.family.is_continuous and any(
+        (order_of(test), order_of(trial)) == (2, 1)
         for (v, u), terms in integrand.blocks.items()
+        if v == slot and fields[u.component] is not own
         for test, trial in terms
-        if fields[v.component].family.is_continuous
     )
 
 

@@ -17,6 +17,7 @@ from vem_petsc.arrays import Array, entries_of
 from vem_petsc.element.derivatives import (
     ALONG_SIDE,
     DIVERGENCE,
+    EXCESS,
     FLUX,
     GRADIENT,
     OUTFLOW,
@@ -145,6 +146,8 @@ def _parts(
 
 
 def _derivative(z: Node, derivative: Derivative) -> Node:
+    if derivative in EXCESS:
+        return ZERO
     if derivative == ALONG_SIDE:
         return along_axis(0)(z) * TANGENT[0] + along_axis(1)(z) * TANGENT[1]
     for axis in (0, 1):
@@ -169,7 +172,7 @@ def _add_by_parts(own: Blocks, sides: Blocks, slot: Slot, derivative: Derivative
         for axis in (0, 1):
             _add(own, slot, FLUX[axis], -along_axis(axis)(c))
         _add(sides, slot, OUTFLOW, c)
-    else:
+    elif derivative not in EXCESS:  # By parts, the derivative is whole already.
         _add(own, slot, derivative, c)
 
 
