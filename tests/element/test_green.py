@@ -146,5 +146,5 @@ def test_a_nonlinear_flux_of_degree_k_is_tested_exactly(comm, k):
     u = chart.function(("VEM", k))
     u.interpolate(1 + x[0] - x[1] / 2)
     v, flux = ufl.TestFunction(u.function_space), u**k
-    by_parts = flux * v * n[0] * ds - flux.dx(0) * v * dx
-    assert size(flux * v.dx(0) * dx - by_parts) < 1e-12 * size(by_parts)
+    by_parts = assemble_vector(flux * v * n[0] * ds - flux.dx(0) * v * dx)
+    assert (assemble_vector(flux * v.dx(0) * dx) - by_parts).norm() < 1e-12 * by_parts.norm()
