@@ -11,12 +11,14 @@ import with_vem_petsc
 from mpi4py import MPI
 
 from vem_petsc import fem
-from vem_petsc.element.kernels import products, tape
-from vem_petsc.element.kernels.machine import FIELDS, WORDS
-from vem_petsc.element.kernels.simd import WIDTH
-from vem_petsc.fem import dofmap, space
-from vem_petsc.fem.petsc.assembly import condensation, insertion, operators
-from vem_petsc.forms import batches
+from vem_petsc.batches import batch as batches
+from vem_petsc.fem.assembly import operators
+from vem_petsc.fem.assembly.sparse import insertion
+from vem_petsc.fem.petsc.condensation import moments as condensation
+from vem_petsc.fem.spaces import dofmap, space
+from vem_petsc.kernels import products, tape
+from vem_petsc.kernels.machine import FIELDS, WORDS
+from vem_petsc.kernels.simd import WIDTH
 
 # Time in a function counts for its phase, except while it is in another of these.
 PHASES = {

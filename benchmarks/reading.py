@@ -20,7 +20,7 @@ import numpy as np
 from mpi4py import MPI
 
 from vem_petsc import io, mesh
-from vem_petsc.mesh import creation
+from vem_petsc.meshing import from_arrays as creation
 
 CASES = ["arrays", "clean.msh", "clean.vtu", "faulty.off", "separate.obj"]
 PARTS = ["read and repair, user", "read and repair", "whole call, user", "whole call"]

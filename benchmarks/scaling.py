@@ -139,7 +139,10 @@ def chart():
 
 def startup():
     """Seconds to import, to compile into an empty cache, and to load from it."""
-    load = "from vem_petsc.compilation import Kernel; [each.compiled for each in Kernel.registry]"
+    load = (
+        "from vem_petsc.kernels.compilation import Kernel\n"
+        "for kernel in Kernel.registry: kernel.compiled"
+    )
     with tempfile.TemporaryDirectory() as cache:
         for name, program in (("import", "import vem_petsc"), ("compile", load), ("load", load)):
             start, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}

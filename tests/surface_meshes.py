@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.spatial
 
-from vem_petsc.arrays import offsets_of
 from vem_petsc.mesh.mesh import build_mesh
-from vem_petsc.mesh.surfaces.polyhedral import surface_cells
+from vem_petsc.meshing.faces.polyhedral import surface_cells
+from vem_petsc.utilities.arrays import offsets_of
 
 
 def surface_mesh(comm, faces, points, midpoints=None, centers=None, level_set=None):

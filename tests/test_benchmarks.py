@@ -5,7 +5,7 @@ import importlib
 from mpi4py import MPI
 from support import ROOT
 
-from vem_petsc.forms.batches import Batch
+from vem_petsc.batches.batch import Batch
 
 
 def test_no_round_finds_projectors_in_the_cache(monkeypatch):

@@ -6,7 +6,7 @@ import shutil
 import pytest
 from support import ROOT, run_python
 
-from vem_petsc import compilation
+from vem_petsc.kernels import compilation
 
 COMPILING = "compiling the kernels"
 PROGRAM = """
@@ -16,7 +16,7 @@ from pathlib import Path
 from numba import int64
 
 from constants import FACTOR
-from vem_petsc.compilation import Kernel, kernel
+from vem_petsc.kernels.compilation import Kernel, kernel
 
 Kernel.registry.clear()
 
@@ -70,13 +70,13 @@ def test_a_change_of_contents_is_noticed_and_one_of_time_is_not(run, tmp_path):
 def test_a_change_in_an_inlined_function_is_noticed(tmp_path):
     package = tmp_path / "vem_petsc"
     shutil.copytree(ROOT / "vem_petsc", package, ignore=shutil.ignore_patterns("__pycache__"))
-    inlined = package / "element" / "kernels" / "example.py"
+    inlined = package / "kernels" / "example.py"
     inlined.write_text(
-        "from vem_petsc.compilation import inline\nshift = inline(lambda n: n + 1)\n"
+        "from vem_petsc.kernels.compilation import inline\nshift = inline(lambda n: n + 1)\n"
     )
     (tmp_path / "program.py").write_text(
-        "from vem_petsc.compilation import Kernel, kernel, numba\n"
-        "from vem_petsc.element.kernels.example import shift\n"
+        "from vem_petsc.kernels.compilation import Kernel, kernel, numba\n"
+        "from vem_petsc.kernels.example import shift\n"
         "Kernel.registry.clear()\n"
         "print([kernel(numba.int64)(lambda n: shift(n))(4)])\n"
     )

@@ -3,7 +3,7 @@
 import numpy as np
 from flawed_meshes import grid, halved, turned
 
-from vem_petsc.mesh.creation import Outline
+from vem_petsc.meshing.from_arrays import Outline
 
 SHAPES = ("cap", "needle", "lens", "jagged", "bent", "layer")
 

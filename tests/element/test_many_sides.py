@@ -10,8 +10,8 @@ from support import interpolated, mass, mesh_from_root, stiffness
 from vem_petsc import fem
 from vem_petsc.element import stabilization
 from vem_petsc.fem.petsc import LinearProblem, assemble_matrix, assemble_vector
-from vem_petsc.forms import pipeline
 from vem_petsc.forms.jacobian import derivative
+from vem_petsc.integration import pipeline
 
 
 def stars(comm, sides, count=1):

@@ -8,12 +8,12 @@ from mpi4py import MPI
 from support import integral, interpolated, mass, stiffness
 
 from vem_petsc import FormError, fem, mesh, surface
-from vem_petsc.element.kernels import linalg, pointwise
-from vem_petsc.element.kernels.simd import WIDTH
-from vem_petsc.element.kernels.tape import Tape
 from vem_petsc.fem.petsc import assemble_matrix, assemble_vector
-from vem_petsc.forms import pipeline
 from vem_petsc.forms.jacobian import derivative
+from vem_petsc.integration import pipeline
+from vem_petsc.kernels import linalg, pointwise
+from vem_petsc.kernels.simd import WIDTH
+from vem_petsc.kernels.tape import Tape
 
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 1e-300, 699.9, -699.9, 750.0, -750.0, 1e9, np.inf, -np.inf, np.nan]
 

@@ -15,7 +15,7 @@ from thin_meshes import SHAPES, grid_with_cap, ring_with_layer, with_thin_cells
 
 from vem_petsc import fem, surface
 from vem_petsc.fem.petsc import LinearProblem, NonlinearProblem
-from vem_petsc.mesh.creation import mesh_from_outline
+from vem_petsc.meshing.from_arrays import mesh_from_outline
 
 TURN = Rotation.from_rotvec([0.4, -0.7, 0.2]).as_matrix()
 ROLL = surface.Chart(lambda s: (ufl.sin(s[0]), s[1], ufl.cos(s[0])))

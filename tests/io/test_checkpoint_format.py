@@ -12,7 +12,7 @@ from mpi4py import MPI
 from support import area, integral, interpolated, mesh_from_root
 
 from vem_petsc import MeshError, fem, io, mesh
-from vem_petsc.io import journal
+from vem_petsc.io.storage import journal
 
 SAMPLES = Path(__file__).parent / "samples"
 

@@ -7,8 +7,9 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from vem_petsc.io.files import Drafts
-from vem_petsc.io.listing import document, index
+from vem_petsc.io.storage import xml_index as index
+from vem_petsc.io.storage import xml_listing as document
+from vem_petsc.io.storage.files import Drafts
 
 
 class Steps:

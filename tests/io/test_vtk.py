@@ -11,7 +11,7 @@ from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
 
 from vem_petsc import fem, io, mesh
-from vem_petsc.io import grids
+from vem_petsc.io.formats.vtk import grids
 
 pytestmark = pytest.mark.parallel
 

@@ -15,8 +15,8 @@ import pytest
 from mpi4py import MPI
 
 from vem_petsc import MeshError, fem, io, mesh
-from vem_petsc.io import journal, locks
-from vem_petsc.io.listing.document import Listing
+from vem_petsc.io.storage import journal, locks
+from vem_petsc.io.storage.xml_listing import Listing
 
 ALONE = MPI.COMM_SELF
 WRITERS = {"u.h5": io.Checkpoint, "u.xdmf": io.XDMFFile, "u.pvd": io.VTKFile}

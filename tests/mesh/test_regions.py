@@ -4,8 +4,8 @@ import shapely
 from meshing import SQUARE
 
 from vem_petsc import MeshError, mesh
-from vem_petsc.mesh.generation.regions import region_from_shapely
-from vem_petsc.mesh.generation.voronoi import voronoi_cells
+from vem_petsc.meshing.regions import region_from_shapely
+from vem_petsc.meshing.voronoi.create import voronoi_cells
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,10 @@ from support import area
 
 from vem_petsc import MeshError, fem, mesh, surface
 from vem_petsc.fem.petsc import assemble_vector
-from vem_petsc.mesh.generation.regions import region_from_shapely
-from vem_petsc.mesh.generation.sizing import Sizing
-from vem_petsc.mesh.generation.voronoi import voronoi_cells
 from vem_petsc.mesh.mesh import metric_of
+from vem_petsc.meshing.regions import region_from_shapely
+from vem_petsc.meshing.voronoi.create import voronoi_cells
+from vem_petsc.meshing.voronoi.sizing import Sizing
 
 SQUARE = mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)])
 WAVES = surface.monge(lambda s: 0.5 * ufl.sin(2 * ufl.pi * s[0]) * ufl.cos(2 * ufl.pi * s[1]))

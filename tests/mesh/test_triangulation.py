@@ -6,7 +6,7 @@ from meshing import REGIONS, SHAPES, check_mesh_of, check_round_mesh, roundness
 from support import area
 
 from vem_petsc import MeshError, mesh, surface
-from vem_petsc.mesh.generation.triangulation import triangle_cells
+from vem_petsc.meshing.triangulation import triangle_cells
 
 
 @pytest.fixture(autouse=True)

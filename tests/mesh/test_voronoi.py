@@ -20,10 +20,10 @@ from mpi4py import MPI
 from support import area, solve_dirichlet
 
 from vem_petsc import MeshError, fem, mesh, surface
-from vem_petsc.mesh.generation import progress
-from vem_petsc.mesh.generation.regions import region_from_shapely
-from vem_petsc.mesh.generation.tiling import threaded_tiles
-from vem_petsc.mesh.generation.voronoi import boundary_sides, voronoi_cells
+from vem_petsc.meshing import progress
+from vem_petsc.meshing.regions import region_from_shapely
+from vem_petsc.meshing.voronoi.create import boundary_sides, voronoi_cells
+from vem_petsc.meshing.voronoi.tiling import threaded_tiles
 
 
 @pytest.mark.parametrize("name", SHAPES)

@@ -4,7 +4,7 @@ import argparse
 import shutil
 from pathlib import Path
 
-from vem_petsc.io.files import replacing
+from vem_petsc.io.storage.files import replacing
 from vem_petsc.parallel.collective import on_root
 from vem_petsc.parallel.runtime import MPI
 

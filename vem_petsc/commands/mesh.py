@@ -10,12 +10,12 @@ import numpy as np
 import ufl
 
 from vem_petsc import fem, io
-from vem_petsc.arrays import Array, cross
 from vem_petsc.errors import format_point
 from vem_petsc.fem.petsc import assemble_vector
-from vem_petsc.fem.tessellation import bounds
+from vem_petsc.fem.points.tessellation import bounds
 from vem_petsc.mesh import Mesh
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array, cross
 
 _ENTITIES = (("vertex", "vertices"), ("edge", "edges"), ("cell", "cells"))
 _STRAIGHT = 1e-8  # A corner whose turn has a smaller sine counts as straight.

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.element.derivatives import GRADIENT, OUTFLOW, Derivative, order_of
 from vem_petsc.element.families.family import Family, Points
 from vem_petsc.element.gaps import node_weights
-from vem_petsc.element.kernels import linalg
-from vem_petsc.element.kernels.linalg import add_product, apply, transpose
 from vem_petsc.element.local import Tabulator, Terms
+from vem_petsc.kernels import linalg
+from vem_petsc.kernels.linalg import add_product, apply, transpose
+from vem_petsc.utilities.arrays import Array
 
 Key = tuple[Derivative, ...]
 

@@ -12,20 +12,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.element.cell.basis import dimension
 from vem_petsc.element.cell.interval import gauss, lagrange
 from vem_petsc.element.cell.quadrature import Shapes
 from vem_petsc.element.derivatives import Derivative
-from vem_petsc.element.kernels import linalg
-from vem_petsc.element.kernels.linalg import (
+from vem_petsc.element.projectors import Element
+from vem_petsc.kernels import linalg
+from vem_petsc.kernels.linalg import (
     add_product,
     product,
     subtract_product,
     transpose,
 )
-from vem_petsc.element.kernels.simd import WIDTH
-from vem_petsc.element.projectors import Element
+from vem_petsc.kernels.simd import WIDTH
+from vem_petsc.utilities.arrays import Array
 
 
 class FluxSymbols(NamedTuple):

@@ -7,9 +7,9 @@ test function, and of the trial function, that they multiply.
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
-from vem_petsc.arrays import Array
 from vem_petsc.element.derivatives import Derivative
-from vem_petsc.element.kernels.linalg import add_product, apply, gram, product, transpose
+from vem_petsc.kernels.linalg import add_product, apply, gram, product, transpose
+from vem_petsc.utilities.arrays import Array
 
 Terms = Mapping[tuple[Derivative, ...], Array]
 

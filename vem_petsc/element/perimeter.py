@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import Legendre
 
-from vem_petsc.arrays import Array
 from vem_petsc.element.cell.interval import gauss, lagrange, lobatto
 from vem_petsc.element.cell.quadrature import Shapes
-from vem_petsc.element.kernels import linalg
-from vem_petsc.element.kernels.machine import Instruction, operands
-from vem_petsc.element.kernels.simd import WIDTH, keep_rolled, registers, splat
+from vem_petsc.kernels import linalg
+from vem_petsc.kernels.machine import Instruction, operands
+from vem_petsc.kernels.simd import WIDTH, keep_rolled, registers, splat
+from vem_petsc.utilities.arrays import Array
 
 
 class Perimeter:

@@ -15,20 +15,20 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.element.cell.basis import dimension, orthonormal_basis, tabulate
 from vem_petsc.element.cell.frames import Frames
 from vem_petsc.element.cell.quadrature import Quadrature, Shapes
 from vem_petsc.element.derivatives import GRADIENT, Derivative
-from vem_petsc.element.kernels import linalg
-from vem_petsc.element.kernels.linalg import (
+from vem_petsc.element.perimeter import Perimeter
+from vem_petsc.kernels import linalg
+from vem_petsc.kernels.linalg import (
     apply,
     gram,
     product,
     subtract_product,
     transpose,
 )
-from vem_petsc.element.perimeter import Perimeter
+from vem_petsc.utilities.arrays import Array
 
 T = TypeVar("T")
 

@@ -6,9 +6,9 @@ forming RᵀSR from R would cost the cube of a cell's number of sides.
 
 from dataclasses import dataclass
 
-from vem_petsc.arrays import Array
-from vem_petsc.element.kernels import linalg
-from vem_petsc.element.kernels.linalg import add_product, apply, gram, product, transpose
+from vem_petsc.kernels import linalg
+from vem_petsc.kernels.linalg import add_product, apply, gram, product, transpose
+from vem_petsc.utilities.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.element.derivatives import GRADIENT, VALUE, Derivative
-from vem_petsc.element.kernels import linalg
-from vem_petsc.element.kernels.linalg import add_product, apply, transpose
-from vem_petsc.element.kernels.simd import WIDTH
 from vem_petsc.element.local import Tabulator, Terms, add_consistency, consistency_factors
 from vem_petsc.element.projectors import Element
 from vem_petsc.element.remainder import Remainder
+from vem_petsc.kernels import linalg
+from vem_petsc.kernels.linalg import add_product, apply, transpose
+from vem_petsc.kernels.simd import WIDTH
+from vem_petsc.utilities.arrays import Array
 
 STABILIZATIONS = ("d-recipe", "dofi-dofi")
 

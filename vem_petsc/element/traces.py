@@ -9,13 +9,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.element.cell.interval import lagrange
 from vem_petsc.element.derivatives import Derivative
-from vem_petsc.element.kernels import linalg
-from vem_petsc.element.kernels.linalg import add_product, gram, product, transpose
-from vem_petsc.element.kernels.simd import WIDTH
 from vem_petsc.element.local import Tabulation, Terms
+from vem_petsc.kernels import linalg
+from vem_petsc.kernels.linalg import add_product, gram, product, transpose
+from vem_petsc.kernels.simd import WIDTH
+from vem_petsc.utilities.arrays import Array
 
 
 class Trace:

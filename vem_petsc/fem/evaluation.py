@@ -4,14 +4,14 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError, format_point
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.point_values import LocatedPoints, values_at
-from vem_petsc.fem.queries import Query
+from vem_petsc.fem.points.queries import Query
+from vem_petsc.fem.points.values import LocatedPoints, values_at
 from vem_petsc.forms.measures import PointSet
 from vem_petsc.forms.regions import Points
 from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.utilities.arrays import Array
 
 
 def evaluate(uh: Function, points: npt.ArrayLike, *, tolerance: float | None = None) -> Array:

@@ -7,17 +7,17 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 
-from vem_petsc.arrays import Array
+from vem_petsc.batches.batch import Batch
 from vem_petsc.errors import FormError
-from vem_petsc.fem.formulas import Formula, record
-from vem_petsc.fem.interpolation import interpolate
-from vem_petsc.fem.porting import Expression
-from vem_petsc.fem.space import FunctionSpace
-from vem_petsc.fem.transfer import Transfer
+from vem_petsc.fem.expression import Expression
+from vem_petsc.fem.interpolation.formulas import Formula, record
+from vem_petsc.fem.interpolation.interpolate import interpolate
+from vem_petsc.fem.points.transfer import Transfer
+from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.fem.vector import Vector
-from vem_petsc.forms.batches import Batch
 from vem_petsc.forms.fields import DiscreteFunction, Parameter
 from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.utilities.arrays import Array
 
 
 class Constant(ufl.Constant, Parameter):

@@ -5,8 +5,8 @@ from typing import Any
 import ufl
 
 from vem_petsc.errors import FormError
-from vem_petsc.fem.interpolation import as_expression
-from vem_petsc.fem.space import FunctionSpace
+from vem_petsc.fem.interpolation.interpolate import as_expression
+from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.symbolic.domain import Quantity
 
 _TINY = 1e-200  # Keeps τ finite where nothing moves, diffuses or reacts.

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.parallel.index_map import IndexMap, with_ghosts
 from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.utilities.arrays import Array
 
 
 def _uncached(method: Callable[..., Any]) -> Callable[..., Any]:

@@ -8,10 +8,10 @@ import dataclasses
 from collections.abc import Callable
 
 from vem_petsc.element.derivatives import Derivative, order_of
-from vem_petsc.forms.blocks import Blocks, Slot
 from vem_petsc.forms.fields import DiscreteFunction
 from vem_petsc.forms.form import Form
-from vem_petsc.forms.integrand import Integrand
+from vem_petsc.forms.integrands.blocks import Blocks, Slot
+from vem_petsc.forms.integrands.integrand import Integrand
 from vem_petsc.symbolic.graph import ONE, ZERO, Node, Symbol, apply, leaf
 
 _Function = Callable[[Slot, Derivative], Node]

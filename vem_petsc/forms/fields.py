@@ -10,14 +10,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from vem_petsc.arrays import Array
+from vem_petsc.batches.batch import Batch
+from vem_petsc.batches.points import CellPoints
 from vem_petsc.element.derivatives import VALUE
 from vem_petsc.element.families.family import Family
 from vem_petsc.element.families.mappings import Transformation
 from vem_petsc.errors import FormError
-from vem_petsc.forms.batches import Batch
-from vem_petsc.forms.points import CellPoints
 from vem_petsc.symbolic.graph import Symbol
+from vem_petsc.utilities.arrays import Array
 
 
 @dataclass(frozen=True)

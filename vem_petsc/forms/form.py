@@ -9,21 +9,22 @@ from typing import Any
 import numpy as np
 import ufl
 
-from vem_petsc.arrays import Array, group_rows
 from vem_petsc.element.derivatives import VALUE
 from vem_petsc.errors import FormError
-from vem_petsc.forms import gateaux, measures
-from vem_petsc.forms.actions import Roles
-from vem_petsc.forms.degrees import Degrees, Rule
+from vem_petsc.forms import measures
+from vem_petsc.forms.degrees.selection import Degrees, Rule
+from vem_petsc.forms.derivatives import gateaux
+from vem_petsc.forms.derivatives.multilinear import Multilinear
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Parameter, Space
-from vem_petsc.forms.integrand import Integrand, split_load, split_uncoupled
-from vem_petsc.forms.multilinear import Multilinear
+from vem_petsc.forms.integrands.actions import Roles
+from vem_petsc.forms.integrands.integrand import Integrand, split_load, split_uncoupled
 from vem_petsc.forms.regions import Region
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import warn
-from vem_petsc.recent import Recent
 from vem_petsc.symbolic.graph import ZERO, Node, Symbol, leaf, substitute_all
 from vem_petsc.symbolic.translation import signature
+from vem_petsc.utilities.arrays import Array, group_rows
+from vem_petsc.utilities.lru_cache import Recent
 
 _CACHED_INTEGRANDS = 12  # How many a mesh keeps compiled. Each keeps its functions alive.
 

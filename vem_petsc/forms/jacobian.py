@@ -6,11 +6,11 @@ They keep its projections, quadrature and stabilisation, so that they agree with
 import dataclasses
 from collections.abc import Sequence
 
-from vem_petsc.forms.blocks import Coefficients, nodes_in
+from vem_petsc.forms.derivatives.multilinear import Direction
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Parameter, Space
 from vem_petsc.forms.form import Form
-from vem_petsc.forms.integrand import Integrand
-from vem_petsc.forms.multilinear import Direction
+from vem_petsc.forms.integrands.blocks import Coefficients, nodes_in
+from vem_petsc.forms.integrands.integrand import Integrand
 from vem_petsc.symbolic.calculus import polynomial_degree
 from vem_petsc.symbolic.graph import ONE, ZERO, Node, Source, Symbol, substitute
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError, format_point
 from vem_petsc.forms.regions import Boundary, InteriorEdges, Points, Region
 from vem_petsc.mesh.mesh import Mesh
@@ -17,6 +16,7 @@ from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.parallel.collective import collective, reduce, warn
 from vem_petsc.parallel.index_map import combine, marked_anywhere
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array
 
 _MAX_QUADRATURE_DEGREE = 100
 

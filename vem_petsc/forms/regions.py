@@ -11,20 +11,20 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from vem_petsc.arrays import Array, offsets_of
+from vem_petsc.batches.batch import Batch, BatchCache, padded, plan_batches
+from vem_petsc.batches.points import CellPoints, SidePoints, TracePoints
+from vem_petsc.batches.sizes import length_element
 from vem_petsc.element.cell.interval import gauss
-from vem_petsc.element.kernels.linalg import to_lanes
-from vem_petsc.forms.batches import Batch, BatchCache, padded, plan_batches
-from vem_petsc.forms.degrees import Degrees
-from vem_petsc.forms.expression import nodes_of
-from vem_petsc.forms.jumps import gap_penalty
-from vem_petsc.forms.points import CellPoints, SidePoints, TracePoints
-from vem_petsc.forms.restrictions import node_across, on_side
-from vem_petsc.forms.sides import on_sides
-from vem_petsc.forms.sizes import length_element
+from vem_petsc.forms.degrees.selection import Degrees
+from vem_petsc.forms.expressions.jumps import gap_penalty
+from vem_petsc.forms.expressions.restrictions import node_across, on_side
+from vem_petsc.forms.expressions.sides import on_sides
+from vem_petsc.forms.expressions.translation import nodes_of
+from vem_petsc.kernels.linalg import to_lanes
 from vem_petsc.mesh.geometry import CellGeometry
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.symbolic.graph import ZERO, Node
+from vem_petsc.utilities.arrays import Array, offsets_of
 
 _Self = TypeVar("_Self", bound="Region")
 _Quadrature = tuple[list[CellPoints], Array]

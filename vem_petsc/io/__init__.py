@@ -2,12 +2,12 @@
 
 from vem_petsc.io import gmsh
 from vem_petsc.io.checkpoint.file import Checkpoint
-from vem_petsc.io.reading import MeshData, read_mesh
-from vem_petsc.io.series import Series
-from vem_petsc.io.terrain import read_terrain
-from vem_petsc.io.vtk import VTKFile
-from vem_petsc.io.writing import write_mesh
-from vem_petsc.io.xdmf.file import XDMFFile
+from vem_petsc.io.reading.read_mesh import MeshData, read_mesh
+from vem_petsc.io.reading.series import Series
+from vem_petsc.io.terrain.read_terrain import read_terrain
+from vem_petsc.io.writing.vtk_file import VTKFile
+from vem_petsc.io.writing.write_mesh import write_mesh
+from vem_petsc.io.xdmf_file import XDMFFile
 
 __all__ = [
     "Checkpoint",

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements, PhysicalGroup
 from vem_petsc.io.formats import read_elements
 from vem_petsc.io.formats.msh.blocks import Block, Link, from_blocks
-from vem_petsc.io.reading import MeshData, load
-from vem_petsc.mesh.creation import LevelSet
+from vem_petsc.io.raw_mesh import Elements, PhysicalGroup
+from vem_petsc.io.reading.read_mesh import MeshData, load
+from vem_petsc.meshing.from_arrays import LevelSet
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.surface.chart import Chart
 

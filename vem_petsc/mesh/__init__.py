@@ -1,28 +1,28 @@
 """Polygonal meshes of plane regions and of surfaces, spread over MPI ranks."""
 
-from vem_petsc.mesh.atlases.atlas import create_atlas
-from vem_petsc.mesh.atlases.closed_surfaces import create_cubed_sphere, create_sphere, create_torus
-from vem_petsc.mesh.creation import create_mesh
-from vem_petsc.mesh.dolfinx import from_dolfinx
 from vem_petsc.mesh.entities import (
     exterior_facet_indices,
     locate_entities,
     locate_entities_boundary,
 )
-from vem_petsc.mesh.generation.rectangle import (
+from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.mesh.refinement.refine import refine
+from vem_petsc.mesh.tags import MeshTags, meshtags
+from vem_petsc.meshing.atlas import create_atlas
+from vem_petsc.meshing.closed_surfaces import create_cubed_sphere, create_sphere, create_torus
+from vem_petsc.meshing.from_arrays import create_mesh
+from vem_petsc.meshing.from_dolfinx import from_dolfinx
+from vem_petsc.meshing.periodic import make_periodic
+from vem_petsc.meshing.rectangle import (
     CellType,
     DiagonalType,
     GhostMode,
     create_rectangle,
     create_unit_square,
 )
-from vem_petsc.mesh.generation.regions import Disk, Polygon, Sector
-from vem_petsc.mesh.generation.triangulation import create_triangulation
-from vem_petsc.mesh.generation.voronoi import create_voronoi
-from vem_petsc.mesh.mesh import Mesh
-from vem_petsc.mesh.periodic import make_periodic
-from vem_petsc.mesh.refinement import refine
-from vem_petsc.mesh.tags import MeshTags, meshtags
+from vem_petsc.meshing.regions import Disk, Polygon, Sector
+from vem_petsc.meshing.triangulation import create_triangulation
+from vem_petsc.meshing.voronoi.create import create_voronoi
 
 __all__ = [
     "CellType",

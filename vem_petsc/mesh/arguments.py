@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from vem_petsc.arrays import Array, offsets_of, rows_of
 from vem_petsc.errors import MeshError
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array, offsets_of, rows_of
 
 
 def check_same(comm: MPI.Comm, **arguments: Any) -> None:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array, offsets_of
 
 _SIDE_FIELDS = ("vertices", "labels", "is_hanging")
 _CELL_FIELDS = ("charts", "parameters", "signs", "indices")

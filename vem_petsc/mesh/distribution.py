@@ -3,13 +3,13 @@
 import numpy as np
 import scipy.sparse
 
-from vem_petsc.arrays import Array, along_curve
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.exchange import rank_groups, rank_offsets
 from vem_petsc.parallel.index_map import combine, number_keys
 from vem_petsc.parallel.options import temporary_options
 from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.utilities.arrays import Array, along_curve
 
 _MIN_CELLS_TO_PARTITION = 16  # For each part. Graph partitioners fail on tiny graphs.
 _UNBALANCED = 1.2  # A rank's cells over its fair share, above which they are worth spreading anew.

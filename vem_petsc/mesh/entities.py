@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vem_petsc.arrays import Array, rows_of
 from vem_petsc.errors import MeshError
 from vem_petsc.mesh.arguments import check_same
 from vem_petsc.mesh.mesh import Mesh, corner_points
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.index_map import marked_anywhere
+from vem_petsc.utilities.arrays import Array, rows_of
 
 Marker = Callable[[Array], Array]
 

@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from vem_petsc.arrays import Array, group_rows, rows_of
 from vem_petsc.element.cell import coons
 from vem_petsc.element.cell.frames import FramedCells
 from vem_petsc.element.families.mappings import Transformation
@@ -20,6 +19,7 @@ from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.index_map import with_ghosts
 from vem_petsc.surface.metric import PLANE, Metric
 from vem_petsc.surface.points import ChartPoints
+from vem_petsc.utilities.arrays import Array, group_rows, rows_of
 
 T = TypeVar("T")
 

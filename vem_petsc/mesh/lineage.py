@@ -4,10 +4,10 @@ import weakref
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array
 
 
 class Lineage:

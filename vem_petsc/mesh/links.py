@@ -12,12 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vem_petsc.arrays import Array, entries_of, offsets_of, ranges, rows_of
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.exchange import Exchange, rank_offsets
 from vem_petsc.parallel.index_map import IndexMap, combine, with_ghosts
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array, entries_of, offsets_of, ranges, rows_of
 
 
 @dataclass(frozen=True)

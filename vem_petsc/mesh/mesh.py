@@ -4,7 +4,6 @@ import weakref
 from collections.abc import Sequence
 from typing import Any
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
 from vem_petsc.mesh.arguments import check_same, presence
 from vem_petsc.mesh.cells import Cells
@@ -17,6 +16,7 @@ from vem_petsc.parallel.runtime import MPI, stage
 from vem_petsc.surface.chart import Chart
 from vem_petsc.surface.metric import PLANE, Metric
 from vem_petsc.symbolic.domain import Domain
+from vem_petsc.utilities.arrays import Array
 
 
 class Mesh:

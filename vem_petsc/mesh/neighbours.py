@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.geometry import CellGeometry
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.parallel.index_map import combine
+from vem_petsc.utilities.arrays import Array
 
 
 class Neighbours:

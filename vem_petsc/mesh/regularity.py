@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.surface.metric import DEGENERATE, UNBOUNDED, Metric, chart_error
 from vem_petsc.surface.points import ChartPoints
+from vem_petsc.utilities.arrays import Array
 
 _FIRST_POINTS = 20_000  # The first search has about so many in all, but at least 3 x 3 a patch.
 _POINTS_AT_ONCE = 8192

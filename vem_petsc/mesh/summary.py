@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vem_petsc.arrays import Array, cross, rows_of
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.surface.points import ChartPoints
+from vem_petsc.utilities.arrays import Array, cross, rows_of
 
 _SAMPLED_CELLS = 96
 _GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples fall evenly on any structured numbering.

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import numpy.typing as npt
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
 from vem_petsc.mesh.arguments import check_same
 from vem_petsc.mesh.mesh import Mesh
-from vem_petsc.mesh.rendezvous import look_up
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.rendezvous import look_up
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array
 
 
 @dataclass(eq=False)

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.element.families.mappings import Transformation
-from vem_petsc.graphs import components
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.links import Links, circulation_links, outflow_links
-from vem_petsc.mesh.rendezvous import anywhere
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import IndexMap, combine, number_keys
+from vem_petsc.parallel.rendezvous import anywhere
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array, offsets_of
+from vem_petsc.utilities.graphs import components
 
 if TYPE_CHECKING:
     from vem_petsc.mesh.mesh import Mesh

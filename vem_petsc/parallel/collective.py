@@ -14,9 +14,9 @@ from typing import TypeVar
 import numpy as np
 import numpy.typing as npt
 
-from vem_petsc.arrays import Array
 from vem_petsc.parallel.lifetimes import derived_comm
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array
 
 T = TypeVar("T")
 SHARED_ERRORS = Exception, KeyboardInterrupt, SystemExit

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array
 
 
 class Exchange:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vem_petsc.arrays import Array, unique_rows
 from vem_petsc.parallel.exchange import Exchange, rank_offsets
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array, unique_rows
 
 
 class IndexMap:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.parallel.collective import SHARED_ERRORS, SILENCE, agree, portable
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array
 
 
 class _SharedError(Exception):

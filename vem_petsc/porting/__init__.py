@@ -11,7 +11,7 @@ import numpy as np
 
 from vem_petsc import fem, io, mesh
 from vem_petsc.fem import petsc
-from vem_petsc.fem.dofmap import DofMap
+from vem_petsc.fem.spaces.dofmap import DofMap
 from vem_petsc.fem.vector import Vector
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.mesh.topology import Topology

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from vem_petsc.arrays import Array
 from vem_petsc.fem import petsc
-from vem_petsc.fem.assemble import of_rank
-from vem_petsc.fem.bcs import DirichletBC
+from vem_petsc.fem.assembly.functionals import of_rank
+from vem_petsc.fem.assembly.loads import add_load
+from vem_petsc.fem.assembly.operators import checked_vector
+from vem_petsc.fem.assembly.petsc import check_unpacked, lift_block
+from vem_petsc.fem.bcs.dirichlet import DirichletBC
 from vem_petsc.fem.keywords import check_ignorable
-from vem_petsc.fem.petsc.assembly.assemble import check_unpacked, lift_block
-from vem_petsc.fem.petsc.assembly.loads import add_load
-from vem_petsc.fem.petsc.assembly.operators import checked_vector
-from vem_petsc.fem.space import FunctionSpace
+from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.fem.vector import Vector
 from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.utilities.arrays import Array
 
 __all__ = [
     "apply_lifting",

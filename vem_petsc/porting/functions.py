@@ -3,18 +3,18 @@
 import numpy as np
 import numpy.typing as npt
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import format_point
-from vem_petsc.fem.dofmap import DofMap
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.point_values import extrapolated
-from vem_petsc.fem.queries import in_space
-from vem_petsc.fem.search import TOLERANCE
-from vem_petsc.fem.space import FunctionSpace
-from vem_petsc.fem.transfer import Transfer
+from vem_petsc.fem.points.queries import in_space
+from vem_petsc.fem.points.search import TOLERANCE
+from vem_petsc.fem.points.transfer import Transfer
+from vem_petsc.fem.points.values import extrapolated
+from vem_petsc.fem.spaces.dofmap import DofMap
+from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.mesh.tags import checked_entities
 from vem_petsc.porting.geometry import local_search
 from vem_petsc.porting.meshes import sizes
+from vem_petsc.utilities.arrays import Array
 
 __all__ = ["create_interpolation_data"]
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import numpy.typing as npt
 
-from vem_petsc.arrays import Array, offsets_of, rows_of
-from vem_petsc.fem.queries import in_space
-from vem_petsc.fem.search import MARGINS, TOLERANCE, Search, rounding_of, search_of
+from vem_petsc.fem.points.queries import in_space
+from vem_petsc.fem.points.search import MARGINS, TOLERANCE, Search, rounding_of, search_of
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import checked_entities
 from vem_petsc.mesh.topology import AdjacencyList
+from vem_petsc.utilities.arrays import Array, offsets_of, rows_of
 
 __all__ = ["BoundingBoxTree", "bb_tree", "compute_colliding_cells", "compute_collisions_points"]
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from vem_petsc.arrays import Array
 from vem_petsc.fem.keywords import check_ignorable
 from vem_petsc.fem.vector import Vector
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.utilities.arrays import Array
 
 __all__ = ["InsertMode", "Norm", "Vector", "is_orthonormal", "norm", "orthonormalize", "vector"]
 

@@ -8,14 +8,14 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 
-from vem_petsc.arrays import Array, entries_of, offsets_of
 from vem_petsc.errors import MeshError
-from vem_petsc.mesh import creation
-from vem_petsc.mesh.generation.rectangle import CellType
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import checked_entities
 from vem_petsc.mesh.topology import ROW_BY_ROW, Topology
+from vem_petsc.meshing import from_arrays as creation
+from vem_petsc.meshing.rectangle import CellType
+from vem_petsc.utilities.arrays import Array, entries_of, offsets_of
 
 __all__ = [
     "compute_incident_entities",

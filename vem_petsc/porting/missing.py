@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import NoReturn
 
 from vem_petsc import fem
-from vem_petsc.fem.dofmap import DofMap
+from vem_petsc.fem.spaces.dofmap import DofMap
 from vem_petsc.fem.vector import Vector
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.mesh.topology import Topology

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from vem_petsc.fem.function import Function
-from vem_petsc.io.vtk import VTKFile
+from vem_petsc.io.writing.vtk_file import VTKFile
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.runtime import MPI
 

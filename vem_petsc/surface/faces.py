@@ -9,13 +9,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.surface.metric import Metric, norm
 from vem_petsc.surface.points import PARAMETERS, ChartPoints
 from vem_petsc.symbolic.calculus import CHART_COORDINATES, along_axis
 from vem_petsc.symbolic.graph import ONE, ZERO, Node, Symbol, apply, leaf
 from vem_petsc.symbolic.program import Program
+from vem_petsc.utilities.arrays import Array
 
 _AT_CORNER = 1e-9  # Relative to the face's size.
 _TANGLED = (

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import ufl
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError, MeshError
 from vem_petsc.surface.faces import FRAME_WIDTH, IN_PLANE, LOCAL, SIZE, FaceMetric, parameters
 from vem_petsc.surface.points import Attribute, ChartPoints
@@ -15,6 +14,7 @@ from vem_petsc.symbolic.domain import Domain, Quantity
 from vem_petsc.symbolic.graph import ZERO, Node, Symbol, leaf, substitute
 from vem_petsc.symbolic.program import Program
 from vem_petsc.symbolic.translation import translate
+from vem_petsc.utilities.arrays import Array
 
 POINT = Attribute(lambda x: x)
 """The point in space, of which a level set is a function."""

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.surface.points import ChartPoints
 from vem_petsc.symbolic.calculus import CHART_COORDINATES, along_axis
 from vem_petsc.symbolic.graph import ONE, ZERO, Node, apply
 from vem_petsc.symbolic.program import Program
+from vem_petsc.utilities.arrays import Array
 
 _DEPENDENT = 1e-12  # ρ over the trace of G, below which the tangents count as dependent.
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from vem_petsc.arrays import Array
 from vem_petsc.symbolic.graph import Node, Symbol, leaf
+from vem_petsc.utilities.arrays import Array
 
 
 @dataclass

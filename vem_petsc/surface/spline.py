@@ -6,13 +6,13 @@ import scipy.sparse
 import scipy.sparse.linalg
 from numpy.polynomial import polynomial
 
-from vem_petsc.arrays import Array
 from vem_petsc.element.derivatives import VALUE, Derivative
 from vem_petsc.surface.chart import Chart
 from vem_petsc.surface.metric import Metric
 from vem_petsc.surface.points import ChartPoints
 from vem_petsc.symbolic.calculus import CHART_COORDINATES
 from vem_petsc.symbolic.graph import Node, Symbol, leaf
+from vem_petsc.utilities.arrays import Array
 
 # The pixels by which the data is extrapolated. Over that distance, the influence of a pixel on the
 # spline falls to 4e-4.

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from vem_petsc.arrays import Array
-from vem_petsc.element.kernels import linalg, pointwise
-from vem_petsc.element.kernels.pointwise import CODES, END, LEAF, NUMBER, RESULT
-from vem_petsc.element.kernels.simd import WIDTH
+from vem_petsc.kernels import linalg, pointwise
+from vem_petsc.kernels.pointwise import CODES, END, LEAF, NUMBER, RESULT
+from vem_petsc.kernels.simd import WIDTH
 from vem_petsc.symbolic.graph import Node
 from vem_petsc.symbolic.program import Program
+from vem_petsc.utilities.arrays import Array
 
 _POINTS_AT_ONCE = 48
 

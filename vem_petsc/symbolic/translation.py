@@ -15,9 +15,9 @@ from ufl.algorithms.analysis import has_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.corealg.traversal import cutoff_unique_post_traversal, unique_post_traversal
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
 from vem_petsc.symbolic.graph import Node, apply, number
+from vem_petsc.utilities.arrays import Array
 
 _POINTWISE = {
     classes.Sum: "add",

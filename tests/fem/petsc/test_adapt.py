@@ -27,7 +27,7 @@ from ufl import div, dx, grad, inner
 
 from vem_petsc import FormError, fem, mesh
 from vem_petsc.fem.petsc import JacobiProblem, LinearProblem, NonlinearProblem, adapt, estimate
-from vem_petsc.fem.petsc.problems import adaptive
+from vem_petsc.fem.petsc.adaptivity import loop as adaptive
 
 pytestmark = pytest.mark.filterwarnings(
     "error:adapt stopped", "ignore:(repaired|the load has mean)"

@@ -8,7 +8,7 @@ from support import boundary_condition, difference, interpolated, mass, stiffnes
 
 from vem_petsc import fem, mesh
 from vem_petsc.fem import petsc
-from vem_petsc.fem.petsc.assembly import reduction
+from vem_petsc.fem.petsc.condensation import reduction
 
 pytestmark = pytest.mark.parallel
 

@@ -7,9 +7,9 @@ from support import boundary_condition, difference, interpolated, mass, stiffnes
 
 from vem_petsc import FormError, fem, mesh
 from vem_petsc.fem import petsc
-from vem_petsc.fem.petsc.assembly import loads
+from vem_petsc.fem.assembly import loads
 from vem_petsc.fem.petsc.preconditioners import direct, multigrid
-from vem_petsc.forms.integrand import Integrand
+from vem_petsc.forms.integrands.integrand import Integrand
 from vem_petsc.parallel.runtime import PETSc
 
 pytestmark = pytest.mark.parallel

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vem_petsc.arrays import Array
-from vem_petsc.element.kernels import linalg
+from vem_petsc.kernels import linalg
+from vem_petsc.utilities.arrays import Array
 
 _SHORT_DEGREE = 12  # Above it, the rounding that a short recurrence lets through would add up.
 

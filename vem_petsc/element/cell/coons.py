@@ -6,9 +6,9 @@ curves, which is not star-shaped and would need a great many fans of triangles.
 
 import numpy as np
 
-from vem_petsc.arrays import Array, cross
 from vem_petsc.element.cell.interval import BULGE_NODES, bulge_basis, gauss
 from vem_petsc.element.cell.polygons import Polygons
+from vem_petsc.utilities.arrays import Array, cross
 
 _BULGE, _ZEROS = 2 + np.arange(len(BULGE_NODES)), np.zeros(len(BULGE_NODES), np.int64)
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numba import boolean, float64, int64
 
-from vem_petsc.arrays import Array, cross, offsets_of, ranges
-from vem_petsc.compilation import inline, kernel
 from vem_petsc.element.cell.interval import BULGE_NODES
 from vem_petsc.element.cell.polygons import Polygons
+from vem_petsc.kernels.compilation import inline, kernel
+from vem_petsc.utilities.arrays import Array, cross, offsets_of, ranges
 
 _GOOD_SINE = 0.8  # A diagonal that keeps this angle from the boundary cuts off no thin wedge.
 _LEAST_SINE = 1e-9

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 from numba import float64, int64
 
-from vem_petsc.arrays import Array, rows_of
-from vem_petsc.compilation import kernel
 from vem_petsc.element.cell.patches import cut_into_patches
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.element.cell.quadrature import Shapes
-from vem_petsc.element.kernels.linalg import to_lanes
+from vem_petsc.kernels.compilation import kernel
+from vem_petsc.kernels.linalg import to_lanes
+from vem_petsc.utilities.arrays import Array, rows_of
 
 _MAX_ASPECT = 10.0  # A cell's length over its height, up to which it keeps the chart's coordinates.
 _NO_HEIGHT = 1e15  # The cap on the aspect ratio, so that a height of mere rounding is not blown up.

@@ -10,7 +10,7 @@ import functools
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from vem_petsc.arrays import Array
+from vem_petsc.utilities.arrays import Array
 
 _CURVE_DEGREE = 16
 _FEW_POINTS = 64

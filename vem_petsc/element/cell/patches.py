@@ -8,12 +8,12 @@ A slim triangle or quadrilateral may be one patch with all its curves; see `coon
 import numpy as np
 from numba import boolean, float64, int64
 
-from vem_petsc.arrays import Array, cross, offsets_of
-from vem_petsc.compilation import inline, kernel
 from vem_petsc.element.cell import coons
 from vem_petsc.element.cell.diagonals import best_diagonals, halves
 from vem_petsc.element.cell.interval import gauss
 from vem_petsc.element.cell.polygons import FLAT, Polygons
+from vem_petsc.kernels.compilation import inline, kernel
+from vem_petsc.utilities.arrays import Array, cross, offsets_of
 
 _MAX_CUTS = 32  # The depth of repeated halving. A polygon that needs more crosses itself.
 _MAX_CURVES = 32  # The curved sides of a piece that has this many are halved no further.

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vem_petsc.arrays import Array, Rings, cross, entries_of, offsets_of
 from vem_petsc.element.cell.interval import BULGE_NODES, bulge_basis, gauss
+from vem_petsc.utilities.arrays import Array, Rings, cross, entries_of, offsets_of
 
 FLAT = 1e-14
 """The sine below which a corner counts as flat, and a curve as straight."""

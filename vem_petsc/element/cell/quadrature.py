@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numba import boolean, float64, int64
 
-from vem_petsc.arrays import Array
-from vem_petsc.compilation import kernel
 from vem_petsc.element.cell import coons
 from vem_petsc.element.cell.interval import gauss
 from vem_petsc.element.cell.polygons import Polygons
-from vem_petsc.element.kernels.linalg import empty, product, shared, to_lanes
-from vem_petsc.element.kernels.simd import WIDTH
+from vem_petsc.kernels.compilation import kernel
+from vem_petsc.kernels.linalg import empty, product, shared, to_lanes
+from vem_petsc.kernels.simd import WIDTH
+from vem_petsc.utilities.arrays import Array
 
 _CURVED_EXTRA_POINTS = 4  # On a curved side, the integrand has a higher degree in the parameter.
 # In a thin cell the rounding error of a bulge is large against the height. That error is a

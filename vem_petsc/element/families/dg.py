@@ -5,13 +5,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.element.cell.basis import dimension
 from vem_petsc.element.derivatives import Derivative
 from vem_petsc.element.families.family import Points, Projection
 from vem_petsc.element.families.scalar import ScalarFamily
-from vem_petsc.element.kernels import linalg
 from vem_petsc.element.local import Tabulation
+from vem_petsc.kernels import linalg
+from vem_petsc.utilities.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,6 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.element import local
 from vem_petsc.element.cell.quadrature import Shapes
 from vem_petsc.element.derivatives import Derivative
@@ -21,6 +20,7 @@ from vem_petsc.element.gaps import Flux, FluxSymbols
 from vem_petsc.element.local import Tabulation, Tabulator, Terms
 from vem_petsc.element.projectors import Element
 from vem_petsc.element.traces import Trace
+from vem_petsc.utilities.arrays import Array
 
 
 @dataclass(frozen=True)

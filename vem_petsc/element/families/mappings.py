@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.element.derivatives import FLUX, VALUE, Derivative
+from vem_petsc.utilities.arrays import Array
 
 _QUARTER_TURN = np.array([[0, -1], [1, 0]])
 

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.element.cell.basis import dimension, orthonormal_basis
 from vem_petsc.element.cell.quadrature import Shapes
 from vem_petsc.element.families.family import Family, Points
-from vem_petsc.element.kernels import linalg
+from vem_petsc.kernels import linalg
+from vem_petsc.utilities.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.element import stabilization
 from vem_petsc.element.cell.basis import dimension
 from vem_petsc.element.cell.interval import lagrange, lobatto
@@ -15,10 +14,11 @@ from vem_petsc.element.derivatives import ALONG_SIDE, EXCESS, GRADIENT, VALUE, D
 from vem_petsc.element.families.family import Family, Points, Projection
 from vem_petsc.element.families.scalar import ScalarFamily
 from vem_petsc.element.gaps import Flux, FluxSymbols
-from vem_petsc.element.kernels import linalg
 from vem_petsc.element.local import Tabulation, Terms
 from vem_petsc.element.projectors import Element
 from vem_petsc.element.traces import Trace
+from vem_petsc.kernels import linalg
+from vem_petsc.utilities.arrays import Array
 
 # The factor on the stabilisation of the mass in eigenvalue problems. With 1, spurious modes of
 # single cells would lie among the true ones; with 0, the mass matrix could be singular.

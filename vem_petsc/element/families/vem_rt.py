@@ -18,7 +18,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.element.cell.basis import dimension
 from vem_petsc.element.cell.interval import gauss, lagrange
 from vem_petsc.element.cell.quadrature import Shapes
@@ -26,11 +25,12 @@ from vem_petsc.element.derivatives import DIVERGENCE, FLUX, GRADIENT, OUTFLOW, D
 from vem_petsc.element.families.family import Family, Points, Projection
 from vem_petsc.element.families.mappings import CONTRAVARIANT, PullBack, Transformation
 from vem_petsc.element.gaps import Flux, FluxSymbols, node_weights, normals, side_moments
-from vem_petsc.element.kernels import linalg
-from vem_petsc.element.kernels.linalg import apply, gram, product, transpose
 from vem_petsc.element.local import Tabulation
 from vem_petsc.element.projectors import Element
 from vem_petsc.element.traces import Trace
+from vem_petsc.kernels import linalg
+from vem_petsc.kernels.linalg import apply, gram, product, transpose
+from vem_petsc.utilities.arrays import Array
 
 # Interpolation commutes with the divergence only as far as its quadrature is exact.
 _EXTRA_SAMPLING_DEGREES = 10

@@ -1,7 +1,7 @@
 """Assembly into PETSc's matrices and vectors, and the problems that PETSc solves."""
 
-from vem_petsc.fem.petsc.adaptivity.estimation import estimate
-from vem_petsc.fem.petsc.assembly.assemble import (
+from vem_petsc.fem.assembly.interpolation_matrices import discrete_gradient, interpolation_matrix
+from vem_petsc.fem.assembly.petsc import (
     apply_lifting,
     assemble_matrix,
     assemble_vector,
@@ -10,8 +10,8 @@ from vem_petsc.fem.petsc.assembly.assemble import (
     create_vector,
     set_bc,
 )
-from vem_petsc.fem.petsc.assembly.interpolation import discrete_gradient, interpolation_matrix
-from vem_petsc.fem.petsc.problems.adaptive import adapt
+from vem_petsc.fem.petsc.adaptivity.estimation import estimate
+from vem_petsc.fem.petsc.adaptivity.loop import adapt
 from vem_petsc.fem.petsc.problems.eigen import EigenProblem
 from vem_petsc.fem.petsc.problems.jacobi import JacobiProblem
 from vem_petsc.fem.petsc.problems.linear import LinearProblem

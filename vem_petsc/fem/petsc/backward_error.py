@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
+from vem_petsc.fem.assembly.sparse.row_layout import RowLayout
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.utilities.arrays import Array
 
 EPSILON = float(np.finfo(float).eps)
 

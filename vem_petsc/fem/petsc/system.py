@@ -5,12 +5,12 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.assembly.hybridization import Hybridization
-from vem_petsc.fem.petsc.assembly.reduction import Reduction
-from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
+from vem_petsc.fem.assembly.sparse.row_layout import RowLayout
 from vem_petsc.fem.petsc.backward_error import RowSizes
+from vem_petsc.fem.petsc.condensation.hybridization import Hybridization
+from vem_petsc.fem.petsc.condensation.reduction import Reduction
 from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.utilities.arrays import Array
 
 
 class Use(enum.Enum):

@@ -12,13 +12,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
-from vem_petsc.io import journal, locks
-from vem_petsc.io.files import Drafts
+from vem_petsc.io.storage import journal, locks
+from vem_petsc.io.storage.files import Drafts
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array
 
 T = TypeVar("T")
 

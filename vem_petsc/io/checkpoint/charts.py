@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.io.checkpoint.arrays import Addition, Reader, as_damage
 from vem_petsc.parallel.collective import collective
 from vem_petsc.surface.faces import FaceMetric, Warp, polyhedral_metric
@@ -16,6 +15,7 @@ from vem_petsc.surface.points import PARAMETERS
 from vem_petsc.surface.spline import Spline, SplineChart
 from vem_petsc.symbolic.calculus import COORDINATE
 from vem_petsc.symbolic.graph import OPERATIONS, Node, Symbol, apply, in_order, leaf, number
+from vem_petsc.utilities.arrays import Array
 
 _LEAVES: dict[str, Callable[[Any], Node]] = {
     "number": number,

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 from vem_petsc.errors import MeshError
 from vem_petsc.fem.function import Function
-from vem_petsc.io import journal, locks
-from vem_petsc.io.authors import Authors
 from vem_petsc.io.checkpoint import contents, functions, meshes
 from vem_petsc.io.checkpoint.arrays import Addition, Reader
 from vem_petsc.io.checkpoint.contents import Catalogue, Series, Timeline
-from vem_petsc.io.files import check_comm, checked_time
-from vem_petsc.io.reading import MeshData, named
+from vem_petsc.io.reading.read_mesh import MeshData, named
+from vem_petsc.io.storage import journal, locks
+from vem_petsc.io.storage.authors import Authors
+from vem_petsc.io.storage.files import check_comm, checked_time
 from vem_petsc.mesh.arguments import check_same
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags, check_tags

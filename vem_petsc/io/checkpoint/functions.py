@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import Array
-from vem_petsc.fem.dofmap import ComponentMap
-from vem_petsc.fem.space import FunctionSpace
+from vem_petsc.fem.spaces.dofmap import ComponentMap
+from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.io.checkpoint.arrays import Addition, Reader, as_damage
 from vem_petsc.io.checkpoint.order import FileOrder
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.index_map import combine, with_ghosts
+from vem_petsc.utilities.arrays import Array
 
 
 def described(V: FunctionSpace) -> list[list[Any]]:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.errors import MeshError
 from vem_petsc.io.checkpoint.arrays import Addition, Reader, as_damage
@@ -14,10 +13,11 @@ from vem_petsc.io.checkpoint.order import FileOrder
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.distribution import distribute
 from vem_petsc.mesh.mesh import Mesh
-from vem_petsc.mesh.rendezvous import anywhere
 from vem_petsc.mesh.tags import MeshTags, find_values
 from vem_petsc.parallel.collective import collective, reduce
+from vem_petsc.parallel.rendezvous import anywhere
 from vem_petsc.parallel.runtime import MPI, stage
+from vem_petsc.utilities.arrays import Array, offsets_of
 
 _OF_CELLS = "charts", "parameters", "signs", "indices"
 _ENTITIES = "vertices", "edges", "cells"

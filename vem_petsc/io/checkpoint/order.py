@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from vem_petsc.arrays import Array, entries_of, offsets_of
 from vem_petsc.mesh.mesh import Mesh
-from vem_petsc.mesh.rendezvous import sorting_ranks
 from vem_petsc.parallel.exchange import Exchange, rank_offsets
+from vem_petsc.parallel.rendezvous import sorting_ranks
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array, entries_of, offsets_of
 
 
 class Route:

@@ -9,10 +9,7 @@ import weakref
 from collections.abc import Callable
 from pathlib import Path
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
-from vem_petsc.io import limits, locks
-from vem_petsc.io.elements import Elements, Steps
 from vem_petsc.io.formats import (
     abaqus,
     climate,
@@ -23,7 +20,6 @@ from vem_petsc.io.formats import (
     medit,
     msh,
     nastran,
-    netcdf,
     obj,
     off,
     others,
@@ -31,11 +27,15 @@ from vem_petsc.io.formats import (
     stl,
     su2,
     typ2,
-    vtk_legacy,
-    vtu,
-    xdmf,
 )
 from vem_petsc.io.formats.failures import as_mesh_errors
+from vem_petsc.io.formats.vtk import legacy as vtk_legacy
+from vem_petsc.io.formats.vtk import vtu
+from vem_petsc.io.formats.xdmf import reader as xdmf
+from vem_petsc.io.parsing import limits, netcdf
+from vem_petsc.io.raw_mesh import Elements, Steps
+from vem_petsc.io.storage import locks
+from vem_petsc.utilities.arrays import Array
 
 _READERS: dict[str, Callable[[Path], Elements]] = {
     ".msh": msh.read,

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import cosdg, sindg
 
-from vem_petsc.arrays import Array, entries_of, offsets_of, ranges
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Cells, Elements, Group, volume_mesh
-from vem_petsc.io.formats.includes import included
 from vem_petsc.io.formats.msh.blocks import positions
-from vem_petsc.io.limits import NUMBERS, spend
-from vem_petsc.io.text import Table, integers, numbers, read_text
+from vem_petsc.io.parsing.includes import included
+from vem_petsc.io.parsing.limits import NUMBERS, spend
+from vem_petsc.io.parsing.text import Table, integers, numbers, read_text
+from vem_petsc.io.raw_mesh import Cells, Elements, Group, volume_mesh
+from vem_petsc.utilities.arrays import Array, entries_of, offsets_of, ranges
 
 _FACE = re.compile(r"(?:CPS|CPEG?|(?:D?C|CG)AX|[AD]C2D|(?:SFM|M|R)3D|STRI|D?S)([34689])")
 _LINE = re.compile(r"(?:[TR][23]D|RB[23]D|DC1D)([23])|B[23]([123])")

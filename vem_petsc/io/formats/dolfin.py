@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Cells, Elements, attempt, volume_mesh
-from vem_petsc.io.formats.vtk_cells import TAG_NAMES
-from vem_petsc.io.text import cut_off, integers, numbers, read_text
+from vem_petsc.io.formats.vtk.cells import TAG_NAMES
+from vem_petsc.io.parsing.text import cut_off, integers, numbers, read_text
+from vem_petsc.io.raw_mesh import Cells, Elements, attempt, volume_mesh
+from vem_petsc.utilities.arrays import Array
 
 # A tree of a million XML elements would take a gigabyte, so patterns pick the attributes.
 _ATTRIBUTE = rb"""<%b\s(?:[^<>]*?\s)?%b\s*=\s*["']([^"']*)"""

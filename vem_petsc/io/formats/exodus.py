@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.errors import MeshError
-from vem_petsc.io import limits
-from vem_petsc.io.elements import Cells, Elements, Group, Steps, volume_mesh
-from vem_petsc.io.formats import netcdf
-from vem_petsc.io.text import as_text, integers
+from vem_petsc.io.parsing import limits, netcdf
+from vem_petsc.io.parsing.text import as_text, integers
+from vem_petsc.io.raw_mesh import Cells, Elements, Group, Steps, volume_mesh
+from vem_petsc.utilities.arrays import Array, offsets_of
 
 # The dimension and the corners of elements, by the start of the name of their type.
 _SHAPES = {

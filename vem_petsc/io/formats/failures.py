@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io import limits
+from vem_petsc.io.parsing import limits
 
 # Only bytes that break their own encoding or compression raise these.
 _DAMAGE = binascii.Error, EOFError, gzip.BadGzipFile, lzma.LZMAError, struct.error, zlib.error

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements, before_padding, volume_mesh
-from vem_petsc.io.formats import hdf5
-from vem_petsc.io.limits import NUMBERS, check_depth, spend
-from vem_petsc.io.text import as_text, cut_off, integers
+from vem_petsc.io.parsing import hdf5
+from vem_petsc.io.parsing.limits import NUMBERS, check_depth, spend
+from vem_petsc.io.parsing.text import as_text, cut_off, integers
+from vem_petsc.io.raw_mesh import Elements, before_padding, volume_mesh
+from vem_petsc.utilities.arrays import Array, offsets_of
 
 _POINTS = ("node", "nodes", "vertices", "points", "coordinates", "coords")
 _CELLS = ("elem", "elems", "element", "elements", "cells", "faces")

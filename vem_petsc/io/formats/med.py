@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Cells, Elements, Group, Steps, volume_mesh
-from vem_petsc.io.formats import hdf5
-from vem_petsc.io.limits import NUMBERS, spend
-from vem_petsc.io.text import as_text, integers
+from vem_petsc.io.parsing import hdf5
+from vem_petsc.io.parsing.limits import NUMBERS, spend
+from vem_petsc.io.parsing.text import as_text, integers
+from vem_petsc.io.raw_mesh import Cells, Elements, Group, Steps, volume_mesh
+from vem_petsc.utilities.arrays import Array, offsets_of
 
 # For each type of element: the dimension, the corners and the nodes.
 _SHAPES = {

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Cells, Elements, volume_mesh
-from vem_petsc.io.text import Stream, cut_off, integers, numbers, plain, read_text
+from vem_petsc.io.parsing.text import Stream, cut_off, integers, numbers, plain, read_text
+from vem_petsc.io.raw_mesh import Cells, Elements, volume_mesh
+from vem_petsc.utilities.arrays import Array
 
 _KEYWORD = re.compile(rb'(?<!\S)(?!(?i:nan|inf|infinity)\b)([A-Za-z]\w*)(?:\s+".*")?')
 _SHAPES = {"edges": (1, 2), "triangles": (2, 3), "quadrilaterals": (2, 4)}

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from vem_petsc.arrays import rows_of
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements
-from vem_petsc.io.text import Table, as_utf8, integers, plain
+from vem_petsc.io.parsing.text import Table, as_utf8, integers, plain
+from vem_petsc.io.raw_mesh import Elements
+from vem_petsc.utilities.arrays import rows_of
 
 
 def read(path: Path) -> Elements:

@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements
-from vem_petsc.io.text import Table, as_utf8, integers, plain
+from vem_petsc.io.parsing.text import Table, as_utf8, integers, plain
+from vem_petsc.io.raw_mesh import Elements
 
 
 def read(path: Path) -> Elements:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vem_petsc.arrays import Array, offsets_of, ranges
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Arrays, Elements, volume_mesh
-from vem_petsc.io.text import Table, as_text, as_utf8, cut_off, integers, plain
+from vem_petsc.io.parsing.text import Table, as_text, as_utf8, cut_off, integers, plain
+from vem_petsc.io.raw_mesh import Arrays, Elements, volume_mesh
+from vem_petsc.utilities.arrays import Array, offsets_of, ranges
 
 _ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
 _NAMES = "char uchar short ushort int uint float double"

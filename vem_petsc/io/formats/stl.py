@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from vem_petsc.arrays import Array, unique_rows
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements, PhysicalGroup
-from vem_petsc.io.text import as_text, as_utf8, cut_off, numbers, plain, tidy
+from vem_petsc.io.parsing.text import as_text, as_utf8, cut_off, numbers, plain, tidy
+from vem_petsc.io.raw_mesh import Elements, PhysicalGroup
+from vem_petsc.utilities.arrays import Array, unique_rows
 
 _HEADER = 84  # Bytes: 80 of free text, and 4 for the number of triangles.
 _RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("colour", "<u2")])

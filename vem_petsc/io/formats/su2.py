@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements, Group
-from vem_petsc.io.formats.vtk_cells import from_vtk
-from vem_petsc.io.text import Table, integers, numbers, read_text
+from vem_petsc.io.formats.vtk.cells import from_vtk
+from vem_petsc.io.parsing.text import Table, integers, numbers, read_text
+from vem_petsc.io.raw_mesh import Elements, Group
+from vem_petsc.utilities.arrays import Array, offsets_of
 
 _KEY = re.compile(rb"(?m)^[ \t]*(\w+)[ \t]*=(.*)")
 # The nodes of VTK's types of cell. Those of solids are only there to be refused by name.

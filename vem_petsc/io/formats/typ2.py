@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from vem_petsc.arrays import offsets_of
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements
-from vem_petsc.io.text import Stream, as_utf8, counted_lists, integers, numbers, plain
+from vem_petsc.io.parsing.text import Stream, as_utf8, counted_lists, integers, numbers, plain
+from vem_petsc.io.raw_mesh import Elements
+from vem_petsc.utilities.arrays import offsets_of
 
 _TITLE = re.compile(rb"\n[ \t]*(?!(?i:nan|inf))([A-Za-z][A-Za-z \t]*)")
 _CORNERS = {b"triangles": 3, b"quadrangles": 4, b"pentagons": 5, b"hexagons": 6}

@@ -10,9 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.element.derivatives import VALUE
-from vem_petsc.fem.bcs import DirichletBC
+from vem_petsc.fem.bcs.dirichlet import DirichletBC
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.backward_error import times
 from vem_petsc.fem.petsc.preconditioners.elimination import Elimination
@@ -20,6 +19,7 @@ from vem_petsc.fem.petsc.problems.linear import LinearProblem
 from vem_petsc.forms.form import Form
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.utilities.arrays import Array
 
 _RTOL, _MAX_STEPS = 0.02, 40
 

@@ -5,23 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import Array
-from vem_petsc.element.kernels.linalg import from_lanes
+from vem_petsc.batches.points import CellPoints, ProjectionPoints
 from vem_petsc.errors import FormError
-from vem_petsc.fem.enrichment import copy_traces, enriched, impose
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.adaptivity.comparison import Comparison
+from vem_petsc.fem.petsc.adaptivity.enrichment import copy_traces, enriched, impose
 from vem_petsc.fem.petsc.adaptivity.oscillation import data_oscillation
 from vem_petsc.fem.petsc.problems.base import Problem
 from vem_petsc.fem.petsc.problems.nonlinear import NonlinearProblem
-from vem_petsc.fem.space import functionspace
+from vem_petsc.fem.spaces.space import functionspace
 from vem_petsc.forms.energy import energy_of_difference
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.jacobian import derivative
-from vem_petsc.forms.points import CellPoints, ProjectionPoints
-from vem_petsc.forms.sweep import sweep
-from vem_petsc.forms.tensors import Tensors
+from vem_petsc.integration.loop import sweep
+from vem_petsc.integration.tensors import Tensors
+from vem_petsc.kernels.linalg import from_lanes
 from vem_petsc.parallel.runtime import stage
+from vem_petsc.utilities.arrays import Array
 
 Stationary = Problem | NonlinearProblem
 

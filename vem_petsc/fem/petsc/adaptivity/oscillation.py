@@ -10,19 +10,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from vem_petsc.arrays import Array
+from vem_petsc.batches.batch import Batch, BatchCache
+from vem_petsc.batches.points import CellPoints, SidePoints
 from vem_petsc.element.cell.basis import orthonormal_basis
 from vem_petsc.element.cell.interval import gauss
 from vem_petsc.element.derivatives import GRADIENT, VALUE, Derivative
 from vem_petsc.element.families.dg import DG
-from vem_petsc.element.kernels import linalg
-from vem_petsc.forms.batches import Batch, BatchCache
 from vem_petsc.forms.fields import Parameter
 from vem_petsc.forms.form import Form
-from vem_petsc.forms.points import CellPoints, SidePoints
+from vem_petsc.kernels import linalg
 from vem_petsc.parallel.collective import collective
 from vem_petsc.symbolic.graph import Node
 from vem_petsc.symbolic.program import Program
+from vem_petsc.utilities.arrays import Array
 
 _Terms = dict[tuple[int, tuple[Derivative, ...]], Node]
 """Coefficients, keyed by their component and by the derivatives of their arguments."""

@@ -9,14 +9,14 @@ import math
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.mesh.mesh import Mesh
-from vem_petsc.mesh.refinement import halvings_left, refine
+from vem_petsc.mesh.refinement.refine import halvings_left, refine
 from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.exchange import fetch
 from vem_petsc.parallel.index_map import combine
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array
 
 _MAX_SPLITS = 6
 _NEW_CELLS = 3  # The cells that one split adds.

@@ -5,11 +5,11 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from vem_petsc.arrays import Array
 from vem_petsc.fem.petsc.backward_error import norms, scaled, times
 from vem_petsc.fem.petsc.preconditioners.direct import gathered, to_root
 from vem_petsc.parallel.collective import on_root, reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.utilities.arrays import Array
 
 _INFINITE = 1e-7  # 1 / (λ - shift) over its largest value, below which λ is the stabilisation's.
 _ROUNDING = 1e-9  # A negative eigenvalue this small, beside the diagonal, counts as zero.

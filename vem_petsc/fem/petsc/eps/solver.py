@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError, MethodError
 from vem_petsc.fem.petsc.callbacks import explained, reason_name
 from vem_petsc.fem.petsc.eps.pencil import orthonormalized, pair_error
@@ -14,6 +13,7 @@ from vem_petsc.fem.petsc.preconditioners import direct
 from vem_petsc.fem.petsc.preconditioners.base import Preconditioner
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.utilities.arrays import Array
 
 _TOL, _MARGIN = 1e-10, 100  # The residual may exceed SLEPc's own estimate by this margin.
 _SAME = 1e-8  # Eigenvalues this close, relative to their distance from the target, are one.

@@ -12,12 +12,12 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from vem_petsc.arrays import Array
 from vem_petsc.fem.petsc.jacobi.decomposition import all_values
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.exchange import Exchange, rank_offsets
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array
 
 # The shift of the coarse matrix, relative to its diagonal. Z may have dependent columns, as for two
 # hemispheres, and the shift must then outweigh the rounding.

@@ -6,12 +6,10 @@ on its own group of ranks. A form assembled in it is block diagonal, one block p
 
 import numpy as np
 
-from vem_petsc.arrays import Array, offsets_of, rows_of
 from vem_petsc.errors import MeshError
-from vem_petsc.fem.dofmap import ComponentMap
-from vem_petsc.fem.numbering import Numbering
-from vem_petsc.fem.petsc.assembly.sparsity import selection
-from vem_petsc.graphs import components
+from vem_petsc.fem.assembly.sparse.sparsity import selection
+from vem_petsc.fem.spaces.dofmap import ComponentMap
+from vem_petsc.fem.spaces.numbering import Numbering
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.parallel.collective import collective
@@ -19,6 +17,8 @@ from vem_petsc.parallel.exchange import Exchange, fetch, rank_groups, rank_offse
 from vem_petsc.parallel.index_map import IndexMap, combine, number_keys, with_ghosts
 from vem_petsc.parallel.lifetimes import derived_comm, free_garbage
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array, offsets_of, rows_of
+from vem_petsc.utilities.graphs import components
 
 
 def all_values(comm: MPI.Comm, values: Array) -> Array:

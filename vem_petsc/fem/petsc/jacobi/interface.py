@@ -11,10 +11,9 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
-from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
-from vem_petsc.fem.petsc.assembly.sparsity import selection
+from vem_petsc.fem.assembly.sparse.row_layout import RowLayout
+from vem_petsc.fem.assembly.sparse.sparsity import selection
 from vem_petsc.fem.petsc.backward_error import times
 from vem_petsc.fem.petsc.callbacks import weakly
 from vem_petsc.fem.petsc.jacobi.balancing import Balancing
@@ -25,6 +24,7 @@ from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.utilities.arrays import Array
 
 # Both are relative to the diffusivity. They only have to keep the matrices regular, since the
 # coarse level deals with the constants, and the weaker they are the less they disturb the rest.

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from vem_petsc.arrays import Array
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array
 
 _NEARLY_WHOLE = 1.5  # Whole steps within this factor of the best halve the error, at least.
 

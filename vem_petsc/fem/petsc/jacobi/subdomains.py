@@ -4,9 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
-from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
+from vem_petsc.fem.assembly.sparse.row_layout import RowLayout
 from vem_petsc.fem.petsc.backward_error import norms
 from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition
 from vem_petsc.fem.petsc.linear.solver import LinearSolver
@@ -14,6 +13,7 @@ from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.fem.petsc.system import System, Use
 from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.utilities.arrays import Array
 
 _ROUGHEST = 0.1
 

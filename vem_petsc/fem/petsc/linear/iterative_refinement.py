@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from vem_petsc.arrays import Array
+from vem_petsc.utilities.arrays import Array
 
 _MAX_STEPS = 30
 _PROGRESS = 0.7  # A step counts if it leaves no more than this share of the error.

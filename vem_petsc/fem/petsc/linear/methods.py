@@ -3,7 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 
-from vem_petsc.fem.petsc.assembly.row_layout import EdgeLayout
+from vem_petsc.fem.assembly.sparse.row_layout import EdgeLayout
 from vem_petsc.fem.petsc.options import REORTHOGONALIZATION, Options
 from vem_petsc.fem.petsc.preconditioners import direct
 from vem_petsc.fem.petsc.preconditioners.base import Preconditioner

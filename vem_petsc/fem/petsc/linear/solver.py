@@ -8,17 +8,17 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
-from vem_petsc.fem.petsc.assembly.condensation import Condensation
 from vem_petsc.fem.petsc.backward_error import norms, times
 from vem_petsc.fem.petsc.callbacks import explained, reason_name, weakly
+from vem_petsc.fem.petsc.condensation.moments import Condensation
 from vem_petsc.fem.petsc.linear import ksp as krylov
 from vem_petsc.fem.petsc.linear.iterative_refinement import refine
 from vem_petsc.fem.petsc.linear.methods import FACTORED, Choices, Method, OperatorInfo, choose
 from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.fem.petsc.system import System, Use
 from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.utilities.arrays import Array
 
 _TUNING = "pc_", "mat_", "mg_", "nodes_"
 _Reason = PETSc.KSP.ConvergedReason

@@ -1,16 +1,16 @@
 """Solve with the transpose of a problem's matrix. All arrays hold owned dofs."""
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
-from vem_petsc.fem.petsc.assembly.operators import Operator
-from vem_petsc.fem.petsc.assembly.reduction import with_shift
-from vem_petsc.fem.petsc.assembly.residual import constrain
-from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
+from vem_petsc.fem.assembly.operators import Operator
+from vem_petsc.fem.assembly.residual import constrain
+from vem_petsc.fem.assembly.sparse.row_layout import RowLayout
+from vem_petsc.fem.petsc.condensation.reduction import with_shift
 from vem_petsc.fem.petsc.linear.solver import LinearSolver
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.fem.petsc.system import System
 from vem_petsc.parallel.lifetimes import free_garbage
+from vem_petsc.utilities.arrays import Array
 
 
 def solve_transposed(solver: LinearSolver, null_space: NullSpace | None, b: Array) -> Array:

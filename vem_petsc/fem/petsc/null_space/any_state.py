@@ -4,12 +4,12 @@ from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
-from vem_petsc.arrays import Array
-from vem_petsc.forms.blocks import Blocks, nodes_in
 from vem_petsc.forms.fields import DiscreteFunction, Parameter
+from vem_petsc.forms.integrands.blocks import Blocks, nodes_in
 from vem_petsc.symbolic.calculus import CHART_COORDINATES
 from vem_petsc.symbolic.graph import Node, Symbol, apply, in_order, leaf, substitute_all
 from vem_petsc.symbolic.identities import residues
+from vem_petsc.utilities.arrays import Array
 
 _ARITHMETIC = "add", "subtract", "negative", "multiply", "divide"
 # The units of the unknowns are not known, and a term that is negligible in some may lead in others.

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 
-from vem_petsc.arrays import Array
+from vem_petsc.fem.assembly.operators import vector_sink
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.assembly.operators import vector_sink
-from vem_petsc.fem.space import FunctionSpace
-from vem_petsc.fem.tessellation import bounds
+from vem_petsc.fem.points.tessellation import bounds
+from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.forms.form import Form
-from vem_petsc.forms.sweep import sweep
+from vem_petsc.integration.loop import sweep
 from vem_petsc.parallel.index_map import combine
+from vem_petsc.utilities.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
 from vem_petsc.fem.petsc.backward_error import scaled, times
 from vem_petsc.fem.petsc.null_space.vectors import NullVectors
 from vem_petsc.parallel.collective import reduce, warn
 from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.utilities.arrays import Array
 
 _CLEARLY_NOT_ZERO = 1e-3  # |Σb| / Σ|b|. Less may be the error of quadrature.
 _NOISE = 1e-8  # A mean is noise if it is this small beside the load in the other components.

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vem_petsc.arrays import Array, entries_of
+from vem_petsc.batches.sizes import TANGENT
 from vem_petsc.element.derivatives import (
     ALONG_SIDE,
     DIVERGENCE,
@@ -26,15 +26,14 @@ from vem_petsc.element.derivatives import (
 )
 from vem_petsc.fem.petsc.null_space.any_state import AnyState
 from vem_petsc.fem.petsc.null_space.candidates import Candidate, vector_spans
-from vem_petsc.forms.blocks import Blocks, Slot, nodes_in
+from vem_petsc.forms.expressions.restrictions import on_side
 from vem_petsc.forms.fields import DiscreteFunction, Parameter
 from vem_petsc.forms.form import Form, Integral
-from vem_petsc.forms.integrand import Integrand
+from vem_petsc.forms.integrands.blocks import Blocks, Slot, nodes_in
+from vem_petsc.forms.integrands.integrand import Integrand
 from vem_petsc.forms.regions import Boundary, Region
-from vem_petsc.forms.restrictions import on_side
-from vem_petsc.forms.sizes import TANGENT
-from vem_petsc.forms.sweep import sweep
-from vem_petsc.forms.tensors import Tensors
+from vem_petsc.integration.loop import sweep
+from vem_petsc.integration.tensors import Tensors
 from vem_petsc.parallel.index_map import combine
 from vem_petsc.symbolic.calculus import CHART_COORDINATES, COORDINATE, along_axis
 from vem_petsc.symbolic.graph import (
@@ -47,6 +46,7 @@ from vem_petsc.symbolic.graph import (
     symbols_in,
 )
 from vem_petsc.symbolic.rounding import magnitudes
+from vem_petsc.utilities.arrays import Array, entries_of
 
 LEFT, RIGHT = 0, 1
 """Whether a candidate stands for the test function, or for the trial function."""

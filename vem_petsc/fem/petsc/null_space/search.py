@@ -8,13 +8,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from vem_petsc.arrays import Array, rows_of
 from vem_petsc.element.derivatives import VALUE
 from vem_petsc.element.families.mappings import Transformation
 from vem_petsc.errors import FormError
-from vem_petsc.fem.petsc.assembly.couplings import Couplings
-from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
-from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
+from vem_petsc.fem.assembly.properties import OperatorProperties
+from vem_petsc.fem.assembly.snapshot import Snapshot
+from vem_petsc.fem.assembly.sparse.couplings import Couplings
 from vem_petsc.fem.petsc.backward_error import scaled
 from vem_petsc.fem.petsc.null_space.any_state import AnyState
 from vem_petsc.fem.petsc.null_space.candidates import candidates_of, integrals
@@ -25,6 +24,7 @@ from vem_petsc.forms.form import Form
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import combine, marked_anywhere
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array, rows_of
 
 _DEPENDENT = 1e-8  # Below it, an eigenvalue of the defects' Gram matrix proposes a combination.
 _SAMPLE = 32  # The cells on each rank, beside those on the boundary, that are looked at first.

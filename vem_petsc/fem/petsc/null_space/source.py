@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
+from vem_petsc.fem.assembly.properties import OperatorProperties
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.petsc.null_space.search import Search
 from vem_petsc.fem.petsc.null_space.vectors import NullVectors
 from vem_petsc.forms.fields import DiscreteFunction
 from vem_petsc.forms.form import Form
 from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.utilities.arrays import Array
 
 
 class NullSpaceSource:

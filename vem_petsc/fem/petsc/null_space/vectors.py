@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.null_space.candidates import integrals, interpolant
-from vem_petsc.fem.space import FunctionSpace
+from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array
 
 _INDEPENDENT = 1e-12  # The least eigenvalue of the Gram matrix of functions of unit length.
 _VANISHING = 1e-8  # A stated function's value on a Dirichlet condition, beside its largest.

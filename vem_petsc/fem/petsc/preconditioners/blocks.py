@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.utilities.arrays import Array, offsets_of
 
 
 def index_set(A: PETSc.Mat, rows: Array) -> PETSc.IS:

@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.fem.petsc.preconditioners.base import Context, Preconditioner
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.utilities.arrays import Array, offsets_of
 
 SMALL = 4000
 """Unknowns, up to which LU is as fast as multigrid."""

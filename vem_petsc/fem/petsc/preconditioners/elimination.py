@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
+from vem_petsc.fem.assembly.sparse.row_layout import RowLayout
 from vem_petsc.fem.petsc.preconditioners.blocks import index_set, inverse_in_cells, replace_values
 from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.utilities.arrays import Array
 
 _Pattern = PETSc.Mat.Structure
 

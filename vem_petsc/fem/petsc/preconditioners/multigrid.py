@@ -10,14 +10,14 @@ import itertools
 
 import numpy as np
 
-from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
+from vem_petsc.fem.assembly.sparse.row_layout import RowLayout
 from vem_petsc.fem.petsc.preconditioners.base import Context, Preconditioner, nested
 from vem_petsc.fem.petsc.preconditioners.blocks import replace_values
 from vem_petsc.fem.petsc.preconditioners.elimination import Elimination
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.options import temporary_options
 from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.utilities.arrays import Array
 
 # The old aggregates are kept until diagonal entries change by this factor relative to each other.
 _CHANGE = 10.0

@@ -9,7 +9,7 @@ its place, and need no form.
 
 import numpy as np
 
-from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
+from vem_petsc.fem.assembly.sparse.row_layout import RowLayout
 from vem_petsc.fem.petsc.preconditioners.base import Context, nested
 from vem_petsc.fem.petsc.preconditioners.blocks import index_set, inverse_in_cells
 from vem_petsc.fem.petsc.preconditioners.multigrid import Multigrid

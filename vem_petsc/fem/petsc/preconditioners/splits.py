@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import Array
-from vem_petsc.fem.space import FunctionSpace
+from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.utilities.arrays import Array
 
 
 def define_splits(pc: PETSc.PC, fields: PETSc.DM) -> None:

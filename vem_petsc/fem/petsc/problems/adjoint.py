@@ -13,20 +13,20 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
-from vem_petsc.fem.assemble import assemble_scalar, of_rank
-from vem_petsc.fem.bcs import DirichletBC
+from vem_petsc.fem.assembly.functionals import assemble_scalar, of_rank
+from vem_petsc.fem.assembly.operators import vector_sink
+from vem_petsc.fem.assembly.snapshot import Snapshot
+from vem_petsc.fem.bcs.dirichlet import DirichletBC
 from vem_petsc.fem.function import Constant, Function
-from vem_petsc.fem.petsc.assembly.operators import vector_sink
-from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
-from vem_petsc.fem.petsc.problems.statement import Statement
+from vem_petsc.fem.petsc.problems.block_system import Statement
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.jacobian import action, derivative, derivative_by_entry
-from vem_petsc.forms.sweep import sweep
+from vem_petsc.integration.loop import sweep
 from vem_petsc.parallel.collective import reduce, warn
 from vem_petsc.parallel.index_map import combine, with_ghosts
 from vem_petsc.parallel.runtime import MPI, stage
+from vem_petsc.utilities.arrays import Array
 
 Control = Function | Constant
 _Sum = Sequence[tuple[float, Form]]

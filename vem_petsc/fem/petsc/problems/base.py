@@ -8,44 +8,44 @@ from typing import Any
 import numpy as np
 import ufl
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError, FormError
-from vem_petsc.fem.assemble import of_rank
-from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained
+from vem_petsc.fem.assembly.functionals import of_rank
+from vem_petsc.fem.assembly.loads import add_load
+from vem_petsc.fem.assembly.operators import Operator, lift, vector_sink
+from vem_petsc.fem.assembly.petsc import set_bc
+from vem_petsc.fem.assembly.properties import OperatorProperties
+from vem_petsc.fem.assembly.snapshot import Snapshot
+from vem_petsc.fem.assembly.sparse.couplings import Couplings
+from vem_petsc.fem.assembly.sparse.insertion import MatrixSink
+from vem_petsc.fem.assembly.sparse.row_layout import RowLayout
+from vem_petsc.fem.bcs.dirichlet import DirichletBC, checked_bcs, constrained
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.assembly.assemble import set_bc
-from vem_petsc.fem.petsc.assembly.condensation import Condensation
-from vem_petsc.fem.petsc.assembly.couplings import Couplings
-from vem_petsc.fem.petsc.assembly.hybridization import Hybridization
-from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
-from vem_petsc.fem.petsc.assembly.loads import add_load
-from vem_petsc.fem.petsc.assembly.operators import Operator, lift, vector_sink
-from vem_petsc.fem.petsc.assembly.properties import OperatorProperties
-from vem_petsc.fem.petsc.assembly.reduction import Reduction
-from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
-from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
 from vem_petsc.fem.petsc.backward_error import RowSizes
-from vem_petsc.fem.petsc.linear.conditioning import Conditioning, place
-from vem_petsc.fem.petsc.linear.inf_sup import check_pressures
+from vem_petsc.fem.petsc.checks.conditioning import Conditioning, place
+from vem_petsc.fem.petsc.checks.inf_sup import check_pressures
+from vem_petsc.fem.petsc.checks.resonance import warn_of_resonance
+from vem_petsc.fem.petsc.checks.stability import check_stability
+from vem_petsc.fem.petsc.condensation.hybridization import Hybridization
+from vem_petsc.fem.petsc.condensation.moments import Condensation
+from vem_petsc.fem.petsc.condensation.reduction import Reduction
 from vem_petsc.fem.petsc.linear.iterative_refinement import refine
-from vem_petsc.fem.petsc.linear.resonance import warn_of_resonance
-from vem_petsc.fem.petsc.linear.stability import check_stability
 from vem_petsc.fem.petsc.linear.transposed import solve_afresh
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.petsc.null_space.source import NullSpaceSource
 from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.fem.petsc.problems.adjoint import Adjoint, Control, Solved
-from vem_petsc.fem.petsc.problems.statement import Statement
-from vem_petsc.fem.space import check_whole, same_dofs
+from vem_petsc.fem.petsc.problems.block_system import Statement
+from vem_petsc.fem.spaces.space import check_whole, same_dofs
 from vem_petsc.fem.vector import Vector
 from vem_petsc.forms.fields import DiscreteFunction, Parameter
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.jacobian import action
-from vem_petsc.forms.sweep import sweep
-from vem_petsc.forms.tensors import Tensors
+from vem_petsc.integration.loop import sweep
+from vem_petsc.integration.tensors import Tensors
 from vem_petsc.parallel.index_map import combine
 from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import PETSc, stage
+from vem_petsc.utilities.arrays import Array
 
 _TIGHT = 1.01e-9  # A solver that may leave a larger backward error has been loosened by the user.
 

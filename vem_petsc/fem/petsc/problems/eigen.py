@@ -7,31 +7,31 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.element.cell.basis import dimension
 from vem_petsc.errors import FormError
-from vem_petsc.fem.assemble import of_rank
-from vem_petsc.fem.bcs import DirichletBC, checked_bcs, constrained
+from vem_petsc.fem.assembly.functionals import of_rank
+from vem_petsc.fem.assembly.operators import Operator
+from vem_petsc.fem.assembly.sparse.couplings import Couplings
+from vem_petsc.fem.assembly.sparse.row_layout import RowLayout
+from vem_petsc.fem.bcs.dirichlet import DirichletBC, checked_bcs, constrained
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.assembly.couplings import Couplings
-from vem_petsc.fem.petsc.assembly.operators import Operator
-from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
+from vem_petsc.fem.petsc.checks.conditioning import check_rows
+from vem_petsc.fem.petsc.checks.inf_sup import check_pair
+from vem_petsc.fem.petsc.checks.stability import check_stability
 from vem_petsc.fem.petsc.eps import pencil
 from vem_petsc.fem.petsc.eps.solver import EigenSolver
-from vem_petsc.fem.petsc.linear.conditioning import check_rows
-from vem_petsc.fem.petsc.linear.inf_sup import check_pair
-from vem_petsc.fem.petsc.linear.stability import check_stability
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.petsc.null_space.source import NullSpaceSource
 from vem_petsc.fem.petsc.options import Options, Settings
 from vem_petsc.fem.petsc.preconditioners.blocks import index_set
 from vem_petsc.fem.petsc.preconditioners.splits import field_splits
-from vem_petsc.fem.petsc.problems.statement import Statement
-from vem_petsc.fem.space import check_whole, same_dofs
+from vem_petsc.fem.petsc.problems.block_system import Statement
+from vem_petsc.fem.spaces.space import check_whole, same_dofs
 from vem_petsc.forms.form import Form
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import PETSc, stage
+from vem_petsc.utilities.arrays import Array
 
 # If the rank of M is below _ROOM * (count + _FEW), a Krylov space may run out of directions, so a
 # dense solver is used.

@@ -7,27 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError, FormError
-from vem_petsc.fem.bcs import DirichletBC
-from vem_petsc.fem.petsc.assembly.couplings import Couplings
-from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
-from vem_petsc.fem.petsc.assembly.operators import renumbered_matrix
-from vem_petsc.fem.petsc.assembly.reduction import Reduction
-from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
+from vem_petsc.fem.assembly.operators import renumbered_matrix
+from vem_petsc.fem.assembly.sparse.couplings import Couplings
+from vem_petsc.fem.assembly.sparse.insertion import MatrixSink
+from vem_petsc.fem.assembly.sparse.row_layout import RowLayout
+from vem_petsc.fem.bcs.dirichlet import DirichletBC
 from vem_petsc.fem.petsc.backward_error import RowSizes, norms, times
 from vem_petsc.fem.petsc.callbacks import explained, reason_name
+from vem_petsc.fem.petsc.checks.conditioning import check_rows
+from vem_petsc.fem.petsc.checks.inf_sup import multipliers
+from vem_petsc.fem.petsc.condensation.reduction import Reduction
 from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition, cell_subdomains
 from vem_petsc.fem.petsc.jacobi.interface import Interface
 from vem_petsc.fem.petsc.jacobi.richardson import Richardson
 from vem_petsc.fem.petsc.linear import ksp as krylov
-from vem_petsc.fem.petsc.linear.conditioning import check_rows
-from vem_petsc.fem.petsc.linear.inf_sup import multipliers
 from vem_petsc.fem.petsc.linear.iterative_refinement import refine
 from vem_petsc.fem.petsc.options import REORTHOGONALIZATION, Options, Settings
 from vem_petsc.fem.petsc.problems.base import Problem
 from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.parallel.runtime import PETSc, stage
+from vem_petsc.utilities.arrays import Array
 
 _RTOL, _ROUGHEST = 1e-11, 1e-2
 _DEFAULTS = {

@@ -5,19 +5,18 @@ import weakref
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError, MethodError
-from vem_petsc.fem.bcs import DirichletBC
-from vem_petsc.fem.petsc.assembly.assemble import add_constrained, create_matrix, is_nested
-from vem_petsc.fem.petsc.assembly.couplings import Couplings
-from vem_petsc.fem.petsc.assembly.insertion import MatrixSink
-from vem_petsc.fem.petsc.assembly.properties import may_be_symmetric
-from vem_petsc.fem.petsc.assembly.reduction import Reduction, with_shift
-from vem_petsc.fem.petsc.assembly.row_layout import RowLayout
+from vem_petsc.fem.assembly.petsc import add_constrained, create_matrix, is_nested
+from vem_petsc.fem.assembly.properties import may_be_symmetric
+from vem_petsc.fem.assembly.sparse.couplings import Couplings
+from vem_petsc.fem.assembly.sparse.insertion import MatrixSink
+from vem_petsc.fem.assembly.sparse.row_layout import RowLayout
+from vem_petsc.fem.bcs.dirichlet import DirichletBC
 from vem_petsc.fem.petsc.backward_error import RowSizes, times
 from vem_petsc.fem.petsc.callbacks import owning, weakly
-from vem_petsc.fem.petsc.linear.conditioning import check_singularity
-from vem_petsc.fem.petsc.linear.inf_sup import check_pair
+from vem_petsc.fem.petsc.checks.conditioning import check_singularity
+from vem_petsc.fem.petsc.checks.inf_sup import check_pair
+from vem_petsc.fem.petsc.condensation.reduction import Reduction, with_shift
 from vem_petsc.fem.petsc.linear.ksp import KSP, Owner
 from vem_petsc.fem.petsc.linear.solver import LinearSolver
 from vem_petsc.fem.petsc.linear.transposed import solve_transposed
@@ -27,6 +26,7 @@ from vem_petsc.fem.petsc.problems.base import Problem
 from vem_petsc.fem.petsc.system import Reduced, System
 from vem_petsc.forms.fields import DiscreteFunction, Parameter
 from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.utilities.arrays import Array
 
 # With any of these options, the solver gets the rows of all the dofs, as the user may expect.
 _ON_THE_WHOLE_MATRIX = "pc_", "mat_", "ksp_view_", "ksp_diagonal_scale"

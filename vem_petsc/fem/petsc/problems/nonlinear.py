@@ -7,23 +7,23 @@ from typing import Any
 
 import ufl
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
-from vem_petsc.fem.bcs import DirichletBC
+from vem_petsc.fem.assembly.petsc import add_constrained, create_matrix, set_bc
+from vem_petsc.fem.bcs.dirichlet import DirichletBC
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.assembly.assemble import add_constrained, create_matrix, set_bc
 from vem_petsc.fem.petsc.backward_error import RowSizes, times
 from vem_petsc.fem.petsc.callbacks import SNES, explained, owning, weakly
-from vem_petsc.fem.petsc.linear.conditioning import Conditioning
+from vem_petsc.fem.petsc.checks.conditioning import Conditioning
 from vem_petsc.fem.petsc.linear.transposed import solve_afresh
 from vem_petsc.fem.petsc.options import Options, Settings
 from vem_petsc.fem.petsc.problems.adjoint import Adjoint, Control, Solved
-from vem_petsc.fem.petsc.problems.statement import Statement
+from vem_petsc.fem.petsc.problems.block_system import Statement
 from vem_petsc.fem.petsc.snes.convergence import NEAR
 from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.fem.petsc.snes.newton import Newton
 from vem_petsc.forms.form import Form
 from vem_petsc.parallel.runtime import PETSc, stage
+from vem_petsc.utilities.arrays import Array
 
 _WITHOUT_TEST = "snes_convergence_test", "snes_norm_schedule"
 _TESTED = (

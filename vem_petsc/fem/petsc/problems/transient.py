@@ -7,11 +7,11 @@ from typing import Any
 from tqdm import tqdm
 
 from vem_petsc.errors import FormError
-from vem_petsc.fem.bcs import DirichletBC
+from vem_petsc.fem.bcs.dirichlet import DirichletBC
 from vem_petsc.fem.function import Constant
 from vem_petsc.fem.petsc.callbacks import TS, owning
 from vem_petsc.fem.petsc.options import Options, Settings
-from vem_petsc.fem.petsc.problems.statement import Statement
+from vem_petsc.fem.petsc.problems.block_system import Statement
 from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.fem.petsc.ts.boundary import INSTANT
 from vem_petsc.fem.petsc.ts.march import March

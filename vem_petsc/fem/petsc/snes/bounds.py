@@ -8,15 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
 from vem_petsc.fem.function import Constant, Function
 from vem_petsc.fem.petsc.backward_error import EPSILON
-from vem_petsc.fem.petsc.linear.conditioning import place
+from vem_petsc.fem.petsc.checks.conditioning import place
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
-from vem_petsc.fem.space import FunctionSpace
+from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.utilities.arrays import Array
 
 Bound = float | Constant | Function | None
 """A bound on a whole space, or on one of a list of unknowns."""

@@ -9,10 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.fem.petsc.backward_error import EPSILON, RowSizes, largest, norms, scaled
 from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.utilities.arrays import Array
 
 NEAR = 1e-8
 """A backward error that no method may end with, unless it is asked to."""

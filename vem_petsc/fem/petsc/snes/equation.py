@@ -6,23 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import Array
-from vem_petsc.fem.bcs import DirichletBC
+from vem_petsc.fem.assembly.operators import Operator
+from vem_petsc.fem.assembly.residual import Residual
+from vem_petsc.fem.bcs.dirichlet import DirichletBC
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.assembly.operators import Operator
-from vem_petsc.fem.petsc.assembly.reduction import with_shift
-from vem_petsc.fem.petsc.assembly.residual import Residual
 from vem_petsc.fem.petsc.backward_error import RowSizes, times
-from vem_petsc.fem.petsc.linear.conditioning import place
-from vem_petsc.fem.petsc.linear.inf_sup import check_pair
-from vem_petsc.fem.petsc.linear.stability import check_stability
+from vem_petsc.fem.petsc.checks.conditioning import place
+from vem_petsc.fem.petsc.checks.inf_sup import check_pair
+from vem_petsc.fem.petsc.checks.stability import check_stability
+from vem_petsc.fem.petsc.condensation.reduction import with_shift
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.petsc.null_space.source import NullSpaceSource
 from vem_petsc.fem.petsc.snes.bounds import Bounds
-from vem_petsc.forms.blocks import depends_on
+from vem_petsc.forms.integrands.blocks import depends_on
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import with_ghosts
 from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.utilities.arrays import Array
 
 _SLACK = 1e-8  # PETSc's methods do not move a dof that is this near to a bound.
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.fem.petsc.backward_error import largest, norms, scaled
 from vem_petsc.fem.petsc.snes.convergence import NEAR, ConvergenceTest
 from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.utilities.arrays import Array
 
 _ARMIJO = 1e-4  # The share of the predicted decrease that a step must achieve.
 _MAX_TRIALS = 40

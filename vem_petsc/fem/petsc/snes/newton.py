@@ -7,11 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import ConvergenceError
-from vem_petsc.fem.petsc.assembly.operators import Operator
-from vem_petsc.fem.petsc.assembly.reduction import with_shift
-from vem_petsc.fem.petsc.assembly.residual import constrain
+from vem_petsc.fem.assembly.operators import Operator
+from vem_petsc.fem.assembly.residual import constrain
 from vem_petsc.fem.petsc.callbacks import (
     after_each_solve,
     call_petsc,
@@ -20,7 +18,8 @@ from vem_petsc.fem.petsc.callbacks import (
     replace_line_search,
     weakly,
 )
-from vem_petsc.fem.petsc.linear.conditioning import check_singularity
+from vem_petsc.fem.petsc.checks.conditioning import check_singularity
+from vem_petsc.fem.petsc.condensation.reduction import with_shift
 from vem_petsc.fem.petsc.linear.ksp import RTOL
 from vem_petsc.fem.petsc.linear.solver import LinearSolver
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
@@ -34,6 +33,7 @@ from vem_petsc.fem.petsc.snes.line_search import search_line
 from vem_petsc.fem.petsc.system import System, Use
 from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.utilities.arrays import Array
 
 _TINY = 1e-300  # PETSc's absolute tolerances would depend on the units.
 _MAX_IT_WITH_BOUNDS = 500  # The rim of the contact region moves by a cell or so in each step.

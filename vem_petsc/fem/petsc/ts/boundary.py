@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.fem.petsc.backward_error import largest
 from vem_petsc.fem.petsc.snes.equation import Equation
+from vem_petsc.utilities.arrays import Array
 
 INSTANT = 1e-9
 """A time that is this share of a step, or less, counts as none."""

@@ -10,13 +10,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import FormError
+from vem_petsc.fem.assembly.petsc import set_bc
 from vem_petsc.fem.function import Constant
-from vem_petsc.fem.petsc.assembly.assemble import set_bc
 from vem_petsc.fem.petsc.backward_error import EPSILON, RowSizes, largest, times
 from vem_petsc.fem.petsc.callbacks import call_petsc, weakly
-from vem_petsc.fem.petsc.linear.conditioning import HARMLESS, TOO_LITTLE, Conditioning
+from vem_petsc.fem.petsc.checks.conditioning import HARMLESS, TOO_LITTLE, Conditioning
 from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.fem.petsc.snes.bounds import Bounds
 from vem_petsc.fem.petsc.snes.equation import Equation
@@ -26,8 +25,9 @@ from vem_petsc.fem.petsc.ts.mass import Mass
 from vem_petsc.fem.petsc.ts.steppers import EXPLICIT, SLOPE_FIRST
 from vem_petsc.fem.petsc.ts.tolerance import AbsoluteTolerance
 from vem_petsc.forms.jacobian import is_affine
-from vem_petsc.mesh.rendezvous import anywhere
+from vem_petsc.parallel.rendezvous import anywhere
 from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.utilities.arrays import Array
 
 _SLOPE_SHIFT = 1 / EPSILON  # The steppers pass this shift to ask for the mass matrix alone.
 

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from vem_petsc.fem.assembly.petsc import set_bc
+from vem_petsc.fem.assembly.snapshot import Snapshot
+from vem_petsc.fem.assembly.sparse.couplings import Couplings
 from vem_petsc.fem.function import Constant
-from vem_petsc.fem.petsc.assembly.assemble import set_bc
-from vem_petsc.fem.petsc.assembly.couplings import Couplings
-from vem_petsc.fem.petsc.assembly.snapshot import Snapshot
 from vem_petsc.fem.petsc.callbacks import explained, reason_name, weakly
 from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.fem.petsc.snes.bounds import Bounds

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from vem_petsc.arrays import Array
-from vem_petsc.fem.petsc.assembly.residual import constrain
+from vem_petsc.fem.assembly.residual import constrain
 from vem_petsc.fem.petsc.backward_error import RowSizes, times
-from vem_petsc.fem.petsc.linear.conditioning import null_vector, place
+from vem_petsc.fem.petsc.checks.conditioning import null_vector, place
 from vem_petsc.fem.petsc.linear.solver import LinearSolver
 from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.fem.petsc.system import System
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.utilities.arrays import Array
 
 # Beside the change in a step, a mass this small would leave a slope nothing but rounding.
 _NEGLIGIBLE = 1e-10

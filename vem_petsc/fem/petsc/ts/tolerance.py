@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.utilities.arrays import Array
 
 _ATOL = 1e-4  # PETSc's default.
 _FLOOR = 1e-6  # A vector's component counts as at least this share of its largest one.

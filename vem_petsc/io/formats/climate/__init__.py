@@ -3,8 +3,8 @@
 from typing import Any
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements
 from vem_petsc.io.formats.climate import esmf, mpas, scrip, ugrid
+from vem_petsc.io.raw_mesh import Elements
 
 
 def read(file: Any) -> Elements:

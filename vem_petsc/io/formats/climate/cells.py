@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.special import cosdg, sindg
 
-from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements
-from vem_petsc.io.formats.netcdf import attribute, reals
-from vem_petsc.io.text import integers
+from vem_petsc.io.parsing.netcdf import attribute, reals
+from vem_petsc.io.parsing.text import integers
+from vem_petsc.io.raw_mesh import Elements
+from vem_petsc.utilities.arrays import Array, offsets_of
 
 _RADII = "sphere_radius", "earth_radius", "radius", "semi_major_axis"
 _ROUND = 1e-6  # The spread of radii that single precision leaves on a sphere.

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements, before_padding
 from vem_petsc.io.formats.climate import cells
 from vem_petsc.io.formats.climate.variables import with_arrays
-from vem_petsc.io.formats.netcdf import attribute, reals
-from vem_petsc.io.limits import check_cells
-from vem_petsc.io.text import integers
+from vem_petsc.io.parsing.limits import check_cells
+from vem_petsc.io.parsing.netcdf import attribute, reals
+from vem_petsc.io.parsing.text import integers
+from vem_petsc.io.raw_mesh import Elements, before_padding
 
 _STRUCTURE = "nodeCoords", "elementConn", "numElementConn"
 

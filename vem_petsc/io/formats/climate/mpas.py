@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import Array, rows_of, unique_rows
-from vem_petsc.io.elements import Elements, Steps
 from vem_petsc.io.formats.climate.cells import (
     directions,
     needed,
@@ -15,8 +13,10 @@ from vem_petsc.io.formats.climate.cells import (
     stated_radius,
 )
 from vem_petsc.io.formats.climate.variables import with_arrays
-from vem_petsc.io.formats.netcdf import attribute, reals
-from vem_petsc.io.limits import check_cells
+from vem_petsc.io.parsing.limits import check_cells
+from vem_petsc.io.parsing.netcdf import attribute, reals
+from vem_petsc.io.raw_mesh import Elements, Steps
+from vem_petsc.utilities.arrays import Array, rows_of, unique_rows
 
 _MPAS_LISTS = "cellsOn", "edgesOn", "verticesOn"
 

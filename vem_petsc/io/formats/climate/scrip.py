@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import unique_rows
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements
 from vem_petsc.io.formats.climate import cells
 from vem_petsc.io.formats.climate.variables import with_arrays
-from vem_petsc.io.limits import check_cells
+from vem_petsc.io.parsing.limits import check_cells
+from vem_petsc.io.raw_mesh import Elements
+from vem_petsc.utilities.arrays import unique_rows
 
 _CORNERS = "grid_corner_lon", "grid_corner_lat"
 

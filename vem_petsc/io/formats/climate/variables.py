@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import Array
-from vem_petsc.io import limits
-from vem_petsc.io.elements import Arrays, Elements, Steps, attempt
-from vem_petsc.io.formats import netcdf
+from vem_petsc.io.parsing import limits, netcdf
+from vem_petsc.io.raw_mesh import Arrays, Elements, Steps, attempt
+from vem_petsc.utilities.arrays import Array
 
 _TIME_NAMES = "time", "t", "step", "day", "month", "year"
 _MOST_AT_ONCE = 16_000_000  # Numbers, of all the variables that have several steps.

@@ -7,10 +7,10 @@ import re
 from pathlib import Path
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements
 from vem_petsc.io.formats.msh import version2, version4
 from vem_petsc.io.formats.msh.sections import File
-from vem_petsc.io.text import as_text, as_utf8, tidy
+from vem_petsc.io.parsing.text import as_text, as_utf8, tidy
+from vem_petsc.io.raw_mesh import Elements
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(?:#.*\s+)*(\d+\.?\d*)\s+([01])\s+([48])(\r?\n)?")
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vem_petsc.arrays import Array, offsets_of, rows_of
 from vem_petsc.errors import MeshError, format_point
-from vem_petsc.io.elements import Elements, named_groups, volume_mesh
-from vem_petsc.io.limits import NUMBERS, spend
+from vem_petsc.io.parsing.limits import NUMBERS, spend
+from vem_petsc.io.raw_mesh import Elements, named_groups, volume_mesh
+from vem_petsc.utilities.arrays import Array, offsets_of, rows_of
 
 # For each type of element: its dimension, corners, order and nodes.
 _TYPES = {

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.text import Stream, numbers, plain
+from vem_petsc.io.parsing.text import Stream, numbers, plain
 
 
 class File(NamedTuple):

@@ -4,9 +4,7 @@ import re
 
 import numpy as np
 
-from vem_petsc.arrays import Array, entries_of, group_rows, offsets_of, unique_rows
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements, named_groups
 from vem_petsc.io.formats.msh.blocks import (
     Link,
     periodic_pairs,
@@ -15,7 +13,9 @@ from vem_petsc.io.formats.msh.blocks import (
 )
 from vem_petsc.io.formats.msh.sections import File
 from vem_petsc.io.formats.msh.views import with_views
-from vem_petsc.io.text import Stream, Table, cut_off, integers, numbers, plain
+from vem_petsc.io.parsing.text import Stream, Table, cut_off, integers, numbers, plain
+from vem_petsc.io.raw_mesh import Elements, named_groups
+from vem_petsc.utilities.arrays import Array, entries_of, group_rows, offsets_of, unique_rows
 
 _RUN = 4096  # Binary records that are tried at a time.
 

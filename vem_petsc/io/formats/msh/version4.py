@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from vem_petsc.arrays import Array
-from vem_petsc.io.elements import Elements, volume_mesh
 from vem_petsc.io.formats.msh.blocks import Block, Link, from_blocks, shape_of
 from vem_petsc.io.formats.msh.sections import File
 from vem_petsc.io.formats.msh.views import with_views
-from vem_petsc.io.text import Stream, cut_off
+from vem_petsc.io.parsing.text import Stream, cut_off
+from vem_petsc.io.raw_mesh import Elements, volume_mesh
+from vem_petsc.utilities.arrays import Array
 
 
 def read(file: File, names: list[tuple[int, int, str]]) -> Elements:

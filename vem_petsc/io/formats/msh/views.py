@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vem_petsc.arrays import Array
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements, Steps
 from vem_petsc.io.formats.msh.sections import File
-from vem_petsc.io.limits import NUMBERS, spend
-from vem_petsc.io.text import as_text, integers, numbers, plain
+from vem_petsc.io.parsing.limits import NUMBERS, spend
+from vem_petsc.io.parsing.text import as_text, integers, numbers, plain
+from vem_petsc.io.raw_mesh import Elements, Steps
+from vem_petsc.utilities.arrays import Array
 
 _WORD = re.compile(rb'\s*(?:"(.*)"|(\S+))[ \t]*\r?\n?')
 

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements
-from vem_petsc.io.formats import hdf5
 from vem_petsc.io.formats.others import features
 from vem_petsc.io.formats.others.conversion import from_meshio
-from vem_petsc.io.limits import BYTES, spend
-from vem_petsc.io.text import read_text
+from vem_petsc.io.parsing import hdf5
+from vem_petsc.io.parsing.limits import BYTES, spend
+from vem_petsc.io.parsing.text import read_text
+from vem_petsc.io.raw_mesh import Elements
 
 MODULES = {
     **{".avs": "avsucd", ".cgns": "cgns", ".f3grid": "flac3d", ".h5m": "h5m", ".hmf": "hmf"},

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from vem_petsc.arrays import Array, offsets_of
 from vem_petsc.errors import MeshError
-from vem_petsc.io.elements import Elements, Group, attempt, volume_mesh
-from vem_petsc.io.formats.vtk_cells import POLYGON, from_vtk
+from vem_petsc.io.formats.vtk.cells import POLYGON, from_vtk
+from vem_petsc.io.raw_mesh import Elements, Group, attempt, volume_mesh
+from vem_petsc.utilities.arrays import Array, offsets_of
 
 _VTK_TYPES = {
     **{"vertex": 1, "line": 3, "line3": 21, "triangle": 5, "triangle6": 22, "triangle7": 34},

@@ -3,7 +3,7 @@
 import re
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.text import cut_off
+from vem_petsc.io.parsing.text import cut_off
 
 # For each of meshio's modules, the counts that it allocates memory for. ANSYS's are hexadecimal.
 _COUNTS = {

@@ -1,0 +1,1 @@
+"""Cells in batches, with their quadrature points and their sizes."""

@@ -1,0 +1,1 @@
+"""Add element tensors into numbers, vectors and matrices."""

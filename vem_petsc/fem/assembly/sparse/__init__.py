@@ -1,0 +1,1 @@
+"""The structure of a sparse matrix, and the insertion of its entries."""

@@ -1,0 +1,1 @@
+"""Dirichlet boundary conditions."""

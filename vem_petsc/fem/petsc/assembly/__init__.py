@@ -1,1 +1,0 @@
-"""Sparsity, insertion, and the assembly of PETSc's matrices and vectors."""

@@ -1,0 +1,1 @@
+"""Static condensation and hybridisation: smaller systems that stand for the whole one."""

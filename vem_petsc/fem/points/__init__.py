@@ -1,0 +1,1 @@
+"""Find points on a mesh, and the values of functions there."""

@@ -1,0 +1,1 @@
+"""The degrees of quadrature and of projection that each cell needs."""

@@ -1,0 +1,1 @@
+"""Exact derivatives of forms, as `ufl.derivative` asks for them."""

@@ -1,0 +1,1 @@
+"""An integrand as blocks of coefficients, with their stabilisation."""

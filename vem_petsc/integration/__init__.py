@@ -1,0 +1,1 @@
+"""Element tensors from compiled forms, one batch of cells at a time."""

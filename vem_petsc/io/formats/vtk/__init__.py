@@ -1,0 +1,1 @@
+"""VTK's formats: the legacy one, the XML ones, and ParaView's series."""

@@ -1,0 +1,1 @@
+"""Numbers from text, XML, HDF5 and netCDF, within limits on their size."""

@@ -1,0 +1,1 @@
+"""Write files so that a crash, or a second writer, never leaves one half-written."""

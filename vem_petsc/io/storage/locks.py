@@ -1,0 +1,260 @@
+"""Locks that keep writers apart, and readers away from a change that is under way.
+
+They are the operating system's, so they end with the process that holds them.
+"""
+
+import contextlib
+import errno
+import fcntl
+import hashlib
+import os
+import threading
+import time
+import warnings
+import weakref
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from vem_petsc.io.storage.files import Drafts, writing_errors
+from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.runtime import MPI
+
+PATIENCE = 60.0
+"""The seconds for which a call waits for a file that another program has open."""
+
+# Writers lock these bytes of the lock file: one during a call, and one until they are closed.
+_TURN = 0
+_PRESENCE = 1
+_NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP
+
+
+class Claim:
+    """One writer's hold on a file, from its first write until it is closed or dropped.
+
+    Writers that add to a file take turns. One that would replace it is refused while a writer of
+    another process has a claim. In the same process it succeeds, and the older writer is refused.
+
+    Attributes:
+        replaces: Whether the next turn replaces the file.
+    """
+
+    def __init__(self, path: Path, replaces: bool) -> None:
+        self.replaces = replaces
+        self._path = path
+        self._lock = _LockFile.of(path)
+        self._generation: int | None = None
+        self._leave: weakref.finalize | None = None
+
+    def drafts(self) -> Drafts:
+        """Drafts that the file's next writer removes, should this one be killed."""
+        return Drafts(self._lock.prefix)
+
+    @contextlib.contextmanager
+    def turn(self) -> Iterator[None]:
+        """Keep all other writers out for the length of a block."""
+        if self._leave is None:
+            self._lock.join()
+            self._leave = weakref.finalize(self, self._lock.leave)
+        try:
+            with contextlib.ExitStack() as stack:
+                with writing_errors(self._path):
+                    stack.enter_context(self._lock.turn(self._path.parent))
+                self._check()
+                yield
+                self._lock.stay()
+                if self.replaces:
+                    self._lock.generation += 1
+                self._generation = self._lock.generation
+                self.replaces = False
+        finally:
+            if self._generation is None:  # A writer that has written nothing has no claim.
+                self.release()
+
+    def release(self) -> None:
+        """Let other jobs replace the file."""
+        if self._leave is not None:
+            self._leave()
+            self._leave = None
+
+    def _check(self) -> None:
+        if self.replaces and self._lock.is_shared():
+            reason = (
+                'another job is writing this file, so the mode "w" does not replace it; end that '
+                "job, or choose another name"
+            )
+            raise OSError(errno.EBUSY, reason, str(self._path))
+        if self._generation not in (None, self._lock.generation):
+            reason = 'another writer with the mode "w" has replaced this file; open it again'
+            raise OSError(errno.EBUSY, reason, str(self._path))
+
+
+class _LockFile:
+    """The hidden file on which a file's writers meet. The last of them removes it.
+
+    A POSIX lock belongs to a process, so all writers of one process share this object.
+
+    Attributes:
+        prefix: The start of the names of the lock file and of the drafts.
+        generation: How often this process has replaced the file.
+    """
+
+    _known: "weakref.WeakValueDictionary[Path, _LockFile]" = weakref.WeakValueDictionary()
+
+    def __init__(self, target: Path) -> None:
+        self.prefix = f".{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16]}"
+        self.generation = 0
+        self._path = target.with_name(f"{self.prefix}.lock")
+        self._threads = threading.RLock()
+        self._descriptor = -1
+        self._num_claims = 0
+
+    @classmethod
+    def of(cls, path: Path) -> "_LockFile":
+        """The lock file of a path, by whichever symbolic link that is reached."""
+        target = Path(os.path.realpath(path))
+        return cls._known.setdefault(target, cls(target))
+
+    def join(self) -> None:
+        """Count one more claim."""
+        with self._threads:
+            self._num_claims += 1
+
+    def leave(self) -> None:
+        """Count one claim less, and unlock the file if that was the last."""
+        with self._threads:
+            self._num_claims -= 1
+            if self._num_claims or self._descriptor < 0:
+                return
+            with contextlib.suppress(OSError):
+                _lock(fcntl.lockf, self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)  # Both bytes.
+                if _is_at(self._descriptor, self._path) and not self._is_marked():
+                    self._path.unlink()
+            self._close()
+
+    @contextlib.contextmanager
+    def turn(self, folder: Path) -> Iterator[None]:
+        """Wait for the other writers, and remove the drafts that a killed one left in `folder`."""
+        with self._threads:
+            self._wait()
+            try:
+                if self._is_marked():
+                    for each in {folder, self._path.parent}:
+                        for draft in each.glob(f"{self.prefix}-*"):
+                            draft.unlink(missing_ok=True)
+                os.ftruncate(self._descriptor, 1)
+                yield
+            finally:
+                os.ftruncate(self._descriptor, 0)
+                _lock(fcntl.lockf, self._descriptor, fcntl.LOCK_UN, 1, _TURN)
+
+    def stay(self) -> None:
+        """Show other processes that this one has a claim, until it leaves."""
+        _lock(fcntl.lockf, self._descriptor, fcntl.LOCK_SH, 1, _PRESENCE)
+
+    def is_shared(self) -> bool:
+        """Whether a writer of another process has a claim."""
+        try:
+            _lock(fcntl.lockf, self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, _PRESENCE)
+        except (BlockingIOError, PermissionError):
+            return True
+        self.stay()
+        return False
+
+    def _is_marked(self) -> bool:
+        """Whether a turn has begun and not ended. Only then is the lock file not empty."""
+        return os.fstat(self._descriptor).st_size > 0
+
+    def _wait(self) -> None:
+        while True:
+            if self._descriptor < 0:
+                self._path.parent.mkdir(parents=True, exist_ok=True)
+                self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
+            if not _lock(fcntl.lockf, self._descriptor, fcntl.LOCK_EX, 1, _TURN):
+                warnings.warn(
+                    f"the file system of {self._path.parent} has no locks, so two jobs that write "
+                    "one file there may destroy it.",
+                    stacklevel=1,
+                )
+            # A writer that left meanwhile may have removed the lock file.
+            if _is_at(self._descriptor, self._path):
+                return
+            self._close()
+
+    def _close(self) -> None:
+        if self._descriptor >= 0:
+            os.close(self._descriptor)
+            self._descriptor = -1
+
+
+def reading(path: Path) -> contextlib.AbstractContextManager[None]:
+    """Keep a file, if it exists, from changing during a block. HDF5 takes the same lock."""
+    return _locked(path, os.O_RDONLY, fcntl.LOCK_SH)
+
+
+def changing(path: Path) -> contextlib.AbstractContextManager[None]:
+    """Keep readers away from a file, if it exists, during a block. HDF5 takes the same lock."""
+    return _locked(path, os.O_RDWR, fcntl.LOCK_EX)
+
+
+@contextlib.contextmanager
+def held_by_root(comm: MPI.Comm, lock: contextlib.AbstractContextManager[None]) -> Iterator[None]:
+    """Let rank 0 hold a lock for all ranks during a block, which may communicate. Collective."""
+    try:
+        with contextlib.ExitStack() as stack:
+            with collective(comm):
+                if comm.rank == 0:
+                    stack.enter_context(lock)
+            yield
+            with collective(comm):
+                stack.close()
+    except (OSError, ValueError):
+        comm.Barrier()  # All ranks raise these, and none may go on before the lock is free.
+        raise
+
+
+@contextlib.contextmanager
+def _locked(path: Path, access: int, kind: int) -> Iterator[None]:
+    deadline = time.monotonic() + PATIENCE
+    while path.is_file():
+        descriptor = os.open(path, access)
+        try:
+            # A writer may have put another file in the place of the one that was opened.
+            if _try_lock(descriptor, kind, path) and _is_at(descriptor, path):
+                yield
+                return
+        finally:
+            os.close(descriptor)
+        if time.monotonic() > deadline:
+            reason = f"the file has been locked for {PATIENCE:g} s; close it where it is open"
+            raise TimeoutError(errno.ETIMEDOUT, reason, str(path))
+        time.sleep(1e-3)
+    yield
+
+
+def _lock(call: Callable[..., object], *arguments: int) -> bool:
+    """Make one of the system's calls, and say whether the file system has locks at all."""
+    try:
+        call(*arguments)
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+        return False
+    return True
+
+
+def _try_lock(descriptor: int, kind: int, path: Path) -> bool:
+    try:
+        _lock(fcntl.flock, descriptor, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except OSError as error:
+        raise OSError(error.errno, f"cannot lock the file ({error.strerror})", str(path)) from error
+    return True
+
+
+def _is_at(descriptor: int, path: Path) -> bool:
+    """Whether an open file is still the one at a path."""
+    try:
+        return os.path.samestat(os.fstat(descriptor), path.stat())
+    except FileNotFoundError:
+        return False

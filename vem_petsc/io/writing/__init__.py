@@ -1,0 +1,1 @@
+"""Write meshes and functions for other programs."""

@@ -1,0 +1,114 @@
+"""A whole mesh in one file, for other programs."""
+
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from vem_petsc.errors import MeshError
+from vem_petsc.io.formats.vtk.grids import Grid, save_vtu
+from vem_petsc.io.storage.files import replacing
+from vem_petsc.io.writing.whole_mesh import WholeMesh
+from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.parallel.collective import collective
+from vem_petsc.utilities.arrays import Array
+
+_ROWS = 2**16  # Lines that are formatted at a time, which bounds the memory.
+
+
+def write_mesh(path: str | os.PathLike[str], msh: Mesh) -> None:
+    """Write the vertices in space and the cells, both in the order in which they were given.
+
+    Curved edges become their chords, and periodic seams are opened.
+
+    Args:
+        path: The file. Its suffix chooses the format: `.vtu`, `.vtk`, `.obj`, `.off`, or `.msh`
+            (Gmsh 2.2, for triangles and quadrilaterals).
+        msh: The mesh.
+    """
+    if not isinstance(msh, Mesh):
+        raise TypeError(f"write_mesh takes a path and a Mesh, not {type(msh).__name__}.")
+    path = Path(path)
+    suffix = path.suffix.lower()
+    if suffix != ".vtu" and suffix not in _TEXT_FORMATS:
+        known = ", ".join([".vtu", *_TEXT_FORMATS])
+        raise MeshError(f"{path}: meshes cannot be written in this format; use one of {known}.")
+    grid = WholeMesh(msh).grid
+    with collective(msh.comm):
+        if msh.comm.rank == 0:
+            _save(grid, path, suffix)
+
+
+def _save(grid: Grid, path: Path, suffix: str) -> None:
+    sizes = np.diff(grid.offsets)
+    if suffix == ".msh" and sizes.max() > 4:
+        raise MeshError(
+            f"{path}: Gmsh holds triangles and quadrilaterals only, but cell {sizes.argmax()} "
+            f"has {sizes.max()} vertices; write .vtu, .vtk, .obj or .off."
+        )
+    with replacing(path) as temporary:
+        if suffix == ".vtu":
+            save_vtu(grid, temporary)
+        else:
+            with temporary.open("w", encoding="ascii", newline="\n") as file:
+                file.writelines(_TEXT_FORMATS[suffix](grid))
+
+
+def _lines(values: Array, offsets: Array, prefix: str = "") -> Iterator[str]:
+    """A line for each row of a ragged array. Numbers keep all their digits."""
+    for start in range(0, len(offsets) - 1, _ROWS):
+        part = offsets[start : start + _ROWS + 1]
+        sizes = np.diff(part).tolist()
+        layouts = {size: prefix + " ".join(["%r"] * size) + "\n" for size in set(sizes)}
+        yield "".join(map(layouts.__getitem__, sizes)) % tuple(values[part[0] : part[-1]].tolist())
+
+
+def _table(rows: Array, prefix: str = "") -> Iterator[str]:
+    return _lines(rows.ravel(), rows.shape[1] * np.arange(len(rows) + 1), prefix)
+
+
+def _counted_cells(grid: Grid) -> Iterator[str]:
+    return _lines(grid.counted_rows(), grid.offsets + np.arange(len(grid.offsets)))
+
+
+def _legacy_vtk(grid: Grid) -> Iterator[str]:
+    count = len(grid.types)
+    yield "# vtk DataFile Version 4.2\nPolygonal mesh\nASCII\nDATASET UNSTRUCTURED_GRID\n"
+    yield f"POINTS {len(grid.points)} double\n"
+    yield from _table(grid.points)
+    yield f"CELLS {count} {count + len(grid.connectivity)}\n"
+    yield from _counted_cells(grid)
+    yield f"CELL_TYPES {count}\n"
+    yield from _table(grid.types[:, None])
+
+
+def _obj(grid: Grid) -> Iterator[str]:
+    yield from _table(grid.points, "v ")
+    yield from _lines(grid.connectivity + 1, grid.offsets, "f ")
+
+
+def _off(grid: Grid) -> Iterator[str]:
+    yield f"OFF\n{len(grid.points)} {len(grid.types)} 0\n"
+    yield from _table(grid.points)
+    yield from _counted_cells(grid)
+
+
+def _gmsh(grid: Grid) -> Iterator[str]:
+    count = len(grid.types)
+    yield f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n{len(grid.points)}\n"
+    yield from _table(np.insert(grid.points.astype(object), 0, range(1, len(grid.points) + 1), 1))
+    yield f"$EndNodes\n$Elements\n{count}\n"
+    # Its number, its type, and two tags: no physical group, and the first surface.
+    heads = np.stack(np.broadcast_arrays(1 + np.arange(count), np.diff(grid.offsets) - 1, 2, 0, 1))
+    rows = np.insert(grid.connectivity + 1, grid.offsets[:-1].repeat(5), heads.T.ravel())
+    yield from _lines(rows, grid.offsets + 5 * np.arange(count + 1))
+    yield "$EndElements\n"
+
+
+_TEXT_FORMATS: dict[str, Callable[[Grid], Iterator[str]]] = {
+    ".vtk": _legacy_vtk,
+    ".obj": _obj,
+    ".off": _off,
+    ".msh": _gmsh,
+}

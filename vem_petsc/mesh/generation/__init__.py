@@ -1,1 +1,0 @@
-"""Cells for a region of the plane. Internal."""

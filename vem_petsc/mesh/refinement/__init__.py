@@ -1,0 +1,1 @@
+"""Split all of a mesh's cells, or some of them."""

@@ -1,0 +1,114 @@
+"""Ready atlases of closed surfaces about the origin."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+
+from vem_petsc.errors import MeshError
+from vem_petsc.mesh.arguments import check_same
+from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.meshing.atlas import create_atlas
+from vem_petsc.meshing.regions import Disk, Polygon, checked_count
+from vem_petsc.meshing.voronoi.sizing import Size
+from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.runtime import MPI
+from vem_petsc.surface.chart import Chart, stereographic
+
+
+def create_sphere(
+    comm: MPI.Comm,
+    num_cells: int | Sequence[int],
+    *,
+    radius: float = 1.0,
+    seed: int = 0,
+    size: Size = None,
+) -> Mesh:
+    """Mesh the sphere with Voronoi polygons in two stereographic charts.
+
+    Args:
+        comm: The communicator.
+        num_cells: The cells of each hemisphere, or a pair (north, south).
+        radius: The radius.
+        seed: Chooses the polygons.
+        size: As for `create_voronoi`, within each chart.
+    """
+    with collective(comm):
+        counts = [checked_count(n, "the number of cells") for n in np.ravel(num_cells).tolist()]
+        if len(counts) not in (1, 2):
+            raise MeshError(
+                f"num_cells must be a number or a pair (north, south), not {num_cells}."
+            )
+        north, south = stereographic("north", radius), stereographic("south", radius)
+    check_same(comm, radius=radius)
+    return create_atlas(
+        comm, [(north, Disk(), counts[0]), (south, Disk(), counts[-1])], seed=seed, size=size
+    )
+
+
+def create_cubed_sphere(
+    comm: MPI.Comm, cells_per_face: int, *, radius: float = 1.0, seed: int = 0, size: Size = None
+) -> Mesh:
+    """Mesh the sphere in six equiangular charts, about +x, +y, +z, -x, -y and -z.
+
+    Args:
+        comm: The communicator.
+        cells_per_face: The Voronoi polygons of each chart.
+        radius: The radius.
+        seed: Chooses the polygons.
+        size: As for `create_voronoi`, within each chart.
+    """
+    check_same(comm, radius=radius)
+    if not 0 < radius < math.inf:
+        raise MeshError(f"the radius must be positive and finite, not {radius}.")
+
+    def face(axis: int, sign: int) -> Chart:
+        def position(s: Any) -> Any:
+            on_cube = [sign, ufl.tan(s[0]), ufl.tan(s[1])]
+            ray = ufl.as_vector(on_cube[-axis:] + on_cube[:-axis])
+            return float(radius) * ray / ufl.sqrt(ufl.dot(ray, ray))
+
+        return Chart(position)
+
+    square = Polygon(math.pi / 4 * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]))
+    faces = [(face(axis, sign), square, cells_per_face) for sign in (1, -1) for axis in range(3)]
+    return create_atlas(comm, faces, seed=seed, size=size)
+
+
+def create_torus(
+    comm: MPI.Comm,
+    major_radius: float,
+    minor_radius: float,
+    num_cells: int,
+    *,
+    seed: int = 0,
+    size: Size = None,
+) -> Mesh:
+    """Mesh the torus about the z axis in one chart, whose opposite sides are glued.
+
+    The chart coordinates are the lengths round the axis and round the tube, in minor radii.
+
+    Args:
+        comm: The communicator.
+        major_radius: From the axis to the middle of the tube.
+        minor_radius: The radius of the tube.
+        num_cells: How many Voronoi polygons to make.
+        seed: Chooses the polygons.
+        size: As for `create_voronoi`, within each chart.
+    """
+    check_same(comm, major_radius=major_radius, minor_radius=minor_radius)
+    if not 0 < minor_radius < major_radius < math.inf:
+        raise MeshError(
+            "a torus needs 0 < minor_radius < major_radius, not "
+            f"minor_radius = {minor_radius} and major_radius = {major_radius}."
+        )
+    r, ratio = float(minor_radius), float(major_radius / minor_radius)
+
+    def position(s: Any) -> tuple[Any, Any, Any]:
+        distance, angle = r * (ratio + ufl.cos(s[1])), s[0] / ratio
+        return distance * ufl.cos(angle), distance * ufl.sin(angle), r * ufl.sin(s[1])
+
+    rectangle = Polygon(2 * math.pi * np.array([(0, 0), (ratio, 0), (ratio, 1), (0, 1)]))
+    return create_atlas(comm, [(Chart(position), rectangle, num_cells)], seed=seed, size=size)

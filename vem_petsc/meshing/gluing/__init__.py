@@ -1,0 +1,1 @@
+"""Glue boundaries that meet, for atlases and for periodic meshes."""

@@ -1,0 +1,149 @@
+"""Structured meshes of rectangles, of which each rank makes its own share."""
+
+import enum
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from vem_petsc.element.cell.polygons import Polygons
+from vem_petsc.errors import MeshError
+from vem_petsc.mesh.arguments import check_same
+from vem_petsc.mesh.cells import Cells
+from vem_petsc.mesh.mesh import Mesh, build_mesh, shared_metric
+from vem_petsc.meshing.gluing.boundary import warn_of_open_seam
+from vem_petsc.meshing.regions import checked_count
+from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.runtime import MPI
+from vem_petsc.surface.chart import Chart
+from vem_petsc.utilities.arrays import Array
+
+
+class CellType(enum.Enum):
+    """The cells of a structured mesh."""
+
+    triangle = 3
+    quadrilateral = 4
+
+
+class DiagonalType(enum.Enum):
+    """How each rectangle is cut into triangles. The last two alternate, like a chessboard."""
+
+    left = 0
+    right = 1
+    crossed = 2
+    left_right = 3
+    right_left = 4
+
+
+class GhostMode(enum.Enum):
+    """Accepted for DOLFINx's sake. A rank holds its own cells alone, in either mode."""
+
+    none = 0
+    shared_facet = 1
+
+
+# Corners 0 to 3 run counter-clockwise from the lower left, and 4 is the centre.
+_PATTERNS = {
+    "quadrilateral": [[0, 1, 2, 3]],
+    "left": [[0, 1, 3], [1, 2, 3]],
+    "right": [[0, 1, 2], [0, 2, 3]],
+    "crossed": [[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]],
+}
+# The patterns of the rectangle at the lower left, and of its neighbours.
+_ALTERNATING = {"left_right": ("right", "left"), "right_left": ("left", "right")}
+_STEPS = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0.5]])
+
+
+def create_rectangle(
+    comm: MPI.Comm,
+    points: npt.ArrayLike,
+    n: Sequence[int],
+    cell_type: CellType = CellType.triangle,
+    dtype: npt.DTypeLike = np.float64,
+    ghost_mode: GhostMode = GhostMode.shared_facet,
+    partitioner: Any = None,
+    diagonal: DiagonalType = DiagonalType.right,
+    gdim: int = 2,
+    *,
+    chart: Chart | None = None,
+) -> Mesh:
+    """Mesh a rectangle.
+
+    Args:
+        comm: The communicator.
+        points: Two opposite corners.
+        n: The number of intervals along each axis.
+        cell_type: Triangles or quadrilaterals.
+        dtype: Of the coordinates; float64 alone.
+        ghost_mode: Has no effect.
+        partitioner: Has no effect; `-mat_partitioning_type` chooses one.
+        diagonal: How the triangles lie.
+        gdim: 2; or 3, with a chart.
+        chart: Maps the rectangle onto a surface.
+    """
+    metric = shared_metric(comm, chart)
+    with collective(comm):
+        low, high, nx, ny = _checked_box(points, n)
+        kind = _member(cell_type, CellType, "cell_type")
+        kind = _member(diagonal, DiagonalType, "diagonal") if kind == "triangle" else kind
+        _member(ghost_mode, GhostMode, "ghost_mode")
+        if np.dtype(dtype) != np.float64:
+            raise MeshError(f"dtype must be float64, not {np.dtype(dtype)}; leave it out.")
+        if gdim not in (2, metric.dim):
+            raise MeshError(f"gdim must be 2, not {gdim}; a chart puts the rectangle in space.")
+    check_same(comm, points=[low.tolist(), high.tolist()], n=(nx, ny), cell_type=kind)
+    patterns = np.array([_PATTERNS[each] for each in _ALTERNATING.get(kind, [kind])])
+    count, size = patterns.shape[1:]
+
+    start, stop = (nx * ny * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    boxes = np.arange(start, stop)[:, None]
+    colors = (boxes % nx + boxes // nx).ravel() % len(patterns)
+    corners = patterns.reshape(len(patterns), -1)[colors]
+    i, j = boxes % nx + _STEPS[corners, 0], boxes // nx + _STEPS[corners, 1]
+    vertices = np.where(corners == 4, (nx + 1) * (ny + 1) + boxes, j * (nx + 1) + i).ravel()
+    t = np.stack([i / nx, j / ny], axis=-1).reshape(-1, 2)
+    offsets = np.arange(0, len(t) + 1, size)
+    polygons = Polygons.straight(offsets, (1 - t) * low + t * high)
+    cells = Cells.plain(polygons, vertices, start * count)
+    msh = build_mesh(comm, [metric], cells)
+    warn_of_open_seam(msh)
+    return msh
+
+
+def _checked_box(points: npt.ArrayLike, n: Sequence[int]) -> tuple[Array, Array, int, int]:
+    if np.shape(points) not in ((2, 2), (2, 3)) or np.shape(n) != (2,):
+        raise MeshError(f"a rectangle takes two corners and two counts, not {points!r} and {n}.")
+    low, high = np.sort(np.asarray(points, float)[:, :2], axis=0)
+    if not (np.isfinite(high - low) & (high > low)).all():
+        raise MeshError(f"the corners {low} and {high} span no rectangle.")
+    nx, ny = (checked_count(count, "the number of intervals") for count in n)
+    return low, high, nx, ny
+
+
+def _member(value: Any, kind: type[enum.Enum], argument: str) -> str:
+    """The name of a member of an enumeration. DOLFINx's own enumerations are accepted too."""
+    name = getattr(value, "name", value)
+    if name not in list(kind.__members__):
+        names = " or ".join(kind.__members__)
+        raise MeshError(f"{argument} must be {kind.__name__}.{names}, not {value!r}.")
+    return name
+
+
+def create_unit_square(
+    comm: MPI.Comm,
+    nx: int,
+    ny: int,
+    cell_type: CellType = CellType.triangle,
+    dtype: npt.DTypeLike = np.float64,
+    ghost_mode: GhostMode = GhostMode.shared_facet,
+    partitioner: Any = None,
+    diagonal: DiagonalType = DiagonalType.right,
+    gdim: int = 2,
+    *,
+    chart: Chart | None = None,
+) -> Mesh:
+    """Mesh the unit square; see `create_rectangle`."""
+    options = cell_type, dtype, ghost_mode, partitioner, diagonal, gdim
+    return create_rectangle(comm, [[0, 0], [1, 1]], (nx, ny), *options, chart=chart)

@@ -1,0 +1,1 @@
+"""Centroidal Voronoi meshes of a region."""
