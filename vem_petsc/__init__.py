@@ -1,13 +1,25 @@
 """The virtual element method on curved surfaces, with UFL forms and PETSc solvers."""
 
-import sys as _sys
+from typing import TYPE_CHECKING
 
 import numpy as _np
 
 # The cache of compiled kernels is made whole at once, so every kernel's module is imported here.
-from vem_petsc import fem, io, mesh, plot, surface
-from vem_petsc import porting as _porting
+from vem_petsc import common, cpp, fem, geometry, graph, io, jit, la, log, mesh, nls, plot, surface  # noqa: F401
+from vem_petsc.common import (  # noqa: F401
+    has_adios2,
+    has_complex_ufcx_kernels,
+    has_debug,
+    has_kahip,
+    has_parmetis,
+    has_petsc,
+    has_petsc4py,
+    has_ptscotch,
+    has_slepc,
+    has_superlu_dist,
+)
 from vem_petsc.errors import ConvergenceError, FormError, MeshError
+from vem_petsc.porting.advice import advise_on_missing_names
 
 __version__ = "0.1.0"
 
@@ -17,13 +29,19 @@ __all__ = [
     "ConvergenceError",
     "FormError",
     "MeshError",
+    "common",
     "default_real_type",
     "default_scalar_type",
     "fem",
+    "geometry",
     "io",
+    "la",
+    "log",
     "mesh",
     "plot",
     "surface",
 ]
 
-_porting.install(_sys.modules[__name__])
+
+if not TYPE_CHECKING:
+    __getattr__ = advise_on_missing_names(__name__)

@@ -1,4 +1,4 @@
-"""The names from DOLFINx that the core uses too. The rest are in `vem_petsc.porting`."""
+"""DOLFINx's `Expression`, and the spaces of a form's arguments."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,9 +6,10 @@ from typing import Any
 import numpy.typing as npt
 import ufl
 
-from vem_petsc.fem.keywords import check_ignorable
 from vem_petsc.forms.form import Form
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.porting.advice import Unavailable
+from vem_petsc.porting.keywords import check_ignorable
 
 
 class Expression:
@@ -22,6 +23,8 @@ class Expression:
     Attributes:
         ufl_expression: The expression.
     """
+
+    eval = Unavailable("interpolate it into a Function, and use fem.evaluate")
 
     def __init__(
         self,

@@ -12,16 +12,21 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.expression import Expression
 from vem_petsc.fem.interpolation.formulas import Formula, record
 from vem_petsc.fem.interpolation.interpolate import interpolate
+from vem_petsc.fem.points.in_cells import evaluate_in_cells
 from vem_petsc.fem.points.transfer import Transfer
 from vem_petsc.fem.spaces.space import FunctionSpace
-from vem_petsc.fem.vector import Vector
 from vem_petsc.forms.fields import DiscreteFunction, Parameter
+from vem_petsc.la.ghosted import Vector
 from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.porting.advice import Unavailable
+from vem_petsc.porting.keywords import check_ignorable
 from vem_petsc.utilities.arrays import Array
 
 
 class Constant(ufl.Constant, Parameter):
     """A number, a vector or a tensor whose `value` may change between assemblies."""
+
+    dtype = np.dtype(float)
 
     def __init__(self, domain: Mesh, c: npt.ArrayLike) -> None:
         if np.iscomplexobj(c):
@@ -51,6 +56,10 @@ class Function(ufl.Coefficient, DiscreteFunction):
         x: The degrees of freedom, in `x.array` and `x.petsc_vec`.
         name: A name for output.
     """
+
+    dtype = np.dtype(float)
+
+    vector = Unavailable("use x.petsc_vec")
 
     def __init__(
         self, V: FunctionSpace, x: Vector | None = None, name: str | None = None, dtype: Any = float
@@ -124,6 +133,7 @@ class Function(ufl.Coefficient, DiscreteFunction):
         cells0: npt.ArrayLike | None = None,
         *,
         tolerance: float | None = None,
+        cells1: None = None,
     ) -> None:
         """Take the nodal values and the moments of something else.
 
@@ -133,7 +143,9 @@ class Function(ufl.Coefficient, DiscreteFunction):
                 called once on every rank, so it may communicate.
             cells0: The cells of this function's mesh in which to do so; all by default.
             tolerance: For another mesh, as in `evaluate`. A point beyond it raises `FormError`.
+            cells1: Only None.
         """
+        check_ignorable("cells1", cells1)
         given = u0.ufl_expression if isinstance(u0, Expression) else u0
         if (
             isinstance(given, Function)
@@ -143,6 +155,33 @@ class Function(ufl.Coefficient, DiscreteFunction):
         interpolate(self.x.array, self.function_space, given, cells0)
         self.x.forget_norms()
         record(self.formulas, self.function_space, given, cells0)
+
+    def interpolate_nonmatching(
+        self,
+        u0: "Function",
+        cells: npt.ArrayLike,
+        interpolation_data: float | None,
+        tol: float = 1e-6,
+        maxit: int = 15,
+    ) -> None:
+        """Like `interpolate`, but u0 is extrapolated within the padding, and is zero beyond it."""
+        self.interpolate(Transfer(u0.function_space, u0.dofs, interpolation_data, True), cells)
+
+    def eval(
+        self,
+        x: npt.ArrayLike,
+        cells: npt.ArrayLike,
+        u: Array | None = None,
+        tol: float = 1e-6,
+        maxit: int = 15,
+    ) -> Array:
+        """The values (n, size), or (size,) for one point, in given cells of this rank.
+
+        A negative cell is skipped. Just outside its cell, a point gets the extrapolated value.
+        `tol` and `maxit` have no effect, because a chart is inverted to full precision.
+        This method does not communicate.
+        """
+        return evaluate_in_cells(self.function_space, self.dofs, x, cells, u)
 
     @property
     def dofs(self) -> Array:

@@ -21,10 +21,11 @@ from vem_petsc.forms.integrands.integrand import Integrand, split_load, split_un
 from vem_petsc.forms.regions import Region
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import warn
+from vem_petsc.porting.advice import NOT_COMPILED, Unavailable
 from vem_petsc.symbolic.graph import ZERO, Node, Symbol, leaf, substitute_all
 from vem_petsc.symbolic.translation import signature
 from vem_petsc.utilities.arrays import Array, group_rows
-from vem_petsc.utilities.lru_cache import Recent
+from vem_petsc.utilities.cache import Cache
 
 _CACHED_INTEGRANDS = 12  # How many a mesh keeps compiled. Each keeps its functions alive.
 
@@ -104,6 +105,14 @@ class Form:
         function_spaces: The spaces of the test and the trial function.
         mesh: The mesh.
     """
+
+    dtype = np.dtype(float)
+
+    code = Unavailable(NOT_COMPILED)
+    module = Unavailable(NOT_COMPILED)
+    ufcx_form = Unavailable(NOT_COMPILED)
+    integral_types = Unavailable(NOT_COMPILED)
+    num_integrals = Unavailable(NOT_COMPILED)
 
     # If a problem has joined a list of forms into this one, the spaces of that list.
     listed_spaces: Sequence[Any] | None = None
@@ -257,7 +266,7 @@ class Form:
             groups = self._groups(nodes, degree)
             return objects, [self._split(each, region, roles, degree, factor) for each in groups]
 
-        recent = self.mesh.geometry.kept(Form, lambda: Recent(_CACHED_INTEGRANDS))
+        recent: Cache[Any] = self.mesh.geometry.kept(Form, lambda: Cache(_CACHED_INTEGRANDS))
         found = recent.get(key, compiled)[1]
         return [Integral(region, integrands, rules, degree, factor) for integrands, rules in found]
 

@@ -23,9 +23,9 @@ from vem_petsc.kernels.tape import Arrays, Tape
 from vem_petsc.symbolic.calculus import COORDINATE
 from vem_petsc.symbolic.graph import Source
 from vem_petsc.utilities.arrays import Array
-from vem_petsc.utilities.lru_cache import Recent
+from vem_petsc.utilities.cache import Cache
 
-_TAPES = Recent(512)
+_TAPES: Cache[Tape] = Cache(512)
 
 
 def run(tasks: Sequence[Task], visit: Visit) -> list[Arrays] | None:

@@ -3,9 +3,10 @@
 import functools
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import numpy.typing as npt
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.formats import read_elements
@@ -14,6 +15,8 @@ from vem_petsc.io.raw_mesh import Elements, PhysicalGroup
 from vem_petsc.io.reading.read_mesh import MeshData, load
 from vem_petsc.meshing.from_arrays import LevelSet
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.porting.advice import advise_on_missing_names
+from vem_petsc.porting.keywords import check_ignorable
 from vem_petsc.surface.chart import Chart
 
 __all__ = ["MeshData", "PhysicalGroup", "model_to_mesh", "read_from_msh"]
@@ -29,6 +32,9 @@ def model_to_mesh(
     level_set: LevelSet | None = None,
     keep_slits: bool = False,
     tolerance: float | None = None,
+    partitioner: object = None,
+    dtype: npt.DTypeLike | None = None,
+    max_facet_to_cell_links: object = None,
 ) -> MeshData:
     """Make a mesh of a Gmsh model: of its surfaces in physical groups, or of all if none is.
 
@@ -41,7 +47,11 @@ def model_to_mesh(
         level_set: A UFL function of the point, onto whose zeros the cells are lifted.
         keep_slits: Whether separate points at the same place stay separate.
         tolerance: The distance within which boundaries are joined.
+        partitioner: Without effect.
+        dtype: Only float64.
+        max_facet_to_cell_links: Without effect.
     """
+    check_ignorable("dtype", dtype)
     _check_arguments(comm, rank, gdim)
     options = {"chart": chart, "level_set": level_set, "keep_slits": keep_slits, "gdim": gdim}
     name = "the Gmsh model"
@@ -58,8 +68,12 @@ def read_from_msh(
     level_set: LevelSet | None = None,
     keep_slits: bool = False,
     tolerance: float | None = None,
+    partitioner: object = None,
+    dtype: npt.DTypeLike | None = None,
+    max_facet_to_cell_links: object = None,
 ) -> MeshData:
     """Read a Gmsh file on one rank. The other arguments are those of `model_to_mesh`."""
+    check_ignorable("dtype", dtype)
     _check_arguments(comm, rank, gdim)
     name, path = os.fspath(filename), Path(filename)
     options = {"chart": chart, "level_set": level_set, "keep_slits": keep_slits, "gdim": gdim}
@@ -96,3 +110,7 @@ def _elements(model: Any) -> Elements:
     is_used = np.isin(labels, np.concatenate([labels[:0], *(b.nodes.ravel() for b in blocks)]))
     names = [(*group, model.getPhysicalName(*group)) for group in model.getPhysicalGroups()]
     return from_blocks(labels[is_used], points[is_used], blocks, names, links)
+
+
+if not TYPE_CHECKING:
+    __getattr__ = advise_on_missing_names(__name__)

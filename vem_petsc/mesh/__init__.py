@@ -1,20 +1,27 @@
 """Polygonal meshes of plane regions and of surfaces, spread over MPI ranks."""
 
+from typing import TYPE_CHECKING
+
 from vem_petsc.mesh.entities import (
     exterior_facet_indices,
     locate_entities,
     locate_entities_boundary,
 )
+from vem_petsc.mesh.incidence import (
+    compute_incident_entities,
+    compute_midpoints,
+    entities_to_geometry,
+)
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.refinement.refine import refine
 from vem_petsc.mesh.tags import MeshTags, meshtags
+from vem_petsc.mesh.topology import CellType
 from vem_petsc.meshing.atlas import create_atlas
 from vem_petsc.meshing.closed_surfaces import create_cubed_sphere, create_sphere, create_torus
-from vem_petsc.meshing.from_arrays import create_mesh
+from vem_petsc.meshing.from_arrays import create_cell_partitioner, create_mesh
 from vem_petsc.meshing.from_dolfinx import from_dolfinx
 from vem_petsc.meshing.periodic import make_periodic
 from vem_petsc.meshing.rectangle import (
-    CellType,
     DiagonalType,
     GhostMode,
     create_rectangle,
@@ -23,6 +30,7 @@ from vem_petsc.meshing.rectangle import (
 from vem_petsc.meshing.regions import Disk, Polygon, Sector
 from vem_petsc.meshing.triangulation import create_triangulation
 from vem_petsc.meshing.voronoi.create import create_voronoi
+from vem_petsc.porting.advice import advise_on_missing_names
 
 __all__ = [
     "CellType",
@@ -33,7 +41,10 @@ __all__ = [
     "MeshTags",
     "Polygon",
     "Sector",
+    "compute_incident_entities",
+    "compute_midpoints",
     "create_atlas",
+    "create_cell_partitioner",
     "create_cubed_sphere",
     "create_mesh",
     "create_rectangle",
@@ -42,6 +53,7 @@ __all__ = [
     "create_triangulation",
     "create_unit_square",
     "create_voronoi",
+    "entities_to_geometry",
     "exterior_facet_indices",
     "from_dolfinx",
     "locate_entities",
@@ -50,3 +62,7 @@ __all__ = [
     "meshtags",
     "refine",
 ]
+
+
+if not TYPE_CHECKING:
+    __getattr__ = advise_on_missing_names(__name__)

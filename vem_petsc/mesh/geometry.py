@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -14,12 +14,14 @@ from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.links import SideLinks
 from vem_petsc.mesh.regularity import check_chart
 from vem_petsc.mesh.summary import MeshSummary
-from vem_petsc.mesh.topology import Topology
+from vem_petsc.mesh.topology import ROW_BY_ROW, Topology
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.index_map import with_ghosts
+from vem_petsc.porting.advice import NO_REFERENCE_CELL, Unavailable
 from vem_petsc.surface.metric import PLANE, Metric
 from vem_petsc.surface.points import ChartPoints
 from vem_petsc.utilities.arrays import Array, group_rows, rows_of
+from vem_petsc.utilities.cache import Cache
 
 T = TypeVar("T")
 
@@ -35,7 +37,8 @@ class CellGeometry:
         self, metrics: Sequence[Metric], cells: Cells, outflows: Callable[[], SideLinks]
     ) -> None:
         self.metrics, self.cells, self.dim = metrics, cells, metrics[0].dim
-        self._outflows, self._kept = outflows, dict[Hashable, Any]()
+        self._outflows = outflows
+        self.cache: Cache[object] = Cache()
 
     def side_links(self, transformation: Transformation) -> SideLinks:
         """How the dofs of each side follow from the links, once a space has numbered them."""
@@ -58,9 +61,7 @@ class CellGeometry:
 
     def kept(self, purpose: Hashable, make: Callable[[], T]) -> T:
         """The result of `make`, which is cached under `purpose` for as long as the cells live."""
-        if purpose not in self._kept:
-            self._kept[purpose] = make()
-        return self._kept[purpose]
+        return cast(T, self.cache.get(purpose, make))
 
     def locate(self, cells: Array, coordinates: Array) -> Array:
         """The points in space (n, ..., 3) at chart coordinates (n, ..., 2) of cells (n,)."""
@@ -93,6 +94,10 @@ class Geometry(CellGeometry):
         input_global_indices: Each vertex's position in the input.
         summary: What forms need to choose their scheme.
     """
+
+    cmap = Unavailable(f"{NO_REFERENCE_CELL}; use surface.chart_coordinate in a form")
+    cmaps = Unavailable(f"{NO_REFERENCE_CELL}; use surface.chart_coordinate in a form")
+    index_map = Unavailable("use topology.index_map(0)")
 
     def __init__(
         self, metrics: Sequence[Metric], cells: Cells, topology: Topology, is_regular: bool
@@ -137,6 +142,20 @@ class Geometry(CellGeometry):
         middles = np.where(is_triangle, corners[:, :3].mean(axis=1), corners.mean(axis=1))
         lift = coons.displacements(self.patches, firsts, half, half)[:, 0]
         return self.cells.polygons.origins + middles + lift
+
+    @property
+    def dofmap(self) -> Array:
+        """The rows of `x` of each triangle or quadrilateral, in DOLFINx's order."""
+        least, most = self.topology.sides
+        if least < most:
+            raise MeshError("the cells differ in size; use topology.connectivity(2, 0).")
+        table = self.topology.side_vertices.reshape(-1, most).astype(np.int32)
+        return table[:, ROW_BY_ROW] if most == 4 else table
+
+    @property
+    def dofmaps(self) -> list[Array]:
+        """A list of `dofmap` alone."""
+        return [self.dofmap]
 
     def _check_charts(self, num_cells: int) -> None:
         if all(metric is PLANE for metric in self.metrics):

@@ -4,19 +4,23 @@ import weakref
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+import numpy.typing as npt
+
 from vem_petsc.errors import MeshError
 from vem_petsc.mesh.arguments import check_same, presence
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.distribution import distribute
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.mesh.lineage import Lineage
-from vem_petsc.mesh.topology import Topology
+from vem_petsc.mesh.topology import Topology, checked_entities
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.runtime import MPI, stage
 from vem_petsc.surface.chart import Chart
 from vem_petsc.surface.metric import PLANE, Metric
 from vem_petsc.symbolic.domain import Domain
-from vem_petsc.utilities.arrays import Array
+from vem_petsc.utilities.arrays import Array, entries_of, offsets_of
+from vem_petsc.utilities.cache import Cache
 
 
 class Mesh:
@@ -66,6 +70,34 @@ class Mesh:
     def ufl_cell(self) -> Any:
         """The cell that UFL takes all polygons to be."""
         return self._domain.ufl_cell()
+
+    def h(self, dim: int, entities: npt.ArrayLike) -> Array:
+        """The greatest distance in space between two vertices of each of some entities."""
+        chosen, polygons = checked_entities(self.topology, dim, entities), self.topology.polygons
+        if dim == 0 or len(chosen) == 0:
+            return np.zeros(len(chosen))
+        if dim == 1:
+            sides, counts = self.topology.edge_sides[chosen], np.full(len(chosen), 2)
+            corners = np.stack([sides, polygons.following[sides]], axis=1).ravel()
+        else:
+            corners, counts = polygons.sides(chosen), polygons.sizes[chosen]
+        x = self.geometry.locate(polygons.owners[corners], polygons.corners[corners])
+        offsets, longest = offsets_of(counts), np.zeros(len(chosen))
+        for count in np.unique(counts):
+            rows = np.flatnonzero(counts == count)
+            rings = x[entries_of(offsets, rows)].reshape(len(rows), count, 3)
+            for shift in range(1, count // 2 + 1):
+                distances = np.linalg.norm(rings - np.roll(rings, shift, axis=1), axis=2)
+                longest[rows] = np.maximum(longest[rows], distances.max(axis=1))
+        return longest
+
+    @property
+    def cache(self) -> Cache[object]:
+        """The geometry's cache.
+
+        :meta private:
+        """
+        return self.geometry.cache
 
 
 def corner_points(msh: Mesh) -> Array:

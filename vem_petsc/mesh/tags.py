@@ -9,7 +9,7 @@ import numpy.typing as npt
 from vem_petsc.errors import MeshError
 from vem_petsc.mesh.arguments import check_same
 from vem_petsc.mesh.mesh import Mesh
-from vem_petsc.mesh.topology import Topology
+from vem_petsc.mesh.topology import Topology, checked_entities
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.rendezvous import look_up
 from vem_petsc.parallel.runtime import MPI
@@ -52,18 +52,6 @@ def meshtags(msh: Mesh, dim: int, entities: npt.ArrayLike, values: npt.ArrayLike
     order = np.argsort(indices, kind="stable")
     values = np.broadcast_to(values if values.size else np.int32(0), indices.shape)
     return MeshTags(msh.topology, dim, indices[order], values[order])
-
-
-def checked_entities(topology: Topology, dim: int, entities: npt.ArrayLike) -> Array:
-    """A user's list of local entities as an array, or `MeshError` on this rank."""
-    indices, count = np.asarray(entities).ravel(), len(topology.index_map(dim))
-    if indices.size and indices.dtype.kind not in "iu":
-        raise MeshError(f"entities must be integer indices, not {indices.dtype}.")
-    for index in indices[(indices < 0) | (indices >= count)][:1]:
-        raise MeshError(
-            f"rank {topology.comm.rank} has {count} entities of dimension {dim}, not {index}."
-        )
-    return indices.astype(np.int32)
 
 
 def check_tags(msh: Mesh, tags: Sequence[MeshTags], usage: str) -> None:

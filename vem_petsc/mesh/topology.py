@@ -1,19 +1,23 @@
 """How a rank's cells, edges and vertices touch."""
 
+import enum
 import functools
 import weakref
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+import numpy.typing as npt
 
 from vem_petsc.element.families.mappings import Transformation
+from vem_petsc.errors import MeshError
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.links import Links, circulation_links, outflow_links
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import IndexMap, combine, number_keys
 from vem_petsc.parallel.rendezvous import anywhere
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.porting.advice import NO_REFERENCE_CELL, Unavailable
 from vem_petsc.utilities.arrays import Array, offsets_of
 from vem_petsc.utilities.graphs import components
 
@@ -22,6 +26,13 @@ if TYPE_CHECKING:
 
 ROW_BY_ROW = [0, 1, 3, 2]
 """DOLFINx lists a quadrilateral's corners row by row, and we go round. This converts either way."""
+
+
+class CellType(enum.Enum):
+    """The cells of a structured mesh."""
+
+    triangle = 3
+    quadrilateral = 4
 
 
 @dataclass(frozen=True)
@@ -51,6 +62,12 @@ class Topology:
         edge_counts: The number of cells on each edge, on all ranks together.
         is_exterior: Whether each edge has one cell only.
     """
+
+    get_cell_permutation_info = Unavailable(f"{NO_REFERENCE_CELL}; use connectivity")
+    get_facet_permutations = Unavailable(f"{NO_REFERENCE_CELL}; use connectivity")
+    entity_types = Unavailable(f"{NO_REFERENCE_CELL}; use connectivity")
+    index_maps = Unavailable("use index_map(dim) and its ghosts")
+    interprocess_facets = Unavailable("use index_map(dim) and its ghosts")
 
     dim = 2
     mesh: "weakref.ref[Mesh]"  # Tags hold only the topology, and writers need their mesh.
@@ -82,6 +99,18 @@ class Topology:
     def create_connectivity(self, d0: int, d1: int) -> None:
         """Accepted for DOLFINx's sake: `connectivity` needs no preparation."""
         self.index_map(d0), self.index_map(d1)
+
+    def create_entity_permutations(self) -> None:
+        """Accepted for DOLFINx's sake: the direction of every side is known from the start."""
+
+    @property
+    def cell_type(self) -> CellType:
+        """The type to give Basix: quadrilateral if all cells have four sides, or else triangle."""
+        return CellType.quadrilateral if self.sides == (4, 4) else CellType.triangle
+
+    def cell_name(self) -> str:
+        """The name of `cell_type`."""
+        return self.cell_type.name
 
     def connectivity(self, d0: int, d1: int) -> AdjacencyList:
         """For each entity of dimension `d0`, this rank's entities of dimension `d1` on it."""
@@ -155,3 +184,15 @@ class Topology:
             np.minimum.at(names, of_items, heard)
         everyone = np.unique(np.concatenate(self.comm.allgather(np.unique(names[of_cells]))))
         return len(everyone), np.searchsorted(everyone, names[of_cells])
+
+
+def checked_entities(topology: Topology, dim: int, entities: npt.ArrayLike) -> Array:
+    """A user's list of local entities as an array, or `MeshError` on this rank."""
+    indices, count = np.asarray(entities).ravel(), len(topology.index_map(dim))
+    if indices.size and indices.dtype.kind not in "iu":
+        raise MeshError(f"entities must be integer indices, not {indices.dtype}.")
+    for index in indices[(indices < 0) | (indices >= count)][:1]:
+        raise MeshError(
+            f"rank {topology.comm.rank} has {count} entities of dimension {dim}, not {index}."
+        )
+    return indices.astype(np.int32)

@@ -3,10 +3,11 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
+import ufl
 
 from vem_petsc.element.cell.interval import BULGE_NODES, lagrange
 from vem_petsc.element.cell.polygons import Polygons
@@ -14,6 +15,7 @@ from vem_petsc.errors import MeshError
 from vem_petsc.mesh import arguments
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.mesh import Mesh, build_mesh, shared_metric
+from vem_petsc.mesh.topology import ROW_BY_ROW
 from vem_petsc.meshing.faces.polyhedral import surface_cells
 from vem_petsc.meshing.gluing.boundary import warn_of_open_seam
 from vem_petsc.meshing.repair.checks import check_lists, check_points
@@ -26,6 +28,7 @@ from vem_petsc.surface.chart import Chart
 from vem_petsc.surface.metric import Metric
 from vem_petsc.utilities.arrays import Array
 
+CoordinateElement: TypeAlias = ufl.Mesh | ufl.AbstractFiniteElement
 LevelSet = Callable[[Any], Any]
 _FLAT = 1e-6  # A mesh this thin for its width is plane: single precision leaves as much.
 
@@ -54,11 +57,15 @@ class Outline:
 def create_mesh(
     comm: MPI.Comm,
     cells: Sequence[Sequence[int]] | Array,
-    points: npt.ArrayLike,
+    points: npt.ArrayLike | CoordinateElement | None = None,
+    x: npt.ArrayLike | CoordinateElement | None = None,
+    partitioner: object = None,
+    max_facet_to_cell_links: object = None,
     *,
+    e: CoordinateElement | None = None,
     chart: Chart | None = None,
     level_set: LevelSet | None = None,
-    keep_slits: bool = False,
+    keep_slits: bool | None = None,
     tolerance: float | None = None,
 ) -> Mesh:
     """Make a mesh of polygons. Each rank gives any share of the cells and of the points.
@@ -71,20 +78,62 @@ def create_mesh(
             be padded at their end by a mask, -1, NaN or their last vertex.
         points: (n, 2) or (n, 3). Their global indices count through the ranks in order. Points
             with one coordinate in common make a plane mesh, and others in space a surface.
+        x: The points, in DOLFINx's call `create_mesh(comm, cells, e, x)`.
+        partitioner: Without effect.
+        max_facet_to_cell_links: Without effect.
+        e: The coordinate element in DOLFINx's call, of triangles or quadrilaterals of degree 1.
+            The cells then list their corners in DOLFINx's order.
         chart: Maps a plane mesh onto a surface.
         level_set: A UFL function of the point, onto whose zeros the cells are lifted.
-        keep_slits: Whether separate points at the same place stay separate.
+        keep_slits: Whether separate points at the same place stay separate. By default they do
+            so in DOLFINx's call alone.
         tolerance: The distance within which boundaries are joined. By default it allows for
             points that were once rounded to single precision.
     """
     with collective(comm):
+        element, points = _element_and_points(points, x, e)
+        if element is not None:
+            cells = _corners_in_turn(cells, element)
         outline = Outline(*arguments.rings(cells), arguments.coordinates(points))
+    if keep_slits is None:
+        keep_slits = element is not None  # DOLFINx never joins two vertices.
     msh, _, repairs = mesh_from_outline(
         comm, outline, chart, level_set, keep_slits, None, tolerance
     )
+    is_only_reversed = len(repairs) == 1 and "clockwise" in repairs[0]
+    if element is not None and is_only_reversed:
+        return msh  # DOLFINx's cells may run in either direction.
     if repairs:
         warn(comm, f"repaired the mesh: {'; '.join(repairs)}.")
     return msh
+
+
+def _element_and_points(
+    *arguments: npt.ArrayLike | CoordinateElement | None,
+) -> tuple[CoordinateElement | None, npt.ArrayLike]:
+    """Tell the coordinate element from the points. DOLFINx has had them in either order."""
+    given = [argument for argument in arguments if argument is not None]
+    elements = [argument for argument in given if isinstance(argument, CoordinateElement)]
+    arrays = [argument for argument in given if not isinstance(argument, CoordinateElement)]
+    if len(arrays) != 1 or len(elements) > 1:
+        raise TypeError(
+            "create_mesh takes a communicator, the cells and the points; give the rest by keyword."
+        )
+    return elements[0] if elements else None, arrays[0]
+
+
+def _corners_in_turn(cells: Sequence[Sequence[int]] | Array, element: CoordinateElement) -> Array:
+    """The corners of DOLFINx's cells, in order around each."""
+    if isinstance(element, ufl.Mesh):
+        element = element.ufl_coordinate_element()
+    size = {"triangle": 3, "quadrilateral": 4}.get(element.cell.cellname)
+    if size is None or element.embedded_subdegree > 1:
+        raise MeshError(
+            "create_mesh takes triangles or quadrilaterals of degree 1; for curved ones, make the "
+            "mesh in DOLFINx and give it to mesh.from_dolfinx."
+        )
+    table = np.reshape(cells, (-1, size))
+    return table[:, ROW_BY_ROW] if size == 4 else table
 
 
 def mesh_from_outline(
@@ -194,3 +243,7 @@ def _plane_cells(faces: Faces) -> Cells:
     cells = Cells.plain(polygons, faces.vertices)
     cells.indices[:] = faces.indices
     return cells
+
+
+def create_cell_partitioner(*arguments: object, **options: object) -> None:
+    """Return None. Scripts pass the result as `partitioner`, which has no effect here."""

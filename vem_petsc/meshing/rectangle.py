@@ -12,19 +12,13 @@ from vem_petsc.errors import MeshError
 from vem_petsc.mesh.arguments import check_same
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.mesh import Mesh, build_mesh, shared_metric
+from vem_petsc.mesh.topology import CellType
 from vem_petsc.meshing.gluing.boundary import warn_of_open_seam
 from vem_petsc.meshing.regions import checked_count
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.surface.chart import Chart
 from vem_petsc.utilities.arrays import Array
-
-
-class CellType(enum.Enum):
-    """The cells of a structured mesh."""
-
-    triangle = 3
-    quadrilateral = 4
 
 
 class DiagonalType(enum.Enum):

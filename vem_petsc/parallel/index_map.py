@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
+import numpy.typing as npt
 
 from vem_petsc.parallel.exchange import Exchange, rank_offsets
 from vem_petsc.parallel.runtime import MPI
@@ -35,6 +36,16 @@ class IndexMap:
     def local_to_global(self, local: Array) -> Array:
         """The global indices of local ones."""
         return self._global_indices[local]
+
+    def global_to_local(self, indices: npt.ArrayLike) -> Array:
+        """The local indices of global ones, or -1 for those that this rank lacks."""
+        known, wanted = (
+            np.append(self.local_to_global(np.arange(len(self))), -1),
+            np.asarray(indices),
+        )
+        order = np.argsort(known)
+        rows = order[np.searchsorted(known, wanted, sorter=order).clip(max=len(self))]
+        return np.where((known[rows] == wanted) & (wanted >= 0), rows, -1).astype(np.int32)
 
     @functools.cached_property
     def _global_indices(self) -> Array:

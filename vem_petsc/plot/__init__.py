@@ -1,5 +1,12 @@
 """Pictures of functions without a display, and arrays for PyVista."""
 
+from typing import TYPE_CHECKING
+
 from vem_petsc.plot.pictures import draw, save, vtk_mesh
+from vem_petsc.porting.advice import advise_on_missing_names
 
 __all__ = ["draw", "save", "vtk_mesh"]
+
+
+if not TYPE_CHECKING:
+    __getattr__ = advise_on_missing_names(__name__)

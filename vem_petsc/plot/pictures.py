@@ -19,7 +19,7 @@ from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.io.formats.vtk import grids
 from vem_petsc.io.storage.files import replacing
 from vem_petsc.mesh.mesh import Mesh, corner_points
-from vem_petsc.mesh.tags import checked_entities
+from vem_petsc.mesh.topology import checked_entities
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.plot import rasteriser as rendering

@@ -1,19 +1,33 @@
-"""Let our functions accept the keywords of DOLFINx that mean nothing here."""
+"""Keywords of DOLFINx that have no effect here, and the values of them that must be refused."""
 
-import functools
-from collections.abc import Callable, Collection
+from collections.abc import Mapping
 from typing import Any
 
-from vem_petsc.fem.keywords import check_ignorable
+import numpy as np
+
+_HARMLESS = "partitioner", "max_facet_to_cell_links", "jit_options", "jit_comm"
 
 
-def ignoring(function: Callable[..., Any], keywords: Collection[str]) -> Callable[..., Any]:
-    """Wrap a function so that it accepts these keywords, and drops them after `check_ignorable`."""
+def check_ignorable(name: str, value: Any) -> None:
+    """Refuse a value that would have had an effect in DOLFINx."""
+    is_empty = value is None or (isinstance(value, list | tuple | dict) and not value)
+    if is_empty or name in _HARMLESS:
+        return
+    if name == "dtype":
+        if np.dtype(value) != np.float64:
+            raise TypeError(f"all numbers are float64 here, not {np.dtype(value)}.")
+    elif name == "form_compiler_options":
+        if wants_diagonal(value):
+            raise ValueError('only fem.form takes the compiler option "part": "diagonal".')
+    else:
+        raise TypeError(
+            f"{name} is for submeshes or packed data, which vem-petsc has not; omit it."
+        )
 
-    @functools.wraps(function)
-    def call(*arguments: Any, **options: Any) -> Any:
-        for name in options.keys() & keywords:
-            check_ignorable(name, options.pop(name))
-        return function(*arguments, **options)
 
-    return call
+def wants_diagonal(form_compiler_options: Mapping[str, object] | None) -> bool:
+    """Whether FFCx's options ask for a matrix's diagonal. None of its others change a result."""
+    part = (form_compiler_options or {}).get("part", "full")
+    if part not in ("full", "diagonal"):
+        raise ValueError(f'the compiler option "part" must be "full" or "diagonal", not {part!r}.')
+    return part == "diagonal"

@@ -11,12 +11,12 @@ from vem_petsc.batches.points import CellPoints, ProjectionPoints
 from vem_petsc.errors import FormError
 from vem_petsc.fem.assembly.diagonal import Diagonal
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.keywords import check_ignorable, wants_diagonal
 from vem_petsc.forms.form import Form
 from vem_petsc.integration.loop import sweep
 from vem_petsc.integration.tensors import Tensors
 from vem_petsc.kernels.linalg import from_lanes
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.porting.keywords import check_ignorable, wants_diagonal
 
 _KINDS = ("a functional", "a linear form", "a bilinear form")
 
@@ -62,8 +62,10 @@ def of_rank(given: Any, rank: int) -> Form:
     return compiled
 
 
-def assemble_scalar(M: Any) -> float:
+def assemble_scalar(M: Any, *, constants: object = None, coeffs: object = None) -> float:
     """This rank's share of a functional; add the shares with `comm.allreduce`."""
+    check_ignorable("constants", constants)
+    check_ignorable("coeffs", coeffs)
     return _integrate(of_rank(M, 0), CellPoints)
 
 

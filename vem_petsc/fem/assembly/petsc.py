@@ -26,12 +26,13 @@ from vem_petsc.fem.block_space import Stack
 from vem_petsc.fem.expression import extract_function_spaces
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.spaces.space import FunctionSpace, same_dofs
-from vem_petsc.fem.vector import Vector
 from vem_petsc.forms.form import Form
 from vem_petsc.integration.loop import sweep
+from vem_petsc.la.ghosted import Vector
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.porting.keywords import check_ignorable
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 _KINDS = None, "mpi", "seq", "aij", "mpiaij", "seqaij", "nest"
@@ -87,11 +88,15 @@ def assemble_matrix(
     bcs: Iterable[DirichletBC] | None = None,
     diag: float = 1.0,
     kind: Any = None,
+    constants: object = None,
+    coeffs: object = None,
 ) -> PETSc.Mat:
     """`assemble_matrix(a, bcs, diag)` makes a matrix; `assemble_matrix(A, a, ...)` adds to one.
 
     The rows and columns that `bcs` fix stay zero, but for `diag` on the diagonal.
     """
+    check_ignorable("constants", constants)
+    check_ignorable("coeffs", coeffs)
     rest = list(arguments)
     forms = _compiled(rest.pop(0) if isinstance(a, PETSc.Mat) else a, 2)
     A = a if isinstance(a, PETSc.Mat) else create_matrix(forms, kind)
@@ -122,11 +127,15 @@ def check_unpacked(rest: Sequence[Any]) -> None:
         raise TypeError("too many arguments: vem-petsc has no packed constants or coefficients.")
 
 
-def assemble_vector(L: Any, *arguments: Any, kind: Any = None) -> PETSc.Vec:
+def assemble_vector(
+    L: Any, *arguments: Any, kind: Any = None, constants: object = None, coeffs: object = None
+) -> PETSc.Vec:
     """`assemble_vector(L)` makes a ghosted vector; `assemble_vector(b, L)` adds to one.
 
     The ghosts' shares reach their owners through `b.ghostUpdate(ADD_VALUES, REVERSE)`.
     """
+    check_ignorable("constants", constants)
+    check_ignorable("coeffs", coeffs)
     rest = list(arguments)
     forms = _compiled(rest.pop(0) if isinstance(L, PETSc.Vec) else L, 1)
     check_unpacked(rest)
@@ -145,11 +154,16 @@ def apply_lifting(
     bcs: Sequence[Iterable[DirichletBC]],
     x0: Sequence[PETSc.Vec] | PETSc.Vec | None = None,
     alpha: float = 1.0,
+    *,
+    constants: object = None,
+    coeffs: object = None,
 ) -> None:
     """Subtract alpha A (g - x0) from `b`, for each bilinear form in `a` and its list in `bcs`.
 
     For a vector of blocks, `a` has a row of forms for each, and `x0` is one such vector.
     """
+    check_ignorable("constants", constants)
+    check_ignorable("coeffs", coeffs)
     rows = _compiled(a if a and isinstance(a[0], list | tuple) else [a], 2)
     starts: list[Any] = []
     for vector in [x0] if isinstance(x0, PETSc.Vec) else x0 or ():

@@ -15,10 +15,10 @@ from vem_petsc.fem.assembly.sparse.row_layout import RowLayout
 from vem_petsc.fem.bcs.dirichlet import DirichletBC, checked_bcs, constrained, dirichlet_values
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.spaces.space import check_whole, same_dofs
-from vem_petsc.fem.vector import Vector
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.jacobian import at_zero, derivative, is_affine
 from vem_petsc.integration.loop import sweep
+from vem_petsc.la.ghosted import Vector
 from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.utilities.arrays import Array
 

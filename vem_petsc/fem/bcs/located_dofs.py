@@ -17,7 +17,7 @@ from vem_petsc.fem.spaces.space import (
 )
 from vem_petsc.mesh.entities import Marker, apply_marker
 from vem_petsc.mesh.mesh import corner_points
-from vem_petsc.mesh.tags import checked_entities
+from vem_petsc.mesh.topology import checked_entities
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.index_map import marked_anywhere
 from vem_petsc.utilities.arrays import Array, entries_of, rows_of

@@ -17,7 +17,7 @@ from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.forms.expressions.sides import on_sides
 from vem_petsc.forms.expressions.translation import nodes_of
 from vem_petsc.forms.fields import Argument, DiscreteFunction
-from vem_petsc.mesh.tags import checked_entities
+from vem_petsc.mesh.topology import checked_entities
 from vem_petsc.parallel.collective import collective, reduce, warn
 from vem_petsc.parallel.index_map import combine
 from vem_petsc.parallel.runtime import MPI

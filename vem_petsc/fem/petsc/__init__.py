@@ -1,5 +1,7 @@
 """Assembly into PETSc's matrices and vectors, and the problems that PETSc solves."""
 
+from typing import TYPE_CHECKING
+
 from vem_petsc.fem.assembly.interpolation_matrices import discrete_gradient, interpolation_matrix
 from vem_petsc.fem.assembly.petsc import (
     apply_lifting,
@@ -17,6 +19,7 @@ from vem_petsc.fem.petsc.problems.jacobi import JacobiProblem
 from vem_petsc.fem.petsc.problems.linear import LinearProblem
 from vem_petsc.fem.petsc.problems.nonlinear import NonlinearProblem
 from vem_petsc.fem.petsc.problems.transient import TransientProblem
+from vem_petsc.porting.advice import advise_on_missing_names
 
 __all__ = [
     "EigenProblem",
@@ -36,3 +39,7 @@ __all__ = [
     "interpolation_matrix",
     "set_bc",
 ]
+
+
+if not TYPE_CHECKING:
+    __getattr__ = advise_on_missing_names(__name__)

@@ -7,9 +7,11 @@ search, which could not tell apart the lips of a slit or the sheets of a crossin
 from dataclasses import dataclass
 
 import numpy as np
+import numpy.typing as npt
 
 from vem_petsc.errors import FormError, format_point
 from vem_petsc.fem.points.queries import Query
+from vem_petsc.fem.points.search import TOLERANCE
 from vem_petsc.fem.points.values import LocatedPoints, extrapolated, located, values_at
 from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.mesh.mesh import Mesh
@@ -84,3 +86,10 @@ class Transfer:
     def _at(self, places: LocatedPoints) -> Array:
         evaluate = extrapolated if self.is_extended else values_at
         return evaluate(self.space, self.dofs, places).reshape(-1, len(self.space.entries))
+
+
+def create_interpolation_data(
+    V_to: FunctionSpace, V_from: FunctionSpace, cells: npt.ArrayLike, padding: float = 0.0
+) -> float | None:
+    """The `tolerance` for `Function.interpolate`, which needs no other data."""
+    return padding if padding > TOLERANCE * V_from.mesh.geometry.summary.size else None

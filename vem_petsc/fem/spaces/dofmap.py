@@ -21,6 +21,7 @@ from vem_petsc.mesh.topology import ROW_BY_ROW, Topology
 from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.index_map import IndexMap, with_ghosts
 from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.porting.advice import NO_REFERENCE_CELL, Unavailable
 from vem_petsc.utilities.arrays import Array, entries_of, offsets_of, ranges
 
 
@@ -35,6 +36,8 @@ class DofMap:
         columns: If all cells are triangles or all quadrilaterals, DOLFINx's order of a cell's dofs.
     """
 
+    dof_layout = Unavailable(f"{NO_REFERENCE_CELL}; use cell_dofs, or locate_dofs_topological")
+
     index_map: IndexMap
     offsets: Array
     array: Array
@@ -46,6 +49,19 @@ class DofMap:
         """The dofs of one cell, in the order of `columns` if it has those."""
         dofs = self.array[self.offsets[cell] : self.offsets[cell + 1]]
         return dofs if self.columns is None else dofs[self.columns]
+
+    @property
+    def list(self) -> Array:
+        """A row of dofs for each cell, if all have equally many."""
+        counts = np.unique(np.diff(self.offsets))
+        if len(counts) > 1:
+            raise AttributeError(
+                "the cells' numbers of dofs differ; use dofmap.array and .offsets."
+            )
+        table = self.array.reshape(len(self.offsets) - 1, counts.max(initial=0))
+        if self.columns is None:
+            return table
+        return table[:, self.columns] if len(table) else table.reshape(0, len(self.columns))
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,6 +31,7 @@ from vem_petsc.forms.fields import Field, Space
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.neighbours import neighbours
 from vem_petsc.parallel.index_map import IndexMap, from_owners
+from vem_petsc.porting.advice import Unavailable
 from vem_petsc.utilities.arrays import Array
 
 _clones = itertools.count(1)
@@ -45,6 +46,10 @@ class FunctionSpace(ufl.FunctionSpace, Space):
         value_shape: The shape of a function's value; a mixed space lays its parts end to end.
         num_sub_spaces: The number of its parts, or of its components.
     """
+
+    component = Unavailable("use sub, collapse and dofmap")
+    contains = Unavailable("use sub, collapse and dofmap")
+    dofmaps = Unavailable("use sub, collapse and dofmap")
 
     def __init__(
         self,
@@ -168,6 +173,10 @@ class FunctionSpace(ufl.FunctionSpace, Space):
     def numbering(self, with_halo: bool = False) -> Numbering:
         """Its dofs in this rank's cells, and perhaps in the halo. Collective at first use."""
         return self._halo if with_halo else Numbering(self.maps)
+
+    def ufl_function_space(self) -> "FunctionSpace":
+        """The space itself, which is one of UFL's."""
+        return self
 
     @functools.cached_property
     def _halo(self) -> Numbering:

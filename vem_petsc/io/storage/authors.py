@@ -4,7 +4,7 @@ import weakref
 from pathlib import Path
 
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.vector import Vector
+from vem_petsc.la.ghosted import Vector
 from vem_petsc.parallel.collective import warn
 
 _UNNAMED = "f"

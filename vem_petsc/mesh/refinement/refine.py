@@ -14,7 +14,8 @@ from vem_petsc.mesh.distribution import distribute, is_balanced
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.refinement.hanging_nodes import add_hanging_nodes, closure
 from vem_petsc.mesh.refinement.subdivision import LABELS_PER_CELL, subdivide
-from vem_petsc.mesh.tags import MeshTags, check_tags, checked_entities, find_values
+from vem_petsc.mesh.tags import MeshTags, check_tags, find_values
+from vem_petsc.mesh.topology import checked_entities
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.exchange import Exchange, fetch, rank_offsets
 from vem_petsc.parallel.index_map import with_ghosts

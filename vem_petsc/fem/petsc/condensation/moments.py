@@ -25,12 +25,12 @@ from vem_petsc.fem.petsc.condensation.cell_blocks import CellBlocks
 from vem_petsc.fem.petsc.condensation.reduction import Reduction, shell_matrix
 from vem_petsc.fem.spaces.numbering import Numbering
 from vem_petsc.fem.spaces.space import FunctionSpace
-from vem_petsc.fem.vector import Vector
 from vem_petsc.forms.fields import Field
 from vem_petsc.forms.form import Form
 from vem_petsc.integration.loop import Sink
 from vem_petsc.integration.tensors import Tensors
 from vem_petsc.kernels import linalg
+from vem_petsc.la.ghosted import Vector
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array

@@ -36,12 +36,12 @@ from vem_petsc.fem.petsc.options import Settings
 from vem_petsc.fem.petsc.problems.adjoint import Adjoint, Control, Solved
 from vem_petsc.fem.petsc.problems.block_system import Statement
 from vem_petsc.fem.spaces.space import check_whole, same_dofs
-from vem_petsc.fem.vector import Vector
 from vem_petsc.forms.fields import DiscreteFunction, Parameter
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.jacobian import action
 from vem_petsc.integration.loop import sweep
 from vem_petsc.integration.tensors import Tensors
+from vem_petsc.la.ghosted import Vector
 from vem_petsc.parallel.index_map import combine
 from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import PETSc, stage

@@ -26,6 +26,7 @@ from vem_petsc.fem.petsc.problems.base import Problem
 from vem_petsc.fem.petsc.system import Reduced, System
 from vem_petsc.forms.fields import DiscreteFunction, Parameter
 from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.porting.keywords import check_ignorable
 from vem_petsc.utilities.arrays import Array
 
 # With any of these options, the solver gets the rows of all the dofs, as the user may expect.
@@ -71,7 +72,10 @@ class LinearProblem(Problem):
         petsc_options_prefix: str = "",
         form_compiler_options: Options | None = None,
         jit_options: Options | None = None,
+        entity_maps: Sequence[object] | None = None,
     ) -> None:
+        check_ignorable("form_compiler_options", form_compiler_options)
+        check_ignorable("entity_maps", entity_maps)
         self._settings = settings = Settings(petsc_options, petsc_options_prefix)
         may_reduce = P is None and not settings.chosen(*_ON_THE_WHOLE_MATRIX)
         super().__init__(a, L, bcs, u, null_space, kind, may_reduce)

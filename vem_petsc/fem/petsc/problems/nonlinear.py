@@ -23,6 +23,7 @@ from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.fem.petsc.snes.newton import Newton
 from vem_petsc.forms.form import Form
 from vem_petsc.parallel.runtime import PETSc, stage
+from vem_petsc.porting.keywords import check_ignorable
 from vem_petsc.utilities.arrays import Array
 
 _WITHOUT_TEST = "snes_convergence_test", "snes_norm_schedule"
@@ -76,7 +77,10 @@ class NonlinearProblem:
         petsc_options_prefix: str = "",
         form_compiler_options: Options | None = None,
         jit_options: Options | None = None,
+        entity_maps: Sequence[object] | None = None,
     ) -> None:
+        check_ignorable("form_compiler_options", form_compiler_options)
+        check_ignorable("entity_maps", entity_maps)
         self._statement = statement = Statement(F, u, kind)
         self.u, self._u = statement.unknown(u, is_read=True)
         J = None if J is None or _is_derivative(J, F, u) else statement.form(J)

@@ -10,8 +10,6 @@ from vem_petsc.io.writing.vtk_file import VTKFile
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.runtime import MPI
 
-__all__ = ["VTXMeshPolicy", "VTXWriter"]
-
 
 class VTXMeshPolicy(enum.Enum):
     """Without effect: every step holds its mesh."""

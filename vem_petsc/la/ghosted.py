@@ -1,5 +1,6 @@
-"""The values of a function on one rank."""
+"""The vector that holds a function's values on one rank."""
 
+import enum
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,15 @@ import numpy as np
 
 from vem_petsc.parallel.index_map import IndexMap, with_ghosts
 from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.porting.advice import Unavailable
 from vem_petsc.utilities.arrays import Array
+
+
+class InsertMode(enum.Enum):
+    """What `Vector.scatter_reverse` does with the ghosts' values."""
+
+    add = PETSc.InsertMode.ADD_VALUES
+    insert = PETSc.InsertMode.INSERT_VALUES
 
 
 def _uncached(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -46,6 +55,8 @@ class Vector:
         block_size: The number of values in a block.
     """
 
+    norm = Unavailable("use la.norm(x)")
+
     def __init__(self, layout: IndexMap, blocks: IndexMap | None = None) -> None:
         self._layout, self.index_map = layout, layout if blocks is None else blocks
         self.block_size = layout.size_global // max(self.index_map.size_global, 1)
@@ -78,6 +89,10 @@ class Vector:
         """Copy the owners' values to their ghosts."""
         self._array[:] = with_ghosts(self._layout, self._array)
         self.forget_norms()
+
+    def scatter_reverse(self, mode: InsertMode) -> None:
+        """Take the ghosts' values to their owners."""
+        self.petsc_vec.ghostUpdate(mode.value, PETSc.ScatterMode.REVERSE)
 
     def forget_norms(self) -> None:
         """Tell PETSc that the values have changed.

@@ -4,15 +4,16 @@
 """
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import numpy.typing as npt
 
+from vem_petsc.fem.points.in_cells import local_search
 from vem_petsc.fem.points.queries import in_space
-from vem_petsc.fem.points.search import MARGINS, TOLERANCE, Search, rounding_of, search_of
 from vem_petsc.mesh.mesh import Mesh
-from vem_petsc.mesh.tags import checked_entities
-from vem_petsc.mesh.topology import AdjacencyList
+from vem_petsc.mesh.topology import AdjacencyList, checked_entities
+from vem_petsc.porting.advice import advise_on_missing_names
 from vem_petsc.utilities.arrays import Array, offsets_of, rows_of
 
 __all__ = ["BoundingBoxTree", "bb_tree", "compute_colliding_cells", "compute_collisions_points"]
@@ -59,13 +60,9 @@ def compute_colliding_cells(
     return _lists(len(points), rows[is_inside], cells[is_inside])
 
 
-def local_search(msh: Mesh) -> tuple[Search, float, float]:
-    """The `Search` of this rank's cells, the rounding error of a distance, and the tolerance."""
-    search = search_of(msh.geometry, MARGINS[msh.geometry.dim - 2])
-    size = float(np.linalg.norm((search.box[1] - search.box[0]).clip(0)))
-    rounding = rounding_of(size, np.abs(msh.geometry.x).max(initial=0))
-    return search, rounding, TOLERANCE * size + rounding
-
-
 def _lists(count: int, rows: Array, cells: Array) -> AdjacencyList:
     return AdjacencyList(cells.astype(np.int32), offsets_of(np.bincount(rows, minlength=count)))
+
+
+if not TYPE_CHECKING:
+    __getattr__ = advise_on_missing_names(__name__)

@@ -8,20 +8,25 @@ import importlib.util
 import statistics
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.porting.advice import advise_on_missing_names
 
 __all__ = ["IndexMap", "Reduction", "Timer", "list_timings", "timed", "timing"]
 
 # Scripts test these flags before they use `VTXWriter`, PETSc, a partitioner or complex numbers.
-FEATURES = {
-    "has_slepc": importlib.util.find_spec("slepc4py") is not None,
-    **dict.fromkeys(["has_adios2", "has_petsc", "has_petsc4py"], True),
-    **dict.fromkeys(["has_kahip", "has_parmetis", "has_ptscotch", "has_debug"], False),
-    **dict.fromkeys(["has_complex_ufcx_kernels", "has_superlu_dist"], False),
-}
+has_adios2 = True
+has_complex_ufcx_kernels = False
+has_debug = False
+has_kahip = False
+has_parmetis = False
+has_petsc = True
+has_petsc4py = True
+has_ptscotch = False
+has_slepc = importlib.util.find_spec("slepc4py") is not None
+has_superlu_dist = False
 
 _seconds: dict[str, list[float]] = collections.defaultdict(list)
 
@@ -104,3 +109,7 @@ def list_timings(comm: MPI.Comm, reduction: Reduction = Reduction.max) -> None:
         print(
             f"{task:<40} {max(map(len, times)):>8} {reduction.value([*map(sum, times)]):>12.6f} s"
         )
+
+
+if not TYPE_CHECKING:
+    __getattr__ = advise_on_missing_names(__name__)

@@ -3,17 +3,10 @@
 import dis
 import sys
 from collections.abc import Callable
-from types import ModuleType
 from typing import NoReturn
 
-from vem_petsc import fem
-from vem_petsc.fem.spaces.dofmap import DofMap
-from vem_petsc.fem.vector import Vector
-from vem_petsc.mesh.geometry import Geometry
-from vem_petsc.mesh.topology import Topology
-
-_NO_REFERENCE_CELL = "polygons have no reference cell"
-_COMPILED = "nothing is compiled to C; give the UFL form to fem.form"
+NO_REFERENCE_CELL = "polygons have no reference cell"
+NOT_COMPILED = "nothing is compiled to C; give the UFL form to fem.form"
 _BLOCKS = 'give the lists of forms to the function without that ending, with kind="nest" for a nest'
 _NO_CURL = 'DOLFINx has it in three dimensions only; interpolate the curl into ("DG", k - 1)'
 _BUILD_FACTS = {
@@ -43,11 +36,11 @@ _OF_MODULES = {
     "fem": {
         "VectorFunctionSpace TensorFunctionSpace": 'use functionspace(msh, ("VEM", k, shape))',
         "CoordinateElement FiniteElement ElementMetaData coordinate_element finiteelement": (
-            f'{_NO_REFERENCE_CELL}; name an element as ("VEM", k), and curve a mesh by its chart'
+            f'{NO_REFERENCE_CELL}; name an element as ("VEM", k), and curve a mesh by its chart'
         ),
         "DofMap create_dofmaps transpose_dofmap": "use V.dofmap",
         "IntegralType compute_integration_domains": "give the MeshTags as subdomain_data",
-        "compile_form create_form form_cpp_class mixed_topology_form": _COMPILED,
+        "compile_form create_form form_cpp_class mixed_topology_form": NOT_COMPILED,
         "pack_coefficients pack_constants": "assembly reads the present values; leave this out",
         "create_matrix create_sparsity_pattern build_sparsity_pattern": "use fem.petsc's matrices",
         "discrete_curl": _NO_CURL,
@@ -80,65 +73,49 @@ _OF_MODULES = {
     },
     "la.petsc": {"*": "use fem.petsc.create_vector, fem.petsc.assign or u.x.petsc_vec"},
     "common": _BUILD_FACTS,
-    "nls": {},
     "nls.petsc": {"*": "use fem.petsc.NonlinearProblem(F, u, bcs=bcs).solve()"},
     "graph": {"*": "meshes are partitioned as they are made; use msh.topology.connectivity"},
-    "jit": {"*": _COMPILED},
+    "jit": {"*": NOT_COMPILED},
     "cpp": {"*": "there is no C++ layer; use the name in Python, such as msh.h for cpp.mesh.h"},
 }
-_OF_CLASSES: dict[type, dict[str, str]] = {
-    fem.Function: {"vector": "use x.petsc_vec"},
-    fem.Expression: {"eval": "interpolate it into a Function, and use fem.evaluate"},
-    fem.FunctionSpace: {"component contains dofmaps": "use sub, collapse and dofmap"},
-    fem.Form: {"code module ufcx_form integral_types num_integrals": _COMPILED},
-    DofMap: {"dof_layout": f"{_NO_REFERENCE_CELL}; use cell_dofs, or locate_dofs_topological"},
-    Vector: {"norm": "use la.norm(x)"},
-    Geometry: {
-        "cmap cmaps": f"{_NO_REFERENCE_CELL}; use surface.chart_coordinate in a form",
-        "index_map": "use topology.index_map(0)",
-    },
-    Topology: {
-        "get_cell_permutation_info get_facet_permutations entity_types": (
-            f"{_NO_REFERENCE_CELL}; use connectivity"
-        ),
-        "index_maps interprocess_facets": "use index_map(dim) and its ghosts",
-    },
-}
 
 
-def install(package: ModuleType) -> None:
-    """Let each of those names raise an error with its advice."""
-    for path, table in _OF_MODULES.items():
-        name = f"{package.__name__}.{path}".rstrip(".")
-        if name not in sys.modules:
-            parent, _, last = name.rpartition(".")
-            sys.modules[name] = ModuleType(name, "Advice for DOLFINx's module of this name.")
-            setattr(sys.modules[parent], last, sys.modules[name])
-        vars(sys.modules[name])["__getattr__"] = _refusal(name, _by_name(table))
-    for kind, table in _OF_CLASSES.items():
-        for name, advice in _by_name(table).items():
-            setattr(kind, name, _refusing_property(f"{kind.__name__}.{name}", advice))
+def advise_on_missing_names(module: str) -> Callable[[str], NoReturn]:
+    """A module's `__getattr__`, whose errors give the advice for the names that it lacks.
 
+    A module must hide it from type checkers, which would otherwise accept any name.
+    """
+    entries = _OF_MODULES[module.partition(".")[2]]
+    table = {name: advice for names, advice in entries.items() for name in names.split()}
 
-def _by_name(table: dict[str, str]) -> dict[str, str]:
-    return {name: advice for names, advice in table.items() for name in names.split()}
-
-
-def _refusal(module: str, table: dict[str, str]) -> Callable[[str], NoReturn]:
     def refuse(name: str) -> NoReturn:
-        advice = None if name.startswith("_") else table.get(name, table.get("*"))
-        if advice is None:
+        advice = table.get(name, table.get("*"))
+        if advice is None or name.startswith("_"):
             raise AttributeError(f"module {module!r} has no attribute {name!r}")
-        # In `from module import name`, Python would replace an AttributeError's message by its own.
+        message = f"{module} has no {name}: {advice}."
+
+        # `hasattr` needs an AttributeError, but `from module import name` would drop its message.
         caller = sys._getframe(1)
-        is_import = dis.opname[caller.f_code.co_code[caller.f_lasti]] == "IMPORT_FROM"
-        raise (ImportError if is_import else AttributeError)(f"{module} has no {name}: {advice}.")
+        if dis.opname[caller.f_code.co_code[caller.f_lasti]] == "IMPORT_FROM":
+            raise ImportError(message)
+        raise AttributeError(message)
 
     return refuse
 
 
-def _refusing_property(name: str, advice: str) -> property:
-    def refuse(self: object) -> NoReturn:
-        raise AttributeError(f"vem-petsc has no {name}: {advice}.")
+class Unavailable:
+    """An attribute of one of DOLFINx's classes that ours lacks. Reading it raises the advice.
 
-    return property(refuse, doc=":meta private:")
+    :meta private:
+    """
+
+    def __init__(self, advice: str) -> None:
+        self._advice = advice
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = f"{owner.__name__}.{name}"
+
+    def __get__(self, instance: object, owner: type) -> "Unavailable":
+        if instance is None:
+            return self
+        raise AttributeError(f"vem-petsc has no {self._name}: {self._advice}.")

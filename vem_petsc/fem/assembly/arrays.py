@@ -6,27 +6,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from vem_petsc.fem import petsc
+from vem_petsc.fem.assembly import interpolation_matrices, petsc
 from vem_petsc.fem.assembly.functionals import of_rank
 from vem_petsc.fem.assembly.loads import add_load
 from vem_petsc.fem.assembly.operators import checked_vector
 from vem_petsc.fem.assembly.petsc import check_unpacked, lift_block
 from vem_petsc.fem.bcs.dirichlet import DirichletBC
-from vem_petsc.fem.keywords import check_ignorable
 from vem_petsc.fem.spaces.space import FunctionSpace
-from vem_petsc.fem.vector import Vector
+from vem_petsc.la.ghosted import Vector
 from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.porting.keywords import check_ignorable
 from vem_petsc.utilities.arrays import Array
-
-__all__ = [
-    "apply_lifting",
-    "assemble_matrix",
-    "assemble_vector",
-    "create_vector",
-    "discrete_gradient",
-    "interpolation_matrix",
-    "set_bc",
-]
 
 
 class MatrixCSR:
@@ -59,11 +49,15 @@ def create_vector(V: FunctionSpace, dtype: Any = np.float64) -> Vector:
     return Vector(V.layout, V.block_index_map)
 
 
-def assemble_vector(L: Any, *arguments: Any) -> Any:
+def assemble_vector(
+    L: Any, *arguments: Any, constants: object = None, coeffs: object = None
+) -> Any:
     """`assemble_vector(L)` makes an `la.Vector`; `assemble_vector(b.array, L)` adds to an array.
 
     The ghosts' shares reach their owners through `b.scatter_reverse(la.InsertMode.add)`.
     """
+    check_ignorable("constants", constants)
+    check_ignorable("coeffs", coeffs)
     rest = list(arguments)
     form = of_rank(rest.pop(0) if isinstance(L, np.ndarray) else L, 1)
     check_unpacked(rest)
@@ -73,20 +67,27 @@ def assemble_vector(L: Any, *arguments: Any) -> Any:
 
 
 def assemble_matrix(
-    a: Any, bcs: Iterable[DirichletBC] | None = None, diag: float = 1.0
+    a: Any,
+    bcs: Iterable[DirichletBC] | None = None,
+    diag: float = 1.0,
+    *,
+    constants: object = None,
+    coeffs: object = None,
 ) -> MatrixCSR:
     """A matrix with `to_scipy()` and `to_dense()`, as `fem.petsc.assemble_matrix` fills it."""
+    check_ignorable("constants", constants)
+    check_ignorable("coeffs", coeffs)
     return MatrixCSR(petsc.assemble_matrix(of_rank(a, 2), bcs=bcs, diag=diag))
 
 
 def discrete_gradient(space0: FunctionSpace, space1: FunctionSpace) -> MatrixCSR:
     """`fem.petsc.discrete_gradient`, as a matrix with `to_scipy()` and `to_dense()`."""
-    return MatrixCSR(petsc.discrete_gradient(space0, space1))
+    return MatrixCSR(interpolation_matrices.discrete_gradient(space0, space1))
 
 
 def interpolation_matrix(space0: FunctionSpace, space1: FunctionSpace) -> MatrixCSR:
     """`fem.petsc.interpolation_matrix`, as a matrix with `to_scipy()` and `to_dense()`."""
-    return MatrixCSR(petsc.interpolation_matrix(space0, space1))
+    return MatrixCSR(interpolation_matrices.interpolation_matrix(space0, space1))
 
 
 def apply_lifting(
@@ -95,8 +96,13 @@ def apply_lifting(
     bcs: Sequence[Iterable[DirichletBC]],
     x0: Sequence[Array] | None = None,
     alpha: float = 1.0,
+    *,
+    constants: object = None,
+    coeffs: object = None,
 ) -> None:
     """Subtract alpha A (g - x0) from an array, for each form in `a` and its list in `bcs`."""
+    check_ignorable("constants", constants)
+    check_ignorable("coeffs", coeffs)
     for i, (given, own) in enumerate(zip(a, bcs, strict=True)):
         if given is not None:
             lift_block(b, of_rank(given, 2), list(own), x0[i] if x0 else None, alpha)
