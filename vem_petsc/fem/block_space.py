@@ -19,7 +19,7 @@ def has_parts(form: Any) -> bool:
     return isinstance(form, ufl.Form) and any(each.part() is not None for each in form.arguments())
 
 
-class Stack:
+class BlockSpace:
     """Some spaces, laid end to end as DOLFINx lays the blocks of a vector.
 
     Attributes:
@@ -44,7 +44,7 @@ class Stack:
             return W, parts, [part.collapse()[1][0] for part in parts]
 
         self.spaces: list[FunctionSpace] = list(spaces)
-        self.space, self.parts, self._places = msh.geometry.kept((Stack, description), make)
+        self.space, self.parts, self._places = msh.geometry.kept((BlockSpace, description), make)
 
     def split(self, values: Array) -> list[Array]:
         """A copy of each space's local dofs, from those of the mixed space."""

@@ -12,7 +12,7 @@ import ufl
 from vem_petsc.element.derivatives import VALUE
 from vem_petsc.errors import FormError
 from vem_petsc.forms import measures
-from vem_petsc.forms.degrees.selection import Degrees, Rule
+from vem_petsc.forms.degrees.selection import Degrees, DegreeSelector
 from vem_petsc.forms.derivatives import gateaux
 from vem_petsc.forms.derivatives.multilinear import Multilinear
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Parameter, Space
@@ -41,7 +41,7 @@ class Integral:
 
     region: Region
     integrands: dict[int, Integrand]
-    rules: dict[int, Rule]
+    rules: dict[int, DegreeSelector]
     degree: int | None
     stabilization: float
 
@@ -62,7 +62,7 @@ class Integral:
 
 
 @dataclass(frozen=True)
-class Piece:
+class DegreeGroup:
     """A part of an integral, on which each chart has one set of degrees."""
 
     region: Region
@@ -70,12 +70,12 @@ class Piece:
     degrees: dict[int, Degrees]
 
 
-def common_pieces(integrals: Sequence[Integral], region: Region) -> Iterator[list[Piece]]:
+def common_pieces(integrals: Sequence[Integral], region: Region) -> Iterator[list[DegreeGroup]]:
     """Cut a region of several integrals so that each has one ℓ and one quadrature in a piece."""
 
-    def pieces(part: Region, choices: dict[int, Array]) -> list[Piece]:
+    def pieces(part: Region, choices: dict[int, Array]) -> list[DegreeGroup]:
         return [
-            Piece(
+            DegreeGroup(
                 part,
                 each.integrands,
                 {c: each.rules[c].record(*own[i]) for c, own in choices.items()},
@@ -167,12 +167,12 @@ class Form:
         """Whether it reaches into the cells of other ranks."""
         return any(each.region.geometry is not self.mesh.geometry for each in self.integrals)
 
-    def pieces(self) -> Iterator[Piece]:
+    def pieces(self) -> Iterator[DegreeGroup]:
         """The integrals, cut into pieces in each of which a chart has one ℓ and one quadrature."""
         return (piece for each in self.integrals for (piece,) in common_pieces([each], each.region))
 
     def following(self, operator: Sequence[Integral]) -> "Form":
-        """This linear form, with ∇v projected as the `operator` does it; see `Rule.following`."""
+        """This linear form, with ∇v projected as the `operator` does it."""
         in_cells = [integral for integral in operator if integral.region.measure == "dx"]
         is_fixed = any(integral.degree is not None for integral in self.integrals)
 
@@ -292,14 +292,16 @@ class Form:
         roles: Roles,
         degree: int | None,
         factor: float,
-    ) -> tuple[dict[int, Integrand], dict[int, Rule]]:
+    ) -> tuple[dict[int, Integrand], dict[int, DegreeSelector]]:
         """The blocks and the rule of an expression in each chart."""
         geometry, integrands, rules = self.mesh.geometry, {}, {}
         scale = factor if region.measure == "dx" else None
         for chart, node in zip(region.charts, nodes, strict=True):
             metric = geometry.metrics[chart % len(geometry.metrics)]
             integrands[chart] = Integrand.of(node, self.function_spaces, roles, metric, scale)
-            rules[chart] = Rule(integrands[chart], geometry, chart, region.measure, degree)
+            rules[chart] = DegreeSelector(
+                integrands[chart], geometry, chart, region.measure, degree
+            )
         return integrands, rules
 
     def _groups(self, nodes: list[Node], degree: int | None) -> Iterator[Sequence[Node]]:

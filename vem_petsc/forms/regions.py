@@ -31,7 +31,7 @@ _Quadrature = tuple[list[CellPoints], Array]
 
 
 @dataclass(frozen=True)
-class Visit:
+class EntityBatch:
     """Some entities of a region, which the kernels take together.
 
     Attributes:
@@ -83,7 +83,9 @@ class Region:
         metric = msh.geometry.metrics[chart]
         return sum((nodes_of(e, msh, metric).item() for e in expressions), ZERO) * metric.density
 
-    def visits(self, cache: BatchCache, degree: int, inside: type[CellPoints]) -> Iterator[Visit]:
+    def visits(
+        self, cache: BatchCache, degree: int, inside: type[CellPoints]
+    ) -> Iterator[EntityBatch]:
         """All the entities, for polynomials of `degree` and this kind of points inside cells."""
 
         def quadrature(batch: Batch, degrees: Degrees) -> _Quadrature:
@@ -92,7 +94,9 @@ class Region:
 
         for rows in plan_batches(self.geometry, self.cells, degree):
             batch = cache.get(self.cells[rows])
-            yield Visit([batch], batch.chart, functools.partial(quadrature, batch), inside=inside)
+            yield EntityBatch(
+                [batch], batch.chart, functools.partial(quadrature, batch), inside=inside
+            )
 
     def _arrays(self) -> dict[str, Array]:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -111,14 +115,18 @@ class Boundary(Region):
         terms = (nodes_of(each, msh, metric, on_sides=True).item() for each in expressions)
         return on_sides(sum(terms, ZERO)) * length_element(metric)
 
-    def visits(self, cache: BatchCache, degree: int, inside: type[CellPoints]) -> Iterator[Visit]:
+    def visits(
+        self, cache: BatchCache, degree: int, inside: type[CellPoints]
+    ) -> Iterator[EntityBatch]:
         # A cell's sides go together. Otherwise each would bring a matrix for the whole cell.
         cells, counts = np.unique(self.cells, return_counts=True)
         firsts = offsets_of(counts)
         for rows in plan_batches(self.geometry, cells, degree, counts):
             sides = self.sides[firsts[rows, None] + np.arange(counts[rows[0]])]
             batch = cache.get(cells[rows], sides)
-            yield Visit([batch], batch.chart, functools.partial(_gauss_points, [batch], False))
+            yield EntityBatch(
+                [batch], batch.chart, functools.partial(_gauss_points, [batch], False)
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,13 +157,15 @@ class InteriorEdges(Region):
         length = length_element(metrics[0])
         return (node + gap_penalty(node, densities, length)) * length
 
-    def visits(self, cache: BatchCache, degree: int, inside: type[CellPoints]) -> Iterator[Visit]:
+    def visits(
+        self, cache: BatchCache, degree: int, inside: type[CellPoints]
+    ) -> Iterator[EntityBatch]:
         keys = *self.is_own.T, self.is_opposed
         for rows in plan_batches(self.geometry, self.cells, degree, *keys):
             pair = [cache.get(self.cells[rows, i], self.sides[rows, i, None]) for i in (0, 1)]
             chart = pair[0].chart * len(self.geometry.metrics) + pair[1].chart
             quadrature = functools.partial(_gauss_points, pair, self.is_opposed[rows[0]])
-            yield Visit(pair, chart, quadrature, self.is_own[rows[0]].tolist())
+            yield EntityBatch(pair, chart, quadrature, self.is_own[rows[0]].tolist())
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +187,9 @@ class Points(Region):
         metric = msh.geometry.metrics[chart]
         return sum((nodes_of(each, msh, metric).item() for each in expressions), ZERO)
 
-    def visits(self, cache: BatchCache, degree: int, inside: type[CellPoints]) -> Iterator[Visit]:
+    def visits(
+        self, cache: BatchCache, degree: int, inside: type[CellPoints]
+    ) -> Iterator[EntityBatch]:
         def quadrature(batch: Batch, rows: Array, degrees: Degrees) -> _Quadrature:
             relative = batch.frames.to_frame(
                 np.ascontiguousarray(batch.spread(self.relative[rows]))
@@ -190,7 +202,9 @@ class Points(Region):
         for rows in plan_batches(self.geometry, self.cells, degree, self.sides >= 0):
             sides = self.sides[rows, None] if self.sides[rows[0]] >= 0 else None
             batch = cache.get(self.cells[rows], sides)
-            yield Visit([batch], batch.chart, functools.partial(quadrature, batch, padded(rows)))
+            yield EntityBatch(
+                [batch], batch.chart, functools.partial(quadrature, batch, padded(rows))
+            )
 
 
 def _gauss_points(batches: Sequence[Batch], is_opposed: bool, degrees: Degrees) -> _Quadrature:

@@ -28,7 +28,7 @@ CHECKSUM, SUMMARY, ASYMMETRY = "checksum", "summary", "asymmetry"
 
 
 @dataclass(frozen=True)
-class Task:
+class KernelSpec:
     """An integrand, the family of each component of its arguments, and its degrees."""
 
     integrand: Integrand
@@ -54,7 +54,7 @@ class Integrator:
     """
 
     def __init__(
-        self, task: Task, measure: str, points: Sequence[CellPoints], coefficients: Array
+        self, task: KernelSpec, measure: str, points: Sequence[CellPoints], coefficients: Array
     ) -> None:
         self._task, self._integrand, self._families = task, task.integrand, task.families
         self._measure, self._points, self._coefficients = measure, points, coefficients

@@ -7,8 +7,8 @@ from typing import Protocol
 from vem_petsc.batches.batch import BatchCache
 from vem_petsc.batches.points import CellPoints
 from vem_petsc.forms.fields import DiscreteFunction
-from vem_petsc.forms.form import Form, Integral, Piece, common_pieces
-from vem_petsc.integration.integrator import Task
+from vem_petsc.forms.form import DegreeGroup, Form, Integral, common_pieces
+from vem_petsc.integration.integrator import KernelSpec
 from vem_petsc.integration.tensors import Tensors, integrate
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.runtime import PETSc, stage
@@ -30,7 +30,7 @@ class Sink(Protocol):
 
 
 @stage("Assembly")
-def sweep(
+def assemble(
     jobs: Sequence[tuple[Form, Sink]],
     only: Array | None = None,
     inside: type[CellPoints] = CellPoints,
@@ -63,7 +63,7 @@ def sweep(
 
 def _visit(
     forms: Sequence[Form],
-    pieces: Sequence[Piece],
+    pieces: Sequence[DegreeGroup],
     sinks: Sequence[Sink],
     inside: type[CellPoints],
     keep: bool,
@@ -76,7 +76,9 @@ def _visit(
     budget = cache_budget()
     for visit in region.visits(cache, degree, inside):
         chart = visit.chart
-        tasks = [Task(p.integrands[chart], form.families, p.degrees[chart]) for form, p in pairs]
+        tasks = [
+            KernelSpec(p.integrands[chart], form.families, p.degrees[chart]) for form, p in pairs
+        ]
         for sink, blocks in zip(sinks, integrate(tasks, visit, region.measure), strict=True):
             for tensors in blocks:
                 sink(tensors)

@@ -15,8 +15,8 @@ from vem_petsc.batches.points import CellPoints
 from vem_petsc.element.cell.frames import IDENTITY, Frames
 from vem_petsc.element.cell.quadrature import Shapes
 from vem_petsc.forms.fields import DiscreteFunction, Parameter
-from vem_petsc.forms.regions import Visit
-from vem_petsc.integration.integrator import Integrator, Task
+from vem_petsc.forms.regions import EntityBatch
+from vem_petsc.integration.integrator import Integrator, KernelSpec
 from vem_petsc.kernels import linalg
 from vem_petsc.kernels.simd import WIDTH
 from vem_petsc.kernels.tape import Arrays, Tape
@@ -28,7 +28,7 @@ from vem_petsc.utilities.cache import Cache
 _TAPES: Cache[Tape] = Cache(512)
 
 
-def run(tasks: Sequence[Task], visit: Visit) -> list[Arrays] | None:
+def run(tasks: Sequence[KernelSpec], visit: EntityBatch) -> list[Arrays] | None:
     """What `Integrator` gives for each task, or None for the few cases that have no tape."""
     (batch,) = visit.batches
     if not all(_suits_a_tape(task, batch.shapes) for task in tasks):
@@ -48,7 +48,7 @@ def run(tasks: Sequence[Task], visit: Visit) -> list[Arrays] | None:
     return results
 
 
-def _suits_a_tape(task: Task, shapes: Shapes) -> bool:
+def _suits_a_tape(task: KernelSpec, shapes: Shapes) -> bool:
     """A tape cannot call LAPACK (bent cells), BLAS (large matrices) or SciPy (Bessel functions)."""
     functions = [function.space.families for function, _ in task.integrand.operands]
     families = {family for each in (*task.families, *functions) for family in each}
@@ -56,7 +56,7 @@ def _suits_a_tape(task: Task, shapes: Shapes) -> bool:
     return not (shapes.is_bent or linalg.is_large(size, size) or task.integrand.bytecode is None)
 
 
-def _structure(task: Task) -> Hashable:
+def _structure(task: KernelSpec) -> Hashable:
     assert task.integrand.bytecode is not None
     degrees = task.degrees.quadrature, *task.degrees.gradients.items()
     families = map(tuple, task.families)
@@ -73,7 +73,7 @@ def _is_on_tape(source: Source) -> bool:
     return source is COORDINATE or isinstance(source, DiscreteFunction)
 
 
-def _data(task: Task, batch: Batch) -> dict[tuple[str, int], Array]:
+def _data(task: KernelSpec, batch: Batch) -> dict[tuple[str, int], Array]:
     """A task's bytecode, its functions' dofs, and the values of its other sources."""
     integrand, program = task.integrand, task.integrand.program
     assert integrand.bytecode is not None
@@ -105,7 +105,7 @@ class _TracedBatch(Batch):
         return self.known[function, component]
 
 
-def _integrate(tasks: Sequence[Task], visit: Visit, arrays: Arrays) -> Arrays:
+def _integrate(tasks: Sequence[KernelSpec], visit: EntityBatch, arrays: Arrays) -> Arrays:
     batch, results = _TracedBatch(visit.batches[0], arrays), dict[Hashable, Array]()
     for number, task in enumerate(tasks):
         integrand, program = task.integrand, task.integrand.program

@@ -8,9 +8,9 @@ import numpy as np
 from vem_petsc.batches.batch import Batch
 from vem_petsc.element.local import Terms
 from vem_petsc.errors import FormError, format_point
-from vem_petsc.forms.regions import Visit
+from vem_petsc.forms.regions import EntityBatch
 from vem_petsc.integration import links, pipeline
-from vem_petsc.integration.integrator import ASYMMETRY, CHECKSUM, SUMMARY, Integrator, Task
+from vem_petsc.integration.integrator import ASYMMETRY, CHECKSUM, SUMMARY, Integrator, KernelSpec
 from vem_petsc.kernels import linalg
 from vem_petsc.utilities.arrays import Array
 
@@ -46,7 +46,9 @@ class Tensors:
         return self.batches[0]
 
 
-def integrate(tasks: Sequence[Task], visit: Visit, measure: str) -> Iterator[list[Tensors]]:
+def integrate(
+    tasks: Sequence[KernelSpec], visit: EntityBatch, measure: str
+) -> Iterator[list[Tensors]]:
     """For each task, the blocks whose rows are this rank's."""
     taped = pipeline.run(tasks, visit) if measure == "dx" else None
     for number, task in enumerate(tasks):
@@ -60,7 +62,7 @@ def _is_finite(results: Mapping[Hashable, Array]) -> bool:
     return bool(np.isfinite(results[CHECKSUM]).all())
 
 
-def _step_by_step(task: Task, visit: Visit, measure: str) -> Mapping[Hashable, Array]:
+def _step_by_step(task: KernelSpec, visit: EntityBatch, measure: str) -> Mapping[Hashable, Array]:
     """The results without a tape. It keeps the coefficients, so it can say where a NaN arose."""
     points, weights = visit.quadrature(task.degrees)
     outputs = task.integrand.program(*points)
@@ -77,7 +79,7 @@ def _step_by_step(task: Task, visit: Visit, measure: str) -> Mapping[Hashable, A
 
 
 def _blocks(
-    task: Task, visit: Visit, measure: str, results: Mapping[Hashable, Array]
+    task: KernelSpec, visit: EntityBatch, measure: str, results: Mapping[Hashable, Array]
 ) -> Iterator[Tensors]:
     integrand = task.integrand
     is_symmetric = task.may_be_symmetric and not np.any(results.get(ASYMMETRY, 0) > 0)

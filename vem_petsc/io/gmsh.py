@@ -9,9 +9,9 @@ import numpy as np
 import numpy.typing as npt
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.formats import read_elements
+from vem_petsc.io.formats import read_raw_mesh
 from vem_petsc.io.formats.msh.blocks import Block, Link, from_blocks
-from vem_petsc.io.raw_mesh import Elements, PhysicalGroup
+from vem_petsc.io.raw_mesh import PhysicalGroup, RawMesh
 from vem_petsc.io.reading.read_mesh import MeshData, load
 from vem_petsc.meshing.from_arrays import LevelSet
 from vem_petsc.parallel.runtime import MPI
@@ -77,7 +77,7 @@ def read_from_msh(
     _check_arguments(comm, rank, gdim)
     name, path = os.fspath(filename), Path(filename)
     options = {"chart": chart, "level_set": level_set, "keep_slits": keep_slits, "gdim": gdim}
-    read = functools.partial(read_elements, path, ".msh")
+    read = functools.partial(read_raw_mesh, path, ".msh")
     return load(comm, rank, name, read, **options, tolerance=tolerance)
 
 
@@ -88,7 +88,7 @@ def _check_arguments(comm: MPI.Comm, rank: int, gdim: int | None) -> None:
         raise MeshError(f"gdim must be 2, 3 or None, not {gdim!r}.")
 
 
-def _elements(model: Any) -> Elements:
+def _elements(model: Any) -> RawMesh:
     has_groups = len(model.getPhysicalGroups(2)) > 0
     blocks, links = [], []
     for dim, entity in model.getEntities():

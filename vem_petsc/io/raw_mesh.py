@@ -50,7 +50,7 @@ class Steps(NamedTuple):
     read: Callable[[int], Array]
 
 
-class Cells(NamedTuple):
+class ElementBlock(NamedTuple):
     """Elements of one kind: their dimension, their number of corners, and a row of nodes each."""
 
     dim: int
@@ -70,7 +70,7 @@ class Cells(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Elements:
+class RawMesh:
     """Points, lines and faces, in the order of their file.
 
     An element lists its corners, then the nodes along each side in turn, then inner nodes.
@@ -106,30 +106,30 @@ class Elements:
     radius: float | None = None
 
     @staticmethod
-    def of_cells(points: Array, blocks: Sequence[Cells], base: int = 0) -> "Elements":
+    def of_cells(points: Array, blocks: Sequence[ElementBlock], base: int = 0) -> "RawMesh":
         """Blocks of elements in turn, whose nodes are counted from `base`."""
         counts = [len(block.nodes) for block in blocks]
         kinds = [(b.dim, b.corners, b.order, b.nodes.shape[1]) for b in blocks]
         rows = np.repeat(np.array(kinds, np.int64).reshape(-1, 4), counts, axis=0)
         lists = [block.nodes.ravel() for block in blocks]
         nodes = np.concatenate([np.zeros(0, np.int64), *lists]).astype(np.int64) - base
-        return Elements(points, offsets_of(rows[:, 3]), nodes, rows[:, :3], base=base)
+        return RawMesh(points, offsets_of(rows[:, 3]), nodes, rows[:, :3], base=base)
 
     @staticmethod
-    def polygons(points: Array, offsets: Array, nodes: Array, base: int = 0) -> "Elements":
+    def polygons(points: Array, offsets: Array, nodes: Array, base: int = 0) -> "RawMesh":
         """Straight faces alone, whose nodes are counted from `base`."""
         sizes = np.diff(offsets)
         shapes = np.stack([np.full_like(sizes, 2), sizes, np.ones_like(sizes)], axis=1)
-        return Elements(points, offsets, nodes - base, shapes, base=base)
+        return RawMesh(points, offsets, nodes - base, shapes, base=base)
 
     @staticmethod
-    def concatenate(parts: list["Elements"]) -> "Elements":
+    def concatenate(parts: list["RawMesh"]) -> "RawMesh":
         """The elements of several pieces, each with points of its own."""
         for part in parts:
             part.check_nodes()
         points = offsets_of([len(part.points) for part in parts])
         counts = offsets_of([len(part.shapes) for part in parts])
-        return Elements(
+        return RawMesh(
             np.concatenate([np.pad(p.points, ((0, 0), (0, 3 - p.points.shape[1]))) for p in parts]),
             offsets_of(np.concatenate([np.diff(part.offsets) for part in parts])),
             np.concatenate([part.nodes + points[i] for i, part in enumerate(parts)]),
@@ -140,7 +140,7 @@ class Elements:
             notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
         )
 
-    def followed_by(self, others: "Elements") -> "Elements":
+    def followed_by(self, others: "RawMesh") -> "RawMesh":
         """Append further elements on the same points, keeping the tags of both."""
         counts = len(self.shapes), len(others.shapes)
         return dataclasses.replace(
@@ -152,12 +152,12 @@ class Elements:
             cell_data=_stacked([self.cell_data, {}], counts),
         )
 
-    def with_sets(self, sets: Sequence[Array]) -> tuple["Elements", list[Array]]:
+    def with_sets(self, sets: Sequence[Array]) -> tuple["RawMesh", list[Array]]:
         """Append sets of points (n, 1) or of lines (n, 2). Also return each set's new elements."""
-        blocks = [Cells(rows.shape[1] - 1, rows.shape[1], rows) for rows in sets]
+        blocks = [ElementBlock(rows.shape[1] - 1, rows.shape[1], rows) for rows in sets]
         starts = len(self.shapes) + offsets_of([len(rows) for rows in sets])
         added = [np.arange(start, end) for start, end in itertools.pairwise(starts)]
-        return self.followed_by(Elements.of_cells(self.points, blocks)), added
+        return self.followed_by(RawMesh.of_cells(self.points, blocks)), added
 
     def sides(self, faces: Array, sides: Array) -> Array:
         """The two ends of a side of each of some faces. Side i starts at corner i."""
@@ -172,12 +172,12 @@ class Elements:
         second = second[~np.isin(nodes[second], corners)]
         nodes[second], nodes[second + 1] = nodes[second + 1], nodes[second]
 
-    def with_tag_array(self, name: str, values: Array) -> "Elements":
+    def with_tag_array(self, name: str, values: Array) -> "RawMesh":
         """A copy with a tag for each element, which is also the array of the given name."""
         tags = np.column_stack([np.arange(len(values)), values])
         return dataclasses.replace(self, tags=tags, cell_data=self.cell_data | {name: values})
 
-    def with_series(self, series: dict[str, Steps]) -> "Elements":
+    def with_series(self, series: dict[str, Steps]) -> "RawMesh":
         """A copy with arrays that have time steps. The last step of each is read at once."""
         arrays = {0: dict(self.point_data), 2: dict(self.cell_data)}
         series = {name: steps for name, steps in series.items() if len(steps.times)}
@@ -186,11 +186,11 @@ class Elements:
         series = self.series | series
         return dataclasses.replace(self, point_data=arrays[0], cell_data=arrays[2], series=series)
 
-    def with_notes(self, notes: Iterable[str]) -> "Elements":
+    def with_notes(self, notes: Iterable[str]) -> "RawMesh":
         """A copy with further phrases for the warning."""
         return dataclasses.replace(self, notes=tuple(dict.fromkeys([*self.notes, *notes])))
 
-    def with_groups(self, groups: list[Group]) -> "Elements":
+    def with_groups(self, groups: list[Group]) -> "RawMesh":
         """A copy with the tags and names of some more groups. One without a tag gets a new one."""
         stated = [group.tag for group in groups if group.tag is not None]
         last, tags, names = max([self.tags[:, 1].max(initial=0), *stated]), [self.tags], []
@@ -202,7 +202,7 @@ class Elements:
         named = self.groups | named_groups(names)
         return dataclasses.replace(self, tags=np.concatenate(tags), groups=named)
 
-    def untagged(self) -> "Elements":
+    def untagged(self) -> "RawMesh":
         """A copy without tags and groups."""
         return dataclasses.replace(self, tags=self.tags[:0], groups={})
 

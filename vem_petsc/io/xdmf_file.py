@@ -18,7 +18,7 @@ from vem_petsc.io.formats.xdmf.grids import Document
 from vem_petsc.io.formats.xdmf.reader import with_tags
 from vem_petsc.io.formats.xdmf.writer import StoredMesh, Writer
 from vem_petsc.io.parsing.text import integers
-from vem_petsc.io.raw_mesh import Elements
+from vem_petsc.io.raw_mesh import RawMesh
 from vem_petsc.io.reading.read_mesh import Input, load_with_input, named, warn_of_repairs
 from vem_petsc.io.reading.tagging import distribute_tags, tagged_keys
 from vem_petsc.io.storage import locks
@@ -180,7 +180,7 @@ class XDMFFile:
                 found.append(dataclasses.replace(file.elements(grid), point_data={}, cell_data={}))
             return found[0].points.shape[1]
 
-        found: list[Elements] = []
+        found: list[RawMesh] = []
         gdim = self._on_root(read)
         if keep_slits is None:
             keep_slits = tolerance is None

@@ -71,17 +71,18 @@ class Mesh:
         """The cell that UFL takes all polygons to be."""
         return self._domain.ufl_cell()
 
-    def h(self, dim: int, entities: npt.ArrayLike) -> Array:
+    # The first parameter keeps the name under which it was released.
+    def h(msh, dim: int, entities: npt.ArrayLike) -> Array:
         """The greatest distance in space between two vertices of each of some entities."""
-        chosen, polygons = checked_entities(self.topology, dim, entities), self.topology.polygons
+        chosen, polygons = checked_entities(msh.topology, dim, entities), msh.topology.polygons
         if dim == 0 or len(chosen) == 0:
             return np.zeros(len(chosen))
         if dim == 1:
-            sides, counts = self.topology.edge_sides[chosen], np.full(len(chosen), 2)
+            sides, counts = msh.topology.edge_sides[chosen], np.full(len(chosen), 2)
             corners = np.stack([sides, polygons.following[sides]], axis=1).ravel()
         else:
             corners, counts = polygons.sides(chosen), polygons.sizes[chosen]
-        x = self.geometry.locate(polygons.owners[corners], polygons.corners[corners])
+        x = msh.geometry.locate(polygons.owners[corners], polygons.corners[corners])
         offsets, longest = offsets_of(counts), np.zeros(len(chosen))
         for count in np.unique(counts):
             rows = np.flatnonzero(counts == count)

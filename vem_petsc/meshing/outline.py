@@ -17,7 +17,7 @@ _SAME_CORNER = 1e-14  # Corners that differ by less are one corner, computed in 
 
 
 @dataclass(frozen=True)
-class Outline:
+class ScaledRegion:
     """A region in working coordinates, (s - origin) / scale.
 
     Attributes:
@@ -37,7 +37,7 @@ class Outline:
     angle: float = 0.0
 
     @staticmethod
-    def of(region: Region, num_cells: int) -> "Outline":
+    def of(region: Region, num_cells: int) -> "ScaledRegion":
         """The outline of a region, with chords much shorter than a cell."""
         if isinstance(region, Polygon):
             return _straight_outline(region._shape)
@@ -112,7 +112,7 @@ def polygons_of(rings: Array) -> Polygons:
     return Polygons.straight(offsets_of(sizes - 1), np.delete(closed, np.cumsum(sizes) - 1, 0))
 
 
-def _straight_outline(shape: shapely.Geometry) -> Outline:
+def _straight_outline(shape: shapely.Geometry) -> ScaledRegion:
     low, high = np.reshape(shape.bounds, (2, 2))
     # A shift that could round is not needed, and a power of two scales without rounding.
     is_far = np.minimum(np.abs(low), np.abs(high)) > 2 * (high - low)
@@ -121,10 +121,10 @@ def _straight_outline(shape: shapely.Geometry) -> Outline:
     islands = shapely.get_parts(shapely.remove_repeated_points(moved, _SAME_CORNER))
     corners = np.unique(as_complex(shapely.get_coordinates(islands)))
     islands = islands[~shapely.is_empty(islands)]
-    return Outline(islands, corners, origin + scale * as_points(corners), origin, scale)
+    return ScaledRegion(islands, corners, origin + scale * as_points(corners), origin, scale)
 
 
-def _round_outline(region: Disk | Sector, num_cells: int) -> Outline:
+def _round_outline(region: Disk | Sector, num_cells: int) -> ScaledRegion:
     angle = region.angle if isinstance(region, Sector) else 2 * math.pi
     chord = min(math.sqrt(angle / 2 / num_cells) / 2, 0.1)
     steps = np.linspace(0, 1, math.ceil(angle / chord) + 1)
@@ -136,4 +136,6 @@ def _round_outline(region: Disk | Sector, num_cells: int) -> Outline:
         end = complex(*(0 if abs(x) < 1e-15 * angle else x for x in (end.real, end.imag)))
         corners, true_corners = ring[[0, 1, -1]], region.radius * np.array([0, 1, end])
     islands = shapely.polygons(as_points(ring)[None])
-    return Outline(islands, corners, as_points(true_corners), np.zeros(2), region.radius, angle)
+    return ScaledRegion(
+        islands, corners, as_points(true_corners), np.zeros(2), region.radius, angle
+    )

@@ -14,7 +14,7 @@ from vem_petsc.errors import MeshError
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.mesh import Mesh, build_mesh, shared_metric
 from vem_petsc.meshing.gluing.boundary import warn_of_open_seam
-from vem_petsc.meshing.outline import Outline, as_complex
+from vem_petsc.meshing.outline import ScaledRegion, as_complex
 from vem_petsc.meshing.progress import progress
 from vem_petsc.meshing.regions import Region, checked_count
 from vem_petsc.parallel.collective import on_root
@@ -86,7 +86,7 @@ def create_triangulation(
 def triangle_cells(region: Region, num_cells: int, curved: bool = True) -> Cells:
     """The cells of `create_triangulation`, on one rank."""
     count = checked_count(num_cells, "the number of cells")
-    outline = Outline.of(region, count)
+    outline = ScaledRegion.of(region, count)
     area, length = shapely.area(outline.islands).sum(), shapely.length(outline.islands).sum()
     # Equilateral triangles fill a wide region; a thin one has a triangle for each outer edge.
     size = max(math.sqrt(4 / math.sqrt(3) * area / count), length / (count + 2))
@@ -145,7 +145,7 @@ def _set_bounding_box(gmsh: Any, corners: list[list[float]]) -> None:
     gmsh.model.remove()
 
 
-def _add_surface(geo: Any, island: shapely.Polygon, outline: Outline) -> None:
+def _add_surface(geo: Any, island: shapely.Polygon, outline: ScaledRegion) -> None:
     if outline.angle:
         loops = [_round_loop(geo, outline)]
     else:
@@ -155,7 +155,7 @@ def _add_surface(geo: Any, island: shapely.Polygon, outline: Outline) -> None:
     geo.addPlaneSurface([geo.addCurveLoop(loop) for loop in loops])
 
 
-def _round_loop(geo: Any, outline: Outline) -> list[int]:
+def _round_loop(geo: Any, outline: ScaledRegion) -> list[int]:
     """The curves around a disk or a sector. Gmsh's arcs are less than half a circle."""
     is_disk = len(outline.corners) == 0
     end = 1 + 0j if is_disk else outline.corners[-1]

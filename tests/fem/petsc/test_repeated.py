@@ -54,7 +54,7 @@ def test_a_time_steps_vector_is_a_product(comm, monkeypatch):
     for _ in range(2):
         shake(random, w, older)
         assert_like_new(L)
-    sweeps = counted(monkeypatch, loads, "sweep")
+    sweeps = counted(monkeypatch, loads, "assemble")
     for _ in range(5):
         shake(random, w, older)
         local(L)

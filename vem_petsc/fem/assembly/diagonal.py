@@ -5,7 +5,7 @@ import numpy as np
 from vem_petsc.errors import FormError
 from vem_petsc.fem.spaces.space import same_dofs
 from vem_petsc.forms.form import Form, Integral
-from vem_petsc.integration.loop import sweep
+from vem_petsc.integration.loop import assemble
 from vem_petsc.integration.tensors import Tensors
 from vem_petsc.kernels.simd import WIDTH
 from vem_petsc.utilities.arrays import Array
@@ -44,4 +44,4 @@ class Diagonal(Form):
             cells, i, j = np.nonzero(names[rows][:, :, None] == names[columns][:, None, :])
             np.add.at(array, rows[cells, i], tensors.values[cells // WIDTH, i, j, cells % WIDTH])
 
-        sweep([(self._bilinear, add)])
+        assemble([(self._bilinear, add)])

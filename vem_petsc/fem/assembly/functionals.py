@@ -12,7 +12,7 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.assembly.diagonal import Diagonal
 from vem_petsc.fem.function import Function
 from vem_petsc.forms.form import Form
-from vem_petsc.integration.loop import sweep
+from vem_petsc.integration.loop import assemble
 from vem_petsc.integration.tensors import Tensors
 from vem_petsc.kernels.linalg import from_lanes
 from vem_petsc.parallel.runtime import MPI
@@ -94,5 +94,5 @@ def _integrate(functional: Form, inside: type[CellPoints]) -> float:
     def add(tensors: Tensors) -> None:
         shares.append(from_lanes(tensors.values)[: tensors.batch.count].sum())
 
-    sweep([(functional, add)], inside=inside)
+    assemble([(functional, add)], inside=inside)
     return math.fsum(shares)

@@ -24,7 +24,7 @@ from vem_petsc.forms.fields import DiscreteFunction
 from vem_petsc.forms.form import Form, Integral
 from vem_petsc.forms.integrands.blocks import depends_on
 from vem_petsc.forms.jacobian import at_zero, derivative, is_affine
-from vem_petsc.integration.loop import cache_budget, sweep
+from vem_petsc.integration.loop import assemble, cache_budget
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import MPI, PETSc
@@ -46,7 +46,7 @@ def add_load(form: Form, array: Array) -> None:
         products.add_to(array)
     rest = form if products is None else products.rest
     if rest.integrals:
-        sweep([(rest, vector_sink(array, form.function_spaces[0]))])
+        assemble([(rest, vector_sink(array, form.function_spaces[0]))])
 
 
 class _Products:
@@ -66,7 +66,7 @@ class _Products:
             self._matrices.append(A := allocate(rows, columns, lists))
             sinks.append(MatrixSink(A, numberings, [np.zeros(len(W.layout), bool) for W in sides]))
             jobs.append((slope, sinks[-1]))
-        sweep(jobs)
+        assemble(jobs)
         for sink in sinks:
             sink.finish(None)
 

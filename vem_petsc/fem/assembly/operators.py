@@ -14,7 +14,7 @@ from vem_petsc.fem.bcs.dirichlet import DirichletBC, dirichlet_values
 from vem_petsc.fem.spaces.numbering import Numbering
 from vem_petsc.fem.spaces.space import FunctionSpace, same_dofs
 from vem_petsc.forms.form import Form
-from vem_petsc.integration.loop import Sink, sweep
+from vem_petsc.integration.loop import Sink, assemble
 from vem_petsc.integration.tensors import Tensors
 from vem_petsc.kernels import linalg
 from vem_petsc.mesh.mesh import Mesh
@@ -56,7 +56,7 @@ class Operator:
                 sink(tensors)
 
             try:
-                sweep([(self.form, add)])
+                assemble([(self.form, add)])
             finally:
                 sink.finish(None)
             self.properties.agree()
@@ -153,4 +153,4 @@ def add_product(b: Array, a: Form, local: Array) -> None:
     is_visited = np.zeros(len(trial.maps[0].offsets) - 1, bool)
     for each in trial.maps:
         is_visited[each.cells_with(g != 0)] = True
-    sweep([(a, add)], only=is_visited)
+    assemble([(a, add)], only=is_visited)

@@ -22,12 +22,12 @@ from vem_petsc.fem.assembly.operators import (
 from vem_petsc.fem.assembly.sparse.couplings import Couplings
 from vem_petsc.fem.assembly.sparse.insertion import MatrixSink
 from vem_petsc.fem.bcs.dirichlet import DirichletBC, bcs_by_block, constrained, listed, reconcile
-from vem_petsc.fem.block_space import Stack
+from vem_petsc.fem.block_space import BlockSpace
 from vem_petsc.fem.expression import extract_function_spaces
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.spaces.space import FunctionSpace, same_dofs
 from vem_petsc.forms.form import Form
-from vem_petsc.integration.loop import sweep
+from vem_petsc.integration.loop import assemble
 from vem_petsc.la.ghosted import Vector
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.lifetimes import free_garbage
@@ -74,8 +74,8 @@ def create_vector(V: Any, kind: Any = None) -> PETSc.Vec:
         return PETSc.Vec().createNest(list(map(_zeros, spaces)), comm=comm)
     if len(spaces) == 1:
         return _zeros(spaces[0])
-    b, layouts = Vector(Stack(spaces).space.layout).petsc_vec, [W.layout for W in spaces]
-    b.setAttr("stack", Stack(spaces))
+    b, layouts = Vector(BlockSpace(spaces).space.layout).petsc_vec, [W.layout for W in spaces]
+    b.setAttr("stack", BlockSpace(spaces))
     owned = offsets_of([each.size_local for each in layouts])
     ghosts = owned[-1] + offsets_of([each.num_ghosts for each in layouts])
     b.setAttr("_blocks", (tuple(owned.tolist()), tuple(ghosts.tolist())))  # For DOLFINx's scripts.
@@ -245,15 +245,15 @@ def _compiled(given: Any, rank: int) -> Any:
     return of_rank(given, rank)
 
 
-def _stacks(a: list[list[Any]]) -> list[Stack]:
-    return [Stack(extract_function_spaces(a, index)) for index in (0, 1)]
+def _stacks(a: list[list[Any]]) -> list[BlockSpace]:
+    return [BlockSpace(extract_function_spaces(a, index)) for index in (0, 1)]
 
 
 def _blocks(a: list[list[Any]]) -> Iterator[tuple[int, int, Form]]:
     return ((i, j, form) for i, row in enumerate(a) for j, form in enumerate(row) if form)
 
 
-def _couplings(a: list[list[Any]], rows: Stack, columns: Stack) -> Couplings:
+def _couplings(a: list[list[Any]], rows: BlockSpace, columns: BlockSpace) -> Couplings:
     couplings = Couplings()
     for i, j, form in _blocks(a):
         own = Couplings.of([form])
@@ -306,7 +306,7 @@ def _add(
             A.axpy(1.0, zero_matrix(spaces, needed), PETSc.Mat.Structure.DIFFERENT)
     sink = matrix_sink(A, form, fixed, spaces)
     try:
-        sweep([(form, sink)])
+        assemble([(form, sink)])
     finally:  # A matrix that is left half assembled cannot even be zeroed.
         sink.finish(diagonal)
 

@@ -17,7 +17,7 @@ from vem_petsc.fem.function import Function
 from vem_petsc.fem.spaces.space import check_whole, same_dofs
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.jacobian import at_zero, derivative, is_affine
-from vem_petsc.integration.loop import sweep
+from vem_petsc.integration.loop import assemble
 from vem_petsc.la.ghosted import Vector
 from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.utilities.arrays import Array
@@ -120,7 +120,7 @@ class Residual:
         if not (self._state and self._state.is_current()):
             self._state = None
             self._vector.array[:] = 0
-            sweep([(self._rest, vector_sink(self._vector.array, self.form.function_spaces[0]))])
+            assemble([(self._rest, vector_sink(self._vector.array, self.form.function_spaces[0]))])
             vector.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
             self._state = Snapshot(self.comm, self._rest.inputs)
         vector.copy(out)

@@ -66,7 +66,7 @@ def refuse(option: str, fault: str, cure: str) -> NoReturn:
     raise MethodError(f"{option} {fault}. Leave it out to get the default, or use {cure}.")
 
 
-class Settings:
+class ProblemOptions:
     """The options of one problem. Their names leave out the prefix.
 
     Attributes:
@@ -106,11 +106,11 @@ class Settings:
         types = [name for name in self.chosen("") if name.endswith("_type")]
         return self.spelled(*types or [""])
 
-    def inner(self, prefix: str) -> "Settings":
+    def inner(self, prefix: str) -> "ProblemOptions":
         """The options of an inner solver, which have a further prefix."""
         options = self._users.items()
         own = {name[len(prefix) :]: value for name, value in options if name.startswith(prefix)}
-        return Settings(own, self.prefix + prefix)
+        return ProblemOptions(own, self.prefix + prefix)
 
     def active(self) -> contextlib.AbstractContextManager[None]:
         """Put the options into PETSc's database for a block, in place of other problems'."""

@@ -5,7 +5,7 @@ import numpy.typing as npt
 
 from vem_petsc.errors import format_point
 from vem_petsc.fem.points.queries import in_space
-from vem_petsc.fem.points.search import MARGINS, TOLERANCE, Search, rounding_of, search_of
+from vem_petsc.fem.points.search import MARGINS, TOLERANCE, PointSearch, rounding_of, search_of
 from vem_petsc.fem.points.values import extrapolated
 from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.mesh.mesh import Mesh
@@ -46,8 +46,8 @@ def evaluate_in_cells(
     return values[0] if len(values) == 1 else values
 
 
-def local_search(msh: Mesh) -> tuple[Search, float, float]:
-    """The `Search` of this rank's cells, the rounding error of a distance, and the tolerance."""
+def local_search(msh: Mesh) -> tuple[PointSearch, float, float]:
+    """The search of this rank's cells, the rounding error of a distance, and the tolerance."""
     search = search_of(msh.geometry, MARGINS[msh.geometry.dim - 2])
     size = float(np.linalg.norm((search.box[1] - search.box[0]).clip(0)))
     rounding = rounding_of(size, np.abs(msh.geometry.x).max(initial=0))

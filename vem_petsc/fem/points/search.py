@@ -23,7 +23,7 @@ _MAX_STEPS = 60
 _STALL = 1e-3  # A step that changes the distance by a smaller share will never reach the point.
 
 
-class Search:
+class PointSearch:
     """Trees of the facets of one rank's cells. Nothing here communicates.
 
     Args:
@@ -168,9 +168,11 @@ class Search:
         return table[:3].T, table[3:].T.reshape(-1, 2, 3)
 
 
-def search_of(geometry: Geometry, margin: float) -> Search:
-    """The mesh's `Search` for a margin. It is made once, and lives as long as the mesh."""
-    return geometry.kept((Search, margin), lambda: Search(weakref.proxy(geometry), margin))
+def search_of(geometry: Geometry, margin: float) -> PointSearch:
+    """The mesh's `PointSearch` for a margin. It is made once, and lives as long as the mesh."""
+    return geometry.kept(
+        (PointSearch, margin), lambda: PointSearch(weakref.proxy(geometry), margin)
+    )
 
 
 def rounding_of(size: float, reach: float) -> float:

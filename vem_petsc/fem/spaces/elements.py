@@ -26,14 +26,14 @@ Description = Field | tuple["Description", ...]
 """A field, or the parts of a mixed space."""
 
 
-class Element(Placeholder):
+class UFLElement(Placeholder):
     """What `ufl_element()` gives. `functionspace` takes it too."""
 
     def __init__(self, description: Description) -> None:
         self.description, fields = description, list(fields_of(description))
         degree = max(field.family.degree for field in fields)
         is_continuous = all(field.family.is_continuous for field in fields)
-        parts = [Element(part) for part in parts_of(description)]
+        parts = [UFLElement(part) for part in parts_of(description)]
         if isinstance(description, Field):
             name, shape = description.family.name, description.shape
         else:
@@ -70,7 +70,7 @@ def fields_of(description: Description) -> Iterator[Field]:
 
 def describe(element: Any, dim: int, **settings: Any) -> Description:
     """What a user's element is in `dim` dimensions, given `functionspace`'s other arguments."""
-    if isinstance(element, Element):
+    if isinstance(element, UFLElement):
         return _in_dimension(element.description, dim)
     if isinstance(element, ufl.AbstractFiniteElement):
         return describe(_from_basix(element), dim, **settings)

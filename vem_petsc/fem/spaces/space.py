@@ -20,7 +20,7 @@ from vem_petsc.fem.spaces.dofmap import (
 )
 from vem_petsc.fem.spaces.elements import (
     Description,
-    Element,
+    UFLElement,
     describe,
     fields_of,
     parts_of,
@@ -79,7 +79,7 @@ class FunctionSpace(ufl.FunctionSpace, Space):
         self.layout = self.maps[0].index_map
         # The label keeps UFL from taking spaces with different stabilisations or dofs as one.
         label = repr((self.whole.description, self._path, lineage))
-        ufl.FunctionSpace.__init__(self, msh.ufl_domain(), Element(description), label=label)
+        ufl.FunctionSpace.__init__(self, msh.ufl_domain(), UFLElement(description), label=label)
 
     def __repr__(self) -> str:
         size = f"{self.layout.size_global:,} dofs"

@@ -26,7 +26,7 @@ _TYPICAL = number(0.618)
 _PATCHES_AT_ONCE = 256
 
 
-class Probe:
+class ChebyshevDecay:
     """Finds the degrees that resolve coefficients in one chart, relative to their group's size.
 
     Args:

@@ -15,7 +15,7 @@ import numpy as np
 from vem_petsc.batches.sizes import CELL_SIZES
 from vem_petsc.element.derivatives import VALUE, order_of
 from vem_petsc.element.families.family import Projection
-from vem_petsc.forms.degrees.resolution import Probe
+from vem_petsc.forms.degrees.resolution import ChebyshevDecay
 from vem_petsc.forms.fields import DiscreteFunction, family_of
 from vem_petsc.forms.integrands.blocks import Blocks, depends_on, slopes_of
 from vem_petsc.forms.integrands.integrand import Integrand
@@ -44,7 +44,7 @@ class Degrees:
     side_points: int | None = None
 
 
-class Rule:
+class DegreeSelector:
     """Chooses the degrees for an integrand, in each cell of one chart.
 
     Args:
@@ -96,12 +96,14 @@ class Rule:
             if self._first.gradient_degree is None or needs_quadrature:
                 for diffusion, *rest in _terms_to_resolve(integrand):
                     groups = [diffusion, *rest * needs_quadrature]
-                    self._probes.append(Probe(geometry, chart, k, groups))
-        self._operator_rules: Sequence[tuple[Array, Rule]] = ()
+                    self._probes.append(ChebyshevDecay(geometry, chart, k, groups))
+        self._operator_rules: Sequence[tuple[Array, DegreeSelector]] = ()
         self._side_points: int | None = None
         self._is_fixed, self._num_cells = False, len(geometry.cells)
 
-    def following(self, operator_rules: Sequence[tuple[Array, "Rule"]], is_fixed: bool) -> "Rule":
+    def following(
+        self, operator_rules: Sequence[tuple[Array, "DegreeSelector"]], is_fixed: bool
+    ) -> "DegreeSelector":
         """The rule of a load with ∇v, which takes ℓ from the rules of its operator in their cells.
 
         ℓ follows an operator's diffusion, which a load does not have. Another ℓ would test the two
@@ -119,7 +121,7 @@ class Rule:
         rule._is_fixed = is_fixed
         return rule
 
-    def with_side_points(self, count: int | None) -> "Rule":
+    def with_side_points(self, count: int | None) -> "DegreeSelector":
         """The same rule, but with so many Gauss points on the sides of all cells alike."""
         rule = copy.copy(self)
         rule._side_points = count
@@ -217,8 +219,10 @@ def _may_skip_extra_degrees(integrand: Integrand, geometry: Geometry, chart: int
     )
 
 
-def _chart_probe(geometry: Geometry, chart: int, k: int) -> Probe:
+def _chart_probe(geometry: Geometry, chart: int, k: int) -> ChebyshevDecay:
     """The probe of the Laplace-Beltrami operator and of the area element."""
     metric = geometry.metrics[chart]
     groups = [metric.conductivity, [metric.density]]
-    return geometry.kept((Probe, chart, k), lambda: Probe(geometry, chart, k, groups))
+    return geometry.kept(
+        (ChebyshevDecay, chart, k), lambda: ChebyshevDecay(geometry, chart, k, groups)
+    )

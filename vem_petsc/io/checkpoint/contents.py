@@ -10,11 +10,11 @@ import numpy as np
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.checkpoint.arrays import facts_of
+from vem_petsc.io.parsing.hdf5 import is_checkpoint
 
 if TYPE_CHECKING:
     import h5py
 
-FORMAT = "vem-petsc checkpoint"
 VERSION = 1
 # A sum of time steps is off by rounding. It finds the nearest time within these fractions of that
 # time's distance from the next, and of its size.
@@ -24,7 +24,7 @@ _DAMAGE = KeyError, OSError, RuntimeError  # What h5py raises when one of HDF5's
 
 
 @dataclass(frozen=True)
-class Series:
+class StoredSeries:
     """The steps of the functions of one name, which count from 0 in the order of writing."""
 
     group: str
@@ -36,7 +36,7 @@ class Series:
 class Catalogue:
     """The series whose names can be read, and the number of all."""
 
-    series: dict[str, Series]
+    series: dict[str, StoredSeries]
     size: int
 
     @property
@@ -44,7 +44,7 @@ class Catalogue:
         """The number of series whose names cannot be read."""
         return self.size - len(self.series)
 
-    def find(self, name: str) -> Series:
+    def find(self, name: str) -> StoredSeries:
         """The series of a name."""
         if name in self.series:
             return self.series[name]
@@ -55,11 +55,6 @@ class Catalogue:
                 f"{known}."
             )
         raise MeshError(f"there is no function {name!r}; set u.name. The file has {known}.")
-
-
-def is_checkpoint(file: "h5py.File") -> bool:
-    """Whether an HDF5 file is a checkpoint, of any version."""
-    return FORMAT in str(file.attrs.get("format"))
 
 
 def catalogue(file: "h5py.File") -> Catalogue:
@@ -77,7 +72,7 @@ def catalogue(file: "h5py.File") -> Catalogue:
         try:
             group = file[f"functions/{number}"]
             facts = facts_of(group)
-            found[facts["name"]] = Series(group.name, facts["space"], len(group))
+            found[facts["name"]] = StoredSeries(group.name, facts["space"], len(group))
         except _DAMAGE:
             continue
     return Catalogue(found, size)
@@ -90,7 +85,7 @@ class Timeline:
         damaged: The steps met so far whose times cannot be read, descending.
     """
 
-    def __init__(self, name: str, series: Series) -> None:
+    def __init__(self, name: str, series: StoredSeries) -> None:
         self.damaged: list[int] = []
         self._name = name
         self._series = series

@@ -10,7 +10,8 @@ from vem_petsc.errors import MeshError
 from vem_petsc.fem.function import Function
 from vem_petsc.io.checkpoint import contents, functions, meshes
 from vem_petsc.io.checkpoint.arrays import Addition, Reader
-from vem_petsc.io.checkpoint.contents import Catalogue, Series, Timeline
+from vem_petsc.io.checkpoint.contents import Catalogue, StoredSeries, Timeline
+from vem_petsc.io.parsing.hdf5 import CHECKPOINT_FORMAT, is_checkpoint
 from vem_petsc.io.reading.read_mesh import MeshData, named
 from vem_petsc.io.storage import journal, locks
 from vem_petsc.io.storage.authors import Authors
@@ -100,7 +101,7 @@ class Checkpoint:
         t = checked_time(self._comm, t)
         V = u.function_space
         with self._call(), self._adding(V.mesh, f"that of {name!r}") as (addition, catalogue):
-            new = Series(f"functions/{catalogue.size}", functions.described(V), 0)
+            new = StoredSeries(f"functions/{catalogue.size}", functions.described(V), 0)
             series = catalogue.series.get(name, new)
             _check_space(name, series, u)
             self._authors.check(u, t)
@@ -162,7 +163,7 @@ class Checkpoint:
         check_same(self._comm, **{"the function's name": str(u.name)})
         return str(u.name)
 
-    def _timeline(self, name: str, series: Series) -> Timeline:
+    def _timeline(self, name: str, series: StoredSeries) -> Timeline:
         """The times of a series, as far as rank 0 has read them since the file last changed."""
         status = self._path.stat()
         stamp = status.st_ino, status.st_size, status.st_mtime_ns
@@ -210,7 +211,7 @@ class Checkpoint:
             if is_new:
                 on_root(self._comm, lambda: _check_replaceable(self._path), None)
                 catalogue = Catalogue({}, 0)
-                addition.facts["/"] = {"format": contents.FORMAT, "version": contents.VERSION}
+                addition.facts["/"] = {"format": CHECKPOINT_FORMAT, "version": contents.VERSION}
                 addition.facts |= {"functions": {}, "tags": {"count": 0}}
                 meshes.add_mesh(addition, msh)
             else:
@@ -228,7 +229,7 @@ def _check_replaceable(path: Path) -> None:
     """Refuse to replace a sound HDF5 file with other contents, such as an XDMF file's numbers."""
     try:
         with journal.reading(path) as file:
-            is_other = len(file) > 0 and not contents.is_checkpoint(file)
+            is_other = len(file) > 0 and not is_checkpoint(file)
     except (OSError, KeyError, RuntimeError):
         return
     if is_other:
@@ -238,7 +239,7 @@ def _check_replaceable(path: Path) -> None:
         )
 
 
-def _check_space(name: str, series: Series, u: Function) -> None:
+def _check_space(name: str, series: StoredSeries, u: Function) -> None:
     def spelled(space: list[list[Any]]) -> str:
         fields = (
             f'("{family}", {degree}{f", {tuple(shape)}" * bool(shape)}{", True" * is_symmetric})'

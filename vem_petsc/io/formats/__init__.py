@@ -1,4 +1,4 @@
-"""One reader for each format, which returns the file's `Elements`, and the choice among them."""
+"""One reader for each format, which returns the file's `RawMesh`, and the choice among them."""
 
 import contextlib
 import dataclasses
@@ -33,11 +33,11 @@ from vem_petsc.io.formats.vtk import legacy as vtk_legacy
 from vem_petsc.io.formats.vtk import vtu
 from vem_petsc.io.formats.xdmf import reader as xdmf
 from vem_petsc.io.parsing import limits, netcdf
-from vem_petsc.io.raw_mesh import Elements, Steps
+from vem_petsc.io.raw_mesh import RawMesh, Steps
 from vem_petsc.io.storage import locks
 from vem_petsc.utilities.arrays import Array
 
-_READERS: dict[str, Callable[[Path], Elements]] = {
+_READERS: dict[str, Callable[[Path], RawMesh]] = {
     ".msh": msh.read,
     ".vtk": vtk_legacy.read,
     ".stl": stl.read,
@@ -52,7 +52,7 @@ _READERS: dict[str, Callable[[Path], Elements]] = {
     ".meshb": medit.read_as_bytes,
 }
 # These may name further files, and also take the folder in which to look for those.
-_WITH_FOLDER: dict[str, Callable[[Path, Path], Elements]] = {
+_WITH_FOLDER: dict[str, Callable[[Path, Path], RawMesh]] = {
     **dict.fromkeys([".vtu", ".pvtu", ".vtp"], vtu.read),
     **dict.fromkeys([".xdmf", ".xmf"], xdmf.read),
     **dict.fromkeys([".bdf", ".fem", ".nas"], nastran.read),
@@ -65,7 +65,7 @@ _GZIP = b"\x1f\x8b\x08"
 _CHUNK = 1 << 20  # Bytes that are unpacked at a time.
 
 
-def read_elements(path: Path, suffix: str | None = None) -> Elements:
+def read_raw_mesh(path: Path, suffix: str | None = None) -> RawMesh:
     """Read a file in the format of its suffix, or of the given one. Any fault is a `MeshError`."""
     name = path.stem if path.suffix.lower() == ".gz" else path.name
     suffix = suffix or Path(name).suffix.lower()
@@ -108,7 +108,7 @@ class _Source:
         limits.admit(self.path, is_unpacked=True)
 
 
-def _read(path: Path, suffix: str, folder: Path) -> Elements:
+def _read(path: Path, suffix: str, folder: Path) -> RawMesh:
     start = _start(path)
     if len(start) < 1024 and not start.strip(b" \t\r\n\0\xef\xbb\xbf\xfe\xff"):
         raise MeshError("the file is empty.")

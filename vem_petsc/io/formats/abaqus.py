@@ -15,7 +15,7 @@ from vem_petsc.io.formats.msh.blocks import positions
 from vem_petsc.io.parsing.includes import included
 from vem_petsc.io.parsing.limits import NUMBERS, spend
 from vem_petsc.io.parsing.text import Table, integers, numbers, read_text
-from vem_petsc.io.raw_mesh import Cells, Elements, Group, volume_mesh
+from vem_petsc.io.raw_mesh import ElementBlock, Group, RawMesh, volume_mesh
 from vem_petsc.utilities.arrays import Array, entries_of, offsets_of, ranges
 
 _FACE = re.compile(r"(?:CPS|CPEG?|(?:D?C|CG)AX|[AD]C2D|(?:SFM|M|R)3D|STRI|D?S)([34689])")
@@ -40,7 +40,7 @@ class _Section(NamedTuple):
     body: bytes
 
 
-def read(path: Path, folder: Path) -> Elements:
+def read(path: Path, folder: Path) -> RawMesh:
     """The elements of a deck with one part, whose sets and surfaces become groups."""
     sections, notes = _of_the_mesh(list(_sections((path,), folder)))
     deck = _Deck(sections)
@@ -155,7 +155,7 @@ class _Deck:
         is_last[len(labels) - 1 - np.unique(labels[::-1], return_index=True)[1]] = True
         labels, points = labels[is_last], points[is_last]
         owners = np.concatenate([_NOTHING, *(own for own, _ in blocks)])
-        elements = Elements.of_cells(points, [cells for _, cells in blocks])
+        elements = RawMesh.of_cells(points, [cells for _, cells in blocks])
         rows = positions(labels, points, elements.nodes, elements.offsets, owners)
         self.elements = dataclasses.replace(elements, nodes=rows)
         self.elements.put_ends_first()
@@ -191,7 +191,7 @@ class _Deck:
             self._names.setdefault((kind, name.upper()), name)
             self._sets[kind, name.upper()].append(members)
 
-    def with_groups(self) -> Elements:
+    def with_groups(self) -> RawMesh:
         """The elements, with the sets of elements, then those of nodes, then the surfaces."""
         groups = []  # Each has a name, elements, and the points or lines that it adds.
         for key, name in sorted(self._names.items(), key=lambda item: item[0][0]):
@@ -269,7 +269,7 @@ def _nodes(section: _Section) -> tuple[Array, Array]:
             raise MeshError(f"*NODE, SYSTEM={other} is not supported; use R, C or S.")
 
 
-def _block(section: _Section) -> tuple[Array, Cells]:
+def _block(section: _Section) -> tuple[Array, ElementBlock]:
     """The labels of an *ELEMENT, and its cells with the labels of their nodes."""
     name = section.options.get("TYPE", "").upper()
     if "FILE" in section.options:
@@ -295,7 +295,7 @@ def _block(section: _Section) -> tuple[Array, Cells]:
             )
     rows = integers(values, "labels").reshape(-1, 1 + size)
     corners = 2 if dim == 1 else 3 if size in (3, 6) else 4
-    return rows[:, 0], Cells(dim, corners, rows[:, 1:])
+    return rows[:, 0], ElementBlock(dim, corners, rows[:, 1:])
 
 
 def _rows(body: bytes, width: int) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from vem_petsc.errors import MeshError
 from vem_petsc.io.formats.vtk.cells import TAG_NAMES
 from vem_petsc.io.parsing.text import cut_off, integers, numbers, read_text
-from vem_petsc.io.raw_mesh import Cells, Elements, attempt, volume_mesh
+from vem_petsc.io.raw_mesh import ElementBlock, RawMesh, attempt, volume_mesh
 from vem_petsc.utilities.arrays import Array
 
 # A tree of a million XML elements would take a gigabyte, so patterns pick the attributes.
@@ -17,7 +17,7 @@ _ATTRIBUTE = rb"""<%b\s(?:[^<>]*?\s)?%b\s*=\s*["']([^"']*)"""
 _MARKERS = re.compile(rb"(?s)<mesh_value_collection\s.*?(?:</mesh_value_collection>|\Z)")
 
 
-def read(path: Path, folder: Path) -> Elements:
+def read(path: Path, folder: Path) -> RawMesh:
     """The triangles of a file, with its markers, and with the arrays in files beside it."""
     text = _text(path)
     kind = b"".join(_words(text, "mesh", "celltype")[:1]).decode()
@@ -30,7 +30,7 @@ def read(path: Path, folder: Path) -> Elements:
     axes = "xyz"[: int(_column(text, "mesh", "dim")[0])]
     points = _indexed(text, "vertices", "vertex", list(axes))
     cells = integers(_indexed(text, "cells", "triangle", ["v0", "v1", "v2"]), "vertices")
-    elements = Elements.of_cells(points, [Cells(2, 3, cells)])
+    elements = RawMesh.of_cells(points, [ElementBlock(2, 3, cells)])
 
     # dolfin-convert writes mesh_physical_region.xml and mesh_facet_region.xml beside mesh.xml.
     for file in sorted(folder.iterdir()):
@@ -41,7 +41,7 @@ def read(path: Path, folder: Path) -> Elements:
     return elements
 
 
-def _with_function(elements: Elements, name: str, text: bytes) -> Elements:
+def _with_function(elements: RawMesh, name: str, text: bytes) -> RawMesh:
     """Add the array in a file, if it holds a mesh function."""
     if b"<mesh_function" not in text:
         return elements
@@ -55,7 +55,7 @@ def _with_function(elements: Elements, name: str, text: bytes) -> Elements:
     return dataclasses.replace(elements, cell_data=elements.cell_data | {name: values})
 
 
-def _with_markers(elements: Elements, cells: Array, text: bytes) -> Elements:
+def _with_markers(elements: RawMesh, cells: Array, text: bytes) -> RawMesh:
     """Add tags that name a cell and one of its entities. Side i is opposite corner i."""
     dim = _column(text, "mesh_value_collection", "dim")[0]
     keys = "cell_index", "local_entity", "value"

@@ -11,7 +11,7 @@ import numpy as np
 from vem_petsc.errors import MeshError
 from vem_petsc.io.parsing import limits, netcdf
 from vem_petsc.io.parsing.text import as_text, integers
-from vem_petsc.io.raw_mesh import Cells, Elements, Group, Steps, volume_mesh
+from vem_petsc.io.raw_mesh import ElementBlock, Group, RawMesh, Steps, volume_mesh
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 # The dimension and the corners of elements, by the start of the name of their type.
@@ -25,7 +25,7 @@ _SOLIDS = "HEX", "TET", "WEDGE", "PYRAMID", "NFACED"
 _VECTORS = ("X", "Y", "Z"), ("_R", "_Z")  # The ends of the names of a vector's components.
 
 
-def read(file: Any) -> Elements:
+def read(file: Any) -> RawMesh:
     """The elements of an open file."""
     file.set_auto_chartostring(False)
     numbers = sorted(int(name[7:]) for name in file.variables if re.fullmatch(r"connect\d+", name))
@@ -37,7 +37,7 @@ def read(file: Any) -> Elements:
         points = np.column_stack([netcdf.reals(file[name]) for name in names])
 
     blocks = {number: _block(file, number, points) for number in numbers}
-    elements = Elements(
+    elements = RawMesh(
         points,
         offsets_of(np.concatenate([[], *(np.diff(block.offsets) for block in blocks.values())])),
         np.concatenate([np.zeros(0, np.int64), *(block.nodes for block in blocks.values())]),
@@ -50,14 +50,14 @@ def read(file: Any) -> Elements:
     return _with_groups(elements.with_series(_series(file, counts)), file, counts)
 
 
-def _block(file: Any, number: int, points: Array) -> Elements:
+def _block(file: Any, number: int, points: Array) -> RawMesh:
     lists = file[f"connect{number}"]
     name = _type(file, number)
     if name.startswith(_SOLIDS):
         raise volume_mesh(f"it has elements of the type {name}")
     nodes = _whole(lists)
     if name == "NSIDED":
-        return Elements.polygons(points, offsets_of(_whole(file[f"ebepecnt{number}"])), nodes, 1)
+        return RawMesh.polygons(points, offsets_of(_whole(file[f"ebepecnt{number}"])), nodes, 1)
     shape = next((shape for start, shape in _SHAPES.items() if name.startswith(start)), None)
     if shape is None:
         raise MeshError(f"elements of the type {name!r} are not supported; remove their block.")
@@ -68,14 +68,14 @@ def _block(file: Any, number: int, points: Array) -> Elements:
         shape = (1, 2) if size < 4 and points.shape[1] == 2 else (2, 3) if size in (3, 6) else shape
     if shape[0] == 2 and nodes.shape[1] == shape[1] + 1:  # A node in the centre bends no side.
         nodes = nodes[:, :-1]
-    return Elements.of_cells(points, [Cells(*shape, nodes)], base=1)
+    return RawMesh.of_cells(points, [ElementBlock(*shape, nodes)], base=1)
 
 
 def _type(file: Any, number: int) -> str:
     return str(netcdf.attribute(file[f"connect{number}"], "elem_type")).strip().upper()
 
 
-def _with_groups(elements: Elements, file: Any, counts: dict[int, int]) -> Elements:
+def _with_groups(elements: RawMesh, file: Any, counts: dict[int, int]) -> RawMesh:
     """Add the blocks, the side sets and the node sets, given the size of each block."""
     starts = dict(zip(counts, offsets_of(list(counts.values())), strict=False))
     nothing = np.zeros(0, np.int64)

@@ -16,7 +16,7 @@ from vem_petsc.errors import MeshError
 from vem_petsc.io.parsing import hdf5
 from vem_petsc.io.parsing.limits import NUMBERS, check_depth, spend
 from vem_petsc.io.parsing.text import as_text, cut_off, integers
-from vem_petsc.io.raw_mesh import Elements, before_padding, volume_mesh
+from vem_petsc.io.raw_mesh import RawMesh, before_padding, volume_mesh
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 _POINTS = ("node", "nodes", "vertices", "points", "coordinates", "coords")
@@ -47,7 +47,7 @@ _ITEM_COST = 32  # An array of its own takes as much memory as so many numbers.
 _Variable = tuple[tuple[str, ...], str, Callable[[], Array]]
 
 
-def read(path: Path) -> Elements:
+def read(path: Path) -> RawMesh:
     """The cells of a .mat file, from its variables or from the fields of a struct."""
     with path.open("rb") as file:
         is_hdf5 = file.read(10) == b"MATLAB 7.3"
@@ -73,7 +73,7 @@ def read(path: Path) -> Elements:
         is_node = before_padding(np.isnan(cells.astype(float)) | (cells == 0))
         sizes, nodes = is_node.sum(axis=1), cells[is_node]
     points, nodes = points.astype(float), integers(nodes, "indices")
-    elements = Elements.polygons(points, offsets_of(sizes), nodes, base=1)
+    elements = RawMesh.polygons(points, offsets_of(sizes), nodes, base=1)
     if points.shape[1] == 3 and len(sizes) and (sizes == 4).all():
         elements.check_nodes()
         _refuse_tetrahedra(points[elements.nodes].reshape(-1, 4, 3))

@@ -11,7 +11,7 @@ from vem_petsc.errors import MeshError
 from vem_petsc.io.parsing import hdf5
 from vem_petsc.io.parsing.limits import NUMBERS, spend
 from vem_petsc.io.parsing.text import as_text, integers
-from vem_petsc.io.raw_mesh import Cells, Elements, Group, Steps, volume_mesh
+from vem_petsc.io.raw_mesh import ElementBlock, Group, RawMesh, Steps, volume_mesh
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 # For each type of element: the dimension, the corners and the nodes.
@@ -24,7 +24,7 @@ _POLYGONS = {"POG": 1, "PO2": 2}  # With their order.
 _SOLIDS = "TE4", "T10", "HE8", "H20", "H27", "PY5", "P13", "PE6", "P15", "P18", "O12", "POE"
 
 
-def read(path: Path) -> Elements:
+def read(path: Path) -> RawMesh:
     """The elements of a file's first mesh, with its families and its fields."""
     with hdf5.opened(path) as file:
         if not file.get("ENS_MAA"):
@@ -40,7 +40,7 @@ def read(path: Path) -> Elements:
         mesh = head if "NOE" in head else head[next(iter(head))]
         points = hdf5.stored(mesh["NOE/COO"]).reshape(int(head.attrs["ESP"]), -1).T.astype(float)
         blocks = {kind: _block(kind, group, points) for kind, group in mesh.get("MAI", {}).items()}
-        elements = Elements.of_cells(points, [])
+        elements = RawMesh.of_cells(points, [])
         for block in blocks.values():
             elements = elements.followed_by(block)
         elements = dataclasses.replace(elements, base=1)
@@ -53,7 +53,7 @@ def read(path: Path) -> Elements:
     return elements.with_notes([f"took the first of its meshes, {name!r}"] if others else [])
 
 
-def _block(kind: str, group: Any, points: Array) -> Elements:
+def _block(kind: str, group: Any, points: Array) -> RawMesh:
     if kind in _SOLIDS:
         raise volume_mesh(f"it has elements of the type {kind}")
     if kind not in (*_SHAPES, *_POLYGONS):
@@ -65,17 +65,15 @@ def _block(kind: str, group: Any, points: Array) -> Elements:
         offsets, order = integers(hdf5.stored(group["INN"]), "offsets") - 1, _POLYGONS[kind]
         if offsets[0] or offsets[-1] != len(nodes) or (np.diff(offsets) < 0).any():
             raise MeshError("the offsets of its polygons do not fit their nodes.")
-        polygons = Elements.polygons(points, offsets, nodes, base=1)
+        polygons = RawMesh.polygons(points, offsets, nodes, base=1)
         return dataclasses.replace(
             polygons, shapes=polygons.shapes * [1, 1, order] // [1, order, 1]
         )
     dim, corners, size = _SHAPES[kind]
-    return Elements.of_cells(points, [Cells(dim, corners, nodes.reshape(size, -1).T)], base=1)
+    return RawMesh.of_cells(points, [ElementBlock(dim, corners, nodes.reshape(size, -1).T)], base=1)
 
 
-def _with_families(
-    elements: Elements, mesh: Any, families: Any, counts: dict[str, int]
-) -> Elements:
+def _with_families(elements: RawMesh, mesh: Any, families: Any, counts: dict[str, int]) -> RawMesh:
     """Each point and element is in one family, and a group is made of families. 0 is in none."""
     if any("FAM" in mesh["MAI"][kind] for kind in counts):
         parts = (
@@ -109,7 +107,7 @@ def _groups(families: Any) -> dict[str, list[int]]:
     return found
 
 
-def _with_fields(elements: Elements, file: Any, mesh: str, counts: dict[str, int]) -> Elements:
+def _with_fields(elements: RawMesh, file: Any, mesh: str, counts: dict[str, int]) -> RawMesh:
     """Add the fields that lie on the mesh of a name."""
     series, path = {}, Path(file.filename)
     for name, field in file.get("CHA", {}).items():

@@ -9,7 +9,7 @@ import numpy as np
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.parsing.text import Stream, cut_off, integers, numbers, plain, read_text
-from vem_petsc.io.raw_mesh import Cells, Elements, volume_mesh
+from vem_petsc.io.raw_mesh import ElementBlock, RawMesh, volume_mesh
 from vem_petsc.utilities.arrays import Array
 
 _KEYWORD = re.compile(rb'(?<!\S)(?!(?i:nan|inf|infinity)\b)([A-Za-z]\w*)(?:\s+".*")?')
@@ -33,7 +33,7 @@ _CODES = {
 _DIMENSION, _VERTICES, _END = 3, 4, 54
 
 
-def read_as_text(path: Path) -> Elements:
+def read_as_text(path: Path) -> RawMesh:
     """The elements of a .mesh file."""
     text = plain(read_text(path))
     if text.lstrip().startswith(b"MFEM"):
@@ -68,7 +68,7 @@ def _text_sections(parts: list[bytes]) -> Iterator[tuple[str, Array]]:
             yield keyword, values[1:].reshape(count, width)
 
 
-def read_as_bytes(path: Path) -> Elements:
+def read_as_bytes(path: Path) -> RawMesh:
     """The elements of a .meshb file."""
     return _elements(_binary_sections(path.read_bytes()))
 
@@ -115,7 +115,7 @@ def _shape(keyword: str) -> tuple[int, int]:
     return next(shape for name, shape in _SHAPES.items() if keyword.startswith(name))
 
 
-def _elements(sections: Iterator[tuple[str, Array]]) -> Elements:
+def _elements(sections: Iterator[tuple[str, Array]]) -> RawMesh:
     """Each row of a section ends with a reference."""
     vertices, blocks, references = np.zeros((0, 4)), [], [np.zeros(0, np.int64)]
     for keyword, rows in sections:
@@ -123,8 +123,8 @@ def _elements(sections: Iterator[tuple[str, Array]]) -> Elements:
             vertices = rows
         else:
             rows = integers(rows, keyword)
-            blocks.append(Cells(*_shape(keyword), rows[:, :-1]))
+            blocks.append(ElementBlock(*_shape(keyword), rows[:, :-1]))
             references.append(rows[:, -1])
-    elements = Elements.of_cells(vertices[:, :-1], blocks, base=1)
+    elements = RawMesh.of_cells(vertices[:, :-1], blocks, base=1)
     elements = dataclasses.replace(elements, point_data={_TAGS: vertices[:, -1]})
     return elements.with_tag_array(_TAGS, np.concatenate(references))

@@ -7,11 +7,11 @@ import numpy as np
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.parsing.text import Table, as_utf8, integers, plain
-from vem_petsc.io.raw_mesh import Elements
+from vem_petsc.io.raw_mesh import RawMesh
 from vem_petsc.utilities.arrays import rows_of
 
 
-def read(path: Path) -> Elements:
+def read(path: Path) -> RawMesh:
     """The faces of a .obj file."""
     text = b"\n" + plain(as_utf8(path.read_bytes()))
     if b"\\" in text:  # A backslash continues a line. Blank lines keep the count right.
@@ -32,7 +32,7 @@ def read(path: Path) -> Elements:
                 f"{seen[node]} points come before it."
             )
         nodes = np.where(nodes < 0, nodes + seen + 1, nodes)
-    return Elements.polygons(points.columns(0, dim).reshape(-1, dim), faces.offsets, nodes, base=1)
+    return RawMesh.polygons(points.columns(0, dim).reshape(-1, dim), faces.offsets, nodes, base=1)
 
 
 def _joined(match: re.Match[bytes]) -> bytes:

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.parsing.text import Table, as_utf8, integers, plain
-from vem_petsc.io.raw_mesh import Elements
+from vem_petsc.io.raw_mesh import RawMesh
 
 
-def read(path: Path) -> Elements:
+def read(path: Path) -> RawMesh:
     """The faces of a .off file. Colours and normals, which end a line, are skipped."""
     text = plain(as_utf8(path.read_bytes()))
     if keyword := re.match(rb"\s*(?i:ST)?[Cc]?N?(4?n?)(?i:OFF)([ \t]+BINARY)?", text):
@@ -22,4 +22,4 @@ def read(path: Path) -> Elements:
     if not ((rest.sizes == 2).all() and header.sizes[0] > 2 and header.values[2] == len(rest)):
         rest.check_empty(f"{num_points} points and {num_faces} faces")
     dim = 2 if num_points and (points.sizes == 2).all() else 3
-    return Elements.polygons(points.columns(0, dim).reshape(-1, dim), *faces.lists())
+    return RawMesh.polygons(points.columns(0, dim).reshape(-1, dim), *faces.lists())

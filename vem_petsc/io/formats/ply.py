@@ -10,7 +10,7 @@ import numpy as np
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.parsing.text import Table, as_text, as_utf8, cut_off, integers, plain
-from vem_petsc.io.raw_mesh import Arrays, Elements, volume_mesh
+from vem_petsc.io.raw_mesh import Arrays, RawMesh, volume_mesh
 from vem_petsc.utilities.arrays import Array, offsets_of, ranges
 
 _ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
@@ -28,7 +28,7 @@ class _Property(NamedTuple):
     length_kind: str = ""  # For a list.
 
 
-def read(path: Path) -> Elements:
+def read(path: Path) -> RawMesh:
     """The faces of a .ply file."""
     data = path.read_bytes()
     if not re.search(rb"(?i)(?:\A|[\r\n])[ \t]*format[ \t]+binary", data):
@@ -61,7 +61,7 @@ def read(path: Path) -> Elements:
         raise MeshError("a mesh needs the elements vertex, with x and y, and face, with a list.")
     points = np.stack([vertex[axis][1] for axis in _AXES if axis in vertex], axis=1).astype(float)
     return dataclasses.replace(
-        Elements.polygons(points, offsets_of(lists[0]), integers(lists[1], "indices")),
+        RawMesh.polygons(points, offsets_of(lists[0]), integers(lists[1], "indices")),
         point_data=_arrays(vertex, _AXES),
         cell_data=_arrays(face, _LISTS),
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.parsing.text import as_text, as_utf8, cut_off, numbers, plain, tidy
-from vem_petsc.io.raw_mesh import Elements, PhysicalGroup
+from vem_petsc.io.raw_mesh import PhysicalGroup, RawMesh
 from vem_petsc.utilities.arrays import Array, unique_rows
 
 _HEADER = 84  # Bytes: 80 of free text, and 4 for the number of triangles.
@@ -21,7 +21,7 @@ _BRACKET = re.compile(
 _WORDS = re.compile(rb"normal(?:[ \t]+(?!outer\b)\S+){0,3}|color.*|(?:end ?)?(?:facet|loop)|outer")
 
 
-def read(path: Path) -> Elements:
+def read(path: Path) -> RawMesh:
     """The triangles of a .stl file. A binary one may start with "solid", as text does."""
     data = path.read_bytes()
     count = int.from_bytes(data[_HEADER - 4 : _HEADER], "little")
@@ -37,7 +37,7 @@ def read(path: Path) -> Elements:
     return _joined(np.frombuffer(data, _RECORD, count, _HEADER)["corners"])
 
 
-def _from_text(text: bytes) -> Elements:
+def _from_text(text: bytes) -> RawMesh:
     """Several solids become groups, numbered from 1."""
     brackets = list(_BRACKET.finditer(text))
     if not brackets:
@@ -71,8 +71,8 @@ def _corners(body: bytes, line: int) -> Array:
     return values.reshape(-1, 3, 3)
 
 
-def _joined(corners: Array) -> Elements:
+def _joined(corners: Array) -> RawMesh:
     """Triangles that share their equal corners. STL cannot share them, so this is no repair."""
     corners = corners.reshape(-1, 3).astype(float) + 0.0  # This turns -0 into 0.
     firsts, copies = unique_rows(corners.view(np.int64))
-    return Elements.polygons(corners[firsts], np.arange(0, len(corners) + 1, 3), copies)
+    return RawMesh.polygons(corners[firsts], np.arange(0, len(corners) + 1, 3), copies)

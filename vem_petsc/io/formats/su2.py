@@ -8,7 +8,7 @@ import numpy as np
 from vem_petsc.errors import MeshError
 from vem_petsc.io.formats.vtk.cells import from_vtk
 from vem_petsc.io.parsing.text import Table, integers, numbers, read_text
-from vem_petsc.io.raw_mesh import Elements, Group
+from vem_petsc.io.raw_mesh import Group, RawMesh
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 _KEY = re.compile(rb"(?m)^[ \t]*(\w+)[ \t]*=(.*)")
@@ -16,7 +16,7 @@ _KEY = re.compile(rb"(?m)^[ \t]*(\w+)[ \t]*=(.*)")
 _SIZES = {1: 1, 3: 2, 21: 3, 5: 3, 22: 6, 9: 4, 23: 8, 28: 9, 10: 4, 12: 8, 13: 6, 14: 5, 24: 10}
 
 
-def read(path: Path) -> Elements:
+def read(path: Path) -> RawMesh:
     """The elements of a file. Its markers become tags, by their numbers or else from 1 on."""
     parts = _KEY.split(re.sub(rb"[%#].*", b"", read_text(path)))
     dim, tag, line = 0, 0, 1 + parts[0].count(b"\n")

@@ -7,14 +7,14 @@ import numpy as np
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.parsing.text import Stream, as_utf8, counted_lists, integers, numbers, plain
-from vem_petsc.io.raw_mesh import Elements
+from vem_petsc.io.raw_mesh import RawMesh
 from vem_petsc.utilities.arrays import offsets_of
 
 _TITLE = re.compile(rb"\n[ \t]*(?!(?i:nan|inf))([A-Za-z][A-Za-z \t]*)")
 _CORNERS = {b"triangles": 3, b"quadrangles": 4, b"pentagons": 5, b"hexagons": 6}
 
 
-def read(path: Path) -> Elements:
+def read(path: Path) -> RawMesh:
     """The cells of a .typ2 file. Lines may wrap, as Fortran wraps them."""
     parts = _TITLE.split(b"\n" + plain(as_utf8(path.read_bytes())))
     points, sizes, nodes, line = None, [], [], parts[0].count(b"\n")
@@ -41,4 +41,4 @@ def read(path: Path) -> Elements:
     if points is None or not nodes:
         missing = "Vertices" if points is None else "cells"
         raise MeshError(f"there is no section {missing!r}; the file is cut off, or no .typ2 file.")
-    return Elements.polygons(points, offsets_of(np.concatenate(sizes)), np.concatenate(nodes), 1)
+    return RawMesh.polygons(points, offsets_of(np.concatenate(sizes)), np.concatenate(nodes), 1)

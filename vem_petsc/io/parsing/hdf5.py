@@ -15,6 +15,9 @@ from vem_petsc.utilities.arrays import Array
 _BEST_COMPRESSION = 1100  # zlib cannot shrink data by a larger factor.
 
 
+CHECKPOINT_FORMAT = "vem-petsc checkpoint"
+
+
 def opened(path: Path) -> Any:
     """An `h5py.File` for reading, to be used in a `with` block."""
     h5py = journal.library()
@@ -41,3 +44,8 @@ def check_size(dataset: Any, part: tuple[slice, ...] = ()) -> None:
     room = _BEST_COMPRESSION * dataset.id.get_storage_size() // dataset.dtype.itemsize
     if dataset.size > room and not dataset.is_virtual:
         raise cut_off(f"numbers for {dataset.name}", dataset.size, room // _BEST_COMPRESSION)
+
+
+def is_checkpoint(file: "h5py.File") -> bool:
+    """Whether an HDF5 file is a checkpoint, of any version."""
+    return CHECKPOINT_FORMAT in str(file.attrs.get("format"))

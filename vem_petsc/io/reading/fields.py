@@ -7,7 +7,7 @@ import numpy as np
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.spaces.space import FunctionSpace, functionspace
 from vem_petsc.io.parsing.limits import MAX_COMPONENTS
-from vem_petsc.io.raw_mesh import Elements
+from vem_petsc.io.raw_mesh import RawMesh
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.exchange import fetch
 from vem_petsc.utilities.arrays import Array
@@ -16,7 +16,7 @@ Spaces = dict[tuple[int, tuple[int, ...]], FunctionSpace]
 """The spaces of a file's arrays, by the dimension of their entities and by their shape."""
 
 
-def usable_arrays(elements: Elements) -> tuple[dict[str, Array], dict[str, Array], list[str]]:
+def usable_arrays(elements: RawMesh) -> tuple[dict[str, Array], dict[str, Array], list[str]]:
     """The numeric arrays of the points and of the faces, and a phrase for each one left out."""
     on_points, on_cells, notes = dict[str, Array](), dict[str, Array](), []
     for found, arrays, count, rows in (

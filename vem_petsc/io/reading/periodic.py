@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vem_petsc.io.raw_mesh import Elements
+from vem_petsc.io.raw_mesh import RawMesh
 from vem_petsc.meshing.repair.faces import Faces
 from vem_petsc.utilities.arrays import Array, unique_rows
 
@@ -10,7 +10,7 @@ _ALIKE = 1e-6  # Two translations are the same within this fraction of their len
 _DIGITS = 11  # Of a printed shift. Gmsh moves copied nodes onto their curve, spoiling later digits.
 
 
-def open_periodic_sides(elements: Elements, faces: Faces) -> str:
+def open_periodic_sides(elements: RawMesh, faces: Faces) -> str:
     """A warning if a periodic curve and its original are both on the boundary, or nothing."""
     if not elements.periodic:
         return ""

@@ -11,8 +11,8 @@ import ufl
 
 from vem_petsc.errors import MeshError
 from vem_petsc.fem.function import Function
-from vem_petsc.io.formats import read_elements
-from vem_petsc.io.raw_mesh import Elements, PhysicalGroup
+from vem_petsc.io.formats import read_raw_mesh
+from vem_petsc.io.raw_mesh import PhysicalGroup, RawMesh
 from vem_petsc.io.reading.fields import Spaces, distribute_arrays, usable_arrays
 from vem_petsc.io.reading.periodic import open_periodic_sides
 from vem_petsc.io.reading.series import Series, WholeArrays, distribute_series
@@ -62,7 +62,7 @@ class MeshData(_Fields):
         self.tags = tuple(each for each in self[1:4] if isinstance(each, MeshTags))
 
 
-Input = tuple[Elements, Outline, Faces]
+Input = tuple[RawMesh, Outline, Faces]
 """A file's elements, and its faces before and after repair. Tags that are read later need them."""
 
 
@@ -91,11 +91,11 @@ def read_mesh(
         raise TypeError("read_mesh takes the path first, and then the communicator.")
     name = os.fspath(path)
     options = {"chart": chart, "level_set": level_set, "keep_slits": keep_slits}
-    return load(comm, 0, name, lambda: read_elements(Path(name)), **options, tolerance=tolerance)
+    return load(comm, 0, name, lambda: read_raw_mesh(Path(name)), **options, tolerance=tolerance)
 
 
 def load(
-    comm: MPI.Comm, root: int, name: str, read: Callable[[], Elements], **options: Any
+    comm: MPI.Comm, root: int, name: str, read: Callable[[], RawMesh], **options: Any
 ) -> MeshData:
     """Make a mesh of the elements that one rank reads, with the options of `mesh_from_outline`.
 
@@ -113,7 +113,7 @@ def warn_of_repairs(comm: MPI.Comm, name: str, repairs: Sequence[str]) -> None:
 
 
 def load_with_input(
-    comm: MPI.Comm, root: int, name: str, read: Callable[[], Elements], **options: Any
+    comm: MPI.Comm, root: int, name: str, read: Callable[[], RawMesh], **options: Any
 ) -> tuple[MeshData, Input | None]:
     """Like `load`, without the warning of repairs. The rank that reads also gets the `Input`."""
     nothing = np.zeros(0, np.int64)

@@ -9,7 +9,7 @@ import numpy as np
 from vem_petsc.errors import MeshError
 from vem_petsc.fem.function import Function
 from vem_petsc.io.parsing.limits import MAX_COMPONENTS, LimitError
-from vem_petsc.io.raw_mesh import Elements
+from vem_petsc.io.raw_mesh import RawMesh
 from vem_petsc.io.reading.fields import Spaces, distribute_arrays, squeezed, too_wide
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import collective
@@ -57,7 +57,7 @@ class WholeArrays(dict[str, Function]):
 
 
 def distribute_series(
-    msh: Mesh, root: int, file_name: str, elements: Elements | None, spaces: Spaces
+    msh: Mesh, root: int, file_name: str, elements: RawMesh | None, spaces: Spaces
 ) -> dict[str, Series]:
     """The series of the elements that only `root` has, on the mesh made of them. Collective."""
     comm = msh.comm

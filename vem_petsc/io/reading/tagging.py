@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.raw_mesh import Elements
+from vem_petsc.io.raw_mesh import RawMesh
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.meshing.from_arrays import Outline
@@ -18,7 +18,7 @@ from vem_petsc.utilities.arrays import Array, ranges, unique_rows
 _NAMES = ("ridge_tags", "facet_tags", "cell_tags")
 
 
-def tagged_keys(elements: Elements, given: Outline, faces: Faces) -> tuple[list[Array], list[str]]:
+def tagged_keys(elements: RawMesh, given: Outline, faces: Faces) -> tuple[list[Array], list[str]]:
     """The tags of vertices, edges and cells, on the rank that has read and repaired them all.
 
     Returns:
@@ -55,7 +55,7 @@ def distribute_tags(msh: Mesh, dim: int, rows: Array) -> MeshTags | None:
     return MeshTags(topology, dim, entities, values, _NAMES[dim])
 
 
-def _vertex_keys(elements: Elements, given: Outline, faces: Faces) -> tuple[Array, int]:
+def _vertex_keys(elements: RawMesh, given: Outline, faces: Faces) -> tuple[Array, int]:
     owners, values = elements.tags_of(0).T
     counts = elements.shapes[owners, 1]
     points = elements.nodes[ranges(elements.offsets[owners], counts)]
@@ -70,7 +70,7 @@ def _vertex_keys(elements: Elements, given: Outline, faces: Faces) -> tuple[Arra
     return rows, len(points) - len(rows)
 
 
-def _edge_keys(elements: Elements, given: Outline, faces: Faces) -> tuple[Array, int]:
+def _edge_keys(elements: RawMesh, given: Outline, faces: Faces) -> tuple[Array, int]:
     owners, values = elements.tags_of(1).T
     counts = np.maximum(elements.shapes[owners, 1] - 1, 0)
     starts, values = ranges(elements.offsets[owners], counts), np.repeat(values, counts)

@@ -14,7 +14,7 @@ from vem_petsc.fem.points.tessellation import MAX_SUBDIVISIONS, smooth_subdivisi
 from vem_petsc.fem.points.values import LocatedPoints, values_at
 from vem_petsc.io.formats.vtk import grids
 from vem_petsc.io.formats.vtk.grids import Grid
-from vem_petsc.io.formats.vtk.pvd import Series
+from vem_petsc.io.formats.vtk.pvd import PVDSeries
 from vem_petsc.io.storage import locks
 from vem_petsc.io.storage.authors import Authors
 from vem_petsc.io.storage.files import check_comm, checked_time
@@ -55,7 +55,7 @@ class VTKFile:
             raise ValueError(f"subdivisions must be 1 to {MAX_SUBDIVISIONS}, not {subdivisions!r}.")
         self._subdivisions, self._is_closed = subdivisions, False
         self._claim = locks.Claim(self._path, mode == "w")
-        self._series = Series(self._path)
+        self._series = PVDSeries(self._path)
         self._authors = Authors(self._path, mode == "w", has_parts=True)
         if mode == "a":
             on_root(comm, self._series.check, None)

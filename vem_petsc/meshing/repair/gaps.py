@@ -7,7 +7,7 @@ import numpy as np
 
 from vem_petsc.errors import format_point
 from vem_petsc.meshing.repair.faces import Faces, dots, norms
-from vem_petsc.meshing.repair.seams import Rim, could_meet
+from vem_petsc.meshing.repair.seams import BoundarySides, could_meet
 from vem_petsc.parallel.rendezvous import Directory, anywhere, within
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
@@ -20,7 +20,7 @@ _HAIRLINE = 1e-3  # That fraction for a slot, which has an end and so was probab
 
 
 @dataclass(frozen=True)
-class Contacts:
+class SidePairs:
     """Pairs of sides of the rim that lie beside each other, the longer one first.
 
     Attributes:
@@ -45,11 +45,13 @@ class Contacts:
     is_overlap: Array
     is_apart: Array
 
-    def __getitem__(self, chosen: Array) -> "Contacts":
-        return Contacts(*(each[chosen] for each in vars(self).values()))
+    def __getitem__(self, chosen: Array) -> "SidePairs":
+        return SidePairs(*(each[chosen] for each in vars(self).values()))
 
 
-def find_contacts(comm: MPI.Comm, faces: Faces, rim: Rim, reach: float | None = None) -> Contacts:
+def find_contacts(
+    comm: MPI.Comm, faces: Faces, rim: BoundarySides, reach: float | None = None
+) -> SidePairs:
     """The sides within `reach` of each other; by default, within a part of their length."""
     owners, lengths = faces.owners[rim.sides], faces.lengths[rim.sides]
     directory = Directory(comm, rim.vertices.ravel())
@@ -82,11 +84,13 @@ def find_contacts(comm: MPI.Comm, faces: Faces, rim: Rim, reach: float | None = 
     is_contact = is_open | ((gaps.max(axis=1) < widths / 2) & (cells[:, 0] != cells[:, 1]))
     is_contact &= (shared > _SHARED * lengths[:, 1]) & (gaps.max(axis=1) <= reaches[rows[is_kept]])
     places = starts[:, 0] + along[:, 1:2] * axes[:, 0]
-    contacts = Contacts(vertices, points, rooms, places, shared, gaps, widths, is_overlap, is_apart)
+    contacts = SidePairs(
+        vertices, points, rooms, places, shared, gaps, widths, is_overlap, is_apart
+    )
     return contacts[is_contact]
 
 
-def joints(contacts: Contacts, tolerance: float) -> tuple[Array, Array]:
+def joints(contacts: SidePairs, tolerance: float) -> tuple[Array, Array]:
     """The changes that make both sides of each contact run through the same vertices.
 
     Returns:
@@ -107,7 +111,9 @@ def joints(contacts: Contacts, tolerance: float) -> tuple[Array, Array]:
     return np.stack([guests[is_twin], ends[is_twin]], axis=1), splits
 
 
-def describe_gaps(comm: MPI.Comm, faces: Faces, rim: Rim, tolerance: float | None) -> str | None:
+def describe_gaps(
+    comm: MPI.Comm, faces: Faces, rim: BoundarySides, tolerance: float | None
+) -> str | None:
     """The warning for boundaries that nearly meet, the same on all ranks; or None."""
     contacts, message = find_contacts(comm, faces, rim), None
     if not anywhere(comm, len(contacts.gaps) > 0):
@@ -115,7 +121,7 @@ def describe_gaps(comm: MPI.Comm, faces: Faces, rim: Rim, tolerance: float | Non
     shares = comm.gather((rim.vertices, faces.lengths[rim.sides], *vars(contacts).values()))
     if shares is not None:
         ends, lengths, *fields = map(np.concatenate, zip(*shares, strict=True))
-        contacts = Contacts(*fields)
+        contacts = SidePairs(*fields)
         contacts = contacts[_is_mistake(contacts, ends, lengths)]
     if shares is not None and len(contacts.gaps):
         gaps = contacts.gaps.max(axis=1)
@@ -133,7 +139,7 @@ def describe_gaps(comm: MPI.Comm, faces: Faces, rim: Rim, tolerance: float | Non
     return comm.bcast(message)
 
 
-def _is_at_slot_end(contacts: Contacts, ends: Array, lengths: Array) -> Array:
+def _is_at_slot_end(contacts: SidePairs, ends: Array, lengths: Array) -> Array:
     """Whether a short run of the rim's other sides leads from one side of a contact to the other.
 
     Args:
@@ -151,7 +157,7 @@ def _is_at_slot_end(contacts: Contacts, ends: Array, lengths: Array) -> Array:
     return ((first == second) & (totals[first] <= limits[:, None, None])).any(axis=(1, 2))
 
 
-def _is_mistake(contacts: Contacts, ends: Array, lengths: Array) -> Array:
+def _is_mistake(contacts: SidePairs, ends: Array, lengths: Array) -> Array:
     """Whether each contact is part of a seam that looks as if it should be closed.
 
     The arguments are those of `_is_at_slot_end`.

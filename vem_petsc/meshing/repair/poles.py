@@ -9,7 +9,7 @@ import numpy as np
 
 from vem_petsc.meshing.repair.faces import Faces, norms
 from vem_petsc.meshing.repair.precision import Precision
-from vem_petsc.meshing.repair.seams import Rim
+from vem_petsc.meshing.repair.seams import BoundarySides
 from vem_petsc.parallel.rendezvous import Directory, anywhere
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
@@ -18,7 +18,9 @@ from vem_petsc.utilities.graphs import components
 _SHORT = 1 / 20  # No side above this fraction of its cell's perimeter is put down to rounding.
 
 
-def scattered_points(comm: MPI.Comm, faces: Faces, rim: Rim, precision: Precision) -> Array:
+def scattered_points(
+    comm: MPI.Comm, faces: Faces, rim: BoundarySides, precision: Precision
+) -> Array:
     """Pairs (n, 2) of vertices that should be one. Rank 0 has them all."""
     nothing = np.zeros((0, 2), np.int64)
     sides, reaches = _short_sides(faces, precision)

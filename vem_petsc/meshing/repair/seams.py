@@ -16,7 +16,7 @@ _SLIVER = 1e-2
 
 
 @dataclass(frozen=True)
-class Rim:
+class BoundarySides:
     """A rank's sides that no other face has.
 
     Attributes:
@@ -37,7 +37,7 @@ class Rim:
     overlaps: Array
 
 
-def find_rim(comm: MPI.Comm, faces: Faces, precision: Precision) -> Rim:
+def find_rim(comm: MPI.Comm, faces: Faces, precision: Precision) -> BoundarySides:
     """The rim of faces, which are counter-clockwise if they are in the plane."""
     directory = Directory(comm, faces.vertices)
     # Around an inner vertex each neighbour comes once before it and once after, so their
@@ -70,7 +70,7 @@ def find_rim(comm: MPI.Comm, faces: Faces, precision: Precision) -> Rim:
     conormals = tangents[:, ::-1] * [1, -1] if faces.dim == 2 else np.cross(tangents, normals)
     conormals /= np.maximum(norms(conormals), 1e-300)[:, None]
     directions, reaches = np.stack([tangents, conormals], axis=1), reaches + faces.roundings[owners]
-    return Rim(sides, ends[is_alone], points, directions, reaches, overlaps)
+    return BoundarySides(sides, ends[is_alone], points, directions, reaches, overlaps)
 
 
 def could_meet(directions: Array, others: Array) -> Array:
@@ -79,7 +79,7 @@ def could_meet(directions: Array, others: Array) -> Array:
     return (np.abs(parallel) > 0.7) & (alike < 0.99)
 
 
-def coincident_points(comm: MPI.Comm, rim: Rim) -> Array:
+def coincident_points(comm: MPI.Comm, rim: BoundarySides) -> Array:
     """Pairs (n, 2) of the rim's vertices that are at the same place."""
     # Exact copies go first, for there may be many of each.
     points = rim.points.reshape(-1, rim.points.shape[2]) + 0.0
@@ -97,7 +97,7 @@ def coincident_points(comm: MPI.Comm, rim: Rim) -> Array:
 
 
 def hanging_nodes(
-    comm: MPI.Comm, faces: Faces, rim: Rim, precision: Precision, keep_slits: bool
+    comm: MPI.Comm, faces: Faces, rim: BoundarySides, precision: Precision, keep_slits: bool
 ) -> Array:
     """Rows of the two ends of a straight side of the rim, and a vertex of the rim inside it."""
     starts, chords = rim.points[:, 0], rim.points[:, 1] - rim.points[:, 0]

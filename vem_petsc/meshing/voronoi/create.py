@@ -12,7 +12,7 @@ from vem_petsc.errors import MeshError, format_point
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.mesh import Mesh, build_mesh, shared_metric
 from vem_petsc.meshing.gluing.boundary import warn_of_open_seam
-from vem_petsc.meshing.outline import Outline, as_complex, boundary_sides, polygons_of
+from vem_petsc.meshing.outline import ScaledRegion, as_complex, boundary_sides, polygons_of
 from vem_petsc.meshing.progress import progress
 from vem_petsc.meshing.regions import Region, Sector, checked_count
 from vem_petsc.meshing.voronoi.levelling import levelled
@@ -79,7 +79,7 @@ def voronoi_cells(
     count = checked_count(num_cells, "the number of cells")
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise MeshError(f"the seed must be an integer, 0 or more, not {seed!r}.")
-    outline, rng = Outline.of(region, count), np.random.default_rng(seed)
+    outline, rng = ScaledRegion.of(region, count), np.random.default_rng(seed)
     islands, tiles = outline.islands, []
     sizing = sizing and sizing.moved(outline.origin, outline.scale)
     areas = shapely.area(islands)

@@ -8,7 +8,7 @@ import shapely
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.meshing.outline import (
-    Outline,
+    ScaledRegion,
     as_complex,
     as_points,
     boundary_sides,
@@ -23,7 +23,7 @@ _MAX_DOUBLINGS = 8
 _INNER, _ON_BOUNDARY, _CORNER = range(3)  # The higher its rank, the less a vertex may move.
 
 
-def tidy(cells: Cells, outline: Outline) -> Cells:
+def tidy(cells: Cells, outline: ScaledRegion) -> Cells:
     """A mesh of the same outline with as many cells, and one side for each stretch of arc."""
     is_corner = outline.is_corner(cells.polygons.corners)
     is_outer, is_arc = boundary_sides(cells), outline.arcs(cells)
@@ -75,7 +75,7 @@ def _divide_arcs(cells: Cells, is_arc: Array) -> Cells:
     return Cells.plain(polygons, vertices)
 
 
-def _collapse_short_edges(cells: Cells, is_outer: Array, outline: Outline) -> Cells:
+def _collapse_short_edges(cells: Cells, is_outer: Array, outline: ScaledRegion) -> Cells:
     """Shrink short edges to points, wherever that keeps the boundary and leaves sound cells."""
     count = cells.vertices.max() + 1
     points, ranks = np.zeros((count, 2)), np.full(count, _INNER)

@@ -17,7 +17,7 @@ from vem_petsc.fem.spaces.space import functionspace
 from vem_petsc.forms.energy import energy_of_difference
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.jacobian import derivative
-from vem_petsc.integration.loop import sweep
+from vem_petsc.integration.loop import assemble
 from vem_petsc.integration.tensors import Tensors
 from vem_petsc.kernels.linalg import from_lanes
 from vem_petsc.parallel.runtime import stage
@@ -136,5 +136,5 @@ def _in_cells(functional: Form, inside: type[CellPoints]) -> Array:
         count = tensors.batch.count
         np.add.at(shares, tensors.batch.cells[:count], from_lanes(tensors.values)[:count, 0])
 
-    sweep([(functional, add)], inside=inside)
+    assemble([(functional, add)], inside=inside)
     return shares.clip(0)

@@ -8,7 +8,7 @@ import numpy as np
 from vem_petsc.errors import ConvergenceError, MethodError
 from vem_petsc.fem.petsc.callbacks import explained, reason_name
 from vem_petsc.fem.petsc.eps.pencil import orthonormalized, pair_error
-from vem_petsc.fem.petsc.options import Settings, refuse
+from vem_petsc.fem.petsc.options import ProblemOptions, refuse
 from vem_petsc.fem.petsc.preconditioners import direct
 from vem_petsc.fem.petsc.preconditioners.base import Preconditioner
 from vem_petsc.parallel.index_map import IndexMap
@@ -51,7 +51,7 @@ class EigenSolver:
         has_target: Whether the user wants the eigenvalues nearest to a number, not the lowest.
     """
 
-    def __init__(self, layout: IndexMap, pivots: bool, settings: Settings) -> None:
+    def __init__(self, layout: IndexMap, pivots: bool, settings: ProblemOptions) -> None:
         slepc, comm = _import_slepc(), layout.comm
         self._comm, self._settings, self._Which = comm, settings, slepc.EPS.Which
         self.eps = eps = slepc.EPS().create(comm)
@@ -250,7 +250,7 @@ class EigenSolver:
         return f"{types} {self._settings.spelled('st_ksp_type', 'st_pc_type', *_WHICH)}".strip()
 
 
-def _check_options(settings: Settings) -> None:
+def _check_options(settings: ProblemOptions) -> None:
     """Raise `MethodError` for a part of the spectrum that shift and invert cannot give."""
     kind, cure = settings.value("eps_type", "krylovschur"), f"-{settings.prefix}eps_target"
     if kind == "krylovschur" and (option := settings.spelled("eps_all", "eps_interval")):

@@ -20,7 +20,7 @@ from vem_petsc.fem.petsc.jacobi.balancing import Balancing
 from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition, all_values
 from vem_petsc.fem.petsc.jacobi.richardson import Richardson
 from vem_petsc.fem.petsc.jacobi.subdomains import BlockSolver, blocks_of
-from vem_petsc.fem.petsc.options import Settings
+from vem_petsc.fem.petsc.options import ProblemOptions
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import MPI, PETSc
@@ -59,7 +59,11 @@ class Interface:
     """
 
     def __init__(
-        self, parts: Decomposition, broken: PETSc.Mat, broken_layout: RowLayout, settings: Settings
+        self,
+        parts: Decomposition,
+        broken: PETSc.Mat,
+        broken_layout: RowLayout,
+        settings: ProblemOptions,
     ) -> None:
         self._broken_layout = broken_layout
         self._parts, self._broken, self._settings = parts, broken, settings

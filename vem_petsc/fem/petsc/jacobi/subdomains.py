@@ -9,7 +9,7 @@ from vem_petsc.fem.assembly.sparse.row_layout import RowLayout
 from vem_petsc.fem.petsc.backward_error import norms
 from vem_petsc.fem.petsc.jacobi.decomposition import Decomposition
 from vem_petsc.fem.petsc.linear.solver import LinearSolver
-from vem_petsc.fem.petsc.options import Settings
+from vem_petsc.fem.petsc.options import ProblemOptions
 from vem_petsc.fem.petsc.system import System, Use
 from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import MPI, PETSc
@@ -61,7 +61,7 @@ class BlockSolver:
         parts: Decomposition,
         blocks: dict[int, System],
         shift: Array,
-        settings: Settings,
+        settings: ProblemOptions,
         is_fixed: Array | None = None,
     ) -> None:
         self.failure = ""

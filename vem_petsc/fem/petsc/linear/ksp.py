@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vem_petsc.fem.petsc.callbacks import reason_name
-from vem_petsc.fem.petsc.options import REORTHOGONALIZATION, Settings
+from vem_petsc.fem.petsc.options import REORTHOGONALIZATION, ProblemOptions
 from vem_petsc.fem.petsc.preconditioners.direct import TINY_PIVOTS
 from vem_petsc.parallel.options import temporary_options
 from vem_petsc.parallel.runtime import PETSc
@@ -24,7 +24,7 @@ _ATOL = 1e-300  # PETSc's absolute tolerance would depend on the units.
 _TWIN = {"ksp_gmres_restart": 100, REORTHOGONALIZATION: "refine_ifneeded"}
 
 
-def set_defaults(ksp: PETSc.KSP, settings: Settings, rtol: float = RTOL) -> None:
+def set_defaults(ksp: PETSc.KSP, settings: ProblemOptions, rtol: float = RTOL) -> None:
     """Give a KSP its prefix and our tolerances, before it reads the user's options."""
     ksp.setOptionsPrefix(settings.prefix or None)
     ksp.setTolerances(rtol=rtol, atol=_ATOL)
@@ -32,7 +32,7 @@ def set_defaults(ksp: PETSc.KSP, settings: Settings, rtol: float = RTOL) -> None
     settings.defaults |= TINY_PIVOTS | {"ksp_diagonal_scale_fix": True}
 
 
-def tolerance(ksp: PETSc.KSP, settings: Settings, is_factored: bool) -> float:
+def tolerance(ksp: PETSc.KSP, settings: ProblemOptions, is_factored: bool) -> float:
     """The backward error that a solution may have. It is infinite if the user wants no test."""
     if ksp.getType() in ("preonly", "none"):
         is_exact = is_factored and not settings.is_chosen("ksp_reuse_preconditioner")

@@ -15,7 +15,7 @@ from vem_petsc.fem.petsc.condensation.moments import Condensation
 from vem_petsc.fem.petsc.linear import ksp as krylov
 from vem_petsc.fem.petsc.linear.iterative_refinement import refine
 from vem_petsc.fem.petsc.linear.methods import FACTORED, Choices, Method, OperatorInfo, choose
-from vem_petsc.fem.petsc.options import Settings
+from vem_petsc.fem.petsc.options import ProblemOptions
 from vem_petsc.fem.petsc.system import System, Use
 from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array
@@ -44,7 +44,7 @@ class LinearSolver:
     def __init__(
         self,
         system: System,
-        settings: Settings,
+        settings: ProblemOptions,
         ksp: PETSc.KSP | None = None,
         fields: PETSc.DM | None = None,
     ) -> None:

@@ -7,7 +7,7 @@ from vem_petsc.fem.assembly.sparse.row_layout import RowLayout
 from vem_petsc.fem.petsc.condensation.reduction import with_shift
 from vem_petsc.fem.petsc.linear.solver import LinearSolver
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
-from vem_petsc.fem.petsc.options import Settings
+from vem_petsc.fem.petsc.options import ProblemOptions
 from vem_petsc.fem.petsc.system import System
 from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.utilities.arrays import Array
@@ -35,7 +35,7 @@ def solve_afresh(
     layout: RowLayout,
     is_free: Array,
     null_space: NullSpace | None,
-    settings: Settings,
+    settings: ProblemOptions,
     b: Array,
 ) -> Array:
     """The same by a new solver, for an operator whose rows are equations where it `is_free`."""

@@ -12,7 +12,7 @@ from vem_petsc.fem.function import Function
 from vem_petsc.fem.points.tessellation import bounds
 from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.forms.form import Form
-from vem_petsc.integration.loop import sweep
+from vem_petsc.integration.loop import assemble
 from vem_petsc.parallel.index_map import combine
 from vem_petsc.utilities.arrays import Array
 
@@ -95,5 +95,5 @@ def integrals(V: FunctionSpace, expression: ufl.core.expr.Expr) -> Array:
     """The integral of an expression against each owned basis function."""
     local = np.zeros(len(V.layout))
     load = Form(ufl.inner(expression, ufl.TestFunction(V)) * ufl.dx)
-    sweep([(load, vector_sink(local, V))])
+    assemble([(load, vector_sink(local, V))])
     return combine(V.layout, local, np.add)[: V.layout.size_local]

@@ -32,7 +32,7 @@ from vem_petsc.forms.form import Form, Integral
 from vem_petsc.forms.integrands.blocks import Blocks, Slot, nodes_in
 from vem_petsc.forms.integrands.integrand import Integrand
 from vem_petsc.forms.regions import Boundary, Region
-from vem_petsc.integration.loop import sweep
+from vem_petsc.integration.loop import assemble
 from vem_petsc.integration.tensors import Tensors
 from vem_petsc.parallel.index_map import combine
 from vem_petsc.symbolic.calculus import CHART_COORDINATES, COORDINATE, along_axis
@@ -110,7 +110,7 @@ class Defect:
             if cells is not None and self.value.needs_halo:
                 halo = V.numbering(with_halo=True).maps[0]
                 cells = np.pad(cells, (0, len(halo.offsets) - 1 - len(cells)))
-            sweep([(self.value, add_value), (self.rounding, add_rounding)], only=cells)
+            assemble([(self.value, add_value), (self.rounding, add_rounding)], only=cells)
             vectors = combine(V.layout, vectors.T, np.add).T
         return vectors[0, : V.layout.size_local], vectors[1, : V.layout.size_local]
 

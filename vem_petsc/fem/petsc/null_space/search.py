@@ -30,7 +30,7 @@ _DEPENDENT = 1e-8  # Below it, an eigenvalue of the defects' Gram matrix propose
 _SAMPLE = 32  # The cells on each rank, beside those on the boundary, that are looked at first.
 
 
-class Search:
+class NullSpaceSearch:
     """The search in some bilinear forms on one space. It remembers its last result.
 
     Args:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from vem_petsc.fem.assembly.properties import OperatorProperties
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
-from vem_petsc.fem.petsc.null_space.search import Search
+from vem_petsc.fem.petsc.null_space.search import NullSpaceSearch
 from vem_petsc.fem.petsc.null_space.vectors import NullVectors
 from vem_petsc.forms.fields import DiscreteFunction
 from vem_petsc.forms.form import Form
@@ -29,7 +29,7 @@ class NullSpaceSource:
     ) -> None:
         self.stated = stated
         self._V = forms[0].function_spaces[1]
-        self._search = Search(forms, unknowns)
+        self._search = NullSpaceSearch(forms, unknowns)
 
     def __call__(
         self,

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from vem_petsc.fem.petsc.callbacks import call_petsc, origin
-from vem_petsc.fem.petsc.options import Options, Settings
+from vem_petsc.fem.petsc.options import Options, ProblemOptions
 from vem_petsc.fem.petsc.system import System
 from vem_petsc.parallel.runtime import PETSc
 
@@ -36,7 +36,9 @@ class Preconditioner:
     context: "builtins.type[Context] | None" = None
     inner: "Preconditioner | None" = None
 
-    def install(self, pc: PETSc.PC, settings: Settings, describe: Describe | None = None) -> None:
+    def install(
+        self, pc: PETSc.PC, settings: ProblemOptions, describe: Describe | None = None
+    ) -> None:
         """Make a PC this preconditioner. Only a factorisation can do without `describe`."""
         pc.setType("none")  # An LU keeps its package once it has been set up.
         call_petsc("PCSetFailedReason", pc, 0)  # A failure outlasts the method.
@@ -60,7 +62,10 @@ class Context(abc.ABC):
     """The context of a Python PC. If its set-up fails, it gives NaN, which stops the iteration."""
 
     def __init__(
-        self, settings: Settings, describe: Describe | None, inner: Preconditioner | None = None
+        self,
+        settings: ProblemOptions,
+        describe: Describe | None,
+        inner: Preconditioner | None = None,
     ) -> None:
         self._describe = describe
         self._settings = settings

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from vem_petsc.fem.petsc.options import Settings
+from vem_petsc.fem.petsc.options import ProblemOptions
 from vem_petsc.fem.petsc.preconditioners.base import Context, Preconditioner
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.parallel.runtime import MPI, PETSc
@@ -62,7 +62,7 @@ def inverse_iteration(A: PETSc.Mat, scales: Array) -> tuple[Array, float]:
     The inverse is that of the matrix whose rows are divided by some `scales`.
     """
     preconditioner = pivoting()
-    settings = Settings(preconditioner.options, "singularity_")
+    settings = ProblemOptions(preconditioner.options, "singularity_")
     pc = PETSc.PC().create(A.comm)
     pc.setOptionsPrefix(settings.prefix)
     pc.setOperators(A)

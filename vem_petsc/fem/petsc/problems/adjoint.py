@@ -19,10 +19,10 @@ from vem_petsc.fem.assembly.operators import vector_sink
 from vem_petsc.fem.assembly.snapshot import Snapshot
 from vem_petsc.fem.bcs.dirichlet import DirichletBC
 from vem_petsc.fem.function import Constant, Function
-from vem_petsc.fem.petsc.problems.block_system import Statement
+from vem_petsc.fem.petsc.problems.block_system import BlockSystem
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.jacobian import action, derivative, derivative_by_entry
-from vem_petsc.integration.loop import sweep
+from vem_petsc.integration.loop import assemble
 from vem_petsc.parallel.collective import reduce, warn
 from vem_petsc.parallel.index_map import combine, with_ghosts
 from vem_petsc.parallel.runtime import MPI, stage
@@ -81,7 +81,7 @@ class Adjoint:
         solve: Solves with the transposed Jacobian.
     """
 
-    statement: Statement
+    statement: BlockSystem
     u: Function
     residual: _Sum
     is_free: Array
@@ -173,7 +173,7 @@ def _by_dofs(functionals: _Sum, function: Function) -> Array:
     V = function.function_space
     vectors = np.zeros((len(functionals), len(V.layout)))
     forms = (derivative(form, function, V) for _, form in functionals)
-    sweep([(form, vector_sink(each, V)) for form, each in zip(forms, vectors, strict=True)])
+    assemble([(form, vector_sink(each, V)) for form, each in zip(forms, vectors, strict=True)])
     return combine(V.layout, np.array([sign for sign, _ in functionals]) @ vectors, np.add)
 
 

@@ -32,14 +32,14 @@ from vem_petsc.fem.petsc.linear.iterative_refinement import refine
 from vem_petsc.fem.petsc.linear.transposed import solve_afresh
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.petsc.null_space.source import NullSpaceSource
-from vem_petsc.fem.petsc.options import Settings
+from vem_petsc.fem.petsc.options import ProblemOptions
 from vem_petsc.fem.petsc.problems.adjoint import Adjoint, Control, Solved
-from vem_petsc.fem.petsc.problems.block_system import Statement
+from vem_petsc.fem.petsc.problems.block_system import BlockSystem
 from vem_petsc.fem.spaces.space import check_whole, same_dofs
 from vem_petsc.forms.fields import DiscreteFunction, Parameter
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.jacobian import action
-from vem_petsc.integration.loop import sweep
+from vem_petsc.integration.loop import assemble
 from vem_petsc.integration.tensors import Tensors
 from vem_petsc.la.ghosted import Vector
 from vem_petsc.parallel.index_map import combine
@@ -61,7 +61,7 @@ class Problem(abc.ABC):
         b: The right-hand side, as of the last solve.
     """
 
-    _settings: Settings
+    _settings: ProblemOptions
 
     def __init__(
         self,
@@ -73,7 +73,7 @@ class Problem(abc.ABC):
         kind: Any = None,
         may_reduce: bool = True,
     ) -> None:
-        self._statement = statement = Statement(a, u, kind)
+        self._statement = statement = BlockSystem(a, u, kind)
         self.a = of_rank(statement.form(a), 2)
         test, V = self.a.function_spaces
         check_whole(V)
@@ -219,7 +219,7 @@ class Problem(abc.ABC):
             sink(tensors)
 
         try:
-            sweep([(self.a, add), (self.L, vector_sink(load, self._V))])
+            assemble([(self.a, add), (self.L, vector_sink(load, self._V))])
             self._reduction.complete(matrix)
         finally:
             matrix.finish(1.0)
@@ -267,7 +267,7 @@ class Problem(abc.ABC):
             self._assign(trial, values)
             product, load = vectors = np.zeros((2, len(self._V.layout)))
             # Not by `add_load`, whose matrices would have the very rounding that is to be undone.
-            sweep([(f, vector_sink(v, self._V)) for f, v in zip(forms, vectors, strict=True)])
+            assemble([(f, vector_sink(v, self._V)) for f, v in zip(forms, vectors, strict=True)])
             return solve(combine(self._V.layout, load - product, np.add)[: len(values)])
 
         rows, inverse = self._row_sizes(), self._apply_inverse

@@ -11,7 +11,7 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.assembly.functionals import of_rank
 from vem_petsc.fem.assembly.petsc import is_nested
 from vem_petsc.fem.bcs.dirichlet import DirichletBC
-from vem_petsc.fem.block_space import Stack, has_parts
+from vem_petsc.fem.block_space import BlockSpace, has_parts
 from vem_petsc.fem.expression import extract_function_spaces
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.preconditioners.blocks import index_set
@@ -23,7 +23,7 @@ from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.utilities.arrays import Array
 
 
-class Statement:
+class BlockSystem:
     """Turns lists into forms and functions on one mixed space, and lets anything else pass.
 
     Args:
@@ -37,7 +37,7 @@ class Statement:
 
     def __init__(self, forms: Any, u: Any = None, kind: Any = None) -> None:
         self._is_nested = is_nested(kind)
-        self._stack: Stack | None = None
+        self._stack: BlockSpace | None = None
         self._listed: list[tuple[list[Function], Function]] = []
         self._replacements: dict[Any, Any] = {}
         self.names: list[str] = []
@@ -47,7 +47,7 @@ class Statement:
             spaces = extract_function_spaces(forms)
             if _is_list_of_functions(u, len(spaces)):
                 spaces = [V or each.function_space for V, each in zip(spaces, u, strict=True)]
-            self._stack = Stack(spaces)
+            self._stack = BlockSpace(spaces)
 
     def form(self, given: Any, is_symmetric: bool = False) -> Any:
         """One form for a list, or for rows, with mixed functions for the unknowns.

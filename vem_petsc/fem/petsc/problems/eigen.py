@@ -22,10 +22,10 @@ from vem_petsc.fem.petsc.eps import pencil
 from vem_petsc.fem.petsc.eps.solver import EigenSolver
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.petsc.null_space.source import NullSpaceSource
-from vem_petsc.fem.petsc.options import Options, Settings
+from vem_petsc.fem.petsc.options import Options, ProblemOptions
 from vem_petsc.fem.petsc.preconditioners.blocks import index_set
 from vem_petsc.fem.petsc.preconditioners.splits import field_splits
-from vem_petsc.fem.petsc.problems.block_system import Statement
+from vem_petsc.fem.petsc.problems.block_system import BlockSystem
 from vem_petsc.fem.spaces.space import check_whole, same_dofs
 from vem_petsc.forms.form import Form
 from vem_petsc.parallel.collective import reduce
@@ -74,14 +74,14 @@ class EigenProblem:
         petsc_options: Options | None = None,
         petsc_options_prefix: str = "",
     ) -> None:
-        self._statement = statement = Statement(a)
+        self._statement = statement = BlockSystem(a)
         self.a, self.m = (of_rank(statement.form(each, is_symmetric=True), 2) for each in (a, m))
         self._V = V = self.a.function_spaces[1]
         check_whole(V)
         if not all(same_dofs(V, W) for W in (*self.a.function_spaces, *self.m.function_spaces)):
             raise FormError("the test and trial functions of a and m must share one space.")
         self.bcs, self._comm = checked_bcs(V, statement.conditions(bcs)), V.mesh.comm
-        self._settings = Settings(petsc_options, petsc_options_prefix)
+        self._settings = ProblemOptions(petsc_options, petsc_options_prefix)
         self._solver = EigenSolver(V.layout, len(V.maps) > 1, self._settings)
         self.solver = self._solver.eps
         self._operators = [Operator(_spectral(each)) for each in (self.a, self.m)]

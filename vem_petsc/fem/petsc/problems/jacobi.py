@@ -23,7 +23,7 @@ from vem_petsc.fem.petsc.jacobi.interface import Interface
 from vem_petsc.fem.petsc.jacobi.richardson import Richardson
 from vem_petsc.fem.petsc.linear import ksp as krylov
 from vem_petsc.fem.petsc.linear.iterative_refinement import refine
-from vem_petsc.fem.petsc.options import REORTHOGONALIZATION, Options, Settings
+from vem_petsc.fem.petsc.options import REORTHOGONALIZATION, Options, ProblemOptions
 from vem_petsc.fem.petsc.problems.base import Problem
 from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.parallel.runtime import PETSc, stage
@@ -83,7 +83,7 @@ class JacobiProblem(Problem):
             raise FormError(
                 "JacobiProblem cannot share out dS among subdomains; use LinearProblem."
             )
-        self._settings = settings = Settings(petsc_options, petsc_options_prefix)
+        self._settings = settings = ProblemOptions(petsc_options, petsc_options_prefix)
         self._subdomains = cell_subdomains(self._V.mesh, subdomains)
         self.sweeps = 0
         self.solver = PETSc.KSP().create(self._comm)

@@ -20,7 +20,7 @@ from vem_petsc.fem.petsc.condensation.reduction import Reduction, with_shift
 from vem_petsc.fem.petsc.linear.ksp import KSP, Owner
 from vem_petsc.fem.petsc.linear.solver import LinearSolver
 from vem_petsc.fem.petsc.linear.transposed import solve_transposed
-from vem_petsc.fem.petsc.options import Options, Settings
+from vem_petsc.fem.petsc.options import Options, ProblemOptions
 from vem_petsc.fem.petsc.preconditioners.splits import define_splits, field_splits
 from vem_petsc.fem.petsc.problems.base import Problem
 from vem_petsc.fem.petsc.system import Reduced, System
@@ -76,7 +76,7 @@ class LinearProblem(Problem):
     ) -> None:
         check_ignorable("form_compiler_options", form_compiler_options)
         check_ignorable("entity_maps", entity_maps)
-        self._settings = settings = Settings(petsc_options, petsc_options_prefix)
+        self._settings = settings = ProblemOptions(petsc_options, petsc_options_prefix)
         may_reduce = P is None and not settings.chosen(*_ON_THE_WHOLE_MATRIX)
         super().__init__(a, L, bcs, u, null_space, kind, may_reduce)
         self.preconditioner = self._statement.preconditioner(P, self._V)

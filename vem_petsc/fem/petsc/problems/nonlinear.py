@@ -15,9 +15,9 @@ from vem_petsc.fem.petsc.backward_error import RowSizes, times
 from vem_petsc.fem.petsc.callbacks import SNES, explained, owning, weakly
 from vem_petsc.fem.petsc.checks.conditioning import Conditioning
 from vem_petsc.fem.petsc.linear.transposed import solve_afresh
-from vem_petsc.fem.petsc.options import Options, Settings
+from vem_petsc.fem.petsc.options import Options, ProblemOptions
 from vem_petsc.fem.petsc.problems.adjoint import Adjoint, Control, Solved
-from vem_petsc.fem.petsc.problems.block_system import Statement
+from vem_petsc.fem.petsc.problems.block_system import BlockSystem
 from vem_petsc.fem.petsc.snes.convergence import NEAR
 from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.fem.petsc.snes.newton import Newton
@@ -81,7 +81,7 @@ class NonlinearProblem:
     ) -> None:
         check_ignorable("form_compiler_options", form_compiler_options)
         check_ignorable("entity_maps", entity_maps)
-        self._statement = statement = Statement(F, u, kind)
+        self._statement = statement = BlockSystem(F, u, kind)
         self.u, self._u = statement.unknown(u, is_read=True)
         J = None if J is None or _is_derivative(J, F, u) else statement.form(J)
         conditions, stated = statement.conditions(bcs), statement.spanning(null_space)
@@ -97,7 +97,7 @@ class NonlinearProblem:
         self._solved: Solved | None = None
         self._bounds = [] if bounds is None else bounds
 
-        self._settings = settings = Settings(petsc_options, petsc_options_prefix)
+        self._settings = settings = ProblemOptions(petsc_options, petsc_options_prefix)
         self._snes = snes = SNES().create(residual.comm)
         snes.setOptionsPrefix(petsc_options_prefix or None)
         snes.setFunction(weakly(self._function), self.b)

@@ -10,8 +10,8 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.bcs.dirichlet import DirichletBC
 from vem_petsc.fem.function import Constant
 from vem_petsc.fem.petsc.callbacks import TS, owning
-from vem_petsc.fem.petsc.options import Options, Settings
-from vem_petsc.fem.petsc.problems.block_system import Statement
+from vem_petsc.fem.petsc.options import Options, ProblemOptions
+from vem_petsc.fem.petsc.problems.block_system import BlockSystem
 from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.fem.petsc.ts.boundary import INSTANT
 from vem_petsc.fem.petsc.ts.march import March
@@ -66,7 +66,7 @@ class TransientProblem:
             raise FormError("u and u_t must be two functions.")
         if time is not None and (not isinstance(time, Constant) or time.ufl_shape):
             raise TypeError("time must be a scalar fem.Constant, such as fem.Constant(msh, 0.0).")
-        self._statement = statement = Statement(F, u)
+        self._statement = statement = BlockSystem(F, u)
         self.u, self._u = statement.unknown(u, is_read=True)
         self.u_t, self._u_t = statement.unknown(u_t, is_read=True)
         conditions, stated = statement.conditions(bcs), statement.spanning(null_space)
@@ -76,7 +76,7 @@ class TransientProblem:
         self.F, self.bcs = residual.form, residual.bcs
         self.time = Constant(self.F.mesh, 0.0) if time is None else time
         self._progress = progress
-        self._settings = Settings(petsc_options, petsc_options_prefix)
+        self._settings = ProblemOptions(petsc_options, petsc_options_prefix)
         self._ts = ts = TS().create(residual.comm)
         read_bounds = statement.bounds(bounds, residual.V, residual.is_free)
         self._march = March(

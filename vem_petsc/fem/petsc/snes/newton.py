@@ -23,7 +23,7 @@ from vem_petsc.fem.petsc.condensation.reduction import with_shift
 from vem_petsc.fem.petsc.linear.ksp import RTOL
 from vem_petsc.fem.petsc.linear.solver import LinearSolver
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
-from vem_petsc.fem.petsc.options import Settings, refuse
+from vem_petsc.fem.petsc.options import ProblemOptions, refuse
 from vem_petsc.fem.petsc.preconditioners.splits import field_splits
 from vem_petsc.fem.petsc.snes.bounds import Bounds
 from vem_petsc.fem.petsc.snes.convergence import ConvergenceTest, Measure
@@ -70,7 +70,7 @@ class Newton:
         self,
         snes: PETSc.SNES,
         equation: Equation,
-        settings: Settings,
+        settings: ProblemOptions,
         rtol: float,
         measure: Measure,
         names: Sequence[str] = (),

@@ -16,7 +16,7 @@ from vem_petsc.fem.function import Constant
 from vem_petsc.fem.petsc.backward_error import EPSILON, RowSizes, largest, times
 from vem_petsc.fem.petsc.callbacks import call_petsc, weakly
 from vem_petsc.fem.petsc.checks.conditioning import HARMLESS, TOO_LITTLE, Conditioning
-from vem_petsc.fem.petsc.options import Settings
+from vem_petsc.fem.petsc.options import ProblemOptions
 from vem_petsc.fem.petsc.snes.bounds import Bounds
 from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.fem.petsc.snes.newton import Newton
@@ -57,7 +57,7 @@ class Evolution:
         self,
         ts: PETSc.TS,
         equation: Equation,
-        settings: Settings,
+        settings: ProblemOptions,
         time: Constant,
         update: Callable[[float], object] | None,
         names: Sequence[str],

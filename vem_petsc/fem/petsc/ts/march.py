@@ -10,7 +10,7 @@ from vem_petsc.fem.assembly.snapshot import Snapshot
 from vem_petsc.fem.assembly.sparse.couplings import Couplings
 from vem_petsc.fem.function import Constant
 from vem_petsc.fem.petsc.callbacks import explained, reason_name, weakly
-from vem_petsc.fem.petsc.options import Settings
+from vem_petsc.fem.petsc.options import ProblemOptions
 from vem_petsc.fem.petsc.snes.bounds import Bounds
 from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.fem.petsc.system import Use
@@ -33,7 +33,7 @@ class March:
         self,
         ts: PETSc.TS,
         equation: Equation,
-        settings: Settings,
+        settings: ProblemOptions,
         time: Constant,
         update: Callable[[float], object] | None,
         names: Sequence[str],

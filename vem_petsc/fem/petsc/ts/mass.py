@@ -6,7 +6,7 @@ from vem_petsc.fem.assembly.residual import constrain
 from vem_petsc.fem.petsc.backward_error import RowSizes, times
 from vem_petsc.fem.petsc.checks.conditioning import null_vector, place
 from vem_petsc.fem.petsc.linear.solver import LinearSolver
-from vem_petsc.fem.petsc.options import Settings
+from vem_petsc.fem.petsc.options import ProblemOptions
 from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.fem.petsc.system import System
 from vem_petsc.parallel.collective import reduce
@@ -25,7 +25,7 @@ class Mass:
         is_algebraic: Whether each owned dof is known to be such.
     """
 
-    def __init__(self, equation: Equation, settings: Settings) -> None:
+    def __init__(self, equation: Equation, settings: ProblemOptions) -> None:
         self._equation = equation
         self._stiffness, self._mass = equation.operators
         self._settings = settings.inner("mass_")

@@ -7,7 +7,7 @@ a mass matrix; PETSc's others assume u_t = f(u) or another structure, and do not
 
 from dataclasses import dataclass
 
-from vem_petsc.fem.petsc.options import Settings, refuse
+from vem_petsc.fem.petsc.options import ProblemOptions, refuse
 from vem_petsc.parallel.runtime import PETSc
 
 EXPLICIT = "euler", "rk", "ssp"
@@ -54,7 +54,7 @@ def needs_constant_mass(ts: PETSc.TS) -> bool:
     return ts.getType() in ("cn", "rosw") or (ts.getType() == "theta" and ts.getThetaEndpoint())
 
 
-def check_stepper(ts: PETSc.TS, settings: Settings, traits: Traits) -> None:
+def check_stepper(ts: PETSc.TS, settings: ProblemOptions, traits: Traits) -> None:
     """Raise `MethodError` for a stepper that would lose its order with these options."""
     prefix, kind = settings.prefix, ts.getType()
     option, backward = f"-{prefix}ts_type {kind}", " or ".join(_BACKWARD)

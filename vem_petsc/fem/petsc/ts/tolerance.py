@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.petsc.options import Settings
+from vem_petsc.fem.petsc.options import ProblemOptions
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array
@@ -23,7 +23,7 @@ class AbsoluteTolerance:
     step has shrunk very far, the size that counts is the one which its first try has reached.
     """
 
-    def __init__(self, ts: PETSc.TS, u: Function, settings: Settings) -> None:
+    def __init__(self, ts: PETSc.TS, u: Function, settings: ProblemOptions) -> None:
         self._ts = ts
         self._u = u
         self.is_adaptive = settings.value("ts_adapt_type", "none") != "none"

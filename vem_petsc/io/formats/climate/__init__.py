@@ -4,10 +4,10 @@ from typing import Any
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.formats.climate import esmf, mpas, scrip, ugrid
-from vem_petsc.io.raw_mesh import Elements
+from vem_petsc.io.raw_mesh import RawMesh
 
 
-def read(file: Any) -> Elements:
+def read(file: Any) -> RawMesh:
     """The cells of an open netCDF file. Those on a sphere come with its radius."""
     if "verticesOnCell" in file.variables:
         return mpas.read(file)

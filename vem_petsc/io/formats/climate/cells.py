@@ -10,7 +10,7 @@ from scipy.special import cosdg, sindg
 from vem_petsc.errors import MeshError
 from vem_petsc.io.parsing.netcdf import attribute, reals
 from vem_petsc.io.parsing.text import integers
-from vem_petsc.io.raw_mesh import Elements
+from vem_petsc.io.raw_mesh import RawMesh
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 _RADII = "sphere_radius", "earth_radius", "radius", "semi_major_axis"
@@ -58,15 +58,13 @@ def radius_of(points: Array, stated: float | None) -> float | None:
     return (stated or float(radii.mean())) if is_round and np.ptp(points, axis=0).all() else None
 
 
-def polygons(
-    points: Array, sizes: Array, nodes: Array, base: int, radius: float | None
-) -> Elements:
+def polygons(points: Array, sizes: Array, nodes: Array, base: int, radius: float | None) -> RawMesh:
     """Cells from their sizes and their nodes, end to end. With a radius, they lie on a sphere."""
     if (sizes < 3).any():
         raise MeshError(f"cell {np.argmax(sizes < 3)} has fewer than three vertices.")
     if radius is not None:
         points = points * (radius / np.linalg.norm(points, axis=1, keepdims=True))
     nodes = integers(nodes, "the points of cells")
-    elements = Elements.polygons(points, offsets_of(sizes), nodes, base)
+    elements = RawMesh.polygons(points, offsets_of(sizes), nodes, base)
     elements.check_nodes()
     return dataclasses.replace(elements, radius=radius)

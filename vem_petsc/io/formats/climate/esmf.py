@@ -10,12 +10,12 @@ from vem_petsc.io.formats.climate.variables import with_arrays
 from vem_petsc.io.parsing.limits import check_cells
 from vem_petsc.io.parsing.netcdf import attribute, reals
 from vem_petsc.io.parsing.text import integers
-from vem_petsc.io.raw_mesh import Elements, before_padding
+from vem_petsc.io.raw_mesh import RawMesh, before_padding
 
 _STRUCTURE = "nodeCoords", "elementConn", "numElementConn"
 
 
-def read(file: Any) -> Elements:
+def read(file: Any) -> RawMesh:
     """The cells of an open file. Their nodes are the rows of a table, or one list end to end."""
     places, lists = cells.needed(file, "nodeCoords"), file["elementConn"]
     has_counts = "numElementConn" in file.variables or lists.ndim == 1

@@ -15,13 +15,13 @@ from vem_petsc.io.formats.climate.cells import (
 from vem_petsc.io.formats.climate.variables import with_arrays
 from vem_petsc.io.parsing.limits import check_cells
 from vem_petsc.io.parsing.netcdf import attribute, reals
-from vem_petsc.io.raw_mesh import Elements, Steps
+from vem_petsc.io.raw_mesh import RawMesh, Steps
 from vem_petsc.utilities.arrays import Array, rows_of, unique_rows
 
 _MPAS_LISTS = "cellsOn", "edgesOn", "verticesOn"
 
 
-def read(file: Any) -> Elements:
+def read(file: Any) -> RawMesh:
     """The cells of an open file."""
     check_cells(len(file["verticesOnCell"]))
     table, radius = reals(file["verticesOnCell"]), None
@@ -47,7 +47,7 @@ def _is_yes(file: Any, name: str, default: str) -> bool:
     return str(attribute(file, name, default)).strip().upper() == "YES"
 
 
-def _unwrapped(elements: Elements, periods: Array) -> Elements:
+def _unwrapped(elements: RawMesh, periods: Array) -> RawMesh:
     """Open the seams of a periodic plane, across which a cell would span the whole mesh.
 
     Each corner moves by whole periods to lie next to the first corner of its cell.

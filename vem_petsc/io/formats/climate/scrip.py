@@ -8,13 +8,13 @@ from vem_petsc.errors import MeshError
 from vem_petsc.io.formats.climate import cells
 from vem_petsc.io.formats.climate.variables import with_arrays
 from vem_petsc.io.parsing.limits import check_cells
-from vem_petsc.io.raw_mesh import Elements
+from vem_petsc.io.raw_mesh import RawMesh
 from vem_petsc.utilities.arrays import unique_rows
 
 _CORNERS = "grid_corner_lon", "grid_corner_lat"
 
 
-def read(file: Any) -> Elements:
+def read(file: Any) -> RawMesh:
     """The cells of an open file. SCRIP cannot share corners, so joining them is no repair."""
     axes = [cells.needed(file, name) for name in _CORNERS]
     if axes[0].ndim != 2 or axes[0].shape != axes[1].shape:

@@ -9,7 +9,7 @@ from vem_petsc.io.formats.climate import cells
 from vem_petsc.io.formats.climate.variables import with_arrays
 from vem_petsc.io.parsing.limits import check_cells
 from vem_petsc.io.parsing.netcdf import attribute, reals
-from vem_petsc.io.raw_mesh import Elements, before_padding, volume_mesh
+from vem_petsc.io.raw_mesh import RawMesh, before_padding, volume_mesh
 from vem_petsc.utilities.arrays import Array
 
 _PROSE = "long_name", "comment", "description"  # Attributes whose words name no variables.
@@ -30,7 +30,7 @@ def _dimension(mesh: Any) -> int:
     return int(attribute(mesh, "topology_dimension", 2))
 
 
-def read(file: Any, mesh: Any) -> Elements:
+def read(file: Any, mesh: Any) -> RawMesh:
     """The cells of one of an open file's meshes."""
     axes = [cells.needed(file, name) for name in attribute(mesh, "node_coordinates").split()]
     lists = cells.needed(file, mesh.face_node_connectivity.strip())

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from vem_petsc.io.parsing import limits, netcdf
-from vem_petsc.io.raw_mesh import Arrays, Elements, Steps, attempt
+from vem_petsc.io.raw_mesh import Arrays, RawMesh, Steps, attempt
 from vem_petsc.utilities.arrays import Array
 
 _TIME_NAMES = "time", "t", "step", "day", "month", "year"
@@ -18,8 +18,8 @@ _MOST_AT_ONCE = 16_000_000  # Numbers, of all the variables that have several st
 
 
 def with_arrays(
-    elements: Elements, file: Any, names: Iterable[str], of_points: str, of_cells: str
-) -> Elements:
+    elements: RawMesh, file: Any, names: Iterable[str], of_points: str, of_cells: str
+) -> RawMesh:
     """Add the named variables that run over the dimension of the points or that of the cells.
 
     A variable's other dimensions, such as time and level, become the shape of its values. One

@@ -10,12 +10,12 @@ from vem_petsc.errors import MeshError
 from vem_petsc.io.formats.msh import version2, version4
 from vem_petsc.io.formats.msh.sections import File
 from vem_petsc.io.parsing.text import as_text, as_utf8, tidy
-from vem_petsc.io.raw_mesh import Elements
+from vem_petsc.io.raw_mesh import RawMesh
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(?:#.*\s+)*(\d+\.?\d*)\s+([01])\s+([48])(\r?\n)?")
 
 
-def read(path: Path) -> Elements:
+def read(path: Path) -> RawMesh:
     """The elements of a .msh file."""
     data = path.read_bytes()
     header = _HEADER.search(data)

@@ -6,7 +6,7 @@ import numpy as np
 
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.io.parsing.limits import NUMBERS, spend
-from vem_petsc.io.raw_mesh import Elements, named_groups, volume_mesh
+from vem_petsc.io.raw_mesh import RawMesh, named_groups, volume_mesh
 from vem_petsc.utilities.arrays import Array, offsets_of, rows_of
 
 # For each type of element: its dimension, corners, order and nodes.
@@ -43,7 +43,7 @@ def from_blocks(
     blocks: list[Block],
     names: list[tuple[int, int, str]],
     links: list[Link],
-) -> Elements:
+) -> RawMesh:
     """Elements from labelled nodes, blocks, the dimension, tag and name of groups, and links."""
     counts = [len(block.labels) for block in blocks]
     types = np.repeat(
@@ -63,7 +63,7 @@ def from_blocks(
     nodes = positions(labels, points, nodes, offsets, owners)
     rows = np.concatenate([nothing.reshape(0, 2), *tags])
     groups, periodic = named_groups(names), periodic_pairs(labels, links)
-    return Elements(points, offsets, nodes, types[:, :3], rows, groups, periodic=periodic)
+    return RawMesh(points, offsets, nodes, types[:, :3], rows, groups, periodic=periodic)
 
 
 def periodic_pairs(labels: Array, links: list[Link]) -> tuple[Array, ...]:

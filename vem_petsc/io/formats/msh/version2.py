@@ -14,13 +14,13 @@ from vem_petsc.io.formats.msh.blocks import (
 from vem_petsc.io.formats.msh.sections import File
 from vem_petsc.io.formats.msh.views import with_views
 from vem_petsc.io.parsing.text import Stream, Table, cut_off, integers, numbers, plain
-from vem_petsc.io.raw_mesh import Elements, named_groups
+from vem_petsc.io.raw_mesh import RawMesh, named_groups
 from vem_petsc.utilities.arrays import Array, entries_of, group_rows, offsets_of, unique_rows
 
 _RUN = 4096  # Binary records that are tried at a time.
 
 
-def read(file: File, names: list[tuple[int, int, str]]) -> Elements:
+def read(file: File, names: list[tuple[int, int, str]]) -> RawMesh:
     """The elements, given the dimension, tag and name of each group."""
     name = "ParametricNodes" if b"$ParametricNodes" in file.data else "Nodes"
     body, line = next(file.sections(name, is_needed=True))
@@ -56,7 +56,7 @@ def read(file: File, names: list[tuple[int, int, str]]) -> Elements:
     tags = np.stack([kept, groups], axis=1)[groups != 0]
     nodes, types = nodes[np.repeat(is_kept, types[:, 3])], types[is_kept]
     parts = points, offsets_of(types[:, 3]), nodes, types[:, :3], tags, named_groups(names)
-    elements = Elements(*parts, periodic=periodic_pairs(labels, _links(file)))
+    elements = RawMesh(*parts, periodic=periodic_pairs(labels, _links(file)))
     return with_views(elements, file, labels, owners, kept)
 
 

@@ -6,11 +6,11 @@ from vem_petsc.io.formats.msh.blocks import Block, Link, from_blocks, shape_of
 from vem_petsc.io.formats.msh.sections import File
 from vem_petsc.io.formats.msh.views import with_views
 from vem_petsc.io.parsing.text import Stream, cut_off
-from vem_petsc.io.raw_mesh import Elements, volume_mesh
+from vem_petsc.io.raw_mesh import RawMesh, volume_mesh
 from vem_petsc.utilities.arrays import Array
 
 
-def read(file: File, names: list[tuple[int, int, str]]) -> Elements:
+def read(file: File, names: list[tuple[int, int, str]]) -> RawMesh:
     """The elements, given the dimension, tag and name of each group."""
     size, groups, ghosts = file.size, {}, []
     for stream in file.streams("Entities"):

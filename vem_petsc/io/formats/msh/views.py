@@ -10,7 +10,7 @@ from vem_petsc.errors import MeshError
 from vem_petsc.io.formats.msh.sections import File
 from vem_petsc.io.parsing.limits import NUMBERS, spend
 from vem_petsc.io.parsing.text import as_text, integers, numbers, plain
-from vem_petsc.io.raw_mesh import Elements, Steps
+from vem_petsc.io.raw_mesh import RawMesh, Steps
 from vem_petsc.utilities.arrays import Array
 
 _WORD = re.compile(rb'\s*(?:"(.*)"|(\S+))[ \t]*\r?\n?')
@@ -28,8 +28,8 @@ class _Part(NamedTuple):
 
 
 def with_views(
-    elements: Elements, file: File, nodes: Array, owners: Array, rows: Array | None = None
-) -> Elements:
+    elements: RawMesh, file: File, nodes: Array, owners: Array, rows: Array | None = None
+) -> RawMesh:
     """Add the last step of each view, with NaN where it has no value, and the series of its steps.
 
     Args:

@@ -10,7 +10,7 @@ from vem_petsc.errors import MeshError
 from vem_petsc.io.formats.msh.blocks import positions
 from vem_petsc.io.formats.nastran.cards import Cards, bulk_data
 from vem_petsc.io.parsing.limits import check_depth
-from vem_petsc.io.raw_mesh import Cells, Elements, volume_mesh
+from vem_petsc.io.raw_mesh import ElementBlock, RawMesh, volume_mesh
 from vem_petsc.utilities.arrays import Array, entries_of, group_rows, offsets_of
 
 _LINES = "CBAR", "CBEAM", "CBEND", "CBUSH", "CBUSH1D", "CGAP", "CROD", "CTUBE"
@@ -31,7 +31,7 @@ _SYSTEMS = "CORD2R", "CORD2C", "CORD2S"
 _TAGS = "nastran:ref"
 
 
-def read(path: Path, folder: Path) -> Elements:
+def read(path: Path, folder: Path) -> RawMesh:
     """The elements of a deck, with the numbers of their properties as tags."""
     cards = Cards.parse(bulk_data(path, folder))
     for name in (name.decode() for name in np.unique(cards.names) if name.isascii()):
@@ -65,7 +65,7 @@ def _is_from_meshio(path: Path) -> bool:
         return b"written by meshio" in file.read(80)
 
 
-def _elements(cards: Cards, points: Array) -> tuple[Elements, Array]:
+def _elements(cards: Cards, points: Array) -> tuple[RawMesh, Array]:
     """The elements in the file's order, with the labels of their nodes; and the card of each."""
     blocks, owners = [], [np.zeros(0, np.int64)]
     for name, (dim, corners, size) in _SHAPES.items():
@@ -84,12 +84,12 @@ def _elements(cards: Cards, points: Array) -> tuple[Elements, Array]:
                 "a middle node, which is not supported."
             )
         for count in np.unique(counts).tolist():
-            blocks.append(Cells(dim, corners, nodes[counts == count, :count]))
+            blocks.append(ElementBlock(dim, corners, nodes[counts == count, :count]))
             owners.append(own[counts == count])
-    by_kind, order = Elements.of_cells(points, blocks), np.argsort(np.concatenate(owners))
+    by_kind, order = RawMesh.of_cells(points, blocks), np.argsort(np.concatenate(owners))
     offsets = offsets_of(np.diff(by_kind.offsets)[order])
     nodes = by_kind.nodes[entries_of(by_kind.offsets, order)]
-    return Elements(points, offsets, nodes, by_kind.shapes[order]), np.concatenate(owners)[order]
+    return RawMesh(points, offsets, nodes, by_kind.shapes[order]), np.concatenate(owners)[order]
 
 
 class _Systems:

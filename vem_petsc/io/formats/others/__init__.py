@@ -15,7 +15,7 @@ from vem_petsc.io.formats.others.conversion import from_meshio
 from vem_petsc.io.parsing import hdf5
 from vem_petsc.io.parsing.limits import BYTES, spend
 from vem_petsc.io.parsing.text import read_text
-from vem_petsc.io.raw_mesh import Elements
+from vem_petsc.io.raw_mesh import RawMesh
 
 MODULES = {
     **{".avs": "avsucd", ".cgns": "cgns", ".f3grid": "flac3d", ".h5m": "h5m", ".hmf": "hmf"},
@@ -34,7 +34,7 @@ _OF_TEXT = "avsucd", "mdpa", "netgen", "permas", "tecplot", "wkt"
 _MAX_READS_AT_END = 100
 
 
-def read(path: Path, module: str) -> Elements:
+def read(path: Path, module: str) -> RawMesh:
     """The elements that one of meshio's modules reads, with their groups and arrays.
 
     `meshio.read` is not used, since it ends the process when a file is damaged.
@@ -56,7 +56,7 @@ def read(path: Path, module: str) -> Elements:
         with _end_guarded(part) as file:
             is_text = module not in ("ansys", "mdpa")
             parts.append(from_meshio(reader(io.TextIOWrapper(file, "utf-8") if is_text else file)))
-    return parts[0] if len(parts) == 1 else Elements.concatenate(parts)
+    return parts[0] if len(parts) == 1 else RawMesh.concatenate(parts)
 
 
 def _check_size(_: str, item: Any) -> None:

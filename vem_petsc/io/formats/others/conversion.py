@@ -1,4 +1,4 @@
-"""From meshio's blocks, sets and arrays to `Elements`."""
+"""From meshio's blocks, sets and arrays to `RawMesh`."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.formats.vtk.cells import POLYGON, from_vtk
-from vem_petsc.io.raw_mesh import Elements, Group, attempt, volume_mesh
+from vem_petsc.io.raw_mesh import Group, RawMesh, attempt, volume_mesh
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 _VTK_TYPES = {
@@ -15,7 +15,7 @@ _VTK_TYPES = {
 }
 
 
-def from_meshio(mesh: Any) -> Elements:
+def from_meshio(mesh: Any) -> RawMesh:
     """The elements of a `meshio.Mesh`."""
     for block in mesh.cells:
         if len(block) and block.dim == 3:
@@ -41,7 +41,7 @@ def _joined(blocks: list[Array | None], counts: Array) -> Array:
     return np.concatenate([np.full((n, *shape), np.nan) if b is None else b for b, n in pairs])
 
 
-def _with_groups(elements: Elements, mesh: Any, starts: Array) -> Elements:
+def _with_groups(elements: RawMesh, mesh: Any, starts: Array) -> RawMesh:
     """Formats name their groups in two ways: as sets, or by their tags."""
     groups = []
     for name, blocks in mesh.cell_sets.items():

@@ -6,7 +6,7 @@ import numpy as np
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.parsing.text import integers
-from vem_petsc.io.raw_mesh import Arrays, Elements, volume_mesh
+from vem_petsc.io.raw_mesh import Arrays, RawMesh, volume_mesh
 from vem_petsc.utilities.arrays import Array, offsets_of, ranges
 
 TAG_NAMES = (
@@ -50,7 +50,7 @@ _SOLIDS = (*range(10, 17), 24, 25, 26, 27, 29, 31, 32, 33, 37, 41, 42, *range(71
 
 def from_vtk(
     points: Array, offsets: Array, nodes: Array, kinds: Array, cell_data: Arrays, point_data: Arrays
-) -> Elements:
+) -> RawMesh:
     """Elements from cells of VTK's types, and from the arrays on those and on the points."""
     sizes = np.diff(offsets)
     if len(kinds) != len(sizes) or offsets[0] or offsets[-1] != len(nodes) or (sizes < 0).any():
@@ -79,7 +79,7 @@ def from_vtk(
     third = offsets[:-1][kinds == PIXEL] + 2
     nodes[third], nodes[third + 1] = nodes[third + 1], nodes[third]
 
-    elements = Elements(
+    elements = RawMesh(
         points,
         offsets,
         nodes,

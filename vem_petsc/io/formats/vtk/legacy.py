@@ -12,7 +12,7 @@ from vem_petsc.io.parsing.text import (
     as_utf8,
     counted_lists,
 )
-from vem_petsc.io.raw_mesh import Arrays, Elements
+from vem_petsc.io.raw_mesh import Arrays, RawMesh
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 _POLYDATA = {
@@ -31,7 +31,7 @@ _HEADER = re.compile(
 )
 
 
-def read(path: Path) -> Elements:
+def read(path: Path) -> RawMesh:
     """The elements of a .vtk file."""
     data = path.read_bytes()
     header = _HEADER.search(data[:4096])

@@ -44,7 +44,7 @@ class _Schema:
         return [repr(float(entry.get("timestep", 0)) + 0.0)]
 
 
-class Series:
+class PVDSeries:
     """One writer's view of a series. The caller holds the lock while it adds a step."""
 
     def __init__(self, path: Path) -> None:

@@ -24,7 +24,7 @@ from vem_petsc.io.formats.vtk.cells import (
 from vem_petsc.io.parsing.limits import NUMBERS, read_included, spend
 from vem_petsc.io.parsing.markup import child, parse_xml
 from vem_petsc.io.parsing.text import Stream, as_utf8, cut_off, integers, numbers, plain
-from vem_petsc.io.raw_mesh import Arrays, Elements, attempt
+from vem_petsc.io.raw_mesh import Arrays, RawMesh, attempt
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 _POLYDATA = {"Verts": POLY_VERTEX, "Lines": POLY_LINE, "Polys": POLYGON, "Strips": STRIP}
@@ -34,7 +34,7 @@ _DECOMPRESSORS: dict[str, Any] = {
 }
 
 
-def read(path: Path, folder: Path) -> Elements:
+def read(path: Path, folder: Path) -> RawMesh:
     """The elements of a .vtu, .vtp or .pvtu file, whose pieces are in `folder`."""
     files = [_File(path)]
     if sources := [piece.get("Source") for piece in files[0].root.iterfind(".//Piece[@Source]")]:
@@ -42,7 +42,7 @@ def read(path: Path, folder: Path) -> Elements:
     pieces = [file.elements(piece) for file in files for piece in file.pieces()]
     if not pieces:
         raise MeshError("there is no <Piece>, and so there are no cells.")
-    return pieces[0] if len(pieces) == 1 else Elements.concatenate(pieces)
+    return pieces[0] if len(pieces) == 1 else RawMesh.concatenate(pieces)
 
 
 class _File:
@@ -70,7 +70,7 @@ class _File:
             raise MeshError(f"VTK's {kind} is not supported; save it as an UnstructuredGrid.")
         return self.root.findall("*/Piece")
 
-    def elements(self, piece: Element) -> Elements:
+    def elements(self, piece: Element) -> RawMesh:
         count, points = int(piece.get("NumberOfPoints", 0)), np.zeros((0, 3))
         if count:
             array = child(piece, "Points/DataArray")

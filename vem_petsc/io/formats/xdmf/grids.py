@@ -14,7 +14,7 @@ from vem_petsc.io.parsing import hdf5
 from vem_petsc.io.parsing.limits import NUMBERS, admit, check_depth, spend
 from vem_petsc.io.parsing.markup import child, parse_xml
 from vem_petsc.io.parsing.text import Stream, cut_off, integers, numbers, plain
-from vem_petsc.io.raw_mesh import Arrays, Elements, attempt, volume_mesh
+from vem_petsc.io.raw_mesh import Arrays, RawMesh, attempt, volume_mesh
 from vem_petsc.utilities.arrays import Array, offsets_of, ranges
 
 # For each code of a mixed topology: VTK's type, and the number of nodes if that is fixed.
@@ -65,7 +65,7 @@ class Document:
         points: Array | None = None,
         label: str | None = None,
         has_arrays: bool = True,
-    ) -> Elements:
+    ) -> RawMesh:
         """A grid's elements.
 
         A grid of tags has no points of its own, and is given the `points` of its mesh. Its tags are

@@ -11,7 +11,7 @@ import numpy as np
 from vem_petsc.errors import MeshError
 from vem_petsc.io.formats.xdmf.grids import CENTERS, Document, unsupported
 from vem_petsc.io.parsing.limits import LimitError
-from vem_petsc.io.raw_mesh import Elements, Steps
+from vem_petsc.io.raw_mesh import RawMesh, Steps
 from vem_petsc.utilities.arrays import Array
 
 _POINTER = re.compile(r"xpointer\((?:/Xdmf)?(/.*)/(?:Geometry|\*\[self::.*\])\)")
@@ -25,7 +25,7 @@ class _Step(NamedTuple):
     mesh: Element
 
 
-class Layout:
+class GridLayout:
     """The grids of a document. A spatial collection counts as one grid, made of its pieces.
 
     Attributes:
@@ -51,10 +51,10 @@ class Layout:
         wholes = map(self._whole, self._meshes[::-1])
         return next(whole for whole in wholes if self._parents.get(whole) is series)
 
-    def elements(self, grid: Element) -> Elements:
+    def elements(self, grid: Element) -> RawMesh:
         """The elements of a mesh, or of all its pieces."""
         parts = [self._file.elements(piece) for piece in _pieces(grid)]
-        return parts[0] if len(parts) == 1 else Elements.concatenate(parts)
+        return parts[0] if len(parts) == 1 else RawMesh.concatenate(parts)
 
     def grids_of_tags(self) -> list[Element]:
         """The grids that have cells and arrays, but no points."""
@@ -66,7 +66,7 @@ class Layout:
         found = (self._pointed(each.get("xpointer", "")) for each in grid.iterfind("{*}include"))
         return next(filter(None, found), self._meshes)
 
-    def series(self, main: Element, mesh: Elements) -> dict[str, Steps]:
+    def series(self, main: Element, mesh: RawMesh) -> dict[str, Steps]:
         """The steps of each array on a mesh, which is that of the grid `main`."""
         found: dict[tuple[str, int], list[_Step]] = defaultdict(list)
         for step in self._steps():
@@ -132,12 +132,12 @@ class Layout:
         return values.tolist()
 
     def _read(
-        self, main: Element, mesh: Elements, steps: list[_Step], name: str, dim: int, index: int
+        self, main: Element, mesh: RawMesh, steps: list[_Step], name: str, dim: int, index: int
     ) -> Array:
         step, pieces = steps[index], _pieces(steps[index].grid)
         if step.mesh is not main or len(pieces) > 1:
             parts = [self._file.elements(piece, has_arrays=False) for piece in _pieces(step.mesh)]
-            if not _has_cells_of(Elements.concatenate(parts), mesh):
+            if not _has_cells_of(RawMesh.concatenate(parts), mesh):
                 raise MeshError("it lies on another mesh than the last step, whose mesh was read.")
         else:
             parts = [mesh]
@@ -176,6 +176,6 @@ def _has(grid: Element, *tags: str) -> bool:
     return all(grid.find(tag) is not None for tag in tags)
 
 
-def _has_cells_of(a: Elements, b: Elements) -> bool:
+def _has_cells_of(a: RawMesh, b: RawMesh) -> bool:
     """Whether two meshes have the same cells, wherever their points are."""
     return len(a.points) == len(b.points) and np.array_equal(a.nodes, b.nodes)

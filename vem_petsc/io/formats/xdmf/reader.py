@@ -9,19 +9,19 @@ from scipy.sparse import csr_matrix
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.formats.xdmf.grids import Document
-from vem_petsc.io.formats.xdmf.layout import Layout
+from vem_petsc.io.formats.xdmf.layout import GridLayout
 from vem_petsc.io.parsing.limits import LimitError
-from vem_petsc.io.raw_mesh import Elements
+from vem_petsc.io.raw_mesh import RawMesh
 from vem_petsc.meshing.repair.repair import counted
 from vem_petsc.parallel.rendezvous import look_up
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array, offsets_of, ranges
 
 
-def read(path: Path, folder: Path) -> Elements:
+def read(path: Path, folder: Path) -> RawMesh:
     """The first grid that has points, with the tags and the arrays of those that refer to it."""
     file = Document.read(path, folder)
-    layout = Layout(file)
+    layout = GridLayout(file)
     main = layout.first_mesh()
     elements = layout.elements(main)
     elements = elements.with_series(layout.series(main, elements))
@@ -31,7 +31,7 @@ def read(path: Path, folder: Path) -> Elements:
     return elements.with_notes(layout.notes)
 
 
-def _owner(file: Document, tags: Element, layout: Layout) -> Element | None:
+def _owner(file: Document, tags: Element, layout: GridLayout) -> Element | None:
     """The mesh whose points a grid of tags includes.
 
     DOLFINx's default pointer names every mesh. Then it is the last one before the tags that has
@@ -62,7 +62,7 @@ def _has_all(file: Document, mesh: Element, tags: Element) -> bool:
     return bool(((a @ b.T).max(axis=1).toarray().ravel() == np.diff(marked.offsets)).all())
 
 
-def with_tags(mesh: Elements, marked: Elements) -> Elements:
+def with_tags(mesh: RawMesh, marked: RawMesh) -> RawMesh:
     """Add marked points and lines as elements, and give the tags of marked faces to the mesh's."""
     marked.check_nodes()
     if (marked.shapes[:, 0] == 2).any():
@@ -77,7 +77,7 @@ def with_tags(mesh: Elements, marked: Elements) -> Elements:
     return mesh.followed_by(marked)
 
 
-def _corner_keys(elements: Elements, faces: Array) -> Array:
+def _corner_keys(elements: RawMesh, faces: Array) -> Array:
     """Four numbers that name a face, in whichever order it is listed."""
     sizes = elements.shapes[faces, 1]
     corners = elements.nodes[ranges(elements.offsets[faces], sizes)]

@@ -51,7 +51,7 @@ class Shape:
         return bool(np.abs(self._points - other._points).max() <= _SAME * self._reach)
 
 
-class Schema:
+class XDMFSchema:
     """The domain is a list, and so is each series in it."""
 
     def __init__(self, path: Path) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from xml.etree.ElementTree import Element
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.checkpoint.contents import is_checkpoint
+from vem_petsc.io.parsing.hdf5 import is_checkpoint
 from vem_petsc.io.parsing.markup import parse_xml
 from vem_petsc.io.storage import journal, locks
 from vem_petsc.io.storage.files import Drafts

@@ -14,7 +14,7 @@ from vem_petsc.errors import MeshError
 from vem_petsc.io.formats.vtk.grids import QUADRILATERAL, TRIANGLE, Grid, distinct_names, save_xml
 from vem_petsc.io.formats.xdmf import schema
 from vem_petsc.io.formats.xdmf.grids import Document
-from vem_petsc.io.formats.xdmf.schema import DOMAIN, Schema, Shape
+from vem_petsc.io.formats.xdmf.schema import DOMAIN, Shape, XDMFSchema
 from vem_petsc.io.formats.xdmf.store import Item, Store
 from vem_petsc.io.storage import locks
 from vem_petsc.io.storage.files import writing_errors
@@ -50,7 +50,7 @@ class Writer:
         self._path = path
         self._is_text = is_text
         self._claim = locks.Claim(path, replaces)
-        self._schema = Schema(path)
+        self._schema = XDMFSchema(path)
         self._store = Store(path)
         self._items: list[Item] = []
         self._digests: set[str] = set()
