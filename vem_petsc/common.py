@@ -60,7 +60,8 @@ class Timer:
 
     def stop(self) -> datetime.timedelta:
         """Stop, and return the time."""
-        self._before, self._since = self.elapsed().total_seconds(), None
+        self._before = self.elapsed().total_seconds()
+        self._since = None
         return self.elapsed()
 
     def resume(self) -> None:

@@ -55,7 +55,8 @@ def compute_colliding_cells(
     """For each point, those of its candidates that do hold it."""
     points = in_space(np.asarray(x), msh.geometry.dim)
     search, rounding, tolerance = local_search(msh)
-    rows, cells = rows_of(candidates.offsets), candidates.array
+    rows = rows_of(candidates.offsets)
+    cells = candidates.array
     is_inside = search.project(points[rows], cells, rounding)[0] <= tolerance
     return _lists(len(points), rows[is_inside], cells[is_inside])
 

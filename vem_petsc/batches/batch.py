@@ -27,7 +27,8 @@ class CellGroups:
     """
 
     def __init__(self, cells: Array) -> None:
-        self.count, self.cells = len(cells), padded(cells)
+        self.count = len(cells)
+        self.cells = padded(cells)
 
 
 class Batch(CellGroups):
@@ -40,9 +41,11 @@ class Batch(CellGroups):
 
     def __init__(self, geometry: CellGeometry, cells: Array, sides: Array | None = None) -> None:
         super().__init__(cells)
-        self.geometry, self.sides = geometry, None if sides is None else padded(sides)
+        self.geometry = geometry
+        self.sides = None if sides is None else padded(sides)
         self.chart = int(geometry.cells.charts[cells[0]])
-        self.metric, polygons = geometry.metrics[self.chart], geometry.cells.polygons
+        self.metric = geometry.metrics[self.chart]
+        polygons = geometry.cells.polygons
         self.frames = geometry.framed.frames.in_lanes(self.cells)
         self.shapes = geometry.framed.shapes(self.cells)
         self.origins = self.spread(polygons.corners.take(polygons.offsets[self.cells], axis=0))
@@ -142,10 +145,12 @@ def plan_batches(
     Within a batch, the cells of each column have one shape and one chart, and the rows agree in
     any further `keys` (n,).
     """
-    sizes, kinds = geometry.cells.polygons.sizes, geometry.kept(_kinds, lambda: _kinds(geometry))
+    sizes = geometry.cells.polygons.sizes
+    kinds = geometry.kept(_kinds, lambda: _kinds(geometry))
     for rows in group_rows(np.column_stack([kinds[cells], *keys])):
         sides = int(np.max(sizes[cells[rows[0]]]))
-        dofs, points = degree * sides + degree**2 // 2, (degree + 2) ** 2 * sides // 3
+        dofs = degree * sides + degree**2 // 2
+        points = (degree + 2) ** 2 * sides // 3
         groups = _BATCH_FLOATS // WIDTH // max(dofs**2, 4 * points)
         size = WIDTH * (1 if degree * sides > _MANY_NODES else max(groups, 2))
         yield from (rows[start : start + size] for start in range(0, len(rows), size))
@@ -153,7 +158,8 @@ def plan_batches(
 
 def _kinds(geometry: CellGeometry) -> Array:
     """A number for each cell, which it shares with those that may be in its batch."""
-    polygons, framed = geometry.cells.polygons, geometry.framed
+    polygons = geometry.cells.polygons
+    framed = geometry.framed
     is_curved = np.zeros(len(polygons), bool)
     if len(polygons.bulges):
         is_curved[polygons.owners[polygons.curved]] = True

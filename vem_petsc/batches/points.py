@@ -29,15 +29,19 @@ class CellPoints(ChartPoints):
     def __init__(
         self, batch: Batch, relative: Array, gradient_degrees: Mapping[int, int] | None = None
     ) -> None:
-        self.batch, self.relative, self._gradient_degrees = batch, relative, gradient_degrees or {}
-        self.metric, self.shapes = batch.metric, batch.shapes
+        self.batch = batch
+        self.relative = relative
+        self._gradient_degrees = gradient_degrees or {}
+        self.metric = batch.metric
+        self.shapes = batch.shapes
         super().__init__(batch.frames.to_chart(relative) + batch.origins, batch.parameters)
         self._tables: dict[tuple[Element, int], Array] = {}
         self._tabulations: dict[tuple[Family, bool, Derivative], Tabulation] = {}
 
     def element(self, projection: Projection) -> Element:
         """The polynomials and the projectors on these cells."""
-        k, least = projection.order, projection.least_gradient_degree
+        k = projection.order
+        least = projection.least_gradient_degree
         return self.batch.element(k, self._gradient_degrees.get(k, least))
 
     def table(self, element: Element, rows: int) -> Array:
@@ -86,7 +90,8 @@ class SidePoints(CellPoints):
     def __init__(
         self, batch: Batch, t: Array, gradient_degrees: Mapping[int, int] | None = None
     ) -> None:
-        controls, count = batch.shapes.sides, batch.shapes.num_sides
+        controls = batch.shapes.sides
+        count = batch.shapes.num_sides
         every = np.broadcast_to(np.arange(count), (len(batch.cells), count))
         self._t = t
         self._sides = linalg.to_lanes(every if batch.sides is None else batch.sides)
@@ -111,7 +116,8 @@ class TracePoints(CellPoints):
         self, batch: Batch, relative: Array, t: Array, gradient_degrees: Mapping[int, int]
     ) -> None:
         assert batch.sides is not None
-        self._sides, self._t = linalg.to_lanes(batch.sides), t
+        self._sides = linalg.to_lanes(batch.sides)
+        self._t = t
         super().__init__(batch, relative, gradient_degrees)
 
     def _tabulate(self, family: Family, derivative: Derivative, in_matrix: bool) -> Any:

@@ -58,7 +58,9 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _counts(msh: Mesh, areas: Array) -> Iterator[tuple[str, Any]]:
-    comm, topology, polygons = msh.comm, msh.topology, msh.topology.polygons
+    comm = msh.comm
+    topology = msh.topology
+    polygons = msh.topology.polygons
     shapes = comm.allreduce(Counter(polygons.sizes.tolist()))
     kinds = ", ".join(f"{count} with {size}" for size, count in sorted(shapes.items()))
     yield "cells", f"{topology.index_map(2).size_global} ({kinds} vertices)"
@@ -92,10 +94,12 @@ def _series(data: io.MeshData) -> Iterator[tuple[str, str]]:
 
 
 def _quality(V: fem.FunctionSpace, areas: Array) -> Iterator[tuple[str, Any]]:
-    msh, polygons = V.mesh, V.mesh.topology.polygons
+    msh = V.mesh
+    polygons = V.mesh.topology.polygons
     diameters = fem.Function(V)
     diameters.interpolate(ufl.CellDiameter(msh))
-    h, corners = diameters.x.array, msh.geometry.x[msh.topology.side_vertices]
+    h = diameters.x.array
+    corners = msh.geometry.x[msh.topology.side_vertices]
     lengths = np.linalg.norm(corners[polygons.following] - corners, axis=1)
     yield "diameter h", _spread(msh, h)
     yield "area / h²", _spread(msh, areas / h**2)

@@ -57,7 +57,8 @@ class GapTerms:
     """Those terms for the families of a test and a trial function, in a batch of cells."""
 
     def __init__(self, points: Points, test: Family, trial: Family) -> None:
-        self._points, self._families = points, (test, trial)
+        self._points = points
+        self._families = (test, trial)
         self._element = test.flux(points).element
 
     def add_form(self, matrix: Array, terms: Terms, symmetric: bool) -> None:
@@ -76,7 +77,8 @@ class GapTerms:
         """Add the derivative of `action`, given those of the terms by each ∂^γ of an unknown."""
         for gamma, terms in slopes.items():
             for key, slope in terms.items():
-                forces, change = self._product(key).times(dofs), unknown(gamma).integrate(slope)
+                forces = self._product(key).times(dofs)
+                change = unknown(gamma).integrate(slope)
                 add_product(matrix, forces[:, :, None], change[:, None])
 
     def _products(self, terms: Terms) -> Iterator[_Product]:
@@ -98,7 +100,8 @@ class GapTerms:
         return self._advection(key) if is_advection(key) else self._stabilization(key[0][0])
 
     def _stabilization(self, derivatives: int) -> _Product:
-        order, area = max(family.degree for family in self._families), self._element.area
+        order = max(family.degree for family in self._families)
+        area = self._element.area
         factor = 1 / area
         for _ in range(derivatives):
             factor = factor * _PER_DERIVATIVE / area

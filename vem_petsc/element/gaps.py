@@ -57,8 +57,10 @@ class Flux:
         in_frame: Sequence[Array],
         outflow: Callable[[Array], Array],
     ) -> None:
-        self.element, self.order = element, order
-        self._in_frame, self._outflow = list(in_frame), outflow
+        self.element = element
+        self.order = order
+        self._in_frame = list(in_frame)
+        self._outflow = outflow
         self._gaps: dict[int, Array] = {}
         self._projected_gaps: dict[int, Array] = {}
 
@@ -135,7 +137,8 @@ class Flux:
 
     def _at_gauss_points(self, count: int) -> Array:
         if count not in self._gaps:
-            element, t = self.element, gauss(count)[0]
+            element = self.element
+            t = gauss(count)[0]
             known = self._outflow(t)
             gaps = linalg.empty(len(element.area), *known.shape)
             gaps[...] = known[..., None]

@@ -37,10 +37,13 @@ class Perimeter:
         basis: Callable[[Array], Array],
         area: Array,
     ) -> None:
-        self._shapes, self._order, self._basis = shapes, order, basis
+        self._shapes = shapes
+        self._order = order
+        self._basis = basis
         self._is_nodal = exactness < 2 * order and not shapes.is_curved
         if self._is_nodal:
-            t, weights = lobatto(order), _lobatto_weights(order)
+            t = lobatto(order)
+            weights = _lobatto_weights(order)
         else:
             t, weights = gauss(shapes.gauss_count(exactness))
         self.table = basis(shapes.on_sides(t[:-1] if self._is_nodal else t))
@@ -99,8 +102,10 @@ def _integrate_traces(call: int, groups: int) -> None:
     """Add Σ weights q v over each side's Gauss points, for each q and each node's function v."""
     for g in range(groups):
         _, out, q, weights, trace = operands(call, g)
-        count, degree = trace.rows, trace.columns - 1
-        sides, sums = weights.columns // count, registers(4)
+        count = trace.rows
+        degree = trace.columns - 1
+        sides = weights.columns // count
+        sums = registers(4)
         for side in range(sides):
             for node in range(degree + 1):
                 dof = side * degree + node if side < sides - 1 or node < degree else 0

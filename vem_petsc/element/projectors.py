@@ -47,8 +47,10 @@ class Element:
     def __init__(
         self, shapes: Shapes, frames: Frames, degree: int, gradient_degree: int, rule: Quadrature
     ) -> None:
-        self.shapes, self.frames = shapes, frames
-        self.degree, self.gradient_degree = degree, gradient_degree
+        self.shapes = shapes
+        self.frames = frames
+        self.degree = degree
+        self.gradient_degree = gradient_degree
         self.max_degree = max(degree, gradient_degree)
         self.num_nodes = shapes.num_sides * degree
         self.num_moments = dimension(degree - 2)
@@ -93,7 +95,9 @@ class Element:
         """Π∇ (degree k): ∫∇Π∇v·∇q = ∫∇v·∇q for all q, and Π∇v has the boundary mean of v."""
         if self.shapes.is_bent:
             return self._least_squares_projector()
-        groups, count, lower = len(self.area), dimension(self.degree), dimension(self.degree - 1)
+        groups = len(self.area)
+        count = dimension(self.degree)
+        lower = dimension(self.degree - 1)
         stiffness = linalg.zeros(groups, count - 1, count - 1)
         projector = linalg.zeros(groups, count, self.num_dofs)
         for derivatives, gradient in zip(self.derivatives, self._known_gradient, strict=True):
@@ -188,7 +192,8 @@ class Element:
     @functools.cached_property
     def _known_gradient(self) -> list[Array]:
         """Π⁰∇ without the enhancement's moments, which only enter above degree k - 1."""
-        perimeter, count = self._perimeter, dimension(self.gradient_degree)
+        perimeter = self._perimeter
+        count = dimension(self.gradient_degree)
         normals = perimeter.normals
         parts = [linalg.empty(len(self.area), count, self.num_dofs) for _ in GRADIENT]
         for part, normal, derivatives in zip(parts, normals, self.derivatives, strict=True):

@@ -29,7 +29,9 @@ class Remainder:
 
     def add_form(self, matrix: Array, weights: Array, symmetric: bool) -> None:
         """Add RᵀSR = S - SDΠ + Πᵀ(DᵀSDΠ - DᵀS), perhaps only to the upper triangle."""
-        dofs, projector, diagonal = self.basis_dofs, self.projector, linalg.diagonal(matrix)
+        dofs = self.basis_dofs
+        projector = self.projector
+        diagonal = linalg.diagonal(matrix)
         weighted = dofs * -weights[:, :, None]
         diagonal += weights[..., : matrix.shape[-1]]
         add_product(matrix, weighted, projector, symmetric)

@@ -42,7 +42,8 @@ def add_stabilized(
     from the terms `stabilized`, and `share` scales the reaction's part of them. If the matrix is
     `symmetric`, only its upper triangle is complete, and the caller must mirror it.
     """
-    (diffusion, others), for_weights = _split_diffusion(terms), _split_diffusion(stabilized)[0]
+    (diffusion, others) = _split_diffusion(terms)
+    for_weights = _split_diffusion(stabilized)[0]
     add_consistency(matrix, diffusion, basis, basis, symmetric)
     is_own = all(diffusion.get(key) is for_weights.get(key) for key in (*diffusion, *for_weights))
     diagonal: Array | None
@@ -82,14 +83,16 @@ def add_weight_derivative(
     `slopes[γ]` are the derivatives of the coefficients by ∂^γ u at each point, where the
     `unknown` u may be of another family.
     """
-    diagonal, is_diagonal = _diffusion_diagonal(terms, basis, stabilization), None
+    diagonal = _diffusion_diagonal(terms, basis, stabilization)
+    is_diagonal = None
     if diagonal is not None:
         floor = _weights(element, _split_diffusion(terms)[0], None)
         is_diagonal = (np.abs(diagonal) > np.abs(floor))[:, :, None]
 
     for gamma, slope in slopes.items():
         # The derivatives (dofs, polynomials) of the weights by the coefficients of Π∂^γ u.
-        u, diffusion = unknown(gamma), _split_diffusion(slope)[0]
+        u = unknown(gamma)
+        diffusion = _split_diffusion(slope)[0]
         changes = linalg.zeros(len(element.area), element.num_dofs, u.table.shape[1])
         for axis in GRADIENT:
             if (axis, axis) in diffusion:
@@ -144,12 +147,14 @@ def _diagonal_slopes(terms: Terms, basis: Tabulator, table: Array, count: int, s
     """Σ ∫ c Π∂φ_i Π∂φ_i q_j (dofs, polynomials), for `count` cells with `size` dofs."""
     slopes = linalg.zeros(-(-count // WIDTH), size, table.shape[1])
     for start in range(0, table.shape[2], _POINTS_AT_ONCE):
-        chunk, values = slice(start, start + _POINTS_AT_ONCE), {}
+        chunk = slice(start, start + _POINTS_AT_ONCE)
+        values = {}
         for axis in {axis for key in terms for axis in key}:
             own = basis(axis).table[:, :, chunk]
             values[axis] = linalg.cell_matrices(count, size, own.shape[2])
             add_product(values[axis], transpose(basis(axis).projector), own)
         for (alpha, beta), coefficient in terms.items():
-            squares, weights = values[alpha] * values[beta], coefficient[:, chunk]
+            squares = values[alpha] * values[beta]
+            weights = coefficient[:, chunk]
             add_product(slopes, squares, transpose(table[:, :, chunk]), weights=weights)
     return slopes

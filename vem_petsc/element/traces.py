@@ -36,7 +36,8 @@ class Trace:
     def __init__(
         self, num_dofs: int, dofs: Array, nodes: Array, t: Array, derivative: int = 0
     ) -> None:
-        self._num_dofs, self.dofs = num_dofs, dofs
+        self._num_dofs = num_dofs
+        self.dofs = dofs
         if t.ndim == 1:
             self.shapes = _shapes(tuple(nodes), tuple(t), derivative)
         else:
@@ -51,7 +52,8 @@ class Trace:
         """Σ weights v over the points, for the function v of each dof."""
         vector = linalg.zeros(len(weights), self._num_dofs)
         by_side = weights.reshape(*self.dofs.shape[:2], -1, WIDTH)
-        groups, lanes = np.arange(len(weights)).reshape(-1, 1, 1, 1), np.arange(WIDTH)
+        groups = np.arange(len(weights)).reshape(-1, 1, 1, 1)
+        lanes = np.arange(WIDTH)
         np.add.at(vector, (groups, self.dofs, lanes), product(by_side, transpose(self.shapes)))
         return vector
 
@@ -64,7 +66,8 @@ def add_boundary_terms(
 ) -> None:
     """Add Σ ∮ c ∂v ∂u, in which values are traces and derivatives are projections."""
     for (alpha, beta), coefficient in terms.items():
-        v, u = test(alpha), trial(beta)
+        v = test(alpha)
+        u = trial(beta)
         if isinstance(v, Trace):
             if isinstance(u, Trace):
                 _add_blocks(matrix, v, coefficient, u)
@@ -89,8 +92,10 @@ def _add_blocks(matrix: Array, v: Trace, coefficient: Array, u: Trace) -> None:
     by_side = coefficient.reshape(-1, v.shapes.shape[2], WIDTH)
     blocks = gram(v.shapes, by_side, u.shapes)
     blocks = blocks.reshape(*v.dofs.shape[:2], *blocks.shape[1:])[..., :count]
-    groups, lanes = np.arange(len(blocks)).reshape(-1, 1, 1, 1, 1), np.arange(count)
-    rows, columns = v.dofs[:, :, :, None, :count], u.dofs[:, :, None, :, :count]
+    groups = np.arange(len(blocks)).reshape(-1, 1, 1, 1, 1)
+    lanes = np.arange(count)
+    rows = v.dofs[:, :, :, None, :count]
+    columns = u.dofs[:, :, None, :, :count]
     np.add.at(matrix, (groups, rows, columns, lanes), blocks)
 
 

@@ -34,7 +34,8 @@ class BlockSpace:
                 "each row and column of blocks needs a form on a fem.functionspace that is no "
                 "subspace; for a zero, use ufl.ZeroBaseForm or fem.Constant(msh, 0.0)."
             )
-        msh, description = spaces[0].mesh, tuple(V.description for V in spaces)
+        msh = spaces[0].mesh
+        description = tuple(V.description for V in spaces)
         if any(V.mesh is not msh for V in spaces):
             raise FormError("the spaces of all blocks must belong to one mesh.")
 
@@ -77,7 +78,8 @@ class BlockSpace:
 
     def form(self, forms: Any, replacements: dict[Any, Any] | None = None) -> Any:
         """The sum on the mixed space of a list of linear forms, or of a matrix of bilinear ones."""
-        blocks, terms = dict(self._blocks(forms)), []
+        blocks = dict(self._blocks(forms))
+        terms = []
         if len({len(position) for position in blocks}) != 1 or () in blocks:
             raise FormError("give all of a problem's forms as lists, or none of them.")
         arguments = [ufl.Argument(self.space, number) for number in range(len(min(blocks)))]

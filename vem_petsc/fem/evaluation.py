@@ -28,7 +28,8 @@ def evaluate(uh: Function, points: npt.ArrayLike, *, tolerance: float | None = N
     """
     if not isinstance(uh, Function):
         raise TypeError(f"evaluate takes a fem.Function, not {type(uh).__name__}; interpolate it.")
-    V, size = uh.function_space, len(uh.space.entries)
+    V = uh.function_space
+    size = len(uh.space.entries)
     query = Query(V.mesh, points, tolerance)
     values = query.ask(lambda places: values_at(V, uh.dofs, places).reshape(-1, size), size)
     return values.reshape(-1, *uh.ufl_shape)
@@ -42,7 +43,8 @@ def point_measure(
     A function has there the value that `evaluate` gives, whose arguments these are. Every rank
     gives the same points, and one that is off the mesh raises `FormError`.
     """
-    query, polygons = Query(msh, points, tolerance), msh.geometry.cells.polygons
+    query = Query(msh, points, tolerance)
+    polygons = msh.geometry.cells.polygons
     if not query.is_shared:
         raise FormError("every rank must give point_measure the same points.")
 
@@ -58,6 +60,7 @@ def point_measure(
             "point_measure a tolerance."
         )
     own = found[found[:, 0] == msh.comm.rank]
-    (cells, sides), charts = own[:, 1:3].T.astype(np.int64), range(len(msh.geometry.metrics))
+    (cells, sides) = own[:, 1:3].T.astype(np.int64)
+    charts = range(len(msh.geometry.metrics))
     region = Points(msh.geometry, charts, cells, own[:, 4:], sides, own[:, 3])
     return ufl.Measure("dP", domain=msh, subdomain_data=PointSet(region))

@@ -109,7 +109,8 @@ class Function(ufl.Coefficient, DiscreteFunction):
 
     def sub(self, i: int) -> "Function":
         """A part or a component. It shares `x` with this function, and so follows its values."""
-        V, (whole, components) = self.function_space, self.origin
+        V = self.function_space
+        (whole, components) = self.origin
         part = Function(V.sub(i), self.x, f"{self.name}_{i}")
         part._origin = whole, [components[V.indices.index(c)] for c in part.function_space.indices]
         part.formulas = [whole.formulas[c] for c in part._origin[1]]

@@ -29,7 +29,8 @@ def supg_parameter(
     """
     if not isinstance(V, FunctionSpace) or not V.families[0].is_continuous:
         raise TypeError('supg_parameter(V, velocity, ...) needs a ("VEM", k) space first.')
-    k, dim = V.families[0].degree, V.mesh.geometry.dim
+    k = V.families[0].degree
+    dim = V.mesh.geometry.dim
     w, kappa, gamma = (as_expression(each) for each in (velocity, diffusivity, reaction))
     expectations: list[tuple[str, Any, list[tuple]]] = [
         ("velocity", w, [(dim,)]),

@@ -32,7 +32,9 @@ def energy_of_difference(a: Form, first: DiscreteFunction, second: DiscreteFunct
             integrands = {c: Integrand(node, [], {(): {(): node}}) for c, node in nodes.items()}
             integrals.append(dataclasses.replace(integral, integrands=integrands))
     form = a.of(integrals)
-    form.rank, form.function_spaces, form.families = 0, [], []
+    form.rank = 0
+    form.function_spaces = []
+    form.families = []
     return form
 
 
@@ -53,7 +55,8 @@ def _density(blocks: Blocks, e: _Function) -> Node:
                 term = sign * coefficient * e(v, alpha) * e(u, beta)
             elif order == _DIFFUSION:
                 # In a mixed form, such as Cahn-Hilliard, a field diffuses in another's equation.
-                key, term = (v, u), coefficient * e(u, alpha) * e(u, beta)
+                key = (v, u)
+                term = coefficient * e(u, alpha) * e(u, beta)
             else:
                 continue
             parts[key] = parts.get(key, ZERO) + term

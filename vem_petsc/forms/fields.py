@@ -55,8 +55,10 @@ class Space:
     """
 
     def __init__(self, fields: Sequence[Field]) -> None:
-        self.fields, self.spans = list(fields), list[range]()
-        self.families, self.entries = list[Family](), list[int]()
+        self.fields = list(fields)
+        self.spans = list[range]()
+        self.families = list[Family]()
+        self.entries = list[int]()
         for field in fields:
             first = len(self.families)
             self.spans.append(range(first, first + field.size))

@@ -125,13 +125,15 @@ class Form:
     ) -> None:
         if not isinstance(form, ufl.Form | ufl.ZeroBaseForm):
             raise FormError(f"expected a UFL form, such as f * ufl.dx, not {type(form).__name__}.")
-        arguments, parts = form.arguments(), form.integrals() if isinstance(form, ufl.Form) else ()
+        arguments = form.arguments()
+        parts = form.integrals() if isinstance(form, ufl.Form) else ()
         if [argument.number() for argument in arguments] not in ([], [0], [0, 1]):
             raise FormError(
                 "a form may have a test function, or a test and a trial function. Part one on a "
                 "ufl.MixedFunctionSpace with ufl.extract_blocks."
             )
-        self.ufl_form, self.rank = form, len(arguments)
+        self.ufl_form = form
+        self.rank = len(arguments)
         self.function_spaces = [argument.ufl_function_space() for argument in arguments]
         self.mesh: Mesh = _only_mesh(
             [each.ufl_domain() for each in (*parts, *self.function_spaces)]
@@ -209,7 +211,8 @@ class Form:
             )
 
         form = self.of([each for each in map(changed, self.integrals) if not each.is_zero])
-        form.rank, form.function_spaces = len(spaces), list(spaces)
+        form.rank = len(spaces)
+        form.function_spaces = list(spaces)
         form.families = [space.families for space in spaces]
         return form
 
@@ -230,9 +233,12 @@ class Form:
                 return leaf(dataclasses.replace(symbol, source=unknown[1]))
             return None
 
-        form, roles = self.of([]), Roles(unknown[1:] if unknown else ())
-        form.ufl_form, form.passes = None, 0
-        form.function_spaces, form.families = [space] * self.rank, [space.families] * self.rank
+        form = self.of([])
+        roles = Roles(unknown[1:] if unknown else ())
+        form.ufl_form = None
+        form.passes = 0
+        form.function_spaces = [space] * self.rank
+        form.families = [space.families] * self.rank
         for each in self.integrals:
             nodes = substitute_all((i.node for i in each.integrands.values()), move)
             degree = None if each.degree is None else each.degree + 2
@@ -246,7 +252,8 @@ class Form:
             return self._differentiate(parts, roles)
         region = measures.region_of(self.mesh, parts[0])
         # By default, functionals are not stabilised and other forms are.
-        degree, default = measures.quadrature_degree(parts[0]), min(self.rank, 1)
+        degree = measures.quadrature_degree(parts[0])
+        default = min(self.rank, 1)
         factor = (measures.stabilization(parts[0], default) if region.measure == "dx" else 0) or 0
         expressions = tuple(part.integrand() for part in parts)
         # UFL takes spaces with different settings as equal, so the key has their ids. The cache
@@ -294,7 +301,9 @@ class Form:
         factor: float,
     ) -> tuple[dict[int, Integrand], dict[int, DegreeSelector]]:
         """The blocks and the rule of an expression in each chart."""
-        geometry, integrands, rules = self.mesh.geometry, {}, {}
+        geometry = self.mesh.geometry
+        integrands = {}
+        rules = {}
         scale = factor if region.measure == "dx" else None
         for chart, node in zip(region.charts, nodes, strict=True):
             metric = geometry.metrics[chart % len(geometry.metrics)]

@@ -75,7 +75,8 @@ def _cells(msh: Mesh, part: ufl.Integral) -> Region:
 
 
 def _boundary(msh: Mesh, part: ufl.Integral) -> Region:
-    topology, polygons = msh.topology, msh.topology.polygons
+    topology = msh.topology
+    polygons = msh.topology.polygons
     is_chosen = _tagged(msh, part, 1, "ds") & topology.is_exterior
     _warn_if_empty(
         msh, part, is_chosen, "ds({}) is empty: the edges with this tag are all interior."
@@ -86,7 +87,8 @@ def _boundary(msh: Mesh, part: ufl.Integral) -> Region:
 
 
 def _interior_edges(msh: Mesh, part: ufl.Integral) -> Region:
-    around, is_tagged = neighbours(msh), _tagged(msh, part, 1, "dS")
+    around = neighbours(msh)
+    is_tagged = _tagged(msh, part, 1, "dS")
     with collective(msh.comm):
         for edge in np.flatnonzero(is_tagged & (around.counts > 2))[:1]:
             place = format_point(msh.geometry.x[msh.topology.edge_vertices[edge]].mean(axis=0))
@@ -97,12 +99,15 @@ def _interior_edges(msh: Mesh, part: ufl.Integral) -> Region:
     rows = is_tagged[around.edges]
     _warn_if_empty(msh, part, rows, "dS({}) is empty: the edges with this tag are all exterior.")
     geometry = around.halo or msh.geometry
-    polygons, sides = geometry.cells.polygons, around.sides[rows]
+    polygons = geometry.cells.polygons
+    sides = around.sides[rows]
     cells = polygons.owners[sides]
     pairs = np.unique(geometry.cells.charts[cells] @ [len(geometry.metrics), 1])
     charts = np.unique(np.concatenate([[0], *msh.comm.allgather(pairs)])).tolist()
-    positions, is_own = sides - polygons.offsets[cells], cells < len(msh.geometry.cells)
-    is_opposed, edges = around.is_opposed[rows], np.flatnonzero(rows)
+    positions = sides - polygons.offsets[cells]
+    is_own = cells < len(msh.geometry.cells)
+    is_opposed = around.is_opposed[rows]
+    edges = np.flatnonzero(rows)
     return InteriorEdges(geometry, charts, cells, positions, is_own, is_opposed, edges)
 
 
@@ -115,7 +120,8 @@ def _points(msh: Mesh, part: ufl.Integral) -> Region:
         if part.subdomain_id() != "everywhere" or data.points.geometry is not msh.geometry:
             raise FormError("a point_measure has no tags, and belongs to the mesh it was made on.")
         return data.points
-    topology, polygons = msh.topology, msh.topology.polygons
+    topology = msh.topology
+    polygons = msh.topology.polygons
     sides = np.flatnonzero(_tagged(msh, part, 0, "dP")[topology.side_vertices])
     vertices = topology.side_vertices[sides]
     turns = topology.original_cell_index[polygons.owners[sides]] * msh.comm.size + msh.comm.rank
@@ -143,7 +149,9 @@ def _charts(msh: Mesh) -> range:
 
 def _tagged(msh: Mesh, part: ufl.Integral, dim: int, name: str) -> Array:
     """Whether each local entity has the integral's tag, on any rank; all do if it names none."""
-    value, tags, index_map = part.subdomain_id(), part.subdomain_data(), msh.topology.index_map(dim)
+    value = part.subdomain_id()
+    tags = part.subdomain_data()
+    index_map = msh.topology.index_map(dim)
     if not isinstance(value, numbers.Integral):
         return np.ones(len(index_map), bool)
     if not isinstance(tags, MeshTags) or tags.topology is not msh.topology or tags.dim != dim:

@@ -53,7 +53,8 @@ class _Stabilization:
         self, points: CellPoints, v: Factor, u: Factor, weights: Terms, is_plain: bool
     ) -> None:
         self._points = points
-        self._v, self._u = v, u
+        self._v = v
+        self._u = u
         self._weights = weights
         self._is_plain = is_plain
         self._gaps = None
@@ -69,7 +70,9 @@ class _Stabilization:
 
     def add_to(self, tensor: Array, terms: Terms, inner: Sequence[Family]) -> None:
         """Add it to a number, a vector or a matrix."""
-        v, u, lanes = self._v, self._u, tensor.shape[-1]
+        v = self._v
+        u = self._u
+        lanes = tensor.shape[-1]
         if u.is_argument and self._gaps is not None:
             self._gaps.add_form(tensor, terms, False)
         elif u.is_argument and self._is_plain:
@@ -143,7 +146,8 @@ def _add_lowering(tensor: Array, correction: Correction, points: CellPoints, ter
             else:
                 own = _contracted(own, len(bases), basis, _dofs(points, factor))
         if correction.numbers == [1, 0]:
-            own, bases = {key[::-1]: c for key, c in own.items()}, bases[::-1]
+            own = {key[::-1]: c for key, c in own.items()}
+            bases = bases[::-1]
         if len(bases) == 2:
             add_consistency(tensor, own, bases[0], bases[1], False)
             continue

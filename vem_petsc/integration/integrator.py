@@ -24,7 +24,9 @@ from vem_petsc.utilities.arrays import Array
 
 _SYMMETRY_TOLERANCE = 1e-13
 
-CHECKSUM, SUMMARY, ASYMMETRY = "checksum", "summary", "asymmetry"
+CHECKSUM = "checksum"
+SUMMARY = "summary"
+ASYMMETRY = "asymmetry"
 
 
 @dataclass(frozen=True)
@@ -56,8 +58,12 @@ class Integrator:
     def __init__(
         self, task: KernelSpec, measure: str, points: Sequence[CellPoints], coefficients: Array
     ) -> None:
-        self._task, self._integrand, self._families = task, task.integrand, task.families
-        self._measure, self._points, self._coefficients = measure, points, coefficients
+        self._task = task
+        self._integrand = task.integrand
+        self._families = task.families
+        self._measure = measure
+        self._points = points
+        self._coefficients = coefficients
         outputs = task.integrand.program.outputs
         self._weighted = dict(zip(outputs, coefficients.swapaxes(0, 1), strict=True))
 
@@ -69,7 +75,8 @@ class Integrator:
         `SUMMARY` has the sum, minimum and maximum of each coefficient. If only the coefficients'
         values can tell whether it is symmetric, `ASYMMETRY` is positive in cells where it is not.
         """
-        integrand, results = self._integrand, dict[Hashable, Array]()
+        integrand = self._integrand
+        results = dict[Hashable, Array]()
         for slots in integrand.slots:
             if is_own[slots[0].side if slots else 0]:
                 results[slots] = self._tensor(slots, self._terms(integrand.blocks.get(slots, {})))
@@ -100,16 +107,20 @@ class Integrator:
         return values
 
     def _vector(self, test: Slot, terms: Terms) -> Array:
-        points, family = self._points[test.side], self._families[0][test.component]
-        size, basis = family.num_dofs(points.batch.shapes.num_sides), points.basis(family)
+        points = self._points[test.side]
+        family = self._families[0][test.component]
+        size = family.num_dofs(points.batch.shapes.num_sides)
+        basis = points.basis(family)
         vector = linalg.zeros(points.relative.shape[1], size)
         for (derivative,), coefficient in terms.items():
             vector += basis(derivative).integrate(coefficient)
         return vector
 
     def _matrix(self, test: Slot, trial: Slot, terms: Terms) -> Array:
-        rows, columns = self._points[test.side], self._points[trial.side]
-        v, u = self._families[0][test.component], self._families[1][trial.component]
+        rows = self._points[test.side]
+        columns = self._points[trial.side]
+        v = self._families[0][test.component]
+        u = self._families[1][trial.component]
         sizes = v.num_dofs(rows.batch.shapes.num_sides), u.num_dofs(columns.batch.shapes.num_sides)
         matrix = linalg.cell_matrices(rows.batch.count, *sizes)
         if self._measure != "dx":
@@ -162,7 +173,8 @@ def _asymmetry(blocks: Mapping[tuple[Slot, ...], Terms]) -> Array:
     for (row, column), value in terms.items():
         mirror = terms.get((column, row), 0.0)
         if mirror is not value and (row < column or (column, row) not in terms):
-            a, b = order_of(row[1]), order_of(column[1])
+            a = order_of(row[1])
+            b = order_of(column[1])
             scale = size(a, b) + np.sqrt(size(a, a) * size(b, b))
             excesses.append(np.abs(value - mirror) - _SYMMETRY_TOLERANCE * scale)
     return functools.reduce(np.maximum, excesses)

@@ -18,13 +18,16 @@ def from_links(stored: Array, batch: Batch, family: Family) -> Array:
     """The element's dofs. The stored ones are overwritten."""
     if family.transformation is Transformation.VALUES:
         return stored
-    signs, receivers = signs_of(batch, family), _receivers(batch, family)
-    first, stop = signs.shape[1], signs.shape[1] + receivers.shape[1]
+    signs = signs_of(batch, family)
+    receivers = _receivers(batch, family)
+    first = signs.shape[1]
+    stop = signs.shape[1] + receivers.shape[1]
     stored[:, :first] *= signs
     if stop == first:
         return stored
     dofs = linalg.empty(len(stored), stored.shape[1] - receivers.shape[1])
-    dofs[:, :first], dofs[:, first:] = stored[:, :first], stored[:, stop:]
+    dofs[:, :first] = stored[:, :first]
+    dofs[:, first:] = stored[:, stop:]
     groups, rows, lanes = np.nonzero(receivers >= 0)
     inflows = stored[groups, first + rows, lanes]
     np.subtract.at(dofs, (groups, receivers[groups, rows, lanes], lanes), inflows)
@@ -35,10 +38,13 @@ def to_links(tensors: Array, batch: Batch, family: Family, axis: int) -> Array:
     """Change one axis of element tensors to the stored dofs. The given tensors are overwritten."""
     if family.transformation is Transformation.VALUES:
         return tensors
-    lanes, view = tensors.shape[-1], tensors.swapaxes(1, axis)
+    lanes = tensors.shape[-1]
+    view = tensors.swapaxes(1, axis)
     spread = np.s_[:, :, None, :lanes] if view.ndim == 4 else np.s_[:]
-    signs, receivers = signs_of(batch, family)[spread], _receivers(batch, family)[spread]
-    first, stop = signs.shape[1], signs.shape[1] + receivers.shape[1]
+    signs = signs_of(batch, family)[spread]
+    receivers = _receivers(batch, family)[spread]
+    first = signs.shape[1]
+    stop = signs.shape[1] + receivers.shape[1]
     further = np.take_along_axis(view, receivers.clip(0), axis=1) * np.where(receivers < 0, 0, -1)
     view[:, :first] *= signs
     if stop == first:

@@ -69,7 +69,8 @@ def _visit(
     keep: bool,
 ) -> None:
     """Integrate a piece of each form over their common region, batch by batch."""
-    region, pairs = pieces[0].region, list(zip(forms, pieces, strict=True))
+    region = pieces[0].region
+    pairs = list(zip(forms, pieces, strict=True))
     orders = [each.gradients.items() for piece in pieces for each in piece.degrees.values()]
     degree = max((max(k, ell) for each in orders for k, ell in each), default=1)
     cache = region.geometry.kept(BatchCache, functools.partial(BatchCache, region.geometry))

@@ -64,7 +64,9 @@ def _structure(task: KernelSpec) -> Hashable:
 
 
 def _geometry(batch: Batch) -> dict[Hashable, Array]:
-    shapes, frames, origins = batch.shapes, batch.frames, batch.origins.swapaxes(0, 1)
+    shapes = batch.shapes
+    frames = batch.frames
+    origins = batch.origins.swapaxes(0, 1)
     stretching = {} if frames.is_identity else {"scale": frames.scale, "shear": frames.shear}
     return {"sides": shapes.sides, "patches": shapes.patches, "origins": origins, **stretching}  # type: ignore[dict-item]
 
@@ -75,7 +77,8 @@ def _is_on_tape(source: Source) -> bool:
 
 def _data(task: KernelSpec, batch: Batch) -> dict[tuple[str, int], Array]:
     """A task's bytecode, its functions' dofs, and the values of its other sources."""
-    integrand, program = task.integrand, task.integrand.program
+    integrand = task.integrand
+    program = task.integrand.program
     assert integrand.bytecode is not None
     data = {("dofs", i): batch.dofs(*operand) for i, operand in enumerate(integrand.operands)}
     points = None
@@ -98,17 +101,21 @@ class _TracedBatch(Batch):
         self.count, self.metric, self.parameters = WIDTH, None, None  # type: ignore[assignment]
         self.shapes = Shapes(arrays["sides"], arrays["patches"], like.shapes.is_thin)
         self.frames = Frames(arrays["scale"], arrays["shear"]) if "scale" in arrays else IDENTITY
-        self.origins, self.known = arrays["origins"].swapaxes(0, 1), dict[Any, Array]()
-        self._rules, self._elements = {}, {}
+        self.origins = arrays["origins"].swapaxes(0, 1)
+        self.known = dict[Any, Array]()
+        self._rules = {}
+        self._elements = {}
 
     def dofs(self, function: Any, component: int) -> Array:
         return self.known[function, component]
 
 
 def _integrate(tasks: Sequence[KernelSpec], visit: EntityBatch, arrays: Arrays) -> Arrays:
-    batch, results = _TracedBatch(visit.batches[0], arrays), dict[Hashable, Array]()
+    batch = _TracedBatch(visit.batches[0], arrays)
+    results = dict[Hashable, Array]()
     for number, task in enumerate(tasks):
-        integrand, program = task.integrand, task.integrand.program
+        integrand = task.integrand
+        program = task.integrand.program
         assert integrand.bytecode is not None
         batch.known = {each: arrays[number, "dofs", i] for i, each in enumerate(integrand.operands)}
         relative, weights = batch.quadrature(task.degrees.quadrature)

@@ -75,7 +75,8 @@ def read_from_msh(
     """Read a Gmsh file on one rank. The other arguments are those of `model_to_mesh`."""
     check_ignorable("dtype", dtype)
     _check_arguments(comm, rank, gdim)
-    name, path = os.fspath(filename), Path(filename)
+    name = os.fspath(filename)
+    path = Path(filename)
     options = {"chart": chart, "level_set": level_set, "keep_slits": keep_slits, "gdim": gdim}
     read = functools.partial(read_raw_mesh, path, ".msh")
     return load(comm, rank, name, read, **options, tolerance=tolerance)
@@ -90,7 +91,8 @@ def _check_arguments(comm: MPI.Comm, rank: int, gdim: int | None) -> None:
 
 def _elements(model: Any) -> RawMesh:
     has_groups = len(model.getPhysicalGroups(2)) > 0
-    blocks, links = [], []
+    blocks = []
+    links = []
     for dim, entity in model.getEntities():
         # Ghosts repeat the cells of other partitions, and a cut between two is in no group.
         is_cut = model.getParent(dim, entity)[0] > dim
@@ -105,7 +107,8 @@ def _elements(model: Any) -> RawMesh:
                 rows = nodes.astype(np.int64).reshape(len(labels), -1)
                 blocks.append(Block(int(kind), labels.astype(np.int64), rows, groups))
     labels, coordinates, _ = model.mesh.getNodes()
-    labels, points = np.asarray(labels, np.int64), np.reshape(coordinates, (-1, 3))
+    labels = np.asarray(labels, np.int64)
+    points = np.reshape(coordinates, (-1, 3))
     # Like Gmsh when it saves, leave out the nodes of what is left out.
     is_used = np.isin(labels, np.concatenate([labels[:0], *(b.nodes.ravel() for b in blocks)]))
     names = [(*group, model.getPhysicalName(*group)) for group in model.getPhysicalGroups()]

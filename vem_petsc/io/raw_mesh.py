@@ -166,7 +166,8 @@ class RawMesh:
 
     def put_ends_first(self) -> None:
         """Mend the lines that list their middle node between their ends, as some formats do."""
-        faces, nodes = self.of_dimension(2), self.nodes
+        faces = self.of_dimension(2)
+        nodes = self.nodes
         corners = nodes[ranges(self.offsets[faces], self.shapes[faces, 1])]
         second = self.offsets[:-1][(self.shapes == (1, 2, 2)).all(axis=1)] + 1
         second = second[~np.isin(nodes[second], corners)]
@@ -193,7 +194,9 @@ class RawMesh:
     def with_groups(self, groups: list[Group]) -> "RawMesh":
         """A copy with the tags and names of some more groups. One without a tag gets a new one."""
         stated = [group.tag for group in groups if group.tag is not None]
-        last, tags, names = max([self.tags[:, 1].max(initial=0), *stated]), [self.tags], []
+        last = max([self.tags[:, 1].max(initial=0), *stated])
+        tags = [self.tags]
+        names = []
         for name, members, tag in groups:
             if tag is None:
                 tag = last = int(last) + 1
@@ -241,13 +244,16 @@ class RawMesh:
                 f"it has {len(faces):,} cells on {len(self.points):,} points, and the limit is "
                 f"{MAX_CELLS_PER_POINT} for each point; remove the copies."
             )
-        starts, (_, sizes, orders) = self.offsets[faces], self.shapes[faces].T
-        offsets, vertices = offsets_of(sizes), self.nodes[ranges(starts, sizes)]
+        starts = self.offsets[faces]
+        (_, sizes, orders) = self.shapes[faces].T
+        offsets = offsets_of(sizes)
+        vertices = self.nodes[ranges(starts, sizes)]
         if orders.max() == 1:
             return Outline(offsets, vertices, self.points)
 
         points = np.pad(self.points, ((0, 0), (0, 3 - self.points.shape[1])))
-        order, is_curved = orders.max(), orders > 1
+        order = orders.max()
+        is_curved = orders > 1
         if (orders[is_curved] != order).any():
             raise MeshError(f"cells of order {order} are mixed with curved cells of a lower order.")
         following = np.arange(1, len(vertices) + 1)

@@ -61,10 +61,13 @@ class XDMFFile:
     ) -> None:
         if file_mode not in ("r", "w", "a"):
             raise ValueError(f'the mode must be "r", "w" or "a", not {file_mode!r}.')
-        self.comm, self._name, self._path = comm, os.fspath(filename), Path(filename).absolute()
+        self.comm = comm
+        self._name = os.fspath(filename)
+        self._path = Path(filename).absolute()
         if file_mode != "r" and self._path.suffix.lower() == ".h5":
             raise ValueError(f"{filename}: the name of an XDMF file should end in .xdmf.")
-        self._mode, self._is_closed = file_mode, False
+        self._mode = file_mode
+        self._is_closed = False
         self._last: tuple[Mesh, WholeMesh] | None = None
         self._key = object()  # A mesh caches its place in this file under this key.
         self._authors = Authors(self._path, file_mode == "w")
@@ -135,9 +138,11 @@ class XDMFFile:
         whole, place = self._written(u.function_space.mesh)
         for part in unmixed([u]):
             if part.space.families[0].is_continuous:
-                center, values = "Node", whole.on_points(on_entities(part, 0))
+                center = "Node"
+                values = whole.on_points(on_entities(part, 0))
             else:
-                center, values = "Cell", whole.in_cells(in_cells(part))
+                center = "Cell"
+                values = whole.in_cells(in_cells(part))
             with named(self._name), collective(self.comm):
                 if self.comm.rank == 0:
                     self._writer.add_step(place, str(part.name), t, center, values)

@@ -64,7 +64,8 @@ def _is_in_lanes(array: Array) -> bool:
 
 def in_lanes(matrices: Array) -> Array:
     """A copy of `cell_matrices` in lanes. Missing lanes are filled with the last cell's matrix."""
-    out, count = empty(*matrices.shape[:-1]), matrices.shape[-1]
+    out = empty(*matrices.shape[:-1])
+    count = matrices.shape[-1]
     out[..., :count] = matrices
     if count < WIDTH:
         out[..., count:] = matrices[..., -1:]
@@ -138,7 +139,8 @@ def _accumulate(option: int, out: Array, left: Array, right: Array, weights: Arr
         a, b = (np.ascontiguousarray(x[min(g, len(x) - 1), ..., lane]) for x in (left, right))
         b = b if weights is None else b * weights[g, :, lane, None]
         # BLAS works on the transposes, and in place if the cell's matrix is contiguous.
-        total, sign = out[g, ..., lane].T, -1.0 if option & NEGATE else 1.0
+        total = out[g, ..., lane].T
+        sign = -1.0 if option & NEGATE else 1.0
         total[...] = dgemm(sign, b.T, a.T, 1.0, total, overwrite_c=True)
 
 

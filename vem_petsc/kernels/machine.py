@@ -27,7 +27,8 @@ from vem_petsc.kernels.simd import (
 )
 from vem_petsc.utilities.arrays import Array
 
-OPERANDS, FIELDS = 4, len(Layout._fields) + 1
+OPERANDS = 4
+FIELDS = len(Layout._fields) + 1
 WORDS = 2 + OPERANDS * FIELDS
 
 recording: ContextVar[Any] = ContextVar("recording", default=None)
@@ -88,22 +89,29 @@ def _stored(call: int, position: int, g: int) -> Layout:
 @inline
 def operands(call: int, g: int) -> tuple[int, Block, Block, Block, Block]:
     """The option of a stored call, and its matrices in group g. Absent ones have no rows."""
-    a, b, c, d = _stored(call, 0, g), _stored(call, 1, g), _stored(call, 2, g), _stored(call, 3, g)
+    a = _stored(call, 0, g)
+    b = _stored(call, 1, g)
+    c = _stored(call, 2, g)
+    d = _stored(call, 3, g)
     return _word(call + 8), a, b, c, d
 
 
 @inline
 def _store(call: int, position: int, array: Array) -> None:
     words = _words(call + 8 * (2 + FIELDS * position))
-    words[0], words[1], words[2] = array.ctypes.data, array.shape[1], array.shape[2]
-    words[3], words[4] = array.strides[1], array.strides[2]
+    words[0] = array.ctypes.data
+    words[1] = array.shape[1]
+    words[2] = array.shape[2]
+    words[3] = array.strides[1]
+    words[4] = array.strides[2]
     words[5] = array.strides[0] if len(array) > 1 else 0
 
 
 @kernel(int64, int64, LANES, LANES, LANES, LANES)
 def _repeat(function: int, option: int, a: Array, b: Array, c: Array, d: Array) -> None:
     call = address_of(registers(WORDS))
-    _words(call)[0], _words(call)[1] = function, option
+    _words(call)[0] = function
+    _words(call)[1] = option
     _store(call, 0, a), _store(call, 1, b), _store(call, 2, c), _store(call, 3, d)
     _invoke(call, len(a))
 

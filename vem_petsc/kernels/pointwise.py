@@ -38,7 +38,10 @@ _MINIMUM, _MAXIMUM, _WHERE, _LESS, _LESS_EQUAL, _EQUAL, _NOT_EQUAL, _AND, _OR, _
 _SIN, _COS, _TAN, _EXP, _LOG, _POWER, _SINH, _COSH, _TANH = range(19, 28)
 _ARCSIN, _ARCCOS, _ARCTAN, _ARCTAN2 = range(28, 32)
 
-END, LEAF, NUMBER, RESULT = -1, -2, -3, -4
+END = -1
+LEAF = -2
+NUMBER = -3
+RESULT = -4
 """The codes of the bytecode steps that are not functions; see `evaluate`."""
 
 
@@ -47,7 +50,8 @@ def _in_parts(digits: str) -> tuple[float, float, float]:
 
     The first two have few enough bits for their products with a small whole number to be exact.
     """
-    rest, parts = Fraction(digits), []
+    rest = Fraction(digits)
+    parts = []
     for bits in (32, 64):
         parts.append(math.floor(rest * 2**bits) / 2**bits)
         rest -= Fraction(parts[-1])
@@ -87,7 +91,8 @@ def _by_series(code: int, x: Any) -> Any:
         n, r = _reduced(x, _LOG_TWO)
         return _horner(r, _EXPONENTIAL) * power_of_two(n)
     n, r = _reduced(x, _HALF_PI)
-    sine, cosine = r + r * (r * r) * _horner(r * r, _SINE), _horner(r * r, _COSINE)
+    sine = r + r * (r * r) * _horner(r * r, _SINE)
+    cosine = _horner(r * r, _COSINE)
     turns = (n + (1.0 if code == _COS else 0.0)) * 0.25
     is_odd = floor(turns + turns) < turns + turns
     if code == _TAN:
@@ -98,7 +103,8 @@ def _by_series(code: int, x: Any) -> Any:
 
 @inline
 def _of_vectors(code: int, a: Any, b: Any, c: Any) -> Any:
-    zero, one = splat(0.0), splat(1.0)
+    zero = splat(0.0)
+    one = splat(1.0)
     if code == _DIVIDE:
         return a / b
     if code == _SQRT:
@@ -163,7 +169,8 @@ def _along_row(code: int, out: Block, a: Block, b: Block, c: Block) -> None:
             if code <= _EXP and everywhere(absolute(a[0, j]) < _LARGE):
                 out[0, j] = _by_series(code, a[0, j])
                 continue
-            x, y = floats(a.address + j * a.across), floats(b.address + j * b.across)
+            x = floats(a.address + j * a.across)
+            y = floats(b.address + j * b.across)
             for lane in range(WIDTH):
                 floats(out.address + j * out.across)[lane] = _of_floats(code, x[lane], y[lane])
 
@@ -174,7 +181,9 @@ def apply(call: int, groups: int) -> None:
     for g in range(groups):
         code, out, a, b, c = operands(call, g)
         for i in range(out.rows):
-            x, y, z = part(a, i, 0, 0, 0), part(b, i, 0, 0, 0), part(c, i, 0, 0, 0)
+            x = part(a, i, 0, 0, 0)
+            y = part(b, i, 0, 0, 0)
+            z = part(c, i, 0, 0, 0)
             _along_row(code, part(out, i, 0, 1, out.columns), x, y, z)
 
 
@@ -193,15 +202,20 @@ def evaluate(call: int, groups: int) -> None:
             count = min(work.columns, results.columns - first)
             for step in range(steps.rows):
                 words = integers(steps.address + step * steps.down)
-                code, out = words[0] + 0, part(work, words[1], 0, 1, count)
-                a, b = part(work, words[2], 0, 0, 0), part(work, words[3], 0, 0, 0)
+                code = words[0] + 0
+                out = part(work, words[1], 0, 1, count)
+                a = part(work, words[2], 0, 0, 0)
+                b = part(work, words[3], 0, 0, 0)
                 if code == END:
                     break
                 if code == RESULT:
-                    code, out = MULTIPLY, part(results, words[1], first, 1, count)
+                    code = MULTIPLY
+                    out = part(results, words[1], first, 1, count)
                 elif code == LEAF:
-                    code, a = COPY, part(leaves, words[2], first, 0, 0)
+                    code = COPY
+                    a = part(leaves, words[2], first, 0, 0)
                 elif code == NUMBER:
-                    code, a = COPY, part(steps, words[2], 0, 0, 0)
+                    code = COPY
+                    a = part(steps, words[2], 0, 0, 0)
                     a = Layout(a.address, 0, 0, 0, 0)
                 _along_row(code, out, a, b, part(work, words[4], 0, 0, 0))

@@ -17,7 +17,10 @@ from vem_petsc.kernels.simd import (
     where,
 )
 
-ADD, NEGATE, UPPER, LOWER_FACTOR = 1, 2, 4, 8
+ADD = 1
+NEGATE = 2
+UPPER = 4
+LOWER_FACTOR = 8
 """The option bits of `multiply`. ADD adds the product to c, and NEGATE changes its sign. UPPER
 skips most of its lower triangle. LOWER_FACTOR skips most of the left factor's upper triangle, which
 must be zero."""
@@ -68,7 +71,8 @@ def _partial_product(option: int, c: Block, a: Block, b: Block, weights: Block, 
     for i in range(0, c.rows, 4):
         rows = min(4, c.rows - i)
         depth = max(min(b.rows, i + rows - first), 0) if option & LOWER_FACTOR else b.rows
-        factors, out = part(a, i, first, rows, depth), part(c, i, 0, rows, c.columns)
+        factors = part(a, i, first, rows, depth)
+        out = part(c, i, 0, rows, c.columns)
         if weights.rows:
             weighted: Block = Layout(panel, rows, depth, _DEPTH * BYTES, BYTES)
             for row in range(rows):
@@ -91,12 +95,14 @@ def _partial_product(option: int, c: Block, a: Block, b: Block, weights: Block, 
 def multiply(call: int, groups: int) -> None:
     """The product c = a diag(weights) b, in tiles that stay in registers. Weights may be absent."""
     for g in range(groups):
-        (option, c, a, b, weights), first = operands(call, g), 0
+        (option, c, a, b, weights) = operands(call, g)
+        first = 0
         while True:
             left = a.columns - first
             depth = left if left <= _DEPTH else min(_DEPTH, (left + 1) // 2)
             _partial_product(option, c, a, part(b, first, 0, depth, b.columns), weights, first)
-            first, option = first + depth, option | ADD
+            first = first + depth
+            option = option | ADD
             if first == a.columns:
                 break
 
@@ -128,12 +134,17 @@ def summarize(call: int, groups: int) -> None:
     for g in range(groups):
         _, out, a = operands(call, g)[:3]
         for i in range(a.rows):
-            total, low, high = splat(0.0), splat(math.inf), splat(-math.inf)
+            total = splat(0.0)
+            low = splat(math.inf)
+            high = splat(-math.inf)
             for j in range(a.columns):
                 value = a[i, j]
                 total += value
-                low, high = where(value < low, value, low), where(high < value, value, high)
-            out[i, 0], out[i, 1], out[i, 2] = total, low, high
+                low = where(value < low, value, low)
+                high = where(high < value, value, high)
+            out[i, 0] = total
+            out[i, 1] = low
+            out[i, 2] = high
 
 
 @Instruction

@@ -122,7 +122,8 @@ def _constant(number: float) -> Any:
 
 def _function(name: str) -> Any:
     def emit(builder: Any, vector: Any) -> Any:
-        kind, module = ir.FunctionType(_VECTOR, [_VECTOR]), builder.module
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        module = builder.module
         function = cgutils.get_or_insert_function(module, kind, f"llvm.{name}.v{WIDTH}f64")
         return builder.call(function, [vector])
 

@@ -42,11 +42,13 @@ class Recording:
 
     def add_places(self, function: int, option: int, places: Sequence[Place]) -> None:
         """Record a call, given the places of its matrices."""
-        words, call = self.words, len(self.words) // WORDS
+        words = self.words
+        call = len(self.words) // WORDS
         words += function, option
         for owner, offset, shape, strides in places:
             if isinstance(owner, Buffer):
-                owner.first, owner.last = call if owner.first < 0 else owner.first, call
+                owner.first = call if owner.first < 0 else owner.first
+                owner.last = call
             self.owners.append((len(words), owner))
             words += offset, *shape[-2:], *strides[-2:], 0
         words += [0] * (WORDS - 2 - FIELDS * len(places))
@@ -80,11 +82,14 @@ class Tape:
         finally:
             recording.reset(token)
 
-        self._inputs, self._words = list(inputs), np.array(calls.words, np.int64)
+        self._inputs = list(inputs)
+        self._words = np.array(calls.words, np.int64)
         numbers = {buffer: number for number, buffer in enumerate(outer, 1)}
         inner = {b: None for _, b in calls.owners if isinstance(b, Buffer) and b not in numbers}
         starts, self.workspace = _arrange(list(inner))
-        self._constants, places, arrays = [], [], []
+        self._constants = []
+        places = []
+        arrays = []
         for position, owner in calls.owners:
             if isinstance(owner, Buffer):
                 self._words[position] += starts.get(owner, 0)
@@ -120,13 +125,18 @@ def _arrange(buffers: Sequence[Buffer]) -> tuple[dict[Buffer, int], int]:
     Returns:
         Where each starts, and the bytes that they take together.
     """
-    starts, total = {}, 0
+    starts = {}
+    total = 0
     in_use: list[tuple[float, int, int]] = [(math.inf, 0, 2**62)]  # The start, the end, last use.
     for buffer in buffers:
         in_use = [each for each in in_use if each[2] >= buffer.first]
-        start, size, gap = 0, 8 * buffer.places.size, 0
+        start = 0
+        size = 8 * buffer.places.size
+        gap = 0
         while in_use[gap][0] - start < size:
-            start, gap = in_use[gap][1], gap + 1
+            start = in_use[gap][1]
+            gap = gap + 1
         in_use.insert(gap, (start, start + size, buffer.last))
-        starts[buffer], total = start, max(total, start + size)
+        starts[buffer] = start
+        total = max(total, start + size)
     return starts, total

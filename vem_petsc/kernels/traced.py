@@ -28,7 +28,9 @@ class Buffer:
     __slots__ = ("first", "last", "places", "start")
 
     def __init__(self, shape: Sequence[int]) -> None:
-        self.places, self.first, self.last = np.empty(shape, np.int8), -1, -1
+        self.places = np.empty(shape, np.int8)
+        self.first = -1
+        self.last = -1
         self.start = self.places.ctypes.data
 
 
@@ -42,7 +44,8 @@ class Traced(NDArrayOperatorsMixin):
     __slots__ = ("buffer", "view")
 
     def __init__(self, buffer: Buffer, view: Array) -> None:
-        self.buffer, self.view = buffer, view
+        self.buffer = buffer
+        self.view = view
 
     @staticmethod
     def new(shape: Sequence[int]) -> Any:
@@ -125,10 +128,12 @@ class Place(NamedTuple):
     def of(operand: Any) -> "Place":
         """The place of a traced array, or of a number or array that is the same for all cells."""
         if isinstance(operand, Traced):
-            view, buffer = operand.view, operand.buffer
+            view = operand.view
+            buffer = operand.buffer
             if view.shape[-1] != WIDTH or (view.size and view.strides[-1] != 1):
                 raise TypeError("a traced array must end in its lanes.")
-            offset, strides = view.ctypes.data - buffer.start, view.strides[:-1]
+            offset = view.ctypes.data - buffer.start
+            strides = view.strides[:-1]
             return Place(buffer, 8 * offset, view.shape[:-1], tuple([8 * s for s in strides]))
         if np.shape(operand)[-1:] != (WIDTH,):
             operand = operand + np.zeros(WIDTH)

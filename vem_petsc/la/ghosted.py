@@ -58,7 +58,8 @@ class Vector:
     norm = Unavailable("use la.norm(x)")
 
     def __init__(self, layout: IndexMap, blocks: IndexMap | None = None) -> None:
-        self._layout, self.index_map = layout, layout if blocks is None else blocks
+        self._layout = layout
+        self.index_map = layout if blocks is None else blocks
         self.block_size = layout.size_global // max(self.index_map.size_global, 1)
         self._array = np.zeros(len(layout))
         self._vec: PETSc.Vec | None = None

@@ -65,7 +65,8 @@ def rings(cells: Sequence[Sequence[int]] | Array | None) -> tuple[Array, Array]:
         sizes, entries, is_array = _flattened([] if cells is None else cells)
     except (TypeError, ValueError, KeyError):
         raise MeshError("cells must be a list of lists of indices, or a 2D array.") from None
-    values, is_blank = np.asarray(entries), np.ma.getmaskarray(entries)
+    values = np.asarray(entries)
+    is_blank = np.ma.getmaskarray(entries)
     if values.dtype.kind == "f" and (is_array or np.isnan(values).any()):
         is_blank = is_blank | np.isnan(values)
         values = np.where(is_blank, 0, values)
@@ -83,7 +84,8 @@ def rings(cells: Sequence[Sequence[int]] | Array | None) -> tuple[Array, Array]:
         return offsets, vertices
     # A row keeps three entries, so that a later message can say what is wrong with a shorter one.
     rows = rows_of(offsets)
-    positions, kept = np.arange(len(rows)) - offsets[rows], np.minimum(sizes, 3)
+    positions = np.arange(len(rows)) - offsets[rows]
+    kept = np.minimum(sizes, 3)
     np.maximum.at(kept, rows[~is_padding], positions[~is_padding] + 1)
     return offsets_of(kept), vertices[positions < kept[rows]]
 

@@ -86,7 +86,8 @@ class Cells:
 
     def edge_keys(self, sides: Array | slice = slice(None)) -> Array:
         """(sides, 3), equal for the sides of one edge: its lower and higher vertex, its label."""
-        start, end = self.vertices[sides], self.vertices[self.polygons.following[sides]]
+        start = self.vertices[sides]
+        end = self.vertices[self.polygons.following[sides]]
         return np.stack(
             [np.minimum(start, end), np.maximum(start, end), self.labels[sides]], axis=1
         )
@@ -132,7 +133,8 @@ class Cells:
         old = self.polygons
         width = comm.allreduce(self.parameters.shape[1], MPI.MAX)
         cells = self if len(self) else dataclasses.replace(self, parameters=np.zeros((0, width)))
-        by_cell, by_side = Exchange(comm, ranks), Exchange(comm, ranks[old.owners])
+        by_cell = Exchange(comm, ranks)
+        by_side = Exchange(comm, ranks[old.owners])
         polygons = Polygons.straight(offsets_of(by_cell.send(old.sizes)), by_side.send(old.corners))
         curved = np.flatnonzero(by_side.send(old.curves >= 0))
         bulges = Exchange(comm, ranks[old.owners[old.curved]]).send(old.side_bulges(old.curved))

@@ -20,7 +20,8 @@ def distribute(comm: MPI.Comm, cells: Cells, num_groups: int) -> Cells:
 
     The groups are those of `JacobiProblem`, so a subdomain's cells are already on its ranks.
     """
-    (firsts, sizes), groups = rank_groups(comm.size, num_groups), cells.charts % num_groups
+    (firsts, sizes) = rank_groups(comm.size, num_groups)
+    groups = cells.charts % num_groups
     ranks = firsts[groups]
     for group in np.flatnonzero(sizes > 1):
         mine = np.flatnonzero(groups == group)
@@ -57,7 +58,8 @@ def _partition(comm: MPI.Comm, cells: Cells, count: int) -> Array:
     if not comm.allreduce(graph.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] > 0, MPI.LAND):
         return chunks
 
-    partitioner, parts = PETSc.MatPartitioning().create(comm), PETSc.IS()
+    partitioner = PETSc.MatPartitioning().create(comm)
+    parts = PETSc.IS()
     partitioner.setAdjacency(graph)
     with temporary_options({"mat_partitioning_nparts": count}):
         partitioner.setFromOptions()

@@ -47,7 +47,8 @@ def locate_entities(msh: Mesh, dim: int, marker: Marker) -> Array:
 
 def _locate_periodic(msh: Mesh, dim: int, marker: Marker) -> Array:
     """A glued vertex or edge lies at several places, and is found at any of them."""
-    topology, polygons = msh.topology, msh.topology.polygons
+    topology = msh.topology
+    polygons = msh.topology.polygons
     with collective(msh.comm):
         is_accepted = apply_marker(marker, corner_points(msh))
     if dim == 2:

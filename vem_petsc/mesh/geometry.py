@@ -36,7 +36,9 @@ class CellGeometry:
     def __init__(
         self, metrics: Sequence[Metric], cells: Cells, outflows: Callable[[], SideLinks]
     ) -> None:
-        self.metrics, self.cells, self.dim = metrics, cells, metrics[0].dim
+        self.metrics = metrics
+        self.cells = cells
+        self.dim = metrics[0].dim
         self._outflows = outflows
         self.cache: Cache[object] = Cache()
 
@@ -104,7 +106,8 @@ class Geometry(CellGeometry):
     ) -> None:
         super().__init__(metrics, cells, lambda: topology.links.sides)
         self.topology = topology
-        polygons, vertex_map = cells.polygons, topology.index_map(0)
+        polygons = cells.polygons
+        vertex_map = topology.index_map(0)
         corners = np.empty(len(vertex_map), np.int64)
         corners[topology.side_vertices] = np.arange(len(cells.vertices))
         self.input_global_indices = cells.vertices[corners]
@@ -135,7 +138,8 @@ class Geometry(CellGeometry):
 
     def inner_points(self) -> Array:
         """A point (cells, 2) inside each cell, in its chart; in a triangle, the centroid."""
-        firsts, half = self.patch_offsets[:-1], np.array([0.5])
+        firsts = self.patch_offsets[:-1]
+        half = np.array([0.5])
         corners = self.patches.corners.reshape(-1, 4, 2)[firsts]
         is_triangle = (corners[:, 2] == corners[:, 3]).all(axis=1, keepdims=True)
         is_triangle &= ~coons.is_curved_elsewhere(self.patches, firsts)[:, None]

@@ -10,7 +10,8 @@ from vem_petsc.utilities.arrays import Array, entries_of, offsets_of
 
 def compute_midpoints(msh: Mesh, dim: int, entities: npt.ArrayLike) -> Array:
     """(n, 3): the middle of each edge, or the mean of each cell's corners, on the surface."""
-    chosen, polygons = checked_entities(msh.topology, dim, entities), msh.topology.polygons
+    chosen = checked_entities(msh.topology, dim, entities)
+    polygons = msh.topology.polygons
     if dim == 0 or len(chosen) == 0:
         return msh.geometry.x[chosen]
     if dim == 1:

@@ -92,7 +92,8 @@ def outflow_links(
         indices: Their positions in the input.
         counts: The number of cells on each edge.
     """
-    comm, sizes = edge_map.comm, np.maximum(counts - 1, 1)
+    comm = edge_map.comm
+    sizes = np.maximum(counts - 1, 1)
     offsets = offsets_of(sizes)
     owned = offsets[edge_map.size_local]
     firsts = with_ghosts(edge_map, offsets[:-1] + rank_offsets(comm, owned)[comm.rank])
@@ -120,10 +121,12 @@ def _places(edge_map: IndexMap, side_edges: Array, indices: Array, counts: Array
     comm = edge_map.comm
     starts = rank_offsets(comm, len(side_edges))
     keys = indices.astype(np.int64) * starts[-1] + np.arange(*starts[comm.rank : comm.rank + 2])
-    places, waiting = counts[side_edges] - 1, np.arange(len(side_edges))
+    places = counts[side_edges] - 1
+    waiting = np.arange(len(side_edges))
     for place in range(int(reduce(comm, counts.max(initial=0), MPI.MAX)) - 1):
         least = np.full(len(edge_map), np.iinfo(np.int64).max)
         np.minimum.at(least, side_edges[waiting], keys[waiting])
         is_next = combine(edge_map, least, np.minimum)[side_edges[waiting]] == keys[waiting]
-        places[waiting[is_next]], waiting = place, waiting[~is_next]
+        places[waiting[is_next]] = place
+        waiting = waiting[~is_next]
     return places

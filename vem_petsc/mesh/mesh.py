@@ -38,8 +38,11 @@ class Mesh:
         self, comm: MPI.Comm, metrics: Sequence[Metric], cells: Cells, is_regular: bool = False
     ) -> None:
         """The charts are searched for folds and poles, unless they are known to be regular."""
-        self.comm, self.name, self.is_periodic = comm, "mesh", False
-        self.topology, self.lineage = Topology(comm, cells), Lineage()
+        self.comm = comm
+        self.name = "mesh"
+        self.is_periodic = False
+        self.topology = Topology(comm, cells)
+        self.lineage = Lineage()
         self.topology.mesh = weakref.ref(self)
         if self.topology.index_map(2).size_global == 0:
             raise MeshError("the mesh has no cells on any rank.")
@@ -48,7 +51,8 @@ class Mesh:
 
     def __repr__(self) -> str:
         vertices, _, cells = (self.topology.index_map(dim).size_global for dim in range(3))
-        (fewest, most), charts = self.topology.sides, len(self.geometry.metrics)
+        (fewest, most) = self.topology.sides
+        charts = len(self.geometry.metrics)
         sides = f"{fewest} to {most}" if fewest < most else f"{most}"
         where = "in the plane" if self.geometry.dim == 2 else "on a surface"
         where += f" of {charts} charts" * (charts > 1) + ", periodic" * self.is_periodic
@@ -74,16 +78,20 @@ class Mesh:
     # The first parameter keeps the name under which it was released.
     def h(msh, dim: int, entities: npt.ArrayLike) -> Array:
         """The greatest distance in space between two vertices of each of some entities."""
-        chosen, polygons = checked_entities(msh.topology, dim, entities), msh.topology.polygons
+        chosen = checked_entities(msh.topology, dim, entities)
+        polygons = msh.topology.polygons
         if dim == 0 or len(chosen) == 0:
             return np.zeros(len(chosen))
         if dim == 1:
-            sides, counts = msh.topology.edge_sides[chosen], np.full(len(chosen), 2)
+            sides = msh.topology.edge_sides[chosen]
+            counts = np.full(len(chosen), 2)
             corners = np.stack([sides, polygons.following[sides]], axis=1).ravel()
         else:
-            corners, counts = polygons.sides(chosen), polygons.sizes[chosen]
+            corners = polygons.sides(chosen)
+            counts = polygons.sizes[chosen]
         x = msh.geometry.locate(polygons.owners[corners], polygons.corners[corners])
-        offsets, longest = offsets_of(counts), np.zeros(len(chosen))
+        offsets = offsets_of(counts)
+        longest = np.zeros(len(chosen))
         for count in np.unique(counts):
             rows = np.flatnonzero(counts == count)
             rings = x[entries_of(offsets, rows)].reshape(len(rows), count, 3)

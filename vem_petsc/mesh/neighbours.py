@@ -27,18 +27,25 @@ class Neighbours:
     """
 
     def __init__(self, msh: Mesh) -> None:
-        comm, topology, cells = msh.comm, msh.topology, msh.geometry.cells
-        edge_map, edges, polygons = topology.index_map(1), topology.side_edges, cells.polygons
+        comm = msh.comm
+        topology = msh.topology
+        cells = msh.geometry.cells
+        edge_map = topology.index_map(1)
+        edges = topology.side_edges
+        polygons = cells.polygons
         own = np.bincount(edges, minlength=len(edge_map))
         self.counts, ranks = combine(edge_map, np.stack([own, own * comm.rank], 1), np.add).T
         shared = np.flatnonzero(((own == 1) & (self.counts == 2))[edges])
-        self.sent, self.destinations = polygons.owners[shared], ranks[edges[shared]] - comm.rank
+        self.sent = polygons.owners[shared]
+        self.destinations = ranks[edges[shared]] - comm.rank
 
         self.halo: CellGeometry | None = None
         sides = np.flatnonzero(self.counts[edges] == 2)
-        edges, holders = edges[sides], np.full(len(sides), comm.rank)
+        edges = edges[sides]
+        holders = np.full(len(sides), comm.rank)
         if comm.size > 1:
-            exchange, halo = Exchange(comm, self.destinations), cells.take(self.sent)
+            exchange = Exchange(comm, self.destinations)
+            halo = cells.take(self.sent)
             halo = halo.send(comm, self.destinations)
             cells = Cells.concatenate([cells, halo]) if len(halo) else cells
             outflows = topology.links.sides.with_copies(
@@ -51,7 +58,8 @@ class Neighbours:
             holders = np.append(holders, exchange.sources)
 
         order = np.lexsort([sides, holders, cells.indices[cells.polygons.owners[sides]], edges])
-        self.edges, self.sides = edges[order][::2], sides[order].reshape(-1, 2)
+        self.edges = edges[order][::2]
+        self.sides = sides[order].reshape(-1, 2)
         is_reversed = cells.is_reversed[self.sides]
         self.is_opposed = is_reversed[:, 0] != is_reversed[:, 1]
 

@@ -50,11 +50,14 @@ def check_chart(
     for start in range(0, len(rows), step := _POINTS_AT_ONCE // count**2):
         chosen = np.arange(start, min(start + step, len(rows)))
         _, density, jumps = look(chosen, np.zeros((2, len(chosen))), 1.0, count)
-        worst[chosen], typical[chosen] = jumps.max(axis=(0, 1, 2)), density[count // 2, count // 2]
+        worst[chosen] = jumps.max(axis=(0, 1, 2))
+        typical[chosen] = density[count // 2, count // 2]
 
     chosen = np.flatnonzero(worst > _SUSPECT_JUMP)
     chosen = chosen[np.argsort(-worst[chosen])[:_MAX_SUSPECTS]]
-    low, width, count = np.zeros((2, len(chosen))), 1.0, max(count, _ZOOM_GRID)
+    low = np.zeros((2, len(chosen)))
+    width = 1.0
+    count = max(count, _ZOOM_GRID)
     while width > _FINEST:
         if len(chosen) == 0:
             return
@@ -63,8 +66,10 @@ def check_chart(
         axis, i, j = np.unravel_index(flat.argmax(axis=0), jumps.shape[:3])
         stays = np.flatnonzero(flat.max(axis=0) > _SUSPECT_JUMP)
         middles = low + np.array([i + (axis == 0) / 2, j + (axis == 1) / 2]) * width / (count - 1)
-        width, count = width * 3 / (count - 1), _ZOOM_GRID
-        chosen, low = chosen[stays], np.clip(middles - width / 2, 0, 1 - width)[:, stays]
+        width = width * 3 / (count - 1)
+        count = _ZOOM_GRID
+        chosen = chosen[stays]
+        low = np.clip(middles - width / 2, 0, 1 - width)[:, stays]
 
     # What is left is singular, or else a crease or the tip of a cone, which do no harm.
     growth = density[i[stays], j[stays], stays] / typical[chosen]
@@ -80,7 +85,8 @@ def check_chart(
 
 def _on_grids(patches: Polygons, rows: Array, u: Array, v: Array) -> Array:
     """Points (2, u, v, patches) at the parameters (patches, n) along and across the patches."""
-    near, far = patches.trace(4 * rows, u)[0].T, patches.trace(4 * rows + 2, 1 - u)[0].T
+    near = patches.trace(4 * rows, u)[0].T
+    far = patches.trace(4 * rows + 2, 1 - u)[0].T
     return near[:, :, None] + v.T * (far - near)[:, :, None]
 
 
@@ -89,7 +95,8 @@ def _jumps(normals: Array) -> tuple[Array, Array]:
     lengths = np.sqrt((normals**2).sum(axis=0))
     jumps = np.zeros((2, *lengths.shape))
     for axis in (0, 1):
-        vectors, sizes = normals.swapaxes(1, 1 + axis), lengths.swapaxes(0, axis)
+        vectors = normals.swapaxes(1, 1 + axis)
+        sizes = lengths.swapaxes(0, axis)
         steps = np.sqrt(((vectors[:, 1:] - vectors[:, :-1]) ** 2).sum(axis=0))
         jumps[axis].swapaxes(0, axis)[:-1] = steps / (sizes[1:] + sizes[:-1])
     return lengths, jumps

@@ -45,7 +45,8 @@ class Transects:
         """Points (t, diagonals, patches). They avoid the sides, along which data may jump."""
         corners = self.corners.T
         drawn_in = 0.98 * corners + 0.02 * corners.mean(axis=1, keepdims=True)
-        starts, ends = drawn_in[:, None, :2], drawn_in[:, None, 2:]
+        starts = drawn_in[:, None, :2]
+        ends = drawn_in[:, None, 2:]
         return ChartPoints(starts + t[:, None, None] * (ends - starts), self.parameters.T)
 
 
@@ -60,7 +61,8 @@ class MeshSummary:
     """
 
     def __init__(self, comm: MPI.Comm, cells: Cells, patches: Polygons, offsets: Array) -> None:
-        self._cells, self.owners = cells, rows_of(offsets)
+        self._cells = cells
+        self.owners = rows_of(offsets)
         self._corners = corners = patches.corners.reshape(-1, 4, 2)
         self.num_cells = comm.allreduce(len(cells))
         positions = np.arange(len(corners)) - offsets[self.owners]
@@ -76,7 +78,8 @@ class MeshSummary:
 
     def transects(self, patches: Array) -> Transects:
         """The diagonals of some of this rank's patches."""
-        cells, owners = self._cells, self.owners[patches]
+        cells = self._cells
+        owners = self.owners[patches]
         origins = cells.polygons.corners[cells.polygons.offsets[owners], None]
         return Transects(
             self._corners[patches] + origins, cells.parameters[owners], cells.charts[owners]

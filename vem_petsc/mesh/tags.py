@@ -75,7 +75,8 @@ def find_values(comm: MPI.Comm, keys: Array, values: Array, wanted: Array) -> tu
     kinds = comm.allgather((len(values) > 0, values.dtype))
     dtype = np.result_type(*([kind for is_used, kind in kinds if is_used] or [kinds[0][1]]))
     width = keys.shape[1] if keys.ndim > 1 else 1
-    flat, keys = wanted.reshape(-1, width), keys.astype(np.int64).reshape(-1, width)
+    flat = wanted.reshape(-1, width)
+    keys = keys.astype(np.int64).reshape(-1, width)
     asked = np.flatnonzero(flat[:, 0] >= 0)
     rows, values = look_up(comm, flat[asked], keys, values.astype(dtype))
     rows = asked[rows] // wanted.shape[1]

@@ -73,12 +73,14 @@ class Topology:
     mesh: "weakref.ref[Mesh]"  # Tags hold only the topology, and writers need their mesh.
 
     def __init__(self, comm: MPI.Comm, cells: Cells) -> None:
-        self.comm, self.original_cell_index = comm, cells.indices
+        self.comm = comm
+        self.original_cell_index = cells.indices
         self.polygons = polygons = cells.polygons
         vertex_map, self.side_vertices = number_keys(comm, cells.vertices[:, None])
         edge_map, self.side_edges = number_keys(comm, cells.edge_keys())
         self._maps = vertex_map, edge_map, IndexMap(comm, len(cells))
-        fewest, most = -polygons.sizes.min(initial=2**30), polygons.sizes.max(initial=0)
+        fewest = -polygons.sizes.min(initial=2**30)
+        most = polygons.sizes.max(initial=0)
         fewest, most = reduce(comm, [fewest, most], MPI.MAX).tolist()
         self.sides = -fewest, most
         self.is_reversed = cells.is_reversed
@@ -170,9 +172,11 @@ class Topology:
 
     def _pieces(self, item_map: IndexMap, cells: Array, items: Array) -> tuple[int, Array]:
         """The pieces if each of `cells` touches one of `items`, which are vertices or edges."""
-        first, size = self._maps[2].local_range[0], len(self._maps[2])
+        first = self._maps[2].local_range[0]
+        size = len(self._maps[2])
         count, parts = components(size + len(item_map), cells, size + items)
-        of_cells, of_items = parts[:size], parts[size:]
+        of_cells = parts[:size]
+        of_items = parts[size:]
 
         # A piece is named by its lowest cell, which spreads by one rank in each round.
         names = np.full(count, self._maps[2].size_global)
@@ -188,7 +192,8 @@ class Topology:
 
 def checked_entities(topology: Topology, dim: int, entities: npt.ArrayLike) -> Array:
     """A user's list of local entities as an array, or `MeshError` on this rank."""
-    indices, count = np.asarray(entities).ravel(), len(topology.index_map(dim))
+    indices = np.asarray(entities).ravel()
+    count = len(topology.index_map(dim))
     if indices.size and indices.dtype.kind not in "iu":
         raise MeshError(f"entities must be integer indices, not {indices.dtype}.")
     for index in indices[(indices < 0) | (indices >= count)][:1]:

@@ -63,7 +63,8 @@ def create_atlas(
 
     @stage("Mesh")
     def make() -> Cells:
-        charts, apart = Charts(metrics), _meshes(patches, metrics, seed, size)
+        charts = Charts(metrics)
+        apart = _meshes(patches, metrics, seed, size)
         glued = glue(charts, apart)
         if not allow_gaps:
             _refuse_near_misses(glued.boundary)
@@ -84,7 +85,8 @@ def _checked(patch: Patch, number: int) -> Patch:
 def _meshes(patches: Sequence[Patch], metrics: Sequence[Metric], seed: int, size: Size) -> Cells:
     """The cells of all patches, which as yet share no vertex. Equal meshes are made once."""
     made: list[tuple[Patch, Sizing | None, Cells]] = []
-    parts, first_vertex = [], 0
+    parts = []
+    first_vertex = 0
     for number, (patch, metric) in enumerate(zip(patches, metrics, strict=True)):
         try:
             sizing = Sizing.of(metric, size)
@@ -108,7 +110,8 @@ def _agree(sizing: Sizing | None, other: Sizing | None, cells: Cells) -> bool:
     inner = cells.polygons.corners[~np.isin(cells.vertices, cells.vertices[boundary_sides(cells)])]
     if len(inner) == 0:
         return False
-    own, theirs = sizing(inner), other(inner)
+    own = sizing(inner)
+    theirs = other(inner)
     pairs = (own.densities, theirs.densities), (own.shapes, theirs.shapes)
     return all(np.abs(a - b).max() <= 1e-9 * np.abs(a).max() for a, b in pairs)
 

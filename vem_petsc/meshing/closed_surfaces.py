@@ -41,7 +41,8 @@ def create_sphere(
             raise MeshError(
                 f"num_cells must be a number or a pair (north, south), not {num_cells}."
             )
-        north, south = stereographic("north", radius), stereographic("south", radius)
+        north = stereographic("north", radius)
+        south = stereographic("south", radius)
     check_same(comm, radius=radius)
     return create_atlas(
         comm, [(north, Disk(), counts[0]), (south, Disk(), counts[-1])], seed=seed, size=size
@@ -104,10 +105,12 @@ def create_torus(
             "a torus needs 0 < minor_radius < major_radius, not "
             f"minor_radius = {minor_radius} and major_radius = {major_radius}."
         )
-    r, ratio = float(minor_radius), float(major_radius / minor_radius)
+    r = float(minor_radius)
+    ratio = float(major_radius / minor_radius)
 
     def position(s: Any) -> tuple[Any, Any, Any]:
-        distance, angle = r * (ratio + ufl.cos(s[1])), s[0] / ratio
+        distance = r * (ratio + ufl.cos(s[1]))
+        angle = s[0] / ratio
         return distance * ufl.cos(angle), distance * ufl.sin(angle), r * ufl.sin(s[1])
 
     rectangle = Polygon(2 * math.pi * np.array([(0, 0), (ratio, 0), (ratio, 1), (0, 1)]))

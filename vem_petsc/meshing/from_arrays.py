@@ -151,7 +151,9 @@ def mesh_from_outline(
         The mesh, this rank's share of the input as repaired, and a phrase for each repair. That
         share ends with the faces that were dropped as copies or for having no height.
     """
-    offsets, vertices, points = outline.offsets, outline.vertices, outline.points
+    offsets = outline.offsets
+    vertices = outline.vertices
+    points = outline.points
     first_cell = rank_offsets(comm, len(offsets) - 1)[comm.rank]
     point_offsets = rank_offsets(comm, len(points))
     metric = shared_metric(comm, chart)
@@ -185,7 +187,10 @@ def mesh_from_outline(
     faces = Faces(offsets, vertices, corners, bends, np.arange(len(vertices)), indices, indices)
     num_points = int(point_offsets[-1] - reduce(comm, outline.num_inner_nodes))
     repair = Repair(comm, faces, points, num_points, keep_slits, tolerance)
-    faces, dropped, repairs, warning = repair.faces, repair.dropped, repair.phrases, repair.warning
+    faces = repair.faces
+    dropped = repair.dropped
+    repairs = repair.phrases
+    warning = repair.warning
     faces = dataclasses.replace(faces)  # This and the next line free the caches.
     del repair
     if faces.dim == 2:
@@ -204,7 +209,8 @@ def mesh_from_outline(
 def _cells_in_space(
     comm: MPI.Comm, faces: Faces, centers: Array | None, first: int, level_set: LevelSet | None
 ) -> tuple[list[Metric], Cells]:
-    curves, order = {}, faces.bends.shape[1] + 1
+    curves = {}
+    order = faces.bends.shape[1] + 1
     if order > 2:
         raise MeshError(f"a surface may have cells of order 1 or 2, not {order}.")
     if order == 2:

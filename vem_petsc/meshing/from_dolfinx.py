@@ -43,7 +43,9 @@ def from_dolfinx(
     """
     if not hasattr(msh, "basix_cell"):
         raise TypeError(f"from_dolfinx takes a dolfinx.mesh.Mesh, not {type(msh).__name__}.")
-    comm, topology, geometry = msh.comm, msh.topology, msh.geometry
+    comm = msh.comm
+    topology = msh.topology
+    geometry = msh.geometry
     kinds = [kind.name for kind in topology.entity_types[-1]]
     if len(kinds) > 1 or kinds[0] not in _RINGS:
         raise MeshError(
@@ -61,7 +63,8 @@ def from_dolfinx(
     comm = MPI.COMM_WORLD if is_world else MPI.COMM_SELF if comm.size == 1 else comm.Dup()
     sort_nodes, nodes = _input_order(comm, geometry.index_map(), geometry.input_global_indices)
     sort_cells, cells = _input_order(comm, topology.index_map(2), _original_cells(topology))
-    ring, cell_nodes = _RINGS[kinds[0]], geometry.dofmaps[0]
+    ring = _RINGS[kinds[0]]
+    cell_nodes = geometry.dofmaps[0]
     rings = sort_cells(nodes[cell_nodes[:, ring]])
     points = sort_nodes(geometry.x[:, : geometry.dim].astype(float))
     bends, centers = (None if each is None else sort_cells(each) for each in _curves(msh, ring))
@@ -108,7 +111,8 @@ def _input_order(
 
 def _curves(msh: Any, ring: list[int]) -> tuple[Array | None, Array | None]:
     """The bends (cells, sides, ...) and the centers of an `Outline`, if the cells have any."""
-    element, geometry = msh.ufl_domain().ufl_coordinate_element().basix_element, msh.geometry
+    element = msh.ufl_domain().ufl_coordinate_element().basix_element
+    geometry = msh.geometry
     if element.degree == 1:
         return None, None
     x = geometry.x[geometry.dofmaps[0], : geometry.dim].astype(float)
@@ -133,16 +137,19 @@ def _move_tags(msh: Any, tags: Any, result: Mesh, nodes: Array, cells: Array) ->
     from dolfinx.mesh import entities_to_geometry
 
     if tags.dim == 2:
-        theirs, ours = cells[tags.indices, None], result.topology.original_cell_index[:, None]
+        theirs = cells[tags.indices, None]
+        ours = result.topology.original_cell_index[:, None]
     else:
         msh.topology.create_connectivity(tags.dim, 2)
         msh.topology.create_connectivity(2, tags.dim)
         ends = entities_to_geometry(msh, tags.dim, tags.indices)[:, : tags.dim + 1]
         vertices = result.topology.connectivity(tags.dim, 0).array
-        theirs, ours = nodes[ends], result.geometry.input_global_indices[vertices]
+        theirs = nodes[ends]
+        ours = result.geometry.input_global_indices[vertices]
     keys = np.concatenate([each.reshape(-1, tags.dim % 2 + 1) for each in (theirs, ours)])
     index_map, items = number_keys(result.comm, np.sort(keys, axis=1))
-    tagged, own = items[: len(theirs)], items[len(theirs) :]
+    tagged = items[: len(theirs)]
+    own = items[len(theirs) :]
 
     least = min(result.comm.allgather(tags.values.min(initial=0)))
     values = np.full(len(index_map), least, tags.values.dtype)

@@ -62,7 +62,8 @@ class ScaledRegion:
 
     def to_chart(self, cells: Cells, curved: bool) -> Cells:
         """Take a mesh of the outline to the region itself."""
-        polygons, arcs = cells.polygons, np.flatnonzero(self.arcs(cells))
+        polygons = cells.polygons
+        arcs = np.flatnonzero(self.arcs(cells))
         z = as_complex(polygons.corners).copy()
         order = np.argsort(self.corners)
         at_corner = np.flatnonzero(np.isin(z, self.corners))
@@ -108,7 +109,8 @@ def shapes_of(polygons: Polygons) -> Array:
 
 def polygons_of(rings: Array) -> Polygons:
     """The polygons of shapely's rings."""
-    sizes, closed = shapely.get_num_coordinates(rings), shapely.get_coordinates(rings)
+    sizes = shapely.get_num_coordinates(rings)
+    closed = shapely.get_coordinates(rings)
     return Polygons.straight(offsets_of(sizes - 1), np.delete(closed, np.cumsum(sizes) - 1, 0))
 
 
@@ -116,7 +118,8 @@ def _straight_outline(shape: shapely.Geometry) -> ScaledRegion:
     low, high = np.reshape(shape.bounds, (2, 2))
     # A shift that could round is not needed, and a power of two scales without rounding.
     is_far = np.minimum(np.abs(low), np.abs(high)) > 2 * (high - low)
-    origin, scale = np.where(is_far, low, 0.0), 2.0 ** math.frexp((high - low).max())[1]
+    origin = np.where(is_far, low, 0.0)
+    scale = 2.0 ** math.frexp((high - low).max())[1]
     moved = shapely.transform(shape, lambda points: (points - origin) / scale)
     islands = shapely.get_parts(shapely.remove_repeated_points(moved, _SAME_CORNER))
     corners = np.unique(as_complex(shapely.get_coordinates(islands)))
@@ -129,12 +132,15 @@ def _round_outline(region: Disk | Sector, num_cells: int) -> ScaledRegion:
     chord = min(math.sqrt(angle / 2 / num_cells) / 2, 0.1)
     steps = np.linspace(0, 1, math.ceil(angle / chord) + 1)
     if isinstance(region, Disk):
-        ring, corners, true_corners = np.exp(1j * angle * steps[:-1]), steps[:0] + 0j, steps[:0]
+        ring = np.exp(1j * angle * steps[:-1])
+        corners = steps[:0] + 0j
+        true_corners = steps[:0]
     else:
         ring = np.append(0, np.exp(1j * min(angle, 2 * math.pi - _SLIT) * steps))
         end = np.exp(1j * angle)
         end = complex(*(0 if abs(x) < 1e-15 * angle else x for x in (end.real, end.imag)))
-        corners, true_corners = ring[[0, 1, -1]], region.radius * np.array([0, 1, end])
+        corners = ring[[0, 1, -1]]
+        true_corners = region.radius * np.array([0, 1, end])
     islands = shapely.polygons(as_points(ring)[None])
     return ScaledRegion(
         islands, corners, as_points(true_corners), np.zeros(2), region.radius, angle

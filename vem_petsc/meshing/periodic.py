@@ -49,7 +49,9 @@ def make_periodic(msh: Mesh, shifts: npt.ArrayLike, *tags: MeshTags) -> Mesh | t
         The periodic mesh; or, given tags, a tuple of that mesh and the tags on it.
     """
     check_tags(msh, tags, "make_periodic takes all shifts in one list")
-    comm, topology, cells = msh.comm, msh.topology, msh.geometry.cells
+    comm = msh.comm
+    topology = msh.topology
+    cells = msh.geometry.cells
     with collective(comm):
         shifts = _checked(shifts)
     check_same(comm, shifts=shifts.tolist())
@@ -69,16 +71,19 @@ def make_periodic(msh: Mesh, shifts: npt.ArrayLike, *tags: MeshTags) -> Mesh | t
     cells = Cells.concatenate(parts or [outer])
     cells = dataclasses.replace(cells, vertices=_renamed(cells.vertices, seams.vertices))
     periodic = build_mesh(comm, msh.geometry.metrics, cells)
-    periodic.name, periodic.is_periodic = msh.name, msh.is_periodic or bool(shifts.any())
+    periodic.name = msh.name
+    periodic.is_periodic = msh.is_periodic or bool(shifts.any())
 
     def carry(tag: MeshTags) -> MeshTags:
         new = periodic.geometry
-        keys, wanted = msh.geometry.cells.indices, new.cells.indices[:, None]
+        keys = msh.geometry.cells.indices
+        wanted = new.cells.indices[:, None]
         if tag.dim == 0:
             keys = _renamed(msh.geometry.input_global_indices, seams.vertices)
             wanted = new.input_global_indices[:, None]
         elif tag.dim == 1:
-            keys, labels = edges, new.cells.labels[periodic.topology.edge_sides]
+            keys = edges
+            labels = new.cells.labels[periodic.topology.edge_sides]
             wanted = np.stack([labels, labels], axis=1)
             is_seam = labels >= edge_map.size_global
             wanted[is_seam] = seams.edges[labels[is_seam] - edge_map.size_global]
@@ -127,7 +132,9 @@ def _glue(cells: Cells, rim: Rim, shifts: Array, first_label: int) -> tuple[Cell
     cells, vertices = _share_vertices(cells, rim, shifts, tolerance)
     rim = Rim(rim.charts, cells, np.flatnonzero(np.isin(cells.labels, outer)))
 
-    ends, pairs, is_open = np.sort(rim.ends, axis=1), [], np.ones(len(rim.sides), bool)
+    ends = np.sort(rim.ends, axis=1)
+    pairs = []
+    is_open = np.ones(len(rim.sides), bool)
     for shift in shifts:
         found = rim.facing(np.arange(len(ends)), 0.5, shift, tolerance + rim.lengths / 1e3)
         found = found[(ends[found.points] == ends[found.curves]).all(axis=1)]
@@ -149,7 +156,8 @@ def _glue(cells: Cells, rim: Rim, shifts: Array, first_label: int) -> tuple[Cell
     for shift in shifts:
         _refuse_near_misses(rim, shift, is_open)
 
-    sides, labels = rim.sides[np.concatenate(pairs)], cells.labels.copy()
+    sides = rim.sides[np.concatenate(pairs)]
+    labels = cells.labels.copy()
     labels[sides] = first_label + np.arange(len(sides))[:, None]
     return dataclasses.replace(cells, labels=labels), _Seams(vertices, cells.labels[sides])
 
@@ -161,15 +169,19 @@ def _share_vertices(cells: Cells, rim: Rim, shifts: Array, tolerance: float) -> 
         The cells, and the `vertices` of `_Seams`.
     """
     old, ends = np.unique(rim.ends, return_inverse=True)
-    ends, curves = ends.reshape(-1, 2), np.arange(len(rim.sides))
+    ends = ends.reshape(-1, 2)
+    curves = np.arange(len(rim.sides))
     reaches = np.full(len(old), tolerance)  # Both ends of a short edge must not merge with one.
     np.minimum.at(reaches, ends, rim.lengths[:, None] / 4)
 
-    twins, guests, landings = [], [], []
+    twins = []
+    guests = []
+    landings = []
     for shift in np.concatenate([shifts, -shifts]):
         for end in (0, 1):
             found = rim.facing(curves, end, shift, tolerance)
-            guest, hosts = ends[found.points, end], ends[found.curves]
+            guest = ends[found.points, end]
+            hosts = ends[found.curves]
             distances = np.abs(found.t[:, None] - [0, 1]) * rim.lengths[found.curves, None]
             distances += np.isin(found.t, (0, 1))[:, None] * found.gaps[:, None]
             i, j = np.nonzero(distances <= np.minimum(reaches[guest, None], reaches[hosts]))
@@ -187,7 +199,8 @@ def _share_vertices(cells: Cells, rim: Rim, shifts: Array, tolerance: float) -> 
             "refine the mesh before making it periodic."
         )
 
-    found, names = Contacts.concatenate(landings), new[np.concatenate(guests)]
+    found = Contacts.concatenate(landings)
+    names = new[np.concatenate(guests)]
     is_inside = (names[:, None] != new[ends[found.curves]]).all(axis=1) & (found.t % 1 > 0)
     inner = np.flatnonzero(is_inside)
     inner = inner[unique_rows(np.stack([found.curves, names], axis=1)[inner])[0]]

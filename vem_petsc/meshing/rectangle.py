@@ -95,7 +95,8 @@ def create_rectangle(
     boxes = np.arange(start, stop)[:, None]
     colors = (boxes % nx + boxes // nx).ravel() % len(patterns)
     corners = patterns.reshape(len(patterns), -1)[colors]
-    i, j = boxes % nx + _STEPS[corners, 0], boxes // nx + _STEPS[corners, 1]
+    i = boxes % nx + _STEPS[corners, 0]
+    j = boxes // nx + _STEPS[corners, 1]
     vertices = np.where(corners == 4, (nx + 1) * (ny + 1) + boxes, j * (nx + 1) + i).ravel()
     t = np.stack([i / nx, j / ny], axis=-1).reshape(-1, 2)
     offsets = np.arange(0, len(t) + 1, size)

@@ -78,7 +78,8 @@ class Polygon:
         return self._shape.area
 
     def __repr__(self) -> str:
-        islands, rings = shapely.get_parts(self._shape), len(rings_of(self._shape))
+        islands = shapely.get_parts(self._shape)
+        rings = len(rings_of(self._shape))
         corners = shapely.get_num_coordinates(self._shape) - rings
         return f"<Polygon: {corners} corners, {len(islands)} parts, {rings - len(islands)} holes>"
 

@@ -87,10 +87,13 @@ def triangle_cells(region: Region, num_cells: int, curved: bool = True) -> Cells
     """The cells of `create_triangulation`, on one rank."""
     count = checked_count(num_cells, "the number of cells")
     outline = ScaledRegion.of(region, count)
-    area, length = shapely.area(outline.islands).sum(), shapely.length(outline.islands).sum()
+    area = shapely.area(outline.islands).sum()
+    length = shapely.length(outline.islands).sum()
     # Equilateral triangles fill a wide region; a thin one has a triangle for each outer edge.
     size = max(math.sqrt(4 / math.sqrt(3) * area / count), length / (count + 2))
-    too_fine, too_coarse, meshes = 0.0, math.inf, []
+    too_fine = 0.0
+    too_coarse = math.inf
+    meshes = []
     with _own_model() as gmsh, progress(f"About {count} triangles", _ATTEMPTS) as advance:
         for island in outline.islands:
             _add_surface(gmsh.model.geo, island, outline)

@@ -26,7 +26,8 @@ SILENCE = 1.0
 """The seconds that a rank which has failed in the user's code waits before it prints its error."""
 
 # The seconds before a waiting rank starts to sleep, and from a printed error to the job's abort.
-_SPIN, _GRACE = 2e-3, 15.0
+_SPIN = 2e-3
+_GRACE = 15.0
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _open_blocks: list[MPI.Comm] = []
 
@@ -136,7 +137,9 @@ warnings.filterwarnings("ignore", category=_EchoWarning, append=True)
 
 def warn(comm: MPI.Comm, message: str) -> None:
     """Warn on every rank, at the user's own line, but print once."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, contextlib.__file__)):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, UserWarning if comm.rank == 0 else _EchoWarning, stacklevel=level)

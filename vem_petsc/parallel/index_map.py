@@ -24,7 +24,9 @@ class IndexMap:
 
     def __init__(self, comm: MPI.Comm, size_local: int, ghosts: Array | None = None) -> None:
         offsets = rank_offsets(comm, size_local)
-        self.comm, self.size_local, self.size_global = comm, int(size_local), int(offsets[-1])
+        self.comm = comm
+        self.size_local = int(size_local)
+        self.size_global = int(offsets[-1])
         self.local_range = int(offsets[comm.rank]), int(offsets[comm.rank + 1])
         self.ghosts = np.zeros(0, np.int64) if ghosts is None else ghosts
         self.num_ghosts = len(self.ghosts)
@@ -39,10 +41,8 @@ class IndexMap:
 
     def global_to_local(self, indices: npt.ArrayLike) -> Array:
         """The local indices of global ones, or -1 for those that this rank lacks."""
-        known, wanted = (
-            np.append(self.local_to_global(np.arange(len(self))), -1),
-            np.asarray(indices),
-        )
+        known = np.append(self.local_to_global(np.arange(len(self))), -1)
+        wanted = np.asarray(indices)
         order = np.argsort(known)
         rows = order[np.searchsorted(known, wanted, sorter=order).clip(max=len(self))]
         return np.where((known[rows] == wanted) & (wanted >= 0), rows, -1).astype(np.int32)

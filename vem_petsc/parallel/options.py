@@ -18,7 +18,8 @@ def temporary_options(options: Mapping[str, Any], prefix: str = "") -> Iterator[
 
     Inner solvers read theirs late, so the block must span the set-up and the solve.
     """
-    database, present = PETSc.Options(), option_names() if options else set()
+    database = PETSc.Options()
+    present = option_names() if options else set()
     named = {(prefix + name.lstrip("-")).lower(): value for name, value in options.items()}
     added = {name: value for name, value in named.items() if name not in present}
     try:

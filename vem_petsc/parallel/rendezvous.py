@@ -65,7 +65,8 @@ class Directory:
 
     def combine(self, values: Array, operation: np.ufunc, neutral: float = 0) -> Array:
         """For each of the indices, all ranks' values for it combined."""
-        table, exchange = np.full(self._size, neutral, values.dtype), self._exchange
+        table = np.full(self._size, neutral, values.dtype)
+        exchange = self._exchange
         operation.at(table, self._slots, exchange.send(values) if exchange else values)
         return exchange.reply(table[self._slots]) if exchange else table[self._slots]
 
@@ -83,7 +84,8 @@ class Rendezvous:
     def __init__(self, comm: MPI.Comm, keys: Array) -> None:
         hashes = scramble(*keys.T)
         self._exchange = exchange = Exchange(comm, (hashes >> 32) % comm.size)
-        self.send, self.reply = exchange.send, exchange.reply
+        self.send = exchange.send
+        self.reply = exchange.reply
         # Sorting by hash is quicker than by several columns, and nearly always enough.
         keys = self.send(keys).view(np.int64)
         self.firsts, self.groups = unique_rows(self.send(hashes >> 3)[:, None])
@@ -112,7 +114,8 @@ def look_up(comm: MPI.Comm, wanted: Array, keys: Array, values: Array) -> tuple[
     rendezvous = Rendezvous(comm, np.concatenate([wanted, keys]))
     rows = rendezvous.send(np.concatenate([np.arange(len(wanted)), np.full(len(keys), -1)]))
     values = rendezvous.send(np.concatenate([np.zeros(len(wanted), values.dtype), values]))
-    asks, offers = np.flatnonzero(rows >= 0), np.flatnonzero(rows < 0)
+    asks = np.flatnonzero(rows >= 0)
+    offers = np.flatnonzero(rows < 0)
     offers = offers[np.argsort(rendezvous.groups[offers], kind="stable")]
     counts = np.bincount(rendezvous.groups[offers], minlength=len(rendezvous.firsts))
     groups = rendezvous.groups[asks]
@@ -131,7 +134,8 @@ def within(
         For each point in each ball: the ball, the point, and its row of each array of `data`.
     """
     slant = _SLANT[: points.shape[1]]
-    heights, levels = points @ slant, centers @ slant
+    heights = points @ slant
+    levels = centers @ slant
     sample = np.sort(heights)[:: len(heights) // _SAMPLES + 1]
     sample = np.sort(np.concatenate([*comm.allgather(sample), [np.inf]]))
     walls = sample[np.arange(1, comm.size) * len(sample) // comm.size]
@@ -149,8 +153,10 @@ def within(
 def _pairs(centers: Array, radii: Array, points: Array) -> tuple[Array, Array]:
     """Each ball and point in it, from ever more nearest neighbours until one is outside."""
     tree = KDTree(points, balanced_tree=False)
-    pending, count = np.arange(len(centers)), 2
-    balls, found = [pending[:0]], [pending[:0]]
+    pending = np.arange(len(centers))
+    count = 2
+    balls = [pending[:0]]
+    found = [pending[:0]]
     while len(pending):
         distances, nearest = tree.query(centers[pending], count)
         is_inside = distances <= radii[pending, None]
@@ -158,5 +164,6 @@ def _pairs(centers: Array, radii: Array, points: Array) -> tuple[Array, Array]:
         rows, columns = np.nonzero(is_inside & ~is_full[:, None])
         balls.append(pending[rows])
         found.append(nearest[rows, columns])
-        pending, count = pending[is_full], 3 * count
+        pending = pending[is_full]
+        count = 3 * count
     return np.concatenate(balls), np.concatenate(found)

@@ -22,7 +22,9 @@ def call_on_every_rank(comm: MPI.Comm, function: Callable[[Array], Any], x: Arra
     first `collective` block that the function enters, such as that of `fem.evaluate`. If they
     wait in any other call, the job ends, as in `user_code`.
     """
-    values, error, message = np.zeros(0), None, None
+    values = np.zeros(0)
+    error = None
+    message = None
     try:
         try:
             values = np.asarray(function(x))
@@ -31,7 +33,8 @@ def call_on_every_rank(comm: MPI.Comm, function: Callable[[Array], Any], x: Arra
         except SHARED_ERRORS as caught:
             # This is how numpy refuses x.max() or x[0, 0] of no points, where no value is needed.
             if x.size or not isinstance(caught, ValueError | IndexError):
-                error, message = caught, _SharedError(portable(caught))
+                error = caught
+                message = _SharedError(portable(caught))
                 message.__cause__ = error
         agree(comm, message, math.inf if error is None else SILENCE)
     except _SharedError as shared:

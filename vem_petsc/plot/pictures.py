@@ -82,13 +82,15 @@ def vtk_mesh(
         types = np.full(links.num_nodes, grids.LINE if dim else grids.VERTEX)
         grid = grids.Grid(msh.geometry.x.copy(), links.offsets, links.array, types)
         if msh.is_periodic and dim == 1:
-            topology, sides = msh.topology, msh.topology.edge_sides
+            topology = msh.topology
+            sides = msh.topology.edge_sides
             ends = np.stack([sides, topology.polygons.following[sides]], axis=1)
             ends = np.where(topology.is_reversed[sides, None], ends[:, ::-1], ends)
             grid = grids.unglued(grid, corner_points(msh)[ends.ravel()])[0]
     if entities is not None:
         chosen = checked_entities(msh.topology, dim, entities)
-        offsets, rows = offsets_of(np.diff(grid.offsets)[chosen]), entries_of(grid.offsets, chosen)
+        offsets = offsets_of(np.diff(grid.offsets)[chosen])
+        rows = entries_of(grid.offsets, chosen)
         grid = grids.Grid(grid.points, offsets, grid.connectivity[rows], grid.types[chosen])
     return grid.counted_rows().astype(np.int64), grid.types.astype(np.uint8), grid.points
 
@@ -98,7 +100,8 @@ def _points_of_moments(V: FunctionSpace) -> grids.Grid:
 
     Those points are the dofs of x itself.
     """
-    msh, dim = V.mesh, V.mesh.geometry.dim
+    msh = V.mesh
+    dim = V.mesh.geometry.dim
     points = np.zeros((len(V.dofmap.array), 3))
     scalars = V.sub(0) if V.num_sub_spaces else V
     for axis in range(dim):
@@ -125,7 +128,8 @@ def save(
         if picture is not None:
             from matplotlib.figure import Figure
 
-            figure, path = Figure(figsize=(6.4, 5.4), layout="compressed"), Path(path)
+            figure = Figure(figsize=(6.4, 5.4), layout="compressed")
+            path = Path(path)
             _show(picture, figure.subplots(), str(title), cmap, True)
             with replacing(path) as temporary:
                 figure.savefig(temporary, dpi=150, format=path.suffix[1:].lower() or "png")
@@ -160,7 +164,8 @@ def draw(
     Returns:
         On rank 0, the colours' scale, which `Figure.colorbar` takes; and None on the others.
     """
-    picture, scale = _picture(uh, view, vmin, vmax), None
+    picture = _picture(uh, view, vmin, vmax)
+    scale = None
     with collective(uh.function_space.mesh.comm):
         if picture is not None:
             ax = importlib.import_module("matplotlib.pyplot").gca() if ax is None else ax
@@ -187,7 +192,8 @@ def _picture(
             "a picture has one field; give it a part of a mixed function, as uh.sub(0)."
         )
     msh = uh.function_space.mesh
-    is_flat, count = msh.geometry.dim == 2, msh.topology.index_map(2).size_global
+    is_flat = msh.geometry.dim == 2
+    count = msh.topology.index_map(2).size_global
     fineness = int(np.clip(math.sqrt(_FACETS / (2 * count)), 1, 24))
     subdivisions = np.maximum(smooth_subdivisions(msh), fineness)
     with collective(msh.comm):
@@ -195,7 +201,8 @@ def _picture(
         values = values_at(uh.function_space, uh.dofs, shown.located(msh.geometry))
         values[~np.isfinite(values)] = np.nan
         camera = np.eye(3) if is_flat else rendering.camera_axes(*view)
-        x, arrows = shown.points @ camera, np.zeros((len(values), 0))
+        x = shown.points @ camera
+        arrows = np.zeros((len(values), 0))
         if values.shape[1:] == (msh.geometry.dim,):
             arrows = values @ camera[: msh.geometry.dim, :2]
         if values.ndim > 1:
@@ -236,7 +243,8 @@ def _color_limits(low: float, high: float) -> tuple[float, float]:
 
 def _add_arrows(axes: Any, arrows: Array, is_covered: Array) -> None:
     """Draw images (2, ...) of vectors, whose lengths are up to 1, at evenly spread pixels."""
-    (height, width), step = is_covered.shape, max(is_covered.shape) // _ARROWS
+    (height, width) = is_covered.shape
+    step = max(is_covered.shape) // _ARROWS
     y, x = np.mgrid[step // 2 : height : step, step // 2 : width : step].reshape(2, -1)
     y, x = (each[is_covered[y, x] & np.isfinite(arrows[:, y, x]).all(axis=0)] for each in (y, x))
     if len(x):

@@ -35,7 +35,9 @@ def render(points: Array, facets: Array, cells: Array, pixels: Array) -> Array:
     corners = points[triangles]
     normals = np.cross(corners[:, 1, :3] - corners[:, 0, :3], corners[:, 2, :3] - corners[:, 0, :3])
     is_seen = np.abs(normals[:, 2]) > 1e-12
-    triangles, corners, normals = triangles[is_seen], corners[is_seen], normals[is_seen]
+    triangles = triangles[is_seen]
+    corners = corners[is_seen]
+    normals = normals[is_seen]
     light = normals @ _LIGHT * np.sign(normals[:, 2]) / np.linalg.norm(normals, axis=1)
 
     # Each triangle is cut into its rows of pixels, and each row into the pixels between two edges.
@@ -45,7 +47,8 @@ def render(points: Array, facets: Array, cells: Array, pixels: Array) -> Array:
     is_lower = (y + 0.5 < b[:, 1])[:, None]
     one = _between(a, c, y + 0.5)
     other = _between(np.where(is_lower, a, b), np.where(is_lower, b, c), y + 0.5)
-    left, right = np.minimum(one[:, 0], other[:, 0]), np.maximum(one[:, 0], other[:, 0])
+    left = np.minimum(one[:, 0], other[:, 0])
+    right = np.maximum(one[:, 0], other[:, 0])
     rows, x = _centers(left, right, pixels[0])
     widths = other[:, 0] - one[:, 0]
     t = np.clip((x + 0.5 - one[:, 0][rows]) / np.where(widths == 0, 1, widths)[rows], 0, 1)
@@ -53,7 +56,8 @@ def render(points: Array, facets: Array, cells: Array, pixels: Array) -> Array:
     seen[0] = y[rows] * pixels[0] + x
     for row, start, end in zip(seen[1:-2], one.T[2:], other.T[2:], strict=True):
         row[:] = start[rows] + t * (end - start)[rows]
-    seen[-2], seen[-1] = light[owners][rows], (cells[triangles[owners, 0]] % 2**24)[rows]
+    seen[-2] = light[owners][rows]
+    seen[-1] = (cells[triangles[owners, 0]] % 2**24)[rows]
     return seen
 
 
@@ -72,7 +76,8 @@ def _between(a: Array, b: Array, y: Array) -> Array:
 
 def nearest(seen: Array, pixels: Array) -> Array:
     """Images of the values, the light and the cell (or -1) that is nearest to the viewer."""
-    indices, heights = seen[0].astype(int), np.full(pixels.prod(), -np.inf, seen.dtype)
+    indices = seen[0].astype(int)
+    heights = np.full(pixels.prod(), -np.inf, seen.dtype)
     np.maximum.at(heights, indices, seen[1])
     is_front = seen[1] == heights[indices]
     image = np.full((len(seen) - 2, pixels.prod()), -1, seen.dtype)

@@ -33,8 +33,11 @@ def parameters(first: int, *shape: int) -> Array:
 # Every face's parameters start with these: its first corner in space and in the chart, two
 # tangents and the normal of its plane, and its size.
 FRAME_WIDTH = 15
-_ORIGIN, _ANCHOR, _AXES = parameters(0, 3), parameters(3, 2), parameters(5, 3, 3)
-NORMAL, SIZE = _AXES[2], PARAMETERS[14]
+_ORIGIN = parameters(0, 3)
+_ANCHOR = parameters(3, 2)
+_AXES = parameters(5, 3, 3)
+NORMAL = _AXES[2]
+SIZE = PARAMETERS[14]
 LOCAL = np.array(CHART_COORDINATES, object) - _ANCHOR
 """The chart coordinates, measured from the face's first corner."""
 IN_PLANE = _ORIGIN + LOCAL @ _AXES[:2]
@@ -88,11 +91,13 @@ def quadratic_displacement(first: int) -> Array:
     def solve(a: Array, b: Array) -> Node:
         """The root ξ of (s - ξa) × (b + ξc) = 0 at which the map keeps its orientation."""
         area = _cross(a, b)
-        linear, constant = 1 - _cross(LOCAL, c) / area, _cross(LOCAL, b) / area
+        linear = 1 - _cross(LOCAL, c) / area
+        constant = _cross(LOCAL, b) / area
         root = apply("sqrt", linear * linear + 4 * constant * (_cross(a, c) / area))
         return 2 * constant / (linear + root)
 
-    xi, eta = solve(a, b), solve(b, a)
+    xi = solve(a, b)
+    eta = solve(b, a)
     monomials = [xi**i * eta**j for i in range(3) for j in range(3)]
     return np.array(monomials[1:], object) @ parameters(first + 6, 8, 3)
 
@@ -120,7 +125,8 @@ class Warp:
 def _warp_program(first: int, count: int, derivatives: Sequence[tuple[int, int]]) -> Program:
     height = _mean_value(parameters(first + 1, count, 3)) if count else ZERO
     height = apply("where", apply("less", 0, PARAMETERS[first]), height, 0)
-    axes, outputs = (along_axis(0), along_axis(1)), []
+    axes = (along_axis(0), along_axis(1))
+    outputs = []
     for x, y in derivatives:
         outputs.append(functools.reduce(lambda f, a: axes[a](f), [0] * x + [1] * y, height))
     return Program(outputs)
@@ -132,12 +138,17 @@ def _mean_value(corners: Array) -> Node:
     A side subtends the angle α at the point, and its corners have heights h and distances r. On
     the side itself tan(α/2) is infinite, so the sums are kept over a common denominator.
     """
-    spokes, heights = corners[:, :2] - LOCAL, corners[:, 2]
+    spokes = corners[:, :2] - LOCAL
+    heights = corners[:, 2]
     radii = [norm(spoke) for spoke in spokes]
-    above, below, common = ZERO, ZERO, ONE
+    above = ZERO
+    below = ZERO
+    common = ONE
     for j in range(len(corners)):
-        u, v = spokes[j - 1] / radii[j - 1], spokes[j] / radii[j]
-        sine, cosine = _cross(u, v), u @ v
+        u = spokes[j - 1] / radii[j - 1]
+        v = spokes[j] / radii[j]
+        sine = _cross(u, v)
+        cosine = u @ v
         is_acute = apply("less", 0, cosine)
         weight = common * apply("where", is_acute, sine, 1 - cosine)
         divisor = apply("where", is_acute, 1 + cosine, sine)

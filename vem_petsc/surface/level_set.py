@@ -23,7 +23,8 @@ _MAX_STEPS = 100
 # Lengths of Newton steps, relative to a cell's size. After a step below _CONVERGED, only rounding
 # error is left. If φ loses many digits to cancellation, steps never get so short, so a last step
 # below _STALLED is accepted too.
-_CONVERGED, _STALLED = 1e-9, 1e-6
+_CONVERGED = 1e-9
+_STALLED = 1e-6
 _ROUNDING = 8 * np.finfo(float).eps
 
 UNREACHED = (
@@ -44,7 +45,8 @@ class LevelSet:
     """
 
     def __init__(self, value: Node) -> None:
-        self.value, gradient = value, _gradient(value)
+        self.value = value
+        gradient = _gradient(value)
         if all(slope is ZERO for slope in gradient):
             raise MeshError("the level set does not depend on the point, so it gives no surface.")
         self._program = Program([value, *gradient])
@@ -75,7 +77,8 @@ class LevelSet:
         Returns:
             The new points, and the unit gradient there.
         """
-        x, reach = points.copy(), np.full(points.shape[1], size)
+        x = points.copy()
+        reach = np.full(points.shape[1], size)
         active = np.arange(points.shape[1])
         with np.errstate(all="ignore"):
             for _ in range(_MAX_STEPS):
@@ -106,7 +109,9 @@ class LevelSet:
         It uses Newton's method, and bisects wherever a step would leave the root's bracket.
         """
         tolerance = _CONVERGED * size + _noise(starts)
-        root, low, high = np.zeros(tolerance.shape), -size, size
+        root = np.zeros(tolerance.shape)
+        low = -size
+        high = size
         with np.errstate(all="ignore"):
             for _ in range(_MAX_STEPS):
                 x = [p + root * d for p, d in zip(starts, directions, strict=True)]
@@ -116,7 +121,8 @@ class LevelSet:
                 is_done = np.abs(step) <= tolerance
                 if (is_done | np.isnan(tolerance)).all():
                     break
-                low, high = np.where(value < 0, root, low), np.where(value > 0, root, high)
+                low = np.where(value < 0, root, low)
+                high = np.where(value > 0, root, high)
                 root = root - step
                 root = np.where(is_done | ((low < root) & (root < high)), root, (low + high) / 2)
             is_found = (np.abs(step) <= _STALLED * size + tolerance) & (slope > 0)
@@ -158,7 +164,8 @@ class Lift:
 
     def __init__(self, level_set: LevelSet) -> None:
         self.level_set, length = level_set, Symbol(self)
-        terms, sign = parameters(FRAME_WIDTH, 3, 3), parameters(FRAME_WIDTH + 9, 1)
+        terms = parameters(FRAME_WIDTH, 3, 3)
+        sign = parameters(FRAME_WIDTH + 9, 1)
         direction = terms[0] + LOCAL @ terms[1:]
         position = IN_PLANE + direction * leaf(length)
         residual = level_set.at(position)

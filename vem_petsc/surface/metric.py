@@ -48,7 +48,8 @@ class Metric:
     """
 
     def __init__(self, position: Sequence[Node]) -> None:
-        self.position, self.dim = list(position), len(position)
+        self.position = list(position)
+        self.dim = len(position)
         self.jacobian = np.array([[along_axis(a)(x) for a in (0, 1)] for x in position], object)
         a, b = np.vstack([self.jacobian, np.full((1, 2), ZERO)])[:3].T
         cross = a[[1, 2, 0]] * b[[2, 0, 1]] - a[[2, 0, 1]] * b[[1, 2, 0]]
@@ -58,7 +59,8 @@ class Metric:
         adjugate = np.array([[b @ b, -(a @ b)], [-(a @ b), a @ a]], object)
         self.inverse = (adjugate * (1 / determinant)) @ self.jacobian.T
         self.conductivity = list((adjugate / self.density).flat)
-        self._cross, self._trace = cross, a @ a + b @ b
+        self._cross = cross
+        self._trace = a @ a + b @ b
         self._matrix_programs: dict[_Matrix, Program] = {}
 
     def locate(self, points: ChartPoints) -> Array:

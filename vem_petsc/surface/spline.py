@@ -37,7 +37,9 @@ class Spline:
     """
 
     def __init__(self, coefficients: Array, origin: Array, to_pixels: Array) -> None:
-        self.coefficients, self.origin, self.to_pixels = coefficients, origin, to_pixels
+        self.coefficients = coefficients
+        self.origin = origin
+        self.to_pixels = to_pixels
 
     @staticmethod
     def through(heights: Array, origin: Array, steps: Array, smoothing: float) -> "Spline":
@@ -62,13 +64,15 @@ class Spline:
 
     def pixels(self, x: Array, y: Array) -> list[Array]:
         """The column and the row of points, as real numbers that are whole at pixels' corners."""
-        x, y = x - self.origin[0], y - self.origin[1]
+        x = x - self.origin[0]
+        y = y - self.origin[1]
         return [a * x + b * y for a, b in self.to_pixels.T]
 
     def evaluate(self, x: Array, y: Array, orders: list[Derivative]) -> list[Array]:
         """Derivatives by column and row at points. They are NaN beyond the grid's margin."""
         height, width = self.coefficients.shape
-        starts, places = [], []
+        starts = []
+        places = []
         for pixel, count in zip(self.pixels(x, y), (width, height), strict=True):
             shifted = pixel.ravel() + (_MARGIN - 1.5)
             is_inside = (shifted >= 0) & (shifted < count - 3)
@@ -107,7 +111,8 @@ def _trend(heights: Array) -> Array:
     is_known = ~np.isnan(heights)
     counts = is_known.sum(axis=1), is_known.sum(axis=0)
     rows, columns = (np.arange(len(n)) - np.arange(len(n)) @ n / n.sum() for n in counts)
-    mean, mixed = heights.mean(where=is_known), np.einsum("i,ij,j", rows, is_known, columns)
+    mean = heights.mean(where=is_known)
+    mixed = np.einsum("i,ij,j", rows, is_known, columns)
     rest = np.where(is_known, heights - mean, 0)
     gram = [[rows**2 @ counts[0], mixed], [mixed, columns**2 @ counts[1]]]
     moments = [rows @ rest.sum(axis=1), columns @ rest.sum(axis=0)]
@@ -140,7 +145,9 @@ def _nearest(values: Array, is_missing: Array) -> Array:
 
 def _second_differences(is_allowed: Array, is_free: Array) -> scipy.sparse.csr_array:
     """The matrix of the second differences whose pixels are all allowed, and not all fixed."""
-    line, width, blocks = np.array([[1.0, -2, 1]]), is_free.shape[1], []
+    line = np.array([[1.0, -2, 1]])
+    width = is_free.shape[1]
+    blocks = []
     for stencil in (line, line.T, np.sqrt(2) * np.array([[1, -1], [-1, 1]])):
         rows, columns = np.subtract(is_free.shape, stencil.shape) + 1
         windows = [np.s_[i : i + rows, j : j + columns] for i, j in np.ndindex(stencil.shape)]

@@ -28,7 +28,9 @@ class Bytecode:
         last_user = {operand: node for node in program.nodes for operand in node.operands}
         first_number = len(program.nodes) + len(results) + 2
         steps, numbers = [(LEAF, 0, 0, 0, 0)], list[float]()  # Register 0 keeps the weights.
-        registers, free, count = dict[Node, int](), list[int](), 1
+        registers = dict[Node, int]()
+        free = list[int]()
+        count = 1
         for node in program.nodes:
             read = [registers[operand] for operand in node.operands]
             free += {registers[each] for each in node.operands if last_user[each] is node}
@@ -43,7 +45,8 @@ class Bytecode:
             if node in results:
                 steps.append((RESULT, results[node], registers[node], 0, 0))
 
-        self._count, self.num_registers = len(results), _rounded(count, 32)
+        self._count = len(results)
+        self.num_registers = _rounded(count, 32)
         self.steps = np.zeros((1, _rounded(first_number + len(numbers), 4096), 1, WIDTH))
         self.steps[0, :first_number, 0].view(np.int32)[:, :5] = [*steps, (END, 0, 0, 0, 0)]
         self.steps[0, first_number:][: len(numbers)] = np.reshape(numbers, (-1, 1, 1))
@@ -59,7 +62,8 @@ class Bytecode:
         values = linalg.empty(groups, 1 + len(leaves), count)
         for row, each in enumerate([weights, *leaves]):
             values[:, row] = each
-        results, parts = linalg.empty(groups, self._count, count), -(-count // _POINTS_AT_ONCE)
+        results = linalg.empty(groups, self._count, count)
+        parts = -(-count // _POINTS_AT_ONCE)
         work = linalg.empty(1, self.num_registers, -(-count // parts))
         pointwise.evaluate(0, results, values, steps, work)
         return results

@@ -67,7 +67,8 @@ def along_axis(axis: int) -> Differentiator:
             return ZERO
         if isinstance(symbol.source, DifferentiableSource):
             return symbol.source.slope(symbol, axis)
-        (x, y, *part), (dx, dy) = symbol.derivative, GRADIENT[axis]
+        (x, y, *part) = symbol.derivative
+        (dx, dy) = GRADIENT[axis]
         return leaf(Symbol(symbol.source, symbol.component, (x + dx, y + dy, *part)))
 
     return Differentiator(rule)
@@ -99,7 +100,10 @@ _BESSEL_SIGNS = {"jv": (1, -1), "yv": (1, -1), "iv": (1, 1), "kv": (-1, -1)}
 
 def chain_rule(node: Node, slopes: list[Node]) -> Node:
     """The derivative of an operation, given those of its operands."""
-    a, b, da, db = node.operands[0], node.operands[-1], slopes[0], slopes[-1]
+    a = node.operands[0]
+    b = node.operands[-1]
+    da = slopes[0]
+    db = slopes[-1]
     match node.operation:
         case "add" | "subtract" | "negative":
             return apply(node.operation, *slopes)

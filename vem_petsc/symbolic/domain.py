@@ -24,8 +24,11 @@ class Placeholder(ufl.AbstractFiniteElement):
         is_continuous: bool = True,
         parts: Sequence["Placeholder"] = (),
     ) -> None:
-        self.family_name, self.degree, self._shape = family, degree, shape
-        self._is_continuous, self._parts = is_continuous, list(parts)
+        self.family_name = family
+        self.degree = degree
+        self._shape = shape
+        self._is_continuous = is_continuous
+        self._parts = list(parts)
 
     def __repr__(self) -> str:
         return f"Placeholder({self.family_name!r}, {self.degree}, {self._shape}, {self._parts})"

@@ -57,7 +57,9 @@ class Node:
     __slots__ = ("__weakref__", "operands", "operation", "serial", "symbols", "value")
 
     def __init__(self, operation: str, operands: tuple["Node", ...], value: Any) -> None:
-        self.operation, self.operands, self.value = operation, operands, value
+        self.operation = operation
+        self.operands = operands
+        self.value = value
         self.serial = next(_serials)
         symbols = frozenset([value] if operation == "symbol" else ())
         for each in operands:
@@ -117,7 +119,8 @@ def leaf(symbol: Symbol) -> Node:
     return _unique("symbol", (), symbol)
 
 
-ZERO, ONE = number(0), number(1)
+ZERO = number(0)
+ONE = number(1)
 
 
 def apply(operation: str, *arguments: Node | float) -> Node:

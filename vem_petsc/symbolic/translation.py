@@ -147,7 +147,8 @@ def _gradient(part: Any, operand: Array, gradient: Callable[[Node], list[Node]])
 
 
 def _operator(part: Any, operands: list[Any]) -> Any:
-    kind, first = type(part), part.ufl_operands[0]
+    kind = type(part)
+    first = part.ufl_operands[0]
     if kind in _POINTWISE or kind in _MIRRORED:
         aligned = [_align(a, o, part) for a, o in zip(operands, part.ufl_operands, strict=True)]
         name = _POINTWISE.get(kind) or _MIRRORED[kind]

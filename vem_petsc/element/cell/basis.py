@@ -45,9 +45,11 @@ def orthonormal_basis(
     Returns:
         The recurrence that defines it, and its values (polynomials, points).
     """
-    table, recurrence = _constant(points, degree), []
+    table = _constant(points, degree)
+    recurrence = []
     for d in range(1, degree + 1):
-        rows, steps = _start(table, points, d), []
+        rows = _start(table, points, d)
+        steps = []
         for new in [slice(i, i + 1) for i in range(rows.start, rows.stop)] if is_slim else [rows]:
             # Such a product is orthogonal already to all that are three or more degrees lower.
             old = slice(dimension(d - 3) if d <= _SHORT_DEGREE else 0, new.start)
@@ -81,7 +83,8 @@ def _constant(points: Array, degree: int) -> Array:
 
 def _start(table: Array, points: Array, degree: int) -> slice:
     """Set the rows of a degree to a coordinate times those of the degree before, and give them."""
-    first, stop = dimension(degree - 1), dimension(degree)
+    first = dimension(degree - 1)
+    stop = dimension(degree)
     if degree == 1:
         table[:, 1:3] = points.swapaxes(0, 1)
     else:

@@ -10,7 +10,8 @@ from vem_petsc.element.cell.interval import BULGE_NODES, bulge_basis, gauss
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.utilities.arrays import Array, cross
 
-_BULGE, _ZEROS = 2 + np.arange(len(BULGE_NODES)), np.zeros(len(BULGE_NODES), np.int64)
+_BULGE = 2 + np.arange(len(BULGE_NODES))
+_ZEROS = np.zeros(len(BULGE_NODES), np.int64)
 
 ALONG = np.r_[0, 1, 1, 0, _BULGE, _ZEROS + 1, _BULGE[::-1], _ZEROS]
 ACROSS = np.r_[0, 0, 1, 1, _ZEROS, _BULGE, _ZEROS + 1, _BULGE[::-1]]
@@ -55,7 +56,8 @@ def as_patches(polygons: Polygons) -> tuple[Polygons, Array]:
     sides = polygons.offsets[:-1, None] + steps % polygons.sizes[:, None]
     curves = polygons.curves[sides]
     curves[is_triangle, 2] = -1
-    corners, offsets = polygons.corners[sides], 4 * np.arange(len(sides) + 1)
+    corners = polygons.corners[sides]
+    offsets = 4 * np.arange(len(sides) + 1)
     patches = Polygons(offsets, corners.reshape(-1, 2), curves.ravel(), polygons.bulges)
 
     controls = np.hstack([corners, bulges(patches, np.arange(len(patches)))])

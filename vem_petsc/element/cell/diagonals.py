@@ -68,11 +68,13 @@ def _spaced_corners(polygons: Polygons) -> Array:
 
 def _search(polygons: Polygons, may_end: Array, vertices: Array) -> Array:
     """The best diagonals. Curves are replaced by short chords, with margins for the difference."""
-    local, bent = polygons.centered(), polygons.bent
+    local = polygons.centered()
+    bent = polygons.bent
     counts = np.ones(len(local.corners), np.int64)
     counts[bent] = len(_STOPS)
     firsts = offsets_of(counts)
-    points, margins = np.repeat(local.corners, counts, axis=0), np.zeros(firsts[-1])
+    points = np.repeat(local.corners, counts, axis=0)
+    margins = np.zeros(firsts[-1])
     is_allowed = np.zeros(firsts[-1], bool)
     is_allowed[firsts[:-1]] = may_end
 
@@ -84,7 +86,8 @@ def _search(polygons: Polygons, may_end: Array, vertices: Array) -> Array:
     sagittas = np.abs(cross(tangents, chords)) * _GAPS / (4 * lengths)
     margins[samples[:, 1:]] = 2 * np.maximum(sagittas[:, 1:], sagittas[:, :-1])
 
-    offsets, ends = firsts[local.offsets], np.full((len(local), 2), -1)
+    offsets = firsts[local.offsets]
+    ends = np.full((len(local), 2), -1)
     sums = np.empty((np.diff(offsets).max(initial=0) + 1, 3))
     _choose(offsets, points, margins, is_allowed, np.repeat(vertices, counts), sums, ends)
     return np.where(ends < 0, -1, np.searchsorted(firsts, ends))
@@ -93,15 +96,18 @@ def _search(polygons: Polygons, may_end: Array, vertices: Array) -> Array:
 @inline
 def _cross(points: Array, a: int, b: int, c: int) -> float:
     """Twice the signed area of the triangle a, b, c."""
-    ux, uy = points[b, 0] - points[a, 0], points[b, 1] - points[a, 1]
+    ux = points[b, 0] - points[a, 0]
+    uy = points[b, 1] - points[a, 1]
     return ux * (points[c, 1] - points[a, 1]) - uy * (points[c, 0] - points[a, 0])
 
 
 @inline
 def _leads_inside(points: Array, first: int, stop: int, a: int, b: int) -> bool:
     """Whether the way from corner a to corner b starts inside the polygon."""
-    before, after = (a if a > first else stop) - 1, a + 1 if a + 1 < stop else first
-    left_of_next, left_of_last = _cross(points, a, after, b) > 0, _cross(points, before, a, b) > 0
+    before = (a if a > first else stop) - 1
+    after = a + 1 if a + 1 < stop else first
+    left_of_next = _cross(points, a, after, b) > 0
+    left_of_last = _cross(points, before, a, b) > 0
     if _cross(points, before, a, after) > 0:
         return left_of_next and left_of_last
     return left_of_next or left_of_last
@@ -115,9 +121,12 @@ def _clearance(
 
     It is 0 if the diagonal meets the boundary, or as soon as it is known to be below `least`.
     """
-    dx, dy = points[b, 0] - points[a, 0], points[b, 1] - points[a, 1]
-    length, sine = math.sqrt(dx * dx + dy * dy), _GOOD_SINE
-    last, last_height = stop - 1, _cross(points, a, b, stop - 1)
+    dx = points[b, 0] - points[a, 0]
+    dy = points[b, 1] - points[a, 1]
+    length = math.sqrt(dx * dx + dy * dy)
+    sine = _GOOD_SINE
+    last = stop - 1
+    last_height = _cross(points, a, b, stop - 1)
     for p in range(first, stop):
         height = _cross(points, a, b, p)
         is_across = height * last_height < 0 and p != b and last != b
@@ -130,7 +139,8 @@ def _clearance(
             sine = min(sine, gap / math.sqrt(gap * gap + run * run))
             if sine <= least:
                 return 0.0
-        last, last_height = p, height
+        last = p
+        last_height = height
     return sine
 
 
@@ -154,11 +164,14 @@ def _choose(
 ) -> None:
     """Maximise the clearance times the loss of polar moment, A₁A₂ |centroid₁ - centroid₂|²."""
     for polygon in range(len(ends)):
-        first, stop = offsets[polygon], offsets[polygon + 1]
-        size, best = stop - first, 0.0
+        first = offsets[polygon]
+        stop = offsets[polygon + 1]
+        size = stop - first
+        best = 0.0
         sums[0, 0] = sums[0, 1] = sums[0, 2] = 0.0  # The area and first moments up to each corner.
         for i in range(size):
-            a, b = first + i, first + (i + 1) % size
+            a = first + i
+            b = first + (i + 1) % size
             swept = _cross(points, first, a, b)
             sums[i + 1, 0] = sums[i, 0] + swept
             sums[i + 1, 1] = sums[i, 1] + swept * (points[a, 0] + points[b, 0])
@@ -167,7 +180,9 @@ def _choose(
             for b in range(a + 2, stop - (a == first) if may_end[a] else 0):
                 if not may_end[b] or vertices[a] == vertices[b]:
                     continue
-                i, j, swept = a - first, b - first, _cross(points, first, b, a)
+                i = a - first
+                j = b - first
+                swept = _cross(points, first, b, a)
                 area = sums[j, 0] - sums[i, 0] + swept
                 rest = sums[size, 0] - area
                 if area <= 0 or rest <= 0:
@@ -187,4 +202,6 @@ def _choose(
                     score = gain * _clearance(points, margins, first, stop, a, b, least)
                     if score > best:
                         # A later diagonal must win by more than rounding.
-                        best, ends[polygon, 0], ends[polygon, 1] = score * (1 + 1e-6), a, b
+                        best = score * (1 + 1e-6)
+                        ends[polygon, 0] = a
+                        ends[polygon, 1] = b

@@ -68,21 +68,26 @@ class Frames:
         """∂/∂x and ∂/∂y from ∂/∂ξ and ∂/∂η, each a matrix in lanes."""
         if self.is_identity:
             return derivatives
-        (by_xi, by_eta), scale, shear = derivatives, self.scale[:, None], self.shear[:, None]
+        (by_xi, by_eta) = derivatives
+        scale = self.scale[:, None]
+        shear = self.shear[:, None]
         return [scale * by_xi + shear * by_eta, by_eta / scale]
 
     def components(self, in_frame: list[Array]) -> list[Array]:
         """A vector's components in the chart from those in the frame, each a matrix in lanes."""
         if self.is_identity:
             return in_frame
-        (xi, eta), scale, shear = in_frame, self.scale[:, None], self.shear[:, None]
+        (xi, eta) = in_frame
+        scale = self.scale[:, None]
+        shear = self.shear[:, None]
         return [xi / scale, scale * eta - shear * xi]
 
     def transform(self, polygons: Polygons, cells: Array) -> Polygons:
         """Polygons that are measured from the first corners of their `cells`, in those frames."""
         if self.is_identity:
             return polygons
-        owners, curved = cells[polygons.owners], polygons.curved
+        owners = cells[polygons.owners]
+        curved = polygons.curved
         corners = Frames(self.scale[owners], self.shear[owners]).to_frame(polygons.corners.T).T
         of_curves = Frames(self.scale[owners[curved]], self.shear[owners[curved]])
         bulges = of_curves.to_frame(polygons.side_bulges(curved).T).T
@@ -106,7 +111,8 @@ class FramedCells:
     def __init__(self, polygons: Polygons) -> None:
         centered = polygons.centered()
         cosine, sine, lengths, heights, areas = _measure(centered)
-        self.is_thin, self.is_bent = areas < _THIN * lengths**2, areas < _BENT * lengths * heights
+        self.is_thin = areas < _THIN * lengths**2
+        self.is_bent = areas < _BENT * lengths * heights
         self.frames = _stretching(cosine, sine, lengths, heights)
         self._polygons = polygons  # Most meshes need no copy, since `Shapes` centres the cells.
         if not self.frames.is_identity:
@@ -152,21 +158,33 @@ def _measure(polygons: Polygons) -> Array:
 @kernel(int64[::1], float64[:, ::1], float64[:, ::1])
 def _measure_straight(offsets: Array, corners: Array, out: Array) -> None:
     for cell in range(len(offsets) - 1):
-        first, stop = offsets[cell], offsets[cell + 1]
+        first = offsets[cell]
+        stop = offsets[cell + 1]
         x0 = y0 = xx = xy = yy = across = area = 0.0
         for i in range(first, stop):
-            x0, y0 = x0 + corners[i, 0], y0 + corners[i, 1]
-        x0, y0 = x0 / (stop - first), y0 / (stop - first)
-        last_x, last_y = corners[stop - 1, 0] - x0, corners[stop - 1, 1] - y0
+            x0 = x0 + corners[i, 0]
+            y0 = y0 + corners[i, 1]
+        x0 = x0 / (stop - first)
+        y0 = y0 / (stop - first)
+        last_x = corners[stop - 1, 0] - x0
+        last_y = corners[stop - 1, 1] - y0
         for i in range(first, stop):
-            x, y = corners[i, 0] - x0, corners[i, 1] - y0
-            xx, xy, yy = xx + x * x, xy + x * y, yy + y * y
-            area, last_x, last_y = area + (last_x * y - last_y * x) / 2, x, y
+            x = corners[i, 0] - x0
+            y = corners[i, 1] - y0
+            xx = xx + x * x
+            xy = xy + x * y
+            yy = yy + y * y
+            area = area + (last_x * y - last_y * x) / 2
+            last_x = x
+            last_y = y
         angle = math.atan2(2 * xy, xx - yy) / 2
-        cosine, sine = math.cos(angle), math.sin(angle)
+        cosine = math.cos(angle)
+        sine = math.sin(angle)
         # The smaller eigenvalue of the covariance is lost in the rounding of xx, xy and yy.
         for i in range(first, stop):
             across += ((corners[i, 1] - y0) * cosine - (corners[i, 0] - x0) * sine) ** 2
-        out[0, cell], out[1, cell], out[4, cell] = cosine, sine, area
+        out[0, cell] = cosine
+        out[1, cell] = sine
+        out[4, cell] = area
         out[2, cell] = 2 * math.sqrt((xx + yy - across) / (stop - first))
         out[3, cell] = 2 * math.sqrt(across / (stop - first))

@@ -31,12 +31,16 @@ def cut_into_patches(polygons: Polygons, is_slim: Array | bool = False) -> tuple
         The patches, and the offsets of each polygon's own. A polygon that crosses itself or
         has no area may get none.
     """
-    pieces, owners = polygons.centered(), np.arange(len(polygons))
-    parts, part_owners, has_failed = [], [], np.zeros(len(polygons), bool)
+    pieces = polygons.centered()
+    owners = np.arange(len(polygons))
+    parts = []
+    part_owners = []
+    has_failed = np.zeros(len(polygons), bool)
 
     if len(polygons.bulges):
         ears, cut, pieces, owners = _curved_ears(pieces, ~np.broadcast_to(is_slim, len(owners)))
-        parts, part_owners = [ears], [cut]
+        parts = [ears]
+        part_owners = [cut]
 
     # A straight piece is cut by ear clipping. A curved one that is star-shaped becomes a fan of
     # triangles. Any other gets new corners on its curves, is cut in two, and is tried again.
@@ -46,35 +50,41 @@ def cut_into_patches(polygons: Polygons, is_slim: Array | bool = False) -> tuple
         parts.append(_quadrilaterals(pieces.corners[corners]))
         part_owners.append(np.repeat(owners, counts))
         has_failed[owners[~is_curved & (counts == 0)]] = True
-        pieces, owners = pieces.take(np.flatnonzero(is_curved)), owners[is_curved]
+        pieces = pieces.take(np.flatnonzero(is_curved))
+        owners = owners[is_curved]
         if len(pieces) == 0:
             break
 
         fans, fan_owners, is_seen = _fans(pieces)
         parts.append(fans)
         part_owners.append(owners[fan_owners])
-        pieces, owners = pieces.take(np.flatnonzero(~is_seen)), owners[~is_seen]
+        pieces = pieces.take(np.flatnonzero(~is_seen))
+        owners = owners[~is_seen]
         is_left = ~_are_negligible(pieces, polygons.take(owners))
         if cuts == 0 and len(slim := np.flatnonzero((is_slim & (polygons.sizes <= 4))[owners])):
             whole, is_regular = coons.as_patches(pieces.take(slim))
             parts.append(whole.take(np.flatnonzero(is_regular)))
             part_owners.append(owners[slim[is_regular]])
             is_left[slim[is_regular]] = False
-        pieces, owners = pieces.take(np.flatnonzero(is_left)), owners[is_left]
+        pieces = pieces.take(np.flatnonzero(is_left))
+        owners = owners[is_left]
         if len(pieces) == 0:
             break
 
         sides = pieces.bent[_count_bent(pieces)[pieces.owners[pieces.bent]] < _MAX_CURVES]
         pieces = pieces.split(sides, np.full(len(sides), 0.5))[0]
         offsets, corners, parents = halves(pieces, best_diagonals(pieces))
-        pieces, owners = pieces.pieces(offsets, corners)[0], owners[parents]
+        pieces = pieces.pieces(offsets, corners)[0]
+        owners = owners[parents]
     has_failed[owners] = True
 
-    patches, owners = parts[0], np.concatenate(part_owners)
+    patches = parts[0]
+    owners = np.concatenate(part_owners)
     if len(parts) > 1:
         order = np.argsort(owners, kind="stable")
         order = order[~has_failed[owners[order]]]
-        patches, owners = Polygons.concatenate(parts).take(order), owners[order]
+        patches = Polygons.concatenate(parts).take(order)
+        owners = owners[order]
     return patches, offsets_of(np.bincount(owners, minlength=len(polygons)))
 
 
@@ -86,7 +96,9 @@ def _curved_ears(polygons: Polygons, may_cut: Array) -> tuple[Polygons, Array, P
     Returns:
         The quadrilaterals, the polygon of each, the remaining pieces, and the polygon of each.
     """
-    following, owners, corners = polygons.following, polygons.owners, polygons.corners
+    following = polygons.following
+    owners = polygons.owners
+    corners = polygons.corners
     chords = polygons.chords
     # At a hanging node, what is left could have no area.
     lengths = np.linalg.norm(chords, axis=1)
@@ -94,14 +106,17 @@ def _curved_ears(polygons: Polygons, may_cut: Array) -> tuple[Polygons, Array, P
     is_convex = np.bincount(owners, is_flat, len(polygons)) == 0
     may_cut = may_cut & is_convex & (polygons.sizes >= 4) & (_count_bent(polygons) == 1)
     curves = polygons.bent[may_cut[owners[polygons.bent]]]
-    ends, cut = following[curves], owners[curves]
+    ends = following[curves]
+    cut = owners[curves]
     before = polygons.preceding[curves]
     ears = _quadrilaterals(corners[np.stack([curves, ends, following[ends], before], axis=1)])
     ears = ears.bend(4 * np.arange(len(cut)), polygons.side_bulges(curves))
 
     # Along each line across it the Jacobian is linear, so its two ends tell whether it folds.
-    t, firsts = np.r_[0.0, gauss(20)[0], 1.0], 4 * np.arange(len(cut))
-    (near, along_near), (far, along_far) = ears.trace(firsts, t), ears.trace(firsts + 2, 1 - t)
+    t = np.r_[0.0, gauss(20)[0], 1.0]
+    firsts = 4 * np.arange(len(cut))
+    (near, along_near) = ears.trace(firsts, t)
+    (far, along_far) = ears.trace(firsts + 2, 1 - t)
     jacobians = np.hstack([cross(along_near, far - near), cross(far - near, along_far)])
     is_sound = jacobians.min(axis=1) > _LEAST_JACOBIAN * jacobians.max(axis=1)
     is_kept = np.ones(len(corners), bool)
@@ -138,7 +153,9 @@ def _fans(polygons: Polygons) -> tuple[Polygons, Array, Array]:
         The triangles of the polygons that are star-shaped about their apex, the polygon of each
         triangle, and whether each polygon is star-shaped.
     """
-    owners, count, following = polygons.owners, len(polygons), polygons.following
+    owners = polygons.owners
+    count = len(polygons)
+    following = polygons.following
     t, weights = gauss(20)
     points, tangents = polygons.centered().trace(np.arange(len(owners)), np.r_[0.0, t, 1.0])
     swept = cross(points, tangents)[:, 1:-1] * weights
@@ -177,8 +194,10 @@ def _ears(polygons: Polygons, skip: Array) -> tuple[Array, Array]:
 @inline
 def _turn(points: Array, a: int, b: int, c: int) -> int:
     """1 if the path a, b, c turns left, -1 if right, 0 if not at all."""
-    ux, uy = points[b, 0] - points[a, 0], points[b, 1] - points[a, 1]
-    vx, vy = points[c, 0] - points[b, 0], points[c, 1] - points[b, 1]
+    ux = points[b, 0] - points[a, 0]
+    uy = points[b, 1] - points[a, 1]
+    vx = points[c, 0] - points[b, 0]
+    vy = points[c, 1] - points[b, 1]
     area = ux * vy - uy * vx
     if area * area <= FLAT**2 * (ux * ux + uy * uy) * (vx * vx + vy * vy):
         return 0
@@ -189,13 +208,16 @@ def _turn(points: Array, a: int, b: int, c: int) -> int:
 def _is_ear(points: Array, ring: Array, size: int, start: int, count: int) -> bool:
     """Whether `count` corners from `start` on make a convex polygon that holds no other."""
     for i in range(count):
-        a, b = ring[(start + i) % size], ring[(start + (i + 1) % count) % size]
+        a = ring[(start + i) % size]
+        b = ring[(start + (i + 1) % count) % size]
         if _turn(points, a, b, ring[(start + (i + 2) % count) % size]) <= 0:
             return False
     for other in range(count, size):
-        p, is_inside = ring[(start + other) % size], True
+        p = ring[(start + other) % size]
+        is_inside = True
         for i in range(count - 1, -1, -1):
-            a, b = ring[(start + i) % size], ring[(start + (i + 1) % count) % size]
+            a = ring[(start + i) % size]
+            b = ring[(start + (i + 1) % count) % size]
             # The two lips of a slit have corners at the same place.
             is_twin = points[p, 0] == points[a, 0] and points[p, 1] == points[a, 1]
             if is_twin or _turn(points, a, b, p) < 0:
@@ -226,12 +248,14 @@ def _clip_ears(
         first = total
         while size >= 3:
             for i in range(size - 1, -1, -1):
-                before, after = ring[i - 1 if i else size - 1], ring[i + 1 if i + 1 < size else 0]
+                before = ring[i - 1 if i else size - 1]
+                after = ring[i + 1 if i + 1 < size else 0]
                 if _turn(points, before, ring[i], after) == 0:
                     size = _remove(ring, size, i)
             if size < 3:
                 break
-            count, start = min(size, 4), 0
+            count = min(size, 4)
+            start = 0
             while count >= 3 and not _is_ear(points, ring, size, start, count):
                 count, start = (count, start + 1) if start + 1 < size else (count - 1, 0)
             if count < 3:

@@ -141,7 +141,8 @@ class Polygons(Rings):
         tangents = np.broadcast_to(chord, points.shape).copy()
         curved = np.flatnonzero(self.curves[sides] >= 0)
         if len(curved):
-            bulges, t = self.side_bulges(sides[curved]), t if t.ndim == 1 else t[curved]
+            bulges = self.side_bulges(sides[curved])
+            t = t if t.ndim == 1 else t[curved]
             points[curved] += bulge_basis(t) @ bulges
             tangents[curved] += bulge_basis(t, 1) @ bulges
         return points, tangents
@@ -165,7 +166,8 @@ class Polygons(Rings):
         parents = np.concatenate([np.arange(count), sides])
         starts = np.concatenate([np.zeros(count), t])
         order = np.lexsort([starts, parents])
-        parents, starts = parents[order], starts[order]
+        parents = parents[order]
+        starts = starts[order]
         ends = np.roll(starts, -1)
         ends[ends == 0] = 1.0
 

@@ -44,8 +44,10 @@ class Shapes:
     @staticmethod
     def gather(polygons: Polygons, patches: Polygons, offsets: Array, cells: Array) -> "Shapes":
         """The shapes of whole groups of like `cells`, given the results of `cut_into_patches`."""
-        size, count = polygons.sizes[cells[0]], offsets[cells[0] + 1] - offsets[cells[0]]
-        firsts, starts = polygons.offsets[cells], offsets[cells]
+        size = polygons.sizes[cells[0]]
+        count = offsets[cells[0] + 1] - offsets[cells[0]]
+        firsts = polygons.offsets[cells]
+        starts = offsets[cells]
         ends = _in_lanes(polygons.corners, firsts, _side_ends(size), True)
         controls = _in_lanes(patches.corners, 4 * starts, np.arange(4 * count).reshape(-1, 4))
         if not len(polygons.bulges) or (polygons.curves[firsts[0] :][:size] < 0).all():
@@ -107,12 +109,14 @@ def _in_lanes(points: Array, starts: Array, steps: Array, relative: bool = False
 @kernel(float64[:, ::1], int64[::1], int64[:, ::1], boolean, float64[:, :, :, :, ::1])
 def _gather(points: Array, starts: Array, steps: Array, relative: bool, out: Array) -> None:
     for cell in range(len(starts)):
-        start, own = starts[cell], out[cell // WIDTH, :, :, :, cell % WIDTH]
+        start = starts[cell]
+        own = out[cell // WIDTH, :, :, :, cell % WIDTH]
         x, y = (points[start, 0], points[start, 1]) if relative else (0.0, 0.0)
         for i in range(steps.shape[0]):
             for j in range(steps.shape[1]):
                 point = np.uint64(start + steps[i, j])
-                own[0, i, j], own[1, i, j] = points[point, 0] - x, points[point, 1] - y
+                own[0, i, j] = points[point, 0] - x
+                own[1, i, j] = points[point, 1] - y
 
 
 def _combine(controls: Array, functions: Array) -> Array:

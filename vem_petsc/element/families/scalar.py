@@ -56,7 +56,8 @@ class ScalarFamily(Family):
         """One sample is subtracted before integrating, so the moments of a constant are exact."""
         if self.moment_degree < 0:
             return samples[0]
-        shapes, values = points[-1].shapes, samples[-1]
+        shapes = points[-1].shapes
+        values = samples[-1]
         weights = weights / weights.sum(axis=1, keepdims=True)
         _, table = orthonormal_basis(
             points[-1].relative, weights, self.moment_degree, shapes.is_slim

@@ -84,11 +84,13 @@ class VEM(ScalarFamily):
 
     def _excess(self, points: Points, axis: int) -> Tabulation:
         """The coefficient of a polynomial q of degree k in Π⁰∂v is the mean ∮ q (v - Π⁰v) n."""
-        element, flux = points.element(self.projection), self.flux(points)
+        element = points.element(self.projection)
+        flux = self.flux(points)
         if element.gradient_degree >= self.degree:
             zeros = linalg.zeros(len(element.area), 1, element.num_dofs)
             return Tabulation(points.table(element, 1), zeros)
-        first, count = dimension(self.degree - 1), dimension(self.degree)
+        first = dimension(self.degree - 1)
+        count = dimension(self.degree)
         weights = flux.weighted_normals[axis] / element.area
         gap = self.value_gap(points, VALUE)
         projector = linalg.gram(flux.table[:, first:count], weights, gap)
@@ -100,7 +102,8 @@ class VEM(ScalarFamily):
         """The value is known there, and needs no projection."""
         if derivative not in (VALUE, ALONG_SIDE):
             return self.inside(points, derivative, False)
-        k, count = self.degree, points.shapes.num_sides
+        k = self.degree
+        count = points.shapes.num_sides
         dofs = (k * sides[:, :, None] + np.arange(k + 1)[:, None]) % (k * count)
         return Trace(self.num_dofs(count), dofs, self.nodes, t, order_of(derivative))
 
@@ -139,8 +142,10 @@ class VEM(ScalarFamily):
         if not stabilized:
             super().add_matrix(matrix, points, terms, stabilized, trial, symmetric)
             return
-        element, basis = points.element(self.projection), points.basis(self, in_matrix=True)
-        recipe, share = self.stabilization, self.reaction_share
+        element = points.element(self.projection)
+        basis = points.basis(self, in_matrix=True)
+        recipe = self.stabilization
+        share = self.reaction_share
         stabilization.add_stabilized(
             matrix, element, terms, stabilized, basis, recipe, symmetric, share
         )
@@ -148,7 +153,8 @@ class VEM(ScalarFamily):
     def add_stabilization(
         self, vector: Array, points: Points, stabilized: Terms, dofs: Array
     ) -> None:
-        element, basis = points.element(self.projection), points.basis(self)
+        element = points.element(self.projection)
+        basis = points.basis(self)
         vector += stabilization.action(element, stabilized, basis, self.stabilization, dofs)
 
     def add_weight_derivative(
@@ -161,7 +167,8 @@ class VEM(ScalarFamily):
         dofs: Array,
     ) -> None:
         element = points.element(self.projection)
-        basis, of_unknown = points.basis(self), points.basis(unknown)
+        basis = points.basis(self)
+        of_unknown = points.basis(unknown)
         stabilization.add_weight_derivative(
             matrix, element, stabilized, slopes, basis, of_unknown, self.stabilization, dofs
         )

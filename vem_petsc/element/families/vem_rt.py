@@ -61,8 +61,10 @@ class VEMRT(Family):
         self, points: Sequence[Points], samples: Sequence[Array], weights: Array
     ) -> Array:
         """∫ q div û is taken by parts, so that the interpolant has the right divergence."""
-        element, k = self._element(points[0]), self.degree
-        shapes, count = element.shapes, dimension(k - 1)
+        element = self._element(points[0])
+        k = self.degree
+        shapes = element.shapes
+        count = dimension(k - 1)
         on_sides = element.frames.to_frame(samples[0])
         t, side_weights = gauss(points[0].relative.shape[2] // shapes.num_sides)
         outflow = (on_sides * normals(shapes, t)).sum(axis=0)
@@ -72,7 +74,8 @@ class VEMRT(Family):
 
         outflow *= np.tile(side_weights, shapes.num_sides)[:, None]
         divergence = apply(points[0].table(element, count), outflow)
-        table, turning = points[1].table(element, count), np.zeros(())
+        table = points[1].table(element, count)
+        turning = np.zeros(())
         for axis, component in enumerate(element.frames.to_frame(samples[1]) * weights):
             slopes = element.derivatives[axis][:, :count, :count]
             divergence -= apply(slopes, apply(table, component))
@@ -110,8 +113,11 @@ class _Projectors:
     """The projectors of the mixed element, in the polynomial basis of a scalar `Element`."""
 
     def __init__(self, element: Element) -> None:
-        self._element, k, shapes = element, element.degree, element.shapes
-        self._count, self._num_fluxes = dimension(k - 1), k * shapes.num_sides
+        self._element = element
+        k = element.degree
+        shapes = element.shapes
+        self._count = dimension(k - 1)
+        self._num_fluxes = k * shapes.num_sides
         self._num_dofs = self._num_fluxes + k**2 - 1
         self._t = gauss(shapes.gauss_count(2 * k - 1))[0]
         self._node_weights = node_weights(k, shapes)
@@ -119,7 +125,8 @@ class _Projectors:
     def projector(self, derivative: Derivative) -> Array:
         """The polynomial that stands for a component or the divergence, or for a derivative."""
         x, y, *name = derivative
-        element, part = self._element, (0, 0, *name)
+        element = self._element
+        part = (0, 0, *name)
         if part == DIVERGENCE:
             return element.derivative_of(self._divergence, derivative)
         axis = FLUX.index(part)
@@ -135,7 +142,8 @@ class _Projectors:
     @functools.cached_property
     def flux(self) -> Flux:
         """The field û itself."""
-        element, both = self._element, self._in_frame
+        element = self._element
+        both = self._in_frame
         components = both[:, : self._count], both[:, self._count :]
         outflow = functools.partial(_outflows, element.degree, element.shapes.num_sides)
         return Flux(element, element.degree, components, outflow)
@@ -166,8 +174,12 @@ class _Projectors:
         Its space is spanned by the gradients of the polynomials up to degree k, and by multiples of
         the rotation field. The moments against gradients are ∫ û·∇q = ∮ q û·n - ∫ q div û.
         """
-        element, count, k = self._element, self._count, self._element.degree
-        groups, gradients, lower = len(element.area), dimension(k) - 1, dimension(k - 2)
+        element = self._element
+        count = self._count
+        k = self._element.degree
+        groups = len(element.area)
+        gradients = dimension(k) - 1
+        lower = dimension(k - 2)
         tests = linalg.empty(groups, 2 * count, 2 * count)
         for axis, slopes in enumerate(element.derivatives):
             columns = tests[:, :, axis * count : (axis + 1) * count]
@@ -213,7 +225,8 @@ def _rotation_field(element: Element, table: Array, axis: int) -> Array:
 @functools.lru_cache(maxsize=64)
 def _inner_moments(degree: int, num_fluxes: int) -> Array:
     """What the cell's own dofs give to the moments against gradients and rotation fields."""
-    count, lower = dimension(degree - 1), dimension(degree - 2)
+    count = dimension(degree - 1)
+    lower = dimension(degree - 2)
     moments = np.zeros((2 * count, num_fluxes + count - 1 + lower))
     moments[: count - 1, num_fluxes : num_fluxes + count - 1] = -np.eye(count - 1)
     moments[2 * count - lower :, num_fluxes + count - 1 :] = np.eye(lower)

@@ -79,7 +79,8 @@ def errornorm(uh: Function, exact: Any, norm: str = "L2") -> float:
     """
     if norm not in ("L2", "H1"):
         raise ValueError(f'norm must be "L2" or "H1", not {norm!r}.')
-    msh, degree = uh.function_space.mesh, max(family.degree for family in uh.space.families)
+    msh = uh.function_space.mesh
+    degree = max(family.degree for family in uh.space.families)
     if (shape := ufl.as_ufl(exact).ufl_shape) != uh.ufl_shape:
         raise FormError(f"the exact solution has shape {shape}, but the function {uh.ufl_shape}.")
     error = uh - exact if norm == "L2" else ufl.grad(uh - exact)

@@ -69,7 +69,8 @@ def _matrix(
     """The matrix of interpolating a linear expression of a function."""
     if V0.mesh is not V1.mesh or V0.whole is not V0 or V1.whole is not V1:
         raise FormError("the two spaces must be on one mesh, and neither may be a subspace.")
-    comm, topology = V0.mesh.comm, V0.mesh.topology
+    comm = V0.mesh.comm
+    topology = V0.mesh.topology
     with collective(comm):
         by_cell = _cell_matrices(_Probe(V0), V1, operator)
     shares = scipy.sparse.hstack([_shares(topology, each) for each in V1.maps])
@@ -119,7 +120,8 @@ def _responses(
     probe: _Probe, V1: FunctionSpace, operator: Callable[[Function], ufl.core.expr.Expr]
 ) -> Iterator[tuple[Batch, int, int, int, Array]]:
     """The batch, the two components, the probe's position, and the interpolant's dofs."""
-    V0, geometry = probe.function_space, V1.mesh.geometry
+    V0 = probe.function_space
+    geometry = V1.mesh.geometry
     sample = expression_sampler(V1, operator(probe))
     degree = max(family.degree for family in V0.families + V1.families)
     for batch in batches(geometry, np.arange(len(geometry.cells)), degree):
@@ -136,7 +138,8 @@ def _responses(
 
 def _rows(dofmap: ComponentMap, batch: Batch) -> Array:
     """(cells, dofs), where the element's dofs are in `array`. Further links lie between them."""
-    family, cells = dofmap.family, batch.cells[: batch.count, None]
+    family = dofmap.family
+    cells = batch.cells[: batch.count, None]
     in_cell = family.dof_counts[2]
     around = np.arange(family.num_dofs(batch.shapes.num_sides) - in_cell)
     moments = np.arange(-in_cell, 0)
@@ -160,9 +163,11 @@ def _may_depend(target: Family, source: Family, batch: Batch, column: int) -> Ar
 
 def _shares(topology: Topology, dofmap: ComponentMap) -> scipy.sparse.csr_array:
     """The matrix from the cells' own dofs to the stored ones, as in `fem.stencils`. Collective."""
-    family, polygons = dofmap.family, topology.polygons
+    family = dofmap.family
+    polygons = topology.polygons
     shape = len(dofmap.index_map), len(dofmap.array)
-    rows, columns = dofmap.array, np.arange(shape[1])
+    rows = dofmap.array
+    columns = np.arange(shape[1])
     links = topology.links_of(family.transformation)
     if links is None:
         counts = combine(dofmap.index_map, np.bincount(rows, minlength=shape[0]), np.add)
@@ -177,7 +182,8 @@ def _shares(topology: Topology, dofmap: ComponentMap) -> scipy.sparse.csr_array:
     # Each side has a share in all the links of its edge.
     sides = np.arange(len(edges)).repeat(np.diff(links.offsets)[edges])
     chosen = entries_of(links.offsets, edges)
-    counts, signs = topology.edge_counts[edges[sides]], links.sides.signs[sides]
+    counts = topology.edge_counts[edges[sides]]
+    signs = links.sides.signs[sides]
     if family.transformation is Transformation.OUTFLOWS:
         weights = ((chosen == links.of_sides[sides]) & (signs > 0)) - (counts > 1) / counts
     else:

@@ -53,14 +53,19 @@ class _Products:
     """A form as a vector, a matrix for each of some functions, and a `rest`."""
 
     def __init__(self, form: Form, operands: Sequence[Any], linear: Sequence[Integral]) -> None:
-        self.operands, self.uses, V = operands, 0, form.function_spaces[0]
+        self.operands = operands
+        self.uses = 0
+        V = form.function_spaces[0]
         self.rest = form.of([i for i in form.integrals if not any(i is each for each in linear)])
-        own, self._vector = form.of(linear), np.zeros(len(V.layout))
+        own = form.of(linear)
+        self._vector = np.zeros(len(V.layout))
         self.fixed = [each for each in own.inputs if not any(each is f for f in operands)]
-        self._matrices, sinks = [], []
+        self._matrices = []
+        sinks = []
         jobs: list[Any] = [(at_zero(own, operands), vector_sink(self._vector, V))]
         for function in operands:
-            slope, sides = derivative(own, function, function.space), (V, function.space)
+            slope = derivative(own, function, function.space)
+            sides = (V, function.space)
             rows, columns = numberings = [_on_this_rank(each) for each in sides]
             lists = coupled_lists(V.mesh, rows, columns, Couplings.of([slope]))
             self._matrices.append(A := allocate(rows, columns, lists))
@@ -86,17 +91,21 @@ class _History:
     def __init__(self) -> None:
         self._snapshot: Snapshot | None = None
         self._products: _Products | None = None
-        self._wait, self._patience = 0, 1
+        self._wait = 0
+        self._patience = 1
 
     def products(self, form: Form) -> _Products | None:
         """The products that are valid for the present inputs, or None to assemble as usual."""
-        inputs, degrees = form.inputs, [r() for i in form.integrals for r in i.rules.values()]
-        last, self._snapshot = self._snapshot, Snapshot(form.mesh.comm, inputs, *degrees)
+        inputs = form.inputs
+        degrees = [r() for i in form.integrals for r in i.rules.values()]
+        last = self._snapshot
+        self._snapshot = Snapshot(form.mesh.comm, inputs, *degrees)
         if last is None:
             return None
         is_changed, is_finite = self._snapshot.changes_since(last)
         changed = [each for each, is_new in zip(inputs, is_changed, strict=False) if is_new]
-        old, is_usable = self._products, is_finite and not is_changed[len(inputs) :].any()
+        old = self._products
+        is_usable = is_finite and not is_changed[len(inputs) :].any()
         if old is not None:
             if is_usable and not any(each is fixed for each in changed for fixed in old.fixed):
                 return old
@@ -121,7 +130,8 @@ def _linear_part(form: Form, changed: Sequence[Any]) -> tuple[list[Any], list[In
     operands: dict[int, Any] = {}
     linear = []
     for integral in sorted(form.integrals, key=lambda each: each.region.measure != "dx"):
-        own, measure = form.of([integral]), integral.region.measure
+        own = form.of([integral])
+        measure = integral.region.measure
         read = {id(each): each for each in own.inputs if any(each is other for other in changed)}
         is_allowed = measure == "dx" or (measure != "dS" and read.keys() <= operands.keys())
         if is_allowed and _is_linear(own, list(read.values())):

@@ -69,7 +69,8 @@ class Operator:
 def zero_matrix(spaces: Sequence[FunctionSpace], couplings: Couplings) -> PETSc.Mat:
     """A matrix of zeros with room for some couplings and, if it is square, its diagonal blocks."""
     test, trial = (V.whole for V in spaces)
-    shifted, is_square = couplings.moved(*(V.indices[0] for V in spaces)), same_dofs(test, trial)
+    shifted = couplings.moved(*(V.indices[0] for V in spaces))
+    is_square = same_dofs(test, trial)
     if is_square:
         shifted.inside |= {(c, c) for c in range(len(test.maps))}
     rows, columns = (

@@ -65,7 +65,8 @@ def create_matrix(a: Any, kind: Any = None) -> PETSc.Mat:
 
 def create_vector(V: Any, kind: Any = None) -> PETSc.Vec:
     """A ghosted vector of zeros for a space or for that of a linear form, or for a list of them."""
-    given, is_nest = V if isinstance(V, list | tuple) else [V], is_nested(kind)
+    given = V if isinstance(V, list | tuple) else [V]
+    is_nest = is_nested(kind)
     spaces = [
         W if isinstance(W, FunctionSpace) else of_rank(W, 1).function_spaces[0] for W in given
     ]
@@ -74,7 +75,8 @@ def create_vector(V: Any, kind: Any = None) -> PETSc.Vec:
         return PETSc.Vec().createNest(list(map(_zeros, spaces)), comm=comm)
     if len(spaces) == 1:
         return _zeros(spaces[0])
-    b, layouts = Vector(BlockSpace(spaces).space.layout).petsc_vec, [W.layout for W in spaces]
+    b = Vector(BlockSpace(spaces).space.layout).petsc_vec
+    layouts = [W.layout for W in spaces]
     b.setAttr("stack", BlockSpace(spaces))
     owned = offsets_of([each.size_local for each in layouts])
     ghosts = owned[-1] + offsets_of([each.num_ghosts for each in layouts])

@@ -69,7 +69,8 @@ class Residual:
             if any(each.actions or each.corrections for each in integral.integrands.values())
         ]
         self.form = self.form.following(operator)
-        self.bcs, self.comm = checked_bcs(V, bcs), V.mesh.comm
+        self.bcs = checked_bcs(V, bcs)
+        self.comm = V.mesh.comm
 
         index_map = V.layout
         self.is_fixed = constrained(V, self.bcs)
@@ -99,7 +100,8 @@ class Residual:
         """
         rest = self._load if is_wanted and self._load is not None else self.form
         if rest is not self._rest:
-            self._rest, self._state = rest, None
+            self._rest = rest
+            self._state = None
 
     def assign(self, x: PETSc.Vec, *others: PETSc.Vec) -> None:
         """Give the unknowns these values, and u its boundary values."""

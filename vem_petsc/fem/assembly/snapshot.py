@@ -16,7 +16,8 @@ class Snapshot:
     def __init__(
         self, comm: MPI.Comm, sources: Sequence[DiscreteFunction | Parameter], *extra: Array
     ) -> None:
-        self._comm, self._sources = comm, sources
+        self._comm = comm
+        self._sources = sources
         self._copies = [each.copy() for each in (*self._values(), *extra)]
 
     def is_current(self, *extra: Array) -> bool:

@@ -18,7 +18,8 @@ def constant_flux_weights(value: Constant, V: FunctionSpace, dofs: Array) -> Arr
 
     A number stands for that multiple of the outward normal.
     """
-    msh, is_fixed = V.mesh, np.zeros(len(V.layout), bool)
+    msh = V.mesh
+    is_fixed = np.zeros(len(V.layout), bool)
     is_fixed[dofs] = True
     cells = np.concatenate([each.cells_with(is_fixed) for each in V.maps])
     units = list(np.eye(len(V.entries))) if value.ufl_shape else [ufl.FacetNormal(msh)]

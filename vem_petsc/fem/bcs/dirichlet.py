@@ -45,7 +45,8 @@ class DirichletBC:
 
     def _fix(self, dofs: Array) -> None:
         """Take these local dofs, which ascend."""
-        value, V = self.g, self.function_space
+        value = self.g
+        V = self.function_space
         self._dofs = dofs
         self._sources = _sources(value, V)[dofs]
         if (self._sources < 0).any():
@@ -66,7 +67,8 @@ class DirichletBC:
     def set(self, x: Array, x0: Array | None = None, alpha: float = 1.0) -> None:
         """Set x = alpha (g - x0) at the dofs, as far as the array `x` reaches."""
         is_there = self._dofs < len(x)
-        dofs, given = self._dofs[is_there], self.g
+        dofs = self._dofs[is_there]
+        given = self.g
         values = given.x.array if isinstance(given, Function) else given.value.ravel()
         values = values[self._sources] if self._weights is None else self._weights @ values
         x[dofs] = alpha * (values[is_there] - (0 if x0 is None else x0[dofs]))
@@ -242,7 +244,8 @@ def reconcile(msh: Mesh, bcs: Iterable[DirichletBC]) -> None:
 
 
 def _report(bc: DirichletBC) -> _Report:
-    value, V = bc.g, bc.function_space
+    value = bc.g
+    V = bc.function_space
     if isinstance(value, Function):
         key: Hashable = V.label(), value.origin[0].serial, tuple(value.origin[1])
         return _Report(key, bc._is_reconciled, len(bc._dofs), False)

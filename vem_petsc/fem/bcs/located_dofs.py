@@ -76,7 +76,8 @@ def locate_dofs_geometrical(V: _Spaces, marker: Marker) -> Any:
     def find(space: FunctionSpace) -> Array:
         if space.mesh.is_periodic:
             return _locate_periodic(space, marker)
-        dofs, is_marked = np.sort(space.dofs), np.zeros(len(space.layout), bool)
+        dofs = np.sort(space.dofs)
+        is_marked = np.zeros(len(space.layout), bool)
         is_marked[dofs] = apply_marker(marker, dof_points(space.mesh, space.maps)[dofs])
         for each in space.maps:
             is_marked[each.entity_dofs[2][rows_of(each.offsets)[~is_marked[each.array]]]] = False
@@ -87,7 +88,8 @@ def locate_dofs_geometrical(V: _Spaces, marker: Marker) -> Any:
 
 def _locate_periodic(V: FunctionSpace, marker: Marker) -> Array:
     """The marked dofs, if each cell tests its nodes at the places where it has them."""
-    msh, topology = V.mesh, V.mesh.topology
+    msh = V.mesh
+    topology = V.mesh.topology
     owners = topology.polygons.owners
     inner = msh.geometry.locate(np.arange(len(topology.polygons)), msh.geometry.inner_points())
     dofs = []
@@ -150,7 +152,8 @@ def unrolled(given: Any, V: FunctionSpace, size: int) -> Array:
         is_blocked = V.block_size > 1 and not same_dofs(origin, V)
         if is_blocked or not same_layout(origin, V) or not {*origin.indices} <= {*V.indices}:
             raise FormError(WRONG_SPACE)
-    indices, count = np.asarray(given).ravel(), len(V.layout) // size
+    indices = np.asarray(given).ravel()
+    count = len(V.layout) // size
     is_valid = indices.dtype.kind in "iu" and ((indices >= 0) & (indices < count)).all()
     if indices.size and not is_valid:
         raise ValueError(f"dofs must be local indices, from 0 to {count - 1}.")

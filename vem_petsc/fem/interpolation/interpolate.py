@@ -37,7 +37,8 @@ def interpolate(
 
     If it `is_local`, the cells of other ranks are left out, and nothing communicates.
     """
-    msh, families = V.mesh, dict.fromkeys(V.families)
+    msh = V.mesh
+    families = dict.fromkeys(V.families)
     comm = MPI.COMM_SELF if is_local else msh.comm
     with collective(comm):
         chosen = np.arange(len(msh.geometry.cells))
@@ -128,7 +129,8 @@ class _AllPoints:
 
     def __init__(self, comm: MPI.Comm, stencils: Iterator[Stencil]) -> None:
         with collective(comm):
-            self._comm, self._stencils = comm, list(stencils)
+            self._comm = comm
+            self._stencils = list(stencils)
         self._sets = [points for stencil in self._stencils for points in stencil.points]
         self._offsets = offsets_of([points.coordinates[0].size for points in self._sets])
 
@@ -162,7 +164,8 @@ def _sample_function(
     size = len(V.entries)
     points = _AllPoints(comm, stencils)
     x = points.in_space()
-    values, count = call_on_every_rank(comm, function, x), x.shape[1]
+    values = call_on_every_rank(comm, function, x)
+    count = x.shape[1]
     if reduce(comm, bool(np.iscomplexobj(values) and values.imag.any()), MPI.LOR):
         warn(comm, "the function has complex values, and only their real parts are interpolated.")
     values = values.real if np.iscomplexobj(values) else values

@@ -25,7 +25,9 @@ class Stencil:
     """
 
     def __init__(self, batch: Batch, family: Family) -> None:
-        self.batch, self.family, self._weights = batch, family, np.zeros(0)
+        self.batch = batch
+        self.family = family
+        self._weights = np.zeros(0)
         t, degree = family.sampling(batch.shapes)
         self.points: list[CellPoints] = [SidePoints(batch, t)] if len(t) else []
         if family.dof_counts[2]:
@@ -55,7 +57,8 @@ class SharedDofs:
     """Collects the cells' dofs of one component. Where they disagree, a dof gets their mean."""
 
     def __init__(self, dofmap: ComponentMap, sums: Array) -> None:
-        self._dofmap, self._sums = dofmap, sums
+        self._dofmap = dofmap
+        self._sums = sums
 
     def add(self, batch: Batch, dofs: Array) -> None:
         """Take the dofs (cells, n) of a batch, which are the last n of each cell."""
@@ -81,11 +84,13 @@ class SharedFluxes(SharedDofs):
 
     def __init__(self, dofmap: ComponentMap, sums: Array, topology: Topology) -> None:
         super().__init__(dofmap, sums)
-        self._topology, self._count = topology, dofmap.family.dof_counts[1]
+        self._topology = topology
+        self._count = dofmap.family.dof_counts[1]
         self._outflows = np.zeros((len(topology.side_edges), self._count + 1))
 
     def add(self, batch: Batch, dofs: Array) -> None:
-        topology, count = self._topology, self._count * batch.shapes.num_sides
+        topology = self._topology
+        count = self._count * batch.shapes.num_sides
         sides = entries_of(topology.polygons.offsets, batch.cells[: batch.count])
         outflows = dofs[:, :count].reshape(-1, self._count)
         self._outflows[sides, :-1] = self._dofmap.family.along_sides(
@@ -102,8 +107,10 @@ class SharedFluxes(SharedDofs):
         table[links.of_sides, (links.sides.signs < 0).astype(int)] = self._outflows
         table = table if is_local else combine(links.index_map, table, np.add)
         own, last = table.swapaxes(0, 1)
-        edges, totals = links.edges, last[links.offsets[:-1]]
-        has_own, has_last = own[:, -1] > 0, totals[edges, -1] > 0
+        edges = links.edges
+        totals = last[links.offsets[:-1]]
+        has_own = own[:, -1] > 0
+        has_last = totals[edges, -1] > 0
         np.add.at(totals, edges, own)
         counts = self._topology.edge_counts[edges]
         missing = counts - totals[edges, -1]

@@ -77,7 +77,8 @@ class RowSizes:
         A block without one becomes about as strong as those on the diagonal.
         """
         blocks = np.transpose([self._largest(each) for each in self.table])
-        diagonal, identity = blocks.diagonal(), np.eye(len(blocks))
+        diagonal = blocks.diagonal()
+        identity = np.eye(len(blocks))
         i, j = np.nonzero(blocks * np.outer(diagonal > 0, diagonal > 0))
         mirrors = np.where(blocks[j, i] > 0, blocks[j, i], diagonal[i] * diagonal[j] / blocks[i, j])
         return np.exp(
@@ -109,7 +110,8 @@ class RowSizes:
         A component that vanishes, as the velocity does in a fluid at rest, gets the size at which
         it would matter in its equation.
         """
-        layout, count = self.layout, len(self.table)
+        layout = self.layout
+        count = len(self.table)
         groups = np.arange(count)
         if layout.couplings.is_elastic or len(layout.couplings.diffusing) < count:
             for span in layout.space.vectors(layout.dim):
@@ -122,7 +124,8 @@ class RowSizes:
         for column, values in columns:
             np.maximum.at(found[:, column], rows, values)
         found = reduce(self.comm, found, MPI.MAX)
-        coefficients, own = found[:, :-1], found[:, -1]
+        coefficients = found[:, :-1]
+        own = found[:, -1]
         is_driven = (coefficients.diagonal() > 0) & np.isin(np.arange(count), layout.nodal)
 
         units = own

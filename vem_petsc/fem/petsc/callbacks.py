@@ -91,7 +91,8 @@ def has_failed(pc: PETSc.PC) -> bool:
 
 def replace_line_search(snes: PETSc.SNES, old: bytes, new: bytes) -> bool:
     """Change the type of a line search if it is `old`, and say whether it was."""
-    search, name = ctypes.c_void_p(), ctypes.c_char_p()
+    search = ctypes.c_void_p()
+    name = ctypes.c_char_p()
     call_petsc("SNESGetLineSearch", snes, ctypes.byref(search))
     handle = SimpleNamespace(handle=search.value)
     call_petsc("SNESLineSearchGetType", handle, ctypes.byref(name))
@@ -130,5 +131,6 @@ def explained(methods: Callable[[], str]) -> Iterator[None]:
 
 def reason_name(solver: Any) -> str:
     """PETSc's name for the reason why a KSP, SNES, TS or EPS stopped."""
-    reason, names = solver.getConvergedReason(), vars(type(solver).ConvergedReason)
+    reason = solver.getConvergedReason()
+    names = vars(type(solver).ConvergedReason)
     return next((name for name, value in names.items() if value == reason), str(reason))

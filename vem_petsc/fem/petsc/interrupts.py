@@ -44,7 +44,8 @@ class Interrupts:
 
     def deliver(self) -> None:
         """Run the handler of a Ctrl-C that any rank has noted, and raise its error on all."""
-        pending, self._pending = self._pending, None
+        pending = self._pending
+        self._pending = None
         with collective(self._comm):
             if pending is not None:
                 pending()

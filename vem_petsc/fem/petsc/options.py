@@ -45,7 +45,8 @@ class _Database:
     def _show(self, options: Options) -> None:
         if options == self._shown:
             return
-        database, self._shown = PETSc.Options(), options
+        database = PETSc.Options()
+        self._shown = options
         while self._added:
             del database[self._added.pop()]
         for name in options.keys() - self.outside_names() if options else ():

@@ -21,7 +21,8 @@ def evaluate_in_cells(
     V: FunctionSpace, dofs: Array, x: npt.ArrayLike, cells: npt.ArrayLike, u: Array | None
 ) -> Array:
     """The values of a function at points in given cells, as `Function.eval` describes them."""
-    points, given = in_space(np.asarray(x), V.mesh.geometry.dim), np.ravel(cells)
+    points = in_space(np.asarray(x), V.mesh.geometry.dim)
+    given = np.ravel(cells)
     if len(points) != len(given):
         raise ValueError(
             f"eval needs a cell for each of its {len(points)} points, not {len(given)}."

@@ -36,18 +36,21 @@ class Query:
             if tolerance is not None and not 0 <= tolerance < math.inf:
                 raise ValueError(f"the tolerance must be a finite distance, not {tolerance}.")
         low, high = bounds(comm, geometry.x)
-        size, reach = float(np.linalg.norm(high - low)), float(np.abs([low, high]).max())
+        size = float(np.linalg.norm(high - low))
+        reach = float(np.abs([low, high]).max())
         if tolerance is None:
             precision = np.finfo(given.dtype if given.dtype == np.float32 else float).eps
             tolerance = TOLERANCE * size + 4 * float(precision) * reach
         key = hashlib.sha256(self.x).digest()
         keys, tolerances = zip(*comm.allgather((key, tolerance)), strict=True)
-        self.is_shared, self._tolerance = len(set(keys)) == 1, max(tolerances)
+        self.is_shared = len(set(keys)) == 1
+        self._tolerance = max(tolerances)
         self._rounding = rounding_of(size, reach)
 
     def ask(self, answer: _Answer, width: int) -> Array:
         """The rows (n, width) that `answer` gives at the points, and NaN for those off the mesh."""
-        comm, count = self._comm, len(self.x)
+        comm = self._comm
+        count = len(self.x)
         # If all ranks have the same points, each asks for a share of them.
         missing = np.arange(comm.rank, count, comm.size) if self.is_shared else np.arange(count)
         values = np.zeros((count, width))
@@ -58,7 +61,8 @@ class Query:
         return reduce(comm, values) if self.is_shared else values
 
     def _search(self, x: Array, margin: float, answer: _Answer, width: int) -> Array:
-        comm, geometry = self._comm, self._geometry
+        comm = self._comm
+        geometry = self._geometry
         with collective(comm):
             search = search_of(geometry, margin)
 

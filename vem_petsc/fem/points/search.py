@@ -35,7 +35,8 @@ class PointSearch:
     """
 
     def __init__(self, geometry: Geometry, margin: float) -> None:
-        self._geometry, self._polygons = geometry, geometry.cells.polygons.centered()
+        self._geometry = geometry
+        self._polygons = geometry.cells.polygons.centered()
         self._origins = geometry.cells.polygons.origins
         self._programs = [Program([*m.position, *m.inverse.flat]) for m in geometry.metrics]
         shown = tessellate(geometry, resolving_subdivisions(geometry, _TURN))
@@ -43,13 +44,15 @@ class PointSearch:
         is_curved = np.isin(self._cells, self._polygons.owners[self._polygons.curved])
         in_chart = shown.relative[shown.facets.T]
         is_bent = is_curved | (geometry.dim == 3)
-        self._starts, self._chart_boxes = in_chart.mean(axis=0), _boxes(in_chart, margin * is_bent)
+        self._starts = in_chart.mean(axis=0)
+        self._chart_boxes = _boxes(in_chart, margin * is_bent)
         self._boxes = _boxes(shown.points[shown.facets.T], margin * is_bent)
 
         # A tree for each size of facet keeps the search short on a graded mesh.
         low, high = self._boxes
         self.box = low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf)
-        centers, radii = (low + high) / 2, np.linalg.norm(high - low, axis=1) / 2
+        centers = (low + high) / 2
+        radii = np.linalg.norm(high - low, axis=1) / 2
         self._trees = [
             (facets, KDTree(centers[facets], balanced_tree=False), radii[facets].max())
             for facets in group_rows(np.frexp(radii)[1][:, None])
@@ -99,10 +102,12 @@ class PointSearch:
         """Of some pairs of a point and a facet, the nearest for each point, if it is in reach."""
         relative, gaps = self._invert(facets, x[rows], reach, rounding)
         rows, facets, relative = (each[gaps <= 2 * reach] for each in (rows, facets, relative))
-        cells, targets = self._cells[facets], x[rows]
+        cells = self._cells[facets]
+        targets = x[rows]
         sides, t, feet, is_inside = nearest_on_boundary(self._polygons, cells, relative)
         on_boundary = self._geometry.locate(cells, self._origins[cells] + feet)
-        nearest, holders = on_boundary.copy(), cells[is_inside]
+        nearest = on_boundary.copy()
+        holders = cells[is_inside]
         in_chart = self._origins[holders] + relative[is_inside]
         nearest[is_inside] = self._geometry.locate(holders, in_chart)
         sides[np.linalg.norm(nearest - on_boundary, axis=1) > rounding] = -1
@@ -115,10 +120,12 @@ class PointSearch:
 
     def _candidates(self, x: Array, reach: float) -> Array:
         """(2, pairs), each point with each facet whose box it is in or near."""
-        points, pairs = KDTree(x), [np.zeros((2, 0), np.int64)]
+        points = KDTree(x)
+        pairs = [np.zeros((2, 0), np.int64)]
         for facets, tree, radius in self._trees:
             close = points.sparse_distance_matrix(tree, radius + reach, output_type="ndarray")
-            rows, columns = close["i"], facets[close["j"]]
+            rows = close["i"]
+            columns = facets[close["j"]]
             low, high = self._boxes[:, columns]
             is_near = ((x[rows] >= low - reach) & (x[rows] <= high + reach)).all(axis=1)
             pairs.append(np.stack([rows, columns])[:, is_near])
@@ -135,8 +142,11 @@ class PointSearch:
         cells = self._cells[facets]
         if self._geometry.dim == 2:
             return x[:, :2] - self._origins[cells], np.abs(x[:, 2])
-        best, (low, high) = self._starts[facets], self._chart_boxes[:, facets]
-        trial, gaps, active = best.copy(), np.full(len(x), np.inf), np.arange(len(x))
+        best = self._starts[facets]
+        (low, high) = self._chart_boxes[:, facets]
+        trial = best.copy()
+        gaps = np.full(len(x), np.inf)
+        active = np.arange(len(x))
         for _ in range(_MAX_STEPS):
             position, inverse = self._linearize(cells[active], trial[active])
             misses = x[active] - position
@@ -146,8 +156,10 @@ class PointSearch:
                 is_better = (distances <= gaps[active] + rounding) & np.isfinite(steps).all(axis=1)
                 least_gain = np.where(distances > 2 * reach, _STALL * distances, rounding / 16)
                 is_done = np.abs(gaps[active] - distances) < least_gain
-            better, worse = active[is_better], active[~is_better]
-            best[better], gaps[better] = trial[better], distances[is_better]
+            better = active[is_better]
+            worse = active[~is_better]
+            best[better] = trial[better]
+            gaps[better] = distances[is_better]
             trial[better] = np.clip(best[better] + steps[is_better], low[better], high[better])
             trial[worse] = (best[worse] + trial[worse]) / 2
             active = active[~is_done]
@@ -157,7 +169,8 @@ class PointSearch:
 
     def _linearize(self, cells: Array, relative: Array) -> tuple[Array, Array]:
         """The points in space (n, 3), and the matrices (n, 2, 3) that take steps to the chart."""
-        every, table = self._geometry.cells, np.empty((9, len(cells)))
+        every = self._geometry.cells
+        table = np.empty((9, len(cells)))
         for rows in group_rows(every.charts[cells, None]):
             own = cells[rows]
             points = ChartPoints((self._origins[own] + relative[rows]).T, every.parameters[own].T)
@@ -187,6 +200,7 @@ def inside(box: tuple[Array, Array], x: Array, reach: float) -> Array:
 
 def _boxes(corners: Array, shares: Array) -> Array:
     """The lowest and highest points (2, facets, n) of facets with corners (4, facets, n)."""
-    low, high = corners.min(axis=0), corners.max(axis=0)
+    low = corners.min(axis=0)
+    high = corners.max(axis=0)
     margins = (shares * np.linalg.norm(high - low, axis=1))[:, None]
     return np.stack([low - margins, high + margins])

@@ -46,11 +46,13 @@ class Tessellation:
 
 def tessellate(geometry: Geometry, subdivisions: Array | int) -> Tessellation:
     """Cut each patch into n² facets, with one n for all cells or one for each."""
-    owners, corners = rows_of(geometry.patch_offsets), geometry.patches.corners
+    owners = rows_of(geometry.patch_offsets)
+    corners = geometry.patches.corners
     counts = np.broadcast_to(subdivisions, len(geometry.cells))[owners]
     is_triangle = (corners[2::4] == corners[3::4]).all(axis=1)
     empty = np.zeros((0, 4), np.int64)
-    parts, total = [(np.zeros((0, 3)), empty[:, 0], np.zeros((0, 2)), empty)], 0
+    parts = [(np.zeros((0, 3)), empty[:, 0], np.zeros((0, 2)), empty)]
+    total = 0
     for patches in group_rows(np.stack([counts, is_triangle], axis=1)):
         u, v, pattern = _lattice(int(counts[patches[0]]), bool(is_triangle[patches[0]]))
         cells = owners[patches]
@@ -95,11 +97,14 @@ def _limited(counts: Array) -> Array:
 
 def _sags(geometry: Geometry) -> tuple[Array, Array]:
     """How far each cell strays from flat facets through its patches' corners, and its size."""
-    polygons, owners = geometry.cells.polygons, rows_of(geometry.patch_offsets)
+    polygons = geometry.cells.polygons
+    owners = rows_of(geometry.patch_offsets)
     bent = np.unique(polygons.owners[polygons.curved]) if geometry.dim == 2 else np.unique(owners)
-    sags, sizes = np.zeros(len(polygons)), np.full(len(polygons), 1e-300)
+    sags = np.zeros(len(polygons))
+    sizes = np.full(len(polygons), 1e-300)
     t = lobatto(3)  # Evenly spaced samples could all miss the waves of a periodic surface.
-    u, v = np.tile(t, 4), np.repeat(t, 4)
+    u = np.tile(t, 4)
+    v = np.repeat(t, 4)
     every = entries_of(geometry.patch_offsets, bent)
     for start in range(0, len(every), _PATCHES):
         patches = every[start : start + _PATCHES]

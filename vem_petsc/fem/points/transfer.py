@@ -49,9 +49,11 @@ class Transfer:
 
         Only a point that `is_node` may lie on a side.
         """
-        coarse, holders = self.space.mesh, fine.lineage.cells_in(self.space.mesh.topology)
+        coarse = self.space.mesh
+        holders = fine.lineage.cells_in(self.space.mesh.topology)
         assert holders is not None
-        comm, polygons = coarse.comm, coarse.geometry.cells.polygons
+        comm = coarse.comm
+        polygons = coarse.geometry.cells.polygons
         offsets = rank_offsets(comm, len(polygons))
         ranks = np.searchsorted(offsets, holders, "right") - 1
 
@@ -60,7 +62,8 @@ class Transfer:
         relative = relative + (fine.geometry.cells.polygons.origins - origins)[cells]
         by_point = Exchange(comm, ranks[cells])
         cells = by_point.send(holders[cells]) - offsets[comm.rank]
-        relative, is_node = by_point.send(relative), by_point.send(is_node)
+        relative = by_point.send(relative)
+        is_node = by_point.send(is_node)
         with collective(comm):
             values = self._at(located(polygons, cells, relative, is_node))
         return by_point.reply(values)

@@ -20,7 +20,8 @@ _POINTS_IN_CELL = 1024  # The points of one cell that are evaluated at a time.
 _CURVE_SAMPLES = np.linspace(0, 1, 9)
 _MAX_STEPS = 30
 # How near a point must be to count as on a side, relative to the cell's size and coordinates.
-_ON_SIDE, _ROUNDING = 1e-12, 1e-15
+_ON_SIDE = 1e-12
+_ROUNDING = 1e-15
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,13 @@ def located(
     polygons: Polygons, cells: Array, relative: Array, may_be_on_side: Array | bool = True
 ) -> LocatedPoints:
     """Points of cells, with the sides that they lie on."""
-    local, rows = polygons.centered(), np.flatnonzero(np.broadcast_to(may_be_on_side, len(cells)))
+    local = polygons.centered()
+    rows = np.flatnonzero(np.broadcast_to(may_be_on_side, len(cells)))
     reach = _ON_SIDE * np.abs(local.corners) + _ROUNDING * np.abs(polygons.corners)
     tolerances = np.zeros(len(polygons))
     np.maximum.at(tolerances, polygons.owners, reach[:, 0] + reach[:, 1])
-    sides, t = np.full(len(cells), -1), np.zeros(len(cells))
+    sides = np.full(len(cells), -1)
+    t = np.zeros(len(cells))
     nearest, t[rows], feet, _ = nearest_on_boundary(local, cells[rows], relative[rows])
     gaps = np.abs(feet - relative[rows])
     sides[rows] = np.where(gaps[:, 0] + gaps[:, 1] <= tolerances[cells[rows]], nearest, -1)
@@ -74,7 +77,9 @@ def extrapolated(V: FunctionSpace, u: Array, places: LocatedPoints) -> Array:
     values = values_at(V, u, places)
     rows = np.flatnonzero(places.sides >= 0)
     if len(rows) and any(family.is_continuous for family in V.families):
-        cells, sides, t = places.cells[rows], places.sides[rows], places.t[rows]
+        cells = places.cells[rows]
+        sides = places.sides[rows]
+        t = places.t[rows]
         feet = V.mesh.geometry.cells.polygons.centered().trace(sides, t[:, None])[0][:, 0]
         inside = np.full(len(rows), -1)
         there = values_at(V, u, LocatedPoints(cells, places.relative[rows], inside, t))
@@ -92,7 +97,8 @@ def _values_of(
         return np.stack([u[each.array[places.cells]] for each in maps], axis=1)
     if not maps[0].family.is_continuous:
         return _projections(geometry, u, maps, places.cells, places.relative)
-    values, on_side = np.empty((len(places.cells), len(maps))), places.sides >= 0
+    values = np.empty((len(places.cells), len(maps)))
+    on_side = places.sides >= 0
     if on_side.any():
         values[on_side] = _traces(
             geometry.cells.polygons, u, maps, places.sides[on_side], places.t[on_side]
@@ -107,7 +113,8 @@ def _traces(
     polygons: Polygons, u: Array, maps: list[ComponentMap], sides: Array, t: Array
 ) -> Array:
     family = maps[0].family
-    k, cells = len(family.nodes) - 1, polygons.owners[sides, None]
+    k = len(family.nodes) - 1
+    cells = polygons.owners[sides, None]
     nodes = k * (sides[:, None] - polygons.offsets[cells]) + np.arange(k + 1)
     entries = maps[0].offsets[cells] + nodes % (k * polygons.sizes[cells])
     nodal = [u[each.array[entries]] for each in maps]
@@ -119,12 +126,15 @@ def _projections(
 ) -> Array:
     family = maps[0].family
     values = np.empty((len(cells), len(maps) * (geometry.dim if family.is_tangent else 1)))
-    order, counts = np.argsort(cells, kind="stable"), np.bincount(cells)
-    offsets, occupied = offsets_of(counts), np.flatnonzero(counts)
+    order = np.argsort(cells, kind="stable")
+    counts = np.bincount(cells)
+    offsets = offsets_of(counts)
+    occupied = np.flatnonzero(counts)
     # Cells with about equally many points go together, each repeating its last to fill the row.
     for group in group_rows(np.frexp(counts[occupied])[1][:, None] // 2):
         for batch in batches(geometry, occupied[group], family.degree):
-            own, dofs = counts[batch.cells, None], [each.gather(u, batch) for each in maps]
+            own = counts[batch.cells, None]
+            dofs = [each.gather(u, batch) for each in maps]
             most = int(own.max())
             for start in range(0, most, _POINTS_IN_CELL):
                 columns = np.arange(start, min(start + _POINTS_IN_CELL, most))
@@ -159,7 +169,8 @@ def nearest_on_boundary(
 
 
 def _nearest_on_boundary(polygons: Polygons, cells: Array, points: Array) -> list[Array]:
-    offsets, sides = offsets_of(polygons.sizes[cells]), polygons.sides(cells)
+    offsets = offsets_of(polygons.sizes[cells])
+    sides = polygons.sides(cells)
     rows = rows_of(offsets)
     x = points.take(rows, axis=0)
     start = polygons.corners.take(sides, axis=0) - x
@@ -182,8 +193,10 @@ def _nearest_on_curves(polygons: Polygons, sides: Array, x: Array) -> tuple[Arra
     """The parameter of each side's nearest point, and the vector from x to it."""
     samples = polygons.trace(sides, _CURVE_SAMPLES)[0] - x[:, None]
     t = _CURVE_SAMPLES[_dot(samples, samples).argmin(axis=1)]
-    low, high = np.maximum(t - _CURVE_SAMPLES[1], 0), np.minimum(t + _CURVE_SAMPLES[1], 1)
-    foot, active = np.empty_like(x), np.arange(len(t))
+    low = np.maximum(t - _CURVE_SAMPLES[1], 0)
+    high = np.minimum(t + _CURVE_SAMPLES[1], 1)
+    foot = np.empty_like(x)
+    active = np.arange(len(t))
     for _ in range(_MAX_STEPS):
         point, tangent = (each[:, 0] for each in polygons.trace(sides[active], t[active, None]))
         foot[active] = point - x[active]
@@ -192,7 +205,8 @@ def _nearest_on_curves(polygons: Polygons, sides: Array, x: Array) -> tuple[Arra
         # Far from the curve the steps are slow to converge, and there the digits do not matter.
         enough = 1e-15 + 1e-6 * _dot(foot[active], foot[active]) / (_dot(tangent, tangent) + 1e-300)
         is_moving = np.abs(moved - t[active]) > enough
-        t[active], active = moved, active[is_moving]
+        t[active] = moved
+        active = active[is_moving]
         if len(active) == 0:
             break
     return t, foot

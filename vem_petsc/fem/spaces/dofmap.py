@@ -96,7 +96,8 @@ class ComponentMap(DofMap):
         """The dofs (cells, dofs) of a batch, its padding included."""
         starts = self.offsets[batch.cells]
         size = self.offsets[batch.cells[0] + 1] - starts[0]
-        shape, strides = (len(self.array) - size + 1, size), self.array.strides * 2
+        shape = (len(self.array) - size + 1, size)
+        strides = self.array.strides * 2
         return np.ndarray(shape, self.array.dtype, self.array, 0, strides)[starts]
 
     def stored(self, vector: Array, batch: CellGroups) -> Array:
@@ -124,7 +125,8 @@ _CELL_DOFS = int64[::1], int64[::1], int32[::1]
 @kernel(float64[:], *_CELL_DOFS, float64[:, :, ::1])
 def _gather(vector: Array, cells: Array, offsets: Array, dofs: Array, out: Array) -> None:
     for i, cell in enumerate(cells):
-        own, values = dofs[offsets[cell] : offsets[cell + 1]], out[i // WIDTH, :, i % WIDTH]
+        own = dofs[offsets[cell] : offsets[cell + 1]]
+        values = out[i // WIDTH, :, i % WIDTH]
         for j in range(len(own)):
             values[j] = vector[uint32(own[j])]
 
@@ -132,7 +134,8 @@ def _gather(vector: Array, cells: Array, offsets: Array, dofs: Array, out: Array
 @kernel(float64[:, :, :], *_CELL_DOFS, float64[:])
 def _scatter(values: Array, cells: Array, offsets: Array, dofs: Array, vector: Array) -> None:
     for i, cell in enumerate(cells):
-        own, shares = dofs[offsets[cell] : offsets[cell + 1]], values[i // WIDTH, :, i % WIDTH]
+        own = dofs[offsets[cell] : offsets[cell + 1]]
+        shares = values[i // WIDTH, :, i % WIDTH]
         for j in range(len(own)):
             vector[uint32(own[j])] += shares[j]
 
@@ -140,15 +143,20 @@ def _scatter(values: Array, cells: Array, offsets: Array, dofs: Array, vector: A
 def number_dofs(topology: Topology, family: Family) -> ComponentMap:
     """The dofs of a field with one component."""
     counts = family.dof_counts
-    polygons, maps = topology.polygons, [topology.index_map(dim) for dim in range(3)]
-    side_edges, further = topology.side_edges, np.zeros((len(polygons), 0), np.int64)
+    polygons = topology.polygons
+    maps = [topology.index_map(dim) for dim in range(3)]
+    side_edges = topology.side_edges
+    further = np.zeros((len(polygons), 0), np.int64)
     if links := topology.links_of(family.transformation):
-        maps[1], side_edges, further = links.index_map, links.of_sides, links.further
+        maps[1] = links.index_map
+        side_edges = links.of_sides
+        further = links.further
     owned = offsets_of([count * each.size_local for count, each in zip(counts, maps, strict=True)])
     ghost = offsets_of([count * each.num_ghosts for count, each in zip(counts, maps, strict=True)])
     start = _first_index(topology.comm, owned[-1])
 
-    entity_dofs, ghosts = [], [np.zeros(0, np.int64)]
+    entity_dofs = []
+    ghosts = [np.zeros(0, np.int64)]
     for dim, (count, entities) in enumerate(zip(counts, maps, strict=True)):
         local = np.r_[
             owned[dim] : owned[dim + 1], owned[-1] + ghost[dim] : owned[-1] + ghost[dim + 1]
@@ -171,7 +179,8 @@ def number_dofs(topology: Topology, family: Family) -> ComponentMap:
     is_node = np.ones(offsets[-1], bool)
     is_node[offsets[1:, None] - 1 - np.arange(rest.shape[1])] = False
     array = np.empty(offsets[-1], np.int32)
-    array[is_node], array[~is_node] = nodes.ravel(), rest.ravel()
+    array[is_node] = nodes.ravel()
+    array[~is_node] = rest.ravel()
     index_map = IndexMap(topology.comm, owned[-1], np.concatenate(ghosts))
     return ComponentMap(index_map, offsets, array, family, entity_dofs)
 
@@ -183,7 +192,9 @@ def interleave(nodes: Sequence[ComponentMap], sizes: Sequence[int]) -> list[Comp
     maps = [each.index_map for each in nodes]
     owned = offsets_of([size * each.size_local for size, each in zip(sizes, maps, strict=True)])
     ghost = offsets_of([size * each.num_ghosts for size, each in zip(sizes, maps, strict=True)])
-    start, firsts, ghosts = _first_index(maps[0].comm, owned[-1]), [], []
+    start = _first_index(maps[0].comm, owned[-1])
+    firsts = []
+    ghosts = []
     for i, (size, each) in enumerate(zip(sizes, maps, strict=True)):
         own, others = (np.arange(bounds[i], bounds[i + 1], size) for bounds in (owned, ghost))
         firsts.append(np.concatenate([own, owned[-1] + others]).astype(np.int32))
@@ -207,7 +218,8 @@ def joined(maps: Sequence[DofMap], cells: Array | None = None) -> tuple[Array, A
     if len(parts) == 1:
         return parts[0]
     offsets = np.sum([own for own, _ in parts], axis=0)
-    array, filled = np.empty(offsets[-1], np.int32), offsets[:-1].copy()
+    array = np.empty(offsets[-1], np.int32)
+    filled = offsets[:-1].copy()
     for own, dofs in parts:
         array[ranges(filled, np.diff(own))] = dofs
         filled += np.diff(own)
@@ -221,7 +233,8 @@ def by_entity(nodes: Sequence[ComponentMap], sizes: Sequence[int], num_sides: in
     components follow each other at each node.
     """
     corners = ROW_BY_ROW if num_sides == 4 else slice(None)
-    columns, first = [], 0
+    columns = []
+    first = 0
     for each, size in zip(nodes, sizes, strict=True):
         on_vertex, on_edge, _ = each.family.dof_counts
         count = int(np.diff(each.offsets[:2]).sum())

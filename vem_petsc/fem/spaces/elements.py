@@ -30,14 +30,17 @@ class UFLElement(Placeholder):
     """What `ufl_element()` gives. `functionspace` takes it too."""
 
     def __init__(self, description: Description) -> None:
-        self.description, fields = description, list(fields_of(description))
+        self.description = description
+        fields = list(fields_of(description))
         degree = max(field.family.degree for field in fields)
         is_continuous = all(field.family.is_continuous for field in fields)
         parts = [UFLElement(part) for part in parts_of(description)]
         if isinstance(description, Field):
-            name, shape = description.family.name, description.shape
+            name = description.family.name
+            shape = description.shape
         else:
-            name, shape = "Mixed", (sum(len(field.entries) for field in fields),)
+            name = "Mixed"
+            shape = (sum(len(field.entries) for field in fields),)
         super().__init__(name, degree, shape, is_continuous, parts)
 
 
@@ -45,7 +48,8 @@ def spelled(description: Description) -> str:
     """An element as a user would give it to `functionspace`."""
     if not isinstance(description, Field):
         return f"[{', '.join(map(spelled, description))}]"
-    family, shape = description.family, description.shape
+    family = description.family
+    shape = description.shape
     rest = (
         f", {shape}" * (bool(shape) and not family.is_tangent) + ", True" * description.is_symmetric
     )

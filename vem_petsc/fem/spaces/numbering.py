@@ -20,7 +20,8 @@ class Numbering:
     """
 
     def __init__(self, maps: Sequence[ComponentMap]) -> None:
-        self.maps, self.layout = list(maps), maps[0].index_map
+        self.maps = list(maps)
+        self.layout = maps[0].index_map
 
     def extend(self, values: Array) -> Array:
         """The value of each dof in `maps`, given those of the local dofs. Collective."""
@@ -32,7 +33,8 @@ class HaloNumbering(Numbering):
 
     def __init__(self, maps: Sequence[ComponentMap], around: Neighbours) -> None:
         super().__init__(maps)
-        comm, count = self.layout.comm, len(self.layout)
+        comm = self.layout.comm
+        count = len(self.layout)
         self._routes: list[tuple[Exchange, Array]] = []
         by_cell = Exchange(comm, around.destinations)
         for i, own in enumerate(maps):

@@ -59,7 +59,9 @@ class FunctionSpace(ufl.FunctionSpace, Space):
         lineage: int = 0,
     ) -> None:
         Space.__init__(self, list(fields_of(description)))
-        self.mesh, self.description, self.lineage = msh, description, lineage
+        self.mesh = msh
+        self.description = description
+        self.lineage = lineage
         self.num_sub_spaces = len(parts_of(description))
         if parent is None:
             self._whole, self.indices, self._path = None, range(len(self.families)), list[int]()
@@ -73,7 +75,8 @@ class FunctionSpace(ufl.FunctionSpace, Space):
             outer, position = parent
             before = parts_of(outer.description)[:position]
             first = sum(field.size for field in fields_of(before))
-            self._whole, self._path = outer.whole, [*outer._path, position]
+            self._whole = outer.whole
+            self._path = [*outer._path, position]
             self.indices = outer.indices[first : first + len(self.families)]
             self.maps = outer.maps[first : first + len(self.families)]
         self.layout = self.maps[0].index_map

@@ -19,7 +19,8 @@ from vem_petsc.symbolic.graph import ONE, ZERO, Node, Symbol, number, substitute
 from vem_petsc.symbolic.program import Program
 from vem_petsc.utilities.arrays import Array
 
-_ROUNDING, _CANCELLED = 1e-12, 1e-8
+_ROUNDING = 1e-12
+_CANCELLED = 1e-8
 # It replaces every `Function`, since degrees that followed its values would change between Newton
 # steps.
 _TYPICAL = number(0.618)
@@ -39,8 +40,10 @@ class ChebyshevDecay:
     def __init__(
         self, geometry: Geometry, chart: int, order: int, groups: Sequence[Sequence[Node]]
     ) -> None:
-        self._summary, self._order = geometry.summary, order
-        self._chart, self._charts = chart, geometry.cells.charts
+        self._summary = geometry.summary
+        self._order = order
+        self._chart = chart
+        self._charts = geometry.cells.charts
         stand_in = _stand_ins(geometry, chart, _TYPICAL)
 
         def prepared(group: Sequence[Node]) -> list[Node]:
@@ -68,7 +71,8 @@ class ChebyshevDecay:
         return self._last[1]
 
     def _measure(self) -> Array:
-        k, summary = self._order, self._summary
+        k = self._order
+        summary = self._summary
         least = np.array([[k - 1], [k]], np.int8)
         if not self._program.outputs:
             return least
@@ -122,7 +126,8 @@ def vanishes(geometry: Geometry, chart: int, terms: Sequence[Node]) -> bool:
     sample = geometry.summary.sample.take(geometry.summary.sample.charts == chart)
     program = Program(substitute_all(terms, _stand_ins(geometry, chart, ONE)))
     values = np.broadcast_arrays(*program(sample.points(np.array([0.3])))) if len(sample) else [0]
-    total, size = np.abs(np.sum(values, axis=0)), np.abs(values).max(initial=0)
+    total = np.abs(np.sum(values, axis=0))
+    size = np.abs(values).max(initial=0)
     return not (total > _CANCELLED * size).any()
 
 

@@ -99,7 +99,8 @@ class DegreeSelector:
                     self._probes.append(ChebyshevDecay(geometry, chart, k, groups))
         self._operator_rules: Sequence[tuple[Array, DegreeSelector]] = ()
         self._side_points: int | None = None
-        self._is_fixed, self._num_cells = False, len(geometry.cells)
+        self._is_fixed = False
+        self._num_cells = len(geometry.cells)
 
     def following(
         self, operator_rules: Sequence[tuple[Array, "DegreeSelector"]], is_fixed: bool
@@ -132,7 +133,8 @@ class DegreeSelector:
         if not self._operator_rules:
             return self._own()
         shape = 2, self._num_cells
-        own, taken = np.broadcast_to(self._own(), shape), np.full(shape, -1)
+        own = np.broadcast_to(self._own(), shape)
+        taken = np.full(shape, -1)
         for cells, rule in self._operator_rules:
             taken[:, cells] = np.maximum(taken[:, cells], np.broadcast_to(rule(), shape)[:, cells])
         quadrature = own[1] if self._is_fixed else np.maximum(own[1], taken[1])
@@ -146,7 +148,8 @@ class DegreeSelector:
         return Degrees(gradients, quadrature, self._side_points)
 
     def _own(self) -> Array:
-        k, ell = self._first.order, self._first.gradient_degree
+        k = self._first.order
+        ell = self._first.gradient_degree
         flux, data = np.max(np.broadcast_arrays(*(probe() for probe in self._probes)), axis=0)
         highest = min(3 * k - 2, k + 6)  # More costs much and gains little.
         if self._degree is not None:  # The user's rule must integrate products of two gradients.

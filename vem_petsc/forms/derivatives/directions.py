@@ -55,10 +55,12 @@ def entries(expression: Expr, number: int = 0) -> list[Node]:
         if isinstance(part, Parameter):
             return [leaf(Symbol(part, i, None)) for i in range(part.value.size)]
         if isinstance(part, DiscreteFunction):
-            (source, components), space = part.origin, part.space
+            (source, components) = part.origin
+            space = part.space
         elif isinstance(part, ufl.Argument) and isinstance(part.ufl_function_space(), Space):
             space = part.ufl_function_space()
-            source, components = Argument(number, space), range(len(space.families))
+            source = Argument(number, space)
+            components = range(len(space.families))
         else:
             raise _NotDiscreteError
         return [
@@ -77,7 +79,8 @@ def _changes(variable: Expr, direction: Expr, number: int) -> dict[tuple[Source,
     """The change of each component of the function that a variable is, or is a part of."""
     changes: dict[tuple[Source, int], Combination] = {}
     for entry, change in zip(entries(variable), entries(direction, number), strict=True):
-        symbol, parts = entry.value, _combination(entry.value, change)
+        symbol = entry.value
+        parts = _combination(entry.value, change)
         # Several entries of a tangent field or of a symmetric tensor belong to one component.
         if {*changes.setdefault((symbol.source, symbol.component), parts)} != {*parts}:
             raise _NotDiscreteError

@@ -175,7 +175,8 @@ def replace(form: ufl.Form, mapping: Mapping[Expr, Expr]) -> ufl.Form:
         step = _last_step(integrand)
         if step is None or step.has_rules:
             return ufl.replace(integrand, mapping)
-        variables, changes = [], []
+        variables = []
+        changes = []
         for pair in step.pairs:
             variable, change = (ufl.replace(each, mapping) for each in pair)
             for index in np.ndindex(variable.ufl_shape):

@@ -149,7 +149,8 @@ def _blocks_along(blocks: Blocks, direction: Direction) -> Blocks:
 
 def _varied(correction: Correction, direction: Direction) -> Iterator[Correction]:
     """The terms of a correction's derivative, by the product rule."""
-    factors, argument = correction.factors, direction.argument
+    factors = correction.factors
+    argument = direction.argument
     for slots, terms in _blocks_along({(): correction.coefficients}, direction).items():
         inner = [Factor.of(argument, slots[0].component)] if argument else []
         if terms:
@@ -170,7 +171,8 @@ def _varied(correction: Correction, direction: Direction) -> Iterator[Correction
 
 
 def _applied(correction: Correction, number: int, function: DiscreteFunction) -> Correction:
-    factors, coefficients = list(correction.factors), correction.coefficients
+    factors = list(correction.factors)
+    coefficients = correction.coefficients
     position = next(i for i, f in enumerate(factors) if f.is_argument and f.source == number)
     factors[position] = dataclasses.replace(factors[position], source=function)
     if position >= 2:
@@ -191,7 +193,8 @@ def _split_weights(
     weights: Blocks = {}
     others = []
     for each in corrections:
-        v, taken = each.factors[0], weights.get(each.slots, {})
+        v = each.factors[0]
+        taken = weights.get(each.slots, {})
         is_usual = each.is_plain and each.numbers == [0, 1] and v == Factor.of(test, v.component)
         is_first = {*map(is_gap_key, taken)}.isdisjoint(map(is_gap_key, each.coefficients))
         if is_usual and is_first:

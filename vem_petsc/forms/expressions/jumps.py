@@ -37,7 +37,8 @@ def gap_penalty(node: Node, densities: Sequence[Node], length: Node) -> Node:
 
     total = ZERO
     for test, operand in itertools.product(tests, operands):
-        v, u = fields[test], fields[operand]
+        v = fields[test]
+        u = fields[operand]
         if len(v) < 2 or len(u) < 2 or not v[0].family.has_dofs_of(u[0].family):
             continue
         # The sum over both sides is the damping. A central flux has opposite coefficients there.

@@ -55,16 +55,19 @@ def terminal(part: Any, msh: Mesh, metric: Metric, on_sides: bool) -> Any:
     source: DiscreteFunction | Argument
     if isinstance(part, DiscreteFunction):
         # A part from `Function.split` stands for the whole, so that Newton's method sees it.
-        (source, components), space = part.origin, part.space
+        (source, components) = part.origin
+        space = part.space
     elif isinstance(part, classes.Argument) and isinstance(
         space := part.ufl_function_space(), Space
     ):
-        source, components = Argument(part.number(), space), range(len(space.families))
+        source = Argument(part.number(), space)
+        components = range(len(space.families))
     else:
         raise unsupported(part, "; use fem.Function, fem.Constant and fem.functionspace")
     nodes: list[Node] = []
     for field, span in zip(space.fields, space.spans, strict=True):
-        family, own = field.family, [components[each] for each in span]
+        family = field.family
+        own = [components[each] for each in span]
         derivatives = family.pull_back.parts if family.degree else [None]
         parts = np.array([[leaf(Symbol(source, c, each)) for c in own] for each in derivatives])
         entries = (family.pull_back.to_space(metric) @ parts).ravel()

@@ -20,7 +20,8 @@ def advections(blocks: Blocks, test: Space, trial: Space) -> Blocks:
         return found
     blocks = {slots: _with_stretches(terms) for slots, terms in blocks.items()}
     for (v, u), terms in blocks.items():
-        row, column = test.families[v.component], trial.families[u.component]
+        row = test.families[v.component]
+        column = trial.families[u.component]
         if row.flux_symbols is None or not row.has_dofs_of(column):
             continue
         if row.is_lowered or column.is_lowered:  # The published scheme has no such term.

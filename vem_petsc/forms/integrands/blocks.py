@@ -49,7 +49,8 @@ def slopes_of(blocks: Blocks, source: Source) -> Blocks:
     symbols = [symbol for symbol in symbols_in(nodes_in(blocks)) if symbol.source == source]
     slopes: Blocks = {}
     for symbol in sorted(symbols, key=_slot_and_derivative):
-        (slot, derivative), slope = _slot_and_derivative(symbol), partial(symbol)
+        (slot, derivative) = _slot_and_derivative(symbol)
+        slope = partial(symbol)
         for slots, terms in blocks.items():
             for key, node in terms.items():
                 if (coefficient := slope(node)) is not ZERO:
@@ -73,7 +74,8 @@ def simplified(blocks: Blocks) -> Blocks:
 def _merged(blocks: Blocks) -> Blocks:
     """The blocks with one node for all equal coefficients. Only an empty block keeps its zeros."""
     nodes = list(nodes_in(blocks))
-    values, firsts = dict(zip(nodes, residues(nodes), strict=True)), dict[int, Node]()
+    values = dict(zip(nodes, residues(nodes), strict=True))
+    firsts = dict[int, Node]()
     merged: Blocks = {}
     for slots, terms in blocks.items():
         kept = {key: node for key, node in terms.items() if values[node]} or terms

@@ -78,7 +78,8 @@ def stabilizations(
 ) -> Iterator[Correction]:
     """The stabilisation of some blocks, with the family's own and that of the gaps apart."""
     for (row, column), terms in weights.items():
-        test, trial = Factor.of(v, row.component), Factor.of(u, column.component)
+        test = Factor.of(v, row.component)
+        trial = Factor.of(u, column.component)
         of_gaps = {key: node for key, node in terms.items() if is_gap_key(key)}
         own = {key: node for key, node in terms.items() if key not in of_gaps}
         if own:
@@ -95,7 +96,8 @@ def lowerings(
     A block with a family's own stabilisation projects both functions as it does the test function.
     """
     for (row, column), terms in blocks.items():
-        test, trial = Factor.of(v, row.component), Factor.of(u, column.component)
+        test = Factor.of(v, row.component)
+        trial = Factor.of(u, column.component)
         if not all(map(is_gap_key, weights.get((row, column), ()))):
             trial = dataclasses.replace(trial, family=test.family)
         of_values = {key: node for key, node in terms.items() if VALUE in key}

@@ -191,11 +191,13 @@ def split_uncoupled(nodes: Sequence[Node], test: Space) -> list[list[Node]]:
 
     Each part then gets the degrees that it would get alone.
     """
-    size, argument = len(test.families), Argument(0, test)
+    size = len(test.families)
+    argument = Argument(0, test)
     if size == 1:
         return [list(nodes)]
     numbers: dict[object, int] = {component: component for component in range(size)}
-    links, used = [], set()
+    links = []
+    used = set()
     for node in nodes:
         for (slot,), terms in split_argument({(): {(): node}}, argument).items():
             used.add(slot.component)

@@ -30,14 +30,16 @@ from vem_petsc.utilities.arrays import Array
 
 _DIFFUSION = list(itertools.product(GRADIENT, GRADIENT))
 _RATIONAL = "add", "subtract", "multiply", "divide", "negative"
-_PARALLEL, _ROUNDING = 1e-8, 1e-13
+_PARALLEL = 1e-8
+_ROUNDING = 1e-13
 
 
 def stabilized_terms(blocks: Blocks, test: Space, trial: Space) -> Blocks:
     """The terms that each block's stabilisation follows, if the block stood alone."""
     found: Blocks = {}
     for (v, u), terms in blocks.items():
-        row, column = test.families[v.component], trial.families[u.component]
+        row = test.families[v.component]
+        column = trial.families[u.component]
         if row.flux_symbols is None or column.flux_symbols is None:
             continue
         if row.stabilizes(column):
@@ -64,7 +66,8 @@ def weights_of(
 ) -> tuple[Blocks, bool]:
     """The terms for the weights of each block, and whether a vector is coupled elastically."""
     weights = stabilized_terms(blocks, test, trial)
-    elastic_rows, elastic_columns = set[int](), set[int]()
+    elastic_rows = set[int]()
+    elastic_columns = set[int]()
     for rows, columns in itertools.product(test.vectors(metric.dim), trial.vectors(metric.dim)):
         pairs = [(Slot(row), Slot(column)) for row in rows for column in columns]
         entries = [weights.get(pair, {}).get(key, ZERO) for pair in pairs for key in _DIFFUSION]
@@ -82,7 +85,8 @@ def weights_of(
 
     # Beside the shear alone, the weights of a cross-diffusion could make the matrix indefinite.
     for (v, u), terms in weights.items():
-        is_row, is_column = v.component in elastic_rows, u.component in elastic_columns
+        is_row = v.component in elastic_rows
+        is_column = u.component in elastic_columns
         other = u if is_row else v
         if is_row != is_column and _DIFFUSION[0] in blocks.get((other, other), {}):
             weights[v, u] = {key: node for key, node in terms.items() if key not in _DIFFUSION}
@@ -129,7 +133,8 @@ def _gap_weights(terms: Coefficients) -> Coefficients:
         test, trial = map(of_stream_function, key)
         if test is None or trial is None:
             continue
-        (p, q), difference = np.add(test[1], trial[1]).tolist(), sum(test[1]) - sum(trial[1])
+        (p, q) = np.add(test[1], trial[1]).tolist()
+        difference = sum(test[1]) - sum(trial[1])
         if p + q and not p % 2 and not q % 2:
             sign = test[0] * trial[0] * (-1) ** (difference // 2)
             own = gap_key((p + q) // 2 - 1)
@@ -154,8 +159,11 @@ def _shear_stiffness(entries: Sequence[Node], metric: Metric) -> Node:
 
     The entries are c[α, β, a, b], for ∂v_α/∂s_a ∂u_β/∂s_b, and C_αiβj = J_ia c J_jb / ρ.
     """
-    J, dim = metric.jacobian, metric.dim
-    c, G, P = np.array(entries).reshape(dim, dim, 2, 2), J.T @ J, J @ metric.inverse
+    J = metric.jacobian
+    dim = metric.dim
+    c = np.array(entries).reshape(dim, dim, 2, 2)
+    G = J.T @ J
+    P = J @ metric.inverse
     total = ZERO
     for (alpha, beta, a, b), entry in np.ndenumerate(c):
         across = J[alpha, a] * J[beta, b] + J[alpha, b] * J[beta, a]
@@ -174,7 +182,8 @@ def _is_elastic(entries: Sequence[Node], metric: Metric) -> bool:
     if not is_present.diagonal().all() or is_present.sum() == dim:
         return False
     values = _generic_values([*entries, *metric.conductivity]).reshape(-1, 4)
-    blocks, patterns = values[:-1], np.vstack([values[: -1 : dim + 1], values[-1]])
+    blocks = values[:-1]
+    patterns = np.vstack([values[: -1 : dim + 1], values[-1]])
     patterns /= np.maximum(np.linalg.norm(patterns, axis=1, keepdims=True), 1e-300)
     rests = blocks[:, None] - (blocks @ patterns.T)[..., None] * patterns
     sizes = np.linalg.norm(blocks, axis=1)
@@ -184,9 +193,11 @@ def _is_elastic(entries: Sequence[Node], metric: Metric) -> bool:
 
 def _generic_values(nodes: Sequence[Node]) -> Array:
     """The nodes' values for random data, so that only an identity can make two of them equal."""
-    random, values = np.random.default_rng(0), dict[Node, float]()
+    random = np.random.default_rng(0)
+    values = dict[Node, float]()
     for node in in_order(nodes):
-        operands, chance = [values[operand] for operand in node.operands], random.uniform(0.3, 0.7)
+        operands = [values[operand] for operand in node.operands]
+        chance = random.uniform(0.3, 0.7)
         if node.operation == "number":
             values[node] = node.value
         elif node.operation in _RATIONAL:

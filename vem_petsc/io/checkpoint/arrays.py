@@ -106,7 +106,8 @@ class Reader:
     """Gives arrays that match their checksums. All its calls are collective."""
 
     def __init__(self, comm: MPI.Comm, file: Any) -> None:
-        self.comm, self._file = comm, file
+        self.comm = comm
+        self._file = file
 
     @staticmethod
     @contextlib.contextmanager
@@ -182,7 +183,8 @@ def _checksum(rows: Array, first_row: int) -> Array:
     """
     entries = rows.reshape(-1)
     total: Array = np.zeros(1, np.uint64)
-    first, kind = int(first_row * np.prod(rows.shape[1:])), "f8" if rows.dtype.kind == "f" else "i8"
+    first = int(first_row * np.prod(rows.shape[1:]))
+    kind = "f8" if rows.dtype.kind == "f" else "i8"
     for start in range(0, len(entries), _WORDS):
         words: Array = entries[start : start + _WORDS].astype(kind).view(np.uint64)
         words ^= words >> np.uint64(32)

@@ -40,9 +40,11 @@ def add_chart(addition: Addition, group: str, metric: Metric, is_root: bool) -> 
     if metric is PLANE:
         kind = "plane"
     elif splines := [each for each in sources if isinstance(each, Spline)]:
-        kind, arrays = "spline", {name: getattr(splines[0], name) for name in _SPLINE}
+        kind = "spline"
+        arrays = {name: getattr(splines[0], name) for name in _SPLINE}
     elif lifts := [each for each in sources if isinstance(each, Lift)]:
-        kind, arrays = "level set", {"formula": _encoded([lifts[0].level_set.value])}
+        kind = "level set"
+        arrays = {"formula": _encoded([lifts[0].level_set.value])}
     else:
         kind = "faces" if isinstance(metric, FaceMetric) else "formula"
         arrays = {"formula": _encoded(metric.position)}
@@ -82,7 +84,8 @@ def _encoded(results: Sequence[Node]) -> Array:
 
 def _decoded(text: Array) -> list[Node]:
     """The results of an encoded formula. Steps name only arithmetic, so a file cannot run code."""
-    formula, nodes = json.loads(text.tobytes()), list[Node]()
+    formula = json.loads(text.tobytes())
+    nodes = list[Node]()
     for name, *arguments in formula["steps"]:
         if name in OPERATIONS:
             nodes.append(apply(name, *(nodes[place] for place in arguments)))

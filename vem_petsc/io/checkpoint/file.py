@@ -50,7 +50,9 @@ class Checkpoint:
         check_same(comm, mode=mode)
         if mode not in ("r", "w", "a"):
             raise ValueError(f'the mode must be "r", "w" or "a", not {mode!r}.')
-        self._comm, self._mode, self._name = comm, mode, os.fspath(path)
+        self._comm = comm
+        self._mode = mode
+        self._name = os.fspath(path)
         self._path: Path = comm.bcast(Path(path).absolute())
         self._claim = locks.Claim(self._path, mode == "w")
         self._authors = Authors(self._path, mode == "w")
@@ -118,7 +120,8 @@ class Checkpoint:
         Returns:
             That time.
         """
-        name, V = self._name_of(u, "read_function"), u.function_space
+        name = self._name_of(u, "read_function")
+        V = u.function_space
         check_same(self._comm, t=t)
 
         def find(file: "h5py.File") -> tuple[int, float, int]:

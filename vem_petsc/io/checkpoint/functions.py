@@ -24,9 +24,11 @@ def described(V: FunctionSpace) -> list[list[Any]]:
 
 def add_step(addition: Addition, group: str, V: FunctionSpace, dofs: Array) -> None:
     """Add the local `dofs` of a function to what is to be written. Collective."""
-    order, dofs = FileOrder.of(V.mesh), with_ghosts(V.layout, dofs)
+    order = FileOrder.of(V.mesh)
+    dofs = with_ghosts(V.layout, dofs)
     for number, dofmap in enumerate(V.maps):
-        counts, name = dofmap.family.dof_counts, f"{group}/{number}"
+        counts = dofmap.family.dof_counts
+        name = f"{group}/{number}"
         if any(counts[:2]):
             on_sides = _on_sides(V.mesh.topology, dofmap, dofs)
             addition.arrays[f"{name}/sides"] = order.sides.to_file(on_sides)
@@ -38,9 +40,11 @@ def add_step(addition: Addition, group: str, V: FunctionSpace, dofs: Array) -> N
 
 def read_step(reader: Reader, group: str, V: FunctionSpace, dofs: Array) -> None:
     """Read a step into the local `dofs`, which stay as they are if that fails. Collective."""
-    order, new = FileOrder.of(V.mesh), dofs.copy()
+    order = FileOrder.of(V.mesh)
+    new = dofs.copy()
     for number, dofmap in enumerate(V.maps):
-        counts, name = dofmap.family.dof_counts, f"{group}/{number}"
+        counts = dofmap.family.dof_counts
+        name = f"{group}/{number}"
         if any(counts[:2]):
             on_sides = order.sides.from_file(reader.share(f"{name}/sides", order.sides.count))
             _from_sides(V.mesh.topology, dofmap, on_sides, new)
@@ -90,7 +94,8 @@ def _from_sides(topology: Topology, dofmap: ComponentMap, rows: Array, dofs: Arr
     dofs[on_vertices.take(topology.side_vertices, axis=0)] = rows[:, : on_vertices.shape[1]]
     if links := topology.links_of(dofmap.family.transformation):
         # A side that takes in several links gives only their sum, and is left out.
-        signs, values = links.sides.signs, np.full(on_edges.shape, -np.inf)
+        signs = links.sides.signs
+        values = np.full(on_edges.shape, -np.inf)
         is_single = (signs > 0) | (np.diff(links.offsets)[topology.side_edges] == 1)
         values[links.of_sides[is_single]] = (signs[:, None] * inner)[is_single]
         dofs[on_edges] = combine(links.index_map, values, np.maximum)

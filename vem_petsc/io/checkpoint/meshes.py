@@ -27,7 +27,9 @@ _SAME = 1e-9, 1e-13
 
 def add_mesh(addition: Addition, msh: Mesh) -> None:
     """Add a mesh and its charts to what is to be written. Collective."""
-    comm, order, metrics = msh.comm, FileOrder.of(msh), msh.geometry.metrics
+    comm = msh.comm
+    order = FileOrder.of(msh)
+    metrics = msh.geometry.metrics
     identity = comm.bcast(uuid.uuid4().hex)
     _identities(msh).add(identity)
     addition.facts["mesh"] = {
@@ -59,7 +61,8 @@ def add_mesh(addition: Addition, msh: Mesh) -> None:
 
 def read_mesh(reader: Reader) -> Mesh:
     """The file's mesh, partitioned anew for the reader's ranks. Collective."""
-    comm, facts = reader.comm, reader.facts("mesh")
+    comm = reader.comm
+    facts = reader.facts("mesh")
     metrics = [read_chart(reader, f"mesh/charts/{n}") for n in range(facts["num_charts"])]
     sizes = reader.share("mesh/cells/sizes")
     of_cells = {name: reader.share(f"mesh/cells/{name}", len(sizes)) for name in _OF_CELLS}
@@ -75,7 +78,8 @@ def read_mesh(reader: Reader) -> Mesh:
     with stage("Mesh"):
         cells = distribute(comm, cells, 1 if facts["is_graded"] else len(metrics))
         msh = Mesh(comm, metrics, cells, is_regular=True)
-    msh.name, msh.is_periodic = facts["name"], bool(facts["is_periodic"])
+    msh.name = facts["name"]
+    msh.is_periodic = bool(facts["is_periodic"])
     msh.lineage.is_graded = bool(facts["is_graded"])
     _identities(msh).add(facts["identity"])
     return msh
@@ -83,7 +87,9 @@ def read_mesh(reader: Reader) -> Mesh:
 
 def check_mesh(reader: Reader, msh: Mesh, whose: str) -> None:
     """Raise `MeshError` unless a mesh has the file's cells, up to rounding. Collective."""
-    facts, order, comm = reader.facts("mesh"), FileOrder.of(msh), msh.comm
+    facts = reader.facts("mesh")
+    order = FileOrder.of(msh)
+    comm = msh.comm
     if facts["identity"] in _identities(msh):
         return
 
@@ -103,7 +109,8 @@ def check_mesh(reader: Reader, msh: Mesh, whose: str) -> None:
         (order.cells, "cells/landmarks", _landmarks(msh)),
         (order.sides, "sides/corners", polygons.corners),
     ):
-        stored, own = reader.share(f"mesh/{name}", route.count), route.to_file(own)
+        stored = reader.share(f"mesh/{name}", route.count)
+        own = route.to_file(own)
         reach = reduce(comm, np.abs(stored).max(initial=0.0), MPI.MAX)
         size = msh.geometry.summary.size if stored.dtype.kind == "f" else 0
         if anywhere(comm, (np.abs(own - stored) > _SAME[0] * size + _SAME[1] * reach).any()):
@@ -130,9 +137,11 @@ def add_tags(addition: Addition, msh: Mesh, tags: Sequence[MeshTags]) -> None:
 
 def read_tags(reader: Reader, msh: Mesh) -> list[MeshTags]:
     """The file's tags, on all ranks' entities, ghosts included. Collective."""
-    comm, tags = reader.comm, []
+    comm = reader.comm
+    tags = []
     for group in (f"tags/{number}" for number in range(reader.facts("tags")["count"])):
-        facts, stored = reader.facts(group), reader.share(f"{group}/places")
+        facts = reader.facts(group)
+        stored = reader.share(f"{group}/places")
         entities, places = _places(msh, facts["dim"])
         found, values = find_values(comm, stored, reader.share(f"{group}/values"), places[:, None])
         index_map = msh.topology.index_map(facts["dim"])
@@ -144,7 +153,8 @@ def read_tags(reader: Reader, msh: Mesh) -> list[MeshTags]:
 
 def _places(msh: Mesh, dim: int) -> tuple[Array, Array]:
     """For each local cell, or else each side, its entity of a dimension and its row in the file."""
-    topology, order = msh.topology, FileOrder.of(msh)
+    topology = msh.topology
+    order = FileOrder.of(msh)
     if dim == 2:
         return np.arange(len(topology.polygons)), order.cells.numbers()
     return (topology.side_vertices, topology.side_edges)[dim], order.sides.numbers()

@@ -17,7 +17,10 @@ class Route:
     """
 
     def __init__(self, comm: MPI.Comm, exchange: Exchange, order: Array) -> None:
-        self._comm, self._exchange, self._order, self.count = comm, exchange, order, len(order)
+        self._comm = comm
+        self._exchange = exchange
+        self._order = order
+        self.count = len(order)
 
     def to_file(self, rows: Array) -> Array:
         """This rank's share of the file's rows, from a row for each local cell or side."""
@@ -46,12 +49,16 @@ class FileOrder:
     """
 
     def __init__(self, msh: Mesh) -> None:
-        comm, indices, polygons = msh.comm, msh.geometry.cells.indices, msh.topology.polygons
+        comm = msh.comm
+        indices = msh.geometry.cells.indices
+        polygons = msh.topology.polygons
         self.ranks = sorting_ranks(comm, indices)
-        by_cell, by_side = Exchange(comm, self.ranks), Exchange(comm, self.ranks[polygons.owners])
+        by_cell = Exchange(comm, self.ranks)
+        by_side = Exchange(comm, self.ranks[polygons.owners])
         self.arrivals = np.argsort(by_cell.send(indices), kind="stable")
         sides = entries_of(offsets_of(by_cell.send(polygons.sizes)), self.arrivals)
-        self.cells, self.sides = Route(comm, by_cell, self.arrivals), Route(comm, by_side, sides)
+        self.cells = Route(comm, by_cell, self.arrivals)
+        self.sides = Route(comm, by_side, sides)
 
     @staticmethod
     def of(msh: Mesh) -> "FileOrder":

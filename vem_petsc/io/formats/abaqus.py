@@ -92,7 +92,9 @@ def _of_the_mesh(sections: list[_Section]) -> tuple[list[_Section], list[str]]:
     prefix = re.escape(instances[0].options.get("NAME", "").encode()) if instances else b""
     of_instance = re.compile(rb'(?i)(?<![^\s,"])%b"?\."?' % prefix)
 
-    kept, notes, owner = [], [], "part"
+    kept = []
+    notes = []
+    owner = "part"
     of_part: set[tuple[str, str]] = set()  # The kind and the name of each of its sets.
     for keyword, options, body in sections:
         if keyword == "PART":
@@ -153,7 +155,8 @@ class _Deck:
         # Of nodes with one label, the last counts.
         is_last = np.zeros(len(labels), bool)
         is_last[len(labels) - 1 - np.unique(labels[::-1], return_index=True)[1]] = True
-        labels, points = labels[is_last], points[is_last]
+        labels = labels[is_last]
+        points = points[is_last]
         owners = np.concatenate([_NOTHING, *(own for own, _ in blocks)])
         elements = RawMesh.of_cells(points, [cells for _, cells in blocks])
         rows = positions(labels, points, elements.nodes, elements.offsets, owners)
@@ -205,7 +208,8 @@ class _Deck:
 
     def _surface(self, section: _Section) -> tuple[str, Array, Array]:
         """The name of a *SURFACE, its whole elements, and the ends of its sides."""
-        name, kind = section.options.get("NAME", ""), section.options.get("TYPE", "ELEMENT").upper()
+        name = section.options.get("NAME", "")
+        kind = section.options.get("TYPE", "ELEMENT").upper()
         lines = re.findall(
             rb'(?m)^[ \t]*("[^"\n]*"|[^\s,]+)[ \t]*,?[ \t]*(\w*)', section.body.upper()
         )
@@ -219,7 +223,8 @@ class _Deck:
         if kind != "ELEMENT" or "COMBINE" in section.options or not is_known:
             self.notes.append(f"left out the *SURFACE {name!r}, whose kind is not supported")
             return name, _NOTHING, _NOTHING[:, None]
-        whole, ends = [_NOTHING], [_NOTHING.reshape(0, 2)]
+        whole = [_NOTHING]
+        ends = [_NOTHING.reshape(0, 2)]
         for side, own in items.items():
             owners = self._listed("ELSET", b",".join(own))
             if side in (b"SPOS", b"SNEG"):
@@ -256,7 +261,8 @@ class _Deck:
 def _nodes(section: _Section) -> tuple[Array, Array]:
     """The labels and the points of a *NODE."""
     rows = _rows(section.body, 4)
-    labels, (a, b, c) = integers(rows[:, 0], "labels"), rows[:, 1:].T
+    labels = integers(rows[:, 0], "labels")
+    (a, b, c) = rows[:, 1:].T
     match section.options.get("SYSTEM", "R").upper():
         case "R":
             return labels, rows[:, 1:]
@@ -275,9 +281,11 @@ def _block(section: _Section) -> tuple[Array, ElementBlock]:
     if "FILE" in section.options:
         raise MeshError("*ELEMENT, FILE= is not supported; list the elements.")
     if match := _FACE.match(name):
-        dim, size = 2, int(match[1])
+        dim = 2
+        size = int(match[1])
     elif match := _LINE.match(name):
-        dim, size = 1, int(match[1] or 2 + (match[2] == "2"))
+        dim = 1
+        size = int(match[1] or 2 + (match[2] == "2"))
     elif re.match("[AD]?C3D|SC", name):
         raise volume_mesh(f"it has elements of the type {name}")
     else:

@@ -70,11 +70,13 @@ def _with_markers(elements: RawMesh, cells: Array, text: bytes) -> RawMesh:
 
 def _indexed(text: bytes, parent: str, tag: str, keys: list[str]) -> Array:
     """A row of some attributes for each of a parent's items, in the order of their indices."""
-    indices, sizes = _column(text, tag, "index"), _column(text, parent, "size")
+    indices = _column(text, tag, "index")
+    sizes = _column(text, parent, "size")
     claimed = int(sizes[0]) if len(sizes) else len(indices)
     if claimed > len(indices):
         raise cut_off(parent, claimed, len(indices))
-    columns, order = [_column(text, tag, key) for key in keys], np.argsort(indices)
+    columns = [_column(text, tag, key) for key in keys]
+    order = np.argsort(indices)
     is_whole = all(len(column) == claimed for column in columns)
     if not is_whole or not np.array_equal(indices[order], np.arange(claimed)):
         raise MeshError(

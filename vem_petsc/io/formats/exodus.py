@@ -79,7 +79,8 @@ def _with_groups(elements: RawMesh, file: Any, counts: dict[int, int]) -> RawMes
     """Add the blocks, the side sets and the node sets, given the size of each block."""
     starts = dict(zip(counts, offsets_of(list(counts.values())), strict=False))
     nothing = np.zeros(0, np.int64)
-    groups, sets = [], []
+    groups = []
+    sets = []
     for number, name, tag in _sets(file, "eb", "connect"):
         groups.append(Group(name, starts[number] + np.arange(counts[number]), tag))
         sets.append(nothing[:, None])
@@ -117,7 +118,8 @@ def _series(file: Any, counts: dict[int, int]) -> dict[str, Steps]:
     """The variables on the nodes and on the elements."""
     if "time_whole" not in file.variables:
         return {}
-    path, times = Path(file.filepath()), netcdf.reals(file["time_whole"])
+    path = Path(file.filepath())
+    times = netcdf.reals(file["time_whole"])
     series = {}
     for name, numbers in _vectors(_names(file, "name_nod_var")).items():
         series[name] = Steps(0, times, functools.partial(_on_nodes, path, numbers))

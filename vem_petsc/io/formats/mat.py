@@ -59,7 +59,8 @@ def read(path: Path) -> RawMesh:
     if points.dtype.kind not in "fiu" or points.ndim != 2:
         raise MeshError("the points must be a real matrix, with a row for each.")
     if points.shape[1] > 3:
-        points, cells = points.T, cells.T if len(cells) < cells.shape[-1] else cells
+        points = points.T
+        cells = cells.T if len(cells) < cells.shape[-1] else cells
 
     if cells.dtype == object:
         rows = [np.ravel(row) for row in cells.ravel(order="F")]
@@ -71,8 +72,10 @@ def read(path: Path) -> RawMesh:
     else:
         # Short rows are padded at their ends, with NaN or with zeros.
         is_node = before_padding(np.isnan(cells.astype(float)) | (cells == 0))
-        sizes, nodes = is_node.sum(axis=1), cells[is_node]
-    points, nodes = points.astype(float), integers(nodes, "indices")
+        sizes = is_node.sum(axis=1)
+        nodes = cells[is_node]
+    points = points.astype(float)
+    nodes = integers(nodes, "indices")
     elements = RawMesh.polygons(points, offsets_of(sizes), nodes, base=1)
     if points.shape[1] == 3 and len(sizes) and (sizes == 4).all():
         elements.check_nodes()
@@ -120,7 +123,8 @@ class _Version5:
     def __init__(self, data: bytes) -> None:
         if data[126:128] not in (b"IM", b"MI"):
             raise MeshError("the file is cut off, or in no known format; write it with `save -v7`.")
-        self._data, self._order = memoryview(data)[128:], "<" if data[126:128] == b"IM" else ">"
+        self._data = memoryview(data)[128:]
+        self._order = "<" if data[126:128] == b"IM" else ">"
         self._tag = struct.Struct(self._order + "II")
 
     def variables(self) -> Iterator[_Variable]:
@@ -157,7 +161,8 @@ class _Version5:
         category, shape, own_name = self._head(items)
         name = name or own_name
         if category == _STRUCT and math.prod(shape) == 1:
-            width, names = int(self._numbers(*next(items))[0]), bytes(next(items)[1])
+            width = int(self._numbers(*next(items))[0])
+            names = bytes(next(items)[1])
             for i, (_, value) in enumerate(items):
                 spend(NUMBERS, _ITEM_COST, "the fields of a struct")
                 if len(value):
@@ -200,7 +205,8 @@ class _Version5:
         position = 0
         while position < len(data):
             kind, size = self._tag.unpack_from(data, position)
-            start, step = position + 8, 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+            start = position + 8
+            step = 8 + size + (0 if kind == _COMPRESSED else -size % 8)
             if kind >> 16:  # Up to four bytes share the place of the length.
                 kind, size, start, step = kind & 0xFFFF, kind >> 16, position + 4, 8
             if start + size > len(data):

@@ -62,7 +62,8 @@ def _block(kind: str, group: Any, points: Array) -> RawMesh:
         raise MeshError("descending connectivity is not supported; save the nodes of the elements.")
     nodes = integers(hdf5.stored(group["NOD"]), "nodes")
     if kind in _POLYGONS:
-        offsets, order = integers(hdf5.stored(group["INN"]), "offsets") - 1, _POLYGONS[kind]
+        offsets = integers(hdf5.stored(group["INN"]), "offsets") - 1
+        order = _POLYGONS[kind]
         if offsets[0] or offsets[-1] != len(nodes) or (np.diff(offsets) < 0).any():
             raise MeshError("the offsets of its polygons do not fit their nodes.")
         polygons = RawMesh.polygons(points, offsets, nodes, base=1)
@@ -89,7 +90,8 @@ def _with_families(elements: RawMesh, mesh: Any, families: Any, counts: dict[str
         for name, own in _groups(families.get("ELEME", {})).items()
     ]
     if "FAM" in mesh["NOE"]:
-        values, named = hdf5.stored(mesh["NOE/FAM"]), _groups(families.get("NOEUD", {}))
+        values = hdf5.stored(mesh["NOE/FAM"])
+        named = _groups(families.get("NOEUD", {}))
         point_data = elements.point_data | {"point_tags": values}
         sets = [np.argwhere(np.isin(values, own)) for own in named.values()]
         elements, added = dataclasses.replace(elements, point_data=point_data).with_sets(sets)
@@ -109,7 +111,8 @@ def _groups(families: Any) -> dict[str, list[int]]:
 
 def _with_fields(elements: RawMesh, file: Any, mesh: str, counts: dict[str, int]) -> RawMesh:
     """Add the fields that lie on the mesh of a name."""
-    series, path = {}, Path(file.filename)
+    series = {}
+    path = Path(file.filename)
     for name, field in file.get("CHA", {}).items():
         keys = sorted(field)
         if keys and as_text(bytes(field.attrs.get("MAI", b""))) in ("", mesh):
@@ -129,7 +132,8 @@ def _step(path: Path, steps: list[str], counts: dict[str, int], step: int) -> Ar
     parts = []
     with hdf5.opened(path) as file:
         for support, group in file[steps[step]].items():
-            kind, profile = support.rpartition(".")[2], as_text(bytes(group.attrs["PFL"]))
+            kind = support.rpartition(".")[2]
+            profile = as_text(bytes(group.attrs["PFL"]))
             if kind not in counts:
                 continue
             rows = np.arange(counts[kind])

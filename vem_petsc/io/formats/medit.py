@@ -30,7 +30,9 @@ _CODES = {
     **dict.fromkeys([49, 87, 100, 101], ("pyramids", 0)),
     **dict.fromkeys(range(127, 155), ("ordering", 0)),
 }
-_DIMENSION, _VERTICES, _END = 3, 4, 54
+_DIMENSION = 3
+_VERTICES = 4
+_END = 54
 
 
 def read_as_text(path: Path) -> RawMesh:
@@ -46,9 +48,11 @@ def read_as_text(path: Path) -> RawMesh:
 
 def _text_sections(parts: list[bytes]) -> Iterator[tuple[str, Array]]:
     """The keyword and the rows of each section that makes the mesh."""
-    line, dim = 1 + parts[0].count(b"\n"), 0
+    line = 1 + parts[0].count(b"\n")
+    dim = 0
     for word, body in zip(parts[1::2], parts[2::2], strict=True):
-        keyword, first_line = word.decode().lower(), line
+        keyword = word.decode().lower()
+        first_line = line
         line += body.count(b"\n")
         if body.split(None, 1)[:1] == [b"0"]:
             continue
@@ -80,7 +84,8 @@ def _binary_sections(data: bytes) -> Iterator[tuple[str, Array]]:
     if mark != 1 or version not in (1, 2, 3, 4):
         raise MeshError("this is no binary Medit file of the versions 1 to 4.")
     place_kind = "i8" if version > 2 else "i4"
-    whole, real = "i8" if version > 3 else "i4", "f8" if version > 1 else "f4"
+    whole = "i8" if version > 3 else "i4"
+    real = "f8" if version > 1 else "f4"
     dim = 0
     while stream.position < len(data) and (code := stream.one("i4", "a keyword")) != _END:
         following = stream.one(place_kind, "a keyword")
@@ -117,7 +122,9 @@ def _shape(keyword: str) -> tuple[int, int]:
 
 def _elements(sections: Iterator[tuple[str, Array]]) -> RawMesh:
     """Each row of a section ends with a reference."""
-    vertices, blocks, references = np.zeros((0, 4)), [], [np.zeros(0, np.int64)]
+    vertices = np.zeros((0, 4))
+    blocks = []
+    references = [np.zeros(0, np.int64)]
     for keyword, rows in sections:
         if keyword == "vertices":
             vertices = rows

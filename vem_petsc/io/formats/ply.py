@@ -17,7 +17,8 @@ _ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
 _NAMES = "char uchar short ushort int uint float double"
 _SIZED_NAMES = "int8 uint8 int16 uint16 int32 uint32 float32 float64 int64 uint64"
 _TYPES = dict(zip(f"{_NAMES} {_SIZED_NAMES}".split(), 2 * "bBhHiIfd" + "qQ", strict=True))
-_AXES, _LISTS = ("x", "y", "z"), ("vertex_indices", "vertex_index")
+_AXES = ("x", "y", "z")
+_LISTS = ("vertex_indices", "vertex_index")
 
 Columns = dict[str, tuple[Array, Array]]  # For each property, each record's count and all values.
 
@@ -55,7 +56,8 @@ def read(path: Path) -> RawMesh:
     if order and data[position:].strip():
         raise MeshError("the file holds more records than its header claims; correct the count.")
 
-    vertex, face = found.get("vertex", {}), found.get("face", {})
+    vertex = found.get("vertex", {})
+    face = found.get("face", {})
     lists = next((face[name] for name in _LISTS if name in face), None)
     if "x" not in vertex or "y" not in vertex or lists is None:
         raise MeshError("a mesh needs the elements vertex, with x and y, and face, with a list.")
@@ -78,7 +80,8 @@ def _arrays(columns: Columns, used: tuple[str, ...]) -> Arrays:
 
 def _header(lines: list[str]) -> tuple[str, list[tuple[str, int, list[_Property]]]]:
     """The byte order, if any, and each element's name, count and properties."""
-    order, layout = "", list[tuple[str, int, list[_Property]]]()
+    order = ""
+    layout = list[tuple[str, int, list[_Property]]]()
     for number, line in enumerate(lines, 1):
         try:
             words = line.partition("#")[0].split()
@@ -105,11 +108,13 @@ def _name(word: str) -> str:
 
 
 def _from_table(table: Table, properties: list[_Property]) -> Columns:
-    columns, starts = {}, np.zeros(len(table), np.int64)
+    columns = {}
+    starts = np.zeros(len(table), np.int64)
     for name, _, length_kind in properties:
         sizes = np.ones_like(starts)
         if length_kind:
-            sizes, starts = integers(table.columns(starts, 1), "the lengths of lists"), starts + 1
+            sizes = integers(table.columns(starts, 1), "the lengths of lists")
+            starts = starts + 1
         columns[name] = sizes, table.columns(starts, sizes)
         starts = starts + sizes
     for row in np.flatnonzero(starts < table.sizes)[:1]:

@@ -31,7 +31,8 @@ def read(path: Path) -> RawMesh:
     if len(data) < end:
         raise cut_off("triangles", count, (len(data) - _HEADER) // _RECORD.itemsize)
     if count == 0 and (len(data) - end) % _RECORD.itemsize == 0:  # It was written as a stream.
-        count, end = (len(data) - end) // _RECORD.itemsize, len(data)
+        count = (len(data) - end) // _RECORD.itemsize
+        end = len(data)
     if data[end:].strip(b"\0 \r\n\x1a"):
         raise MeshError(f"the file holds more than the {count} triangles that its header claims.")
     return _joined(np.frombuffer(data, _RECORD, count, _HEADER)["corners"])
@@ -46,11 +47,17 @@ def _from_text(text: bytes) -> RawMesh:
     if not is_paired or b"vertex" in text[brackets[-1].end() :].lower():
         raise MeshError('the file is cut off or damaged: each "solid" needs one "endsolid".')
 
-    corners, tags, groups, line, counted = [], [], dict[str, PhysicalGroup](), 1, 0
+    corners = []
+    tags = []
+    groups = dict[str, PhysicalGroup]()
+    line = 1
+    counted = 0
     for number, (start, end) in enumerate(zip(brackets[::2], brackets[1::2], strict=True), 1):
-        line, counted = line + text.count(b"\n", counted, start.end()), start.end()
+        line = line + text.count(b"\n", counted, start.end())
+        counted = start.end()
         corners.append(_corners(text[start.end() : end.start()].lower(), line))
-        name, group = as_text(start[2]).strip(), PhysicalGroup(2, number)
+        name = as_text(start[2]).strip()
+        group = PhysicalGroup(2, number)
         tags.append((groups.setdefault(name, group) if name else group).tag)
     elements = _joined(np.concatenate(corners))
     if len(corners) == 1:

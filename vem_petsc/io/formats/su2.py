@@ -19,11 +19,15 @@ _SIZES = {1: 1, 3: 2, 21: 3, 5: 3, 22: 6, 9: 4, 23: 8, 28: 9, 10: 4, 12: 8, 13: 
 def read(path: Path) -> RawMesh:
     """The elements of a file. Its markers become tags, by their numbers or else from 1 on."""
     parts = _KEY.split(re.sub(rb"[%#].*", b"", read_text(path)))
-    dim, tag, line = 0, 0, 1 + parts[0].count(b"\n")
-    points, names = None, {}
+    dim = 0
+    tag = 0
+    line = 1 + parts[0].count(b"\n")
+    points = None
+    names = {}
     blocks: list[tuple[Array, ...]] = []
     for key, value, body in zip(parts[1::3], parts[2::3], parts[3::3], strict=True):
-        first_line, line = line, line + body.count(b"\n")
+        first_line = line
+        line = line + body.count(b"\n")
         if key == b"MARKER_TAG":
             is_number = re.fullmatch(rb"\s*-?\d+\s*", value)
             tag = int(value) if is_number else tag + 1

@@ -17,13 +17,18 @@ _CORNERS = {b"triangles": 3, b"quadrangles": 4, b"pentagons": 5, b"hexagons": 6}
 def read(path: Path) -> RawMesh:
     """The cells of a .typ2 file. Lines may wrap, as Fortran wraps them."""
     parts = _TITLE.split(b"\n" + plain(as_utf8(path.read_bytes())))
-    points, sizes, nodes, line = None, [], [], parts[0].count(b"\n")
+    points = None
+    sizes = []
+    nodes = []
+    line = parts[0].count(b"\n")
     for title, body in zip(parts[1::2], parts[2::2], strict=True):
-        title, first_line = b" ".join(title.lower().split()), line + 1
+        title = b" ".join(title.lower().split())
+        first_line = line + 1
         line = first_line + body.count(b"\n")
         if title not in (b"vertices", b"cells", b"control volumes", *_CORNERS):
             continue
-        what, values = title.decode(), numbers(body.lstrip(b":"), first_line)
+        what = title.decode()
+        values = numbers(body.lstrip(b":"), first_line)
         stream = Stream(values)
         count = stream.one("i8", f"the count of {what}")
         if title == b"vertices":

@@ -75,7 +75,8 @@ def admit(path: Path, is_unpacked: bool = False) -> None:
 def read_included(path: Path) -> bytes:
     """The contents of a file that another names, perhaps many times over."""
     admit(path)
-    status, read = path.stat(), _account.get(_Account()).read
+    status = path.stat()
+    read = _account.get(_Account()).read
     if (status.st_dev, status.st_ino) in read:
         spend(BYTES, max(status.st_size, _BLOCK), f"reading {path.name} again")
     read.add((status.st_dev, status.st_ino))

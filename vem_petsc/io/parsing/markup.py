@@ -17,9 +17,11 @@ def parse_xml(data: bytes) -> ElementTree.Element:
         if "amplification" in str(error):
             raise LimitError("its XML entities expand beyond the XML parser's limit.") from None
         raise MeshError(f"the file is cut off, or is not valid XML: {error}.") from None
-    level, depth = [root], 0
+    level = [root]
+    depth = 0
     while level:
-        level, depth = [inner for outer in level for inner in outer], depth + 1
+        level = [inner for outer in level for inner in outer]
+        depth = depth + 1
         check_depth(depth, "its XML elements")
     return root
 

@@ -55,7 +55,8 @@ def plain(text: bytes) -> bytes:
 
 def numbers(text: bytes, first_line: int | None = 1) -> Array:
     """All the words of plain text as floats. Messages count lines from `first_line`, if given."""
-    parts, start = [np.zeros(0)], 0
+    parts = [np.zeros(0)]
+    start = 0
     while start < len(text):
         blank = re.compile(rb"\s").search(text, start + _CHUNK)
         end = blank.end() if blank else len(text)
@@ -116,7 +117,8 @@ class Table:
     @staticmethod
     def parse(text: bytes, first_line: int = 1) -> "Table":
         """The table of plain text, which starts on the given line of its file."""
-        values, codes = numbers(text, first_line), np.frombuffer(b" " + text + b"\n", np.uint8)
+        values = numbers(text, first_line)
+        codes = np.frombuffer(b" " + text + b"\n", np.uint8)
         starts = np.flatnonzero((codes[:-1] <= 32) & (codes[1:] > 32))
         sizes = np.diff(np.searchsorted(starts, np.flatnonzero(codes == 10)), prepend=0)
         return Table(values, offsets_of(sizes[sizes > 0]), first_line + np.flatnonzero(sizes))
@@ -174,13 +176,18 @@ class Stream:
     """
 
     def __init__(self, source: bytes | Array, position: int = 0, order: str = "<") -> None:
-        self.source, self.position, self.order = source, position, order
+        self.source = source
+        self.position = position
+        self.order = order
 
     def take(self, count: int, kind: str, what: str) -> Array:
         """The next numbers, stored as `kind` (such as "i4"), as int64 or float64."""
-        source, dtype, count = self.source, np.dtype(self.order + kind), int(count)
+        source = self.source
+        dtype = np.dtype(self.order + kind)
+        count = int(count)
         step = dtype.itemsize if isinstance(source, bytes) else 1
-        start, room = self.position, (len(source) - self.position) // step
+        start = self.position
+        room = (len(source) - self.position) // step
         if not 0 <= count <= room:
             raise cut_off(f"numbers for {what}", count, room)
         self.position += count * step
@@ -203,7 +210,9 @@ def counted_lists(values: Array, count: int, what: str) -> tuple[Array, Array]:
     if step > 0 and step * count == len(values) and (values[::step] == step - 1).all():
         heads = step * np.arange(count)
     else:
-        heads, position, view = np.empty(count, np.int64), 0, values.data
+        heads = np.empty(count, np.int64)
+        position = 0
+        view = values.data
         for row in range(count):
             if position >= len(view) or not 0 <= view[position] < len(view) - position:
                 raise cut_off(what, count, row)

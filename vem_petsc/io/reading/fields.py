@@ -18,7 +18,9 @@ Spaces = dict[tuple[int, tuple[int, ...]], FunctionSpace]
 
 def usable_arrays(elements: RawMesh) -> tuple[dict[str, Array], dict[str, Array], list[str]]:
     """The numeric arrays of the points and of the faces, and a phrase for each one left out."""
-    on_points, on_cells, notes = dict[str, Array](), dict[str, Array](), []
+    on_points = dict[str, Array]()
+    on_cells = dict[str, Array]()
+    notes = []
     for found, arrays, count, rows in (
         (on_points, elements.point_data, len(elements.points), slice(None)),
         (on_cells, elements.cell_data, len(elements.shapes), elements.of_dimension(2)),
@@ -51,7 +53,8 @@ def distribute_arrays(
     Each has a row for each of the input's points (`dim` 0) or cells (`dim` 2). New spaces are
     added to `spaces`.
     """
-    comm, functions = msh.comm, {}
+    comm = msh.comm
+    functions = {}
     wanted = msh.topology.original_cell_index if dim else msh.geometry.input_global_indices
     for name, shape in comm.bcast({name: a.shape[1:] for name, a in arrays.items()}, root).items():
         if (dim, shape) not in spaces:

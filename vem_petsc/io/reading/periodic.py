@@ -16,11 +16,13 @@ def open_periodic_sides(elements: RawMesh, faces: Faces) -> str:
         return ""
     sides = np.sort(np.stack([faces.vertices, faces.end_vertices], axis=1), axis=1)
     edges = unique_rows(sides)[1]
-    boundary, count = sides[np.bincount(edges)[edges] == 1], len(elements.points)
+    boundary = sides[np.bincount(edges)[edges] == 1]
+    count = len(elements.points)
     x = np.zeros((count, faces.dim))  # In the axes of the mesh, which may not be the file's.
     x[faces.vertices] = faces.corners
 
-    shifts, is_otherwise = list[Array](), False
+    shifts = list[Array]()
+    is_otherwise = False
     for pairs in elements.periodic:
         originals = np.full(count, -1)
         originals[pairs[:, 0]] = pairs[:, 1]

@@ -118,13 +118,20 @@ def load_with_input(
     """Like `load`, without the warning of repairs. The rank that reads also gets the `Input`."""
     nothing = np.zeros(0, np.int64)
     outline = Outline(np.zeros(1, np.int64), nothing, np.zeros((0, 2)))
-    keys, losses, groups, advice, radius = [nothing] * 3, list[str](), {}, "", None
-    on_points, on_cells = dict[str, Array](), dict[str, Array]()
+    keys = [nothing] * 3
+    losses = list[str]()
+    groups = {}
+    advice = ""
+    radius = None
+    on_points = dict[str, Array]()
+    on_cells = dict[str, Array]()
     with named(name):
         with collective(comm):
             if comm.rank == root:
                 elements = read()
-                outline, groups, radius = elements.outline(), elements.groups, elements.radius
+                outline = elements.outline()
+                groups = elements.groups
+                radius = elements.radius
                 on_points, on_cells, left_out = usable_arrays(elements)
         has_surface = any(options.get(key) is not None for key in ("chart", "level_set"))
         if (radius := comm.bcast(radius, root)) and not has_surface:

@@ -43,7 +43,8 @@ def distribute_tags(msh: Mesh, dim: int, rows: Array) -> MeshTags | None:
     """Tags on all ranks' entities, ghosts included, from any rank's rows of a key and a value."""
     if not msh.comm.allreduce(len(rows)):
         return None
-    topology, vertices = msh.topology, msh.geometry.input_global_indices
+    topology = msh.topology
+    vertices = msh.geometry.input_global_indices
     if dim == 1:
         keys = np.sort(vertices[topology.edge_vertices], axis=1)
     else:
@@ -73,7 +74,8 @@ def _vertex_keys(elements: RawMesh, given: Outline, faces: Faces) -> tuple[Array
 def _edge_keys(elements: RawMesh, given: Outline, faces: Faces) -> tuple[Array, int]:
     owners, values = elements.tags_of(1).T
     counts = np.maximum(elements.shapes[owners, 1] - 1, 0)
-    starts, values = ranges(elements.offsets[owners], counts), np.repeat(values, counts)
+    starts = ranges(elements.offsets[owners], counts)
+    values = np.repeat(values, counts)
     lines = np.sort(elements.nodes[starts[:, None] + np.arange(2)], axis=1)
     if len(lines) == 0:
         return np.zeros((0, 3), np.int64), 0

@@ -69,7 +69,8 @@ class _Journaled(io.RawIOBase):
     """A file as HDF5 sees it, whose old bytes change only in `settle`."""
 
     def __init__(self, raw: io.FileIO) -> None:
-        self._raw, self._position = raw, 0
+        self._raw = raw
+        self._position = 0
         self._size, self._changes = _journal_of(raw)
         self._old = self._size
         self._error: OSError | None = None
@@ -87,14 +88,16 @@ class _Journaled(io.RawIOBase):
             done += count
         view[done:] = bytes(len(view) - done)
         for place, data in self._changes:
-            low, high = max(place, start), min(place + len(data), start + len(view))
+            low = max(place, start)
+            high = min(place + len(data), start + len(view))
             if low < high:
                 view[low - start : high - start] = data[low - place : high - place]
         self._position += len(view)
         return len(view)
 
     def write(self, buffer: Any) -> int:
-        view, start = memoryview(buffer).cast("B"), self._position
+        view = memoryview(buffer).cast("B")
+        start = self._position
         if held := bytes(view[: max(self._old - start, 0)]):
             self._changes.append((start, held))
         try:
@@ -137,7 +140,8 @@ class _Journaled(io.RawIOBase):
         if self._changes:
             os.fsync(self._raw.fileno())
         self._raw.truncate(self._size)
-        self._old, self._changes = self._size, []
+        self._old = self._size
+        self._changes = []
 
     def _put(self, place: int, data: bytes | memoryview) -> None:
         rest = memoryview(data)
@@ -154,7 +158,9 @@ def _journal_of(raw: io.FileIO) -> tuple[int, list[tuple[int, bytes]]]:
     if mark != _MARK or size + length + _FOOTER.size > end:
         return end, []
     raw.seek(end - _FOOTER.size - length)
-    body, changes, position = raw.read()[:length], [], 0
+    body = raw.read()[:length]
+    changes = []
+    position = 0
     if zlib.crc32(body) != checksum:
         return end, []
     while position < length:

@@ -113,7 +113,8 @@ def _radii(raster: Raster, latitudes: Array) -> Array:
     """(2, ...), the metres in a radian to the east and to the north, on the map's ellipsoid."""
     radius, flattening = _WGS84
     if body := re.search(r'(?:SPHEROID|ELLIPSOID)\["[^"]*",([\d.eE+]+),([\d.eE+]+)', _wkt(raster)):
-        radius, flattening = float(body[1]), 1 / (float(body[2]) or math.inf)
+        radius = float(body[1])
+        flattening = 1 / (float(body[2]) or math.inf)
     squared = flattening * (2 - flattening)
     root = np.sqrt(1 - squared * np.sin(latitudes) ** 2)
     return radius * np.array([np.cos(latitudes) / root, (1 - squared) / root**3])

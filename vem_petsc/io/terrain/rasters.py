@@ -83,8 +83,12 @@ def _read_tiff(path: Path, band: int | None, nodata: float | None) -> Raster:
             with rasterio.open(path, driver="GTiff") as file:
                 index = _chosen_band(file, band)
                 _check_size(path, file.shape, (file.count, *file.block_shapes[index]))
-                stored, t, crs = file.read(index + 1, masked=True), file.transform, file.crs
-                scale, offset, unit = file.scales[index], file.offsets[index], file.units[index]
+                stored = file.read(index + 1, masked=True)
+                t = file.transform
+                crs = file.crs
+                scale = file.scales[index]
+                offset = file.offsets[index]
+                unit = file.units[index]
     except rasterio.errors.RasterioError as error:
         raise MeshError(f"GDAL cannot read the TIFF file: {error.__cause__ or error}") from error
     if t.is_identity:
@@ -98,7 +102,8 @@ def _read_tiff(path: Path, band: int | None, nodata: float | None) -> Raster:
     if nodata is not None:
         with np.errstate(over="ignore"):
             values[values == (np.float32(nodata) if stored.dtype == "f4" else nodata)] = np.nan
-    origin, steps = np.array([t.c, t.f]), np.array([[t.a, t.d], [t.b, t.e]])
+    origin = np.array([t.c, t.f])
+    steps = np.array([[t.a, t.d], [t.b, t.e]])
     return Raster(values * scale + offset, origin, steps, crs or None, None, unit or None)
 
 
@@ -151,8 +156,10 @@ def _read_ascii(path: Path, nodata: float | None) -> Raster:
             raise MeshError(f"the header needs one finite value of {' or '.join(keys)}.")
         return found[0]
 
-    rows, columns = entry("nrows"), entry("ncols")
-    dx, dy = entry("cellsize", "dx"), entry("cellsize", "dy")
+    rows = entry("nrows")
+    columns = entry("ncols")
+    dx = entry("cellsize", "dx")
+    dy = entry("cellsize", "dy")
     if min(rows, columns, dx, dy) <= 0 or rows % 1 or columns % 1:
         raise MeshError("nrows and ncols must be positive integers, and cellsize positive.")
     values = np.concatenate([np.zeros(0), *parts])
@@ -183,7 +190,8 @@ def _auxiliary(path: Path) -> tuple[float, float, str | None]:
             root = ElementTree.fromstring(_text(file).strip() or "<PAMDataset/>")
             band = root.iterfind("PAMRasterBand[@band='1']/*")
             stated = {each.tag.lower(): (each.text or "").strip() for each in band}
-            scale, offset = float(stated.get("scale") or 1), float(stated.get("offset") or 0)
+            scale = float(stated.get("scale") or 1)
+            offset = float(stated.get("offset") or 0)
         except (ElementTree.ParseError, ValueError) as error:
             raise MeshError(
                 f"{file.name}, which may scale the heights, is damaged ({error}); correct or "
@@ -213,7 +221,8 @@ def _projection(path: Path) -> tuple[Any, str | None, str | None]:
         if text.lower().startswith("projection"):  # ArcInfo's format, a word and a value a line.
             words = dict(re.findall(r"^\s*(\w+)[ \t]+(\S+)", text.lower(), re.MULTILINE))
             units = "degree" if words.get("projection") == "geographic" else None
-            units, height_units = words.get("units", units), words.get("zunits", "no")
+            units = words.get("units", units)
+            height_units = words.get("zunits", "no")
             return None, units, None if height_units == "no" else height_units
         if text:
             rasterio = _rasterio()

@@ -41,9 +41,12 @@ class Terrain:
     """
 
     def __init__(self, raster: Raster, scale: Array, smoothing: float, simplify: float) -> None:
-        self.scale, self.crs = (float(scale[0]), float(scale[1])), raster.crs
-        self._origin, self._steps = raster.origin * scale[:2], raster.steps * scale[:2]
-        self._has_data, self._simplify = ~np.isnan(raster.values), simplify
+        self.scale = (float(scale[0]), float(scale[1]))
+        self.crs = raster.crs
+        self._origin = raster.origin * scale[:2]
+        self._steps = raster.steps * scale[:2]
+        self._has_data = ~np.isnan(raster.values)
+        self._simplify = simplify
         self._spline = Spline.through(
             raster.values * scale[2], self._origin, self._steps, smoothing
         )

@@ -46,14 +46,16 @@ class VTKFile:
         *,
         subdivisions: int | None = None,
     ) -> None:
-        self._comm, self._path = comm, comm.bcast(Path(filename).absolute())
+        self._comm = comm
+        self._path = comm.bcast(Path(filename).absolute())
         if mode not in ("w", "a"):
             raise ValueError(f'the mode must be "w" or "a", not {mode!r}.')
         if self._path.suffix.lower() != ".pvd":
             raise ValueError(f"{filename}: the name of a series must end in .pvd.")
         if subdivisions is not None and subdivisions not in range(1, MAX_SUBDIVISIONS + 1):
             raise ValueError(f"subdivisions must be 1 to {MAX_SUBDIVISIONS}, not {subdivisions!r}.")
-        self._subdivisions, self._is_closed = subdivisions, False
+        self._subdivisions = subdivisions
+        self._is_closed = False
         self._claim = locks.Claim(self._path, mode == "w")
         self._series = PVDSeries(self._path)
         self._authors = Authors(self._path, mode == "w", has_parts=True)

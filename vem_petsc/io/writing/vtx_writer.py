@@ -35,7 +35,8 @@ class VTXWriter:
         path = Path(filename)
         name = path.stem if path.suffix.lower() in (".bp", ".pvd") else path.name
         path = path.with_name(f"{name}.pvd")
-        self._file, self._output = VTKFile(comm, path), output
+        self._file = VTKFile(comm, path)
+        self._output = output
         self._notice = f"VTXWriter: open {path} in ParaView." if comm.rank == 0 else ""
 
     def __enter__(self) -> "VTXWriter":

@@ -17,12 +17,14 @@ class WholeMesh:
     """
 
     def __init__(self, msh: Mesh) -> None:
-        self._mesh, geometry = msh, msh.geometry
+        self._mesh = msh
+        geometry = msh.geometry
         self._owned = msh.topology.index_map(0).size_local
         own = polygon_grid(geometry, geometry.x, geometry.cells.vertices)
         ids = self._gathered(geometry.input_global_indices[: self._owned])
         indices, sizes = map(self._gathered, (geometry.cells.indices, np.diff(own.offsets)))
-        self._vertices, self._cells = np.argsort(ids), np.argsort(indices, kind="stable")
+        self._vertices = np.argsort(ids)
+        self._cells = np.argsort(indices, kind="stable")
         self._indices, entries = indices[self._cells], entries_of(offsets_of(sizes), self._cells)
         self.grid = Grid(
             self.on_points(geometry.x),
@@ -44,27 +46,33 @@ class WholeMesh:
 
     def tagged(self, tags: MeshTags) -> tuple[Grid, Array]:
         """The tagged entities on the grid's points, and the value of each."""
-        topology, grid = self._mesh.topology, self.grid
+        topology = self._mesh.topology
+        grid = self.grid
         index_map = topology.index_map(tags.dim)  # One rank may have tagged its ghost alone.
         owned = np.arange(*index_map.local_range)[:, None]
         keys = index_map.local_to_global(tags.indices)
         entities, values = find_values(topology.comm, keys, tags.values, owned)
         cells, corners = self._corners(tags.dim, entities)
         cells = np.searchsorted(self._indices, self._gathered(topology.original_cell_index[cells]))
-        corners, values = self._gathered(corners), self._gathered(values)
+        corners = self._gathered(corners)
+        values = self._gathered(values)
         if tags.dim == 2:
-            sizes, entries = np.diff(grid.offsets)[cells], entries_of(grid.offsets, cells)
+            sizes = np.diff(grid.offsets)[cells]
+            entries = entries_of(grid.offsets, cells)
         else:
-            sizes, entries = np.full(len(cells), tags.dim + 1), grid.offsets[cells, None] + corners
+            sizes = np.full(len(cells), tags.dim + 1)
+            entries = grid.offsets[cells, None] + corners
         points = grid.connectivity[entries.ravel()]
         return Grid(grid.points, offsets_of(sizes), points, grid.types[cells]), values
 
     def _corners(self, dim: int, entities: Array) -> tuple[Array, Array]:
         """A cell of each entity, and the places of a vertex or of an edge's ends in its ring."""
-        topology, geometry = self._mesh.topology, self._mesh.geometry
+        topology = self._mesh.topology
+        geometry = self._mesh.geometry
         if dim == 2:
             return entities, np.zeros((len(entities), 1), np.int64)
-        polygons, every = topology.polygons, np.arange(len(topology.side_edges))
+        polygons = topology.polygons
+        every = np.arange(len(topology.side_edges))
         sides = np.empty(len(topology.index_map(dim)), np.int64)
         sides[(topology.side_vertices, topology.side_edges)[dim]] = every
         sides = sides[entities]

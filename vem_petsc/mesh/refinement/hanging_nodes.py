@@ -16,9 +16,13 @@ from vem_petsc.utilities.arrays import Array, unique_rows
 
 def closure(topology: Topology, cells: Cells, is_marked: Array) -> tuple[Array, Array]:
     """Whether each cell must be split if the marked ones are, and whether each edge may be."""
-    polygons, edges, is_half = cells.polygons, topology.side_edges, cells.is_half
-    halves, is_marked = np.flatnonzero(is_half), is_marked.copy()
-    is_due, added = np.zeros(len(topology.index_map(1)), bool), np.flatnonzero(is_marked)
+    polygons = cells.polygons
+    edges = topology.side_edges
+    is_half = cells.is_half
+    halves = np.flatnonzero(is_half)
+    is_marked = is_marked.copy()
+    is_due = np.zeros(len(topology.index_map(1)), bool)
+    added = np.flatnonzero(is_marked)
     while anywhere(topology.comm, len(added) > 0):
         sides = polygons.sides(added)
         is_due |= marked_anywhere(topology.index_map(1), edges[sides[~is_half[sides]]])
@@ -47,7 +51,8 @@ def add_hanging_nodes(topology: Topology, cells: Cells, parts: Cells, midpoints:
     neighbours = np.unique(owners[~is_changed[owners]])
     is_changed[neighbours] = True
 
-    changed, edges = Cells.concatenate([parts, cells.take(neighbours)]), np.flatnonzero(is_split)
+    changed = Cells.concatenate([parts, cells.take(neighbours)])
+    edges = np.flatnonzero(is_split)
     keys = np.concatenate([cells.edge_keys(topology.edge_sides[edges]), changed.edge_keys()])
     matches = unique_rows(keys)[1][len(edges) :]
     whole = np.flatnonzero(matches < len(edges))

@@ -75,7 +75,8 @@ def halvings_left(polygons: Polygons, mesh_size: float) -> Array:
 
 
 def _check_sizes(msh: Mesh, cells: Array) -> None:
-    geometry, polygons = msh.geometry, msh.geometry.cells.polygons
+    geometry = msh.geometry
+    polygons = msh.geometry.cells.polygons
     for cell in cells[halvings_left(polygons.take(cells), geometry.summary.size) < 1][:1, None]:
         place = geometry.first_corners(cell)[0]
         raise MeshError(
@@ -97,7 +98,9 @@ class _Refinement:
     """
 
     def __init__(self, coarse: Mesh, is_marked: Array) -> None:
-        self.coarse, comm, metrics = coarse, coarse.comm, coarse.geometry.metrics
+        self.coarse = coarse
+        comm = coarse.comm
+        metrics = coarse.geometry.metrics
         is_uniform = bool(reduce(comm, bool(is_marked.all()), MPI.LAND))
         parts = self._split(is_marked, is_uniform)
         self.counts = np.bincount(parts.indices, minlength=len(is_marked))
@@ -118,14 +121,17 @@ class _Refinement:
 
         parts = dataclasses.replace(parts, indices=indices)
         self.fine = fine = Mesh(comm, metrics, parts, is_regular=not is_uniform)
-        fine.name, fine.is_periodic = coarse.name, coarse.is_periodic
+        fine.name = coarse.name
+        fine.is_periodic = coarse.is_periodic
         fine.lineage.is_graded = coarse.lineage.is_graded or not is_uniform
         for (topology, _), cells in zip(ancestors, holders, strict=True):
             fine.lineage.add(topology, cells)
 
     def carry(self, tag: MeshTags) -> MeshTags:
         """The tags of the fine mesh, found by the keys of the parts of each entity."""
-        comm, geometry, values = self.fine.comm, self.fine.geometry, tag.values
+        comm = self.fine.comm
+        geometry = self.fine.geometry
+        values = tag.values
         if tag.dim == 0:
             keys = self.coarse.geometry.input_global_indices[tag.indices]
             wanted = geometry.input_global_indices
@@ -139,21 +145,26 @@ class _Refinement:
             wanted = geometry.cells.edge_keys(self.fine.topology.edge_sides)
         else:
             keys = ranges(self.firsts[tag.indices], self.counts[tag.indices])
-            values, wanted = np.repeat(values, self.counts[tag.indices]), geometry.cells.indices
+            values = np.repeat(values, self.counts[tag.indices])
+            wanted = geometry.cells.indices
         entities, values = find_values(comm, keys, values, wanted[:, None])
         return MeshTags(self.fine.topology, tag.dim, entities, values, tag.name)
 
     def _split(self, is_marked: Array, is_uniform: bool) -> Cells:
         """The new cells, in order. Their `indices` are the positions of the old ones."""
-        comm, topology, cells = self.coarse.comm, self.coarse.topology, self.coarse.geometry.cells
+        comm = self.coarse.comm
+        topology = self.coarse.topology
+        cells = self.coarse.geometry.cells
         highest = [cells.vertices.max(initial=0), cells.labels.max(initial=0)]
         first_id, first_label = reduce(comm, highest, MPI.MAX) + 1
-        (is_marked, is_due), edge_map = closure(topology, cells, is_marked), topology.index_map(1)
+        (is_marked, is_due) = closure(topology, cells, is_marked)
+        edge_map = topology.index_map(1)
         numbers, count = _numbered(comm, is_due[: edge_map.size_local])
         self.midpoints = with_ghosts(edge_map, np.where(numbers < 0, -1, first_id + numbers))
 
         cells = dataclasses.replace(cells, indices=np.arange(len(cells)))
-        marked, numbers = np.flatnonzero(is_marked), _numbered(comm, is_marked)[0]
+        marked = np.flatnonzero(is_marked)
+        numbers = _numbered(comm, is_marked)[0]
         parts = subdivide(
             cells if is_uniform else cells.take(marked),
             self.midpoints[topology.side_edges[cells.polygons.sides(marked)]],
@@ -175,7 +186,8 @@ def _numbered(comm: MPI.Comm, is_chosen: Array) -> tuple[Array, int]:
 def _running_sums(comm: MPI.Comm, keys: Array, counts: Array) -> Array:
     """For each key, the sum of the counts of all lower keys on all ranks."""
     exchange = Exchange(comm, sorting_ranks(comm, keys))
-    order, counts = np.argsort(exchange.send(keys), kind="stable"), exchange.send(counts)
+    order = np.argsort(exchange.send(keys), kind="stable")
+    counts = exchange.send(counts)
     sums = np.empty_like(counts)
     sums[order] = rank_offsets(comm, counts.sum())[comm.rank] + offsets_of(counts[order])[:-1]
     return exchange.reply(sums)

@@ -19,7 +19,8 @@ _TRIANGLES = np.array([[0, 1, 5], [1, 2, 3], [5, 3, 4], [3, 5, 1]])
 _MAX_SPOKES = 12
 _MANY_SIDES = 6
 # The least ratio of the Jacobians at a quadrilateral's corners, in uniform and in local refinement.
-_EVEN, _LOCALLY_EVEN = 0.04, 0.23
+_EVEN = 0.04
+_LOCALLY_EVEN = 0.23
 # A side is long above this fraction of its cell's diameter. No regular shape ties with this ratio.
 _LONG = 0.46
 _SAGGING = 0.1  # A side that bulges by more than this fraction of its cell's thickness is split.
@@ -46,7 +47,8 @@ def subdivide(
         return some.split(sides, np.full(len(sides), 0.5), ids[sides])
 
     even = halved(cells, True, midpoints)
-    sizes, ratio = even.polygons.sizes // 2, _EVEN if is_uniform else _LOCALLY_EVEN
+    sizes = even.polygons.sizes // 2
+    ratio = _EVEN if is_uniform else _LOCALLY_EVEN
     has_spokes = (sizes > 3) & (sizes <= _MAX_SPOKES)
     parts = [
         _triangles(even.take(np.flatnonzero(sizes == 3)), labels),
@@ -55,7 +57,8 @@ def subdivide(
     is_left = np.ones(len(centers), bool)
     is_left[parts[0].indices] = is_left[parts[1].indices] = False
     rows = np.flatnonzero(is_left[cells.indices])
-    rest, ids = cells.take(rows), midpoints[cells.polygons.sides(rows)]
+    rest = cells.take(rows)
+    ids = midpoints[cells.polygons.sides(rows)]
     rest = halved(rest, is_uniform or _are_long(rest.polygons), ids)
     rest = _quarters(rest, centers, labels)
     joined = Cells.concatenate([*parts, rest if is_uniform else _with_fewer_sides(rest, labels)])
@@ -64,13 +67,15 @@ def subdivide(
 
 def _are_long(polygons: Polygons) -> Array:
     """Whether each side is long beside its cell, or so curved that it may bar all diagonals."""
-    local, owners = polygons.centered(), polygons.owners
+    local = polygons.centered()
+    owners = polygons.owners
     extremes = np.zeros((len(polygons), 2 * _DIRECTIONS.shape[1]))
     heights = local.corners @ _DIRECTIONS
     np.maximum.at(extremes, owners, np.hstack([heights, -heights]))
     diameters = np.add(*np.hsplit(extremes, 2)).max(axis=1)
     lengths = np.linalg.norm(local.corners[local.following] - local.corners, axis=1)
-    is_long, bent = lengths > _LONG * diameters[owners], polygons.bent
+    is_long = lengths > _LONG * diameters[owners]
+    bent = polygons.bent
     sags = np.linalg.norm(polygons.side_bulges(bent), axis=2).max(axis=1)
     is_long[bent] |= sags > _SAGGING * (polygons.areas() / diameters)[owners[bent]]
     return is_long
@@ -79,7 +84,8 @@ def _are_long(polygons: Polygons) -> Array:
 def _triangles(cells: Cells, labels: Array) -> Cells:
     """Four triangles from each triangle that holds the lines between its midpoints."""
     corners = (cells.polygons.offsets[:-1, None] + _TRIANGLES.ravel()).ravel()
-    offsets, parents = np.arange(0, len(corners) + 1, 3), np.repeat(np.arange(len(cells)), 4)
+    offsets = np.arange(0, len(corners) + 1, 3)
+    parents = np.repeat(np.arange(len(cells)), 4)
     parts = cells.pieces(offsets, corners, parents, labels[cells.indices])
     return _of_sound_cells(parts, np.ones(len(parts), bool))
 
@@ -88,16 +94,19 @@ def _quadrilaterals(cells: Cells, centers: Array, labels: Array, even: float) ->
     """A quadrilateral between the centre and each corner, from cells in which all are sound."""
     old = cells.polygons
     before = np.arange(1, len(old.corners), 2)
-    corner, parents = old.following[before], old.owners[before]
+    corner = old.following[before]
+    parents = old.owners[before]
     corners = np.stack([before, corner, corner + 1, corner], axis=1).ravel()
     parts = cells.pieces(np.arange(0, len(corners) + 1, 4), corners, parents, labels[cells.indices])
     new = parts.polygons
-    new.corners[3::4], parts.vertices[3::4] = _centers(old)[parents], centers[parts.indices]
+    new.corners[3::4] = _centers(old)[parents]
+    parts.vertices[3::4] = centers[parts.indices]
 
     leaving = new.corners[new.following] - new.corners
     arriving = leaving.copy()
     tangents = new.trace(new.curved, np.arange(2.0))[1]
-    leaving[new.curved], arriving[new.curved] = tangents[:, 0], tangents[:, 1]
+    leaving[new.curved] = tangents[:, 0]
+    arriving[new.curved] = tangents[:, 1]
     jacobians = cross(arriving, leaving[new.following]).reshape(-1, 4)
     is_sound = jacobians.min(axis=1) > even * jacobians.max(axis=1)
     # A cell that is glued to itself would have two spokes between the same vertices.
@@ -108,7 +117,9 @@ def _quadrilaterals(cells: Cells, centers: Array, labels: Array, even: float) ->
 def _centers(polygons: Polygons) -> Array:
     """The centroids; but for a quadrilateral the middle of the blend of its four sides."""
     start = polygons.centered().corners
-    end, owners, count = start[polygons.following], polygons.owners, len(polygons)
+    end = start[polygons.following]
+    owners = polygons.owners
+    count = len(polygons)
     swept = cross(start, end)
     areas = np.bincount(owners, swept, count)
     terms = np.where(

@@ -44,7 +44,8 @@ def longest_side(comm: MPI.Comm, rings: Polygons, corners: Array) -> float:
 
 def fit_directions(planes: Planes, normals: Array) -> Array:
     """(faces, 3, 3), the affine fit to the corners' normals: its value and two derivatives."""
-    polygons, owners = planes.polygons, planes.polygons.owners
+    polygons = planes.polygons
+    owners = planes.polygons.owners
     means = face_sums(polygons, np.hstack([planes.local[:, :2], normals])) / polygons.sizes[:, None]
     x, y = (planes.local[:, :2] - means[owners, :2]).T
     rest = normals - means[owners, 2:]
@@ -53,7 +54,8 @@ def fit_directions(planes: Planes, normals: Array) -> Array:
     def slope(along: Array, values: Array) -> Array:
         return face_sums(polygons, along[:, None] * values) / face_sums(polygons, along**2)[:, None]
 
-    shear, by_x = slope(x, y[:, None]), slope(x, rest)
+    shear = slope(x, y[:, None])
+    by_x = slope(x, rest)
     by_y = slope(y - shear[owners, 0] * x, rest - by_x[owners] * x[:, None])
     by_x -= shear * by_y
     return np.stack([means[:, 2:] - means[:, :1] * by_x - means[:, 1:2] * by_y, by_x, by_y], axis=1)
@@ -91,8 +93,10 @@ def _chart_curves(
     surface: LevelSet, planes: Planes, directions: Array, normals: Array, sags: Array, sides: Array
 ) -> Array:
     """(sides, nodes + 2, 2), the points of the planes that the lift takes onto the edges."""
-    faces, ends = planes.polygons.owners[sides], planes.polygons.following[sides]
-    axes, sizes = planes.axes[faces], planes.sizes[faces, None]
+    faces = planes.polygons.owners[sides]
+    ends = planes.polygons.following[sides]
+    axes = planes.axes[faces]
+    sizes = planes.sizes[faces, None]
     into_frame = axes.transpose(0, 2, 1)
     t = np.concatenate([[0.0], BULGE_NODES, [1.0]])[:, None]
     local = (1 - t) * planes.local[sides, None] + t * planes.local[ends, None]
@@ -105,11 +109,13 @@ def _chart_curves(
 
     # Newton's method for the s at which the target's offset from s is parallel to d(s).
     value, *slopes = (directions[faces] @ into_frame).transpose(1, 2, 0)[:, :, None]
-    s, height = local.T[:2].copy(), target[2]
+    s = local.T[:2].copy()
+    height = target[2]
     with np.errstate(all="ignore"):
         for _ in range(_MAX_STEPS):
             direction = value + s[0] * slopes[0] + s[1] * slopes[1]
-            lean, length = direction[:2] / direction[2], height / direction[2]
+            lean = direction[:2] / direction[2]
+            length = height / direction[2]
             (a, c), (b, d) = (length * (slope[:2] - lean * slope[2]) for slope in slopes)
             u, v = s + height * lean - target[:2]
             step = np.array([(1 + d) * u - b * v, (1 + a) * v - c * u])

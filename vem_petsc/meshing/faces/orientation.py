@@ -21,7 +21,9 @@ class Seams:
     """
 
     def __init__(self, comm: MPI.Comm, cells: Cells) -> None:
-        self._comm, self._cells, self._owners = comm, cells, cells.polygons.owners
+        self._comm = comm
+        self._cells = cells
+        self._owners = cells.polygons.owners
         self._map, self._edges = number_keys(comm, cells.edge_keys())
         self._is_reversed = cells.vertices > cells.vertices[cells.polygons.following]
         self.counts = self._sum(np.ones(len(self._edges)))
@@ -72,7 +74,8 @@ class Seams:
         first = rank_offsets(self._comm, len(self._edges))[self._comm.rank]
         ids = first + np.arange(len(self._edges))
         is_second = 2 * ids > self._sum(ids)
-        sides, count = np.flatnonzero(self.counts == 2), len(self._cells)
+        sides = np.flatnonzero(self.counts == 2)
+        count = len(self._cells)
 
         # The graph has two nodes for each face, and two for each edge.
         faces = 2 * self._owners[sides, None] + [0, 1]

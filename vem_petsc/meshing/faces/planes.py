@@ -41,7 +41,8 @@ class Planes:
         `fault` is the message for a face without area, with an `{index}` and a `{place}`.
         """
         rings = cells.polygons
-        owners, origins = rings.owners, corners[rings.offsets[:-1]]
+        owners = rings.owners
+        origins = corners[rings.offsets[:-1]]
         spokes = corners - origins[owners]
         following = spokes[rings.following]
         areas = _vector_areas(rings, spokes)
@@ -93,7 +94,8 @@ def _vector_areas(rings: Polygons, spokes: Array) -> Array:
     directions = (spokes[longest] / lengths[longest, None].clip(1e-300))[rings.owners]
     along = (spokes * directions).sum(axis=1, keepdims=True)
     across = spokes - along * directions
-    next_along, next_across = along[rings.following], across[rings.following]
+    next_along = along[rings.following]
+    next_across = across[rings.following]
     swept = np.cross(directions, along * next_across - next_along * across)
     return face_sums(rings, swept + np.cross(across, next_across)) / 2
 

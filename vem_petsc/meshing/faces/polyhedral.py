@@ -58,7 +58,8 @@ def surface_cells(
     corners = np.asarray(corners, float).reshape(-1, 3)
     rings = Polygons.straight(offsets, np.zeros((len(corners), 2)))
     cells = dataclasses.replace(Cells.plain(rings, vertices), indices=np.asarray(indices, np.int64))
-    seams, sags = Seams(comm, cells), _sags(rings, corners, midpoints)
+    seams = Seams(comm, cells)
+    sags = _sags(rings, corners, midpoints)
     if level_set is None:
         planes = Planes.fit(comm, cells, corners, _NO_AREA)
         metric, cells = _as_given(comm, cells, planes, sags, centers)
@@ -92,7 +93,8 @@ def _as_given(
     is_curved |= (np.abs(centers - planes.centers).max(axis=1) > noise) & (polygons.sizes == 4)
 
     chords = polygons.corners[polygons.following] - polygons.corners
-    lengths, turns = np.linalg.norm(chords, axis=1), cross(chords, chords[polygons.following])
+    lengths = np.linalg.norm(chords, axis=1)
+    turns = cross(chords, chords[polygons.following])
     is_blunt = face_sums(polygons, turns <= _MIN_SINE * lengths * lengths[polygons.following]) > 0
     is_concave = face_sums(polygons, turns <= 0) > 0
     with collective(comm):
@@ -106,7 +108,8 @@ def _as_given(
     needs = [is_quadratic.any(), polygons.sizes[is_warped].max(initial=0)]
     has_quadratic, most_corners = reduce(comm, needs, MPI.MAX)
 
-    position, table = charts.IN_PLANE, planes.parameters
+    position = charts.IN_PLANE
+    table = planes.parameters
     if has_quadratic:
         position = position + charts.quadratic_displacement(table.shape[1])
         table = np.hstack([table, _quadratic_parameters(planes, is_quadratic, sags, centers)])
@@ -127,8 +130,10 @@ def _quadratic_parameters(planes: Planes, is_chosen: Array, sags: Array, centers
     sides = polygons.offsets[faces, None] + np.arange(3)
     maps[faces, :2] = planes.local[sides[:, 1:], :2]
     first, second, third = 4 * sags[sides.T]
-    terms[faces, 1, 0], terms[faces, 2, 0] = first, -first
-    terms[faces, 0, 1], terms[faces, 0, 2] = third, -third
+    terms[faces, 1, 0] = first
+    terms[faces, 2, 0] = -first
+    terms[faces, 0, 1] = third
+    terms[faces, 0, 2] = -third
     terms[faces, 1, 1] = second - first - third
 
     faces = np.flatnonzero(is_chosen & (polygons.sizes == 4))
@@ -174,8 +179,10 @@ def _lifted(
     corners, normals = (x[copies] for x in lifting.lift_points(comm, surface, corners[first], size))
 
     # The lift supplies the sag along the normal; only the rest shapes the boundary.
-    sags, ends = np.zeros_like(sags), rings.following[rim]
-    offsets, rays = middles - (corners[rim] + corners[ends]) / 2, normals[rim] + normals[ends]
+    sags = np.zeros_like(sags)
+    ends = rings.following[rim]
+    offsets = middles - (corners[rim] + corners[ends]) / 2
+    rays = normals[rim] + normals[ends]
     sags[rim] = offsets - rays * ((offsets * rays).sum(1) / (rays * rays).sum(1))[:, None]
 
     planes = Planes.fit(comm, cells, corners, FOLDED)

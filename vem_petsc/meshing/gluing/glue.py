@@ -123,7 +123,8 @@ def _vertex_contacts(rim: Rim, tolerance: float) -> Contacts:
 def _share_vertices(cells: Cells, rim: Rim, tolerance: float) -> Cells:
     """Merge the vertices at one place, and add the others to the curves on which they lie."""
     found = _vertex_contacts(rim, tolerance)
-    vertices, ends = rim.ends[found.points, 0], rim.ends[found.curves]
+    vertices = rim.ends[found.points, 0]
+    ends = rim.ends[found.curves]
     distances = length(rim.samples[found.curves[:, None], [0, -1]] - rim.samples[found.points, :1])
     i, j = np.nonzero(distances <= 2 * tolerance)
     names = components(cells.vertices.max() + 1, vertices[i], ends[i, j])[1]
@@ -185,7 +186,9 @@ def match_speeds(
 
     t = rim.project(followers, wanted(BULGE_NODES))[0]
     is_uneven = np.abs(t - BULGE_NODES).max(axis=1) * rim.lengths[followers] > tolerance / 10
-    polygons, sides, t = cells.polygons, rim.sides[followers[is_uneven]], t[is_uneven]
+    polygons = cells.polygons
+    sides = rim.sides[followers[is_uneven]]
+    t = t[is_uneven]
     chords = polygons.corners[polygons.following[sides]] - polygons.corners[sides]
     along_chords = (t - BULGE_NODES)[..., None] * chords[:, None]
     bulges = along_chords + bulge_basis(t) @ polygons.side_bulges(sides)

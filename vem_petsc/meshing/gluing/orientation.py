@@ -21,7 +21,9 @@ def orientation_signs(charts: Charts, apart: Cells, glued: Glued) -> Array:
 
     Otherwise the first patch keeps its normal. A one-sided surface keeps a seam where they flip.
     """
-    old, cells, owners = apart.polygons, glued.cells, glued.cells.polygons.owners
+    old = apart.polygons
+    cells = glued.cells
+    owners = glued.cells.polygons.owners
     ends = apart.vertices, apart.vertices[old.following]
     count, pieces = components(apart.vertices.max() + 1, *ends)
     pieces = pieces[apart.vertices[old.offsets[:-1]]]
@@ -47,7 +49,8 @@ def orientation_signs(charts: Charts, apart: Cells, glued: Glued) -> Array:
 def _cones(charts: Charts, cells: Cells) -> Array:
     """Three times the signed volume of the cone from one point to each cell."""
     quadrilaterals, offsets = cut_into_patches(cells.polygons)
-    owners, count = rows_of(offsets), len(quadrilaterals)
+    owners = rows_of(offsets)
+    count = len(quadrilaterals)
     t, weights = gauss(min(math.isqrt(_VOLUME_POINTS // max(count, 1)) + 1, 24))
     (bottom, along_bottom), (top, along_top) = (
         [a[:, :, None] for a in quadrilaterals.trace(4 * np.arange(count) + side, u)]

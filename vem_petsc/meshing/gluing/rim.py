@@ -42,7 +42,8 @@ class Charts:
 
     def __call__(self, cells: Cells, owners: Array, coordinates: Array) -> tuple[Array, Array]:
         """Points (n, ..., 3) and Jacobians (n, ..., 3, 2) at coordinates (n, ..., 2) of cells."""
-        values, charts = np.zeros((9, *coordinates.shape[-2::-1])), cells.charts[owners]
+        values = np.zeros((9, *coordinates.shape[-2::-1]))
+        charts = cells.charts[owners]
         for rows in group_rows(charts[:, None]):
             points = ChartPoints(coordinates[rows].T, cells.parameters[owners[rows]].T)
             for i, value in enumerate(self._programs[charts[rows[0]]](points)):
@@ -79,8 +80,11 @@ class Rim:
     """
 
     def __init__(self, charts: Charts, cells: Cells, sides: Array) -> None:
-        self.charts, self.polygons, self.sides = charts, cells.polygons, sides
-        self._cells, self._owners = cells, cells.polygons.owners[sides]
+        self.charts = charts
+        self.polygons = cells.polygons
+        self.sides = sides
+        self._cells = cells
+        self._owners = cells.polygons.owners[sides]
         self.patches = cells.charts[self._owners]
         self.ends = cells.vertices[np.stack([sides, self.polygons.following[sides]], axis=1)]
 
@@ -123,21 +127,25 @@ class Rim:
     def project(self, curves: Array, points: Array) -> tuple[Array, Array]:
         """The parameters (n, m) at which curves (n,) are nearest to points, and the gaps."""
         start = _SAMPLES[length(points[:, :, None] - self.samples[curves, None]).argmin(axis=2)]
-        t, low, high = start, (start - _SAMPLES[1]).clip(0), (start + _SAMPLES[1]).clip(max=1)
+        t = start
+        low = (start - _SAMPLES[1]).clip(0)
+        high = (start + _SAMPLES[1]).clip(max=1)
         active = np.arange(len(curves))
         for _ in range(_MAX_NEWTON_STEPS):
             here, tangents = self.at(curves[active], t[active])
             step = dot(points[active] - here, tangents) / dot(tangents, tangents)
             new = np.clip(t[active] + step, low[active], high[active])
             is_moving = (np.abs(new - t[active]) > 1e-12).any(axis=1)
-            t[active], active = new, active[is_moving]
+            t[active] = new
+            active = active[is_moving]
             if len(active) == 0:
                 break
         return t, length(self.at(curves, t)[0] - points)
 
     def contacts(self, points: Array, reach: Array | float) -> Contacts:
         """Every point (n, 3) that is within a curve's reach."""
-        centres, reach = self.samples.mean(axis=1), np.broadcast_to(reach, len(self.sides))
+        centres = self.samples.mean(axis=1)
+        reach = np.broadcast_to(reach, len(self.sides))
         radii = 1.1 * length(self.samples - centres[:, None]).max(axis=1) + reach
         near = scipy.spatial.KDTree(points).query_ball_point(centres, radii)
         curves = np.repeat(np.arange(len(near)), [len(each) for each in near])

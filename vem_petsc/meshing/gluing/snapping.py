@@ -23,17 +23,20 @@ def snap(cells: Cells, rim: Rim, contacts: Contacts, tolerance: float) -> Cells:
         contacts: Where the start of a curve lies on another.
         tolerance: The distance within which points are one.
     """
-    curves, count = np.arange(len(rim.sides)), cells.vertices.max() + 1
+    curves = np.arange(len(rim.sides))
+    count = cells.vertices.max() + 1
     starting, ending = np.zeros((2, count), np.int64)
     starting[rim.ends[:, 0]] = ending[rim.ends[:, 1]] = curves
-    before, after = ending[rim.ends[:, 0]], starting[rim.ends[:, 1]]
+    before = ending[rim.ends[:, 0]]
+    after = starting[rim.ends[:, 1]]
     tangents = cells.polygons.trace(rim.sides, np.array([0.0, 1.0]))[1]
     speeds = length(tangents[:, 0])
 
     # From here on, a vertex is known by the curve that starts at it.
     may_move = length(unit(tangents[:, 0]) - unit(tangents[before, 1])) < 1e-11
     may_move &= np.bincount(rim.ends[:, 0])[rim.ends[:, 0]] == 1
-    is_late, targets = contacts.t > 0.5, contacts.points
+    is_late = contacts.t > 0.5
+    targets = contacts.points
     movers = np.where(is_late, after[contacts.curves], contacts.curves)
     moves = (contacts.t - is_late) * speeds[contacts.curves]
     distances = length(rim.samples[movers, 0] - rim.samples[targets, 0])
@@ -52,8 +55,10 @@ def snap(cells: Cells, rim: Rim, contacts: Contacts, tolerance: float) -> Cells:
         return cells
 
     # A moved curve runs on into the one before or after it.
-    low, high = shifts[changed, None], (speeds + shifts[after])[changed, None]
-    along, own = low + (high - low) * _NODES, changed[:, None]
+    low = shifts[changed, None]
+    high = (speeds + shifts[after])[changed, None]
+    along = low + (high - low) * _NODES
+    own = changed[:, None]
     sources = np.where(along < 0, before[own], np.where(along > speeds[own], after[own], own))
     along += np.where(along < 0, speeds[before[own]], -speeds[own] * (along > speeds[own]))
     t = (along / speeds[sources]).reshape(-1, 1)
@@ -68,7 +73,9 @@ def _room(cells: Cells, vertices: Array) -> Array:
     sides = polygons.sides(polygons.owners[corners])
     corners = np.repeat(corners, polygons.sizes[polygons.owners[corners]])
     is_apart = (sides != corners) & (polygons.following[sides] != corners)
-    corners, sides, z = corners[is_apart], sides[is_apart], polygons.corners @ [1, 1j]
+    corners = corners[is_apart]
+    sides = sides[is_apart]
+    z = polygons.corners @ [1, 1j]
     chords = z[polygons.following[sides]] - z[sides]
     relative = (z[corners] - z[sides]) / chords
     room = np.full(cells.vertices.max() + 1, np.inf)
@@ -80,7 +87,8 @@ def _room(cells: Cells, vertices: Array) -> Array:
 
 def _redrawn(cells: Cells, sides: Array, points: Array) -> Polygons:
     """The polygons in which some sides run through the given points, at `_NODES`."""
-    old, places = cells.polygons, np.zeros((cells.vertices.max() + 1, 2))
+    old = cells.polygons
+    places = np.zeros((cells.vertices.max() + 1, 2))
     places[cells.vertices] = old.corners
     places[cells.vertices[sides]] = points[:, 0]
     chords = points[:, :1] + _NODES[:, None] * (points[:, -1:] - points[:, :1])

@@ -50,7 +50,8 @@ def check_shapes(faces: Faces) -> None:
     if len(doubtful) == 0:
         return
 
-    faces, is_flat = faces.take(doubtful), is_flat[doubtful]
+    faces = faces.take(doubtful)
+    is_flat = is_flat[doubtful]
     rings = outlines(faces)
     for face in np.flatnonzero(is_flat | ~shapely.is_simple(rings)).tolist():
         # The two areas differ where the ring winds backwards, or twice.

@@ -55,7 +55,8 @@ def flat_faces(faces: Faces, overlapping: Array, precision: Precision) -> Array:
     A thin face is as real as any other, unless it crosses itself or is among those `overlapping`
     a neighbour. Then it had no height until rounding turned it over.
     """
-    limits, doubtful = negligible(faces), _doubtful(faces)
+    limits = negligible(faces)
+    doubtful = _doubtful(faces)
     crossed = _crossed(
         faces, doubtful[faces.widths[doubtful] <= _blurs(faces, doubtful, precision)]
     )
@@ -78,10 +79,12 @@ def inner_corners(faces: Faces, flat: Array) -> Array:
     """Rows of the two ends of a side of a flat face, and a vertex of that face between them."""
     sides = entries_of(faces.offsets, flat)
     owners = faces.owners[sides]
-    corners, sides = entries_of(faces.offsets, owners), np.repeat(sides, faces.sizes[owners])
+    corners = entries_of(faces.offsets, owners)
+    sides = np.repeat(sides, faces.sizes[owners])
     starts, ends = faces.segments(sides).swapaxes(0, 1)
     margins = negligible(faces)[faces.owners[sides]] * faces.lengths[sides]
-    points, chords = faces.corners[corners], ends - starts
+    points = faces.corners[corners]
+    chords = ends - starts
     is_inside = (dots(points - starts, chords) > margins) & (dots(ends - points, chords) > margins)
     return np.column_stack([faces.ends(sides), faces.vertices[corners]])[is_inside]
 

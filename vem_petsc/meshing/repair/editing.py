@@ -23,12 +23,16 @@ class Editor:
     """
 
     def __init__(self, comm: MPI.Comm, faces: Faces, points: Array) -> None:
-        self.comm, self.faces, self._points = comm, faces, points
+        self.comm = comm
+        self.faces = faces
+        self._points = points
         self.dropped = faces.take(np.zeros(0, np.int64))
 
     def merge(self, pairs: Array) -> int:
         """Replace each vertex by the lowest that pairs (n, 2) lead to, and count those that go."""
-        comm, linked, names = self.comm, pairs.ravel(), pairs.ravel()
+        comm = self.comm
+        linked = pairs.ravel()
+        names = pairs.ravel()
         directory = Directory(comm, linked)
         while anywhere(comm, (names[::2] != names[1::2]).any()):
             lower = np.repeat(np.minimum(names[::2], names[1::2]), 2)
@@ -95,19 +99,22 @@ class Editor:
         repeats = 1 + np.bincount(sides, minlength=count)
         faces = faces.with_sides(np.repeat(np.arange(count), repeats))
         added = sides[order] + 1 + np.arange(len(sides))
-        faces.vertices[added], faces.corners[added] = vertices[order], points[order]
+        faces.vertices[added] = vertices[order]
+        faces.corners[added] = points[order]
         return faces
 
 
 def heirs_of(comm: MPI.Comm, faces: Faces, cells: Array) -> Array:
     """For indices of cells in the input, those that took their places; or -1, where none did."""
-    cells, is_dropped = cells.astype(np.int64), faces.heirs != faces.indices
+    cells = cells.astype(np.int64)
+    is_dropped = faces.heirs != faces.indices
     is_pending = anywhere(comm, is_dropped.any())
     while is_pending:  # An heir may have been dropped in its turn.
         rows, heirs = look_up(
             comm, cells[:, None], faces.indices[is_dropped, None], faces.heirs[is_dropped]
         )
-        cells[rows], is_pending = heirs, anywhere(comm, len(rows) > 0)
+        cells[rows] = heirs
+        is_pending = anywhere(comm, len(rows) > 0)
     return cells
 
 

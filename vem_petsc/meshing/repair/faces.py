@@ -164,7 +164,8 @@ class Faces(Rings):
 
     def reversed(self, is_chosen: Array) -> "Faces":
         """A copy in which the chosen faces run the other way."""
-        sides, is_turned = np.arange(len(self.vertices)), is_chosen[self.owners]
+        sides = np.arange(len(self.vertices))
+        is_turned = is_chosen[self.owners]
         mirrored = (self.offsets[:-1] + self.offsets[1:] - 1)[self.owners] - sides
         starts = np.where(is_turned, mirrored, sides)
         sides = np.where(is_turned, self.behind(sides)[mirrored], sides)

@@ -53,12 +53,14 @@ def find_contacts(
     comm: MPI.Comm, faces: Faces, rim: BoundarySides, reach: float | None = None
 ) -> SidePairs:
     """The sides within `reach` of each other; by default, within a part of their length."""
-    owners, lengths = faces.owners[rim.sides], faces.lengths[rim.sides]
+    owners = faces.owners[rim.sides]
+    lengths = faces.lengths[rim.sides]
     directory = Directory(comm, rim.vertices.ravel())
     rooms = directory.combine(np.repeat(lengths, 2), np.minimum, np.inf).reshape(-1, 2)
     reaches = _BESIDE * lengths if reach is None else np.full(len(lengths), reach)
     middles = rim.points.mean(axis=1)
-    widths, cells = faces.widths[owners], faces.indices[owners]
+    widths = faces.widths[owners]
+    cells = faces.indices[owners]
     fields = rim.vertices, rim.points, rooms, lengths, rim.directions, widths, cells
     rows, _, *others = within(comm, middles, np.hypot(lengths, reaches), middles, *fields)
 
@@ -68,13 +70,16 @@ def find_contacts(
     vertices, points, rooms, lengths, directions, widths, cells = (x[is_kept] for x in pairs)
 
     # The stretch that they share, as distances along the first side, and the gaps across it.
-    starts, axes = points[:, :1, 0], directions[:, :1, 0]
+    starts = points[:, :1, 0]
+    axes = directions[:, :1, 0]
     arms = points[:, 1] - starts
     feet = dots(arms, axes)
     along = feet.clip(0, lengths[:, :1]) @ np.array([[1, 0.5, 0], [0, 0.5, 1]])
     t = ((along - feet[:, :1]) / np.diff(feet))[..., None]
     across = (1 - t) * arms[:, :1] + t * arms[:, 1:] - along[..., None] * axes
-    gaps, shared, widths = norms(across), np.abs(along[:, 2] - along[:, 0]), widths.max(axis=1)
+    gaps = norms(across)
+    shared = np.abs(along[:, 2] - along[:, 0])
+    widths = widths.max(axis=1)
 
     # The two sides of a narrow strip are close too, but have whole cells between them.
     outward = dots(across[:, :, None], directions[:, None, :, 1]) * [1, -1]
@@ -97,7 +102,9 @@ def joints(contacts: SidePairs, tolerance: float) -> tuple[Array, Array]:
         Pairs of vertices to merge; and rows of the two ends of a side and a vertex to put in it.
     """
     # The axes are the contact, the side, the vertex of the other side, and the end of the side.
-    vertices, points, rooms = contacts.vertices, contacts.points, contacts.rooms
+    vertices = contacts.vertices
+    points = contacts.points
+    rooms = contacts.rooms
     chords = points[:, :, 1] - points[:, :, 0]
     tangents = (chords / norms(chords)[..., None])[:, :, None, None]
     along = dots(points[:, ::-1, :, None] - points[:, :, None], tangents)
@@ -115,7 +122,8 @@ def describe_gaps(
     comm: MPI.Comm, faces: Faces, rim: BoundarySides, tolerance: float | None
 ) -> str | None:
     """The warning for boundaries that nearly meet, the same on all ranks; or None."""
-    contacts, message = find_contacts(comm, faces, rim), None
+    contacts = find_contacts(comm, faces, rim)
+    message = None
     if not anywhere(comm, len(contacts.gaps) > 0):
         return None
     shares = comm.gather((rim.vertices, faces.lengths[rim.sides], *vars(contacts).values()))
@@ -148,11 +156,13 @@ def _is_at_slot_end(contacts: SidePairs, ends: Array, lengths: Array) -> Array:
         lengths: (n,).
     """
     vertices, ends = np.unique(ends, return_inverse=True)
-    ends, names = ends.reshape(-1, 2), np.searchsorted(vertices, contacts.vertices)
+    ends = ends.reshape(-1, 2)
+    names = np.searchsorted(vertices, contacts.vertices)
     is_other = ~np.isin(ends @ [len(vertices), 1], names @ [len(vertices), 1])
     count, runs = components(len(vertices), *ends[is_other].T)
     totals = np.bincount(runs[ends[is_other, 0]], lengths[is_other], count)
-    first, second = runs[names[:, 0, :, None]], runs[names[:, 1, None, :]]
+    first = runs[names[:, 0, :, None]]
+    second = runs[names[:, 1, None, :]]
     limits = 4 * contacts.gaps.max(axis=1) + 2 * norms(np.diff(contacts.points[:, 0], axis=1)[:, 0])
     return ((first == second) & (totals[first] <= limits[:, None, None])).any(axis=(1, 2))
 
@@ -167,12 +177,14 @@ def _is_mistake(contacts: SidePairs, ends: Array, lengths: Array) -> Array:
     is_touching = np.isin(contacts.vertices, vertices[uses > 2]).any(axis=(1, 2))
     names = np.unique(contacts.vertices, return_inverse=True)[1].reshape(-1, 4)
     count, seams = components(int(names.max()) + 1, names[:, :3].ravel(), names[:, 1:].ravel())
-    vertex_seams, seams = seams, seams[names[:, 0]]
+    vertex_seams = seams
+    seams = seams[names[:, 0]]
 
     def total(values: Array) -> Array:
         return np.bincount(seams, values)[seams]
 
-    gaps, lengths = contacts.gaps[:, 1], contacts.lengths
+    gaps = contacts.gaps[:, 1]
+    lengths = contacts.lengths
     opening = total(gaps * lengths) / total(contacts.widths * lengths)
 
     # At a tip, two sides leave one vertex.
@@ -181,7 +193,8 @@ def _is_mistake(contacts: SidePairs, ends: Array, lengths: Array) -> Array:
     num_tips = np.bincount(vertex_seams, is_tip)[seams]
 
     # A sharp reentrant corner has one tip, from which it keeps opening.
-    origins, slopes = np.zeros((count, contacts.places.shape[1])), np.full(count, np.inf)
+    origins = np.zeros((count, contacts.places.shape[1]))
+    slopes = np.full(count, np.inf)
     origins[seams[tips]] = contacts.points[tips, 0, ends]
     distances = norms(contacts.places - origins[seams])
     np.minimum.at(slopes, seams[tips], gaps[tips] / distances[tips])

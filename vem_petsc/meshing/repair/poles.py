@@ -27,7 +27,8 @@ def scattered_points(
     if not anywhere(comm, len(sides) > 0):
         return nothing
 
-    ends, owners = faces.ends(sides), faces.owners[rim.sides]
+    ends = faces.ends(sides)
+    owners = faces.owners[rim.sides]
     directory = Directory(comm, np.concatenate([ends.ravel(), faces.vertices]))
     widths = np.concatenate([np.zeros(ends.size), faces.widths[faces.owners]])
     widths = directory.combine(widths, np.maximum)[: ends.size].reshape(-1, 2)
@@ -76,11 +77,13 @@ def _collapsed(
         far_ends: (m, dim), where those long sides end.
     """
     vertices, firsts, names = np.unique(ends, return_index=True, return_inverse=True)
-    names, points = names.reshape(-1, 2), points.reshape(ends.size, -1)[firsts]
+    names = names.reshape(-1, 2)
+    points = points.reshape(ends.size, -1)[firsts]
     edges, rows, uses = np.unique(np.sort(names), axis=0, return_index=True, return_counts=True)
     # An inner edge that is listed once is not short for its other cell, which is small itself.
     is_listed = (uses > 1) | is_outer[rows]
-    edges, uses = edges[is_listed], uses[is_listed]
+    edges = edges[is_listed]
+    uses = uses[is_listed]
     count, clusters = components(len(vertices), *edges.T)
 
     def total(members: Array, weights: Array | None = None) -> Array:
@@ -94,7 +97,8 @@ def _collapsed(
     np.minimum.at(limits, clusters[names[:, 0]], reaches)
     mouths = clusters[np.searchsorted(vertices, lips[:, 0])]
     order = np.lexsort([*far_ends.T, mouths])
-    a, b = order[:-1], order[1:]
+    a = order[:-1]
+    b = order[1:]
     is_crack = (mouths[a] == mouths[b]) & (lips[a, 1] != lips[b, 1])
     is_faulty[mouths[a][is_crack & (norms(far_ends[a] - far_ends[b]) <= limits[mouths[a]])]] = True
 

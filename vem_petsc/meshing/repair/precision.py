@@ -14,7 +14,8 @@ from vem_petsc.utilities.arrays import Array
 _UNTRACED = 4e-6
 # Yet a fine mesh may have fine gaps. A distance that is more than these fractions of the width
 # of the cells is real: one for rounding that is assumed, and one for rounding that shows.
-_ASSUMED, _SHOWN = 1e-2, 1e-1
+_ASSUMED = 1e-2
+_SHOWN = 1e-1
 _DIGITS = (6, 7, 8)
 _SINGLE = 4 * float(np.finfo(np.float32).eps)
 _SAMPLE = 256
@@ -103,7 +104,8 @@ def _is_single(x: Array) -> Array:
 
 def _prints_single(x: Array) -> Array:
     """Whether each number is a single precision one, rounded to nine digits or to fewer."""
-    errors, found = np.abs(x - x.astype(np.float32)), np.zeros(x.shape, bool)
+    errors = np.abs(x - x.astype(np.float32))
+    found = np.zeros(x.shape, bool)
     ninth = _last_digit(x, 9)
     for unit in (ninth * 10**n for n in range(4)):
         found |= _is_multiple(x, unit) & (errors <= 0.51 * unit)

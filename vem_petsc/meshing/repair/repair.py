@@ -55,10 +55,12 @@ class Repair(Editor):
         tolerance: float | None,
     ) -> None:
         super().__init__(comm, without_repeats(faces), points)
-        self._keep_slits, self._tolerance = keep_slits, tolerance
+        self._keep_slits = keep_slits
+        self._tolerance = tolerance
         self._precision = Precision.of(comm, points, faces.corners, tolerance)
         self._counts: Counter[str] = Counter()
-        self._is_joined, self._splits = False, 0
+        self._is_joined = False
+        self._splits = 0
         self._counts["unused"] = num_points * (comm.rank == 0)
         self._counts["unused"] -= Directory(comm, faces.vertices).count()
         if self.faces is not faces:
@@ -85,7 +87,8 @@ class Repair(Editor):
             pass
         self._counts["vanished"] = len(faces) - len(self.faces) - len(self.dropped)
         self._check(faces)
-        self.phrases, self.warning = self._phrases(), None
+        self.phrases = self._phrases()
+        self.warning = None
         if not keep_slits:
             self.warning = gaps.describe_gaps(comm, self.faces, self._rim, tolerance)
 
@@ -102,7 +105,8 @@ class Repair(Editor):
 
     def _merge(self) -> bool:
         """Find the rim, for the later steps too, and merge its points that are at one place."""
-        comm, faces = self.comm, self.faces
+        comm = self.comm
+        faces = self.faces
         if faces.dim == 2 and (is_clockwise := faces.normals[:, 0] < 0).any():
             has_height = faces.widths > degenerate.negligible(faces)
             self._counts["clockwise"] += int((is_clockwise & has_height).sum())
@@ -159,7 +163,8 @@ class Repair(Editor):
         return is_needed
 
     def _check(self, given: Faces) -> None:
-        faces, is_empty = self.faces, not anywhere(self.comm, len(self.faces) > 0)
+        faces = self.faces
+        is_empty = not anywhere(self.comm, len(self.faces) > 0)
         try:
             with collective(self.comm):
                 if is_empty and len(given):

@@ -43,7 +43,8 @@ def find_rim(comm: MPI.Comm, faces: Faces, precision: Precision) -> BoundarySide
     # Around an inner vertex each neighbour comes once before it and once after, so their
     # hashes cancel. That leaves few sides to be sorted.
     hashes = scramble(faces.vertices)
-    after, before = faces.ahead(hashes), faces.behind(hashes)
+    after = faces.ahead(hashes)
+    before = faces.behind(hashes)
     if faces.dim == 2:
         is_outer = directory.combine(np.subtract(after, before, out=after), np.add) != 0
     else:
@@ -69,7 +70,8 @@ def find_rim(comm: MPI.Comm, faces: Faces, precision: Precision) -> BoundarySide
     normals = faces.normals[owners]
     conormals = tangents[:, ::-1] * [1, -1] if faces.dim == 2 else np.cross(tangents, normals)
     conormals /= np.maximum(norms(conormals), 1e-300)[:, None]
-    directions, reaches = np.stack([tangents, conormals], axis=1), reaches + faces.roundings[owners]
+    directions = np.stack([tangents, conormals], axis=1)
+    reaches = reaches + faces.roundings[owners]
     return BoundarySides(sides, ends[is_alone], points, directions, reaches, overlaps)
 
 
@@ -100,8 +102,10 @@ def hanging_nodes(
     comm: MPI.Comm, faces: Faces, rim: BoundarySides, precision: Precision, keep_slits: bool
 ) -> Array:
     """Rows of the two ends of a straight side of the rim, and a vertex of the rim inside it."""
-    starts, chords = rim.points[:, 0], rim.points[:, 1] - rim.points[:, 0]
-    lengths, owners = faces.lengths[rim.sides], faces.owners[rim.sides]
+    starts = rim.points[:, 0]
+    chords = rim.points[:, 1] - rim.points[:, 0]
+    lengths = faces.lengths[rim.sides]
+    owners = faces.owners[rim.sides]
     rows, points, vertices, neighbours, cells, widths, directions = within(
         comm,
         starts + chords / 2,
@@ -113,7 +117,8 @@ def hanging_nodes(
         np.repeat(faces.widths[owners], 2),
         np.repeat(rim.directions, 2, axis=0),
     )
-    arms, reaches = points - starts[rows], rim.reaches[rows]
+    arms = points - starts[rows]
+    reaches = rim.reaches[rows]
     along = dots(arms, chords[rows]) / lengths[rows]
     gaps = norms(arms - (along / lengths[rows])[:, None] * chords[rows])
     widths = np.minimum(widths, faces.widths[owners[rows]])

@@ -50,12 +50,15 @@ def centroid_moves(
         shape: The shape.
         walls: What `walls_of` gives for it.
     """
-    cells, sizes = np.zeros((len(sites), 4)), np.zeros(len(sites), np.int64)
+    cells = np.zeros((len(sites), 4))
+    sizes = np.zeros(len(sites), np.int64)
     most = neighbours.shape[1] + 4 + len(walls)
     corners = np.empty((0 if len(walls) else len(sites) * most, 2))
     given = neighbours, *(_FLAT if samples is None else samples[:3]), reaches, clearances, walls
     _voronoi_cells(sites, *given, np.empty((2, most, 2)), cells, sizes, corners)
-    moves, shifts, near = cells[:, :2], cells[:, 2:], np.flatnonzero(sizes)
+    moves = cells[:, :2]
+    shifts = cells[:, 2:]
+    near = np.flatnonzero(sizes)
     if len(near) == 0:
         return moves + shifts
 
@@ -75,7 +78,8 @@ def _clip(cells: Array, shape: shapely.Geometry) -> Array:
     """Intersect cells with the shape. For speed, each half of them meets only the part near it."""
     if len(cells) < 64 or shapely.get_num_coordinates(shape) < _FEW_CORNERS:
         return shapely.intersection(cells, shape)
-    bounds, clipped = shapely.bounds(cells), np.empty(len(cells), object)
+    bounds = shapely.bounds(cells)
+    clipped = np.empty(len(cells), object)
     axis = np.argmax(np.ptp(bounds[:, :2], axis=0))
     for half in np.array_split(np.argsort(bounds[:, axis]), 2):
         box = shapely.box(*bounds[half, :2].min(axis=0), *bounds[half, 2:].max(axis=0))
@@ -88,33 +92,42 @@ def _clip(cells: Array, shape: shapely.Geometry) -> Array:
 def _cut(old: Array, size: int, x: float, y: float, limit: float, new: Array) -> int:
     """Keep the part of a convex polygon whose product with (x, y) is below a limit."""
     count = 0
-    ax, ay = old[size - 1, 0], old[size - 1, 1]
+    ax = old[size - 1, 0]
+    ay = old[size - 1, 1]
     before = ax * x + ay * y - limit
     for i in range(size):
-        bx, by = old[i, 0], old[i, 1]
+        bx = old[i, 0]
+        by = old[i, 1]
         after = bx * x + by * y - limit
         if (before > 0) != (after > 0) and count < len(new):
             t = before / (before - after)
-            new[count, 0], new[count, 1] = ax + t * (bx - ax), ay + t * (by - ay)
+            new[count, 0] = ax + t * (bx - ax)
+            new[count, 1] = ay + t * (by - ay)
             count += 1
         if after <= 0 and count < len(new):
-            new[count, 0], new[count, 1] = bx, by
+            new[count, 0] = bx
+            new[count, 1] = by
             count += 1
-        ax, ay, before = bx, by, after
+        ax = bx
+        ay = by
+        before = after
     return count
 
 
 @inline
 def _centroid(polygon: Array, size: int) -> tuple[float, float]:
     area = moment_x = moment_y = 0.0
-    ax, ay = polygon[size - 1, 0], polygon[size - 1, 1]
+    ax = polygon[size - 1, 0]
+    ay = polygon[size - 1, 1]
     for i in range(size):
-        bx, by = polygon[i, 0], polygon[i, 1]
+        bx = polygon[i, 0]
+        by = polygon[i, 1]
         swept = ax * by - ay * bx
         area += swept
         moment_x += swept * (ax + bx)
         moment_y += swept * (ay + by)
-        ax, ay = bx, by
+        ax = bx
+        ay = by
     return moment_x / (3 * area), moment_y / (3 * area)
 
 
@@ -127,23 +140,33 @@ def _bisector(
     On a surface it is drawn in the tangent plane. The other site lies there where its chord
     projects to, but never far from where the chart puts it, as it would across a seam or a peak.
     """
-    dx, dy = sites[other, 0] - sites[site, 0], sites[other, 1] - sites[site, 1]
+    dx = sites[other, 0] - sites[site, 0]
+    dy = sites[other, 1] - sites[site, 1]
     if len(x) == 0:
         return dx, dy, (dx * dx + dy * dy) / 2
     xx = xy = yy = p = q = 0.0
     for i in range(3):
-        u, v = J[site, i, 0], J[site, i, 1]
+        u = J[site, i, 0]
+        v = J[site, i, 1]
         bend = x[other, i] - x[site, i] - u * dx - v * dy
-        xx, xy, yy, p, q = xx + u * u, xy + u * v, yy + v * v, p + u * bend, q + v * bend
-    ex, ey = (yy * p - xy * q) / (xx * yy - xy * xy), (xx * q - xy * p) / (xx * yy - xy * xy)
+        xx = xx + u * u
+        xy = xy + u * v
+        yy = yy + v * v
+        p = p + u * bend
+        q = q + v * bend
+    ex = (yy * p - xy * q) / (xx * yy - xy * xy)
+    ey = (xx * q - xy * p) / (xx * yy - xy * xy)
     length = xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy
     share = min(_BEND * math.sqrt(length / (ex * p + ey * q + 1e-300)), 1.0)
-    dx, dy = dx + share * ex, dy + share * ey
-    a, b = xx * dx + xy * dy, xy * dx + yy * dy
+    dx = dx + share * ex
+    dy = dy + share * ey
+    a = xx * dx + xy * dy
+    b = xy * dx + yy * dy
     return a, b, (a * dx + b * dy) / 2
 
 
-_ROW, _TABLE = float64[::1], float64[:, ::1]
+_ROW = float64[::1]
+_TABLE = float64[:, ::1]
 _SURFACE = float64[:, :], float64[:, :, :], _ROW
 _RESULTS = float64[:, :, ::1], _TABLE, int64[::1], _TABLE
 
@@ -169,9 +192,13 @@ def _voronoi_cells(
     which gives the cells their widths. A cell that is wider than its clearance from the boundary is
     cut by the `walls`, or if there are none, is listed in `corners`.
     """
-    total, old, new = 0, work[0], work[1]
+    total = 0
+    old = work[0]
+    new = work[1]
     for site in range(len(sites)):
-        x, y, size = sites[site, 0], sites[site, 1], 4
+        x = sites[site, 0]
+        y = sites[site, 1]
+        size = 4
         for i in range(4):
             old[i, 0] = reaches[site] if i < 2 else -reaches[site]
             old[i, 1] = reaches[site] if 0 < i < 3 else -reaches[site]
@@ -184,14 +211,16 @@ def _voronoi_cells(
             farthest = max(farthest, old[i, 0] ** 2 + old[i, 1] ** 2)
         is_near = math.sqrt(farthest) >= clearances[site]
         for wall in range(len(walls) if is_near else 0):
-            a, b = walls[wall, 0], walls[wall, 1]
+            a = walls[wall, 0]
+            b = walls[wall, 1]
             limit = walls[wall, 2] - a * x - b * y
             if limit**2 < farthest * (a * a + b * b):
                 size, old, new = _cut(old, size, a, b, max(limit, 0.0), new), new, old
         cells[site, 0], cells[site, 1] = _centroid(old, size)
         sizes[site] = size if is_near and not len(walls) else 0
         for i in range(sizes[site]):
-            corners[total, 0], corners[total, 1] = x + old[i, 0], y + old[i, 1]
+            corners[total, 0] = x + old[i, 0]
+            corners[total, 1] = y + old[i, 1]
             total += 1
 
         for other in neighbours[site, : neighbours.shape[1] if len(widths) else 0]:

@@ -79,8 +79,10 @@ def voronoi_cells(
     count = checked_count(num_cells, "the number of cells")
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise MeshError(f"the seed must be an integer, 0 or more, not {seed!r}.")
-    outline, rng = ScaledRegion.of(region, count), np.random.default_rng(seed)
-    islands, tiles = outline.islands, []
+    outline = ScaledRegion.of(region, count)
+    rng = np.random.default_rng(seed)
+    islands = outline.islands
+    tiles = []
     sizing = sizing and sizing.moved(outline.origin, outline.scale)
     areas = shapely.area(islands)
     if sizing is not None and len(islands) > 1:
@@ -111,7 +113,8 @@ def _shares(islands: Array, areas: Array, count: int) -> list[int]:
             f"the region needs at least {least.sum()} cells, not {count}: one for each of its "
             f"{len(islands)} separate part(s), and two for a part with holes."
         )
-    ideal, is_small = areas * (count / areas.sum()), np.zeros(len(islands), bool)
+    ideal = areas * (count / areas.sum())
+    is_small = np.zeros(len(islands), bool)
     while (ideal < least - 1e-9).any():
         is_small |= ideal < least - 1e-9
         density = (count - least[is_small].sum()) / areas[~is_small].sum()
@@ -132,7 +135,9 @@ def _tiles(
 
     A cell with holes counts twice. If such cells are too many, fewer sites are tried.
     """
-    size, num_sites, measure = math.sqrt(island.area / count), count, shapely.area
+    size = math.sqrt(island.area / count)
+    num_sites = count
+    measure = shapely.area
     while num_sites:
         if sizing is None:
             sites = even_points(island, num_sites, rng)

@@ -43,7 +43,8 @@ def voronoi_diagram(
         centers = _drawn_in(centers, points[triangles], shapes[triangles].max(axis=1), shape)
 
     incident = np.flatnonzero(triangles.ravel() < len(sites))
-    owners, vertices = triangles.ravel()[incident], incident // 3
+    owners = triangles.ravel()[incident]
+    vertices = incident // 3
     middles = points[triangles].mean(axis=1)
     vertices = vertices[
         np.lexsort([np.angle(as_complex(middles[vertices] - sites[owners])), owners])
@@ -57,7 +58,9 @@ def _circumcenters(corners: Array, shapes: Array | None) -> Array:
     With `shapes`, each is taken in a mean of its corners' metrics, in which those at the ends of a
     short edge count most.
     """
-    a, b, c = corners[:, 0], corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
+    a = corners[:, 0]
+    b = corners[:, 1] - corners[:, 0]
+    c = corners[:, 2] - corners[:, 0]
     normals = [b, c]
     if shapes is not None:
         chords = np.roll(corners, 1, axis=1) - corners
@@ -67,7 +70,8 @@ def _circumcenters(corners: Array, shapes: Array | None) -> Array:
         weights = pairs[..., ::2].sum(axis=2) / squares
         metric = (pairs * (weights / weights.sum(axis=1, keepdims=True))[..., None]).sum(axis=1)
         normals = [metric[:, :2] * each[:, :1] + metric[:, 1:] * each[:, 1:] for each in normals]
-    bb, cc = (b * normals[0]).sum(1)[:, None], (c * normals[1]).sum(1)[:, None]
+    bb = (b * normals[0]).sum(1)[:, None]
+    cc = (c * normals[1]).sum(1)[:, None]
     turned = bb * normals[1] - cc * normals[0]
     return a + turned[:, ::-1] * [1, -1] / (2 * cross(*normals)[:, None])
 
@@ -77,7 +81,8 @@ def _drawn_in(centers: Array, corners: Array, shapes: Array, shape: shapely.Poly
 
     A triangle that no flip could mend may be flat, and its centre far away among other cells.
     """
-    middles, sides = corners.mean(axis=1), np.roll(corners, -1, axis=1) - corners
+    middles = corners.mean(axis=1)
+    sides = np.roll(corners, -1, axis=1) - corners
     depths = cross(sides, (middles - centers)[:, None]) / cross(sides[:, :1], sides[:, 1:2])
     shares = 1 / np.maximum(depths.max(axis=1) / _OVERHANG, 1)
     rows = np.flatnonzero(shares < 1)
@@ -96,11 +101,19 @@ def _should_flip(points: Array, shapes: Array, a: int, b: int, c: int, d: int) -
     """Whether d is in the circle through a, b and c, and the quadrilateral a b d c is convex."""
     xx = xy = yy = 0.0
     for corner in (a, b, c, d):
-        xx, xy, yy = xx + shapes[corner, 0], xy + shapes[corner, 1], yy + shapes[corner, 2]
-    x, y = points[a, 0], points[a, 1]
-    bx, by, cx, cy = points[b, 0] - x, points[b, 1] - y, points[c, 0] - x, points[c, 1] - y
-    dx, dy = points[d, 0] - x, points[d, 1] - y
-    first, second = bx * dy - by * dx, dx * cy - dy * cx
+        xx = xx + shapes[corner, 0]
+        xy = xy + shapes[corner, 1]
+        yy = yy + shapes[corner, 2]
+    x = points[a, 0]
+    y = points[a, 1]
+    bx = points[b, 0] - x
+    by = points[b, 1] - y
+    cx = points[c, 0] - x
+    cy = points[c, 1] - y
+    dx = points[d, 0] - x
+    dy = points[d, 1] - y
+    first = bx * dy - by * dx
+    second = dx * cy - dy * cx
     outer = (xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy) * (bx * cy - by * cx)
     inner = (xx * bx * bx + 2 * xy * bx * by + yy * by * by) * second
     inner += (xx * cx * cx + 2 * xy * cx * cy + yy * cy * cy) * first
@@ -122,18 +135,26 @@ def _flip(points: Array, shapes: Array, triangles: Array, neighbours: Array) -> 
         flips = 0
         for t in range(len(triangles)):
             for i in range(3):
-                u, after, before = neighbours[t, i], (i + 1) % 3, (i + 2) % 3
+                u = neighbours[t, i]
+                after = (i + 1) % 3
+                before = (i + 2) % 3
                 if u < 0:
                     continue
                 j = _position(neighbours[u], t)
-                a, b, c = triangles[t, i], triangles[t, after], triangles[t, before]
+                a = triangles[t, i]
+                b = triangles[t, after]
+                c = triangles[t, before]
                 if not _should_flip(points, shapes, a, b, c, triangles[u, j]):
                     continue
                 # The triangles a b c and d c b become a b d and d c a, and trade a neighbour.
-                beyond_ca, beyond_bd = neighbours[t, after], neighbours[u, (j + 1) % 3]
-                triangles[t, before], triangles[u, (j + 2) % 3] = triangles[u, j], a
-                neighbours[t, i], neighbours[t, after] = beyond_bd, u
-                neighbours[u, j], neighbours[u, (j + 1) % 3] = beyond_ca, t
+                beyond_ca = neighbours[t, after]
+                beyond_bd = neighbours[u, (j + 1) % 3]
+                triangles[t, before] = triangles[u, j]
+                triangles[u, (j + 2) % 3] = a
+                neighbours[t, i] = beyond_bd
+                neighbours[t, after] = u
+                neighbours[u, j] = beyond_ca
+                neighbours[u, (j + 1) % 3] = t
                 if beyond_bd >= 0:
                     neighbours[beyond_bd, _position(neighbours[beyond_bd], u)] = t
                 if beyond_ca >= 0:

@@ -19,22 +19,28 @@ def paths_through_holes(shape: shapely.Polygon) -> Array:
     connected and the next line exists. The last one leaves two polygons without holes.
     """
     rings = shapely.get_rings(shape)
-    tree, is_open, ring, paths = shapely.STRtree(rings), np.arange(len(rings)) > 0, 0, []
+    tree = shapely.STRtree(rings)
+    is_open = np.arange(len(rings)) > 0
+    ring = 0
+    paths = []
     for _ in rings:
         middles, graph = _crossings(shape)
         nodes, touched = tree.query(shapely.points(middles), "dwithin", _ON_RING)
         is_open[0] = not is_open.any()
-        starts, goals = nodes[touched == ring], np.flatnonzero(is_open[touched])
+        starts = nodes[touched == ring]
+        goals = np.flatnonzero(is_open[touched])
         lengths, before, _ = dijkstra(graph, False, starts, True, min_only=True)
         if not np.isfinite(lengths[nodes[goals]]).any():  # Rings that touch can bar the way.
             break
         goal = goals[np.argmin(lengths[nodes[goals]])]
-        ring, route = touched[goal], [nodes[goal]]
+        ring = touched[goal]
+        route = [nodes[goal]]
         is_open[ring] = False
         while before[route[-1]] >= 0:
             route.append(before[route[-1]])
 
-        points, corners = middles[route], shapely.extract_unique_points(shape)
+        points = middles[route]
+        corners = shapely.extract_unique_points(shape)
         width = _CUT_WIDTH * shapely.LineString(points).distance(corners)
         for end, inner in ((0, 1), (-1, -2)):  # Overshoot, to cross the ring in spite of rounding.
             step = points[end] - points[inner]

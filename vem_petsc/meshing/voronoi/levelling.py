@@ -28,9 +28,11 @@ _REFLEX = -0.3  # No move may dent a corner so far that the sine of its turn fal
 
 def levelled(cells: Cells, sizing: Sizing) -> Cells:
     """The same straight cells, with their inner vertices moved."""
-    polygons, vertices = cells.polygons, np.unique(cells.vertices, return_inverse=True)[1]
+    polygons = cells.polygons
+    vertices = np.unique(cells.vertices, return_inverse=True)[1]
     is_inner = np.bincount(vertices, boundary_sides(cells)) == 0
-    masses, longest = _masses(polygons, sizing), np.full(len(is_inner), _LONGEST_MOVE)
+    masses = _masses(polygons, sizing)
+    longest = np.full(len(is_inner), _LONGEST_MOVE)
     mean = masses.mean()
     for _ in range(_MAX_STEPS if is_inner.any() else 0):
         errors = np.abs(np.log(masses / mean))
@@ -49,10 +51,13 @@ def levelled(cells: Cells, sizing: Sizing) -> Cells:
 def _masses(polygons: Polygons, sizing: Sizing) -> Array:
     """The areas in the metric, by 3 x 3 points on each patch."""
     patches, offsets = cut_into_patches(polygons)
-    owners, (t, weights) = rows_of(offsets), gauss(3)
+    owners = rows_of(offsets)
+    (t, weights) = gauss(3)
     a, b, c, d = np.moveaxis(patches.corners.reshape(-1, 4, 1, 1, 2), 1, 0)
-    u, v = t[:, None, None], t[:, None]
-    near, far = a + u * (b - a), d + u * (c - d)
+    u = t[:, None, None]
+    v = t[:, None]
+    near = a + u * (b - a)
+    far = d + u * (c - d)
     points = polygons.origins[owners, None, None] + near + v * (far - near)
     jacobians = cross((1 - v) * (b - a) + v * (c - d), far - near)
     densities = sizing(points.reshape(-1, 2)).densities.reshape(jacobians.shape)
@@ -72,7 +77,8 @@ def _least_moves(
     points, moves = np.zeros((2, len(is_inner), 2))
     points[vertices] = polygons.corners
     samples = sizing(points[is_inner])
-    densities, shapes = samples.densities, samples.shapes
+    densities = samples.densities
+    shapes = samples.shapes
     # These columns are orthonormal in the metric of each vertex.
     xx, xy, _ = shapes.T
     axes = np.zeros((len(is_inner), 2, 2))

@@ -38,7 +38,8 @@ def centroidal_sites(
         finest *= math.sqrt(samples.densities.min() / samples.densities.max())
     rough = shapely.simplify(shape, _DETAIL * min(finest, 4 * shape.area / shape.length))
     shapely.prepare(rough)
-    walls, spacing = walls_of(rough), max(size, shape.length / (8 * count))
+    walls = walls_of(rough)
+    spacing = max(size, shape.length / (8 * count))
     shore = scipy.spatial.KDTree(shapely.get_coordinates(shapely.segmentize(rough, spacing)))
     diameter = math.dist(shape.bounds[:2], shape.bounds[2:])
 
@@ -58,7 +59,8 @@ def centroidal_sites(
                 moves[at_risk] *= factor
         if sizing and samples:
             moves, samples = _trusted(sites, moves, samples, sizing, rough)
-        sites, clearances = sites + moves, clearances - lengths
+        sites = sites + moves
+        clearances = clearances - lengths
         tick(1 / _STEPS)
     return sites
 
@@ -85,7 +87,8 @@ def _trusted(
 
     Longer ones would slide off every peak.
     """
-    steps, after = np.einsum("nia,na->ni", before.jacobians, moves), sizing(sites + moves)
+    steps = np.einsum("nia,na->ni", before.jacobians, moves)
+    after = sizing(sites + moves)
     bends = np.linalg.norm(after.positions - before.positions - steps, axis=1)
     shares = _TRUST * np.linalg.norm(steps, axis=1) / np.maximum(bends, 1e-300)
     if (shares >= 1).all():

@@ -24,17 +24,20 @@ def even_points(shape: shapely.Polygon, count: int, rng: np.random.Generator) ->
     slant = slants[np.argmin(np.round(along @ np.abs(sides) / shape.length, 9))]
 
     z = z / slant
-    low, height = z.imag.min(), np.ptp(z.imag)
+    low = z.imag.min()
+    height = np.ptp(z.imag)
     spacing = height / min(math.ceil(height / size), 16 * count)
     levels = (z.imag - low) / spacing - 0.5
     first, last = np.sort(np.ceil([levels, levels[rings.following]]).astype(np.int64), axis=0)
-    rows, start = ranges(first, last - first), np.repeat(np.arange(len(z)), last - first)
+    rows = ranges(first, last - first)
+    start = np.repeat(np.arange(len(z)), last - first)
     end = rings.following[start]
     x = z.real[start] + (z[end] - z[start]).real * (rows - levels[start]) / (
         levels[end] - levels[start]
     )
     order = np.lexsort([x, rows])
-    (entries, exits), rows = x[order].reshape(-1, 2).T, rows[order][::2]
+    (entries, exits) = x[order].reshape(-1, 2).T
+    rows = rows[order][::2]
 
     ends = np.cumsum(exits - entries)
     places = (np.arange(count) + rng.uniform(0.05, 0.95, count)) * ends[-1] / count

@@ -77,7 +77,8 @@ class Sizing:
         """The metric at points (n, 2) of the region."""
         in_chart = ChartPoints((self.origin + self.scale * points).T, np.zeros(0))
         positions, jacobians, densities = self.metric.tangents(in_chart)
-        widths, jacobians = self._widths(positions), self.scale * np.moveaxis(jacobians, 2, 0)
+        widths = self._widths(positions)
+        jacobians = self.scale * np.moveaxis(jacobians, 2, 0)
         return Samples(positions.T, jacobians, widths, densities * (self.scale / widths) ** 2)
 
     def masses(self, tiles: Array) -> Array:
@@ -99,15 +100,16 @@ class Sizing:
             is_heavy = areas * densities > 3 * (areas @ densities) / (_SAMPLES * count)
             if not is_heavy.any():
                 break
-            parents, shares = points[is_heavy].repeat(4, axis=0), areas[is_heavy].repeat(4)
+            parents = points[is_heavy].repeat(4, axis=0)
+            shares = areas[is_heavy].repeat(4)
             children = parents + np.sqrt(shares)[:, None] * np.tile(_QUARTERS, (is_heavy.sum(), 1))
             is_inside = shapely.contains_xy(shape, *children.T)
-            children[::4][~is_inside[::4]], is_inside[::4] = parents[::4][~is_inside[::4]], True
-            children, shares = children[is_inside], shares[is_inside]
-            points, areas = (
-                np.vstack([points[~is_heavy], children]),
-                np.r_[areas[~is_heavy], shares / 4],
-            )
+            children[::4][~is_inside[::4]] = parents[::4][~is_inside[::4]]
+            is_inside[::4] = True
+            children = children[is_inside]
+            shares = shares[is_inside]
+            points = np.vstack([points[~is_heavy], children])
+            areas = np.r_[areas[~is_heavy], shares / 4]
             densities = np.r_[densities[~is_heavy], self(children).densities]
         order = np.argsort(along_curve(points), kind="stable")
         return points[order], (areas * densities)[order]
@@ -115,7 +117,8 @@ class Sizing:
     def _widths(self, positions: Array) -> Array:
         if not callable(self.size):
             return np.ones(positions.shape[1])
-        count, widths = positions.shape[1], np.asarray(self.size(positions.copy()))
+        count = positions.shape[1]
+        widths = np.asarray(self.size(positions.copy()))
         if widths.dtype.kind not in "iuf" or widths.shape not in ((), (count,), (1, count)):
             raise MeshError(
                 f"size got points of shape {positions.shape} and must return a real number for "

@@ -26,7 +26,8 @@ _INNER, _ON_BOUNDARY, _CORNER = range(3)  # The higher its rank, the less a vert
 def tidy(cells: Cells, outline: ScaledRegion) -> Cells:
     """A mesh of the same outline with as many cells, and one side for each stretch of arc."""
     is_corner = outline.is_corner(cells.polygons.corners)
-    is_outer, is_arc = boundary_sides(cells), outline.arcs(cells)
+    is_outer = boundary_sides(cells)
+    is_arc = outline.arcs(cells)
     uses = np.bincount(cells.vertices)[cells.vertices]
     is_needed = is_corner | (uses > 1)
     is_needed[0] |= not is_needed.any()
@@ -63,7 +64,8 @@ def _divide_arcs(cells: Cells, is_arc: Array) -> Cells:
     pieces = np.maximum(np.ceil(angles / _MAX_ARC).astype(np.int64), 1)
     at_rim = np.unique(old.owners[is_arc])
     for _ in range(_MAX_DOUBLINGS):
-        steps, offsets = ranges(np.zeros_like(pieces), pieces), offsets_of(pieces)[old.offsets]
+        steps = ranges(np.zeros_like(pieces), pieces)
+        offsets = offsets_of(pieces)[old.offsets]
         points = np.repeat(z, pieces) * np.exp(1j * steps * np.repeat(angles / pieces, pieces))
         polygons = Polygons.straight(offsets, as_points(points))
         vertices = np.repeat(cells.vertices, pieces)
@@ -78,7 +80,8 @@ def _divide_arcs(cells: Cells, is_arc: Array) -> Cells:
 def _collapse_short_edges(cells: Cells, is_outer: Array, outline: ScaledRegion) -> Cells:
     """Shrink short edges to points, wherever that keeps the boundary and leaves sound cells."""
     count = cells.vertices.max() + 1
-    points, ranks = np.zeros((count, 2)), np.full(count, _INNER)
+    points = np.zeros((count, 2))
+    ranks = np.full(count, _INNER)
     points[cells.vertices] = cells.polygons.corners
     ranks[cells.vertices[is_outer]] = _ON_BOUNDARY
     ranks[outline.is_corner(points)] = _CORNER
@@ -87,11 +90,13 @@ def _collapse_short_edges(cells: Cells, is_outer: Array, outline: ScaledRegion) 
     refused = np.zeros(0, np.int64)
 
     while True:
-        old, a = cells.polygons, cells.vertices
+        old = cells.polygons
+        a = cells.vertices
         b = a[old.following]
         lengths = np.abs(as_complex(old.corners[old.following] - old.corners))
         sides = np.flatnonzero(lengths < np.maximum(limits[a], limits[b]))
-        a, b = a[sides], b[sides]
+        a = a[sides]
+        b = b[sides]
         may_go = np.minimum(ranks[a], ranks[b]) <= np.where(is_outer[sides], _ON_BOUNDARY, _INNER)
         may_go &= (is_outer[sides] | (a < b)) & ~np.isin(a * count + b, refused)
         order = np.flatnonzero(may_go)[np.argsort(lengths[sides[may_go]], kind="stable")]
@@ -111,7 +116,8 @@ def _collapse_short_edges(cells: Cells, is_outer: Array, outline: ScaledRegion) 
         vertices = names[cells.vertices]
         is_kept = vertices != vertices[old.following]
         moved = Cells.plain(Polygons.straight(old.offsets, points[vertices]), vertices)
-        cells, is_outer = _keep(moved, is_kept), is_outer[is_kept]
+        cells = _keep(moved, is_kept)
+        is_outer = is_outer[is_kept]
 
 
 def _first_edges(cells: Cells, a: Array, b: Array) -> Array:
@@ -133,7 +139,8 @@ def _apart(cells: Cells, a: Array, b: Array) -> tuple[Array, Array]:
 def _may_collapse(cells: Cells, a: Array, b: Array, targets: Array) -> Array:
     """Whether the cells around each edge a-b stay sound when it shrinks to its target."""
     edges = _first_edges(cells, a, b)
-    around, edges = cells.take(np.flatnonzero(edges < len(a))), edges[edges < len(a)]
+    around = cells.take(np.flatnonzero(edges < len(a)))
+    edges = edges[edges < len(a)]
     old = around.polygons
     own = edges[old.owners]
     moves = (around.vertices == a[own]) | (around.vertices == b[own])

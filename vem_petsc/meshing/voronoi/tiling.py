@@ -114,10 +114,12 @@ def _merge(
         if apart_at is not None and tiles[small].intersects(apart_at):
             is_simple &= shapely.disjoint(tiles[others], apart_at)
         if is_simple.any():
-            others, unions = others[is_simple], unions[is_simple]
+            others = others[is_simple]
+            unions = unions[is_simple]
             shared = tiles[small].length + shapely.length(tiles[others]) - shapely.length(unions)
             best = np.argmax(shared / np.sqrt(shapely.area(unions)))
-            heirs[small], tiles[others[best]] = others[best], unions[best]
+            heirs[small] = others[best]
+            tiles[others[best]] = unions[best]
             sizes[others[best]] += sizes[small]
             heapq.heappush(queue, (sizes[others[best]], others[best]))
             excess -= 1
@@ -144,7 +146,8 @@ def _halves(tile: shapely.Polygon, rng: np.random.Generator) -> Array:
     stops = as_complex(shapely.get_coordinates(shapely.point_on_surface(targets)))
     attempts = []
     for direction in np.exp(1j * np.pi * (rng.random() + np.arange(_DIRECTIONS)) / _DIRECTIONS):
-        path, reach = stops[np.argsort((stops / direction).real)], tile.length * direction
+        path = stops[np.argsort((stops / direction).real)]
+        reach = tile.length * direction
         line = shapely.linestrings(as_points(np.r_[path[0] - reach, path, path[-1] + reach]))
         attempts.append(_merge(_faces(tile, np.array([line]))[0], 2))
     return max(attempts, key=lambda p: (-abs(len(p) - 2), (_roundness(p) * shapely.area(p)).min()))

@@ -26,7 +26,8 @@ class MatrixSink:
     def __init__(
         self, A: PETSc.Mat, numberings: Sequence[Numbering], fixed: Sequence[Array]
     ) -> None:
-        self._A, self._numberings = A, numberings
+        self._A = A
+        self._numberings = numberings
         sizes = tuple(each.layout.size_local for each in numberings)
         self._fixed_rows = global_indices(numberings[0].layout)[: sizes[0]][fixed[0][: sizes[0]]]
         # Both we and PETSc skip negative indices.
@@ -98,17 +99,24 @@ def _add_to_rows(
     is_left: Array,
 ) -> None:
     """Add each matrix whose entries are all in the storage, and clear its `is_left`."""
-    height, width = rows.shape[1], columns.shape[1]
-    chosen, wanted, patterns, found = work[0], work[1], work[2], work[3:]
+    height = rows.shape[1]
+    width = columns.shape[1]
+    chosen = work[0]
+    wanted = work[1]
+    patterns = work[2]
+    found = work[3:]
     for cell in range(len(rows)):
-        count, is_stored = 0, True
+        count = 0
+        is_stored = True
         for j in range(width):
-            chosen[count], wanted[count] = j, columns[cell, j]
+            chosen[count] = j
+            wanted[count] = columns[cell, j]
             count += columns[cell, j] >= 0
             is_stored &= columns[cell, j] < len(places)
 
         # The rows of one edge, or of a cell's moments, have the same columns, and share a search.
-        last, searches = indices[:0], 0
+        last = indices[:0]
+        searches = 0
         for i in range(height):
             _prepare(rows[min(cell + 1, len(rows) - 1), i], indptr, indices, values)
             is_stored &= rows[cell, i] < len(indptr) - 1
@@ -116,18 +124,17 @@ def _add_to_rows(
                 row = indices[indptr[rows[cell, i]] : indptr[rows[cell, i] + 1]]
                 if not _are_equal(row, last):
                     is_stored = _search(row, places, wanted[:count], found[searches])
-                    last, searches = row, searches + 1
+                    last = row
+                    searches = searches + 1
                 patterns[i] = searches - 1
 
         is_left[cell] = not is_stored
         matrix = matrices[cell // WIDTH, :, :, cell % WIDTH]
         for i in range(height if is_stored else 0):
             if rows[cell, i] >= 0:
-                start, source, pattern = (
-                    uint64(indptr[rows[cell, i]]),
-                    matrix[i],
-                    found[patterns[i]],
-                )
+                start = uint64(indptr[rows[cell, i]])
+                source = matrix[i]
+                pattern = found[patterns[i]]
                 for j in range(count):
                     values[start + pattern[j]] += source[chosen[j]]
 

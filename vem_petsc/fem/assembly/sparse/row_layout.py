@@ -111,7 +111,8 @@ class RowLayout:
 
     def restricted(self, rows: Array, comm: MPI.Comm) -> "RowLayout":
         """The layout of the submatrix of some whole components."""
-        own, numbers = self.rows.take(rows), np.full(len(self.components), -1)
+        own = self.rows.take(rows)
+        numbers = np.full(len(self.components), -1)
         numbers[rows] = rank_offsets(comm, len(rows))[comm.rank] + np.arange(len(rows))
         is_node = own.places >= 0
         own.parents[is_node] = fetch(comm, numbers, own.parents[is_node].ravel()).reshape(-1, 2)
@@ -130,11 +131,13 @@ class RowLayout:
             The matrix that gives their nodes' values, and the rows (vertices, components) that its
             columns stand for: those of the vertices at which any component is free.
         """
-        comm, places = A.comm.tompi4py(), self.rows.places
+        comm = A.comm.tompi4py()
+        places = self.rows.places
         vertices = np.flatnonzero(places == 0)
         vertices = np.stack([vertices[self.components[vertices] == c] for c in self.nodal], axis=1)
         vertices = vertices[is_free[vertices].any(axis=1)]
-        columns, count = np.full(len(is_free), -1, PETSc.IntType), vertices.size
+        columns = np.full(len(is_free), -1, PETSc.IntType)
+        count = vertices.size
         columns[vertices.ravel()] = rank_offsets(comm, count)[comm.rank] + np.arange(count)
         to_rows = selection(comm, columns, count)
         # A fixed component of a vertex that has a free one stays, coupled to nothing.
@@ -171,7 +174,8 @@ class EdgeLayout(RowLayout):
     @staticmethod
     def on(msh: Mesh, dofmap: ComponentMap, couplings: Couplings) -> "EdgeLayout":
         """The layout of a dof map whose dofs are all inside edges."""
-        topology, count = msh.topology, dofmap.family.dof_counts[1]
+        topology = msh.topology
+        count = dofmap.family.dof_counts[1]
         ends = topology.edge_vertices[: topology.index_map(1).size_local]
         components = np.zeros(count * len(ends), np.int16)
 
@@ -179,8 +183,10 @@ class EdgeLayout(RowLayout):
             places = np.tile(1 + np.arange(count), len(ends))
             return Rows(components, places, ends.repeat(count, axis=0), np.zeros((len(places), 0)))
 
-        space, vertex_map = Space([Field(dofmap.family)]), topology.index_map(0)
-        dim, vertices = msh.geometry.dim, vertex_map.size_local
+        space = Space([Field(dofmap.family)])
+        vertex_map = topology.index_map(0)
+        dim = msh.geometry.dim
+        vertices = vertex_map.size_local
         return EdgeLayout(space, dim, couplings, components, vertices, find_rows, vertex_map)
 
     @property
@@ -188,7 +194,9 @@ class EdgeLayout(RowLayout):
         return [0]
 
     def from_vertices(self, A: PETSc.Mat, is_free: Array) -> tuple[PETSc.Mat, Array]:
-        comm, rows, vertex_map = A.comm.tompi4py(), self.rows.take(is_free), self.vertex_map
+        comm = A.comm.tompi4py()
+        rows = self.rows.take(is_free)
+        vertex_map = self.vertex_map
         is_used = marked_anywhere(vertex_map, rows.parents.ravel())[: vertex_map.size_local]
         count = int(is_used.sum())
         columns = with_ghosts(
@@ -202,12 +210,14 @@ class EdgeLayout(RowLayout):
 
 
 def _rows(maps: Sequence[ComponentMap], components: Array, corners: Array | None) -> Rows:
-    layout, num_cells = maps[0].index_map, len(maps[0].offsets) - 1
+    layout = maps[0].index_map
+    num_cells = len(maps[0].offsets) - 1
     table = np.full((len(layout), 3), -1)
     points = np.full((len(layout), 0 if corners is None else 3), -np.inf)
     cells = np.arange(num_cells) * layout.comm.size + layout.comm.rank
     for each in maps:
-        (_, on_edge, num_moments), is_node = each.family.dof_counts, np.ones(len(each.array), bool)
+        (_, on_edge, num_moments) = each.family.dof_counts
+        is_node = np.ones(len(each.array), bool)
         is_node[moments := each.offsets[1:, None] - 1 - np.arange(num_moments)] = False
         table[each.array[moments], 0] = cells[:, None]
         if not each.family.is_continuous:

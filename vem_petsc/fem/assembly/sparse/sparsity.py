@@ -47,7 +47,8 @@ def allocate(
     rows: Numbering, columns: Numbering, lists: Sequence[Lists], block_sizes: Any = None
 ) -> PETSc.Mat:
     """A matrix of zeros wherever a row and a column are in one pair of lists."""
-    comm, size = rows.layout.comm, rows.layout.size_local
+    comm = rows.layout.comm
+    size = rows.layout.size_local
     free_garbage(comm)
     numbers = columns.extend(global_indices(columns.layout))
     row_offsets, row_dofs = _concatenated([pair[0] for pair in lists])
@@ -124,7 +125,8 @@ def _with_others(
     entries = np.flatnonzero(row_dofs >= layout.size_local)
     cells = np.searchsorted(row_offsets, entries, "right") - 1
     ghosts = row_dofs[entries] - layout.size_local
-    owners, sizes = layout.owners[ghosts], np.diff(offsets)[cells]
+    owners = layout.owners[ghosts]
+    sizes = np.diff(offsets)[cells]
     lists = Exchange(layout.comm, np.repeat(owners, sizes)).send(dofs[entries_of(offsets, cells)])
     arrived = Exchange(layout.comm, owners).send(np.stack([layout.ghosts[ghosts], sizes], 1))
     return (
@@ -143,15 +145,18 @@ def _pattern(
     if most > np.iinfo(PETSc.IntType).max:
         raise OverflowError("a rank has too many matrix entries; use more ranks.")
     # With a single array of 64 bits, SciPy would widen all the others.
-    row_offsets, offsets = row_offsets.astype(PETSc.IntType), offsets.astype(PETSc.IntType)
-    ones, shape = np.ones(len(dofs), np.int8), (len(offsets) - 1, dofs.max(initial=0) + 1)
+    row_offsets = row_offsets.astype(PETSc.IntType)
+    offsets = offsets.astype(PETSc.IntType)
+    ones = np.ones(len(dofs), np.int8)
+    shape = (len(offsets) - 1, dofs.max(initial=0) + 1)
     columns = scipy.sparse.csr_array((ones, dofs, offsets), shape)
     columns = columns.tocsc().tocsr()  # Transposing twice sorts each list, in linear time.
     columns.sum_duplicates()
     shape = len(offsets) - 1, max(rows.max(initial=0) + 1, size)
     lists = scipy.sparse.csr_array((np.ones(len(rows), np.int8), rows, row_offsets), shape).tocsc()
 
-    indptr, indices = np.zeros(size + 1, PETSc.IntType), np.empty(most, PETSc.IntType)
+    indptr = np.zeros(size + 1, PETSc.IntType)
+    indices = np.empty(most, PETSc.IntType)
     given = lists.indptr, lists.indices, columns.indptr, columns.indices
     spare = np.empty(len(dofs), PETSc.IntType)
     _merge(*(each.astype(PETSc.IntType, copy=False) for each in given), spare, indptr, indices)
@@ -163,9 +168,12 @@ def _union(left: Array, right: Array, out: Array) -> int:
     """Merge two sorted lists without repeats, and return the length of the result."""
     i = j = count = uint64(0)
     while i < len(left) and j < len(right):
-        a, b = left[i], right[j]
+        a = left[i]
+        b = right[j]
         out[count] = min(a, b)
-        i, j, count = i + uint64(a <= b), j + uint64(b <= a), count + uint64(1)
+        i = i + uint64(a <= b)
+        j = j + uint64(b <= a)
+        count = count + uint64(1)
     rest = left[i:] if i < len(left) else right[j:]
     _copy(rest, out[count:])
     return int64(count) + len(rest)
@@ -188,7 +196,8 @@ def _merge(
     indices: Array,
 ) -> None:
     for row in range(len(indptr) - 1):
-        own, out = lists[starts[row] : starts[row + 1]], indices[indptr[row] :]
+        own = lists[starts[row] : starts[row + 1]]
+        out = indices[indptr[row] :]
         # The dofs of one edge or one cell follow each other, and have the same columns.
         is_same = row > 0 and len(own) == starts[row] - starts[row - 1]
         for i in range(len(own)):

@@ -21,7 +21,8 @@ def csr_arrays(A: PETSc.Mat) -> tuple[Array, Array, Array] | None:
     """Views of the block of owned rows and columns, if it is plain AIJ and not empty."""
     if A.getType() not in ("seqaij", "mpiaij") or _library() is None:
         return None
-    block, index = A.getDiagonalBlock(), np.ctypeslib.as_ctypes_type(PETSc.IntType)
+    block = A.getDiagonalBlock()
+    index = np.ctypeslib.as_ctypes_type(PETSc.IntType)
     pointers = [ctypes.POINTER(kind)() for kind in (index, index, ctypes.c_double)]
     handle = ctypes.c_void_p(block.handle)
     error = _library().MatSeqAIJGetCSRAndMemType(handle, *map(ctypes.byref, pointers), None)

@@ -21,7 +21,8 @@ from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.utilities.arrays import Array
 
-_RTOL, _MAX_STEPS = 0.02, 40
+_RTOL = 0.02
+_MAX_STEPS = 40
 
 
 class Comparison(LinearProblem):

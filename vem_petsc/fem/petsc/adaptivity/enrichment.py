@@ -83,7 +83,8 @@ def impose(V: FunctionSpace, bcs: Sequence[DirichletBC], richer: Function) -> Im
     If a component of a condition's function still holds what it interpolated from formulas, those
     are interpolated again. Otherwise `richer` keeps its values, so discrete data counts as exact.
     """
-    W, msh = richer.function_space, V.mesh
+    W = richer.function_space
+    msh = V.mesh
     topology = msh.topology
     on_boundary = marked_anywhere(
         topology.index_map(0), topology.edge_vertices[topology.is_exterior]
@@ -176,13 +177,16 @@ def _fixed_entities(
 ) -> list[Array]:
     """Whether all of a component's dofs are fixed on each vertex, edge and cell."""
     vertices, edges, cells = (is_fixed[each].all(axis=1) for each in dofs.entity_dofs)
-    ends, is_exterior = topology.edge_vertices, topology.is_exterior
+    ends = topology.edge_vertices
+    is_exterior = topology.is_exterior
     edges &= vertices[ends].all(axis=1)
     _, on_edge, in_cell = dofs.family.dof_counts
     if not on_edge:  # An edge that only crosses from boundary to boundary is taken to be free.
         edges &= is_exterior | ~on_boundary[ends].all(axis=1)
     if not in_cell:
-        owners, sides, count = topology.polygons.owners, topology.side_edges, len(cells)
+        owners = topology.polygons.owners
+        sides = topology.side_edges
+        count = len(cells)
         cells = np.bincount(owners[~edges[sides]], minlength=count) == 0
         cells &= np.bincount(owners[~is_exterior[sides]], minlength=count) > 0
     return [vertices, edges, cells]

@@ -98,19 +98,22 @@ def check_estimable(problem: Any) -> None:
 def estimate_error(problem: Stationary) -> Estimate:
     """The error of a problem that is solved, and that `check_estimable` accepts."""
     problem._statement.collect()
-    u, V = problem._u, problem._u.function_space
+    u = problem._u
+    V = problem._u.function_space
     W = enriched(V)
     better = Function(W)
     if isinstance(problem, Problem):
         copy_traces(u, better)
         imposed = impose(V, problem.bcs, better)
-        a, L = problem.a.enriched(W), problem.L.enriched(W)
+        a = problem.a.enriched(W)
+        L = problem.L.enriched(W)
         comparison = Comparison(a, L, better, imposed.dofs, problem._null_source.stated)
         comparison.improve()
     else:  # One step of Newton's method is enough, since it squares the error of u.
         better.interpolate(u)
         imposed = impose(V, problem.bcs, better)
-        start, step = better.copy(), Function(W)
+        start = better.copy()
+        step = Function(W)
         F = problem.F.enriched(W, (u, start))
         comparison = Comparison(
             derivative(F, start), F, step, imposed.dofs, problem._residual.null_source.stated

@@ -71,7 +71,9 @@ def adapt(
         max_dofs: The most unknowns that a refined mesh may have.
     """
     _check_arguments(setup, msh, tags, tolerance, max_dofs)
-    comm, goal, limit = msh.comm, tolerance or 0.0, max_dofs or math.inf
+    comm = msh.comm
+    goal = tolerance or 0.0
+    limit = max_dofs or math.inf
     history: list[tuple[int, float]] = []
     last: Function | None = None
     plan: Plan | None = None
@@ -79,10 +81,13 @@ def adapt(
         problem = _posed(setup, msh, tags)
         if last is not None:
             problem._start_from(last)
-        u, last = problem.solve(), problem._u
-        found, V = estimate_error(problem), last.function_space
+        u = problem.solve()
+        last = problem._u
+        found = estimate_error(problem)
+        V = last.function_space
         del problem  # Free its matrices before the next ones are made.
-        errors, dofs = found.indicators.x.array, V.layout.size_global
+        errors = found.indicators.x.array
+        dofs = V.layout.size_global
         history.append((dofs, error := float(norms(comm, errors)[0])))
         _show(comm, history)
         result = Adaptation(u, msh, tags, error, found.indicators, history)
@@ -138,7 +143,8 @@ def _refined(
     plan: Plan, V: FunctionSpace, tags: tuple[MeshTags, ...], excess: float, limit: float
 ) -> tuple[Mesh, tuple[MeshTags, ...]] | None:
     """The next mesh and its tags, or None if the limit on the unknowns leaves no room."""
-    dofs, growth = V.layout.size_global, _GROWTH
+    dofs = V.layout.size_global
+    growth = _GROWTH
     if dofs > _FULL * limit:
         return None
     if limit < math.inf:  # Equal steps, the last of which ends just below the limit.

@@ -28,7 +28,8 @@ def mark(indicators: Function, fraction: float = 0.7) -> Array:
     """
     if not isinstance(indicators, Function):
         raise TypeError(f'mark takes a ("DG", 0) fem.Function, not {type(indicators).__name__}.')
-    V, comm = indicators.function_space, indicators.function_space.mesh.comm
+    V = indicators.function_space
+    comm = indicators.function_space.mesh.comm
     with collective(comm):
         if V.value_shape or V.families[0].degree:
             raise ValueError('the indicators must be a scalar function of ("DG", 0).')
@@ -46,7 +47,8 @@ def mark(indicators: Function, fraction: float = 0.7) -> Array:
     wanted = (1 - _SLACK) * fraction * float(reduce(comm, squares.sum()))
     keys = -errors.view(np.int64)  # Positive floats sort as their bits do.
     limit, below = _least_key(comm, keys, squares, wanted)
-    is_marked, ties = keys < limit, np.flatnonzero(keys == limit)
+    is_marked = keys < limit
+    ties = np.flatnonzero(keys == limit)
     indices = V.mesh.topology.original_cell_index[ties]
     is_marked[ties] = indices <= _least_key(comm, indices, squares[ties], wanted - below)[0]
     return np.flatnonzero(is_marked).astype(np.int32)
@@ -55,7 +57,8 @@ def mark(indicators: Function, fraction: float = 0.7) -> Array:
 def _least_key(comm: MPI.Comm, keys: Array, weights: Array, wanted: float) -> tuple[int, float]:
     """The least key up to which all ranks' weights reach a sum, and their sum below that key."""
     order = np.argsort(keys)
-    keys, sums = keys[order], np.concatenate([[0.0], np.cumsum(weights[order])])
+    keys = keys[order]
+    sums = np.concatenate([[0.0], np.cumsum(weights[order])])
     ends = [keys[0], -keys[-1]] if len(keys) else [np.iinfo(np.int64).max] * 2
     low, high = (reduce(comm, ends, MPI.MIN) * [1, -1]).tolist()
     below = 0.0
@@ -64,7 +67,8 @@ def _least_key(comm: MPI.Comm, keys: Array, weights: Array, wanted: float) -> tu
         totals = reduce(comm, sums[np.searchsorted(keys, trials, "right")])
         count = int(np.count_nonzero(totals < wanted))
         if count:
-            low, below = trials[count - 1] + 1, float(totals[count - 1])
+            low = trials[count - 1] + 1
+            below = float(totals[count - 1])
         if count < _BRANCHES:
             high = trials[count]
     return high, below

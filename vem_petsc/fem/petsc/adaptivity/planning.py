@@ -26,7 +26,9 @@ _SLOWEST = 0.95  # The largest share of its error that a cell is assumed to keep
 _PEAK = 1.15
 _SPARE_HALVINGS = 8  # In a smaller cell, a quadrature point may round onto a singular corner.
 # Gains are compared in classes, so that cells which differ by rounding alone are split alike.
-_CLASSES, _PER_OCTAVE, _OFFSET = 1600, 16, 0.382
+_CLASSES = 1600
+_PER_OCTAVE = 16
+_OFFSET = 0.382
 
 
 class Plan:
@@ -43,7 +45,9 @@ class Plan:
     """
 
     def __init__(self, msh: Mesh, errors: Array, order: int, last: "Plan | None") -> None:
-        self._mesh, self._errors, comm = msh, errors, msh.comm
+        self._mesh = msh
+        self._errors = errors
+        comm = msh.comm
         self._splits: Array = np.zeros(len(errors), np.int64)
         self._peaks = _peaks(msh, errors)
         self._observed = np.zeros((2, len(errors))) if last is None else last._rates_on(msh, errors)
@@ -92,7 +96,8 @@ class Plan:
     def apply(self, count: int, tags: tuple[MeshTags, ...]) -> tuple[Mesh, tuple[MeshTags, ...]]:
         """The mesh after the splits of the first `count` classes, and the tags on it."""
         self._splits = (self._classes < count).sum(axis=0)
-        msh, cells = self._mesh, np.flatnonzero(self._splits)
+        msh = self._mesh
+        cells = np.flatnonzero(self._splits)
         for depth in range(int(reduce(msh.comm, self._splits.max(initial=0), MPI.MAX))):
             if depth:
                 rows = np.column_stack([self._splits, self._peaks])
@@ -115,11 +120,13 @@ class Plan:
 
 def _peaks(msh: Mesh, errors: Array) -> Array:
     """The id of a vertex of each cell round which all errors stand out, or -1."""
-    topology, owners = msh.topology, msh.topology.polygons.owners
+    topology = msh.topology
+    owners = msh.topology.polygons.owners
     least = np.full(len(topology.index_map(0)), np.inf)
     np.minimum.at(least, topology.side_vertices, errors[owners])
     heights = combine(topology.index_map(0), least, np.minimum)[topology.side_vertices]
-    highest, peaks = np.zeros(len(errors)), np.full(len(errors), -1)
+    highest = np.zeros(len(errors))
+    peaks = np.full(len(errors), -1)
     np.maximum.at(highest, owners, heights)
     corners = np.flatnonzero(_PEAK * heights >= highest[owners])
     corners = corners[np.bincount(owners[corners])[owners[corners]] == 1]

@@ -107,7 +107,8 @@ class Conditioning:
         bound, mode = self.bound(x, b)
         if bound <= HARMLESS:
             return False
-        comm, units = self.rows.comm, self.rows.weighted(x)[1]
+        comm = self.rows.comm
+        units = self.rows.weighted(x)[1]
         variation = _variation(comm, x / units, self.is_free) or 1.0
 
         def measure(values: Array) -> tuple[Array, float]:
@@ -142,7 +143,8 @@ class Conditioning:
 
     def _is_even(self, sizes: Array) -> bool:
         """Whether no row is as small as the rounding of all its component's rows together."""
-        comm, layout = self.rows.comm, self.rows.layout
+        comm = self.rows.comm
+        layout = self.rows.layout
         components = layout.components if layout.is_system else 0
         own = [sizes[self.is_free & (components == c)] for c in range(len(self.rows.table))]
         weakest = reduce(comm, [each.min(initial=np.inf) for each in own], MPI.MIN)
@@ -186,7 +188,8 @@ def null_vector(system: System) -> Array | None:
 
 def place(V: FunctionSpace, values: Array) -> str:
     """The field and the point at which a vector of owned dofs is largest, in words. Collective."""
-    points, found = dof_points(V.mesh, V.maps), (-1.0, 0, [0.0])
+    points = dof_points(V.mesh, V.maps)
+    found = (-1.0, 0, [0.0])
     sizes = np.nan_to_num(np.abs(values.astype(float)))
     for number, span in enumerate(V.spans):
         dofs = np.concatenate([V.maps[component].dofs for component in span])

@@ -47,7 +47,8 @@ def check_pair(
     if not layout.is_system:
         return
     check_pressures(layout.space, layout.couplings)
-    space, diagonal = layout.space, A.getDiagonal().array_r * is_free
+    space = layout.space
+    diagonal = A.getDiagonal().array_r * is_free
     is_present = ~multipliers(layout, is_free, comm)
     is_multiplier = multipliers(layout, diagonal, comm) & is_present
     is_multiplier[list(others)] = False
@@ -87,10 +88,12 @@ def check_pressures(space: Space, couplings: Couplings) -> None:
     A pressure that diffuses is held by that, as in least squares, and may be in any space.
     """
     for i, j in sorted(couplings.divergences):
-        flux, pressure = space.families[i], space.families[j]
+        flux = space.families[i]
+        pressure = space.families[j]
         is_pair = flux.transformation is Transformation.OUTFLOWS and (j, i) in couplings.divergences
         if is_pair and j not in couplings.diffusing and not _is_divergence_of(flux, pressure):
-            name, k = flux.name, flux.degree
+            name = flux.name
+            k = flux.degree
             other = (
                 "" if pressure.is_continuous else f', or ("{name}", {pressure.degree + 1}) with it'
             )

@@ -62,7 +62,8 @@ def _dispersion(a: Form, properties: OperatorProperties) -> float:
     shares = [0.0]
     terms = zip(a.families[0], properties.diffusion, properties.reaction, strict=True)
     for family, diffusion, reaction in terms:
-        k, is_wave = family.degree, np.sign(diffusion) * reaction < 0
+        k = family.degree
+        is_wave = np.sign(diffusion) * reaction < 0
         if k > 0 and is_wave.any():
             phases = -reaction[is_wave] / diffusion[is_wave] * squares[is_wave]
             factor = (math.factorial(k) / math.factorial(2 * k)) ** 2 / (2 * k + 1)

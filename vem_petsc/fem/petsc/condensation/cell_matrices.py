@@ -46,11 +46,14 @@ class CellMatrices:
     """
 
     def __init__(self, V: FunctionSpace, order: Sequence[int]) -> None:
-        self._V, self._order, self._sizes = V, list(order), V.mesh.topology.polygons.sizes
+        self._V = V
+        self._order = list(order)
+        self._sizes = V.mesh.topology.polygons.sizes
         self.dofmap = ComponentMap(
             V.layout, *joined([V.maps[c] for c in order]), V.families[order[0]]
         )
-        self.is_free, self.shift = np.ones(len(V.layout)), np.zeros(len(V.layout))
+        self.is_free = np.ones(len(V.layout))
+        self.shift = np.zeros(len(V.layout))
         self._places = np.zeros(len(self._sizes), np.int64)
         self._by_size: dict[int, tuple[Array, Array]] = {}
         for cells in group_rows(self._sizes[:, None]):
@@ -61,13 +64,16 @@ class CellMatrices:
 
     def reset(self, is_fixed: Array) -> None:
         """Start again from zero, given whether each local dof has a Dirichlet condition."""
-        self.is_free[:], self.shift[:], self._is_filled = ~is_fixed, 0, True
+        self.is_free[:] = ~is_fixed
+        self.shift[:] = 0
+        self._is_filled = True
         for _, matrices in self._by_size.values():
             matrices.fill(0.0)
 
     def __call__(self, tensors: Tensors) -> None:
         cells = tensors.batch.cells[: tensors.batch.count]
-        starts, matrices = self._starts(cells[0]), self._by_size[self._sizes[cells[0]]][1]
+        starts = self._starts(cells[0])
+        matrices = self._by_size[self._sizes[cells[0]]][1]
         row, column = (starts[self._order.index(c)] for c in tensors.components)
         _add(tensors.values, self._places[cells], matrices[:, row:, column:])
 
@@ -118,7 +124,8 @@ class CellMatrices:
         diagonal.array[:] = self._completed(sums, np.ones(diagonal.local_size))
 
     def _times(self, x: Array, is_transposed: bool) -> Array:
-        values, sums = with_ghosts(self._V.layout, x) * self.is_free, np.zeros(len(self.shift))
+        values = with_ghosts(self._V.layout, x) * self.is_free
+        sums = np.zeros(len(self.shift))
         for run in self.runs():
             matrices = linalg.transpose(run.matrices) if is_transposed else run.matrices
             products = linalg.apply(matrices, self.dofmap.stored(values, run.cells))

@@ -63,7 +63,8 @@ class Hybridization(Reduction):
     def __init__(self, a: Form) -> None:
         self._V = V = a.function_spaces[1]
         self._order = sorted(range(len(V.maps)), key=lambda c: not V.families[c].is_tangent)
-        self._fluxes, self._couplings = V.maps[self._order[0]], Couplings.of([a])
+        self._fluxes = V.maps[self._order[0]]
+        self._couplings = Couplings.of([a])
         self._edges = number_dofs(V.mesh.topology, _Multipliers(self._fluxes.family.dof_counts[1]))
         self.numbering, self.size = Numbering([self._edges]), self._edges.index_map.size_local
         self._cells = CellMatrices(V, self._order)
@@ -90,25 +91,29 @@ class Hybridization(Reduction):
 
     def kept(self, values: Array) -> Array:
         """Whether each multiplier is fixed, given whether each dof is."""
-        topology, is_fixed = self._V.mesh.topology, values[self._fluxes.entity_dofs[1]]
+        topology = self._V.mesh.topology
+        is_fixed = values[self._fluxes.entity_dofs[1]]
         return (is_fixed[topology.links.offsets[:-1]] | topology.is_exterior[:, None]).ravel()
 
     def sink(self, matrix: MatrixSink, is_fixed: Array) -> Sink:
         self._cells.reset(is_fixed)
         self._is_free = ~self.kept(is_fixed)
         # Where several cells meet, a multiplier cannot hold some of their fluxes and not others.
-        links, on_links = self._V.mesh.topology.links, is_fixed[self._fluxes.entity_dofs[1]]
+        links = self._V.mesh.topology.links
+        on_links = is_fixed[self._fluxes.entity_dofs[1]]
         self._is_sound = bool((on_links == on_links[links.offsets[links.edges]]).all())
         return self._cells
 
     def complete(self, matrix: MatrixSink) -> None:
         """The multipliers are scaled so that their matrix is positive, and free of units."""
-        comm, cells = self._V.mesh.comm, self._cells
+        comm = self._V.mesh.comm
+        cells = self._cells
         cells.fill_lanes()
         masses = [linalg.diagonal(run.matrices)[:, 0] for run in cells.runs()]
         extremes = [max((np.max(s * each) for each in masses), default=0.0) for s in (1, -1)]
         high, low = reduce(comm, extremes, MPI.MAX)
-        self._scale, self._is_symmetric = (high if high >= low else -low) or 1.0, True
+        self._scale = (high if high >= low else -low) or 1.0
+        self._is_symmetric = True
         for run in cells.runs():
             self._add(matrix, run, self._edge_matrices(run))
 
@@ -139,7 +144,8 @@ class Hybridization(Reduction):
 
     def shifted(self, S: PETSc.Mat, shift: Array) -> PETSc.Mat:
         """Only moments may be shifted. Their cells' shares in S are replaced, in place."""
-        cells, matrix = self._cells, MatrixSink(S, [self.numbering] * 2, [~self._is_free] * 2)
+        cells = self._cells
+        matrix = MatrixSink(S, [self.numbering] * 2, [~self._is_free] * 2)
         is_shifted = np.zeros(len(cells.dofmap.offsets) - 1, bool)
         new = np.pad(shift, (0, len(cells.shift) - len(shift)))
         is_shifted[cells.dofmap.cells_with(new != 0)] = True
@@ -152,7 +158,8 @@ class Hybridization(Reduction):
         return S
 
     def load(self, b: Array, transposed: bool = False) -> Array:
-        loads, forces = with_ghosts(self._V.layout, b), np.zeros(len(self._is_free))
+        loads = with_ghosts(self._V.layout, b)
+        forces = np.zeros(len(self._is_free))
         for run in self._cells.runs():
             local = _LocalProblem(self._V, self._cells, run, transposed)
             fluxes = local.solve(loads)[:, : local.weights.shape[1]]
@@ -161,9 +168,11 @@ class Hybridization(Reduction):
 
     def solution(self, x: Array, b: Array, transposed: bool = False) -> Array:
         """Solve in each cell. A shared flux takes its value from the cell that it flows out of."""
-        layout, cells = self._V.layout, self._cells
+        layout = self._V.layout
+        cells = self._cells
         multipliers = with_ghosts(self.numbering.layout, x) * self._is_free
-        loads, u = with_ghosts(layout, b), np.zeros(len(layout))
+        loads = with_ghosts(layout, b)
+        u = np.zeros(len(layout))
         for run in cells.runs():
             local = _LocalProblem(self._V, cells, run, transposed)
             dofs = local.solve(loads, self._edges.stored(multipliers, run.cells))
@@ -173,7 +182,8 @@ class Hybridization(Reduction):
     def _edge_matrices(self, run: Run) -> Array:
         """W A⁻¹ W for some cells."""
         local = _LocalProblem(self._V, self._cells, run)
-        weights, size = local.weights, local.matrices.shape[1]
+        weights = local.weights
+        size = local.matrices.shape[1]
         responses = linalg.zeros(len(weights), size, weights.shape[1])
         linalg.diagonal(responses[:, : weights.shape[1]])[...] = weights
         references = local.reference_pivots()
@@ -206,11 +216,15 @@ class _LocalProblem:
     def __init__(
         self, V: FunctionSpace, cells: CellMatrices, run: Run, transposed: bool = False
     ) -> None:
-        topology, count = V.mesh.topology, cells.dofmap.family.dof_counts[1]
-        outflows, self._dofmap, self._run = topology.links.sides, cells.dofmap, run
+        topology = V.mesh.topology
+        count = cells.dofmap.family.dof_counts[1]
+        outflows = topology.links.sides
+        self._dofmap = cells.dofmap
+        self._run = run
         sides = topology.polygons.offsets[run.cells.cells, None] + np.arange(run.num_sides)
         signs = linalg.to_lanes(outflows.signs[sides]).repeat(count, axis=1)
-        stop, self._num_further = signs.shape[1], count * outflows.receivers.shape[1]
+        stop = signs.shape[1]
+        self._num_further = count * outflows.receivers.shape[1]
 
         is_unknown = cells.dofmap.stored(cells.is_free, run.cells)
         is_unknown[:, stop : stop + self._num_further] = 0
@@ -239,7 +253,8 @@ class _LocalProblem:
 
     def reference_pivots(self) -> Array:
         """What the pivots would be if the matrix of the fluxes were diagonal, without signs."""
-        matrices, sizes = self.matrices, np.abs(linalg.diagonal(self.matrices))
+        matrices = self.matrices
+        sizes = np.abs(linalg.diagonal(self.matrices))
         first = self._dofmap.family.num_dofs(self._run.num_sides) + self._num_further
         couplings = np.abs(
             matrices[:, first:, :first] * linalg.transpose(matrices[:, :first, first:])

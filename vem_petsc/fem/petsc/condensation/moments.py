@@ -170,7 +170,8 @@ class Condensation(Reduction):
     def _eliminate(self, tensors: Tensors) -> None:
         """Put S in the place of A_BB, and keep the other factors."""
         matrix = tensors.values
-        B, I = slice(-self._count), slice(-self._count, None)
+        B = slice(-self._count)
+        I = slice(-self._count, None)
         cells = CellGroups(tensors.batch.cells[: tensors.batch.count])
         inner = linalg.in_lanes(matrix[:, I, I])
         factors = linalg.in_lanes(inner)

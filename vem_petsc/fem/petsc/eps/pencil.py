@@ -52,7 +52,9 @@ def pair_error(A: PETSc.Mat, M: PETSc.Mat, sizes: Array, values: Array, vectors:
 
     Rows and columns are scaled alike, by the `sizes` that `stiffnesses` gives and by the masses.
     """
-    comm, masses, errors = A.comm.tompi4py(), M.getDiagonal().array_r, []
+    comm = A.comm.tompi4py()
+    masses = M.getDiagonal().array_r
+    errors = []
     # A row with mass alone, as a curl leaves some, would have no scale at the eigenvalue zero.
     has_both = (sizes > 0) & (masses > 0)
     softest = reduce(comm, (sizes[has_both] / masses[has_both]).min(initial=np.inf), MPI.MIN)
@@ -67,7 +69,8 @@ def pair_error(A: PETSc.Mat, M: PETSc.Mat, sizes: Array, values: Array, vectors:
 
 def orthonormalized(M: PETSc.Mat, vectors: list[PETSc.Vec]) -> Array | None:
     """Vectors after Gram-Schmidt in M (count, owned rows), or None if they are dependent."""
-    rows, product = np.array([each.array_r for each in vectors]), M.createVecLeft()
+    rows = np.array([each.array_r for each in vectors])
+    product = M.createVecLeft()
     gram = np.zeros((len(rows), len(rows)))
     for i, vector in enumerate(vectors):
         M.mult(vector, product)
@@ -82,13 +85,16 @@ def orthonormalized(M: PETSc.Mat, vectors: list[PETSc.Vec]) -> Array | None:
 
 def is_definite(A: PETSc.Mat, M: PETSc.Mat, shift: float) -> bool:
     """Whether all eigenvalues are above `shift`: whether A - shift M has positive pivots alone."""
-    comm, a, m = A.comm.tompi4py(), gathered(A), gathered(M)
+    comm = A.comm.tompi4py()
+    a = gathered(A)
+    m = gathered(M)
     return comm.bcast(on_root(comm, lambda: _has_positive_pivots(a - shift * m), False))
 
 
 def is_semidefinite(M: PETSc.Mat) -> bool:
     """Whether a symmetric matrix has no eigenvalue that is negative beyond rounding."""
-    comm, m = M.comm.tompi4py(), gathered(M)
+    comm = M.comm.tompi4py()
+    m = gathered(M)
 
     def check() -> bool:
         rows = np.flatnonzero(abs(m) @ np.ones(m.shape[1]))
@@ -110,7 +116,9 @@ def solve_densely(
         shift: A number below all eigenvalues.
         count: How many are wanted.
     """
-    comm, a, m = A.comm.tompi4py(), gathered(A), gathered(M)
+    comm = A.comm.tompi4py()
+    a = gathered(A)
+    m = gathered(M)
     plan = to_root(comm, len(sizes))
     sizes = plan.send(sizes)
 
@@ -129,7 +137,8 @@ def solve_densely(
         most = int((inverses > _INFINITE * inverses[-1]).sum())
         if count > most:
             raise ValueError(f"there are {most} eigenvalues, not {count}; refine the mesh.")
-        inverses, weights = inverses[::-1][:count], weights[:, ::-1][:, :count]
+        inverses = inverses[::-1][:count]
+        weights = weights[:, ::-1][:, :count]
         return shift + 1 / inverses, span @ weights / inverses
 
     values, vectors = on_root(comm, solve, (np.zeros(0), np.zeros((0, count))))

@@ -18,7 +18,8 @@ from vem_petsc.utilities.arrays import Array
 _TOL, _MARGIN = 1e-10, 100  # The residual may exceed SLEPc's own estimate by this margin.
 _SAME = 1e-8  # Eigenvalues this close, relative to their distance from the target, are one.
 # Relative to the eigenvalues' spread: how near a shift may be to one, and how far it then moves.
-_CLEAR, _STEP_ASIDE = 1e-6, 0.0137
+_CLEAR = 1e-6
+_STEP_ASIDE = 0.0137
 _ATTEMPTS = 2  # The shifts that are tried before the last.
 _DEFLATING = ("krylovschur", "arnoldi", "lanczos", "power", "arpack", "gd", "jd", "rqcg", "lobpcg")
 _PRECONDITIONED = "gd", "jd", "lobpcg", "rqcg"  # These need no exact solves.
@@ -52,8 +53,11 @@ class EigenSolver:
     """
 
     def __init__(self, layout: IndexMap, pivots: bool, settings: ProblemOptions) -> None:
-        slepc, comm = _import_slepc(), layout.comm
-        self._comm, self._settings, self._Which = comm, settings, slepc.EPS.Which
+        slepc = _import_slepc()
+        comm = layout.comm
+        self._comm = comm
+        self._settings = settings
+        self._Which = slepc.EPS.Which
         self.eps = eps = slepc.EPS().create(comm)
         eps.setOptionsPrefix(settings.prefix or None)
         eps.setProblemType(slepc.EPS.ProblemType.GHEP)
@@ -71,7 +75,8 @@ class EigenSolver:
     def _defaults(self) -> dict[str, Any]:
         """Shift and invert. One factorisation serves hundreds of solves, and so beats multigrid."""
         settings = self._settings
-        kind, transform = settings.value("eps_type", ""), settings.value("st_type", "")
+        kind = settings.value("eps_type", "")
+        transform = settings.value("st_type", "")
         defaults: dict[str, Any] = {"eps_tol": _TOL}
         if not settings.chosen(*_WHICH):
             is_minimizing = kind in ("lobpcg", "rqcg", "lapack") or transform == "shift"
@@ -102,7 +107,8 @@ class EigenSolver:
                 size of the lowest eigenvalue.
             count: How many are wanted.
         """
-        eps, st = self.eps, self.eps.getST()
+        eps = self.eps
+        st = self.eps.getST()
         eps.setOperators(A, M)
         self._start_scales = 1 / np.sqrt(np.where(sizes > 0, sizes, M.getDiagonal().array_r))
         is_ours = st.getType() in _INVERTING and not self._settings.is_chosen("st_shift")
@@ -144,7 +150,9 @@ class EigenSolver:
 
     def _set_target(self, below: float) -> float:
         """Set the target, and return the number to which the wanted eigenvalues are nearest."""
-        eps, Which, st = self.eps, self._Which, self.eps.getST()
+        eps = self.eps
+        Which = self._Which
+        st = self.eps.getST()
         which = eps.getWhichEigenpairs()
         if which == Which.SMALLEST_MAGNITUDE:
             self.has_target = True
@@ -164,7 +172,8 @@ class EigenSolver:
 
         From one start vector, a Krylov method finds just one copy of a multiple eigenvalue.
         """
-        eps, Which = self.eps, self._Which
+        eps = self.eps
+        Which = self._Which
         smallest = Which.SMALLEST_REAL, Which.SMALLEST_MAGNITUDE
         is_nearest = eps.getWhichEigenpairs() in (
             *smallest,
@@ -173,7 +182,8 @@ class EigenSolver:
         )
         random = np.random.default_rng(self._comm.rank)
         start = eps.getOperators()[0].createVecRight()
-        values, vectors = np.zeros(0), list[PETSc.Vec]()
+        values = np.zeros(0)
+        vectors = list[PETSc.Vec]()
         while True:
             start.array[:] = random.standard_normal(start.local_size) * self._start_scales
             eps.setInitialSpace([start])
@@ -201,7 +211,8 @@ class EigenSolver:
 
     def _run(self, count: int) -> Array:
         """Run SLEPc once, and return the eigenvalues that it found: at least `count`."""
-        eps, settings = self.eps, self._settings
+        eps = self.eps
+        settings = self._settings
         size = PETSc.DECIDE
         if settings.is_chosen("eps_ncv"):
             size = eps.getDimensions()[1]
@@ -245,14 +256,16 @@ class EigenSolver:
         factors.install(self.eps.getST().getKSP().pc, self._settings)
 
     def _methods(self) -> str:
-        prefix, eps = self._settings.prefix, self.eps
+        prefix = self._settings.prefix
+        eps = self.eps
         types = f"-{prefix}eps_type {eps.getType()} -{prefix}st_type {eps.getST().getType()}"
         return f"{types} {self._settings.spelled('st_ksp_type', 'st_pc_type', *_WHICH)}".strip()
 
 
 def _check_options(settings: ProblemOptions) -> None:
     """Raise `MethodError` for a part of the spectrum that shift and invert cannot give."""
-    kind, cure = settings.value("eps_type", "krylovschur"), f"-{settings.prefix}eps_target"
+    kind = settings.value("eps_type", "krylovschur")
+    cure = f"-{settings.prefix}eps_target"
     if kind == "krylovschur" and (option := settings.spelled("eps_all", "eps_interval")):
         refuse(option, "leaves the number of eigenvalues open", cure)
     if kind == "ciss" and not settings.chosen("rg_", "eps_all", "eps_interval"):

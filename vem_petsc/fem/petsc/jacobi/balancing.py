@@ -57,7 +57,8 @@ class Balancing:
         exchange = Exchange(comm, owners)
         rows = exchange.send(dofs) - layout.local_range[0]
         names = all_values(comm, zones)
-        count, zones = max(len(names), 1), np.searchsorted(names, zones)
+        count = max(len(names), 1)
+        zones = np.searchsorted(names, zones)
 
         entries = exchange.send(shares), (rows, exchange.send(zones))
         traces = scipy.sparse.csr_array(entries, shape=(rows.max(initial=0) + 1, count))
@@ -100,6 +101,8 @@ def _padded_rows(comm: MPI.Comm, matrix: scipy.sparse.csr_array) -> tuple[Array,
     """The columns and the values of each row, filled with zeros to one length on all ranks."""
     sizes = np.diff(matrix.indptr)
     is_entry = np.arange(int(reduce(comm, int(sizes.max(initial=0)), MPI.MAX))) < sizes[:, None]
-    columns, values = np.zeros(is_entry.shape, np.int64), np.zeros(is_entry.shape)
-    columns[is_entry], values[is_entry] = matrix.indices, matrix.data
+    columns = np.zeros(is_entry.shape, np.int64)
+    values = np.zeros(is_entry.shape)
+    columns[is_entry] = matrix.indices
+    values[is_entry] = matrix.data
     return columns, values

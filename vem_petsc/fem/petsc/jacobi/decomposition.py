@@ -56,7 +56,8 @@ class Decomposition:
 
     def __init__(self, V: Numbering, count: int, subdomains: Array) -> None:
         self._V = V
-        comm, self._whole = V.layout.comm, np.concatenate([each.array for each in V.maps])
+        comm = V.layout.comm
+        self._whole = np.concatenate([each.array for each in V.maps])
         lengths = [len(each.array) for each in V.maps]
         self._cells = np.concatenate([rows_of(each.offsets) for each in V.maps])
         self._components = np.repeat(np.arange(len(lengths), dtype=np.int16), lengths)
@@ -73,7 +74,8 @@ class Decomposition:
         exchange = Exchange(comm, ranks)
         arrived = exchange.send(owned)
         order = np.lexsort(arrived.T)
-        start, size = rank_offsets(comm, len(order))[comm.rank], len(order)
+        start = rank_offsets(comm, len(order))[comm.rank]
+        size = len(order)
         numbers = with_ghosts(found, exchange.reply(start + np.argsort(order)))
         is_ghost = (numbers < start) | (numbers >= start + size)
         local = np.where(is_ghost, size + np.cumsum(is_ghost) - 1, numbers - start)
@@ -119,15 +121,19 @@ class Decomposition:
         Returns:
             The number of sets, and for each owned broken dof that of its highest cell.
         """
-        index_map, comm, num_cells = self.layout, self.layout.comm, levels.size
+        index_map = self.layout
+        comm = self.layout.comm
+        num_cells = levels.size
         cells = self._cells + levels.shape[1] * (self._components.astype(np.int64) % len(levels))
         is_highest = levels.take(cells) == self._largest(levels.take(cells))[self._broken]
-        cells, dofs = cells[is_highest], self._broken[is_highest]
+        cells = cells[is_highest]
+        dofs = self._broken[is_highest]
         sets = components(num_cells + len(index_map), cells, num_cells + dofs)[1]
         found, sets = np.unique(sets[:num_cells], return_inverse=True)
 
         # The sets of different ranks are one if they share a dof.
-        offsets, own = rank_offsets(comm, len(found)), np.full(len(index_map), -1)
+        offsets = rank_offsets(comm, len(found))
+        own = np.full(len(index_map), -1)
         own[dofs] = offsets[comm.rank] + sets[cells]
         agreed = combine(index_map, own, np.maximum)
         links = np.unique(np.stack([own, agreed])[:, (own >= 0) & (own != agreed)], axis=1)

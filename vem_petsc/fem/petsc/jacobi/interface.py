@@ -32,7 +32,10 @@ _ROBIN = 0.1  # The sum of the Robin coefficients over a piece of a subdomain.
 _PIN = 0.05  # What a pin of the null space adds to the diagonal.
 
 # The residuals, relative to their loads, that rough solves leave.
-_START, _SWEEP, _INSIDE, _COARSE = 0.1, 0.01, 0.003, 0.001
+_START = 0.1
+_SWEEP = 0.01
+_INSIDE = 0.003
+_COARSE = 0.001
 
 _CONTRAST = 30  # Cells whose coefficients differ by a smaller factor may belong to one zone.
 _MAX_ZONES = 16  # On the interface of a piece. Each costs it and its neighbours a solve.
@@ -66,13 +69,19 @@ class Interface:
         settings: ProblemOptions,
     ) -> None:
         self._broken_layout = broken_layout
-        self._parts, self._broken, self._settings = parts, broken, settings
-        rows, size = parts.layout, parts.copies.local_size[1]
+        self._parts = parts
+        self._broken = broken
+        self._settings = settings
+        rows = parts.layout
+        size = parts.copies.local_size[1]
         is_cut = times(parts.copies, np.ones(rows.size_local), True) > 1
-        self._is_shared, count = parts.copy_to_rows(is_cut), np.count_nonzero(is_cut)
+        self._is_shared = parts.copy_to_rows(is_cut)
+        count = np.count_nonzero(is_cut)
         self.layout = IndexMap(rows.comm, int(count + np.count_nonzero(~self._is_shared)))
-        self.is_empty, self.is_rough = not reduce(rows.comm, count), False
-        glued, numbers = np.arange(*self.layout.local_range), np.full(size, -1)
+        self.is_empty = not reduce(rows.comm, count)
+        self.is_rough = False
+        glued = np.arange(*self.layout.local_range)
+        numbers = np.full(size, -1)
         numbers[is_cut] = glued[:count]
         columns = parts.copy_to_rows(numbers)
         columns[~self._is_shared] = glued[count:]
@@ -105,7 +114,9 @@ class Interface:
             factors: Unless the matrices are symmetric, what brings each component's rows nearest.
         """
         symmetric = factors is None
-        parts, is_shared, comm = self._parts, self._is_shared, self.layout.comm
+        parts = self._parts
+        is_shared = self._is_shared
+        comm = self.layout.comm
         diagonal = self._broken.getDiagonal().array_r.copy()
         strength = parts.largest_nearby(strengths)
         strength = np.where(strength > 0, strength, np.abs(diagonal) + np.finfo(float).tiny)
@@ -123,14 +134,16 @@ class Interface:
         robin = _ROBIN * strength / np.maximum(sizes, 1)[self._pieces]
         if not symmetric:
             robin += self._upwinding(np.sign(diagonal))
-        is_free, self._is_fixed = is_shared & ~is_fixed, is_fixed
+        is_free = is_shared & ~is_fixed
+        self._is_fixed = is_fixed
 
         self._broken_layout.rows  # noqa: B018  # All ranks find these together.
         with collective(comm):  # Groups fail as one, so they may communicate here.
             blocks = blocks_of(parts, self._broken, self._broken_layout, ~is_fixed, symmetric)
             self._dirichlet = BlockSolver(parts, blocks, self._shift, self._settings, is_shared)
             self._robin = BlockSolver(parts, blocks, self._shift + robin * is_free, self._settings)
-        zones, shares = self._zones(strengths)[is_shared], (self._shares * is_free)[is_shared]
+        zones = self._zones(strengths)[is_shared]
+        shares = (self._shares * is_free)[is_shared]
         on_interface = is_shared, self._originals, zones, shares
         of_rows = 1.0 if factors is None else factors[self._broken_layout.components]
         self._balancing = Balancing(
@@ -181,7 +194,8 @@ class Interface:
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """PETSc calls this for y = A x."""
-        state, values = self.richardson, x.array_r
+        state = self.richardson
+        values = x.array_r
         product = state.product(self._glued, values) if state else self._glued(values)
         y.array[:] = self.weights * product
 
@@ -216,7 +230,8 @@ class Interface:
 
         Those start from the mean of the values in each piece, which is often nearly the answer.
         """
-        pieces, count = self._pieces[self._is_shared], self._parts.num_pieces * self._size
+        pieces = self._pieces[self._is_shared]
+        count = self._parts.num_pieces * self._size
         sums = [
             np.bincount(pieces, weights, count) + 0.0 for weights in (values[self._is_shared], None)
         ]
@@ -241,7 +256,8 @@ class Interface:
 
     def _zones(self, strengths: Array) -> Array:
         """Split the pieces where the coefficient jumps: each stiff zone floats on its own."""
-        parts, comm = self._parts, self.layout.comm
+        parts = self._parts
+        comm = self.layout.comm
         positive = np.maximum(strengths, np.finfo(float).tiny)
         top = reduce(comm, positive.max(axis=1, keepdims=True, initial=0), MPI.MAX)
         levels = np.floor((np.log(top) - np.log(positive)) / np.log(_CONTRAST)).astype(np.int64)
@@ -265,5 +281,6 @@ class Interface:
             np.sum([mask * times(self._broken, mask, transposed) for mask in masks], axis=0)
             for transposed in (False, True)
         )
-        even, odd = (columns + rows) / 2, np.abs(columns - rows) / 2
+        even = (columns + rows) / 2
+        odd = np.abs(columns - rows) / 2
         return np.clip(self._shares * self._total(even) - even, -odd, odd) + signs * odd

@@ -18,7 +18,9 @@ class Richardson:
     """
 
     def __init__(self, comm: MPI.Comm, chooses_steps: bool) -> None:
-        self._comm, self._chooses_steps, self._length = comm, chooses_steps, 1.0
+        self._comm = comm
+        self._chooses_steps = chooses_steps
+        self._length = 1.0
         self._last_step: tuple[Array, Array] | None = None
         self._last_product: tuple[Array | float, Array | float] = 0.0, 0.0
 

@@ -32,7 +32,8 @@ def blocks_of(
             is_all = own.size == whole.size[0]  # PETSc would then give the matrix itself.
             A = whole.copy() if is_all else whole.createSubMatrix(own, own)
         else:  # A rank of a larger group has no other subdomain.
-            (indptr, indices, values), size = broken.getValuesCSR(), (rows.stop, None)
+            (indptr, indices, values) = broken.getValuesCSR()
+            size = (rows.stop, None)
             csr = indptr, (indices - start).astype(PETSc.IntType), values
             A = PETSc.Mat().createAIJ((size, size), csr=csr, comm=parts.comm)
         own_layout = layout.block(rows, start)
@@ -70,11 +71,13 @@ class BlockSolver:
         self._is_ours = not settings.chosen("sub_ksp_")
         for number, rows in parts.blocks.items():
             system = blocks[number]
-            A, is_free = system.matrix, system.is_free
+            A = system.matrix
+            is_free = system.is_free
             added = A.createVecLeft()
             added.array[:] = shift[rows]
             if is_fixed is not None:
-                A, is_free = A.copy(), is_free & ~is_fixed[rows]
+                A = A.copy()
+                is_free = is_free & ~is_fixed[rows]
                 added.array[:] += np.where(is_fixed[rows], A.getDiagonal().array_r, 0)
                 fixed = A.owner_range[0] + np.flatnonzero(is_fixed[rows])
                 A.zeroRowsColumns(fixed.astype(PETSc.IntType), 0)
@@ -95,7 +98,8 @@ class BlockSolver:
         """
         solution = np.full(len(right_side), np.nan)
         for number, rows in self._rows.items():
-            solver, b = self.solvers[number], right_side[rows]
+            solver = self.solvers[number]
+            b = right_side[rows]
             try:
                 if accuracy is None or solver.ksp.getType() == "preonly" or not self._is_ours:
                     solution[rows] = solver.solve(b)

@@ -70,7 +70,8 @@ class OperatorInfo:
     def of(system: System) -> "OperatorInfo":
         """The facts about a system. Collective."""
         A = system.preconditioning or system.matrix
-        layout, families = system.layout, system.layout.space.families
+        layout = system.layout
+        families = system.layout.space.families
         is_shell = system.reduced is not None
         entries = 0 if is_shell else A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_allocated"]
         return OperatorInfo(
@@ -140,7 +141,8 @@ def choose(operator: OperatorInfo, user: Choices) -> list[Method]:
         return [Method(user.ksp_type or "fgmres", None)]
     if user.pc_type is not None:
         if user.pc_type in FACTORED:
-            first, last = _with_factors(first), _with_factors(last)
+            first = _with_factors(first)
+            last = _with_factors(last)
         methods = [Method(first, None), Method(last, None)]
         if user.pc_type == "lu" and not user.has_package and direct.has_mumps():
             methods[-1] = Method(last, direct.pivoting())

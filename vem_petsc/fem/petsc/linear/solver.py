@@ -145,7 +145,8 @@ class LinearSolver:
 
     def estimate(self, b: Array, rtol: float) -> Array:
         """Like `solve`, up to a share of the plain residual. The caller checks what comes of it."""
-        ksp, kinds = self.ksp, PETSc.KSP.NormType
+        ksp = self.ksp
+        kinds = PETSc.KSP.NormType
         if ksp.getType() == "cg":
             ksp.setNormType(kinds.UNPRECONDITIONED)
         self._is_checked = False
@@ -216,7 +217,8 @@ class LinearSolver:
         return self.ksp.getType(), pc.getType(), id(context)
 
     def _install(self, method: Method) -> None:
-        ksp, last = self.ksp, self.method
+        ksp = self.ksp
+        last = self.method
         self.method = method
         system = self.present_system()
         if system.use is not Use.IN_PARTS:
@@ -254,7 +256,8 @@ class LinearSolver:
         self._on_edges.update(system.reduced.system)
 
     def _one_pass(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
-        reduced, inner = self.system.reduced, self._on_edges
+        reduced = self.system.reduced
+        inner = self._on_edges
         assert reduced is not None and inner is not None
         multipliers, load = reduced.system.matrix.createVecs()
         load.array[:] = reduced.reduction.load(b.array_r, transposed)
@@ -303,13 +306,15 @@ class LinearSolver:
         self._error = 0.0
         if ksp.reason <= 0:
             return False
-        system, tolerance = self.present_system(), self.tolerance
+        system = self.present_system()
+        tolerance = self.tolerance
         if ksp != self.ksp:
             tolerance = max(tolerance, krylov.MARGIN * ksp.rtol)
         is_ours = self._is_checked and ksp.getOperators()[0] == system.matrix
         if tolerance == np.inf or not is_ours or krylov.is_rough(ksp):
             return bool(np.isfinite(x.norm(PETSc.NormType.N1)))
-        rows, load = system.columns if transposed else system.rows, b.array_r.copy()
+        rows = system.columns if transposed else system.rows
+        load = b.array_r.copy()
 
         def measure(values: Array) -> tuple[Array, float]:
             residual = load - times(system.matrix, values, transposed)

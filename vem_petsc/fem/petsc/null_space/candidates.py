@@ -69,7 +69,8 @@ def candidates_of(V: FunctionSpace, may_turn: bool) -> list[Candidate]:
     if not may_turn:
         return found
     low, high = bounds(V.mesh.comm, V.mesh.geometry.x[:, :dim])
-    middle, radius = (low + high) / 2, float((high - low).max())
+    middle = (low + high) / 2
+    radius = float((high - low).max())
     for span in vector_spans(V):
         for i, j in itertools.combinations(range(dim), 2):
             found.append(Candidate((span[i], span[j]), (i, j), (middle[i], middle[j]), radius))

@@ -124,7 +124,8 @@ class NullSpace:
 
     def levels(self, u: Array, at_pins: bool = False) -> Array:
         """The sum of null vectors that has the means of u, or its values at the pins."""
-        tests, Z = self.pins if at_pins else self.found.integrals, self.found.vectors
+        tests = self.pins if at_pins else self.found.integrals
+        Z = self.found.vectors
         factors = _solve_each(self._gram(tests, Z), self._pieces.products(tests, u[None]))
         return self._pieces.combine(factors, Z)
 
@@ -139,7 +140,8 @@ class NullSpace:
 
     def warn_of_means(self, means: Array, b: Array, place: Callable[[Array], str]) -> None:
         """Warn if a mean that was taken from a load is large, for a load of the size of `b`."""
-        Z, T = self.found.vectors, self.found.integrals
+        Z = self.found.vectors
+        T = self.found.integrals
         if self.found.is_left:  # Anything more is the error of the method.
             means = self.means(b)
         removed = np.abs(self._pieces.products(Z, T) @ means[:, :, None])[:, :, 0]
@@ -166,7 +168,8 @@ class NullSpace:
 
     def _respond(self, solve_pinned: _Solve) -> tuple[Array, Array, Array]:
         """The small system for λ and c, the vectors that give its load, and their responses."""
-        P, T = self.pins, self.found.integrals
+        P = self.pins
+        T = self.found.integrals
         is_right, is_left = self._is_exact
         # Advection and curved edges move the true null vectors away from Z.
         N = self.found.vectors if is_right else np.array([solve_pinned(p * self.shift) for p in P])

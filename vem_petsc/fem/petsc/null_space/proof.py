@@ -48,7 +48,8 @@ from vem_petsc.symbolic.graph import (
 from vem_petsc.symbolic.rounding import magnitudes
 from vem_petsc.utilities.arrays import Array, entries_of
 
-LEFT, RIGHT = 0, 1
+LEFT = 0
+RIGHT = 1
 """Whether a candidate stands for the test function, or for the trial function."""
 
 ROUNDING = 1e-13
@@ -75,11 +76,9 @@ class Defect:
         count = max(family.degree for family in a.families[0]) + 2 if has_sides else None
         forms = a.of([]), a.of([])
         for form in forms:
-            form.rank, form.function_spaces, form.families = (
-                1,
-                a.function_spaces[:1],
-                a.families[:1],
-            )
+            form.rank = 1
+            form.function_spaces = a.function_spaces[:1]
+            form.families = a.families[:1]
         for integral, by_chart, is_by_parts in parts:
             share = _ROUNDING_ON_EDGES if is_by_parts else ROUNDING
             values = {chart: state.settled(blocks) for chart, blocks in by_chart.items()}
@@ -123,13 +122,15 @@ def _parts(
     for span in vector_spans(a.function_spaces[0]):
         fields[span] = span[0]
     metrics = a.mesh.geometry.metrics
-    inside, on_sides = {}, {}
+    inside = {}
+    on_sides = {}
     for chart, integrand in integral.integrands.items():
         charts = divmod(chart, len(metrics)) if integral.region.measure == "dS" else [chart]
         values = [candidate.values(metrics[each].position) for each in charts]
         inside[chart], on_sides[chart] = own, sides = Blocks(), Blocks()
         for slots, terms in integrand.blocks.items():
-            slot, other = slots[side], slots[1 - side]
+            slot = slots[side]
+            other = slots[1 - side]
             if slot.component not in candidate.components:
                 continue
             z = ONE * values[slot.side][slot.component]  # type: ignore[operator]

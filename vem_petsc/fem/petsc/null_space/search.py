@@ -71,7 +71,8 @@ class NullSpaceSearch:
         return self._last[1]
 
     def _run(self, is_fixed: Array, is_active: Array, is_symmetric: bool) -> NullVectors | None:
-        V, couplings = self._V, Couplings.of(self._forms)
+        V = self._V
+        couplings = Couplings.of(self._forms)
         self._pieces = pieces = self._pieces_of(couplings, is_fixed, is_active)
         components = np.zeros(len(V.layout), np.int16)
         for component, each in enumerate(V.maps[1:], 1):
@@ -158,7 +159,8 @@ class NullSpaceSearch:
 
     def _pieces_of(self, couplings: Couplings, is_fixed: Array, is_active: Array) -> Pieces:
         """The connected pieces. Cells without terms separate them, and so may fixed fluxes."""
-        V, topology = self._V, self._V.mesh.topology
+        V = self._V
+        topology = self._V.mesh.topology
         fluxes = [each for each in V.maps if each.family.transformation is Transformation.OUTFLOWS]
         num_shared = sum(any(family.dof_counts[:2]) for family in V.families)
         if fluxes and len(fluxes) == num_shared and not couplings.across:

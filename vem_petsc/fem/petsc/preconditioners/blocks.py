@@ -30,14 +30,16 @@ def inverse_in_cells(terms: Sequence[PETSc.Mat], cells: Array) -> PETSc.Mat:
     """
     count = len(np.unique(cells))
     members = np.argsort(cells, kind="stable").reshape(count, len(cells) // max(count, 1))
-    size, (owners, places) = members.shape[1], np.empty((2, len(cells)), np.int64)
+    size = members.shape[1]
+    (owners, places) = np.empty((2, len(cells)), np.int64)
     owners[members], places[members] = np.indices(members.shape)
     blocks = np.zeros((count, size, size))
     for term in terms:
         indptr, columns, values = term.getDiagonalBlock().getValuesCSR()
         rows = np.repeat(np.arange(len(cells)), np.diff(indptr))
         is_inside = owners[rows] == owners[columns]
-        rows, columns = rows[is_inside], columns[is_inside]
+        rows = rows[is_inside]
+        columns = columns[is_inside]
         blocks[owners[rows], places[rows], places[columns]] += values[is_inside]
     try:
         inverses = np.linalg.inv(blocks)[owners, places]

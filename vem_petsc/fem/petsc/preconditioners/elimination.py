@@ -29,14 +29,20 @@ class Elimination:
     """
 
     def __init__(self, layout: RowLayout, scale: Array | None) -> None:
-        self._hierarchy, self._scale = layout, 1.0 if scale is None else scale
+        self._hierarchy = layout
+        self._scale = 1.0 if scale is None else scale
         places = layout.rows.places
-        self._B, self._I = np.flatnonzero(places >= 0), np.flatnonzero(places < 0)
-        self.may_repeat, self._kept, self._work = True, dict[str, PETSc.Mat](), list[PETSc.Vec]()
+        self._B = np.flatnonzero(places >= 0)
+        self._I = np.flatnonzero(places < 0)
+        self.may_repeat = True
+        self._kept = dict[str, PETSc.Mat]()
+        self._work = list[PETSc.Vec]()
 
     def __call__(self, A: PETSc.Mat) -> PETSc.Mat:
         """S, scaled. From the second call on, the intermediate matrices are kept for reuse."""
-        nodes, moments, kept = index_set(A, self._B), index_set(A, self._I), self._kept
+        nodes = index_set(A, self._B)
+        moments = index_set(A, self._I)
+        kept = self._kept
 
         def step(name: str, compute: Callable[..., PETSc.Mat], *arguments: Any) -> PETSc.Mat:
             kept[name] = compute(*arguments, kept.get(name))
@@ -50,7 +56,8 @@ class Elimination:
         inverse = inverse_in_cells([inner], self._hierarchy.rows.parents[self._I, 0])
         if "inverse" in kept and not replace_values(kept["inverse"], inverse):
             self._forget("extension", "product")
-        self._inverse, self._extension = kept.setdefault("inverse", inverse), outer
+        self._inverse = kept.setdefault("inverse", inverse)
+        self._extension = outer
         if moments.size:
             self._extension = step("extension", self._inverse.matMult, outer)
             self._subtract(S, step("product", self._coupling.matMult, self._extension))
@@ -73,7 +80,8 @@ class Elimination:
         cycle.apply(b_B, x_B)
         x_B.array[:] *= self._scale
         self._extension.mult(x_B, b_I)
-        x.array[self._B], x.array[self._I] = x_B.array_r, x_I.array_r - b_I.array_r
+        x.array[self._B] = x_B.array_r
+        x.array[self._I] = x_I.array_r - b_I.array_r
 
     def estimate(self, left: PETSc.Mat, right: PETSc.Mat) -> list[PETSc.Mat]:
         """Two terms whose sum is like `left` A⁻¹ `right`; the diagonal of S stands for S."""

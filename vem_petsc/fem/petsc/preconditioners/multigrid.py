@@ -109,7 +109,8 @@ class Multigrid(Context):
 
     def _build(self, pc: PETSc.PC, A: PETSc.Mat) -> None:
         """A small change of the matrix keeps the levels."""
-        comm, system = A.comm.tompi4py(), self._system
+        comm = A.comm.tompi4py()
+        system = self._system
         is_free = system.is_free
         diagonal = A.getDiagonal().array_r.copy()
         structure = system.layout, A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"], is_free.tobytes()
@@ -140,7 +141,8 @@ class Multigrid(Context):
 
     def _create_levels(self, pc: PETSc.PC, layout: RowLayout, is_free: Array) -> None:
         A = S = pc.getOperators()[1]
-        comm, scale = A.comm.tompi4py(), _scales(A, layout, is_free)
+        comm = A.comm.tompi4py()
+        scale = _scales(A, layout, is_free)
         self._cycle = nested(pc, A, prefix="nodes_")
         self._owned = [self._cycle]
         self._interpolation = self._elimination = None
@@ -203,11 +205,13 @@ def _scales(A: PETSc.Mat, layout: RowLayout, is_free: Array) -> Array | None:
     SOR's test for a zero pivot is absolute, and a permeability may be 1e-20. A scalar of ordinary
     size gets none, which spares it a copy of its matrix.
     """
-    space, diagonal = layout.space, np.abs(A.getDiagonal().array_r)
+    space = layout.space
+    diagonal = np.abs(A.getDiagonal().array_r)
     fields = np.repeat(np.arange(len(space.spans)), [len(span) for span in space.spans])
     for span in space.vectors(layout.dim):
         fields[span] = fields[span[0]]
-    largest, own = np.zeros(len(space.spans)), fields[layout.components]
+    largest = np.zeros(len(space.spans))
+    own = fields[layout.components]
     np.maximum.at(largest, own, diagonal * is_free)
     largest = reduce(A.comm.tompi4py(), largest, MPI.MAX)
     if not layout.is_system and 1 / _UNSCALED < largest[0] < _UNSCALED**2:
@@ -228,7 +232,9 @@ def _blocked(A: PETSc.Mat, size: int) -> PETSc.Mat:
 
 def _set_rigid_motions(A: PETSc.Mat, layout: RowLayout, x: Array) -> None:
     """Give a matrix of vertices at points x each constant, and the rotations of each vector."""
-    comm, nodal, dim = A.comm.tompi4py(), layout.nodal, layout.dim
+    comm = A.comm.tompi4py()
+    nodal = layout.nodal
+    dim = layout.dim
     x = x - reduce(comm, x.sum(axis=0)) / reduce(comm, len(x))
     modes = [np.tile(unit, (len(x), 1)) for unit in np.eye(len(nodal))]
     for span in layout.space.vectors(dim):

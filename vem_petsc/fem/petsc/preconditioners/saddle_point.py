@@ -24,12 +24,15 @@ class SaddlePoint(Context):
 
     def _build(self, pc: PETSc.PC, A: PETSc.Mat) -> None:
         self.reset(pc)
-        layout, is_free = self._system.layout, self._system.is_free
+        layout = self._system.layout
+        is_free = self._system.is_free
         is_nodal = np.isin(layout.components, layout.nodal)
-        self._u, self._p = np.flatnonzero(is_nodal), np.flatnonzero(~is_nodal)
+        self._u = np.flatnonzero(is_nodal)
+        self._p = np.flatnonzero(~is_nodal)
         if self._layouts is None or self._layouts[0] is not layout:
             self._layouts = layout, layout.restricted(self._u, A.comm.tompi4py())
-        u, p = index_set(A, self._u), index_set(A, self._p)
+        u = index_set(A, self._u)
+        p = index_set(A, self._p)
 
         viscous = System(A.createSubMatrix(u, u), self._layouts[1], is_free[self._u])
         self._gradient = A.createSubMatrix(u, p)
@@ -41,7 +44,8 @@ class SaddlePoint(Context):
         if self._has_failed:
             return
 
-        divergence, own = A.createSubMatrix(p, u), A.createSubMatrix(p, p)
+        divergence = A.createSubMatrix(p, u)
+        own = A.createSubMatrix(p, p)
         divergence.scale(-1)
         terms = [own, *multigrid.estimate(divergence, self._gradient)]
         self._schur = inverse_in_cells(terms, layout.rows.parents[self._p, 0])
@@ -58,4 +62,5 @@ class SaddlePoint(Context):
         self._gradient.mult(x_p, x_u)
         b_u.array[:] = b.array_r[self._u] - x_u.array_r
         self._cycle.apply(b_u, x_u)
-        x.array[self._u], x.array[self._p] = x_u.array_r, x_p.array_r
+        x.array[self._u] = x_u.array_r
+        x.array[self._p] = x_p.array_r

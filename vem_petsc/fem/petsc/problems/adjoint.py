@@ -95,7 +95,8 @@ class Adjoint:
         null_space: Sequence[object],
     ) -> Function | Array | list[Function | Array]:
         """The gradient by one control or by each of a list, given the stated null space."""
-        J, V = of_rank(functional, 0), self.u.function_space
+        J = of_rank(functional, 0)
+        V = self.u.function_space
         if J.mesh is not V.mesh:
             raise FormError("the functional must belong to the problem's mesh.")
         given = controls if isinstance(controls, list | tuple) else [controls]
@@ -112,7 +113,8 @@ class Adjoint:
         lagrangian = [(1.0, J), *tested]
         inputs = [each for _, form in lagrangian for each in form.inputs]
         for m in listed:
-            whole, shares = _whole(m), []
+            whole = _whole(m)
+            shares = []
             if reduce(V.mesh.comm, any(_whole(bc.g) is whole for bc in solved.bcs), MPI.LOR):
                 reactions = slope + _by_dofs(tested, self.u)
                 reactions[len(self.is_free) :] = 0  # Only its owner counts a dof.
@@ -146,7 +148,8 @@ class Adjoint:
 
 def _by_function(lagrangian: _Sum, shares: _Shares, m: Function) -> Function:
     """The gradient by a function, which may be a part of another."""
-    V, whole = m.function_space, m.origin[0]
+    V = m.function_space
+    whole = m.origin[0]
     values = np.zeros(len(V.layout))
     for bc, reactions in shares:
         places = _values_of(bc, np.arange(len(values)))  # Where in g each dof finds its value.
@@ -159,7 +162,8 @@ def _by_function(lagrangian: _Sum, shares: _Shares, m: Function) -> Function:
 
 def _by_constant(lagrangian: _Sum, shares: _Shares, m: Constant) -> Array:
     """The gradient by a constant."""
-    msh, slopes = lagrangian[0][1].mesh, np.zeros(m.value.size)
+    msh = lagrangian[0][1].mesh
+    slopes = np.zeros(m.value.size)
     for entry, unit in enumerate(np.eye(m.value.size)):
         for sign, form in lagrangian:
             slopes[entry] += sign * assemble_scalar(derivative_by_entry(form, m, entry))
@@ -191,7 +195,8 @@ def _shares(
 
 def _values_of(bc: DirichletBC, data: Array) -> Array:
     """What a condition would give its dofs, if its function or its constant held these data."""
-    varied, V = copy.copy(bc), bc.function_space
+    varied = copy.copy(bc)
+    V = bc.function_space
     if isinstance(bc.g, Function):
         varied.g = Function(bc.g.function_space)
         varied.g.x.array[:] = data

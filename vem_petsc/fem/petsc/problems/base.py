@@ -88,7 +88,8 @@ class Problem(abc.ABC):
         self.L = self.L.following(self.a.integrals)
         statement.label(self.a, self.L)
         self.bcs = checked_bcs(V, statement.conditions(bcs))
-        self._V, self._comm = V, V.mesh.comm
+        self._V = V
+        self._comm = V.mesh.comm
         self._couplings = Couplings.of([self.a])
         check_pressures(V, self._couplings)
         check_stability([self.a])
@@ -199,7 +200,8 @@ class Problem(abc.ABC):
 
     def _guess(self) -> Array | None:
         """The initial guess from `_start_from`, for one solve only."""
-        last, self._previous_solution = self._previous_solution, None
+        last = self._previous_solution
+        self._previous_solution = None
         if last is None or not self._takes_guess():
             return None
         values = self._reduction.interpolated(last)
@@ -234,7 +236,8 @@ class Problem(abc.ABC):
         u, means = null_space.solve(b, solve_pinned, self._apply_inverse)
 
         def measure(both: Array) -> tuple[Array, float]:
-            values, taken = both[: len(b)], both[len(b) :].reshape(means.shape)
+            values = both[: len(b)]
+            taken = both[len(b) :].reshape(means.shape)
             residual = (
                 self._residual(values, b - null_space.load(taken)) + null_space.shift * values
             )
@@ -243,7 +246,8 @@ class Problem(abc.ABC):
         def solve(residual: Array) -> Array:
             return np.append(*null_space.solve(residual, self._apply_inverse, self._apply_inverse))
 
-        both, tolerance = np.append(u, means), self._tolerance()
+        both = np.append(u, means)
+        tolerance = self._tolerance()
         if (error := refine(both, measure, solve, tolerance)) > tolerance:
             raise ConvergenceError(
                 f"the solution of zero means has a true residual of {error:.2g}. Check the problem "
@@ -270,7 +274,8 @@ class Problem(abc.ABC):
             assemble([(f, vector_sink(v, self._V)) for f, v in zip(forms, vectors, strict=True)])
             return solve(combine(self._V.layout, load - product, np.add)[: len(values)])
 
-        rows, inverse = self._row_sizes(), self._apply_inverse
+        rows = self._row_sizes()
+        inverse = self._apply_inverse
         conditioning = Conditioning(
             self._V, rows, self._is_free, inverse, self._is_regular, self._null_space
         )

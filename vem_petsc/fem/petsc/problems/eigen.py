@@ -35,11 +35,13 @@ from vem_petsc.utilities.arrays import Array
 
 # If the rank of M is below _ROOM * (count + _FEW), a Krylov space may run out of directions, so a
 # dense solver is used.
-_ROOM, _FEW = 6, 10
+_ROOM = 6
+_FEW = 10
 _MAX_SHIFTS = 30
 # Shifts, as shares of Weyl's estimate of the lowest eigenvalue: one that keeps clear of an
 # eigenvalue at zero, and one that is still near those of a slender body.
-_CLEAR, _NEAR = 1e-1, 1e-8
+_CLEAR = 1e-1
+_NEAR = 1e-8
 _UNBOUNDED = "the eigenvalues have no lower bound; check the signs in a."
 
 
@@ -80,7 +82,8 @@ class EigenProblem:
         check_whole(V)
         if not all(same_dofs(V, W) for W in (*self.a.function_spaces, *self.m.function_spaces)):
             raise FormError("the test and trial functions of a and m must share one space.")
-        self.bcs, self._comm = checked_bcs(V, statement.conditions(bcs)), V.mesh.comm
+        self.bcs = checked_bcs(V, statement.conditions(bcs))
+        self._comm = V.mesh.comm
         self._settings = ProblemOptions(petsc_options, petsc_options_prefix)
         self._solver = EigenSolver(V.layout, len(V.maps) > 1, self._settings)
         self.solver = self._solver.eps
@@ -103,14 +106,16 @@ class EigenProblem:
         if not isinstance(count, numbers.Integral) or count < 1:
             raise ValueError(f"count must be a positive integer, not {count!r}.")
         free_garbage(self._comm)
-        V, is_fixed = self._V, constrained(self._V, self.bcs)
+        V = self._V
+        is_fixed = constrained(self._V, self.bcs)
         is_free = ~is_fixed[: V.layout.size_local]
         matrices = self._assemble()
         is_constraint = self._constraints(is_free)
         null_space = self._null_space(is_fixed, is_constraint)
         if null_space is not None:
             is_free &= ~null_space.pins.any(axis=0)
-        free, components = np.flatnonzero(is_free), self._layout.components[is_free]
+        free = np.flatnonzero(is_free)
+        components = self._layout.components[is_free]
         A, M = (each.createSubMatrix(*[index_set(each, free)] * 2) for each in matrices)
         has_mass = M.getDiagonal().array_r > 0
         most = int(reduce(self._comm, has_mass.sum()))
@@ -176,7 +181,8 @@ class EigenProblem:
 
     def _null_space(self, is_fixed: Array, is_constraint: Array) -> NullSpace | None:
         """The modes that neither form sees, such as a constant pressure, with their pins."""
-        a, is_free = self._operators[0], ~is_fixed[: self._V.layout.size_local]
+        a = self._operators[0]
+        is_free = ~is_fixed[: self._V.layout.size_local]
         null_space = self._null_source([each.properties for each in self._operators], is_fixed)
         if is_constraint.any():
             check_pair(a.matrix, self._layout, is_free, null_space, np.flatnonzero(~is_constraint))

@@ -29,7 +29,8 @@ from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.parallel.runtime import PETSc, stage
 from vem_petsc.utilities.arrays import Array
 
-_RTOL, _ROUGHEST = 1e-11, 1e-2
+_RTOL = 1e-11
+_ROUGHEST = 1e-2
 _DEFAULTS = {
     "ksp_type": "fgmres",
     "ksp_max_it": 500,
@@ -130,7 +131,9 @@ class JacobiProblem(Problem):
 
     @stage("Subdomain setup")
     def _prepare(self) -> None:
-        layout, properties, is_free = self._broken_layout, self._properties, ~self._fixed_copies
+        layout = self._broken_layout
+        properties = self._properties
+        is_free = ~self._fixed_copies
         diagonal = self._broken.getDiagonal().array_r * is_free
         is_empty = multipliers(layout, diagonal, self._comm)
         if layout.is_system and (is_empty > multipliers(layout, is_free, self._comm)).any():
@@ -176,17 +179,20 @@ class JacobiProblem(Problem):
         return np.pad(residual, (0, len(u) - size))
 
     def _apply_inverse(self, b: Array, rtol: float | None = None) -> Array:
-        sweeps, count = self.sweeps, self.solver.its
+        sweeps = self.sweeps
+        count = self.solver.its
         try:
             with krylov.loosened(self.solver, rtol):
                 return self._solve_pinned(b, None)
         finally:
-            self.sweeps, self.solver.its = sweeps, count
+            self.sweeps = sweeps
+            self.solver.its = count
 
     @stage("Interface iteration")
     def _solve_pinned(self, b: Array, guess: Array | None) -> Array:
         """Iterate, and start again from the residual of the whole system if that is too large."""
-        load, interface = self._reduction.load(b), self._interface
+        load = self._reduction.load(b)
+        interface = self._interface
 
         def measure(u: Array) -> tuple[Array, float]:
             residual = load - interface.product(u)
@@ -202,7 +208,9 @@ class JacobiProblem(Problem):
         return self._reduction.solution(u, b)
 
     def _iterate(self, b: Array, guess: Array | None = None) -> Array:
-        interface, ksp, rtol = self._interface, self.solver, None
+        interface = self._interface
+        ksp = self.solver
+        rtol = None
         broken, residual = interface.start(b, guess)
         self._check_subdomains()
         if guess is not None and not self._settings.chosen("ksp_"):

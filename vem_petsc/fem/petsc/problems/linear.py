@@ -163,7 +163,9 @@ class LinearProblem(Problem):
         self._prepare()
 
     def _prepare(self) -> None:
-        reduction, S, P = self._reduction, self._S, self._P
+        reduction = self._reduction
+        S = self._S
+        P = self._P
         self._null_space = null_space = self._null_source(
             [self._properties], self._is_fixed, self._A
         )
@@ -178,7 +180,8 @@ class LinearProblem(Problem):
 
     def _system(self, S: PETSc.Mat, P: PETSc.Mat | None = None) -> System:
         """The system whose assembled and pinned matrix is S."""
-        reduction, is_symmetric = self._reduction, self._properties.is_symmetric
+        reduction = self._reduction
+        is_symmetric = self._properties.is_symmetric
         system = functools.partial(System, is_advective=self._properties.is_advective)
         if not self._is_reduced:
             S.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
@@ -195,7 +198,8 @@ class LinearProblem(Problem):
         )
 
     def _whole_system(self) -> System:
-        A, properties = self._whole_matrix(), self._properties
+        A = self._whole_matrix()
+        properties = self._properties
         if self._null_space is not None:
             A = with_shift(A, self._null_space.shift)
         return System(A, self._layout, self._is_free, properties.is_symmetric)
@@ -210,7 +214,8 @@ class LinearProblem(Problem):
         self._solver.run(b, x, transposed)
 
     def _operators(self) -> tuple[PETSc.Mat, PETSc.Mat]:
-        operators, system = self._solver.ksp.getOperators(), self._solver.system
+        operators = self._solver.ksp.getOperators()
+        system = self._solver.system
         if system.reduced is None or operators[0] != system.matrix:
             return operators
         return (system.assembled().matrix,) * 2

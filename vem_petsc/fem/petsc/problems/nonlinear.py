@@ -84,7 +84,8 @@ class NonlinearProblem:
         self._statement = statement = BlockSystem(F, u, kind)
         self.u, self._u = statement.unknown(u, is_read=True)
         J = None if J is None or _is_derivative(J, F, u) else statement.form(J)
-        conditions, stated = statement.conditions(bcs), statement.spanning(null_space)
+        conditions = statement.conditions(bcs)
+        stated = statement.spanning(null_space)
         self._residual = residual = Equation(statement.form(F), [self._u], conditions, stated, J)
         self._operator = residual.tangent
         self.F, self.J, self.bcs = residual.form, self._operator.form, residual.bcs
@@ -131,7 +132,8 @@ class NonlinearProblem:
         Raises:
             ConvergenceError: If the iteration fails. `u` is then its last iterate.
         """
-        residual, newton = self._residual, self._newton
+        residual = self._residual
+        newton = self._newton
         self._solved = None
         residual.check_boundary_values()
         self._statement.collect()
@@ -159,7 +161,8 @@ class NonlinearProblem:
         The exact Jacobian is assembled at the solution. It gets a solver of its own, whose options
         have the further prefix ``adjoint_``. A dof that rests on a bound is taken to stay there.
         """
-        solved, residual = Solved.checked(self._solved), self._residual
+        solved = Solved.checked(self._solved)
+        residual = self._residual
         residual.evaluate(self.x, self.b.duplicate())
         is_free = residual.is_free & ~residual.is_active
         solve = functools.partial(
@@ -179,7 +182,8 @@ class NonlinearProblem:
         self._statement.distribute()
 
     def _iterate(self) -> None:
-        residual, newton = self._residual, self._newton
+        residual = self._residual
+        newton = self._newton
         self._has_jacobian = False
         self._extend_boundary_values()
         residual.assign(self.x)
@@ -220,7 +224,9 @@ class NonlinearProblem:
 
     def _check_conditioning(self) -> None:
         """Take further steps if the Jacobian is ill-conditioned, which no residual reveals."""
-        residual, newton, linear = self._residual, self._newton, self._newton.linear
+        residual = self._residual
+        newton = self._newton
+        linear = self._newton.linear
         if self._operator is not residual.operators[0] or not self._has_jacobian:
             return
 
@@ -230,7 +236,8 @@ class NonlinearProblem:
             newton.guard.raise_error()
             return -newton.step(self.b.array_r * system.is_free)
 
-        system, x = linear.system, self._u.x.petsc_vec.array_r.copy()
+        system = linear.system
+        x = self._u.x.petsc_vec.array_r.copy()
         is_regular = self._operator.properties.is_definite and residual.null_source.stated is None
         conditioning = Conditioning(
             residual.V, system.rows, system.is_free, linear.apply, is_regular, residual.null_space
@@ -265,14 +272,16 @@ class NonlinearProblem:
     def _measure(self) -> tuple[RowSizes, Array]:
         if not self._has_jacobian:  # Some methods never ask for it.
             self._linearize()
-        residual, x = self._residual, self._u.x.array[: self.x.local_size]
+        residual = self._residual
+        x = self._u.x.array[: self.x.local_size]
         if residual.is_projected:  # The solver's matrix has lost the rows of the last contacts.
             return residual.row_sizes(self._operator), x
         return self._newton.linear.system.rows, x
 
     def _extend_boundary_values(self) -> None:
         """Spread a change of the boundary values inwards: a jump there would mislead Newton."""
-        residual, change = self._residual, self.x.duplicate()
+        residual = self._residual
+        change = self.x.duplicate()
         change.zeroEntries()
         set_bc(change, self.bcs, self.x)
         if change.norm() == 0:

@@ -69,11 +69,13 @@ class TransientProblem:
         self._statement = statement = BlockSystem(F, u)
         self.u, self._u = statement.unknown(u, is_read=True)
         self.u_t, self._u_t = statement.unknown(u_t, is_read=True)
-        conditions, stated = statement.conditions(bcs), statement.spanning(null_space)
+        conditions = statement.conditions(bcs)
+        stated = statement.spanning(null_space)
         self._residual = residual = Equation(
             statement.form(F), [self._u, self._u_t], conditions, stated
         )
-        self.F, self.bcs = residual.form, residual.bcs
+        self.F = residual.form
+        self.bcs = residual.bcs
         self.time = Constant(self.F.mesh, 0.0) if time is None else time
         self._progress = progress
         self._settings = ProblemOptions(petsc_options, petsc_options_prefix)
@@ -82,7 +84,8 @@ class TransientProblem:
         self._march = March(
             ts, residual, self._settings, self.time, update, statement.names, read_bounds
         )
-        self._given_dt, self._given_end = ts.getTimeStep(), ts.getMaxTime()
+        self._given_dt = ts.getTimeStep()
+        self._given_end = ts.getMaxTime()
 
     @property
     def solver(self) -> PETSc.TS:
@@ -102,7 +105,8 @@ class TransientProblem:
         Raises:
             ConvergenceError: If a step fails. `u` and `time` are then those of the step before.
         """
-        start, is_chosen = float(self.time), self._settings.is_chosen
+        start = float(self.time)
+        is_chosen = self._settings.is_chosen
         t_end = self._given_end if is_chosen("ts_max_time") else float(t_end)
         dt = self._given_dt if is_chosen("ts_dt", "ts_time_step") else float(dt)
         if not 0 < dt < math.inf:

@@ -114,7 +114,8 @@ def _values(V: FunctionSpace, given: Bound, unbounded: float) -> Array | float:
 
 def _scaled_moments(V: FunctionSpace) -> Array:
     """The local dofs that hold a multiple of a higher moment, which may far exceed all values."""
-    is_thin, dofs = V.mesh.geometry.framed.is_thin, []
+    is_thin = V.mesh.geometry.framed.is_thin
+    dofs = []
     for each in V.maps:
         scales = np.where(is_thin, each.family.moment_scale(True), each.family.moment_scale(False))
         dofs.append(each.entity_dofs[2][scales > 1, 1:].ravel())

@@ -59,9 +59,11 @@ class ConvergenceTest:
             return _NOT_FINITE
         if norm <= atol:
             return _Reason.CONVERGED_FNORM_ABS
-        residual, x = self._residual(snes), snes.getSolution().array_r.copy()
+        residual = self._residual(snes)
+        x = snes.getSolution().array_r.copy()
         if count == 0:
-            self._first, self._first_norm = residual, norm
+            self._first = residual
+            self._first_norm = norm
             self._guess = np.abs(self._equation.unknowns[0].x.array[: len(x)])
             self._last = x, np.inf, np.inf
             return _Reason.ITERATING

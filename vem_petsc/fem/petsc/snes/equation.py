@@ -67,7 +67,8 @@ class Equation(Residual):
 
     def begin(self, x: PETSc.Vec, bounds: Bounds | None, is_projected: bool) -> None:
         """Start from x, which is moved into the bounds. Bad data raises its own error here."""
-        self.bounds, self.is_projected = bounds, is_projected and bounds is not None
+        self.bounds = bounds
+        self.is_projected = is_projected and bounds is not None
         self.null_space = self.free_at_first = None
         self.is_active[:] = False
         is_held = self.is_fixed

@@ -42,7 +42,8 @@ class Guard:
     @contextlib.contextmanager
     def marked(self, is_running: bool) -> Iterator[None]:
         """Set `is_running` for a block."""
-        before, self.is_running = self.is_running, is_running
+        before = self.is_running
+        self.is_running = is_running
         try:
             yield
         finally:

@@ -24,14 +24,19 @@ def search_line(
     taken. A step that brings new dofs to their bounds changes the equations, so the residual says
     nothing of it. If F is the derivative of an energy, such a step must lower that instead.
     """
-    comm, bounds, properties = equation.comm, equation.bounds, equation.tangent.properties
+    comm = equation.comm
+    bounds = equation.bounds
+    properties = equation.tangent.properties
     has_energy = properties.is_symmetric and not properties.may_be_negative
     forces = equation.forces
     sizes, units, size = test.scales(x - step)
     sizes = np.where(equation.is_active, np.inf, sizes)  # The step has not solved these rows.
     (merit,) = norms(comm, scaled(snes.getFunction()[0].array_r, sizes))
-    trial, residual = snes.getSolution().duplicate(), snes.getSolution().duplicate()
-    length, longest, is_forced = 1.0, None, False
+    trial = snes.getSolution().duplicate()
+    residual = snes.getSolution().duplicate()
+    length = 1.0
+    longest = None
+    is_forced = False
     for _ in range(_MAX_TRIALS):
         part = length * step if bounds is None else bounds.shortened(x, length * step)
         trial.array[:] = x - part

@@ -123,7 +123,8 @@ class Newton:
 
     def connect(self, is_iterated: bool = True) -> None:
         """Give the SNES its matrix and our hooks, once it has its callbacks and its type."""
-        snes, equation = self.snes, self._equation
+        snes = self.snes
+        equation = self._equation
         self.is_iterated = is_iterated and snes.getType() != "ksponly"
         if equation.matrix is not equation.jacobian:
             is_shell = snes.getJacobian()[0].getType() == "mffd"
@@ -165,7 +166,8 @@ class Newton:
 
     def linearize(self, *parts: tuple[float, Operator], is_first: bool = True) -> None:
         """Give the linear solver a sum of operators, pinned and with the Dirichlet conditions."""
-        equation, P = self._equation, self._P
+        equation = self._equation
+        P = self._P
         changed = equation.linearize(parts, is_first)
         use = Use.IN_PARTS if self._is_vi else self.use
         if changed is None and use is self.linear.system.use:
@@ -276,14 +278,17 @@ class Newton:
 
         Systems are always solved tightly: a loose solve would neglect their small components.
         """
-        snes, equation, ksp = self.snes, self._equation, self.linear.ksp
+        snes = self.snes
+        equation = self._equation
+        ksp = self.linear.ksp
         is_plain = snes.getType() == "newtonls" and not self._settings.chosen("ksp_", *_METHODS)
         is_step = self.guard.is_running and self._is_hooked and ksp.rtol == RTOL
         may_be_rough = self.linear.is_multigrid and not equation.layout.is_system
         is_regular = self._pins is None and not equation.is_affine and equation.bounds is None
         if not (is_plain and is_step and may_be_rough and is_regular):
             return
-        norm, last = snes.getFunction()[0].norm(), self._last_norm
+        norm = snes.getFunction()[0].norm()
+        last = self._last_norm
         self._last_norm = norm
         if snes.its == 0:
             self._first_norm = norm
@@ -307,7 +312,9 @@ class Newton:
         self.linear.ksp.pc.setReusePreconditioner(is_kept)
 
     def _failure(self, what: str) -> ConvergenceError:
-        snes, prefix, causes = self.snes, self._settings.prefix, [what]
+        snes = self.snes
+        prefix = self._settings.prefix
+        causes = [what]
         if snes.reason < 0:
             causes.append(
                 f"SNES stopped with {reason_name(snes)} after {snes.its} iterations of "

@@ -70,7 +70,8 @@ class BoundaryData:
         """The largest jump in a step, by bisection."""
         if not self.may_vary or end <= start:
             return None
-        times, values = [start, end], [self.at(start), self.at(end)]
+        times = [start, end]
+        values = [self.at(start), self.at(end)]
         rate = largest(self._comm, values[1] - values[0]) / (end - start)
         is_sudden = _SUDDEN * self._rate < rate < np.inf
         while is_sudden:
@@ -86,6 +87,7 @@ class BoundaryData:
             between = self.at(middle)
             first, second = (largest(self._comm, between - each) for each in values)
             is_sudden = max(first, second) > _SUDDEN * min(first, second)
-            times[first > second], values[first > second] = middle, between
+            times[first > second] = middle
+            values[first > second] = between
         self._rate = rate
         return None

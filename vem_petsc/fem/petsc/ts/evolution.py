@@ -103,7 +103,8 @@ class Evolution:
 
     def connect(self) -> None:
         """Give TS the equation in the form that its type needs."""
-        ts, equation = self._ts, self._equation
+        ts = self._ts
+        equation = self._equation
         is_explicit = ts.getType() in EXPLICIT
         if self._is_explicit is (not is_explicit):
             raise ValueError("a problem cannot change between explicit and implicit steps.")
@@ -130,7 +131,9 @@ class Evolution:
 
     def check_conditioning(self) -> None:
         """Where the matrices' rounding would spoil the steps, iterate with the form's residual."""
-        equation, newton, dt = self._equation, self.newton, self.dt
+        equation = self._equation
+        newton = self.newton
+        dt = self.dt
         state = (self._stiffness.version, self._mass.version, dt) if equation.is_affine else (dt,)
         if self._is_explicit or self._checked == state or newton.has_bounds:
             return
@@ -170,7 +173,8 @@ class Evolution:
             x.array[:] += self.mass.lift(change)
 
     def _measure(self) -> tuple[RowSizes, Array]:
-        dt, size = self._ts.getTimeStep(), self._work.local_size
+        dt = self._ts.getTimeStep()
+        size = self._work.local_size
         u, u_t = (np.abs(each.x.array[:size]) for each in self._equation.unknowns)
         return self.mass.row_sizes(dt), np.maximum(u, dt * u_t)
 

@@ -20,7 +20,8 @@ from vem_petsc.fem.petsc.ts.evolution import Evolution
 from vem_petsc.parallel.runtime import PETSc
 
 # One LU beats multigrid if it serves more than so many steps, and has at most so many unknowns.
-_MANY_STEPS, _FACTORABLE = 3, 500_000
+_MANY_STEPS = 3
+_FACTORABLE = 500_000
 _SETTLING = 1e-4  # The share of a step in which a state comes to meet its constraints.
 _NOT_A_NUMBER = 72  # PETSC_ERR_FP.
 _Reason = PETSc.TS.ConvergedReason
@@ -109,7 +110,8 @@ class March:
         return self._failure is not None or self._newton.guard.error is not None
 
     def _set_stepper(self, needs_backward: bool) -> None:
-        ts, settings = self._ts, self._settings
+        ts = self._ts
+        settings = self._settings
         self._stepper = settings.defaults["ts_type"] = steppers.default_stepper(needs_backward)
         if ts.getSNES().getType() not in (None, settings.defaults.get("snes_type")):
             settings.defaults.pop("snes_type", None)
@@ -123,7 +125,9 @@ class March:
 
     def _begin(self, is_continued: bool) -> None:
         """Look at the problem as it is now, and take the values of u unless TS holds them."""
-        ts, evolution, equation = self._ts, self._evolution, self._equation
+        ts = self._ts
+        evolution = self._evolution
+        equation = self._equation
         u, u_t = equation.unknowns
         evolution.forget_time()
         evolution.move_to(self._accepted)
@@ -200,7 +204,8 @@ class March:
 
     def _cross(self, jump: Jump, end: float) -> None:
         """Take a step in two parts, of which the user sees only the end."""
-        report, self._report = self._report, None
+        report = self._report
+        self._report = None
         self._march(jump.before, end - self._accepted)
         if not self._has_stopped:
             self._evolution.jump(self._x, jump.change)
@@ -218,7 +223,8 @@ class March:
 
         A state that breaks a constraint jumps in any step, however short, so none would pass.
         """
-        report, self._report = self._report, None
+        report = self._report
+        self._report = None
         with self._evolution.tolerance.waived():
             self._advance(self._accepted + dt, dt)
         self._report = report
@@ -251,7 +257,8 @@ class March:
         self._failure = f"the solution became NaN or infinite after t = {self._accepted:.9g}"
 
     def _methods(self) -> str:
-        prefix, ts = self._settings.prefix, self._ts
+        prefix = self._settings.prefix
+        ts = self._ts
         types = f"-{prefix}ts_type {ts.getType()} -{prefix}snes_type {ts.snes.getType()}"
         variants = self._settings.spelled(f"ts_{ts.getType()}_type", "ts_adapt_type")
         return " ".join(filter(None, [types, variants, self._newton.linear.describe()]))
@@ -268,7 +275,8 @@ class March:
 
     def _accept(self, t: float) -> None:
         """Take the state of TS as the solution at a time, and report it."""
-        equation, dt = self._equation, np.array(self._evolution.dt)
+        equation = self._equation
+        dt = np.array(self._evolution.dt)
         self._evolution.complete_step(t, self._x)
         if self._has_stopped:
             return
@@ -292,7 +300,8 @@ class March:
         self._keep()
 
     def _after_step(self, ts: PETSc.TS) -> None:
-        t, end = ts.getTime(), self._evolution.end
+        t = ts.getTime()
+        end = self._evolution.end
         if not math.isfinite(self._x.norm(PETSc.NormType.N1)):
             self._fail_by_overflow()
         with self._newton.guard.callback():

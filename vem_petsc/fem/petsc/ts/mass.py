@@ -42,7 +42,8 @@ class Mass:
 
     def examine(self, dt: float) -> None:
         """Find the algebraic part for steps of some length."""
-        equation, state = self._equation, (self._mass.version, dt)
+        equation = self._equation
+        state = (self._mass.version, dt)
         if state == self._examined:
             return
         self._examined = state
@@ -77,13 +78,15 @@ class Mass:
         )
 
     def _system(self) -> System:
-        equation, matrix = self._equation, self._mass.matrix.copy()
+        equation = self._equation
+        matrix = self._mass.matrix.copy()
         constrain(matrix, equation.is_free)
         return System(matrix, equation.layout, equation.is_free)
 
     def _describe(self, vector: Array) -> str:
         equation = self._equation
-        layout, count = equation.layout, len(equation.V.families)
+        layout = equation.layout
+        count = len(equation.V.families)
         with_mass = layout.components[equation.is_free & (vector == 0)]
         totals = [
             np.bincount(each, minlength=count)

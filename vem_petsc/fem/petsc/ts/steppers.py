@@ -56,8 +56,10 @@ def needs_constant_mass(ts: PETSc.TS) -> bool:
 
 def check_stepper(ts: PETSc.TS, settings: ProblemOptions, traits: Traits) -> None:
     """Raise `MethodError` for a stepper that would lose its order with these options."""
-    prefix, kind = settings.prefix, ts.getType()
-    option, backward = f"-{prefix}ts_type {kind}", " or ".join(_BACKWARD)
+    prefix = settings.prefix
+    kind = ts.getType()
+    option = f"-{prefix}ts_type {kind}"
+    backward = " or ".join(_BACKWARD)
     if kind == "python" and ts.getPythonContext() is not None:
         return
     if kind not in (*EXPLICIT, *_IMPLICIT):

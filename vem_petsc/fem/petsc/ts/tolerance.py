@@ -43,7 +43,8 @@ class AbsoluteTolerance:
     @contextlib.contextmanager
     def waived(self) -> Iterator[None]:
         """Let any step pass for a block."""
-        usual, self._is_ignored = self._is_ignored, np.ones_like(self._is_ignored)
+        usual = self._is_ignored
+        self._is_ignored = np.ones_like(self._is_ignored)
         try:
             yield
         finally:
@@ -79,7 +80,8 @@ class AbsoluteTolerance:
         sizes = np.maximum(self._peaks, reduce(self._u.function_space.mesh.comm, own, MPI.MAX))
         dt = self._ts.getTimeStep()
         if is_accepted:
-            self._peaks, self._first_try = sizes.copy(), None
+            self._peaks = sizes.copy()
+            self._first_try = None
         elif self._first_try is None or dt == self._first_try[0]:
             self._first_try = dt, sizes.copy()
         elif dt <= _SHRUNK * self._first_try[0]:

@@ -39,7 +39,8 @@ def directions(longitude: Array, latitude: Array) -> Array:
     """Unit vectors, which are equal to the last digit at a pole and across the date line."""
     for value in latitude[np.abs(latitude) > 90 * (1 + _ROUND)][:1]:
         raise MeshError(f"the latitude {value:g} is beyond a pole; correct the names or the units.")
-    longitude, latitude = longitude % 360, latitude.clip(-90, 90)
+    longitude = longitude % 360
+    latitude = latitude.clip(-90, 90)
     across = cosdg(latitude)
     return np.stack([across * cosdg(longitude), across * sindg(longitude), sindg(latitude)], axis=1)
 

@@ -17,13 +17,15 @@ _STRUCTURE = "nodeCoords", "elementConn", "numElementConn"
 
 def read(file: Any) -> RawMesh:
     """The cells of an open file. Their nodes are the rows of a table, or one list end to end."""
-    places, lists = cells.needed(file, "nodeCoords"), file["elementConn"]
+    places = cells.needed(file, "nodeCoords")
+    lists = file["elementConn"]
     has_counts = "numElementConn" in file.variables or lists.ndim == 1
     per_cell = cells.needed(file, "numElementConn") if has_counts else lists
     check_cells(len(per_cell))
     if places.shape[1:] != (2,):
         raise MeshError("nodeCoords must have 2 coordinates; ESMF's 3D grids are not supported.")
-    nodes, base = reals(lists), int(attribute(lists, "start_index", 1))
+    nodes = reals(lists)
+    base = int(attribute(lists, "start_index", 1))
     if (nodes == attribute(lists, "polygon_break_value", np.nan)).any():
         raise MeshError("cells of several polygons (polygon_break_value) are not supported.")
     sizes = integers(reals(per_cell), "numElementConn") if has_counts else None
@@ -33,7 +35,8 @@ def read(file: Any) -> RawMesh:
         is_node = before_padding(is_padding)
         if sizes is not None:
             is_node &= np.arange(nodes.shape[1]) < sizes[:, None]
-        sizes, nodes = is_node.sum(axis=1), nodes[is_node]
+        sizes = is_node.sum(axis=1)
+        nodes = nodes[is_node]
     if sizes is None or sizes.sum() != len(nodes):
         raise MeshError("numElementConn does not add up to the length of elementConn.")
 

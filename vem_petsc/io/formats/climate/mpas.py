@@ -24,7 +24,8 @@ _MPAS_LISTS = "cellsOn", "edgesOn", "verticesOn"
 def read(file: Any) -> RawMesh:
     """The cells of an open file."""
     check_cells(len(file["verticesOnCell"]))
-    table, radius = reals(file["verticesOnCell"]), None
+    table = reals(file["verticesOnCell"])
+    radius = None
     is_node = np.arange(table.shape[1]) < reals(needed(file, "nEdgesOnCell"))[:, None]
     if "xVertex" in file.variables:
         points = np.stack([reals(needed(file, f"{axis}Vertex")) for axis in "xyz"], axis=1)

@@ -27,7 +27,9 @@ def with_arrays(
     """
     dims = {of_points: 0, of_cells: 2}
     arrays = {0: Arrays(), 2: Arrays()}
-    series, notes, room = {}, [], _MOST_AT_ONCE
+    series = {}
+    notes = []
+    room = _MOST_AT_ONCE
     path = Path(file.filepath())
     times = functools.cache(functools.partial(_times, file))
     for name in names:
@@ -36,7 +38,8 @@ def with_arrays(
         size = math.prod(variable.shape)
         if len(places) != 1 or np.dtype(variable.dtype).kind not in "fiu" or size == 0:
             continue
-        axis, dim = places[0], dims[variable.dimensions[places[0]]]
+        axis = places[0]
+        dim = dims[variable.dimensions[places[0]]]
         fits = size <= min(
             limits.room(limits.NUMBERS), limits.MAX_COMPONENTS * variable.shape[axis]
         )

@@ -24,7 +24,8 @@ def read(path: Path) -> RawMesh:
         header = _HEADER.search(data)
     if header is None:
         raise MeshError("there is no whole $MeshFormat, so this is no Gmsh file, or it is cut off.")
-    version, is_binary = float(header[1]), header[2] == b"1"
+    version = float(header[1])
+    is_binary = header[2] == b"1"
     if not (2 <= version < 3 or version == 4.1):
         raise MeshError(f"Gmsh's format {version:g} is not supported; save it as 4.1 or 2.2.")
     order = None

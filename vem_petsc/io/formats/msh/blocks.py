@@ -49,7 +49,8 @@ def from_blocks(
     types = np.repeat(
         np.array([shape_of(b.kind) for b in blocks], int).reshape(-1, 4), counts, axis=0
     )
-    starts, nothing = offsets_of(counts), np.zeros(0, np.int64)
+    starts = offsets_of(counts)
+    nothing = np.zeros(0, np.int64)
     count = sum(len(block.labels) * len(block.groups) for block in blocks)
     spend(NUMBERS, 2 * count, "the members of its groups")
     tags = [
@@ -62,7 +63,8 @@ def from_blocks(
     owners = np.concatenate([nothing, *(block.labels for block in blocks)])
     nodes = positions(labels, points, nodes, offsets, owners)
     rows = np.concatenate([nothing.reshape(0, 2), *tags])
-    groups, periodic = named_groups(names), periodic_pairs(labels, links)
+    groups = named_groups(names)
+    periodic = periodic_pairs(labels, links)
     return RawMesh(points, offsets, nodes, types[:, :3], rows, groups, periodic=periodic)
 
 
@@ -74,7 +76,8 @@ def periodic_pairs(labels: Array, links: list[Link]) -> tuple[Array, ...]:
     links = [link for link in links if link.dim in (1, 2) and len(link.pairs)]
     if not links:
         return ()
-    order, found = np.argsort(labels), {1: [], 2: [np.zeros((0, 2), np.int64)]}
+    order = np.argsort(labels)
+    found = {1: [], 2: [np.zeros((0, 2), np.int64)]}
     for dim, pairs in links:
         rows = order[np.searchsorted(labels, pairs, sorter=order).clip(max=len(labels) - 1)]
         found[dim].append(rows[(labels[rows] == pairs).all(axis=1)])

@@ -18,7 +18,8 @@ class File(NamedTuple):
     def sections(self, name: str, is_needed: bool = False) -> Iterator[tuple[bytes, int]]:
         """The body of each section of a name, and the line on which it starts."""
         opening, end = re.compile(rb"\$%b[ \t]*(?:#.*)?\r?\n" % name.encode()), 0
-        line, counted = 1, 0
+        line = 1
+        counted = 0
         while match := opening.search(self.data, end):
             end = self.data.find(b"$End" + name.encode(), match.end())
             if end < 0:

@@ -28,7 +28,8 @@ def read(file: File, names: list[tuple[int, int, str]]) -> RawMesh:
         labels, points = _binary_nodes(body, file.order, name == "ParametricNodes")
     else:
         values = _counted_table(body, line, "nodes").columns(0, 4).reshape(-1, 4)
-        labels, points = integers(values[:, 0], "node numbers"), values[:, 1:]
+        labels = integers(values[:, 0], "node numbers")
+        points = values[:, 1:]
 
     # A row has a label, a type, a number of tags, the tags and the nodes.
     body, line = next(file.sections("Elements", is_needed=True))
@@ -54,7 +55,8 @@ def read(file: File, names: list[tuple[int, int, str]]) -> RawMesh:
     is_kept = originals == np.arange(len(table))
     kept = (np.cumsum(is_kept) - 1)[originals]
     tags = np.stack([kept, groups], axis=1)[groups != 0]
-    nodes, types = nodes[np.repeat(is_kept, types[:, 3])], types[is_kept]
+    nodes = nodes[np.repeat(is_kept, types[:, 3])]
+    types = types[is_kept]
     parts = points, offsets_of(types[:, 3]), nodes, types[:, :3], tags, named_groups(names)
     elements = RawMesh(*parts, periodic=periodic_pairs(labels, _links(file)))
     return with_views(elements, file, labels, owners, kept)
@@ -62,7 +64,8 @@ def read(file: File, names: list[tuple[int, int, str]]) -> RawMesh:
 
 def _links(file: File) -> list[Link]:
     """Read $Periodic, which is text even in a binary file. Its optional maps are skipped."""
-    links, what = [], "$Periodic"
+    links = []
+    what = "$Periodic"
     for body, line in file.sections("Periodic"):
         stream = Stream(numbers(re.sub(rb"Affine.*", b"", plain(body)), line))
         for _ in range(stream.one("i4", what)):
@@ -92,7 +95,9 @@ def _binary_nodes(body: bytes, order: str, is_parametric: bool) -> tuple[Array, 
     """
     count, stream = _counted_bytes(body, order)
     words = np.frombuffer(body, order + "i4", (len(body) - stream.position) // 4, stream.position)
-    parts, position, found = [np.zeros((0, 7), words.dtype)], 0, 0
+    parts = [np.zeros((0, 7), words.dtype)]
+    position = 0
+    found = 0
     while found < count:
         step = 9 + 2 * (int(words[position + 7 : position + 8].sum()) % 3) if is_parametric else 7
         most = min((len(words) - position) // step, count - found, _RUN)
@@ -101,7 +106,8 @@ def _binary_nodes(body: bytes, order: str, is_parametric: bool) -> tuple[Array, 
         run = words[position : position + most * step].reshape(most, step)
         run = run[np.logical_and.accumulate((run[:, 7:8] == run[0, 7:8]).all(axis=1))]
         parts.append(run[:, :7])
-        position, found = position + run.size, found + len(run)
+        position = position + run.size
+        found = found + len(run)
     rows = np.concatenate(parts, dtype=words.dtype)
     return rows[:, 0].astype(np.int64), rows[:, 1:].copy().view(order + "f8").astype(float)
 
@@ -110,7 +116,10 @@ def _binary_rows(body: bytes, order: str) -> Table:
     """Binary elements as the rows of a text file. They come in runs, each after a header."""
     count, stream = _counted_bytes(body, order)
     values = stream.take((len(body) - stream.position) // 4, "i4", "$Elements")
-    parts, sizes, position, found = [values[:0]], [values[:0]], 0, 0
+    parts = [values[:0]]
+    sizes = [values[:0]]
+    position = 0
+    found = 0
     while found < count:
         kind, length, num_tags = values[position : position + 3].tolist() or (15, 0, 0)
         width = 1 + num_tags + shape_of(kind)[3]
@@ -124,7 +133,8 @@ def _binary_rows(body: bytes, order: str) -> Table:
         rows = runs[:, 3:].reshape(-1, width)
         parts.append(np.insert(rows, [1, 1], [kind, num_tags], axis=1).ravel())
         sizes.append(np.full(len(rows), width + 2))
-        position, found = position + runs.size, found + len(rows)
+        position = position + runs.size
+        found = found + len(rows)
     if position < len(values):
         raise MeshError("$Elements holds more than its header claims; correct the count.")
     return Table(np.concatenate(parts), offsets_of(np.concatenate(sizes)), np.zeros(found, int))

@@ -12,7 +12,9 @@ from vem_petsc.utilities.arrays import Array
 
 def read(file: File, names: list[tuple[int, int, str]]) -> RawMesh:
     """The elements, given the dimension, tag and name of each group."""
-    size, groups, ghosts = file.size, {}, []
+    size = file.size
+    groups = {}
+    ghosts = []
     for stream in file.streams("Entities"):
         groups.update(_entities(stream, size, is_partitioned=False))
     for stream in file.streams("PartitionedEntities"):
@@ -20,25 +22,29 @@ def read(file: File, names: list[tuple[int, int, str]]) -> RawMesh:
         ghosts += stream.take(2 * stream.one(size, "ghosts"), "i4", "ghosts")[::2].tolist()
         groups.update(_entities(stream, size, is_partitioned=True))
 
-    labels, points = [np.zeros(0, np.int64)], [np.zeros((0, 3))]
+    labels = [np.zeros(0, np.int64)]
+    points = [np.zeros((0, 3))]
     for stream in file.streams("Nodes", is_needed=True):
         num_blocks, total, _, _ = stream.take(4, size, "$Nodes").tolist()
         for _ in range(num_blocks):
             dim, _, is_parametric = stream.take(3, "i4", "$Nodes").tolist()
-            count, width = stream.one(size, "$Nodes"), 3 + dim * bool(is_parametric)
+            count = stream.one(size, "$Nodes")
+            width = 3 + dim * bool(is_parametric)
             labels.append(stream.take(count, size, "$Nodes"))
             points.append(stream.take(count * width, "f8", "$Nodes").reshape(count, width)[:, :3])
         if total > sum(map(len, labels)):
             raise cut_off("nodes", total, sum(map(len, labels)))
 
-    blocks, found = [], 0
+    blocks = []
+    found = 0
     for stream in file.streams("Elements", is_needed=True):
         num_blocks, total, _, _ = stream.take(4, size, "$Elements").tolist()
         for _ in range(num_blocks):
             dim, entity, kind = stream.take(3, "i4", "$Elements").tolist()
             if dim == 3:
                 raise volume_mesh(f"volume {entity} has elements")
-            count, width = stream.one(size, "$Elements"), 1 + shape_of(kind)[3]
+            count = stream.one(size, "$Elements")
+            width = 1 + shape_of(kind)[3]
             rows = stream.take(count * width, size, "$Elements").reshape(count, width)
             found += count
             if dim != 2 or entity not in ghosts:  # Ghosts repeat the cells of other partitions.
@@ -53,7 +59,9 @@ def read(file: File, names: list[tuple[int, int, str]]) -> RawMesh:
 
 
 def _links(file: File) -> list[Link]:
-    links, size, what = [], file.size, "$Periodic"
+    links = []
+    size = file.size
+    what = "$Periodic"
     for stream in file.streams("Periodic"):
         for _ in range(stream.one(size, what)):
             dim = int(stream.take(3, "i4", what)[0])
@@ -65,10 +73,12 @@ def _links(file: File) -> list[Link]:
 
 def _entities(stream: Stream, size: str, is_partitioned: bool) -> dict[tuple[int, int], Array]:
     """The physical groups of each point, curve, surface and volume."""
-    groups, what = {}, "$Entities"
+    groups = {}
+    what = "$Entities"
     for dim, count in enumerate(stream.take(4, size, what)):
         for _ in range(count):
-            entity, parent_dim = stream.one("i4", what), dim
+            entity = stream.one("i4", what)
+            parent_dim = dim
             if is_partitioned:
                 parent_dim = stream.take(2, "i4", what)[0]
                 stream.take(stream.one(size, what), "i4", what)

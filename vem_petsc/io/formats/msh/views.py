@@ -88,7 +88,8 @@ def _header(body: bytes) -> _Part:
 
     Three counted lists come first, as text: of strings, of real numbers and of integers.
     """
-    lists, position = [], 0
+    lists = []
+    position = 0
 
     def word() -> bytes:
         nonlocal position

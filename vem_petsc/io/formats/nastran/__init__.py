@@ -43,7 +43,8 @@ def read(path: Path, folder: Path) -> RawMesh:
     if len(grids) == 0:
         raise MeshError("there are no GRID cards, so this is no Nastran deck, or it is cut off.")
     default = cards.labels(cards.named("GRDSET"), 1, 1).max(initial=0)
-    systems, points = cards.labels(grids, 1, 1, default)[:, 0], cards.reals(grids, 2, 3)
+    systems = cards.labels(grids, 1, 1, default)[:, 0]
+    points = cards.reals(grids, 2, 3)
     point_data = {}
     if _is_from_meshio(path):  # meshio keeps the references of points in the field of the system.
         point_data = {_TAGS: systems} if systems.any() else {}
@@ -53,7 +54,8 @@ def read(path: Path, folder: Path) -> RawMesh:
             points[rows] = frames.to_basic(int(systems[rows[0]]), points[rows])
 
     elements, owners = _elements(cards, points)
-    labels, own_labels = cards.labels(grids, 0, 1)[:, 0], cards.labels(owners, 0, 1)[:, 0]
+    labels = cards.labels(grids, 0, 1)[:, 0]
+    own_labels = cards.labels(owners, 0, 1)[:, 0]
     nodes = positions(labels, points, elements.nodes, elements.offsets, own_labels)
     elements = dataclasses.replace(elements, nodes=nodes, point_data=dict(point_data))
     properties = cards.labels(owners, 1, 1)[:, 0]
@@ -67,14 +69,17 @@ def _is_from_meshio(path: Path) -> bool:
 
 def _elements(cards: Cards, points: Array) -> tuple[RawMesh, Array]:
     """The elements in the file's order, with the labels of their nodes; and the card of each."""
-    blocks, owners = [], [np.zeros(0, np.int64)]
+    blocks = []
+    owners = [np.zeros(0, np.int64)]
     for name, (dim, corners, size) in _SHAPES.items():
         own = cards.named(name)
         nodes = cards.labels(own, 2, size)
         nodes = nodes[:, [0, 2, 4, 1, 3, 5]] if name == _AROUND else nodes
         counts = np.count_nonzero(nodes, axis=1)
         if dim == 1:  # A spring to the ground has one node, and is no line.
-            own, nodes, counts = own[counts == 2], nodes[counts == 2], counts[counts == 2]
+            own = own[counts == 2]
+            nodes = nodes[counts == 2]
+            counts = counts[counts == 2]
         is_whole = np.isin(counts, [corners, 2 * corners, size])
         is_whole &= ((nodes != 0) == (np.arange(size) < counts[:, None])).all(axis=1)
         if not is_whole.all():
@@ -86,7 +91,8 @@ def _elements(cards: Cards, points: Array) -> tuple[RawMesh, Array]:
         for count in np.unique(counts).tolist():
             blocks.append(ElementBlock(dim, corners, nodes[counts == count, :count]))
             owners.append(own[counts == count])
-    by_kind, order = RawMesh.of_cells(points, blocks), np.argsort(np.concatenate(owners))
+    by_kind = RawMesh.of_cells(points, blocks)
+    order = np.argsort(np.concatenate(owners))
     offsets = offsets_of(np.diff(by_kind.offsets)[order])
     nodes = by_kind.nodes[entries_of(by_kind.offsets, order)]
     return RawMesh(points, offsets, nodes, by_kind.shapes[order]), np.concatenate(owners)[order]

@@ -27,7 +27,8 @@ def from_meshio(mesh: Any) -> RawMesh:
     kinds = np.repeat([_VTK_TYPES.get(block.type, 0) for block in mesh.cells], counts).astype(int)
     nodes = np.concatenate([[], *(block.data.ravel() for block in mesh.cells)]).astype(np.int64)
     cell_data = {name: attempt(_joined, blocks, counts) for name, blocks in mesh.cell_data.items()}
-    points, offsets = np.asarray(mesh.points, float), offsets_of(sizes)
+    points = np.asarray(mesh.points, float)
+    offsets = offsets_of(sizes)
     elements = from_vtk(points, offsets, nodes, kinds, cell_data, mesh.point_data)
     elements.check_nodes()
     elements.put_ends_first()

@@ -26,8 +26,13 @@ TAG_NAMES = (
 
 GHOSTS = "vtkGhostType"
 
-POLY_VERTEX, POLY_LINE, STRIP, POLYGON, PIXEL = 2, 4, 6, 7, 8
-_TRIANGLE, _QUADRATIC_POLYGON = 5, 36
+POLY_VERTEX = 2
+POLY_LINE = 4
+STRIP = 6
+POLYGON = 7
+PIXEL = 8
+_TRIANGLE = 5
+_QUADRATIC_POLYGON = 36
 _DIMENSIONS = {0: -1, POLY_VERTEX: 0, POLY_LINE: 1, POLYGON: 2, _QUADRATIC_POLYGON: 2}
 # For a type and its number of nodes: the dimension, the corners and the order.
 _SHAPES = {
@@ -59,7 +64,8 @@ def from_vtk(
             f"{len(nodes)} indices; the file is damaged or cut off."
         )
     data = {name: values for name, values in cell_data.items() if values is not None}
-    name, count = next((name for name in TAG_NAMES if name in data), None), len(kinds)
+    name = next((name for name in TAG_NAMES if name in data), None)
+    count = len(kinds)
     for each in data.keys() & {name or "", GHOSTS}:
         if data[each].size != len(kinds):
             raise MeshError(f"{each} has {data[each].size} values for {len(kinds)} cells.")
@@ -68,7 +74,8 @@ def from_vtk(
     cells = np.arange(len(kinds))
     if (kinds == STRIP).any():
         cells, offsets, nodes = _split_strips(offsets, nodes, kinds == STRIP)
-        sizes, kinds = np.diff(offsets), np.where(kinds == STRIP, _TRIANGLE, kinds)[cells]
+        sizes = np.diff(offsets)
+        kinds = np.where(kinds == STRIP, _TRIANGLE, kinds)[cells]
 
     shapes = np.empty((len(kinds), 3), np.int64)
     for kind in np.unique(kinds).tolist():
@@ -95,7 +102,8 @@ def from_vtk(
         return elements
 
     # `VTKFile` marks what is in no group with NaN, Gmsh with -1, and meshio with 0.
-    values, blank = data[name].ravel()[cells], {"CellEntityIds": -1, "gmsh:physical": 0}.get(name)
+    values = data[name].ravel()[cells]
+    blank = {"CellEntityIds": -1, "gmsh:physical": 0}.get(name)
     tagged = np.flatnonzero(~np.isnan(values) & (values != (np.nan if blank is None else blank)))
     tags = np.stack([tagged, integers(values[tagged], name)], axis=1)
     return dataclasses.replace(elements, tags=tags)
@@ -105,15 +113,18 @@ def _split_strips(offsets: Array, nodes: Array, is_strip: Array) -> tuple[Array,
     """With triangles in place of strips: the old cell of each new one, the offsets, the nodes."""
     sizes = np.diff(offsets)
     counts = np.where(is_strip, np.maximum(sizes - 2, 0), 1)
-    cells, starts = np.repeat(np.arange(len(sizes)), counts), ranges(offsets[:-1], counts)
+    cells = np.repeat(np.arange(len(sizes)), counts)
+    starts = ranges(offsets[:-1], counts)
 
     # A strip repeats a point to turn a corner. The triangles with both copies have no area, and go.
     rows = np.flatnonzero(is_strip[cells])
     corners = nodes[starts[rows, None] + np.arange(3)]
     void = rows[(corners == np.roll(corners, 1, axis=1)).any(axis=1)]
-    cells, starts = np.delete(cells, void), np.delete(starts, void)
+    cells = np.delete(cells, void)
+    starts = np.delete(starts, void)
     sizes = np.where(is_strip, 3, sizes)[cells]
-    new_offsets, nodes = offsets_of(sizes), nodes[ranges(starts, sizes)]
+    new_offsets = offsets_of(sizes)
+    nodes = nodes[ranges(starts, sizes)]
 
     # Every second triangle lists its corners the other way round.
     first = new_offsets[:-1][(starts - offsets[cells]) % 2 == 1]

@@ -14,7 +14,12 @@ from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.mesh.mesh import Mesh, corner_points
 from vem_petsc.utilities.arrays import Array, offsets_of, rows_of
 
-VERTEX, POLY_VERTEX, LINE, TRIANGLE, POLYGON, QUADRILATERAL = 1, 2, 3, 5, 7, 9
+VERTEX = 1
+POLY_VERTEX = 2
+LINE = 3
+TRIANGLE = 5
+POLYGON = 7
+QUADRILATERAL = 9
 
 _ROLES: dict[tuple[int, ...], str] = {(): "Scalars", (3,): "Vectors", (9,): "Tensors"}
 _TYPES = {"float64": "Float64", "int64": "Int64", "int32": "Int32", "uint8": "UInt8"}
@@ -69,7 +74,8 @@ def polygon_grid(geometry: Geometry, points: Array, rings: Array, per_side: int 
 
 def mesh_grid(msh: Mesh) -> tuple[Grid, Array]:
     """This rank's cells on its vertices, and the vertex that each point is."""
-    geometry, vertices = msh.geometry, msh.topology.side_vertices
+    geometry = msh.geometry
+    vertices = msh.topology.side_vertices
     grid = polygon_grid(geometry, geometry.x.copy(), vertices)
     if not msh.is_periodic:
         return grid, np.arange(len(geometry.x))
@@ -97,11 +103,14 @@ def unglued(grid: Grid, places: Array) -> tuple[Grid, Array]:
     cells = rows_of(grid.offsets)
     sizes = np.zeros(len(grid.types))
     np.maximum.at(sizes, cells, np.linalg.norm(places - places[grid.offsets[cells]], axis=1))
-    names, firsts, left = np.empty(len(places), np.int64), np.zeros(0, int), np.arange(len(places))
+    names = np.empty(len(places), np.int64)
+    firsts = np.zeros(0, int)
+    left = np.arange(len(places))
     while len(left):  # Each round takes one more place of every point.
         _, rows, groups = np.unique(grid.connectivity[left], return_index=True, return_inverse=True)
         distances = np.linalg.norm(places[left] - places[left[rows]][groups], axis=1)
-        names[left], firsts = len(firsts) + groups, np.concatenate([firsts, left[rows]])
+        names[left] = len(firsts) + groups
+        firsts = np.concatenate([firsts, left[rows]])
         left = left[distances > _APART * sizes[cells[left]]]
     opened = dataclasses.replace(grid, points=places[firsts], connectivity=names)
     return opened, grid.connectivity[firsts]
@@ -157,7 +166,8 @@ def _sections(grid: Grid) -> dict[str, list[tuple[str, Array]]]:
 def _describe(
     parent: Element, prefix: str, section: str, arrays: list[tuple[str, Array]]
 ) -> list[tuple[Element, Array]]:
-    names, elements = distinct_names(name for name, _ in arrays), []
+    names = distinct_names(name for name, _ in arrays)
+    elements = []
     group = SubElement(parent, prefix + section)
     for name, (_, array) in zip(names, arrays, strict=True):
         role = _ROLES.get(array.shape[1:])  # ParaView starts with the first array of each role.

@@ -44,7 +44,9 @@ def read(path: Path) -> RawMesh:
         raise MeshError(f"VTK's {kind} is not supported; save it as an UNSTRUCTURED_GRID.")
     file = Scanner(data, header.end(), header[1].upper() == b"BINARY")
 
-    points, lists, types = None, {}, None
+    points = None
+    lists = {}
+    types = None
     arrays = {"CELL_DATA": Arrays(), "POINT_DATA": Arrays()}
     notes: list[str] = []
     while words := file.words():
@@ -65,7 +67,8 @@ def read(path: Path) -> RawMesh:
         if part is None:
             raise MeshError(f"there are no {name}; the file is cut off.")
 
-    names, nothing = [name for name in ("CELLS", *_POLYDATA) if name in lists], np.zeros(0, int)
+    names = [name for name in ("CELLS", *_POLYDATA) if name in lists]
+    nothing = np.zeros(0, int)
     sizes = np.concatenate([nothing, *(np.diff(lists[name][0]) for name in names)])
     nodes = np.concatenate([nothing, *(lists[name][1] for name in names)])
     if types is None:
@@ -98,7 +101,8 @@ def _field(file: Scanner, count: int) -> dict[str, Array]:
 
 def _attributes(file: Scanner, count: int, notes: list[str]) -> dict[str, Array]:
     """The numeric arrays for `count` points or cells. One of an unknown kind gets a note."""
-    arrays, parts = {}, ("CELL_DATA", "POINT_DATA")
+    arrays = {}
+    parts = ("CELL_DATA", "POINT_DATA")
     color = "unsigned_char" if file.is_binary else "float"  # In text, 255 is written as 1.
     while not file.starts_with(*parts) and (words := file.words()):
         match [words[0].upper(), *words[1:]]:

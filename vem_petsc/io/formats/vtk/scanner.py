@@ -40,9 +40,13 @@ class Scanner:
     def __init__(self, data: bytes, position: int, is_binary: bool) -> None:
         if not is_binary:
             head = tidy(data[:position])
-            data, position = head + tidy(data[position:]), len(head)
-        self._data, self._position, self.is_binary = data, position, is_binary
-        self._line, self._counted = 1, 0
+            data = head + tidy(data[position:])
+            position = len(head)
+        self._data = data
+        self._position = position
+        self.is_binary = is_binary
+        self._line = 1
+        self._counted = 0
 
     @property
     def line(self) -> int:
@@ -58,7 +62,8 @@ class Scanner:
         """
         match = _LINE.match(self._data, self._position)
         assert match is not None
-        self._position, words = match.end(), match[1].split()
+        self._position = match.end()
+        words = match[1].split()
         rest = plain(b" ".join(words[name_at + 1 :])).split()
         return [unquote(as_text(word)) for word in (*words[: name_at + 1], *rest)]
 
@@ -69,7 +74,8 @@ class Scanner:
 
     def take(self, count: int, kind: str, what: str, width: int = 1) -> Array:
         """The `count` rows of numbers after a line of keywords, end to end; of strings, nothing."""
-        kind, count = kind.lower(), count * width
+        kind = kind.lower()
+        count = count * width
         values: Array = np.zeros(0)
         if kind in _TEXT_TYPES:
             self._skip_strings(count, self.is_binary and kind != "variant", what)
@@ -81,11 +87,13 @@ class Scanner:
             values = np.unpackbits(values.astype(np.uint8))[:count] if kind == "bit" else values
             self._position = stream.position
         else:
-            line, keyword = self.line, _KEYWORD.search(self._data, self._position - 1)
+            line = self.line
+            keyword = _KEYWORD.search(self._data, self._position - 1)
             end = keyword.start() + 1 if keyword else len(self._data)
             text = plain(self._data[self._position : end]).replace(b"(ind)", b"")  # Windows' NaN.
             stream = Stream(numbers(text, line + 1))
-            values, self._position = stream.take(count, "f8", what), end
+            values = stream.take(count, "f8", what)
+            self._position = end
             if stream.position < len(stream.source):
                 raise MeshError(f"line {line}: more numbers follow than the {count} claimed.")
         if match := re.compile(_METADATA % width).match(self._data, self._position):

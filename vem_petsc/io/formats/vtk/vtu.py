@@ -49,14 +49,17 @@ class _File:
     """A file's XML, and the data that is appended to it and may be no text."""
 
     def __init__(self, path: Path) -> None:
-        data, self._appended, self._is_raw = read_included(path), b"", False
+        data = read_included(path)
+        self._appended = b""
+        self._is_raw = False
         if b"<AppendedData" not in data:  # Raw data is no text, so only the XML may be decoded.
             data = as_utf8(data)
         if match := re.search(rb"<AppendedData([^>]*)>\s*_", data):
             end = data.rfind(b"</AppendedData>")
             if end < match.end():
                 raise MeshError("the file is cut off: <AppendedData> has no end.")
-            self._appended, self._is_raw = data[match.end() : end], b"raw" in match[1]
+            self._appended = data[match.end() : end]
+            self._is_raw = b"raw" in match[1]
             data = data[: match.start()] + b"</VTKFile>"
         self.root = root = parse_xml(data)
         self._order = ">" if root.get("byte_order") == "BigEndian" else "<"
@@ -71,14 +74,17 @@ class _File:
         return self.root.findall("*/Piece")
 
     def elements(self, piece: Element) -> RawMesh:
-        count, points = int(piece.get("NumberOfPoints", 0)), np.zeros((0, 3))
+        count = int(piece.get("NumberOfPoints", 0))
+        points = np.zeros((0, 3))
         if count:
             array = child(piece, "Points/DataArray")
             width = int(array.get("NumberOfComponents", 3))
             points = self._values(array, count * width).astype(float).reshape(count, width)
 
         nothing = np.zeros(0, np.int64)
-        sizes, nodes, kinds = [nothing], [nothing], [nothing]
+        sizes = [nothing]
+        nodes = [nothing]
+        kinds = [nothing]
         for name in ("Cells", *_POLYDATA):
             if count := int(piece.get(f"NumberOf{name}", 0)):
                 ends = self._indices(piece, name, "offsets", count)
@@ -117,14 +123,16 @@ class _File:
 
     def _values(self, array: Element, count: int) -> Array:
         """The `count` numbers of a <DataArray>."""
-        name, form = array.get("Name", "the points"), array.get("format", "ascii").lower()
+        name = array.get("Name", "the points")
+        form = array.get("format", "ascii").lower()
         text = " ".join([array.text or "", *(inner.tail or "" for inner in array)]).encode()
         if form == "ascii":
             values = numbers(plain(text), None)
         else:
             is_bit = array.get("type") == "Bit"
             dtype = np.dtype("u1" if is_bit else array.get("type", "").lower())
-            start, limit = int(array.get("offset", 0)), max(count, 0) * dtype.itemsize
+            start = int(array.get("offset", 0))
+            limit = max(count, 0) * dtype.itemsize
             if form != "appended":
                 stream = Stream(_from_base64(text), 0, self._order)
             elif self._is_raw:

@@ -83,8 +83,10 @@ class Document:
         else:
             kind, size = _KINDS[_CODES[name]]
             size = size or int(topology.get("NodesPerElement") or values.shape[-1])
-            nodes, count = values.ravel(), values.size // size
-            kinds, sizes = np.full(count, kind), np.full(count, size)
+            nodes = values.ravel()
+            count = values.size // size
+            kinds = np.full(count, kind)
+            sizes = np.full(count, size)
         if (claimed := int(topology.get("NumberOfElements", 0))) > len(kinds):
             raise cut_off("cells", claimed, len(kinds))
 
@@ -95,7 +97,8 @@ class Document:
                 data[TAG_NAMES[0]] = self.values(child(attribute, "DataItem"))
             elif points is None and name in TAG_NAMES:
                 data[name] = self.values(child(attribute, "DataItem"))
-        point_data, notes = Arrays(), []
+        point_data = Arrays()
+        notes = []
         if points is None:
             points = self._points(self._referred(child(grid, "Geometry")))
             if has_arrays:
@@ -141,9 +144,11 @@ class Document:
     def values(self, item: Element, part: tuple[slice, ...] = ()) -> Array:
         """The numbers of a <DataItem>, or a part of them."""
         item = self._referred(item)
-        text, kind = (item.text or "").strip(), item.get("ItemType", "Uniform")
+        text = (item.text or "").strip()
+        kind = item.get("ItemType", "Uniform")
         shape = [int(size) for size in item.get("Dimensions", "").split()]
-        count, form = math.prod(shape), item.get("Format", "XML").upper()
+        count = math.prod(shape)
+        form = item.get("Format", "XML").upper()
         if kind == "HyperSlab" and len(item) == 2 and not part:
             # Its first item has a start, a stride and a count for each axis of its second.
             slab = integers(self.values(item[0], (slice(None),)), "a HyperSlab").reshape(3, -1)
@@ -196,7 +201,8 @@ class Document:
 
     def _find(self, name: str) -> Path:
         """A file of numbers. meshio names it from the folder in which meshio itself ran."""
-        stated, beside = self.folder / name, self.folder / PureWindowsPath(name).name
+        stated = self.folder / name
+        beside = self.folder / PureWindowsPath(name).name
         return beside if beside.is_file() and not stated.is_file() else stated
 
 
@@ -215,7 +221,9 @@ def unsupported(attribute: Element) -> str:
 
 def _mixed(values: Array) -> tuple[Array, Array, Array]:
     """The types, sizes and nodes of cells, each of which starts with its code."""
-    cells, position, view = list[tuple[int, int, int]](), 0, values.data
+    cells = list[tuple[int, int, int]]()
+    position = 0
+    view = values.data
     while position < len(view):
         code = view[position]
         if code in _SOLID_CODES:

@@ -134,7 +134,8 @@ class GridLayout:
     def _read(
         self, main: Element, mesh: RawMesh, steps: list[_Step], name: str, dim: int, index: int
     ) -> Array:
-        step, pieces = steps[index], _pieces(steps[index].grid)
+        step = steps[index]
+        pieces = _pieces(steps[index].grid)
         if step.mesh is not main or len(pieces) > 1:
             parts = [self._file.elements(piece, has_arrays=False) for piece in _pieces(step.mesh)]
             if not _has_cells_of(RawMesh.concatenate(parts), mesh):

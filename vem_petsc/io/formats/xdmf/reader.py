@@ -66,8 +66,10 @@ def with_tags(mesh: RawMesh, marked: RawMesh) -> RawMesh:
     """Add marked points and lines as elements, and give the tags of marked faces to the mesh's."""
     marked.check_nodes()
     if (marked.shapes[:, 0] == 2).any():
-        faces, values = mesh.of_dimension(2), marked.tags[:, 1]
-        keys, own = _corner_keys(marked, marked.tags[:, 0]), _corner_keys(mesh, faces)
+        faces = mesh.of_dimension(2)
+        values = marked.tags[:, 1]
+        keys = _corner_keys(marked, marked.tags[:, 0])
+        own = _corner_keys(mesh, faces)
         rows, values = look_up(MPI.COMM_SELF, own, keys, values)
         if lost := len(keys) - len(np.unique(look_up(MPI.COMM_SELF, keys, own, faces)[0])):
             note = counted("ignored {n} tagged cell{s} that the mesh lacks", lost)

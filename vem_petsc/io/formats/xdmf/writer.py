@@ -156,7 +156,8 @@ class Writer:
         return number
 
     def _topology(self, parent: Element, grid: Grid, dim: int, place: str) -> None:
-        sizes, rows = np.diff(grid.offsets), grid.connectivity.astype(np.int64)
+        sizes = np.diff(grid.offsets)
+        rows = grid.connectivity.astype(np.int64)
         topology = SubElement(parent, "Topology", NumberOfElements=str(len(sizes)))
         is_simple = (grid.types == TRIANGLE).all() or (grid.types == QUADRILATERAL).all()
         if dim < 2 or is_simple:
