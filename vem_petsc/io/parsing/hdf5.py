@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from vem_petsc.io.parsing.limits import NUMBERS, admit, spend
 from vem_petsc.io.parsing.text import cut_off
 from vem_petsc.io.storage import journal
 from vem_petsc.utilities.arrays import Array
+
+if TYPE_CHECKING:
+    import h5py
 
 _BEST_COMPRESSION = 1100  # zlib cannot shrink data by a larger factor.
 
