@@ -86,7 +86,7 @@ def test_output(comm, folder):
     assert values.point_data["f"] == pytest.approx(values.points[:, :2].prod(axis=1), abs=1e-13)
     assert means.cell_data["f"][0].mean() == pytest.approx(1 / 4)
     with pytest.raises(TypeError, match="are moments"):
-        plot.vtk_mesh(Q)
+        plot.vtk_mesh(fem.functionspace(Q.mesh, ("VEM-RT", 1)))
 
 
 @pytest.mark.parallel

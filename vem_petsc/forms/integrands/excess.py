@@ -4,11 +4,15 @@ With ℓ = k - 1, the highest part of b u would not be tested in ∫ u b·∇v, 
 wherever no diffusion holds it. ℓ itself must not rise: an elastic body would lock, and the explicit
 diffusion of a time step could outweigh the implicit one. So each advection gains a term in which
 the `EXCESS` stands for the derivative.
+
+The upwind terms of SUPG, such as τ γ u b·∇v, gain no such term. They are parts of one residual with
+the load τ f b·∇v and the streamline diffusion, and all of them must be tested with the same ∇v.
 """
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from vem_petsc.batches.sizes import CELL_SIZES
 from vem_petsc.element.derivatives import EXCESS, GRADIENT, VALUE, Derivative
 from vem_petsc.forms.fields import DiscreteFunction
 from vem_petsc.forms.integrands.blocks import Blocks, Slot, split_terms
@@ -51,7 +55,8 @@ def excess_in_vector(blocks: Blocks, operators: Sequence[Applied], factor: float
     # A flux such as u²/2 is tested as it stands, and not as its slope times u.
     for (v, alpha), symbols in carried.items():
         coefficient = blocks[v,].get((GRADIENT[EXCESS.index(alpha)],), ZERO)
-        _add(completed, (v,), (alpha,), factor * split_terms(coefficient, symbols)[0])
+        flux, _ = split_terms(_without_upwinding(coefficient), symbols)
+        _add(completed, (v,), (alpha,), factor * flux)
     return completed
 
 
@@ -62,7 +67,16 @@ def _excess_terms(weights: Blocks) -> Iterator[tuple[tuple[Slot, ...], _Key, Nod
             if (VALUE, axis) in terms:
                 yield slots, (VALUE, excess), terms[VALUE, axis]
             if (axis, VALUE) in terms:
-                yield slots, (excess, VALUE), terms[axis, VALUE]
+                coefficient = _without_upwinding(terms[axis, VALUE])
+                if coefficient is not ZERO:
+                    yield slots, (excess, VALUE), coefficient
+
+
+def _without_upwinding(coefficient: Node) -> Node:
+    """The terms of a coefficient that do not depend on the cell's size, as SUPG's τ does."""
+    sizes = [symbol for symbol in coefficient.symbols if symbol.source in CELL_SIZES]
+    _, other_terms = split_terms(coefficient, sizes)
+    return other_terms
 
 
 def _add(blocks: Blocks, slots: tuple[Slot, ...], key: _Key, node: Node) -> None:
