@@ -48,7 +48,7 @@ def test_meshes_cell_data_and_chosen_entities(comm):
 
 
 def test_the_near_side_hides_the_far_side(comm, folder, monkeypatch):
-    monkeypatch.setattr(plot, "_PIXELS", 300)
+    monkeypatch.setattr(plot.pictures, "_PIXELS", 300)
     u = interpolated(fem.functionspace(mesh.create_sphere(comm, 10), ("VEM", 2)), lambda x: x[2])
     for elevation, sign in ((90, 1), (-90, -1)):
         plot.save(u, folder / f"{sign}.png", title=r"$\nonsense{$", view=(elevation, 0))
@@ -58,7 +58,7 @@ def test_the_near_side_hides_the_far_side(comm, folder, monkeypatch):
 
 
 def test_a_constant_on_one_cell_and_a_bad_format(comm, folder, monkeypatch):
-    monkeypatch.setattr(plot, "_PIXELS", 300)
+    monkeypatch.setattr(plot.pictures, "_PIXELS", 300)
     u = interpolated(fem.functionspace(samples.single_cell(comm), ("VEM", 3)), 0.1)
     plot.save(u, folder / "u.PNG")
     assert np.ptp(imread(folder / "u.PNG")[250:550, 250:550], axis=(0, 1)).max() < 0.02
@@ -68,7 +68,7 @@ def test_a_constant_on_one_cell_and_a_bad_format(comm, folder, monkeypatch):
 
 
 def test_a_vector_is_drawn_as_its_size_and_arrows(comm, folder, monkeypatch):
-    monkeypatch.setattr(plot, "_PIXELS", 300)
+    monkeypatch.setattr(plot.pictures, "_PIXELS", 300)
     W = fem.functionspace(samples.single_cell(comm), [("VEM", 1, (2,)), ("VEM", 1)])
     streaks = []
     for angle in (0, np.pi / 2):

@@ -110,16 +110,16 @@ def create_mesh(
 
 def _element_and_points(
     *arguments: npt.ArrayLike | CoordinateElement | None,
-) -> tuple[CoordinateElement | None, npt.ArrayLike]:
+) -> tuple[CoordinateElement | None, npt.ArrayLike | None]:
     """Tell the coordinate element from the points. DOLFINx has had them in either order."""
     given = [argument for argument in arguments if argument is not None]
     elements = [argument for argument in given if isinstance(argument, CoordinateElement)]
     arrays = [argument for argument in given if not isinstance(argument, CoordinateElement)]
-    if len(arrays) != 1 or len(elements) > 1:
+    if len(arrays) > 1 or len(elements) > 1:
         raise TypeError(
             "create_mesh takes a communicator, the cells and the points; give the rest by keyword."
         )
-    return elements[0] if elements else None, arrays[0]
+    return next(iter(elements), None), next(iter(arrays), None)
 
 
 def _corners_in_turn(cells: Sequence[Sequence[int]] | Array, element: CoordinateElement) -> Array:

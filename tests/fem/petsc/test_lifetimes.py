@@ -9,6 +9,7 @@ import weakref
 import pytest
 import ufl
 from petsc4py import PETSc
+from petsc_log import logged
 from problems import KINDS, posed, solved
 from support import (
     boundary_condition,
@@ -49,16 +50,24 @@ def resident_megabytes():
         return int(file.read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
-@needs_linux
+def assert_no_object_is_left(solve):
+    """PETSc must destroy as many objects as it creates, of every class."""
+    for _ in range(13):  # A mesh keeps its last dozen compiled forms, and their functions' vectors.
+        solve()
+    with logged() as log:
+        for _ in range(2):
+            solve()
+    assert log.calls.total() > 0
+    assert log.created == log.destroyed
+
+
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("is_new", [False, True])
 @pytest.mark.parametrize("kind", [*KINDS, "eigen", "floating"])
-def test_memory_stays_level(comm, kind, is_new):
-    """`benchmarks/memory.py` does the same for longer."""
-    assert memory_growth(comm, kind, is_new) < 5
+def test_a_solve_leaves_no_object_behind(comm, kind, is_new):
+    assert_no_object_is_left(solving_again(comm, kind, is_new, n=4))
 
 
-@needs_linux
 @pytest.mark.parametrize(
     "kind",
     [
@@ -66,15 +75,27 @@ def test_memory_stays_level(comm, kind, is_new):
         *("linear", "nonlinear", "transient", "floating"),
     ],
 )
-def test_memory_stays_level_with_multigrid(comm, kind):
-    assert memory_growth(comm, kind, is_new=True, n=30) < 5
+def test_multigrid_leaves_no_object_behind(comm, kind, always_multigrid):
+    assert_no_object_is_left(solving_again(comm, kind, is_new=True, n=10))
+
+
+@pytest.mark.parallel(3)
+@pytest.mark.parametrize("is_new", [False, True])
+def test_two_ranks_to_a_subdomain_leave_no_object_behind(comm, is_new):
+    assert_no_object_is_left(solving_again(comm, "jacobi", is_new, n=4))
 
 
 @needs_linux
-@pytest.mark.parallel(3)
 @pytest.mark.parametrize("is_new", [False, True])
-def test_memory_stays_level_with_two_ranks_to_a_subdomain(comm, is_new):
-    assert memory_growth(comm, "jacobi", is_new) < 5
+@pytest.mark.parametrize("kind", [*KINDS, "eigen", "floating", "stokes"])
+def test_memory_stays_level(comm, kind, is_new):
+    """This sees arrays that are not PETSc's. `benchmarks/memory.py` does the same for longer."""
+    solve = solving_again(comm, kind, is_new, n=14)
+    sizes = []
+    for _ in range(20):
+        solve()
+        sizes.append(resident_megabytes())
+    assert min(sizes[-4:]) - max(sizes[:6]) < 5
 
 
 @needs_linux
@@ -92,7 +113,8 @@ def test_problems_end_with_their_communicator(comm):
     assert min(sizes[-4:]) - max(sizes[:6]) < 5
 
 
-def memory_growth(comm, kind, is_new, n=14):
+def solving_again(comm, kind, is_new, n):
+    """A function that changes the matrix and solves, with one problem or always a new one."""
     V = fem.functionspace(mesh.create_unit_square(comm, n, n), ("VEM", 3))
     kappa = fem.Constant(V.mesh, 1.0)
     a, L, bcs = stiffness(V, kappa), ufl.TestFunction(V) * dx, [boundary_condition(V, 0.0)]
@@ -102,19 +124,22 @@ def memory_growth(comm, kind, is_new, n=14):
             pytest.importorskip("slepc4py")
             problem = EigenProblem(a, mass(V), bcs=bcs)
             return lambda: problem.solve(1)
-        if kind == "blocks":
+        if kind == "stokes":
             return posed("linear", *plane_stokes(V.mesh, 2, kappa))[1]
         if kind == "floating":
             return posed("linear", a, ufl.TestFunction(V).dx(0) * dx)[1]
         return posed(kind, a, L, bcs)[1]
 
-    solve, sizes = pose(), []
-    for _ in range(20):
+    solve = pose()
+
+    def solve_again():
+        nonlocal solve
         kappa.value = float(kappa) + 1
-        solve = pose() if is_new else solve
+        if is_new:
+            solve = pose()
         solve()
-        sizes.append(resident_megabytes())
-    return max(comm.allgather(min(sizes[-4:]) - max(sizes[:6])))
+
+    return solve_again
 
 
 @pytest.mark.parallel

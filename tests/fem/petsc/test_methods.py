@@ -135,15 +135,25 @@ def test_steppers(comm, has_boundary):
     assert solved >= {"beuler", "cn", "theta", "alpha", "bdf", "rosw", "euler", "rk", "ssp"}
 
 
-ROSENBROCK = (
-    "2m 2p ra3pw ra34pw2 rodas3 sandu3 assp3p3s1c lassp3p4s2c llssp3p4s2c ark3 theta1 theta2"
+@pytest.mark.parametrize(
+    ("name", "bound"), [("theta1", 2e-3), ("2m", 2e-6), ("2p", 1e-4), ("ra34pw2", 2e-8)]
 )
+def test_the_w_methods_among_rosenbrocks_are_accurate(comm, name, bound):
+    assert decay_error(comm, {"ts_type": "rosw", "ts_rosw_type": name}) < bound
 
 
-@pytest.mark.parametrize("name", [*ROSENBROCK.split(), "grk4t", "shamp4", "veldd4", "4l"])
-def test_rosenbrock_methods(comm, name):
-    error = outcome(lambda: decay_error(comm, {"ts_type": "rosw", "ts_rosw_type": name}), name)
-    assert error is None or error < (2e-3 if name == "theta1" else 1e-4)
+@pytest.mark.parametrize("name", ["ark3", "assp3p3s1c", "lassp3p4s2c", "llssp3p4s2c"])
+def test_rosenbrock_methods_with_an_explicit_stage_are_refused(comm, name):
+    with pytest.raises(ConvergenceError, match=f"{name} ignores the mass matrix"):
+        decay_error(comm, {"ts_type": "rosw", "ts_rosw_type": name})
+
+
+@pytest.mark.parametrize(
+    "name", ["ra3pw", "rodas3", "sandu3", "theta2", "grk4t", "shamp4", "veldd4", "4l"]
+)
+def test_other_rosenbrock_methods_are_refused_if_data_may_depend_on_time(comm, name):
+    with pytest.raises(ConvergenceError, match=f"{name} loses its order"):
+        decay_error(comm, {"ts_type": "rosw", "ts_rosw_type": name})
 
 
 @pytest.mark.parametrize("is_nonlinear", [False, True])
@@ -153,7 +163,10 @@ def test_rosenbrock_methods(comm, name):
         {"ts_exact_final_time": "interpolate"},
         pytest.param({"ts_type": "alpha", "ts_alpha_radius": 0.5}, marks=needs_dirk),
         {"ts_type": "bdf", "snes_mf_operator": None},
+        {"snes_type": "qn"},
         {"snes_lag_jacobian": 3},
+        {"snes_lag_jacobian": -2},
+        {"snes_lag_preconditioner": -2},
         {"ts_type": "rosw", "snes_lag_jacobian": -2},
         {"ts_type": "cn", "snes_type": "ksponly", "snes_lag_jacobian": -2},
     ],
@@ -166,14 +179,8 @@ def test_options_that_work_in_time(comm, options, is_nonlinear):
 @pytest.mark.parametrize("is_nonlinear", [False, True])
 @pytest.mark.parametrize(
     ("name", "value"),
-    [
-        ("snes_mf_operator", None),
-        ("snes_type", "qn"),
-        ("snes_lag_jacobian", -2),
-        ("snes_lag_jacobian", -1),
-        ("snes_lag_preconditioner", -2),
-    ],
+    [pytest.param("snes_mf_operator", None, marks=needs_dirk), ("snes_lag_jacobian", -1)],
 )
-def test_options_that_work_in_time_or_are_refused(comm, name, value, is_nonlinear):
-    error = outcome(lambda: decay_error(comm, {name: value}, is_nonlinear), name)
-    assert error is None or error < 4e-4
+def test_options_that_cannot_work_in_time_are_refused(comm, name, value, is_nonlinear):
+    with pytest.raises(ConvergenceError, match=name):
+        decay_error(comm, {name: value}, is_nonlinear)

@@ -3,22 +3,15 @@
 import numpy as np
 import pytest
 import ufl
+from petsc_log import logged
 from support import boundary_condition, difference, interpolated, mass, stiffness
 
 from vem_petsc import FormError, fem, mesh
 from vem_petsc.fem import petsc
-from vem_petsc.fem.assembly import loads
-from vem_petsc.fem.petsc.preconditioners import direct, multigrid
-from vem_petsc.forms.integrands.integrand import Integrand
+from vem_petsc.fem.petsc.preconditioners import direct
 from vem_petsc.parallel.runtime import PETSc
 
 pytestmark = pytest.mark.parallel
-
-
-def counted(monkeypatch, owner, name):
-    calls, original = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(None) or original(*a, **k))
-    return calls
 
 
 def local(form):
@@ -40,7 +33,7 @@ def shake(random, *sources):
             each.x.scatter_forward()
 
 
-def test_a_time_steps_vector_is_a_product(comm, monkeypatch):
+def test_a_time_steps_vector_is_a_product(comm):
     V = fem.functionspace(mesh.create_voronoi(comm, mesh.Disk(), 12), ("VEM", 3))
     w, older, v, random = (
         fem.Function(V),
@@ -54,11 +47,12 @@ def test_a_time_steps_vector_is_a_product(comm, monkeypatch):
     for _ in range(2):
         shake(random, w, older)
         assert_like_new(L)
-    sweeps = counted(monkeypatch, loads, "assemble")
-    for _ in range(5):
-        shake(random, w, older)
-        local(L)
-    assert not sweeps
+    with logged() as log:
+        for _ in range(5):
+            shake(random, w, older)
+            local(L)
+    assert log.calls["MatMultAdd"] == 5 * 2  # There is a matrix for w, and one for `older`.
+    assert log.created["Matrix"] == 0
     assert_like_new(L)
     for changed in (dt, w, w, older):
         shake(random, changed)
@@ -81,58 +75,62 @@ def test_any_order_of_changes_gives_the_plain_vector(comm, options, seed):
         ufl.dot(flow, ufl.grad(v)) * ufl.dx + p * w * v * ufl.dx(degree=5) + kappa * v * ufl.ds,
         ufl.jump(p) * ufl.avg(v) * ufl.dS + (t * ufl.div(flow) + kappa**2) * v * ufl.dx,
     ]
-    L, sources = fem.form(parts[seed]), [w, kappa, flow, p, t]
+    sources = [w, kappa, flow, p, t]
     shake(random, *sources)
     for changed in [[each] for each in sources] + [[], [w, p], [flow, w]]:
-        loads._histories.clear()
+        L = fem.form(parts[seed])
         for _ in range(3):
             shake(random, *changed)
             assert_like_new(L)
 
 
-def test_a_budget_of_nothing_makes_no_matrix(comm, monkeypatch):
+@pytest.mark.parametrize("megabytes", [0, 1])
+def test_matrices_are_made_only_within_the_budget(comm, megabytes):
     V = fem.functionspace(mesh.create_unit_square(comm, 2, 2), ("VEM", 2))
-    w, made = fem.Function(V), counted(monkeypatch, loads, "allocate")
+    w = fem.Function(V)
     L = fem.form(ufl.action(mass(V), w))
-    PETSc.Options()["vem_cache_megabytes"] = 0
+    PETSc.Options()["vem_cache_megabytes"] = megabytes
     try:
-        for w.x.array[:] in (1.0, 2.0, 3.0):
-            assert_like_new(L)
+        with logged() as log:
+            for w.x.array[:] in (1.0, 2.0, 3.0):
+                assert_like_new(L)
     finally:
         del PETSc.Options()["vem_cache_megabytes"]
-    assert not made
+    assert (log.created["Matrix"] > 0) == (megabytes > 0)
 
 
-def test_an_equal_form_is_compiled_once(comm, monkeypatch):
+def test_an_equal_form_is_compiled_once(comm):
     msh = mesh.create_unit_square(comm, 2, 2, mesh.CellType.quadrilateral)
     V, other = (
         fem.functionspace(msh, ("VEM", 2), stabilization=s) for s in ("d-recipe", "dofi-dofi")
     )
-    first = petsc.assemble_matrix(stiffness(V, 2.0))
-    compiled = counted(monkeypatch, Integrand, "of")
-    assert petsc.assemble_matrix(stiffness(V, 2.0)).equal(first)
-    assert not compiled
+    forms = [fem.form(stiffness(V, 2.0)) for _ in range(2)]
+    first, second = map(petsc.assemble_matrix, forms)
+    assert second.equal(first)
+    assert next(iter(forms[0].integrands)) is next(iter(forms[1].integrands))
     for a in (stiffness(V, 2.0 + 1e-12), stiffness(other, 2.0)):
         assert not petsc.assemble_matrix(a).equal(first)
 
 
 @pytest.mark.parametrize("k", [1, 3])
-def test_newtons_steps_keep_the_levels_and_their_convergence(comm, monkeypatch, k):
+def test_newtons_steps_keep_the_levels_and_their_convergence(comm, k):
     square = mesh.create_unit_square(comm, 66 // k, 66 // k, mesh.CellType.quadrilateral)
     V, x = fem.functionspace(square, ("VEM", k)), ufl.SpatialCoordinate(square)
     exact, v = ufl.sin(ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1]), ufl.TestFunction(V)
     f, solutions, counts = -ufl.div((1 + exact**2) * ufl.grad(exact)), [], []
-    built = counted(monkeypatch, multigrid.Multigrid, "_add_coarse_level")
     for options in ({}, {"pc_type": "lu"}):
         u = fem.Function(V)
         F = (ufl.inner((1 + u**2) * ufl.grad(u), ufl.grad(v)) - f * v) * ufl.dx
         problem = petsc.NonlinearProblem(
             F, u, bcs=[boundary_condition(V, 0.0)], petsc_options=options
         )
-        solutions.append(problem.solve())
+        problem.solve()
+        u.x.array[:] = 0
+        with logged() as log:
+            solutions.append(problem.solve())
+        assert log.created["Preconditioner"] == 0  # Each new level would have its own.
         counts.append(problem.solver.getIterationNumber())
         assert problem.solver.ksp.rtol == 1e-12
-    assert len(built) == (k > 1)
     assert counts[0] <= counts[1] + 1  # The last residual may just miss the tolerance.
     assert difference(*solutions) < 1e-10
     assert fem.errornorm(solutions[0], exact) < 1e-3
@@ -142,13 +140,14 @@ def test_a_great_change_gets_new_levels(comm, monkeypatch):
     monkeypatch.setattr(direct, "_CHEAP", (0, 0))
     square = mesh.create_unit_square(comm, 30, 30, mesh.CellType.quadrilateral)
     V, x = fem.functionspace(square, ("VEM", 3)), ufl.SpatialCoordinate(square)
-    contrast, built = (
-        fem.Constant(square, 1.0),
-        counted(monkeypatch, multigrid.Multigrid, "_add_coarse_level"),
-    )
+    contrast = fem.Constant(square, 1.0)
     a = stiffness(V, ufl.conditional(x[0] < 0.5, contrast, 1))
     L = fem.Constant(square, 0.0) * ufl.TestFunction(V) * ufl.dx
     problem = petsc.LinearProblem(a, L, bcs=[boundary_condition(V, x[1])])
-    for contrast.value, builds in ((1.0, 1), (3.0, 1), (0.5, 1), (1e4, 2)):
-        assert difference(problem.solve(), interpolated(V, x[1])) < 1e-9
-        assert (len(built), problem.solver.getIterationNumber() < 20) == (builds, True)
+    for contrast.value, is_rebuilt in ((1.0, True), (3.0, False), (0.5, False), (1e4, True)):
+        with logged() as log:
+            u = problem.solve()
+        assert difference(u, interpolated(V, x[1])) < 1e-9
+        # New levels have several smoothers. In parallel, the coarsest solver is always new.
+        assert (log.created["Preconditioner"] > 1) == is_rebuilt
+        assert problem.solver.getIterationNumber() < 20
