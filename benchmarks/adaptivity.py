@@ -29,7 +29,8 @@ import with_vem_petsc as ours
 from vem_petsc import fem, mesh, surface
 from vem_petsc.fem import petsc
 
-comm, QUADRILATERAL = MPI.COMM_WORLD, mesh.CellType.quadrilateral
+comm = MPI.COMM_WORLD
+QUADRILATERAL = mesh.CellType.quadrilateral
 
 
 def spot(center, sharpness):
@@ -44,8 +45,11 @@ def spot(center, sharpness):
 
 def kellogg(msh):
     """The solution on Kellogg's checkerboard, which is like r^0.1 (Mitchell 2013)."""
-    (x, y), pi, sigma = ufl.SpatialCoordinate(msh), np.pi, -14.92256510455152
-    angle, profile = ufl.atan2(-y, -x) + pi, 0
+    (x, y) = ufl.SpatialCoordinate(msh)
+    pi = np.pi
+    sigma = -14.92256510455152
+    angle = ufl.atan2(-y, -x) + pi
+    profile = 0
     pieces = (
         (pi / 2 - sigma, pi / 4),
         (pi / 4, pi - sigma),
@@ -66,8 +70,11 @@ def conductivity(msh, solution):
 
 def pose(msh, k, solution):
     """Diffusion, with the solution on the boundary; on a closed surface, with reaction."""
-    V, exact = fem.functionspace(msh, ("VEM", k)), solution(msh)
-    u, v, g = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    V = fem.functionspace(msh, ("VEM", k))
+    exact = solution(msh)
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    g = fem.Function(V)
     a = conductivity(msh, solution) * inner(grad(u), grad(v)) * dx
     is_harmonic = solution in (kellogg, demo_adaptive.corner)
     f = fem.Constant(msh, 0.0) if is_harmonic else -div(grad(exact))
@@ -126,7 +133,8 @@ def cases():
 
 def run(first, k, solution, max_dofs):
     """An adaptive run, each of its solutions, and its seconds."""
-    solutions, start = [], time.perf_counter()
+    solutions = []
+    start = time.perf_counter()
 
     def setup(msh):
         problem = pose(msh, k, solution)
@@ -157,7 +165,8 @@ def rates():
             dofs, estimates, errors = np.transpose(
                 [(*row, true_error(uh, k, solution)) for row, uh in rows if row[0] > 3000]
             )
-            slope, ratios = np.polyfit(np.log(dofs), np.log(errors), 1)[0], estimates / errors
+            slope = np.polyfit(np.log(dofs), np.log(errors), 1)[0]
+            ratios = estimates / errors
             print(
                 f"{name:8} k = {k}: {slope:.2f}, {errors[-1] * dofs[-1] ** (k / 2):.3g}, "
                 f"{ratios.min():.2f}-{ratios.max():.2f}; over a solve of {solve:.2f} s, the "
@@ -182,7 +191,8 @@ def estimates():
 
 def refinement():
     """The seconds to split a hundred of a million squares, and to split all."""
-    msh, times = mesh.create_unit_square(comm, 1000, 1000, QUADRILATERAL), {}
+    msh = mesh.create_unit_square(comm, 1000, 1000, QUADRILATERAL)
+    times = {}
     for name, cells in ("a hundred", 9001 * np.arange(100)), ("all", None):
         with model.timed(times, name):
             mesh.refine(msh, cells=cells)
@@ -202,7 +212,8 @@ def corner():
             (problem := pose(msh, k, solution)).solve()
             msh = mesh.refine(msh, cells=fem.mark(petsc.estimate(problem), fraction))
         (problem := pose(msh, k, solution)).solve()
-        cells, count = msh.topology.index_map(2), problem.solver.getIterationNumber()
+        cells = msh.topology.index_map(2)
+        count = problem.solver.getIterationNumber()
         share = comm.allreduce(cells.size_local, MPI.MAX) * comm.size / cells.size_global
         if comm.rank == 0:
             print(

@@ -23,7 +23,8 @@ UNKNOWNS_A_SQUARE = {1: 1, 2: 4, 4: 13}
 def timed(call):
     """The seconds that all ranks need for a call, and its result."""
     COMM.Barrier()
-    start, result = time.perf_counter(), call()
+    start = time.perf_counter()
+    result = call()
     COMM.Barrier()
     return time.perf_counter() - start, result
 
@@ -54,7 +55,8 @@ if __name__ == "__main__":
             rounds = [[one_round(size, k, path) for size in (1e5, 1e6)] for _ in range(3)]
             small, large = np.median(rounds, axis=0)
             if COMM.rank == 0:
-                shares, growths = large[1:] / large[0], large[1:] / small[1:]
+                shares = large[1:] / large[0]
+                growths = large[1:] / small[1:]
                 print(
                     f"k = {k}: a million unknowns are written in {shares[0]:.2f} and read in "
                     f"{shares[1]:.2f} of the solve's {large[0]:.1f} s, which is {growths[0]:.1f} "

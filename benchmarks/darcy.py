@@ -73,7 +73,8 @@ def speed():
     """The time from 25,600 new cells to the solution, over the scalar's: the median of five."""
 
     def seconds(pose, msh, k):
-        new, start = ours.renewed(msh), time.perf_counter()
+        new = ours.renewed(msh)
+        start = time.perf_counter()
         pose(new, k).solve()
         return time.perf_counter() - start
 

@@ -38,7 +38,8 @@ def elasticity(msh, k):
 
 def stokes(msh, k):
     """A stirred fluid in a closed square."""
-    W, x = fem.functionspace(msh, [("VEM", k, (2,)), ("DG", k - 1)]), ufl.SpatialCoordinate(msh)
+    W = fem.functionspace(msh, [("VEM", k, (2,)), ("DG", k - 1)])
+    x = ufl.SpatialCoordinate(msh)
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     a = (inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
     return LinearProblem(a, ufl.sin(5 * x[1]) * v[0] * dx, bcs=held(W.sub(0), lambda x: x[0] < 2))
@@ -47,7 +48,9 @@ def stokes(msh, k):
 def uncoupled(msh, k, count=3, **options):
     """So many fields that diffuse and decay, each by itself."""
     V = fem.functionspace(msh, ("VEM", k, (count,) if count > 1 else ()))
-    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(msh)
     pairs = [(u, v)] if count == 1 else zip(u, v, strict=True)
     terms = ((1 + i + x[0]) * inner(grad(u), grad(v)) + u * v - v for i, (u, v) in enumerate(pairs))
     return LinearProblem(*ufl.system(sum(terms) * dx), petsc_options=options)
@@ -71,10 +74,12 @@ def iterations():
 
 def assembly():
     """The time for 2, 3 and 6 uncoupled fields over that for one, on 12,800 new cells."""
-    msh, counts = ours.create_mesh(MPI.COMM_SELF, 12_800), (1, 2, 3, 6)
+    msh = ours.create_mesh(MPI.COMM_SELF, 12_800)
+    counts = (1, 2, 3, 6)
 
     def seconds(k, count):
-        new, start = ours.renewed(msh), time.perf_counter()
+        new = ours.renewed(msh)
+        start = time.perf_counter()
         uncoupled(new, k, count, pc_type="none").assemble()  # One field keeps its moments too.
         return time.perf_counter() - start
 
@@ -91,7 +96,8 @@ def memory():
 
 def solve_once(name, cells):
     """Mesh and solve in this job, and print the cost."""
-    msh, start = ours.create_mesh(MPI.COMM_WORLD, int(cells)), time.perf_counter()
+    msh = ours.create_mesh(MPI.COMM_WORLD, int(cells))
+    start = time.perf_counter()
     size = PROBLEMS[name](msh, 2).solve().x.petsc_vec.size
     seconds = time.perf_counter() - start
     print(f"{name}: {size} unknowns, {scaling.megabytes():.0f} MB, {seconds:.1f} s", flush=True)

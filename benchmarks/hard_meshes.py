@@ -22,9 +22,12 @@ def iterations(msh, k):
     V = fem.functionspace(msh, ("VEM", k))
     while V.dofmap.index_map.size_global <= 4000:
         V = fem.functionspace(mesh.refine(V.mesh), ("VEM", k))
-    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(V.mesh)
     rim = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(V.mesh.topology))
-    a, bcs = (ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx, [fem.dirichletbc(0.0, rim, V)]
+    a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx
+    bcs = [fem.dirichletbc(0.0, rim, V)]
     options = {"ksp_rtol": 1e-10, "pc_mg_type": "multiplicative"}  # A tuned multigrid is kept.
     problem = LinearProblem(a, x[0] * v * ufl.dx, bcs=bcs, petsc_options=options)
     problem.solve()
@@ -48,7 +51,8 @@ def ripples(amplitude):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
     for amplitude in (0.5, 2):
-        region, chart = mesh.Sector(ufl.pi / 2), ripples(amplitude)
+        region = mesh.Sector(ufl.pi / 2)
+        chart = ripples(amplitude)
         report(
             f"case 3, a = {amplitude}",
             mesh.create_voronoi(MPI.COMM_WORLD, region, 6400, chart=chart),

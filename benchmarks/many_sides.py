@@ -43,8 +43,11 @@ def measure(shape, sides, k):
         return result
 
     msh = timed("mesh", lambda: one_cell(shape, sides))
-    V, x = fem.functionspace(msh, ("VEM", k)), ufl.SpatialCoordinate(msh)
-    u, v, w = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    V = fem.functionspace(msh, ("VEM", k))
+    x = ufl.SpatialCoordinate(msh)
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    w = fem.Function(V)
     a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx
     timed("interpolation", lambda: w.interpolate(x[0] * x[1]))
     timed("action", lambda: petsc.assemble_vector(ufl.action(a, w))).destroy()

@@ -28,7 +28,10 @@ def resident_megabytes() -> float:
 
 def poser(name: str, V: fem.FunctionSpace, kappa: fem.Constant) -> Callable[[], object]:
     """Pose a problem of the class, and return what solves it."""
-    u, u_t, w, v = fem.Function(V), fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+    u = fem.Function(V)
+    u_t = fem.Function(V)
+    w = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
     a = (kappa * ufl.inner(ufl.grad(w), ufl.grad(v)) + w * v) * ufl.dx
     L = ufl.SpatialCoordinate(V.mesh)[2] * v * ufl.dx
     if name == "EigenProblem":
@@ -45,7 +48,8 @@ def poser(name: str, V: fem.FunctionSpace, kappa: fem.Constant) -> Callable[[], 
 def growth(name: str, V: fem.FunctionSpace, solves: int, is_new: bool) -> float:
     """The megabytes gained by the rank that gains most."""
     kappa = fem.Constant(V.mesh, 1.0)
-    solve, before = poser(name, V, kappa), 0.0
+    solve = poser(name, V, kappa)
+    before = 0.0
     for i in range(WARM_UP + solves):
         kappa.value = 1 + i / solves
         solve = poser(name, V, kappa) if is_new else solve
@@ -61,7 +65,8 @@ def main() -> None:
     parser.add_argument("--cells", type=int, default=400, help="in each hemisphere")
     parser.add_argument("--solves", type=int, default=200)
     parser.add_argument("--classes", nargs="+", choices=names, default=names)
-    arguments, comm = parser.parse_known_args()[0], MPI.COMM_WORLD
+    arguments = parser.parse_known_args()[0]
+    comm = MPI.COMM_WORLD
     V = fem.functionspace(mesh.create_sphere(comm, arguments.cells), ("VEM", 2))
     show = print if comm.rank == 0 else lambda *_, **__: None
     show(f"{V.dofmap.index_map.size_global} unknowns on {comm.size} ranks\n")

@@ -15,8 +15,10 @@ W = 2 * math.pi
 
 def load(x, y, functions):
     """The load, written with the sin and cos of `math`, numpy or UFL."""
-    sx, sy = functions.sin(W * x), functions.sin(W * y)
-    cx, cy = functions.cos(W * x), functions.cos(W * y)
+    sx = functions.sin(W * x)
+    sy = functions.sin(W * y)
+    cx = functions.cos(W * x)
+    cy = functions.cos(W * y)
     return (1 + 2 * W**2 * (1 + x * y)) * sx * sy - W * (y * cx * sy + x * sx * cy)
 
 
@@ -33,7 +35,9 @@ def solution(V):
 
 def forms(V, k):
     """The bilinear and the linear form, for us and for DOLFINx."""
-    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(V.mesh)
     a = ((1 + x[0] * x[1]) * ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * _dx(k)
     return a, load(x[0], x[1], ufl) * v * _dx(k)
 
@@ -61,7 +65,8 @@ STEP_ENERGY = 0.25 - 0.1 * W**2 / 2
 
 def residual(u, k):
     """That of -div((1 + u²) ∇u) + u = f."""
-    v, e = ufl.TestFunction(u.function_space), solution(u.function_space)
+    v = ufl.TestFunction(u.function_space)
+    e = solution(u.function_space)
     f = e - ufl.div((1 + e**2) * ufl.grad(e))
     return ((1 + u**2) * ufl.inner(ufl.grad(u), ufl.grad(v)) + (u - f) * v) * _dx(k)
 
@@ -72,7 +77,8 @@ def _dx(k):
 
 def time_steps(b, w, assemble, count=100):
     """The mean seconds of so many calls that fill the vector b for a changing function w."""
-    result, values = {}, w.x.array.copy()
+    result = {}
+    values = w.x.array.copy()
     for factor in range(count, 0, -1):
         w.x.array[:] = factor * values
         with timed(result, "seconds"):

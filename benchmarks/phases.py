@@ -34,7 +34,9 @@ PHASES = {
 
 def seconds_of(work):
     """The seconds that `work()` spends in each phase."""
-    seconds, stack, last = collections.Counter(), ["other"], [time.perf_counter()]
+    seconds = collections.Counter()
+    stack = ["other"]
+    last = [time.perf_counter()]
 
     def tick():
         seconds[stack[-1]] += time.perf_counter() - last[0]
@@ -65,7 +67,9 @@ def seconds_of(work):
 
 def operations_of(work):
     """The useful operations in the products on the tapes of `work()`, and the largest workspace."""
-    play, totals, sizes = tape.play, [], []
+    play = tape.play
+    totals = []
+    sizes = []
 
     def counted(words, moving, groups, together):
         calls = words.reshape(-1, WORDS)
@@ -106,7 +110,8 @@ def report(cells, orders):
 
         operations, workspace = operations_of(work())
         seconds = min((seconds_of(work()) for _ in range(3)), key=collections.Counter.total)
-        total, peak = seconds.total() - seconds.pop("forms"), machine_rate()
+        total = seconds.total() - seconds.pop("forms")
+        peak = machine_rate()
         shares = "".join(f"{seconds[name] / total:13.0%}" for name in names)
         rate = f"{operations / seconds['tapes'] / peak:4.0%} of {peak / 1e9:.0f}"
         print(f"{k:2d}{1e6 * total / count:11.1f}{shares} {rate} {workspace / 1024:6.0f} kB")

@@ -24,8 +24,11 @@ RACES += [(1, 1e-4, (4, 5, 6, 7), (5, 6, 7, 8))]
 
 def forms(msh, k, waves):
     """The bilinear form, the linear form and the solution."""
-    V, x = fem.functionspace(msh, ("VEM", k)), ufl.SpatialCoordinate(msh)
-    u, v, w = ufl.TrialFunction(V), ufl.TestFunction(V), waves * math.pi
+    V = fem.functionspace(msh, ("VEM", k))
+    x = ufl.SpatialCoordinate(msh)
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    w = waves * math.pi
     exact = ufl.sin(w * x[0]) * ufl.sin(w * x[1]) * ufl.exp(x[2]) + x[2]
     a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx
     return a, (exact - ufl.div(ufl.grad(exact))) * v * ufl.dx, exact

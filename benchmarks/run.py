@@ -51,7 +51,8 @@ def on_the_square(options, orders):
 
 def beside_dolfinx(name, options):
     """One of the model problems, at equal unknowns."""
-    own, peer = getattr(ours, name), getattr(with_dolfinx, name)
+    own = getattr(ours, name)
+    peer = getattr(with_dolfinx, name)
     orders = [2] if name == "system" else options.order
     for k in orders:  # Each side loads what it loads once for a form, on any mesh.
         own(ours.create_mesh(MPI.COMM_SELF, 300), k), peer(with_dolfinx.create_mesh(400, k), k)

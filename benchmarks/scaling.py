@@ -57,7 +57,8 @@ def jobs(cells, k, ranks=1, copies=1):
 def iterations():
     """Multigrid's iterations to 1e-10 for k = 1 to 4, also where the default would be LU."""
     for cells in (100, 1000, 10_000, 100_000):
-        msh, counts = ours.create_mesh(MPI.COMM_SELF, cells), []
+        msh = ours.create_mesh(MPI.COMM_SELF, cells)
+        counts = []
         for k in (1, 2, 3, 4):
             with mock.patch.multiple(direct, SMALL=0, _CHEAP=(0, 0)):
                 problem = ours.create_problem(msh, k)
@@ -74,7 +75,8 @@ def hypre():
         problem.assemble()
         return timeit.timeit(problem.solve, number=1)
 
-    comm, square = MPI.COMM_WORLD, mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)])
+    comm = MPI.COMM_WORLD
+    square = mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)])
     meshes = {
         "64,000 polygons": ours.create_mesh(comm, 64_000),
         "160,000 squares": mesh.create_unit_square(comm, 400, 400, mesh.CellType.quadrilateral),
@@ -92,7 +94,8 @@ def hypre():
 def growth():
     """Time and memory, meshing included, for 64,000 cells over those for 6,400."""
     for k in (1, 2, 3, 4):
-        (small,), (large,) = jobs(6400, k), jobs(64_000, k)
+        (small,) = jobs(6400, k)
+        (large,) = jobs(64_000, k)
         times = [job["mesh"] + job["solve"] for job in (small, large)]
         sizes = [job["peak"] - job["idle"] for job in (small, large)]
         print(
@@ -114,9 +117,11 @@ def memory():
 def throughput():
     """Cells a second, assembled and solved, on 2 ranks over two separate jobs at once."""
     for k in (1, 2, 3, 4):
-        cells, ratios = 25_600, []
+        cells = 25_600
+        ratios = []
         for _ in range(3):
-            apart, (together,) = jobs(cells, k, copies=2), jobs(2 * cells, k, ranks=2)
+            apart = jobs(cells, k, copies=2)
+            (together,) = jobs(2 * cells, k, ranks=2)
             ratios.append(max(job["solve"] for job in apart) / together["solve"])
         print(f"k = {k}, {cells} cells a core: {sorted(round(r, 2) for r in ratios)}", flush=True)
 
@@ -145,7 +150,8 @@ def startup():
     )
     with tempfile.TemporaryDirectory() as cache:
         for name, program in (("import", "import vem_petsc"), ("compile", load), ("load", load)):
-            start, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}
+            start = time.perf_counter()
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
             subprocess.run([sys.executable, "-c", program], env=environment, check=True)
             print(f"{name}: {time.perf_counter() - start:.1f} s", flush=True)
 

@@ -25,8 +25,11 @@ def ripples(s):
 
 def assemble(V, diffusivity, dx):
     """The CPU time of an assembly, and the compiled bilinear form."""
-    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
-    kappa, exact = diffusivity(x), ufl.sin(2 * ufl.pi * x[0]) * ufl.sin(2 * ufl.pi * x[1])
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(V.mesh)
+    kappa = diffusivity(x)
+    exact = ufl.sin(2 * ufl.pi * x[0]) * ufl.sin(2 * ufl.pi * x[1])
     kappa *= 1 + 1e-9 * next(ROUNDS)  # So the forms are new, and are compiled.
     start = time.process_time()
     a = fem.form((kappa * ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * dx)
@@ -46,7 +49,8 @@ def mean_degrees(a):
 
 def main():
     """Print a row for each problem and order."""
-    comm, square = MPI.COMM_SELF, mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)])
+    comm = MPI.COMM_SELF
+    square = mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)])
     rippled = mesh.create_voronoi(comm, mesh.Sector(np.pi / 2), 6400, chart=surface.monge(ripples))
     problems = {
         "plane, 1 + xy": (mesh.create_voronoi(comm, square, 6400), lambda x: 1 + x[0] * x[1]),

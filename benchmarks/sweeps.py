@@ -13,12 +13,14 @@ from vem_petsc import fem, mesh
 from vem_petsc.fem.petsc import JacobiProblem, LinearProblem
 
 comm = MPI.COMM_WORLD
-CELLS, ORDERS = (150, 600, 2400), (1, 4)
+CELLS = (150, 600, 2400)
+ORDERS = (1, 4)
 
 
 def caps(sphere, count):
     """Tag each cell with the nearest of some evenly spread points."""
-    z, turn = 1 - (2 * np.arange(count) + 1) / count, np.exp(2.39996j * np.arange(count))
+    z = 1 - (2 * np.arange(count) + 1) / count
+    turn = np.exp(2.39996j * np.arange(count))
     sites = np.array([np.sqrt(1 - z**2) * turn.real, np.sqrt(1 - z**2) * turn.imag, z])
     centres = fem.functionspace(sphere, ("DG", 0)).tabulate_dof_coordinates()
     return mesh.meshtags(sphere, 2, np.arange(len(centres)), (centres @ sites).argmax(axis=1))
@@ -26,11 +28,14 @@ def caps(sphere, count):
 
 def measure(sphere, k, count):
     """The sweeps of both methods, and their largest distance from the monolithic solution."""
-    V, x = fem.functionspace(sphere, ("VEM", k)), ufl.SpatialCoordinate(sphere)
+    V = fem.functionspace(sphere, ("VEM", k))
+    x = ufl.SpatialCoordinate(sphere)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
     L = -ufl.div(ufl.grad(ufl.exp(x[0] + x[2]))) * v * ufl.dx
-    whole, sweeps, distance = LinearProblem(a, L).solve().x.array, [], 0.0
+    whole = LinearProblem(a, L).solve().x.array
+    sweeps = []
+    distance = 0.0
     for kind in ("fgmres", "richardson"):
         tags = caps(sphere, count) if count else None
         problem = JacobiProblem(a, L, subdomains=tags, petsc_options={"ksp_type": kind})

@@ -39,7 +39,8 @@ def matrix_and_vector(msh, k):
 
 def solve(msh, k, forms=model.forms, shape=()):
     """Assemble, and solve with the faster of MUMPS and GAMG."""
-    result, solves = {}, {}
+    result = {}
+    solves = {}
     A, b, uh = _assemble(msh, k, result, forms, shape)
     A.setOption(PETSc.Mat.Option.SPD, True)
     if shape:
@@ -76,7 +77,8 @@ def step(msh, k):
 
 def newton(msh, k):
     """Newton's method from zero, with the faster of MUMPS and GAMG."""
-    solves, (V, bcs) = {}, _space(msh, k)
+    solves = {}
+    (V, bcs) = _space(msh, k)
     uh = fem.Function(V)
     F = model.residual(uh, k)
     F, J = (fem.form(each, jit_options=JIT) for each in (F, ufl.derivative(F, uh)))
@@ -101,7 +103,8 @@ def _assemble(msh, k, result, forms=model.forms, shape=()):
         V, bcs = _space(msh, k, shape)
     a, L = (fem.form(form, jit_options=JIT) for form in forms(V, k))
     with model.timed(result, "seconds"):
-        A, b = petsc.assemble_matrix(a, bcs=bcs), petsc.assemble_vector(L)
+        A = petsc.assemble_matrix(a, bcs=bcs)
+        b = petsc.assemble_vector(L)
         A.assemble()
         petsc.set_bc(b, bcs)  # The boundary values are zero, so there is nothing to lift.
     return A, b, fem.Function(V)

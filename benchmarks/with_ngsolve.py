@@ -20,7 +20,10 @@ def run(waves, order, cells):
     msh = ng.Mesh(occ.OCCGeometry(surface).GenerateMesh(maxh=width))
     msh.Curve(order)
 
-    w, x, y, z = waves * math.pi, ng.x, ng.y, ng.z
+    w = waves * math.pi
+    x = ng.x
+    y = ng.y
+    z = ng.z
     exact = ng.sin(w * x) * ng.sin(w * y) * ng.exp(z) + z
     point = x, y, z
     slopes = [exact.Diff(a) for a in point]
@@ -32,7 +35,8 @@ def run(waves, order, cells):
     V = ng.H1(msh, order=order)
     u, v = V.TnT()
     a = ng.BilinearForm((ng.grad(u).Trace() * ng.grad(v).Trace() + u * v) * ng.ds, symmetric=True)
-    L, uh = ng.LinearForm(load * v * ng.ds), ng.GridFunction(V)
+    L = ng.LinearForm(load * v * ng.ds)
+    uh = ng.GridFunction(V)
     a.Assemble(), L.Assemble()
     uh.vec.data = a.mat.Inverse(V.FreeDofs(), inverse="sparsecholesky") * L.vec
     seconds = time.perf_counter() - start

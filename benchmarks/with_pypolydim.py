@@ -13,20 +13,23 @@ from petsc4py import PETSc
 from pypolydim import gedim, polydim
 
 tools = polydim.pde_tools
-spaces, Manager = tools.local_space_pcc_2_d, tools.do_fs.DOFsManager
+spaces = tools.local_space_pcc_2_d
+Manager = tools.do_fs.DOFsManager
 Projection = polydim.vem.pcc.ProjectionTypes
 TOLERANCES = 1e-12, 1e-14
 
 
 def create_mesh(ours):
     """A copy of our mesh, with marker 1 on the boundary. The storage must outlive its accessor."""
-    rings, points = ours.topology.connectivity(2, 0), ours.geometry.x.T
+    rings = ours.topology.connectivity(2, 0)
+    points = ours.geometry.x.T
     cells = [rings.links(cell).astype(np.int32) for cell in range(rings.num_nodes)]
     edges = gedim.MeshUtilities.compute_mesh2_d_cell1_ds(points, cells)
     storage = gedim.MeshMatrices()
     msh = gedim.MeshMatricesDAO(storage)
     gedim.MeshUtilities.fill_mesh2_d(points, edges.cell1_ds, edges.cell2_ds, msh)
-    uses, ends = np.bincount(np.concatenate([cell[1] for cell in edges.cell2_ds])), edges.cell1_ds
+    uses = np.bincount(np.concatenate([cell[1] for cell in edges.cell2_ds]))
+    ends = edges.cell1_ds
     for edge in np.flatnonzero(uses == 1):
         msh.cell1_d_set_marker(edge, 1)
         for vertex in ends[:, edge]:
@@ -40,7 +43,8 @@ class Discretization:
     def __init__(self, msh, k):
         settings = gedim.GeometryUtilitiesConfig()
         settings.tolerance1_d, settings.tolerance2_d = TOLERANCES
-        self.mesh, self.utilities = msh, gedim.GeometryUtilities(settings)
+        self.mesh = msh
+        self.utilities = gedim.GeometryUtilities(settings)
         self.element = spaces.create_reference_element(spaces.MethodTypes.vem_pcc, k)
         self.geometry = tools.mesh.pde_mesh_utilities.compute_mesh_2_d_geometry_data(
             self.utilities, msh, spaces.mesh_geometric_data_configiguration(self.element)
@@ -71,7 +75,8 @@ class Discretization:
 
 def assemble_whole(d):
     """With the library's own assembler."""
-    assembler, mesh = tools.assembler_utilities.pcc_2_d, (d.utilities, d.mesh, d.geometry)
+    assembler = tools.assembler_utilities.pcc_2_d
+    mesh = (d.utilities, d.mesh, d.geometry)
     entries = assembler.assemble_elliptic_operator(
         *mesh,
         *(d.dofs, d.dofs, d.element, d.element),
@@ -87,10 +92,14 @@ def assemble_whole(d):
 
 def assemble_by_cells(d):
     """With a loop over the local spaces."""
-    values, rows, columns, b = [], [], [], np.zeros(d.dofs.number_do_fs)
+    values = []
+    rows = []
+    columns = []
+    b = np.zeros(d.dofs.number_do_fs)
     for space, free, numbers in d.cells():
         rule = spaces.internal_quadrature(d.element, space)
-        (x, y, _), w = rule.points, rule.weights
+        (x, y, _) = rule.points
+        w = rule.weights
         v = spaces.basis_functions_values(d.element, space, Projection.pi0k)
         dx, dy = spaces.basis_functions_derivative_values(d.element, space)
         kappa = w * (1 + x * y)
@@ -107,13 +116,15 @@ def error(d, A, b):
     """The L² error of the solution, with a quadrature of degree 2k."""
     csr = A.indptr.astype(PETSc.IntType), A.indices.astype(PETSc.IntType), A.data
     matrix = PETSc.Mat().createAIJ(A.shape, csr=csr, comm=PETSc.COMM_SELF)
-    ksp, (x, right_side) = PETSc.KSP().create(PETSc.COMM_SELF), matrix.createVecs()
+    ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+    (x, right_side) = matrix.createVecs()
     ksp.setOperators(matrix)
     ksp.pc.setType("cholesky")
     ksp.pc.setFactorSolverType("mumps")
     right_side.array[:] = b
     ksp.solve(right_side, x)
-    u, total = x.array, 0.0
+    u = x.array
+    total = 0.0
     for space, free, numbers in d.cells():
         rule = spaces.internal_quadrature(d.element, space)
         uh = spaces.basis_functions_values(d.element, space, Projection.pi0k)[:, free] @ u[numbers]

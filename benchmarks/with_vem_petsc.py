@@ -39,7 +39,8 @@ def create_problem(msh, k, times=None, forms=model.forms, shape=(), **options):
 
 def assemble(msh, k):
     """All the way from the polygons to the matrix and the vector, as pypolydim goes."""
-    result, msh = {}, renewed(msh)
+    result = {}
+    msh = renewed(msh)
     with model.timed(result, "seconds"):
         FramedCells(msh.geometry.cells.polygons)  # These are the patches; it pays for its own.
     problem = create_problem(msh, k, result)
@@ -50,12 +51,14 @@ def assemble(msh, k):
 
 def matrix_and_vector(msh, k):
     """The dof map, `assemble_matrix` and `assemble_vector`."""
-    result, msh = {}, renewed(msh)
+    result = {}
+    msh = renewed(msh)
     with model.timed(result, "seconds"):
         V, bcs = create_space(msh, k)
     a, L = fem.form(model.forms(V, k))
     with model.timed(result, "seconds"):
-        A, b = petsc.assemble_matrix(a, bcs=bcs), petsc.assemble_vector(L)
+        A = petsc.assemble_matrix(a, bcs=bcs)
+        b = petsc.assemble_vector(L)
         A.assemble()
         petsc.set_bc(b, bcs)
     uh = fem.Function(V)
@@ -88,7 +91,8 @@ def step(msh, k):
 
 def newton(msh, k):
     """Newton's method from zero."""
-    result, (V, bcs) = {}, create_space(renewed(msh), k)
+    result = {}
+    (V, bcs) = create_space(renewed(msh), k)
     uh = fem.Function(V)
     F = model.residual(uh, k)
     with model.timed(result, "seconds"):

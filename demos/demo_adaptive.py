@@ -43,10 +43,13 @@ def corner(msh):
 def pose_corner(msh, k):
     """Laplace's equation, with the solution on the boundary."""
     V = fem.functionspace(msh, ("VEM", k))
-    u, v, g = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    g = fem.Function(V)
     g.interpolate(corner(msh))
     boundary = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(msh.topology))
-    a, L = inner(grad(u), grad(v)) * dx, fem.Constant(msh, 0.0) * v * dx
+    a = inner(grad(u), grad(v)) * dx
+    L = fem.Constant(msh, 0.0) * v * dx
     return LinearProblem(a, L, bcs=[fem.dirichletbc(g, boundary)])
 
 
@@ -59,7 +62,9 @@ def front(msh):
 def pose_front(msh, k):
     """Diffusion and reaction, with the load of that solution."""
     V = fem.functionspace(msh, ("VEM", k))
-    u, v, exact = ufl.TrialFunction(V), ufl.TestFunction(V), front(msh)
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    exact = front(msh)
     return LinearProblem(
         (inner(grad(u), grad(v)) + u * v) * dx, (exact - div(grad(exact))) * v * dx
     )
@@ -67,7 +72,8 @@ def pose_front(msh, k):
 
 def main():
     """Refine both problems in both ways."""
-    options, runs = runner.parse(__doc__, orders=(1, 2, 3), levels=5), []
+    options = runner.parse(__doc__, orders=(1, 2, 3), levels=5)
+    runs = []
     for name, pose, exact, first in (
         ("corner", pose_corner, corner, l_shape()),
         ("front", pose_front, front, mesh.create_sphere(comm, 12, size="even")),

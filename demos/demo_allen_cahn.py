@@ -20,12 +20,15 @@ from vem_petsc.fem.petsc import TransientProblem
 def solve(torus, k, epsilon, t_end, dt):
     """UFL derives the equation from the energy, and the problem its Jacobian from the equation."""
     V = fem.functionspace(torus, ("VEM", k))
-    u, u_t, v = fem.Function(V, name="u"), fem.Function(V), ufl.TestFunction(V)
+    u = fem.Function(V, name="u")
+    u_t = fem.Function(V)
+    v = ufl.TestFunction(V)
     u.interpolate(runner.random_waves(0.04, 4))
     E = (epsilon**2 / 2 * ufl.inner(ufl.grad(u), ufl.grad(u)) + (1 - u**2) ** 2 / 4) * ufl.dx
     problem = TransientProblem(u_t * v * ufl.dx + ufl.derivative(E, u, v), u, u_t)
 
-    energy, snapshots = fem.form(E), runner.Snapshots(u, t_end)
+    energy = fem.form(E)
+    snapshots = runner.Snapshots(u, t_end)
     energies = [integral(energy)]
 
     def after_step(t):
@@ -47,7 +50,8 @@ def main():
     """Solve for each order on each level, and write the last solution."""
     width = runner.flag("--epsilon", type=runner.positive, default=0.06, help="a front's width")
     options = runner.parse(__doc__, *runner.stepping(800, 20.0, 0.5), width, orders=(2,), levels=1)
-    epsilon, columns = options.epsilon, {"steps": "d", "first": ".5f", "last": ".5f", "rise": ".1e"}
+    epsilon = options.epsilon
+    columns = {"steps": "d", "first": ".5f", "last": ".5f", "rise": ".1e"}
     title = f"Allen-Cahn on a torus, ε = {epsilon:g}"
     snapshots = runner.Study(options, title, columns, norms={}, epsilon=epsilon).run(
         lambda level: mesh.create_torus(comm, 1.0, 0.45, options.cells * 4**level),

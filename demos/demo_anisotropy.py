@@ -69,13 +69,12 @@ def main():
         metavar="A",
         help="the height a of the ripples; the paper has 0.5 and 2",
     )
-    options, runs = runner.parse(__doc__, *paper_cases.FLAGS, amplitudes, levels=4), []
+    options = runner.parse(__doc__, *paper_cases.FLAGS, amplitudes, levels=4)
+    runs = []
     for a in options.amplitude:
         case = paper_cases.Case(options, paper_cases.height(2.0, a), paper_cases.region())
-        columns, published = (
-            {"published": ".2e", "ratio": ".3f"},
-            PUBLISHED.get((options.mesh, a), []),
-        )
+        columns = {"published": ".2e", "ratio": ".3f"}
+        published = PUBLISHED.get((options.mesh, a), [])
         study = paper_cases.study(
             options, f"Ripples with a = {a}", columns, amplitude=a, radius=2.0
         )

@@ -25,8 +25,11 @@ from vem_petsc.fem.petsc import TransientProblem
 def solve(sphere, k, epsilon, t_end, dt):
     """A list of elements makes a mixed space."""
     W = fem.functionspace(sphere, [("VEM", k), ("VEM", k)])
-    w, w_t = fem.Function(W), fem.Function(W)
-    (c, mu), (c_t, _), (q, v) = ufl.split(w), ufl.split(w_t), ufl.TestFunctions(W)
+    w = fem.Function(W)
+    w_t = fem.Function(W)
+    (c, mu) = ufl.split(w)
+    (c_t, _) = ufl.split(w_t)
+    (q, v) = ufl.TestFunctions(W)
     w.sub(0).interpolate(runner.random_waves(0.04, 4))
 
     F = (c_t * q + inner(grad(mu), grad(q))) * dx
@@ -34,7 +37,8 @@ def solve(sphere, k, epsilon, t_end, dt):
     problem = TransientProblem(F, w, w_t)
 
     E = (epsilon**2 / 2 * inner(grad(c), grad(c)) + (1 - c**2) ** 2 / 4) * dx
-    functionals, snapshots = fem.form([E, c * dx]), runner.Snapshots(w.sub(0), t_end, name="c")
+    functionals = fem.form([E, c * dx])
+    snapshots = runner.Snapshots(w.sub(0), t_end, name="c")
     history = [[integral(each) for each in functionals]]
 
     def after_step(t):
@@ -57,10 +61,8 @@ def main():
     """Solve for each order on each level, and write the last solution."""
     width = runner.flag("--epsilon", type=runner.positive, default=0.08, help="a front's width")
     options = runner.parse(__doc__, *runner.stepping(250, 0.5, 0.01), width, orders=(2,), levels=1)
-    epsilon, columns = (
-        options.epsilon,
-        {"steps": "d", "first": ".5f", "last": ".5f", "drift": ".1e"},
-    )
+    epsilon = options.epsilon
+    columns = {"steps": "d", "first": ".5f", "last": ".5f", "drift": ".1e"}
     title = f"Cahn-Hilliard on a sphere, ε = {epsilon:g}"
     snapshots = runner.Study(options, title, columns, norms={}, epsilon=epsilon).run(
         lambda level: mesh.create_sphere(comm, options.cells * 4**level),

@@ -37,7 +37,8 @@ def true_field(x):
 def place_wells(count):
     """Points that cover the island evenly, as the seeds of a sunflower do."""
     numbers = np.arange(count) + 0.5
-    radii, angles = 0.92 * np.sqrt(numbers / count), np.pi * (3 - np.sqrt(5)) * numbers
+    radii = 0.92 * np.sqrt(numbers / count)
+    angles = np.pi * (3 - np.sqrt(5)) * numbers
     return np.column_stack([radii * np.cos(angles), radii * np.sin(angles)])
 
 
@@ -63,7 +64,8 @@ def taylor_order(objective, direction):
 def calibrate(island, k, wells, alpha):
     """Find m from heads of order k. Return the fields, and the values of J on the way."""
     M = fem.functionspace(island, ("VEM", 1))
-    m, truth = fem.Function(M, name="m"), fem.Function(M, name="true_m")
+    m = fem.Function(M, name="m")
+    truth = fem.Function(M, name="true_m")
     truth.interpolate(true_field)
     # The measurements come from a better model than the one that is fitted to them.
     measured = flow_problem(truth, k + 1).solve()
@@ -84,9 +86,11 @@ def calibrate(island, k, wells, alpha):
 
     row = {"dofs": runner.dofs(problem.u.function_space)}
     row["taylor"] = taylor_order(objective, truth.x.petsc_vec)
-    x, gradient = 0 * m.x.petsc_vec, m.x.petsc_vec.duplicate()
+    x = 0 * m.x.petsc_vec
+    gradient = m.x.petsc_vec.duplicate()
     objective(None, x, gradient)
-    first_misfit, history = integral(misfit), []
+    first_misfit = integral(misfit)
+    history = []
 
     tao = PETSc.TAO().create(comm)
     tao.setType("lmvm")  # This is the limited-memory BFGS method.

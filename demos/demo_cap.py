@@ -33,10 +33,8 @@ def even_study(r, options):
     charts = {"monge": (paper_cases.region(), None), "stereographic": stereographic_cap(r)}
     tables = []
     for name, (region, chart) in charts.items():
-        case, title = (
-            paper_cases.Case(options, paper_cases.height(r), region, chart),
-            f"r = {r}, {name} chart",
-        )
+        case = paper_cases.Case(options, paper_cases.height(r), region, chart)
+        title = f"r = {r}, {name} chart"
         study = paper_cases.study(options, f"A cap with {title}", radius=r)
         uh = study.run(case.mesh, lambda msh, k, level, case=case: case.solve(msh, k))
         fit_orders(study.runs, "cells")
@@ -48,7 +46,8 @@ def even_study(r, options):
 def adaptive_study(r, options):
     """Adapt in the graph's chart, up to the unknowns of the finest level, and fit the orders."""
     case = paper_cases.Case(options, paper_cases.height(r), paper_cases.region())
-    meshes, names = [*map(case.mesh, range(options.levels))], (f"cap_{r}_adaptive", f"r = {r}")
+    meshes = [*map(case.mesh, range(options.levels))]
+    names = (f"cap_{r}_adaptive", f"r = {r}")
     runs = refinement.compare(options, *names, case.pose, paper_cases.errors, meshes, view=(35, 20))
     fit_orders([run for run in runs if run["refinement"] == "adaptive" and run["level"]], "dofs")
     return [run | {"scheme": options.scheme, "mesh": options.mesh, "radius": r} for run in runs]

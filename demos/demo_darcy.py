@@ -36,11 +36,13 @@ def flow(msh, k, well):
     """The discharge and the head at order k."""
     W = fem.functionspace(msh, [("VEM-RT", k), ("DG", k - 1)])
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-    ground, n = ufl.SpatialCoordinate(msh)[2], ufl.FacetNormal(msh)
+    ground = ufl.SpatialCoordinate(msh)[2]
+    n = ufl.FacetNormal(msh)
     a = (dot(u, v) / TRANSMISSIVITY - p * div(v) + q * div(u)) * dx
     L = RECHARGE * q * dx - PUMPING * q * well - ground * dot(v, n) * ds
     uh, ph = LinearProblem(a, L).solve().split()
-    uh.name, ph.name = "discharge", "head"
+    uh.name = "discharge"
+    ph.name = "head"
     return uh, ph
 
 
@@ -57,7 +59,8 @@ def largest(values):
 def imbalance(u, well):
     """What the worst cell gains or loses, over the largest flow through a cell."""
     msh = u.function_space.mesh
-    q, outflow = ufl.TestFunction(fem.functionspace(msh, ("DG", 0))), dot(u, ufl.FacetNormal(msh))
+    q = ufl.TestFunction(fem.functionspace(msh, ("DG", 0)))
+    outflow = dot(u, ufl.FacetNormal(msh))
     net, gross = (2 * avg(f * q) * dS + f * q * ds for f in (outflow, abs(outflow)))
     errors = in_cells(net - RECHARGE * q * dx + PUMPING * q * well)
     return largest(np.abs(errors)) / largest(in_cells(gross))
@@ -65,9 +68,13 @@ def imbalance(u, well):
 
 def transport(u, k, well, start, t_end, dt):
     """Carry a solute with the discharge u. Return its snapshots, and its budget and bounds."""
-    msh, steps = u.function_space.mesh, math.ceil(t_end / dt)
-    V, dt = fem.functionspace(msh, ("DG", k - 1)), t_end / steps
-    c, w, ch = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V, name="solute")
+    msh = u.function_space.mesh
+    steps = math.ceil(t_end / dt)
+    V = fem.functionspace(msh, ("DG", k - 1))
+    dt = t_end / steps
+    c = ufl.TrialFunction(V)
+    w = ufl.TestFunction(V)
+    ch = fem.Function(V, name="solute")
     ch.interpolate(start)
     out = ufl.max_value(dot(u, ufl.FacetNormal(msh)), 0)  # What enters the map is clean.
 
@@ -76,15 +83,21 @@ def transport(u, k, well, start, t_end, dt):
     problem = LinearProblem(a, STORAGE * ch * w / dt * dx, u=ch)
 
     # With w = 1, the equation is the solute's budget.
-    mass, pumping = fem.form(STORAGE * ch * dx), fem.form(PUMPING * ch * well)
+    mass = fem.form(STORAGE * ch * dx)
+    pumping = fem.form(PUMPING * ch * well)
     leaving = fem.form(out * ch * ds(degree=2 * k + 2))
     q = ufl.TestFunction(fem.functionspace(msh, ("DG", 0)))
-    amounts, areas = fem.form(ch * q * dx), in_cells(q * dx)
-    first, pumped, left, means = integral(mass), 0.0, 0.0, []
+    amounts = fem.form(ch * q * dx)
+    areas = in_cells(q * dx)
+    first = integral(mass)
+    pumped = 0.0
+    left = 0.0
+    means = []
     snapshots = runner.Snapshots(ch, t_end)
     for step in range(1, steps + 1):
         problem.solve()
-        pumped, left = pumped + dt * integral(pumping), left + dt * integral(leaving)
+        pumped = pumped + dt * integral(pumping)
+        left = left + dt * integral(leaving)
         means.append(in_cells(amounts) / areas)
         snapshots(step * dt)
     return snapshots, {
@@ -97,7 +110,8 @@ def transport(u, k, well, start, t_end, dt):
 
 def solve(msh, k, well, spill, radius, t_end, dt):
     """The fields at order k, and a row of the table."""
-    at_well, x = fem.point_measure(msh, [well]), ufl.SpatialCoordinate(msh)
+    at_well = fem.point_measure(msh, [well])
+    x = ufl.SpatialCoordinate(msh)
     u, p = flow(msh, k, at_well)
     start = ufl.exp(-((((x[0] - spill[0]) ** 2 + (x[1] - spill[1]) ** 2) / radius**2) ** 2))
     snapshots, run = transport(u, k, at_well, start, t_end, dt)
@@ -108,7 +122,8 @@ def solve(msh, k, well, spill, radius, t_end, dt):
 def read(options):
     """The user's terrain or the generated one, and the places of the well and the spill."""
     path, terrain = landscape.read(options)
-    well, spill = landscape.near(terrain, 0.55, 0.42), landscape.near(terrain, 0.27, 0.42)
+    well = landscape.near(terrain, 0.55, 0.42)
+    spill = landscape.near(terrain, 0.27, 0.42)
     if options.well is not None:
         well = landscape.place(path, terrain, options.well, "well")
     if options.spill is not None:
@@ -125,7 +140,8 @@ def main():
     with runner.plain_errors():
         terrain, well, spill = read(options)
 
-    radius, t_end = 0.07 * math.sqrt(terrain.region.area), options.t_end
+    radius = 0.07 * math.sqrt(terrain.region.area)
+    t_end = options.t_end
     title = f"A well at ({well[0]:.7g}, {well[1]:.7g})"
     columns = dict(imbalance=".1e", pumped=".4f", lost=".1e", least=".1e", greatest=".4f")
     u, p, snapshots = runner.Study(

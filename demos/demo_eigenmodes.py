@@ -23,10 +23,12 @@ def solve(sphere, k):
     """Find λ and u with a(u, v) = λ m(u, v). The modes come orthonormal in m."""
     V = fem.functionspace(sphere, ("VEM", k))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    a, m = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, u * v * ufl.dx
+    a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    m = u * v * ufl.dx
     values, modes = EigenProblem(a, m).solve(len(EXACT))
 
-    x, expansion = ufl.SpatialCoordinate(sphere), fem.Function(V)
+    x = ufl.SpatialCoordinate(sphere)
+    expansion = fem.Function(V)
     harmonic = x[0] * x[1] * x[2]
     for mode in modes[9:16]:
         expansion.x.array[:] += integral(harmonic * mode * ufl.dx) * mode.x.array

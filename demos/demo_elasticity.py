@@ -18,7 +18,9 @@ from vem_petsc import fem, mesh
 from vem_petsc.fem.petsc import LinearProblem
 
 CORNERS = [(0, 0), (48, 44), (48, 60), (0, 44)]
-YOUNG, POISSON, RISE = 250.0, 0.4999, 7.771
+YOUNG = 250.0
+POISSON = 0.4999
+RISE = 7.771
 
 
 def solve(msh, k, poisson):
@@ -49,7 +51,8 @@ def main():
     ratio = runner.number(above=-1, below=0.5)
     poisson = runner.flag("--poisson", type=ratio, default=POISSON, metavar="NU", help="below 0.5")
     options = runner.parse(__doc__, poisson, orders=(1, 2, 3))
-    title, columns = f"Cook's membrane, ν = {options.poisson:g}", {"rise": ".4f", "ratio": ".4f"}
+    title = f"Cook's membrane, ν = {options.poisson:g}"
+    columns = {"rise": ".4f", "ratio": ".4f"}
     study = runner.Study(options, title, columns, norms={}, poisson=options.poisson)
     uh = study.run(
         lambda level: mesh.create_voronoi(comm, mesh.Polygon(CORNERS), 100 * 4**level),

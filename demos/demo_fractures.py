@@ -79,14 +79,16 @@ def solve_crossing(msh, k):
     """The pressure and the flux in the fractures, and a row of the table."""
     W = fem.functionspace(msh, [("VEM-RT", k), ("DG", k - 1)])
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-    x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+    x = ufl.SpatialCoordinate(msh)
+    n = ufl.FacetNormal(msh)
     exact = ufl.sin(2 * x[0]) * (ufl.exp(x[2]) + abs(x[1]) - abs(x[2])) + x[1] ** 3
     source = -div(grad(exact))
 
     a = (dot(u, v) - p * div(v) - q * div(u)) * ufl.dx
     L = -source * q * ufl.dx(degree=12) - exact * dot(v, n) * ufl.ds  # The pressure is a load.
     uh, ph = LinearProblem(a, L).solve().split()
-    uh.name, ph.name = "flux", "pressure"
+    uh.name = "flux"
+    ph.name = "pressure"
     return [uh, ph], {
         "dofs": runner.dofs(W),
         "flux": fem.errornorm(uh, -grad(exact)),
@@ -97,7 +99,8 @@ def solve_crossing(msh, k):
 
 def main():
     """Solve both for each order on each level, and write the last solutions."""
-    options, square = runner.parse(__doc__, orders=(1, 2, 3)), mesh.CellType.quadrilateral
+    options = runner.parse(__doc__, orders=(1, 2, 3))
+    square = mesh.CellType.quadrilateral
     columns = dict.fromkeys(PUBLISHED, ".5f") | {"distance": ".1e"}
     network = runner.Study(options, "A network of six fractures", columns, norms={})
     ph = network.run(

@@ -20,11 +20,15 @@ from vem_petsc.fem.petsc import TransientProblem
 def solve(sphere, k, t_end, dt):
     """The equation is written as F(u_t, u; v) = 0, with a function each for u and ∂u/∂t."""
     V = fem.functionspace(sphere, ("VEM", k))
-    u, u_t, v = fem.Function(V, name="u"), fem.Function(V), ufl.TestFunction(V)
-    x, t = ufl.SpatialCoordinate(sphere), fem.Constant(sphere, 0.0)
+    u = fem.Function(V, name="u")
+    u_t = fem.Function(V)
+    v = ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(sphere)
+    t = fem.Constant(sphere, 0.0)
     exact = 1 + x[0] * x[1] * x[2] * ufl.exp(-12 * t)
     u.interpolate(exact)
-    heat, snapshots = integral(u * ufl.dx), runner.Snapshots(u, t_end)
+    heat = integral(u * ufl.dx)
+    snapshots = runner.Snapshots(u, t_end)
 
     F = (u_t * v + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
     problem = TransientProblem(F, u, u_t, time=t)

@@ -34,7 +34,8 @@ ZERO = 1e-8  # An eigenvalue below this is rounding.
 
 def given_field(torus):
     """A field w to decompose, and its harmonic part."""
-    x, N = ufl.SpatialCoordinate(torus), ufl.CellNormal(torus)
+    x = ufl.SpatialCoordinate(torus)
+    N = ufl.CellNormal(torus)
     round_the_axis = ufl.as_vector([-x[1], x[0], 0]) / (x[0] ** 2 + x[1] ** 2)
     round_the_tube = cross(N, round_the_axis)
     harmonic = 0.6 * round_the_axis + 0.3 * round_the_tube

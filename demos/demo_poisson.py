@@ -39,7 +39,8 @@ def solve(msh, cell_tags, facet_tags, ids, k):
         kappa.x.array[cell_tags.find(ids[material])] = value
 
     # Both u and κ ∂u/∂n are continuous across the interface x = 1.
-    x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+    x = ufl.SpatialCoordinate(msh)
+    n = ufl.FacetNormal(msh)
     exact = ufl.sin(ufl.pi * (1 - x[0])) * ufl.exp(x[1]) / kappa + ufl.cos(2 * x[1])
     f = -div(kappa * grad(exact))
     q = kappa * dot(grad(exact), n)
@@ -49,7 +50,8 @@ def solve(msh, cell_tags, facet_tags, ids, k):
     V = fem.functionspace(msh, ("VEM", k))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     ds = ufl.Measure("ds", domain=msh, subdomain_data=facet_tags)
-    walls, hole = ds(ids["walls"]), ds(ids["hole"])
+    walls = ds(ids["walls"])
+    hole = ds(ids["hole"])
     a = kappa * dot(grad(u), grad(v)) * ufl.dx + ALPHA * u * v * hole
     L = f * v * ufl.dx + q * v * walls + ALPHA * ambient * v * hole
 
@@ -68,7 +70,8 @@ def solve(msh, cell_tags, facet_tags, ids, k):
 
 def main():
     """Solve for each order on each refinement of the file's mesh, and write the last solution."""
-    options, data = runner.parse(__doc__), io.read_mesh(MESHES / "plate.msh", comm)
+    options = runner.parse(__doc__)
+    data = io.read_mesh(MESHES / "plate.msh", comm)
     ids = {name: group.tag for name, group in data.physical_groups.items()}
     levels = [(data.mesh, data.cell_tags, data.facet_tags)]
     while len(levels) < options.levels:

@@ -27,9 +27,13 @@ DEGREES = np.repeat([1, 2, 3, 4], [3, 5, 7, 9])
 
 def advance(w, rotation, t_end, dt, callback=None):
     """Let the velocity and the height in w evolve."""
-    W, w_t = w.function_space, fem.Function(w.function_space)
-    (u, h), (u_t, h_t), (v, q) = ufl.split(w), ufl.split(w_t), ufl.TestFunctions(W)
-    x, n = ufl.SpatialCoordinate(W.mesh), ufl.CellNormal(W.mesh)
+    W = w.function_space
+    w_t = fem.Function(w.function_space)
+    (u, h) = ufl.split(w)
+    (u_t, h_t) = ufl.split(w_t)
+    (v, q) = ufl.TestFunctions(W)
+    x = ufl.SpatialCoordinate(W.mesh)
+    n = ufl.CellNormal(W.mesh)
     F = (dot(u_t + 2 * rotation * x[2] * cross(n, u), v) - h * div(v)) * dx
     F += (h_t + div(u)) * q * dx
     TransientProblem(F, w, w_t, petsc_options=MIDPOINT).solve(t_end, dt, callback=callback)
@@ -46,11 +50,13 @@ def frequency_error(W):
 def solve(msh, k, rotation, t_end, dt):
     """The mound's snapshots, and a row of the table."""
     W = fem.functionspace(msh, [("VEM-RT", k), ("DG", k - 1)])
-    w, x = fem.Function(W), ufl.SpatialCoordinate(msh)
+    w = fem.Function(W)
+    x = ufl.SpatialCoordinate(msh)
     u, h = w.split()
     run = {"dofs": runner.dofs(W), "frequency": frequency_error(W)}
 
-    velocity, height = ufl.as_vector([-x[1], x[0], 0]), -rotation * x[2] ** 2
+    velocity = ufl.as_vector([-x[1], x[0], 0])
+    height = -rotation * x[2] ** 2
     u.interpolate(velocity)
     h.interpolate(height)
     advance(w, rotation, t_end, dt)
@@ -71,8 +77,10 @@ def main():
     options = runner.parse(
         __doc__, *runner.stepping(100, 1.5, 0.05), rate, orders=(1, 2, 3), levels=2
     )
-    rotation, columns = options.rotation, dict.fromkeys(("frequency", "mass", "energy"), ".1e")
-    title, norms = f"Shallow water with Ω = {rotation:g}", {"velocity": "u", "height": "h"}
+    rotation = options.rotation
+    columns = dict.fromkeys(("frequency", "mass", "energy"), ".1e")
+    title = f"Shallow water with Ω = {rotation:g}"
+    norms = {"velocity": "u", "height": "h"}
     snapshots = runner.Study(options, title, columns, norms, rotation=rotation).run(
         lambda level: mesh.create_sphere(comm, options.cells * 4**level),
         lambda msh, k, level: solve(msh, k, rotation, options.t_end, options.dt / 2**level),

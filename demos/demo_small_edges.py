@@ -43,14 +43,16 @@ def main():
     radius = runner.flag(
         "--radius", type=runner.number(above=1), default=1.1, metavar="R", help="r"
     )
-    options, runs = runner.parse(__doc__, *paper_cases.FLAGS, radius, levels=2), []
+    options = runner.parse(__doc__, *paper_cases.FLAGS, radius, levels=2)
+    runs = []
     z = paper_cases.height(options.radius)
     cases = {nodes: paper_cases.Case(options, z, paper_cases.region(nodes)) for nodes in ARC_NODES}
     for name in STABILIZATIONS:
         facts = {"stabilization": name, "radius": options.radius}
         study = paper_cases.study(options, f"Small edges with {name}", {"arc_nodes": "d"}, **facts)
         for k, level, nodes in itertools.product(options.order, range(options.levels), ARC_NODES):
-            msh, start = cases[nodes].mesh(level), time.perf_counter()
+            msh = cases[nodes].mesh(level)
+            start = time.perf_counter()
             uh, row = cases[nodes].solve(msh, k, stabilization=name)
             study.add(msh, k, level, time.perf_counter() - start, arc_nodes=nodes, **row)
         runs += study.runs

@@ -47,7 +47,9 @@ PUBLISHED = [
 
 def solve_published(hemispheres, k):
     """The paper's version: each hemisphere alone, with the exact solution on a rim of chords."""
-    dofs, l2, h1 = 0, 0.0, 0.0
+    dofs = 0
+    l2 = 0.0
+    h1 = 0.0
     for half in reversed(hemispheres):
         s = surface.chart_coordinate(half)
         exact = ufl.sin(2 * ufl.pi * s[0]) * ufl.sin(2 * ufl.pi * s[1])

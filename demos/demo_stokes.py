@@ -22,13 +22,15 @@ from vem_petsc.fem.petsc import LinearProblem
 
 def solve(sphere, k):
     """The velocity and the pressure, and a row of the table."""
-    n, (x, y, z) = ufl.CellNormal(sphere), ufl.SpatialCoordinate(sphere)
+    n = ufl.CellNormal(sphere)
+    (x, y, z) = ufl.SpatialCoordinate(sphere)
     P = ufl.Identity(3) - ufl.outer(n, n)
 
     def strain(w):
         return P * sym(grad(w)) * P
 
-    velocity, pressure = ufl.cross(n, grad(x**2 * y - 5 * z**3)), x**3 + x * y * z
+    velocity = ufl.cross(n, grad(x**2 * y - 5 * z**3))
+    pressure = x**3 + x * y * z
     f = -2 * P * div(strain(velocity)) + velocity + grad(pressure)
 
     W = fem.functionspace(sphere, [("VEM", k, (3,)), ("DG", k - 1)])
@@ -45,7 +47,8 @@ def solve(sphere, k):
         "h1": integral(inner(grad(error), grad(error)) * dx) ** 0.5,
         "pressure": fem.errornorm(ph, pressure),
     }
-    uh.name, ph.name = "velocity", "pressure"
+    uh.name = "velocity"
+    ph.name = "pressure"
     return [uh, ph], run
 
 

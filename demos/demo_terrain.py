@@ -40,7 +40,9 @@ def operator(w, v, size):
 def pose(msh, k, source, size):
     """The problem at order k. The source's width follows the map's size too."""
     V = fem.functionspace(msh, ("VEM", k))
-    u, v, (east, north) = ufl.TrialFunction(V), ufl.TestFunction(V), offsets(msh, source, size)
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    (east, north) = offsets(msh, source, size)
     f = ufl.exp(-(east**2 + north**2) / 0.05**2)
     f /= integral(f * ufl.dx(degree=12))  # One unit enters, so one unit must decay.
     return LinearProblem(operator(u, v, size), f * v * ufl.dx)
@@ -49,7 +51,8 @@ def pose(msh, k, source, size):
 def solve(msh, k, source, size):
     """The solution, and a row of the table."""
     uh = pose(msh, k, source, size).solve()
-    V, (east, north) = uh.function_space, offsets(msh, source, size)
+    V = uh.function_space
+    (east, north) = offsets(msh, source, size)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     wave = ufl.sin(2 * ufl.pi * east) * ufl.cos(2 * ufl.pi * north)
     wave_h = LinearProblem(operator(u, v, size), operator(wave, v, size)).solve()
@@ -102,7 +105,8 @@ def main():
     with runner.plain_errors():
         terrain, source = read(options)
 
-    size, view = math.sqrt(terrain.region.area), (35, -70)
+    size = math.sqrt(terrain.region.area)
+    view = (35, -70)
     meshes = [landscape.create_mesh(terrain, 800 * 4**level) for level in range(options.levels)]
     if options.adapt:
         setup = functools.partial(pose, source=source, size=size)
@@ -113,7 +117,8 @@ def main():
     columns = {"area": ".4e", "decayed": ".6f"}
     study = runner.Study(options, "Diffusion with decay", columns, source=list(source))
     uh = study.run(lambda level: meshes[level], lambda msh, k, level: solve(msh, k, source, size))
-    uh.name, title = "u", "k = {order}, {cells} polygons".format(**study.runs[-1])
+    uh.name = "u"
+    title = "k = {order}, {cells} polygons".format(**study.runs[-1])
     runner.save(options, "terrain", [(0.0, uh)], [(title, uh)], view=view)
 
 

@@ -18,18 +18,21 @@ from runner import comm, integral
 from vem_petsc import fem, mesh, surface
 from vem_petsc.fem.petsc import JacobiProblem, LinearProblem
 
-R, r = 1.0, 0.4
+R = 1.0
+r = 0.4
 
 
 def create_torus(cells):
     """The coordinates are lengths, round the axis and round the tube, for well-shaped cells."""
 
     def position(s):
-        around, tube = s[0] / R, s[1] / r
+        around = s[0] / R
+        tube = s[1] / r
         distance = R + r * ufl.cos(tube)
         return distance * ufl.cos(around), distance * ufl.sin(around), r * ufl.sin(tube)
 
-    width, height = 2 * math.pi * R, 2 * math.pi * r
+    width = 2 * math.pi * R
+    height = 2 * math.pi * r
     rectangle = mesh.Polygon([(0, 0), (width, 0), (width, height), (0, height)])
     return mesh.create_atlas(comm, [(surface.Chart(position), rectangle, cells)])
 
@@ -63,7 +66,8 @@ def main():
         "--subdomains", type=runner.count, default=1, metavar="N", help="for JacobiProblem"
     )
     options = runner.parse(__doc__, cuts)
-    count, columns = options.subdomains, {"sweeps": "d"} if options.subdomains > 1 else {}
+    count = options.subdomains
+    columns = {"sweeps": "d"} if options.subdomains > 1 else {}
     study = runner.Study(
         options, "A torus", columns, major_radius=R, minor_radius=r, subdomains=count
     )

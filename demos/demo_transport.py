@@ -31,7 +31,9 @@ DIFFUSIVITY = 1.0  # κ, in m²/s.
 def solve(msh, k, spill, radius, t_end, dt):
     """Solve at order k, from a round spill."""
     V = fem.functionspace(msh, ("VEM", k))
-    c, c_t, v = fem.Function(V, name="c"), fem.Function(V), ufl.TestFunction(V)
+    c = fem.Function(V, name="c")
+    c_t = fem.Function(V)
+    v = ufl.TestFunction(V)
     x = ufl.SpatialCoordinate(msh)
     c.interpolate(ufl.exp(-((x[0] - spill[0]) ** 2 + (x[1] - spill[1]) ** 2) / radius**2))
 
@@ -76,10 +78,8 @@ def main():
     with runner.plain_errors():
         terrain, spill = read(options)
 
-    radius, title = (
-        0.05 * math.sqrt(terrain.region.area),
-        f"A spill at ({spill[0]:.7g}, {spill[1]:.7g})",
-    )
+    radius = 0.05 * math.sqrt(terrain.region.area)
+    title = f"A spill at ({spill[0]:.7g}, {spill[1]:.7g})"
     columns = {"descent": ".2f", "least": ".4f", "remaining": ".6f"}
     snapshots = runner.Study(options, title, columns, norms={}, spill=list(spill)).run(
         lambda level: landscape.create_mesh(terrain, options.cells * 4**level),

@@ -24,14 +24,20 @@ from ufl import dx, grad, inner
 from vem_petsc import fem, io, mesh
 from vem_petsc.fem.petsc import TransientProblem
 
-ALPHA, BETA, TAU_1, TAU_2 = 0.899, -0.91, 0.02, 0.2
+ALPHA = 0.899
+BETA = -0.91
+TAU_1 = 0.02
+TAU_2 = 0.2
 
 
 def solve(msh, k, delta, t_end, dt):
     """The two species are the components of one vector."""
     V = fem.functionspace(msh, ("VEM", k, (2,)))
-    w, w_t, test = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
-    (u, v), area = w, integral(1 * dx(msh))
+    w = fem.Function(V)
+    w_t = fem.Function(V)
+    test = ufl.TestFunction(V)
+    (u, v) = w
+    area = integral(1 * dx(msh))
     delta *= area / (4 * math.pi)  # So any surface gets as many spots as the unit sphere.
     w.sub(0).interpolate(runner.random_waves(0.1, 0.35 / math.sqrt(delta)))
 
@@ -40,7 +46,8 @@ def solve(msh, k, delta, t_end, dt):
     reaction = ufl.as_vector([ALPHA * u + v - exchange, BETA * v - ALPHA * u + exchange])
     F = (inner(w_t - reaction, test) + inner(diffusion * grad(w), grad(test))) * dx
 
-    first, snapshots = integral(u**2 * dx), runner.Snapshots(w.sub(0), t_end, name="u")
+    first = integral(u**2 * dx)
+    snapshots = runner.Snapshots(w.sub(0), t_end, name="u")
     # The spots form suddenly and then hardly move, so the step adapts.
     options = {"ts_adapt_type": "basic", "ts_rtol": 0.02, "ts_atol": 0.02}
     TransientProblem(F, w, w_t, petsc_options=options).solve(t_end, dt, callback=snapshots)
@@ -74,8 +81,10 @@ def main():
     options = runner.parse(
         __doc__, *runner.stepping(300, 120.0, 1.0), *flags, orders=(2,), levels=1
     )
-    meshes, delta = surfaces(options), options.delta
-    title, columns = f"Turing's system, δ = {delta:g}", ("first", "last", "least", "greatest")
+    meshes = surfaces(options)
+    delta = options.delta
+    title = f"Turing's system, δ = {delta:g}"
+    columns = ("first", "last", "least", "greatest")
     study = runner.Study(options, title, dict.fromkeys(columns, ".4f"), norms={}, delta=delta)
     snapshots = study.run(
         lambda level: meshes[level],

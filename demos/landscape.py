@@ -10,7 +10,11 @@ import runner
 
 from vem_petsc import MeshError, io, mesh
 
-WEST, SOUTH, PIXEL, COLUMNS, ROWS = 500_000.0, 5_100_000.0, 20.0, 150, 100
+WEST = 500_000.0
+SOUTH = 5_100_000.0
+PIXEL = 20.0
+COLUMNS = 150
+ROWS = 100
 NO_DATA = -9999
 
 # The east, north, radius and height of each hill, in metres from the south-west corner.
@@ -62,7 +66,8 @@ def near(terrain, east, north):
     """The point with data that is nearest to these fractions of the map's width and height."""
     west, south, right, top = terrain.bounds
     i, j = np.meshgrid(*[np.linspace(0, 1, 401)] * 2)
-    x, y = west + i * (right - west), south + j * (top - south)
+    x = west + i * (right - west)
+    y = south + j * (top - south)
     distances = np.hypot((i - east) * (right - west), (j - north) * (top - south))
     nearest = np.where(np.isnan(terrain.height(x, y)), np.inf, distances).argmin()
     return x.flat[nearest], y.flat[nearest]

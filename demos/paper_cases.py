@@ -70,7 +70,8 @@ def true_coefficients(msh):
 def diagonal_coefficients(msh, z):
     """The same for the paper's plane problem, whose metric is G = diag(g₁₁, det G / g₁₁)."""
     slope = ufl.grad(z(ufl.SpatialCoordinate(msh)))
-    density, length = ufl.sqrt(1 + ufl.dot(slope, slope)), ufl.sqrt(1 + slope[0] ** 2)
+    density = ufl.sqrt(1 + ufl.dot(slope, slope))
+    length = ufl.sqrt(1 + slope[0] ** 2)
     inverse_lengths = ufl.as_vector([1 / length, length / density])  # The diagonal of G^(-1/2).
     diffusion = density * ufl.diag(ufl.elem_mult(inverse_lengths, inverse_lengths))
     return diffusion, density * inverse_lengths, density
@@ -78,7 +79,9 @@ def diagonal_coefficients(msh, z):
 
 def pose(V, diffusion, velocity, reaction):
     """The problem -div(K ∇u) + w·∇u + γu = f."""
-    msh, u, v = V.mesh, ufl.TrialFunction(V), ufl.TestFunction(V)
+    msh = V.mesh
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
     exact = exact_solution(msh)
 
     def lower_terms(u):
@@ -113,8 +116,11 @@ class Case:
     """
 
     def __init__(self, options, z, region, chart=None):
-        self.options, self.is_published = options, options.scheme == "published"
-        self.z, self.region, self.chart = z, region, chart or surface.monge(z)
+        self.options = options
+        self.is_published = options.scheme == "published"
+        self.z = z
+        self.region = region
+        self.chart = chart or surface.monge(z)
         self.is_plane = self.is_published and chart is None
         self.meshes = {}
 
@@ -141,7 +147,8 @@ class Case:
     def save(self, name, title, uh, curves):
         """Write a solution for ParaView, and draw the surface beside some curves."""
         level = min(max(self.meshes), 2)  # The cells of a finer mesh are too small to see.
-        msh, uh.name = self.meshes[level], "u"
+        msh = self.meshes[level]
+        uh.name = "u"
         if self.is_plane:
             msh = create_mesh(self.options.mesh, level, self.region, self.chart)
         u = fem.Function(fem.functionspace(msh, ("VEM", 4)))

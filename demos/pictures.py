@@ -15,8 +15,11 @@ def draw(panels, curves=None, **view):
         curves: A function that draws into further axes, if any.
         **view: For `plot.draw`.
     """
-    count, figure = len(panels) + (curves is not None), None
-    rows, columns, axes = math.ceil(count / 3), min(count, 3), [None] * count
+    count = len(panels) + (curves is not None)
+    figure = None
+    rows = math.ceil(count / 3)
+    columns = min(count, 3)
+    axes = [None] * count
     if MPI.COMM_WORLD.rank == 0:
         from matplotlib.figure import Figure
 

@@ -27,7 +27,8 @@ def compare(options, name, title, pose, errors, meshes, **view):
     """
     runs = []
     for kind, rounds in ("uniform", _uniform), ("adaptive", _adaptive):
-        heading, norms = f"\n{title}, {kind} refinement", None if errors else {}
+        heading = f"\n{title}, {kind} refinement"
+        norms = None if errors else {}
         study = runner.Study(options, heading, {"estimate": ".2e"}, norms, refinement=kind)
         for k in options.order:
             most = max((run["dofs"] for run in runs if run["order"] == k), default=0)
@@ -47,14 +48,17 @@ def compare(options, name, title, pose, errors, meshes, **view):
 def _uniform(setup, meshes, max_dofs):
     """Each mesh's solution, its estimate and the seconds."""
     for msh in meshes:
-        start, problem = time.perf_counter(), setup(msh)
-        uh, indicators = problem.solve(), estimate(problem).x.array
+        start = time.perf_counter()
+        problem = setup(msh)
+        uh = problem.solve()
+        indicators = estimate(problem).x.array
         yield uh, np.sqrt(comm.allreduce(indicators @ indicators)), time.perf_counter() - start
 
 
 def _adaptive(setup, meshes, max_dofs):
     """The same for the rounds of `adapt`."""
-    solutions, times = [], []
+    solutions = []
+    times = []
 
     def noting(msh):
         times.append(time.perf_counter())

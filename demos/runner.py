@@ -35,7 +35,8 @@ def number(above, below=math.inf, kind=float):
     return checked
 
 
-count, positive = number(0, kind=int), number(0)
+count = number(0, kind=int)
+positive = number(0)
 
 
 def flag(*names, **settings):
@@ -60,7 +61,8 @@ def parse(description, *flags, orders=(1, 2, 3, 4), levels=3, lowest_order=1):
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    add, order = parser.add_argument, number(lowest_order - 1, kind=int)
+    add = parser.add_argument
+    order = number(lowest_order - 1, kind=int)
     add("--order", type=order, nargs="+", default=list(orders), metavar="K", help="the orders")
     add("--levels", type=count, default=levels, metavar="N", help="mesh levels 0 to N-1")
     add("--output", type=Path, default=Path("output"), metavar="DIR", help="for pictures and files")
@@ -68,7 +70,8 @@ def parse(description, *flags, orders=(1, 2, 3, 4), levels=3, lowest_order=1):
     for names, settings in flags:
         add(*names, **settings)
 
-    words, follows_option = [], False
+    words = []
+    follows_option = False
     for word in sys.argv[1:]:
         is_option = re.fullmatch(r"-[A-Za-z]\w[\w.:-]*", word) is not None
         if not is_option and (not follows_option or re.match(r"--|-[A-Za-z]", word)):
@@ -113,7 +116,8 @@ def errors(uh, exact):
 def random_waves(height, wavenumber):
     """A function of points that is a sum of 40 waves, the same on every rank and every mesh."""
     random = np.random.default_rng(1)
-    waves, phases = random.normal(0, wavenumber, (40, 3)), random.uniform(0, 2 * np.pi, (40, 1))
+    waves = random.normal(0, wavenumber, (40, 3))
+    phases = random.uniform(0, 2 * np.pi, (40, 1))
     return lambda x: height * np.sin(waves @ x + phases).sum(axis=0)
 
 
@@ -132,8 +136,11 @@ class Study:
     """
 
     def __init__(self, options, title, columns=None, norms=None, **parameters):
-        self.options, self.columns, self.parameters = options, columns or {}, parameters
-        self.norms, self.runs = {"l2": "L2", "h1": "H1"} if norms is None else norms, []
+        self.options = options
+        self.columns = columns or {}
+        self.parameters = parameters
+        self.norms = {"l2": "L2", "h1": "H1"} if norms is None else norms
+        self.runs = []
         names = "".join(f"  {name:>2} error order" for name in self.norms.values())
         names += "".join(f"{name:>11}" for name in self.columns)
         say(f"{title}, {comm.size} rank(s).\n k level  cells     dofs{names}  seconds")
@@ -195,7 +202,10 @@ class Snapshots:
     """
 
     def __init__(self, u, t_end, name=None):
-        self._u, self._t_end, self._name, self.frames = u, t_end, name or u.name, []
+        self._u = u
+        self._t_end = t_end
+        self._name = name or u.name
+        self.frames = []
         self._keep(0.0)
 
     def __call__(self, t):
