@@ -3,7 +3,7 @@ RANKS ?= 8
 # A conda environment would otherwise prefer the packages in the user's home folder to its own.
 RUN = PATH="$(abspath $(VENV))/bin:$$PATH" PYTHONNOUSERSITE=1
 
-.PHONY: setup demo test generated catalogue test-debian lint benchmark docs reference gallery dist image
+.PHONY: setup demo test generated catalogue test-debian lint benchmark figures docs reference gallery dist image
 
 setup: $(VENV)/ready
 
@@ -13,8 +13,10 @@ $(VENV)/ready: environment.yml pyproject.toml constraints.txt scripts/setup.sh
 demo: setup
 	$(RUN) mpirun -n $(RANKS) python demos/demo_sphere.py $(ARGS)
 
+# The tests start hundreds of processes, which must be allowed to share their bytecode.
 test: setup
-	$(RUN) OMP_NUM_THREADS=1 python -m pytest --numprocesses 2 --maxschedchunk 1 $(ARGS)
+	$(RUN) OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
+		python -m pytest --numprocesses 2 --maxschedchunk 1 $(ARGS)
 
 # Problems from the seeds in a range, each against a dense solution.
 SEEDS ?= 0 500
@@ -39,6 +41,10 @@ $(VENV)-ngsolve/ready: | $(VENV)/ready
 
 benchmark: setup $(VENV)-ngsolve/ready
 	$(RUN) python benchmarks/run.py --ngsolve $(VENV)-ngsolve/bin/python $(ARGS)
+
+# Every command of docs/results.md and docs/performance.md, with its output in build/figures.
+figures: setup
+	$(RUN) OMP_NUM_THREADS=1 python scripts/figures.py $(ARGS)
 
 test-debian:
 	sh scripts/test-debian.sh $(ARGS)

@@ -45,7 +45,7 @@ def spot(center, sharpness):
 
 def kellogg(msh):
     """The solution on Kellogg's checkerboard, which is like r^0.1 (Mitchell 2013)."""
-    (x, y) = ufl.SpatialCoordinate(msh)
+    x, y = ufl.SpatialCoordinate(msh)
     pi = np.pi
     sigma = -14.92256510455152
     angle = ufl.atan2(-y, -x) + pi
@@ -72,8 +72,7 @@ def pose(msh, k, solution):
     """Diffusion, with the solution on the boundary; on a closed surface, with reaction."""
     V = fem.functionspace(msh, ("VEM", k))
     exact = solution(msh)
-    u = ufl.TrialFunction(V)
-    v = ufl.TestFunction(V)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     g = fem.Function(V)
     a = conductivity(msh, solution) * inner(grad(u), grad(v)) * dx
     is_harmonic = solution in (kellogg, demo_adaptive.corner)

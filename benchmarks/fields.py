@@ -48,8 +48,7 @@ def stokes(msh, k):
 def uncoupled(msh, k, count=3, **options):
     """So many fields that diffuse and decay, each by itself."""
     V = fem.functionspace(msh, ("VEM", k, (count,) if count > 1 else ()))
-    u = ufl.TrialFunction(V)
-    v = ufl.TestFunction(V)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     x = ufl.SpatialCoordinate(msh)
     pairs = [(u, v)] if count == 1 else zip(u, v, strict=True)
     terms = ((1 + i + x[0]) * inner(grad(u), grad(v)) + u * v - v for i, (u, v) in enumerate(pairs))

@@ -22,8 +22,7 @@ def iterations(msh, k):
     V = fem.functionspace(msh, ("VEM", k))
     while V.dofmap.index_map.size_global <= 4000:
         V = fem.functionspace(mesh.refine(V.mesh), ("VEM", k))
-    u = ufl.TrialFunction(V)
-    v = ufl.TestFunction(V)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     x = ufl.SpatialCoordinate(V.mesh)
     rim = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(V.mesh.topology))
     a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx

@@ -45,8 +45,7 @@ def measure(shape, sides, k):
     msh = timed("mesh", lambda: one_cell(shape, sides))
     V = fem.functionspace(msh, ("VEM", k))
     x = ufl.SpatialCoordinate(msh)
-    u = ufl.TrialFunction(V)
-    v = ufl.TestFunction(V)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     w = fem.Function(V)
     a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx
     timed("interpolation", lambda: w.interpolate(x[0] * x[1]))

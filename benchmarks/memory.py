@@ -30,8 +30,7 @@ def poser(name: str, V: fem.FunctionSpace, kappa: fem.Constant) -> Callable[[], 
     """Pose a problem of the class, and return what solves it."""
     u = fem.Function(V)
     u_t = fem.Function(V)
-    w = ufl.TrialFunction(V)
-    v = ufl.TestFunction(V)
+    w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = (kappa * ufl.inner(ufl.grad(w), ufl.grad(v)) + w * v) * ufl.dx
     L = ufl.SpatialCoordinate(V.mesh)[2] * v * ufl.dx
     if name == "EigenProblem":

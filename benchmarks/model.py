@@ -35,8 +35,7 @@ def solution(V):
 
 def forms(V, k):
     """The bilinear and the linear form, for us and for DOLFINx."""
-    u = ufl.TrialFunction(V)
-    v = ufl.TestFunction(V)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     x = ufl.SpatialCoordinate(V.mesh)
     a = ((1 + x[0] * x[1]) * ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * _dx(k)
     return a, load(x[0], x[1], ufl) * v * _dx(k)

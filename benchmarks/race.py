@@ -26,8 +26,7 @@ def forms(msh, k, waves):
     """The bilinear form, the linear form and the solution."""
     V = fem.functionspace(msh, ("VEM", k))
     x = ufl.SpatialCoordinate(msh)
-    u = ufl.TrialFunction(V)
-    v = ufl.TestFunction(V)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     w = waves * math.pi
     exact = ufl.sin(w * x[0]) * ufl.sin(w * x[1]) * ufl.exp(x[2]) + x[2]
     a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx

@@ -25,8 +25,7 @@ def ripples(s):
 
 def assemble(V, diffusivity, dx):
     """The CPU time of an assembly, and the compiled bilinear form."""
-    u = ufl.TrialFunction(V)
-    v = ufl.TestFunction(V)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     x = ufl.SpatialCoordinate(V.mesh)
     kappa = diffusivity(x)
     exact = ufl.sin(2 * ufl.pi * x[0]) * ufl.sin(2 * ufl.pi * x[1])

@@ -78,7 +78,7 @@ def step(msh, k):
 def newton(msh, k):
     """Newton's method from zero, with the faster of MUMPS and GAMG."""
     solves = {}
-    (V, bcs) = _space(msh, k)
+    V, bcs = _space(msh, k)
     uh = fem.Function(V)
     F = model.residual(uh, k)
     F, J = (fem.form(each, jit_options=JIT) for each in (F, ufl.derivative(F, uh)))

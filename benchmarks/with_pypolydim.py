@@ -98,7 +98,7 @@ def assemble_by_cells(d):
     b = np.zeros(d.dofs.number_do_fs)
     for space, free, numbers in d.cells():
         rule = spaces.internal_quadrature(d.element, space)
-        (x, y, _) = rule.points
+        x, y, _ = rule.points
         w = rule.weights
         v = spaces.basis_functions_values(d.element, space, Projection.pi0k)
         dx, dy = spaces.basis_functions_derivative_values(d.element, space)
@@ -117,7 +117,7 @@ def error(d, A, b):
     csr = A.indptr.astype(PETSc.IntType), A.indices.astype(PETSc.IntType), A.data
     matrix = PETSc.Mat().createAIJ(A.shape, csr=csr, comm=PETSc.COMM_SELF)
     ksp = PETSc.KSP().create(PETSc.COMM_SELF)
-    (x, right_side) = matrix.createVecs()
+    x, right_side = matrix.createVecs()
     ksp.setOperators(matrix)
     ksp.pc.setType("cholesky")
     ksp.pc.setFactorSolverType("mumps")

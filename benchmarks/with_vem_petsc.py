@@ -92,7 +92,7 @@ def step(msh, k):
 def newton(msh, k):
     """Newton's method from zero."""
     result = {}
-    (V, bcs) = create_space(renewed(msh), k)
+    V, bcs = create_space(renewed(msh), k)
     uh = fem.Function(V)
     F = model.residual(uh, k)
     with model.timed(result, "seconds"):

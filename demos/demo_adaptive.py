@@ -1,14 +1,14 @@
-"""Two problems on which even meshes waste their unknowns, solved by `adapt`.
+"""Two problems on which uniform meshes waste their unknowns, solved by `adapt`.
 
 The corner: -Δu = 0 on (-1, 1)² less a quadrant, with u = r^(2/3) sin(2θ/3). Its gradient is
-infinite at the origin, so on even meshes the H¹ order is 2/3 whatever k is.
+infinite at the origin, so on uniform meshes the H¹ order is 2/3 whatever k is.
 
 The front: -Δu + u = f on the unit sphere, with u = tanh(20 (n·x - 0.3)). It jumps from -1 to 1
 across a circle that crosses the seam between the two charts.
 
 `adapt` needs only a function that poses the problem on any mesh. It estimates each cell's error
 from those forms, splits the worst cells, and restores the order k. Here it gets as many unknowns as
-the finest even mesh has; in your own program, give it `tolerance=` instead.
+the finest uniform mesh has; in your own program, give it `tolerance=` instead.
 
     python demo_adaptive.py
     mpirun -n 4 python demo_adaptive.py --order 4 --levels 6
@@ -27,14 +27,19 @@ from vem_petsc.fem.petsc import LinearProblem
 
 def l_shape():
     """The corner's domain, in 12 squares."""
-    rings = [5 * j + i + np.array([0, 1, 6, 5]) for j, i in np.ndindex(4, 4) if i < 2 or j > 1]
-    nodes, cells = np.unique(rings, return_inverse=True)
-    given = cells.reshape(-1, 4), np.column_stack([nodes % 5, nodes // 5]) / 2 - 1
-    return mesh.create_mesh(comm, *(given if comm.rank == 0 else ([], [])))
+    if comm.rank > 0:
+        return mesh.create_mesh(comm, [], [])
+
+    # The nodes of a grid of 4 by 4 squares are numbered row by row. Its lower right is left out.
+    lower_left_nodes = [5 * j + i for j, i in np.ndindex(4, 4) if i < 2 or j > 1]
+    squares = np.add.outer(lower_left_nodes, [0, 1, 6, 5])
+    nodes, cells = np.unique(squares, return_inverse=True)
+    points = np.column_stack([nodes % 5, nodes // 5]) / 2 - 1
+    return mesh.create_mesh(comm, cells.reshape(-1, 4), points)
 
 
 def corner(msh):
-    """Its solution. The cut of the angle lies in the missing quadrant."""
+    """The corner's solution. The branch cut of the angle lies in the missing quadrant."""
     x, y = ufl.SpatialCoordinate(msh)
     angle = ufl.atan2(-x - y, y - x) + 3 * ufl.pi / 4
     return (x**2 + y**2) ** (1 / 3) * ufl.sin(2 * angle / 3)
@@ -43,8 +48,7 @@ def corner(msh):
 def pose_corner(msh, k):
     """Laplace's equation, with the solution on the boundary."""
     V = fem.functionspace(msh, ("VEM", k))
-    u = ufl.TrialFunction(V)
-    v = ufl.TestFunction(V)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     g = fem.Function(V)
     g.interpolate(corner(msh))
     boundary = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(msh.topology))
@@ -60,14 +64,13 @@ def front(msh):
 
 
 def pose_front(msh, k):
-    """Diffusion and reaction, with the load of that solution."""
+    """Diffusion and reaction, with the load whose solution is the front."""
     V = fem.functionspace(msh, ("VEM", k))
-    u = ufl.TrialFunction(V)
-    v = ufl.TestFunction(V)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     exact = front(msh)
-    return LinearProblem(
-        (inner(grad(u), grad(v)) + u * v) * dx, (exact - div(grad(exact))) * v * dx
-    )
+    a = (inner(grad(u), grad(v)) + u * v) * dx
+    L = (exact - div(grad(exact))) * v * dx
+    return LinearProblem(a, L)
 
 
 def main():
@@ -85,8 +88,8 @@ def main():
         def errors(uh, k, exact=exact):
             return runner.errors(uh, exact(uh.function_space.mesh))
 
-        own = refinement.compare(options, f"adaptive_{name}", f"The {name}", pose, errors, meshes)
-        runs += [run | {"problem": name} for run in own]
+        rows = refinement.compare(options, f"adaptive_{name}", f"The {name}", pose, errors, meshes)
+        runs += [run | {"problem": name} for run in rows]
     runner.save_json(options, runs)
 
 

@@ -55,7 +55,8 @@ def solve(case, msh, k, level, published):
     """The solution, and a row with the ratio to the published error, where there is one."""
     uh, row = case.solve(msh, k)
     if level < len(published) and k <= 4:
-        row |= {"published": published[level][k - 1], "ratio": row["l2"] / published[level][k - 1]}
+        row["published"] = published[level][k - 1]
+        row["ratio"] = row["l2"] / row["published"]
     return uh, row
 
 

@@ -4,7 +4,7 @@ An equation of fourth order becomes two of second, for the concentration c and t
 
     ∂c/∂t = Δμ        μ = c³ - c - ε²Δc
 
-The second has no time derivative, so μ needs no initial values. The energy
+The second equation has no time derivative, so μ needs no initial values. The energy
 E(c) = ∫ ε²|∇c|²/2 + (1 - c²)²/4 must fall. The table has its first and last values, and the
 largest `drift` of ∫c.
 
@@ -27,9 +27,9 @@ def solve(sphere, k, epsilon, t_end, dt):
     W = fem.functionspace(sphere, [("VEM", k), ("VEM", k)])
     w = fem.Function(W)
     w_t = fem.Function(W)
-    (c, mu) = ufl.split(w)
-    (c_t, _) = ufl.split(w_t)
-    (q, v) = ufl.TestFunctions(W)
+    c, mu = ufl.split(w)
+    c_t, _ = ufl.split(w_t)
+    q, v = ufl.TestFunctions(W)
     w.sub(0).interpolate(runner.random_waves(0.04, 4))
 
     F = (c_t * q + inner(grad(mu), grad(q))) * dx
@@ -39,10 +39,10 @@ def solve(sphere, k, epsilon, t_end, dt):
     E = (epsilon**2 / 2 * inner(grad(c), grad(c)) + (1 - c**2) ** 2 / 4) * dx
     functionals = fem.form([E, c * dx])
     snapshots = runner.Snapshots(w.sub(0), t_end, name="c")
-    history = [[integral(each) for each in functionals]]
+    history = [[integral(functional) for functional in functionals]]
 
     def after_step(t):
-        history.append([integral(each) for each in functionals])
+        history.append([integral(functional) for functional in functionals])
         snapshots(t)
 
     problem.solve(t_end, dt, callback=after_step)

@@ -8,8 +8,8 @@ measured in some wells, and the logarithm m of the conductivity is the function 
 The sum runs over the wells. They cannot fix m everywhere, so the second term asks for the smoothest
 m that fits. Each step of the optimiser costs one solve for u, and one for the gradient of J.
 
-In the table, `taylor` is the order at which the gradient's linear model misses J, and is 2 if the
-gradient is exact. `misfit` is the error in the wells and `error` that of m, as shares of the first.
+In the table, `taylor` is the order of Taylor's test, which is 2 if the gradient is exact. `misfit`
+is the error of u in the wells, and `error` is the error of m. Both are relative to those of m = 0.
 
     python demo_calibration.py
     mpirun -n 4 python demo_calibration.py --wells 200 --alpha 1e-7 -tao_monitor

@@ -3,7 +3,7 @@
 The cap z = √(r - x² - y²) lies over a quarter of the unit disk. As r falls to 1 the graph
 becomes vertical at the rim, and by r = 1.001 the higher orders fall short of k + 1 and k. The
 chart is to blame, not the surface: in a stereographic chart the same cap gives full orders for
-every r. With --adapt, so do meshes that follow the error in the graph's own chart. See
+every r. With --adapt, adaptive meshes give full orders in the graph's own chart too. See
 paper_cases.py for the equation.
 
     python demo_cap.py --radius 1.1 1.01 1.001
@@ -40,7 +40,7 @@ def even_study(r, options):
         fit_orders(study.runs, "cells")
         case.save(f"cap_{r}_{name}", title, uh, pictures.convergence(study.runs, study.norms))
         tables.append(study.runs)
-    return [run | {"stereographic": twin} for run, twin in zip(*tables, strict=True)]
+    return [run | {"stereographic": other} for run, other in zip(*tables, strict=True)]
 
 
 def adaptive_study(r, options):
@@ -54,10 +54,10 @@ def adaptive_study(r, options):
 
 
 def fit_orders(runs, count):
-    """Print the orders in h, which is taken to be the inverse root of a count."""
-    for k, own in pictures.by_order(runs).items():
-        if len(own) > 1:
-            logs = np.log([[run[count], run["l2"], run["h1"]] for run in own])
+    """Print the orders in h = 1 / √N, where N is the column `count`."""
+    for k, levels in pictures.by_order(runs).items():
+        if len(levels) > 1:
+            logs = np.log([[run[count], run["l2"], run["h1"]] for run in levels])
             l2, h1 = -2 * np.polyfit(logs[:, 0], logs[:, 1:], 1)[0]
             runner.say(f"k = {k}: fitted orders {l2:.2f} in L² and {h1:.2f} in H¹")
 

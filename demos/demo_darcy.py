@@ -6,7 +6,7 @@ water table is at the ground. The solute obeys S ∂c/∂t + div(u c) = -Q c δ,
 k - 1 with backward Euler steps. Since u balances in every cell, no solute is made or lost, and at
 k = 1 it stays between 0 and 1. Without a FILE, the landscape is a generated one. Times are in days.
 
-No exact solution is known, and so no error. The table has the worst cell's `imbalance` of water,
+No exact solution is known. The table has the worst cell's `imbalance` of water,
 the share of the solute that the well has `pumped`, the share that is `lost` from the budget, and
 the `least` and the `greatest` mean of c in a cell at any time.
 
@@ -70,10 +70,9 @@ def transport(u, k, well, start, t_end, dt):
     """Carry a solute with the discharge u. Return its snapshots, and its budget and bounds."""
     msh = u.function_space.mesh
     steps = math.ceil(t_end / dt)
-    V = fem.functionspace(msh, ("DG", k - 1))
     dt = t_end / steps
-    c = ufl.TrialFunction(V)
-    w = ufl.TestFunction(V)
+    V = fem.functionspace(msh, ("DG", k - 1))
+    c, w = ufl.TrialFunction(V), ufl.TestFunction(V)
     ch = fem.Function(V, name="solute")
     ch.interpolate(start)
     out = ufl.max_value(dot(u, ufl.FacetNormal(msh)), 0)  # What enters the map is clean.
@@ -96,8 +95,8 @@ def transport(u, k, well, start, t_end, dt):
     snapshots = runner.Snapshots(ch, t_end)
     for step in range(1, steps + 1):
         problem.solve()
-        pumped = pumped + dt * integral(pumping)
-        left = left + dt * integral(leaving)
+        pumped += dt * integral(pumping)
+        left += dt * integral(leaving)
         means.append(in_cells(amounts) / areas)
         snapshots(step * dt)
     return snapshots, {
@@ -113,7 +112,8 @@ def solve(msh, k, well, spill, radius, t_end, dt):
     at_well = fem.point_measure(msh, [well])
     x = ufl.SpatialCoordinate(msh)
     u, p = flow(msh, k, at_well)
-    start = ufl.exp(-((((x[0] - spill[0]) ** 2 + (x[1] - spill[1]) ** 2) / radius**2) ** 2))
+    distance_squared = (x[0] - spill[0]) ** 2 + (x[1] - spill[1]) ** 2
+    start = ufl.exp(-((distance_squared / radius**2) ** 2))
     snapshots, run = transport(u, k, at_well, start, t_end, dt)
     run |= {"dofs": u.x.petsc_vec.size, "imbalance": imbalance(u, at_well)}
     return (u, p, snapshots), run
@@ -144,16 +144,14 @@ def main():
     t_end = options.t_end
     title = f"A well at ({well[0]:.7g}, {well[1]:.7g})"
     columns = dict(imbalance=".1e", pumped=".4f", lost=".1e", least=".1e", greatest=".4f")
-    u, p, snapshots = runner.Study(
-        options, title, columns, norms={}, well=well, spill=[*spill]
-    ).run(
+    study = runner.Study(options, title, columns, norms={}, well=well, spill=[*spill])
+    u, p, snapshots = study.run(
         lambda level: landscape.create_mesh(terrain, options.cells * 4**level),
         lambda msh, k, level: solve(msh, k, well, spill, radius, t_end, options.dt / 2**level),
     )
     frames = [(t, [u, p, c]) for t, c in snapshots.frames]
-    panels = [("Head, m", p), ("Discharge, m²/day", u)] + snapshots.panels(
-        [0, 0.25, 0.5, 1], " days"
-    )
+    panels = [("Head, m", p), ("Discharge, m²/day", u)]
+    panels += snapshots.panels([0, 0.25, 0.5, 1], " days")
     runner.save(options, "darcy", frames, panels, view=(50, -80))
 
 

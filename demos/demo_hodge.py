@@ -64,7 +64,7 @@ def nearest_gradient(V, w):
 
 
 def distance(first, second, k):
-    """That of two fields in L²."""
+    """The L² distance between two fields."""
     difference = first - second
     return np.sqrt(integral(dot(difference, difference) * dx(degree=2 * k + 4)))
 

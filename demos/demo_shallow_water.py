@@ -28,10 +28,10 @@ DEGREES = np.repeat([1, 2, 3, 4], [3, 5, 7, 9])
 def advance(w, rotation, t_end, dt, callback=None):
     """Let the velocity and the height in w evolve."""
     W = w.function_space
-    w_t = fem.Function(w.function_space)
-    (u, h) = ufl.split(w)
-    (u_t, h_t) = ufl.split(w_t)
-    (v, q) = ufl.TestFunctions(W)
+    w_t = fem.Function(W)
+    u, h = ufl.split(w)
+    u_t, h_t = ufl.split(w_t)
+    v, q = ufl.TestFunctions(W)
     x = ufl.SpatialCoordinate(W.mesh)
     n = ufl.CellNormal(W.mesh)
     F = (dot(u_t + 2 * rotation * x[2] * cross(n, u), v) - h * div(v)) * dx
@@ -40,10 +40,11 @@ def advance(w, rotation, t_end, dt, callback=None):
 
 
 def frequency_error(W):
-    """That of the worst mode. The flux has no mass here, so the eigenvalues are the squares."""
+    """The largest relative error of a frequency. Each eigenvalue is the square of a frequency."""
     (u, h), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     a = (h * div(v) + q * div(u) - dot(u, v)) * dx
-    squares = EigenProblem(a, h * q * dx).solve(1 + len(DEGREES))[0][1:]
+    eigenvalues, _ = EigenProblem(a, h * q * dx).solve(1 + len(DEGREES))
+    squares = eigenvalues[1:]  # The first mode is the constant.
     return np.abs(np.sqrt(squares / (DEGREES * (DEGREES + 1))) - 1).max()
 
 

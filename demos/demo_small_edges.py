@@ -26,13 +26,19 @@ def series(runs):
     return groups
 
 
+def spread(errors):
+    """The largest error over the smallest."""
+    return max(errors) / min(errors)
+
+
 def curves(runs, axes):
     """Draw the errors against the arc nodes."""
-    for (stabilization, k, level), own in series(runs).items():
+    for (stabilization, k, level), group in series(runs).items():
         is_first = stabilization == STABILIZATIONS[0]
         style = "os^v"[level % 4] + ("-" if is_first else "--")
         label = f"k = {k}, level {level}" if is_first else None
-        axes.loglog(ARC_NODES, [run["l2"] for run in own], style, color=f"C{k - 1}", label=label)
+        errors = [run["l2"] for run in group]
+        axes.loglog(ARC_NODES, errors, style, color=f"C{k - 1}", label=label)
     axes.set(xlabel="nodes on the arc", ylabel="L² error")
     axes.set_title("{} (solid) and {} (dashed)".format(*STABILIZATIONS))
     axes.set_xticks(ARC_NODES, map(str, ARC_NODES))
@@ -59,8 +65,9 @@ def main():
     runner.save_json(options, runs)
 
     runner.say("\nThe largest error over the smallest, from 8 to 128 arc nodes:")
-    for (name, k, level), own in series(runs).items():
-        l2, h1 = (max(r[norm] for r in own) / min(r[norm] for r in own) for norm in ("l2", "h1"))
+    for (name, k, level), group in series(runs).items():
+        l2 = spread([run["l2"] for run in group])
+        h1 = spread([run["h1"] for run in group])
         runner.say(f"{name:>9}, k = {k}, level {level}: {l2:.2f} in L², {h1:.2f} in H¹")
     cases[128].save("small_edges", "128 nodes on the arc", uh, lambda axes: curves(runs, axes))
 

@@ -90,11 +90,11 @@ def main():
         if is_published:
             uh, row = solve_published(msh, k)
             if level < len(PUBLISHED) and k <= 4:
-                row |= {"published": (l2 := PUBLISHED[level][k - 1]), "ratio": row["l2"] / l2}
+                row["published"] = PUBLISHED[level][k - 1]
+                row["ratio"] = row["l2"] / row["published"]
         else:
-            uh, row = solve_coupled(
-                msh, k, JacobiProblem if coupling == "jacobi" else LinearProblem
-            )
+            problem_class = JacobiProblem if coupling == "jacobi" else LinearProblem
+            uh, row = solve_coupled(msh, k, problem_class)
         return uh, row | {"cells": 100 * 4**level}
 
     runner.say("Cells are counted for one hemisphere, dofs for both.")

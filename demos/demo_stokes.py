@@ -23,7 +23,7 @@ from vem_petsc.fem.petsc import LinearProblem
 def solve(sphere, k):
     """The velocity and the pressure, and a row of the table."""
     n = ufl.CellNormal(sphere)
-    (x, y, z) = ufl.SpatialCoordinate(sphere)
+    x, y, z = ufl.SpatialCoordinate(sphere)
     P = ufl.Identity(3) - ufl.outer(n, n)
 
     def strain(w):

@@ -6,7 +6,7 @@ generated one, with a lake that has no data.
 
 No exact solution is known, so the table's errors are those of a second problem with the same
 matrix, whose solution is a wave across the map. They show whether the mesh resolves the terrain.
-With --adapt they are estimates for the first problem, on even meshes and on adapted ones.
+With --adapt they are estimates for the first problem, on uniform meshes and on adapted ones.
 
     python demo_terrain.py
     python demo_terrain.py --adapt --levels 3
@@ -40,9 +40,8 @@ def operator(w, v, size):
 def pose(msh, k, source, size):
     """The problem at order k. The source's width follows the map's size too."""
     V = fem.functionspace(msh, ("VEM", k))
-    u = ufl.TrialFunction(V)
-    v = ufl.TestFunction(V)
-    (east, north) = offsets(msh, source, size)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    east, north = offsets(msh, source, size)
     f = ufl.exp(-(east**2 + north**2) / 0.05**2)
     f /= integral(f * ufl.dx(degree=12))  # One unit enters, so one unit must decay.
     return LinearProblem(operator(u, v, size), f * v * ufl.dx)
@@ -52,7 +51,7 @@ def solve(msh, k, source, size):
     """The solution, and a row of the table."""
     uh = pose(msh, k, source, size).solve()
     V = uh.function_space
-    (east, north) = offsets(msh, source, size)
+    east, north = offsets(msh, source, size)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     wave = ufl.sin(2 * ufl.pi * east) * ufl.cos(2 * ufl.pi * north)
     wave_h = LinearProblem(operator(u, v, size), operator(wave, v, size)).solve()

@@ -74,7 +74,8 @@ def main():
     uh = study.run(
         lambda level: create_torus(150 * 4**level), lambda torus, k, _: solve(torus, k, count)
     )
-    uh.name, area = "u", integral(1 * ufl.dx(uh.function_space.mesh, degree=8))
+    uh.name = "u"
+    area = integral(1 * ufl.dx(uh.function_space.mesh, degree=8))
     runner.say(f"The torus has area {area:.10f}; 4π²Rr is {4 * math.pi**2 * R * r:.10f}.")
     study.save("torus", [uh], "u", view=(40, -20))
 

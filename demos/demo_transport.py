@@ -5,7 +5,7 @@ surface. c is the solute on a unit of area, and gathers in the valleys. It cross
 than it diffuses through it, so SUPG adds the equation's residual, tested with τ w·∇v, to keep it
 from oscillating. Without a FILE, the landscape is a generated one. Times are in seconds.
 
-No exact solution is known, and so no error. The table follows the plume's centre, which must
+No exact solution is known. The table follows the plume's centre, which must
 descend, the share of the solute that is still on the map, and the least c, which starts at 0.
 
     python demo_transport.py
@@ -63,8 +63,13 @@ def read(options):
     path, terrain = landscape.read(options)
     if options.spill is not None:
         return terrain, landscape.place(path, terrain, options.spill, "spill")
-    west, south, east, north = terrain.bounds  # High ground, away from the edges.
-    x, y = np.meshgrid(*(np.linspace(a, b, 101)[25:76] for a, b in ((west, east), (south, north))))
+
+    # The spill is at the highest point that is well away from the map's edges.
+    west, south, east, north = terrain.bounds
+    middle_half = slice(25, 76)
+    eastings = np.linspace(west, east, 101)[middle_half]
+    northings = np.linspace(south, north, 101)[middle_half]
+    x, y = np.meshgrid(eastings, northings)
     highest = np.nan_to_num(terrain.height(x, y), nan=-np.inf).argmax()
     return terrain, (x.flat[highest], y.flat[highest])
 

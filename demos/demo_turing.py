@@ -5,8 +5,8 @@ Two species react, and one diffuses faster than the other (Barrio et al. 1999):
     ∂u/∂t = 0.516 δ Δu + αu (1 - τ₁v²) + v (1 - τ₂u)
     ∂v/∂t =       δ Δv + βv + ατ₁uv² + u (τ₂v - α)
 
-Zero is stable against even disturbances, but waves of a length near 10 √δ grow into spots. The
-table has the root mean square of u at the start and at the end, and its extremes.
+Zero is stable against uniform disturbances, but waves of a length near 10 √δ grow into spots.
+The table has the root mean square of u at the start and at the end, and its extremes.
 
     python demo_turing.py
     mpirun -n 4 python demo_turing.py --delta 0.001 --cells 3000 --t-end 1000
@@ -36,7 +36,7 @@ def solve(msh, k, delta, t_end, dt):
     w = fem.Function(V)
     w_t = fem.Function(V)
     test = ufl.TestFunction(V)
-    (u, v) = w
+    u, v = w
     area = integral(1 * dx(msh))
     delta *= area / (4 * math.pi)  # So any surface gets as many spots as the unit sphere.
     w.sub(0).interpolate(runner.random_waves(0.1, 0.35 / math.sqrt(delta)))

@@ -80,8 +80,7 @@ def diagonal_coefficients(msh, z):
 def pose(V, diffusion, velocity, reaction):
     """The problem -div(K ∇u) + w·∇u + γu = f."""
     msh = V.mesh
-    u = ufl.TrialFunction(V)
-    v = ufl.TestFunction(V)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     exact = exact_solution(msh)
 
     def lower_terms(u):

@@ -26,8 +26,8 @@ def draw(panels, curves=None, **view):
         width, height = (4.5, 3.8) if columns == 3 else (6.2, 5.2)
         figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
         axes = [figure.add_subplot(rows, columns, 1 + i) for i in range(count)]
-    for (title, function), own in zip(panels, axes, strict=False):
-        plot.draw(function, own, title=title, **view)
+    for (title, function), panel in zip(panels, axes, strict=False):
+        plot.draw(function, panel, title=title, **view)
     if figure is not None and curves is not None:
         curves(axes[-1])
         axes[-1].tick_params(axis="x", which="minor", labelbottom=False)
@@ -38,7 +38,10 @@ def draw(panels, curves=None, **view):
 
 def by_order(runs):
     """The runs of each order k."""
-    return {k: [r for r in runs if r["order"] == k] for k in (run["order"] for run in runs)}
+    groups = {}
+    for run in runs:
+        groups.setdefault(run["order"], []).append(run)
+    return groups
 
 
 def convergence(runs, norms):
@@ -46,9 +49,10 @@ def convergence(runs, norms):
     (solid, first), (dashed, second) = norms.items()
 
     def curves(axes):
-        for color, (k, own) in enumerate(by_order(runs).items()):
+        for color, (k, levels) in enumerate(by_order(runs).items()):
             for norm, style, label in ((solid, "o-", f"k = {k}"), (dashed, "s--", None)):
-                cells, errors = ([run[key] for run in own] for key in ("cells", norm))
+                cells = [run["cells"] for run in levels]
+                errors = [run[norm] for run in levels]
                 axes.loglog(cells, errors, style, color=f"C{color}", label=label, markersize=4)
         title = f"{first} (solid) and {second} (dashed)".translate(str.maketrans("12", "¹²"))
         axes.set(xlabel="cells", ylabel="error", title=title)

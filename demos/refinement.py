@@ -15,11 +15,11 @@ def compare(options, name, title, pose, errors, meshes, **view):
 
     Args:
         options: The flags.
-        name: Of the series and the picture.
-        title: Of the tables and the picture.
+        name: The name of the files.
+        title: The title of the tables and of the picture.
         pose: Poses the problem, given a mesh and an order.
         errors: Gives "l2" and "h1" for a solution and its order; None if they are not known.
-        meshes: Ever finer even meshes.
+        meshes: Ever finer uniform meshes.
         **view: For `plot.draw`.
 
     Returns:
@@ -39,7 +39,8 @@ def compare(options, name, title, pose, errors, meshes, **view):
                 study.add(uh.function_space.mesh, k, level, seconds, **row)
         runs += study.runs
 
-    uh.name, panels = "u", [(f"{title}, k = {k}, {runs[-1]['cells']} cells", uh)]
+    uh.name = "u"
+    panels = [(f"{title}, k = {k}, {runs[-1]['cells']} cells", uh)]
     curves = _curves(runs, "h1" if errors else "estimate")
     runner.save(options, name, [(0.0, uh)], panels, curves, **view)
     return runs
@@ -56,7 +57,7 @@ def _uniform(setup, meshes, max_dofs):
 
 
 def _adaptive(setup, meshes, max_dofs):
-    """The same for the rounds of `adapt`."""
+    """The solution, its estimate and the seconds of each round of `adapt`."""
     solutions = []
     times = []
 
@@ -75,8 +76,9 @@ def _curves(runs, key):
     def draw(axes):
         for color, (k, of_order) in enumerate(pictures.by_order(runs).items()):
             for kind, style, label in ("adaptive", "o-", f"k = {k}"), ("uniform", "s--", None):
-                own = [run for run in of_order if run["refinement"] == kind]
-                dofs, errors = ([run[name] for run in own] for name in ("dofs", key))
+                rows = [run for run in of_order if run["refinement"] == kind]
+                dofs = [run["dofs"] for run in rows]
+                errors = [run[key] for run in rows]
                 axes.loglog(dofs, errors, style, color=f"C{color}", label=label, markersize=4)
         name = "H¹ error" if key == "h1" else "estimated error"
         axes.set(xlabel="unknowns", ylabel=name, title="Adaptive (solid) and uniform (dashed)")

@@ -70,16 +70,22 @@ def parse(description, *flags, orders=(1, 2, 3, 4), levels=3, lowest_order=1):
     for names, settings in flags:
         add(*names, **settings)
 
-    words = []
-    follows_option = False
-    for word in sys.argv[1:]:
-        is_option = re.fullmatch(r"-[A-Za-z]\w[\w.:-]*", word) is not None
-        if not is_option and (not follows_option or re.match(r"--|-[A-Za-z]", word)):
-            words.append(word)
-        follows_option = is_option
     if comm.rank > 0:  # One complaint is enough.
         parser._print_message = lambda *message: None
-    return parser.parse_args(words)
+    return parser.parse_args(_without_petsc_options(sys.argv[1:]))
+
+
+def _without_petsc_options(arguments):
+    """The words of a command line that are neither PETSc's options nor their values."""
+    words = []
+    follows_option = False
+    for word in arguments:
+        is_option = re.fullmatch(r"-[A-Za-z]\w[\w.:-]*", word) is not None
+        is_value = follows_option and not re.match(r"--|-[A-Za-z]", word)
+        if not is_option and not is_value:
+            words.append(word)
+        follows_option = is_option
+    return words
 
 
 @contextlib.contextmanager
@@ -209,15 +215,18 @@ class Snapshots:
         self._keep(0.0)
 
     def __call__(self, t):
-        if t >= min(self.frames[-1][0] + self._t_end / 20, self._t_end) * (1 - 1e-9):
+        last_time, _ = self.frames[-1]
+        next_time = min(last_time + self._t_end / 20, self._t_end)
+        if t >= next_time * (1 - 1e-9):
             self._keep(t)
 
     def _keep(self, t):
-        self.frames.append((t, self._u.collapse()))  # A copy, also of a part of a function.
-        self.frames[-1][1].name = self._name
+        state = self._u.collapse()  # This makes a copy, also of a part of a function.
+        state.name = self._name
+        self.frames.append((t, state))
 
     def panels(self, fractions, unit=""):
-        """Those that are nearest to some fractions of the time, each after its title."""
+        """A title and a state for each of some fractions of the final time."""
         nearest = [min(self.frames, key=lambda f: abs(f[0] - x * self._t_end)) for x in fractions]
         return [(f"t = {t:.4g}{unit}", u) for t, u in nearest]
 
