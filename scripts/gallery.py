@@ -1,4 +1,4 @@
-"""Remake the manual's pictures and the gallery's times: `python scripts/gallery.py [NAME ...]`.
+"""Remake the manual's pictures: `python scripts/gallery.py [NAME ...]`.
 
 A name is that of a demo, such as "torus", or "tutorial". The README's strip is cut from the demos'
 full pictures, which stay in build/gallery.
@@ -7,7 +7,6 @@ full pictures, which stay in build/gallery.
 import re
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -15,18 +14,23 @@ import scipy.ndimage
 from PIL import Image
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGE, PICTURES, WORK = ROOT / "docs/gallery.md", ROOT / "docs/pictures", ROOT / "build/gallery"
-LINE = r"`python demo_({})\.py` takes \d+ s"
-WIDTH, HEIGHT, COLORS = 860, 430, 96
+PICTURES = ROOT / "docs/pictures"
+WORK = ROOT / "build/gallery"
 
-# The file that the gallery shows, where a demo writes several.
+# Pictures are kept in the repository, so they are made small.
+MAX_SIZE = 860, 430
+COLORS = 96
+
+# The picture that the gallery shows, for each demo that writes several.
 SHOWN = {
     "adaptive": "adaptive_corner",
     "anisotropy": "anisotropy_2.0",
     "cap": "cap_1.1_monge",
     "fractures": "crossing_fractures",
 }
-# A picture, and a point in it, as fractions from the upper left, that is on the surface to show.
+
+# The pictures of the strip. Each has a point (x, y) on the surface to be cut out, in fractions of
+# the picture's width and height from the upper left corner.
 STRIP = [
     ("turing", 0.8, 0.5),
     ("allen_cahn", 0.72, 0.5),
@@ -37,57 +41,73 @@ STRIP = [
 
 
 def run(*arguments):
-    """The seconds that Python takes for a program."""
-    start = time.perf_counter()
+    """Run Python with these arguments, in the working folder."""
     subprocess.run([sys.executable, *map(str, arguments)], cwd=WORK, check=True)
-    return time.perf_counter() - start
 
 
-def save_small(image, name, size=(WIDTH, HEIGHT), colors=COLORS):
-    """Save a picture within a size, with few colours."""
+def save_small(image, name, size=MAX_SIZE, colors=COLORS):
+    """Save a picture for the manual, shrunk to fit `size` and reduced to a palette."""
     image = image.convert("RGB")
     image.thumbnail(size, Image.Resampling.LANCZOS)
-    few = image.quantize(colors, Image.Quantize.MAXCOVERAGE, kmeans=3, dither=Image.Dither.NONE)
-    few.save(PICTURES / f"{name}.png", optimize=True)
+    indexed = image.quantize(colors, Image.Quantize.MAXCOVERAGE, kmeans=3, dither=Image.Dither.NONE)
+    indexed.save(PICTURES / f"{name}.png", optimize=True)
 
 
-def demo(name):
-    """Run a demo, and put its picture and its time into the gallery."""
-    seconds = run(ROOT / f"demos/demo_{name}.py", "--output", ".", "--json", f"{name}.json")
-    save_small(Image.open(WORK / f"{SHOWN.get(name, name)}.png"), name)
-    line = f"`python demo_{name}.py` takes {seconds:.0f} s"
-    PAGE.write_text(re.sub(LINE.format(name), line, PAGE.read_text()))
+def draw_demo(name):
+    """Run a demo, and save its picture."""
+    run(ROOT / f"demos/demo_{name}.py", "--output", ".")
+    picture = SHOWN.get(name, name)
+    save_small(Image.open(WORK / f"{picture}.png"), name)
 
 
-def tutorial():
-    """Run the tutorial's program for its pictures."""
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S)
-    run("-c", "\n".join(blocks).replace('"meshes/', f'"{ROOT}/meshes/'))
+def draw_tutorial():
+    """Run the tutorial's program, and save its pictures."""
+    page = (ROOT / "docs/tutorial.md").read_text()
+    program = "\n".join(re.findall(r"```python\n(.*?)```", page, re.S))
+    run("-c", program.replace('"meshes/', f'"{ROOT}/meshes/'))
+
     for name in "sun", "flux", "spot":
         save_small(Image.open(WORK / f"{name}.png"), f"tutorial_{name}")
 
 
 def cut_out(name, x, y, height):
-    """The surface about a point of a picture, without its title and its colour bar."""
+    """The surface around the point (x, y) of a picture, without the title and the colour bar."""
     pixels = np.array(Image.open(WORK / f"{name}.png").convert("RGB"))
-    parts = scipy.ndimage.label(pixels.min(axis=2) < 250)[0]
-    part = parts[int(y * parts.shape[0]), int(x * parts.shape[1])]
-    image = Image.fromarray(pixels[scipy.ndimage.find_objects(parts)[part - 1]])
-    return image.resize((height * image.width // image.height, height), Image.Resampling.LANCZOS)
+    is_drawn = pixels.min(axis=2) < 250  # The background is white.
+    labels, _ = scipy.ndimage.label(is_drawn)
+
+    rows, columns = labels.shape
+    label = labels[int(y * rows), int(x * columns)]
+    box = scipy.ndimage.find_objects(labels)[label - 1]
+
+    image = Image.fromarray(pixels[box])
+    width = height * image.width // image.height
+    return image.resize((width, height), Image.Resampling.LANCZOS)
 
 
-def strip(height=220, gap=24):
-    """The surfaces side by side."""
-    parts = [np.array(cut_out(*each, height)) for each in STRIP]
-    padded = [np.pad(p, ((0, 0), (0, gap), (0, 0)), constant_values=255) for p in parts]
-    save_small(Image.fromarray(np.hstack(padded)[:, :-gap]), "strip", (1400, height), 128)
+def draw_strip(height=220, gap=24):
+    """Save the README's picture of several surfaces side by side."""
+    surfaces = [np.array(cut_out(name, x, y, height)) for name, x, y in STRIP]
+    right_margin = (0, 0), (0, gap), (0, 0)
+    padded = [np.pad(surface, right_margin, constant_values=255) for surface in surfaces]
+    pixels = np.hstack(padded)[:, :-gap]
+    save_small(Image.fromarray(pixels), "strip", size=(1400, height), colors=128)
+
+
+def main():
+    """Remake the pictures that the command line names, or else all of them."""
+    WORK.mkdir(parents=True, exist_ok=True)
+    demos = sorted(path.stem.removeprefix("demo_") for path in ROOT.glob("demos/demo_*.py"))
+
+    for name in sys.argv[1:] or [*demos, "tutorial"]:
+        if name == "tutorial":
+            draw_tutorial()
+        else:
+            draw_demo(name)
+
+    if all((WORK / f"{name}.png").exists() for name, _, _ in STRIP):
+        draw_strip()
 
 
 if __name__ == "__main__":
-    for folder in WORK, PICTURES:
-        folder.mkdir(parents=True, exist_ok=True)
-    run("-m", "vem_petsc", "mesh", ROOT / "meshes/pebble.stl")  # It compiles the kernels.
-    for name in sys.argv[1:] or [*re.findall(LINE.format(r"\w+"), PAGE.read_text()), "tutorial"]:
-        tutorial() if name == "tutorial" else demo(name)
-    if all((WORK / f"{name}.png").exists() for name, _, _ in STRIP):
-        strip()
+    main()
