@@ -34,6 +34,7 @@ def complete_programs():
 PROGRAMS = complete_programs()
 
 
+@pytest.mark.filterwarnings("ignore:repaired the mesh")  # The page on repairs shows this warning.
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_a_complete_program_runs(name, tmp_path, monkeypatch):
     if "dolfinx" in PROGRAMS[name]:
