@@ -5,6 +5,7 @@ import gc
 import os
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import h5py  # noqa: F401 - After dolfinx.fem.petsc, it would bind to DOLFINx's HDF5 and fail.
@@ -66,6 +67,7 @@ def pytest_runtest_logreport(report):
             file=sys.__stderr__,
             flush=True,
         )
+        time.sleep(1)  # mpirun would otherwise drop the message that it has not yet passed on.
         WORLD.Abort(1)
 
 

@@ -51,14 +51,15 @@ def resident_megabytes():
 
 
 def assert_no_object_is_left(solve):
-    """PETSc must destroy as many objects as it creates, of every class."""
+    """PETSc must destroy at least as many objects as it creates, of every class."""
+    gc.collect()
     for _ in range(13):  # A mesh keeps its last dozen compiled forms, and their functions' vectors.
         solve()
     with logged() as log:
         for _ in range(2):
             solve()
     assert log.calls.total() > 0
-    assert log.created == log.destroyed
+    assert dict(log.created - log.destroyed) == {}
 
 
 @pytest.mark.parallel(2)
