@@ -105,7 +105,6 @@ def test_a_thin_layer_of_curved_cells(needles):
     assert fem.evaluate(labels, inner) == approx(labels.x.array)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("shape", ["needle", "layer"])
 def test_thin_cells_on_a_level_set(comm, shape):
     cells, points = with_thin_cells(shape, 1e-9, 0)
@@ -135,7 +134,6 @@ def test_values_and_integrals_in_thin_cells(comm, shape):
     assert flux == approx(integral(ufl.div(ufl.grad(p)) * ufl.dx), abs=1e-11)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("shape", ["cap", "jagged", "bent", "layer"])
 def test_newton_converges_with_thin_cells(comm, shape):
     msh, x = placed(comm, "plane", *with_thin_cells(shape, 1e-7, 6))
@@ -149,7 +147,6 @@ def test_newton_converges_with_thin_cells(comm, shape):
     assert problem.solver.getIterationNumber() <= 5
 
 
-@pytest.mark.parallel
 def test_the_constant_on_public_stl_files(comm, public_data):
     expected = json.loads((public_data / "wild" / "expected.json").read_text())
     names = [name for name in expected if name.lower().endswith(".stl")]

@@ -89,7 +89,6 @@ def test_a_global_grid_is_the_exact_sphere(comm, folder, options):
     assert data.repairs == ()
 
 
-@pytest.mark.parallel
 def test_the_date_line_and_the_poles_are_closed(comm, folder):
     lon, lat = np.meshgrid(np.linspace(-180, 180, 13), np.linspace(-90, 90, 7))
     cells = [[i, i + 1, i + 14, i + 13] for i in range(6 * 13) if i % 13 < 12]
@@ -139,7 +138,6 @@ def test_mpas_with_its_radius_and_arrays(comm, folder):
         read(comm, folder / "b.nc", comm.rank or path.read_bytes()[:-8])
 
 
-@pytest.mark.parallel
 def test_a_periodic_plane_of_mpas_is_opened(comm, folder):
     points = np.array([(i, j, 0.0) for j in range(4) for i in range(4)])
     steps = (0, 0), (1, 0), (1, 1), (0, 1)

@@ -104,7 +104,6 @@ def test_typ2_with_other_titles_and_wrapped_lines(comm, folder):
     assert_is_plate(read(comm, folder / "a.typ2", text + "centers\n0.5 0.5\n"))
 
 
-@pytest.mark.parallel
 def test_vtu_with_several_pieces_and_float_offsets(comm, folder):
     right = files.vtu_piece(
         POINTS[::-1], [[8 - i for i in c] for c in CELLS[2:]], offsets="Float64"

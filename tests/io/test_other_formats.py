@@ -91,7 +91,6 @@ ends, right,
 """
 
 
-@pytest.mark.parallel
 def test_the_sets_of_abaqus(comm, folder):
     if comm.rank == 0:
         (folder / "more.inp").write_text("*NODE\n50, 3, 0,\n60, 3, 1\n")

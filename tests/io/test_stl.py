@@ -12,7 +12,6 @@ from pytest import approx
 
 from vem_petsc import MeshError
 
-pytestmark = pytest.mark.parallel
 CORNERS = np.array(files.in_space(POINTS))[TRIANGLES]
 TEXT, BYTES = stl(CORNERS), binary_stl(CORNERS)
 VARIANTS = {
@@ -36,6 +35,7 @@ def test_variants_give_one_mesh_without_repairs(comm, folder, name):
     assert (data.repairs, data.cell_tags) == ((), None)
 
 
+@pytest.mark.parallel
 def test_solids_become_groups(comm, folder):
     parts = stl(CORNERS[:2], "left é"), stl(CORNERS[2:3], ""), stl(CORNERS[3:], "left é")
     data = read(comm, folder / "a.stl", "".join(parts))

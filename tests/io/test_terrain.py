@@ -238,7 +238,6 @@ def test_only_local_files_are_read(tmp_path):
         io.read_terrain(tmp_path / "b.asc")
 
 
-@pytest.mark.parallel
 def test_public_terrains(comm, public_data):
     rasterio = pytest.importorskip("rasterio")
     expected = json.loads((public_data / "expected.json").read_text())

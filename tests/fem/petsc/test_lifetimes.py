@@ -72,7 +72,7 @@ def test_a_solve_leaves_no_object_behind(comm, kind, is_new):
 @pytest.mark.parametrize(
     "kind",
     [
-        *(pytest.param(kind, marks=pytest.mark.parallel) for kind in ("jacobi", "stokes")),
+        *(pytest.param(kind, marks=pytest.mark.parallel(2)) for kind in ("jacobi", "stokes")),
         *("linear", "nonlinear", "transient", "floating"),
     ],
 )

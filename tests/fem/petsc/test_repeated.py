@@ -11,7 +11,7 @@ from vem_petsc.fem import petsc
 from vem_petsc.fem.petsc.preconditioners import direct
 from vem_petsc.parallel.runtime import PETSc
 
-pytestmark = pytest.mark.parallel
+pytestmark = pytest.mark.parallel(2)
 
 
 def local(form):
@@ -64,6 +64,7 @@ def test_a_time_steps_vector_is_a_product(comm):
 
 @pytest.mark.parametrize("options", [{}, {"value_degree": 1}, {"gradient_degree": 3}])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parallel(3)
 def test_any_order_of_changes_gives_the_plain_vector(comm, options, seed):
     msh, random = mesh.create_voronoi(comm, mesh.Disk(), 7), np.random.default_rng(seed)
     V, W = fem.functionspace(msh, ("VEM", 2), **options), fem.functionspace(msh, ("VEM", 1, (2,)))
