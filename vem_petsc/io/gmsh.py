@@ -3,43 +3,48 @@
 import functools
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import numpy.typing as npt
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh, PhysicalGroup
 from vem_petsc.io.formats import read_raw_mesh
 from vem_petsc.io.formats.msh.blocks import Block, Link, from_blocks
-from vem_petsc.io.raw_mesh import PhysicalGroup, RawMesh
 from vem_petsc.io.reading.read_mesh import MeshData, load
-from vem_petsc.meshing.from_arrays import LevelSet
+from vem_petsc.meshing.from_raw import LevelSetFunction, MeshOptions
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.porting.advice import advise_on_missing_names
 from vem_petsc.porting.keywords import check_ignorable
 from vem_petsc.surface.chart import Chart
 
+if TYPE_CHECKING:
+    import gmsh
+
 __all__ = ["MeshData", "PhysicalGroup", "model_to_mesh", "read_from_msh"]
 
 
 def model_to_mesh(
-    model: Any,
+    model: "type[gmsh.model]",
     comm: MPI.Comm,
     rank: int = 0,
     gdim: int | None = None,
     *,
     chart: Chart | None = None,
-    level_set: LevelSet | None = None,
+    level_set: LevelSetFunction | None = None,
     keep_slits: bool = False,
     tolerance: float | None = None,
     partitioner: object = None,
     dtype: npt.DTypeLike | None = None,
     max_facet_to_cell_links: object = None,
 ) -> MeshData:
-    """Make a mesh of a Gmsh model: of its surfaces in physical groups, or of all if none is.
+    """Make a mesh of a Gmsh model.
+
+    If any surface is in a physical group, only the surfaces in physical groups are taken.
 
     Args:
-        model: `gmsh.model`, meshed in two dimensions. Only one rank's is used.
+        model: `gmsh.model`, meshed in two dimensions. Only the model of one rank is used.
         comm: The communicator.
         rank: The rank that has the model.
         gdim: 2 for a plane mesh and 3 for a surface; by default, whichever the points make.
@@ -53,9 +58,8 @@ def model_to_mesh(
     """
     check_ignorable("dtype", dtype)
     _check_arguments(comm, rank, gdim)
-    options = {"chart": chart, "level_set": level_set, "keep_slits": keep_slits, "gdim": gdim}
-    name = "the Gmsh model"
-    return load(comm, rank, name, lambda: _elements(model), **options, tolerance=tolerance)
+    options = MeshOptions(chart, level_set, keep_slits, tolerance, gdim)
+    return load(comm, rank, "the Gmsh model", lambda: _read_model(model), options)
 
 
 def read_from_msh(
@@ -65,7 +69,7 @@ def read_from_msh(
     gdim: int | None = None,
     *,
     chart: Chart | None = None,
-    level_set: LevelSet | None = None,
+    level_set: LevelSetFunction | None = None,
     keep_slits: bool = False,
     tolerance: float | None = None,
     partitioner: object = None,
@@ -76,10 +80,9 @@ def read_from_msh(
     check_ignorable("dtype", dtype)
     _check_arguments(comm, rank, gdim)
     name = os.fspath(filename)
-    path = Path(filename)
-    options = {"chart": chart, "level_set": level_set, "keep_slits": keep_slits, "gdim": gdim}
-    read = functools.partial(read_raw_mesh, path, ".msh")
-    return load(comm, rank, name, read, **options, tolerance=tolerance)
+    read = functools.partial(read_raw_mesh, Path(name), ".msh")
+    options = MeshOptions(chart, level_set, keep_slits, tolerance, gdim)
+    return load(comm, rank, name, read, options)
 
 
 def _check_arguments(comm: MPI.Comm, rank: int, gdim: int | None) -> None:
@@ -89,30 +92,40 @@ def _check_arguments(comm: MPI.Comm, rank: int, gdim: int | None) -> None:
         raise MeshError(f"gdim must be 2, 3 or None, not {gdim!r}.")
 
 
-def _elements(model: Any) -> RawMesh:
-    has_groups = len(model.getPhysicalGroups(2)) > 0
+def _read_model(model: "type[gmsh.model]") -> FileMesh:
+    """The mesh of a model, as Gmsh would save it."""
+    has_surface_groups = len(model.getPhysicalGroups(2)) > 0
     blocks = []
     links = []
     for dim, entity in model.getEntities():
-        # Ghosts repeat the cells of other partitions, and a cut between two is in no group.
-        is_cut = model.getParent(dim, entity)[0] > dim
-        if is_cut or model.getType(dim, entity).startswith("Ghost"):
+        if _is_from_partitioning(model, dim, entity):
             continue
         if dim in (1, 2):
-            pairs = model.mesh.getPeriodicNodes(dim, entity)[1:3]
-            links.append(Link(dim, np.array(pairs, np.int64).T))
+            copies, originals = model.mesh.getPeriodicNodes(dim, entity)[1:3]
+            links.append(Link(dim, np.array([copies, originals], np.int64).T))
+
+        # Volumes are always taken, so that a volume mesh is refused.
         groups = np.asarray(model.getPhysicalGroupsForEntity(dim, entity), np.int64)
-        if len(groups) or dim == 3 or (dim == 2 and not has_groups):
+        if len(groups) or dim == 3 or (dim == 2 and not has_surface_groups):
             for kind, labels, nodes in zip(*model.mesh.getElements(dim, entity), strict=True):
                 rows = nodes.astype(np.int64).reshape(len(labels), -1)
                 blocks.append(Block(int(kind), labels.astype(np.int64), rows, groups))
+
+    # Leave out the nodes of the elements that are left out.
     labels, coordinates, _ = model.mesh.getNodes()
     labels = np.asarray(labels, np.int64)
     points = np.reshape(coordinates, (-1, 3))
-    # Like Gmsh when it saves, leave out the nodes of what is left out.
-    is_used = np.isin(labels, np.concatenate([labels[:0], *(b.nodes.ravel() for b in blocks)]))
-    names = [(*group, model.getPhysicalName(*group)) for group in model.getPhysicalGroups()]
+    node_lists = [np.zeros(0, np.int64), *(block.nodes.ravel() for block in blocks)]
+    is_used = np.isin(labels, np.concatenate(node_lists))
+
+    names = [(dim, tag, model.getPhysicalName(dim, tag)) for dim, tag in model.getPhysicalGroups()]
     return from_blocks(labels[is_used], points[is_used], blocks, names, links)
+
+
+def _is_from_partitioning(model: "type[gmsh.model]", dim: int, entity: int) -> bool:
+    """Whether an entity is a cut between two partitions, or repeats another partition's cells."""
+    parent_dim, _ = model.getParent(dim, entity)
+    return parent_dim > dim or model.getType(dim, entity).startswith("Ghost")
 
 
 if not TYPE_CHECKING:

@@ -1,7 +1,11 @@
-"""A mesh, and its tags, from DOLFINx's."""
+"""Convert a DOLFINx mesh and its tags.
 
-from collections.abc import Callable
-from typing import Any
+DOLFINx reorders the nodes and cells that it is given. They are put back into the order of its
+input, so that the result does not depend on how DOLFINx has partitioned them.
+"""
+
+import dataclasses
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
@@ -9,9 +13,11 @@ from vem_petsc.errors import MeshError
 from vem_petsc.mesh.arguments import check_same, presence
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags, meshtags
-from vem_petsc.meshing.from_arrays import LevelSet, Outline, mesh_from_outline
+from vem_petsc.mesh.topology import ROW_BY_ROW
+from vem_petsc.meshing.from_raw import LevelSetFunction, MeshOptions, mesh_from_raw
 from vem_petsc.meshing.gluing.boundary import warn_of_open_seam
-from vem_petsc.meshing.repair.editing import heirs_of
+from vem_petsc.meshing.raw_mesh import Curves, RawMesh
+from vem_petsc.meshing.repair.editing import surviving_cells
 from vem_petsc.parallel.collective import collective, reduce, warn
 from vem_petsc.parallel.exchange import Exchange, fetch, rank_offsets
 from vem_petsc.parallel.index_map import combine, marked_anywhere, number_keys
@@ -20,142 +26,241 @@ from vem_petsc.parallel.runtime import MPI
 from vem_petsc.surface.chart import Chart
 from vem_petsc.utilities.arrays import Array
 
-# The vertices of DOLFINx's reference cells, in order around them.
-_RINGS = {"triangle": [0, 1, 2], "quadrilateral": [0, 1, 3, 2]}
-_REFERENCE = np.array([[0.0, 0], [1, 0], [0, 1], [1, 1]])
+if TYPE_CHECKING:
+    import dolfinx
+
+# The vertices of DOLFINx's reference cells, in order around each cell, and their coordinates.
+_RINGS = {"triangle": [0, 1, 2], "quadrilateral": ROW_BY_ROW}
+_REFERENCE_VERTICES = np.array([[0.0, 0], [1, 0], [0, 1], [1, 1]])
+
+
+@overload
+def from_dolfinx(
+    msh: "dolfinx.mesh.Mesh",
+    *,
+    chart: Chart | None = None,
+    level_set: LevelSetFunction | None = None,
+) -> Mesh: ...
+
+
+@overload
+def from_dolfinx(
+    msh: "dolfinx.mesh.Mesh",
+    first_tags: "dolfinx.mesh.MeshTags | None",
+    /,
+    *tags: "dolfinx.mesh.MeshTags | None",
+    chart: Chart | None = None,
+    level_set: LevelSetFunction | None = None,
+) -> tuple[Mesh, *tuple[MeshTags | None, ...]]: ...
 
 
 def from_dolfinx(
-    msh: Any, *tags: Any, chart: Chart | None = None, level_set: LevelSet | None = None
-) -> Any:
+    msh: "dolfinx.mesh.Mesh",
+    *tags: "dolfinx.mesh.MeshTags | None",
+    chart: Chart | None = None,
+    level_set: LevelSetFunction | None = None,
+) -> Mesh | tuple[Mesh, *tuple[MeshTags | None, ...]]:
     """Convert a DOLFINx mesh of triangles or quadrilaterals, plane or surface, in parallel.
 
     Curved cells stay curved, and cells keep their `original_cell_index`.
 
     Args:
         msh: The DOLFINx mesh.
-        *tags: Its `MeshTags`, of any dimension. None stays None.
+        *tags: Any `MeshTags` of that mesh, of any dimension. None stays None.
         chart: Maps a plane mesh onto a surface.
         level_set: A UFL function of the point, onto whose zeros the cells are lifted.
 
     Returns:
-        The mesh; or, if tags are given, a tuple of the mesh and each of them.
+        The mesh; or, if tags are given, a tuple of the mesh and the converted tags.
     """
     if not hasattr(msh, "basix_cell"):
         raise TypeError(f"from_dolfinx takes a dolfinx.mesh.Mesh, not {type(msh).__name__}.")
-    comm = msh.comm
-    topology = msh.topology
-    geometry = msh.geometry
-    kinds = [kind.name for kind in topology.entity_types[-1]]
-    if len(kinds) > 1 or kinds[0] not in _RINGS:
-        raise MeshError(
-            f"the DOLFINx mesh must have triangles or quadrilaterals, not {' and '.join(kinds)} "
-            "cells; for the boundary of a volume, use dolfinx.mesh.create_submesh."
-        )
-    with collective(comm):
-        for each in tags:
-            if each is not None and getattr(each, "topology", None) is not topology._cpp_object:
-                raise MeshError("the tags must be MeshTags of the DOLFINx mesh that is given.")
-    check_same(comm, tags=[presence(each) for each in tags])
+    ring = _ring(msh)
+    _check_tags(msh, tags)
 
-    # DOLFINx frees its communicator with its mesh, which ours may outlive.
-    is_world = MPI.Comm.Compare(comm, MPI.COMM_WORLD) == MPI.CONGRUENT
-    comm = MPI.COMM_WORLD if is_world else MPI.COMM_SELF if comm.size == 1 else comm.Dup()
-    sort_nodes, nodes = _input_order(comm, geometry.index_map(), geometry.input_global_indices)
-    sort_cells, cells = _input_order(comm, topology.index_map(2), _original_cells(topology))
-    ring = _RINGS[kinds[0]]
-    cell_nodes = geometry.dofmaps[0]
-    rings = sort_cells(nodes[cell_nodes[:, ring]])
-    points = sort_nodes(geometry.x[:, : geometry.dim].astype(float))
-    bends, centers = (None if each is None else sort_cells(each) for each in _curves(msh, ring))
-    if bends is not None:
-        bends = bends.reshape(rings.size, *bends.shape[2:])
-    outline = Outline(len(ring) * np.arange(len(rings) + 1), rings.ravel(), points, bends, centers)
-    result, faces, repairs = mesh_from_outline(comm, outline, chart, level_set, True, geometry.dim)
-    cells = heirs_of(comm, faces, cells)
+    comm = _lasting_comm(msh.comm)
+    node_order = _InputOrder(comm, msh.geometry.index_map(), msh.geometry.input_global_indices)
+    cell_order = _InputOrder(comm, msh.topology.index_map(2), _original_cell_indices(msh))
+    raw = _raw_mesh(msh, ring, node_order, cell_order)
+
+    options = MeshOptions(chart, level_set, keep_slits=True, gdim=msh.geometry.dim)
+    result, faces, repairs = mesh_from_raw(comm, raw, options)
     result.name = msh.name
-    # DOLFINx's cells run either way, and the inner nodes of curved ones are no vertices.
-    repairs = [each for each in repairs if "clockwise" not in each and "unused" not in each]
+    cell_indices = surviving_cells(comm, faces, cell_order.indices)
+
+    # DOLFINx's cells may run in either direction, and curved cells have nodes that are no vertices.
+    repairs = [phrase for phrase in repairs if "clockwise" not in phrase and "unused" not in phrase]
     if repairs:
         warn(comm, f"repaired the DOLFINx mesh: {'; '.join(repairs)}.")
     if chart is not None:
         warn_of_open_seam(result)
-    moved = [None if each is None else _move_tags(msh, each, result, nodes, cells) for each in tags]
-    return (result, *moved) if tags else result
+
+    if not tags:
+        return result
+    converted = [
+        None if tag is None else _converted_tags(msh, tag, result, node_order.indices, cell_indices)
+        for tag in tags
+    ]
+    return result, *converted
 
 
-def _original_cells(topology: Any) -> Array:
+def _ring(msh: "dolfinx.mesh.Mesh") -> list[int]:
+    """The vertices of the mesh's reference cell, in order around that cell."""
+    cell_types = [cell_type.name for cell_type in msh.topology.entity_types[-1]]
+    if len(cell_types) > 1 or cell_types[0] not in _RINGS:
+        listed = " and ".join(cell_types)
+        raise MeshError(
+            f"the DOLFINx mesh must have triangles or quadrilaterals, not {listed} cells; for the "
+            "boundary of a volume, use dolfinx.mesh.create_submesh."
+        )
+    return _RINGS[cell_types[0]]
+
+
+def _check_tags(msh: "dolfinx.mesh.Mesh", tags: tuple[object, ...]) -> None:
+    with collective(msh.comm):
+        for tag in tags:
+            if tag is not None and getattr(tag, "topology", None) is not msh.topology._cpp_object:
+                raise MeshError("the tags must be MeshTags of the DOLFINx mesh that is given.")
+    check_same(msh.comm, tags=[presence(tag) for tag in tags])
+
+
+def _lasting_comm(comm: MPI.Comm) -> MPI.Comm:
+    """A communicator of the same ranks. DOLFINx frees `comm` with its own mesh."""
+    if MPI.Comm.Compare(comm, MPI.COMM_WORLD) == MPI.CONGRUENT:
+        return MPI.COMM_WORLD
+    if comm.size == 1:
+        return MPI.COMM_SELF
+    return comm.Dup()
+
+
+def _original_cell_indices(msh: "dolfinx.mesh.Mesh") -> Array:
     try:
-        return topology.original_cell_index
-    except RuntimeError:  # A submesh has none.
+        return msh.topology.original_cell_index
+    except RuntimeError:  # A submesh has no original indices.
         return np.zeros(0, np.int64)
 
 
-def _input_order(
-    comm: MPI.Comm, index_map: Any, given: Array
-) -> tuple[Callable[[Array], Array], Array]:
-    """Sort DOLFINx's nodes or cells, across the ranks, by their indices in its own input.
+class _InputOrder:
+    """Sorts DOLFINx's nodes or cells, across the ranks, by their indices in DOLFINx's input.
 
-    Returns:
-        A function that sorts rows of the local items, and each local item's new global index.
+    If any of those indices is unknown, DOLFINx's own global order is kept.
+
+    Attributes:
+        indices: The global index after sorting of each local node or cell, ghosts included.
     """
-    size = index_map.size_local
-    is_known = reduce(comm, len(given) >= size and (given[:size] >= 0).all(), MPI.LAND)
-    keys = np.asarray(given[:size] if is_known else np.arange(*index_map.local_range), np.int64)
-    exchange = Exchange(comm, sorting_ranks(comm, keys))
-    order = np.argsort(exchange.send(keys), kind="stable")
-    numbers = exchange.reply(rank_offsets(comm, len(order))[comm.rank] + np.argsort(order))
-    numbers = np.concatenate([numbers, fetch(comm, numbers, index_map.ghosts)])
-    return lambda rows: exchange.send(rows[:size])[order], numbers
+
+    def __init__(
+        self, comm: MPI.Comm, index_map: "dolfinx.common.IndexMap", input_indices: Array
+    ) -> None:
+        self._num_owned = index_map.size_local
+        keys = input_indices[: self._num_owned]
+        is_known = len(keys) == self._num_owned and (keys >= 0).all()
+        if not reduce(comm, is_known, MPI.LAND):
+            keys = np.arange(*index_map.local_range)
+        keys = np.asarray(keys, np.int64)
+
+        self._exchange = Exchange(comm, sorting_ranks(comm, keys))
+        self._order = np.argsort(self._exchange.send(keys), kind="stable")
+
+        first = rank_offsets(comm, len(self._order))[comm.rank]
+        owned = self._exchange.reply(first + np.argsort(self._order))
+        ghosts = fetch(comm, owned, index_map.ghosts)
+        self.indices = np.concatenate([owned, ghosts])
+
+    def sort(self, rows: Array) -> Array:
+        """This rank's share of the sorted rows, from a row for each local node or cell."""
+        return self._exchange.send(rows[: self._num_owned])[self._order]
 
 
-def _curves(msh: Any, ring: list[int]) -> tuple[Array | None, Array | None]:
-    """The bends (cells, sides, ...) and the centers of an `Outline`, if the cells have any."""
-    element = msh.ufl_domain().ufl_coordinate_element().basix_element
+def _raw_mesh(
+    msh: "dolfinx.mesh.Mesh", ring: list[int], node_order: _InputOrder, cell_order: _InputOrder
+) -> RawMesh:
+    """This rank's share of the points and the cells, in the order of DOLFINx's input."""
     geometry = msh.geometry
+    corners = cell_order.sort(node_order.indices[geometry.dofmaps[0][:, ring]])
+    points = node_order.sort(geometry.x[:, : geometry.dim].astype(float))
+    offsets = len(ring) * np.arange(len(corners) + 1)
+    raw = RawMesh.polygons(points, offsets, corners.ravel())
+    return dataclasses.replace(raw, curves=_curves(msh, ring, cell_order))
+
+
+def _curves(msh: "dolfinx.mesh.Mesh", ring: list[int], cell_order: _InputOrder) -> Curves | None:
+    """The shapes of the sorted cells, or None if the coordinate element is of degree 1.
+
+    The element's nodes need not be evenly spaced, so its map is evaluated along the sides.
+    """
+    element = msh.ufl_domain().ufl_coordinate_element().basix_element
     if element.degree == 1:
-        return None, None
-    x = geometry.x[geometry.dofmaps[0], : geometry.dim].astype(float)
+        return None
+    geometry = msh.geometry
+    nodes = geometry.x[geometry.dofmaps[0], : geometry.dim].astype(float)  # (cells, nodes, dim)
     t = np.arange(1, element.degree)[:, None] / element.degree
 
     def on_chords(corners: Array) -> Array:
-        return (1 - t) * corners[..., None, :] + t * np.roll(corners, -1, -2)[..., None, :]
+        """Evenly spaced points (..., sides, degree - 1, dim) between successive corners."""
+        starts = corners[..., None, :]
+        ends = np.roll(corners, -1, axis=-2)[..., None, :]
+        return (1 - t) * starts + t * ends
 
-    def mapped(reference: Array) -> Array:
-        weights = element.tabulate(0, reference.reshape(-1, 2).astype(element.dtype))[0, ..., 0]
-        return x[:, :1] + weights @ (x - x[:, :1])
+    def mapped(reference_points: Array) -> Array:
+        """The images (cells, points, dim) of some points of the reference cell."""
+        reference_points = reference_points.reshape(-1, 2).astype(element.dtype)
+        weights = element.tabulate(0, reference_points)[0, ..., 0]
+        origins = nodes[:, :1]
+        return origins + weights @ (nodes - origins)
 
-    chords = on_chords(x[:, ring])
-    bends = mapped(on_chords(_REFERENCE[ring])).reshape(chords.shape) - chords
+    chords = on_chords(nodes[:, ring])
+    bends = mapped(on_chords(_REFERENCE_VERTICES[ring])).reshape(chords.shape) - chords
     noise = 16 * np.finfo(geometry.x.dtype).eps * np.abs(chords).max(axis=(2, 3))
     bends[np.abs(bends).max(axis=(2, 3)) <= noise] = 0
-    return bends, mapped(np.array([0.5, 0.5]))[:, 0] if len(ring) == 4 else None
+    bends = cell_order.sort(bends).reshape(-1, *bends.shape[2:])
+
+    if len(ring) == 3:
+        return Curves(bends)
+    centers = mapped(np.array([0.5, 0.5]))[:, 0]
+    return Curves(bends, cell_order.sort(centers))
 
 
-def _move_tags(msh: Any, tags: Any, result: Mesh, nodes: Array, cells: Array) -> MeshTags:
-    """A cell is known by its index, and an edge or a vertex by those of its nodes."""
+def _converted_tags(
+    msh: "dolfinx.mesh.Mesh",
+    tags: "dolfinx.mesh.MeshTags",
+    result: Mesh,
+    node_indices: Array,
+    cell_indices: Array,
+) -> MeshTags:
+    """Put DOLFINx's tags on the entities of the converted mesh `result`. Collective.
+
+    Entities are matched by keys. The key of a cell is its index in the input, and the key of an
+    edge or a vertex is the indices of its points. `node_indices` and `cell_indices` give those
+    indices for DOLFINx's local nodes and cells.
+    """
     from dolfinx.mesh import entities_to_geometry
 
-    if tags.dim == 2:
-        theirs = cells[tags.indices, None]
-        ours = result.topology.original_cell_index[:, None]
+    dim = tags.dim
+    if dim == 2:
+        tagged_keys = cell_indices[tags.indices, None]
+        result_keys = result.topology.original_cell_index[:, None]
     else:
-        msh.topology.create_connectivity(tags.dim, 2)
-        msh.topology.create_connectivity(2, tags.dim)
-        ends = entities_to_geometry(msh, tags.dim, tags.indices)[:, : tags.dim + 1]
-        vertices = result.topology.connectivity(tags.dim, 0).array
-        theirs = nodes[ends]
-        ours = result.geometry.input_global_indices[vertices]
-    keys = np.concatenate([each.reshape(-1, tags.dim % 2 + 1) for each in (theirs, ours)])
-    index_map, items = number_keys(result.comm, np.sort(keys, axis=1))
-    tagged = items[: len(theirs)]
-    own = items[len(theirs) :]
+        msh.topology.create_connectivity(dim, 2)
+        msh.topology.create_connectivity(2, dim)
+        ends = entities_to_geometry(msh, dim, tags.indices)[:, : dim + 1]
+        tagged_keys = node_indices[ends].reshape(-1, dim + 1)
+        vertices = result.topology.connectivity(dim, 0).array
+        result_keys = result.geometry.input_global_indices[vertices].reshape(-1, dim + 1)
 
+    # Equal keys on any ranks become one item of an index map, which carries the values across.
+    keys = np.sort(np.concatenate([tagged_keys, result_keys]), axis=1)
+    index_map, items = number_keys(result.comm, keys)
+    tagged_items = items[: len(tagged_keys)]
+    result_items = items[len(tagged_keys) :]
+
+    # The ranks' values are combined by their maximum, so a rank without a value gives the least.
     least = min(result.comm.allgather(tags.values.min(initial=0)))
     values = np.full(len(index_map), least, tags.values.dtype)
-    values[tagged] = tags.values
-    entities = np.flatnonzero(marked_anywhere(index_map, tagged)[own])
-    values = combine(index_map, values, np.maximum)[own[entities]]
-    moved = meshtags(result, tags.dim, entities, values)
-    moved.name = tags.name
-    return moved
+    values[tagged_items] = tags.values
+    entities = np.flatnonzero(marked_anywhere(index_map, tagged_items)[result_items])
+    values = combine(index_map, values, np.maximum)[result_items[entities]]
+
+    converted = meshtags(result, dim, entities, values)
+    converted.name = tags.name
+    return converted

@@ -1,14 +1,16 @@
-"""Arrays whose rows are spread over the ranks in order, to and from a file.
+"""Write and read HDF5 datasets whose rows are spread over the ranks in order, with checksums.
 
-Rank 0 writes, and holds one other rank's share at a time. Every rank reads its own.
+Rank 0 does all the writing, and holds one other rank's share at a time. Every rank reads its own
+share. So h5py need not be built with MPI.
 """
 
 import contextlib
 import json
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -20,92 +22,117 @@ from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
 
+if TYPE_CHECKING:
+    import h5py
+
 T = TypeVar("T")
 
-_WORDS = 2**16  # Entries that the checksum takes at a time, so that they stay in the cache.
+Attributes: TypeAlias = dict[str, Any]
+"""The attributes of an HDF5 group. A value is a number, or anything that JSON can hold."""
+
+_BLOCK = 2**16  # The checksum takes this many entries at a time, so that they stay in the cache.
 
 
 @dataclass
 class Addition:
-    """What is to be written, by its path in the file. All ranks list the same paths.
+    """What one call adds to a checkpoint, by HDF5 path. All ranks list the same paths.
 
     Attributes:
-        facts: The attributes of groups. Any but a number is written as JSON.
+        attributes: The attributes of each group. Any value but a number is written as JSON.
         arrays: This rank's rows of each dataset.
         removed: Groups that are deleted, if the file has them, before anything is written.
     """
 
-    facts: dict[str, dict[str, Any]] = field(default_factory=dict)
+    attributes: dict[str, Attributes] = field(default_factory=dict)
     arrays: dict[str, Array] = field(default_factory=dict)
     removed: list[str] = field(default_factory=list)
 
     def write(self, comm: MPI.Comm, path: Path, drafts: Drafts | None) -> None:
-        """Add all of it to a file, or none of it. With `drafts` it starts anew. Collective."""
+        """Add everything to a file, or nothing. With `drafts`, the file starts anew. Collective."""
         with contextlib.ExitStack() as stack:
-            file: Any = None
+            file = None
             with collective(comm):
                 if comm.rank == 0:
-                    file = stack.enter_context(_changing(path, drafts))
+                    file = stack.enter_context(_open_for_adding(path, drafts))
                     self._write_groups(file)
+
             for name, rows in self.arrays.items():
                 _write_array(comm, file, name, np.ascontiguousarray(rows))
-            with collective(comm):
-                stack.close()
 
-    def _write_groups(self, file: Any) -> None:
-        for name in filter(file.__contains__, self.removed):
-            del file[name]
-        for name, facts in self.facts.items():
-            attributes = file.require_group(name).attrs
-            for key, value in facts.items():
-                is_number = isinstance(value, int | float)
-                attributes[key] = value + 0 if is_number else np.bytes_(json.dumps(value))
+            with collective(comm):
+                stack.close()  # This commits the addition, which may fail.
+
+    def _write_groups(self, file: "h5py.File") -> None:
+        for name in self.removed:
+            if name in file:
+                del file[name]
+
+        for name, attributes in self.attributes.items():
+            stored = file.require_group(name).attrs
+            for key, value in attributes.items():
+                if isinstance(value, int | float):
+                    stored[key] = value + 0  # Adding 0 turns a bool into an integer.
+                else:
+                    stored[key] = np.bytes_(json.dumps(value))
 
 
 @contextlib.contextmanager
-def _changing(path: Path, drafts: Drafts | None) -> Iterator[Any]:
-    """An `h5py.File` to add to. Readers wait while the file at `path` changes."""
+def _open_for_adding(path: Path, drafts: Drafts | None) -> Iterator["h5py.File"]:
+    """Open the file, or a draft that replaces it. Readers wait while the file at `path` changes."""
     if drafts is None:
-        with locks.changing(path), journal.adding(path, False) as file:
+        with locks.changing(path), journal.adding(path, is_new=False) as file:
             yield file
         return
+
     with drafts:
-        with drafts.draft(path) as draft, journal.adding(draft, True) as file:
+        with drafts.draft(path) as draft, journal.adding(draft, is_new=True) as file:
             yield file
         with locks.changing(path):
             drafts.publish()
 
 
-def facts_of(group: Any) -> dict[str, Any]:
-    """The attributes of a group."""
-    values = {key: np.asarray(value).tolist() for key, value in group.attrs.items()}
-    return {key: json.loads(v) if isinstance(v, bytes) else v for key, v in values.items()}
-
-
-def _write_array(comm: MPI.Comm, file: Any, name: str, rows: Array) -> None:
+def _write_array(comm: MPI.Comm, file: "h5py.File | None", name: str, rows: Array) -> None:
     """Write all ranks' rows as one dataset. `file` is None except on rank 0. Collective."""
+    row_shape = rows.shape[1:]
     offsets = rank_offsets(comm, len(rows))
     checksum = reduce(comm, _checksum(rows, offsets[comm.rank]))
     with collective(comm):
         if file is not None:
-            dataset = file.create_dataset(name, (offsets[-1], *rows.shape[1:]), rows.dtype)
+            dataset = file.create_dataset(name, (offsets[-1], *row_shape), rows.dtype)
             dataset.attrs["checksum"] = checksum
-    for source in np.flatnonzero(np.diff(offsets)) if np.prod(rows.shape[1:]) else ():
-        share = rows
-        if source:
-            count = offsets[source + 1] - offsets[source] if comm.rank == 0 else 0
-            share = np.empty((count, *rows.shape[1:]), rows.dtype)
-            counts = share.size * (np.arange(comm.size) == source)
-            comm.Gatherv(rows if comm.rank == source else rows[:0], [share, counts])
+    if math.prod(row_shape) == 0:
+        return
+
+    counts = np.diff(offsets)
+    for source in np.flatnonzero(counts).tolist():
+        share = rows if source == 0 else _send_to_root(comm, rows, source, counts[source])
         with collective(comm):
             if file is not None:
                 dataset[offsets[source] : offsets[source + 1]] = share
 
 
-class Reader:
-    """Gives arrays that match their checksums. All its calls are collective."""
+def _send_to_root(comm: MPI.Comm, rows: Array, source: int, count: int) -> Array:
+    """On rank 0, the `count` rows of the rank `source`; elsewhere, no rows. Collective."""
+    received = np.empty((count if comm.rank == 0 else 0, *rows.shape[1:]), rows.dtype)
+    sizes = np.zeros(comm.size, np.int64)
+    sizes[source] = received.size
+    comm.Gatherv(rows if comm.rank == source else rows[:0], [received, sizes])
+    return received
 
-    def __init__(self, comm: MPI.Comm, file: Any) -> None:
+
+def attributes_of(group: "h5py.Group") -> Attributes:
+    """The attributes of a group, as an `Addition` was given them."""
+    attributes = {}
+    for key, stored in group.attrs.items():
+        value = np.asarray(stored).tolist()
+        attributes[key] = json.loads(value) if isinstance(value, bytes) else value
+    return attributes
+
+
+class Reader:
+    """Reads a checkpoint, and checks every array against its checksum. All calls are collective."""
+
+    def __init__(self, comm: MPI.Comm, file: "h5py.File") -> None:
         self.comm = comm
         self._file = file
 
@@ -121,43 +148,48 @@ class Reader:
                 file = stack.enter_context(journal.reading(path))
             yield Reader(comm, file)
 
-    def ask_root(self, question: Callable[[Any], T]) -> T:
-        """What rank 0 finds in its `h5py.File`."""
+    def on_root(self, read: Callable[["h5py.File"], T]) -> T:
+        """Call a function with the file on rank 0, and give its result to all ranks."""
         with collective(self.comm), as_damage():
-            answer = question(self._file) if self.comm.rank == 0 else None
-        return self.comm.bcast(answer)
+            result = read(self._file) if self.comm.rank == 0 else None
+        return self.comm.bcast(result)
 
-    def facts(self, name: str) -> dict[str, Any]:
+    def attributes(self, name: str) -> Attributes:
         """The attributes of a group."""
         with collective(self.comm), as_damage():
-            facts = facts_of(self._file[name])
-        return facts
+            attributes = attributes_of(self._file[name])
+        return attributes
 
     def whole(self, name: str) -> Array:
-        """All of an array, on every rank."""
+        """All rows of an array, on every rank."""
         with collective(self.comm), as_damage():
             values = self._file[name][()]
-            self._check(name, _checksum(values, 0), len(values))
+            self._check(name, int(_checksum(values, 0)), len(values))
         return values
 
     def share(self, name: str, count: int | None = None) -> Array:
-        """This rank's rows, which follow the earlier ranks'. By default all get equally many."""
+        """This rank's `count` rows of an array, which follow the rows of the lower ranks.
+
+        By default, the rows are divided evenly among the ranks.
+        """
         comm = self.comm
         with collective(comm), as_damage():
             dataset = self._file[name]
-            even = np.diff(np.arange(comm.size + 1) * len(dataset) // comm.size)
-        offsets = rank_offsets(comm, even[comm.rank] if count is None else count)
+            even_counts = np.diff(np.arange(comm.size + 1) * len(dataset) // comm.size)
+        offsets = rank_offsets(comm, even_counts[comm.rank] if count is None else count)
+
         with collective(comm), as_damage():
             rows = dataset[offsets[comm.rank] : offsets[comm.rank + 1]]
-            checksum = _checksum(rows, offsets[comm.rank])
-        checksum = reduce(comm, checksum)
+            local_checksum = _checksum(rows, offsets[comm.rank])
+        checksum = int(reduce(comm, local_checksum))
+
         with collective(comm), as_damage():
             self._check(name, checksum, offsets[-1])
         return rows
 
-    def _check(self, name: str, checksum: Any, count: int) -> None:
+    def _check(self, name: str, checksum: int, num_rows: int) -> None:
         dataset = self._file[name]
-        if len(dataset) != count or int(dataset.attrs["checksum"]) != int(checksum):
+        if len(dataset) != num_rows or int(dataset.attrs["checksum"]) != checksum:
             raise MeshError(f"the file is damaged: {name} does not match its checksum.")
 
 
@@ -176,18 +208,21 @@ def as_damage() -> Iterator[None]:
         ) from error
 
 
-def _checksum(rows: Array, first_row: int) -> Array:
-    """The share of some rows in Σ (2i + 1) hᵢ modulo 2⁶⁴, where hᵢ mixes the bits of entry i.
+def _checksum(rows: Array, first_row: int) -> np.uint64:
+    """The part that some rows contribute to Σ (2i + 1) (wᵢ xor (wᵢ >> 32)) modulo 2⁶⁴.
 
-    The shares add up to the same checksum however the rows are divided among the ranks.
+    Here wᵢ is entry i of the whole array, as the 64 bits of a double or of a signed integer. The
+    parts add up to the same checksum however the rows are divided among the ranks.
     """
     entries = rows.reshape(-1)
-    total: Array = np.zeros(1, np.uint64)
-    first = int(first_row * np.prod(rows.shape[1:]))
-    kind = "f8" if rows.dtype.kind == "f" else "i8"
-    for start in range(0, len(entries), _WORDS):
-        words: Array = entries[start : start + _WORDS].astype(kind).view(np.uint64)
+    first_entry = int(first_row) * math.prod(rows.shape[1:])
+    dtype = np.float64 if rows.dtype.kind == "f" else np.int64
+
+    total: Array = np.zeros(1, np.uint64)  # An array wraps round without a warning of overflow.
+    for start in range(0, len(entries), _BLOCK):
+        words: Array = entries[start : start + _BLOCK].astype(dtype).view(np.uint64)
         words ^= words >> np.uint64(32)
-        lowest = 2 * (first + start) + 1
-        total += words @ np.arange(lowest, lowest + 2 * len(words), 2, dtype=np.uint64)
+        first_weight = 2 * (first_entry + start) + 1
+        weights = np.arange(first_weight, first_weight + 2 * len(words), 2, dtype=np.uint64)
+        total += words @ weights
     return total[0]

@@ -1,8 +1,10 @@
-"""Charts as data: lists of arithmetic steps, and the coefficients of splines."""
+"""Store charts as data: a formula as a list of arithmetic steps, and a spline by its coefficients.
+
+docs/checkpoints.md describes the kinds of chart and the steps.
+"""
 
 import json
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,78 +19,107 @@ from vem_petsc.symbolic.calculus import COORDINATE
 from vem_petsc.symbolic.graph import OPERATIONS, Node, Symbol, apply, in_order, leaf, number
 from vem_petsc.utilities.arrays import Array
 
-_LEAVES: dict[str, Callable[[Any], Node]] = {
-    "number": number,
-    "s": lambda axis: leaf(Symbol(COORDINATE, int(axis))),
-    "x": lambda axis: POINT[int(axis)],
-    "parameter": lambda index: PARAMETERS[int(index)],
-    "warp": lambda first: leaf(Symbol(Warp(int(first)))),
-}
-_NAMES = {COORDINATE: "s", POINT: "x", PARAMETERS: "parameter"}
-_SPLINE = "coefficients", "origin", "to_pixels"
-_OF_FORMULAS: dict[str, Callable[[list[Node]], Metric]] = {
-    "formula": Metric,
-    "faces": lambda position: polyhedral_metric(np.array(position)),
-    "level set": lambda value: Lift(LevelSet(*value)).metric,
-}
+_SPLINE_ARRAYS = ("coefficients", "origin", "to_pixels")
+_SOURCE_NAMES = {COORDINATE: "s", POINT: "x", PARAMETERS: "parameter"}
 
 
 def add_chart(addition: Addition, group: str, metric: Metric, is_root: bool) -> None:
-    """Add a chart to what is to be written. All ranks have it, so only rank 0 gives its rows."""
-    sources = {symbol.source for node in metric.position for symbol in node.symbols}
-    arrays: dict[str, Array] = {}
-    if metric is PLANE:
-        kind = "plane"
-    elif splines := [each for each in sources if isinstance(each, Spline)]:
-        kind = "spline"
-        arrays = {name: getattr(splines[0], name) for name in _SPLINE}
-    elif lifts := [each for each in sources if isinstance(each, Lift)]:
-        kind = "level set"
-        arrays = {"formula": _encoded([lifts[0].level_set.value])}
-    else:
-        kind = "faces" if isinstance(metric, FaceMetric) else "formula"
-        arrays = {"formula": _encoded(metric.position)}
-    addition.facts[group] = {"kind": kind}
-    addition.arrays |= {f"{group}/{n}": rows if is_root else rows[:0] for n, rows in arrays.items()}
+    """Add a chart to what is to be written. All ranks have the chart, so only rank 0 gives rows."""
+    kind, arrays = _as_arrays(metric)
+    addition.attributes[group] = {"kind": kind}
+    for name, rows in arrays.items():
+        addition.arrays[f"{group}/{name}"] = rows if is_root else rows[:0]
 
 
 def read_chart(reader: Reader, group: str) -> Metric:
     """Read a chart that `add_chart` has stored. Collective."""
-    kind = reader.facts(group).get("kind")
+    kind = str(reader.attributes(group).get("kind"))
     if kind == "plane":
         return PLANE
-    names = _SPLINE if kind == "spline" else ["formula"]
+
+    names = _SPLINE_ARRAYS if kind == "spline" else ("formula",)
     arrays = [reader.whole(f"{group}/{name}") for name in names]
     with collective(reader.comm), as_damage():
-        if kind == "spline":
-            metric = SplineChart(Spline(*arrays))._metric
-        else:
-            metric = _OF_FORMULAS[str(kind)](_decoded(*arrays))
+        metric = _from_arrays(kind, arrays)
     return metric
 
 
+def _as_arrays(metric: Metric) -> tuple[str, dict[str, Array]]:
+    """The kind of a chart, and its datasets by name."""
+    if metric is PLANE:
+        return "plane", {}
+
+    sources = {symbol.source for node in metric.position for symbol in node.symbols}
+    splines = [source for source in sources if isinstance(source, Spline)]
+    if splines:
+        return "spline", {name: getattr(splines[0], name) for name in _SPLINE_ARRAYS}
+    lifts = [source for source in sources if isinstance(source, Lift)]
+    if lifts:
+        return "level set", {"formula": _encoded([lifts[0].level_set.value])}
+
+    kind = "faces" if isinstance(metric, FaceMetric) else "formula"
+    return kind, {"formula": _encoded(metric.position)}
+
+
+def _from_arrays(kind: str, arrays: list[Array]) -> Metric:
+    """The inverse of `_as_arrays`, for any chart but the plane."""
+    if kind == "spline":
+        return SplineChart(Spline(*arrays))._metric
+    if kind == "level set":
+        return Lift(LevelSet(*_decoded(*arrays))).metric
+    if kind == "faces":
+        return polyhedral_metric(np.array(_decoded(*arrays)))
+    if kind == "formula":
+        return Metric(_decoded(*arrays))
+    raise KeyError(kind)
+
+
 def _encoded(results: Sequence[Node]) -> Array:
-    """The bytes of a formula in JSON: its steps, which refer to earlier ones, and its results."""
-    places = {node: place for place, node in enumerate(in_order(results))}
-
-    def step(node: Node) -> list[Any]:
-        if node.operation != "symbol":
-            return [node.operation, *([places[each] for each in node.operands] or [node.value])]
-        source = node.value.source
-        is_warp = isinstance(source, Warp)
-        return ["warp", source.first] if is_warp else [_NAMES[source], node.value.component]
-
-    formula = {"steps": list(map(step, places)), "results": [places[node] for node in results]}
+    """A formula as the bytes of JSON: its steps, which refer to earlier steps, and its results."""
+    positions = {node: position for position, node in enumerate(in_order(results))}
+    formula = {
+        "steps": [_step(node, positions) for node in positions],
+        "results": [positions[node] for node in results],
+    }
     return np.frombuffer(json.dumps(formula).encode(), np.uint8)
+
+
+def _step(node: Node, positions: dict[Node, int]) -> list[str | float]:
+    """A node as a name and its arguments. An operand is given by its position among the steps."""
+    if node.operands:
+        return [node.operation, *(positions[operand] for operand in node.operands)]
+    if node.operation == "number":
+        return ["number", node.value]
+
+    symbol = node.value
+    if isinstance(symbol.source, Warp):
+        return ["warp", symbol.source.first]
+    return [_SOURCE_NAMES[symbol.source], symbol.component]
 
 
 def _decoded(text: Array) -> list[Node]:
     """The results of an encoded formula. Steps name only arithmetic, so a file cannot run code."""
     formula = json.loads(text.tobytes())
-    nodes = list[Node]()
+    nodes: list[Node] = []
     for name, *arguments in formula["steps"]:
         if name in OPERATIONS:
-            nodes.append(apply(name, *(nodes[place] for place in arguments)))
+            operands = [nodes[position] for position in arguments]
+            nodes.append(apply(name, *operands))
         else:
-            nodes.append(_LEAVES[name](*arguments))
-    return [nodes[place] for place in formula["results"]]
+            nodes.append(_leaf(name, *arguments))
+    return [nodes[position] for position in formula["results"]]
+
+
+def _leaf(name: str, argument: float) -> Node:
+    """The node of a step that has no operands."""
+    if name == "number":
+        return number(argument)
+    if name == "s":
+        return leaf(Symbol(COORDINATE, int(argument)))
+    if name == "x":
+        return POINT[int(argument)]
+    if name == "parameter":
+        return PARAMETERS[int(argument)]
+    if name == "warp":
+        return leaf(Symbol(Warp(int(argument))))
+    raise KeyError(name)

@@ -1,40 +1,74 @@
-"""The functions and steps that a checkpoint has. Each is opened only when it is needed.
+"""Find the functions and the time steps that a checkpoint has.
 
-So a step costs the same however many the file has, and damage to one leaves the others readable.
+A *series* is all the steps that were written under one name. A step is opened only when it is
+needed. So a step costs the same however many the file has, and damage to one step leaves the others
+readable.
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.checkpoint.arrays import facts_of
+from vem_petsc.io.checkpoint.arrays import attributes_of
 from vem_petsc.io.parsing.hdf5 import is_checkpoint
 
 if TYPE_CHECKING:
     import h5py
 
 VERSION = 1
-# A sum of time steps is off by rounding. It finds the nearest time within these fractions of that
-# time's distance from the next, and of its size.
-_OF_STEP = 1e-6
-_OF_TIME = 1e-9
+
+# A time that is a sum of time steps is off by rounding. So a time that was never written finds the
+# nearest stored time, if it lies within both of these fractions: of the distance from that stored
+# time to the next, and of the size of that stored time.
+_TOLERANCE_OF_STEP = 1e-6
+_TOLERANCE_OF_TIME = 1e-9
+
 _DAMAGE = KeyError, OSError, RuntimeError  # What h5py raises when one of HDF5's checksums fails.
+
+
+class StoredField(NamedTuple):
+    """One field of a function space. The file holds it as a list in JSON."""
+
+    family: str
+    degree: int
+    shape: list[int]
+    is_symmetric: bool
+
+    def __str__(self) -> str:
+        """The field as a user would give it to `functionspace`."""
+        arguments = [f'"{self.family}"', str(self.degree)]
+        if self.shape:
+            arguments.append(str(tuple(self.shape)))
+        if self.is_symmetric:
+            arguments.append("True")
+        return f"({', '.join(arguments)})"
 
 
 @dataclass(frozen=True)
 class StoredSeries:
-    """The steps of the functions of one name, which count from 0 in the order of writing."""
+    """The steps that were written under one name.
+
+    Attributes:
+        group: The HDF5 group. Its subgroups 0, 1, ... are the steps, in the order of writing.
+        space: The fields of the function space.
+        num_steps: The number of steps.
+    """
 
     group: str
-    space: list[list[Any]]
+    space: list[StoredField]
     num_steps: int
 
 
 @dataclass(frozen=True)
 class Catalogue:
-    """The series whose names can be read, and the number of all."""
+    """The series in a file.
+
+    Attributes:
+        series: The series whose names can be read, by name.
+        size: The number of all series, the damaged ones included.
+    """
 
     series: dict[str, StoredSeries]
     size: int
@@ -48,6 +82,7 @@ class Catalogue:
         """The series of a name."""
         if name in self.series:
             return self.series[name]
+
         known = ", ".join(map(repr, self.series)) or "none"
         if self.num_damaged:
             raise MeshError(
@@ -57,29 +92,35 @@ class Catalogue:
         raise MeshError(f"there is no function {name!r}; set u.name. The file has {known}.")
 
 
-def catalogue(file: "h5py.File") -> Catalogue:
-    """The series in a file. It must be a checkpoint of this version of the format."""
+def read_catalogue(file: "h5py.File") -> Catalogue:
+    """The series in a file, which must be a checkpoint of this version of the format."""
     if not is_checkpoint(file):
         raise MeshError("this HDF5 file is no checkpoint; for a mesh, use io.read_mesh.")
-    if (version := int(file.attrs["version"])) != VERSION:
+    version = int(file.attrs["version"])
+    if version != VERSION:
         raise MeshError(
             f"the file has version {version} of the format, and this vem-petsc reads version "
             f"{VERSION}; install a later one."
         )
-    found = {}
+
+    series = {}
     size = len(file["functions"])
     for number in range(size):
         try:
             group = file[f"functions/{number}"]
-            facts = facts_of(group)
-            found[facts["name"]] = StoredSeries(group.name, facts["space"], len(group))
+            attributes = attributes_of(group)
+            space = [StoredField(*field) for field in attributes["space"]]
+            series[attributes["name"]] = StoredSeries(group.name, space, len(group))
         except _DAMAGE:
             continue
-    return Catalogue(found, size)
+    return Catalogue(series, size)
 
 
 class Timeline:
-    """The times of a series in one state of the file. They are read from the last step backwards.
+    """The times of a series, for as long as the file does not change.
+
+    The times are read from the last step backwards, and only as far as a call needs them. If
+    several steps have the same time, the last of them counts.
 
     Attributes:
         damaged: The steps met so far whose times cannot be read, descending.
@@ -89,36 +130,38 @@ class Timeline:
         self.damaged: list[int] = []
         self._name = name
         self._series = series
-        self._steps: dict[float, int] = {}
+        self._steps: dict[float, int] = {}  # The step of each time, in the order of reading.
         self._num_unread = series.num_steps
 
     def times(self, file: "h5py.File") -> list[float]:
         """All times that can be read, ascending."""
         while self._num_unread:
-            self._read_one(file)
+            self._read_previous(file)
         return sorted(self._steps)
 
     def find(self, file: "h5py.File", t: float | None) -> tuple[int, float]:
-        """The last step that was written for a time, or the last of all, and its own time."""
+        """The step for the time t, or the last step if t is None; and the time stored with it."""
         if t is None:
             return self._last(file)
         while self._num_unread and t not in self._steps:
-            self._read_one(file)
-        time = float(t) if t in self._steps else self._rounded(self.times(file), t)
+            self._read_previous(file)
+        time = float(t) if t in self._steps else self._nearest(self.times(file), t)
         return self._steps[time], time
 
     def _last(self, file: "h5py.File") -> tuple[int, float]:
         step = self._series.num_steps - 1
         if self._num_unread > step:
-            self._read_one(file)
+            self._read_previous(file)
         if step in self.damaged:
             raise MeshError(
                 f"the file is damaged in the last step of {self._name!r}; give one of "
                 f"times({self._name!r})."
             )
-        return step, next(iter(self._steps))
+        time = next(iter(self._steps))  # The last step was read first.
+        return step, time
 
-    def _read_one(self, file: "h5py.File") -> None:
+    def _read_previous(self, file: "h5py.File") -> None:
+        """Read the time of the last step that is still unread."""
         step = self._num_unread - 1
         try:
             time = float(file[f"{self._series.group}/{step}"].attrs["time"])
@@ -127,14 +170,16 @@ class Timeline:
             self.damaged.append(step)
         self._num_unread = step
 
-    def _rounded(self, times: list[float], t: float) -> float:
-        """The time that differs from `t`, which was not written, by rounding alone."""
+    def _nearest(self, times: list[float], t: float) -> float:
+        """The stored time that differs from t by rounding alone. Raise `MeshError` if none does."""
         if times:
             nearest = times[np.abs(np.subtract(times, t)).argmin()]
-            gaps = (abs(time - nearest) for time in times if time != nearest)
-            gap = min(gaps, default=abs(nearest))
-            if abs(t - nearest) <= min(_OF_STEP * gap, _OF_TIME * max(abs(nearest), gap)):
+            distances = [abs(time - nearest) for time in times if time != nearest]
+            spacing = min(distances, default=abs(nearest))
+            size = max(abs(nearest), spacing)
+            if abs(t - nearest) <= min(_TOLERANCE_OF_STEP * spacing, _TOLERANCE_OF_TIME * size):
                 return nearest
+
         if self.damaged:
             raise MeshError(
                 f"the file is damaged in {len(self.damaged)} of the steps of {self._name!r}, and "

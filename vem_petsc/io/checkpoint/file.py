@@ -1,10 +1,10 @@
-"""The checkpoint that users hold."""
+"""`Checkpoint`, which saves a run so that it can go on later."""
 
 import contextlib
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from vem_petsc.errors import MeshError
 from vem_petsc.fem.function import Function
@@ -29,9 +29,9 @@ if TYPE_CHECKING:
 class Checkpoint:
     """One mesh with its charts and tags, and functions on it at any times, in an HDF5 file.
 
-    It can be read on any number of ranks, and without the script that made the mesh. Each call is
-    collective, and leaves the file complete. One that fails or is killed leaves it as it was.
-    Calls of several jobs take turns.
+    The file can be read on any number of ranks, and without the script that made the mesh. Each
+    call is collective, and leaves the file complete. A call that fails or is killed leaves the file
+    as it was. Calls of several jobs take turns.
 
     Args:
         comm: The mesh's communicator.
@@ -50,19 +50,25 @@ class Checkpoint:
         check_same(comm, mode=mode)
         if mode not in ("r", "w", "a"):
             raise ValueError(f'the mode must be "r", "w" or "a", not {mode!r}.')
+
         self._comm = comm
         self._mode = mode
         self._name = os.fspath(path)
         self._path: Path = comm.bcast(Path(path).absolute())
-        self._claim = locks.Claim(self._path, mode == "w")
-        self._authors = Authors(self._path, mode == "w")
-        self._timelines: dict[str, Timeline] = {}
-        self._stamp: object = None
         self._is_closed = False
-        with self._call():
+
+        replaces = mode == "w"
+        self._claim = locks.Claim(self._path, replaces)
+        self._authors = Authors(self._path, replaces)
+
+        # Rank 0 keeps the timelines until the file's inode, size or modification time changes.
+        self._timelines: dict[str, Timeline] = {}
+        self._file_state: tuple[int, int, int] | None = None
+
+        with self._public_call():
             if not self._is_new():
                 with self._reading():
-                    pass
+                    pass  # Opening the file checks its format and its version.
 
     def __enter__(self) -> "Checkpoint":
         return self
@@ -71,54 +77,65 @@ class Checkpoint:
         self.close()
 
     def close(self) -> None:
-        """Refuse any further calls, and let other jobs replace the file. It is complete."""
+        """Refuse any further calls, and let other jobs replace the file."""
         self._is_closed = True
         self._claim.release()
 
     def write_mesh(self, msh: Mesh, *tags: MeshTags) -> None:
-        """Write the mesh. If the file has it already, tags that are given replace the file's."""
+        """Write the mesh, unless the file has it. If tags are given, they replace the file's."""
         if not isinstance(msh, Mesh):
             raise TypeError(f"write_mesh takes a Mesh and its tags, not {type(msh).__name__}.")
         check_tags(msh, tags, "write_mesh writes a mesh")
-        with self._call(), self._adding(msh, "this") as (addition, _):
+        with self._public_call(), self._adding(msh, "this") as (addition, _):
             if tags:
                 meshes.add_tags(addition, msh, tags)
 
     def read_mesh(self) -> MeshData:
-        """The mesh, with all its `tags`. `cell_tags` and the like are the first of their kind."""
-        with self._call(), self._reading() as (reader, _):
+        """Read the mesh and its tags.
+
+        `tags` of the result has them all. `cell_tags`, `facet_tags` and `ridge_tags` are the first
+        tags of their dimension.
+        """
+        with self._public_call(), self._reading() as (reader, _):
             msh = meshes.read_mesh(reader)
             tags = meshes.read_tags(reader, msh)
-        firsts = (next((tag for tag in tags if tag.dim == dim), None) for dim in (2, 1, 0))
-        data = MeshData(msh, next(firsts), next(firsts), next(firsts), None, {})
+
+        first_tags: dict[int, MeshTags] = {}
+        for tag in tags:
+            first_tags.setdefault(tag.dim, tag)
+        data = MeshData(msh, first_tags.get(2), first_tags.get(1), first_tags.get(0), None, {})
         data.tags = tuple(tags)
         return data
 
     def write_function(self, u: Function, t: float = 0.0) -> None:
         """Add the values of u under its name, and its mesh if the file has none yet.
 
-        They take the place of any that were written for exactly the same time.
+        The values replace any that were written under that name for exactly the same time.
         """
         name = self._name_of(u, "write_function")
         t = checked_time(self._comm, t)
         V = u.function_space
-        with self._call(), self._adding(V.mesh, f"that of {name!r}") as (addition, catalogue):
-            new = StoredSeries(f"functions/{catalogue.size}", functions.described(V), 0)
-            series = catalogue.series.get(name, new)
+        with (
+            self._public_call(),
+            self._adding(V.mesh, f"that of {name!r}") as (addition, catalogue),
+        ):
+            series = catalogue.series.get(name)
+            if series is None:
+                series = StoredSeries(f"functions/{catalogue.size}", functions.describe_space(V), 0)
+                addition.attributes[series.group] = {"name": name, "space": series.space}
             _check_space(name, series, u)
             self._authors.check(u, t)
-            if series is new:
-                addition.facts[series.group] = {"name": name, "space": series.space}
-            step = f"{series.group}/{series.num_steps}"
-            addition.facts[step] = {"time": t}
-            functions.add_step(addition, step, V, u.x.array)
+
+            step_group = f"{series.group}/{series.num_steps}"
+            addition.attributes[step_group] = {"time": t}
+            functions.add_step(addition, step_group, V, u.x.array)
         self._authors.add(u, t)
 
     def read_function(self, u: Function, t: float | None = None) -> float:
-        """Fill u with the values of its name at a time, by default the last that were written.
+        """Fill u with the values stored under its name for a time, by default the last written.
 
         Returns:
-            That time.
+            The time that is stored with those values.
         """
         name = self._name_of(u, "read_function")
         V = u.function_space
@@ -127,15 +144,18 @@ class Checkpoint:
         def find(file: "h5py.File") -> tuple[int, float, int]:
             timeline = self._timeline(name, series)
             step, time = timeline.find(file, t)
-            return step, time, sum(each > step for each in timeline.damaged)
+            # Only a damaged step that was written later could have been the right one.
+            num_damaged = sum(damaged > step for damaged in timeline.damaged)
+            return step, time, num_damaged
 
-        with self._call(), self._reading() as (reader, catalogue):
+        with self._public_call(), self._reading() as (reader, catalogue):
             series = catalogue.find(name)
             self._check_mesh(reader, V.mesh, f"that of {name!r}")
             _check_space(name, series, u)
-            step, time, num_damaged = reader.ask_root(find)
+            step, time, num_damaged = reader.on_root(find)
             self._warn_of_damage(name, num_damaged)
             functions.read_step(reader, f"{series.group}/{step}", V, u.x.array)
+
         u.x.forget_norms()
         for formulas in u.formulas:
             formulas.clear()
@@ -149,18 +169,19 @@ class Checkpoint:
             return timeline.times(file), len(timeline.damaged)
 
         check_same(self._comm, name=name)
-        with self._call():
+        with self._public_call():
             if self._is_new():
                 return []
             with self._reading() as (reader, catalogue):
                 if name not in catalogue.series and not catalogue.num_damaged:
                     return []
                 series = catalogue.find(name)
-                times, num_damaged = reader.ask_root(find)
+                times, num_damaged = reader.on_root(find)
         self._warn_of_damage(name, num_damaged)
         return times
 
     def _name_of(self, u: Function, call: str) -> str:
+        """The name of the function that was passed to a call. All ranks must agree on it."""
         if not isinstance(u, Function):
             raise TypeError(f"{call} takes a fem.Function, not {type(u).__name__}.")
         check_same(self._comm, **{"the function's name": str(u.name)})
@@ -169,10 +190,10 @@ class Checkpoint:
     def _timeline(self, name: str, series: StoredSeries) -> Timeline:
         """The times of a series, as far as rank 0 has read them since the file last changed."""
         status = self._path.stat()
-        stamp = status.st_ino, status.st_size, status.st_mtime_ns
-        if stamp != self._stamp:
+        file_state = status.st_ino, status.st_size, status.st_mtime_ns
+        if file_state != self._file_state:
             self._timelines = {}
-            self._stamp = stamp
+            self._file_state = file_state
         return self._timelines.setdefault(name, Timeline(name, series))
 
     def _warn_of_damage(self, name: str, count: int) -> None:
@@ -181,8 +202,8 @@ class Checkpoint:
             warn(self._comm, f"{self._name}: {message}.")
 
     @contextlib.contextmanager
-    def _call(self) -> Iterator[None]:
-        """Wrap a public call, and name the file in its errors."""
+    def _public_call(self) -> Iterator[None]:
+        """Refuse a call if the file is closed, and put the file's name into the call's errors."""
         if self._is_closed:
             raise ValueError(f"{self._name} is closed; open it again.")
         with named(self._name):
@@ -197,35 +218,47 @@ class Checkpoint:
 
     @contextlib.contextmanager
     def _reading(self) -> Iterator[tuple[Reader, Catalogue]]:
+        """Open the file for reading during a block. Collective."""
         if self._is_new():
             raise MeshError("nothing has been written yet.")
         with Reader.of(self._comm, self._path) as reader:
-            yield reader, reader.ask_root(contents.catalogue)
+            yield reader, reader.on_root(contents.read_catalogue)
 
     @contextlib.contextmanager
-    def _adding(self, msh: Mesh, whose: str) -> Iterator[tuple[Addition, Catalogue]]:
-        """What is added in the block is written at its end, with the mesh if that is new."""
+    def _adding(self, msh: Mesh, subject: str) -> Iterator[tuple[Addition, Catalogue]]:
+        """Collect an addition during a block, and write it at the end of the block. Collective.
+
+        A new file gets the mesh as well. An old file must have the same mesh, which the error
+        otherwise calls `subject`.
+        """
         if self._mode == "r":
             raise ValueError(f'{self._name} is open for reading; open it with the mode "a".')
         check_comm(self._name, self._comm, msh.comm)
+
         addition = Addition()
         with locks.held_by_root(self._comm, self._claim.turn()):
             is_new = self._is_new()
             if is_new:
                 on_root(self._comm, lambda: _check_replaceable(self._path), None)
                 catalogue = Catalogue({}, 0)
-                addition.facts["/"] = {"format": CHECKPOINT_FORMAT, "version": contents.VERSION}
-                addition.facts |= {"functions": {}, "tags": {"count": 0}}
+                addition.attributes |= {
+                    "/": {"format": CHECKPOINT_FORMAT, "version": contents.VERSION},
+                    "functions": {},
+                    "tags": {"count": 0},
+                }
                 meshes.add_mesh(addition, msh)
             else:
                 with self._reading() as (reader, catalogue):
-                    self._check_mesh(reader, msh, whose)
-            yield addition, catalogue
-            addition.write(self._comm, self._path, self._claim.drafts() if is_new else None)
+                    self._check_mesh(reader, msh, subject)
 
-    def _check_mesh(self, reader: Reader, msh: Mesh, whose: str) -> None:
+            yield addition, catalogue
+
+            drafts = self._claim.drafts() if is_new else None
+            addition.write(self._comm, self._path, drafts)
+
+    def _check_mesh(self, reader: Reader, msh: Mesh, subject: str) -> None:
         check_comm(self._name, self._comm, msh.comm)
-        meshes.check_mesh(reader, msh, whose)
+        meshes.check_mesh(reader, msh, subject)
 
 
 def _check_replaceable(path: Path) -> None:
@@ -243,15 +276,12 @@ def _check_replaceable(path: Path) -> None:
 
 
 def _check_space(name: str, series: StoredSeries, u: Function) -> None:
-    def spelled(space: list[list[Any]]) -> str:
-        fields = (
-            f'("{family}", {degree}{f", {tuple(shape)}" * bool(shape)}{", True" * is_symmetric})'
-            for family, degree, shape, is_symmetric in space
-        )
-        return " with ".join(fields)
-
-    if (own := functions.described(u.function_space)) != series.space:
+    """Refuse a function whose space is not the space of the stored series."""
+    space = functions.describe_space(u.function_space)
+    if space != series.space:
+        stored = " with ".join(map(str, series.space))
+        given = " with ".join(map(str, space))
         raise MeshError(
-            f"the file's {name!r} is in the space {spelled(series.space)}, and this function is in "
-            f"another, {spelled(own)}. Use a function of that space, or another name."
+            f"the file's {name!r} is in the space {stored}, and this function is in another, "
+            f"{given}. Use a function of that space, or another name."
         )

@@ -1,6 +1,7 @@
-"""A mesh and its tags in a checkpoint: the cells with all their own data, in the file's order."""
+"""Store a mesh and its tags in a checkpoint. Each cell is stored with all of its own data."""
 
 import uuid
+import weakref
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +10,7 @@ from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.errors import MeshError
 from vem_petsc.io.checkpoint.arrays import Addition, Reader, as_damage
 from vem_petsc.io.checkpoint.charts import add_chart, read_chart
-from vem_petsc.io.checkpoint.order import FileOrder
+from vem_petsc.io.checkpoint.order import Route, file_order
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.distribution import distribute
 from vem_petsc.mesh.mesh import Mesh
@@ -19,23 +20,30 @@ from vem_petsc.parallel.rendezvous import anywhere
 from vem_petsc.parallel.runtime import MPI, stage
 from vem_petsc.utilities.arrays import Array, offsets_of
 
-_OF_CELLS = "charts", "parameters", "signs", "indices"
-_ENTITIES = "vertices", "edges", "cells"
-# Two meshes are the same within these fractions of the mesh's size and of its largest coordinate.
-_SAME = 1e-9, 1e-13
+_CELL_COLUMNS = ("charts", "parameters", "signs", "indices")  # Attributes of `Cells`.
+_ENTITY_NAMES = ("vertices", "edges", "cells")
+
+# Two meshes are the same if their coordinates differ by at most the sum of these fractions of the
+# mesh's size and of its largest coordinate.
+_TOLERANCE_OF_SIZE = 1e-9
+_TOLERANCE_OF_COORDINATE = 1e-13
+
+# A stored mesh has a random word as its identity. These are the identities of the stored meshes
+# that each mesh is known to equal, and so need not be compared with again.
+_identities: weakref.WeakKeyDictionary[Mesh, set[str]] = weakref.WeakKeyDictionary()
 
 
 def add_mesh(addition: Addition, msh: Mesh) -> None:
     """Add a mesh and its charts to what is to be written. Collective."""
     comm = msh.comm
-    order = FileOrder.of(msh)
+    order = file_order(msh)
     metrics = msh.geometry.metrics
     identity = comm.bcast(uuid.uuid4().hex)
-    _identities(msh).add(identity)
-    addition.facts["mesh"] = {
+    _add_identity(msh, identity)
+    addition.attributes["mesh"] = {
         "name": str(msh.name),
         "identity": identity,
-        "counts": _counts(msh),
+        "counts": _entity_counts(msh),
         "num_charts": len(metrics),
         "is_periodic": msh.is_periodic,
         "is_graded": msh.lineage.is_graded,
@@ -43,134 +51,181 @@ def add_mesh(addition: Addition, msh: Mesh) -> None:
     for number, metric in enumerate(metrics):
         add_chart(addition, f"mesh/charts/{number}", metric, comm.rank == 0)
 
-    cells = msh.geometry.cells.send(comm, order.ranks).take(order.arrivals)
+    cells = msh.geometry.cells.send(comm, order.ranks).take(order.permutation)
     polygons = cells.polygons
-    of_cells = {name: getattr(cells, name) for name in _OF_CELLS}
-    of_cells |= {"sizes": polygons.sizes, "landmarks": order.cells.to_file(_landmarks(msh))}
-    of_sides = {
-        "corners": polygons.corners,
-        "vertices": cells.vertices,
-        "labels": cells.labels,
-        "is_hanging": cells.is_hanging.astype(np.uint8),
-        "is_curved": (polygons.curves >= 0).astype(np.uint8),
-        "bulges": polygons.side_bulges(polygons.curved),
+    for name in _CELL_COLUMNS:
+        addition.arrays[f"mesh/cells/{name}"] = getattr(cells, name)
+    addition.arrays |= {
+        "mesh/cells/sizes": polygons.sizes,
+        "mesh/cells/landmarks": order.cells.to_file(_landmarks(msh)),
+        "mesh/sides/corners": polygons.corners,
+        "mesh/sides/vertices": cells.vertices,
+        "mesh/sides/labels": cells.labels,
+        "mesh/sides/is_hanging": cells.is_hanging.astype(np.uint8),
+        "mesh/sides/is_curved": (polygons.curves >= 0).astype(np.uint8),
+        "mesh/sides/bulges": polygons.side_bulges(polygons.curved),
     }
-    addition.arrays |= {f"mesh/cells/{name}": rows for name, rows in of_cells.items()}
-    addition.arrays |= {f"mesh/sides/{name}": rows for name, rows in of_sides.items()}
 
 
 def read_mesh(reader: Reader) -> Mesh:
     """The file's mesh, partitioned anew for the reader's ranks. Collective."""
     comm = reader.comm
-    facts = reader.facts("mesh")
-    metrics = [read_chart(reader, f"mesh/charts/{n}") for n in range(facts["num_charts"])]
-    sizes = reader.share("mesh/cells/sizes")
-    of_cells = {name: reader.share(f"mesh/cells/{name}", len(sizes)) for name in _OF_CELLS}
-    corners, vertices, labels, is_hanging, is_curved = (
-        reader.share(f"mesh/sides/{name}", int(sizes.sum()))
-        for name in ("corners", "vertices", "labels", "is_hanging", "is_curved")
-    )
-    bulges = reader.share("mesh/sides/bulges", int(np.count_nonzero(is_curved)))
-    with collective(comm), as_damage():
-        polygons = Polygons.straight(offsets_of(sizes), corners)
-        polygons = polygons.bend(np.flatnonzero(is_curved), bulges)
-        cells = Cells(polygons, vertices, labels, is_hanging.astype(bool), **of_cells)
+    attributes = reader.attributes("mesh")
+    metrics = [read_chart(reader, f"mesh/charts/{n}") for n in range(attributes["num_charts"])]
+    cells = _read_cells(reader)
+
+    # As in `refine`, a mesh that was refined locally is partitioned without regard to its charts.
+    is_graded = bool(attributes["is_graded"])
     with stage("Mesh"):
-        cells = distribute(comm, cells, 1 if facts["is_graded"] else len(metrics))
+        cells = distribute(comm, cells, 1 if is_graded else len(metrics))
         msh = Mesh(comm, metrics, cells, is_regular=True)
-    msh.name = facts["name"]
-    msh.is_periodic = bool(facts["is_periodic"])
-    msh.lineage.is_graded = bool(facts["is_graded"])
-    _identities(msh).add(facts["identity"])
+
+    msh.name = attributes["name"]
+    msh.is_periodic = bool(attributes["is_periodic"])
+    msh.lineage.is_graded = is_graded
+    _add_identity(msh, attributes["identity"])
     return msh
 
 
-def check_mesh(reader: Reader, msh: Mesh, whose: str) -> None:
-    """Raise `MeshError` unless a mesh has the file's cells, up to rounding. Collective."""
-    facts = reader.facts("mesh")
-    order = FileOrder.of(msh)
-    comm = msh.comm
-    if facts["identity"] in _identities(msh):
+def _read_cells(reader: Reader) -> Cells:
+    """An even share of the file's cells. Collective."""
+    sizes = reader.share("mesh/cells/sizes")
+    columns = {name: reader.share(f"mesh/cells/{name}", len(sizes)) for name in _CELL_COLUMNS}
+
+    num_sides = int(sizes.sum())
+    corners = reader.share("mesh/sides/corners", num_sides)
+    vertices = reader.share("mesh/sides/vertices", num_sides)
+    labels = reader.share("mesh/sides/labels", num_sides)
+    is_hanging = reader.share("mesh/sides/is_hanging", num_sides)
+    curved = np.flatnonzero(reader.share("mesh/sides/is_curved", num_sides))
+    bulges = reader.share("mesh/sides/bulges", len(curved))
+
+    with collective(reader.comm), as_damage():
+        polygons = Polygons.straight(offsets_of(sizes), corners).bend(curved, bulges)
+        cells = Cells(polygons, vertices, labels, is_hanging.astype(bool), **columns)
+    return cells
+
+
+def check_mesh(reader: Reader, msh: Mesh, subject: str) -> None:
+    """Raise `MeshError` unless a mesh has the file's cells, up to rounding. Collective.
+
+    The message calls the mesh `subject`.
+    """
+    attributes = reader.attributes("mesh")
+    order = file_order(msh)
+    if attributes["identity"] in _identities.get(msh, ()):
         return
 
-    def refuse(reason: str) -> MeshError:
+    def mismatch(reason: str) -> MeshError:
         return MeshError(
-            f"{whose} is another mesh than the file's: {reason}. A checkpoint holds one mesh; take "
-            "it from read_mesh(), and interpolate between the two."
+            f"{subject} is another mesh than the file's: {reason}. A checkpoint holds one mesh; "
+            "take it from read_mesh(), and interpolate between the two."
         )
 
-    counts = _counts(msh)
+    counts = _entity_counts(msh)
     for dim in 2, 1, 0:
-        if counts[dim] != (count := facts["counts"][dim]):
-            raise refuse(f"it has {counts[dim]} {_ENTITIES[dim]}, and the file's has {count}")
+        stored = attributes["counts"][dim]
+        if counts[dim] != stored:
+            entities = _ENTITY_NAMES[dim]
+            raise mismatch(f"it has {counts[dim]} {entities}, and the file's has {stored}")
+
     polygons = msh.topology.polygons
-    for route, name, own in (
-        (order.cells, "cells/sizes", polygons.sizes),
-        (order.cells, "cells/landmarks", _landmarks(msh)),
-        (order.sides, "sides/corners", polygons.corners),
-    ):
-        stored = reader.share(f"mesh/{name}", route.count)
-        own = route.to_file(own)
-        reach = reduce(comm, np.abs(stored).max(initial=0.0), MPI.MAX)
-        size = msh.geometry.summary.size if stored.dtype.kind == "f" else 0
-        if anywhere(comm, (np.abs(own - stored) > _SAME[0] * size + _SAME[1] * reach).any()):
-            raise refuse("its cells lie elsewhere, or come in another order")
-    _identities(msh).add(facts["identity"])
+    comparisons = (
+        ("mesh/cells/sizes", order.cells, polygons.sizes),
+        ("mesh/cells/landmarks", order.cells, _landmarks(msh)),
+        ("mesh/sides/corners", order.sides, polygons.corners),
+    )
+    for name, route, rows in comparisons:
+        if _differs(reader, msh, name, route, rows):
+            raise mismatch("its cells lie elsewhere, or come in another order")
+    _add_identity(msh, attributes["identity"])
+
+
+def _differs(reader: Reader, msh: Mesh, name: str, route: Route, rows: Array) -> bool:
+    """Whether a dataset differs from a row for each local cell or side, on any rank."""
+    stored = reader.share(name, route.count)
+    rows = route.to_file(rows)
+
+    largest = reduce(msh.comm, np.abs(stored).max(initial=0.0), MPI.MAX)
+    size = msh.geometry.summary.size if stored.dtype.kind == "f" else 0
+    tolerance = _TOLERANCE_OF_SIZE * size + _TOLERANCE_OF_COORDINATE * largest
+    return anywhere(msh.comm, (np.abs(rows - stored) > tolerance).any())
 
 
 def add_tags(addition: Addition, msh: Mesh, tags: Sequence[MeshTags]) -> None:
-    """Put some tags in the place of the file's. An entity is named by a cell or a side of it."""
+    """Replace the file's tags. Collective.
+
+    The file names a tagged cell by the cell's row, and a tagged edge or vertex by the row of a side
+    that lies on the edge or starts at the vertex.
+    """
     addition.removed.append("tags")
-    addition.facts["tags"] = {"count": len(tags)}
+    addition.attributes["tags"] = {"count": len(tags)}
     for number, tag in enumerate(tags):
-        entities, places = _places(msh, tag.dim)
-        rows = np.empty(len(msh.topology.index_map(tag.dim)), np.int64)
-        rows[entities] = places
-        kinds = msh.comm.allgather(tag.values.dtype if len(tag.values) else np.dtype(np.int8))
-        kind = np.result_type(*kinds)
-        if kind.kind not in "iuf":
-            raise TypeError(f"the tags {tag.name!r} must be real numbers, not {kind}.")
-        addition.facts[f"tags/{number}"] = {"name": str(tag.name), "dim": int(tag.dim)}
-        addition.arrays[f"tags/{number}/places"] = rows[tag.indices]
-        addition.arrays[f"tags/{number}/values"] = tag.values.astype(kind)
+        entities, file_rows = _entities_and_file_rows(msh, tag.dim)
+        row_of_entity = np.empty(len(msh.topology.index_map(tag.dim)), np.int64)
+        row_of_entity[entities] = file_rows
+
+        # A rank without values must not widen the type of the other ranks' values.
+        local_dtype = tag.values.dtype if len(tag.values) else np.dtype(np.int8)
+        dtype = np.result_type(*msh.comm.allgather(local_dtype))
+        if dtype.kind not in "iuf":
+            raise TypeError(f"the tags {tag.name!r} must be real numbers, not {dtype}.")
+
+        group = f"tags/{number}"
+        addition.attributes[group] = {"name": str(tag.name), "dim": int(tag.dim)}
+        addition.arrays[f"{group}/places"] = row_of_entity[tag.indices]
+        addition.arrays[f"{group}/values"] = tag.values.astype(dtype)
 
 
 def read_tags(reader: Reader, msh: Mesh) -> list[MeshTags]:
-    """The file's tags, on all ranks' entities, ghosts included. Collective."""
+    """All the file's tags, on all ranks' entities, ghosts included. Collective."""
+    count = reader.attributes("tags")["count"]
+    return [_read_tag_group(reader, msh, f"tags/{number}") for number in range(count)]
+
+
+def _read_tag_group(reader: Reader, msh: Mesh, group: str) -> MeshTags:
     comm = reader.comm
-    tags = []
-    for group in (f"tags/{number}" for number in range(reader.facts("tags")["count"])):
-        facts = reader.facts(group)
-        stored = reader.share(f"{group}/places")
-        entities, places = _places(msh, facts["dim"])
-        found, values = find_values(comm, stored, reader.share(f"{group}/values"), places[:, None])
-        index_map = msh.topology.index_map(facts["dim"])
-        numbers = index_map.local_to_global(np.arange(len(index_map)))
-        indices, values = find_values(comm, numbers[entities[found]], values, numbers[:, None])
-        tags.append(MeshTags(msh.topology, facts["dim"], indices, values, facts["name"]))
-    return tags
+    attributes = reader.attributes(group)
+    dim = attributes["dim"]
+
+    # Each value first goes to the rank that has the cell or the side which the file names.
+    tagged_rows = reader.share(f"{group}/places")
+    entities, file_rows = _entities_and_file_rows(msh, dim)
+    values = reader.share(f"{group}/values")
+    matches, values = find_values(comm, tagged_rows, values, file_rows[:, None])
+
+    # From there it goes to every rank that has the entity.
+    index_map = msh.topology.index_map(dim)
+    global_indices = index_map.local_to_global(np.arange(len(index_map)))
+    tagged = global_indices[entities[matches]]
+    indices, values = find_values(comm, tagged, values, global_indices[:, None])
+    return MeshTags(msh.topology, dim, indices, values, attributes["name"])
 
 
-def _places(msh: Mesh, dim: int) -> tuple[Array, Array]:
-    """For each local cell, or else each side, its entity of a dimension and its row in the file."""
+def _entities_and_file_rows(msh: Mesh, dim: int) -> tuple[Array, Array]:
+    """The entity and the row in the file of each local cell (`dim` 2), or else of each side."""
     topology = msh.topology
-    order = FileOrder.of(msh)
+    order = file_order(msh)
     if dim == 2:
-        return np.arange(len(topology.polygons)), order.cells.numbers()
-    return (topology.side_vertices, topology.side_edges)[dim], order.sides.numbers()
+        return np.arange(len(topology.polygons)), order.cells.file_rows()
+    entities = topology.side_vertices if dim == 0 else topology.side_edges
+    return entities, order.sides.file_rows()
 
 
-def _counts(msh: Mesh) -> list[int]:
+def _entity_counts(msh: Mesh) -> list[int]:
     return [msh.topology.index_map(dim).size_global for dim in range(3)]
 
 
 def _landmarks(msh: Mesh) -> Array:
-    """The point in space at the middle of each cell's first side, which tells charts apart."""
+    """The point in space (cells, 3) at the middle of each cell's first side.
+
+    These points tell two meshes apart that have the same cells in different charts.
+    """
     polygons = msh.topology.polygons
-    middles = polygons.trace(polygons.offsets[:-1], np.array([0.5]))[0][:, 0]
-    return msh.geometry.locate(np.arange(len(polygons)), middles)
+    first_sides = polygons.offsets[:-1]
+    middles, _ = polygons.trace(first_sides, np.array([0.5]))
+    return msh.geometry.locate(np.arange(len(polygons)), middles[:, 0])
 
 
-def _identities(msh: Mesh) -> set[str]:
-    """The ids of the stored meshes that a mesh is known to equal, and need not be compared with."""
-    return msh.geometry.kept(_identities, set)
+def _add_identity(msh: Mesh, identity: str) -> None:
+    _identities.setdefault(msh, set()).add(identity)

@@ -1,4 +1,4 @@
-"""The order of the cells in a file, which is that of the input whatever the ranks."""
+"""The order of the cells in a checkpoint. It is the order of the input, on any number of ranks."""
 
 import numpy as np
 
@@ -7,10 +7,16 @@ from vem_petsc.parallel.exchange import Exchange, rank_offsets
 from vem_petsc.parallel.rendezvous import sorting_ranks
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array, entries_of, offsets_of
+from vem_petsc.utilities.cache import cached
 
 
 class Route:
-    """Moves the rows of a rank's cells, or of their sides, to a share of the file's, and back.
+    """Moves rows between a rank's cells or sides and that rank's share of a dataset. Collective.
+
+    Args:
+        comm: The communicator.
+        exchange: Sends each local row to the rank whose share it is in.
+        order: The permutation that sorts the rows which arrive at this rank.
 
     Attributes:
         count: The number of rows in this rank's share.
@@ -28,39 +34,42 @@ class Route:
 
     def from_file(self, rows: Array) -> Array:
         """A row for each local cell or side, from this rank's share of the file's rows."""
-        arrived = np.empty_like(rows)
-        arrived[self._order] = rows
-        return self._exchange.reply(arrived)
+        unsorted = np.empty_like(rows)
+        unsorted[self._order] = rows
+        return self._exchange.reply(unsorted)
 
-    def numbers(self) -> Array:
-        """The row in the file of each local cell or side."""
+    def file_rows(self) -> Array:
+        """The number of each local cell's or side's row in the file."""
         first = rank_offsets(self._comm, self.count)[self._comm.rank]
         return self.from_file(first + np.arange(self.count))
 
 
 class FileOrder:
-    """Where the cells of a mesh, and their sides, go in a file. Collective.
+    """Where the cells of a mesh, and their sides, go in a file.
 
     Attributes:
-        ranks: The rank in whose share each local cell is.
-        arrivals: The order that sorts the cells which arrive at this one.
+        ranks: For each local cell, the rank whose share of the file it is in.
+        permutation: Sorts the cells that arrive at this rank.
         cells: The route of the cells.
-        sides: The route of their sides.
+        sides: The route of the sides.
     """
 
     def __init__(self, msh: Mesh) -> None:
         comm = msh.comm
         indices = msh.geometry.cells.indices
         polygons = msh.topology.polygons
-        self.ranks = sorting_ranks(comm, indices)
-        by_cell = Exchange(comm, self.ranks)
-        by_side = Exchange(comm, self.ranks[polygons.owners])
-        self.arrivals = np.argsort(by_cell.send(indices), kind="stable")
-        sides = entries_of(offsets_of(by_cell.send(polygons.sizes)), self.arrivals)
-        self.cells = Route(comm, by_cell, self.arrivals)
-        self.sides = Route(comm, by_side, sides)
 
-    @staticmethod
-    def of(msh: Mesh) -> "FileOrder":
-        """The order of a mesh, which is found once. Collective at first use."""
-        return msh.geometry.kept(FileOrder, lambda: FileOrder(msh))
+        self.ranks = sorting_ranks(comm, indices)
+        cell_exchange = Exchange(comm, self.ranks)
+        side_exchange = Exchange(comm, self.ranks[polygons.owners])
+
+        self.permutation = np.argsort(cell_exchange.send(indices), kind="stable")
+        arriving_offsets = offsets_of(cell_exchange.send(polygons.sizes))
+        self.cells = Route(comm, cell_exchange, self.permutation)
+        self.sides = Route(comm, side_exchange, entries_of(arriving_offsets, self.permutation))
+
+
+@cached
+def file_order(msh: Mesh) -> FileOrder:
+    """The order of a mesh in a checkpoint. The first call for a mesh is collective."""
+    return FileOrder(msh)

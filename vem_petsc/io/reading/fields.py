@@ -1,38 +1,58 @@
-"""Carry a file's arrays through repair and distribution, into functions on the mesh."""
+"""Turn a file's arrays into functions on the repaired and distributed mesh."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.spaces.space import FunctionSpace, functionspace
+from vem_petsc.io.file_mesh import Arrays, FileMesh
 from vem_petsc.io.parsing.limits import MAX_COMPONENTS
-from vem_petsc.io.raw_mesh import RawMesh
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.exchange import fetch
 from vem_petsc.utilities.arrays import Array
 
-Spaces = dict[tuple[int, tuple[int, ...]], FunctionSpace]
-"""The spaces of a file's arrays, by the dimension of their entities and by their shape."""
+
+class UsableArrays(NamedTuple):
+    """The arrays of a file that can become functions.
+
+    Attributes:
+        on_points: The arrays with a row for each point, by name.
+        on_faces: The arrays with a row for each face, by name.
+        notes: A phrase for each array that is left out because it is damaged or too wide.
+    """
+
+    on_points: dict[str, Array]
+    on_faces: dict[str, Array]
+    notes: list[str]
 
 
-def usable_arrays(elements: RawMesh) -> tuple[dict[str, Array], dict[str, Array], list[str]]:
-    """The numeric arrays of the points and of the faces, and a phrase for each one left out."""
-    on_points = dict[str, Array]()
-    on_cells = dict[str, Array]()
+def usable_arrays(contents: FileMesh) -> UsableArrays:
+    """Select the numeric arrays of a file, and drop the rows of elements that are no faces."""
+    on_points, point_notes = _numeric_arrays(contents.point_data, len(contents.points))
+    on_elements, cell_notes = _numeric_arrays(contents.cell_data, len(contents.shapes))
+    faces = contents.of_dimension(2)
+    on_faces = {name: values[faces] for name, values in on_elements.items()}
+    return UsableArrays(on_points, on_faces, point_notes + cell_notes)
+
+
+def _numeric_arrays(arrays: Arrays, num_rows: int) -> tuple[dict[str, Array], list[str]]:
+    """The sound numeric arrays with a number of rows, and the notes on the faulty arrays."""
+    numeric = {}
     notes = []
-    for found, arrays, count, rows in (
-        (on_points, elements.point_data, len(elements.points), slice(None)),
-        (on_cells, elements.cell_data, len(elements.shapes), elements.of_dimension(2)),
-    ):
-        for name, values in arrays.items():
-            if values is None or np.shape(values)[:1] != (count,):
-                notes.append(f"left out the damaged array {name!r}")
-            elif (width := math.prod(np.shape(values)[1:])) > MAX_COMPONENTS:
-                notes.append(f"left out the array {too_wide(name, width)}")
-            elif (values := np.asarray(values)).dtype.kind in "biuf" and values.size:
-                found[str(name)] = squeezed(values)[rows]
-    return on_points, on_cells, notes
+    for name, values in arrays.items():
+        if values is None or np.shape(values)[:1] != (num_rows,):
+            notes.append(f"left out the damaged array {name!r}")
+            continue
+
+        values = np.asarray(values)
+        width = math.prod(values.shape[1:])
+        if width > MAX_COMPONENTS:
+            notes.append(f"left out the array {too_wide(name, width)}")
+        elif values.dtype.kind in "biuf" and values.size:
+            numeric[str(name)] = squeezed(values)
+    return numeric, notes
 
 
 def too_wide(name: str, width: int) -> str:
@@ -45,23 +65,46 @@ def squeezed(values: Array) -> Array:
     return values.reshape(len(values), *(size for size in values.shape[1:] if size > 1))
 
 
-def distribute_arrays(
-    msh: Mesh, root: int, dim: int, arrays: dict[str, Array], spaces: Spaces
-) -> dict[str, Function]:
-    """Turn arrays that only `root` has into functions of the same names. Collective.
+class ArrayDistributor:
+    """Turns arrays that only the rank `root` has into functions on a mesh.
 
-    Each has a row for each of the input's points (`dim` 0) or cells (`dim` 2). New spaces are
-    added to `spaces`.
+    Arrays of the same kind share one function space.
     """
-    comm = msh.comm
-    functions = {}
-    wanted = msh.topology.original_cell_index if dim else msh.geometry.input_global_indices
-    for name, shape in comm.bcast({name: a.shape[1:] for name, a in arrays.items()}, root).items():
-        if (dim, shape) not in spaces:
-            spaces[dim, shape] = functionspace(msh, ("DG", 0, shape) if dim else ("VEM", 1, shape))
-        V = spaces[dim, shape]
-        values = fetch(comm, arrays.get(name, np.zeros((0, *shape))).astype(float), wanted)
-        u = functions[name] = Function(V, name=name)
-        for column, component in zip(values.reshape(-1, len(V.entries)).T, V.entries, strict=True):
-            u.x.array[V.maps[component].entity_dofs[dim][:, 0]] = column
-    return functions
+
+    def __init__(self, msh: Mesh, root: int) -> None:
+        self.comm = msh.comm
+        self.root = root
+        self._mesh = msh
+        self._spaces: dict[tuple[int, tuple[int, ...]], FunctionSpace] = {}
+
+    def functions(self, dim: int, arrays: dict[str, Array]) -> dict[str, Function]:
+        """A function for each array, under the same name. Collective.
+
+        Args:
+            dim: 0 if the arrays have a row for each point of the input, and 2 for each face.
+            arrays: The arrays on the rank `root`, and none on the other ranks.
+        """
+        msh = self._mesh
+        rows = msh.geometry.input_global_indices if dim == 0 else msh.topology.original_cell_index
+        shapes = {name: values.shape[1:] for name, values in arrays.items()}
+
+        functions = {}
+        for name, shape in self.comm.bcast(shapes, self.root).items():
+            V = self._space(dim, shape)
+            whole = arrays.get(name, np.zeros((0, *shape)))
+            values = fetch(self.comm, whole.astype(float), rows)
+
+            u = Function(V, name=name)
+            columns = values.reshape(-1, len(V.entries)).T
+            for component, column in zip(V.entries, columns, strict=True):
+                dofs = V.maps[component].entity_dofs[dim][:, 0]
+                u.x.array[dofs] = column
+            functions[name] = u
+        return functions
+
+    def _space(self, dim: int, shape: tuple[int, ...]) -> FunctionSpace:
+        """The space with one value of a shape on each vertex or each cell."""
+        if (dim, shape) not in self._spaces:
+            element = ("VEM", 1, shape) if dim == 0 else ("DG", 0, shape)
+            self._spaces[dim, shape] = functionspace(self._mesh, element)
+        return self._spaces[dim, shape]

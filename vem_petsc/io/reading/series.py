@@ -1,5 +1,6 @@
 """The time steps of a file's array, read one at a time."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Iterator
@@ -8,10 +9,9 @@ import numpy as np
 
 from vem_petsc.errors import MeshError
 from vem_petsc.fem.function import Function
+from vem_petsc.io.file_mesh import FileMesh
 from vem_petsc.io.parsing.limits import MAX_COMPONENTS, LimitError
-from vem_petsc.io.raw_mesh import RawMesh
-from vem_petsc.io.reading.fields import Spaces, distribute_arrays, squeezed, too_wide
-from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.io.reading.fields import ArrayDistributor, squeezed, too_wide
 from vem_petsc.parallel.collective import collective
 from vem_petsc.utilities.arrays import Array
 
@@ -23,7 +23,7 @@ class Series:
     ranks must ask for the same step. A loop over a series reads its steps in turn.
 
     Attributes:
-        times: The time of each step in the file's own units, or 0, 1, ... if it gives none.
+        times: The time of each step in the file's own units, or 0, 1, ... if the file gives none.
     """
 
     def __init__(self, times: Array, read: Callable[[int], Function]) -> None:
@@ -43,11 +43,11 @@ class Series:
         return map(self._read, range(len(self)))
 
 
-class WholeArrays(dict[str, Function]):
-    """A file's arrays by name. Asked for one that is a series alone, it says where that is."""
+class FunctionsByName(dict[str, Function]):
+    """A file's arrays as functions. If a missing name is that of a series, the error says so."""
 
-    def __init__(self, arrays: dict[str, Function], series: dict[str, Series]) -> None:
-        super().__init__(arrays)
+    def __init__(self, functions: dict[str, Function], series: dict[str, Series]) -> None:
+        super().__init__(functions)
         self._series = series
 
     def __missing__(self, name: str) -> Function:
@@ -57,36 +57,50 @@ class WholeArrays(dict[str, Function]):
 
 
 def distribute_series(
-    msh: Mesh, root: int, file_name: str, elements: RawMesh | None, spaces: Spaces
+    distributor: ArrayDistributor, file_name: str, contents: FileMesh
 ) -> dict[str, Series]:
-    """The series of the elements that only `root` has, on the mesh made of them. Collective."""
-    comm = msh.comm
-    in_file = elements.series if elements else {}
-    rows: dict[int, Array] = {}
-    if elements and in_file:
-        rows = {0: np.arange(len(elements.points)), 2: elements.of_dimension(2)}
+    """Give all ranks the series of a file, whose contents only the root has. Collective."""
+    reader = _StepReader(distributor, file_name, contents)
+    summaries = {name: (steps.dim, steps.times) for name, steps in contents.series.items()}
+    summaries = distributor.comm.bcast(summaries, distributor.root)
+    return {
+        name: Series(times, functools.partial(reader.read, name, dim))
+        for name, (dim, times) in summaries.items()
+    }
 
-    def values(name: str, step: int) -> Array:
-        dim, _, read = in_file[name]
+
+class _StepReader:
+    """Reads the steps of a file's series on the root, without keeping the file's mesh in memory."""
+
+    def __init__(self, distributor: ArrayDistributor, file_name: str, contents: FileMesh) -> None:
+        self._distributor = distributor
+        self._file_name = file_name
+        self._series = contents.series
+
+        self._rows: dict[int, Array] = {}  # The rows that the mesh needs, by `Steps.dim`.
+        if contents.series:
+            self._rows = {0: np.arange(len(contents.points)), 2: contents.of_dimension(2)}
+
+    def read(self, name: str, dim: int, step: int) -> Function:
+        """A step of an array on the points (`dim` 0) or the faces (`dim` 2). Collective."""
+        distributor = self._distributor
+        arrays = {}
+        with collective(distributor.comm):
+            if distributor.comm.rank == distributor.root:
+                arrays[name] = self._values(name, step)
+        return distributor.functions(dim, arrays)[name]
+
+    def _values(self, name: str, step: int) -> Array:
+        steps = self._series[name]
+        rows = self._rows[steps.dim]
         try:
-            found = read(step)
-            width = math.prod(found.shape[1:])
+            values = steps.read(step)
+            width = math.prod(values.shape[1:])
             if width > MAX_COMPONENTS:
                 raise LimitError(f"cannot read the array {too_wide(name, width)}.")
-            if len(found) <= rows[dim][-1]:
-                raise MeshError(f"its {len(found)} rows of values are too few for the mesh.")
+            if len(values) <= rows[-1]:
+                raise MeshError(f"its {len(values)} rows of values are too few for the mesh.")
         except MeshError as error:
-            error.args = (f"{file_name}: step {step} of {name!r}: {error}",)
+            error.args = (f"{self._file_name}: step {step} of {name!r}: {error}",)
             raise
-        return squeezed(found)[rows[dim]]
-
-    def reader(name: str, dim: int) -> Callable[[int], Function]:
-        def read(step: int) -> Function:
-            with collective(comm):
-                arrays = {name: values(name, step)} if comm.rank == root else {}
-            return distribute_arrays(msh, root, dim, arrays, spaces)[name]
-
-        return read
-
-    heads = comm.bcast({name: (steps.dim, steps.times) for name, steps in in_file.items()}, root)
-    return {name: Series(times, reader(name, dim)) for name, (dim, times) in heads.items()}
+        return squeezed(values)[rows]

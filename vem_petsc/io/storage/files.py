@@ -1,4 +1,7 @@
-"""What all writers share: above all, files that are replaced whole or not at all."""
+"""Replace files atomically, and make the checks that all writers share.
+
+A *draft* is a hidden file beside its target. Once it is complete, it is renamed to the target.
+"""
 
 import contextlib
 import errno
@@ -13,14 +16,14 @@ from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.runtime import MPI
 
 
-def check_comm(name: object, comm: MPI.Comm, of_mesh: MPI.Comm) -> None:
-    """Refuse a mesh on other ranks than those that opened a file."""
-    if MPI.Comm.Compare(comm, of_mesh) not in (MPI.IDENT, MPI.CONGRUENT):
+def check_comm(name: str | Path, comm: MPI.Comm, mesh_comm: MPI.Comm) -> None:
+    """Refuse a mesh that lives on other ranks than the ranks that opened a file."""
+    if MPI.Comm.Compare(comm, mesh_comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise ValueError(f"{name} was opened on another communicator than the mesh's.")
 
 
 def checked_time(comm: MPI.Comm, t: float) -> float:
-    """Rank 0's time for a step, which must be finite on all ranks. Collective."""
+    """Check that every rank's time is finite, and return the time of rank 0. Collective."""
     with collective(comm):
         if not math.isfinite(t):
             raise ValueError(f"the time must be finite, not {t}.")
@@ -29,7 +32,7 @@ def checked_time(comm: MPI.Comm, t: float) -> float:
 
 @contextlib.contextmanager
 def writing_errors(path: Path) -> Iterator[None]:
-    """Let an `OSError` name the file that the user asked for, and not a hidden one."""
+    """Let an `OSError` name the file that the user asked for, and not a draft or a lock file."""
     try:
         yield
     except OSError as error:
@@ -39,7 +42,7 @@ def writing_errors(path: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A temporary path with the same suffix, which takes the place of `path` if all goes well."""
+    """A draft with the same suffix, which replaces `path` if the block ends without an error."""
     with Drafts() as drafts:
         with drafts.draft(path) as temporary:
             yield temporary
@@ -47,7 +50,9 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 class Drafts:
-    """Several files that are all written before any takes the place of an old one.
+    """Several drafts that are all written before any of them replaces its target.
+
+    The drafts that have not been published are removed at the end of the `with` block.
 
     Args:
         prefix: The start of the drafts' names.
@@ -55,7 +60,7 @@ class Drafts:
 
     def __init__(self, prefix: str = ".draft") -> None:
         self._prefix = prefix
-        self._targets: dict[Path, Path] = {}
+        self._targets: dict[Path, Path] = {}  # The target of each draft.
 
     def __enter__(self) -> "Drafts":
         return self
@@ -68,7 +73,7 @@ class Drafts:
     @contextlib.contextmanager
     def draft(self, path: Path) -> Iterator[Path]:
         """A temporary path for the new contents of `path`. Errors name `path` instead."""
-        target = Path(os.path.realpath(path))  # A link stays a link.
+        target = Path(os.path.realpath(path))  # A symbolic link stays, and its target is replaced.
         temporary = target.with_name(f"{self._prefix}-{uuid.uuid4().hex}{path.suffix}")
         with writing_errors(path):
             if target.is_dir():
@@ -80,7 +85,7 @@ class Drafts:
                 shutil.copymode(target, temporary)
 
     def publish(self) -> None:
-        """Put the drafts in their places, in the order in which they were made."""
+        """Rename the drafts to their targets, in the order in which they were made."""
         for temporary, target in list(self._targets.items()):
             os.replace(temporary, target)
             del self._targets[temporary]

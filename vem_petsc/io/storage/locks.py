@@ -1,6 +1,8 @@
 """Locks that keep writers apart, and readers away from a change that is under way.
 
-They are the operating system's, so they end with the process that holds them.
+There are two kinds. Writers exclude each other by POSIX locks on a hidden lock file; see `Claim`.
+Readers and a writer exclude each other by `flock` on the file itself; see `reading` and `changing`.
+Both kinds belong to the operating system, so they end with the process that holds them.
 """
 
 import contextlib
@@ -22,17 +24,20 @@ from vem_petsc.parallel.runtime import MPI
 PATIENCE = 60.0
 """The seconds for which a call waits for a file that another program has open."""
 
-# Writers lock these bytes of the lock file: one during a call, and one until they are closed.
-_TURN = 0
-_PRESENCE = 1
-_NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP
+# The two bytes of the lock file that writers lock.
+_TURN = 0  # One writer locks this byte exclusively, for the length of one call.
+_PRESENCE = 1  # Every writer holds a shared lock on this byte, until the writer is closed.
+
+_NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP  # From a file system without locks.
+_RETRY = 1e-3  # The seconds between two attempts to lock a file.
 
 
 class Claim:
-    """One writer's hold on a file, from its first write until it is closed or dropped.
+    """One writer's hold on a file, from its first write until the writer is closed or dropped.
 
-    Writers that add to a file take turns. One that would replace it is refused while a writer of
-    another process has a claim. In the same process it succeeds, and the older writer is refused.
+    Writers that add to a file take turns. A writer that would replace the file is refused while a
+    writer of another process has a claim. Within one process the replacement succeeds, and the
+    older writer is refused from then on.
 
     Attributes:
         replaces: Whether the next turn replaces the file.
@@ -42,11 +47,11 @@ class Claim:
         self.replaces = replaces
         self._path = path
         self._lock = _LockFile.of(path)
-        self._generation: int | None = None
-        self._leave: weakref.finalize | None = None
+        self._generation: int | None = None  # The lock file's generation at the last write.
+        self._leave: weakref.finalize | None = None  # It also runs if the claim is dropped.
 
     def drafts(self) -> Drafts:
-        """Drafts that the file's next writer removes, should this one be killed."""
+        """Drafts that the file's next writer removes, should this writer be killed."""
         return Drafts(self._lock.prefix)
 
     @contextlib.contextmanager
@@ -55,13 +60,15 @@ class Claim:
         if self._leave is None:
             self._lock.join()
             self._leave = weakref.finalize(self, self._lock.leave)
+
         try:
             with contextlib.ExitStack() as stack:
                 with writing_errors(self._path):
                     stack.enter_context(self._lock.turn(self._path.parent))
                 self._check()
                 yield
-                self._lock.stay()
+
+                self._lock.show_presence()
                 if self.replaces:
                     self._lock.generation += 1
                 self._generation = self._lock.generation
@@ -77,108 +84,125 @@ class Claim:
             self._leave = None
 
     def _check(self) -> None:
-        if self.replaces and self._lock.is_shared():
+        """Refuse to replace another job's file, or to add to a file that has been replaced."""
+        if self.replaces and self._lock.has_other_process():
             reason = (
                 'another job is writing this file, so the mode "w" does not replace it; end that '
                 "job, or choose another name"
             )
             raise OSError(errno.EBUSY, reason, str(self._path))
+
         if self._generation not in (None, self._lock.generation):
             reason = 'another writer with the mode "w" has replaced this file; open it again'
             raise OSError(errno.EBUSY, reason, str(self._path))
 
 
 class _LockFile:
-    """The hidden file on which a file's writers meet. The last of them removes it.
+    """The hidden file that the writers of one target lock. The last writer to leave removes it.
 
     A POSIX lock belongs to a process, so all writers of one process share this object.
 
+    The lock file is empty, except that it holds one byte during a turn. So a writer that finds the
+    byte knows that another writer was killed, and may have left drafts behind.
+
     Attributes:
         prefix: The start of the names of the lock file and of the drafts.
-        generation: How often this process has replaced the file.
+        generation: How often this process has replaced the target.
     """
 
     _known: "weakref.WeakValueDictionary[Path, _LockFile]" = weakref.WeakValueDictionary()
 
     def __init__(self, target: Path) -> None:
-        self.prefix = f".{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16]}"
+        digest = hashlib.sha256(os.fsencode(target.name)).hexdigest()
+        self.prefix = f".{digest[:16]}"
         self.generation = 0
         self._path = target.with_name(f"{self.prefix}.lock")
-        self._threads = threading.RLock()
-        self._descriptor = -1
+        self._thread_lock = threading.RLock()
+        self._descriptor = -1  # While the lock file is not open.
         self._num_claims = 0
 
     @classmethod
     def of(cls, path: Path) -> "_LockFile":
-        """The lock file of a path, by whichever symbolic link that is reached."""
+        """The lock file of a path. All symbolic links to one target share it."""
         target = Path(os.path.realpath(path))
         return cls._known.setdefault(target, cls(target))
 
     def join(self) -> None:
         """Count one more claim."""
-        with self._threads:
+        with self._thread_lock:
             self._num_claims += 1
 
     def leave(self) -> None:
         """Count one claim less, and unlock the file if that was the last."""
-        with self._threads:
+        with self._thread_lock:
             self._num_claims -= 1
             if self._num_claims or self._descriptor < 0:
                 return
+
+            # This lock on the whole file fails if a writer of another process is present.
             with contextlib.suppress(OSError):
-                _lock(fcntl.lockf, self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)  # Both bytes.
-                if _is_at(self._descriptor, self._path) and not self._is_marked():
+                _lock(fcntl.lockf, self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                if _is_at(self._descriptor, self._path) and not self._has_unfinished_turn():
                     self._path.unlink()
             self._close()
 
     @contextlib.contextmanager
     def turn(self, folder: Path) -> Iterator[None]:
         """Wait for the other writers, and remove the drafts that a killed one left in `folder`."""
-        with self._threads:
-            self._wait()
+        with self._thread_lock:
+            self._wait_for_turn()
             try:
-                if self._is_marked():
-                    for each in {folder, self._path.parent}:
-                        for draft in each.glob(f"{self.prefix}-*"):
-                            draft.unlink(missing_ok=True)
+                if self._has_unfinished_turn():
+                    self._remove_drafts({folder, self._path.parent})
                 os.ftruncate(self._descriptor, 1)
                 yield
             finally:
                 os.ftruncate(self._descriptor, 0)
-                _lock(fcntl.lockf, self._descriptor, fcntl.LOCK_UN, 1, _TURN)
+                self._lock_byte(_TURN, fcntl.LOCK_UN)
 
-    def stay(self) -> None:
-        """Show other processes that this one has a claim, until it leaves."""
-        _lock(fcntl.lockf, self._descriptor, fcntl.LOCK_SH, 1, _PRESENCE)
+    def show_presence(self) -> None:
+        """Show other processes that this process has a claim, until its last writer leaves."""
+        self._lock_byte(_PRESENCE, fcntl.LOCK_SH)
 
-    def is_shared(self) -> bool:
+    def has_other_process(self) -> bool:
         """Whether a writer of another process has a claim."""
         try:
-            _lock(fcntl.lockf, self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, _PRESENCE)
+            self._lock_byte(_PRESENCE, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except (BlockingIOError, PermissionError):
             return True
-        self.stay()
+        self.show_presence()  # This turns the exclusive lock into a shared one.
         return False
 
-    def _is_marked(self) -> bool:
-        """Whether a turn has begun and not ended. Only then is the lock file not empty."""
+    def _has_unfinished_turn(self) -> bool:
         return os.fstat(self._descriptor).st_size > 0
 
-    def _wait(self) -> None:
+    def _remove_drafts(self, folders: set[Path]) -> None:
+        for folder in folders:
+            for draft in folder.glob(f"{self.prefix}-*"):
+                draft.unlink(missing_ok=True)
+
+    def _wait_for_turn(self) -> None:
         while True:
             if self._descriptor < 0:
                 self._path.parent.mkdir(parents=True, exist_ok=True)
                 self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
-            if not _lock(fcntl.lockf, self._descriptor, fcntl.LOCK_EX, 1, _TURN):
+
+            has_locks = self._lock_byte(_TURN, fcntl.LOCK_EX)
+            if not has_locks:
                 warnings.warn(
                     f"the file system of {self._path.parent} has no locks, so two jobs that write "
                     "one file there may destroy it.",
                     stacklevel=1,
                 )
-            # A writer that left meanwhile may have removed the lock file.
+
+            # A writer that left during the wait may have removed the lock file.
             if _is_at(self._descriptor, self._path):
                 return
             self._close()
+
+    def _lock_byte(self, byte: int, operation: int) -> bool:
+        """Lock or unlock one byte, and return whether the file system has locks at all."""
+        return _lock(fcntl.lockf, self._descriptor, operation, 1, byte)
 
     def _close(self) -> None:
         if self._descriptor >= 0:
@@ -208,31 +232,34 @@ def held_by_root(comm: MPI.Comm, lock: contextlib.AbstractContextManager[None]) 
             with collective(comm):
                 stack.close()
     except (OSError, ValueError):
-        comm.Barrier()  # All ranks raise these, and none may go on before the lock is free.
+        # All ranks raise these errors, and no rank may go on before the lock is free.
+        comm.Barrier()
         raise
 
 
 @contextlib.contextmanager
 def _locked(path: Path, access: int, kind: int) -> Iterator[None]:
+    """Hold an `flock` of some kind on a file during a block. A missing file needs no lock."""
     deadline = time.monotonic() + PATIENCE
     while path.is_file():
         descriptor = os.open(path, access)
         try:
-            # A writer may have put another file in the place of the one that was opened.
+            # A writer may have replaced the file since it was opened.
             if _try_lock(descriptor, kind, path) and _is_at(descriptor, path):
                 yield
                 return
         finally:
             os.close(descriptor)
+
         if time.monotonic() > deadline:
             reason = f"the file has been locked for {PATIENCE:g} s; close it where it is open"
             raise TimeoutError(errno.ETIMEDOUT, reason, str(path))
-        time.sleep(1e-3)
+        time.sleep(_RETRY)
     yield
 
 
 def _lock(call: Callable[..., object], *arguments: int) -> bool:
-    """Make one of the system's calls, and say whether the file system has locks at all."""
+    """Call `lockf` or `flock`, and return whether the file system has locks at all."""
     try:
         call(*arguments)
     except OSError as error:
@@ -243,6 +270,7 @@ def _lock(call: Callable[..., object], *arguments: int) -> bool:
 
 
 def _try_lock(descriptor: int, kind: int, path: Path) -> bool:
+    """Take an `flock` without waiting. Return False if someone else holds a conflicting lock."""
     try:
         _lock(fcntl.flock, descriptor, kind | fcntl.LOCK_NB)
     except BlockingIOError:
@@ -253,7 +281,7 @@ def _try_lock(descriptor: int, kind: int, path: Path) -> bool:
 
 
 def _is_at(descriptor: int, path: Path) -> bool:
-    """Whether an open file is still the one at a path."""
+    """Whether an open file is still the file at a path."""
     try:
         return os.path.samestat(os.fstat(descriptor), path.stat())
     except FileNotFoundError:

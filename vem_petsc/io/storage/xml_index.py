@@ -1,7 +1,10 @@
 """A hash table at the end of an XML file, by which a writer finds entries without parsing it.
 
-It is text in processing instructions, which readers of XML skip. The XML alone is the truth: an
-index that is missing or out of date is made anew.
+The table is text inside processing instructions, which readers of XML skip. Each instruction is a
+*page* of slots. A slot is a line of fixed width, which is blank or holds the digest of a key, a
+record and a checksum. A footer says where the table starts, and whether it is valid or stale.
+
+The table holds nothing that the XML does not. If it is missing or stale, it is made anew.
 """
 
 import binascii
@@ -10,22 +13,39 @@ import hashlib
 import os
 import re
 from collections.abc import Iterator
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
-Record = tuple[int, int, int]
+_SLOT = b"%16s %011x %09x %07x"  # A key's digest, and its record.
+_CHECKSUM = b" %04x\n"  # The end of a slot.
+_CHECKSUM_WIDTH = len(_CHECKSUM % 0)
+_SLOT_WIDTH = len(_SLOT % (b"", 0, 0, 0)) + _CHECKSUM_WIDTH
+_EMPTY_SLOT = b" " * (_SLOT_WIDTH - 1) + b"\n"
 
-_SLOT = b"%16s %011x %09x %07x"  # A key's digest, and its record. A checksum follows.
-_WIDTH = len(_SLOT % (b"", 0, 0, 0) + b" 0000\n")
-_EMPTY = b" " * (_WIDTH - 1) + b"\n"
-_PAGE = 16  # The slots in one processing instruction. Parsers refuse one that is very long.
-_OPEN = b"<?index\n"
-_CLOSE = b"?>"
-_PAGE_WIDTH = len(_OPEN) + _PAGE * _WIDTH + len(_CLOSE)
+_SLOTS_PER_PAGE = 16  # Parsers refuse a processing instruction that is very long.
+_PAGE_START = b"<?index\n"
+_EMPTY_PAGE = _PAGE_START + _SLOTS_PER_PAGE * _EMPTY_SLOT + b"?>"
+_PAGE_WIDTH = len(_EMPTY_PAGE)
+
 _FOOTER = b"<?vem-petsc index at %011x, pages %07x, used %08x, %s?>\n"
 _FOOTER_WIDTH = len(_FOOTER % (0, 0, 0, b"valid"))
-_VALID = re.compile(
+_VALID_FOOTER = re.compile(
     rb"<\?vem-petsc index at ([0-9a-f]+), pages ([0-9a-f]+), used ([0-9a-f]+), valid\?>\n"
 )
+
+
+class Record(NamedTuple):
+    """What the index stores for a key: where some bytes of the file are, and a number for them."""
+
+    position: int
+    length: int
+    number: int
+
+
+class _Slot(NamedTuple):
+    """A slot's position in the file, and its record unless the slot is empty."""
+
+    position: int
+    record: Record | None
 
 
 class Index:
@@ -40,97 +60,106 @@ class Index:
     @staticmethod
     def of(file: BinaryIO) -> "Index | None":
         """A file's index, unless a change was cut short or another program has edited the file."""
-        end = file.seek(0, os.SEEK_END) - _FOOTER_WIDTH
-        footer = _VALID.fullmatch(read_at(file, max(end, 0), _FOOTER_WIDTH))
+        footer_start = file.seek(0, os.SEEK_END) - _FOOTER_WIDTH
+        footer = _VALID_FOOTER.fullmatch(read_at(file, max(footer_start, 0), _FOOTER_WIDTH))
         if footer is None:
             return None
+
         start, num_pages, num_used = (int(field, 16) for field in footer.groups())
-        if start + num_pages * _PAGE_WIDTH != end:
+        if start + num_pages * _PAGE_WIDTH != footer_start:
             return None
         return Index(file, start, num_pages, num_used)
 
     @staticmethod
     def append_to(file: BinaryIO, capacity: int) -> "Index":
         """Add an empty index, with room for a number of records, to the end of a file."""
-        index = Index(file, file.seek(0, os.SEEK_END), 2 * capacity // _PAGE + 1, 0)
-        file.write((_OPEN + _PAGE * _EMPTY + _CLOSE) * index._num_pages)
+        start = file.seek(0, os.SEEK_END)
+        num_pages = 2 * capacity // _SLOTS_PER_PAGE + 1
+        file.write(num_pages * _EMPTY_PAGE)
+
+        index = Index(file, start, num_pages, num_used=0)
         index._write_footer(b"valid")
         return index
 
     def has_room(self, count: int) -> bool:
-        """Whether half of the slots would still be empty with some more records."""
-        return 2 * (self._num_used + count) <= _PAGE * self._num_pages
+        """Whether half of the slots would still be empty with `count` more records."""
+        return 2 * (self._num_used + count) <= _SLOTS_PER_PAGE * self._num_pages
 
     def get(self, key: str) -> list[Record]:
         """All records of a key."""
-        return [record for _, record in self._probe(key) if record is not None]
+        return [slot.record for slot in self._probe(key) if slot.record is not None]
 
     def add(self, key: str, record: Record) -> None:
         """Give a key one more record."""
-        *_, (place, _) = self._probe(key)
-        write_at(self._file, place, _slot(key, record))
+        *_, empty_slot = self._probe(key)
+        write_at(self._file, empty_slot.position, _slot_text(key, record))
         self._num_used += 1
 
     def set(self, key: str, record: Record) -> None:
-        """Give a key its only record."""
-        place, old = next(self._probe(key))
-        write_at(self._file, place, _slot(key, record))
-        if old is None:
+        """Set or replace the record of a key that has at most one."""
+        slot = next(self._probe(key))
+        write_at(self._file, slot.position, _slot_text(key, record))
+        if slot.record is None:
             self._num_used += 1
 
     @contextlib.contextmanager
     def changing(self) -> Iterator[None]:
-        """Mark the index as out of date, until the block has ended without an error."""
+        """Mark the index as stale, until the block has ended without an error."""
         self._write_footer(b"stale")
         yield
         self._write_footer(b"valid")
 
-    def _probe(self, key: str) -> Iterator[tuple[int, Record | None]]:
-        """The places and records of a key's slots, and then the place of an empty slot."""
+    def _probe(self, key: str) -> Iterator[_Slot]:
+        """The slots that hold a key, and then the empty slot at which the search ends."""
         digest = _digest(key)
-        num_slots = _PAGE * self._num_pages
+        num_slots = _SLOTS_PER_PAGE * self._num_pages
         first = int(digest, 16)
         for number in range(first, first + num_slots):
-            page, slot = divmod(number % num_slots, _PAGE)
-            place = self._start + page * _PAGE_WIDTH + len(_OPEN) + slot * _WIDTH
-            text = read_at(self._file, place, _WIDTH)
-            if text == _EMPTY:
-                yield place, None
+            page, line = divmod(number % num_slots, _SLOTS_PER_PAGE)
+            position = self._start + page * _PAGE_WIDTH + len(_PAGE_START) + line * _SLOT_WIDTH
+            text = read_at(self._file, position, _SLOT_WIDTH)
+            if text == _EMPTY_SLOT:
+                yield _Slot(position, None)
                 return
-            if text != _with_checksum(text[:-6]):
+
+            contents = text[:-_CHECKSUM_WIDTH]
+            if text != _with_checksum(contents):
                 self._write_footer(b"stale")
                 raise ValueError(
                     f"the index in {self._file.name} is damaged; the next write makes it anew."
                 )
-            fields = text.split()
-            if fields[0] == digest:
-                yield place, (int(fields[1], 16), int(fields[2], 16), int(fields[3], 16))
+
+            slot_digest, *fields = contents.split()
+            if slot_digest == digest:
+                yield _Slot(position, Record(*(int(field, 16) for field in fields)))
 
     def _write_footer(self, state: bytes) -> None:
         footer = _FOOTER % (self._start, self._num_pages, self._num_used, state)
         write_at(self._file, self._start + self._num_pages * _PAGE_WIDTH, footer)
 
 
-def read_at(file: BinaryIO, place: int, count: int) -> bytes:
-    """Some bytes of a file."""
-    file.seek(place)
+def read_at(file: BinaryIO, position: int, count: int) -> bytes:
+    """Read `count` bytes from a position of a file, or all the rest if `count` is -1."""
+    file.seek(position)
     return file.read(count)
 
 
-def write_at(file: BinaryIO, place: int, data: bytes) -> None:
-    """Write over some bytes of an unbuffered file."""
-    file.seek(place)
+def write_at(file: BinaryIO, position: int, data: bytes) -> None:
+    """Write over some bytes of an unbuffered file, which may take several calls of the system."""
+    file.seek(position)
     while data:
-        data = data[file.write(data) :]
+        count = file.write(data)
+        data = data[count:]
 
 
-def _slot(key: str, record: Record) -> bytes:
+def _slot_text(key: str, record: Record) -> bytes:
     return _with_checksum(_SLOT % (_digest(key), *record))
 
 
 def _with_checksum(text: bytes) -> bytes:
-    return b"%s %04x\n" % (text, binascii.crc_hqx(text, 0))
+    return text + _CHECKSUM % binascii.crc_hqx(text, 0)
 
 
 def _digest(key: str) -> bytes:
+    """Sixteen hexadecimal digits that identify a key."""
     return hashlib.sha256(ascii(key).encode()).hexdigest()[:16].encode()

@@ -8,10 +8,14 @@ inside a processing instruction, which readers of XML skip:
     <?entry ?                                           ?>
     </Collection>
 
-A new entry is written into the room, with the start of the next instruction behind it. One byte,
-the `>` that is its *switch*, then ends the instruction before it and so shows it. Clearing that
-byte hides it again. So neither a kill nor a reader without a lock can meet half an entry. When the
-room is used up, the file is replaced by one with twice the size.
+A new entry is written into the room, followed by the start of the next instruction. The entry is
+then still inside the old instruction. One more byte, the `>` that we call the entry's *switch*,
+ends that instruction and so shows the entry. Clearing the switch hides the entry again. So neither
+a kill nor a reader without a lock can meet half an entry. When the room is used up, the file is
+replaced by a file of twice the size.
+
+The index of `xml_index.py` has three kinds of record: the entries of a list that have a key, the
+last entry of a list that has an XML tag, and the room of a list. Each record starts at a switch.
 """
 
 import contextlib
@@ -31,13 +35,14 @@ from vem_petsc.io.storage.xml_index import Index, Record, read_at, write_at
 _BEFORE_SWITCH = b"\n<?entry ?"
 _SHOWN = b">"
 _HIDDEN = b" "
-_LEAST_ROOM = 2**10
+
+_LEAST_ROOM = 2**10  # In bytes.
 _MOST_ROOM = 2**23  # libxml2, which ParaView uses, refuses instructions of over 10 MB.
-_LEAST_RECORDS = 15
+_LEAST_RECORDS = 15  # The smallest capacity of an index.
 
 
 class Schema(Protocol):
-    """What a format's lists are, and by which keys their entries are found."""
+    """Says which elements of a format are lists, and by which keys their entries are found."""
 
     def parse(self, text: bytes) -> Element:
         """The root of a file of this format, whichever program wrote it."""
@@ -51,12 +56,13 @@ class Schema(Protocol):
 
 @dataclass(frozen=True)
 class Entry:
-    """An entry as the file has it. It is valid until the next change.
+    """An entry as the file has it. The record is valid until the next change to the file.
 
     Attributes:
-        element: Its XML.
-        number: Its place among the entries of its tag that the list has had, counted from 1.
-        switch: The place of its switch in the file.
+        element: The entry's XML.
+        number: The entry's place, counted from 1, among all entries of the same tag that the list
+            has had.
+        switch: The position of the entry's switch in the file.
     """
 
     element: Element
@@ -66,12 +72,23 @@ class Entry:
 
 @dataclass
 class _Layout:
-    """Bytes for a place in the file, with the index's records of what they hold."""
+    """Text that is being prepared for the file, with the records that the index needs for it.
+
+    Attributes:
+        start: The position in the file at which the text will start.
+        text: The text so far.
+        added_records: The keys and records that are to be added to the index.
+        replaced_records: The records that replace the only record of their key.
+    """
 
     start: int
     text: bytearray = field(default_factory=bytearray)
-    entries: list[tuple[str, Record]] = field(default_factory=list)
-    states: dict[str, Record] = field(default_factory=dict)
+    added_records: list[tuple[str, Record]] = field(default_factory=list)
+    replaced_records: dict[str, Record] = field(default_factory=dict)
+
+    @property
+    def num_records(self) -> int:
+        return len(self.added_records) + len(self.replaced_records)
 
     @property
     def end(self) -> int:
@@ -81,11 +98,12 @@ class _Layout:
 class Listing:
     """The lists of a file, for one writer that holds the lock.
 
-    A change is made in place if it fits. Otherwise it is made in memory, and `draft` saves it.
+    A change is made in place if it fits. Otherwise the whole file is laid out anew in memory, and
+    `draft` saves it.
 
     Args:
         path: The file.
-        schema: Its format.
+        schema: The file's format.
         root: The XML with which the file starts anew, or None to extend the file.
     """
 
@@ -96,13 +114,15 @@ class Listing:
         if root is not None:
             self._lay_out(root)
             return
+
         with contextlib.ExitStack() as stack:
             self._file = stack.enter_context(path.open("r+b", buffering=0))
-            if index := Index.of(self._file):
-                self._index = index
-                stack.pop_all()
-            else:
+            index = Index.of(self._file)
+            if index is None:
                 self._lay_out(schema.parse(self._text()))
+            else:
+                self._index = index
+                stack.pop_all()  # The file stays open, for changes in place.
 
     def __enter__(self) -> "Listing":
         return self
@@ -112,49 +132,37 @@ class Listing:
 
     def has_list(self, name: str) -> bool:
         """Whether the file has a list of this name."""
-        return bool(self._index.get(repr(("room", name))))
+        return bool(self._index.get(_room_key(name)))
 
     def find(self, name: str, key: str) -> list[Entry]:
         """The entries of a list that have a key, in the file's order."""
-        records = sorted(self._index.get(repr(("entry", name, key))))
-        shown = (each for each in records if read_at(self._file, each[0], 1) == _SHOWN)
-        return [self._entry(record) for record in shown]
+        records = sorted(self._index.get(_entry_key(name, key)))
+        return [self._entry(record) for record in records if self._is_shown(record)]
 
     def last(self, name: str, tag: str) -> Entry | None:
         """The last entry of a list that has a tag."""
-        records = self._index.get(repr(("last", name, tag)))
+        records = self._index.get(_last_key(name, tag))
         return self._entry(records[0]) if records else None
 
     def add(self, name: str, element: Element, replaced: Sequence[Entry] = ()) -> int:
-        """Add an entry to the end of a list, in the place of some others. Return its number."""
-        last = self._index.get(repr(("last", name, element.tag)))
-        number = last[0][2] + 1 if last else 1
-        room_key = repr(("room", name))
-        ((switch, room, _),) = self._index.get(room_key)
-        layout = _Layout(switch)
-        self._add_entry(layout, name, element, number)
-        _check_xml(layout.text[1 : -len(_BEFORE_SWITCH)], self._path)
-        room -= len(layout.text)
-        layout.states[room_key] = (layout.end, room, 0)
-        fits = room > 0 and self._index.has_room(len(layout.entries) + len(layout.states))
-        # A list has instructions of its own, which would end the one around the room too soon.
-        if fits and self._schema.list_name(element) is None:
-            with self._index.changing():
-                write_at(self._file, switch + 1, bytes(layout.text[1:]))
-                self._record(layout)
-                write_at(self._file, switch, _SHOWN)
-                for entry in replaced:
-                    write_at(self._file, entry.switch, _HIDDEN)
-            return number
+        """Append an entry to a list, and hide the `replaced` entries. Return the entry's number."""
+        last_records = self._index.get(_last_key(name, element.tag))
+        number = last_records[0].number + 1 if last_records else 1
+        (room,) = self._index.get(_room_key(name))
 
-        text = bytearray(self._text())
-        for entry in replaced:
-            text[entry.switch : entry.switch + 1] = _HIDDEN
-        root = self._schema.parse(bytes(text))
-        parent = next(each for each in root.iter() if self._schema.list_name(each) == name)
-        parent.append(element)
-        self._lay_out(root)
-        return len(parent.findall(element.tag))
+        layout = _Layout(room.position)
+        self._add_entry(layout, name, element, number)
+        _check_xml(layout.text[len(_SHOWN) : -len(_BEFORE_SWITCH)], self._path)
+        room_left = room.length - len(layout.text)
+        layout.replaced_records[_room_key(name)] = Record(layout.end, room_left, 0)
+
+        fits = room_left > 0 and self._index.has_room(layout.num_records)
+        # A list contains instructions, which would end the instruction around the room too soon.
+        is_list = self._schema.list_name(element) is not None
+        if not fits or is_list:
+            return self._add_in_memory(name, element, replaced)
+        self._add_in_place(layout, replaced)
+        return number
 
     def draft(self, drafts: Drafts) -> None:
         """Write a draft of the file, unless all changes were made in place."""
@@ -165,87 +173,132 @@ class Listing:
     def _text(self) -> bytes:
         return read_at(self._file, 0, -1)
 
+    def _is_shown(self, record: Record) -> bool:
+        return read_at(self._file, record.position, 1) == _SHOWN
+
     def _entry(self, record: Record) -> Entry:
-        switch, length, number = record
+        switch = record.position
         try:
-            return Entry(
-                ElementTree.fromstring(read_at(self._file, switch + 1, length)), number, switch
-            )
+            element = ElementTree.fromstring(read_at(self._file, switch + 1, record.length))
         except ElementTree.ParseError as error:
             raise ValueError(
                 f"{self._path} is damaged after byte {switch} ({error}); delete that entry."
             ) from None
+        return Entry(element, record.number, switch)
+
+    def _add_in_place(self, layout: _Layout, replaced: Sequence[Entry]) -> None:
+        """Write an entry into the room of its list. The switch is written after the entry."""
+        switch = layout.start
+        with self._index.changing():
+            write_at(self._file, switch + 1, bytes(layout.text[1:]))
+            self._update_index(layout)
+            write_at(self._file, switch, _SHOWN)
+            for entry in replaced:
+                write_at(self._file, entry.switch, _HIDDEN)
+
+    def _add_in_memory(self, name: str, element: Element, replaced: Sequence[Entry]) -> int:
+        """Parse the file, add an entry, and lay out the result. Return the entry's number."""
+        text = bytearray(self._text())
+        for entry in replaced:
+            text[entry.switch : entry.switch + 1] = _HIDDEN
+        root = self._schema.parse(bytes(text))
+
+        parent = next(node for node in root.iter() if self._schema.list_name(node) == name)
+        parent.append(element)
+        self._lay_out(root)
+        return len(parent.findall(element.tag))
 
     def _lay_out(self, root: Element) -> None:
         """Put a whole document into memory, with new room and a new index."""
         layout = _Layout(0, bytearray(b'<?xml version="1.0" encoding="utf-8"?>\n'))
         self._add_parent(layout, root)
+
         self._file.close()
         self._file = io.BytesIO(layout.text + b"\n")
-        count = len(layout.entries) + len(layout.states)
-        self._index = Index.append_to(self._file, max(2 * count, _LEAST_RECORDS))
+        self._index = Index.append_to(self._file, max(2 * layout.num_records, _LEAST_RECORDS))
         with self._index.changing():
-            self._record(layout)
+            self._update_index(layout)
 
-    def _record(self, layout: _Layout) -> None:
-        for key, record in layout.entries:
+    def _update_index(self, layout: _Layout) -> None:
+        for key, record in layout.added_records:
             self._index.add(key, record)
-        for key, record in layout.states.items():
+        for key, record in layout.replaced_records.items():
             self._index.set(key, record)
 
     def _add_element(self, layout: _Layout, element: Element) -> None:
+        """Lay out any element but the root."""
         if self._schema.list_name(element) is not None:
             self._add_parent(layout, element)
             return
         element = copy.copy(element)
         element.tail = None
         ElementTree.indent(element)
-        layout.text += ElementTree.tostring(element)  # ASCII has no character that a write can cut.
+        # This text is ASCII, so an interrupted write cannot cut a character in two.
+        layout.text += ElementTree.tostring(element)
 
     def _add_parent(self, layout: _Layout, element: Element) -> None:
         """Lay out the root or a list."""
-        tags = ElementTree.tostring(
-            Element(element.tag, element.attrib), short_empty_elements=False
-        )
-        opening, _, closing = tags.rpartition(b"</")
-        layout.text += opening
+        childless = Element(element.tag, element.attrib)
+        tags = ElementTree.tostring(childless, short_empty_elements=False)
+        start_tag, _, end_tag = tags.rpartition(b"</")
+        layout.text += start_tag
+
+        # If two lists have the same name, only the first list gets room for new entries.
         name = self._schema.list_name(element)
-        # Of two lists with one name, the first takes the new entries.
-        if name is None or repr(("room", name)) in layout.states:
+        if name is None or _room_key(name) in layout.replaced_records:
             for child in element:
                 layout.text += b"\n"
                 self._add_element(layout, child)
         else:
             self._add_entries(layout, name, element)
-        layout.text += b"\n</" + closing
+        layout.text += b"\n</" + end_tag
 
     def _add_entries(self, layout: _Layout, name: str, parent: Element) -> None:
+        """Lay out the entries of a list, and then as much room as they take."""
         layout.text += _BEFORE_SWITCH
         counts = Counter[str]()
-        used = 0
+        num_bytes = 0
         for child in parent:
             start = layout.end
             counts[child.tag] += 1
             self._add_entry(layout, name, child, counts[child.tag])
-            if self._schema.list_name(child) is None:
-                used += layout.end - start
-        room = min(max(used, _LEAST_ROOM), _MOST_ROOM)
-        layout.states[repr(("room", name))] = (layout.end, room, 0)
+            if self._schema.list_name(child) is None:  # An inner list has room of its own.
+                num_bytes += layout.end - start
+
+        room = min(max(num_bytes, _LEAST_ROOM), _MOST_ROOM)
+        layout.replaced_records[_room_key(name)] = Record(layout.end, room, 0)
         layout.text += _HIDDEN * room + b"?>"
 
     def _add_entry(self, layout: _Layout, name: str, element: Element, number: int) -> None:
-        """Lay out an entry, from its own switch up to that of the next."""
+        """Lay out an entry, from its switch up to the switch of the next entry."""
         switch = layout.end
         layout.text += _SHOWN
         self._add_element(layout, element)
-        record = switch, layout.end - switch - 1, number
+        record = Record(switch, layout.end - switch - len(_SHOWN), number)
         layout.text += _BEFORE_SWITCH
+
         for key in self._schema.keys(element, number):
-            layout.entries.append((repr(("entry", name, key)), record))
-        layout.states[repr(("last", name, element.tag))] = record
+            layout.added_records.append((_entry_key(name, key), record))
+        layout.replaced_records[_last_key(name, element.tag)] = record
+
+
+def _entry_key(name: str, key: str) -> str:
+    """The index's key for the entries of a list that have a key of the schema."""
+    return repr(("entry", name, key))
+
+
+def _last_key(name: str, tag: str) -> str:
+    """The index's key for the last entry of a list that has a tag."""
+    return repr(("last", name, tag))
+
+
+def _room_key(name: str) -> str:
+    """The index's key for the room of a list."""
+    return repr(("room", name))
 
 
 def _check_xml(text: bytearray, path: Path) -> None:
+    """Refuse an entry that does not parse, because it holds a character that XML forbids."""
     try:
         ElementTree.fromstring(bytes(text))
     except ElementTree.ParseError:

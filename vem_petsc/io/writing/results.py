@@ -1,7 +1,6 @@
-"""Functions and tags as the arrays that ParaView takes."""
+"""Turn functions and tags into the arrays that ParaView takes."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -11,37 +10,53 @@ from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.utilities.arrays import Array
 
 
-def unmixed(fields: list[Any]) -> list[Any]:
-    """Some functions and tags, with each mixed function replaced by its fields."""
-    found = []
-    for each in fields:
-        is_mixed = isinstance(each, Function) and isinstance(each.function_space.description, tuple)
-        found += unmixed(list(each.split())) if is_mixed else [each]
-    return found
+def split_mixed(u: Function) -> list[Function]:
+    """The fields of a mixed function, however deeply they are nested; or else `[u]`."""
+    is_mixed = isinstance(u.function_space.description, tuple)
+    if not is_mixed:
+        return [u]
+    return [field for part in u.split() for field in split_mixed(part)]
 
 
-def padded(values: Array) -> Array:
-    """Values (n, *shape) as rows. ParaView takes vectors and tensors to be those of space."""
-    if values.shape[1:] in ((2,), (2, 2)):
-        values = np.pad(values, [(0, 0)] + [(0, 1)] * (values.ndim - 1))
-    return values.reshape(len(values), math.prod(values.shape[1:])) if values.ndim > 2 else values
+def is_continuous(u: Function) -> bool:
+    """Whether a function that is not mixed has values at the vertices."""
+    return u.space.families[0].is_continuous
 
 
-def on_entities(u: Function, dim: int) -> Array:
-    """A function's first dof on each vertex or cell, which is its value or its mean."""
-    V = u.function_space
-    values = np.stack([u.x.array[V.maps[c].entity_dofs[dim][:, 0]] for c in V.entries], axis=1)
-    return padded(values.reshape(len(values), *V.value_shape))
+def as_paraview_rows(values: Array) -> Array:
+    """Flatten values (n, *shape) to rows, and pad plane vectors and tensors to three dimensions."""
+    if values.shape[1:] == (2,):
+        values = np.pad(values, [(0, 0), (0, 1)])
+    elif values.shape[1:] == (2, 2):
+        values = np.pad(values, [(0, 0), (0, 1), (0, 1)])
 
-
-def in_cells(field: Function | MeshTags) -> Array:
-    """A discontinuous function's mean in each cell; or the tags, with NaN for none."""
-    if isinstance(field, Function):
-        if field.space.has_tangent_fields:
-            flux = field
-            field = Function(functionspace(flux.function_space.mesh, ("DG", 0, flux.ufl_shape)))
-            field.interpolate(flux)
-        return on_entities(field, 2)
-    values = np.full(len(field.topology.index_map(2)), np.nan)
-    values[field.indices] = field.values
+    if values.ndim > 2:
+        return values.reshape(len(values), math.prod(values.shape[1:]))
     return values
+
+
+def entity_values(u: Function, dim: int) -> Array:
+    """A function's first dof on each vertex (`dim` 0) or cell (`dim` 2): its value or its mean."""
+    V = u.function_space
+    columns = []
+    for component in V.entries:
+        first_dofs = V.maps[component].entity_dofs[dim][:, 0]
+        columns.append(u.x.array[first_dofs])
+    values = np.stack(columns, axis=1)
+    return as_paraview_rows(values.reshape(len(values), *V.value_shape))
+
+
+def cell_values(field: Function | MeshTags) -> Array:
+    """A discontinuous function's mean in each cell; or each cell's tag, with NaN for none."""
+    if isinstance(field, MeshTags):
+        values = np.full(len(field.topology.index_map(2)), np.nan)
+        values[field.indices] = field.values
+        return values
+
+    if not field.space.has_tangent_fields:
+        return entity_values(field, 2)
+
+    # The dofs of a tangent field are not the means of its components.
+    means = Function(functionspace(field.function_space.mesh, ("DG", 0, field.ufl_shape)))
+    means.interpolate(field)
+    return entity_values(means, 2)

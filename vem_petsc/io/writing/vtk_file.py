@@ -1,11 +1,15 @@
-"""ParaView's files: a PVD series of PVTU steps, with one VTU piece for each rank."""
+"""`VTKFile`, which writes a time series for ParaView.
+
+The `.pvd` file lists the steps. Each step is a `.pvtu` file, which lists one `.vtu` piece for each
+rank.
+"""
 
 import contextlib
 import dataclasses
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,22 +22,48 @@ from vem_petsc.io.formats.vtk.pvd import PVDSeries
 from vem_petsc.io.storage import locks
 from vem_petsc.io.storage.authors import Authors
 from vem_petsc.io.storage.files import check_comm, checked_time
-from vem_petsc.io.writing.results import in_cells, on_entities, padded, unmixed
+from vem_petsc.io.writing.results import (
+    as_paraview_rows,
+    cell_values,
+    entity_values,
+    is_continuous,
+    split_mixed,
+)
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.parallel.collective import collective, on_root
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array, offsets_of
 
+T = TypeVar("T")
+
+
+class _Subdivision(NamedTuple):
+    """This rank's cells, cut into the flat facets that ParaView draws.
+
+    Attributes:
+        mesh: The mesh.
+        degree: The highest order of the functions that the facets are fine enough to show.
+        grid: The facets.
+        points: The points of the grid, located in their cells.
+        cells: The cell of each facet.
+    """
+
+    mesh: Mesh
+    degree: int
+    grid: Grid
+    points: LocatedPoints
+    cells: Array
+
 
 class VTKFile:
-    """A time series for ParaView, on the real surface. It is complete after every step.
+    """A time series for ParaView, on the real surface. The series is complete after every step.
 
     Args:
         comm: The mesh's communicator.
         filename: The `.pvd` file. The steps and their pieces go beside it.
         mode: "w" replaces an existing series once the first new step is written. "a" extends it,
-            and a step then replaces an earlier writer's with the same time and arrays.
+            and a new step then replaces an earlier writer's step with the same time and arrays.
         subdivisions: Into how many parts `write_function` cuts each edge. By default, as many
             as the order and the curvature need.
     """
@@ -56,12 +86,14 @@ class VTKFile:
             raise ValueError(f"subdivisions must be 1 to {MAX_SUBDIVISIONS}, not {subdivisions!r}.")
         self._subdivisions = subdivisions
         self._is_closed = False
-        self._claim = locks.Claim(self._path, mode == "w")
+        self._last_subdivision: _Subdivision | None = None
+
+        replaces = mode == "w"
+        self._claim = locks.Claim(self._path, replaces)
         self._series = PVDSeries(self._path)
-        self._authors = Authors(self._path, mode == "w", has_parts=True)
+        self._authors = Authors(self._path, replaces, keeps_all=True)
         if mode == "a":
             on_root(comm, self._series.check, None)
-        self._last: tuple[tuple[Mesh, int], Grid, LocatedPoints, Array] | None = None
 
     def __enter__(self) -> "VTKFile":
         return self
@@ -72,7 +104,7 @@ class VTKFile:
     def close(self) -> None:
         """End the series, and let other jobs replace it."""
         self._is_closed = True
-        self._last = None
+        self._last_subdivision = None
         self._claim.release()
 
     def write_function(self, u: Function | Sequence[Function], t: float = 0.0) -> None:
@@ -81,29 +113,23 @@ class VTKFile:
         Functions of ("DG", 0) become cell data, and all others point data. Each part of a mixed
         function is written by itself.
         """
-        given = _listed(u)
-        if not given or not all(isinstance(each, Function) for each in given):
+        functions: list[Function] = _as_list(u)
+        if not functions or not all(isinstance(function, Function) for function in functions):
             raise TypeError("write_function takes a fem.Function, or a list of them.")
-        msh = given[0].function_space.mesh
-        self._check(msh, given)
+        msh = functions[0].function_space.mesh
+        self._check(msh, functions)
         t = checked_time(self._comm, t)
-        for each in given:
-            self._authors.check(each, t)
-        functions = unmixed(given)
-        grid, places, cells = self._facets(msh, max(map(_degree, functions)))
+        for function in functions:
+            self._authors.check(function, t)
+
+        fields = [field for function in functions for field in split_mixed(function)]
+        subdivision = self._subdivision(msh, max(map(_degree, fields)))
         with collective(self._comm):
-            grid = dataclasses.replace(
-                grid,
-                point_data=[
-                    (f.name, padded(values_at(f.function_space, f.dofs, places)))
-                    for f in functions
-                    if _degree(f)
-                ],
-                cell_data=[(f.name, in_cells(f)[cells]) for f in functions if not _degree(f)],
-            )
+            grid = _with_functions(subdivision, fields)
         self._add_step(grid, t)
-        for each in given:
-            self._authors.add(each, t)
+
+        for function in functions:
+            self._authors.add(function, t)
 
     def write_mesh(
         self, mesh: Mesh, t: float = 0.0, *, data: Sequence[Function | MeshTags] = ()
@@ -116,85 +142,130 @@ class VTKFile:
             data: Cell tags and discontinuous functions, whose means become cell data, and
                 other functions, whose values at the vertices become point data.
         """
-        fields = _listed(data)
-        if not isinstance(mesh, Mesh) or not all(
-            isinstance(f, Function | MeshTags) for f in fields
-        ):
+        fields: list[Function | MeshTags] = _as_list(data)
+        has_valid_data = all(isinstance(field, Function | MeshTags) for field in fields)
+        if not isinstance(mesh, Mesh) or not has_valid_data:
             raise TypeError("write_mesh takes a Mesh, and as its data Functions or cell tags.")
         self._check(mesh, fields)
         t = checked_time(self._comm, t)
+
         grid, vertices = grids.mesh_grid(mesh)
-        for each in unmixed(fields):
-            if isinstance(each, Function) and each.space.families[0].is_continuous:
-                grid.point_data.append((each.name, on_entities(each, 0)[vertices]))
-            else:
-                grid.cell_data.append((each.name, in_cells(each)))
+        for field in fields:
+            if isinstance(field, MeshTags):
+                grid.cell_data.append((field.name, cell_values(field)))
+                continue
+            for part in split_mixed(field):
+                if is_continuous(part):
+                    grid.point_data.append((part.name, entity_values(part, 0)[vertices]))
+                else:
+                    grid.cell_data.append((part.name, cell_values(part)))
+
         grid.cell_data.append(("rank", np.full(len(grid.types), self._comm.rank, np.int32)))
         grid.cell_data.append(("cell", mesh.topology.original_cell_index.astype(np.int64)))
         self._add_step(grid, t)
 
-    def _check(self, msh: Mesh, fields: list[Any]) -> None:
+    def _check(self, msh: Mesh, fields: Sequence[Function | MeshTags]) -> None:
+        """Refuse a step if the file is closed, or if its fields cannot be shown on its mesh."""
         if self._is_closed:
             raise ValueError(f'{self._path} is closed; open it with the mode "a" to add steps.')
         check_comm(self._path, self._comm, msh.comm)
-        for each in fields:
-            is_tags = isinstance(each, MeshTags)
-            if (each if is_tags else each.function_space.mesh).topology is not msh.topology:
-                raise ValueError(
-                    f"{each.name!r} belongs to another mesh than the rest of the step."
-                )
-            if is_tags and each.dim != 2:
-                raise ValueError(f"only tags of cells can be written, not of dimension {each.dim}.")
 
-    def _facets(self, msh: Mesh, degree: int) -> tuple[Grid, LocatedPoints, Array]:
-        """The subdivided cells, their points and each facet's cell, kept for the next step."""
-        if self._last is None or self._last[0] != (msh, degree):
-            counts = self._subdivisions or np.maximum(smooth_subdivisions(msh), degree)
-            with collective(self._comm):
-                shown = tessellate(msh.geometry, counts)
-                is_corner = shown.facets != np.roll(shown.facets, 1, axis=1)
-                types = np.where(is_corner[:, 3], grids.QUADRILATERAL, grids.TRIANGLE)
-                offsets = offsets_of(3 + is_corner[:, 3])
-                grid = Grid(shown.points, offsets, shown.facets[is_corner], types)
-                cells = shown.cells[shown.facets[:, 0]]
-                self._last = (msh, degree), grid, shown.located(msh.geometry), cells
-        return self._last[1:]
+        for field in fields:
+            if isinstance(field, MeshTags):
+                topology = field.topology
+            else:
+                topology = field.function_space.mesh.topology
+            if topology is not msh.topology:
+                raise ValueError(
+                    f"{field.name!r} belongs to another mesh than the rest of the step."
+                )
+            if isinstance(field, MeshTags) and field.dim != 2:
+                raise ValueError(
+                    f"only tags of cells can be written, not of dimension {field.dim}."
+                )
+
+    def _subdivision(self, msh: Mesh, degree: int) -> _Subdivision:
+        """Subdivide a mesh for functions of an order. The result is kept for the next step."""
+        last = self._last_subdivision
+        if last is not None and last.mesh is msh and last.degree == degree:
+            return last
+
+        counts = self._subdivisions or np.maximum(smooth_subdivisions(msh), degree)
+        with collective(self._comm):
+            subdivision = _subdivide(msh, degree, counts)
+        self._last_subdivision = subdivision
+        return subdivision
 
     def _add_step(self, grid: Grid, t: float) -> None:
         """Write a step. No existing file changes until every rank has written all its drafts."""
         comm = self._comm
         series = self._series
-        with locks.held_by_root(comm, self._claim.turn()), contextlib.ExitStack() as stack:
+        claim = self._claim
+        with locks.held_by_root(comm, claim.turn()), contextlib.ExitStack() as stack:
+            # Rank 0 chooses the names of the step's files.
             stem = ""
             with collective(comm):
                 if comm.rank == 0:
-                    listing = stack.enter_context(series.opened(self._claim.replaces))
-                    obsolete = series.own_files() if self._claim.replaces else set()
+                    listing = stack.enter_context(series.opened(claim.replaces))
+                    obsolete = series.own_files() if claim.replaces else set()
                     stem = series.next_stem(listing, obsolete)
             stem = comm.bcast(stem)
-            name = f"{stem}.pvtu"
-            pieces = [f"{stem}_p{rank}.vtu" for rank in range(comm.size)]
+            step_name = f"{stem}.pvtu"
+            piece_names = [f"{stem}_p{rank}.vtu" for rank in range(comm.size)]
 
-            own = stack.enter_context(self._claim.drafts())
-            lists = stack.enter_context(self._claim.drafts())
+            piece_drafts = stack.enter_context(claim.drafts())
+            root_drafts = stack.enter_context(claim.drafts())
             with collective(comm):
-                with own.draft(self._path.with_name(pieces[comm.rank])) as draft:
+                with piece_drafts.draft(self._path.with_name(piece_names[comm.rank])) as draft:
                     grids.save_vtu(grid, draft)
                 if comm.rank == 0:
-                    with lists.draft(self._path.with_name(name)) as draft:
-                        grids.save_pvtu(grid, pieces, draft)
+                    with root_drafts.draft(self._path.with_name(step_name)) as draft:
+                        grids.save_pvtu(grid, piece_names, draft)
+
+            # Each file appears before the file that lists it: pieces, step, and then series.
             with collective(comm):
-                own.publish()
+                piece_drafts.publish()
             with collective(comm):
                 if comm.rank == 0:
-                    lists.publish()
-                    obsolete |= series.add(listing, name, grid, t, lists)
-                    lists.publish()
-                    series.remove(obsolete - {name, *pieces})
+                    root_drafts.publish()
+                    obsolete |= series.add(listing, step_name, grid, t, root_drafts)
+                    root_drafts.publish()
+                    series.remove(obsolete - {step_name, *piece_names})
 
 
-def _listed(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, Sequence) else [given]
+def _subdivide(msh: Mesh, degree: int, counts: Array | int) -> _Subdivision:
+    """Cut each edge into `counts` parts, and the cells into triangles and quadrilaterals."""
+    tessellation = tessellate(msh.geometry, counts)
+    facets = tessellation.facets
+
+    # Every facet lists four points, and a triangle repeats its last.
+    is_corner = facets != np.roll(facets, 1, axis=1)
+    is_quadrilateral = is_corner[:, 3]
+    types = np.where(is_quadrilateral, grids.QUADRILATERAL, grids.TRIANGLE)
+    offsets = offsets_of(np.where(is_quadrilateral, 4, 3))
+    grid = Grid(tessellation.points, offsets, facets[is_corner], types)
+
+    cells = tessellation.cells[facets[:, 0]]
+    return _Subdivision(msh, degree, grid, tessellation.located(msh.geometry), cells)
+
+
+def _with_functions(subdivision: _Subdivision, functions: list[Function]) -> Grid:
+    """The grid of the facets, with the values of some functions that are not mixed."""
+    point_data = []
+    cell_data = []
+    for u in functions:
+        if _degree(u) == 0:
+            cell_data.append((u.name, cell_values(u)[subdivision.cells]))
+        else:
+            values = values_at(u.function_space, u.dofs, subdivision.points)
+            point_data.append((u.name, as_paraview_rows(values)))
+    return dataclasses.replace(subdivision.grid, point_data=point_data, cell_data=cell_data)
+
+
+def _as_list(one_or_several: T | Sequence[T]) -> list[T]:
+    if isinstance(one_or_several, Sequence):
+        return list(one_or_several)
+    return [one_or_several]
 
 
 def _degree(u: Function) -> int:

@@ -19,9 +19,9 @@ class VTXMeshPolicy(enum.Enum):
 
 
 class VTXWriter:
-    """A `VTKFile` for a mesh or for some functions, whose name ends in `.pvd` in place of `.bp`.
+    """Writes a mesh or some functions to a `VTKFile`, whose name ends in `.pvd` in place of `.bp`.
 
-    At its first step it prints that name. `engine` and `mesh_policy` have no effect.
+    The first step prints that name. `engine` and `mesh_policy` have no effect.
     """
 
     def __init__(
@@ -35,6 +35,7 @@ class VTXWriter:
         path = Path(filename)
         name = path.stem if path.suffix.lower() in (".bp", ".pvd") else path.name
         path = path.with_name(f"{name}.pvd")
+
         self._file = VTKFile(comm, path)
         self._output = output
         self._notice = f"VTXWriter: open {path} in ParaView." if comm.rank == 0 else ""
@@ -51,6 +52,7 @@ class VTXWriter:
             self._file.write_mesh(self._output, t)
         else:
             self._file.write_function(self._output, t)
+
         if self._notice:
             print(self._notice, flush=True)
             self._notice = ""

@@ -1,4 +1,4 @@
-"""A whole mesh in one file, for other programs."""
+"""Write a whole mesh to one file, for other programs."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -14,7 +14,7 @@ from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import collective
 from vem_petsc.utilities.arrays import Array
 
-_ROWS = 2**16  # Lines that are formatted at a time, which bounds the memory.
+_ROWS = 2**16  # This many lines are formatted at a time, which bounds the memory.
 
 
 def write_mesh(path: str | os.PathLike[str], msh: Mesh) -> None:
@@ -34,6 +34,7 @@ def write_mesh(path: str | os.PathLike[str], msh: Mesh) -> None:
     if suffix != ".vtu" and suffix not in _TEXT_FORMATS:
         known = ", ".join([".vtu", *_TEXT_FORMATS])
         raise MeshError(f"{path}: meshes cannot be written in this format; use one of {known}.")
+
     grid = WholeMesh(msh).grid
     with collective(msh.comm):
         if msh.comm.rank == 0:
@@ -47,6 +48,7 @@ def _save(grid: Grid, path: Path, suffix: str) -> None:
             f"{path}: Gmsh holds triangles and quadrilaterals only, but cell {sizes.argmax()} "
             f"has {sizes.max()} vertices; write .vtu, .vtk, .obj or .off."
         )
+
     with replacing(path) as temporary:
         if suffix == ".vtu":
             save_vtu(grid, temporary)
@@ -56,20 +58,27 @@ def _save(grid: Grid, path: Path, suffix: str) -> None:
 
 
 def _lines(values: Array, offsets: Array, prefix: str = "") -> Iterator[str]:
-    """A line for each row of a ragged array. Numbers keep all their digits."""
+    """The text of a ragged array, with a line for each row. Numbers keep all their digits."""
     for start in range(0, len(offsets) - 1, _ROWS):
-        part = offsets[start : start + _ROWS + 1]
-        sizes = np.diff(part).tolist()
-        layouts = {size: prefix + " ".join(["%r"] * size) + "\n" for size in set(sizes)}
-        yield "".join(map(layouts.__getitem__, sizes)) % tuple(values[part[0] : part[-1]].tolist())
+        bounds = offsets[start : start + _ROWS + 1]
+        sizes = np.diff(bounds).tolist()
+
+        # One template for many lines is much faster than formatting each line.
+        line_templates = {size: prefix + " ".join(["%r"] * size) + "\n" for size in set(sizes)}
+        template = "".join([line_templates[size] for size in sizes])
+        yield template % tuple(values[bounds[0] : bounds[-1]].tolist())
 
 
 def _table(rows: Array, prefix: str = "") -> Iterator[str]:
-    return _lines(rows.ravel(), rows.shape[1] * np.arange(len(rows) + 1), prefix)
+    """The text of a two-dimensional array."""
+    num_rows, width = rows.shape
+    return _lines(rows.ravel(), width * np.arange(num_rows + 1), prefix)
 
 
 def _counted_cells(grid: Grid) -> Iterator[str]:
-    return _lines(grid.counted_rows(), grid.offsets + np.arange(len(grid.offsets)))
+    """A line for each cell, with its number of points and then the points."""
+    offsets = grid.offsets + np.arange(len(grid.offsets))
+    return _lines(grid.counted_rows(), offsets)
 
 
 def _legacy_vtk(grid: Grid) -> Iterator[str]:
@@ -95,14 +104,34 @@ def _off(grid: Grid) -> Iterator[str]:
 
 
 def _gmsh(grid: Grid) -> Iterator[str]:
+    yield "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n"
+    yield from _gmsh_nodes(grid)
+    yield from _gmsh_elements(grid)
+
+
+def _gmsh_nodes(grid: Grid) -> Iterator[str]:
+    count = len(grid.points)
+    labels = range(1, count + 1)
+    yield f"$Nodes\n{count}\n"
+    # In an array of objects, the labels stay integers beside the coordinates.
+    yield from _table(np.insert(grid.points.astype(object), 0, labels, axis=1))
+    yield "$EndNodes\n"
+
+
+def _gmsh_elements(grid: Grid) -> Iterator[str]:
     count = len(grid.types)
-    yield f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n{len(grid.points)}\n"
-    yield from _table(np.insert(grid.points.astype(object), 0, range(1, len(grid.points) + 1), 1))
-    yield f"$EndNodes\n$Elements\n{count}\n"
-    # Its number, its type, and two tags: no physical group, and the first surface.
-    heads = np.stack(np.broadcast_arrays(1 + np.arange(count), np.diff(grid.offsets) - 1, 2, 0, 1))
-    rows = np.insert(grid.connectivity + 1, grid.offsets[:-1].repeat(5), heads.T.ravel())
-    yield from _lines(rows, grid.offsets + 5 * np.arange(count + 1))
+    labels = np.arange(1, count + 1)
+    types = np.diff(grid.offsets) - 1  # Gmsh's type 2 is the triangle, and 3 the quadrilateral.
+    num_tags = 2
+    physical_group = 0  # No group.
+    surface = 1
+
+    # Each line starts with those five numbers, and goes on with the nodes.
+    headers = np.column_stack(np.broadcast_arrays(labels, types, num_tags, physical_group, surface))
+    width = headers.shape[1]
+    rows = np.insert(grid.connectivity + 1, grid.offsets[:-1].repeat(width), headers.ravel())
+    yield f"$Elements\n{count}\n"
+    yield from _lines(rows, grid.offsets + width * np.arange(count + 1))
     yield "$EndElements\n"
 
 

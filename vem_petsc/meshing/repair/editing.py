@@ -1,4 +1,4 @@
-"""The three changes that repairs are made of: merge vertices, split edges and drop faces."""
+"""The changes that repairs are made of: merge vertices, split or straighten edges, drop faces."""
 
 import dataclasses
 
@@ -10,123 +10,180 @@ from vem_petsc.parallel.rendezvous import Directory, anywhere, look_up
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array, unique_rows
 
-_LAST = np.iinfo(np.int64).max
+_NO_VERTEX = np.iinfo(np.int64).max  # The neutral element of a minimum over vertices.
 
 
 class Editor:
-    """A mesh under repair. Any rank may ask for a change to any rank's faces, which stay put.
+    """A mesh under repair, whose faces stay on their ranks.
+
+    Any rank may ask to merge, split or straighten any rank's sides, so those calls are collective.
+
+    Args:
+        comm: The communicator.
+        faces: This rank's faces.
+        points: This rank's share of the points.
 
     Attributes:
-        faces: This rank's faces.
-        dropped: Those that were dropped. They follow later changes, since the tags of their
-            sides belong to the edges that these have become.
+        faces: This rank's faces as they are now.
+        dropped: The faces that were dropped. Later merges and splits apply to them too, because
+            the tags of their sides belong to the edges that those sides have become.
     """
 
     def __init__(self, comm: MPI.Comm, faces: Faces, points: Array) -> None:
-        self.comm = comm
-        self.faces = faces
+        self._comm = comm
         self._points = points
+        self.faces = faces
         self.dropped = faces.take(np.zeros(0, np.int64))
 
     def merge(self, pairs: Array) -> int:
-        """Replace each vertex by the lowest that pairs (n, 2) lead to, and count those that go."""
-        comm = self.comm
-        linked = pairs.ravel()
-        names = pairs.ravel()
-        directory = Directory(comm, linked)
-        while anywhere(comm, (names[::2] != names[1::2]).any()):
-            lower = np.repeat(np.minimum(names[::2], names[1::2]), 2)
-            names = directory.combine(lower, np.minimum, _LAST)
+        """Replace each group of vertices that the pairs (n, 2) connect by its lowest vertex.
 
-        def renamed(faces: Faces) -> Faces:
-            directory = Directory(comm, np.concatenate([linked, faces.vertices]))
-            offered = np.concatenate([names, faces.vertices])
-            vertices = directory.combine(offered, np.minimum, _LAST)[len(linked) :]
-            corners = fetch(comm, self._points, vertices)
-            return dataclasses.replace(faces, vertices=vertices, corners=corners)
-
-        self.faces, self.dropped = without_repeats(renamed(self.faces)), renamed(self.dropped)
-        return Directory(comm, linked[names != linked]).count()
+        Returns:
+            This rank's part of the number of vertices that were replaced.
+        """
+        paired = pairs.ravel()
+        lowest = _lowest_connected(self._comm, paired)
+        self.faces = without_repeats(self._renumbered(self.faces, paired, lowest))
+        self.dropped = self._renumbered(self.dropped, paired, lowest)
+        return Directory(self._comm, paired[lowest != paired]).count()
 
     def split(self, splits: Array) -> int:
-        """For each row (n, 3), put the last vertex in every side between the first two.
+        """For each row (n, 3), insert the third vertex into every side between the first two.
 
         Returns:
             How many corners this rank's faces have gained.
         """
-        before = len(self.faces.vertices)
-        self.faces, self.dropped = (self._split(f, splits) for f in (self.faces, self.dropped))
-        return len(self.faces.vertices) - before
+        num_corners = len(self.faces.vertices)
+        self.faces = self._split(self.faces, splits)
+        self.dropped = self._split(self.dropped, splits)
+        return len(self.faces.vertices) - num_corners
 
     def straighten(self, edges: Array) -> None:
         """Replace the sides between pairs of vertices (n, 2) by their chords."""
+        sides, _ = self._sides_on(self.faces, edges, edges[:, 0])
         bends = self.faces.bends.copy()
-        bends[self._sides_on(self.faces, edges, edges[:, 0])[0]] = 0
+        bends[sides] = 0
         self.faces = dataclasses.replace(self.faces, bends=bends)
 
-    def drop(self, is_chosen: Array, heirs: Array | int = -1) -> int:
-        """Drop faces, whose places the cells `heirs` take, and count them."""
+    def drop(self, is_chosen: Array, replaced_by: Array | int = -1) -> int:
+        """Drop some faces and count them. `replaced_by` becomes their column of that name."""
         chosen = self.faces.take(np.flatnonzero(is_chosen))
-        chosen.heirs[:] = heirs
+        chosen.replaced_by[:] = replaced_by
         self.faces = self.faces.take(np.flatnonzero(~is_chosen))
         self.dropped = self.dropped.followed_by(chosen)
         return len(chosen)
 
+    def remove_repeats(self) -> None:
+        """Apply `without_repeats` to this rank's faces."""
+        self.faces = without_repeats(self.faces)
+
+    def _renumbered(self, faces: Faces, old: Array, new: Array) -> Faces:
+        """The faces with any rank's `old` vertices replaced by `new` ones, which are no higher."""
+        directory = Directory(self._comm, np.concatenate([old, faces.vertices]))
+        candidates = np.concatenate([new, faces.vertices])
+        vertices = directory.combine(candidates, np.minimum, _NO_VERTEX)[len(old) :]
+        corners = fetch(self._comm, self._points, vertices)
+        return dataclasses.replace(faces, vertices=vertices, corners=corners)
+
     def _sides_on(self, faces: Faces, edges: Array, values: Array) -> tuple[Array, Array]:
         """Each side that lies on one of any rank's edges (n, 2), and that edge's value."""
-        # Few sides have both ends on the edges, and only those are looked up.
-        named = np.concatenate([edges.ravel(), faces.vertices])
-        is_end = np.arange(len(named)) < edges.size
-        is_end = Directory(self.comm, named).combine(is_end, np.logical_or)[edges.size :]
-        sides = np.flatnonzero(is_end & faces.ahead(is_end))
+        # Few sides have both ends among the vertices of the edges, and only those are looked up.
+        is_marked = is_among(self._comm, faces.vertices, edges.ravel())
+        sides = np.flatnonzero(is_marked & faces.ahead(is_marked))
+
         wanted = np.sort(faces.ends(sides), axis=1)
-        rows, values = look_up(self.comm, wanted, np.sort(edges, axis=1), values)
+        rows, values = look_up(self._comm, wanted, np.sort(edges, axis=1), values)
         return sides[rows], values
 
     def _split(self, faces: Faces, splits: Array) -> Faces:
-        found = np.stack(self._sides_on(faces, splits[:, :2], splits[:, 2]), axis=1)
-        sides, vertices = found[unique_rows(found)[0]].T
-        points = fetch(self.comm, self._points, vertices)
+        sides, vertices = self._sides_on(faces, splits[:, :2], splits[:, 2])
+        distinct, _ = unique_rows(np.stack([sides, vertices], axis=1))
+        sides = sides[distinct]
+        vertices = vertices[distinct]
+        points = fetch(self._comm, self._points, vertices)
 
-        # All sides of an edge measure from its lower vertex, and so agree on the order.
-        ways = np.where(np.less(*faces.ends(sides).T), 1, -1)
+        # Sort the new vertices along each side. All sides of an edge measure from its lower vertex,
+        # and so they agree on the order.
+        starts, ends = faces.ends(sides).T
+        is_ascending = starts < ends
         segments = faces.segments(sides)
-        low, high = np.where(ways[:, None, None] > 0, segments, segments[:, ::-1]).swapaxes(0, 1)
+        segments = np.where(is_ascending[:, None, None], segments, segments[:, ::-1])
+        low, high = segments.swapaxes(0, 1)
         along = ((points - low) * (high - low)).sum(axis=1)
-        order = np.lexsort([ways * vertices, ways * along, sides])
+        signs = np.where(is_ascending, 1, -1)
+        order = np.lexsort([signs * vertices, signs * along, sides])
 
-        count = len(faces.vertices)
-        repeats = 1 + np.bincount(sides, minlength=count)
-        faces = faces.with_sides(np.repeat(np.arange(count), repeats))
-        added = sides[order] + 1 + np.arange(len(sides))
-        faces.vertices[added] = vertices[order]
-        faces.corners[added] = points[order]
+        # Repeat a side for each of its new vertices, and let each repeat start at one of them.
+        num_sides = len(faces.vertices)
+        num_parts = 1 + np.bincount(sides, minlength=num_sides)
+        faces = faces.with_sides(np.repeat(np.arange(num_sides), num_parts))
+        inserted = sides[order] + 1 + np.arange(len(sides))
+        faces.vertices[inserted] = vertices[order]
+        faces.corners[inserted] = points[order]
         return faces
 
 
-def heirs_of(comm: MPI.Comm, faces: Faces, cells: Array) -> Array:
-    """For indices of cells in the input, those that took their places; or -1, where none did."""
+def _lowest_connected(comm: MPI.Comm, paired: Array) -> Array:
+    """For pairs of vertices laid end to end, the lowest vertex of each one's connected component.
+
+    This is label propagation: the lower label of each pair spreads until all pairs agree.
+    """
+    directory = Directory(comm, paired)
+    labels = paired
+    while anywhere(comm, (labels[::2] != labels[1::2]).any()):
+        lower = np.minimum(labels[::2], labels[1::2])
+        labels = directory.combine(np.repeat(lower, 2), np.minimum, _NO_VERTEX)
+    return labels
+
+
+def is_among(comm: MPI.Comm, vertices: Array, marked: Array) -> Array:
+    """Whether each of this rank's vertices is among those that any rank has marked. Collective."""
+    both = np.concatenate([marked, vertices])
+    is_marked = np.arange(len(both)) < len(marked)
+    return Directory(comm, both).combine(is_marked, np.logical_or)[len(marked) :]
+
+
+def surviving_cells(comm: MPI.Comm, faces: Faces, cells: Array) -> Array:
+    """Follow indices of input cells through the column `replaced_by`. Collective.
+
+    Args:
+        comm: The communicator.
+        faces: This rank's repaired faces, the dropped ones included.
+        cells: Indices of any rank's cells.
+
+    Returns:
+        The same indices, with each dropped cell replaced by the cell that took its place, or by -1.
+    """
     cells = cells.astype(np.int64)
-    is_dropped = faces.heirs != faces.indices
+    is_dropped = faces.replaced_by != faces.indices
+    dropped = faces.indices[is_dropped, None]
+    replacements = faces.replaced_by[is_dropped]
+
     is_pending = anywhere(comm, is_dropped.any())
-    while is_pending:  # An heir may have been dropped in its turn.
-        rows, heirs = look_up(
-            comm, cells[:, None], faces.indices[is_dropped, None], faces.heirs[is_dropped]
-        )
-        cells[rows] = heirs
+    while is_pending:  # A replacement may have been dropped in its turn.
+        rows, replaced_by = look_up(comm, cells[:, None], dropped, replacements)
+        cells[rows] = replaced_by
         is_pending = anywhere(comm, len(rows) > 0)
     return cells
 
 
 def without_repeats(faces: Faces) -> Faces:
-    """Drop sides from a vertex to itself, sides that go out and back, and faces with no others."""
+    """Remove the sides from a vertex to itself, and *spikes*: two sides that go out and back.
+
+    A face that is left with fewer than three sides is removed. If there is nothing to remove, the
+    result is `faces` itself.
+    """
     while True:
-        is_void = (faces.vertices == faces.end_vertices) | (faces.sizes < 3)[faces.owners]
-        if not is_void.any():
-            is_spike = faces.vertices == faces.ahead(faces.end_vertices)
-            if not is_spike.any():
+        is_removed = faces.vertices == faces.end_vertices
+        is_removed |= (faces.sizes < 3)[faces.owners]
+        if not is_removed.any():
+            starts_spike = faces.vertices == faces.ahead(faces.end_vertices)
+            if not starts_spike.any():
                 return faces
-            is_first = is_spike & ~faces.behind(is_spike)
-            is_void = is_first | faces.behind(is_first)
-            is_void |= faces.totals(is_spike, np.logical_and)[faces.owners]
-        faces = faces.with_sides(np.flatnonzero(~is_void))
+
+            # Successive spikes share a side, so each round removes only the first of a run.
+            is_first = starts_spike & ~faces.behind(starts_spike)
+            is_removed = is_first | faces.behind(is_first)
+            # A face that consists of spikes has no first one.
+            is_removed |= faces.reduce(starts_spike, np.logical_and)[faces.owners]
+        faces = faces.with_sides(np.flatnonzero(~is_removed))

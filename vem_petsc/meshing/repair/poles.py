@@ -1,12 +1,17 @@
 """Find the vertices that rounding has scattered from one point, such as the pole of a globe.
 
-Real short edges form open chains and trees. Those of a scattered point form a loop, or go back and
-forth over each other, or lead round to the mouth of a crack. All three are told by topology, so
-no real edge is lost to a tolerance.
+The short edges of a sound mesh form open chains and trees. The short edges of a scattered point
+form a loop, or go back and forth over each other, or connect the two sides of a crack. All three
+cases are recognised by their topology, so that no real edge is lost to a tolerance.
+
+A *cluster* is a connected component of the short edges.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
+from vem_petsc.meshing.repair.editing import is_among
 from vem_petsc.meshing.repair.faces import Faces, norms
 from vem_petsc.meshing.repair.precision import Precision
 from vem_petsc.meshing.repair.seams import BoundarySides
@@ -15,99 +20,161 @@ from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
 from vem_petsc.utilities.graphs import components
 
-_SHORT = 1 / 20  # No side above this fraction of its cell's perimeter is put down to rounding.
+_SHORT = 1 / 20  # No side above this fraction of its face's perimeter is attributed to rounding.
+
+
+class _ShortSides(NamedTuple):
+    """The sides that are so short that rounding alone may have made them.
+
+    Attributes:
+        vertices: (n, 2).
+        points: (n, 2, dim).
+        uncertainties: (n,), how far rounding may have moved the points.
+        widths: (n, 2), the width of the widest face at each vertex.
+        is_on_boundary: (n,).
+    """
+
+    vertices: Array
+    points: Array
+    uncertainties: Array
+    widths: Array
+    is_on_boundary: Array
+
+
+class _LeavingSides(NamedTuple):
+    """The boundary sides that have one end, and only one, in a cluster.
+
+    Attributes:
+        vertices: (m,), the end that is in the cluster.
+        cells: (m,), the index of the side's face.
+        far_points: (m, dim), the coordinates of the other end.
+    """
+
+    vertices: Array
+    cells: Array
+    far_points: Array
 
 
 def scattered_points(
-    comm: MPI.Comm, faces: Faces, rim: BoundarySides, precision: Precision
+    comm: MPI.Comm, faces: Faces, boundary: BoundarySides, precision: Precision
 ) -> Array:
-    """Pairs (n, 2) of vertices that should be one. Rank 0 has them all."""
-    nothing = np.zeros((0, 2), np.int64)
-    sides, reaches = _short_sides(faces, precision)
+    """Pairs (n, 2) of vertices that should be merged. Collective; rank 0 gets all the pairs."""
+    no_pairs = np.zeros((0, 2), np.int64)
+    sides, uncertainties = _short_sides(faces, precision)
     if not anywhere(comm, len(sides) > 0):
-        return nothing
+        return no_pairs
 
     ends = faces.ends(sides)
-    owners = faces.owners[rim.sides]
-    directory = Directory(comm, np.concatenate([ends.ravel(), faces.vertices]))
-    widths = np.concatenate([np.zeros(ends.size), faces.widths[faces.owners]])
-    widths = directory.combine(widths, np.maximum)[: ends.size].reshape(-1, 2)
-    short = ends, faces.segments(sides), reaches, widths, np.isin(sides, rim.sides)
+    short = _ShortSides(
+        vertices=ends,
+        points=faces.segments(sides),
+        uncertainties=uncertainties,
+        widths=_widest_faces(comm, faces, ends),
+        is_on_boundary=np.isin(sides, boundary.sides),
+    )
+    leaving = _leaving_sides(comm, faces, boundary, ends.ravel())
 
-    named = np.concatenate([ends.ravel(), rim.vertices.ravel()])
-    is_end = Directory(comm, named).combine(np.arange(len(named)) < ends.size, np.logical_or)
-    is_end = is_end[ends.size :].reshape(-1, 2)
-    leaving, start = np.nonzero(is_end & ~is_end[:, ::-1])
-    lips = np.stack([rim.vertices[leaving, start], faces.indices[owners[leaving]]], axis=1)
-
-    shares = comm.gather((*short, lips, rim.points[leaving, 1 - start]))
+    shares = comm.gather((short, leaving))
     if shares is None:
-        return nothing
-    return _collapsed(*map(np.concatenate, zip(*shares, strict=True)))
+        return no_pairs
+    short_shares, leaving_shares = zip(*shares, strict=True)
+    short = _ShortSides(*map(np.concatenate, zip(*short_shares, strict=True)))
+    leaving = _LeavingSides(*map(np.concatenate, zip(*leaving_shares, strict=True)))
+    return _pairs_to_merge(short, leaving)
 
 
 def _short_sides(faces: Faces, precision: Precision) -> tuple[Array, Array]:
-    """The sides that rounding alone may have made, and its reach at each."""
+    """The sides that rounding alone may have made, and the uncertainty of the points of each."""
     sides = np.flatnonzero(faces.lengths <= _SHORT * faces.perimeters[faces.owners])
     perimeters = faces.perimeters[faces.owners[sides]]
-    reaches = precision.reach(faces.corners[sides], perimeters / 2)
-    reaches = np.maximum(reaches, np.minimum(precision.tolerance or 0, _SHORT * perimeters))
-    is_short = faces.lengths[sides] <= reaches
-    return sides[is_short], reaches[is_short]
+    uncertainties = precision.uncertainty(faces.corners[sides], perimeters / 2)
+    if precision.tolerance:
+        tolerances = np.minimum(precision.tolerance, _SHORT * perimeters)
+        uncertainties = np.maximum(uncertainties, tolerances)
+
+    is_short = faces.lengths[sides] <= uncertainties
+    return sides[is_short], uncertainties[is_short]
 
 
-def _collapsed(
-    ends: Array,
-    points: Array,
-    reaches: Array,
-    widths: Array,
-    is_outer: Array,
-    lips: Array,
-    far_ends: Array,
-) -> Array:
-    """Pair the vertices of each faulty cluster of short sides with its first.
+def _widest_faces(comm: MPI.Comm, faces: Faces, vertices: Array) -> Array:
+    """The width of the widest face, on any rank, at each of some vertices. Collective."""
+    directory = Directory(comm, np.concatenate([vertices.ravel(), faces.vertices]))
+    widths = np.concatenate([np.zeros(vertices.size), faces.widths[faces.owners]])
+    return directory.combine(widths, np.maximum)[: vertices.size].reshape(vertices.shape)
+
+
+def _leaving_sides(
+    comm: MPI.Comm, faces: Faces, boundary: BoundarySides, clustered: Array
+) -> _LeavingSides:
+    """The boundary sides that leave the vertices which any rank lists as `clustered`."""
+    is_clustered = is_among(comm, boundary.vertices.ravel(), clustered).reshape(-1, 2)
+    rows, near_ends = np.nonzero(is_clustered & ~is_clustered[:, ::-1])
+    return _LeavingSides(
+        vertices=boundary.vertices[rows, near_ends],
+        cells=faces.indices[faces.owners[boundary.sides[rows]]],
+        far_points=boundary.points[rows, 1 - near_ends],
+    )
+
+
+def _pairs_to_merge(short: _ShortSides, leaving: _LeavingSides) -> Array:
+    """Pair each vertex of a scattered point with the lowest vertex of its cluster."""
+    vertices, firsts, ends = np.unique(short.vertices, return_index=True, return_inverse=True)
+    ends = ends.reshape(-1, 2)  # Positions in `vertices`.
+    points = short.points.reshape(short.vertices.size, -1)[firsts]
+    widths = short.widths.ravel()[firsts]
+
+    # An interior edge that is listed once is not short for its other face, which is small itself.
+    edges, rows, uses = np.unique(np.sort(ends), axis=0, return_index=True, return_counts=True)
+    is_short = (uses > 1) | short.is_on_boundary[rows]
+    edges = edges[is_short]
+    uses = uses[is_short]
+    num_clusters, clusters = components(len(vertices), *edges.T)
+
+    def count(cluster_of_each: Array) -> Array:
+        return np.bincount(cluster_of_each, minlength=num_clusters)
+
+    uncertainties = np.full(num_clusters, np.inf)
+    np.minimum.at(uncertainties, clusters[ends[:, 0]], short.uncertainties)
+    num_vertices = count(clusters)
+    edge_clusters = clusters[edges[:, 0]]
+    leaving_clusters = clusters[np.searchsorted(vertices, leaving.vertices)]
+
+    has_loop = count(edge_clusters) >= num_vertices  # A tree has fewer edges than vertices.
+    has_fold = count(edge_clusters[uses > 2]) > 0
+    has_crack = _has_crack(leaving, leaving_clusters, uncertainties)
+
+    sums = np.stack([np.bincount(clusters, x, num_clusters) for x in points.T], axis=1)
+    centers = sums / num_vertices[:, None]
+    radii = np.zeros(num_clusters)
+    np.maximum.at(radii, clusters, norms(points - centers[clusters]))
+    is_small = radii <= uncertainties
+    # The cross-section of a thin tube is a small loop too, but no face there is wider than it.
+    has_wider_face = count(clusters[widths > 2 * radii[clusters]]) > 0
+
+    is_scattered = (has_loop | has_fold | has_crack) & is_small & has_wider_face
+    _, first_members = np.unique(clusters, return_index=True)
+    lowest = vertices[first_members[clusters]]
+    return np.stack([vertices, lowest], axis=1)[is_scattered[clusters] & (vertices != lowest)]
+
+
+def _has_crack(leaving: _LeavingSides, clusters: Array, uncertainties: Array) -> Array:
+    """Whether sides of two faces leave each cluster and end at one place, as those of a crack do.
 
     Args:
-        ends: (n, 2), the vertices of the short sides.
-        points: (n, 2, dim).
-        reaches: (n,).
-        widths: (n, 2), of the widest cell at each vertex.
-        is_outer: (n,), whether a side is on the rim.
-        lips: (m, 2), for each long side of the rim that leaves a short one, its start and its cell.
-        far_ends: (m, dim), where those long sides end.
+        leaving: The sides that leave the clusters.
+        clusters: The cluster that each side leaves.
+        uncertainties: For each cluster, the distance within which two points coincide.
     """
-    vertices, firsts, names = np.unique(ends, return_index=True, return_inverse=True)
-    names = names.reshape(-1, 2)
-    points = points.reshape(ends.size, -1)[firsts]
-    edges, rows, uses = np.unique(np.sort(names), axis=0, return_index=True, return_counts=True)
-    # An inner edge that is listed once is not short for its other cell, which is small itself.
-    is_listed = (uses > 1) | is_outer[rows]
-    edges = edges[is_listed]
-    uses = uses[is_listed]
-    count, clusters = components(len(vertices), *edges.T)
+    # Sorting puts the two sides of a crack next to each other.
+    order = np.lexsort([*leaving.far_points.T, clusters])
+    first = order[:-1]
+    second = order[1:]
 
-    def total(members: Array, weights: Array | None = None) -> Array:
-        return np.bincount(clusters[members], weights, count)
+    distances = norms(leaving.far_points[first] - leaving.far_points[second])
+    is_crack = clusters[first] == clusters[second]
+    is_crack &= leaving.cells[first] != leaving.cells[second]
+    is_crack &= distances <= uncertainties[clusters[first]]
 
-    every = np.arange(len(vertices))
-    is_faulty = (total(edges[:, 0]) >= total(every)) | (total(edges[uses > 2, 0]) > 0)
-
-    # A crack has two lips, which leave one cluster and end at one place.
-    limits = np.full(count, np.inf)
-    np.minimum.at(limits, clusters[names[:, 0]], reaches)
-    mouths = clusters[np.searchsorted(vertices, lips[:, 0])]
-    order = np.lexsort([*far_ends.T, mouths])
-    a = order[:-1]
-    b = order[1:]
-    is_crack = (mouths[a] == mouths[b]) & (lips[a, 1] != lips[b, 1])
-    is_faulty[mouths[a][is_crack & (norms(far_ends[a] - far_ends[b]) <= limits[mouths[a]])]] = True
-
-    centers = np.stack([total(every, x) for x in points.T], axis=1) / total(every)[:, None]
-    radii = np.zeros(count)
-    np.maximum.at(radii, clusters, norms(points - centers[clusters]))
-    is_faulty &= radii <= limits
-    # The section of a thin tube is a small loop too, but its cells are no wider than it is.
-    is_faulty &= total(every, widths.ravel()[firsts] > 2 * radii[clusters]) > 0
-
-    lowest = vertices[np.unique(clusters, return_index=True)[1][clusters]]
-    return np.stack([vertices, lowest], axis=1)[is_faulty[clusters] & (vertices != lowest)]
+    has_crack = np.zeros(len(uncertainties), bool)
+    has_crack[clusters[first[is_crack]]] = True
+    return has_crack

@@ -1,6 +1,11 @@
-"""Find the sides that have no neighbour, and the points that should close them."""
+"""Find the boundary sides, and the duplicate points and hanging nodes that should close them.
+
+Before repair, the boundary includes every *seam*: a line along which faces touch without sharing
+their edges.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,131 +18,225 @@ from vem_petsc.utilities.arrays import Array
 # A hanging node that was written with few digits leaves a thin hole along its side. Such a hole is
 # closed if it is thinner than this fraction of the width of the cells.
 _SLIVER = 1e-2
+_PARALLEL = 0.7  # Tangents are roughly parallel above this cosine, which is about 45 degrees.
+_SAME_DIRECTION = 0.99  # Conormals point the same way above this cosine, which is about 8 degrees.
+
+
+class Overlaps(NamedTuple):
+    """The plane faces that overlap, because several of them lie to the same side of an edge.
+
+    Attributes:
+        sides: (n,), the side that each of this rank's overlapping faces has on such an edge.
+        first_cells: (n,), the lowest index among the faces that overlap there.
+    """
+
+    sides: Array
+    first_cells: Array
 
 
 @dataclass(frozen=True)
 class BoundarySides:
-    """A rank's sides that no other face has.
+    """A rank's sides that no other face shares.
 
     Attributes:
-        sides: (n,).
-        vertices: (n, 2), at the start and the end of each.
-        points: (n, 2, dim).
-        directions: (n, 2, dim), the unit tangent, and the unit conormal out of the cell.
-        reaches: (n,), the distance within which a point is at the same place as a side's own.
-        overlaps: Where several plane cells lie to the same side of an edge, they overlap. For each
-            of them, a row of its side on that edge and the lowest index among those cells.
+        sides: (n,), their positions in the faces.
+        vertices: (n, 2), the vertices at the start and the end of each side.
+        points: (n, 2, dim), the coordinates of those vertices.
+        directions: (n, 2, dim), the unit tangent, and the unit conormal out of the face.
+        uncertainties: (n,), the distance within which a point coincides with an end of the side.
+        overlaps: The overlaps, which the search for the boundary finds as well.
     """
 
     sides: Array
     vertices: Array
     points: Array
     directions: Array
-    reaches: Array
-    overlaps: Array
+    uncertainties: Array
+    overlaps: Overlaps
 
 
-def find_rim(comm: MPI.Comm, faces: Faces, precision: Precision) -> BoundarySides:
-    """The rim of faces, which are counter-clockwise if they are in the plane."""
+def find_boundary(comm: MPI.Comm, faces: Faces, precision: Precision) -> BoundarySides:
+    """The boundary of some faces. Plane faces must run counter-clockwise. Collective."""
+    sides, overlaps = _unshared_sides(comm, faces)
+    owners = faces.owners[sides]
+    lengths = faces.lengths[sides]
+    points = faces.segments(sides)
+
+    uncertainties = precision.uncertainty(points.mean(axis=1), faces.widths[owners])
+    uncertainties = np.minimum(uncertainties, lengths / 4) + faces.roundoffs[owners]
+
+    tangents = (points[:, 1] - points[:, 0]) / lengths[:, None]
+    if faces.dim == 2:
+        conormals = tangents[:, ::-1] * [1, -1]
+    else:
+        conormals = np.cross(tangents, faces.normals[owners])
+    conormals /= np.maximum(norms(conormals), 1e-300)[:, None]
+    directions = np.stack([tangents, conormals], axis=1)
+
+    return BoundarySides(sides, faces.ends(sides), points, directions, uncertainties, overlaps)
+
+
+def _unshared_sides(comm: MPI.Comm, faces: Faces) -> tuple[Array, Overlaps]:
+    """The sides that are alone on their edge, and the sides of faces that overlap."""
+    sides = _candidate_sides(comm, faces)
+    ends = faces.ends(sides)
+    rendezvous = Rendezvous(comm, np.sort(ends, axis=1))
+    edges = rendezvous.groups
+    is_alone = rendezvous.reply(np.bincount(edges)[edges] == 1)
+
+    # Counter-clockwise faces that run along an edge in the same direction lie to the same side.
+    directed_edges = 2 * edges + rendezvous.send(ends[:, 0] < ends[:, 1])
+    cells = faces.indices[faces.owners[sides]]
+    lowest = np.full(2 * len(rendezvous.firsts), np.iinfo(np.int64).max)
+    np.minimum.at(lowest, directed_edges, rendezvous.send(cells))
+    first_cells = rendezvous.reply(lowest[directed_edges])
+    is_repeated = rendezvous.reply(np.bincount(directed_edges)[directed_edges] > 1)
+    is_overlap = is_repeated & (faces.dim == 2)
+
+    return sides[is_alone], Overlaps(sides[is_overlap], first_cells[is_overlap])
+
+
+def _candidate_sides(comm: MPI.Comm, faces: Faces) -> Array:
+    """The sides that have no interior vertex, which leaves few sides to be sorted.
+
+    In the faces around an interior vertex, each neighbouring vertex comes once before that vertex
+    and once after it. So the hashes of the neighbours cancel.
+    """
     directory = Directory(comm, faces.vertices)
-    # Around an inner vertex each neighbour comes once before it and once after, so their
-    # hashes cancel. That leaves few sides to be sorted.
     hashes = scramble(faces.vertices)
     after = faces.ahead(hashes)
     before = faces.behind(hashes)
     if faces.dim == 2:
-        is_outer = directory.combine(np.subtract(after, before, out=after), np.add) != 0
-    else:
+        differences = np.subtract(after, before, out=after)
+        is_outer = directory.combine(differences, np.add) != 0
+    else:  # Faces in space may run either way, and XOR ignores the direction.
         is_outer = directory.combine(after ^ before, np.bitwise_xor) != 0
-    sides = np.flatnonzero(is_outer & faces.ahead(is_outer))
-
-    ends = faces.ends(sides)
-    rendezvous = Rendezvous(comm, np.sort(ends, axis=1))
-    is_alone = rendezvous.reply(np.bincount(rendezvous.groups)[rendezvous.groups] == 1)
-    cells = faces.indices[faces.owners[sides]]
-    lanes = 2 * rendezvous.groups + rendezvous.send(ends[:, 0] < ends[:, 1])
-    lowest = np.full(2 * len(rendezvous.firsts), np.iinfo(np.int64).max)
-    np.minimum.at(lowest, lanes, rendezvous.send(cells))
-    rivals = rendezvous.reply(lowest[lanes])
-    is_crowded = rendezvous.reply(np.bincount(lanes)[lanes] > 1) & (faces.dim == 2)
-    overlaps = np.stack([sides, rivals], axis=1)[is_crowded]
-
-    sides, owners = sides[is_alone], faces.owners[sides[is_alone]]
-    points = faces.segments(sides)
-    reaches = precision.reach(points.mean(axis=1), faces.widths[owners])
-    reaches = np.minimum(reaches, faces.lengths[sides] / 4)
-    tangents = (points[:, 1] - points[:, 0]) / faces.lengths[sides, None]
-    normals = faces.normals[owners]
-    conormals = tangents[:, ::-1] * [1, -1] if faces.dim == 2 else np.cross(tangents, normals)
-    conormals /= np.maximum(norms(conormals), 1e-300)[:, None]
-    directions = np.stack([tangents, conormals], axis=1)
-    reaches = reaches + faces.roundings[owners]
-    return BoundarySides(sides, ends[is_alone], points, directions, reaches, overlaps)
+    return np.flatnonzero(is_outer & faces.ahead(is_outer))
 
 
 def could_meet(directions: Array, others: Array) -> Array:
-    """Whether pairs of sides are roughly parallel, and their outward conormals differ."""
-    parallel, alike = dots(directions, others).T
-    return (np.abs(parallel) > 0.7) & (alike < 0.99)
+    """Whether pairs of sides are roughly parallel, and their outward conormals differ.
+
+    Both arguments are rows of `BoundarySides.directions`.
+    """
+    tangent_cosines, conormal_cosines = dots(directions, others).T
+    return (np.abs(tangent_cosines) > _PARALLEL) & (conormal_cosines < _SAME_DIRECTION)
 
 
-def coincident_points(comm: MPI.Comm, rim: BoundarySides) -> Array:
-    """Pairs (n, 2) of the rim's vertices that are at the same place."""
-    # Exact copies go first, for there may be many of each.
-    points = rim.points.reshape(-1, rim.points.shape[2]) + 0.0
+def coincident_points(comm: MPI.Comm, boundary: BoundarySides) -> Array:
+    """Pairs (n, 2) of boundary vertices that are at the same place. Collective."""
+    # Exact copies are found first, because a point may have many. Adding 0.0 turns -0.0 into 0.0.
+    dim = boundary.points.shape[2]
+    points = boundary.points.reshape(-1, dim) + 0.0
     rendezvous = Rendezvous(comm, points)
-    vertices = rendezvous.send(rim.vertices.ravel())
+    vertices = rendezvous.send(boundary.vertices.ravel())
     lowest = rendezvous.combine(vertices, np.minimum)
-    copies = np.stack([vertices, lowest[rendezvous.groups]], axis=1)
+    exact_pairs = np.stack([vertices, lowest[rendezvous.groups]], axis=1)
 
+    # Two distinct points coincide if each is within the uncertainty of the other.
     points = rendezvous.send(points)[rendezvous.firsts]
-    reaches = rendezvous.combine(rendezvous.send(np.repeat(rim.reaches, 2)), np.minimum)
-    own, places, others, their_reaches = within(comm, points, reaches, points, lowest, reaches)
-    near = np.stack([lowest[own], others], axis=1)[norms(places - points[own]) <= their_reaches]
-    pairs = np.concatenate([copies, near])
+    radii = rendezvous.send(np.repeat(boundary.uncertainties, 2))
+    radii = rendezvous.combine(radii, np.minimum)
+    rows, other_points, others, other_radii = within(comm, points, radii, points, lowest, radii)
+    is_mutual = norms(other_points - points[rows]) <= other_radii
+    near_pairs = np.stack([lowest[rows], others], axis=1)[is_mutual]
+
+    pairs = np.concatenate([exact_pairs, near_pairs])
     return pairs[pairs[:, 0] > pairs[:, 1]]
 
 
-def hanging_nodes(
-    comm: MPI.Comm, faces: Faces, rim: BoundarySides, precision: Precision, keep_slits: bool
-) -> Array:
-    """Rows of the two ends of a straight side of the rim, and a vertex of the rim inside it."""
-    starts = rim.points[:, 0]
-    chords = rim.points[:, 1] - rim.points[:, 0]
-    lengths = faces.lengths[rim.sides]
-    owners = faces.owners[rim.sides]
-    rows, points, vertices, neighbours, cells, widths, directions = within(
+class _NearbyVertices(NamedTuple):
+    """Boundary vertices of any rank that lie near this rank's boundary sides.
+
+    A vertex is listed once for each boundary side that ends at it, which is called its own side.
+
+    Attributes:
+        rows: The row of `BoundarySides` that the vertex is near.
+        points: (n, dim), the coordinates of the vertex.
+        vertices: The global index of the vertex.
+        neighbours: The vertex at the other end of its own side.
+        cells: The index of the face of its own side.
+        widths: The width of that face.
+        directions: (n, 2, dim), the tangent and the conormal of its own side.
+    """
+
+    rows: Array
+    points: Array
+    vertices: Array
+    neighbours: Array
+    cells: Array
+    widths: Array
+    directions: Array
+
+
+def _nearby_vertices(comm: MPI.Comm, faces: Faces, boundary: BoundarySides) -> _NearbyVertices:
+    """The boundary vertices in the ball that has each boundary side as its diameter.
+
+    The ball is a little smaller, so that it excludes the ends of the side.
+    """
+    starts = boundary.points[:, 0]
+    middles = starts + (boundary.points[:, 1] - starts) / 2
+    radii = np.maximum(faces.lengths[boundary.sides] / 2 - boundary.uncertainties / 2, 0)
+    owners = faces.owners[boundary.sides]
+    columns = within(
         comm,
-        starts + chords / 2,
-        np.maximum(lengths / 2 - rim.reaches / 2, 0),
-        rim.points.reshape(-1, faces.dim),
-        rim.vertices.ravel(),
-        rim.vertices[:, ::-1].ravel(),
+        middles,
+        radii,
+        boundary.points.reshape(-1, faces.dim),
+        boundary.vertices.ravel(),
+        boundary.vertices[:, ::-1].ravel(),
         np.repeat(faces.indices[owners], 2),
         np.repeat(faces.widths[owners], 2),
-        np.repeat(rim.directions, 2, axis=0),
+        np.repeat(boundary.directions, 2, axis=0),
     )
-    arms = points - starts[rows]
-    reaches = rim.reaches[rows]
-    along = dots(arms, chords[rows]) / lengths[rows]
-    gaps = norms(arms - (along / lengths[rows])[:, None] * chords[rows])
-    widths = np.minimum(widths, faces.widths[owners[rows]])
-    roundings = faces.roundings[owners[rows]]
-    blurs = precision.reach(points, widths)
-    slivers = np.minimum(_SLIVER * widths, precision.limit)
-    is_near = (gaps <= np.maximum(slivers, blurs) + roundings) & (
-        cells != faces.indices[owners[rows]]
-    )
-    is_near &= (along > reaches) & (along < lengths[rows] - reaches)
-    # Where two parts overlap a little, a corner of one lies on the outer boundary of the other.
-    is_at_end = np.minimum(along, lengths[rows] - along) < widths / 2
-    is_near &= ~is_at_end | could_meet(rim.directions[rows], directions)
-    is_near &= ~faces.bends[rim.sides[rows]].any(axis=(1, 2))
+    return _NearbyVertices(*columns)
 
-    # Sides that leave both ends of a side and run along it are neither a slit nor a gap.
-    is_tied = np.zeros((len(rim.sides), 2), bool)
+
+def hanging_nodes(
+    comm: MPI.Comm, faces: Faces, boundary: BoundarySides, precision: Precision, keep_slits: bool
+) -> Array:
+    """Find the boundary vertices that lie inside a straight side of another face. Collective.
+
+    Returns:
+        Rows (n, 3) of the two ends of a side and of a vertex between them.
+    """
+    nearby = _nearby_vertices(comm, faces, boundary)
+    rows = nearby.rows
+    sides = boundary.sides[rows]
+    owners = faces.owners[sides]
+    lengths = faces.lengths[sides]
+
+    # The coordinates of each vertex along the side and across it.
+    starts = boundary.points[rows, 0]
+    chords = boundary.points[rows, 1] - starts
+    from_start = nearby.points - starts
+    along = dots(from_start, chords) / lengths
+    across = norms(from_start - (along / lengths)[:, None] * chords)
+
+    widths = np.minimum(nearby.widths, faces.widths[owners])
+    uncertainties = precision.uncertainty(nearby.points, widths)
+    sliver_widths = np.minimum(_SLIVER * widths, precision.limit)
+    roundoffs = faces.roundoffs[owners]
+    margins = boundary.uncertainties[rows]
+
+    is_near = across <= np.maximum(sliver_widths, uncertainties) + roundoffs
+    is_near &= (along > margins) & (along < lengths - margins)
+    is_near &= nearby.cells != faces.indices[owners]
+    is_near &= ~faces.bends[sides].any(axis=(1, 2))
+
+    # Where two parts of a mesh overlap a little, a corner of one part lies on the outer boundary
+    # of the other. That corner is no hanging node.
+    is_near_end = np.minimum(along, lengths - along) < widths / 2
+    is_near &= ~is_near_end | could_meet(boundary.directions[rows], nearby.directions)
+
+    # If other sides leave both ends of a side and run along it, they enclose a sliver. A sliver is
+    # neither a slit nor a gap, and is always closed.
+    is_attached = np.zeros((len(boundary.sides), 2), bool)
     for end in (0, 1):
-        is_tied[rows[is_near & (neighbours == rim.vertices[rows, end])], end] = True
-    is_on = (gaps <= blurs + roundings) & (not keep_slits)
-    found = is_near & (is_tied.all(axis=1)[rows] | is_on)
-    return np.column_stack([rim.vertices[rows], vertices])[found]
+        leaves_end = is_near & (nearby.neighbours == boundary.vertices[rows, end])
+        is_attached[rows[leaves_end], end] = True
+    is_hanging = is_near & is_attached.all(axis=1)[rows]
+
+    if not keep_slits:
+        is_hanging |= is_near & (across <= uncertainties + roundoffs)
+    return np.column_stack([boundary.vertices[rows], nearby.vertices])[is_hanging]
