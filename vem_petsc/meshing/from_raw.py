@@ -153,7 +153,10 @@ def _input_faces(
     points = in_dimension(points, dim)
     vertices = corners.vertices
     coordinates = fetch(comm, points, vertices) if comm.size > 1 else points.take(vertices, axis=0)
-    bends = np.zeros((len(vertices), num_bends, dim)) if curves is None else curves.bends
+    if curves is None:
+        bends = np.zeros((len(vertices), num_bends, dim))
+    else:
+        bends = in_dimension(curves.bends, dim)
 
     indices = first_cell + np.arange(len(corners.offsets) - 1)
     faces = Faces(
@@ -247,7 +250,7 @@ def _cells_in_space(
     if order == 2:
         midpoints = (faces.corners + faces.ahead(faces.corners)) / 2 + faces.bends[:, 0]
         if curves is not None and curves.centers is not None:
-            centers = curves.centers[faces.indices - first_cell]
+            centers = in_dimension(curves.centers[faces.indices - first_cell], 3)
     return surface_cells(
         comm,
         faces.offsets,
