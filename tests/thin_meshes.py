@@ -1,9 +1,11 @@
 """Meshes of the unit square that hold thin cells of random shape."""
 
+import dataclasses
+
 import numpy as np
 from flawed_meshes import grid, halved, turned
 
-from vem_petsc.meshing.from_arrays import Outline
+from vem_petsc.meshing.raw_mesh import Curves, RawMesh
 
 SHAPES = ("cap", "needle", "lens", "jagged", "bent", "layer")
 
@@ -77,4 +79,5 @@ def ring_with_layer(height, needles=False, n=16):
     bends = (a + b) / 2 * (1 / np.cos(np.angle(b / a) / 2) - 1)
     offsets, points = np.cumsum([0, *map(len, cells)]), np.c_[z.real, z.imag]
     bends = np.c_[bends.real, bends.imag][:, None]
-    return Outline(offsets, np.concatenate(cells), points, bends=bends)
+    raw = RawMesh.polygons(points, offsets, np.concatenate(cells))
+    return dataclasses.replace(raw, curves=Curves(bends))

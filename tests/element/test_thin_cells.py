@@ -15,7 +15,7 @@ from thin_meshes import SHAPES, grid_with_cap, ring_with_layer, with_thin_cells
 
 from vem_petsc import fem, surface
 from vem_petsc.fem.petsc import LinearProblem, NonlinearProblem
-from vem_petsc.meshing.from_arrays import mesh_from_outline
+from vem_petsc.meshing.from_raw import mesh_from_raw
 
 TURN = Rotation.from_rotvec([0.4, -0.7, 0.2]).as_matrix()
 ROLL = surface.Chart(lambda s: (ufl.sin(s[0]), s[1], ufl.cos(s[0])))
@@ -88,7 +88,7 @@ def test_thinness_does_not_spoil_a_smooth_solution(comm, shape):
 def test_a_thin_layer_of_curved_cells(needles):
     errors = []
     for height in (1e-2, 1e-9):
-        msh = mesh_from_outline(MPI.COMM_SELF, ring_with_layer(height, needles))[0]
+        msh = mesh_from_raw(MPI.COMM_SELF, ring_with_layer(height, needles)).mesh
         x = ufl.SpatialCoordinate(msh)
         exact, spaces = (
             ufl.sin(x[0] + x[1]),

@@ -1,6 +1,5 @@
 """A mesh from a user's arrays."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -13,7 +12,7 @@ from vem_petsc.mesh import arguments
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.topology import ROW_BY_ROW
 from vem_petsc.meshing.from_raw import LevelSetFunction, MeshOptions, mesh_from_raw
-from vem_petsc.meshing.raw_mesh import Curves, RawMesh
+from vem_petsc.meshing.raw_mesh import RawMesh
 from vem_petsc.parallel.collective import collective, warn
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.surface.chart import Chart
@@ -118,12 +117,3 @@ def _from_dolfinx_order(
         )
     table = np.reshape(cells, (-1, num_corners))
     return table[:, ROW_BY_ROW] if num_corners == 4 else table
-
-
-# The tests of thin cells still import these two names.
-mesh_from_outline = mesh_from_raw
-
-
-def Outline(offsets: Array, vertices: Array, points: Array, bends: Array) -> RawMesh:
-    """A raw mesh of polygons with curved sides."""
-    return dataclasses.replace(RawMesh.polygons(points, offsets, vertices), curves=Curves(bends))
