@@ -86,6 +86,13 @@ def test_second_order_cells_hold_a_quadric(dolfinx, comm, kind):
     assert abs(integral(ufl.CellNormal(msh)[2] * ufl.dx)) == pytest.approx(1)
 
 
+def test_a_plane_mesh_of_second_order_is_lifted_onto_a_level_set(dolfinx, comm):
+    theirs, _ = mapped_square(dolfinx, comm, "quadrilateral", 2, lambda s, t: (s, t))
+    msh = mesh.from_dolfinx(theirs, level_set=lambda x: x[2] - 0.1)
+    assert area(msh) == pytest.approx(1)
+    assert integral(ufl.SpatialCoordinate(msh)[2] * ufl.dx) == pytest.approx(0.1)
+
+
 def test_the_boundary_of_a_cube_and_its_lift(dolfinx, comm):
     cube = dolfinx.mesh.create_box(comm, [[-1] * 3, [1] * 3], [2] * 3)
     cube.topology.create_connectivity(2, 3)

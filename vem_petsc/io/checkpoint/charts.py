@@ -1,6 +1,6 @@
 """Store charts as data: a formula as a list of arithmetic steps, and a spline by its coefficients.
 
-docs/checkpoints.md describes the kinds of chart and the steps.
+docs/reference/checkpoint.md describes the kinds of chart and the steps.
 """
 
 import json

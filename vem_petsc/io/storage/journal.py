@@ -3,7 +3,7 @@
 HDF5 appends data to a file, and then rewrites some of the file's old directories. A kill between
 two of those writes could lose everything. So the rewrites are held back, and first go to the end of
 the file as a write-ahead *journal*. Whoever finds a complete journal there applies it, and without
-a complete journal the old contents are untouched. docs/checkpoints.md gives the format.
+a complete journal the old contents are untouched. docs/reference/checkpoint.md gives the format.
 
 The callers of this module hold the locks.
 """
@@ -25,10 +25,7 @@ if TYPE_CHECKING:
 _MARK = b"vem-jrnl"
 _ENTRY = struct.Struct("<QQ")  # The position and the length of the bytes that follow.
 _FOOTER = struct.Struct("<QQQ8s")  # The file's size, the journal's length and CRC-32, the mark.
-_LIBVER = (
-    "v110",
-    "v110",
-)  # In the file format of HDF5 1.10, all of HDF5's structures have checksums.
+_LIBVER = ("v110", "v110")  # In the format of HDF5 1.10, all internal structures have checksums.
 
 
 class _Change(NamedTuple):
