@@ -1,1 +1,4 @@
-"""Starting PETSc, and moving arrays and errors between ranks. Internal."""
+"""Start MPI and PETSc, and move arrays, errors and warnings between ranks.
+
+Nothing here knows of meshes, and nothing here is public.
+"""

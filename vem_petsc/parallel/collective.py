@@ -1,4 +1,8 @@
-"""Errors and warnings that reach every rank."""
+"""Errors and warnings that reach every rank.
+
+If one rank alone raised an error, the others would wait for it in their next collective call. So
+work that may fail runs in a block, at whose end the ranks agree on whether any of them has failed.
+"""
 
 import contextlib
 import math
@@ -25,10 +29,11 @@ SHARED_ERRORS = Exception, KeyboardInterrupt, SystemExit
 SILENCE = 1.0
 """The seconds that a rank which has failed in the user's code waits before it prints its error."""
 
-# The seconds before a waiting rank starts to sleep, and from a printed error to the job's abort.
-_SPIN = 2e-3
-_GRACE = 15.0
+_GRACE = 15.0  # Seconds from a printed error to the abort of the job.
+_SPIN = 2e-3  # Seconds before a waiting rank starts to sleep, and the length of its longest sleep.
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+# The private communicator of each `user_code` block that is running, from the outermost inwards.
 _open_blocks: list[MPI.Comm] = []
 
 
@@ -47,10 +52,11 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
 def user_code(comm: MPI.Comm) -> Iterator[None]:
     """Like `collective`, for a block that calls the user's code, which may communicate.
 
-    The other ranks may then be waiting for the one that failed, in a call that it will never
-    make. So if they do not join it soon, it prints its traceback, and later ends the job.
+    The other ranks may then be waiting for a failed rank, in a call that it will never make. So if
+    they do not soon reach the end of the block, the failed rank prints its traceback, and later
+    aborts the job.
     """
-    # Messages on a communicator of its own cannot be mistaken for those of the block.
+    # Messages on a private communicator cannot be mistaken for those of the user's code.
     private = derived_comm(comm, ("user code", len(_open_blocks)), comm.Dup)
     error: BaseException | None = None
     _open_blocks.append(private)
@@ -66,11 +72,11 @@ def user_code(comm: MPI.Comm) -> Iterator[None]:
 def agree(comm: MPI.Comm, error: BaseException | None, silence: float) -> None:
     """Raise on all ranks the error of the lowest rank that has one.
 
-    If the others have not joined this call after `silence` seconds, print the error. If they have
-    not after `_GRACE` more, abort the job.
+    If the other ranks have not joined this call after `silence` seconds, print the error. If they
+    have still not joined it `_GRACE` seconds later, abort the job.
     """
-    failed = np.array(comm.size if error is None else comm.rank)
-    request = comm.Iallreduce(MPI.IN_PLACE, failed, MPI.MIN)
+    lowest_failed = np.array(comm.size if error is None else comm.rank)
+    request = comm.Iallreduce(MPI.IN_PLACE, lowest_failed, MPI.MIN)
     if not _wait(request, silence):
         traceback.print_exception(error)
         print(
@@ -81,17 +87,20 @@ def agree(comm: MPI.Comm, error: BaseException | None, silence: float) -> None:
         )
         if not _wait(request, _GRACE):
             MPI.COMM_WORLD.Abort(1)
-    first = int(failed)
-    if first < comm.size:
-        own = error if comm.rank == first else None
-        copy = comm.bcast(None if own is None else portable(own), root=first)
-        raise copy if own is None else own
+
+    root = int(lowest_failed)
+    if root == comm.size:
+        return
+    if error is not None and comm.rank == root:
+        comm.bcast(portable(error), root=root)
+        raise error
+    raise comm.bcast(None, root=root)
 
 
 def _wait(request: MPI.Request, limit: float) -> bool:
-    """Say whether a request ends within `limit` seconds.
+    """Wait for a request for at most `limit` seconds, and return whether it has completed.
 
-    Sleep through a long wait: a rank that spins takes its core from those that work.
+    A long wait is spent asleep, since a rank that spins takes its core from the ranks that work.
     """
     start = time.perf_counter()
     while not request.Test():
@@ -104,7 +113,7 @@ def _wait(request: MPI.Request, limit: float) -> bool:
 
 
 def portable(error: BaseException) -> BaseException:
-    """The error, or one with its message if it does not survive pickling."""
+    """A copy of an error that can be pickled, or else a `RuntimeError` with the same message."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
@@ -112,14 +121,17 @@ def portable(error: BaseException) -> BaseException:
 
 
 def on_root(comm: MPI.Comm, function: Callable[[], T], elsewhere: T) -> T:
-    """Call a function on rank 0 alone, and raise its error on all ranks."""
+    """Call a function on rank 0 alone, and raise its error on all ranks.
+
+    Rank 0 returns the function's result, and the other ranks return `elsewhere`.
+    """
     with collective(comm):
         result = function() if comm.rank == 0 else elsewhere
     return result
 
 
 def reduce(comm: MPI.Comm, values: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> Array:
-    """Combine numbers or arrays entry by entry, in one collective."""
+    """Combine all ranks' numbers or arrays entry by entry, in one `Allreduce`."""
     result = np.array(values)
     comm.Allreduce(MPI.IN_PLACE, result, op)
     return result
@@ -137,9 +149,12 @@ warnings.filterwarnings("ignore", category=_EchoWarning, append=True)
 
 def warn(comm: MPI.Comm, message: str) -> None:
     """Warn on every rank, at the user's own line, but print once."""
+    library_files = _PACKAGE, contextlib.__file__
     frame = sys._getframe()
     level = 1
-    while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, contextlib.__file__)):
+    while frame.f_back and frame.f_code.co_filename.startswith(library_files):
         frame = frame.f_back
-        level = level + 1
-    warnings.warn(message, UserWarning if comm.rank == 0 else _EchoWarning, stacklevel=level)
+        level += 1
+
+    category = UserWarning if comm.rank == 0 else _EchoWarning
+    warnings.warn(message, category, stacklevel=level)

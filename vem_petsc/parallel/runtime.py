@@ -1,6 +1,7 @@
-"""Start MPI and PETSc, so that the command line counts whichever library was imported first.
+"""Start MPI and PETSc, and give PETSc the options of the command line.
 
-The rest of the package takes `MPI` and `PETSc` from here.
+Those options take effect even if the user has imported petsc4py first. The rest of the package
+takes `MPI` and `PETSc` from here.
 """
 
 import atexit
@@ -16,21 +17,23 @@ from collections.abc import Callable, Iterator
 import threadpoolctl
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_LAST_SECONDS = 5  # Time for an orderly exit, which happens if all ranks have failed.
+_LAST_SECONDS = 5  # A failed rank has so long for an orderly exit, which needs all ranks to fail.
 
 
 def _available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
-# MPICH's ranks spin while they wait, which starves the others if there are too few cores.
+# MPICH's ranks spin while they wait, which starves other ranks if there are too few cores.
 if int(os.environ.get("MPI_LOCALNRANKS", 1)) > _available_cores():
     os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 
 try:
     # isort: split
     import petsc4py
-    from mpi4py import MPI  # Before PETSc is loaded, or a bundled one does not find MPI.
+    from mpi4py import MPI  # A bundled PETSc finds MPI only if MPI is loaded first.
 except ImportError as error:
     raise ImportError(
         f"vem-petsc needs mpi4py and petsc4py ({error}). Load your own, or get them in "
@@ -42,26 +45,36 @@ except ImportError as error:
 def split_arguments(arguments: list[str]) -> tuple[list[str], list[str]]:
     """Split a command line into PETSc's options and the rest.
 
-    PETSc gets each `-name` that is longer than one letter, with its value.
+    PETSc gets each `-name` that is longer than one letter, with the value that follows it.
     """
-    parts: tuple[list[str], list[str]] = [], []
+    for_petsc: list[str] = []
+    rest: list[str] = []
     follows_name = False
     for word in arguments:
         is_name = re.fullmatch(r"-[A-Za-z]\w[\w.:-]*", word) is not None
         is_value = follows_name and not re.match(r"--|-[A-Za-z]", word)
-        parts[0 if is_name or is_value else 1].append(word)
+        if is_name or is_value:
+            for_petsc.append(word)
+        else:
+            rest.append(word)
         follows_name = is_name
-    return parts
+    return for_petsc, rest
 
 
-_arguments = split_arguments(sys.argv[1:])[0]
+def _quoted(word: str) -> str:
+    return f'"{word}"' if " " in word else word
+
+
+_arguments, _ = split_arguments(sys.argv[1:])
+_program = sys.argv[0].lstrip("-") or "python"
 _was_running = "petsc4py.PETSc" in sys.modules
-petsc4py.init([sys.argv[0].lstrip("-") or "python", *_arguments])
+petsc4py.init([_program, *_arguments])
 
 from petsc4py import PETSc  # noqa: E402
 
+# If PETSc was running already, `init` has ignored the arguments.
 if _was_running and _arguments:
-    PETSc.Options().insertString(" ".join(f'"{w}"' if " " in w else w for w in _arguments))
+    PETSc.Options().insertString(" ".join(map(_quoted, _arguments)))
     if "log_view" in PETSc.Options().getAll():
         PETSc.Log.begin()
 
@@ -75,6 +88,7 @@ if PETSc.ScalarType.__name__ != "float64":
 if PETSc.Sys.getVersion() < (3, 25):
     atexit.register(PETSc._finalize)
 
+# With several ranks, each gets one thread, unless the user has chosen a number.
 if MPI.COMM_WORLD.size > 1 and not any(name in os.environ for name in _THREAD_VARIABLES):
     threadpoolctl.threadpool_limits(1)
 
@@ -82,7 +96,7 @@ if MPI.COMM_WORLD.size > 1 and not any(name in os.environ for name in _THREAD_VA
 def _end_job_after(report: Callable[..., object]) -> Callable[..., None]:
     """An exception hook that calls `report`, and then ends the job.
 
-    Otherwise this rank would hang in MPI_Finalize while the others wait for it in a collective.
+    Otherwise a failed rank would hang in MPI_Finalize while the others wait for it in a collective.
     """
 
     def hook(*exception: object) -> None:
@@ -91,7 +105,7 @@ def _end_job_after(report: Callable[..., object]) -> Callable[..., None]:
             sys.stdout.flush()
             sys.stderr.flush()
             signal.signal(signal.SIGALRM, signal.SIG_DFL)
-            signal.alarm(_LAST_SECONDS)  # It kills this rank, and mpirun then kills the others.
+            signal.alarm(_LAST_SECONDS)  # The alarm kills this rank, and mpirun kills the others.
 
     return hook
 
@@ -104,7 +118,7 @@ if MPI.COMM_WORLD.size > 1:
 
 
 def foreign_launcher() -> str:
-    """A complaint if the mpirun of another MPI has started us, and otherwise nothing."""
+    """A warning's text if the mpirun of another MPI has started this process, or else ""."""
     started = max(int(os.environ.get(name, 1)) for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE"))
     if started == 1 or MPI.COMM_WORLD.size > 1:
         return ""
