@@ -1,4 +1,8 @@
-"""Polygonal meshes of plane regions and of surfaces, spread over MPI ranks."""
+"""Polygonal meshes of plane regions and of surfaces, spread over MPI ranks.
+
+This package holds a mesh's topology, geometry and tags, distributes its cells, and refines them.
+It also exports the functions that make meshes.
+"""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,8 @@
-"""Cells that carry all their own data, so that they can move between ranks."""
+"""Cells that carry all their own data, so that they can move between ranks.
+
+A cell has *corners* and *sides*, which are its own, and side i starts at corner i. The mesh has
+*vertices* and *edges*, which cells share. Each corner lies at a vertex, and each side on an edge.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -17,19 +21,20 @@ _CELL_FIELDS = ("charts", "parameters", "signs", "indices")
 
 @dataclass(frozen=True)
 class Cells:
-    """What every mesh generator and reader produces.
+    """Some cells of a mesh. Every mesh generator and every reader produces this record.
 
-    Two sides are one edge if they have the same two vertices and the same label. Their
-    parameters must then run over the same points in space, in either direction.
+    Two sides lie on the same edge if they have the same two vertices and the same label. Equal
+    parameters along the two sides, counted from the same vertex, must then give the same point in
+    space.
 
     Attributes:
-        polygons: The cells, counter-clockwise, each in its own chart.
-        vertices: (sides,), the global id of each corner.
-        labels: (sides,), which tell apart edges that join the same two vertices.
-        is_hanging: (sides,), whether each corner halves a longer side; see `hanging_nodes`.
-        charts: (cells,), each cell's position in the mesh's list of charts.
-        parameters: (cells, n), for charts that differ from cell to cell.
-        signs: (cells,), -1 where `CellNormal` is opposite to the chart's own normal.
+        polygons: The cells, counter-clockwise, each in the coordinates of its chart.
+        vertices: (sides,), the global id of the vertex at each corner.
+        labels: (sides,), integers that tell apart edges that join the same two vertices.
+        is_hanging: (sides,), whether each corner is a hanging node; see `refinement.hanging_nodes`.
+        charts: (cells,), the position of each cell's chart in the mesh's list of charts.
+        parameters: (cells, n), the data of a chart that differs from cell to cell.
+        signs: (cells,), -1 where `CellNormal` is opposite to the chart's own normal, and else 1.
         indices: (cells,), each cell's position in the input.
     """
 
@@ -44,7 +49,7 @@ class Cells:
 
     @staticmethod
     def plain(polygons: Polygons, vertices: Array, first_index: int = 0) -> "Cells":
-        """Cells in a single chart."""
+        """Cells in a single chart, without labels, whose indices count up from `first_index`."""
         count = len(polygons)
         return Cells(
             polygons,
@@ -59,12 +64,12 @@ class Cells:
 
     @staticmethod
     def empty() -> "Cells":
-        """No cells."""
+        """A record without cells."""
         return Cells.plain(Polygons.straight(np.zeros(1), np.zeros((0, 2))), np.zeros(0))
 
     @staticmethod
     def concatenate(parts: Sequence["Cells"]) -> "Cells":
-        """All the cells of several sets."""
+        """The cells of several records, end to end."""
         fields = {
             name: np.concatenate([getattr(part, name) for part in parts])
             for name in _SIDE_FIELDS + _CELL_FIELDS
@@ -81,16 +86,15 @@ class Cells:
 
     @property
     def is_reversed(self) -> Array:
-        """Whether each side runs against its edge, which runs from its lower vertex id upwards."""
+        """Whether each side runs against its edge. An edge starts at its lower vertex id."""
         return self.vertices > self.vertices[self.polygons.following]
 
     def edge_keys(self, sides: Array | slice = slice(None)) -> Array:
-        """(sides, 3), equal for the sides of one edge: its lower and higher vertex, its label."""
-        start = self.vertices[sides]
-        end = self.vertices[self.polygons.following[sides]]
-        return np.stack(
-            [np.minimum(start, end), np.maximum(start, end), self.labels[sides]], axis=1
-        )
+        """(sides, 3), what identifies each side's edge: lower vertex, higher vertex and label."""
+        starts = self.vertices[sides]
+        ends = self.vertices[self.polygons.following[sides]]
+        columns = np.minimum(starts, ends), np.maximum(starts, ends), self.labels[sides]
+        return np.stack(columns, axis=1)
 
     def take(self, cells: Array) -> "Cells":
         """The given cells, in the given order."""
@@ -102,7 +106,7 @@ class Cells:
         )
 
     def split(self, sides: Array, t: Array, vertices: Array, is_hanging: bool = False) -> "Cells":
-        """Add the given vertices on `sides` (repeats allowed), at the parameters 0 < t < 1."""
+        """Insert `vertices` into `sides`, at the parameters 0 < t < 1. A side may be repeated."""
         polygons, order = self.polygons.split(sides, t)
         return dataclasses.replace(
             self,
@@ -113,9 +117,13 @@ class Cells:
         )
 
     def pieces(self, offsets: Array, corners: Array, parents: Array, labels: Array) -> "Cells":
-        """Parts of the cells `parents`, through the given corners; see `Polygons.pieces`.
+        """New cells through some of the old corners; see `Polygons.pieces`.
 
-        Sides that are new get the label that `labels` gives for their parent.
+        Args:
+            offsets: New cell p has the corners corners[offsets[p]:offsets[p + 1]].
+            corners: Corners of the old cells.
+            parents: For each new cell, the old cell that contains it.
+            labels: For each old cell, the label of the new sides that cut through it.
         """
         polygons, is_old = self.polygons.pieces(offsets, corners)
         return Cells(
@@ -130,14 +138,18 @@ class Cells:
         """Move each cell to its rank, and return the cells that arrive."""
         if comm.size == 1:
             return self
-        old = self.polygons
+
+        # A rank without cells may not know how many parameters a cell has.
         width = comm.allreduce(self.parameters.shape[1], MPI.MAX)
         cells = self if len(self) else dataclasses.replace(self, parameters=np.zeros((0, width)))
+
+        old = self.polygons
         by_cell = Exchange(comm, ranks)
         by_side = Exchange(comm, ranks[old.owners])
         polygons = Polygons.straight(offsets_of(by_cell.send(old.sizes)), by_side.send(old.corners))
         curved = np.flatnonzero(by_side.send(old.curves >= 0))
-        bulges = Exchange(comm, ranks[old.owners[old.curved]]).send(old.side_bulges(old.curved))
+        by_curved_side = Exchange(comm, ranks[old.owners[old.curved]])
+        bulges = by_curved_side.send(old.side_bulges(old.curved))
         return Cells(
             polygons.bend(curved, bulges),
             **{name: by_side.send(getattr(cells, name)) for name in _SIDE_FIELDS},

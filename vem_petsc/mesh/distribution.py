@@ -11,77 +11,103 @@ from vem_petsc.parallel.options import temporary_options
 from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array, along_curve
 
-_MIN_CELLS_TO_PARTITION = 16  # For each part. Graph partitioners fail on tiny graphs.
-_UNBALANCED = 1.2  # A rank's cells over its fair share, above which they are worth spreading anew.
+_MIN_CELLS_PER_PART = 16  # Graph partitioners fail on tiny graphs.
+_MAX_IMBALANCE = 1.2  # A rank's cells over its fair share, above which redistribution pays.
 
 
 def distribute(comm: MPI.Comm, cells: Cells, num_groups: int) -> Cells:
-    """Give each chart a group of ranks, or all charts one, and partition the cells among them.
+    """Partition the cells among the ranks, and return this rank's share. Collective.
 
-    The groups are those of `JacobiProblem`, so a subdomain's cells are already on its ranks.
+    The ranks form `num_groups` groups: either one for each chart, or one for all charts. The cells
+    of a chart go to its group. `JacobiProblem` forms the same groups, so it finds the cells of a
+    subdomain already on the subdomain's ranks.
     """
-    (firsts, sizes) = rank_groups(comm.size, num_groups)
+    first_ranks, group_sizes = rank_groups(comm.size, num_groups)
     groups = cells.charts % num_groups
-    ranks = firsts[groups]
-    for group in np.flatnonzero(sizes > 1):
-        mine = np.flatnonzero(groups == group)
-        holders = comm.Split(0 if len(mine) else MPI.UNDEFINED)
-        if len(mine):
-            mine = mine[_along_curve(cells.take(mine))]
-            ranks[mine] += _partition(holders, cells.take(mine), int(sizes[group]))
+    destinations = first_ranks[groups]
+    for group in np.flatnonzero(group_sizes > 1):
+        members = np.flatnonzero(groups == group)
+        # Only the ranks that now hold some of the group's cells take part in partitioning them.
+        holders = comm.Split(0 if len(members) else MPI.UNDEFINED)
+        if len(members):
+            members = members[_morton_order(cells.take(members))]
+            num_parts = int(group_sizes[group])
+            destinations[members] += _partition(holders, cells.take(members), num_parts)
             holders.Free()
-    cells = cells.send(comm, ranks)
-    return cells.take(_along_curve(cells))
+
+    cells = cells.send(comm, destinations)
+    return cells.take(_morton_order(cells))
 
 
 def is_balanced(comm: MPI.Comm, cells: Cells, num_groups: int) -> bool:
-    """Whether the ranks of each group of `distribute` have about equally many of its cells."""
+    """Whether no rank has much more than its share of the cells of any group of `distribute`."""
     counts = np.bincount(cells.charts % num_groups, minlength=num_groups)
-    fair = reduce(comm, counts) / rank_groups(comm.size, num_groups)[1]
-    return bool(reduce(comm, (counts <= _UNBALANCED * fair).all(), MPI.LAND))
+    _, group_sizes = rank_groups(comm.size, num_groups)
+    fair_shares = reduce(comm, counts) / group_sizes
+    is_balanced_here = (counts <= _MAX_IMBALANCE * fair_shares).all()
+    return bool(reduce(comm, is_balanced_here, MPI.LAND))
 
 
-def _along_curve(cells: Cells) -> Array:
-    """An order in which neighbours stay close in memory, chart by chart."""
+def _morton_order(cells: Cells) -> Array:
+    """The order by chart and then along the Morton curve. It keeps neighbours close in memory."""
     if len(cells) == 0:
         return np.zeros(0, np.int64)
-    return np.argsort(cells.charts << 32 | along_curve(cells.polygons.origins), kind="stable")
+    keys = (cells.charts << 32) | along_curve(cells.polygons.origins)
+    return np.argsort(keys, kind="stable")
 
 
-def _partition(comm: MPI.Comm, cells: Cells, count: int) -> Array:
-    """Each cell's part, from PETSc's default partitioner or `-mat_partitioning_type`."""
+def _partition(comm: MPI.Comm, cells: Cells, num_parts: int) -> Array:
+    """Each cell's part, from PETSc's default partitioner or that of `-mat_partitioning_type`.
+
+    Where no partitioner can serve, the parts are equal runs of consecutive cells.
+    """
     offsets = rank_offsets(comm, len(cells))
-    chunks = (offsets[comm.rank] + np.arange(len(cells))) * count // offsets[-1]
-    if np.diff(offsets).min() * comm.size < _MIN_CELLS_TO_PARTITION * count:
-        return chunks
-    graph = _neighbours(comm, cells, offsets)
-    if not comm.allreduce(graph.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] > 0, MPI.LAND):
-        return chunks
+    parts = (offsets[comm.rank] + np.arange(len(cells))) * num_parts // offsets[-1]
+    fewest_cells = np.diff(offsets).min()
+    if fewest_cells * comm.size < _MIN_CELLS_PER_PART * num_parts:
+        return parts
+    graph = _dual_graph(comm, cells, offsets)
+    has_entries = graph.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] > 0
+    if not comm.allreduce(has_entries, MPI.LAND):
+        return parts
 
     partitioner = PETSc.MatPartitioning().create(comm)
-    parts = PETSc.IS()
+    result = PETSc.IS()
     partitioner.setAdjacency(graph)
-    with temporary_options({"mat_partitioning_nparts": count}):
+    with temporary_options({"mat_partitioning_nparts": num_parts}):
         partitioner.setFromOptions()
     # A PETSc without a graph partitioner would leave each cell where it is.
     if partitioner.getType() != "current":
-        partitioner.apply(parts)
-        chunks = parts.getIndices().astype(np.int64)
-    for each in (parts, partitioner, graph):
-        each.destroy()
-    return chunks
+        partitioner.apply(result)
+        parts = result.getIndices().astype(np.int64)
+
+    for petsc_object in (result, partitioner, graph):
+        petsc_object.destroy()
+    return parts
 
 
-def _neighbours(comm: MPI.Comm, cells: Cells, offsets: Array) -> PETSc.Mat:
-    """The graph that joins two cells if they share an edge."""
-    edge_map, edges = number_keys(comm, cells.edge_keys())
-    rows = cells.polygons.owners
-    own = offsets[comm.rank] + rows
+def _dual_graph(comm: MPI.Comm, cells: Cells, offsets: Array) -> PETSc.Mat:
+    """The graph that joins the first and the last cell on each edge.
+
+    The cells are numbered rank by rank, from the ranks' `offsets`.
+    """
+    edge_map, side_edges = number_keys(comm, cells.edge_keys())
+    local_cells = cells.polygons.owners
+    global_cells = offsets[comm.rank] + local_cells
+
+    # One reduction finds both extremes, since the maximum of x is minus the minimum of -x.
     extremes = np.full((len(edge_map), 2), offsets[-1])
-    np.minimum.at(extremes, edges, np.stack([own, -own], axis=1))
-    low, high = (combine(edge_map, extremes, np.minimum)[edges] * [1, -1]).T
-    is_link = (low < high) & ((own == low) | (own == high))
-    entries = np.ones(is_link.sum()), (rows[is_link], (low + high - own)[is_link])
-    graph = scipy.sparse.csr_array(entries, shape=(len(cells), offsets[-1]))
+    np.minimum.at(extremes, side_edges, np.stack([global_cells, -global_cells], axis=1))
+    extremes = combine(edge_map, extremes, np.minimum)
+    first = extremes[side_edges, 0]
+    last = -extremes[side_edges, 1]
+
+    has_neighbour = (first < last) & ((global_cells == first) | (global_cells == last))
+    rows = local_cells[has_neighbour]
+    columns = (first + last - global_cells)[has_neighbour]
+    shape = len(cells), offsets[-1]
+    graph = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
+
     csr = graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType)
-    return PETSc.Mat().createAIJ(((len(cells), None),) * 2, csr=csr, comm=comm)
+    layout = len(cells), None
+    return PETSc.Mat().createAIJ((layout, layout), csr=csr, comm=comm)

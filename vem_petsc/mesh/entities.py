@@ -17,7 +17,10 @@ Marker = Callable[[Array], Array]
 
 def apply_marker(marker: Marker, points: Array) -> Array:
     """Whether a user's function marks each of the points (n, 3)."""
-    marks = np.asarray(marker(points.T.copy()) if len(points) else False)
+    if len(points) == 0:
+        return np.zeros(0, bool)
+
+    marks = np.asarray(marker(points.T.copy()))
     is_logical = marks.dtype == bool or np.isin(marks, (0, 1)).all()
     if marks.shape not in ((), (len(points),)) or not is_logical:
         raise MeshError(
@@ -40,23 +43,26 @@ def locate_entities(msh: Mesh, dim: int, marker: Marker) -> Array:
     vertices = msh.topology.connectivity(dim, 0)
     if msh.is_periodic:
         return _locate_periodic(msh, dim, marker)
+
     is_refused = ~apply_marker(marker, msh.geometry.x)[vertices.array]
-    refusals = np.bincount(rows_of(vertices.offsets), is_refused, vertices.num_nodes)
-    return np.flatnonzero(refusals == 0).astype(np.int32)
+    num_refused = np.bincount(rows_of(vertices.offsets), is_refused, vertices.num_nodes)
+    return np.flatnonzero(num_refused == 0).astype(np.int32)
 
 
 def _locate_periodic(msh: Mesh, dim: int, marker: Marker) -> Array:
-    """A glued vertex or edge lies at several places, and is found at any of them."""
+    """`locate_entities` for a periodic mesh, whose entities may be found at any of their places."""
     topology = msh.topology
     polygons = msh.topology.polygons
     with collective(msh.comm):
         is_accepted = apply_marker(marker, corner_points(msh))
-    if dim == 2:
-        is_found = np.bincount(polygons.owners, ~is_accepted, len(polygons)) == 0
+
+    if dim == 0:
+        is_found = marked_anywhere(topology.index_map(0), topology.side_vertices[is_accepted])
+    elif dim == 1:
+        has_both_ends = is_accepted & is_accepted[polygons.following]
+        is_found = marked_anywhere(topology.index_map(1), topology.side_edges[has_both_ends])
     else:
-        on_edges = topology.side_edges[is_accepted & is_accepted[polygons.following]]
-        found = on_edges if dim == 1 else topology.side_vertices[is_accepted]
-        is_found = marked_anywhere(topology.index_map(dim), found)
+        is_found = np.bincount(polygons.owners, ~is_accepted, len(polygons)) == 0
     return np.flatnonzero(is_found).astype(np.int32)
 
 
@@ -66,9 +72,13 @@ def locate_entities_boundary(msh: Mesh, dim: int, marker: Marker) -> Array:
     check_same(msh.comm, dim=dim)
     if dim not in (0, 1):
         raise MeshError(f"the boundary has entities of dimension 0 and 1, not {dim}.")
-    on_boundary = topology.is_exterior
+
     if dim == 0:
-        on_boundary = marked_anywhere(topology.index_map(0), topology.edge_vertices[on_boundary])
+        boundary_vertices = topology.edge_vertices[topology.is_exterior]
+        on_boundary = marked_anywhere(topology.index_map(0), boundary_vertices)
+    else:
+        on_boundary = topology.is_exterior
+
     if msh.is_periodic:
         entities = _locate_periodic(msh, dim, marker)
     else:

@@ -1,4 +1,4 @@
-"""Where a rank's cells are."""
+"""Where a rank's cells and vertices are, in their charts and in space."""
 
 import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -21,21 +21,25 @@ from vem_petsc.porting.advice import NO_REFERENCE_CELL, Unavailable
 from vem_petsc.surface.metric import PLANE, Metric
 from vem_petsc.surface.points import ChartPoints
 from vem_petsc.utilities.arrays import Array, group_rows, rows_of
-from vem_petsc.utilities.cache import Cache
+from vem_petsc.utilities.cache import Cache, cached
 
 T = TypeVar("T")
 
 
 class CellGeometry:
-    """Some cells in their charts, and the charts.
+    """Some cells, with the charts that map them into space.
 
     Attributes:
+        metrics: The metric of each of the mesh's charts.
+        cells: The cells.
         dim: 2 for a plane mesh, 3 for a surface.
+        cache: Results that depend only on these cells.
     """
 
     def __init__(
         self, metrics: Sequence[Metric], cells: Cells, outflows: Callable[[], SideLinks]
     ) -> None:
+        """`outflows` gives the sides' links for fluxes, which may not have been numbered yet."""
         self.metrics = metrics
         self.cells = cells
         self.dim = metrics[0].dim
@@ -43,13 +47,14 @@ class CellGeometry:
         self.cache: Cache[object] = Cache()
 
     def side_links(self, transformation: Transformation) -> SideLinks:
-        """How the dofs of each side follow from the links, once a space has numbered them."""
+        """How the dofs of each side follow from the links, once a space has numbered those."""
         if transformation is Transformation.OUTFLOWS:
             return self._outflows()
-        cells = self.cells
-        return self.kept(
-            transformation, lambda: SideLinks.of_circulations(cells.polygons, cells.is_reversed)
-        )
+        return self._circulations()
+
+    @cached
+    def _circulations(self) -> SideLinks:
+        return SideLinks.of_circulations(self.cells.polygons, self.cells.is_reversed)
 
     @functools.cached_property
     def framed(self) -> FramedCells:
@@ -79,6 +84,7 @@ class CellGeometry:
     def _by_chart(
         self, cells: Array, coordinates: Array
     ) -> Iterator[tuple[Metric, Array | slice, ChartPoints]]:
+        """For each chart: its metric, the rows of `cells` that lie in it, and their points."""
         if len(cells) == 0:
             return
         charts = self.cells.charts[cells]
@@ -94,7 +100,8 @@ class Geometry(CellGeometry):
     Attributes:
         dim: 2 for a plane mesh, 3 for a surface.
         input_global_indices: Each vertex's position in the input.
-        summary: What forms need to choose their scheme.
+        patches: The cells, cut into quadrilaterals for quadrature, in their charts.
+        summary: Facts about the whole mesh, from which forms choose their quadrature.
     """
 
     cmap = Unavailable(f"{NO_REFERENCE_CELL}; use surface.chart_coordinate in a form")
@@ -108,18 +115,20 @@ class Geometry(CellGeometry):
         self.topology = topology
         polygons = cells.polygons
         vertex_map = topology.index_map(0)
-        corners = np.empty(len(vertex_map), np.int64)
-        corners[topology.side_vertices] = np.arange(len(cells.vertices))
-        self.input_global_indices = cells.vertices[corners]
+        vertex_corners = np.empty(len(vertex_map), np.int64)  # Any one corner at each vertex.
+        vertex_corners[topology.side_vertices] = np.arange(len(cells.vertices))
+        self.input_global_indices = cells.vertices[vertex_corners]
+
         with collective(topology.comm):
             for metric, _, points in self._by_chart(polygons.owners, polygons.corners):
                 if metric is not PLANE:
                     metric.check(points)
-            x = self.locate(polygons.owners[corners], polygons.corners[corners])
+            x = self.locate(polygons.owners[vertex_corners], polygons.corners[vertex_corners])
             self.patches = self.framed.patches_in_chart()
             self._check_patches()
             if not is_regular:
                 self._check_charts(topology.index_map(2).size_global)
+
         self.summary = MeshSummary(topology.comm, cells, self.patches, self.patch_offsets)
         self._x = with_ghosts(vertex_map, x)
         self._x.flags.writeable = False  # Cells hold their own corners, so a write would be lost.
@@ -138,30 +147,32 @@ class Geometry(CellGeometry):
 
     def inner_points(self) -> Array:
         """A point (cells, 2) inside each cell, in its chart; in a triangle, the centroid."""
-        firsts = self.patch_offsets[:-1]
-        half = np.array([0.5])
-        corners = self.patches.corners.reshape(-1, 4, 2)[firsts]
+        first_patches = self.patch_offsets[:-1]
+        corners = self.patches.corners.reshape(-1, 4, 2)[first_patches]
         is_triangle = (corners[:, 2] == corners[:, 3]).all(axis=1, keepdims=True)
-        is_triangle &= ~coons.is_curved_elsewhere(self.patches, firsts)[:, None]
+        is_triangle &= ~coons.is_curved_elsewhere(self.patches, first_patches)[:, None]
         middles = np.where(is_triangle, corners[:, :3].mean(axis=1), corners.mean(axis=1))
-        lift = coons.displacements(self.patches, firsts, half, half)[:, 0]
-        return self.cells.polygons.origins + middles + lift
+
+        half = np.array([0.5])
+        displacements = coons.displacements(self.patches, first_patches, half, half)[:, 0]
+        return self.cells.polygons.origins + middles + displacements
 
     @property
     def dofmap(self) -> Array:
         """The rows of `x` of each triangle or quadrilateral, in DOLFINx's order."""
-        least, most = self.topology.sides
-        if least < most:
+        fewest, most = self.topology.sides
+        if fewest < most:
             raise MeshError("the cells differ in size; use topology.connectivity(2, 0).")
         table = self.topology.side_vertices.reshape(-1, most).astype(np.int32)
         return table[:, ROW_BY_ROW] if most == 4 else table
 
     @property
     def dofmaps(self) -> list[Array]:
-        """A list of `dofmap` alone."""
+        """A list whose only entry is `dofmap`."""
         return [self.dofmap]
 
     def _check_charts(self, num_cells: int) -> None:
+        """Raise `MeshError` if a chart is singular somewhere between the vertices."""
         if all(metric is PLANE for metric in self.metrics):
             return
         owners = rows_of(self.patch_offsets)
@@ -169,9 +180,11 @@ class Geometry(CellGeometry):
             check_chart(metric, self.patches, np.arange(len(owners))[rows], origins, num_cells)
 
     def _check_patches(self) -> None:
-        for cell in np.flatnonzero(np.diff(self.patch_offsets) == 0)[:1, None]:
-            place = self.first_corners(cell)[0]
+        """Raise `MeshError` if a cell could not be cut into patches."""
+        faulty = np.flatnonzero(np.diff(self.patch_offsets) == 0)
+        if len(faulty):
+            place = self.first_corners(faulty[:1])[0]
             raise MeshError(
-                f"cell {self.cells.indices[cell[0]]} near {format_point(place)} crosses itself or "
-                "has no area; list its vertices in order around the cell."
+                f"cell {self.cells.indices[faulty[0]]} near {format_point(place)} crosses itself "
+                "or has no area; list its vertices in order around the cell."
             )

@@ -9,34 +9,41 @@ from vem_petsc.utilities.arrays import Array, entries_of, offsets_of
 
 
 def compute_midpoints(msh: Mesh, dim: int, entities: npt.ArrayLike) -> Array:
-    """(n, 3): the middle of each edge, or the mean of each cell's corners, on the surface."""
-    chosen = checked_entities(msh.topology, dim, entities)
+    """The midpoints (n, 3) of some entities, on the surface.
+
+    A cell's midpoint is the mean of its corners in its chart.
+    """
+    indices = checked_entities(msh.topology, dim, entities)
+    if dim == 0 or len(indices) == 0:
+        return msh.geometry.x[indices]
+
     polygons = msh.topology.polygons
-    if dim == 0 or len(chosen) == 0:
-        return msh.geometry.x[chosen]
     if dim == 1:
-        sides = msh.topology.edge_sides[chosen]
-        middles = polygons.trace(sides, np.array([0.5]))[0][:, 0]
-        return msh.geometry.locate(polygons.owners[sides], middles)
-    counts = polygons.sizes[chosen]
-    sums = np.add.reduceat(polygons.corners[polygons.sides(chosen)], offsets_of(counts)[:-1])
-    return msh.geometry.locate(chosen, sums / counts[:, None])
+        sides = msh.topology.edge_sides[indices]
+        middles, _ = polygons.trace(sides, np.array([0.5]))
+        return msh.geometry.locate(polygons.owners[sides], middles[:, 0])
+
+    sizes = polygons.sizes[indices]
+    sums = np.add.reduceat(polygons.corners[polygons.sides(indices)], offsets_of(sizes)[:-1])
+    return msh.geometry.locate(indices, sums / sizes[:, None])
 
 
 def compute_incident_entities(
     topology: Topology, entities: npt.ArrayLike, d0: int, d1: int
 ) -> Array:
-    """This rank's entities of dimension `d1` that touch any of some of dimension `d0`."""
-    links = topology.connectivity(d0, d1)
-    rows = entries_of(links.offsets, checked_entities(topology, d0, entities))
-    return np.unique(links.array[rows]).astype(np.int32)
+    """This rank's entities of dimension `d1` that touch any of `entities`, of dimension `d0`."""
+    adjacency = topology.connectivity(d0, d1)
+    entries = entries_of(adjacency.offsets, checked_entities(topology, d0, entities))
+    return np.unique(adjacency.array[entries]).astype(np.int32)
 
 
 def entities_to_geometry(
     msh: Mesh, dim: int, entities: npt.ArrayLike, permute: bool = False
 ) -> Array:
-    """For each of some entities, its rows of `geometry.x`."""
-    chosen = checked_entities(msh.topology, dim, entities)
+    """For each of some entities, the rows of `geometry.x` that hold its vertices."""
+    indices = checked_entities(msh.topology, dim, entities)
     if dim == 2:
-        return msh.geometry.dofmap[chosen]
-    return (msh.topology.edge_vertices[chosen] if dim else chosen[:, None]).astype(np.int32)
+        return msh.geometry.dofmap[indices]
+    if dim == 1:
+        return msh.topology.edge_vertices[indices].astype(np.int32)
+    return indices[:, None]

@@ -1,6 +1,7 @@
-"""Which cell of each coarser mesh holds a refined mesh's cells."""
+"""The coarser meshes that a mesh was refined from, and which of their cells contain its cells."""
 
 import weakref
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +11,20 @@ from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
 
 
+class Ancestor(NamedTuple):
+    """A mesh whose cells contain the cells of a finer mesh.
+
+    Attributes:
+        topology: The topology of the coarser mesh.
+        cells: For each local cell of the finer mesh, the global index of the cell that contains it.
+    """
+
+    topology: Topology
+    cells: Array
+
+
 class Lineage:
-    """The meshes that a mesh was refined from. It does not keep them alive.
+    """The ancestors of a mesh. They are held weakly, so that a dropped mesh is freed.
 
     Attributes:
         is_graded: Whether some round of refinement was local.
@@ -22,17 +35,26 @@ class Lineage:
         self._ancestors: list[tuple[weakref.ref[Topology], Array]] = []
 
     def add(self, ancestor: Topology, cells: Array) -> None:
-        """Note a coarser mesh, and the global number there of the cell that holds each of ours."""
+        """Record an ancestor. The arguments are the attributes of an `Ancestor`."""
         self._ancestors.append((weakref.ref(ancestor), cells))
 
     def cells_in(self, ancestor: Topology) -> Array | None:
-        """The numbers that `add` was given for a mesh, or None if it is no ancestor."""
-        return next((cells for each, cells in self._ancestors if each() is ancestor), None)
+        """The global cell of `ancestor` that contains each cell, or None if it is no ancestor."""
+        for reference, cells in self._ancestors:
+            if reference() is ancestor:
+                return cells
+        return None
 
-    def handed_down(self, own: Topology) -> list[tuple[Topology, Array]]:
-        """The mesh itself and the ancestors that are still in use, with the numbers. Collective."""
-        found = [(each(), cells) for each, cells in self._ancestors]
-        found.append((own, np.arange(*own.index_map(2).local_range)))
+    def handed_down(self, topology: Topology) -> list[Ancestor]:
+        """The ancestors that are still alive, followed by the mesh's own `topology`. Collective."""
+        candidates = [(reference(), cells) for reference, cells in self._ancestors]
+        candidates.append((topology, np.arange(*topology.index_map(2).local_range)))
+
         # The ranks free a dropped mesh at different times, but must all return the same list.
-        is_alive = reduce(own.comm, [each is not None for each, _ in found], MPI.LAND)
-        return [(each, cells) for i, (each, cells) in enumerate(found) if each and is_alive[i]]
+        is_alive_here = [candidate is not None for candidate, _ in candidates]
+        is_alive_everywhere = reduce(topology.comm, is_alive_here, MPI.LAND)
+        ancestors = []
+        for (candidate, cells), is_alive in zip(candidates, is_alive_everywhere, strict=True):
+            if is_alive and candidate is not None:
+                ancestors.append(Ancestor(candidate, cells))
+        return ancestors

@@ -1,11 +1,12 @@
-"""The independent fluxes or circulations on the edges, which are called links.
+"""The independent fluxes or circulations on the edges, which are called *links*.
 
-What flows out of the cells on an interior edge adds up to zero. So an edge with m cells has m - 1
-links: the flux out of each cell but the last, in the order of the input. The last cell takes in
-their sum. An edge on the boundary has one link, the flux out of its cell.
+The fluxes out of the cells on an interior edge add up to zero. So an edge with m cells has m - 1
+links: the flux out of each cell but the last, in the order of the input. The flux out of the last
+cell is minus the sum of those links. An edge on the boundary has one link, the flux out of its
+cell.
 
 The circulation along an edge is the same for all its cells, so it is one link. A side that runs
-against its edge has the other sign. None of this needs the surface to have an orientation.
+against its edge has the opposite sign. None of this needs the surface to have an orientation.
 """
 
 from dataclasses import dataclass
@@ -25,9 +26,10 @@ class SideLinks:
     """How the dofs of each side follow from the links of its cell.
 
     Attributes:
-        signs: The factor, 1 or -1, that takes a link to its side.
-        receivers: (cells, n). Where three or more cells meet, the last has further links, which
-            flow into the side at this position. A row is filled up with -1.
+        signs: (sides,), the factor, 1 or -1, that takes a link to its side.
+        receivers: (cells, n). On an edge of three or more cells, the side of the last cell receives
+            several links. For each such link after the first, this is the position of that side in
+            its cell. Rows are padded with -1.
     """
 
     signs: Array
@@ -35,13 +37,13 @@ class SideLinks:
 
     @staticmethod
     def of_circulations(polygons: Polygons, is_reversed: Array) -> "SideLinks":
-        """Those of the circulations along some sides, which may run against their edges."""
+        """The side links of a circulation, given which sides run against their edges."""
         return SideLinks(np.where(is_reversed, -1.0, 1.0), np.zeros((len(polygons), 0), np.int64))
 
     def with_copies(
         self, polygons: Polygons, cells: Array, ranks: Array, comm: MPI.Comm
     ) -> "SideLinks":
-        """Append those of the copies that arrive when all ranks send `cells` to `ranks`."""
+        """Send the data of `cells` to `ranks`, and append the data that arrives. Collective."""
         by_side = Exchange(comm, ranks.repeat(polygons.sizes[cells]))
         signs = by_side.send(self.signs[entries_of(polygons.offsets, cells)])
         receivers = Exchange(comm, ranks).send(self.receivers[cells])
@@ -55,9 +57,10 @@ class Links:
     Attributes:
         index_map: How the links are spread over the ranks.
         offsets: Edge e has the links offsets[e] to offsets[e + 1].
-        of_sides: The link of each side, or the first one of a side that takes in several.
-        further: (cells, n), the links of `sides.receivers`, filled up with the cell's first.
-        sides: How the sides' dofs follow from those.
+        of_sides: The link of each side, or the first link of a side that receives several.
+        further: (cells, n), the links that `sides.receivers` refers to. Rows are padded with the
+            link of the cell's first side.
+        sides: How the dofs of the sides follow from the links.
     """
 
     index_map: IndexMap
@@ -81,7 +84,11 @@ def circulation_links(
 
 
 def outflow_links(
-    edge_map: IndexMap, side_edges: Array, polygons: Polygons, indices: Array, counts: Array
+    edge_map: IndexMap,
+    side_edges: Array,
+    polygons: Polygons,
+    cell_indices: Array,
+    edge_counts: Array,
 ) -> Links:
     """The links of a flux. Collective.
 
@@ -89,44 +96,60 @@ def outflow_links(
         edge_map: How the edges are spread over the ranks.
         side_edges: The edge of each side.
         polygons: The cells.
-        indices: Their positions in the input.
-        counts: The number of cells on each edge.
+        cell_indices: Each cell's position in the input.
+        edge_counts: The number of cells on each edge, on all ranks together.
     """
     comm = edge_map.comm
-    sizes = np.maximum(counts - 1, 1)
-    offsets = offsets_of(sizes)
-    owned = offsets[edge_map.size_local]
-    firsts = with_ghosts(edge_map, offsets[:-1] + rank_offsets(comm, owned)[comm.rank])
-    ghosts = ranges(firsts[edge_map.size_local :], sizes[edge_map.size_local :])
+    links_per_edge = np.maximum(edge_counts - 1, 1)
+    offsets = offsets_of(links_per_edge)
+    num_owned = offsets[edge_map.size_local]
+    first_owned = rank_offsets(comm, num_owned)[comm.rank]
+    first_global_links = with_ghosts(edge_map, offsets[:-1] + first_owned)
+    ghost_edges = slice(edge_map.size_local, None)
+    ghosts = ranges(first_global_links[ghost_edges], links_per_edge[ghost_edges])
 
-    places = _places(edge_map, side_edges, indices[polygons.owners], counts)
-    is_last = places == sizes[side_edges]
-    of_sides = offsets[side_edges] + np.where(is_last, 0, places)
+    positions = _positions_on_edges(
+        edge_map, side_edges, cell_indices[polygons.owners], edge_counts
+    )
+    is_last = positions == links_per_edge[side_edges]  # The only side of an edge is not "last".
+    of_sides = offsets[side_edges] + np.where(is_last, 0, positions)
 
-    lasts = np.flatnonzero(is_last & (places > 1))
-    sides = lasts.repeat(places[lasts] - 1)
+    # The last of three or more sides receives further links, which get columns in its cell's row.
+    receiving_sides = np.flatnonzero(is_last & (positions > 1))
+    num_further = positions[receiving_sides] - 1
+    sides = receiving_sides.repeat(num_further)
     cells = polygons.owners[sides]
     columns = np.arange(len(cells)) - np.searchsorted(cells, cells)
     width = int(reduce(comm, columns.max(initial=-1) + 1, MPI.MAX))
+
     further = of_sides[polygons.offsets[:-1], None].repeat(width, axis=1)
-    further[cells, columns] = ranges(of_sides[lasts] + 1, places[lasts] - 1)
+    further[cells, columns] = ranges(of_sides[receiving_sides] + 1, num_further)
     receivers = np.full(further.shape, -1)
     receivers[cells, columns] = sides - polygons.offsets[cells]
+
     side_links = SideLinks(np.where(is_last, -1.0, 1.0), receivers)
-    return Links(IndexMap(comm, owned, ghosts), offsets, of_sides, further, side_links)
+    return Links(IndexMap(comm, num_owned, ghosts), offsets, of_sides, further, side_links)
 
 
-def _places(edge_map: IndexMap, side_edges: Array, indices: Array, counts: Array) -> Array:
-    """How many sides on its edge come before each side, whose cell has one of the `indices`."""
+def _positions_on_edges(
+    edge_map: IndexMap, side_edges: Array, cell_indices: Array, edge_counts: Array
+) -> Array:
+    """The position of each side among all sides on its edge, sorted by `cell_indices` (sides,)."""
     comm = edge_map.comm
-    starts = rank_offsets(comm, len(side_edges))
-    keys = indices.astype(np.int64) * starts[-1] + np.arange(*starts[comm.rank : comm.rank + 2])
-    places = counts[side_edges] - 1
+    # A cell may lie twice on an edge, so the global number of the side breaks ties.
+    side_offsets = rank_offsets(comm, len(side_edges))
+    keys = cell_indices.astype(np.int64) * side_offsets[-1]
+    keys += np.arange(side_offsets[comm.rank], side_offsets[comm.rank + 1])
+
+    # Each round places the lowest key that is left on each edge. The last side needs no round.
+    positions = edge_counts[side_edges] - 1
     waiting = np.arange(len(side_edges))
-    for place in range(int(reduce(comm, counts.max(initial=0), MPI.MAX)) - 1):
-        least = np.full(len(edge_map), np.iinfo(np.int64).max)
-        np.minimum.at(least, side_edges[waiting], keys[waiting])
-        is_next = combine(edge_map, least, np.minimum)[side_edges[waiting]] == keys[waiting]
-        places[waiting[is_next]] = place
+    most_cells = int(reduce(comm, edge_counts.max(initial=0), MPI.MAX))
+    for position in range(most_cells - 1):
+        lowest = np.full(len(edge_map), np.iinfo(np.int64).max)
+        np.minimum.at(lowest, side_edges[waiting], keys[waiting])
+        lowest = combine(edge_map, lowest, np.minimum)
+        is_next = lowest[side_edges[waiting]] == keys[waiting]
+        positions[waiting[is_next]] = position
         waiting = waiting[~is_next]
-    return places
+    return positions

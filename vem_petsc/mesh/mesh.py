@@ -1,11 +1,12 @@
-"""The mesh that users hold."""
+"""The `Mesh` that users hold, and how one is built from `Cells`."""
 
 import weakref
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import numpy.typing as npt
+import ufl
 
 from vem_petsc.errors import MeshError
 from vem_petsc.mesh.arguments import check_same, presence
@@ -22,22 +23,28 @@ from vem_petsc.symbolic.domain import Domain
 from vem_petsc.utilities.arrays import Array, entries_of, offsets_of
 from vem_petsc.utilities.cache import Cache
 
+if TYPE_CHECKING:
+    import basix
+
 
 class Mesh:
     """A polygonal mesh. Make one with a `create_` function or a reader.
 
     Attributes:
         comm: The communicator.
-        topology: The cells, edges and vertices.
-        geometry: Their places.
+        topology: How the cells, edges and vertices touch.
+        geometry: Where the cells and vertices are.
         name: A name for output.
-        is_periodic: Whether some vertices stand for several places, of which `geometry.x` has one.
+        is_periodic: Whether some vertices lie at several places. `geometry.x` has one of them.
     """
 
     def __init__(
         self, comm: MPI.Comm, metrics: Sequence[Metric], cells: Cells, is_regular: bool = False
     ) -> None:
-        """The charts are searched for folds and poles, unless they are known to be regular."""
+        """Make a mesh of cells that are already on their ranks. Collective.
+
+        The charts are searched for folds and poles, unless `is_regular` says that they have none.
+        """
         self.comm = comm
         self.name = "mesh"
         self.is_periodic = False
@@ -50,55 +57,53 @@ class Mesh:
         self._domain = Domain(self.geometry.dim, self)
 
     def __repr__(self) -> str:
-        vertices, _, cells = (self.topology.index_map(dim).size_global for dim in range(3))
-        (fewest, most) = self.topology.sides
-        charts = len(self.geometry.metrics)
+        num_vertices = self.topology.index_map(0).size_global
+        num_cells = self.topology.index_map(2).size_global
+        fewest, most = self.topology.sides
         sides = f"{fewest} to {most}" if fewest < most else f"{most}"
+        counts = f"{num_cells:,} cells of {sides} sides, {num_vertices:,} vertices"
+
         where = "in the plane" if self.geometry.dim == 2 else "on a surface"
-        where += f" of {charts} charts" * (charts > 1) + ", periodic" * self.is_periodic
-        where += f", over {self.comm.size} ranks" * (self.comm.size > 1)
-        counts = f"{cells:,} cells of {sides} sides, {vertices:,} vertices"
+        if len(self.geometry.metrics) > 1:
+            where += f" of {len(self.geometry.metrics)} charts"
+        if self.is_periodic:
+            where += ", periodic"
+        if self.comm.size > 1:
+            where += f", over {self.comm.size} ranks"
         return f"<Mesh {self.name!r}: {counts}, {where}>"
 
     def ufl_domain(self) -> Domain:
         """The mesh as UFL knows it."""
         return self._domain
 
-    def basix_cell(self) -> Any:
-        """A cell for `basix.ufl.element`, whose elements `fem.functionspace` takes as virtual."""
+    def basix_cell(self) -> "basix.CellType":
+        """The cell to give `basix.ufl.element`. `fem.functionspace` makes the element virtual."""
         import basix
 
         is_quadrilateral = self.topology.sides == (4, 4)
         return basix.CellType.quadrilateral if is_quadrilateral else basix.CellType.triangle
 
-    def ufl_cell(self) -> Any:
+    def ufl_cell(self) -> ufl.Cell:
         """The cell that UFL takes all polygons to be."""
         return self._domain.ufl_cell()
 
     # The first parameter keeps the name under which it was released.
     def h(msh, dim: int, entities: npt.ArrayLike) -> Array:
-        """The greatest distance in space between two vertices of each of some entities."""
-        chosen = checked_entities(msh.topology, dim, entities)
+        """The diameter of each entity: the greatest distance in space between its vertices."""
+        indices = checked_entities(msh.topology, dim, entities)
+        if dim == 0 or len(indices) == 0:
+            return np.zeros(len(indices))
+
         polygons = msh.topology.polygons
-        if dim == 0 or len(chosen) == 0:
-            return np.zeros(len(chosen))
         if dim == 1:
-            sides = msh.topology.edge_sides[chosen]
-            counts = np.full(len(chosen), 2)
+            sides = msh.topology.edge_sides[indices]
             corners = np.stack([sides, polygons.following[sides]], axis=1).ravel()
+            sizes = np.full(len(indices), 2)
         else:
-            corners = polygons.sides(chosen)
-            counts = polygons.sizes[chosen]
-        x = msh.geometry.locate(polygons.owners[corners], polygons.corners[corners])
-        offsets = offsets_of(counts)
-        longest = np.zeros(len(chosen))
-        for count in np.unique(counts):
-            rows = np.flatnonzero(counts == count)
-            rings = x[entries_of(offsets, rows)].reshape(len(rows), count, 3)
-            for shift in range(1, count // 2 + 1):
-                distances = np.linalg.norm(rings - np.roll(rings, shift, axis=1), axis=2)
-                longest[rows] = np.maximum(longest[rows], distances.max(axis=1))
-        return longest
+            corners = polygons.sides(indices)
+            sizes = polygons.sizes[indices]
+        points = msh.geometry.locate(polygons.owners[corners], polygons.corners[corners])
+        return _diameters(points, sizes)
 
     @property
     def cache(self) -> Cache[object]:
@@ -109,20 +114,33 @@ class Mesh:
         return self.geometry.cache
 
 
+def _diameters(points: Array, sizes: Array) -> Array:
+    """The diameter of each set of points, if `points` (n, 3) has sets of the given sizes."""
+    offsets = offsets_of(sizes)
+    diameters = np.zeros(len(sizes))
+    for size in np.unique(sizes):
+        rows = np.flatnonzero(sizes == size)
+        point_sets = points[entries_of(offsets, rows)].reshape(len(rows), size, 3)
+        for shift in range(1, size // 2 + 1):
+            distances = np.linalg.norm(point_sets - np.roll(point_sets, shift, axis=1), axis=2)
+            diameters[rows] = np.maximum(diameters[rows], distances.max(axis=1))
+    return diameters
+
+
 def corner_points(msh: Mesh) -> Array:
-    """(sides, 3), where each side starts. Across a periodic seam, that is not at `geometry.x`."""
+    """(sides, 3), where each side starts. At a periodic seam this may differ from `geometry.x`."""
     polygons = msh.topology.polygons
     return msh.geometry.locate(polygons.owners, polygons.corners)
 
 
 @stage("Mesh")
 def build_mesh(comm: MPI.Comm, metrics: Sequence[Metric], cells: Cells) -> Mesh:
-    """Spread cells, of which any rank may give any share, and make them a mesh."""
+    """Distribute cells over the ranks, and make a mesh. Any rank may give any share of them."""
     return Mesh(comm, metrics, distribute(comm, cells, len(metrics)))
 
 
 def shared_metric(comm: MPI.Comm, chart: Chart | None) -> Metric:
-    """The metric of a `chart` argument that all ranks must give."""
+    """Like `metric_of`, and check that all ranks give a chart or none does. Collective."""
     with collective(comm):
         metric = metric_of(chart)
     check_same(comm, chart=presence(chart))
@@ -131,6 +149,8 @@ def shared_metric(comm: MPI.Comm, chart: Chart | None) -> Metric:
 
 def metric_of(chart: Chart | None) -> Metric:
     """The metric of a user's `chart` argument."""
-    if chart is not None and not isinstance(chart, Chart):
+    if chart is None:
+        return PLANE
+    if not isinstance(chart, Chart):
         raise TypeError(f"chart must be a surface.Chart or None, not {type(chart).__name__}.")
-    return PLANE if chart is None else chart._metric
+    return chart._metric

@@ -8,69 +8,86 @@ from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.parallel.index_map import combine
 from vem_petsc.utilities.arrays import Array
+from vem_petsc.utilities.cache import cached
 
 
 class Neighbours:
-    """A rank's cells, and a *halo*: a copy of the cell beyond each edge that it shares.
+    """The pairs of sides that meet on a rank's interior edges. Collective.
 
-    Both ranks know such an edge in full, and agree on which side is which. Collective.
+    Where an edge lies between two ranks, each rank gets a copy of the cell beyond it. These copies
+    are the rank's *halo*. Both ranks then know the edge in full, and agree on which side is "+".
 
     Attributes:
-        halo: The cells followed by the halo, or None on a single rank.
-        counts: The number of cells on each local edge.
-        edges: The local edges that have two.
-        sides: (edges, 2), their sides among all those cells'. The cell of the first, "+", comes
-            earlier in the input.
-        is_opposed: Whether the two sides run against each other.
-        sent: The cells that are in other ranks' halos.
-        destinations: The rank that each of those went to.
+        halo: The geometry of this rank's cells followed by their halo, or None on a single rank.
+        counts: The number of cells on each local edge, on all ranks together.
+        edges: The local edges that have exactly two cells.
+        sides: (edges, 2), the sides on each of those edges, where the halo's sides follow this
+            rank's. The first side is "+", and its cell comes earlier in the input.
+        is_opposed: (edges,), whether the two sides run in opposite directions.
+        sent: This rank's cells that are in other ranks' halos, once for each edge between them.
+        destinations: The rank that each of `sent` went to.
     """
 
     def __init__(self, msh: Mesh) -> None:
         comm = msh.comm
-        topology = msh.topology
         cells = msh.geometry.cells
-        edge_map = topology.index_map(1)
-        edges = topology.side_edges
         polygons = cells.polygons
-        own = np.bincount(edges, minlength=len(edge_map))
-        self.counts, ranks = combine(edge_map, np.stack([own, own * comm.rank], 1), np.add).T
-        shared = np.flatnonzero(((own == 1) & (self.counts == 2))[edges])
-        self.sent = polygons.owners[shared]
-        self.destinations = ranks[edges[shared]] - comm.rank
+        side_edges = msh.topology.side_edges
+        edge_map = msh.topology.index_map(1)
 
+        # On an edge between two ranks, the sum of the two ranks tells each which the other is.
+        local_counts = np.bincount(side_edges, minlength=len(edge_map))
+        summands = np.stack([local_counts, local_counts * comm.rank], axis=1)
+        self.counts, rank_sums = combine(edge_map, summands, np.add).T
+        is_between_ranks = (local_counts == 1) & (self.counts == 2)
+        shared_sides = np.flatnonzero(is_between_ranks[side_edges])
+        shared_edges = side_edges[shared_sides]
+        self.sent = polygons.owners[shared_sides]
+        self.destinations = rank_sums[shared_edges] - comm.rank
+
+        # List the sides on interior edges, with the edge and the owning rank of each.
+        sides = np.flatnonzero(self.counts[side_edges] == 2)
+        edges = side_edges[sides]
+        ranks = np.full(len(sides), comm.rank)
         self.halo: CellGeometry | None = None
-        sides = np.flatnonzero(self.counts[edges] == 2)
-        edges = edges[sides]
-        holders = np.full(len(sides), comm.rank)
         if comm.size > 1:
             exchange = Exchange(comm, self.destinations)
-            halo = cells.take(self.sent)
-            halo = halo.send(comm, self.destinations)
-            cells = Cells.concatenate([cells, halo]) if len(halo) else cells
-            outflows = topology.links.sides.with_copies(
-                polygons, self.sent, self.destinations, comm
-            )
-            self.halo = CellGeometry(msh.geometry.metrics, cells, lambda: outflows)
-            places = exchange.send(shared - polygons.offsets[self.sent])
-            sides = np.append(sides, cells.polygons.offsets[len(polygons) : -1] + places)
-            edges = np.append(edges, _counterparts(msh, exchange, topology.side_edges[shared]))
-            holders = np.append(holders, exchange.sources)
+            self.halo = _with_halo(msh, self.sent, self.destinations)
+            cells = self.halo.cells
+            halo_offsets = cells.polygons.offsets[len(polygons) : -1]
+            positions_in_cells = exchange.send(shared_sides - polygons.offsets[self.sent])
+            sides = np.append(sides, halo_offsets + positions_in_cells)
+            edges = np.append(edges, _arriving_edges(msh, exchange, shared_edges))
+            ranks = np.append(ranks, exchange.sources)
 
-        order = np.lexsort([sides, holders, cells.indices[cells.polygons.owners[sides]], edges])
+        # Sorting by edge brings the pairs together. The other keys decide which side is "+".
+        input_indices = cells.indices[cells.polygons.owners[sides]]
+        order = np.lexsort([sides, ranks, input_indices, edges])
         self.edges = edges[order][::2]
         self.sides = sides[order].reshape(-1, 2)
         is_reversed = cells.is_reversed[self.sides]
         self.is_opposed = is_reversed[:, 0] != is_reversed[:, 1]
 
 
+@cached
 def neighbours(msh: Mesh) -> Neighbours:
-    """The `Neighbours` of a mesh, which are found once. Collective at first use."""
-    return msh.geometry.kept(Neighbours, lambda: Neighbours(msh))
+    """The `Neighbours` of a mesh. Collective at first use."""
+    return Neighbours(msh)
 
 
-def _counterparts(msh: Mesh, exchange: Exchange, edges: Array) -> Array:
-    """Send some local edges. Return which of these each one that arrives is."""
-    numbers = msh.topology.index_map(1).local_to_global(edges)
-    order = np.argsort(numbers)
-    return edges[order[np.searchsorted(numbers[order], exchange.send(numbers))]]
+def _with_halo(msh: Mesh, sent: Array, destinations: Array) -> CellGeometry:
+    """Send copies of some cells. Return this rank's cells, followed by the copies that arrive."""
+    cells = msh.geometry.cells
+    copies = cells.take(sent).send(msh.comm, destinations)
+    outflows = msh.topology.links.sides.with_copies(cells.polygons, sent, destinations, msh.comm)
+    if len(copies):
+        cells = Cells.concatenate([cells, copies])
+    return CellGeometry(msh.geometry.metrics, cells, lambda: outflows)
+
+
+def _arriving_edges(msh: Mesh, exchange: Exchange, edges: Array) -> Array:
+    """Send local edges, and return the local indices of those that arrive, all among `edges`."""
+    global_edges = msh.topology.index_map(1).local_to_global(edges)
+    order = np.argsort(global_edges)
+    positions = np.searchsorted(global_edges[order], exchange.send(global_edges))
+    return edges[order[positions]]

@@ -1,10 +1,14 @@
 """Look between the vertices for places where a chart folds, degenerates or is undefined.
 
-At such a place ∂φ/∂s₁ × ∂φ/∂s₂ differs between neighbouring points however close they are. So
-a grid over each patch finds the suspects, and ever finer grids close in on the worst of them.
+At such a place the normal ∂φ/∂s₁ × ∂φ/∂s₂ differs between neighbouring points, however close they
+are. The *jump* between two normals a and b is |a - b| / (|a| + |b|), which lies between 0 and 1.
+A grid over each patch finds the patches with large jumps, and ever finer grids then close in on
+the largest jump of each.
 """
 
 import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,13 +17,55 @@ from vem_petsc.surface.metric import DEGENERATE, UNBOUNDED, Metric, chart_error
 from vem_petsc.surface.points import ChartPoints
 from vem_petsc.utilities.arrays import Array
 
-_FIRST_POINTS = 20_000  # The first search has about so many in all, but at least 3 x 3 a patch.
+_FIRST_POINTS = 20_000  # The first grids have about so many points in all, but at least 3 x 3 each.
 _POINTS_AT_ONCE = 8192
-_SUSPECT_JUMP = 0.2
-_MAX_SUSPECTS = 64
+_SUSPECT_JUMP = 0.2  # A patch with a larger jump is searched further.
+_MAX_SUSPECTS = 64  # The most patches that are searched further.
 _FINEST = 1e-9  # The search ends when its grid spans this fraction of a patch's width.
-_ZOOM_GRID = 7  # The next grid spans three of its six steps: the worst, and one to each side.
+_ZOOM_GRID = 7  # Points along a finer grid. It spans the worst step, and one more to each side.
 _EXTREME = 100.0  # A place is singular if the area element grows or shrinks by this factor near it.
+
+
+class _Grids(NamedTuple):
+    """A chart on a square grid of n x n points in each of some patches.
+
+    Attributes:
+        coordinates: (2, n, n, patches), in the chart.
+        densities: (n, n, patches), the area element, which is the length of the normal.
+        jumps: (2, n, n, patches), from each point to the next along each axis of the grid.
+    """
+
+    coordinates: Array
+    densities: Array
+    jumps: Array
+
+
+@dataclass(frozen=True)
+class _ChartPatches:
+    """The patches that lie in one chart. The attributes are the arguments of `check_chart`."""
+
+    metric: Metric
+    patches: Polygons
+    rows: Array
+    origins: ChartPoints
+
+    def grids(self, chosen: Array, starts: Array, width: float, n: int) -> _Grids:
+        """Grids on the squares of the given width from `starts` (2, chosen).
+
+        The squares are given in the parameters of the patches, which run from 0 to 1.
+        """
+        u, v = starts[:, :, None] + np.linspace(0, width, n)
+        origins = self.origins.coordinates[:, None, None, chosen]
+        coordinates = _grid_points(self.patches, self.rows[chosen], u, v) + origins
+        points = ChartPoints(coordinates, self.origins.parameters[:, chosen])
+        if width == 1:
+            normals = self.metric.check(points)
+        else:
+            # Close to a pole the tangents look dependent. The end of the search names the fault.
+            normals = self.metric.check(points, tolerance=0.0)
+
+        densities = np.sqrt((normals**2).sum(axis=0))
+        return _Grids(coordinates, densities, _jumps(normals, densities))
 
 
 def check_chart(
@@ -28,75 +74,82 @@ def check_chart(
     """Raise `MeshError` if a chart is not regular on some patches.
 
     Args:
-        metric: The chart.
+        metric: The metric of the chart.
         patches: This rank's patches.
-        rows: Those that lie in the chart.
-        origins: For each of those, the point that it is measured from.
-        num_cells: The size of the whole mesh.
+        rows: The patches that lie in the chart.
+        origins: For each of `rows`, the point that the patch's corners are measured from.
+        num_cells: The number of cells of the whole mesh.
     """
+    chart_patches = _ChartPatches(metric, patches, rows, origins)
+    n = int(np.clip(math.sqrt(_FIRST_POINTS / num_cells / 2), 3, 33))
+    largest_jumps = np.empty(len(rows))
+    middle_densities = np.empty(len(rows))
+    step = _POINTS_AT_ONCE // n**2
+    for start in range(0, len(rows), step):
+        chunk = np.arange(start, min(start + step, len(rows)))
+        grids = chart_patches.grids(chunk, np.zeros((2, len(chunk))), 1.0, n)
+        largest_jumps[chunk] = grids.jumps.max(axis=(0, 1, 2))
+        middle_densities[chunk] = grids.densities[n // 2, n // 2]
 
-    def look(chosen: Array, low: Array, width: float, count: int) -> tuple[Array, Array, Array]:
-        u, v = low[:, :, None] + np.linspace(0, width, count)
-        coordinates = (
-            _on_grids(patches, rows[chosen], u, v) + origins.coordinates[:, None, None, chosen]
-        )
-        points = ChartPoints(coordinates, origins.parameters[:, chosen])
-        # Close to a pole the tangents look dependent too; the end of the search tells which.
-        normals = metric.check(points) if width == 1 else metric.check(points, tolerance=0.0)
-        return coordinates, *_jumps(normals)
+    suspects = np.flatnonzero(largest_jumps > _SUSPECT_JUMP)
+    suspects = suspects[np.argsort(-largest_jumps[suspects])[:_MAX_SUSPECTS]]
+    _zoom_in(chart_patches, suspects, middle_densities, max(n, _ZOOM_GRID))
 
-    count = int(np.clip(math.sqrt(_FIRST_POINTS / num_cells / 2), 3, 33))
-    worst, typical = np.empty((2, len(rows)))
-    for start in range(0, len(rows), step := _POINTS_AT_ONCE // count**2):
-        chosen = np.arange(start, min(start + step, len(rows)))
-        _, density, jumps = look(chosen, np.zeros((2, len(chosen))), 1.0, count)
-        worst[chosen] = jumps.max(axis=(0, 1, 2))
-        typical[chosen] = density[count // 2, count // 2]
 
-    chosen = np.flatnonzero(worst > _SUSPECT_JUMP)
-    chosen = chosen[np.argsort(-worst[chosen])[:_MAX_SUSPECTS]]
-    low = np.zeros((2, len(chosen)))
+def _zoom_in(
+    chart_patches: _ChartPatches, suspects: Array, middle_densities: Array, n: int
+) -> None:
+    """Follow the largest jump of each suspect patch, and raise `MeshError` if it is singular.
+
+    The first grid has n x n points.
+    """
+    starts = np.zeros((2, len(suspects)))
     width = 1.0
-    count = max(count, _ZOOM_GRID)
     while width > _FINEST:
-        if len(chosen) == 0:
+        if len(suspects) == 0:
             return
-        coordinates, density, jumps = look(chosen, low, width, count)
-        flat = jumps.reshape(-1, len(chosen))
-        axis, i, j = np.unravel_index(flat.argmax(axis=0), jumps.shape[:3])
-        stays = np.flatnonzero(flat.max(axis=0) > _SUSPECT_JUMP)
-        middles = low + np.array([i + (axis == 0) / 2, j + (axis == 1) / 2]) * width / (count - 1)
-        width = width * 3 / (count - 1)
-        count = _ZOOM_GRID
-        chosen = chosen[stays]
-        low = np.clip(middles - width / 2, 0, 1 - width)[:, stays]
+        grids = chart_patches.grids(suspects, starts, width, n)
+        jumps = grids.jumps.reshape(-1, len(suspects))
+        largest_jumps = jumps.max(axis=0)
+        axis, i, j = np.unravel_index(jumps.argmax(axis=0), grids.jumps.shape[:3])
+        remaining = np.flatnonzero(largest_jumps > _SUSPECT_JUMP)
 
-    # What is left is singular, or else a crease or the tip of a cone, which do no harm.
-    growth = density[i[stays], j[stays], stays] / typical[chosen]
+        # The next grid is centred on the middle of the step with the largest jump.
+        grid_positions = np.array([i + (axis == 0) / 2, j + (axis == 1) / 2])
+        centers = starts + grid_positions * width / (n - 1)
+        width = width * 3 / (n - 1)
+        n = _ZOOM_GRID
+        suspects = suspects[remaining]
+        starts = np.clip(centers - width / 2, 0, 1 - width)[:, remaining]
+
+    # A jump that remains is a singularity, or else a crease or the tip of a cone, which do no harm.
+    i = i[remaining]
+    j = j[remaining]
+    places = grids.coordinates[:, i, j, remaining].T
+    growth = grids.densities[i, j, remaining] / middle_densities[suspects]
     faults = {
         UNBOUNDED: growth > _EXTREME,
         DEGENERATE: growth < 1 / _EXTREME,
-        "folds back on itself": flat.max(axis=0)[stays] > 1 - 1e-12,
+        "folds back on itself": largest_jumps[remaining] > 1 - 1e-12,
     }
     for fault, is_faulty in faults.items():
-        for row in stays[is_faulty][:1]:
-            raise chart_error(fault, coordinates[:, i[row], j[row], row])
+        if is_faulty.any():
+            raise chart_error(fault, places[is_faulty][0])
 
 
-def _on_grids(patches: Polygons, rows: Array, u: Array, v: Array) -> Array:
-    """Points (2, u, v, patches) at the parameters (patches, n) along and across the patches."""
-    near = patches.trace(4 * rows, u)[0].T
-    far = patches.trace(4 * rows + 2, 1 - u)[0].T
-    return near[:, :, None] + v.T * (far - near)[:, :, None]
+def _grid_points(patches: Polygons, rows: Array, u: Array, v: Array) -> Array:
+    """Points (2, u, v, rows) at the parameters u along and v across patches, both (rows, n)."""
+    bottom, _ = patches.trace(4 * rows, u)
+    top, _ = patches.trace(4 * rows + 2, 1 - u)
+    return bottom.T[:, :, None] + v.T * (top - bottom).T[:, :, None]
 
 
-def _jumps(normals: Array) -> tuple[Array, Array]:
-    """The lengths of normals on grids, and |a - b| / (|a| + |b|) for the next along each axis."""
-    lengths = np.sqrt((normals**2).sum(axis=0))
+def _jumps(normals: Array, lengths: Array) -> Array:
+    """The `jumps` of `_Grids`, from the normals (3, n, n, patches) and their lengths."""
     jumps = np.zeros((2, *lengths.shape))
     for axis in (0, 1):
         vectors = normals.swapaxes(1, 1 + axis)
         sizes = lengths.swapaxes(0, axis)
-        steps = np.sqrt(((vectors[:, 1:] - vectors[:, :-1]) ** 2).sum(axis=0))
-        jumps[axis].swapaxes(0, axis)[:-1] = steps / (sizes[1:] + sizes[:-1])
-    return lengths, jumps
+        differences = np.sqrt(((vectors[:, 1:] - vectors[:, :-1]) ** 2).sum(axis=0))
+        jumps[axis].swapaxes(0, axis)[:-1] = differences / (sizes[1:] + sizes[:-1])
+    return jumps

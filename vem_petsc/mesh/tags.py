@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -18,13 +19,13 @@ from vem_petsc.utilities.arrays import Array
 
 @dataclass(eq=False)
 class MeshTags:
-    """Values on this rank's entities of one dimension. An entity may have several.
+    """Values on some of this rank's entities of one dimension. An entity may have several values.
 
     Attributes:
         topology: The topology of the mesh.
         dim: The entities' dimension.
         indices: The entities, ascending.
-        values: The value of each.
+        values: The value for each entry of `indices`.
         name: A name for output.
     """
 
@@ -35,7 +36,7 @@ class MeshTags:
     name: str = "mesh_tags"
 
     def find(self, value: int) -> Array:
-        """The entities that have a value."""
+        """The entities that have the given value."""
         return self.indices[self.values == value]
 
     def ufl_id(self) -> int:
@@ -43,19 +44,26 @@ class MeshTags:
         return id(self)
 
 
+MeshAndTags = tuple[Any, ...]
+"""A new mesh followed by its tags. A type checker could not unpack a more exact type by names."""
+
+
 def meshtags(msh: Mesh, dim: int, entities: npt.ArrayLike, values: npt.ArrayLike) -> MeshTags:
-    """Tag entities with a value each, or all with one, for `dx(id)` and `ds(id)`."""
+    """Tag entities for `dx(id)` and `ds(id)`, with one value for each or one value for all."""
     indices = checked_entities(msh.topology, dim, entities)
     values = np.asarray(values)
     if values.shape not in ((), indices.shape):
         raise MeshError(f"{len(indices)} entities cannot take values of shape {values.shape}.")
+    if values.size == 0:
+        values = np.zeros((), np.int32)  # An empty list would make the dtype float.
+
+    values = np.broadcast_to(values, indices.shape)
     order = np.argsort(indices, kind="stable")
-    values = np.broadcast_to(values if values.size else np.int32(0), indices.shape)
     return MeshTags(msh.topology, dim, indices[order], values[order])
 
 
 def check_tags(msh: Mesh, tags: Sequence[MeshTags], usage: str) -> None:
-    """Refuse arguments that should be tags of a mesh. `usage` starts the message."""
+    """Refuse arguments that are not tags of the mesh. `usage` starts the message. Collective."""
     with collective(msh.comm):
         for tag in tags:
             if not isinstance(tag, MeshTags):
@@ -66,20 +74,36 @@ def check_tags(msh: Mesh, tags: Sequence[MeshTags], usage: str) -> None:
 
 
 def find_values(comm: MPI.Comm, keys: Array, values: Array, wanted: Array) -> tuple[Array, Array]:
-    """The distinct values that any rank gives for the keys in each row of `wanted` (n, m).
+    """Look up the values that any rank has for some keys. Collective.
+
+    Args:
+        comm: The communicator.
+        keys: (k,), the keys that this rank has values for; or (k, w), if a key is w integers.
+        values: (k,).
+        wanted: (n, m) or (n, m, w). Each row asks for m keys. A negative key has no value.
 
     Returns:
-        Rows of `wanted`, ascending, and a value for each. A negative key has none. Keys of several
-        numbers have a further axis in both arrays.
+        The row of `wanted`, ascending, and the value, for each distinct pair of the two.
     """
-    kinds = comm.allgather((len(values) > 0, values.dtype))
-    dtype = np.result_type(*([kind for is_used, kind in kinds if is_used] or [kinds[0][1]]))
+    dtype = _common_dtype(comm, values)
     width = keys.shape[1] if keys.ndim > 1 else 1
-    flat = wanted.reshape(-1, width)
     keys = keys.astype(np.int64).reshape(-1, width)
-    asked = np.flatnonzero(flat[:, 0] >= 0)
-    rows, values = look_up(comm, flat[asked], keys, values.astype(dtype))
-    rows = asked[rows] // wanted.shape[1]
-    pairs = np.stack([rows, np.unique(values, return_inverse=True)[1]], axis=1)
-    first = np.unique(pairs, axis=0, return_index=True)[1]
-    return rows[first].astype(np.int32), values[first]
+    wanted_keys = wanted.reshape(-1, width)
+
+    asked = np.flatnonzero(wanted_keys[:, 0] >= 0)
+    matches, values = look_up(comm, wanted_keys[asked], keys, values.astype(dtype))
+    rows = asked[matches] // wanted.shape[1]
+
+    _, value_numbers = np.unique(values, return_inverse=True)
+    _, distinct = np.unique(np.stack([rows, value_numbers], axis=1), axis=0, return_index=True)
+    return rows[distinct].astype(np.int32), values[distinct]
+
+
+def _common_dtype(comm: MPI.Comm, values: Array) -> np.dtype:
+    """A dtype that holds all ranks' values. Empty arrays count only if all are empty."""
+    reports = comm.allgather((len(values), values.dtype))
+    used = [dtype for count, dtype in reports if count > 0]
+    if used:
+        return np.result_type(*used)
+    _, root_dtype = reports[0]
+    return np.result_type(root_dtype)

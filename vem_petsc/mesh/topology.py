@@ -14,22 +14,24 @@ from vem_petsc.errors import MeshError
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.links import Links, circulation_links, outflow_links
 from vem_petsc.parallel.collective import reduce
+from vem_petsc.parallel.components import Components, component_labels, number_components
 from vem_petsc.parallel.index_map import IndexMap, combine, number_keys
-from vem_petsc.parallel.rendezvous import anywhere
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.porting.advice import NO_REFERENCE_CELL, Unavailable
 from vem_petsc.utilities.arrays import Array, offsets_of
-from vem_petsc.utilities.graphs import components
 
 if TYPE_CHECKING:
     from vem_petsc.mesh.mesh import Mesh
 
 ROW_BY_ROW = [0, 1, 3, 2]
-"""DOLFINx lists a quadrilateral's corners row by row, and we go round. This converts either way."""
+"""The permutation between a quadrilateral's corners in order round it and DOLFINx's, row by row.
+
+It is its own inverse.
+"""
 
 
 class CellType(enum.Enum):
-    """The cells of a structured mesh."""
+    """The shape of the cells of a structured mesh."""
 
     triangle = 3
     quadrilateral = 4
@@ -37,7 +39,7 @@ class CellType(enum.Enum):
 
 @dataclass(frozen=True)
 class AdjacencyList:
-    """The entities `array[offsets[i]:offsets[i + 1]]` that touch each entity i."""
+    """For each entity i, the entities that touch it: `array[offsets[i]:offsets[i + 1]]`."""
 
     array: Array
     offsets: Array
@@ -48,17 +50,22 @@ class AdjacencyList:
         return len(self.offsets) - 1
 
     def links(self, entity: int) -> Array:
-        """The list of one entity."""
+        """The entities that touch one entity."""
         return self.array[self.offsets[entity] : self.offsets[entity + 1]]
 
 
 class Topology:
-    """A rank owns all its cells. Vertices and edges that it shares may be ghosts.
+    """The numbering of a rank's cells, edges and vertices, and how they touch.
+
+    A rank owns all its cells. The vertices and edges that it shares with other ranks may be ghosts.
 
     Attributes:
         dim: 2.
         original_cell_index: Each cell's position in the input.
         sides: The fewest and the most sides of a cell on any rank.
+        side_vertices: The local vertex at which each side of each cell starts.
+        side_edges: The local edge on which each side lies.
+        is_reversed: Whether each side runs against its edge.
         edge_counts: The number of cells on each edge, on all ranks together.
         is_exterior: Whether each edge has one cell only.
     """
@@ -75,24 +82,26 @@ class Topology:
     def __init__(self, comm: MPI.Comm, cells: Cells) -> None:
         self.comm = comm
         self.original_cell_index = cells.indices
-        self.polygons = polygons = cells.polygons
-        vertex_map, self.side_vertices = number_keys(comm, cells.vertices[:, None])
-        edge_map, self.side_edges = number_keys(comm, cells.edge_keys())
-        self._maps = vertex_map, edge_map, IndexMap(comm, len(cells))
-        fewest = -polygons.sizes.min(initial=2**30)
-        most = polygons.sizes.max(initial=0)
-        fewest, most = reduce(comm, [fewest, most], MPI.MAX).tolist()
-        self.sides = -fewest, most
+        self.polygons = cells.polygons
+        self._vertex_map, self.side_vertices = number_keys(comm, cells.vertices[:, None])
+        self._edge_map, self.side_edges = number_keys(comm, cells.edge_keys())
+        self._cell_map = IndexMap(comm, len(cells))
         self.is_reversed = cells.is_reversed
-        counts = np.bincount(self.side_edges, minlength=len(edge_map))
-        self.edge_counts = combine(edge_map, counts, np.add)
+
+        sizes = self.polygons.sizes
+        bounds = [-sizes.min(initial=2**30), sizes.max(initial=0)]
+        minus_fewest, most = reduce(comm, bounds, MPI.MAX).tolist()
+        self.sides = -minus_fewest, most
+
+        local_counts = np.bincount(self.side_edges, minlength=len(self._edge_map))
+        self.edge_counts = combine(self._edge_map, local_counts, np.add)
         self.is_exterior = self.edge_counts == 1
 
     def index_map(self, dim: int) -> IndexMap:
         """How the vertices (0), edges (1) or cells (2) are spread over the ranks."""
         if dim not in (0, 1, 2):
             raise ValueError(f"a mesh has entities of dimension 0, 1 and 2, not {dim}.")
-        return self._maps[dim]
+        return (self._vertex_map, self._edge_map, self._cell_map)[dim]
 
     def create_entities(self, dim: int) -> None:
         """Accepted for DOLFINx's sake: all entities exist from the start."""
@@ -100,7 +109,8 @@ class Topology:
 
     def create_connectivity(self, d0: int, d1: int) -> None:
         """Accepted for DOLFINx's sake: `connectivity` needs no preparation."""
-        self.index_map(d0), self.index_map(d1)
+        self.create_entities(d0)
+        self.create_entities(d1)
 
     def create_entity_permutations(self) -> None:
         """Accepted for DOLFINx's sake: the direction of every side is known from the start."""
@@ -120,84 +130,84 @@ class Topology:
         if d0 == d1:
             return AdjacencyList(np.arange(count), np.arange(count + 1))
         if d0 < d1:
-            down = self.connectivity(d1, d0)
-            above = np.searchsorted(down.offsets, np.argsort(down.array, kind="stable"), "right")
-            return AdjacencyList(above - 1, offsets_of(np.bincount(down.array, minlength=count)))
+            return _transposed(self.connectivity(d1, d0), count)
         if d0 == 1:
             return AdjacencyList(self.edge_vertices.ravel(), 2 * np.arange(count + 1))
         return AdjacencyList((self.side_vertices, self.side_edges)[d1], self.polygons.offsets)
 
     @functools.cached_property
     def edge_sides(self) -> Array:
-        """A side of one of this rank's cells on each edge."""
-        sides = np.empty(len(self._maps[1]), np.int64)
+        """For each edge, any one of this rank's sides that lie on it."""
+        sides = np.empty(len(self._edge_map), np.int64)
         sides[self.side_edges] = np.arange(len(self.side_edges))
         return sides
 
     @functools.cached_property
     def edge_vertices(self) -> Array:
-        """(edges, 2), where each edge starts and ends."""
+        """(edges, 2), the vertices at which each edge starts and ends."""
         sides = self.edge_sides
         ends = self.side_vertices[np.stack([sides, self.polygons.following[sides]], axis=1)]
         return np.where(self.is_reversed[sides, None], ends[:, ::-1], ends)
 
     @functools.cached_property
     def links(self) -> Links:
-        """The independent fluxes through the edges. Collective at first use."""
-        cells = self.polygons, self.original_cell_index
-        return outflow_links(self._maps[1], self.side_edges, *cells, self.edge_counts)
+        """The independent fluxes through the edges; see `mesh.links`. Collective at first use."""
+        return outflow_links(
+            self._edge_map,
+            self.side_edges,
+            self.polygons,
+            self.original_cell_index,
+            self.edge_counts,
+        )
 
     def links_of(self, transformation: Transformation) -> Links | None:
-        """The links of a family's dofs on edges, or None if they are plain values."""
+        """The links that hold a family's dofs on edges, or None if those dofs are plain values."""
         if transformation is Transformation.VALUES:
             return None
         if transformation is Transformation.OUTFLOWS:
             return self.links
-        return circulation_links(self._maps[1], self.side_edges, self.polygons, self.is_reversed)
+        return circulation_links(self._edge_map, self.side_edges, self.polygons, self.is_reversed)
 
     @functools.cached_property
-    def pieces(self) -> tuple[int, Array]:
-        """The number of connected pieces, and each cell's piece. Collective at first use."""
-        return self._pieces(self._maps[0], self.polygons.owners, self.side_vertices)
+    def pieces(self) -> Components:
+        """The connected components of the cells, joined by vertices. Collective at first use."""
+        return self._components(self._vertex_map, self.polygons.owners, self.side_vertices)
 
-    def pieces_of(self, is_chosen: Array) -> tuple[int, Array]:
-        """Like `pieces`, if each cell that is not chosen is a piece by itself. Collective."""
+    def pieces_of(self, is_chosen: Array) -> Components:
+        """Like `pieces`, but each cell that is not chosen is a component by itself. Collective."""
         sides = np.flatnonzero(is_chosen[self.polygons.owners])
-        return self._pieces(self._maps[0], self.polygons.owners[sides], self.side_vertices[sides])
+        cells = self.polygons.owners[sides]
+        return self._components(self._vertex_map, cells, self.side_vertices[sides])
 
-    def compartments(self, is_open: Array) -> tuple[int, Array]:
-        """Like `pieces`, if only the edges marked `is_open` connect cells. Collective."""
+    def compartments(self, is_open: Array) -> Components:
+        """Like `pieces`, but only the edges marked `is_open` join cells. Collective."""
         sides = np.flatnonzero(is_open[self.side_edges])
-        return self._pieces(self._maps[1], self.polygons.owners[sides], self.side_edges[sides])
+        cells = self.polygons.owners[sides]
+        return self._components(self._edge_map, cells, self.side_edges[sides])
 
-    def _pieces(self, item_map: IndexMap, cells: Array, items: Array) -> tuple[int, Array]:
-        """The pieces if each of `cells` touches one of `items`, which are vertices or edges."""
-        first = self._maps[2].local_range[0]
-        size = len(self._maps[2])
-        count, parts = components(size + len(item_map), cells, size + items)
-        of_cells = parts[:size]
-        of_items = parts[size:]
+    def _components(self, entity_map: IndexMap, cells: Array, entities: Array) -> Components:
+        """The components of the graph that joins each of `cells` to one of `entities`."""
+        labels = component_labels(entity_map, len(self._cell_map), cells, entities)
+        return number_components(self.comm, labels)
 
-        # A piece is named by its lowest cell, which spreads by one rank in each round.
-        names = np.full(count, self._maps[2].size_global)
-        np.minimum.at(names, of_cells, first + np.arange(size))
-        while True:
-            heard = combine(item_map, names[of_items], np.minimum)
-            if not anywhere(self.comm, (heard < names[of_items]).any()):
-                break
-            np.minimum.at(names, of_items, heard)
-        everyone = np.unique(np.concatenate(self.comm.allgather(np.unique(names[of_cells]))))
-        return len(everyone), np.searchsorted(everyone, names[of_cells])
+
+def _transposed(adjacency: AdjacencyList, num_targets: int) -> AdjacencyList:
+    """For each of the entities that the lists refer to, the lists that contain it."""
+    entries = np.argsort(adjacency.array, kind="stable")
+    sources = np.searchsorted(adjacency.offsets, entries, "right") - 1
+    return AdjacencyList(sources, offsets_of(np.bincount(adjacency.array, minlength=num_targets)))
 
 
 def checked_entities(topology: Topology, dim: int, entities: npt.ArrayLike) -> Array:
-    """A user's list of local entities as an array, or `MeshError` on this rank."""
+    """A user's list of local entities as an array. Any `MeshError` is raised on this rank alone."""
     indices = np.asarray(entities).ravel()
     count = len(topology.index_map(dim))
     if indices.size and indices.dtype.kind not in "iu":
         raise MeshError(f"entities must be integer indices, not {indices.dtype}.")
-    for index in indices[(indices < 0) | (indices >= count)][:1]:
+
+    outside = indices[(indices < 0) | (indices >= count)]
+    if len(outside):
         raise MeshError(
-            f"rank {topology.comm.rank} has {count} entities of dimension {dim}, not {index}."
+            f"rank {topology.comm.rank} has {count} entities of dimension {dim}, not {outside[0]}."
         )
     return indices.astype(np.int32)

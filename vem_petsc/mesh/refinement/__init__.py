@@ -1,1 +1,1 @@
-"""Split all of a mesh's cells, or some of them."""
+"""Refine a mesh uniformly, or locally with hanging nodes."""

@@ -1,8 +1,8 @@
 """The vertices that a cell gains when its neighbour is split.
 
-To the element, such a *hanging node* is one more corner. Refinement remembers which corners those
-are, and cuts the cell through them when its turn comes, so that its parts have its own shape. A
-side may have only one, which bounds the number of sides.
+To the element, such a *hanging node* is one more corner. Refinement remembers which corners are
+hanging nodes, and later cuts the cell through them, so that the parts have the cell's original
+shape. A side may have only one hanging node, which bounds the number of sides of a cell.
 """
 
 import numpy as np
@@ -15,50 +15,62 @@ from vem_petsc.utilities.arrays import Array, unique_rows
 
 
 def closure(topology: Topology, cells: Cells, is_marked: Array) -> tuple[Array, Array]:
-    """Whether each cell must be split if the marked ones are, and whether each edge may be."""
+    """Mark further cells, until splitting gives no side a second hanging node. Collective.
+
+    Returns:
+        Whether each cell is to be split, and whether each edge may gain a midpoint.
+    """
     polygons = cells.polygons
-    edges = topology.side_edges
+    edge_map = topology.index_map(1)
     is_half = cells.is_half
-    halves = np.flatnonzero(is_half)
+    half_sides = np.flatnonzero(is_half)
     is_marked = is_marked.copy()
-    is_due = np.zeros(len(topology.index_map(1)), bool)
-    added = np.flatnonzero(is_marked)
-    while anywhere(topology.comm, len(added) > 0):
-        sides = polygons.sides(added)
-        is_due |= marked_anywhere(topology.index_map(1), edges[sides[~is_half[sides]]])
-        crowded = polygons.owners[halves[is_due[edges[halves]]]]
-        added = np.unique(crowded[~is_marked[crowded]])
-        is_marked[added] = True
-    return is_marked, is_due
+    may_split = np.zeros(len(edge_map), bool)
+
+    newly_marked = np.flatnonzero(is_marked)
+    while anywhere(topology.comm, len(newly_marked) > 0):
+        sides = polygons.sides(newly_marked)
+        whole_sides = sides[~is_half[sides]]
+        may_split |= marked_anywhere(edge_map, topology.side_edges[whole_sides])
+
+        # A cell must be split if a side of it that is already a half may be halved again.
+        crowded_sides = half_sides[may_split[topology.side_edges[half_sides]]]
+        crowded_cells = polygons.owners[crowded_sides]
+        newly_marked = np.unique(crowded_cells[~is_marked[crowded_cells]])
+        is_marked[newly_marked] = True
+    return is_marked, may_split
 
 
 def add_hanging_nodes(topology: Topology, cells: Cells, parts: Cells, midpoints: Array) -> Cells:
-    """Put parts in the place of their cells, and split every side whose edge another cell has.
+    """Replace split cells by their parts, and add hanging nodes on split edges. Collective.
 
     Args:
-        topology: That of the cells.
-        cells: The cells, whose `indices` are their positions.
-        parts: Those of some cells, with their indices.
-        midpoints: For each edge, the id that a vertex in its middle has, or -1.
+        topology: The topology of the coarse mesh.
+        cells: The coarse cells, whose `indices` are their positions on this rank.
+        parts: The parts of the split cells, whose `indices` are those of their cells.
+        midpoints: For each coarse edge, the id that is reserved for its midpoint, or -1.
     """
+    # An edge is split if a part on any rank has used its midpoint.
     candidates = np.flatnonzero(midpoints >= 0)
     used = candidates[np.isin(midpoints[candidates], parts.vertices)]
     is_split = marked_anywhere(topology.index_map(1), used)
-    sides = np.flatnonzero(is_split[topology.side_edges])
+
     is_changed = np.zeros(len(cells), bool)
     is_changed[parts.indices] = True
-    owners = cells.polygons.owners[sides]
-    neighbours = np.unique(owners[~is_changed[owners]])
+    on_split_edges = cells.polygons.owners[is_split[topology.side_edges]]
+    neighbours = np.unique(on_split_edges[~is_changed[on_split_edges]])
     is_changed[neighbours] = True
-
     changed = Cells.concatenate([parts, cells.take(neighbours)])
-    edges = np.flatnonzero(is_split)
-    keys = np.concatenate([cells.edge_keys(topology.edge_sides[edges]), changed.edge_keys()])
-    matches = unique_rows(keys)[1][len(edges) :]
-    whole = np.flatnonzero(matches < len(edges))
-    vertices = midpoints[edges[matches[whole]]]
-    changed = changed.split(whole, np.full(len(whole), 0.5), vertices, is_hanging=True)
 
-    rows = np.flatnonzero(np.concatenate([~is_changed, np.ones(len(changed), bool)]))
+    # Halve the sides that still span a whole split edge. Those edges get the first key numbers.
+    split_edges = np.flatnonzero(is_split)
+    split_keys = cells.edge_keys(topology.edge_sides[split_edges])
+    _, key_numbers = unique_rows(np.concatenate([split_keys, changed.edge_keys()]))
+    side_keys = key_numbers[len(split_edges) :]
+    whole_sides = np.flatnonzero(side_keys < len(split_edges))
+    vertices = midpoints[split_edges[side_keys[whole_sides]]]
+    changed = changed.split(whole_sides, np.full(len(whole_sides), 0.5), vertices, is_hanging=True)
+
     joined = Cells.concatenate([cells, changed])
-    return joined.take(rows[np.argsort(joined.indices[rows], kind="stable")])
+    kept = np.flatnonzero(np.concatenate([~is_changed, np.ones(len(changed), bool)]))
+    return joined.take(kept[np.argsort(joined.indices[kept], kind="stable")])

@@ -1,7 +1,7 @@
-"""Refinement of all cells or of some. Each rank splits its own, and none holds the whole mesh."""
+"""Refine all cells or some. Each rank splits its own cells, and no rank holds the whole mesh."""
 
 import dataclasses
-from typing import Any, overload
+from typing import overload
 
 import numpy as np
 import numpy.typing as npt
@@ -14,7 +14,7 @@ from vem_petsc.mesh.distribution import distribute, is_balanced
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.refinement.hanging_nodes import add_hanging_nodes, closure
 from vem_petsc.mesh.refinement.subdivision import LABELS_PER_CELL, subdivide
-from vem_petsc.mesh.tags import MeshTags, check_tags, find_values
+from vem_petsc.mesh.tags import MeshAndTags, MeshTags, check_tags, find_values
 from vem_petsc.mesh.topology import checked_entities
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.exchange import Exchange, fetch, rank_offsets
@@ -32,10 +32,8 @@ def refine(msh: Mesh, *, cells: npt.ArrayLike | None = None) -> Mesh: ...
 @overload
 def refine(
     msh: Mesh, tag: MeshTags, /, *tags: MeshTags, cells: npt.ArrayLike | None = None
-) -> tuple[Any, ...]: ...
-def refine(
-    msh: Mesh, *tags: MeshTags, cells: npt.ArrayLike | None = None
-) -> Mesh | tuple[Any, ...]:
+) -> MeshAndTags: ...
+def refine(msh: Mesh, *tags: MeshTags, cells: npt.ArrayLike | None = None) -> Mesh | MeshAndTags:
     """Split cells into parts of half their size, keeping charts and curves.
 
     A triangle gives four triangles, and a convex cell a quadrilateral for each corner. Any other
@@ -43,7 +41,8 @@ def refine(
 
     Args:
         msh: The mesh, which stays as it is.
-        *tags: Tags of its cells, edges or vertices. The parts of an entity take its values.
+        *tags: Tags of the mesh's cells, edges or vertices. The parts of an entity inherit its
+            values.
         cells: This rank's cells to split; all by default. Their neighbours gain hanging nodes, and
             are split too if a side would have two.
 
@@ -57,28 +56,36 @@ def refine(
         with collective(msh.comm):
             is_marked[checked_entities(msh.topology, 2, cells)] = True
             _check_sizes(msh, np.flatnonzero(is_marked))
+
     with stage("Mesh"):
         refinement = _Refinement(msh, is_marked)
-        return (refinement.fine, *map(refinement.carry, tags)) if tags else refinement.fine
+        if not tags:
+            return refinement.fine
+        return refinement.fine, *map(refinement.transfer, tags)
 
 
 def halvings_left(polygons: Polygons, mesh_size: float) -> Array:
     """How often each cell can be halved before its corners are lost in rounding."""
     if len(polygons) == 0:
         return np.zeros(0)
-    reach, extent = (
-        np.maximum.reduceat(np.abs(each.corners).max(axis=1), polygons.offsets[:-1])
-        for each in (polygons, polygons.centered())
-    )
-    least = np.maximum(_THINNEST * reach, _SMALLEST * mesh_size)
-    return np.floor(np.log2(np.maximum(polygons.areas() / (extent * least), 1)))
+    least_widths = np.maximum(_THINNEST * _largest_coordinates(polygons), _SMALLEST * mesh_size)
+    extents = _largest_coordinates(polygons.centered())
+    ratios = polygons.areas() / (extents * least_widths)  # A cell's width is its area / its extent.
+    return np.floor(np.log2(np.maximum(ratios, 1)))
+
+
+def _largest_coordinates(polygons: Polygons) -> Array:
+    """The largest absolute value among the coordinates of each polygon's corners."""
+    return np.maximum.reduceat(np.abs(polygons.corners).max(axis=1), polygons.offsets[:-1])
 
 
 def _check_sizes(msh: Mesh, cells: Array) -> None:
+    """Raise `MeshError` if one of the given cells is too small to be split."""
     geometry = msh.geometry
-    polygons = msh.geometry.cells.polygons
-    for cell in cells[halvings_left(polygons.take(cells), geometry.summary.size) < 1][:1, None]:
-        place = geometry.first_corners(cell)[0]
+    halvings = halvings_left(geometry.cells.polygons.take(cells), geometry.summary.size)
+    too_small = cells[halvings < 1]
+    if len(too_small):
+        place = geometry.first_corners(too_small[:1])[0]
         raise MeshError(
             f"the cell at {format_point(place)} is too small to split: its parts would be lost in "
             "the rounding of their coordinates. Leave it out, or move the origin closer to it."
@@ -88,13 +95,16 @@ def _check_sizes(msh: Mesh, cells: Array) -> None:
 class _Refinement:
     """A mesh and its refinement.
 
-    The vertices keep their ids. Those of the midpoints follow, and then those of the centres.
-    Edges inside a cell get labels of their own, since two cells may share both their ends.
+    The old vertices keep their ids. The ids of the edges' midpoints follow, and then those of the
+    cells' centres. New edges inside a cell get labels of their own, since a new edge in another
+    cell may join the same two vertices.
 
     Attributes:
-        midpoints: For each coarse edge, the id of the vertex in its middle, should it get one.
-        counts: The number of parts of each coarse cell.
-        firsts: The index of its first part.
+        coarse: The given mesh.
+        fine: The refined mesh.
+        midpoints: For each coarse edge, the id that is reserved for its midpoint, or -1.
+        num_parts: The number of parts of each coarse cell.
+        first_parts: For each coarse cell, the index of its first part in the fine mesh's input.
     """
 
     def __init__(self, coarse: Mesh, is_marked: Array) -> None:
@@ -102,74 +112,86 @@ class _Refinement:
         comm = coarse.comm
         metrics = coarse.geometry.metrics
         is_uniform = bool(reduce(comm, bool(is_marked.all()), MPI.LAND))
+        is_graded = coarse.lineage.is_graded or not is_uniform
         parts = self._split(is_marked, is_uniform)
-        self.counts = np.bincount(parts.indices, minlength=len(is_marked))
-        self.firsts = _running_sums(comm, coarse.geometry.cells.indices, self.counts)
+        self.num_parts = np.bincount(parts.indices, minlength=len(is_marked))
+        self.first_parts = _prefix_sums(comm, coarse.geometry.cells.indices, self.num_parts)
 
-        # The index of each part, and the cell that holds it in each of the earlier meshes.
+        # A row of the table has a part's new index, and the cell of each ancestor that contains it.
         ancestors = coarse.lineage.handed_down(coarse.topology)
         table = np.column_stack(
-            [ranges(self.firsts, self.counts), *(each[parts.indices] for _, each in ancestors)]
+            [
+                ranges(self.first_parts, self.num_parts),
+                *(ancestor.cells[parts.indices] for ancestor in ancestors),
+            ]
         )
+
         # Local refinement may crowd into one chart, which then needs more than its group of ranks.
-        groups = len(metrics) if is_uniform and not coarse.lineage.is_graded else 1
-        if not is_balanced(comm, parts, groups):
-            rows = rank_offsets(comm, len(parts))[comm.rank] + np.arange(len(parts))
-            parts = distribute(comm, dataclasses.replace(parts, indices=rows), groups)
+        num_groups = 1 if is_graded else len(metrics)
+        if not is_balanced(comm, parts, num_groups):
+            table_rows = rank_offsets(comm, len(parts))[comm.rank] + np.arange(len(parts))
+            parts = distribute(comm, dataclasses.replace(parts, indices=table_rows), num_groups)
             table = fetch(comm, table, parts.indices)
-        indices, *holders = table.T.copy()
+        indices, *containing_cells = table.T.copy()
 
         parts = dataclasses.replace(parts, indices=indices)
-        self.fine = fine = Mesh(comm, metrics, parts, is_regular=not is_uniform)
-        fine.name = coarse.name
-        fine.is_periodic = coarse.is_periodic
-        fine.lineage.is_graded = coarse.lineage.is_graded or not is_uniform
-        for (topology, _), cells in zip(ancestors, holders, strict=True):
-            fine.lineage.add(topology, cells)
+        self.fine = Mesh(comm, metrics, parts, is_regular=not is_uniform)
+        self.fine.name = coarse.name
+        self.fine.is_periodic = coarse.is_periodic
+        self.fine.lineage.is_graded = is_graded
+        for ancestor, cells in zip(ancestors, containing_cells, strict=True):
+            self.fine.lineage.add(ancestor.topology, cells)
 
-    def carry(self, tag: MeshTags) -> MeshTags:
-        """The tags of the fine mesh, found by the keys of the parts of each entity."""
-        comm = self.fine.comm
-        geometry = self.fine.geometry
-        values = tag.values
+    def transfer(self, tag: MeshTags) -> MeshTags:
+        """Tags on the fine mesh, in which the parts of each tagged entity have its values."""
+        coarse = self.coarse
+        fine = self.fine
         if tag.dim == 0:
-            keys = self.coarse.geometry.input_global_indices[tag.indices]
-            wanted = geometry.input_global_indices
+            keys = coarse.geometry.input_global_indices[tag.indices]
+            values = tag.values
+            fine_keys = fine.geometry.input_global_indices
         elif tag.dim == 1:
-            sides = self.coarse.topology.edge_sides[tag.indices]
-            start, end, labels = self.coarse.geometry.cells.edge_keys(sides).T
-            middle = self.midpoints[tag.indices]
-            pairs = (start, end), (start, middle), (end, middle)
-            keys = np.concatenate([np.stack([*ends, labels], axis=1) for ends in pairs])
-            values = np.tile(values, len(pairs))
-            wanted = geometry.cells.edge_keys(self.fine.topology.edge_sides)
+            sides = coarse.topology.edge_sides[tag.indices]
+            starts, ends, labels = coarse.geometry.cells.edge_keys(sides).T
+            middles = self.midpoints[tag.indices]
+            # The fine mesh has either the whole edge or its halves. A midpoint has the higher id.
+            pairs = (starts, ends), (starts, middles), (ends, middles)
+            keys = np.concatenate([np.stack([low, high, labels], axis=1) for low, high in pairs])
+            values = np.tile(tag.values, len(pairs))
+            fine_keys = fine.geometry.cells.edge_keys(fine.topology.edge_sides)
         else:
-            keys = ranges(self.firsts[tag.indices], self.counts[tag.indices])
-            values = np.repeat(values, self.counts[tag.indices])
-            wanted = geometry.cells.indices
-        entities, values = find_values(comm, keys, values, wanted[:, None])
-        return MeshTags(self.fine.topology, tag.dim, entities, values, tag.name)
+            keys = ranges(self.first_parts[tag.indices], self.num_parts[tag.indices])
+            values = np.repeat(tag.values, self.num_parts[tag.indices])
+            fine_keys = fine.geometry.cells.indices
+
+        entities, values = find_values(fine.comm, keys, values, fine_keys[:, None])
+        return MeshTags(fine.topology, tag.dim, entities, values, tag.name)
 
     def _split(self, is_marked: Array, is_uniform: bool) -> Cells:
-        """The new cells, in order. Their `indices` are the positions of the old ones."""
+        """Reserve the `midpoints`, and return this rank's new cells.
+
+        The `indices` of the new cells ascend, and are the local indices of their coarse cells.
+        """
         comm = self.coarse.comm
         topology = self.coarse.topology
         cells = self.coarse.geometry.cells
         highest = [cells.vertices.max(initial=0), cells.labels.max(initial=0)]
-        first_id, first_label = reduce(comm, highest, MPI.MAX) + 1
-        (is_marked, is_due) = closure(topology, cells, is_marked)
+        first_new_id, first_new_label = reduce(comm, highest, MPI.MAX) + 1
+
+        is_marked, may_split = closure(topology, cells, is_marked)
         edge_map = topology.index_map(1)
-        numbers, count = _numbered(comm, is_due[: edge_map.size_local])
-        self.midpoints = with_ghosts(edge_map, np.where(numbers < 0, -1, first_id + numbers))
+        edge_numbers, num_midpoints = _number_chosen(comm, may_split[: edge_map.size_local])
+        owned_midpoints = np.where(edge_numbers < 0, -1, first_new_id + edge_numbers)
+        self.midpoints = with_ghosts(edge_map, owned_midpoints)
 
         cells = dataclasses.replace(cells, indices=np.arange(len(cells)))
         marked = np.flatnonzero(is_marked)
-        numbers = _numbered(comm, is_marked)[0]
+        cell_numbers, _ = _number_chosen(comm, is_marked)
         parts = subdivide(
             cells if is_uniform else cells.take(marked),
-            self.midpoints[topology.side_edges[cells.polygons.sides(marked)]],
-            centers=first_id + count + numbers,
-            labels=first_label + LABELS_PER_CELL * numbers,
+            midpoints=self.midpoints[topology.side_edges[cells.polygons.sides(marked)]],
+            centers=first_new_id + num_midpoints + cell_numbers,
+            labels=first_new_label + LABELS_PER_CELL * cell_numbers,
             is_uniform=is_uniform,
         )
         if is_uniform and not anywhere(comm, cells.is_hanging.any()):
@@ -177,17 +199,20 @@ class _Refinement:
         return add_hanging_nodes(topology, cells, parts, self.midpoints)
 
 
-def _numbered(comm: MPI.Comm, is_chosen: Array) -> tuple[Array, int]:
-    """A global number for each chosen item, or else -1; and how many there are."""
+def _number_chosen(comm: MPI.Comm, is_chosen: Array) -> tuple[Array, int]:
+    """A global number for each chosen item and -1 for the others, and the total that is chosen."""
     offsets = rank_offsets(comm, int(is_chosen.sum()))
-    return np.where(is_chosen, offsets[comm.rank] + np.cumsum(is_chosen) - 1, -1), offsets[-1]
+    numbers = offsets[comm.rank] + np.cumsum(is_chosen) - 1
+    return np.where(is_chosen, numbers, -1), offsets[-1]
 
 
-def _running_sums(comm: MPI.Comm, keys: Array, counts: Array) -> Array:
+def _prefix_sums(comm: MPI.Comm, keys: Array, counts: Array) -> Array:
     """For each key, the sum of the counts of all lower keys on all ranks."""
     exchange = Exchange(comm, sorting_ranks(comm, keys))
     order = np.argsort(exchange.send(keys), kind="stable")
     counts = exchange.send(counts)
+
+    on_lower_ranks = rank_offsets(comm, counts.sum())[comm.rank]
     sums = np.empty_like(counts)
-    sums[order] = rank_offsets(comm, counts.sum())[comm.rank] + offsets_of(counts[order])[:-1]
+    sums[order] = on_lower_ranks + offsets_of(counts[order])[:-1]
     return exchange.reply(sums)
