@@ -1,1 +1,4 @@
-"""Everything that makes a mesh. `vem_petsc.mesh` exports the public functions."""
+"""Make meshes: from regions, from atlases of charts, from users' arrays and from other meshes.
+
+`vem_petsc.mesh` exports the public functions.
+"""

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from vem_petsc.parallel.runtime import MPI, stage
 from vem_petsc.surface.chart import Chart
 from vem_petsc.surface.metric import Metric
 from vem_petsc.surface.points import ChartPoints
+from vem_petsc.utilities.arrays import Array
 
 Patch = tuple[Chart | None, Region, int]
 
@@ -45,14 +47,14 @@ def create_atlas(
         patches: A (chart, region, num_cells) for each patch.
         seed: Chooses the polygons.
         allow_gaps: Whether boundaries may come within a hundredth of a patch's size of each
-            other without meeting. They then stay boundaries.
+            other without meeting. Such boundaries are then left open.
         size: As for `create_voronoi`, within each patch.
 
     Raises:
         MeshError: If boundaries nearly meet but do not. The message gives the gap.
     """
     with collective(comm):
-        patches = [_checked(patch, number) for number, patch in enumerate(patches)]
+        patches = [_checked_patch(patch, number) for number, patch in enumerate(patches)]
         metrics = [metric_of(chart) for chart, _, _ in patches]
         check_size(size)
     check_same(comm, **{"the list of charts": [presence(chart) for chart, _, _ in patches]})
@@ -62,58 +64,84 @@ def create_atlas(
         raise MeshError("either every patch has a chart, or none has, which gives a plane mesh.")
 
     @stage("Mesh")
-    def make() -> Cells:
+    def glued_cells() -> Cells:
         charts = Charts(metrics)
-        apart = _meshes(patches, metrics, seed, size)
-        glued = glue(charts, apart)
+        unglued = _mesh_patches(patches, metrics, seed, size)
+        glued = glue(charts, unglued)
         if not allow_gaps:
             _refuse_near_misses(glued.boundary)
-        return dataclasses.replace(glued.cells, signs=orientation_signs(charts, apart, glued))
+        return dataclasses.replace(glued.cells, signs=orientation_signs(charts, unglued, glued))
 
-    return build_mesh(comm, metrics, on_root(comm, make, Cells.empty()))
+    return build_mesh(comm, metrics, on_root(comm, glued_cells, Cells.empty()))
 
 
-def _checked(patch: Patch, number: int) -> Patch:
+def _checked_patch(patch: Patch, number: int) -> Patch:
     if not (isinstance(patch, Sequence) and len(patch) == 3 and isinstance(patch[1], Region)):
         raise MeshError(
             f"patch {number} must be (chart, region, num_cells), with a Polygon, Disk or Sector "
             f"as its region, not {patch!r}."
         )
-    return patch[0], patch[1], checked_count(patch[2], f"the number of cells of patch {number}")
+    chart, region, num_cells = patch
+    return chart, region, checked_count(num_cells, f"the number of cells of patch {number}")
 
 
-def _meshes(patches: Sequence[Patch], metrics: Sequence[Metric], seed: int, size: Size) -> Cells:
-    """The cells of all patches, which as yet share no vertex. Equal meshes are made once."""
-    made: list[tuple[Patch, Sizing | None, Cells]] = []
+class _PatchMesh(NamedTuple):
+    """The cells of a patch, and what they were made from."""
+
+    region: Region
+    num_cells: int
+    sizing: Sizing | None
+    cells: Cells
+
+    def suits(self, region: Region, num_cells: int, sizing: Sizing | None) -> bool:
+        """Whether another patch needs the same cells, as a mirror image of this patch does."""
+        if (region, num_cells) != (self.region, self.num_cells):
+            return False
+        if sizing is None or self.sizing is None:
+            return sizing is self.sizing
+
+        # The two sizings are compared at the inner vertices.
+        cells = self.cells
+        is_inner = ~np.isin(cells.vertices, cells.vertices[boundary_sides(cells)])
+        if not is_inner.any():
+            return False
+        needed = sizing(cells.polygons.corners[is_inner])
+        present = self.sizing(cells.polygons.corners[is_inner])
+        if not _agree(needed.densities, present.densities):
+            return False
+        return _agree(needed.unit_metrics, present.unit_metrics)
+
+
+def _agree(a: Array, b: Array) -> bool:
+    return np.abs(a - b).max() <= 1e-9 * np.abs(a).max()
+
+
+def _mesh_patches(
+    patches: Sequence[Patch], metrics: Sequence[Metric], seed: int, size: Size
+) -> Cells:
+    """The cells of all patches, which as yet share no vertex. Equal meshes are made only once."""
+    meshes: list[_PatchMesh] = []
     parts = []
     first_vertex = 0
-    for number, (patch, metric) in enumerate(zip(patches, metrics, strict=True)):
+    for number, (_, region, num_cells) in enumerate(patches):
+        metric = metrics[number]
         try:
             sizing = Sizing.of(metric, size)
-            alike = (c for p, other, c in made if p[1:] == patch[1:] and _agree(sizing, other, c))
-            cells = next(alike, None) or voronoi_cells(*patch[1:], seed, sizing=sizing)
-            made.append((patch, sizing, cells))
+            reusable = (made.cells for made in meshes if made.suits(region, num_cells, sizing))
+            cells = next(reusable, None)
+            if cells is None:
+                cells = voronoi_cells(region, num_cells, seed, sizing=sizing)
             metric.check(ChartPoints(cells.polygons.corners.T, np.zeros(0)))
         except MeshError as error:
             raise MeshError(f"in patch {number}, {error}") from None
+        meshes.append(_PatchMesh(region, num_cells, sizing, cells))
+
         vertices = cells.vertices + first_vertex
         parts.append(dataclasses.replace(cells, vertices=vertices, charts=cells.charts + number))
         first_vertex = vertices.max() + 1
+
     cells = Cells.concatenate(parts)
     return dataclasses.replace(cells, indices=np.arange(len(cells)))
-
-
-def _agree(sizing: Sizing | None, other: Sizing | None, cells: Cells) -> bool:
-    """Whether two patches want the same cells, as mirror images do."""
-    if sizing is None or other is None:
-        return sizing is other
-    inner = cells.polygons.corners[~np.isin(cells.vertices, cells.vertices[boundary_sides(cells)])]
-    if len(inner) == 0:
-        return False
-    own = sizing(inner)
-    theirs = other(inner)
-    pairs = (own.densities, theirs.densities), (own.shapes, theirs.shapes)
-    return all(np.abs(a - b).max() <= 1e-9 * np.abs(a).max() for a, b in pairs)
 
 
 def _refuse_near_misses(boundary: Rim) -> None:
@@ -121,11 +149,11 @@ def _refuse_near_misses(boundary: Rim) -> None:
     if len(boundary.sides) == 0:
         return
     near = boundary.alongside(_NEAR_MISS * boundary.patch_sizes())
-    if len(near.gaps):
+    if len(near):
         worst = near.gaps.argmax()
-        curve = near.points[worst]
+        curve = near.sources[worst]
         raise MeshError(
-            f"{boundary.name(curve, 'nearly meets', near.curves[worst])}, but leaves a gap of "
+            f"{boundary.describe(curve, 'nearly meets', near.curves[worst])}, but leaves a gap of "
             f"{near.gaps[worst]:.3g} near {format_point(boundary.middles[curve])}; make the "
             "boundaries meet to ten digits, or pass allow_gaps=True to keep them apart."
         )

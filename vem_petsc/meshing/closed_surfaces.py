@@ -1,11 +1,11 @@
-"""Ready atlases of closed surfaces about the origin."""
+"""Meshes of spheres and tori about the origin, as atlases of Voronoi polygons."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from vem_petsc.errors import MeshError
 from vem_petsc.mesh.arguments import check_same
@@ -30,7 +30,7 @@ def create_sphere(
 
     Args:
         comm: The communicator.
-        num_cells: The cells of each hemisphere, or a pair (north, south).
+        num_cells: The number of cells of each hemisphere, or a pair (north, south).
         radius: The radius.
         seed: Chooses the polygons.
         size: As for `create_voronoi`, within each chart.
@@ -44,9 +44,9 @@ def create_sphere(
         north = stereographic("north", radius)
         south = stereographic("south", radius)
     check_same(comm, radius=radius)
-    return create_atlas(
-        comm, [(north, Disk(), counts[0]), (south, Disk(), counts[-1])], seed=seed, size=size
-    )
+
+    hemispheres = [(north, Disk(), counts[0]), (south, Disk(), counts[-1])]
+    return create_atlas(comm, hemispheres, seed=seed, size=size)
 
 
 def create_cubed_sphere(
@@ -56,7 +56,7 @@ def create_cubed_sphere(
 
     Args:
         comm: The communicator.
-        cells_per_face: The Voronoi polygons of each chart.
+        cells_per_face: The number of Voronoi polygons in each chart.
         radius: The radius.
         seed: Chooses the polygons.
         size: As for `create_voronoi`, within each chart.
@@ -65,16 +65,17 @@ def create_cubed_sphere(
     if not 0 < radius < math.inf:
         raise MeshError(f"the radius must be positive and finite, not {radius}.")
 
-    def face(axis: int, sign: int) -> Chart:
-        def position(s: Any) -> Any:
-            on_cube = [sign, ufl.tan(s[0]), ufl.tan(s[1])]
-            ray = ufl.as_vector(on_cube[-axis:] + on_cube[:-axis])
-            return float(radius) * ray / ufl.sqrt(ufl.dot(ray, ray))
+    def face_chart(axis: int, sign: int) -> Chart:
+        def position(s: Expr) -> Expr:
+            on_x_face = [sign, ufl.tan(s[0]), ufl.tan(s[1])]
+            on_cube = ufl.as_vector(on_x_face[-axis:] + on_x_face[:-axis])
+            return float(radius) * on_cube / ufl.sqrt(ufl.dot(on_cube, on_cube))
 
         return Chart(position)
 
     square = Polygon(math.pi / 4 * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]))
-    faces = [(face(axis, sign), square, cells_per_face) for sign in (1, -1) for axis in range(3)]
+    charts = [face_chart(axis, sign) for sign in (1, -1) for axis in range(3)]
+    faces = [(chart, square, cells_per_face) for chart in charts]
     return create_atlas(comm, faces, seed=seed, size=size)
 
 
@@ -93,7 +94,7 @@ def create_torus(
 
     Args:
         comm: The communicator.
-        major_radius: From the axis to the middle of the tube.
+        major_radius: The distance from the axis to the middle of the tube.
         minor_radius: The radius of the tube.
         num_cells: How many Voronoi polygons to make.
         seed: Chooses the polygons.
@@ -108,7 +109,7 @@ def create_torus(
     r = float(minor_radius)
     ratio = float(major_radius / minor_radius)
 
-    def position(s: Any) -> tuple[Any, Any, Any]:
+    def position(s: Expr) -> tuple[Expr, Expr, Expr]:
         distance = r * (ratio + ufl.cos(s[1]))
         angle = s[0] / ratio
         return distance * ufl.cos(angle), distance * ufl.sin(angle), r * ufl.sin(s[1])

@@ -1,4 +1,7 @@
-"""A region as the meshers see it: straight-sided, near the origin and of about unit size."""
+"""A region as the meshers see it: straight-sided, near the origin and of about unit size.
+
+This file also converts between our polygons, shapely's, and complex numbers.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +15,7 @@ from vem_petsc.mesh.cells import Cells
 from vem_petsc.meshing.regions import Disk, Polygon, Region, Sector
 from vem_petsc.utilities.arrays import Array, cross, offsets_of, unique_rows
 
-_SLIT = 1e-6  # The angle by which the lips of a slit are held apart while it is meshed.
+_SLIT = 1e-6  # The angle by which the two sides of a slit are held apart while it is meshed.
 _SAME_CORNER = 1e-14  # Corners that differ by less are one corner, computed in two ways.
 
 
@@ -21,12 +24,12 @@ class ScaledRegion:
     """A region in working coordinates, (s - origin) / scale.
 
     Attributes:
-        islands: Its connected parts, as shapely polygons. Short chords stand for an arc.
-        corners: Its corners, as complex numbers.
-        true_corners: The same in the chart, (n, 2), to the last bit.
+        islands: The connected parts, as shapely polygons. Short chords replace an arc.
+        corners: The corners in working coordinates, as complex numbers.
+        true_corners: (n, 2), the corners in the chart, exact to the last bit.
         origin: The chart point at the working origin.
         scale: The chart length of a working unit.
-        angle: The angle of its arc, which lies on the unit circle; 0 if it has none.
+        angle: The angle of the region's arc, which lies on the unit circle; 0 if there is none.
     """
 
     islands: Array
@@ -38,11 +41,11 @@ class ScaledRegion:
 
     @staticmethod
     def of(region: Region, num_cells: int) -> "ScaledRegion":
-        """The outline of a region, with chords much shorter than a cell."""
+        """A user's region in working coordinates, with chords much shorter than a cell."""
         if isinstance(region, Polygon):
-            return _straight_outline(region._shape)
+            return _scaled_polygon(region._shape)
         if isinstance(region, Disk | Sector):
-            return _round_outline(region, num_cells)
+            return _scaled_round_region(region, num_cells)
         raise TypeError(
             f"region must be a mesh.Polygon, Disk or Sector, not {type(region).__name__}."
         )
@@ -52,46 +55,52 @@ class ScaledRegion:
         return np.isin(as_complex(points), self.corners)
 
     def arcs(self, cells: Cells) -> Array:
-        """Whether each side of a mesh of the outline stands for a part of its arc."""
+        """Whether each side of a mesh of this region is a chord of the arc."""
         if not self.angle:
             return np.zeros(len(cells.vertices), bool)
-        start = cells.polygons.corners
-        end = start[cells.polygons.following]
-        is_across = np.abs(cross(start, end)) > np.abs(((end - start) * (end + start)).sum(1)) / 2
-        return is_across & boundary_sides(cells)
+        starts = cells.polygons.corners
+        ends = starts[cells.polygons.following]
+
+        # A chord runs more round the origin than away from it, unlike a side along a radius.
+        tangential = np.abs(cross(starts, ends))
+        radial = np.abs(((ends - starts) * (ends + starts)).sum(axis=1)) / 2
+        return (tangential > radial) & boundary_sides(cells)
 
     def to_chart(self, cells: Cells, curved: bool) -> Cells:
-        """Take a mesh of the outline to the region itself."""
+        """Map a mesh from working coordinates to the chart. If `curved`, chords become arcs."""
         polygons = cells.polygons
         arcs = np.flatnonzero(self.arcs(cells))
+        arc_ends = polygons.following[arcs]
         z = as_complex(polygons.corners).copy()
-        order = np.argsort(self.corners)
-        at_corner = np.flatnonzero(np.isin(z, self.corners))
-        which = order[np.searchsorted(self.corners[order], z[at_corner])]
 
-        on_rim = np.isin(cells.vertices, cells.vertices[[arcs, polygons.following[arcs]]])
-        z[on_rim] /= np.abs(z[on_rim])
-        if len(self.corners) and self.angle > 2 * math.pi - _SLIT:
-            on_lip = np.abs(np.angle(z) + _SLIT) < _SLIT / 2
-            z[on_lip] = np.abs(z[on_lip]) * np.exp(1j * (self.angle - 2 * math.pi))
+        at_corners = np.flatnonzero(np.isin(z, self.corners))
+        order = np.argsort(self.corners)
+        region_corners = order[np.searchsorted(self.corners[order], z[at_corners])]
+
+        is_on_arc = np.isin(cells.vertices, cells.vertices[[arcs, arc_ends]])
+        z[is_on_arc] /= np.abs(z[is_on_arc])
+        has_slit = len(self.corners) > 0 and self.angle > 2 * math.pi - _SLIT
+        if has_slit:
+            is_held_apart = np.abs(np.angle(z) + _SLIT) < _SLIT / 2
+            z[is_held_apart] = np.abs(z[is_held_apart]) * np.exp(1j * (self.angle - 2 * math.pi))
         points = self.origin + self.scale * as_points(z)
-        points[at_corner] = self.true_corners[which]
+        points[at_corners] = self.true_corners[region_corners]
 
         polygons = Polygons.straight(polygons.offsets, points)
         if curved:
-            bulges = arc_bulges(points[arcs], points[polygons.following[arcs]])
-            polygons = polygons.bend(arcs, bulges)
-        return Cells.plain(polygons, unique_rows(cells.vertices[:, None])[1])
+            polygons = polygons.bend(arcs, arc_bulges(points[arcs], points[arc_ends]))
+        _, vertices = unique_rows(cells.vertices[:, None])
+        return Cells.plain(polygons, vertices)
 
 
 def boundary_sides(cells: Cells) -> Array:
-    """Whether each side of a whole mesh has no neighbour."""
-    edges = unique_rows(cells.edge_keys())[1]
+    """Whether each side has no neighbour among the cells, which are all on this rank."""
+    _, edges = unique_rows(cells.edge_keys())
     return np.bincount(edges)[edges] == 1
 
 
 def as_complex(points: Array) -> Array:
-    """Points (n, 2) as complex numbers, which can be sorted, compared and turned."""
+    """Points (n, 2) as complex numbers, which can be sorted, compared and rotated."""
     return np.ascontiguousarray(points, float).view(complex)[:, 0]
 
 
@@ -101,25 +110,29 @@ def as_points(z: Array) -> Array:
 
 
 def shapes_of(polygons: Polygons) -> Array:
-    """The polygons of the chords, for shapely."""
+    """Our polygons as an array of shapely's, with chords in place of curved sides."""
     if len(polygons) == 0:
         return np.zeros(0, object)
     return shapely.polygons(shapely.linearrings(polygons.corners, indices=polygons.owners))
 
 
 def polygons_of(rings: Array) -> Polygons:
-    """The polygons of shapely's rings."""
+    """An array of shapely's rings as our polygons."""
     sizes = shapely.get_num_coordinates(rings)
-    closed = shapely.get_coordinates(rings)
-    return Polygons.straight(offsets_of(sizes - 1), np.delete(closed, np.cumsum(sizes) - 1, 0))
+    repeats = np.cumsum(sizes) - 1  # A ring of shapely ends with its first point again.
+    corners = np.delete(shapely.get_coordinates(rings), repeats, axis=0)
+    return Polygons.straight(offsets_of(sizes - 1), corners)
 
 
-def _straight_outline(shape: shapely.Geometry) -> ScaledRegion:
+def _scaled_polygon(shape: shapely.Geometry) -> ScaledRegion:
+    # The map must not round. So the scale is a power of two, and only a region that is far from the
+    # origin is shifted, since its coordinates can then be subtracted exactly.
     low, high = np.reshape(shape.bounds, (2, 2))
-    # A shift that could round is not needed, and a power of two scales without rounding.
     is_far = np.minimum(np.abs(low), np.abs(high)) > 2 * (high - low)
     origin = np.where(is_far, low, 0.0)
-    scale = 2.0 ** math.frexp((high - low).max())[1]
+    _, exponent = math.frexp((high - low).max())
+    scale = 2.0**exponent
+
     moved = shapely.transform(shape, lambda points: (points - origin) / scale)
     islands = shapely.get_parts(shapely.remove_repeated_points(moved, _SAME_CORNER))
     corners = np.unique(as_complex(shapely.get_coordinates(islands)))
@@ -127,21 +140,27 @@ def _straight_outline(shape: shapely.Geometry) -> ScaledRegion:
     return ScaledRegion(islands, corners, origin + scale * as_points(corners), origin, scale)
 
 
-def _round_outline(region: Disk | Sector, num_cells: int) -> ScaledRegion:
+def _scaled_round_region(region: Disk | Sector, num_cells: int) -> ScaledRegion:
     angle = region.angle if isinstance(region, Sector) else 2 * math.pi
-    chord = min(math.sqrt(angle / 2 / num_cells) / 2, 0.1)
-    steps = np.linspace(0, 1, math.ceil(angle / chord) + 1)
+    cell_width = math.sqrt(angle / 2 / num_cells)
+    chord = min(cell_width / 2, 0.1)
+    fractions = np.linspace(0, 1, math.ceil(angle / chord) + 1)
+
     if isinstance(region, Disk):
-        ring = np.exp(1j * angle * steps[:-1])
-        corners = steps[:0] + 0j
-        true_corners = steps[:0]
+        ring = np.exp(1j * angle * fractions[:-1])
+        corners = np.zeros(0, complex)
+        true_corners = np.zeros((0, 2))
     else:
-        ring = np.append(0, np.exp(1j * min(angle, 2 * math.pi - _SLIT) * steps))
-        end = np.exp(1j * angle)
-        end = complex(*(0 if abs(x) < 1e-15 * angle else x for x in (end.real, end.imag)))
+        ring = np.append(0, np.exp(1j * min(angle, 2 * math.pi - _SLIT) * fractions))
         corners = ring[[0, 1, -1]]
-        true_corners = region.radius * np.array([0, 1, end])
+        true_corners = as_points(region.radius * np.array([0, 1, _end_of_arc(angle)]))
+
     islands = shapely.polygons(as_points(ring)[None])
-    return ScaledRegion(
-        islands, corners, as_points(true_corners), np.zeros(2), region.radius, angle
-    )
+    return ScaledRegion(islands, corners, true_corners, np.zeros(2), region.radius, angle)
+
+
+def _end_of_arc(angle: float) -> complex:
+    """The point of the unit circle at an angle. At a multiple of π/2 it is exactly on an axis."""
+    point = as_points(np.exp(1j * angle))
+    point[np.abs(point) < 1e-15 * angle] = 0
+    return complex(*point)

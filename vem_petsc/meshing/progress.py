@@ -9,7 +9,7 @@ _DELAY = 2.0  # Seconds before the bar appears.
 
 @contextlib.contextmanager
 def progress(title: str, total: float) -> Iterator[Callable[[float], None]]:
-    """Give a function that takes each amount of work done. It draws only on a terminal."""
+    """Show a bar on a terminal, and yield a function that advances it by an amount of work."""
     if not (sys.stderr and sys.stderr.isatty()):
         yield lambda amount: None
         return

@@ -1,8 +1,7 @@
-"""Structured meshes of rectangles, of which each rank makes its own share."""
+"""Structured meshes of rectangles, of which each rank makes its own share of the cells."""
 
 import enum
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -32,22 +31,25 @@ class DiagonalType(enum.Enum):
 
 
 class GhostMode(enum.Enum):
-    """Accepted for DOLFINx's sake. A rank holds its own cells alone, in either mode."""
+    """Accepted for DOLFINx's sake. In either mode a rank holds only its own cells."""
 
     none = 0
     shared_facet = 1
 
 
-# Corners 0 to 3 run counter-clockwise from the lower left, and 4 is the centre.
+# The grid divides the rectangle into *boxes*. These are the nodes of a box: its corners, counter-
+# clockwise from the lower left, and its centre.
+_NODES = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0.5]])
+_CENTER = 4
+# The cells of a box, as lists of its nodes.
 _PATTERNS = {
     "quadrilateral": [[0, 1, 2, 3]],
     "left": [[0, 1, 3], [1, 2, 3]],
     "right": [[0, 1, 2], [0, 2, 3]],
     "crossed": [[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]],
 }
-# The patterns of the rectangle at the lower left, and of its neighbours.
+# The pattern of the box at the lower left, and the pattern of its neighbours.
 _ALTERNATING = {"left_right": ("right", "left"), "right_left": ("left", "right")}
-_STEPS = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0.5]])
 
 
 def create_rectangle(
@@ -57,7 +59,7 @@ def create_rectangle(
     cell_type: CellType = CellType.triangle,
     dtype: npt.DTypeLike = np.float64,
     ghost_mode: GhostMode = GhostMode.shared_facet,
-    partitioner: Any = None,
+    partitioner: object = None,
     diagonal: DiagonalType = DiagonalType.right,
     gdim: int = 2,
     *,
@@ -70,44 +72,57 @@ def create_rectangle(
         points: Two opposite corners.
         n: The number of intervals along each axis.
         cell_type: Triangles or quadrilaterals.
-        dtype: Of the coordinates; float64 alone.
+        dtype: The type of the coordinates, which must be float64.
         ghost_mode: Has no effect.
         partitioner: Has no effect; `-mat_partitioning_type` chooses one.
-        diagonal: How the triangles lie.
+        diagonal: How each small rectangle is cut into triangles.
         gdim: 2; or 3, with a chart.
         chart: Maps the rectangle onto a surface.
     """
     metric = shared_metric(comm, chart)
     with collective(comm):
-        low, high, nx, ny = _checked_box(points, n)
-        kind = _member(cell_type, CellType, "cell_type")
-        kind = _member(diagonal, DiagonalType, "diagonal") if kind == "triangle" else kind
-        _member(ghost_mode, GhostMode, "ghost_mode")
+        low, high, nx, ny = _checked_grid(points, n)
+        pattern = _member_name(cell_type, CellType, "cell_type")
+        if pattern == "triangle":
+            pattern = _member_name(diagonal, DiagonalType, "diagonal")
+        _member_name(ghost_mode, GhostMode, "ghost_mode")
         if np.dtype(dtype) != np.float64:
             raise MeshError(f"dtype must be float64, not {np.dtype(dtype)}; leave it out.")
         if gdim not in (2, metric.dim):
             raise MeshError(f"gdim must be 2, not {gdim}; a chart puts the rectangle in space.")
-    check_same(comm, points=[low.tolist(), high.tolist()], n=(nx, ny), cell_type=kind)
-    patterns = np.array([_PATTERNS[each] for each in _ALTERNATING.get(kind, [kind])])
-    count, size = patterns.shape[1:]
+    check_same(comm, points=[low.tolist(), high.tolist()], n=(nx, ny), cell_type=pattern)
 
-    start, stop = (nx * ny * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-    boxes = np.arange(start, stop)[:, None]
-    colors = (boxes % nx + boxes // nx).ravel() % len(patterns)
-    corners = patterns.reshape(len(patterns), -1)[colors]
-    i = boxes % nx + _STEPS[corners, 0]
-    j = boxes // nx + _STEPS[corners, 1]
-    vertices = np.where(corners == 4, (nx + 1) * (ny + 1) + boxes, j * (nx + 1) + i).ravel()
-    t = np.stack([i / nx, j / ny], axis=-1).reshape(-1, 2)
-    offsets = np.arange(0, len(t) + 1, size)
-    polygons = Polygons.straight(offsets, (1 - t) * low + t * high)
-    cells = Cells.plain(polygons, vertices, start * count)
-    msh = build_mesh(comm, [metric], cells)
+    msh = build_mesh(comm, [metric], _share_of_cells(comm, low, high, nx, ny, pattern))
     warn_of_open_seam(msh)
     return msh
 
 
-def _checked_box(points: npt.ArrayLike, n: Sequence[int]) -> tuple[Array, Array, int, int]:
+def _share_of_cells(
+    comm: MPI.Comm, low: Array, high: Array, nx: int, ny: int, pattern: str
+) -> Cells:
+    """The cells of this rank's run of the boxes, which are numbered row by row."""
+    patterns = np.array([_PATTERNS[name] for name in _ALTERNATING.get(pattern, [pattern])])
+    num_patterns, cells_per_box, corners_per_cell = patterns.shape
+    start = nx * ny * comm.rank // comm.size
+    stop = nx * ny * (comm.rank + 1) // comm.size
+    boxes = np.arange(start, stop)[:, None]
+    rows, columns = np.divmod(boxes, nx)
+
+    # These arrays have a row for each box, and an entry for each corner of its cells.
+    nodes = patterns.reshape(num_patterns, -1)[(rows + columns).ravel() % num_patterns]
+    i = columns + _NODES[nodes, 0]
+    j = rows + _NODES[nodes, 1]
+    first_center = (nx + 1) * (ny + 1)
+    vertices = np.where(nodes == _CENTER, first_center + boxes, j * (nx + 1) + i)
+
+    t = np.stack([i / nx, j / ny], axis=-1).reshape(-1, 2)
+    offsets = np.arange(0, len(t) + 1, corners_per_cell)
+    polygons = Polygons.straight(offsets, (1 - t) * low + t * high)
+    return Cells.plain(polygons, vertices.ravel(), first_index=start * cells_per_box)
+
+
+def _checked_grid(points: npt.ArrayLike, n: Sequence[int]) -> tuple[Array, Array, int, int]:
+    """The lower left and upper right corners, and the numbers of intervals along the axes."""
     if np.shape(points) not in ((2, 2), (2, 3)) or np.shape(n) != (2,):
         raise MeshError(f"a rectangle takes two corners and two counts, not {points!r} and {n}.")
     low, high = np.sort(np.asarray(points, float)[:, :2], axis=0)
@@ -117,13 +132,13 @@ def _checked_box(points: npt.ArrayLike, n: Sequence[int]) -> tuple[Array, Array,
     return low, high, nx, ny
 
 
-def _member(value: Any, kind: type[enum.Enum], argument: str) -> str:
+def _member_name(value: object, kind: type[enum.Enum], argument: str) -> str:
     """The name of a member of an enumeration. DOLFINx's own enumerations are accepted too."""
     name = getattr(value, "name", value)
     if name not in list(kind.__members__):
         names = " or ".join(kind.__members__)
         raise MeshError(f"{argument} must be {kind.__name__}.{names}, not {value!r}.")
-    return name
+    return str(name)
 
 
 def create_unit_square(
@@ -133,7 +148,7 @@ def create_unit_square(
     cell_type: CellType = CellType.triangle,
     dtype: npt.DTypeLike = np.float64,
     ghost_mode: GhostMode = GhostMode.shared_facet,
-    partitioner: Any = None,
+    partitioner: object = None,
     diagonal: DiagonalType = DiagonalType.right,
     gdim: int = 2,
     *,

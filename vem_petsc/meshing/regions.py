@@ -1,4 +1,4 @@
-"""Regions of the chart plane."""
+"""The regions of the chart plane that users can mesh: disks, sectors and polygons."""
 
 import math
 import numbers
@@ -15,7 +15,7 @@ from vem_petsc.utilities.arrays import Array
 
 
 def checked_count(count: object, what: str) -> int:
-    """A user's count as an int."""
+    """A user's count as a positive int. `what` names the count in an error message."""
     if not isinstance(count, numbers.Integral) or int(count) < 1:
         raise MeshError(f"{what} must be a positive integer, not {count!r}.")
     return int(count)
@@ -40,7 +40,7 @@ class Disk:
 class Sector:
     """The part of a disk from the positive s₁ axis counter-clockwise to `angle`, in radians.
 
-    At 2π it is a disk with a slit, whose two lips are both boundary.
+    At 2π it is a disk with a slit, whose two sides are both boundary.
     """
 
     angle: float
@@ -78,17 +78,17 @@ class Polygon:
         return self._shape.area
 
     def __repr__(self) -> str:
-        islands = shapely.get_parts(self._shape)
-        rings = len(rings_of(self._shape))
-        corners = shapely.get_num_coordinates(self._shape) - rings
-        return f"<Polygon: {corners} corners, {len(islands)} parts, {rings - len(islands)} holes>"
+        num_parts = len(shapely.get_parts(self._shape))
+        num_rings = len(rings_of(self._shape))
+        num_corners = shapely.get_num_coordinates(self._shape) - num_rings
+        return f"<Polygon: {num_corners} corners, {num_parts} parts, {num_rings - num_parts} holes>"
 
 
 Region = Disk | Polygon | Sector
 
 
 def region_from_shapely(geometry: shapely.Polygon | shapely.MultiPolygon) -> Polygon:
-    """The region of a shapely polygon, or of several islands."""
+    """A region from a shapely polygon, or from a multipolygon of several islands."""
     if not isinstance(geometry, shapely.Polygon | shapely.MultiPolygon):
         raise MeshError(f"a region needs a Polygon or MultiPolygon, not {type(geometry).__name__}.")
     region = Polygon.__new__(Polygon)
@@ -97,7 +97,7 @@ def region_from_shapely(geometry: shapely.Polygon | shapely.MultiPolygon) -> Pol
 
 
 def rings_of(shape: shapely.Geometry) -> Array:
-    """The outer rings and the holes of a polygon or of several."""
+    """The outer rings and the holes of a shapely polygon or multipolygon."""
     return shapely.get_rings(shapely.get_parts(shape))
 
 
@@ -113,20 +113,24 @@ def _checked_ring(corners: npt.ArrayLike, name: str) -> Array:
         raise MeshError(f"the corners of {name} must be pairs of numbers.") from None
     if ring.ndim != 2 or ring.shape[1] != 2:
         raise MeshError(f"the corners of {name} must have shape (n, 2), not {ring.shape}.")
-    for corner in np.flatnonzero(~np.isfinite(ring).all(axis=1))[:1]:
-        raise MeshError(f"corner {corner} of {name} is not finite.")
+    not_finite = np.flatnonzero(~np.isfinite(ring).all(axis=1))
+    if len(not_finite):
+        raise MeshError(f"corner {not_finite[0]} of {name} is not finite.")
     if len(np.unique(ring, axis=0)) < 3:
         raise MeshError(f"{name} needs at least three different corners.")
     return ring
 
 
 def _checked_shape(shape: shapely.Geometry) -> shapely.Geometry:
-    """A valid shape, with the region to the left of every ring."""
+    """Refuse an invalid shape, and orient a valid one so that it is to the left of every ring."""
     if shape.is_empty:
         raise MeshError("the region is empty.")
     if not shape.is_valid:
+        # The reason has a form such as "Self-intersection[0.5 1]".
         fault, *place = re.split(r"[\[\]]", shapely.is_valid_reason(shape))
-        near = f" near {format_point(map(float, place[0].split()))}" if place else ""
+        near = ""
+        if place:
+            near = f" near {format_point(map(float, place[0].split()))}"
         raise MeshError(
             f"the region is not valid: {fault.lower()}{near}; list the corners in order around "
             "it, and keep the holes inside it and apart."

@@ -3,8 +3,8 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from types import ModuleType
 
 import numpy as np
 import shapely
@@ -22,9 +22,10 @@ from vem_petsc.parallel.runtime import MPI, stage
 from vem_petsc.surface.chart import Chart
 from vem_petsc.utilities.arrays import Array, cross
 
-_CLOSE_ENOUGH = 0.05  # The relative miss of the number of cells that ends the search.
+_CLOSE_ENOUGH = 0.05  # The search for a size ends at this relative error in the number of cells.
 _ATTEMPTS = 6
 _MODEL = "vem-petsc triangulation"
+_TRIANGLE = 2  # Gmsh's number for the type of element.
 
 # Every option that affects a plane mesh is set, since the user may have changed it in Gmsh.
 _OPTIONS = {
@@ -86,37 +87,50 @@ def create_triangulation(
 def triangle_cells(region: Region, num_cells: int, curved: bool = True) -> Cells:
     """The cells of `create_triangulation`, on one rank."""
     count = checked_count(num_cells, "the number of cells")
-    outline = ScaledRegion.of(region, count)
-    area = shapely.area(outline.islands).sum()
-    length = shapely.length(outline.islands).sum()
-    # Equilateral triangles fill a wide region; a thin one has a triangle for each outer edge.
-    size = max(math.sqrt(4 / math.sqrt(3) * area / count), length / (count + 2))
+    scaled = ScaledRegion.of(region, count)
+    area = shapely.area(scaled.islands).sum()
+    perimeter = shapely.length(scaled.islands).sum()
+    # Equilateral triangles fill a wide region. A thin one has a triangle for each outer edge.
+    size = max(math.sqrt(4 / math.sqrt(3) * area / count), perimeter / (count + 2))
+
+    with _temporary_model() as gmsh, progress(f"About {count} triangles", _ATTEMPTS) as advance:
+        for island in scaled.islands:
+            _add_surface(gmsh, island, scaled)
+        gmsh.model.geo.synchronize()
+        cells = _nearest_mesh(gmsh, count, size, advance)
+
+    if not scaled.angle and not math.isclose(cells.polygons.areas().sum(), area, rel_tol=1e-8):
+        raise MeshError("Gmsh's triangles do not fill the region; try create_voronoi.")
+    return scaled.to_chart(cells, curved)
+
+
+def _nearest_mesh(
+    gmsh: ModuleType, count: int, size: float, advance: Callable[[float], None]
+) -> Cells:
+    """Try a few mesh sizes from `size` on, and return the mesh with the nearest number of cells."""
     too_fine = 0.0
     too_coarse = math.inf
     meshes = []
-    with _own_model() as gmsh, progress(f"About {count} triangles", _ATTEMPTS) as advance:
-        for island in outline.islands:
-            _add_surface(gmsh.model.geo, island, outline)
-        gmsh.model.geo.synchronize()
-        for _ in range(_ATTEMPTS):
-            meshes.append(_generate(gmsh, size))
-            advance(1)
-            ratio = len(meshes[-1]) / count
-            if abs(ratio - 1) <= _CLOSE_ENOUGH:
-                break
-            too_fine, too_coarse = (size, too_coarse) if ratio > 1 else (too_fine, size)
-            size *= ratio**0.6
-            if not too_fine < size < too_coarse:
-                size = (too_fine + too_coarse) / 2
-    cells = min(meshes, key=lambda cells: abs(math.log(len(cells) / count)))
-    if not outline.angle and not math.isclose(cells.polygons.areas().sum(), area, rel_tol=1e-8):
-        raise MeshError("Gmsh's triangles do not fill the region; try create_voronoi.")
-    return outline.to_chart(cells, curved)
+    for _ in range(_ATTEMPTS):
+        meshes.append(_generate(gmsh, size))
+        advance(1)
+        ratio = len(meshes[-1]) / count
+        if abs(ratio - 1) <= _CLOSE_ENOUGH:
+            break
+
+        if ratio > 1:
+            too_fine = size
+        else:
+            too_coarse = size
+        size *= ratio**0.6
+        if not too_fine < size < too_coarse:
+            size = (too_fine + too_coarse) / 2
+    return min(meshes, key=lambda cells: abs(math.log(len(cells) / count)))
 
 
 @contextlib.contextmanager
-def _own_model() -> Iterator[Any]:
-    """Gmsh with an empty model. A session that the user has open is left as it was."""
+def _temporary_model() -> Iterator[ModuleType]:
+    """Yield Gmsh with an empty model. If the user has Gmsh running, it is left as it was."""
     import gmsh
 
     with contextlib.ExitStack() as undo:
@@ -126,17 +140,18 @@ def _own_model() -> Iterator[Any]:
         for name, value in _OPTIONS.items():
             undo.callback(gmsh.option.setNumber, name, gmsh.option.getNumber(name))
             gmsh.option.setNumber(name, value)
+
         undo.callback(gmsh.model.setCurrent, gmsh.model.getCurrent())
-        box = [
-            [gmsh.option.getNumber(f"General.{end}{x}") for x in "XYZ"] for end in ("Min", "Max")
-        ]
-        undo.callback(_set_bounding_box, gmsh, box)
+        low = [gmsh.option.getNumber(f"General.Min{axis}") for axis in "XYZ"]
+        high = [gmsh.option.getNumber(f"General.Max{axis}") for axis in "XYZ"]
+        undo.callback(_set_bounding_box, gmsh, [low, high])
+
         gmsh.model.add(_MODEL)
         undo.callback(gmsh.model.remove)
         yield gmsh
 
 
-def _set_bounding_box(gmsh: Any, corners: list[list[float]]) -> None:
+def _set_bounding_box(gmsh: ModuleType, corners: list[list[float]]) -> None:
     """Restore Gmsh's bounding box, by synchronising a model that has just those corners.
 
     Gmsh takes its default mesh size from the box of whichever model was last synchronised.
@@ -148,29 +163,42 @@ def _set_bounding_box(gmsh: Any, corners: list[list[float]]) -> None:
     gmsh.model.remove()
 
 
-def _add_surface(geo: Any, island: shapely.Polygon, outline: ScaledRegion) -> None:
-    if outline.angle:
-        loops = [_round_loop(geo, outline)]
-    else:
-        rings = [as_complex(shapely.get_coordinates(ring)) for ring in shapely.get_rings(island)]
-        tags = {z: geo.addPoint(z.real, z.imag, 0) for z in np.unique(np.concatenate(rings))}
-        loops = [[geo.addLine(tags[a], tags[b]) for a, b in itertools.pairwise(r)] for r in rings]
+def _add_surface(gmsh: ModuleType, island: shapely.Polygon, scaled: ScaledRegion) -> None:
+    """Add an island of the region to the model."""
+    geo = gmsh.model.geo
+    loops = [_add_round_loop(gmsh, scaled)] if scaled.angle else _add_straight_loops(gmsh, island)
     geo.addPlaneSurface([geo.addCurveLoop(loop) for loop in loops])
 
 
-def _round_loop(geo: Any, outline: ScaledRegion) -> list[int]:
-    """The curves around a disk or a sector. Gmsh's arcs are less than half a circle."""
-    is_disk = len(outline.corners) == 0
-    end = 1 + 0j if is_disk else outline.corners[-1]
-    count = math.ceil(outline.angle / (0.7 * math.pi))
-    stops = [0j, *np.exp(1j * outline.angle * np.arange(count) / count), end]
-    tags = {z: geo.addPoint(z.real, z.imag, 0) for z in dict.fromkeys(stops)}
-    center, *rim = (tags[z] for z in stops)
-    arcs = [geo.addCircleArc(a, center, b) for a, b in itertools.pairwise(rim)]
-    return arcs if is_disk else [geo.addLine(center, rim[0]), *arcs, geo.addLine(rim[-1], center)]
+def _add_straight_loops(gmsh: ModuleType, island: shapely.Polygon) -> list[list[int]]:
+    """Add the sides of a polygon, and return their tags ring by ring."""
+    geo = gmsh.model.geo
+    rings = [as_complex(shapely.get_coordinates(ring)) for ring in shapely.get_rings(island)]
+    tags = {z: geo.addPoint(z.real, z.imag, 0) for z in np.unique(np.concatenate(rings))}
+    loops = []
+    for ring in rings:
+        loops.append([geo.addLine(tags[a], tags[b]) for a, b in itertools.pairwise(ring)])
+    return loops
 
 
-def _generate(gmsh: Any, size: float) -> Cells:
+def _add_round_loop(gmsh: ModuleType, scaled: ScaledRegion) -> list[int]:
+    """Add the curves round a disk or a sector, and return their tags."""
+    geo = gmsh.model.geo
+    is_disk = len(scaled.corners) == 0
+    num_arcs = math.ceil(scaled.angle / (0.7 * math.pi))  # Gmsh's arcs must be less than π.
+    arc_starts = np.exp(1j * scaled.angle * np.arange(num_arcs) / num_arcs)
+    last_end = 1 + 0j if is_disk else scaled.corners[-1]
+
+    points = [0j, *arc_starts, last_end]
+    tags = {z: geo.addPoint(z.real, z.imag, 0) for z in dict.fromkeys(points)}
+    center, *on_circle = (tags[z] for z in points)
+    arcs = [geo.addCircleArc(a, center, b) for a, b in itertools.pairwise(on_circle)]
+    if is_disk:
+        return arcs
+    return [geo.addLine(center, on_circle[0]), *arcs, geo.addLine(on_circle[-1], center)]
+
+
+def _generate(gmsh: ModuleType, size: float) -> Cells:
     """Mesh the model afresh, with edges of about the given size."""
     gmsh.model.mesh.clear()
     gmsh.option.setNumber("Mesh.MeshSizeMax", size)
@@ -178,13 +206,17 @@ def _generate(gmsh: Any, size: float) -> Cells:
         gmsh.model.mesh.generate(2)
     except Exception as error:  # Gmsh raises nothing more specific.
         raise MeshError(f"Gmsh cannot mesh the region ({error}); try create_voronoi.") from None
+
     tags, coordinates, _ = gmsh.model.mesh.getNodes()
     points = np.zeros((int(tags.max()) + 1, 2))
     points[tags] = coordinates.reshape(-1, 3)[:, :2]
-    triangles: Array = gmsh.model.mesh.getElementsByType(2)[1].astype(np.int64).reshape(-1, 3)
+    _, node_tags = gmsh.model.mesh.getElementsByType(_TRIANGLE)
+    triangles: Array = node_tags.astype(np.int64).reshape(-1, 3)
     if len(triangles) == 0:
         raise MeshError("Gmsh made no triangles of the region; try create_voronoi.")
+
     a, b, c = points[triangles.T]
-    vertices = np.where(cross(b - a, c - a)[:, None] < 0, triangles[:, ::-1], triangles).ravel()
+    is_clockwise = cross(b - a, c - a) < 0
+    vertices = np.where(is_clockwise[:, None], triangles[:, ::-1], triangles).ravel()
     offsets = np.arange(0, len(vertices) + 1, 3)
     return Cells.plain(Polygons.straight(offsets, points[vertices]), vertices)

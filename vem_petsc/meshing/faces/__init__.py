@@ -1,1 +1,1 @@
-"""Cells for polygons in space, each with a chart of its own. Internal."""
+"""Turn the faces of a surface mesh into cells, each with a chart of its own."""

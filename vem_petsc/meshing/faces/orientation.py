@@ -1,20 +1,21 @@
-"""Orient the faces of a surface alike, wherever they are among the ranks."""
+"""Decide which way each face of a surface mesh faces, on any number of ranks."""
 
 import numpy as np
 
 from vem_petsc.mesh.cells import Cells
-from vem_petsc.parallel.exchange import Exchange, fetch, rank_offsets
-from vem_petsc.parallel.index_map import combine, number_keys
-from vem_petsc.parallel.rendezvous import anywhere
+from vem_petsc.meshing.orientation import Orientation, orient_alike
+from vem_petsc.parallel.exchange import rank_offsets
+from vem_petsc.parallel.index_map import IndexMap, combine, number_keys
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
-from vem_petsc.utilities.graphs import components
 
 _NO_VOLUME = 1e-9  # A volume below this fraction of the sum of its terms' sizes has no sign.
 
 
-class Seams:
-    """How faces meet. Only an edge of exactly two faces passes an orientation on.
+class FaceEdges:
+    """How faces meet at their edges. Only an edge of exactly two faces relates their orientations.
+
+    The constructor and all methods are collective.
 
     Attributes:
         counts: (sides,), the number of faces on each side's edge.
@@ -24,82 +25,79 @@ class Seams:
         self._comm = comm
         self._cells = cells
         self._owners = cells.polygons.owners
-        self._map, self._edges = number_keys(comm, cells.edge_keys())
-        self._is_reversed = cells.vertices > cells.vertices[cells.polygons.following]
-        self.counts = self._sum(np.ones(len(self._edges)))
+        self._edge_map, self._side_edges = number_keys(comm, cells.edge_keys())
+        self._is_reversed = cells.is_reversed
+        self.counts = self._sum_on_edges(np.ones(len(self._side_edges)))
 
     def clashes(self, signs: Array) -> Array:
         """The sides at which two faces with these signs face opposite ways."""
         directions = np.where(self._is_reversed, -1, 1) * signs[self._owners]
-        return np.flatnonzero((self._sum(directions) != 0) & (self.counts == 2))
+        return np.flatnonzero((self._sum_on_edges(directions) != 0) & (self.counts == 2))
 
     def orient(self, preferred: Array, centers: Array, areas: Array) -> Array:
         """A sign for each face, such that neighbours face the same way.
 
-        A closed piece faces outward, and an open one as most of its faces prefer. The faces of a
-        one-sided piece keep their preferred signs.
+        A closed surface faces outwards, and an open one faces as most of its faces prefer. The
+        faces of a one-sided surface keep their preferred signs.
 
         Args:
             preferred: (faces,), 1 or -1.
             centers: (faces, 3).
             areas: (faces, 3), the vector areas.
         """
-        front, back = self._sheets()
-        signs = np.where(front < back, 1.0, -1.0)
-        piece_map, pieces = number_keys(self._comm, np.minimum(front, back)[:, None])
+        signs, labels, is_one_sided = self._orient_alike()
+        surface_map, surfaces = number_keys(self._comm, labels[:, None])
 
-        def total(*columns: Array) -> Array:
-            sums = [np.bincount(pieces, column, len(piece_map)) for column in columns]
-            return combine(piece_map, np.array(sums, float).T, np.add)[pieces].T
+        def totals(*columns: Array) -> Array:
+            """(columns, faces), the sum of each column over the whole surface of each face."""
+            sums = [np.bincount(surfaces, column, len(surface_map)) for column in columns]
+            return combine(surface_map, np.array(sums, float).T, np.add)[surfaces].T
 
-        rims = np.bincount(self._owners, self.counts != 2, len(signs))
-        count, rims, votes, *moments = total(np.abs(signs), rims, signs * preferred, *centers.T)
-        cones = signs * ((centers - (np.array(moments) / count).T) * areas).sum(axis=1)
-        volume, scale = total(cones, np.abs(cones))
-
-        # The first face of the input breaks a tie, so that the number of ranks has no say.
-        first = np.full(len(piece_map), np.iinfo(np.int64).max)
-        np.minimum.at(first, pieces, 2 * self._cells.indices + (signs != preferred))
-        votes += 0.5 - combine(piece_map, first, np.minimum)[pieces] % 2
-        is_closed = (rims == 0) & (np.abs(volume) > _NO_VOLUME * scale)
-        signs *= np.sign(np.where(is_closed, volume, votes))
-        return np.where(front == back, preferred, signs)
-
-    def _sum(self, values: Array) -> Array:
-        sums = np.bincount(self._edges, values, len(self._map)).astype(np.int64)
-        return combine(self._map, sums, np.add)[self._edges]
-
-    def _sheets(self) -> Array:
-        """(2, faces), names for the fronts and the backs, equal where one can walk between them."""
-        first = rank_offsets(self._comm, len(self._edges))[self._comm.rank]
-        ids = first + np.arange(len(self._edges))
-        is_second = 2 * ids > self._sum(ids)
-        sides = np.flatnonzero(self.counts == 2)
-        count = len(self._cells)
-
-        # The graph has two nodes for each face, and two for each edge.
-        faces = 2 * self._owners[sides, None] + [0, 1]
-        edges = 2 * (count + self._edges[sides, None]) + (
-            (self._is_reversed ^ is_second)[sides, None] ^ np.array([0, 1])
+        open_sides = np.bincount(self._owners, self.counts != 2, len(signs))
+        num_faces, num_open_sides, votes, *center_sums = totals(
+            np.ones(len(signs)), open_sides, signs * preferred, *centers.T
         )
-        number, parts = components(2 * (count + len(self._map)), faces.ravel(), edges.ravel())
-        names = self._join(number, parts[2 * count :].reshape(-1, 2))
-        return names[parts[: 2 * count]].reshape(-1, 2).T
+        votes += self._casting_votes(surface_map, surfaces, signs != preferred)
 
-    def _join(self, count: int, edge_parts: Array) -> Array:
-        """Name this rank's parts of a graph by the lowest part of any rank that they reach.
+        # The volume is summed over cones from the middle of the surface to its faces.
+        apexes = (np.array(center_sums) / num_faces).T
+        cones = signs * ((centers - apexes) * areas).sum(axis=1)
+        volumes, unsigned_volumes = totals(cones, np.abs(cones))
+        is_closed = (num_open_sides == 0) & (np.abs(volumes) > _NO_VOLUME * unsigned_volumes)
 
-        A part tells the part that it is named after of any lower name, and then takes that part's
-        name. So the rounds are few even if the faces are scattered over the ranks.
+        signs *= np.sign(np.where(is_closed, volumes, votes))
+        return np.where(is_one_sided, preferred, signs)
+
+    def _orient_alike(self) -> Orientation:
+        """Signs under which neighbours agree, up to a common sign for each connected surface."""
+        num_sides = len(self._side_edges)
+        global_sides = rank_offsets(self._comm, num_sides)[self._comm.rank] + np.arange(num_sides)
+        is_second_on_edge = 2 * global_sides > self._sum_on_edges(global_sides)
+
+        # Two faces agree if they run along their edge in opposite directions. So they are flipped
+        # alike there, if the second side's direction is counted backwards.
+        is_flipped = self._is_reversed ^ is_second_on_edge
+        sides = np.flatnonzero(self.counts == 2)
+        return orient_alike(
+            self._edge_map,
+            len(self._cells),
+            parts=self._owners[sides],
+            joints=self._side_edges[sides],
+            is_flipped=is_flipped[sides],
+        )
+
+    def _casting_votes(self, surface_map: IndexMap, surfaces: Array, is_against: Array) -> Array:
+        """For each face, half the vote of the face of its surface that comes first in the input.
+
+        This breaks a tie in a way that does not depend on the number of ranks.
         """
-        comm = self._comm
-        offsets = rank_offsets(comm, count)
-        names = offsets[comm.rank] + np.arange(count)
-        while True:
-            lower = names.copy()
-            np.minimum.at(lower, edge_parts, combine(self._map, names[edge_parts], np.minimum))
-            if not anywhere(comm, (lower < names).any()):
-                return names
-            exchange = Exchange(comm, np.searchsorted(offsets, names, side="right") - 1)
-            np.minimum.at(lower, exchange.send(names) - offsets[comm.rank], exchange.send(lower))
-            names = fetch(comm, lower, lower)
+        # The vote travels in the lowest bit of the face's index.
+        firsts = np.full(len(surface_map), np.iinfo(np.int64).max)
+        np.minimum.at(firsts, surfaces, 2 * self._cells.indices + is_against)
+        first_is_against = combine(surface_map, firsts, np.minimum)[surfaces] % 2
+        return 0.5 - first_is_against
+
+    def _sum_on_edges(self, values: Array) -> Array:
+        """For each side, the sum of the whole numbers `values` over all sides on its edge."""
+        sums = np.bincount(self._side_edges, values, len(self._edge_map)).astype(np.int64)
+        return combine(self._edge_map, sums, np.add)[self._side_edges]

@@ -11,7 +11,7 @@ from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
 
-_NO_AREA = 1e-14  # Relative to the square of the face's size.
+_NO_AREA = 1e-14  # A face has no area below this fraction of the square of its size.
 
 
 @dataclass(frozen=True)
@@ -21,10 +21,10 @@ class Planes:
     Attributes:
         polygons: The faces in their charts, counter-clockwise.
         origins: (faces, 3), the first corners.
-        axes: (faces, 3, 3), two tangents and the normal.
+        axes: (faces, 3, 3), whose rows are two unit tangents and the unit normal.
         sizes: (faces,), half the perimeters.
         areas: (faces, 3), the vector areas.
-        local: (corners, 3), along the axes from the origin.
+        local: (corners, 3), the coordinates of the corners along the axes, from the origin.
     """
 
     polygons: Polygons
@@ -36,7 +36,7 @@ class Planes:
 
     @staticmethod
     def fit(comm: MPI.Comm, cells: Cells, corners: Array, fault: str) -> "Planes":
-        """The planes of faces whose `corners` (corners, 3) are grouped like the cells' own.
+        """The planes of faces whose corners in space are `corners` (corners, 3). Collective.
 
         `fault` is the message for a face without area, with an `{index}` and a `{place}`.
         """
@@ -44,20 +44,18 @@ class Planes:
         owners = rings.owners
         origins = corners[rings.offsets[:-1]]
         spokes = corners - origins[owners]
-        following = spokes[rings.following]
+        sizes = face_sums(rings, np.linalg.norm(spokes[rings.following] - spokes, axis=1)) / 2
         areas = _vector_areas(rings, spokes)
-        sizes = face_sums(rings, np.linalg.norm(following - spokes, axis=1)) / 2
-        lengths = np.linalg.norm(areas, axis=1)
+        scalar_areas = np.linalg.norm(areas, axis=1)
         with collective(comm):
-            for face in np.flatnonzero(~(lengths > _NO_AREA * sizes**2))[:1]:
+            has_area = scalar_areas > _NO_AREA * sizes**2
+            if not has_area.all():
+                face = np.argmin(has_area)
                 place = format_point(origins[face])
                 raise MeshError(fault.format(index=cells.indices[face], place=place))
-        normals = areas / lengths[:, None]
-        tangents = np.cross(np.eye(3)[np.abs(normals).argmin(axis=1)], normals)
-        tangents /= np.linalg.norm(tangents, axis=1, keepdims=True)
-        axes = np.stack([tangents, np.cross(normals, tangents), normals], axis=1)
-        local = np.einsum("cij,cj->ci", axes[owners], spokes)
 
+        axes = _axes(areas / scalar_areas[:, None])
+        local = np.einsum("cij,cj->ci", axes[owners], spokes)
         anchors = _anchors(comm, origins)[owners]
         polygons = Polygons.straight(rings.offsets, anchors + local[:, :2])
         local[:, :2] = polygons.corners - anchors  # Rounded as the charts will round them.
@@ -77,21 +75,30 @@ class Planes:
 
 
 def face_sums(polygons: Polygons, rows: Array) -> Array:
-    """Add up the rows of each polygon's corners."""
+    """For each polygon, the sum of `rows` over its corners."""
     return np.add.reduceat(rows, polygons.offsets[:-1], axis=0)
 
 
-def _vector_areas(rings: Polygons, spokes: Array) -> Array:
-    """½ Σ p × q over each face's sides, with the corners measured from the first.
+def _axes(normals: Array) -> Array:
+    """(faces, 3, 3), right-handed orthonormal frames whose last rows are the unit normals."""
+    least_aligned = np.eye(3)[np.abs(normals).argmin(axis=1)]
+    tangents = np.cross(least_aligned, normals)
+    tangents /= np.linalg.norm(tangents, axis=1, keepdims=True)
+    return np.stack([tangents, np.cross(normals, tangents), normals], axis=1)
 
-    On a thin face these products cancel, and their rounding errors would tilt the normal along
-    the face, so that its corners left its plane. So each corner is first split into its parts
-    along and across the longest spoke.
+
+def _vector_areas(rings: Polygons, spokes: Array) -> Array:
+    """½ Σ p × q over each face's sides p q. `spokes` lead from its first corner to each corner.
+
+    On a thin face these products cancel. Their rounding errors would tilt the normal along the
+    face, and so lift the corners off the plane. So each spoke is first split into its parts along
+    and across the longest spoke.
     """
     lengths = np.linalg.norm(spokes, axis=1)
     is_longest = lengths == np.maximum.reduceat(lengths, rings.offsets[:-1])[rings.owners]
     longest = np.maximum.reduceat(np.arange(len(lengths)) * is_longest, rings.offsets[:-1])
     directions = (spokes[longest] / lengths[longest, None].clip(1e-300))[rings.owners]
+
     along = (spokes * directions).sum(axis=1, keepdims=True)
     across = spokes - along * directions
     next_along = along[rings.following]
@@ -101,10 +108,13 @@ def _vector_areas(rings: Polygons, spokes: Array) -> Array:
 
 
 def _anchors(comm: MPI.Comm, origins: Array) -> Array:
-    """Where each chart puts its face's first corner: at its shadow along the mesh's shortest axis.
+    """(faces, 2), the chart coordinates that each face's first corner is to have.
 
-    Neighbours in space are then neighbours in the chart plane, by which ranks order their cells.
+    They are the corner's projection along the shortest axis of the mesh's bounding box. Neighbours
+    in space are then neighbours in the chart plane, by which the ranks order their cells.
     """
-    bounds = np.concatenate([origins, -origins], axis=1).max(axis=0, initial=-np.inf)
-    high, low = reduce(comm, bounds, MPI.MAX).reshape(2, 3) * [[1], [-1]]
-    return np.delete(origins - np.clip(0, low, high), np.argmin(high - low), axis=1)
+    local_bounds = np.concatenate([origins, -origins], axis=1).max(axis=0, initial=-np.inf)
+    high, minus_low = reduce(comm, local_bounds, MPI.MAX).reshape(2, 3)
+    low = -minus_low
+    nearest_to_zero = np.clip(0, low, high)
+    return np.delete(origins - nearest_to_zero, np.argmin(high - low), axis=1)

@@ -1,6 +1,7 @@
-"""The boundary of a finished mesh, brought to rank 0 to see where it meets itself."""
+"""Gather the boundary of a distributed mesh on rank 0, and see whether it meets itself."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,43 +13,63 @@ from vem_petsc.parallel.collective import on_root, warn
 from vem_petsc.symbolic.calculus import CHART_COORDINATES
 from vem_petsc.utilities.arrays import Array
 
-_NEAR = 1e-2, 0.5  # A gap is a mistake below these fractions of the mesh, and of its side.
+# A gap is taken for a mistake if it is below both these fractions.
+_NEAR_IN_MESH = 1e-2  # Of the size of the mesh.
+_NEAR_IN_SIDE = 0.5  # Of the length of the side.
 
 
-def boundary_cells(msh: Mesh, cells: Cells) -> tuple[Cells, Array, Array]:
-    """Bring the mesh's `cells` that have a side on the boundary to rank 0, in input order.
+class GatheredBoundary(NamedTuple):
+    """The cells that have a side on the boundary.
 
-    Returns:
-        Those cells; their sides on the boundary; and whether each of this rank's cells was sent.
+    Attributes:
+        cells: On rank 0, all those cells in the order of the input. Empty on other ranks.
+        sides: The sides of `cells` that lie on the boundary.
+        was_sent: Whether each of this rank's own cells is among those on rank 0.
     """
-    is_outer = msh.topology.is_exterior[msh.topology.side_edges]
-    has_gone = np.bincount(cells.polygons.owners[is_outer], minlength=len(cells)) > 0
-    marked = dataclasses.replace(cells, labels=2 * cells.labels + is_outer)
-    marked = marked.take(np.flatnonzero(has_gone)).send(msh.comm, np.zeros(has_gone.sum(), int))
-    marked = marked.take(np.argsort(marked.indices))
-    labels, is_outer = np.divmod(marked.labels, 2)
-    return dataclasses.replace(marked, labels=labels), np.flatnonzero(is_outer), has_gone
+
+    cells: Cells
+    sides: Array
+    was_sent: Array
+
+
+def gather_boundary(msh: Mesh, cells: Cells) -> GatheredBoundary:
+    """Copy the cells at the boundary to rank 0. `cells` are the mesh's, perhaps relabelled."""
+    is_exterior = msh.topology.is_exterior[msh.topology.side_edges]
+    was_sent = np.bincount(cells.polygons.owners[is_exterior], minlength=len(cells)) > 0
+
+    # Whether a side is on the boundary travels in the lowest bit of its label.
+    outgoing = dataclasses.replace(cells, labels=2 * cells.labels + is_exterior)
+    outgoing = outgoing.take(np.flatnonzero(was_sent))
+    arrived = outgoing.send(msh.comm, np.zeros(len(outgoing), int))
+    arrived = arrived.take(np.argsort(arrived.indices))
+    labels, is_exterior = np.divmod(arrived.labels, 2)
+
+    arrived = dataclasses.replace(arrived, labels=labels)
+    return GatheredBoundary(arrived, np.flatnonzero(is_exterior), was_sent)
 
 
 def warn_of_open_seam(msh: Mesh) -> None:
     """Warn if the one chart of a mesh takes two parts of its boundary to the same place."""
     (metric,) = msh.geometry.metrics
-    if all(x is s for x, s in zip(metric.position[:2], CHART_COORDINATES, strict=True)):
+    is_graph = all(x is s for x, s in zip(metric.position[:2], CHART_COORDINATES, strict=True))
+    if is_graph:
         return  # The plane and the graph of a height cannot meet themselves.
-    cells, sides, _ = boundary_cells(msh, msh.geometry.cells)
+    boundary = gather_boundary(msh, msh.geometry.cells)
 
-    def describe() -> str | None:
-        rim = Rim(Charts([metric]), cells, sides)
-        near = rim.alongside(np.minimum(_NEAR[0] * rim.patch_sizes(), _NEAR[1] * rim.lengths))
-        if len(near.gaps) == 0:
+    def describe_seam() -> str | None:
+        rim = Rim(Charts([metric]), boundary.cells, boundary.sides)
+        reach = np.minimum(_NEAR_IN_MESH * rim.patch_sizes(), _NEAR_IN_SIDE * rim.lengths)
+        near = rim.alongside(reach)
+        if len(near) == 0:
             return None
         worst = near.gaps.argmax()
         return (
             f"the boundary meets itself on the surface, with a gap of {near.gaps[worst]:.3g} near "
-            f"{format_point(rim.middles[near.points[worst]])}, and is left open, so nothing is "
+            f"{format_point(rim.middles[near.sources[worst]])}, and is left open, so nothing is "
             "coupled across it; mesh the chart with mesh.create_atlas, which glues such seams, or "
             "glue this mesh with mesh.make_periodic(msh, [(0, 0, 0)])."
         )
 
-    if message := msh.comm.bcast(on_root(msh.comm, describe, None)):
+    message = msh.comm.bcast(on_root(msh.comm, describe_seam, None))
+    if message:
         warn(msh.comm, message)

@@ -1,8 +1,12 @@
-"""The boundaries of the patches of an atlas, as curves in space."""
+"""The *rim* of some cells: their sides on the boundary, seen as curves in space.
+
+In this folder a *patch* is the part of an atlas that lies in one chart.
+"""
 
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.spatial
@@ -13,8 +17,10 @@ from vem_petsc.surface.points import ChartPoints
 from vem_petsc.symbolic.program import Program
 from vem_petsc.utilities.arrays import Array, group_rows
 
-_SAMPLES = np.linspace(0, 1, 13)
+_SAMPLES = np.linspace(0, 1, 13)  # The parameters at which each curve is sampled.
 _MAX_NEWTON_STEPS = 20
+_PARALLEL = 0.995  # Two curves may be glued if the cosine between their tangents is above this.
+_SAME_SIDE = 0.9  # Two cells overlap if the cosine between their conormals is above this.
 
 
 def length(vectors: Array) -> Array:
@@ -23,7 +29,7 @@ def length(vectors: Array) -> Array:
 
 
 def unit(vectors: Array) -> Array:
-    """The vectors over their lengths."""
+    """The vectors divided by their lengths."""
     return vectors / length(vectors)[..., None]
 
 
@@ -36,9 +42,10 @@ class Charts:
     """Evaluates several charts, each at its own points."""
 
     def __init__(self, metrics: Sequence[Metric]) -> None:
-        self._programs = [
-            Program(np.column_stack([np.array(m.position), m.jacobian]).flat) for m in metrics
-        ]
+        self._programs = []
+        for metric in metrics:
+            position_and_jacobian = np.column_stack([np.array(metric.position), metric.jacobian])
+            self._programs.append(Program(position_and_jacobian.flat))
 
     def __call__(self, cells: Cells, owners: Array, coordinates: Array) -> tuple[Array, Array]:
         """Points (n, ..., 3) and Jacobians (n, ..., 3, 2) at coordinates (n, ..., 2) of cells."""
@@ -46,43 +53,72 @@ class Charts:
         charts = cells.charts[owners]
         for rows in group_rows(charts[:, None]):
             points = ChartPoints(coordinates[rows].T, cells.parameters[owners[rows]].T)
-            for i, value in enumerate(self._programs[charts[rows[0]]](points)):
-                values[i][..., rows] = value
+            program = self._programs[charts[rows[0]]]
+            for entry, value in enumerate(program(points)):
+                values[entry][..., rows] = value
         values = values.T.reshape(*coordinates.shape[:-1], 3, 3)
         return values[..., 0], values[..., 1:]
 
 
 @dataclass(frozen=True)
 class Contacts:
-    """Pairs of a point and a curve, and where on the curve the point is nearest."""
+    """Pairs of a point and a curve that are close to each other. The arrays list the pairs.
 
-    points: Array
+    Attributes:
+        sources: The index of the point. If the points were taken from curves, this is their curve.
+        curves: The curve that the point is close to.
+        t: The parameter at which that curve is nearest to the point.
+        gaps: The distance there.
+    """
+
+    sources: Array
     curves: Array
     t: Array
     gaps: Array
 
-    @staticmethod
-    def concatenate(parts: Sequence["Contacts"]) -> "Contacts":
-        """All the pairs of several sets."""
-        fields = zip(*(vars(part).values() for part in parts), strict=True)
-        return Contacts(*map(np.concatenate, fields))
+    def __len__(self) -> int:
+        return len(self.t)
 
-    def __getitem__(self, chosen: Array) -> "Contacts":
-        return Contacts(*(each[chosen] for each in vars(self).values()))
+    def __getitem__(self, rows: Array) -> "Contacts":
+        return Contacts(self.sources[rows], self.curves[rows], self.t[rows], self.gaps[rows])
+
+    @property
+    def is_inside(self) -> Array:
+        """Whether the nearest place lies strictly between the ends of the curve."""
+        return (self.t > 0) & (self.t < 1)
+
+
+class CurveFrames(NamedTuple):
+    """One point on each of n curves, and two directions there.
+
+    Attributes:
+        coordinates: (n, 2), in the chart.
+        tangents: (n, 3), unit vectors along the curves.
+        conormals: (n, 3), unit vectors that are tangent to the surface and point out of the cell.
+    """
+
+    coordinates: Array
+    tangents: Array
+    conormals: Array
 
 
 class Rim:
-    """Some sides of cells, seen through their charts. Curve i is the side `sides[i]`.
+    """Some sides of cells, as curves in space with parameters from 0 to 1.
 
     Attributes:
+        charts: The charts of the cells.
+        polygons: The cells, in their charts.
+        sides: The side that each curve is.
+        curves: The indices of all curves.
         patches: The chart of each curve.
-        ends: (curves, 2), the vertices at which each starts and ends.
+        ends: (curves, 2), the vertices at which each curve starts and ends.
     """
 
     def __init__(self, charts: Charts, cells: Cells, sides: Array) -> None:
         self.charts = charts
         self.polygons = cells.polygons
         self.sides = sides
+        self.curves = np.arange(len(sides))
         self._cells = cells
         self._owners = cells.polygons.owners[sides]
         self.patches = cells.charts[self._owners]
@@ -91,12 +127,18 @@ class Rim:
     @functools.cached_property
     def samples(self) -> Array:
         """(curves, n, 3), points at even steps of the parameter, both ends included."""
-        return self.at(np.arange(len(self.sides)), _SAMPLES)[0]
+        return self.points(self.curves, _SAMPLES)
 
     @functools.cached_property
     def lengths(self) -> Array:
         """The length of each curve, roughly."""
-        return length(self.at(np.arange(len(self.sides)), _SAMPLES)[1]).mean(axis=1)
+        _, tangents = self.trace(self.curves, _SAMPLES)
+        return length(tangents).mean(axis=1)
+
+    @property
+    def starts(self) -> Array:
+        """(curves, 3), the points at the parameter 0."""
+        return self.samples[:, 0]
 
     @property
     def middles(self) -> Array:
@@ -107,79 +149,102 @@ class Rim:
         """The points and Jacobians at coordinates (n, ..., 2) in the charts of curves (n,)."""
         return self.charts(self._cells, self._owners[curves], coordinates)
 
-    def at(self, curves: Array, t: Array) -> tuple[Array, Array]:
+    def trace(self, curves: Array, t: Array) -> tuple[Array, Array]:
         """Points and tangents (n, m, 3) on curves (n,), at parameters (m,) or (n, m)."""
-        coordinates, tangents = self.polygons.trace(self.sides[curves], t)
+        coordinates, chart_tangents = self.polygons.trace(self.sides[curves], t)
         points, jacobians = self.mapped(curves, coordinates)
-        return points, dot(jacobians, tangents[..., None, :])
+        return points, dot(jacobians, chart_tangents[..., None, :])
 
-    def frames(self, curves: Array, t: Array) -> tuple[Array, Array, Array]:
-        """The chart coordinates, unit tangents and outward conormals at one parameter each."""
-        coordinates, steps = (a[:, 0] for a in self.polygons.trace(self.sides[curves], t[:, None]))
-        jacobians = self.mapped(curves, coordinates)[1]
-        tangents = unit(dot(jacobians, steps[:, None]))
-        return (
-            coordinates,
-            tangents,
-            unit(np.cross(tangents, np.cross(*jacobians.transpose(2, 0, 1)))),
-        )
+    def points(self, curves: Array, t: Array) -> Array:
+        """Like `trace`, without the tangents."""
+        points, _ = self.trace(curves, t)
+        return points
+
+    def frames(self, curves: Array, t: Array) -> CurveFrames:
+        """The frames of curves (n,) at parameters (n,)."""
+        coordinates, chart_tangents = self.polygons.trace(self.sides[curves], t[:, None])
+        coordinates = coordinates[:, 0]
+        _, jacobians = self.mapped(curves, coordinates)
+        tangents = unit(dot(jacobians, chart_tangents))
+        normals = np.cross(jacobians[..., 0], jacobians[..., 1])
+        return CurveFrames(coordinates, tangents, unit(np.cross(tangents, normals)))
 
     def project(self, curves: Array, points: Array) -> tuple[Array, Array]:
-        """The parameters (n, m) at which curves (n,) are nearest to points, and the gaps."""
-        start = _SAMPLES[length(points[:, :, None] - self.samples[curves, None]).argmin(axis=2)]
-        t = start
-        low = (start - _SAMPLES[1]).clip(0)
-        high = (start + _SAMPLES[1]).clip(max=1)
+        """The parameters (n, m) at which curves (n,) are nearest to points, and the distances.
+
+        The Gauss-Newton method starts at the nearest sample, and stays within one sample of it.
+        """
+        sample_distances = length(points[:, :, None] - self.samples[curves, None])
+        t = _SAMPLES[sample_distances.argmin(axis=2)]
+        spacing = _SAMPLES[1]
+        low = (t - spacing).clip(0)
+        high = (t + spacing).clip(max=1)
+
         active = np.arange(len(curves))
         for _ in range(_MAX_NEWTON_STEPS):
-            here, tangents = self.at(curves[active], t[active])
-            step = dot(points[active] - here, tangents) / dot(tangents, tangents)
-            new = np.clip(t[active] + step, low[active], high[active])
-            is_moving = (np.abs(new - t[active]) > 1e-12).any(axis=1)
-            t[active] = new
+            on_curves, tangents = self.trace(curves[active], t[active])
+            steps = dot(points[active] - on_curves, tangents) / dot(tangents, tangents)
+            new_t = np.clip(t[active] + steps, low[active], high[active])
+            is_moving = (np.abs(new_t - t[active]) > 1e-12).any(axis=1)
+            t[active] = new_t
             active = active[is_moving]
             if len(active) == 0:
                 break
-        return t, length(self.at(curves, t)[0] - points)
+        return t, length(self.points(curves, t) - points)
 
     def contacts(self, points: Array, reach: Array | float) -> Contacts:
-        """Every point (n, 3) that is within a curve's reach."""
-        centres = self.samples.mean(axis=1)
+        """Each of the points (n, 3) that is within a curve's `reach`, a number or (curves,)."""
         reach = np.broadcast_to(reach, len(self.sides))
-        radii = 1.1 * length(self.samples - centres[:, None]).max(axis=1) + reach
-        near = scipy.spatial.KDTree(points).query_ball_point(centres, radii)
-        curves = np.repeat(np.arange(len(near)), [len(each) for each in near])
-        found = np.concatenate([[], *near]).astype(np.int64)
-        t, gaps = self.project(curves, points[found, None])
-        return Contacts(found, curves, t[:, 0], gaps[:, 0])[gaps[:, 0] <= reach[curves]]
+
+        # The candidates lie in a ball round the curve's samples, with a margin for the rest of it.
+        centers = self.samples.mean(axis=1)
+        radii = 1.1 * length(self.samples - centers[:, None]).max(axis=1) + reach
+        in_balls = scipy.spatial.KDTree(points).query_ball_point(centers, radii)
+        curves = np.repeat(self.curves, [len(indices) for indices in in_balls])
+        candidates = np.concatenate([[], *in_balls]).astype(np.int64)
+
+        t, gaps = self.project(curves, points[candidates, None])
+        contacts = Contacts(candidates, curves, t[:, 0], gaps[:, 0])
+        return contacts[contacts.gaps <= reach[curves]]
 
     def facing(self, curves: Array, t: float, shift: Array, reach: Array | float) -> Contacts:
-        """Where a shift takes the point t of some curves to a curve that could be glued to them."""
-        found = self.contacts(self.at(curves, np.array([t], float))[0][:, 0] + shift, reach)
-        found = Contacts(curves[found.points], found.curves, found.t, found.gaps)
-        _, tangents, conormals = self.frames(found.points, np.full(len(found.t), float(t)))
-        _, *others = self.frames(found.curves, found.t)
-        return found[(np.abs(dot(tangents, others[0])) > 0.995) & (dot(conormals, others[1]) < 0.9)]
+        """Where a shift takes the point t of some curves near a curve that they could be glued to.
+
+        The two curves must be parallel there, and their cells must not overlap.
+        """
+        shifted = self.points(curves, np.array([t], float))[:, 0] + shift
+        near = self.contacts(shifted, reach)
+        near = Contacts(curves[near.sources], near.curves, near.t, near.gaps)
+
+        here = self.frames(near.sources, np.full(len(near), float(t)))
+        there = self.frames(near.curves, near.t)
+        is_parallel = np.abs(dot(here.tangents, there.tangents)) > _PARALLEL
+        is_apart = dot(here.conormals, there.conormals) < _SAME_SIDE
+        return near[is_parallel & is_apart]
 
     def alongside(self, reach: Array) -> Contacts:
-        """The middles of curves that run beside another, within a reach (curves,) of both."""
-        near = self.facing(np.arange(len(reach)), 0.5, np.zeros(3), reach)
-        near = near[(near.t > 0) & (near.t < 1) & (near.gaps < reach[near.points])]
+        """Where the middle of a curve runs beside another, within the `reach` (curves,) of both."""
+        near = self.facing(self.curves, 0.5, np.zeros(3), reach)
+        near = near[near.is_inside & (near.gaps < reach[near.sources])]
 
-        # The sides of a narrow strip or slit are close in their chart too.
-        here = self.frames(near.points, np.full(len(near.t), 0.5))[0]
-        steps = self.frames(near.curves, near.t)[0] - here
-        in_chart = length(dot(self.mapped(near.points, here)[1], steps[:, None]))
-        is_far = in_chart > 4 * near.gaps + reach[near.points]
-        return near[is_far | (self.patches[near.points] != self.patches[near.curves])]
+        # The two sides of a narrow strip or slit are no seam. They are close in their chart too.
+        here = self.frames(near.sources, np.full(len(near), 0.5)).coordinates
+        there = self.frames(near.curves, near.t).coordinates
+        _, jacobians = self.mapped(near.sources, here)
+        distances_by_chart = length(dot(jacobians, (there - here)[:, None]))
+        is_far_in_chart = distances_by_chart > 4 * near.gaps + reach[near.sources]
+        is_other_patch = self.patches[near.sources] != self.patches[near.curves]
+        return near[is_far_in_chart | is_other_patch]
 
-    def name(self, curve: int, verb: str, other: int) -> str:
-        """Says what the patch of one curve does to that of another, for an error message."""
+    def describe(self, curve: int, verb: str, other: int) -> str:
+        """Words about the patches of two curves, such as "patch 0 overlaps patch 1"."""
         first, second = sorted(self.patches[[curve, other]])
-        return f"patch {first} {verb} " + ("itself" if first == second else f"patch {second}")
+        if first == second:
+            return f"patch {first} {verb} itself"
+        return f"patch {first} {verb} patch {second}"
 
     def patch_sizes(self) -> Array:
-        """For each curve, the diagonal of the box round all the curves of its patch."""
+        """For each curve, the diagonal of the bounding box of all the curves of its patch."""
         sizes = np.zeros(len(self.sides))
         for curves in group_rows(self.patches[:, None]):
             sizes[curves] = length(np.ptp(self.samples[curves], axis=(0, 1)))

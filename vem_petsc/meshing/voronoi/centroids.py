@@ -1,4 +1,9 @@
-"""The centroids of the sites' Voronoi cells within a shape. Each cell is found by itself."""
+"""The centroids of the sites' Voronoi cells within a shape.
+
+Each cell is found by itself, by clipping a square with the bisectors between its site and the
+neighbouring sites. A convex shape of few sides clips the cells in the same way, by the half planes
+of its sides, which are called its *walls*. Shapely clips the cells to any other shape.
+"""
 
 import math
 
@@ -12,22 +17,28 @@ from vem_petsc.meshing.outline import polygons_of, shapes_of
 from vem_petsc.meshing.voronoi.sizing import Samples
 from vem_petsc.utilities.arrays import Array, cross, offsets_of
 
-_FEW_CORNERS = 48
-_FEW_WALLS = 2000
-_FLAT = np.zeros((0, 3)), np.zeros((0, 3, 2)), np.zeros(0)  # In place of `Samples`.
+_FEW_CELLS = 64  # So few cells are clipped to the whole shape at once.
+_FEW_CORNERS = 48  # A shape with so few corners clips all cells at once.
+_MAX_WALLS = 2000
 _BEND = 0.7  # `_bisector` moves a neighbour by at most this fraction of its distance.
 _HEXAGON = 5 / 216  # A regular hexagon's covariance, over Σ d dᵀ for the steps d to its neighbours.
-_STEEPEST = 3.0  # The most that the logarithm of a weight counts as changing to the next site.
+_STEEPEST = 3.0  # The change of the logarithm of the weight between two sites is capped at this.
+
+# Without a sizing, the kernel gets these empty arrays.
+_NO_SAMPLES = Samples(np.zeros((0, 3)), np.zeros((0, 3, 2)), np.zeros(0), np.zeros(0))
 
 
 def walls_of(shape: shapely.Polygon) -> Array:
-    """The half planes (n, 3) with a x + b y ≤ c of a convex shape of few sides, or else none."""
-    if shape.interiors or shapely.get_num_coordinates(shape) > _FEW_WALLS:
-        return np.zeros((0, 3))
+    """The half planes a x + b y ≤ c of a convex shape of few sides, as rows (a, b, c); or none."""
+    no_walls = np.zeros((0, 3))
+    if shape.interiors or shapely.get_num_coordinates(shape) > _MAX_WALLS:
+        return no_walls
     ring = polygons_of(shapely.get_rings(shapely.orient_polygons(shape)))
-    sides = ring.corners[ring.following] - ring.corners
-    walls = np.column_stack([sides[:, 1], -sides[:, 0], cross(ring.corners, sides)])
-    return walls if (cross(sides, sides[ring.following]) >= 0).all() else walls[:0]
+    sides = ring.chords
+    is_convex = (cross(sides, sides[ring.following]) >= 0).all()
+    if not is_convex:
+        return no_walls
+    return np.column_stack([sides[:, 1], -sides[:, 0], cross(ring.corners, sides)])
 
 
 def centroid_moves(
@@ -39,127 +50,152 @@ def centroid_moves(
     shape: shapely.Polygon,
     walls: Array,
 ) -> Array:
-    """From each site to the centroid of its cell's largest part within the shape.
+    """(n, 2), the vector from each site to the centroid of its cell's largest part in the shape.
 
     Args:
         sites: (n, 2).
-        neighbours: For each, the others that may bound its cell.
-        samples: The surface at the sites, if the cells are to be even there.
-        reaches: How far each cell may extend.
-        clearances: How far each site is from the boundary, at least.
+        neighbours: (n, m), the other sites that may bound each site's cell.
+        samples: The surface at the sites, if the cells are to be even on the surface.
+        reaches: (n,), how far each cell may extend from its site.
+        clearances: (n,), a lower bound on each site's distance from the boundary.
         shape: The shape.
-        walls: What `walls_of` gives for it.
+        walls: The result of `walls_of` for the shape.
     """
-    cells = np.zeros((len(sites), 4))
+    if samples is None:
+        samples = _NO_SAMPLES
+    most_corners = 4 + neighbours.shape[1] + len(walls)
+    work = np.empty((2, most_corners, 2))
+    results = np.zeros((len(sites), 4))
     sizes = np.zeros(len(sites), np.int64)
-    most = neighbours.shape[1] + 4 + len(walls)
-    corners = np.empty((0 if len(walls) else len(sites) * most, 2))
-    given = neighbours, *(_FLAT if samples is None else samples[:3]), reaches, clearances, walls
-    _voronoi_cells(sites, *given, np.empty((2, most, 2)), cells, sizes, corners)
-    moves = cells[:, :2]
-    shifts = cells[:, 2:]
-    near = np.flatnonzero(sizes)
-    if len(near) == 0:
-        return moves + shifts
+    corners = np.empty((0 if len(walls) else len(sites) * most_corners, 2))
+    surface = samples.positions, samples.jacobians, samples.widths
+    outputs = results, sizes, corners
+    _voronoi_cells(sites, neighbours, *surface, reaches, clearances, walls, work, *outputs)
+    moves = results[:, :2]
+    shifts = results[:, 2:]
 
-    tiles = shapes_of(Polygons.straight(offsets_of(sizes[near]), corners[: sizes.sum()]))
-    is_cut = ~shapely.contains_properly(shape, tiles)
-    cut = near[is_cut]
-    parts, owners = shapely.get_parts(_clip(tiles[is_cut], shape), return_index=True)
-    order = np.argsort(areas := shapely.area(parts))
-    order = order[areas[order] > 0]
-    centroids = sites[cut]
-    centroids[owners[order]] = shapely.get_coordinates(shapely.centroid(parts[order]))
-    moves[cut] = centroids - sites[cut]
+    near_boundary = np.flatnonzero(sizes)
+    if len(near_boundary):
+        polygons = Polygons.straight(offsets_of(sizes[near_boundary]), corners[: sizes.sum()])
+        tiles = shapes_of(polygons)
+        is_cut = ~shapely.contains_properly(shape, tiles)
+        cut = near_boundary[is_cut]
+        moves[cut] = _clipped_centroids(tiles[is_cut], sites[cut], shape) - sites[cut]
     return moves + shifts
 
 
-def _clip(cells: Array, shape: shapely.Geometry) -> Array:
-    """Intersect cells with the shape. For speed, each half of them meets only the part near it."""
-    if len(cells) < 64 or shapely.get_num_coordinates(shape) < _FEW_CORNERS:
-        return shapely.intersection(cells, shape)
-    bounds = shapely.bounds(cells)
-    clipped = np.empty(len(cells), object)
-    axis = np.argmax(np.ptp(bounds[:, :2], axis=0))
-    for half in np.array_split(np.argsort(bounds[:, axis]), 2):
+def _clipped_centroids(tiles: Array, sites: Array, shape: shapely.Polygon) -> Array:
+    """The centroid of each tile's largest part within the shape, or its site if it has no part."""
+    parts, owners = shapely.get_parts(_clip(tiles, shape), return_index=True)
+    areas = shapely.area(parts)
+    ascending = np.argsort(areas)
+    ascending = ascending[areas[ascending] > 0]
+
+    centroids = sites.copy()
+    # A tile's largest part is assigned last, and so prevails.
+    centroids[owners[ascending]] = shapely.get_coordinates(shapely.centroid(parts[ascending]))
+    return centroids
+
+
+def _clip(tiles: Array, shape: shapely.Geometry) -> Array:
+    """Intersect tiles with a shape. For speed, each half of them meets only the part nearby."""
+    if len(tiles) < _FEW_CELLS or shapely.get_num_coordinates(shape) < _FEW_CORNERS:
+        return shapely.intersection(tiles, shape)
+
+    bounds = shapely.bounds(tiles)
+    longer_axis = np.argmax(np.ptp(bounds[:, :2], axis=0))
+    clipped = np.empty(len(tiles), object)
+    for half in np.array_split(np.argsort(bounds[:, longer_axis]), 2):
         box = shapely.box(*bounds[half, :2].min(axis=0), *bounds[half, 2:].max(axis=0))
         parts = shapely.get_parts(shapely.intersection(shape, box))
-        clipped[half] = _clip(cells[half], shapely.MultiPolygon([p for p in parts if p.area > 0]))
+        nearby = shapely.MultiPolygon([part for part in parts if part.area > 0])
+        clipped[half] = _clip(tiles[half], nearby)
     return clipped
 
 
 @inline
-def _cut(old: Array, size: int, x: float, y: float, limit: float, new: Array) -> int:
-    """Keep the part of a convex polygon whose product with (x, y) is below a limit."""
+def _cut(polygon: Array, size: int, a: float, b: float, c: float, result: Array) -> int:
+    """Clip a convex polygon of `size` corners to a x + b y ≤ c, and return the result's size.
+
+    This is one step of the algorithm of Sutherland and Hodgman.
+    """
     count = 0
-    ax = old[size - 1, 0]
-    ay = old[size - 1, 1]
-    before = ax * x + ay * y - limit
+    start_x = polygon[size - 1, 0]
+    start_y = polygon[size - 1, 1]
+    start_excess = start_x * a + start_y * b - c
     for i in range(size):
-        bx = old[i, 0]
-        by = old[i, 1]
-        after = bx * x + by * y - limit
-        if (before > 0) != (after > 0) and count < len(new):
-            t = before / (before - after)
-            new[count, 0] = ax + t * (bx - ax)
-            new[count, 1] = ay + t * (by - ay)
+        end_x = polygon[i, 0]
+        end_y = polygon[i, 1]
+        end_excess = end_x * a + end_y * b - c
+        if (start_excess > 0) != (end_excess > 0) and count < len(result):
+            t = start_excess / (start_excess - end_excess)
+            result[count, 0] = start_x + t * (end_x - start_x)
+            result[count, 1] = start_y + t * (end_y - start_y)
             count += 1
-        if after <= 0 and count < len(new):
-            new[count, 0] = bx
-            new[count, 1] = by
+        if end_excess <= 0 and count < len(result):
+            result[count, 0] = end_x
+            result[count, 1] = end_y
             count += 1
-        ax = bx
-        ay = by
-        before = after
+        start_x = end_x
+        start_y = end_y
+        start_excess = end_excess
     return count
 
 
 @inline
 def _centroid(polygon: Array, size: int) -> tuple[float, float]:
-    area = moment_x = moment_y = 0.0
+    """The centroid of a polygon of `size` corners."""
+    doubled_area = moment_x = moment_y = 0.0
     ax = polygon[size - 1, 0]
     ay = polygon[size - 1, 1]
     for i in range(size):
         bx = polygon[i, 0]
         by = polygon[i, 1]
         swept = ax * by - ay * bx
-        area += swept
+        doubled_area += swept
         moment_x += swept * (ax + bx)
         moment_y += swept * (ay + by)
         ax = bx
         ay = by
-    return moment_x / (3 * area), moment_y / (3 * area)
+    return moment_x / (3 * doubled_area), moment_y / (3 * doubled_area)
 
 
 @inline
 def _bisector(
-    sites: Array, x: Array, J: Array, site: int, other: int
+    sites: Array, positions: Array, jacobians: Array, site: int, other: int
 ) -> tuple[float, float, float]:
-    """The line a s₁ + b s₂ = c, measured from a site, that parts it from another.
+    """The bisector a x + b y = c between two sites, in chart coordinates measured from `site`.
 
-    On a surface it is drawn in the tangent plane. The other site lies there where its chord
-    projects to, but never far from where the chart puts it, as it would across a seam or a peak.
+    On a surface the bisector is drawn in the tangent plane at `site`. The other site is placed
+    there by projecting the chord that leads to it. But it is never placed far from where the chart
+    puts it, as projection would do across a seam or a peak.
     """
     dx = sites[other, 0] - sites[site, 0]
     dy = sites[other, 1] - sites[site, 1]
-    if len(x) == 0:
+    if len(positions) == 0:
         return dx, dy, (dx * dx + dy * dy) / 2
+
+    # (xx, xy, yy) is the metric JᵀJ. (p, q) is Jᵀ times the chord's deviation from J (dx, dy).
     xx = xy = yy = p = q = 0.0
     for i in range(3):
-        u = J[site, i, 0]
-        v = J[site, i, 1]
-        bend = x[other, i] - x[site, i] - u * dx - v * dy
+        u = jacobians[site, i, 0]
+        v = jacobians[site, i, 1]
+        deviation = positions[other, i] - positions[site, i] - u * dx - v * dy
         xx = xx + u * u
         xy = xy + u * v
         yy = yy + v * v
-        p = p + u * bend
-        q = q + v * bend
+        p = p + u * deviation
+        q = q + v * deviation
+
+    # The projection of the chord is (dx + ex, dy + ey).
     ex = (yy * p - xy * q) / (xx * yy - xy * xy)
     ey = (xx * q - xy * p) / (xx * yy - xy * xy)
-    length = xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy
-    share = min(_BEND * math.sqrt(length / (ex * p + ey * q + 1e-300)), 1.0)
-    dx = dx + share * ex
-    dy = dy + share * ey
+    squared_distance = xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy
+    squared_correction = ex * p + ey * q + 1e-300
+    factor = min(_BEND * math.sqrt(squared_distance / squared_correction), 1.0)
+    dx = dx + factor * ex
+    dy = dy + factor * ey
+
     a = xx * dx + xy * dy
     b = xy * dx + yy * dy
     return a, b, (a * dx + b * dy) / 2
@@ -168,10 +204,10 @@ def _bisector(
 _ROW = float64[::1]
 _TABLE = float64[:, ::1]
 _SURFACE = float64[:, :], float64[:, :, :], _ROW
-_RESULTS = float64[:, :, ::1], _TABLE, int64[::1], _TABLE
+_OUTPUTS = _TABLE, int64[::1], _TABLE
 
 
-@kernel(_TABLE, int64[:, ::1], *_SURFACE, _ROW, _ROW, _TABLE, *_RESULTS)
+@kernel(_TABLE, int64[:, ::1], *_SURFACE, _ROW, _ROW, _TABLE, float64[:, :, ::1], *_OUTPUTS)
 def _voronoi_cells(
     sites: Array,
     neighbours: Array,
@@ -182,53 +218,65 @@ def _voronoi_cells(
     clearances: Array,
     walls: Array,
     work: Array,
-    cells: Array,
+    results: Array,
     sizes: Array,
     corners: Array,
 ) -> None:
-    """Cut each site's cell out of a square, and measure it.
+    """Cut each site's cell out of a square, and find its centroid.
 
-    A row of `cells` gets the move to the centroid, and how far the weight width⁻⁴ shifts that,
-    which gives the cells their widths. A cell that is wider than its clearance from the boundary is
-    cut by the `walls`, or if there are none, is listed in `corners`.
+    The inputs are those of `centroid_moves`. `work` has room for two polygons. A row of `results`
+    gets the move to the centroid, and then the shift of the centroid under the weight width⁻⁴,
+    which gives the cells their wanted widths.
+
+    A cell that reaches beyond its site's clearance is clipped by the walls. If there are no walls,
+    the cell is instead appended to `corners`, and its entry of `sizes` is not zero.
     """
-    total = 0
-    old = work[0]
-    new = work[1]
+    num_listed = 0
+    polygon = work[0]
+    spare = work[1]
     for site in range(len(sites)):
+        # The polygon is measured from the site.
         x = sites[site, 0]
         y = sites[site, 1]
         size = 4
         for i in range(4):
-            old[i, 0] = reaches[site] if i < 2 else -reaches[site]
-            old[i, 1] = reaches[site] if 0 < i < 3 else -reaches[site]
+            polygon[i, 0] = reaches[site] if i < 2 else -reaches[site]
+            polygon[i, 1] = reaches[site] if 0 < i < 3 else -reaches[site]
         for other in neighbours[site]:
-            a, b, limit = _bisector(sites, positions, jacobians, site, other)
-            size, old, new = _cut(old, size, a, b, limit, new), new, old
+            a, b, c = _bisector(sites, positions, jacobians, site, other)
+            size = _cut(polygon, size, a, b, c, spare)
+            polygon, spare = spare, polygon
 
-        farthest = 0.0
+        squared_radius = 0.0
         for i in range(size):
-            farthest = max(farthest, old[i, 0] ** 2 + old[i, 1] ** 2)
-        is_near = math.sqrt(farthest) >= clearances[site]
-        for wall in range(len(walls) if is_near else 0):
-            a = walls[wall, 0]
-            b = walls[wall, 1]
-            limit = walls[wall, 2] - a * x - b * y
-            if limit**2 < farthest * (a * a + b * b):
-                size, old, new = _cut(old, size, a, b, max(limit, 0.0), new), new, old
-        cells[site, 0], cells[site, 1] = _centroid(old, size)
-        sizes[site] = size if is_near and not len(walls) else 0
-        for i in range(sizes[site]):
-            corners[total, 0] = x + old[i, 0]
-            corners[total, 1] = y + old[i, 1]
-            total += 1
+            squared_radius = max(squared_radius, polygon[i, 0] ** 2 + polygon[i, 1] ** 2)
+        if math.sqrt(squared_radius) >= clearances[site]:
+            for wall in range(len(walls)):
+                a = walls[wall, 0]
+                b = walls[wall, 1]
+                c = walls[wall, 2] - a * x - b * y
+                if c**2 < squared_radius * (a * a + b * b):
+                    size = _cut(polygon, size, a, b, max(c, 0.0), spare)
+                    polygon, spare = spare, polygon
+            if len(walls) == 0:
+                sizes[site] = size
+                for i in range(size):
+                    corners[num_listed, 0] = x + polygon[i, 0]
+                    corners[num_listed, 1] = y + polygon[i, 1]
+                    num_listed += 1
+        results[site, 0], results[site, 1] = _centroid(polygon, size)
+        if len(widths) == 0:
+            continue
 
-        for other in neighbours[site, : neighbours.shape[1] if len(widths) else 0]:
-            a, b, limit = _bisector(sites, positions, jacobians, site, other)
+        # The shift is the cell's covariance times the gradient of the logarithm of the weight.
+        # Both are estimated from the neighbours whose cells touch this one.
+        for other in neighbours[site]:
+            a, b, c = _bisector(sites, positions, jacobians, site, other)
             is_touching = False
             for i in range(size):
-                is_touching |= a * old[i, 0] + b * old[i, 1] > (1 - 1e-9) * limit
-            rise = 4 * math.log(widths[site] / widths[other]) if is_touching else 0.0
-            rise = min(max(rise, -_STEEPEST), _STEEPEST)
-            cells[site, 2] += _HEXAGON * rise * (sites[other, 0] - x)
-            cells[site, 3] += _HEXAGON * rise * (sites[other, 1] - y)
+                is_touching |= a * polygon[i, 0] + b * polygon[i, 1] > (1 - 1e-9) * c
+            if is_touching:
+                rise = 4 * math.log(widths[site] / widths[other])
+                rise = min(max(rise, -_STEEPEST), _STEEPEST)
+                results[site, 2] += _HEXAGON * rise * (sites[other, 0] - x)
+                results[site, 3] += _HEXAGON * rise * (sites[other, 1] - y)

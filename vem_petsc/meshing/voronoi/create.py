@@ -17,10 +17,11 @@ from vem_petsc.meshing.progress import progress
 from vem_petsc.meshing.regions import Region, Sector, checked_count
 from vem_petsc.meshing.voronoi.levelling import levelled
 from vem_petsc.meshing.voronoi.lloyd import centroidal_sites
-from vem_petsc.meshing.voronoi.scattering import dealt_points, even_points
+from vem_petsc.meshing.voronoi.scattering import even_points, stratified_sample
 from vem_petsc.meshing.voronoi.sizing import Size, Sizing, check_size
 from vem_petsc.meshing.voronoi.tidying import tidy
 from vem_petsc.meshing.voronoi.tiling import (
+    Measure,
     cut_beyond_slit,
     threaded_tiles,
     voronoi_tiles,
@@ -35,7 +36,7 @@ __all__ = ["boundary_sides", "create_voronoi", "voronoi_cells"]
 
 # Sites move at random by this fraction of a cell, or a symmetric mesh's edges would hit corners.
 _SHAKE = 1e-4
-_SLIT_ANGLE = 1.9 * math.pi
+_SLIT_ANGLE = 1.9 * math.pi  # In a wider sector, a cell is kept from wrapping round the tip.
 
 
 def create_voronoi(
@@ -57,15 +58,15 @@ def create_voronoi(
         chart: Maps the region onto a surface.
         seed: Chooses the starting points.
         curved: If false, chords replace the arcs of the boundary.
-        size: By default the cells are round and of one size in the chart, and with "even" on the
-            surface. A function of points (3, n) gives their relative width there; rank 0 calls it.
+        size: By default the cells are round and of equal size in the chart. With "even" they are so
+            on the surface. A function of points (3, n) gives the relative width of the cells at
+            those points; only rank 0 calls it.
     """
     metric = shared_metric(comm, chart)
     with collective(comm):
         check_size(size)
-    make = functools.partial(
-        voronoi_cells, region, num_cells, seed, curved, Sizing.of(metric, size)
-    )
+    sizing = Sizing.of(metric, size)
+    make = functools.partial(voronoi_cells, region, num_cells, seed, curved, sizing)
     msh = build_mesh(comm, [metric], on_root(comm, make, Cells.empty()))
     warn_of_open_seam(msh)
     return msh
@@ -79,52 +80,74 @@ def voronoi_cells(
     count = checked_count(num_cells, "the number of cells")
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise MeshError(f"the seed must be an integer, 0 or more, not {seed!r}.")
-    outline = ScaledRegion.of(region, count)
+    scaled = ScaledRegion.of(region, count)
     rng = np.random.default_rng(seed)
-    islands = outline.islands
-    tiles = []
-    sizing = sizing and sizing.moved(outline.origin, outline.scale)
-    areas = shapely.area(islands)
-    if sizing is not None and len(islands) > 1:
-        rough = np.ceil(count * areas / areas.sum()).astype(int)
-        areas = np.array(
-            [sizing.cloud(*each, rng)[1].sum() for each in zip(islands, rough, strict=True)]
-        )
+    if sizing is not None:
+        sizing = sizing.moved(scaled.origin, scaled.scale)
+    masses = _island_masses(scaled.islands, count, sizing, rng)
+    shares = _shares(scaled.islands, masses, count)
+
     with progress(f"{count} Voronoi cells", count) as advance:
-        for island, share in zip(islands, _shares(islands, areas, count), strict=True):
-            tiles.append(_tiles(island, share, sizing, rng, advance))
-            if len(tiles[-1]) > share:
-                place = outline.origin + outline.scale * shapely.get_coordinates(island)[0]
+        island_tiles = []
+        for island, share in zip(scaled.islands, shares, strict=True):
+            tiles = _tile_island(island, share, sizing, rng, advance)
+            if len(tiles) > share:
+                place = scaled.origin + scaled.scale * shapely.get_coordinates(island)[0]
                 raise MeshError(
                     f"found no way round the {len(island.interiors)} holes of the region at "
                     f"{format_point(place)} with {share} cells; ask for more cells."
                 )
+            island_tiles.append(tiles)
+
         if isinstance(region, Sector) and region.angle > _SLIT_ANGLE and count > 1:
-            tiles = [cut_beyond_slit(tiles[0], sizing.masses if sizing else shapely.area)]
-        cells = tidy(_join(tiles), outline)
-        return outline.to_chart(levelled(cells, sizing) if sizing else cells, curved)
+            island_tiles = [cut_beyond_slit(island_tiles[0], _measure(sizing))]
+        cells = tidy(_as_cells(island_tiles), scaled)
+        if sizing is not None:
+            cells = levelled(cells, sizing)
+        return scaled.to_chart(cells, curved)
 
 
-def _shares(islands: Array, areas: Array, count: int) -> list[int]:
-    """The cells of each island: in proportion to its area, but no fewer than it needs."""
-    least = 1 + (shapely.get_num_interior_rings(islands) > 0)
-    if count < least.sum():
+def _measure(sizing: Sizing | None) -> Measure:
+    return shapely.area if sizing is None else sizing.masses
+
+
+def _island_masses(
+    islands: Array, count: int, sizing: Sizing | None, rng: np.random.Generator
+) -> Array:
+    """Numbers in proportion to the islands' areas, which are taken in the metric of a sizing."""
+    areas = shapely.area(islands)
+    if sizing is None or len(islands) == 1:
+        return areas
+    rough_shares = np.ceil(count * areas / areas.sum()).astype(int)
+    pairs = zip(islands, rough_shares, strict=True)
+    return np.array([sizing.cloud(island, share, rng).masses.sum() for island, share in pairs])
+
+
+def _shares(islands: Array, masses: Array, count: int) -> list[int]:
+    """The number of cells of each island: in proportion to its mass, but no fewer than it needs."""
+    needed = np.where(shapely.get_num_interior_rings(islands) > 0, 2, 1)
+    if count < needed.sum():
         raise MeshError(
-            f"the region needs at least {least.sum()} cells, not {count}: one for each of its "
+            f"the region needs at least {needed.sum()} cells, not {count}: one for each of its "
             f"{len(islands)} separate part(s), and two for a part with holes."
         )
-    ideal = areas * (count / areas.sum())
+
+    # Small islands get what they need, and the others divide the rest.
+    ideal = masses * (count / masses.sum())
     is_small = np.zeros(len(islands), bool)
-    while (ideal < least - 1e-9).any():
-        is_small |= ideal < least - 1e-9
-        density = (count - least[is_small].sum()) / areas[~is_small].sum()
-        ideal = np.where(is_small, least, density * areas)
-    shares = np.maximum(ideal.astype(np.int64), least)
-    shares[np.argsort(shares - ideal, kind="stable")[: count - shares.sum()]] += 1
+    while (ideal < needed - 1e-9).any():
+        is_small |= ideal < needed - 1e-9
+        cells_per_mass = (count - needed[is_small].sum()) / masses[~is_small].sum()
+        ideal = np.where(is_small, needed, cells_per_mass * masses)
+
+    # Round down, and give the cells that are left over to the largest remainders.
+    shares = np.maximum(ideal.astype(np.int64), needed)
+    by_remainder = np.argsort(shares - ideal, kind="stable")
+    shares[by_remainder[: count - shares.sum()]] += 1
     return shares.tolist()
 
 
-def _tiles(
+def _tile_island(
     island: shapely.Polygon,
     count: int,
     sizing: Sizing | None,
@@ -133,31 +156,37 @@ def _tiles(
 ) -> Array:
     """`count` tiles of an island, or more if no way round its holes is found.
 
-    A cell with holes counts twice. If such cells are too many, fewer sites are tried.
+    A Voronoi cell with holes gives two tiles. If that makes too many, fewer sites are tried.
     """
-    size = math.sqrt(island.area / count)
+    cell_width = math.sqrt(island.area / count)
     num_sites = count
-    measure = shapely.area
-    while num_sites:
+    while True:
         if sizing is None:
             sites = even_points(island, num_sites, rng)
         else:
-            sites = dealt_points(*sizing.cloud(island, num_sites, rng), num_sites, rng)
-            size, measure = size * _SHAKE, sizing.masses  # Some cells may be much smaller.
+            cloud = sizing.cloud(island, num_sites, rng)
+            sites = stratified_sample(cloud.points, cloud.masses, num_sites, rng)
+            cell_width *= _SHAKE  # Some cells may be much smaller than the mean.
         sites = centroidal_sites(island, sites, sizing, lambda share: advance(share * count))
-        shapes = sizing(sites).shapes if sizing else None
-        sites += _SHAKE * size * rng.uniform(-1, 1, sites.shape)
-        tiles = with_count(voronoi_tiles(island, sites, shapes), count, rng, measure)
+        metrics = None if sizing is None else sizing(sites).unit_metrics
+        sites += _SHAKE * cell_width * rng.uniform(-1, 1, sites.shape)
+
+        tiles = with_count(voronoi_tiles(island, sites, metrics), count, rng, _measure(sizing))
         if len(tiles) == count:
             return tiles
-        num_sites = max(int(0.9 * num_sites * count / len(tiles)), min(num_sites - 1, 1))
+        if num_sites == 1:
+            break
+        num_sites = max(int(0.9 * num_sites * count / len(tiles)), 1)
     return with_count(threaded_tiles(island), count, rng)
 
 
-def _join(islands: list[Array]) -> Cells:
-    """Give corners at one place one vertex, unless they lie on two islands that touch there."""
-    tiles = shapely.orient_polygons(np.concatenate(islands))
+def _as_cells(island_tiles: list[Array]) -> Cells:
+    """The tiles as cells. Corners at one place share a vertex, unless they are on two islands."""
+    tiles = shapely.orient_polygons(np.concatenate(island_tiles))
     polygons = polygons_of(shapely.get_exterior_ring(tiles))
-    places = np.unique(as_complex(polygons.corners), return_inverse=True)[1]
-    owners = np.repeat(np.arange(len(islands)), [len(each) for each in islands])[polygons.owners]
-    return Cells.plain(polygons, np.unique(owners * len(places) + places, return_inverse=True)[1])
+    _, places = np.unique(as_complex(polygons.corners), return_inverse=True)
+
+    tile_islands = np.repeat(np.arange(len(island_tiles)), [len(group) for group in island_tiles])
+    keys = tile_islands[polygons.owners] * len(places) + places
+    _, vertices = np.unique(keys, return_inverse=True)
+    return Cells.plain(polygons, vertices)

@@ -1,4 +1,8 @@
-"""Spread sites over a shape or a surface, each at the centroid of its Voronoi cell."""
+"""Lloyd's algorithm, which moves each site again and again to the centroid of its Voronoi cell.
+
+A site's *clearance* is a lower bound on its distance from the boundary. It spares most sites every
+test against the shape.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,12 +17,12 @@ from vem_petsc.utilities.arrays import Array
 
 _STEPS = 30
 _OVER_RELAXATION = 1.7
-_NEIGHBOURS = 14  # The nearest sites, among which are those that bound a site's cell.
+_NEIGHBOURS = 14  # Only so many of the nearest sites are taken to bound a site's cell.
 # The steps at which neighbours are searched anew. Sites move ever less, so ever fewer are needed.
 _SEARCH_STEPS = {0, 1, 3, 6, 10, 15, 22}
 _DETAIL = 0.01  # Detail of the boundary below this fraction of a cell hardly moves a centroid.
-# In finding neighbours, a step in the chart weighs this fraction of its least length in space.
-_CHART_SHARE = 0.5
+# In the search for neighbours, a step in the chart counts as this fraction of its shortest image.
+_CHART_WEIGHT = 0.5
 _TRUST = 0.05  # The surface may leave a move's tangent by this fraction of the move's length.
 
 
@@ -26,73 +30,100 @@ def centroidal_sites(
     shape: shapely.Polygon,
     sites: Array,
     sizing: Sizing | None,
-    tick: Callable[[float], object],
+    advance: Callable[[float], object],
 ) -> Array:
-    """Move sites (n, 2) by Lloyd's method. Calls `tick` with each share of the work done."""
+    """Move sites (n, 2) by Lloyd's algorithm. `advance` is told each fraction of the work done."""
     count = len(sites)
     if count == 1:
-        tick(1.0)
+        advance(1.0)
         return sites
-    size = finest = math.sqrt(shape.area / count)
-    if samples := sizing(sites) if sizing else None:
-        finest *= math.sqrt(samples.densities.min() / samples.densities.max())
-    rough = shapely.simplify(shape, _DETAIL * min(finest, 4 * shape.area / shape.length))
-    shapely.prepare(rough)
-    walls = walls_of(rough)
-    spacing = max(size, shape.length / (8 * count))
-    shore = scipy.spatial.KDTree(shapely.get_coordinates(shapely.segmentize(rough, spacing)))
+    samples = None if sizing is None else sizing(sites)
+    cell_width = math.sqrt(shape.area / count)
+    rough_shape = _simplified(shape, cell_width, samples)
+    walls = walls_of(rough_shape)
+
+    spacing = max(cell_width, shape.length / (8 * count))
+    boundary_points = shapely.get_coordinates(shapely.segmentize(rough_shape, spacing))
+    boundary_tree = scipy.spatial.KDTree(boundary_points)
     diameter = math.dist(shape.bounds[:2], shape.bounds[2:])
 
     for step in range(_STEPS):
         if step in _SEARCH_STEPS:
-            neighbours, reaches = _nearest(sites, samples)
-            reaches = reaches if count > _NEIGHBOURS else np.full(count, diameter)
-            near = shore.query(sites, distance_upper_bound=4 * spacing)[0]
-            clearances = np.minimum(near, 4 * spacing) - spacing / 2
-        moves = centroid_moves(sites, neighbours, samples, reaches, clearances, rough, walls)
-        moves *= _OVER_RELAXATION if step < _STEPS - 2 else 1
+            neighbours, reaches = _nearest_sites(sites, samples)
+            if count <= _NEIGHBOURS:
+                reaches = np.full(count, diameter)
+            distances, _ = boundary_tree.query(sites, distance_upper_bound=4 * spacing)
+            clearances = np.minimum(distances, 4 * spacing) - spacing / 2
+
+        moves = centroid_moves(sites, neighbours, samples, reaches, clearances, rough_shape, walls)
+        if step < _STEPS - 2:
+            moves *= _OVER_RELAXATION
         lengths = np.hypot(*moves.T)
-        at_risk = np.flatnonzero(lengths >= clearances)
-        for factor in (1 / _OVER_RELAXATION, 0.5, 0):
-            if len(at_risk):
-                at_risk = at_risk[~shapely.contains_xy(rough, *(sites + moves)[at_risk].T)]
-                moves[at_risk] *= factor
-        if sizing and samples:
-            moves, samples = _trusted(sites, moves, samples, sizing, rough)
+        _keep_inside(rough_shape, sites, moves, at_risk=np.flatnonzero(lengths >= clearances))
+        if sizing is not None and samples is not None:
+            moves, samples = _trusted_moves(sites, moves, samples, sizing, rough_shape)
+
         sites = sites + moves
         clearances = clearances - lengths
-        tick(1 / _STEPS)
+        advance(1 / _STEPS)
     return sites
 
 
-def _nearest(sites: Array, samples: Samples | None) -> tuple[Array, Array]:
-    """The nearest others (sites, n) to each site, and how far in the chart the farthest is."""
+def _simplified(
+    shape: shapely.Polygon, cell_width: float, samples: Samples | None
+) -> shapely.Polygon:
+    """The shape without detail far below its smallest cell and its own width, for fast queries."""
+    finest = cell_width
+    if samples is not None:
+        finest *= math.sqrt(samples.densities.min() / samples.densities.max())
+    shape_width = 4 * shape.area / shape.length
+    simplified = shapely.simplify(shape, _DETAIL * min(finest, shape_width))
+    shapely.prepare(simplified)
+    return simplified
+
+
+def _nearest_sites(sites: Array, samples: Samples | None) -> tuple[Array, Array]:
+    """The nearest other sites (sites, n) to each site, and the chart distance to the farthest."""
     places = sites
     if samples is not None:
-        # The chart's own distance keeps sites apart that are close only across a seam or a fold.
-        areas = samples.densities * samples.widths**2
-        least = areas / np.linalg.norm(samples.jacobians, axis=(1, 2))
-        places = np.hstack([samples.positions, _CHART_SHARE * np.median(least) * sites])
-    ranks = range(2, min(len(sites), _NEIGHBOURS + 1) + 1)
-    distances, neighbours = scipy.spatial.KDTree(places).query(places, ranks)
+        # Distances are taken in space. The chart coordinates are added, to keep apart the sites
+        # that are close only across a seam or a fold.
+        area_elements = samples.densities * samples.widths**2
+        least_stretches = area_elements / np.linalg.norm(samples.jacobians, axis=(1, 2))
+        places = np.hstack([samples.positions, _CHART_WEIGHT * np.median(least_stretches) * sites])
+
+    orders = range(2, min(len(sites), _NEIGHBOURS + 1) + 1)  # The very nearest is the site itself.
+    distances, neighbours = scipy.spatial.KDTree(places).query(places, orders)
     if samples is not None:
         distances = np.linalg.norm(sites[neighbours] - sites[:, None], axis=2)
     return neighbours, distances.max(axis=1)
 
 
-def _trusted(
+def _keep_inside(shape: shapely.Polygon, sites: Array, moves: Array, at_risk: Array) -> None:
+    """Shorten in place, and at last cancel, the moves of the sites `at_risk` that leave a shape."""
+    for factor in (1 / _OVER_RELAXATION, 0.5, 0):
+        if len(at_risk) == 0:
+            return
+        is_inside = shapely.contains_xy(shape, *(sites[at_risk] + moves[at_risk]).T)
+        at_risk = at_risk[~is_inside]
+        moves[at_risk] *= factor
+
+
+def _trusted_moves(
     sites: Array, moves: Array, before: Samples, sizing: Sizing, shape: shapely.Polygon
 ) -> tuple[Array, Samples]:
-    """Moves so short that the surface keeps near their tangents, and the surface at their ends.
+    """Shorten moves until the surface keeps near their tangents, or sites would slide off peaks.
 
-    Longer ones would slide off every peak.
+    Returns:
+        The new moves, and the surface at their ends.
     """
-    steps = np.einsum("nia,na->ni", before.jacobians, moves)
+    tangents = np.einsum("nia,na->ni", before.jacobians, moves)
     after = sizing(sites + moves)
-    bends = np.linalg.norm(after.positions - before.positions - steps, axis=1)
-    shares = _TRUST * np.linalg.norm(steps, axis=1) / np.maximum(bends, 1e-300)
-    if (shares >= 1).all():
+    deviations = np.linalg.norm(after.positions - before.positions - tangents, axis=1)
+    factors = _TRUST * np.linalg.norm(tangents, axis=1) / np.maximum(deviations, 1e-300)
+    if (factors >= 1).all():
         return moves, after
-    moves = moves * np.minimum(shares, 1)[:, None]
+
+    moves = moves * np.minimum(factors, 1)[:, None]
     moves[~shapely.contains_xy(shape, *(sites + moves).T)] = 0
     return moves, sizing(sites + moves)

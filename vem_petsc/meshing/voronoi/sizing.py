@@ -1,15 +1,17 @@
 """The metric in which the cells of a mesh are to be round and of one size.
 
-It is the chart's first fundamental form, over the square of the wanted width.
+This metric is the chart's first fundamental form, divided by the square of the wanted width of the
+cells. An area in this metric is called a *mass*.
 """
 
 import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 import shapely
 
 from vem_petsc.errors import MeshError, format_point
@@ -18,10 +20,11 @@ from vem_petsc.surface.metric import Metric
 from vem_petsc.surface.points import ChartPoints
 from vem_petsc.utilities.arrays import Array, along_curve
 
-Size = Literal["even"] | Callable[[Array], Any] | None
+Size = Literal["even"] | Callable[[Array], npt.ArrayLike] | None
 
 _SAMPLES = 6  # The least number of points that a cloud has for each cell.
 _MAX_HALVINGS = 14
+# The centres of the quarters of a unit square about the origin.
 _QUARTERS = np.array([(-1, -1), (1, -1), (-1, 1), (1, 1)]) / 4
 
 
@@ -36,9 +39,9 @@ class Samples(NamedTuple):
 
     Attributes:
         positions: (n, 3), in space.
-        jacobians: (n, 3, 2), their derivatives.
+        jacobians: (n, 3, 2), the derivatives of the positions.
         widths: (n,), proportional to the widths that the cells should have there.
-        densities: (n,), proportional to the number of such cells on a unit of the mesher's area.
+        densities: (n,), proportional to the mass on a unit of area in the mesher's coordinates.
     """
 
     positions: Array
@@ -47,10 +50,22 @@ class Samples(NamedTuple):
     densities: Array
 
     @property
-    def shapes(self) -> Array:
+    def unit_metrics(self) -> Array:
         """(n, 3), the entries 11, 12 and 22 of the metric, scaled to the determinant 1."""
         form = np.einsum("nia,nib->nab", self.jacobians, self.jacobians).reshape(-1, 4)
         return form.take([0, 1, 3], axis=1) / (self.densities * self.widths**2)[:, None]
+
+
+class Cloud(NamedTuple):
+    """Points that fill a shape, in the order of the Morton curve, so that neighbours are close.
+
+    Attributes:
+        points: (n, 2).
+        masses: (n,), the mass of the part of the shape around each point.
+    """
+
+    points: Array
+    masses: Array
 
 
 @dataclass(frozen=True)
@@ -65,9 +80,11 @@ class Sizing:
     @staticmethod
     def of(metric: Metric, size: Size) -> "Sizing | None":
         """The sizing for a user's `size`, or None if the cells are to be even in the chart."""
-        return (
-            None if size is None or (metric.dim == 2 and size == "even") else Sizing(metric, size)
-        )
+        if size is None:
+            return None
+        if metric.dim == 2 and size == "even":
+            return None
+        return Sizing(metric, size)
 
     def moved(self, origin: Array, scale: float) -> "Sizing":
         """The same metric in the coordinates (s - origin) / scale."""
@@ -76,56 +93,66 @@ class Sizing:
     def __call__(self, points: Array) -> Samples:
         """The metric at points (n, 2) of the region."""
         in_chart = ChartPoints((self.origin + self.scale * points).T, np.zeros(0))
-        positions, jacobians, densities = self.metric.tangents(in_chart)
+        positions, jacobians, area_elements = self.metric.tangents(in_chart)
         widths = self._widths(positions)
         jacobians = self.scale * np.moveaxis(jacobians, 2, 0)
-        return Samples(positions.T, jacobians, widths, densities * (self.scale / widths) ** 2)
+        densities = area_elements * (self.scale / widths) ** 2
+        return Samples(positions.T, jacobians, widths, densities)
 
     def masses(self, tiles: Array) -> Array:
-        """The areas of some shapely polygons in the metric, roughly."""
-        inner = shapely.get_coordinates(shapely.point_on_surface(tiles))
-        return shapely.area(tiles) * self(inner).densities
+        """The masses of some shapely polygons, from the density at one point of each."""
+        inner_points = shapely.get_coordinates(shapely.point_on_surface(tiles))
+        return shapely.area(tiles) * self(inner_points).densities
 
-    def cloud(
-        self, shape: shapely.Polygon, count: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """Points of a shape, several for each of `count` cells, and the mass that each stands for.
-
-        They come in Morton's order, so that consecutive points are close to each other.
-        """
+    def cloud(self, shape: shapely.Polygon, count: int, rng: np.random.Generator) -> Cloud:
+        """A cloud in a shape, with several points for each of `count` cells of equal mass."""
         points = even_points(shape, max(_SAMPLES * count, 500), rng)
         areas = np.full(len(points), shape.area / len(points))
         densities = self(points).densities
+
+        # A point with more than three times the intended mass is replaced by four.
         for _ in range(_MAX_HALVINGS):
             is_heavy = areas * densities > 3 * (areas @ densities) / (_SAMPLES * count)
             if not is_heavy.any():
                 break
-            parents = points[is_heavy].repeat(4, axis=0)
-            shares = areas[is_heavy].repeat(4)
-            children = parents + np.sqrt(shares)[:, None] * np.tile(_QUARTERS, (is_heavy.sum(), 1))
-            is_inside = shapely.contains_xy(shape, *children.T)
-            children[::4][~is_inside[::4]] = parents[::4][~is_inside[::4]]
-            is_inside[::4] = True
-            children = children[is_inside]
-            shares = shares[is_inside]
-            points = np.vstack([points[~is_heavy], children])
-            areas = np.r_[areas[~is_heavy], shares / 4]
-            densities = np.r_[densities[~is_heavy], self(children).densities]
+            new_points, new_areas = _quartered(shape, points[is_heavy], areas[is_heavy])
+            points = np.concatenate([points[~is_heavy], new_points])
+            areas = np.concatenate([areas[~is_heavy], new_areas])
+            densities = np.concatenate([densities[~is_heavy], self(new_points).densities])
+
         order = np.argsort(along_curve(points), kind="stable")
-        return points[order], (areas * densities)[order]
+        return Cloud(points[order], (areas * densities)[order])
 
     def _widths(self, positions: Array) -> Array:
-        if not callable(self.size):
-            return np.ones(positions.shape[1])
+        """The wanted relative widths of the cells at points (3, n) in space."""
         count = positions.shape[1]
+        if not callable(self.size):
+            return np.ones(count)
         widths = np.asarray(self.size(positions.copy()))
         if widths.dtype.kind not in "iuf" or widths.shape not in ((), (count,), (1, count)):
             raise MeshError(
                 f"size got points of shape {positions.shape} and must return a real number for "
                 f"each, not {widths.dtype} of shape {widths.shape}."
             )
+
         widths = widths.ravel() + np.zeros(count)
-        for i in np.flatnonzero(~((widths > 0) & (widths < math.inf)))[:1]:
+        is_valid = (widths > 0) & (widths < math.inf)
+        if not is_valid.all():
+            i = np.argmin(is_valid)
             place = format_point(positions[: self.metric.dim, i])
             raise MeshError(f"size must be positive and finite, but is {widths[i]} at x = {place}.")
         return widths
+
+
+def _quartered(shape: shapely.Polygon, points: Array, areas: Array) -> tuple[Array, Array]:
+    """The centres and the areas of the quarters of squares about some points, within a shape."""
+    parents = points.repeat(4, axis=0)
+    parent_areas = areas.repeat(4)
+    children = parents + np.sqrt(parent_areas)[:, None] * np.tile(_QUARTERS, (len(points), 1))
+    is_kept = shapely.contains_xy(shape, *children.T)
+
+    # The first quarter is always kept, if need be at its parent's place.
+    stray_firsts = 4 * np.flatnonzero(~is_kept[::4])
+    children[stray_firsts] = parents[stray_firsts]
+    is_kept[stray_firsts] = True
+    return children[is_kept], parent_areas[is_kept] / 4
