@@ -41,7 +41,7 @@ atexit.register(_exit.set)
 
 
 def _release(comm: MPI.Comm, keyval: int, resources: _Resources) -> None:
-    """Free the resources of a communicator. MPI calls this on all ranks when that is freed."""
+    """Free our resources. MPI calls this on all ranks when their communicator is freed."""
     if resources.inner is not None:
         _stale_duplicates.append(resources.inner)
     if _exit.is_set() or PETSc.Sys.isFinalized():

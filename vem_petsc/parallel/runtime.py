@@ -17,7 +17,7 @@ from collections.abc import Callable, Iterator
 import threadpoolctl
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_LAST_SECONDS = 5  # A failed rank has so long for an orderly exit, which needs all ranks to fail.
+_LAST_SECONDS = 5  # Time for a failed rank to exit in order, which it can if all ranks have failed.
 
 
 def _available_cores() -> int:
@@ -118,7 +118,7 @@ if MPI.COMM_WORLD.size > 1:
 
 
 def foreign_launcher() -> str:
-    """A warning's text if the mpirun of another MPI has started this process, or else ""."""
+    """A warning if the mpirun of another MPI has started this process, or else an empty string."""
     started = max(int(os.environ.get(name, 1)) for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE"))
     if started == 1 or MPI.COMM_WORLD.size > 1:
         return ""
