@@ -1,12 +1,15 @@
-"""The measure by which every solution is accepted: its true residual, free of units.
+"""The backward error, by which every solution is accepted: its true residual, free of units.
 
 Each equation is divided by the size of its row. So neither the units of the unknown nor those of
-a coefficient matter, and a region of small coefficients counts as much as any other. In a system,
-each component is measured in units of its own size.
+a coefficient matter, and a region of small coefficients counts as much as any other. In a system
+of PDEs, each component of the unknown is measured in units of its own size.
+
+All arrays hold the entries that this rank owns.
 """
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,18 +20,32 @@ from vem_petsc.utilities.arrays import Array
 
 EPSILON = float(np.finfo(float).eps)
 
-_NEGLIGIBLE = 1e-8  # A component this small, beside what the others would make it, is rounding.
+# A component counts as zero if it is this small, relative to the size that the others induce in it.
+_NEGLIGIBLE = 1e-8
+
+
+class Scaling(NamedTuple):
+    """The scaling of a system's equations and unknowns.
+
+    Attributes:
+        sizes: The size of each row, when the unknowns are measured in `units`.
+        units: The unit of each unknown.
+    """
+
+    sizes: Array
+    units: Array
 
 
 @dataclass(frozen=True)
 class RowSizes:
-    """About the 2-norm of each owned row of a matrix, in the columns of each component.
+    """Estimates of the 2-norms of a matrix's rows, split by the component of the columns.
 
     Attributes:
         comm: The communicator.
-        table: (components, rows).
-        layout: What the rows are.
-        is_free: Whether each is an equation. The 1 of a Dirichlet row says nothing of the units.
+        table: (components, owned rows), the size of each row in the columns of each component.
+        layout: The component and the node of each row.
+        is_free: Whether each row is an equation. The 1 on the diagonal of a Dirichlet row says
+            nothing about the units.
     """
 
     comm: MPI.Comm
@@ -40,130 +57,163 @@ class RowSizes:
     def of(
         A: PETSc.Mat, layout: RowLayout, transposed: bool = False, is_free: Array | bool = True
     ) -> "RowSizes":
-        """Estimate the sizes from the diagonal, and from products with random vectors."""
+        """Estimate the sizes from the diagonal, and from products with two random vectors."""
         diagonal = np.abs(A.getDiagonal().array_r)
         random = np.random.default_rng(A.comm.rank)
         table = np.empty((len(layout.space.families), len(diagonal)))
         for component, sizes in enumerate(table):
-            is_own = layout.components == component
-            sizes[:] = diagonal * is_own
+            in_component = layout.components == component
+            sizes[:] = diagonal * in_component
             for probe in random.uniform(-1, 1, (2, len(diagonal))):
-                np.maximum(sizes, np.abs(times(A, probe * is_own, transposed)), out=sizes)
+                image = times(A, probe * in_component, transposed)
+                np.maximum(sizes, np.abs(image), out=sizes)
         return RowSizes(A.comm.tompi4py(), table, layout, is_free)
 
     def plus(self, factor: float, other: "RowSizes") -> "RowSizes":
-        """The row sizes of this matrix plus `factor` times another."""
+        """The row sizes of this matrix plus `factor` times another matrix."""
         return dataclasses.replace(self, table=self.table + abs(factor) * other.table)
 
     @property
     def plain(self) -> Array:
-        """The sizes of the whole rows."""
+        """The size of each whole row, with all components in the same units."""
         return self.table.sum(axis=0)
 
-    def weighted(self, x: Array) -> tuple[Array, Array]:
-        """The sizes for unknowns that are measured in units that suit x, and those units."""
+    def weighted(self, x: Array) -> Scaling:
+        """The scaling in which each component of x has a size of about 1, relative to the rest."""
         if not self.layout.is_system:
-            return self.table[0], np.ones(len(x))
-        units = self._units(x)
-        return units @ self.table, units[self.layout.components]
+            return Scaling(self.table[0], np.ones(len(x)))
+        units = self._component_units(x)
+        return Scaling(units @ self.table, units[self.layout.components])
 
     def of_components(self, x: Array) -> Array:
-        """The largest weighted size among the rows of each component."""
-        return self._largest(self.weighted(x)[0])
+        """For each component, the largest `weighted` size among its rows."""
+        return self._largest_by_component(self.weighted(x).sizes)
 
     def symmetrizing(self) -> Array:
-        """A factor for each component's rows, under which the blocks are like their mirror images.
+        """A factor for each component's rows that makes the blocks (i, j) and (j, i) alike in size.
 
-        A block without one becomes about as strong as those on the diagonal.
+        If the block (j, i) is zero, the block (i, j) becomes about as large as the diagonal blocks.
         """
-        blocks = np.transpose([self._largest(each) for each in self.table])
+        blocks = np.transpose([self._largest_by_component(sizes) for sizes in self.table])
         diagonal = blocks.diagonal()
-        identity = np.eye(len(blocks))
         i, j = np.nonzero(blocks * np.outer(diagonal > 0, diagonal > 0))
         mirrors = np.where(blocks[j, i] > 0, blocks[j, i], diagonal[i] * diagonal[j] / blocks[i, j])
-        return np.exp(
-            np.linalg.lstsq(identity[j] - identity[i], np.log(blocks[i, j] / mirrors), None)[0]
-        )
+
+        # Solve log f_j - log f_i = log(block / mirror) for the factors f, by least squares.
+        identity = np.eye(len(blocks))
+        differences = identity[j] - identity[i]
+        logarithms, *_ = np.linalg.lstsq(differences, np.log(blocks[i, j] / mirrors), rcond=None)
+        return np.exp(logarithms)
 
     def backward_error(self, residual: Array, x: Array, b: Array) -> float:
-        """The relative change of the rows of A x = b that would make x exact; infinite for NaN."""
+        """The normwise backward error ‖Dr‖ / (‖x‖ + ‖Db‖), where D divides each row by its size.
+
+        The error is infinite if any entry is NaN.
+        """
         sizes, units = self.weighted(x)
-        error, *scales = norms(self.comm, scaled(residual, sizes), x / units, scaled(b, sizes))
-        if not np.isfinite([error, *scales]).all():
+        all_norms = norms(self.comm, scaled(residual, sizes), x / units, scaled(b, sizes))
+        if not np.isfinite(all_norms).all():
             return np.inf
-        return float(error / sum(scales)) if error else 0.0
+        residual_norm, solution_norm, load_norm = all_norms
+        return float(residual_norm / (solution_norm + load_norm)) if residual_norm else 0.0
 
     def worst_error(self, residual: Array, x: Array) -> float:
-        """The backward error of the worst row."""
+        """The backward error of the worst row: ‖Dr‖ / ‖x‖ in the maximum norm."""
         sizes, units = self.weighted(x)
-        error = largest(self.comm, scaled(residual, sizes))
-        return error / (largest(self.comm, x / units) or 1) if error < np.inf else error
+        residual_norm = largest(self.comm, scaled(residual, sizes))
+        if residual_norm == np.inf:
+            return residual_norm
+        return residual_norm / (largest(self.comm, x / units) or 1)
 
-    def _largest(self, values: Array) -> Array:
-        found = np.zeros(len(self.table))
-        np.maximum.at(found, self.layout.components, values * self.is_free)
-        return reduce(self.comm, found, MPI.MAX)
+    def _largest_by_component(self, values: Array) -> Array:
+        """For each component, the largest of the values in its free rows on all ranks."""
+        maxima = np.zeros(len(self.table))
+        np.maximum.at(maxima, self.layout.components, values * self.is_free)
+        return reduce(self.comm, maxima, MPI.MAX)
 
-    def _units(self, x: Array) -> Array:
-        """The size of each component of x, relative to the largest. A true vector has only one.
+    def _component_units(self, x: Array) -> Array:
+        """The size of each component of x, relative to the largest component.
 
         A component that vanishes, as the velocity does in a fluid at rest, gets the size at which
-        it would matter in its equation.
+        it would matter in an equation.
         """
-        layout = self.layout
-        count = len(self.table)
-        groups = np.arange(count)
-        if layout.couplings.is_elastic or len(layout.couplings.diffusing) < count:
-            for span in layout.space.vectors(layout.dim):
-                groups[span] = span[0]
-        # The largest entries of each group's rows: in each group's columns, and in x.
-        found = np.zeros((count, count + 1))
-        rows = groups[layout.components]
-        table = self.table * self.is_free
-        columns = zip([*groups, count], [*table, np.nan_to_num(np.abs(x))], strict=True)
-        for column, values in columns:
-            np.maximum.at(found[:, column], rows, values)
-        found = reduce(self.comm, found, MPI.MAX)
-        coefficients = found[:, :-1]
-        own = found[:, -1]
-        is_driven = (coefficients.diagonal() > 0) & np.isin(np.arange(count), layout.nodal)
+        groups = self._unit_groups()
+        count = len(groups)
+        coefficients, magnitudes = self._group_maxima(groups, x)
+        is_nodal = np.isin(np.arange(count), self.layout.nodal)
+        has_own_equation = (coefficients.diagonal() > 0) & is_nodal
 
-        units = own
-        for _ in range(2):
-            others = ((coefficients * units)[:, None] * (1 - np.eye(count))).max(axis=2)
+        units = magnitudes
+        for _ in range(2):  # The second pass uses the units that the first gave to zero groups.
+            # In equation i, others[i, j] is the largest term that is not of group j, and
+            # ratios[i, j] is the size at which group j would balance that term.
+            terms = coefficients * units
+            others = (terms[:, None] * (1 - np.eye(count))).max(axis=2)
             ratios = np.where(others > 0, scaled(others, coefficients), np.inf)
-            is_direct = is_driven & (own + others.diagonal() > 0)
-            induced = np.where(is_direct, ratios.diagonal(), ratios.min(axis=0))
-            units = np.where(np.isfinite(induced) & (own <= _NEGLIGIBLE * induced), induced, own)
+
+            uses_own_equation = has_own_equation & (magnitudes + others.diagonal() > 0)
+            induced = np.where(uses_own_equation, ratios.diagonal(), ratios.min(axis=0))
+            is_negligible = np.isfinite(induced) & (magnitudes <= _NEGLIGIBLE * induced)
+            units = np.where(is_negligible, induced, magnitudes)
+
         units = units[groups] / (units.max() or 1)
         return np.where(units > 0, units, 1.0)
 
+    def _unit_groups(self) -> Array:
+        """For each component, the first of the components that share its unit.
+
+        The components of a vector in space, such as a displacement or a velocity, share one unit.
+        Components that all diffuse, and are not coupled as in elasticity, each have their own.
+        """
+        layout = self.layout
+        groups = np.arange(len(self.table))
+        if layout.couplings.is_elastic or len(layout.couplings.diffusing) < len(groups):
+            for span in layout.space.vectors(layout.dim):
+                groups[span] = span[0]
+        return groups
+
+    def _group_maxima(self, groups: Array, x: Array) -> tuple[Array, Array]:
+        """The largest row size in each block (groups, groups), and each group's largest |x|."""
+        count = len(groups)
+        group_of_rows = groups[self.layout.components]
+        maxima = np.zeros((count, count + 1))  # The last column is for x.
+        for group, sizes in zip(groups, self.table * self.is_free, strict=True):
+            np.maximum.at(maxima[:, group], group_of_rows, sizes)
+        np.maximum.at(maxima[:, count], group_of_rows, np.nan_to_num(np.abs(x)))
+
+        maxima = reduce(self.comm, maxima, MPI.MAX)
+        return maxima[:, :count], maxima[:, count]
+
 
 def times(matrix: PETSc.Mat, x: Array, transposed: bool = False) -> Array:
-    """A matrix, or its transpose, times a vector. Both arrays hold owned entries."""
+    """The product of a matrix, or of its transpose, with a vector."""
     right, left = matrix.createVecs()
-    source, target = (left, right) if transposed else (right, left)
-    source.array[:] = x
-    (matrix.multTranspose if transposed else matrix.mult)(source, target)
-    product = target.array_r.copy()
+    if transposed:
+        left.array[:] = x
+        matrix.multTranspose(left, right)
+        product = right.array_r.copy()
+    else:
+        right.array[:] = x
+        matrix.mult(right, left)
+        product = left.array_r.copy()
     right.destroy()
     left.destroy()
     return product
 
 
 def scaled(values: Array | float, sizes: Array | float) -> Array:
-    """A residual or a load, divided by the sizes of its rows. An empty row gives 0 or infinity."""
+    """The quotient values / sizes without warnings. 0 / 0 gives 0, and x / 0 gives infinity."""
     with np.errstate(all="ignore"):
         return np.where(values == 0, 0.0, values / sizes)
 
 
 def norms(comm: MPI.Comm, *arrays: Array) -> Array:
-    """The 2-norm of each array of owned entries, in one collective."""
+    """The global 2-norm of each array, in one collective call."""
     with np.errstate(all="ignore"):
-        return np.sqrt(reduce(comm, [each @ each for each in arrays]))
+        return np.sqrt(reduce(comm, [array @ array for array in arrays]))
 
 
 def largest(comm: MPI.Comm, values: Array) -> float:
-    """The largest magnitude on any rank, which is infinite if there is a NaN."""
-    own = np.abs(values).max(initial=0)
-    return float(reduce(comm, np.inf if np.isnan(own) else own, MPI.MAX))
+    """The global maximum norm of an array. It is infinite if any entry is NaN."""
+    local = np.abs(values).max(initial=0)
+    return float(reduce(comm, np.inf if np.isnan(local) else local, MPI.MAX))

@@ -1,7 +1,7 @@
 """Hold back Ctrl-C while PETSc runs, until all ranks can stop together.
 
-Python would raise `KeyboardInterrupt` in whichever callback comes next. Passing through PETSc,
-it would leave vectors locked, and the ranks at different places.
+Python would raise `KeyboardInterrupt` in whichever callback comes next. On its way out through
+PETSc, the exception would leave vectors locked, and the ranks at different places in the solve.
 """
 
 import contextlib
@@ -15,7 +15,7 @@ from vem_petsc.parallel.runtime import MPI
 
 
 class Interrupts:
-    """The interrupts of one solver."""
+    """Postpones a Ctrl-C during one solver's run, until `deliver` is called."""
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm
@@ -23,27 +23,28 @@ class Interrupts:
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
-        """Only note the first Ctrl-C in a block. A second one takes effect at once."""
+        """Postpone the first Ctrl-C in a block. A second Ctrl-C takes effect at once."""
         handler = signal.getsignal(signal.SIGINT)
-        if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        is_main_thread = threading.current_thread() is threading.main_thread()
+        if not callable(handler) or not is_main_thread:
             yield
             return
 
-        def note(number: int, frame: FrameType | None) -> None:
+        def postpone(number: int, frame: FrameType | None) -> None:
             if self._pending is not None:
                 self._pending = None
                 signal.signal(signal.SIGINT, signal.default_int_handler)
                 raise KeyboardInterrupt
             self._pending = lambda: handler(number, frame)
 
-        signal.signal(signal.SIGINT, note)
+        signal.signal(signal.SIGINT, postpone)
         try:
             yield
         finally:
             signal.signal(signal.SIGINT, handler)
 
     def deliver(self) -> None:
-        """Run the handler of a Ctrl-C that any rank has noted, and raise its error on all."""
+        """Run the handler of a postponed Ctrl-C, and raise what it raises on every rank."""
         pending = self._pending
         self._pending = None
         with collective(self._comm):

@@ -14,28 +14,28 @@ from vem_petsc.utilities.arrays import Array
 
 
 class Use(enum.Enum):
-    """How a matrix will be used, which decides whether factors are worth their cost."""
+    """How a matrix will be used, which decides whether a factorisation is worth its cost."""
 
     ONCE = enum.auto()
-    CHANGING = enum.auto()  # It is one of many, as in Newton's method.
-    REPEATED = enum.auto()  # It serves many solves, as in time.
-    SUBDOMAIN = enum.auto()  # It serves an outer iteration.
-    IN_PARTS = enum.auto()  # The solver gets submatrices of it, as under PETSc's bounds.
+    CHANGING = enum.auto()  # The matrix changes from solve to solve, as in Newton's method.
+    REPEATED = enum.auto()  # The same matrix serves many solves, as in time stepping.
+    SUBDOMAIN = enum.auto()  # The solves precondition an outer iteration.
+    IN_PARTS = enum.auto()  # The solver gets only submatrices, as in an active set method.
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """A regular matrix: any null space has been pinned.
+    """A nonsingular matrix. Any null space has been pinned; see `null_space.deflation`.
 
     Attributes:
-        matrix: The matrix of all the dofs. Under a reduction it is a shell.
-        layout: What its rows are.
+        matrix: The matrix of all the dofs. It is a shell matrix if there is a `reduced` system.
+        layout: The component and the node of each row.
         is_free: Whether each owned row is an equation, and not a Dirichlet condition.
-        is_symmetric: Whether it is symmetric.
+        is_symmetric: Whether the matrix is symmetric.
         is_advective: Whether advection dominates anywhere.
-        use: How it will be used.
-        preconditioning: The matrix to make the preconditioner from, if that is another.
-        reduced: The smaller system that was assembled in its place, if any.
+        use: How the matrix will be used.
+        preconditioning: The matrix to build the preconditioner from, if that is not `matrix`.
+        reduced: The smaller system that was assembled in place of the whole matrix, if any.
     """
 
     matrix: PETSc.Mat
@@ -49,21 +49,21 @@ class System:
 
     @property
     def is_hybridized(self) -> bool:
-        """Whether the reduced system is one for multipliers on the edges."""
+        """Whether the reduced system is that of Lagrange multipliers on the edges."""
         return self.reduced is not None and isinstance(self.reduced.reduction, Hybridization)
 
     @functools.cached_property
     def rows(self) -> RowSizes:
-        """The sizes of the rows."""
+        """The sizes of the matrix's rows. Collective at first use."""
         if self.reduced is None:
             return RowSizes.of(self.matrix, self.layout, is_free=self.is_free)
-        inner = self.reduced.system.rows
-        table = self.reduced.reduction.row_sizes(inner.table)
-        return RowSizes(inner.comm, table, self.layout, self.is_free)
+        reduced_rows = self.reduced.system.rows
+        table = self.reduced.reduction.row_sizes(reduced_rows.table)
+        return RowSizes(reduced_rows.comm, table, self.layout, self.is_free)
 
     @functools.cached_property
     def columns(self) -> RowSizes:
-        """The sizes of the transposed matrix's rows, for which a shell takes its own."""
+        """The sizes of the matrix's columns. A shell matrix uses those of its rows instead."""
         if self.is_symmetric or self.reduced is not None:
             return self.rows
         return RowSizes.of(self.matrix, self.layout, transposed=True, is_free=self.is_free)
@@ -82,9 +82,9 @@ class Reduced:
     """What is left of a system after static condensation or hybridisation.
 
     Attributes:
-        reduction: Takes loads there, and solutions back.
-        system: What is left.
-        assemble_whole: Gives the whole system with an assembled matrix.
+        reduction: Maps a whole load to the reduced system, and a reduced solution back.
+        system: The reduced system.
+        assemble_whole: Returns the whole system with an assembled matrix.
     """
 
     reduction: Reduction

@@ -1,9 +1,9 @@
-"""The solution of the next order, as far as an error estimate needs it.
+"""The solution of order k + 1, computed only as accurately as an error estimate needs it.
 
-It differs from the known solution mostly by functions that are small at the vertices and have no
-smooth part. For a definite operator, a few steps of a Krylov method with a diagonal preconditioner
-find those, and unlike multigrid they give the same on any number of ranks. Where they would not do,
-the default solver takes over.
+That solution differs from the known one of order k mostly by short waves, which are small at the
+vertices. For a definite operator, a few steps of a Krylov method with a diagonal preconditioner
+find such waves. Unlike multigrid, they also give the same result on any number of ranks. If the
+operator is not definite, or the steps converge slowly, the default solver takes over.
 """
 
 from collections.abc import Sequence
@@ -21,17 +21,19 @@ from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.utilities.arrays import Array
 
-_RTOL = 0.02
-_MAX_STEPS = 40
+_RTOL = 0.02  # The factor by which the Krylov method must reduce the residual.
+_MAX_STEPS = 40  # After so many steps, the default solver takes over.
 
 
 class Comparison(LinearProblem):
-    """A linear problem whose unknown is nearly right on the edges already."""
+    """The linear problem of order k + 1. Its unknown u must be nearly right on the edges already.
+
+    The dofs `fixed` keep the values that they have in u.
+    """
 
     def __init__(
         self, a: Form, L: Form, u: Function, fixed: Array, null_space: Sequence[object] | None
     ) -> None:
-        """The dofs `fixed` keep the values that they have in u."""
         bcs = [DirichletBC(u.copy(), fixed, u.function_space)]
         super().__init__(
             a, L, bcs=bcs, u=u, null_space=null_space, petsc_options_prefix="estimate_"
@@ -45,36 +47,34 @@ class Comparison(LinearProblem):
         b = np.where(self._is_free, self.b.array_r, 0.0)
         if self._null_space is not None:
             b = b - self._null_space.load(self._null_space.means(b))
+
         guess = (self.x.array_r * self._is_free)[: reduction.size]
-        change = None
-        if self._is_definite():
-            change = self._smooth(reduction.load(b) - times(self._S, guess))
-        if change is None:
-            self._assign(self._u, self._solve(b, self._apply_inverse)[0])
+        correction = None
+        if self._suits_smoothing():
+            correction = self._smooth(reduction.load(b) - times(self._S, guess))
+
+        if correction is None:
+            solution, _ = self._solve(b, self._apply_inverse)
         else:
-            self._assign(self._u, reduction.solution(guess + change, b))
+            solution = reduction.solution(guess + correction, b)
+        self._assign(self._u, solution)
 
     def size_of(self, u: Function) -> float:
-        """What the energy norm of a function would be if no terms in it cancelled."""
+        """What the energy norm of a function would be if none of its terms cancelled."""
         is_free = self._is_free[: self._reduction.size]
         terms = np.abs(self._S.getDiagonal().array_r) * u.x.array[: len(is_free)] ** 2
         return float(np.sqrt(reduce(self._comm, terms[is_free].sum())))
 
-    def _is_definite(self) -> bool:
-        """Negative terms and coupling reactions may amplify smooth errors."""
-        has_exchange = any(
-            v.component != u.component and (VALUE, VALUE) in terms
-            for integral in self.a.integrals
-            if integral.region.measure == "dx"
-            for integrand in integral.integrands.values()
-            for (v, u), terms in integrand.blocks.items()
+    def _suits_smoothing(self) -> bool:
+        """Whether the operator is elliptic, and has no term that could amplify smooth errors."""
+        properties = self._properties
+        may_amplify = (
+            _has_coupled_reactions(self.a) or properties.may_resonate or properties.is_advective
         )
-        found = self._properties
-        is_doubtful = has_exchange or found.may_resonate or found.is_advective
-        return self._layout.suits_multigrid and not is_doubtful
+        return self._layout.suits_multigrid and not may_amplify
 
     def _smooth(self, residual: Array) -> Array | None:
-        """The correction for a residual, or None if the iteration is slow."""
+        """The correction for a residual, or None if the iteration is too slow."""
         x, b = self._S.createVecs()
         b.array[:] = residual
         is_symmetric = self._properties.is_symmetric
@@ -82,24 +82,38 @@ class Comparison(LinearProblem):
             smoother = _Smoother(self._S, is_symmetric)
             smoother.apply(b, x)
         else:
-            elimination = Elimination(self._layout, None)
-            smoother = _Smoother(elimination(self._S), is_symmetric)
+            elimination = Elimination(self._layout, scale=None)
+            smoother = _Smoother(elimination.schur_complement(self._S), is_symmetric)
             elimination.solve(smoother, b, x)
             elimination.destroy()
         return x.array_r.copy() if smoother.has_converged else None
 
 
+def _has_coupled_reactions(a: Form) -> bool:
+    """Whether a term in the cells multiplies the values of two different components."""
+    in_cells = [integral for integral in a.integrals if integral.region.measure == "dx"]
+    for integral in in_cells:
+        for integrand in integral.integrands.values():
+            for (test, trial), terms in integrand.blocks.items():
+                if test.component != trial.component and (VALUE, VALUE) in terms:
+                    return True
+    return False
+
+
 class _Smoother:
-    """A Krylov method on the nodes, to be applied once."""
+    """A Krylov method for the Schur complement on the nodes. It can be applied once, like a PC."""
 
     def __init__(self, S: PETSc.Mat, is_symmetric: bool) -> None:
-        self._ksp = ksp = PETSc.KSP().create(S.comm)
-        ksp.setOperators(S)
-        ksp.setType("cg" if is_symmetric else "gmres")
+        self.has_converged = False
+        self._ksp = PETSc.KSP().create(S.comm)
+        self._ksp.setOperators(S)
         if is_symmetric:
-            ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        ksp.pc.setType("jacobi")
-        ksp.setTolerances(rtol=_RTOL, atol=1e-300, max_it=_MAX_STEPS)
+            self._ksp.setType("cg")
+            self._ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        else:
+            self._ksp.setType("gmres")
+        self._ksp.pc.setType("jacobi")
+        self._ksp.setTolerances(rtol=_RTOL, atol=1e-300, max_it=_MAX_STEPS)
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._ksp.solve(b, x)

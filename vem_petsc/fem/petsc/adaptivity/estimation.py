@@ -1,7 +1,6 @@
-"""The error of a solution, as its distance from that of the next order."""
+"""A hierarchical error estimate: the distance from a solution to that of the next higher order."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from vem_petsc.batches.points import CellPoints, ProjectionPoints
 from vem_petsc.errors import FormError
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.adaptivity.comparison import Comparison
-from vem_petsc.fem.petsc.adaptivity.enrichment import copy_traces, enriched, impose
+from vem_petsc.fem.petsc.adaptivity.enrichment import Imposed, copy_traces, enriched, impose
 from vem_petsc.fem.petsc.adaptivity.oscillation import data_oscillation
 from vem_petsc.fem.petsc.problems.base import Problem
 from vem_petsc.fem.petsc.problems.nonlinear import NonlinearProblem
@@ -28,11 +27,11 @@ Stationary = Problem | NonlinearProblem
 
 @dataclass(frozen=True)
 class Estimate:
-    """The error of a solution.
+    """The estimated error of a solution.
 
     Attributes:
         indicators: The error in each cell.
-        scale: The size of the solution. Rounding alone gives an error of about ε times this.
+        scale: The size of the solution. Rounding alone gives an error of about ε times this size.
     """
 
     indicators: Function
@@ -42,9 +41,9 @@ class Estimate:
 def estimate(problem: Stationary) -> Function:
     """Each cell's error in the problem's energy norm, as a ("DG", 0) function.
 
-    The root of the sum of their squares is the error of the whole solution. It is the distance from
-    the solution of the next order, in the norm of the form's diffusion and reaction. Where the
-    data varies too fast for that order too, it is the data oscillation instead.
+    A cell's error is the distance from the solution of order k + 1, in the norm that the form's
+    diffusion and reaction define. Where the data varies too fast for that order too, the error is
+    the data oscillation instead. The whole solution's error is the 2-norm of the cells' errors.
 
     Args:
         problem: A `LinearProblem`, `JacobiProblem` or `NonlinearProblem` that has been solved.
@@ -58,8 +57,8 @@ def estimate(problem: Stationary) -> Function:
     return estimate_error(problem).indicators
 
 
-def check_estimable(problem: Any) -> None:
-    """Refuse a problem whose error cannot be estimated."""
+def check_estimable(problem: object) -> None:
+    """Raise `TypeError` or `FormError` for a problem whose error cannot be estimated."""
     if not isinstance(problem, Stationary):
         raise TypeError(
             "the error can be estimated for a LinearProblem, a JacobiProblem or a "
@@ -76,68 +75,94 @@ def check_estimable(problem: Any) -> None:
             f"the error of a problem with bounds (-snes_type {problem._snes.getType()}) cannot be "
             "estimated. Give fem.mark indicators of your own."
         )
+
     forms = [problem.a, problem.L] if isinstance(problem, Problem) else [problem.F]
-    if any(each.region.measure == "dP" for form in forms for each in form.integrals):
+    if any(integral.region.measure == "dP" for form in forms for integral in form.integrals):
         raise FormError(
             "the error of a problem with a point source (dP or point_measure) cannot be estimated: "
             "its solution has infinite energy. Spread the source over a small region."
         )
+
     operator = problem.a if isinstance(problem, Problem) else problem._residual.operators[0].form
-    other = Function(problem._u.function_space)
-    energy = energy_of_difference(operator, problem._u, other)
-    seen = {c for each in energy.integrands for function, c in each.operands if function is other}
-    for component in sorted({*range(len(other.space.families))} - seen):
+    unmeasured = _components_without_energy(operator, problem._u)
+    if unmeasured:
         raise FormError(
-            f"the error cannot be estimated: component {component} of the unknown has neither "
-            "diffusion nor reaction to give it an energy norm, as with a pressure, or with pure "
-            "advection without SUPG. Give fem.mark indicators of your own."
+            f"the error cannot be estimated: component {min(unmeasured)} of the unknown has "
+            "neither diffusion nor reaction to give it an energy norm, as with a pressure, or with "
+            "pure advection without SUPG. Give fem.mark indicators of your own."
         )
+
+
+def _components_without_energy(operator: Form, u: Function) -> set[int]:
+    """The components of the unknown that do not occur in an operator's energy norm."""
+    probe = Function(u.function_space)
+    energy = energy_of_difference(operator, u, probe)
+    components = set(range(len(probe.space.families)))
+    for integrand in energy.integrands:
+        components -= {component for function, component in integrand.operands if function is probe}
+    return components
 
 
 @stage("Estimate")
 def estimate_error(problem: Stationary) -> Estimate:
-    """The error of a problem that is solved, and that `check_estimable` accepts."""
+    """The error of a problem that has been solved, and that `check_estimable` accepts."""
     problem._statement.collect()
     u = problem._u
-    V = problem._u.function_space
-    W = enriched(V)
-    better = Function(W)
+    better = Function(enriched(u.function_space))
     if isinstance(problem, Problem):
-        copy_traces(u, better)
-        imposed = impose(V, problem.bcs, better)
-        a = problem.a.enriched(W)
-        L = problem.L.enriched(W)
-        comparison = Comparison(a, L, better, imposed.dofs, problem._null_source.stated)
-        comparison.improve()
-    else:  # One step of Newton's method is enough, since it squares the error of u.
-        better.interpolate(u)
-        imposed = impose(V, problem.bcs, better)
-        start = better.copy()
-        step = Function(W)
-        F = problem.F.enriched(W, (u, start))
-        comparison = Comparison(
-            derivative(F, start), F, step, imposed.dofs, problem._residual.null_source.stated
-        )
-        comparison.improve()
-        better.x.array[:] -= step.x.array
+        comparison, imposed = _solve_linear(problem, better)
+    else:
+        comparison, imposed = _take_newton_step(problem, better)
 
-    indicators = Function(functionspace(V.mesh, ("DG", 0)), name="error")
-    # A nearly incompressible body constrains the projected divergence, and not that of Π⁰u.
-    is_elastic = any(each.is_elastic for each in comparison.a.integrands)
+    indicators = Function(functionspace(u.function_space.mesh, ("DG", 0)), name="error")
+    # The distance is that between the projections Π⁰, except in elasticity. A nearly incompressible
+    # body constrains the projected divergence, and not the divergence of Π⁰u.
+    is_elastic = any(integrand.is_elastic for integrand in comparison.a.integrands)
     points = CellPoints if is_elastic else ProjectionPoints
-    distances = _in_cells(energy_of_difference(comparison.a, better, u), points)
-    unseen = data_oscillation(comparison.a, comparison.L, imposed.remainders)
-    indicators.x.array[:] = np.sqrt(np.maximum(distances, unseen))
+    squared_distances = _in_cells(energy_of_difference(comparison.a, better, u), points)
+    squared_oscillation = data_oscillation(comparison.a, comparison.L, imposed.remainders)
+    indicators.x.array[:] = np.sqrt(np.maximum(squared_distances, squared_oscillation))
     return Estimate(indicators, comparison.size_of(better))
 
 
+def _solve_linear(problem: Problem, better: Function) -> tuple[Comparison, Imposed]:
+    """Put the solution of order k + 1 of a linear problem into `better`."""
+    u = problem._u
+    W = better.function_space
+    copy_traces(u, better)
+    imposed = impose(u.function_space, problem.bcs, better)
+
+    a = problem.a.enriched(W)
+    L = problem.L.enriched(W)
+    comparison = Comparison(a, L, better, imposed.dofs, problem._null_source.stated)
+    comparison.improve()
+    return comparison, imposed
+
+
+def _take_newton_step(problem: NonlinearProblem, better: Function) -> tuple[Comparison, Imposed]:
+    """The same for a nonlinear problem. One Newton step is enough, since it squares the error."""
+    u = problem._u
+    W = better.function_space
+    better.interpolate(u)
+    imposed = impose(u.function_space, problem.bcs, better)
+
+    start = better.copy()
+    step = Function(W)
+    F = problem.F.enriched(W, (u, start))
+    null_space = problem._residual.null_source.stated
+    comparison = Comparison(derivative(F, start), F, step, imposed.dofs, null_space)
+    comparison.improve()
+    better.x.array[:] -= step.x.array
+    return comparison, imposed
+
+
 def _in_cells(functional: Form, inside: type[CellPoints]) -> Array:
-    """Each cell's share. An interior edge counts for the cell on its "+" side."""
-    shares = np.zeros(len(functional.mesh.geometry.cells))
+    """Each cell's part of a nonnegative functional. An interior edge counts for its "+" cell."""
+    parts = np.zeros(len(functional.mesh.geometry.cells))
 
     def add(tensors: Tensors) -> None:
         count = tensors.batch.count
-        np.add.at(shares, tensors.batch.cells[:count], from_lanes(tensors.values)[:count, 0])
+        np.add.at(parts, tensors.batch.cells[:count], from_lanes(tensors.values)[:count, 0])
 
     assemble([(functional, add)], inside=inside)
-    return shares.clip(0)
+    return parts.clip(0)

@@ -1,5 +1,6 @@
-"""Solve, estimate and refine, until the error is small enough."""
+"""The adaptive loop: solve, estimate and refine, until the error is small enough."""
 
+import itertools
 import math
 import numbers
 import sys
@@ -22,11 +23,20 @@ from vem_petsc.parallel.collective import collective, user_code, warn
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
 
-_GROWTH = 2.5  # The factor by which a round may multiply the cells.
-_AIM = 0.8  # A round aims at this share of the tolerance, since its gain is only predicted.
-_FULL = 0.85  # Beyond this share of max_dofs, one more round would hardly change the mesh.
-_NOISE, _SMALL = 100 * EPSILON, 1e-6  # Estimates, relative to the solution's scale.
-_ROUNDS, _LEAST_GAIN = 3, 0.8  # So many rounds must bring a small estimate down to this share.
+_GROWTH = 2.5  # The factor by which a round may multiply the number of cells.
+_AIM = 0.8  # A round aims at this fraction of the tolerance, since its gain is only predicted.
+
+# These are fractions of max_dofs.
+_FULL = 0.85  # Beyond this size, one more round would hardly change the mesh.
+_LAST_SIZE = 0.97  # The size at which the last round aims.
+
+# These are estimates, relative to the scale of the solution.
+_NOISE = 100 * EPSILON  # An estimate up to this size is only rounding.
+_SMALL = 1e-6  # An estimate up to this size ends the loop if it has stopped falling.
+
+# An estimate has stopped falling if so many rounds have not brought it down to this fraction.
+_STALL_ROUNDS = 3
+_STALL_FRACTION = 0.8
 
 
 @dataclass(frozen=True)
@@ -34,11 +44,11 @@ class Adaptation:
     """What `adapt` returns.
 
     Attributes:
-        u: The last solution; for lists of forms, a list.
-        mesh: Its mesh.
+        u: The last solution, as the problem's `solve` returns it: a `Function`, or a list of them.
+        mesh: The mesh of that solution.
         tags: The tags on that mesh.
-        estimate: Its estimated error in the energy norm.
-        indicators: Each cell's share of that, as `estimate` gives it.
+        estimate: The estimated error of the solution in the energy norm.
+        indicators: The error of each cell, as the function `estimate` gives it.
         history: The number of unknowns and the estimate on each mesh.
     """
 
@@ -57,69 +67,83 @@ def adapt(
     tolerance: float | None = None,
     max_dofs: float | None = None,
 ) -> Adaptation:
-    """Refine a mesh where the error is large, until its estimate meets a tolerance.
+    """Refine a mesh where the error is large, until the estimate meets a tolerance.
 
-    Each solve starts from the last solution. The rounds also end at `max_dofs`, and where rounding
-    ends the gains. There is then a warning, unless `max_dofs` was all that was asked for.
+    Each solve starts from the last solution. The loop also stops at `max_dofs`, or when rounding
+    prevents further gains. It then warns, except at `max_dofs` if no tolerance was given.
 
     Args:
-        setup: Called as `setup(msh, *tags)` for each mesh, it returns a `LinearProblem`, a
-            `JacobiProblem` or a `NonlinearProblem` on that mesh.
+        setup: A function that is called as `setup(msh, *tags)` for each mesh. It returns a
+            `LinearProblem`, a `JacobiProblem` or a `NonlinearProblem` on that mesh.
         msh: The first mesh.
-        *tags: Tags on it, which go along.
-        tolerance: The absolute error, in the norm of `estimate`.
+        *tags: Tags on the first mesh, which are carried to each refined mesh.
+        tolerance: The absolute error to reach, in the norm of `estimate`.
         max_dofs: The most unknowns that a refined mesh may have.
     """
     _check_arguments(setup, msh, tags, tolerance, max_dofs)
     comm = msh.comm
     goal = tolerance or 0.0
-    limit = max_dofs or math.inf
     history: list[tuple[int, float]] = []
-    last: Function | None = None
+    solution: Function | None = None
     plan: Plan | None = None
+
     while True:
-        problem = _posed(setup, msh, tags)
-        if last is not None:
-            problem._start_from(last)
+        problem = _pose(setup, msh, tags)
+        if solution is not None:
+            problem._start_from(solution)
         u = problem.solve()
-        last = problem._u
-        found = estimate_error(problem)
-        V = last.function_space
+        solution = problem._u  # One function, even where u is a list.
+        estimate = estimate_error(problem)
         del problem  # Free its matrices before the next ones are made.
-        errors = found.indicators.x.array
-        dofs = V.layout.size_global
-        history.append((dofs, error := float(norms(comm, errors)[0])))
-        _show(comm, history)
-        result = Adaptation(u, msh, tags, error, found.indicators, history)
+
+        V = solution.function_space
+        num_dofs = V.layout.size_global
+        cell_errors = estimate.indicators.x.array
+        error = _norm(comm, cell_errors)
+        history.append((num_dofs, error))
+        _show_progress(comm, history)
+
+        result = Adaptation(u, msh, tags, error, estimate.indicators, history)
         if tolerance is not None and error <= tolerance:
             return result
-        if _has_stalled(history, found.scale):
+        if _has_stalled(history, estimate.scale):
             cause = "rounding, or the tolerance of the solver, ends the gains"
             break
 
-        plan = Plan(msh, errors, min(family.degree for family in V.families), plan)
-        if norms(comm, plan.stuck)[0] > max(goal, error / math.sqrt(2)):
-            cause = f"rounding allows no smaller cells near {_worst_place(msh, plan.stuck)}"
+        order = min(family.degree for family in V.families)
+        plan = Plan(msh, cell_errors, order, previous=plan)
+        # Stop if the cells that cannot be split miss the goal, and hold half the squared error.
+        if _norm(comm, plan.stuck_errors) > max(goal, error / math.sqrt(2)):
+            cause = f"rounding allows no smaller cells near {_worst_place(msh, plan.stuck_errors)}"
             break
-        finer = _refined(plan, V, tags, math.sqrt(error**2 - (_AIM * goal) ** 2), limit)
+
+        excess = math.sqrt(error**2 - (_AIM * goal) ** 2)
+        finer = _refined(plan, V, tags, excess, max_dofs or math.inf)
         if finer is None:
             if tolerance is None:
                 return result
             cause = f"a finer mesh would have more than max_dofs = {max_dofs}"
             break
         msh, tags = finer
-    missed = "" if tolerance is None else f", above the tolerance of {tolerance:.3g}"
-    state = f"{dofs} unknowns with an estimate of {error:.3g}{missed}"
+
+    state = f"{num_dofs} unknowns with an estimate of {error:.3g}"
+    if tolerance is not None:
+        state += f", above the tolerance of {tolerance:.3g}"
     warn(comm, f"adapt stopped at {state}: {cause}.")
     return result
 
 
 def _check_arguments(
-    setup: Any, msh: Any, tags: Sequence[MeshTags], tolerance: Any, max_dofs: Any
+    setup: object,
+    msh: object,
+    tags: Sequence[MeshTags],
+    tolerance: float | None,
+    max_dofs: float | None,
 ) -> None:
     if not callable(setup) or not isinstance(msh, Mesh):
         raise TypeError("adapt takes a function that poses the problem on a mesh, and then a mesh.")
     check_tags(msh, tags, "adapt has tolerance= and max_dofs= as keywords")
+
     with collective(msh.comm):
         if tolerance is None and max_dofs is None:
             raise ValueError("give adapt a tolerance, or max_dofs, or both.")
@@ -130,7 +154,8 @@ def _check_arguments(
     check_same(msh.comm, tolerance=tolerance, max_dofs=max_dofs)
 
 
-def _posed(setup: Callable[..., Stationary], msh: Mesh, tags: Sequence[MeshTags]) -> Stationary:
+def _pose(setup: Callable[..., Stationary], msh: Mesh, tags: Sequence[MeshTags]) -> Stationary:
+    """Call the user's function for the problem on a mesh, and check what it returns."""
     with user_code(msh.comm):
         problem = setup(msh, *tags)
         check_estimable(problem)
@@ -139,45 +164,60 @@ def _posed(setup: Callable[..., Stationary], msh: Mesh, tags: Sequence[MeshTags]
     return problem
 
 
+def _norm(comm: MPI.Comm, cell_errors: Array) -> float:
+    (norm,) = norms(comm, cell_errors)
+    return float(norm)
+
+
 def _refined(
-    plan: Plan, V: FunctionSpace, tags: tuple[MeshTags, ...], excess: float, limit: float
+    plan: Plan, V: FunctionSpace, tags: tuple[MeshTags, ...], excess: float, max_dofs: float
 ) -> tuple[Mesh, tuple[MeshTags, ...]] | None:
-    """The next mesh and its tags, or None if the limit on the unknowns leaves no room."""
-    dofs = V.layout.size_global
-    growth = _GROWTH
-    if dofs > _FULL * limit:
+    """The next mesh and its tags, or None if `max_dofs` leaves no room for one.
+
+    `excess` is the error that the refinement should remove.
+    """
+    num_dofs = V.layout.size_global
+    if num_dofs > _FULL * max_dofs:
         return None
-    if limit < math.inf:  # Equal steps, the last of which ends just below the limit.
-        room = 0.97 * limit / dofs
-        growth = room ** (1 / max(round(math.log(room, _GROWTH)), 1))
-    per_entity = np.sum([family.dof_counts for family in V.families], axis=0)
-    count = plan.choose(growth - 1, excess)
-    while count:
-        msh, carried = plan.apply(count, tags)
-        new = per_entity @ [msh.topology.index_map(dim).size_global for dim in range(3)]
-        if new <= limit:
-            return msh, carried
-        count = plan.shortened(count, 0.95 * (limit - dofs) / (new - dofs))
+
+    growth = _GROWTH
+    if max_dofs < math.inf:  # Grow by equal factors, so that the last round ends just below it.
+        room = _LAST_SIZE * max_dofs / num_dofs
+        rounds_left = max(round(math.log(room, _GROWTH)), 1)
+        growth = room ** (1 / rounds_left)
+
+    dofs_per_entity = np.sum([family.dof_counts for family in V.families], axis=0)
+    num_classes = plan.choose(growth - 1, excess)
+    while num_classes:
+        msh, new_tags = plan.apply(num_classes, tags)
+        num_entities = [msh.topology.index_map(dim).size_global for dim in range(3)]
+        new_num_dofs = dofs_per_entity @ num_entities
+        if new_num_dofs <= max_dofs:
+            return msh, new_tags
+        # The mesh is too large. Try again with a little less than the fraction that would fit.
+        fraction = 0.95 * (max_dofs - num_dofs) / (new_num_dofs - num_dofs)
+        num_classes = plan.shortened(num_classes, fraction)
     return None
 
 
 def _has_stalled(history: Sequence[tuple[int, float]], scale: float) -> bool:
-    """Whether the estimate is mere noise, or is small and no longer falls."""
-    *before, error = (estimate for _, estimate in history[-1 - _ROUNDS :])
-    is_level = len(before) == _ROUNDS and error > _LEAST_GAIN * max(before)
-    return error <= (_SMALL if is_level else _NOISE) * scale
+    """Whether the last estimate is mere noise, or is small and has stopped falling."""
+    *earlier, error = (estimate for _, estimate in history[-1 - _STALL_ROUNDS :])
+    has_stopped_falling = len(earlier) == _STALL_ROUNDS and error > _STALL_FRACTION * max(earlier)
+    return error <= (_SMALL if has_stopped_falling else _NOISE) * scale
 
 
 def _worst_place(msh: Mesh, errors: Array) -> str:
-    """A corner of the cell with the largest error."""
-    cells = np.argsort(errors)[-1:]
-    places = msh.geometry.first_corners(cells)
-    own = list(zip(errors[cells].tolist(), places.tolist(), strict=True))
-    return format_point(max(pair for pairs in msh.comm.allgather(own) for pair in pairs)[1])
+    """A corner of the cell with the largest error on any rank, for a message."""
+    worst_cell = np.argsort(errors)[-1:]  # This is empty on a rank without cells.
+    corners = msh.geometry.first_corners(worst_cell)
+    local = list(zip(errors[worst_cell].tolist(), corners.tolist(), strict=True))
+    _, corner = max(itertools.chain.from_iterable(msh.comm.allgather(local)))
+    return format_point(corner)
 
 
-def _show(comm: MPI.Comm, history: Sequence[tuple[int, float]]) -> None:
-    """A line for each round, on a terminal."""
+def _show_progress(comm: MPI.Comm, history: Sequence[tuple[int, float]]) -> None:
+    """Print a line for the last round, if the output is a terminal."""
     if comm.rank == 0 and sys.stderr and sys.stderr.isatty():
         dofs, error = history[-1]
         line = f"adapt: round {len(history):2d}, {dofs:9d} unknowns, estimate {error:.3e}"

@@ -1,11 +1,15 @@
-"""How often to split each cell before the next solve.
+"""Decide how often to split each cell before the next solve.
 
-Solves are costly and splitting is cheap, so a round more than doubles the cells, by the splits that
-gain most. Most cells are split once. At a singular vertex each split gains little, and several are
-made in one round, each of the cells that touch it.
+Solves are costly and splitting is cheap, so one round more than doubles the number of cells, by the
+splits that gain most. Most cells are split at most once. At a singular vertex each split gains
+little. There one round makes several splits, each time of the cells that touch the vertex.
+
+A cell's *rate* is the factor by which one split reduces its error. Rates are observed from round to
+round, and a vertex counts as singular if the errors peak there and fall at a slow rate.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,124 +22,173 @@ from vem_petsc.parallel.index_map import combine
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
 
-_MAX_SPLITS = 6
-_NEW_CELLS = 3  # The cells that one split adds.
-_LEAST_GROWTH = 0.6  # The share of new cells up to which even splits of little gain are made.
-_SLOWEST = 0.95  # The largest share of its error that a cell is assumed to keep in a split.
-# The factor by which the errors round a singular vertex exceed those round the next vertices.
-_PEAK = 1.15
+_MAX_SPLITS = 6  # The most splits of one cell in one round.
+_NEW_CELLS = 3  # The number of cells that one split adds.
+_LEAST_GROWTH = 0.6  # Until the cells have grown by this fraction, even poor splits are made.
+_SLOWEST_RATE = 0.95  # An observed rate is capped at this value.
+_PEAK = (
+    1.15  # The errors around a singular vertex exceed those around its neighbours by this factor.
+)
 _SPARE_HALVINGS = 8  # In a smaller cell, a quadrature point may round onto a singular corner.
-# Gains are compared in classes, so that cells which differ by rounding alone are split alike.
-_CLASSES = 1600
-_PER_OCTAVE = 16
-_OFFSET = 0.382
+
+# Splits are sorted into classes by the logarithm of their gain, so that cells which differ only by
+# rounding are split alike. Class 0 is the best, and the class _NUM_CLASSES is never split.
+_NUM_CLASSES = 1600
+_CLASSES_PER_OCTAVE = 16
+_CLASS_OFFSET = 0.382  # This keeps a gain that is a power of 2 of the best off a class boundary.
+
+
+class _Observed(NamedTuple):
+    """For each cell, the last rate that was observed, and over how many splits. Both may be 0."""
+
+    rates: Array
+    splits: Array
 
 
 class Plan:
-    """The possible splits of a mesh, in classes from the best to the worst.
+    """The possible splits of a mesh's cells, in classes from the best to the worst.
 
     Args:
         msh: The mesh.
         errors: The error of each cell.
         order: The order k of the element.
-        last: The plan that made this mesh, if any.
+        previous: The plan that made this mesh, if any.
 
     Attributes:
-        stuck: The error of each cell that is too small to split, and zero for the others.
+        stuck_errors: The error of each cell that is too small to split, and zero for the others.
     """
 
-    def __init__(self, msh: Mesh, errors: Array, order: int, last: "Plan | None") -> None:
+    def __init__(self, msh: Mesh, errors: Array, order: int, previous: "Plan | None") -> None:
+        comm = msh.comm
         self._mesh = msh
         self._errors = errors
-        comm = msh.comm
-        self._splits: Array = np.zeros(len(errors), np.int64)
-        self._peaks = _peaks(msh, errors)
-        self._observed = np.zeros((2, len(errors))) if last is None else last._rates_on(msh, errors)
-        rates, splits = self._observed
-        is_singular = (self._peaks >= 0) & (rates > 0.5**order)
-        room = halvings_left(msh.geometry.cells.polygons, msh.geometry.summary.size)
-        room -= _SPARE_HALVINGS
-        self.stuck = errors * (room < 1)
+        self._splits: Array = np.zeros(len(errors), np.int64)  # As of the last `apply`.
+        self._peaks = _peak_vertices(msh, errors)
+        if previous is None:
+            self._observed = _Observed(np.zeros(len(errors)), np.zeros(len(errors)))
+        else:
+            self._observed = previous._observe(msh, errors)
 
-        # A split gains as much as the squared error of its cell. Each row is for one more split.
-        self._unit = float(reduce(comm, errors.max(initial=0), MPI.MAX))
-        rates = np.where(is_singular, rates, 0.5 ** (order + 1))
+        # For a smooth solution, a split leaves 2⁻ᵏ of a cell's error, and half that in each part.
+        smooth_rate = 0.5**order
+        is_singular = (self._peaks >= 0) & (self._observed.rates > smooth_rate)
+        total_rates = np.where(is_singular, self._observed.rates, smooth_rate)
+        worst_part_rates = np.where(is_singular, self._observed.rates, smooth_rate / 2)
+
+        possible_splits = halvings_left(msh.geometry.cells.polygons, msh.geometry.summary.size)
+        possible_splits -= _SPARE_HALVINGS
+        self.stuck_errors = errors * (possible_splits < 1)
+
+        # The gain of a split is the squared error of the cell that is split, relative to the
+        # largest error. Row d of the arrays (depths, cells) is for the split that follows d others.
+        self._largest_error = float(reduce(comm, errors.max(initial=0), MPI.MAX))
         depths = np.arange(_MAX_SPLITS + 1)[:, None]
-        gains = (errors / self._unit * rates**depths) ** 2 * (depths < room)
-        with np.errstate(all="ignore"):
-            octaves = np.log2(reduce(comm, gains.max(initial=0), MPI.MAX) / gains)
-        classes = np.fmin(octaves * _PER_OCTAVE + _OFFSET, _CLASSES).astype(np.int64)
+        gains = (errors / self._largest_error * worst_part_rates**depths) ** 2
+        gains *= depths < possible_splits
+        classes = _classes_of(comm, gains)
 
-        # A rate is trusted for twice as many splits as it was seen over.
-        is_now = depths < np.where(is_singular, np.minimum(2 * splits, _MAX_SPLITS), 1)
-        self._best_waiting = int(reduce(comm, classes[~is_now].min(initial=_CLASSES), MPI.MIN))
-        self._classes = np.where(is_now, classes, _CLASSES)
-        benefits = gains * (1 - np.where(is_singular, rates, 0.5**order) ** 2)
-        sums = [
-            np.bincount(classes[is_now], w, _CLASSES + 1)[:-1] for w in (None, benefits[is_now])
-        ]
-        numbers, self._benefits = reduce(comm, np.array(sums, float)).cumsum(axis=1)
-        self._costs = _NEW_CELLS * numbers
+        # A rate is trusted for twice as many splits as it was observed over. Deeper splits wait.
+        trusted_splits = np.minimum(2 * self._observed.splits, _MAX_SPLITS)
+        is_allowed = depths < np.where(is_singular, trusted_splits, 1)
+        best_waiting = classes[~is_allowed].min(initial=_NUM_CLASSES)
+        self._best_waiting_class = int(reduce(comm, best_waiting, MPI.MIN))
+        self._classes = np.where(is_allowed, classes, _NUM_CLASSES)
+
+        # Add up the new cells, and the squared error that is removed, up to each class.
+        removed = gains * (1 - total_rates**2)
+        counts = np.bincount(classes[is_allowed], minlength=_NUM_CLASSES + 1)
+        removals = np.bincount(classes[is_allowed], removed[is_allowed], _NUM_CLASSES + 1)
+        by_class = reduce(comm, np.array([counts[:-1], removals[:-1]], float))
+        cumulative_counts, self._cumulative_removal = by_class.cumsum(axis=1)
+        self._cumulative_new_cells = _NEW_CELLS * cumulative_counts
 
     def choose(self, growth: float, excess: float) -> int:
-        """How many classes to split: enough to remove the `excess` error, if `growth` allows.
+        """The number of classes to split: enough to remove the `excess` error, if `growth` allows.
 
-        `growth` is the number of new cells that may be added, as a share of the present ones.
+        `growth` is the number of cells that may be added, as a fraction of the present number.
         """
-        budgets = np.array([growth, _LEAST_GROWTH]) * self._mesh.topology.index_map(2).size_global
-        affordable, least = np.searchsorted(self._costs, budgets, "right")
-        needed = np.searchsorted(self._benefits, (excess / self._unit) ** 2) + 1
-        # A split that gains less than one that has to wait is made only to keep the rounds few.
-        worthwhile = max(self._best_waiting, least)
-        return max(int(min(affordable, needed, worthwhile)), 1)
+        num_cells = self._mesh.topology.index_map(2).size_global
+        affordable = np.searchsorted(self._cumulative_new_cells, growth * num_cells, "right")
+        least = np.searchsorted(self._cumulative_new_cells, _LEAST_GROWTH * num_cells, "right")
+        needed = np.searchsorted(self._cumulative_removal, (excess / self._largest_error) ** 2) + 1
+        # A split that gains less than a waiting one is made only to keep the rounds few.
+        worthwhile = max(self._best_waiting_class, int(least))
+        return max(min(int(affordable), int(needed), worthwhile), 1)
 
-    def shortened(self, count: int, share: float) -> int:
-        """The number of classes that add fewer than `share` times the cells that `count` add."""
-        return int(np.searchsorted(self._costs, math.ceil(share * self._costs[count - 1])))
+    def shortened(self, num_classes: int, fraction: float) -> int:
+        """How many classes add less than a fraction of the cells that `num_classes` classes add."""
+        budget = math.ceil(fraction * self._cumulative_new_cells[num_classes - 1])
+        return int(np.searchsorted(self._cumulative_new_cells, budget))
 
-    def apply(self, count: int, tags: tuple[MeshTags, ...]) -> tuple[Mesh, tuple[MeshTags, ...]]:
-        """The mesh after the splits of the first `count` classes, and the tags on it."""
-        self._splits = (self._classes < count).sum(axis=0)
+    def apply(
+        self, num_classes: int, tags: tuple[MeshTags, ...]
+    ) -> tuple[Mesh, tuple[MeshTags, ...]]:
+        """The mesh after the splits of the best `num_classes` classes, and the tags on it."""
+        self._splits = (self._classes < num_classes).sum(axis=0)
         msh = self._mesh
-        cells = np.flatnonzero(self._splits)
-        for depth in range(int(reduce(msh.comm, self._splits.max(initial=0), MPI.MAX))):
-            if depth:
-                rows = np.column_stack([self._splits, self._peaks])
-                splits, peaks = _inherited(msh, self._mesh, rows).T
-                owners = msh.topology.polygons.owners
-                cells = owners[msh.geometry.cells.vertices == peaks[owners]]
-                cells = cells[splits[cells] > depth]
-            result = refine(msh, *tags, cells=cells)
-            msh, tags = (result[0], result[1:]) if isinstance(result, tuple) else (result, ())
+        max_splits = int(reduce(msh.comm, self._splits.max(initial=0), MPI.MAX))
+        for depth in range(max_splits):
+            cells = (
+                self._cells_to_split_again(msh, depth) if depth else np.flatnonzero(self._splits)
+            )
+            if tags:
+                msh, *new_tags = refine(msh, *tags, cells=cells)
+                tags = tuple(new_tags)
+            else:
+                msh = refine(msh, cells=cells)
         return msh, tags
 
-    def _rates_on(self, fine: Mesh, errors: Array) -> Array:
-        """(2, fine cells): the error's factor per split, and over how many splits it was seen."""
-        known = np.column_stack([self._errors, self._splits, *self._observed])
-        before, splits, *seen = _inherited(fine, self._mesh, known).T
+    def _cells_to_split_again(self, fine: Mesh, depth: int) -> Array:
+        """After `depth` splits, the cells at a peak vertex whose ancestor is due more splits."""
+        splits, peaks = _inherited(fine, self._mesh, [self._splits, self._peaks])
+        cell_of_corners = fine.topology.polygons.owners
+        at_peaks = cell_of_corners[fine.geometry.cells.vertices == peaks[cell_of_corners]]
+        return at_peaks[splits[at_peaks] > depth]
+
+    def _observe(self, fine: Mesh, errors: Array) -> _Observed:
+        """The rates on the mesh that this plan made. A cell that was not split keeps its rate."""
+        columns = [self._errors, self._splits, *self._observed]
+        old_errors, splits, old_rates, old_splits = _inherited(fine, self._mesh, columns)
         with np.errstate(all="ignore"):
-            rates = np.fmin((errors / before) ** (1 / splits), _SLOWEST)
-        return np.where(splits > 0, [rates, splits], seen)
+            rates = np.fmin((errors / old_errors) ** (1 / splits), _SLOWEST_RATE)
+        was_split = splits > 0
+        return _Observed(
+            rates=np.where(was_split, rates, old_rates),
+            splits=np.where(was_split, splits, old_splits),
+        )
 
 
-def _peaks(msh: Mesh, errors: Array) -> Array:
-    """The id of a vertex of each cell round which all errors stand out, or -1."""
+def _classes_of(comm: MPI.Comm, gains: Array) -> Array:
+    """The class of each gain. A gain of zero gets the class that is never split."""
+    with np.errstate(all="ignore"):
+        octaves = np.log2(reduce(comm, gains.max(initial=0), MPI.MAX) / gains)
+    return np.fmin(octaves * _CLASSES_PER_OCTAVE + _CLASS_OFFSET, _NUM_CLASSES).astype(np.int64)
+
+
+def _peak_vertices(msh: Mesh, errors: Array) -> Array:
+    """For each cell, the id of its one vertex around which all errors stand out, or else -1."""
     topology = msh.topology
-    owners = msh.topology.polygons.owners
+    cell_of_corners = topology.polygons.owners
+
+    # The height of a corner is the least error among the cells around its vertex.
     least = np.full(len(topology.index_map(0)), np.inf)
-    np.minimum.at(least, topology.side_vertices, errors[owners])
+    np.minimum.at(least, topology.side_vertices, errors[cell_of_corners])
     heights = combine(topology.index_map(0), least, np.minimum)[topology.side_vertices]
+
+    # A corner is a peak if no other corner of its cell is nearly as high.
     highest = np.zeros(len(errors))
+    np.maximum.at(highest, cell_of_corners, heights)
+    high_corners = np.flatnonzero(_PEAK * heights >= highest[cell_of_corners])
+    cells = cell_of_corners[high_corners]
+    is_alone = np.bincount(cells)[cells] == 1
+
     peaks = np.full(len(errors), -1)
-    np.maximum.at(highest, owners, heights)
-    corners = np.flatnonzero(_PEAK * heights >= highest[owners])
-    corners = corners[np.bincount(owners[corners])[owners[corners]] == 1]
-    peaks[owners[corners]] = msh.geometry.cells.vertices[corners]
+    peaks[cells[is_alone]] = msh.geometry.cells.vertices[high_corners[is_alone]]
     return peaks
 
 
-def _inherited(fine: Mesh, coarse: Mesh, rows: Array) -> Array:
-    """For each fine cell, the row of the coarse cell that holds it."""
-    holders = fine.lineage.cells_in(coarse.topology)
-    assert holders is not None
-    return fetch(fine.comm, rows, holders)
+def _inherited(fine: Mesh, coarse: Mesh, arrays: list[Array]) -> Array:
+    """The values (arrays, fine cells) that arrays on a coarse mesh have in each cell's ancestor."""
+    ancestors = fine.lineage.cells_in(coarse.topology)
+    assert ancestors is not None
+    return fetch(fine.comm, np.column_stack(arrays), ancestors).T

@@ -1,14 +1,17 @@
-"""Systems that are singular, or so ill-conditioned that a small residual means no small error.
+"""Detect a matrix that is singular, or so ill-conditioned that a small residual proves nothing.
 
-One more solve, for a load of the size of the matrix's rounding, shows how far rounding can move
-the solution. A matrix annihilates constants only up to rounding, which acts as a spurious reaction.
-A residual that is assembled from the form takes the gradient first, and has no such error. So
-iterative refinement with it brings the digits back, unless the system is singular.
+One more solve, for a random load of the size of the matrix's rounding errors, estimates how far
+rounding can move the solution.
+
+The main such error is that an assembled stiffness matrix annihilates constants only up to rounding,
+which acts as a spurious reaction. A residual that is assembled from the form takes the gradient
+first, and has no such error. So iterative refinement with that residual recovers the lost digits,
+unless the system is singular.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -26,17 +29,25 @@ from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
 
 HARMLESS = 1e-8
-"""A bound on the relative error from rounding that is not worth another solve."""
+"""A relative error from rounding up to this bound is not worth iterative refinement."""
 
 TOO_LITTLE = 1e-2
-"""A relative error from rounding that gets a warning."""
+"""A relative error from rounding above this bound leaves too few digits, and gets a warning."""
 
-_SUSPICIOUS = 1e-7  # The limit for the bound that needs no solve. Ordinary problems stay below it.
-_DOUBTFUL = 1e-6  # The bound from which a system may be singular.
-_MISSED = 0.02  # The chance that a rough solve overlooks a null vector.
-_ENOUGH = 1e-10  # An error, relative to how much the solution varies.
-_LEAST_VARIATION = 1e-4  # A nearly constant solution counts as varying by this share of its size.
-_SHIFT = 1e-10  # What makes a singular matrix regular, relative to its rows.
+# If the cheap signs of a relative error stay below this bound, as they do in ordinary problems,
+# the extra solve is skipped.
+_SUSPICIOUS = 1e-7
+# From this estimate of the relative error on, the system is tested for a null vector.
+_DOUBTFUL = 1e-6
+# The probability that the extra solve, which is inexact, overlooks a null vector.
+_MISS_PROBABILITY = 0.02
+# Refinement stops at this error, relative to how much the solution varies.
+_REFINEMENT_TOLERANCE = 1e-10
+# A nearly constant solution counts as varying by this fraction of its size.
+_LEAST_VARIATION = 1e-4
+# The shift of the diagonal, relative to the row sizes, that lets a singular matrix be factorised.
+_SHIFT = 1e-10
+
 _CURE = (
     "Look for a missing condition or coefficient, a resonance, or a region that is barely tied "
     "to the rest, as behind a contrast of 1e12 or more. If some functions are meant to be free, "
@@ -45,22 +56,34 @@ _CURE = (
 
 
 class Inverse(Protocol):
-    """Solves with the pinned matrix, to the solver's own tolerance or to a looser one."""
+    """Solves with the pinned matrix, to the solver's own tolerance or to a looser `rtol`."""
 
     def __call__(self, b: Array, rtol: float | None = None, /) -> Array: ...
 
 
+class RoundingError(NamedTuple):
+    """An estimate of how far rounding can move a solution.
+
+    Attributes:
+        bound: The largest change, relative to the size of the solution.
+        mode: The shape of the change, with each component in its own units.
+    """
+
+    bound: float
+    mode: Array
+
+
 @dataclass(frozen=True)
 class Conditioning:
-    """The checks of one matrix. Arrays hold owned rows.
+    """The checks of the conditioning of one matrix. All arrays hold owned rows.
 
     Attributes:
         V: The space.
-        rows: The sizes of the rows.
-        is_free: Whether each has no Dirichlet condition.
-        solve: Applies the inverse.
-        is_regular: Whether the matrix is known not to be singular.
-        null_space: What has been pinned, if anything.
+        rows: The sizes of the matrix's rows.
+        is_free: Whether each row is free of Dirichlet conditions.
+        solve: Applies the inverse of the matrix.
+        is_regular: Whether the matrix is known to be nonsingular.
+        null_space: The null space that has been pinned, if any.
     """
 
     V: FunctionSpace
@@ -70,93 +93,110 @@ class Conditioning:
     is_regular: bool
     null_space: NullSpace | None = None
 
-    def bound(self, x: Array, b: Array) -> tuple[float, Array]:
-        """How far rounding can move the solution of A x = b, relative to its size; and where.
+    def bound(self, x: Array, b: Array) -> RoundingError:
+        """Estimate how far rounding can move the solution of A x = b.
 
-        That takes a solve. A regular matrix is spared it, unless the rows of a component differ
-        greatly in size or x is huge for its load.
+        The estimate takes one solve. That is skipped for a matrix that is known to be nonsingular,
+        unless the rows of a component differ greatly in size, or x is huge for its load.
         """
         comm = self.rows.comm
         sizes, units = self.rows.weighted(x)
-        growth = self._growth(x, b)
-        if self.is_regular and self._is_even(sizes) and growth <= _SUSPICIOUS:
-            return 0.0, x
+        cancellation = self._cancellation(x, b)
+        if self.is_regular and self._has_even_rows(sizes) and cancellation <= _SUSPICIOUS:
+            return RoundingError(0.0, x)
         check_rows(self.V, sizes, self.is_free)
+
         noise = np.random.default_rng(comm.rank).standard_normal(len(x))
         load = EPSILON * sizes * self.is_free * (1 + noise)
+        # A random load has about 1 / √n of its length along any one of the n modes.
+        rtol = _MISS_PROBABILITY / np.sqrt(self.V.layout.size_global)
         try:
-            response = self.solve(load, _MISSED / np.sqrt(self.V.layout.size_global))
+            response = self.solve(load, rtol)
         except MethodError:
             raise
         except ConvergenceError:
-            return 1 / EPSILON, x / units
+            return RoundingError(1 / EPSILON, x / units)
+
         if self.null_space is not None:
             response -= self.null_space.levels(response)
-        if largest(comm, response / units) < growth:  # The solution itself shows a larger response.
-            response = x * growth / largest(comm, x / units)
-        return largest(comm, response / units), response / units
+        if largest(comm, response / units) < cancellation:  # Then x itself is the weaker mode.
+            response = x * cancellation / largest(comm, x / units)
+        mode = response / units
+        return RoundingError(largest(comm, mode), mode)
 
     def improve(self, x: Array, b: Array, correction: Callable[[Array], Array]) -> bool:
-        """Refine x if it needs that, and say whether it did. Complain if no digits are left.
+        """Refine x in place if rounding may have spoilt it, and return whether that was tried.
+
+        If refinement does not determine x, there is a warning. If the residual is then as large as
+        the load, `ConvergenceError` is raised instead.
 
         Args:
             x: The solution.
             b: The load.
-            correction: Solves for the residual that the form gives.
+            correction: Assembles the residual of a solution from the form, and solves for it.
         """
         bound, mode = self.bound(x, b)
         if bound <= HARMLESS:
             return False
         comm = self.rows.comm
-        units = self.rows.weighted(x)[1]
+        units = self.rows.weighted(x).units
         variation = _variation(comm, x / units, self.is_free) or 1.0
 
         def measure(values: Array) -> tuple[Array, float]:
             step = correction(values)
-            # A matrix that is far too stiff in some mode shows only a part of that mode's error.
+            # If the matrix is far too stiff in some mode, a step shows only part of the error.
             return step, (1 + bound) * largest(comm, step / units) / variation
 
-        error = refine(x, measure, np.asarray, _ENOUGH) if bound < 1 / EPSILON else np.inf
+        def refine_to(values: Array, tolerance: float) -> float:
+            # The error is measured by the correction, so no further solve is needed.
+            return refine(values, measure, lambda step: step, tolerance)
+
+        error = refine_to(x, _REFINEMENT_TOLERANCE) if bound < 1 / EPSILON else np.inf
         is_determined = error <= TOO_LITTLE
         if is_determined and bound > _DOUBTFUL:
-            # Refinement must also undo a disturbance, which it cannot along a null vector.
-            size = max(_LEAST_VARIATION, 10 * error) * variation
-            disturbed = x + size / bound * mode * units
-            refine(disturbed, measure, np.asarray, size / variation / 100)
-            is_determined = largest(comm, (disturbed - x) / units) < size / 3
-        if not is_determined and self._growth(x, b) > TOO_LITTLE:
-            raise ConvergenceError(
-                f"the matrix is singular to working precision {place(self.V, mode)}, and the "
-                f"residual is as large as the load. {_CURE}"
-            )
+            # Refinement must also undo a disturbance, which it cannot do along a null vector.
+            disturbance = max(_LEAST_VARIATION, 10 * error) * variation
+            disturbed = x + disturbance / bound * mode * units
+            refine_to(disturbed, disturbance / variation / 100)
+            is_determined = largest(comm, (disturbed - x) / units) < disturbance / 3
+
         if not is_determined:
+            if self._cancellation(x, b) > TOO_LITTLE:
+                raise ConvergenceError(
+                    f"the matrix is singular to working precision {place(self.V, mode)}, and the "
+                    f"residual is as large as the load. {_CURE}"
+                )
             self.warn(mode)
         return True
 
     def warn(self, mode: Array) -> None:
-        """Say that a solution may be all rounding error, where a vector is largest."""
+        """Warn that a solution may be all rounding error. The place named is the peak of `mode`."""
         warn(
             self.rows.comm,
             f"the matrix is singular to working precision {place(self.V, mode)}, so the solution "
             f"may have no digits left. {_CURE}",
         )
 
-    def _is_even(self, sizes: Array) -> bool:
-        """Whether no row is as small as the rounding of all its component's rows together."""
+    def _has_even_rows(self, sizes: Array) -> bool:
+        """Whether every free row is far larger than the rounding of its component's total."""
         comm = self.rows.comm
         layout = self.rows.layout
         components = layout.components if layout.is_system else 0
-        own = [sizes[self.is_free & (components == c)] for c in range(len(self.rows.table))]
-        weakest = reduce(comm, [each.min(initial=np.inf) for each in own], MPI.MIN)
-        totals = reduce(comm, [each.sum() for each in own])
+        by_component = [
+            sizes[self.is_free & (components == component)]
+            for component in range(len(self.rows.table))
+        ]
+        weakest = reduce(comm, [rows.min(initial=np.inf) for rows in by_component], MPI.MIN)
+        totals = reduce(comm, [rows.sum() for rows in by_component])
         return bool((EPSILON * totals < _SUSPICIOUS * weakest).all())
 
-    def _growth(self, x: Array, b: Array) -> float:
-        """The rounding of A x, relative to the load."""
+    def _cancellation(self, x: Array, b: Array) -> float:
+        """The rounding error of the product A x, relative to the load."""
         sizes, units = self.rows.weighted(x)
-        free = self.is_free
-        solution, load = norms(self.rows.comm, x * free / units, scaled(b * free, sizes))
-        return float(scaled(EPSILON * solution, load))
+        solution_norm, load_norm = norms(
+            self.rows.comm, x * self.is_free / units, scaled(b * self.is_free, sizes)
+        )
+        return float(scaled(EPSILON * solution_norm, load_norm))
 
 
 def check_rows(V: FunctionSpace, sizes: Array, is_free: Array) -> None:
@@ -170,39 +210,53 @@ def check_rows(V: FunctionSpace, sizes: Array, is_free: Array) -> None:
 
 
 def check_singularity(V: FunctionSpace, system: System) -> None:
-    """Once a solver has failed, raise `ConvergenceError` with the place if no solver can do."""
+    """Explain a failed solve: raise `ConvergenceError`, with the place, if a matrix is singular."""
     system = system.assembled()
     check_rows(V, system.rows.plain, system.is_free)
-    if (vector := null_vector(system)) is not None:
+    vector = null_vector(system)
+    if vector is not None:
         raise ConvergenceError(f"the matrix is singular {place(V, vector)}. {_CURE}")
 
 
 def null_vector(system: System) -> Array | None:
-    """A vector that an assembled matrix nearly annihilates, if it has one. That takes an LU."""
+    """A vector that an assembled matrix nearly annihilates, if there is one. This costs an LU."""
     sizes = system.rows.plain
     shifted = with_shift(system.matrix, _SHIFT * sizes)
     vector, growth = inverse_iteration(shifted, sizes)
     shifted.destroy()
+    # Only the shift holds a null vector, which therefore grows by about 1 / _SHIFT.
     return vector if 0.1 < growth * _SHIFT < np.inf else None
+
+
+class _Peak(NamedTuple):
+    """The largest entry of a vector in one field. Peaks compare by their size first."""
+
+    size: float
+    field: int
+    point: list[float]
 
 
 def place(V: FunctionSpace, values: Array) -> str:
     """The field and the point at which a vector of owned dofs is largest, in words. Collective."""
     points = dof_points(V.mesh, V.maps)
-    found = (-1.0, 0, [0.0])
     sizes = np.nan_to_num(np.abs(values.astype(float)))
-    for number, span in enumerate(V.spans):
+    peak = _Peak(-1.0, 0, [0.0])  # A rank without dofs loses to any other.
+    for field, span in enumerate(V.spans):
         dofs = np.concatenate([V.maps[component].dofs for component in span])
         dofs = dofs[dofs < len(values)]
         if len(dofs):
             dof = dofs[sizes[dofs].argmax()]
-            found = max(found, (sizes[dof], number, points[dof, : V.mesh.geometry.dim].tolist()))
-    _, number, point = max(V.mesh.comm.allgather(found))
-    name = f"field {number}," if len(V.fields) > 1 else "the field"
-    return f"in {name} {spelled(V.fields[number])} near x = {format_point(point)}"
+            point = points[dof, : V.mesh.geometry.dim].tolist()
+            peak = max(peak, _Peak(sizes[dof], field, point))
+
+    peak = max(V.mesh.comm.allgather(peak))
+    name = f"field {peak.field}," if len(V.fields) > 1 else "the field"
+    return f"in {name} {spelled(V.fields[peak.field])} near x = {format_point(peak.point)}"
 
 
 def _variation(comm: MPI.Comm, x: Array, is_free: Array) -> float:
-    extremes = [each[is_free].max(initial=-np.inf) for each in (x, -x)]
-    high, negated_low = reduce(comm, extremes, MPI.MAX)
-    return max(high + negated_low, _LEAST_VARIATION * max(high, negated_low), 0.0)
+    """The range of the free entries of x, but at least a small fraction of their magnitude."""
+    free = x[is_free]
+    local_extremes = [free.max(initial=-np.inf), -free.min(initial=np.inf)]
+    high, minus_low = reduce(comm, local_extremes, MPI.MAX)
+    return max(high + minus_low, _LEAST_VARIATION * max(high, minus_low), 0.0)

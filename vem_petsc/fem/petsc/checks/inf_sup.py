@@ -1,9 +1,12 @@
-"""Refuse a saddle point problem whose spaces make it singular.
+"""Refuse a saddle point problem whose spaces violate the inf-sup condition, and make it singular.
 
-A *multiplier*, such as a pressure, is a field with zeros on the diagonal. Its equations B u = g
-must be independent, which they are not if its space is too rich for that of u.
+A *multiplier*, such as a pressure, is a field with only zeros on the diagonal of the matrix. The
+multiplier's equations B u = g must be linearly independent. They are not if the multiplier's space
+is too rich for the space of u. Known pairs of spaces are judged by their names, and the others by
+the rank of B.
 """
 
+import enum
 from collections.abc import Iterable
 
 import numpy as np
@@ -23,11 +26,21 @@ from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array
 
-_SHIFT, _SINGULAR = 1e-13, 1e-11  # For the eigenvalues of BBᵀ, whose diagonal is 1.
+# Both numbers refer to BBᵀ, after it has been scaled to a unit diagonal.
+_SHIFT = 1e-13  # This shift of the diagonal lets a singular matrix be factorised.
+_SINGULAR = 1e-11  # An eigenvalue up to this size counts as zero.
+
+
+class _Verdict(enum.Enum):
+    """What theory says about a pair of spaces."""
+
+    STABLE = enum.auto()  # On every mesh.
+    UNSTABLE = enum.auto()  # On every mesh.
+    UNKNOWN = enum.auto()
 
 
 def multipliers(layout: RowLayout, diagonal: Array, comm: MPI.Comm) -> Array:
-    """Whether each component has zeros alone on the diagonal, which is given for its free rows."""
+    """Whether each component has only zeros on a diagonal, whose Dirichlet rows must be zeroed."""
     counts = np.bincount(layout.components[diagonal != 0], minlength=len(layout.space.families))
     return reduce(comm, counts) == 0
 
@@ -39,41 +52,42 @@ def check_pair(
     null_space: NullSpace | None,
     others: Iterable[int] = (),
 ) -> None:
-    """Raise `FormError` if the multipliers of a matrix, which is not pinned, are not determined.
+    """Raise `FormError` if a matrix does not determine its multipliers.
 
-    Some `others` among the components may be known to be no multipliers.
+    Args:
+        A: The matrix, without pins.
+        layout: The component of each row.
+        is_free: Whether each owned row is free of Dirichlet conditions.
+        null_space: The modes that are known to be free, such as a constant pressure.
+        others: Components that are known not to be multipliers.
     """
     comm = A.comm.tompi4py()
     if not layout.is_system:
         return
     check_pressures(layout.space, layout.couplings)
-    space = layout.space
+
     diagonal = A.getDiagonal().array_r * is_free
-    is_present = ~multipliers(layout, is_free, comm)
-    is_multiplier = multipliers(layout, diagonal, comm) & is_present
+    has_free_rows = ~multipliers(layout, is_free, comm)
+    is_multiplier = multipliers(layout, diagonal, comm) & has_free_rows
     is_multiplier[list(others)] = False
-    pairs = [(i, j) for i, j in (*layout.couplings.inside, *layout.couplings.across) if i != j]
-    for component in np.flatnonzero(is_multiplier):
-        if not all(any(pair[side] == component for pair in pairs) for side in (0, 1)):
-            raise FormError(
-                f"component {component} of the space lacks an equation, or is in none, so the "
-                "matrix is singular. Give every field a term with its test and its trial function."
-            )
-    if not is_multiplier.any() or any(is_multiplier[i] and is_multiplier[j] for i, j in pairs):
+
+    blocks = [*layout.couplings.inside, *layout.couplings.across]
+    off_diagonal = [(i, j) for i, j in blocks if i != j]
+    _check_coupled(is_multiplier, off_diagonal)
+    # If two multipliers are coupled, the matrix does not have the form of a saddle point.
+    are_multipliers_coupled = any(is_multiplier[i] and is_multiplier[j] for i, j in off_diagonal)
+    if not is_multiplier.any() or are_multipliers_coupled:
         return
 
-    field_of = {c: f for f, span in zip(space.fields, space.spans, strict=True) for c in span}
-    partners = sorted((i, j) for i, j in pairs if is_multiplier[i])
-    verdicts = {
-        (field_of[i], field_of[j]): _is_stable(field_of[i], field_of[j], layout.dim)
-        for i, j in partners
-    }
-    doubtful = [pair for pair, verdict in verdicts.items() if verdict is not True]
+    verdicts = _verdicts(layout, sorted((i, j) for i, j in off_diagonal if is_multiplier[i]))
+    doubtful = [pair for pair, verdict in verdicts.items() if verdict is not _Verdict.STABLE]
     if not doubtful:
         return
-    rows = is_multiplier[layout.components]
-    masks = rows & is_free, ~rows & is_free
-    if False in verdicts.values() or _are_dependent(A, *masks, null_space):
+
+    is_multiplier_row = is_multiplier[layout.components]
+    rows = is_multiplier_row & is_free
+    columns = ~is_multiplier_row & is_free
+    if _Verdict.UNSTABLE in verdicts.values() or _has_dependent_rows(A, rows, columns, null_space):
         multiplier, partner = doubtful[0]
         raise FormError(
             f"the pair of spaces {spelled(partner)} and {spelled(multiplier)} is singular here: "
@@ -83,62 +97,99 @@ def check_pair(
 
 
 def check_pressures(space: Space, couplings: Couplings) -> None:
-    """Raise `FormError` unless the pressure of each flux is in the space of its divergence.
+    """Raise `FormError` unless the pressure of each flux is in the space of the flux's divergence.
 
-    A pressure that diffuses is held by that, as in least squares, and may be in any space.
+    A pressure with a diffusion of its own, as in least squares methods, may be in any space.
     """
     for i, j in sorted(couplings.divergences):
         flux = space.families[i]
         pressure = space.families[j]
         is_pair = flux.transformation is Transformation.OUTFLOWS and (j, i) in couplings.divergences
-        if is_pair and j not in couplings.diffusing and not _is_divergence_of(flux, pressure):
-            name = flux.name
-            k = flux.degree
-            other = (
-                "" if pressure.is_continuous else f', or ("{name}", {pressure.degree + 1}) with it'
-            )
-            raise FormError(
-                f'the pressure space ("{pressure.name}", {pressure.degree}) does not match the '
-                f'flux ("{name}", {k}), whose divergence has degree {k - 1}. '
-                f'Use ("DG", {k - 1}){other}.'
-            )
+        if not is_pair or j in couplings.diffusing or _is_divergence_space(flux, pressure):
+            continue
+
+        k = flux.degree
+        cure = f'Use ("DG", {k - 1})'
+        if not pressure.is_continuous:
+            cure += f', or ("{flux.name}", {pressure.degree + 1}) with it'
+        raise FormError(
+            f'the pressure space ("{pressure.name}", {pressure.degree}) does not match the '
+            f'flux ("{flux.name}", {k}), whose divergence has degree {k - 1}. {cure}.'
+        )
 
 
-def _is_divergence_of(flux: Family, pressure: Family) -> bool:
-    return not any(pressure.dof_counts[:2]) and pressure.degree == flux.degree - 1
+def _check_coupled(is_multiplier: Array, off_diagonal: list[tuple[int, int]]) -> None:
+    """Raise `FormError` unless each multiplier has a block in its row, and one in its column."""
+    rows = {i for i, _ in off_diagonal}
+    columns = {j for _, j in off_diagonal}
+    uncoupled = set(np.flatnonzero(is_multiplier).tolist()) - (rows & columns)
+    if uncoupled:
+        raise FormError(
+            f"component {min(uncoupled)} of the space lacks an equation, or is in none, so the "
+            "matrix is singular. Give every field a term with its test and its trial function."
+        )
 
 
-def _is_stable(multiplier: Field, partner: Field, dim: int) -> bool | None:
-    """Whether a velocity and a pressure are stable on every mesh, on none, or None if unknown."""
-    if partner.family.transformation is Transformation.OUTFLOWS and not multiplier.shape:
-        return _is_divergence_of(partner.family, multiplier.family) or None
-    if multiplier.shape or partner.shape != (dim,) or not partner.family.is_continuous:
-        return None
-    k = partner.family.degree
-    if multiplier.family.degree >= k:
-        return False
-    return True if k >= 2 and not multiplier.family.is_continuous else None
+def _verdicts(
+    layout: RowLayout, blocks: list[tuple[int, int]]
+) -> dict[tuple[Field, Field], _Verdict]:
+    """The verdict on each pair of fields (multiplier, partner), given the blocks of B."""
+    fields = [field for field in layout.space.fields for _ in range(field.size)]
+    pairs = [(fields[i], fields[j]) for i, j in blocks]
+    return {pair: _verdict(*pair, layout.dim) for pair in pairs}
 
 
-def _are_dependent(A: PETSc.Mat, rows: Array, columns: Array, null_space: NullSpace | None) -> bool:
-    """Whether the rows of a block B of A are linearly dependent, apart from the known modes.
+def _verdict(multiplier: Field, partner: Field, dim: int) -> _Verdict:
+    """The verdict on a pressure with a flux or a velocity. Other pairs are unknown."""
+    if multiplier.shape:
+        return _Verdict.UNKNOWN
 
-    Inverse iteration on BBᵀ decides it.
+    if partner.family.transformation is Transformation.OUTFLOWS:
+        is_stable = _is_divergence_space(partner.family, multiplier.family)
+        return _Verdict.STABLE if is_stable else _Verdict.UNKNOWN
+
+    is_velocity = partner.shape == (dim,) and partner.family.is_continuous
+    if not is_velocity:
+        return _Verdict.UNKNOWN
+    if multiplier.family.degree >= partner.family.degree:
+        return _Verdict.UNSTABLE
+    if partner.family.degree >= 2 and not multiplier.family.is_continuous:
+        return _Verdict.STABLE
+    return _Verdict.UNKNOWN
+
+
+def _is_divergence_space(flux: Family, pressure: Family) -> bool:
+    """Whether a pressure is discontinuous, and has the degree of a flux's divergence."""
+    on_vertex, on_edge, _ = pressure.dof_counts
+    return not on_vertex and not on_edge and pressure.degree == flux.degree - 1
+
+
+def _has_dependent_rows(
+    A: PETSc.Mat, rows: Array, columns: Array, null_space: NullSpace | None
+) -> bool:
+    """Whether the rows of a block B of A are linearly dependent, apart from the known null space.
+
+    The block is given by masks of the owned rows and columns. Inverse iteration on BBᵀ decides.
     """
-    B = A.createSubMatrix(*(index_set(A, np.flatnonzero(each)) for each in (rows, columns)))
+    B = A.createSubMatrix(index_set(A, np.flatnonzero(rows)), index_set(A, np.flatnonzero(columns)))
     transposed = B.transpose(PETSc.Mat())
     gram = B.matMult(transposed)
-    x = gram.getDiagonal()
-    if not x.min()[1] > 0:
+    diagonal = gram.getDiagonal()
+    _, smallest = diagonal.min()
+    if not smallest > 0:
         return True
-    x.array[:] = scaled(np.ones(x.local_size), np.sqrt(x.array_r))
-    gram.diagonalScale(x, x)
+
+    ones = np.ones(diagonal.local_size)
+    diagonal.array[:] = scaled(ones, np.sqrt(diagonal.array_r))
+    gram.diagonalScale(diagonal, diagonal)
+
+    diagonal.array[:] = _SHIFT
     if null_space is not None:
         null_space.choose_pins(A.getDiagonal().array_r)
-    x.array[:] = _SHIFT + (0 if null_space is None else null_space.pins.sum(axis=0)[rows])
-    gram.setDiagonal(x, PETSc.InsertMode.ADD_VALUES)
+        diagonal.array[:] += null_space.pins.sum(axis=0)[rows]
+    gram.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
 
-    growth = inverse_iteration(gram, np.ones(x.local_size))[1]
-    for each in (gram, transposed, B):
-        each.destroy()
-    return not growth < 1 / _SINGULAR
+    growth = inverse_iteration(gram, ones).growth
+    for matrix in (gram, transposed, B):
+        matrix.destroy()
+    return not growth < 1 / _SINGULAR  # NaN counts as singular too.

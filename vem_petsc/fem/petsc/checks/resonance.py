@@ -1,8 +1,8 @@
-"""A problem like Helmholtz's, so near a resonance that the error of the method decides its answer.
+"""Warn if a problem like Helmholtz's is so near a resonance that the mesh decides its answer.
 
-Elements of order k and width h move an eigenvalue κ² by the share (κh)²ᵏ (k! / (2k)!)² / (2k + 1)
-(Ainsworth, 2004). That is the effect of changing the reaction by this share, and one more solve
-tells how the solution would follow.
+Elements of order k and width h give an eigenvalue κ² the relative error
+(κh)²ᵏ (k! / (2k)!)² / (2k + 1) (Ainsworth, 2004). This dispersion error acts like a change of the
+reaction coefficient by the same fraction. One more solve tells how the solution responds to that.
 """
 
 import dataclasses
@@ -22,66 +22,80 @@ from vem_petsc.parallel.index_map import combine, with_ghosts
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
 
-_RESONANT = 50  # A solution that follows the reaction so many times faster is near a resonance.
+# A problem is near a resonance if a relative change of its reaction makes a relative change of its
+# solution that is this many times larger.
+_RESONANT = 50
 
 
 def warn_of_resonance(
     a: Form, properties: OperatorProperties, u: Array, solve: Callable[[Array], Array]
 ) -> None:
-    """Warn if the error of an eigenvalue could change a solution by half of its size.
+    """Warn if the dispersion error could change a solution by half of its size.
 
     Args:
         a: The bilinear form.
-        properties: What its assembly has noted.
+        properties: What was noted during the assembly of the form.
         u: The owned dofs of the solution.
-        solve: Gives the solution for a load.
+        solve: Returns the solution for a load.
     """
     V = a.function_spaces[1]
-    share = _dispersion(a, properties)
-    if share == 0:
+    dispersion = _dispersion_error(a, properties)
+    if dispersion == 0:
         return
-    forces = np.zeros(len(V.layout))
-    add_product(forces, _reaction(a), with_ghosts(V.layout, u))
-    change = solve(combine(V.layout, forces, np.add)[: len(u)])
+
+    # Up to its sign, `change` is the derivative of u by the relative change of the reaction.
+    load = np.zeros(len(V.layout))
+    add_product(load, _reaction_terms(a), with_ghosts(V.layout, u))
+    change = solve(combine(V.layout, load, np.add)[: len(u)])
+
     # Only a solution that consists of the resonant mode changes in its own direction.
     size, sensitivity = np.abs(reduce(V.mesh.comm, [u @ u, u @ change]))
-    if sensitivity > size * max(_RESONANT, 0.5 / share):
+    if sensitivity > size * max(_RESONANT, 0.5 / dispersion):
         warn(
             V.mesh.comm,
             f"the problem is nearly singular {place(V, change)}: it is within "
             f"{size / sensitivity:.1g} of a resonance, which this mesh and order may miss by "
-            f"{share:.1g}. Refine, add damping, or move away from the resonance.",
+            f"{dispersion:.1g}. Refine, add damping, or move away from the resonance.",
         )
 
 
-def _dispersion(a: Form, properties: OperatorProperties) -> float:
-    """The largest relative error of the eigenvalue at which a component would resonate."""
+def _dispersion_error(a: Form, properties: OperatorProperties) -> float:
+    """The relative error of the eigenvalue at which a component would resonate, at its largest.
+
+    The error is 0 unless a diffusion and a reaction have opposite signs somewhere.
+    """
     polygons = a.mesh.geometry.cells.polygons
-    # The square of a cell's diameter is four times its area for a triangle, and about twice else.
-    squares = polygons.areas() * np.where(polygons.sizes == 3, 4, 2)
-    shares = [0.0]
-    terms = zip(a.families[0], properties.diffusion, properties.reaction, strict=True)
-    for family, diffusion, reaction in terms:
+    # The squared diameter of a triangle is about 4 times its area, and that of other cells twice.
+    squared_diameters = polygons.areas() * np.where(polygons.sizes == 3, 4, 2)
+
+    errors = [0.0]
+    components = zip(a.families[0], properties.diffusion, properties.reaction, strict=True)
+    for family, diffusion, reaction in components:
         k = family.degree
         is_wave = np.sign(diffusion) * reaction < 0
         if k > 0 and is_wave.any():
-            phases = -reaction[is_wave] / diffusion[is_wave] * squares[is_wave]
+            kh_squared = -reaction[is_wave] / diffusion[is_wave] * squared_diameters[is_wave]
             factor = (math.factorial(k) / math.factorial(2 * k)) ** 2 / (2 * k + 1)
-            shares.append(factor * np.mean(phases**k))
-    return float(reduce(a.mesh.comm, max(shares), MPI.MAX))
+            errors.append(factor * np.mean(kh_squared**k))
+    return float(reduce(a.mesh.comm, max(errors), MPI.MAX))
 
 
-def _reaction(a: Form) -> Form:
-    """The terms of a form that have the values of both functions in cells."""
-
-    def restricted(each: Integrand) -> Integrand:
-        key: tuple[Derivative, ...] = VALUE, VALUE
-        blocks = {slots: {key: terms[key]} for slots, terms in each.blocks.items() if key in terms}
-        return Integrand(each.node, each.spaces, blocks)
-
+def _reaction_terms(a: Form) -> Form:
+    """The part of a bilinear form that multiplies the values of both functions in the cells."""
     integrals = []
     for integral in a.integrals:
-        integrands = {chart: restricted(each) for chart, each in integral.integrands.items()}
-        if integral.region.measure == "dx" and all(each.blocks for each in integrands.values()):
+        if integral.region.measure != "dx":
+            continue
+        integrands = {
+            chart: _without_derivatives(integrand)
+            for chart, integrand in integral.integrands.items()
+        }
+        if all(integrand.blocks for integrand in integrands.values()):
             integrals.append(dataclasses.replace(integral, integrands=integrands))
     return a.of(integrals)
+
+
+def _without_derivatives(integrand: Integrand) -> Integrand:
+    key: tuple[Derivative, ...] = VALUE, VALUE
+    blocks = {slots: {key: terms[key]} for slots, terms in integrand.blocks.items() if key in terms}
+    return Integrand(integrand.node, integrand.spaces, blocks)

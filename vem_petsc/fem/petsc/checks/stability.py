@@ -1,19 +1,23 @@
-"""Refuse a problem that relies on a derivative which nothing in it holds.
+"""Refuse a problem that relies on a derivative which no stabilisation controls.
 
-A projected derivative misses some of a cell's short waves. A term with that derivative on both
-sides brings a stabilisation that holds them. Two kinds of problem have no such term.
+The projected derivative of a virtual function misses some of the short waves in a cell. A term that
+has this derivative of both the test and the trial function brings a stabilisation, which controls
+those waves. Two kinds of problem have no such term:
 
-- The derivative meets only a discontinuous field, as in (σ, τ) - (∇u, τ) + (σ, ∇v).
-- A vector has only its divergence, which is never stabilised, since elasticity would then lock.
+- The derivative is paired only with a discontinuous field, as in (σ, τ) - (∇u, τ) + (σ, ∇v).
+- A vector's only derivative is its divergence. That is never stabilised, or elasticity would lock.
 
-A third kind takes more derivatives than its space has, and lacks the terms on the edges for that.
+A third kind takes more derivatives than its space is smooth enough for, and lacks the interior
+penalty that would make up for it.
 """
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from vem_petsc.batches.sizes import CELL_SIZES
-from vem_petsc.element.derivatives import DIVERGENCE, GRADIENT, order_of
+from vem_petsc.element.derivatives import DIVERGENCE, GRADIENT, Derivative, order_of
+from vem_petsc.element.families.family import Family
 from vem_petsc.element.gap_terms import gap_key, is_advection, is_gap_key
 from vem_petsc.errors import FormError
 from vem_petsc.fem.spaces.elements import spelled
@@ -26,126 +30,184 @@ from vem_petsc.parallel.runtime import MPI
 from vem_petsc.symbolic.graph import symbols_in
 from vem_petsc.symbolic.identities import residues
 
-_Orders = dict[tuple[int, int], tuple[int, int]]
-"""For each block, the most derivatives that it takes of the test and of the trial function."""
+
+class _Order(NamedTuple):
+    """The most derivatives that the terms of one block take of each function."""
+
+    test: int
+    trial: int
+
+
+_Orders = dict[tuple[int, int], _Order]
+"""The orders of each block, by its test component and its trial component."""
+
+_NO_DERIVATIVES = _Order(0, 0)
 
 
 def check_stability(operators: Sequence[Form]) -> None:
-    """Raise `FormError` if the bilinear forms of one problem are of those kinds. Collective."""
-    space = operators[0].function_spaces[0]
+    """Raise `FormError` if a problem's bilinear forms are of an unstable kind. Collective."""
+    first = operators[0]
+    space = first.function_spaces[0]
     integrals = [integral for form in operators for integral in form.integrals]
-    if any(each.stabilization == 0 for each in integrals if each.region.measure == "dx"):
-        return  # The user has taken over.
-    integrands = _integrands(integrals, "dx")
-    fields = [field for field in space.fields for _ in range(field.size)]
-    _check_smoothness(integrands, _integrands(integrals, "dS"), fields)
+    if any(integral.stabilization == 0 for integral in _of_measure(integrals, "dx")):
+        return  # A user who turns the stabilisation off is responsible for stability.
+
+    in_cells = _integrands(integrals, "dx")
+    fields = [field for field in space.fields for _ in range(field.size)]  # By component.
+    _check_smoothness(in_cells, _integrands(integrals, "dS"), fields)
     if len(fields) == 1:
         return
 
-    orders = _orders(integrands)
-    held = _held_orders(integrands, space)
-    for own, other in _unheld_pairs(orders, held, space):
-        is_pressure = fields[own].shape and not fields[other].shape
-        # A divergence that meets a pressure is projected in finite elements too.
-        if not (is_pressure and space.families[own].is_continuous) and _has_polygons(operators[0]):
-            raise _meets_discontinuous(fields[own], fields[other])
+    orders = _orders(in_cells)
+    stabilized = _stabilized_orders(in_cells, space)
+    for component, partner in _unstabilized_pairs(orders, stabilized, space):
+        # The divergence of a velocity that meets a pressure is projected in finite elements too.
+        is_velocity = bool(fields[component].shape) and space.families[component].is_continuous
+        is_stokes_pair = is_velocity and not fields[partner].shape
+        if not is_stokes_pair and _has_polygons(first):
+            raise _meets_discontinuous(fields[component], fields[partner])
 
-    if not any(each.is_elastic for each in integrands):
+    if not any(integrand.is_elastic for integrand in in_cells):
         return
-    for vector in space.vectors(operators[0].mesh.geometry.dim):
-        stands_alone = all((v in vector) == (u in vector) for v, u in orders)
-        has_derivatives = all(orders.get((c, c)) == (1, 1) for c in vector)
-        if stands_alone and has_derivatives and not any(held[c] for c in vector):
+    for vector in space.vectors(first.mesh.geometry.dim):
+        is_uncoupled = all((test in vector) == (trial in vector) for test, trial in orders)
+        has_derivatives = all(orders.get((c, c)) == _Order(1, 1) for c in vector)
+        is_stabilized = any(stabilized[c] for c in vector)
+        if is_uncoupled and has_derivatives and not is_stabilized:
             field = fields[vector[0]]
-            if field.family.degree > 1 or _has_polygons(operators[0]):
+            if field.family.degree > 1 or _has_polygons(first):
                 raise _has_only_divergence(field)
 
 
+def _of_measure(integrals: Sequence[Integral], measure: str) -> list[Integral]:
+    return [integral for integral in integrals if integral.region.measure == measure]
+
+
 def _integrands(integrals: Sequence[Integral], measure: str) -> list[Integrand]:
-    chosen = (each for each in integrals if each.region.measure == measure)
-    return [integrand for each in chosen for integrand in each.integrands.values()]
+    """The integrands, in all charts, of the integrals with one measure."""
+    chosen = _of_measure(integrals, measure)
+    return [integrand for integral in chosen for integrand in integral.integrands.values()]
 
 
 def _check_smoothness(
     in_cells: Sequence[Integrand], on_edges: Sequence[Integrand], fields: Sequence[Field]
 ) -> None:
-    """A product of two Hessians, or of the gradients of two fluxes, needs an interior penalty."""
-    penalized = {v.component for each in on_edges for v, _ in each.blocks}
+    """Refuse a product of two Hessians, or of two gradients of a flux, without an interior penalty.
+
+    Products of still higher derivatives are always refused. The stabilisation's weight
+    `gap_key(n)` shows that a term pairs n derivatives of two fluxes.
+    """
+    penalized = {test.component for integrand in on_edges for test, _ in integrand.blocks}
     for integrand in in_cells:
-        for (v, u), weights in integrand.weights.items():
-            field = fields[v.component]
-            if v != u or _may_be_residual_term(integrand, v, fields):
+        for (test, trial), weights in integrand.weights.items():
+            if test != trial or _may_be_squared_residual(integrand, test, fields):
                 continue
+            field = fields[test.component]
             if gap_key(2) in weights:
                 raise _lacks_smoothness(field, 2, "Write the equation as a system of lower order.")
             if gap_key(1) in weights and field.family.degree == 1:
                 raise _lacks_smoothness(field, 1, "It needs an order of 2 or more.")
-            if gap_key(1) in weights and v.component not in penalized:
+            if gap_key(1) in weights and test.component not in penalized:
                 raise _lacks_smoothness(field, 1, "Add the terms of an interior penalty, in dS.")
 
 
-def _may_be_residual_term(integrand: Integrand, slot: Slot, fields: Sequence[Field]) -> bool:
-    """Whether a block's highest derivatives may come from a squared residual, as in GLS.
+def _may_be_squared_residual(integrand: Integrand, slot: Slot, fields: Sequence[Field]) -> bool:
+    """Whether a diagonal block's highest derivatives may come from Galerkin least squares.
 
-    Such a term needs no penalty. It is scaled by the cells' size, or stands beside an advection or
-    a pressure.
+    Such a term needs no penalty. It is recognised by an advection beside it, by a coefficient that
+    is the cells' size or a piecewise constant, or by a product with the gradient of a pressure.
     """
     weights = integrand.weights[slot, slot]
-    if any(map(is_advection, weights)):
+    if any(is_advection(key) for key in weights):
         return True
+
     for symbol in symbols_in(node for key, node in weights.items() if is_gap_key(key)):
         family = family_of(symbol)
-        if symbol.source in CELL_SIZES or (family is not None and family.degree == 0):
+        is_piecewise_constant = family is not None and family.degree == 0
+        if symbol.source in CELL_SIZES or is_piecewise_constant:
             return True
-    own = fields[slot.component]
-    return own.family.is_continuous and any(
-        (order_of(test), order_of(trial)) == (2, 1)
-        for (v, u), terms in integrand.blocks.items()
-        if v == slot and fields[u.component] is not own
-        for test, trial in terms
-    )
+
+    field = fields[slot.component]
+    if not field.family.is_continuous:
+        return False
+    for (test, trial), terms in integrand.blocks.items():
+        is_other_field = test == slot and fields[trial.component] is not field
+        if is_other_field and any(order_of(v) == 2 and order_of(u) == 1 for v, u in terms):
+            return True
+    return False
 
 
 def _orders(integrands: Sequence[Integrand]) -> _Orders:
-    """The divergence of a flux is known in full, and so counts as no derivative."""
+    """The orders of all the blocks of some integrands."""
     orders: _Orders = {}
     for integrand in integrands:
-        for (v, u), terms in integrand.blocks.items():
-            pair = v.component, u.component
-            for key in terms:
-                test, trial = (0 if each == DIVERGENCE else order_of(each) for each in key)
-                known = orders.get(pair, (0, 0))
-                orders[pair] = max(known[0], test), max(known[1], trial)
+        for (test, trial), terms in integrand.blocks.items():
+            block = test.component, trial.component
+            for of_test, of_trial in terms:
+                known = orders.get(block, _NO_DERIVATIVES)
+                orders[block] = _Order(
+                    test=max(known.test, _projected_order(of_test)),
+                    trial=max(known.trial, _projected_order(of_trial)),
+                )
     return orders
 
 
-def _held_orders(integrands: Sequence[Integrand], space: Space) -> list[float]:
-    """For each component, the most derivatives that a stabilisation holds."""
-    held = [math.inf if family.flux_symbols is None else 0.0 for family in space.families]
-    for integrand in integrands:
-        for slots, terms in integrand.weights.items():
-            for key, value in zip(terms, residues(list(terms.values())), strict=True):
-                for component in (slot.component for slot in slots):
-                    if not value or is_advection(key):
-                        continue
-                    if is_gap_key(key):  # The flux of a scalar is a derivative itself.
-                        order = key[0][0] + space.families[component].is_continuous
-                    else:
-                        order = key[0] in GRADIENT
-                    held[component] = max(held[component], order)
-    return held
+def _projected_order(derivative: Derivative) -> int:
+    """The order of a derivative, but 0 for a flux's divergence, which needs no projection."""
+    return 0 if derivative == DIVERGENCE else order_of(derivative)
 
 
-def _unheld_pairs(orders: _Orders, held: list[float], space: Space) -> Iterator[tuple[int, int]]:
-    """Each component with an unheld derivative, and the discontinuous one that it meets both ways.
+def _stabilized_orders(integrands: Sequence[Integrand], space: Space) -> list[float]:
+    """For each component, the highest order of derivative that a stabilisation controls.
 
-    A discontinuous field without a term of its own is a multiplier, for `inf_sup` to judge.
+    The order is infinite for a family of polynomials, which needs no stabilisation.
     """
-    for (own, other), (order, _) in orders.items():
-        if space.families[other].flux_symbols is None and (other, other) in orders:
-            back = orders.get((other, own), (0, 0))[1]
-            if min(order, back) > held[own]:
-                yield own, other
+    stabilized = [0.0 if _is_virtual(family) else math.inf for family in space.families]
+    for integrand in integrands:
+        for slots, weights in integrand.weights.items():
+            for key, residue in zip(weights, residues(list(weights.values())), strict=True):
+                vanishes = residue == 0
+                if vanishes or is_advection(key):
+                    continue
+                for slot in slots:
+                    order = _order_of_weight(key, space.families[slot.component])
+                    stabilized[slot.component] = max(stabilized[slot.component], order)
+    return stabilized
+
+
+def _order_of_weight(key: tuple[Derivative, ...], family: Family) -> int:
+    """The order of the derivatives that the stabilisation with some key controls."""
+    derivative = key[0]
+    if is_gap_key(key):
+        return _derivatives_of_field(family, flux_derivatives=derivative[0])
+    return 1 if derivative in GRADIENT else 0
+
+
+def _derivatives_of_field(family: Family, flux_derivatives: int) -> int:
+    """How many derivatives of a field some derivatives of its flux are.
+
+    The flux of a continuous scalar is its gradient, and so is one derivative already.
+    """
+    return flux_derivatives + 1 if family.is_continuous else flux_derivatives
+
+
+def _unstabilized_pairs(
+    orders: _Orders, stabilized: list[float], space: Space
+) -> Iterator[tuple[int, int]]:
+    """The pairs of a component and a discontinuous partner that rely on an unstabilised derivative.
+
+    The derivative must occur in both blocks between the two. A partner without a diagonal block is
+    a multiplier, which is left to `inf_sup`.
+    """
+    for (component, partner), order in orders.items():
+        if not _is_virtual(space.families[partner]) and (partner, partner) in orders:
+            mirrored = orders.get((partner, component), _NO_DERIVATIVES)
+            if min(order.test, mirrored.trial) > stabilized[component]:
+                yield component, partner
+
+
+def _is_virtual(family: Family) -> bool:
+    return family.flux_symbols is not None
 
 
 def _has_polygons(form: Form) -> bool:
@@ -154,21 +216,21 @@ def _has_polygons(form: Form) -> bool:
     return bool(reduce(form.mesh.comm, bool((sizes > 3).any()), MPI.LOR))
 
 
-def _lacks_smoothness(field: Field, beyond: int, cure: str) -> FormError:
-    order = beyond + field.family.is_continuous
-    term = ("gradients", "second derivatives", "third derivatives")[order - 1]
+def _lacks_smoothness(field: Field, flux_derivatives: int, cure: str) -> FormError:
+    order = _derivatives_of_field(field.family, flux_derivatives)
+    term = {1: "gradients", 2: "second derivatives", 3: "third derivatives"}[order]
     return FormError(
         f"a term pairs the {term} of the test and the trial function in {spelled(field)}, which "
         f"is not smooth enough for that, so the solution would be wrong. {cure}"
     )
 
 
-def _meets_discontinuous(own: Field, other: Field) -> FormError:
+def _meets_discontinuous(field: Field, discontinuous: Field) -> FormError:
     return FormError(
-        f"a derivative of the field in {spelled(own)} meets only the field in {spelled(other)}, "
-        "which on polygons does not see all of it, so the problem is unstable. Eliminate the "
-        'second field, or take it from ("VEM-N", k), which holds the gradients of ("VEM", k); or '
-        'move the derivative to a flux in ("VEM-RT", k).'
+        f"a derivative of the field in {spelled(field)} meets only the field in "
+        f"{spelled(discontinuous)}, which on polygons does not see all of it, so the problem is "
+        'unstable. Eliminate the second field, or take it from ("VEM-N", k), which holds the '
+        'gradients of ("VEM", k); or move the derivative to a flux in ("VEM-RT", k).'
     )
 
 

@@ -1,1 +1,1 @@
-"""Static condensation and hybridisation: smaller systems that stand for the whole one."""
+"""Static condensation and hybridisation, which reduce a system cell by cell before assembly."""

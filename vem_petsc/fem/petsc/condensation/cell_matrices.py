@@ -1,7 +1,8 @@
-"""An operator that is kept as one matrix for each cell, with all the components together."""
+"""An operator that is stored unassembled: one matrix for each cell, with all its components."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numba import float64, int64
@@ -18,134 +19,159 @@ from vem_petsc.parallel.index_map import combine, with_ghosts
 from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.utilities.arrays import Array, group_rows, offsets_of
 
-_FLOATS = 2**17  # The matrix entries in one `Run`: few enough to stay in the cache.
+_ENTRIES_PER_CHUNK = 2**17  # Few enough matrix entries to stay in the processor's cache.
 
 
 @dataclass(frozen=True)
-class Run:
-    """Some cells with equally many sides, and their matrices in lanes."""
+class Chunk:
+    """Some cells with equally many sides, which are processed together.
+
+    Attributes:
+        cells: The cells.
+        num_sides: The number of sides of each cell.
+        matrices: (groups, dofs, dofs, lanes), a view of the cells' matrices.
+    """
 
     cells: CellGroups
     num_sides: int
     matrices: Array
 
 
-class CellMatrices:
-    """A sink for the integrals over cells and their sides, and the context of a Python Mat.
+class _Store(NamedTuple):
+    """All the cells with one number of sides, and their matrices (groups, dofs, dofs, lanes)."""
 
-    That Mat is the sum of the matrices, with the identity in the fixed rows and columns.
+    cells: Array
+    matrices: Array
+
+
+class CellMatrices:
+    """A sink that adds up the element matrices of each cell, from the cell and from its sides.
+
+    It is also the context of a shell matrix. That matrix is the sum over the cells plus
+    diag(`shift`), with the identity in the rows and columns of the Dirichlet dofs.
 
     Args:
         V: The space.
-        order: The order in which its components follow each other in a cell's matrix.
+        order: The order in which the components follow each other in a cell's matrix.
 
     Attributes:
         dofmap: The dofs of each cell, in that order.
-        is_free: 1 at each local dof that is not fixed, and otherwise 0.
-        shift: What is added to the diagonal of each local dof. Only moments may have any.
+        is_free: 0 for each local dof that has a Dirichlet condition, and 1 for the others.
+        shift: What is added to the diagonal for each local dof. Only moments may be shifted.
     """
 
     def __init__(self, V: FunctionSpace, order: Sequence[int]) -> None:
         self._V = V
         self._order = list(order)
-        self._sizes = V.mesh.topology.polygons.sizes
-        self.dofmap = ComponentMap(
-            V.layout, *joined([V.maps[c] for c in order]), V.families[order[0]]
-        )
+        self._num_sides = V.mesh.topology.polygons.sizes
+        offsets, dofs = joined([V.maps[component] for component in order])
+        self.dofmap = ComponentMap(V.layout, offsets, dofs, V.families[order[0]])
         self.is_free = np.ones(len(V.layout))
         self.shift = np.zeros(len(V.layout))
-        self._places = np.zeros(len(self._sizes), np.int64)
-        self._by_size: dict[int, tuple[Array, Array]] = {}
-        for cells in group_rows(self._sizes[:, None]):
-            self._places[cells], size = np.arange(len(cells)), self._starts(cells[0])[-1]
-            matrices = linalg.empty(-(-len(cells) // WIDTH), size, size)
-            self._by_size[self._sizes[cells[0]]] = cells, matrices
         self._is_filled = False
 
+        self._stores: dict[int, _Store] = {}  # By the number of sides.
+        self._places = np.zeros(len(self._num_sides), np.int64)  # Of each cell in its store.
+        for cells in group_rows(self._num_sides[:, None]):
+            self._places[cells] = np.arange(len(cells))
+            num_groups = (len(cells) + WIDTH - 1) // WIDTH
+            num_dofs = self._component_offsets(cells[0])[-1]
+            matrices = linalg.empty(num_groups, num_dofs, num_dofs)
+            self._stores[self._num_sides[cells[0]]] = _Store(cells, matrices)
+
     def reset(self, is_fixed: Array) -> None:
-        """Start again from zero, given whether each local dof has a Dirichlet condition."""
+        """Set all matrices to zero, and note which local dofs have a Dirichlet condition."""
         self.is_free[:] = ~is_fixed
         self.shift[:] = 0
         self._is_filled = True
-        for _, matrices in self._by_size.values():
-            matrices.fill(0.0)
+        for store in self._stores.values():
+            store.matrices.fill(0.0)
 
     def __call__(self, tensors: Tensors) -> None:
+        """Add one block, between two components, to the matrices of a batch of cells."""
         cells = tensors.batch.cells[: tensors.batch.count]
-        starts = self._starts(cells[0])
-        matrices = self._by_size[self._sizes[cells[0]]][1]
-        row, column = (starts[self._order.index(c)] for c in tensors.components)
+        offsets = self._component_offsets(cells[0])
+        row, column = (offsets[self._order.index(component)] for component in tensors.components)
+        matrices = self._stores[self._num_sides[cells[0]]].matrices
         _add(tensors.values, self._places[cells], matrices[:, row:, column:])
 
     def fill_lanes(self) -> None:
-        """Repeat the last matrix of each size in the spare lanes, as `CellGroups` does its cell."""
-        for cells, matrices in self._by_size.values():
-            last = (len(cells) - 1) % WIDTH
-            matrices[-1, ..., last:] = matrices[-1, ..., last, None]
+        """Fill the spare lanes with the last cell's matrix, as `CellGroups` repeats that cell."""
+        for cells, matrices in self._stores.values():
+            last_lane = (len(cells) - 1) % WIDTH
+            matrices[-1, ..., last_lane:] = matrices[-1, ..., last_lane, None]
 
-    def runs(self) -> Iterator[Run]:
+    def chunks(self) -> Iterator[Chunk]:
         """All the cells, a few at a time."""
-        for num_sides, (cells, matrices) in self._by_size.items():
-            step = max(_FLOATS // matrices[0].size, 1)
-            for start in range(0, len(matrices), step):
-                own = CellGroups(cells[WIDTH * start : WIDTH * (start + step)])
-                yield Run(own, num_sides, matrices[start : start + step])
+        for num_sides, (cells, matrices) in self._stores.items():
+            groups_per_chunk = max(_ENTRIES_PER_CHUNK // matrices[0].size, 1)
+            for start in range(0, len(matrices), groups_per_chunk):
+                stop = start + groups_per_chunk
+                groups = CellGroups(cells[WIDTH * start : WIDTH * stop])
+                yield Chunk(groups, num_sides, matrices[start:stop])
 
     def add_to(self, sink: MatrixSink) -> None:
-        """Add the cells' matrices to a Mat, without the shift."""
-        for run in self.runs() if self._is_filled else ():
-            dofs = self.dofmap.of(run.cells)[: run.cells.count]
-            sink.add(run.matrices, dofs, dofs)
+        """Add the cells' matrices to an assembled matrix, without the shift."""
+        if not self._is_filled:
+            return
+        for chunk in self.chunks():
+            dofs = self.dofmap.of(chunk.cells)[: chunk.cells.count]
+            sink.add(chunk.matrices, dofs, dofs)
 
     def row_sizes(self) -> Array:
-        """(components, owned rows): a row's largest entry in those columns, summed over cells."""
-        sizes = np.zeros((len(self._order), len(self.shift)))
-        for run in self.runs():
-            starts = self._starts(run.cells.cells[0])
-            for component, start, stop in zip(self._order, starts, starts[1:], strict=False):
-                extremes = linalg.summarize(run.matrices[:, :, start:stop])
-                largest = np.maximum(-extremes[:, :, LEAST], extremes[:, :, GREATEST])
-                self.dofmap.scatter(sizes[component], run.cells, largest)
-        return combine(self._V.layout, sizes.T, np.add)[: self._V.layout.size_local].T.copy()
+        """The sizes (components, owned rows) of the rows, in the columns of each component.
+
+        A size is the sum, over the row's cells, of the row's largest entry in each cell's matrix.
+        """
+        layout = self._V.layout
+        sizes = np.zeros((len(self._order), len(layout)))
+        for chunk in self.chunks():
+            offsets = self._component_offsets(chunk.cells.cells[0])
+            for component, start, stop in zip(self._order, offsets[:-1], offsets[1:], strict=True):
+                summary = linalg.summarize(chunk.matrices[:, :, start:stop])
+                largest = np.maximum(-summary[:, :, LEAST], summary[:, :, GREATEST])
+                self.dofmap.scatter(sizes[component], chunk.cells, largest)
+        return combine(layout, sizes.T, np.add)[: layout.size_local].T.copy()
 
     def mult(self, A: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """PETSc calls this for y = A x."""
-        y.array[:] = self._times(x.array_r, False)
+        """PETSc calls this method for y = A x."""
+        y.array[:] = self._times(x.array_r, transposed=False)
 
     def multTranspose(self, A: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """PETSc calls this for y = Aᵀ x."""
-        y.array[:] = self._times(x.array_r, True)
+        """PETSc calls this method for y = Aᵀ x."""
+        y.array[:] = self._times(x.array_r, transposed=True)
 
     def getDiagonal(self, A: PETSc.Mat, diagonal: PETSc.Vec) -> None:
-        """PETSc calls this for the diagonal."""
-        sums = np.zeros(len(self.shift))
-        for run in self.runs():
-            self.dofmap.scatter(sums, run.cells, linalg.diagonal(run.matrices))
-        diagonal.array[:] = self._completed(sums, np.ones(diagonal.local_size))
+        """PETSc calls this method for the diagonal."""
+        sums = np.zeros(len(self._V.layout))
+        for chunk in self.chunks():
+            self.dofmap.scatter(sums, chunk.cells, linalg.diagonal(chunk.matrices))
+        diagonal.array[:] = self._finish_product(sums, np.ones(diagonal.local_size))
 
-    def _times(self, x: Array, is_transposed: bool) -> Array:
+    def _times(self, x: Array, transposed: bool) -> Array:
         values = with_ghosts(self._V.layout, x) * self.is_free
-        sums = np.zeros(len(self.shift))
-        for run in self.runs():
-            matrices = linalg.transpose(run.matrices) if is_transposed else run.matrices
-            products = linalg.apply(matrices, self.dofmap.stored(values, run.cells))
-            self.dofmap.scatter(sums, run.cells, products)
-        return self._completed(sums, x)
+        sums = np.zeros(len(self._V.layout))
+        for chunk in self.chunks():
+            matrices = linalg.transpose(chunk.matrices) if transposed else chunk.matrices
+            products = linalg.apply(matrices, self.dofmap.stored(values, chunk.cells))
+            self.dofmap.scatter(sums, chunk.cells, products)
+        return self._finish_product(sums, x)
 
-    def _completed(self, sums: Array, x: Array) -> Array:
-        """The owned rows of a product, given this rank's cells' shares."""
+    def _finish_product(self, local_sums: Array, x: Array) -> Array:
+        """The owned rows of A x: the sums of all ranks, with the shift and the Dirichlet rows."""
         owned = slice(len(x))
-        sums = combine(self._V.layout, sums, np.add)[owned]
+        sums = combine(self._V.layout, local_sums, np.add)[owned]
         return np.where(self.is_free[owned], sums + self.shift[owned] * x, x)
 
-    def _starts(self, cell: int) -> Array:
-        """Where each component starts in a cell's matrix, followed by the matrix's size."""
-        bounds = (self._V.maps[c].offsets[cell : cell + 2] for c in self._order)
-        return offsets_of([stop - start for start, stop in bounds])
+    def _component_offsets(self, cell: int) -> Array:
+        """The first row of each component in a cell's matrix, followed by the matrix's size."""
+        maps = [self._V.maps[component] for component in self._order]
+        return offsets_of([dofmap.offsets[cell + 1] - dofmap.offsets[cell] for dofmap in maps])
 
 
 @kernel(float64[:, :, :, :], int64[::1], float64[:, :, :, :])
 def _add(values: Array, places: Array, matrices: Array) -> None:
+    """Add the matrix of each cell in `values` to that at its place in `matrices`."""
     for cell, place in enumerate(places):
         source = values[cell // WIDTH, :, :, cell % WIDTH]
         target = matrices[place // WIDTH, :, :, place % WIDTH]

@@ -1,12 +1,15 @@
-"""Hybridisation: a problem for a flux and discontinuous fields becomes one on the edges alone.
+"""Hybridisation: a mixed problem for a flux becomes a problem for multipliers on the edges.
 
-Let each cell have its own fluxes F, and let multipliers λ on the interior edges make those add up
-to zero. In Darcy's problem λ is the pressure there. With W the Gauss weights of the fluxes, a cell
-has A x + W λ = b, which it can solve by itself. Then Σ W F = 0 reads
+All fields but the flux must be discontinuous. Give each cell its own copy F of the fluxes on its
+sides, and let Lagrange multipliers λ on the interior edges make the copies' outflows add up to
+zero. In Darcy's problem, λ is the pressure on the edges.
 
-    (Σ W A⁻¹ W) λ = Σ W A⁻¹ b,
+Let W hold the Gauss weights of the fluxes. A cell's equations are A x + W λ = b, which the cell can
+solve by itself for any λ. The constraint Σ W F = 0, summed over the cells, then reads
 
-whose matrix is like that of a diffusion, however many cells meet on an edge.
+    (Σ W A⁻¹ W) λ = Σ W A⁻¹ b.
+
+This matrix S is like that of a diffusion, however many cells meet on an edge.
 """
 
 import dataclasses
@@ -21,7 +24,7 @@ from vem_petsc.fem.assembly.sparse.couplings import Couplings
 from vem_petsc.fem.assembly.sparse.insertion import MatrixSink
 from vem_petsc.fem.assembly.sparse.row_layout import EdgeLayout, RowLayout
 from vem_petsc.fem.assembly.sparse.sparsity import allocate, coupled_lists
-from vem_petsc.fem.petsc.condensation.cell_matrices import CellMatrices, Run
+from vem_petsc.fem.petsc.condensation.cell_matrices import CellMatrices, Chunk
 from vem_petsc.fem.petsc.condensation.reduction import Reduction, shell_matrix
 from vem_petsc.fem.spaces.dofmap import number_dofs
 from vem_petsc.fem.spaces.numbering import Numbering
@@ -34,19 +37,20 @@ from vem_petsc.parallel.index_map import combine, with_ghosts
 from vem_petsc.parallel.runtime import MPI, PETSc, stage
 from vem_petsc.utilities.arrays import Array
 
-_MAX_DOFS = 600  # In one cell. A larger matrix takes too long without BLAS.
-_GROWTH = 1e11  # If a pivot differs from its expected size by more, too few digits are left.
-_ASYMMETRY = 1e-9
-_SCALAR = Couplings({(0, 0)}, diffusing={0})
+_MAX_DOFS = 600  # The dofs of one cell. A larger matrix takes too long to factorise without BLAS.
+_MAX_GROWTH = 1e11  # If a pivot is off its expected size by this factor, too few digits are left.
+_MAX_ASYMMETRY = 1e-9  # A cell's part of S is symmetric up to this fraction of its diagonal.
+_SCALAR_DIFFUSION = Couplings({(0, 0)}, diffusing={0})
 
 
 @dataclass(frozen=True)
 class _Multipliers(DG):
-    """As many dofs on each edge as a flux of this order has."""
+    """A family with dofs at the Gauss points of each edge, as many as a flux of this order has."""
 
     @property
     def nodes(self) -> Array:
-        return gauss(self.degree)[0]
+        points, _ = gauss(self.degree)
+        return points
 
     @property
     def dof_counts(self) -> tuple[int, int, int]:
@@ -54,74 +58,83 @@ class _Multipliers(DG):
 
 
 class Hybridization(Reduction):
-    """The multipliers of a space with one flux. They are not among the space's own dofs.
+    """The reduction whose unknowns are the multipliers, which are not among the space's dofs.
 
-    A fixed flux is taken out of its cells' matrices. Its multiplier is then fixed to zero, as are
-    those on the boundary, where the form has the pressure as a load.
+    A flux with a Dirichlet condition is taken out of its cells' matrices, and its multiplier is
+    fixed to zero. So are the multipliers on the boundary, where the pressure enters as a load.
     """
 
     def __init__(self, a: Form) -> None:
-        self._V = V = a.function_spaces[1]
-        self._order = sorted(range(len(V.maps)), key=lambda c: not V.families[c].is_tangent)
-        self._fluxes = V.maps[self._order[0]]
+        V = a.function_spaces[1]
+        self._V = V
         self._couplings = Couplings.of([a])
-        self._edges = number_dofs(V.mesh.topology, _Multipliers(self._fluxes.family.dof_counts[1]))
-        self.numbering, self.size = Numbering([self._edges]), self._edges.index_map.size_local
-        self._cells = CellMatrices(V, self._order)
+        flux_first = sorted(range(len(V.maps)), key=lambda c: not V.families[c].is_tangent)
+        self._fluxes = V.maps[flux_first[0]]
+
+        _, dofs_per_edge, _ = self._fluxes.family.dof_counts
+        self._multipliers = number_dofs(V.mesh.topology, _Multipliers(dofs_per_edge))
+        self.numbering = Numbering([self._multipliers])
+        self.size = self._multipliers.index_map.size_local
+
+        self._cells = CellMatrices(V, flux_first)
         self._is_symmetric = True
 
     @staticmethod
     def suits(a: Form) -> bool:
-        """Whether one component is a flux, and only that ties the cells together. Collective."""
-        shared = [family for family in a.families[0] if any(family.dof_counts[:2])]
-        is_flux = len(shared) == 1 and shared[0].transformation is Transformation.OUTFLOWS
-        if not is_flux or a.families[0] != a.families[1]:
+        """Whether one component is a flux, and nothing else ties the cells together. Collective."""
+        test_families, trial_families = a.families
+        shared = [family for family in test_families if any(family.dof_counts[:2])]
+        shares_only_a_flux = (
+            len(shared) == 1 and shared[0].transformation is Transformation.OUTFLOWS
+        )
+        if not shares_only_a_flux or test_families != trial_families:
             return False
-        sizes = sum(np.diff(each.offsets) for each in a.function_spaces[0].maps)
-        is_small = reduce(a.mesh.comm, np.max(sizes, initial=0), MPI.MAX) <= _MAX_DOFS
-        return bool(is_small) and all(each.region.measure != "dS" for each in a.integrals)
+
+        dofs_per_cell = sum(np.diff(dofmap.offsets) for dofmap in a.function_spaces[0].maps)
+        most_dofs = reduce(a.mesh.comm, np.max(dofs_per_cell, initial=0), MPI.MAX)
+        has_interior_edges = any(integral.region.measure == "dS" for integral in a.integrals)
+        return bool(most_dofs <= _MAX_DOFS) and not has_interior_edges
 
     @stage("Assembly")
     def zero_matrix(self, couplings: Couplings) -> PETSc.Mat:
-        lists = coupled_lists(self._V.mesh, self.numbering, self.numbering, _SCALAR)
+        lists = coupled_lists(self._V.mesh, self.numbering, self.numbering, _SCALAR_DIFFUSION)
         return allocate(self.numbering, self.numbering, lists)
 
     def layout(self, couplings: Couplings) -> RowLayout:
-        return EdgeLayout.on(self._V.mesh, self._edges, _SCALAR)
+        return EdgeLayout.on(self._V.mesh, self._multipliers, _SCALAR_DIFFUSION)
 
     def kept(self, values: Array) -> Array:
-        """Whether each multiplier is fixed, given whether each dof is."""
+        """Whether each local multiplier is fixed, given whether each local dof is."""
         topology = self._V.mesh.topology
-        is_fixed = values[self._fluxes.entity_dofs[1]]
-        return (is_fixed[topology.links.offsets[:-1]] | topology.is_exterior[:, None]).ravel()
+        is_link_fixed = values[self._fluxes.entity_dofs[1]]
+        first_links = topology.links.offsets[:-1]
+        return (is_link_fixed[first_links] | topology.is_exterior[:, None]).ravel()
 
     def sink(self, matrix: MatrixSink, is_fixed: Array) -> Sink:
         self._cells.reset(is_fixed)
-        self._is_free = ~self.kept(is_fixed)
-        # Where several cells meet, a multiplier cannot hold some of their fluxes and not others.
+        self._is_multiplier_free = ~self.kept(is_fixed)
+
+        # An edge with three or more cells has several independent fluxes, or links, but only one
+        # multiplier. So either all of its links must be fixed, or none.
         links = self._V.mesh.topology.links
-        on_links = is_fixed[self._fluxes.entity_dofs[1]]
-        self._is_sound = bool((on_links == on_links[links.offsets[links.edges]]).all())
+        is_link_fixed = is_fixed[self._fluxes.entity_dofs[1]]
+        first_link_of_edge = links.offsets[links.edges]
+        self._is_sound = bool((is_link_fixed == is_link_fixed[first_link_of_edge]).all())
         return self._cells
 
     def complete(self, matrix: MatrixSink) -> None:
-        """The multipliers are scaled so that their matrix is positive, and free of units."""
-        comm = self._V.mesh.comm
-        cells = self._cells
-        cells.fill_lanes()
-        masses = [linalg.diagonal(run.matrices)[:, 0] for run in cells.runs()]
-        extremes = [max((np.max(s * each) for each in masses), default=0.0) for s in (1, -1)]
-        high, low = reduce(comm, extremes, MPI.MAX)
-        self._scale = (high if high >= low else -low) or 1.0
+        """Solve in each cell, and add the cell's part of S to `matrix`."""
+        self._cells.fill_lanes()
+        self._scale = self._flux_mass() or 1.0  # This factor makes S positive, and free of units.
         self._is_symmetric = True
-        for run in cells.runs():
-            self._add(matrix, run, self._edge_matrices(run))
+        for chunk in self._cells.chunks():
+            self._add(matrix, chunk, self._edge_matrices(chunk))
 
     def is_sound(self) -> bool:
         return bool(reduce(self._V.mesh.comm, self._is_sound, MPI.LAND))
 
     def is_symmetric(self, is_whole_symmetric: bool) -> bool:
-        """S is also symmetric if one equation has its sign flipped, as the balance often has."""
+        """Whether S is symmetric, which it is even if the balance equation has the other sign."""
         return bool(reduce(self._V.mesh.comm, self._is_symmetric, MPI.LAND))
 
     def operator(self, S: PETSc.Mat) -> PETSc.Mat:
@@ -134,131 +147,160 @@ class Hybridization(Reduction):
         return self.operator(S)
 
     def whole_matrix(self, S: PETSc.Mat) -> PETSc.Mat:
-        count = len(self._V.maps)
-        every = {(i, j) for i in range(count) for j in range(count)}
-        A = super().zero_matrix(dataclasses.replace(self._couplings, inside=every))
-        sink = MatrixSink(A, [self._V.numbering()] * 2, [self._cells.is_free == 0] * 2)
+        components = range(len(self._V.maps))
+        all_blocks = {(i, j) for i in components for j in components}
+        A = super().zero_matrix(dataclasses.replace(self._couplings, inside=all_blocks))
+        is_fixed = self._cells.is_free == 0
+        sink = MatrixSink(A, [self._V.numbering()] * 2, [is_fixed] * 2)
         self._cells.add_to(sink)
         sink.finish(1.0)
         return A
 
     def shifted(self, S: PETSc.Mat, shift: Array) -> PETSc.Mat:
-        """Only moments may be shifted. Their cells' shares in S are replaced, in place."""
+        """Update S in place for a shift, which must be zero except at moments."""
         cells = self._cells
-        matrix = MatrixSink(S, [self.numbering] * 2, [~self._is_free] * 2)
-        is_shifted = np.zeros(len(cells.dofmap.offsets) - 1, bool)
-        new = np.pad(shift, (0, len(cells.shift) - len(shift)))
-        is_shifted[cells.dofmap.cells_with(new != 0)] = True
-        runs = [run for run in cells.runs() if is_shifted[run.cells.cells].any()]
-        before = [self._edge_matrices(run) for run in runs]
-        cells.shift = new
-        for run, old in zip(runs, before, strict=True):
-            self._add(matrix, run, self._edge_matrices(run) - old)
+        matrix = MatrixSink(S, [self.numbering] * 2, [~self._is_multiplier_free] * 2)
+        local_shift = np.pad(shift, (0, len(cells.shift) - len(shift)))
+        is_cell_shifted = np.zeros(len(cells.dofmap.offsets) - 1, bool)
+        is_cell_shifted[cells.dofmap.cells_with(local_shift != 0)] = True
+        chunks = [chunk for chunk in cells.chunks() if is_cell_shifted[chunk.cells.cells].any()]
+
+        old_matrices = [self._edge_matrices(chunk) for chunk in chunks]
+        cells.shift = local_shift
+        for chunk, old in zip(chunks, old_matrices, strict=True):
+            self._add(matrix, chunk, self._edge_matrices(chunk) - old)
         matrix.finish(None)
         return S
 
     def load(self, b: Array, transposed: bool = False) -> Array:
-        loads = with_ghosts(self._V.layout, b)
-        forces = np.zeros(len(self._is_free))
-        for run in self._cells.runs():
-            local = _LocalProblem(self._V, self._cells, run, transposed)
-            fluxes = local.solve(loads)[:, : local.weights.shape[1]]
-            self._edges.scatter(forces, run.cells, self._scale * local.weights * fluxes)
-        return combine(self.numbering.layout, forces * self._is_free, np.add)[: self.size]
+        """The right-hand side Σ W A⁻¹ b, scaled as S is."""
+        local_load = with_ghosts(self._V.layout, b)
+        outflows = np.zeros(len(self._is_multiplier_free))
+        for chunk in self._cells.chunks():
+            problems = _CellProblems(self._V, self._cells, chunk, transposed)
+            fluxes = problems.solve(local_load)[:, : problems.num_fluxes]
+            self._multipliers.scatter(
+                outflows, chunk.cells, self._scale * problems.weights * fluxes
+            )
+        outflows *= self._is_multiplier_free
+        return combine(self.numbering.layout, outflows, np.add)[: self.size]
 
     def solution(self, x: Array, b: Array, transposed: bool = False) -> Array:
-        """Solve in each cell. A shared flux takes its value from the cell that it flows out of."""
+        """Solve in each cell. A shared flux gets its value from the cell whose outflow it is."""
         layout = self._V.layout
         cells = self._cells
-        multipliers = with_ghosts(self.numbering.layout, x) * self._is_free
-        loads = with_ghosts(layout, b)
-        u = np.zeros(len(layout))
-        for run in cells.runs():
-            local = _LocalProblem(self._V, cells, run, transposed)
-            dofs = local.solve(loads, self._edges.stored(multipliers, run.cells))
-            cells.dofmap.scatter(u, run.cells, dofs * local.is_own)
-        return np.where(cells.is_free[: len(b)], combine(layout, u, np.add)[: len(b)], b)
+        multipliers = with_ghosts(self.numbering.layout, x) * self._is_multiplier_free
+        local_load = with_ghosts(layout, b)
 
-    def _edge_matrices(self, run: Run) -> Array:
-        """W A⁻¹ W for some cells."""
-        local = _LocalProblem(self._V, self._cells, run)
-        weights = local.weights
-        size = local.matrices.shape[1]
-        responses = linalg.zeros(len(weights), size, weights.shape[1])
-        linalg.diagonal(responses[:, : weights.shape[1]])[...] = weights
-        references = local.reference_pivots()
+        u = np.zeros(len(layout))
+        for chunk in cells.chunks():
+            problems = _CellProblems(self._V, cells, chunk, transposed)
+            dofs = problems.solve(local_load, self._multipliers.stored(multipliers, chunk.cells))
+            cells.dofmap.scatter(u, chunk.cells, dofs * problems.is_primary)
+
+        owned = slice(len(b))
+        return np.where(cells.is_free[owned], combine(layout, u, np.add)[owned], b)
+
+    def _flux_mass(self) -> float:
+        """The diagonal entry of the cells' first fluxes that is largest in size, with its sign."""
+        masses = [linalg.diagonal(chunk.matrices)[:, 0] for chunk in self._cells.chunks()]
+        local_high = max((mass.max() for mass in masses), default=0.0)
+        local_low = min((mass.min() for mass in masses), default=0.0)
+        high, minus_low = reduce(self._V.mesh.comm, [local_high, -local_low], MPI.MAX)
+        return high if high >= minus_low else -minus_low
+
+    def _edge_matrices(self, chunk: Chunk) -> Array:
+        """The scaled matrices W A⁻¹ W of some cells. Notes whether they are sound and symmetric."""
+        problems = _CellProblems(self._V, self._cells, chunk)
+        weights = problems.weights
+        num_fluxes = problems.num_fluxes
+        num_groups, num_dofs = problems.matrices.shape[:2]
+        responses = linalg.zeros(num_groups, num_dofs, num_fluxes)
+        linalg.diagonal(responses[:, :num_fluxes])[...] = weights
+        expected_pivots = problems.expected_pivots()
+
         with np.errstate(all="ignore"):
-            linalg.solve(local.matrices, responses)
-            ratios = 1 / np.abs(linalg.diagonal(local.matrices) * references)
-            matrices = (self._scale * weights)[:, :, None] * responses[:, : weights.shape[1]]
+            linalg.solve(problems.matrices, responses)
+            inverse_pivots = linalg.diagonal(problems.matrices)
+            growth = 1 / np.abs(inverse_pivots * expected_pivots)
+            matrices = (self._scale * weights)[:, :, None] * responses[:, :num_fluxes]
             asymmetry = np.abs(matrices - linalg.transpose(matrices)).max(axis=(1, 2))
-        self._is_sound &= bool(1 / _GROWTH < ratios.min() <= ratios.max() < _GROWTH)
+
+        self._is_sound &= bool(1 / _MAX_GROWTH < growth.min() <= growth.max() < _MAX_GROWTH)
         sizes = np.abs(linalg.diagonal(matrices)).max(axis=1)
-        self._is_symmetric &= bool((asymmetry <= _ASYMMETRY * sizes).all())
+        self._is_symmetric &= bool((asymmetry <= _MAX_ASYMMETRY * sizes).all())
         return matrices
 
-    def _add(self, matrix: MatrixSink, run: Run, matrices: Array) -> None:
-        dofs = self._edges.of(run.cells)[: run.cells.count]
-        matrix.add(matrices, dofs, dofs)
+    def _add(self, matrix: MatrixSink, chunk: Chunk, edge_matrices: Array) -> None:
+        dofs = self._multipliers.of(chunk.cells)[: chunk.cells.count]
+        matrix.add(edge_matrices, dofs, dofs)
 
 
-class _LocalProblem:
-    """The equations of some cells, each of which has its fluxes to itself.
+class _CellProblems:
+    """The equations A x + W λ = b of the cells of one chunk. All arrays are in lanes.
 
-    The unknowns have the signs of the links. Fixed dofs and further links get the identity's rows.
+    A cell's dofs are the fluxes on its sides, then its further links (see `mesh.links`), and then
+    the dofs inside the cell. The fluxes have the signs of their links. The further links and the
+    Dirichlet dofs are not solved for, and get the rows and columns of the identity.
 
     Attributes:
-        matrices: Their matrices, which a solve overwrites.
-        weights: W, for the fluxes that are unknown, with the sign that makes them outflows.
-        is_own: Whether the cell stands for each unknown in the whole space, and takes its load.
+        matrices: The matrices A. A solve overwrites them with their factors.
+        num_fluxes: The number of fluxes on a cell's sides.
+        weights: The diagonal of W, with the signs that turn the fluxes into outflows. It is zero
+            at a Dirichlet dof.
+        is_primary: 1 where the cell's copy of a free dof is the one that takes the dof's load and
+            gives the dof its value, and 0 elsewhere.
     """
 
     def __init__(
-        self, V: FunctionSpace, cells: CellMatrices, run: Run, transposed: bool = False
+        self, V: FunctionSpace, cells: CellMatrices, chunk: Chunk, transposed: bool = False
     ) -> None:
-        topology = V.mesh.topology
-        count = cells.dofmap.family.dof_counts[1]
-        outflows = topology.links.sides
         self._dofmap = cells.dofmap
-        self._run = run
-        sides = topology.polygons.offsets[run.cells.cells, None] + np.arange(run.num_sides)
-        signs = linalg.to_lanes(outflows.signs[sides]).repeat(count, axis=1)
-        stop = signs.shape[1]
-        self._num_further = count * outflows.receivers.shape[1]
+        self._chunk = chunk
+        topology = V.mesh.topology
+        side_links = topology.links.sides
+        _, dofs_per_edge, _ = cells.dofmap.family.dof_counts
+        self.num_fluxes = num_fluxes = dofs_per_edge * chunk.num_sides
+        self._num_further = dofs_per_edge * side_links.receivers.shape[1]
 
-        is_unknown = cells.dofmap.stored(cells.is_free, run.cells)
-        is_unknown[:, stop : stop + self._num_further] = 0
-        self.matrices = linalg.in_lanes(
-            linalg.transpose(run.matrices) if transposed else run.matrices
-        )
-        groups, rows, lanes = np.nonzero(is_unknown == 0)
-        self.matrices[groups, rows, :, lanes] = self.matrices[groups, :, rows, lanes] = 0
+        is_unknown = cells.dofmap.stored(cells.is_free, chunk.cells)
+        is_unknown[:, num_fluxes : num_fluxes + self._num_further] = 0
+
+        matrices = linalg.transpose(chunk.matrices) if transposed else chunk.matrices
+        self.matrices = linalg.in_lanes(matrices)
+        groups, known_dofs, lanes = np.nonzero(is_unknown == 0)
+        self.matrices[groups, known_dofs, :, lanes] = 0
+        self.matrices[groups, :, known_dofs, lanes] = 0
         diagonal = linalg.diagonal(self.matrices)
-        diagonal += cells.dofmap.stored(cells.shift, run.cells) + (1 - is_unknown)
+        diagonal += cells.dofmap.stored(cells.shift, chunk.cells) + (1 - is_unknown)
 
-        self.weights = (
-            signs * is_unknown[:, :stop] * np.tile(gauss(count)[1], run.num_sides)[:, None]
-        )
-        self.is_own = is_unknown
-        self.is_own[:, :stop] *= signs > 0
+        sides = topology.polygons.offsets[chunk.cells.cells, None] + np.arange(chunk.num_sides)
+        signs = linalg.to_lanes(side_links.signs[sides]).repeat(dofs_per_edge, axis=1)
+        _, gauss_weights = gauss(dofs_per_edge)
+        side_weights = np.tile(gauss_weights, chunk.num_sides)[:, None]
+        self.weights = signs * is_unknown[:, :num_fluxes] * side_weights
 
-    def solve(self, loads: Array, multipliers: Array | None = None) -> Array:
-        """The unknowns, given the whole space's local load."""
-        dofs = self._dofmap.stored(loads, self._run.cells)
-        dofs *= self.is_own
+        self.is_primary = is_unknown
+        self.is_primary[:, :num_fluxes] *= signs > 0
+
+    def solve(self, load: Array, multipliers: Array | None = None) -> Array:
+        """The cells' dofs x, given the load on all local dofs and perhaps the cells' λ."""
+        dofs = self._dofmap.stored(load, self._chunk.cells)
+        dofs *= self.is_primary
         if multipliers is not None:
-            dofs[:, : multipliers.shape[1]] -= self.weights * multipliers
+            dofs[:, : self.num_fluxes] -= self.weights * multipliers
         linalg.solve(self.matrices, dofs[:, :, None])
         return dofs
 
-    def reference_pivots(self) -> Array:
-        """What the pivots would be if the matrix of the fluxes were diagonal, without signs."""
-        matrices = self.matrices
-        sizes = np.abs(linalg.diagonal(self.matrices))
-        first = self._dofmap.family.num_dofs(self._run.num_sides) + self._num_further
-        couplings = np.abs(
-            matrices[:, first:, :first] * linalg.transpose(matrices[:, :first, first:])
-        )
+    def expected_pivots(self) -> Array:
+        """The sizes of the pivots if the flux's block were diagonal, and no terms cancelled."""
+        num_flux_dofs = self._dofmap.family.num_dofs(self._chunk.num_sides) + self._num_further
+        flux = slice(num_flux_dofs)
+        rest = slice(num_flux_dofs, None)
+        A = self.matrices
+
+        sizes = np.abs(linalg.diagonal(A))
+        couplings = np.abs(A[:, rest, flux] * linalg.transpose(A[:, flux, rest]))
         with np.errstate(all="ignore"):
-            sizes[:, first:] += (couplings / sizes[:, None, :first]).sum(axis=2)
+            sizes[:, rest] += (couplings / sizes[:, None, flux]).sum(axis=2)
         return sizes

@@ -1,8 +1,14 @@
-"""Static condensation: only the rows of the nodes are assembled.
+"""Static condensation: the moments are eliminated in each element matrix, before assembly.
 
-With the nodes B and the moments I, an element matrix gives the extension E = A_II⁻¹ A_IB, its
-counterpart L = A_II⁻ᵀ A_BIᵀ for the transposed matrix, and the Schur complement S = A_BB - A_BI E.
-The whole matrix is then the product [I Lᵀ; 0 I] [S 0; 0 A_II] [I 0; E I].
+Let B be the nodes on a cell's boundary, and I its moments, which are interior. An element matrix
+gives
+
+    E = A_II⁻¹ A_IB,    the extension from the nodes to the moments (up to its sign),
+    L = A_II⁻ᵀ A_BIᵀ,   the same for the transposed matrix, and
+    S = A_BB - A_BI E,  the Schur complement.
+
+Only S is assembled. The whole matrix is the product [I Lᵀ; 0 I] [S 0; 0 A_II] [I 0; E I], whose
+other factors are stored cell by cell.
 """
 
 import contextlib
@@ -26,7 +32,7 @@ from vem_petsc.fem.petsc.condensation.reduction import Reduction, shell_matrix
 from vem_petsc.fem.spaces.numbering import Numbering
 from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.forms.fields import Field
-from vem_petsc.forms.form import Form
+from vem_petsc.forms.form import Form, Integral
 from vem_petsc.integration.loop import Sink
 from vem_petsc.integration.tensors import Tensors
 from vem_petsc.kernels import linalg
@@ -35,12 +41,14 @@ from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array
 
-_GROWTH = 1e3  # If entries grow by more, as at a resonance, the elimination would lose digits.
+# If the elimination makes entries grow by this factor, as it does near a resonance of a cell, it
+# loses too many digits.
+_MAX_GROWTH = 1e3
 
 
 @dataclass(frozen=True)
 class _Skeleton(VEM):
-    """The nodes of an element, without its moments."""
+    """The nodes of a virtual element, without its moments."""
 
     @property
     def moment_degree(self) -> int:
@@ -48,40 +56,52 @@ class _Skeleton(VEM):
 
 
 class Condensation(Reduction):
-    """The nodes of a scalar space, which are the first of a rank's dofs."""
+    """The reduction of a scalar space to its nodes.
+
+    A rank's local dofs are its owned nodes, then its moments, and then its ghosts, which are nodes.
+    """
 
     def __init__(self, V: FunctionSpace) -> None:
-        (whole,) = V.maps
+        (dofmap,) = V.maps
+        family = dofmap.family
         self._V = V
-        self._space = FunctionSpace(V.mesh, Field(_Skeleton(**vars(whole.family))))
-        (self._nodes,) = self._space.maps
+        self._space_of_unknowns = FunctionSpace(V.mesh, Field(_Skeleton(**vars(family))))
+        (self._nodes,) = self._space_of_unknowns.maps
         self.numbering = Numbering([self._nodes])
         self.size = self._nodes.index_map.size_local
-        self._count = count = whole.family.dof_counts[2]
-        self._inner, self._inverse = np.empty((2, len(V.mesh.geometry.cells), count, count))
-        # L is E until an element matrix is not symmetric.
-        self._E = self._L = CellBlocks(self._nodes, count)
+
+        _, _, num_moments = family.dof_counts
+        num_cells = len(V.mesh.geometry.cells)
+        self._num_moments = num_moments
+        self._A_II, self._A_II_inverse = np.empty((2, num_cells, num_moments, num_moments))
+        self._E = CellBlocks(self._nodes, num_moments)
+        self._L = self._E  # L gets storage of its own at the first unsymmetric element matrix.
+
         self._batches: list[CellGroups] = []
+        self._is_node_fixed = np.zeros(len(self.numbering.layout), bool)
         self._ghosted = Vector(self.numbering.layout)
         self._skips_moments = False
-        self._is_fixed = np.zeros(len(self.numbering.layout), bool)
 
     @staticmethod
     def suits(a: Form) -> bool:
-        """Whether each cell has moments, and one element matrix with them. Collective."""
-        family, *others = a.families[0]
-        if others or not isinstance(family, VEM) or family.degree == 1 or a.families[1] != [family]:
+        """Whether a form is on a scalar with moments, and can be condensed. Collective.
+
+        The moments of each cell must occur in exactly one element matrix.
+        """
+        test_families, trial_families = a.families
+        if len(test_families) > 1 or trial_families != test_families:
             return False
-        visits = np.zeros(len(a.mesh.geometry.cells), np.int64)
-        is_on_nodes = True
-        for each in a.integrals:
-            if each.region.measure == "dx":
-                visits[each.region.cells] += 1
-            else:
-                blocks = [terms for i in each.integrands.values() for terms in i.blocks.values()]
-                is_on_nodes &= each.region.measure == "ds"
-                is_on_nodes &= all({*terms} == {(VALUE, VALUE)} for terms in blocks)
-        return is_on_nodes and bool(reduce(a.mesh.comm, bool((visits == 1).all()), MPI.LAND))
+        (family,) = test_families
+        if not isinstance(family, VEM) or family.degree == 1:
+            return False
+
+        matrices_per_cell = np.zeros(len(a.mesh.geometry.cells), np.int64)
+        for integral in a.integrals:
+            if integral.region.measure == "dx":
+                matrices_per_cell[integral.region.cells] += 1
+            elif not _sees_only_nodes(integral):
+                return False
+        return bool(reduce(a.mesh.comm, bool((matrices_per_cell == 1).all()), MPI.LAND))
 
     def zero_matrix(self, couplings: Couplings) -> PETSc.Mat:
         return renumbered_matrix(self._V, self.numbering, couplings)
@@ -91,156 +111,196 @@ class Condensation(Reduction):
 
     def sink(self, matrix: MatrixSink, is_fixed: Array) -> Sink:
         self._batches = []
-        self._is_fixed = self.kept(is_fixed)
-        self._is_sound = not is_fixed[self.size : self._V.layout.size_local].any()
+        self._is_node_fixed = self.kept(is_fixed)
+        has_fixed_moments = is_fixed[self.size : self._V.layout.size_local].any()
+        self._is_sound = not has_fixed_moments
+        nodes = slice(-self._num_moments)
 
         def add(tensors: Tensors) -> None:
             if tensors.measure == "dx":
                 self._eliminate(tensors)
-            nodal = tensors.values[:, : -self._count, : -self._count]
-            matrix(dataclasses.replace(tensors, values=nodal))
+            matrix(dataclasses.replace(tensors, values=tensors.values[:, nodes, nodes]))
 
         return add
 
     def complete(self, matrix: MatrixSink) -> None:
+        """Decouple the moments from the nodes that have a Dirichlet condition."""
         for blocks in self._E, self._L:
-            blocks.columns[self._is_fixed[self._nodes.array]] = 0
+            blocks.columns[self._is_node_fixed[self._nodes.array]] = 0
 
     def is_sound(self) -> bool:
         return bool(reduce(self._V.mesh.comm, self._is_sound, MPI.LAND))
 
     def load(self, b: Array, transposed: bool = False) -> Array:
+        """The condensed load b_B - Lᵀ b_I."""
         if self._skips_moments:
             return b[: self.size]
-        return b[: self.size] - self._on_nodes(self._moments(b), transposed)
+        return b[: self.size] - self._to_nodes(self._moments_of(b), transposed)
 
     def solution(self, x: Array, b: Array, transposed: bool = False) -> Array:
+        """The nodes' values x, followed by the moments A_II⁻¹ b_I - E x."""
         if self._skips_moments:
             return np.concatenate([x, np.zeros(len(b) - len(x))])
-        moments = _times(self._inverse, self._moments(b), transposed)
-        moments -= self._on_moments(x, transposed)
+        moments = _times_in_cells(self._A_II_inverse, self._moments_of(b), transposed)
+        moments -= self._to_moments(x, transposed)
         return np.concatenate([x, moments.ravel()])
 
     @contextlib.contextmanager
     def on_nodes(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> Iterator[PETSc.Vec]:
-        """Let a block solve for x with S alone, and with the load that this gives it.
+        """Yield the condensed load, for which the block must solve; then recover the moments of x.
 
-        Meanwhile the operator and its preconditioner give zero moments. That spares each iteration
-        several products with the other factors, which at high orders are as large as S.
+        During the block, the operator and its preconditioner act on the nodes alone, and give zero
+        moments. That spares each iteration several products with E and L, which at high orders are
+        as large as S.
         """
         load = b.duplicate()
         load.zeroEntries()
         load.array[: self.size] = self.load(b.array_r, transposed)
+
         self._skips_moments = True
         try:
             yield load
         finally:
             self._skips_moments = False
+
         with np.errstate(all="ignore"):
             x.array[:] = self.solution(x.array_r[: self.size], b.array_r, transposed)
 
     def row_sizes(self, of_unknowns: Array) -> Array:
-        of_moments = np.abs(self._inner.diagonal(0, 1, 2)).reshape(1, -1)
+        of_moments = np.abs(self._A_II.diagonal(axis1=1, axis2=2)).reshape(1, -1)
         return np.hstack([of_unknowns, of_moments])
 
     def operator(self, S: PETSc.Mat) -> PETSc.Mat:
         self._S = S
-        self._vectors = S.createVecs()
-        products = {"mult": weakly(self._mult), "multTranspose": weakly(self._mult_transpose)}
-        return shell_matrix(self._V, SimpleNamespace(**products))
+        self._work_vectors = S.createVecs()
+        context = SimpleNamespace(
+            mult=weakly(self._mult), multTranspose=weakly(self._mult_transpose)
+        )
+        return shell_matrix(self._V, context)
 
     def whole_matrix(self, S: PETSc.Mat) -> PETSc.Mat:
+        """Assemble what the elimination took from the element matrices, and add S to that."""
         V = self._V
         A = super().zero_matrix(Couplings(diffusing={0}))
-        of_moments = np.zeros(V.layout.size_local - self.size, bool)
-        is_fixed = np.insert(self._is_fixed, self.size, of_moments)
+        is_moment_fixed = np.zeros(V.layout.size_local - self.size, bool)
+        is_fixed = np.insert(self._is_node_fixed, self.size, is_moment_fixed)
         sink = MatrixSink(A, [V.numbering()] * 2, [is_fixed] * 2)
         for cells in self._batches:
             dofs = V.maps[0].of(cells)[: cells.count]
-            sink.add(self._restored(cells), dofs, dofs)
+            sink.add(self._eliminated_part(cells), dofs, dofs)
         sink.finish(None)
-        rows = np.arange(*V.layout.local_range)[: self.size]
-        to_nodes = selection(V.mesh.comm, rows, V.layout.size_local)
-        placed = S.ptap(to_nodes)
-        A.axpy(1.0, placed, PETSc.Mat.Structure.SUBSET)
+
+        node_rows = np.arange(*V.layout.local_range)[: self.size]
+        to_nodes = selection(V.mesh.comm, node_rows, V.layout.size_local)
+        embedded_S = S.ptap(to_nodes)
+        A.axpy(1.0, embedded_S, PETSc.Mat.Structure.SUBSET)
         to_nodes.destroy()
-        placed.destroy()
+        embedded_S.destroy()
         return A
 
     def _eliminate(self, tensors: Tensors) -> None:
-        """Put S in the place of A_BB, and keep the other factors."""
-        matrix = tensors.values
-        B = slice(-self._count)
-        I = slice(-self._count, None)
+        """Overwrite A_BB with S in a batch of element matrices, and store the other factors."""
+        A = tensors.values
+        B = slice(-self._num_moments)
+        I = slice(-self._num_moments, None)
         cells = CellGroups(tensors.batch.cells[: tensors.batch.count])
-        inner = linalg.in_lanes(matrix[:, I, I])
-        factors = linalg.in_lanes(inner)
-        extension = linalg.in_lanes(matrix[:, I, B])
-        inverse = linalg.zeros(*inner.shape[:-1])
+
+        # The solve turns three copies into the LU factors, E and the inverse.
+        A_II = linalg.in_lanes(A[:, I, I])
+        factors = linalg.in_lanes(A_II)
+        E = linalg.in_lanes(A[:, I, B])
+        inverse = linalg.zeros(*A_II.shape[:-1])
         linalg.diagonal(inverse)[...] = 1
         with np.errstate(all="ignore"):
-            linalg.solve(factors, extension, inverse)
-            ratios = linalg.diagonal(factors) * linalg.diagonal(inner)  # Entries over their pivots.
-        self._is_sound &= bool(1 / _GROWTH < ratios.min() <= ratios.max() < _GROWTH**2)
-        self._is_sound &= bool(-_GROWTH < extension.min() <= extension.max() < _GROWTH)
+            linalg.solve(factors, E, inverse)
+            inverse_pivots = linalg.diagonal(factors)
+            ratios = inverse_pivots * linalg.diagonal(A_II)
+        self._is_sound &= bool(1 / _MAX_GROWTH < ratios.min() <= ratios.max() < _MAX_GROWTH**2)
+        self._is_sound &= bool(-_MAX_GROWTH < E.min() <= E.max() < _MAX_GROWTH)
 
         self._batches.append(cells)
-        self._inner[cells.cells] = linalg.from_lanes(inner)
-        self._inverse[cells.cells] = linalg.from_lanes(inverse)
-        self._E.set(cells, extension)
+        self._A_II[cells.cells] = linalg.from_lanes(A_II)
+        self._A_II_inverse[cells.cells] = linalg.from_lanes(inverse)
+        self._E.set(cells, E)
+
         if not tensors.is_symmetric and self._L is self._E:
-            self._L = CellBlocks(self._nodes, self._count)
+            self._L = CellBlocks(self._nodes, self._num_moments)
             self._L.columns[:] = self._E.columns
         if self._L is not self._E:
-            counterpart = linalg.in_lanes(linalg.transpose(matrix[:, B, I]))
-            linalg.solve(linalg.in_lanes(linalg.transpose(inner)), counterpart)
-            self._L.set(cells, counterpart)
+            L = linalg.in_lanes(linalg.transpose(A[:, B, I]))
+            linalg.solve(linalg.in_lanes(linalg.transpose(A_II)), L)
+            self._L.set(cells, L)
 
-        linalg.subtract_product(matrix[:, B, B], matrix[:, B, I], extension, tensors.is_symmetric)
+        linalg.subtract_product(A[:, B, B], A[:, B, I], E, tensors.is_symmetric)
         if tensors.is_symmetric:
-            linalg.mirror(matrix[:, B, B])
+            linalg.mirror(A[:, B, B])
 
-    def _restored(self, cells: CellGroups) -> Array:
-        """The element matrices, less their Schur complements."""
-        inner = linalg.to_lanes(self._inner[cells.cells])
-        extension = self._E.get(cells)
-        lower = linalg.product(inner, extension)
-        upper = linalg.product(linalg.transpose(self._L.get(cells)), inner)
-        rows = [[linalg.product(upper, extension), upper], [lower, inner]]
-        return np.concatenate([np.concatenate(row, axis=2) for row in rows], axis=1)
+    def _eliminated_part(self, cells: CellGroups) -> Array:
+        """The element matrices minus their Schur complements: [A_BI E, A_BI; A_IB, A_II]."""
+        A_II = linalg.to_lanes(self._A_II[cells.cells])
+        E = self._E.get(cells)
+        A_IB = linalg.product(A_II, E)
+        A_BI = linalg.product(linalg.transpose(self._L.get(cells)), A_II)
+        node_rows = np.concatenate([linalg.product(A_BI, E), A_BI], axis=2)
+        moment_rows = np.concatenate([A_IB, A_II], axis=2)
+        return np.concatenate([node_rows, moment_rows], axis=1)
 
     def _mult(self, A: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
-        nodal, product = self._vectors
-        nodal.array[:] = x.array_r[: self.size]
-        (self._S.multTranspose if transposed else self._S.mult)(nodal, product)
+        """Compute y = A x from the factors: y_I = A_II (x_I + E x_B), and y_B = S x_B + Lᵀ y_I."""
+        x_B, S_x_B = self._work_vectors
+        x_B.array[:] = x.array_r[: self.size]
+        if transposed:
+            self._S.multTranspose(x_B, S_x_B)
+        else:
+            self._S.mult(x_B, S_x_B)
+
         if self._skips_moments:
-            y.array[: self.size] = product.array_r
+            y.array[: self.size] = S_x_B.array_r
             y.array[self.size :] = 0
             return
-        moments = self._moments(x.array_r) + self._on_moments(nodal.array_r, transposed)
-        forces = _times(self._inner, moments, transposed)
-        np.add(product.array_r, self._on_nodes(forces, transposed), out=y.array[: self.size])
-        y.array[self.size :] = forces.ravel()
+
+        moments = self._moments_of(x.array_r) + self._to_moments(x_B.array_r, transposed)
+        y_I = _times_in_cells(self._A_II, moments, transposed)
+        np.add(S_x_B.array_r, self._to_nodes(y_I, transposed), out=y.array[: self.size])
+        y.array[self.size :] = y_I.ravel()
 
     def _mult_transpose(self, A: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._mult(A, x, y, transposed=True)
 
-    def _moments(self, vector: Array) -> Array:
-        return vector[self.size :].reshape(-1, self._count)
+    def _moments_of(self, vector: Array) -> Array:
+        """The moments (cells, moments) among a vector's owned dofs."""
+        return vector[self.size :].reshape(-1, self._num_moments)
 
-    def _on_moments(self, nodal: Array, transposed: bool) -> Array:
-        """E times the nodes' values; for the transposed matrix, L."""
-        self._ghosted.array[: self.size] = nodal
+    def _to_moments(self, nodal_values: Array, transposed: bool) -> Array:
+        """E times the owned nodes' values. For the transposed matrix, L takes the place of E."""
+        self._ghosted.array[: self.size] = nodal_values
         self._ghosted.petsc_vec.ghostUpdate()
-        return (self._L if transposed else self._E).times(self._ghosted.array)
+        blocks = self._L if transposed else self._E
+        return blocks.times(self._ghosted.array)
 
-    def _on_nodes(self, moments: Array, transposed: bool) -> Array:
-        """Lᵀ times some moments; for the transposed matrix, Eᵀ. The next product overwrites it."""
+    def _to_nodes(self, moments: Array, transposed: bool) -> Array:
+        """Lᵀ times some moments. For the transposed matrix, E takes the place of L.
+
+        The result is a view of a work vector, which the next product overwrites.
+        """
         self._ghosted.array[:] = 0
-        (self._E if transposed else self._L).add_transposed(moments, self._ghosted.array)
+        blocks = self._E if transposed else self._L
+        blocks.add_transposed(moments, self._ghosted.array)
         self._ghosted.petsc_vec.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
         return self._ghosted.array[: self.size]
 
 
-def _times(matrices: Array, vectors: Array, transposed: bool) -> Array:
+def _sees_only_nodes(integral: Integral) -> bool:
+    """Whether an integral is over the boundary and has no derivatives, so it sees no moment."""
+    if integral.region.measure != "ds":
+        return False
+    return all(
+        set(terms) == {(VALUE, VALUE)}
+        for integrand in integral.integrands.values()
+        for terms in integrand.blocks.values()
+    )
+
+
+def _times_in_cells(matrices: Array, vectors: Array, transposed: bool) -> Array:
+    """Each cell's matrix (cells, n, n), or its transpose, times the cell's vector (cells, n)."""
     return np.einsum("cji,cj->ci" if transposed else "cij,cj->ci", matrices, vectors)

@@ -1,4 +1,9 @@
-"""The matrix S that is assembled for a linear problem, and how it stands for the whole one."""
+"""The interface between a linear problem and the matrix S that is actually assembled for it.
+
+A *reduction* eliminates some dofs cell by cell, so that S is smaller than the whole matrix. The
+rows of S are called the *unknowns*. The problem assembles through `sink` and `complete`, solves
+S x = `load`(b), and gets all the dofs from `solution`.
+"""
 
 from vem_petsc.fem.assembly.operators import zero_matrix
 from vem_petsc.fem.assembly.sparse.couplings import Couplings
@@ -12,17 +17,18 @@ from vem_petsc.utilities.arrays import Array
 
 
 class Reduction:
-    """Here S is the matrix of all the dofs. Subclasses eliminate some, cell by cell.
+    """The trivial reduction, in which S is the whole matrix. Subclasses eliminate some dofs.
 
-    Vectors hold owned entries.
+    Vectors hold owned entries, unless a method says otherwise.
 
     Attributes:
-        numbering: The unknowns of S in each cell.
-        size: How many of them this rank owns.
+        numbering: The unknowns of each cell.
+        size: The number of unknowns that this rank owns.
     """
 
     def __init__(self, V: FunctionSpace, with_halo: bool = False) -> None:
-        self._V = self._space = V
+        self._V = V
+        self._space_of_unknowns = V
         self.size = V.layout.size_local
         self.numbering = V.numbering(with_halo)
 
@@ -31,25 +37,28 @@ class Reduction:
         return zero_matrix([self._V] * 2, couplings)
 
     def layout(self, couplings: Couplings) -> RowLayout:
-        """What the rows of S are."""
+        """The component and the node of each row of S."""
         return RowLayout.of(self._V, self._V.mesh, self.numbering.maps, couplings)
 
     def kept(self, values: Array) -> Array:
-        """The unknowns' entries of a local array over all the dofs, ghosts included."""
+        """Restrict an array over all the local dofs, ghosts included, to the local unknowns."""
         return values
 
     def interpolated(self, u: Function) -> Array:
-        """The values of the unknowns for a function on any mesh."""
-        own = Function(self._space)
-        own.interpolate(u)
-        return own.x.array[: self.size]
+        """The unknowns of the interpolant of a function, which may be on another mesh."""
+        interpolant = Function(self._space_of_unknowns)
+        interpolant.interpolate(u)
+        return interpolant.x.array[: self.size]
 
     def sink(self, matrix: MatrixSink, is_fixed: Array) -> Sink:
-        """A sink for the whole element matrices, which passes their share of S on to `matrix`."""
+        """Start an assembly. Return a sink for element matrices, which adds S to `matrix`.
+
+        `is_fixed` says whether each local dof has a Dirichlet condition.
+        """
         return matrix
 
     def complete(self, matrix: MatrixSink) -> None:
-        """Add the part of S that needs all the element matrices first. Collective."""
+        """Do the work that had to wait for the last element matrix. Collective."""
 
     def is_sound(self) -> bool:
         """Whether the elimination was valid and stable, so that S may be used. Collective."""
@@ -60,7 +69,7 @@ class Reduction:
         return is_whole_symmetric
 
     def pinned_rows(self, S: PETSc.Mat) -> PETSc.Mat:
-        """The matrix in which to pin a null space. Its rows are a rank's first dofs, or all."""
+        """The matrix in which to pin a null space. Its rows are the first of each rank's dofs."""
         return S
 
     def shifted(self, S: PETSc.Mat, shift: Array) -> PETSc.Mat:
@@ -68,7 +77,7 @@ class Reduction:
         return with_shift(S, shift)
 
     def load(self, b: Array, transposed: bool = False) -> Array:
-        """The right-hand side for S, given that of all the dofs."""
+        """The right-hand side for S, given the right-hand side of the whole system."""
         return b
 
     def solution(self, x: Array, b: Array, transposed: bool = False) -> Array:
@@ -76,20 +85,20 @@ class Reduction:
         return x
 
     def whole_matrix(self, S: PETSc.Mat) -> PETSc.Mat:
-        """The assembled matrix of all the dofs."""
+        """The whole matrix, assembled."""
         return S
 
     def operator(self, S: PETSc.Mat) -> PETSc.Mat:
-        """The matrix of all the dofs, for products only: it need not be assembled."""
+        """The whole matrix, for products only. It may be a shell matrix."""
         return S
 
     def row_sizes(self, of_unknowns: Array) -> Array:
-        """The sizes (components, rows) of all the rows, given those of S."""
+        """The row sizes (components, rows) of the whole matrix, given those of S."""
         return of_unknowns
 
 
 def with_shift(A: PETSc.Mat, shift: Array, out: PETSc.Mat | None = None) -> PETSc.Mat:
-    """A copy of a matrix with more on its diagonal. `out` must have its sparsity, or be it."""
+    """The matrix A + diag(shift). If `out` is given, it is A itself or has the sparsity of A."""
     matrix: PETSc.Mat = A if out is A else A.copy(out, PETSc.Mat.Structure.SAME)
     diagonal = A.createVecLeft()
     diagonal.array[:] = shift
@@ -98,6 +107,6 @@ def with_shift(A: PETSc.Mat, shift: Array, out: PETSc.Mat | None = None) -> PETS
 
 
 def shell_matrix(V: FunctionSpace, context: object) -> PETSc.Mat:
-    """A Python Mat on all the dofs of a space."""
+    """A shell matrix on all the dofs of a space, whose operations are the methods of `context`."""
     sizes = V.layout.size_local, V.layout.size_global
     return PETSc.Mat().createPython((sizes, sizes), context, V.mesh.comm).setUp()

@@ -1,1 +1,1 @@
-"""Eigenvalues, on SLEPc's EPS."""
+"""Symmetric generalised eigenvalue problems A x = λ M x, by SLEPc's EPS or by direct methods."""

@@ -1,33 +1,44 @@
-"""An EPS with our defaults, for a symmetric pencil A - λM. It misses no multiple eigenvalue."""
+"""SLEPc's EPS with the library's defaults, for a symmetric pencil A - λM.
+
+The default method is shift and invert. Converged eigenvectors are deflated, and the solver restarts
+until it finds no nearer eigenvalue, so that no copy of a multiple eigenvalue is missed. The result
+is accepted by its backward error. If that is too large, the shift is moved and the search repeated.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
 from vem_petsc.errors import ConvergenceError, MethodError
 from vem_petsc.fem.petsc.callbacks import explained, reason_name
-from vem_petsc.fem.petsc.eps.pencil import orthonormalized, pair_error
-from vem_petsc.fem.petsc.options import ProblemOptions, refuse
+from vem_petsc.fem.petsc.eps.pencil import eigenpair_error, orthonormalized
+from vem_petsc.fem.petsc.options import ProblemOptions, refuse, with_prefix
 from vem_petsc.fem.petsc.preconditioners import direct
 from vem_petsc.fem.petsc.preconditioners.base import Preconditioner
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.utilities.arrays import Array
 
-_TOL, _MARGIN = 1e-10, 100  # The residual may exceed SLEPc's own estimate by this margin.
-_SAME = 1e-8  # Eigenvalues this close, relative to their distance from the target, are one.
-# Relative to the eigenvalues' spread: how near a shift may be to one, and how far it then moves.
-_CLEAR = 1e-6
-_STEP_ASIDE = 0.0137
-_ATTEMPTS = 2  # The shifts that are tried before the last.
-_DEFLATING = ("krylovschur", "arnoldi", "lanczos", "power", "arpack", "gd", "jd", "rqcg", "lobpcg")
-_PRECONDITIONED = "gd", "jd", "lobpcg", "rqcg"  # These need no exact solves.
-_INVERTING = ("sinvert", "cayley")
-_WHICH = ("eps_largest", "eps_smallest", "eps_target_", "eps_all", "eps_interval")
+_TOLERANCE = 1e-10  # The default of -eps_tol.
+_MARGIN = 100  # At the last shift, the backward error may exceed the tolerance by this factor.
+_SAME = 1e-8  # Eigenvalues this close, relative to their distance from the target, count as equal.
+_TRIAL_SHIFTS = 2  # The number of shifts that are tried before the last one.
+
+# Both numbers are relative to the distance from the shift to the farthest eigenvalue found.
+_CLEARANCE = 1e-6  # The least distance from the shift to an eigenvalue.
+_STEP_ASIDE = 0.0137  # How far a shift is lowered after it has failed.
+
+# The types of EPS that take a deflation space, and those that need no exact linear solves.
+_DEFLATING = "krylovschur", "arnoldi", "lanczos", "power", "arpack", "gd", "jd", "rqcg", "lobpcg"
+_PRECONDITIONED = "gd", "jd", "lobpcg", "rqcg"
+# The spectral transformations that invert A - shift M.
+_INVERTING = "sinvert", "cayley"
+# How the options that choose a part of the spectrum start.
+_WHICH = "eps_largest", "eps_smallest", "eps_target_", "eps_all", "eps_interval"
 
 
-def _import_slepc() -> Any:
+def _import_slepc() -> ModuleType:
     try:
         from slepc4py import SLEPc
     except ImportError as error:
@@ -40,238 +51,294 @@ def _import_slepc() -> Any:
 
 
 class EigenSolver:
-    """Finds eigenpairs, and accepts them by their residuals.
+    """Finds eigenpairs, and accepts them by their true residuals.
 
     Args:
         layout: How the unknowns are spread over the ranks.
-        pivots: Whether the matrices may have zeros on their diagonals.
-        settings: The user's options.
+        pivots: Whether the LU must pivot, because the matrices may have zeros on their diagonals.
+        options: The problem's options.
 
     Attributes:
         eps: SLEPc's solver.
-        has_target: Whether the user wants the eigenvalues nearest to a number, not the lowest.
+        has_target: Whether the user wants the eigenvalues nearest to a number, and not the lowest.
     """
 
-    def __init__(self, layout: IndexMap, pivots: bool, settings: ProblemOptions) -> None:
+    def __init__(self, layout: IndexMap, pivots: bool, options: ProblemOptions) -> None:
         slepc = _import_slepc()
-        comm = layout.comm
-        self._comm = comm
-        self._settings = settings
+        self._comm = layout.comm
+        self._options = options
         self._Which = slepc.EPS.Which
-        self.eps = eps = slepc.EPS().create(comm)
-        eps.setOptionsPrefix(settings.prefix or None)
-        eps.setProblemType(slepc.EPS.ProblemType.GHEP)
-        _check_options(settings)
-        settings.defaults |= self._defaults()
-        if not settings.is_chosen("st_pc_type"):
-            self._factor_by(
-                direct.pivoting() if pivots else direct.fastest(comm.size, layout.size_global)
-            )
-        with settings.active(), explained(settings.methods):
-            eps.setFromOptions()
-        self.has_target = settings.is_chosen("eps_target")
-        self.has_target &= not settings.is_chosen("eps_smallest_real")
+        self.eps = slepc.EPS().create(layout.comm)
+        self.eps.setOptionsPrefix(options.prefix or None)
+        self.eps.setProblemType(slepc.EPS.ProblemType.GHEP)
 
-    def _defaults(self) -> dict[str, Any]:
-        """Shift and invert. One factorisation serves hundreds of solves, and so beats multigrid."""
-        settings = self._settings
-        kind = settings.value("eps_type", "")
-        transform = settings.value("st_type", "")
-        defaults: dict[str, Any] = {"eps_tol": _TOL}
-        if not settings.chosen(*_WHICH):
-            is_minimizing = kind in ("lobpcg", "rqcg", "lapack") or transform == "shift"
-            is_minimizing &= not settings.is_chosen("eps_target")
-            defaults["eps_smallest_real" if is_minimizing else "eps_target_magnitude"] = True
-        linear: dict[str, Any] = direct.TINY_PIVOTS | {"ksp_rtol": 1e-12, "ksp_atol": 1e-300}
-        if kind == "lanczos":
-            defaults["eps_lanczos_reorthog"] = "full"
-        if kind in _PRECONDITIONED:
-            defaults["eps_conv_norm"] = True  # A relative test would never accept λ = 0.
-        elif kind != "lapack":
-            defaults["st_type"] = "sinvert"
-            # The inner solves of a field split are inexact.
-            usual = {"": "preonly", "fieldsplit": "fgmres"}
-            linear["ksp_type"] = usual.get(settings.value("st_pc_type", ""), "gmres")
-        return defaults | {f"st_{name}": value for name, value in linear.items()}
+        _check_options(options)
+        options.defaults.update(_defaults(options))
+        if not options.is_chosen("st_pc_type"):
+            # One factorisation serves hundreds of solves, and so beats multigrid.
+            if pivots:
+                self._install(direct.pivoting())
+            else:
+                self._install(direct.fastest(layout.comm.size, layout.size_global))
+        with options.active(), explained(options.methods):
+            self.eps.setFromOptions()
+
+        wants_lowest = options.is_chosen("eps_smallest_real")
+        self.has_target = options.is_chosen("eps_target") and not wants_lowest
 
     def solve(
         self, A: PETSc.Mat, M: PETSc.Mat, sizes: Array, shifts: Sequence[float], count: int
     ) -> tuple[Array, Array]:
-        """Eigenvalues in ascending order, and this rank's part of their vectors (count, rows).
+        """The eigenvalues in ascending order, and their eigenvectors (count, owned rows).
 
         Args:
-            A: The first matrix.
-            M: The second.
-            sizes: The `stiffnesses` of A's rows.
-            shifts: Numbers below all eigenvalues, to try in turn; with a target, the first has the
-                size of the lowest eigenvalue.
-            count: How many are wanted.
+            A: The stiffness matrix.
+            M: The mass matrix.
+            sizes: The `pencil.stiffnesses` of the rows of A.
+            shifts: Numbers below all eigenvalues, to try in turn. If there is a target, only the
+                first is used, as a measure of the size of the lowest eigenvalue.
+            count: The number of eigenvalues.
         """
-        eps = self.eps
         st = self.eps.getST()
-        eps.setOperators(A, M)
+        self.eps.setOperators(A, M)
         self._start_scales = 1 / np.sqrt(np.where(sizes > 0, sizes, M.getDiagonal().array_r))
-        is_ours = st.getType() in _INVERTING and not self._settings.is_chosen("st_shift")
-        untried = list(shifts)
-        below = untried.pop(0)
-        shift = target = self._set_target(below)
-        for attempt in range(_ATTEMPTS if is_ours else 0):
+        may_move_shift = st.getType() in _INVERTING and not self._options.is_chosen("st_shift")
+        first_shift, *spare_shifts = shifts
+        target = self._set_target(first_shift)
+
+        if may_move_shift:
+            shift = target
+            for _ in range(_TRIAL_SHIFTS):
+                st.setShift(shift)
+                spread = 0.0  # The distance to the farthest eigenvalue, if any is found.
+                try:
+                    values, vectors = self._find(target, count)
+                    distances = np.abs(values - shift)
+                    spread = distances.max()
+                    is_clear = distances.min() >= _CLEARANCE * spread
+                    if (
+                        is_clear
+                        and eigenpair_error(A, M, sizes, values, vectors) <= self._tolerance
+                    ):
+                        return values, vectors
+                except ConvergenceError:
+                    is_users_method = self._options.chosen("eps_type", "eps_max_it", "st_")
+                    if is_users_method and not self.has_target:
+                        raise
+
+                # A shift on an eigenvalue drowns all the others in rounding errors, so step aside.
+                if self.has_target:
+                    shift -= _STEP_ASIDE * max(spread, abs(first_shift))
+                elif spread:
+                    shift -= _STEP_ASIDE * spread
+                elif spare_shifts:  # From far below, the lowest eigenvalues are hard to tell apart.
+                    shift = spare_shifts.pop(0)
+                if not self.has_target:
+                    target = self._set_target(shift)
+
+            self._switch_to_pivoting()
             st.setShift(shift)
-            spread = 0.0
-            try:
-                values, vectors = self._find(target, count)
-                distances = np.abs(values - shift)
-                spread = distances.max()
-                is_clear = distances.min() >= _CLEAR * spread
-                if is_clear and pair_error(A, M, sizes, values, vectors) <= self._tolerance():
-                    return values, vectors
-            except ConvergenceError:
-                if self._settings.chosen("eps_type", "eps_max_it", "st_") and not self.has_target:
-                    raise
-            if self.has_target or spread:
-                # A shift on an eigenvalue drowns all the others in rounding errors.
-                shift -= _STEP_ASIDE * (max(spread, abs(below)) if self.has_target else spread)
-            elif untried:  # Seen from far below, the lowest eigenvalues are hard to tell apart.
-                shift = untried.pop(0)
-            if not self.has_target:
-                target = self._set_target(shift)
-            if attempt == 1:
-                self._pivot()
-        if is_ours:
-            st.setShift(shift)
+
         values, vectors = self._find(target, count)
-        if (error := pair_error(A, M, sizes, values, vectors)) > _MARGIN * self._tolerance():
-            cure = "Leave out the options that choose its methods, or move the target."
-            raise ConvergenceError(
-                f"the eigensolver ({self._methods()}) stopped with a true residual of {error:.2g}. "
-                f"{cure if self._settings.chosen('eps_', 'st_') else 'Try an -eps_target.'}"
-            )
+        self._check_error(eigenpair_error(A, M, sizes, values, vectors))
         return values, vectors
 
-    def _set_target(self, below: float) -> float:
-        """Set the target, and return the number to which the wanted eigenvalues are nearest."""
-        eps = self.eps
-        Which = self._Which
+    @property
+    def _tolerance(self) -> float:
+        """The backward error that the options ask for. Inexact linear solves loosen it."""
         st = self.eps.getST()
+        ksp = st.getKSP()
+        eps_tolerance, _ = self.eps.getTolerances()
+        is_inexact = st.getType() != "precond" and ksp.getType() != "preonly"
+        return max(eps_tolerance, ksp.rtol if is_inexact else 0, _TOLERANCE)
+
+    def _check_error(self, error: float) -> None:
+        """Raise `ConvergenceError` if the backward error of the last attempt is too large."""
+        if error > _MARGIN * self._tolerance:
+            if self._options.chosen("eps_", "st_"):
+                cure = "Leave out the options that choose its methods, or move the target."
+            else:
+                cure = "Try an -eps_target."
+            raise ConvergenceError(
+                f"the eigensolver ({self._methods()}) stopped with a true residual of {error:.2g}. "
+                f"{cure}"
+            )
+
+    def _set_target(self, lower_bound: float) -> float:
+        """Set and return the target: the user's, or else a lower bound of the eigenvalues."""
+        eps = self.eps
+        st = eps.getST()
+        Which = self._Which
         which = eps.getWhichEigenpairs()
         if which == Which.SMALLEST_MAGNITUDE:
             self.has_target = True
             eps.setTarget(0.0)
         if st.getType() in _INVERTING and which in (Which.SMALLEST_REAL, Which.SMALLEST_MAGNITUDE):
-            eps.setWhichEigenpairs(Which.TARGET_MAGNITUDE)  # SLEPc inverts for a target alone.
-        target = eps.getTarget() if self.has_target else below
+            eps.setWhichEigenpairs(Which.TARGET_MAGNITUDE)  # SLEPc inverts only about a target.
+
+        target = eps.getTarget() if self.has_target else lower_bound
         eps.setTarget(target)
         if st.getType() == "precond" and not self.has_target:
             st.setShift(target)
-        if st.getType() == "cayley" and not self._settings.is_chosen("st_cayley_antishift"):
-            st.setCayleyAntishift(2 * (abs(below) + abs(target)))  # A + νM is its inner product.
+        if st.getType() == "cayley" and not self._options.is_chosen("st_cayley_antishift"):
+            # The antishift ν must make A + νM definite, since that matrix is the inner product.
+            st.setCayleyAntishift(2 * (abs(lower_bound) + abs(target)))
         return target
 
     def _find(self, target: float, count: int) -> tuple[Array, Array]:
         """Run SLEPc repeatedly, deflating what it has found, until it finds no nearer eigenvalue.
 
-        From one start vector, a Krylov method finds just one copy of a multiple eigenvalue.
+        From one start vector, a Krylov method finds only one copy of a multiple eigenvalue.
         """
         eps = self.eps
         Which = self._Which
-        smallest = Which.SMALLEST_REAL, Which.SMALLEST_MAGNITUDE
-        is_nearest = eps.getWhichEigenpairs() in (
-            *smallest,
+        wants_nearest = eps.getWhichEigenpairs() in (
+            Which.SMALLEST_REAL,
+            Which.SMALLEST_MAGNITUDE,
             Which.TARGET_MAGNITUDE,
             Which.TARGET_REAL,
         )
+        A, M = eps.getOperators()
         random = np.random.default_rng(self._comm.rank)
-        start = eps.getOperators()[0].createVecRight()
+        start = A.createVecRight()
+
         values = np.zeros(0)
-        vectors = list[PETSc.Vec]()
+        vectors: list[PETSc.Vec] = []
         while True:
             start.array[:] = random.standard_normal(start.local_size) * self._start_scales
             eps.setInitialSpace([start])
             if vectors:
                 eps.setDeflationSpace(vectors)
-            found = self._run(1 if vectors else count)
-            farthest = np.sort(np.abs(values - target))[count - 1] if vectors else np.inf
-            if np.abs(found - target).min() >= farthest * (1 - _SAME):
+                new_values = self._run(1)
+                farthest_wanted = np.sort(np.abs(values - target))[count - 1]
+            else:
+                new_values = self._run(count)
+                farthest_wanted = np.inf
+            if np.abs(new_values - target).min() >= farthest_wanted * (1 - _SAME):
                 break
-            values = np.append(values, found)
-            for i in range(len(found)):
+
+            values = np.append(values, new_values)
+            for i in range(len(new_values)):
                 vectors.append(start.duplicate())
                 eps.getEigenvector(i, vectors[-1])
-            if not is_nearest or eps.getType() not in _DEFLATING:
+            if not wants_nearest or eps.getType() not in _DEFLATING:
                 break
-        best = np.argsort(np.abs(values - target))[:count] if is_nearest else np.arange(count)
-        best = best[np.argsort(values[best])]
-        modes = orthonormalized(eps.getOperators()[1], [vectors[i] for i in best])
+
+        wanted = np.argsort(np.abs(values - target))[:count] if wants_nearest else np.arange(count)
+        wanted = wanted[np.argsort(values[wanted])]
+        modes = orthonormalized(M, [vectors[i] for i in wanted])
         if modes is None:
             raise ConvergenceError(
                 f"the eigensolver ({self._methods()}) found an eigenfunction twice. Try another "
                 "method, or another target."
             )
-        return values[best], modes
+        return values[wanted], modes
 
     def _run(self, count: int) -> Array:
-        """Run SLEPc once, and return the eigenvalues that it found: at least `count`."""
+        """Run SLEPc once, and return the eigenvalues that it found, which are at least `count`."""
         eps = self.eps
-        settings = self._settings
-        size = PETSc.DECIDE
-        if settings.is_chosen("eps_ncv"):
-            size = eps.getDimensions()[1]
-        elif eps.getType() == "lanczos":
-            # It restarts from one vector, and stalls in a small space.
-            size = min(3 * count + 40, eps.getOperators()[0].size[0])
-        eps.setDimensions(count, size)
+        prefix = self._options.prefix
+        eps.setDimensions(count, self._subspace_size(count))
         try:
-            with settings.active(), explained(self._methods):
+            with self._options.active(), explained(self._methods):
                 eps.solve()
         except MethodError as error:
-            if (ksp := eps.getST().getKSP()).reason >= 0:
+            ksp = eps.getST().getKSP()
+            if ksp.reason >= 0:
                 raise
             raise ConvergenceError(
                 f"the linear solver of the eigensolver ({self._methods()}) failed with "
-                f"{reason_name(ksp)}; see -{settings.prefix}st_ksp_converged_reason."
+                f"{reason_name(ksp)}; see -{prefix}st_ksp_converged_reason."
             ) from error
-        if eps.getConverged() < count:
+
+        num_converged = eps.getConverged()
+        if num_converged < count:
             raise ConvergenceError(
                 f"the eigensolver ({self._methods()}) stopped with {reason_name(eps)} after "
-                f"{eps.getIterationNumber()} iterations, with {eps.getConverged()} of {count} "
-                f"eigenvalues. Try another method; see -{settings.prefix}eps_monitor."
+                f"{eps.getIterationNumber()} iterations, with {num_converged} of {count} "
+                f"eigenvalues. Try another method; see -{prefix}eps_monitor."
             )
-        return np.array([eps.getEigenvalue(i).real for i in range(eps.getConverged())])
+        return np.array([eps.getEigenvalue(i).real for i in range(num_converged)])
 
-    def _tolerance(self) -> float:
-        """The backward error that the options ask for."""
-        ksp = self.eps.getST().getKSP()
-        is_inexact = self.eps.getST().getType() != "precond" and ksp.getType() != "preonly"
-        return max(self.eps.getTolerances()[0], ksp.rtol if is_inexact else 0, _TOL)
+    def _subspace_size(self, count: int) -> int:
+        """The dimension of the search space for `count` eigenvalues, which SLEPc calls ncv."""
+        if self._options.is_chosen("eps_ncv"):
+            _, size, _ = self.eps.getDimensions()
+            return size
+        if self.eps.getType() == "lanczos":
+            # SLEPc's Lanczos restarts from a single vector, and so stalls in a small space.
+            A, _ = self.eps.getOperators()
+            return min(3 * count + 40, A.size[0])
+        return PETSc.DECIDE
 
-    def _pivot(self) -> None:
+    def _switch_to_pivoting(self) -> None:
         """Change to an LU that pivots, unless the user has chosen the preconditioner."""
         pc = self.eps.getST().getKSP().pc
-        if not self._settings.chosen("st_pc_") and pc.getType() == self._factors.type:
-            self._factor_by(direct.pivoting())
+        if not self._options.chosen("st_pc_") and pc.getType() == self._lu.type:
+            self._install(direct.pivoting())
 
-    def _factor_by(self, factors: Preconditioner) -> None:
-        self._factors = factors
-        self._settings.of_method = {f"st_{name}": value for name, value in factors.options.items()}
-        factors.install(self.eps.getST().getKSP().pc, self._settings)
+    def _install(self, lu: Preconditioner) -> None:
+        """Give the spectral transformation a direct solver."""
+        self._lu = lu
+        self._options.of_method = with_prefix("st_", lu.options)
+        lu.install(self.eps.getST().getKSP().pc, self._options)
 
     def _methods(self) -> str:
-        prefix = self._settings.prefix
+        """The methods in use, spelled as options."""
+        prefix = self._options.prefix
         eps = self.eps
         types = f"-{prefix}eps_type {eps.getType()} -{prefix}st_type {eps.getST().getType()}"
-        return f"{types} {self._settings.spelled('st_ksp_type', 'st_pc_type', *_WHICH)}".strip()
+        chosen = self._options.spelled("st_ksp_type", "st_pc_type", *_WHICH)
+        return f"{types} {chosen}".strip()
 
 
-def _check_options(settings: ProblemOptions) -> None:
-    """Raise `MethodError` for a part of the spectrum that shift and invert cannot give."""
-    kind = settings.value("eps_type", "krylovschur")
-    cure = f"-{settings.prefix}eps_target"
-    if kind == "krylovschur" and (option := settings.spelled("eps_all", "eps_interval")):
+def _defaults(options: ProblemOptions) -> dict[str, object]:
+    """The default options that suit the user's choices: shift and invert, where that applies."""
+    eps_type = options.value("eps_type", "")
+    st_type = options.value("st_type", "")
+    defaults: dict[str, object] = {"eps_tol": _TOLERANCE}
+    of_ksp: dict[str, object] = {**direct.TINY_PIVOTS, "ksp_rtol": 1e-12, "ksp_atol": 1e-300}
+
+    if not options.chosen(*_WHICH):
+        is_minimizing = eps_type in ("lobpcg", "rqcg", "lapack") or st_type == "shift"
+        if is_minimizing and not options.is_chosen("eps_target"):
+            defaults["eps_smallest_real"] = True
+        else:
+            defaults["eps_target_magnitude"] = True
+
+    if eps_type == "lanczos":
+        defaults["eps_lanczos_reorthog"] = "full"
+    if eps_type in _PRECONDITIONED:
+        defaults["eps_conv_norm"] = True  # A relative test would never accept λ = 0.
+    elif eps_type != "lapack":
+        defaults["st_type"] = "sinvert"
+        of_ksp["ksp_type"] = _default_ksp_type(options.value("st_pc_type", ""))
+    return defaults | with_prefix("st_", of_ksp)
+
+
+def _default_ksp_type(pc_type: str) -> str:
+    """The Krylov method for the user's preconditioner, or for the default LU if there is none."""
+    if not pc_type:
+        return "preonly"
+    # The inner solves of a field split are inexact, and so need a flexible method.
+    return "fgmres" if pc_type == "fieldsplit" else "gmres"
+
+
+def _check_options(options: ProblemOptions) -> None:
+    """Raise `MethodError` if the user asks for a part of the spectrum that cannot be given."""
+    eps_type = options.value("eps_type", "krylovschur")
+    cure = f"-{options.prefix}eps_target"
+
+    if eps_type == "krylovschur" and options.chosen("eps_all", "eps_interval"):
+        option = options.spelled("eps_all", "eps_interval")
         refuse(option, "leaves the number of eigenvalues open", cure)
-    if kind == "ciss" and not settings.chosen("rg_", "eps_all", "eps_interval"):
+
+    if eps_type == "ciss" and not options.chosen("rg_", "eps_all", "eps_interval"):
         # SLEPc 3.26 refuses this too, but then crashes when the solver is freed.
-        refuse(f"-{settings.prefix}eps_type {kind}", "needs a region to search", cure)
-    inverts = settings.value("st_type", "sinvert") in _INVERTING
-    is_inverted = inverts and kind not in (*_PRECONDITIONED, "lapack")
-    if is_inverted and (option := settings.spelled("eps_largest")):
+        refuse(f"-{options.prefix}eps_type {eps_type}", "needs a region to search", cure)
+
+    has_inverting_st = options.value("st_type", "sinvert") in _INVERTING
+    is_inverted = has_inverting_st and eps_type not in (*_PRECONDITIONED, "lapack")
+    if is_inverted and options.chosen("eps_largest"):
+        option = options.spelled("eps_largest")
         refuse(option, "asks for eigenvalues of the stabilisation, not of the PDE", cure)

@@ -1,7 +1,10 @@
 """Tear a space apart along the boundaries of its subdomains.
 
-In the *broken* space every subdomain has its own copy of the interface dofs, and its rows lie
-on its own group of ranks. A form assembled in it is block diagonal, one block per subdomain.
+In the *broken* space, every subdomain has its own copy of the dofs on the interface, and each
+subdomain's dofs lie on its own group of ranks. A form that is assembled in the broken space gives a
+block diagonal matrix, with one block for each subdomain.
+
+A *piece* is a connected component of a subdomain.
 """
 
 import numpy as np
@@ -22,21 +25,29 @@ from vem_petsc.utilities.graphs import components
 
 
 def all_values(comm: MPI.Comm, values: Array) -> Array:
-    """The distinct values of all ranks, ascending."""
+    """The distinct values of all ranks, in ascending order."""
     return np.unique(np.concatenate(comm.allgather(np.unique(values))))
 
 
 def cell_subdomains(msh: Mesh, tags: MeshTags | None) -> tuple[int, Array]:
-    """The number of subdomains, and that of each cell: its chart, or its tag's place in order."""
+    """The number of subdomains, and the subdomain of each cell.
+
+    There is one subdomain for each value of the tags, in ascending order. Without tags, there is
+    one for each chart.
+    """
     if tags is None:
         return len(msh.geometry.metrics), msh.geometry.cells.charts
+
     with collective(msh.comm):
         if not isinstance(tags, MeshTags) or tags.topology is not msh.topology or tags.dim != 2:
             raise MeshError("subdomains must be cell tags of the problem's mesh.")
         counts = np.bincount(tags.indices, minlength=len(msh.geometry.cells))
-        for cell in np.flatnonzero(counts != 1)[:1]:
+        is_wrong = counts != 1
+        if is_wrong.any():
+            cell = is_wrong.argmax()
             index = msh.topology.original_cell_index[cell]
             raise MeshError(f"cell {index} has {counts[cell]} subdomain tags, and must have one.")
+
     values = all_values(msh.comm, tags.values)
     return len(values), np.searchsorted(values, tags.values)
 
@@ -44,68 +55,67 @@ def cell_subdomains(msh: Mesh, tags: MeshTags | None) -> tuple[int, Array]:
 class Decomposition:
     """The broken space of some subdomains.
 
+    Args:
+        V: The numbering of the whole space.
+        count: The number of subdomains.
+        subdomains: The subdomain of each cell.
+
     Attributes:
-        numbering: Each cell's broken dofs.
-        layout: How those are spread over the ranks.
-        comm: The ranks that share this rank's subdomains.
-        blocks: For each of those subdomains, this rank's rows of it.
-        copies: (broken dofs, dofs), 1 where the row is a copy of the column.
-        num_pieces: How many connected pieces the subdomains have in all.
+        numbering: The broken dofs of each cell.
+        layout: How the broken dofs are spread over the ranks.
+        comm: The group of ranks that share this rank's subdomains.
+        blocks: This rank's rows of each of those subdomains, by the subdomain's number.
+        copies: The matrix (broken dofs, dofs) that has a 1 where the row is a copy of the column.
+        num_pieces: The number of pieces in all the subdomains.
         pieces: The piece of each owned broken dof.
     """
 
     def __init__(self, V: Numbering, count: int, subdomains: Array) -> None:
         self._V = V
         comm = V.layout.comm
-        self._whole = np.concatenate([each.array for each in V.maps])
-        lengths = [len(each.array) for each in V.maps]
-        self._cells = np.concatenate([rows_of(each.offsets) for each in V.maps])
+
+        # These arrays, and `_broken_dofs`, have an entry for each dof of each cell.
+        lengths = [len(dofmap.array) for dofmap in V.maps]
+        self._whole_dofs = np.concatenate([dofmap.array for dofmap in V.maps])
+        self._cells = np.concatenate([rows_of(dofmap.offsets) for dofmap in V.maps])
         self._components = np.repeat(np.arange(len(lengths), dtype=np.int16), lengths)
-        keys = np.stack([V.layout.local_to_global(self._whole), subdomains[self._cells]], 1)
-        bounds = offsets_of(lengths)[1:-1]
-        found, items = number_keys(comm, keys)
-        owned = np.empty((len(found), 2), np.int64)
-        owned[items] = keys
-        owned = owned[: found.size_local]
 
-        # A copy moves to its subdomain's group, unless it is there already.
-        firsts, sizes = rank_groups(comm.size, count)
-        ranks = firsts[owned[:, 1]] + (comm.rank - firsts[owned[:, 1]]) % sizes[owned[:, 1]]
-        exchange = Exchange(comm, ranks)
-        arrived = exchange.send(owned)
-        order = np.lexsort(arrived.T)
-        start = rank_offsets(comm, len(order))[comm.rank]
-        size = len(order)
-        numbers = with_ghosts(found, exchange.reply(start + np.argsort(order)))
-        is_ghost = (numbers < start) | (numbers >= start + size)
-        local = np.where(is_ghost, size + np.cumsum(is_ghost) - 1, numbers - start)
-        self.layout = IndexMap(comm, size, numbers[is_ghost])
-        self._broken = local[items].astype(np.int32)
-        arrays = zip(V.maps, np.split(self._broken, bounds), strict=True)
-        self.numbering = Numbering(
-            [ComponentMap(self.layout, m.offsets, a, m.family) for m, a in arrays]
-        )
+        first_ranks, group_sizes = rank_groups(comm.size, count)
+        subdomain_of_rows = self._number_copies(subdomains, first_ranks, group_sizes)
+        arrays = np.split(self._broken_dofs, offsets_of(lengths)[1:-1])
+        maps = [
+            ComponentMap(self.layout, dofmap.offsets, array, dofmap.family)
+            for dofmap, array in zip(V.maps, arrays, strict=True)
+        ]
+        self.numbering = Numbering(maps)
 
-        self._originals, members = arrived[order].T
-        mine = np.flatnonzero((firsts <= comm.rank) & (comm.rank < firsts + sizes))
-        ends = np.searchsorted(members, [mine, mine + 1]).T.tolist()
-        self.blocks = {int(i): slice(*rows) for i, rows in zip(mine, ends, strict=True)}
-        # The groups depend only on how many subdomains there are, up to one for each rank.
+        is_in_group = (first_ranks <= comm.rank) & (comm.rank < first_ranks + group_sizes)
+        local_subdomains = np.flatnonzero(is_in_group).tolist()
+        self.blocks: dict[int, slice] = {}
+        for subdomain in local_subdomains:
+            start, stop = np.searchsorted(subdomain_of_rows, [subdomain, subdomain + 1]).tolist()
+            self.blocks[subdomain] = slice(start, stop)
+
+        # The groups depend only on the number of subdomains, until each rank is a group by itself.
         purpose = "subdomains", min(count, comm.size)
-        self.comm = derived_comm(comm, purpose, lambda: comm.Split(int(mine[0])))
+        self.comm = derived_comm(comm, purpose, lambda: comm.Split(local_subdomains[0]))
         free_garbage(self.comm)
+
         self.copies = selection(comm, self._originals, V.layout.size_local)
         self.num_pieces, self.pieces = self.connected(np.zeros((1, len(subdomains)), np.int64))
 
     def copy_to_rows(self, values: Array) -> Array:
-        """The value of each owned broken dof, given those of the whole space's."""
+        """The value of each owned broken dof, given values on the whole space. Collective."""
         size = self._V.layout.size_local
         return fetch(self.layout.comm, values[:size], self._originals)
 
     def copy_to_cells(self, values: Array) -> Array:
-        """The value of each broken dof of this rank's cells, from local ones. Not collective."""
+        """The value of each broken dof of this rank's cells, given values on the local dofs.
+
+        Broken dofs of other ranks' cells get zero, since this method does not communicate.
+        """
         copies = np.zeros(len(self.layout), values.dtype)
-        copies[self._broken] = values[self._whole]
+        copies[self._broken_dofs] = values[self._whole_dofs]
         return copies
 
     def largest_nearby(self, values: Array) -> Array:
@@ -113,35 +123,81 @@ class Decomposition:
         return self._largest(values[self._components, self._cells])[: self.layout.size_local]
 
     def connected(self, levels: Array) -> tuple[int, Array]:
-        """Split the subdomains into connected sets of cells of one level, which is at least 0.
+        """Split the subdomains into connected sets of cells that have the same level.
 
         Args:
-            levels: (1, cells); or (components, cells) to give each component sets of its own.
+            levels: The level of each cell, which is at least 0, with the shape (1, cells). With the
+                shape (components, cells), each component gets sets of its own.
 
         Returns:
-            The number of sets, and for each owned broken dof that of its highest cell.
+            The number of sets, and the set of each owned broken dof. A dof between cells of
+            different levels belongs to the set of the highest.
         """
-        index_map = self.layout
-        comm = self.layout.comm
-        num_cells = levels.size
-        cells = self._cells + levels.shape[1] * (self._components.astype(np.int64) % len(levels))
-        is_highest = levels.take(cells) == self._largest(levels.take(cells))[self._broken]
-        cells = cells[is_highest]
-        dofs = self._broken[is_highest]
-        sets = components(num_cells + len(index_map), cells, num_cells + dofs)[1]
-        found, sets = np.unique(sets[:num_cells], return_inverse=True)
+        layout = self.layout
+        comm = layout.comm
+        num_rows, num_cells = levels.shape
 
-        # The sets of different ranks are one if they share a dof.
-        offsets = rank_offsets(comm, len(found))
-        own = np.full(len(index_map), -1)
-        own[dofs] = offsets[comm.rank] + sets[cells]
-        agreed = combine(index_map, own, np.maximum)
-        links = np.unique(np.stack([own, agreed])[:, (own >= 0) & (own != agreed)], axis=1)
-        count, joined = components(offsets[-1], *np.hstack(comm.allgather(links)))
-        return count, joined[agreed[: index_map.size_local]]
+        # Make a graph with a node for each entry of `levels`, followed by one for each dof. It
+        # connects each dof to those of its cells that have the highest level.
+        num_nodes = levels.size
+        nodes = self._cells + num_cells * (self._components.astype(np.int64) % num_rows)
+        is_highest = levels.take(nodes) == self._largest(levels.take(nodes))[self._broken_dofs]
+        nodes = nodes[is_highest]
+        dofs = self._broken_dofs[is_highest]
+        _, labels = components(num_nodes + len(layout), nodes, num_nodes + dofs)
+        local_sets, set_of_nodes = np.unique(labels[:num_nodes], return_inverse=True)
+
+        # Number the sets of all ranks, and merge those that share a dof.
+        offsets = rank_offsets(comm, len(local_sets))
+        set_here = np.full(len(layout), -1)
+        set_here[dofs] = offsets[comm.rank] + set_of_nodes[nodes]
+        highest_set = combine(layout, set_here, np.maximum)
+        is_merged = (set_here >= 0) & (set_here != highest_set)
+        merges = np.unique(np.stack([set_here, highest_set])[:, is_merged], axis=1)
+        count, merged_sets = components(offsets[-1], *np.hstack(comm.allgather(merges)))
+        return count, merged_sets[highest_set[: layout.size_local]]
+
+    def _number_copies(self, subdomains: Array, first_ranks: Array, group_sizes: Array) -> Array:
+        """Number the broken dofs, and return the subdomain of each owned one, which is ascending.
+
+        This method sets `layout`, `_broken_dofs` and `_originals`, which is the global dof that
+        each owned broken dof is a copy of.
+
+        Args:
+            subdomains: The subdomain of each cell.
+            first_ranks: The first rank of each subdomain's group.
+            group_sizes: The number of ranks in each subdomain's group.
+        """
+        comm = self._V.layout.comm
+
+        # A copy is a distinct pair (global dof, subdomain). At first a rank that has it owns it.
+        to_global = self._V.layout.local_to_global
+        keys = np.stack([to_global(self._whole_dofs), subdomains[self._cells]], axis=1)
+        copy_map, copy_of_entries = number_keys(comm, keys)
+        pairs = np.empty((len(copy_map), 2), np.int64)
+        pairs[copy_of_entries] = keys
+        pairs = pairs[: copy_map.size_local]
+
+        # Each copy moves to a rank of its subdomain's group, unless it is on one already.
+        first = first_ranks[pairs[:, 1]]
+        exchange = Exchange(comm, first + (comm.rank - first) % group_sizes[pairs[:, 1]])
+        arrived = exchange.send(pairs)
+
+        # The new owner numbers its copies by subdomain, and then by global dof.
+        order = np.lexsort(arrived.T)
+        size = len(order)
+        start = rank_offsets(comm, size)[comm.rank]
+        numbers = with_ghosts(copy_map, exchange.reply(start + np.argsort(order)))
+
+        is_ghost = (numbers < start) | (numbers >= start + size)
+        local_numbers = np.where(is_ghost, size + np.cumsum(is_ghost) - 1, numbers - start)
+        self.layout = IndexMap(comm, size, numbers[is_ghost])
+        self._broken_dofs = local_numbers[copy_of_entries].astype(np.int32)
+        self._originals, subdomain_of_rows = arrived[order].T
+        return subdomain_of_rows
 
     def _largest(self, values: Array) -> Array:
         """For each local broken dof, the largest of the values that its cells give it."""
         largest = np.zeros(len(self.layout), values.dtype)
-        np.maximum.at(largest, self._broken, values)
+        np.maximum.at(largest, self._broken_dofs, values)
         return combine(self.layout, largest, np.maximum)

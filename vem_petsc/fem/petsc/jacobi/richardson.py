@@ -1,12 +1,16 @@
-"""What plain Jacobi, PETSc's Richardson iteration, must remember from one sweep to the next."""
+"""The state that plain Jacobi, which is PETSc's Richardson iteration, keeps between sweeps."""
 
 from collections.abc import Callable
+
+import numpy as np
 
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
 
-_NEARLY_WHOLE = 1.5  # Whole steps within this factor of the best halve the error, at least.
+# A full step is taken if the best length is within this factor of 1. It then halves the error, or
+# does better.
+_NEARLY_FULL = 1.5
 
 
 class Richardson:
@@ -21,26 +25,31 @@ class Richardson:
         self._comm = comm
         self._chooses_steps = chooses_steps
         self._length = 1.0
-        self._last_step: tuple[Array, Array] | None = None
-        self._last_product: tuple[Array | float, Array | float] = 0.0, 0.0
+        self._last_residual: Array | None = None
+        self._last_correction = np.zeros(0)
+        self._last_x: Array | float = 0.0
+        self._last_product: Array | float = 0.0
 
     def product(self, operator: Callable[[Array], Array], x: Array) -> Array:
-        """S x from the change in x, so that the error of inner solves shrinks with the steps."""
-        old_x, old = self._last_product
-        new = old + operator(x - old_x)
-        self._last_product = x.copy(), new
-        return new
+        """The product A x, updated by the change in x so that its error shrinks with the steps."""
+        product = self._last_product + operator(x - self._last_x)
+        self._last_x = x.copy()
+        self._last_product = product
+        return product
 
-    def step(self, jump: Array, correction: Array) -> Array:
-        """The correction, scaled as Barzilai and Borwein do.
+    def step(self, residual: Array, correction: Array) -> Array:
+        """The correction for a residual, times the step length of Barzilai and Borwein.
 
-        Whole steps suit two hemispheres, but overshoot at cross points. The change in the jump
-        tells what length the last step should have had, and the next one takes it.
+        Full steps suit two hemispheres, but overshoot at cross points. The change in the residual
+        tells what length the last step should have had, and this step takes that length.
         """
-        if self._chooses_steps and self._last_step is not None:
-            old_jump, old = self._last_step
-            wanted, gained = reduce(self._comm, [old @ old_jump, old @ (old_jump - jump)])
+        if self._chooses_steps and self._last_residual is not None:
+            direction = self._last_correction
+            local = [direction @ self._last_residual, direction @ (self._last_residual - residual)]
+            wanted, gained = reduce(self._comm, local)
             best = abs(self._length * wanted / gained) if gained and wanted else 1.0
-            self._length = 1.0 if 1 / _NEARLY_WHOLE < best < _NEARLY_WHOLE else best
-        self._last_step = jump.copy(), correction
+            self._length = 1.0 if 1 / _NEARLY_FULL < best < _NEARLY_FULL else best
+
+        self._last_residual = residual.copy()
+        self._last_correction = correction
         return self._length * correction

@@ -1,4 +1,4 @@
-"""The subdomains' own matrices and solvers, each on its own group of ranks."""
+"""The matrices and the solvers of the subdomains, each on its own group of ranks."""
 
 import dataclasses
 
@@ -15,97 +15,120 @@ from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array
 
-_ROUGHEST = 0.1
+_LOOSEST_RTOL = 0.1  # Even an inexact solve must reduce its residual by this factor.
 
 
-def blocks_of(
-    parts: Decomposition, broken: PETSc.Mat, layout: RowLayout, is_free: Array, symmetric: bool
+def subdomain_systems(
+    parts: Decomposition, broken: PETSc.Mat, layout: RowLayout, is_free: Array, is_symmetric: bool
 ) -> dict[int, System]:
-    """The system of each of this rank's subdomains, on its group of ranks."""
-    free_garbage(MPI.COMM_SELF)  # Earlier blocks of one rank, and their solvers, wait there.
-    blocks = {}
+    """The system of each of this rank's subdomains, copied out of the broken matrix."""
+    free_garbage(MPI.COMM_SELF)  # Earlier matrices and solvers of a single rank wait there.
+    systems = {}
     for number, rows in parts.blocks.items():
-        start = parts.comm.bcast(broken.owner_range[0] + rows.start)
+        first_row = parts.comm.bcast(broken.owner_range[0] + rows.start)
         if parts.comm.size == 1:
-            own = PETSc.IS().createStride(rows.stop - rows.start, rows.start, 1, PETSc.COMM_SELF)
-            whole = broken.getDiagonalBlock()
-            is_all = own.size == whole.size[0]  # PETSc would then give the matrix itself.
-            A = whole.copy() if is_all else whole.createSubMatrix(own, own)
-        else:  # A rank of a larger group has no other subdomain.
-            (indptr, indices, values) = broken.getValuesCSR()
-            size = (rows.stop, None)
-            csr = indptr, (indices - start).astype(PETSc.IntType), values
-            A = PETSc.Mat().createAIJ((size, size), csr=csr, comm=parts.comm)
-        own_layout = layout.block(rows, start)
-        blocks[number] = System(A, own_layout, is_free[rows], symmetric, use=Use.SUBDOMAIN)
-    return blocks
+            A = _serial_block(broken, rows)
+        else:
+            A = _parallel_block(broken, first_row, parts.comm)
+        block_layout = layout.block(rows, first_row)
+        systems[number] = System(A, block_layout, is_free[rows], is_symmetric, use=Use.SUBDOMAIN)
+    return systems
 
 
-class BlockSolver:
-    """Solves in every subdomain at once. Groups do not communicate.
+def _serial_block(broken: PETSc.Mat, rows: slice) -> PETSc.Mat:
+    """A copy of the diagonal block of some of this rank's rows."""
+    local_matrix = broken.getDiagonalBlock()
+    size = rows.stop - rows.start
+    if size == local_matrix.size[0]:  # As a submatrix, PETSc would return the matrix itself.
+        return local_matrix.copy()
+    indices = PETSc.IS().createStride(size, rows.start, 1, PETSc.COMM_SELF)
+    return local_matrix.createSubMatrix(indices, indices)
+
+
+def _parallel_block(broken: PETSc.Mat, first_row: int, group: MPI.Comm) -> PETSc.Mat:
+    """A copy of the diagonal block of a group of several ranks, which has just one subdomain."""
+    indptr, columns, values = broken.getValuesCSR()
+    size = (len(indptr) - 1, None)
+    csr = indptr, (columns - first_row).astype(PETSc.IntType), values
+    return PETSc.Mat().createAIJ((size, size), csr=csr, comm=group)
+
+
+class SubdomainSolver:
+    """Solves in all subdomains at once. Different groups of ranks do not communicate.
 
     Args:
         parts: The subdomains.
-        blocks: Their systems.
+        systems: The system of each of this rank's subdomains.
         shift: What to add to the diagonal of each broken row.
-        settings: The problem's options, in which these solvers have the prefix `sub_`.
-        is_fixed: Rows and columns of which only the diagonal stays. With them, the matrices are
-            copied; without, they are taken over and changed.
+        options: The problem's options, in which these solvers have the prefix `sub_`.
+        is_fixed: A mask of the broken dofs that get a Dirichlet condition. If it is given, the
+            systems' matrices are copied. Otherwise they are changed in place.
 
     Attributes:
         solvers: The solver of each of this rank's subdomains.
-        failure: What went wrong on this rank's subdomains, if anything.
+        failure: The first error message from this rank's subdomains, or an empty string.
     """
 
     def __init__(
         self,
         parts: Decomposition,
-        blocks: dict[int, System],
+        systems: dict[int, System],
         shift: Array,
-        settings: ProblemOptions,
+        options: ProblemOptions,
         is_fixed: Array | None = None,
     ) -> None:
         self.failure = ""
         self.solvers: dict[int, LinearSolver] = {}
         self._rows = parts.blocks
-        self._is_ours = not settings.chosen("sub_ksp_")
+        self._has_users_ksp = bool(options.chosen("sub_ksp_"))
         for number, rows in parts.blocks.items():
-            system = blocks[number]
-            A = system.matrix
-            is_free = system.is_free
-            added = A.createVecLeft()
-            added.array[:] = shift[rows]
-            if is_fixed is not None:
-                A = A.copy()
-                is_free = is_free & ~is_fixed[rows]
-                added.array[:] += np.where(is_fixed[rows], A.getDiagonal().array_r, 0)
-                fixed = A.owner_range[0] + np.flatnonzero(is_fixed[rows])
-                A.zeroRowsColumns(fixed.astype(PETSc.IntType), 0)
-            A.setDiagonal(added, PETSc.InsertMode.ADD_VALUES)
-            A.setOption(PETSc.Mat.Option.SYMMETRIC, system.is_symmetric)
-            system = dataclasses.replace(system, matrix=A, is_free=is_free)
-            self.solvers[number] = LinearSolver(system, settings.inner("sub_"))
+            is_fixed_here = None if is_fixed is None else is_fixed[rows]
+            system = _with_conditions(systems[number], shift[rows], is_fixed_here)
+            self.solvers[number] = LinearSolver(system, options.inner("sub_"))
 
     @property
     def tolerance(self) -> float:
-        """The largest backward error that the user lets one of this rank's solvers leave."""
-        return 0.0 if self._is_ours else max(each.tolerance for each in self.solvers.values())
+        """The largest backward error that the user's options allow this rank's solvers, or 0."""
+        if not self._has_users_ksp:
+            return 0.0
+        return max(solver.tolerance for solver in self.solvers.values())
 
-    def __call__(self, right_side: Array, accuracy: Array | None = None) -> Array:
-        """The solutions. A failure gives NaN, which stops the iteration on every rank.
+    def __call__(self, load: Array, accuracy: Array | None = None) -> Array:
+        """The broken solution for a load. A failure gives NaN, which stops the whole iteration.
 
-        Given an `accuracy`, each subdomain stops at a residual no larger than its part of that.
+        If a broken vector `accuracy` is given, each subdomain may stop once its residual has the
+        norm of its part of that vector.
         """
-        solution = np.full(len(right_side), np.nan)
+        solution = np.full(len(load), np.nan)
         for number, rows in self._rows.items():
             solver = self.solvers[number]
-            b = right_side[rows]
+            b = load[rows]
             try:
-                if accuracy is None or solver.ksp.getType() == "preonly" or not self._is_ours:
+                if accuracy is None or solver.ksp.getType() == "preonly" or self._has_users_ksp:
                     solution[rows] = solver.solve(b)
                 else:
-                    enough, size = norms(solver.ksp.comm.tompi4py(), accuracy[rows], b)
-                    solution[rows] = solver.estimate(b, min(enough / (size or 1), _ROUGHEST))
+                    allowed, load_norm = norms(solver.ksp.comm.tompi4py(), accuracy[rows], b)
+                    rtol = min(allowed / (load_norm or 1), _LOOSEST_RTOL)
+                    solution[rows] = solver.solve_inexactly(b, rtol)
             except ConvergenceError as error:
                 self.failure = self.failure or f"in subdomain {number}, {error}"
         return solution
+
+
+def _with_conditions(system: System, shift: Array, is_fixed: Array | None) -> System:
+    """A system with a shifted diagonal. Fixed rows and columns keep only their diagonal entries."""
+    A = system.matrix
+    is_free = system.is_free
+    added = A.createVecLeft()
+    added.array[:] = shift
+
+    if is_fixed is not None:
+        A = A.copy()
+        is_free = is_free & ~is_fixed
+        added.array[:] += np.where(is_fixed, A.getDiagonal().array_r, 0)
+        fixed_rows = A.owner_range[0] + np.flatnonzero(is_fixed)
+        A.zeroRowsColumns(fixed_rows.astype(PETSc.IntType), 0)
+
+    A.setDiagonal(added, PETSc.InsertMode.ADD_VALUES)
+    A.setOption(PETSc.Mat.Option.SYMMETRIC, system.is_symmetric)
+    return dataclasses.replace(system, matrix=A, is_free=is_free)

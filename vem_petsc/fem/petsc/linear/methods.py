@@ -4,7 +4,8 @@ import dataclasses
 from dataclasses import dataclass
 
 from vem_petsc.fem.assembly.sparse.row_layout import EdgeLayout
-from vem_petsc.fem.petsc.options import REORTHOGONALIZATION, Options
+from vem_petsc.fem.petsc.linear.ksp import LONG_GMRES
+from vem_petsc.fem.petsc.options import Options
 from vem_petsc.fem.petsc.preconditioners import direct
 from vem_petsc.fem.petsc.preconditioners.base import Preconditioner
 from vem_petsc.fem.petsc.preconditioners.multigrid import boomeramg, multigrid
@@ -14,18 +15,22 @@ from vem_petsc.fem.petsc.system import System, Use
 from vem_petsc.parallel.runtime import PETSc
 
 FACTORED = "lu", "cholesky", "qr", "svd"
-"""The types of PC that solve a system."""
+"""The types of PC that are direct solvers."""
 
-_PATIENCE = 300  # Iterations of the default multigrid, after which the next method takes over.
-_LONG_ROW = 400  # Entries. Cells of very many sides give dense blocks, which only BLAS makes cheap.
-_FEW = 20_000  # Entries, up to which PETSc's own LU is the fastest.
-_VERTEX_ROW = 13  # The entries of a row at order 1, on hexagons.
-_QUADRILATERAL_ROW = 9.5  # The same on quadrilaterals, up to which BoomerAMG beats GAMG.
-_TRIANGLE_ROW = 5  # The entries in the row of an edge between two triangles.
-# These would apply the multigrid only once, or need its exact transpose.
+# The iterations that the default multigrid gets, after which the next method takes over.
+_MAX_ITERATIONS = 300
+# The entries of a long row. Cells of very many sides give dense blocks, for which BLAS is needed.
+_LONG_ROW = 400
+# The entries of a matrix up to which PETSc's own LU is the fastest solver.
+_FEW_ENTRIES = 20_000
+
+# The entries of a typical row, by which the shape of the cells is recognised.
+_VERTEX_ROW = 13  # At order 1, on hexagons.
+_QUADRILATERAL_ROW = 9.5  # At order 1, on quadrilaterals. Up to here BoomerAMG beats GAMG.
+_TRIANGLE_ROW = 5  # For the multiplier on an edge between two triangles.
+
+# These types of KSP would apply the multigrid only once, or need its exact transpose.
 _WITHOUT_MULTIGRID = "preonly", "none", "bicg", "cgne", "cgls", "lsqr"
-# Without these, GMRES stalls short of 1e-12 on a saddle point.
-_LONG_GMRES = {"ksp_gmres_restart": 100, REORTHOGONALIZATION: "refine_ifneeded"}
 
 
 @dataclass(frozen=True)
@@ -33,21 +38,21 @@ class OperatorInfo:
     """The facts about a system that decide its methods. They are the same on all ranks.
 
     Attributes:
-        size: The number of its rows.
-        entries: The number of its entries.
-        ranks: The number of ranks that hold it.
-        components: The number of its components.
-        degree: The order of the first.
-        is_symmetric: Whether it is symmetric.
+        size: The number of rows.
+        entries: The number of allocated entries, which is 0 for a shell matrix.
+        ranks: The number of ranks that hold the matrix.
+        components: The number of components of the unknown.
+        degree: The order of the first component.
+        is_symmetric: Whether the matrix is symmetric, and the preconditioner is built from it.
         is_advective: Whether advection dominates anywhere.
         is_elastic: Whether the components of a vector are coupled as in elasticity.
         suits_multigrid: See `RowLayout`.
         has_multipliers: Whether some components are discontinuous.
-        is_on_edges: Whether its unknowns are the multipliers of a hybridisation.
-        vertices: On one rank, the number of its vertices.
+        is_on_edges: Whether the unknowns are the multipliers of a hybridisation.
+        vertices: The number of vertices on a single rank, and 0 on several.
         has_hypre: Whether PETSc has BoomerAMG.
-        use: How it will be used.
-        reduced: The facts about what is left after a reduction, if there is one.
+        use: How the matrix will be used.
+        reduced: The facts about the reduced system, if there is one.
     """
 
     size: int
@@ -71,7 +76,7 @@ class OperatorInfo:
         """The facts about a system. Collective."""
         A = system.preconditioning or system.matrix
         layout = system.layout
-        families = system.layout.space.families
+        families = layout.space.families
         is_shell = system.reduced is not None
         entries = 0 if is_shell else A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_allocated"]
         return OperatorInfo(
@@ -98,10 +103,11 @@ class Choices:
     """What the user has chosen, by options or by calls.
 
     Attributes:
-        ksp_type: The Krylov method, if any.
-        pc_type: The preconditioner, if any.
+        ksp_type: The type of the KSP, if it is chosen.
+        pc_type: The type of the PC, if it is chosen.
         has_package: Whether the package of a factorisation is chosen.
-        is_tuned: Whether options tune an inner solver: the one that the size alone would choose.
+        is_tuned: Whether options tune the preconditioner. They are taken to be meant for the one
+            that the size alone would choose: LU, or multigrid with GAMG.
     """
 
     ksp_type: str | None = None
@@ -116,11 +122,11 @@ class Method:
 
     Attributes:
         krylov: The KSP's type.
-        preconditioner: Its PC, or None to leave the user's.
-        max_it: The iterations after which it has failed, or None for PETSc's default.
+        preconditioner: The preconditioner, or None to leave the KSP's PC as it is.
+        max_it: The iterations after which the method has failed, or None for PETSc's default.
         options: Further options of the KSP.
-        is_reduced: Whether it works on the reduced system, and needs no assembled whole.
-        is_hybridized: Whether that system has a Krylov method of its own.
+        is_reduced: Whether the method works on the reduced system, and so needs no whole matrix.
+        is_hybridized: Whether the reduced system has a Krylov method of its own.
     """
 
     krylov: str
@@ -132,81 +138,110 @@ class Method:
 
 
 def choose(operator: OperatorInfo, user: Choices) -> list[Method]:
-    """The methods to try in turn: the fastest that should work, and at last the safest."""
+    """The methods to try in turn: first the fastest that should work, and last the safest."""
     is_elliptic = operator.suits_multigrid and not operator.has_multipliers
     is_definite = operator.is_symmetric and (is_elliptic or operator.components == 1)
-    first = user.ksp_type or ("cg" if is_definite else "gmres")
-    last = user.ksp_type or "gmres"
-    if user.pc_type == "fieldsplit":  # Its inner solves are inexact.
-        return [Method(user.ksp_type or "fgmres", None)]
+    fast_krylov = user.ksp_type or ("cg" if is_definite else "gmres")
+    safe_krylov = user.ksp_type or "gmres"
     if user.pc_type is not None:
-        if user.pc_type in FACTORED:
-            first = _with_factors(first)
-            last = _with_factors(last)
-        methods = [Method(first, None), Method(last, None)]
-        if user.pc_type == "lu" and not user.has_package and direct.has_mumps():
-            methods[-1] = Method(last, direct.pivoting())
-        return methods
+        return _with_users_preconditioner(user, fast_krylov, safe_krylov)
 
-    safest = Method(_with_factors(last), direct.pivoting())
-    if operator.reduced is not None and operator.reduced.is_on_edges:
-        return [Method("preonly", None, is_reduced=True, is_hybridized=True), safest]
+    safest = Method(_for_direct_solver(safe_krylov), direct.pivoting())
     if operator.reduced is not None:
+        if operator.reduced.is_on_edges:
+            return [Method("preonly", None, is_reduced=True, is_hybridized=True), safest]
         return [_condensed(method) for method in choose(operator.reduced, user)]
     if operator.use is Use.IN_PARTS:
         return [safest]
+    return [_fastest_method(operator, user, fast_krylov), safest]
 
-    preconditioner = _preconditioner(operator, user)
+
+def _with_users_preconditioner(user: Choices, fast_krylov: str, safe_krylov: str) -> list[Method]:
+    """The methods to try if the user has chosen the type of the PC."""
+    if user.pc_type == "fieldsplit":  # Inexact inner solves need a flexible Krylov method.
+        return [Method(user.ksp_type or "fgmres", None)]
+
+    if user.pc_type in FACTORED:
+        fast_krylov = _for_direct_solver(fast_krylov)
+        safe_krylov = _for_direct_solver(safe_krylov)
+
+    # PETSc's own LU does not pivot. MUMPS does, and is still the LU that the user asked for.
+    may_use_mumps = user.pc_type == "lu" and not user.has_package and direct.has_mumps()
+    fallback = direct.pivoting() if may_use_mumps else None
+    return [Method(fast_krylov, None), Method(safe_krylov, fallback)]
+
+
+def _fastest_method(operator: OperatorInfo, user: Choices, krylov: str) -> Method:
+    """The method to try first on an assembled matrix."""
+    preconditioner = _fastest_preconditioner(operator, user)
     if preconditioner.is_exact:
-        is_one_pass = operator.use is Use.SUBDOMAIN and not user.ksp_type
-        return [Method("preonly" if is_one_pass else _with_factors(first), preconditioner), safest]
+        if operator.use is Use.SUBDOMAIN and not user.ksp_type:
+            return Method("preonly", preconditioner)
+        return Method(_for_direct_solver(krylov), preconditioner)
+
     if operator.has_multipliers:
-        blocks = dataclasses.replace(preconditioner, context=SaddlePoint)
-        return [Method(first, blocks, _PATIENCE, _LONG_GMRES), safest]
-    # A nearly incompressible body would waste more iterations.
-    patience = _PATIENCE // 3 if operator.is_elastic else _PATIENCE
-    return [Method(first, preconditioner, patience), safest]
+        block_triangular = dataclasses.replace(preconditioner, context=SaddlePoint)
+        return Method(krylov, block_triangular, _MAX_ITERATIONS, LONG_GMRES)
+
+    # Multigrid fails on a nearly incompressible body, so elasticity gives up sooner.
+    max_it = _MAX_ITERATIONS // 3 if operator.is_elastic else _MAX_ITERATIONS
+    return Method(krylov, preconditioner, max_it)
 
 
-def _preconditioner(operator: OperatorInfo, user: Choices) -> Preconditioner:
-    """The fastest preconditioner that should work."""
-    is_scalar = operator.components == 1
+def _fastest_preconditioner(operator: OperatorInfo, user: Choices) -> Preconditioner:
+    """The fastest preconditioner that should work. docs/solvers.md has these rules as a table."""
     if operator.entries > _LONG_ROW * operator.components * operator.size:
         return direct.pivoting()
-    # A system may have zeros on its diagonal, and needs an LU that pivots.
-    factors = direct.fastest(operator.ranks, operator.size, pivots=not is_scalar)
+
+    # A system of PDEs may have zeros on its diagonal, and needs an LU that pivots.
+    is_scalar = operator.components == 1
+    lu = direct.fastest(operator.ranks, operator.size, pivots=not is_scalar)
     if not operator.suits_multigrid or user.ksp_type in _WITHOUT_MULTIGRID:
-        return factors
+        return lu
+
     if operator.is_on_edges and operator.size > direct.SMALL // 2:
-        # With one node on each edge, only triangles have far fewer vertices, and determine them.
+        # With one node on each edge, the vertices are a good coarse level only on triangles.
+        # There they are far fewer than the edges, whose values determine theirs.
         is_triangular = operator.entries <= _TRIANGLE_ROW * operator.size
         return multigrid(is_algebraic=operator.degree == 1 and not is_triangular)
 
     is_small = operator.size <= direct.SMALL
-    may_factor = is_scalar and operator.ranks == 1 and operator.entries > _FEW and not user.is_tuned
-    may_factor &= is_small or operator.use is not Use.CHANGING
-    if may_factor and direct.is_cheap(operator.entries, operator.degree):
+    may_use_mumps = (
+        is_scalar
+        and operator.ranks == 1
+        and operator.entries > _FEW_ENTRIES
+        and not user.is_tuned
+        and (is_small or operator.use is not Use.CHANGING)
+    )
+    if may_use_mumps and direct.is_cheap(operator.entries, operator.degree):
         return direct.by_minimum_degree(operator.is_symmetric)
     if is_small or operator.is_advective or operator.use is Use.REPEATED:
-        return factors
-    is_sparse = is_scalar and operator.entries <= _QUADRILATERAL_ROW * operator.size
-    # GAMG keeps its levels when the matrix changes, and the user's options may be meant for it.
+        return lu
+
+    is_algebraic = is_scalar and operator.degree == 1
+    has_short_rows = operator.entries <= _QUADRILATERAL_ROW * operator.size
+    # GAMG keeps its levels when the matrix changes, and the user's options may be meant for GAMG.
     wants_gamg = operator.use is Use.CHANGING or user.is_tuned
-    if is_sparse and operator.degree == 1 and operator.has_hypre and not wants_gamg:
+    if is_algebraic and has_short_rows and operator.has_hypre and not wants_gamg:
         return boomeramg()
-    coarse = None
-    if may_factor and direct.is_cheap(_VERTEX_ROW * operator.vertices, 1):
-        coarse = direct.by_minimum_degree(operator.is_symmetric)
-    return multigrid(is_scalar and operator.degree == 1, operator.is_elastic, coarse)
+
+    coarse_solver = None
+    if may_use_mumps and direct.is_cheap(_VERTEX_ROW * operator.vertices, degree=1):
+        coarse_solver = direct.by_minimum_degree(operator.is_symmetric)
+    return multigrid(is_algebraic, operator.is_elastic, coarse_solver)
 
 
 def _condensed(method: Method) -> Method:
+    """The method for a whole system, given a method for its Schur complement on the nodes."""
     inner = method.preconditioner
     assert inner is not None
     outer = dataclasses.replace(inner, type="python", context=Condensed, inner=inner)
     return dataclasses.replace(method, preconditioner=outer, is_reduced=True)
 
 
-def _with_factors(krylov: str) -> str:
-    """After an exact step the deep pipeline of `pipelcg` would restart for ever."""
+def _for_direct_solver(krylov: str) -> str:
+    """The type of KSP to use with an exact preconditioner, in place of a given type.
+
+    After an exact step, the deep pipeline of `pipelcg` would restart for ever.
+    """
     return "pipecg" if krylov == "pipelcg" else krylov

@@ -1,4 +1,4 @@
-"""Solve with the transpose of a problem's matrix. All arrays hold owned dofs."""
+"""Solve with the transpose of a problem's matrix, for an adjoint. Arrays hold owned dofs."""
 
 from vem_petsc.errors import ConvergenceError
 from vem_petsc.fem.assembly.operators import Operator
@@ -14,7 +14,10 @@ from vem_petsc.utilities.arrays import Array
 
 
 def solve_transposed(solver: LinearSolver, null_space: NullSpace | None, b: Array) -> Array:
-    """The solution of zero means, by a solver that holds the pinned matrix."""
+    """Solve Aᵀ x = b by a solver that holds A, with any null space pinned.
+
+    If there is a null space, the result is the solution that is orthogonal to it in L².
+    """
 
     def solve(values: Array) -> Array:
         x, load = solver.system.matrix.createVecs()
@@ -27,7 +30,9 @@ def solve_transposed(solver: LinearSolver, null_space: NullSpace | None, b: Arra
             )
         return x.array_r.copy()
 
-    return solve(b) if null_space is None else null_space.transposed().solve(b, solve, solve)[0]
+    if null_space is None:
+        return solve(b)
+    return null_space.transposed().solve(b, solve, solve).solution
 
 
 def solve_afresh(
@@ -35,16 +40,20 @@ def solve_afresh(
     layout: RowLayout,
     is_free: Array,
     null_space: NullSpace | None,
-    settings: ProblemOptions,
+    options: ProblemOptions,
     b: Array,
 ) -> Array:
-    """The same by a new solver, for an operator whose rows are equations where it `is_free`."""
+    """Like `solve_transposed`, but assemble an operator's matrix and make a new solver for it.
+
+    The rows and columns that `is_free` does not mark get homogeneous Dirichlet conditions.
+    """
     free_garbage(operator.form.mesh.comm)
     A = operator.assemble().copy()
     constrain(A, is_free)
     if null_space is not None:
-        null_space = NullSpace(null_space.found)
+        null_space = NullSpace(null_space.found)  # The new matrix needs pins of its own.
         A = with_shift(A, null_space.pin_matrix(A))
+
     properties = operator.properties
     system = System(A, layout, is_free, properties.is_symmetric, properties.is_advective)
-    return solve_transposed(LinearSolver(system, settings), null_space, b)
+    return solve_transposed(LinearSolver(system, options), null_space, b)

@@ -1,6 +1,10 @@
-"""Arbitrary values for the unknowns of a nonlinear form, so that a proof holds for all values."""
+"""Random values for the unknowns of a nonlinear form, so that a proof holds for every state.
 
-from collections.abc import Hashable, Iterator, Sequence
+A null vector of a Jacobian counts only if it is one at all values of the unknowns. So the unknowns
+are replaced by random numbers in a candidate's defect, which must vanish for several sets of them.
+"""
+
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -12,14 +16,21 @@ from vem_petsc.symbolic.identities import residues
 from vem_petsc.utilities.arrays import Array
 
 _ARITHMETIC = "add", "subtract", "negative", "multiply", "divide"
-# The units of the unknowns are not known, and a term that is negligible in some may lead in others.
-# So each number is tried at these powers of ten, and then at some mixtures of them.
+
+# The units of the unknowns are not known, and a term that is negligible at one size may dominate at
+# another. So the first trials have all numbers near one of these powers of ten.
 _EXPONENTS = 0, 24, -24
-_MIXTURES = 3
+# The number of further trials, in which each number has a random power of ten in that range.
+_MIXED_TRIALS = 3
 
 
-class _Numbers(Parameter):
-    """Arbitrary numbers, of which more may be asked for at any time."""
+class _RandomNumbers(Parameter):
+    """A vector of random numbers, which can grow at any time.
+
+    Attributes:
+        count: The length of the vector.
+        trial: The number of the present trial, which is the seed.
+    """
 
     def __init__(self) -> None:
         self.count = 0
@@ -34,58 +45,65 @@ class _Numbers(Parameter):
 
 
 class AnyState:
-    """Stands for the unknowns in the defects of all candidates."""
+    """Replaces some unknown functions by random numbers. The defects of all candidates share it."""
 
     def __init__(self, unknowns: Sequence[DiscreteFunction]) -> None:
         self._unknowns = unknowns
-        self._numbers = _Numbers()
-        self._leaves: dict[Hashable, Node] = {}
-        self._known: dict[Node, Node] = {}
+        self._numbers = _RandomNumbers()
+        self._number_nodes: dict[Hashable, Node] = {}
+        self._replacements: dict[Node, Node] = {}
 
-    def trials(self) -> Iterator[None]:
-        """Give the numbers one set of values after another."""
-        for self._numbers.trial in range(len(_EXPONENTS) + _MIXTURES):
+    def trials(self, inputs: Iterable[object]) -> Iterator[None]:
+        """Yield once for each set of random numbers; only once if none are among some inputs."""
+        if not any(source is self._numbers for source in inputs):
+            yield
+            return
+        for trial in range(len(_EXPONENTS) + _MIXED_TRIALS):
+            self._numbers.trial = trial
             yield
 
-    def is_read(self, sources: Sequence[object]) -> bool:
-        """Whether the numbers are among the inputs of a form."""
-        return any(each is self._numbers for each in sources)
+    def replace_functions(self, root: Node) -> Node:
+        """Replace each function of the unknowns, such as exp(u), by a random affine function.
 
-    def opaque(self, root: Node) -> Node:
-        """An expression in which each function of the unknowns is an arbitrary one of the place.
-
-        Arithmetic stays, and with it identities such as Piola's.
+        Arithmetic on the unknowns stays as it is, so that identities such as Piola's still hold.
         """
-        symbols = frozenset(filter(self._is_unknown, root.symbols))
-        for node in in_order([root], self._known, symbols):
+        replacements = self._replacements
+        symbols = frozenset(symbol for symbol in root.symbols if self._is_unknown(symbol))
+        for node in in_order([root], replacements, symbols):
             if node.operation == "symbol":
-                self._known[node] = node
+                replacements[node] = node
             elif node.operation in _ARITHMETIC:
-                operands = [self._known.get(each, each) for each in node.operands]
-                self._known[node] = apply(node.operation, *operands)
+                operands = [replacements.get(operand, operand) for operand in node.operands]
+                replacements[node] = apply(node.operation, *operands)
             else:
                 x, y = CHART_COORDINATES
                 a, b, c = (self._number((node, i)) for i in range(3))
-                self._known[node] = a + b * x + c * y
-        return self._known.get(root, root)
+                replacements[node] = a + b * x + c * y
+        return replacements.get(root, root)
 
-    def settled(self, blocks: Blocks) -> Blocks:
-        """The terms that do not vanish identically, with arbitrary numbers for the unknowns."""
+    def replace_unknowns(self, blocks: Blocks) -> Blocks:
+        """Drop the terms that vanish identically, and put random numbers for the unknowns."""
+
+        def number_for(symbol: Symbol) -> Node | None:
+            return self._number(symbol) if self._is_unknown(symbol) else None
+
         nodes = list(nodes_in(blocks))
-        kept = [node for node, residue in zip(nodes, residues(nodes), strict=True) if residue]
-        numbered = substitute_all(kept, lambda s: self._number(s) if self._is_unknown(s) else None)
-        new = dict(zip(kept, numbered, strict=True))
-        found = {
-            slots: {key: new[node] for key, node in terms.items() if node in new}
-            for slots, terms in blocks.items()
-        }
-        return {slots: terms for slots, terms in found.items() if terms}
+        nonzero = [node for node, residue in zip(nodes, residues(nodes), strict=True) if residue]
+        replaced = dict(zip(nonzero, substitute_all(nonzero, number_for), strict=True))
+
+        new_blocks: Blocks = {}
+        for slots, terms in blocks.items():
+            new_terms = {key: replaced[node] for key, node in terms.items() if node in replaced}
+            if new_terms:
+                new_blocks[slots] = new_terms
+        return new_blocks
 
     def _is_unknown(self, symbol: Symbol) -> bool:
-        return any(symbol.source is each for each in self._unknowns)
+        return any(symbol.source is unknown for unknown in self._unknowns)
 
     def _number(self, key: Hashable) -> Node:
-        if key not in self._leaves:
-            self._leaves[key] = leaf(Symbol(self._numbers, self._numbers.count, None))
+        """The node of the random number for a key. A new key gets a new number."""
+        if key not in self._number_nodes:
+            self._number_nodes[key] = leaf(Symbol(self._numbers, self._numbers.count, None))
             self._numbers.count += 1
-        return self._leaves[key]
+        return self._number_nodes[key]

@@ -1,13 +1,21 @@
-"""Solve where the solution is known only up to some null vectors, such as a constant.
+"""Deflation: solve a singular system, whose solution is known only up to some null vectors.
 
-With Z those vectors and T their integrals against the basis functions, we solve A u + Tλ = b and
-Tᵀu = 0. So u has zero means, and λ are the means taken from the load. Any solver can do that,
-direct ones too, through the regular matrix Â: A with more on the diagonal at one *pin* for each
-vector.
+Let the columns of Z be the null vectors, and those of T their integrals against the basis
+functions. The system that is solved is
+
+    A u + T λ = b,    Tᵀu = 0.
+
+If Z is a constant, u has mean zero and λ is the mean that is removed from the load. So the
+multipliers λ are called the load's *means* in general.
+
+Any solver, even a direct one, can do this through the nonsingular matrix Â = A + P D Pᵀ. Here P
+picks one dof for each null vector, its *pin*, and D is diagonal.
 """
 
 import copy
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,23 +27,50 @@ from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array
 
-_CLEARLY_NOT_ZERO = 1e-3  # |Σb| / Σ|b|. Less may be the error of quadrature.
-_NOISE = 1e-8  # A mean is noise if it is this small beside the load in the other components.
-_EXACT = 1e-13  # A product this small beside its terms spares the solves that correct for it.
+# A load's mean gets a warning if |Σb| / Σ|b| exceeds this. Less may be the error of quadrature.
+_CLEARLY_NOT_ZERO = 1e-3
+# A mean is only noise if it is this small beside the load in the other components.
+_NOISE = 1e-8
+# A product A z counts as zero if it is this small beside its terms. That spares corrective solves.
+_EXACT = 1e-13
 
 Product = Callable[[Array, bool], Array]
-"""Multiplies by a matrix, or by its transpose. Its rows may end before those of the moments."""
+"""Called as `product(x, transposed)`. The matrix may lack the last rows, those of the moments."""
 
 _Solve = Callable[[Array], Array]
 
 
+class Deflated(NamedTuple):
+    """The solution u, which has zero means, and the means λ (pieces, m) taken from the load."""
+
+    solution: Array
+    means: Array
+
+
+class _Correction(NamedTuple):
+    """What turns y = Â⁻¹ b into the solution, as y + Σ c_i responses_i with matrix c = tests y.
+
+    Attributes:
+        matrix: (pieces, n, n), where n is m or 2m.
+        tests: (n, dofs).
+        responses: (n, dofs).
+    """
+
+    matrix: Array
+    tests: Array
+    responses: Array
+
+
 class NullSpace:
-    """The null vectors of one matrix. Vectors hold owned dofs, and means are arrays (pieces, m).
+    """The m null vectors of one matrix, with their pins.
+
+    Vectors hold owned dofs. Each connected piece of the mesh has means of its own, so means are
+    arrays (pieces, m). All methods that compute with vectors are collective.
 
     Attributes:
         found: The null vectors.
-        pins: (m, dofs), 1 at the pin of each vector.
-        shift: What Â adds to the diagonal.
+        pins: (m, dofs), 1 at the pins of each vector, and 0 elsewhere.
+        shift: What Â adds to the diagonal of A.
     """
 
     def __init__(self, found: NullVectors) -> None:
@@ -44,106 +79,134 @@ class NullSpace:
         self.shift = np.zeros(found.vectors.shape[1])
         self._pieces = found.pieces
         self._comm = found.pieces.comm
+        # (pieces, m, m), with a 1 on the diagonal for each vector that a piece lacks.
         self._padding = np.eye(len(found.vectors)) * ~found.is_used[:, None]
-        self._is_exact = False, False  # Whether A Z vanishes to rounding, and whether Aᵀ Z does.
-        self._responses: tuple[Array, Array, Array] | None = None
+        self._is_right_exact = False  # Whether A Z vanishes to rounding.
+        self._is_left_exact = False  # Whether Aᵀ Z does.
+        self._correction: _Correction | None = None
 
     def choose_pins(self, diagonal: Array) -> None:
-        """Choose a pin where each vector is large, among the rows that have a given diagonal."""
-        rest = self.found.vectors.copy()
-        numbers = rank_offsets(self._comm, rest.shape[1])[self._comm.rank] + np.arange(
-            rest.shape[1]
-        )
-        merits = np.pad(np.abs(diagonal), (0, rest.shape[1] - len(diagonal)), constant_values=-1)
-        for k in range(len(rest)):
-            sizes = np.abs(rest[k]) * (merits >= 0)
-            is_best = (sizes > 0) & (sizes >= self._pieces.largest(sizes) / 2)
-            for merit in merits, numbers:
-                is_best &= merit == self._pieces.largest(np.where(is_best, merit, -1.0))
+        """Choose a pin for each vector in each piece, among the rows of a matrix with a `diagonal`.
+
+        Of the dofs where the vector has at least half of its largest size, the pin is that with the
+        largest diagonal entry. A tie goes to the highest global number.
+        """
+        pieces = self._pieces
+        vectors = self.found.vectors.copy()
+        num_dofs = vectors.shape[1]
+        global_numbers = rank_offsets(self._comm, num_dofs)[self._comm.rank] + np.arange(num_dofs)
+        # A dof that has no row in the matrix gets -1, and is never chosen.
+        stiffnesses = np.pad(np.abs(diagonal), (0, num_dofs - len(diagonal)), constant_values=-1)
+
+        for k in range(len(vectors)):
+            sizes = np.abs(vectors[k]) * (stiffnesses >= 0)
+            is_best = (sizes > 0) & (sizes >= pieces.largest(sizes) / 2)
+            for merit in stiffnesses, global_numbers:
+                is_best &= merit == pieces.largest(np.where(is_best, merit, -1.0))
             self.pins[k] = is_best
+
             # Gaussian elimination makes the later vectors vanish at this pin.
-            at_pin = self._pieces.products(self.pins[k, None], rest[k:])[:, 0]
-            rest[k + 1 :] -= scaled(at_pin[:, 1:], at_pin[:, :1])[self._pieces.labels].T * rest[k]
+            at_pin = pieces.products(self.pins[k, None], vectors[k:])[:, 0]
+            factors = scaled(at_pin[:, 1:], at_pin[:, :1])
+            vectors[k + 1 :] -= factors[pieces.labels].T * vectors[k]
 
     def pin(self, diagonal: Array, product: Product) -> Array:
-        """Choose the pins for a matrix, and return what Â adds to its rows.
+        """Choose the pins for a matrix, and return what Â adds to the matrix's diagonal.
 
-        That is the given `diagonal`, or where it is zero that of the Schur complement.
+        A pin adds its entry of `diagonal`. If that is zero, as for a pressure, the pin adds an
+        estimate of the diagonal of the Schur complement, or else 1.
         """
-        count = len(diagonal)
+        num_rows = len(diagonal)
         self.choose_pins(diagonal)
-        is_pin = self.pins.sum(axis=0)[:count]
+        is_pin = self.pins.sum(axis=0)[:num_rows]
         shift = is_pin * diagonal
-        is_empty = is_pin * (diagonal == 0)
-        if reduce(self._comm, bool(is_empty.any()), MPI.LOR):
-            forces = product(is_empty, False) / np.where(diagonal == 0, np.inf, diagonal)
-            shift -= is_empty * product(forces, False)
-            shift += is_empty * (shift == 0)
-        self.shift[:count] = shift
-        self._is_exact = (
-            self._annihilates(product, count, False),
-            self._annihilates(product, count, True),
-        )
-        self._responses = None
+
+        is_zero_pin = is_pin * (diagonal == 0)
+        if reduce(self._comm, bool(is_zero_pin.any()), MPI.LOR):
+            response = product(is_zero_pin, False) / np.where(diagonal == 0, np.inf, diagonal)
+            shift -= is_zero_pin * product(response, False)
+            shift += is_zero_pin * (shift == 0)
+
+        self.shift[:num_rows] = shift
+        self._is_right_exact = self._is_annihilated(product, num_rows, transposed=False)
+        self._is_left_exact = self._is_annihilated(product, num_rows, transposed=True)
+        self._correction = None
         return shift
 
     def pin_matrix(self, A: PETSc.Mat) -> Array:
-        """`pin` for a PETSc matrix, which is left as it is."""
-        return self.pin(A.getDiagonal().array_r.copy(), lambda x, is_left: times(A, x, is_left))
+        """Call `pin` for a PETSc matrix. The matrix itself is not changed."""
+        return self.pin(A.getDiagonal().array_r.copy(), functools.partial(times, A))
 
     def pin_preconditioner(self, P: PETSc.Mat) -> Array:
-        """What pins another matrix at the same dofs, with the sign of its own diagonal."""
+        """The shift that pins a second matrix at the same dofs, by that matrix's own diagonal."""
         diagonal = P.getDiagonal().array_r
         return np.where(diagonal == 0, self.shift, self.pins.sum(axis=0) * diagonal)
 
     def transposed(self) -> "NullSpace":
-        """That of the transposed matrix, with the same pins."""
+        """The null space for solves with the transposed matrix, which has the same pins."""
         other = copy.copy(self)
-        other._is_exact = self._is_exact[::-1]
-        other._responses = None
+        other._is_right_exact = self._is_left_exact
+        other._is_left_exact = self._is_right_exact
+        other._correction = None
         return other
 
-    def solve(self, b: Array, first: _Solve, further: _Solve) -> tuple[Array, Array]:
-        """The solution of zero means, and λ. Both functions apply Â⁻¹: to the load, and to more."""
-        means = self.means(b)
-        u, more = self.unpin(first(b - self.load(means)), further)
-        return u - self.levels(u), means + more  # Large terms may have cancelled in the means.
+    def solve(self, b: Array, first: _Solve, further: _Solve) -> Deflated:
+        """Solve the singular system for a load.
 
-    def unpin(self, y: Array, solve_pinned: _Solve) -> tuple[Array, Array]:
-        """Take y = Â⁻¹ b, for a load of zero means, to what `solve` returns.
-
-        With P the pins and D what they add, u = y - Â⁻¹Tλ + Â⁻¹PDc, where c = Pᵀu.
+        Args:
+            b: The load.
+            first: Applies Â⁻¹ to the load, once its means are removed.
+            further: Applies Â⁻¹ to any further vectors that are needed.
         """
-        if self._responses is None:
-            self._responses = self._respond(solve_pinned)
-        matrix, tests, responses = self._responses
-        factors = _solve_each(matrix, self._pieces.products(tests, y[None]))
-        is_left = len(responses) == len(self.pins)
-        means = 0 * factors if is_left else factors[:, : len(self.pins)]
-        return y + self._pieces.combine(factors, responses), means
+        means = self.means(b)
+        u, further_means = self.unpin(first(b - self.load(means)), further)
+        # Large terms may have cancelled in the means of u, so they are removed once more.
+        return Deflated(u - self.levels(u), means + further_means)
+
+    def unpin(self, y: Array, solve_pinned: _Solve) -> Deflated:
+        """Turn y = Â⁻¹ b, for a load b of zero means, into the solution of the singular system.
+
+        That solution is u = y - Â⁻¹ T λ + Â⁻¹ P D c, where c = Pᵀu are its values at the pins.
+        """
+        if self._correction is None:
+            self._correction = self._make_correction(solve_pinned)
+        matrix, tests, responses = self._correction
+        coefficients = _solve_in_pieces(matrix, self._pieces.products(tests, y[None]))
+
+        # The coefficients are c alone if λ is known to be zero, and otherwise λ followed by c.
+        means = 0 * coefficients if self._is_left_exact else coefficients[:, : len(self.pins)]
+        return Deflated(y + self._pieces.combine(coefficients, responses), means)
 
     def levels(self, u: Array, at_pins: bool = False) -> Array:
-        """The sum of null vectors that has the means of u, or its values at the pins."""
+        """The combination of null vectors that has the means of u, or its values `at_pins`."""
         tests = self.pins if at_pins else self.found.integrals
         Z = self.found.vectors
-        factors = _solve_each(self._gram(tests, Z), self._pieces.products(tests, u[None]))
-        return self._pieces.combine(factors, Z)
+        weights = _solve_in_pieces(self._gram(tests, Z), self._pieces.products(tests, u[None]))
+        return self._pieces.combine(weights, Z)
 
     def means(self, b: Array) -> Array:
         """The means of a load: the λ for which b - Tλ is orthogonal to the null vectors."""
         Z = self.found.vectors
-        return _solve_each(self._gram(Z, self.found.integrals), self._pieces.products(Z, b[None]))
+        T = self.found.integrals
+        return _solve_in_pieces(self._gram(Z, T), self._pieces.products(Z, b[None]))
 
     def load(self, means: Array) -> Array:
-        """The load that has these means."""
+        """The load Tλ, which has the given means."""
         return self._pieces.combine(means, self.found.integrals)
 
     def warn_of_means(self, means: Array, b: Array, place: Callable[[Array], str]) -> None:
-        """Warn if a mean that was taken from a load is large, for a load of the size of `b`."""
+        """Warn if a mean that was removed from a load is large.
+
+        Args:
+            means: The means that were removed.
+            b: The load, with whose size they are compared.
+            place: Says in words where a vector is largest.
+        """
         Z = self.found.vectors
         T = self.found.integrals
-        if self.found.is_left:  # Anything more is the error of the method.
+        if self.found.is_left:  # Whatever else was removed is then the error of the discretisation.
             means = self.means(b)
+
         removed = np.abs(self._pieces.products(Z, T) @ means[:, :, None])[:, :, 0]
         sizes = self._pieces.products(np.abs(Z) + _NOISE, np.abs(b)[None])[:, :, 0]
         is_large = removed > _CLEARLY_NOT_ZERO * sizes
@@ -157,36 +220,49 @@ class NullSpace:
                 "into a closed vessel.",
             )
 
-    def _annihilates(self, product: Product, count: int, transposed: bool) -> bool:
-        noise = np.random.default_rng(self._comm.rank).uniform(-1, 1, count)
-        for z in self.found.vectors[:, :count]:
-            images = [np.abs(product(each, transposed)).max(initial=0) for each in (z, z * noise)]
-            defect, size = reduce(self._comm, images, MPI.MAX)
+    def _is_annihilated(self, product: Product, num_rows: int, transposed: bool) -> bool:
+        """Whether a matrix maps each null vector to zero, up to rounding.
+
+        The product with the vector times random factors shows the size of the terms that cancel.
+        """
+        noise = np.random.default_rng(self._comm.rank).uniform(-1, 1, num_rows)
+        for z in self.found.vectors[:, :num_rows]:
+            local_defect = np.abs(product(z, transposed)).max(initial=0)
+            local_size = np.abs(product(z * noise, transposed)).max(initial=0)
+            defect, size = reduce(self._comm, [local_defect, local_size], MPI.MAX)
             if defect > _EXACT * size:
                 return False
         return True
 
-    def _respond(self, solve_pinned: _Solve) -> tuple[Array, Array, Array]:
-        """The small system for λ and c, the vectors that give its load, and their responses."""
+    def _make_correction(self, solve_pinned: _Solve) -> _Correction:
+        """The small system for λ and c in `unpin`, from the equations Pᵀu = c and Tᵀu = 0."""
         P = self.pins
         T = self.found.integrals
-        is_right, is_left = self._is_exact
-        # Advection and curved edges move the true null vectors away from Z.
-        N = self.found.vectors if is_right else np.array([solve_pinned(p * self.shift) for p in P])
-        if is_left:
-            return -self._gram(T, N), T, N
-        S = np.array([solve_pinned(t) for t in T])
-        used = np.eye(len(P)) - self._padding
-        drift = 0 * used if is_right else used - self._pieces.products(P, N)
-        rows = [[self._gram(P, S), drift], [self._pieces.products(T, S), -self._gram(T, N)]]
-        return np.block(rows), np.vstack([P, T]), np.vstack([-S, N])
+
+        # N = Â⁻¹ P D spans the matrix's true null space, which advection and curved edges may move
+        # away from Z.
+        if self._is_right_exact:
+            N = self.found.vectors
+        else:
+            N = np.array([solve_pinned(pin * self.shift) for pin in P])
+        if self._is_left_exact:  # A load of zero means is then in the range of A, and λ = 0.
+            return _Correction(-self._gram(T, N), tests=T, responses=N)
+
+        S = np.array([solve_pinned(integrals) for integrals in T])  # S = Â⁻¹ T.
+        identity = np.eye(len(P)) - self._padding
+        drift = 0 * identity if self._is_right_exact else identity - self._pieces.products(P, N)
+        at_pins = [self._gram(P, S), drift]
+        of_means = [self._pieces.products(T, S), -self._gram(T, N)]
+        matrix = np.block([at_pins, of_means])
+        return _Correction(matrix, tests=np.vstack([P, T]), responses=np.vstack([-S, N]))
 
     def _gram(self, left: Array, right: Array) -> Array:
-        """The products in each piece, with 1 on the diagonal for the vectors that it lacks."""
+        """The inner products in each piece, with 1 on the diagonal for vectors that it lacks."""
         return self._pieces.products(left, right) + self._padding
 
 
-def _solve_each(matrices: Array, right_sides: Array) -> Array:
+def _solve_in_pieces(matrices: Array, right_sides: Array) -> Array:
+    """The solutions (pieces, n) for matrices (pieces, n, n) and right sides (pieces, n, 1)."""
     try:
         return np.linalg.solve(matrices, right_sides)[:, :, 0]
     except np.linalg.LinAlgError:

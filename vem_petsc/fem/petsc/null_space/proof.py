@@ -1,15 +1,19 @@
-"""What a bilinear form makes of a candidate z: the linear form a(z, ·), or a(·, z), exactly.
+"""The *defect* of a candidate z in a bilinear form: the linear form a(z, ·) or a(·, z), exactly.
 
-The candidate enters by its formula, and not by its dofs. So a rotation has no strain at any point,
-also where curved edges keep it out of the space. Terms between two fields are integrated by parts,
-cell by cell. So a constant pressure leaves just its force on the edges, and none of the error that
-the projections make in Green's formula. What is left is the candidate's *defect*. It vanishes to
-rounding if, and only if, the equations leave the candidate free.
+The defect vanishes to rounding if, and only if, the candidate is a null vector of the equations.
+Two measures keep the error of the discretisation out of it:
+
+- The candidate enters by its formula, and not by its dofs. So a rotation has no strain at any
+  point, even where curved edges keep the rotation out of the space.
+- Terms between two fields are integrated by parts, cell by cell. So a constant pressure leaves only
+  its force on the edges, and none of the error that the projections make in Green's formula.
 """
 
 import dataclasses
+import enum
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,106 +52,158 @@ from vem_petsc.symbolic.graph import (
 from vem_petsc.symbolic.rounding import magnitudes
 from vem_petsc.utilities.arrays import Array, entries_of
 
-LEFT = 0
-RIGHT = 1
-"""Whether a candidate stands for the test function, or for the trial function."""
-
 ROUNDING = 1e-13
-"""A defect that is this small beside the magnitude of its terms is zero."""
+"""A defect that is this small beside the magnitude of its terms counts as zero."""
 
-# The forces on an edge come from two cells, whose geometries agree less closely. The matrix holds
-# a pressure by the square of such a force, which is then still far below rounding.
+# The same for the forces on an edge, which come from two cells whose geometries agree less closely.
+# The matrix resists a pressure by the square of such a force, which is still far below rounding.
 _ROUNDING_ON_EDGES = 1e-10
+
+
+class Argument(enum.IntEnum):
+    """The argument of a bilinear form that a candidate replaces, by its place in a block's key."""
+
+    TEST = 0  # The candidate is a left null vector.
+    TRIAL = 1  # The candidate is a right null vector.
+
+
+class _Part(NamedTuple):
+    """The terms of a defect on one region.
+
+    Attributes:
+        integral: The integral that the terms come from, with the region on which they lie.
+        blocks: The terms in each chart.
+        is_on_sides: Whether they are the terms on the cells' sides from an integration by parts.
+    """
+
+    integral: Integral
+    blocks: dict[int, Blocks]
+    is_on_sides: bool
 
 
 @dataclass(frozen=True)
 class Defect:
-    """A candidate's defect as a linear form, and the form of the rounding that it may hold."""
+    """The defect of a candidate.
+
+    Attributes:
+        value: The defect, as a linear form.
+        rounding: A linear form that bounds the rounding error of the defect.
+    """
 
     value: Form
     rounding: Form
 
     @staticmethod
-    def of(a: Form, candidate: Candidate, side: int, state: AnyState) -> "Defect":
-        """The defect in a form, in which a `state` stands for the unknowns."""
-        parts = [part for each in a.integrals for part in _parts(a, each, candidate, side, state)]
+    def of(a: Form, candidate: Candidate, argument: Argument, state: AnyState) -> "Defect":
+        """The defect in a bilinear form, whose unknowns are replaced by a random `state`."""
+        parts: list[_Part] = []
+        for integral in a.integrals:
+            parts += _parts(a, integral, candidate, argument, state)
+
         # The forces on an edge cancel only if both cells, and the user's terms, share their points.
-        has_sides = any(is_by_parts for *_, is_by_parts in parts)
-        count = max(family.degree for family in a.families[0]) + 2 if has_sides else None
-        forms = a.of([]), a.of([])
-        for form in forms:
-            form.rank = 1
-            form.function_spaces = a.function_spaces[:1]
-            form.families = a.families[:1]
-        for integral, by_chart, is_by_parts in parts:
-            share = _ROUNDING_ON_EDGES if is_by_parts else ROUNDING
-            values = {chart: state.settled(blocks) for chart, blocks in by_chart.items()}
+        side_points = None
+        if any(part.is_on_sides for part in parts):
+            side_points = max(family.degree for family in a.families[0]) + 2
+
+        defect = Defect(_empty_linear_form(a), _empty_linear_form(a))
+        for integral, blocks, is_on_sides in parts:
+            values = {chart: state.replace_unknowns(blocks[chart]) for chart in blocks}
             if not any(values.values()):
                 continue
-            size = a.mesh.geometry.summary.size
-            errors = {chart: _rounding(blocks, share, size) for chart, blocks in values.items()}
-            rules = {chart: rule.with_side_points(count) for chart, rule in integral.rules.items()}
-            for form, found in zip(forms, (values, errors), strict=True):
-                integrands = {c: Integrand(ZERO, form.function_spaces, found[c]) for c in found}
-                form.integrals.append(Integral(integral.region, integrands, rules, None, 0))
-        return Defect(*forms)
+            fraction = _ROUNDING_ON_EDGES if is_on_sides else ROUNDING
+            mesh_size = a.mesh.geometry.summary.size
+            errors = {chart: _rounding(values[chart], fraction, mesh_size) for chart in values}
+            _append_integral(defect.value, values, integral, side_points)
+            _append_integral(defect.rounding, errors, integral, side_points)
+        return defect
 
     def assemble(self, cells: Array | None = None) -> tuple[Array, Array]:
-        """The defect and its rounding in each owned row, from some cells or from all."""
+        """The defect and its rounding in each owned row. A mask may restrict them to some cells."""
         V = self.value.function_spaces[0]
         vectors = np.zeros((2, len(V.layout)))
+        value, rounding = vectors
 
         def add_value(tensors: Tensors) -> None:
-            V.maps[tensors.components[0]].scatter(vectors[0], tensors.batch, tensors.values)
+            V.maps[tensors.components[0]].scatter(value, tensors.batch, tensors.values)
 
         def add_rounding(tensors: Tensors) -> None:
-            # Basis functions change their signs, so each dof of a cell gets the largest entry.
+            # A basis function changes sign, so its integral may cancel. Each dof of a cell gets
+            # the cell's largest entry instead.
             tensors.values[:] = np.abs(tensors.values).max(axis=1, keepdims=True)
-            V.maps[tensors.components[0]].scatter(vectors[1], tensors.batch, tensors.values)
+            V.maps[tensors.components[0]].scatter(rounding, tensors.batch, tensors.values)
 
         if self.value.integrals:
             if cells is not None and self.value.needs_halo:
-                halo = V.numbering(with_halo=True).maps[0]
-                cells = np.pad(cells, (0, len(halo.offsets) - 1 - len(cells)))
+                num_with_halo = len(V.numbering(with_halo=True).maps[0].offsets) - 1
+                cells = np.pad(cells, (0, num_with_halo - len(cells)))
             assemble([(self.value, add_value), (self.rounding, add_rounding)], only=cells)
             vectors = combine(V.layout, vectors.T, np.add).T
-        return vectors[0, : V.layout.size_local], vectors[1, : V.layout.size_local]
+
+        owned = slice(V.layout.size_local)
+        return vectors[0, owned], vectors[1, owned]
+
+
+def _empty_linear_form(a: Form) -> Form:
+    """A linear form without integrals, on the test space of a bilinear form."""
+    form = a.of([])
+    form.rank = 1
+    form.function_spaces = a.function_spaces[:1]
+    form.families = a.families[:1]
+    return form
+
+
+def _append_integral(
+    form: Form, blocks: dict[int, Blocks], model: Integral, side_points: int | None
+) -> None:
+    """Give a form an unstabilised integral of some blocks, with the region and rules of a model."""
+    integrands = {chart: Integrand(ZERO, form.function_spaces, blocks[chart]) for chart in blocks}
+    rules = {chart: rule.with_side_points(side_points) for chart, rule in model.rules.items()}
+    form.integrals.append(Integral(model.region, integrands, rules, degree=None, stabilization=0))
 
 
 def _parts(
-    a: Form, integral: Integral, candidate: Candidate, side: int, state: AnyState
-) -> Iterator[tuple[Integral, dict[int, Blocks], bool]]:
-    """The defect's blocks in each chart: in the integral's region, and on its cells' sides."""
-    fields = np.arange(len(a.families[0]))
+    a: Form, integral: Integral, candidate: Candidate, argument: Argument, state: AnyState
+) -> Iterator[_Part]:
+    """The defect's terms from one integral: on its region, and perhaps on its cells' sides."""
+    field_of = np.arange(len(a.families[0]))  # The components of a vector count as one field.
     for span in vector_spans(a.function_spaces[0]):
-        fields[span] = span[0]
+        field_of[span] = span[0]
     metrics = a.mesh.geometry.metrics
-    inside = {}
-    on_sides = {}
+    measure = integral.region.measure
+    remaining = 1 - argument
+
+    inside = {chart: Blocks() for chart in integral.integrands}
+    on_sides = {chart: Blocks() for chart in integral.integrands}
     for chart, integrand in integral.integrands.items():
-        charts = divmod(chart, len(metrics)) if integral.region.measure == "dS" else [chart]
-        values = [candidate.values(metrics[each].position) for each in charts]
-        inside[chart], on_sides[chart] = own, sides = Blocks(), Blocks()
+        # On an interior edge, one number encodes the charts of the two cells.
+        chart_of_sides = divmod(chart, len(metrics)) if measure == "dS" else [chart]
+        values = [candidate.values(metrics[number].position) for number in chart_of_sides]
+
         for slots, terms in integrand.blocks.items():
-            slot = slots[side]
-            other = slots[1 - side]
+            slot = slots[argument]
+            other = slots[remaining]
             if slot.component not in candidate.components:
                 continue
-            z = ONE * values[slot.side][slot.component]  # type: ignore[operator]
-            is_between = fields[slot.component] != fields[other.component]
+            z = ONE * values[slot.side][slot.component]  # The factor turns a number into a node.
+            is_by_parts = measure == "dx" and field_of[slot.component] != field_of[other.component]
+
             for key, coefficient in terms.items():
-                term = state.opaque(coefficient) * on_side(_derivative(z, key[side]), slot.side)
-                if is_between and integral.region.measure == "dx":
-                    _add_by_parts(own, sides, other, key[1 - side], term)
+                term = state.replace_functions(coefficient)
+                term = term * on_side(_differentiate(z, key[argument]), slot.side)
+                if is_by_parts:
+                    _add_by_parts(inside[chart], on_sides[chart], other, key[remaining], term)
                 else:
-                    _add(own, other, key[1 - side], term)
-    yield integral, inside, False
+                    _add(inside[chart], other, key[remaining], term)
+
+    yield _Part(integral, inside, is_on_sides=False)
     if any(on_sides.values()):
-        yield dataclasses.replace(integral, region=_sides_of(integral.region)), on_sides, True
+        over_sides = dataclasses.replace(integral, region=_sides_of(integral.region))
+        yield _Part(over_sides, on_sides, is_on_sides=True)
 
 
-def _derivative(z: Node, derivative: Derivative) -> Node:
-    if derivative in EXCESS:
+def _differentiate(z: Node, derivative: Derivative) -> Node:
+    """The exact derivative of a formula."""
+    if derivative in EXCESS:  # The excess corrects a projected derivative, not an exact one.
         return ZERO
     if derivative == ALONG_SIDE:
         return along_axis(0)(z) * TANGENT[0] + along_axis(1)(z) * TANGENT[1]
@@ -157,48 +213,61 @@ def _derivative(z: Node, derivative: Derivative) -> Node:
     return z
 
 
-def _add(blocks: Blocks, slot: Slot, derivative: Derivative, term: Node) -> None:
-    if term is not ZERO:
+def _add(blocks: Blocks, slot: Slot, derivative: Derivative, coefficient: Node) -> None:
+    """Add a coefficient times a derivative of the test function to a linear form's blocks."""
+    if coefficient is not ZERO:
         terms = blocks.setdefault((slot,), {})
-        terms[derivative,] = terms.get((derivative,), ZERO) + term
+        key = (derivative,)
+        terms[key] = terms.get(key, ZERO) + coefficient
 
 
-def _add_by_parts(own: Blocks, sides: Blocks, slot: Slot, derivative: Derivative, c: Node) -> None:
-    """Add a term, but move a first derivative from the test function to its coefficient."""
+def _add_by_parts(
+    inside: Blocks, on_sides: Blocks, slot: Slot, derivative: Derivative, coefficient: Node
+) -> None:
+    """Like `_add`, but move a first derivative from the test function to the coefficient."""
     if derivative in GRADIENT:
         axis = GRADIENT.index(derivative)
-        _add(own, slot, VALUE, -along_axis(axis)(c))
-        _add(sides, slot, VALUE, c * (TANGENT[1], -TANGENT[0])[axis])
+        normal = TANGENT[1], -TANGENT[0]
+        _add(inside, slot, VALUE, -along_axis(axis)(coefficient))
+        _add(on_sides, slot, VALUE, coefficient * normal[axis])
     elif derivative == DIVERGENCE:
         for axis in (0, 1):
-            _add(own, slot, FLUX[axis], -along_axis(axis)(c))
-        _add(sides, slot, OUTFLOW, c)
-    elif derivative not in EXCESS:  # By parts, the derivative is whole already.
-        _add(own, slot, derivative, c)
+            _add(inside, slot, FLUX[axis], -along_axis(axis)(coefficient))
+        _add(on_sides, slot, OUTFLOW, coefficient)
+    elif derivative not in EXCESS:  # The integration by parts has the whole derivative already.
+        _add(inside, slot, derivative, coefficient)
 
 
 def _sides_of(region: Region) -> Boundary:
+    """The region of all the sides of a region's cells."""
     polygons = region.geometry.cells.polygons
     sides = entries_of(polygons.offsets, region.cells)
     cells = polygons.owners[sides]
     return Boundary(region.geometry, region.charts, cells, sides - polygons.offsets[cells])
 
 
-def _rounding(blocks: Blocks, share: float, size: float) -> Blocks:
-    """A share of the magnitude of each coefficient, in a mesh of some size in its charts."""
+def _rounding(blocks: Blocks, fraction: float, mesh_size: float) -> Blocks:
+    """Replace each coefficient by a fraction of its size without any cancellation."""
     nodes = list(nodes_in(blocks))
     symbols = symbols_in(nodes)
-    extent = sum((apply("absolute", each) for each in CHART_COORDINATES), ZERO)
+    distance = sum((apply("absolute", coordinate) for coordinate in CHART_COORDINATES), ZERO)
 
-    def of_symbol(symbol: Symbol) -> Node:
+    def magnitude_of(symbol: Symbol) -> Node:
         if isinstance(symbol.source, DiscreteFunction | Parameter):
             return apply("absolute", leaf(symbol))
         if symbol.source is COORDINATE:
-            return extent + size
-        # The entries of a piece of geometry are rounded together, and a tangent with its ends.
-        alike = (s for s in symbols if dataclasses.replace(s, component=symbol.component) == symbol)
-        start = extent if symbol.source is TANGENT else ZERO
-        return sum((apply("absolute", leaf(each)) for each in alike), start)
+            return distance + mesh_size
 
-    found = dict(zip(nodes, magnitudes(nodes, of_symbol), strict=True))
-    return {s: {key: share * found[c] for key, c in terms.items()} for s, terms in blocks.items()}
+        # Each entry of a geometric quantity has the rounding error of the whole quantity. A tangent
+        # also has that of the coordinates of its ends.
+        total = distance if symbol.source is TANGENT else ZERO
+        for other in symbols:
+            if dataclasses.replace(other, component=symbol.component) == symbol:
+                total = total + apply("absolute", leaf(other))
+        return total
+
+    sizes = dict(zip(nodes, magnitudes(nodes, magnitude_of), strict=True))
+    return {
+        slots: {key: fraction * sizes[node] for key, node in terms.items()}
+        for slots, terms in blocks.items()
+    }

@@ -1,7 +1,11 @@
-"""Find the combinations of candidates that some operators leave free, on each piece of the mesh.
+"""Find the combinations of candidates that some forms annihilate, on each piece of the mesh.
 
-A combination counts if it vanishes where there are Dirichlet conditions, and if its defect in each
-form vanishes to rounding. The cheap tests come first, and most problems end there.
+A combination is a null vector if it vanishes where there are Dirichlet conditions, and if its
+defect (see `proof`) in every form vanishes to rounding. The cheap tests come first, and most
+problems end there: a reaction term, then the Dirichlet conditions, then a sample of the cells.
+
+For m candidates, combinations are stored as *weights* (pieces, m, m). Each column holds the weights
+of the candidates in one combination, and the columns that a piece does not need are zero.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,35 +21,45 @@ from vem_petsc.fem.assembly.sparse.couplings import Couplings
 from vem_petsc.fem.petsc.backward_error import scaled
 from vem_petsc.fem.petsc.null_space.any_state import AnyState
 from vem_petsc.fem.petsc.null_space.candidates import candidates_of, integrals
-from vem_petsc.fem.petsc.null_space.proof import LEFT, RIGHT, ROUNDING, Defect
+from vem_petsc.fem.petsc.null_space.proof import ROUNDING, Argument, Defect
 from vem_petsc.fem.petsc.null_space.vectors import NullVectors, Pieces
-from vem_petsc.forms.fields import DiscreteFunction
+from vem_petsc.fem.spaces.space import FunctionSpace
+from vem_petsc.forms.fields import DiscreteFunction, Parameter
 from vem_petsc.forms.form import Form
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import combine, marked_anywhere
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array, rows_of
 
-_DEPENDENT = 1e-8  # Below it, an eigenvalue of the defects' Gram matrix proposes a combination.
-_SAMPLE = 32  # The cells on each rank, beside those on the boundary, that are looked at first.
+# An eigenvalue of the defects' Gram matrix below this bound suggests a combination to be tested.
+_DEPENDENT = 1e-8
+# The number of cells on each rank, besides those on the boundary, that are tested first.
+_SAMPLE_SIZE = 32
 
 
 class NullSpaceSearch:
-    """The search in some bilinear forms on one space. It remembers its last result.
+    """The search for the common null space of some bilinear forms on one space.
+
+    The search is repeated only if something that its last result depends on has changed.
 
     Args:
         forms: The forms.
-        unknowns: Functions that they read, for all of whose values a result must hold.
+        unknowns: Functions that the forms may read. A null vector must be one for all their values.
     """
 
     def __init__(self, forms: Sequence[Form], unknowns: Sequence[DiscreteFunction] = ()) -> None:
+        inputs = [source for form in forms for source in form.inputs]
+        read_unknowns = [u for u in unknowns if any(u is source for source in inputs)]
         self._forms = forms
-        self._unknowns = [u for u in unknowns if any(u is each for a in forms for each in a.inputs)]
-        self._state = AnyState(self._unknowns)
+        self._is_nonlinear = bool(read_unknowns)
+        self._state = AnyState(read_unknowns)
         self._V = forms[0].function_spaces[1]
         self._comm = self._V.mesh.comm
-        self._defects: dict[tuple[int, int], list[Defect]] = {}
-        self._last: tuple[Snapshot, NullVectors | None] | None = None
+
+        # The defect in each form, by the argument and by the number of the candidate.
+        self._defects: dict[tuple[Argument, int], list[Defect]] = {}
+        self._snapshot: Snapshot | None = None
+        self._result: NullVectors | None = None
 
     def __call__(
         self, properties: Sequence[OperatorProperties], is_fixed: Array
@@ -59,170 +73,240 @@ class NullSpaceSearch:
         is_held = np.any([*map(_held_by_reaction, self._forms, properties)], axis=0)
         if reduce(self._comm, bool(is_held.all()), MPI.LAND):
             return None
-        # A cell whose terms vanish for the unknowns' present values may not be a wall for long.
-        is_active = np.any([each.is_active for each in properties], axis=0) | bool(self._unknowns)
-        is_symmetric = all(each.is_symmetric for each in properties) and not self._unknowns
-        state = is_fixed, is_active, np.array(is_symmetric)
-        if self._last is None or not self._last[0].is_current(*state):
-            found = self._run(is_fixed, is_active, is_symmetric)
-            defects = [defect for each in self._defects.values() for defect in each]
-            inputs = dict.fromkeys(source for each in defects for source in each.value.inputs)
-            self._last = Snapshot(self._comm, list(inputs), *state), found
-        return self._last[1]
 
-    def _run(self, is_fixed: Array, is_active: Array, is_symmetric: bool) -> NullVectors | None:
+        # In a nonlinear form, terms that vanish at present may not vanish in the next state.
+        is_active = np.any([noted.is_active for noted in properties], axis=0) | self._is_nonlinear
+        is_symmetric = all(noted.is_symmetric for noted in properties) and not self._is_nonlinear
+
+        facts = is_fixed, is_active, np.array(is_symmetric)
+        if self._snapshot is None or not self._snapshot.is_current(*facts):
+            result = self._search(is_fixed, is_active, is_symmetric)
+            self._snapshot = Snapshot(self._comm, self._inputs_of_defects(), *facts)
+            self._result = result
+        return self._result
+
+    def _inputs_of_defects(self) -> list[DiscreteFunction | Parameter]:
+        """The constants and functions that the defects made so far read, without repeats."""
+        defects = [defect for in_forms in self._defects.values() for defect in in_forms]
+        return list(dict.fromkeys(source for defect in defects for source in defect.value.inputs))
+
+    def _search(self, is_fixed: Array, is_active: Array, is_symmetric: bool) -> NullVectors | None:
         V = self._V
         couplings = Couplings.of(self._forms)
-        self._pieces = pieces = self._pieces_of(couplings, is_fixed, is_active)
-        components = np.zeros(len(V.layout), np.int16)
-        for component, each in enumerate(V.maps[1:], 1):
-            components[each.dofs] = component
-        components = components[: V.layout.size_local]
+        self._pieces = self._find_pieces(couplings, is_fixed, is_active)
         self._is_free = ~is_fixed[: V.layout.size_local]
         is_coupled = any(i != j for i, j in couplings.inside)
-        self._candidates = candidates = candidates_of(V, may_turn=is_coupled)
-        if not candidates:
+        self._candidates = candidates_of(V, with_rotations=is_coupled)
+        if not self._candidates:
             return None
-        dofs = np.array([each.dofs(V, components) for each in candidates])
 
-        # On a Dirichlet condition, a candidate's defect is its value.
-        errors = [ROUNDING * z.magnitude * np.isin(components, z.components) for z in candidates]
-        self._on_conditions = np.array([dofs, errors]) * ~self._is_free
-        is_open = np.array([pieces.anywhere(each != 0) for each in dofs]).T
-        allowed = _combinations(pieces, self._on_conditions[0], self._on_conditions[1], is_open)
-        right = self._proved(RIGHT, allowed)
-        left = right if is_symmetric else self._proved(LEFT, allowed)
+        # At a dof with a Dirichlet condition, the defect of a candidate is its value.
+        components = _components_of_dofs(V)
+        dofs = np.array([z.dofs(V, components) for z in self._candidates])
+        errors = [
+            ROUNDING * z.magnitude * np.isin(components, z.components) for z in self._candidates
+        ]
+        self._dirichlet_defects = np.array([dofs, errors]) * ~self._is_free
+        is_present = np.array([self._pieces.anywhere(z != 0) for z in dofs]).T
+        values, rounding = self._dirichlet_defects
+        allowed = _combinations(self._pieces, values, rounding, is_present)
 
-        # Advection leaves a constant free on one side alone. Each piece takes the side with more.
-        counts = [each.any(axis=1).sum(axis=1) for each in (left, right)]
-        weights = np.where((counts[0] > counts[1])[:, None, None], left, right)
-        weights = weights[:, :, : np.max(counts)]
+        right = self._prove(Argument.TRIAL, allowed)
+        left = right if is_symmetric else self._prove(Argument.TEST, allowed)
+        return self._null_vectors(left, right, dofs)
+
+    def _null_vectors(self, left: Array, right: Array, dofs: Array) -> NullVectors | None:
+        """Build the null vectors from the weights of the left and the right ones.
+
+        With advection, a constant is a null vector on one side only. So each piece takes the side
+        that has more. `dofs` (m, owned dofs) holds the candidates.
+        """
+        num_left = left.any(axis=1).sum(axis=1)
+        num_right = right.any(axis=1).sum(axis=1)
+        weights = np.where((num_left > num_right)[:, None, None], left, right)
+        weights = weights[:, :, : np.max([num_left, num_right])]
         if not weights.size:
             return None
+
         loads = np.zeros_like(dofs)
         for i in np.flatnonzero(weights.any(axis=(0, 2))):
-            loads[i] = integrals(V, candidates[i].expression(V))
+            loads[i] = integrals(self._V, self._candidates[i].expression(self._V))
 
         def combined(vectors: Array) -> Array:
-            return np.array([pieces.combine(each, vectors) for each in weights.transpose(2, 0, 1)])
+            columns = weights.transpose(2, 0, 1)
+            return np.array([self._pieces.combine(column, vectors) for column in columns])
 
-        is_left = np.allclose(left @ np.linalg.pinv(left) @ weights, weights, atol=1e-10)
-        vectors = combined(dofs) * self._is_free, combined(loads) * self._is_free
-        return NullVectors(pieces, weights.any(axis=1), *vectors, is_left)
+        projected_on_left = left @ np.linalg.pinv(left) @ weights
+        return NullVectors(
+            self._pieces,
+            is_used=weights.any(axis=1),
+            vectors=combined(dofs) * self._is_free,
+            integrals=combined(loads) * self._is_free,
+            is_left=np.allclose(projected_on_left, weights, atol=1e-10),
+        )
 
-    def _proved(self, side: int, weights: Array) -> Array:
-        """The combinations without a defect, of the candidates that have a weight so far."""
+    def _prove(self, argument: Argument, weights: Array) -> Array:
+        """The weights of the combinations that have no defect, in a sample and then in all cells.
+
+        Only the candidates that occur in the given `weights` are considered.
+        """
         for cells in self._sample(), None:
-            is_open = weights.any(axis=2)
-            if not is_open.any():
+            is_considered = weights.any(axis=2)
+            if not is_considered.any():
                 break
-            is_counted = self._is_free & self._is_complete(cells)
+            is_counted = self._is_free & self._is_surrounded_by(cells)
             try:
-                found = [each * is_counted for each in self._assemble(side, is_open, cells)]
+                assembled = self._assemble(argument, is_considered, cells)
+                form_defects = [defects * is_counted for defects in assembled]
             except FormError:  # A derivative of a coefficient is not finite, and proves nothing.
                 return 0 * weights
-            defects, errors = np.concatenate([self._on_conditions, *found], axis=2)
-            weights = _combinations(self._pieces.repeated(1 + len(found)), defects, errors, is_open)
+
+            # All the defects must vanish at once, so they are laid end to end.
+            defects, errors = np.concatenate([self._dirichlet_defects, *form_defects], axis=2)
+            pieces = self._pieces.repeated(1 + len(form_defects))
+            weights = _combinations(pieces, defects, errors, is_considered)
         return weights
 
-    def _assemble(self, side: int, is_open: Array, cells: Array | None) -> Iterator[Array]:
-        """(2, candidates, rows): the defects and their rounding, in each form and each state."""
-        numbers = np.flatnonzero(is_open.any(axis=0)).tolist()
-        for defects in zip(*(self._defects_of(side, i) for i in numbers), strict=True):
-            varies = any(self._state.is_read(each.value.inputs) for each in defects)
-            for _ in self._state.trials() if varies else [None]:
-                vectors = np.zeros_like(self._on_conditions)
-                for i, defect in zip(numbers, defects, strict=True):
-                    vectors[:, i] = defect.assemble(cells)
+    def _assemble(
+        self, argument: Argument, is_considered: Array, cells: Array | None
+    ) -> Iterator[Array]:
+        """Yield the defects and their rounding (2, m, rows), for each form and random state."""
+        numbers = np.flatnonzero(is_considered.any(axis=0)).tolist()
+        by_candidate = [self._defects_of(argument, number) for number in numbers]
+        for in_one_form in zip(*by_candidate, strict=True):
+            inputs = (source for defect in in_one_form for source in defect.value.inputs)
+            for _ in self._state.trials(inputs):
+                vectors = np.zeros_like(self._dirichlet_defects)
+                for number, defect in zip(numbers, in_one_form, strict=True):
+                    vectors[:, number] = defect.assemble(cells)
                 yield vectors
 
-    def _defects_of(self, side: int, number: int) -> list[Defect]:
-        if (side, number) not in self._defects:
-            candidate = self._candidates[number]
-            found = [Defect.of(a, candidate, side, self._state) for a in self._forms]
-            self._defects[side, number] = found
-        return self._defects[side, number]
+    def _defects_of(self, argument: Argument, number: int) -> list[Defect]:
+        """The defect of one candidate in each form."""
+        key = argument, number
+        if key not in self._defects:
+            z = self._candidates[number]
+            self._defects[key] = [Defect.of(a, z, argument, self._state) for a in self._forms]
+        return self._defects[key]
 
     def _sample(self) -> Array:
-        """Whether each cell is among the first, or on the boundary."""
+        """A mask of this rank's first few cells, and of those on the boundary."""
         topology = self._V.mesh.topology
-        is_chosen = np.arange(len(topology.polygons)) < _SAMPLE
-        is_chosen[topology.polygons.owners[topology.is_exterior[topology.side_edges]]] = True
+        is_chosen = np.arange(len(topology.polygons)) < _SAMPLE_SIZE
+        is_exterior_side = topology.is_exterior[topology.side_edges]
+        is_chosen[topology.polygons.owners[is_exterior_side]] = True
         return is_chosen
 
-    def _is_complete(self, cells: Array | None) -> Array | bool:
-        """Whether all the cells of each owned dof are among some."""
+    def _is_surrounded_by(self, cells: Array | None) -> Array | bool:
+        """For each owned dof, whether all its cells are in a mask, so that its row is complete."""
         if cells is None:
             return True
-        others = [each.array[~cells[rows_of(each.offsets)]] for each in self._V.maps]
-        return ~marked_anywhere(self._V.layout, np.concatenate(others))[: len(self._is_free)]
+        layout = self._V.layout
+        outside = [dofmap.array[~cells[rows_of(dofmap.offsets)]] for dofmap in self._V.maps]
+        return ~marked_anywhere(layout, np.concatenate(outside))[: layout.size_local]
 
-    def _pieces_of(self, couplings: Couplings, is_fixed: Array, is_active: Array) -> Pieces:
-        """The connected pieces. Cells without terms separate them, and so may fixed fluxes."""
+    def _find_pieces(self, couplings: Couplings, is_fixed: Array, is_active: Array) -> Pieces:
+        """The pieces of the mesh that the forms connect, each of which has its own null vectors."""
         V = self._V
-        topology = self._V.mesh.topology
-        fluxes = [each for each in V.maps if each.family.transformation is Transformation.OUTFLOWS]
-        num_shared = sum(any(family.dof_counts[:2]) for family in V.families)
-        if fluxes and len(fluxes) == num_shared and not couplings.across:
-            is_open = np.zeros(len(topology.index_map(1)), bool)
-            for each in fluxes:
-                is_open[topology.links.edges[~is_fixed[each.entity_dofs[1]].all(axis=1)]] = True
-            count, of_cells = topology.compartments(is_open)
-        elif reduce(self._comm, bool(is_active.all()), MPI.LAND) or couplings.across:
-            count, of_cells = topology.pieces
-        else:
-            count, of_cells = topology.pieces_of(is_active)
-            of_cells = np.where(is_active, of_cells, 0)
+        count, of_cells = self._pieces_of_cells(couplings, is_fixed, is_active)
         labels = np.zeros(len(V.layout), np.int64)
         if count > 1:
-            for each in V.maps:
-                np.maximum.at(labels, each.array, of_cells[rows_of(each.offsets)])
+            for dofmap in V.maps:
+                np.maximum.at(labels, dofmap.array, of_cells[rows_of(dofmap.offsets)])
             labels = combine(V.layout, labels, np.maximum)
         return Pieces(self._comm, count, labels[: V.layout.size_local])
 
+    def _pieces_of_cells(
+        self, couplings: Couplings, is_fixed: Array, is_active: Array
+    ) -> tuple[int, Array]:
+        """The number of pieces, and the piece of each cell."""
+        V = self._V
+        topology = V.mesh.topology
+
+        # If only fluxes connect the cells, an edge whose fluxes are all fixed is a wall.
+        fluxes = [m for m in V.maps if m.family.transformation is Transformation.OUTFLOWS]
+        num_shared = sum(any(family.dof_counts[:2]) for family in V.families)
+        if fluxes and len(fluxes) == num_shared and not couplings.across:
+            is_open = np.zeros(len(topology.index_map(1)), bool)
+            for flux in fluxes:
+                is_link_fixed = is_fixed[flux.entity_dofs[1]].all(axis=1)
+                is_open[topology.links.edges[~is_link_fixed]] = True
+            return topology.compartments(is_open)
+
+        if reduce(self._comm, bool(is_active.all()), MPI.LAND) or couplings.across:
+            return topology.pieces
+
+        # Cells without terms are walls. They get the lowest label, so that they claim no dof.
+        count, of_cells = topology.pieces_of(is_active)
+        return count, np.where(is_active, of_cells, 0)
+
+
+def _components_of_dofs(V: FunctionSpace) -> Array:
+    """The component of each owned dof."""
+    components = np.zeros(len(V.layout), np.int16)
+    for component, dofmap in enumerate(V.maps[1:], start=1):
+        components[dofmap.dofs] = component
+    return components[: V.layout.size_local]
+
 
 def _held_by_reaction(a: Form, properties: OperatorProperties) -> Array:
-    """(components, cells): where a reaction of its own holds a component, however weak it is."""
+    """A mask (components, cells) of where a reaction, however weak, rules out a null vector."""
     is_held = properties.reaction != 0
     for integrand in a.integrands:
-        for (v, u), terms in integrand.blocks.items():
-            if v.component != u.component and (VALUE, VALUE) in terms:
-                is_held[[v.component, u.component]] = False  # Reactions may cancel.
-    is_held[[family.is_tangent for family in a.families[0]]] = True
+        for (test, trial), terms in integrand.blocks.items():
+            if test.component != trial.component and (VALUE, VALUE) in terms:
+                is_held[[test.component, trial.component]] = False  # Coupled reactions may cancel.
+    has_no_candidates = [family.is_tangent for family in a.families[0]]
+    is_held[has_no_candidates] = True
     return is_held
 
 
-def _combinations(pieces: Pieces, defects: Array, errors: Array, is_open: Array) -> Array:
-    """(pieces, m, m): columns of weights under which the defects cancel, and then of zeros.
+def _combinations(pieces: Pieces, defects: Array, errors: Array, is_considered: Array) -> Array:
+    """The weights of the combinations whose defects cancel. Columns of zeros come last.
 
     Args:
         pieces: The piece of each row.
-        defects: (m, rows), those of each candidate.
-        errors: The same for the rounding that they may hold.
-        is_open: (pieces, m), whether each candidate may take part.
+        defects: (m, rows), the defect of each candidate.
+        errors: (m, rows), bounds on the rounding of the defects.
+        is_considered: (pieces, m), whether each candidate may take part.
     """
+    count = len(defects)
+    pairs = zip(defects, errors, strict=True)
+    fails_alone = np.stack([_is_nonzero(pieces, defect, error) for defect, error in pairs], axis=1)
+    columns = np.eye(count) * (is_considered & ~fails_alone)[:, None]
 
-    def exceeds(defect: Array, error: Array) -> Array:
-        return pieces.anywhere(~(np.abs(defect) <= error))
+    needs_partner = is_considered & fails_alone
+    if (needs_partner.sum(axis=1) > 1).any():
+        mixtures = _mixtures(pieces, defects, errors, needs_partner)
+        columns = np.concatenate([columns, mixtures], axis=2)
 
-    fails = np.stack([exceeds(*pair) for pair in zip(defects, errors, strict=True)], axis=1)
-    identity = np.eye(len(defects))
-    found = [identity * (is_open & ~fails)[:, None]]
-    is_mixed = is_open & fails
-    if (is_mixed.sum(axis=1) > 1).any():
-        relative = scaled(defects, (errors + ROUNDING * np.abs(defects)).sum(axis=0))
-        gram = pieces.products(relative, relative)
-        lengths = np.sqrt(np.where(is_mixed, np.einsum("pii->pi", gram), 1))
-        gram /= lengths[:, None] * lengths[:, :, None]
-        gram = np.where(is_mixed[:, None] & is_mixed[:, :, None], gram, identity)
-        values, vectors = np.linalg.eigh(gram)
-        vectors *= (np.abs(vectors) > ROUNDING) * (values < _DEPENDENT)[:, None]
-        vectors /= lengths[:, :, None]
-        for weights in vectors.transpose(2, 0, 1):
-            weights /= np.maximum(np.abs(weights).max(axis=1, keepdims=True), 1e-300)
-            error = pieces.combine(np.abs(weights), errors)
-            weights[exceeds(pieces.combine(weights, defects), error)] = 0
-        found.append(vectors)
-    columns = np.concatenate(found, axis=2)
-    order = np.argsort(~columns.any(axis=1), axis=1, kind="stable")
-    return np.take_along_axis(columns, order[:, None, : len(defects)], axis=2)
+    nonzero_first = np.argsort(~columns.any(axis=1), axis=1, kind="stable")
+    return np.take_along_axis(columns, nonzero_first[:, None, :count], axis=2)
+
+
+def _mixtures(pieces: Pieces, defects: Array, errors: Array, is_mixed: Array) -> Array:
+    """The weights of the combinations of several candidates whose defects cancel.
+
+    The eigenvectors of the defects' Gram matrix suggest combinations, and each is then tested row
+    by row. `is_mixed` (pieces, m) marks the candidates that take part.
+    """
+    relative = scaled(defects, (errors + ROUNDING * np.abs(defects)).sum(axis=0))
+    gram = pieces.products(relative, relative)
+    lengths = np.sqrt(np.where(is_mixed, np.einsum("pii->pi", gram), 1))
+    gram /= lengths[:, None] * lengths[:, :, None]
+    gram = np.where(is_mixed[:, None] & is_mixed[:, :, None], gram, np.eye(len(defects)))
+
+    eigenvalues, weights = np.linalg.eigh(gram)
+    weights *= (np.abs(weights) > ROUNDING) * (eigenvalues < _DEPENDENT)[:, None]
+    weights /= lengths[:, :, None]
+
+    for column in weights.transpose(2, 0, 1):
+        column /= np.maximum(np.abs(column).max(axis=1, keepdims=True), 1e-300)
+        error = pieces.combine(np.abs(column), errors)
+        column[_is_nonzero(pieces, pieces.combine(column, defects), error)] = 0
+    return weights
+
+
+def _is_nonzero(pieces: Pieces, defect: Array, error: Array) -> Array:
+    """Whether a defect exceeds its rounding error, or is NaN, anywhere in each piece."""
+    return pieces.anywhere(~(np.abs(defect) <= error))

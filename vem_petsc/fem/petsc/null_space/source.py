@@ -1,6 +1,8 @@
-"""Where a problem's null space comes from: the user's word, or else a proof."""
+"""The null space of a problem: the one that the user states, or else the one that is proved."""
 
 from collections.abc import Sequence
+
+import numpy as np
 
 from vem_petsc.fem.assembly.properties import OperatorProperties
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
@@ -13,12 +15,13 @@ from vem_petsc.utilities.arrays import Array
 
 
 class NullSpaceSource:
-    """Gives the null space that some forms share.
+    """Provides the null space that some forms share.
 
     Args:
         forms: The forms.
-        stated: The argument `null_space`: functions or expressions of the forms' space, or None.
-        unknowns: Functions that the forms read, for all of whose values it must hold.
+        stated: The problem's argument `null_space`: functions or expressions that span the null
+            space, or None to search for one.
+        unknowns: Functions that the forms may read. A null vector must be one for all their values.
     """
 
     def __init__(
@@ -42,22 +45,24 @@ class NullSpaceSource:
         Args:
             properties: What was noted during the last assembly of each form.
             is_fixed: Whether each local dof has a Dirichlet condition.
-            A: The user's matrix. If they have set a null space on it that no proof gives, as
-                DOLFINx's scripts do, that is taken as stated.
+            A: The matrix that the user sees. DOLFINx's scripts set a PETSc null space on it, which
+                counts as stated if it has more vectors than the search finds.
         """
         is_free = ~is_fixed[: self._V.layout.size_local]
         if self.stated is not None:
-            found = NullVectors.stated(self._V, self.stated, is_free)
+            vectors = NullVectors.stated(self._V, self.stated, is_free)
         else:
-            found = self._search(properties, is_fixed)
-            given = [] if A is None else _vectors_of(A.getNullSpace(), is_free)
-            if len(given) > (0 if found is None else found.is_used.sum()):
-                found = NullVectors.stated(self._V, given, is_free)
-        return NullSpace(found) if found else None
+            vectors = self._search(properties, is_fixed)
+            num_proved = 0 if vectors is None else vectors.is_used.sum()
+            on_matrix = [] if A is None else _vectors_of(A.getNullSpace(), len(is_free))
+            if len(on_matrix) > num_proved:
+                vectors = NullVectors.stated(self._V, on_matrix, is_free)
+        return None if vectors is None else NullSpace(vectors)
 
 
-def _vectors_of(null_space: PETSc.NullSpace, is_free: Array) -> list[Array]:
+def _vectors_of(null_space: PETSc.NullSpace, size: int) -> list[Array]:
+    """The vectors of a PETSc null space, which may be unset. Each has `size` owned entries."""
     if not null_space.handle:
         return []
-    constant = [is_free * 0.0 + 1] if null_space.hasConstant() else []
-    return constant + [each.array_r.copy() for each in null_space.getVecs()]
+    constant = [np.ones(size)] if null_space.hasConstant() else []
+    return constant + [vector.array_r.copy() for vector in null_space.getVecs()]

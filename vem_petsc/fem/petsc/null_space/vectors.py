@@ -1,4 +1,9 @@
-"""Null vectors, which each connected piece of a mesh has for itself."""
+"""The null vectors of an operator, piece by piece.
+
+A *piece* is a part of the mesh that the operator does not couple to the rest, such as a connected
+component. Each piece has null vectors of its own. Since pieces share no dofs, one array holds the
+k-th null vector of all the pieces together.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -14,56 +19,66 @@ from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
 
-_INDEPENDENT = 1e-12  # The least eigenvalue of the Gram matrix of functions of unit length.
-_VANISHING = 1e-8  # A stated function's value on a Dirichlet condition, beside its largest.
+# Stated functions are independent if their normalised Gram matrix has no eigenvalue below this.
+_INDEPENDENT = 1e-12
+# A stated function may have this fraction of its largest value on a Dirichlet condition.
+_VANISHING = 1e-8
 
 
 @dataclass(frozen=True)
 class Pieces:
-    """Which of `count` pieces each owned dof belongs to. All methods are collective."""
+    """A partition of the dofs into pieces. The methods that reduce over dofs are collective.
+
+    Attributes:
+        comm: The communicator.
+        count: The number of pieces on all ranks.
+        labels: The piece of each owned dof.
+    """
 
     comm: MPI.Comm
     count: int
     labels: Array
 
     def products(self, left: Array, right: Array) -> Array:
-        """(pieces, m, n): the products of m and of n vectors over each piece."""
+        """The inner products (pieces, m, n) of vectors (m, dofs) and (n, dofs) over each piece."""
         if self.count == 1:
             return reduce(self.comm, left @ right.T)[None]
-        rows = [[np.bincount(self.labels, a * b, self.count) + 0.0 for b in right] for a in left]
-        return reduce(self.comm, rows).transpose(2, 0, 1)
+        local = np.empty((len(left), len(right), self.count))
+        for i, j in np.ndindex(len(left), len(right)):
+            local[i, j] = np.bincount(self.labels, left[i] * right[j], self.count)
+        return reduce(self.comm, local).transpose(2, 0, 1)
 
     def combine(self, weights: Array, vectors: Array) -> Array:
-        """The sum of m vectors, with weights (pieces, m) of each piece's own."""
+        """The linear combination of vectors (m, dofs), with weights (pieces, m) for each piece."""
         if self.count == 1:
             return weights[0] @ vectors
         return (weights[self.labels].T * vectors).sum(axis=0)
 
     def anywhere(self, flags: Array) -> Array:
-        """Whether each piece has a dof with a flag."""
+        """Whether each piece has a dof whose flag is set."""
         return reduce(self.comm, np.bincount(self.labels[flags], minlength=self.count)) > 0
 
     def largest(self, values: Array) -> Array:
-        """For each dof, the largest of some values in its piece."""
+        """For each dof, the largest value in the dof's piece."""
         largest = np.full(self.count, -np.inf)
         np.maximum.at(largest, self.labels, values)
         return reduce(self.comm, largest, MPI.MAX)[self.labels]
 
     def repeated(self, count: int) -> "Pieces":
-        """The pieces of so many vectors that are laid end to end."""
+        """The pieces for an array that holds `count` vectors end to end."""
         return dataclasses.replace(self, labels=np.tile(self.labels, count))
 
 
 @dataclass(frozen=True, eq=False)
 class NullVectors:
-    """The functions that an operator, or its transpose, leaves free.
+    """The null vectors of an operator, or of its transpose. A piece has at most m of them.
 
     Attributes:
         pieces: The pieces.
-        is_used: (pieces, m), whether a piece has each of the m vectors; some have fewer.
-        vectors: (m, owned dofs), those of all pieces together.
-        integrals: The same, times the mass matrix.
-        is_left: Whether they are proved to be those of the transposed operator, too or only.
+        is_used: (pieces, m), whether each piece has each of the vectors.
+        vectors: (m, owned dofs), the vectors of all the pieces together.
+        integrals: (m, owned dofs), the integrals of the vectors against the basis functions.
+        is_left: Whether the vectors are proved to be null vectors of the transposed operator.
     """
 
     pieces: Pieces
@@ -76,28 +91,43 @@ class NullVectors:
     def stated(
         V: FunctionSpace, spanning: Sequence[object], is_free: Array
     ) -> "NullVectors | None":
-        """The null space that the user has given by functions or expressions."""
+        """The null vectors that the user gives, for which the whole mesh is one piece.
+
+        Args:
+            V: The space.
+            spanning: Functions, expressions or arrays of owned dofs that span the null space.
+            is_free: Whether each owned dof is free of Dirichlet conditions.
+        """
         if not spanning:
             return None
         comm = V.mesh.comm
-        pieces = Pieces(comm, 1, np.zeros(len(is_free), np.int64))
-        vectors, loads = np.zeros((2, len(spanning), len(is_free)))
+        num_dofs = len(is_free)
+        vectors, loads = np.zeros((2, len(spanning), num_dofs))
         function = Function(V)
-        for i, given in enumerate(spanning):
-            vectors[i] = given if isinstance(given, np.ndarray) else interpolant(V, given)
-            sizes = [np.abs(each).max(initial=0) for each in (vectors[i], vectors[i, ~is_free])]
-            size, on_conditions = reduce(comm, np.nan_to_num(sizes, nan=np.inf), MPI.MAX)
-            if not (0 < size < np.inf and on_conditions <= _VANISHING * size):
-                raise FormError(
-                    f"function {i} of null_space must be finite, not zero everywhere, and zero "
-                    "where there is a Dirichlet condition."
-                )
-            vectors[i] *= is_free / size
-            function.x.array[: len(is_free)] = vectors[i]
+        for i, source in enumerate(spanning):
+            vectors[i] = source if isinstance(source, np.ndarray) else interpolant(V, source)
+            vectors[i] *= is_free / _checked_size(comm, vectors[i], is_free, i)
+            function.x.array[:num_dofs] = vectors[i]
             function.x.scatter_forward()
             loads[i] = integrals(V, function) * is_free
+
+        pieces = Pieces(comm, 1, np.zeros(num_dofs, np.int64))
         (gram,) = pieces.products(vectors, vectors)
         lengths = np.sqrt(gram.diagonal())
         if np.linalg.eigvalsh(gram / lengths / lengths[:, None])[0] < _INDEPENDENT:
             raise FormError("the functions of null_space must be linearly independent.")
-        return NullVectors(pieces, np.ones((1, len(spanning)), bool), vectors, loads, False)
+
+        is_used = np.ones((1, len(spanning)), bool)
+        return NullVectors(pieces, is_used, vectors, loads, is_left=False)
+
+
+def _checked_size(comm: MPI.Comm, vector: Array, is_free: Array, number: int) -> float:
+    """The maximum norm of a stated vector. Raise `FormError` if it cannot be a null vector."""
+    local_sizes = [np.abs(vector).max(initial=0), np.abs(vector[~is_free]).max(initial=0)]
+    size, on_conditions = reduce(comm, np.nan_to_num(local_sizes, nan=np.inf), MPI.MAX)
+    if not (0 < size < np.inf and on_conditions <= _VANISHING * size):
+        raise FormError(
+            f"function {number} of null_space must be finite, not zero everywhere, and zero "
+            "where there is a Dirichlet condition."
+        )
+    return size

@@ -1,1 +1,1 @@
-"""Our preconditioners, and the options that choose those of PETSc."""
+"""The library's own preconditioners, and the options that choose those of PETSc."""

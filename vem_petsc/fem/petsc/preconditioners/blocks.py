@@ -1,4 +1,4 @@
-"""What preconditioners that work on the blocks of a matrix share."""
+"""Tools for preconditioners that work on the blocks of a matrix."""
 
 from collections.abc import Sequence
 
@@ -9,43 +9,53 @@ from vem_petsc.utilities.arrays import Array, offsets_of
 
 
 def index_set(A: PETSc.Mat, rows: Array) -> PETSc.IS:
-    """Some of this rank's rows."""
-    return PETSc.IS().createGeneral((A.owner_range[0] + rows).astype(PETSc.IntType), A.comm)
+    """The global index set of some rows of a matrix, which are given by their local numbers."""
+    first_row, _ = A.owner_range
+    return PETSc.IS().createGeneral((first_row + rows).astype(PETSc.IntType), A.comm)
 
 
-def replace_values(kept: PETSc.Mat, new: PETSc.Mat) -> bool:
-    """Give a matrix the values of a new one, which is destroyed. Say if it kept its sparsity."""
-    before = kept.getInfo()["nz_used"]
-    kept.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    new.copy(kept, PETSc.Mat.Structure.DIFFERENT)
-    new.destroy()
-    return kept.getInfo()["nz_used"] == before
+def replace_values(target: PETSc.Mat, source: PETSc.Mat) -> bool:
+    """Copy a matrix into `target` and destroy the source. Return whether the sparsity was kept."""
+    entries_before = target.getInfo()["nz_used"]
+    target.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    source.copy(target, PETSc.Mat.Structure.DIFFERENT)
+    source.destroy()
+    return target.getInfo()["nz_used"] == entries_before
 
 
 def inverse_in_cells(terms: Sequence[PETSc.Mat], cells: Array) -> PETSc.Mat:
-    """The inverse of those entries of a sum of matrices whose row and column are in one cell.
+    """The inverse of the block diagonal part of a sum of matrices, with one block for each cell.
 
-    Every cell has equally many rows. If a block is singular it gets NaN, which stops the iteration
-    on every rank.
+    If a block is singular, the inverse holds NaN, which stops the iteration on every rank.
+
+    Args:
+        terms: The matrices to add up.
+        cells: A label for the cell of each owned row. All cells have equally many rows.
     """
-    count = len(np.unique(cells))
-    members = np.argsort(cells, kind="stable").reshape(count, len(cells) // max(count, 1))
-    size = members.shape[1]
-    (owners, places) = np.empty((2, len(cells)), np.int64)
-    owners[members], places[members] = np.indices(members.shape)
-    blocks = np.zeros((count, size, size))
+    num_rows = len(cells)
+    num_blocks = len(np.unique(cells))
+    block_size = num_rows // max(num_blocks, 1)
+    rows_of_blocks = np.argsort(cells, kind="stable").reshape(num_blocks, block_size)
+    block_of, place_of = np.empty((2, num_rows), np.int64)  # Each row's block, and its row there.
+    block_of[rows_of_blocks], place_of[rows_of_blocks] = np.indices(rows_of_blocks.shape)
+
+    blocks = np.zeros((num_blocks, block_size, block_size))
     for term in terms:
         indptr, columns, values = term.getDiagonalBlock().getValuesCSR()
-        rows = np.repeat(np.arange(len(cells)), np.diff(indptr))
-        is_inside = owners[rows] == owners[columns]
-        rows = rows[is_inside]
-        columns = columns[is_inside]
-        blocks[owners[rows], places[rows], places[columns]] += values[is_inside]
+        rows = np.repeat(np.arange(num_rows), np.diff(indptr))
+        is_in_block = block_of[rows] == block_of[columns]
+        rows = rows[is_in_block]
+        columns = columns[is_in_block]
+        blocks[block_of[rows], place_of[rows], place_of[columns]] += values[is_in_block]
+
     try:
-        inverses = np.linalg.inv(blocks)[owners, places]
+        inverse_rows = np.linalg.inv(blocks)[block_of, place_of]
     except np.linalg.LinAlgError:
-        inverses = np.full((len(cells), size), np.nan)
-    is_kept = inverses != 0  # Components that are not coupled stay so.
-    indices = offsets_of(is_kept.sum(axis=1)), terms[0].owner_range[0] + members[owners][is_kept]
-    csr = *(each.astype(PETSc.IntType) for each in indices), inverses[is_kept]
+        inverse_rows = np.full((num_rows, block_size), np.nan)
+
+    is_stored = inverse_rows != 0  # Components that were not coupled must stay uncoupled.
+    first_row, _ = terms[0].owner_range
+    indptr = offsets_of(is_stored.sum(axis=1)).astype(PETSc.IntType)
+    columns = (first_row + rows_of_blocks[block_of][is_stored]).astype(PETSc.IntType)
+    csr = indptr, columns, inverse_rows[is_stored]
     return PETSc.Mat().createAIJ(terms[0].sizes, csr=csr, comm=terms[0].comm)

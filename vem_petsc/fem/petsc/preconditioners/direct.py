@@ -1,6 +1,10 @@
-"""Direct solvers. PETSc's own LU is the fastest on small systems, but it does not pivot."""
+"""Direct solvers: PETSc's own LU, MUMPS, and SciPy's SuperLU where there is no MUMPS.
+
+PETSc's own LU is the fastest on small systems, but it does not pivot.
+"""
 
 import contextlib
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -13,14 +17,16 @@ from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 SMALL = 4000
-"""Unknowns, up to which LU is as fast as multigrid."""
+"""The number of unknowns up to which LU is as fast as multigrid."""
 
-# The number of matrix entries up to which factors beat multigrid: at order 1, and at higher orders.
-_CHEAP = 4e5, 2.5e5
-_MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-
-# PETSc's test for a zero pivot is absolute, and fails on meshes of micrometres.
 TINY_PIVOTS = {"pc_factor_zeropivot": 1e-300, "redundant_pc_factor_zeropivot": 1e-300}
+"""Options that disable PETSc's absolute test for a zero pivot, which micrometre meshes fail."""
+
+# The number of matrix entries up to which MUMPS beats multigrid: at order 1, and at higher orders.
+_CHEAP = 4e5, 2.5e5
+# ICNTL(14) is the percentage of extra workspace, which MUMPS needs for the fill from pivoting.
+_MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+_MINIMUM_DEGREE = {"mat_mumps_icntl_7": 0}  # The approximate minimum degree ordering.
 
 
 def has_mumps() -> bool:
@@ -29,85 +35,103 @@ def has_mumps() -> bool:
 
 
 def fastest(ranks: int, size: int, pivots: bool = False) -> Preconditioner:
-    """The fastest LU, or the fastest that `pivots`. Each rank factorises a small matrix whole."""
+    """The fastest LU for a matrix with `size` rows; with `pivots`, the fastest LU that pivots.
+
+    On several ranks, a small matrix is factorised redundantly: each rank does the whole of it.
+    """
     if (size > SMALL and has_mumps()) or (pivots and not has_mumps()):
         return pivoting()
     serial = pivoting() if pivots else Preconditioner("lu", is_exact=True)
     if ranks == 1:
         return serial
-    return Preconditioner("redundant", serial.prefixed("redundant_"), is_exact=True)
+    return Preconditioner("redundant", serial.as_options("redundant_"), is_exact=True)
 
 
 def pivoting() -> Preconditioner:
-    """An LU that pivots: by MUMPS if PETSc has it, or else by SciPy on one rank."""
+    """An LU that pivots: MUMPS if PETSc has it, or else SciPy's SuperLU on rank 0."""
     if has_mumps():
         return Preconditioner("lu", _MUMPS, is_exact=True)
     return Preconditioner("python", is_exact=True, context=PivotingLU)
 
 
 def is_cheap(entries: float, degree: int) -> bool:
-    """Whether `by_minimum_degree` beats multigrid for a scalar on one rank."""
-    return has_mumps() and entries <= _CHEAP[degree > 1]
+    """Whether `by_minimum_degree` beats multigrid on one rank, for a scalar of some order."""
+    at_order_one, at_higher_orders = _CHEAP
+    return has_mumps() and entries <= (at_higher_orders if degree > 1 else at_order_one)
 
 
 def by_minimum_degree(is_symmetric: bool) -> Preconditioner:
     """MUMPS's Cholesky or LU with its quickest ordering, which is the best for small matrices."""
-    options = _MUMPS | {"mat_mumps_icntl_7": 0}
-    return Preconditioner("cholesky" if is_symmetric else "lu", options, is_exact=True)
+    pc_type = "cholesky" if is_symmetric else "lu"
+    return Preconditioner(pc_type, _MUMPS | _MINIMUM_DEGREE, is_exact=True)
 
 
-def inverse_iteration(A: PETSc.Mat, scales: Array) -> tuple[Array, float]:
-    """The vector that the inverse of a matrix stretches most, roughly, and by what factor.
+class WeakestMode(NamedTuple):
+    """The result of inverse iteration.
 
-    The inverse is that of the matrix whose rows are divided by some `scales`.
+    Attributes:
+        vector: The owned entries of the vector that the inverse matrix stretches most.
+        growth: The factor of that stretch, which estimates 1 over the smallest eigenvalue.
     """
-    preconditioner = pivoting()
-    settings = ProblemOptions(preconditioner.options, "singularity_")
+
+    vector: Array
+    growth: float
+
+
+def inverse_iteration(A: PETSc.Mat, scales: Array) -> WeakestMode:
+    """Two steps of inverse iteration from a random vector, on diag(scales)⁻¹ A."""
+    lu = pivoting()
+    options = ProblemOptions(lu.options, "singularity_")
     pc = PETSc.PC().create(A.comm)
-    pc.setOptionsPrefix(settings.prefix)
+    pc.setOptionsPrefix(options.prefix)
     pc.setOperators(A)
-    preconditioner.install(pc, settings)
+    lu.install(pc, options)
+
     x, b = A.createVecs()
     x.array[:] = np.random.default_rng(A.comm.rank).standard_normal(x.local_size)
-    with settings.active(), np.errstate(all="ignore"):
+    with options.active(), np.errstate(all="ignore"):
         for _ in range(2):
             length = x.norm()
             b.array[:] = scales * x.array_r / length
             pc.apply(b, x)
     pc.destroy()
-    return x.array_r.copy(), x.norm()
+    return WeakestMode(x.array_r.copy(), x.norm())
 
 
 def to_root(comm: MPI.Comm, count: int) -> Exchange:
-    """A plan that gathers so many rows of each rank on rank 0."""
+    """An exchange that sends this rank's `count` rows to rank 0."""
     return Exchange(comm, np.zeros(count, np.int64))
 
 
 def gathered(A: PETSc.Mat) -> scipy.sparse.csr_array:
-    """The whole matrix on rank 0, and no rows elsewhere."""
+    """The whole matrix on rank 0, and a matrix without rows on the other ranks."""
     comm = A.comm.tompi4py()
     indptr, indices, values = A.getValuesCSR()
-    sizes = to_root(comm, len(indptr) - 1).send(np.diff(indptr))
-    entries = to_root(comm, len(values))
-    parts = entries.send(values), entries.send(indices), offsets_of(sizes)
-    return scipy.sparse.csr_array(parts, shape=(len(sizes), A.size[1]))
+    row_lengths = to_root(comm, len(indptr) - 1).send(np.diff(indptr))
+    by_entry = to_root(comm, len(values))
+    csr = by_entry.send(values), by_entry.send(indices), offsets_of(row_lengths)
+    return scipy.sparse.csr_array(csr, shape=(len(row_lengths), A.size[1]))
 
 
 class PivotingLU(Context):
-    """SciPy's SuperLU on rank 0."""
+    """SciPy's SuperLU on rank 0. If the factorisation fails, the solutions are NaN."""
 
     def _build(self, pc: PETSc.PC, A: PETSc.Mat) -> None:
-        self._plan = to_root(A.comm.tompi4py(), A.local_size[0])
+        self._to_root = to_root(A.comm.tompi4py(), A.local_size[0])
         self._factors = None
         matrix = gathered(A)
-        sizes = abs(matrix) @ np.ones(A.size[1])
-        if len(sizes) and (sizes > 0).all():
-            self._scale = 1 / sizes  # Without it, the units of a row would choose the pivots.
-            scaled = scipy.sparse.csc_matrix(scipy.sparse.diags(self._scale) @ matrix)
+        row_sums = abs(matrix) @ np.ones(A.size[1])
+        if len(row_sums) and (row_sums > 0).all():
+            # Without this equilibration, the units of the rows would choose the pivots.
+            self._row_scales = 1 / row_sums
+            scaled = scipy.sparse.csc_matrix(scipy.sparse.diags(self._row_scales) @ matrix)
             with contextlib.suppress(RuntimeError, MemoryError):
                 self._factors = scipy.sparse.linalg.splu(scaled)
 
     def _apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        load = self._plan.send(b.array_r)
-        values = load * np.nan if self._factors is None else self._factors.solve(self._scale * load)
-        x.array[:] = self._plan.reply(values)
+        load = self._to_root.send(b.array_r)
+        if self._factors is None:
+            solution = load * np.nan
+        else:
+            solution = self._factors.solve(self._row_scales * load)
+        x.array[:] = self._to_root.reply(solution)
