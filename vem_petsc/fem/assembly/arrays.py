@@ -1,16 +1,19 @@
-"""Assembly into an `la.Vector` or a SciPy matrix. `fem.petsc` assembles into PETSc's types."""
+"""The assembly functions of `fem`, which give an `la.Vector` or a matrix for SciPy.
+
+Those of `fem.petsc` have the same names, and give PETSc's types.
+"""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import overload
 
 import numpy as np
+import numpy.typing as npt
 import scipy.sparse
 
 from vem_petsc.fem.assembly import interpolation_matrices, petsc
-from vem_petsc.fem.assembly.functionals import of_rank
+from vem_petsc.fem.assembly.arguments import FormLike, check_unpacked, of_rank
 from vem_petsc.fem.assembly.loads import add_load
 from vem_petsc.fem.assembly.operators import checked_vector
-from vem_petsc.fem.assembly.petsc import check_unpacked, lift_block
 from vem_petsc.fem.bcs.dirichlet import DirichletBC
 from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.la.ghosted import Vector
@@ -36,45 +39,67 @@ class MatrixCSR:
         """A copy as a SciPy matrix. The mesh must be on a single rank."""
         if self._A.comm.size > 1:
             raise ValueError("SciPy's matrices are serial; use fem.petsc.assemble_matrix.")
-        return scipy.sparse.csr_matrix(self._A.getValuesCSR()[::-1], self._A.size)
+        indptr, indices, values = self._A.getValuesCSR()
+        return scipy.sparse.csr_matrix((values, indices, indptr), self._A.size)
 
     def to_dense(self) -> Array:
         """A copy as a dense array. The mesh must be on a single rank."""
         return self.to_scipy().toarray()
 
 
-def create_vector(V: FunctionSpace, dtype: Any = np.float64) -> Vector:
-    """A vector of zeros for a space."""
+def create_vector(V: FunctionSpace, dtype: npt.DTypeLike = np.float64) -> Vector:
+    """Create an `la.Vector` of zeros for a space. The only `dtype` is float64."""
     check_ignorable("dtype", dtype)
     return Vector(V.layout, V.block_index_map)
 
 
-def assemble_vector(
-    L: Any, *arguments: Any, constants: object = None, coeffs: object = None
-) -> Any:
-    """`assemble_vector(L)` makes an `la.Vector`; `assemble_vector(b.array, L)` adds to an array.
+@overload
+def assemble_vector(L: FormLike, *, constants: None = None, coeffs: None = None) -> Vector: ...
 
-    The ghosts' shares reach their owners through `b.scatter_reverse(la.InsertMode.add)`.
+
+@overload
+def assemble_vector(
+    b: Array, L: FormLike, /, *, constants: None = None, coeffs: None = None
+) -> Array: ...
+
+
+def assemble_vector(
+    L: FormLike | Array,
+    *arguments: FormLike | None,
+    constants: object = None,
+    coeffs: object = None,
+) -> Vector | Array:
+    """Assemble a linear form into a vector, and return the vector.
+
+    `assemble_vector(L)` creates an `la.Vector`, and `assemble_vector(b.array, L)` adds to an array.
+    Afterwards, `b.scatter_reverse(la.InsertMode.add)` sends the ghosts' shares to their owners.
     """
     check_ignorable("constants", constants)
     check_ignorable("coeffs", coeffs)
     rest = list(arguments)
     form = of_rank(rest.pop(0) if isinstance(L, np.ndarray) else L, 1)
     check_unpacked(rest)
-    b = L if isinstance(L, np.ndarray) else create_vector(form.function_spaces[0])
-    add_load(form, checked_vector(b if isinstance(b, np.ndarray) else b.array, form))
+
+    if isinstance(L, np.ndarray):
+        add_load(form, checked_vector(L, form))
+        return L
+    b = create_vector(form.function_spaces[0])
+    add_load(form, checked_vector(b.array, form))
     return b
 
 
 def assemble_matrix(
-    a: Any,
+    a: FormLike,
     bcs: Iterable[DirichletBC] | None = None,
     diag: float = 1.0,
     *,
     constants: object = None,
     coeffs: object = None,
 ) -> MatrixCSR:
-    """A matrix with `to_scipy()` and `to_dense()`, as `fem.petsc.assemble_matrix` fills it."""
+    """Assemble a bilinear form into a matrix that has `to_scipy()` and `to_dense()`.
+
+    The rows and columns that `bcs` fix are zero, except for `diag` on the diagonal.
+    """
     check_ignorable("constants", constants)
     check_ignorable("coeffs", coeffs)
     return MatrixCSR(petsc.assemble_matrix(of_rank(a, 2), bcs=bcs, diag=diag))
@@ -92,7 +117,7 @@ def interpolation_matrix(space0: FunctionSpace, space1: FunctionSpace) -> Matrix
 
 def apply_lifting(
     b: Array,
-    a: Sequence[Any],
+    a: Sequence[FormLike | None],
     bcs: Sequence[Iterable[DirichletBC]],
     x0: Sequence[Array] | None = None,
     alpha: float = 1.0,
@@ -100,17 +125,21 @@ def apply_lifting(
     constants: object = None,
     coeffs: object = None,
 ) -> None:
-    """Subtract alpha A (g - x0) from an array, for each form in `a` and its list in `bcs`."""
+    """Move Dirichlet values to the right-hand side: subtract alpha Aⱼ (gⱼ - x0ⱼ) from b, for all j.
+
+    The matrix Aⱼ is that of the form `a[j]`, and the conditions `bcs[j]` give the values gⱼ. The
+    arrays include the ghosts, and x0 is zero by default.
+    """
     check_ignorable("constants", constants)
     check_ignorable("coeffs", coeffs)
-    for i, (given, own) in enumerate(zip(a, bcs, strict=True)):
-        if given is not None:
-            lift_block(b, of_rank(given, 2), list(own), x0[i] if x0 else None, alpha)
+    for j, (form, conditions) in enumerate(zip(a, bcs, strict=True)):
+        if form is not None:
+            petsc.lift_block(b, of_rank(form, 2), list(conditions), x0[j] if x0 else None, alpha)
 
 
 def set_bc(
     b: Array, bcs: Iterable[DirichletBC], x0: Array | None = None, alpha: float = 1.0
 ) -> None:
-    """Set the entries of an array that the conditions fix to alpha (g - x0)."""
+    """Set the entries of an array that Dirichlet conditions fix to alpha (g - x0)."""
     for bc in bcs:
         bc.set(b, x0, alpha)

@@ -1,4 +1,4 @@
-"""The diagonal of a bilinear form's matrix, which is assembled without the matrix."""
+"""The diagonal of a bilinear form's matrix, assembled without the matrix."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from vem_petsc.utilities.arrays import Array
 
 
 class Diagonal(Form):
-    """A linear form that only `assemble_vector` takes."""
+    """A linear form whose vector is the diagonal of a matrix. Only `assemble_vector` takes it."""
 
     def __init__(self, bilinear: Form) -> None:
         if not same_dofs(*bilinear.function_spaces):
@@ -28,20 +28,24 @@ class Diagonal(Form):
         raise FormError("a diagonal is no load; assemble it with assemble_vector.")
 
     def add_to(self, array: Array) -> None:
-        """Add this rank's share to a local array. Collective."""
-        maps = self.function_spaces[0].maps
-        numbering = self.function_spaces[0].numbering(self._bilinear.needs_halo)
-        # A halo's cell has new indices even for the dofs that it shares with one of this rank's.
-        names = numbering.extend(numbering.layout.local_to_global(np.arange(len(array))))
+        """Add this rank's share of the diagonal to a local array. Collective."""
+        V = self.function_spaces[0]
+        numbering = V.numbering(self._bilinear.needs_halo)
+        # A cell of the halo has new local indices even for the dofs that it shares with this
+        # rank's cells. So only global indices can tell whether a row and a column are one dof.
+        global_dofs = numbering.extend(numbering.layout.local_to_global(np.arange(len(array))))
 
         def add(tensors: Tensors) -> None:
             test, trial = tensors.components
             if test != trial:
                 return
-            count = tensors.batch.count
-            rows = maps[test].of(tensors.batch)[:count]
-            columns = numbering.maps[test].of(tensors.batches[1])[:count]
-            cells, i, j = np.nonzero(names[rows][:, :, None] == names[columns][:, None, :])
-            np.add.at(array, rows[cells, i], tensors.values[cells // WIDTH, i, j, cells % WIDTH])
+            test_batch, trial_batch = tensors.batches
+            rows = V.maps[test].of(test_batch)[: test_batch.count]
+            columns = numbering.maps[trial].of(trial_batch)[: test_batch.count]
+
+            is_diagonal = global_dofs[rows][:, :, None] == global_dofs[columns][:, None, :]
+            cells, i, j = np.nonzero(is_diagonal)
+            entries = tensors.values[cells // WIDTH, i, j, cells % WIDTH]
+            np.add.at(array, rows[cells, i], entries)
 
         assemble([(self._bilinear, add)])

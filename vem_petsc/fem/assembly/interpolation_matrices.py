@@ -1,10 +1,17 @@
-"""The matrices of interpolation from one space to another, of functions or of their gradients."""
+"""The matrices of interpolation from one space to another, of functions or of their gradients.
+
+The matrix is the product of two. The first takes the source's dofs to the dofs of the interpolant
+in each cell by itself. It is found column by column, by interpolating one local basis function in
+all cells at once. The second combines the values that the cells give for the dofs that they share.
+"""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 import ufl
+from ufl.core.expr import Expr
 
 from vem_petsc.batches.batch import Batch, batches
 from vem_petsc.element.families.family import Family
@@ -18,6 +25,7 @@ from vem_petsc.fem.interpolation.stencils import Stencil
 from vem_petsc.fem.spaces.dofmap import ComponentMap
 from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.integration.links import from_links
+from vem_petsc.mesh.links import Links
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.exchange import Exchange
@@ -26,11 +34,13 @@ from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.utilities.arrays import Array, entries_of, ranges
 
+_LinearMap = Callable[[Function], Expr]
+
 
 def discrete_gradient(space0: FunctionSpace, space1: FunctionSpace) -> PETSc.Mat:
     """The matrix that takes a function of ("VEM", k) to its gradient in ("VEM-N", k). Collective.
 
-    That space holds the gradient exactly, so the curl of the result is zero.
+    The second space holds the gradient exactly, so the curl of the result is zero.
     """
     is_scalar = space0.value_shape == () and space0.families[0].is_continuous
     transformations = [family.transformation for family in space1.families]
@@ -44,39 +54,64 @@ def interpolation_matrix(V0: FunctionSpace, V1: FunctionSpace) -> PETSc.Mat:
     return _matrix(V0, V1, lambda u: u)
 
 
-class _Probe(Function):
-    """In every cell at once, the function of one of the cell's stored dofs.
+class _LocalBasisFunction(Function):
+    """In every cell at once, the basis function of one of the cell's stored dofs.
 
     Attributes:
-        chosen: The component, and the position among a cell's dofs of it.
+        component: The component that the dof belongs to.
+        position: The dof's position among the cell's dofs of that component.
     """
 
-    chosen = 0, 0
+    component = 0
+    position = 0
 
     def gather(self, batch: Batch, component: int) -> Array:
         dofmap = self.function_space.maps[component]
-        dofs = dofmap.stored(self.x.array, batch)
-        if component == self.chosen[0]:
-            dofs[:, self.chosen[1]] = 1
+        dofs = dofmap.stored(self.x.array, batch)  # All are zero.
+        if component == self.component:
+            dofs[:, self.position] = 1
         dofs = from_links(dofs, batch, dofmap.family)
         dofmap.family.from_stored(dofs, batch.shapes)
         return dofs
 
 
-def _matrix(
-    V0: FunctionSpace, V1: FunctionSpace, operator: Callable[[Function], ufl.core.expr.Expr]
-) -> PETSc.Mat:
-    """The matrix of interpolating a linear expression of a function."""
+class _Interpolant(NamedTuple):
+    """One component of the interpolant of a `_LocalBasisFunction`, on a batch.
+
+    Attributes:
+        batch: The cells.
+        source: The component of the basis function.
+        position: The position of the basis function's dof in a cell.
+        target: The component of the interpolant.
+        dofs: (cells, dofs), the interpolant's dofs in each cell.
+    """
+
+    batch: Batch
+    source: int
+    position: int
+    target: int
+    dofs: Array
+
+
+class _Entries(NamedTuple):
+    """Some entries of a sparse matrix, in coordinate format."""
+
+    values: Array
+    rows: Array
+    columns: Array
+
+
+def _matrix(V0: FunctionSpace, V1: FunctionSpace, linear_map: _LinearMap) -> PETSc.Mat:
+    """The matrix that takes u in V0 to the interpolant of `linear_map(u)` in V1."""
     if V0.mesh is not V1.mesh or V0.whole is not V0 or V1.whole is not V1:
         raise FormError("the two spaces must be on one mesh, and neither may be a subspace.")
     comm = V0.mesh.comm
-    topology = V0.mesh.topology
     with collective(comm):
-        by_cell = _cell_matrices(_Probe(V0), V1, operator)
-    shares = scipy.sparse.hstack([_shares(topology, each) for each in V1.maps])
-    local = (shares @ scipy.sparse.vstack(by_cell)).tocoo()
+        to_cells = _cell_matrices(V0, V1, linear_map)
+    from_cells = [_averaging_matrix(V0.mesh.topology, dofmap) for dofmap in V1.maps]
+    local = (scipy.sparse.hstack(from_cells) @ scipy.sparse.vstack(to_cells)).tocoo()
 
-    # Each row goes to its owner.
+    # Each entry goes to the owner of its row.
     layout = V1.layout
     owners = np.concatenate([np.full(layout.size_local, comm.rank), layout.owners])
     exchange = Exchange(comm, owners[local.row])
@@ -84,10 +119,10 @@ def _matrix(
     columns = exchange.send(global_indices(V0.layout)[local.col])
     shape = layout.size_local, V0.layout.size_global
     owned = scipy.sparse.csr_array((exchange.send(local.data), (rows, columns)), shape)
-    csr = owned.indptr.astype(PETSc.IntType), owned.indices.astype(PETSc.IntType), owned.data
 
     free_garbage(comm)
     sizes = [(V.layout.size_local, V.layout.size_global) for V in (V1, V0)]
+    csr = owned.indptr.astype(PETSc.IntType), owned.indices.astype(PETSc.IntType), owned.data
     A = PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
     A.setBlockSizes(V1.block_size, V0.block_size)
     A.setLGMap(local_to_global(V1), local_to_global(V0))
@@ -95,101 +130,134 @@ def _matrix(
 
 
 def _cell_matrices(
-    probe: _Probe, V1: FunctionSpace, operator: Callable[[Function], ufl.core.expr.Expr]
+    V0: FunctionSpace, V1: FunctionSpace, linear_map: _LinearMap
 ) -> list[scipy.sparse.csr_array]:
-    """For each component, the matrix from the probe's local dofs to the element's dofs.
+    """For each component of V1, the matrix from V0's local dofs to the interpolant in each cell.
 
-    Its rows are the entries of the component's `array`.
+    The rows correspond to the entries of the component's `ComponentMap.array`.
     """
-    V0 = probe.function_space
-    found = [[(np.zeros(0), np.zeros(0, int), np.zeros(0, int))] for _ in V1.maps]
-    for batch, target, source, column, dofs in _responses(probe, V1, operator):
-        rows = _rows(V1.maps[target], batch)
-        is_kept = _may_depend(V1.families[target], V0.families[source], batch, column) & (dofs != 0)
-        columns = V0.maps[source].of(batch)[: batch.count, column, None].repeat(rows.shape[1], 1)
-        found[target].append((dofs[is_kept], rows[is_kept], columns[is_kept]))
+    no_entries = _Entries(np.zeros(0), np.zeros(0, int), np.zeros(0, int))
+    entries = [[no_entries] for _ in V1.maps]
+    for batch, source, position, target, dofs in _interpolants(V0, V1, linear_map):
+        rows = _rows_of_cells(V1.maps[target], batch)
+        cell_columns = V0.maps[source].of(batch)[: batch.count, position, None]
+        columns = cell_columns.repeat(rows.shape[1], axis=1)
+        may_depend = _may_depend(V1.families[target], V0.families[source], batch, position)
+        is_kept = may_depend & (dofs != 0)
+        entries[target].append(_Entries(dofs[is_kept], rows[is_kept], columns[is_kept]))
+
     matrices = []
-    for dofmap, parts in zip(V1.maps, found, strict=True):
+    for dofmap, parts in zip(V1.maps, entries, strict=True):
         values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
         shape = len(dofmap.array), len(V0.layout)
         matrices.append(scipy.sparse.csr_array((values, (rows, columns)), shape))
     return matrices
 
 
-def _responses(
-    probe: _Probe, V1: FunctionSpace, operator: Callable[[Function], ufl.core.expr.Expr]
-) -> Iterator[tuple[Batch, int, int, int, Array]]:
-    """The batch, the two components, the probe's position, and the interpolant's dofs."""
-    V0 = probe.function_space
+def _interpolants(
+    V0: FunctionSpace, V1: FunctionSpace, linear_map: _LinearMap
+) -> Iterator[_Interpolant]:
+    """Interpolate the image of each local basis function of V0, batch by batch."""
+    basis_function = _LocalBasisFunction(V0)
+    sample = expression_sampler(V1, linear_map(basis_function))
     geometry = V1.mesh.geometry
-    sample = expression_sampler(V1, operator(probe))
     degree = max(family.degree for family in V0.families + V1.families)
+
     for batch in batches(geometry, np.arange(len(geometry.cells)), degree):
         stencils = {family: Stencil(batch, family) for family in V1.families}
         for source, dofmap in enumerate(V0.maps):
-            for column in range(dofmap.of(batch).shape[1]):
-                probe.chosen = source, column
+            for position in range(dofmap.of(batch).shape[1]):
+                basis_function.component = source
+                basis_function.position = position
                 samples = {family: sample(stencil) for family, stencil in stencils.items()}
                 for target, family in enumerate(V1.families):
-                    entries = [entry for entry, c in enumerate(V1.entries) if c == target]
+                    entries = [i for i, component in enumerate(V1.entries) if component == target]
                     dofs = stencils[family].dofs(samples[family], entries)
-                    yield batch, target, source, column, dofs
+                    yield _Interpolant(batch, source, position, target, dofs)
 
 
-def _rows(dofmap: ComponentMap, batch: Batch) -> Array:
-    """(cells, dofs), where the element's dofs are in `array`. Further links lie between them."""
+def _rows_of_cells(dofmap: ComponentMap, batch: Batch) -> Array:
+    """(cells, dofs), the positions of the element's dofs in `dofmap.array`.
+
+    A cell's dofs on its boundary come first there, and its moments last. Further links may lie
+    between the two.
+    """
     family = dofmap.family
+    _, _, num_moments = family.dof_counts
+    num_on_boundary = family.num_dofs(batch.shapes.num_sides) - num_moments
     cells = batch.cells[: batch.count, None]
-    in_cell = family.dof_counts[2]
-    around = np.arange(family.num_dofs(batch.shapes.num_sides) - in_cell)
-    moments = np.arange(-in_cell, 0)
-    return np.hstack([dofmap.offsets[cells] + around, dofmap.offsets[cells + 1] + moments])
+    on_boundary = dofmap.offsets[cells] + np.arange(num_on_boundary)
+    moments = dofmap.offsets[cells + 1] + np.arange(-num_moments, 0)
+    return np.hstack([on_boundary, moments])
 
 
-def _may_depend(target: Family, source: Family, batch: Batch, column: int) -> Array:
-    """Whether each dof of an element may depend on one of another, and not by rounding alone.
+def _may_depend(target: Family, source: Family, batch: Batch, position: int) -> Array:
+    """Whether each dof of the target element may depend on one dof of the source element.
 
-    On a side, a continuous function is known from the dofs of that side.
+    On a side, a continuous function is determined by the dofs of that side. Any dependence on
+    other dofs is rounding, and is kept out of the matrix.
     """
     num_sides = batch.shapes.num_sides
-    on_vertex, on_edge, in_cell = target.dof_counts
-    is_near = np.ones(num_sides, bool)
+    is_side_affected = np.ones(num_sides, bool)
     if source.is_continuous:
-        step = sum(source.dof_counts[:2])
-        distances = (column - step * np.arange(num_sides)) % (step * num_sides)
-        is_near = (distances <= step) & (column < step * num_sides)
-    return np.concatenate([is_near.repeat(on_vertex + on_edge), np.ones(in_cell, bool)])
+        nodes_per_side = sum(source.dof_counts[:2])
+        num_nodes = nodes_per_side * num_sides
+        past_side_start = (position - nodes_per_side * np.arange(num_sides)) % num_nodes
+        is_side_affected = (past_side_start <= nodes_per_side) & (position < num_nodes)
+
+    on_vertex, on_edge, in_cell = target.dof_counts
+    return np.concatenate([is_side_affected.repeat(on_vertex + on_edge), np.ones(in_cell, bool)])
 
 
-def _shares(topology: Topology, dofmap: ComponentMap) -> scipy.sparse.csr_array:
-    """The matrix from the cells' own dofs to the stored ones, as in `fem.stencils`. Collective."""
-    family = dofmap.family
-    polygons = topology.polygons
-    shape = len(dofmap.index_map), len(dofmap.array)
-    rows = dofmap.array
-    columns = np.arange(shape[1])
-    links = topology.links_of(family.transformation)
+def _averaging_matrix(topology: Topology, dofmap: ComponentMap) -> scipy.sparse.csr_array:
+    """The matrix from the dofs of each cell to the stored dofs. Collective.
+
+    It combines the values of neighbouring cells in the same way as `Function.interpolate`.
+    """
+    links = topology.links_of(dofmap.family.transformation)
     if links is None:
-        counts = combine(dofmap.index_map, np.bincount(rows, minlength=shape[0]), np.add)
-        return scipy.sparse.csr_array((1 / counts[rows], (rows, columns)), shape)
+        values, rows, columns = _averaging_of_values(dofmap)
+    else:
+        values, rows, columns = _averaging_of_links(topology, dofmap, links)
+    shape = len(dofmap.index_map), len(dofmap.array)
+    return scipy.sparse.csr_array((values, (rows, columns)), shape)
 
+
+def _averaging_of_values(dofmap: ComponentMap) -> _Entries:
+    """Each dof is the mean of the values that its cells give."""
+    rows = dofmap.array
+    local_counts = np.bincount(rows, minlength=len(dofmap.index_map))
+    counts = combine(dofmap.index_map, local_counts, np.add)
+    return _Entries(1 / counts[rows], rows, np.arange(len(rows)))
+
+
+def _averaging_of_links(topology: Topology, dofmap: ComponentMap, links: Links) -> _Entries:
+    """Each side has a share in all the links of its edge; see `mesh.links`. Moments are copied."""
+    family = dofmap.family
     _, on_edge, in_cell = family.dof_counts
+    polygons = topology.polygons
     edges = topology.side_edges
-    positions = np.arange(len(edges)) - polygons.offsets[polygons.owners]
-    firsts = dofmap.offsets[polygons.owners] + on_edge * positions
-    of_sides = family.along_sides(firsts[:, None] + np.arange(on_edge), topology.is_reversed)
 
-    # Each side has a share in all the links of its edge.
+    # (sides, on_edge): where each side's dofs are in `dofmap.array`, in the direction of its edge.
+    place_in_cell = np.arange(len(edges)) - polygons.offsets[polygons.owners]
+    starts = dofmap.offsets[polygons.owners] + on_edge * place_in_cell
+    side_columns = family.along_sides(starts[:, None] + np.arange(on_edge), topology.is_reversed)
+
+    # These arrays have an entry for each pair of a side and a link of the side's edge.
     sides = np.arange(len(edges)).repeat(np.diff(links.offsets)[edges])
-    chosen = entries_of(links.offsets, edges)
-    counts = topology.edge_counts[edges[sides]]
+    side_links = entries_of(links.offsets, edges)
+    num_cells = topology.edge_counts[edges[sides]]
     signs = links.sides.signs[sides]
     if family.transformation is Transformation.OUTFLOWS:
-        weights = ((chosen == links.of_sides[sides]) & (signs > 0)) - (counts > 1) / counts
+        # A link is the flux out of one cell, less the mean flux out of all cells on an inner edge.
+        is_own_link = (side_links == links.of_sides[sides]) & (signs > 0)
+        weights = is_own_link - (num_cells > 1) / num_cells
     else:
-        weights = signs / counts
+        weights = signs / num_cells
+
     moments = ranges(dofmap.offsets[1:] - in_cell, np.full(len(polygons), in_cell))
-    values = np.concatenate([weights.repeat(on_edge), np.ones(len(moments))])
-    rows = np.concatenate([dofmap.entity_dofs[1][chosen].ravel(), dofmap.array[moments]])
-    columns = np.concatenate([of_sides[sides].ravel(), moments])
-    return scipy.sparse.csr_array((values, (rows, columns)), shape)
+    return _Entries(
+        values=np.concatenate([weights.repeat(on_edge), np.ones(len(moments))]),
+        rows=np.concatenate([dofmap.entity_dofs[1][side_links].ravel(), dofmap.array[moments]]),
+        columns=np.concatenate([side_columns[sides].ravel(), moments]),
+    )

@@ -1,37 +1,38 @@
-"""A linear form that is assembled again and again, as in a time loop.
+"""Assemble a linear form, and do so faster when it is assembled again and again, as in a time loop.
 
-Each call notes which of its functions and constants have changed. The integrals that are linear in
-those become a vector and some matrices, which serve for as long as nothing else changes. Each rank
-keeps the matrices of its own cells, so a product needs no message.
+Each assembly notes which of the form's functions and constants have changed since the last one. The
+integrals that are affine in the changed functions wᵢ can be written as b₀ + Σ Aᵢ wᵢ. The vector b₀
+and the matrices Aᵢ are assembled once, and serve for as long as nothing but the wᵢ changes. Each
+rank keeps the matrices of its own cells, so the products need no communication.
 """
 
 import dataclasses
 import weakref
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from vem_petsc.fem.assembly.arguments import is_among
+from vem_petsc.fem.assembly.changes import ChangeTracker
 from vem_petsc.fem.assembly.diagonal import Diagonal
 from vem_petsc.fem.assembly.operators import vector_sink
-from vem_petsc.fem.assembly.snapshot import Snapshot
 from vem_petsc.fem.assembly.sparse.couplings import Couplings
 from vem_petsc.fem.assembly.sparse.insertion import MatrixSink
 from vem_petsc.fem.assembly.sparse.sparsity import allocate, coupled_lists
+from vem_petsc.fem.function import Function
 from vem_petsc.fem.spaces.numbering import Numbering
 from vem_petsc.fem.spaces.space import FunctionSpace
-from vem_petsc.forms.fields import DiscreteFunction
 from vem_petsc.forms.form import Form, Integral
 from vem_petsc.forms.integrands.blocks import depends_on
 from vem_petsc.forms.jacobian import at_zero, derivative, is_affine
-from vem_petsc.integration.loop import assemble, cache_budget
+from vem_petsc.integration.loop import Sink, assemble, cache_budget
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array
 
-_ENTRY = 12  # The bytes of a matrix entry with its column index.
-_WORTHWHILE = 4  # The uses after which matrices have paid for themselves.
+_ENTRY_BYTES = 12  # The size of a matrix entry with its column index.
+_BREAK_EVEN_USES = 4  # After so many uses, the matrices have paid for their own assembly.
 
 
 def add_load(form: Form, array: Array) -> None:
@@ -39,130 +40,176 @@ def add_load(form: Form, array: Array) -> None:
     if isinstance(form, Diagonal):
         form.add_to(array)
         return
+
     if form not in _histories:
-        _histories[form] = _History()
-    products = _histories[form].products(form)
-    if products is not None:
-        products.add_to(array)
-    rest = form if products is None else products.rest
+        _histories[form] = _History(form.mesh.comm)
+    affine_part = _histories[form].affine_part(form)
+
+    rest = form
+    if affine_part is not None:
+        affine_part.add_to(array)
+        rest = affine_part.rest
     if rest.integrals:
         assemble([(rest, vector_sink(array, form.function_spaces[0]))])
 
 
-class _Products:
-    """A form as a vector, a matrix for each of some functions, and a `rest`."""
+class _AffinePart:
+    """Some integrals of a linear form, assembled as b₀ + Σ Aᵢ wᵢ.
 
-    def __init__(self, form: Form, operands: Sequence[Any], linear: Sequence[Integral]) -> None:
-        self.operands = operands
-        self.uses = 0
+    Attributes:
+        operands: The functions wᵢ.
+        fixed_inputs: The other functions and constants in those integrals, which b₀ and the Aᵢ
+            depend on.
+        rest: The form of the remaining integrals.
+        uses: The number of calls of `add_to`.
+    """
+
+    def __init__(
+        self, form: Form, operands: Sequence[Function], integrals: Sequence[Integral]
+    ) -> None:
         V = form.function_spaces[0]
-        self.rest = form.of([i for i in form.integrals if not any(i is each for each in linear)])
-        own = form.of(linear)
+        affine = form.of(integrals)
+        self.operands = operands
+        self.fixed_inputs = [source for source in affine.inputs if not is_among(source, operands)]
+        self.rest = form.of([part for part in form.integrals if not is_among(part, integrals)])
+        self.uses = 0
+
         self._vector = np.zeros(len(V.layout))
-        self.fixed = [each for each in own.inputs if not any(each is f for f in operands)]
-        self._matrices = []
-        sinks = []
-        jobs: list[Any] = [(at_zero(own, operands), vector_sink(self._vector, V))]
+        self._matrices: list[PETSc.Mat] = []
+        jobs: list[tuple[Form, Sink]] = [(at_zero(affine, operands), vector_sink(self._vector, V))]
+        matrix_sinks = []
         for function in operands:
-            slope = derivative(own, function, function.space)
-            sides = (V, function.space)
-            rows, columns = numberings = [_on_this_rank(each) for each in sides]
-            lists = coupled_lists(V.mesh, rows, columns, Couplings.of([slope]))
-            self._matrices.append(A := allocate(rows, columns, lists))
-            sinks.append(MatrixSink(A, numberings, [np.zeros(len(W.layout), bool) for W in sides]))
-            jobs.append((slope, sinks[-1]))
+            bilinear = derivative(affine, function, function.space)
+            A, sink = _serial_matrix(bilinear)
+            self._matrices.append(A)
+            matrix_sinks.append(sink)
+            jobs.append((bilinear, sink))
+
         assemble(jobs)
-        for sink in sinks:
+        for sink in matrix_sinks:
             sink.finish(None)
 
     def add_to(self, array: Array) -> None:
-        """Add the vector and the matrices' products to a local array. `rest` is not included."""
+        """Add b₀ + Σ Aᵢ wᵢ to a local array."""
         self.uses += 1
         array += self._vector
         for A, function in zip(self._matrices, self.operands, strict=True):
-            x, y = (PETSc.Vec().createWithArray(v, comm=A.comm) for v in (function.dofs, array))
+            x = PETSc.Vec().createWithArray(function.dofs, comm=A.comm)
+            y = PETSc.Vec().createWithArray(array, comm=A.comm)
             A.multAdd(x, y, y)
-            x.destroy(), y.destroy()
+            x.destroy()
+            y.destroy()
 
 
 class _History:
-    """A form's inputs at its last assembly, and the matrices that were made for it."""
+    """Follows the changes of one form's inputs, and decides when to make matrices for the form."""
 
-    def __init__(self) -> None:
-        self._snapshot: Snapshot | None = None
-        self._products: _Products | None = None
-        self._wait = 0
-        self._patience = 1
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._tracker = ChangeTracker(comm)
+        self._affine_part: _AffinePart | None = None
+        # Exponential backoff: each time that matrices do not pay off, the next wait is doubled.
+        self._backoff = 1
+        self._calls_to_wait = 0
 
-    def products(self, form: Form) -> _Products | None:
-        """The products that are valid for the present inputs, or None to assemble as usual."""
-        inputs = form.inputs
-        degrees = [r() for i in form.integrals for r in i.rules.values()]
-        last = self._snapshot
-        self._snapshot = Snapshot(form.mesh.comm, inputs, *degrees)
-        if last is None:
+    def affine_part(self, form: Form) -> _AffinePart | None:
+        """The affine part that is valid for the present inputs, or None to assemble as usual."""
+        degrees = [rule() for integral in form.integrals for rule in integral.rules.values()]
+        changes = self._tracker.record_changes(form.inputs, *degrees)
+        if changes is None:
             return None
-        is_changed, is_finite = self._snapshot.changes_since(last)
-        changed = [each for each, is_new in zip(inputs, is_changed, strict=False) if is_new]
-        old = self._products
-        is_usable = is_finite and not is_changed[len(inputs) :].any()
-        if old is not None:
-            if is_usable and not any(each is fixed for each in changed for fixed in old.fixed):
-                return old
-            if old.operands and old.uses < _WORTHWHILE:
-                # These matrices did not pay off, so wait twice as long before making new ones.
-                self._wait = self._patience = 2 * self._patience
-        self._products, self._wait = None, self._wait - 1
-        if is_usable and self._wait < 0:
-            operands, linear = _linear_part(form, changed)
-            self._products = _Products(form, operands, linear) if linear else None
-        return self._products
+
+        # Only the usual assembly can report where a NaN is. New degrees change the matrices.
+        may_use_matrices = changes.is_finite and not changes.in_settings
+        previous = self._affine_part
+        if previous is not None:
+            is_stale = any(is_among(source, previous.fixed_inputs) for source in changes.sources)
+            if may_use_matrices and not is_stale:
+                return previous
+            if previous.operands and previous.uses < _BREAK_EVEN_USES:
+                self._backoff *= 2
+                self._calls_to_wait = self._backoff
+
+        self._affine_part = None
+        self._calls_to_wait -= 1
+        if may_use_matrices and self._calls_to_wait < 0:
+            operands, integrals = _affine_integrals(form, changes.sources)
+            if integrals:
+                self._affine_part = _AffinePart(form, operands, integrals)
+        return self._affine_part
 
 
-_histories: "weakref.WeakKeyDictionary[Form, _History]" = weakref.WeakKeyDictionary()
+_histories: weakref.WeakKeyDictionary[Form, _History] = weakref.WeakKeyDictionary()
 
 
-def _linear_part(form: Form, changed: Sequence[Any]) -> tuple[list[Any], list[Integral]]:
-    """The changed functions that get a matrix, and the integrals that are affine in them.
-
-    An integral over edges or points is not worth a matrix of its own.
-    """
-    operands: dict[int, Any] = {}
-    linear = []
-    for integral in sorted(form.integrals, key=lambda each: each.region.measure != "dx"):
-        own = form.of([integral])
+def _affine_integrals(
+    form: Form, changed: Sequence[object]
+) -> tuple[list[Function], list[Integral]]:
+    """The changed functions that get a matrix, and the integrals that are affine in them."""
+    operands: list[Function] = []
+    integrals = []
+    cells_first = sorted(form.integrals, key=lambda integral: integral.region.measure != "dx")
+    for integral in cells_first:
+        part = form.of([integral])
         measure = integral.region.measure
-        read = {id(each): each for each in own.inputs if any(each is other for other in changed)}
-        is_allowed = measure == "dx" or (measure != "dS" and read.keys() <= operands.keys())
-        if is_allowed and _is_linear(own, list(read.values())):
-            linear.append(integral)
-            operands |= read
-    if sum(_bytes(form.function_spaces[0], f.space) for f in operands.values()) > cache_budget():
-        return _linear_part(form.of([i for i in linear if not form.of([i]).inputs]), changed)
-    return list(operands.values()), linear
+        sources = [source for source in part.inputs if is_among(source, changed)]
+        functions = [source for source in sources if isinstance(source, Function)]
+        new_operands = [function for function in functions if not is_among(function, operands)]
+
+        has_changed_constant = len(functions) < len(sources)
+        if has_changed_constant or measure == "dS":
+            continue
+        if measure != "dx" and new_operands:
+            continue  # An integral over edges or points is not worth a matrix of its own.
+        if _is_affine_in(part, functions):
+            integrals.append(integral)
+            operands += new_operands
+
+    V = form.function_spaces[0]
+    memory = sum(_matrix_bytes(V, function.function_space) for function in operands)
+    if memory > cache_budget():
+        without_inputs = [integral for integral in integrals if not form.of([integral]).inputs]
+        return _affine_integrals(form.of(without_inputs), changed)
+    return operands, integrals
 
 
-def _is_linear(form: Form, sources: Sequence[Any]) -> bool:
-    """Whether the vector, with its stabilisation, is an affine function of these sources."""
-    if not all(isinstance(each, DiscreteFunction) for each in sources):
-        return False
-    families = [
-        f for each in (*form.function_spaces, *(s.space for s in sources)) for f in each.families
+def _is_affine_in(form: Form, functions: Sequence[Function]) -> bool:
+    """Whether a form's vector, with its stabilisation, is affine in some functions."""
+    weights = [
+        weight
+        for integrand in form.integrands
+        for correction in integrand.corrections
+        for weight in (correction.weights or {}).values()
     ]
-    corrections = [each for integrand in form.integrands for each in integrand.corrections]
-    weights = [node for each in corrections for node in (each.weights or {}).values()]
-    is_weighted = any(depends_on(weights, each) for each in sources)
-    is_lowered = bool(sources) and any(family.is_lowered for family in families)
-    return is_affine(form, sources) and not (is_weighted or is_lowered)
+    if any(depends_on(weights, function) for function in functions):
+        return False
+
+    # With a lower `value_degree`, a matrix projects its trial function unlike a linear form.
+    spaces = [*form.function_spaces, *(function.space for function in functions)]
+    if functions and any(family.is_lowered for V in spaces for family in V.families):
+        return False
+    return is_affine(form, functions)
 
 
-def _bytes(V: FunctionSpace, W: FunctionSpace) -> float:
+def _matrix_bytes(test: FunctionSpace, trial: FunctionSpace) -> float:
     """A bound on the memory of a matrix between two spaces, on the rank that needs most."""
-    rows, columns = (sum(np.diff(each.offsets) for each in space.maps) for space in (V, W))
-    return float(reduce(V.mesh.comm, _ENTRY * float(np.dot(rows, columns)), MPI.MAX))
+    rows_per_cell = sum(np.diff(dofmap.offsets) for dofmap in test.maps)
+    columns_per_cell = sum(np.diff(dofmap.offsets) for dofmap in trial.maps)
+    entries = float(np.dot(rows_per_cell, columns_per_cell))
+    return float(reduce(test.mesh.comm, _ENTRY_BYTES * entries, MPI.MAX))
 
 
-def _on_this_rank(V: FunctionSpace) -> Numbering:
+def _serial_matrix(bilinear: Form) -> tuple[PETSc.Mat, MatrixSink]:
+    """A matrix of zeros for a form's local dofs on this rank alone, and a sink that fills it."""
+    test, trial = bilinear.function_spaces
+    rows = _serial_numbering(test)
+    columns = _serial_numbering(trial)
+    lists = coupled_lists(bilinear.mesh, rows, columns, Couplings.of([bilinear]))
+    A = allocate(rows, columns, lists)
+    none_fixed = [np.zeros(len(V.layout), bool) for V in (test, trial)]
+    return A, MatrixSink(A, [rows, columns], none_fixed)
+
+
+def _serial_numbering(V: FunctionSpace) -> Numbering:
     """The local dofs of a space, as if this rank were alone and owned them all."""
     layout = IndexMap(MPI.COMM_SELF, len(V.layout))
-    return Numbering([dataclasses.replace(each, index_map=layout) for each in V.maps])
+    return Numbering([dataclasses.replace(dofmap, index_map=layout) for dofmap in V.maps])

@@ -7,7 +7,9 @@ import numpy as np
 
 from vem_petsc.element.derivatives import DIVERGENCE, GRADIENT, VALUE
 from vem_petsc.forms.form import Form
-from vem_petsc.forms.regions import InteriorEdges
+from vem_petsc.forms.integrands.integrand import Integrand
+from vem_petsc.forms.regions import InteriorEdges, Region
+from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.neighbours import neighbours
 from vem_petsc.utilities.arrays import Array
 from vem_petsc.utilities.graphs import components
@@ -15,14 +17,15 @@ from vem_petsc.utilities.graphs import components
 
 @dataclass
 class Couplings:
-    """Pairs of components, one of the test and one of the trial function.
+    """The coupled pairs (component of the test function, component of the trial function).
 
     Attributes:
         inside: The pairs that are coupled within cells.
-        across: Those that are coupled across edges, with a mask of the edges that have two cells.
-        diffusing: The components with a diffusion of their own.
+        across: The pairs that are coupled across edges. Each has a mask that tells, among the
+            edges with two cells, where it is coupled.
+        diffusing: The components that have a diffusion term with themselves.
         is_elastic: Whether the components of a vector are coupled as in elasticity.
-        divergences: The pairs in which the divergence of a flux multiplies the other's value.
+        divergences: The pairs with a term that multiplies a flux's divergence by a value.
     """
 
     inside: set[tuple[int, int]] = field(default_factory=set)
@@ -36,50 +39,62 @@ class Couplings:
         """The couplings of some forms on the same spaces."""
         couplings = Couplings()
         for form in forms:
-            couplings._add(form)
+            for integral in form.integrals:
+                for integrand in integral.integrands.values():
+                    couplings._add(integrand, integral.region, form.mesh)
         return couplings
 
-    def moved(self, row: int, column: int) -> "Couplings":
-        """The couplings as a block of a larger matrix, starting at these components."""
+    def shifted(self, row: int, column: int) -> "Couplings":
+        """The couplings as a block of a larger matrix. The block starts at these components."""
+        is_on_diagonal = row == column
         return Couplings(
-            {(row + i, column + j) for i, j in self.inside},
-            {(row + i, column + j): edges for (i, j), edges in self.across.items()},
-            {row + i for i in self.diffusing if row == column},
-            self.is_elastic,
-            {(row + i, column + j) for i, j in self.divergences},
+            inside={(row + i, column + j) for i, j in self.inside},
+            across={(row + i, column + j): edges for (i, j), edges in self.across.items()},
+            diffusing={row + i for i in self.diffusing} if is_on_diagonal else set(),
+            is_elastic=self.is_elastic,
+            divergences={(row + i, column + j) for i, j in self.divergences},
         )
 
+    def add_diagonal(self, size: int) -> None:
+        """Couple each of `size` components with itself."""
+        self.inside |= {(component, component) for component in range(size)}
+
     def include(self, other: "Couplings") -> bool:
-        """Add other couplings to these, and return whether any pair was new on this rank."""
+        """Add other couplings to these, and return whether that needs new entries on this rank."""
         is_new = not other.inside <= self.inside
-        self.inside, self.diffusing = self.inside | other.inside, self.diffusing | other.diffusing
+        self.inside = self.inside | other.inside
+        self.diffusing = self.diffusing | other.diffusing
         self.is_elastic |= other.is_elastic
         self.divergences = self.divergences | other.divergences
+
         for pair, edges in other.across.items():
-            known = self.across.get(pair, np.zeros_like(edges))
-            is_new |= bool((edges & ~known).any())
-            self.across = self.across | {pair: edges | known}
+            known_edges = self.across.get(pair, np.zeros_like(edges))
+            is_new |= bool((edges & ~known_edges).any())
+            self.across = self.across | {pair: edges | known_edges}
         return is_new
 
     def groups(self, size: int) -> Array:
         """A label for each of `size` components. Coupled components get the same label."""
         pairs = np.array([*self.inside, *self.across], np.int64).reshape(-1, 2)
-        return components(size, *pairs.T)[1]
+        _, labels = components(size, *pairs.T)
+        return labels
 
-    def _add(self, form: Form) -> None:
-        for integral in form.integrals:
-            region = integral.region
-            for integrand in integral.integrands.values():
-                self.is_elastic |= integrand.is_elastic
-                for v, u in integrand.slots:
-                    pair = v.component, u.component
-                    if v.side == u.side:
-                        self.inside.add(pair)
-                    elif isinstance(region, InteriorEdges):
-                        none = np.zeros(len(neighbours(form.mesh).edges), bool)
-                        self.across.setdefault(pair, none)[region.edges] = True
-                    terms = integrand.blocks.get((v, u), {}) if region.measure == "dx" else {}
-                    if pair[0] == pair[1] and any((axis, axis) in terms for axis in GRADIENT):
-                        self.diffusing.add(pair[0])
-                    if (DIVERGENCE, VALUE) in terms or (VALUE, DIVERGENCE) in terms:
-                        self.divergences.add(pair)
+    def _add(self, integrand: Integrand, region: Region, msh: Mesh) -> None:
+        self.is_elastic |= integrand.is_elastic
+        for test, trial in integrand.slots:
+            pair = test.component, trial.component
+            if test.side == trial.side:
+                self.inside.add(pair)
+            elif isinstance(region, InteriorEdges):
+                no_edges = np.zeros(len(neighbours(msh).edges), bool)
+                is_coupled_edge = self.across.setdefault(pair, no_edges)
+                is_coupled_edge[region.edges] = True
+
+            if region.measure != "dx":
+                continue
+            terms = integrand.blocks.get((test, trial), {})
+            has_diffusion = any((axis, axis) in terms for axis in GRADIENT)
+            if has_diffusion and test.component == trial.component:
+                self.diffusing.add(test.component)
+            if (DIVERGENCE, VALUE) in terms or (VALUE, DIVERGENCE) in terms:
+                self.divergences.add(pair)

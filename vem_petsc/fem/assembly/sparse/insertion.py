@@ -1,11 +1,12 @@
-"""Add element matrices to a Mat.
+"""Add element matrices to a PETSc matrix.
 
-`MatSetValues` searches a row for every entry, which would take longer than computing the
-entry. So cells whose dofs are all owned go straight into the storage of the rank's AIJ block,
-and PETSc takes only the others, and all cells if the matrix is of another kind.
+`MatSetValues` searches a row for every entry, which would take longer than computing the entry. So
+a kernel adds the cells whose dofs are all owned straight into the CSR arrays of the rank's diagonal
+block. `MatSetValues` takes only the remaining cells, or all cells if the matrix is not AIJ.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numba import boolean, float64, int32, uint32, uint64
@@ -19,61 +20,107 @@ from vem_petsc.kernels.simd import LANES, WIDTH, prefetch
 from vem_petsc.parallel.runtime import PETSc, stage
 from vem_petsc.utilities.arrays import Array
 
+_VALUE_BYTES = 8
+_VALUES_PER_CACHE_LINE = 8
+
+
+class _CellMatrices(NamedTuple):
+    """Element matrices (cells, m * n), with their global rows (cells, m) and columns (cells, n)."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
 
 class MatrixSink:
-    """Adds element matrices to a Mat, but not to its fixed rows and columns."""
+    """Adds element matrices to a PETSc matrix, except in its fixed rows and columns.
+
+    Args:
+        A: The matrix.
+        numberings: The dofs of the rows, and those of the columns.
+        fixed: Whether to leave out each local row, and each local column.
+    """
 
     def __init__(
         self, A: PETSc.Mat, numberings: Sequence[Numbering], fixed: Sequence[Array]
     ) -> None:
+        rows, columns = numberings
+        is_fixed_row, is_fixed_column = fixed
+        num_rows = rows.layout.size_local
+        num_columns = columns.layout.size_local
         self._A = A
-        self._numberings = numberings
-        sizes = tuple(each.layout.size_local for each in numberings)
-        self._fixed_rows = global_indices(numberings[0].layout)[: sizes[0]][fixed[0][: sizes[0]]]
-        # Both we and PETSc skip negative indices.
-        self._global = [
-            each.extend(np.where(mask, -1, global_indices(each.layout)))
-            for each, mask in zip(numberings, fixed, strict=True)
-        ]
-        self._local = [np.where(g < 0, -1, np.arange(len(g), dtype=np.int32)) for g in self._global]
-        self._storage = csr_arrays(A) if A.assembled and A.local_size == sizes else None
-        self._places = np.zeros(sizes[1], np.int32)
-        self._waiting: list[tuple[Array, Array, Array]] = []
+        self._rows = rows
+        self._columns = columns
+        self._fixed_rows = global_indices(rows.layout)[:num_rows][is_fixed_row[:num_rows]]
+
+        # The fixed dofs get the index -1, which both PETSc and the kernel skip.
+        self._global_rows = _masked_global_indices(rows, is_fixed_row)
+        self._global_columns = _masked_global_indices(columns, is_fixed_column)
+        self._local_rows = _masked_local_indices(self._global_rows)
+        self._local_columns = _masked_local_indices(self._global_columns)
+
+        is_accessible = A.assembled and A.local_size == (num_rows, num_columns)
+        self._csr = csr_arrays(A) if is_accessible else None
+        self._place_of_column = np.zeros(num_columns, np.int32)
+        self._waiting: list[_CellMatrices] = []
 
     def __call__(self, tensors: Tensors) -> None:
-        maps = [each.maps[c] for each, c in zip(self._numberings, tensors.components, strict=True)]
-        dofs = [each.of(b)[: b.count] for each, b in zip(maps, tensors.batches, strict=True)]
-        self.add(tensors.values, *dofs)
+        test, trial = tensors.components
+        test_batch, trial_batch = tensors.batches
+        rows = self._rows.maps[test].of(test_batch)[: test_batch.count]
+        columns = self._columns.maps[trial].of(trial_batch)[: trial_batch.count]
+        self.add(tensors.values, rows, columns)
 
     def add(self, matrices: Array, rows: Array, columns: Array) -> None:
-        """Add matrices in lanes, given the local rows (cells, n) and columns of each."""
-        is_left = np.ones(len(rows), bool)
-        if self._storage is not None:
-            local = self._local[0].take(rows), self._local[1].take(columns)
-            work = np.empty((rows.shape[1] + 3, max(matrices.shape[1:3])), np.uint32)
-            _add_to_rows(matrices, *local, *self._storage, self._places, work, is_left)
-        if is_left.any():
-            cells = np.flatnonzero(is_left)
-            values = matrices[cells // WIDTH, :, :, cells % WIDTH].reshape(len(cells), -1)
-            indices = self._global[0][rows[cells]], self._global[1][columns[cells]]
-            self._waiting.append((*indices, values))
-        if self._storage is None:  # Otherwise they wait, since a new entry would move the storage.
-            self._hand_over()
+        """Add matrices, stored in lanes, at the local rows (cells, m) and columns (cells, n)."""
+        is_left_over = np.ones(len(rows), bool)
+        if self._csr is not None:
+            workspace = np.empty((rows.shape[1] + 3, max(matrices.shape[1:3])), np.uint32)
+            _add_to_csr(
+                matrices,
+                self._local_rows.take(rows),
+                self._local_columns.take(columns),
+                *self._csr,
+                self._place_of_column,
+                workspace,
+                is_left_over,
+            )
 
-    def _hand_over(self) -> None:
-        while self._waiting:
-            self._A.setValuesRCV(*self._waiting.pop(), PETSc.InsertMode.ADD_VALUES)
+        if is_left_over.any():
+            cells = np.flatnonzero(is_left_over)
+            values = matrices[cells // WIDTH, :, :, cells % WIDTH].reshape(len(cells), -1)
+            global_rows = self._global_rows[rows[cells]]
+            global_columns = self._global_columns[columns[cells]]
+            self._waiting.append(_CellMatrices(global_rows, global_columns, values))
+
+        # While the kernel uses the CSR arrays, PETSc must wait: a new entry would move the arrays.
+        if self._csr is None:
+            self._pass_to_petsc()
 
     @stage("Assembly")
     def finish(self, diagonal: float | None) -> None:
-        """Complete the matrix, with `diagonal` in the fixed rows unless it is None."""
-        self._hand_over()
+        """Complete the matrix. Unless it is None, `diagonal` is put into the fixed rows."""
+        self._pass_to_petsc()
         if diagonal is not None:
             self._A.assemble(PETSc.Mat.AssemblyType.FLUSH)
             rows = self._fixed_rows[:, None]
             if len(rows):
                 self._A.setValuesRCV(rows, rows, np.full(rows.shape, diagonal))
         self._A.assemble()
+
+    def _pass_to_petsc(self) -> None:
+        while self._waiting:
+            self._A.setValuesRCV(*self._waiting.pop(), PETSc.InsertMode.ADD_VALUES)
+
+
+def _masked_global_indices(numbering: Numbering, is_fixed: Array) -> Array:
+    """The global index of each dof in a numbering, or -1 if the dof is fixed. Collective."""
+    return numbering.extend(np.where(is_fixed, -1, global_indices(numbering.layout)))
+
+
+def _masked_local_indices(masked_global: Array) -> Array:
+    """The local index of each dof, or -1 where the global one is."""
+    return np.where(masked_global < 0, -1, np.arange(len(masked_global), dtype=np.int32))
 
 
 @kernel(
@@ -87,84 +134,101 @@ class MatrixSink:
     uint32[:, ::1],
     boolean[::1],
 )
-def _add_to_rows(
+def _add_to_csr(
     matrices: Array,
     rows: Array,
     columns: Array,
     indptr: Array,
     indices: Array,
     values: Array,
-    places: Array,
-    work: Array,
-    is_left: Array,
+    place_of_column: Array,
+    workspace: Array,
+    is_left_over: Array,
 ) -> None:
-    """Add each matrix whose entries are all in the storage, and clear its `is_left`."""
+    """Add each element matrix whose entries are all in the CSR arrays, and flag the others.
+
+    `place_of_column` has room for each owned column, and `workspace` has three more rows than an
+    element matrix. Both are scratch space.
+    """
     height = rows.shape[1]
     width = columns.shape[1]
-    chosen = work[0]
-    wanted = work[1]
-    patterns = work[2]
-    found = work[3:]
+    num_owned_rows = len(indptr) - 1
+    num_owned_columns = len(place_of_column)
+    element_columns = workspace[0]  # The columns of the element matrix that are not fixed.
+    csr_columns = workspace[1]  # The same columns in the numbering of the CSR arrays.
+    search_of_row = workspace[2]  # Which of the searches serves each row of the element matrix.
+    search_results = workspace[3:]  # For each search, the places of those columns in a CSR row.
+
     for cell in range(len(rows)):
         count = 0
         is_stored = True
         for j in range(width):
-            chosen[count] = j
-            wanted[count] = columns[cell, j]
-            count += columns[cell, j] >= 0
-            is_stored &= columns[cell, j] < len(places)
+            element_columns[count] = j
+            csr_columns[count] = columns[cell, j]
+            count += columns[cell, j] >= 0  # A fixed column is overwritten by the next one.
+            is_stored &= columns[cell, j] < num_owned_columns
 
         # The rows of one edge, or of a cell's moments, have the same columns, and share a search.
-        last = indices[:0]
-        searches = 0
+        next_cell = min(cell + 1, len(rows) - 1)
+        last_pattern = indices[:0]
+        num_searches = 0
         for i in range(height):
-            _prepare(rows[min(cell + 1, len(rows) - 1), i], indptr, indices, values)
-            is_stored &= rows[cell, i] < len(indptr) - 1
-            if is_stored and rows[cell, i] >= 0:
-                row = indices[indptr[rows[cell, i]] : indptr[rows[cell, i] + 1]]
-                if not _are_equal(row, last):
-                    is_stored = _search(row, places, wanted[:count], found[searches])
-                    last = row
-                    searches = searches + 1
-                patterns[i] = searches - 1
+            _prefetch_row(rows[next_cell, i], indptr, indices, values)
+            row = rows[cell, i]
+            is_stored &= row < num_owned_rows
+            if is_stored and row >= 0:
+                pattern = indices[indptr[row] : indptr[row + 1]]
+                if not _are_equal(pattern, last_pattern):
+                    places = search_results[num_searches]
+                    is_stored = _search(pattern, place_of_column, csr_columns[:count], places)
+                    last_pattern = pattern
+                    num_searches += 1
+                search_of_row[i] = num_searches - 1
 
-        is_left[cell] = not is_stored
+        is_left_over[cell] = not is_stored
+        if not is_stored:
+            continue
         matrix = matrices[cell // WIDTH, :, :, cell % WIDTH]
-        for i in range(height if is_stored else 0):
+        for i in range(height):
             if rows[cell, i] >= 0:
                 start = uint64(indptr[rows[cell, i]])
-                source = matrix[i]
-                pattern = found[patterns[i]]
+                entries = matrix[i]
+                places = search_results[search_of_row[i]]
                 for j in range(count):
-                    values[start + pattern[j]] += source[chosen[j]]
+                    values[start + places[j]] += entries[element_columns[j]]
 
 
 @inline
-def _prepare(row: int, indptr: Array, indices: Array, values: Array) -> None:
-    """Prefetch a row of the next cell: waiting for memory would take most of the time."""
+def _prefetch_row(row: int, indptr: Array, indices: Array, values: Array) -> None:
+    """Prefetch a CSR row. Otherwise, waiting for memory would take most of the time."""
     if 0 <= row < len(indptr) - 1:
-        for place in range(indptr[row], indptr[row + 1], 8):
-            prefetch(values.ctypes.data + 8 * place)
+        for place in range(indptr[row], indptr[row + 1], _VALUES_PER_CACHE_LINE):
+            prefetch(values.ctypes.data + _VALUE_BYTES * place)
             prefetch(indices.ctypes.data + indices.itemsize * place)
 
 
 @inline
-def _are_equal(row: Array, other: Array) -> bool:
-    if len(row) != len(other) or len(row) == 0:
+def _are_equal(pattern: Array, other: Array) -> bool:
+    """Whether two CSR rows have the same columns, and at least one."""
+    if len(pattern) != len(other) or len(pattern) == 0:
         return False
     differences = 0
-    for place in range(len(row)):
-        differences |= row[place] ^ other[place]
+    for place in range(len(pattern)):
+        differences |= pattern[place] ^ other[place]
     return differences == 0
 
 
 @inline
-def _search(row: Array, places: Array, wanted: Array, found: Array) -> bool:
-    """Note where each column of a row is, look the wanted ones up, and say if all are there."""
-    for place in range(len(row)):
-        places[uint32(row[place])] = place
-    is_there = len(row) > 0
-    for j in range(len(wanted) if is_there else 0):
-        found[j] = min(places[wanted[j]], len(row) - 1)
-        is_there &= row[found[j]] == wanted[j]
-    return is_there
+def _search(pattern: Array, place_of_column: Array, wanted: Array, places: Array) -> bool:
+    """Find the `places` of some wanted columns in a CSR row, and return whether all are there."""
+    if len(pattern) == 0:
+        return False
+    for place in range(len(pattern)):
+        place_of_column[uint32(pattern[place])] = place
+
+    # A column that the row lacks has a place left from an earlier row, so each place is checked.
+    are_all_there = True
+    for j in range(len(wanted)):
+        places[j] = min(place_of_column[wanted[j]], len(pattern) - 1)
+        are_all_there &= pattern[places[j]] == wanted[j]
+    return are_all_there

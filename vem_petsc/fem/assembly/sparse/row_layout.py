@@ -1,4 +1,8 @@
-"""What the solvers need to know of a matrix's rows: their components, and their kinds of node."""
+"""What the rows of a matrix stand for: their components, and their nodes or moments.
+
+Preconditioners need this to tell fields apart, to eliminate the moments, and to build the coarse
+space of multigrid. A *node* is a vertex, or a point inside an edge at which a dof is a value.
+"""
 
 import dataclasses
 import functools
@@ -20,14 +24,14 @@ from vem_petsc.utilities.arrays import Array, offsets_of
 
 @dataclass(frozen=True)
 class Rows:
-    """A rank's rows.
+    """The node or the moment of each row that a rank owns.
 
     Attributes:
-        components: The component of each.
-        places: Its node's place on its edge, which is 0 for a vertex; -1 for a moment.
-        parents: (rows, 2), the global rows of that edge's ends. The moments of one cell share a
-            number here that no others have.
-        points: (rows, 3), where each vertex is, if rigid motions are wanted.
+        components: (rows,), the component of each row.
+        places: (rows,), 0 for a vertex, j for the j-th node inside an edge, and -1 for a moment.
+        parents: (rows, 2), for a node the global rows of its edge's ends, or twice its own row if
+            it is a vertex. For a moment, the first column holds a number that identifies its cell.
+        points: (rows, 3), the position of each vertex if rigid motions are needed; else (rows, 0).
     """
 
     components: Array
@@ -37,20 +41,20 @@ class Rows:
 
     def take(self, rows: Array | slice) -> "Rows":
         """Some of the rows. Their `parents` are not renumbered."""
-        return Rows(*(each[rows] for each in vars(self).values()))
+        return Rows(self.components[rows], self.places[rows], self.parents[rows], self.points[rows])
 
 
 @dataclass(frozen=True, eq=False)
 class RowLayout:
-    """What the rows of a square matrix are.
+    """What the rows of a square matrix stand for.
 
     Attributes:
         space: The fields.
         dim: The dimension of the mesh's points.
-        couplings: How the forms couple their components.
-        components: The component of each of a rank's rows.
-        vertices: About how many vertices those rows have.
-        find_rows: Gives `rows` when they are first needed.
+        couplings: How the matrix's forms couple the components.
+        components: The component of each owned row.
+        vertices: About how many vertices the owned rows have.
+        find_rows: Computes `rows` when they are first needed.
     """
 
     space: Space
@@ -64,19 +68,24 @@ class RowLayout:
     def of(
         space: Space, msh: Mesh, maps: Sequence[ComponentMap], couplings: Couplings
     ) -> "RowLayout":
-        """The layout of a space, whole or broken. Collective."""
-        layout = maps[0].index_map
-        components = np.zeros(len(layout), np.int16)
-        for component, each in enumerate(maps[1:], 1):
-            components[each.array] = component
+        """The layout of a space's dofs, as some dof maps number them. Collective."""
+        index_map = maps[0].index_map
+        components = np.zeros(len(index_map), np.int16)
         if len(maps) > 1:
-            components = combine(layout, components, np.maximum)
-        components = components[: layout.size_local]
+            for component, dofmap in enumerate(maps[1:], start=1):
+                components[dofmap.array] = component
+            components = combine(index_map, components, np.maximum)
+        components = components[: index_map.size_local]
+
         corners = msh.geometry.x[msh.topology.side_vertices] if couplings.is_elastic else None
-        find = functools.partial(_rows, maps, components, corners)
-        vertices = msh.topology.index_map(0).size_local
-        dim = msh.geometry.dim
-        return RowLayout(Space(space.fields), dim, couplings, components, vertices, find)
+        return RowLayout(
+            space=Space(space.fields),
+            dim=msh.geometry.dim,
+            couplings=couplings,
+            components=components,
+            vertices=msh.topology.index_map(0).size_local,
+            find_rows=functools.partial(_find_rows, maps, components, corners),
+        )
 
     @functools.cached_property
     def rows(self) -> Rows:
@@ -105,18 +114,19 @@ class RowLayout:
 
     def block(self, rows: slice, start: int) -> "RowLayout":
         """The layout of some rows, in a diagonal block that begins at the global `start`."""
-        own = self.rows.take(rows)
-        own = dataclasses.replace(own, parents=own.parents - start)
-        return self._of_rows(own)
+        block = self.rows.take(rows)
+        return self._of_rows(dataclasses.replace(block, parents=block.parents - start))
 
     def restricted(self, rows: Array, comm: MPI.Comm) -> "RowLayout":
-        """The layout of the submatrix of some whole components."""
-        own = self.rows.take(rows)
-        numbers = np.full(len(self.components), -1)
-        numbers[rows] = rank_offsets(comm, len(rows))[comm.rank] + np.arange(len(rows))
-        is_node = own.places >= 0
-        own.parents[is_node] = fetch(comm, numbers, own.parents[is_node].ravel()).reshape(-1, 2)
-        return self._of_rows(own)
+        """The layout of the submatrix of some rows, which make up whole components. Collective."""
+        new_indices = np.full(len(self.components), -1)
+        new_indices[rows] = _first_index(comm, len(rows)) + np.arange(len(rows))
+
+        kept = self.rows.take(rows)
+        is_node = kept.places >= 0
+        parents = fetch(comm, new_indices, kept.parents[is_node].ravel())
+        kept.parents[is_node] = parents.reshape(-1, 2)
+        return self._of_rows(kept)
 
     def _of_rows(self, rows: Rows) -> "RowLayout":
         vertices = int(np.count_nonzero(rows.places == 0))
@@ -125,48 +135,62 @@ class RowLayout:
         )
 
     def from_vertices(self, A: PETSc.Mat, is_free: Array) -> tuple[PETSc.Mat, Array]:
-        """The functions that are linear along each edge. Collective.
+        """The coarse space of the functions that are linear along each edge. Collective.
 
         Returns:
-            The matrix that gives their nodes' values, and the rows (vertices, components) that its
-            columns stand for: those of the vertices at which any component is free.
+            The matrix that interpolates from the vertices to all nodes, and the rows (vertices,
+            components) that its columns stand for. Vertices without a free component are left out.
         """
         comm = A.comm.tompi4py()
         places = self.rows.places
-        vertices = np.flatnonzero(places == 0)
-        vertices = np.stack([vertices[self.components[vertices] == c] for c in self.nodal], axis=1)
-        vertices = vertices[is_free[vertices].any(axis=1)]
-        columns = np.full(len(is_free), -1, PETSc.IntType)
-        count = vertices.size
-        columns[vertices.ravel()] = rank_offsets(comm, count)[comm.rank] + np.arange(count)
-        to_rows = selection(comm, columns, count)
-        # A fixed component of a vertex that has a free one stays, coupled to nothing.
-        nodes = np.flatnonzero(places >= 0)
-        edges = self._interpolation(A, nodes, (is_free | (places == 0))[nodes].astype(float))
-        interpolation = edges.matMult(to_rows)
-        to_rows.destroy(), edges.destroy()
-        return interpolation, vertices
+        is_vertex = places == 0
+        vertex_rows = np.flatnonzero(is_vertex)
+        by_component = [vertex_rows[self.components[vertex_rows] == c] for c in self.nodal]
+        coarse_rows = np.stack(by_component, axis=1)
+        coarse_rows = coarse_rows[is_free[coarse_rows].any(axis=1)]
 
-    def _interpolation(self, A: PETSc.Mat, rows: Array, factors: Array) -> PETSc.Mat:
-        """The matrix that fills some rows linearly from their edges' ends, times their factors."""
-        own = self.rows.take(rows)
-        t = np.zeros(len(rows))
+        count = coarse_rows.size
+        columns = np.full(len(is_free), -1, PETSc.IntType)
+        columns[coarse_rows.ravel()] = _first_index(comm, count) + np.arange(count)
+        to_vertices = selection(comm, columns, count)
+
+        # If a vertex has a free component, its fixed components stay too, coupled to nothing.
+        nodes = np.flatnonzero(places >= 0)
+        is_filled = (is_free | is_vertex)[nodes]
+        along_edges = self._edge_interpolation(A, nodes, is_filled)
+
+        interpolation = along_edges.matMult(to_vertices)
+        to_vertices.destroy()
+        along_edges.destroy()
+        return interpolation, coarse_rows
+
+    def _edge_interpolation(self, A: PETSc.Mat, rows: Array, is_filled: Array) -> PETSc.Mat:
+        """The matrix that interpolates the nodes of some rows linearly from their edges' ends.
+
+        A node that is not `is_filled` gets zero.
+        """
+        nodes = self.rows.take(rows)
+        t = np.zeros(len(rows))  # The parameter of each node along its edge.
         for component in self.nodal:
-            is_own = own.components == component
-            t[is_own] = self.space.families[component].nodes[own.places[is_own]]
-        is_used = np.stack([own.places >= 0, own.places > 0], axis=1)
-        indices = offsets_of(is_used.sum(axis=1)), own.parents[is_used]
-        weights = (factors[:, None] * np.stack([1 - t, t], axis=1))[is_used]
-        csr = *(each.astype(PETSc.IntType) for each in indices), weights
+            is_of_component = nodes.components == component
+            family = self.space.families[component]
+            t[is_of_component] = family.nodes[nodes.places[is_of_component]]
+
+        # A vertex needs only its first parent.
+        is_used = np.stack([nodes.places >= 0, nodes.places > 0], axis=1)
+        weights = is_filled[:, None] * np.stack([1 - t, t], axis=1)
+        csr = _petsc_csr(is_used.sum(axis=1), nodes.parents[is_used], weights[is_used])
         return PETSc.Mat().createAIJ(((len(rows), None), A.sizes[1]), csr=csr, comm=A.comm)
 
 
 @dataclass(frozen=True, eq=False)
 class EdgeLayout(RowLayout):
-    """The layout of a scalar with nodes inside edges only. Its rows' `parents` are vertices.
+    """The layout of a scalar whose nodes are all inside edges, as a hybridisation's multiplier is.
+
+    Vertices have no rows here, so the `parents` of the rows are local indices of vertices.
 
     Attributes:
-        vertex_map: How the vertices are spread over the ranks. The `parents` are local ones.
+        vertex_map: How the vertices are spread over the ranks.
     """
 
     vertex_map: IndexMap
@@ -175,66 +199,116 @@ class EdgeLayout(RowLayout):
     def on(msh: Mesh, dofmap: ComponentMap, couplings: Couplings) -> "EdgeLayout":
         """The layout of a dof map whose dofs are all inside edges."""
         topology = msh.topology
-        count = dofmap.family.dof_counts[1]
+        _, nodes_per_edge, _ = dofmap.family.dof_counts
         ends = topology.edge_vertices[: topology.index_map(1).size_local]
-        components = np.zeros(count * len(ends), np.int16)
+        components = np.zeros(nodes_per_edge * len(ends), np.int16)
 
         def find_rows() -> Rows:
-            places = np.tile(1 + np.arange(count), len(ends))
-            return Rows(components, places, ends.repeat(count, axis=0), np.zeros((len(places), 0)))
+            places = np.tile(1 + np.arange(nodes_per_edge), len(ends))
+            parents = ends.repeat(nodes_per_edge, axis=0)
+            return Rows(components, places, parents, points=np.zeros((len(places), 0)))
 
-        space = Space([Field(dofmap.family)])
         vertex_map = topology.index_map(0)
-        dim = msh.geometry.dim
-        vertices = vertex_map.size_local
-        return EdgeLayout(space, dim, couplings, components, vertices, find_rows, vertex_map)
+        return EdgeLayout(
+            space=Space([Field(dofmap.family)]),
+            dim=msh.geometry.dim,
+            couplings=couplings,
+            components=components,
+            vertices=vertex_map.size_local,
+            find_rows=find_rows,
+            vertex_map=vertex_map,
+        )
 
     @property
     def nodal(self) -> list[int]:
         return [0]
 
     def from_vertices(self, A: PETSc.Mat, is_free: Array) -> tuple[PETSc.Mat, Array]:
+        """As in `RowLayout`, but the columns stand for the owned vertices of the free edges."""
         comm = A.comm.tompi4py()
-        rows = self.rows.take(is_free)
         vertex_map = self.vertex_map
-        is_used = marked_anywhere(vertex_map, rows.parents.ravel())[: vertex_map.size_local]
+        nodes = self.rows.take(is_free)
+        is_used = marked_anywhere(vertex_map, nodes.parents.ravel())[: vertex_map.size_local]
         count = int(is_used.sum())
-        columns = with_ghosts(
-            vertex_map, rank_offsets(comm, count)[comm.rank] + offsets_of(is_used)
-        )
-        t = self.space.families[0].nodes[rows.places - 1]
-        indices = offsets_of(2 * is_free), columns[rows.parents].ravel()
-        csr = *(each.astype(PETSc.IntType) for each in indices), np.stack([1 - t, t], 1).ravel()
+        columns = with_ghosts(vertex_map, _first_index(comm, count) + offsets_of(is_used))
+
+        t = self.space.families[0].nodes[nodes.places - 1]
+        weights = np.stack([1 - t, t], axis=1)
+        csr = _petsc_csr(2 * is_free, columns[nodes.parents].ravel(), weights.ravel())
         interpolation = PETSc.Mat().createAIJ((A.sizes[0], (count, None)), csr=csr, comm=comm)
         return interpolation, np.flatnonzero(is_used)[:, None]
 
 
-def _rows(maps: Sequence[ComponentMap], components: Array, corners: Array | None) -> Rows:
-    layout = maps[0].index_map
+def _first_index(comm: MPI.Comm, count: int) -> int:
+    """The global index of the first of this rank's `count` items. Collective."""
+    return rank_offsets(comm, count)[comm.rank]
+
+
+def _petsc_csr(row_lengths: Array, columns: Array, values: Array) -> tuple[Array, Array, Array]:
+    return offsets_of(row_lengths).astype(PETSc.IntType), columns.astype(PETSc.IntType), values
+
+
+def _find_rows(maps: Sequence[ComponentMap], components: Array, corners: Array | None) -> Rows:
+    """Read the node or moment of each owned row off the dof maps. Collective.
+
+    Args:
+        maps: The dof map of each component.
+        components: The component of each owned row.
+        corners: (sides, 3), where each side of each cell starts, if the rows need their points.
+    """
+    index_map = maps[0].index_map
+    comm = index_map.comm
     num_cells = len(maps[0].offsets) - 1
-    table = np.full((len(layout), 3), -1)
-    points = np.full((len(layout), 0 if corners is None else 3), -np.inf)
-    cells = np.arange(num_cells) * layout.comm.size + layout.comm.rank
-    for each in maps:
-        (_, on_edge, num_moments) = each.family.dof_counts
-        is_node = np.ones(len(each.array), bool)
-        is_node[moments := each.offsets[1:, None] - 1 - np.arange(num_moments)] = False
-        table[each.array[moments], 0] = cells[:, None]
-        if not each.family.is_continuous:
-            continue
-        k = 1 + on_edge
-        nodes = each.array[is_node].reshape(-1, k)
-        offsets = offsets_of((np.diff(each.offsets) - num_moments) // k)
-        starts = layout.local_to_global(nodes[:, 0])
-        ends = np.roll(starts, -1)
-        ends[offsets[1:] - 1] = starts[offsets[:-1]]
-        table[nodes[:, 0]] = np.stack([starts, starts, np.zeros_like(starts)], axis=1)
-        for j in range(1, k):
-            places = np.where(starts < ends, j, k - j)
-            pair = np.minimum(starts, ends), np.maximum(starts, ends)
-            table[nodes[:, j]] = np.stack([*pair, places], axis=1)
-        if corners is not None:
-            points[nodes[:, 0]] = corners
-    table = combine(layout, table, np.maximum)[: layout.size_local]
-    points = points if corners is None else combine(layout, points, np.maximum)
-    return Rows(components, table[:, 2], table[:, :2], points[: layout.size_local])
+    cell_numbers = np.arange(num_cells) * comm.size + comm.rank  # Unique over all ranks.
+
+    # The table has the two parents and the place of each local dof. A dof that is in none of this
+    # rank's cells keeps the initial values, which lose against those from other ranks.
+    table = np.full((len(index_map), 3), -1)
+    points = np.full((len(index_map), 0 if corners is None else 3), -np.inf)
+    for dofmap in maps:
+        _, _, num_moments = dofmap.family.dof_counts
+        moments = dofmap.offsets[1:, None] - 1 - np.arange(num_moments)
+        table[dofmap.array[moments], 0] = cell_numbers[:, None]
+        if dofmap.family.is_continuous:
+            vertices = _enter_nodes(table, dofmap, moments)
+            if corners is not None:
+                points[vertices] = corners
+
+    size = index_map.size_local
+    table = combine(index_map, table, np.maximum)[:size]
+    if corners is not None:
+        points = combine(index_map, points, np.maximum)
+    return Rows(components, places=table[:, 2], parents=table[:, :2], points=points[:size])
+
+
+def _enter_nodes(table: Array, dofmap: ComponentMap, moments: Array) -> Array:
+    """Enter the parents and the places of a continuous component's nodes into a table.
+
+    Args:
+        table: (local dofs, 3), as in `_find_rows`.
+        dofmap: The component.
+        moments: (cells, n), the positions in `dofmap.array` that hold no nodes.
+
+    Returns:
+        The local dof of the vertex at which each side starts.
+    """
+    _, on_edge, num_moments = dofmap.family.dof_counts
+    nodes_per_side = 1 + on_edge
+    is_node = np.ones(len(dofmap.array), bool)
+    is_node[moments] = False
+    nodes = dofmap.array[is_node].reshape(-1, nodes_per_side)
+    vertices = nodes[:, 0]
+
+    # Each side ends where the next one starts, and a cell's last side where its first one starts.
+    side_offsets = offsets_of((np.diff(dofmap.offsets) - num_moments) // nodes_per_side)
+    starts = dofmap.index_map.local_to_global(vertices)
+    ends = np.roll(starts, -1)
+    ends[side_offsets[1:] - 1] = starts[side_offsets[:-1]]
+    table[vertices] = np.stack([starts, starts, np.zeros_like(starts)], axis=1)
+
+    # The places count from the end with the lower index, so that all cells of an edge agree.
+    for j in range(1, nodes_per_side):
+        places = np.where(starts < ends, j, nodes_per_side - j)
+        parents = np.minimum(starts, ends), np.maximum(starts, ends)
+        table[nodes[:, j]] = np.stack([*parents, places], axis=1)
+    return vertices

@@ -1,57 +1,86 @@
-"""The arrays of a rank's AIJ block, through PETSc's C interface: petsc4py gives only copies."""
+"""Direct access to the CSR arrays of an AIJ matrix, through PETSc's C interface.
+
+petsc4py gives only copies of the arrays. Here they are those of a rank's *diagonal block*: the
+entries whose rows and columns the rank both owns.
+"""
 
 import ctypes
 import functools
 import mmap
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.utilities.arrays import Array
 
+_HUGE_PAGE_THRESHOLD = 2**22  # The bytes from which numpy asks for huge pages too.
+
+
+class CSR(NamedTuple):
+    """A sparse matrix whose row i has the columns `indices[indptr[i]:indptr[i + 1]]`."""
+
+    indptr: Array
+    indices: Array
+    values: Array
+
 
 @functools.cache
-def _library() -> Any:
+def _petsc_library() -> ctypes.CDLL | None:
+    """PETSc's C functions, or None if the function that gives the arrays is not among them."""
     library = ctypes.CDLL(PETSc.__file__)
     return library if hasattr(library, "MatSeqAIJGetCSRAndMemType") else None
 
 
-def csr_arrays(A: PETSc.Mat) -> tuple[Array, Array, Array] | None:
-    """Views of the block of owned rows and columns, if it is plain AIJ and not empty."""
-    if A.getType() not in ("seqaij", "mpiaij") or _library() is None:
+def csr_arrays(A: PETSc.Mat) -> CSR | None:
+    """Writable views of the diagonal block, or None unless it is plain AIJ and has entries."""
+    library = _petsc_library()
+    if A.getType() not in ("seqaij", "mpiaij") or library is None:
         return None
+
     block = A.getDiagonalBlock()
-    index = np.ctypeslib.as_ctypes_type(PETSc.IntType)
-    pointers = [ctypes.POINTER(kind)() for kind in (index, index, ctypes.c_double)]
+    index_type = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+    indptr_pointer = ctypes.POINTER(index_type)()
+    indices_pointer = ctypes.POINTER(index_type)()
+    values_pointer = ctypes.POINTER(ctypes.c_double)()
+    pointers = indptr_pointer, indices_pointer, values_pointer
     handle = ctypes.c_void_p(block.handle)
-    error = _library().MatSeqAIJGetCSRAndMemType(handle, *map(ctypes.byref, pointers), None)
+    error = library.MatSeqAIJGetCSRAndMemType(handle, *map(ctypes.byref, pointers), None)
     if error or not all(pointers):
         return None
-    indptr = np.ctypeslib.as_array(pointers[0], (block.size[0] + 1,))
-    indices, values = (np.ctypeslib.as_array(each, (indptr[-1],)) for each in pointers[1:])
-    return (indptr, indices, values) if indptr[-1] else None
+
+    indptr = np.ctypeslib.as_array(indptr_pointer, (block.size[0] + 1,))
+    num_entries = indptr[-1]
+    if num_entries == 0:
+        return None
+    indices = np.ctypeslib.as_array(indices_pointer, (num_entries,))
+    values = np.ctypeslib.as_array(values_pointer, (num_entries,))
+    return CSR(indptr, indices, values)
 
 
 def fill_with_zeros(A: PETSc.Mat, indices: Array) -> bool:
-    """Set the local columns of the exactly preallocated owned block, and zero its values.
+    """Give an exactly preallocated diagonal block its local column indices, and zero values.
 
     Returns:
         Whether that was possible.
     """
-    arrays = csr_arrays(A)
-    if arrays is None:
+    library = _petsc_library()
+    csr = csr_arrays(A)
+    if library is None or csr is None:
         return False
-    for array in arrays[1:]:
-        _ask_for_huge_pages(array)
-    arrays[2].fill(0.0)
+
+    _ask_for_huge_pages(csr.indices)
+    _ask_for_huge_pages(csr.values)
+    csr.values.fill(0.0)
     handle = ctypes.c_void_p(A.getDiagonalBlock().handle)
-    return not _library().MatSeqAIJSetColumnIndices(handle, ctypes.c_void_p(indices.ctypes.data))
+    error = library.MatSeqAIJSetColumnIndices(handle, ctypes.c_void_p(indices.ctypes.data))
+    return not error
 
 
 def _ask_for_huge_pages(array: Array) -> None:
-    """Ask for huge pages, as numpy does. Faults on small ones take a fifth of an assembly."""
-    if hasattr(mmap, "MADV_HUGEPAGE") and array.nbytes > 2**22:
-        start = array.ctypes.data + -array.ctypes.data % mmap.PAGESIZE
+    """Ask the system for huge pages. Faults on small pages take a fifth of an assembly."""
+    if hasattr(mmap, "MADV_HUGEPAGE") and array.nbytes > _HUGE_PAGE_THRESHOLD:
+        address = array.ctypes.data
+        first_page = address + (-address) % mmap.PAGESIZE
         size = ctypes.c_size_t(array.nbytes - mmap.PAGESIZE)
-        ctypes.CDLL(None).madvise(ctypes.c_void_p(start), size, mmap.MADV_HUGEPAGE)
+        ctypes.CDLL(None).madvise(ctypes.c_void_p(first_page), size, mmap.MADV_HUGEPAGE)

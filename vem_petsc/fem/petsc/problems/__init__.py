@@ -1,1 +1,1 @@
-"""One file for each public problem class."""
+"""The public problem classes, with one file for each, and the parts that they share."""

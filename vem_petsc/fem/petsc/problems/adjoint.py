@@ -1,25 +1,29 @@
 """The gradient of a functional J(u, m) by the adjoint method, where u solves F(u, m; v) = 0.
 
-The adjoint solution p solves (∂F/∂u)ᵀ p = ∂J/∂u at the free dofs, and vanishes at the others. The
-gradient is the derivative by m of the Lagrangian J - F(u, m; p). Its derivative by u is left only
-at the fixed dofs, where it is the gradient by the Dirichlet values.
+The adjoint solution p solves (∂F/∂u)ᵀ p = ∂J/∂u at the free dofs, and vanishes at the fixed dofs.
+The gradient is the derivative of the Lagrangian J - F(u, m; p) by the control m. The Lagrangian's
+derivative by u then vanishes at the free dofs. At the fixed dofs it gives the *reactions*, which
+are the gradient by the Dirichlet values.
 """
 
+import abc
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple, overload
 
 import numpy as np
-import ufl
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from vem_petsc.errors import FormError
-from vem_petsc.fem.assembly.functionals import assemble_scalar, of_rank
+from vem_petsc.fem.assembly.arguments import FormLike, is_among, of_rank
+from vem_petsc.fem.assembly.changes import ChangeTracker
+from vem_petsc.fem.assembly.functionals import assemble_scalar
 from vem_petsc.fem.assembly.operators import vector_sink
-from vem_petsc.fem.assembly.snapshot import Snapshot
 from vem_petsc.fem.bcs.dirichlet import DirichletBC
 from vem_petsc.fem.function import Constant, Function
-from vem_petsc.fem.petsc.problems.block_system import BlockSystem
+from vem_petsc.fem.petsc.problems.block_system import BlockSystem, Unknowns
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.jacobian import action, derivative, derivative_by_entry
 from vem_petsc.integration.loop import assemble
@@ -29,44 +33,45 @@ from vem_petsc.parallel.runtime import MPI, stage
 from vem_petsc.utilities.arrays import Array
 
 Control = Function | Constant
-_Sum = Sequence[tuple[float, Form]]
-_Shares = Sequence[tuple[DirichletBC, Array]]
+"""What a gradient may be taken by."""
 
 
-class Solved:
+class SignedForm(NamedTuple):
+    """A form with its sign in a sum."""
+
+    sign: float
+    form: Form
+
+
+class _Reactions(NamedTuple):
+    """A Dirichlet condition, and the reaction at each of its dofs."""
+
+    bc: DirichletBC
+    values: Array
+
+
+class SolveRecord:
     """The data of a problem, as they were at the end of a solve.
 
     Attributes:
         unknowns: The user's functions for the solution.
         bcs: The Dirichlet conditions.
-        bounds: The functions and constants among the bounds.
+        bounds: The functions and constants in the bounds.
+        tracker: Tells whether any of these, or any input of the forms, has changed since.
     """
 
     def __init__(
-        self,
-        u: Function | Sequence[Function],
-        forms: Sequence[Form],
-        bcs: Sequence[DirichletBC],
-        bounds: object = (),
+        self, u: Unknowns, forms: Sequence[Form], bcs: Sequence[DirichletBC], bounds: object = ()
     ) -> None:
         self.unknowns = [u] if isinstance(u, Function) else list(u)
         self.bcs = list(bcs)
         self.bounds = list(_controls_in(bounds))
-        data = [*self.unknowns, *self.bounds, *(bc.g for bc in bcs)]
-        inputs = [each for form in forms for each in form.inputs]
-        self._snapshot = Snapshot(forms[0].mesh.comm, list(dict.fromkeys([*data, *inputs])))
 
-    @staticmethod
-    def checked(solved: "Solved | None") -> "Solved":
-        """The record of a solve whose data have not changed since. Collective."""
-        if solved is None:
-            raise FormError("the problem has no solution to differentiate; call its solve() first.")
-        if not solved._snapshot.is_current():
-            raise FormError(
-                "the solution or the problem's data have changed since the last solve; call "
-                "solve() again before gradient()."
-            )
-        return solved
+        boundary_values = [bc.g for bc in bcs]
+        inputs = [source for form in forms for source in form.inputs]
+        sources = dict.fromkeys([*self.unknowns, *self.bounds, *boundary_values, *inputs])
+        self.tracker = ChangeTracker(forms[0].mesh.comm)
+        self.tracker.record(sources)
 
 
 @dataclass(frozen=True)
@@ -74,147 +79,222 @@ class Adjoint:
     """The adjoint equation of a solved problem.
 
     Attributes:
-        statement: How the user has stated the problem.
-        u: The solution, on the one space.
-        residual: F, as linear forms with their signs.
+        blocks: How the user has stated the problem.
+        u: The solution, on the mixed space of all the blocks.
+        residual: F, as a sum of linear forms.
         is_free: Whether each owned dof has an equation.
-        solve: Solves with the transposed Jacobian.
+        solve_transposed: Solves with the transposed Jacobian.
+        null_space: The expressions that the user has stated as the null space.
     """
 
-    statement: BlockSystem
+    blocks: BlockSystem
     u: Function
-    residual: _Sum
+    residual: Sequence[SignedForm]
     is_free: Array
-    solve: Callable[[Array], Array]
+    solve_transposed: Callable[[Array], Array]
+    null_space: Sequence[object]
 
-    def gradient(
-        self,
-        functional: ufl.Form | Form,
-        controls: Control | Sequence[Control],
-        solved: Solved,
-        null_space: Sequence[object],
-    ) -> Function | Array | list[Function | Array]:
-        """The gradient by one control or by each of a list, given the stated null space."""
-        J = of_rank(functional, 0)
+    def gradients(
+        self, functional: FormLike, controls: Sequence[object], solve: SolveRecord
+    ) -> list[Function | Array]:
+        """The gradient of a functional by each of some controls."""
+        J = SignedForm(1.0, of_rank(functional, 0))
         V = self.u.function_space
-        if J.mesh is not V.mesh:
+        comm = V.mesh.comm
+        if J.form.mesh is not V.mesh:
             raise FormError("the functional must belong to the problem's mesh.")
-        given = controls if isinstance(controls, list | tuple) else [controls]
-        listed = [self._checked(m, solved, null_space) for m in given]
+        checked_controls = [self._checked(m, solve) for m in controls]
 
-        slope = self.statement.stacked([_by_dofs([(1.0, J)], u) for u in solved.unknowns])
+        dJ_du = self.blocks.joined_array([_by_dofs([J], u) for u in solve.unknowns])
+        p = self._adjoint_solution(dJ_du)
+        minus_F = [SignedForm(-sign, action(form, p)) for sign, form in self.residual]
+        lagrangian = [J, *minus_F]
+        inputs = [source for term in lagrangian for source in term.form.inputs]
+
+        gradients: list[Function | Array] = []
+        for m in checked_controls:
+            whole = _whole(m)
+            is_boundary_value = any(_whole(bc.g) is whole for bc in solve.bcs)
+            reactions = []
+            if reduce(comm, is_boundary_value, MPI.LOR):
+                all_reactions = dJ_du + _by_dofs(minus_F, self.u)
+                all_reactions[len(self.is_free) :] = 0  # Only its owner counts a dof.
+                reactions = list(_reactions_by_condition(solve.bcs, all_reactions, whole))
+            elif not is_among(whole, inputs):
+                warn(comm, f"neither J nor the problem reads {m}, so the gradient is zero.")
+
+            if isinstance(m, Constant):
+                gradients.append(_by_constant(lagrangian, reactions, m))
+            else:
+                gradients.append(_by_function(lagrangian, reactions, m))
+        return gradients
+
+    def _adjoint_solution(self, dJ_du: Array) -> Function:
+        V = self.u.function_space
         p = Function(V)
         with stage("Solve"):
-            owned = self.solve(slope[: len(self.is_free)] * self.is_free)
+            owned = self.solve_transposed(dJ_du[: len(self.is_free)] * self.is_free)
         p.x.array[:] = with_ghosts(V.layout, owned * self.is_free)
-        tested = [(-sign, action(form, p)) for sign, form in self.residual]
+        return p
 
-        results: list[Function | Array] = []
-        lagrangian = [(1.0, J), *tested]
-        inputs = [each for _, form in lagrangian for each in form.inputs]
-        for m in listed:
-            whole = _whole(m)
-            shares = []
-            if reduce(V.mesh.comm, any(_whole(bc.g) is whole for bc in solved.bcs), MPI.LOR):
-                reactions = slope + _by_dofs(tested, self.u)
-                reactions[len(self.is_free) :] = 0  # Only its owner counts a dof.
-                shares = list(_shares(solved.bcs, reactions, whole))
-            elif not any(each is whole for each in inputs):
-                warn(V.mesh.comm, f"neither J nor the problem reads {m}, so the gradient is zero.")
-            if isinstance(m, Constant):
-                results.append(_by_constant(lagrangian, shares, m))
-            else:
-                results.append(_by_function(lagrangian, shares, m))
-        return results if isinstance(controls, list | tuple) else results[0]
-
-    def _checked(self, m: object, solved: Solved, null_space: Sequence[object]) -> Control:
-        """A control, unless the gradient by it would not be right."""
+    def _checked(self, m: object, solve: SolveRecord) -> Control:
+        """Return a control, after checking that the gradient by it would be right."""
         if not isinstance(m, Control):
             raise TypeError(
                 f"the control must be a fem.Function or a fem.Constant, not {type(m).__name__}."
             )
         if isinstance(m, Function) and m.function_space.mesh is not self.u.function_space.mesh:
             raise FormError("the control must belong to the problem's mesh.")
-        roles = {
-            "the solution": solved.unknowns,
-            "a bound": solved.bounds,
-            "part of the null space": _controls_in(null_space),
+
+        other_roles = {
+            "the solution": solve.unknowns,
+            "a bound": solve.bounds,
+            "part of the null space": _controls_in(self.null_space),
         }
-        for role, holders in roles.items():
-            if any(_whole(each) is _whole(m) for each in holders):
+        for role, members in other_roles.items():
+            if is_among(_whole(m), map(_whole, members)):
                 raise FormError(f"{m} is {role}, and so cannot be a control.")
         return m
 
 
-def _by_function(lagrangian: _Sum, shares: _Shares, m: Function) -> Function:
-    """The gradient by a function, which may be a part of another."""
+class Differentiable(abc.ABC):
+    """A problem whose solution has gradients. Its `solve` must set `_last_solve`."""
+
+    _last_solve: SolveRecord | None = None
+
+    @overload
+    def gradient(self, J: FormLike, m: Function) -> Function: ...
+
+    @overload
+    def gradient(self, J: FormLike, m: Constant) -> Array: ...
+
+    @overload
+    def gradient(self, J: FormLike, m: Sequence[Control]) -> list[Function | Array]: ...
+
+    def gradient(
+        self, J: FormLike, m: Control | Sequence[Control]
+    ) -> Function | Array | list[Function | Array]:
+        """Differentiate a functional of the last solution by the dofs of a control.
+
+        The derivatives are exact. By the adjoint method, they cost one solve with the transposed
+        matrix. Where that solve needs a solver of its own, as in a `NonlinearProblem`, its options
+        have the further prefix ``adjoint_``. A dof that rests on a bound is taken to stay there.
+
+        Args:
+            J: The functional. It may depend on m as well as on u.
+            m: A `Function` or a `Constant` in the forms, the Dirichlet values or J; or a list.
+
+        Returns:
+            A function of m's space, or for a `Constant` an array of its shape; or a list of those.
+
+        Raises:
+            FormError: If the problem has not been solved with the present values of its data.
+        """
+        solve = self._last_solve
+        if solve is None:
+            raise FormError("the problem has no solution to differentiate; call its solve() first.")
+        if not solve.tracker.is_current():
+            raise FormError(
+                "the solution or the problem's data have changed since the last solve; call "
+                "solve() again before gradient()."
+            )
+
+        adjoint = self._adjoint(solve)
+        if isinstance(m, list | tuple):
+            return adjoint.gradients(J, m, solve)
+        (gradient,) = adjoint.gradients(J, [m], solve)
+        return gradient
+
+    @abc.abstractmethod
+    def _adjoint(self, solve: SolveRecord) -> Adjoint:
+        """The adjoint equation at the last solution."""
+
+
+def _by_function(
+    lagrangian: Sequence[SignedForm], reactions: Sequence[_Reactions], m: Function
+) -> Function:
+    """The gradient by a function, which may be a part of another function."""
     V = m.function_space
-    whole = m.origin[0]
-    values = np.zeros(len(V.layout))
-    for bc, reactions in shares:
-        places = _values_of(bc, np.arange(len(values)))  # Where in g each dof finds its value.
-        np.add.at(values, places.astype(np.int64), reactions)
-    values = combine(V.layout, values, np.add) + _by_dofs(lagrangian, whole)
+    from_conditions = np.zeros(len(V.layout))
+    for bc, values in reactions:
+        # If g holds the indices of its own dofs, the condition shows which of them it reads.
+        dofs_of_g = _condition_values(bc, np.arange(len(from_conditions))).astype(np.int64)
+        np.add.at(from_conditions, dofs_of_g, values)
+
+    whole, _ = m.origin
+    total = combine(V.layout, from_conditions, np.add) + _by_dofs(lagrangian, whole)
     gradient = Function(V, name=f"dJ_d{m.name}")
-    gradient.x.array[V.dofs] = values[V.dofs]
+    gradient.x.array[V.dofs] = total[V.dofs]
     return gradient
 
 
-def _by_constant(lagrangian: _Sum, shares: _Shares, m: Constant) -> Array:
-    """The gradient by a constant."""
-    msh = lagrangian[0][1].mesh
-    slopes = np.zeros(m.value.size)
-    for entry, unit in enumerate(np.eye(m.value.size)):
+def _by_constant(
+    lagrangian: Sequence[SignedForm], reactions: Sequence[_Reactions], m: Constant
+) -> Array:
+    """The gradient by a constant, which has the constant's shape."""
+    local_gradient = np.zeros(m.value.size)
+    for entry, unit_vector in enumerate(np.eye(m.value.size)):
         for sign, form in lagrangian:
-            slopes[entry] += sign * assemble_scalar(derivative_by_entry(form, m, entry))
-        for bc, reactions in shares:
-            slopes[entry] += reactions @ _values_of(bc, unit)
-    return reduce(msh.comm, slopes).reshape(m.value.shape)
+            local_gradient[entry] += sign * assemble_scalar(derivative_by_entry(form, m, entry))
+        for bc, values in reactions:
+            local_gradient[entry] += values @ _condition_values(bc, unit_vector)
+
+    comm = lagrangian[0].form.mesh.comm
+    return reduce(comm, local_gradient).reshape(m.value.shape)
 
 
-def _by_dofs(functionals: _Sum, function: Function) -> Array:
+def _by_dofs(functionals: Sequence[SignedForm], function: Function) -> Array:
     """The derivatives of a sum by the local dofs of a function, from the cells of all ranks."""
     V = function.function_space
     vectors = np.zeros((len(functionals), len(V.layout)))
-    forms = (derivative(form, function, V) for _, form in functionals)
-    assemble([(form, vector_sink(each, V)) for form, each in zip(forms, vectors, strict=True)])
-    return combine(V.layout, np.array([sign for sign, _ in functionals]) @ vectors, np.add)
+    jobs = [
+        (derivative(term.form, function, V), vector_sink(vector, V))
+        for term, vector in zip(functionals, vectors, strict=True)
+    ]
+    assemble(jobs)
+    signs = np.array([term.sign for term in functionals])
+    return combine(V.layout, signs @ vectors, np.add)
 
 
-def _shares(
+def _reactions_by_condition(
     bcs: Sequence[DirichletBC], reactions: Array, m: Control
-) -> Iterator[tuple[DirichletBC, Array]]:
-    """Each condition that reads m, and the reactions at its dofs that no later one takes."""
-    left = reactions.copy()
+) -> Iterator[_Reactions]:
+    """The reactions of each condition that reads m. Where conditions overlap, the last one wins."""
+    unclaimed = reactions.copy()
     for bc in reversed(bcs):
-        dofs = bc.dof_indices()[0]
+        dofs, _ = bc.dof_indices()
         if _whole(bc.g) is m:
-            yield bc, left[dofs]
-        left[dofs] = 0
+            yield _Reactions(bc, unclaimed[dofs])
+        unclaimed[dofs] = 0
 
 
-def _values_of(bc: DirichletBC, data: Array) -> Array:
-    """What a condition would give its dofs, if its function or its constant held these data."""
-    varied = copy.copy(bc)
+def _condition_values(bc: DirichletBC, data: Array) -> Array:
+    """The values that a condition would give its dofs, if its function or constant held `data`."""
     V = bc.function_space
+    varied = copy.copy(bc)
     if isinstance(bc.g, Function):
         varied.g = Function(bc.g.function_space)
         varied.g.x.array[:] = data
     else:
         varied.g = Constant(V.mesh, data.reshape(bc.g.value.shape))
+
     values = np.zeros(len(V.layout))
     varied.set(values)
-    return values[bc.dof_indices()[0]]
+    dofs, _ = bc.dof_indices()
+    return values[dofs]
 
 
 def _whole(m: Control) -> Control:
+    """The function of which m is a part, or else m itself."""
     return m.origin[0] if isinstance(m, Function) else m
 
 
-def _controls_in(given: object) -> Iterator[Control]:
-    """The functions and constants in an expression, or in lists of them."""
-    if isinstance(given, list | tuple):
-        for each in given:
-            yield from _controls_in(each)
-    elif isinstance(given, ufl.core.expr.Expr):
-        yield from (each for each in traverse_unique_terminals(given) if isinstance(each, Control))
+def _controls_in(expressions: object) -> Iterator[Control]:
+    """The functions and constants in an expression, or in nested lists of expressions."""
+    if isinstance(expressions, list | tuple):
+        for expression in expressions:
+            yield from _controls_in(expression)
+    elif isinstance(expressions, Expr):
+        for terminal in traverse_unique_terminals(expressions):
+            if isinstance(terminal, Control):
+                yield terminal

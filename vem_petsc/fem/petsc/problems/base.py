@@ -1,20 +1,24 @@
-"""What the two kinds of linear problem share: the forms, their assembly, and the last checks."""
+"""What `LinearProblem` and `JacobiProblem` share: the forms, their assembly, and the last checks.
+
+The matrix that is assembled may be *reduced* by static condensation or hybridisation; see
+`condensation.reduction`. If it has a null space, the solver gets a regular matrix that is *pinned*
+at some dofs; see `null_space.deflation`. Arrays hold owned dofs, unless they are called local.
+"""
 
 import abc
 import functools
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import ufl
 
 from vem_petsc.errors import ConvergenceError, FormError
-from vem_petsc.fem.assembly.functionals import of_rank
+from vem_petsc.fem.assembly.arguments import BilinearForms, Kind, LinearForms, is_among, of_rank
+from vem_petsc.fem.assembly.changes import ChangeTracker, Source
 from vem_petsc.fem.assembly.loads import add_load
 from vem_petsc.fem.assembly.operators import Operator, lift, vector_sink
 from vem_petsc.fem.assembly.petsc import set_bc
 from vem_petsc.fem.assembly.properties import OperatorProperties
-from vem_petsc.fem.assembly.snapshot import Snapshot
 from vem_petsc.fem.assembly.sparse.couplings import Couplings
 from vem_petsc.fem.assembly.sparse.insertion import MatrixSink
 from vem_petsc.fem.assembly.sparse.row_layout import RowLayout
@@ -33,61 +37,59 @@ from vem_petsc.fem.petsc.linear.transposed import solve_afresh
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.petsc.null_space.source import NullSpaceSource
 from vem_petsc.fem.petsc.options import ProblemOptions
-from vem_petsc.fem.petsc.problems.adjoint import Adjoint, Control, Solved
-from vem_petsc.fem.petsc.problems.block_system import BlockSystem
+from vem_petsc.fem.petsc.problems.adjoint import Adjoint, Differentiable, SignedForm, SolveRecord
+from vem_petsc.fem.petsc.problems.block_system import BlockSystem, NullVector, Unknowns
 from vem_petsc.fem.spaces.space import check_whole, same_dofs
-from vem_petsc.forms.fields import DiscreteFunction, Parameter
+from vem_petsc.forms.fields import DiscreteFunction
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.jacobian import action
 from vem_petsc.integration.loop import assemble
-from vem_petsc.integration.tensors import Tensors
 from vem_petsc.la.ghosted import Vector
 from vem_petsc.parallel.index_map import combine
 from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import PETSc, stage
 from vem_petsc.utilities.arrays import Array
 
-_TIGHT = 1.01e-9  # A solver that may leave a larger backward error has been loosened by the user.
+# A solver that allows a larger backward error than this has been loosened by the user.
+_LOOSEST_DEFAULT = 1.01e-9
 
 
-class Problem(abc.ABC):
-    """a(u, v) = L(v) for all v.
+class Problem(Differentiable):
+    """A linear problem a(u, v) = L(v). Its subclasses provide the matrix and the solver.
 
     Attributes:
-        a: The bilinear form.
-        L: The linear form.
+        a: The compiled bilinear form.
+        L: The compiled linear form.
         bcs: The Dirichlet conditions.
         u: The solution; for lists of forms, a list.
         b: The right-hand side, as of the last solve.
     """
 
-    _settings: ProblemOptions
+    _options: ProblemOptions
 
     def __init__(
         self,
-        a: Any,
-        L: Any,
+        a: BilinearForms,
+        L: LinearForms,
         bcs: Iterable[DirichletBC] | None,
-        u: Any,
-        null_space: Sequence[object] | None,
-        kind: Any = None,
+        u: Unknowns | None,
+        null_space: Sequence[NullVector] | None,
+        kind: Kind = None,
         may_reduce: bool = True,
     ) -> None:
-        self._statement = statement = BlockSystem(a, u, kind)
-        self.a = of_rank(statement.form(a), 2)
-        test, V = self.a.function_spaces
+        self._statement = blocks = BlockSystem(a, u, kind)
+        self.a = of_rank(blocks.form(a), 2)
+        test_space, V = self.a.function_spaces
         check_whole(V)
-        L = statement.form(L)
-        if isinstance(L, ufl.Form) and L.empty():  # As from ufl.rhs, where there is no load.
-            L = ufl.ZeroBaseForm((ufl.TestFunction(test),))
-        self.L = of_rank(_load_of(L, self.a), 1)
-        self.u, self._u = statement.unknown(u, V)
-        spaces = test, self.L.function_spaces[0], self._u.function_space
+        load = of_rank(_compiled_load(blocks.form(L), self.a), 1)
+        self.u, self._u = blocks.unknown(u, V)
+        spaces = test_space, load.function_spaces[0], self._u.function_space
         if not all(same_dofs(V, W) for W in spaces):
             raise FormError("the test functions, the trial function and u must share one space.")
-        self.L = self.L.following(self.a.integrals)
-        statement.label(self.a, self.L)
-        self.bcs = checked_bcs(V, statement.conditions(bcs))
+        self.L = load.following(self.a.integrals)
+        blocks.label(self.a, self.L)
+        self.bcs = checked_bcs(V, blocks.conditions(bcs))
+
         self._V = V
         self._comm = V.mesh.comm
         self._couplings = Couplings.of([self.a])
@@ -101,89 +103,67 @@ class Problem(abc.ABC):
             self._reduction = Condensation(V)
         elif may_reduce and Hybridization.suits(self.a):
             self._reduction = Hybridization(self.a)
-        self._null_source = NullSpaceSource([self.a], statement.spanning(null_space))
-        self._null_space: NullSpace | None = None
-        self._state: Snapshot | None = None
+        self._null_source = NullSpaceSource([self.a], blocks.null_space(null_space))
+
+        # These describe the matrix as it was last assembled.
+        self._matrix_tracker = ChangeTracker(self._comm)
         self._properties = OperatorProperties(self.a)
         self._is_fixed = constrained(V, self.bcs)
+        self._null_space: NullSpace | None = None
+        self._is_regular = False  # Whether the matrix is known not to be singular.
+
         self._previous_solution: Function | None = None
-        self._solved: Solved | None = None
-        self._is_solved = self._is_regular = self._has_warned = False
+        self._is_solved = False
+        self._has_warned = False
 
     @property
     def x(self) -> PETSc.Vec:
-        """The solution's vector."""
+        """The vector of the solution."""
         return self._u.x.petsc_vec
 
-    def solve(self) -> Any:
-        """Assemble with the coefficients' present values, solve, and return `u`.
+    def solve(self) -> Unknowns:
+        """Assemble with the present values of the coefficients, solve, and return `u`.
+
+        The matrix and its preconditioner are made again only if their own data have changed.
 
         Raises:
-            ConvergenceError: If a solver fails.
+            ConvergenceError: If the solver fails.
         """
-        self._solved = None
+        self._last_solve = None
         self._statement.collect()
         self.assemble()
         free_garbage(self._comm)
-        # Boundary values are on another scale than the equations, so they stay out of the norm.
+
+        # The Dirichlet values are on another scale than the equations, and must stay out of norms.
         b = np.where(self._is_free, self.b.array_r, 0.0)
         with stage("Solve"):
-            u, means = self._solve(b, functools.partial(self._solve_pinned, guess=self._guess()))
+            solve_pinned = functools.partial(self._solve_pinned, guess=self._initial_guess())
+            u, means = self._solve(b, solve_pinned)
             self._assign(self._u, u)
-            if self._tolerance() <= _TIGHT:
+            if self._tolerance() <= _LOOSEST_DEFAULT:
                 self._check_conditioning(u, b)
         if self._null_space is not None:
             self._null_space.warn_of_means(means, b, functools.partial(place, self._V))
+
         self._statement.distribute()
         self._is_solved = True
-        self._solved = Solved(self.u, [self.a, self.L], self.bcs)
+        self._last_solve = SolveRecord(self.u, [self.a, self.L], self.bcs)
         return self.u
 
-    def gradient(self, J: ufl.Form | Form, m: Control | Sequence[Control]) -> Any:
-        """The derivatives of a functional of the last solution by the dofs of a control.
-
-        They are exact, and cost one solve with the transposed matrix.
-
-        Args:
-            J: The functional. It may hold m as well as u.
-            m: A `Function` or a `Constant` in the forms, the Dirichlet values or J; or a list.
-
-        Returns:
-            A function of m's space, or for a `Constant` an array of its shape; or a list of those.
-
-        Raises:
-            FormError: If the problem has not been solved with the present values of its data.
-        """
-        solved = Solved.checked(self._solved)
-        for each in (*self.a.inputs, *self.L.inputs):
-            if any(each is u for u in solved.unknowns):
-                raise FormError(
-                    f"a or L reads {each}, whose values the solution has overwritten; give the "
-                    "problem another function as u."
-                )
-        terms = [(1.0, action(self.a, self._u)), (-1.0, self.L)]
-        adjoint = Adjoint(self._statement, self._u, terms, self._is_free, self._solve_transposed)
-        return adjoint.gradient(J, m, solved, self._null_source.stated or ())
-
     def assemble(self) -> None:
-        """Fill `b`, and in the same pass `A` if anything in it has changed. `solve` calls this."""
+        """Assemble `b`, and in the same pass `A` if its data have changed. `solve` calls this."""
         load = self._load.array
         load[:] = 0
         bcs = checked_bcs(self._V, self.bcs)  # The user may have changed the list.
         self._is_fixed = constrained(self._V, bcs)
-        if self._state and self._state.is_current(self._is_fixed):
+
+        if self._matrix_tracker.is_current(self._is_fixed):
             add_load(self.L, load)
-            self._follow_user()
+            self._adopt_user_changes()
         else:
-            self._state = None
-            self._fill(load)
-            if not self._reduction.is_sound():
-                load[:] = 0
-                self._drop_reduction()
-                self._fill(load)
-            self._has_warned = self._has_warned or self._properties.warn_of_oscillations(self._comm)
-            self._prepare()
-            self._state = Snapshot(self._comm, self._inputs(), self._is_fixed)
+            with self._matrix_tracker.updating(self._matrix_inputs(), self._is_fixed):
+                self._rebuild(load)
+
         if bcs:
             lift(load, self.a, bcs, None, 1.0)
         self.b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
@@ -198,86 +178,101 @@ class Problem(abc.ABC):
         """Let the next solve start from a solution on another mesh."""
         self._previous_solution = u
 
-    def _guess(self) -> Array | None:
-        """The initial guess from `_start_from`, for one solve only."""
-        last = self._previous_solution
+    def _initial_guess(self) -> Array | None:
+        """The guess that `_start_from` has given. It serves one solve only."""
+        previous = self._previous_solution
         self._previous_solution = None
-        if last is None or not self._takes_guess():
+        if previous is None or not self._takes_guess():
             return None
-        values = self._reduction.interpolated(last)
-        guess = np.pad(values, (0, len(self._is_free) - len(values))) * self._is_free
+
+        values = self._reduction.interpolated(previous)
+        num_eliminated = len(self._is_free) - len(values)
+        guess = np.pad(values, (0, num_eliminated)) * self._is_free
         if self._null_space is not None:
             guess -= self._null_space.levels(guess, at_pins=True)
         return guess
 
+    def _rebuild(self, load: Array) -> None:
+        """Assemble the matrix and a local load, and give the matrix to the solver."""
+        self._fill(load)
+        if not self._reduction.is_sound():
+            load[:] = 0
+            self._drop_reduction()
+            self._fill(load)
+        if not self._has_warned:
+            self._has_warned = self._properties.warn_of_oscillations(self._comm)
+        self._update_solver()
+
     def _fill(self, load: Array) -> None:
-        """Assemble the reduced matrix and the load."""
-        matrix = self._matrix_sink(self._reduction.kept(self._is_fixed))
-        sink = self._reduction.sink(matrix, self._is_fixed)
+        """Assemble the reduced matrix and a local load, in one pass over the cells."""
+        reduced_sink = self._matrix_sink(self._reduction.kept(self._is_fixed))
+        sink = self._reduction.sink(reduced_sink, self._is_fixed)
         self._properties = properties = OperatorProperties(self.a)
-
-        def add(tensors: Tensors) -> None:
-            properties(tensors)
-            sink(tensors)
-
         try:
-            assemble([(self.a, add), (self.L, vector_sink(load, self._V))])
-            self._reduction.complete(matrix)
+            assemble([(self.a, properties.observing(sink)), (self.L, vector_sink(load, self._V))])
+            self._reduction.complete(reduced_sink)
         finally:
-            matrix.finish(1.0)
+            reduced_sink.finish(1.0)
+
         properties.agree()
         self._is_regular = properties.is_definite and self._null_source.stated is None
 
-    def _solve(self, b: Array, solve_pinned: Any) -> tuple[Array, Array]:
-        """The solution and the means taken from its load, checked on the user's own matrix."""
+    def _solve(self, b: Array, solve_pinned: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """The solution of zero means, and the means that were removed from the load.
+
+        With a null space, the two are improved together by iterative refinement, until they solve
+        the system without the pins.
+        """
         null_space = self._null_space
         if null_space is None:
             return solve_pinned(b), np.zeros(1)
-        u, means = null_space.solve(b, solve_pinned, self._apply_inverse)
+        u, first_means = null_space.solve(b, solve_pinned, self._apply_inverse)
 
-        def measure(both: Array) -> tuple[Array, float]:
-            values = both[: len(b)]
-            taken = both[len(b) :].reshape(means.shape)
-            residual = (
-                self._residual(values, b - null_space.load(taken)) + null_space.shift * values
-            )
+        def split(joined: Array) -> tuple[Array, Array]:
+            return joined[: len(b)], joined[len(b) :].reshape(first_means.shape)
+
+        def measure(joined: Array) -> tuple[Array, float]:
+            values, means = split(joined)
+            pinned_residual = self._pinned_residual(values, b - null_space.load(means))
+            residual = pinned_residual + null_space.shift * values
             return residual, self._row_sizes().backward_error(residual, values, b)
 
-        def solve(residual: Array) -> Array:
+        def correction(residual: Array) -> Array:
             return np.append(*null_space.solve(residual, self._apply_inverse, self._apply_inverse))
 
-        both = np.append(u, means)
+        joined = np.append(u, first_means)
         tolerance = self._tolerance()
-        if (error := refine(both, measure, solve, tolerance)) > tolerance:
+        error = refine(joined, measure, correction, tolerance)
+        if error > tolerance:
             raise ConvergenceError(
                 f"the solution of zero means has a true residual of {error:.2g}. Check the problem "
                 "for a missing condition or coefficient, or give its null_space."
             )
-        return both[: len(b)], both[len(b) :].reshape(means.shape)
+        return split(joined)
 
     def _assign(self, function: Function, values: Array) -> None:
+        """Give a function some values at the free dofs, and the Dirichlet values at the others."""
         function.x.petsc_vec.array[:] = values
         set_bc(function.x.petsc_vec, self.bcs)
         function.x.scatter_forward()
 
     def _check_conditioning(self, u: Array, b: Array) -> None:
-        """Win back the digits that an ill-conditioned matrix has lost, or say they are gone."""
+        """Win back the digits that an ill-conditioned matrix has lost, or warn of the loss."""
 
         def solve(load: Array) -> Array:
-            return self._solve(load * self._is_free, self._apply_inverse)[0]
+            solution, _ = self._solve(load * self._is_free, self._apply_inverse)
+            return solution
 
         def correction(values: Array) -> Array:
-            trial, forms = self._action
-            self._assign(trial, values)
-            product, load = vectors = np.zeros((2, len(self._V.layout)))
-            # Not by `add_load`, whose matrices would have the very rounding that is to be undone.
-            assemble([(f, vector_sink(v, self._V)) for f, v in zip(forms, vectors, strict=True)])
-            return solve(combine(self._V.layout, load - product, np.add)[: len(values)])
+            return solve(self._form_residual(values))
 
-        rows = self._row_sizes()
-        inverse = self._apply_inverse
         conditioning = Conditioning(
-            self._V, rows, self._is_free, inverse, self._is_regular, self._null_space
+            self._V,
+            self._row_sizes(),
+            self._is_free,
+            self._apply_inverse,
+            self._is_regular,
+            self._null_space,
         )
         if conditioning.improve(u, b, correction):
             self._assign(self._u, u)
@@ -286,13 +281,41 @@ class Problem(abc.ABC):
         if self._properties.may_resonate:
             warn_of_resonance(self.a, self._properties, self.x.array_r, solve)
 
-    @functools.cached_property
-    def _action(self) -> tuple[Function, list[Form]]:
-        """A function w, and the forms a(w, v) and L(v)."""
-        trial = Function(self._V)
-        return trial, [action(self.a, trial), self.L]
+    def _form_residual(self, values: Array) -> Array:
+        """The residual L(v) - a(w, v) of some dofs w, assembled from the forms.
 
-    def _inputs(self) -> list[DiscreteFunction | Parameter]:
+        This avoids `add_load`, whose matrices would have the very rounding that is to be undone.
+        """
+        V = self._V
+        w, a_of_w = self._action
+        self._assign(w, values)
+        product, load = np.zeros((2, len(V.layout)))
+        assemble([(a_of_w, vector_sink(product, V)), (self.L, vector_sink(load, V))])
+        return combine(V.layout, load - product, np.add)[: len(values)]
+
+    @functools.cached_property
+    def _action(self) -> tuple[Function, Form]:
+        """A function w, and the linear form a(w, v)."""
+        w = Function(self._V)
+        return w, action(self.a, w)
+
+    def _adjoint(self, solve: SolveRecord) -> Adjoint:
+        for source in (*self.a.inputs, *self.L.inputs):
+            if is_among(source, solve.unknowns):
+                raise FormError(
+                    f"a or L reads {source}, whose values the solution has overwritten; give the "
+                    "problem another function as u."
+                )
+        return Adjoint(
+            blocks=self._statement,
+            u=self._u,
+            residual=[SignedForm(1.0, action(self.a, self._u)), SignedForm(-1.0, self.L)],
+            is_free=self._is_free,
+            solve_transposed=self._solve_transposed,
+            null_space=self._null_source.stated or (),
+        )
+
+    def _matrix_inputs(self) -> Sequence[Source]:
         """The functions and constants that the matrices depend on."""
         return self.a.inputs
 
@@ -300,10 +323,10 @@ class Problem(abc.ABC):
         """The solution of zero means with the transposed matrix."""
         operator = Operator(self.a)
         layout = RowLayout.of(self._V, self._V.mesh, self._V.maps, self._couplings)
-        settings = self._settings.inner("adjoint_")
-        return solve_afresh(operator, layout, self._is_free, self._null_space, settings, b)
+        options = self._options.inner("adjoint_")
+        return solve_afresh(operator, layout, self._is_free, self._null_space, options, b)
 
-    def _follow_user(self) -> None:  # noqa: B027
+    def _adopt_user_changes(self) -> None:
         """Take in what the user has done to the matrix or the solver since the last assembly."""
 
     @abc.abstractmethod
@@ -312,11 +335,11 @@ class Problem(abc.ABC):
 
     @abc.abstractmethod
     def _matrix_sink(self, is_fixed: Array) -> MatrixSink:
-        """Zero the reduced matrix, and return what fills it."""
+        """Zero the reduced matrix, and return the sink that fills it."""
 
     @abc.abstractmethod
-    def _prepare(self) -> None:
-        """Find the null space of the new matrix, and give the pinned matrix to the solvers."""
+    def _update_solver(self) -> None:
+        """Find the null space of the new matrix, and give the pinned matrix to the solver."""
 
     @abc.abstractmethod
     def _takes_guess(self) -> bool:
@@ -331,8 +354,8 @@ class Problem(abc.ABC):
         """The sizes of the rows of all the dofs."""
 
     @abc.abstractmethod
-    def _residual(self, u: Array, b: Array) -> Array:
-        """The residual with the pinned matrix. All arrays here hold owned dofs."""
+    def _pinned_residual(self, u: Array, b: Array) -> Array:
+        """The residual b - A u with the pinned matrix."""
 
     @abc.abstractmethod
     def _solve_pinned(self, b: Array, guess: Array | None) -> Array:
@@ -340,13 +363,18 @@ class Problem(abc.ABC):
 
     @abc.abstractmethod
     def _apply_inverse(self, b: Array, rtol: float | None = None) -> Array:
-        """The same, but without changing that solver's counts, and perhaps less accurately."""
+        """Like `_solve_pinned`, but the solver's counts stay, and `rtol` may be looser."""
 
 
-def _load_of(L: object, a: Form) -> Form:
-    """The compiled load. A function that the matrix reads is a coefficient here too."""
-    coefficients = [each for each in a.inputs if isinstance(each, DiscreteFunction)]
+def _compiled_load(L: object, a: Form) -> Form:
+    """Compile a load. A function that is a coefficient of the matrix is a coefficient here too."""
+    if isinstance(L, ufl.Form) and L.empty():  # `ufl.rhs` gives this where there is no load.
+        L = ufl.ZeroBaseForm((ufl.TestFunction(a.function_spaces[0]),))
+
+    coefficients = [source for source in a.inputs if isinstance(source, DiscreteFunction)]
     if not isinstance(L, Form):
         return Form(L, coefficients=coefficients)
-    is_shared = any(each is other for each in coefficients for other in L.inputs)
-    return _load_of(L.ufl_form, a) if is_shared and L.ufl_form is not None else L
+    shares_coefficient = any(is_among(source, coefficients) for source in L.inputs)
+    if shares_coefficient and L.ufl_form is not None:
+        return Form(L.ufl_form, coefficients=coefficients)
+    return L

@@ -1,202 +1,249 @@
-"""A problem as the user states it: by forms on one space, or by lists of forms and of unknowns."""
+"""Translate between a problem as the user states it, and a problem on one function space.
 
-import functools
-from collections.abc import Callable, Iterable
-from typing import Any
+A user may state a system in blocks, by lists of forms and of unknowns. The solvers know only one
+form and one unknown, on the mixed space of all the blocks.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeAlias, TypeGuard, cast
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from vem_petsc.errors import FormError
-from vem_petsc.fem.assembly.functionals import of_rank
-from vem_petsc.fem.assembly.petsc import is_nested
+from vem_petsc.fem.assembly.arguments import (
+    BilinearForms,
+    FormLike,
+    Kind,
+    LinearForms,
+    is_nested,
+    of_rank,
+)
 from vem_petsc.fem.bcs.dirichlet import DirichletBC
 from vem_petsc.fem.block_space import BlockSpace, has_parts
 from vem_petsc.fem.expression import extract_function_spaces
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.preconditioners.blocks import index_set
-from vem_petsc.fem.petsc.snes.bounds import Bounds
 from vem_petsc.fem.spaces.space import FunctionSpace, same_dofs
 from vem_petsc.forms.derivatives.gateaux import as_equation
 from vem_petsc.forms.form import Form
 from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.utilities.arrays import Array
 
+Unknowns: TypeAlias = Function | Sequence[Function]
+"""A function, or a list with a function for each block."""
+
+NullVector: TypeAlias = "Expr | float | Sequence[NullVector]"
+"""A function, an expression or a number; or a list with one for each block or component."""
+
+_DEFAULT_NAME = "f"  # The name of a function that the user has not named.
+
+
+class _ListedUnknown(NamedTuple):
+    """A user's list of functions, and the function on the mixed space that stands for the list."""
+
+    functions: list[Function]
+    mixed: Function
+
 
 class BlockSystem:
-    """Turns lists into forms and functions on one mixed space, and lets anything else pass.
+    """Joins lists of forms and functions on one mixed space, and splits the results again.
+
+    If the problem is not stated in blocks, all methods pass their arguments through.
 
     Args:
-        forms: The problem's first form, or its list, or its rows.
-        u: Its unknowns, if the user has given them.
+        forms: The problem's first form, or its blocks.
+        u: The problem's unknowns, if the user has given them.
         kind: The kind of the matrices that the user is to see, such as "nest".
 
     Attributes:
-        names: What `-pc_type fieldsplit` calls the listed unknowns, as DOLFINx does.
+        field_names: The names of the blocks under `-pc_type fieldsplit`, as DOLFINx gives them.
+            The list is empty if there are no blocks.
     """
 
-    def __init__(self, forms: Any, u: Any = None, kind: Any = None) -> None:
+    def __init__(
+        self, forms: LinearForms | BilinearForms, u: Unknowns | None = None, kind: Kind = None
+    ) -> None:
+        self.field_names: list[str] = []
         self._is_nested = is_nested(kind)
-        self._stack: BlockSpace | None = None
-        self._listed: list[tuple[list[Function], Function]] = []
-        self._replacements: dict[Any, Any] = {}
-        self.names: list[str] = []
+        self._block_space: BlockSpace | None = None
+        self._listed_unknowns: list[_ListedUnknown] = []
+        self._replacements: dict[Function, Expr] = {}  # Each unknown's part of a mixed function.
+
         if has_parts(forms):
             forms = ufl.extract_blocks(forms)
         if isinstance(forms, list | tuple):
             spaces = extract_function_spaces(forms)
             if _is_list_of_functions(u, len(spaces)):
-                spaces = [V or each.function_space for V, each in zip(spaces, u, strict=True)]
-            self._stack = BlockSpace(spaces)
+                # A row without any form takes the space of its unknown.
+                pairs = zip(spaces, u, strict=True)
+                spaces = [V or function.function_space for V, function in pairs]
+            self._block_space = BlockSpace(spaces)
 
-    def form(self, given: Any, is_symmetric: bool = False) -> Any:
-        """One form for a list, or for rows, with mixed functions for the unknowns.
+    def form(self, forms: LinearForms | BilinearForms, is_symmetric: bool = False) -> FormLike:
+        """One form for all the blocks.
 
-        If it `is_symmetric`, the weights of the stabilisation are not differentiated.
+        If the form must be symmetric, the weights of its stabilisation are not differentiated.
         """
-        given = _as_equation(given, is_symmetric)
-        if self._stack is None:
-            if isinstance(given, list | tuple):
-                raise FormError("give all of a problem's forms as lists, or none of them.")
-            return given
-        return self._stack.form(given, self._replacements)
+        equations = _as_equations(forms, is_symmetric)
+        if self._block_space is not None:
+            return self._block_space.form(equations, self._replacements)
+        if isinstance(equations, list | tuple):
+            raise FormError("give all of a problem's forms as lists, or none of them.")
+        return equations
 
     def label(self, *forms: Form) -> None:
-        """Let `extract_function_spaces` take the forms of a problem for the lists that they are."""
-        if self._stack is not None:
+        """Let `extract_function_spaces` give the spaces of the blocks for some joined forms."""
+        if self._block_space is not None:
             for form in forms:
-                form.listed_spaces = self._stack.spaces
+                form.listed_spaces = self._block_space.spaces
 
-    def preconditioner(self, P: Any, V: FunctionSpace) -> Form | None:
-        """The compiled form of the argument `P`, if there is one."""
-        form = None if P is None else of_rank(self.form(P), 2)
-        if form is not None and not all(same_dofs(V, W) for W in form.function_spaces):
+    def preconditioner(self, P: BilinearForms | None, V: FunctionSpace) -> Form | None:
+        """The compiled form of a problem's argument `P`, if there is one."""
+        if P is None:
+            return None
+        form = of_rank(self.form(P), 2)
+        if not all(same_dofs(V, W) for W in form.function_spaces):
             raise FormError("P's test and trial functions must be of the space of u.")
         return form
 
     def conditions(self, bcs: Iterable[DirichletBC] | None) -> Iterable[DirichletBC] | None:
-        """The conditions on the one space."""
-        return bcs if self._stack is None else self._stack.conditions(bcs)
+        """Conditions on the spaces of the blocks, as conditions on the mixed space."""
+        return bcs if self._block_space is None else self._block_space.conditions(bcs)
 
-    def spanning(self, null_space: Iterable[Any] | None) -> list[Any] | None:
-        """The argument `null_space`, with one expression for each list of parts."""
-        if null_space is None:
+    def null_space(self, vectors: Sequence[NullVector] | None) -> list[Expr | float] | None:
+        """A problem's argument `null_space`, with one expression for each null vector."""
+        if vectors is None:
             return None
-        if not isinstance(null_space, list | tuple):
+        if not isinstance(vectors, list | tuple):
             raise TypeError("null_space must be a list of functions or expressions, such as [1.0].")
-        return [self.joined(each) for each in null_space]
+        return [self._joined_expression(vector) for vector in vectors]
 
-    def bounds(self, given: Any, V: FunctionSpace, is_free: Array) -> Callable[[], Bounds] | None:
-        """What reads the present values of the argument `bounds`, if there is one."""
-        if given is None:
-            return None
-        if not isinstance(given, list | tuple) or len(given) != 2:
-            raise TypeError("bounds must be a pair (lower, upper) of numbers, functions or None.")
-        if given[0] is None and given[1] is None:
-            return None
-        parts = [(V, given[0], given[1])]
-        if any(isinstance(each, list | tuple) for each in given):
-            spaces = [V.sub(i) for i in range(V.num_sub_spaces)]
-            lists = [e if isinstance(e, list | tuple) else [e] * len(spaces) for e in given]
-            if not spaces or any(len(each) != len(spaces) for each in lists):
-                raise FormError(f"a list of bounds needs one for each of the {len(spaces)} parts.")
-            parts = list(zip(spaces, lists[0], lists[1], strict=True))
-        read = functools.partial(Bounds.of, parts, is_free)
-        read()  # A wrong argument is refused at once.
-        return read
+    def unknown(self, u: Unknowns | None, V: FunctionSpace) -> tuple[Unknowns, Function]:
+        """The unknown of a linear problem on V, which is made if the user has given none.
 
-    def joined(self, given: Any) -> Any:
-        """One expression for a list that has a function, an expression or 0 for each unknown."""
-        if self._stack is None or not isinstance(given, list | tuple):
-            return ufl.as_tensor(given) if isinstance(given, list | tuple) else given
-        if len(given) != len(self._stack.spaces):
-            raise FormError(f"give a part for each of the {len(self._stack.spaces)} unknowns.")
-        entries = []
-        for V, part in zip(self._stack.spaces, given, strict=True):
-            part = ufl.as_tensor(part) if isinstance(part, list | tuple) else ufl.as_ufl(part)
-            entries += [part[i] if part.ufl_shape else part for i in np.ndindex(V.value_shape)]
-        return ufl.as_vector(entries)
-
-    def unknown(
-        self, u: Any, V: FunctionSpace | None = None, is_read: bool = False
-    ) -> tuple[Any, Function]:
-        """The user's unknown, or a new one of V; and the one function that stands for it.
-
-        If it `is_read` by the forms, call this before `form`.
+        Returns:
+            The unknown as the user sees it, and the function that the solver works on.
         """
-        stack = self._stack
-        if stack is None:
-            u = Function(V) if u is None and V is not None else u
-            if not is_read and not isinstance(u, Function):
-                raise FormError(f"u must be a fem.Function, not {type(u).__name__}.")
-            return u, u
-        u = [Function(W) for W in stack.spaces] if u is None and not is_read else u
-        if not _is_list_of_functions(u, len(stack.spaces)) or not all(
-            same_dofs(each.function_space, W) for each, W in zip(u, stack.spaces, strict=True)
-        ):
-            raise FormError("lists of forms need a list of unknowns: a fem.Function of each space.")
-        mixed = Function(stack.space)
-        self._listed.append((list(u), mixed))
-        if is_read:
-            self._replacements |= dict(zip(u, ufl.split(mixed), strict=True))
-        names = [f"{each.name}_{i}" if each.name != "f" else str(i) for i, each in enumerate(u)]
-        self.names = self.names or names
-        return u, mixed
+        if self._block_space is not None:
+            if u is None:
+                u = [Function(W) for W in self._block_space.spaces]
+            return u, self._join_unknown(u, self._block_space).mixed
+
+        if u is None:
+            u = Function(V)
+        if not isinstance(u, Function):
+            raise FormError(f"u must be a fem.Function, not {type(u).__name__}.")
+        return u, u
+
+    def residual_unknown(self, u: Unknowns) -> Function:
+        """The function that the solver works on, for an unknown that appears in the forms.
+
+        Later calls of `form` put that function in the unknown's place.
+        """
+        if self._block_space is None:
+            return cast(Function, u)  # `Residual` checks the type.
+        functions, mixed = self._join_unknown(u, self._block_space)
+        self._replacements |= dict(zip(functions, ufl.split(mixed), strict=True))
+        return mixed
 
     def collect(self) -> None:
-        """Give the mixed functions the values of the user's."""
-        for functions, mixed in self._listed:
-            assert self._stack is not None
-            self._stack.join((u.x.array for u in functions), mixed.x.array)
+        """Copy the values of the user's unknowns to the mixed functions."""
+        if self._block_space is None:
+            return
+        for functions, mixed in self._listed_unknowns:
+            self._block_space.join((u.x.array for u in functions), mixed.x.array)
             mixed.x.forget_norms()
 
     def distribute(self) -> None:
-        """Give the user's functions the values of the mixed ones."""
-        for functions, mixed in self._listed:
-            self._fill(functions, mixed)
+        """Copy the values of the mixed functions to the user's unknowns."""
+        if self._block_space is None:
+            return
+        for functions, mixed in self._listed_unknowns:
+            _split_into(functions, mixed, self._block_space)
 
-    def parts(self, function: Function) -> Any:
-        """A function of the one space, as the user would state it."""
-        if self._stack is None:
+    def split_function(self, function: Function) -> Unknowns:
+        """A new function for each block of a function on the mixed space."""
+        if self._block_space is None:
             return function
-        names = (f"{function.name}_{i}" for i in range(len(self._stack.spaces)))
-        parts = [Function(V, name=name) for V, name in zip(self._stack.spaces, names, strict=True)]
-        self._fill(parts, function)
+        spaces = self._block_space.spaces
+        parts = [Function(V, name=f"{function.name}_{i}") for i, V in enumerate(spaces)]
+        _split_into(parts, function, self._block_space)
         return parts
 
-    def stacked(self, arrays: list[Array]) -> Array:
-        """The local array of the one space, given that of each unknown."""
-        if self._stack is None:
+    def joined_array(self, arrays: list[Array]) -> Array:
+        """The local array of the mixed space, given that of each block."""
+        if self._block_space is None:
             return arrays[0]
-        values = np.zeros(len(self._stack.space.layout))
-        self._stack.join(arrays, values)
+        values = np.zeros(len(self._block_space.space.layout))
+        self._block_space.join(arrays, values)
         return values
 
-    def shown(self, A: PETSc.Mat) -> PETSc.Mat:
-        """A matrix, or a nest of copies of its blocks if the user has asked for that kind."""
-        if self._stack is None or not self._is_nested:
+    def user_matrix(self, A: PETSc.Mat) -> PETSc.Mat:
+        """The matrix itself, or a nest of copies of its blocks if the user has asked for a nest."""
+        if self._block_space is None or not self._is_nested:
             return A
-        dofs = (np.sort(V.dofs) for V in self._stack.parts)
-        sets = [index_set(A, each[each < A.local_size[0]]) for each in dofs]
-        blocks = [[A.createSubMatrix(rows, columns) for columns in sets] for rows in sets]
+        index_sets = []
+        for subspace in self._block_space.parts:
+            dofs = np.sort(subspace.dofs)
+            index_sets.append(index_set(A, dofs[dofs < A.local_size[0]]))
+        blocks = [[A.createSubMatrix(i, j) for j in index_sets] for i in index_sets]
         return PETSc.Mat().createNest(blocks, comm=A.comm)
 
-    def _fill(self, functions: list[Function], mixed: Function) -> None:
-        assert self._stack is not None
-        for u, values in zip(functions, self._stack.split(mixed.x.array), strict=True):
-            u.x.array[:] = values
-            u.x.forget_norms()
+    def _join_unknown(self, u: Unknowns, block_space: BlockSpace) -> _ListedUnknown:
+        """Check a list of functions, and make the mixed function that stands for it."""
+        spaces = block_space.spaces
+        functions = list(u) if _is_list_of_functions(u, len(spaces)) else []
+        function_spaces = [function.function_space for function in functions]
+        if not functions or not all(map(same_dofs, function_spaces, spaces)):
+            raise FormError("lists of forms need a list of unknowns: a fem.Function of each space.")
+
+        if not self.field_names:
+            self.field_names = [_field_name(function, i) for i, function in enumerate(functions)]
+        unknown = _ListedUnknown(functions, Function(block_space.space))
+        self._listed_unknowns.append(unknown)
+        return unknown
+
+    def _joined_expression(self, vector: NullVector) -> Expr | float:
+        """One expression for a list with an entry for each block. A scalar fills its block."""
+        if not isinstance(vector, list | tuple):
+            return vector
+        if self._block_space is None:
+            return ufl.as_tensor(vector)
+
+        spaces = self._block_space.spaces
+        if len(vector) != len(spaces):
+            raise FormError(f"give a part for each of the {len(spaces)} unknowns.")
+        entries = []
+        for V, block in zip(spaces, vector, strict=True):
+            part = ufl.as_tensor(block) if isinstance(block, list | tuple) else ufl.as_ufl(block)
+            entries += [part[i] if part.ufl_shape else part for i in np.ndindex(V.value_shape)]
+        return ufl.as_vector(entries)
 
 
-def _as_equation(given: Any, is_symmetric: bool) -> Any:
-    """`as_equation` for a UFL form, a compiled one, or lists of them."""
-    if isinstance(given, list | tuple):
-        return [_as_equation(each, is_symmetric) for each in given]
-    stated = given.ufl_form if isinstance(given, Form) else given
-    equation = as_equation(stated, is_symmetric) if isinstance(stated, ufl.Form) else stated
-    return given if equation is stated else equation
+def _split_into(functions: Sequence[Function], mixed: Function, block_space: BlockSpace) -> None:
+    for u, values in zip(functions, block_space.split(mixed.x.array), strict=True):
+        u.x.array[:] = values
+        u.x.forget_norms()
 
 
-def _is_list_of_functions(u: Any, count: int) -> bool:
-    is_list = isinstance(u, list | tuple) and len(u) == count
-    return is_list and all(isinstance(each, Function) for each in u)
+def _field_name(function: Function, index: int) -> str:
+    return str(index) if function.name == _DEFAULT_NAME else f"{function.name}_{index}"
+
+
+def _as_equations(forms: object, is_symmetric: bool) -> LinearForms | BilinearForms:
+    """Apply `as_equation` to a form, or to nested lists of forms. An unchanged form is kept."""
+    if isinstance(forms, list | tuple):
+        return [_as_equations(item, is_symmetric) for item in forms]
+    ufl_form = forms.ufl_form if isinstance(forms, Form) else forms
+    if not isinstance(ufl_form, ufl.Form):
+        return forms
+    equation = as_equation(ufl_form, is_symmetric)
+    return forms if equation is ufl_form else equation
+
+
+def _is_list_of_functions(u: object, count: int) -> TypeGuard[Sequence[Function]]:
+    if not isinstance(u, list | tuple) or len(u) != count:
+        return False
+    return all(isinstance(item, Function) for item in u)

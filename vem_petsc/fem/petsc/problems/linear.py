@@ -1,12 +1,12 @@
-"""A linear problem, solved as one system."""
+"""A linear problem, solved as one system by a KSP."""
 
-import functools
 import weakref
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from vem_petsc.errors import ConvergenceError, MethodError
-from vem_petsc.fem.assembly.petsc import add_constrained, create_matrix, is_nested
+from vem_petsc.fem.assembly.arguments import BilinearForms, Kind, LinearForms, is_nested
+from vem_petsc.fem.assembly.changes import ChangeTracker, Source
+from vem_petsc.fem.assembly.matrices import form_matrix, refill_constrained
 from vem_petsc.fem.assembly.properties import may_be_symmetric
 from vem_petsc.fem.assembly.sparse.couplings import Couplings
 from vem_petsc.fem.assembly.sparse.insertion import MatrixSink
@@ -23,51 +23,54 @@ from vem_petsc.fem.petsc.linear.transposed import solve_transposed
 from vem_petsc.fem.petsc.options import Options, ProblemOptions
 from vem_petsc.fem.petsc.preconditioners.splits import define_splits, field_splits
 from vem_petsc.fem.petsc.problems.base import Problem
+from vem_petsc.fem.petsc.problems.block_system import NullVector, Unknowns
 from vem_petsc.fem.petsc.system import Reduced, System
-from vem_petsc.forms.fields import DiscreteFunction, Parameter
 from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.porting.keywords import check_ignorable
 from vem_petsc.utilities.arrays import Array
 
-# With any of these options, the solver gets the rows of all the dofs, as the user may expect.
-_ON_THE_WHOLE_MATRIX = "pc_", "mat_", "ksp_view_", "ksp_diagonal_scale"
-_OWN_SPLITS = "pc_fieldsplit_0_fields", "pc_fieldsplit_detect", "pc_fieldsplit_block_size"
+# A user who gives an option that starts like this may expect the matrix of all the dofs.
+_WHOLE_MATRIX_OPTIONS = "pc_", "mat_", "ksp_view_", "ksp_diagonal_scale"
+# With one of these options, the user defines the splits of `-pc_type fieldsplit`.
+_SPLIT_OPTIONS = "pc_fieldsplit_0_fields", "pc_fieldsplit_detect", "pc_fieldsplit_block_size"
 
 
 class LinearProblem(Problem):
-    """Find u with a(u, v) = L(v) for all v.
+    """A linear variational problem: find u with a(u, v) = L(v) for all v.
 
-    Where constants or rigid motions solve the homogeneous problem, u is the solution of zero means.
+    The default solver suits the form, and its result is checked by the true residual. If u is
+    determined only up to constants or rigid motions, the solution with zero means is returned.
 
     Args:
-        a: The bilinear form, or a list of rows of them, with None for a zero.
-        L: The linear form, or a list of them.
+        a: The bilinear form; or a list of rows of forms, with None for a block that is zero.
+        L: The linear form, or a list with a form for each row.
         bcs: The Dirichlet conditions.
-        u: The function that takes the solution, or a list of them; new ones by default.
-        P: Like `a`, a form from which the preconditioner is made.
+        u: The function that takes the solution, or a list of functions. By default it is created.
+        P: A form like `a`, from whose matrix the preconditioner is made.
         kind: With "nest" and lists of forms, `A` and `P_mat` are nests of copies of the blocks.
         null_space: Functions or expressions that span the null space, or `[]` if there is none.
-            By default it is found.
-        petsc_options: Options for this problem alone, without the prefix. The command line
+            By default the null space is detected.
+        petsc_options: PETSc's options for this problem alone, without the prefix. The command line
             overrides them.
-        petsc_options_prefix: What this problem's options start with on the command line.
+        petsc_options_prefix: The prefix of this problem's options on the command line.
         form_compiler_options: Without effect, for DOLFINx's scripts.
-        jit_options: Likewise.
+        jit_options: Without effect, for DOLFINx's scripts.
+        entity_maps: Only None or an empty list.
 
     Attributes:
-        preconditioner: The form P, if any.
+        preconditioner: The compiled form P, if any.
     """
 
     def __init__(
         self,
-        a: Any,
-        L: Any,
+        a: BilinearForms,
+        L: LinearForms,
         *,
         bcs: Iterable[DirichletBC] | None = (),
-        u: Any = None,
-        P: Any = None,
-        kind: Any = None,
-        null_space: Sequence[Any] | None = None,
+        u: Unknowns | None = None,
+        P: BilinearForms | None = None,
+        kind: Kind = None,
+        null_space: Sequence[NullVector] | None = None,
         petsc_options: Options | None = None,
         petsc_options_prefix: str = "",
         form_compiler_options: Options | None = None,
@@ -76,44 +79,57 @@ class LinearProblem(Problem):
     ) -> None:
         check_ignorable("form_compiler_options", form_compiler_options)
         check_ignorable("entity_maps", entity_maps)
-        self._settings = settings = ProblemOptions(petsc_options, petsc_options_prefix)
-        may_reduce = P is None and not settings.chosen(*_ON_THE_WHOLE_MATRIX)
+        self._options = options = ProblemOptions(petsc_options, petsc_options_prefix)
+        may_reduce = P is None and not options.chosen(*_WHOLE_MATRIX_OPTIONS)
         super().__init__(a, L, bcs, u, null_space, kind, may_reduce)
-        self.preconditioner = self._statement.preconditioner(P, self._V)
-        self._P = None if P is None else create_matrix(self.preconditioner)
-        couplings = Couplings.of(filter(None, [self.a, self.preconditioner]))
-        self._layout = RowLayout.of(self._V, self._V.mesh, self._V.maps, couplings)
+        V = self._V
+
+        self.preconditioner = self._statement.preconditioner(P, V)
+        self._P: PETSc.Mat | None = None
+        forms = [self.a]
+        if self.preconditioner is not None:
+            self._P = form_matrix(self.preconditioner)
+            forms.append(self.preconditioner)
+        couplings = Couplings.of(forms)
+        self._layout = RowLayout.of(V, V.mesh, V.maps, couplings)
         self._reduced_layout = self._reduction.layout(couplings) if self._is_reduced else None
+
+        # S is the matrix that is assembled, and A is the matrix of all the dofs that the user sees.
+        # Under a reduction, A is made from S only when somebody asks for it.
         self._S = self._reduction.zero_matrix(Couplings.of([self.a]))
-        # Under a reduction, the user's matrix is made from S once they ask for it.
         self._A = None if self._is_reduced else self._S
-        self._seen: tuple[int, int] | None = None  # Its state and its null space, when last used.
         self._properties.is_symmetric = may_be_symmetric(self.a)
 
-        fields = field_splits(self._V, self._statement.names)
-        self._solver = LinearSolver(self._system(self._S), settings, fields=fields)
-        if self._statement.names and is_nested(kind) and not settings.chosen(*_OWN_SPLITS):
+        # The user may change the entries of A, or set a null space on it.
+        self._entries_tracker = ChangeTracker()
+        self._null_space_tracker = ChangeTracker()
+
+        field_names = self._statement.field_names
+        fields = field_splits(V, field_names)
+        self._solver = LinearSolver(self._system(self._S), options, fields=fields)
+        if field_names and is_nested(kind) and not options.chosen(*_SPLIT_OPTIONS):
             define_splits(self._solver.ksp.pc, fields)
-        self._handle: weakref.ref[KSP] | None = None
+        self._user_ksp: weakref.ref[KSP] | None = None
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The KSP, for vectors of all the dofs."""
-        handle = self._handle and self._handle()
-        if handle is None:
-            handle = owning(self._solver.ksp, Owner(self._set_up, self._run, self._operators))
-            self._handle = weakref.ref(handle)  # The handle keeps the problem alive.
-        return handle
+        """The KSP. Its vectors hold all the dofs, even under static condensation."""
+        ksp = None if self._user_ksp is None else self._user_ksp()
+        if ksp is None:
+            owner = Owner(self._set_up_for_user, self._solve_for_user, self._operators_for_user)
+            ksp = owning(self._solver.ksp, owner)
+            self._user_ksp = weakref.ref(ksp)  # The reference is weak, since ksp holds the problem.
+        return ksp
 
     @property
     def A(self) -> PETSc.Mat:
         """The matrix, as of the last solve."""
-        return self._statement.shown(self._whole_matrix())
+        return self._statement.user_matrix(self._whole_matrix())
 
     @property
     def P_mat(self) -> PETSc.Mat | None:
         """The matrix of the form P, if there is one."""
-        return self._P and self._statement.shown(self._P)
+        return None if self._P is None else self._statement.user_matrix(self._P)
 
     @property
     def _is_reduced(self) -> bool:
@@ -122,18 +138,38 @@ class LinearProblem(Problem):
     def _whole_matrix(self) -> PETSc.Mat:
         if self._A is None:
             self._A = self._reduction.whole_matrix(self._S)
-            self._seen = self._marks()
+            self._record_user_matrix()
         return self._A
 
-    def _marks(self) -> tuple[int, int] | None:
-        return self._A and (self._A.stateGet(), self._A.getNullSpace().handle)
+    def _record_user_matrix(self) -> None:
+        """Note the state of A, so that any later change counts as the user's."""
+        if self._A is not None:
+            self._entries_tracker.record([self._A])
+            self._null_space_tracker.record([], self._A.getNullSpace().handle)
 
-    def _inputs(self) -> list[DiscreteFunction | Parameter]:
-        return self.a.inputs + (self.preconditioner.inputs if self.preconditioner else [])
+    def _adopt_user_changes(self) -> None:
+        if self._A is None or not self._matrix_tracker.has_record:
+            self._solver.update()
+        elif not self._entries_tracker.is_current():
+            # The entries are no longer those of the form, so nothing is known about them.
+            self._drop_reduction()
+            self._properties.is_symmetric = False
+            self._is_regular = False
+            self._update_solver()
+        elif not self._null_space_tracker.is_current(self._A.getNullSpace().handle):
+            self._update_solver()
+        else:
+            self._solver.update()
+
+    def _matrix_inputs(self) -> Sequence[Source]:
+        inputs = self.a.inputs
+        return inputs if self.preconditioner is None else inputs + self.preconditioner.inputs
 
     def _drop_reduction(self) -> None:
         self._reduction = Reduction(self._V)
-        self._A = self._S = self._A or self._reduction.zero_matrix(Couplings.of([self.a]))
+        if not self._A:
+            self._A = self._reduction.zero_matrix(Couplings.of([self.a]))
+        self._S = self._A
 
     def _matrix_sink(self, is_fixed: Array) -> MatrixSink:
         self._S.zeroEntries()
@@ -144,81 +180,78 @@ class LinearProblem(Problem):
         if self._is_reduced and not self._solver.method.is_reduced:
             self._drop_reduction()
         super()._fill(load)
+
         if self._is_reduced and self._A is not None and self._reduction.is_sound():
+            # The user may hold A, so it gets its new entries in place.
             whole = self._reduction.whole_matrix(self._S)
             whole.copy(self._A, PETSc.Mat.Structure.SAME)
             whole.destroy()
-        if self._P is not None and self.preconditioner is not None:
-            self._P.zeroEntries()
-            add_constrained(self._P, self.preconditioner, self.bcs)
+        if self.preconditioner is not None:
+            refill_constrained(self._P, self.preconditioner, self.bcs)
 
-    def _follow_user(self) -> None:
-        if self._state is None or self._seen == self._marks():
-            self._solver.update()
-            return
-        assert self._A is not None and self._seen is not None
-        if self._A.stateGet() != self._seen[0]:  # The entries are no longer those of the form.
-            self._drop_reduction()
-            self._properties.is_symmetric = self._is_regular = False
-        self._prepare()
-
-    def _prepare(self) -> None:
-        reduction = self._reduction
+    def _update_solver(self) -> None:
+        null_space = self._null_source([self._properties], self._is_fixed, self._A)
+        self._null_space = null_space
         S = self._S
         P = self._P
-        self._null_space = null_space = self._null_source(
-            [self._properties], self._is_fixed, self._A
-        )
-        rows = reduction.pinned_rows(S)
+        unpinned = self._reduction.pinned_rows(S)
         if self._layout.is_system:
-            check_pair(rows, self._layout, self._is_free, null_space)
+            check_pair(unpinned, self._layout, self._is_free, null_space)
+
         if null_space is not None:
-            S = reduction.shifted(S, null_space.pin_matrix(rows))
-            P = P and with_shift(P, null_space.pin_preconditioner(P))
+            S = self._reduction.shifted(S, null_space.pin_matrix(unpinned))
+            if P is not None:
+                P = with_shift(P, null_space.pin_preconditioner(P))
         self._solver.update(self._system(S, P))
-        self._seen = self._marks()
+        self._record_user_matrix()
 
     def _system(self, S: PETSc.Mat, P: PETSc.Mat | None = None) -> System:
-        """The system whose assembled and pinned matrix is S."""
-        reduction = self._reduction
+        """The system for the solver, given the assembled matrix S and P with their pins."""
         is_symmetric = self._properties.is_symmetric
-        system = functools.partial(System, is_advective=self._properties.is_advective)
+        is_advective = self._properties.is_advective
         if not self._is_reduced:
             S.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
-            return system(
-                S, self._layout, self._is_free, is_symmetric, preconditioning=P or self._P
+            P = self._P if P is None else P
+            return System(
+                S, self._layout, self._is_free, is_symmetric, is_advective, preconditioning=P
             )
+
         assert self._reduced_layout is not None
+        reduction = self._reduction
         is_free = ~reduction.kept(self._is_fixed)[: reduction.size]
-        inner = system(S, self._reduced_layout, is_free, reduction.is_symmetric(is_symmetric))
-        S.setOption(PETSc.Mat.Option.SYMMETRIC, inner.is_symmetric)
+        is_reduced_symmetric = reduction.is_symmetric(is_symmetric)
+        S.setOption(PETSc.Mat.Option.SYMMETRIC, is_reduced_symmetric)
+        inner = System(S, self._reduced_layout, is_free, is_reduced_symmetric, is_advective)
         reduced = Reduced(reduction, inner, weakly(self._whole_system))
-        return system(
-            reduction.operator(S), self._layout, self._is_free, is_symmetric, reduced=reduced
-        )
+        A = reduction.operator(S)
+        return System(A, self._layout, self._is_free, is_symmetric, is_advective, reduced=reduced)
 
     def _whole_system(self) -> System:
+        """The system with an assembled and pinned matrix of all the dofs."""
         A = self._whole_matrix()
-        properties = self._properties
         if self._null_space is not None:
             A = with_shift(A, self._null_space.shift)
-        return System(A, self._layout, self._is_free, properties.is_symmetric)
+        return System(A, self._layout, self._is_free, self._properties.is_symmetric)
 
-    def _set_up(self) -> None:
-        self._follow_user()
-        with self._solver.settings.active():
+    def _set_up_for_user(self) -> None:
+        """Serve `solver.setUp()`."""
+        self._adopt_user_changes()
+        with self._options.active():
             self._solver.ksp.setUp()
 
-    def _run(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
-        self._follow_user()
+    def _solve_for_user(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
+        """Serve `solver.solve()` and `solver.solveTranspose()`."""
+        self._adopt_user_changes()
         self._solver.run(b, x, transposed)
 
-    def _operators(self) -> tuple[PETSc.Mat, PETSc.Mat]:
-        operators = self._solver.ksp.getOperators()
+    def _operators_for_user(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """Serve `solver.getOperators()`, with an assembled matrix in place of a shell."""
+        A, P = self._solver.ksp.getOperators()
         system = self._solver.system
-        if system.reduced is None or operators[0] != system.matrix:
-            return operators
-        return (system.assembled().matrix,) * 2
+        if system.reduced is None or system.matrix != A:
+            return A, P
+        assembled = system.assembled().matrix
+        return assembled, assembled
 
     def _takes_guess(self) -> bool:
         return not self._solver.is_factored
@@ -229,23 +262,24 @@ class LinearProblem(Problem):
     def _row_sizes(self) -> RowSizes:
         return self._solver.present_system().rows
 
-    def _residual(self, u: Array, b: Array) -> Array:
+    def _pinned_residual(self, u: Array, b: Array) -> Array:
         return b - times(self._solver.present_system().matrix, u)
 
     def _solve_pinned(self, b: Array, guess: Array | None) -> Array:
         if guess is not None and self._is_reduced:
             guess = self._reduction.solution(guess[: self._reduction.size], b)
+        last_solution = self.x.array_r * self._is_free
         try:
-            return self._solver.solve(b, guess, self.x.array_r * self._is_free)
+            return self._solver.solve(b, guess, last_solution)
         except MethodError:
             raise
         except ConvergenceError:
-            if self._solver.is_factored:
+            if self._solver.is_factored:  # A singular matrix gets an error that says where.
                 check_singularity(self._V, self._solver.system)
             raise
 
     def _solve_transposed(self, b: Array) -> Array:
-        self._follow_user()
+        self._adopt_user_changes()
         return solve_transposed(self._solver, self._null_space, b)
 
     def _apply_inverse(self, b: Array, rtol: float | None = None) -> Array:

@@ -1,1 +1,1 @@
-"""Nonlinear equations, on PETSc's SNES."""
+"""Solve nonlinear equations with PETSc's SNES: Newton's method, its tests, and bounds."""

@@ -1,10 +1,14 @@
 """Bounds on the dofs of an unknown, as in an obstacle problem.
 
-A solution has F = 0 at each dof between its bounds, F ≥ 0 at a lower one, and F ≤ 0 at an upper.
+The solution has F = 0 at each dof that lies between its bounds, F ≥ 0 at a dof on its lower bound,
+and F ≤ 0 at a dof on its upper bound.
 """
 
+import functools
 import numbers
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,40 +23,37 @@ from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array
 
 Bound = float | Constant | Function | None
-"""A bound on a whole space, or on one of a list of unknowns."""
+"""A lower or an upper bound on a space or a subspace. None means no bound."""
 
-_BALANCED = 1e-8  # A net force this small beside its terms does not move a free body.
+StatedBounds = Sequence[Bound | Sequence[Bound]]
+"""A problem's argument `bounds`: (lower, upper), of which each may be a list over the subspaces."""
+
+_BALANCED = 1e-8  # A net force below this share of its terms' sizes does not move a free body.
+_OVERSHOOT = 1 + 1e-12  # A motion is longer by this factor, so that rounding leaves no gap.
+
+
+class _SubspaceBounds(NamedTuple):
+    """The bounds on a subspace, as the user has given them. `_values` checks their types."""
+
+    space: FunctionSpace
+    lower: object
+    upper: object
 
 
 @dataclass(frozen=True)
 class Bounds:
-    """The least and the greatest value of each owned dof. Infinite ones do not bind."""
+    """The least and the greatest value of each owned dof. An infinite value is no bound."""
 
     lower: Array
     upper: Array
 
     @staticmethod
-    def of(parts: list[tuple[FunctionSpace, Bound, Bound]], is_free: Array) -> "Bounds":
-        """The present values of the bounds on some subspaces, which make up a whole one."""
-        V = parts[0][0].whole
-        values = np.empty((2, len(V.layout)))
-        for W, *pair in parts:
-            for row, given, unbounded in zip(values, pair, (-np.inf, np.inf), strict=True):
-                row[W.dofs] = _values(W, given, unbounded)
-                row[_scaled_moments(W)] = unbounded
-        lower, upper = values[:, : len(is_free)]
-        is_crossed = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
-        if reduce(V.mesh.comm, bool(is_crossed.any()), MPI.LOR):
-            raise FormError(f"the bounds leave no value {place(V, is_crossed)}.")
-        return Bounds(np.where(is_free, lower, -np.inf), np.where(is_free, upper, np.inf))
-
-    @staticmethod
     def of_petsc(snes: PETSc.SNES) -> "Bounds | None":
-        """The bounds that were given to one of PETSc's own methods, as far as petsc4py tells."""
+        """The bounds that the user has set on a SNES, or None if petsc4py shows none."""
         vectors = snes.getAttr("bounds")
         try:
-            lower, upper = (each.array_r for each in vectors or snes.getVariableBounds())
-        except (AttributeError, PETSc.Error, ValueError):  # There are none, or none that it tells.
+            lower, upper = (vector.array_r for vector in vectors or snes.getVariableBounds())
+        except (AttributeError, PETSc.Error, ValueError):
             return None
         return Bounds(
             np.where(lower > PETSc.NINFINITY, lower, -np.inf),
@@ -65,58 +66,131 @@ class Bounds:
         return np.isfinite(self.lower) | np.isfinite(self.upper)
 
     def clip(self, x: Array) -> Array:
-        """The nearest values that are allowed."""
+        """The nearest values that are within the bounds."""
         return np.clip(x, self.lower, self.upper)
 
     def active(self, x: Array, residual: Array, slack: float = 0.0) -> Array:
-        """Whether the residual presses each dof against a bound, which is at most `slack` away."""
-        is_low = x <= self.lower + slack
-        is_high = x >= self.upper - slack
-        return (is_low & (residual > 0)) | (is_high & (residual < 0))
+        """Whether the residual presses each dof against a bound that is at most `slack` away."""
+        is_at_lower = x <= self.lower + slack
+        is_at_upper = x >= self.upper - slack
+        return (is_at_lower & (residual > 0)) | (is_at_upper & (residual < 0))
 
     def shortened(self, x: Array, step: Array) -> Array:
-        """A step to x - step that ends at the bounds, or by rounding just beyond them."""
-        allowed = self.clip(x - step)
-        return np.where(allowed == x - step, step, (x - allowed) * (1 + 4 * EPSILON))
+        """Shorten the step from x to x - step at each dof that would cross a bound.
 
-    def first_contact(self, x: Array, residual: Array, free: NullSpace) -> Array:
-        """Move x along the null vectors on which a net force acts, until a bound stops it."""
-        pieces = free.found.pieces
-        for z in free.found.vectors:
-            force = pieces.products(z[None], residual[None])[:, 0, 0]
-            size = pieces.products(np.abs(z)[None], np.abs(residual)[None])[:, 0, 0]
-            motion = -z * (np.sign(force) * (np.abs(force) > _BALANCED * size))[pieces.labels]
+        Such a dof ends just beyond its bound, so that rounding cannot leave it short of contact.
+        """
+        target = x - step
+        allowed = self.clip(target)
+        return np.where(allowed == target, step, (x - allowed) * (1 + 4 * EPSILON))
+
+    def first_contact(self, x: Array, residual: Array, null_space: NullSpace) -> Array:
+        """Move x along each null vector on which a net force acts, until a bound stops it.
+
+        Each connected piece of the mesh moves by itself.
+        """
+        pieces = null_space.found.pieces
+        for z in null_space.found.vectors:
+            net_force = pieces.products(z[None], residual[None])[:, 0, 0]
+            force_size = pieces.products(np.abs(z)[None], np.abs(residual)[None])[:, 0, 0]
+            is_pushed = np.abs(net_force) > _BALANCED * force_size
+            motion = -z * (np.sign(net_force) * is_pushed)[pieces.labels]
+
+            # A piece moves as far as the dof with the least room allows.
             room = np.where(motion > 0, self.upper - x, x - self.lower)
             with np.errstate(all="ignore"):
-                distance = -pieces.largest(np.where(motion != 0, -room / np.abs(motion), -np.inf))
-            step = -motion * np.where(np.isfinite(distance), distance, 0) * (1 + 1e-12)
-            x = self.clip(x - step)
+                dof_distances = np.where(motion != 0, room / np.abs(motion), np.inf)
+                distance = -pieces.largest(-dof_distances)
+            distance = np.where(np.isfinite(distance), distance, 0)
+            x = self.clip(x + motion * distance * _OVERSHOOT)
         return x
 
 
-def _values(V: FunctionSpace, given: Bound, unbounded: float) -> Array | float:
-    """A bound's value at each of a subspace's local dofs."""
-    if given is None:
+BoundsReader = Callable[[], Bounds]
+"""Gives the bounds for the present values of the functions and constants that state them."""
+
+
+def bounds_reader(
+    bounds: StatedBounds | None, V: FunctionSpace, is_free: Array
+) -> BoundsReader | None:
+    """Check a problem's argument `bounds`, and return its reader, or None if nothing is bounded.
+
+    The dofs that are not `is_free` have Dirichlet conditions, and get no bounds.
+    """
+    if bounds is None:
+        return None
+    if not isinstance(bounds, list | tuple) or len(bounds) != 2:
+        raise TypeError("bounds must be a pair (lower, upper) of numbers, functions or None.")
+    lower, upper = bounds
+    if lower is None and upper is None:
+        return None
+
+    if isinstance(lower, list | tuple) or isinstance(upper, list | tuple):
+        count = V.num_sub_spaces
+        lowers = lower if isinstance(lower, list | tuple) else [lower] * count
+        uppers = upper if isinstance(upper, list | tuple) else [upper] * count
+        if count == 0 or len(lowers) != count or len(uppers) != count:
+            raise FormError(f"a list of bounds needs one for each of the {count} parts.")
+        parts = [_SubspaceBounds(V.sub(i), lowers[i], uppers[i]) for i in range(count)]
+    else:
+        parts = [_SubspaceBounds(V, lower, upper)]
+
+    read = functools.partial(_read_bounds, V.whole, parts, is_free)
+    read()  # A wrong bound is refused at once, and not only at the first solve.
+    return read
+
+
+def is_variational_inequality(snes: PETSc.SNES) -> bool:
+    """Whether a SNES uses one of PETSc's own methods for bounds."""
+    return snes.getType().startswith("vi")
+
+
+def _read_bounds(V: FunctionSpace, parts: Sequence[_SubspaceBounds], is_free: Array) -> Bounds:
+    """The present values of the bounds on the subspaces that make up V. Collective."""
+    lower = np.empty(len(V.layout))
+    upper = np.empty(len(V.layout))
+    for part in parts:
+        lower[part.space.dofs] = _values(part.space, part.lower, -np.inf)
+        upper[part.space.dofs] = _values(part.space, part.upper, np.inf)
+        unbounded_dofs = _scaled_moments(part.space)
+        lower[unbounded_dofs] = -np.inf
+        upper[unbounded_dofs] = np.inf
+    lower = lower[: len(is_free)]
+    upper = upper[: len(is_free)]
+
+    is_infeasible = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+    if reduce(V.mesh.comm, bool(is_infeasible.any()), MPI.LOR):
+        raise FormError(f"the bounds leave no value {place(V, is_infeasible)}.")
+    return Bounds(np.where(is_free, lower, -np.inf), np.where(is_free, upper, np.inf))
+
+
+def _values(V: FunctionSpace, bound: object, unbounded: float) -> Array | float:
+    """A bound's value at each of a subspace's local dofs. None has the value `unbounded`."""
+    if bound is None:
         return unbounded
-    if isinstance(given, Function):
-        W = given.function_space
+    if isinstance(bound, Function):
+        W = bound.function_space
         if W.mesh is not V.mesh or not W.has_dofs_of(V):
             raise FormError("a bound must be a number, None, or a Function of the unknown's space.")
-        return given.x.array[W.dofs]
-    if not isinstance(given, numbers.Real | Constant) or np.ndim(getattr(given, "value", given)):
+        return bound.x.array[W.dofs]
+
+    if not isinstance(bound, numbers.Real | Constant) or np.ndim(getattr(bound, "value", 0)) > 0:
         raise TypeError("a bound must be a number, None, or a Function of the unknown's space.")
-    if V.has_tangent_fields and np.isfinite(float(given)):
+    value = float(bound)
+    if V.has_tangent_fields and np.isfinite(value):
         raise FormError(
             "a number cannot bound a tangent field; give a Function with infinite entries there."
         )
-    return float(given)
+    return value
 
 
 def _scaled_moments(V: FunctionSpace) -> Array:
     """The local dofs that hold a multiple of a higher moment, which may far exceed all values."""
     is_thin = V.mesh.geometry.framed.is_thin
     dofs = []
-    for each in V.maps:
-        scales = np.where(is_thin, each.family.moment_scale(True), each.family.moment_scale(False))
-        dofs.append(each.entity_dofs[2][scales > 1, 1:].ravel())
+    for dofmap in V.maps:
+        family = dofmap.family
+        scales = np.where(is_thin, family.moment_scale(True), family.moment_scale(False))
+        moments = dofmap.entity_dofs[2]
+        dofs.append(moments[scales > 1, 1:].ravel())
     return np.concatenate(dofs)

@@ -1,13 +1,22 @@
-"""A residual as the solvers see it: within its bounds, and without what is left free."""
+"""A residual as the nonlinear solvers see it: within its bounds, and with its null space deflated.
+
+With a null space, every iterate keeps the means of the first guess, the means of the residual are
+removed, and the Jacobian is made regular by *pins*; see `null_space.deflation`.
+
+With bounds, the *active set* holds the dofs that the residual presses against a bound. In our
+projected Newton method, these dofs have a zero residual and the identity in the Jacobian.
+"""
 
 import functools
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from vem_petsc.fem.assembly.arguments import FormLike
+from vem_petsc.fem.assembly.changes import ChangeTracker
 from vem_petsc.fem.assembly.operators import Operator
-from vem_petsc.fem.assembly.residual import Residual
+from vem_petsc.fem.assembly.residual import Residual, Term
 from vem_petsc.fem.bcs.dirichlet import DirichletBC
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.backward_error import RowSizes, times
@@ -24,109 +33,144 @@ from vem_petsc.parallel.index_map import with_ghosts
 from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array
 
-_SLACK = 1e-8  # PETSc's methods do not move a dof that is this near to a bound.
+# PETSc's methods do not move a dof that is this near to a bound, relative to the largest dof.
+_SLACK = 1e-8
+
+
+class Linearization(NamedTuple):
+    """What a Jacobian has been constrained and pinned by.
+
+    Attributes:
+        is_free: Whether each owned row is an equation, and not a row of the identity.
+        pinned: The null space whose pins the matrix has, if any.
+    """
+
+    is_free: Array
+    pinned: NullSpace | None
 
 
 class Equation(Residual):
-    """Keeps the means of u as they were, takes those of the residual away, and pins the Jacobian.
+    """A `Residual` with a null space and bounds.
+
+    Args:
+        F: The linear form.
+        unknowns: The function u and, in a transient problem, its time derivative u_t.
+        bcs: The Dirichlet conditions on u.
+        stated_null_space: The expressions that span the null space, if the user has given them.
+        J: A bilinear form for Newton's method to use in place of ∂F/∂u, if any.
 
     Attributes:
-        null_space: What is free for all values of u, as of the last call of `begin`.
-        free_at_first: What else the first Jacobian leaves free, until u or a bound holds it. Pins
-            there only make Newton's step possible, and change nothing of the equation.
+        null_source: Finds the null space.
+        null_space: The null space for all values of u, as of the last call of `begin`.
+        initial_null_space: That of the first Jacobian, if it is larger. It lasts only until u has
+            changed or touches a bound. Its pins make a Newton step possible, but it changes
+            nothing in the equation.
         bounds: The bounds, if there are any.
-        is_projected: Whether we enforce those, and not one of PETSc's methods.
-        is_active: Whether a bound held each owned dof at the last evaluation.
-        forces: With bounds, the last residual, which at those dofs is the force of the contact.
-        matrix: The solver's matrix: `jacobian`, or a copy of it that takes the pins.
+        is_projected: Whether our projected Newton method enforces the bounds, and not PETSc.
+        is_active: Whether each owned dof was in the active set at the last evaluation.
+        forces: With bounds, the last residual. In the active set it is the contact force.
+        matrix: The solver's matrix: `jacobian` itself, or a copy with the pins.
     """
 
     def __init__(
         self,
-        F: Any,
+        F: FormLike,
         unknowns: Sequence[Function],
         bcs: Iterable[DirichletBC] | None,
-        stated: Sequence[object] | None,
-        J: Any = None,
+        stated_null_space: Sequence[object] | None,
+        J: FormLike | None = None,
     ) -> None:
         super().__init__(F, unknowns, bcs, J)
-        self.V = unknowns[0].function_space
-        forms = [each.form for each in self.operators]
+        forms = [operator.form for operator in self.operators]
         check_stability(forms)
-        self.null_source = NullSpaceSource(forms, stated, unknowns)
-        self._source_at_first = NullSpaceSource(forms, None)
+
+        self.null_source = NullSpaceSource(forms, stated_null_space, unknowns)
+        self._initial_null_source = NullSpaceSource(forms, None)
         self.null_space: NullSpace | None = None
-        self.free_at_first: NullSpace | None = None
+        self.initial_null_space: NullSpace | None = None
+        self._kept_null_part = np.zeros(0)  # The sum of null vectors that has the means of u.
+        self._removed_means = np.zeros(0)  # What was taken from the last residual.
+
         self.bounds: Bounds | None = None
         self.is_projected = False
         self.is_active = np.zeros(len(self.is_free), bool)
         self.forces = np.zeros(0)
+
         self.matrix = self.jacobian
-        self._pinned_state = -1
-        self._sizes: dict[Operator, tuple[int, RowSizes]] = {}
+        self._matrix_tracker = ChangeTracker()
+        self._row_sizes: dict[Operator, RowSizes] = {}
+        self._row_size_trackers: dict[Operator, ChangeTracker] = {}
 
     def begin(self, x: PETSc.Vec, bounds: Bounds | None, is_projected: bool) -> None:
-        """Start from x, which is moved into the bounds. Bad data raises its own error here."""
+        """Prepare to solve from a first guess x, which is moved into the bounds.
+
+        The operators are assembled here, so that bad data raises its error outside the solver.
+        """
         self.bounds = bounds
         self.is_projected = is_projected and bounds is not None
-        self.null_space = self.free_at_first = None
+        self.null_space = None
+        self.initial_null_space = None
         self.is_active[:] = False
+
         is_held = self.is_fixed
         if bounds is not None:
             x.array[:] = bounds.clip(x.array_r)
             is_held = is_held | with_ghosts(self.V.layout, bounds.is_finite)
-        # A first guess keeps its own boundary values here: a jump there would spoil the Jacobian.
-        self._set_unknown(x)
+        # The guess keeps its own boundary values here, since a jump would spoil the Jacobian.
+        self._assign_unchanged(x)
         for operator in self.tangent, *self.operators:
             operator.assemble()
 
-        properties = [each.properties for each in self.operators]
+        properties = [operator.properties for operator in self.operators]
         null_space = self.null_source(properties, is_held, self.jacobian)
         if bounds is not None or not self.is_affine:
-            first = self._source_at_first(properties, self.is_fixed)
-            self.free_at_first = first if _count(first) > _count(null_space) else None
-        if bounds is not None and self.free_at_first is not None:
-            residual = x.duplicate()
-            self.assign(x)
-            super().evaluate(x, residual)
-            x.array[:] = bounds.first_contact(x.array_r, residual.array_r, self.free_at_first)
-            self._set_unknown(x)
+            initial = self._initial_null_source(properties, self.is_fixed)
+            if _dimension(initial) > _dimension(null_space):
+                self.initial_null_space = initial
+        if bounds is not None and self.initial_null_space is not None:
+            self._move_to_first_contact(x, bounds, self.initial_null_space)
 
         self.null_space = null_space
         if null_space is not None:
-            self._levels = null_space.levels(x.array_r)
-        if self.matrix is self.jacobian and (null_space or self.free_at_first):
+            self._kept_null_part = null_space.levels(x.array_r)
+        needs_pins = null_space is not None or self.initial_null_space is not None
+        if needs_pins and self.matrix is self.jacobian:
             self.matrix = self.jacobian.duplicate()
-        if self.matrix is not self.jacobian:  # The next Jacobian must get the new pins.
-            self._recipe = None
+        if self.matrix is not self.jacobian:
+            self._jacobian_tracker.invalidate()  # The next Jacobian must get the new pins.
 
     def check_pair(self) -> None:
-        """Raise `FormError` if the spaces leave a multiplier undetermined."""
-        # A field with a time derivative, or whose own block depends on u, is no multiplier.
-        masses = [each for mass in self.operators[1:] for each in mass.form.integrands]
-        others = {v.component for each in masses for v, _ in each.blocks}
+        """Raise `FormError` if the spaces leave a Lagrange multiplier undetermined."""
+        # A field is no multiplier if it has a time derivative, or its diagonal block depends on u.
+        not_multipliers = set()
+        for mass in self.operators[1:]:
+            for integrand in mass.form.integrands:
+                not_multipliers |= {test.component for test, _ in integrand.blocks}
         for integrand in self.tangent.form.integrands:
-            for (v, u), terms in integrand.blocks.items():
-                if v.component == u.component and depends_on(terms.values(), self.unknowns[0]):
-                    others.add(v.component)
-        free = self.free_at_first or self.null_space
-        check_pair(self.tangent.matrix, self.layout, self.is_free, free, others)
+            for (test, trial), terms in integrand.blocks.items():
+                is_diagonal = test.component == trial.component
+                if is_diagonal and depends_on(terms.values(), self.unknowns[0]):
+                    not_multipliers.add(test.component)
 
-    def assign(self, x: PETSc.Vec, *others: PETSc.Vec) -> None:
-        """Give u the values x, but with its own means: so no method can make those drift."""
+        null_space = self.initial_null_space or self.null_space
+        check_pair(self.tangent.matrix, self.layout, self.is_free, null_space, not_multipliers)
+
+    def assign(self, x: PETSc.Vec, x_t: PETSc.Vec | None = None) -> None:
+        """Set the unknowns. Whatever the method has done to x, u keeps its means and its bounds."""
         if self.null_space is not None or self.is_projected:
             x = x.copy()
         if self.null_space is not None:
-            x.array[:] += self._levels - self.null_space.levels(x.array_r)
+            x.array[:] += self._kept_null_part - self.null_space.levels(x.array_r)
         if self.bounds is not None and self.is_projected:
             x.array[:] = self.bounds.clip(x.array_r)
-        super().assign(x, *others)
+        super().assign(x, x_t)
 
     def evaluate(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        """Write the residual, without its means, into `out`, and update the active set."""
         super().evaluate(x, out)
         if self.null_space is not None:
-            self._means = self.null_space.means(out.array_r)
-            out.array[:] -= self.null_space.load(self._means)
+            self._removed_means = self.null_space.means(out.array_r)
+            out.array[:] -= self.null_space.load(self._removed_means)
         if self.bounds is not None:
             self.forces = out.array_r.copy()
             slack = 0.0 if self.is_projected else _SLACK * x.norm(PETSc.NormType.INFINITY)
@@ -134,50 +178,70 @@ class Equation(Residual):
         if self.is_projected:
             out.array[self.is_active] = 0
 
-    def linearize(
-        self, parts: Sequence[tuple[float, Operator]], is_first: bool
-    ) -> tuple[Array, NullSpace | None] | None:
-        """Make `matrix` a pinned sum of operators.
+    def linearize(self, terms: Sequence[Term], is_first: bool) -> Linearization | None:
+        """Make `matrix` the constrained and pinned sum of some terms.
+
+        Args:
+            terms: The operators, with their factors.
+            is_first: Whether this is the first Jacobian of an iteration.
 
         Returns:
-            Whether each of its rows is an equation, and its pins; or None if it is as it was.
+            How the matrix was constrained and pinned, or None if it has not changed.
         """
         is_free = self.is_free & ~self.is_active if self.is_projected else self.is_free
-        pins = self.null_space
-        if self.free_at_first is not None:
-            self._recipe = None
-            is_touching = reduce(self.comm, bool(self.is_active.any()), MPI.LOR)
-            if not is_touching and (is_first or (self.is_affine and self.bounds is not None)):
-                pins = self.free_at_first
-        if self.matrix is not self.jacobian and self.matrix.stateGet() != self._pinned_state:
-            self._recipe = None  # Some steppers change the matrix.
-        if not self.combine(parts, is_free):
+        pinned = self.null_space
+        if self.initial_null_space is not None:
+            self._jacobian_tracker.invalidate()
+            is_in_contact = reduce(self.comm, bool(self.is_active.any()), MPI.LOR)
+            has_initial_jacobian = is_first or (self.is_affine and self.bounds is not None)
+            if has_initial_jacobian and not is_in_contact:
+                pinned = self.initial_null_space
+
+        has_copy = self.matrix is not self.jacobian
+        if has_copy and not self._matrix_tracker.is_current():
+            self._jacobian_tracker.invalidate()  # Some time steppers overwrite the matrix.
+        if not self.combine(terms, is_free):
             return None
-        if self.matrix is not self.jacobian:
-            shift = np.zeros(len(is_free)) if pins is None else pins.pin_matrix(self.jacobian)
-            with_shift(self.jacobian, shift, self.matrix)
-            self._pinned_state = self.matrix.stateGet()
-        return is_free, pins
+
+        if has_copy:
+            with self._matrix_tracker.updating([self.matrix]):
+                shift = np.zeros(len(is_free))
+                if pinned is not None:
+                    shift = pinned.pin_matrix(self.jacobian)
+                with_shift(self.jacobian, shift, self.matrix)
+        return Linearization(is_free, pinned)
 
     def row_sizes(self, operator: Operator) -> RowSizes:
-        """Those of an operator as it was last assembled, without any condition or bound."""
-        if self._sizes.get(operator, (None,))[0] != operator.version:
-            self._sizes[operator] = operator.version, RowSizes.of(operator.matrix, self.layout)
-        return self._sizes[operator][1]
+        """The row sizes of an operator as it was last assembled, without conditions or bounds."""
+        tracker = self._row_size_trackers.setdefault(operator, ChangeTracker())
+        if not tracker.is_current():
+            with tracker.updating([operator]):
+                self._row_sizes[operator] = RowSizes.of(operator.matrix, self.layout)
+        return self._row_sizes[operator]
 
     def warn_of_means(self) -> None:
-        """Warn if much was taken from the last residual, which is that of a solution."""
-        if self.null_space is not None:
-            u = self.unknowns[0].x.array[: len(self.is_free)] * self.is_free
-            load = times(self.tangent.assemble(), u) - self.null_space.load(self._means)
-            where = functools.partial(place, self.V)
-            self.null_space.warn_of_means(-self._means, load * self.is_free, where)
+        """After a solve, warn if the means that were removed from the residual are large."""
+        if self.null_space is None:
+            return
+        u = self.unknowns[0].x.array[: len(self.is_free)] * self.is_free
+        load = times(self.tangent.assemble(), u) - self.null_space.load(self._removed_means)
+        where = functools.partial(place, self.V)
+        self.null_space.warn_of_means(-self._removed_means, load * self.is_free, where)
 
-    def _set_unknown(self, x: PETSc.Vec) -> None:
-        vector = self.unknowns[0].x.petsc_vec
-        x.copy(vector)
-        vector.ghostUpdate()
+    def _move_to_first_contact(self, x: PETSc.Vec, bounds: Bounds, null_space: NullSpace) -> None:
+        """Let a body that only its bounds hold move freely, until it touches one."""
+        residual = x.duplicate()
+        self.assign(x)
+        super().evaluate(x, residual)
+        x.array[:] = bounds.first_contact(x.array_r, residual.array_r, null_space)
+        self._assign_unchanged(x)
+
+    def _assign_unchanged(self, x: PETSc.Vec) -> None:
+        """Set u to x, without regard to Dirichlet conditions, means or bounds."""
+        u = self.unknowns[0].x.petsc_vec
+        x.copy(u)
+        u.ghostUpdate()
 
 
-def _count(null_space: NullSpace | None) -> int:
+def _dimension(null_space: NullSpace | None) -> int:
     return 0 if null_space is None else int(null_space.found.is_used.sum())

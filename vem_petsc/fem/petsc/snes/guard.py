@@ -1,7 +1,8 @@
-"""Errors inside the callbacks of SNES and TS.
+"""Handle the errors that arise inside the callbacks of SNES and TS.
 
-An exception that passed through PETSc would leave vectors locked. So a callback notes it and
-returns an infinite residual, on which the solver backs off or stops, and `raise_error` raises it.
+An exception that passed through PETSc would leave vectors locked. So a callback stores its
+exception and returns an infinite residual, on which the solver shortens its step or stops. The
+exception is raised once PETSc has returned.
 """
 
 import contextlib
@@ -17,12 +18,14 @@ from vem_petsc.parallel.runtime import MPI, PETSc
 
 
 class Guard:
-    """Watches over the callbacks of one solver.
+    """Catches and stores the exceptions in the callbacks of one solver.
 
     Attributes:
-        error: What must end the solve, if anything.
-        fault: The last bad value of a coefficient at a trial point, where a shorter step may do.
-        is_running: Whether PETSc is solving for us, and not for the user's own code.
+        error: The first exception that must end the solve, if any.
+        fault: The last `FormError`, such as a NaN in a coefficient at a trial point. It does not
+            end the solve, since a shorter step may avoid it.
+        is_running: Whether PETSc's own iteration is in control, and not the user's code or one of
+            our inner solves.
     """
 
     def __init__(self, comm: MPI.Comm) -> None:
@@ -32,60 +35,72 @@ class Guard:
         self.fault: FormError | None = None
         self.is_running = False
 
-    @contextlib.contextmanager
-    def running(self) -> Iterator[None]:
-        """Let PETSc run in a block, and hold back Ctrl-C until a callback can stop it."""
-        with self._interrupts.held(), self.marked(True):
-            yield
-        self._note(self._interrupts.deliver)
+    def clear(self) -> None:
+        """Forget the exceptions of an earlier solve."""
+        self.error = None
+        self.fault = None
 
     @contextlib.contextmanager
-    def marked(self, is_running: bool) -> Iterator[None]:
-        """Set `is_running` for a block."""
-        before = self.is_running
-        self.is_running = is_running
-        try:
+    def running(self) -> Iterator[None]:
+        """Let PETSc run in a block, and hold back Ctrl-C until a callback can stop the solve."""
+        with self._interrupts.held(), self._marked(is_running=True):
             yield
-        finally:
-            self.is_running = before
+        self._catching(self._interrupts.deliver)
+
+    def outside_petsc(self) -> contextlib.AbstractContextManager[None]:
+        """Clear `is_running` for a block, whose linear solves are then not taken for steps."""
+        return self._marked(is_running=False)
 
     @contextlib.contextmanager
     def callback(self, out: PETSc.Vec | None = None) -> Iterator[None]:
-        """Run the body of a callback, whose result, if it is a vector, is `out`."""
-        self._note(self._interrupts.deliver)
+        """Run the body of a callback. After an error, its result `out` is set to infinity."""
+        self._catching(self._interrupts.deliver)
         try:
             yield
         except FormError as fault:
-            self.fault = FormError(*fault.args)  # Its traceback would keep the problem alive.
+            self.fault = FormError(*fault.args)  # The traceback would keep the problem alive.
         except BaseException as error:
-            self.error = self.error or error
+            self._store(error)
         else:
             if self.error is None:
                 return
         if out is not None:
             out.set(np.inf)
 
-    def call(self, function: Callable[[float], object], t: float) -> None:
-        """Call the user's code, and note any error at all as one that ends the solve."""
+    def call_user(self, function: Callable[[float], object], t: float) -> None:
+        """Call the user's function of time. Any exception, even a `FormError`, ends the solve."""
 
-        def run() -> None:
-            with hidden_options(), user_code(self._comm), self.marked(False):
+        def call() -> None:
+            with hidden_options(), user_code(self._comm), self.outside_petsc():
                 function(t)
 
         if self.error is None:
-            self._note(run)
-            self._note(self._interrupts.deliver)
+            self._catching(call)
+            self._catching(self._interrupts.deliver)
 
     def raise_error(self) -> None:
-        """Raise what a callback has raised, if anything."""
+        """Raise the stored `error`, if there is one, and forget it."""
         try:
             if self.error is not None:
                 raise self.error
         finally:
             self.error = None
 
-    def _note(self, function: Callable[[], None]) -> None:
+    @contextlib.contextmanager
+    def _marked(self, is_running: bool) -> Iterator[None]:
+        was_running = self.is_running
+        self.is_running = is_running
+        try:
+            yield
+        finally:
+            self.is_running = was_running
+
+    def _catching(self, function: Callable[[], None]) -> None:
         try:
             function()
         except BaseException as error:
-            self.error = self.error or error
+            self._store(error)
+
+    def _store(self, error: BaseException) -> None:
+        if self.error is None:
+            self.error = error

@@ -1,75 +1,99 @@
-"""A backtracking line search whose merit function does not depend on the units of the fields."""
+"""A backtracking line search whose merit function does not depend on the units of the fields.
+
+The merit function is the 2-norm of the residual, with each row divided by the size of its terms.
+"""
 
 import numpy as np
 
 from vem_petsc.fem.petsc.backward_error import largest, norms, scaled
-from vem_petsc.fem.petsc.snes.convergence import NEAR, ConvergenceTest
+from vem_petsc.fem.petsc.snes.convergence import ACCEPTABLE_ERROR, ConvergenceTest
 from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array
 
-_ARMIJO = 1e-4  # The share of the predicted decrease that a step must achieve.
 _MAX_TRIALS = 40
-_SHORT = 1e-3
+_ARMIJO = 1e-4  # The share of the predicted decrease that a step must achieve.
+_SHORT = 1e-3  # A step below this share of Newton's step makes next to no progress.
+
+# Factors by which the merit may rise.
 _FIRST_RISE = 4.0  # From a guess such as zero, the residual often rises before it falls fast.
+_ROUNDING_RISE = 100  # Near the solution, the merit may show nothing but rounding.
 
 
 def search_line(
     snes: PETSc.SNES, x: Array, step: Array, test: ConvergenceTest, equation: Equation
 ) -> Array:
-    """The part of Newton's step to x - step that lowers the scaled residual.
+    """Shorten Newton's step from x to x - step until it lowers the merit, and return it.
 
-    If no part does, as where the Jacobian is singular, the longest one with a finite residual is
+    If no length does, as where the Jacobian is singular, the longest step with a finite residual is
     taken. A step that brings new dofs to their bounds changes the equations, so the residual says
-    nothing of it. If F is the derivative of an energy, such a step must lower that instead.
+    nothing about it. If F is the derivative of an energy, such a step must lower the energy.
     """
     comm = equation.comm
     bounds = equation.bounds
     properties = equation.tangent.properties
     has_energy = properties.is_symmetric and not properties.may_be_negative
-    forces = equation.forces
-    sizes, units, size = test.scales(x - step)
-    sizes = np.where(equation.is_active, np.inf, sizes)  # The step has not solved these rows.
-    (merit,) = norms(comm, scaled(snes.getFunction()[0].array_r, sizes))
-    trial = snes.getSolution().duplicate()
+    start_forces = equation.forces
+
+    scales = test.scales(x - step)
+    # The step has not solved the rows of the active set, so they do not count.
+    row_sizes = np.where(equation.is_active, np.inf, scales.rows)
+    (start_merit,) = norms(comm, scaled(snes.getFunction()[0].array_r, row_sizes))
+
+    trial_x = snes.getSolution().duplicate()
     residual = snes.getSolution().duplicate()
     length = 1.0
-    longest = None
-    is_forced = False
+    longest_finite = None
+    is_escape = False
     for _ in range(_MAX_TRIALS):
-        part = length * step if bounds is None else bounds.shortened(x, length * step)
-        trial.array[:] = x - part
-        snes.computeFunction(trial, residual)
-        (value,) = norms(comm, scaled(residual.array_r, sizes))
-        if not np.isfinite(value):
+        trial_step = length * step if bounds is None else bounds.shortened(x, length * step)
+        trial_x.array[:] = x - trial_step
+        snes.computeFunction(trial_x, residual)
+        (merit,) = norms(comm, scaled(residual.array_r, row_sizes))
+        if not np.isfinite(merit):
             length /= 2 if length > 0.1 else 10
             continue
-        longest = part if longest is None else longest
-        # Near the solution, the merit may see only rounding.
-        is_near = value <= NEAR * size and value <= 100 * merit
-        if bounds is not None and reduce(comm, (part != length * step).any(), MPI.LOR):
-            # The trapezoidal rule gives the work of the forces along the step.
-            if is_near or not has_energy or reduce(comm, part @ (forces + equation.forces)) > 0:
-                return part
+        if longest_finite is None:
+            longest_finite = trial_step
+
+        is_small = merit <= ACCEPTABLE_ERROR * scales.solution
+        is_near_solution = is_small and merit <= _ROUNDING_RISE * start_merit
+        if bounds is not None and reduce(comm, (trial_step != length * step).any(), MPI.LOR):
+            if is_near_solution or not has_energy:
+                return trial_step
+            # By the trapezoidal rule, this is twice the energy that the step releases.
+            if reduce(comm, trial_step @ (start_forces + equation.forces)) > 0:
+                return trial_step
             length /= 2
             continue
-        is_first = snes.its == 0 and length == 1
-        if (
-            value <= (_FIRST_RISE if is_first else 1 - _ARMIJO * length) * merit
-            or is_near
-            or is_forced
-        ):
-            return part
-        if value < 2 * merit and length < _SHORT:  # The step leads uphill.
+
+        is_very_first = snes.its == 0 and length == 1
+        allowed_ratio = _FIRST_RISE if is_very_first else 1 - _ARMIJO * length
+        if merit <= allowed_ratio * start_merit or is_near_solution or is_escape:
+            return trial_step
+        leads_uphill = length < _SHORT and merit < 2 * start_merit
+        if leads_uphill:
             break
-        # The least of the parabola through what is known of the merit's square.
-        with np.errstate(all="ignore"):
-            best = length**2 / ((value / merit) ** 2 - 1 + 2 * length)
-        length = float(np.clip(np.nan_to_num(best), length / 10, length / 2))
+
+        length = _backtracked(length, merit, start_merit)
         if length < _SHORT:
-            # Such steps would creep along a narrow valley. One of the size of x gets out of it.
-            reach = float(scaled(largest(comm, x / units), largest(comm, step / units)))
-            if is_forced := length < reach < 1:
-                length = reach
-    return step if longest is None else longest
+            # Such short steps would creep along a narrow valley. A step as large as x escapes it.
+            x_size = largest(comm, x / scales.units)
+            step_size = largest(comm, step / scales.units)
+            escape_length = float(scaled(x_size, step_size))
+            is_escape = length < escape_length < 1
+            if is_escape:
+                length = escape_length
+    return step if longest_finite is None else longest_finite
+
+
+def _backtracked(length: float, merit: float, start_merit: float) -> float:
+    """The next length to try, between a tenth and a half of the last one.
+
+    It minimises the parabola that fits the squared merit: its value and its slope at the start, and
+    its value at the last length.
+    """
+    with np.errstate(all="ignore"):
+        best = length**2 / ((merit / start_merit) ** 2 - 1 + 2 * length)
+    return float(np.clip(np.nan_to_num(best), length / 10, length / 2))

@@ -1,1 +1,1 @@
-"""Time stepping, on PETSc's TS."""
+"""Advance equations in time with PETSc's TS."""

@@ -1,4 +1,4 @@
-"""Dirichlet data in time: their values, their slopes and their jumps."""
+"""Dirichlet data that depend on time: their values, their time derivatives and their jumps."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,20 +10,28 @@ from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.utilities.arrays import Array
 
 INSTANT = 1e-9
-"""A time that is this share of a step, or less, counts as none."""
+"""Two times count as equal if they differ by at most this share of a step."""
 
 ROUNDING = 1e-12
-"""A change that is this share of the data, or less, counts as none."""
+"""Two sets of data count as equal if they differ by at most this share of their size."""
 
-_DELTA = 1e-3  # The width of a difference quotient, as a share of the step.
-# Data are searched for a jump if they change so many times faster than in the step before, or than
-# in the other half of an interval. A jump that is overlooked is as small as a step's smooth change.
+_SPACING = 1e-3  # The spacing of a difference quotient, as a share of the step.
+
+# An interval is searched for a jump if the data change so many times faster in it than in the step
+# before, or than in the other half of a bisected interval. So a jump that is overlooked is about as
+# small as the smooth change in one step.
 _SUDDEN = 3.0
 
 
 @dataclass(frozen=True)
 class Jump:
-    """The last time before a jump, the first after it, and the change of each owned dof."""
+    """A jump of the Dirichlet data.
+
+    Attributes:
+        before: A time just before the jump.
+        after: A time just after it.
+        change: The change of each owned dof.
+    """
 
     before: float
     after: float
@@ -31,63 +39,85 @@ class Jump:
 
 
 class BoundaryData:
-    """The Dirichlet data of an equation.
+    """The Dirichlet data of an equation, as a function of time.
 
     Args:
         equation: The equation.
-        move_to: Sets the data to a time.
-        may_vary: Whether that can change them.
+        move_to: Sets the problem's data to a time.
+        may_vary: Whether `move_to` can change the Dirichlet data.
     """
 
     def __init__(
         self, equation: Equation, move_to: Callable[[float], None], may_vary: bool
     ) -> None:
+        self.may_vary = may_vary and bool(equation.bcs)
         self._bcs = equation.bcs
         self._comm = equation.comm
-        self._size = len(equation.is_free)
+        self._num_dofs = len(equation.is_free)
         self._move_to = move_to
-        self.may_vary = may_vary and bool(equation.bcs)
-        self._rate = 0.0  # How fast the data have changed in the last step without a jump.
+        self._last_rate = 0.0  # How fast the data changed in the last step that had no jump.
 
     def at(self, t: float) -> Array:
-        """The values at a time, and 0 at the free dofs. The data stay at that time."""
+        """The owned dofs' values at a time, or 0 if free. The problem is left at that time."""
         self._move_to(t)
-        values = np.zeros(self._size)
+        values = np.zeros(self._num_dofs)
         for bc in self._bcs:
             bc.set(values)
         return values
 
     def slope(self, t: float, dt: float, end: float) -> Array:
-        """A difference quotient of second order, which does not look beyond the `end`."""
+        """The time derivative, by a one-sided second-order difference that stays before `end`."""
         if not self.may_vary:
-            return np.zeros(self._size)
-        delta = _DELTA * dt if t + 2 * _DELTA * dt <= end else -_DELTA * dt
-        delta = (t + delta) - t
-        later, soon, now = (self.at(t + i * delta) for i in (2, 1, 0))
-        return (4 * (soon - now) - (later - now)) / (2 * delta) if delta else 0 * now
+            return np.zeros(self._num_dofs)
+
+        h = _SPACING * dt
+        if t + 2 * _SPACING * dt > end:
+            h = -h
+        h = (t + h) - t  # The spacing that floating-point times really have.
+
+        far = self.at(t + 2 * h)
+        near = self.at(t + h)
+        now = self.at(t)
+        if h == 0:
+            return 0 * now
+        return (4 * (near - now) - (far - now)) / (2 * h)
 
     def find_jump(self, start: float, end: float) -> Jump | None:
-        """The largest jump in a step, by bisection."""
+        """The largest jump within a step, if there is one. Collective."""
         if not self.may_vary or end <= start:
             return None
-        times = [start, end]
-        values = [self.at(start), self.at(end)]
-        rate = largest(self._comm, values[1] - values[0]) / (end - start)
-        is_sudden = _SUDDEN * self._rate < rate < np.inf
-        while is_sudden:
-            middle = (times[0] + times[1]) / 2
-            if (
-                times[1] - times[0] <= INSTANT * (end - start) / 2
-                or not times[0] < middle < times[1]
-            ):
-                change = values[1] - values[0]
-                if largest(self._comm, change) > ROUNDING * largest(self._comm, values[0]):
-                    return Jump(times[0], times[1], change)
-                break
-            between = self.at(middle)
-            first, second = (largest(self._comm, between - each) for each in values)
-            is_sudden = max(first, second) > _SUDDEN * min(first, second)
-            times[first > second] = middle
-            values[first > second] = between
-        self._rate = rate
+
+        start_values = self.at(start)
+        end_values = self.at(end)
+        rate = largest(self._comm, end_values - start_values) / (end - start)
+        jump = None
+        if _SUDDEN * self._last_rate < rate < np.inf:
+            jump = self._bisect(start, end, start_values, end_values)
+        if jump is None:
+            self._last_rate = rate
+        return jump
+
+    def _bisect(
+        self, left: float, right: float, left_values: Array, right_values: Array
+    ) -> Jump | None:
+        """Halve an interval for as long as the data change much more in one half than the other."""
+        shortest = INSTANT * (right - left) / 2
+        middle = (left + right) / 2
+        while right - left > shortest and left < middle < right:
+            middle_values = self.at(middle)
+            left_change = largest(self._comm, middle_values - left_values)
+            right_change = largest(self._comm, middle_values - right_values)
+            if left_change > _SUDDEN * right_change:
+                right = middle
+                right_values = middle_values
+            elif right_change > _SUDDEN * left_change:
+                left = middle
+                left_values = middle_values
+            else:
+                return None
+            middle = (left + right) / 2
+
+        change = right_values - left_values
+        if largest(self._comm, change) > ROUNDING * largest(self._comm, left_values):
+            return Jump(left, right, change)
         return None
