@@ -95,7 +95,7 @@ class ConvergenceTest:
 
         if iteration == 0:
             x = snes.getSolution().array_r.copy()
-            self._first_residual = self._residual(snes)
+            self._first_residual = self._free_rows(snes)
             self._first_norm = residual_norm
             self._guess = np.abs(self._equation.unknowns[0].x.array[: len(x)])
             self._last = _Iterate(x)
@@ -131,13 +131,13 @@ class ConvergenceTest:
     def backward_error(self, snes: PETSc.SNES) -> float:
         """The backward error of the SNES's residual, for the larger of u and the first guess."""
         scales = self.scales(self._guess)
-        (norm,) = norms(self._comm, scaled(self._residual(snes), scales.rows))
+        (norm,) = norms(self._comm, scaled(self._free_rows(snes), scales.rows))
         return _relative_rms(snes, norm, scales)
 
     def _scaled_test(self, snes: PETSc.SNES, iteration: int, plain_reason: int) -> int:
         """The reason to stop by the scaled residual, given what PETSc's own test would say."""
         rtol, _, stol, max_it = snes.getTolerances()
-        residual = self._residual(snes)
+        residual = self._free_rows(snes)
         x = snes.getSolution().array_r.copy()
         scales = self.scales()
         norm, first_norm = norms(
@@ -174,7 +174,7 @@ class ConvergenceTest:
                 return plain_reason
         return _Reason.ITERATING
 
-    def _residual(self, snes: PETSc.SNES) -> Array:
+    def _free_rows(self, snes: PETSc.SNES) -> Array:
         """The SNES's residual, with zeros at the Dirichlet conditions and in the active set."""
         is_counted = self._equation.is_free & ~self._equation.is_active
         return np.where(is_counted, snes.getFunction()[0].array_r, 0.0)
