@@ -1,4 +1,8 @@
-"""One reader for each format, which returns the file's `RawMesh`, and the choice among them."""
+"""One reader for each file format, and the choice among them by a file's suffix.
+
+Every reader returns a `RawMesh`. To add a format, write a module with a function `read`, and enter
+its suffix in one of the tables below.
+"""
 
 import contextlib
 import dataclasses
@@ -48,85 +52,120 @@ _READERS: dict[str, Callable[[Path], RawMesh]] = {
     ".mat": mat.read,
     ".su2": su2.read,
     ".med": med.read,
-    ".mesh": medit.read_as_text,
-    ".meshb": medit.read_as_bytes,
+    ".mesh": medit.read_ascii,
+    ".meshb": medit.read_binary,
 }
-# These may name further files, and also take the folder in which to look for those.
-_WITH_FOLDER: dict[str, Callable[[Path, Path], RawMesh]] = {
-    **dict.fromkeys([".vtu", ".pvtu", ".vtp"], vtu.read),
-    **dict.fromkeys([".xdmf", ".xmf"], xdmf.read),
-    **dict.fromkeys([".bdf", ".fem", ".nas"], nastran.read),
+# These formats may refer to further files, so their readers also take the folder to look in.
+_READERS_WITH_FOLDER: dict[str, Callable[[Path, Path], RawMesh]] = {
+    ".vtu": vtu.read,
+    ".pvtu": vtu.read,
+    ".vtp": vtu.read,
+    ".xdmf": xdmf.read,
+    ".xmf": xdmf.read,
+    ".bdf": nastran.read,
+    ".fem": nastran.read,
+    ".nas": nastran.read,
     ".inp": abaqus.read,
     ".xml": dolfin.read,
 }
-_NETCDF = ".nc", ".nc4", ".ug", ".g", ".e", ".exo", ".ex2"
-_SUFFIXES = [*_READERS, *_WITH_FOLDER, *_NETCDF, *others.MODULES]
-_GZIP = b"\x1f\x8b\x08"
-_CHUNK = 1 << 20  # Bytes that are unpacked at a time.
+_NETCDF_SUFFIXES = (".nc", ".nc4", ".ug", ".g", ".e", ".exo", ".ex2")
+_SUFFIXES = [*_READERS, *_READERS_WITH_FOLDER, *_NETCDF_SUFFIXES, *others.MESHIO_MODULES]
+
+_GZIP_MAGIC = b"\x1f\x8b\x08"
+_BLANK_BYTES = b" \t\r\n\0\xef\xbb\xbf\xfe\xff"  # Blanks, and the bytes of byte order marks.
+_HEAD_SIZE = 1024  # The bytes at the start of a file by which its kind is recognised.
+_CHUNK_SIZE = 1 << 20  # The bytes that are unpacked at a time.
 
 
 def read_raw_mesh(path: Path, suffix: str | None = None) -> RawMesh:
-    """Read a file in the format of its suffix, or of the given one. Any fault is a `MeshError`."""
-    name = path.stem if path.suffix.lower() == ".gz" else path.name
-    suffix = suffix or Path(name).suffix.lower()
-    with as_mesh_errors(path, suffix), _unchanged(path, suffix):
+    """Read a file, which may be gzipped. Any fault in the file raises a `MeshError`.
+
+    The format is that of `suffix`, and by default that of the file's own suffix.
+    """
+    unpacked_name = path.stem if path.suffix.lower() == ".gz" else path.name
+    suffix = suffix or Path(unpacked_name).suffix.lower()
+    with as_mesh_errors(path, suffix), _writers_locked_out(path, suffix):
         if suffix not in _SUFFIXES:
             raise MeshError(f"the suffix {suffix!r} is not known; use {', '.join(_SUFFIXES)}.")
-        source = _Source(path.absolute(), name)
-        elements = _read(source.path, suffix, path.absolute().parent)
+        file = _UnpackedFile(path.absolute(), unpacked_name)
+        mesh = _read_format(file.path, suffix, path.absolute().parent)
 
-    def guarded(steps: Steps) -> Steps:
-        def read(step: int) -> Array:
-            with as_mesh_errors(source.path, suffix), _unchanged(source.path, suffix):
-                return steps.read(step)
-
-        return steps._replace(read=read)
-
-    series = {name: guarded(steps) for name, steps in elements.series.items()}
-    return dataclasses.replace(elements, series=series)
+    series = {name: _guarded(steps, file, suffix) for name, steps in mesh.series.items()}
+    return dataclasses.replace(mesh, series=series)
 
 
-def _unchanged(path: Path, suffix: str) -> contextlib.AbstractContextManager[None]:
-    """Keep writers out of an XDMF file, whose numbers they change in place."""
-    return locks.reading(path) if suffix in (".xdmf", ".xmf") else contextlib.nullcontext()
+class _UnpackedFile:
+    """A file that is not gzipped.
 
+    Attributes:
+        path: The original file, or a temporary copy of its contents if the original is gzipped.
+            The copy is deleted along with this object.
+    """
 
-class _Source:
-    """A file, or if it is gzipped a copy of its contents, which lasts as long as this object."""
-
-    def __init__(self, path: Path, name: str) -> None:
+    def __init__(self, path: Path, unpacked_name: str) -> None:
         self.path = path
-        if not _start(path).startswith(_GZIP):
+        if not _head(path).startswith(_GZIP_MAGIC):
             return
+
         folder = tempfile.mkdtemp()
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        self.path = Path(folder, name)
-        with gzip.open(path) as packed, self.path.open("wb") as plain:
-            while chunk := packed.read(_CHUNK):
+        self.path = Path(folder, unpacked_name)
+        with gzip.open(path) as packed, self.path.open("wb") as unpacked:
+            while chunk := packed.read(_CHUNK_SIZE):
                 limits.spend(limits.BYTES, len(chunk), "unpacking it")
-                plain.write(chunk)
-        limits.admit(self.path, is_unpacked=True)
+                unpacked.write(chunk)
+        limits.add_to_budget(self.path, is_unpacked=True)
 
 
-def _read(path: Path, suffix: str, folder: Path) -> RawMesh:
-    start = _start(path)
-    if len(start) < 1024 and not start.strip(b" \t\r\n\0\xef\xbb\xbf\xfe\xff"):
+def _guarded(steps: Steps, file: _UnpackedFile, suffix: str) -> Steps:
+    """Give the steps that are read later the same limits, errors and lock as the mesh had.
+
+    The result keeps `file` alive, so that a temporary copy lasts as long as steps can be read.
+    """
+
+    def read(step: int) -> Array:
+        with as_mesh_errors(file.path, suffix), _writers_locked_out(file.path, suffix):
+            return steps.read(step)
+
+    return steps._replace(read=read)
+
+
+def _writers_locked_out(path: Path, suffix: str) -> contextlib.AbstractContextManager[None]:
+    """A lock for an XDMF file, whose writers change it in place. Other formats need none."""
+    if suffix in (".xdmf", ".xmf"):
+        return locks.reading(path)
+    return contextlib.nullcontext()
+
+
+def _read_format(path: Path, suffix: str, folder: Path) -> RawMesh:
+    """Choose the reader and call it. `folder` holds the further files that `path` refers to."""
+    head = _head(path)
+    if len(head) < _HEAD_SIZE and not head.strip(_BLANK_BYTES):
         raise MeshError("the file is empty.")
-    if start.startswith(b"version https://git-lfs"):
+    if head.startswith(b"version https://git-lfs"):
         raise MeshError("this is a Git LFS pointer; fetch the file with `git lfs pull`.")
 
-    # Two suffixes serve two formats each: .msh also ANSYS's, and .ugrid also AFLR's.
-    if suffix == ".msh" and start.lstrip().startswith(b"("):
+    # Two suffixes are ambiguous: .msh is Gmsh's or ANSYS's, and .ugrid is netCDF or AFLR's format.
+    if suffix == ".msh" and head.lstrip().startswith(b"("):
         return others.read(path, "ansys")
-    if suffix in _NETCDF or (suffix == ".ugrid" and start.startswith(netcdf.MARKS)):
-        with netcdf.opened(path) as file:
-            is_exodus = "num_el_blk" in file.dimensions or "connect1" in file.variables
-            return (exodus if is_exodus else climate).read(file)
-    if suffix in others.MODULES:
-        return others.read(path, others.MODULES[suffix])
-    return _READERS[suffix](path) if suffix in _READERS else _WITH_FOLDER[suffix](path, folder)
+    if suffix == ".ugrid" and head.startswith(netcdf.MAGIC_NUMBERS):
+        return _read_netcdf(path)
+
+    if suffix in _NETCDF_SUFFIXES:
+        return _read_netcdf(path)
+    if suffix in others.MESHIO_MODULES:
+        return others.read(path, others.MESHIO_MODULES[suffix])
+    if suffix in _READERS_WITH_FOLDER:
+        return _READERS_WITH_FOLDER[suffix](path, folder)
+    return _READERS[suffix](path)
 
 
-def _start(path: Path) -> bytes:
+def _read_netcdf(path: Path) -> RawMesh:
+    with netcdf.opened(path) as file:
+        is_exodus = "num_el_blk" in file.dimensions or "connect1" in file.variables
+        return exodus.read(file) if is_exodus else climate.read(file)
+
+
+def _head(path: Path) -> bytes:
     with path.open("rb") as file:
-        return file.read(1024)
+        return file.read(_HEAD_SIZE)

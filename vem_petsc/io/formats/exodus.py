@@ -1,173 +1,247 @@
-"""Exodus II: blocks of elements, sets of nodes and of sides, and variables at each time."""
+"""Exodus II: a netCDF file with blocks of elements, sets, and values at each time.
+
+Blocks, sets, nodes, elements and sides are all counted from 1. The netCDF variables are:
+
+    coord, or coordx, coordy, coordz    The points.
+    connect3                            The nodes of the elements of block 3, all of one type.
+    elem_ss3, side_ss3                  Side set 3: elements, and a side of each.
+    node_ns3                            Node set 3.
+    eb_prop1, ss_prop1, ns_prop1        The ids of the blocks and of the sets, which become tags.
+    eb_names, ss_names, ns_names        Their names.
+    time_whole                          The time of each step.
+    name_nod_var, name_elem_var         The names of the results on nodes and on elements.
+    vals_nod_var2                       (steps, nodes), nodal result 2.
+    vals_elem_var2eb3                   (steps, elements), element result 2 in block 3.
+"""
+
+from __future__ import annotations
 
 import functools
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.formats.element_types import POINT, ElementType, line, quadrilateral, triangle
+from vem_petsc.io.formats.sets import EntitySet, with_entity_sets
 from vem_petsc.io.parsing import limits, netcdf
-from vem_petsc.io.parsing.text import as_text, integers
-from vem_petsc.io.raw_mesh import ElementBlock, Group, RawMesh, Steps, volume_mesh
+from vem_petsc.io.parsing.text import integers, padded_name
+from vem_petsc.io.raw_mesh import RawMesh, Steps, volume_mesh
 from vem_petsc.utilities.arrays import Array, offsets_of
 
-# The dimension and the corners of elements, by the start of the name of their type.
-_SHAPES = {
-    **dict.fromkeys(["SPHERE", "CIRCLE"], (0, 1)),
-    **dict.fromkeys(["BEAM", "BAR", "TRUSS", "EDGE", "ROD", "LINE"], (1, 2)),
-    "TRI": (2, 3),
-    **dict.fromkeys(["QUAD", "SHELL"], (2, 4)),
+if TYPE_CHECKING:
+    from netCDF4 import Dataset, Variable
+
+# The start of a type's name gives the corners. The number of nodes then gives the order.
+_STRAIGHT_TYPES = {
+    **dict.fromkeys(["SPHERE", "CIRCLE"], POINT),
+    **dict.fromkeys(["BEAM", "BAR", "TRUSS", "EDGE", "ROD", "LINE"], line()),
+    "TRI": triangle(),
+    **dict.fromkeys(["QUAD", "SHELL"], quadrilateral()),
 }
-_SOLIDS = "HEX", "TET", "WEDGE", "PYRAMID", "NFACED"
-_VECTORS = ("X", "Y", "Z"), ("_R", "_Z")  # The ends of the names of a vector's components.
+_SOLIDS = ("HEX", "TET", "WEDGE", "PYRAMID", "NFACED")
+# Results whose names differ only in these endings are the components of a vector.
+_COMPONENT_SUFFIXES = (("X", "Y", "Z"), ("_R", "_Z"))
+
+_BlockSizes = dict[int, int]  # The number of elements in each block, by the block's number.
 
 
-def read(file: Any) -> RawMesh:
-    """The elements of an open file."""
+class _SetHeader(NamedTuple):
+    """A block or a set: its number in the names of variables, its name or "", and its id."""
+
+    number: int
+    name: str
+    tag: int
+
+
+def read(file: Dataset) -> RawMesh:
+    """The mesh in an open file. Its blocks and sets become groups, and its results series."""
     file.set_auto_chartostring(False)
-    numbers = sorted(int(name[7:]) for name in file.variables if re.fullmatch(r"connect\d+", name))
-    limits.check_cells(sum(len(file[f"connect{number}"]) for number in numbers))
+    matches = (re.fullmatch(r"connect(\d+)", name) for name in file.variables)
+    block_numbers = sorted(int(match[1]) for match in matches if match)
+    limits.check_cells(sum(len(file[f"connect{number}"]) for number in block_numbers))
+
+    points = _points(file)
+    blocks = {number: _block(file, number, points) for number in block_numbers}
+    mesh = _join_blocks(points, list(blocks.values()))
+    mesh.check_nodes()
+    mesh.put_ends_first()
+
+    block_sizes = {number: len(block.shapes) for number, block in blocks.items()}
+    mesh = mesh.with_series(_series(file, block_sizes))
+    sets = [
+        *_block_sets(file, block_sizes),
+        *_side_sets(file, mesh, block_sizes),
+        *_node_sets(file),
+    ]
+    return with_entity_sets(mesh, sets)
+
+
+def _points(file: Dataset) -> Array:
     if "coord" in file.variables:
-        points = netcdf.reals(file["coord"]).T
-    else:
-        names = [f"coord{axis}" for axis in "xyz" if f"coord{axis}" in file.variables]
-        points = np.column_stack([netcdf.reals(file[name]) for name in names])
-
-    blocks = {number: _block(file, number, points) for number in numbers}
-    elements = RawMesh(
-        points,
-        offsets_of(np.concatenate([[], *(np.diff(block.offsets) for block in blocks.values())])),
-        np.concatenate([np.zeros(0, np.int64), *(block.nodes for block in blocks.values())]),
-        np.concatenate([np.zeros((0, 3), np.int64), *(block.shapes for block in blocks.values())]),
-        base=1,
-    )
-    elements.check_nodes()
-    elements.put_ends_first()
-    counts = {number: len(block.shapes) for number, block in blocks.items()}
-    return _with_groups(elements.with_series(_series(file, counts)), file, counts)
+        return netcdf.read_floats(file["coord"]).T
+    names = [name for name in ("coordx", "coordy", "coordz") if name in file.variables]
+    return np.column_stack([netcdf.read_floats(file[name]) for name in names])
 
 
-def _block(file: Any, number: int, points: Array) -> RawMesh:
-    lists = file[f"connect{number}"]
-    name = _type(file, number)
-    if name.startswith(_SOLIDS):
-        raise volume_mesh(f"it has elements of the type {name}")
-    nodes = _whole(lists)
-    if name == "NSIDED":
-        return RawMesh.polygons(points, offsets_of(_whole(file[f"ebepecnt{number}"])), nodes, 1)
-    shape = next((shape for start, shape in _SHAPES.items() if name.startswith(start)), None)
-    if shape is None:
-        raise MeshError(f"elements of the type {name!r} are not supported; remove their block.")
-    if name.startswith(
-        "SHELL"
-    ):  # In the plane a shell is a line, and in space it may be a triangle.
-        size = nodes.shape[1]
-        shape = (1, 2) if size < 4 and points.shape[1] == 2 else (2, 3) if size in (3, 6) else shape
-    if shape[0] == 2 and nodes.shape[1] == shape[1] + 1:  # A node in the centre bends no side.
+def _block(file: Dataset, number: int, points: Array) -> RawMesh:
+    """The elements of one block."""
+    type_name = _type_name(file, number)
+    if type_name.startswith(_SOLIDS):
+        raise volume_mesh(f"it has elements of the type {type_name}")
+    nodes = _read_integers(file[f"connect{number}"])
+    if type_name == "NSIDED":
+        sizes = _read_integers(file[f"ebepecnt{number}"])
+        return RawMesh.polygons(points, offsets_of(sizes), nodes, base=1)
+
+    element_type = _straight_type(type_name, nodes, points)
+    has_center = element_type.dim == 2 and nodes.shape[1] == element_type.num_corners + 1
+    if has_center:  # A node in the centre bends no side.
         nodes = nodes[:, :-1]
-    return RawMesh.of_cells(points, [ElementBlock(*shape, nodes)], base=1)
+    return RawMesh.of_cells(points, [element_type.block(nodes)], base=1)
 
 
-def _type(file: Any, number: int) -> str:
+def _type_name(file: Dataset, number: int) -> str:
     return str(netcdf.attribute(file[f"connect{number}"], "elem_type")).strip().upper()
 
 
-def _with_groups(elements: RawMesh, file: Any, counts: dict[int, int]) -> RawMesh:
-    """Add the blocks, the side sets and the node sets, given the size of each block."""
-    starts = dict(zip(counts, offsets_of(list(counts.values())), strict=False))
-    nothing = np.zeros(0, np.int64)
-    groups = []
-    sets = []
-    for number, name, tag in _sets(file, "eb", "connect"):
-        groups.append(Group(name, starts[number] + np.arange(counts[number]), tag))
-        sets.append(nothing[:, None])
+def _straight_type(type_name: str, nodes: Array, points: Array) -> ElementType:
+    """The type of order 1 that has the same corners as the elements of a block."""
+    if type_name.startswith("SHELL"):
+        # In the plane a shell is a line, and in space it may be a triangle.
+        num_nodes = nodes.shape[1]
+        if num_nodes < 4 and points.shape[1] == 2:
+            return line()
+        if num_nodes in (3, 6):
+            return triangle()
+    for prefix, element_type in _STRAIGHT_TYPES.items():
+        if type_name.startswith(prefix):
+            return element_type
+    raise MeshError(f"elements of the type {type_name!r} are not supported; remove their block.")
 
-    # The first two sides of a shell are its faces, and so are those of a triangle in space.
-    kinds = [_type(file, number) for number in counts]
+
+def _join_blocks(points: Array, blocks: list[RawMesh]) -> RawMesh:
+    offsets = offsets_of(np.concatenate([[], *(np.diff(block.offsets) for block in blocks)]))
+    nodes = np.concatenate([np.zeros(0, np.int64), *(block.nodes for block in blocks)])
+    shapes = np.concatenate([np.zeros((0, 3), np.int64), *(block.shapes for block in blocks)])
+    return RawMesh(points, offsets, nodes, shapes, base=1)
+
+
+def _block_sets(file: Dataset, block_sizes: _BlockSizes) -> Iterator[EntitySet]:
+    first_elements = dict(zip(block_sizes, offsets_of(list(block_sizes.values())), strict=False))
+    for number, name, tag in _set_headers(file, "eb", "connect"):
+        elements = first_elements[number] + np.arange(block_sizes[number])
+        yield EntitySet(name, elements=elements, tag=tag)
+
+
+def _side_sets(file: Dataset, mesh: RawMesh, block_sizes: _BlockSizes) -> Iterator[EntitySet]:
+    """The side sets, as edges and as whole elements.
+
+    The first two sides of a shell are its top and its bottom, which both stand for the whole
+    element here. Its edges come after them. A triangle in space counts as a shell.
+    """
     is_in_space = len(file.dimensions["num_dim"]) == 3
-    is_shell = ["SHELL" in kind or (is_in_space and kind.startswith("TRI")) for kind in kinds]
-    shifts = 2 * np.repeat(is_shell, list(counts.values()))
-    for number, name, tag in _sets(file, "ss", "elem_ss"):
-        owners, sides = (_whole(file[f"{key}_ss{number}"]) - 1 for key in ("elem", "side"))
-        sides -= shifts[owners]
-        groups.append(Group(name, owners[sides < 0], tag))
-        sets.append(elements.sides(owners[sides >= 0], sides[sides >= 0]))
-    for number, name, tag in _sets(file, "ns", "node_ns"):
-        groups.append(Group(name, nothing, tag))
-        sets.append(_whole(file[f"node_ns{number}"])[:, None] - 1)
-    elements, added = elements.with_sets(sets)
-    pairs = zip(groups, added, strict=True)
-    return elements.with_groups([g._replace(members=np.r_[g.members, new]) for g, new in pairs])
+    type_names = [_type_name(file, number) for number in block_sizes]
+    is_shell = ["SHELL" in name or (is_in_space and name.startswith("TRI")) for name in type_names]
+    first_edge_sides = 2 * np.repeat(is_shell, list(block_sizes.values()))
+
+    for number, name, tag in _set_headers(file, "ss", "elem_ss"):
+        elements = _read_integers(file[f"elem_ss{number}"]) - 1
+        sides = _read_integers(file[f"side_ss{number}"]) - 1
+        sides -= first_edge_sides[elements]
+        is_edge = sides >= 0
+        edges = mesh.sides(elements[is_edge], sides[is_edge])
+        yield EntitySet(name, elements=elements[~is_edge], new_elements=edges, tag=tag)
 
 
-def _sets(file: Any, kind: str, prefix: str) -> Iterator[tuple[int, str, int]]:
-    """The place in the file, the name and the id of each set of a kind that has members."""
+def _node_sets(file: Dataset) -> Iterator[EntitySet]:
+    for number, name, tag in _set_headers(file, "ns", "node_ns"):
+        nodes = _read_integers(file[f"node_ns{number}"]) - 1
+        yield EntitySet(name, new_elements=nodes[:, None], tag=tag)
+
+
+def _set_headers(file: Dataset, kind: str, members_prefix: str) -> Iterator[_SetHeader]:
+    """The blocks ("eb"), side sets ("ss") or node sets ("ns") that are not empty.
+
+    The members of each are in a variable whose name is `members_prefix` and a number.
+    """
     if f"{kind}_prop1" not in file.variables:
         return
-    names = dict(enumerate(_names(file, f"{kind}_names"), 1))
-    ids = np.ma.getdata(netcdf.stored(file[f"{kind}_prop1"]))
+    names = dict(enumerate(_read_names(file, f"{kind}_names"), 1))
+    ids = np.ma.getdata(netcdf.read_array(file[f"{kind}_prop1"]))
     for number, tag in enumerate(ids.tolist(), 1):
-        if f"{prefix}{number}" in file.variables:
-            yield number, names.get(number, ""), tag
+        if f"{members_prefix}{number}" in file.variables:
+            yield _SetHeader(number, names.get(number, ""), tag)
 
 
-def _series(file: Any, counts: dict[int, int]) -> dict[str, Steps]:
-    """The variables on the nodes and on the elements."""
+def _series(file: Dataset, block_sizes: _BlockSizes) -> dict[str, Steps]:
+    """The results on the nodes and on the elements."""
     if "time_whole" not in file.variables:
         return {}
     path = Path(file.filepath())
-    times = netcdf.reals(file["time_whole"])
+    times = netcdf.read_floats(file["time_whole"])
+
     series = {}
-    for name, numbers in _vectors(_names(file, "name_nod_var")).items():
-        series[name] = Steps(0, times, functools.partial(_on_nodes, path, numbers))
-    for number, name in enumerate(_names(file, "name_elem_var"), 1):
-        series[name] = Steps(2, times, functools.partial(_on_elements, path, number, counts))
+    for name, numbers in _group_components(_read_names(file, "name_nod_var")).items():
+        series[name] = Steps(0, times, functools.partial(_read_nodal_step, path, numbers))
+    for number, name in enumerate(_read_names(file, "name_elem_var"), 1):
+        read_step = functools.partial(_read_element_step, path, number, block_sizes)
+        series[name] = Steps(2, times, read_step)
     return series
 
 
-def _vectors(names: list[str]) -> dict[str, list[int]]:
-    """The numbers of the components of each variable. uX, uY and uZ make the vector u."""
-    numbers = {name: number for number, name in enumerate(names, 1)}
-    found = {name: [number] for name, number in numbers.items()}
-    for ends in _VECTORS:
-        for stem in (name.removesuffix(ends[0]) for name in names if name.endswith(ends[0])):
-            if all(stem + end in found for end in ends):
-                found[stem] = [found.pop(stem + end)[0] for end in ends]
-    return found
+def _group_components(names: list[str]) -> dict[str, list[int]]:
+    """The numbers of the results that make each array. uX, uY and uZ make the vector u."""
+    components = {name: [number] for number, name in enumerate(names, 1)}
+    for suffixes in _COMPONENT_SUFFIXES:
+        stems = [name.removesuffix(suffixes[0]) for name in names if name.endswith(suffixes[0])]
+        for stem in stems:
+            component_names = [stem + suffix for suffix in suffixes]
+            if all(name in components for name in component_names):
+                components[stem] = [components.pop(name)[0] for name in component_names]
+    return components
 
 
-def _on_nodes(path: Path, numbers: list[int], step: int) -> Array:
+def _read_nodal_step(path: Path, numbers: list[int], step: int) -> Array:
+    """The values (nodes, results) of some nodal results at one step."""
     with netcdf.opened(path) as file:
-        shared = file.variables.get("vals_nod_var")  # Older files have one array for all.
-        if shared is not None and shared.ndim == 3:
-            return np.column_stack([netcdf.reals(shared, (step, n - 1)) for n in numbers])
-        return np.column_stack([netcdf.reals(file[f"vals_nod_var{n}"], (step,)) for n in numbers])
+        # Older files have a single variable (steps, results, nodes).
+        combined = file.variables.get("vals_nod_var")
+        if combined is not None and combined.ndim == 3:
+            columns = [netcdf.read_floats(combined, (step, number - 1)) for number in numbers]
+        else:
+            variables = (file[f"vals_nod_var{number}"] for number in numbers)
+            columns = [netcdf.read_floats(variable, (step,)) for variable in variables]
+    return np.column_stack(columns)
 
 
-def _on_elements(path: Path, number: int, counts: dict[int, int], step: int) -> Array:
-    """A variable's values, with NaN in the blocks that it is not defined on."""
-    limits.spend(limits.NUMBERS, sum(counts.values()), "a variable on the elements")
+def _read_element_step(path: Path, number: int, block_sizes: _BlockSizes, step: int) -> Array:
+    """The values of an element result at one step, with NaN in the blocks that lack the result."""
+    limits.spend(limits.NUMBERS, sum(block_sizes.values()), "a variable on the elements")
+    parts = []
     with netcdf.opened(path) as file:
-        parts = [
-            netcdf.reals(file[name], (step,)) if name in file.variables else np.full(count, np.nan)
-            for block, count in counts.items()
-            for name in [f"vals_elem_var{number}eb{block}"]
-        ]
+        for block, size in block_sizes.items():
+            name = f"vals_elem_var{number}eb{block}"
+            if name in file.variables:
+                parts.append(netcdf.read_floats(file[name], (step,)))
+            else:
+                parts.append(np.full(size, np.nan))
     return np.concatenate(parts)
 
 
-def _names(file: Any, key: str) -> list[str]:
-    if key not in file.variables:
+def _read_names(file: Dataset, variable_name: str) -> list[str]:
+    """The names in a variable that has a row of characters for each, if the variable exists."""
+    if variable_name not in file.variables:
         return []
-    rows = np.ma.filled(netcdf.stored(file[key]), b"\0")
-    return [as_text(row.tobytes().partition(b"\0")[0]).strip() for row in rows]
+    rows = np.ma.filled(netcdf.read_array(file[variable_name]), b"\0")
+    return [padded_name(row.tobytes()) for row in rows]
 
 
-def _whole(variable: Any) -> Array:
-    values = netcdf.stored(variable)
+def _read_integers(variable: Variable) -> Array:
+    values = netcdf.read_array(variable)
     if np.ma.is_masked(values):
         raise MeshError(f"the file is incomplete: some of {variable.name} was never written.")
     return integers(np.ma.getdata(values), variable.name)

@@ -1,155 +1,247 @@
-"""MED, the format of Salome and Code_Aster: HDF5 with a group for each type of element."""
+"""MED, the format of Salome and Code_Aster. It is HDF5, with names that abbreviate French words.
+
+    ENS_MAA/mesh/step/NOE/COO       The points: all x, then all y, then all z.
+    ENS_MAA/mesh/step/MAI/TR3/NOD   The elements of the type TR3: all first nodes, then all second
+                                    nodes, and so on, counted from 1.
+    .../NOE/FAM, .../MAI/TR3/FAM    The family of each point and of each element.
+    FAS/mesh/NOEUD, FAS/mesh/ELEME  The families of points and of elements, with their groups.
+    CHA/field/step/support          A field's values on the points, or on one type of element.
+    PROFILS/profile/PFL             The entities that have values, if not all of them do.
+
+Older files lack the level `step` of a mesh. Each point and each element is in one *family*, and a
+named group is a union of families. Family 0 is in no group.
+"""
+
+from __future__ import annotations
 
 import dataclasses
 import functools
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.formats.element_types import (
+    POINT,
+    TRIANGLE_WITH_CENTER,
+    line,
+    quadrilateral,
+    serendipity,
+    triangle,
+)
 from vem_petsc.io.parsing import hdf5
 from vem_petsc.io.parsing.limits import NUMBERS, spend
-from vem_petsc.io.parsing.text import as_text, integers
-from vem_petsc.io.raw_mesh import ElementBlock, Group, RawMesh, Steps, volume_mesh
+from vem_petsc.io.parsing.text import as_text, integers, padded_name
+from vem_petsc.io.raw_mesh import Group, RawMesh, Steps, volume_mesh
 from vem_petsc.utilities.arrays import Array, offsets_of
 
-# For each type of element: the dimension, the corners and the nodes.
-_SHAPES = {
-    **{"PO1": (0, 1, 1), "SE2": (1, 2, 2), "SE3": (1, 2, 3), "SE4": (1, 2, 4)},
-    **{"TR3": (2, 3, 3), "TR6": (2, 3, 6), "TR7": (2, 3, 7)},
-    **{"QU4": (2, 4, 4), "QU8": (2, 4, 8), "QU9": (2, 4, 9)},
+if TYPE_CHECKING:
+    import h5py
+
+_TYPES = {
+    "PO1": POINT,
+    "SE2": line(1),
+    "SE3": line(2),
+    "SE4": line(3),
+    "TR3": triangle(1),
+    "TR6": triangle(2),
+    "TR7": TRIANGLE_WITH_CENTER,
+    "QU4": quadrilateral(1),
+    "QU8": serendipity(num_corners=4, order=2),
+    "QU9": quadrilateral(2),
 }
-_POLYGONS = {"POG": 1, "PO2": 2}  # With their order.
-_SOLIDS = "TE4", "T10", "HE8", "H20", "H27", "PY5", "P13", "PE6", "P15", "P18", "O12", "POE"
+_POLYGON_ORDERS = {"POG": 1, "PO2": 2}
+_SOLIDS = ("TE4", "T10", "HE8", "H20", "H27", "PY5", "P13", "PE6", "P15", "P18", "O12", "POE")
+_NO_PROFILE = "MED_NO_PROFILE_INTERNAL"
+
+_Counts = dict[str, int]  # The number of entities of each type, in the order of the `RawMesh`.
+
+
+class _FieldPart(NamedTuple):
+    """The values (rows, Gauss points, components) of a field on some points or elements."""
+
+    rows: Array
+    values: Array
 
 
 def read(path: Path) -> RawMesh:
-    """The elements of a file's first mesh, with its families and its fields."""
+    """The first mesh in a .med file, with its groups and its fields."""
     with hdf5.opened(path) as file:
         if not file.get("ENS_MAA"):
             raise MeshError(
                 "there is no mesh (ENS_MAA); if this file holds results, read the mesh's."
             )
-        name, *others = file["ENS_MAA"]
-        head = file["ENS_MAA"][name]
-        if head.attrs.get("TYP", 0) or head.attrs.get("REP", 0):
-            raise MeshError("structured grids and polar coordinates of MED are not supported.")
-        if "NOE" not in head and len(head) != 1:
-            raise MeshError("a MED mesh that changes in time is not supported; save one step.")
-        mesh = head if "NOE" in head else head[next(iter(head))]
-        points = hdf5.stored(mesh["NOE/COO"]).reshape(int(head.attrs["ESP"]), -1).T.astype(float)
-        blocks = {kind: _block(kind, group, points) for kind, group in mesh.get("MAI", {}).items()}
-        elements = RawMesh.of_cells(points, [])
-        for block in blocks.values():
-            elements = elements.followed_by(block)
-        elements = dataclasses.replace(elements, base=1)
-        elements.check_nodes()
-        elements.put_ends_first()
-        counts = {kind: len(block.shapes) for kind, block in blocks.items()}
-        elements = _with_fields(elements, file, name, counts)
-        families = mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{name}", {})
-        elements = _with_families(elements, mesh, families, counts)
-    return elements.with_notes([f"took the first of its meshes, {name!r}"] if others else [])
+        name, *other_names = file["ENS_MAA"]
+        header = file["ENS_MAA"][name]
+        contents = _only_step(header)
+
+        coordinates = hdf5.read_array(contents["NOE/COO"])
+        points = coordinates.reshape(int(header.attrs["ESP"]), -1).T.astype(float)
+        blocks = {
+            type_name: _block(type_name, group, points)
+            for type_name, group in contents.get("MAI", {}).items()
+        }
+        mesh = _join_blocks(points, list(blocks.values()))
+        mesh.check_nodes()
+        mesh.put_ends_first()
+
+        counts = {type_name: len(block.shapes) for type_name, block in blocks.items()}
+        mesh = mesh.with_series(_fields(file, name, len(points), counts))
+        families = contents["FAS"] if "FAS" in contents else file.get(f"FAS/{name}", {})
+        mesh = _with_families(mesh, contents, families, counts)
+
+    notes = [f"took the first of its meshes, {name!r}"] if other_names else []
+    return mesh.with_notes(notes)
 
 
-def _block(kind: str, group: Any, points: Array) -> RawMesh:
-    if kind in _SOLIDS:
-        raise volume_mesh(f"it has elements of the type {kind}")
-    if kind not in (*_SHAPES, *_POLYGONS):
-        raise MeshError(f"elements of MED's type {kind} are not supported.")
+def _only_step(header: h5py.Group) -> h5py.Group:
+    """The HDF5 group that holds a mesh's points and elements, given that of the whole mesh."""
+    if header.attrs.get("TYP", 0) or header.attrs.get("REP", 0):
+        raise MeshError("structured grids and polar coordinates of MED are not supported.")
+    if "NOE" in header:
+        return header
+    if len(header) != 1:
+        raise MeshError("a MED mesh that changes in time is not supported; save one step.")
+    (step_name,) = header
+    return header[step_name]
+
+
+def _block(type_name: str, group: h5py.Group, points: Array) -> RawMesh:
+    """The elements of one type."""
+    if type_name in _SOLIDS:
+        raise volume_mesh(f"it has elements of the type {type_name}")
+    if type_name not in (*_TYPES, *_POLYGON_ORDERS):
+        raise MeshError(f"elements of MED's type {type_name} are not supported.")
     if "NOD" not in group:
         raise MeshError("descending connectivity is not supported; save the nodes of the elements.")
-    nodes = integers(hdf5.stored(group["NOD"]), "nodes")
-    if kind in _POLYGONS:
-        offsets = integers(hdf5.stored(group["INN"]), "offsets") - 1
-        order = _POLYGONS[kind]
-        if offsets[0] or offsets[-1] != len(nodes) or (np.diff(offsets) < 0).any():
-            raise MeshError("the offsets of its polygons do not fit their nodes.")
-        polygons = RawMesh.polygons(points, offsets, nodes, base=1)
-        return dataclasses.replace(
-            polygons, shapes=polygons.shapes * [1, 1, order] // [1, order, 1]
-        )
-    dim, corners, size = _SHAPES[kind]
-    return RawMesh.of_cells(points, [ElementBlock(dim, corners, nodes.reshape(size, -1).T)], base=1)
+    nodes = integers(hdf5.read_array(group["NOD"]), "nodes")
+
+    if type_name in _POLYGON_ORDERS:
+        offsets = integers(hdf5.read_array(group["INN"]), "offsets") - 1
+        return _polygons(points, offsets, nodes, _POLYGON_ORDERS[type_name])
+    element_type = _TYPES[type_name]
+    rows = nodes.reshape(element_type.num_nodes, -1).T
+    return RawMesh.of_cells(points, [element_type.block(rows)], base=1)
 
 
-def _with_families(elements: RawMesh, mesh: Any, families: Any, counts: dict[str, int]) -> RawMesh:
-    """Each point and element is in one family, and a group is made of families. 0 is in none."""
-    if any("FAM" in mesh["MAI"][kind] for kind in counts):
-        parts = (
-            hdf5.stored(mesh[key]) if key in mesh else np.zeros(count)
-            for kind, count in counts.items()
-            for key in [f"MAI/{kind}/FAM"]
-        )
-        elements = elements.with_tag_array("cell_tags", integers(np.concatenate([*parts]), "tags"))
-    elements = dataclasses.replace(elements, tags=elements.tags[elements.tags[:, 1] != 0])
-    owners, values = elements.tags.T
-    groups = [
-        Group(name, owners[np.isin(values, own)], own[0] if len(own) == 1 else None)
-        for name, own in _groups(families.get("ELEME", {})).items()
-    ]
-    if "FAM" in mesh["NOE"]:
-        values = hdf5.stored(mesh["NOE/FAM"])
-        named = _groups(families.get("NOEUD", {}))
-        point_data = elements.point_data | {"point_tags": values}
-        sets = [np.argwhere(np.isin(values, own)) for own in named.values()]
-        elements, added = dataclasses.replace(elements, point_data=point_data).with_sets(sets)
-        groups += map(Group, named, added)
-    return elements.with_groups(groups)
+def _polygons(points: Array, offsets: Array, nodes: Array, order: int) -> RawMesh:
+    """Polygons that have `order` nodes for each side."""
+    if offsets[0] != 0 or offsets[-1] != len(nodes) or (np.diff(offsets) < 0).any():
+        raise MeshError("the offsets of its polygons do not fit their nodes.")
+    straight = RawMesh.polygons(points, offsets, nodes, base=1)
+    dims, num_nodes, _ = straight.shapes.T
+    shapes = np.column_stack([dims, num_nodes // order, np.full_like(dims, order)])
+    return dataclasses.replace(straight, shapes=shapes)
 
 
-def _groups(families: Any) -> dict[str, list[int]]:
-    """The families of each group, from the groups of each family."""
-    found: dict[str, list[int]] = {}
+def _join_blocks(points: Array, blocks: list[RawMesh]) -> RawMesh:
+    mesh = RawMesh.of_cells(points, [])
+    for block in blocks:
+        mesh = mesh.followed_by(block)
+    return dataclasses.replace(mesh, base=1)
+
+
+def _with_families(
+    mesh: RawMesh, contents: h5py.Group, families: h5py.Group, counts: _Counts
+) -> RawMesh:
+    """Add the families of the elements as tags, and the named groups of elements and of points."""
+    if any("FAM" in contents["MAI"][type_name] for type_name in counts):
+        mesh = mesh.with_tag_array("cell_tags", _element_families(contents, counts))
+    is_in_group = mesh.tags[:, 1] != 0
+    mesh = dataclasses.replace(mesh, tags=mesh.tags[is_in_group])
+
+    groups = []
+    elements, element_families = mesh.tags.T
+    for name, numbers in _families_by_group(families.get("ELEME", {})).items():
+        # A group of a single family keeps the number of that family as its tag.
+        tag = numbers[0] if len(numbers) == 1 else None
+        groups.append(Group(name, elements[np.isin(element_families, numbers)], tag))
+
+    if "FAM" in contents["NOE"]:
+        point_families = hdf5.read_array(contents["NOE/FAM"])
+        point_data = mesh.point_data | {"point_tags": point_families}
+        mesh = dataclasses.replace(mesh, point_data=point_data)
+
+        point_groups = _families_by_group(families.get("NOEUD", {}))
+        sets = [np.argwhere(np.isin(point_families, numbers)) for numbers in point_groups.values()]
+        mesh, new_elements = mesh.with_sets(sets)
+        for name, members in zip(point_groups, new_elements, strict=True):
+            groups.append(Group(name, members))
+    return mesh.with_groups(groups)
+
+
+def _element_families(contents: h5py.Group, counts: _Counts) -> Array:
+    """The family of each element, which is 0 for the types that state none."""
+    parts = []
+    for type_name, count in counts.items():
+        key = f"MAI/{type_name}/FAM"
+        parts.append(hdf5.read_array(contents[key]) if key in contents else np.zeros(count))
+    return integers(np.concatenate(parts), "tags")
+
+
+def _families_by_group(families: h5py.Group) -> dict[str, list[int]]:
+    """The numbers of the families in each named group. The file lists each family's groups."""
+    numbers: dict[str, list[int]] = {}
     for family in families.values():
-        for row in hdf5.stored(family["GRO/NOM"]) if "GRO" in family else ():
-            name = as_text(row.tobytes().partition(b"\0")[0]).strip()
-            found.setdefault(name, []).append(int(family.attrs["NUM"]))
-    return found
+        if "GRO" not in family:
+            continue
+        for characters in hdf5.read_array(family["GRO/NOM"]):
+            name = padded_name(characters.tobytes())
+            numbers.setdefault(name, []).append(int(family.attrs["NUM"]))
+    return numbers
 
 
-def _with_fields(elements: RawMesh, file: Any, mesh: str, counts: dict[str, int]) -> RawMesh:
-    """Add the fields that lie on the mesh of a name."""
-    series = {}
+def _fields(file: h5py.File, mesh_name: str, num_points: int, counts: _Counts) -> dict[str, Steps]:
+    """The fields that lie on the mesh of a name, or that name no mesh."""
     path = Path(file.filename)
+    series = {}
     for name, field in file.get("CHA", {}).items():
         keys = sorted(field)
-        if keys and as_text(bytes(field.attrs.get("MAI", b""))) in ("", mesh):
-            times = np.array([field[key].attrs.get("PDT", i) for i, key in enumerate(keys)], float)
-            is_nodal = "NOE" in field[keys[-1]]
-            sizes = {"NOE": len(elements.points)} if is_nodal else counts
-            steps = [f"CHA/{name}/{key}" for key in keys]
-            series[name] = Steps(
-                2 * (not is_nodal), times, functools.partial(_step, path, steps, sizes)
-            )
-    return elements.with_series(series)
+        if not keys or as_text(bytes(field.attrs.get("MAI", b""))) not in ("", mesh_name):
+            continue
+
+        times = np.array([field[key].attrs.get("PDT", i) for i, key in enumerate(keys)], float)
+        step_paths = [f"CHA/{name}/{key}" for key in keys]
+        is_on_points = "NOE" in field[keys[-1]]
+        dim = 0 if is_on_points else 2
+        entity_counts = {"NOE": num_points} if is_on_points else counts
+        read_step = functools.partial(_read_step, path, step_paths, entity_counts)
+        series[name] = Steps(dim, times, read_step)
+    return series
 
 
-def _step(path: Path, steps: list[str], counts: dict[str, int], step: int) -> Array:
-    """A field's values, with NaN where it has none, given the count of each type of entity."""
-    starts = dict(zip(counts, offsets_of(list(counts.values())), strict=False))
-    parts = []
+def _read_step(path: Path, step_paths: list[str], counts: _Counts, step: int) -> Array:
+    """One step (entities, Gauss points, components) of a field, with NaN where it has no value."""
     with hdf5.opened(path) as file:
-        for support, group in file[steps[step]].items():
-            kind = support.rpartition(".")[2]
-            profile = as_text(bytes(group.attrs["PFL"]))
-            if kind not in counts:
-                continue
-            rows = np.arange(counts[kind])
-            if (
-                profile != "MED_NO_PROFILE_INTERNAL"
-            ):  # A profile lists the entities that have values.
-                rows = hdf5.stored(file[f"PROFILS/{profile}/PFL"]) - 1
-            num_gauss_points = int(group[profile].attrs.get("NGA", 1))
-            values = hdf5.stored(group[profile]["CO"]).reshape(-1, len(rows), num_gauss_points)
-            parts.append((starts[kind] + rows, values.transpose(1, 2, 0)))
-    shape = (
-        sum(counts.values()),
-        *np.max([values.shape[1:] for _, values in parts], axis=0).tolist(),
-    )
-    spend(NUMBERS, shape[0] * shape[1] * shape[2], f"the field {steps[step]!r}")
-    whole = np.full(shape, np.nan)
+        parts = _field_parts(file, file[step_paths[step]], counts)
+
+    num_entities = sum(counts.values())
+    num_gauss_points, width = np.max([part.values.shape[1:] for part in parts], axis=0).tolist()
+    spend(NUMBERS, num_entities * num_gauss_points * width, f"the field {step_paths[step]!r}")
+
+    field = np.full((num_entities, num_gauss_points, width), np.nan)
     for rows, values in parts:
-        whole[rows, : values.shape[1]] = values
-    return whole
+        field[rows, : values.shape[1]] = values
+    return field
+
+
+def _field_parts(file: h5py.File, step: h5py.Group, counts: _Counts) -> list[_FieldPart]:
+    """The values of one step on each type of entity in `counts` that has any."""
+    first_rows = dict(zip(counts, offsets_of(list(counts.values())), strict=False))
+    parts = []
+    for support, group in step.items():
+        _, _, type_name = support.rpartition(".")  # A support is named like NOE or MAI.TR3.
+        profile = as_text(bytes(group.attrs["PFL"]))
+        if type_name not in counts:
+            continue
+
+        if profile == _NO_PROFILE:
+            rows = np.arange(counts[type_name])
+        else:
+            rows = hdf5.read_array(file[f"PROFILS/{profile}/PFL"]) - 1
+        num_gauss_points = int(group[profile].attrs.get("NGA", 1))
+        by_component = hdf5.read_array(group[profile]["CO"])
+        values = by_component.reshape(-1, len(rows), num_gauss_points).transpose(1, 2, 0)
+        parts.append(_FieldPart(first_rows[type_name] + rows, values))
+    return parts

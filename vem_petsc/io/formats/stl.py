@@ -1,4 +1,16 @@
-"""STL: triangles that each list their own corners, as text or as records of 50 bytes."""
+"""STL: triangles that each list the coordinates of their three corners.
+
+A binary file has 80 bytes of free text, the number of triangles, and a record of 50 bytes for each.
+A text file has one or more solids:
+
+    solid name
+      facet normal 0 0 1
+        outer loop
+          vertex 0.0 1.0 0.5        Three of these.
+        endloop
+      endfacet
+    endsolid name
+"""
 
 import dataclasses
 import re
@@ -7,79 +19,115 @@ from pathlib import Path
 import numpy as np
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.parsing.text import as_text, as_utf8, cut_off, numbers, plain, tidy
+from vem_petsc.io.parsing.text import as_text, as_utf8, cut_off, parse_numbers, plain, tidy
 from vem_petsc.io.raw_mesh import PhysicalGroup, RawMesh
 from vem_petsc.utilities.arrays import Array, unique_rows
 
-_HEADER = 84  # Bytes: 80 of free text, and 4 for the number of triangles.
+_TITLE_SIZE = 80
+_HEADER_SIZE = _TITLE_SIZE + 4
 _RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("colour", "<u2")])
-# "solid" or "endsolid", and a name. That ends with its line, unless the whole file is one line.
-_BRACKET = re.compile(
-    rb"(?i)(end[ \t]?)?solid(.*?)(?=\n|\Z|\bfacet\s+normal\b|\bsolid\b.*\bfacet\s+normal\b)"
+
+# "solid" or "endsolid", and a name. The name ends with its line or, if the whole file is one line,
+# at the next facet or solid.
+_DELIMITER = re.compile(
+    rb"(?i)(?P<end>end[ \t]?)?solid(?P<name>.*?)"
+    rb"(?=\n|\Z|\bfacet\s+normal\b|\bsolid\b.*\bfacet\s+normal\b)"
 )
-# All that is skipped within a solid. Normals are not parsed: some programs write words for them.
-_WORDS = re.compile(rb"normal(?:[ \t]+(?!outer\b)\S+){0,3}|color.*|(?:end ?)?(?:facet|loop)|outer")
+# All in a solid but its vertices. Normals are not parsed, since some programs write words for them.
+_SKIPPED = re.compile(
+    rb"normal(?:[ \t]+(?!outer\b)\S+){0,3}|color.*|(?:end ?)?(?:facet|loop)|outer"
+)
 
 
 def read(path: Path) -> RawMesh:
-    """The triangles of a .stl file. A binary one may start with "solid", as text does."""
+    """The mesh in a .stl file.
+
+    The title of a binary file may start with "solid", as text does. So a file counts as binary if
+    its size fits its number of triangles, or if it has null bytes before its end.
+    """
     data = path.read_bytes()
-    count = int.from_bytes(data[_HEADER - 4 : _HEADER], "little")
-    end = _HEADER + count * _RECORD.itemsize
-    if len(data) != end and b"\0" not in (text := as_utf8(data).rstrip(b"\0")):
-        return _from_text(tidy(text))
-    if len(data) < end:
-        raise cut_off("triangles", count, (len(data) - _HEADER) // _RECORD.itemsize)
-    if count == 0 and (len(data) - end) % _RECORD.itemsize == 0:  # It was written as a stream.
-        count = (len(data) - end) // _RECORD.itemsize
-        end = len(data)
+    count = int.from_bytes(data[_TITLE_SIZE:_HEADER_SIZE], "little")
+    if len(data) != _HEADER_SIZE + count * _RECORD.itemsize:
+        text = as_utf8(data).rstrip(b"\0")
+        if b"\0" not in text:
+            return _from_text(tidy(text))
+    return _from_binary(data, count)
+
+
+def _from_binary(data: bytes, count: int) -> RawMesh:
+    """The mesh in a binary file whose header claims `count` triangles."""
+    num_records, num_extra_bytes = divmod(len(data) - _HEADER_SIZE, _RECORD.itemsize)
+    if num_records < count:
+        raise cut_off("triangles", count, num_records)
+    if count == 0 and num_extra_bytes == 0:  # A program that writes a stream leaves the count at 0.
+        count = num_records
+
+    end = _HEADER_SIZE + count * _RECORD.itemsize
     if data[end:].strip(b"\0 \r\n\x1a"):
         raise MeshError(f"the file holds more than the {count} triangles that its header claims.")
-    return _joined(np.frombuffer(data, _RECORD, count, _HEADER)["corners"])
+    records = np.frombuffer(data, _RECORD, count, _HEADER_SIZE)
+    return _from_corners(records["corners"])
 
 
 def _from_text(text: bytes) -> RawMesh:
-    """Several solids become groups, numbered from 1."""
-    brackets = list(_BRACKET.finditer(text))
-    if not brackets:
-        raise MeshError('there is no "solid", so this is no STL file.')
-    is_paired = [bool(each[1]) for each in brackets] == [False, True] * (len(brackets) // 2)
-    if not is_paired or b"vertex" in text[brackets[-1].end() :].lower():
-        raise MeshError('the file is cut off or damaged: each "solid" needs one "endsolid".')
-
-    corners = []
+    """The mesh in a text file. If it has several solids, they become groups, numbered from 1."""
+    corners_of_solids = []
     tags = []
-    groups = dict[str, PhysicalGroup]()
+    groups: dict[str, PhysicalGroup] = {}
     line = 1
-    counted = 0
-    for number, (start, end) in enumerate(zip(brackets[::2], brackets[1::2], strict=True), 1):
-        line = line + text.count(b"\n", counted, start.end())
-        counted = start.end()
-        corners.append(_corners(text[start.end() : end.start()].lower(), line))
-        name = as_text(start[2]).strip()
+    counted_up_to = 0
+    for number, (opening, closing) in enumerate(_solids(text), 1):
+        line += text.count(b"\n", counted_up_to, opening.end())
+        counted_up_to = opening.end()
+        corners_of_solids.append(_corners(text[opening.end() : closing.start()].lower(), line))
+
+        name = as_text(opening["name"]).strip()
         group = PhysicalGroup(2, number)
-        tags.append((groups.setdefault(name, group) if name else group).tag)
-    elements = _joined(np.concatenate(corners))
-    if len(corners) == 1:
-        return elements
-    values = np.repeat(tags, [len(each) for each in corners])
-    return dataclasses.replace(elements, tags=np.c_[np.arange(len(values)), values], groups=groups)
+        if name:  # Solids of the same name are one group.
+            group = groups.setdefault(name, group)
+        tags.append(group.tag)
+
+    mesh = _from_corners(np.concatenate(corners_of_solids))
+    if len(corners_of_solids) == 1:
+        return mesh
+    cell_tags = np.repeat(tags, [len(corners) for corners in corners_of_solids])
+    tag_rows = np.column_stack([np.arange(len(cell_tags)), cell_tags])
+    return dataclasses.replace(mesh, tags=tag_rows, groups=groups)
 
 
-def _corners(body: bytes, line: int) -> Array:
-    """(triangles, 3, 3), from the text of a solid that starts on a line."""
+def _solids(text: bytes) -> list[tuple[re.Match[bytes], re.Match[bytes]]]:
+    """The "solid" and the "endsolid" of each solid."""
+    delimiters = list(_DELIMITER.finditer(text))
+    if not delimiters:
+        raise MeshError('there is no "solid", so this is no STL file.')
+
+    is_end = [bool(delimiter["end"]) for delimiter in delimiters]
+    are_paired = is_end == [False, True] * (len(delimiters) // 2)
+    if not are_paired or b"vertex" in text[delimiters[-1].end() :].lower():
+        raise MeshError('the file is cut off or damaged: each "solid" needs one "endsolid".')
+    return list(zip(delimiters[::2], delimiters[1::2], strict=True))
+
+
+def _corners(body: bytes, first_line: int) -> Array:
+    """The corners (triangles, 3, 3) in the lower-case text of one solid."""
     count = body.count(b"outer")
-    values = numbers(plain(_WORDS.sub(b" ", body)).replace(b"vertex", b" "), line)
+    coordinates = plain(_SKIPPED.sub(b" ", body)).replace(b"vertex", b" ")
+    values = parse_numbers(coordinates, first_line)
     if len(values) != 9 * count or body.count(b"vertex") != 3 * count:
         raise MeshError(
-            f"line {line}: the solid's {count} facets should have three vertices of three numbers "
-            f"each, and have {len(values)} numbers; the file is damaged."
+            f"line {first_line}: the solid's {count} facets should have three vertices of three "
+            f"numbers each, and have {len(values)} numbers; the file is damaged."
         )
     return values.reshape(-1, 3, 3)
 
 
-def _joined(corners: Array) -> RawMesh:
-    """Triangles that share their equal corners. STL cannot share them, so this is no repair."""
-    corners = corners.reshape(-1, 3).astype(float) + 0.0  # This turns -0 into 0.
-    firsts, copies = unique_rows(corners.view(np.int64))
-    return RawMesh.polygons(corners[firsts], np.arange(0, len(corners) + 1, 3), copies)
+def _from_corners(corners: Array) -> RawMesh:
+    """The mesh of triangles (triangles, 3, 3), in which equal corners are one point.
+
+    STL has no way to share a point, so merging corners is not reported as a repair.
+    """
+    # Corners are compared by their bits. Adding zero turns -0.0 into 0.0.
+    corners = corners.reshape(-1, 3).astype(float) + 0.0
+    first_corners, nodes = unique_rows(corners.view(np.int64))
+    offsets = np.arange(0, len(corners) + 1, 3)
+    return RawMesh.polygons(corners[first_corners], offsets, nodes)

@@ -1,49 +1,89 @@
-"""The FVCA benchmarks' .typ2: sections with a title, a count, and a line for each item."""
+"""The .typ2 format of the FVCA benchmarks: sections with a title, a count and the items.
+
+    Vertices
+    4
+    0.0 1.0         A point.
+    cells
+    2
+    3 1 2 3         A cell: its number of corners, then the corners, counted from 1.
+
+Cells may also come in sections such as "triangles", which leave out the number of corners. Other
+sections are skipped. An item may wrap over several lines, as Fortran wraps them.
+"""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.parsing.text import Stream, as_utf8, counted_lists, integers, numbers, plain
+from vem_petsc.io.parsing.stream import Stream, counted_lists
+from vem_petsc.io.parsing.text import as_utf8, integers, parse_numbers, plain
 from vem_petsc.io.raw_mesh import RawMesh
-from vem_petsc.utilities.arrays import offsets_of
+from vem_petsc.utilities.arrays import Array, offsets_of
 
+# A title is the words at the start of a line, unless they are a number such as NaN.
 _TITLE = re.compile(rb"\n[ \t]*(?!(?i:nan|inf))([A-Za-z][A-Za-z \t]*)")
-_CORNERS = {b"triangles": 3, b"quadrangles": 4, b"pentagons": 5, b"hexagons": 6}
+_POLYGON_TITLES = ("cells", "control volumes")
+_NUM_CORNERS = {"triangles": 3, "quadrangles": 4, "pentagons": 5, "hexagons": 6}
+
+
+class _Section(NamedTuple):
+    """A title in lower case, the line that it is on, and the numbers after its count."""
+
+    title: str
+    line: int
+    num_items: int
+    values: Array
 
 
 def read(path: Path) -> RawMesh:
-    """The cells of a .typ2 file. Lines may wrap, as Fortran wraps them."""
-    parts = _TITLE.split(b"\n" + plain(as_utf8(path.read_bytes())))
+    """The mesh in a .typ2 file."""
     points = None
     sizes = []
     nodes = []
-    line = parts[0].count(b"\n")
-    for title, body in zip(parts[1::2], parts[2::2], strict=True):
-        title = b" ".join(title.lower().split())
-        first_line = line + 1
-        line = first_line + body.count(b"\n")
-        if title not in (b"vertices", b"cells", b"control volumes", *_CORNERS):
-            continue
-        what = title.decode()
-        values = numbers(body.lstrip(b":"), first_line)
-        stream = Stream(values)
-        count = stream.one("i8", f"the count of {what}")
-        if title == b"vertices":
-            points = stream.take(2 * count, "f8", what).reshape(-1, 2)
-        elif title in _CORNERS:
-            nodes.append(stream.take(_CORNERS[title] * count, "i8", what))
-            sizes.append(np.full(count, _CORNERS[title]))
+    for section in _sections(plain(as_utf8(path.read_bytes()))):
+        if section.title == "vertices":
+            points = _items(section, 2, "f8").reshape(-1, 2)
+        elif section.title in _NUM_CORNERS:
+            num_corners = _NUM_CORNERS[section.title]
+            nodes.append(_items(section, num_corners, "i8"))
+            sizes.append(np.full(section.num_items, num_corners))
         else:
-            offsets, indices = counted_lists(integers(values[1:], "indices"), count, "cells")
-            nodes.append(indices)
+            lists = integers(section.values, "indices")
+            offsets, corners = counted_lists(lists, section.num_items, "cells")
+            nodes.append(corners)
             sizes.append(np.diff(offsets))
-            continue
-        if stream.position < len(values):
-            raise MeshError(f"line {first_line}: more {what} follow than the {count} claimed.")
+
     if points is None or not nodes:
         missing = "Vertices" if points is None else "cells"
         raise MeshError(f"there is no section {missing!r}; the file is cut off, or no .typ2 file.")
-    return RawMesh.polygons(points, offsets_of(np.concatenate(sizes)), np.concatenate(nodes), 1)
+    offsets = offsets_of(np.concatenate(sizes))
+    return RawMesh.polygons(points, offsets, np.concatenate(nodes), base=1)
+
+
+def _sections(text: bytes) -> Iterator[_Section]:
+    """The sections that hold points or cells."""
+    preamble, *parts = _TITLE.split(b"\n" + text)
+    last_line = preamble.count(b"\n")
+    for words, body in zip(parts[::2], parts[1::2], strict=True):
+        title = " ".join(words.decode().lower().split())
+        first_line = last_line + 1
+        last_line = first_line + body.count(b"\n")
+        if title in ("vertices", *_POLYGON_TITLES, *_NUM_CORNERS):
+            values = parse_numbers(body.lstrip(b":"), first_line)
+            count = Stream(values).take_int("i8", f"the count of {title}")
+            yield _Section(title, first_line, count, values[1:])
+
+
+def _items(section: _Section, width: int, type_code: str) -> Array:
+    """The numbers of a section in which each item has `width` of them, end to end."""
+    count = section.num_items
+    values = Stream(section.values).take(width * count, type_code, section.title)
+    if len(values) < len(section.values):
+        raise MeshError(
+            f"line {section.line}: more {section.title} follow than the {count} claimed."
+        )
+    return values

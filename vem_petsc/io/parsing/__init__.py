@@ -1,1 +1,1 @@
-"""Numbers from text, XML, HDF5 and netCDF, within limits on their size."""
+"""What the readers of all formats share: numbers from text, bytes, XML, HDF5 and netCDF."""

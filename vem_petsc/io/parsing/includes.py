@@ -1,21 +1,36 @@
-"""The files that a deck of Abaqus or Nastran includes."""
+"""The files that an input deck of Abaqus or Nastran includes."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.parsing.limits import check_depth
 
 
-def included(chain: tuple[Path, ...], folder: Path, name: str) -> tuple[Path, ...]:
-    """Extend a chain of files, each of which includes the next, by the file of a name.
+@dataclass(frozen=True)
+class DeckFile:
+    """The main file of a deck, or a file that the deck includes.
 
-    That file is beside the deck, in `folder`, or else beside the file that names it.
+    Attributes:
+        path: The file.
+        folder: The folder of the deck. It does not hold `path` if that is an unpacked copy.
+        includers: The chain of files that led to this one, from the main file on.
     """
-    candidates = [base / name.replace("\\", "/") for base in (folder, chain[-1].parent)]
-    path = next((candidate for candidate in candidates if candidate.exists()), None)
-    if path is None:
-        raise MeshError(f"it includes {candidates[0]}, which is missing; copy that too.")
-    if any(map(path.samefile, chain)):
-        raise MeshError(f"{path.name} includes itself.")
-    check_depth(len(chain), "the files that it includes")
-    return *chain, path
+
+    path: Path
+    folder: Path
+    includers: tuple[Path, ...] = ()
+
+    def include(self, name: str) -> "DeckFile":
+        """The file that this one names. It is sought in the deck's folder, then beside this one."""
+        relative = name.replace("\\", "/")
+        in_deck_folder = self.folder / relative
+        path = in_deck_folder if in_deck_folder.exists() else self.path.parent / relative
+        if not path.exists():
+            raise MeshError(f"it includes {in_deck_folder}, which is missing; copy that too.")
+
+        includers = (*self.includers, self.path)
+        if any(path.samefile(includer) for includer in includers):
+            raise MeshError(f"{path.name} includes itself.")
+        check_depth(len(includers), "the files that it includes")
+        return DeckFile(path, self.folder, includers)

@@ -1,4 +1,10 @@
-"""What a reader refuses for its size, before it spends the memory or the time."""
+"""Limits on the size of files, which a reader checks before it spends the memory or the time.
+
+A small file can describe a huge amount of data, by compression, by ranges, or by including another
+file many times. So each reading has a *budget*, which grows with the size of the files on disk.
+A reader calls `spend` before it unpacks or generates anything, and gets a `LimitError` if the
+budget does not cover that.
+"""
 
 import contextlib
 import contextvars
@@ -9,12 +15,15 @@ from pathlib import Path
 from vem_petsc.errors import MeshError
 
 MAX_CELLS = 100_000_000
-MAX_CELLS_PER_POINT = 100  # A mesh has about two triangles for each point.
+MAX_CELLS_PER_POINT = 100  # A sound mesh has about two triangles for each point.
 MAX_PIXELS = 1_000_000_000
-MAX_COMPONENTS = 4096  # Of an array, at one point or in one cell.
-MAX_DEPTH = 64  # Of includes, XML elements, MATLAB's structs, and coordinate systems.
+MAX_COMPONENTS = 4096  # The values that an array may have at one point or in one cell.
+MAX_DEPTH = 64  # The levels of includes, XML elements, MATLAB's structs, and coordinate systems.
 
-_BLOCK = 4096  # A file counts as at least so many bytes, for it takes time to open.
+_MIN_FILE_SIZE = 4096  # A smaller file counts as this many bytes, since opening it takes time.
+_UNLIMITED = 2**60
+
+_FileId = tuple[int, int]  # A file's device and inode, which are the same under all its names.
 
 
 class LimitError(MeshError):
@@ -23,84 +32,106 @@ class LimitError(MeshError):
 
 @dataclass(frozen=True)
 class Expansion:
-    """How far files may expand: to `floor` units, and `ratio` more for each of their bytes."""
+    """How far files may expand: to `floor` units, and `ratio` more for each byte on disk."""
 
     unit: str
     floor: int
     ratio: int
 
 
-BYTES = Expansion("bytes", 8_000_000, 100)
+BYTES = Expansion("bytes", floor=8_000_000, ratio=100)
 """The limit on a gzipped file, and on files that are included again and again."""
 
-NUMBERS = Expansion("numbers", 16_000_000, 50)
+NUMBERS = Expansion("numbers", floor=16_000_000, ratio=50)
 """The limit on arrays that are compressed, sparse, generated or repeated."""
 
 
 @dataclass
-class _Account:
-    """The files that were opened and read whole, their total size, and what they expanded to."""
+class _Budget:
+    """The state of one reading.
 
-    files: set[tuple[int, int]] = field(default_factory=set)
-    read: set[tuple[int, int]] = field(default_factory=set)
+    Attributes:
+        counted_files: The files that `add_to_budget` has seen.
+        read_files: The files that `read_whole` has read at least once.
+        size: The bytes that the counted files take on disk.
+        spent: The units of each kind that the files have expanded to so far.
+    """
+
+    counted_files: set[_FileId] = field(default_factory=set)
+    read_files: set[_FileId] = field(default_factory=set)
     size: int = 0
     spent: dict[Expansion, int] = field(default_factory=dict)
 
 
-_account: contextvars.ContextVar[_Account] = contextvars.ContextVar("account")
+_budget: contextvars.ContextVar[_Budget] = contextvars.ContextVar("budget")
 
 
 @contextlib.contextmanager
 def limited() -> Iterator[None]:
-    """Count all that is read within the block against one limit. Outside, nothing is counted."""
-    token = _account.set(_Account())
+    """Count all that is read within the block against one budget. Outside, nothing is counted."""
+    token = _budget.set(_Budget())
     try:
         yield
     finally:
-        _account.reset(token)
+        _budget.reset(token)
 
 
-def admit(path: Path, is_unpacked: bool = False) -> None:
-    """Raise the limits by the size of a file, once, unless we have unpacked it ourselves."""
+def _current_budget() -> _Budget:
+    """The budget of the enclosing `limited` block. Outside one, changes to the result are lost."""
+    return _budget.get(_Budget())
+
+
+def add_to_budget(path: Path, is_unpacked: bool = False) -> None:
+    """Raise the budget by the size of a file, the first time that the file is met.
+
+    A copy that we have unpacked ourselves (`is_unpacked`) adds nothing, now or later.
+    """
     status = path.stat()
     if not path.is_file():
         raise MeshError(f"{path} is no regular file.")
-    account = _account.get(_Account())
-    key = status.st_dev, status.st_ino
-    if key not in account.files and not is_unpacked:
-        account.size += max(status.st_size, _BLOCK)
-    account.files.add(key)
+
+    budget = _current_budget()
+    file_id = (status.st_dev, status.st_ino)
+    if file_id not in budget.counted_files and not is_unpacked:
+        budget.size += max(status.st_size, _MIN_FILE_SIZE)
+    budget.counted_files.add(file_id)
 
 
-def read_included(path: Path) -> bytes:
-    """The contents of a file that another names, perhaps many times over."""
-    admit(path)
+def read_whole(path: Path) -> bytes:
+    """The contents of a file. Reading the same file again counts as expansion."""
+    add_to_budget(path)
     status = path.stat()
-    read = _account.get(_Account()).read
-    if (status.st_dev, status.st_ino) in read:
-        spend(BYTES, max(status.st_size, _BLOCK), f"reading {path.name} again")
-    read.add((status.st_dev, status.st_ino))
+    file_id = (status.st_dev, status.st_ino)
+
+    read_files = _current_budget().read_files
+    if file_id in read_files:
+        spend(BYTES, max(status.st_size, _MIN_FILE_SIZE), f"reading {path.name} again")
+    read_files.add(file_id)
     return path.read_bytes()
 
 
-def room(expansion: Expansion) -> int:
-    """How much further the files may expand."""
-    account = _account.get(None)
-    if account is None:
-        return 2**60
-    return expansion.floor + expansion.ratio * account.size - account.spent.get(expansion, 0)
+def remaining(expansion: Expansion) -> int:
+    """The units that are left in the budget."""
+    budget = _budget.get(None)
+    if budget is None:
+        return _UNLIMITED
+    allowed = expansion.floor + expansion.ratio * budget.size
+    return allowed - budget.spent.get(expansion, 0)
 
 
 def spend(expansion: Expansion, count: int, what: str, is_kept: bool = True) -> None:
-    """Refuse to unpack too much. Unless it is dropped at once, count it against what follows."""
-    if count > room(expansion):
+    """Take `count` units from the budget, or raise a `LimitError` that names `what` they are for.
+
+    Data that is dropped at once (not `is_kept`) must fit into the budget, but does not lower it.
+    """
+    if count > remaining(expansion):
         raise LimitError(
             f"{what} would take the file beyond the limit on expansion, which is "
             f"{expansion.floor:,} {expansion.unit} and {expansion.ratio} more for each of its "
             "bytes; if it holds all that it claims, save it in full and without compression."
         )
     if is_kept:
-        spent = _account.get(_Account()).spent
+        spent = _current_budget().spent
         spent[expansion] = spent.get(expansion, 0) + max(int(count), 0)
 
 
@@ -114,6 +145,6 @@ def check_cells(count: int) -> None:
 
 
 def check_depth(depth: int, what: str) -> None:
-    """Refuse things that nest too deeply, or for ever."""
+    """Refuse nesting that is too deep. This also ends a cycle of references."""
     if depth > MAX_DEPTH:
         raise LimitError(f"{what} nest beyond the limit of {MAX_DEPTH} levels.")

@@ -1,8 +1,12 @@
-"""Numbers from the text or the bytes of a file, however it was saved."""
+"""Text and the numbers in it, whatever encoding and line ends a file was saved with.
+
+The parsers work on UTF-8 bytes. A file gets there in three steps: `as_utf8` decodes it, `tidy`
+makes its line ends and blanks uniform, and `plain` also removes its comments. Every line keeps its
+number, so that a message can name it.
+"""
 
 import json
 import re
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,214 +14,123 @@ import numpy.typing as npt
 from bs4 import UnicodeDammit
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.parsing.limits import read_included
-from vem_petsc.utilities.arrays import Array, offsets_of, ranges
+from vem_petsc.io.parsing.limits import read_whole
+from vem_petsc.utilities.arrays import Array
 
-_BLANKS = (("\u00a0", " "), ("\u202f", " "), ("\u2212", "-"), ("\ufeff", ""), ("\x1a", ""))
-_FORTRAN = bytes.maketrans(b"dD", b"ee")
-_CHUNK = 1 << 20  # Bytes that are split into words at a time.
+_REPLACEMENTS = {
+    "\u00a0": " ",  # A no-break space.
+    "\u202f": " ",  # A narrow no-break space.
+    "\u2212": "-",  # A typographic minus sign.
+    "\ufeff": "",  # A byte order mark.
+    "\x1a": "",  # Ctrl-Z, which ends a file under DOS.
+}
+_COMMENT_MARKS = (b"#", b"%", b"!")
+_FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"ee")  # Fortran writes 1.5e3 as 1.5D3.
+_BLANK = re.compile(rb"\s")
+_WORD = re.compile(rb"\S+")
+# Text is split into words this many bytes at a time, since a list of words takes much memory.
+_CHUNK_SIZE = 1 << 20
 
 
 def as_text(data: bytes) -> str:
     """The text of a file, or of a name in a binary file, in Unicode or else in Windows-1252."""
+    if not data:
+        return ""
     encodings = [json.detect_encoding(data), "cp1252", "latin-1"]
-    return str(UnicodeDammit(data, user_encodings=encodings).unicode_markup) if data else ""
+    return str(UnicodeDammit(data, user_encodings=encodings).unicode_markup)
 
 
 def as_utf8(data: bytes) -> bytes:
-    """The text of a file in UTF-8, which the parsers work on."""
+    """The text of a file in UTF-8."""
     return as_text(data).encode()
 
 
+def padded_name(data: bytes) -> str:
+    """A name in a field of fixed width, which is padded with null bytes or with blanks."""
+    name, _, _ = data.partition(b"\0")
+    return as_text(name).strip()
+
+
 def tidy(text: bytes) -> bytes:
-    """Text with Unix line ends and plain blanks. Lines keep their numbers."""
+    """Text with Unix line ends, and with ASCII blanks and minus signs."""
     if b"\r" in text:
         text = re.sub(rb"\r+\n|\r", b"\n", text)
     if not text.isascii() or b"\x1a" in text:
-        for fancy, simple in _BLANKS:
-            text = text.replace(fancy.encode(), simple.encode())
+        for character, replacement in _REPLACEMENTS.items():
+            text = text.replace(character.encode(), replacement.encode())
     return text
 
 
 def read_text(path: Path) -> bytes:
     """The tidy text of a file, in UTF-8."""
-    return tidy(as_utf8(read_included(path)))
+    return tidy(as_utf8(read_whole(path)))
 
 
 def plain(text: bytes) -> bytes:
-    """Tidy text without comments."""
+    """Tidy text without comments, which run from #, % or ! to the end of the line."""
     text = tidy(text)
-    for mark in (b"#", b"%", b"!"):
+    for mark in _COMMENT_MARKS:
         if mark in text:
             text = re.sub(mark + rb"[^\n]*", b"", text)
     return text
 
 
-def numbers(text: bytes, first_line: int | None = 1) -> Array:
-    """All the words of plain text as floats. Messages count lines from `first_line`, if given."""
-    parts = [np.zeros(0)]
+def parse_numbers(text: bytes, first_line: int | None = 1) -> Array:
+    """All the words of plain text as floats.
+
+    `first_line` is the line of the file on which the text starts. With None, errors name no line.
+    """
+    chunks = [np.zeros(0)]
     start = 0
     while start < len(text):
-        blank = re.compile(rb"\s").search(text, start + _CHUNK)
+        blank = _BLANK.search(text, start + _CHUNK_SIZE)
         end = blank.end() if blank else len(text)
         try:
-            parts.append(np.array(text[start:end].translate(_FORTRAN).split(), float))
+            chunks.append(np.array(text[start:end].translate(_FORTRAN_EXPONENTS).split(), float))
         except ValueError:
-            words = re.compile(rb"\S+").finditer(text, start, end)
-            word = next(word for word in words if not _is_number(word[0]))
-            line = None if first_line is None else first_line + text.count(b"\n", 0, word.start())
-            place = "" if line is None else f"line {line}: "
-            cure = "; use decimal points, and blanks between numbers" if b"," in word[0] else ""
-            raise MeshError(f"{place}{as_text(word[0])[:30]!r} is not a number{cure}.") from None
+            raise _not_a_number(text, start, end, first_line) from None
         start = end
-    return np.concatenate(parts)
+    return np.concatenate(chunks)
+
+
+def _not_a_number(text: bytes, start: int, end: int, first_line: int | None) -> MeshError:
+    """The error for the first word of `text[start:end]` that is not a number."""
+    matches = _WORD.finditer(text, start, end)
+    match = next(match for match in matches if not _is_number(match.group()))
+    word = match.group()
+
+    place = ""
+    if first_line is not None:
+        line = first_line + text.count(b"\n", 0, match.start())
+        place = f"line {line}: "
+    cure = "; use decimal points, and blanks between numbers" if b"," in word else ""
+    return MeshError(f"{place}{as_text(word)[:30]!r} is not a number{cure}.")
 
 
 def _is_number(word: bytes) -> bool:
     try:
-        float(word.translate(_FORTRAN))
+        float(word.translate(_FORTRAN_EXPONENTS))
     except ValueError:
         return False
     return True
 
 
 def integers(values: npt.ArrayLike, what: str) -> Array:
-    """Whole numbers of any type as int64. `what` names them in a message."""
+    """Whole numbers of any type as int64. `what` names the values in an error."""
     array = np.asarray(values)
     if array.dtype.kind == "f":
         with np.errstate(invalid="ignore"):
+            # Beyond 2⁵³, a float cannot tell one integer from the next.
             is_whole = (np.abs(array) < 2.0**53) & (array == np.floor(array))
-        for value in array[~is_whole][:1]:
+        if not is_whole.all():
+            value = array[~is_whole][0]
             raise MeshError(f"{what} must be whole numbers, and {value} is none.")
     return array.astype(np.int64)
 
 
-def cut_off(what: str, count: int, found: int) -> MeshError:
-    """The error for a file that ends too soon."""
+def cut_off(what: str, claimed: int, available: int) -> MeshError:
+    """The error for a file that has room for fewer items than its header claims."""
     return MeshError(
-        f"the file is cut off, or a header claims more than it holds: {count} {what} should "
-        f"follow, and there is room for {max(found, 0)}."
+        f"the file is cut off, or a header claims more than it holds: {claimed} {what} should "
+        f"follow, and there is room for {max(available, 0)}."
     )
-
-
-@dataclass(frozen=True)
-class Table:
-    """The numbers of a text, with a row for each line that has any.
-
-    Attributes:
-        values: All the numbers.
-        offsets: Row r has the values offsets[r] to offsets[r + 1].
-        lines: The line of the file that each row is on.
-    """
-
-    values: Array
-    offsets: Array
-    lines: Array
-
-    @staticmethod
-    def parse(text: bytes, first_line: int = 1) -> "Table":
-        """The table of plain text, which starts on the given line of its file."""
-        values = numbers(text, first_line)
-        codes = np.frombuffer(b" " + text + b"\n", np.uint8)
-        starts = np.flatnonzero((codes[:-1] <= 32) & (codes[1:] > 32))
-        sizes = np.diff(np.searchsorted(starts, np.flatnonzero(codes == 10)), prepend=0)
-        return Table(values, offsets_of(sizes[sizes > 0]), first_line + np.flatnonzero(sizes))
-
-    def __len__(self) -> int:
-        return len(self.lines)
-
-    @property
-    def sizes(self) -> Array:
-        """The number of values in each row."""
-        return np.diff(self.offsets)
-
-    def split(self, count: int, what: str) -> tuple["Table", "Table"]:
-        """The first `count` rows, which hold `what`, and the others."""
-        if not 0 <= count <= len(self):
-            raise cut_off(what, count, len(self))
-        return (
-            Table(self.values, self.offsets[: count + 1], self.lines[:count]),
-            Table(self.values, self.offsets[count:], self.lines[count:]),
-        )
-
-    def columns(self, starts: Array | int, counts: Array | int) -> Array:
-        """From each row in turn, `counts` values from position `starts` on."""
-        counts = np.broadcast_to(counts, len(self))
-        ends = starts + counts
-        for row in np.flatnonzero((counts < 0) | (ends < counts) | (ends > self.sizes))[:1]:
-            raise MeshError(
-                f"line {self.lines[row]} is cut off, or a count is wrong: it should have "
-                f"{ends[row]} numbers, and has {self.sizes[row]}."
-            )
-        return self.values[ranges(self.offsets[:-1] + starts, counts)]
-
-    def lists(self) -> tuple[Array, Array]:
-        """The offsets and the indices of a list in each row, which starts with its length."""
-        sizes = integers(self.columns(0, 1), "the lengths of lists")
-        indices = integers(self.columns(1, sizes), "indices")
-        return offsets_of(sizes), indices
-
-    def check_empty(self, claim: str) -> None:
-        """Refuse rows that are left over after all that the header claims."""
-        if len(self):
-            raise MeshError(
-                f"line {self.lines[0]}: the file holds more than the {claim} that its header "
-                "claims; correct the count."
-            )
-
-
-class Stream:
-    """Numbers in turn, from bytes or from an array of those that a text held.
-
-    Args:
-        source: The bytes or the numbers.
-        position: Where to start.
-        order: "<" or ">", for bytes.
-    """
-
-    def __init__(self, source: bytes | Array, position: int = 0, order: str = "<") -> None:
-        self.source = source
-        self.position = position
-        self.order = order
-
-    def take(self, count: int, kind: str, what: str) -> Array:
-        """The next numbers, stored as `kind` (such as "i4"), as int64 or float64."""
-        source = self.source
-        dtype = np.dtype(self.order + kind)
-        count = int(count)
-        step = dtype.itemsize if isinstance(source, bytes) else 1
-        start = self.position
-        room = (len(source) - self.position) // step
-        if not 0 <= count <= room:
-            raise cut_off(f"numbers for {what}", count, room)
-        self.position += count * step
-        if isinstance(source, bytes):
-            values = np.frombuffer(source, dtype, count, start)
-        else:
-            values = source[start : self.position]
-        return values.astype(float) if dtype.kind == "f" else integers(values, what)
-
-    def one(self, kind: str, what: str) -> int:
-        """The next integer."""
-        return int(self.take(1, kind, what)[0])
-
-
-def counted_lists(values: Array, count: int, what: str) -> tuple[Array, Array]:
-    """The offsets and the entries of `count` lists, each of which starts with its length."""
-    if not 0 <= count <= len(values):
-        raise cut_off(what, count, len(values))
-    step = int(values[0]) + 1 if count else 1
-    if step > 0 and step * count == len(values) and (values[::step] == step - 1).all():
-        heads = step * np.arange(count)
-    else:
-        heads = np.empty(count, np.int64)
-        position = 0
-        view = values.data
-        for row in range(count):
-            if position >= len(view) or not 0 <= view[position] < len(view) - position:
-                raise cut_off(what, count, row)
-            heads[row] = position
-            position += 1 + view[position]
-        if position < len(view):
-            raise MeshError(f"the file holds more than the {count} {what} that its header claims.")
-    return offsets_of(values[heads]), values[ranges(heads + 1, values[heads])]

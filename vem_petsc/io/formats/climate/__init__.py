@@ -1,18 +1,27 @@
-"""The unstructured grids of climate and ocean models, which netCDF holds in four conventions."""
+"""The unstructured grids of climate and ocean models, which netCDF holds in four conventions.
 
-from typing import Any
+Each convention has a module. They share `cells` for the geometry, and `variables` for the data.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.formats.climate import esmf, mpas, scrip, ugrid
 from vem_petsc.io.raw_mesh import RawMesh
 
+if TYPE_CHECKING:
+    from netCDF4 import Dataset
 
-def read(file: Any) -> RawMesh:
-    """The cells of an open netCDF file. Those on a sphere come with its radius."""
+
+def read(file: Dataset) -> RawMesh:
+    """The mesh in an open netCDF file. A mesh on a sphere comes with the sphere's radius."""
     if "verticesOnCell" in file.variables:
         return mpas.read(file)
-    if (mesh := ugrid.find_mesh(file)) is not None:
-        return ugrid.read(file, mesh)
+    topology = ugrid.find_topology(file)
+    if topology is not None:
+        return ugrid.read(file, topology)
     if "elementConn" in file.variables:
         return esmf.read(file)
     if "grid_corner_lat" in file.variables:

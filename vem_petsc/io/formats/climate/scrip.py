@@ -1,38 +1,63 @@
-"""SCRIP's grids, in which each cell lists the longitudes and latitudes of its own corners."""
+"""The grids of SCRIP, in which each cell lists the longitudes and latitudes of its own corners.
 
-from typing import Any
+    grid_corner_lon, grid_corner_lat    (cells, most corners).
+
+A cell with fewer corners repeats one of them, or has missing values. SCRIP has no way to share a
+point, so merging equal corners is not reported as a repair.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.formats.climate import cells
-from vem_petsc.io.formats.climate.variables import with_arrays
+from vem_petsc.io.formats.climate.variables import with_variables
 from vem_petsc.io.parsing.limits import check_cells
 from vem_petsc.io.raw_mesh import RawMesh
-from vem_petsc.utilities.arrays import unique_rows
+from vem_petsc.utilities.arrays import Array, unique_rows
 
-_CORNERS = "grid_corner_lon", "grid_corner_lat"
+if TYPE_CHECKING:
+    from netCDF4 import Dataset
+
+_MESH_VARIABLES = ("grid_corner_lon", "grid_corner_lat")
 
 
-def read(file: Any) -> RawMesh:
-    """The cells of an open file. SCRIP cannot share corners, so joining them is no repair."""
-    axes = [cells.needed(file, name) for name in _CORNERS]
-    if axes[0].ndim != 2 or axes[0].shape != axes[1].shape:
+def read(file: Dataset) -> RawMesh:
+    """The mesh in an open file."""
+    longitude = cells.required(file, "grid_corner_lon")
+    latitude = cells.required(file, "grid_corner_lat")
+    if longitude.ndim != 2 or longitude.shape != latitude.shape:
         raise MeshError("grid_corner_lon and grid_corner_lat must each have a row for each cell.")
-    check_cells(len(axes[0]))
-    longitude, latitude = map(cells.in_degrees, axes)
-    is_given = ~(np.isnan(longitude) | np.isnan(latitude))
-    if not is_given.any(axis=1).all():
-        raise MeshError(f"cell {np.argmin(is_given.any(axis=1))} has no corners.")
-    corners = cells.directions(longitude[is_given], latitude[is_given]) + 0.0  # -0 becomes 0.
-    firsts, copies = unique_rows(corners.view(np.int64))
-    table = np.full(is_given.shape, -1)
-    table[is_given] = copies
+    check_cells(len(longitude))
 
-    # A cell with fewer corners repeats one, and so does a cell with a side at a pole.
-    table = np.where(is_given, table, table[:, :1])
-    is_node = table != np.roll(table, -1, axis=1)
+    points, table = _merge_corners(cells.in_degrees(longitude), cells.in_degrees(latitude))
+    # Repeated corners are dropped. They pad a short row, or are the two ends of a side at a pole.
+    is_corner = table != np.roll(table, -1, axis=1)
     radius = cells.stated_radius(file) or 1.0
-    elements = cells.polygons(corners[firsts], is_node.sum(axis=1), table[is_node], 0, radius)
-    names = [name for name in file.variables if name not in _CORNERS]
-    return with_arrays(elements, file, names, "", axes[0].dimensions[0])
+    mesh = cells.polygons(points, is_corner.sum(axis=1), table[is_corner], base=0, radius=radius)
+
+    names = [name for name in file.variables if name not in _MESH_VARIABLES]
+    cell_dimension = longitude.dimensions[0]
+    return with_variables(mesh, file, names, point_dimension="", cell_dimension=cell_dimension)
+
+
+def _merge_corners(longitude: Array, latitude: Array) -> tuple[Array, Array]:
+    """The distinct points on the unit sphere, and the point (cells, most corners) of each corner.
+
+    A corner with missing values becomes a copy of the first corner of its cell.
+    """
+    is_present = ~(np.isnan(longitude) | np.isnan(latitude))
+    has_corners = is_present.any(axis=1)
+    if not has_corners.all():
+        raise MeshError(f"cell {np.argmin(has_corners)} has no corners.")
+
+    # Corners are compared by their bits. Adding zero turns -0.0 into 0.0.
+    corners = cells.on_unit_sphere(longitude[is_present], latitude[is_present]) + 0.0
+    first_corners, nodes = unique_rows(corners.view(np.int64))
+
+    table = np.full(is_present.shape, -1)
+    table[is_present] = nodes
+    return corners[first_corners], np.where(is_present, table, table[:, :1])

@@ -1,6 +1,15 @@
-"""Gmsh's formats 2.2 and 4.1, as text and binary.
+"""Gmsh's formats 2.2 and 4.1, as text and binary. A file has sections from `$Name` to `$EndName`.
 
-A section runs from `$Name` to `$EndName`. Nodes and elements have labels, in any order.
+    $MeshFormat
+    4.1 0 8             The version; 0 for text or 1 for binary; and the bytes of a size_t.
+    $EndMeshFormat
+    $PhysicalNames
+    1
+    2 7 "plate"         The dimension, the tag and the name of a physical group.
+    $EndPhysicalNames
+
+Those two sections are always text. `version2` and `version4` describe the sections of the mesh, and
+`views` those of its arrays. Nodes and elements have labels, in any order.
 """
 
 import re
@@ -8,38 +17,53 @@ from pathlib import Path
 
 from vem_petsc.errors import MeshError
 from vem_petsc.io.formats.msh import version2, version4
-from vem_petsc.io.formats.msh.sections import File
+from vem_petsc.io.formats.msh.blocks import GroupName
+from vem_petsc.io.formats.msh.sections import GmshFile
 from vem_petsc.io.parsing.text import as_text, as_utf8, tidy
 from vem_petsc.io.raw_mesh import RawMesh
 
-_HEADER = re.compile(rb"\$MeshFormat\s+(?:#.*\s+)*(\d+\.?\d*)\s+([01])\s+([48])(\r?\n)?")
+_HEADER = re.compile(
+    rb"\$MeshFormat\s+(?:#.*\s+)*"
+    rb"(?P<version>\d+\.?\d*)\s+(?P<is_binary>[01])\s+(?P<size>[48])(?:\r?\n)?"
+)
+_PHYSICAL_NAME = re.compile(rb'(?m)^[ \t]*(\d)[ \t]+(-?\d+)[ \t]+(?:"(.*)"|(\S+))')
 
 
 def read(path: Path) -> RawMesh:
-    """The elements of a .msh file."""
+    """The mesh in a .msh file."""
+    file, version = _open(path)
+    names = _physical_names(file)
+    mesh = version2.read(file, names) if version < 3 else version4.read(file, names)
+    if b"$ElementNodeData" in file.data:
+        return mesh.with_notes(["left out $ElementNodeData, which is not supported"])
+    return mesh
+
+
+def _open(path: Path) -> tuple[GmshFile, float]:
+    """The contents of a file, and the version of its format."""
     data = path.read_bytes()
     header = _HEADER.search(data)
-    if header is None or header[2] == b"0":
+    # The header of a text file may show only after decoding. A binary file must not be decoded.
+    if header is None or header["is_binary"] == b"0":
         data = tidy(as_utf8(data))
         header = _HEADER.search(data)
     if header is None:
         raise MeshError("there is no whole $MeshFormat, so this is no Gmsh file, or it is cut off.")
-    version = float(header[1])
-    is_binary = header[2] == b"1"
+
+    version = float(header["version"])
     if not (2 <= version < 3 or version == 4.1):
         raise MeshError(f"Gmsh's format {version:g} is not supported; save it as 4.1 or 2.2.")
-    order = None
-    if is_binary:
-        order = "<" if data[header.end() : header.end() + 1] == b"\1" else ">"
-    file = File(data, order, f"u{header[3].decode()}")
-    names = [
-        (int(dim), int(tag), as_text(quoted or bare))
-        for body, _ in file.sections("PhysicalNames")
-        for dim, tag, quoted, bare in re.findall(
-            rb'(?m)^[ \t]*(\d)[ \t]+(-?\d+)[ \t]+(?:"(.*)"|(\S+))', body
-        )
-    ]
-    elements = version2.read(file, names) if version < 3 else version4.read(file, names)
-    if b"$ElementNodeData" in data:
-        return elements.with_notes(["left out $ElementNodeData, which is not supported"])
-    return elements
+
+    byte_order = None
+    if header["is_binary"] == b"1":  # The integer 1 follows, to show the byte order.
+        byte_order = "<" if data.startswith(b"\1", header.end()) else ">"
+    size_type = f"u{header['size'].decode()}"
+    return GmshFile(data, byte_order, size_type), version
+
+
+def _physical_names(file: GmshFile) -> list[GroupName]:
+    names = []
+    for section in file.sections("PhysicalNames"):
+        for dim, tag, quoted_name, bare_name in _PHYSICAL_NAME.findall(section.body):
+            names.append((int(dim), int(tag), as_text(quoted_name or bare_name)))
+    return names

@@ -1,46 +1,69 @@
-"""The sections of a Gmsh file, as text or as numbers."""
+"""The sections of a Gmsh file, as bytes or as streams of numbers."""
 
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.parsing.text import Stream, numbers, plain
+from vem_petsc.io.parsing.stream import Stream
+from vem_petsc.io.parsing.text import parse_numbers, plain
 
 
-class File(NamedTuple):
-    """The bytes of a file, and how it stores numbers."""
+class Section(NamedTuple):
+    """What stands between `$Name` and `$EndName`, and the line of the file on which that starts."""
+
+    body: bytes
+    first_line: int
+
+
+class GmshFile(NamedTuple):
+    """The bytes of a file, and how it stores numbers.
+
+    Attributes:
+        data: The whole file.
+        byte_order: "<" or ">" for a binary file, and None for text.
+        size_type: NumPy's code for size_t, in which format 4.1 stores counts and labels.
+    """
 
     data: bytes
-    order: str | None  # The byte order of a binary file, or None for text.
-    size: str  # The type of counts and labels in format 4.1.
+    byte_order: str | None
+    size_type: str
 
-    def sections(self, name: str, is_needed: bool = False) -> Iterator[tuple[bytes, int]]:
-        """The body of each section of a name, and the line on which it starts."""
-        opening, end = re.compile(rb"\$%b[ \t]*(?:#.*)?\r?\n" % name.encode()), 0
-        line = 1
-        counted = 0
-        while match := opening.search(self.data, end):
-            end = self.data.find(b"$End" + name.encode(), match.end())
-            if end < 0:
-                raise MeshError(f"the file is cut off: ${name} has no $End{name}.")
-            line += self.data.count(b"\n", counted, match.end())
-            counted = match.end()
-            yield self.data[match.end() : end], line
-        if is_needed and end == 0:
+    def sections(self, name: str, is_required: bool = False) -> Iterator[Section]:
+        """All sections of a name."""
+        opening = re.compile(rb"\$%b[ \t]*(?:#.*)?\r?\n" % name.encode())
+        closing = b"$End" + name.encode()
+
+        match = opening.search(self.data)
+        if match is None and is_required:
             raise MeshError(f"there is no ${name}: the file is cut off, or was saved unmeshed.")
 
-    def streams(self, name: str, is_needed: bool = False) -> Iterator[Stream]:
-        """The numbers of each section of a name, all of which must be taken."""
-        for body, line in self.sections(name, is_needed):
-            stream = (
-                Stream(body, 0, self.order) if self.order else Stream(numbers(plain(body), line))
-            )
+        line = 1
+        counted_up_to = 0
+        while match is not None:
+            start = match.end()
+            end = self.data.find(closing, start)
+            if end < 0:
+                raise MeshError(f"the file is cut off: ${name} has no $End{name}.")
+            line += self.data.count(b"\n", counted_up_to, start)
+            counted_up_to = start
+            yield Section(self.data[start:end], line)
+            match = opening.search(self.data, end)
+
+    def streams(self, name: str, is_required: bool = False) -> Iterator[Stream]:
+        """The numbers of each section of a name. It is an error if the caller leaves some over."""
+        for body, first_line in self.sections(name, is_required):
+            if self.byte_order:
+                stream = Stream(body, byte_order=self.byte_order)
+            else:
+                stream = Stream(parse_numbers(plain(body), first_line))
             yield stream
-            _check_spent(stream, name)
+            _check_exhausted(stream, name)
 
 
-def _check_spent(stream: Stream, name: str) -> None:
+def _check_exhausted(stream: Stream, name: str) -> None:
     rest = stream.source[stream.position :]
-    if len(rest.strip() if isinstance(rest, bytes) else rest):
+    if isinstance(rest, bytes):
+        rest = rest.strip()
+    if len(rest):
         raise MeshError(f"${name} holds more than its header claims; correct the count.")

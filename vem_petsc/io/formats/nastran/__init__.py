@@ -1,65 +1,95 @@
-"""Nastran's bulk data: GRID cards in their coordinate systems, and a card for each element."""
+"""Nastran's bulk data: a *card* for each node, element and coordinate system.
+
+    BEGIN BULK
+    GRID    1       0       0.0     1.0     0.5     A label, a coordinate system, and coordinates.
+    CTRIA3  1       7       1       2       3       A label, a property, and the labels of nodes.
+    ENDDATA
+
+`cards` splits the text into cards and fields, and `systems` converts coordinates. The properties of
+the elements become their tags.
+"""
 
 import dataclasses
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import cosdg, sindg
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.formats.msh.blocks import positions
+from vem_petsc.io.formats.element_types import (
+    ElementType,
+    line,
+    quadrilateral,
+    serendipity,
+    triangle,
+)
 from vem_petsc.io.formats.nastran.cards import Cards, bulk_data
-from vem_petsc.io.parsing.limits import check_depth
-from vem_petsc.io.raw_mesh import ElementBlock, RawMesh, volume_mesh
+from vem_petsc.io.formats.nastran.systems import CoordinateSystems
+from vem_petsc.io.parsing.includes import DeckFile
+from vem_petsc.io.parsing.labels import resolve_labels
+from vem_petsc.io.raw_mesh import Arrays, RawMesh, volume_mesh
 from vem_petsc.utilities.arrays import Array, entries_of, group_rows, offsets_of
 
-_LINES = "CBAR", "CBEAM", "CBEND", "CBUSH", "CBUSH1D", "CGAP", "CROD", "CTUBE"
-# For each card: the dimension, the corners, and the most nodes.
-_SHAPES = {
-    **dict.fromkeys(_LINES, (1, 2, 2)),
-    **dict.fromkeys(["CTRIA3", "CTRIAR", "CTRAX3", "CPLSTN3", "CPLSTS3"], (2, 3, 3)),
-    **dict.fromkeys(["CTRIA6", "CTRIAX", "CTRAX6", "CTRIAX6", "CPLSTN6", "CPLSTS6"], (2, 3, 6)),
-    **dict.fromkeys(["CQUAD4", "CQUADR", "CSHEAR", "CQUADX4", "CPLSTN4", "CPLSTS4"], (2, 4, 4)),
-    **dict.fromkeys(["CQUAD8", "CQUADX8", "CPLSTN8", "CPLSTS8"], (2, 4, 8)),
-    **dict.fromkeys(["CQUAD9", "CQUAD", "CQUADX"], (2, 4, 9)),
+# The type of each card if it has all its nodes. A card may leave out the middle nodes of its sides,
+# or the node in its centre.
+_TYPES = {
+    **dict.fromkeys(
+        ["CBAR", "CBEAM", "CBEND", "CBUSH", "CBUSH1D", "CGAP", "CROD", "CTUBE"], line()
+    ),
+    **dict.fromkeys(["CTRIA3", "CTRIAR", "CTRAX3", "CPLSTN3", "CPLSTS3"], triangle(1)),
+    **dict.fromkeys(["CTRIA6", "CTRIAX", "CTRAX6", "CTRIAX6", "CPLSTN6", "CPLSTS6"], triangle(2)),
+    **dict.fromkeys(["CQUAD4", "CQUADR", "CSHEAR", "CQUADX4"], quadrilateral(1)),
+    **dict.fromkeys(["CPLSTN4", "CPLSTS4"], quadrilateral(1)),
+    **dict.fromkeys(["CQUAD8", "CQUADX8", "CPLSTN8", "CPLSTS8"], serendipity(4, order=2)),
+    **dict.fromkeys(["CQUAD9", "CQUAD", "CQUADX"], quadrilateral(2)),
 }
-_AROUND = "CTRIAX6"  # This card lists its nodes in their order around it.
-_SOLIDS = "CTETRA", "CPENTA", "CHEX", "CPYRA", "CWEDGE"
-# Any other card that starts so makes faces or points, or repeats the card before it.
-_UNSUPPORTED = "CTR", "CQ", "CPLST", "CTAXI", "CAABSF", "EGRID", "GRIDG", "CGEN", "="
-_SYSTEMS = "CORD2R", "CORD2C", "CORD2S"
-_TAGS = "nastran:ref"
+_SOLID_PREFIXES = ("CTETRA", "CPENTA", "CHEX", "CPYRA", "CWEDGE")
+# An unknown card that starts like this makes faces or points, or repeats the card before it.
+# Skipping it would give a wrong mesh.
+_UNSUPPORTED_PREFIXES = ("CTR", "CQ", "CPLST", "CTAXI", "CAABSF", "EGRID", "GRIDG", "CGEN", "=")
+_TAG_ARRAY = "nastran:ref"
+
+# The positions of fields, of all cards and then of GRID and GRDSET cards, and of elements.
+_LABEL = 0
+_SYSTEM = 1
+_COORDINATES = 2
+_PROPERTY = 1
+_NODES = 2
+
+
+class _ElementCards(NamedTuple):
+    """The positions of some cards, and a row of node labels for each, with 0 for a blank."""
+
+    positions: Array
+    nodes: Array
 
 
 def read(path: Path, folder: Path) -> RawMesh:
-    """The elements of a deck, with the numbers of their properties as tags."""
-    cards = Cards.parse(bulk_data(path, folder))
-    for name in (name.decode() for name in np.unique(cards.names) if name.isascii()):
-        if name.startswith(_SOLIDS):
-            raise volume_mesh(f"it has {name} cards")
-        if name.startswith(_UNSUPPORTED) and name not in _SHAPES:
-            raise MeshError(f"the card {name} is not supported; use GRID, CTRIA3 and CQUAD4.")
+    """The mesh in a deck."""
+    cards = Cards.parse(bulk_data(DeckFile(path, folder)))
+    _check_supported(cards)
     grids = cards.named("GRID")
     if len(grids) == 0:
         raise MeshError("there are no GRID cards, so this is no Nastran deck, or it is cut off.")
-    default = cards.labels(cards.named("GRDSET"), 1, 1).max(initial=0)
-    systems = cards.labels(grids, 1, 1, default)[:, 0]
-    points = cards.reals(grids, 2, 3)
-    point_data = {}
-    if _is_from_meshio(path):  # meshio keeps the references of points in the field of the system.
-        point_data = {_TAGS: systems} if systems.any() else {}
-    else:
-        frames = _Systems(cards)
-        for rows in group_rows(systems[:, None]):
-            points[rows] = frames.to_basic(int(systems[rows[0]]), points[rows])
 
-    elements, owners = _elements(cards, points)
-    labels = cards.labels(grids, 0, 1)[:, 0]
-    own_labels = cards.labels(owners, 0, 1)[:, 0]
-    nodes = positions(labels, points, elements.nodes, elements.offsets, own_labels)
-    elements = dataclasses.replace(elements, nodes=nodes, point_data=dict(point_data))
-    properties = cards.labels(owners, 1, 1)[:, 0]
-    return elements.with_tag_array(_TAGS, properties) if properties.any() else elements
+    points, point_data = _points(cards, grids, _is_from_meshio(path))
+    mesh, element_cards = _elements(cards, points)
+    node_labels = cards.integer_field(grids, _LABEL)
+    element_labels = cards.integer_field(element_cards, _LABEL)
+    nodes = resolve_labels(node_labels, points, mesh.nodes, mesh.offsets, element_labels)
+    mesh = dataclasses.replace(mesh, nodes=nodes, point_data=point_data)
+
+    properties = cards.integer_field(element_cards, _PROPERTY)
+    return mesh.with_tag_array(_TAG_ARRAY, properties) if properties.any() else mesh
+
+
+def _check_supported(cards: Cards) -> None:
+    names = [name.decode() for name in np.unique(cards.names) if name.isascii()]
+    for name in names:
+        if name.startswith(_SOLID_PREFIXES):
+            raise volume_mesh(f"it has {name} cards")
+        if name.startswith(_UNSUPPORTED_PREFIXES) and name not in _TYPES:
+            raise MeshError(f"the card {name} is not supported; use GRID, CTRIA3 and CQUAD4.")
 
 
 def _is_from_meshio(path: Path) -> bool:
@@ -67,68 +97,62 @@ def _is_from_meshio(path: Path) -> bool:
         return b"written by meshio" in file.read(80)
 
 
+def _points(cards: Cards, grids: Array, is_from_meshio: bool) -> tuple[Array, Arrays]:
+    """The Cartesian coordinates (points, 3) of the GRID cards, and the arrays on the points."""
+    default_system = cards.integer_field(cards.named("GRDSET"), _SYSTEM).max(initial=0)
+    system_labels = cards.integer_field(grids, _SYSTEM, default=default_system)
+    points = cards.real_fields(grids, _COORDINATES, 3)
+
+    if is_from_meshio:  # meshio stores the tags of points in the field of the coordinate system.
+        return points, {_TAG_ARRAY: system_labels} if system_labels.any() else {}
+
+    systems = CoordinateSystems(cards)
+    for rows in group_rows(system_labels[:, None]):
+        label = int(system_labels[rows[0]])
+        points[rows] = systems.to_basic(label, points[rows])
+    return points, {}
+
+
 def _elements(cards: Cards, points: Array) -> tuple[RawMesh, Array]:
-    """The elements in the file's order, with the labels of their nodes; and the card of each."""
+    """The elements in the deck's order, with labels as nodes; and the positions of their cards."""
     blocks = []
-    owners = [np.zeros(0, np.int64)]
-    for name, (dim, corners, size) in _SHAPES.items():
-        own = cards.named(name)
-        nodes = cards.labels(own, 2, size)
-        nodes = nodes[:, [0, 2, 4, 1, 3, 5]] if name == _AROUND else nodes
+    positions_by_block = [np.zeros(0, np.int64)]
+    for name, element_type in _TYPES.items():
+        positions, nodes = _element_cards(cards, name, element_type)
         counts = np.count_nonzero(nodes, axis=1)
-        if dim == 1:  # A spring to the ground has one node, and is no line.
-            own = own[counts == 2]
-            nodes = nodes[counts == 2]
-            counts = counts[counts == 2]
-        is_whole = np.isin(counts, [corners, 2 * corners, size])
-        is_whole &= ((nodes != 0) == (np.arange(size) < counts[:, None])).all(axis=1)
-        if not is_whole.all():
-            label = cards.labels(own[~is_whole], 0, 1)[0, 0]
-            raise MeshError(
-                f"{name} {label} lacks nodes: the file is cut off, or only some of its sides have "
-                "a middle node, which is not supported."
-            )
         for count in np.unique(counts).tolist():
-            blocks.append(ElementBlock(dim, corners, nodes[counts == count, :count]))
-            owners.append(own[counts == count])
-    by_kind = RawMesh.of_cells(points, blocks)
-    order = np.argsort(np.concatenate(owners))
-    offsets = offsets_of(np.diff(by_kind.offsets)[order])
-    nodes = by_kind.nodes[entries_of(by_kind.offsets, order)]
-    return RawMesh(points, offsets, nodes, by_kind.shapes[order]), np.concatenate(owners)[order]
+            has_count = counts == count
+            blocks.append(element_type.block(nodes[has_count, :count]))
+            positions_by_block.append(positions[has_count])
+
+    by_block = RawMesh.of_cells(points, blocks)
+    positions = np.concatenate(positions_by_block)
+    order = np.argsort(positions)
+    offsets = offsets_of(np.diff(by_block.offsets)[order])
+    nodes = by_block.nodes[entries_of(by_block.offsets, order)]
+    return RawMesh(points, offsets, nodes, by_block.shapes[order]), positions[order]
 
 
-class _Systems:
-    """The coordinate systems of a deck, each of which is given in another one."""
+def _element_cards(cards: Cards, name: str, element_type: ElementType) -> _ElementCards:
+    """The cards of one name, with their corners first, and any blank nodes last."""
+    dim, num_corners, _, max_nodes = element_type
+    positions = cards.named(name)
+    nodes = cards.integer_fields(positions, _NODES, max_nodes)
+    if name == "CTRIAX6":  # This card alternates between corners and middle nodes.
+        nodes = nodes[:, [0, 2, 4, 1, 3, 5]]
+    if dim == 1:  # A spring to the ground has only one node, and is not a line.
+        is_line = (nodes != 0).all(axis=1)
+        positions = positions[is_line]
+        nodes = nodes[is_line]
 
-    def __init__(self, cards: Cards) -> None:
-        own = cards.named(*_SYSTEMS)
-        labels, parents = cards.labels(own, 0, 2).T.tolist()
-        marks = cards.reals(own, 2, 9).reshape(-1, 3, 3)
-        definitions = zip(cards.names[own], parents, marks, strict=True)
-        self._definitions = dict(zip(labels, definitions, strict=True))
-
-    def to_basic(self, label: int, points: Array, depth: int = 0) -> Array:
-        """The Cartesian coordinates of points that are given in a system."""
-        if label == 0:
-            return points
-        check_depth(depth, "its coordinate systems")
-        if label not in self._definitions:
-            raise MeshError(
-                f"the coordinate system {label} is no {', '.join(_SYSTEMS)}; others, such as "
-                "CORD1R, are not supported."
-            )
-        name, parent, marks = self._definitions[label]
-        a, b, c = points.T
-        if name == b"CORD2C":
-            points = np.column_stack([a * cosdg(b), a * sindg(b), c])
-        elif name == b"CORD2S":  # The first angle is measured from the z axis.
-            across = a * sindg(b)
-            points = np.column_stack([across * cosdg(c), across * sindg(c), a * cosdg(b)])
-        origin, on_z, in_xz = self.to_basic(parent, marks, depth + 1)
-        z = on_z - origin
-        y = np.cross(z, in_xz - origin)
-        if not y.any():
-            raise MeshError(f"the three points of the coordinate system {label} are on one line.")
-        axes = np.stack([np.cross(y, z), y, z])
-        return origin + points @ (axes / np.linalg.norm(axes, axis=1, keepdims=True))
+    counts = np.count_nonzero(nodes, axis=1)
+    has_valid_count = np.isin(counts, [num_corners, 2 * num_corners, max_nodes])
+    has_blanks_last = ((nodes != 0) == (np.arange(max_nodes) < counts[:, None])).all(axis=1)
+    is_valid = has_valid_count & has_blanks_last
+    if not is_valid.all():
+        label = cards.integer_field(positions[~is_valid], _LABEL)[0]
+        raise MeshError(
+            f"{name} {label} lacks nodes: the file is cut off, or only some of its sides have "
+            "a middle node, which is not supported."
+        )
+    return _ElementCards(positions, nodes)

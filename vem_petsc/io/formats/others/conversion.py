@@ -1,62 +1,98 @@
-"""From meshio's blocks, sets and arrays to `RawMesh`."""
+"""From a `meshio.Mesh`, which has a block of cells for each type, to a `RawMesh`."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.formats.vtk.cells import POLYGON, from_vtk
+from vem_petsc.io.formats.vtk import cell_types
+from vem_petsc.io.formats.vtk.cells import from_vtk
 from vem_petsc.io.raw_mesh import Group, RawMesh, attempt, volume_mesh
 from vem_petsc.utilities.arrays import Array, offsets_of
 
+if TYPE_CHECKING:
+    import meshio
+
 _VTK_TYPES = {
-    **{"vertex": 1, "line": 3, "line3": 21, "triangle": 5, "triangle6": 22, "triangle7": 34},
-    **{"quad": 9, "quad8": 23, "quad9": 28, "polygon": POLYGON},
+    "vertex": cell_types.VERTEX,
+    "line": cell_types.LINE,
+    "line3": cell_types.QUADRATIC_EDGE,
+    "triangle": cell_types.TRIANGLE,
+    "triangle6": cell_types.QUADRATIC_TRIANGLE,
+    "triangle7": cell_types.BIQUADRATIC_TRIANGLE,
+    "quad": cell_types.QUADRILATERAL,
+    "quad8": cell_types.QUADRATIC_QUAD,
+    "quad9": cell_types.BIQUADRATIC_QUAD,
+    "polygon": cell_types.POLYGON,
 }
 
 
-def from_meshio(mesh: Any) -> RawMesh:
-    """The elements of a `meshio.Mesh`."""
-    for block in mesh.cells:
-        if len(block) and block.dim == 3:
-            raise volume_mesh(f"it has cells of the type {block.type}")
-        if len(block) and block.type not in _VTK_TYPES:
-            raise MeshError(f"cells of the type {block.type} are not supported; use order 1 or 2.")
-    counts = np.array([len(block) for block in mesh.cells], int)
-    sizes = np.repeat([block.data.shape[-1] for block in mesh.cells], counts).astype(int)
-    kinds = np.repeat([_VTK_TYPES.get(block.type, 0) for block in mesh.cells], counts).astype(int)
-    nodes = np.concatenate([[], *(block.data.ravel() for block in mesh.cells)]).astype(np.int64)
-    cell_data = {name: attempt(_joined, blocks, counts) for name, blocks in mesh.cell_data.items()}
-    points = np.asarray(mesh.points, float)
-    offsets = offsets_of(sizes)
-    elements = from_vtk(points, offsets, nodes, kinds, cell_data, mesh.point_data)
-    elements.check_nodes()
-    elements.put_ends_first()
-    return _with_groups(elements, mesh, offsets_of(counts))
+def from_meshio(source: meshio.Mesh) -> RawMesh:
+    """The mesh that meshio has read, with its arrays and its groups."""
+    blocks = source.cells
+    for block in blocks:
+        _check_supported(block)
+
+    counts = np.array([len(block) for block in blocks], int)
+    block_sizes = [block.data.shape[-1] for block in blocks]
+    block_types = [_VTK_TYPES.get(block.type, cell_types.EMPTY) for block in blocks]
+    offsets = offsets_of(np.repeat(block_sizes, counts).astype(int))
+    types = np.repeat(block_types, counts).astype(int)
+    nodes = np.concatenate([[], *(block.data.ravel() for block in blocks)]).astype(np.int64)
+
+    points = np.asarray(source.points, float)
+    cell_data = {name: attempt(_join, parts, counts) for name, parts in source.cell_data.items()}
+    mesh = from_vtk(points, offsets, nodes, types, cell_data, source.point_data)
+    mesh.check_nodes()
+    mesh.put_ends_first()
+
+    groups = [*_cell_sets(source, offsets_of(counts)), *_named_tags(source, mesh)]
+    point_sets = [np.asarray(rows, np.int64)[:, None] for rows in source.point_sets.values()]
+    mesh, new_elements = mesh.with_sets(point_sets)
+    for name, members in zip(source.point_sets, new_elements, strict=True):
+        groups.append(Group(name, members))
+    return mesh.with_groups(groups)
 
 
-def _joined(blocks: list[Array | None], counts: Array) -> Array:
-    """One array for all blocks, with NaN for those that have no values."""
-    shape = next(np.shape(block)[1:] for block in blocks if block is not None)
-    pairs = zip(blocks, counts, strict=True)
-    return np.concatenate([np.full((n, *shape), np.nan) if b is None else b for b, n in pairs])
+def _check_supported(block: meshio.CellBlock) -> None:
+    if len(block) == 0:
+        return
+    if block.dim == 3:
+        raise volume_mesh(f"it has cells of the type {block.type}")
+    if block.type not in _VTK_TYPES:
+        raise MeshError(f"cells of the type {block.type} are not supported; use order 1 or 2.")
 
 
-def _with_groups(elements: RawMesh, mesh: Any, starts: Array) -> RawMesh:
-    """Formats name their groups in two ways: as sets, or by their tags."""
+def _join(parts: list[Array | None], counts: Array) -> Array:
+    """One array from a part for each block of `counts` cells, with NaN where a part is None."""
+    value_shape = next(np.shape(part)[1:] for part in parts if part is not None)
+    filled = [
+        np.full((count, *value_shape), np.nan) if part is None else part
+        for part, count in zip(parts, counts, strict=True)
+    ]
+    return np.concatenate(filled)
+
+
+def _cell_sets(source: meshio.Mesh, block_starts: Array) -> list[Group]:
+    """The groups that list their cells. meshio numbers those within each block."""
     groups = []
-    for name, blocks in mesh.cell_sets.items():
-        members = [
-            start + np.asarray(rows, int) for start, rows in zip(starts, blocks, strict=False)
-        ]
-        groups.append(Group(name, np.concatenate([starts[:0], *members])))
+    for name, rows_by_block in source.cell_sets.items():
+        members = [np.zeros(0, np.int64)]
+        for start, rows in zip(block_starts, rows_by_block, strict=False):
+            members.append(start + np.asarray(rows, int))
+        groups.append(Group(name, np.concatenate(members)))
+    return groups
 
-    owners, tags = elements.tags.T
-    for name, value in mesh.field_data.items():
+
+def _named_tags(source: meshio.Mesh, mesh: RawMesh) -> list[Group]:
+    """The groups that are a name for a tag. meshio has them as field data (tag, dimension)."""
+    groups = []
+    elements, tags = mesh.tags.T
+    for name, value in source.field_data.items():
         if np.shape(value) == (2,) and np.asarray(value).dtype.kind in "iu":
-            is_member = (tags == value[0]) & (elements.shapes[owners, 0] == value[1])
-            groups.append(Group(name, owners[is_member], int(value[0])))
-
-    sets = [np.asarray(points, np.int64)[:, None] for points in mesh.point_sets.values()]
-    elements, added = elements.with_sets(sets)
-    return elements.with_groups([*groups, *map(Group, mesh.point_sets, added)])
+            tag, dim = value
+            is_member = (tags == tag) & (mesh.shapes[elements, 0] == dim)
+            groups.append(Group(name, elements[is_member], int(tag)))
+    return groups

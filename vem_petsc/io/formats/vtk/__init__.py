@@ -1,1 +1,1 @@
-"""VTK's formats: the legacy one, the XML ones, and ParaView's series."""
+"""VTK's formats: the legacy one (.vtk), the XML ones (.vtu, .vtp, .pvtu), and ParaView's .pvd."""

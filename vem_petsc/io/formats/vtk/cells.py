@@ -1,10 +1,20 @@
-"""VTK's types of cell, which its two formats share and XDMF's translate into."""
+"""From cells of VTK's types to a `RawMesh`. The readers of XDMF, SU2 and meshio end here too."""
 
 import dataclasses
 
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.formats.element_types import (
+    POINT,
+    TRIANGLE_WITH_CENTER,
+    ElementType,
+    line,
+    quadrilateral,
+    serendipity,
+    triangle,
+)
+from vem_petsc.io.formats.vtk import cell_types
 from vem_petsc.io.parsing.text import integers
 from vem_petsc.io.raw_mesh import Arrays, RawMesh, volume_mesh
 from vem_petsc.utilities.arrays import Array, offsets_of, ranges
@@ -22,125 +32,165 @@ TAG_NAMES = (
     "su2:tag",
     "ugrid:ref",
 )
-"""The names of the cell data that becomes tags, the most wanted first."""
+"""The names of arrays on cells that hold tags. If a file has several, the first here is used."""
 
 GHOSTS = "vtkGhostType"
+"""The name of the array whose lowest bit marks the copies of another piece's cells."""
 
-POLY_VERTEX = 2
-POLY_LINE = 4
-STRIP = 6
-POLYGON = 7
-PIXEL = 8
-_TRIANGLE = 5
-_QUADRATIC_POLYGON = 36
-_DIMENSIONS = {0: -1, POLY_VERTEX: 0, POLY_LINE: 1, POLYGON: 2, _QUADRATIC_POLYGON: 2}
-# For a type and its number of nodes: the dimension, the corners and the order.
-_SHAPES = {
-    (1, 1): (0, 1, 1),
-    (3, 2): (1, 2, 1),
-    (21, 3): (1, 2, 2),
-    (5, 3): (2, 3, 1),
-    (22, 6): (2, 3, 2),
-    (34, 7): (2, 3, 2),
-    (PIXEL, 4): (2, 4, 1),
-    (9, 4): (2, 4, 1),
-    (23, 8): (2, 4, 2),
-    (28, 9): (2, 4, 2),
-    **{(68, p + 1): (1, 2, p) for p in range(1, 6)},
-    **{(69, (p + 1) * (p + 2) // 2): (2, 3, p) for p in range(1, 6)},
-    **{(70, (p + 1) ** 2): (2, 4, p) for p in (1, 2)},
+# The value by which Gmsh and meshio mark a cell that is in no group. `VTKFile` writes NaN.
+_NO_TAG = {"CellEntityIds": -1, "gmsh:physical": 0}
+
+# The dimensions of the types that may have any number of nodes.
+_DIMENSIONS = {
+    cell_types.EMPTY: -1,
+    cell_types.POLY_VERTEX: 0,
+    cell_types.POLY_LINE: 1,
+    cell_types.POLYGON: 2,
+    cell_types.QUADRATIC_POLYGON: 2,
 }
-_SOLIDS = (*range(10, 17), 24, 25, 26, 27, 29, 31, 32, 33, 37, 41, 42, *range(71, 75))
+# The elements that each other type may be. The number of nodes tells them apart.
+_ELEMENT_TYPES = {
+    cell_types.VERTEX: [POINT],
+    cell_types.LINE: [line(1)],
+    cell_types.QUADRATIC_EDGE: [line(2)],
+    cell_types.LAGRANGE_CURVE: [line(order) for order in range(1, 6)],
+    cell_types.TRIANGLE: [triangle(1)],
+    cell_types.QUADRATIC_TRIANGLE: [triangle(2)],
+    cell_types.BIQUADRATIC_TRIANGLE: [TRIANGLE_WITH_CENTER],
+    cell_types.LAGRANGE_TRIANGLE: [triangle(order) for order in range(1, 6)],
+    cell_types.PIXEL: [quadrilateral(1)],
+    cell_types.QUADRILATERAL: [quadrilateral(1)],
+    cell_types.QUADRATIC_QUAD: [serendipity(num_corners=4, order=2)],
+    cell_types.BIQUADRATIC_QUAD: [quadrilateral(2)],
+    cell_types.LAGRANGE_QUADRILATERAL: [quadrilateral(1), quadrilateral(2)],
+}
 
 
 def from_vtk(
-    points: Array, offsets: Array, nodes: Array, kinds: Array, cell_data: Arrays, point_data: Arrays
+    points: Array, offsets: Array, nodes: Array, types: Array, cell_data: Arrays, point_data: Arrays
 ) -> RawMesh:
-    """Elements from cells of VTK's types, and from the arrays on those and on the points."""
+    """The mesh of some cells. Triangle strips are split, and ghost cells are emptied.
+
+    Args:
+        points: (points, 2 or 3).
+        offsets: (cells + 1,), where each cell starts in `nodes`.
+        nodes: The points of all cells, end to end. This array may be changed in place.
+        types: (cells,), from `cell_types`.
+        cell_data: The arrays on the cells. One that is named in `TAG_NAMES` also gives the tags.
+        point_data: The arrays on the points.
+    """
+    _check_offsets(offsets, nodes, types)
+    num_cells = len(types)
+    intact = {name: values for name, values in cell_data.items() if values is not None}
+    tag_name = next((name for name in TAG_NAMES if name in intact), None)
+    for name, values in intact.items():
+        if name in (tag_name, GHOSTS) and values.size != num_cells:
+            raise MeshError(f"{name} has {values.size} values for {num_cells} cells.")
+
+    if GHOSTS in intact:
+        is_ghost = integers(intact[GHOSTS].ravel(), GHOSTS) & 1
+        types = np.where(is_ghost, cell_types.EMPTY, types)
+
+    source_cells = np.arange(num_cells)  # The cell of the file that each element comes from.
+    is_strip = types == cell_types.TRIANGLE_STRIP
+    if is_strip.any():
+        source_cells, offsets, nodes = _split_strips(offsets, nodes, is_strip)
+        types = np.where(is_strip, cell_types.TRIANGLE, types)[source_cells]
+
+    shapes = _shapes(types, np.diff(offsets))
+    third_corners = offsets[:-1][types == cell_types.PIXEL] + 2
+    _swap_with_next(nodes, third_corners)
+
+    element_data = Arrays()
+    for name in cell_data:
+        if name != GHOSTS:
+            is_usable = name in intact and len(intact[name]) == num_cells
+            element_data[name] = intact[name][source_cells] if is_usable else None
+    point_data = {name: values for name, values in point_data.items() if name != GHOSTS}
+    mesh = RawMesh(points, offsets, nodes, shapes, point_data=point_data, cell_data=element_data)
+    if tag_name is None:
+        return mesh
+    return dataclasses.replace(mesh, tags=_tags(tag_name, intact[tag_name].ravel()[source_cells]))
+
+
+def _check_offsets(offsets: Array, nodes: Array, types: Array) -> None:
     sizes = np.diff(offsets)
-    if len(kinds) != len(sizes) or offsets[0] or offsets[-1] != len(nodes) or (sizes < 0).any():
+    if (
+        len(types) != len(sizes)
+        or offsets[0] != 0
+        or offsets[-1] != len(nodes)
+        or (sizes < 0).any()
+    ):
         raise MeshError(
-            f"the offsets of {len(sizes)} cells do not fit their {len(kinds)} types and "
+            f"the offsets of {len(sizes)} cells do not fit their {len(types)} types and "
             f"{len(nodes)} indices; the file is damaged or cut off."
         )
-    data = {name: values for name, values in cell_data.items() if values is not None}
-    name = next((name for name in TAG_NAMES if name in data), None)
-    count = len(kinds)
-    for each in data.keys() & {name or "", GHOSTS}:
-        if data[each].size != len(kinds):
-            raise MeshError(f"{each} has {data[each].size} values for {len(kinds)} cells.")
-    if GHOSTS in data:  # Copies of another piece's cells become empty cells.
-        kinds = np.where(integers(data[GHOSTS].ravel(), GHOSTS) & 1, 0, kinds)
-    cells = np.arange(len(kinds))
-    if (kinds == STRIP).any():
-        cells, offsets, nodes = _split_strips(offsets, nodes, kinds == STRIP)
-        sizes = np.diff(offsets)
-        kinds = np.where(kinds == STRIP, _TRIANGLE, kinds)[cells]
 
-    shapes = np.empty((len(kinds), 3), np.int64)
-    for kind in np.unique(kinds).tolist():
-        is_kind = kinds == kind
-        for size in np.unique(sizes[is_kind]).tolist():
-            is_same = is_kind & (sizes == size)
-            shapes[is_same] = _shape(kind, size, int(is_same.argmax()))
-    third = offsets[:-1][kinds == PIXEL] + 2
-    nodes[third], nodes[third + 1] = nodes[third + 1], nodes[third]
 
-    elements = RawMesh(
-        points,
-        offsets,
-        nodes,
-        shapes,
-        point_data={key: values for key, values in point_data.items() if key != GHOSTS},
-        cell_data={
-            key: data[key][cells] if key in data and len(data[key]) == count else None
-            for key in cell_data
-            if key != GHOSTS
-        },
-    )
-    if name is None:
-        return elements
-
-    # `VTKFile` marks what is in no group with NaN, Gmsh with -1, and meshio with 0.
-    values = data[name].ravel()[cells]
-    blank = {"CellEntityIds": -1, "gmsh:physical": 0}.get(name)
-    tagged = np.flatnonzero(~np.isnan(values) & (values != (np.nan if blank is None else blank)))
-    tags = np.stack([tagged, integers(values[tagged], name)], axis=1)
-    return dataclasses.replace(elements, tags=tags)
+def _tags(name: str, values: Array) -> Array:
+    """Rows (element, tag) from the array of a name, for the elements that are in a group."""
+    is_tagged = ~np.isnan(values)
+    if name in _NO_TAG:
+        is_tagged &= values != _NO_TAG[name]
+    elements = np.flatnonzero(is_tagged)
+    return np.column_stack([elements, integers(values[elements], name)])
 
 
 def _split_strips(offsets: Array, nodes: Array, is_strip: Array) -> tuple[Array, Array, Array]:
-    """With triangles in place of strips: the old cell of each new one, the offsets, the nodes."""
+    """Replace each strip by its triangles. Any three consecutive nodes of a strip make one.
+
+    Returns:
+        The old cell that each new cell comes from, the new offsets, and the new nodes.
+    """
     sizes = np.diff(offsets)
-    counts = np.where(is_strip, np.maximum(sizes - 2, 0), 1)
-    cells = np.repeat(np.arange(len(sizes)), counts)
-    starts = ranges(offsets[:-1], counts)
+    num_new_cells = np.where(is_strip, np.maximum(sizes - 2, 0), 1)
+    source_cells = np.repeat(np.arange(len(sizes)), num_new_cells)
+    starts = ranges(offsets[:-1], num_new_cells)  # Where each new cell starts in the old nodes.
 
-    # A strip repeats a point to turn a corner. The triangles with both copies have no area, and go.
-    rows = np.flatnonzero(is_strip[cells])
-    corners = nodes[starts[rows, None] + np.arange(3)]
-    void = rows[(corners == np.roll(corners, 1, axis=1)).any(axis=1)]
-    cells = np.delete(cells, void)
-    starts = np.delete(starts, void)
-    sizes = np.where(is_strip, 3, sizes)[cells]
-    new_offsets = offsets_of(sizes)
-    nodes = nodes[ranges(starts, sizes)]
+    # A strip repeats a point to turn a corner. The triangles with both copies have no area.
+    triangles = np.flatnonzero(is_strip[source_cells])
+    corners = nodes[starts[triangles, None] + np.arange(3)]
+    is_degenerate = (corners == np.roll(corners, 1, axis=1)).any(axis=1)
+    source_cells = np.delete(source_cells, triangles[is_degenerate])
+    starts = np.delete(starts, triangles[is_degenerate])
 
-    # Every second triangle lists its corners the other way round.
-    first = new_offsets[:-1][(starts - offsets[cells]) % 2 == 1]
-    nodes[first], nodes[first + 1] = nodes[first + 1], nodes[first]
-    return cells, new_offsets, nodes
+    new_sizes = np.where(is_strip, 3, sizes)[source_cells]
+    new_offsets = offsets_of(new_sizes)
+    new_nodes = nodes[ranges(starts, new_sizes)]
+
+    # Every second triangle of a strip lists its corners the other way round.
+    is_reversed = (starts - offsets[source_cells]) % 2 == 1
+    _swap_with_next(new_nodes, new_offsets[:-1][is_reversed])
+    return source_cells, new_offsets, new_nodes
 
 
-def _shape(kind: int, size: int, cell: int) -> tuple[int, int, int]:
-    if kind in _SOLIDS:
-        raise volume_mesh(f"cell {cell} has VTK's type {kind}")
-    if kind in _DIMENSIONS:
-        order = 2 if kind == _QUADRATIC_POLYGON else 1
-        return _DIMENSIONS[kind], size // order, order
-    if (kind, size) not in _SHAPES:
-        raise MeshError(
-            f"cell {cell} has VTK's type {kind} with {size} points, which is not supported; "
-            f"save it as a polygon, of type {POLYGON}."
-        )
-    return _SHAPES[kind, size]
+def _swap_with_next(nodes: Array, positions: Array) -> None:
+    nodes[positions], nodes[positions + 1] = nodes[positions + 1], nodes[positions]
+
+
+def _shapes(types: Array, sizes: Array) -> Array:
+    """The dimension, the corners and the order (cells, 3) of cells with some types and sizes."""
+    shapes = np.empty((len(types), 3), np.int64)
+    for code in np.unique(types).tolist():
+        has_type = types == code
+        for size in np.unique(sizes[has_type]).tolist():
+            is_alike = has_type & (sizes == size)
+            dim, num_corners, order, _ = _element_type(code, size, cell=int(is_alike.argmax()))
+            shapes[is_alike] = dim, num_corners, order
+    return shapes
+
+
+def _element_type(code: int, num_nodes: int, cell: int) -> ElementType:
+    """The element that a type of VTK is with a number of nodes. An error names the `cell`."""
+    if code in cell_types.SOLIDS:
+        raise volume_mesh(f"cell {cell} has VTK's type {code}")
+    if code in _DIMENSIONS:
+        order = 2 if code == cell_types.QUADRATIC_POLYGON else 1
+        return ElementType(_DIMENSIONS[code], num_nodes // order, order, num_nodes)
+    for element_type in _ELEMENT_TYPES.get(code, []):
+        if element_type.num_nodes == num_nodes:
+            return element_type
+    raise MeshError(
+        f"cell {cell} has VTK's type {code} with {num_nodes} points, which is not supported; "
+        f"save it as a polygon, of type {cell_types.POLYGON}."
+    )

@@ -1,4 +1,7 @@
-"""Unstructured grids, as VTK holds them and as its XML files store them."""
+"""VTK's unstructured grids for output: made from a mesh, and saved as .vtu and .pvtu files.
+
+`vtu` describes the layout of those files. We write every array as uncompressed base64.
+"""
 
 import base64
 import dataclasses
@@ -10,22 +13,21 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement
 
 import numpy as np
 
+from vem_petsc.io.formats.vtk.cell_types import POLYGON, QUADRILATERAL, TRIANGLE
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.mesh.mesh import Mesh, corner_points
 from vem_petsc.utilities.arrays import Array, offsets_of, rows_of
 
-VERTEX = 1
-POLY_VERTEX = 2
-LINE = 3
-TRIANGLE = 5
-POLYGON = 7
-QUADRILATERAL = 9
-
+# VTK's role for an array, by the shape of its value at one point or in one cell.
 _ROLES: dict[tuple[int, ...], str] = {(): "Scalars", (3,): "Vectors", (9,): "Tensors"}
-_TYPES = {"float64": "Float64", "int64": "Int64", "int32": "Int32", "uint8": "UInt8"}
-# Places differ beyond this fraction of a cell's size: more than rounding, less than any period.
-_APART = 1e-4
-_NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
+_TYPE_NAMES = {"float64": "Float64", "int64": "Int64", "int32": "Int32", "uint8": "UInt8"}
+# Two places of a vertex are distinct if they are this fraction of a cell's size apart. That is more
+# than rounding, and less than any period.
+_DISTINCT_PLACES = 1e-4
+_FORBIDDEN_IN_NAMES = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
+
+NamedArrays = list[tuple[str, Array]]
+"""Arrays with their names, which need not be distinct."""
 
 
 @dataclass(frozen=True)
@@ -34,19 +36,19 @@ class Grid:
 
     Attributes:
         points: (points, 3).
-        offsets: Cell c has the points `connectivity[offsets[c]:offsets[c + 1]]`.
-        connectivity: The points of all cells.
-        types: VTK's number for the kind of each cell.
-        point_data: Names, each with a value for each point.
-        cell_data: Names, each with a value for each cell.
+        offsets: (cells + 1,). Cell c has the points `connectivity[offsets[c]:offsets[c + 1]]`.
+        connectivity: The points of all cells, end to end.
+        types: (cells,), from `cell_types`.
+        point_data: Arrays with a row for each point.
+        cell_data: Arrays with a row for each cell.
     """
 
     points: Array
     offsets: Array
     connectivity: Array
     types: Array
-    point_data: list[tuple[str, Array]] = field(default_factory=list)
-    cell_data: list[tuple[str, Array]] = field(default_factory=list)
+    point_data: NamedArrays = field(default_factory=list)
+    cell_data: NamedArrays = field(default_factory=list)
 
     def counted_rows(self) -> Array:
         """For each cell, its number of points and then the points, end to end."""
@@ -54,74 +56,89 @@ class Grid:
 
 
 def polygon_grid(geometry: Geometry, points: Array, rings: Array, per_side: int = 1) -> Grid:
-    """This rank's cells, counter-clockwise about `CellNormal`.
+    """This rank's cells as polygons that run counter-clockwise about `CellNormal`.
 
     Args:
         geometry: The cells.
         points: (n, 3).
-        rings: The points round each cell, in the order of its sides.
-        per_side: How many of them each side has.
+        rings: The points around each cell, in the order of its sides, end to end.
+        per_side: The number of points that each side contributes.
     """
     sizes = per_side * geometry.cells.polygons.sizes
     offsets = offsets_of(sizes)
     cells = rows_of(offsets)
+
+    # A cell whose sides run clockwise keeps its first point, and lists the others backwards.
     positions = np.arange(len(cells)) - offsets[cells]
-    positions = np.where(geometry.cells.signs[cells] < 0, -positions % sizes[cells], positions)
-    is_convex = np.diff(geometry.patch_offsets) == 1  # VTK's quadrilaterals must be.
-    types = np.select([sizes == 3, (sizes == 4) & is_convex], [TRIANGLE, QUADRILATERAL], POLYGON)
-    return Grid(points, offsets, rings[offsets[cells] + positions], types)
+    is_clockwise = geometry.cells.signs[cells] < 0
+    positions = np.where(is_clockwise, -positions % sizes[cells], positions)
+    connectivity = rings[offsets[cells] + positions]
+
+    # VTK's quadrilaterals must be convex. A cell is, if it consists of a single patch.
+    is_single_patch = np.diff(geometry.patch_offsets) == 1
+    is_quadrilateral = (sizes == 4) & is_single_patch
+    types = np.select([sizes == 3, is_quadrilateral], [TRIANGLE, QUADRILATERAL], POLYGON)
+    return Grid(points, offsets, connectivity, types)
 
 
 def mesh_grid(msh: Mesh) -> tuple[Grid, Array]:
-    """This rank's cells on its vertices, and the vertex that each point is."""
+    """This rank's cells on their vertices, and the vertex of the mesh for each of the points."""
     geometry = msh.geometry
-    vertices = msh.topology.side_vertices
-    grid = polygon_grid(geometry, geometry.x.copy(), vertices)
-    if not msh.is_periodic:
-        return grid, np.arange(len(geometry.x))
-    return unglued(grid, ring_points(msh))
+    grid = polygon_grid(geometry, geometry.x.copy(), msh.topology.side_vertices)
+    if msh.is_periodic:
+        return unglued(grid, ring_points(msh))
+    return grid, np.arange(len(geometry.x))
 
 
 def ring_points(msh: Mesh) -> Array:
-    """(sides, 3), the corners of the cells in the order of `polygon_grid`."""
-    points = corner_points(msh)
-    return points[polygon_grid(msh.geometry, points, np.arange(len(points))).connectivity]
+    """The coordinates (sides, 3) of each cell's own corners, in the order of `polygon_grid`."""
+    corners = corner_points(msh)
+    grid = polygon_grid(msh.geometry, corners, np.arange(len(corners)))
+    return corners[grid.connectivity]
 
 
 def unglued(grid: Grid, places: Array) -> tuple[Grid, Array]:
-    """Repeat each point of a periodic mesh for every place at which cells have it.
+    """Open the seams of a periodic mesh: copy each point for every place at which cells have it.
 
-    Without that, the cells at a seam would reach across the whole mesh.
+    Otherwise the cells at a seam would be drawn across the whole mesh.
 
     Args:
         grid: The cells.
-        places: (n, 3), for each entry of the connectivity.
+        places: (n, 3), the coordinates for each entry of the connectivity.
 
     Returns:
-        The grid, and for each of its points the one that it was.
+        The opened grid, and for each of its points the point of `grid` that it is a copy of.
     """
     cells = rows_of(grid.offsets)
-    sizes = np.zeros(len(grid.types))
-    np.maximum.at(sizes, cells, np.linalg.norm(places - places[grid.offsets[cells]], axis=1))
-    names = np.empty(len(places), np.int64)
-    firsts = np.zeros(0, int)
-    left = np.arange(len(places))
-    while len(left):  # Each round takes one more place of every point.
-        _, rows, groups = np.unique(grid.connectivity[left], return_index=True, return_inverse=True)
-        distances = np.linalg.norm(places[left] - places[left[rows]][groups], axis=1)
-        names[left] = len(firsts) + groups
-        firsts = np.concatenate([firsts, left[rows]])
-        left = left[distances > _APART * sizes[cells[left]]]
-    opened = dataclasses.replace(grid, points=places[firsts], connectivity=names)
-    return opened, grid.connectivity[firsts]
+    from_first_corner = np.linalg.norm(places - places[grid.offsets[cells]], axis=1)
+    cell_sizes = np.zeros(len(grid.types))
+    np.maximum.at(cell_sizes, cells, from_first_corner)
+
+    # Each round makes one copy of every point that pending entries refer to, at the place of the
+    # first such entry. The entries at other places stay pending.
+    connectivity = np.empty(len(places), np.int64)
+    representatives = np.zeros(0, int)  # The entry that gives each new point its place.
+    pending = np.arange(len(places))
+    while len(pending):
+        old_points = grid.connectivity[pending]
+        _, first_uses, copies = np.unique(old_points, return_index=True, return_inverse=True)
+        chosen = pending[first_uses]
+        connectivity[pending] = len(representatives) + copies
+        representatives = np.concatenate([representatives, chosen])
+
+        distances = np.linalg.norm(places[pending] - places[chosen][copies], axis=1)
+        pending = pending[distances > _DISTINCT_PLACES * cell_sizes[cells[pending]]]
+
+    opened = dataclasses.replace(grid, points=places[representatives], connectivity=connectivity)
+    return opened, grid.connectivity[representatives]
 
 
-def document(kind: str) -> tuple[Element, Element]:
-    """The root of an XML file of VTK, and the element that takes its contents."""
+def new_document(file_type: str) -> tuple[Element, Element]:
+    """The root of an empty XML file of VTK, and the child that takes the contents."""
     root = Element(
-        "VTKFile", type=kind, version="1.0", byte_order="LittleEndian", header_type="UInt64"
+        "VTKFile", type=file_type, version="1.0", byte_order="LittleEndian", header_type="UInt64"
     )
-    return root, SubElement(root, kind)
+    return root, SubElement(root, file_type)
 
 
 def save_xml(root: Element, path: Path) -> None:
@@ -130,62 +147,89 @@ def save_xml(root: Element, path: Path) -> None:
 
 
 def save_vtu(grid: Grid, path: Path) -> None:
-    """Write a grid."""
-    root, contents = document("UnstructuredGrid")
-    piece = SubElement(contents, "Piece", NumberOfPoints=str(len(grid.points)))
-    piece.set("NumberOfCells", str(len(grid.types)))
-    index = np.int32 if len(grid.connectivity) < 2**31 else np.int64
-    cells = [
-        ("connectivity", grid.connectivity.astype(index)),
-        ("offsets", grid.offsets[1:].astype(index)),
+    """Write a grid as a .vtu file."""
+    root, contents = new_document("UnstructuredGrid")
+    piece = SubElement(
+        contents, "Piece", NumberOfPoints=str(len(grid.points)), NumberOfCells=str(len(grid.types))
+    )
+
+    index_type = np.int32 if len(grid.connectivity) < 2**31 else np.int64
+    sections = _sections(grid)
+    sections["Cells"] = [
+        ("connectivity", grid.connectivity.astype(index_type)),
+        ("offsets", grid.offsets[1:].astype(index_type)),
         ("types", grid.types.astype(np.uint8)),
     ]
-    for section, arrays in (_sections(grid) | {"Cells": cells}).items():
-        for element, array in _describe(piece, "", section, arrays):
-            data = array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes()
+    for section, arrays in sections.items():
+        elements = _declare_arrays(piece, section, arrays)
+        for element, (_, array) in zip(elements, arrays, strict=True):
             element.set("format", "binary")
-            element.text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
+            element.text = _encode(array)
     save_xml(root, path)
 
 
 def save_pvtu(grid: Grid, pieces: Iterable[str], path: Path) -> None:
-    """Write the list of some VTU files that all hold the same kinds of data as `grid`."""
-    root, contents = document("PUnstructuredGrid")
+    """Write a .pvtu file, which lists some .vtu files that all have the same arrays as `grid`."""
+    root, contents = new_document("PUnstructuredGrid")
     for section, arrays in _sections(grid).items():
-        _describe(contents, "P", section, arrays)
+        _declare_arrays(contents, section, arrays, prefix="P")
     for piece in pieces:
         SubElement(contents, "Piece", Source=piece)
     save_xml(root, path)
 
 
-def _sections(grid: Grid) -> dict[str, list[tuple[str, Array]]]:
-    points = [("points", grid.points)]
-    return {"PointData": grid.point_data, "CellData": grid.cell_data, "Points": points}
+def _sections(grid: Grid) -> dict[str, NamedArrays]:
+    """The arrays that both kinds of file declare, by the XML tag of their section."""
+    return {
+        "PointData": grid.point_data,
+        "CellData": grid.cell_data,
+        "Points": [("points", grid.points)],
+    }
 
 
-def _describe(
-    parent: Element, prefix: str, section: str, arrays: list[tuple[str, Array]]
-) -> list[tuple[Element, Array]]:
+def _declare_arrays(
+    parent: Element, section: str, arrays: NamedArrays, prefix: str = ""
+) -> list[Element]:
+    """Add a section with an empty <DataArray> for each array, and return those elements."""
     names = distinct_names(name for name, _ in arrays)
+    container = SubElement(parent, prefix + section)
     elements = []
-    group = SubElement(parent, prefix + section)
     for name, (_, array) in zip(names, arrays, strict=True):
-        role = _ROLES.get(array.shape[1:])  # ParaView starts with the first array of each role.
-        if role and section.endswith("Data") and role not in group.attrib:
-            group.set(role, name)
-        element = SubElement(group, prefix + "DataArray", type=_TYPES[array.dtype.name], Name=name)
+        # The first array of each role is marked as the one that ParaView starts with.
+        role = _ROLES.get(array.shape[1:])
+        if role and section in ("PointData", "CellData") and role not in container.attrib:
+            container.set(role, name)
+
+        type_name = _TYPE_NAMES[array.dtype.name]
+        element = SubElement(container, prefix + "DataArray", type=type_name, Name=name)
         if array.ndim > 1:
             element.set("NumberOfComponents", str(array.shape[1]))
-        elements.append((element, array))
+        elements.append(element)
     return elements
 
 
-def distinct_names(given: Iterable[str]) -> list[str]:
-    """Names that XML can hold. VTK would drop all but one of the arrays that share a name."""
-    names = [_NOT_XML.sub(" ", str(name)) or "f" for name in given]
-    for i, name in enumerate(names):
-        count = 1
-        while names[i] in names[:i] or (count > 1 and names[i] in names[i + 1 :]):
-            count += 1
-            names[i] = f"{name}_{count}"
-    return names
+def _encode(array: Array) -> str:
+    """The base64 of an array's length in bytes, and then of its values, both little-endian."""
+    data = array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes()
+    header = len(data).to_bytes(8, "little")
+    return base64.b64encode(header + data).decode()
+
+
+def xml_name(name: str) -> str:
+    """A name with blanks for the characters that XML cannot hold. An empty name becomes "f"."""
+    return _FORBIDDEN_IN_NAMES.sub(" ", str(name)) or "f"
+
+
+def distinct_names(names: Iterable[str]) -> list[str]:
+    """The `xml_name` of each name. A repeated name u becomes u_2, or the next number that is free.
+
+    VTK would drop all but one of the arrays that share a name.
+    """
+    distinct = [xml_name(name) for name in names]
+    for i, name in enumerate(distinct):
+        if name in distinct[:i]:
+            number = 2
+            while f"{name}_{number}" in distinct:
+                number += 1
+            distinct[i] = f"{name}_{number}"
+    return distinct

@@ -1,7 +1,14 @@
-"""The `.pvd` file that lists the steps of a ParaView series, on one rank."""
+"""The .pvd file that lists the steps of a ParaView series. Only one rank writes it.
+
+    <VTKFile type="Collection">
+      <Collection>
+        <DataSet timestep="0.5" part="0" file="u_000003.pvtu"/>
+
+Each step is a .pvtu file, which lists a piece for each rank: u_000003_p0.vtu, and so on. Steps with
+the same time have different numbers as their `part`, and ParaView shows them together.
+"""
 
 import contextlib
-import itertools
 import os
 import re
 from collections.abc import Iterable
@@ -9,16 +16,15 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from vem_petsc.io.formats.vtk import grids
-from vem_petsc.io.formats.vtk.grids import Grid
+from vem_petsc.io.formats.vtk.grids import Grid, distinct_names, new_document
 from vem_petsc.io.storage.files import Drafts, writing_errors
 from vem_petsc.io.storage.xml_listing import Entry, Listing
 
-_STEPS = "Collection"
+_STEPS = "Collection"  # The XML tag of the list of steps, and also that list's name in a `Listing`.
 
 
-class _Schema:
-    """The steps are one list, and are found by their times."""
+class _PVDSchema:
+    """The `xml_listing.Schema` of a .pvd file: it has one list, whose keys are the steps' times."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -29,7 +35,7 @@ class _Schema:
             if root.find(_STEPS) is None:
                 raise ValueError("it has no Collection")
             for step in root.iter("DataSet"):
-                float(step.get("timestep", 0))
+                _time_of(step)  # This raises an error if the time is not a number.
         except (ElementTree.ParseError, LookupError, ValueError) as error:
             raise ValueError(
                 f'{self._path} is not a series that can be extended ({error}); the mode "w" '
@@ -41,33 +47,36 @@ class _Schema:
         return _STEPS if element.tag == _STEPS else None
 
     def keys(self, entry: Element, number: int) -> list[str]:
-        return [repr(float(entry.get("timestep", 0)) + 0.0)]
+        return [_time_key(_time_of(entry))]
 
 
 class PVDSeries:
-    """One writer's view of a series. The caller holds the lock while it adds a step."""
+    """A series as one writer sees it. The caller holds the file's lock while it adds a step."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._schema = _Schema(path)
-        self._pattern = re.compile(rf"{re.escape(path.stem)}_(\d{{6,}})(\.pvtu|_p\d+\.vtu)")
-        self._written: set[str] = set()
+        self._schema = _PVDSchema(path)
+        # The names that `VTKFile` gives to steps and pieces. No other file is ever removed.
+        stem = re.escape(path.stem)
+        self._generated_name = re.compile(rf"{stem}_(?P<number>\d{{6,}})(\.pvtu|_p\d+\.vtu)")
+        self._written_steps: set[str] = set()  # The names of the steps from this writer.
 
     def check(self) -> None:
-        """Refuse an existing file that is no series."""
+        """Refuse an existing file that is not a series."""
         if self._path.exists():
             with writing_errors(self._path), Listing(self._path, self._schema):
                 pass
 
     def opened(self, replaces: bool) -> Listing:
         """The list of steps, which is empty if the series is new or is to be replaced."""
-        is_new = replaces or not self._path.exists()
-        root = grids.document("Collection")[0] if is_new else None
+        empty_root = None
+        if replaces or not self._path.exists():
+            empty_root, _ = new_document("Collection")
         with writing_errors(self._path):
-            return Listing(self._path, self._schema, root)
+            return Listing(self._path, self._schema, empty_root)
 
     def own_files(self) -> set[str]:
-        """The steps and pieces that the existing series lists, as far as `VTKFile` named them."""
+        """The names of the existing series' steps and pieces, if `VTKFile` has named them."""
         try:
             root = self._schema.parse(self._path.read_bytes())
         except (OSError, ValueError):
@@ -75,12 +84,17 @@ class PVDSeries:
         return self._files_of(root.iter("DataSet"))
 
     def next_stem(self, listing: Listing, obsolete: set[str]) -> str:
-        """The start of the next step's names. It passes over steps that are not `obsolete`."""
-        last = listing.last(_STEPS, "DataSet")
+        """The stem of the next step's files, such as u_000004.
+
+        Its number follows that of the last step. A number is skipped if its file exists, unless
+        that file is among the `obsolete` ones, which are about to be removed.
+        """
         number = 0
+        last = listing.last(_STEPS, "DataSet")
         if last is not None:
-            match = self._pattern.fullmatch(last.element.get("file", ""))
-            number = int(match[1]) + 1 if match else last.number
+            match = self._generated_name.fullmatch(last.element.get("file", ""))
+            number = int(match["number"]) + 1 if match else last.number
+
         while True:
             stem = f"{self._path.stem}_{number:06d}"
             name = f"{stem}.pvtu"
@@ -89,23 +103,30 @@ class PVDSeries:
             number += 1
 
     def add(self, listing: Listing, name: str, grid: Grid, t: float, drafts: Drafts) -> set[str]:
-        """List a step. Return the files of the steps that it replaces.
+        """List the step in the file `name`, and return the files of the steps that it replaces.
 
-        Those are from other writers, have the same time, and hold no array that this step lacks.
+        It replaces a step at the same time that another writer has added, unless that step has an
+        array which `grid` lacks. Beside the steps that stay, it becomes a further part.
         """
-        names = _names_in(grid)
+        array_names = _array_names(grid)
         replaced: list[Entry] = []
-        parts = set()
-        for entry in listing.find(_STEPS, repr(t + 0.0)):
+        taken_parts = set()
+        for entry in listing.find(_STEPS, _time_key(t)):
             file = entry.element.get("file", "")
-            if file not in self._written and _names_at(self._path.parent / file) <= names:
+            is_from_other_writer = file not in self._written_steps
+            if is_from_other_writer and _stored_names(self._path.parent / file) <= array_names:
                 replaced.append(entry)
             else:
-                parts.add(entry.element.get("part", "0"))
-        part = next(each for each in map(str, itertools.count()) if each not in parts)
-        listing.add(_STEPS, Element("DataSet", timestep=repr(t), part=part, file=name), replaced)
+                taken_parts.add(entry.element.get("part", "0"))
+
+        part = 0
+        while str(part) in taken_parts:
+            part += 1
+
+        step = Element("DataSet", timestep=repr(t), part=str(part), file=name)
+        listing.add(_STEPS, step, replaced)
         listing.draft(drafts)
-        self._written.add(name)
+        self._written_steps.add(name)
         return self._files_of(entry.element for entry in replaced)
 
     def remove(self, files: set[str]) -> None:
@@ -115,30 +136,43 @@ class PVDSeries:
                 self._path.with_name(name).unlink()
 
     def _files_of(self, steps: Iterable[Element]) -> set[str]:
-        found = set()
-        for name in (step.get("file", "") for step in steps):
-            if self._pattern.fullmatch(name):
-                pieces = _parsed(self._path.with_name(name)).iter("Piece")
-                found |= {name, *(piece.get("Source", "") for piece in pieces)}
-        return set(filter(self._pattern.fullmatch, found))
+        """The names of some steps' files and of their pieces, if `VTKFile` has named them."""
+        names = set()
+        for step in steps:
+            name = step.get("file", "")
+            if self._generated_name.fullmatch(name):
+                names.add(name)
+                pieces = _parse_step(self._path.with_name(name)).iter("Piece")
+                names.update(piece.get("Source", "") for piece in pieces)
+        return {name for name in names if self._generated_name.fullmatch(name)}
 
 
-def _names_in(grid: Grid) -> set[str]:
-    """The names that a grid's arrays have in a file."""
-    sections = grid.point_data, grid.cell_data
-    return {each for arrays in sections for each in grids.distinct_names(n for n, _ in arrays)}
+def _time_of(step: Element) -> float:
+    return float(step.get("timestep", 0))
 
 
-def _names_at(path: Path) -> set[str]:
+def _time_key(t: float) -> str:
+    return repr(t + 0.0)  # Adding zero turns -0.0 into 0.0.
+
+
+def _array_names(grid: Grid) -> set[str]:
+    """The names that a grid's arrays get in a file."""
+    point_names = distinct_names(name for name, _ in grid.point_data)
+    cell_names = distinct_names(name for name, _ in grid.cell_data)
+    return {*point_names, *cell_names}
+
+
+def _stored_names(path: Path) -> set[str]:
     """The names of the arrays in a step's file."""
-    sections = (
-        each for each in _parsed(path).iter() if each.tag.endswith(("PointData", "CellData"))
-    )
-    return {array.get("Name", "") for section in sections for array in section}
+    names: set[str] = set()
+    for section in _parse_step(path).iter():
+        if section.tag.endswith(("PointData", "CellData")):
+            names.update(array.get("Name", "") for array in section)
+    return names
 
 
-def _parsed(path: Path) -> Element:
-    """The XML of a step, which is empty if the step is lost."""
+def _parse_step(path: Path) -> Element:
+    """The XML of a step's file, which is empty if the file is missing or damaged."""
     try:
         return ElementTree.parse(path).getroot()
     except (OSError, ElementTree.ParseError):

@@ -1,182 +1,257 @@
-"""How the grids of an XDMF file belong together: meshes, their pieces, and steps in time."""
+"""How the grids of an XDMF file belong together.
+
+A *mesh* is a grid with a <Topology> and a <Geometry>. A *spatial collection* is a grid whose
+children are the *pieces* of one mesh, and counts as a single grid here. A *temporal collection* is
+a grid whose children are the *steps* of a series. A step either is a mesh itself, or has only
+arrays and includes its mesh by an XPointer.
+"""
 
 import functools
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.formats.xdmf.grids import CENTERS, Document, unsupported
+from vem_petsc.io.formats.xdmf.grids import Document, attribute_dim, unsupported_note
 from vem_petsc.io.parsing.limits import LimitError
 from vem_petsc.io.raw_mesh import RawMesh, Steps
 from vem_petsc.utilities.arrays import Array
 
-_POINTER = re.compile(r"xpointer\((?:/Xdmf)?(/.*)/(?:Geometry|\*\[self::.*\])\)")
+# A pointer to a grid's <Geometry>, or to several of its children.
+_POINTER = re.compile(r"xpointer\((?:/Xdmf)?(?P<grid>/.*)/(?:Geometry|\*\[self::.*\])\)")
 
 
 class _Step(NamedTuple):
-    """A grid with arrays, its time, and the grid that has its points."""
+    """A grid with arrays.
+
+    Attributes:
+        grid: The grid.
+        time: Its time.
+        mesh_grid: The grid that has its points and cells, which may be `grid` itself.
+        parent: The collection that it is in, if any.
+    """
 
     grid: Element
     time: float
-    mesh: Element
+    mesh_grid: Element
+    parent: Element | None
+
+
+class _ArrayKey(NamedTuple):
+    """The name of an array, and 0 if it is on the points or 2 if it is on the cells."""
+
+    name: str
+    dim: int
 
 
 class GridLayout:
-    """The grids of a document. A spatial collection counts as one grid, made of its pieces.
+    """The grids of a document.
 
     Attributes:
-        places: The position of each grid in the file.
-        notes: A phrase for each array that was left out.
+        positions: The position of each grid in the file.
+        notes: A phrase for each array that `series` has left out.
     """
 
-    def __init__(self, file: Document) -> None:
-        self._file = file
-        self.places = {grid: place for place, grid in enumerate(file.root.iter("Grid"))}
+    def __init__(self, document: Document) -> None:
+        grids = list(document.root.iter("Grid"))
+        self.positions = {grid: position for position, grid in enumerate(grids)}
         self.notes: list[str] = []
-        self._parents = {grid: outer for outer in self.places for grid in outer.findall("Grid")}
-        self._meshes = [grid for grid in self.places if _has(grid, "Topology", "Geometry")]
-        self._pointed = functools.cache(self._find)
+        self._document = document
+        self._parents = {inner: grid for grid in grids for inner in grid.findall("Grid")}
+        self._meshes = [grid for grid in grids if _is_mesh(grid)]
+        self._meshes_by_pointer: dict[str, list[Element]] = {}
 
-    def first_mesh(self) -> Element:
-        """The first mesh; or the last of its series, if each step there has a mesh of its own."""
+    def main_grid(self) -> Element:
+        """The grid of the file's first mesh or, if that is a step of a series, of the last step."""
         if not self._meshes:
             raise MeshError("there is no <Grid> with a <Topology> and a <Geometry>.")
-        mesh = self._whole(self._meshes[0])
-        if not _is_collection(series := self._parents.get(mesh), "Temporal"):
-            return mesh
-        wholes = map(self._whole, self._meshes[::-1])
-        return next(whole for whole in wholes if self._parents.get(whole) is series)
+        first = self._whole(self._meshes[0])
+        parent = self._parents.get(first)
+        if not _is_collection(parent, "Temporal"):
+            return first
+        from_last = map(self._whole, reversed(self._meshes))
+        return next(grid for grid in from_last if self._parents.get(grid) is parent)
 
-    def elements(self, grid: Element) -> RawMesh:
-        """The elements of a mesh, or of all its pieces."""
-        parts = [self._file.elements(piece) for piece in _pieces(grid)]
-        return parts[0] if len(parts) == 1 else RawMesh.concatenate(parts)
+    def read_mesh(self, grid: Element) -> RawMesh:
+        """The mesh of a grid, with all its pieces joined."""
+        pieces = [self._document.elements(piece) for piece in _pieces(grid)]
+        return pieces[0] if len(pieces) == 1 else RawMesh.concatenate(pieces)
 
-    def grids_of_tags(self) -> list[Element]:
+    def tag_grids(self) -> list[Element]:
         """The grids that have cells and arrays, but no points."""
-        grids = (grid for grid in self.places if _has(grid, "Topology", "Attribute"))
-        return [grid for grid in grids if not _has(grid, "Geometry")]
+        return [
+            grid
+            for grid in self.positions
+            if _has(grid, "Topology") and _has(grid, "Attribute") and not _has(grid, "Geometry")
+        ]
 
-    def included(self, grid: Element) -> list[Element]:
-        """The meshes that a grid's pointer names, or else all of them."""
-        found = (self._pointed(each.get("xpointer", "")) for each in grid.iterfind("{*}include"))
-        return next(filter(None, found), self._meshes)
+    def included_meshes(self, grid: Element) -> list[Element]:
+        """The meshes that a grid's XPointer names, or all meshes if it names none."""
+        for include in grid.iterfind("{*}include"):
+            meshes = self._meshes_named_by(include.get("xpointer", ""))
+            if meshes:
+                return meshes
+        return self._meshes
 
-    def series(self, main: Element, mesh: RawMesh) -> dict[str, Steps]:
-        """The steps of each array on a mesh, which is that of the grid `main`."""
-        found: dict[tuple[str, int], list[_Step]] = defaultdict(list)
-        for step in self._steps():
-            for attribute in next(iter(_pieces(step.grid)), step.grid).findall("Attribute"):
-                if not unsupported(attribute):
-                    dim = CENTERS[attribute.get("Center", "Node")]
-                    found[attribute.get("Name", ""), dim].append(step)
-                elif step.mesh is main:
-                    self.notes.append(unsupported(attribute))
+    def series(self, main_grid: Element, mesh: RawMesh) -> dict[str, Steps]:
+        """The steps of each array on `mesh`, which has been read from `main_grid`."""
 
         @functools.cache
-        def is_same(grid: Element) -> bool:
+        def holds_the_mesh(grid: Element) -> bool:
             try:
-                other = mesh if grid is main else self.elements(grid)
+                other = mesh if grid is main_grid else self.read_mesh(grid)
             except LimitError:
                 raise
-            except MeshError:  # Such as a volume mesh, which is not the one that is read.
+            except MeshError:  # The grid may be a volume mesh, and so is not the one that we read.
                 return False
-            return np.array_equal(other.points, mesh.points) and _has_cells_of(other, mesh)
+            return np.array_equal(other.points, mesh.points) and _have_same_cells(other, mesh)
 
         series = {}
-        for (name, dim), steps in found.items():
-            # An array of one name may go on in another series, on another mesh.
-            lasts = {self._parents.get(step.grid): step.mesh for step in steps}
-            steps = [step for step in steps if is_same(lasts[self._parents.get(step.grid)])]
-            read = functools.partial(self._read, main, mesh, steps, name, dim)
+        for key, steps in self._steps_by_array(main_grid).items():
+            # An array of one name may be in several collections, on different meshes. A collection
+            # counts if its last step is on our mesh.
+            last_meshes = {step.parent: step.mesh_grid for step in steps}
+            steps = [step for step in steps if holds_the_mesh(last_meshes[step.parent])]
             if steps:
-                series[name] = Steps(dim, np.array([step.time for step in steps]), read)
+                times = np.array([step.time for step in steps])
+                read_step = functools.partial(self._read_step, main_grid, mesh, key, steps)
+                series[key.name] = Steps(key.dim, times, read_step)
         return series
 
-    def _steps(self) -> list[_Step]:
-        """The grids that are steps of a series, or that include both points and cells."""
-        steps = []
-        times: dict[Element | None, list[float]] = {}
-        counts: dict[Element | None, int] = defaultdict(int)
-        for grid in self.places:
-            outer = self._parents.get(grid)
-            if self._whole(grid) is not grid or not (pieces := _pieces(grid)):
-                continue
-            if _has(pieces[0], "Topology", "Geometry") and _is_collection(outer, "Temporal"):
-                mesh = grid
-            elif not _has(pieces[0], "Topology") and _has(pieces[0], "Attribute"):
-                mesh = self._whole(self.included(pieces[0])[0])
-            else:
-                continue
-            if outer not in times:
-                times[outer] = self._listed_times(outer)
-            time = next((each.get("Value") for each in grid.iter("Time")), None)
-            position = counts[outer]
-            counts[outer] += 1
-            listed = times[outer][position : position + 1] or [position]
-            steps.append(_Step(grid, float(time or listed[0]), mesh))
+    def _steps_by_array(self, main_grid: Element) -> dict[_ArrayKey, list[_Step]]:
+        """The steps that have each array. An unsupported array on the main grid gets a note."""
+        steps = defaultdict(list)
+        for step in self._steps():
+            first_piece = _pieces(step.grid)[0]
+            for attribute in first_piece.findall("Attribute"):
+                note = unsupported_note(attribute)
+                dim = attribute_dim(attribute)
+                if not note and dim is not None:
+                    steps[_ArrayKey(attribute.get("Name", ""), dim)].append(step)
+                elif step.mesh_grid is main_grid:
+                    self.notes.append(note)
         return steps
 
-    def _listed_times(self, series: Element | None) -> list[float]:
-        """The times that a collection gives for all its steps: a list, or a start and a stride."""
-        time = None if series is None else series.find("Time[DataItem]")
-        if series is None or time is None:
+    def _steps(self) -> list[_Step]:
+        """All steps, in the order of the file."""
+        steps = []
+        listed_times = functools.cache(self._listed_times)
+        num_steps_in: Counter[Element | None] = Counter()
+        for grid in self.positions:
+            mesh_grid = self._mesh_of_step(grid)
+            if mesh_grid is None:
+                continue
+            parent = self._parents.get(grid)
+            time = _time_of(grid, listed_times(parent), position=num_steps_in[parent])
+            num_steps_in[parent] += 1
+            steps.append(_Step(grid, time, mesh_grid, parent))
+        return steps
+
+    def _mesh_of_step(self, grid: Element) -> Element | None:
+        """The grid that has a step's points and cells, or None if `grid` is not a step."""
+        if self._whole(grid) is not grid:
+            return None
+        pieces = _pieces(grid)
+        if not pieces:
+            return None
+
+        first = pieces[0]
+        if _is_mesh(first) and _is_collection(self._parents.get(grid), "Temporal"):
+            return grid
+        if _has(first, "Attribute") and not _has(first, "Topology"):
+            return self._whole(self.included_meshes(first)[0])
+        return None
+
+    def _listed_times(self, collection: Element | None) -> list[float]:
+        """The times that a collection may give for all its steps."""
+        if collection is None:
             return []
-        values = self._file.values(time[0]).ravel()
+        time = collection.find("Time[DataItem]")
+        if time is None:
+            return []
+
+        values = self._document.items.values(time[0]).ravel()
         if time.get("TimeType") == "HyperSlab":
-            values = values[0] + values[1] * np.arange(len(series))
+            start = values[0]
+            stride = values[1]
+            values = start + stride * np.arange(len(collection))
         return values.tolist()
 
-    def _read(
-        self, main: Element, mesh: RawMesh, steps: list[_Step], name: str, dim: int, index: int
+    def _read_step(
+        self, main_grid: Element, mesh: RawMesh, key: _ArrayKey, steps: list[_Step], index: int
     ) -> Array:
+        """The values of an array at one of its steps, with those of all pieces end to end."""
         step = steps[index]
-        pieces = _pieces(steps[index].grid)
-        if step.mesh is not main or len(pieces) > 1:
-            parts = [self._file.elements(piece, has_arrays=False) for piece in _pieces(step.mesh)]
-            if not _has_cells_of(RawMesh.concatenate(parts), mesh):
-                raise MeshError("it lies on another mesh than the last step, whose mesh was read.")
+        pieces = _pieces(step.grid)
+        if step.mesh_grid is main_grid and len(pieces) == 1:
+            piece_meshes = [mesh]
         else:
-            parts = [mesh]
-        counts = (len(part.shapes if dim else part.points) for part in parts)
-        pairs = zip(pieces, counts, strict=False)
-        return np.concatenate([self._file.array(piece, name, dim, n) for piece, n in pairs])
+            piece_meshes = [
+                self._document.elements(piece, has_arrays=False)
+                for piece in _pieces(step.mesh_grid)
+            ]
+            if not _have_same_cells(RawMesh.concatenate(piece_meshes), mesh):
+                raise MeshError("it lies on another mesh than the last step, whose mesh was read.")
+
+        values = []
+        for piece, piece_mesh in zip(pieces, piece_meshes, strict=False):
+            count = len(piece_mesh.points) if key.dim == 0 else len(piece_mesh.shapes)
+            values.append(self._document.array(piece, key.name, key.dim, count))
+        return np.concatenate(values)
 
     def _whole(self, grid: Element) -> Element:
-        """The spatial collection that a grid is a piece of, or else the grid itself."""
+        """The outermost spatial collection that a grid is a piece of, or else the grid itself."""
         while _is_collection(self._parents.get(grid), "Spatial"):
             if _is_collection(grid, "Temporal"):
                 raise MeshError("a spatial collection of time series is not supported.")
             grid = self._parents[grid]
         return grid
 
-    def _find(self, pointer: str) -> list[Element]:
-        path = _POINTER.fullmatch(pointer)
-        named = self._file.root.findall("." + path[1]) if path else []
-        return [grid for grid in named if _has(grid, "Topology", "Geometry")]
+    def _meshes_named_by(self, pointer: str) -> list[Element]:
+        """The meshes that an XPointer names. Many steps have the same one, so this is cached."""
+        if pointer not in self._meshes_by_pointer:
+            match = _POINTER.fullmatch(pointer)
+            grids = self._document.root.findall("." + match["grid"]) if match else []
+            self._meshes_by_pointer[pointer] = [grid for grid in grids if _is_mesh(grid)]
+        return self._meshes_by_pointer[pointer]
+
+
+def _time_of(step: Element, listed_times: list[float], position: int) -> float:
+    """A step's own time, or else the one that its collection lists, or else its position there."""
+    time = next(step.iter("Time"), None)
+    if time is not None and time.get("Value"):
+        return float(time.attrib["Value"])
+    if position < len(listed_times):
+        return float(listed_times[position])
+    return float(position)
 
 
 def _pieces(grid: Element) -> list[Element]:
-    """The grids of a spatial collection, or a plain grid itself. Other collections have none."""
+    """The pieces of a spatial collection, or a plain grid itself. Other collections have none."""
     if _is_collection(grid, "Spatial"):
         return [piece for inner in grid.findall("Grid") for piece in _pieces(inner)]
-    return [] if grid.get("GridType") in ("Collection", "Tree") else [grid]
+    if grid.get("GridType") in ("Collection", "Tree"):
+        return []
+    return [grid]
 
 
-def _is_collection(grid: Element | None, kind: str) -> bool:
+def _is_collection(grid: Element | None, collection_type: str) -> bool:
     if grid is None or grid.get("GridType") != "Collection":
         return False
-    return grid.get("CollectionType", "Spatial") == kind
+    return grid.get("CollectionType", "Spatial") == collection_type
 
 
-def _has(grid: Element, *tags: str) -> bool:
-    return all(grid.find(tag) is not None for tag in tags)
+def _is_mesh(grid: Element) -> bool:
+    return _has(grid, "Topology") and _has(grid, "Geometry")
 
 
-def _has_cells_of(a: RawMesh, b: RawMesh) -> bool:
-    """Whether two meshes have the same cells, wherever their points are."""
+def _has(grid: Element, tag: str) -> bool:
+    return grid.find(tag) is not None
+
+
+def _have_same_cells(a: RawMesh, b: RawMesh) -> bool:
+    """Whether two meshes have the same connectivity, wherever their points are."""
     return len(a.points) == len(b.points) and np.array_equal(a.nodes, b.nodes)

@@ -1,4 +1,4 @@
-"""XDMF, as DOLFINx and meshio write it: which grid is the mesh, and which are its tags."""
+"""The mesh of a whole XDMF file, as DOLFINx and meshio write it, with its tags and its series."""
 
 import dataclasses
 from pathlib import Path
@@ -19,69 +19,97 @@ from vem_petsc.utilities.arrays import Array, offsets_of, ranges
 
 
 def read(path: Path, folder: Path) -> RawMesh:
-    """The first grid that has points, with the tags and the arrays of those that refer to it."""
-    file = Document.read(path, folder)
-    layout = GridLayout(file)
-    main = layout.first_mesh()
-    elements = layout.elements(main)
-    elements = elements.with_series(layout.series(main, elements))
-    for grid in layout.grids_of_tags():
-        if _owner(file, grid, layout) is main:
-            elements = with_tags(elements, file.elements(grid, elements.points))
-    return elements.with_notes(layout.notes)
+    """The first mesh in a file, with the tags and the arrays of the grids that refer to it."""
+    document = Document.read(path, folder)
+    layout = GridLayout(document)
+    main_grid = layout.main_grid()
+    mesh = layout.read_mesh(main_grid)
+    mesh = mesh.with_series(layout.series(main_grid, mesh))
+    for tag_grid in layout.tag_grids():
+        if _mesh_of_tags(tag_grid, document, layout) is main_grid:
+            mesh = with_tags(mesh, document.elements(tag_grid, mesh.points))
+    return mesh.with_notes(layout.notes)
 
 
-def _owner(file: Document, tags: Element, layout: GridLayout) -> Element | None:
-    """The mesh whose points a grid of tags includes.
+def _mesh_of_tags(tag_grid: Element, document: Document, layout: GridLayout) -> Element | None:
+    """The grid of the mesh that a grid of tags belongs to, if there is one.
 
-    DOLFINx's default pointer names every mesh. Then it is the last one before the tags that has
-    all their entities.
+    DOLFINx's default XPointer names every mesh in the file. We then take the last mesh before the
+    tags that has all the tagged entities.
     """
-    meshes = layout.included(tags)
-    meshes = [grid for grid in meshes if layout.places[grid] < layout.places[tags]] or meshes
-    if len(meshes) < 2:
-        return next(iter(meshes), None)
-    return next((grid for grid in meshes[::-1] if _has_all(file, grid, tags)), None)
+    named = layout.included_meshes(tag_grid)
+    earlier = [grid for grid in named if layout.positions[grid] < layout.positions[tag_grid]]
+    candidates = earlier or named
+    if len(candidates) == 1:
+        return candidates[0]
+    for mesh_grid in reversed(candidates):
+        if _has_all_entities(mesh_grid, tag_grid, document):
+            return mesh_grid
+    return None
 
 
-def _has_all(file: Document, mesh: Element, tags: Element) -> bool:
-    """Whether each tagged entity has all its nodes in one cell of a mesh."""
+def _has_all_entities(mesh_grid: Element, tag_grid: Element, document: Document) -> bool:
+    """Whether each tagged entity has all its nodes in a single cell of a mesh."""
     try:
-        cells = file.elements(mesh)
-        marked = file.elements(tags, cells.points)
-        cells.check_nodes()
-        marked.check_nodes()
+        mesh = document.elements(mesh_grid)
+        tagged = document.elements(tag_grid, mesh.points)
+        mesh.check_nodes()
+        tagged.check_nodes()
     except LimitError:
         raise
-    except MeshError:  # Such as a volume mesh, which is not the one that is read.
+    except MeshError:  # The grid may be a volume mesh, and so is not the one that we read.
         return False
-    a, b = (
-        csr_matrix((np.ones(len(e.nodes)), e.nodes, e.offsets), (len(e.shapes), len(cells.points)))
-        for e in (marked, cells)
-    )
-    return bool(((a @ b.T).max(axis=1).toarray().ravel() == np.diff(marked.offsets)).all())
+
+    num_shared_nodes = _incidence(tagged) @ _incidence(mesh).T  # (entities, cells).
+    most_shared = num_shared_nodes.max(axis=1).toarray().ravel()
+    return bool((most_shared == np.diff(tagged.offsets)).all())
+
+
+def _incidence(mesh: RawMesh) -> csr_matrix:
+    """The matrix (elements, points) that has a 1 for each node of each element."""
+    shape = (len(mesh.shapes), len(mesh.points))
+    return csr_matrix((np.ones(len(mesh.nodes)), mesh.nodes, mesh.offsets), shape)
 
 
 def with_tags(mesh: RawMesh, marked: RawMesh) -> RawMesh:
-    """Add marked points and lines as elements, and give the tags of marked faces to the mesh's."""
+    """A copy of a mesh with the tags of `marked`, which was read from a grid of tags.
+
+    Tagged points and lines are appended as new elements. Tagged faces pass their tags on to the
+    mesh's faces that have the same corners.
+    """
     marked.check_nodes()
-    if (marked.shapes[:, 0] == 2).any():
-        faces = mesh.of_dimension(2)
-        values = marked.tags[:, 1]
-        keys = _corner_keys(marked, marked.tags[:, 0])
-        own = _corner_keys(mesh, faces)
-        rows, values = look_up(MPI.COMM_SELF, own, keys, values)
-        if lost := len(keys) - len(np.unique(look_up(MPI.COMM_SELF, keys, own, faces)[0])):
-            note = counted("ignored {n} tagged cell{s} that the mesh lacks", lost)
-            mesh = dataclasses.replace(mesh, notes=(*mesh.notes, note))
-        tags = np.stack([faces[rows], values], axis=1)
-        return dataclasses.replace(mesh, tags=np.concatenate([mesh.tags, tags]))
-    return mesh.followed_by(marked)
+    has_faces = (marked.shapes[:, 0] == 2).any()
+    if not has_faces:
+        return mesh.followed_by(marked)
+
+    faces = mesh.of_dimension(2)
+    tagged_faces, values = marked.tags.T
+    tagged_keys = _face_keys(marked, tagged_faces)
+    mesh_keys = _face_keys(mesh, faces)
+    rows, matched_values = look_up(MPI.COMM_SELF, mesh_keys, tagged_keys, values)
+
+    matched_tags, _ = look_up(MPI.COMM_SELF, tagged_keys, mesh_keys, faces)
+    num_unmatched = len(tagged_keys) - len(np.unique(matched_tags))
+    if num_unmatched:
+        note = counted("ignored {n} tagged cell{s} that the mesh lacks", num_unmatched)
+        mesh = dataclasses.replace(mesh, notes=(*mesh.notes, note))
+
+    new_tags = np.column_stack([faces[rows], matched_values])
+    return dataclasses.replace(mesh, tags=np.concatenate([mesh.tags, new_tags]))
 
 
-def _corner_keys(elements: RawMesh, faces: Array) -> Array:
-    """Four numbers that name a face, in whichever order it is listed."""
-    sizes = elements.shapes[faces, 1]
-    corners = elements.nodes[ranges(elements.offsets[faces], sizes)]
-    columns = (np.minimum, corners), (np.maximum, corners), (np.add, corners), (np.add, corners**2)
-    return np.stack([op.reduceat(x, offsets_of(sizes)[:-1]) for op, x in columns], axis=1)
+def _face_keys(mesh: RawMesh, faces: Array) -> Array:
+    """Keys (faces, 4) that do not depend on the order in which a face lists its corners.
+
+    They are the least corner, the greatest corner, the sum, and the sum of the squares.
+    """
+    sizes = mesh.shapes[faces, 1]
+    corners = mesh.nodes[ranges(mesh.offsets[faces], sizes)]
+    starts = offsets_of(sizes)[:-1]
+    columns = [
+        np.minimum.reduceat(corners, starts),
+        np.maximum.reduceat(corners, starts),
+        np.add.reduceat(corners, starts),
+        np.add.reduceat(corners**2, starts),
+    ]
+    return np.column_stack(columns)

@@ -1,4 +1,9 @@
-"""The lists in an XDMF file, and the keys by which a writer finds their entries."""
+"""The lists in an XDMF file, and the keys by which a writer finds their entries.
+
+`storage/xml_listing.py` defines lists, entries and keys. Here the <Domain> is a list, and so is
+each temporal collection. A mesh carries a hash of its points and cells as the attribute `Digest`,
+so that a writer can find an equal mesh without reading all the others.
+"""
 
 import contextlib
 import hashlib
@@ -15,62 +20,68 @@ from vem_petsc.utilities.arrays import Array, rows_of
 DOMAIN = "domain"
 """The name of the list of meshes, tags, information and series."""
 
-INCLUDE = "http://www.w3.org/2001/XInclude"
-_SAME = 1e-12  # Equal meshes have the same points within this fraction of the largest coordinate.
-_LEVELS = 1e6 / np.pi  # A digest rounds to these, whose boundaries no regular mesh lies on.
+XINCLUDE_NAMESPACE = "http://www.w3.org/2001/XInclude"
 
-ElementTree.register_namespace("xi", INCLUDE)
+# The points of equal meshes differ by at most this fraction of the largest coordinate.
+_TOLERANCE = 1e-12
+# A digest rounds coordinates to this many levels between 0 and the largest one. The number is
+# irrational, so that no regular mesh has points on the boundary between two levels.
+_NUM_LEVELS = 1e6 / np.pi
+
+ElementTree.register_namespace("xi", XINCLUDE_NAMESPACE)
 
 
-class Shape:
-    """A mesh's points and cells, whichever way round each cell runs."""
+class Fingerprint:
+    """A mesh's points and cells, in a form that ignores the order of each cell's corners."""
 
     def __init__(self, points: Array, offsets: Array, nodes: Array) -> None:
-        # All three coordinates count, or the graph of a height would match its plane mesh.
+        # All three coordinates count. Otherwise the graph of a function would match its plane mesh.
         self._points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-        self._reach = np.abs(points).max()
-        self._cells = np.concatenate([offsets, nodes[np.lexsort((nodes, rows_of(offsets)))]])
+        self._largest_coordinate = np.abs(points).max()
+        sorted_nodes = nodes[np.lexsort((nodes, rows_of(offsets)))]
+        self._cells = np.concatenate([offsets, sorted_nodes])
 
     @staticmethod
-    def read(document: Document, grid: Element) -> "Shape | None":
-        """The shape of a grid, or None if that cannot be read."""
+    def read(document: Document, grid: Element) -> "Fingerprint | None":
+        """The fingerprint of a grid in a file, or None if the grid cannot be read."""
         try:
-            elements = document.elements(grid, has_arrays=False)
-            return Shape(elements.points, elements.offsets, elements.nodes)
+            mesh = document.elements(grid, has_arrays=False)
+            return Fingerprint(mesh.points, mesh.offsets, mesh.nodes)
         except Exception:  # A volume mesh or a damaged one must not keep steps from being added.
             return None
 
     def digest(self) -> str:
-        """A word that equal meshes share."""
-        levels = np.rint(self._points / self._reach * _LEVELS)
-        parts = (each.astype("<i8").tobytes() for each in (levels, self._cells))
-        return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
+        """A short hash that equal meshes share."""
+        levels = np.rint(self._points / self._largest_coordinate * _NUM_LEVELS)
+        hashed = hashlib.sha256(levels.astype("<i8").tobytes())
+        hashed.update(self._cells.astype("<i8").tobytes())
+        return hashed.hexdigest()[:16]
 
-    def equals(self, other: "Shape") -> bool:
-        """Whether two meshes with one digest differ by rounding at most."""
-        return bool(np.abs(self._points - other._points).max() <= _SAME * self._reach)
+    def matches(self, other: "Fingerprint") -> bool:
+        """Whether two meshes with the same digest differ by no more than rounding errors."""
+        difference = np.abs(self._points - other._points).max()
+        return bool(difference <= _TOLERANCE * self._largest_coordinate)
 
 
 class XDMFSchema:
-    """The domain is a list, and so is each series in it."""
+    """The `xml_listing.Schema` of the XDMF file at a path."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
 
     def parse(self, text: bytes) -> Element:
-        """The root of a file. Each mesh in it gets a `Digest`."""
+        """The root of a file. A mesh from another program gets its `Digest` here."""
         root = parse_xml(text)
-        grids = child(root, "Domain").findall("Grid")
         document = Document(root, self._path.parent)
-        for grid in grids:
+        for grid in child(root, "Domain").findall("Grid"):
             if grid.find("Geometry") is not None and "Digest" not in grid.attrib:
-                shape = Shape.read(document, grid)
-                grid.set("Digest", shape.digest() if shape else "none")
-        root.set("xmlns:xi", INCLUDE)
+                fingerprint = Fingerprint.read(document, grid)
+                grid.set("Digest", "none" if fingerprint is None else fingerprint.digest())
+        root.set("xmlns:xi", XINCLUDE_NAMESPACE)
         return root
 
     def list_name(self, element: Element) -> str | None:
-        """The name of the domain or of a series."""
+        """The name of the domain or of a series, and None for any other element."""
         if element.tag == "Domain":
             return DOMAIN
         if element.get("CollectionType") == "Temporal":
@@ -78,22 +89,26 @@ class XDMFSchema:
         return None
 
     def keys(self, entry: Element, number: int) -> list[str]:
-        """A step's time, or else an entry's name and a mesh's digest."""
+        """The keys of an entry: the time of a step, or else the name, and a mesh's digest."""
         time = entry.find("Time")
         if time is not None:
             with contextlib.suppress(ValueError):
                 return [time_key(float(time.get("Value", "")))]
-        if self.list_name(entry) is not None:
+
+        is_series = self.list_name(entry) is not None
+        if is_series:
             return []
+
         keys = [name_key(entry.tag, entry.get("Name", ""))]
-        if digest := entry.get("Digest"):
-            keys += [digest, place_key(digest, number)]
+        digest = entry.get("Digest")
+        if digest:
+            keys += [digest, position_key(digest, number)]
         return keys
 
 
 def empty_root() -> Element:
     """The XML of a file with nothing in it."""
-    root = Element("Xdmf", {"Version": "3.0", "xmlns:xi": INCLUDE})
+    root = Element("Xdmf", {"Version": "3.0", "xmlns:xi": XINCLUDE_NAMESPACE})
     root.append(Element("Domain"))
     return root
 
@@ -104,15 +119,15 @@ def series_name(name: str) -> str:
 
 
 def time_key(t: float) -> str:
-    """The key of a step. Both zeros have the same."""
-    return f"time {t + 0.0!r}"
+    """The key of the step at a time."""
+    return f"time {t + 0.0!r}"  # Adding zero turns -0.0 into 0.0.
 
 
 def name_key(tag: str, name: str) -> str:
-    """The key of a mesh, of tags or of information."""
+    """The key of a <Grid> or an <Information>, by its XML tag and its name."""
     return f"{tag} named {name}"
 
 
-def place_key(digest: str, place: int) -> str:
-    """The key of a mesh at its place among the grids."""
-    return f"{digest} at {place}"
+def position_key(digest: str, position: int) -> str:
+    """The key of a mesh at a position among the grids of the domain."""
+    return f"{digest} at {position}"

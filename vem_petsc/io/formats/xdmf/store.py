@@ -1,7 +1,13 @@
-"""The HDF5 file beside an XDMF file that holds its numbers, on one rank."""
+"""The HDF5 file that holds the numbers of an XDMF file. Only one rank writes it.
+
+The numbers of u.xdmf go into u.h5. A file of that name may exist already and hold other data, which
+must not be lost. So we mark our files with an attribute that names their XDMF file. An unmarked
+file is replaced only if the XML refers to everything in it.
+"""
 
 import contextlib
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from vem_petsc.errors import MeshError
@@ -11,77 +17,96 @@ from vem_petsc.io.storage import journal, locks
 from vem_petsc.io.storage.files import Drafts
 from vem_petsc.utilities.arrays import Array
 
-_OWNER = "xdmf"  # The attribute that names the XDMF file to which the numbers belong.
-
-Item = tuple[Element, str, Array]
-"""A <DataItem>, the place that its numbers should get, and the numbers."""
+_OWNER_ATTRIBUTE = "xdmf"
 
 
-class Store:
-    """The `.h5` file with the stem of an XDMF file. The caller holds the XDMF file's locks."""
+class PendingItem(NamedTuple):
+    """A <DataItem> whose numbers are still to be saved, and the dataset that they should get."""
 
-    def __init__(self, xdmf: Path) -> None:
-        self._xdmf = xdmf
-        self._path = xdmf.with_suffix(".h5")
-        self._owner = ascii(xdmf.name)
+    element: Element
+    dataset: str
+    values: Array
 
-    def save(self, items: list[Item], is_new: bool, drafts: Drafts) -> None:
-        """Save some numbers, and let their items refer to them. A new file becomes a draft."""
+
+class HDF5Store:
+    """The .h5 file beside an XDMF file. The caller holds the locks of the XDMF file."""
+
+    def __init__(self, xdmf_path: Path) -> None:
+        self._xdmf_path = xdmf_path
+        self._path = xdmf_path.with_suffix(".h5")
+        self._owner = ascii(xdmf_path.name)
+
+    def save(self, items: list[PendingItem], is_new: bool, drafts: Drafts) -> None:
+        """Save the numbers of some items, and make the text of each item refer to them.
+
+        If the XDMF file `is_new`, this file starts anew too, as one of the `drafts`.
+        """
         with contextlib.ExitStack() as stack:
-            # This lock keeps HDF5's writers out. A viewer that stays open must not stop a run.
+            # A shared lock keeps HDF5's writers out. An exclusive one would let a viewer that has
+            # the file open stop the run.
             stack.enter_context(locks.reading(self._path))
-            is_own = self._check(is_new)
-            is_new = is_new or not self._path.exists()
-            path = stack.enter_context(drafts.draft(self._path)) if is_new else self._path
-            file = stack.enter_context(journal.adding(path, is_new))
-            if is_own and file.attrs.get(_OWNER) != self._owner:
-                file.attrs[_OWNER] = self._owner
-            for item, place, values in items:
-                while place in file:
-                    place += "_"
-                file[place] = values
-                item.text = f"{self._path.name}:/{place}"
+            is_ours = self._check_ownership(is_new)
 
-    def _check(self, is_new: bool) -> bool:
-        """Refuse a file with other contents. Return whether it holds nothing but our numbers."""
+            starts_empty = is_new or not self._path.exists()
+            path = stack.enter_context(drafts.draft(self._path)) if starts_empty else self._path
+            file = stack.enter_context(journal.adding(path, starts_empty))
+            if is_ours and file.attrs.get(_OWNER_ATTRIBUTE) != self._owner:
+                file.attrs[_OWNER_ATTRIBUTE] = self._owner
+
+            for element, dataset, values in items:
+                while dataset in file:
+                    dataset += "_"
+                file[dataset] = values
+                element.text = f"{self._path.name}:/{dataset}"
+
+    def _check_ownership(self, is_new: bool) -> bool:
+        """Refuse a file that must not be written. Return whether it holds only our numbers."""
         if not self._path.exists():
-            if not is_new and self._used():
+            if not is_new and self._referenced_members():
                 raise MeshError(
                     f'its numbers in {self._path.name} are gone; start anew with mode "w".'
                 )
             return True
+
         try:
             with journal.reading(self._path) as file:
-                if file.attrs.get(_OWNER) == self._owner:
+                if file.attrs.get(_OWNER_ATTRIBUTE) == self._owner:
                     return True
                 if is_checkpoint(file):
                     raise self._refusal("is a checkpoint")
-                present = set(file)
+                members = set(file)
         except (OSError, KeyError, RuntimeError) as error:
-            if not self._used():
+            # HDF5 cannot read the file. It may be replaced if it belongs to the XML being replaced.
+            if not self._referenced_members():
                 raise self._refusal("holds other data") from error
             if not is_new:
                 raise MeshError(f"its numbers in {self._path.name} are damaged.") from error
             return True
-        used = self._used()
-        if present <= used:
+
+        referenced = self._referenced_members()
+        if members <= referenced:
             return True
-        if is_new or not used or not used <= present:
+
+        # The file has other data too. We may add to it if it holds the existing XML's numbers.
+        holds_our_numbers = len(referenced) > 0 and referenced <= members
+        if is_new or not holds_our_numbers:
             raise self._refusal("holds other data")
         return False
 
-    def _used(self) -> set[str]:
-        """The members of the file's root group to which the existing XML refers."""
+    def _referenced_members(self) -> set[str]:
+        """The members of the file's root group that the existing XML refers to."""
         try:
-            root = parse_xml(self._xdmf.read_bytes())
+            root = parse_xml(self._xdmf_path.read_bytes())
         except (OSError, MeshError):
             return set()
-        used = set()
+
+        members = set()
         for item in root.iter("DataItem"):
-            name, _, place = (item.text or "").strip().rpartition(":")
-            if Path(name).name == self._path.name.lstrip():
-                used.add(place.lstrip("/").partition("/")[0])
-        return used
+            file_name, _, dataset = (item.text or "").strip().rpartition(":")
+            if Path(file_name).name == self._path.name.lstrip():
+                member, _, _ = dataset.lstrip("/").partition("/")
+                members.add(member)
+        return members
 
     def _refusal(self, reason: str) -> MeshError:
         return MeshError(

@@ -1,4 +1,4 @@
-"""The grids of an XDMF file, on one rank."""
+"""Adding meshes, tags and steps to an XDMF file, in the layout of DOLFINx. Only one rank writes."""
 
 import bisect
 import contextlib
@@ -11,39 +11,42 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 
 from vem_petsc.errors import MeshError
-from vem_petsc.io.formats.vtk.grids import QUADRILATERAL, TRIANGLE, Grid, distinct_names, save_xml
+from vem_petsc.io.formats.vtk import cell_types
+from vem_petsc.io.formats.vtk.grids import Grid, save_xml, xml_name
 from vem_petsc.io.formats.xdmf import schema
 from vem_petsc.io.formats.xdmf.grids import Document
-from vem_petsc.io.formats.xdmf.schema import DOMAIN, Shape, XDMFSchema
-from vem_petsc.io.formats.xdmf.store import Item, Store
+from vem_petsc.io.formats.xdmf.schema import DOMAIN, Fingerprint, XDMFSchema
+from vem_petsc.io.formats.xdmf.store import HDF5Store, PendingItem
+from vem_petsc.io.formats.xdmf.topology import CODES
 from vem_petsc.io.storage import locks
 from vem_petsc.io.storage.files import writing_errors
 from vem_petsc.io.storage.xml_listing import Entry, Listing
 from vem_petsc.utilities.arrays import Array
 
-_KINDS = {1: "Scalar", 3: "Vector", 9: "Tensor"}
-_POLYGON, _TRIANGLE, _QUADRILATERAL = 3, 4, 5  # The codes of a mixed topology.
-_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_ATTRIBUTE_TYPES = {1: "Scalar", 3: "Vector", 9: "Tensor"}  # By the number of components.
+_TOPOLOGY_TYPES = {1: "Polyvertex", 2: "Polyline", 3: "Triangle", 4: "Quadrilateral"}  # By nodes.
+# The characters that XML cannot hold. Unlike a name, a text may have tabs and line ends.
+_FORBIDDEN_IN_TEXT = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 @dataclass(frozen=True)
 class StoredMesh:
-    """A mesh in the file, by its digest and its place among the grids, counted from 1.
+    """A mesh in the file: its digest, and its position among the grids, counted from 1.
 
-    Tags and steps refer to that place. A name would not do, for an XPointer cannot quote every one.
+    Tags and steps refer to a mesh by that position, since an XPointer cannot quote every name.
     """
 
     digest: str
-    place: int
+    position: int
 
 
 class Writer:
-    """Adds grids in the layout of DOLFINx: meshes, tags, and a series for each function's name.
+    """Adds grids to a file, which is complete after each addition. Other writers may take turns.
 
     Args:
         path: The XDMF file.
         replaces: Whether the first addition replaces an existing file.
-        is_text: Whether the numbers go into the XML.
+        is_text: Whether the numbers go into the XML, and not into HDF5.
     """
 
     def __init__(self, path: Path, replaces: bool, is_text: bool) -> None:
@@ -51,13 +54,13 @@ class Writer:
         self._is_text = is_text
         self._claim = locks.Claim(path, replaces)
         self._schema = XDMFSchema(path)
-        self._store = Store(path)
-        self._items: list[Item] = []
-        self._digests: set[str] = set()
+        self._store = HDF5Store(path)
+        self._pending_items: list[PendingItem] = []  # Those of the entry that is being built.
+        self._written_digests: set[str] = set()  # Those of the meshes from this writer.
 
     def check(self) -> None:
-        """Refuse an existing file that is no XDMF file."""
-        with writing_errors(self._path), locks.reading(self._path), self._opened():
+        """Refuse an existing file that is not an XDMF file."""
+        with writing_errors(self._path), locks.reading(self._path), self._open_listing():
             pass
 
     def close(self) -> None:
@@ -65,45 +68,52 @@ class Writer:
         self._claim.release()
 
     def add_mesh(self, grid: Grid, dim: int, name: str) -> StoredMesh:
-        """Add a mesh in `dim` dimensions, unless another writer has added an equal one."""
-        shape = Shape(grid.points, grid.offsets, grid.connectivity)
-        digest = shape.digest()
+        """Add a mesh with `dim` coordinates, unless another writer has added an equal one."""
+        fingerprint = Fingerprint(grid.points, grid.offsets, grid.connectivity)
+        digest = fingerprint.digest()
         with self._turn() as listing:
-            for entry in [] if digest in self._digests else listing.find(DOMAIN, digest):
-                old = Shape.read(Document(entry.element, self._path.parent), entry.element)
-                if old is not None and shape.equals(old):
-                    return StoredMesh(digest, entry.number)
+            if digest not in self._written_digests:
+                for entry in listing.find(DOMAIN, digest):
+                    if self._holds_mesh(entry, fingerprint):
+                        return StoredMesh(digest, entry.number)
+
             mesh = _new_grid(listing, name)
             mesh.set("Digest", digest)
-            group = f"Mesh/{_plain(mesh.attrib['Name'])}"
-            self._topology(mesh, grid, 2, f"{group}/topology")
+            group = f"Mesh/{_hdf5_name(mesh.attrib['Name'])}"
+            self._add_topology(mesh, grid, 2, f"{group}/topology")
             geometry = SubElement(mesh, "Geometry", GeometryType="XYZ"[:dim])
-            self._item(geometry, grid.points[:, :dim], f"{group}/geometry")
-            place = self._save(listing, DOMAIN, mesh)
-        self._digests.add(digest)
-        return StoredMesh(digest, place)
+            self._add_item(geometry, grid.points[:, :dim], f"{group}/geometry")
+            position = self._save(listing, DOMAIN, mesh)
+        self._written_digests.add(digest)
+        return StoredMesh(digest, position)
 
     def add_tags(self, mesh: StoredMesh, grid: Grid, dim: int, values: Array, name: str) -> None:
-        """Add the entities of a dimension that have tags."""
+        """Add tags on some entities of a dimension, which are given as the cells of `grid`."""
         with self._turn() as listing:
             tags = _new_grid(listing, name)
             tags.append(_include(listing, mesh, "Geometry"))
-            group = f"MeshTags/{_plain(tags.attrib['Name'])}"
-            self._topology(tags, grid, dim, f"{group}/topology")
-            self._attribute(tags, "Cell", values, f"{group}/Values")
+            group = f"MeshTags/{_hdf5_name(tags.attrib['Name'])}"
+            self._add_topology(tags, grid, dim, f"{group}/topology")
+            self._add_attribute(tags, "Cell", values, f"{group}/Values")
             self._save(listing, DOMAIN, tags)
 
     def add_step(self, mesh: StoredMesh, name: str, t: float, center: str, values: Array) -> None:
-        """Add a function's values on points ("Node") or cells, in the place of any at that time."""
-        (name,) = distinct_names([name])
-        steps = schema.series_name(name)
+        """Add a function's values at a time, in place of any that it has there.
+
+        `center` is "Node" for values on the points, and "Cell" for values on the cells.
+        """
+        name = xml_name(name)
+        list_name = schema.series_name(name)
+        dataset = f"Function/{_hdf5_name(name)}/{_hdf5_name(repr(t))}"
         with self._turn() as listing:
             step = Element("Grid", Name=name, GridType="Uniform")
             step.append(_include(listing, mesh, "*[self::Topology or self::Geometry]"))
             SubElement(step, "Time", Value=repr(t))
-            self._attribute(step, center, values, f"Function/{_plain(name)}/{_plain(repr(t))}")
-            if listing.has_list(steps):
-                self._save(listing, steps, step, listing.find(steps, schema.time_key(t)))
+            self._add_attribute(step, center, values, dataset)
+
+            if listing.has_list(list_name):
+                same_time = listing.find(list_name, schema.time_key(t))
+                self._save(listing, list_name, step, replaced=same_time)
             else:
                 series = Element(
                     "Grid", Name=name, GridType="Collection", CollectionType="Temporal"
@@ -112,112 +122,131 @@ class Writer:
                 self._save(listing, DOMAIN, series)
 
     def add_information(self, name: str, value: str) -> None:
-        """Add a string under a name, in the place of any that has it."""
-        (name,) = distinct_names([name])
-        information = Element("Information", Name=name, Value=_NOT_XML.sub(" ", value))
+        """Add a string under a name, in place of any string that has that name."""
+        name = xml_name(name)
+        information = Element("Information", Name=name, Value=_FORBIDDEN_IN_TEXT.sub(" ", value))
         with self._turn() as listing:
-            old = listing.find(DOMAIN, schema.name_key("Information", name))
-            self._save(listing, DOMAIN, information, old)
+            same_name = listing.find(DOMAIN, schema.name_key("Information", name))
+            self._save(listing, DOMAIN, information, replaced=same_name)
 
     @contextlib.contextmanager
     def _turn(self) -> Iterator[Listing]:
-        """The file's lists, with other writers and readers kept out."""
-        with self._claim.turn(), locks.changing(self._path), self._opened() as listing:
+        """The file's lists for one addition. Other writers and readers are kept out meanwhile."""
+        with self._claim.turn(), locks.changing(self._path), self._open_listing() as listing:
             try:
                 yield listing
             finally:
-                self._items = []
+                self._pending_items = []
 
     def _is_new(self) -> bool:
         return self._claim.replaces or not self._path.exists()
 
-    def _opened(self) -> Listing:
+    def _open_listing(self) -> Listing:
         return Listing(self._path, self._schema, schema.empty_root() if self._is_new() else None)
 
+    def _holds_mesh(self, entry: Entry, fingerprint: Fingerprint) -> bool:
+        document = Document(entry.element, self._path.parent)
+        stored = Fingerprint.read(document, entry.element)
+        return stored is not None and fingerprint.matches(stored)
+
     def _save(
-        self, listing: Listing, name: str, entry: Element, replaced: Sequence[Entry] = ()
+        self, listing: Listing, list_name: str, entry: Element, replaced: Sequence[Entry] = ()
     ) -> int:
-        """Add an entry to a list, and return its number. Its numbers reach the disk first."""
+        """Save the pending items, and then add their entry to a list. Return its position."""
         is_new = self._is_new()
         with self._claim.drafts() as drafts, contextlib.ExitStack() as stack:
-            if is_new and self._items and self._path.exists():
-                # Old XML must never refer to new numbers, even if the process is killed between
-                # their replacements. So empty XML comes first, and readers wait while it is there.
-                with drafts.draft(self._path) as empty:
-                    save_xml(schema.empty_root(), empty)
-                    stack.enter_context(locks.changing(empty))
-            if self._items:
-                self._store.save(self._items, is_new, drafts)
-            if not is_new:
+            if is_new and self._pending_items and self._path.exists():
+                # Old XML must never refer to new numbers, even if the process is killed while it
+                # replaces the two files. So three drafts are published in turn: empty XML, the new
+                # numbers, and the new XML. A lock makes readers wait while the empty XML is there.
+                with drafts.draft(self._path) as empty_xml:
+                    save_xml(schema.empty_root(), empty_xml)
+                    stack.enter_context(locks.changing(empty_xml))
+
+            if self._pending_items:
+                self._store.save(self._pending_items, is_new, drafts)
+            if not is_new:  # The XML may change in place, so its numbers must be there already.
                 drafts.publish()
-            number = listing.add(name, entry, replaced)
+
+            position = listing.add(list_name, entry, replaced)
             listing.draft(drafts)
             drafts.publish()
-        return number
+        return position
 
-    def _topology(self, parent: Element, grid: Grid, dim: int, place: str) -> None:
+    def _add_topology(self, parent: Element, grid: Grid, dim: int, dataset: str) -> None:
+        """Add a <Topology> with the cells of a grid, which have the dimension `dim`."""
         sizes = np.diff(grid.offsets)
-        rows = grid.connectivity.astype(np.int64)
         topology = SubElement(parent, "Topology", NumberOfElements=str(len(sizes)))
-        is_simple = (grid.types == TRIANGLE).all() or (grid.types == QUADRILATERAL).all()
-        if dim < 2 or is_simple:
+        are_triangles = (grid.types == cell_types.TRIANGLE).all()
+        are_quadrilaterals = (grid.types == cell_types.QUADRILATERAL).all()
+
+        if dim < 2 or are_triangles or are_quadrilaterals:
             size = int(sizes.max(initial=dim + 1))
-            kind = ("Polyvertex", "Polyline", "Triangle", "Quadrilateral")[size - 1]
-            topology.attrib |= {"TopologyType": kind, "NodesPerElement": str(size)}
-            self._item(topology, rows.reshape(-1, size), place)
-            return
-        is_kind = [grid.types == TRIANGLE, grid.types == QUADRILATERAL]
-        codes = np.select(is_kind, [_TRIANGLE, _QUADRILATERAL], _POLYGON)
-        is_written = np.column_stack([codes > 0, codes == _POLYGON])  # A polygon states its size.
-        heads = np.column_stack([codes, sizes])[is_written]
-        topology.set("TopologyType", "Mixed")
-        self._item(
-            topology, np.insert(rows, grid.offsets[:-1].repeat(is_written.sum(1)), heads), place
-        )
+            topology.set("TopologyType", _TOPOLOGY_TYPES[size])
+            topology.set("NodesPerElement", str(size))
+            self._add_item(topology, grid.connectivity.astype(np.int64).reshape(-1, size), dataset)
+        else:
+            topology.set("TopologyType", "Mixed")
+            self._add_item(topology, _mixed_topology(grid), dataset)
 
-    def _attribute(self, grid: Element, center: str, values: Array, place: str) -> None:
-        values = values if values.ndim > 1 else values[:, None]
-        kind = {"AttributeType": _KINDS.get(values.shape[1], "Matrix"), "Center": center}
-        self._item(
-            SubElement(grid, "Attribute", {"Name": grid.attrib["Name"], **kind}), values, place
-        )
+    def _add_attribute(self, parent: Element, center: str, values: Array, dataset: str) -> None:
+        """Add an <Attribute> that has the name of its parent grid."""
+        if values.ndim == 1:
+            values = values[:, None]
+        attribute = SubElement(parent, "Attribute", Name=parent.attrib["Name"])
+        attribute.set("AttributeType", _ATTRIBUTE_TYPES.get(values.shape[1], "Matrix"))
+        attribute.set("Center", center)
+        self._add_item(attribute, values, dataset)
 
-    def _item(self, parent: Element, values: Array, place: str) -> None:
+    def _add_item(self, parent: Element, values: Array, dataset: str) -> None:
+        """Add a <DataItem>. Unless it holds its numbers as text, it is pending until `_save`."""
         item = SubElement(parent, "DataItem", Dimensions=" ".join(map(str, values.shape)))
         item.set("DataType", "Float" if values.dtype.kind == "f" else "Int")
-        item.attrib |= {
-            "Precision": str(values.itemsize),
-            "Format": "XML" if self._is_text else "HDF",
-        }
+        item.set("Precision", str(values.itemsize))
         if self._is_text:
+            item.set("Format", "XML")
             item.text = " ".join(map(repr, values.ravel().tolist()))
         else:
-            self._items.append((item, place, values))
+            item.set("Format", "HDF")
+            self._pending_items.append(PendingItem(item, dataset, values))
+
+
+def _mixed_topology(grid: Grid) -> Array:
+    """For each cell its code, then its size if it is a general polygon, and then its points."""
+    codes = np.full(len(grid.types), CODES["polygon"])
+    codes[grid.types == cell_types.TRIANGLE] = CODES["triangle"]
+    codes[grid.types == cell_types.QUADRILATERAL] = CODES["quadrilateral"]
+
+    headers = np.column_stack([codes, np.diff(grid.offsets)])
+    is_written = np.ones(headers.shape, bool)
+    is_written[:, 1] = codes == CODES["polygon"]
+    positions = grid.offsets[:-1].repeat(is_written.sum(axis=1))
+    return np.insert(grid.connectivity.astype(np.int64), positions, headers[is_written])
 
 
 def _new_grid(listing: Listing, name: str) -> Element:
-    """A grid for a mesh or for tags. A name that is taken gets a number."""
+    """An empty <Grid> for a mesh or for tags. A name that is taken gets a number, as in mesh_2."""
 
     def is_free(candidate: str) -> bool:
         return not listing.find(DOMAIN, schema.name_key("Grid", candidate))
 
-    (name,) = distinct_names([name])
+    name = xml_name(name)
     if not is_free(name):
-        # An adaptive run numbers thousands of meshes in a row, so the search is by bisection.
+        # An adaptive run numbers thousands of meshes in a row, so bisection finds the first gap.
         numbers = range(2, 2**31)
-        first = bisect.bisect(numbers, False, key=lambda number: is_free(f"{name}_{number}"))
-        name = f"{name}_{numbers[first]}"
+        first_free = bisect.bisect(numbers, False, key=lambda number: is_free(f"{name}_{number}"))
+        name = f"{name}_{numbers[first_free]}"
     return Element("Grid", Name=name, GridType="Uniform")
 
 
-def _include(listing: Listing, mesh: StoredMesh, parts: str) -> Element:
-    """A reference to some parts of a mesh."""
-    if not listing.find(DOMAIN, schema.place_key(mesh.digest, mesh.place)):
+def _include(listing: Listing, mesh: StoredMesh, children: str) -> Element:
+    """An <xi:include> of the `children` of a mesh's grid, which are given as a step of XPath."""
+    if not listing.find(DOMAIN, schema.position_key(mesh.digest, mesh.position)):
         raise MeshError("another program has removed the mesh from the file; open it again.")
-    pointer = f"xpointer(/Xdmf/Domain/Grid[{mesh.place}]/{parts})"
-    return Element(f"{{{schema.INCLUDE}}}include", xpointer=pointer)
+    pointer = f"xpointer(/Xdmf/Domain/Grid[{mesh.position}]/{children})"
+    return Element(f"{{{schema.XINCLUDE_NAMESPACE}}}include", xpointer=pointer)
 
 
-def _plain(name: str) -> str:
-    """A name that is safe in a path of HDF5."""
+def _hdf5_name(name: str) -> str:
+    """A name that is safe as one part of a path in HDF5."""
     return re.sub(r"[^\w-]", "_", name, flags=re.ASCII) or "f"

@@ -1,0 +1,23 @@
+"""VTK's codes for the types of cell, which SU2 uses too."""
+
+EMPTY = 0
+VERTEX = 1
+POLY_VERTEX = 2
+LINE = 3
+POLY_LINE = 4
+TRIANGLE = 5
+TRIANGLE_STRIP = 6
+POLYGON = 7
+PIXEL = 8  # A rectangle that lists its corners row by row, and not around it.
+QUADRILATERAL = 9
+QUADRATIC_EDGE = 21
+QUADRATIC_TRIANGLE = 22
+QUADRATIC_QUAD = 23
+BIQUADRATIC_QUAD = 28
+BIQUADRATIC_TRIANGLE = 34
+QUADRATIC_POLYGON = 36
+LAGRANGE_CURVE = 68
+LAGRANGE_TRIANGLE = 69
+LAGRANGE_QUADRILATERAL = 70
+
+SOLIDS = (*range(10, 17), 24, 25, 26, 27, 29, 31, 32, 33, 37, 41, 42, *range(71, 75))
