@@ -1,1 +1,5 @@
-"""The commands of `python -m vem_petsc`. Each module has `add_arguments` and `run`."""
+"""The commands of `python -m vem_petsc`, one in each module.
+
+A module's name is the command's name, and the first line of its docstring is the command's help.
+It has the functions `add_arguments(parser)` and `run(options)`, which may return an exit status.
+"""

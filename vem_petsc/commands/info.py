@@ -7,6 +7,7 @@ import platform
 import shutil
 import subprocess
 import sys
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,10 +15,22 @@ from vem_petsc import __version__
 from vem_petsc.parallel.runtime import MPI, PETSc, foreign_launcher
 
 _LIBRARIES = (
-    "mpi4py fenics-ufl numpy scipy numba shapely meshio gmsh matplotlib h5py netCDF4 rasterio"
+    *("mpi4py", "fenics-ufl", "numpy", "scipy", "numba", "shapely"),
+    *("meshio", "gmsh", "matplotlib", "h5py", "netCDF4", "rasterio"),
 )
-_SOLVERS = ("mumps", "superlu_dist", "suitesparse", "hypre", "ptscotch", "parmetis")
-_PROBE = "from mpi4py import MPI; print(f'[ranks {MPI.COMM_WORLD.size}]')"
+_BUILT_IN_SOLVERS = ("lu", "gamg")
+_OPTIONAL_SOLVERS = ("mumps", "superlu_dist", "suitesparse", "hypre", "ptscotch", "parmetis")
+
+# Each rank of a trial job runs this program, and so tells how many ranks it sees.
+_TRIAL_PROGRAM = "from mpi4py import MPI; print(f'[ranks {MPI.COMM_WORLD.size}]')"
+_TRIAL_TIMEOUT = 60  # In seconds.
+
+
+class _LauncherCheck(NamedTuple):
+    """Whether the check of mpirun has found no fault, and what to tell the user."""
+
+    has_passed: bool
+    message: str
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,31 +38,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    """Print from rank 0, and return 1 if mpirun would not give one parallel job."""
+    """Print the report on rank 0. Return 1 if mpirun would not start one parallel job."""
     if MPI.COMM_WORLD.rank > 0:
         return 0
-    vendor, version = MPI.get_vendor()
-    bits = np.iinfo(PETSc.IntType).bits
-    works, launcher = _check_launcher()
-    lines = {
+    mpi_vendor, mpi_version = MPI.get_vendor()
+    index_bits = np.iinfo(PETSc.IntType).bits
+    optional_solvers = [name for name in _OPTIONAL_SOLVERS if PETSc.Sys.hasExternalPackage(name)]
+    launcher = _check_launcher()
+
+    report = {
         "vem-petsc": __version__,
         "Python": f"{platform.python_version()}, {sys.executable}",
-        "PETSc": f"{_dotted(PETSc.Sys.getVersion())}, real, {bits}-bit indices",
+        "PETSc": f"{_dotted(PETSc.Sys.getVersion())}, real, {index_bits}-bit indices",
         "SLEPc": _slepc_version(),
-        "MPI": f"{vendor} {_dotted(version)}",
-        **{name: _version(name) for name in _LIBRARIES.split()},
-        "solvers": ", ".join(["lu", "gamg", *filter(PETSc.Sys.hasExternalPackage, _SOLVERS)]),
-        "mpirun": launcher,
+        "MPI": f"{mpi_vendor} {_dotted(mpi_version)}",
+        **{name: _installed_version(name) for name in _LIBRARIES},
+        "solvers": ", ".join([*_BUILT_IN_SOLVERS, *optional_solvers]),
+        "mpirun": launcher.message,
     }
-    print("\n".join(f"{name:<11} {text}" for name, text in lines.items()))
-    return 0 if works else 1
+    print("\n".join(f"{name:<11} {text}" for name, text in report.items()))
+    return 0 if launcher.has_passed else 1
 
 
-def _dotted(numbers: tuple[int, ...]) -> str:
-    return ".".join(map(str, numbers))
+def _dotted(version: tuple[int, ...]) -> str:
+    return ".".join(map(str, version))
 
 
-def _version(name: str) -> str:
+def _installed_version(name: str) -> str:
     try:
         return importlib.metadata.version(name)
     except importlib.metadata.PackageNotFoundError:
@@ -64,33 +79,44 @@ def _slepc_version() -> str:
     return slepc4py.__version__
 
 
-def _check_launcher() -> tuple[bool, str]:
-    """Start two ranks, and see whether they find each other."""
-    if foreign_launcher():
-        return False, foreign_launcher()
+def _check_launcher() -> _LauncherCheck:
+    """Check the mpirun that has started this job, or else the one on the PATH."""
+    complaint = foreign_launcher()
+    if complaint:
+        return _LauncherCheck(False, complaint)
     if MPI.COMM_WORLD.size > 1:
-        return True, f"works: this job has {MPI.COMM_WORLD.size} ranks"
-    beside = shutil.which("mpirun", path=os.path.dirname(sys.executable))
+        return _LauncherCheck(True, f"works: this job has {MPI.COMM_WORLD.size} ranks")
+
     mpirun = shutil.which("mpirun") or shutil.which("mpiexec")
-    advice = f"use {beside}" if beside not in (None, mpirun) else "load the MPI named above"
+    beside_python = shutil.which("mpirun", path=os.path.dirname(sys.executable))
+    if beside_python is None or beside_python == mpirun:
+        advice = "load the MPI named above"
+    else:
+        advice = f"use {beside_python}"
+
     if mpirun is None:
-        return True, f"not on the PATH; to run in parallel, {advice}"
+        return _LauncherCheck(True, f"not on the PATH; to run in parallel, {advice}")
+    return _run_trial_job(mpirun, advice)
+
+
+def _run_trial_job(mpirun: str, advice: str) -> _LauncherCheck:
+    """Start two ranks, and see whether they find each other. A failure ends with the `advice`."""
     try:
-        probe = subprocess.run(
-            [mpirun, "-n", "2", sys.executable, "-c", _PROBE],
-            env=dict(os.environ),  # Without the variables that MPI has set in this process.
+        job = subprocess.run(
+            [mpirun, "-n", "2", sys.executable, "-c", _TRIAL_PROGRAM],
+            env=dict(os.environ),  # This copy lacks the variables that MPI has set in this process.
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
-            timeout=60,
+            timeout=_TRIAL_TIMEOUT,
         )
     except (OSError, subprocess.TimeoutExpired) as error:
-        return False, f"{mpirun} failed ({error}); {advice}"
-    if probe.stdout.count("[ranks 2]") == 2:
-        return True, f"{mpirun} works"
-    if "[ranks 1]" in probe.stdout:
-        return (
-            False,
-            f"{mpirun} does not belong to mpi4py's MPI, and runs separate copies; {advice}",
-        )
-    return False, f"{mpirun} failed, and may not belong to mpi4py's MPI; {advice}.\n{probe.stderr}"
+        return _LauncherCheck(False, f"{mpirun} failed ({error}); {advice}")
+
+    if job.stdout.count("[ranks 2]") == 2:
+        return _LauncherCheck(True, f"{mpirun} works")
+    if "[ranks 1]" in job.stdout:
+        message = f"{mpirun} does not belong to mpi4py's MPI, and runs separate copies; {advice}"
+    else:
+        message = f"{mpirun} failed, and may not belong to mpi4py's MPI; {advice}.\n{job.stderr}"
+    return _LauncherCheck(False, message)

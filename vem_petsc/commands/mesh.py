@@ -4,7 +4,6 @@ import argparse
 import warnings
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import ufl
@@ -17,8 +16,12 @@ from vem_petsc.mesh import Mesh
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array, cross
 
-_ENTITIES = (("vertex", "vertices"), ("edge", "edges"), ("cell", "cells"))
-_STRAIGHT = 1e-8  # A corner whose turn has a smaller sine counts as straight.
+_SINGULAR_NAMES = {0: "vertex", 1: "edge", 2: "cell"}
+_PLURAL_NAMES = {0: "vertices", 1: "edges", 2: "cells"}
+_STRAIGHT_ANGLE = 1e-8  # A corner counts as straight if the sine of its turn is smaller than this.
+_TIE_TOLERANCE = 1e-9  # Values within this relative distance of the least are tied with it.
+
+_Rows = Iterator[tuple[str, object]]  # The label and the value on each line of a section.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,87 +36,114 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    """Print the report from rank 0."""
+    """Compute the report on all ranks, and print it on rank 0."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "(?s).*repaired the mesh")  # They are in the report.
+        warnings.filterwarnings(
+            "ignore", "(?s).*repaired the mesh"
+        )  # The report lists the repairs.
         data = io.read_mesh(
             options.file, MPI.COMM_WORLD, keep_slits=options.keep_slits, tolerance=options.tolerance
         )
     msh = data.mesh
     V = fem.functionspace(msh, ("DG", 0))
     areas = assemble_vector(ufl.TestFunction(V) * ufl.dx(degree=8)).array_r.copy()
-    sections = {
-        "Counts": _counts(msh, areas),
-        "Groups": _groups(data),
-        "Quality": _quality(V, areas),
-        **({"Series": _series(data)} if data.series else {}),
-        "Repairs": ((phrase, "") for phrase in data.repairs),
-    }
-    lines = [f"{options.file}: a {'plane' if msh.geometry.dim == 2 else 'surface'} mesh"]
-    for title, rows in sections.items():
-        entries = [f"  {name:<20} {text}".rstrip() for name, text in rows]
-        lines += ["", title, *(entries or ["  none"])]
+
+    kind = "plane" if msh.geometry.dim == 2 else "surface"
+    lines = [f"{options.file}: a {kind} mesh"]
+    lines += _section("Counts", _counts(msh, areas))
+    lines += _section("Groups", _groups(data))
+    lines += _section("Quality", _quality(V, areas))
+    if data.series:
+        lines += _section("Series", _series(data))
+    lines += _section("Repairs", ((phrase, "") for phrase in data.repairs))
     if msh.comm.rank == 0:
         print("\n".join(lines))
 
 
-def _counts(msh: Mesh, areas: Array) -> Iterator[tuple[str, Any]]:
+def _section(title: str, rows: _Rows) -> list[str]:
+    lines = [f"  {label:<20} {value}".rstrip() for label, value in rows]
+    return ["", title, *(lines or ["  none"])]
+
+
+def _counts(msh: Mesh, areas: Array) -> _Rows:
+    """The size of the mesh, given the areas of this rank's cells."""
     comm = msh.comm
     topology = msh.topology
-    polygons = msh.topology.polygons
-    shapes = comm.allreduce(Counter(polygons.sizes.tolist()))
-    kinds = ", ".join(f"{count} with {size}" for size, count in sorted(shapes.items()))
-    yield "cells", f"{topology.index_map(2).size_global} ({kinds} vertices)"
+
+    cells_by_size = comm.allreduce(Counter(topology.polygons.sizes.tolist()))
+    breakdown = ", ".join(f"{count} with {size}" for size, count in sorted(cells_by_size.items()))
+    yield "cells", f"{topology.index_map(2).size_global} ({breakdown} vertices)"
     yield "edges", topology.index_map(1).size_global
     yield "boundary edges", comm.allreduce(int(topology.is_exterior.sum()))
     yield "vertices", topology.index_map(0).size_global
-    yield "connected pieces", topology.pieces[0]
+
+    num_pieces, _ = topology.pieces
+    yield "connected pieces", num_pieces
+
     low, high = bounds(comm, msh.geometry.x[:, : msh.geometry.dim])
     yield "extent", f"{format_point(low)} to {format_point(high)}"
     yield "area", f"{comm.allreduce(areas.sum()):.10g}"
-    length = fem.assemble_scalar(1 * ufl.ds(msh, degree=16))
-    yield "boundary length", f"{comm.allreduce(length):.10g}"
+
+    local_length = fem.assemble_scalar(1 * ufl.ds(msh, degree=16))
+    yield "boundary length", f"{comm.allreduce(local_length):.10g}"
 
 
-def _groups(data: Any) -> Iterator[tuple[str, str]]:
-    names = {(group.dim, group.tag): name for name, group in data.physical_groups.items()}
-    for dim, tags in ((2, data.cell_tags), (1, data.facet_tags), (0, data.ridge_tags)):
-        counts = Counter({tag: 0 for own_dim, tag in names if own_dim == dim})
+def _groups(data: io.MeshData) -> _Rows:
+    """The number of entities with each tag. A named group is listed even if it is empty."""
+    msh = data.mesh
+    tags_by_dim = {2: data.cell_tags, 1: data.facet_tags, 0: data.ridge_tags}
+    for dim, tags in tags_by_dim.items():
+        groups = data.physical_groups.items()
+        names = {group.tag: name for name, group in groups if group.dim == dim}
+
+        counts = Counter(dict.fromkeys(names, 0))
         if tags is not None:
-            owned = tags.values[tags.indices < data.mesh.topology.index_map(dim).size_local]
-            counts.update(data.mesh.comm.allreduce(Counter(owned.tolist())))
+            is_owned = tags.indices < msh.topology.index_map(dim).size_local
+            counts.update(msh.comm.allreduce(Counter(tags.values[is_owned].tolist())))
+
         for tag, count in sorted(counts.items()):
-            name = f" {names[dim, tag]!r}" if (dim, tag) in names else ""
-            yield f"{tag}{name}", f"{count} {_ENTITIES[dim][count != 1]}"
+            label = f"{tag} {names[tag]!r}" if tag in names else str(tag)
+            entities = _SINGULAR_NAMES[dim] if count == 1 else _PLURAL_NAMES[dim]
+            yield label, f"{count} {entities}"
 
 
-def _series(data: io.MeshData) -> Iterator[tuple[str, str]]:
+def _series(data: io.MeshData) -> _Rows:
     for name, series in data.series.items():
-        steps = f"{len(series)} step{'s' * (len(series) > 1)}"
-        yield name, f"{steps}, from {series.times[0]:g} to {series.times[-1]:g}"
+        steps = "steps" if len(series) > 1 else "step"
+        yield name, f"{len(series)} {steps}, from {series.times[0]:g} to {series.times[-1]:g}"
 
 
-def _quality(V: fem.FunctionSpace, areas: Array) -> Iterator[tuple[str, Any]]:
+def _quality(V: fem.FunctionSpace, areas: Array) -> _Rows:
+    """Measures of the cells' shapes, given the space ("DG", 0) and the areas of the cells."""
     msh = V.mesh
-    polygons = V.mesh.topology.polygons
+    polygons = msh.topology.polygons
+
     diameters = fem.Function(V)
     diameters.interpolate(ufl.CellDiameter(msh))
     h = diameters.x.array
+    yield "diameter h", _describe_range(msh, h)
+    yield "area / h²", _describe_range(msh, areas / h**2)
+
     corners = msh.geometry.x[msh.topology.side_vertices]
-    lengths = np.linalg.norm(corners[polygons.following] - corners, axis=1)
-    yield "diameter h", _spread(msh, h)
-    yield "area / h²", _spread(msh, areas / h**2)
-    yield "shortest edge / h", _spread(msh, np.minimum.reduceat(lengths, polygons.offsets[:-1]) / h)
+    side_lengths = np.linalg.norm(corners[polygons.following] - corners, axis=1)
+    shortest_sides = np.minimum.reduceat(side_lengths, polygons.offsets[:-1])
+    yield "shortest edge / h", _describe_range(msh, shortest_sides / h)
 
-    chords = polygons.corners[polygons.following] - polygons.corners
-    chords /= np.linalg.norm(chords, axis=1, keepdims=True)
-    is_reflex = cross(chords, chords[polygons.following]) < -_STRAIGHT
-    yield "non-convex cells", msh.comm.allreduce(len(np.unique(polygons.owners[is_reflex])))
+    # In its chart, a cell runs counter-clockwise. So it is convex unless it turns right somewhere.
+    directions = polygons.corners[polygons.following] - polygons.corners
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    is_reflex = cross(directions, directions[polygons.following]) < -_STRAIGHT_ANGLE
+    non_convex_cells = np.unique(polygons.owners[is_reflex])
+    yield "non-convex cells", msh.comm.allreduce(len(non_convex_cells))
 
 
-def _spread(msh: Mesh, values: Array) -> str:
-    """The range of a value of each cell, and the first cell in the file that has the least."""
+def _describe_range(msh: Mesh, values: Array) -> str:
+    """The range of a value on the cells, with the first cell in the file that has the least."""
     (low,), (high,) = bounds(msh.comm, values[:, None])
-    cells = msh.topology.original_cell_index[values <= low * (1 + 1e-9)]
-    first = min(msh.comm.allreduce(np.sort(cells)[:1].tolist()))
+    is_least = values <= low * (1 + _TIE_TOLERANCE)
+    cells = msh.topology.original_cell_index[is_least]
+
+    # The sum of the ranks' lists joins them. A rank without such a cell adds an empty list.
+    local_first = [int(cells.min())] if len(cells) else []
+    first = min(msh.comm.allreduce(local_first))
     return f"{low:.3g} (cell {first}) to {high:.3g}"
