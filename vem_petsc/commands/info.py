@@ -15,8 +15,18 @@ from vem_petsc import __version__
 from vem_petsc.parallel.runtime import MPI, PETSc, foreign_launcher
 
 _LIBRARIES = (
-    *("mpi4py", "fenics-ufl", "numpy", "scipy", "numba", "shapely"),
-    *("meshio", "gmsh", "matplotlib", "h5py", "netCDF4", "rasterio"),
+    "mpi4py",
+    "fenics-ufl",
+    "numpy",
+    "scipy",
+    "numba",
+    "shapely",
+    "meshio",
+    "gmsh",
+    "matplotlib",
+    "h5py",
+    "netCDF4",
+    "rasterio",
 )
 _BUILT_IN_SOLVERS = ("lu", "gamg")
 _OPTIONAL_SOLVERS = ("mumps", "superlu_dist", "suitesparse", "hypre", "ptscotch", "parmetis")

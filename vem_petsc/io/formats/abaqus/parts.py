@@ -22,8 +22,16 @@ from vem_petsc.io.formats.abaqus.sections import MESH_KEYWORDS, WORD, Section, d
 
 # These keywords generate or move nodes and elements, so skipping them would give a wrong mesh.
 _UNSUPPORTED = {
-    *("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"),
-    *("IMPORT", "IMPERFECTION", "SYMMETRIC MODEL GENERATION", "PARAMETER SHAPE VARIATION"),
+    "NGEN",
+    "NFILL",
+    "NCOPY",
+    "NMAP",
+    "ELGEN",
+    "ELCOPY",
+    "IMPORT",
+    "IMPERFECTION",
+    "SYMMETRIC MODEL GENERATION",
+    "PARAMETER SHAPE VARIATION",
 }
 _SET_KINDS = ("NSET", "ELSET")
 
@@ -137,8 +145,9 @@ def _from_assembly(section: Section, part_sets: _SetKeys) -> Section:
 
     # With the option INSTANCE, all but the new set's own name refers to the part already.
     refers_to_part = "INSTANCE" in options
+    renamed_options = (keyword,) if refers_to_part else _SET_KINDS
     options = dict(options)
-    for kind in [keyword] if refers_to_part else _SET_KINDS:
+    for kind in renamed_options:
         if kind in options:
             options[kind] = distinct_name(kind, options[kind])
     if not refers_to_part:

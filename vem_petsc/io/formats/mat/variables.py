@@ -54,9 +54,12 @@ def choose_mesh(variables: Iterable[Variable]) -> MeshArrays:
     scopes = _by_scope(variables)
     complete_scopes = [scope for scope, members in scopes.items() if _has_mesh(members)]
 
-    visible: dict[str, Variable] = {}
-    for scope in complete_scopes[-1:] if complete_scopes else scopes:
-        visible.update(scopes[scope])
+    if complete_scopes:
+        visible = scopes[complete_scopes[-1]]
+    else:
+        visible = {}
+        for members in scopes.values():
+            visible.update(members)
     names = _choose_names(visible)
 
     notes = []

@@ -197,7 +197,9 @@ def _binary_nodes(body: bytes, byte_order: str, is_parametric: bool) -> tuple[Ar
     while num_read < count:
         width = _NODE_WORDS
         if is_parametric:
-            entity_dim = int(words[position:][dim_column].sum())  # It is 0 beyond the end.
+            if position + _NODE_WORDS >= len(words):
+                raise cut_off("nodes", count, num_read)
+            entity_dim = int(words[position + _NODE_WORDS])
             num_parameters = entity_dim % 3
             width += 2 + 2 * num_parameters
 

@@ -33,9 +33,8 @@ from vem_petsc.utilities.arrays import Array, entries_of, group_rows, offsets_of
 # The type of each card if it has all its nodes. A card may leave out the middle nodes of its sides,
 # or the node in its centre.
 _TYPES = {
-    **dict.fromkeys(
-        ["CBAR", "CBEAM", "CBEND", "CBUSH", "CBUSH1D", "CGAP", "CROD", "CTUBE"], line()
-    ),
+    **dict.fromkeys(["CBAR", "CBEAM", "CBEND", "CROD", "CTUBE"], line()),
+    **dict.fromkeys(["CBUSH", "CBUSH1D", "CGAP"], line()),
     **dict.fromkeys(["CTRIA3", "CTRIAR", "CTRAX3", "CPLSTN3", "CPLSTS3"], triangle(1)),
     **dict.fromkeys(["CTRIA6", "CTRIAX", "CTRAX6", "CTRIAX6", "CPLSTN6", "CPLSTS6"], triangle(2)),
     **dict.fromkeys(["CQUAD4", "CQUADR", "CSHEAR", "CQUADX4"], quadrilateral(1)),
@@ -49,12 +48,12 @@ _SOLID_PREFIXES = ("CTETRA", "CPENTA", "CHEX", "CPYRA", "CWEDGE")
 _UNSUPPORTED_PREFIXES = ("CTR", "CQ", "CPLST", "CTAXI", "CAABSF", "EGRID", "GRIDG", "CGEN", "=")
 _TAG_ARRAY = "nastran:ref"
 
-# The positions of fields, of all cards and then of GRID and GRDSET cards, and of elements.
+# The positions of fields within a card.
 _LABEL = 0
-_SYSTEM = 1
-_COORDINATES = 2
-_PROPERTY = 1
-_NODES = 2
+_SYSTEM = 1  # In GRID, and in GRDSET, which gives the default for all GRID cards.
+_COORDINATES = 2  # In GRID.
+_PROPERTY = 1  # In an element's card.
+_NODES = 2  # In an element's card.
 
 
 class _ElementCards(NamedTuple):
@@ -104,7 +103,10 @@ def _points(cards: Cards, grids: Array, is_from_meshio: bool) -> tuple[Array, Ar
     points = cards.real_fields(grids, _COORDINATES, 3)
 
     if is_from_meshio:  # meshio stores the tags of points in the field of the coordinate system.
-        return points, {_TAG_ARRAY: system_labels} if system_labels.any() else {}
+        point_data = Arrays()
+        if system_labels.any():
+            point_data[_TAG_ARRAY] = system_labels
+        return points, point_data
 
     systems = CoordinateSystems(cards)
     for rows in group_rows(system_labels[:, None]):
