@@ -1,11 +1,12 @@
 """Compile the numba kernels once, however many ranks start together.
 
-The first process that needs a kernel takes a file lock and compiles them all into a cache.
-The others sleep on the lock and then read the cache. A lock, unlike a barrier, needs no
-communicator, and so also serves separate jobs.
+The first process that needs a kernel takes a file lock, and compiles all kernels into a cache
+directory. The other processes wait for the lock, and then read the cache. A lock, unlike a barrier,
+needs no communicator, so it also works between separate jobs.
 
-A cache is named after the contents of the kernels' sources. Its manifest, which is written last,
-lists a checksum for each file, so a file that is damaged or lost is compiled again.
+The directory is named by a digest of the kernels' sources, so any edit leads to a new cache. A
+manifest, which is written last, lists a checksum for each file in the cache. So a file that is
+damaged or lost is compiled again.
 """
 
 import contextlib
@@ -17,14 +18,20 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Generic, TypeVar
 
 import llvmlite.binding
 import numba
+from numba.core.ccallback import CFunc
+from numba.core.dispatcher import Dispatcher
+
+Result = TypeVar("Result")
 
 _PACKAGE = Path(__file__).parents[1]
 _MANIFEST = "checksums"
-# Kernels allocate nothing, so they need not count references, which costs much in every slice.
+
+# Kernels allocate nothing, so they can do without numba's runtime (NRT). That runtime counts
+# references, which is costly in every slice of an array.
 _OPTIONS = {"error_model": "numpy", "nogil": True, "_nrt": False}
 
 inline = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
@@ -35,7 +42,7 @@ subroutine = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIO
 
 
 def _read(path: Path) -> bytes:
-    """The contents of a file, or none if it is missing or unreadable."""
+    """The contents of a file, or no bytes if the file is missing or unreadable."""
     try:
         return path.read_bytes()
     except OSError:
@@ -46,33 +53,43 @@ def _digest(path: Path) -> str:
     return hashlib.sha256(_read(path)).hexdigest()
 
 
-# The sources are read as they are imported. If one were edited between that and the first call of
-# a kernel, a later reading would file the old code under the new contents.
+# The digest of each source file: all of this folder, and any other file that defines a kernel.
+# The files are read as they are imported. If one were edited before the first call of a kernel, a
+# later reading would cache the old code under the digest of the new contents.
 _SOURCES = {path: _digest(path) for path in _PACKAGE.glob("kernels/*.py")}
 
 
-class Kernel:
-    """A numba function of one signature, loaded from the cache at its first call."""
+class Kernel(Generic[Result]):
+    """A numba function of one signature, which is loaded from the cache at its first call.
+
+    Attributes:
+        registry: All kernels that have been defined.
+        function: The Python function.
+        signature: The numba types of the function's arguments.
+    """
 
     registry: list["Kernel"] = []
 
-    def __init__(self, function: Callable[..., Any], signature: tuple[Any, ...]) -> None:
+    def __init__(
+        self, function: Callable[..., Result], signature: tuple[numba.types.Type, ...]
+    ) -> None:
         functools.update_wrapper(self, function)
         self.function = function
         self.signature = signature
+
         source = Path(function.__code__.co_filename)
         _SOURCES[source] = _digest(source)
         Kernel.registry.append(self)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Result:
         return self.compiled(*arguments)
 
     @functools.cached_property
-    def compiled(self) -> Any:
-        """The numba dispatcher."""
+    def compiled(self) -> Dispatcher | CFunc:
+        """The compiled function."""
         return self.load(compile_kernels())
 
-    def load(self, directory: Path) -> Callable[..., Any]:
+    def load(self, directory: Path) -> Dispatcher | CFunc:
         """Read the kernel from a cache, or compile it into the cache."""
         users_directory = numba.config.CACHE_DIR
         numba.config.CACHE_DIR = str(directory)
@@ -81,20 +98,20 @@ class Kernel:
         finally:
             numba.config.CACHE_DIR = users_directory
 
-    def _compile(self) -> Any:
+    def _compile(self) -> Dispatcher | CFunc:
         decorator = numba.njit([self.signature], cache=True, no_cfunc_wrapper=True, **_OPTIONS)
         return decorator(self.function)
 
 
-class Callback(Kernel):
+class Callback(Kernel[None]):
     """A kernel without a result, which other kernels call by its `compiled.address`."""
 
-    def _compile(self) -> Any:
-        signature = numba.void(*self.signature)
-        return numba.cfunc(signature, cache=True, error_model="numpy")(self.function)
+    def _compile(self) -> CFunc:
+        decorator = numba.cfunc(numba.void(*self.signature), cache=True, error_model="numpy")
+        return decorator(self.function)
 
 
-def kernel(*signature: Any) -> Callable[[Callable[..., Any]], Kernel]:
+def kernel(*signature: numba.types.Type) -> Callable[[Callable[..., Result]], Kernel[Result]]:
     """Decorator that makes a `Kernel` with arguments of the given numba types."""
     return lambda function: Kernel(function, signature)
 
@@ -102,44 +119,54 @@ def kernel(*signature: Any) -> Callable[[Callable[..., Any]], Kernel]:
 @functools.cache
 def compile_kernels() -> Path:
     """Make sure that the cache holds every kernel, and return its directory."""
-    name = f"kernels-{_fingerprint()}"
-    roots = [root / name for root in _cache_roots()]
-    if not numba.config.CACHE_DIR:
-        roots.sort(key=lambda root: not os.path.exists(root / _MANIFEST))
-    # numba reads only from a cache that it could also write to.
-    directory = next((root for root in roots if _is_writable(root)), None)
-    if directory is None:
-        raise OSError(
-            f"cannot write compiled kernels to {', '.join(map(str, _cache_roots()))}; "
-            "set NUMBA_CACHE_DIR to a writable directory."
-        )
+    directory = _cache_directory()
     if not _is_sound(directory):
         with _locked(directory / "lock"):
+            # Another process may have filled the cache while this one waited for the lock.
             if not _is_sound(directory):
                 _fill(directory)
     return directory
 
 
+def _cache_directory() -> Path:
+    """The directory for the present sources. It must be writable, or numba will not read it."""
+    name = f"kernels-{_fingerprint()}"
+    candidates = [root / name for root in _cache_roots()]
+    if not numba.config.CACHE_DIR:
+        # Unless the user chose a place, a cache that is filled already comes first.
+        candidates.sort(key=lambda directory: not os.path.exists(directory / _MANIFEST))
+
+    for directory in candidates:
+        if _is_writable(directory):
+            return directory
+    raise OSError(
+        f"cannot write compiled kernels to {', '.join(map(str, _cache_roots()))}; "
+        "set NUMBA_CACHE_DIR to a writable directory."
+    )
+
+
 def _is_sound(directory: Path) -> bool:
     """Whether a cache holds exactly the files that were compiled into it.
 
-    Damaged machine code may crash or give wrong numbers, so it must be found before it is loaded.
+    Damaged machine code may crash or give wrong numbers, so it must be detected before loading.
     """
     recorded = _read(directory / _MANIFEST).splitlines()
     return bool(recorded) and recorded == list(_checksums(directory).values())
 
 
 def _fill(directory: Path) -> None:
-    """Discard the files that the manifest does not vouch for, and compile what is then missing."""
+    """Delete the files that do not match the manifest, and compile the kernels that are missing."""
     print(
         "vem-petsc: compiling the kernels; later runs reuse them ...", file=sys.stderr, flush=True
     )
+
     recorded = _read(directory / _MANIFEST).splitlines()
     for path, line in _checksums(directory).items():
         if line not in recorded:
             path.unlink(missing_ok=True)
-    for entry in Kernel.registry:
-        entry.compiled = entry.load(directory)
+
+    for registered in Kernel.registry:
+        registered.compiled = registered.load(directory)
     (directory / _MANIFEST).write_bytes(b"\n".join(_checksums(directory).values()))
 
 
@@ -154,12 +181,16 @@ def _checksums(directory: Path) -> dict[Path, bytes]:
 def _fingerprint() -> str:
     """A digest of all that compiled code depends on.
 
-    The cache of numba would not notice a change in the file of an inlined function, nor in a
-    constant that is imported. The files' paths count too, because numba files its code by them.
+    By itself, numba would notice neither a change in the file of an inlined function, nor one in
+    an imported constant. The paths of the sources count too, because numba names its files by them.
     """
+    signatures_and_constants = sorted(
+        repr((registered.signature, _constants(registered.function)))
+        for registered in Kernel.registry
+    )
     state = (
         sorted(_SOURCES.items()),
-        sorted(repr((entry.signature, _constants(entry.function))) for entry in Kernel.registry),
+        signatures_and_constants,
         llvmlite.binding.get_host_cpu_name(),
         llvmlite.binding.get_host_cpu_features().flatten(),
         numba.config.CPU_NAME,
@@ -171,7 +202,7 @@ def _fingerprint() -> str:
     return hashlib.sha256(repr(state).encode()).hexdigest()[:16]
 
 
-def _constants(function: Callable[..., Any]) -> dict[str, float]:
+def _constants(function: Callable[..., object]) -> dict[str, float]:
     """The numeric constants of a function's module, which numba freezes into the machine code."""
     return {
         name: value
@@ -181,20 +212,26 @@ def _constants(function: Callable[..., Any]) -> dict[str, float]:
 
 
 def _cache_roots() -> Iterator[Path]:
-    """Where the cache may be, best first."""
-    chosen = [Path(numba.config.CACHE_DIR)] if numba.config.CACHE_DIR else []
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    yield from (*chosen, _PACKAGE / "__pycache__", Path(home) / "vem-petsc")
+    """The directories in which the cache may lie, the best first."""
+    if numba.config.CACHE_DIR:
+        yield Path(numba.config.CACHE_DIR)
+    yield _PACKAGE / "__pycache__"
 
-    # The cache holds code that we run, so no other user may be able to write to it.
-    private = Path(tempfile.gettempdir()) / f"vem-petsc-{os.getuid()}"
+    cache_home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    yield Path(cache_home) / "vem-petsc"
+
+    # The cache holds code that will be run, so no other user may be able to write to it.
+    temporary = Path(tempfile.gettempdir()) / f"vem-petsc-{os.getuid()}"
     with contextlib.suppress(OSError):
-        private.mkdir(mode=0o700, exist_ok=True)
-        if private.lstat().st_uid == os.getuid() and not private.lstat().st_mode & 0o077:
-            yield private
+        temporary.mkdir(mode=0o700, exist_ok=True)
+        status = temporary.lstat()
+        is_open_to_others = status.st_mode & 0o077
+        if status.st_uid == os.getuid() and not is_open_to_others:
+            yield temporary
 
 
 def _is_writable(directory: Path) -> bool:
+    """Whether files can be written to a directory. The directory is created if it is missing."""
     try:
         directory.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=directory).close()
@@ -205,6 +242,7 @@ def _is_writable(directory: Path) -> bool:
 
 @contextlib.contextmanager
 def _locked(path: Path) -> Iterator[None]:
+    """Hold an exclusive lock on a file, after waiting for any other process that holds it."""
     with path.open("w") as file:
         # Some cluster file systems have no locks. Every rank then compiles, which is only slow.
         with contextlib.suppress(OSError):

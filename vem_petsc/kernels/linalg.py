@@ -1,16 +1,17 @@
-"""Dense linear algebra on many small matrices at once, one cell to a vector lane.
+"""Dense linear algebra on many small matrices at once, one cell to each SIMD lane.
 
-A matrix for each cell is an array (groups, rows, columns, WIDTH), and a vector for each cell
-is (groups, rows, WIDTH). Docstrings in this package leave out the first and the last axis.
+A matrix for each cell is an array (groups, rows, columns, WIDTH), and a vector for each cell is an
+array (groups, rows, WIDTH). Such an array is said to be *in lanes*. Docstrings throughout the
+package leave out the first and the last axis when they give its shape.
 
-These functions may be recorded on a `tape`. The exception is the large matrices of `cell_matrices`:
-they are stored cell by cell for BLAS, and cannot be recorded. `add_product` and `apply` accept
-both layouts.
+These functions can be recorded on a `tape`, and then take and return traced arrays. The exception
+is the large matrices of `cell_matrices`, which are stored cell by cell for BLAS and cannot be
+recorded. `add_product` and `apply` accept both layouts.
 """
 
 import functools
 import math
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -21,49 +22,60 @@ from vem_petsc.kernels.simd import BYTES, WIDTH
 from vem_petsc.kernels.traced import Traced
 from vem_petsc.utilities.arrays import Array
 
-_LARGE = 256**2  # The entries of a matrix, above which a group of them outgrows the cache.
+# With more entries than this, the matrices of one group outgrow the processor's cache.
+_MAX_ENTRIES_IN_LANES = 256**2
+
+
+# Arrays and their layout.
 
 
 def empty(*shape: int) -> Array:
-    """An uninitialised array (*shape, WIDTH); while a tape is recorded, a traced one."""
-    return _aligned(shape) if recording.get() is None else Traced.new((*shape, WIDTH))
+    """An uninitialised array (*shape, WIDTH). While a tape is recorded, the array is traced."""
+    if recording.get() is None:
+        return _aligned(shape)
+    return cast(Array, Traced.new((*shape, WIDTH)))
 
 
 def _aligned(shape: tuple[int, ...]) -> Array:
-    """An array whose vectors do not straddle cache lines."""
+    """An uninitialised array (*shape, WIDTH) whose vectors do not straddle cache lines."""
     memory = np.empty((math.prod(shape) + 1) * WIDTH)
-    return np.ndarray((*shape, WIDTH), float, memory, -memory.ctypes.data % BYTES)
+    offset = -memory.ctypes.data % BYTES
+    return np.ndarray((*shape, WIDTH), float, memory, offset)
 
 
 def zeros(*shape: int) -> Array:
-    """Like `empty`, filled with zeros."""
+    """Like `empty`, but filled with zeros."""
     array = empty(*shape)
     array.fill(0.0)
     return array
 
 
 def is_large(rows: int, columns: int) -> bool:
-    """Whether such matrices are stored one after another for BLAS, and not in lanes."""
-    return rows * columns > _LARGE
+    """Whether matrices of this size are stored cell by cell for BLAS, and not in lanes."""
+    return rows * columns > _MAX_ENTRIES_IN_LANES
 
 
 def cell_matrices(count: int, rows: int, columns: int) -> Array:
-    """A matrix of zeros for each of `count` cells.
+    """A matrix of zeros for each of `count` cells, as an array (groups, rows, columns, WIDTH).
 
-    If the matrices are large and `count` is below WIDTH, the last axis has only `count` entries.
+    Large matrices have the same axes, but each cell's matrix is contiguous in memory. If there are
+    fewer than WIDTH of those, the last axis has only `count` entries.
     """
-    groups = -(-count // WIDTH)
+    groups = math.ceil(count / WIDTH)
     if recording.get() is not None or not is_large(rows, columns):
         return zeros(groups, rows, columns)
-    return np.moveaxis(np.zeros((groups, min(count, WIDTH), rows, columns)), 1, -1)
+
+    cell_by_cell = np.zeros((groups, min(count, WIDTH), rows, columns))
+    return np.moveaxis(cell_by_cell, 1, -1)
 
 
 def _is_in_lanes(array: Array) -> bool:
+    """Whether the last axis of an array is a whole vector, contiguous in memory."""
     return isinstance(array, Traced) or (array.shape[-1] == WIDTH and array.strides[-1] == 8)
 
 
 def in_lanes(matrices: Array) -> Array:
-    """A copy of `cell_matrices` in lanes. Missing lanes are filled with the last cell's matrix."""
+    """A copy in lanes of some `cell_matrices`. Missing lanes repeat the last cell's matrix."""
     out = empty(*matrices.shape[:-1])
     count = matrices.shape[-1]
     out[..., :count] = matrices
@@ -75,7 +87,8 @@ def in_lanes(matrices: Array) -> Array:
 def to_lanes(array: Array) -> Array:
     """Rearrange (cells, ...) as (groups, ..., WIDTH). The cells must fill whole groups."""
     grouped = array.reshape(len(array) // WIDTH, WIDTH, *array.shape[1:])
-    return np.ascontiguousarray(grouped.transpose(0, *range(2, grouped.ndim), 1))
+    lanes_last = grouped.transpose(0, *range(2, grouped.ndim), 1)
+    return np.ascontiguousarray(lanes_last)
 
 
 def from_lanes(array: Array) -> Array:
@@ -85,7 +98,7 @@ def from_lanes(array: Array) -> Array:
 
 
 def shared(matrix: Array) -> Array:
-    """A plain matrix in the form that `product` applies to every cell."""
+    """A plain matrix as an array (1, rows, columns, WIDTH), which serves for every cell."""
     out = _aligned((1, *matrix.shape))
     out[...] = matrix[..., None]
     return out
@@ -96,16 +109,20 @@ def transpose(matrix: Array) -> Array:
     return matrix.swapaxes(1, 2)
 
 
-def diagonal(matrix: Any) -> Array:
-    """A view of the diagonal."""
+def diagonal(matrix: Array | Traced) -> Array:
+    """A writable view of the diagonal."""
     if isinstance(matrix, Traced):
-        return matrix.viewed(diagonal(matrix.view))  # type: ignore[return-value]
+        return cast(Array, matrix.viewed(diagonal(matrix.view)))
     return np.einsum("giil->gil", matrix)
+
+
+# Products.
 
 
 def product(left: Array, right: Array) -> Array:
     """The matrix product left @ right."""
-    out = empty(max(len(left), len(right)), left.shape[1], right.shape[2])
+    groups = max(len(left), len(right))
+    out = empty(groups, left.shape[1], right.shape[2])
     products.multiply(0, out, left, right)
     return out
 
@@ -113,111 +130,162 @@ def product(left: Array, right: Array) -> Array:
 def add_product(
     out: Array, left: Array, right: Array, upper: bool = False, weights: Array | None = None
 ) -> None:
-    """Add left @ diag(weights) @ right; if `upper`, perhaps only to the upper triangle."""
-    _accumulate(UPPER * upper, out, left, right, weights)
+    """Add left @ diag(weights) @ right to `out`.
+
+    If `upper`, only the upper triangle of `out` is sure to be complete; see `mirror`.
+    """
+    _accumulate(0, out, left, right, upper, weights)
 
 
 def subtract_product(out: Array, left: Array, right: Array, upper: bool = False) -> None:
-    """Subtract left @ right; if `upper`, perhaps only from the upper triangle."""
-    _accumulate(UPPER * upper | NEGATE, out, left, right, None)
+    """Like `add_product`, but subtract left @ right."""
+    _accumulate(NEGATE, out, left, right, upper)
 
 
 def add_lower_product(out: Array, lower: Array, right: Array, upper: bool = False) -> None:
-    """`add_product` for a left factor that is zero above its diagonal."""
-    _accumulate(UPPER * upper | LOWER_FACTOR, out, lower, right, None)
+    """Like `add_product`, for a left factor that is zero above its diagonal."""
+    _accumulate(LOWER_FACTOR, out, lower, right, upper)
 
 
-def _accumulate(option: int, out: Array, left: Array, right: Array, weights: Array | None) -> None:
-    if _is_in_lanes(out) and _is_in_lanes(left):
-        scaling = () if weights is None else (weights[:, None],)
-        products.multiply(option | ADD, out, left, right, *scaling)
+def _accumulate(
+    option: int, out: Array, left: Array, right: Array, upper: bool, weights: Array | None = None
+) -> None:
+    """Add a product to `out`, in either layout. `option` holds bits of `products.multiply`."""
+    if not (_is_in_lanes(out) and _is_in_lanes(left)):
+        sign = -1.0 if option & NEGATE else 1.0
+        _accumulate_by_blas(sign, out, left, right, weights)
         return
 
+    option |= ADD
+    if upper:
+        option |= UPPER
+    if weights is None:
+        products.multiply(option, out, left, right)
+    else:
+        products.multiply(option, out, left, right, weights[:, None])
+
+
+def _accumulate_by_blas(
+    sign: float, out: Array, left: Array, right: Array, weights: Array | None
+) -> None:
+    """Add sign * left @ diag(weights) @ right to `out`, one cell at a time."""
     from scipy.linalg.blas import dgemm
 
-    for g, lane in np.ndindex(len(out), min(out.shape[-1], left.shape[-1])):
-        a, b = (np.ascontiguousarray(x[min(g, len(x) - 1), ..., lane]) for x in (left, right))
-        b = b if weights is None else b * weights[g, :, lane, None]
-        # BLAS works on the transposes, and in place if the cell's matrix is contiguous.
-        total = out[g, ..., lane].T
-        sign = -1.0 if option & NEGATE else 1.0
-        total[...] = dgemm(sign, b.T, a.T, 1.0, total, overwrite_c=True)
+    def of_cell(matrices: Array, group: int, lane: int) -> Array:
+        """One cell's matrix. An array that has a single group serves for all groups."""
+        return np.ascontiguousarray(matrices[min(group, len(matrices) - 1), ..., lane])
+
+    lanes = min(out.shape[-1], left.shape[-1])
+    for group, lane in np.ndindex(len(out), lanes):
+        a = of_cell(left, group, lane)
+        b = of_cell(right, group, lane)
+        if weights is not None:
+            b = b * weights[group, :, lane, None]
+
+        # BLAS takes column-major matrices, so it computes the transpose bᵀaᵀ. It works in place if
+        # the cell's matrix is contiguous.
+        transposed = out[group, ..., lane].T
+        transposed[...] = dgemm(sign, b.T, a.T, 1.0, transposed, overwrite_c=True)
 
 
 def mirror(matrix: Array) -> None:
-    """Complete a symmetric matrix of which only the upper triangle was added up."""
+    """Complete a symmetric matrix of which only the upper triangle was added up.
+
+    A large matrix is complete already, because BLAS computes both triangles.
+    """
     if _is_in_lanes(matrix):
         products.mirror(0, matrix)
 
 
-def total(array: Array) -> Array:
-    """The sum of the entries of a vector or a matrix, as a vector of one."""
-    if array.ndim == 4:
-        ones = np.broadcast_to(_ones(array.shape[2])[:, 0], (len(array), *array.shape[2:-1], WIDTH))
-        array = apply(array, ones)
-    return apply(_ones(array.shape[1]), array)
-
-
-@functools.lru_cache(maxsize=64)
-def _ones(size: int) -> Array:
-    return shared(np.ones((1, size)))
-
-
-def summarize(matrix: Array) -> Array:
-    """(rows, 3): the sum, the least and the greatest of each row."""
-    out = empty(len(matrix), matrix.shape[1], 3)
-    products.summarize(0, out, matrix)
-    return out
-
-
 def apply(matrix: Array, vector: Array) -> Array:
-    """Matrix @ vector."""
-    if not _is_in_lanes(matrix):
+    """The product of a matrix and a vector."""
+    if _is_in_lanes(matrix):
+        out = empty(len(vector), matrix.shape[1])
+        products.multiply(0, out[:, :, None], matrix, vector[:, :, None])
+    else:
         out = zeros(len(vector), matrix.shape[1])
         add_product(out[:, :, None], matrix, vector[:, :, None])
-        return out
-    out = empty(len(vector), matrix.shape[1])
-    products.multiply(0, out[:, :, None], matrix, vector[:, :, None])
     return out
 
 
 def gram(left: Array, weights: Array, right: Array | None = None) -> Array:
-    """Left @ diag(weights) @ rightᵀ, where `right` is `left` if not given."""
-    other = left if right is None else right
-    out = empty(len(weights), left.shape[1], other.shape[1])
-    products.multiply(UPPER * (right is None), out, left, transpose(other), weights[:, None])
-    if right is None and left.shape[1] > 1:
+    """The matrix left @ diag(weights) @ rightᵀ. By default, `right` is `left`."""
+    is_symmetric = right is None
+    if right is None:
+        right = left
+
+    out = empty(len(weights), left.shape[1], right.shape[1])
+    option = UPPER if is_symmetric else 0
+    products.multiply(option, out, left, transpose(right), weights[:, None])
+    if is_symmetric and left.shape[1] > 1:
         mirror(out)
     return out
 
 
 def column_products(left: Array, right: Array) -> Array:
-    """The diagonal of leftᵀ @ right."""
+    """The diagonal of leftᵀ @ right, which holds the dot products of corresponding columns."""
     out = zeros(len(right), right.shape[2])
     products.add_column_products(0, out[:, None], left, right)
     return out
 
 
+# Sums.
+
+
+def total(array: Array) -> Array:
+    """The sum of the entries of a vector or of a matrix, as a vector with one entry."""
+    if array.ndim == 4:
+        groups, _, columns, _ = array.shape
+        ones = np.broadcast_to(_row_of_ones(columns)[:, 0], (groups, columns, WIDTH))
+        array = apply(array, ones)
+    return apply(_row_of_ones(array.shape[1]), array)
+
+
+@functools.lru_cache(maxsize=64)
+def _row_of_ones(size: int) -> Array:
+    return shared(np.ones((1, size)))
+
+
+def summarize(matrix: Array) -> Array:
+    """The sum, the minimum and the maximum of each row, as a matrix (rows, 3)."""
+    out = empty(len(matrix), matrix.shape[1], 3)
+    products.summarize(0, out, matrix)
+    return out
+
+
+# Linear systems.
+
+
 def cholesky(matrix: Array) -> Array:
-    """Overwrite a definite matrix, given by its upper triangle, with L for `divide`."""
+    """Factor a positive definite matrix as L Lᵀ in place, for `divide`, and return it.
+
+    Only the upper triangle is read. L is stored in the lower triangle, with its diagonal inverted.
+    """
     products.cholesky(0, matrix)
     return matrix
 
 
 def divide(right_side: Array, lower: Array) -> None:
-    """Overwrite `right_side` with L⁻¹ @ right_side."""
+    """Overwrite `right_side` with L⁻¹ @ right_side, where `lower` is the L of `cholesky`."""
     products.substitute(False, right_side, lower)
 
 
 def solve(matrix: Array, *right_sides: Array, is_definite: bool = False) -> None:
     """Overwrite each right side with matrix⁻¹ @ right side, and the matrix with its factors.
 
-    There is no pivoting, and afterwards the diagonal holds the inverses of the pivots. A matrix
-    that `is_definite` is given by its upper triangle and factored by Cholesky's method, so its
-    diagonal then holds the square roots of those inverses.
+    By default this is LU without pivoting, and afterwards the diagonal holds the inverses of the
+    pivots. A matrix that `is_definite` is given by its upper triangle and factored by Cholesky's
+    method, so its diagonal then holds the square roots of those inverses.
     """
-    (products.cholesky if is_definite else products.eliminate)(0, matrix)
-    upper = transpose(matrix) if is_definite else matrix
-    for each in right_sides:
-        divide(each, matrix)
-        products.substitute(not is_definite, each[:, ::-1], upper[:, ::-1, ::-1])
+    if is_definite:
+        products.cholesky(0, matrix)
+        upper = transpose(matrix)
+    else:
+        products.eliminate(0, matrix)
+        upper = matrix
+    has_unit_diagonal = not is_definite
+
+    for right_side in right_sides:
+        divide(right_side, matrix)
+        # Back substitution is forward substitution with the rows and columns in reverse order.
+        products.substitute(has_unit_diagonal, right_side[:, ::-1], upper[:, ::-1, ::-1])

@@ -17,29 +17,36 @@ from vem_petsc.kernels.simd import (
     where,
 )
 
+# The bits of the option of `multiply`.
 ADD = 1
+"""Add the product to c, in place of overwriting c."""
 NEGATE = 2
+"""Change the sign of the product."""
 UPPER = 4
+"""Only the upper triangle of c is needed, so most of the lower triangle is skipped."""
 LOWER_FACTOR = 8
-"""The option bits of `multiply`. ADD adds the product to c, and NEGATE changes its sign. UPPER
-skips most of its lower triangle. LOWER_FACTOR skips most of the left factor's upper triangle, which
-must be zero."""
+"""The left factor is zero above its diagonal, so most of its upper triangle is skipped."""
 
-_DEPTH = 96  # The inner dimension is cut into runs this long, so a tile's rows stay in L1 cache.
-_PANEL = 4 * _DEPTH
+# A product is computed in tiles of up to 4 rows and 3 columns, whose sums stay in registers. The
+# inner dimension is cut into runs of at most _DEPTH, so that a tile's rows stay in the L1 cache.
+_TILE_ENTRIES = 4 * 3
+_DEPTH = 96
+_PANEL_ENTRIES = 4 * _DEPTH
 
 
 @inline
 def _tile(option: int, c: Block, a: Block, b: Block, rows: int, columns: int) -> None:
-    """The top left `rows` by `columns` of c. Both must be constants, with a product up to 12."""
-    sums = registers(12)
-    for entry in range(12):
+    """Compute the top left tile of c = a b. `rows` and `columns` must be constants."""
+    sums = registers(_TILE_ENTRIES)
+    for entry in range(_TILE_ENTRIES):
         sums[entry] = splat(0.0)
+
     for m in range(a.columns):
         keep_rolled(m)
         for i in range(rows):
             for j in range(columns):
                 sums[i * columns + j] += a[i, m] * b[m, j]
+
     sign = splat(-1.0 if option & NEGATE else 1.0)
     if option & ADD:
         for i in range(rows):
@@ -52,8 +59,8 @@ def _tile(option: int, c: Block, a: Block, b: Block, rows: int, columns: int) ->
 
 
 @inline
-def _strip(option: int, c: Block, a: Block, b: Block, rows: int, start: int) -> None:
-    """The product for a constant number of rows, from the column `start` on."""
+def _row_of_tiles(option: int, c: Block, a: Block, b: Block, rows: int, start: int) -> None:
+    """Compute the top `rows` of c = a b, from the column `start` on. `rows` must be a constant."""
     j = start
     while j + 3 <= c.columns:
         _tile(option, part(c, 0, j, 0, 0), a, part(b, 0, j, 0, 0), rows, 3)
@@ -66,13 +73,19 @@ def _strip(option: int, c: Block, a: Block, b: Block, rows: int, start: int) -> 
 
 @inline
 def _partial_product(option: int, c: Block, a: Block, b: Block, weights: Block, first: int) -> None:
-    """The product of b with as many columns of a as b has rows, from the column `first` on."""
-    panel = address_of(registers(_PANEL))
+    """Compute the part of the product that comes from one run of the inner dimension.
+
+    The run starts at the column `first` of a and of the weights. b holds only the run's rows.
+    """
+    panel = address_of(registers(_PANEL_ENTRIES))  # Room for four weighted rows of a.
     for i in range(0, c.rows, 4):
         rows = min(4, c.rows - i)
-        depth = max(min(b.rows, i + rows - first), 0) if option & LOWER_FACTOR else b.rows
+        depth = b.rows
+        if option & LOWER_FACTOR:
+            depth = max(min(depth, i + rows - first), 0)
         factors = part(a, i, first, rows, depth)
         out = part(c, i, 0, rows, c.columns)
+
         if weights.rows:
             weighted: Block = Layout(panel, rows, depth, _DEPTH * BYTES, BYTES)
             for row in range(rows):
@@ -80,29 +93,33 @@ def _partial_product(option: int, c: Block, a: Block, b: Block, weights: Block, 
                     keep_rolled(m)
                     weighted[row, m] = factors[row, m] * weights[0, first + m]
             factors = weighted
+
+        # Each branch passes a constant, so that LLVM can unroll the loops over a tile.
         start = i if option & UPPER else 0
         if rows == 4:
-            _strip(option, out, factors, b, 4, start)
+            _row_of_tiles(option, out, factors, b, 4, start)
         elif rows == 3:
-            _strip(option, out, factors, b, 3, start)
+            _row_of_tiles(option, out, factors, b, 3, start)
         elif rows == 2:
-            _strip(option, out, factors, b, 2, start)
+            _row_of_tiles(option, out, factors, b, 2, start)
         else:
-            _strip(option, out, factors, b, 1, start)
+            _row_of_tiles(option, out, factors, b, 1, start)
 
 
 @Instruction
 def multiply(call: int, groups: int) -> None:
-    """The product c = a diag(weights) b, in tiles that stay in registers. Weights may be absent."""
+    """Compute c = a diag(weights) b. The weights are a row, and may be absent."""
     for g in range(groups):
-        (option, c, a, b, weights) = operands(call, g)
+        option, c, a, b, weights = operands(call, g)
         first = 0
-        while True:
-            left = a.columns - first
-            depth = left if left <= _DEPTH else min(_DEPTH, (left + 1) // 2)
+        while True:  # At least one run is needed, to clear c if the inner dimension is 0.
+            depth = a.columns - first
+            if depth > _DEPTH:
+                depth = min(_DEPTH, (depth + 1) // 2)  # The last two runs are equally long.
             _partial_product(option, c, a, part(b, first, 0, depth, b.columns), weights, first)
-            first = first + depth
-            option = option | ADD
+
+            first += depth
+            option |= ADD
             if first == a.columns:
                 break
 
@@ -113,14 +130,14 @@ def mirror(call: int, groups: int) -> None:
     for g in range(groups):
         _, a = operands(call, g)[:2]
         for i in range(0, a.rows, 2):
-            last = min(i + 1, a.rows - 1)
-            for j in range(last):
-                a[i, j], a[last, j] = a[j, i], a[j, last]
+            below = min(i + 1, a.rows - 1)
+            for j in range(below):
+                a[i, j], a[below, j] = a[j, i], a[j, below]
 
 
 @Instruction
 def add_column_products(call: int, groups: int) -> None:
-    """Add the diagonal of aᵀ b to a row."""
+    """Add the diagonal of aᵀ b to the row c."""
     for g in range(groups):
         _, c, a, b = operands(call, g)[:4]
         for i in range(a.rows):
@@ -130,7 +147,7 @@ def add_column_products(call: int, groups: int) -> None:
 
 @Instruction
 def summarize(call: int, groups: int) -> None:
-    """The sum, the least and the greatest of each row."""
+    """Write the sum, the minimum and the maximum of each row of a to that row of out."""
     for g in range(groups):
         _, out, a = operands(call, g)[:3]
         for i in range(a.rows):
@@ -142,6 +159,7 @@ def summarize(call: int, groups: int) -> None:
                 total += value
                 low = where(value < low, value, low)
                 high = where(high < value, value, high)
+
             out[i, 0] = total
             out[i, 1] = low
             out[i, 2] = high
@@ -149,9 +167,9 @@ def summarize(call: int, groups: int) -> None:
 
 @Instruction
 def cholesky(call: int, groups: int) -> None:
-    """Factor a = L Lᵀ, given its upper triangle.
+    """Factor a = L Lᵀ, given the upper triangle of a.
 
-    L overwrites the lower triangle, with its diagonal inverted as `substitute` expects.
+    L overwrites the lower triangle. The diagonal of L is stored inverted, as `substitute` expects.
     """
     for g in range(groups):
         _, a = operands(call, g)[:2]
@@ -160,14 +178,17 @@ def cholesky(call: int, groups: int) -> None:
                 rest = a[j, i]
                 for m in range(j):
                     rest -= a[i, m] * a[j, m]
-                a[i, j] = rest * a[j, j] if i > j else splat(1.0) / sqrt(rest)
+                if i > j:
+                    a[i, j] = rest * a[j, j]
+                else:
+                    a[j, j] = splat(1.0) / sqrt(rest)
 
 
 @Instruction
 def eliminate(call: int, groups: int) -> None:
     """Overwrite a with its LU factors, without pivoting.
 
-    U has a unit diagonal. That of L is stored inverted, as `substitute` expects.
+    U has a unit diagonal. The diagonal of L is stored inverted, as `substitute` expects.
     """
     for g in range(groups):
         _, a = operands(call, g)[:2]
@@ -175,6 +196,7 @@ def eliminate(call: int, groups: int) -> None:
             a[m, m] = splat(1.0) / a[m, m]
             for j in range(m + 1, a.rows):
                 a[m, j] *= a[m, m]
+
             for i in range(m + 1, a.rows):
                 factor = a[i, m]
                 for j in range(m + 1, a.rows):
@@ -182,34 +204,40 @@ def eliminate(call: int, groups: int) -> None:
 
 
 @inline
-def _substitute(is_unit: int, x: Block, lower: Block, columns: int) -> None:
+def _substitute_columns(has_unit_diagonal: int, x: Block, lower: Block, columns: int) -> None:
+    """Forward substitution in the first `columns` of x, which must be a constant up to 8."""
     rests = registers(8)
     for i in range(x.rows):
         for j in range(columns):
             rests[j] = x[i, j]
+
         for m in range(i):
             keep_rolled(m)
             for j in range(columns):
                 rests[j] -= lower[i, m] * x[m, j]
-        scale = splat(1.0) if is_unit else lower[i, i]
+
+        scale = splat(1.0) if has_unit_diagonal else lower[i, i]
         for j in range(columns):
             x[i, j] = rests[j] * scale
 
 
 @Instruction
 def substitute(call: int, groups: int) -> None:
-    """Forward substitution. The diagonal is stored inverted, or is 1 if the option is set."""
+    """Overwrite x with lower⁻¹ x, by forward substitution.
+
+    The diagonal of `lower` is stored inverted. If the option is set, the diagonal is taken to be 1.
+    """
     for g in range(groups):
-        is_unit, x, lower = operands(call, g)[:3]
+        has_unit_diagonal, x, lower = operands(call, g)[:3]
         j = 0
         while j < x.columns:
-            rest = part(x, 0, j, x.rows, x.columns - j)
-            if rest.columns >= 8:
-                _substitute(is_unit, rest, lower, 8)
+            remaining = part(x, 0, j, x.rows, x.columns - j)
+            if remaining.columns >= 8:
+                _substitute_columns(has_unit_diagonal, remaining, lower, 8)
                 j += 8
-            elif rest.columns >= 3:
-                _substitute(is_unit, rest, lower, 3)
+            elif remaining.columns >= 3:
+                _substitute_columns(has_unit_diagonal, remaining, lower, 3)
                 j += 3
             else:
-                _substitute(is_unit, rest, lower, 1)
+                _substitute_columns(has_unit_diagonal, remaining, lower, 1)
                 j += 1

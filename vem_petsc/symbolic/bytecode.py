@@ -1,73 +1,134 @@
-"""A program as steps for `pointwise.evaluate`, which needs no compiler and makes no temporaries."""
+"""Translate a `Program` into bytecode for the interpreter `pointwise.evaluate`.
+
+The bytecode is an input of a tape like any other array, so a new expression needs neither a
+compiler nor a new tape. The interpreter keeps all intermediate values in a few registers.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from vem_petsc.kernels import linalg, pointwise
-from vem_petsc.kernels.pointwise import CODES, END, LEAF, NUMBER, RESULT
+from vem_petsc.kernels.opcodes import END, LEAF, NUMBER, RESULT
+from vem_petsc.kernels.pointwise import CODES
 from vem_petsc.kernels.simd import WIDTH
 from vem_petsc.symbolic.graph import Node
 from vem_petsc.symbolic.program import Program
 from vem_petsc.utilities.arrays import Array
 
-_POINTS_AT_ONCE = 48
+_POINTS_AT_ONCE = 48  # The most points that a register holds.
+
+# The numbers of registers and of rows of bytecode are rounded up to a power of two, and to at least
+# these. Most programs then have arrays of the same shape, and so share a tape.
+_MIN_REGISTERS = 32
+_MIN_ROWS = 4096
+
+# The weights are the first row of the interpreter's leaves, and they stay in the first register.
+_WEIGHTS = 0
+
+
+class _Step(NamedTuple):
+    """A row of bytecode; `pointwise.evaluate` explains the fields."""
+
+    code: int
+    target: int = 0
+    a: int = 0
+    b: int = 0
+    c: int = 0
 
 
 class Bytecode:
-    """Computes a program's outputs times some weights, in lanes.
-
-    The numbers of steps and of registers are rounded up, so that one tape serves many programs.
+    """Computes the outputs of a program times some weights, for cells in lanes.
 
     Attributes:
-        steps: The steps, followed by the numbers that they use.
-        num_registers: How many intermediate values are kept at once.
+        steps: An array (rows, 1) in lanes. Its rows hold the steps, and after them the numbers that
+            the steps use.
+        num_registers: How many intermediate values can be kept at once.
     """
 
     def __init__(self, program: Program) -> None:
-        rows = {node: row for row, node in enumerate(program.leaves, 1)}
-        results = {node: row for row, node in enumerate(program.outputs)}
-        last_user = {operand: node for node in program.nodes for operand in node.operands}
-        first_number = len(program.nodes) + len(results) + 2
-        steps, numbers = [(LEAF, 0, 0, 0, 0)], list[float]()  # Register 0 keeps the weights.
-        registers = dict[Node, int]()
-        free = list[int]()
-        count = 1
-        for node in program.nodes:
-            read = [registers[operand] for operand in node.operands]
-            free += {registers[each] for each in node.operands if last_user[each] is node}
-            registers[node], count = (free.pop(), count) if free else (count, count + 1)
-            if node.operands:
-                steps.append((CODES[node.operation], registers[node], *(read * 3)[:3]))  # type: ignore[arg-type]
-            elif node in rows:
-                steps.append((LEAF, registers[node], rows[node], 0, 0))
-            else:
-                steps.append((NUMBER, registers[node], first_number + len(numbers), 0, 0))
-                numbers.append(node.value)
-            if node in results:
-                steps.append((RESULT, results[node], registers[node], 0, 0))
+        registers = _allocate_registers(program)
+        self.num_registers = _round_up(max(registers.values(), default=0) + 1, _MIN_REGISTERS)
 
-        self._count = len(results)
-        self.num_registers = _rounded(count, 32)
-        self.steps = np.zeros((1, _rounded(first_number + len(numbers), 4096), 1, WIDTH))
-        self.steps[0, :first_number, 0].view(np.int32)[:, :5] = [*steps, (END, 0, 0, 0, 0)]
-        self.steps[0, first_number:][: len(numbers)] = np.reshape(numbers, (-1, 1, 1))
+        leaf_rows = {node: row for row, node in enumerate(program.leaves, 1)}
+        result_rows = {node: row for row, node in enumerate(program.outputs)}
+        self._num_results = len(result_rows)
+
+        # Besides a step for each node and each result, one loads the weights and one is END.
+        num_steps = len(program.nodes) + len(result_rows) + 2
+        steps = [_Step(LEAF, _WEIGHTS, _WEIGHTS)]
+        numbers: list[float] = []
+        for node in program.nodes:
+            register = registers[node]
+            if node.operands:
+                read = [registers[operand] for operand in node.operands]
+                a, b, c = (read * 3)[:3]  # Unused operands must repeat one that is used.
+                steps.append(_Step(CODES[node.operation], register, a, b, c))
+            elif node in leaf_rows:
+                steps.append(_Step(LEAF, register, leaf_rows[node]))
+            else:
+                steps.append(_Step(NUMBER, register, num_steps + len(numbers)))
+                numbers.append(node.value)
+
+            if node in result_rows:
+                steps.append(_Step(RESULT, result_rows[node], register, _WEIGHTS))
+        steps.append(_Step(END))
+        self.steps = _encode(steps, numbers)
 
     @staticmethod
     def can_run(program: Program) -> bool:
-        """Whether there is a step for each of its functions; Bessel's have none."""
+        """Whether all operations of a program have opcodes. The Bessel functions have none."""
         return all(node.operation in CODES for node in program.nodes if node.operands)
 
     def run(self, steps: Array, weights: Array, leaves: list[Array]) -> Array:
-        """The results (outputs, points), given the tape's inputs for `steps` and for the leaves."""
-        groups, count = weights.shape[:2]
-        values = linalg.empty(groups, 1 + len(leaves), count)
-        for row, each in enumerate([weights, *leaves]):
-            values[:, row] = each
-        results = linalg.empty(groups, self._count, count)
-        parts = -(-count // _POINTS_AT_ONCE)
-        work = linalg.empty(1, self.num_registers, -(-count // parts))
-        pointwise.evaluate(0, results, values, steps, work)
+        """The program's outputs times the weights, as a matrix (outputs, points).
+
+        Args:
+            steps: The input of the tape through which `self.steps` arrives.
+            weights: A weight for each point.
+            leaves: The values at the points of each of the program's leaves.
+        """
+        groups, num_points = weights.shape[:2]
+        inputs = linalg.empty(groups, 1 + len(leaves), num_points)
+        for row, values in enumerate([weights, *leaves]):
+            inputs[:, row] = values
+
+        results = linalg.empty(groups, self._num_results, num_points)
+        num_passes = math.ceil(num_points / _POINTS_AT_ONCE)
+        registers = linalg.empty(1, self.num_registers, math.ceil(num_points / num_passes))
+        pointwise.evaluate(0, results, inputs, steps, registers)
         return results
 
 
-def _rounded(count: int, least: int) -> int:
-    return max(1 << (count - 1).bit_length(), least)
+def _allocate_registers(program: Program) -> dict[Node, int]:
+    """The register of each node. A register is free again after the last use of its value."""
+    last_users = program.last_users()
+    registers: dict[Node, int] = {}
+    free: list[int] = []
+    count = _WEIGHTS + 1
+    for node in program.nodes:
+        free += {registers[operand] for operand in node.operands if last_users[operand] is node}
+        if free:
+            registers[node] = free.pop()
+        else:
+            registers[node] = count
+            count += 1
+    return registers
+
+
+def _encode(steps: list[_Step], numbers: list[float]) -> Array:
+    """Pack steps and numbers into one array of floats, since a tape takes no other inputs."""
+    count = len(steps) + len(numbers)
+    array = np.zeros((1, _round_up(count, _MIN_ROWS), 1, WIDTH))
+    rows = array[0, :, 0]
+
+    as_integers = rows.view(np.int32)
+    as_integers[: len(steps), : len(_Step._fields)] = steps
+    rows[len(steps) : count] = np.reshape(numbers, (-1, 1))
+    return array
+
+
+def _round_up(count: int, minimum: int) -> int:
+    """The smallest power of two that is at least `count` and `minimum`."""
+    return max(1 << (count - 1).bit_length(), minimum)

@@ -1,14 +1,15 @@
-"""Exact derivatives and polynomial degrees of expressions."""
+"""Exact derivatives of expressions, and their degrees as polynomials."""
 
 import math
 from collections.abc import Callable
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 from vem_petsc.element.derivatives import GRADIENT
 from vem_petsc.symbolic.graph import (
     ONE,
     ZERO,
     Node,
+    SamplePoints,
     Source,
     Symbol,
     apply,
@@ -16,20 +17,24 @@ from vem_petsc.symbolic.graph import (
     leaf,
     symbols_in,
 )
+from vem_petsc.utilities.arrays import Array
 
 
 @runtime_checkable
 class DifferentiableSource(Source, Protocol):
-    """A source that gives its derivatives as expressions. Any other is asked for their values."""
+    """A source that gives the derivatives of its symbols as expressions.
+
+    For any other source, the derivative of a symbol is a new symbol, which the source must sample.
+    """
 
     def slope(self, symbol: Symbol, axis: int) -> Node:
-        """The derivative of one of its symbols along a chart coordinate."""
+        """The derivative of one of the source's symbols along a chart coordinate."""
 
 
 class _Coordinate:
     """The source of the chart coordinates."""
 
-    def sample(self, points: Any, symbols: list[Symbol]) -> list[Any]:
+    def sample(self, points: SamplePoints, symbols: list[Symbol]) -> list[Array]:
         return [points.coordinates[symbol.component] for symbol in symbols]
 
 
@@ -38,23 +43,36 @@ CHART_COORDINATES = (leaf(Symbol(COORDINATE, 0)), leaf(Symbol(COORDINATE, 1)))
 
 
 class Differentiator:
-    """Applies the chain rule, given the derivative of each symbol, and remembers its work."""
+    """Differentiates expressions by the chain rule, given a `rule` for the derivative of a symbol.
+
+    It remembers all derivatives, so a subexpression that several calls share is visited once.
+    """
 
     def __init__(self, rule: Callable[[Symbol], Node]) -> None:
         self._rule = rule
-        self._known: dict[Node, Node] = {}
-        self._seen = self._varying = frozenset[Symbol]()
+        self._derivatives: dict[Node, Node] = {}
+        self._seen = frozenset[Symbol]()  # The symbols to which the rule has been applied.
+        self._varying = frozenset[Symbol]()  # The seen symbols whose derivative is not zero.
 
     def __call__(self, root: Node) -> Node:
-        known = self._known
-        for symbol in symbols_in([root]) if not root.symbols <= self._seen else ():
-            known[leaf(symbol)] = slope = self._rule(symbol)
-            self._varying |= {symbol} if slope is not ZERO else set()
+        if not root.symbols <= self._seen:
+            self._differentiate_symbols(root)
+
+        derivatives = self._derivatives
+        for node in in_order([root], known=derivatives, among=self._varying):
+            slopes = [derivatives.get(operand, ZERO) for operand in node.operands]
+            is_constant = slopes.count(ZERO) == len(slopes)
+            derivatives[node] = ZERO if is_constant else chain_rule(node, slopes)
+        return derivatives.get(root, ZERO)
+
+    def _differentiate_symbols(self, root: Node) -> None:
+        """Apply the rule to the symbols of an expression."""
+        for symbol in symbols_in([root]):
+            slope = self._rule(symbol)
+            self._derivatives[leaf(symbol)] = slope
+            if slope is not ZERO:
+                self._varying |= {symbol}
         self._seen |= root.symbols
-        for node in in_order([root], known, self._varying):
-            slopes = [known.get(operand, ZERO) for operand in node.operands]
-            known[node] = ZERO if slopes.count(ZERO) == len(slopes) else chain_rule(node, slopes)
-        return known.get(root, ZERO)
 
 
 def along_axis(axis: int) -> Differentiator:
@@ -67,19 +85,21 @@ def along_axis(axis: int) -> Differentiator:
             return ZERO
         if isinstance(symbol.source, DifferentiableSource):
             return symbol.source.slope(symbol, axis)
-        (x, y, *part) = symbol.derivative
-        (dx, dy) = GRADIENT[axis]
-        return leaf(Symbol(symbol.source, symbol.component, (x + dx, y + dy, *part)))
+
+        x, y, *quantity = symbol.derivative
+        dx, dy = GRADIENT[axis]
+        return leaf(Symbol(symbol.source, symbol.component, (x + dx, y + dy, *quantity)))
 
     return Differentiator(rule)
 
 
 def partial(variable: Symbol) -> Differentiator:
-    """The derivative with respect to one symbol, with all the others held fixed."""
+    """The derivative with respect to one symbol, with all other symbols held fixed."""
     return Differentiator(lambda symbol: ONE if symbol == variable else ZERO)
 
 
-_SLOPES: dict[str, Callable[[Node, Node], Node]] = {  # f'(a), given a and f(a).
+# For each function f of one argument: f'(a), given a and f(a).
+_DERIVATIVES: dict[str, Callable[[Node, Node], Node]] = {
     "absolute": lambda a, f: apply("sign", a),
     "sqrt": lambda a, f: 0.5 / f,
     "exp": lambda a, f: f,
@@ -95,15 +115,29 @@ _SLOPES: dict[str, Callable[[Node, Node], Node]] = {  # f'(a), given a and f(a).
     "arctan": lambda a, f: 1 / (1 + a * a),
     "erf": lambda a, f: 2 / math.sqrt(math.pi) * apply("exp", -a * a),
 }
+
+# For each Bessel function Z: the signs in the recurrence 2 Z'(ν, x) = ±Z(ν - 1, x) ± Z(ν + 1, x).
 _BESSEL_SIGNS = {"jv": (1, -1), "yv": (1, -1), "iv": (1, 1), "kv": (-1, -1)}
+
+_PIECEWISE_CONSTANT = {
+    "sign",
+    "less",
+    "less_equal",
+    "equal",
+    "not_equal",
+    "logical_and",
+    "logical_or",
+    "logical_not",
+}
 
 
 def chain_rule(node: Node, slopes: list[Node]) -> Node:
-    """The derivative of an operation, given those of its operands."""
+    """The derivative of an operation, given the derivatives of its operands."""
     a = node.operands[0]
     b = node.operands[-1]
     da = slopes[0]
     db = slopes[-1]
+
     match node.operation:
         case "add" | "subtract" | "negative":
             return apply(node.operation, *slopes)
@@ -124,30 +158,37 @@ def chain_rule(node: Node, slopes: list[Node]) -> Node:
         case name if name in _BESSEL_SIGNS:
             below, above = _BESSEL_SIGNS[name]
             return db * (below * apply(name, a - 1, b) + above * apply(name, a + 1, b)) / 2
-        case name if name in _SLOPES:
-            return da * _SLOPES[name](a, node)
-    return ZERO  # Conditions and signs are piecewise constant.
-
-
-# The operands that must be constant for the result to be a polynomial. By default, all must be.
-_NONLINEAR_OPERANDS = {
-    **dict.fromkeys(("add", "subtract", "negative"), slice(0)),
-    "divide": slice(1, 2),
-    "where": slice(1),
-}
+        case name if name in _DERIVATIVES:
+            return da * _DERIVATIVES[name](a, node)
+        case name if name in _PIECEWISE_CONSTANT:
+            return ZERO
+    raise NotImplementedError(f"the operation {node.operation} has no rule for its derivative.")
 
 
 def polynomial_degree(root: Node, of_symbol: Callable[[Symbol], float]) -> float:
-    """The degree as a polynomial, given each symbol's; infinite if it has none."""
+    """The degree of an expression, given the degree of each symbol; infinity for no polynomial."""
+    varying = frozenset(filter(of_symbol, root.symbols))
     degrees: dict[Node, float] = {}
-    for node in in_order([root], among=frozenset(filter(of_symbol, root.symbols))):
-        below = [degrees.get(operand, 0) for operand in node.operands]
+    for node in in_order([root], among=varying):
         if node.operation == "symbol":
             degrees[node] = of_symbol(node.value)
-        elif node.operation == "multiply":
-            degrees[node] = sum(below)
-        elif not any(below[_NONLINEAR_OPERANDS.get(node.operation, slice(None))]):
-            degrees[node] = max(below, default=0)
         else:
-            degrees[node] = math.inf
+            of_operands = [degrees.get(operand, 0) for operand in node.operands]
+            degrees[node] = _degree_of_operation(node.operation, of_operands)
     return degrees.get(root, 0)
+
+
+def _degree_of_operation(operation: str, degrees: list[float]) -> float:
+    """The polynomial degree of an operation's result, given the degrees of its operands."""
+    match operation:
+        case "multiply":
+            return sum(degrees)
+        case "add" | "subtract" | "negative":
+            return max(degrees)
+        case "divide":
+            must_be_constant = degrees[1:]  # The divisor.
+        case "where":
+            must_be_constant = degrees[:1]  # The condition.
+        case _:
+            must_be_constant = degrees
+    return math.inf if any(must_be_constant) else max(degrees)

@@ -1,20 +1,30 @@
 """What UFL needs to know of our meshes and elements.
 
-UFL sees a mesh of curved triangles, so that it takes no part of the geometry as constant.
+UFL is told that every mesh consists of curved triangles, so that it takes no geometric quantity
+to be constant on a cell.
 """
 
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import ufl
 from ufl.algorithms.apply_derivatives import GradRuleset
 from ufl.classes import CellNormal, Grad, SpatialCoordinate
+from ufl.core.expr import Expr
+from ufl.pullback import AbstractPullback
+from ufl.sobolevspace import SobolevSpace
+
+if TYPE_CHECKING:
+    from vem_petsc.mesh.mesh import Mesh
 
 
 class Placeholder(ufl.AbstractFiniteElement):
-    """A finite element that is only a name, a degree, a shape, and the `parts` of `ufl.split`."""
+    """A finite element that has no basis functions, and only tells UFL a name, degree and shape.
+
+    A mixed element also has `parts`, into which `ufl.split` divides a function.
+    """
 
     def __init__(
         self,
@@ -42,17 +52,37 @@ class Placeholder(ufl.AbstractFiniteElement):
     def __eq__(self, other: object) -> bool:
         return repr(self) == repr(other)
 
-    sobolev_space = property(lambda self: ufl.H1 if self._is_continuous else ufl.L2)
-    pullback = property(lambda self: ufl.identity_pullback)
-    embedded_superdegree = property(lambda self: self.degree)
-    embedded_subdegree = property(lambda self: self.degree)
-    cell = property(lambda self: ufl.triangle)
-    reference_value_shape = property(lambda self: self._shape)
-    sub_elements = property(lambda self: self._parts)
+    @property
+    def sobolev_space(self) -> SobolevSpace:
+        return ufl.H1 if self._is_continuous else ufl.L2
+
+    @property
+    def pullback(self) -> AbstractPullback:
+        return ufl.identity_pullback
+
+    @property
+    def embedded_superdegree(self) -> int:
+        return self.degree
+
+    @property
+    def embedded_subdegree(self) -> int:
+        return self.degree
+
+    @property
+    def cell(self) -> ufl.Cell:
+        return ufl.triangle
+
+    @property
+    def reference_value_shape(self) -> tuple[int, ...]:
+        return self._shape
+
+    @property
+    def sub_elements(self) -> list["Placeholder"]:
+        return self._parts
 
 
 class Quantity(ufl.Coefficient):
-    """A geometric quantity posing as a coefficient, so that UFL leaves its derivatives to us."""
+    """A geometric vector that UFL takes for a coefficient, and so does not differentiate itself."""
 
     def __init__(self, domain: "Domain", name: str, size: int) -> None:
         super().__init__(ufl.FunctionSpace(domain, Placeholder(name, 2, (size,))))
@@ -63,38 +93,41 @@ class Domain(ufl.Mesh):
     """The UFL domain of a mesh whose points have `dim` components.
 
     Attributes:
-        mesh: The mesh, or None for the plane in which charts are written.
-        quantities: Stand-ins for the "chart coordinate", "SpatialCoordinate" and "CellNormal".
-        serials: Numbers its functions and constants, alike on ranks that make the same ones.
+        mesh: The mesh. It is None for the domains in which charts and level sets are written.
+        quantities: A `Quantity` for the "chart coordinate", "SpatialCoordinate" and "CellNormal".
+        serials: A counter that numbers the mesh's functions and constants. Ranks that make the same
+            ones give them the same numbers.
     """
 
-    def __init__(self, dim: int, mesh: Any = None) -> None:
+    def __init__(self, dim: int, mesh: "Mesh | None" = None) -> None:
         super().__init__(Placeholder("Lagrange", 2, (dim,)))
         self.mesh = mesh
         self.serials = itertools.count()
+
         sizes = {"chart coordinate": 2, "SpatialCoordinate": dim, "CellNormal": 3}
         self.quantities = {name: Quantity(self, name, size) for name, size in sizes.items()}
         _keep_gradients_tangential()
 
-    def ufl_cargo(self) -> Any:
+    def ufl_cargo(self) -> "Mesh | None":
         """The mesh."""
         return self.mesh
 
 
 @functools.cache
 def _keep_gradients_tangential() -> None:
-    """Stop UFL from taking grad(x) as the identity on our surfaces; other domains keep its rule.
+    """Stop UFL from taking grad(x) as the identity on our surfaces. Other domains are unaffected.
 
-    `ufl.action`, `ufl.lhs` and others expand derivatives before we see the form.
+    This must be a rule within UFL, because `ufl.action`, `ufl.lhs` and others expand derivatives
+    before the form reaches us. The rule is registered once.
     """
     dispatcher = vars(GradRuleset)["process"].dispatcher
-    usual = {kind: dispatcher.dispatch(kind) for kind in (SpatialCoordinate, CellNormal)}
+    usual_rules = {kind: dispatcher.dispatch(kind) for kind in (SpatialCoordinate, CellNormal)}
 
-    def rule(ruleset: GradRuleset, terminal: Any) -> Any:
+    def rule(ruleset: GradRuleset, terminal: SpatialCoordinate | CellNormal) -> Expr:
         domain = terminal.ufl_domains()[0]
         if isinstance(domain, Domain) and domain.geometric_dimension == 3:
             return Grad(domain.quantities[type(terminal).__name__])
-        return usual[type(terminal)](ruleset, terminal)
+        return usual_rules[type(terminal)](ruleset, terminal)
 
-    for kind in usual:
+    for kind in usual_rules:
         dispatcher.register(kind, rule)

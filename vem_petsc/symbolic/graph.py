@@ -1,44 +1,56 @@
-"""Scalar expressions as a graph in which equal subexpressions are one node."""
+"""Scalar expressions as a directed acyclic graph, in which equal subexpressions are one node.
+
+Nodes are made only by `number`, `leaf` and `apply`, which return the existing node if there is one
+(hash consing). So `is` tells whether two expressions have the same form.
+
+A leaf is a number or a *symbol*. Every symbol has a *source*, such as a function, a constant or the
+chart coordinate, which gives the symbol's values at any points.
+"""
 
 import itertools
 import weakref
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-import scipy.special
 
 from vem_petsc.element.derivatives import VALUE, Derivative
+from vem_petsc.kernels.opcodes import UNCOMPILED, Opcode, numpy_function
 
-_UFUNCS = """
-    add subtract multiply divide negative power absolute sign sqrt exp log sin cos tan sinh cosh
-    tanh arcsin arccos arctan arctan2 minimum maximum where less less_equal equal not_equal
-    logical_and logical_or logical_not
-"""
-OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in _UFUNCS.split()},
-    **{name: getattr(scipy.special, name) for name in ("erf", "jv", "yv", "iv", "kv")},
+SamplePoints = Any
+"""The points at which sources are sampled. Each source decides which kind of points it takes."""
+
+Values = Any
+"""The values at some points: an array that broadcasts to their shape, or else a single number."""
+
+OPERATIONS: dict[str, Callable[..., Values]] = {
+    name: numpy_function(name)
+    for name in [*Opcode.__members__, *UNCOMPILED]
+    if name != Opcode.positive.name  # An expression never needs a copy.
 }
-_MAX_EXPANDED_POWER = 16  # Up to it, repeated multiplication is faster than numpy's power.
+"""The function that evaluates each operation, by the name in `Node.operation`."""
+
+_MAX_EXPANDED_POWER = 16  # Up to this exponent, repeated multiplication beats numpy's power.
 
 
 class Source(Protocol):
-    """Where the values of leaves come from."""
+    """An object that gives values to symbols."""
 
-    def sample(self, points: Any, symbols: list["Symbol"]) -> list[Any]:
-        """The values of some of its symbols: numbers, or arrays that broadcast to the points."""
+    def sample(self, points: SamplePoints, symbols: list["Symbol"]) -> list[Values]:
+        """The values at the points of some of this source's symbols."""
 
 
 @dataclass(frozen=True)
 class Symbol:
-    """A leaf of an expression.
+    """A variable of an expression: one component of a source, or a derivative of that component.
 
     Attributes:
-        source: A function, a constant, or a piece of the geometry.
+        source: A function, a constant, or a geometric quantity.
         component: The flat index into the source's value.
-        derivative: Which derivative in the chart is meant, or None if it is constant on cells.
-        side: On an interior edge, 1 for the cell on its "-" side.
+        derivative: Which derivative in the chart is meant. It is None for a symbol that is constant
+            on each cell.
+        side: On an interior edge, 0 for the cell on the "+" side, and 1 for that on the "-" side.
     """
 
     source: Source
@@ -48,10 +60,15 @@ class Symbol:
 
 
 class Node:
-    """An operation on other nodes, or a leaf: a "number" or a "symbol" with that `value`.
+    """An expression: a leaf, or an operation on other nodes.
 
-    It holds the set of `symbols` that it depends on, so that differentiation and substitution can
-    skip the subexpressions that do not have the symbol in question.
+    Attributes:
+        operation: A key of `OPERATIONS`, or for a leaf "number" or "symbol".
+        operands: The arguments of the operation. A leaf has none.
+        value: The float or the `Symbol` of a leaf, and None for any other node.
+        serial: A number that increases in the order in which nodes are made.
+        symbols: All symbols on which the expression depends. With this set, differentiation and
+            substitution can skip the subexpressions that they would not change.
     """
 
     __slots__ = ("__weakref__", "operands", "operation", "serial", "symbols", "value")
@@ -61,10 +78,14 @@ class Node:
         self.operands = operands
         self.value = value
         self.serial = next(_serials)
+
+        # The node shares an operand's set wherever it can, in place of making a new one.
         symbols = frozenset([value] if operation == "symbol" else ())
-        for each in operands:
-            if not each.symbols <= symbols:
-                symbols = each.symbols if symbols <= each.symbols else symbols | each.symbols
+        for operand in operands:
+            if symbols < operand.symbols:
+                symbols = operand.symbols
+            elif not operand.symbols <= symbols:
+                symbols = symbols | operand.symbols
         self.symbols: frozenset[Symbol] = symbols
 
     def __add__(self, other: "Node | float") -> "Node":
@@ -96,16 +117,21 @@ class Node:
 
 
 _serials = itertools.count()
-_nodes: "weakref.WeakValueDictionary[Any, Node]" = weakref.WeakValueDictionary()
+_nodes: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionary()
 
 
-def _unique(operation: str, operands: tuple[Node, ...], value: Any = None) -> Node:
+def _unique(
+    operation: str, operands: tuple[Node, ...], value: float | Symbol | None = None
+) -> Node:
+    """The one node with these attributes, which is made if it does not exist."""
     # A key must keep nothing alive: a symbol's source may lead to a mesh, which holds the node.
-    name = weakref.ref(value) if operation == "symbol" else value
-    key = operation, name, *[each.serial for each in operands]
+    weak_value = weakref.ref(value) if operation == "symbol" else value
+    key = operation, weak_value, *[operand.serial for operand in operands]
+
     node = _nodes.get(key)
     if node is None:
-        node = _nodes[key] = Node(operation, operands, value)
+        node = Node(operation, operands, value)
+        _nodes[key] = node
     return node
 
 
@@ -122,24 +148,36 @@ def leaf(symbol: Symbol) -> Node:
 ZERO = number(0)
 ONE = number(1)
 
+# On the stack of `in_order`, this marker lies between a node and the node's operands.
+_OPERANDS_DONE = Node("marker", (), None)
+
 
 def apply(operation: str, *arguments: Node | float) -> Node:
-    """The node of one of `OPERATIONS`, simplified."""
+    """The node that applies one of `OPERATIONS` to some arguments, simplified."""
     operands = tuple([a if isinstance(a, Node) else number(a) for a in arguments])
-    if not any([operand.symbols for operand in operands]):
+
+    is_constant = not any([operand.symbols for operand in operands])
+    if is_constant:
         with np.errstate(all="ignore"):
             return number(OPERATIONS[operation](*(operand.value for operand in operands)))
+
+    # The older operand comes first, so that a + b and b + a are the same node.
     if operation in ("add", "multiply") and operands[1].serial < operands[0].serial:
         operands = operands[::-1]
-    return _simplified(operation, *operands) or _unique(operation, operands)
+
+    simpler = _simplified(operation, *operands)
+    return _unique(operation, operands) if simpler is None else simpler
 
 
 def _simplified(operation: str, a: Node, b: Node = ZERO, c: Node = ZERO) -> Node | None:
-    """A simpler node of the same value, if any. 0 and 1 sort first in sums and products."""
+    """A simpler node with the value of `operation(a, b, c)`, or None if no rule applies.
+
+    `ZERO` and `ONE` are the oldest nodes, so in a sum or a product they are the operand a.
+    """
     match operation:
         case "add" if a is ZERO:
             return b
-        case "add" if b.operation == "subtract" and b.operands[1] is a:
+        case "add" if b.operation == "subtract" and b.operands[1] is a:  # a + (x - a)
             return b.operands[0]
         case "subtract" if b is ZERO:
             return a
@@ -170,41 +208,54 @@ def _simplified(operation: str, a: Node, b: Node = ZERO, c: Node = ZERO) -> Node
 def in_order(
     roots: Iterable[Node], known: Container[Node] = (), among: frozenset[Symbol] | None = None
 ) -> list[Node]:
-    """The nodes under `roots`, each after its operands.
+    """The `roots` and their subexpressions in topological order: each node after its operands.
 
-    The search does not enter nodes that are `known`. If `among` is given, it also skips those that
-    depend on none of these symbols.
+    Args:
+        roots: The expressions.
+        known: Nodes that the search neither lists nor enters.
+        among: If given, the search also skips the nodes that depend on none of these symbols.
     """
     order: dict[Node, None] = {}
-    stack: list[Any] = list(roots)
+    stack = list(roots)
     while stack:
         node = stack.pop()
-        if node is None:  # All operands of the node below it are done.
+        if node is _OPERANDS_DONE:
             order[stack.pop()] = None
-        elif not (
-            node in order or node in known or (among is not None and among.isdisjoint(node.symbols))
-        ):
-            stack += node, None, *node.operands
+            continue
+
+        if node in order or node in known:
+            continue
+        if among is None or not among.isdisjoint(node.symbols):
+            stack += node, _OPERANDS_DONE, *node.operands
     return list(order)
 
 
 def symbols_in(roots: Iterable[Node]) -> list[Symbol]:
-    """The symbols that the given nodes depend on, the oldest first."""
+    """The symbols on which some expressions depend, the oldest first."""
     symbols = frozenset[Symbol]().union(*(root.symbols for root in roots))
     return sorted(symbols, key=lambda symbol: leaf(symbol).serial)
 
 
 def substitute(root: Node, rule: Callable[[Symbol], Node | None]) -> Node:
-    """Replace each symbol for which `rule` returns a node."""
-    return substitute_all([root], rule)[0]
+    """The expression in which each symbol is replaced by `rule(symbol)`, unless that is None."""
+    (result,) = substitute_all([root], rule)
+    return result
 
 
 def substitute_all(roots: Iterable[Node], rule: Callable[[Symbol], Node | None]) -> list[Node]:
-    """`substitute` for several expressions, whose common parts are visited once."""
+    """`substitute` for several expressions, whose common subexpressions are visited once."""
     roots = list(roots)
-    changes = {symbol: node for symbol in symbols_in(roots) if (node := rule(symbol))}
-    new: dict[Node, Node] = {}
-    for node in in_order(roots, among=frozenset(changes)):
-        operands = [new.get(operand, operand) for operand in node.operands]
-        new[node] = apply(node.operation, *operands) if operands else changes[node.value]
-    return [new.get(root, root) for root in roots]
+    replacements = {}
+    for symbol in symbols_in(roots):
+        replacement = rule(symbol)
+        if replacement is not None:
+            replacements[symbol] = replacement
+
+    rebuilt: dict[Node, Node] = {}
+    for node in in_order(roots, among=frozenset(replacements)):
+        if node.operands:
+            operands = [rebuilt.get(operand, operand) for operand in node.operands]
+            rebuilt[node] = apply(node.operation, *operands)
+        else:
+            rebuilt[node] = replacements[node.value]
+    return [rebuilt.get(root, root) for root in roots]

@@ -1,7 +1,8 @@
-"""Tell whether expressions are identically equal, or zero, as far as arithmetic can show.
+"""Randomised identity testing: whether expressions are equal, or zero, by the rules of arithmetic.
 
-They are evaluated exactly, in the integers modulo a large prime, with arbitrary values for their
-symbols and for the results of other functions. Different ones agree by a chance of about 1e-15.
+The expressions are evaluated exactly, in the integers modulo a large prime. Their symbols get
+random values, and so do the results of all functions other than + - * /. Two expressions that
+differ give the same residue with a probability of about 1e-15.
 """
 
 import math
@@ -11,8 +12,10 @@ from collections.abc import Callable, Sequence
 
 from vem_petsc.symbolic.graph import Node, in_order
 
-_PRIME = 2**61 - 2373  # Not 2⁶¹ - 1, modulo which floats that differ by a factor 2⁶¹ are equal.
-_RING: dict[str, Callable[..., int]] = {
+# The prime 2⁶¹ - 1 would not do: floats that differ by a factor of 2⁶¹ are equal modulo that one.
+_PRIME = 2**61 - 2373
+
+_RING_OPERATIONS: dict[str, Callable[..., int]] = {
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,
@@ -21,19 +24,23 @@ _RING: dict[str, Callable[..., int]] = {
 
 
 def residues(roots: Sequence[Node]) -> list[int]:
-    """A number for each node, which is 0 if it vanishes, and the same for nodes that are equal."""
+    """A number for each expression. Equal expressions get equal numbers, and zero gets 0."""
+    generator = random.Random(0)
     values: dict[Node, int] = {}
-    chance = random.Random(0)
     for node in in_order(roots):
-        operands = [values[each] for each in node.operands]
-        if node.operation in _RING:
-            value = _RING[node.operation](*operands)
-        elif node.operation == "divide" and operands[1]:
-            value = operands[0] * pow(operands[1], -1, _PRIME)
+        operands = [values[operand] for operand in node.operands]
+        if node.operation in _RING_OPERATIONS:
+            value = _RING_OPERATIONS[node.operation](*operands)
+        elif node.operation == "divide" and operands[1] != 0:
+            value = _quotient(*operands)
         elif node.operation == "number" and math.isfinite(node.value):
-            above, below = node.value.as_integer_ratio()
-            value = above * pow(below, -1, _PRIME)
+            value = _quotient(*node.value.as_integer_ratio())
         else:
-            value = chance.randrange(_PRIME)
+            value = generator.randrange(_PRIME)
         values[node] = value % _PRIME
     return [values[root] for root in roots]
+
+
+def _quotient(numerator: int, denominator: int) -> int:
+    """The numerator times the inverse of the denominator modulo the prime."""
+    return numerator * pow(denominator, -1, _PRIME)

@@ -1,11 +1,11 @@
 """Translate a UFL expression into an array of scalar nodes.
 
-An array has the expression's shape, followed by one axis for each of its free indices.
+The array of an expression has the expression's shape, followed by one axis for each of the
+expression's free indices.
 """
 
 import functools
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 import ufl
@@ -13,13 +13,16 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import cutoff_unique_post_traversal, unique_post_traversal
 
 from vem_petsc.errors import FormError
+from vem_petsc.kernels.opcodes import MIRRORED
 from vem_petsc.symbolic.graph import Node, apply, number
 from vem_petsc.utilities.arrays import Array
 
-_POINTWISE = {
+# The function in `kernels.opcodes` for each of UFL's elementwise operators.
+_ELEMENTWISE = {
     classes.Sum: "add",
     classes.Product: "multiply",
     classes.Division: "divide",
@@ -48,27 +51,28 @@ _POINTWISE = {
     classes.Conditional: "where",
     classes.LT: "less",
     classes.LE: "less_equal",
+    classes.GT: "greater",
+    classes.GE: "greater_equal",
     classes.EQ: "equal",
     classes.NE: "not_equal",
     classes.AndCondition: "logical_and",
     classes.OrCondition: "logical_or",
     classes.NotCondition: "logical_not",
 }
-_MIRRORED = {classes.GT: "less", classes.GE: "less_equal"}
 
 
-def unsupported(expression: Any, advice: str = "") -> FormError:
+def unsupported(expression: Expr, advice: str = "") -> FormError:
     """The error for a UFL construct that has no meaning here."""
     return FormError(f"UFL's {type(expression).__name__} is not supported{advice}.")
 
 
 def translate(
-    expression: Any,
-    terminal: Callable[[Any], Any],
+    expression: Expr | float,
+    terminal: Callable[[Expr], Node | Sequence[Node] | Array],
     gradient: Callable[[Node], list[Node]],
-    restricted: Callable[[Any, str], Array] | None = None,
+    restricted: Callable[[Expr, str], Array] | None = None,
 ) -> Array:
-    """The nodes of an expression.
+    """The array of nodes of a UFL expression.
 
     Args:
         expression: A UFL expression or a number.
@@ -76,83 +80,111 @@ def translate(
         gradient: Gives the components of a node's gradient.
         restricted: On interior edges, gives the nodes of an expression on the side "+" or "-".
     """
-    expression = ufl.as_ufl(expression)
-    if any(
-        has_type(expression, t) for t in (classes.CoefficientDerivative, classes.VariableDerivative)
-    ):
-        expression = expand_derivatives(expression)
-    expression = apply_algebra_lowering(expression)
+    expression = _lowered(ufl.as_ufl(expression))
 
-    arrays: dict[Any, Any] = {}
-    is_cut = [issubclass(kind, classes.Restricted) for kind in classes.Expr._ufl_all_classes_]
-    for part in cutoff_unique_post_traversal(expression, is_cut):
-        operands: list[Any] = [arrays.get(operand) for operand in part.ufl_operands]
+    # The traversal does not enter a restriction, whose operand is left to `restricted`.
+    is_cutoff = [issubclass(kind, classes.Restricted) for kind in classes.Expr._ufl_all_classes_]
+    arrays: dict[Expr, Array] = {}
+    for part in cutoff_unique_post_traversal(expression, is_cutoff):
         if isinstance(part, classes.MultiIndex | classes.Label):
             continue
+
+        nodes: Node | Array
         if isinstance(part, classes.ConstantValue):
-            result = _map(number, _literal(part))
+            nodes = _map(number, _literal(part))
         elif isinstance(part, classes.Terminal):
-            result = np.array(terminal(part), object).reshape(part.ufl_shape)
+            nodes = np.array(terminal(part), object).reshape(part.ufl_shape)
         elif isinstance(part, classes.Restricted):
             if restricted is None:
                 raise FormError(
                     'the restrictions ("+") and ("-"), and so jump and avg, have a meaning only '
                     "in an integral over interior edges, dS, and only once on each factor."
                 )
-            result = restricted(part.ufl_operands[0], part.side())
+            nodes = restricted(part.ufl_operands[0], part.side())
         elif isinstance(part, classes.Grad):
-            result = _gradient(part, operands[0], gradient)
+            nodes = _gradient(part, arrays[part.ufl_operands[0]], gradient)
         else:
-            result = _operator(part, operands)
-        arrays[part] = np.asarray(result, object)
+            # Indices and labels are operands too, but they have no arrays.
+            operands = [arrays[operand] for operand in part.ufl_operands if operand in arrays]
+            nodes = _operator(part, operands)
+        arrays[part] = np.asarray(nodes, object)
     return arrays[expression]
 
 
-def signature(expression: Any) -> Hashable:
-    """Equal for expressions that differ only in the names of their indices."""
-    positions: dict[Any, int] = {}
-    indices: dict[Any, int] = {}
-    parts: list[Any] = []
+def signature(expression: Expr) -> Hashable:
+    """A key that is equal for expressions which differ only in the names of their indices."""
+    positions: dict[Expr, int] = {}
+    index_numbers: dict[classes.Index, int] = {}
+    keys: list[object] = []
     for part in unique_post_traversal(expression):
-        positions[part] = len(parts)
+        positions[part] = len(keys)
         if isinstance(part, classes.MultiIndex):
-            is_free = [isinstance(index, classes.Index) for index in part]
-            names = [
-                indices.setdefault(i, len(indices)) if f else int(i)
-                for i, f in zip(part, is_free, strict=True)
-            ]
-            parts.append((*is_free, *names))
+            keys.append(_multi_index_key(part, index_numbers))
+        elif part.ufl_operands:
+            keys.append((type(part), *[positions[operand] for operand in part.ufl_operands]))
         else:
-            operands = [positions[each] for each in part.ufl_operands]
-            parts.append((type(part), *operands) if operands else (type(part), part))
-    return tuple(parts)
+            keys.append((type(part), part))
+    return tuple(keys)
 
 
-def _map(function: Callable[..., Node], *arrays: Any) -> Any:
+def _multi_index_key(
+    multi_index: classes.MultiIndex, index_numbers: dict[classes.Index, int]
+) -> Hashable:
+    """Which of the indices are free, followed by a number for each index.
+
+    A fixed index gives its value. Free indices are numbered in the order of their first appearance,
+    and new ones are added to `index_numbers`.
+    """
+    are_free = []
+    numbers = []
+    for index in multi_index:
+        is_free = isinstance(index, classes.Index)
+        are_free.append(is_free)
+        if is_free:
+            numbers.append(index_numbers.setdefault(index, len(index_numbers)))
+        else:
+            numbers.append(int(index))
+    return (*are_free, *numbers)
+
+
+def _lowered(expression: Expr) -> Expr:
+    """The expression with `ufl.derivative` and `ufl.diff` expanded, and in index notation."""
+    derivatives = classes.CoefficientDerivative, classes.VariableDerivative
+    if any(has_type(expression, kind) for kind in derivatives):
+        expression = expand_derivatives(expression)
+    return apply_algebra_lowering(expression)
+
+
+def _map(function: Callable[..., Node], *arrays: Array) -> Node | Array:
+    """Apply a function to each entry of some arrays. Arrays without axes give a bare node."""
     return np.frompyfunc(function, len(arrays), 1)(*arrays)
 
 
-def _literal(part: Any) -> Array:
-    if isinstance(part, classes.Zero):
-        return np.zeros(part.ufl_shape + part.ufl_index_dimensions)
-    if isinstance(part, classes.ComplexValue):
-        raise unsupported(part, "; forms are real")
-    values = [float(part[index] if index else part) for index in np.ndindex(part.ufl_shape)]
-    return np.reshape(values, part.ufl_shape)
+def _literal(constant: classes.ConstantValue) -> Array:
+    """The numbers of a literal, such as a float or the identity matrix."""
+    if isinstance(constant, classes.Zero):
+        return np.zeros(constant.ufl_shape + constant.ufl_index_dimensions)
+    if isinstance(constant, classes.ComplexValue):
+        raise unsupported(constant, "; forms are real")
+    if not constant.ufl_shape:
+        return np.array(float(constant))
+
+    entries = [float(constant[index]) for index in np.ndindex(constant.ufl_shape)]
+    return np.reshape(entries, constant.ufl_shape)
 
 
-def _gradient(part: Any, operand: Array, gradient: Callable[[Node], list[Node]]) -> Array:
+def _gradient(part: classes.Grad, operand: Array, gradient: Callable[[Node], list[Node]]) -> Array:
+    """The nodes of a gradient, whose new axis comes before the axes of the free indices."""
     rows = np.array([gradient(node) for node in operand.flat], object)
-    return np.moveaxis(rows.reshape(*operand.shape, -1), -1, len(part.ufl_shape) - 1)
+    new_axis = len(part.ufl_shape) - 1
+    return np.moveaxis(rows.reshape(*operand.shape, -1), -1, new_axis)
 
 
-def _operator(part: Any, operands: list[Any]) -> Any:
-    kind = type(part)
-    first = part.ufl_operands[0]
-    if kind in _POINTWISE or kind in _MIRRORED:
-        aligned = [_align(a, o, part) for a, o in zip(operands, part.ufl_operands, strict=True)]
-        name = _POINTWISE.get(kind) or _MIRRORED[kind]
-        return _map(functools.partial(apply, name), *aligned[:: -1 if kind in _MIRRORED else 1])
+def _operator(part: Expr, operands: list[Array]) -> Node | Array:
+    """The nodes of an operator, given the nodes of its operands."""
+    if type(part) in _ELEMENTWISE:
+        return _elementwise(part, operands)
+
     match part:
         case classes.Conj() | classes.Real() | classes.Variable():
             return operands[0]
@@ -161,27 +193,61 @@ def _operator(part: Any, operands: list[Any]) -> Any:
         case classes.ListTensor():
             return np.stack(operands)
         case classes.IndexSum():
-            position = first.ufl_free_indices.index(part.index().count())
-            return operands[0].sum(axis=len(first.ufl_shape) + position)
+            return _index_sum(part, operands[0])
         case classes.ComponentTensor():
-            labels = [index.count() for index in part.ufl_operands[1]] + list(part.ufl_free_indices)
-            return operands[0].transpose([first.ufl_free_indices.index(i) for i in labels])
+            return _component_tensor(part, operands[0])
         case classes.Indexed():
-            grids = np.indices(part.ufl_index_dimensions, sparse=True)
-            grid = dict(zip(part.ufl_free_indices, grids, strict=True))
-            chosen = [
-                int(index) if isinstance(index, classes.FixedIndex) else grid[index.count()]
-                for index in part.ufl_operands[1]
-            ]
-            return operands[0][(*chosen, *(grid[i] for i in first.ufl_free_indices))]
+            return _indexed(part, operands[0])
     raise unsupported(part)
 
 
-def _align(array: Array, operand: Any, parent: Any) -> Array:
-    """Give an operand's array an axis for each of its parent's free indices."""
+def _elementwise(part: Expr, operands: list[Array]) -> Node | Array:
+    """The nodes of one of the operators in `_ELEMENTWISE`."""
+    pairs = zip(operands, part.ufl_operands, strict=True)
+    aligned = [_align(nodes, operand, part) for nodes, operand in pairs]
+
+    name = _ELEMENTWISE[type(part)]
+    if name in MIRRORED:
+        name = MIRRORED[name]
+        aligned.reverse()
+    return _map(functools.partial(apply, name), *aligned)
+
+
+def _align(nodes: Array, operand: Expr, parent: Expr) -> Array:
+    """An operand's nodes with an axis for each free index of its parent, so that they broadcast."""
     if isinstance(operand, classes.Condition) or isinstance(parent, classes.Condition):
-        return array
+        return nodes
+
     sizes = dict(zip(operand.ufl_free_indices, operand.ufl_index_dimensions, strict=True))
-    return array.reshape(
-        operand.ufl_shape + tuple(sizes.get(i, 1) for i in parent.ufl_free_indices)
-    )
+    index_shape = tuple(sizes.get(index, 1) for index in parent.ufl_free_indices)
+    return nodes.reshape(operand.ufl_shape + index_shape)
+
+
+def _index_sum(part: classes.IndexSum, nodes: Array) -> Node | Array:
+    """Σᵢ Aᵢ, given the nodes of A."""
+    summand, _ = part.ufl_operands
+    position = summand.ufl_free_indices.index(part.index().count())
+    return nodes.sum(axis=len(summand.ufl_shape) + position)
+
+
+def _component_tensor(part: classes.ComponentTensor, nodes: Array) -> Array:
+    """`as_tensor(A, indices)`, given the nodes of A. The axes of the indices move to the front."""
+    scalar, indices = part.ufl_operands
+    new_order = [*(index.count() for index in indices), *part.ufl_free_indices]
+    return nodes.transpose([scalar.ufl_free_indices.index(index) for index in new_order])
+
+
+def _indexed(part: classes.Indexed, nodes: Array) -> Node | Array:
+    """`A[indices]`, given the nodes of A."""
+    tensor, indices = part.ufl_operands
+
+    # Each free index runs along its own axis of the result.
+    grids = np.indices(part.ufl_index_dimensions, sparse=True)
+    grid_of = dict(zip(part.ufl_free_indices, grids, strict=True))
+
+    on_shape_axes = [
+        int(index) if isinstance(index, classes.FixedIndex) else grid_of[index.count()]
+        for index in indices
+    ]
+    on_index_axes = [grid_of[index] for index in tensor.ufl_free_indices]
+    return nodes[(*on_shape_axes, *on_index_axes)]
