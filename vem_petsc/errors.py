@@ -1,4 +1,4 @@
-"""The library's exceptions. Each is raised on every rank."""
+"""The library's exceptions. A collective call raises them on every rank."""
 
 from collections.abc import Iterable
 
@@ -18,9 +18,10 @@ class ConvergenceError(RuntimeError):
 
 
 class MethodError(ConvergenceError, ValueError):
-    """One of PETSc's methods, which the user chose, cannot solve the problem."""
+    """The user chose a method of PETSc that cannot solve the problem."""
 
 
 def format_point(point: Iterable[float]) -> str:
     """Write a point for an error message, with enough digits for map coordinates."""
-    return "(" + ", ".join(f"{x + 0.0:.9g}" for x in point) + ")"
+    coordinates = [f"{x + 0.0:.9g}" for x in point]  # Adding 0 turns -0 into 0.
+    return f"({', '.join(coordinates)})"

@@ -1,10 +1,14 @@
-"""The charts of a surface mesh: each face is a displacement of its own plane.
+"""The charts of a mesh of faces in space. Each face is its own plane plus a displacement.
 
-The chart coordinates are lengths in that plane. Those of a reference square would not do: where a
-quadrilateral is no parallelogram, their polynomials approximate at a lower order.
+All faces share one formula for the chart, and differ in the `PARAMETERS` that the formula reads.
+
+The chart coordinates are lengths in the face's plane. The coordinates of a reference square would
+not do, because polynomials in them approximate at a lower order on a quadrilateral that is not a
+parallelogram.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,7 +21,7 @@ from vem_petsc.symbolic.graph import ONE, ZERO, Node, Symbol, apply, leaf
 from vem_petsc.symbolic.program import Program
 from vem_petsc.utilities.arrays import Array
 
-_AT_CORNER = 1e-9  # Relative to the face's size.
+_AT_CORNER = 1e-9  # A point is at a corner if it is this near, relative to the face's size.
 _TANGLED = (
     "a curved cell folds over itself near {place}; move its middle nodes closer to the middles "
     "of its sides, or refine the mesh there."
@@ -25,90 +29,114 @@ _TANGLED = (
 
 
 def parameters(first: int, *shape: int) -> Array:
-    """An array of the cells' parameters, from number `first` on."""
-    count = int(np.prod(shape))
-    return np.array([PARAMETERS[first + i] for i in range(count)], object).reshape(shape)
+    """An array of the nodes of consecutive `PARAMETERS`, from the number `first` on."""
+    nodes = [PARAMETERS[first + i] for i in range(math.prod(shape))]
+    return np.array(nodes, object).reshape(shape)
 
 
-# Every face's parameters start with these: its first corner in space and in the chart, two
-# tangents and the normal of its plane, and its size.
 FRAME_WIDTH = 15
-_ORIGIN = parameters(0, 3)
-_ANCHOR = parameters(3, 2)
-_AXES = parameters(5, 3, 3)
+"""The parameters of every face start with this many numbers, which describe the face's plane."""
+
+_ORIGIN = parameters(0, 3)  # The first corner, in space.
+_ORIGIN_IN_CHART = parameters(3, 2)
+_AXES = parameters(5, 3, 3)  # Two tangents of the plane, and its normal.
 NORMAL = _AXES[2]
 SIZE = PARAMETERS[14]
-LOCAL = np.array(CHART_COORDINATES, object) - _ANCHOR
+
+LOCAL = np.array(CHART_COORDINATES, object) - _ORIGIN_IN_CHART
 """The chart coordinates, measured from the face's first corner."""
+
 IN_PLANE = _ORIGIN + LOCAL @ _AXES[:2]
-"""The point of the face's plane."""
+"""The point of the face's plane that has these chart coordinates."""
 
 
 class FaceMetric(Metric):
-    """A chart in each cell, whose faults are reported by their place in space.
+    """The metric of charts that differ from face to face.
+
+    Chart coordinates would mean nothing to the user, so errors give the position in space.
 
     Args:
         position: The point in space.
-        upward: A direction that the chart's normal leans to, unless the face is folded.
-        undefined: What to say where the position is not finite, with a `{place}`.
-        folded: What to say where the face is folded.
+        upward: A direction that makes an acute angle with the normal, unless the face is folded.
+        undefined: The message for a position that is not finite. It has a field `{place}`.
+        folded: The message for a folded face. It has the same field.
     """
 
     def __init__(self, position: Array, upward: Array, undefined: str, folded: str) -> None:
         super().__init__(list(position))
-        self._messages = undefined, folded
-        leaning = self._cross @ upward
-        self._faults = Program([sum(position, ZERO), leaning, *self._cross, *IN_PLANE])
+        self._undefined_message = undefined
+        self._folded_message = folded
+
+        alignment = self._cross @ upward
+        coordinate_sum = sum(position, ZERO)  # It is finite only if all coordinates are.
+        self._fault_program = Program([coordinate_sum, alignment, *self._cross, *IN_PLANE])
 
     def check(self, points: ChartPoints, tolerance: float = 0.0) -> Array:
         """Raise `MeshError` if the chart is undefined or folded at one of the points.
 
         Returns:
-            ∂φ/∂s₁ × ∂φ/∂s₂ there (3, ...).
+            ∂φ/∂s₁ × ∂φ/∂s₂ (3, ...) at the points.
         """
-        total, leaning, *vectors = np.broadcast_arrays(*self._faults(points))
-        faults = ~np.isfinite(total), ~(leaning > tolerance)
-        for message, is_faulty in zip(self._messages, faults, strict=True):
+        coordinate_sum, alignment, *vectors = np.broadcast_arrays(*self._fault_program(points))
+        cross = vectors[:3]
+        in_plane = vectors[3:]
+
+        def refuse(is_faulty: Array, message: str) -> None:
             if is_faulty.any():
-                place = format_point(x[is_faulty][0] for x in vectors[3:])
+                place = format_point(x[is_faulty][0] for x in in_plane)
                 raise MeshError(message.format(place=place))
-        return np.stack(vectors[:3])
+
+        refuse(~np.isfinite(coordinate_sum), self._undefined_message)
+        refuse(~(alignment > tolerance), self._folded_message)
+        return np.stack(cross)
 
 
 def polyhedral_metric(position: Array) -> FaceMetric:
-    """The metric of faces whose own nodes, and no level set, displace them from their planes."""
+    """The metric of faces that are displaced by their own nodes, and not onto a level set."""
     return FaceMetric(position, NORMAL, _TANGLED, _TANGLED)
 
 
 def quadratic_displacement(first: int) -> Array:
-    """A polynomial of degree two in each reference coordinate of a quadrilateral.
+    """A displacement that is biquadratic in the reference coordinates ξ, η of a quadrilateral.
 
-    Its parameters are the plane vectors a, b, c of the map ξa + ηb + ξηc from the reference
-    square, and then a vector in space for each ξⁱηʲ but 1. A triangle has c = 0.
+    The parameters start at the number `first`. They are the plane vectors a, b, c of the bilinear
+    map s = ξa + ηb + ξηc from the reference square, and then a vector in space for each monomial
+    ξⁱηʲ other than 1. A triangle has c = 0.
     """
     a, b, c = parameters(first, 3, 2)
+    xi = _reference_coordinate(a, b, c)
+    eta = _reference_coordinate(b, a, c)
 
-    def solve(a: Array, b: Array) -> Node:
-        """The root ξ of (s - ξa) × (b + ξc) = 0 at which the map keeps its orientation."""
-        area = _cross(a, b)
-        linear = 1 - _cross(LOCAL, c) / area
-        constant = _cross(LOCAL, b) / area
-        root = apply("sqrt", linear * linear + 4 * constant * (_cross(a, c) / area))
-        return 2 * constant / (linear + root)
-
-    xi = solve(a, b)
-    eta = solve(b, a)
     monomials = [xi**i * eta**j for i in range(3) for j in range(3)]
-    return np.array(monomials[1:], object) @ parameters(first + 6, 8, 3)
+    coefficients = parameters(first + 6, 8, 3)
+    return np.array(monomials[1:], object) @ coefficients
+
+
+def _reference_coordinate(a: Array, b: Array, c: Array) -> Node:
+    """Invert the bilinear map s = ξa + ηb + ξηc for ξ.
+
+    ξ solves the quadratic equation (s - ξa) × (b + ξc) = 0. Of the two roots, this is the one at
+    which the map keeps its orientation.
+    """
+    area = _cross(a, b)
+    linear = 1 - _cross(LOCAL, c) / area
+    constant = _cross(LOCAL, b) / area
+    discriminant = linear * linear + 4 * constant * (_cross(a, c) / area)
+    root = apply("sqrt", discriminant)
+    return 2 * constant / (linear + root)
 
 
 class Warp:
     """The source of the height of a non-planar polygon above its plane.
 
-    It is the mean value interpolant of the corners' heights (Floater 2003): linear along each
-    side, and smooth inside any simple polygon. Its parameters, from number `first` on, are the
-    number of corners (zero for a planar face), and then each corner in the face's frame. The last
-    corner is repeated to fill the row.
+    The height is the mean value interpolant of the corners' heights (Floater 2003). It is linear
+    along each side, and smooth inside any simple polygon.
+
+    Attributes:
+        first: The number of the warp's first parameter, which is the number of corners, or zero for
+            a planar face. The three coordinates of each corner in the face's frame follow. The last
+            corner is repeated to fill the row of parameters.
+        displacement: The vector from the plane to the face.
     """
 
     def __init__(self, first: int) -> None:
@@ -116,50 +144,69 @@ class Warp:
         self.displacement = NORMAL * leaf(Symbol(self))
 
     def sample(self, points: ChartPoints, symbols: list[Symbol]) -> list[Array]:
-        """The height or its derivatives, at the cost of the largest polygon among the points."""
-        count = int(points.parameters[self.first].max(initial=0))
-        return _warp_program(self.first, count, tuple(s.derivative for s in symbols))(points)
+        """The height or its derivatives. Each point costs as much as one in the largest polygon."""
+        num_corners = int(points.parameters[self.first].max(initial=0))
+        derivatives = tuple(symbol.derivative for symbol in symbols)
+        return _warp_program(self.first, num_corners, derivatives)(points)
 
 
 @functools.lru_cache(maxsize=64)
-def _warp_program(first: int, count: int, derivatives: Sequence[tuple[int, int]]) -> Program:
-    height = _mean_value(parameters(first + 1, count, 3)) if count else ZERO
-    height = apply("where", apply("less", 0, PARAMETERS[first]), height, 0)
-    axes = (along_axis(0), along_axis(1))
+def _warp_program(first: int, num_corners: int, derivatives: Sequence[tuple[int, int]]) -> Program:
+    """The program for some derivatives of a `Warp`, in polygons of up to `num_corners` corners."""
+    height = _mean_value_interpolant(parameters(first + 1, num_corners, 3)) if num_corners else ZERO
+    is_warped = apply("less", 0, PARAMETERS[first])
+    height = apply("where", is_warped, height, 0)
+
+    by_x = along_axis(0)
+    by_y = along_axis(1)
     outputs = []
-    for x, y in derivatives:
-        outputs.append(functools.reduce(lambda f, a: axes[a](f), [0] * x + [1] * y, height))
+    for x_order, y_order in derivatives:
+        output = height
+        for differentiate in [by_x] * x_order + [by_y] * y_order:
+            output = differentiate(output)
+        outputs.append(output)
     return Program(outputs)
 
 
-def _mean_value(corners: Array) -> Node:
-    """Σ tan(α/2) (hᵢ/rᵢ + hⱼ/rⱼ) over Σ tan(α/2) (1/rᵢ + 1/rⱼ), summed over the sides ij.
+def _mean_value_interpolant(corners: Array) -> Node:
+    """Σ tan(α/2) (hᵢ/rᵢ + hⱼ/rⱼ) divided by Σ tan(α/2) (1/rᵢ + 1/rⱼ), summed over the sides ij.
 
-    A side subtends the angle α at the point, and its corners have heights h and distances r. On
-    the side itself tan(α/2) is infinite, so the sums are kept over a common denominator.
+    A side subtends the angle α at the point. The side's corners have the heights h, and the
+    distances r from the point. On the side itself tan(α/2) is infinite, so both sums are multiplied
+    by the denominators of all the tangents.
     """
     spokes = corners[:, :2] - LOCAL
     heights = corners[:, 2]
     radii = [norm(spoke) for spoke in spokes]
-    above = ZERO
-    below = ZERO
-    common = ONE
+
+    numerator = ZERO
+    denominator = ZERO
+    common_factor = ONE  # The product of the divisors of the sides so far.
     for j in range(len(corners)):
-        u = spokes[j - 1] / radii[j - 1]
-        v = spokes[j] / radii[j]
-        sine = _cross(u, v)
-        cosine = u @ v
+        i = j - 1
+        towards_i = spokes[i] / radii[i]
+        towards_j = spokes[j] / radii[j]
+        sine = _cross(towards_i, towards_j)
+        cosine = towards_i @ towards_j
+
+        # tan(α/2) is both sin α / (1 + cos α) and (1 - cos α) / sin α. Take the form that does not
+        # cancel.
         is_acute = apply("less", 0, cosine)
-        weight = common * apply("where", is_acute, sine, 1 - cosine)
+        weight = common_factor * apply("where", is_acute, sine, 1 - cosine)
         divisor = apply("where", is_acute, 1 + cosine, sine)
-        above = above * divisor + weight * (heights[j - 1] / radii[j - 1] + heights[j] / radii[j])
-        below = below * divisor + weight * (1 / radii[j - 1] + 1 / radii[j])
-        common = common * divisor
-    result = above / below
+
+        numerator = numerator * divisor + weight * (heights[i] / radii[i] + heights[j] / radii[j])
+        denominator = denominator * divisor + weight * (1 / radii[i] + 1 / radii[j])
+        common_factor = common_factor * divisor
+
+    # The formula divides by zero at a corner, where the height is the corner's.
+    interpolant = numerator / denominator
     for radius, height in zip(radii, heights, strict=True):
-        result = apply("where", apply("less", radius, _AT_CORNER * SIZE), height, result)
-    return result
+        is_at_corner = apply("less", radius, _AT_CORNER * SIZE)
+        interpolant = apply("where", is_at_corner, height, interpolant)
+    return interpolant
 
 
 def _cross(a: Array, b: Array) -> Node:
+    """The cross product of two plane vectors of expressions."""
     return a[0] * b[1] - a[1] * b[0]

@@ -1,10 +1,10 @@
-"""A surface given as the zeros of a function φ, and the projection of points and faces onto it."""
+"""A surface given as the zero set of a function φ, and how points and faces are moved onto it."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from vem_petsc.errors import FormError, MeshError
 from vem_petsc.surface.faces import FRAME_WIDTH, IN_PLANE, LOCAL, SIZE, FaceMetric, parameters
@@ -17,15 +17,17 @@ from vem_petsc.symbolic.translation import translate
 from vem_petsc.utilities.arrays import Array
 
 POINT = Attribute(lambda x: x)
-"""The point in space, of which a level set is a function."""
+"""The point in space, of which φ is a function. It is sampled at plain arrays (3, ...)."""
 
 _MAX_STEPS = 100
+
 # Lengths of Newton steps, relative to a cell's size. After a step below _CONVERGED, only rounding
-# error is left. If φ loses many digits to cancellation, steps never get so short, so a last step
-# below _STALLED is accepted too.
+# error is left. If φ loses many digits to cancellation, the steps never get so short, so a last
+# step below _STALLED is accepted too.
 _CONVERGED = 1e-9
 _STALLED = 1e-6
-_ROUNDING = 8 * np.finfo(float).eps
+
+_ROUNDING = 8 * np.finfo(float).eps  # The relative error of a computed coordinate.
 
 UNREACHED = (
     "the lift finds no zero of the level set near {place}; give a finer mesh that lies closer to "
@@ -38,10 +40,10 @@ FOLDED = (
 
 
 class LevelSet:
-    """A function of the `POINT`. Points are arrays (3, ...).
+    """The surface φ = 0.
 
     Attributes:
-        value: The function.
+        value: φ, as an expression in the `POINT`.
     """
 
     def __init__(self, value: Node) -> None:
@@ -49,136 +51,168 @@ class LevelSet:
         gradient = _gradient(value)
         if all(slope is ZERO for slope in gradient):
             raise MeshError("the level set does not depend on the point, so it gives no surface.")
-        self._program = Program([value, *gradient])
+        self._value_and_gradient = Program([value, *gradient])
 
     @staticmethod
-    def of(function: Callable[[Any], Any]) -> "LevelSet":
-        """The level set of a user's function, written in UFL."""
+    def of(function: Callable[[Expr], Expr] | Expr) -> "LevelSet":
+        """The level set of a user's function, which is written in UFL."""
 
-        def terminal(part: Any) -> list[Node]:
+        def terminal(part: Expr) -> list[Node]:
             name = part.name if isinstance(part, Quantity) else type(part).__name__
             if name != "SpatialCoordinate" or part.ufl_shape != (3,):
                 raise FormError(f"a level set may depend on the point alone, not on a {name}.")
             return [POINT[axis] for axis in range(3)]
 
-        return LevelSet(translate(_expression(function), terminal, _gradient).item())
+        nodes = translate(_expression(function), terminal, _gradient)
+        return LevelSet(nodes.item())
 
     def at(self, position: Array) -> Node:
         """The expression φ(position), where the three coordinates are expressions too."""
         return substitute(self.value, lambda symbol: position[symbol.component])
 
     def project(self, points: Array, size: float) -> tuple[Array, Array]:
-        """Move points (3, n) down the gradient onto the surface; NaN where that fails.
+        """Move points along the gradient onto the surface, by Newton's method with a trust radius.
+
+        A step that lowers |φ| is taken, and the next may be twice as long. Any other step is
+        rejected, and the next may be a quarter as long.
 
         Args:
-            points: The points.
-            size: The longest first step. A step that lowers |φ| doubles the next one's limit.
+            points: The points (3, n).
+            size: The size of a cell, which is also the first trust radius.
 
         Returns:
-            The new points, and the unit gradient there.
+            The new points (3, n), or NaN where the method fails, and the unit gradient at each.
         """
         x = points.copy()
-        reach = np.full(points.shape[1], size)
+        radii = np.full(points.shape[1], size)
         active = np.arange(points.shape[1])
         with np.errstate(all="ignore"):
             for _ in range(_MAX_STEPS):
-                here = x[:, active]
-                value, distance, normal = self._linearize(here)
-                step = np.clip(distance, -reach[active], reach[active])
-                is_last = np.abs(distance) <= _CONVERGED * size + _noise(here)
-                there = here - step * normal
-                is_better = is_last | (np.abs(self._program(there)[0]) < np.abs(value))
-                x[:, active] = np.where(is_better, there, here)
-                reach[active] = np.abs(step) * np.where(is_better, 2, 0.25)
-                active = active[~is_last & np.isfinite(step)]
+                current = x[:, active]
+                value, distance, normal = self._linearize(current)
+                has_converged = np.abs(distance) <= _CONVERGED * size + _rounding_error(current)
+
+                step = np.clip(distance, -radii[active], radii[active])
+                trial = current - step * normal
+                trial_value = self._value_and_gradient(trial)[0]
+                is_accepted = has_converged | (np.abs(trial_value) < np.abs(value))
+
+                x[:, active] = np.where(is_accepted, trial, current)
+                radii[active] = np.abs(step) * np.where(is_accepted, 2, 0.25)
+                active = active[~has_converged & np.isfinite(step)]
                 if len(active) == 0:
                     break
+
             _, distance, normal = self._linearize(x)
-            is_found = np.abs(distance) <= _STALLED * size + _noise(x)
-        return np.where(is_found & np.isfinite(normal).all(axis=0), x, np.nan), normal
+            is_on_surface = np.abs(distance) <= _STALLED * size + _rounding_error(x)
+        has_normal = np.isfinite(normal).all(axis=0)
+        return np.where(is_on_surface & has_normal, x, np.nan), normal
 
     def _linearize(self, x: Array) -> tuple[Array, Array, Array]:
-        """φ, the distance to the surface if φ were linear, and the unit gradient."""
-        value, *gradient = np.broadcast_arrays(*self._program(x))
-        length = np.hypot(np.hypot(*gradient[:2]), gradient[2])
+        """φ, the signed distance φ / |∇φ| that a linear φ would have, and the unit gradient."""
+        value, *gradient = np.broadcast_arrays(*self._value_and_gradient(x))
+        length = np.hypot(np.hypot(gradient[0], gradient[1]), gradient[2])
         return value, value / length, np.array(gradient) / length
 
-    def shoot(self, starts: Any, directions: Any, size: Array) -> Array:
-        """The λ within ±size at which φ(start + λ direction) rises through zero, or NaN.
+    def shoot(
+        self, starts: Array | Sequence[Array], directions: Array | Sequence[Array], size: Array
+    ) -> Array:
+        """Intersect rays with the surface. Their starts and directions are arrays (3, ...).
 
-        It uses Newton's method, and bisects wherever a step would leave the root's bracket.
+        This is Newton's method, with bisection wherever a step would leave the root's bracket.
+
+        Returns:
+            The λ within ±size at which φ(start + λ direction) rises through zero, or else NaN.
         """
-        tolerance = _CONVERGED * size + _noise(starts)
+        tolerance = _CONVERGED * size + _rounding_error(starts)
         root = np.zeros(tolerance.shape)
         low = -size
         high = size
         with np.errstate(all="ignore"):
             for _ in range(_MAX_STEPS):
                 x = [p + root * d for p, d in zip(starts, directions, strict=True)]
-                value, *gradient = self._program(x)
+                value, *gradient = self._value_and_gradient(x)
                 slope = sum(g * d for g, d in zip(gradient, directions, strict=True))
                 step = value / slope
-                is_done = np.abs(step) <= tolerance
-                if (is_done | np.isnan(tolerance)).all():
+                has_converged = np.abs(step) <= tolerance
+                if (has_converged | np.isnan(tolerance)).all():
                     break
+
                 low = np.where(value < 0, root, low)
                 high = np.where(value > 0, root, high)
                 root = root - step
-                root = np.where(is_done | ((low < root) & (root < high)), root, (low + high) / 2)
-            is_found = (np.abs(step) <= _STALLED * size + tolerance) & (slope > 0)
-            return np.where(is_found, root - step, np.nan)
+                is_in_bracket = (low < root) & (root < high)
+                root = np.where(has_converged | is_in_bracket, root, (low + high) / 2)
+
+            is_root = np.abs(step) <= _STALLED * size + tolerance
+            return np.where(is_root & (slope > 0), root - step, np.nan)
 
 
 def _gradient(node: Node) -> list[Node]:
+    """The gradient in space of an expression in the `POINT`."""
     return [partial(POINT[axis].value)(node) for axis in range(3)]
 
 
-def _noise(x: Any) -> Array:
-    """The distance by which rounding may move points with these coordinates."""
+def _rounding_error(x: Array | Sequence[Array]) -> Array:
+    """The distance by which rounding may move points (3, ...)."""
     return _ROUNDING * (np.abs(x[0]) + np.abs(x[1]) + np.abs(x[2]))
 
 
-def _expression(function: Any) -> Any:
-    """The UFL scalar of a user's function, which may also be that scalar already."""
+def _expression(function: Callable[[Expr], Expr] | Expr) -> Expr:
+    """φ as a UFL scalar. The user gives either a function of x, or that scalar itself."""
     advice = "write it with UFL's functions, such as lambda x: ufl.sqrt(ufl.dot(x, x)) - 1"
     if not callable(function):
         raise TypeError(f"level_set must be a function, not {type(function).__name__}; {advice}.")
+
     try:
-        is_built = isinstance(function, ufl.core.expr.Expr)
-        value = function if is_built else function(ufl.SpatialCoordinate(Domain(3)))
+        is_expression = isinstance(function, Expr)
+        value = function if is_expression else function(ufl.SpatialCoordinate(Domain(3)))
         value = ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
     except (TypeError, AttributeError, ValueError, IndexError) as error:
         raise FormError(f"the level set fails on a UFL point x ({error}); {advice}.") from error
+
     if value.ufl_shape or isinstance(value, ufl.classes.Condition):
         raise FormError(f"the level set must return one number, zero on the surface; {advice}.")
     return value
 
 
 class Lift:
-    """The source of λ(s), by which the point p(s) of a face's plane moves to p + λd, where φ = 0.
+    """The chart that moves the point p(s) of a face's plane to p + λd, on the surface φ = 0.
 
-    The direction d(s) is affine. The parameters after the frame are d at the first corner, its two
-    derivatives, and the sign of d along the plane's normal. Derivatives of λ follow from the
-    implicit function theorem, to any order.
+    The direction d(s) is affine. The parameters that follow the face's frame are d at the first
+    corner, the two derivatives of d, and the sign of d's component along the plane's normal.
+
+    A lift is the source of the length λ(s). It finds the values of λ by `LevelSet.shoot`, and the
+    derivatives of any order by the implicit function theorem.
+
+    Attributes:
+        level_set: The surface.
+        metric: The metric of the chart.
     """
 
     def __init__(self, level_set: LevelSet) -> None:
-        self.level_set, length = level_set, Symbol(self)
-        terms = parameters(FRAME_WIDTH, 3, 3)
+        self.level_set = level_set
+        length = Symbol(self)
+        affine_terms = parameters(FRAME_WIDTH, 3, 3)
         sign = parameters(FRAME_WIDTH + 9, 1)
-        direction = terms[0] + LOCAL @ terms[1:]
+        direction = affine_terms[0] + LOCAL @ affine_terms[1:]
         position = IN_PLANE + direction * leaf(length)
+
+        # F(s, λ) = φ(p + λd) vanishes for all s, so ∂λ/∂s = -(∂F/∂s) / (∂F/∂λ).
         residual = level_set.at(position)
-        rise = partial(length)(residual)
-        self._slopes = [-partial(s.value)(residual) / rise for s in CHART_COORDINATES]
+        by_length = partial(length)(residual)
+        self._slopes = [-partial(s.value)(residual) / by_length for s in CHART_COORDINATES]
+
         self._rays = Program([*IN_PLANE, *direction, SIZE])
         self.metric = FaceMetric(position, direction * sign, UNREACHED, FOLDED)
 
     def slope(self, symbol: Symbol, axis: int) -> Node:
-        """∂λ/∂s along an axis."""
+        """The derivative of λ along a chart coordinate."""
         return self._slopes[axis]
 
     def sample(self, points: ChartPoints, symbols: list[Symbol]) -> list[Array]:
-        """λ at the points."""
-        rays = self._rays(points)
-        return [self.level_set.shoot(rays[:3], rays[3:6], rays[6])]
+        """The values of λ at the points."""
+        *vectors, size = self._rays(points)
+        starts = vectors[:3]
+        directions = vectors[3:]
+        return [self.level_set.shoot(starts, directions, size)]

@@ -1,4 +1,7 @@
-"""The geometry of a chart φ, as expressions: J = ∂φ/∂s, G = JᵀJ and ρ = √det G."""
+"""The differential geometry of a chart φ(s), as symbolic expressions.
+
+J = ∂φ/∂s is the Jacobian, G = JᵀJ the metric tensor, and ρ = √det G the area element.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -11,11 +14,15 @@ from vem_petsc.symbolic.calculus import CHART_COORDINATES, along_axis
 from vem_petsc.symbolic.graph import ONE, ZERO, Node, apply
 from vem_petsc.symbolic.program import Program
 from vem_petsc.utilities.arrays import Array
+from vem_petsc.utilities.cache import Cache
 
-_DEPENDENT = 1e-12  # ρ over the trace of G, below which the tangents count as dependent.
+# The tangents count as linearly dependent where ρ is below this fraction of the trace of G.
+_DEPENDENT = 1e-12
 
-_Matrix = Callable[["Metric"], Array]
+_MatrixFormula = Callable[["Metric"], Array]
+"""A function that gives a matrix of expressions for any metric."""
 
+# The faults of `chart_error`.
 UNBOUNDED = "has no finite derivative"
 DEGENERATE = "is degenerate (it folds, or its tangents are dependent)"
 
@@ -29,7 +36,7 @@ def chart_error(fault: str, coordinates: Array) -> MeshError:
 
 
 def norm(vector: Sequence[Node] | Array) -> Node:
-    """The Euclidean length."""
+    """The Euclidean length of a vector of expressions."""
     return apply("sqrt", sum((x * x for x in vector), ZERO))
 
 
@@ -40,64 +47,92 @@ class Metric:
     that can give its own derivatives.
 
     Attributes:
+        position: φ.
+        dim: The number of components of φ.
         jacobian: J (dim, 2).
         density: ρ.
         normal: The unit vector along ∂φ/∂s₁ × ∂φ/∂s₂.
         inverse: G⁻¹Jᵀ (2, dim), which takes a tangent vector to the chart.
-        conductivity: The entries of ρG⁻¹, which is K for the Laplace-Beltrami operator.
+        conductivity: The four entries of ρG⁻¹. In the chart, the Laplace-Beltrami operator is a
+            diffusion with this coefficient.
     """
 
     def __init__(self, position: Sequence[Node]) -> None:
         self.position = list(position)
         self.dim = len(position)
-        self.jacobian = np.array([[along_axis(a)(x) for a in (0, 1)] for x in position], object)
-        a, b = np.vstack([self.jacobian, np.full((1, 2), ZERO)])[:3].T
+        gradients = [[along_axis(axis)(x) for axis in (0, 1)] for x in position]
+        self.jacobian = np.array(gradients, object)
+
+        # The tangents a = ∂φ/∂s₁ and b = ∂φ/∂s₂ get three components, even in the plane.
+        tangents = np.full((3, 2), ZERO)
+        tangents[: self.dim] = self.jacobian
+        a, b = tangents.T
         cross = a[[1, 2, 0]] * b[[2, 0, 1]] - a[[2, 0, 1]] * b[[1, 2, 0]]
-        determinant = cross @ cross  # Unlike g₁₁g₂₂ - g₁₂², this loses no digits.
+
+        determinant = cross @ cross  # This is det G. Unlike g₁₁g₂₂ - g₁₂², it loses no digits.
         self.density = apply("sqrt", determinant)
         self.normal = cross / self.density
+
         adjugate = np.array([[b @ b, -(a @ b)], [-(a @ b), a @ a]], object)
         self.inverse = (adjugate * (1 / determinant)) @ self.jacobian.T
         self.conductivity = list((adjugate / self.density).flat)
+
         self._cross = cross
         self._trace = a @ a + b @ b
-        self._matrix_programs: dict[_Matrix, Program] = {}
+        self._matrix_programs: Cache[Program] = Cache()
 
     def locate(self, points: ChartPoints) -> Array:
-        """The points in space (3, ...), with z = 0 in the plane."""
+        """The positions (3, ...) of the points in space. A plane chart has z = 0."""
         positions = np.zeros((3, *points.coordinates.shape[1:]))
         for axis, values in enumerate(self._position_program(points)):
             positions[axis] = values
         return positions
 
     def tangents(self, points: ChartPoints) -> tuple[Array, Array, Array]:
-        """The points in space (3, ...), J (3, 2, ...) and ρ. A singular chart raises an error."""
-        density, *rest = self._tangent_program(points)
-        values = np.zeros((3, 3, *points.coordinates.shape[1:]))
-        for entry, each in enumerate(rest):
-            values[divmod(entry, 3)] = each
-        if not (np.isfinite(values).all() and np.all(density > 0)):
-            self.check(points)
-        return values[:, 0], values[:, 1:], np.broadcast_to(density, values.shape[2:])
+        """The positions (3, ...), J (3, 2, ...) and ρ at the points.
 
-    def mapped(self, points: ChartPoints, matrix: _Matrix, vectors: Array) -> Array:
-        """Some vectors (n, ...) at the points, times a matrix that depends on the chart."""
-        if matrix not in self._matrix_programs:
-            self._matrix_programs[matrix] = Program(ONE * each for each in matrix(self).flat)
-        entries = self._matrix_programs[matrix](points)
+        Raises:
+            MeshError: If the chart is singular at one of the points.
+        """
+        density, *entries = self._tangent_program(points)
+        shape = points.coordinates.shape[1:]
+        matrix = np.zeros((3, 3, *shape))  # The columns are φ, ∂φ/∂s₁ and ∂φ/∂s₂.
+        for number, values in enumerate(entries):
+            row, column = divmod(number, 3)
+            matrix[row, column] = values
+
+        if not (np.isfinite(matrix).all() and np.all(density > 0)):
+            self.check(points)
+        return matrix[:, 0], matrix[:, 1:], np.broadcast_to(density, shape)
+
+    def mapped(self, points: ChartPoints, matrix: _MatrixFormula, vectors: Array) -> Array:
+        """Multiply vectors (n, ...) at the points by `matrix(self)`, such as a Piola map."""
+        # The factor ONE turns any entry that is a plain number into a node.
+        program = self._matrix_programs.get(
+            matrix, lambda: Program(ONE * entry for entry in matrix(self).flat)
+        )
+        entries = program(points)
         if not all(np.isfinite(entry).all() for entry in entries):
             self.check(points)
-        rows = (entries[i : i + len(vectors)] for i in range(0, len(entries), len(vectors)))
-        return np.stack([sum(a * b for a, b in zip(row, vectors, strict=True)) for row in rows])
+
+        n = len(vectors)
+        rows = [entries[start : start + n] for start in range(0, len(entries), n)]
+        products = [sum(a * v for a, v in zip(row, vectors, strict=True)) for row in rows]
+        return np.stack(products)
 
     def check(self, points: ChartPoints, tolerance: float = _DEPENDENT) -> Array:
         """Raise `MeshError` if the chart is undefined or degenerate at one of the points.
 
+        The chart is degenerate where ρ is at most `tolerance` times the trace of G.
+
         Returns:
-            ∂φ/∂s₁ × ∂φ/∂s₂ there (3, ...).
+            ∂φ/∂s₁ × ∂φ/∂s₂ (3, ...) at the points.
         """
         shape = points.coordinates.shape[1:]
-        *position, x, y, z, density, trace = self._check_program(points)
+        *vectors, density, trace = self._check_program(points)
+        position = vectors[: self.dim]
+        cross = vectors[self.dim :]
+
         with np.errstate(all="ignore"):
             faults = {
                 "is undefined": ~np.isfinite(sum(position)),
@@ -106,9 +141,9 @@ class Metric:
             }
         for fault, is_faulty in faults.items():
             if np.any(is_faulty):
-                where = np.broadcast_to(is_faulty, shape)
-                raise chart_error(fault, points.coordinates[:, where][:, 0])
-        return np.stack([np.broadcast_to(each, shape) for each in (x, y, z)])
+                faulty_points = points.coordinates[:, np.broadcast_to(is_faulty, shape)]
+                raise chart_error(fault, faulty_points[:, 0])
+        return np.stack([np.broadcast_to(component, shape) for component in cross])
 
     @functools.cached_property
     def _position_program(self) -> Program:
@@ -116,9 +151,8 @@ class Metric:
 
     @functools.cached_property
     def _tangent_program(self) -> Program:
-        return Program(
-            [self.density, *np.column_stack([np.array(self.position), self.jacobian]).flat]
-        )
+        matrix = np.column_stack([np.array(self.position), self.jacobian])
+        return Program([self.density, *matrix.flat])
 
     @functools.cached_property
     def _check_program(self) -> Program:
@@ -126,4 +160,4 @@ class Metric:
 
 
 PLANE = Metric(CHART_COORDINATES)
-"""The identity chart."""
+"""The metric of the identity chart."""

@@ -1,20 +1,21 @@
-"""Points in a chart, and the data of their cells that a chart may depend on."""
+"""Points in a chart, and sources for the data that such points carry."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from vem_petsc.symbolic.graph import Node, Symbol, leaf
+from vem_petsc.symbolic.graph import Node, SamplePoints, Symbol, leaf
 from vem_petsc.utilities.arrays import Array
 
 
 @dataclass
 class ChartPoints:
-    """The points at which a `Source` is sampled. The arrays broadcast after their first axis.
+    """The points at which a `Source` is sampled.
+
+    Apart from their first axes, the two arrays broadcast against each other.
 
     Attributes:
-        coordinates: (2, ...).
-        parameters: (parameters, ...), of each point's cell.
+        coordinates: The chart coordinates (2, ...).
+        parameters: The `PARAMETERS` (parameters, ...) of the cell in which each point lies.
     """
 
     coordinates: Array
@@ -22,22 +23,22 @@ class ChartPoints:
 
 
 class Attribute:
-    """A source whose values `read(points)` gives, as an array (components, ...).
+    """A source whose values are `read(points)`, an array (components, ...).
 
-    Its derivatives in the chart are taken to be zero. Indexing it gives a component as a node.
+    `attribute[i]` is the node of component i. Its derivatives in the chart are taken to be zero.
     """
 
-    def __init__(self, read: Callable[[Any], Any]) -> None:
+    def __init__(self, read: Callable[[SamplePoints], Array | Sequence[Array]]) -> None:
         self._read = read
 
     def __getitem__(self, component: int) -> Node:
-        return leaf(Symbol(self, component, None))
+        return leaf(Symbol(self, component, derivative=None))
 
-    def sample(self, points: ChartPoints, symbols: list[Symbol]) -> list[Array]:
-        """The values of some of its components."""
+    def sample(self, points: SamplePoints, symbols: list[Symbol]) -> list[Array]:
+        """The values of some components at the points."""
         values = self._read(points)
         return [values[symbol.component] for symbol in symbols]
 
 
 PARAMETERS = Attribute(lambda points: points.parameters)
-"""The numbers that each cell stores for its chart, which may so differ from cell to cell."""
+"""The numbers that each cell stores for its chart. With them, one formula gives many charts."""

@@ -1,1 +1,1 @@
-"""Small helpers that know nothing of meshes: ragged arrays, graphs and caches."""
+"""Small tools that know nothing of meshes or elements: for arrays, graphs and caches."""

@@ -8,7 +8,14 @@ from vem_petsc.utilities.arrays import Array
 
 
 def components(size: int, starts: Array, ends: Array) -> tuple[int, Array]:
-    """The number of connected components of a graph, and the component of each node."""
-    graph = scipy.sparse.coo_array((np.ones(len(starts), bool), (starts, ends)), (size, size))
+    """The connected components of an undirected graph with `size` nodes.
+
+    Edge i joins the nodes `starts[i]` and `ends[i]`.
+
+    Returns:
+        The number of components, and the component of each node.
+    """
+    entries = np.ones(len(starts), bool)
+    graph = scipy.sparse.coo_array((entries, (starts, ends)), shape=(size, size))
     count, labels = connected_components(graph, directed=False)
     return count, labels.astype(np.int64)
