@@ -1,7 +1,7 @@
 """The consistency part of element matrices and vectors, from coefficients at quadrature points.
 
-Coefficients arrive multiplied by the quadrature weights, and keyed by the derivatives of the
-test function, and of the trial function, that they multiply.
+In this part of a form, each derivative ∂v of a virtual function is replaced by a polynomial
+projection Π∂v.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -12,36 +12,42 @@ from vem_petsc.kernels.linalg import add_product, apply, gram, product, transpos
 from vem_petsc.utilities.arrays import Array
 
 Terms = Mapping[tuple[Derivative, ...], Array]
+"""The coefficients (points) of an integrand, already multiplied by the quadrature weights.
+
+The key of a coefficient lists the derivatives that it multiplies: that of the test function, and
+then in a bilinear form that of the trial function.
+"""
 
 
 @dataclass(frozen=True)
 class Tabulation:
-    """What stands for a derivative of v at some points: tableᵀ @ projector @ dofs.
+    """A projection Π∂v at some points, in factors: its values are tableᵀ @ projector @ dofs.
 
     Attributes:
-        table: Polynomials at the points (polynomials, points).
-        projector: (polynomials, dofs).
+        table: The values (polynomials, points) of the basis polynomials.
+        projector: The matrix (polynomials, dofs) that gives the coefficients of Π∂v.
     """
 
     table: Array
     projector: Array
 
     def evaluate(self, dofs: Array) -> Array:
-        """The values at the points of the function with these dofs."""
+        """The values of Π∂v at the points, for the function v that has these dofs."""
         return apply(transpose(self.table), apply(self.projector, dofs))
 
     def integrate(self, weights: Array) -> Array:
-        """Σ weights v over the points, for the function v of each dof."""
+        """The sum over the points of weights times Π∂v, for each basis function v."""
         return apply(transpose(self.projector), apply(self.table, weights))
 
 
 Tabulator = Callable[[Derivative], Tabulation]
+"""Gives the tabulation of any derivative, for one family at one set of points."""
 
 
 def add_consistency(
     matrix: Array, terms: Terms, test: Tabulator, trial: Tabulator, symmetric: bool
 ) -> None:
-    """Add Σ ∫ c Π∂v Π∂u, perhaps only to the upper triangle if the sum is `symmetric`."""
+    """Add Σ ∫ c Π∂v Π∂u to a matrix. If `symmetric`, only the upper triangle need be complete."""
     for projector, weighted in consistency_factors(terms, test, trial):
         add_product(matrix, transpose(projector), weighted, symmetric)
 
@@ -49,19 +55,32 @@ def add_consistency(
 def consistency_factors(
     terms: Terms, test: Tabulator, trial: Tabulator
 ) -> Iterator[tuple[Array, Array]]:
-    """Pairs A, B (polynomials, dofs), one for each derivative of v, with Σ AᵀB = Σ ∫ c Π∂v Π∂u."""
+    """Factors A and B (polynomials, dofs) for which Σ AᵀB is the matrix of Σ ∫ c Π∂v Π∂u.
+
+    There is one pair for each derivative of the test function v, and A is its projector.
+    """
+    # Terms often share a coefficient and tables, as the two of ∇v·∇u do, and so a Gram matrix.
     grams: dict[tuple[int, int, int], Array] = {}
-    for alpha in dict.fromkeys(alpha for alpha, _ in terms):
+
+    def weighted_gram(v: Tabulation, coefficient: Array, u: Tabulation) -> Array:
+        key = id(coefficient), id(v.table), id(u.table)
+        if key not in grams:
+            is_symmetric = u.table is v.table
+            grams[key] = gram(v.table, coefficient, None if is_symmetric else u.table)
+        return grams[key]
+
+    rows: dict[Derivative, dict[Derivative, Array]] = {}
+    for (alpha, beta), coefficient in terms.items():
+        rows.setdefault(alpha, {})[beta] = coefficient
+
+    for alpha, row in rows.items():
         v = test(alpha)
         weighted = None
-        for beta, coefficient in ((b, c) for (a, b), c in terms.items() if a == alpha):
+        for beta, coefficient in row.items():
             u = trial(beta)
-            key = id(coefficient), id(v.table), id(u.table)
-            if key not in grams:
-                grams[key] = gram(v.table, coefficient, None if u.table is v.table else u.table)
             if weighted is None:
-                weighted = product(grams[key], u.projector)
+                weighted = product(weighted_gram(v, coefficient, u), u.projector)
             else:
-                add_product(weighted, grams[key], u.projector)
+                add_product(weighted, weighted_gram(v, coefficient, u), u.projector)
         assert weighted is not None
         yield v.projector, weighted

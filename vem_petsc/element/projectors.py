@@ -5,13 +5,14 @@ inner Gauss-Lobatto nodes of the side that starts there), followed by the cell m
 for the basis polynomials q_i of degree up to k - 2. A projector is a matrix (polynomials, dofs)
 that gives the coefficients in that basis.
 
-The equations hold in each cell's frame. Only the derivatives that forms get are the chart's.
+The equations hold in each cell's frame; see `cell.frames`. Only the derivatives that are handed to
+forms are taken in the chart.
 """
 
 import functools
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -21,27 +22,29 @@ from vem_petsc.element.cell.quadrature import Quadrature, Shapes
 from vem_petsc.element.derivatives import GRADIENT, Derivative
 from vem_petsc.element.perimeter import Perimeter
 from vem_petsc.kernels import linalg
-from vem_petsc.kernels.linalg import (
-    apply,
-    gram,
-    product,
-    subtract_product,
-    transpose,
-)
+from vem_petsc.kernels.linalg import apply, gram, product, subtract_product, transpose
 from vem_petsc.utilities.arrays import Array
+from vem_petsc.utilities.cache import Cache
 
 T = TypeVar("T")
 
 
 class Element:
-    """The element on a batch of cells. Each projector is computed when first asked for.
+    """The element on a batch of cells. Each projector is computed when it is first needed.
 
     Args:
         shapes: The cells, in their frames.
-        frames: The frames.
+        frames: The maps from the chart into those frames.
         degree: The order k.
-        gradient_degree: The degree of the projected gradient, at least k - 1.
-        rule: Points and weights of a quadrature of at least twice the higher of those degrees.
+        gradient_degree: The degree ℓ of the projected gradient, at least k - 1.
+        rule: A quadrature that is exact to twice the higher of those two degrees.
+
+    Attributes:
+        area: The area |E| (1) of each cell.
+        points: The points of the rule.
+        mean_weights: The weights of the rule, divided by the area.
+        recurrence: The recurrence that defines the orthonormal basis.
+        table: The values (polynomials, points) of that basis.
     """
 
     def __init__(
@@ -62,32 +65,32 @@ class Element:
         self.recurrence, self.table = orthonormal_basis(
             self.points, self.mean_weights, self.max_degree, shapes.is_slim
         )
-        self._kept: dict[object, Any] = {}
+        self._cache: Cache[object] = Cache()
 
     def kept(self, make: Callable[..., T], *arguments: Hashable) -> T:
-        """`make(self, *arguments)`, computed once. Families keep their own projectors this way."""
-        key = make, *arguments
-        if key not in self._kept:
-            # A reference cycle would keep the arrays of both until the next garbage collection.
-            self._kept[key] = make(weakref.proxy(self), *arguments)
-        return self._kept[key]
+        """`make(self, *arguments)`, computed once. Families cache their projectors this way."""
+        # The result may refer to the element, so it gets a weak proxy. A reference cycle would keep
+        # the arrays of both alive until the next garbage collection.
+        result = self._cache.get((make, *arguments), lambda: make(weakref.proxy(self), *arguments))
+        return cast(T, result)
 
     def tabulate(self, points: Array) -> Array:
-        """The basis (polynomials, points) at points of the cells."""
+        """The values (polynomials, points) of the basis at any points of the cells."""
         if points is self.points:
             return self.table
         return tabulate(self.recurrence, points, self.max_degree)
 
     def differentiate(self, polynomials: Array, axis: int) -> Array:
-        """The derivatives of polynomials, given and returned as columns of coefficients."""
+        """The derivatives along a chart coordinate of polynomials, as columns of coefficients."""
         count = polynomials.shape[1]
         derivatives = self.frames.chain_rule(self.derivatives)[axis]
         return product(transpose(derivatives[:, :count, :count]), polynomials)
 
     def derivative_of(self, polynomials: Array, derivative: Derivative) -> Array:
         """Like `differentiate`, for a derivative of any order."""
-        for axis in [0] * derivative[0] + [1] * derivative[1]:
-            polynomials = self.differentiate(polynomials, axis)
+        for axis in (0, 1):
+            for _ in range(derivative[axis]):
+                polynomials = self.differentiate(polynomials, axis)
         return polynomials
 
     @functools.cached_property
@@ -95,6 +98,8 @@ class Element:
         """Π∇ (degree k): ∫∇Π∇v·∇q = ∫∇v·∇q for all q, and Π∇v has the boundary mean of v."""
         if self.shapes.is_bent:
             return self._least_squares_projector()
+
+        # The gradients determine all coefficients but the first, which belongs to the constant.
         groups = len(self.area)
         count = dimension(self.degree)
         lower = dimension(self.degree - 1)
@@ -106,6 +111,7 @@ class Element:
             linalg.add_lower_product(projector[:, 1:], slopes, gradient[:, :lower])
         linalg.solve(stiffness, projector[:, 1:], is_definite=True)
 
+        # The boundary mean determines the constant.
         perimeter = self._perimeter
         perimeter.integrate(perimeter.table[:, :1], perimeter.mean_weights, projector[:, :1])
         means = apply(perimeter.table[:, 1:count], perimeter.mean_weights)
@@ -114,9 +120,10 @@ class Element:
 
     @functools.cached_property
     def value_projector(self) -> Array:
-        """Π⁰ (degree k): the moments up to degree k - 2 are dofs, the rest those of Π∇v."""
+        """Π⁰ (degree k): the moments up to degree k - 2 are dofs, and the rest come from Π∇v."""
         if self.num_moments == 0:
             return self.elliptic_projector
+
         projector = linalg.empty(*self.elliptic_projector.shape[:3])
         projector[:, : self.num_moments] = _unit_rows(self.num_moments, self.num_nodes)
         projector[:, self.num_moments :] = self.elliptic_projector[:, self.num_moments :]
@@ -132,6 +139,8 @@ class Element:
         """Π⁰∇ for each axis of the frame."""
         if self.gradient_degree < self.degree:
             return self._known_gradient
+
+        # Subtract the part of ∫Π⁰v ∂q that comes from the moments of degrees k - 1 and k.
         rows = slice(dimension(self.degree - 1), dimension(self.gradient_degree))
         enhanced = slice(self.num_moments, dimension(self.degree))
         projectors = [known.copy() for known in self._known_gradient]
@@ -150,7 +159,10 @@ class Element:
 
     @functools.cached_property
     def remainder(self) -> Array:
-        """R = I - D Π∇ (dofs, dofs), which gives the dofs of v - Π∇v. It is for few sides only."""
+        """R = I - D Π∇ (dofs, dofs), which gives the dofs of v - Π∇v.
+
+        This dense matrix suits cells with few sides. The module `remainder` serves the others.
+        """
         remainder = linalg.empty(len(self.area), self.num_dofs, self.num_dofs)
         remainder[...] = _unit_rows(self.num_dofs, 0)
         at_nodes = transpose(self._at_nodes())
@@ -159,13 +171,13 @@ class Element:
         return remainder
 
     def _at_nodes(self) -> Array:
-        """The basis (polynomials, nodes) up to degree k at the nodes."""
+        """The values (polynomials, nodes) of the basis up to degree k at the nodes."""
         return self._perimeter.at_nodes()[:, : dimension(self.degree)]
 
     def _least_squares_projector(self) -> Array:
-        """The polynomial whose dofs are nearest those of v, which stands for Π∇ in a bent cell.
+        """In a bent cell, Π∇v is replaced by the polynomial whose dofs are nearest to those of v.
 
-        Such a cell is an L or an arc with thin arms. A slope across one arm would make the usual
+        A bent cell is an L or an arc with thin arms. A slope across one arm would make the usual
         Π∇v huge at the far end of another.
         """
         # The normal equations would lose all digits on a thin arc, whose nodes lie near a conic.
@@ -180,7 +192,7 @@ class Element:
 
     @functools.cached_property
     def derivatives(self) -> list[Array]:
-        """For each axis of the frame, D with ∂q_i = Σ D_ij q_j.
+        """For each axis of the frame, the differentiation matrix D with ∂q_i = Σ D_ij q_j.
 
         For q_j of lower degree than q_i, ∫q_i ∂q_j vanishes, which leaves |E| D_ij = ∮q_i q_j n.
         """
@@ -191,16 +203,15 @@ class Element:
 
     @functools.cached_property
     def _known_gradient(self) -> list[Array]:
-        """Π⁰∇ without the enhancement's moments, which only enter above degree k - 1."""
+        """The part of Π⁰∇ that the dofs give directly. Up to degree k - 1, that is all of Π⁰∇."""
         perimeter = self._perimeter
         count = dimension(self.gradient_degree)
         normals = perimeter.normals
         parts = [linalg.empty(len(self.area), count, self.num_dofs) for _ in GRADIENT]
         for part, normal, derivatives in zip(parts, normals, self.derivatives, strict=True):
             perimeter.integrate(perimeter.table[:, :count], normal, part)
-            np.negative(
-                derivatives[:, :count, : self.num_moments], out=part[:, :, self.num_nodes :]
-            )
+            of_moments = part[:, :, self.num_nodes :]
+            np.negative(derivatives[:, :count, : self.num_moments], out=of_moments)
         return parts
 
 
@@ -212,6 +223,6 @@ def _unit_rows(count: int, start: int) -> Array:
 
 @functools.cache
 def _lower_degree(max_degree: int) -> Array:
-    """1 where q_j has a lower degree than q_i, else 0."""
+    """The matrix that is 1 where q_j has a lower degree than q_i, and 0 elsewhere."""
     degrees = np.repeat(np.arange(max_degree + 1), np.arange(1, max_degree + 2))
     return linalg.shared(degrees[:, None] > degrees)

@@ -1,7 +1,8 @@
-"""The part v - Πv of a virtual function that its projection misses, and forms in its dofs.
+"""The remainder v - Πv that the projection of a virtual function misses, and its stabilisation.
 
-Those dofs are R v, with R = I - DΠ. Since D has few columns, R is applied through its factors:
-forming RᵀSR from R would cost the cube of a cell's number of sides.
+The dofs of the remainder are R v, with R = I - DΠ. Here Π gives the coefficients of the projection,
+and D holds the dofs of the basis polynomials. Since D has few columns, R is applied through those
+factors. Forming RᵀSR from R itself would cost the cube of a cell's number of sides.
 """
 
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from vem_petsc.utilities.arrays import Array
 
 @dataclass(frozen=True)
 class Remainder:
-    """R, for a stabilisation RᵀSR whose diagonal matrix S holds the weights.
+    """The matrix R in factors, for a stabilisation RᵀSR whose diagonal matrix S holds the weights.
 
     Attributes:
         basis_dofs: D (dofs, polynomials).
@@ -24,33 +25,47 @@ class Remainder:
     projector: Array
 
     def of(self, dofs: Array) -> Array:
-        """The dofs of v - Πv."""
+        """The dofs of v - Πv, given the dofs of v."""
         return dofs - apply(self.basis_dofs, apply(self.projector, dofs))
 
     def add_form(self, matrix: Array, weights: Array, symmetric: bool) -> None:
-        """Add RᵀSR = S - SDΠ + Πᵀ(DᵀSDΠ - DᵀS), perhaps only to the upper triangle."""
-        dofs = self.basis_dofs
+        """Add RᵀSR = S - SDΠ + Πᵀ(DᵀSDΠ - DᵀS) to a matrix.
+
+        If `symmetric`, only the upper triangle need be complete.
+        """
+        basis_dofs = self.basis_dofs
         projector = self.projector
+        work = basis_dofs * -weights[:, :, None]  # -SD
+
         diagonal = linalg.diagonal(matrix)
-        weighted = dofs * -weights[:, :, None]
-        diagonal += weights[..., : matrix.shape[-1]]
-        add_product(matrix, weighted, projector, symmetric)
-        add_product(transpose(weighted), gram(transpose(dofs), weights), projector)
-        add_product(matrix, transpose(projector), transpose(weighted), symmetric)
+        diagonal += weights[..., : matrix.shape[-1]]  # Large matrices may have fewer lanes.
+        add_product(matrix, work, projector, symmetric)
+
+        bracket = transpose(work)  # -DᵀS, which the next line completes in place.
+        add_product(bracket, gram(transpose(basis_dofs), weights), projector)
+        add_product(matrix, transpose(projector), bracket, symmetric)
 
     def action(self, weights: Array, dofs: Array) -> Array:
         """RᵀSR times a function's dofs."""
-        forces = weights * self.of(dofs)
-        return forces - apply(transpose(self.projector), apply(transpose(self.basis_dofs), forces))
+        weighted = weights * self.of(dofs)
+        moments = apply(transpose(self.basis_dofs), weighted)
+        return weighted - apply(transpose(self.projector), moments)
 
-    def add_derivative(self, matrix: Array, changes: Array, dofs: Array, unknown: Array) -> None:
-        """Add the derivative of that action through the weights.
+    def add_derivative(
+        self, matrix: Array, weight_slopes: Array, dofs: Array, unknown_projector: Array
+    ) -> None:
+        """Add to a matrix the part of the derivative of `action` that comes from the weights.
 
-        The projector `unknown` takes the unknown's dofs to the coefficients of a polynomial.
-        `changes` (dofs, polynomials) holds the weights' derivatives by those coefficients, and is
-        overwritten.
+        Args:
+            matrix: The Jacobian (dofs, the unknown's dofs).
+            weight_slopes: The derivatives (dofs, polynomials) of the weights by the coefficients of
+                a projection of the unknown. This array is overwritten.
+            dofs: The dofs of the function that is stabilised.
+            unknown_projector: The matrix that gives those coefficients from the unknown's dofs.
         """
-        changes *= self.of(dofs)[:, :, None]
-        moments = product(transpose(self.basis_dofs), changes)
-        linalg.subtract_product(changes, transpose(self.projector), moments)
-        add_product(matrix, changes, unknown)
+        weight_slopes *= self.of(dofs)[:, :, None]
+
+        # Multiply by Rᵀ = I - ΠᵀDᵀ, in place.
+        moments = product(transpose(self.basis_dofs), weight_slopes)
+        linalg.subtract_product(weight_slopes, transpose(self.projector), moments)
+        add_product(matrix, weight_slopes, unknown_projector)

@@ -1,6 +1,16 @@
-"""The stabilisation Σ s_i dof_i(u - Π∇u) dof_i(v - Π∇v), whose weights follow the coefficients."""
+"""The stabilisation Σ s_i dof_i(u - Π∇u) dof_i(v - Π∇v) of a scalar's diffusion and reaction.
+
+The weights s_i are computed from the coefficients in ∫ K∇u·∇v + γuv.
+
+- With "dofi-dofi", the diffusion gives every dof the cell mean of ½ trace K.
+- With "d-recipe", it gives dof i the diagonal entry i of its consistency matrix, if that is larger.
+- The reaction adds ∫γ, shared evenly among the dofs.
+
+The weights keep the signs of K and γ, so that a term may move to the other side of an equation.
+"""
 
 import functools
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -18,12 +28,16 @@ STABILIZATIONS = ("d-recipe", "dofi-dofi")
 
 # Up to this many sides, forming R = I - DΠ∇ is faster and rounds less than applying its factors.
 _FEW_SIDES = 12
-_POINTS_AT_ONCE = 256  # Bounds the memory that the values of all dofs' functions take.
+
+# All basis functions are evaluated at no more than this many points at a time, to bound the memory.
+_POINTS_AT_ONCE = 256
+
+_REACTION = (VALUE, VALUE)
 
 
 def is_stabilized(key: tuple[Derivative, ...]) -> bool:
     """Whether a term adds to the weights, as diffusion and reaction do."""
-    return key == (VALUE, VALUE) or {*key} <= {*GRADIENT}
+    return key == _REACTION or _is_diffusion(key)
 
 
 def add_stabilized(
@@ -34,25 +48,32 @@ def add_stabilized(
     basis: Tabulator,
     stabilization: str,
     symmetric: bool,
-    share: float = 1.0,
+    reaction_share: float = 1.0,
 ) -> None:
-    """Add the consistency and stabilisation terms, for equal test and trial spaces.
+    """Add the consistency and the stabilisation of a form whose test and trial spaces are equal.
 
-    The matrix must start as zeros, since the d-recipe reads its diagonal. The weights are computed
-    from the terms `stabilized`, and `share` scales the reaction's part of them. If the matrix is
-    `symmetric`, only its upper triangle is complete, and the caller must mirror it.
+    Args:
+        matrix: The element matrices. They must start as zeros, for the d-recipe reads the diagonal.
+        element: The element.
+        terms: The terms of the consistency part.
+        stabilized: The terms from which the weights are computed.
+        basis: The projections of the element's functions at the quadrature points.
+        stabilization: One of `STABILIZATIONS`.
+        symmetric: Whether only the upper triangle need be complete. The caller then mirrors it.
+        reaction_share: A factor on the reaction's part of the weights.
     """
-    (diffusion, others) = _split_diffusion(terms)
-    for_weights = _split_diffusion(stabilized)[0]
+    diffusion = _diffusion(terms)
     add_consistency(matrix, diffusion, basis, basis, symmetric)
-    is_own = all(diffusion.get(key) is for_weights.get(key) for key in (*diffusion, *for_weights))
+
     diagonal: Array | None
-    if is_own and stabilization == "d-recipe":
-        diagonal = linalg.diagonal(matrix)
+    if stabilization == "d-recipe" and _are_identical(diffusion, _diffusion(stabilized)):
+        diagonal = linalg.diagonal(matrix)  # So far the matrix holds just that diffusion.
     else:
         diagonal = _diffusion_diagonal(stabilized, basis, stabilization)
-    weights = _weights(element, stabilized, diagonal, share)
-    add_consistency(matrix, others, basis, basis, symmetric)
+    weights = _weights(element, stabilized, diagonal, reaction_share)
+
+    other_terms = {key: coefficient for key, coefficient in terms.items() if key not in diffusion}
+    add_consistency(matrix, other_terms, basis, basis, symmetric)
 
     if element.shapes.num_sides <= _FEW_SIDES:
         add_product(matrix, transpose(element.remainder), element.remainder, symmetric, weights)
@@ -64,7 +85,8 @@ def action(
     element: Element, terms: Terms, basis: Tabulator, stabilization: str, dofs: Array
 ) -> Array:
     """The stabilisation that `add_stabilized` would add, applied to a function's dofs."""
-    weights = _weights(element, terms, _diffusion_diagonal(terms, basis, stabilization))
+    diagonal = _diffusion_diagonal(terms, basis, stabilization)
+    weights = _weights(element, terms, diagonal)
     return _remainder(element).action(weights, dofs)
 
 
@@ -78,81 +100,108 @@ def add_weight_derivative(
     stabilization: str,
     dofs: Array,
 ) -> None:
-    """Add the derivative of `action` through its weights alone.
+    """Add to a matrix the part of the derivative of `action` that comes from the weights.
 
-    `slopes[γ]` are the derivatives of the coefficients by ∂^γ u at each point, where the
-    `unknown` u may be of another family.
+    The coefficients in `terms` depend on an unknown u, which may be of another family and whose
+    projections `unknown` gives. `slopes[α]` holds the derivatives of the coefficients by ∂^α u.
     """
     diagonal = _diffusion_diagonal(terms, basis, stabilization)
-    is_diagonal = None
+    takes_diagonal = None  # For the d-recipe, the dofs whose weight is their diagonal entry.
     if diagonal is not None:
-        floor = _weights(element, _split_diffusion(terms)[0], None)
-        is_diagonal = (np.abs(diagonal) > np.abs(floor))[:, :, None]
+        dofi_dofi = _weights(element, _diffusion(terms), None)
+        takes_diagonal = (np.abs(diagonal) > np.abs(dofi_dofi))[:, :, None]
 
-    for gamma, slope in slopes.items():
-        # The derivatives (dofs, polynomials) of the weights by the coefficients of Π∂^γ u.
-        u = unknown(gamma)
-        diffusion = _split_diffusion(slope)[0]
-        changes = linalg.zeros(len(element.area), element.num_dofs, u.table.shape[1])
-        for axis in GRADIENT:
-            if (axis, axis) in diffusion:
-                changes += apply(u.table, diffusion[axis, axis] / (2 * element.area))[:, None]
-        if diffusion and is_diagonal is not None:
-            count = len(matrix) * matrix.shape[-1]
-            own = _diagonal_slopes(diffusion, basis, u.table, count, element.num_dofs)
-            changes = np.where(is_diagonal, own, changes)
-        if (VALUE, VALUE) in slope:
-            changes += apply(u.table, slope[VALUE, VALUE] / element.num_dofs)[:, None]
-        _remainder(element).add_derivative(matrix, changes, dofs, u.projector)
+    for alpha, term_slopes in slopes.items():
+        u = unknown(alpha)
+        diffusion = _diffusion(term_slopes)
+
+        # The derivatives (dofs, polynomials) of the weights by the coefficients of Π∂^α u.
+        weight_slopes = linalg.zeros(len(element.area), element.num_dofs, u.table.shape[1])
+        for coefficient in _trace_terms(diffusion):
+            weight_slopes += apply(u.table, coefficient / (2 * element.area))[:, None]
+
+        if diffusion and takes_diagonal is not None:
+            num_cells = len(matrix) * matrix.shape[-1]
+            of_diagonal = _diagonal_slopes(diffusion, basis, u.table, num_cells, element.num_dofs)
+            weight_slopes = np.where(takes_diagonal, of_diagonal, weight_slopes)
+
+        if _REACTION in term_slopes:
+            weight_slopes += apply(u.table, term_slopes[_REACTION] / element.num_dofs)[:, None]
+        _remainder(element).add_derivative(matrix, weight_slopes, dofs, u.projector)
 
 
 def _remainder(element: Element) -> Remainder:
     return Remainder(element.basis_dofs, element.elliptic_projector)
 
 
-def _split_diffusion(terms: Terms) -> tuple[Terms, Terms]:
-    """The terms that pair two first derivatives, and the others."""
-    diffusion = {key: c for key, c in terms.items() if {*key} <= {*GRADIENT}}
-    return diffusion, {key: c for key, c in terms.items() if key not in diffusion}
+def _is_diffusion(key: tuple[Derivative, ...]) -> bool:
+    return all(derivative in GRADIENT for derivative in key)
 
 
-def _weights(element: Element, terms: Terms, diagonal: Array | None, share: float = 1.0) -> Array:
-    """The weights s_i (dofs).
+def _diffusion(terms: Terms) -> Terms:
+    """The terms that pair two first derivatives. Their coefficients are the entries of K."""
+    return {key: coefficient for key, coefficient in terms.items() if _is_diffusion(key)}
 
-    Diffusion gives the cell mean of ½ trace K (dofi-dofi), or the `diagonal` of its consistency
-    matrix where that is given and larger (d-recipe). Reaction adds ∫γ, shared among
-    the dofs. Both keep their sign, so that a term may move to the other side of an equation.
-    """
+
+def _trace_terms(terms: Terms) -> list[Array]:
+    """The coefficients on the diagonal of K, as far as they are present."""
+    return [terms[axis, axis] for axis in GRADIENT if (axis, axis) in terms]
+
+
+def _are_identical(terms: Terms, others: Terms) -> bool:
+    """Whether two sets of terms have the very same arrays as coefficients."""
+    return all(terms.get(key) is others.get(key) for key in (*terms, *others))
+
+
+def _weights(
+    element: Element, terms: Terms, diagonal: Array | None, reaction_share: float = 1.0
+) -> Array:
+    """The weights s_i (dofs): by the d-recipe if a `diagonal` is given, and else by dofi-dofi."""
     weights = linalg.empty(len(element.area), element.num_dofs)
-    traces = [linalg.total(terms[axis, axis]) for axis in GRADIENT if (axis, axis) in terms]
-    weights[...] = functools.reduce(np.add, traces) / (2 * element.area) if traces else 0.0
+    integrals = [linalg.total(coefficient) for coefficient in _trace_terms(terms)]
+    if integrals:
+        weights[...] = functools.reduce(np.add, integrals) / (2 * element.area)
+    else:
+        weights[...] = 0.0
+
     if diagonal is not None:
-        own = weights[..., : diagonal.shape[-1]]
-        own[...] = np.where(np.abs(diagonal) > np.abs(own), diagonal, own)
-    if (VALUE, VALUE) in terms:
-        weights += linalg.total(terms[VALUE, VALUE]) * (share / element.num_dofs)
+        in_use = weights[..., : diagonal.shape[-1]]  # Large matrices may have fewer lanes.
+        in_use[...] = np.where(np.abs(diagonal) > np.abs(in_use), diagonal, in_use)
+
+    if _REACTION in terms:
+        weights += linalg.total(terms[_REACTION]) * (reaction_share / element.num_dofs)
     return weights
 
 
 def _diffusion_diagonal(terms: Terms, basis: Tabulator, stabilization: str) -> Array | None:
-    """The diagonal of the diffusion's consistency matrix, if the stabilisation uses it."""
-    diffusion = _split_diffusion(terms)[0]
+    """The diagonal of the diffusion's consistency matrix, or None if the weights do not use it."""
+    diffusion = _diffusion(terms)
     if not diffusion or stabilization != "d-recipe":
         return None
+
     factors = consistency_factors(diffusion, basis, basis)
     return functools.reduce(np.add, (linalg.column_products(a, b) for a, b in factors))
 
 
-def _diagonal_slopes(terms: Terms, basis: Tabulator, table: Array, count: int, size: int) -> Array:
-    """Σ ∫ c Π∂φ_i Π∂φ_i q_j (dofs, polynomials), for `count` cells with `size` dofs."""
-    slopes = linalg.zeros(-(-count // WIDTH), size, table.shape[1])
-    for start in range(0, table.shape[2], _POINTS_AT_ONCE):
+def _diagonal_slopes(
+    terms: Terms, basis: Tabulator, table: Array, num_cells: int, num_dofs: int
+) -> Array:
+    """The matrix Σ ∫ c Π∂φ_i Π∂φ_i q_j (dofs, polynomials), summed over the terms c of a diffusion.
+
+    The φ_i are the element's basis functions, and the q_j are the polynomials of the `table`.
+    """
+    _, num_polynomials, num_points, _ = table.shape
+    slopes = linalg.zeros(math.ceil(num_cells / WIDTH), num_dofs, num_polynomials)
+    for start in range(0, num_points, _POINTS_AT_ONCE):
         chunk = slice(start, start + _POINTS_AT_ONCE)
-        values = {}
-        for axis in {axis for key in terms for axis in key}:
-            own = basis(axis).table[:, :, chunk]
-            values[axis] = linalg.cell_matrices(count, size, own.shape[2])
-            add_product(values[axis], transpose(basis(axis).projector), own)
+
+        values = {}  # Π∂φ_i (dofs, points), for each first derivative.
+        for derivative in {derivative for key in terms for derivative in key}:
+            tabulation = basis(derivative)
+            polynomials = tabulation.table[:, :, chunk]
+            values[derivative] = linalg.cell_matrices(num_cells, num_dofs, polynomials.shape[2])
+            add_product(values[derivative], transpose(tabulation.projector), polynomials)
+
         for (alpha, beta), coefficient in terms.items():
             squares = values[alpha] * values[beta]
             weights = coefficient[:, chunk]

@@ -1,7 +1,7 @@
-"""A function on the sides of its cell, where it is a known polynomial and needs no projection.
+"""Traces: functions on the sides of their cell, where they are known and need no projection.
 
-A side sees only its own few dofs, so they are picked by their indices. A matrix that picked them
-would make the cost of a boundary integral cubic in a cell's number of sides.
+The trace on a side depends only on the few dofs of that side, so those are picked by their indices.
+A matrix that picked them would make the cost of a boundary integral cubic in the number of sides.
 """
 
 import functools
@@ -19,18 +19,20 @@ from vem_petsc.utilities.arrays import Array
 
 
 class Trace:
-    """A polynomial on some sides of each cell, whose values at `nodes` are dofs.
+    """A polynomial on some sides of each cell, whose values at the `nodes` are dofs.
+
+    It has the same methods as a `Tabulation`.
 
     Args:
         num_dofs: How many dofs a cell has.
-        dofs: The indices (sides, nodes) of the dofs on each side.
+        dofs: The indices (sides, nodes) of the dofs on each side, in lanes.
         nodes: The parameters of those dofs along a side.
-        t: The points' parameters. A 1D array serves all the cells; an array (1) in lanes gives
-            each cell one point of its own.
+        t: The parameters of the points. A plain 1D array serves all cells. An array (1) in lanes
+            gives each cell a different point.
         derivative: How often the polynomial is differentiated along the side.
 
     Attributes:
-        shapes: The values (nodes, points) of the shape functions.
+        shape_functions: The values (nodes, points) of the Lagrange polynomials of the nodes.
     """
 
     def __init__(
@@ -39,38 +41,44 @@ class Trace:
         self._num_dofs = num_dofs
         self.dofs = dofs
         if t.ndim == 1:
-            self.shapes = _shapes(tuple(nodes), tuple(t), derivative)
+            self.shape_functions = _shared_shape_functions(tuple(nodes), tuple(t), derivative)
         else:
-            self.shapes = np.ascontiguousarray(np.moveaxis(lagrange(nodes, t, derivative), -1, 1))
+            nodes_last = lagrange(nodes, t, derivative)
+            self.shape_functions = np.ascontiguousarray(np.moveaxis(nodes_last, -1, 1))
 
     def evaluate(self, dofs: Array) -> Array:
-        """The values at the points of the function with these dofs."""
-        nodal = np.take_along_axis(dofs[:, :, None], self.dofs, axis=1)
-        return product(np.ascontiguousarray(nodal), self.shapes).reshape(len(dofs), -1, WIDTH)
+        """The values at the points, for the function that has these dofs."""
+        at_nodes = np.take_along_axis(dofs[:, :, None], self.dofs, axis=1)
+        by_side = product(np.ascontiguousarray(at_nodes), self.shape_functions)
+        return by_side.reshape(len(dofs), -1, WIDTH)
 
     def integrate(self, weights: Array) -> Array:
-        """Σ weights v over the points, for the function v of each dof."""
+        """The sum over the points of weights times v, for each basis function v."""
+        num_groups, num_sides = self.dofs.shape[:2]
+        by_side = weights.reshape(num_groups, num_sides, -1, WIDTH)
+        integrals = product(by_side, transpose(self.shape_functions))
+
         vector = linalg.zeros(len(weights), self._num_dofs)
-        by_side = weights.reshape(*self.dofs.shape[:2], -1, WIDTH)
         groups = np.arange(len(weights)).reshape(-1, 1, 1, 1)
         lanes = np.arange(WIDTH)
-        np.add.at(vector, (groups, self.dofs, lanes), product(by_side, transpose(self.shapes)))
+        np.add.at(vector, (groups, self.dofs, lanes), integrals)
         return vector
 
 
 SideTabulator = Callable[[Derivative], Tabulation | Trace]
+"""Like a `Tabulator`, for points on sides. It gives a `Trace` for whatever is known exactly."""
 
 
 def add_boundary_terms(
     matrix: Array, terms: Terms, test: SideTabulator, trial: SideTabulator
 ) -> None:
-    """Add Σ ∮ c ∂v ∂u, in which values are traces and derivatives are projections."""
+    """Add Σ ∮ c ∂v ∂u to a matrix. Each of the two factors is either a trace or a projection."""
     for (alpha, beta), coefficient in terms.items():
         v = test(alpha)
         u = trial(beta)
         if isinstance(v, Trace):
             if isinstance(u, Trace):
-                _add_blocks(matrix, v, coefficient, u)
+                _add_side_blocks(matrix, v, coefficient, u)
             else:
                 add_product(matrix, transpose(_moments(v, coefficient, u)), u.projector)
         elif isinstance(u, Trace):
@@ -80,25 +88,31 @@ def add_boundary_terms(
             add_product(matrix, transpose(v.projector), weighted)
 
 
-def _moments(trace: Trace, coefficient: Array, polynomials: Tabulation) -> Array:
-    """∮ c q v (polynomials, dofs)."""
-    rows = polynomials.table.swapaxes(0, 1)
-    return np.stack([trace.integrate(coefficient * row) for row in rows], axis=1)
+def _moments(trace: Trace, coefficient: Array, projection: Tabulation) -> Array:
+    """∮ c q v (polynomials, dofs), for a projection's polynomials q and a trace's functions v."""
+    polynomials = projection.table.swapaxes(0, 1)
+    return np.stack([trace.integrate(coefficient * q) for q in polynomials], axis=1)
 
 
-def _add_blocks(matrix: Array, v: Trace, coefficient: Array, u: Trace) -> None:
-    """Add ∮ c v u, which couples only the dofs of one side."""
-    count = matrix.shape[-1]
-    by_side = coefficient.reshape(-1, v.shapes.shape[2], WIDTH)
-    blocks = gram(v.shapes, by_side, u.shapes)
-    blocks = blocks.reshape(*v.dofs.shape[:2], *blocks.shape[1:])[..., :count]
-    groups = np.arange(len(blocks)).reshape(-1, 1, 1, 1, 1)
-    lanes = np.arange(count)
-    rows = v.dofs[:, :, :, None, :count]
-    columns = u.dofs[:, :, None, :, :count]
+def _add_side_blocks(matrix: Array, v: Trace, coefficient: Array, u: Trace) -> None:
+    """Add ∮ c v u for two traces. Each side gives a small block that couples that side's dofs."""
+    num_groups, num_sides = v.dofs.shape[:2]
+    num_lanes = matrix.shape[-1]  # Large matrices may have fewer lanes than WIDTH.
+
+    # Each side of each group counts as a group of its own in the product.
+    by_side = coefficient.reshape(-1, v.shape_functions.shape[2], WIDTH)
+    blocks = gram(v.shape_functions, by_side, u.shape_functions)
+    blocks = blocks.reshape(num_groups, num_sides, *blocks.shape[1:])[..., :num_lanes]
+
+    groups = np.arange(num_groups).reshape(-1, 1, 1, 1, 1)
+    rows = v.dofs[:, :, :, None, :num_lanes]
+    columns = u.dofs[:, :, None, :, :num_lanes]
+    lanes = np.arange(num_lanes)
     np.add.at(matrix, (groups, rows, columns, lanes), blocks)
 
 
 @functools.lru_cache(maxsize=128)
-def _shapes(nodes: tuple[float, ...], parameters: tuple[float, ...], derivative: int) -> Array:
+def _shared_shape_functions(
+    nodes: tuple[float, ...], parameters: tuple[float, ...], derivative: int
+) -> Array:
     return linalg.shared(lagrange(np.array(nodes), np.array(parameters), derivative).T)

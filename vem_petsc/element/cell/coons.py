@@ -1,7 +1,10 @@
-"""Coons's map from the unit square onto a patch: the bilinear one, plus each side's bulge.
+"""The Coons map from the unit square onto a patch: the bilinear map, plus the bulge of each side.
 
-A bulge fades linearly towards the opposite side. So the map follows a thin cell between two
-curves, which is not star-shaped and would need a great many fans of triangles.
+A bulge fades linearly towards the opposite side. So one such map can follow a thin cell between two
+curves. That cell is not star-shaped, and would otherwise need a great many fans of triangles.
+
+The map is linear in the patch's *control points*: the four corners, followed by the values of each
+side's bulge. The weight of a control point is a function of u times a function of v.
 """
 
 import numpy as np
@@ -10,61 +13,95 @@ from vem_petsc.element.cell.interval import BULGE_NODES, bulge_basis, gauss
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.utilities.arrays import Array, cross
 
+# The rows of `side_functions` that belong to the nodes of a bulge: the bulge's own shape functions,
+# the linear function that is 1 at t = 0, and the one that is 1 at t = 1.
 _BULGE = 2 + np.arange(len(BULGE_NODES))
-_ZEROS = np.zeros(len(BULGE_NODES), np.int64)
+_START = np.full(len(BULGE_NODES), 0)
+_END = np.full(len(BULGE_NODES), 1)
 
-ALONG = np.r_[0, 1, 1, 0, _BULGE, _ZEROS + 1, _BULGE[::-1], _ZEROS]
-ACROSS = np.r_[0, 0, 1, 1, _ZEROS, _BULGE, _ZEROS + 1, _BULGE[::-1]]
-"""For each control point of a patch, which `side_functions` of u (ALONG) and of v (ACROSS) multiply
-it. The control points are the four corners, followed by the bulge of each side."""
+ALONG = np.concatenate([[0, 1, 1, 0], _BULGE, _END, _BULGE[::-1], _START])
+"""For each control point, the row of `side_functions(u)` in its weight. u runs along side 0."""
+ACROSS = np.concatenate([[0, 0, 1, 1], _START, _BULGE, _END, _BULGE[::-1]])
+"""For each control point, the row of `side_functions(v)` in its weight."""
+
+_FOLD_TEST_POINTS = 20  # The Jacobian is tested at this many Gauss points in each direction.
 
 
-def side_functions(t: Array) -> list[Array]:
-    """The weights (controls, len(t)) of a side's ends and bulge in its points and its tangents."""
-    tables = [np.array([1 - t, t]), np.outer([-1, 1], np.ones_like(t))]
-    return [np.vstack([table, bulge_basis(t, d).T]) for d, table in enumerate(tables)]
+def side_functions(t: Array, derivative: int = 0) -> Array:
+    """The shape functions (2 + nodes, len(t)) of a side's two ends and of its bulge.
+
+    They give the side's points, or with `derivative=1` its tangents.
+    """
+    of_ends = np.outer([-1, 1], np.ones_like(t)) if derivative else np.array([1 - t, t])
+    return np.vstack([of_ends, bulge_basis(t, derivative).T])
+
+
+def patch_functions(of_u: Array, of_v: Array, num_controls: int) -> Array:
+    """The weights (controls, u × v) of the first control points, on a tensor grid of u and v.
+
+    `of_u` and `of_v` are the `side_functions` in the two directions.
+    """
+    weights = of_u[ALONG[:num_controls], :, None] * of_v[ACROSS[:num_controls], None]
+    return weights.reshape(num_controls, -1)
 
 
 def is_curved_elsewhere(patches: Polygons, rows: Array) -> Array:
-    """Whether each of some patches has a curved side other than its first."""
-    return (patches.curves.reshape(-1, 4)[rows, 1:] >= 0).any(axis=-1)
+    """Whether each of the patches `rows` has a curved side other than its first."""
+    other_sides = patches.curves.reshape(-1, 4)[rows, 1:]
+    return (other_sides >= 0).any(axis=-1)
 
 
 def bulges(patches: Polygons, rows: Array) -> Array:
-    """The bulges (*rows.shape, n, 2) of the first side, or of all four if any patch needs them."""
-    count = 4 if is_curved_elsewhere(patches, rows).any() else 1
-    every = patches.side_bulges(4 * rows[..., None] + np.arange(count))
-    return every.reshape(*rows.shape, count * len(BULGE_NODES), 2)
+    """The control points (*rows.shape, n, 2) that follow the corners, in the patches `rows`.
+
+    They are the bulge of the first side alone, unless one of the patches has another curved side.
+    """
+    num_sides = 4 if is_curved_elsewhere(patches, rows).any() else 1
+    sides = 4 * rows[..., None] + np.arange(num_sides)
+    return patches.side_bulges(sides).reshape(*rows.shape, num_sides * len(BULGE_NODES), 2)
 
 
 def displacements(patches: Polygons, rows: Array, u: Array, v: Array) -> Array:
-    """(rows, len(u), 2), what the bulges add to the bilinear map at the parameters u and v."""
+    """The vectors (rows, len(u), 2) that the bulges add to the bilinear map at points (u, v)."""
     controls = bulges(patches, rows)
-    weights = side_functions(u)[0][ALONG] * side_functions(v)[0][ACROSS]
+    weights = side_functions(u)[ALONG] * side_functions(v)[ACROSS]
     return weights[4 : 4 + controls.shape[1]].T @ controls
 
 
 def as_patches(polygons: Polygons) -> tuple[Polygons, Array]:
-    """Triangles and quadrilaterals as one patch each, and whether its map is free of folds."""
+    """Make one patch of each triangle or quadrilateral.
+
+    Returns:
+        The patches, and whether the map of each is free of folds.
+    """
+    # A quadrilateral starts with its longest side. A triangle starts with its shortest side, so
+    # that the map of a needle collapses at the needle's tip.
     lengths = np.linalg.norm(polygons.chords, axis=1)
     is_triangle = polygons.sizes == 3
-    # A quadrilateral starts with its longest side. A triangle starts with its shortest, so that
-    # the map of a needle collapses at the tip.
     keys = np.where(is_triangle[polygons.owners], lengths, -lengths)
-    firsts = polygons.positions[np.lexsort([keys, polygons.owners])[polygons.offsets[:-1]]]
-    steps = np.where(is_triangle[:, None], [0, 1, 2, 2], [0, 1, 2, 3]) + firsts[:, None]
-    sides = polygons.offsets[:-1, None] + steps % polygons.sizes[:, None]
+    first_sides = np.lexsort([keys, polygons.owners])[polygons.offsets[:-1]]
+
+    # A triangle repeats its last corner, so the third side of its patch is a point.
+    steps = np.where(is_triangle[:, None], [0, 1, 2, 2], [0, 1, 2, 3])
+    positions = (polygons.positions[first_sides, None] + steps) % polygons.sizes[:, None]
+    sides = polygons.offsets[:-1, None] + positions
     curves = polygons.curves[sides]
     curves[is_triangle, 2] = -1
-    corners = polygons.corners[sides]
-    offsets = 4 * np.arange(len(sides) + 1)
-    patches = Polygons(offsets, corners.reshape(-1, 2), curves.ravel(), polygons.bulges)
 
+    offsets = 4 * np.arange(len(polygons) + 1)
+    patches = Polygons(offsets, polygons.corners[sides.ravel()], curves.ravel(), polygons.bulges)
+    return patches, _has_positive_jacobian(patches)
+
+
+def _has_positive_jacobian(patches: Polygons) -> Array:
+    """Whether the Jacobian of each patch's map is positive on a grid of Gauss points."""
+    corners = patches.corners.reshape(-1, 4, 2)
     controls = np.hstack([corners, bulges(patches, np.arange(len(patches)))])
-    value, slope = side_functions(gauss(20)[0])
-    count = controls.shape[1]
-    along, across = (
-        (u[ALONG[:count], :, None] * v[ACROSS[:count], None]).reshape(count, -1).T @ controls
-        for u, v in ((slope, value), (value, slope))
-    )
-    return patches, (cross(along, across) > 0).all(axis=1)
+    num_controls = controls.shape[1]
+
+    t, _ = gauss(_FOLD_TEST_POINTS)
+    values = side_functions(t)
+    slopes = side_functions(t, derivative=1)
+    by_u = patch_functions(slopes, values, num_controls).T @ controls
+    by_v = patch_functions(values, slopes, num_controls).T @ controls
+    return (cross(by_u, by_v) > 0).all(axis=1)

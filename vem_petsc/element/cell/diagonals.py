@@ -1,4 +1,12 @@
-"""Cut any simple polygon, straight or curved, into two compact halves along a diagonal."""
+"""Cut any simple polygon, straight or curved, into two compact halves along a diagonal.
+
+The best diagonal is the one with the greatest product of two measures.
+
+- The *gain* is A₁A₂ |c₁ - c₂|², for halves with the areas A and the centroids c. It is
+  proportional to the loss of polar moment by the cut, and so favours equal, round halves.
+- The *clearance* is the sine of the least angle between the diagonal and a corner beside it. It
+  penalises a diagonal that cuts off a thin wedge.
+"""
 
 import math
 
@@ -10,87 +18,113 @@ from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.kernels.compilation import inline, kernel
 from vem_petsc.utilities.arrays import Array, cross, offsets_of, ranges
 
-_GOOD_SINE = 0.8  # A diagonal that keeps this angle from the boundary cuts off no thin wedge.
-_LEAST_SINE = 1e-9
-_MANY_CORNERS = 48  # In larger polygons only this many are tried at first, to bound the cost.
-_STOPS = np.concatenate([[0.0], BULGE_NODES])
-_GAPS = np.diff(_STOPS, append=1.0)
+_FULL_CLEARANCE = 0.8  # A greater clearance counts for no more than this one.
+_MIN_CLEARANCE = 1e-9  # A diagonal with less clearance touches the boundary.
+_MANY_CORNERS = 48  # In larger polygons only this many corners are tried at first, to save time.
+
+# A curved side is replaced by segments that start at these parameters, and have these lengths.
+_SEGMENT_STARTS = np.concatenate([[0.0], BULGE_NODES])
+_SEGMENT_SPANS = np.diff(_SEGMENT_STARTS, append=1.0)
 
 
 def best_diagonals(polygons: Polygons, vertices: Array | None = None) -> Array:
-    """For each polygon the two corners, ascending, of its best diagonal; -1 if it has none.
+    """The two corners (polygons, 2) of each polygon's best diagonal, ascending, or -1 for none.
 
     Args:
         polygons: Counter-clockwise polygons. Only a curved one can lack a diagonal.
-        vertices: An id for each corner. A diagonal never joins equal ones.
+        vertices: An id for each corner. A diagonal never joins corners with equal ids.
     """
-    count = len(polygons.corners)
-    vertices = np.arange(count) if vertices is None else vertices
+    num_corners = len(polygons.corners)
+    if vertices is None:
+        vertices = np.arange(num_corners)
+
     is_large = polygons.sizes > _MANY_CORNERS
-    may_end = np.ones(count, bool)
     large = np.flatnonzero(is_large)
+    may_end = np.ones(num_corners, bool)
     may_end[polygons.sides(large)] = _spaced_corners(polygons.take(large))
     ends = _search(polygons, may_end, vertices)
-    again = (ends[:, 0] < 0) & is_large
-    if again.any():
-        ends[again] = _search(polygons, again[polygons.owners], vertices)[again]
+
+    needs_all_corners = is_large & (ends[:, 0] < 0)
+    if needs_all_corners.any():
+        second_try = _search(polygons, needs_all_corners[polygons.owners], vertices)
+        ends[needs_all_corners] = second_try[needs_all_corners]
     return ends
 
 
 def halves(polygons: Polygons, ends: Array) -> tuple[Array, Array, Array]:
-    """The two sides of each diagonal, or the whole polygon if it has none.
+    """The two halves of each polygon, given the `ends` of its diagonal from `best_diagonals`.
+
+    The last side of a half is the diagonal. A polygon that has no diagonal stays whole.
 
     Returns:
-        The arguments of `Polygons.pieces`, and the polygon of each piece. The last side of
-        a half is the diagonal.
+        The `offsets` and the `corners` for `Polygons.pieces`, and the polygon of each piece.
     """
     is_cut = ends[:, 0] >= 0
     first, last = (ends - polygons.offsets[:-1, None]).T
+
+    # Each polygon gets two runs of corners. The second run of an uncut polygon is empty.
     starts = np.where(is_cut, [first, last], 0).T.ravel()
-    sizes = np.where(
-        is_cut, [last - first + 1, polygons.sizes - last + first + 1], [polygons.sizes, 0 * last]
-    ).T.ravel()
-    kept = np.flatnonzero(sizes)
-    owners = np.repeat(kept // 2, sizes[kept])
-    corners = polygons.offsets[owners] + ranges(starts[kept], sizes[kept]) % polygons.sizes[owners]
-    return offsets_of(sizes[kept]), corners, kept // 2
+    first_sizes = np.where(is_cut, last - first + 1, polygons.sizes)
+    second_sizes = np.where(is_cut, polygons.sizes - last + first + 1, 0)
+    sizes = np.column_stack([first_sizes, second_sizes]).ravel()
+
+    runs = np.flatnonzero(sizes)
+    parents = runs // 2
+    owners = np.repeat(parents, sizes[runs])
+    positions = ranges(starts[runs], sizes[runs]) % polygons.sizes[owners]
+    return offsets_of(sizes[runs]), polygons.offsets[owners] + positions, parents
 
 
 def _spaced_corners(polygons: Polygons) -> Array:
-    """Marks at most `_MANY_CORNERS` corners of each polygon, evenly spaced around it."""
+    """A mask of at most `_MANY_CORNERS` corners of each polygon, evenly spaced round it."""
     lengths = np.linalg.norm(polygons.chords, axis=1)
     shares = lengths / np.bincount(polygons.owners, lengths)[polygons.owners]
+
     # Each polygon's shares add up to 1, so one running sum serves all polygons. The shift keeps
     # evenly spaced corners away from whole numbers, where rounding would decide which are marked.
-    steps = np.floor(_MANY_CORNERS * (np.cumsum(shares) - shares) + 0.1234)
-    return (np.diff(steps, prepend=-1) > 0) | (polygons.positions == 0)
+    sectors = np.floor(_MANY_CORNERS * (np.cumsum(shares) - shares) + 0.1234)
+    starts_sector = np.diff(sectors, prepend=-1) > 0
+    return starts_sector | (polygons.positions == 0)
 
 
 def _search(polygons: Polygons, may_end: Array, vertices: Array) -> Array:
-    """The best diagonals. Curves are replaced by short chords, with margins for the difference."""
-    local = polygons.centered()
+    """The best diagonals between the corners that `may_end` marks.
+
+    The search runs on straight polygons, in which short segments replace each curved side. The
+    *margin* of a point between two segments allows for their distance from the true curve.
+    """
+    centered = polygons.centered()
     bent = polygons.bent
-    counts = np.ones(len(local.corners), np.int64)
-    counts[bent] = len(_STOPS)
-    firsts = offsets_of(counts)
-    points = np.repeat(local.corners, counts, axis=0)
-    margins = np.zeros(firsts[-1])
-    is_allowed = np.zeros(firsts[-1], bool)
-    is_allowed[firsts[:-1]] = may_end
+    points_per_side = np.ones(len(centered.corners), np.int64)
+    points_per_side[bent] = len(_SEGMENT_STARTS)
+    side_offsets = offsets_of(points_per_side)
+    at_corners = side_offsets[:-1]
+    on_curves = side_offsets[bent, None] + np.arange(len(_SEGMENT_STARTS))
 
-    samples = firsts[bent, None] + np.arange(len(_STOPS))
-    points[samples], tangents = local.trace(bent, _STOPS)
-    points[firsts[:-1]] = local.corners
-    chords = local.trace(bent, _STOPS + _GAPS)[0] - points[samples]
-    lengths = np.linalg.norm(chords, axis=-1).clip(1e-300)
-    sagittas = np.abs(cross(tangents, chords)) * _GAPS / (4 * lengths)
-    margins[samples[:, 1:]] = 2 * np.maximum(sagittas[:, 1:], sagittas[:, :-1])
+    points = np.repeat(centered.corners, points_per_side, axis=0)
+    points[on_curves], tangents = centered.trace(bent, _SEGMENT_STARTS)
+    points[at_corners] = centered.corners
 
-    offsets = firsts[local.offsets]
-    ends = np.full((len(local), 2), -1)
+    segment_ends, _ = centered.trace(bent, _SEGMENT_STARTS + _SEGMENT_SPANS)
+    segments = segment_ends - points[on_curves]
+    lengths = np.linalg.norm(segments, axis=-1).clip(1e-300)
+    sagittas = np.abs(cross(tangents, segments)) * _SEGMENT_SPANS / (4 * lengths)
+    margins = np.zeros(len(points))
+    margins[on_curves[:, 1:]] = 2 * np.maximum(sagittas[:, 1:], sagittas[:, :-1])
+
+    point_may_end = np.zeros(len(points), bool)
+    point_may_end[at_corners] = may_end
+    point_vertices = np.repeat(vertices, points_per_side)
+
+    offsets = side_offsets[centered.offsets]
     sums = np.empty((np.diff(offsets).max(initial=0) + 1, 3))
-    _choose(offsets, points, margins, is_allowed, np.repeat(vertices, counts), sums, ends)
-    return np.where(ends < 0, -1, np.searchsorted(firsts, ends))
+    ends = np.full((len(centered), 2), -1)
+    _choose_diagonals(offsets, points, margins, point_may_end, point_vertices, sums, ends)
+    return np.where(ends < 0, -1, np.searchsorted(side_offsets, ends))
+
+
+# In the compiled functions below, a polygon consists of the `points` from `first` up to `stop`, and
+# a diagonal runs from the point a to the point b.
 
 
 @inline
@@ -103,45 +137,87 @@ def _cross(points: Array, a: int, b: int, c: int) -> float:
 
 @inline
 def _leads_inside(points: Array, first: int, stop: int, a: int, b: int) -> bool:
-    """Whether the way from corner a to corner b starts inside the polygon."""
-    before = (a if a > first else stop) - 1
+    """Whether the segment from a to b starts into the polygon's interior."""
+    before = a - 1 if a > first else stop - 1
     after = a + 1 if a + 1 < stop else first
-    left_of_next = _cross(points, a, after, b) > 0
-    left_of_last = _cross(points, before, a, b) > 0
-    if _cross(points, before, a, after) > 0:
-        return left_of_next and left_of_last
-    return left_of_next or left_of_last
+    is_left_of_next_side = _cross(points, a, after, b) > 0
+    is_left_of_last_side = _cross(points, before, a, b) > 0
+
+    is_convex_corner = _cross(points, before, a, after) > 0
+    if is_convex_corner:
+        return is_left_of_next_side and is_left_of_last_side
+    return is_left_of_next_side or is_left_of_last_side
 
 
 @inline
 def _clearance(
-    points: Array, margins: Array, first: int, stop: int, a: int, b: int, least: float
+    points: Array, margins: Array, first: int, stop: int, a: int, b: int, needed: float
 ) -> float:
-    """The sine of the least angle between a diagonal and a corner beside it, up to a good one.
-
-    It is 0 if the diagonal meets the boundary, or as soon as it is known to be below `least`.
-    """
+    """The clearance of a diagonal, or 0 if it meets the boundary or does not exceed `needed`."""
     dx = points[b, 0] - points[a, 0]
     dy = points[b, 1] - points[a, 1]
     length = math.sqrt(dx * dx + dy * dy)
-    sine = _GOOD_SINE
-    last = stop - 1
-    last_height = _cross(points, a, b, stop - 1)
+
+    clearance = _FULL_CLEARANCE
+    previous = stop - 1
+    previous_height = _cross(points, a, b, previous)
     for p in range(first, stop):
+        # The side that ends at p meets the diagonal if each crosses the line through the other.
         height = _cross(points, a, b, p)
-        is_across = height * last_height < 0 and p != b and last != b
-        if is_across and _cross(points, last, p, a) * _cross(points, last, p, b) < 0:
+        crosses_line = height * previous_height < 0 and p != b and previous != b
+        if crosses_line and _cross(points, previous, p, a) * _cross(points, previous, p, b) < 0:
             return 0.0
+
+        # If p lies beside the diagonal, measure its angle from the diagonal's nearer end.
         along = ((points[p, 0] - points[a, 0]) * dx + (points[p, 1] - points[a, 1]) * dy) / length
         run = min(along, length - along)
-        if run > _LEAST_SINE * length:
-            gap = max(abs(height) / length - margins[p], 0.0)
-            sine = min(sine, gap / math.sqrt(gap * gap + run * run))
-            if sine <= least:
+        if run > _MIN_CLEARANCE * length:
+            rise = max(abs(height) / length - margins[p], 0.0)
+            clearance = min(clearance, rise / math.sqrt(rise * rise + run * run))
+            if clearance <= needed:
                 return 0.0
-        last = p
-        last_height = height
-    return sine
+
+        previous = p
+        previous_height = height
+    return clearance
+
+
+@inline
+def _sum_moments(points: Array, first: int, stop: int, sums: Array) -> None:
+    """Set sums[i] to the area and the two first moments that the first i sides sweep out.
+
+    Constant factors are left out. The first point must be the origin.
+    """
+    size = stop - first
+    sums[0, 0] = sums[0, 1] = sums[0, 2] = 0.0
+    for i in range(size):
+        a = first + i
+        b = first + (i + 1) % size
+        swept = _cross(points, first, a, b)
+        sums[i + 1, 0] = sums[i, 0] + swept
+        sums[i + 1, 1] = sums[i, 1] + swept * (points[a, 0] + points[b, 0])
+        sums[i + 1, 2] = sums[i, 2] + swept * (points[a, 1] + points[b, 1])
+
+
+@inline
+def _gain(points: Array, first: int, stop: int, sums: Array, a: int, b: int) -> float:
+    """The gain of a diagonal up to a constant factor, or 0 if a half has no positive area."""
+    size = stop - first
+    i = a - first
+    j = b - first
+    swept = _cross(points, first, b, a)
+    area = sums[j, 0] - sums[i, 0] + swept
+    other_area = sums[size, 0] - area
+    if area <= 0 or other_area <= 0:
+        return 0.0
+
+    squared_distance = 0.0
+    for axis in range(2):
+        moment = sums[j, 1 + axis] - sums[i, 1 + axis]
+        moment += swept * (points[a, axis] + points[b, axis])
+        other_moment = sums[size, 1 + axis] - moment
+        squared_distance += (moment / area - other_moment / other_area) ** 2
+    return squared_distance * (area * other_area)
 
 
 @kernel(
@@ -153,7 +229,7 @@ def _clearance(
     float64[:, ::1],
     int64[:, ::1],
 )
-def _choose(
+def _choose_diagonals(
     offsets: Array,
     points: Array,
     margins: Array,
@@ -162,46 +238,31 @@ def _choose(
     sums: Array,
     ends: Array,
 ) -> None:
-    """Maximise the clearance times the loss of polar moment, A₁A₂ |centroid₁ - centroid₂|²."""
+    """Try all diagonals of each polygon, and write the best into `ends`. `sums` is workspace."""
     for polygon in range(len(ends)):
         first = offsets[polygon]
         stop = offsets[polygon + 1]
-        size = stop - first
-        best = 0.0
-        sums[0, 0] = sums[0, 1] = sums[0, 2] = 0.0  # The area and first moments up to each corner.
-        for i in range(size):
-            a = first + i
-            b = first + (i + 1) % size
-            swept = _cross(points, first, a, b)
-            sums[i + 1, 0] = sums[i, 0] + swept
-            sums[i + 1, 1] = sums[i, 1] + swept * (points[a, 0] + points[b, 0])
-            sums[i + 1, 2] = sums[i, 2] + swept * (points[a, 1] + points[b, 1])
+        _sum_moments(points, first, stop, sums)
+
+        best_score = 0.0
         for a in range(first, stop):
-            for b in range(a + 2, stop - (a == first) if may_end[a] else 0):
+            if not may_end[a]:
+                continue
+            # The last point is a neighbour of the first.
+            for b in range(a + 2, stop - 1 if a == first else stop):
                 if not may_end[b] or vertices[a] == vertices[b]:
                     continue
-                i = a - first
-                j = b - first
-                swept = _cross(points, first, b, a)
-                area = sums[j, 0] - sums[i, 0] + swept
-                rest = sums[size, 0] - area
-                if area <= 0 or rest <= 0:
-                    continue
-                gain = 0.0
-                for axis in range(2):
-                    moment = sums[j, 1 + axis] - sums[i, 1 + axis]
-                    moment += swept * (points[a, axis] + points[b, axis])
-                    gain += (moment / area - (sums[size, 1 + axis] - moment) / rest) ** 2
-                gain *= area * rest
+
+                gain = _gain(points, first, stop, sums, a, b)
                 if (
-                    gain * _GOOD_SINE > best
+                    gain * _FULL_CLEARANCE > best_score
                     and _leads_inside(points, first, stop, a, b)
                     and _leads_inside(points, first, stop, b, a)
                 ):
-                    least = max(best / gain, _LEAST_SINE)
-                    score = gain * _clearance(points, margins, first, stop, a, b, least)
-                    if score > best:
-                        # A later diagonal must win by more than rounding.
-                        best = score * (1 + 1e-6)
+                    needed = max(best_score / gain, _MIN_CLEARANCE)
+                    score = gain * _clearance(points, margins, first, stop, a, b, needed)
+                    if score > best_score:
+                        # A later diagonal must win by more than a rounding error.
+                        best_score = score * (1 + 1e-6)
                         ends[polygon, 0] = a
                         ends[polygon, 1] = b

@@ -1,271 +1,270 @@
 """Cut polygons into patches, so that quadrature points lie inside and have positive weights.
 
-A patch is a convex quadrilateral whose first side may be curved; a triangle repeats its last
-corner. Quadrilaterals need fewer Gauss points than the two triangles that they replace.
-A slim triangle or quadrilateral may be one patch with all its curves; see `coons`.
+A *patch* is a convex quadrilateral whose first side may be curved. A triangle is a patch that
+repeats its last corner. One quadrilateral needs fewer Gauss points than two triangles would.
+
+A polygon, or a piece of one, is cut by the first of these methods that applies.
+
+1. A convex polygon with one curved side loses a quadrilateral that holds the curve.
+2. A straight piece is cut by ear clipping.
+3. A curved piece that is star-shaped becomes a fan of triangles.
+4. A slim triangle or quadrilateral becomes a single patch with all its curves; see `coons`.
+5. Any other piece gets new corners on its curves, and is cut in two. Both halves return to step 2.
+
+Here a side counts as curved only if it leaves its chord; see `Polygons.bent`.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from numba import boolean, float64, int64
 
 from vem_petsc.element.cell import coons
 from vem_petsc.element.cell.diagonals import best_diagonals, halves
+from vem_petsc.element.cell.ear_clipping import clip_ears
 from vem_petsc.element.cell.interval import gauss
-from vem_petsc.element.cell.polygons import FLAT, Polygons
-from vem_petsc.kernels.compilation import inline, kernel
+from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.utilities.arrays import Array, cross, offsets_of
 
-_MAX_CUTS = 32  # The depth of repeated halving. A polygon that needs more crosses itself.
-_MAX_CURVES = 32  # The curved sides of a piece that has this many are halved no further.
-_NEGLIGIBLE = 3e-5  # The tip of a cusp is dropped if it is shorter, relative to its polygon's size.
-_LEAST_JACOBIAN = 0.02  # The least ratio of the extreme Jacobians in a curved quadrilateral.
-_TANGENT = 1e-9  # Directions within this sine count as parallel, as at a cusp or a hanging node.
+_MAX_CUTS = 32  # How often a piece may be halved. A polygon that needs more crosses itself.
+_MAX_CURVES = 32  # A piece that has this many curved sides gets no new corners on them.
+_NEGLIGIBLE = 3e-5  # The tip of a cusp is dropped if it is smaller, relative to its polygon.
+_MIN_JACOBIAN_RATIO = 0.02  # The least Jacobian in a curved quadrilateral, over the greatest.
+_PARALLEL = 1e-9  # The sine below which directions are parallel, as at a cusp or a hanging node.
+_CURVE_POINTS = 20  # The number of Gauss points at which a curved side is examined.
+
+
+class _Pieces(NamedTuple):
+    """Pieces of polygons.
+
+    Attributes:
+        polygons: The pieces.
+        parents: For each piece, the number of the original polygon from which it was cut.
+    """
+
+    polygons: Polygons
+    parents: Array
+
+    def where(self, is_chosen: Array) -> "_Pieces":
+        """The pieces that a mask selects."""
+        return _Pieces(self.polygons.take(np.flatnonzero(is_chosen)), self.parents[is_chosen])
 
 
 def cut_into_patches(polygons: Polygons, is_slim: Array | bool = False) -> tuple[Polygons, Array]:
-    """Cut counter-clockwise polygons into patches, measured from each one's first corner.
+    """Cut counter-clockwise polygons into patches, measured from each polygon's first corner.
 
-    Only those that `is_slim` marks may get a patch with more than one curved side.
+    Only the polygons that `is_slim` marks may get a patch with more than one curved side.
 
     Returns:
-        The patches, and the offsets of each polygon's own. A polygon that crosses itself or
-        has no area may get none.
+        The patches, and offsets such that polygon p has the patches offsets[p] to offsets[p + 1].
+        A polygon that crosses itself or has no area may get none.
     """
-    pieces = polygons.centered()
-    owners = np.arange(len(polygons))
-    parts = []
-    part_owners = []
+    is_slim = np.broadcast_to(is_slim, len(polygons))
     has_failed = np.zeros(len(polygons), bool)
+    pending = _Pieces(polygons.centered(), np.arange(len(polygons)))
+    finished: list[_Pieces] = []
 
     if len(polygons.bulges):
-        ears, cut, pieces, owners = _curved_ears(pieces, ~np.broadcast_to(is_slim, len(owners)))
-        parts = [ears]
-        part_owners = [cut]
+        curved_ears, pending = _cut_curved_ears(pending.polygons, may_cut=~is_slim)
+        finished.append(curved_ears)
 
-    # A straight piece is cut by ear clipping. A curved one that is star-shaped becomes a fan of
-    # triangles. Any other gets new corners on its curves, is cut in two, and is tried again.
-    for cuts in range(_MAX_CUTS):
-        is_curved = _count_bent(pieces) > 0
-        corners, counts = _ears(pieces, skip=is_curved)
-        parts.append(_quadrilaterals(pieces.corners[corners]))
-        part_owners.append(np.repeat(owners, counts))
-        has_failed[owners[~is_curved & (counts == 0)]] = True
-        pieces = pieces.take(np.flatnonzero(is_curved))
-        owners = owners[is_curved]
-        if len(pieces) == 0:
+    for num_cuts in range(_MAX_CUTS):
+        is_curved = _num_curves(pending.polygons) > 0
+        ears, num_ears = _cut_ears(pending, skip=is_curved)
+        finished.append(ears)
+        has_failed[pending.parents[~is_curved & (num_ears == 0)]] = True
+        pending = pending.where(is_curved)
+        if len(pending.polygons) == 0:
             break
 
-        fans, fan_owners, is_seen = _fans(pieces)
-        parts.append(fans)
-        part_owners.append(owners[fan_owners])
-        pieces = pieces.take(np.flatnonzero(~is_seen))
-        owners = owners[~is_seen]
-        is_left = ~_are_negligible(pieces, polygons.take(owners))
-        if cuts == 0 and len(slim := np.flatnonzero((is_slim & (polygons.sizes <= 4))[owners])):
-            whole, is_regular = coons.as_patches(pieces.take(slim))
-            parts.append(whole.take(np.flatnonzero(is_regular)))
-            part_owners.append(owners[slim[is_regular]])
-            is_left[slim[is_regular]] = False
-        pieces = pieces.take(np.flatnonzero(is_left))
-        owners = owners[is_left]
-        if len(pieces) == 0:
+        fans, pending = _cut_fans(pending)
+        finished.append(fans)
+
+        is_done = _are_negligible(pending.polygons, polygons.take(pending.parents))
+        may_stay_whole = (is_slim & (polygons.sizes <= 4))[pending.parents]
+        if num_cuts == 0 and may_stay_whole.any():
+            whole = pending.where(may_stay_whole)
+            patches, is_regular = coons.as_patches(whole.polygons)
+            finished.append(_Pieces(patches, whole.parents).where(is_regular))
+            is_done[may_stay_whole] |= is_regular
+        pending = pending.where(~is_done)
+        if len(pending.polygons) == 0:
             break
 
-        sides = pieces.bent[_count_bent(pieces)[pieces.owners[pieces.bent]] < _MAX_CURVES]
-        pieces = pieces.split(sides, np.full(len(sides), 0.5))[0]
-        offsets, corners, parents = halves(pieces, best_diagonals(pieces))
-        pieces = pieces.pieces(offsets, corners)[0]
-        owners = owners[parents]
-    has_failed[owners] = True
+        pending = _halve(pending)
 
-    patches = parts[0]
-    owners = np.concatenate(part_owners)
-    if len(parts) > 1:
-        order = np.argsort(owners, kind="stable")
-        order = order[~has_failed[owners[order]]]
-        patches = Polygons.concatenate(parts).take(order)
-        owners = owners[order]
-    return patches, offsets_of(np.bincount(owners, minlength=len(polygons)))
+    has_failed[pending.parents] = True
+    patches, parents = _sort_by_parent(finished, has_failed)
+    return patches, offsets_of(np.bincount(parents, minlength=len(polygons)))
 
 
-def _curved_ears(polygons: Polygons, may_cut: Array) -> tuple[Polygons, Array, Polygons, Array]:
-    """Cut a quadrilateral that holds the curve off each convex polygon with one curved side.
+def _sort_by_parent(parts: list[_Pieces], has_failed: Array) -> _Pieces:
+    """All patches in the order of their polygons, without the patches of polygons that failed."""
+    if len(parts) == 1:  # Ear clipping alone gives its patches in that order.
+        return parts[0]
+
+    parents = np.concatenate([part.parents for part in parts])
+    order = np.argsort(parents, kind="stable")
+    order = order[~has_failed[parents[order]]]
+    patches = Polygons.concatenate([part.polygons for part in parts])
+    return _Pieces(patches.take(order), parents[order])
+
+
+def _num_curves(polygons: Polygons) -> Array:
+    """How many sides of each polygon leave their chords."""
+    return np.bincount(polygons.owners[polygons.bent], minlength=len(polygons))
+
+
+def _quadrilaterals(corners: Array) -> Polygons:
+    """The straight quadrilaterals that have these corners (n, 4, 2)."""
+    return Polygons.straight(4 * np.arange(len(corners) + 1), corners.reshape(-1, 2))
+
+
+def _cut_ears(pieces: _Pieces, skip: Array) -> tuple[_Pieces, Array]:
+    """The patches that ear clipping gives, and how many of them each piece has."""
+    corners, counts = clip_ears(pieces.polygons, skip)
+    ears = _quadrilaterals(pieces.polygons.corners[corners])
+    return _Pieces(ears, np.repeat(pieces.parents, counts)), counts
+
+
+def _cut_curved_ears(polygons: Polygons, may_cut: Array) -> tuple[_Pieces, _Pieces]:
+    """From each convex polygon with one curved side, cut off a quadrilateral that holds the curve.
 
     The rest is then straight, and the polygon needs far fewer quadrature points than as a fan.
 
     Returns:
-        The quadrilaterals, the polygon of each, the remaining pieces, and the polygon of each.
+        The quadrilaterals, and all that remains to be cut.
     """
     following = polygons.following
     owners = polygons.owners
-    corners = polygons.corners
-    chords = polygons.chords
-    # At a hanging node, what is left could have no area.
-    lengths = np.linalg.norm(chords, axis=1)
-    is_flat = cross(chords, chords[following]) <= _TANGENT * lengths * lengths[following]
-    is_convex = np.bincount(owners, is_flat, len(polygons)) == 0
-    may_cut = may_cut & is_convex & (polygons.sizes >= 4) & (_count_bent(polygons) == 1)
-    curves = polygons.bent[may_cut[owners[polygons.bent]]]
-    ends = following[curves]
-    cut = owners[curves]
-    before = polygons.preceding[curves]
-    ears = _quadrilaterals(corners[np.stack([curves, ends, following[ends], before], axis=1)])
-    ears = ears.bend(4 * np.arange(len(cut)), polygons.side_bulges(curves))
+    has_one_curve = _num_curves(polygons) == 1
+    may_cut = may_cut & _is_strictly_convex(polygons) & (polygons.sizes >= 4) & has_one_curve
 
-    # Along each line across it the Jacobian is linear, so its two ends tell whether it folds.
-    t = np.r_[0.0, gauss(20)[0], 1.0]
-    firsts = 4 * np.arange(len(cut))
-    (near, along_near) = ears.trace(firsts, t)
-    (far, along_far) = ears.trace(firsts + 2, 1 - t)
-    jacobians = np.hstack([cross(along_near, far - near), cross(far - near, along_far)])
-    is_sound = jacobians.min(axis=1) > _LEAST_JACOBIAN * jacobians.max(axis=1)
-    is_kept = np.ones(len(corners), bool)
-    is_kept[curves[is_sound]] = is_kept[ends[is_sound]] = False
+    # An ear has the two ends of the curve as corners, and the neighbour of each end.
+    starts = polygons.bent[may_cut[owners[polygons.bent]]]
+    ends = following[starts]
+    ear_corners = np.stack([starts, ends, following[ends], polygons.preceding[starts]], axis=1)
+    ears = _quadrilaterals(polygons.corners[ear_corners])
+    ears = ears.bend(4 * np.arange(len(ears)), polygons.side_bulges(starts))
+    is_cut = _is_far_from_folding(ears)
+
+    is_kept = np.ones(len(polygons.corners), bool)
+    is_kept[starts[is_cut]] = False
+    is_kept[ends[is_cut]] = False
     sizes = np.bincount(owners[is_kept], minlength=len(polygons))
-    is_left = sizes >= np.minimum(polygons.sizes, 3)
-    left = polygons.pieces(offsets_of(sizes[is_left]), np.flatnonzero(is_kept & is_left[owners]))[0]
-    return ears.take(np.flatnonzero(is_sound)), cut[is_sound], left, np.flatnonzero(is_left)
+    has_rest = sizes >= np.minimum(polygons.sizes, 3)  # A quadrilateral is all ear.
+    rest_corners = np.flatnonzero(is_kept & has_rest[owners])
+    rests, _ = polygons.pieces(offsets_of(sizes[has_rest]), rest_corners)
+    return _Pieces(ears, owners[starts]).where(is_cut), _Pieces(rests, np.flatnonzero(has_rest))
 
 
-def _count_bent(polygons: Polygons) -> Array:
-    return np.bincount(polygons.owners[polygons.bent], minlength=len(polygons))
+def _is_strictly_convex(polygons: Polygons) -> Array:
+    """Whether the chords of each polygon turn left at every corner.
+
+    A hanging node fails this test. With such a flat corner, cutting off an ear could leave a piece
+    that has no area.
+    """
+    following = polygons.following
+    chords = polygons.chords
+    lengths = np.linalg.norm(chords, axis=1)
+    is_flat_or_reflex = cross(chords, chords[following]) <= _PARALLEL * lengths * lengths[following]
+    return np.bincount(polygons.owners, is_flat_or_reflex, len(polygons)) == 0
 
 
-def _are_negligible(pieces: Polygons, wholes: Polygons) -> Array:
-    """Whether each piece is small enough to drop.
+def _points_and_ends() -> Array:
+    """The parameters at which a curved side is examined: the Gauss points, and both ends."""
+    t, _ = gauss(_CURVE_POINTS)
+    return np.concatenate([[0.0], t, [1.0]])
+
+
+def _is_far_from_folding(patches: Polygons) -> Array:
+    """Whether the Jacobian stays well above zero, in patches whose first side alone is curved.
+
+    The Jacobian is linear along each line from the first side to the opposite side. So it is enough
+    to examine those two sides.
+    """
+    t = _points_and_ends()
+    first_sides = 4 * np.arange(len(patches))
+    near, near_tangents = patches.trace(first_sides, t)
+    far, far_tangents = patches.trace(first_sides + 2, 1 - t)
+
+    across = far - near
+    jacobians = np.hstack([cross(near_tangents, across), cross(across, far_tangents)])
+    return jacobians.min(axis=1) > _MIN_JACOBIAN_RATIO * jacobians.max(axis=1)
+
+
+def _cut_fans(pieces: _Pieces) -> tuple[_Pieces, _Pieces]:
+    """Cut each piece that is star-shaped about an apex into triangles, from each side to the apex.
+
+    The apex is the centroid. But a triangle with one curved side stays whole: its apex is the
+    corner opposite the curve, and the curve is the only base of its fan.
+
+    Returns:
+        The triangles, and the pieces that are not star-shaped.
+    """
+    polygons = pieces.polygons
+    owners = polygons.owners
+    following = polygons.following
+    points, tangents = polygons.centered().trace(np.arange(len(owners)), _points_and_ends())
+    apexes = polygons.origins + _centroids(polygons, points[:, 1:-1], tangents[:, 1:-1])
+
+    is_triangle = (polygons.sizes == 3) & (_num_curves(polygons) == 1)
+    triangle_curves = polygons.bent[is_triangle[owners[polygons.bent]]]
+    apexes[is_triangle] = polygons.corners[following[following[triangle_curves]]]
+    bases = np.union1d(triangle_curves, np.flatnonzero(~is_triangle[owners]))
+
+    # A base must run counter-clockwise about the apex. At its ends it may point at the apex.
+    rays = points[bases] - (apexes - polygons.origins)[owners[bases], None]
+    jacobians = cross(rays, tangents[bases])
+    jacobians[:, [0, -1]] += _PARALLEL * jacobians.max(axis=1, keepdims=True)
+    is_hidden = ~(jacobians > 0).all(axis=1)
+    is_star_shaped = np.bincount(owners[bases], is_hidden, len(polygons)) == 0
+
+    bases = bases[is_star_shaped[owners[bases]]]
+    tips = apexes[owners[bases]]
+    corners = [polygons.corners[bases], polygons.corners[following[bases]], tips, tips]
+    fans = _quadrilaterals(np.stack(corners, axis=1))
+    curved = np.flatnonzero(polygons.curves[bases] >= 0)
+    fans = fans.bend(4 * curved, polygons.side_bulges(bases[curved]))
+    return _Pieces(fans, pieces.parents[owners[bases]]), pieces.where(~is_star_shaped)
+
+
+def _centroids(polygons: Polygons, points: Array, tangents: Array) -> Array:
+    """The centroids (polygons, 2), from the points and tangents at each side's Gauss points.
+
+    By Green's formula, the area is ½ ∮ x × dx, and the first moment is ⅓ ∮ x (x × dx).
+    """
+
+    def sum_by_polygon(values: Array) -> Array:
+        return np.bincount(polygons.owners, values.sum(axis=1), len(polygons))
+
+    _, weights = gauss(_CURVE_POINTS)
+    swept = cross(points, tangents) * weights
+    doubled_areas = sum_by_polygon(swept)
+    tripled_moments = np.array([sum_by_polygon(swept * points[..., axis]) for axis in (0, 1)])
+    return (2 / 3 * tripled_moments / np.where(doubled_areas > 0, doubled_areas, 1)).T
+
+
+def _are_negligible(pieces: Polygons, parents: Polygons) -> Array:
+    """Whether each piece is small enough, against the polygon that it came from, to be dropped.
 
     A cusp between two curves is never star-shaped, so its tip would be halved without end.
     """
     widths = np.zeros(len(pieces))
     np.maximum.at(widths, pieces.owners, np.abs(pieces.centered().corners).max(axis=1))
-    areas = wholes.areas()
-    return (widths**2 < _NEGLIGIBLE**2 * areas) & (np.abs(pieces.areas()) < _NEGLIGIBLE**3 * areas)
+
+    parent_areas = parents.areas()
+    is_short = widths**2 < _NEGLIGIBLE**2 * parent_areas
+    has_little_area = np.abs(pieces.areas()) < _NEGLIGIBLE**3 * parent_areas
+    return is_short & has_little_area
 
 
-def _quadrilaterals(corners: Array) -> Polygons:
-    return Polygons.straight(4 * np.arange(len(corners) + 1), corners.reshape(-1, 2))
+def _halve(pieces: _Pieces) -> _Pieces:
+    """Add a corner at the middle of each curve, and cut each piece along its best diagonal."""
+    polygons = pieces.polygons
+    has_few_curves = _num_curves(polygons) < _MAX_CURVES
+    curves = polygons.bent[has_few_curves[polygons.owners[polygons.bent]]]
+    polygons, _ = polygons.split(curves, np.full(len(curves), 0.5))
 
-
-def _fans(polygons: Polygons) -> tuple[Polygons, Array, Array]:
-    """Triangles from the sides to an apex: the centroid, or a triangle's corner opposite its curve.
-
-    Returns:
-        The triangles of the polygons that are star-shaped about their apex, the polygon of each
-        triangle, and whether each polygon is star-shaped.
-    """
-    owners = polygons.owners
-    count = len(polygons)
-    following = polygons.following
-    t, weights = gauss(20)
-    points, tangents = polygons.centered().trace(np.arange(len(owners)), np.r_[0.0, t, 1.0])
-    swept = cross(points, tangents)[:, 1:-1] * weights
-    moments = [
-        np.bincount(owners, (swept * x[:, 1:-1]).sum(1), count) for x in np.moveaxis(points, 2, 0)
-    ]
-    areas = np.bincount(owners, swept.sum(1), count)
-    apexes = polygons.origins + (2 / 3 * np.array(moments) / np.where(areas > 0, areas, 1)).T
-
-    is_triangle = (polygons.sizes == 3) & (_count_bent(polygons) == 1)
-    bases = polygons.bent[is_triangle[owners[polygons.bent]]]
-    apexes[is_triangle] = polygons.corners[following[following[bases]]]
-    sides = np.union1d(bases, np.flatnonzero(~is_triangle[owners]))
-
-    rays = points[sides] - (apexes - polygons.origins)[owners[sides], None]
-    views = cross(rays, tangents[sides])
-    views[:, [0, -1]] += _TANGENT * views.max(axis=1, keepdims=True)
-    is_seen = np.bincount(owners[sides], ~(views > 0).all(axis=1), count) == 0
-
-    sides = sides[is_seen[owners[sides]]]
-    corners = polygons.corners[sides], polygons.corners[following[sides]], apexes[owners[sides]]
-    fans = _quadrilaterals(np.stack([*corners, corners[2]], axis=1))
-    curved = np.flatnonzero(polygons.curves[sides] >= 0)
-    return fans.bend(4 * curved, polygons.side_bulges(sides[curved])), owners[sides], is_seen
-
-
-def _ears(polygons: Polygons, skip: Array) -> tuple[Array, Array]:
-    """The corners (ears, 4) of convex pieces of straight polygons, and how many each has."""
-    ears = np.empty((len(polygons.corners), 4), np.int64)
-    counts = np.zeros(len(polygons), np.int64)
-    ring = np.empty(polygons.sizes.max(initial=0), np.int64)
-    _clip_ears(polygons.offsets, polygons.corners, skip, ring, ears, counts)
-    return ears[: counts.sum()], counts
-
-
-@inline
-def _turn(points: Array, a: int, b: int, c: int) -> int:
-    """1 if the path a, b, c turns left, -1 if right, 0 if not at all."""
-    ux = points[b, 0] - points[a, 0]
-    uy = points[b, 1] - points[a, 1]
-    vx = points[c, 0] - points[b, 0]
-    vy = points[c, 1] - points[b, 1]
-    area = ux * vy - uy * vx
-    if area * area <= FLAT**2 * (ux * ux + uy * uy) * (vx * vx + vy * vy):
-        return 0
-    return 1 if area > 0 else -1
-
-
-@inline
-def _is_ear(points: Array, ring: Array, size: int, start: int, count: int) -> bool:
-    """Whether `count` corners from `start` on make a convex polygon that holds no other."""
-    for i in range(count):
-        a = ring[(start + i) % size]
-        b = ring[(start + (i + 1) % count) % size]
-        if _turn(points, a, b, ring[(start + (i + 2) % count) % size]) <= 0:
-            return False
-    for other in range(count, size):
-        p = ring[(start + other) % size]
-        is_inside = True
-        for i in range(count - 1, -1, -1):
-            a = ring[(start + i) % size]
-            b = ring[(start + (i + 1) % count) % size]
-            # The two lips of a slit have corners at the same place.
-            is_twin = points[p, 0] == points[a, 0] and points[p, 1] == points[a, 1]
-            if is_twin or _turn(points, a, b, p) < 0:
-                is_inside = False
-                break
-        if is_inside:
-            return False
-    return True
-
-
-@inline
-def _remove(ring: Array, size: int, position: int) -> int:
-    for i in range(position, size - 1):
-        ring[i] = ring[i + 1]
-    return size - 1
-
-
-@kernel(int64[::1], float64[:, ::1], boolean[::1], int64[::1], int64[:, ::1], int64[::1])
-def _clip_ears(
-    offsets: Array, points: Array, skip: Array, ring: Array, ears: Array, counts: Array
-) -> None:
-    """Cut ears off each polygon, with four corners where possible and three otherwise."""
-    total = 0
-    for polygon in range(len(counts)):
-        size = 0 if skip[polygon] else offsets[polygon + 1] - offsets[polygon]
-        for i in range(size):
-            ring[i] = offsets[polygon] + i
-        first = total
-        while size >= 3:
-            for i in range(size - 1, -1, -1):
-                before = ring[i - 1 if i else size - 1]
-                after = ring[i + 1 if i + 1 < size else 0]
-                if _turn(points, before, ring[i], after) == 0:
-                    size = _remove(ring, size, i)
-            if size < 3:
-                break
-            count = min(size, 4)
-            start = 0
-            while count >= 3 and not _is_ear(points, ring, size, start, count):
-                count, start = (count, start + 1) if start + 1 < size else (count - 1, 0)
-            if count < 3:
-                total = first
-                break
-            for i in range(4):
-                ears[total, i] = ring[(start + min(i, count - 1)) % size]
-            total += 1
-            for _ in range(count - 2):
-                position = (start + 1) % size
-                start -= position < start
-                size = _remove(ring, size, position)
-        counts[polygon] = total - first
+    offsets, corners, halved = halves(polygons, best_diagonals(polygons))
+    polygons, _ = polygons.pieces(offsets, corners)
+    return _Pieces(polygons, pieces.parents[halved])

@@ -15,13 +15,16 @@ FLAT = 1e-14
 
 @dataclass(frozen=True)
 class Polygons(Rings):
-    """Polygons that share no data. Side i runs from corner i to the next of its polygon.
+    """A set of polygons, each with its own copy of its corners.
+
+    Sides and corners are numbered alike, through all the polygons. Side i runs from corner i to the
+    next corner of the same polygon.
 
     Attributes:
         offsets: Polygon p has the corners and sides offsets[p] to offsets[p + 1].
-        corners: (sides, 2).
-        curves: Each side's row of `bulges`, or -1 if it is straight.
-        bulges: (curved sides, nodes, 2); see `interval`.
+        corners: The coordinates (sides, 2).
+        curves: Each side's row of `bulges`, or -1 if the side is straight.
+        bulges: The displacements (curved sides, nodes, 2) of curves from chords; see `interval`.
     """
 
     offsets: Array
@@ -41,43 +44,46 @@ class Polygons(Rings):
 
     @staticmethod
     def concatenate(parts: Sequence["Polygons"]) -> "Polygons":
-        """All the polygons of several sets."""
+        """The polygons of several sets, one set after another."""
         joined = Polygons.straight(
             offsets_of(np.concatenate([part.sizes for part in parts])),
             np.concatenate([part.corners for part in parts]),
         )
         curved = np.flatnonzero(np.concatenate([part.curves for part in parts]) >= 0)
-        return joined.bend(curved, np.concatenate([p.side_bulges(p.curved) for p in parts]))
+        bulges = np.concatenate([part.side_bulges(part.curved) for part in parts])
+        return joined.bend(curved, bulges)
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
     @functools.cached_property
     def following(self) -> Array:
-        """The next side of the same polygon, which starts where each side ends."""
+        """For each side, the next side of the same polygon."""
         following = np.arange(1, len(self.corners) + 1)
         following[self.offsets[1:] - 1] = self.offsets[:-1]
         return following
 
     @functools.cached_property
     def preceding(self) -> Array:
-        """The side before each, which ends where that starts."""
+        """For each side, the previous side of the same polygon."""
         preceding = np.empty_like(self.following)
         preceding[self.following] = np.arange(len(preceding))
         return preceding
 
     @functools.cached_property
     def curved(self) -> Array:
-        """The curved sides, ascending."""
+        """The sides that have a bulge, ascending."""
         return np.flatnonzero(self.curves >= 0)
 
     @functools.cached_property
     def bent(self) -> Array:
-        """The curved sides that leave their chords, rather than run along them unevenly."""
+        """The curved sides that leave their chords. The others only run along them unevenly."""
         sides = self.curved
         chords = (self.corners[self.following[sides]] - self.corners[sides])[:, None]
+        # Both sides of the comparison carry a factor of the chord's length.
         heights = np.abs(cross(chords, self.side_bulges(sides)))
-        return sides[(heights > FLAT * (chords**2).sum(axis=-1)).any(axis=1)]
+        is_off_chord = heights > FLAT * (chords**2).sum(axis=-1)
+        return sides[is_off_chord.any(axis=1)]
 
     @property
     def chords(self) -> Array:
@@ -86,16 +92,16 @@ class Polygons(Rings):
 
     @property
     def positions(self) -> Array:
-        """Each side's place in its polygon, from 0."""
+        """Each side's position within its polygon, from 0."""
         return np.arange(len(self.corners)) - self.offsets[self.owners]
 
     @property
     def origins(self) -> Array:
-        """Each polygon's first corner. Measuring from it keeps the digits of map coordinates."""
+        """Each polygon's first corner. Measuring from there keeps the digits of far-off cells."""
         return self.corners[self.offsets[:-1]]
 
     def sides(self, polygons: Array) -> Array:
-        """The sides of the given polygons, end to end."""
+        """The sides of the given polygons, polygon after polygon."""
         return entries_of(self.offsets, polygons)
 
     def side_bulges(self, sides: Array) -> Array:
@@ -124,9 +130,11 @@ class Polygons(Rings):
         return taken.bend(curved, self.side_bulges(sides[curved]))
 
     def pieces(self, offsets: Array, corners: Array) -> tuple["Polygons", Array]:
-        """New polygons through the given corners, and whether each of their sides is an old one.
+        """New polygons through old corners, whose numbers are the ragged array `corners`.
 
-        Old sides keep their curves, and the others are straight.
+        Returns:
+            The new polygons, and whether each of their sides is an old side. Old sides keep their
+            curves, and the other sides are straight.
         """
         pieces = Polygons.straight(offsets, self.corners[corners])
         is_old = corners[pieces.following] == self.following[corners]
@@ -134,11 +142,12 @@ class Polygons(Rings):
         return pieces.bend(curved, self.side_bulges(corners[curved])), is_old
 
     def trace(self, sides: Array, t: Array) -> tuple[Array, Array]:
-        """Points and tangents (n, m, 2) on sides (n,), at parameters (m,) or (n, m)."""
+        """The points and the tangents (n, m, 2) on sides (n,), at parameters t (m,) or (n, m)."""
         start = self.corners[sides][:, None]
         chord = self.corners[self.following[sides]][:, None] - start
         points = start + t[..., None] * chord
         tangents = np.broadcast_to(chord, points.shape).copy()
+
         curved = np.flatnonzero(self.curves[sides] >= 0)
         if len(curved):
             bulges = self.side_bulges(sides[curved])
@@ -148,20 +157,23 @@ class Polygons(Rings):
         return points, tangents
 
     def areas(self) -> Array:
-        """Signed areas, positive for counter-clockwise polygons."""
-        local = self.centered()
-        doubled = cross(local.corners, local.corners[self.following])
+        """The signed areas ½ ∮ x × dx, which are positive for counter-clockwise polygons."""
+        centered = self.centered()
+        side_integrals = cross(centered.corners, centered.corners[self.following])
+
         t, weights = gauss(len(BULGE_NODES) + 1)
-        doubled[self.curved] = cross(*local.trace(self.curved, t)) @ weights
-        return np.bincount(self.owners, doubled, len(self)) / 2
+        points, tangents = centered.trace(self.curved, t)
+        side_integrals[self.curved] = cross(points, tangents) @ weights
+        return np.bincount(self.owners, side_integrals, len(self)) / 2
 
     def split(self, sides: Array, t: Array) -> tuple["Polygons", Array]:
-        """Add a corner on each of `sides` (repeats allowed) at the parameter 0 < t < 1.
+        """Add a corner on each of `sides`, at the parameter 0 < t < 1. Sides may be repeated.
 
         Returns:
-            The new polygons, and for each of their corners its position in the old corners
-            followed by the added ones. So `concatenate([old, added])[order]` moves data along.
+            The new polygons, and the `order` of their corners. If `old` and `added` hold data of
+            the old and the added corners, then `concatenate([old, added])[order]` is the new data.
         """
+        # Each new side is the part of an old side, its parent, between two parameters.
         count = len(self.corners)
         parents = np.concatenate([np.arange(count), sides])
         starts = np.concatenate([np.zeros(count), t])
@@ -171,11 +183,14 @@ class Polygons(Rings):
         ends = np.roll(starts, -1)
         ends[ends == 0] = 1.0
 
-        corners = np.concatenate([self.corners, self.trace(sides, t[:, None])[0][:, 0]])[order]
-        pieces = Polygons.straight(np.searchsorted(parents, self.offsets), corners)
+        added, _ = self.trace(sides, t[:, None])
+        corners = np.concatenate([self.corners, added[:, 0]])[order]
+        polygons = Polygons.straight(np.searchsorted(parents, self.offsets), corners)
+
+        # A new bulge is the parent's bulge, less the linear function that matches it at both ends.
         curved = np.flatnonzero(self.curves[parents] >= 0)
         nodes = np.concatenate([[0.0], BULGE_NODES, [1.0]])
-        along = starts[curved, None] + (ends - starts)[curved, None] * nodes
-        old = bulge_basis(along) @ self.side_bulges(parents[curved])
-        chord = old[:, :1] + nodes[:, None] * (old[:, -1:] - old[:, :1])
-        return pieces.bend(curved, (old - chord)[:, 1:-1]), order
+        along_parent = starts[curved, None] + (ends - starts)[curved, None] * nodes
+        of_parent = bulge_basis(along_parent) @ self.side_bulges(parents[curved])
+        linear = of_parent[:, :1] + nodes[:, None] * (of_parent[:, -1:] - of_parent[:, :1])
+        return polygons.bend(curved, (of_parent - linear)[:, 1:-1]), order

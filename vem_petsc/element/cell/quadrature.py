@@ -1,7 +1,8 @@
-"""Quadrature inside and around a batch of cells of one shape."""
+"""Quadrature inside and around a batch of cells that have the same numbers of sides and patches."""
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numba import boolean, float64, int64
@@ -14,24 +15,38 @@ from vem_petsc.kernels.linalg import empty, product, shared, to_lanes
 from vem_petsc.kernels.simd import WIDTH
 from vem_petsc.utilities.arrays import Array
 
-_CURVED_EXTRA_POINTS = 4  # On a curved side, the integrand has a higher degree in the parameter.
-# In a thin cell the rounding error of a bulge is large against the height. That error is a
-# polynomial of degree 16, which the rule must integrate too.
+# The Gauss points that a curved side gets in addition, because there the integrand has a higher
+# degree in the side's parameter.
+_CURVED_EXTRA_POINTS = 4
+# The same in a thin cell, where the rounding error of a bulge is large against the cell's height.
+# That error is a polynomial of degree 16, which the rule must integrate too.
 _THIN_EXTRA_POINTS = 8
 
-Quadrature = tuple[Array, Array]
-"""Points (2, points), and their weights."""
+
+class Quadrature(NamedTuple):
+    """A quadrature rule in each cell.
+
+    Attributes:
+        points: The points (2, groups, points, WIDTH).
+        weights: The weights (groups, points, WIDTH).
+    """
+
+    points: Array
+    weights: Array
 
 
 @dataclass(frozen=True)
 class Shapes:
-    """Cells with equally many sides and patches, each measured from its first corner.
+    """The geometry, in lanes, of cells that have equally many sides and equally many patches.
 
-    Points have their two coordinates first: (2, groups, ..., WIDTH).
+    Each cell is measured from its first corner. The methods return points with the two coordinates
+    on the first axis, as arrays (2, groups, points, WIDTH).
 
     Attributes:
-        sides: Control points (2, sides, 2 or more): both ends, then the bulge if any is curved.
-        patches: Control points (2, patches, 4 or more): the corners, then `coons.bulges`.
+        sides: The control points (2, sides, 2 or more) of the sides: both ends, followed by the
+            bulge if any side is curved.
+        patches: The control points (2, patches, 4 or more) of the patches: the corners, followed by
+            `coons.bulges` if any side is curved.
         is_thin: Whether the cells have little area for their length.
         is_bent: Whether they have little area even in their frames, as an L with thin arms has.
     """
@@ -43,23 +58,27 @@ class Shapes:
 
     @staticmethod
     def gather(polygons: Polygons, patches: Polygons, offsets: Array, cells: Array) -> "Shapes":
-        """The shapes of whole groups of like `cells`, given the results of `cut_into_patches`."""
-        size = polygons.sizes[cells[0]]
-        count = offsets[cells[0] + 1] - offsets[cells[0]]
-        firsts = polygons.offsets[cells]
-        starts = offsets[cells]
-        ends = _in_lanes(polygons.corners, firsts, _side_ends(size), True)
-        controls = _in_lanes(patches.corners, 4 * starts, np.arange(4 * count).reshape(-1, 4))
-        if not len(polygons.bulges) or (polygons.curves[firsts[0] :][:size] < 0).all():
-            return Shapes(ends, controls)
-        bulges = (
-            polygons.side_bulges(firsts[:, None] + np.arange(size)),
-            coons.bulges(patches, starts[:, None] + np.arange(count)),
-        )
-        moved = [to_lanes(np.moveaxis(each, 3, 1)) for each in bulges]
-        pairs = zip((ends, controls), moved, strict=True)
-        ends, controls = (np.concatenate(pair, axis=3) for pair in pairs)
-        return Shapes(ends, controls)
+        """The shapes of some cells, which must fill whole groups and be like the first of them.
+
+        `patches` and `offsets` are the results of `cut_into_patches(polygons)`.
+        """
+        num_sides = polygons.sizes[cells[0]]
+        num_patches = offsets[cells[0] + 1] - offsets[cells[0]]
+        first_sides = polygons.offsets[cells]
+        first_patches = offsets[cells]
+
+        side_ends = (np.arange(num_sides)[:, None] + [0, 1]) % num_sides
+        patch_corners = np.arange(4 * num_patches).reshape(-1, 4)
+        ends = _gather_points(polygons.corners, first_sides, side_ends, is_relative=True)
+        corners = _gather_points(patches.corners, 4 * first_patches, patch_corners)
+
+        curves_of_first_cell = polygons.curves[first_sides[0] : first_sides[0] + num_sides]
+        if len(polygons.bulges) == 0 or (curves_of_first_cell < 0).all():
+            return Shapes(ends, corners)
+
+        side_bulges = polygons.side_bulges(first_sides[:, None] + np.arange(num_sides))
+        patch_bulges = coons.bulges(patches, first_patches[:, None] + np.arange(num_patches))
+        return Shapes(_append_bulges(ends, side_bulges), _append_bulges(corners, patch_bulges))
 
     @property
     def is_slim(self) -> bool:
@@ -77,71 +96,95 @@ class Shapes:
         return self.sides.shape[3] > 2
 
     def gauss_count(self, degree: int) -> int:
-        """How many Gauss points integrate a polynomial of the plane along a side."""
-        extra = _THIN_EXTRA_POINTS if self.is_thin else _CURVED_EXTRA_POINTS
-        return degree // 2 + 1 + extra * self.is_curved
+        """How many Gauss points on a side integrate a polynomial in x and y of this degree."""
+        count = degree // 2 + 1
+        if self.is_curved:
+            count += _THIN_EXTRA_POINTS if self.is_thin else _CURVED_EXTRA_POINTS
+        return count
 
     def on_sides(self, t: Array, derivative: int = 0) -> Array:
-        """Points (sides * len(t)) at the parameters `t` of each side, or their tangents."""
-        return _combine(self.sides, _side_functions(tuple(t), self.is_curved)[derivative])
+        """The points at the parameters `t` of each side, or with `derivative=1` the tangents."""
+        return _combine(self.sides, _side_functions(tuple(t), self.is_curved, derivative))
 
     def quadrature(self, degree: int) -> Quadrature:
-        """Points inside the cells and positive weights, exact for polynomials of `degree`."""
-        along = across = self.gauss_count(degree + 1)  # The Jacobian adds one degree.
-        if not self.is_slim:
-            across = (degree + 1) // 2 + 1  # Only the first side of a patch is curved.
-        tables = _patch_functions(along, across, self.patches.shape[3])
-        points, du, dv = (_combine(self.patches, functions) for functions in tables)
-        return points, du[0] * dv[1] - du[1] * dv[0]
+        """A rule that is exact to `degree`, with points inside the cells and positive weights."""
+        degree += 1  # For the Jacobian of the map onto a patch.
+        along = self.gauss_count(degree)
+        # Unless the cells are slim, only the first side of a patch is curved.
+        across = along if self.is_slim else degree // 2 + 1
+
+        functions = _patch_functions(along, across, self.patches.shape[3])
+        points, by_u, by_v = (_combine(self.patches, weights) for weights in functions)
+        return Quadrature(points, by_u[0] * by_v[1] - by_u[1] * by_v[0])
 
 
-def _side_ends(count: int) -> Array:
-    return (np.arange(count)[:, None] + [0, 1]) % count
+def _gather_points(points: Array, starts: Array, steps: Array, is_relative: bool = False) -> Array:
+    """For each cell, `points[start + steps]` as an array (2, *steps.shape) in lanes.
 
-
-def _in_lanes(points: Array, starts: Array, steps: Array, relative: bool = False) -> Array:
-    """Points (2, *steps.shape) at starts + steps, less those at starts if asked."""
+    If `is_relative`, the points are measured from `points[start]`.
+    """
     out = empty(len(starts) // WIDTH, 2, *steps.shape)
-    _gather(points, starts, steps, relative, out)
+    _gather(points, starts, steps, is_relative, out)
     return out
 
 
 @kernel(float64[:, ::1], int64[::1], int64[:, ::1], boolean, float64[:, :, :, :, ::1])
-def _gather(points: Array, starts: Array, steps: Array, relative: bool, out: Array) -> None:
+def _gather(points: Array, starts: Array, steps: Array, is_relative: bool, out: Array) -> None:
+    """The loop of `_gather_points`."""
     for cell in range(len(starts)):
         start = starts[cell]
-        own = out[cell // WIDTH, :, :, :, cell % WIDTH]
-        x, y = (points[start, 0], points[start, 1]) if relative else (0.0, 0.0)
+        origin_x = points[start, 0] if is_relative else 0.0
+        origin_y = points[start, 1] if is_relative else 0.0
+
+        lane = out[cell // WIDTH, :, :, :, cell % WIDTH]
         for i in range(steps.shape[0]):
             for j in range(steps.shape[1]):
                 point = np.uint64(start + steps[i, j])
-                own[0, i, j] = points[point, 0] - x
-                own[1, i, j] = points[point, 1] - y
+                lane[0, i, j] = points[point, 0] - origin_x
+                lane[1, i, j] = points[point, 1] - origin_y
+
+
+def _append_bulges(controls: Array, bulges: Array) -> Array:
+    """Extend control points (2, n, controls) in lanes by bulges (cells, n, nodes, 2)."""
+    return np.concatenate([controls, to_lanes(np.moveaxis(bulges, 3, 1))], axis=3)
 
 
 def _combine(controls: Array, functions: Array) -> Array:
-    stacked = controls.reshape(len(controls), -1, *controls.shape[3:])
-    return product(stacked, functions).reshape(len(controls), 2, -1, WIDTH).swapaxes(0, 1)
+    """The points of all sides or patches, from their control points and shape functions.
+
+    Args:
+        controls: The control points (2, sides or patches, controls) in lanes.
+        functions: The shape functions (controls, points).
+    """
+    groups = len(controls)
+    stacked = controls.reshape(groups, -1, *controls.shape[3:])
+    return product(stacked, functions).reshape(groups, 2, -1, WIDTH).swapaxes(0, 1)
+
+
+@functools.lru_cache(maxsize=256)
+def _side_functions(parameters: tuple[float, ...], is_curved: bool, derivative: int) -> Array:
+    """The shape functions (controls, points) of a side, or their derivatives."""
+    functions = coons.side_functions(np.array(parameters), derivative)
+    return shared(functions if is_curved else functions[:2])
 
 
 @functools.lru_cache(maxsize=128)
-def _side_functions(parameters: tuple[float, ...], is_curved: bool) -> list[Array]:
-    """The weights (controls, points) of a side's control points in its points and tangents."""
-    tables = coons.side_functions(np.array(parameters))
-    return [shared(table if is_curved else table[:2]) for table in tables]
+def _patch_functions(along: int, across: int, num_controls: int) -> list[Array]:
+    """The shape functions (controls, points) of a patch, and their derivatives by u and by v.
 
-
-@functools.lru_cache(maxsize=128)
-def _patch_functions(along: int, across: int, count: int) -> list[Array]:
-    """The weights of a patch's `count` controls in its Gauss points and its weighted tangents."""
-    (u, du), (v, dv) = (_weighted_side_functions(points) for points in (along, across))
+    The points are a grid of `along` by `across` Gauss points. Each derivative is multiplied by the
+    Gauss weights of its direction, so the cross product of the tangents is the quadrature weight.
+    """
+    of_u, by_u = _weighted_side_functions(along)
+    of_v, by_v = _weighted_side_functions(across)
     return [
-        shared((a[coons.ALONG[:count], :, None] * b[coons.ACROSS[:count], None]).reshape(count, -1))
-        for a, b in ((u, v), (du, v), (u, dv))
+        shared(coons.patch_functions(of_u, of_v, num_controls)),
+        shared(coons.patch_functions(by_u, of_v, num_controls)),
+        shared(coons.patch_functions(of_u, by_v, num_controls)),
     ]
 
 
 def _weighted_side_functions(count: int) -> tuple[Array, Array]:
+    """A side's shape functions at `count` Gauss points, and their derivatives times the weights."""
     t, weights = gauss(count)
-    value, slope = coons.side_functions(t)
-    return value, slope * weights
+    return coons.side_functions(t), coons.side_functions(t, derivative=1) * weights

@@ -1,4 +1,4 @@
-"""Discontinuous elements: the chart's polynomials on each cell, given by their moments."""
+"""Discontinuous elements: on each cell, a polynomial in the chart, whose dofs are its moments."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -29,10 +29,12 @@ class DG(ScalarFamily):
         return self.degree
 
     def inside(self, points: Points, derivative: Derivative, in_matrix: bool) -> Tabulation:
-        """The basis is orthonormal, so the moments are the coefficients."""
+        """The basis is orthonormal, so the dofs are the polynomial's coefficients."""
         identity = linalg.shared(np.eye(dimension(self.degree)))
         if self.degree == 0:
-            return Tabulation(linalg.shared(np.ones((1, points.relative.shape[2]))), identity)
+            num_points = points.relative.shape[2]
+            return Tabulation(linalg.shared(np.ones((1, num_points))), identity)
+
         element = points.element(Projection(self.degree, None))
         table = points.table(element, dimension(self.degree))
         return Tabulation(table, element.derivative_of(identity, derivative))

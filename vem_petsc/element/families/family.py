@@ -1,7 +1,7 @@
-"""What the rest of the package may ask of a kind of element.
+"""The interface through which the rest of the package uses any kind of element.
 
-A cell's dofs go round its boundary, each vertex followed by the side that starts there, and end
-with its moments.
+The dofs of a cell are ordered round its boundary: those of each vertex, and then those of the side
+that starts at that vertex. The moments inside the cell come last.
 """
 
 import abc
@@ -25,7 +25,7 @@ from vem_petsc.utilities.arrays import Array
 
 @dataclass(frozen=True)
 class Projection:
-    """How far the gradients of functions of one order are projected.
+    """The degree to which the gradients of functions of one order are projected.
 
     Attributes:
         order: The order k.
@@ -37,7 +37,7 @@ class Projection:
 
     @property
     def least_gradient_degree(self) -> int:
-        """ℓ where the coefficients are smooth."""
+        """The degree ℓ that a form takes where its coefficients are smooth."""
         return self.order - 1 if self.gradient_degree is None else self.gradient_degree
 
 
@@ -56,23 +56,24 @@ class Points(Protocol):
         """The polynomials and the projectors on these cells."""
 
     def table(self, element: Element, rows: int) -> Array:
-        """The first `rows` polynomials of an element at the points."""
+        """The values (rows, points) of an element's first `rows` polynomials."""
 
     def basis(self, family: "Family", in_matrix: bool = False) -> Tabulator:
-        """What stands for the derivatives of a family's functions at the points."""
+        """The projections of a family's functions and of their derivatives, at the points."""
 
 
 @dataclass(frozen=True)
 class Family(abc.ABC):
-    """A kind of element, of one degree. The defaults suit one without stabilisation.
+    """A kind of element, of one degree. The defaults suit an element without stabilisation.
 
     Attributes:
-        name: What users call it.
-        pull_back: How its functions get from a cell's chart to the surface.
+        name: The name by which users ask for the family.
+        pull_back: The map of the family's functions from a cell's chart to the surface.
         transformation: How the dofs on a cell's side follow from those of the edge.
-        flux_symbols: For a virtual family, how a form reads its `flux`.
-        mass_share: The factor on the stabilisation of a flux's mass, in any form that has it.
-        degree: Its order, as users give it.
+        flux_symbols: The names by which a form reads the `flux`. Only virtual families have them.
+        mass_share: A factor on the stabilisation of terms that pair two undifferentiated fluxes.
+            A form takes the least factor among its families.
+        degree: The order, as users give it.
     """
 
     name: ClassVar[str]
@@ -84,15 +85,15 @@ class Family(abc.ABC):
 
     @property
     def is_tangent(self) -> bool:
-        """Whether its functions are vectors that are tangent to the surface, and not scalars."""
+        """Whether the functions are vectors that are tangent to the surface, and not scalars."""
         return self.pull_back is not IDENTITY
 
-    # Its degrees of freedom.
+    # The degrees of freedom.
 
     @property
     @abc.abstractmethod
     def nodes(self) -> Array:
-        """The parameters of a side at which it has dofs, with both ends if vertices have any."""
+        """The parameters at which a side has dofs. They include 0 and 1 if vertices have dofs."""
 
     @property
     @abc.abstractmethod
@@ -102,7 +103,8 @@ class Family(abc.ABC):
     @property
     def is_continuous(self) -> bool:
         """Whether neighbouring cells share their values on an edge."""
-        return self.dof_counts[0] > 0
+        on_vertex, _, _ = self.dof_counts
+        return on_vertex > 0
 
     @property
     def inner_nodes(self) -> Array:
@@ -115,12 +117,12 @@ class Family(abc.ABC):
         return (on_vertex + on_edge) * num_sides + in_cell
 
     def along_sides(self, dofs: Array, is_reversed: Array) -> Array:
-        """The dofs (sides, n) inside edges, in the order of sides that may run against them."""
+        """Order the dofs (sides, n) inside edges along sides, which may run against their edges."""
         return np.where(is_reversed[:, None], dofs[:, ::-1], dofs)
 
     def has_dofs_of(self, other: "Family") -> bool:
-        """Whether two families hold the same functions, whatever their other settings."""
-        return (self.name, self.degree) == (other.name, other.degree)
+        """Whether two families have the same functions and dofs, whatever their other settings."""
+        return self.name == other.name and self.degree == other.degree
 
     def enriched(self) -> "Family":
         """The family of the next degree, with the same settings."""
@@ -131,7 +133,7 @@ class Family(abc.ABC):
         return 1
 
     def from_stored(self, dofs: Array, shapes: Shapes) -> None:
-        """Turn the moments that a vector stores into the element's own, in place."""
+        """Convert a cell's dofs in place, from the stored moments to the element's moments."""
         return
 
     def to_stored(self, tensors: Array, shapes: Shapes, axis: int) -> None:
@@ -140,35 +142,44 @@ class Family(abc.ABC):
 
     @abc.abstractmethod
     def sampling(self, shapes: Shapes) -> tuple[Array, int]:
-        """Where to read a function for its dofs: parameters on sides, and a quadrature's degree.
+        """Where a function must be sampled to interpolate it.
 
-        The quadrature is used only if cells have moments.
+        Returns:
+            The parameters of the points on each side, and the degree of a quadrature rule inside
+            the cells. That rule is used only if cells have moments.
         """
 
     @abc.abstractmethod
     def interpolant(
         self, points: Sequence[Points], samples: Sequence[Array], weights: Array
     ) -> Array:
-        """A function's dofs, with the moments as they are stored, from its values at those points.
+        """The dofs of a function's interpolant, with the moments as a vector stores them.
 
-        The `weights` are the quadrature's. The values are the parts of the `pull_back`.
+        Args:
+            points: The points of `sampling`: first those on the sides, and then those inside the
+                cells. A set that the family does not need is left out.
+            samples: The function's values at each set of points, as parts of the `pull_back`.
+            weights: The weights of the quadrature rule inside the cells.
         """
 
-    # What stands for its functions in a form.
+    # The polynomials that replace the functions in a form.
 
     @property
     def polynomial_degree(self) -> int:
-        """The degree of the polynomials that stand for its values."""
+        """The degree of the polynomial that replaces a function's values."""
         return self.degree
 
     @property
     def projection(self) -> Projection | None:
-        """How its gradients are projected, or None if they are known exactly."""
+        """How gradients are projected, or None if they are known exactly."""
         return None
 
     @abc.abstractmethod
     def inside(self, points: Points, derivative: Derivative, in_matrix: bool) -> Tabulation:
-        """A derivative inside cells. `in_matrix` asks for a bilinear form's; see `is_lowered`."""
+        """The projection of a derivative, at points inside the cells.
+
+        `in_matrix` asks for the projection that bilinear forms use; see `is_lowered`.
+        """
 
     def on_sides(
         self, points: Points, derivative: Derivative, sides: Array, t: Array
@@ -180,7 +191,7 @@ class Family(abc.ABC):
         return self.inside(points, derivative, False)
 
     def of_polynomial(self, points: Points, derivative: Derivative) -> Tabulation:
-        """A derivative of the polynomial that stands for the values."""
+        """A derivative of the projected value, as opposed to a projection of the derivative."""
         return self.inside(points, derivative, False)
 
     def flux(self, points: Points) -> Flux:
@@ -188,22 +199,22 @@ class Family(abc.ABC):
         raise NotImplementedError
 
     def value_gap(self, points: Points, part: Derivative) -> Array:
-        """A part of the value on the sides less its projection, as in `Flux.component_gaps`."""
+        """One part of v - Πv (dofs, points) on the sides, at the points of `Flux.rule`."""
         return self.flux(points).component_gaps[self.pull_back.parts.index(part)]
 
-    # The stabilisation of its own diffusion and reaction. Gaps stabilise all other terms.
+    # The stabilisation of diffusion and reaction. All other terms are left to `gap_terms`.
 
     def stabilizes(self, other: "Family") -> bool:
-        """Whether it stabilises the terms that pair its test function with one of `other`."""
+        """Whether this family stabilises its test functions against trial functions of `other`."""
         return False
 
     def for_eigenvalues(self) -> "Family":
-        """The family whose mass matrix gives no spurious modes."""
+        """The variant of this family whose mass matrix gives no spurious eigenmodes."""
         return self
 
     @property
     def is_lowered(self) -> bool:
-        """Whether bilinear forms project its values to a lower degree than other forms do."""
+        """Whether bilinear forms project the values to a lower degree than other forms do."""
         return False
 
     def add_matrix(
@@ -215,19 +226,25 @@ class Family(abc.ABC):
         trial: "Family",
         symmetric: bool,
     ) -> None:
-        """Add a cell integral whose test function is of this family to a matrix of zeros.
+        """Add the matrix of a cell integral whose test function is of this family.
 
-        The weights of the stabilisation are computed from the terms `stabilized`, of which there
-        are none unless this family `stabilizes` the trial function's. If the matrix is
-        `symmetric`, only its upper triangle need be complete, and the caller mirrors it.
+        Args:
+            matrix: The element matrices, which must start as zeros.
+            points: The quadrature points.
+            terms: The terms of the integrand.
+            stabilized: The terms from which the weights of the stabilisation are computed. There
+                are none unless this family `stabilizes` the trial function's family.
+            trial: The family of the trial function.
+            symmetric: Whether only the upper triangle need be complete. The caller then mirrors it.
         """
-        rows, columns = (points.basis(each, in_matrix=True) for each in (self, trial))
-        local.add_consistency(matrix, terms, rows, columns, symmetric)
+        test_basis = points.basis(self, in_matrix=True)
+        trial_basis = points.basis(trial, in_matrix=True)
+        local.add_consistency(matrix, terms, test_basis, trial_basis, symmetric)
 
     def add_stabilization(
         self, vector: Array, points: Points, stabilized: Terms, dofs: Array
     ) -> None:
-        """Add the stabilisation of `add_matrix`, applied to a function's `dofs`."""
+        """Add to a vector the stabilisation of `add_matrix`, applied to a function's `dofs`."""
         return
 
     def add_weight_derivative(
@@ -239,9 +256,9 @@ class Family(abc.ABC):
         unknown: "Family",
         dofs: Array,
     ) -> None:
-        """Add the derivative of `add_stabilization` through its weights alone.
+        """Add the part of the derivative of `add_stabilization` that comes from the weights.
 
-        `slopes[γ]` are the derivatives of the terms `stabilized` by ∂^γ u, where u is a function
+        `slopes[α]` holds the derivatives of the terms `stabilized` by ∂^α u, where u is a function
         of the family `unknown`.
         """
         return

@@ -1,9 +1,11 @@
 """What scalar elements share: values at nodes, and moments against the orthonormal polynomials.
 
-The moments are the cell means m₀, m₁, ... of v times those. A vector stores them as m₀, m₀ + m₁,
-m₀ + m₂, .... The function 1 then has all its entries equal to 1, as with Lagrange elements, so that
-`u.x.array[:] = c`, constant boundary values and PETSc's multigrid all mean what they should. At
-high order, and in thin cells, m₁, m₂, ... are first multiplied by a scale.
+The moments m₀, m₁, ... of v are the cell means of v q₀, v q₁, and so on. A vector does not store
+them as they are, but as m₀, m₀ + c m₁, m₀ + c m₂, and so on. The function 1 then has all its
+entries equal to 1, as with Lagrange elements. So `u.x.array[:] = 1`, constant boundary values and
+PETSc's multigrid all mean what they should.
+
+The factor c is `moment_scale`. It is 1, except at high order and in thin cells.
 """
 
 import abc
@@ -21,31 +23,47 @@ from vem_petsc.utilities.arrays import Array
 
 @dataclass(frozen=True)
 class ScalarFamily(Family):
-    """An element that holds the polynomials up to its `degree`."""
+    """A scalar element whose space contains the polynomials up to its `degree`."""
 
     @property
     @abc.abstractmethod
     def moment_degree(self) -> int:
-        """The degree up to which a cell has moments, or -1."""
+        """The degree up to which a cell has moments, or -1 if it has none."""
 
     @property
     def dof_counts(self) -> tuple[int, int, int]:
-        count = len(self.nodes)
-        return min(count, 1), max(count - 2, 0), dimension(self.moment_degree)
+        num_nodes = len(self.nodes)
+        on_vertex = min(num_nodes, 1)
+        on_edge = max(num_nodes - 2, 0)
+        return on_vertex, on_edge, dimension(self.moment_degree)
 
     def from_stored(self, dofs: Array, shapes: Shapes) -> None:
-        if (count := self.dof_counts[2]) > 1:
-            dofs[:, 1 - count :] -= dofs[:, -count, None]
-            dofs[:, 1 - count :] /= self.moment_scale(shapes.is_thin)
+        _, _, num_moments = self.dof_counts
+        if num_moments <= 1:
+            return
+
+        mean = dofs[:, -num_moments, None]
+        higher_moments = dofs[:, 1 - num_moments :]
+        higher_moments -= mean
+        higher_moments /= self.moment_scale(shapes.is_thin)
 
     def to_stored(self, tensors: Array, shapes: Shapes, axis: int) -> None:
-        if (count := self.dof_counts[2]) > 1:
-            view = tensors.swapaxes(1, axis)
-            if (scale := self.moment_scale(shapes.is_thin)) > 1:
-                view[:, 1 - count :] *= 1 / scale
-            view = view[:, :, None] if view.ndim == 3 else view
-            ones = linalg.shared(np.ones((1, count - 1)))
-            linalg.subtract_product(view[:, -count, None], ones, view[:, 1 - count :])
+        """Apply the transpose of `from_stored` along the axis."""
+        _, _, num_moments = self.dof_counts
+        if num_moments <= 1:
+            return
+
+        rows = tensors.swapaxes(1, axis)
+        if rows.ndim == 3:  # A vector becomes a matrix of one column.
+            rows = rows[:, :, None]
+        mean_row = rows[:, -num_moments, None]
+        higher_rows = rows[:, 1 - num_moments :]
+
+        scale = self.moment_scale(shapes.is_thin)
+        if scale > 1:
+            higher_rows *= 1 / scale
+        ones = linalg.shared(np.ones((1, num_moments - 1)))
+        linalg.subtract_product(mean_row, ones, higher_rows)
 
     def sampling(self, shapes: Shapes) -> tuple[Array, int]:
         return self.nodes[:-1], 2 * max(self.degree, 1)
@@ -53,15 +71,19 @@ class ScalarFamily(Family):
     def interpolant(
         self, points: Sequence[Points], samples: Sequence[Array], weights: Array
     ) -> Array:
-        """One sample is subtracted before integrating, so the moments of a constant are exact."""
         if self.moment_degree < 0:
             return samples[0]
-        shapes = points[-1].shapes
-        values = samples[-1]
-        weights = weights / weights.sum(axis=1, keepdims=True)
+
+        inside = points[-1]
+        *at_nodes, values = samples
+        shapes = inside.shapes
+        mean_weights = weights / weights.sum(axis=1, keepdims=True)
         _, table = orthonormal_basis(
-            points[-1].relative, weights, self.moment_degree, shapes.is_slim
+            inside.relative, mean_weights, self.moment_degree, shapes.is_slim
         )
-        moments = linalg.apply(table, weights * (values - values[:, :1]))
+
+        # One value is subtracted before integrating, so that the moments of a constant are exact.
+        offset = values[:, :1]
+        moments = linalg.apply(table, mean_weights * (values - offset))
         moments[:, 1:] = moments[:, :1] + self.moment_scale(shapes.is_thin) * moments[:, 1:]
-        return np.concatenate([*samples[:-1], moments + values[:, :1]], axis=1)
+        return np.concatenate([*at_nodes, moments + offset], axis=1)

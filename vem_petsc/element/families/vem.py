@@ -27,18 +27,18 @@ _EIGENVALUE_SHARE = 1e-7
 
 @dataclasses.dataclass(frozen=True)
 class VEM(ScalarFamily):
-    """The element of order `degree`. The first three attributes are options of `functionspace`.
+    """The element of order k = `degree`. The first three attributes are options of `functionspace`.
 
     Attributes:
-        stabilization: How diffusion sets the weights.
-        gradient_degree: ℓ, or None if each form chooses it.
+        stabilization: The rule by which diffusion sets the weights: one of `STABILIZATIONS`.
+        gradient_degree: The degree ℓ of the projected gradient, or None if each form chooses it.
         value_degree: The degree of the projected value in bilinear forms.
         reaction_share: The factor on the reaction's part of the stabilisation, in matrices.
     """
 
     name: ClassVar[str] = "VEM"
     flux_symbols: ClassVar[FluxSymbols] = FluxSymbols(
-        ((1, GRADIENT[1]), (-1, GRADIENT[0])), ALONG_SIDE
+        components=((1, GRADIENT[1]), (-1, GRADIENT[0])), outflow=ALONG_SIDE
     )
     stabilization: str
     gradient_degree: int | None
@@ -54,13 +54,13 @@ class VEM(ScalarFamily):
         return self.degree - 2
 
     def enriched(self) -> Family:
-        ell = None if self.gradient_degree is None else self.gradient_degree + 1
-        return VEM(self.degree + 1, self.stabilization, ell, self.value_degree + 1)
+        gradient_degree = None if self.gradient_degree is None else self.gradient_degree + 1
+        return VEM(self.degree + 1, self.stabilization, gradient_degree, self.value_degree + 1)
 
     def moment_scale(self, is_thin: bool) -> int:
         """The scale that brings the matrix entries of the moments down to those of the nodes.
 
-        Every stored moment includes the mean m₀, so the rounding of large entries would spoil it.
+        Every stored moment includes the mean m₀, so rounding in large entries would spoil m₀.
         """
         return 4 * self.degree if self.degree > 6 or is_thin else 1
 
@@ -69,26 +69,32 @@ class VEM(ScalarFamily):
         return Projection(self.degree, self.gradient_degree)
 
     def inside(self, points: Points, derivative: Derivative, in_matrix: bool) -> Tabulation:
-        """Π⁰v for the value, Π⁰∇v for the gradient, and the gradient of the flux beyond that."""
+        """Π⁰v for the value, and Π⁰∇v for the gradient. Higher ones come from `Flux.gradient`."""
         element = points.element(self.projection)
         if derivative in EXCESS:
             return self._excess(points, EXCESS.index(derivative))
+
         if derivative == VALUE:
             degree = self.value_degree if in_matrix else self.degree
             projector = element.value_projector[:, : dimension(degree)]
         elif derivative in GRADIENT:
             projector = element.gradient_projector[GRADIENT.index(derivative)]
         else:
-            projector = element.kept(_higher, self.projection.least_gradient_degree, derivative)
+            degree = self.projection.least_gradient_degree
+            projector = element.kept(_higher_derivative, degree, derivative)
         return Tabulation(points.table(element, projector.shape[1]), projector)
 
     def _excess(self, points: Points, axis: int) -> Tabulation:
-        """The coefficient of a polynomial q of degree k in Π⁰∂v is the mean ∮ q (v - Π⁰v) n."""
+        """The part of degree k that Π⁰∂v lacks if ℓ = k - 1.
+
+        The coefficient of a basis polynomial q of degree k is ∮ q (v - Π⁰v) n / |E|.
+        """
         element = points.element(self.projection)
         flux = self.flux(points)
         if element.gradient_degree >= self.degree:
             zeros = linalg.zeros(len(element.area), 1, element.num_dofs)
             return Tabulation(points.table(element, 1), zeros)
+
         first = dimension(self.degree - 1)
         count = dimension(self.degree)
         weights = flux.weighted_normals[axis] / element.area
@@ -99,13 +105,15 @@ class VEM(ScalarFamily):
     def on_sides(
         self, points: Points, derivative: Derivative, sides: Array, t: Array
     ) -> Tabulation | Trace:
-        """The value is known there, and needs no projection."""
+        """On a side the value is a known polynomial, and needs no projection."""
         if derivative not in (VALUE, ALONG_SIDE):
             return self.inside(points, derivative, False)
+
         k = self.degree
-        count = points.shapes.num_sides
-        dofs = (k * sides[:, :, None] + np.arange(k + 1)[:, None]) % (k * count)
-        return Trace(self.num_dofs(count), dofs, self.nodes, t, order_of(derivative))
+        num_sides = points.shapes.num_sides
+        # The last side ends at the first vertex.
+        dofs = (k * sides[:, :, None] + np.arange(k + 1)[:, None]) % (k * num_sides)
+        return Trace(self.num_dofs(num_sides), dofs, self.nodes, t, order_of(derivative))
 
     def of_polynomial(self, points: Points, derivative: Derivative) -> Tabulation:
         element = points.element(self.projection)
@@ -142,12 +150,18 @@ class VEM(ScalarFamily):
         if not stabilized:
             super().add_matrix(matrix, points, terms, stabilized, trial, symmetric)
             return
+
         element = points.element(self.projection)
         basis = points.basis(self, in_matrix=True)
-        recipe = self.stabilization
-        share = self.reaction_share
         stabilization.add_stabilized(
-            matrix, element, terms, stabilized, basis, recipe, symmetric, share
+            matrix,
+            element,
+            terms,
+            stabilized,
+            basis,
+            self.stabilization,
+            symmetric,
+            self.reaction_share,
         )
 
     def add_stabilization(
@@ -168,53 +182,63 @@ class VEM(ScalarFamily):
     ) -> None:
         element = points.element(self.projection)
         basis = points.basis(self)
-        of_unknown = points.basis(unknown)
+        unknown_basis = points.basis(unknown)
         stabilization.add_weight_derivative(
-            matrix, element, stabilized, slopes, basis, of_unknown, self.stabilization, dofs
+            matrix, element, stabilized, slopes, basis, unknown_basis, self.stabilization, dofs
         )
 
 
 def _rotated_gradient(element: Element, degree: int) -> Flux:
-    """The flux (∂₂v, -∂₁v), projected to a degree."""
-    by_xi, by_eta = (each[:, : dimension(degree)] for each in element.gradient_in_frame)
-    outflow = functools.partial(_on_sides, element.degree, element.shapes.num_sides, derivative=1)
+    """The flux (∂₂v, -∂₁v), projected to `degree`. The next functions build on that same flux."""
+    by_xi, by_eta = (projector[:, : dimension(degree)] for projector in element.gradient_in_frame)
+    outflow = functools.partial(_traces, element.degree, element.shapes.num_sides, derivative=1)
     return Flux(element, element.degree, [by_eta, -by_xi], outflow)
 
 
 def _value_gap(element: Element, degree: int) -> Array:
-    """V - Π⁰v on the sides."""
+    """The difference v - Π⁰v (dofs, points) on the sides, at the points of the flux's rule."""
     flux = element.kept(_rotated_gradient, degree)
-    known = _on_sides(element.degree, element.shapes.num_sides, flux.rule, derivative=0)
-    gap = linalg.empty(len(element.area), *known.shape)
-    gap[...] = known[..., None]
+    traces = _traces(element.degree, element.shapes.num_sides, flux.rule, derivative=0)
+    gap = linalg.empty(len(element.area), *traces.shape)
+    gap[...] = traces[..., None]
+
     table = flux.table[:, : dimension(element.degree)]
     linalg.subtract_product(gap, linalg.transpose(element.value_projector), table)
     return gap
 
 
-def _on_sides(order: int, num_sides: int, t: Array, derivative: int) -> Array:
-    """The trace (dofs, sides × parameters) of each dof's function, or its derivative."""
-    sides = np.arange(num_sides)[:, None]
-    nodes = (order * sides + np.arange(order + 1)) % (order * num_sides)
-    traces = np.zeros((order * num_sides + dimension(order - 2), num_sides, len(t)))
-    traces[nodes, sides] = lagrange(lobatto(order), t, derivative).T
-    return traces.reshape(len(traces), -1)
-
-
 def _hessian(element: Element, degree: int) -> dict[Derivative, Array]:
-    """The second derivatives, which have one degree less than the gradient."""
-    (yx, yy), (minus_xx, minus_xy) = element.kept(_rotated_gradient, degree).gradient(degree - 1)
+    """The projectors of the second derivatives, which have one degree less than the gradient."""
+    flux = element.kept(_rotated_gradient, degree)
+    (yx, yy), (minus_xx, minus_xy) = flux.gradient(degree - 1)
     return {(2, 0): -minus_xx, (1, 1): (yx - minus_xy) / 2, (0, 2): yy}
 
 
-def _higher(element: Element, degree: int, derivative: Derivative) -> Array:
-    """A second or higher derivative. A mixed one is the mean of the two ways to reach it."""
+def _higher_derivative(element: Element, degree: int, derivative: Derivative) -> Array:
+    """The projector of a second or higher derivative.
+
+    A mixed derivative can be reached by differentiating last along either axis. The result is the
+    mean of those two.
+    """
     if order_of(derivative) == 2:
         return element.kept(_hessian, degree)[derivative]
+
     x, y = derivative
-    ways = [
-        element.differentiate(element.kept(_higher, degree, (x - dx, y - dy)), axis)
-        for axis, (dx, dy) in enumerate(GRADIENT)
-        if derivative[axis] > 0
-    ]
-    return (ways[0] + ways[-1]) / 2
+    candidates = []
+    for axis, (dx, dy) in enumerate(GRADIENT):
+        if derivative[axis] > 0:
+            lower = element.kept(_higher_derivative, degree, (x - dx, y - dy))
+            candidates.append(element.differentiate(lower, axis))
+    return (candidates[0] + candidates[-1]) / 2
+
+
+def _traces(order: int, num_sides: int, t: Array, derivative: int) -> Array:
+    """The values (dofs, sides × parameters) of the basis functions, or of their t-derivatives."""
+    num_nodes = order * num_sides
+    num_dofs = num_nodes + dimension(order - 2)
+    sides = np.arange(num_sides)[:, None]
+    nodes = (order * sides + np.arange(order + 1)) % num_nodes
+
+    traces = np.zeros((num_dofs, num_sides, len(t)))
+    traces[nodes, sides] = lagrange(lobatto(order), t, derivative).T
+    return traces.reshape(num_dofs, -1)
