@@ -105,8 +105,6 @@ def _of_vectors(code: int, a: Vector, b: Vector, c: Vector) -> Vector:
     """
     zero = splat(0.0)
     one = splat(1.0)
-    if code == Opcode.divide:
-        return a / b
     if code == Opcode.sqrt:
         return sqrt(a)
     if code == Opcode.absolute:
@@ -190,6 +188,10 @@ def _along_row(code: int, out: Block, a: Block, b: Block, c: Block) -> None:
         for j in range(out.columns):
             keep_rolled(j)
             out[0, j] = a[0, j] * sign
+    elif code == Opcode.divide:
+        for j in range(out.columns):
+            keep_rolled(j)
+            out[0, j] = a[0, j] / b[0, j]
     elif code < FIRST_SERIES:
         for j in range(out.columns):
             keep_rolled(j)
