@@ -11,7 +11,7 @@ A polygon, or a piece of one, is cut by the first of these methods that applies.
 4. A slim triangle or quadrilateral becomes a single patch with all its curves; see `coons`.
 5. Any other piece gets new corners on its curves, and is cut in two. Both halves return to step 2.
 
-Here a side counts as curved only if it leaves its chord; see `Polygons.bent`.
+Here a side counts as curved only if it leaves its chord.
 """
 
 from typing import NamedTuple

@@ -69,7 +69,7 @@ class VEM(ScalarFamily):
         return Projection(self.degree, self.gradient_degree)
 
     def inside(self, points: Points, derivative: Derivative, in_matrix: bool) -> Tabulation:
-        """Π⁰v for the value, and Π⁰∇v for the gradient. Higher ones come from `Flux.gradient`."""
+        """Π⁰v for the value, Π⁰∇v for the gradient, and `Flux.gradient` for higher derivatives."""
         element = points.element(self.projection)
         if derivative in EXCESS:
             return self._excess(points, EXCESS.index(derivative))
@@ -189,14 +189,17 @@ class VEM(ScalarFamily):
 
 
 def _rotated_gradient(element: Element, degree: int) -> Flux:
-    """The flux (∂₂v, -∂₁v), projected to `degree`. The next functions build on that same flux."""
+    """The flux (∂₂v, -∂₁v), projected to `degree`."""
     by_xi, by_eta = (projector[:, : dimension(degree)] for projector in element.gradient_in_frame)
     outflow = functools.partial(_traces, element.degree, element.shapes.num_sides, derivative=1)
     return Flux(element, element.degree, [by_eta, -by_xi], outflow)
 
 
 def _value_gap(element: Element, degree: int) -> Array:
-    """The difference v - Π⁰v (dofs, points) on the sides, at the points of the flux's rule."""
+    """The difference v - Π⁰v (dofs, points) on the sides, at the points of the flux's rule.
+
+    `degree` is the degree of that flux.
+    """
     flux = element.kept(_rotated_gradient, degree)
     traces = _traces(element.degree, element.shapes.num_sides, flux.rule, derivative=0)
     gap = linalg.empty(len(element.area), *traces.shape)
@@ -208,14 +211,14 @@ def _value_gap(element: Element, degree: int) -> Array:
 
 
 def _hessian(element: Element, degree: int) -> dict[Derivative, Array]:
-    """The projectors of the second derivatives, which have one degree less than the gradient."""
+    """The projectors of the second derivatives, from the gradient projected to `degree`."""
     flux = element.kept(_rotated_gradient, degree)
     (yx, yy), (minus_xx, minus_xy) = flux.gradient(degree - 1)
     return {(2, 0): -minus_xx, (1, 1): (yx - minus_xy) / 2, (0, 2): yy}
 
 
 def _higher_derivative(element: Element, degree: int, derivative: Derivative) -> Array:
-    """The projector of a second or higher derivative.
+    """The projector of a second or higher derivative, from the gradient projected to `degree`.
 
     A mixed derivative can be reached by differentiating last along either axis. The result is the
     mean of those two.
