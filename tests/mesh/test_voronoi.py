@@ -21,8 +21,9 @@ from support import area, solve_dirichlet
 
 from vem_petsc import MeshError, fem, mesh, surface
 from vem_petsc.meshing import progress
+from vem_petsc.meshing.outline import boundary_sides
 from vem_petsc.meshing.regions import region_from_shapely
-from vem_petsc.meshing.voronoi.create import boundary_sides, voronoi_cells
+from vem_petsc.meshing.voronoi.create import voronoi_cells
 from vem_petsc.meshing.voronoi.tiling import threaded_tiles
 
 

@@ -11,7 +11,7 @@ import numpy.typing as npt
 from vem_petsc.errors import MeshError
 from vem_petsc.io.file_mesh import FileMesh, PhysicalGroup
 from vem_petsc.io.formats import read_raw_mesh
-from vem_petsc.io.formats.msh.blocks import Block, Link, from_blocks
+from vem_petsc.io.formats.msh.blocks import EntityBlock, PeriodicLink, from_blocks
 from vem_petsc.io.reading.read_mesh import MeshData, load
 from vem_petsc.meshing.from_raw import LevelSetFunction, MeshOptions
 from vem_petsc.parallel.runtime import MPI
@@ -102,14 +102,14 @@ def _read_model(model: "type[gmsh.model]") -> FileMesh:
             continue
         if dim in (1, 2):
             copies, originals = model.mesh.getPeriodicNodes(dim, entity)[1:3]
-            links.append(Link(dim, np.array([copies, originals], np.int64).T))
+            links.append(PeriodicLink(dim, np.array([copies, originals], np.int64).T))
 
         # Volumes are always taken, so that a volume mesh is refused.
         groups = np.asarray(model.getPhysicalGroupsForEntity(dim, entity), np.int64)
         if len(groups) or dim == 3 or (dim == 2 and not has_surface_groups):
             for kind, labels, nodes in zip(*model.mesh.getElements(dim, entity), strict=True):
                 rows = nodes.astype(np.int64).reshape(len(labels), -1)
-                blocks.append(Block(int(kind), labels.astype(np.int64), rows, groups))
+                blocks.append(EntityBlock(int(kind), labels.astype(np.int64), rows, groups))
 
     # Leave out the nodes of the elements that are left out.
     labels, coordinates, _ = model.mesh.getNodes()

@@ -18,7 +18,7 @@ from vem_petsc.io.file_mesh import FileMesh
 from vem_petsc.io.formats import as_mesh_errors
 from vem_petsc.io.formats.xdmf.grids import Document
 from vem_petsc.io.formats.xdmf.reader import with_tags
-from vem_petsc.io.formats.xdmf.writer import StoredMesh, Writer
+from vem_petsc.io.formats.xdmf.writer import StoredMesh, XDMFWriter
 from vem_petsc.io.parsing.text import integers
 from vem_petsc.io.reading.read_mesh import MeshInput, load_with_input, named, warn_of_repairs
 from vem_petsc.io.reading.tagging import distribute_tags, repaired_tags
@@ -86,7 +86,7 @@ class XDMFFile:
         replaces = file_mode == "w"
         is_text = getattr(encoding, "name", "") == "ASCII"  # DOLFINx's own enum serves as well.
         self._authors = Authors(self._path, replaces)
-        self._writer = Writer(self._path, replaces, is_text)
+        self._writer = XDMFWriter(self._path, replaces, is_text)
         # Where this object has stored each mesh in the file.
         self._stored: weakref.WeakKeyDictionary[Mesh, StoredMesh] = weakref.WeakKeyDictionary()
         self._last_gathered: WholeMesh | None = None

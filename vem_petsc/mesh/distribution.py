@@ -9,7 +9,7 @@ from vem_petsc.parallel.exchange import rank_groups, rank_offsets
 from vem_petsc.parallel.index_map import combine, number_keys
 from vem_petsc.parallel.options import temporary_options
 from vem_petsc.parallel.runtime import MPI, PETSc
-from vem_petsc.utilities.arrays import Array, along_curve
+from vem_petsc.utilities.arrays import Array, morton_codes
 
 _MIN_CELLS_PER_PART = 16  # Graph partitioners fail on tiny graphs.
 _MAX_IMBALANCE = 1.2  # A rank's cells over its fair share, above which redistribution pays.
@@ -52,7 +52,7 @@ def _morton_order(cells: Cells) -> Array:
     """The order by chart and then along the Morton curve. It keeps neighbours close in memory."""
     if len(cells) == 0:
         return np.zeros(0, np.int64)
-    keys = (cells.charts << 32) | along_curve(cells.polygons.origins)
+    keys = (cells.charts << 32) | morton_codes(cells.polygons.origins)
     return np.argsort(keys, kind="stable")
 
 

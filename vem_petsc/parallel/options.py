@@ -1,4 +1,4 @@
-"""Temporary options for one PETSc object. The user's own options take precedence."""
+"""Access to PETSc's database of options, in which the user's own options take precedence."""
 
 import contextlib
 from collections.abc import Iterator, Mapping
@@ -9,6 +9,11 @@ from vem_petsc.parallel.runtime import PETSc
 def option_names() -> set[str]:
     """The names of the options that are set, in lower case. No option is marked as used."""
     return {name.lower() for name in PETSc.Options().getAll()}
+
+
+def real_option(name: str, default: float) -> float:
+    """The value of an option that is a number, or `default` if the option is not set."""
+    return PETSc.Options().getReal(name, default)
 
 
 @contextlib.contextmanager

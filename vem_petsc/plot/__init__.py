@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from vem_petsc.plot.pictures import draw, save, vtk_mesh
+from vem_petsc.plot.pictures import draw, save
+from vem_petsc.plot.pyvista_grid import vtk_mesh
 from vem_petsc.porting.advice import advise_on_missing_names
 
 __all__ = ["draw", "save", "vtk_mesh"]

@@ -22,7 +22,6 @@ from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.plot.display import Picture, show
-from vem_petsc.plot.pyvista_grid import vtk_mesh as vtk_mesh
 from vem_petsc.plot.rasteriser import Image, camera_axes, compose, rasterise
 from vem_petsc.utilities.arrays import Array
 

@@ -8,7 +8,7 @@ from vem_petsc.errors import MeshError
 from vem_petsc.fem.interpolation.interpolate import interpolate
 from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.io.formats.vtk import cell_types
-from vem_petsc.io.formats.vtk.grids import Grid, mesh_grid, polygon_grid, unglued
+from vem_petsc.io.formats.vtk.grids import Grid, mesh_grid, open_seams, polygon_grid
 from vem_petsc.mesh.mesh import Mesh, corner_points
 from vem_petsc.mesh.topology import checked_entities
 from vem_petsc.utilities.arrays import Array, entries_of, offsets_of, ranges
@@ -64,7 +64,7 @@ def _entity_grid(msh: Mesh, dim: int) -> Grid:
     types = np.full(vertices.num_nodes, cell_types.LINE if dim == 1 else cell_types.VERTEX)
     grid = Grid(msh.geometry.x.copy(), vertices.offsets, vertices.array, types)
     if msh.is_periodic and dim == 1:
-        grid, _ = unglued(grid, _edge_ends(msh))
+        grid, _ = open_seams(grid, _edge_ends(msh))
     return grid
 
 

@@ -111,7 +111,7 @@ def _sort_rows(keys: Array, stable: bool) -> tuple[Array, Array]:
     return order, starts_run
 
 
-def along_curve(points: Array) -> Array:
+def morton_codes(points: Array) -> Array:
     """The Morton code of each point (n, 2): its position along the Z-order curve, in 32 bits."""
     points = points - points.min(axis=0)
     extent = points.max() or 1

@@ -13,7 +13,8 @@ def components(size: int, starts: Array, ends: Array) -> tuple[int, Array]:
     Edge i joins the nodes `starts[i]` and `ends[i]`.
 
     Returns:
-        The number of components, and the component of each node.
+        The number of components, and the component of each node. The components are numbered in
+        the order of their first nodes.
     """
     entries = np.ones(len(starts), bool)
     graph = scipy.sparse.coo_array((entries, (starts, ends)), shape=(size, size))

@@ -95,7 +95,7 @@ def test_constant_operators_are_assembled_and_factorised_once(comm):
     problem.solve(0.5, 0.1, lambda t: states.append(matrix.stateGet()))
     assert len(states) == 5
     assert len(set(states)) == 1
-    assert [operator.version for operator in problem._residual.operators] == [1, 1]
+    assert [operator.version for operator in problem._equation.operators] == [1, 1]
 
 
 @pytest.mark.parametrize(("steps", "kind"), [(1, "python"), (4, "lu")])

@@ -94,7 +94,7 @@ def _search(polygons: Polygons, may_end: Array, vertices: Array) -> Array:
     *margin* of a point between two segments allows for their distance from the true curve.
     """
     centered = polygons.centered()
-    bent = polygons.bent
+    bent = polygons.off_chord
     points_per_side = np.ones(len(centered.corners), np.int64)
     points_per_side[bent] = len(_SEGMENT_STARTS)
     side_offsets = offsets_of(points_per_side)

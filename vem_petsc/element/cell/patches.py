@@ -111,7 +111,7 @@ def _sort_by_parent(parts: list[_Pieces], has_failed: Array) -> _Pieces:
 
 def _num_curves(polygons: Polygons) -> Array:
     """How many sides of each polygon leave their chords."""
-    return np.bincount(polygons.owners[polygons.bent], minlength=len(polygons))
+    return np.bincount(polygons.owners[polygons.off_chord], minlength=len(polygons))
 
 
 def _quadrilaterals(corners: Array) -> Polygons:
@@ -140,7 +140,7 @@ def _cut_curved_ears(polygons: Polygons, may_cut: Array) -> tuple[_Pieces, _Piec
     may_cut = may_cut & _is_strictly_convex(polygons) & (polygons.sizes >= 4) & has_one_curve
 
     # An ear has the two ends of the curve as corners, and the neighbour of each end.
-    starts = polygons.bent[may_cut[owners[polygons.bent]]]
+    starts = polygons.off_chord[may_cut[owners[polygons.off_chord]]]
     ends = following[starts]
     ear_corners = np.stack([starts, ends, following[ends], polygons.preceding[starts]], axis=1)
     ears = _quadrilaterals(polygons.corners[ear_corners])
@@ -208,7 +208,7 @@ def _cut_fans(pieces: _Pieces) -> tuple[_Pieces, _Pieces]:
     apexes = polygons.origins + _centroids(polygons, points[:, 1:-1], tangents[:, 1:-1])
 
     is_triangle = (polygons.sizes == 3) & (_num_curves(polygons) == 1)
-    triangle_curves = polygons.bent[is_triangle[owners[polygons.bent]]]
+    triangle_curves = polygons.off_chord[is_triangle[owners[polygons.off_chord]]]
     apexes[is_triangle] = polygons.corners[following[following[triangle_curves]]]
     bases = np.union1d(triangle_curves, np.flatnonzero(~is_triangle[owners]))
 
@@ -262,7 +262,7 @@ def _halve(pieces: _Pieces) -> _Pieces:
     """Add a corner at the middle of each curve, and cut each piece along its best diagonal."""
     polygons = pieces.polygons
     has_few_curves = _num_curves(polygons) < _MAX_CURVES
-    curves = polygons.bent[has_few_curves[polygons.owners[polygons.bent]]]
+    curves = polygons.off_chord[has_few_curves[polygons.owners[polygons.off_chord]]]
     polygons, _ = polygons.split(curves, np.full(len(curves), 0.5))
 
     offsets, corners, halved = halves(polygons, best_diagonals(polygons))

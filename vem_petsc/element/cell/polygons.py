@@ -76,7 +76,7 @@ class Polygons(Rings):
         return np.flatnonzero(self.curves >= 0)
 
     @functools.cached_property
-    def bent(self) -> Array:
+    def off_chord(self) -> Array:
         """The curved sides that leave their chords. The others only run along them unevenly."""
         sides = self.curved
         chords = (self.corners[self.following[sides]] - self.corners[sides])[:, None]

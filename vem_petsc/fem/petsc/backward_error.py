@@ -85,11 +85,11 @@ class RowSizes:
         units = self._component_units(x)
         return Scaling(units @ self.table, units[self.layout.components])
 
-    def of_components(self, x: Array) -> Array:
+    def largest_weighted_sizes(self, x: Array) -> Array:
         """For each component, the largest `weighted` size among its rows."""
         return self._largest_by_component(self.weighted(x).sizes)
 
-    def symmetrizing(self) -> Array:
+    def symmetrizing_factors(self) -> Array:
         """A factor for each component's rows that makes the blocks (i, j) and (j, i) alike in size.
 
         If the block (j, i) is zero, the block (i, j) becomes about as large as the diagonal blocks.

@@ -1,6 +1,6 @@
 """One reader for each file format, and the choice among them by a file's suffix.
 
-Every reader returns a `RawMesh`. To add a format, write a module with a function `read`, and enter
+Every reader returns a `FileMesh`. To add a format, write a module with a function `read`, and enter
 its suffix in one of the tables below.
 """
 
@@ -14,6 +14,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh, Steps
 from vem_petsc.io.formats import (
     abaqus,
     climate,
@@ -37,11 +38,10 @@ from vem_petsc.io.formats.vtk import legacy as vtk_legacy
 from vem_petsc.io.formats.vtk import vtu
 from vem_petsc.io.formats.xdmf import reader as xdmf
 from vem_petsc.io.parsing import limits, netcdf
-from vem_petsc.io.raw_mesh import RawMesh, Steps
 from vem_petsc.io.storage import locks
 from vem_petsc.utilities.arrays import Array
 
-_READERS: dict[str, Callable[[Path], RawMesh]] = {
+_READERS: dict[str, Callable[[Path], FileMesh]] = {
     ".msh": msh.read,
     ".vtk": vtk_legacy.read,
     ".stl": stl.read,
@@ -56,7 +56,7 @@ _READERS: dict[str, Callable[[Path], RawMesh]] = {
     ".meshb": medit.read_binary,
 }
 # These formats may refer to further files, so their readers also take the folder to look in.
-_READERS_WITH_FOLDER: dict[str, Callable[[Path, Path], RawMesh]] = {
+_READERS_WITH_FOLDER: dict[str, Callable[[Path, Path], FileMesh]] = {
     ".vtu": vtu.read,
     ".pvtu": vtu.read,
     ".vtp": vtu.read,
@@ -77,7 +77,7 @@ _HEAD_SIZE = 1024  # The bytes at the start of a file by which its kind is recog
 _CHUNK_SIZE = 1 << 20  # The bytes that are unpacked at a time.
 
 
-def read_raw_mesh(path: Path, suffix: str | None = None) -> RawMesh:
+def read_raw_mesh(path: Path, suffix: str | None = None) -> FileMesh:
     """Read a file, which may be gzipped. Any fault in the file raises a `MeshError`.
 
     The format is that of `suffix`, and by default that of the file's own suffix.
@@ -137,7 +137,7 @@ def _writers_locked_out(path: Path, suffix: str) -> contextlib.AbstractContextMa
     return contextlib.nullcontext()
 
 
-def _read_format(path: Path, suffix: str, folder: Path) -> RawMesh:
+def _read_format(path: Path, suffix: str, folder: Path) -> FileMesh:
     """Choose the reader and call it. `folder` holds the further files that `path` refers to."""
     head = _head(path)
     if len(head) < _HEAD_SIZE and not head.strip(_BLANK_BYTES):
@@ -160,7 +160,7 @@ def _read_format(path: Path, suffix: str, folder: Path) -> RawMesh:
     return _READERS[suffix](path)
 
 
-def _read_netcdf(path: Path) -> RawMesh:
+def _read_netcdf(path: Path) -> FileMesh:
     with netcdf.opened(path) as file:
         is_exodus = "num_el_blk" in file.dimensions or "connect1" in file.variables
         return exodus.read(file) if is_exodus else climate.read(file)

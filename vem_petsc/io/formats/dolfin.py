@@ -22,10 +22,10 @@ from pathlib import Path
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh, attempt, volume_mesh
 from vem_petsc.io.formats.element_types import triangle
 from vem_petsc.io.formats.vtk.cells import TAG_NAMES
 from vem_petsc.io.parsing.text import cut_off, integers, parse_numbers, read_text
-from vem_petsc.io.raw_mesh import RawMesh, attempt, volume_mesh
 from vem_petsc.utilities.arrays import Array
 
 # With an XML tag and a key filled in, this matches `<tag ... key="value`, and captures the value.
@@ -34,7 +34,7 @@ _COLLECTION = re.compile(rb"(?s)<mesh_value_collection\s.*?(?:</mesh_value_colle
 _COMMENT = re.compile(rb"(?s)<!--.*?(?:-->|\Z)")
 
 
-def read(path: Path, folder: Path) -> RawMesh:
+def read(path: Path, folder: Path) -> FileMesh:
     """The mesh in a .xml file, with its tags, and with the mesh functions for it in `folder`."""
     text = _read_without_comments(path)
     _check_cell_type(text)
@@ -42,7 +42,7 @@ def read(path: Path, folder: Path) -> RawMesh:
     dim = int(_attribute_numbers(text, "mesh", "dim")[0])
     points = _indexed_rows(text, "vertices", "vertex", ["x", "y", "z"][:dim])
     cells = integers(_indexed_rows(text, "cells", "triangle", ["v0", "v1", "v2"]), "vertices")
-    mesh = RawMesh.of_cells(points, [triangle().block(cells)])
+    mesh = FileMesh.of_cells(points, [triangle().block(cells)])
 
     function_file = re.compile(rf"{re.escape(path.stem)}_(?P<name>[^.]+)\.xml")
     for file in sorted(folder.iterdir()):
@@ -66,7 +66,7 @@ def _check_cell_type(text: bytes) -> None:
         )
 
 
-def _with_mesh_function(mesh: RawMesh, name: str, text: bytes) -> RawMesh:
+def _with_mesh_function(mesh: FileMesh, name: str, text: bytes) -> FileMesh:
     """Add the array in the text of another file, if that holds a mesh function."""
     if b"<mesh_function" not in text:
         return mesh
@@ -84,7 +84,7 @@ def _with_mesh_function(mesh: RawMesh, name: str, text: bytes) -> RawMesh:
     return dataclasses.replace(mesh, cell_data=mesh.cell_data | {name: values})
 
 
-def _with_value_collection(mesh: RawMesh, cells: Array, text: bytes) -> RawMesh:
+def _with_value_collection(mesh: FileMesh, cells: Array, text: bytes) -> FileMesh:
     """Add the tags of one `mesh_value_collection`, given the vertices (cells, 3) of the cells.
 
     A tagged vertex or edge is named by a cell and a local number. DOLFIN sorts the vertices of a

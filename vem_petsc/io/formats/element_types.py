@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from vem_petsc.io.raw_mesh import ElementBlock
+from vem_petsc.io.file_mesh import ElementBlock
 from vem_petsc.utilities.arrays import Array
 
 

@@ -25,11 +25,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh, Steps, volume_mesh
 from vem_petsc.io.formats.element_types import POINT, ElementType, line, quadrilateral, triangle
 from vem_petsc.io.formats.sets import EntitySet, with_entity_sets
 from vem_petsc.io.parsing import limits, netcdf
 from vem_petsc.io.parsing.text import integers, padded_name
-from vem_petsc.io.raw_mesh import RawMesh, Steps, volume_mesh
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ class _SetHeader(NamedTuple):
     tag: int
 
 
-def read(file: Dataset) -> RawMesh:
+def read(file: Dataset) -> FileMesh:
     """The mesh in an open file. Its blocks and sets become groups, and its results series."""
     file.set_auto_chartostring(False)
     matches = (re.fullmatch(r"connect(\d+)", name) for name in file.variables)
@@ -87,7 +87,7 @@ def _points(file: Dataset) -> Array:
     return np.column_stack([netcdf.read_floats(file[name]) for name in names])
 
 
-def _block(file: Dataset, number: int, points: Array) -> RawMesh:
+def _block(file: Dataset, number: int, points: Array) -> FileMesh:
     """The elements of one block."""
     type_name = _type_name(file, number)
     if type_name.startswith(_SOLIDS):
@@ -95,13 +95,13 @@ def _block(file: Dataset, number: int, points: Array) -> RawMesh:
     nodes = _read_integers(file[f"connect{number}"])
     if type_name == "NSIDED":
         sizes = _read_integers(file[f"ebepecnt{number}"])
-        return RawMesh.polygons(points, offsets_of(sizes), nodes, base=1)
+        return FileMesh.polygons(points, offsets_of(sizes), nodes, base=1)
 
     element_type = _straight_type(type_name, nodes, points)
     has_center = element_type.dim == 2 and nodes.shape[1] == element_type.num_corners + 1
     if has_center:  # A node in the centre bends no side.
         nodes = nodes[:, :-1]
-    return RawMesh.of_cells(points, [element_type.block(nodes)], base=1)
+    return FileMesh.of_cells(points, [element_type.block(nodes)], base=1)
 
 
 def _type_name(file: Dataset, number: int) -> str:
@@ -123,11 +123,11 @@ def _straight_type(type_name: str, nodes: Array, points: Array) -> ElementType:
     raise MeshError(f"elements of the type {type_name!r} are not supported; remove their block.")
 
 
-def _join_blocks(points: Array, blocks: list[RawMesh]) -> RawMesh:
+def _join_blocks(points: Array, blocks: list[FileMesh]) -> FileMesh:
     offsets = offsets_of(np.concatenate([[], *(np.diff(block.offsets) for block in blocks)]))
     nodes = np.concatenate([np.zeros(0, np.int64), *(block.nodes for block in blocks)])
     shapes = np.concatenate([np.zeros((0, 3), np.int64), *(block.shapes for block in blocks)])
-    return RawMesh(points, offsets, nodes, shapes, base=1)
+    return FileMesh(points, offsets, nodes, shapes, base=1)
 
 
 def _block_sets(file: Dataset, block_sizes: _BlockSizes) -> Iterator[EntitySet]:
@@ -137,7 +137,7 @@ def _block_sets(file: Dataset, block_sizes: _BlockSizes) -> Iterator[EntitySet]:
         yield EntitySet(name, elements=elements, tag=tag)
 
 
-def _side_sets(file: Dataset, mesh: RawMesh, block_sizes: _BlockSizes) -> Iterator[EntitySet]:
+def _side_sets(file: Dataset, mesh: FileMesh, block_sizes: _BlockSizes) -> Iterator[EntitySet]:
     """The side sets, as edges and as whole elements.
 
     The first two sides of a shell are its top and its bottom, which both stand for the whole

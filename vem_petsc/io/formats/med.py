@@ -22,6 +22,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh, Group, Steps, volume_mesh
 from vem_petsc.io.formats.element_types import (
     POINT,
     TRIANGLE_WITH_CENTER,
@@ -33,7 +34,6 @@ from vem_petsc.io.formats.element_types import (
 from vem_petsc.io.parsing import hdf5
 from vem_petsc.io.parsing.limits import NUMBERS, spend
 from vem_petsc.io.parsing.text import as_text, integers, padded_name
-from vem_petsc.io.raw_mesh import Group, RawMesh, Steps, volume_mesh
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ _POLYGON_ORDERS = {"POG": 1, "PO2": 2}
 _SOLIDS = ("TE4", "T10", "HE8", "H20", "H27", "PY5", "P13", "PE6", "P15", "P18", "O12", "POE")
 _NO_PROFILE = "MED_NO_PROFILE_INTERNAL"
 
-_Counts = dict[str, int]  # The number of entities of each type, in the order of the `RawMesh`.
+_Counts = dict[str, int]  # The number of entities of each type, in the order of the `FileMesh`.
 
 
 class _FieldPart(NamedTuple):
@@ -65,7 +65,7 @@ class _FieldPart(NamedTuple):
     values: Array
 
 
-def read(path: Path) -> RawMesh:
+def read(path: Path) -> FileMesh:
     """The first mesh in a .med file, with its groups and its fields."""
     with hdf5.opened(path) as file:
         if not file.get("ENS_MAA"):
@@ -107,7 +107,7 @@ def _only_step(header: h5py.Group) -> h5py.Group:
     return header[step_name]
 
 
-def _block(type_name: str, group: h5py.Group, points: Array) -> RawMesh:
+def _block(type_name: str, group: h5py.Group, points: Array) -> FileMesh:
     """The elements of one type."""
     if type_name in _SOLIDS:
         raise volume_mesh(f"it has elements of the type {type_name}")
@@ -122,29 +122,29 @@ def _block(type_name: str, group: h5py.Group, points: Array) -> RawMesh:
         return _polygons(points, offsets, nodes, _POLYGON_ORDERS[type_name])
     element_type = _TYPES[type_name]
     rows = nodes.reshape(element_type.num_nodes, -1).T
-    return RawMesh.of_cells(points, [element_type.block(rows)], base=1)
+    return FileMesh.of_cells(points, [element_type.block(rows)], base=1)
 
 
-def _polygons(points: Array, offsets: Array, nodes: Array, order: int) -> RawMesh:
+def _polygons(points: Array, offsets: Array, nodes: Array, order: int) -> FileMesh:
     """Polygons that have `order` nodes for each side."""
     if offsets[0] != 0 or offsets[-1] != len(nodes) or (np.diff(offsets) < 0).any():
         raise MeshError("the offsets of its polygons do not fit their nodes.")
-    straight = RawMesh.polygons(points, offsets, nodes, base=1)
+    straight = FileMesh.polygons(points, offsets, nodes, base=1)
     dims, num_nodes, _ = straight.shapes.T
     shapes = np.column_stack([dims, num_nodes // order, np.full_like(dims, order)])
     return dataclasses.replace(straight, shapes=shapes)
 
 
-def _join_blocks(points: Array, blocks: list[RawMesh]) -> RawMesh:
-    mesh = RawMesh.of_cells(points, [])
+def _join_blocks(points: Array, blocks: list[FileMesh]) -> FileMesh:
+    mesh = FileMesh.of_cells(points, [])
     for block in blocks:
         mesh = mesh.followed_by(block)
     return dataclasses.replace(mesh, base=1)
 
 
 def _with_families(
-    mesh: RawMesh, contents: h5py.Group, families: h5py.Group, counts: _Counts
-) -> RawMesh:
+    mesh: FileMesh, contents: h5py.Group, families: h5py.Group, counts: _Counts
+) -> FileMesh:
     """Add the families of the elements as tags, and the named groups of elements and of points."""
     if any("FAM" in contents["MAI"][type_name] for type_name in counts):
         mesh = mesh.with_tag_array("cell_tags", _element_families(contents, counts))

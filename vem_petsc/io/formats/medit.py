@@ -21,10 +21,10 @@ from typing import NamedTuple
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh, volume_mesh
 from vem_petsc.io.formats.element_types import ElementType, line, quadrilateral, triangle
 from vem_petsc.io.parsing.stream import Stream
 from vem_petsc.io.parsing.text import cut_off, integers, parse_numbers, plain, read_text
-from vem_petsc.io.raw_mesh import RawMesh, volume_mesh
 from vem_petsc.utilities.arrays import Array
 
 # A keyword is a word that is not a number such as NaN. A quoted string after it is dropped.
@@ -69,7 +69,7 @@ class _Section(NamedTuple):
     rows: Array
 
 
-def read_ascii(path: Path) -> RawMesh:
+def read_ascii(path: Path) -> FileMesh:
     """The mesh in a .mesh file."""
     text = plain(read_text(path))
     if text.lstrip().startswith(b"MFEM"):
@@ -77,12 +77,12 @@ def read_ascii(path: Path) -> RawMesh:
     return _mesh(_text_sections(text))
 
 
-def read_binary(path: Path) -> RawMesh:
+def read_binary(path: Path) -> FileMesh:
     """The mesh in a .meshb file."""
     return _mesh(_binary_sections(path.read_bytes()))
 
 
-def _mesh(sections: Iterator[_Section]) -> RawMesh:
+def _mesh(sections: Iterator[_Section]) -> FileMesh:
     vertices = np.zeros((0, 4))
     blocks = []
     references = [np.zeros(0, np.int64)]
@@ -94,7 +94,7 @@ def _mesh(sections: Iterator[_Section]) -> RawMesh:
             blocks.append(_straight_type(keyword).block(rows[:, :-1]))
             references.append(rows[:, -1])
 
-    mesh = RawMesh.of_cells(vertices[:, :-1], blocks, base=1)
+    mesh = FileMesh.of_cells(vertices[:, :-1], blocks, base=1)
     mesh = dataclasses.replace(mesh, point_data={_TAG_ARRAY: vertices[:, -1]})
     return mesh.with_tag_array(_TAG_ARRAY, np.concatenate(references))
 

@@ -13,16 +13,16 @@ from pathlib import Path
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh
 from vem_petsc.io.parsing.table import Table
 from vem_petsc.io.parsing.text import as_utf8, integers, plain
-from vem_petsc.io.raw_mesh import RawMesh
 from vem_petsc.utilities.arrays import Array, rows_of
 
 # A point or a face whose line ends in a backslash, and so continues on the next line.
 _CONTINUED_LINE = re.compile(rb"\n[ \t]*[vf][ \t](?:.*\\[ \t]*\n)+.*")
 
 
-def read(path: Path) -> RawMesh:
+def read(path: Path) -> FileMesh:
     """The mesh in a .obj file."""
     text = b"\n" + plain(as_utf8(path.read_bytes()))  # Now every line follows a line end.
     if b"\\" in text:
@@ -40,7 +40,7 @@ def read(path: Path) -> RawMesh:
     is_plane = len(point_rows) > 0 and (point_rows.sizes == 2).all()
     dim = 2 if is_plane else 3
     points = point_rows.columns(0, dim).reshape(-1, dim)
-    return RawMesh.polygons(points, face_rows.offsets, nodes, base=1)
+    return FileMesh.polygons(points, face_rows.offsets, nodes, base=1)
 
 
 def _on_one_line(match: re.Match[bytes]) -> bytes:

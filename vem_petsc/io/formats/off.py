@@ -12,15 +12,15 @@ import re
 from pathlib import Path
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh
 from vem_petsc.io.parsing.table import Table
 from vem_petsc.io.parsing.text import as_utf8, integers, plain
-from vem_petsc.io.raw_mesh import RawMesh
 
 # The prefixes ST, C and N announce textures, colours and normals; 4 and n other dimensions than 3.
 _KEYWORD = re.compile(rb"\s*(?i:ST)?[Cc]?N?(?P<dimension>4?n?)(?i:OFF)(?P<binary>[ \t]+BINARY)?")
 
 
-def read(path: Path) -> RawMesh:
+def read(path: Path) -> FileMesh:
     """The mesh in a .off file."""
     text = _without_keyword(plain(as_utf8(path.read_bytes())))
     header, rest = Table.parse(text).split(1, "line of counts")
@@ -34,7 +34,7 @@ def read(path: Path) -> RawMesh:
     dim = 2 if is_plane else 3
     points = point_rows.columns(0, dim).reshape(-1, dim)
     offsets, nodes = face_rows.counted_lists()
-    return RawMesh.polygons(points, offsets, nodes)
+    return FileMesh.polygons(points, offsets, nodes)
 
 
 def _without_keyword(text: bytes) -> bytes:

@@ -22,9 +22,9 @@ from typing import NamedTuple
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import Arrays, FileMesh, volume_mesh
 from vem_petsc.io.parsing.table import Table
 from vem_petsc.io.parsing.text import as_text, as_utf8, cut_off, integers, plain
-from vem_petsc.io.raw_mesh import Arrays, RawMesh, volume_mesh
 from vem_petsc.utilities.arrays import Array, offsets_of, ranges
 
 _BYTE_ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
@@ -66,7 +66,7 @@ class _Column(NamedTuple):
 _Columns = dict[str, _Column]  # The columns of one element, by the names of its properties.
 
 
-def read(path: Path) -> RawMesh:
+def read(path: Path) -> FileMesh:
     """The mesh in a .ply file."""
     data = path.read_bytes()
     if not re.search(rb"(?i)(?:\A|[\r\n])[ \t]*format[ \t]+binary", data):
@@ -85,14 +85,14 @@ def read(path: Path) -> RawMesh:
     return _mesh(columns.get("vertex", {}), columns.get("face", {}))
 
 
-def _mesh(vertex: _Columns, face: _Columns) -> RawMesh:
+def _mesh(vertex: _Columns, face: _Columns) -> FileMesh:
     corners = next((face[name] for name in _CORNER_LISTS if name in face), None)
     if "x" not in vertex or "y" not in vertex or corners is None:
         raise MeshError("a mesh needs the elements vertex, with x and y, and face, with a list.")
 
     coordinates = [vertex[axis].values for axis in _AXES if axis in vertex]
     points = np.stack(coordinates, axis=1).astype(float)
-    mesh = RawMesh.polygons(points, offsets_of(corners.sizes), integers(corners.values, "indices"))
+    mesh = FileMesh.polygons(points, offsets_of(corners.sizes), integers(corners.values, "indices"))
     return dataclasses.replace(
         mesh,
         point_data=_further_arrays(vertex, _AXES),

@@ -1,6 +1,6 @@
 """Named sets of nodes, sides and elements, as Abaqus and Exodus have them.
 
-A `RawMesh` has tags only on elements. So the nodes and the sides in a set become new elements of
+A `FileMesh` has tags only on elements. So the nodes and the sides in a set become new elements of
 dimension 0 and 1.
 """
 
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vem_petsc.io.raw_mesh import Group, RawMesh
+from vem_petsc.io.file_mesh import FileMesh, Group
 from vem_petsc.utilities.arrays import Array
 
 
@@ -28,7 +28,7 @@ class EntitySet(NamedTuple):
     tag: int | None = None
 
 
-def with_entity_sets(mesh: RawMesh, sets: list[EntitySet]) -> RawMesh:
+def with_entity_sets(mesh: FileMesh, sets: list[EntitySet]) -> FileMesh:
     """A copy of a mesh with the new elements of some sets, and with a group for each set."""
     mesh, appended_by_set = mesh.with_sets([entity_set.new_elements for entity_set in sets])
     groups = []

@@ -19,8 +19,8 @@ from pathlib import Path
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh, PhysicalGroup
 from vem_petsc.io.parsing.text import as_text, as_utf8, cut_off, parse_numbers, plain, tidy
-from vem_petsc.io.raw_mesh import PhysicalGroup, RawMesh
 from vem_petsc.utilities.arrays import Array, unique_rows
 
 _TITLE_SIZE = 80
@@ -39,7 +39,7 @@ _SKIPPED = re.compile(
 )
 
 
-def read(path: Path) -> RawMesh:
+def read(path: Path) -> FileMesh:
     """The mesh in a .stl file.
 
     The title of a binary file may start with "solid", as text does. So a file counts as binary if
@@ -54,7 +54,7 @@ def read(path: Path) -> RawMesh:
     return _from_binary(data, count)
 
 
-def _from_binary(data: bytes, count: int) -> RawMesh:
+def _from_binary(data: bytes, count: int) -> FileMesh:
     """The mesh in a binary file whose header claims `count` triangles."""
     num_records, num_extra_bytes = divmod(len(data) - _HEADER_SIZE, _RECORD.itemsize)
     if num_records < count:
@@ -69,7 +69,7 @@ def _from_binary(data: bytes, count: int) -> RawMesh:
     return _from_corners(records["corners"])
 
 
-def _from_text(text: bytes) -> RawMesh:
+def _from_text(text: bytes) -> FileMesh:
     """The mesh in a text file. If it has several solids, they become groups, numbered from 1."""
     corners_of_solids = []
     tags = []
@@ -121,7 +121,7 @@ def _corners(body: bytes, first_line: int) -> Array:
     return values.reshape(-1, 3, 3)
 
 
-def _from_corners(corners: Array) -> RawMesh:
+def _from_corners(corners: Array) -> FileMesh:
     """The mesh of triangles (triangles, 3, 3), in which equal corners are one point.
 
     STL has no way to share a point, so merging corners is not reported as a repair.
@@ -130,4 +130,4 @@ def _from_corners(corners: Array) -> RawMesh:
     corners = corners.reshape(-1, 3).astype(float) + 0.0
     first_corners, nodes = unique_rows(corners.view(np.int64))
     offsets = np.arange(0, len(corners) + 1, 3)
-    return RawMesh.polygons(corners[first_corners], offsets, nodes)
+    return FileMesh.polygons(corners[first_corners], offsets, nodes)

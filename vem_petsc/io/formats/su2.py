@@ -20,11 +20,11 @@ from typing import NamedTuple
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh, Group
 from vem_petsc.io.formats.vtk import cell_types
 from vem_petsc.io.formats.vtk.cells import from_vtk
 from vem_petsc.io.parsing.table import Table
 from vem_petsc.io.parsing.text import integers, parse_numbers, read_text
-from vem_petsc.io.raw_mesh import Group, RawMesh
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 _KEY_AND_VALUE = re.compile(rb"(?m)^[ \t]*(\w+)[ \t]*=(.*)")
@@ -59,7 +59,7 @@ class _Block(NamedTuple):
     tags: Array
 
 
-def read(path: Path) -> RawMesh:
+def read(path: Path) -> FileMesh:
     """The mesh in a .su2 file.
 
     A marker whose name is a number has that as its tag. Any other gets the tag after the last one.

@@ -19,9 +19,9 @@ from typing import NamedTuple
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh
 from vem_petsc.io.parsing.stream import Stream, counted_lists
 from vem_petsc.io.parsing.text import as_utf8, integers, parse_numbers, plain
-from vem_petsc.io.raw_mesh import RawMesh
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 # A title is the words at the start of a line, unless they are a number such as NaN.
@@ -39,7 +39,7 @@ class _Section(NamedTuple):
     values: Array
 
 
-def read(path: Path) -> RawMesh:
+def read(path: Path) -> FileMesh:
     """The mesh in a .typ2 file."""
     points = None
     sizes = []
@@ -61,7 +61,7 @@ def read(path: Path) -> RawMesh:
         missing = "Vertices" if points is None else "cells"
         raise MeshError(f"there is no section {missing!r}; the file is cut off, or no .typ2 file.")
     offsets = offsets_of(np.concatenate(sizes))
-    return RawMesh.polygons(points, offsets, np.concatenate(nodes), base=1)
+    return FileMesh.polygons(points, offsets, np.concatenate(nodes), base=1)
 
 
 def _sections(text: bytes) -> Iterator[_Section]:

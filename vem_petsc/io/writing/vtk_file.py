@@ -207,7 +207,7 @@ class VTKFile:
             with collective(comm):
                 if comm.rank == 0:
                     listing = stack.enter_context(series.opened(claim.replaces))
-                    obsolete = series.own_files() if claim.replaces else set()
+                    obsolete = series.generated_files() if claim.replaces else set()
                     stem = series.next_stem(listing, obsolete)
             stem = comm.bcast(stem)
             step_name = f"{stem}.pvtu"

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vem_petsc.io.formats.vtk.grids import Grid, polygon_grid, ring_points, unglued
+from vem_petsc.io.formats.vtk.grids import Grid, open_seams, polygon_corners, polygon_grid
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags, find_values
 from vem_petsc.parallel.exchange import Exchange
@@ -41,8 +41,8 @@ class WholeMesh:
         self.grid = Grid(points, offsets, connectivity, self.in_cells(local.types))
 
         if msh.is_periodic:
-            corners = self._gather(ring_points(msh))[corner_order]
-            self.grid, originals = unglued(self.grid, corners)
+            corners = self._gather(polygon_corners(msh))[corner_order]
+            self.grid, originals = open_seams(self.grid, corners)
             self._point_order = self._point_order[originals]
 
     def on_points(self, rows: Array) -> Array:

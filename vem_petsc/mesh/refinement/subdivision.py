@@ -93,7 +93,7 @@ def _are_long(polygons: Polygons) -> Array:
     diameters = (forwards + backwards).max(axis=1)
     is_long = np.linalg.norm(centered.chords, axis=1) > _LONG * diameters[owners]
 
-    bent = polygons.bent
+    bent = polygons.off_chord
     sags = np.linalg.norm(polygons.side_bulges(bent), axis=2).max(axis=1)
     thicknesses = polygons.areas() / diameters
     is_long[bent] |= sags > _SAGGING * thicknesses[owners[bent]]
@@ -170,7 +170,7 @@ def _centers(polygons: Polygons) -> Array:
 def _parts_of_sound_cells(parts: Cells, is_sound: Array) -> Cells:
     """The parts of those cells whose parts are all sound, and not crossed by a curved side."""
     polygons = parts.polygons
-    curved_cells = parts.indices[polygons.owners[polygons.bent]]
+    curved_cells = parts.indices[polygons.owners[polygons.off_chord]]
     at_risk = np.flatnonzero(np.isin(parts.indices, curved_cells))
     _, patch_offsets = cut_into_patches(polygons.take(at_risk))
     is_sound[at_risk] &= np.diff(patch_offsets) > 0  # A part that crosses itself has no patches.

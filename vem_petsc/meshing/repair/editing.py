@@ -5,7 +5,9 @@ import dataclasses
 import numpy as np
 
 from vem_petsc.meshing.repair.faces import Faces
+from vem_petsc.parallel.components import component_labels
 from vem_petsc.parallel.exchange import fetch
+from vem_petsc.parallel.index_map import number_keys
 from vem_petsc.parallel.rendezvous import Directory, anywhere, look_up
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array, unique_rows
@@ -124,16 +126,11 @@ class Editor:
 
 
 def _lowest_connected(comm: MPI.Comm, paired: Array) -> Array:
-    """For pairs of vertices laid end to end, the lowest vertex of each one's connected component.
-
-    This is label propagation: the lower label of each pair spreads until all pairs agree.
-    """
-    directory = Directory(comm, paired)
-    labels = paired
-    while anywhere(comm, (labels[::2] != labels[1::2]).any()):
-        lower = np.minimum(labels[::2], labels[1::2])
-        labels = directory.combine(np.repeat(lower, 2), np.minimum, _NO_VERTEX)
-    return labels
+    """For pairs of vertices laid end to end, the lowest vertex that each one is connected to."""
+    vertex_map, vertices = number_keys(comm, paired[:, None])
+    pairs = np.arange(len(paired)) // 2
+    labels = component_labels(vertex_map, len(paired) // 2, pairs, vertices)
+    return Directory(comm, labels[pairs]).combine(paired, np.minimum, _NO_VERTEX)
 
 
 def is_among(comm: MPI.Comm, vertices: Array, marked: Array) -> Array:

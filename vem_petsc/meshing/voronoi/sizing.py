@@ -18,7 +18,7 @@ from vem_petsc.errors import MeshError, format_point
 from vem_petsc.meshing.voronoi.scattering import even_points
 from vem_petsc.surface.metric import Metric
 from vem_petsc.surface.points import ChartPoints
-from vem_petsc.utilities.arrays import Array, along_curve
+from vem_petsc.utilities.arrays import Array, morton_codes
 
 Size = Literal["even"] | Callable[[Array], npt.ArrayLike] | None
 
@@ -120,7 +120,7 @@ class Sizing:
             areas = np.concatenate([areas[~is_heavy], new_areas])
             densities = np.concatenate([densities[~is_heavy], self(new_points).densities])
 
-        order = np.argsort(along_curve(points), kind="stable")
+        order = np.argsort(morton_codes(points), kind="stable")
         return Cloud(points[order], (areas * densities)[order])
 
     def _widths(self, positions: Array) -> Array:

@@ -83,7 +83,7 @@ def check_estimable(problem: object) -> None:
             "its solution has infinite energy. Spread the source over a small region."
         )
 
-    operator = problem.a if isinstance(problem, Problem) else problem._residual.operators[0].form
+    operator = problem.a if isinstance(problem, Problem) else problem._equation.operators[0].form
     unmeasured = _components_without_energy(operator, problem._u)
     if unmeasured:
         raise FormError(
@@ -106,7 +106,7 @@ def _components_without_energy(operator: Form, u: Function) -> set[int]:
 @stage("Estimate")
 def estimate_error(problem: Stationary) -> Estimate:
     """The error of a problem that has been solved, and that `check_estimable` accepts."""
-    problem._statement.collect()
+    problem._block_system.collect()
     u = problem._u
     better = Function(enriched(u.function_space))
     if isinstance(problem, Problem):
@@ -149,7 +149,7 @@ def _take_newton_step(problem: NonlinearProblem, better: Function) -> tuple[Comp
     start = better.copy()
     step = Function(W)
     F = problem.F.enriched(W, (u, start))
-    null_space = problem._residual.null_source.stated
+    null_space = problem._equation.null_source.stated
     comparison = Comparison(derivative(F, start), F, step, imposed.dofs, null_space)
     comparison.improve()
     better.x.array[:] -= step.x.array

@@ -31,7 +31,7 @@ from vem_petsc.utilities.arrays import Array
 HARMLESS = 1e-8
 """A relative error from rounding up to this bound is not worth iterative refinement."""
 
-TOO_LITTLE = 1e-2
+TOO_INACCURATE = 1e-2
 """A relative error from rounding above this bound leaves too few digits, and gets a warning."""
 
 # If the cheap signs of a relative error stay below this bound, as they do in ordinary problems,
@@ -152,7 +152,7 @@ class Conditioning:
             return refine(values, measure, lambda step: step, tolerance)
 
         error = refine_to(x, _REFINEMENT_TOLERANCE) if bound < 1 / EPSILON else np.inf
-        is_determined = error <= TOO_LITTLE
+        is_determined = error <= TOO_INACCURATE
         if is_determined and bound > _DOUBTFUL:
             # Refinement must also undo a disturbance, which it cannot do along a null vector.
             disturbance = max(_LEAST_VARIATION, 10 * error) * variation
@@ -161,7 +161,7 @@ class Conditioning:
             is_determined = largest(comm, (disturbed - x) / units) < disturbance / 3
 
         if not is_determined:
-            if self._cancellation(x, b) > TOO_LITTLE:
+            if self._cancellation(x, b) > TOO_INACCURATE:
                 raise ConvergenceError(
                     f"the matrix is singular to working precision {place(self.V, mode)}, and the "
                     f"residual is as large as the load. {_CURE}"

@@ -45,7 +45,7 @@ def multipliers(layout: RowLayout, diagonal: Array, comm: MPI.Comm) -> Array:
     return reduce(comm, counts) == 0
 
 
-def check_pair(
+def check_inf_sup(
     A: PETSc.Mat,
     layout: RowLayout,
     is_free: Array,

@@ -143,7 +143,7 @@ class Hybridization(Reduction):
     def row_sizes(self, of_unknowns: Array) -> Array:
         return self._cells.row_sizes()
 
-    def pinned_rows(self, S: PETSc.Mat) -> PETSc.Mat:
+    def matrix_to_pin(self, S: PETSc.Mat) -> PETSc.Mat:
         return self.operator(S)
 
     def whole_matrix(self, S: PETSc.Mat) -> PETSc.Mat:

@@ -68,12 +68,12 @@ class Reduction:
         """Whether S is symmetric. Collective."""
         return is_whole_symmetric
 
-    def pinned_rows(self, S: PETSc.Mat) -> PETSc.Mat:
+    def matrix_to_pin(self, S: PETSc.Mat) -> PETSc.Mat:
         """The matrix in which to pin a null space. Its rows are the first of each rank's dofs."""
         return S
 
     def shifted(self, S: PETSc.Mat, shift: Array) -> PETSc.Mat:
-        """S for the system that has `shift` added to the diagonal of `pinned_rows`."""
+        """S for the system that has `shift` added to the diagonal of `matrix_to_pin`."""
         return with_shift(S, shift)
 
     def load(self, b: Array, transposed: bool = False) -> Array:

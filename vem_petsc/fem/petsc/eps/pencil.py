@@ -4,9 +4,6 @@ import numpy as np
 import scipy.linalg
 
 from vem_petsc.fem.petsc.backward_error import norms, scaled, times
-
-# `problems.eigen` still reaches the direct methods through this module.
-from vem_petsc.fem.petsc.eps.direct import is_definite, is_semidefinite, solve_densely  # noqa: F401
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array

@@ -16,12 +16,12 @@ from vem_petsc.fem.spaces.numbering import Numbering
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.components import component_labels, number_components
 from vem_petsc.parallel.exchange import Exchange, fetch, rank_groups, rank_offsets
 from vem_petsc.parallel.index_map import IndexMap, combine, number_keys, with_ghosts
 from vem_petsc.parallel.lifetimes import derived_comm, free_garbage
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array, offsets_of, rows_of
-from vem_petsc.utilities.graphs import components
 
 
 def all_values(comm: MPI.Comm, values: Array) -> Array:
@@ -137,25 +137,19 @@ class Decomposition:
         comm = layout.comm
         num_rows, num_cells = levels.shape
 
-        # Make a graph with a node for each entry of `levels`, followed by one for each dof. It
-        # connects each dof to those of its cells that have the highest level.
+        # Make a graph with a node for each entry of `levels`. The graph connects each dof to those
+        # of its cells that have the highest level.
         num_nodes = levels.size
         nodes = self._cells + num_cells * (self._components.astype(np.int64) % num_rows)
         is_highest = levels.take(nodes) == self._largest(levels.take(nodes))[self._broken_dofs]
         nodes = nodes[is_highest]
         dofs = self._broken_dofs[is_highest]
-        _, labels = components(num_nodes + len(layout), nodes, num_nodes + dofs)
-        local_sets, set_of_nodes = np.unique(labels[:num_nodes], return_inverse=True)
+        labels = component_labels(layout, num_nodes, nodes, dofs)
+        count, set_of_nodes = number_components(comm, labels)
 
-        # Number the sets of all ranks, and merge those that share a dof.
-        offsets = rank_offsets(comm, len(local_sets))
-        set_here = np.full(len(layout), -1)
-        set_here[dofs] = offsets[comm.rank] + set_of_nodes[nodes]
-        highest_set = combine(layout, set_here, np.maximum)
-        is_merged = (set_here >= 0) & (set_here != highest_set)
-        merges = np.unique(np.stack([set_here, highest_set])[:, is_merged], axis=1)
-        count, merged_sets = components(offsets[-1], *np.hstack(comm.allgather(merges)))
-        return count, merged_sets[highest_set[: layout.size_local]]
+        set_of_dofs = np.full(len(layout), -1)
+        set_of_dofs[dofs] = set_of_nodes[nodes]
+        return count, combine(layout, set_of_dofs, np.maximum)[: layout.size_local]
 
     def _number_copies(self, subdomains: Array, first_ranks: Array, group_sizes: Array) -> Array:
         """Number the broken dofs, and return the subdomain of each owned one, which is ascending.

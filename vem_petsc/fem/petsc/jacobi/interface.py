@@ -126,8 +126,8 @@ class Interface:
             is_fixed: Whether each owned broken dof has a Dirichlet condition.
             strengths: (components, cells), how stiff each component is in each cell.
             pin: `NullSpace.pin`, if there is a null space.
-            factors: For each component's rows, the factor from `RowSizes.symmetrizing`. None means
-                that the matrix is symmetric.
+            factors: For each component's rows, the factor from `RowSizes.symmetrizing_factors`.
+                None means that the matrix is symmetric.
         """
         parts = self._parts
         is_shared = self._is_shared

@@ -95,7 +95,7 @@ def loosened(ksp: PETSc.KSP, rtol: float | None) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Owner:
+class ProblemMethods:
     """The methods of a problem to which the user's handle on its KSP forwards calls.
 
     Attributes:
@@ -112,7 +112,7 @@ class Owner:
 class KSP(PETSc.KSP):
     """A KSP that, if it has a `problem`, solves with that problem's methods and checks."""
 
-    problem: Owner | None = None
+    problem: ProblemMethods | None = None
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve A x = b. The converged reason is negative unless the true residual is small."""

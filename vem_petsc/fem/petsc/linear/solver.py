@@ -64,7 +64,7 @@ class LinearSolver:
         ksp: PETSc.KSP | None = None,
         fields: PETSc.DM | None = None,
     ) -> None:
-        self.settings = options
+        self.options = options
         self.ksp = ksp or krylov.KSP().create(system.matrix.comm)
         self.method = Method("", None)
         self._comm = system.matrix.comm.tompi4py()
@@ -95,7 +95,7 @@ class LinearSolver:
         """The backward error that a solution may have. It is infinite if the user wants no test."""
         if self._on_edges is not None:
             return self._on_edges.tolerance
-        return krylov.tolerance(self.ksp, self.settings, self.is_factored)
+        return krylov.tolerance(self.ksp, self.options, self.is_factored)
 
     @property
     def is_tight(self) -> bool:
@@ -213,7 +213,7 @@ class LinearSolver:
         """The methods in use, spelled as options."""
         if self._on_edges is not None:
             return self._on_edges.describe()
-        prefix = self.settings.prefix
+        prefix = self.options.prefix
         return f"-{prefix}ksp_type {self.ksp.getType()} -{prefix}pc_type {self.ksp.pc.getType()}"
 
     def failure(self, ksp: PETSc.KSP | None = None) -> str:
@@ -274,7 +274,7 @@ class LinearSolver:
     def _change_method(self, method: Method, previous: Method) -> None:
         """Set the KSP's type, preconditioner and limit, and then let it read the options."""
         ksp = self.ksp
-        options = self.settings
+        options = self.options
         preconditioner = method.preconditioner
         pc_options = preconditioner.options if preconditioner else {}
         options.of_method = {**method.options, **pc_options}
@@ -295,7 +295,7 @@ class LinearSolver:
         """Let the KSP apply `_solve_hybridized` once. The options go to the multipliers' solver."""
         assert system.reduced is not None
         if self._on_edges is None:
-            self._on_edges = LinearSolver(system.reduced.system, self.settings.inner(""))
+            self._on_edges = LinearSolver(system.reduced.system, self.options.inner(""))
             apply = weakly(self._solve_hybridized)
             apply_transpose = functools.partial(apply, transposed=True)
             context = SimpleNamespace(apply=apply, applyTranspose=apply_transpose)
@@ -320,7 +320,7 @@ class LinearSolver:
         """Run a KSP once, with the problem's options and without any check."""
         solve = ksp.solveTranspose if transposed else ksp.solve
         with (
-            self.settings.active(),
+            self.options.active(),
             explained(self.describe),
             self._on_nodes_if_possible(ksp, b, x, transposed) as load,
         ):
@@ -349,7 +349,7 @@ class LinearSolver:
         x.array[:] = 0 if start is None else start
         self._iterate(ksp, load, x, transposed=False)
         if not self.accept(ksp, load, x):
-            prefix = self.settings.prefix
+            prefix = self.options.prefix
             raise ConvergenceError(
                 f"{self.failure(ksp)}. Check the problem for a missing condition or coefficient, "
                 f"or try another method; see -{prefix}ksp_view and -{prefix}ksp_monitor."

@@ -26,7 +26,7 @@ def solve_transposed(solver: LinearSolver, null_space: NullSpace | None, b: Arra
         if not solver.run(load, x, transposed=True):
             raise ConvergenceError(
                 f"for the adjoint equation, {solver.failure()}. The matrix may be singular at "
-                f"this solution; see -{solver.settings.prefix}ksp_monitor."
+                f"this solution; see -{solver.options.prefix}ksp_monitor."
             )
         return x.array_r.copy()
 

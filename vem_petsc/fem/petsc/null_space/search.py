@@ -15,8 +15,8 @@ import numpy as np
 from vem_petsc.element.derivatives import VALUE
 from vem_petsc.element.families.mappings import Transformation
 from vem_petsc.errors import FormError
+from vem_petsc.fem.assembly.changes import ChangeTracker
 from vem_petsc.fem.assembly.properties import OperatorProperties
-from vem_petsc.fem.assembly.snapshot import Snapshot
 from vem_petsc.fem.assembly.sparse.couplings import Couplings
 from vem_petsc.fem.petsc.backward_error import scaled
 from vem_petsc.fem.petsc.null_space.any_state import AnyState
@@ -58,7 +58,7 @@ class NullSpaceSearch:
 
         # The defect in each form, by the argument and by the number of the candidate.
         self._defects: dict[tuple[Argument, int], list[Defect]] = {}
-        self._snapshot: Snapshot | None = None
+        self._tracker = ChangeTracker(self._comm)
         self._result: NullVectors | None = None
 
     def __call__(
@@ -79,10 +79,9 @@ class NullSpaceSearch:
         is_symmetric = all(noted.is_symmetric for noted in properties) and not self._is_nonlinear
 
         facts = is_fixed, is_active, np.array(is_symmetric)
-        if self._snapshot is None or not self._snapshot.is_current(*facts):
-            result = self._search(is_fixed, is_active, is_symmetric)
-            self._snapshot = Snapshot(self._comm, self._inputs_of_defects(), *facts)
-            self._result = result
+        if not self._tracker.is_current(*facts):
+            self._result = self._search(is_fixed, is_active, is_symmetric)
+            self._tracker.record(self._inputs_of_defects(), *facts)
         return self._result
 
     def _inputs_of_defects(self) -> list[DiscreteFunction | Parameter]:

@@ -77,7 +77,7 @@ class Problem(Differentiable):
         kind: Kind = None,
         may_reduce: bool = True,
     ) -> None:
-        self._statement = blocks = BlockSystem(a, u, kind)
+        self._block_system = blocks = BlockSystem(a, u, kind)
         self.a = of_rank(blocks.form(a), 2)
         test_space, V = self.a.function_spaces
         check_whole(V)
@@ -130,7 +130,7 @@ class Problem(Differentiable):
             ConvergenceError: If the solver fails.
         """
         self._last_solve = None
-        self._statement.collect()
+        self._block_system.collect()
         self.assemble()
         free_garbage(self._comm)
 
@@ -145,7 +145,7 @@ class Problem(Differentiable):
         if self._null_space is not None:
             self._null_space.warn_of_means(means, b, functools.partial(place, self._V))
 
-        self._statement.distribute()
+        self._block_system.distribute()
         self._is_solved = True
         self._last_solve = SolveRecord(self.u, [self.a, self.L], self.bcs)
         return self.u
@@ -307,7 +307,7 @@ class Problem(Differentiable):
                     "problem another function as u."
                 )
         return Adjoint(
-            blocks=self._statement,
+            blocks=self._block_system,
             u=self._u,
             residual=[SignedForm(1.0, action(self.a, self._u)), SignedForm(-1.0, self.L)],
             is_free=self._is_free,

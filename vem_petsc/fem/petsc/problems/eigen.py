@@ -19,9 +19,9 @@ from vem_petsc.fem.assembly.sparse.row_layout import RowLayout
 from vem_petsc.fem.bcs.dirichlet import DirichletBC, checked_bcs, constrained
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.checks.conditioning import check_rows
-from vem_petsc.fem.petsc.checks.inf_sup import check_pair
+from vem_petsc.fem.petsc.checks.inf_sup import check_inf_sup
 from vem_petsc.fem.petsc.checks.stability import check_stability
-from vem_petsc.fem.petsc.eps import pencil
+from vem_petsc.fem.petsc.eps import direct, pencil
 from vem_petsc.fem.petsc.eps.solver import EigenSolver
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.petsc.null_space.source import NullSpaceSource
@@ -84,7 +84,7 @@ class EigenProblem:
         petsc_options: Options | None = None,
         petsc_options_prefix: str = "",
     ) -> None:
-        self._statement = blocks = BlockSystem(a)
+        self._block_system = blocks = BlockSystem(a)
         self.a = of_rank(blocks.form(a, is_symmetric=True), 2)
         self.m = of_rank(blocks.form(m, is_symmetric=True), 2)
         self._V = V = self.a.function_spaces[1]
@@ -149,9 +149,9 @@ class EigenProblem:
             stiffnesses = stiffnesses * scales**2
             shifts = self._shifts(A, M, stiffnesses, ~is_multiplier[components], is_fixed)
             if self._needs_dense_solver(A, has_mass, max_count, count):
-                values, vectors = pencil.solve_densely(A, M, stiffnesses, min(shifts), count)
+                values, vectors = direct.solve_densely(A, M, stiffnesses, min(shifts), count)
             else:
-                fields = field_splits(V, self._statement.field_names, is_free)
+                fields = field_splits(V, self._block_system.field_names, is_free)
                 if fields:
                     self.solver.getST().getKSP().pc.setDM(fields)
                 values, vectors = self._solver.solve(A, M, stiffnesses, shifts, count)
@@ -160,7 +160,7 @@ class EigenProblem:
             self._mode(i, free, scales * vector, null_space)
             for i, vector in zip(range(count), vectors, strict=True)
         ]
-        return values, [self._statement.split_function(mode) for mode in modes]
+        return values, [self._block_system.split_function(mode) for mode in modes]
 
     def _assemble(self) -> None:
         """Assemble both matrices, and check that they are symmetric and that M is semidefinite."""
@@ -175,7 +175,7 @@ class EigenProblem:
         _, greatest = diagonal.max()
         has_wrong_sign = least < 0 or greatest <= 0
         if not has_wrong_sign and self._mass.properties.may_be_negative:
-            has_wrong_sign = not pencil.is_semidefinite(M)
+            has_wrong_sign = not direct.is_semidefinite(M)
         if has_wrong_sign:
             raise FormError("m must be positive somewhere and negative nowhere, as u * v * dx is.")
 
@@ -200,7 +200,7 @@ class EigenProblem:
         properties = [self._stiffness.properties, self._mass.properties]
         null_space = self._null_source(properties, is_fixed)
         if is_multiplier.any():
-            check_pair(A, self._layout, is_free, null_space, np.flatnonzero(~is_multiplier))
+            check_inf_sup(A, self._layout, is_free, null_space, np.flatnonzero(~is_multiplier))
         if null_space is not None:
             null_space.choose_pins(A.getDiagonal().array_r)
         return null_space
@@ -247,10 +247,10 @@ class EigenProblem:
         primal_rows = index_set(A, np.flatnonzero(is_primal))
         A = A.createSubMatrix(primal_rows, primal_rows)
         M = M.createSubMatrix(primal_rows, primal_rows)
-        if pencil.is_definite(A, M, max(shifts)):
+        if direct.is_definite(A, M, max(shifts)):
             return shifts
         for shift in -lowest * _FAR_SHIFT * _SHIFT_GROWTH ** np.arange(_MAX_SHIFTS):
-            if pencil.is_definite(A, M, shift):
+            if direct.is_definite(A, M, shift):
                 return [_SHIFT_MARGIN * shift]
         raise FormError(_UNBOUNDED)
 

@@ -159,7 +159,7 @@ class JacobiProblem(Problem):
         areas = self._V.mesh.geometry.cells.polygons.areas()
         strengths = np.abs(properties.diffusion) / areas + np.abs(properties.reaction)
         self._interface.is_rough = self._allows_inexact_sweeps()
-        row_factors = None if properties.is_symmetric else self._glued_rows.symmetrizing()
+        row_factors = None if properties.is_symmetric else self._glued_rows.symmetrizing_factors()
         self._interface.update(self._is_fixed_copy, strengths, pin, row_factors)
 
     def _refuse_multipliers(self) -> None:
@@ -253,7 +253,7 @@ class JacobiProblem(Problem):
 
         interface.weights = 1.0
         if self._layout.is_system and ksp.getType() == "fgmres":
-            interface.weigh(self._glued_rows.of_components(interface.join(broken_u)))
+            interface.weigh(self._glued_rows.largest_weighted_sizes(interface.join(broken_u)))
         correction, right_side = self._glued.createVecs()
         right_side.array[:] = interface.weights * residual
 

@@ -15,9 +15,9 @@ from vem_petsc.fem.bcs.dirichlet import DirichletBC
 from vem_petsc.fem.petsc.backward_error import RowSizes, times
 from vem_petsc.fem.petsc.callbacks import owning, weakly
 from vem_petsc.fem.petsc.checks.conditioning import check_singularity
-from vem_petsc.fem.petsc.checks.inf_sup import check_pair
+from vem_petsc.fem.petsc.checks.inf_sup import check_inf_sup
 from vem_petsc.fem.petsc.condensation.reduction import Reduction, with_shift
-from vem_petsc.fem.petsc.linear.ksp import KSP, Owner
+from vem_petsc.fem.petsc.linear.ksp import KSP, ProblemMethods
 from vem_petsc.fem.petsc.linear.solver import LinearSolver
 from vem_petsc.fem.petsc.linear.transposed import solve_transposed
 from vem_petsc.fem.petsc.options import Options, ProblemOptions
@@ -84,7 +84,7 @@ class LinearProblem(Problem):
         super().__init__(a, L, bcs, u, null_space, kind, may_reduce)
         V = self._V
 
-        self.preconditioner = self._statement.preconditioner(P, V)
+        self.preconditioner = self._block_system.preconditioner(P, V)
         self._P: PETSc.Mat | None = None
         forms = [self.a]
         if self.preconditioner is not None:
@@ -104,7 +104,7 @@ class LinearProblem(Problem):
         self._entries_tracker = ChangeTracker()
         self._null_space_tracker = ChangeTracker()
 
-        field_names = self._statement.field_names
+        field_names = self._block_system.field_names
         fields = field_splits(V, field_names)
         self._solver = LinearSolver(self._system(self._S), options, fields=fields)
         if field_names and is_nested(kind) and not options.chosen(*_SPLIT_OPTIONS):
@@ -116,7 +116,9 @@ class LinearProblem(Problem):
         """The KSP. Its vectors hold all the dofs, even under static condensation."""
         ksp = None if self._user_ksp is None else self._user_ksp()
         if ksp is None:
-            owner = Owner(self._set_up_for_user, self._solve_for_user, self._operators_for_user)
+            owner = ProblemMethods(
+                self._set_up_for_user, self._solve_for_user, self._operators_for_user
+            )
             ksp = owning(self._solver.ksp, owner)
             self._user_ksp = weakref.ref(ksp)  # The reference is weak, since ksp holds the problem.
         return ksp
@@ -124,12 +126,12 @@ class LinearProblem(Problem):
     @property
     def A(self) -> PETSc.Mat:
         """The matrix, as of the last solve."""
-        return self._statement.user_matrix(self._whole_matrix())
+        return self._block_system.user_matrix(self._whole_matrix())
 
     @property
     def P_mat(self) -> PETSc.Mat | None:
         """The matrix of the form P, if there is one."""
-        return None if self._P is None else self._statement.user_matrix(self._P)
+        return None if self._P is None else self._block_system.user_matrix(self._P)
 
     @property
     def _is_reduced(self) -> bool:
@@ -194,9 +196,9 @@ class LinearProblem(Problem):
         self._null_space = null_space
         S = self._S
         P = self._P
-        unpinned = self._reduction.pinned_rows(S)
+        unpinned = self._reduction.matrix_to_pin(S)
         if self._layout.is_system:
-            check_pair(unpinned, self._layout, self._is_free, null_space)
+            check_inf_sup(unpinned, self._layout, self._is_free, null_space)
 
         if null_space is not None:
             S = self._reduction.shifted(S, null_space.pin_matrix(unpinned))

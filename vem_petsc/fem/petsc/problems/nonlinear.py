@@ -88,7 +88,7 @@ class NonlinearProblem(Differentiable):
     ) -> None:
         check_ignorable("form_compiler_options", form_compiler_options)
         check_ignorable("entity_maps", entity_maps)
-        self._statement = blocks = BlockSystem(F, u, kind)
+        self._block_system = blocks = BlockSystem(F, u, kind)
         self.u = u
         self._u = blocks.residual_unknown(u)
 
@@ -97,7 +97,7 @@ class NonlinearProblem(Differentiable):
         conditions = blocks.conditions(bcs)
         stated_null_space = blocks.null_space(null_space)
         equation = Equation(blocks.form(F), [self._u], conditions, stated_null_space, jacobian)
-        self._residual = equation
+        self._equation = equation
         self.F = equation.form
         self.J = equation.tangent.form
         self.bcs = equation.bcs
@@ -132,12 +132,12 @@ class NonlinearProblem(Differentiable):
     @property
     def A(self) -> PETSc.Mat:
         """The matrix of the last Jacobian."""
-        return self._statement.user_matrix(self._residual.jacobian)
+        return self._block_system.user_matrix(self._equation.jacobian)
 
     @property
     def P_mat(self) -> PETSc.Mat | None:
         """The last matrix of the form P, if there is one."""
-        return None if self._P is None else self._statement.user_matrix(self._P)
+        return None if self._P is None else self._block_system.user_matrix(self._P)
 
     def solve(self) -> Unknowns:
         """Solve with the present values of the coefficients, and return `u`.
@@ -145,23 +145,23 @@ class NonlinearProblem(Differentiable):
         Raises:
             ConvergenceError: If the iteration fails. `u` then holds its last iterate.
         """
-        equation = self._residual
+        equation = self._equation
         self._last_solve = None
         equation.check_boundary_values()
-        self._statement.collect()
+        self._block_system.collect()
         self._u.x.scatter_forward()
         self._u.x.petsc_vec.copy(self.x)
 
         self._newton.begin(self.x)
         self._newton.connect()
         if not self._has_checked_pair:  # The check may cost a factorisation, and the spaces stay.
-            equation.check_pair()
+            equation.check_inf_sup()
             self._has_checked_pair = True
         try:
             with stage("Solve"):
                 self._iterate()
         finally:
-            self._statement.distribute()
+            self._block_system.distribute()
 
         self._u.x.petsc_vec.copy(self.x)
         equation.warn_of_means()
@@ -170,7 +170,7 @@ class NonlinearProblem(Differentiable):
         return self.u
 
     def _adjoint(self, solve: SolveRecord) -> Adjoint:
-        equation = self._residual
+        equation = self._equation
         equation.evaluate(self.x, self.b.duplicate())  # This finds the active set.
         is_free = equation.is_free & ~equation.is_active
         solve_transposed = functools.partial(
@@ -182,7 +182,7 @@ class NonlinearProblem(Differentiable):
             self._options.inner("adjoint_"),
         )
         return Adjoint(
-            blocks=self._statement,
+            blocks=self._block_system,
             u=self._u,
             residual=[SignedForm(1.0, self.F)],
             is_free=is_free,
@@ -193,10 +193,10 @@ class NonlinearProblem(Differentiable):
     def _start_from(self, u: Function) -> None:
         """Let the next solve start from a solution on another mesh."""
         self._u.interpolate(u)
-        self._statement.distribute()
+        self._block_system.distribute()
 
     def _iterate(self) -> None:
-        equation = self._residual
+        equation = self._equation
         newton = self._newton
         snes = self._snes
         self._has_jacobian = False
@@ -220,7 +220,7 @@ class NonlinearProblem(Differentiable):
 
         A jump at the boundary would mislead Newton's method.
         """
-        equation = self._residual
+        equation = self._equation
         change = self.x.duplicate()
         change.zeroEntries()
         set_bc(change, self.bcs, self.x)
@@ -275,7 +275,7 @@ class NonlinearProblem(Differentiable):
 
     def _check_conditioning(self) -> None:
         """Take further steps if the Jacobian is ill-conditioned, which no residual reveals."""
-        equation = self._residual
+        equation = self._equation
         newton = self._newton
         linear = newton.linear
         is_exact_jacobian = equation.tangent is equation.operators[0]
@@ -306,12 +306,12 @@ class NonlinearProblem(Differentiable):
     def _function(self, snes: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
         """The SNES's callback for the residual."""
         with self._newton.guard.callback(out):
-            self._residual.assign(x)
-            self._residual.evaluate(x, out)
+            self._equation.assign(x)
+            self._equation.evaluate(x, out)
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
         """The SNES's callback for the Jacobian."""
-        self._residual.assign(x)
+        self._equation.assign(x)
         self._newton.run_jacobian_callback(self._linearize)
         if J.getType() == "mffd":  # The Jacobian is matrix-free, under -snes_mf_operator.
             J.assemble()
@@ -320,14 +320,14 @@ class NonlinearProblem(Differentiable):
         """Assemble the Jacobian and P at the present u, and give them to the linear solver."""
         if self.preconditioner is not None:
             refill_constrained(self._P, self.preconditioner, self.bcs)
-        self._newton.linearize(Term(1.0, self._residual.tangent), is_first=not self._has_jacobian)
+        self._newton.linearize(Term(1.0, self._equation.tangent), is_first=not self._has_jacobian)
         self._has_jacobian = True
 
     def _measure(self) -> tuple[RowSizes, Array]:
         """The row sizes of the Jacobian and the owned dofs of u, for the convergence test."""
         if not self._has_jacobian:  # Some methods never ask for a Jacobian.
             self._linearize()
-        equation = self._residual
+        equation = self._equation
         x = self._u.x.array[: self.x.local_size]
         if equation.is_projected:  # The solver's matrix has lost the rows of the last active set.
             return equation.row_sizes(equation.tangent), x

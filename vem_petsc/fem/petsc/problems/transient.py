@@ -68,14 +68,14 @@ class TransientProblem:
         if time is not None and (not isinstance(time, Constant) or time.ufl_shape):
             raise TypeError("time must be a scalar fem.Constant, such as fem.Constant(msh, 0.0).")
 
-        self._statement = blocks = BlockSystem(F, u)
+        self._block_system = blocks = BlockSystem(F, u)
         self.u = u
         self.u_t = u_t
         unknowns = [blocks.residual_unknown(u), blocks.residual_unknown(u_t)]
         conditions = blocks.conditions(bcs)
         stated_null_space = blocks.null_space(null_space)
         equation = Equation(blocks.form(F), unknowns, conditions, stated_null_space)
-        self._residual = equation
+        self._equation = equation
         self.F = equation.form
         self.bcs = equation.bcs
         self.time = Constant(self.F.mesh, 0.0) if time is None else time
@@ -120,7 +120,7 @@ class TransientProblem:
         if t_end <= start + INSTANT * dt:
             return self.u
 
-        self._statement.collect()
+        self._block_system.collect()
         with self._progress_bar() as bar, stage("Solve"):
 
             def report(t: float) -> None:
@@ -128,19 +128,19 @@ class TransientProblem:
                 share_done = min((t - start) / (t_end - start), 1.0)
                 bar.update(share_done - bar.n)
                 if callback is not None:
-                    self._statement.distribute()
+                    self._block_system.distribute()
                     callback(t)
-                    self._statement.collect()
+                    self._block_system.collect()
 
             try:
                 self._march.run(t_end, dt, report)
             finally:
-                self._statement.distribute()
+                self._block_system.distribute()
         return self.u
 
     def _progress_bar(self) -> tqdm:
         disable = None  # tqdm then shows the bar only on a terminal.
-        if self._progress is False or self._residual.comm.rank > 0:
+        if self._progress is False or self._equation.comm.rank > 0:
             disable = True
         elif self._progress:
             disable = False

@@ -21,7 +21,7 @@ from vem_petsc.fem.bcs.dirichlet import DirichletBC
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.petsc.backward_error import RowSizes, times
 from vem_petsc.fem.petsc.checks.conditioning import place
-from vem_petsc.fem.petsc.checks.inf_sup import check_pair
+from vem_petsc.fem.petsc.checks.inf_sup import check_inf_sup
 from vem_petsc.fem.petsc.checks.stability import check_stability
 from vem_petsc.fem.petsc.condensation.reduction import with_shift
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
@@ -139,7 +139,7 @@ class Equation(Residual):
         if self.matrix is not self.jacobian:
             self._jacobian_tracker.invalidate()  # The next Jacobian must get the new pins.
 
-    def check_pair(self) -> None:
+    def check_inf_sup(self) -> None:
         """Raise `FormError` if the spaces leave a Lagrange multiplier undetermined."""
         # A field is no multiplier if it has a time derivative, or its diagonal block depends on u.
         not_multipliers = set()
@@ -153,7 +153,7 @@ class Equation(Residual):
                     not_multipliers.add(test.component)
 
         null_space = self.initial_null_space or self.null_space
-        check_pair(self.tangent.matrix, self.layout, self.is_free, null_space, not_multipliers)
+        check_inf_sup(self.tangent.matrix, self.layout, self.is_free, null_space, not_multipliers)
 
     def assign(self, x: PETSc.Vec, x_t: PETSc.Vec | None = None) -> None:
         """Set the unknowns. Whatever the method has done to x, u keeps its means and its bounds."""

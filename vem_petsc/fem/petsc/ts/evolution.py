@@ -18,7 +18,7 @@ from vem_petsc.fem.assembly.residual import Term
 from vem_petsc.fem.function import Constant
 from vem_petsc.fem.petsc.backward_error import EPSILON, RowSizes, largest, times
 from vem_petsc.fem.petsc.callbacks import call_petsc, weakly
-from vem_petsc.fem.petsc.checks.conditioning import HARMLESS, TOO_LITTLE, Conditioning
+from vem_petsc.fem.petsc.checks.conditioning import HARMLESS, TOO_INACCURATE, Conditioning
 from vem_petsc.fem.petsc.options import ProblemOptions
 from vem_petsc.fem.petsc.snes.bounds import BoundsReader
 from vem_petsc.fem.petsc.snes.equation import Equation
@@ -131,13 +131,18 @@ class Evolution:
 
         If that matters, the stages are solved by iteration, with the residual of the form itself.
         """
+        tracker = self._conditioning_tracker
+        if self._is_explicit or tracker.is_current(self.dt) or self.newton.has_bounds:
+            return
+        # The operators of a nonlinear problem change all the time, and are checked only once.
+        operators = self._equation.operators if self._equation.is_affine else []
+        with tracker.updating(operators, self.dt):
+            self._adapt_to_conditioning()
+
+    def _adapt_to_conditioning(self) -> None:
         equation = self._equation
         newton = self.newton
         dt = self.dt
-        if self._is_explicit or self._conditioning_tracker.is_current(dt) or newton.has_bounds:
-            return
-        # The operators of a nonlinear problem change all the time, and are checked only once.
-        self._conditioning_tracker.record(equation.operators if equation.is_affine else [], dt)
 
         # The probe is the solution that is one unit at every free dof.
         rows = self.mass.step_row_sizes(dt)
@@ -159,7 +164,7 @@ class Evolution:
         equation.use_matrices(not is_ill_conditioned)
         if is_ill_conditioned and self._ts.getType() != "rosw":
             newton.switch_to_iteration()
-        warning_bound = 10 * TOO_LITTLE if newton.is_iterated else TOO_LITTLE
+        warning_bound = 10 * TOO_INACCURATE if newton.is_iterated else TOO_INACCURATE
         if error_bound > warning_bound:
             conditioning.warn(mode)
 

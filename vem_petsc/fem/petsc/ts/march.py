@@ -147,7 +147,7 @@ class March:
         self._update_default_stepper()
         self._check_stepper()
         if evolution.mass.algebraic is not None:
-            equation.check_pair()
+            equation.check_inf_sup()
         evolution.connect()
         evolution.check_conditioning()
         self._mass_tracker.record(self._mass_coefficients())

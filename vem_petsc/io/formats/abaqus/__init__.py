@@ -19,6 +19,7 @@ from pathlib import Path
 
 import numpy as np
 
+from vem_petsc.io.file_mesh import FileMesh
 from vem_petsc.io.formats.abaqus.blocks import (
     LabelledElements,
     LabelledNodes,
@@ -31,13 +32,12 @@ from vem_petsc.io.formats.abaqus.sets import DeckSets
 from vem_petsc.io.formats.sets import with_entity_sets
 from vem_petsc.io.parsing.includes import DeckFile
 from vem_petsc.io.parsing.labels import resolve_labels
-from vem_petsc.io.raw_mesh import RawMesh
 from vem_petsc.utilities.arrays import Array
 
 _NO_LABELS = np.zeros(0, np.int64)
 
 
-def read(path: Path, folder: Path) -> RawMesh:
+def read(path: Path, folder: Path) -> FileMesh:
     """The mesh in a deck with one part. The deck's sets and surfaces become groups."""
     sections, notes = mesh_sections(read_sections(DeckFile(path, folder)))
     node_blocks = [read_nodes(section) for section in sections if section.keyword == "NODE"]
@@ -77,8 +77,8 @@ def _join_nodes(blocks: list[LabelledNodes]) -> LabelledNodes:
     return LabelledNodes(labels[is_last], points[is_last])
 
 
-def _mesh(nodes: LabelledNodes, blocks: list[LabelledElements], element_labels: Array) -> RawMesh:
-    mesh = RawMesh.of_cells(nodes.points, [block.elements for block in blocks])
+def _mesh(nodes: LabelledNodes, blocks: list[LabelledElements], element_labels: Array) -> FileMesh:
+    mesh = FileMesh.of_cells(nodes.points, [block.elements for block in blocks])
     rows = resolve_labels(nodes.labels, nodes.points, mesh.nodes, mesh.offsets, element_labels)
     mesh = dataclasses.replace(mesh, nodes=rows)
     mesh.put_ends_first()

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import ElementBlock, volume_mesh
 from vem_petsc.io.formats.abaqus.sections import Section, data_rows, data_table
 from vem_petsc.io.formats.coordinates import from_cylindrical, from_geographic
 from vem_petsc.io.formats.element_types import (
@@ -16,7 +17,6 @@ from vem_petsc.io.formats.element_types import (
     triangle,
 )
 from vem_petsc.io.parsing.text import integers
-from vem_petsc.io.raw_mesh import ElementBlock, volume_mesh
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 # The name of a type starts with its family. For faces and trusses the number of nodes follows,

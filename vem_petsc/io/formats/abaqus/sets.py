@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh
 from vem_petsc.io.formats.abaqus.sections import WORD, Section, data_numbers, data_rows
 from vem_petsc.io.formats.sets import EntitySet
 from vem_petsc.io.parsing.limits import NUMBERS, spend
 from vem_petsc.io.parsing.text import integers
-from vem_petsc.io.raw_mesh import RawMesh
 from vem_petsc.utilities.arrays import Array, entries_of, ranges
 
 # A line of a *SURFACE: a label or the name of a set, and then perhaps a side.
@@ -72,7 +72,7 @@ class DeckSets:
         notes: A phrase for each surface that was left out.
     """
 
-    def __init__(self, mesh: RawMesh, node_labels: Array, element_labels: Array) -> None:
+    def __init__(self, mesh: FileMesh, node_labels: Array, element_labels: Array) -> None:
         self.notes: list[str] = []
         self._mesh = mesh
         self._indices = {"NSET": _LabelIndex(node_labels), "ELSET": _LabelIndex(element_labels)}

@@ -8,14 +8,14 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh
 from vem_petsc.io.formats.climate import esmf, mpas, scrip, ugrid
-from vem_petsc.io.raw_mesh import RawMesh
 
 if TYPE_CHECKING:
     from netCDF4 import Dataset
 
 
-def read(file: Dataset) -> RawMesh:
+def read(file: Dataset) -> FileMesh:
     """The mesh in an open netCDF file. A mesh on a sphere comes with the sphere's radius."""
     if "verticesOnCell" in file.variables:
         return mpas.read(file)

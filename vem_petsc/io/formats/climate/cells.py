@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh, before_padding
 from vem_petsc.io.formats.coordinates import from_geographic
 from vem_petsc.io.parsing.netcdf import attribute, read_floats
 from vem_petsc.io.parsing.text import integers
-from vem_petsc.io.raw_mesh import RawMesh, before_padding
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 if TYPE_CHECKING:
@@ -95,7 +95,9 @@ def is_corner(table: Array, base: int) -> Array:
     return before_padding(is_padding)
 
 
-def polygons(points: Array, sizes: Array, nodes: Array, base: int, radius: float | None) -> RawMesh:
+def polygons(
+    points: Array, sizes: Array, nodes: Array, base: int, radius: float | None
+) -> FileMesh:
     """The mesh of some polygons.
 
     Args:
@@ -112,6 +114,6 @@ def polygons(points: Array, sizes: Array, nodes: Array, base: int, radius: float
         points = points * (radius / np.linalg.norm(points, axis=1, keepdims=True))
 
     nodes = integers(nodes, "the points of cells")
-    mesh = RawMesh.polygons(points, offsets_of(sizes), nodes, base)
+    mesh = FileMesh.polygons(points, offsets_of(sizes), nodes, base)
     mesh.check_nodes()
     return dataclasses.replace(mesh, radius=radius)

@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh
 from vem_petsc.io.formats.climate import cells
 from vem_petsc.io.formats.climate.variables import with_variables
 from vem_petsc.io.parsing.limits import check_cells
 from vem_petsc.io.parsing.netcdf import attribute, read_floats
 from vem_petsc.io.parsing.text import integers
-from vem_petsc.io.raw_mesh import RawMesh
 from vem_petsc.utilities.arrays import Array
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _MESH_VARIABLES = ("nodeCoords", "elementConn", "numElementConn")
 
 
-def read(file: Dataset) -> RawMesh:
+def read(file: Dataset) -> FileMesh:
     """The mesh in an open file."""
     coordinates = cells.required(file, "nodeCoords")
     connectivity = file["elementConn"]

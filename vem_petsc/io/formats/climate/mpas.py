@@ -15,11 +15,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from vem_petsc.io.file_mesh import Arrays, FileMesh, Steps
 from vem_petsc.io.formats.climate import cells
 from vem_petsc.io.formats.climate.variables import with_variables
 from vem_petsc.io.parsing.limits import check_cells
 from vem_petsc.io.parsing.netcdf import attribute, read_floats
-from vem_petsc.io.raw_mesh import Arrays, RawMesh, Steps
 from vem_petsc.utilities.arrays import Array, rows_of, unique_rows
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 _CONNECTIVITY_PREFIXES = ("cellsOn", "edgesOn", "verticesOn")
 
 
-def read(file: Dataset) -> RawMesh:
+def read(file: Dataset) -> FileMesh:
     """The mesh in an open file."""
     check_cells(len(file["verticesOnCell"]))
     table = read_floats(file["verticesOnCell"])
@@ -64,7 +64,7 @@ def _is_yes(file: Dataset, name: str, default: str) -> bool:
     return str(attribute(file, name, default)).strip().upper() == "YES"
 
 
-def _with_open_seams(mesh: RawMesh, periods: Array) -> RawMesh:
+def _with_open_seams(mesh: FileMesh, periods: Array) -> FileMesh:
     """Cut a periodic plane open. `periods` has the period along each axis, or 0 for none.
 
     In the file, a cell on a seam has corners at both ends of the domain. Each corner moves by whole

@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh
 from vem_petsc.io.formats.climate import cells
 from vem_petsc.io.formats.climate.variables import with_variables
 from vem_petsc.io.parsing.limits import check_cells
-from vem_petsc.io.raw_mesh import RawMesh
 from vem_petsc.utilities.arrays import Array, unique_rows
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _MESH_VARIABLES = ("grid_corner_lon", "grid_corner_lat")
 
 
-def read(file: Dataset) -> RawMesh:
+def read(file: Dataset) -> FileMesh:
     """The mesh in an open file."""
     longitude = cells.required(file, "grid_corner_lon")
     latitude = cells.required(file, "grid_corner_lat")

@@ -17,11 +17,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh, volume_mesh
 from vem_petsc.io.formats.climate import cells
 from vem_petsc.io.formats.climate.variables import with_variables
 from vem_petsc.io.parsing.limits import check_cells
 from vem_petsc.io.parsing.netcdf import attribute, read_floats
-from vem_petsc.io.raw_mesh import RawMesh, volume_mesh
 from vem_petsc.utilities.arrays import Array
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def _dimension(topology: Variable) -> int:
     return int(attribute(topology, "topology_dimension", 2))
 
 
-def read(file: Dataset, topology: Variable) -> RawMesh:
+def read(file: Dataset, topology: Variable) -> FileMesh:
     """The mesh that a topology variable of an open file describes."""
     axes = [cells.required(file, name) for name in attribute(topology, "node_coordinates").split()]
     connectivity = cells.required(file, attribute(topology, "face_node_connectivity").strip())

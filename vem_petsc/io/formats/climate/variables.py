@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from vem_petsc.io.file_mesh import Arrays, FileMesh, Steps, attempt
 from vem_petsc.io.parsing import limits, netcdf
-from vem_petsc.io.raw_mesh import Arrays, RawMesh, Steps, attempt
 from vem_petsc.utilities.arrays import Array
 
 if TYPE_CHECKING:
@@ -29,8 +29,8 @@ _MAX_PRELOADED = 16_000_000
 
 
 def with_variables(
-    mesh: RawMesh, file: Dataset, names: Iterable[str], point_dimension: str, cell_dimension: str
-) -> RawMesh:
+    mesh: FileMesh, file: Dataset, names: Iterable[str], point_dimension: str, cell_dimension: str
+) -> FileMesh:
     """Add those of the named variables that have the dimension of the points or of the cells."""
     entity_dims = {point_dimension: 0, cell_dimension: 2}
     arrays = {0: Arrays(), 2: Arrays()}

@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh, before_padding, volume_mesh
 from vem_petsc.io.formats.mat import version5, version73
 from vem_petsc.io.formats.mat.variables import MeshArrays, choose_mesh
 from vem_petsc.io.parsing import hdf5
 from vem_petsc.io.parsing.text import integers
-from vem_petsc.io.raw_mesh import RawMesh, before_padding, volume_mesh
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 # The three edges at a corner, scaled to length 1, span a volume of 0 in a flat quadrilateral, and
@@ -25,7 +25,7 @@ from vem_petsc.utilities.arrays import Array, offsets_of
 _MAX_QUADRILATERAL_VOLUME = 0.3
 
 
-def read(path: Path) -> RawMesh:
+def read(path: Path) -> FileMesh:
     """The mesh in a .mat file."""
     points, cells, notes = _read_arrays(path)
     if points.dtype.kind not in "fiu" or points.ndim != 2:
@@ -37,7 +37,7 @@ def read(path: Path) -> RawMesh:
 
     sizes, nodes = _from_cell_array(cells) if cells.dtype == object else _from_matrix(cells)
     points = points.astype(float)
-    mesh = RawMesh.polygons(points, offsets_of(sizes), integers(nodes, "indices"), base=1)
+    mesh = FileMesh.polygons(points, offsets_of(sizes), integers(nodes, "indices"), base=1)
 
     could_be_tetrahedra = points.shape[1] == 3 and len(sizes) > 0 and (sizes == 4).all()
     if could_be_tetrahedra:

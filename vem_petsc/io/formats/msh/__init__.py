@@ -16,11 +16,11 @@ import re
 from pathlib import Path
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh
 from vem_petsc.io.formats.msh import version2, version4
 from vem_petsc.io.formats.msh.blocks import GroupName
 from vem_petsc.io.formats.msh.sections import GmshFile
 from vem_petsc.io.parsing.text import as_text, as_utf8, tidy
-from vem_petsc.io.raw_mesh import RawMesh
 
 _HEADER = re.compile(
     rb"\$MeshFormat\s+(?:#.*\s+)*"
@@ -29,7 +29,7 @@ _HEADER = re.compile(
 _PHYSICAL_NAME = re.compile(rb'(?m)^[ \t]*(\d)[ \t]+(-?\d+)[ \t]+(?:"(.*)"|(\S+))')
 
 
-def read(path: Path) -> RawMesh:
+def read(path: Path) -> FileMesh:
     """The mesh in a .msh file."""
     file, version = _open(path)
     names = _physical_names(file)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh, named_groups, volume_mesh
 from vem_petsc.io.formats.element_types import (
     POINT,
     ElementType,
@@ -20,7 +21,6 @@ from vem_petsc.io.formats.element_types import (
 )
 from vem_petsc.io.parsing.labels import resolve_labels
 from vem_petsc.io.parsing.limits import NUMBERS, spend
-from vem_petsc.io.raw_mesh import RawMesh, named_groups, volume_mesh
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 # Gmsh's codes for each family of elements, by ascending order.
@@ -39,7 +39,7 @@ GroupName = tuple[int, int, str]
 """The dimension, the tag and the name of a physical group."""
 
 
-class Block(NamedTuple):
+class EntityBlock(NamedTuple):
     """The elements of one type on one entity.
 
     Attributes:
@@ -55,7 +55,7 @@ class Block(NamedTuple):
     groups: Array
 
 
-class Link(NamedTuple):
+class PeriodicLink(NamedTuple):
     """An entity whose mesh is a periodic copy of another entity's.
 
     Attributes:
@@ -85,8 +85,12 @@ def type_table(codes: Iterable[int]) -> Array:
 
 
 def from_blocks(
-    labels: Array, points: Array, blocks: list[Block], names: list[GroupName], links: list[Link]
-) -> RawMesh:
+    labels: Array,
+    points: Array,
+    blocks: list[EntityBlock],
+    names: list[GroupName],
+    links: list[PeriodicLink],
+) -> FileMesh:
     """The mesh of some blocks of elements, on nodes with `labels` (n,) and `points` (n, 3)."""
     counts = [len(block.labels) for block in blocks]
     types = np.repeat(type_table(block.kind for block in blocks), counts, axis=0)
@@ -100,10 +104,10 @@ def from_blocks(
 
     groups = named_groups(names)
     periodic = periodic_pairs(labels, links)
-    return RawMesh(points, offsets, nodes, shapes, tags=tags, groups=groups, periodic=periodic)
+    return FileMesh(points, offsets, nodes, shapes, tags=tags, groups=groups, periodic=periodic)
 
 
-def _tags(blocks: list[Block]) -> Array:
+def _tags(blocks: list[EntityBlock]) -> Array:
     """A row (element, tag) for each element and each physical group that it is in."""
     num_rows = sum(len(block.labels) * len(block.groups) for block in blocks)
     spend(NUMBERS, 2 * num_rows, "the members of its groups")
@@ -119,7 +123,7 @@ def _tags(blocks: list[Block]) -> Array:
     return np.concatenate(rows)
 
 
-def periodic_pairs(labels: Array, links: list[Link]) -> tuple[Array, ...]:
+def periodic_pairs(labels: Array, links: list[PeriodicLink]) -> tuple[Array, ...]:
     """For each periodic curve, rows of a node and its original, as positions in `labels`.
 
     When Gmsh copies the mesh of a surface, it also links the curves around that surface. Those

@@ -20,9 +20,10 @@ from typing import NamedTuple
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh, named_groups
 from vem_petsc.io.formats.msh.blocks import (
     GroupName,
-    Link,
+    PeriodicLink,
     element_type,
     periodic_pairs,
     type_table,
@@ -33,7 +34,6 @@ from vem_petsc.io.parsing.labels import resolve_labels
 from vem_petsc.io.parsing.stream import Stream
 from vem_petsc.io.parsing.table import Table
 from vem_petsc.io.parsing.text import cut_off, integers, parse_numbers, plain
-from vem_petsc.io.raw_mesh import RawMesh, named_groups
 from vem_petsc.utilities.arrays import Array, entries_of, group_rows, offsets_of, unique_rows
 
 # The length of a binary record depends on its contents. We guess that up to this many records have
@@ -49,7 +49,7 @@ class _Records(NamedTuple):
     Attributes:
         labels: (records,).
         codes: (records,), Gmsh's code for the type.
-        shapes: (records, 3), as in `RawMesh`.
+        shapes: (records, 3), as in `FileMesh`.
         offsets: (records + 1,), where each record starts in `nodes`.
         nodes: The rows of the points of all records, end to end.
         groups: (records,), the tag of the physical group, or 0.
@@ -63,7 +63,7 @@ class _Records(NamedTuple):
     groups: Array
 
 
-def read(file: GmshFile, names: list[GroupName]) -> RawMesh:
+def read(file: GmshFile, names: list[GroupName]) -> FileMesh:
     """The mesh in a file, given the names of its physical groups."""
     node_labels, points = _nodes(file)
     records = _element_records(file, node_labels, points)
@@ -74,7 +74,7 @@ def read(file: GmshFile, names: list[GroupName]) -> RawMesh:
     tags = np.column_stack([element_of_record, records.groups])[records.groups != 0]
 
     sizes = np.diff(records.offsets)
-    mesh = RawMesh(
+    mesh = FileMesh(
         points,
         offsets_of(sizes[is_kept]),
         records.nodes[np.repeat(is_kept, sizes)],
@@ -142,7 +142,7 @@ def _original_records(records: _Records) -> Array:
     return originals
 
 
-def _periodic_links(file: GmshFile) -> list[Link]:
+def _periodic_links(file: GmshFile) -> list[PeriodicLink]:
     """The links in $Periodic, which is text even in a binary file.
 
     Each link has a dimension, two entities, an optional line with an affine map, a count, and the
@@ -156,7 +156,7 @@ def _periodic_links(file: GmshFile) -> list[Link]:
         for _ in range(stream.take_int("i4", what)):
             dim, _, _, num_pairs = stream.take(4, "i4", what).tolist()
             pairs = stream.take(2 * num_pairs, "i4", what).reshape(-1, 2)
-            links.append(Link(dim, pairs))
+            links.append(PeriodicLink(dim, pairs))
     return links
 
 

@@ -14,12 +14,18 @@ Lists follow their lengths. Text and binary files have the same numbers in the s
 
 import numpy as np
 
-from vem_petsc.io.formats.msh.blocks import Block, GroupName, Link, element_type, from_blocks
+from vem_petsc.io.file_mesh import FileMesh, volume_mesh
+from vem_petsc.io.formats.msh.blocks import (
+    EntityBlock,
+    GroupName,
+    PeriodicLink,
+    element_type,
+    from_blocks,
+)
 from vem_petsc.io.formats.msh.sections import GmshFile
 from vem_petsc.io.formats.msh.views import with_views
 from vem_petsc.io.parsing.stream import Stream
 from vem_petsc.io.parsing.text import cut_off
-from vem_petsc.io.raw_mesh import RawMesh, volume_mesh
 from vem_petsc.utilities.arrays import Array
 
 _EMPTY = np.zeros(0, np.int64)
@@ -28,7 +34,7 @@ _EMPTY = np.zeros(0, np.int64)
 _EntityGroups = dict[tuple[int, int], Array]
 
 
-def read(file: GmshFile, names: list[GroupName]) -> RawMesh:
+def read(file: GmshFile, names: list[GroupName]) -> FileMesh:
     """The mesh in a file, given the names of its physical groups."""
     groups, ghost_entities = _entities(file)
     node_labels, points = _nodes(file)
@@ -109,7 +115,7 @@ def _nodes(file: GmshFile) -> tuple[Array, Array]:
 
 def _element_blocks(
     file: GmshFile, groups: _EntityGroups, ghost_entities: list[int]
-) -> list[Block]:
+) -> list[EntityBlock]:
     """The blocks of elements, except the ghost cells."""
     size_type = file.size_type
     what = "$Elements"
@@ -129,13 +135,13 @@ def _element_blocks(
             is_ghost = dim == 2 and entity in ghost_entities
             if not is_ghost:
                 physical_tags = groups.get((dim, entity), _EMPTY)
-                blocks.append(Block(code, rows[:, 0], rows[:, 1:], physical_tags))
+                blocks.append(EntityBlock(code, rows[:, 0], rows[:, 1:], physical_tags))
         if num_claimed > num_read:
             raise cut_off("elements", num_claimed, num_read)
     return blocks
 
 
-def _periodic_links(file: GmshFile) -> list[Link]:
+def _periodic_links(file: GmshFile) -> list[PeriodicLink]:
     size_type = file.size_type
     what = "$Periodic"
     links = []
@@ -146,5 +152,5 @@ def _periodic_links(file: GmshFile) -> list[Link]:
             stream.take(map_size, "f8", what)  # The affine map is not needed.
             num_pairs = stream.take_int(size_type, what)
             pairs = stream.take(2 * num_pairs, size_type, what).reshape(-1, 2)
-            links.append(Link(dim, pairs))
+            links.append(PeriodicLink(dim, pairs))
     return links

@@ -17,10 +17,10 @@ from typing import NamedTuple
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh, Steps
 from vem_petsc.io.formats.msh.sections import GmshFile
 from vem_petsc.io.parsing.limits import NUMBERS, spend
 from vem_petsc.io.parsing.text import as_text, integers, parse_numbers, plain
-from vem_petsc.io.raw_mesh import RawMesh, Steps
 from vem_petsc.utilities.arrays import Array
 
 _WORD = re.compile(rb'\s*(?:"(?P<quoted>.*)"|(?P<bare>\S+))[ \t]*\r?\n?')
@@ -48,8 +48,8 @@ _View = list[list[_Part]]  # The parts of each step.
 
 
 def with_views(
-    mesh: RawMesh, file: GmshFile, node_labels: Array, element_labels: Array, element_rows: Array
-) -> RawMesh:
+    mesh: FileMesh, file: GmshFile, node_labels: Array, element_labels: Array, element_rows: Array
+) -> FileMesh:
     """A copy of a file's mesh with a series for each view.
 
     Args:
@@ -65,8 +65,8 @@ def with_views(
 
 
 def _with_views_in(
-    mesh: RawMesh, file: GmshFile, section_name: str, dim: int, labels: Array, rows: Array
-) -> RawMesh:
+    mesh: FileMesh, file: GmshFile, section_name: str, dim: int, labels: Array, rows: Array
+) -> FileMesh:
     """Add the views in the sections of one name. A damaged section ends the search for more."""
     views: dict[str, _View] = {}
     try:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import Arrays, FileMesh, volume_mesh
 from vem_petsc.io.formats.element_types import (
     ElementType,
     line,
@@ -27,7 +28,6 @@ from vem_petsc.io.formats.nastran.cards import Cards, bulk_data
 from vem_petsc.io.formats.nastran.systems import CoordinateSystems
 from vem_petsc.io.parsing.includes import DeckFile
 from vem_petsc.io.parsing.labels import resolve_labels
-from vem_petsc.io.raw_mesh import Arrays, RawMesh, volume_mesh
 from vem_petsc.utilities.arrays import Array, entries_of, group_rows, offsets_of
 
 # The type of each card if it has all its nodes. A card may leave out the middle nodes of its sides,
@@ -63,7 +63,7 @@ class _ElementCards(NamedTuple):
     nodes: Array
 
 
-def read(path: Path, folder: Path) -> RawMesh:
+def read(path: Path, folder: Path) -> FileMesh:
     """The mesh in a deck."""
     cards = Cards.parse(bulk_data(DeckFile(path, folder)))
     _check_supported(cards)
@@ -115,7 +115,7 @@ def _points(cards: Cards, grids: Array, is_from_meshio: bool) -> tuple[Array, Ar
     return points, {}
 
 
-def _elements(cards: Cards, points: Array) -> tuple[RawMesh, Array]:
+def _elements(cards: Cards, points: Array) -> tuple[FileMesh, Array]:
     """The elements in the deck's order, with labels as nodes; and the positions of their cards."""
     blocks = []
     positions_by_block = [np.zeros(0, np.int64)]
@@ -127,12 +127,12 @@ def _elements(cards: Cards, points: Array) -> tuple[RawMesh, Array]:
             blocks.append(element_type.block(nodes[has_count, :count]))
             positions_by_block.append(positions[has_count])
 
-    by_block = RawMesh.of_cells(points, blocks)
+    by_block = FileMesh.of_cells(points, blocks)
     positions = np.concatenate(positions_by_block)
     order = np.argsort(positions)
     offsets = offsets_of(np.diff(by_block.offsets)[order])
     nodes = by_block.nodes[entries_of(by_block.offsets, order)]
-    return RawMesh(points, offsets, nodes, by_block.shapes[order]), positions[order]
+    return FileMesh(points, offsets, nodes, by_block.shapes[order]), positions[order]
 
 
 def _element_cards(cards: Cards, name: str, element_type: ElementType) -> _ElementCards:

@@ -1,6 +1,6 @@
 """The formats that meshio reads for us, since they have no reader of our own.
 
-`features` checks a file before meshio sees it, and `conversion` turns the result into a `RawMesh`.
+`features` checks a file before meshio sees it, and `conversion` turns the result into a `FileMesh`.
 """
 
 import contextlib
@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh
 from vem_petsc.io.formats.others import features
 from vem_petsc.io.formats.others.conversion import from_meshio
 from vem_petsc.io.parsing import hdf5
 from vem_petsc.io.parsing.limits import BYTES, spend
 from vem_petsc.io.parsing.text import read_text
-from vem_petsc.io.raw_mesh import RawMesh
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
@@ -52,7 +52,7 @@ _TAKE_A_BINARY_FILE = ("ansys", "mdpa")
 _MAX_READS_AT_END = 100
 
 
-def read(path: Path, module: str) -> RawMesh:
+def read(path: Path, module: str) -> FileMesh:
     """The mesh that one of meshio's modules reads, with its groups and arrays.
 
     `meshio.read` is not used, since it ends the process when a file is damaged.
@@ -77,7 +77,7 @@ def read(path: Path, module: str) -> RawMesh:
         with _guarded_copy(zone) as file:
             source = file if module in _TAKE_A_BINARY_FILE else io.TextIOWrapper(file, "utf-8")
             meshes.append(from_meshio(meshio_read(source)))
-    return meshes[0] if len(meshes) == 1 else RawMesh.concatenate(meshes)
+    return meshes[0] if len(meshes) == 1 else FileMesh.concatenate(meshes)
 
 
 def _check_size(name: str, item: object) -> None:

@@ -1,4 +1,4 @@
-"""From a `meshio.Mesh`, which has a block of cells for each type, to a `RawMesh`."""
+"""From a `meshio.Mesh`, which has a block of cells for each type, to a `FileMesh`."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh, Group, attempt, volume_mesh
 from vem_petsc.io.formats.vtk import cell_types
 from vem_petsc.io.formats.vtk.cells import from_vtk
-from vem_petsc.io.raw_mesh import Group, RawMesh, attempt, volume_mesh
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ _VTK_TYPES = {
 }
 
 
-def from_meshio(source: meshio.Mesh) -> RawMesh:
+def from_meshio(source: meshio.Mesh) -> FileMesh:
     """The mesh that meshio has read, with its arrays and its groups."""
     blocks = source.cells
     for block in blocks:
@@ -86,7 +86,7 @@ def _cell_sets(source: meshio.Mesh, block_starts: Array) -> list[Group]:
     return groups
 
 
-def _named_tags(source: meshio.Mesh, mesh: RawMesh) -> list[Group]:
+def _named_tags(source: meshio.Mesh, mesh: FileMesh) -> list[Group]:
     """The groups that are a name for a tag. meshio has them as field data (tag, dimension)."""
     groups = []
     elements, tags = mesh.tags.T

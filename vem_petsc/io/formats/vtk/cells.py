@@ -1,10 +1,11 @@
-"""From cells of VTK's types to a `RawMesh`. The readers of XDMF, SU2 and meshio end here too."""
+"""From cells of VTK's types to a `FileMesh`. The readers of XDMF, SU2 and meshio end here too."""
 
 import dataclasses
 
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import Arrays, FileMesh, volume_mesh
 from vem_petsc.io.formats.element_types import (
     POINT,
     TRIANGLE_WITH_CENTER,
@@ -16,7 +17,6 @@ from vem_petsc.io.formats.element_types import (
 )
 from vem_petsc.io.formats.vtk import cell_types
 from vem_petsc.io.parsing.text import integers
-from vem_petsc.io.raw_mesh import Arrays, RawMesh, volume_mesh
 from vem_petsc.utilities.arrays import Array, offsets_of, ranges
 
 TAG_NAMES = (
@@ -68,7 +68,7 @@ _ELEMENT_TYPES = {
 
 def from_vtk(
     points: Array, offsets: Array, nodes: Array, types: Array, cell_data: Arrays, point_data: Arrays
-) -> RawMesh:
+) -> FileMesh:
     """The mesh of some cells. Triangle strips are split, and ghost cells are emptied.
 
     Args:
@@ -107,7 +107,7 @@ def from_vtk(
             is_usable = name in intact and len(intact[name]) == num_cells
             element_data[name] = intact[name][source_cells] if is_usable else None
     point_data = {name: values for name, values in point_data.items() if name != GHOSTS}
-    mesh = RawMesh(points, offsets, nodes, shapes, point_data=point_data, cell_data=element_data)
+    mesh = FileMesh(points, offsets, nodes, shapes, point_data=point_data, cell_data=element_data)
     if tag_name is None:
         return mesh
     return dataclasses.replace(mesh, tags=_tags(tag_name, intact[tag_name].ravel()[source_cells]))

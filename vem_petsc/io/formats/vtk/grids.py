@@ -86,18 +86,18 @@ def mesh_grid(msh: Mesh) -> tuple[Grid, Array]:
     geometry = msh.geometry
     grid = polygon_grid(geometry, geometry.x.copy(), msh.topology.side_vertices)
     if msh.is_periodic:
-        return unglued(grid, ring_points(msh))
+        return open_seams(grid, polygon_corners(msh))
     return grid, np.arange(len(geometry.x))
 
 
-def ring_points(msh: Mesh) -> Array:
+def polygon_corners(msh: Mesh) -> Array:
     """The coordinates (sides, 3) of each cell's own corners, in the order of `polygon_grid`."""
     corners = corner_points(msh)
     grid = polygon_grid(msh.geometry, corners, np.arange(len(corners)))
     return corners[grid.connectivity]
 
 
-def unglued(grid: Grid, places: Array) -> tuple[Grid, Array]:
+def open_seams(grid: Grid, places: Array) -> tuple[Grid, Array]:
     """Open the seams of a periodic mesh: copy each point for every place at which cells have it.
 
     Otherwise the cells at a seam would be drawn across the whole mesh.

@@ -21,12 +21,12 @@ from typing import NamedTuple
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import Arrays, FileMesh
 from vem_petsc.io.formats.vtk import cell_types
 from vem_petsc.io.formats.vtk.cells import from_vtk
 from vem_petsc.io.formats.vtk.scanner import Scanner
 from vem_petsc.io.parsing.stream import counted_lists
 from vem_petsc.io.parsing.text import as_utf8
-from vem_petsc.io.raw_mesh import Arrays, RawMesh
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 _POLYDATA_TYPES = {
@@ -62,7 +62,7 @@ class _CellList(NamedTuple):
     nodes: Array
 
 
-def read(path: Path) -> RawMesh:
+def read(path: Path) -> FileMesh:
     """The mesh in a .vtk file."""
     scanner = _after_header(path.read_bytes())
     points = None

@@ -75,7 +75,7 @@ class PVDSeries:
         with writing_errors(self._path):
             return Listing(self._path, self._schema, empty_root)
 
-    def own_files(self) -> set[str]:
+    def generated_files(self) -> set[str]:
         """The names of the existing series' steps and pieces, if `VTKFile` has named them."""
         try:
             root = self._schema.parse(self._path.read_bytes())

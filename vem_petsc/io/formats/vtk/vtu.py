@@ -20,13 +20,13 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import Arrays, FileMesh, attempt
 from vem_petsc.io.formats.vtk import cell_types
 from vem_petsc.io.formats.vtk.cells import GHOSTS, TAG_NAMES, from_vtk
 from vem_petsc.io.formats.vtk.data_arrays import AppendedData, ArrayDecoder
 from vem_petsc.io.parsing.limits import read_whole
 from vem_petsc.io.parsing.markup import child, parse_xml
 from vem_petsc.io.parsing.text import as_utf8, integers
-from vem_petsc.io.raw_mesh import Arrays, RawMesh, attempt
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 _POLYDATA_TYPES = {
@@ -38,7 +38,7 @@ _POLYDATA_TYPES = {
 _APPENDED_DATA_START = re.compile(rb"<AppendedData(?P<attributes>[^>]*)>\s*_")
 
 
-def read(path: Path, folder: Path) -> RawMesh:
+def read(path: Path, folder: Path) -> FileMesh:
     """The mesh in a .vtu or .vtp file, or in the files in `folder` that a .pvtu file lists."""
     files = [_VTKXMLFile(path)]
     sources = [piece.attrib["Source"] for piece in files[0].root.iterfind(".//Piece[@Source]")]
@@ -48,7 +48,7 @@ def read(path: Path, folder: Path) -> RawMesh:
     meshes = [file.mesh(piece) for file in files for piece in file.pieces()]
     if not meshes:
         raise MeshError("there is no <Piece>, and so there are no cells.")
-    return meshes[0] if len(meshes) == 1 else RawMesh.concatenate(meshes)
+    return meshes[0] if len(meshes) == 1 else FileMesh.concatenate(meshes)
 
 
 def _split_appended_data(data: bytes) -> tuple[bytes, AppendedData]:
@@ -80,7 +80,7 @@ class _VTKXMLFile:
             raise MeshError(f"VTK's {file_type} is not supported; save it as an UnstructuredGrid.")
         return self.root.findall("*/Piece")
 
-    def mesh(self, piece: Element) -> RawMesh:
+    def mesh(self, piece: Element) -> FileMesh:
         points = self._points(piece)
         offsets, nodes, types = self._cells(piece)
         cell_data = self._arrays(piece, "CellData", len(types))

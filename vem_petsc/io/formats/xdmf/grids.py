@@ -6,11 +6,11 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import Arrays, FileMesh, attempt
 from vem_petsc.io.formats.vtk.cells import TAG_NAMES, from_vtk
 from vem_petsc.io.formats.xdmf.items import ItemReader
 from vem_petsc.io.formats.xdmf.topology import read_topology
 from vem_petsc.io.parsing.markup import child, parse_xml
-from vem_petsc.io.raw_mesh import Arrays, RawMesh, attempt
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 _CENTER_DIMS = {"Node": 0, "Cell": 2}
@@ -56,7 +56,7 @@ class Document:
         points: Array | None = None,
         label: str | None = None,
         has_arrays: bool = True,
-    ) -> RawMesh:
+    ) -> FileMesh:
         """The elements of a grid, which is a mesh or a grid of tags.
 
         Args:

@@ -15,9 +15,9 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh, Steps
 from vem_petsc.io.formats.xdmf.grids import Document, attribute_dim, unsupported_note
 from vem_petsc.io.parsing.limits import LimitError
-from vem_petsc.io.raw_mesh import RawMesh, Steps
 from vem_petsc.utilities.arrays import Array
 
 # A pointer to a grid's <Geometry>, or to several of its children.
@@ -75,10 +75,10 @@ class GridLayout:
         from_last = map(self._whole, reversed(self._meshes))
         return next(grid for grid in from_last if self._parents.get(grid) is parent)
 
-    def read_mesh(self, grid: Element) -> RawMesh:
+    def read_mesh(self, grid: Element) -> FileMesh:
         """The mesh of a grid, with all its pieces joined."""
         pieces = [self._document.elements(piece) for piece in _pieces(grid)]
-        return pieces[0] if len(pieces) == 1 else RawMesh.concatenate(pieces)
+        return pieces[0] if len(pieces) == 1 else FileMesh.concatenate(pieces)
 
     def tag_grids(self) -> list[Element]:
         """The grids that have cells and arrays, but no points."""
@@ -96,7 +96,7 @@ class GridLayout:
                 return meshes
         return self._meshes
 
-    def series(self, main_grid: Element, mesh: RawMesh) -> dict[str, Steps]:
+    def series(self, main_grid: Element, mesh: FileMesh) -> dict[str, Steps]:
         """The steps of each array on `mesh`, which has been read from `main_grid`."""
 
         @functools.cache
@@ -181,7 +181,7 @@ class GridLayout:
         return values.tolist()
 
     def _read_step(
-        self, main_grid: Element, mesh: RawMesh, key: _ArrayKey, steps: list[_Step], index: int
+        self, main_grid: Element, mesh: FileMesh, key: _ArrayKey, steps: list[_Step], index: int
     ) -> Array:
         """The values of an array at one of its steps, with those of all pieces end to end."""
         step = steps[index]
@@ -193,7 +193,7 @@ class GridLayout:
                 self._document.elements(piece, has_arrays=False)
                 for piece in _pieces(step.mesh_grid)
             ]
-            if not _have_same_cells(RawMesh.concatenate(piece_meshes), mesh):
+            if not _have_same_cells(FileMesh.concatenate(piece_meshes), mesh):
                 raise MeshError("it lies on another mesh than the last step, whose mesh was read.")
 
         values = []
@@ -252,6 +252,6 @@ def _has(grid: Element, tag: str) -> bool:
     return grid.find(tag) is not None
 
 
-def _have_same_cells(a: RawMesh, b: RawMesh) -> bool:
+def _have_same_cells(a: FileMesh, b: FileMesh) -> bool:
     """Whether two meshes have the same connectivity, wherever their points are."""
     return len(a.points) == len(b.points) and np.array_equal(a.nodes, b.nodes)

@@ -8,17 +8,17 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import FileMesh
 from vem_petsc.io.formats.xdmf.grids import Document
 from vem_petsc.io.formats.xdmf.layout import GridLayout
 from vem_petsc.io.parsing.limits import LimitError
-from vem_petsc.io.raw_mesh import RawMesh
 from vem_petsc.meshing.repair.repair import counted
 from vem_petsc.parallel.rendezvous import look_up
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array, offsets_of, ranges
 
 
-def read(path: Path, folder: Path) -> RawMesh:
+def read(path: Path, folder: Path) -> FileMesh:
     """The first mesh in a file, with the tags and the arrays of the grids that refer to it."""
     document = Document.read(path, folder)
     layout = GridLayout(document)
@@ -65,13 +65,13 @@ def _has_all_entities(mesh_grid: Element, tag_grid: Element, document: Document)
     return bool((most_shared == np.diff(tagged.offsets)).all())
 
 
-def _incidence(mesh: RawMesh) -> csr_matrix:
+def _incidence(mesh: FileMesh) -> csr_matrix:
     """The matrix (elements, points) that has a 1 for each node of each element."""
     shape = (len(mesh.shapes), len(mesh.points))
     return csr_matrix((np.ones(len(mesh.nodes)), mesh.nodes, mesh.offsets), shape)
 
 
-def with_tags(mesh: RawMesh, marked: RawMesh) -> RawMesh:
+def with_tags(mesh: FileMesh, marked: FileMesh) -> FileMesh:
     """A copy of a mesh with the tags of `marked`, which was read from a grid of tags.
 
     Tagged points and lines are appended as new elements. Tagged faces pass their tags on to the
@@ -98,7 +98,7 @@ def with_tags(mesh: RawMesh, marked: RawMesh) -> RawMesh:
     return dataclasses.replace(mesh, tags=np.concatenate([mesh.tags, new_tags]))
 
 
-def _face_keys(mesh: RawMesh, faces: Array) -> Array:
+def _face_keys(mesh: FileMesh, faces: Array) -> Array:
     """Keys (faces, 4) that do not depend on the order in which a face lists its corners.
 
     They are the least corner, the greatest corner, the sum, and the sum of the squares.

@@ -11,10 +11,10 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.io.file_mesh import volume_mesh
 from vem_petsc.io.formats.vtk import cell_types
 from vem_petsc.io.formats.xdmf.items import ItemReader
 from vem_petsc.io.parsing.text import cut_off, integers
-from vem_petsc.io.raw_mesh import volume_mesh
 from vem_petsc.utilities.arrays import Array, ranges
 
 CODES = {

@@ -40,7 +40,7 @@ class StoredMesh:
     position: int
 
 
-class Writer:
+class XDMFWriter:
     """Adds grids to a file, which is complete after each addition. Other writers may take turns.
 
     Args:
