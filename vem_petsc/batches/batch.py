@@ -1,8 +1,13 @@
-"""Cells in batches: of one shape and one chart, and few enough for the processor's cache."""
+"""Batches of cells, which the kernels process together.
+
+The cells of a batch have one shape and one chart, and are few enough for the processor's cache.
+Each cell is one SIMD *lane*: arrays start with an axis over the groups of `WIDTH` cells, and end
+with an axis over the cells of a group.
+"""
 
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -12,18 +17,28 @@ from vem_petsc.kernels.linalg import to_lanes
 from vem_petsc.kernels.simd import WIDTH
 from vem_petsc.mesh.geometry import CellGeometry
 from vem_petsc.utilities.arrays import Array, group_rows
+from vem_petsc.utilities.cache import Cache, cached
 
-# The size of a batch's matrices, which should stay in the last-level cache until they are inserted.
+# The number of entries in all the matrices of a batch. The matrices should stay in the last-level
+# cache until they are inserted.
 _BATCH_FLOATS = 2**19
-_MANY_NODES = 256  # Cells with more have large matrices, so a batch takes only one group of them.
+# A cell with more nodes than this has a large matrix, so a batch takes only one group of them.
+_MANY_NODES = 256
+
+
+class HasDofs(Protocol):
+    """A function whose dofs can be read in the cells of a batch."""
+
+    def gather(self, batch: "Batch", component: int) -> Array:
+        """The element's dofs (groups, dofs, lanes) of one component."""
 
 
 class CellGroups:
-    """Cells of one shape, in groups of lanes. A cell may come more than once.
+    """Cells of one shape, in groups of lanes. A cell may be listed more than once.
 
     Attributes:
-        count: The number of cells.
-        cells: The cells, the last of them repeated to fill whole groups.
+        count: The number of cells, without the padding.
+        cells: The cells, padded to whole groups by repeating the last cell.
     """
 
     def __init__(self, cells: Array) -> None:
@@ -32,11 +47,17 @@ class CellGroups:
 
 
 class Batch(CellGroups):
-    """Cells that the kernels take together, with their geometry.
+    """Cells that the kernels process together, with their geometry.
 
     Attributes:
-        frames: The coordinates of each cell in which `shapes` and all its points are given.
-        sides: For an integral over edges (cells, n), which of its own sides are meant in each cell.
+        sides: For an integral over edges, the positions (cells, n) of the chosen sides in each
+            cell. Otherwise None.
+        chart: The index of the cells' chart.
+        frames: Each cell's own coordinates, in which `shapes` and the quadrature points are given.
+        shapes: The cells in their frames.
+        origins: (2, groups, 1, lanes), the chart coordinates of each cell's first corner.
+        parameters: (n, groups, 1, lanes), the numbers that each cell stores for its chart.
+        cache: Quantities that have been measured on these cells, such as their diameters.
     """
 
     def __init__(self, geometry: CellGeometry, cells: Array, sides: Array | None = None) -> None:
@@ -45,130 +66,186 @@ class Batch(CellGroups):
         self.sides = None if sides is None else padded(sides)
         self.chart = int(geometry.cells.charts[cells[0]])
         self.metric = geometry.metrics[self.chart]
-        polygons = geometry.cells.polygons
         self.frames = geometry.framed.frames.in_lanes(self.cells)
         self.shapes = geometry.framed.shapes(self.cells)
-        self.origins = self.spread(polygons.corners.take(polygons.offsets[self.cells], axis=0))
+
+        polygons = geometry.cells.polygons
+        first_corners = polygons.corners.take(polygons.offsets[self.cells], axis=0)
+        self.origins = self.spread(first_corners)
         self.parameters = self.spread(geometry.cells.parameters.take(self.cells, axis=0))
-        self._rules: dict[int, Quadrature] = {}
+
+        self.cache: Cache[object] = Cache()
+        self._quadratures: dict[int, Quadrature] = {}
         self._elements: dict[tuple[int, int], Element] = {}
-        self._kept: dict[Callable[[Batch], Array], Array] = {}
 
     @staticmethod
     def spread(rows: Array) -> Array:
-        """Rows (cells, n) as n arrays that broadcast against values at points."""
+        """Turn rows (cells, n) into (n, groups, 1, lanes), which broadcasts over the points."""
         return to_lanes(rows).swapaxes(0, 1)[:, :, None]
 
     def element(self, degree: int, gradient_degree: int) -> Element:
-        """The element on these cells, with the projectors that it has computed so far.
-
-        Its basis is built on a quadrature that is in use already, if that gives the same basis.
-        """
+        """The element on these cells, with the projectors that have been computed so far."""
         key = degree, gradient_degree
         if key not in self._elements:
-            least = 2 * max(key)
-            exact = [] if self.shapes.is_curved else [least + extra for extra in (0, 2, 4)]
-            rule = self.quadrature(next(filter(self._rules.__contains__, exact), least))
-            self._elements[key] = Element(self.shapes, self.frames, *key, rule)
+            quadrature = self._quadrature_for_basis(max(degree, gradient_degree))
+            self._elements[key] = Element(
+                self.shapes, self.frames, degree, gradient_degree, quadrature
+            )
         return self._elements[key]
 
     def quadrature(self, degree: int) -> Quadrature:
-        """Points in the cells, and their weights."""
-        degree += degree % 2  # An odd degree has the same rule as the next even one.
-        if degree not in self._rules:
-            self._rules[degree] = self.shapes.quadrature(degree)
-        return self._rules[degree]
+        """The points and the weights of a rule that is exact up to `degree`."""
+        degree += degree % 2  # An odd degree has the same rule as the next even degree.
+        if degree not in self._quadratures:
+            self._quadratures[degree] = self.shapes.quadrature(degree)
+        return self._quadratures[degree]
 
-    def dofs(self, function: Any, component: int) -> Array:
-        """The element's dofs of one component of a function, in each cell."""
+    def dofs(self, function: HasDofs, component: int) -> Array:
+        """The element's dofs (groups, dofs, lanes) of one component of a function."""
         return function.gather(self, component)
 
     def kept(self, measure: Callable[["Batch"], Array]) -> Array:
-        """`measure(self)`, computed once."""
-        if measure not in self._kept:
-            self._kept[measure] = measure(self)
-        return self._kept[measure]
+        """`measure(self)`, which is computed only once."""
+        return cast(Array, self.cache.get(measure, lambda: measure(self)))
 
     @property
     def nbytes(self) -> int:
-        """The memory that the shapes and the projectors take."""
-        return _nbytes(
-            [self.cells, self.origins, self.parameters, self.shapes, self._rules, self._elements]
-        )
+        """The memory that the shapes, the quadratures and the projectors take."""
+        geometry = [self.cells, self.origins, self.parameters, self.shapes]
+        return _nbytes([*geometry, self._quadratures, self._elements])
+
+    def _quadrature_for_basis(self, degree: int) -> Quadrature:
+        """The rule on which the orthonormal polynomials up to `degree` are built.
+
+        On straight cells all exact rules give the same basis, so a rule in use is preferred.
+        """
+        least = 2 * degree
+        if not self.shapes.is_curved:
+            for exactness in (least, least + 2, least + 4):
+                if exactness in self._quadratures:
+                    return self._quadratures[exactness]
+        return self.quadrature(least)
 
 
-def _nbytes(held: object) -> int:
-    if hasattr(held, "__dict__") and not isinstance(held, weakref.ProxyTypes):
-        held = [value for name, value in vars(held).items() if "shapes" not in name]
-    if isinstance(held, dict | list | tuple):
-        return sum(map(_nbytes, held.values() if isinstance(held, dict) else held))
-    return getattr(held, "nbytes", 0)
+def _nbytes(item: object) -> int:
+    """The bytes of all the arrays in an object or a container, at any depth.
+
+    Attributes that refer back to the batch's shapes are skipped, and so are weak proxies.
+    """
+    if hasattr(item, "__dict__") and not isinstance(item, weakref.ProxyTypes):
+        item = [value for name, value in vars(item).items() if "shapes" not in name]
+    if isinstance(item, dict):
+        return sum(map(_nbytes, item.values()))
+    if isinstance(item, list | tuple):
+        return sum(map(_nbytes, item))
+    return getattr(item, "nbytes", 0)
+
+
+class _StoredBatch(NamedTuple):
+    batch: Batch
+    nbytes: int
 
 
 class BatchCache:
-    """The batches, with their projectors, of the forms that are assembled again and again."""
+    """Keeps batches with their projectors, for forms that are assembled repeatedly."""
 
     def __init__(self, geometry: CellGeometry) -> None:
-        self._geometry = weakref.proxy(geometry)  # It owns the cache.
-        self._batches: dict[bytes, tuple[Batch, int]] = {}
-        self._total = 0
+        self._geometry = weakref.proxy(geometry)  # The geometry owns this cache.
+        self._stored: dict[bytes, _StoredBatch] = {}
+        self._nbytes = 0
 
     def get(self, cells: Array, sides: Array | None = None) -> Batch:
-        """The batch of some cells, which is a new one unless it has been stored."""
-        found = self._batches.get(_key(cells, sides, len(cells)))
-        return found[0] if found else Batch(self._geometry, cells, sides)
+        """The stored batch of some cells, or else a new batch."""
+        stored = self._stored.get(_key(cells, sides, len(cells)))
+        if stored is None:
+            return Batch(self._geometry, cells, sides)
+        return stored.batch
 
     def store(self, batch: Batch, is_wanted: bool, budget: float) -> None:
-        """Keep a batch after its use, if it is wanted or was kept before, and there is room."""
+        """Keep a batch after its use, if it is wanted or was stored before.
+
+        A batch grows as projectors are computed, so it is measured again. It is dropped if the
+        cache would then hold more than `budget` bytes.
+        """
         key = _key(batch.cells, batch.sides, batch.count)
-        if is_wanted or key in self._batches:
-            self._total -= self._batches.pop(key, (batch, 0))[1]
-            if self._total + (size := batch.nbytes) <= budget:
-                self._batches[key] = batch, size
-                self._total += size
+        if key in self._stored:
+            self._nbytes -= self._stored.pop(key).nbytes
+        elif not is_wanted:
+            return
+
+        nbytes = batch.nbytes
+        if self._nbytes + nbytes <= budget:
+            self._stored[key] = _StoredBatch(batch, nbytes)
+            self._nbytes += nbytes
 
 
 def _key(cells: Array, sides: Array | None, count: int) -> bytes:
-    return cells[:count].tobytes() + (b"" if sides is None else b"|" + sides[:count].tobytes())
+    """What identifies a batch: its first `count` cells, and their chosen sides."""
+    key = cells[:count].tobytes()
+    if sides is not None:
+        key += b"|" + sides[:count].tobytes()
+    return key
 
 
 def padded(rows: Array) -> Array:
-    """Rows, the last of them repeated to fill whole groups of lanes."""
-    return rows[np.minimum(np.arange(len(rows) + -len(rows) % WIDTH), len(rows) - 1)]
+    """Pad an array to whole groups of lanes, by repeating its last row."""
+    num_missing = -len(rows) % WIDTH
+    indices = np.arange(len(rows) + num_missing)
+    return rows[np.minimum(indices, len(rows) - 1)]
+
+
+def batches(geometry: CellGeometry, cells: Array, degree: int) -> Iterator[Batch]:
+    """The batches of some cells, for polynomials of `degree`. They are made one at a time."""
+    return (Batch(geometry, cells[rows]) for rows in plan_batches(geometry, cells, degree))
 
 
 def plan_batches(
     geometry: CellGeometry, cells: Array, degree: int, *keys: Array
 ) -> Iterator[Array]:
-    """The rows of `cells` (n,) or (n, 2) that go together, for polynomials of `degree`.
+    """Divide cells into batches, and give the rows of `cells` that form each batch.
 
-    Within a batch, the cells of each column have one shape and one chart, and the rows agree in
-    any further `keys` (n,).
+    Args:
+        geometry: All the cells.
+        cells: (n,), or (n, 2) for the pairs of cells at interior edges. Within a batch, the cells
+            of each column have one shape and one chart.
+        degree: The degree of the polynomials, which limits the size of a batch.
+        keys: Further arrays (n,), each of which must be constant within a batch.
     """
-    sizes = geometry.cells.polygons.sizes
-    kinds = geometry.kept(_kinds, lambda: _kinds(geometry))
+    num_sides = geometry.cells.polygons.sizes
+    kinds = _cell_kinds(geometry)
     for rows in group_rows(np.column_stack([kinds[cells], *keys])):
-        sides = int(np.max(sizes[cells[rows[0]]]))
-        dofs = degree * sides + degree**2 // 2
-        points = (degree + 2) ** 2 * sides // 3
-        groups = _BATCH_FLOATS // WIDTH // max(dofs**2, 4 * points)
-        size = WIDTH * (1 if degree * sides > _MANY_NODES else max(groups, 2))
-        yield from (rows[start : start + size] for start in range(0, len(rows), size))
+        most_sides = int(np.max(num_sides[cells[rows[0]]]))
+        size = _batch_size(most_sides, degree)
+        for start in range(0, len(rows), size):
+            yield rows[start : start + size]
 
 
-def _kinds(geometry: CellGeometry) -> Array:
-    """A number for each cell, which it shares with those that may be in its batch."""
+def _batch_size(num_sides: int, degree: int) -> int:
+    """The number of cells in a full batch, from estimates of a cell's dofs and points."""
+    num_nodes = degree * num_sides
+    if num_nodes > _MANY_NODES:
+        return WIDTH
+
+    num_dofs = num_nodes + degree**2 // 2
+    num_points = (degree + 2) ** 2 * num_sides // 3
+    floats_per_cell = max(num_dofs**2, 4 * num_points)
+    num_groups = _BATCH_FLOATS // WIDTH // floats_per_cell
+    return WIDTH * max(num_groups, 2)
+
+
+@cached
+def _cell_kinds(geometry: CellGeometry) -> Array:
+    """A number for each cell, which is equal for cells that may share a batch.
+
+    The number encodes three flags, the chart, and the numbers of patches and of sides.
+    """
     polygons = geometry.cells.polygons
     framed = geometry.framed
     is_curved = np.zeros(len(polygons), bool)
     if len(polygons.bulges):
         is_curved[polygons.owners[polygons.curved]] = True
+
     kinds = is_curved + 2 * framed.is_thin + 4 * framed.is_bent + 8 * geometry.cells.charts
     for counts in (np.diff(geometry.patch_offsets), polygons.sizes):
         kinds = kinds * (counts.max(initial=0) + 1) + counts
     return kinds
-
-
-def batches(geometry: CellGeometry, cells: Array, degree: int) -> Iterator[Batch]:
-    """The batches of some cells, made one at a time."""
-    return (Batch(geometry, cells[rows]) for rows in plan_batches(geometry, cells, degree))

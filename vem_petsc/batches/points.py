@@ -1,7 +1,11 @@
-"""Points in the cells of a batch, at which functions and geometry give their values."""
+"""Points in the cells of a batch, at which functions and the geometry are evaluated.
+
+A virtual function is not known inside a cell. So the class of the points also decides what is
+evaluated in place of the function: its projections in a cell, or its trace on a side.
+"""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -18,43 +22,54 @@ from vem_petsc.utilities.arrays import Array
 
 
 class CellPoints(ChartPoints):
-    """Points inside cells, where projections stand for a function and its derivatives.
+    """Points inside cells, where a function and each derivative are replaced by projections.
 
     Args:
         batch: The cells.
-        relative: The points, in each cell's frame.
-        gradient_degrees: ℓ for some orders k; other orders get their space's own.
+        relative: (2, groups, points, lanes), the points in each cell's frame.
+        gradient_degrees: The degree ℓ of the projected gradient for some orders k. Any other
+            order gets the least ℓ of its space.
     """
 
     def __init__(
         self, batch: Batch, relative: Array, gradient_degrees: Mapping[int, int] | None = None
     ) -> None:
+        super().__init__(batch.frames.to_chart(relative) + batch.origins, batch.parameters)
         self.batch = batch
         self.relative = relative
-        self._gradient_degrees = gradient_degrees or {}
         self.metric = batch.metric
         self.shapes = batch.shapes
-        super().__init__(batch.frames.to_chart(relative) + batch.origins, batch.parameters)
+        self._gradient_degrees = gradient_degrees or {}
+
+        self._full_tables: dict[Element, Array] = {}
         self._tables: dict[tuple[Element, int], Array] = {}
         self._tabulations: dict[tuple[Family, bool, Derivative], Tabulation] = {}
 
     def element(self, projection: Projection) -> Element:
         """The polynomials and the projectors on these cells."""
         k = projection.order
-        least = projection.least_gradient_degree
-        return self.batch.element(k, self._gradient_degrees.get(k, least))
+        gradient_degree = self._gradient_degrees.get(k, projection.least_gradient_degree)
+        return self.batch.element(k, gradient_degree)
 
     def table(self, element: Element, rows: int) -> Array:
-        """The first `rows` polynomials of an element at the points."""
-        if (element, 0) not in self._tables:
-            self._tables[element, 0] = element.tabulate(self.relative)
-        return self._tables.setdefault((element, rows), self._tables[element, 0][:, :rows])
+        """The values of an element's first `rows` polynomials at the points.
+
+        Equal arguments give the very same array.
+        """
+        if element not in self._full_tables:
+            self._full_tables[element] = element.tabulate(self.relative)
+        return self._tables.setdefault((element, rows), self._full_tables[element][:, :rows])
 
     def basis(self, family: Family, in_matrix: bool = False) -> Tabulator:
-        """What stands for the derivatives of a family's functions here."""
+        """A function that tabulates any derivative of a family's basis functions at the points.
+
+        With `in_matrix`, values are projected as in a bilinear form. That differs only if the
+        space has a lower `value_degree`.
+        """
 
         def tabulate(derivative: Derivative) -> Tabulation:
-            key = family, in_matrix and family.is_lowered, derivative
+            is_lowered = in_matrix and family.is_lowered
+            key = family, is_lowered, derivative
             if key not in self._tabulations:
                 self._tabulations[key] = self._tabulate(family, derivative, in_matrix)
             return self._tabulations[key]
@@ -62,55 +77,71 @@ class CellPoints(ChartPoints):
         return tabulate
 
     def require_finite(self, values: Array, what: str) -> None:
-        """Raise an error that gives the place, if the chart or the values are not finite."""
-        if not np.isfinite(values).all():
-            self.metric.check(self)
-            where = ~np.isfinite(np.broadcast_to(values, self.coordinates.shape[1:]))
-            place = self.metric.locate(self)[: self.metric.dim, where][:, 0]
-            raise FormError(f"{what} is NaN or infinite at x = {format_point(place)}.")
+        """Raise an error that names the place, unless all the values at the points are finite.
+
+        If the chart itself is at fault, the error says so. Otherwise it blames `what`.
+        """
+        if np.isfinite(values).all():
+            return
+        self.metric.check(self)
+
+        is_faulty = ~np.isfinite(np.broadcast_to(values, self.coordinates.shape[1:]))
+        places = self.metric.locate(self)[: self.metric.dim, is_faulty]
+        raise FormError(f"{what} is NaN or infinite at x = {format_point(places[:, 0])}.")
 
     def _tabulate(self, family: Family, derivative: Derivative, in_matrix: bool) -> Tabulation:
         return family.inside(self, derivative, in_matrix)
 
 
 class ProjectionPoints(CellPoints):
-    """Points at which a function is the polynomial Π⁰v, in its derivatives too."""
+    """Points at which a function v is the polynomial Π⁰v, and ∇v is that polynomial's gradient."""
 
     def _tabulate(self, family: Family, derivative: Derivative, in_matrix: bool) -> Tabulation:
         return family.of_polynomial(self, derivative)
 
 
-class SidePoints(CellPoints):
-    """Points at the parameters `t` of the batch's chosen sides, or of all, where v is known.
+class _PointsOnSides(CellPoints):
+    """Points on the sides of cells, where the trace of a function is known."""
 
-    Attributes:
-        tangents: The derivative of the chart coordinates by the parameter.
-    """
+    _sides: Array  # (groups, n, lanes), the positions of the sides in their cells.
+    _t: Array  # The parameters of the points on the sides.
+
+    def _tabulate(self, family: Family, derivative: Derivative, in_matrix: bool) -> Tabulation:
+        # A `Trace` evaluates and integrates as a `Tabulation` does.
+        return cast(Tabulation, family.on_sides(self, derivative, self._sides, self._t))
+
+
+class SidePoints(_PointsOnSides):
+    """The points at the parameters `t` of each side that the batch has chosen, or of all sides."""
 
     def __init__(
         self, batch: Batch, t: Array, gradient_degrees: Mapping[int, int] | None = None
     ) -> None:
-        controls = batch.shapes.sides
-        count = batch.shapes.num_sides
-        every = np.broadcast_to(np.arange(count), (len(batch.cells), count))
         self._t = t
-        self._sides = linalg.to_lanes(every if batch.sides is None else batch.sides)
-        if batch.sides is not None:
-            chosen = np.take_along_axis(controls, self._sides[:, None, :, None], axis=2)
-            controls = np.ascontiguousarray(chosen)
-        self._chosen = Shapes(controls, batch.shapes.patches)
+        control_points = batch.shapes.sides
+        if batch.sides is None:
+            num_sides = batch.shapes.num_sides
+            all_sides = np.broadcast_to(np.arange(num_sides), (len(batch.cells), num_sides))
+            self._sides = linalg.to_lanes(all_sides)
+        else:
+            self._sides = linalg.to_lanes(batch.sides)
+            chosen = np.take_along_axis(control_points, self._sides[:, None, :, None], axis=2)
+            control_points = np.ascontiguousarray(chosen)
+
+        self._chosen = Shapes(control_points, batch.shapes.patches)
         super().__init__(batch, self._chosen.on_sides(t), gradient_degrees)
 
     @property
     def tangents(self) -> Array:
+        """The derivative of the chart coordinates by the side's parameter."""
         return self.batch.frames.to_chart(self._chosen.on_sides(self._t, derivative=1))
 
-    def _tabulate(self, family: Family, derivative: Derivative, in_matrix: bool) -> Any:
-        return family.on_sides(self, derivative, self._sides, self._t)
 
+class TracePoints(_PointsOnSides):
+    """One point in each cell, on the side that the batch has chosen for that cell.
 
-class TracePoints(CellPoints):
-    """One point in each cell, on its chosen side at a parameter `t` (1) of its own."""
+    Each point has its own parameter on its side, so `t` has the shape (groups, 1, lanes).
+    """
 
     def __init__(
         self, batch: Batch, relative: Array, t: Array, gradient_degrees: Mapping[int, int]
@@ -119,6 +150,3 @@ class TracePoints(CellPoints):
         self._sides = linalg.to_lanes(batch.sides)
         self._t = t
         super().__init__(batch, relative, gradient_degrees)
-
-    def _tabulate(self, family: Family, derivative: Derivative, in_matrix: bool) -> Any:
-        return family.on_sides(self, derivative, self._sides, self._t)

@@ -1,4 +1,7 @@
-"""The sizes of cells and edges, measured on the surface. Each is a source for expressions."""
+"""The sizes of cells and edges, measured on the surface.
+
+The constants at the end offer the sizes to expressions, as sources of the symbolic graph.
+"""
 
 import numpy as np
 
@@ -12,82 +15,97 @@ from vem_petsc.surface.points import Attribute
 from vem_petsc.symbolic.graph import Node
 from vem_petsc.symbolic.program import Program
 from vem_petsc.utilities.arrays import Array
+from vem_petsc.utilities.cache import cached
 
-_DEGREE = 12  # Of the quadrature for areas and lengths on a curved surface.
+_QUADRATURE_DEGREE = 12  # For areas and lengths on a curved surface.
 
 
 def cell_metric(batch: Batch) -> Array:
-    """H (2, 2, ...) in the chart, such that a vector b spans √(bᵀHb) widths of its cell.
+    """The matrix H (2, 2, groups, lanes) by which a chart vector b spans √(bᵀHb) cell widths.
 
-    It is the inverse of 12 times the cell's covariance, and so I / h² on a square of side h.
+    H is the inverse of 12 times the cell's covariance matrix. On a square of side h it is I / h².
     """
     points, weights = batch.shapes.quadrature(2)
     weights = weights / weights.sum(axis=1, keepdims=True)
-    spokes = points - (points * weights).sum(axis=2, keepdims=True)
+    centroids = (points * weights).sum(axis=2, keepdims=True)
+    centered = points - centroids
 
     def covariance(x: Array, y: Array) -> list[Array]:
-        return [12 * (each * weights).sum(axis=1) for each in (x * x, x * y, y * y)]
+        return [12 * (product * weights).sum(axis=1) for product in (x * x, x * y, y * y)]
 
-    # The determinant is the same in the cell's frame, where a thin cell does not lose it.
-    xx, xy, yy = covariance(*spokes)
+    # The frame keeps areas, so the determinant is the same there as in the chart. In the chart,
+    # a thin cell would lose it to cancellation.
+    xx, xy, yy = covariance(*centered)
     determinant = xx * yy - xy**2
     if not batch.frames.is_identity:
-        xx, xy, yy = covariance(*batch.frames.to_chart(spokes))
+        xx, xy, yy = covariance(*batch.frames.to_chart(centered))
     return np.array([[yy, -xy], [-xy, xx]]) / determinant
 
 
 def length_element(metric: Metric) -> Node:
-    """The length on the surface of a side's tangent."""
+    """The length of a side on the surface, per unit of the side's parameter."""
     return norm(metric.jacobian @ [TANGENT[0], TANGENT[1]])
 
 
 def _outline(batch: Batch, t: Array) -> Array:
-    """The points in space (cells, points, 3) at some parameters of every side."""
-    outline = batch.frames.to_chart(batch.shapes.on_sides(t))
-    coordinates = (outline + batch.origins).transpose(1, 3, 2, 0)
-    return batch.geometry.locate(batch.cells, coordinates.reshape(len(batch.cells), -1, 2))
+    """The points in space (cells, points, 3) at the parameters `t` of every side."""
+    in_chart = batch.frames.to_chart(batch.shapes.on_sides(t)) + batch.origins
+    by_cell = in_chart.transpose(1, 3, 2, 0).reshape(len(batch.cells), -1, 2)
+    return batch.geometry.locate(batch.cells, by_cell)
 
 
+@cached
 def _diameters(batch: Batch) -> Array:
-    """The greatest distance in space between two corners or midpoints of sides."""
+    """The greatest distance in space between any two of a cell's corners and side midpoints."""
     x = _outline(batch, np.array([0.0, 0.5]))
-    longest = np.zeros(len(x))
+    longest_squared = np.zeros(len(x))
     for shift in range(1, x.shape[1] // 2 + 1):
-        longest = np.maximum(longest, ((x - np.roll(x, shift, 1)) ** 2).sum(2).max(1))
-    return batch.spread(np.sqrt(longest)[:, None])
+        squared_distances = ((x - np.roll(x, shift, axis=1)) ** 2).sum(axis=2)
+        longest_squared = np.maximum(longest_squared, squared_distances.max(axis=1))
+    return batch.spread(np.sqrt(longest_squared)[:, None])
 
 
+@cached
 def _circumradii(batch: Batch) -> Array:
     """A triangle's circumradius; for other cells, the corners' largest distance from their mean."""
-    x = _outline(batch, np.zeros(1))
-    radii = np.linalg.norm(x - x.mean(axis=1, keepdims=True), axis=2).max(axis=1)
-    if x.shape[1] == 3:
-        chords = x - np.roll(x, 1, axis=1)
+    corners = _outline(batch, np.zeros(1))
+    centers = corners.mean(axis=1, keepdims=True)
+    radii = np.linalg.norm(corners - centers, axis=2).max(axis=1)
+
+    if corners.shape[1] == 3:
+        chords = corners - np.roll(corners, 1, axis=1)
         areas = np.linalg.norm(np.cross(chords[:, 0], chords[:, 1]), axis=1) / 2
-        np.divide(np.linalg.norm(chords, axis=2).prod(axis=1), 4 * areas, radii, where=areas > 0)
+        length_products = np.linalg.norm(chords, axis=2).prod(axis=1)
+        np.divide(length_products, 4 * areas, out=radii, where=areas > 0)
     return batch.spread(radii[:, None])
 
 
+@cached
 def _areas(batch: Batch) -> Array:
+    """The area of each cell on the surface."""
     is_plane = batch.geometry.metrics[batch.chart] is PLANE
-    relative, weights = batch.shapes.quadrature(0 if is_plane else _DEGREE)
+    relative, weights = batch.shapes.quadrature(0 if is_plane else _QUADRATURE_DEGREE)
     points = CellPoints(batch, relative)
     (density,) = Program([points.metric.density])(points)
     return linalg.total(density * weights)[None]
 
 
-def _lengths(points: SidePoints) -> Array:
-    """The length of the side that each point is on."""
-    t, weights = gauss(points.batch.shapes.gauss_count(_DEGREE))
-    (speeds,) = Program([length_element(points.metric)])(SidePoints(points.batch, t))
+def _side_lengths(points: SidePoints) -> Array:
+    """For each point, the length of the side that it lies on."""
+    batch = points.batch
+    t, weights = gauss(batch.shapes.gauss_count(_QUADRATURE_DEGREE))
+    (speeds,) = Program([length_element(points.metric)])(SidePoints(batch, t))
     lengths = weights @ speeds.reshape(len(speeds), -1, len(t), WIDTH)
-    return lengths.repeat(points.relative.shape[2] // lengths.shape[1], axis=1)[None]
+
+    points_per_side = points.relative.shape[2] // lengths.shape[1]
+    return lengths.repeat(points_per_side, axis=1)[None]
 
 
 TANGENT = Attribute(lambda points: points.tangents)
-DIAMETER = Attribute(lambda points: points.batch.kept(_diameters))
-CIRCUMRADIUS = Attribute(lambda points: points.batch.kept(_circumradii))
-AREA = Attribute(lambda points: points.batch.kept(_areas))
-LENGTH = Attribute(_lengths)
+LENGTH = Attribute(_side_lengths)
+
+DIAMETER = Attribute(lambda points: _diameters(points.batch))
+CIRCUMRADIUS = Attribute(lambda points: _circumradii(points.batch))
+AREA = Attribute(lambda points: _areas(points.batch))
 CELL_METRIC = Attribute(lambda points: cell_metric(points.batch).reshape(4, -1, 1, WIDTH))
 CELL_SIZES = DIAMETER, CIRCUMRADIUS, AREA, CELL_METRIC

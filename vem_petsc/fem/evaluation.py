@@ -15,23 +15,27 @@ from vem_petsc.utilities.arrays import Array
 
 
 def evaluate(uh: Function, points: npt.ArrayLike, *, tolerance: float | None = None) -> Array:
-    """The values `(n, *shape)` of a function at points in space, and NaN at those off the mesh.
+    """The values `(n, *shape)` of a function at points in space, and NaN at points off the mesh.
 
-    On edges and vertices this is the function itself; inside a cell, its projection Π⁰uh.
-    Every rank gets the values at all the points that it gives, whichever rank holds their cells.
+    On edges and vertices, the value is that of the function itself. Inside a cell, it is that of
+    the projection Π⁰uh. Every rank gets the values at all the points that it gives, whichever rank
+    holds their cells.
 
     Args:
         uh: The function.
         points: (n, 3), or (n, 2) on a plane mesh.
-        tolerance: A point within this distance of the mesh counts as on it. By default it is
+        tolerance: A point within this distance of the mesh counts as on the mesh. The default is
             1e-8 of the size of the mesh, plus the rounding error of the coordinates.
     """
     if not isinstance(uh, Function):
         raise TypeError(f"evaluate takes a fem.Function, not {type(uh).__name__}; interpolate it.")
     V = uh.function_space
-    size = len(uh.space.entries)
-    query = Query(V.mesh, points, tolerance)
-    values = query.ask(lambda places: values_at(V, uh.dofs, places).reshape(-1, size), size)
+    num_entries = len(V.entries)
+
+    def flat_values(places: LocatedPoints) -> Array:
+        return values_at(V, uh.dofs, places).reshape(-1, num_entries)
+
+    values = Query(V.mesh, points, tolerance).ask(flat_values, num_entries)
     return values.reshape(-1, *uh.ufl_shape)
 
 
@@ -40,27 +44,37 @@ def point_measure(
 ) -> ufl.Measure:
     """A measure that sums over points in space, as in `q * v * fem.point_measure(msh, wells)`.
 
-    A function has there the value that `evaluate` gives, whose arguments these are. Every rank
-    gives the same points, and one that is off the mesh raises `FormError`.
+    `points` and `tolerance` are as for `evaluate`, and a function has the value that `evaluate`
+    gives. Every rank must give the same points. A point off the mesh raises `FormError`.
     """
     query = Query(msh, points, tolerance)
-    polygons = msh.geometry.cells.polygons
     if not query.is_shared:
         raise FormError("every rank must give point_measure the same points.")
+    polygons = msh.geometry.cells.polygons
 
     def describe(places: LocatedPoints) -> Array:
+        """For each point: the rank, the cell, the side's position, t, and two coordinates."""
         ranks = np.full(len(places.cells), msh.comm.rank)
-        sides = np.where(places.sides < 0, -1, places.sides - polygons.offsets[places.cells])
-        return np.column_stack([ranks, places.cells, sides, places.t, places.relative])
+        positions = np.where(places.sides < 0, -1, places.sides - polygons.offsets[places.cells])
+        return np.column_stack([ranks, places.cells, positions, places.t, places.relative])
 
-    found = query.ask(describe, 6)
-    for point in query.x[np.isnan(found[:, 0]), : msh.geometry.dim][:1]:
+    table = query.ask(describe, width=6)
+    ranks = table[:, 0]
+    is_missing = np.isnan(ranks)
+    if is_missing.any():
+        point = query.x[is_missing.argmax(), : msh.geometry.dim]
         raise FormError(
             f"the point {format_point(point)} is not on the mesh; move it there, or give "
             "point_measure a tolerance."
         )
-    own = found[found[:, 0] == msh.comm.rank]
-    (cells, sides) = own[:, 1:3].T.astype(np.int64)
-    charts = range(len(msh.geometry.metrics))
-    region = Points(msh.geometry, charts, cells, own[:, 4:], sides, own[:, 3])
+
+    local = table[ranks == msh.comm.rank]
+    region = Points(
+        msh.geometry,
+        charts=range(len(msh.geometry.metrics)),
+        cells=local[:, 1].astype(np.int64),
+        sides=local[:, 2].astype(np.int64),
+        t=local[:, 3],
+        relative=local[:, 4:],
+    )
     return ufl.Measure("dP", domain=msh, subdomain_data=PointSet(region))

@@ -1,15 +1,21 @@
 """DOLFINx's `Expression`, and the spaces of a form's arguments."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy.typing as npt
 import ufl
+from ufl.core.expr import Expr
 
 from vem_petsc.forms.form import Form
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.porting.advice import Unavailable
 from vem_petsc.porting.keywords import check_ignorable
+
+Forms: TypeAlias = ufl.BaseForm | Form | None | Sequence["Forms"]
+"""A form, a list of forms, or a list of rows of forms. None stands for a block that is zero."""
+
+_Spaces: TypeAlias = ufl.FunctionSpace | Sequence[ufl.FunctionSpace | None] | None
 
 
 class Expression:
@@ -17,8 +23,8 @@ class Expression:
 
     Args:
         e: The expression.
-        X: Without effect: the space chooses the points.
-        comm: Without effect. The further arguments are as for `fem.form`.
+        X: Has no effect, because the space chooses the points.
+        comm: Has no effect. The further arguments are as for `fem.form`.
 
     Attributes:
         ufl_expression: The expression.
@@ -28,7 +34,7 @@ class Expression:
 
     def __init__(
         self,
-        e: Any,
+        e: Expr | float,
         X: npt.ArrayLike | None = None,
         comm: MPI.Comm | None = None,
         form_compiler_options: Mapping[str, object] | None = None,
@@ -41,19 +47,35 @@ class Expression:
         self.ufl_expression = ufl.as_ufl(e)
 
 
-def extract_function_spaces(forms: Any, index: int = 0) -> Any:
-    """The test (0) or trial (1) space of a form; of each in a list; or of each row or column."""
+# The result is a space for one form and a list for a list. A type checker cannot tell the two apart
+# by overloads, because UFL's forms have no types.
+def extract_function_spaces(forms: Forms, index: int = 0) -> Any:
+    """The space of a form's test function (`index` 0) or of its trial function (`index` 1).
+
+    For a list of forms, the result is a list with the space of each form. For a matrix of forms,
+    it has the test space of each row, or the trial space of each column. A missing form gives None.
+    """
     if not isinstance(forms, list | tuple):
-        listed = forms.listed_spaces if isinstance(forms, Form) else None
-        return listed or (None if forms is None else _space_of(forms, index))
-    if not any(isinstance(row, list | tuple) for row in forms):
-        return [extract_function_spaces(form, index) for form in forms]
-    lines = zip(*forms, strict=True) if index else forms
-    return [next(filter(None, extract_function_spaces(line, index)), None) for line in lines]
+        return _space_of(forms, index)
+
+    is_matrix = any(isinstance(row, list | tuple) for row in forms)
+    if not is_matrix:
+        return [_space_of(form, index) for form in forms]
+
+    rows_or_columns = zip(*forms, strict=True) if index else forms
+    spaces = []
+    for line in rows_or_columns:
+        present = filter(None, extract_function_spaces(line, index))
+        spaces.append(next(present, None))
+    return spaces
 
 
-def _space_of(form: Any, index: int) -> Any:
+def _space_of(form: object, index: int) -> _Spaces:
+    """The space of one argument. A form that a problem has joined from a list gives a list."""
     if isinstance(form, Form):
-        return form.function_spaces[index]
-    arguments = form.arguments() if isinstance(form, ufl.BaseForm) else ()
-    return next((each.ufl_function_space() for each in arguments if each.number() == index), None)
+        return form.listed_spaces or form.function_spaces[index]
+    if isinstance(form, ufl.BaseForm):
+        for argument in form.arguments():
+            if argument.number() == index:
+                return argument.ufl_function_space()
+    return None

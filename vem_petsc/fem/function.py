@@ -1,7 +1,6 @@
 """Functions and constants: the coefficients of forms."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import numpy.typing as npt
@@ -11,7 +10,7 @@ from vem_petsc.batches.batch import Batch
 from vem_petsc.errors import FormError
 from vem_petsc.fem.expression import Expression
 from vem_petsc.fem.interpolation.formulas import Formula, record
-from vem_petsc.fem.interpolation.interpolate import interpolate
+from vem_petsc.fem.interpolation.interpolate import Interpolable, interpolate
 from vem_petsc.fem.points.in_cells import evaluate_in_cells
 from vem_petsc.fem.points.transfer import Transfer
 from vem_petsc.fem.spaces.space import FunctionSpace
@@ -33,7 +32,11 @@ class Constant(ufl.Constant, Parameter):
             raise FormError("a Constant must be real.")
         self._value = np.array(c, float)
         super().__init__(domain, self._value.shape)
-        self.serial = next(getattr(self.ufl_domain(), "serials", iter([0])))
+
+        # Ranks that make the same constants give them the same serial numbers. A plain UFL domain
+        # has no such counter.
+        serials = getattr(self.ufl_domain(), "serials", None)
+        self.serial = 0 if serials is None else next(serials)
 
     @property
     def value(self) -> Array:
@@ -49,7 +52,7 @@ class Constant(ufl.Constant, Parameter):
 
 
 class Function(ufl.Coefficient, DiscreteFunction):
-    """A function of a space, zero at first.
+    """A function in a space. A new function is zero.
 
     Attributes:
         function_space: The space.
@@ -62,7 +65,11 @@ class Function(ufl.Coefficient, DiscreteFunction):
     vector = Unavailable("use x.petsc_vec")
 
     def __init__(
-        self, V: FunctionSpace, x: Vector | None = None, name: str | None = None, dtype: Any = float
+        self,
+        V: FunctionSpace,
+        x: Vector | None = None,
+        name: str | None = None,
+        dtype: npt.DTypeLike = float,
     ) -> None:
         if not isinstance(V, FunctionSpace):
             raise TypeError(f"a Function needs a fem.functionspace, not {type(V).__name__}.")
@@ -72,11 +79,14 @@ class Function(ufl.Coefficient, DiscreteFunction):
         self.function_space = self.space = V
         self.x = Vector(V.layout, V.block_index_map) if x is None else x
         self.name = "f" if name is None else name
-        self._origin: tuple[Function, Sequence[int]] | None = None
-        self._with_halo = np.zeros(0)
+
+        # Ranks that make the same functions give them the same serial numbers. A function on a
+        # given vector, such as a part from `sub`, does not advance the mesh's counter.
         self.serial = next(V.mesh.ufl_domain().serials) if x is None else -self.count()
-        # What each component has interpolated, from which an error estimate takes exact data.
+        # What each component has interpolated. An error estimate reads the exact data from this.
         self.formulas: list[list[Formula]] = [[] for _ in V.families]
+        self._origin: tuple[Function, Sequence[int]] | None = None
+        self._dofs_with_halo = np.zeros(0)
 
     def __str__(self) -> str:
         return self.name
@@ -85,11 +95,11 @@ class Function(ufl.Coefficient, DiscreteFunction):
         return f"<Function {self.name!r} in {self.function_space!r}>"
 
     def _ufl_compute_hash_(self) -> int:
-        """UFL would hash the `repr`, whose names may change."""
+        """UFL would hash the `repr`, but the names in that may change."""
         return hash((Function, self.count()))
 
-    def evaluate(self, x: object, mapping: Mapping[object, object], *rest: object) -> Any:
-        """UFL calls this for `u(x)` and `float(u)`, and by itself would recurse without end.
+    def evaluate(self, x: object, mapping: Mapping[object, object], *rest: object) -> object:
+        """UFL calls this for `u(x)` and `float(u)`. Its own method would recurse without end.
 
         :meta private:
         """
@@ -102,60 +112,60 @@ class Function(ufl.Coefficient, DiscreteFunction):
 
     def copy(self) -> "Function":
         """A function with the same name and its own copy of the values."""
-        copy = Function(self.function_space, name=self.name)
-        copy.x.array[:] = self.x.array
-        copy.formulas = [list(each) for each in self.formulas]
-        return copy
+        return self._copy_into(self.function_space, self.x.array)
 
     def sub(self, i: int) -> "Function":
         """A part or a component. It shares `x` with this function, and so follows its values."""
         V = self.function_space
-        (whole, components) = self.origin
-        part = Function(V.sub(i), self.x, f"{self.name}_{i}")
-        part._origin = whole, [components[V.indices.index(c)] for c in part.function_space.indices]
-        part.formulas = [whole.formulas[c] for c in part._origin[1]]
+        subspace = V.sub(i)
+        whole, components = self.origin
+        part_components = [components[V.indices.index(index)] for index in subspace.indices]
+
+        part = Function(subspace, self.x, f"{self.name}_{i}")
+        part._origin = whole, part_components
+        part.formulas = [whole.formulas[component] for component in part_components]
         return part
 
     def split(self) -> tuple["Function", ...]:
-        """All its parts or components, as `sub` gives them. A scalar gives itself."""
-        return tuple(map(self.sub, range(self.function_space.num_sub_spaces))) or (self,)
+        """All the parts or components, as `sub` gives them. A scalar function gives itself."""
+        num_parts = self.function_space.num_sub_spaces
+        if num_parts == 0:
+            return (self,)
+        return tuple(self.sub(i) for i in range(num_parts))
 
     def collapse(self) -> "Function":
         """A copy of a part, in a space of its own."""
         V, (places,) = self.function_space.collapse()
-        copy = Function(V, name=self.name)
-        copy.x.array[:] = self.x.array[places]
-        copy.formulas = [list(each) for each in self.formulas]
-        return copy
+        return self._copy_into(V, self.x.array[places])
 
     def interpolate(
         self,
-        u0: Callable[[Array], npt.ArrayLike] | Any,
+        u0: Interpolable | Expression,
         cells0: npt.ArrayLike | None = None,
         *,
         tolerance: float | None = None,
         cells1: None = None,
     ) -> None:
-        """Take the nodal values and the moments of something else.
+        """Set the dofs to the nodal values and the moments of `u0`.
 
         Args:
-            u0: A function of points (3, n), a UFL expression, or a `Function` on any mesh of this
-                surface. A function of points returns a row for each entry of the value. It is
+            u0: A Python function of points (3, n), a UFL expression, or a `Function` on any mesh of
+                this surface. A Python function returns one row for each entry of the value. It is
                 called once on every rank, so it may communicate.
-            cells0: The cells of this function's mesh in which to do so; all by default.
-            tolerance: For another mesh, as in `evaluate`. A point beyond it raises `FormError`.
-            cells1: Only None.
+            cells0: The cells of this function's mesh in which to interpolate; all by default.
+            tolerance: For a function on another mesh, as in `evaluate`. A point that is further
+                from that mesh raises `FormError`.
+            cells1: Must be None.
         """
         check_ignorable("cells1", cells1)
-        given = u0.ufl_expression if isinstance(u0, Expression) else u0
-        if (
-            isinstance(given, Function)
-            and given.function_space.mesh is not self.function_space.mesh
-        ):
-            given = Transfer(given.function_space, given.dofs, tolerance)
-        interpolate(self.x.array, self.function_space, given, cells0)
+        V = self.function_space
+        source = u0.ufl_expression if isinstance(u0, Expression) else u0
+        if isinstance(source, Function) and source.function_space.mesh is not V.mesh:
+            source = Transfer(source.function_space, source.dofs, tolerance)
+
+        interpolate(self.x.array, V, source, cells0)
         self.x.forget_norms()
-        record(self.formulas, self.function_space, given, cells0)
+        record(self.formulas, V, source, cells0)
 
     def interpolate_nonmatching(
         self,
@@ -166,7 +176,8 @@ class Function(ufl.Coefficient, DiscreteFunction):
         maxit: int = 15,
     ) -> None:
         """Like `interpolate`, but u0 is extrapolated within the padding, and is zero beyond it."""
-        self.interpolate(Transfer(u0.function_space, u0.dofs, interpolation_data, True), cells)
+        transfer = Transfer(u0.function_space, u0.dofs, interpolation_data, is_extended=True)
+        self.interpolate(transfer, cells)
 
     def eval(
         self,
@@ -176,31 +187,43 @@ class Function(ufl.Coefficient, DiscreteFunction):
         tol: float = 1e-6,
         maxit: int = 15,
     ) -> Array:
-        """The values (n, size), or (size,) for one point, in given cells of this rank.
+        """The values (n, size) at points in given cells of this rank, or (size,) for one point.
 
-        A negative cell is skipped. Just outside its cell, a point gets the extrapolated value.
-        `tol` and `maxit` have no effect, because a chart is inverted to full precision.
+        A point with a negative cell is skipped. A point just outside its cell gets the extrapolated
+        value. `tol` and `maxit` have no effect, because a chart is inverted to full precision.
         This method does not communicate.
         """
         return evaluate_in_cells(self.function_space, self.dofs, x, cells, u)
 
     @property
     def dofs(self) -> Array:
-        """`x.array`, as a form reads it."""
+        """`x.array`, by the name under which a form reads it."""
         return self.x.array
 
     @property
     def origin(self) -> tuple["Function", Sequence[int]]:
-        """The function of which this one is a part or the whole, and its components there."""
-        return self._origin or (self, range(len(self.space.families)))
+        """The whole function, of which this may be a part, and this part's components there."""
+        if self._origin is None:
+            return self, range(len(self.space.families))
+        return self._origin
 
     def gather(self, batch: Batch, component: int) -> Array:
         """The element's dofs of one component in each cell of a batch."""
         V = self.function_space
-        if batch.cells[0] < len(V.mesh.geometry.cells):
-            return V.maps[component].gather(self.x.array, batch)
-        return V.numbering(with_halo=True).maps[component].gather(self._with_halo, batch)
+        is_in_halo = batch.cells[0] >= len(V.mesh.geometry.cells)
+        if is_in_halo:
+            dofmap = V.numbering(with_halo=True).maps[component]
+            return dofmap.gather(self._dofs_with_halo, batch)
+        return V.maps[component].gather(self.x.array, batch)
 
     def update_halo(self) -> None:
-        """Fetch its dofs in the cells beyond this rank's, so that `gather` reaches them."""
-        self._with_halo = self.function_space.numbering(with_halo=True).extend(self.x.array)
+        """Fetch the dofs in the neighbouring cells of other ranks, for `gather`. Collective."""
+        numbering = self.function_space.numbering(with_halo=True)
+        self._dofs_with_halo = numbering.extend(self.x.array)
+
+    def _copy_into(self, V: FunctionSpace, dofs: Array) -> "Function":
+        """A new function in V with these dofs, and with this function's name and formulas."""
+        copy = Function(V, name=self.name)
+        copy.x.array[:] = dofs
+        copy.formulas = [list(formulas) for formulas in self.formulas]
+        return copy

@@ -1,8 +1,8 @@
 """The parameter of the streamline-upwind Petrov-Galerkin method."""
 
-from typing import Any
-
+import numpy.typing as npt
 import ufl
+from ufl.core.expr import Expr
 
 from vem_petsc.errors import FormError
 from vem_petsc.fem.interpolation.interpolate import as_expression
@@ -13,16 +13,20 @@ _TINY = 1e-200  # Keeps τ finite where nothing moves, diffuses or reacts.
 
 
 def supg_parameter(
-    V: FunctionSpace, velocity: Any, diffusivity: Any = 0.0, reaction: Any = 0.0
-) -> Any:
+    V: FunctionSpace,
+    velocity: Expr | npt.ArrayLike,
+    diffusivity: Expr | npt.ArrayLike = 0.0,
+    reaction: Expr | float = 0.0,
+) -> Expr:
     """The τ of the term τ (w·∇u - div(κ∇u) + γu - f) w·∇v, as a UFL expression.
 
-    On a square of side h it tends to h / (2k|w|) where advection dominates, to h² / (12k⁴κ)
-    where diffusion does, and to `1 / |γ|` where reaction does. In general the cell is measured on
-    the surface, and for the first limit along the flow.
+    On a square of side h, τ tends to h / (2k|w|) where advection dominates, to h² / (12k⁴κ) where
+    diffusion does, and to `1 / |γ|` where reaction does. Any other cell is measured on the surface,
+    and the first limit uses the cell's width along the flow.
 
     Args:
-        V: The space, which gives the mesh and the order k; a mixed one, that of its first field.
+        V: The space, which gives the mesh and the order k. In a mixed space, the first field
+            gives k.
         velocity: w, a vector in space. Only its tangential part counts.
         diffusivity: κ, a scalar or a matrix.
         reaction: γ. For a time step, 2 / dt may be added.
@@ -31,19 +35,24 @@ def supg_parameter(
         raise TypeError('supg_parameter(V, velocity, ...) needs a ("VEM", k) space first.')
     k = V.families[0].degree
     dim = V.mesh.geometry.dim
-    w, kappa, gamma = (as_expression(each) for each in (velocity, diffusivity, reaction))
-    expectations: list[tuple[str, Any, list[tuple]]] = [
-        ("velocity", w, [(dim,)]),
-        ("diffusivity", kappa, [(), (dim, dim)]),
-        ("reaction", gamma, [()]),
-    ]
-    for name, given, shapes in expectations:
-        if given.ufl_shape not in shapes:
-            expected = " or ".join(map(str, shapes))
-            raise FormError(f"the {name} must have shape {expected}, not {given.ufl_shape}.")
 
+    w = as_expression(velocity)
+    kappa = as_expression(diffusivity)
+    gamma = as_expression(reaction)
+    _check_shape("velocity", w, (dim,))
+    _check_shape("diffusivity", kappa, (), (dim, dim))
+    _check_shape("reaction", gamma, ())
+
+    # A vector b spans √(bᵀHb) widths of its cell, so H is I / h² on a square.
     entries = Quantity(V.mesh.ufl_domain(), "cell metric", dim * dim)
     H = ufl.as_matrix([[entries[dim * i + j] for j in range(dim)] for i in range(dim)])
+
     advection_squared = 4 * k**2 * ufl.dot(w, H * w)
     diffusion = 6 * k**4 * ufl.tr(kappa * H)
     return 1 / ufl.sqrt(abs(advection_squared) + diffusion**2 + gamma**2 + _TINY)
+
+
+def _check_shape(name: str, expression: Expr, *allowed: tuple[int, ...]) -> None:
+    if expression.ufl_shape not in allowed:
+        expected = " or ".join(map(str, allowed))
+        raise FormError(f"the {name} must have shape {expected}, not {expression.ufl_shape}.")

@@ -1,1 +1,1 @@
-"""A UFL form becomes coefficients at quadrature points, and then element tensors. Internal."""
+"""Compile a UFL form into coefficients, stabilisation weights and degrees of quadrature."""

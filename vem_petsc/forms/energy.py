@@ -1,73 +1,84 @@
 """The energy norm that belongs to a bilinear form, as a functional.
 
-Its square is the form's bending, diffusion and reaction, each without its sign. Advection, and any
-other term that pairs derivatives of different orders, has no part in it.
+The square of the norm is the sum of the form's bending, diffusion and reaction terms, each without
+its sign. A term that pairs derivatives of different orders, such as advection, is left out.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 from vem_petsc.element.derivatives import Derivative, order_of
 from vem_petsc.forms.fields import DiscreteFunction
 from vem_petsc.forms.form import Form
-from vem_petsc.forms.integrands.blocks import Blocks, Slot
+from vem_petsc.forms.integrands.blocks import Blocks, Slot, scalar_blocks
 from vem_petsc.forms.integrands.integrand import Integrand
 from vem_petsc.symbolic.graph import ONE, ZERO, Node, Symbol, apply, leaf
 
+# The order of the derivatives on both the test and the trial function.
+_BENDING = 2
+_DIFFUSION = 1
+_REACTION = 0
+
 _Function = Callable[[Slot, Derivative], Node]
-_BENDING, _DIFFUSION, _REACTION = 2, 1, 0  # The order of the derivatives on both functions.
+"""A function, which gives the node of any derivative of any of its components."""
 
 
 def energy_of_difference(a: Form, first: DiscreteFunction, second: DiscreteFunction) -> Form:
-    """The square of the norm of a difference, with the quadrature that resolves the form."""
+    """The squared energy norm of `first - second`, with the quadrature of the form `a`."""
 
     def difference(slot: Slot, derivative: Derivative) -> Node:
-        u, w = (leaf(Symbol(f, slot.component, derivative, slot.side)) for f in (first, second))
-        return u - w
+        minuend = leaf(Symbol(first, slot.component, derivative, slot.side))
+        subtrahend = leaf(Symbol(second, slot.component, derivative, slot.side))
+        return minuend - subtrahend
 
     integrals = []
     for integral in a.integrals:
-        nodes = {c: _density(each.blocks, difference) for c, each in integral.integrands.items()}
-        if any(node is not ZERO for node in nodes.values()):
-            integrands = {c: Integrand(node, [], {(): {(): node}}) for c, node in nodes.items()}
+        integrands = {}
+        for chart, integrand in integral.integrands.items():
+            density = _energy_density(integrand.blocks, difference)
+            integrands[chart] = Integrand(density, [], scalar_blocks(density))
+        if any(integrand.node is not ZERO for integrand in integrands.values()):
             integrals.append(dataclasses.replace(integral, integrands=integrands))
-    form = a.of(integrals)
-    form.rank = 0
-    form.function_spaces = []
-    form.families = []
-    return form
+    return a.on_spaces([], integrals)
 
 
-def _density(blocks: Blocks, e: _Function) -> Node:
-    """|K∇e·∇e| + |γe·e|, where each equation of a system is first given a positive diagonal."""
+def _energy_density(blocks: Blocks, e: _Function) -> Node:
+    """|K∇e·∇e| + |γe·e|, and the same for bending.
+
+    In a system, each equation is first multiplied by the sign of its leading diagonal term.
+    """
     traces = {order: _traces(blocks, order) for order in (_BENDING, _DIFFUSION, _REACTION)}
-    diagonals = traces[_REACTION] | traces[_DIFFUSION] | traces[_BENDING]
-    is_system = len({slot.component for slots in blocks for slot in slots}) > 1
-    parts: dict[object, Node] = {}
+    leading_traces = traces[_REACTION] | traces[_DIFFUSION] | traces[_BENDING]
+    components = {slot.component for slots in blocks for slot in slots}
+    is_system = len(components) > 1
+
+    # Each of these sums gets its own absolute value.
+    sums: dict[Hashable, Node] = {}
     for (v, u), terms in blocks.items():
         for (alpha, beta), coefficient in terms.items():
             order = order_of(alpha)
             if order != order_of(beta) or order not in traces:
                 continue
-            if {v.component, u.component} <= traces[order].keys():
-                sign = apply("sign", diagonals[v.component]) if is_system else ONE
-                key: object = order
+
+            if v.component in traces[order] and u.component in traces[order]:
+                sign = apply("sign", leading_traces[v.component]) if is_system else ONE
                 term = sign * coefficient * e(v, alpha) * e(u, beta)
+                sums[order] = sums.get(order, ZERO) + term
             elif order == _DIFFUSION:
                 # In a mixed form, such as Cahn-Hilliard, a field diffuses in another's equation.
-                key = (v, u)
                 term = coefficient * e(u, alpha) * e(u, beta)
-            else:
-                continue
-            parts[key] = parts.get(key, ZERO) + term
-    return sum((apply("absolute", part) for part in parts.values()), ZERO)
+                sums[v, u] = sums.get((v, u), ZERO) + term
+    return sum((apply("absolute", total) for total in sums.values()), ZERO)
 
 
 def _traces(blocks: Blocks, order: int) -> dict[int, Node]:
-    """For each component that has terms of an order with itself, the sum of their diagonal."""
-    found: dict[int, Node] = {}
+    """The trace of each component's diagonal block, over the derivatives of one order.
+
+    A component without such terms has no entry.
+    """
+    traces: dict[int, Node] = {}
     for (v, u), terms in blocks.items():
         for (alpha, beta), coefficient in terms.items():
             if v == u and alpha == beta and order_of(alpha) == order:
-                found[v.component] = found.get(v.component, ZERO) + coefficient
-    return found
+                traces[v.component] = traces.get(v.component, ZERO) + coefficient
+    return traces

@@ -1,8 +1,11 @@
-"""What a form needs of the user's spaces, functions and constants, which `fem` provides.
+"""The base classes by which forms know spaces, functions and constants. `fem` completes them.
 
 A space has one *field* or several, such as a velocity and a pressure. A field has one scalar
-*component* or several, all of one family. A tangent field, such as a flux, is a vector with one
-component only. Forms number the components of all the fields of a space consecutively.
+*component* or several, all of one family. The exception is a tangent field, such as a flux: its
+value is a vector, but it counts as one component. The components of all the fields of a space are
+numbered consecutively.
+
+An *entry* is one number of a function's flattened value.
 """
 
 import abc
@@ -22,7 +25,10 @@ from vem_petsc.utilities.arrays import Array
 
 @dataclass(frozen=True)
 class Field:
-    """A scalar, a vector or a tensor of one family. A symmetric tensor keeps its lower triangle."""
+    """A scalar, a vector or a tensor of one family.
+
+    The components of a symmetric tensor are those of its lower triangle, row by row.
+    """
 
     family: Family
     shape: tuple[int, ...] = ()
@@ -30,67 +36,77 @@ class Field:
 
     @property
     def entries(self) -> list[int]:
-        """The component that gives each entry of its value, row by row."""
+        """For each entry of the field's value, the component that gives the entry."""
         if self.family.is_tangent:
             return [0] * self.shape[0]
         if not self.is_symmetric:
             return list(range(math.prod(self.shape)))
-        rows = range(self.shape[0])
-        return [max(i, j) * (max(i, j) + 1) // 2 + min(i, j) for i in rows for j in rows]
+        indices = range(self.shape[0])
+        return [_index_in_triangle(i, j) for i in indices for j in indices]
 
     @property
     def size(self) -> int:
-        """The number of its components."""
+        """The number of components."""
         return max(self.entries) + 1
 
 
+def _index_in_triangle(i: int, j: int) -> int:
+    """The position of the entry (i, j) of a symmetric matrix in its packed lower triangle."""
+    row = max(i, j)
+    column = min(i, j)
+    return row * (row + 1) // 2 + column
+
+
 class Space:
-    """A space of functions with some fields.
+    """A space of functions, as a list of fields.
 
     Attributes:
         fields: The fields.
-        spans: The components of each.
+        spans: The range of the components of each field.
         families: The family of each component.
-        entries: The component that gives each entry of a function's flattened value.
+        entries: For each entry of a function's value, the component that gives the entry.
     """
 
     def __init__(self, fields: Sequence[Field]) -> None:
         self.fields = list(fields)
-        self.spans = list[range]()
-        self.families = list[Family]()
-        self.entries = list[int]()
+        self.spans: list[range] = []
+        self.families: list[Family] = []
+        self.entries: list[int] = []
         for field in fields:
             first = len(self.families)
             self.spans.append(range(first, first + field.size))
             self.families += [field.family] * field.size
-            self.entries += [first + entry for entry in field.entries]
+            self.entries += [first + component for component in field.entries]
 
     def has_dofs_of(self, other: "Space") -> bool:
         """Whether two spaces of one mesh hold the same functions, numbered alike."""
-        return self.spans == other.spans and all(
-            mine.family.has_dofs_of(theirs.family) and mine.shape == theirs.shape
-            for mine, theirs in zip(self.fields, other.fields, strict=True)
+        if self.spans != other.spans:
+            return False
+        return all(
+            field.family.has_dofs_of(other_field.family) and field.shape == other_field.shape
+            for field, other_field in zip(self.fields, other.fields, strict=True)
         )
 
     def vectors(self, dim: int) -> list[range]:
-        """The components of each continuous field that may be a vector in space.
+        """The components of each continuous field that may be a vector in `dim` dimensions.
 
-        A space of exactly `dim` components of one family counts as one vector too.
+        A space of exactly `dim` components of one family also counts as one vector.
         """
         if len(self.families) == dim and len(set(self.families)) == 1:
             spans = [range(dim)]
         else:
-            spans = [s for f, s in zip(self.fields, self.spans, strict=True) if f.shape == (dim,)]
+            fields = zip(self.fields, self.spans, strict=True)
+            spans = [span for field, span in fields if field.shape == (dim,)]
         return [span for span in spans if self.families[span[0]].is_continuous]
 
     @property
     def has_tangent_fields(self) -> bool:
-        """Whether any of its fields is a flux or a circulation."""
+        """Whether any field is in H(div) or in H(curl)."""
         return any(family.is_tangent for family in self.families)
 
     @property
     def has_fluxes(self) -> bool:
-        """Whether any of its fields is a flux."""
+        """Whether any field is in H(div)."""
         return any(family.transformation is Transformation.OUTFLOWS for family in self.families)
 
 
@@ -100,10 +116,10 @@ class Parameter:
     @property
     @abc.abstractmethod
     def value(self) -> Array:
-        """Its present value."""
+        """The present value."""
 
     def sample(self, points: CellPoints, symbols: list[Symbol]) -> list[Array]:
-        """Some of its components, for a form."""
+        """The entry of the value that each symbol names."""
         return [self.value.flat[symbol.component] for symbol in symbols]
 
 
@@ -120,7 +136,7 @@ class DiscreteFunction:
     @property
     @abc.abstractmethod
     def origin(self) -> tuple["DiscreteFunction", Sequence[int]]:
-        """The function of which this one is a part or the whole, and its components there."""
+        """The whole function, of which this may be a part, and this part's components there."""
 
     @abc.abstractmethod
     def gather(self, batch: Batch, component: int) -> Array:
@@ -128,31 +144,39 @@ class DiscreteFunction:
 
     @abc.abstractmethod
     def update_halo(self) -> None:
-        """Fetch its dofs in the cells beyond this rank's, so that `gather` reaches them."""
+        """Fetch the dofs in the neighbouring cells of other ranks, for `gather`. Collective."""
 
     @abc.abstractmethod
     def count(self) -> int:
         """A number that is higher for a function that was made later."""
 
     def sample(self, points: CellPoints, symbols: list[Symbol]) -> list[Array]:
-        """What stands for some derivatives of its components in a form."""
-        dofs = {c: points.batch.dofs(self, c) for c in {symbol.component for symbol in symbols}}
-        families = self.space.families
-        return [
-            points.basis(families[s.component])(s.derivative or VALUE).evaluate(dofs[s.component])
-            for s in symbols
-        ]
+        """Evaluate, for each symbol, the projection of a derivative of one component."""
+        components = {symbol.component for symbol in symbols}
+        dofs = {component: points.batch.dofs(self, component) for component in components}
+
+        samples = []
+        for symbol in symbols:
+            basis = points.basis(self.space.families[symbol.component])
+            tabulation = basis(symbol.derivative or VALUE)
+            samples.append(tabulation.evaluate(dofs[symbol.component]))
+        return samples
 
 
 @dataclass(frozen=True)
 class Argument:
-    """The test function (number 0) or the trial function (1)."""
+    """The test function (number 0) or the trial function (number 1)."""
 
     number: int
     space: Space
 
+    @property
+    def name(self) -> str:
+        """The word for the argument in a message."""
+        return ("test", "trial")[self.number]
+
     def sample(self, points: CellPoints, symbols: list[Symbol]) -> list[Array]:
-        """It has no values: an integrand is split into its coefficients before it is evaluated."""
+        """Refuse. An integrand is split into its coefficients before it is evaluated."""
         raise FormError("a test or trial function has no values.")
 
 

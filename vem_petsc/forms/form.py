@@ -1,10 +1,8 @@
-"""A compiled form: its integrals, each with its region and its integrand in each chart."""
+"""A compiled form, which is a list of integrals."""
 
 import copy
 import dataclasses
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import ufl
@@ -12,93 +10,26 @@ import ufl
 from vem_petsc.element.derivatives import VALUE
 from vem_petsc.errors import FormError
 from vem_petsc.forms import measures
-from vem_petsc.forms.degrees.selection import Degrees, DegreeSelector
+from vem_petsc.forms.compilation import Compiler
 from vem_petsc.forms.derivatives import gateaux
 from vem_petsc.forms.derivatives.multilinear import Multilinear
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Parameter, Space
+from vem_petsc.forms.integrals import DegreeGroup, Integral, common_degree_groups
 from vem_petsc.forms.integrands.actions import Roles
-from vem_petsc.forms.integrands.integrand import Integrand, split_load, split_uncoupled
-from vem_petsc.forms.regions import Region
+from vem_petsc.forms.integrands.integrand import Integrand
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import warn
 from vem_petsc.porting.advice import NOT_COMPILED, Unavailable
-from vem_petsc.symbolic.graph import ZERO, Node, Symbol, leaf, substitute_all
-from vem_petsc.symbolic.translation import signature
-from vem_petsc.utilities.arrays import Array, group_rows
-from vem_petsc.utilities.cache import Cache
-
-_CACHED_INTEGRANDS = 12  # How many a mesh keeps compiled. Each keeps its functions alive.
-
-
-@dataclass(frozen=True)
-class Integral:
-    """An integrand and a rule for each chart, over this rank's part of a region.
-
-    Attributes:
-        degree: The user's degree of the quadrature, if any.
-        stabilization: The factor of its stabilisation.
-    """
-
-    region: Region
-    integrands: dict[int, Integrand]
-    rules: dict[int, DegreeSelector]
-    degree: int | None
-    stabilization: float
-
-    @property
-    def equations(self) -> set[int]:
-        """The components of the test function that it has."""
-        return {slots[0].component for each in self.integrands.values() for slots in each.blocks}
-
-    @property
-    def is_zero(self) -> bool:
-        """Whether it has no terms."""
-        return not any(each.slots for each in self.integrands.values())
-
-    def with_integrands(self, change: Callable[[Integrand], Integrand]) -> "Integral":
-        """The integral of changed integrands, with the same projections and quadrature."""
-        integrands = {chart: change(each) for chart, each in self.integrands.items()}
-        return dataclasses.replace(self, integrands=integrands)
-
-
-@dataclass(frozen=True)
-class DegreeGroup:
-    """A part of an integral, on which each chart has one set of degrees."""
-
-    region: Region
-    integrands: dict[int, Integrand]
-    degrees: dict[int, Degrees]
-
-
-def common_pieces(integrals: Sequence[Integral], region: Region) -> Iterator[list[DegreeGroup]]:
-    """Cut a region of several integrals so that each has one ℓ and one quadrature in a piece."""
-
-    def pieces(part: Region, choices: dict[int, Array]) -> list[DegreeGroup]:
-        return [
-            DegreeGroup(
-                part,
-                each.integrands,
-                {c: each.rules[c].record(*own[i]) for c, own in choices.items()},
-            )
-            for i, each in enumerate(integrals)
-        ]
-
-    choices = {chart: [each.rules[chart]() for each in integrals] for chart in region.charts}
-    if all(choice.shape[1] == 1 for own in choices.values() for choice in own):
-        yield pieces(region, {chart: np.hstack(own).T.tolist() for chart, own in choices.items()})
-        return
-    charts = region.geometry.cells.charts
-    degrees = np.empty((len(integrals), 2, len(charts)), np.int64)
-    for chart, own in choices.items():
-        for row, choice in zip(degrees, own, strict=True):
-            np.copyto(row, choice, where=charts == chart)
-    degrees = degrees[:, :, region.cells]
-    for rows in group_rows(degrees.reshape(2 * len(integrals), -1).T):
-        yield pieces(region.take(rows), dict.fromkeys(choices, degrees[:, :, rows[0]].tolist()))
+from vem_petsc.symbolic.graph import Node, Source, Symbol, leaf, substitute_all
 
 
 class Form:
     """A UFL form, ready to be assembled any number of times. Make one with `fem.form`.
+
+    Args:
+        form: The UFL form.
+        unknowns: The functions that a problem solves for.
+        coefficients: The functions that a problem's matrix reads.
 
     Attributes:
         rank: 0 for a functional, 1 for a linear form, 2 for a bilinear form.
@@ -114,82 +45,94 @@ class Form:
     integral_types = Unavailable(NOT_COMPILED)
     num_integrals = Unavailable(NOT_COMPILED)
 
-    # If a problem has joined a list of forms into this one, the spaces of that list.
-    listed_spaces: Sequence[Any] | None = None
+    # If a problem has joined a list of forms into this form, the spaces of that list.
+    listed_spaces: Sequence[ufl.FunctionSpace] | None = None
 
     def __init__(
         self,
-        form: Any,
+        form: ufl.Form | ufl.ZeroBaseForm,
         unknowns: Sequence[DiscreteFunction] = (),
         coefficients: Sequence[DiscreteFunction] = (),
     ) -> None:
         if not isinstance(form, ufl.Form | ufl.ZeroBaseForm):
             raise FormError(f"expected a UFL form, such as f * ufl.dx, not {type(form).__name__}.")
         arguments = form.arguments()
-        parts = form.integrals() if isinstance(form, ufl.Form) else ()
         if [argument.number() for argument in arguments] not in ([], [0], [0, 1]):
             raise FormError(
                 "a form may have a test function, or a test and a trial function. Part one on a "
                 "ufl.MixedFunctionSpace with ufl.extract_blocks."
             )
-        self.ufl_form = form
-        self.rank = len(arguments)
-        self.function_spaces = [argument.ufl_function_space() for argument in arguments]
-        self.mesh: Mesh = _only_mesh(
-            [each.ufl_domain() for each in (*parts, *self.function_spaces)]
-        )
-        for space in self.function_spaces:
-            if not isinstance(space, Space):
-                raise FormError("a test or trial function must be of a fem.functionspace.")
-        self.families = [space.families for space in self.function_spaces]
+        ufl_integrals = form.integrals() if isinstance(form, ufl.Form) else ()
+        spaces = [argument.ufl_function_space() for argument in arguments]
+        self.mesh = _only_mesh([item.ufl_domain() for item in (*ufl_integrals, *spaces)])
+        if not all(isinstance(space, Space) for space in spaces):
+            raise FormError("a test or trial function must be of a fem.functionspace.")
 
-        groups: dict[Hashable, list[Any]] = {}
-        for part in parts:
-            steps = gateaux.steps_of(part.integrand())
-            key = measures.measure_key(part), *(step.key for step in steps)
-            groups.setdefault(key, []).append(part)
+        self.ufl_form = form
+        self.rank = len(spaces)
+        self.function_spaces = spaces
+        self.families = [space.families for space in spaces]
+        # The number of full assemblies so far. From the second on, the batches are cached.
+        self.passes = 0
+
         roles = Roles(unknowns, coefficients)
-        self.integrals = [i for group in groups.values() for i in self._compile(group, roles)]
-        self.passes = 0  # Full assemblies so far. From the second on, its batches are cached.
+        compiler = Compiler(self.mesh, spaces, roles)
+        self.integrals: list[Integral] = []
+        for summands in _group_summands(ufl_integrals):
+            if gateaux.steps_of(summands[0].integrand()):
+                self.integrals += self._compile_derivative(summands, roles)
+            else:
+                self.integrals += compiler.compile(summands)
 
     @property
     def integrands(self) -> list[Integrand]:
-        """The integrands of all its integrals, in all charts."""
-        return [each for integral in self.integrals for each in integral.integrands.values()]
+        """The integrands of all the integrals, in all charts."""
+        integrands: list[Integrand] = []
+        for integral in self.integrals:
+            integrands += integral.integrands.values()
+        return integrands
 
     @property
     def inputs(self) -> list[DiscreteFunction | Parameter]:
         """The functions and constants that the form reads."""
-        sources = dict.fromkeys(s for each in self.integrands for s in each.program.inputs)
-        sources |= dict.fromkeys(f for each in self.integrands for f, _ in each.operands)
-        return [source for source in sources if isinstance(source, DiscreteFunction | Parameter)]
+        integrands = self.integrands
+        sources: list[Source] = []
+        for integrand in integrands:
+            sources += integrand.program.inputs
+        for integrand in integrands:
+            sources += [function for function, _ in integrand.operands]
+
+        distinct = dict.fromkeys(sources)
+        return [source for source in distinct if isinstance(source, DiscreteFunction | Parameter)]
 
     @property
     def needs_halo(self) -> bool:
-        """Whether it reaches into the cells of other ranks."""
-        return any(each.region.geometry is not self.mesh.geometry for each in self.integrals)
+        """Whether the form reaches into the cells of other ranks."""
+        geometries = (integral.region.geometry for integral in self.integrals)
+        return any(geometry is not self.mesh.geometry for geometry in geometries)
 
     def pieces(self) -> Iterator[DegreeGroup]:
-        """The integrals, cut into pieces in each of which a chart has one ℓ and one quadrature."""
-        return (piece for each in self.integrals for (piece,) in common_pieces([each], each.region))
+        """The integrals, divided into groups of cells with one ℓ and one quadrature per chart."""
+        for integral in self.integrals:
+            for (group,) in common_degree_groups([integral], integral.region):
+                yield group
 
     def following(self, operator: Sequence[Integral]) -> "Form":
-        """This linear form, with ∇v projected as the `operator` does it."""
+        """This linear form, with ∇v projected to the same degree ℓ as in an operator."""
         in_cells = [integral for integral in operator if integral.region.measure == "dx"]
-        is_fixed = any(integral.degree is not None for integral in self.integrals)
+        is_quadrature_fixed = any(integral.degree is not None for integral in self.integrals)
 
-        def follow(integral: Integral) -> Integral:
-            blocks = [terms for i in integral.integrands.values() for terms in i.blocks.values()]
-            has_gradient = any({*terms} - {(VALUE,)} for terms in blocks)
-            is_operator = any(integral is each for each in in_cells)
-            if integral.region.measure != "dx" or not has_gradient or is_operator:
-                return integral
-            same = [each for each in in_cells if each.equations & integral.equations]
-            rules = {
-                chart: rule.following([(i.region.cells, i.rules[chart]) for i in same], is_fixed)
-                for chart, rule in integral.rules.items()
-            }
-            return dataclasses.replace(integral, rules=rules)
+        def follow(load: Integral) -> Integral:
+            is_operator = any(load is integral for integral in in_cells)
+            if load.region.measure != "dx" or is_operator or not _has_test_derivative(load):
+                return load
+
+            leaders = [integral for integral in in_cells if integral.equations & load.equations]
+            selectors = {}
+            for chart, selector in load.rules.items():
+                followed = [(leader.region.cells, leader.rules[chart]) for leader in leaders]
+                selectors[chart] = selector.following(followed, is_quadrature_fixed)
+            return load.with_selectors(selectors)
 
         return self.of([follow(integral) for integral in self.integrals])
 
@@ -199,136 +142,117 @@ class Form:
         form.integrals = list(integrals)
         return form
 
-    def transformed(
-        self, change: Callable[[Multilinear], Multilinear], spaces: Sequence[Space]
-    ) -> "Form":
-        """A form on some spaces that follows from this one, with its projections and quadrature."""
+    def on_spaces(self, spaces: Sequence[Space], integrals: Sequence[Integral]) -> "Form":
+        """A form on the same mesh, with arguments of other spaces and with other integrals.
 
-        def changed(integral: Integral) -> Integral:
-            in_cells = integral.region.measure == "dx"
-            return integral.with_integrands(
-                lambda each: change(Multilinear.of(each, in_cells)).integrand()
-            )
-
-        form = self.of([each for each in map(changed, self.integrals) if not each.is_zero])
+        :meta private:
+        """
+        form = self.of(integrals)
         form.rank = len(spaces)
         form.function_spaces = list(spaces)
         form.families = [space.families for space in spaces]
         return form
 
+    def transformed(
+        self, change: Callable[[Multilinear], Multilinear], spaces: Sequence[Space]
+    ) -> "Form":
+        """Apply a change to each integrand, and keep the projections and the quadrature.
+
+        `spaces` are those of the changed form's arguments.
+        """
+
+        def transform(integral: Integral) -> Integral:
+            in_cells = integral.region.measure == "dx"
+            return integral.with_integrands(
+                lambda integrand: change(Multilinear.of(integrand, in_cells)).integrand()
+            )
+
+        integrals = map(transform, self.integrals)
+        return self.on_spaces(spaces, [integral for integral in integrals if not integral.is_zero])
+
     def enriched(
         self, space: Space, unknown: tuple[DiscreteFunction, DiscreteFunction] | None = None
     ) -> "Form":
-        """The same form on a space of the next order. It has no UFL form.
+        """The same form on a space of the next order. The result has no `ufl_form`.
 
         Args:
-            space: The new space of its test and trial functions.
-            unknown: For a residual, its unknown and the function that is to take its place.
+            space: The new space of the test and trial functions.
+            unknown: For a residual, its unknown and the function that is to replace the unknown.
         """
+        old_unknown, new_unknown = unknown or (None, None)
 
         def move(symbol: Symbol) -> Node | None:
-            if isinstance(source := symbol.source, Argument):
+            source = symbol.source
+            if isinstance(source, Argument):
                 return leaf(dataclasses.replace(symbol, source=Argument(source.number, space)))
-            if unknown is not None and source is unknown[0]:
-                return leaf(dataclasses.replace(symbol, source=unknown[1]))
+            if new_unknown is not None and source is old_unknown:
+                return leaf(dataclasses.replace(symbol, source=new_unknown))
             return None
 
-        form = self.of([])
-        roles = Roles(unknown[1:] if unknown else ())
+        spaces = [space] * self.rank
+        roles = Roles() if new_unknown is None else Roles([new_unknown])
+        compiler = Compiler(self.mesh, spaces, roles)
+        integrals = []
+        for integral in self.integrals:
+            old_nodes = [integrand.node for integrand in integral.integrands.values()]
+            nodes = substitute_all(old_nodes, move)
+            # Both factors of a product gain one degree.
+            degree = None if integral.degree is None else integral.degree + 2
+            integrals.append(
+                compiler.integral(nodes, integral.region, degree, integral.stabilization)
+            )
+
+        form = self.on_spaces(spaces, integrals)
         form.ufl_form = None
         form.passes = 0
-        form.function_spaces = [space] * self.rank
-        form.families = [space.families] * self.rank
-        for each in self.integrals:
-            nodes = substitute_all((i.node for i in each.integrands.values()), move)
-            degree = None if each.degree is None else each.degree + 2
-            settings = degree, each.stabilization
-            split = form._split(nodes, each.region, roles, *settings)
-            form.integrals.append(Integral(each.region, *split, *settings))
         return form
 
-    def _compile(self, parts: list[ufl.Integral], roles: Roles) -> list[Integral]:
-        if gateaux.steps_of(parts[0].integrand()):
-            return self._differentiate(parts, roles)
-        region = measures.region_of(self.mesh, parts[0])
-        # By default, functionals are not stabilised and other forms are.
-        degree = measures.quadrature_degree(parts[0])
-        default = min(self.rank, 1)
-        factor = (measures.stabilization(parts[0], default) if region.measure == "dx" else 0) or 0
-        expressions = tuple(part.integrand() for part in parts)
-        # UFL takes spaces with different settings as equal, so the key has their ids. The cache
-        # entry keeps these objects alive, or their ids could be reused.
-        objects = *self.function_spaces, *roles.unknowns, None, *roles.coefficients
-        key = (
-            *map(signature, expressions),
-            region.measure,
-            *region.charts,
-            degree,
-            factor,
-            *map(id, objects),
-        )
-
-        def compiled() -> tuple[Any, list[Any]]:
-            nodes = [region.integrand(expressions, self.mesh, chart) for chart in region.charts]
-            groups = self._groups(nodes, degree)
-            return objects, [self._split(each, region, roles, degree, factor) for each in groups]
-
-        recent: Cache[Any] = self.mesh.geometry.kept(Form, lambda: Cache(_CACHED_INTEGRANDS))
-        found = recent.get(key, compiled)[1]
-        return [Integral(region, integrands, rules, degree, factor) for integrands, rules in found]
-
-    def _differentiate(self, parts: list[ufl.Integral], roles: Roles) -> list[Integral]:
-        """Compile what stands under the derivatives of some integrals, and then take those."""
-        chain = gateaux.Chain(parts)
+    def _compile_derivative(self, summands: list[ufl.Integral], roles: Roles) -> list[Integral]:
+        """Compile what stands under the derivatives of some integrals, and then differentiate."""
+        chain = gateaux.Chain(summands)
         if any(step.is_zero for step in chain.steps):
             return []
-        if (step := chain.first_indiscrete) is not None:
-            operand = Form(chain.before(step), *roles)
-            gateaux.check_unstabilized(chain.steps[step], operand.integrands)
-            return Form(chain.expanded(step), *roles).integrals
+
+        index = chain.first_step_for_ufl
+        if index is not None:
+            operand = Form(chain.operand_of(index), *roles)
+            gateaux.check_unstabilized(chain.steps[index], operand.integrands)
+            return Form(chain.expanded_through(index), *roles).integrals
+
         chain.check_arguments(self.rank)
-        form = Form(chain.before(0), *roles).transformed(chain, self.function_spaces)
-        if chain.is_unstabilized_hessian and any(map(gateaux.lacks_stiffness, form.integrands)):
+        operand = Form(chain.operand_of(0), *roles)
+        derivative = operand.transformed(chain, self.function_spaces)
+        is_suspect = chain.is_unstabilized_hessian
+        if is_suspect and any(map(gateaux.needs_stabilization, derivative.integrands)):
             warn(self.mesh.comm, gateaux.SINGULAR_HESSIAN)
-        return form.integrals
-
-    def _split(
-        self,
-        nodes: Sequence[Node],
-        region: Region,
-        roles: Roles,
-        degree: int | None,
-        factor: float,
-    ) -> tuple[dict[int, Integrand], dict[int, DegreeSelector]]:
-        """The blocks and the rule of an expression in each chart."""
-        geometry = self.mesh.geometry
-        integrands = {}
-        rules = {}
-        scale = factor if region.measure == "dx" else None
-        for chart, node in zip(region.charts, nodes, strict=True):
-            metric = geometry.metrics[chart % len(geometry.metrics)]
-            integrands[chart] = Integrand.of(node, self.function_spaces, roles, metric, scale)
-            rules[chart] = DegreeSelector(
-                integrands[chart], geometry, chart, region.measure, degree
-            )
-        return integrands, rules
-
-    def _groups(self, nodes: list[Node], degree: int | None) -> Iterator[Sequence[Node]]:
-        """The parts of an integrand, in each chart, that get degrees of their own."""
-        for group in split_uncoupled(nodes, self.function_spaces[0]) if self.rank else [nodes]:
-            # Integrate the load apart: its higher degree would make action(a, w) differ from the
-            # matrix times w.
-            if self.rank == 1 and degree is None:
-                held, free = zip(*map(split_load, group), strict=True)
-                yield from [group] if {ZERO} in ({*held}, {*free}) else [held, free]
-            else:
-                yield group
+        return derivative.integrals
 
 
-def _only_mesh(domains: list[Any]) -> Mesh:
+def _group_summands(ufl_integrals: Sequence[ufl.Integral]) -> list[list[ufl.Integral]]:
+    """Group the integrals that have the same measure and stand under the same derivatives."""
+    groups: dict[Hashable, list[ufl.Integral]] = {}
+    for integral in ufl_integrals:
+        steps = gateaux.steps_of(integral.integrand())
+        key = measures.measure_key(integral), *(step.key for step in steps)
+        groups.setdefault(key, []).append(integral)
+    return list(groups.values())
+
+
+def _has_test_derivative(load: Integral) -> bool:
+    """Whether an integral of a linear form reads more of the test function than its value."""
+    for integrand in load.integrands.values():
+        for terms in integrand.blocks.values():
+            if any(key != (VALUE,) for key in terms):
+                return True
+    return False
+
+
+def _only_mesh(domains: Sequence[ufl.Mesh]) -> Mesh:
+    """The mesh that all of a form's domains belong to."""
     meshes = {getattr(domain, "mesh", None) for domain in domains}
     if not meshes:
         raise FormError("the form is empty; for a zero, use fem.Constant(msh, 0.0).")
-    if len(meshes) > 1 or None in meshes:
+    msh = meshes.pop()
+    if meshes or msh is None:
         raise FormError("the form's functions and measures must belong to one vem_petsc mesh.")
-    return meshes.pop()  # type: ignore[return-value]
+    return msh

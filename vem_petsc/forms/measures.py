@@ -1,4 +1,4 @@
-"""The region, the degree of quadrature and the stabilisation that a UFL measure asks for."""
+"""Read a UFL integral's measure: its region, its degree of quadrature and its stabilisation."""
 
 import math
 import numbers
@@ -32,107 +32,145 @@ class PointSet:
         return id(self)
 
 
-def measure_key(part: ufl.Integral) -> Hashable:
-    """Equal for the integrals that may be added up before they are integrated."""
-    data = part.subdomain_data()
-    is_read = part.subdomain_id() != "everywhere" or isinstance(data, PointSet)
-    metadata = quadrature_degree(part), stabilization(part, None)
-    return part.integral_type(), part.subdomain_id(), id(data) if is_read else None, metadata
+def measure_key(integral: ufl.Integral) -> Hashable:
+    """A key that is equal for integrals whose integrands may be added before integration."""
+    data = integral.subdomain_data()
+    reads_data = integral.subdomain_id() != "everywhere" or isinstance(data, PointSet)
+    return (
+        integral.integral_type(),
+        integral.subdomain_id(),
+        id(data) if reads_data else None,
+        quadrature_degree(integral),
+        stabilization(integral),
+    )
 
 
-def quadrature_degree(part: ufl.Integral) -> int | None:
-    """The user's degree of the quadrature, if any."""
-    metadata = part.metadata()
+def quadrature_degree(integral: ufl.Integral) -> int | None:
+    """The degree of the quadrature, if the user has given one."""
+    metadata = integral.metadata()
     if metadata.get("quadrature_rule", "default") != "default":
         raise FormError(f"quadrature_rule {metadata['quadrature_rule']!r} is not supported.")
+
     degree = metadata.get("quadrature_degree")
-    if degree is not None and degree not in range(_MAX_QUADRATURE_DEGREE + 1):
+    if degree is None:
+        return None
+    if degree not in range(_MAX_QUADRATURE_DEGREE + 1):
         raise FormError(f"quadrature_degree must be 0 to {_MAX_QUADRATURE_DEGREE}, not {degree!r}.")
-    return None if degree is None else int(degree)
+    return int(degree)
 
 
-def stabilization(part: ufl.Integral, default: float | None) -> float | None:
-    """The user's factor for the stabilisation, or else the default."""
-    factor = part.metadata().get("stabilization")
+def stabilization(integral: ufl.Integral) -> float | None:
+    """The factor that scales the stabilisation, if the user has given one."""
+    factor = integral.metadata().get("stabilization")
     if factor is None:
-        return default
+        return None
     if not isinstance(factor, numbers.Real) or not 0 <= float(factor) < math.inf:
         raise FormError(f"stabilization must be a finite number, at least 0, not {factor!r}.")
     return float(factor)
 
 
-def region_of(msh: Mesh, part: ufl.Integral) -> Region:
+def region_of(msh: Mesh, integral: ufl.Integral) -> Region:
     """This rank's part of an integral's domain. Collective."""
-    kind = part.integral_type()
+    kind = integral.integral_type()
     if kind not in _REGIONS:
         name = ufl.measure.integral_type_to_measure_name[kind]
         raise FormError(f"{kind} integrals ({name}) are not supported; use dx, ds, dS or dP.")
-    return _REGIONS[kind](msh, part)
+    return _REGIONS[kind](msh, integral)
 
 
-def _cells(msh: Mesh, part: ufl.Integral) -> Region:
-    return Region(msh.geometry, _charts(msh), np.flatnonzero(_tagged(msh, part, 2, "dx")))
+def _cells(msh: Mesh, integral: ufl.Integral) -> Region:
+    cells = np.flatnonzero(_tagged(msh, integral, 2, "dx"))
+    return Region(msh.geometry, _all_charts(msh), cells)
 
 
-def _boundary(msh: Mesh, part: ufl.Integral) -> Region:
+def _boundary(msh: Mesh, integral: ufl.Integral) -> Region:
     topology = msh.topology
-    polygons = msh.topology.polygons
-    is_chosen = _tagged(msh, part, 1, "ds") & topology.is_exterior
-    _warn_if_empty(
-        msh, part, is_chosen, "ds({}) is empty: the edges with this tag are all interior."
-    )
+    is_chosen = _tagged(msh, integral, 1, "ds") & topology.is_exterior
+    message = "ds({}) is empty: the edges with this tag are all interior."
+    _warn_if_empty(msh, integral, is_chosen, message)
+
     sides = np.flatnonzero(is_chosen[topology.side_edges])
-    cells = polygons.owners[sides]
-    return Boundary(msh.geometry, _charts(msh), cells, sides - polygons.offsets[cells])
+    cells = topology.polygons.owners[sides]
+    positions = sides - topology.polygons.offsets[cells]
+    return Boundary(msh.geometry, _all_charts(msh), cells, positions)
 
 
-def _interior_edges(msh: Mesh, part: ufl.Integral) -> Region:
-    around = neighbours(msh)
-    is_tagged = _tagged(msh, part, 1, "dS")
+def _interior_edges(msh: Mesh, integral: ufl.Integral) -> Region:
+    adjacency = neighbours(msh)
+    is_tagged = _tagged(msh, integral, 1, "dS")
     with collective(msh.comm):
-        for edge in np.flatnonzero(is_tagged & (around.counts > 2))[:1]:
-            place = format_point(msh.geometry.x[msh.topology.edge_vertices[edge]].mean(axis=0))
+        junctions = np.flatnonzero(is_tagged & (adjacency.counts > 2))
+        if len(junctions):
+            edge = junctions[0]
+            midpoint = msh.geometry.x[msh.topology.edge_vertices[edge]].mean(axis=0)
             raise FormError(
-                f"{around.counts[edge]} cells share the edge at {place}, where dS has no two "
-                "sides. Tag the edges that have two, and use dS(id)."
+                f"{adjacency.counts[edge]} cells share the edge at {format_point(midpoint)}, where "
+                "dS has no two sides. Tag the edges that have two, and use dS(id)."
             )
-    rows = is_tagged[around.edges]
-    _warn_if_empty(msh, part, rows, "dS({}) is empty: the edges with this tag are all exterior.")
-    geometry = around.halo or msh.geometry
+
+    is_chosen = is_tagged[adjacency.edges]
+    message = "dS({}) is empty: the edges with this tag are all exterior."
+    _warn_if_empty(msh, integral, is_chosen, message)
+
+    geometry = adjacency.halo or msh.geometry
     polygons = geometry.cells.polygons
-    sides = around.sides[rows]
+    sides = adjacency.sides[is_chosen]
     cells = polygons.owners[sides]
-    pairs = np.unique(geometry.cells.charts[cells] @ [len(geometry.metrics), 1])
-    charts = np.unique(np.concatenate([[0], *msh.comm.allgather(pairs)])).tolist()
-    positions = sides - polygons.offsets[cells]
-    is_own = cells < len(msh.geometry.cells)
-    is_opposed = around.is_opposed[rows]
-    edges = np.flatnonzero(rows)
-    return InteriorEdges(geometry, charts, cells, positions, is_own, is_opposed, edges)
+
+    # Every rank compiles the integrand for the same pairs of charts, and for at least one pair.
+    local_pairs = np.unique(geometry.cells.charts[cells] @ [len(geometry.metrics), 1])
+    all_pairs = np.unique(np.concatenate([[0], *msh.comm.allgather(local_pairs)]))
+    return InteriorEdges(
+        geometry,
+        charts=all_pairs.tolist(),
+        cells=cells,
+        sides=sides - polygons.offsets[cells],
+        is_own=cells < len(msh.geometry.cells),
+        is_opposed=adjacency.is_opposed[is_chosen],
+        edges=np.flatnonzero(is_chosen),
+    )
 
 
-def _points(msh: Mesh, part: ufl.Integral) -> Region:
-    """The points of a `PointSet`, or else the tagged vertices.
+def _points(msh: Mesh, integral: ufl.Integral) -> Region:
+    """The points of a `PointSet`, or else the tagged vertices."""
+    data = integral.subdomain_data()
+    if not isinstance(data, PointSet):
+        return _vertices(msh, integral)
+    if integral.subdomain_id() != "everywhere" or data.points.geometry is not msh.geometry:
+        raise FormError("a point_measure has no tags, and belongs to the mesh it was made on.")
+    return data.points
 
-    Each vertex is taken in one cell only: of those around it, the first in the mesh's input.
+
+def _vertices(msh: Mesh, integral: ufl.Integral) -> Region:
+    """The tagged vertices, each as the start of a side of exactly one cell.
+
+    Of the cells around a vertex, on any rank, the one is taken that came first in the mesh's input.
     """
-    if isinstance(data := part.subdomain_data(), PointSet):
-        if part.subdomain_id() != "everywhere" or data.points.geometry is not msh.geometry:
-            raise FormError("a point_measure has no tags, and belongs to the mesh it was made on.")
-        return data.points
     topology = msh.topology
-    polygons = msh.topology.polygons
-    sides = np.flatnonzero(_tagged(msh, part, 0, "dP")[topology.side_vertices])
+    polygons = topology.polygons
+    is_tagged = _tagged(msh, integral, 0, "dP")
+    sides = np.flatnonzero(is_tagged[topology.side_vertices])
     vertices = topology.side_vertices[sides]
-    turns = topology.original_cell_index[polygons.owners[sides]] * msh.comm.size + msh.comm.rank
-    firsts = np.full(len(topology.index_map(0)), np.iinfo(np.int64).max)
-    np.minimum.at(firsts, vertices, turns)
-    is_first = turns == combine(topology.index_map(0), firsts, np.minimum)[vertices]
-    sides = sides[is_first][np.unique(vertices[is_first], return_index=True)[1]]
+
+    # The rank breaks a tie between cells with the same index in the input.
+    input_indices = topology.original_cell_index[polygons.owners[sides]]
+    priorities = input_indices * msh.comm.size + msh.comm.rank
+    lowest = np.full(len(topology.index_map(0)), np.iinfo(np.int64).max)
+    np.minimum.at(lowest, vertices, priorities)
+    lowest = combine(topology.index_map(0), lowest, np.minimum)
+
+    is_first = priorities == lowest[vertices]
+    _, one_per_vertex = np.unique(vertices[is_first], return_index=True)
+    sides = sides[is_first][one_per_vertex]
     cells = polygons.owners[sides]
-    relative = polygons.corners[sides] - polygons.origins[cells]
-    positions = sides - polygons.offsets[cells]
-    return Points(msh.geometry, _charts(msh), cells, relative, positions, np.zeros(len(cells)))
+    return Points(
+        msh.geometry,
+        charts=_all_charts(msh),
+        cells=cells,
+        relative=polygons.corners[sides] - polygons.origins[cells],
+        sides=sides - polygons.offsets[cells],
+        t=np.zeros(len(cells)),
+    )
 
 
 _REGIONS: dict[str, Callable[[Mesh, ufl.Integral], Region]] = {
@@ -143,30 +181,36 @@ _REGIONS: dict[str, Callable[[Mesh, ufl.Integral], Region]] = {
 }
 
 
-def _charts(msh: Mesh) -> range:
+def _all_charts(msh: Mesh) -> range:
     return range(len(msh.geometry.metrics))
 
 
-def _tagged(msh: Mesh, part: ufl.Integral, dim: int, name: str) -> Array:
-    """Whether each local entity has the integral's tag, on any rank; all do if it names none."""
-    value = part.subdomain_id()
-    tags = part.subdomain_data()
+def _tagged(msh: Mesh, integral: ufl.Integral, dim: int, measure: str) -> Array:
+    """Whether any rank has given the integral's tag to each local entity. Collective.
+
+    If the integral names no tag, all entities count as tagged.
+    """
+    tag = integral.subdomain_id()
     index_map = msh.topology.index_map(dim)
-    if not isinstance(value, numbers.Integral):
+    if not isinstance(tag, numbers.Integral):
         return np.ones(len(index_map), bool)
+
+    tags = integral.subdomain_data()
     if not isinstance(tags, MeshTags) or tags.topology is not msh.topology or tags.dim != dim:
         raise FormError(
-            f"{name}({value}) needs tags of dimension {dim} on this mesh: "
-            f'{name} = ufl.Measure("{name}", domain=msh, subdomain_data=tags).'
+            f"{measure}({tag}) needs tags of dimension {dim} on this mesh: "
+            f'{measure} = ufl.Measure("{measure}", domain=msh, subdomain_data=tags).'
         )
-    is_tagged = marked_anywhere(index_map, tags.find(int(value)))
+
+    is_tagged = marked_anywhere(index_map, tags.find(int(tag)))
     if not reduce(msh.comm, bool(is_tagged.any()), MPI.LOR):
         known = np.unique(np.concatenate(msh.comm.allgather(np.unique(tags.values))))
-        raise FormError(f"{name}({value}): no tag has this id; the tags are {known.tolist()}.")
+        raise FormError(f"{measure}({tag}): no tag has this id; the tags are {known.tolist()}.")
     return is_tagged
 
 
-def _warn_if_empty(msh: Mesh, part: ufl.Integral, is_chosen: Array, message: str) -> None:
-    has_tag = isinstance(part.subdomain_id(), numbers.Integral)
-    if has_tag and not reduce(msh.comm, bool(is_chosen.any()), MPI.LOR):
-        warn(msh.comm, message.format(part.subdomain_id()))
+def _warn_if_empty(msh: Mesh, integral: ufl.Integral, is_chosen: Array, message: str) -> None:
+    """Warn if an integral names a tag, but no rank has chosen an entity. Collective."""
+    tag = integral.subdomain_id()
+    if isinstance(tag, numbers.Integral) and not reduce(msh.comm, bool(is_chosen.any()), MPI.LOR):
+        warn(msh.comm, message.format(tag))

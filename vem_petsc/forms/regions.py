@@ -1,6 +1,7 @@
 """Where an integral is taken on one rank: in cells, on the boundary, on interior edges, at points.
 
-A region says what an integrand means there, and visits its entities in batches.
+The cells, edges or points of a region are its *entities*. Each kind of region knows how to
+translate an integrand, how to divide its entities into batches, and where to put quadrature points.
 """
 
 import dataclasses
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from vem_petsc.batches.batch import Batch, BatchCache, padded, plan_batches
 from vem_petsc.batches.points import CellPoints, SidePoints, TracePoints
@@ -18,27 +20,31 @@ from vem_petsc.element.cell.interval import gauss
 from vem_petsc.forms.degrees.selection import Degrees
 from vem_petsc.forms.expressions.jumps import gap_penalty
 from vem_petsc.forms.expressions.restrictions import node_across, on_side
-from vem_petsc.forms.expressions.sides import on_sides
+from vem_petsc.forms.expressions.sides import with_gaps
 from vem_petsc.forms.expressions.translation import nodes_of
 from vem_petsc.kernels.linalg import to_lanes
 from vem_petsc.mesh.geometry import CellGeometry
 from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.surface.metric import Metric
 from vem_petsc.symbolic.graph import ZERO, Node
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 _Self = TypeVar("_Self", bound="Region")
+
 _Quadrature = tuple[list[CellPoints], Array]
+"""The quadrature points in each batch of cells, and their weights (groups, points, lanes)."""
 
 
 @dataclass(frozen=True)
 class EntityBatch:
-    """Some entities of a region, which the kernels take together.
+    """Some entities of a region, which the kernels process together.
 
     Attributes:
-        batches: Their cells; for interior edges, those on each side.
-        chart: Which of the region's `charts` they lie in.
-        quadrature: Gives the points in each batch, and the weights.
-        is_own: Whether each batch's cells are this rank's. Only their rows are assembled here.
+        batches: The entities' cells. Interior edges have two batches, for the "+" and "-" sides.
+        chart: Which of the region's `charts` the entities lie in.
+        quadrature: Gives the points and the weights for some degrees.
+        is_own: For each batch, whether its cells are this rank's. A rank assembles only the rows
+            of its own cells.
         inside: For a cell integral, the class of the quadrature points.
     """
 
@@ -51,11 +57,13 @@ class EntityBatch:
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """Some cells, and the base of the other regions. Every array has a row for each entity.
+    """Some cells. This is also the base class of the other regions.
+
+    Every array of a region has one row for each entity.
 
     Attributes:
         geometry: All the cells.
-        charts: The charts that any rank's entities may lie in.
+        charts: The charts that the entities of any rank may lie in.
         cells: The cell of each entity.
     """
 
@@ -66,81 +74,90 @@ class Region:
 
     @functools.cached_property
     def key(self) -> Hashable:
-        """Equal for regions that are visited alike."""
+        """A key that is equal for regions of the same kind with the same entities."""
         return self.measure, *(array.tobytes() for array in self._arrays().values())
 
     def take(self: _Self, rows: Array | slice) -> _Self:
-        """Some of the entities."""
-        changes: Any = {name: array[rows] for name, array in self._arrays().items()}
+        """The region that has only some of the entities."""
+        changes: dict[str, Any] = {name: array[rows] for name, array in self._arrays().items()}
         return dataclasses.replace(self, **changes)
 
     def touching(self: _Self, is_wanted: Array) -> _Self:
-        """The entities that belong to a cell which `is_wanted` marks."""
-        return self.take(np.atleast_2d(is_wanted[self.cells].T).any(axis=0))
+        """The region of the entities that have at least one cell in the mask `is_wanted`."""
+        is_touching = is_wanted[self.cells]
+        if is_touching.ndim == 2:
+            is_touching = is_touching.any(axis=1)
+        return self.take(is_touching)
 
-    def integrand(self, expressions: Sequence[Any], msh: Mesh, chart: int) -> Node:
-        """The sum of some UFL expressions, times the measure's density."""
+    def integrand(self, expressions: Sequence[Expr], msh: Mesh, chart: int) -> Node:
+        """The sum of some UFL expressions in one chart, times the density of the measure."""
         metric = msh.geometry.metrics[chart]
-        return sum((nodes_of(e, msh, metric).item() for e in expressions), ZERO) * metric.density
+        return _sum_of(expressions, msh, metric) * metric.density
 
     def visits(
         self, cache: BatchCache, degree: int, inside: type[CellPoints]
     ) -> Iterator[EntityBatch]:
-        """All the entities, for polynomials of `degree` and this kind of points inside cells."""
+        """All the entities, in batches.
 
-        def quadrature(batch: Batch, degrees: Degrees) -> _Quadrature:
-            relative, weights = batch.quadrature(degrees.quadrature)
-            return [inside(batch, relative, degrees.gradients)], weights
-
+        Args:
+            cache: Supplies the batches of cells.
+            degree: The degree of the polynomials, which limits the size of a batch.
+            inside: The class of the quadrature points inside cells.
+        """
         for rows in plan_batches(self.geometry, self.cells, degree):
             batch = cache.get(self.cells[rows])
-            yield EntityBatch(
-                [batch], batch.chart, functools.partial(quadrature, batch), inside=inside
-            )
+            quadrature = functools.partial(_cell_quadrature, batch, inside)
+            yield EntityBatch([batch], batch.chart, quadrature, inside=inside)
 
     def _arrays(self) -> dict[str, Array]:
+        """The fields that have a row for each entity."""
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
 
 
 @dataclass(frozen=True, eq=False)
 class Boundary(Region):
-    """Some sides, in the order of their cells. `sides` gives the position of each in its cell."""
+    """Some sides on the boundary, sorted by their cells.
+
+    Attributes:
+        sides: The position of each side in its cell.
+    """
 
     measure: ClassVar[str] = "ds"
     sides: Array
 
-    def integrand(self, expressions: Sequence[Any], msh: Mesh, chart: int) -> Node:
+    def integrand(self, expressions: Sequence[Expr], msh: Mesh, chart: int) -> Node:
         metric = msh.geometry.metrics[chart]
-        terms = (nodes_of(each, msh, metric, on_sides=True).item() for each in expressions)
-        return on_sides(sum(terms, ZERO)) * length_element(metric)
+        node = _sum_of(expressions, msh, metric, on_sides=True)
+        return with_gaps(node) * length_element(metric)
 
     def visits(
         self, cache: BatchCache, degree: int, inside: type[CellPoints]
     ) -> Iterator[EntityBatch]:
-        # A cell's sides go together. Otherwise each would bring a matrix for the whole cell.
+        # The sides of one cell stay together, or each would bring a matrix for the whole cell.
         cells, counts = np.unique(self.cells, return_counts=True)
-        firsts = offsets_of(counts)
+        offsets = offsets_of(counts)
         for rows in plan_batches(self.geometry, cells, degree, counts):
-            sides = self.sides[firsts[rows, None] + np.arange(counts[rows[0]])]
+            sides_per_cell = counts[rows[0]]
+            sides = self.sides[offsets[rows, None] + np.arange(sides_per_cell)]
             batch = cache.get(cells[rows], sides)
-            yield EntityBatch(
-                [batch], batch.chart, functools.partial(_gauss_points, [batch], False)
-            )
+            quadrature = functools.partial(_side_quadrature, [batch], is_opposed=False)
+            yield EntityBatch([batch], batch.chart, quadrature)
 
 
 @dataclass(frozen=True, eq=False)
 class InteriorEdges(Region):
-    """Edges with two cells, among a rank's own and its halo; see `mesh.neighbours`.
+    """Edges between two cells, each of this rank or of its halo; see `mesh.neighbours`.
 
-    With n charts in the mesh, the pair of charts a and b counts as the chart a n + b.
+    The two cells may lie in different charts. If the mesh has n charts, the pair of charts (a, b)
+    is numbered a n + b, and `charts` holds such numbers.
 
     Attributes:
-        cells: (edges, 2), on the "+" and the "-" side.
-        sides: (edges, 2), the position of the edge in each.
+        cells: (edges, 2), the cells on the "+" and the "-" side.
+        sides: (edges, 2), the position of the edge in each of its cells.
         is_own: (edges, 2), whether each cell is this rank's.
-        is_opposed: Whether the two sides run against each other.
-        edges: Their positions among all of this rank's edges with two cells.
+        is_opposed: Whether the two sides run in opposite directions.
+        edges: The position of each edge among all of this rank's edges that have two cells.
     """
 
     measure: ClassVar[str] = "dS"
@@ -149,10 +166,11 @@ class InteriorEdges(Region):
     is_opposed: Array
     edges: Array
 
-    def integrand(self, expressions: Sequence[Any], msh: Mesh, chart: int) -> Node:
-        every = msh.geometry.metrics
-        metrics = [every[each] for each in divmod(chart, len(every))]
-        node = sum((node_across(each, msh, metrics) for each in expressions), ZERO)
+    def integrand(self, expressions: Sequence[Expr], msh: Mesh, chart: int) -> Node:
+        plus, minus = divmod(chart, len(msh.geometry.metrics))
+        metrics = [msh.geometry.metrics[plus], msh.geometry.metrics[minus]]
+        node = sum((node_across(expression, msh, metrics) for expression in expressions), ZERO)
+
         densities = [on_side(metric.density, side) for side, metric in enumerate(metrics)]
         length = length_element(metrics[0])
         return (node + gap_penalty(node, densities, length)) * length
@@ -162,10 +180,14 @@ class InteriorEdges(Region):
     ) -> Iterator[EntityBatch]:
         keys = *self.is_own.T, self.is_opposed
         for rows in plan_batches(self.geometry, self.cells, degree, *keys):
-            pair = [cache.get(self.cells[rows, i], self.sides[rows, i, None]) for i in (0, 1)]
-            chart = pair[0].chart * len(self.geometry.metrics) + pair[1].chart
-            quadrature = functools.partial(_gauss_points, pair, self.is_opposed[rows[0]])
-            yield EntityBatch(pair, chart, quadrature, self.is_own[rows[0]].tolist())
+            plus = cache.get(self.cells[rows, 0], self.sides[rows, 0, None])
+            minus = cache.get(self.cells[rows, 1], self.sides[rows, 1, None])
+            chart = plus.chart * len(self.geometry.metrics) + minus.chart
+
+            is_opposed = self.is_opposed[rows[0]]
+            is_own = self.is_own[rows[0]].tolist()
+            quadrature = functools.partial(_side_quadrature, [plus, minus], is_opposed=is_opposed)
+            yield EntityBatch([plus, minus], chart, quadrature, is_own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,9 +195,9 @@ class Points(Region):
     """Points, each of weight 1.
 
     Attributes:
-        relative: (points, 2), in the cell's chart, measured from its first corner.
-        sides: The position in its cell of the side that each point lies on, or -1.
-        t: Its parameter on that side.
+        relative: (points, 2), in the cell's chart, measured from the cell's first corner.
+        sides: The position in the cell of the side that a point lies on, or -1 for an inner point.
+        t: The point's parameter on that side.
     """
 
     measure: ClassVar[str] = "dP"
@@ -183,38 +205,53 @@ class Points(Region):
     sides: Array
     t: Array
 
-    def integrand(self, expressions: Sequence[Any], msh: Mesh, chart: int) -> Node:
-        metric = msh.geometry.metrics[chart]
-        return sum((nodes_of(each, msh, metric).item() for each in expressions), ZERO)
+    def integrand(self, expressions: Sequence[Expr], msh: Mesh, chart: int) -> Node:
+        return _sum_of(expressions, msh, msh.geometry.metrics[chart])
 
     def visits(
         self, cache: BatchCache, degree: int, inside: type[CellPoints]
     ) -> Iterator[EntityBatch]:
-        def quadrature(batch: Batch, rows: Array, degrees: Degrees) -> _Quadrature:
-            relative = batch.frames.to_frame(
-                np.ascontiguousarray(batch.spread(self.relative[rows]))
-            )
-            t = to_lanes(self.t[rows, None])
-            if batch.sides is None:
-                return [inside(batch, relative, degrees.gradients)], np.ones_like(t)
-            return [TracePoints(batch, relative, t, degrees.gradients)], np.ones_like(t)
-
-        for rows in plan_batches(self.geometry, self.cells, degree, self.sides >= 0):
-            sides = self.sides[rows, None] if self.sides[rows[0]] >= 0 else None
+        is_on_side = self.sides >= 0
+        for rows in plan_batches(self.geometry, self.cells, degree, is_on_side):
+            sides = self.sides[rows, None] if is_on_side[rows[0]] else None
             batch = cache.get(self.cells[rows], sides)
-            yield EntityBatch(
-                [batch], batch.chart, functools.partial(quadrature, batch, padded(rows))
-            )
+            quadrature = functools.partial(self._quadrature, batch, padded(rows), inside)
+            yield EntityBatch([batch], batch.chart, quadrature)
+
+    def _quadrature(
+        self, batch: Batch, rows: Array, inside: type[CellPoints], degrees: Degrees
+    ) -> _Quadrature:
+        """The points with the given rows, one in each cell of the batch."""
+        in_chart = np.ascontiguousarray(batch.spread(self.relative[rows]))
+        in_frame = batch.frames.to_frame(in_chart)
+        t = to_lanes(self.t[rows, None])
+        if batch.sides is None:
+            points = inside(batch, in_frame, degrees.gradients)
+        else:
+            points = TracePoints(batch, in_frame, t, degrees.gradients)
+        return [points], np.ones_like(t)
 
 
-def _gauss_points(batches: Sequence[Batch], is_opposed: bool, degrees: Degrees) -> _Quadrature:
-    """Gauss points, which the second batch meets in the same order as the first."""
-    count = max(batch.shapes.gauss_count(degrees.quadrature) for batch in batches)
-    t, weights = gauss(degrees.side_points or count)
-    parameters = t, t[::-1] if is_opposed else t
-    points: list[CellPoints] = [
-        SidePoints(batch, own, degrees.gradients)
-        for batch, own in zip(batches, parameters, strict=False)
-    ]
+def _sum_of(expressions: Sequence[Expr], msh: Mesh, metric: Metric, on_sides: bool = False) -> Node:
+    """The sum of some scalar UFL expressions in one chart."""
+    nodes = (nodes_of(expression, msh, metric, on_sides).item() for expression in expressions)
+    return sum(nodes, ZERO)
+
+
+def _cell_quadrature(batch: Batch, inside: type[CellPoints], degrees: Degrees) -> _Quadrature:
+    relative, weights = batch.quadrature(degrees.quadrature)
+    return [inside(batch, relative, degrees.gradients)], weights
+
+
+def _side_quadrature(batches: Sequence[Batch], degrees: Degrees, is_opposed: bool) -> _Quadrature:
+    """Gauss points on the chosen sides. A second batch gets the same points in the same order."""
+    needed = max(batch.shapes.gauss_count(degrees.quadrature) for batch in batches)
+    t, weights = gauss(degrees.side_points or needed)
+
+    points: list[CellPoints] = [SidePoints(batches[0], t, degrees.gradients)]
+    if len(batches) == 2:
+        points.append(SidePoints(batches[1], t[::-1] if is_opposed else t, degrees.gradients))
+
     shape = points[0].relative.shape[1:]
-    return points, np.broadcast_to(np.tile(weights, shape[1] // len(t))[:, None], shape)
+    num_sides = shape[1] // len(t)
+    return points, np.broadcast_to(np.tile(weights, num_sides)[:, None], shape)

@@ -1,17 +1,18 @@
 """From an integrand's coefficients at quadrature points to its element tensors, block by block.
 
-All of this may be recorded on a tape, so nothing here depends on the values in an array.
+All of this code may be recorded on a tape, so it never branches on the values in an array.
 """
 
 import functools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from vem_petsc.batches.points import CellPoints
 from vem_petsc.element import traces
-from vem_petsc.element.derivatives import order_of
+from vem_petsc.element.derivatives import Derivative, order_of
 from vem_petsc.element.families.family import Family
 from vem_petsc.element.gap_terms import GapTerms, is_gap_key
 from vem_petsc.element.local import Terms
@@ -22,8 +23,9 @@ from vem_petsc.integration.correction_tensors import add_correction
 from vem_petsc.kernels import linalg
 from vem_petsc.utilities.arrays import Array
 
-_SYMMETRY_TOLERANCE = 1e-13
+_SYMMETRY_TOLERANCE = 1e-13  # The relative difference of two coefficients that count as equal.
 
+# The keys of the results that are not element tensors. `Integrator.__call__` describes them.
 CHECKSUM = "checksum"
 SUMMARY = "summary"
 ASYMMETRY = "asymmetry"
@@ -31,7 +33,13 @@ ASYMMETRY = "asymmetry"
 
 @dataclass(frozen=True)
 class KernelSpec:
-    """An integrand, the family of each component of its arguments, and its degrees."""
+    """What is to be integrated over a batch, and how.
+
+    Attributes:
+        integrand: The integrand in the batch's chart.
+        families: For each argument, the family of each of its components.
+        degrees: The degrees of the projections and of the quadrature.
+    """
 
     integrand: Integrand
     families: Sequence[Sequence[Family]]
@@ -40,141 +48,179 @@ class KernelSpec:
     @property
     def may_be_symmetric(self) -> bool:
         """Whether symmetric coefficients would give symmetric matrices."""
-        families = self.families
-        is_square = len(families) == 2 and families[0] == families[1]
+        is_square = len(self.families) == 2 and self.families[0] == self.families[1]
         return is_square and not self.integrand.corrections
 
 
 class Integrator:
-    """Integrates over some entities.
+    """Computes the element tensors of one integrand on a batch of cells, edges or points.
 
     Args:
-        task: What to integrate.
+        spec: What to integrate.
         measure: "dx", "ds", "dS" or "dP".
-        points: The quadrature points; on interior edges, as each side sees them.
-        coefficients: (outputs, points), those of the integrand's program times the weights.
+        points: The quadrature points. Interior edges have two sets, one for the cell on each side.
+        coefficients: (groups, outputs, points, lanes), the outputs of the integrand's program
+            times the quadrature weights.
     """
 
     def __init__(
-        self, task: KernelSpec, measure: str, points: Sequence[CellPoints], coefficients: Array
+        self, spec: KernelSpec, measure: str, points: Sequence[CellPoints], coefficients: Array
     ) -> None:
-        self._task = task
-        self._integrand = task.integrand
-        self._families = task.families
+        self._spec = spec
+        self._integrand = spec.integrand
+        self._families = spec.families
         self._measure = measure
         self._points = points
         self._coefficients = coefficients
-        outputs = task.integrand.program.outputs
-        self._weighted = dict(zip(outputs, coefficients.swapaxes(0, 1), strict=True))
+        self._num_groups = len(coefficients)
+
+        nodes = spec.integrand.program.outputs
+        self._values = dict(zip(nodes, coefficients.swapaxes(0, 1), strict=True))
 
     def __call__(self, is_own: Sequence[bool] = (True,)) -> dict[Hashable, Array]:
-        """The tensor of each block whose test function is on a side that `is_own` marks.
+        """The element tensors of the blocks, keyed by their slots.
 
-        The tensors act on the moments as a vector stores them. The result has up to three more
-        entries. `CHECKSUM` is the sum of all entries, and shows a NaN. For a bilinear form,
-        `SUMMARY` has the sum, minimum and maximum of each coefficient. If only the coefficients'
-        values can tell whether it is symmetric, `ASYMMETRY` is positive in cells where it is not.
+        A block is computed only if `is_own` marks the side of its test function. The tensors act
+        on the moments in the basis in which a vector stores them. There are up to three more keys:
+
+        - `CHECKSUM`: the sum of all entries, which reveals any NaN.
+        - `SUMMARY`, for a bilinear form: the sum, the minimum and the maximum of each coefficient.
+        - `ASYMMETRY`, if only the coefficients' values can tell whether the form is symmetric:
+          a number that is positive in the cells where the form is not.
         """
         integrand = self._integrand
-        results = dict[Hashable, Array]()
+        results: dict[Hashable, Array] = {}
         for slots in integrand.slots:
-            if is_own[slots[0].side if slots else 0]:
-                results[slots] = self._tensor(slots, self._terms(integrand.blocks.get(slots, {})))
-        sums = [linalg.total(each) for each in results.values()]
-        results[CHECKSUM] = functools.reduce(np.add, sums, linalg.zeros(len(self._coefficients), 1))
+            test_side = slots[0].side if slots else 0
+            if is_own[test_side]:
+                results[slots] = self._tensor(slots)
+
+        sums = [linalg.total(tensor) for tensor in results.values()]
+        results[CHECKSUM] = functools.reduce(np.add, sums, linalg.zeros(self._num_groups, 1))
+
         if len(self._families) == 2:
             results[SUMMARY] = linalg.summarize(self._coefficients)
-        if self._task.may_be_symmetric and not _is_mirrored(integrand.blocks):
+
+        if self._spec.may_be_symmetric and not _is_symbolically_symmetric(integrand.blocks):
             blocks = {slots: self._terms(terms) for slots, terms in integrand.blocks.items()}
-            results[ASYMMETRY] = linalg.summarize(_asymmetry(blocks)[:, None])[:, 0, 2:]
+            summary = linalg.summarize(_asymmetry(blocks)[:, None])
+            results[ASYMMETRY] = summary[:, 0, 2:]  # The maximum over each cell's points.
         return results
 
     def _terms(self, coefficients: Coefficients) -> Terms:
-        return {key: self._weighted[node] for key, node in coefficients.items()}
+        """Replace each symbolic coefficient by its weighted values at the points."""
+        return {key: self._values[node] for key, node in coefficients.items()}
 
-    def _tensor(self, slots: tuple[Slot, ...], terms: Terms) -> Array:
+    def _tensor(self, slots: tuple[Slot, ...]) -> Array:
+        """The element tensors of one block, with its corrections."""
+        terms = self._terms(self._integrand.blocks.get(slots, {}))
         if len(slots) == 2:
-            values = self._matrix(slots[0], slots[1], terms)
-        elif slots:
-            values = self._vector(slots[0], terms)
+            tensor = self._matrix(slots[0], slots[1], terms)
+        elif len(slots) == 1:
+            tensor = self._vector(slots[0], terms)
+        elif terms:
+            tensor = linalg.total(terms[()])
         else:
-            values = linalg.total(terms[()]) if terms else linalg.zeros(len(self._coefficients), 1)
+            tensor = linalg.zeros(self._num_groups, 1)
+
         for correction in self._integrand.corrections:
             if correction.slots == slots:
-                add_correction(values, correction, self._points[0], self._weighted)
-        for axis, (slot, families) in enumerate(zip(slots, self._families, strict=True), 1):
-            families[slot.component].to_stored(values, self._points[slot.side].batch.shapes, axis)
-        return values
+                add_correction(tensor, correction, self._points[0], self._values)
+
+        for number, slot in enumerate(slots):
+            family = self._families[number][slot.component]
+            shapes = self._points[slot.side].batch.shapes
+            family.to_stored(tensor, shapes, number + 1)
+        return tensor
 
     def _vector(self, test: Slot, terms: Terms) -> Array:
         points = self._points[test.side]
         family = self._families[0][test.component]
-        size = family.num_dofs(points.batch.shapes.num_sides)
         basis = points.basis(family)
-        vector = linalg.zeros(points.relative.shape[1], size)
+
+        num_dofs = family.num_dofs(points.batch.shapes.num_sides)
+        vector = linalg.zeros(points.relative.shape[1], num_dofs)
         for (derivative,), coefficient in terms.items():
             vector += basis(derivative).integrate(coefficient)
         return vector
 
     def _matrix(self, test: Slot, trial: Slot, terms: Terms) -> Array:
-        rows = self._points[test.side]
-        columns = self._points[trial.side]
-        v = self._families[0][test.component]
-        u = self._families[1][trial.component]
-        sizes = v.num_dofs(rows.batch.shapes.num_sides), u.num_dofs(columns.batch.shapes.num_sides)
-        matrix = linalg.cell_matrices(rows.batch.count, *sizes)
+        test_points = self._points[test.side]
+        trial_points = self._points[trial.side]
+        test_family = self._families[0][test.component]
+        trial_family = self._families[1][trial.component]
+
+        num_rows = test_family.num_dofs(test_points.batch.shapes.num_sides)
+        num_columns = trial_family.num_dofs(trial_points.batch.shapes.num_sides)
+        matrix = linalg.cell_matrices(test_points.batch.count, num_rows, num_columns)
         if self._measure != "dx":
-            traces.add_boundary_terms(matrix, terms, rows.basis(v), columns.basis(u))
+            test_basis = test_points.basis(test_family)
+            trial_basis = trial_points.basis(trial_family)
+            traces.add_boundary_terms(matrix, terms, test_basis, trial_basis)
             return matrix
-        stabilized = self._terms(self._integrand.weights.get((test, trial), {}))
-        weights, of_gaps = _split_weights(stabilized)
-        own: Blocks = {(test, trial): self._integrand.blocks.get((test, trial), {})}
-        is_symmetric = test == trial and v == u and _is_mirrored(own)
-        v.add_matrix(matrix, rows, terms, weights, u, is_symmetric)
-        if of_gaps:
-            GapTerms(rows, v, u).add_form(matrix, of_gaps, is_symmetric)
+
+        # The weights belong either to the family's own stabilisation or to that of the gaps.
+        weights = self._terms(self._integrand.weights.get((test, trial), {}))
+        gap_weights = {key: c for key, c in weights.items() if is_gap_key(key)}
+        family_weights = {key: c for key, c in weights.items() if key not in gap_weights}
+
+        block: Blocks = {(test, trial): self._integrand.blocks.get((test, trial), {})}
+        is_diagonal = test == trial and test_family == trial_family
+        is_symmetric = is_diagonal and _is_symbolically_symmetric(block)
+
+        test_family.add_matrix(
+            matrix, test_points, terms, family_weights, trial_family, is_symmetric
+        )
+        if gap_weights:
+            gaps = GapTerms(test_points, test_family, trial_family)
+            gaps.add_form(matrix, gap_weights, is_symmetric)
         if is_symmetric:
             linalg.mirror(matrix)
         return matrix
 
 
-def _split_weights(weights: Terms) -> tuple[Terms, Terms]:
-    """The weights of a family's own stabilisation, and those of the gaps."""
-    of_gaps = {key: c for key, c in weights.items() if is_gap_key(key)}
-    return {key: c for key, c in weights.items() if key not in of_gaps}, of_gaps
-
-
-def _is_mirrored(blocks: Blocks) -> bool:
+def _is_symbolically_symmetric(blocks: Blocks) -> bool:
     """Whether each term and its transpose have the very same node as their coefficient."""
-    return all(
-        blocks.get(slots[::-1], {}).get(key[::-1]) is node
-        for slots, terms in blocks.items()
-        for key, node in terms.items()
-    )
+    for slots, terms in blocks.items():
+        transposed = blocks.get(slots[::-1], {})
+        if any(transposed.get(key[::-1]) is not node for key, node in terms.items()):
+            return False
+    return True
+
+
+class _Partial(NamedTuple):
+    """A derivative of one component of the test function or of the trial function."""
+
+    slot: Slot
+    derivative: Derivative
 
 
 def _asymmetry(blocks: Mapping[tuple[Slot, ...], Terms]) -> Array:
     """The largest difference between a term and its transpose at each point, less a tolerance.
 
-    The tolerance is relative to the terms with derivatives of the same orders.
+    The tolerance is relative to the size of the terms with derivatives of the same orders.
     """
-    terms = {
-        ((v, alpha), (u, beta)): value
-        for (v, u), block in blocks.items()
-        for (alpha, beta), value in block.items()
-    }
+    terms: dict[tuple[_Partial, _Partial], Array] = {}
+    for (v, u), block in blocks.items():
+        for (alpha, beta), value in block.items():
+            terms[_Partial(v, alpha), _Partial(u, beta)] = value
 
     @functools.cache
-    def size(*orders: int) -> Array:
-        alike = (c for ((_, a), (_, b)), c in terms.items() if (order_of(a), order_of(b)) == orders)
-        return sum(map(np.abs, alike), np.zeros(()))
+    def size(test_order: int, trial_order: int) -> Array:
+        """The sum of the magnitudes of all terms with derivatives of these orders."""
+        total = np.zeros(())
+        for (test, trial), value in terms.items():
+            if (order_of(test.derivative), order_of(trial.derivative)) == (test_order, trial_order):
+                total = total + np.abs(value)
+        return total
 
     excesses = []
-    for (row, column), value in terms.items():
-        mirror = terms.get((column, row), 0.0)
-        if mirror is not value and (row < column or (column, row) not in terms):
-            a = order_of(row[1])
-            b = order_of(column[1])
-            scale = size(a, b) + np.sqrt(size(a, a) * size(b, b))
-            excesses.append(np.abs(value - mirror) - _SYMMETRY_TOLERANCE * scale)
+    for (test, trial), value in terms.items():
+        transposed = terms.get((trial, test), 0.0)
+        is_first_of_pair = test < trial or (trial, test) not in terms
+        if transposed is not value and is_first_of_pair:
+            m = order_of(test.derivative)
+            n = order_of(trial.derivative)
+            scale = size(m, n) + np.sqrt(size(m, m) * size(n, n))
+            excesses.append(np.abs(value - transposed) - _SYMMETRY_TOLERANCE * scale)
     return functools.reduce(np.maximum, excesses)

@@ -1,8 +1,14 @@
-"""Convert between the dofs on a cell's sides and the links that a vector stores.
+"""Convert between the element's dofs on the sides of a cell and the links that a vector stores.
 
-A link is an independent flux or circulation on an edge; see `mesh.links`. A cell's stored dofs are
-those of its sides' links, then those of any further links where three or more cells meet, then its
-moments. A family whose dofs are plain values needs no conversion.
+A link is an independent flux or circulation on an edge; see `mesh.links`. The stored dofs of a
+cell come in three parts:
+
+1. The link of each side, which equals the side's dofs up to a sign.
+2. Further links, which only occur where three or more cells meet at an edge. Each flows into one
+   of the cell's sides, its *receiver*.
+3. The moments.
+
+A family whose dofs are plain values needs no conversion.
 """
 
 import numpy as np
@@ -15,62 +21,80 @@ from vem_petsc.utilities.arrays import Array
 
 
 def from_links(stored: Array, batch: Batch, family: Family) -> Array:
-    """The element's dofs. The stored ones are overwritten."""
+    """The element's dofs, given the stored dofs (groups, n, lanes), which are overwritten."""
     if family.transformation is Transformation.VALUES:
         return stored
     signs = signs_of(batch, family)
     receivers = _receivers(batch, family)
-    first = signs.shape[1]
-    stop = signs.shape[1] + receivers.shape[1]
-    stored[:, :first] *= signs
-    if stop == first:
+    num_on_sides = signs.shape[1]
+    num_further = receivers.shape[1]
+
+    stored[:, :num_on_sides] *= signs
+    if num_further == 0:
         return stored
-    dofs = linalg.empty(len(stored), stored.shape[1] - receivers.shape[1])
-    dofs[:, :first] = stored[:, :first]
-    dofs[:, first:] = stored[:, stop:]
+
+    dofs = linalg.empty(len(stored), stored.shape[1] - num_further)
+    dofs[:, :num_on_sides] = stored[:, :num_on_sides]
+    dofs[:, num_on_sides:] = stored[:, num_on_sides + num_further :]
+
     groups, rows, lanes = np.nonzero(receivers >= 0)
-    inflows = stored[groups, first + rows, lanes]
+    inflows = stored[groups, num_on_sides + rows, lanes]
     np.subtract.at(dofs, (groups, receivers[groups, rows, lanes], lanes), inflows)
     return dofs
 
 
 def to_links(tensors: Array, batch: Batch, family: Family, axis: int) -> Array:
-    """Change one axis of element tensors to the stored dofs. The given tensors are overwritten."""
+    """Make one axis of element tensors refer to the stored dofs. `tensors` is overwritten.
+
+    This applies the transpose of `from_links`.
+    """
     if family.transformation is Transformation.VALUES:
         return tensors
-    lanes = tensors.shape[-1]
-    view = tensors.swapaxes(1, axis)
-    spread = np.s_[:, :, None, :lanes] if view.ndim == 4 else np.s_[:]
-    signs = signs_of(batch, family)[spread]
-    receivers = _receivers(batch, family)[spread]
-    first = signs.shape[1]
-    stop = signs.shape[1] + receivers.shape[1]
-    further = np.take_along_axis(view, receivers.clip(0), axis=1) * np.where(receivers < 0, 0, -1)
-    view[:, :first] *= signs
-    if stop == first:
+    signs = signs_of(batch, family)
+    receivers = _receivers(batch, family)
+    num_on_sides = signs.shape[1]
+    num_further = receivers.shape[1]
+
+    is_matrix = tensors.ndim == 4
+    if is_matrix:
+        num_lanes = tensors.shape[-1]
+        signs = signs[:, :, None, :num_lanes]
+        receivers = receivers[:, :, None, :num_lanes]
+
+    # The row of a further link is minus the row of its receiver, before that gets its sign.
+    rows = tensors.swapaxes(1, axis)
+    further_signs = np.where(receivers < 0, 0, -1)
+    further_rows = np.take_along_axis(rows, receivers.clip(0), axis=1) * further_signs
+    rows[:, :num_on_sides] *= signs
+    if num_further == 0:
         return tensors
+
     shape = list(tensors.shape[1:-1])
-    shape[axis - 1] += stop - first
-    is_matrix = len(shape) == 2
-    wider = (
-        linalg.cell_matrices(batch.count, *shape) if is_matrix else linalg.empty(len(view), *shape)
-    )
-    whole = np.concatenate([view[:, :first], further, view[:, first:]], axis=1)
-    wider.swapaxes(1, axis)[...] = whole[..., : wider.shape[-1]]
-    return wider
+    shape[axis - 1] += num_further
+    if is_matrix:
+        widened = linalg.cell_matrices(batch.count, *shape)
+    else:
+        widened = linalg.empty(len(rows), *shape)
+    parts = [rows[:, :num_on_sides], further_rows, rows[:, num_on_sides:]]
+    widened.swapaxes(1, axis)[...] = np.concatenate(parts, axis=1)[..., : widened.shape[-1]]
+    return widened
 
 
 def signs_of(batch: Batch, family: Family) -> Array:
-    """For each of the element's dofs on the sides, the factor that takes its link to it."""
-    firsts = batch.geometry.cells.polygons.offsets[batch.cells, None]
-    sides = firsts + np.arange(batch.shapes.num_sides)
+    """The factors (groups, dofs on sides, lanes), 1 or -1, that take each link to its side."""
+    first_sides = batch.geometry.cells.polygons.offsets[batch.cells, None]
+    sides = first_sides + np.arange(batch.shapes.num_sides)
     signs = batch.geometry.side_links(family.transformation).signs[sides]
-    return linalg.to_lanes(signs).repeat(family.dof_counts[1], axis=1)
+    dofs_per_side = family.dof_counts[1]
+    return linalg.to_lanes(signs).repeat(dofs_per_side, axis=1)
 
 
 def _receivers(batch: Batch, family: Family) -> Array:
-    """For each dof of the further links, the element's dof that it flows into, or less than 0."""
+    """For each dof of the further links, the element's dof that it flows into.
+
+    The shape is (groups, n, lanes). A cell with fewer further links has negative entries.
+    """
     sides = batch.geometry.side_links(family.transformation).receivers[batch.cells]
-    count = family.dof_counts[1]
-    dofs = count * sides[:, :, None] + np.arange(count)
-    return linalg.to_lanes(dofs.reshape(len(sides), sides.shape[1] * count))
+    dofs_per_side = family.dof_counts[1]
+    dofs = dofs_per_side * sides[:, :, None] + np.arange(dofs_per_side)
+    return linalg.to_lanes(dofs.reshape(len(sides), sides.shape[1] * dofs_per_side))

@@ -1,32 +1,42 @@
-"""One pass over the cells for several forms, which then share the projectors."""
+"""The assembly loop. It takes several forms at once, so that they share the projectors."""
 
-import functools
 from collections.abc import Hashable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from vem_petsc.batches.batch import BatchCache
 from vem_petsc.batches.points import CellPoints
 from vem_petsc.forms.fields import DiscreteFunction
-from vem_petsc.forms.form import DegreeGroup, Form, Integral, common_pieces
+from vem_petsc.forms.form import Form
+from vem_petsc.forms.integrals import DegreeGroup, Integral, common_degree_groups
 from vem_petsc.integration.integrator import KernelSpec
 from vem_petsc.integration.tensors import Tensors, integrate
+from vem_petsc.mesh.geometry import CellGeometry
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.runtime import PETSc, stage
 from vem_petsc.utilities.arrays import Array
+from vem_petsc.utilities.cache import cached
 
-_DEFAULT_BUDGET = 512.0  # Megabytes.
+_DEFAULT_CACHE_MEGABYTES = 512.0
 
 
 def cache_budget() -> float:
-    """The bytes on each rank that a mesh may keep of its batches, and a form of its matrices."""
-    return 2**20 * PETSc.Options().getReal("vem_cache_megabytes", _DEFAULT_BUDGET)
+    """How many bytes of batches a mesh may keep on each rank, and how many of matrices a form."""
+    return 2**20 * PETSc.Options().getReal("vem_cache_megabytes", _DEFAULT_CACHE_MEGABYTES)
 
 
 class Sink(Protocol):
-    """Where element tensors go: a sum, a vector or a matrix."""
+    """The receiver of element tensors, which adds them to a number, a vector or a matrix."""
 
     def __call__(self, tensors: Tensors, /) -> None:
         """Take the tensors of one block. A sink may overwrite them, and must not communicate."""
+
+
+class _Contribution(NamedTuple):
+    """One integral of a form, and the sink of that form."""
+
+    form: Form
+    integral: Integral
+    sink: Sink
 
 
 @stage("Assembly")
@@ -38,50 +48,70 @@ def assemble(
     """Give each form's element tensors to its sink. An error is raised on every rank.
 
     Args:
-        jobs: Forms on one mesh, and their sinks.
-        only: If given, whether to visit each cell, with the halo if a form needs it.
-        inside: The kind of points inside cells.
+        jobs: Forms on one mesh, each with its sink.
+        only: A mask of the cells to integrate over; all by default. It must also cover the halo
+            if a form needs the halo.
+        inside: The class of the quadrature points inside cells.
     """
-    sources = {source for form, _ in jobs if form.needs_halo for source in form.inputs}
-    for function in sorted(
-        (s for s in sources if isinstance(s, DiscreteFunction)), key=lambda each: each.count()
-    ):
+    forms = [form for form, _ in jobs]
+    _update_halos(forms)
+    is_repeated = any(form.passes for form in forms)
+
+    with collective(forms[0].mesh.comm):
+        by_region: dict[Hashable, list[_Contribution]] = {}
+        for form, sink in jobs:
+            if only is None:
+                form.passes += 1
+            for integral in form.integrals:
+                contribution = _Contribution(form, integral, sink)
+                by_region.setdefault(integral.region.key, []).append(contribution)
+
+        for contributions in by_region.values():
+            integrals = [contribution.integral for contribution in contributions]
+            region = integrals[0].region
+            if only is not None:
+                region = region.touching(only)
+            for groups in common_degree_groups(integrals, region):
+                _assemble_groups(contributions, groups, inside, keeps_batches=is_repeated)
+
+
+def _update_halos(forms: Sequence[Form]) -> None:
+    """Fetch the halo's dofs of the functions that the forms read there. Collective."""
+    sources = {source for form in forms if form.needs_halo for source in form.inputs}
+    functions = [source for source in sources if isinstance(source, DiscreteFunction)]
+    # All ranks must exchange the functions in the same order.
+    for function in sorted(functions, key=lambda function: function.count()):
         function.update_halo()
 
-    is_repeated = any(form.passes for form, _ in jobs)
-    regions: dict[Hashable, list[tuple[Form, Integral, Sink]]] = {}
-    with collective(jobs[0][0].mesh.comm):
-        for form, sink in jobs:
-            form.passes += only is None
-            for integral in form.integrals:
-                regions.setdefault(integral.region.key, []).append((form, integral, sink))
-        for forms, integrals, sinks in (zip(*each, strict=True) for each in regions.values()):
-            region = integrals[0].region if only is None else integrals[0].region.touching(only)
-            for pieces in common_pieces(integrals, region):
-                _visit(forms, pieces, sinks, inside, is_repeated)
 
-
-def _visit(
-    forms: Sequence[Form],
-    pieces: Sequence[DegreeGroup],
-    sinks: Sequence[Sink],
+def _assemble_groups(
+    contributions: Sequence[_Contribution],
+    groups: Sequence[DegreeGroup],
     inside: type[CellPoints],
-    keep: bool,
+    keeps_batches: bool,
 ) -> None:
-    """Integrate a piece of each form over their common region, batch by batch."""
-    region = pieces[0].region
-    pairs = list(zip(forms, pieces, strict=True))
-    orders = [each.gradients.items() for piece in pieces for each in piece.degrees.values()]
-    degree = max((max(k, ell) for each in orders for k, ell in each), default=1)
-    cache = region.geometry.kept(BatchCache, functools.partial(BatchCache, region.geometry))
+    """Integrate one degree group of each contribution, batch by batch. They share a region."""
+    region = groups[0].region
+    degree = max(group.polynomial_degree for group in groups)
+    cache = _batch_cache(region.geometry)
     budget = cache_budget()
-    for visit in region.visits(cache, degree, inside):
-        chart = visit.chart
-        tasks = [
-            KernelSpec(p.integrands[chart], form.families, p.degrees[chart]) for form, p in pairs
+
+    for entities in region.visits(cache, degree, inside):
+        chart = entities.chart
+        specs = [
+            KernelSpec(group.integrands[chart], contribution.form.families, group.degrees[chart])
+            for contribution, group in zip(contributions, groups, strict=True)
         ]
-        for sink, blocks in zip(sinks, integrate(tasks, visit, region.measure), strict=True):
+        results = integrate(specs, entities, region.measure)
+        for contribution, blocks in zip(contributions, results, strict=True):
             for tensors in blocks:
-                sink(tensors)
-        for batch in visit.batches:
-            cache.store(batch, keep, budget)
+                contribution.sink(tensors)
+
+        for batch in entities.batches:
+            cache.store(batch, keeps_batches, budget)
+
+
+@cached
+def _batch_cache(geometry: CellGeometry) -> BatchCache:
+    """The batches that all forms on these cells share."""
+    return BatchCache(geometry)

@@ -1,122 +1,108 @@
 """Find the dofs at some places, and read the lists of dofs that a user gives."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import overload
 
 import numpy as np
 import numpy.typing as npt
 
 from vem_petsc.errors import FormError
-from vem_petsc.fem.spaces.space import (
-    FunctionSpace,
-    dof_points,
-    edges_of_rows,
-    same_dofs,
-    same_layout,
-    side_points,
-)
+from vem_petsc.fem.spaces.coordinates import dof_points, edges_of_rows, side_points
+from vem_petsc.fem.spaces.dofmap import ComponentMap
+from vem_petsc.fem.spaces.space import FunctionSpace, same_dofs, same_layout
 from vem_petsc.mesh.entities import Marker, apply_marker
-from vem_petsc.mesh.mesh import corner_points
+from vem_petsc.mesh.mesh import Mesh, corner_points
 from vem_petsc.mesh.topology import checked_entities
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.index_map import marked_anywhere
 from vem_petsc.utilities.arrays import Array, entries_of, rows_of
 
-_Spaces = FunctionSpace | Sequence[FunctionSpace]
 WRONG_SPACE = (
     "the dofs of a Dirichlet condition were located in another space or subspace than its own. "
     "Give locate_dofs and dirichletbc the same one, such as W.sub(0)."
 )
 
+_Pair = list[FunctionSpace] | tuple[FunctionSpace, ...]
+"""A subspace and the space that it collapses to."""
+
 
 class _Dofs(np.ndarray):
-    """Located dofs that remember their space, so that `dirichletbc` can refuse another one.
+    """Located dofs that remember their space, so that `dirichletbc` can refuse another space.
 
-    A vector space's dofs count blocks and a subspace's do not, so a mix-up would fix wrong dofs.
+    The dofs of a vector space count blocks, and those of a subspace do not. A mix-up would fix the
+    wrong dofs.
     """
 
     space: FunctionSpace | None = None
 
 
+@overload
 def locate_dofs_topological(
-    V: _Spaces, entity_dim: int, entities: npt.ArrayLike, remote: bool = True
-) -> Any:
-    """The dofs on some vertices, edges or cells, and on their boundaries.
+    V: _Pair, entity_dim: int, entities: npt.ArrayLike, remote: bool = True
+) -> list[Array]: ...
+@overload
+def locate_dofs_topological(
+    V: FunctionSpace, entity_dim: int, entities: npt.ArrayLike, remote: bool = True
+) -> Array: ...
+def locate_dofs_topological(
+    V: FunctionSpace | _Pair, entity_dim: int, entities: npt.ArrayLike, remote: bool = True
+) -> Array | list[Array]:
+    """The dofs on some vertices, edges or cells, and on the boundaries of those entities.
 
-    For a vector or a tensor they are blocks, as in `V.dofmap`. For a subspace and its collapsed
-    space, the result is a list with the dofs in each. A rank also gets its dofs on the entities
-    that other ranks give, unless `remote` is false. Only then is the call not collective.
+    For a vector or a tensor, the result counts blocks, as `V.dofmap` does. For a pair of a subspace
+    and its collapsed space, the result is a list with the dofs in each of the two.
+
+    The call is collective, and a rank also gets its dofs on the entities that other ranks give.
+    With `remote=False`, the call is local and looks only at this rank's entities.
     """
 
-    def find_own(space: FunctionSpace) -> Array:
+    def find_local(space: FunctionSpace) -> Array:
         topology = space.mesh.topology
         indices = checked_entities(topology, entity_dim, entities)
         dofs = []
         for dim in range(entity_dim + 1):
-            below = topology.connectivity(entity_dim, dim)
-            chosen = below.array[entries_of(below.offsets, indices)]
-            dofs += [each.on_entities(topology, dim, chosen) for each in space.maps]
+            connectivity = topology.connectivity(entity_dim, dim)
+            incident = connectivity.array[entries_of(connectivity.offsets, indices)]
+            dofs += [dofmap.on_entities(topology, dim, incident) for dofmap in space.maps]
         return np.unique(np.concatenate(dofs))
 
-    def find_all(space: FunctionSpace) -> Array:
+    def find_on_all_ranks(space: FunctionSpace) -> Array:
         with collective(space.mesh.comm):
-            dofs = find_own(space)
+            dofs = find_local(space)
         return on_all_ranks(space, dofs)
 
-    return _locate(V, find_all if remote else find_own)
+    return _locate(V, find_on_all_ranks if remote else find_local)
 
 
-def locate_dofs_geometrical(V: _Spaces, marker: Marker) -> Any:
-    """The dofs at the points that `marker` accepts, and the moments of cells wholly marked.
+@overload
+def locate_dofs_geometrical(V: _Pair, marker: Marker) -> list[Array]: ...
+@overload
+def locate_dofs_geometrical(V: FunctionSpace, marker: Marker) -> Array: ...
+def locate_dofs_geometrical(V: FunctionSpace | _Pair, marker: Marker) -> Array | list[Array]:
+    """The dofs at the points that `marker` accepts, and the moments of wholly marked cells.
 
     The result is as for `locate_dofs_topological`. A dof on a periodic seam is found at any of its
-    places. Only on a periodic mesh is the call collective.
+    places. The call is collective only on a periodic mesh.
     """
 
     def find(space: FunctionSpace) -> Array:
         if space.mesh.is_periodic:
-            return _locate_periodic(space, marker)
-        dofs = np.sort(space.dofs)
-        is_marked = np.zeros(len(space.layout), bool)
-        is_marked[dofs] = apply_marker(marker, dof_points(space.mesh, space.maps)[dofs])
-        for each in space.maps:
-            is_marked[each.entity_dofs[2][rows_of(each.offsets)[~is_marked[each.array]]]] = False
-        return np.flatnonzero(is_marked)
+            return _marked_periodic_dofs(space, marker)
+        return _marked_dofs(space, marker)
 
     return _locate(V, find)
 
 
-def _locate_periodic(V: FunctionSpace, marker: Marker) -> Array:
-    """The marked dofs, if each cell tests its nodes at the places where it has them."""
-    msh = V.mesh
-    topology = V.mesh.topology
-    owners = topology.polygons.owners
-    inner = msh.geometry.locate(np.arange(len(topology.polygons)), msh.geometry.inner_points())
-    dofs = []
-    for each in V.maps:
-        on_vertices, on_edges, in_cells = each.entity_dofs
-        corners = corner_points(msh)[:, None].repeat(on_vertices.shape[1], axis=1)
-        inside_sides = side_points(msh, each.family.inner_nodes, np.arange(len(owners)))
-        nodes = np.hstack([corners, inside_sides])
-        with collective(msh.comm):
-            marks = apply_marker(marker, np.vstack([inner, nodes.reshape(-1, 3)]))
-        is_inner = marks[: len(inner)]
-        is_node = marks[len(inner) :].reshape(nodes.shape[:2])
-        is_corner, is_inside_side = np.split(is_node, [on_vertices.shape[1]], axis=1)
-
-        is_inside_edge = np.zeros((len(topology.index_map(1)), on_edges.shape[1]), bool)
-        np.logical_or.at(is_inside_edge, topology.side_edges, is_inside_side)
-        refusals = np.bincount(owners[~is_node.all(axis=1)], minlength=len(inner))
-        dofs.append(on_vertices[topology.side_vertices][is_corner])
-        dofs.append(on_edges[is_inside_edge[edges_of_rows(msh, each)]])
-        dofs.append(in_cells[is_inner & (refusals == 0)].ravel())
-    return on_all_ranks(V, np.concatenate(dofs))
-
-
-def _locate(spaces: _Spaces, find: Callable[[FunctionSpace], Array]) -> Any:
+def _locate(
+    spaces: FunctionSpace | Sequence[FunctionSpace], find: Callable[[FunctionSpace], Array]
+) -> Array | list[Array]:
+    """Call `find`, which gives indices into a function's array, and convert them for the user."""
     if isinstance(spaces, FunctionSpace):
-        dofs = find(spaces).astype(np.int32)[:: spaces.block_size] // spaces.block_size
-        return dofs if len(spaces.whole.maps) == 1 else _labelled(dofs, spaces)
+        block_size = spaces.block_size
+        blocks = find(spaces).astype(np.int32)[::block_size] // block_size
+        has_one_component = len(spaces.whole.maps) == 1
+        return blocks if has_one_component else _labelled(blocks, spaces)
+
     V, W = spaces
     if V.mesh is not W.mesh or not V.has_dofs_of(W):
         raise FormError("the two spaces must be a subspace and the space that it collapses to.")
@@ -125,41 +111,113 @@ def _locate(spaces: _Spaces, find: Callable[[FunctionSpace], Array]) -> Any:
 
 
 def _labelled(dofs: Array, V: FunctionSpace) -> Array:
-    view = dofs.copy().view(_Dofs)
-    view.space = V
-    return view
+    labelled = dofs.copy().view(_Dofs)
+    labelled.space = V
+    return labelled
 
 
-def split_pair(dofs: Any, V: FunctionSpace) -> tuple[Any, Array | None]:
-    """A user's dofs in a space, and those in its collapsed space if they are given too."""
-    if len(V.whole.maps) == 1 or not isinstance(dofs, list | tuple | np.ndarray):
+def _marked_dofs(V: FunctionSpace, marker: Marker) -> Array:
+    """The marked dofs on a mesh where each dof has one place."""
+    dofs = np.sort(V.dofs)
+    is_marked = np.zeros(len(V.layout), bool)
+    is_marked[dofs] = apply_marker(marker, dof_points(V.mesh, V.maps)[dofs])
+
+    # The moments of a cell count only if all the cell's dofs are marked.
+    for dofmap in V.maps:
+        incomplete_cells = rows_of(dofmap.offsets)[~is_marked[dofmap.array]]
+        moments = dofmap.entity_dofs[2]
+        is_marked[moments[incomplete_cells]] = False
+    return np.flatnonzero(is_marked)
+
+
+def _marked_periodic_dofs(V: FunctionSpace, marker: Marker) -> Array:
+    """The marked dofs on a periodic mesh. Collective."""
+    geometry = V.mesh.geometry
+    all_cells = np.arange(len(V.mesh.topology.polygons))
+    inner_points = geometry.locate(all_cells, geometry.inner_points())
+
+    dofs = []
+    for dofmap in V.maps:
+        dofs += _marked_by_cells(V.mesh, dofmap, marker, inner_points)
+    return on_all_ranks(V, np.concatenate(dofs))
+
+
+def _marked_by_cells(
+    msh: Mesh, dofmap: ComponentMap, marker: Marker, inner_points: Array
+) -> list[Array]:
+    """One component's marked dofs on vertices, on edges and in cells. Collective.
+
+    Each cell tests its nodes at the places where that cell has them.
+    """
+    topology = msh.topology
+    side_cells = topology.polygons.owners
+    num_cells = len(inner_points)
+    on_vertices, on_edges, in_cells = dofmap.entity_dofs
+    dofs_per_vertex = on_vertices.shape[1]
+
+    # The nodes (sides, nodes, 3) of each side: its first corner, and then those inside the side.
+    corners = corner_points(msh)[:, None].repeat(dofs_per_vertex, axis=1)
+    inside_sides = side_points(msh, dofmap.family.inner_nodes, np.arange(len(side_cells)))
+    nodes = np.hstack([corners, inside_sides])
+    with collective(msh.comm):
+        marks = apply_marker(marker, np.vstack([inner_points, nodes.reshape(-1, 3)]))
+    cell_marks = marks[:num_cells]
+    node_marks = marks[num_cells:].reshape(nodes.shape[:2])
+    corner_marks, side_marks = np.split(node_marks, [dofs_per_vertex], axis=1)
+
+    edge_marks = np.zeros((len(topology.index_map(1)), on_edges.shape[1]), bool)
+    np.logical_or.at(edge_marks, topology.side_edges, side_marks)
+
+    incomplete_sides = np.bincount(side_cells[~node_marks.all(axis=1)], minlength=num_cells)
+    is_cell_complete = cell_marks & (incomplete_sides == 0)
+    return [
+        on_vertices[topology.side_vertices][corner_marks],
+        on_edges[edge_marks[edges_of_rows(msh, dofmap)]],
+        in_cells[is_cell_complete].ravel(),
+    ]
+
+
+def split_pair(dofs: npt.ArrayLike, V: FunctionSpace) -> tuple[npt.ArrayLike, Array | None]:
+    """A user's dofs in a space, and the dofs in its collapsed space if those are given too."""
+    if len(V.whole.maps) == 1:
         return dofs, None
-    if isinstance(dofs, np.ndarray):
+
+    if isinstance(dofs, np.ndarray) and dofs.ndim == 2 and len(dofs) == 2:
         # Two rows may also be the dofs of two cells. In a pair, the second follows from the first.
-        if dofs.ndim != 2 or len(dofs) != 2:
-            return dofs, None
-        is_pair = np.array_equal(np.searchsorted(np.sort(V.dofs), dofs[0]), dofs[1])
-    else:
-        is_pair = len(dofs) == 2 and np.ndim(dofs[0]) == 1
-        if is_pair and np.shape(dofs[0]) != np.shape(dofs[1]):
+        first, second = dofs
+        if np.array_equal(np.searchsorted(np.sort(V.dofs), first), second):
+            return first, np.asarray(second)
+
+    if isinstance(dofs, list | tuple) and len(dofs) == 2 and np.ndim(dofs[0]) == 1:
+        first, second = dofs
+        if np.shape(first) != np.shape(second):
             raise ValueError("the two arrays of a pair of dofs must have the same length.")
-    return (dofs[0], np.asarray(dofs[1])) if is_pair else (dofs, None)
+        return first, np.asarray(second)
+    return dofs, None
 
 
-def unrolled(given: Any, V: FunctionSpace, size: int) -> Array:
-    """A user's dofs, which count blocks of a size, as indices into a function's array."""
-    if isinstance(given, _Dofs) and (origin := given.space) is not None:
-        is_blocked = V.block_size > 1 and not same_dofs(origin, V)
-        if is_blocked or not same_layout(origin, V) or not {*origin.indices} <= {*V.indices}:
-            raise FormError(WRONG_SPACE)
-    indices = np.asarray(given).ravel()
-    count = len(V.layout) // size
-    is_valid = indices.dtype.kind in "iu" and ((indices >= 0) & (indices < count)).all()
-    if indices.size and not is_valid:
-        raise ValueError(f"dofs must be local indices, from 0 to {count - 1}.")
-    return (size * indices.astype(np.int64)[:, None] + np.arange(size)).ravel()
+def unrolled(dofs: npt.ArrayLike, V: FunctionSpace, block_size: int) -> Array:
+    """Check a user's dofs, which count blocks, and give their indices in a function's array."""
+    if isinstance(dofs, _Dofs) and dofs.space is not None and not _may_use_dofs_of(V, dofs.space):
+        raise FormError(WRONG_SPACE)
+
+    blocks = np.asarray(dofs).ravel()
+    num_blocks = len(V.layout) // block_size
+    is_valid = blocks.dtype.kind in "iu" and ((blocks >= 0) & (blocks < num_blocks)).all()
+    if blocks.size and not is_valid:
+        raise ValueError(f"dofs must be local indices, from 0 to {num_blocks - 1}.")
+
+    firsts = block_size * blocks.astype(np.int64)
+    return (firsts[:, None] + np.arange(block_size)).ravel()
+
+
+def _may_use_dofs_of(V: FunctionSpace, origin: FunctionSpace) -> bool:
+    """Whether dofs that were located in the space `origin` mean the same in V."""
+    if V.block_size > 1:
+        return same_dofs(origin, V)
+    return same_layout(origin, V) and set(origin.indices) <= set(V.indices)
 
 
 def on_all_ranks(V: FunctionSpace, dofs: Array) -> Array:
-    """The local dofs that this rank lists, or any rank that shares them. Collective."""
+    """The local dofs that this rank lists, or that any rank which shares them lists. Collective."""
     return np.flatnonzero(marked_anywhere(V.layout, dofs)).astype(np.int32)

@@ -1,67 +1,82 @@
-"""What a function has interpolated, so that an error estimate can read the exact data again."""
+"""A record of what a function has interpolated, from which an error estimate reads exact data."""
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import numpy.typing as npt
-import ufl
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
 
-from vem_petsc.fem.interpolation.interpolate import as_expression, is_formula
+from vem_petsc.fem.interpolation.interpolate import Interpolable, PointFunction, as_expression
 from vem_petsc.fem.spaces.space import FunctionSpace
+from vem_petsc.forms.fields import DiscreteFunction
 from vem_petsc.utilities.arrays import Array
 
-_MOST = 32  # A component forgets the oldest of more formulas, and its dofs there count as exact.
+# A component remembers only this many formulas. Where one is forgotten, the dofs count as exact.
+_MAX_FORMULAS = 32
 
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """One entry of a UFL expression or of a function of points, in some cells.
+    """One entry of a UFL expression or of a Python function, as interpolated in some cells.
 
     Attributes:
-        given: The expression or the function.
-        shape: The shape of its value.
-        entry: The index into its flattened value.
-        cells: The cells in which it was interpolated, or None for all.
+        source: The expression or the function.
+        shape: The shape of the source's value.
+        entry: The index into the flattened value.
+        cells: The cells in which the source was interpolated, or None for all cells.
     """
 
-    given: Any
+    source: Expr | PointFunction
     shape: tuple[int, ...]
     entry: int
     cells: Array | None
 
     @property
     def is_expression(self) -> bool:
-        """Whether it is written in UFL."""
-        return isinstance(self.given, ufl.core.expr.Expr)
+        """Whether the source is written in UFL."""
+        return isinstance(self.source, Expr)
 
-    def scalar(self) -> Any:
-        """The entry, as something to interpolate."""
+    def scalar(self) -> Expr | PointFunction:
+        """The entry alone, as a scalar that can be interpolated."""
         if not self.shape:
-            return self.given
+            return self.source
         if self.is_expression:
             index = tuple(map(int, np.unravel_index(self.entry, self.shape)))
-            return as_expression(self.given)[index]
+            return as_expression(self.source)[index]
 
-        def at(x: Array) -> Array:
-            rows = np.reshape(self.given(x), (np.prod(self.shape), -1))
-            return np.broadcast_to(rows[self.entry], x.shape[1])
+        def entry_at(x: Array) -> Array:
+            entries = np.reshape(self.source(x), (np.prod(self.shape), -1))
+            return np.broadcast_to(entries[self.entry], x.shape[1])
 
-        return at
+        return entry_at
 
 
 def record(
-    history: Sequence[list[Formula]], V: FunctionSpace, given: Any, cells: npt.ArrayLike | None
+    history: Sequence[list[Formula]],
+    V: FunctionSpace,
+    source: Interpolable,
+    cells: npt.ArrayLike | None,
 ) -> None:
-    """Note an interpolation in the list of formulas of each component of a space."""
-    chosen = None if cells is None else np.array(cells, np.int32).ravel()
-    formula = Formula(given, V.value_shape, 0, chosen)
-    is_known = is_formula(given)
-    for component, formulas in enumerate(history):
-        if cells is None or not is_known:
+    """Note an interpolation in the `history`, which has a list of formulas for each component."""
+    if not _is_formula(source):
+        for formulas in history:
             formulas.clear()
-        if is_known:
-            formulas.append(dataclasses.replace(formula, entry=V.entries.index(component)))
-            del formulas[:-_MOST]
+        return
+
+    cell_indices = None if cells is None else np.array(cells, np.int32).ravel()
+    for component, formulas in enumerate(history):
+        if cells is None:
+            formulas.clear()
+        entry = V.entries.index(component)
+        formulas.append(Formula(source, V.value_shape, entry, cell_indices))
+        del formulas[:-_MAX_FORMULAS]
+
+
+def _is_formula(source: Interpolable) -> bool:
+    """Whether a source is a Python function, or an expression that reads no function's dofs."""
+    if not isinstance(source, Expr):
+        return callable(source)
+    terminals = traverse_unique_terminals(source)
+    return not any(isinstance(terminal, DiscreteFunction) for terminal in terminals)

@@ -1,55 +1,76 @@
-"""Points in cells of this rank that the user names. Nothing here communicates."""
+"""Evaluate a function in cells of this rank that the user names. Nothing here communicates."""
+
+from typing import NamedTuple
 
 import numpy as np
 import numpy.typing as npt
 
 from vem_petsc.errors import format_point
 from vem_petsc.fem.points.queries import in_space
-from vem_petsc.fem.points.search import MARGINS, TOLERANCE, PointSearch, rounding_of, search_of
+from vem_petsc.fem.points.search import TOLERANCE, PointSearch, margins, rounding_of, search_of
 from vem_petsc.fem.points.values import extrapolated
 from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.topology import checked_entities
 from vem_petsc.utilities.arrays import Array
 
-# How far a point may be from its cell, relative to the cell's size. A point on the smooth surface
-# that a flat cell approximates lies off that cell.
+# How far a point may be from its cell, relative to the cell's size. It is generous because a point
+# on a smooth surface lies off the flat cell that approximates the surface.
 _NEAR = 0.25
 
 
+class LocalSearch(NamedTuple):
+    """The search in this rank's cells, with its thresholds.
+
+    Attributes:
+        search: The search.
+        rounding: The rounding error of a distance.
+        tolerance: The distance within which a point counts as on the mesh.
+    """
+
+    search: PointSearch
+    rounding: float
+    tolerance: float
+
+
+def local_search(msh: Mesh) -> LocalSearch:
+    """The most thorough search in this rank's cells."""
+    geometry = msh.geometry
+    search = search_of(geometry, margins(geometry)[-1])
+    low, high = search.box
+    size = float(np.linalg.norm((high - low).clip(0)))
+    rounding = rounding_of(size, np.abs(geometry.x).max(initial=0))
+    return LocalSearch(search, rounding, TOLERANCE * size + rounding)
+
+
 def evaluate_in_cells(
-    V: FunctionSpace, dofs: Array, x: npt.ArrayLike, cells: npt.ArrayLike, u: Array | None
+    V: FunctionSpace, dofs: Array, x: npt.ArrayLike, cells: npt.ArrayLike, out: Array | None
 ) -> Array:
     """The values of a function at points in given cells, as `Function.eval` describes them."""
     points = in_space(np.asarray(x), V.mesh.geometry.dim)
-    given = np.ravel(cells)
-    if len(points) != len(given):
+    all_cells = np.ravel(cells)
+    if len(points) != len(all_cells):
         raise ValueError(
-            f"eval needs a cell for each of its {len(points)} points, not {len(given)}."
+            f"eval needs a cell for each of its {len(points)} points, not {len(all_cells)}."
         )
-    rows = np.flatnonzero(given >= 0)
-    chosen = checked_entities(V.mesh.topology, 2, given[rows])
+    rows = np.flatnonzero(all_cells >= 0)
+    valid_cells = checked_entities(V.mesh.topology, 2, all_cells[rows])
     search, rounding, _ = local_search(V.mesh)
 
     def require(is_inside: Array) -> None:
-        for row in rows[~is_inside][:1]:
+        if not is_inside.all():
+            row = rows[is_inside.argmin()]
             raise ValueError(
-                f"the point {format_point(points[row])} is not in cell {given[row]}; "
+                f"the point {format_point(points[row])} is not in cell {all_cells[row]}; "
                 "fem.evaluate(u, points) finds the cells itself."
             )
 
     require(np.isfinite(points[rows]).all(axis=1))  # `project` would leave such a point out.
-    gaps, places = search.project(points[rows], chosen, rounding)
-    require(gaps <= _NEAR * V.mesh.h(2, chosen))
-    shape = len(points), len(V.entries)
-    values = np.zeros(shape) if u is None else u.reshape(shape)
-    values[rows] = extrapolated(V, dofs, places).reshape(len(rows), shape[1])
+    distances, places = search.project(points[rows], valid_cells, rounding)
+    require(distances <= _NEAR * V.mesh.h(2, valid_cells))
+
+    num_entries = len(V.entries)
+    shape = len(points), num_entries
+    values = np.zeros(shape) if out is None else out.reshape(shape)
+    values[rows] = extrapolated(V, dofs, places).reshape(len(rows), num_entries)
     return values[0] if len(values) == 1 else values
-
-
-def local_search(msh: Mesh) -> tuple[PointSearch, float, float]:
-    """The search of this rank's cells, the rounding error of a distance, and the tolerance."""
-    search = search_of(msh.geometry, MARGINS[msh.geometry.dim - 2])
-    size = float(np.linalg.norm((search.box[1] - search.box[0]).clip(0)))
-    rounding = rounding_of(size, np.abs(msh.geometry.x).max(initial=0))
-    return search, rounding, TOLERANCE * size + rounding

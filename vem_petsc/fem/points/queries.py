@@ -1,4 +1,4 @@
-"""Evaluate something at points in space, on whichever rank holds each point."""
+"""Evaluate something at points in space, on whichever rank holds each point's cell."""
 
 import hashlib
 import math
@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import numpy.typing as npt
 
-from vem_petsc.fem.points.search import MARGINS, TOLERANCE, inside, rounding_of, search_of
+from vem_petsc.fem.points.search import TOLERANCE, margins, rounding_of, rows_in_box, search_of
 from vem_petsc.fem.points.tessellation import bounds
 from vem_petsc.fem.points.values import LocatedPoints
 from vem_petsc.mesh.mesh import Mesh
@@ -16,78 +16,98 @@ from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.utilities.arrays import Array
 
 _Answer = Callable[[LocatedPoints], Array]
+"""Computes a row of numbers for each of some points in this rank's cells."""
 
 
 class Query:
-    """A user's points. Each belongs to its nearest cell; in a tie, to the first in the input.
+    """A user's points, which may lie in the cells of any rank. Making a query is collective.
+
+    A point belongs to its nearest cell. A tie goes to the cell that came first in the mesh's input.
 
     Attributes:
         x: The points (n, 3).
-        is_shared: Whether all ranks have the same.
+        is_shared: Whether all ranks have given the same points.
     """
 
     def __init__(self, msh: Mesh, points: npt.ArrayLike, tolerance: float | None) -> None:
-        self._comm, self._geometry = comm, geometry = msh.comm, msh.geometry
+        comm = self._comm = msh.comm
+        self._geometry = msh.geometry
+
         # This must be the first collective call. Inside `call_on_every_rank`, it is where this rank
-        # learns that the user's function has failed on another.
+        # learns that the user's function has failed on another rank.
         with collective(comm):
-            given = np.asarray(points)
-            self.x = in_space(given, geometry.dim)
+            points = np.asarray(points)
+            self.x = in_space(points, msh.geometry.dim)
             if tolerance is not None and not 0 <= tolerance < math.inf:
                 raise ValueError(f"the tolerance must be a finite distance, not {tolerance}.")
-        low, high = bounds(comm, geometry.x)
+
+        low, high = bounds(comm, msh.geometry.x)
         size = float(np.linalg.norm(high - low))
-        reach = float(np.abs([low, high]).max())
+        largest_coordinate = float(np.abs([low, high]).max())
+        self._rounding = rounding_of(size, largest_coordinate)
         if tolerance is None:
-            precision = np.finfo(given.dtype if given.dtype == np.float32 else float).eps
-            tolerance = TOLERANCE * size + 4 * float(precision) * reach
-        key = hashlib.sha256(self.x).digest()
-        keys, tolerances = zip(*comm.allgather((key, tolerance)), strict=True)
-        self.is_shared = len(set(keys)) == 1
+            precision = np.finfo(np.float32 if points.dtype == np.float32 else float).eps
+            tolerance = TOLERANCE * size + 4 * float(precision) * largest_coordinate
+
+        digest = hashlib.sha256(self.x).digest()
+        digests, tolerances = zip(*comm.allgather((digest, tolerance)), strict=True)
+        self.is_shared = len(set(digests)) == 1
         self._tolerance = max(tolerances)
-        self._rounding = rounding_of(size, reach)
 
     def ask(self, answer: _Answer, width: int) -> Array:
-        """The rows (n, width) that `answer` gives at the points, and NaN for those off the mesh."""
+        """The rows (n, width) that `answer` gives at the points. Collective.
+
+        A point that is off the mesh gets a row of NaN.
+        """
         comm = self._comm
-        count = len(self.x)
-        # If all ranks have the same points, each asks for a share of them.
-        missing = np.arange(comm.rank, count, comm.size) if self.is_shared else np.arange(count)
-        values = np.zeros((count, width))
-        for margin in MARGINS[: self._geometry.dim - 1]:
-            if reduce(comm, len(missing)):
-                values[missing] = self._search(self.x[missing], margin, answer, width)
-                missing = missing[np.isnan(values[missing]).all(axis=1)]
+        num_points = len(self.x)
+        # If all ranks have the same points, each rank asks for a share, and the results are added.
+        if self.is_shared:
+            pending = np.arange(comm.rank, num_points, comm.size)
+        else:
+            pending = np.arange(num_points)
+
+        values = np.zeros((num_points, width))
+        for margin in margins(self._geometry):
+            if reduce(comm, len(pending)):
+                values[pending] = self._search(self.x[pending], margin, answer, width)
+                pending = pending[np.isnan(values[pending]).all(axis=1)]
         return reduce(comm, values) if self.is_shared else values
 
     def _search(self, x: Array, margin: float, answer: _Answer, width: int) -> Array:
+        """One round of `ask`, for some of the points. Collective."""
         comm = self._comm
-        geometry = self._geometry
         with collective(comm):
-            search = search_of(geometry, margin)
+            search = search_of(self._geometry, margin)
 
-        # A point goes to every rank whose box holds it.
+        # A point is sent to every rank whose bounding box holds it.
         reach = self._tolerance + self._rounding
-        shares = [inside(box, x, reach) for box in comm.allgather(search.box)]
-        asked = np.concatenate(shares)
-        exchange = Exchange(comm, np.repeat(np.arange(comm.size), [len(share) for share in shares]))
-        arrived = exchange.send(x[asked])
-        answers = np.full((len(arrived), 2 + width), [np.inf, 0, *[np.nan] * width])
-        with collective(comm):
-            found, gaps, places = search.find(arrived, self._tolerance, self._rounding)
-            cells = geometry.cells.indices[places.cells]
-            answers[found] = np.column_stack([gaps, cells, answer(places)])
-        answers = exchange.reply(answers)
+        rows_by_rank = [rows_in_box(box, x, reach) for box in comm.allgather(search.box)]
+        sent_rows = np.concatenate(rows_by_rank)
+        destinations = np.repeat(np.arange(comm.size), [len(rows) for rows in rows_by_rank])
+        exchange = Exchange(comm, destinations)
+        received = exchange.send(x[sent_rows])
 
-        order = np.lexsort([answers[:, 1], answers[:, 0], asked])
-        best = order[np.diff(asked[order], prepend=-1) > 0]
+        # A reply has the point's distance from the cell, the cell's input index, and the answer.
+        not_found = [np.inf, 0, *[np.nan] * width]
+        replies = np.full((len(received), 2 + width), not_found)
+        with collective(comm):
+            matches = search.find(received, self._tolerance, self._rounding)
+            input_indices = self._geometry.cells.indices[matches.places.cells]
+            columns = [matches.distances, input_indices, answer(matches.places)]
+            replies[matches.rows] = np.column_stack(columns)
+        replies = exchange.reply(replies)
+
+        # Sort the replies by point, distance and cell, and take the first for each point.
+        order = np.lexsort([replies[:, 1], replies[:, 0], sent_rows])
+        best = order[np.diff(sent_rows[order], prepend=-1) > 0]
         values = np.full((len(x), width), np.nan)
-        values[asked[best]] = answers[best, 2:]
+        values[sent_rows[best]] = replies[best, 2:]
         return values
 
 
 def in_space(points: Array, dim: int) -> Array:
-    """A user's points as (n, 3)."""
+    """Check a user's points, and give them the shape (n, 3)."""
     rows = np.atleast_2d(points) if points.size else np.zeros((0, 3))
     if rows.ndim != 2 or rows.shape[1] not in (dim, 3) or rows.dtype.kind not in "iuf":
         raise ValueError(

@@ -1,206 +1,287 @@
-"""Find the cell and the chart coordinates of points in space."""
+"""Find the cell and the chart coordinates of points in space.
+
+The cells are cut into nearly flat facets, whose bounding boxes go into k-d trees. For each box that
+holds a point, the Gauss-Newton method inverts the chart. The nearest result wins.
+"""
 
 import functools
 import weakref
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from vem_petsc.fem.points.nearest import nearest_on_boundary
 from vem_petsc.fem.points.tessellation import resolving_subdivisions, tessellate
-from vem_petsc.fem.points.values import LocatedPoints, nearest_on_boundary
+from vem_petsc.fem.points.values import LocatedPoints
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.surface.points import ChartPoints
 from vem_petsc.symbolic.program import Program
 from vem_petsc.utilities.arrays import Array, entries_of, group_rows, offsets_of
+from vem_petsc.utilities.cache import cached
 
 TOLERANCE = 1e-8  # How far a point may be from the mesh, relative to the mesh's size.
-# The `margin` of the first search, and of a second one for the points that it misses on a surface:
-# a rough surface may have hills between a facet's corners.
-MARGINS = 0.2, 1.0
-_TURN = 0.4  # Radians. Over a facet that bends no more, a chart is easily inverted.
-_POINTS = 2**12  # The points that are searched for at a time.
+
+_MAX_TURN = 0.4  # Radians. Over a facet that bends no more than this, a chart is easily inverted.
+_POINTS_AT_ONCE = 2**12
 _MAX_STEPS = 60
-_STALL = 1e-3  # A step that changes the distance by a smaller share will never reach the point.
+# An iteration has stalled if a step changes the distance by less than this fraction. It will never
+# reach the point.
+_STALL = 1e-3
+
+
+class Matches(NamedTuple):
+    """The points that a search has found.
+
+    Attributes:
+        rows: The positions of these points among those that were searched for.
+        distances: The distance of each point from its cell.
+        places: The cell and the chart coordinates of each point.
+    """
+
+    rows: Array
+    distances: Array
+    places: LocatedPoints
+
+
+class _Tree(NamedTuple):
+    """A k-d tree of the centres of some facets, whose boxes are no larger than `radius`."""
+
+    facets: Array
+    centers: KDTree
+    radius: float
 
 
 class PointSearch:
-    """Trees of the facets of one rank's cells. Nothing here communicates.
+    """Finds points in one rank's cells. Nothing here communicates.
 
     Args:
         geometry: The cells.
-        margin: How far to look beyond a bent facet, as a share of its size.
+        margin: How far to look beyond a bent facet, as a fraction of the facet's size.
 
     Attributes:
-        box: The lowest and the highest corner of a box round the cells.
+        box: The lowest and the highest corner of the cells' bounding box.
     """
 
     def __init__(self, geometry: Geometry, margin: float) -> None:
         self._geometry = geometry
         self._polygons = geometry.cells.polygons.centered()
         self._origins = geometry.cells.polygons.origins
-        self._programs = [Program([*m.position, *m.inverse.flat]) for m in geometry.metrics]
-        shown = tessellate(geometry, resolving_subdivisions(geometry, _TURN))
-        self._cells = shown.cells[shown.facets[:, 0]]
-        is_curved = np.isin(self._cells, self._polygons.owners[self._polygons.curved])
-        in_chart = shown.relative[shown.facets.T]
-        is_bent = is_curved | (geometry.dim == 3)
-        self._starts = in_chart.mean(axis=0)
-        self._chart_boxes = _boxes(in_chart, margin * is_bent)
-        self._boxes = _boxes(shown.points[shown.facets.T], margin * is_bent)
-
-        # A tree for each size of facet keeps the search short on a graded mesh.
-        low, high = self._boxes
-        self.box = low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf)
-        centers = (low + high) / 2
-        radii = np.linalg.norm(high - low, axis=1) / 2
-        self._trees = [
-            (facets, KDTree(centers[facets], balanced_tree=False), radii[facets].max())
-            for facets in group_rows(np.frexp(radii)[1][:, None])
+        self._chart_programs = [
+            Program([*metric.position, *metric.inverse.flat]) for metric in geometry.metrics
         ]
 
-    def find(
-        self, x: Array, tolerance: float, rounding: float
-    ) -> tuple[Array, Array, LocatedPoints]:
-        """The points within `tolerance` of a cell, their distances, and their places.
+        tessellation = tessellate(geometry, resolving_subdivisions(geometry, _MAX_TURN))
+        corners = tessellation.facets.T
+        self._facet_cells = tessellation.cells[corners[0]]
+        has_curved_side = np.isin(self._facet_cells, self._polygons.owners[self._polygons.curved])
+        is_bent = has_curved_side | (geometry.dim == 3)
+
+        corners_in_chart = tessellation.relative[corners]
+        self._chart_centers = corners_in_chart.mean(axis=0)
+        self._chart_boxes = _boxes(corners_in_chart, margin * is_bent)
+        self._boxes = _boxes(tessellation.points[corners], margin * is_bent)
+
+        low, high = self._boxes
+        self.box = low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf)
+        self._trees = _trees(low, high)
+
+    def find(self, x: Array, tolerance: float, rounding: float) -> Matches:
+        """Find those of the points (n, 3) that are within `tolerance` of a cell.
 
         Distances up to `rounding` count as zero.
         """
         reach = tolerance + rounding
-        near = inside(self.box, x, reach)
-        chunks = np.split(near, range(_POINTS, len(near), _POINTS))
-        parts = [self._find(x[rows], rows, reach, rounding) for rows in chunks]
-        found, gaps, *places = map(np.concatenate, zip(*parts, strict=True))
-        return found, gaps, LocatedPoints(*places)
+        in_box = rows_in_box(self.box, x, reach)
+        parts = []
+        for chunk in np.split(in_box, range(_POINTS_AT_ONCE, len(in_box), _POINTS_AT_ONCE)):
+            points = x[chunk]
+            rows, facets = self._candidates(points, reach)
+            matches = self._nearest(points, rows, facets, reach, rounding)
+            parts.append(matches._replace(rows=chunk[matches.rows]))
+        return _concatenated(parts)
 
     def near(self, x: Array, reach: float) -> Array:
-        """(2, pairs), in order: each point with each cell that may be within `reach` of it."""
+        """The sorted pairs (2, pairs) of a point's row and a cell that may be within `reach`."""
         finite = np.flatnonzero(np.isfinite(x).all(axis=1))
         rows, facets = self._candidates(x[finite], reach)
-        return np.unique([finite[rows], self._cells[facets]], axis=1)
+        return np.unique([finite[rows], self._facet_cells[facets]], axis=1)
 
     def project(self, x: Array, cells: Array, rounding: float) -> tuple[Array, LocatedPoints]:
-        """The distance from each point to a cell of its own, and the nearest place there."""
-        offsets, facets = self._facets_by_cell
+        """The distance of each point from a given cell, and the point's place in that cell."""
+        offsets, sorted_facets = self._facets_by_cell
         rows = np.repeat(np.arange(len(cells)), offsets[cells + 1] - offsets[cells])
-        chosen = facets[entries_of(offsets, cells)]
-        _, gaps, *places = self._nearest(x, rows, chosen, np.inf, rounding)
-        return gaps, LocatedPoints(*places)
+        facets = sorted_facets[entries_of(offsets, cells)]
+        matches = self._nearest(x, rows, facets, np.inf, rounding)
+        return matches.distances, matches.places
 
     @functools.cached_property
     def _facets_by_cell(self) -> tuple[Array, Array]:
-        counts = np.bincount(self._cells, minlength=len(self._polygons))
-        return offsets_of(counts), np.argsort(self._cells, kind="stable")
+        """The facets of each cell in CSR form: the offsets, and the facets."""
+        counts = np.bincount(self._facet_cells, minlength=len(self._polygons))
+        return offsets_of(counts), np.argsort(self._facet_cells, kind="stable")
 
-    def _find(self, x: Array, numbers: Array, reach: float, rounding: float) -> list[Array]:
-        rows, facets = self._candidates(x, reach)
-        rows, *rest = self._nearest(x, rows, facets, reach, rounding)
-        return [numbers[rows], *rest]
+    def _candidates(self, x: Array, reach: float) -> Array:
+        """The pairs (2, pairs) of a point's row and a facet whose box is within `reach`."""
+        points = KDTree(x)
+        pairs = [np.zeros((2, 0), np.int64)]
+        for tree in self._trees:
+            radius = tree.radius + reach
+            close = points.sparse_distance_matrix(tree.centers, radius, output_type="ndarray")
+            rows = close["i"]
+            facets = tree.facets[close["j"]]
+
+            low, high = self._boxes[:, facets]
+            is_near = ((x[rows] >= low - reach) & (x[rows] <= high + reach)).all(axis=1)
+            pairs.append(np.stack([rows, facets])[:, is_near])
+        return np.hstack(pairs)
 
     def _nearest(
         self, x: Array, rows: Array, facets: Array, reach: float, rounding: float
-    ) -> list[Array]:
-        """Of some pairs of a point and a facet, the nearest for each point, if it is in reach."""
-        relative, gaps = self._invert(facets, x[rows], reach, rounding)
-        rows, facets, relative = (each[gaps <= 2 * reach] for each in (rows, facets, relative))
-        cells = self._cells[facets]
-        targets = x[rows]
-        sides, t, feet, is_inside = nearest_on_boundary(self._polygons, cells, relative)
-        on_boundary = self._geometry.locate(cells, self._origins[cells] + feet)
+    ) -> Matches:
+        """Among candidate pairs of a point and a facet, the nearest in reach for each point."""
+        relative, distances = self._invert(facets, x[rows], reach, rounding)
+        is_close = distances <= 2 * reach
+        rows = rows[is_close]
+        relative = relative[is_close]
+        cells = self._facet_cells[facets[is_close]]
+
+        # The inversion may end outside the cell. Then the cell's nearest point is on its boundary.
+        boundary = nearest_on_boundary(self._polygons, cells, relative)
+        on_boundary = self._geometry.locate(cells, self._origins[cells] + boundary.points)
         nearest = on_boundary.copy()
-        holders = cells[is_inside]
-        in_chart = self._origins[holders] + relative[is_inside]
-        nearest[is_inside] = self._geometry.locate(holders, in_chart)
-        sides[np.linalg.norm(nearest - on_boundary, axis=1) > rounding] = -1
-        gaps = np.linalg.norm(nearest - targets, axis=1)
-        gaps[gaps <= rounding] = 0
+        holding_cells = cells[boundary.is_inside]
+        in_chart = self._origins[holding_cells] + relative[boundary.is_inside]
+        nearest[boundary.is_inside] = self._geometry.locate(holding_cells, in_chart)
 
-        order = np.lexsort([self._geometry.cells.indices[cells], gaps, rows])
-        best = order[(np.diff(rows[order], prepend=-1) > 0) & (gaps[order] <= reach)]
-        return [each[best] for each in (rows, gaps, cells, relative, sides, t)]
+        is_off_boundary = np.linalg.norm(nearest - on_boundary, axis=1) > rounding
+        sides = np.where(is_off_boundary, -1, boundary.sides)
+        distances = np.linalg.norm(nearest - x[rows], axis=1)
+        distances[distances <= rounding] = 0
 
-    def _candidates(self, x: Array, reach: float) -> Array:
-        """(2, pairs), each point with each facet whose box it is in or near."""
-        points = KDTree(x)
-        pairs = [np.zeros((2, 0), np.int64)]
-        for facets, tree, radius in self._trees:
-            close = points.sparse_distance_matrix(tree, radius + reach, output_type="ndarray")
-            rows = close["i"]
-            columns = facets[close["j"]]
-            low, high = self._boxes[:, columns]
-            is_near = ((x[rows] >= low - reach) & (x[rows] <= high + reach)).all(axis=1)
-            pairs.append(np.stack([rows, columns])[:, is_near])
-        return np.hstack(pairs)
+        # Sort the pairs by point, distance and the cell's input index.
+        order = np.lexsort([self._geometry.cells.indices[cells], distances, rows])
+        is_first_of_point = np.diff(rows[order], prepend=-1) > 0
+        best = order[is_first_of_point & (distances[order] <= reach)]
+        places = LocatedPoints(cells[best], relative[best], sides[best], boundary.t[best])
+        return Matches(rows[best], distances[best], places)
 
     def _invert(
         self, facets: Array, x: Array, reach: float, rounding: float
     ) -> tuple[Array, Array]:
-        """The chart coordinates, in each facet's box, whose images are nearest to x, and how near.
+        """The chart coordinates in each facet's box whose image is nearest to x, and the distance.
 
-        This is the Gauss-Newton method. It halves a step that leads further away, or off the
+        This is the Gauss-Newton method. A step is halved if it leads further away, or out of the
         region where the chart is defined.
         """
-        cells = self._cells[facets]
+        cells = self._facet_cells[facets]
         if self._geometry.dim == 2:
             return x[:, :2] - self._origins[cells], np.abs(x[:, 2])
-        best = self._starts[facets]
-        (low, high) = self._chart_boxes[:, facets]
+
+        low, high = self._chart_boxes[:, facets]
+        best = self._chart_centers[facets]
+        best_distances = np.full(len(x), np.inf)
         trial = best.copy()
-        gaps = np.full(len(x), np.inf)
         active = np.arange(len(x))
         for _ in range(_MAX_STEPS):
-            position, inverse = self._linearize(cells[active], trial[active])
-            misses = x[active] - position
+            positions, pseudoinverses = self._linearize(cells[active], trial[active])
+            residuals = x[active] - positions
             with np.errstate(all="ignore"):
-                steps = np.einsum("pij,pj->pi", inverse, misses)
-                distances = np.linalg.norm(misses, axis=1)
-                is_better = (distances <= gaps[active] + rounding) & np.isfinite(steps).all(axis=1)
-                least_gain = np.where(distances > 2 * reach, _STALL * distances, rounding / 16)
-                is_done = np.abs(gaps[active] - distances) < least_gain
-            better = active[is_better]
-            worse = active[~is_better]
-            best[better] = trial[better]
-            gaps[better] = distances[is_better]
-            trial[better] = np.clip(best[better] + steps[is_better], low[better], high[better])
-            trial[worse] = (best[worse] + trial[worse]) / 2
+                steps = np.einsum("pij,pj->pi", pseudoinverses, residuals)
+                distances = np.linalg.norm(residuals, axis=1)
+                is_nearer = distances <= best_distances[active] + rounding
+                is_accepted = is_nearer & np.isfinite(steps).all(axis=1)
+                least_change = np.where(distances > 2 * reach, _STALL * distances, rounding / 16)
+                is_done = np.abs(best_distances[active] - distances) < least_change
+
+            accepted = active[is_accepted]
+            best[accepted] = trial[accepted]
+            best_distances[accepted] = distances[is_accepted]
+            stepped = best[accepted] + steps[is_accepted]
+            trial[accepted] = np.clip(stepped, low[accepted], high[accepted])
+
+            rejected = active[~is_accepted]
+            trial[rejected] = (best[rejected] + trial[rejected]) / 2
+
             active = active[~is_done]
             if len(active) == 0:
                 break
-        return best, gaps
+        return best, best_distances
 
     def _linearize(self, cells: Array, relative: Array) -> tuple[Array, Array]:
-        """The points in space (n, 3), and the matrices (n, 2, 3) that take steps to the chart."""
-        every = self._geometry.cells
-        table = np.empty((9, len(cells)))
-        for rows in group_rows(every.charts[cells, None]):
-            own = cells[rows]
-            points = ChartPoints((self._origins[own] + relative[rows]).T, every.parameters[own].T)
-            for row, values in zip(
-                table, self._programs[every.charts[own[0]]](points), strict=True
-            ):
-                row[rows] = values
+        """The points in space (n, 3), and the pseudoinverses (n, 2, 3) of the chart's Jacobian."""
+        charts = self._geometry.cells.charts
+        parameters = self._geometry.cells.parameters
+        table = np.empty((3 + 6, len(cells)))
+        for rows in group_rows(charts[cells, None]):
+            in_chart = cells[rows]
+            coordinates = self._origins[in_chart] + relative[rows]
+            program = self._chart_programs[charts[in_chart[0]]]
+            outputs = program(ChartPoints(coordinates.T, parameters[in_chart].T))
+            for table_row, values in zip(table, outputs, strict=True):
+                table_row[rows] = values
         return table[:3].T, table[3:].T.reshape(-1, 2, 3)
 
 
+@cached
 def search_of(geometry: Geometry, margin: float) -> PointSearch:
-    """The mesh's `PointSearch` for a margin. It is made once, and lives as long as the mesh."""
-    return geometry.kept(
-        (PointSearch, margin), lambda: PointSearch(weakref.proxy(geometry), margin)
-    )
+    """The mesh's `PointSearch` for a margin."""
+    return PointSearch(weakref.proxy(geometry), margin)  # The geometry owns the search.
 
 
-def rounding_of(size: float, reach: float) -> float:
-    """The rounding error of a distance, given a mesh's size and its largest coordinate, `reach`."""
-    return 1e-13 * size + 2e-15 * reach
+def margins(geometry: Geometry) -> list[float]:
+    """The margin of each search that is to be tried in turn.
+
+    A rough surface may have hills between a facet's corners. So on a surface, a second search with
+    a wider margin looks for the points that the first has missed.
+    """
+    return [0.2] if geometry.dim == 2 else [0.2, 1.0]
 
 
-def inside(box: tuple[Array, Array], x: Array, reach: float) -> Array:
+def rounding_of(size: float, largest_coordinate: float) -> float:
+    """The rounding error of a distance on a mesh of this size."""
+    return 1e-13 * size + 2e-15 * largest_coordinate
+
+
+def rows_in_box(box: tuple[Array, Array], x: Array, reach: float) -> Array:
     """The rows of the points (n, 3) that are in a box, or within `reach` of it."""
-    return np.flatnonzero(((x >= box[0] - reach) & (x <= box[1] + reach)).all(axis=1))
+    low, high = box
+    return np.flatnonzero(((x >= low - reach) & (x <= high + reach)).all(axis=1))
 
 
-def _boxes(corners: Array, shares: Array) -> Array:
-    """The lowest and highest points (2, facets, n) of facets with corners (4, facets, n)."""
+def _boxes(corners: Array, fractions: Array) -> Array:
+    """The lowest and highest points (2, facets, n) of boxes round corners (4, facets, n).
+
+    Each box is widened on all sides by a fraction of its diagonal.
+    """
     low = corners.min(axis=0)
     high = corners.max(axis=0)
-    margins = (shares * np.linalg.norm(high - low, axis=1))[:, None]
-    return np.stack([low - margins, high + margins])
+    widening = (fractions * np.linalg.norm(high - low, axis=1))[:, None]
+    return np.stack([low - widening, high + widening])
+
+
+def _trees(low: Array, high: Array) -> list[_Tree]:
+    """A tree for each binary order of magnitude of the boxes' sizes.
+
+    With a single tree, the largest box of a graded mesh would set the radius of every search.
+    """
+    centers = (low + high) / 2
+    radii = np.linalg.norm(high - low, axis=1) / 2
+    _, exponents = np.frexp(radii)
+    return [
+        _Tree(facets, KDTree(centers[facets], balanced_tree=False), radii[facets].max())
+        for facets in group_rows(exponents[:, None])
+    ]
+
+
+def _concatenated(parts: Sequence[Matches]) -> Matches:
+    places = LocatedPoints(
+        cells=np.concatenate([part.places.cells for part in parts]),
+        relative=np.concatenate([part.places.relative for part in parts]),
+        sides=np.concatenate([part.places.sides for part in parts]),
+        t=np.concatenate([part.places.t for part in parts]),
+    )
+    rows = np.concatenate([part.rows for part in parts])
+    distances = np.concatenate([part.distances for part in parts])
+    return Matches(rows, distances, places)

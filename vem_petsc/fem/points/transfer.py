@@ -1,7 +1,8 @@
 """The values of a function at points of another mesh of the same surface.
 
-A refined mesh knows the coarse cell of each of its own, and shares its charts. So it needs no
-search, which could not tell apart the lips of a slit or the sheets of a crossing.
+In general the points are searched for in space. A refined mesh needs no search, because it knows
+the coarse cell of each of its cells and has the same charts. That also keeps apart the two sides of
+a slit, or two sheets that cross, which a search could not do.
 """
 
 from dataclasses import dataclass
@@ -23,11 +24,14 @@ from vem_petsc.utilities.arrays import Array
 
 @dataclass(frozen=True)
 class Transfer:
-    """A function, given by its space and its dofs, that another mesh is to sample.
+    """A function that is to be sampled at the points of another mesh.
 
     Attributes:
-        tolerance: The distance from its mesh within which a point counts as on it.
-        is_extended: Whether it is extrapolated within that distance, and is zero further away.
+        space: The function's space.
+        dofs: The function's local dofs.
+        tolerance: The distance within which a point counts as on the function's mesh.
+        is_extended: Whether the function is extrapolated within that distance, and is zero further
+            away. Otherwise a point that is further away raises an error.
     """
 
     space: FunctionSpace
@@ -36,57 +40,69 @@ class Transfer:
     is_extended: bool = False
 
     def check_ranks(self, msh: Mesh) -> None:
-        """Raise `FormError` unless a mesh is on the ranks of the function's."""
+        """Raise `FormError` unless a mesh is spread over the same ranks as the function's mesh."""
         if MPI.Comm.Compare(msh.comm, self.space.mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise FormError("the two meshes must be spread over the same ranks.")
 
     def is_coarser_than(self, msh: Mesh) -> bool:
-        """Whether a mesh was refined from the function's."""
+        """Whether a mesh was refined from the function's mesh."""
         return msh.lineage.cells_in(self.space.mesh.topology) is not None
 
     def in_refined(self, fine: Mesh, cells: Array, relative: Array, is_node: Array) -> Array:
-        """The values (points, entries) at points (n, 2), measured from their cells' first corners.
+        """The values (points, entries) at points of a refined mesh. Collective.
 
-        Only a point that `is_node` may lie on a side.
+        Args:
+            fine: The refined mesh.
+            cells: The fine cell of each point.
+            relative: (points, 2), in the chart, measured from that cell's first corner.
+            is_node: Whether each point is on a side of its fine cell. Only such a point can be on a
+                side of the coarse cell.
         """
         coarse = self.space.mesh
-        holders = fine.lineage.cells_in(self.space.mesh.topology)
-        assert holders is not None
         comm = coarse.comm
         polygons = coarse.geometry.cells.polygons
-        offsets = rank_offsets(comm, len(polygons))
-        ranks = np.searchsorted(offsets, holders, "right") - 1
 
-        # The shift between the first corners keeps the digits of a tiny cell's points.
-        origins = fetch(comm, polygons.origins, holders)
-        relative = relative + (fine.geometry.cells.polygons.origins - origins)[cells]
-        by_point = Exchange(comm, ranks[cells])
-        cells = by_point.send(holders[cells]) - offsets[comm.rank]
-        relative = by_point.send(relative)
-        is_node = by_point.send(is_node)
+        # For each fine cell, the global index of its coarse cell, and the rank that holds that.
+        parents = fine.lineage.cells_in(coarse.topology)
+        assert parents is not None
+        offsets = rank_offsets(comm, len(polygons))
+        parent_ranks = np.searchsorted(offsets, parents, "right") - 1
+
+        # Subtracting the two first corners before adding keeps the digits of a tiny cell's points.
+        shifts = fine.geometry.cells.polygons.origins - fetch(comm, polygons.origins, parents)
+        relative = relative + shifts[cells]
+
+        exchange = Exchange(comm, parent_ranks[cells])
+        coarse_cells = exchange.send(parents[cells]) - offsets[comm.rank]
+        relative = exchange.send(relative)
+        is_node = exchange.send(is_node)
         with collective(comm):
-            values = self._at(located(polygons, cells, relative, is_node))
-        return by_point.reply(values)
+            values = self._values_at(located(polygons, coarse_cells, relative, is_node))
+        return exchange.reply(values)
 
     def in_space(self, x: Array) -> Array:
-        """The values (points, entries) at points (n, 3)."""
+        """The values (points, entries) at points (n, 3). Collective."""
         msh = self.space.mesh
-        found = Query(msh, x, self.tolerance).ask(
-            lambda places: np.column_stack([places.cells, self._at(places)]),
-            1 + len(self.space.entries),
-        )
-        if self.is_extended:
-            found[np.isnan(found[:, 0])] = 0
-        with collective(msh.comm):
-            for point in x[np.isnan(found[:, 0])][:1]:
-                raise FormError(
-                    f"the point {format_point(point if point[2] else point[: msh.geometry.dim])} "
-                    "is in no cell of the function's mesh. Give interpolate a tolerance, or the "
-                    "cells that the two meshes have in common."
-                )
-        return found[:, 1:]
 
-    def _at(self, places: LocatedPoints) -> Array:
+        # The function itself may be NaN, so a first column tells whether the point was found.
+        def cell_and_values(places: LocatedPoints) -> Array:
+            return np.column_stack([places.cells, self._values_at(places)])
+
+        table = Query(msh, x, self.tolerance).ask(cell_and_values, 1 + len(self.space.entries))
+        is_missing = np.isnan(table[:, 0])
+        with collective(msh.comm):
+            if is_missing.any() and not self.is_extended:
+                point = x[is_missing.argmax()]
+                if point[2] == 0:
+                    point = point[: msh.geometry.dim]
+                raise FormError(
+                    f"the point {format_point(point)} is in no cell of the function's mesh. Give "
+                    "interpolate a tolerance, or the cells that the two meshes have in common."
+                )
+        table[is_missing] = 0
+        return table[:, 1:]
+
+    def _values_at(self, places: LocatedPoints) -> Array:
         evaluate = extrapolated if self.is_extended else values_at
         return evaluate(self.space, self.dofs, places).reshape(-1, len(self.space.entries))
 
@@ -94,5 +110,9 @@ class Transfer:
 def create_interpolation_data(
     V_to: FunctionSpace, V_from: FunctionSpace, cells: npt.ArrayLike, padding: float = 0.0
 ) -> float | None:
-    """The `tolerance` for `Function.interpolate`, which needs no other data."""
-    return padding if padding > TOLERANCE * V_from.mesh.geometry.summary.size else None
+    """The data for `Function.interpolate_nonmatching`, which is only a tolerance.
+
+    The tolerance is `padding`, or None if the default tolerance is larger.
+    """
+    default = TOLERANCE * V_from.mesh.geometry.summary.size
+    return padding if padding > default else None

@@ -1,7 +1,8 @@
-"""Number the degrees of freedom, field by field: first those that a rank owns, then its ghosts.
+"""Number the degrees of freedom, and map each cell to its dofs.
 
-Within a field come the vertex values, then the edge values, then the moments. At each of those
-*nodes*, the field's components follow each other.
+A rank's local dofs are those that it owns, followed by its ghosts. Both parts are ordered field by
+field. A field has its vertex values first, then its edge values, then its moments. Each of those is
+a *node*, at which the field's components follow each other.
 """
 
 import dataclasses
@@ -27,7 +28,7 @@ from vem_petsc.utilities.arrays import Array, entries_of, offsets_of, ranges
 
 @dataclass(frozen=True, eq=False)
 class DofMap:
-    """The local dofs of each cell, in the element's order.
+    """The local dofs of each cell in the element's order, in CSR form.
 
     Attributes:
         index_map: How the dofs are spread over the ranks, in blocks of `index_map_bs`.
@@ -46,32 +47,36 @@ class DofMap:
     columns: Array | None = dataclasses.field(default=None, kw_only=True)
 
     def cell_dofs(self, cell: int) -> Array:
-        """The dofs of one cell, in the order of `columns` if it has those."""
+        """The dofs of one cell, in the order of `columns` if that is given."""
         dofs = self.array[self.offsets[cell] : self.offsets[cell + 1]]
         return dofs if self.columns is None else dofs[self.columns]
 
     @property
     def list(self) -> Array:
-        """A row of dofs for each cell, if all have equally many."""
+        """A row of dofs for each cell. All cells must have equally many dofs."""
         counts = np.unique(np.diff(self.offsets))
         if len(counts) > 1:
             raise AttributeError(
                 "the cells' numbers of dofs differ; use dofmap.array and .offsets."
             )
-        table = self.array.reshape(len(self.offsets) - 1, counts.max(initial=0))
+
+        num_cells = len(self.offsets) - 1
+        table = self.array.reshape(num_cells, counts.max(initial=0))
         if self.columns is None:
             return table
-        return table[:, self.columns] if len(table) else table.reshape(0, len(self.columns))
+        if num_cells == 0:
+            return table.reshape(0, len(self.columns))
+        return table[:, self.columns]
 
 
 @dataclass(frozen=True, eq=False)
 class ComponentMap(DofMap):
-    """The dofs of one component, among all those of its space.
+    """The dofs of one component, numbered among all the dofs of its space.
 
     Attributes:
         family: The element.
-        entity_dofs: The dofs (entities, n) on each vertex, edge and cell. A tangent field has them
-            on links in place of edges; see `mesh.links`.
+        entity_dofs: Three arrays (entities, n), with the dofs on each vertex, edge and cell. A
+            tangent field has links in the place of edges; see `mesh.links`.
     """
 
     family: Family
@@ -79,176 +84,242 @@ class ComponentMap(DofMap):
 
     @property
     def dofs(self) -> Array:
-        """All its local dofs, entity by entity."""
-        return np.concatenate([each.ravel() for each in self.entity_dofs])
+        """All the component's local dofs, entity by entity."""
+        return np.concatenate([dofs.ravel() for dofs in self.entity_dofs])
 
     def on_entities(self, topology: Topology, dim: int, entities: Array) -> Array:
-        """The dofs inside some vertices, edges or cells."""
-        if dim == 1 and (links := topology.links_of(self.family.transformation)):
-            entities = entries_of(links.offsets, entities)
-        return self.entity_dofs[dim][entities].ravel()
+        """The dofs of some vertices, edges or cells, without those on the entities' boundaries."""
+        links = topology.links_of(self.family.transformation) if dim == 1 else None
+        rows = entries_of(links.offsets, entities) if links else entities
+        return self.entity_dofs[dim][rows].ravel()
 
     def cells_with(self, is_chosen: Array) -> Array:
-        """The cell of each entry of `array` that is a chosen local dof."""
-        return np.searchsorted(self.offsets, np.flatnonzero(is_chosen[self.array]), "right") - 1
+        """The cells that have a dof in the mask `is_chosen`, each once for every such dof."""
+        positions = np.flatnonzero(is_chosen[self.array])
+        return np.searchsorted(self.offsets, positions, "right") - 1
 
     def of(self, batch: CellGroups) -> Array:
-        """The dofs (cells, dofs) of a batch, its padding included."""
-        starts = self.offsets[batch.cells]
-        size = self.offsets[batch.cells[0] + 1] - starts[0]
-        shape = (len(self.array) - size + 1, size)
-        strides = self.array.strides * 2
-        return np.ndarray(shape, self.array.dtype, self.array, 0, strides)[starts]
+        """The dofs (cells, dofs) of a batch, including its padding."""
+        size = self._dofs_per_cell(batch)
+        # Row i of this view is array[i : i + size].
+        shape = len(self.array) - size + 1, size
+        windows: Array = np.ndarray(shape, self.array.dtype, self.array, 0, self.array.strides * 2)
+        return windows[self.offsets[batch.cells]]
 
     def stored(self, vector: Array, batch: CellGroups) -> Array:
-        """The entries of a local vector in each cell, in lanes."""
-        size = self.offsets[batch.cells[0] + 1] - self.offsets[batch.cells[0]]
-        dofs = linalg.empty(len(batch.cells) // WIDTH, size)
+        """The entries (groups, dofs, lanes) that a local vector stores for each cell of a batch."""
+        dofs = linalg.empty(len(batch.cells) // WIDTH, self._dofs_per_cell(batch))
         _gather(vector, batch.cells, self.offsets, self.array, dofs)
         return dofs
 
     def gather(self, vector: Array, batch: Batch) -> Array:
-        """A function's dofs in each cell, in lanes, converted from the stored to the element's."""
+        """Like `stored`, but converted to the element's dofs."""
         dofs = from_links(self.stored(vector, batch), batch, self.family)
         self.family.from_stored(dofs, batch.shapes)
         return dofs
 
     def scatter(self, vector: Array, batch: CellGroups, element_vectors: Array) -> None:
-        """Add element vectors for the stored dofs to a local vector."""
+        """Add element vectors, which refer to the stored dofs, to a local vector."""
         cells = batch.cells[: batch.count]
         _scatter(element_vectors, cells, self.offsets, self.array, vector)
 
+    def _dofs_per_cell(self, batch: CellGroups) -> int:
+        cell = batch.cells[0]
+        return self.offsets[cell + 1] - self.offsets[cell]
 
+
+# The types of the kernels' arguments `cells`, `offsets` and `dofs`. The kernels index the vector
+# with unsigned integers, which spares numba the test for a negative index.
 _CELL_DOFS = int64[::1], int64[::1], int32[::1]
 
 
 @kernel(float64[:], *_CELL_DOFS, float64[:, :, ::1])
 def _gather(vector: Array, cells: Array, offsets: Array, dofs: Array, out: Array) -> None:
     for i, cell in enumerate(cells):
-        own = dofs[offsets[cell] : offsets[cell + 1]]
-        values = out[i // WIDTH, :, i % WIDTH]
-        for j in range(len(own)):
-            values[j] = vector[uint32(own[j])]
+        cell_dofs = dofs[offsets[cell] : offsets[cell + 1]]
+        cell_values = out[i // WIDTH, :, i % WIDTH]
+        for j in range(len(cell_dofs)):
+            cell_values[j] = vector[uint32(cell_dofs[j])]
 
 
 @kernel(float64[:, :, :], *_CELL_DOFS, float64[:])
 def _scatter(values: Array, cells: Array, offsets: Array, dofs: Array, vector: Array) -> None:
     for i, cell in enumerate(cells):
-        own = dofs[offsets[cell] : offsets[cell + 1]]
-        shares = values[i // WIDTH, :, i % WIDTH]
-        for j in range(len(own)):
-            vector[uint32(own[j])] += shares[j]
+        cell_dofs = dofs[offsets[cell] : offsets[cell + 1]]
+        cell_values = values[i // WIDTH, :, i % WIDTH]
+        for j in range(len(cell_dofs)):
+            vector[uint32(cell_dofs[j])] += cell_values[j]
 
 
 def number_dofs(topology: Topology, family: Family) -> ComponentMap:
-    """The dofs of a field with one component."""
-    counts = family.dof_counts
-    polygons = topology.polygons
-    maps = [topology.index_map(dim) for dim in range(3)]
-    side_edges = topology.side_edges
-    further = np.zeros((len(polygons), 0), np.int64)
-    if links := topology.links_of(family.transformation):
-        maps[1] = links.index_map
-        side_edges = links.of_sides
-        further = links.further
-    owned = offsets_of([count * each.size_local for count, each in zip(counts, maps, strict=True)])
-    ghost = offsets_of([count * each.num_ghosts for count, each in zip(counts, maps, strict=True)])
-    start = _first_index(topology.comm, owned[-1])
+    """Number the dofs of a field with one component. Collective."""
+    entity_maps = [topology.index_map(dim) for dim in range(3)]
+    links = topology.links_of(family.transformation)
+    if links:
+        entity_maps[1] = links.index_map
+
+    ranges_by_dim = _LocalRanges(entity_maps, family.dof_counts)
+    first_global = _first_global_index(topology.comm, ranges_by_dim.num_owned)
 
     entity_dofs = []
     ghosts = [np.zeros(0, np.int64)]
-    for dim, (count, entities) in enumerate(zip(counts, maps, strict=True)):
-        local = np.r_[
-            owned[dim] : owned[dim + 1], owned[-1] + ghost[dim] : owned[-1] + ghost[dim + 1]
-        ]
-        entity_dofs.append(local.astype(np.int32).reshape(len(entities), count))
-        if count and dim < 2:
-            numbers = with_ghosts(entities, entity_dofs[dim] + start)
-            ghosts.append(numbers[entities.size_local :].ravel())
+    for dim, (count, entities) in enumerate(zip(family.dof_counts, entity_maps, strict=True)):
+        dofs = ranges_by_dim.indices(dim).reshape(len(entities), count)
+        entity_dofs.append(dofs)
+        if count > 0 and dim < 2:  # No cell is a ghost.
+            global_dofs = with_ghosts(entities, dofs + first_global)
+            ghosts.append(global_dofs[entities.size_local :].ravel())
 
-    on_sides = family.along_sides(entity_dofs[1].take(side_edges, axis=0), topology.is_reversed)
-    nodes = np.hstack([entity_dofs[0].take(topology.side_vertices, axis=0), on_sides])
-    rest = entity_dofs[2]
-    if links and further.shape[1]:
-        sides = polygons.offsets[:-1, None] + links.sides.receivers.clip(0)
-        added = family.along_sides(
-            entity_dofs[1][further.ravel()], topology.is_reversed[sides].ravel()
-        )
-        rest = np.hstack([added.reshape(len(rest), further.shape[1] * counts[1]), rest])
-    offsets = nodes.shape[1] * polygons.offsets + rest.shape[1] * np.arange(len(polygons) + 1)
-    is_node = np.ones(offsets[-1], bool)
-    is_node[offsets[1:, None] - 1 - np.arange(rest.shape[1])] = False
-    array = np.empty(offsets[-1], np.int32)
-    array[is_node] = nodes.ravel()
-    array[~is_node] = rest.ravel()
-    index_map = IndexMap(topology.comm, owned[-1], np.concatenate(ghosts))
+    offsets, array = _dofs_by_cell(topology, family, entity_dofs)
+    index_map = IndexMap(topology.comm, ranges_by_dim.num_owned, np.concatenate(ghosts))
     return ComponentMap(index_map, offsets, array, family, entity_dofs)
 
 
-def interleave(nodes: Sequence[ComponentMap], sizes: Sequence[int]) -> list[ComponentMap]:
-    """The dofs of each component of some fields, given their nodes and numbers of components."""
-    if sum(sizes) == 1:
-        return list(nodes)
-    maps = [each.index_map for each in nodes]
-    owned = offsets_of([size * each.size_local for size, each in zip(sizes, maps, strict=True)])
-    ghost = offsets_of([size * each.num_ghosts for size, each in zip(sizes, maps, strict=True)])
-    start = _first_index(maps[0].comm, owned[-1])
-    firsts = []
-    ghosts = []
-    for i, (size, each) in enumerate(zip(sizes, maps, strict=True)):
-        own, others = (np.arange(bounds[i], bounds[i + 1], size) for bounds in (owned, ghost))
-        firsts.append(np.concatenate([own, owned[-1] + others]).astype(np.int32))
-        numbers = with_ghosts(each, start + own)[each.size_local :]
-        ghosts.append((numbers[:, None] + np.arange(size)).ravel())
-    layout = IndexMap(maps[0].comm, owned[-1], np.concatenate(ghosts))
+def _dofs_by_cell(
+    topology: Topology, family: Family, entity_dofs: Sequence[Array]
+) -> tuple[Array, Array]:
+    """The offsets and the dofs of all cells, in CSR form.
 
-    def component(field: ComponentMap, dofs: Array) -> ComponentMap:
-        entity_dofs = [dofs[each] for each in field.entity_dofs]
-        return ComponentMap(layout, field.offsets, dofs[field.array], field.family, entity_dofs)
+    A cell lists the dofs round its boundary, side by side. Its *tail* follows: the dofs of any
+    further links, as in `integration.links`, and then the moments.
+    """
+    polygons = topology.polygons
+    links = topology.links_of(family.transformation)
+    on_vertices, on_edges, in_cells = entity_dofs
 
-    fields = zip(nodes, firsts, sizes, strict=True)
-    return [component(field, first + c) for field, first, size in fields for c in range(size)]
+    # For each side, the dofs of its first vertex and then those inside the side.
+    edge_rows = links.of_sides if links else topology.side_edges
+    inside_sides = family.along_sides(on_edges.take(edge_rows, axis=0), topology.is_reversed)
+    on_sides = np.hstack([on_vertices.take(topology.side_vertices, axis=0), inside_sides])
 
+    tails = in_cells
+    if links and links.further.shape[1]:
+        receiving_sides = polygons.offsets[:-1, None] + links.sides.receivers.clip(0)
+        is_reversed = topology.is_reversed[receiving_sides].ravel()
+        further = family.along_sides(on_edges[links.further.ravel()], is_reversed)
+        num_further = links.further.shape[1] * on_edges.shape[1]
+        tails = np.hstack([further.reshape(len(polygons), num_further), in_cells])
 
-def joined(maps: Sequence[DofMap], cells: Array | None = None) -> tuple[Array, Array]:
-    """The offsets and the dofs of several components together, in all the cells or in some."""
-    parts = [(each.offsets, each.array) for each in maps]
-    if cells is not None:
-        parts = [(offsets_of(np.diff(o)[cells]), a[entries_of(o, cells)]) for o, a in parts]
-    if len(parts) == 1:
-        return parts[0]
-    offsets = np.sum([own for own, _ in parts], axis=0)
+    tail_length = tails.shape[1]
+    offsets = on_sides.shape[1] * polygons.offsets + tail_length * np.arange(len(polygons) + 1)
+    is_on_side = np.ones(offsets[-1], bool)
+    is_on_side[offsets[1:, None] - 1 - np.arange(tail_length)] = False
+
     array = np.empty(offsets[-1], np.int32)
-    filled = offsets[:-1].copy()
-    for own, dofs in parts:
-        array[ranges(filled, np.diff(own))] = dofs
-        filled += np.diff(own)
+    array[is_on_side] = on_sides.ravel()
+    array[~is_on_side] = tails.ravel()
     return offsets, array
 
 
-def by_entity(nodes: Sequence[ComponentMap], sizes: Sequence[int], num_sides: int) -> Array:
-    """The order in which DOLFINx lists a cell's dofs, as positions among the `joined` ones.
+def interleave(nodes: Sequence[ComponentMap], sizes: Sequence[int]) -> list[ComponentMap]:
+    """The dofs of each component of some fields. Collective.
 
-    Each field has the dofs of the corners, then of the sides, then the moments. Its `sizes`
-    components follow each other at each node.
+    Args:
+        nodes: The numbering of each field's nodes, from `number_dofs`.
+        sizes: The number of each field's components.
     """
-    corners = ROW_BY_ROW if num_sides == 4 else slice(None)
-    columns = []
-    first = 0
-    for each, size in zip(nodes, sizes, strict=True):
-        on_vertex, on_edge, _ = each.family.dof_counts
-        count = int(np.diff(each.offsets[:2]).sum())
-        ring = np.arange(num_sides * (on_vertex + on_edge)).reshape(num_sides, on_vertex + on_edge)
-        parts = ring[corners, :on_vertex], ring[:, on_vertex:], np.arange(ring.size, count)
-        order = np.concatenate(parts, axis=None)
-        columns.append(first + order[:, None] + count * np.arange(size))
-        first += size * count
-    return np.concatenate(columns, axis=None)
+    if sum(sizes) == 1:
+        return list(nodes)
+    node_maps = [field.index_map for field in nodes]
+    comm = node_maps[0].comm
+    ranges_by_field = _LocalRanges(node_maps, sizes)
+    first_global = _first_global_index(comm, ranges_by_field.num_owned)
+
+    # For each field, the local dof of the first component at each node.
+    first_dofs = [ranges_by_field.indices(i, step=size) for i, size in enumerate(sizes)]
+
+    ghosts = []
+    for node_map, firsts, size in zip(node_maps, first_dofs, sizes, strict=True):
+        num_owned = node_map.size_local
+        global_firsts = with_ghosts(node_map, first_global + firsts[:num_owned].astype(np.int64))
+        ghosts.append((global_firsts[num_owned:, None] + np.arange(size)).ravel())
+    layout = IndexMap(comm, ranges_by_field.num_owned, np.concatenate(ghosts))
+
+    components = []
+    for field, firsts, size in zip(nodes, first_dofs, sizes, strict=True):
+        for component in range(size):
+            dof_of_node = firsts + component
+            entity_dofs = [dof_of_node[entity_nodes] for entity_nodes in field.entity_dofs]
+            array = dof_of_node[field.array]
+            components.append(ComponentMap(layout, field.offsets, array, field.family, entity_dofs))
+    return components
 
 
-def _first_index(comm: MPI.Comm, count: int) -> int:
-    """The global index of the first of a rank's `count` dofs."""
-    starts = rank_offsets(comm, count)
+class _LocalRanges:
+    """The local indices of several groups of dofs: all owned dofs by group, then all ghosts.
+
+    Group i has `counts[i]` dofs for each index of `index_maps[i]`.
+    """
+
+    def __init__(self, index_maps: Sequence[IndexMap], counts: Sequence[int]) -> None:
+        groups = list(zip(index_maps, counts, strict=True))
+        self._owned = offsets_of([count * index_map.size_local for index_map, count in groups])
+        self.num_owned = self._owned[-1]
+        ghost_sizes = [count * index_map.num_ghosts for index_map, count in groups]
+        self._ghosts = self.num_owned + offsets_of(ghost_sizes)
+
+    def indices(self, group: int, step: int = 1) -> Array:
+        """Every `step`-th local index of one group, with the owned ones first."""
+        owned = np.arange(self._owned[group], self._owned[group + 1], step)
+        ghosts = np.arange(self._ghosts[group], self._ghosts[group + 1], step)
+        return np.concatenate([owned, ghosts]).astype(np.int32)
+
+
+def _first_global_index(comm: MPI.Comm, num_owned: int) -> int:
+    """The global index of this rank's first dof. Collective."""
+    starts = rank_offsets(comm, num_owned)
     if starts[-1] > np.iinfo(PETSc.IntType).max:
         raise OverflowError(f"{starts[-1]} unknowns need a PETSc built with 64-bit indices.")
     return starts[comm.rank]
+
+
+def joined(maps: Sequence[DofMap], cells: Array | None = None) -> tuple[Array, Array]:
+    """The offsets and the dofs of several components together, for all cells or for some.
+
+    In each cell, the components follow each other.
+    """
+    parts = [_restricted(dofmap, cells) for dofmap in maps]
+    if len(parts) == 1:
+        return parts[0]
+
+    offsets = np.sum([part_offsets for part_offsets, _ in parts], axis=0)
+    array = np.empty(offsets[-1], np.int32)
+    next_free = offsets[:-1].copy()
+    for part_offsets, dofs in parts:
+        counts = np.diff(part_offsets)
+        array[ranges(next_free, counts)] = dofs
+        next_free += counts
+    return offsets, array
+
+
+def _restricted(dofmap: DofMap, cells: Array | None) -> tuple[Array, Array]:
+    """The offsets and the dofs of some cells, or of all."""
+    if cells is None:
+        return dofmap.offsets, dofmap.array
+    counts = np.diff(dofmap.offsets)[cells]
+    return offsets_of(counts), dofmap.array[entries_of(dofmap.offsets, cells)]
+
+
+def dolfinx_order(nodes: Sequence[ComponentMap], sizes: Sequence[int], num_sides: int) -> Array:
+    """The order in which DOLFINx lists a cell's dofs, as positions among the `joined` dofs.
+
+    Each field has the dofs of the corners, then those of the sides, then the moments. At each node
+    the field's components follow each other, and `sizes` gives their number.
+    """
+    corner_order = ROW_BY_ROW if num_sides == 4 else slice(None)
+    columns = []
+    first = 0
+    for field, size in zip(nodes, sizes, strict=True):
+        per_vertex, per_edge, _ = field.family.dof_counts
+        per_side = per_vertex + per_edge
+        num_nodes = int(np.diff(field.offsets[:2]).sum())  # This is 0 on a rank without cells.
+
+        by_side = np.arange(num_sides * per_side).reshape(num_sides, per_side)
+        on_corners = by_side[corner_order, :per_vertex]
+        inside_sides = by_side[:, per_vertex:]
+        moments = np.arange(by_side.size, num_nodes)
+        node_order = np.concatenate([on_corners, inside_sides, moments], axis=None)
+
+        columns.append(first + node_order[:, None] + num_nodes * np.arange(size))
+        first += size * num_nodes
+    return np.concatenate(columns, axis=None)

@@ -1,7 +1,12 @@
-"""The dofs that assembly may touch: a rank's own, its ghosts, and those of its halo."""
+"""The dofs that assembly may touch: a rank's own dofs, its ghosts, and the dofs of its halo.
+
+The halo consists of the cells of other ranks that share an edge with this rank's cells. Only
+integrals over interior edges need it.
+"""
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +21,7 @@ class Numbering:
 
     Attributes:
         maps: The dof map of each component.
-        layout: How all the dofs of their space are spread over the ranks.
+        layout: How all the dofs of the components' space are spread over the ranks.
     """
 
     def __init__(self, maps: Sequence[ComponentMap]) -> None:
@@ -24,31 +29,45 @@ class Numbering:
         self.layout = maps[0].index_map
 
     def extend(self, values: Array) -> Array:
-        """The value of each dof in `maps`, given those of the local dofs. Collective."""
+        """The value of every dof in `maps`, given the values of the local dofs. Collective."""
         return values
 
 
-class HaloNumbering(Numbering):
-    """A numbering that also covers the halo, whose cells each get new dofs after the ghosts."""
+class _Route(NamedTuple):
+    """The local dofs of one component that other ranks have in their halos, and their way there."""
 
-    def __init__(self, maps: Sequence[ComponentMap], around: Neighbours) -> None:
+    dofs: Array
+    exchange: Exchange
+
+
+class HaloNumbering(Numbering):
+    """A numbering that also covers the halo. Making one is collective.
+
+    Each cell of the halo gets new dofs, which follow the ghosts and are shared with no other cell.
+    """
+
+    def __init__(self, maps: Sequence[ComponentMap], neighbours: Neighbours) -> None:
         super().__init__(maps)
         comm = self.layout.comm
-        count = len(self.layout)
-        self._routes: list[tuple[Exchange, Array]] = []
-        by_cell = Exchange(comm, around.destinations)
-        for i, own in enumerate(maps):
-            offsets, dofs = joined([own], around.sent)
-            self._routes.append(
-                (Exchange(comm, around.destinations.repeat(np.diff(offsets))), dofs)
+        cell_exchange = Exchange(comm, neighbours.destinations)
+
+        self._routes: list[_Route] = []
+        num_dofs = len(self.layout)
+        for component, dofmap in enumerate(maps):
+            sent_offsets, sent_dofs = joined([dofmap], neighbours.sent)
+            sent_counts = np.diff(sent_offsets)
+            dof_exchange = Exchange(comm, neighbours.destinations.repeat(sent_counts))
+            self._routes.append(_Route(sent_dofs, dof_exchange))
+
+            halo_offsets = offsets_of(cell_exchange.send(sent_counts))
+            halo_dofs = np.arange(num_dofs, num_dofs + halo_offsets[-1], dtype=np.int32)
+            self.maps[component] = dataclasses.replace(
+                dofmap,
+                offsets=np.append(dofmap.offsets, dofmap.offsets[-1] + halo_offsets[1:]),
+                array=np.append(dofmap.array, halo_dofs),
             )
-            added = offsets_of(by_cell.send(np.diff(offsets)))
-            self.maps[i] = dataclasses.replace(
-                own,
-                offsets=np.append(own.offsets, own.offsets[-1] + added[1:]),
-                array=np.append(own.array, np.arange(count, count + added[-1], dtype=np.int32)),
-            )
-            count += added[-1]
+            num_dofs += len(halo_dofs)
 
     def extend(self, values: Array) -> Array:
-        return np.concatenate([values, *(route.send(values[dofs]) for route, dofs in self._routes)])
+        in_halo = [route.exchange.send(values[route.dofs]) for route in self._routes]
+        return np.concatenate([values, *in_halo])

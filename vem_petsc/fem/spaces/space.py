@@ -1,25 +1,26 @@
-"""Function spaces."""
+"""Function spaces and their subspaces."""
 
 import functools
 import itertools
-from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 import ufl
 
 from vem_petsc.errors import FormError
+from vem_petsc.fem.spaces.coordinates import dof_points, fetch_ghost_points
 from vem_petsc.fem.spaces.dofmap import (
     ComponentMap,
     DofMap,
-    by_entity,
+    dolfinx_order,
     interleave,
     joined,
     number_dofs,
 )
 from vem_petsc.fem.spaces.elements import (
     Description,
+    ElementLike,
+    Scheme,
     UFLElement,
     describe,
     fields_of,
@@ -30,11 +31,11 @@ from vem_petsc.fem.spaces.numbering import HaloNumbering, Numbering
 from vem_petsc.forms.fields import Field, Space
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.neighbours import neighbours
-from vem_petsc.parallel.index_map import IndexMap, from_owners
+from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.porting.advice import Unavailable
 from vem_petsc.utilities.arrays import Array
 
-_clones = itertools.count(1)
+_lineages = itertools.count(1)  # Each clone gets a new one. All other spaces have 0.
 
 
 class FunctionSpace(ufl.FunctionSpace, Space):
@@ -44,7 +45,7 @@ class FunctionSpace(ufl.FunctionSpace, Space):
         mesh: The mesh.
         dofmap: The numbering of the degrees of freedom. For vectors and tensors it counts blocks.
         value_shape: The shape of a function's value; a mixed space lays its parts end to end.
-        num_sub_spaces: The number of its parts, or of its components.
+        num_sub_spaces: The number of parts of a mixed space, or of components of a field.
     """
 
     component = Unavailable("use sub, collapse and dofmap")
@@ -63,60 +64,90 @@ class FunctionSpace(ufl.FunctionSpace, Space):
         self.description = description
         self.lineage = lineage
         self.num_sub_spaces = len(parts_of(description))
+
+        # A subspace refers to its whole space, and to the arguments of `sub` that lead from there.
+        self._whole: FunctionSpace | None = None
+        self._path: list[int] = []
+
+        # `indices` has the number of each component in the whole space, and `maps` has its dofs.
+        self.maps: list[ComponentMap]
+        num_components = len(self.families)
         if parent is None:
-            self._whole, self.indices, self._path = None, range(len(self.families)), list[int]()
-            nodes = {f: number_dofs(msh.topology, f) for f in dict.fromkeys(self.families)}
-            self._nodes = [nodes[field.family] for field in self.fields]
-            self.maps = interleave(self._nodes, [field.size for field in self.fields])
-            for family in nodes:  # With these at hand, `dof_points` need not communicate.
-                if len(family.inner_nodes):
-                    _ghost_points(msh, family.inner_nodes)
+            self.indices = range(num_components)
+            self._number_dofs()
         else:
             outer, position = parent
-            before = parts_of(outer.description)[:position]
-            first = sum(field.size for field in fields_of(before))
+            earlier_parts = parts_of(outer.description)[:position]
+            first = sum(field.size for field in fields_of(earlier_parts))
             self._whole = outer.whole
             self._path = [*outer._path, position]
-            self.indices = outer.indices[first : first + len(self.families)]
-            self.maps = outer.maps[first : first + len(self.families)]
+            self.indices = outer.indices[first : first + num_components]
+            self.maps = outer.maps[first : first + num_components]
         self.layout = self.maps[0].index_map
-        # The label keeps UFL from taking spaces with different stabilisations or dofs as one.
+
+        # Without the label, UFL would take spaces with different stabilisations or dofs as equal.
         label = repr((self.whole.description, self._path, lineage))
         ufl.FunctionSpace.__init__(self, msh.ufl_domain(), UFLElement(description), label=label)
 
+    def _number_dofs(self) -> None:
+        """Number the dofs of a whole space. Collective."""
+        families = dict.fromkeys(self.families)
+        nodes = {family: number_dofs(self.mesh.topology, family) for family in families}
+        self._nodes = [nodes[field.family] for field in self.fields]
+        self.maps = interleave(self._nodes, [field.size for field in self.fields])
+
+        for family in families:
+            if len(family.inner_nodes):
+                fetch_ghost_points(self.mesh, family.inner_nodes)
+
     def __repr__(self) -> str:
         size = f"{self.layout.size_global:,} dofs"
-        size = size if self._whole is None else f"part {self._path} of a space with {size}"
+        if self._whole is not None:
+            size = f"part {self._path} of a space with {size}"
         return f"<FunctionSpace {spelled(self.description)} on {self.mesh.name!r}: {size}>"
 
     @property
     def whole(self) -> "FunctionSpace":
-        """The space of which this one is a part, or else itself. Its `layout` is shared."""
+        """The outermost space that a subspace was taken from; for any other space, itself.
+
+        A subspace has the same `layout` of dofs as its whole space.
+        """
         return self if self._whole is None else self._whole
 
     @property
     def block_size(self) -> int:
-        """The number of dofs at each node of a vector or a tensor that is no subspace, or 1."""
+        """The number of dofs at each node of a vector or a tensor space.
+
+        It is 1 for a scalar space, a mixed space and a subspace.
+        """
         is_blocked = self._whole is None and isinstance(self.description, Field)
         return len(self.maps) if is_blocked else 1
 
     @property
     def block_index_map(self) -> IndexMap:
         """How the whole space's blocks are spread over the ranks."""
-        return self.whole._nodes[0].index_map if self.whole.block_size > 1 else self.layout
+        if self.whole.block_size > 1:
+            return self.whole._nodes[0].index_map
+        return self.layout
 
     @functools.cached_property
     def dofmap(self) -> DofMap:
         """The numbering of the degrees of freedom. For vectors and tensors it counts blocks."""
         is_blocked = self.block_size > 1
+        offsets, array = joined(self._nodes if is_blocked else self.maps)
+
+        # DOLFINx has an order for a cell's dofs only if all cells are triangles or quadrilaterals.
         columns = None
-        if self.mesh.topology.sides in ((3, 3), (4, 4)):
-            firsts = [self.maps[span[0]] for span in self.spans]
+        fewest_sides, most_sides = self.mesh.topology.sides
+        if fewest_sides == most_sides and most_sides in (3, 4):
+            first_components = [self.maps[span[0]] for span in self.spans]
             sizes = [1] if is_blocked else [len(span) for span in self.spans]
-            columns = by_entity(firsts, sizes, self.mesh.topology.sides[0])
+            columns = dolfinx_order(first_components, sizes, most_sides)
+
         return DofMap(
             self.block_index_map,
-            *joined(self._nodes if is_blocked else self.maps),
+            offsets,
+            array,
             bs=self.block_size,
             index_map_bs=self.whole.block_size,
             columns=columns,
@@ -135,12 +166,12 @@ class FunctionSpace(ufl.FunctionSpace, Space):
         )
 
     def sub(self, i: int) -> "FunctionSpace":
-        """A part of a mixed space, or a component of a vector, whose dofs stay where they are."""
+        """A part of a mixed space, or a component of a vector. Its dofs keep their numbers."""
         if self.has_tangent_fields and not self.num_sub_spaces:
-            what, known, other = self.families[0].transformation.words
+            field, known, other = self.families[0].transformation.words
             raise FormError(
-                f"a {what} has no subspaces: only its {known} component has dofs on an edge, and a "
-                f"{other} one cannot be prescribed. Give dirichletbc the whole {what}; for a "
+                f"a {field} has no subspaces: only its {known} component has dofs on an edge, and "
+                f"a {other} one cannot be prescribed. Give dirichletbc the whole {field}; for a "
                 f'{other} value, add a term in ds or use ("VEM", k, shape). In a form, write u[i].'
             )
         if i not in range(self.num_sub_spaces):
@@ -148,47 +179,60 @@ class FunctionSpace(ufl.FunctionSpace, Space):
         return FunctionSpace(self.mesh, parts_of(self.description)[i], (self, i), self.lineage)
 
     def collapse(self) -> tuple["FunctionSpace", list[Array]]:
-        """A subspace as a space of its own; and, in a list of one, where its dofs are in this."""
+        """Make a subspace into a space of its own.
+
+        Returns:
+            The new space, and a list of one array, which maps each new dof to the old dof.
+        """
         V = FunctionSpace(self.mesh, self.description)
         return V, [V.places_in(self)]
 
     def places_in(self, other: "FunctionSpace") -> Array:
-        """Each local dof's index in another space of the same functions; -1 for other subspaces."""
+        """For each local dof, its index in another space that holds the same functions.
+
+        The dofs of the whole space that are not in this subspace get -1.
+        """
         places = np.full(len(self.layout), -1, np.int32)
         places[self.dofs] = other.dofs
         return places
 
     def clone(self) -> "FunctionSpace":
-        """A space of the same functions, whose problems refuse this one's Dirichlet conditions."""
-        return FunctionSpace(self.mesh, self.description, lineage=next(_clones))
+        """A separate space of the same functions.
+
+        A problem on either of the two spaces refuses Dirichlet conditions made on the other.
+        """
+        return FunctionSpace(self.mesh, self.description, lineage=next(_lineages))
 
     def tabulate_dof_coordinates(self) -> Array:
-        """The point (dofs, 3) of each local dof, or block. A moment gets one inside its cell."""
+        """The point (dofs, 3) of each local dof or block. A moment gets a point in its cell."""
         if self._whole is not None:
             raise ValueError("a subspace has no dofs of its own to tabulate; collapse it first.")
         return dof_points(self.mesh, self._nodes if self.block_size > 1 else self.maps)
 
     @property
     def dofs(self) -> Array:
-        """Its local dofs, in an order that is the same for all spaces of these functions."""
-        return np.concatenate([each.dofs for each in self.maps])
+        """The local dofs, in an order that is the same for all spaces of these functions."""
+        return np.concatenate([dofmap.dofs for dofmap in self.maps])
 
     def numbering(self, with_halo: bool = False) -> Numbering:
-        """Its dofs in this rank's cells, and perhaps in the halo. Collective at first use."""
-        return self._halo if with_halo else Numbering(self.maps)
+        """The dofs in this rank's cells, and optionally in the halo.
+
+        The first call with the halo is collective.
+        """
+        return self._halo_numbering if with_halo else Numbering(self.maps)
 
     def ufl_function_space(self) -> "FunctionSpace":
-        """The space itself, which is one of UFL's."""
+        """The space itself, since it is a UFL function space."""
         return self
 
     @functools.cached_property
-    def _halo(self) -> Numbering:
+    def _halo_numbering(self) -> Numbering:
         return HaloNumbering(self.maps, neighbours(self.mesh))
 
 
 def functionspace(
     msh: Mesh,
-    element: Any,
+    element: ElementLike,
     *,
     stabilization: str = "d-recipe",
     gradient_degree: int | None = None,
@@ -201,17 +245,16 @@ def functionspace(
         element: ("VEM", k) for virtual elements of order k, or ("DG", k) for the chart's
             polynomials of degree k in each cell. A third entry is the shape of a vector or a
             tensor, and a fourth says whether that is symmetric. ("VEM-RT", k) is for tangent
-            vectors whose fluxes are continuous. A list makes a mixed space. Lagrange and
-            Raviart-Thomas elements, by DOLFINx's names or from Basix, stand for the virtual
-            elements of their order. The further arguments are for ("VEM", k).
+            vectors in H(div), and ("VEM-N", k) for those in H(curl). A list makes a mixed space.
+            Lagrange, Raviart-Thomas and Nédélec elements, by DOLFINx's names or from Basix, stand
+            for the virtual elements of their order. The further arguments are for ("VEM", k).
         stabilization: "d-recipe" or "dofi-dofi".
         gradient_degree: The degree ℓ ≥ k - 1 of the projected gradient. By default each form
             chooses it.
         value_degree: The degree of the projected value in bilinear forms; k by default.
     """
-    degrees = {"gradient_degree": gradient_degree, "value_degree": value_degree}
-    description = describe(element, msh.geometry.dim, stabilization=stabilization, **degrees)
-    return FunctionSpace(msh, description)
+    scheme = Scheme(stabilization, gradient_degree, value_degree)
+    return FunctionSpace(msh, describe(element, msh.geometry.dim, scheme))
 
 
 def same_dofs(V: FunctionSpace, W: FunctionSpace) -> bool:
@@ -220,58 +263,11 @@ def same_dofs(V: FunctionSpace, W: FunctionSpace) -> bool:
 
 
 def same_layout(V: FunctionSpace, W: FunctionSpace) -> bool:
-    """Whether two spaces are, or are parts of, spaces with the same dofs."""
+    """Whether the whole spaces of two spaces or subspaces have the same dofs."""
     return V.mesh is W.mesh and V.whole.has_dofs_of(W.whole)
 
 
 def check_whole(V: FunctionSpace) -> None:
-    """Refuse a subspace as the space of a problem, whose other dofs would have no equation."""
+    """Refuse a subspace as the space of a problem: the other dofs would have no equation."""
     if V.whole is not V:
         raise FormError("a problem cannot be solved in a subspace; use V.collapse()[0].")
-
-
-def dof_points(msh: Mesh, maps: Sequence[ComponentMap]) -> Array:
-    """The point of each local dof of a space. Those outside the given components get zeros.
-
-    A shared dof has the same point on all ranks, to the last bit. Nothing communicates.
-    """
-    geometry = msh.geometry
-    owned = np.arange(msh.topology.index_map(1).size_local)
-    inner = geometry.locate(np.arange(len(geometry.cells)), geometry.inner_points())
-    x = np.zeros((len(maps[0].index_map), 3))
-    for each in maps:
-        on_vertices, on_edges, in_cells = each.entity_dofs
-        x[on_vertices] = geometry.x[:, None]
-        x[in_cells] = inner[:, None]
-        if len(t := each.family.inner_nodes):
-            points = np.concatenate([_edge_points(msh, t, owned), _ghost_points(msh, t)])
-            x[on_edges] = points[edges_of_rows(msh, each)]
-    return x
-
-
-def edges_of_rows(msh: Mesh, each: ComponentMap) -> Array | slice:
-    """The edge of each row of a component's `entity_dofs[1]`."""
-    links = msh.topology.links_of(each.family.transformation)
-    return links.edges if links else slice(None)
-
-
-def side_points(msh: Mesh, t: Array, sides: Array) -> Array:
-    """(sides, t, 3), the points of some sides, at parameters that run along their edges."""
-    polygons = msh.topology.polygons
-    if len(sides) == 0 or len(t) == 0:
-        return np.zeros((len(sides), len(t), 3))
-    along_sides = np.where(msh.topology.is_reversed[sides, None], 1 - t, t)
-    return msh.geometry.locate(polygons.owners[sides], polygons.trace(sides, along_sides)[0])
-
-
-def _edge_points(msh: Mesh, t: Array, edges: Array) -> Array:
-    return side_points(msh, t, msh.topology.edge_sides[edges])
-
-
-def _ghost_points(msh: Mesh, t: Array) -> Array:
-    """The points of the ghost edges, as their owners compute them. Collective at first use."""
-
-    def fetch() -> Array:
-        return from_owners(msh.topology.index_map(1), functools.partial(_edge_points, msh, t))
-
-    return msh.geometry.kept((_ghost_points, t.tobytes()), fetch)

@@ -1,32 +1,41 @@
-"""The one place that chooses the degrees of projections and of quadrature.
+"""Choose the degrees of the projections and of the quadrature, cell by cell.
 
-They follow from the operator's coefficients and from the chart, never from a function's values.
-So a bilinear form and its action, or a residual and its derivative, get the same degrees. Here k is
-the order of the element, and ℓ the degree of its projected gradient.
+Here k is the order of the element, and ℓ is the degree of its projected gradient. docs/method.md
+states the rules, under "The default scheme".
+
+The degrees follow from the operator's coefficients and from the chart, never from a function's
+values. So a bilinear form and its action get the same degrees, and so do a residual and its
+derivative.
 """
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from vem_petsc.batches.sizes import CELL_SIZES
 from vem_petsc.element.derivatives import VALUE, order_of
-from vem_petsc.element.families.family import Projection
+from vem_petsc.element.families.family import Family, Projection
 from vem_petsc.forms.degrees.resolution import ChebyshevDecay
 from vem_petsc.forms.fields import DiscreteFunction, family_of
-from vem_petsc.forms.integrands.blocks import Blocks, depends_on, slopes_of
+from vem_petsc.forms.integrands.blocks import Blocks, Slot, depends_on, slopes_of
 from vem_petsc.forms.integrands.integrand import Integrand
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.symbolic.calculus import COORDINATE, polynomial_degree
 from vem_petsc.symbolic.graph import Node, Symbol, in_order, symbols_in
 from vem_petsc.utilities.arrays import Array
+from vem_petsc.utilities.cache import cached
 
-_EXTRA_DEGREES = 2  # For an integrand that is no polynomial, unless it is known to be resolved.
+# What the quadrature's degree gains, beyond 2k, for an integrand that is no polynomial.
+_EXTRA_DEGREES = 2
+# On a mesh with no more cells than this, those extra degrees cost too little to be worth saving.
+_FEW_CELLS = 1000
+# The most that the quadrature's degree gains in order to integrate a polynomial exactly.
 _MAX_EXTRA_DEGREES = 12
-_FEW_CELLS = 1000  # On smaller meshes the extra degrees cost too little to be worth saving.
+
+_DIFFUSION_ORDERS = (1, 1)  # The orders of the derivatives of the test and the trial function.
 
 
 @dataclass(frozen=True)
@@ -36,7 +45,7 @@ class Degrees:
     Attributes:
         gradients: ℓ for each order k that occurs.
         quadrature: The degree of the quadrature.
-        side_points: The number of Gauss points on every side, if that degree does not decide it.
+        side_points: The number of Gauss points on every side, or None if `quadrature` decides it.
     """
 
     gradients: Mapping[int, int]
@@ -47,185 +56,277 @@ class Degrees:
 class DegreeSelector:
     """Chooses the degrees for an integrand, in each cell of one chart.
 
+    Functions of one order share their ℓ. Only the ℓ of the *leading* order is raised to resolve the
+    coefficients. The leading order is that of the test function, if there is one.
+
     Args:
         integrand: The integrand.
         geometry: The cells.
-        chart: The chart's position in the mesh.
-        measure: "dx", "ds", "dS" or "dP". The last two have the same degrees everywhere.
-        degree: The user's degree of the quadrature, if any.
+        chart: The index of the chart.
+        measure: "dx", "ds", "dS" or "dP". The last two get the same degrees in all cells.
+        degree: The degree of the quadrature, if the user has given one.
     """
 
     def __init__(
         self, integrand: Integrand, geometry: Geometry, chart: int, measure: str, degree: int | None
     ) -> None:
-        symbols = [symbol for symbol in symbols_in([integrand.node]) if family_of(symbol)]
-        present = set(filter(None, map(family_of, symbols)))
-        others = sorted(present, key=lambda family: (-family.degree, repr(family)))
-        families = [*integrand.families, *others]
-
-        # Functions of one order share their ℓ. Only the first order's ℓ, which is that of the test
-        # function if there is one, is raised to resolve the coefficients.
-        self._projections: dict[int, Projection] = {}
-        for projection in filter(None, (family.projection for family in families)):
-            self._projections.setdefault(projection.order, projection)
-        highest = max([1, *(family.polynomial_degree for family in families)])
-        self._first = next(iter(self._projections.values()), Projection(highest, highest - 1))
-        self._order = next(iter(self._projections), None)
-        # A divergence of higher degree would lock, and a gradient would no longer be a flux.
-        if integrand.is_elastic or integrand.has_gradient_as_flux:
-            self._first = Projection(self._first.order, self._first.least_gradient_degree)
-        derivatives = {symbol.derivative for symbol in symbols} - {None, VALUE}
-        # Sides keep the least ℓ, for which the second derivatives in the cell obey Green's formula.
-        self._has_gradient = bool(derivatives and self._projections) and measure == "dx"
-        self._degree, k = degree, self._first.order
-
-        least = 2 * max([highest, *(p.least_gradient_degree for p in self._projections.values())])
-        exact = self._total_degree(integrand.node, 1, math.inf)
-        if exact < math.inf:
-            self._least = min(max(least, int(exact)), least + _MAX_EXTRA_DEGREES)
-        else:
-            may_skip = measure == "dx" and _may_skip_extra_degrees(integrand, geometry, chart)
-            may_skip &= self._total_degree(integrand.node, 0, 0) <= least
-            self._least = least + (0 if may_skip else _EXTRA_DEGREES)
-
-        self._probes: list[Callable[[], Array]] = [lambda: np.array([[k - 1], [k]])]
-        if measure in ("dx", "ds"):
-            # The chart counts in every integral, so that on a rough one all share their points.
-            self._probes = [_chart_probe(geometry, chart, k)]
-            needs_quadrature = degree is None and exact == math.inf
-            if self._first.gradient_degree is None or needs_quadrature:
-                for diffusion, *rest in _terms_to_resolve(integrand):
-                    groups = [diffusion, *rest * needs_quadrature]
-                    self._probes.append(ChebyshevDecay(geometry, chart, k, groups))
-        self._operator_rules: Sequence[tuple[Array, DegreeSelector]] = ()
-        self._side_points: int | None = None
-        self._is_fixed = False
+        self._user_degree = degree
         self._num_cells = len(geometry.cells)
 
-    def following(
-        self, operator_rules: Sequence[tuple[Array, "DegreeSelector"]], is_fixed: bool
-    ) -> "DegreeSelector":
-        """The rule of a load with ∇v, which takes ℓ from the rules of its operator in their cells.
+        symbols = [symbol for symbol in symbols_in([integrand.node]) if family_of(symbol)]
+        families = _families_by_priority(integrand, symbols)
+        highest_degree = max([1, *(family.polynomial_degree for family in families)])
 
-        ℓ follows an operator's diffusion, which a load does not have. Another ℓ would test the two
-        sides of the equation with different functions, as under SUPG.
+        self._projections: dict[int, Projection] = {}
+        for family in families:
+            if family.projection is not None:
+                self._projections.setdefault(family.projection.order, family.projection)
 
-        Args:
-            operator_rules: The cells and the rule of each of the operator's integrals.
-            is_fixed: Whether the user has chosen the load's quadrature.
-        """
-        rule = copy.copy(self)
-        # The ℓ of one order says nothing of another, such as that of a function in a flux's load.
-        rule._operator_rules = [
-            (cells, other) for cells, other in operator_rules if other._order == self._order
-        ]
-        rule._is_fixed = is_fixed
-        return rule
+        self._leading_order = next(iter(self._projections), None)
+        if self._leading_order is None:
+            self._leading = Projection(highest_degree, highest_degree - 1)
+        else:
+            self._leading = self._projections[self._leading_order]
+        # With a higher ℓ, an elastic body would lock, and a gradient would no longer be a flux.
+        if integrand.is_elastic or integrand.has_gradient_as_flux:
+            self._leading = Projection(self._leading.order, self._leading.least_gradient_degree)
 
-    def with_side_points(self, count: int | None) -> "DegreeSelector":
-        """The same rule, but with so many Gauss points on the sides of all cells alike."""
-        rule = copy.copy(self)
-        rule._side_points = count
-        return rule
+        # Sides keep the least ℓ, for which the second derivatives in the cell obey Green's formula.
+        has_derivatives = any(symbol.derivative not in (None, VALUE) for symbol in symbols)
+        self._uses_selected_ell = measure == "dx" and has_derivatives and bool(self._projections)
+
+        least_ells = [projection.least_gradient_degree for projection in self._projections.values()]
+        least = 2 * max([highest_degree, *least_ells])
+        exact = self._total_degree(integrand.node, of_coordinates=1, of_other_data=math.inf)
+        if exact < math.inf:
+            self._base_quadrature = min(max(least, int(exact)), least + _MAX_EXTRA_DEGREES)
+        elif measure == "dx" and self._needs_no_extra_degrees(integrand, geometry, chart, least):
+            self._base_quadrature = least
+        else:
+            self._base_quadrature = least + _EXTRA_DEGREES
+
+        self._decays: list[ChebyshevDecay] = []
+        if measure in ("dx", "ds"):
+            chooses_quadrature = degree is None and exact == math.inf
+            self._decays = self._decays_of(integrand, geometry, chart, chooses_quadrature)
+
+        # `following` and `with_side_points` change these in their copies.
+        self._followed: Sequence[tuple[Array, DegreeSelector]] = ()
+        self._is_quadrature_fixed = False
+        self._side_points: int | None = None
 
     def __call__(self) -> Array:
-        """ℓ and the quadrature's degree (2, cells), or (2, 1) if all cells have the same."""
-        if not self._operator_rules:
-            return self._own()
+        """ℓ and the quadrature's degree, as (2, cells), or as (2, 1) if all cells have the same."""
+        if not self._followed:
+            return self._select()
+
         shape = 2, self._num_cells
-        own = np.broadcast_to(self._own(), shape)
-        taken = np.full(shape, -1)
-        for cells, rule in self._operator_rules:
-            taken[:, cells] = np.maximum(taken[:, cells], np.broadcast_to(rule(), shape)[:, cells])
-        quadrature = own[1] if self._is_fixed else np.maximum(own[1], taken[1])
-        return np.stack([np.where(taken[0] < 0, own[0], taken[0]), quadrature])
+        ell, quadrature = np.broadcast_to(self._select(), shape)
+
+        # The highest degrees of the operator's integrals, or -1 in cells where it has none.
+        of_operator = np.full(shape, -1)
+        for cells, selector in self._followed:
+            selected = np.broadcast_to(selector(), shape)
+            of_operator[:, cells] = np.maximum(of_operator[:, cells], selected[:, cells])
+        operator_ell, operator_quadrature = of_operator
+
+        ell = np.where(operator_ell < 0, ell, operator_ell)
+        if not self._is_quadrature_fixed:
+            quadrature = np.maximum(quadrature, operator_quadrature)
+        return np.stack([ell, quadrature])
 
     def record(self, gradient_degree: int, quadrature: int) -> Degrees:
-        """The `Degrees` for one column of this rule's result. Other orders keep their least ℓ."""
-        gradients = {k: each.least_gradient_degree for k, each in self._projections.items()}
-        if self._has_gradient:
-            gradients[self._first.order] = gradient_degree
+        """The `Degrees` for one column of the selector's result.
+
+        All orders but the leading one keep their least ℓ.
+        """
+        gradients = {
+            order: projection.least_gradient_degree
+            for order, projection in self._projections.items()
+        }
+        if self._uses_selected_ell:
+            gradients[self._leading.order] = gradient_degree
         return Degrees(gradients, quadrature, self._side_points)
 
-    def _own(self) -> Array:
-        k = self._first.order
-        ell = self._first.gradient_degree
-        flux, data = np.max(np.broadcast_arrays(*(probe() for probe in self._probes)), axis=0)
-        highest = min(3 * k - 2, k + 6)  # More costs much and gains little.
-        if self._degree is not None:  # The user's rule must integrate products of two gradients.
-            highest = min(highest, self._degree // 2)
-        chosen = flux.clip(k - 1, max(k - 1, highest)) if ell is None else np.full_like(flux, ell)
-        if self._degree is not None:
-            return np.stack([chosen, np.full_like(chosen, self._degree)])
-        needed = np.maximum(chosen + np.maximum(chosen, flux), k + data)
-        return np.stack([chosen, np.maximum(self._least, needed + needed % 2)])
+    def following(
+        self, operator: Sequence[tuple[Array, "DegreeSelector"]], is_quadrature_fixed: bool
+    ) -> "DegreeSelector":
+        """The selector for a load with ∇v, which takes its ℓ from the operator of its equation.
+
+        ℓ follows an operator's diffusion, which a load does not have. With different ℓ, the two
+        sides of an equation would be tested with different functions, as under SUPG.
+
+        Args:
+            operator: The cells and the selector of each of the operator's integrals.
+            is_quadrature_fixed: Whether the user has chosen the load's quadrature.
+        """
+        follower = copy.copy(self)
+        # The ℓ of one order says nothing about another order, such as that of a function in the
+        # load of a flux.
+        follower._followed = [
+            (cells, selector)
+            for cells, selector in operator
+            if selector._leading_order == self._leading_order
+        ]
+        follower._is_quadrature_fixed = is_quadrature_fixed
+        return follower
+
+    def with_side_points(self, count: int | None) -> "DegreeSelector":
+        """The same selector, but with `count` Gauss points on the sides of all cells alike."""
+        selector = copy.copy(self)
+        selector._side_points = count
+        return selector
+
+    def _select(self) -> Array:
+        """ℓ and the quadrature's degree, from the integrand's own coefficients."""
+        k = self._leading.order
+        if self._decays:
+            measured = np.broadcast_arrays(*(decay() for decay in self._decays))
+            diffusion_degree, data_degree = np.max(measured, axis=0)
+        else:
+            diffusion_degree, data_degree = np.array([[k - 1], [k]])
+
+        if self._leading.gradient_degree is None:
+            ell = diffusion_degree.clip(k - 1, self._highest_ell())
+        else:
+            ell = np.full_like(diffusion_degree, self._leading.gradient_degree)
+
+        if self._user_degree is not None:
+            return np.stack([ell, np.full_like(ell, self._user_degree)])
+
+        for_diffusion = ell + np.maximum(ell, diffusion_degree)
+        needed = np.maximum(for_diffusion, k + data_degree)
+        next_even = needed + needed % 2
+        return np.stack([ell, np.maximum(self._base_quadrature, next_even)])
+
+    def _highest_ell(self) -> int:
+        k = self._leading.order
+        highest = min(3 * k - 2, k + 6)  # A higher ℓ costs much and gains little.
+        if self._user_degree is not None:
+            # The user's quadrature must integrate the product of two gradients.
+            highest = min(highest, self._user_degree // 2)
+        return max(k - 1, highest)
+
+    def _decays_of(
+        self, integrand: Integrand, geometry: Geometry, chart: int, chooses_quadrature: bool
+    ) -> list[ChebyshevDecay]:
+        """The measurements that the degrees must follow."""
+        k = self._leading.order
+        # The chart counts in every integral, so that on a rough chart all share their points.
+        decays = [_chart_decay(geometry, chart, k)]
+
+        chooses_ell = self._leading.gradient_degree is None
+        if chooses_ell or chooses_quadrature:
+            for diffusion, *others in _coefficient_groups(integrand):
+                groups = [diffusion, *others] if chooses_quadrature else [diffusion]
+                decays.append(ChebyshevDecay(geometry, chart, k, groups))
+        return decays
+
+    def _needs_no_extra_degrees(
+        self, integrand: Integrand, geometry: Geometry, chart: int, least: int
+    ) -> bool:
+        """Whether a cell integral with resolved data may do with the `least` quadrature degree."""
+        if geometry.summary.num_cells <= _FEW_CELLS:
+            return False
+        if self._total_degree(integrand.node, of_coordinates=0, of_other_data=0) > least:
+            return False  # The integrand is nonlinear.
+
+        is_load = len(integrand.spaces) == 1 and not integrand.functions
+        if is_load and any(family.is_tangent for family in integrand.families):
+            return False  # Only the mass term would meet the quadrature's error, and not damp it.
+        if integrand.spaces or integrand.actions:
+            return True
+
+        # The functional ∫u must agree with the mass matrix. A functional with further data, such
+        # as the norm of an error, needs the extra degrees.
+        density = geometry.metrics[chart].density
+        return bool(integrand.functions) and not _has_varying_data(integrand.node, density)
 
     def _total_degree(self, node: Node, of_coordinates: float, of_other_data: float) -> float:
-        """An integrand's degree as a polynomial, with the least ℓ; infinite if it is none."""
+        """An integrand's degree as a polynomial, with the least ℓ; infinite for no polynomial.
 
-        def of_symbol(symbol: Symbol) -> float:
+        Args:
+            node: The integrand.
+            of_coordinates: The degree that a chart coordinate counts for.
+            of_other_data: The degree that all other data counts for, if it varies in a cell.
+        """
+
+        def degree_of(symbol: Symbol) -> float:
             if symbol.derivative is None:
                 return 0
-            if (family := family_of(symbol)) is None:
+            family = family_of(symbol)
+            if family is None:
                 return of_coordinates if symbol.source is COORDINATE else of_other_data
-            if family.is_tangent:  # Its gradient has the degree of its values.
+            if family.is_tangent:  # The gradient of such a field has the degree of its values.
                 return family.polynomial_degree
             if symbol.derivative == VALUE or family.projection is None:
                 return max(family.degree - order_of(symbol.derivative), 0)
-            least = self._projections[family.projection.order].least_gradient_degree
-            return least + 1 - order_of(symbol.derivative)
+            ell = self._projections[family.projection.order].least_gradient_degree
+            return ell + 1 - order_of(symbol.derivative)
 
-        return polynomial_degree(node, of_symbol)
-
-
-def _terms_to_resolve(integrand: Integrand) -> Iterator[list[list[Node]]]:
-    """The coefficients of each equation, grouped by their orders. The diffusion comes first."""
-    rows = dict.fromkeys(slots[:1] for slots in integrand.blocks)
-    for operator in (each for row in rows for each in _operators(integrand, row)):
-        groups: dict[tuple[int, ...], list[Node]] = {(1, 1): []}
-        for terms in operator.values():
-            for key, coefficient in terms.items():
-                groups.setdefault(tuple(map(order_of, key)), []).append(coefficient)
-        # Streamline diffusion must not raise ℓ: the load, which has ∇v too, could not follow.
-        if any(depends_on(groups[1, 1], source) for source in CELL_SIZES):
-            groups[1, 1] = []
-        yield list(groups.values())
+        return polynomial_degree(node, degree_of)
 
 
-def _operators(integrand: Integrand, row: tuple) -> list[Blocks]:
-    """The blocks of the leading operators in one equation, or else that equation's own."""
-    leading = (action.blocks for action in integrand.actions if action.is_leading)
-    *operators, own = (
-        {slots: terms for slots, terms in each.items() if slots[: len(row)] == row}
-        for each in (*leading, integrand.blocks)
+def _families_by_priority(integrand: Integrand, symbols: Sequence[Symbol]) -> list[Family]:
+    """The families of the arguments, followed by those of the symbols, the highest degree first."""
+    of_symbols = {family for family in map(family_of, symbols) if family is not None}
+    # The `repr` breaks ties in the same way on all ranks.
+    ordered = sorted(of_symbols, key=lambda family: (-family.degree, repr(family)))
+    return [*integrand.families, *ordered]
+
+
+def _has_varying_data(integrand: Node, density: Node) -> bool:
+    """Whether anything but functions and the area element varies within a cell."""
+    nodes = in_order([integrand], [density])
+    symbols = [node.value for node in nodes if node.operation == "symbol"]
+    return any(
+        symbol.derivative is not None and not isinstance(symbol.source, DiscreteFunction)
+        for symbol in symbols
     )
+
+
+def _coefficient_groups(integrand: Integrand) -> Iterator[list[list[Node]]]:
+    """For each operator of each equation, its coefficients grouped by the derivatives' orders.
+
+    The group of the diffusion comes first, even if it is empty.
+    """
+    equations = dict.fromkeys(slots[:1] for slots in integrand.blocks)
+    for equation in equations:
+        for operator in _operators(integrand, equation):
+            groups: dict[tuple[int, ...], list[Node]] = {_DIFFUSION_ORDERS: []}
+            for terms in operator.values():
+                for key, coefficient in terms.items():
+                    orders = tuple(map(order_of, key))
+                    groups.setdefault(orders, []).append(coefficient)
+
+            # Streamline diffusion must not raise ℓ: the load, which has ∇v too, could not follow.
+            if any(depends_on(groups[_DIFFUSION_ORDERS], size) for size in CELL_SIZES):
+                groups[_DIFFUSION_ORDERS] = []
+            yield list(groups.values())
+
+
+def _operators(integrand: Integrand, equation: tuple[Slot, ...]) -> list[Blocks]:
+    """The leading bilinear forms that act on functions in an equation, or else its own blocks.
+
+    `equation` has the slot of the test function. It is empty for a functional.
+    """
+
+    def in_equation(blocks: Blocks) -> Blocks:
+        count = len(equation)
+        return {slots: terms for slots, terms in blocks.items() if slots[:count] == equation}
+
+    blocks = in_equation(integrand.blocks)
+    operators = [in_equation(action.blocks) for action in integrand.actions if action.is_leading]
     if len(integrand.spaces) == 1 and not any(operators):
-        # It is the action of a form between two spaces.
-        operators = [slopes_of(own, function) for function in integrand.functions]
-    return list(filter(None, operators)) or [own]
+        # The linear form may be the action of a bilinear form between two different spaces.
+        operators = [slopes_of(blocks, function) for function in integrand.functions]
+
+    operators = [operator for operator in operators if operator]
+    return operators or [blocks]
 
 
-def _may_skip_extra_degrees(integrand: Integrand, geometry: Geometry, chart: int) -> bool:
-    """Whether a cell integral with resolved data may do without `_EXTRA_DEGREES`."""
-    if geometry.summary.num_cells <= _FEW_CELLS:
-        return False
-    is_load = len(integrand.spaces) == 1 and not integrand.functions
-    if is_load and any(family.is_tangent for family in integrand.families):
-        return False  # Only the mass term would meet the quadrature's error, and not damp it.
-    if integrand.spaces or integrand.actions:
-        return True
-    # ∫u must agree with the mass matrix. A functional with other data, as an error is, needs more.
-    nodes = in_order([integrand.node], [geometry.metrics[chart].density])
-    symbols = [each.value for each in nodes if each.operation == "symbol"]
-    return bool(integrand.functions) and all(
-        each.derivative is None or isinstance(each.source, DiscreteFunction) for each in symbols
-    )
-
-
-def _chart_probe(geometry: Geometry, chart: int, k: int) -> ChebyshevDecay:
-    """The probe of the Laplace-Beltrami operator and of the area element."""
+@cached
+def _chart_decay(geometry: Geometry, chart: int, k: int) -> ChebyshevDecay:
+    """The measurement of the Laplace-Beltrami operator's coefficients and of the area element."""
     metric = geometry.metrics[chart]
-    groups = [metric.conductivity, [metric.density]]
-    return geometry.kept(
-        (ChebyshevDecay, chart, k), lambda: ChebyshevDecay(geometry, chart, k, groups)
-    )
+    return ChebyshevDecay(geometry, chart, k, [metric.conductivity, [metric.density]])

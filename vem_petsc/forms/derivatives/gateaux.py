@@ -1,11 +1,11 @@
-"""Read the derivatives that `ufl.derivative` has left unexpanded in a form.
+"""Read the Gateaux derivatives that `ufl.derivative` has left unexpanded in a form.
 
 UFL would differentiate the integrand, which knows nothing of the stabilisation. So the form under
-the derivatives is compiled first, and differentiated afterwards.
+the derivatives is compiled first, and is differentiated afterwards. One derivative is a `Step`, and
+the nested derivatives of an integral are a `Chain`.
 """
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -37,168 +37,193 @@ SINGULAR_HESSIAN = (
 
 @dataclass(frozen=True)
 class Step:
-    """A constant `scale` times the `derivative` of an expression."""
+    """A constant times one derivative of an expression.
+
+    Attributes:
+        scale: The constant.
+        derivative: UFL's node, whose four operands are the differentiated expression, the list of
+            variables, the list of directions, and the user's `coefficient_derivatives`.
+    """
 
     scale: Expr
     derivative: classes.CoefficientDerivative
 
     @property
     def operand(self) -> Expr:
-        """What is differentiated."""
+        """The expression that is differentiated."""
         return self.derivative.ufl_operands[0]
 
     @property
+    def variables(self) -> tuple[ufl.Coefficient, ...]:
+        """The functions by which the operand is differentiated."""
+        return self.derivative.ufl_operands[1].ufl_operands
+
+    @property
+    def directions(self) -> tuple[Expr, ...]:
+        """The direction of each variable."""
+        return self.derivative.ufl_operands[2].ufl_operands
+
+    @property
+    def dependents(self) -> tuple[ufl.Coefficient, ...]:
+        """Further functions, whose derivatives the user has given as `coefficient_derivatives`."""
+        functions_and_derivatives = self.derivative.ufl_operands[3].ufl_operands
+        return functions_and_derivatives[::2]
+
+    @property
     def pairs(self) -> list[tuple[ufl.Coefficient, Expr]]:
-        """Each variable and its direction."""
-        variables, changes = (each.ufl_operands for each in self.derivative.ufl_operands[1:3])
-        return list(zip(variables, changes, strict=True))
+        """Each variable with its direction."""
+        return list(zip(self.variables, self.directions, strict=True))
 
     @property
     def arguments(self) -> list[ufl.Argument]:
-        """The test and trial functions in its directions."""
+        """The test and trial functions in the directions."""
         return extract_arguments(self.derivative.ufl_operands[2])
 
     @property
-    def has_rules(self) -> bool:
-        """Whether the user has given the derivatives of other functions."""
-        return bool(self.derivative.ufl_operands[3].ufl_operands)
-
-    @property
     def is_zero(self) -> bool:
-        """Whether it has no direction, as `ufl.extract_blocks` leaves it in the other blocks."""
-        return all(isinstance(change, classes.Zero) for _, change in self.pairs)
+        """Whether all directions are zero, as `ufl.extract_blocks` leaves them in other blocks."""
+        return all(isinstance(direction, classes.Zero) for direction in self.directions)
 
     @property
     def key(self) -> Hashable:
-        """Equal for steps that do the same to their operands."""
-        return tuple(map(signature, (self.scale, *self.derivative.ufl_operands[1:])))
+        """A key that is equal for steps that differ only in their operands."""
+        _, *settings = self.derivative.ufl_operands
+        return tuple(map(signature, (self.scale, *settings)))
 
     def of(self, operand: Expr) -> Expr:
-        """The same step, taken of another expression."""
-        rest = self.derivative.ufl_operands[1:]
-        return self.scale * classes.CoefficientDerivative(operand, *rest)
+        """Take the same step of another expression."""
+        _, *settings = self.derivative.ufl_operands
+        return self.scale * classes.CoefficientDerivative(operand, *settings)
 
     def __str__(self) -> str:
-        variables, changes = (", ".join(map(str, each)) for each in zip(*self.pairs, strict=True))
+        variables = ", ".join(map(str, self.variables))
+        changes = ", ".join(map(str, self.directions))
         return f"the derivative of {self.operand} by {variables} along {changes}"
 
 
 class Chain:
-    """The derivatives that some integrals share. Calling it takes them of a compiled integrand.
+    """The derivatives that some integrals share. Calling a chain differentiates an integrand.
 
     Attributes:
         steps: The derivatives, the innermost first.
     """
 
-    def __init__(self, parts: Sequence[ufl.Integral]) -> None:
-        self._parts = parts
-        self.steps = steps_of(parts[0].integrand())
-        # Arguments are numbered as they appear, and exchanged at the end if need be.
-        self._given = extract_arguments(self.steps[0].operand)
-        self._numbers = [each.number() for each in self._given]
+    def __init__(self, integrals: Sequence[ufl.Integral]) -> None:
+        self._integrals = integrals
+        self.steps = steps_of(integrals[0].integrand())
+
+        # The compiled form numbers its arguments in the order in which they appear. This list has
+        # UFL's number for each. If the two orders differ, the form is transposed at the end.
+        innermost_arguments = extract_arguments(self.steps[0].operand)
+        self._ufl_numbers = [argument.number() for argument in innermost_arguments]
+        self._is_of_functional = not innermost_arguments
+
         self._directions: list[Direction | None] = []
         for step in self.steps:
-            found = directions.read(step.pairs, step.arguments, len(self._numbers))
-            self._directions.append(None if step.has_rules else found)
-            self._numbers += [each.number() for each in step.arguments]
+            direction = directions.read(step.pairs, step.arguments, len(self._ufl_numbers))
+            self._directions.append(None if step.dependents else direction)
+            self._ufl_numbers += [argument.number() for argument in step.arguments]
+
+    def __call__(self, integrand: Multilinear) -> Multilinear:
+        for step, direction in zip(self.steps, self._directions, strict=True):
+            assert direction is not None
+            derivative = integrand.along(direction)
+            (scale,) = directions.entries(step.scale)
+            integrand = derivative.scaled(scale)
+        return integrand.transposed() if self._ufl_numbers == [1, 0] else integrand
 
     @property
-    def first_indiscrete(self) -> int | None:
-        """The first step whose direction is no change of its variables' dofs."""
+    def first_step_for_ufl(self) -> int | None:
+        """The index of the first step whose direction is no change of dofs, if there is one.
+
+        Only UFL can take such a derivative.
+        """
         return self._directions.index(None) if None in self._directions else None
 
     @property
     def is_unstabilized_hessian(self) -> bool:
-        """Whether it takes a functional with the default stabilisation to a matrix."""
-        part = self._parts[0]
-        is_default = part.integral_type() == "cell" and measures.stabilization(part, None) is None
-        return is_default and not self._given and len(self._numbers) == 2
+        """Whether the chain gives the matrix of a functional that is unstabilised by default."""
+        integral = self._integrals[0]
+        is_default = integral.integral_type() == "cell" and measures.stabilization(integral) is None
+        return is_default and self._is_of_functional and len(self._ufl_numbers) == 2
 
     def check_arguments(self, rank: int) -> None:
         """Raise `FormError` unless the integrals hold each of their form's arguments once."""
-        if sorted(self._numbers) != list(range(rank)):
+        if sorted(self._ufl_numbers) != list(range(rank)):
             raise FormError(
                 f"{self.steps[-1]} lacks a test or trial function of its form, or is not linear "
                 "in one; ufl.lhs and ufl.rhs part the bilinear terms from the linear."
             )
 
-    def before(self, step: int) -> ufl.Form:
-        """The form that a step differentiates. A lone trial function becomes a test function."""
-        operands = (steps_of(part.integrand())[step].operand for part in self._parts)
-        form = ufl.Form(list(map(ufl.Integral.reconstruct, self._parts, operands)))
-        if [each.number() for each in form.arguments()] == [1]:
+    def operand_of(self, index: int) -> ufl.Form:
+        """The form that one step differentiates. A lone trial function becomes a test function."""
+        integrals = []
+        for integral in self._integrals:
+            step = steps_of(integral.integrand())[index]
+            integrals.append(integral.reconstruct(step.operand))
+        form = ufl.Form(integrals)
+
+        if [argument.number() for argument in form.arguments()] == [1]:
             (trial,) = form.arguments()
             return replace(form, {trial: ufl.TestFunction(trial.ufl_function_space())})
         return form
 
-    def expanded(self, step: int) -> ufl.Form:
-        """The integrals, with the derivatives up to a step taken by UFL."""
-        return ufl.Form([_expanded(part, step + 1) for part in self._parts])
-
-    def __call__(self, form: Multilinear) -> Multilinear:
-        for step, direction in zip(self.steps, self._directions, strict=True):
-            assert direction is not None
-            form = form.along(direction).scaled(directions.entries(step.scale)[0])
-        return form.transposed() if self._numbers == [1, 0] else form
+    def expanded_through(self, index: int) -> ufl.Form:
+        """The integrals, after UFL has taken the step `index` and all the steps before it."""
+        return ufl.Form([_expanded(integral, index + 1) for integral in self._integrals])
 
 
 def steps_of(integrand: Expr) -> list[Step]:
-    """The derivatives that were taken of a whole integrand, in that order."""
+    """The derivatives that were taken of a whole integrand, the innermost first."""
     steps: list[Step] = []
-    while (step := _last_step(integrand)) is not None:
+    step = _outermost_step(integrand)
+    while step is not None:
         steps.insert(0, step)
-        integrand = step.operand
+        step = _outermost_step(step.operand)
     return steps
 
 
 def as_equation(form: ufl.Form, is_symmetric: bool) -> ufl.Form:
-    """A problem's form, in which the variation of an energy is stabilised as any residual is.
+    """Prepare a problem's form, so that the variation of an energy is stabilised as a residual.
 
-    If it `is_symmetric`, UFL takes all the derivatives. A form that needs no change is returned.
+    UFL takes the derivatives of functionals. With `is_symmetric`, UFL takes all derivatives. If
+    there is none to take, the result is the very same form.
     """
 
-    def count(part: ufl.Integral) -> int:
-        """How many derivatives UFL is to take."""
-        steps = steps_of(part.integrand())
+    def num_steps_for_ufl(integral: ufl.Integral) -> int:
+        steps = steps_of(integral.integrand())
         if is_symmetric:
             return len(steps)
         return sum(not extract_arguments(step.operand) for step in steps)
 
-    counts = list(map(count, form.integrals()))
-    return ufl.Form(list(map(_expanded, form.integrals(), counts))) if any(counts) else form
+    counts = [num_steps_for_ufl(integral) for integral in form.integrals()]
+    if not any(counts):
+        return form
+    return ufl.Form(list(map(_expanded, form.integrals(), counts)))
 
 
 def replace(form: ufl.Form, mapping: Mapping[Expr, Expr]) -> ufl.Form:
-    """`ufl.replace`, but without expanding the derivatives of whole integrands."""
-
-    def replaced(integrand: Expr) -> Expr:
-        step = _last_step(integrand)
-        if step is None or step.has_rules:
-            return ufl.replace(integrand, mapping)
-        variables = []
-        changes = []
-        for pair in step.pairs:
-            variable, change = (ufl.replace(each, mapping) for each in pair)
-            for index in np.ndindex(variable.ufl_shape):
-                variables.append(variable[index] if index else variable)
-                changes.append(change[index] if index else change)
-        return step.scale * ufl.derivative(replaced(step.operand), variables, changes)
-
-    if not any(_last_step(part.integrand()) for part in form.integrals()):
+    """Like `ufl.replace`, but the derivatives of whole integrands stay unexpanded."""
+    if not any(_outermost_step(integral.integrand()) for integral in form.integrals()):
         return ufl.replace(form, mapping)
-    return ufl.Form([part.reconstruct(replaced(part.integrand())) for part in form.integrals()])
+
+    integrals = []
+    for integral in form.integrals():
+        integrand = _replaced(integral.integrand(), mapping)
+        integrals.append(integral.reconstruct(integrand))
+    return ufl.Form(integrals)
 
 
 def check_unstabilized(step: Step, integrands: Iterable[Integrand]) -> None:
     """Raise `FormError` if the stabilisation of some integrands reads a variable of a step."""
-    given = [*step.derivative.ufl_operands[1].ufl_operands]
-    given += step.derivative.ufl_operands[3].ufl_operands[::2]
-    variables = [each.origin[0] for each in given if isinstance(each, DiscreteFunction)]
+    variables = []
+    for function in (*step.variables, *step.dependents):
+        if isinstance(function, DiscreteFunction):
+            whole, _ = function.origin
+            variables.append(whole)
+
     for integrand, variable in itertools.product(integrands, variables):
-        corrections = integrand.corrections
-        nodes = [node for each in corrections for node in (each.weights or {}).values()]
-        is_factor = any(f.source is variable for each in corrections for f in each.factors)
-        if is_factor or depends_on([*nodes, *nodes_in(integrand.weights)], variable):
+        if _stabilization_reads(integrand, variable):
             raise FormError(
                 f"{step} cannot be exact, because the stabilisation reads the dofs of {variable}. "
                 "The direction must be made of functions of that space, without "
@@ -207,41 +232,78 @@ def check_unstabilized(step: Step, integrands: Iterable[Integrand]) -> None:
             )
 
 
-def lacks_stiffness(integrand: Integrand) -> bool:
+def needs_stabilization(integrand: Integrand) -> bool:
     """Whether a bilinear form has terms, other than a scalar's mass, that need stabilising."""
-    needed = stabilized_terms(integrand.blocks, *integrand.spaces)
-    return any(key != (VALUE, VALUE) for terms in needed.values() for key in terms)
+    blocks = stabilized_terms(integrand.blocks, *integrand.spaces)
+    return any(key != (VALUE, VALUE) for terms in blocks.values() for key in terms)
 
 
-def _expanded(part: ufl.Integral, count: int) -> ufl.Integral:
-    """An integral whose first derivatives, so many, are taken by UFL."""
-    if not count:
-        return part
-    steps = steps_of(part.integrand())
-    integrand = expand_derivatives(steps[count - 1].of(steps[count - 1].operand))
-    return part.reconstruct(functools.reduce(lambda e, step: step.of(e), steps[count:], integrand))
+def _stabilization_reads(integrand: Integrand, function: DiscreteFunction) -> bool:
+    """Whether a function is a factor of an integrand's stabilisation, or enters its weights."""
+    weights = list(nodes_in(integrand.weights))
+    for correction in integrand.corrections:
+        if any(factor.source is function for factor in correction.factors):
+            return True
+        if correction.weights is not None:
+            weights += correction.weights.values()
+    return depends_on(weights, function)
 
 
-def _last_step(expression: Expr) -> Step | None:
-    """An expression as a constant times a derivative, if it is one."""
+def _replaced(integrand: Expr, mapping: Mapping[Expr, Expr]) -> Expr:
+    """Replace terminals under the derivatives of an integrand, and in their variables too."""
+    step = _outermost_step(integrand)
+    if step is None or step.dependents:
+        return ufl.replace(integrand, mapping)
+
+    # A variable may become a part of a mixed function, so it is given to UFL entry by entry.
+    variables = []
+    changes = []
+    for old_variable, old_change in step.pairs:
+        variable = ufl.replace(old_variable, mapping)
+        change = ufl.replace(old_change, mapping)
+        for index in np.ndindex(variable.ufl_shape):
+            variables.append(variable[index] if index else variable)
+            changes.append(change[index] if index else change)
+    return step.scale * ufl.derivative(_replaced(step.operand, mapping), variables, changes)
+
+
+def _expanded(integral: ufl.Integral, count: int) -> ufl.Integral:
+    """An integral whose `count` innermost derivatives have been taken by UFL."""
+    if count == 0:
+        return integral
+    steps = steps_of(integral.integrand())
+    last = steps[count - 1]
+    integrand = expand_derivatives(last.of(last.operand))
+    for step in steps[count:]:
+        integrand = step.of(integrand)
+    return integral.reconstruct(integrand)
+
+
+def _outermost_step(expression: Expr) -> Step | None:
+    """An expression as a constant times a derivative, or None if it is no such thing."""
     if isinstance(expression, classes.CoordinateDerivative):
         raise FormError(
             "a shape derivative, which is one by the SpatialCoordinate, is not supported."
         )
     if isinstance(expression, classes.CoefficientDerivative):
         return Step(ufl.as_ufl(1), expression)
+
+    # The derivative may be the numerator of a quotient, or either factor of a product.
     if isinstance(expression, classes.Division):
-        orders = [expression.ufl_operands]
+        candidates = [expression.ufl_operands]
     elif isinstance(expression, classes.Product) and not expression.ufl_free_indices:
-        orders = list(itertools.permutations(expression.ufl_operands))
+        candidates = list(itertools.permutations(expression.ufl_operands))
     else:
         return None
-    for inner, other in orders:
-        if (step := _last_step(inner)) is not None and _is_constant(other):
-            return dataclasses.replace(step, scale=type(expression)(step.scale, other))
+
+    for candidate, other_operand in candidates:
+        step = _outermost_step(candidate)
+        if step is not None and _is_constant(other_operand):
+            operation = type(expression)
+            return dataclasses.replace(step, scale=operation(step.scale, other_operand))
     return None
 
 
 def _is_constant(expression: Expr) -> bool:
     kinds = Parameter, classes.ConstantValue, classes.MultiIndex
-    return all(isinstance(each, kinds) for each in traverse_unique_terminals(expression))
+    return all(isinstance(terminal, kinds) for terminal in traverse_unique_terminals(expression))

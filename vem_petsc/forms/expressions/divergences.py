@@ -1,6 +1,8 @@
-"""Recognise the divergence of a flux, and so the curl of a circulation, as a single quantity.
+"""Recognise the divergence of a flux as a single quantity.
 
-The chain rule gives the same values, but through many terms that only cancel in rounding.
+A flux u comes from a field û in the chart by the Piola map u = J û / ρ, so div u = div û / ρ. The
+chain rule gives the same value, but as a sum of many terms that cancel only up to rounding. The
+curl of a field in H(curl) is such a divergence too.
 """
 
 import dataclasses
@@ -17,22 +19,29 @@ _Gradient = Callable[[Node], list[Node]]
 
 
 def with_divergence(gradient: _Gradient, metric: Metric) -> _Gradient:
-    """Wrap `gradient` so that the trace of the gradient of J û / ρ simplifies to div û / ρ."""
+    """Wrap `gradient` so that the trace of the gradient of J û / ρ simplifies to div û / ρ.
 
-    def shortened(node: Node) -> list[Node]:
+    The last diagonal entry of that gradient is written as div û / ρ minus the other diagonal
+    entries. In the trace, those then cancel symbolically.
+    """
+
+    def wrapped(node: Node) -> list[Node]:
         row = gradient(node)
-        symbol = next((each for each in node.symbols if each.derivative in FLUX), None)
+        symbol = next((symbol for symbol in node.symbols if symbol.derivative in FLUX), None)
         if symbol is None:
             return row
-        entries = CONTRAVARIANT.to_space(metric) @ np.array([_part(symbol, f) for f in FLUX])
+
+        to_space = CONTRAVARIANT.to_space(metric)
+        entries = to_space @ np.array([_leaf_with(symbol, part) for part in FLUX])
         last = max(i for i, entry in enumerate(entries) if entry is not ZERO)
-        if entries[last] is node:
+        if node is entries[last]:
             others = sum((gradient(entries[i])[i] for i in range(last)), ZERO)
-            row[last] = _part(symbol, DIVERGENCE) / metric.density - others
+            row[last] = _leaf_with(symbol, DIVERGENCE) / metric.density - others
         return row
 
-    return shortened
+    return wrapped
 
 
-def _part(symbol: Symbol, derivative: Derivative) -> Node:
+def _leaf_with(symbol: Symbol, derivative: Derivative) -> Node:
+    """The node of another quantity of the same function."""
     return leaf(dataclasses.replace(symbol, derivative=derivative))

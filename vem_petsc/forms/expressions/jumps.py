@@ -1,59 +1,92 @@
 """The stabilisation of a term on interior edges that damps the jump of a flux or of a gradient.
 
-Upwinding and interior penalties see one component of a flux only through its projection. They
-would leave the waves that the projection misses undamped. So their coefficient also weighs the gaps
-of both cells.
+Upwinding and interior penalties see the tangential component of a flux only through its
+projection. They would not damp the short waves that the projection misses. So their coefficient
+also weighs the gaps of both cells; see `element.gaps`.
 """
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from vem_petsc.forms.expressions.sides import SideFlux
 from vem_petsc.forms.fields import Argument
 from vem_petsc.symbolic.graph import ZERO, Node, Source, apply, symbols_in
 
-_Field = tuple[Source, int]
+_TEST = 0
+_TRIAL = 1
+
+_FluxBySide = Mapping[int, SideFlux]
+"""The flux of one component on the "+" side (0) and on the "-" side (1) of an edge."""
+
+
+class _Component(NamedTuple):
+    """One component of a function or of an argument."""
+
+    source: Source
+    number: int
 
 
 def gap_penalty(node: Node, densities: Sequence[Node], length: Node) -> Node:
-    """The stabilisation of an integrand.
+    """The stabilisation that is to be added to an integrand on interior edges.
 
     Args:
         node: The integrand.
-        densities: The area element ρ of the "+" and of the "-" side.
+        densities: The area element ρ on the "+" side and on the "-" side.
         length: The length of the edge per unit of its parameter.
     """
-    fields: dict[_Field, dict[int, SideFlux]] = {}
-    for flux in filter(None, map(SideFlux.of, symbols_in([node]))):
-        symbol = flux.outflow
-        fields.setdefault((symbol.source, symbol.component), {})[symbol.side] = flux
-    numbers = {s.source.number for s in node.symbols if isinstance(s.source, Argument)}
-    tests = [field for field in fields if _is_argument(field, 0)]
-    if 1 in numbers:
-        operands = [field for field in fields if _is_argument(field, 1)]
-    else:
-        operands = [field for field in fields if field not in tests]
+    fluxes: dict[_Component, dict[int, SideFlux]] = {}
+    for symbol in symbols_in([node]):
+        flux = SideFlux.of(symbol)
+        if flux is not None:
+            component = _Component(symbol.source, symbol.component)
+            fluxes.setdefault(component, {})[symbol.side] = flux
+
+    # In a linear form, the known functions take the place of the trial function.
+    is_bilinear = any(_is_argument(symbol.source, _TRIAL) for symbol in node.symbols)
+    tests = []
+    operands = []
+    for component, by_side in fluxes.items():
+        if len(by_side) < 2:
+            continue  # A jump needs both sides.
+        if _is_argument(component.source, _TEST):
+            tests.append(by_side)
+        elif _is_argument(component.source, _TRIAL) or not is_bilinear:
+            operands.append(by_side)
 
     total = ZERO
-    for test, operand in itertools.product(tests, operands):
-        v = fields[test]
-        u = fields[operand]
-        if len(v) < 2 or len(u) < 2 or not v[0].family.has_dofs_of(u[0].family):
+    for v, u in itertools.product(tests, operands):
+        if not v[0].family.has_dofs_of(u[0].family):
             continue
-        # The sum over both sides is the damping. A central flux has opposite coefficients there.
-        first, second = (u[i].slope(v[i].slope(node)) * densities[i] ** 2 for i in (0, 1))
-        if first is ZERO or second is ZERO:
+        damping = _damping(node, v, u, densities, length)
+        if damping is None:
             continue
-        damping = (first + second) / (2 * length**4)
-        if v[0].family.is_continuous:  # A penalty grows as k², which would stiffen a plate.
-            damping /= v[0].family.degree ** 2
-        if 1 not in numbers:  # The slope of a nonlinear flux may be infinite.
+        if not is_bilinear:  # The slope of a nonlinear flux may be infinite.
             is_finite = apply("less", apply("absolute", damping), math.inf)
             damping = apply("where", is_finite, damping, 0.0)
         total += damping * (v[0].gap * u[0].gap + v[1].gap * u[1].gap)
     return total
 
 
-def _is_argument(field: _Field, number: int) -> bool:
-    return isinstance(field[0], Argument) and field[0].number == number
+def _damping(
+    node: Node, v: _FluxBySide, u: _FluxBySide, densities: Sequence[Node], length: Node
+) -> Node | None:
+    """The coefficient of the product of the tangential components, averaged over the two sides.
+
+    A central flux has opposite coefficients on the two sides, so its damping is zero. The result is
+    None if either side has no such term.
+    """
+    plus, minus = (u[side].slope(v[side].slope(node)) * densities[side] ** 2 for side in (0, 1))
+    if plus is ZERO or minus is ZERO:
+        return None
+
+    damping = (plus + minus) / (2 * length**4)
+    family = v[0].family
+    if family.is_continuous:  # An interior penalty grows as k², which would stiffen a plate.
+        damping /= family.degree**2
+    return damping
+
+
+def _is_argument(source: Source, number: int) -> bool:
+    return isinstance(source, Argument) and source.number == number

@@ -1,19 +1,19 @@
-"""What a UFL expression means on an interior edge, whose two cells may lie in different charts.
+"""Translate a UFL expression on an interior edge, whose two cells may lie in different charts.
 
-Each side has symbols of its own, and its own metric. So its `FacetNormal` is its own conormal,
-which across a crease is not the opposite of the other's.
+Each side of the edge has its own symbols and its own metric: side 0 is "+", and side 1 is "-". So
+`FacetNormal` is each side's own conormal. Across a crease, the two conormals are not opposite.
 """
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from vem_petsc.element.derivatives import VALUE
 from vem_petsc.errors import FormError
 from vem_petsc.forms.expressions.sides import with_gap
-from vem_petsc.forms.expressions.translation import name_of, nodes_of, terminal
+from vem_petsc.forms.expressions.translation import Entries, name_of, nodes_of, terminal_nodes
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Parameter, family_of
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.surface.metric import Metric
@@ -24,36 +24,60 @@ from vem_petsc.symbolic.translation import translate
 from vem_petsc.utilities.arrays import Array
 
 _UNRESTRICTED = -1  # The side of a function that is restricted to neither "+" nor "-".
-_SINGLE_VALUED = "SpatialCoordinate", "FacetArea"
+_SINGLE_VALUED = "SpatialCoordinate", "FacetArea"  # These are the same from both sides.
 
 
-def node_across(expression: Any, msh: Mesh, metrics: Sequence[Metric]) -> Node:
-    """A scalar expression, given the charts on the "+" and the "-" side."""
-    axes = [[_slope(axis, side) for axis in (0, 1)] for side in (0, 1)]
-    inverses = metrics[0].inverse, _all_on_side(metrics[1].inverse, 1)
+def node_across(expression: Expr, msh: Mesh, metrics: Sequence[Metric]) -> Node:
+    """Translate a scalar expression, given the metrics on the "+" and the "-" side."""
+    plus_axes = [_along_axis_of_side(axis, 0) for axis in (0, 1)]
+    minus_axes = [_along_axis_of_side(axis, 1) for axis in (0, 1)]
+    plus_inverse = metrics[0].inverse
+    minus_inverse = _all_on_side(metrics[1].inverse, 1)
 
-    def unrestricted(part: Any) -> Any:
-        nodes = terminal(part, msh, metrics[0], True)
-        if isinstance(part, Parameter) or name_of(part) in _SINGLE_VALUED:
+    def unrestricted(terminal: Expr) -> Entries:
+        nodes = terminal_nodes(terminal, msh, metrics[0], on_sides=True)
+        if isinstance(terminal, Parameter) or name_of(terminal) in _SINGLE_VALUED:
             return nodes
-        if isinstance(part, Quantity) or not hasattr(part, "ufl_function_space"):
-            raise _missing_restriction(name_of(part))
+        is_geometric = isinstance(terminal, Quantity) or not hasattr(terminal, "ufl_function_space")
+        if is_geometric:
+            raise _missing_restriction(name_of(terminal))
         return _all_on_side(np.array(nodes), _UNRESTRICTED)
 
     def gradient(node: Node) -> list[Node]:
-        plus, minus = (np.array([axis(node) for axis in each]) for each in axes)
-        return list(plus @ inverses[0] + minus @ inverses[1])
+        plus = np.array([differentiate(node) for differentiate in plus_axes])
+        minus = np.array([differentiate(node) for differentiate in minus_axes])
+        return list(plus @ plus_inverse + minus @ minus_inverse)
 
-    def restricted(operand: Any, sign: str) -> Array:
+    def restricted(operand: Expr, sign: str) -> Array:
         side = "+-".index(sign)
-        return _all_on_side(nodes_of(operand, msh, metrics[side], True), side)
+        return _all_on_side(nodes_of(operand, msh, metrics[side], on_sides=True), side)
 
     node = translate(expression, unrestricted, gradient, restricted).item()
     return substitute(node, _on_edge)
 
 
+def on_side(node: Node, side: int) -> Node:
+    """Restrict an expression, which is written for one cell, to one side of an interior edge."""
+    if side == 0:
+        return node
+
+    def move(symbol: Symbol) -> Node | None:
+        if isinstance(symbol.source, Parameter):
+            return None
+        return leaf(dataclasses.replace(symbol, side=side))
+
+    return substitute(node, move)
+
+
+def _all_on_side(nodes: Array, side: int) -> Array:
+    return np.array([on_side(node, side) for node in nodes.flat]).reshape(nodes.shape)
+
+
 def _on_edge(symbol: Symbol) -> Node | None:
-    """What stands for a function's symbol, given that a continuous one is known on the edge."""
+    """What replaces a function's symbol on the edge, or None if the symbol stays.
+
+    The value of a continuous function needs no restriction, and is always read on the "+" side.
+    """
     family = family_of(symbol)
     if family is None:
         return None
@@ -61,40 +85,31 @@ def _on_edge(symbol: Symbol) -> Node | None:
         return leaf(dataclasses.replace(symbol, side=0))
     if symbol.side == _UNRESTRICTED:
         what = "a derivative of" if family.is_continuous else "the discontinuous value of"
-        raise _missing_restriction(f"{what} {_described(symbol)}")
+        raise _missing_restriction(f"{what} {_function_name(symbol)}")
     return with_gap(symbol)
 
 
-def _slope(axis: int, side: int) -> Differentiator:
-    """The derivative along a coordinate of one side's chart."""
-    plain = along_axis(axis)
+def _along_axis_of_side(axis: int, side: int) -> Differentiator:
+    """The derivative along a coordinate of one side's chart.
 
-    def rule(symbol: Symbol) -> Node:
-        if max(symbol.side, 0) != side:
+    Unrestricted symbols count as those of the "+" side.
+    """
+    in_one_cell = along_axis(axis)
+
+    def derivative_of(symbol: Symbol) -> Node:
+        symbol_side = 0 if symbol.side == _UNRESTRICTED else symbol.side
+        if symbol_side != side:
             return ZERO
-        return on_side(plain(leaf(dataclasses.replace(symbol, side=0))), symbol.side)
+        derivative = in_one_cell(leaf(dataclasses.replace(symbol, side=0)))
+        return on_side(derivative, symbol.side)
 
-    return Differentiator(rule)
-
-
-def on_side(node: Node, side: int) -> Node:
-    """An expression in one cell, as it reads on a side of an interior edge."""
-
-    def move(symbol: Symbol) -> Node | None:
-        is_shared = isinstance(symbol.source, Parameter)
-        return None if is_shared else leaf(dataclasses.replace(symbol, side=side))
-
-    return substitute(node, move) if side else node
+    return Differentiator(derivative_of)
 
 
-def _all_on_side(nodes: Array, side: int) -> Array:
-    return np.array([on_side(node, side) for node in nodes.flat]).reshape(nodes.shape)
-
-
-def _described(symbol: Symbol) -> str:
+def _function_name(symbol: Symbol) -> str:
     source = symbol.source
     if isinstance(source, Argument):
-        return f"the {('test', 'trial')[source.number]} function"
+        return f"the {source.name} function"
     assert isinstance(source, DiscreteFunction)
     return f"the function {str(source)!r}"
 

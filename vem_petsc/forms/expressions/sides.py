@@ -1,8 +1,13 @@
-"""What stands for a virtual function on a side of its cell.
+"""The trace of a flux, or of a scalar's gradient, on a side of its cell.
 
-A scalar's value is known there. Of a flux, and so of a scalar's gradient, one component is known;
-see `element.gaps`. The other is that of the projection. The two are split by the chart's right
-angle, as they are in the derivatives inside the cell, so that Green's formula holds in any chart.
+Each virtual family has a flux f in the chart, which for a scalar is its rotated gradient. The flow
+of f through a side is known exactly, and the *gap* is that flow minus the flow of the projection
+Πf; see `element.gaps`. On a side, a form reads
+
+    f = Πf + gap n / |n|²,
+
+where n is the side's normal in the chart. The derivatives inside the cell use the same normal, so
+Green's formula holds in any chart.
 """
 
 import dataclasses
@@ -21,12 +26,14 @@ from vem_petsc.utilities.arrays import Array
 
 @dataclass(frozen=True)
 class SideFlux:
-    """The flux of one component of a function, on the side of one cell.
+    """The flux of one component of a function, on a side of one cell.
+
+    A form reads Πf through two symbols, its *parts*. Each is a component of Πf up to a sign.
 
     Attributes:
-        outflow: The symbol of its known flow through the side.
-        family: Its family.
-        symbols: How that names the rest.
+        outflow: The symbol of the known flow through the side.
+        family: The family of the function's component.
+        symbols: The family's names and signs of the parts.
     """
 
     outflow: Symbol
@@ -35,53 +42,65 @@ class SideFlux:
 
     @staticmethod
     def of(symbol: Symbol) -> "SideFlux | None":
-        """The flux of whose projection a symbol is a component, if there is one."""
+        """The flux of which a symbol is a part, or None if the symbol is no such part."""
         family = family_of(symbol)
-        if family is None or (symbols := family.flux_symbols) is None:
+        if family is None or family.flux_symbols is None:
             return None
+        symbols = family.flux_symbols
         if all(symbol.derivative != derivative for _, derivative in symbols.components):
             return None
-        return SideFlux(dataclasses.replace(symbol, derivative=symbols.outflow), family, symbols)
+        outflow = dataclasses.replace(symbol, derivative=symbols.outflow)
+        return SideFlux(outflow, family, symbols)
 
     @property
     def gap(self) -> Node:
-        """The known flow, less that of the projection."""
-        return leaf(self.outflow) - np.array([leaf(each) for each in self._parts]) @ self._normal
+        """The known flow through the side, minus the flow of the projection."""
+        known_flow = leaf(self.outflow)
+        projected_flow = np.array([leaf(part) for part in self._parts]) @ self._normal
+        return known_flow - projected_flow
 
     def completed(self, part: Symbol) -> Node:
-        """A component of the projection, with its share of the gap."""
+        """One part of the projection, plus its share of the gap."""
         normal = self._normal
-        return leaf(part) + self.gap * (normal[self._parts.index(part)] / (normal @ normal))
+        axis = self._parts.index(part)
+        return leaf(part) + self.gap * (normal[axis] / (normal @ normal))
 
     def slope(self, node: Node) -> Node:
-        """The derivative of an expression, as the side's tangent is added to the flux."""
-        signs = [sign for sign, _ in self.symbols.components]
-        terms = zip(self._tangent * signs, self._parts, strict=True)
+        """The derivative of an expression by the flux, in the direction of the side's tangent."""
+        terms = zip(self._tangent * self._signs, self._parts, strict=True)
         return sum((factor * partial(part)(node) for factor, part in terms), ZERO)
 
     @property
     def _parts(self) -> list[Symbol]:
-        derivatives = [derivative for _, derivative in self.symbols.components]
-        return [dataclasses.replace(self.outflow, derivative=each) for each in derivatives]
+        return [
+            dataclasses.replace(self.outflow, derivative=derivative)
+            for _, derivative in self.symbols.components
+        ]
+
+    @property
+    def _signs(self) -> list[int]:
+        return [sign for sign, _ in self.symbols.components]
 
     @property
     def _tangent(self) -> Array:
-        symbols = (dataclasses.replace(TANGENT[i].value, side=self.outflow.side) for i in (0, 1))
-        return np.array([leaf(each) for each in symbols])
+        """The side's tangent in the chart of this flux's cell."""
+        side = self.outflow.side
+        symbols = (dataclasses.replace(TANGENT[axis].value, side=side) for axis in (0, 1))
+        return np.array([leaf(symbol) for symbol in symbols])
 
     @property
     def _normal(self) -> Array:
         """The factor of each part in the flow through the side."""
         x, y = self._tangent
-        return np.array([y, -x]) * [sign for sign, _ in self.symbols.components]
+        return np.array([y, -x]) * self._signs
 
 
-def on_sides(node: Node) -> Node:
-    """An expression, with what the sides know of its functions in place of their projections."""
+def with_gaps(node: Node) -> Node:
+    """An expression as it reads on a side, where each projected flux is completed by its gap."""
     return substitute(node, with_gap)
 
 
 def with_gap(symbol: Symbol) -> Node | None:
-    """A component of a flux or of a gradient on a side, or None for any other symbol."""
+    """The trace of a component of a flux or of a gradient, or None for any other symbol."""
     flux = SideFlux.of(symbol)
     return None if flux is None else flux.completed(symbol)

@@ -1,11 +1,18 @@
-"""What a UFL expression means on a mesh: the point in space, and tangential derivatives."""
+"""Translate a UFL expression on a mesh into scalar nodes in one chart.
 
-from typing import Any
+`symbolic.translation` handles UFL's operators. This module supplies the terminals, and makes
+`grad` the tangential gradient on the surface.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
+import ufl
 from ufl import classes
+from ufl.core.expr import Expr
 
 from vem_petsc.batches import sizes
+from vem_petsc.batches.points import CellPoints
 from vem_petsc.errors import FormError
 from vem_petsc.forms.expressions.divergences import with_divergence
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Parameter, Space
@@ -18,70 +25,99 @@ from vem_petsc.symbolic.graph import Node, Symbol, leaf
 from vem_petsc.symbolic.translation import translate, unsupported
 from vem_petsc.utilities.arrays import Array
 
-_SIGN = Attribute(lambda p: p.batch.spread(p.batch.geometry.cells.signs[p.batch.cells, None]))
+Entries = Node | Sequence[Node] | Array
+"""The node of a scalar, or the flattened nodes of a vector or a tensor."""
 
 
-def nodes_of(expression: Any, msh: Mesh, metric: Metric, on_sides: bool = False) -> Array:
-    """The entries of a UFL expression in one chart of a mesh."""
+def _orientations(points: CellPoints) -> Array:
+    """For each cell, the sign that takes the chart's normal to `CellNormal`."""
+    batch = points.batch
+    return batch.spread(batch.geometry.cells.signs[batch.cells, None])
+
+
+_ORIENTATION = Attribute(_orientations)
+
+
+def nodes_of(expression: Expr, msh: Mesh, metric: Metric, on_sides: bool = False) -> Array:
+    """An array with a node for each entry of a UFL expression, in the chart of `metric`.
+
+    Only with `on_sides` may the expression hold quantities of edges, such as `FacetNormal`.
+    """
     axes = along_axis(0), along_axis(1)
 
     def gradient(node: Node) -> list[Node]:
-        return list(np.array([axis(node) for axis in axes]) @ metric.inverse)
+        in_chart = np.array([differentiate(node) for differentiate in axes])
+        return list(in_chart @ metric.inverse)
 
     return translate(
         expression,
-        lambda part: terminal(part, msh, metric, on_sides),
+        lambda terminal: terminal_nodes(terminal, msh, metric, on_sides),
         with_divergence(gradient, metric),
     )
 
 
-def name_of(part: Any) -> str:
+def name_of(terminal: Expr) -> str:
     """What a terminal is called."""
-    return part.name if isinstance(part, Quantity) else type(part).__name__
+    return terminal.name if isinstance(terminal, Quantity) else type(terminal).__name__
 
 
-def terminal(part: Any, msh: Mesh, metric: Metric, on_sides: bool) -> Any:
+def terminal_nodes(terminal: Expr, msh: Mesh, metric: Metric, on_sides: bool) -> Entries:
     """The entries of a constant, a function, an argument or a geometric quantity."""
-    if isinstance(part, Parameter):
-        return [leaf(Symbol(part, i, None)) for i in range(part.value.size)]
-    if any(domain is not msh.ufl_domain() for domain in _domains(part)):
-        raise FormError(
-            f"a {name_of(part)} belongs to another mesh than the rest of the expression"
-            f"{'; interpolate it onto that mesh first' * isinstance(part, DiscreteFunction)}."
-        )
-    if isinstance(part, Quantity | classes.GeometricQuantity):
-        return _geometry(part, metric, on_sides)
+    if isinstance(terminal, Parameter):
+        return [leaf(Symbol(terminal, i, None)) for i in range(terminal.value.size)]
 
-    source: DiscreteFunction | Argument
-    if isinstance(part, DiscreteFunction):
-        # A part from `Function.split` stands for the whole, so that Newton's method sees it.
-        (source, components) = part.origin
-        space = part.space
-    elif isinstance(part, classes.Argument) and isinstance(
-        space := part.ufl_function_space(), Space
-    ):
-        source = Argument(part.number(), space)
-        components = range(len(space.families))
+    _check_mesh(terminal, msh)
+    if isinstance(terminal, Quantity | classes.GeometricQuantity):
+        return _geometric_nodes(terminal, metric, on_sides)
+
+    if isinstance(terminal, DiscreteFunction):
+        # A part from `Function.split` is read from the whole function, so that Newton's method
+        # sees the dependence on its unknown.
+        whole, components = terminal.origin
+        return _function_nodes(whole, components, terminal.space, metric)
+
+    if isinstance(terminal, classes.Argument):
+        space = terminal.ufl_function_space()
+        if isinstance(space, Space):
+            argument = Argument(terminal.number(), space)
+            return _function_nodes(argument, range(len(space.families)), space, metric)
+    raise unsupported(terminal, "; use fem.Function, fem.Constant and fem.functionspace")
+
+
+def _check_mesh(terminal: Expr, msh: Mesh) -> None:
+    """Raise `FormError` if a terminal belongs to another mesh."""
+    domains: Sequence[ufl.Mesh]
+    if isinstance(terminal, classes.FormArgument):
+        domains = terminal.ufl_function_space().ufl_domains()
     else:
-        raise unsupported(part, "; use fem.Function, fem.Constant and fem.functionspace")
+        domains = terminal.ufl_domains()
+
+    if any(domain is not msh.ufl_domain() for domain in domains):
+        message = f"a {name_of(terminal)} belongs to another mesh than the rest of the expression"
+        if isinstance(terminal, DiscreteFunction):
+            message += "; interpolate it onto that mesh first"
+        raise FormError(f"{message}.")
+
+
+def _function_nodes(
+    source: DiscreteFunction | Argument, components: Sequence[int], space: Space, metric: Metric
+) -> list[Node]:
+    """The entries of a function of `space`, which has the given components of `source`."""
     nodes: list[Node] = []
     for field, span in zip(space.fields, space.spans, strict=True):
         family = field.family
-        own = [components[each] for each in span]
-        derivatives = family.pull_back.parts if family.degree else [None]
-        parts = np.array([[leaf(Symbol(source, c, each)) for c in own] for each in derivatives])
-        entries = (family.pull_back.to_space(metric) @ parts).ravel()
-        nodes += list(entries if family.is_tangent else entries[field.entries])
+        # A piecewise constant has no derivative in its symbol.
+        parts = family.pull_back.parts if family.degree > 0 else [None]
+        in_chart = [[leaf(Symbol(source, components[c], part)) for c in span] for part in parts]
+
+        in_space = (family.pull_back.to_space(metric) @ np.array(in_chart)).ravel()
+        nodes.extend(in_space if family.is_tangent else in_space[field.entries])
     return nodes
 
 
-def _domains(part: Any) -> tuple[Any, ...]:
-    is_function = isinstance(part, classes.FormArgument)
-    return (part.ufl_function_space() if is_function else part).ufl_domains()
-
-
-def _geometry(part: Any, metric: Metric, on_sides: bool) -> Any:
-    match name := name_of(part):
+def _geometric_nodes(quantity: Expr, metric: Metric, on_sides: bool) -> Entries:
+    name = name_of(quantity)
+    match name:
         case "chart coordinate":
             return CHART_COORDINATES
         case "SpatialCoordinate":
@@ -96,7 +132,7 @@ def _geometry(part: Any, metric: Metric, on_sides: bool) -> Any:
             in_chart = np.array([sizes.CELL_METRIC[i] for i in range(4)]).reshape(2, 2)
             return (metric.inverse.T @ in_chart @ metric.inverse).ravel()
         case "CellNormal" if metric.dim == 3:
-            return metric.normal * _SIGN[0]
+            return metric.normal * _ORIENTATION[0]
         case "CellNormal":
             raise FormError("CellNormal has no meaning on a plane mesh.")
         case "FacetNormal" | "FacetArea" if not on_sides:
@@ -106,4 +142,4 @@ def _geometry(part: Any, metric: Metric, on_sides: bool) -> Any:
             return conormal / norm(conormal)
         case "FacetArea":
             return sizes.LENGTH[0]
-    raise unsupported(part)
+    raise unsupported(quantity)

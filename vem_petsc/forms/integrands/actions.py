@@ -1,8 +1,11 @@
 """Find the bilinear forms that act on known functions inside a linear form or a functional.
 
-They must be stabilised too, or `action(a, w)` would differ from the matrix of `a` times w. The
-function w is called the operand. A product of functions, such as γ w v, is stabilised only once:
-the function with the best claim is its operand, and those with equal claims share it evenly.
+These bilinear forms must be stabilised too, or `action(a, w)` would differ from the matrix of `a`
+times w. The function w is called the *operand*.
+
+In a product of functions, such as γ w v, either γ or w could be the operand, but the term must be
+stabilised only once. So the functions are ranked by a *priority*. The function with the highest
+priority is the operand, and functions that tie share the term evenly.
 """
 
 import itertools
@@ -16,15 +19,17 @@ from vem_petsc.forms.integrands.weights import stabilized_terms
 from vem_petsc.symbolic.graph import ZERO, Node, Source, apply, in_order, symbols_in
 
 _Candidate = TypeVar("_Candidate")
+_Priority = tuple[bool, ...]
+_Pair = tuple[DiscreteFunction, DiscreteFunction]
 _Sources = frozenset[Source]
 
 
 class Roles(NamedTuple):
-    """What a problem knows of the functions in its linear form.
+    """What a problem knows about the functions in its linear form.
 
     Attributes:
-        unknowns: The functions that it solves for. They are always operands.
-        coefficients: The functions that its matrix reads. They lose a tie.
+        unknowns: The functions that the problem solves for. They are always operands.
+        coefficients: The functions that the problem's matrix reads. They lose any tie.
     """
 
     unknowns: Sequence[DiscreteFunction] = ()
@@ -35,10 +40,10 @@ class Action(NamedTuple):
     """A bilinear form that acts on a known function.
 
     Attributes:
-        operand: The function that stands for its trial function.
-        blocks: Its coefficients.
-        tester: In a functional, the function that stands for the test function.
-        is_leading: Whether no other function has a better claim in these equations.
+        operand: The function in the place of the trial function.
+        blocks: The coefficients of the bilinear form.
+        tester: In a functional, the function in the place of the test function. Otherwise None.
+        is_leading: Whether no function has a higher priority than the operand in these equations.
     """
 
     operand: DiscreteFunction
@@ -47,140 +52,185 @@ class Action(NamedTuple):
     is_leading: bool
 
 
-def operators_in_load(blocks: Blocks, test: Space, roles: Roles) -> list[Action]:
-    """The operators of a linear form."""
+def actions_in_linear_form(blocks: Blocks, test: Space, roles: Roles) -> list[Action]:
+    """The actions in a linear form. Operands are chosen equation by equation."""
     merged: dict[tuple[DiscreteFunction, bool], Blocks] = {}
     for slots, terms in blocks.items():
-        for each in _operators_in_row({slots: terms}, test, roles):
-            merged.setdefault((each.operand, each.is_leading), {}).update(each.blocks)
-    return [Action(u, own, None, is_leading) for (u, is_leading), own in merged.items()]
+        for action in _actions_in_equation({slots: terms}, test, roles):
+            merged.setdefault((action.operand, action.is_leading), {}).update(action.blocks)
+    return [
+        Action(operand, operator, None, is_leading)
+        for (operand, is_leading), operator in merged.items()
+    ]
 
 
-def operators_in_functional(blocks: Blocks) -> list[Action]:
-    """The operators of a functional: half its Hessian, for each ordered pair of functions.
+def actions_in_functional(blocks: Blocks) -> list[Action]:
+    """The actions in a functional: half its Hessian, for each ordered pair of functions.
 
-    A pair in a diffusion term has the best claim, and then one in which the term is bilinear.
+    A pair in a diffusion term has the highest priority, then a pair in which the term is bilinear.
     """
-    functions = functions_in(blocks)
-    firsts = {function: slopes_of(blocks, function) for function in functions}
-    seconds = {(v, u): slopes_of(firsts[v], u) for v, u in itertools.product(functions, repeat=2)}
-    terms = {(v, u): stabilized_terms(each, v.space, u.space) for (v, u), each in seconds.items()}
+    functions = _functions_in(blocks)
+    gradients = {function: slopes_of(blocks, function) for function in functions}
+    hessians = {(v, u): slopes_of(gradients[v], u) for v in functions for u in functions}
+    stabilized = {
+        (v, u): stabilized_terms(hessian, v.space, u.space) for (v, u), hessian in hessians.items()
+    }
 
-    def claim(pair: tuple[DiscreteFunction, DiscreteFunction]) -> tuple[bool, bool]:
-        return _has_diffusion(terms[pair]), not _reads(terms[pair], pair)
+    def priority(pair: _Pair) -> _Priority:
+        is_bilinear = not _reads(stabilized[pair], pair)
+        return _has_diffusion(stabilized[pair]), is_bilinear
 
-    operators: list[Action] = []
-    taken: set[DiscreteFunction] = set()
-    for tied in _ranked(filter(terms.get, terms), claim):
-        pairs = [pair for pair in tied if not _reads(terms[pair], taken)]
+    candidates = [pair for pair, terms in stabilized.items() if terms]
+    actions: list[Action] = []
+    chosen: set[DiscreteFunction] = set()
+    for tied in _ranked(candidates, priority):
+        # A term that reads a function of higher priority has been stabilised already.
+        pairs = [pair for pair in tied if not _reads(stabilized[pair], chosen)]
         rivals = {_Sources(pair) for pair in pairs}
         for v, u in pairs:
-            own = _shared(seconds[v, u], _Sources([v, u]), rivals)
-            half = {slots: {key: 0.5 * c for key, c in each.items()} for slots, each in own.items()}
-            operators.append(Action(u, half, v, is_leading=not taken))
-        taken.update(*pairs)
-    return operators
+            share = _share_of(hessians[v, u], _Sources([v, u]), rivals)
+            half = _map_coefficients(share, lambda node: 0.5 * node)
+            actions.append(Action(u, half, v, is_leading=not chosen))
+        chosen.update(*pairs)
+    return actions
 
 
-def functions_in(blocks: Blocks) -> list[DiscreteFunction]:
+def _actions_in_equation(equation: Blocks, test: Space, roles: Roles) -> Iterator[Action]:
+    """The actions in the equation of one component of the test function.
+
+    The priority goes first to an unknown, then to a function in a diffusion term, then to one in
+    which the term is linear, and then to one that is not known to be a coefficient.
+    """
+    slopes = {
+        function: slopes_of(equation, function)
+        for function in _functions_in(equation)
+        if _may_be_operand(equation, test, function)
+    }
+
+    def priority(function: DiscreteFunction) -> _Priority:
+        return (
+            _is_among(function, roles.unknowns),
+            _has_diffusion(slopes[function]),
+            not _reads(slopes[function], [function]),
+            not _is_among(function, roles.coefficients),
+        )
+
+    chosen: list[DiscreteFunction] = []
+    for operands in _ranked(slopes, priority):
+        rivals: set[_Sources] = set()
+        # Unknowns share nothing: each is the operand of the whole derivative by it.
+        if not _is_among(operands[0], roles.unknowns):
+            stabilized = {u: stabilized_terms(slopes[u], test, u.space) for u in operands}
+            if chosen:
+                # A term that reads a function of higher priority has been stabilised already.
+                operands = [
+                    u for u in operands if stabilized[u] and not _reads(stabilized[u], chosen)
+                ]
+            rivals = {_Sources([u]) for u in operands}
+
+        for u in operands:
+            share = _share_of(slopes[u], _Sources([u]), rivals)
+            yield Action(u, share, None, is_leading=not chosen)
+        chosen += operands
+
+
+def _functions_in(blocks: Blocks) -> list[DiscreteFunction]:
     """The functions that some blocks read."""
     sources = dict.fromkeys(symbol.source for symbol in symbols_in(nodes_in(blocks)))
     return [source for source in sources if isinstance(source, DiscreteFunction)]
 
 
-def _operators_in_row(row: Blocks, test: Space, roles: Roles) -> Iterator[Action]:
-    """The operators in the equation of one component of the test function.
-
-    An unknown has the best claim, then a function in a diffusion term, then one in which the term
-    is linear, and then one that is not known to be a coefficient.
-    """
-    slopes = {
-        function: slopes_of(row, function)
-        for function in functions_in(row)
-        if _may_be_operand(row, test, function)
-    }
-
-    def claim(function: DiscreteFunction) -> tuple[bool, bool, bool, bool]:
-        is_unknown = any(function is each for each in roles.unknowns)
-        is_coefficient = any(function is each for each in roles.coefficients)
-        is_linear = not _reads(slopes[function], [function])
-        return is_unknown, _has_diffusion(slopes[function]), is_linear, not is_coefficient
-
-    taken: list[DiscreteFunction] = []
-    for tied in _ranked(slopes, claim):
-        rivals: set[_Sources] = set()
-        if not any(tied[0] is each for each in roles.unknowns):
-            terms = {u: stabilized_terms(slopes[u], test, u.space) for u in tied}
-            tied = [u for u in tied if not taken or (terms[u] and not _reads(terms[u], taken))]
-            rivals = {_Sources([u]) for u in tied}
-        for u in tied:
-            yield Action(u, _shared(slopes[u], _Sources([u]), rivals), None, not taken)
-        taken += tied
-
-
-def _may_be_operand(row: Blocks, test: Space, function: DiscreteFunction) -> bool:
-    """Whether a function is of a virtual family of the test function, or has a stabilised term."""
-    virtual = [family for family in function.space.families if family.flux_symbols]
-    if any(v.has_dofs_of(u) for v in test.families for u in virtual):
+def _may_be_operand(equation: Blocks, test: Space, function: DiscreteFunction) -> bool:
+    """Whether a function shares a virtual family with the test function, or is stabilised."""
+    virtual_families = [family for family in function.space.families if family.flux_symbols]
+    if not virtual_families:
+        return False
+    if any(v.has_dofs_of(u) for v in test.families for u in virtual_families):
         return True
-    return bool(virtual and stabilized_terms(slopes_of(row, function), test, function.space))
+    return bool(stabilized_terms(slopes_of(equation, function), test, function.space))
 
 
 def _ranked(
-    candidates: Iterable[_Candidate], claim: Callable[[_Candidate], tuple[bool, ...]]
+    candidates: Iterable[_Candidate], priority: Callable[[_Candidate], _Priority]
 ) -> list[list[_Candidate]]:
-    """The candidates in groups of equal claims, the best first."""
-    groups: dict[tuple[bool, ...], list[_Candidate]] = {}
+    """The candidates in groups of equal priority, the highest first."""
+    groups: dict[_Priority, list[_Candidate]] = {}
     for candidate in candidates:
-        groups.setdefault(claim(candidate), []).append(candidate)
-    return [groups[each] for each in sorted(groups, reverse=True)]
+        groups.setdefault(priority(candidate), []).append(candidate)
+    return [groups[key] for key in sorted(groups, reverse=True)]
 
 
-def _shared(blocks: Blocks, own: _Sources, rivals: Collection[_Sources]) -> Blocks:
-    """Divide each term of an operator by the number of tied candidates that the term holds.
+def _share_of(blocks: Blocks, operands: _Sources, rivals: Collection[_Sources]) -> Blocks:
+    """Divide each term of a bilinear form by the number of tied candidates that occur in the term.
 
     Args:
-        blocks: The operator.
-        own: The function that it acts on, or the pair.
-        rivals: The functions of each tied candidate.
+        blocks: The bilinear form.
+        operands: The function that the form acts on, or the pair of functions in a functional.
+        rivals: The same for each tied candidate.
     """
-    others = _Sources().union(*rivals) - own
-    if not _reads(blocks, others):
+    other_functions = _Sources().union(*rivals) - operands
+    if not _reads(blocks, other_functions):
         return blocks
 
     def share(node: Node) -> Node:
         total = ZERO
-        for held, term in _terms_by_sources(node, others).items():
-            total += term / (1 + sum(bool(each & held) and each <= held | own for each in rivals))
+        for in_term, term in _terms_by_sources(node, other_functions).items():
+            # A rival occurs if the term has all its functions, and not only as the operands.
+            available = in_term | operands
+            present = [rival for rival in rivals if rival & in_term and rival <= available]
+            total += term / (1 + len(present))
         return total
 
-    return {slots: {key: share(c) for key, c in terms.items()} for slots, terms in blocks.items()}
+    return _map_coefficients(blocks, share)
 
 
 def _terms_by_sources(root: Node, sources: _Sources) -> dict[_Sources, Node]:
-    """An expression as a sum, with a term for each set of these sources that occur together."""
-    sums: dict[Node, dict[_Sources, Node]] = {}
-    for node in in_order([root], among=frozenset(s for s in root.symbols if s.source in sources)):
-        operands = [sums.get(each) or {_Sources(): each} for each in node.operands]
-        sums[node] = terms = {}
-        if node.operation in ("add", "subtract", "negative"):
-            for held in {key: None for each in operands for key in each}:
-                terms[held] = apply(node.operation, *(each.get(held, ZERO) for each in operands))
-        elif node.operation in ("multiply", "divide"):
-            if node.operation == "divide":
-                operands[1] = {_sources_of(node.operands[1]) & sources: node.operands[1]}
-            for (left, a), (right, b) in itertools.product(*(each.items() for each in operands)):
-                terms[left | right] = terms.get(left | right, ZERO) + apply(node.operation, a, b)
+    """Expand an expression into a sum, with one term for each set of sources that occur together.
+
+    Only the given `sources` count. Sums, products and numerators are expanded.
+    """
+    expansions: dict[Node, dict[_Sources, Node]] = {}
+
+    def expansion_of(node: Node) -> dict[_Sources, Node]:
+        return expansions.get(node) or {_Sources(): node}
+
+    def unexpanded(node: Node) -> dict[_Sources, Node]:
+        in_node = _Sources(symbol.source for symbol in node.symbols)
+        return {in_node & sources: node}
+
+    symbols = frozenset(symbol for symbol in root.symbols if symbol.source in sources)
+    for node in in_order([root], among=symbols):
+        operation = node.operation
+        operands = [expansion_of(operand) for operand in node.operands]
+        terms: dict[_Sources, Node] = {}
+        if operation in ("add", "subtract", "negative"):
+            for key in dict.fromkeys(itertools.chain(*operands)):
+                terms[key] = apply(operation, *(operand.get(key, ZERO) for operand in operands))
+        elif operation in ("multiply", "divide"):
+            left, right = operands
+            if operation == "divide":
+                right = unexpanded(node.operands[1])
+            for (left_key, a), (right_key, b) in itertools.product(left.items(), right.items()):
+                key = left_key | right_key
+                terms[key] = terms.get(key, ZERO) + apply(operation, a, b)
         else:
-            terms[_sources_of(node) & sources] = node
-    return sums.get(root) or {_Sources(): root}
+            terms = unexpanded(node)
+        expansions[node] = terms
+    return expansion_of(root)
 
 
-def _sources_of(node: Node) -> _Sources:
-    return _Sources(symbol.source for symbol in node.symbols)
+def _map_coefficients(blocks: Blocks, change: Callable[[Node], Node]) -> Blocks:
+    return {
+        slots: {key: change(node) for key, node in terms.items()} for slots, terms in blocks.items()
+    }
+
+
+def _is_among(function: DiscreteFunction, functions: Iterable[DiscreteFunction]) -> bool:
+    return any(function is other for other in functions)
 
 
 def _reads(blocks: Blocks, sources: Iterable[Source]) -> bool:
+    """Whether any coefficient reads any of the sources."""
     return any(depends_on(nodes_in(blocks), source) for source in sources)
 
 

@@ -1,7 +1,8 @@
-"""Which products of a value and a first derivative are completed to obey Green's formula.
+"""Decide which products of a value and a first derivative are completed to obey Green's formula.
 
-All are, except the cross terms of a square such as |∇w - θ|². The square is never negative as it
-stands, and with a large coefficient it would not stay so. `element.gap_terms` has the completion.
+Such a product is called an *advection*, and `element.gap_terms` computes its completion. All
+advections are completed, except the cross terms of a square such as |∇w - θ|². The square is never
+negative as it stands. With completed cross terms and a large coefficient, it could be.
 """
 
 from collections.abc import Collection
@@ -9,81 +10,91 @@ from collections.abc import Collection
 from vem_petsc.element.derivatives import DIVERGENCE, STRETCHES, VALUE, order_of
 from vem_petsc.element.gap_terms import Key, is_advection
 from vem_petsc.forms.fields import DiscreteFunction, Space
-from vem_petsc.forms.integrands.blocks import Blocks, Coefficients, Slot
-from vem_petsc.symbolic.graph import ZERO, Node
+from vem_petsc.forms.integrands.blocks import Blocks, Coefficients, Slot, without_empty
+from vem_petsc.symbolic.graph import ZERO, Node, Symbol
 
 
 def advections(blocks: Blocks, test: Space, trial: Space) -> Blocks:
-    """Those terms of a bilinear form, between virtual functions of one family and order."""
-    found: Blocks = {}
-    if not test.has_dofs_of(trial):  # A block that stands alone may belong to a square.
-        return found
-    blocks = {slots: _with_stretches(terms) for slots, terms in blocks.items()}
+    """The terms of a bilinear form that are to be completed.
+
+    They are those between virtual functions of one family and one order.
+    """
+    if not test.has_dofs_of(trial):
+        return {}  # An off-diagonal block that is assembled alone may belong to a square.
+
+    blocks = {slots: _with_divergence_split(terms) for slots, terms in blocks.items()}
+    completed: Blocks = {}
     for (v, u), terms in blocks.items():
-        row = test.families[v.component]
-        column = trial.families[u.component]
-        if row.flux_symbols is None or not row.has_dofs_of(column):
+        test_family = test.families[v.component]
+        trial_family = trial.families[u.component]
+        if test_family.flux_symbols is None or not test_family.has_dofs_of(trial_family):
             continue
-        if row.is_lowered or column.is_lowered:  # The published scheme has no such term.
-            continue
-        for key in filter(is_advection, terms):
-            if not _is_cross_term(blocks, v, u, key):
-                found.setdefault((v, u), {})[key] = terms[key]
-    return found
+        if test_family.is_lowered or trial_family.is_lowered:
+            continue  # The published scheme, which has a lower `value_degree`, completes nothing.
+
+        for key, node in terms.items():
+            if is_advection(key) and not _is_cross_term(blocks, v, u, key):
+                completed.setdefault((v, u), {})[key] = node
+    return completed
 
 
 def without_false_advections(
-    weights: Blocks, operand: DiscreteFunction, seniors: Collection[DiscreteFunction]
+    weights: Blocks, operand: DiscreteFunction, leading_operands: Collection[DiscreteFunction]
 ) -> Blocks:
-    """The weights of an operator in a linear form, less the slopes of other terms' coefficients.
+    """Remove from an action's weights the advections that are slopes of another term's coefficient.
 
-    The slope of κ(w) ∇u·∇v by w looks like an advection of w, but the term belongs to u.
+    The derivative of κ(w) ∇u·∇v by w looks like an advection of w, but the term is a diffusion of
+    u. The same holds if w is u itself.
 
     Args:
-        weights: All its weights.
-        operand: The function that it acts on.
-        seniors: The functions with a better claim to be operands.
+        weights: All the weights of a bilinear form that acts on a function.
+        operand: That function.
+        leading_operands: The functions that have a higher priority as operands.
     """
 
+    def belongs_to_another_term(symbol: Symbol) -> bool:
+        if any(symbol.source is function for function in leading_operands):
+            return True
+        return symbol.source is operand and order_of(symbol.derivative or VALUE) > 0
+
     def is_false(key: Key, node: Node) -> bool:
-        return is_advection(key) and any(
-            any(symbol.source is each for each in seniors)
-            or (symbol.source is operand and order_of(symbol.derivative or VALUE) > 0)
-            for symbol in node.symbols
-        )
+        return is_advection(key) and any(map(belongs_to_another_term, node.symbols))
 
-    kept = {
-        slots: {key: node for key, node in terms.items() if not is_false(key, node)}
-        for slots, terms in weights.items()
-    }
-    return {slots: terms for slots, terms in kept.items() if terms}
+    kept: Blocks = {}
+    for slots, terms in weights.items():
+        kept[slots] = {key: node for key, node in terms.items() if not is_false(key, node)}
+    return without_empty(kept)
 
 
-def _with_stretches(terms: Coefficients) -> Coefficients:
-    """A block in which a value times the divergence of a flux is split into two advections.
+def _with_divergence_split(terms: Coefficients) -> Coefficients:
+    """Add to a block the two advections that make up a value times the divergence of a flux.
 
-    Alone, that product is not split. The divergence is exact, and needs no completion.
+    A block without other advections stays as it is. The divergence is exact, so alone it needs no
+    completion.
     """
     if not any(map(is_advection, terms)):
         return terms
+
     split = dict(terms)
     for key, node in terms.items():
-        if DIVERGENCE in key and sum(map(order_of, key)) == 1:
-            for stretch in STRETCHES:
-                part = tuple(stretch if each == DIVERGENCE else each for each in key)
-                split[part] = split.get(part, ZERO) + node
+        is_value_times_divergence = DIVERGENCE in key and sum(map(order_of, key)) == 1
+        if not is_value_times_divergence:
+            continue
+        for stretch in STRETCHES:
+            new_key = tuple(stretch if part == DIVERGENCE else part for part in key)
+            split[new_key] = split.get(new_key, ZERO) + node
     return split
 
 
 def _is_cross_term(blocks: Blocks, v: Slot, u: Slot, key: Key) -> bool:
-    """Whether a term and its transpose may belong to a square."""
+    """Whether a term of the block (v, u) and its transpose may belong to a square."""
     transposed = blocks.get((u, v), {}).get(key[::-1])
     if transposed is None:
         return False
     if v == u:
         return transposed is blocks[v, u][key]
-    # Two equations may be scaled apart, so their coefficients need not be equal.
-    return all(
-        (derivative, derivative) in blocks.get((slot, slot), {})
-        for slot, derivative in zip((v, u), key, strict=True)
-    )
+
+    # Two equations may be scaled differently, so their coefficients need not be equal. It is enough
+    # that both factors of the term also occur squared.
+    alpha, beta = key
+    return (alpha, alpha) in blocks.get((v, v), {}) and (beta, beta) in blocks.get((u, u), {})

@@ -1,4 +1,9 @@
-"""An integrand as blocks: the coefficients of the derivatives of its arguments' components."""
+"""An integrand as blocks of coefficients.
+
+The integrand of a bilinear form is a sum of *terms* c ∂ᵅvᵢ ∂ᵝuⱼ. A *block* holds the coefficients c
+for one pair of components (i, j), keyed by the pair of derivatives (α, β). In a linear form these
+tuples have one entry, and in a functional they are empty.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -21,121 +26,177 @@ from vem_petsc.symbolic.identities import residues
 
 
 class Slot(NamedTuple):
-    """A component of a function; on an interior edge, in the cell on one side."""
+    """A component of a function. On an interior edge, `side` says in which of the two cells."""
 
     component: int
     side: int = 0
 
 
 Coefficients = dict[tuple[Derivative, ...], Node]
-"""Keyed by a tuple with a derivative for the test function, and one for the trial function."""
+"""One block. A key has a derivative for each argument, that of the test function first."""
 
 Blocks = dict[tuple[Slot, ...], Coefficients]
-"""Keyed by a tuple with a slot for the test function, and one for the trial function."""
+"""All the blocks. A key has a slot for each argument, that of the test function first."""
+
+
+def scalar_blocks(node: Node) -> Blocks:
+    """An expression as the only coefficient of a form without arguments."""
+    return {(): {(): node}}
+
+
+def without_empty(blocks: Blocks) -> Blocks:
+    """The blocks that have at least one term."""
+    return {slots: terms for slots, terms in blocks.items() if terms}
 
 
 def nodes_in(*groups: Blocks) -> Iterator[Node]:
     """All the coefficients of some blocks."""
-    return (node for blocks in groups for terms in blocks.values() for node in terms.values())
+    for blocks in groups:
+        for terms in blocks.values():
+            yield from terms.values()
 
 
 def depends_on(nodes: Iterable[Node], source: Source) -> bool:
-    """Whether any of the coefficients reads a source."""
+    """Whether any of the nodes reads a source."""
     return any(symbol.source == source for node in nodes for symbol in node.symbols)
 
 
 def slopes_of(blocks: Blocks, source: Source) -> Blocks:
-    """The derivatives by each symbol of a source, whose slot and derivative extend the keys."""
+    """Differentiate the coefficients by each symbol of a source.
+
+    The result has one more argument: each symbol's slot and derivative are appended to the keys.
+    """
     symbols = [symbol for symbol in symbols_in(nodes_in(blocks)) if symbol.source == source]
     slopes: Blocks = {}
     for symbol in sorted(symbols, key=_slot_and_derivative):
-        (slot, derivative) = _slot_and_derivative(symbol)
-        slope = partial(symbol)
+        slot, derivative = _slot_and_derivative(symbol)
+        differentiate = partial(symbol)
         for slots, terms in blocks.items():
             for key, node in terms.items():
-                if (coefficient := slope(node)) is not ZERO:
-                    slopes.setdefault((*slots, slot), {})[(*key, derivative)] = coefficient
+                slope = differentiate(node)
+                if slope is not ZERO:
+                    block = slopes.setdefault((*slots, slot), {})
+                    block[(*key, derivative)] = slope
+    return slopes
+
+
+def _slot_and_derivative(symbol: Symbol) -> tuple[Slot, Derivative]:
+    return Slot(symbol.component, symbol.side), symbol.derivative or VALUE
+
+
+def split_argument(blocks: Blocks, argument: Argument) -> Blocks:
+    """`slopes_of` for a test or trial function, with a check that the blocks are linear in it."""
+    slopes = slopes_of(blocks, argument)
+    if depends_on(nodes_in(slopes), argument):
+        raise FormError(
+            f"the form is not linear in its {argument.name} function; write a nonlinear problem "
+            "with a fem.Function as its unknown."
+        )
+
+    def zero_if_argument(symbol: Symbol) -> Node | None:
+        return ZERO if symbol.source == argument else None
+
+    remainders = substitute_all(nodes_in(blocks), zero_if_argument)
+    if any(remainder is not ZERO for remainder in remainders):
+        raise FormError(
+            f"a term of the form is not linear in its {argument.name} function, or lacks it; "
+            "ufl.lhs and ufl.rhs part the bilinear terms from the linear."
+        )
     return slopes
 
 
 def simplified(blocks: Blocks) -> Blocks:
     """Drop terms that vanish, recognise divergences, and merge equal coefficients.
 
-    An orthogonal chart has no terms ∂₁v ∂₂u and ∂₂v ∂₁u. That saves a third of a diffusion's work,
-    and a conformal chart more. On a surface, a product of two curls has one term in place of 36.
+    An orthogonal chart has no terms ∂₁v ∂₂u and ∂₂v ∂₁u. Dropping them saves a third of the work of
+    a diffusion, and a conformal chart saves more. On a surface, a product of two curls is left with
+    one term in place of 36.
     """
     blocks = _merged(blocks)
     for position in (0, 1):
         if any(key[position] in STRETCHES for terms in blocks.values() for key in terms):
-            blocks = _merged({s: _with_divergence(terms, position) for s, terms in blocks.items()})
+            joined = {slots: _with_divergence(terms, position) for slots, terms in blocks.items()}
+            blocks = _merged(joined)
     return blocks
 
 
 def _merged(blocks: Blocks) -> Blocks:
-    """The blocks with one node for all equal coefficients. Only an empty block keeps its zeros."""
+    """Use one node for all equal coefficients, and drop those that are zero.
+
+    A block whose coefficients are all zero keeps them.
+    """
     nodes = list(nodes_in(blocks))
-    values = dict(zip(nodes, residues(nodes), strict=True))
-    firsts = dict[int, Node]()
+    residue_of = dict(zip(nodes, residues(nodes), strict=True))
+    representatives: dict[int, Node] = {}
+
     merged: Blocks = {}
     for slots, terms in blocks.items():
-        kept = {key: node for key, node in terms.items() if values[node]} or terms
-        merged[slots] = {key: firsts.setdefault(values[node], node) for key, node in kept.items()}
+        nonzero = {key: node for key, node in terms.items() if residue_of[node] != 0}
+        kept = nonzero or terms
+        merged[slots] = {
+            key: representatives.setdefault(residue_of[node], node) for key, node in kept.items()
+        }
     return merged
 
 
 def _with_divergence(terms: Coefficients, position: int) -> Coefficients:
-    """Join ∂₁û₁ and ∂₂û₂ of the test or the trial function, if they have the same coefficients."""
+    """Join ∂₁û₁ and ∂₂û₂ into div û, if the two have the same coefficients.
 
-    def having(derivative: Derivative) -> Coefficients:
-        """The terms with a derivative at the position, keyed as if that were the divergence."""
+    `position` is 0 if û is the test function, and 1 if it is the trial function.
+    """
+
+    def as_divergence(derivative: Derivative) -> Coefficients:
+        """The terms with this derivative of û, keyed as if that were the divergence."""
         return {
             (*key[:position], DIVERGENCE, *key[position + 1 :]): node
             for key, node in terms.items()
             if key[position] == derivative
         }
 
-    first, second = map(having, STRETCHES)
+    first, second = map(as_divergence, STRETCHES)
     if first != second:
         return terms
-    others = {key: node for key, node in terms.items() if key[position] not in STRETCHES}
-    return others | {key: others.get(key, ZERO) + node for key, node in first.items()}
+
+    joined = {key: node for key, node in terms.items() if key[position] not in STRETCHES}
+    for key, node in first.items():
+        joined[key] = joined.get(key, ZERO) + node
+    return joined
 
 
-def split_argument(blocks: Blocks, argument: Argument) -> Blocks:
-    """`slopes_of` for a test or trial function, with a check that the blocks are linear in it."""
-    name = ("test", "trial")[argument.number]
-    slopes = slopes_of(blocks, argument)
-    if depends_on(nodes_in(slopes), argument):
-        raise FormError(
-            f"the form is not linear in its {name} function; write a nonlinear problem with a "
-            "fem.Function as its unknown."
-        )
-    rests = substitute_all(nodes_in(blocks), lambda s: ZERO if s.source == argument else None)
-    if any(rest is not ZERO for rest in rests):
-        raise FormError(
-            f"a term of the form is not linear in its {name} function, or lacks it; "
-            "ufl.lhs and ufl.rhs part the bilinear terms from the linear."
-        )
-    return slopes
+class SplitSum(NamedTuple):
+    """An expression as a sum: the terms that hold some chosen symbols, and the terms that don't."""
+
+    dependent: Node
+    independent: Node
 
 
-def split_terms(node: Node, symbols: Iterable[Symbol]) -> tuple[Node, Node]:
-    """The terms of an expression that hold any of some symbols, and the others."""
-    parts: dict[Node, tuple[Node, Node]] = {}
-    held_symbols = frozenset(symbols)
-    for each in in_order([node], among=held_symbols):
-        held, free = ([parts.get(a, (ZERO, a))[i] for a in each.operands] for i in (0, 1))
-        if all(part is ZERO for part in held):
-            parts[each] = (each, ZERO) if each.operation == "symbol" else (ZERO, each)
-        elif each.operation in ("add", "subtract", "negative"):
-            parts[each] = apply(each.operation, *held), apply(each.operation, *free)
-        elif each.operation == "multiply" and ZERO in held:
-            factor = held.index(ZERO)
-            parts[each] = free[factor] * held[1 - factor], free[factor] * free[1 - factor]
+def split_terms(root: Node, symbols: Iterable[Symbol]) -> SplitSum:
+    """Split an expression into the terms that hold any of the symbols, and the other terms.
+
+    Sums are split, and so are products in which only one factor holds the symbols.
+    """
+    splits: dict[Node, SplitSum] = {}
+
+    def split_of(node: Node) -> SplitSum:
+        return splits.get(node, SplitSum(ZERO, node))
+
+    for node in in_order([root], among=frozenset(symbols)):
+        operands = [split_of(operand) for operand in node.operands]
+        dependents = [operand.dependent for operand in operands]
+        independents = [operand.independent for operand in operands]
+
+        if node.operation == "symbol":
+            splits[node] = SplitSum(node, ZERO)
+        elif all(dependent is ZERO for dependent in dependents):
+            splits[node] = SplitSum(ZERO, node)
+        elif node.operation in ("add", "subtract", "negative"):
+            operation = node.operation
+            splits[node] = SplitSum(apply(operation, *dependents), apply(operation, *independents))
+        elif node.operation == "multiply" and ZERO in dependents:
+            position = dependents.index(ZERO)
+            factor = independents[position]
+            other = operands[1 - position]
+            splits[node] = SplitSum(factor * other.dependent, factor * other.independent)
         else:
-            parts[each] = each, ZERO
-    return parts.get(node, (ZERO, node))
-
-
-def _slot_and_derivative(symbol: Symbol) -> tuple[Slot, Derivative]:
-    return Slot(symbol.component, symbol.side), symbol.derivative or VALUE
+            splits[node] = SplitSum(node, ZERO)
+    return split_of(root)

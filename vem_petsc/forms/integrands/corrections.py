@@ -1,8 +1,14 @@
-"""What a form has in each cell beyond the quadrature of its integrand.
+"""Corrections: what a form has in each cell beyond the quadrature of its integrand.
 
-A stabilisation S[W](v, u) has weights that follow the coefficients W. They are piecewise linear in
-W, so each derivative of S is again such a term: W still chooses the piece, and the weights are
-computed from a derivative of W, which may hold further test or trial functions.
+There are two kinds.
+
+A *stabilisation* S[W](v, u) has weights that are computed from some coefficients W of the form. The
+weights are piecewise linear in W, so a derivative of S is again such a term. In the derivative, W
+still selects the linear piece, and the weights are computed from the derivative of W. That
+derivative may hold further test or trial functions.
+
+A *lowering* belongs to a space with a lower `value_degree`. It is the difference between a term
+whose values are projected to that degree, as in a matrix, and the same term with the full degree.
 """
 
 import dataclasses
@@ -18,12 +24,12 @@ from vem_petsc.forms.integrands.blocks import Blocks, Coefficients, Slot
 
 @dataclass(frozen=True)
 class Factor:
-    """A component of a function in which a term is linear.
+    """A component of a function or of an argument, in which a correction is linear.
 
     Attributes:
         source: A known function, or the number of an argument.
-        component: Its component.
-        family: The family as which the term reads its dofs.
+        component: The component of that source.
+        family: The family whose projections the correction applies to the component's dofs.
     """
 
     source: DiscreteFunction | int
@@ -32,24 +38,24 @@ class Factor:
 
     @staticmethod
     def of(function: Argument | DiscreteFunction, component: int) -> "Factor":
-        """A component of a function or of an argument."""
+        """A component of a function or of an argument, with its own family."""
         source = function.number if isinstance(function, Argument) else function
         return Factor(source, component, function.space.families[component])
 
     @property
     def is_argument(self) -> bool:
-        """Whether it is a test or a trial function."""
+        """Whether the factor is a test or a trial function."""
         return isinstance(self.source, int)
 
 
 @dataclass(frozen=True)
 class Correction:
-    """A stabilisation or one of its derivatives, or what a lower `value_degree` changes in a term.
+    """A stabilisation or a lowering, or a derivative of either.
 
     Attributes:
-        factors: v and u, followed by the arguments that the coefficients hold.
-        coefficients: Keyed by a derivative of each factor.
-        weights: The coefficients W of a stabilisation, or None for `value_degree`.
+        factors: v and u, followed by any arguments that the coefficients hold.
+        coefficients: The coefficients, keyed by a derivative of each factor.
+        weights: The coefficients W of a stabilisation, or None for a lowering.
     """
 
     factors: tuple[Factor, ...]
@@ -58,34 +64,46 @@ class Correction:
 
     @property
     def numbers(self) -> list[int]:
-        """The numbers of its arguments, in the order of the factors."""
-        return [each.source for each in self.factors if isinstance(each.source, int)]
+        """The numbers of the arguments, in the order of the factors."""
+        return [factor.source for factor in self.factors if isinstance(factor.source, int)]
+
+    @property
+    def is_transposed(self) -> bool:
+        """Whether the trial function comes before the test function among the factors."""
+        return self.numbers == [1, 0]
 
     @property
     def slots(self) -> tuple[Slot, ...]:
-        """The block that it belongs to."""
-        components = [each.component for each in self.factors if each.is_argument]
-        return tuple(Slot(c) for _, c in sorted(zip(self.numbers, components, strict=True)))
+        """The key of the block that the correction is added to."""
+        components = [factor.component for factor in self.factors if factor.is_argument]
+        by_number = sorted(zip(self.numbers, components, strict=True))
+        return tuple(Slot(component) for _, component in by_number)
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is a stabilisation whose weights have not been differentiated."""
+        """Whether this is a stabilisation whose weights have not been differentiated."""
         return self.coefficients == self.weights
 
 
 def stabilizations(
     weights: Blocks, v: Argument | DiscreteFunction, u: Argument | DiscreteFunction
 ) -> Iterator[Correction]:
-    """The stabilisation of some blocks, with the family's own and that of the gaps apart."""
+    """The stabilisations with these weights.
+
+    A block may have two: the family's own stabilisation, and that of the gaps. The family's own
+    projects u with the family of v.
+    """
     for (row, column), terms in weights.items():
         test = Factor.of(v, row.component)
         trial = Factor.of(u, column.component)
-        of_gaps = {key: node for key, node in terms.items() if is_gap_key(key)}
-        own = {key: node for key, node in terms.items() if key not in of_gaps}
-        if own:
-            yield Correction((test, dataclasses.replace(trial, family=test.family)), own, own)
-        if of_gaps:
-            yield Correction((test, trial), of_gaps, of_gaps)
+        gap_weights = {key: node for key, node in terms.items() if is_gap_key(key)}
+        family_weights = {key: node for key, node in terms.items() if key not in gap_weights}
+
+        if family_weights:
+            trial_as_test = dataclasses.replace(trial, family=test.family)
+            yield Correction((test, trial_as_test), family_weights, family_weights)
+        if gap_weights:
+            yield Correction((test, trial), gap_weights, gap_weights)
 
 
 def lowerings(
@@ -93,13 +111,15 @@ def lowerings(
 ) -> Iterator[Correction]:
     """What some blocks gain if their values are projected as in a matrix with these weights.
 
-    A block with a family's own stabilisation projects both functions as it does the test function.
+    A block with the family's own stabilisation projects u with the family of v.
     """
     for (row, column), terms in blocks.items():
         test = Factor.of(v, row.component)
         trial = Factor.of(u, column.component)
-        if not all(map(is_gap_key, weights.get((row, column), ()))):
+        has_family_weights = not all(map(is_gap_key, weights.get((row, column), ())))
+        if has_family_weights:
             trial = dataclasses.replace(trial, family=test.family)
-        of_values = {key: node for key, node in terms.items() if VALUE in key}
-        if of_values and (test.family.is_lowered or trial.family.is_lowered):
-            yield Correction((test, trial), of_values, None)
+
+        terms_with_values = {key: node for key, node in terms.items() if VALUE in key}
+        if terms_with_values and (test.family.is_lowered or trial.family.is_lowered):
+            yield Correction((test, trial), terms_with_values, None)

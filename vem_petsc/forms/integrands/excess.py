@@ -1,9 +1,11 @@
-"""Let an advection between scalars project its derivative to the degree k of its value.
+"""In an advection between scalars, project the derivative to the degree k of the value.
 
-With ℓ = k - 1, the highest part of b u would not be tested in ∫ u b·∇v, and an order would be lost
-wherever no diffusion holds it. ℓ itself must not rise: an elastic body would lock, and the explicit
-diffusion of a time step could outweigh the implicit one. So each advection gains a term in which
-the `EXCESS` stands for the derivative.
+With ℓ = k - 1, the highest part of b u would not be tested in ∫ u b·∇v, and an order of accuracy
+would be lost wherever no diffusion controls that part. ℓ itself must not rise: an elastic body
+would lock, and the explicit diffusion of a time step could outweigh the implicit diffusion.
+
+So each advection gains a second term, in which the derivative is replaced by its *excess*: its
+projection of degree k minus its projection of degree ℓ.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,8 +19,14 @@ from vem_petsc.symbolic.graph import ZERO, Node, Symbol, leaf
 _Key = tuple[Derivative, ...]
 
 
-class Applied(NamedTuple):
-    """The weights of a bilinear form that acts on an `operand`, and perhaps on a `tester` too."""
+class ActionWeights(NamedTuple):
+    """The weights of a bilinear form that acts on known functions.
+
+    Attributes:
+        weights: The weights, among which are the advections that are completed.
+        operand: The function in the place of the trial function.
+        tester: In a functional, the function in the place of the test function. Otherwise None.
+    """
 
     weights: Blocks
     operand: DiscreteFunction
@@ -26,46 +34,53 @@ class Applied(NamedTuple):
 
 
 def excess_in_matrix(blocks: Blocks, weights: Blocks) -> Blocks:
-    """The blocks of a bilinear form, with those terms for the advections among its weights."""
+    """The blocks of a bilinear form, plus an excess term for each advection in its weights."""
     completed = {slots: dict(terms) for slots, terms in blocks.items()}
-    for slots, key, node in _excess_terms(weights):
-        _add(completed, slots, key, node)
+    for slots, key, coefficient in _excess_terms(weights):
+        _add_term(completed, slots, key, coefficient)
     return completed
 
 
-def excess_in_vector(blocks: Blocks, operators: Sequence[Applied], factor: float) -> Blocks:
-    """The same for a linear form or a functional, whose stabilisation has some factor."""
+def excess_in_vector(blocks: Blocks, actions: Sequence[ActionWeights], factor: float) -> Blocks:
+    """The blocks of a linear form or a functional, plus the excess terms of its actions.
+
+    `factor` is the scale of the stabilisation, which the weights already include.
+    """
     completed = {slots: dict(terms) for slots, terms in blocks.items()}
-    carried: dict[tuple[Slot, Derivative], list[Symbol]] = {}
-    for weights, operand, tester in operators:
-        for (v, u), (alpha, beta), node in _excess_terms(weights):
+
+    # For each excess of the test function, the values of the operands that multiply it.
+    advected: dict[tuple[Slot, Derivative], list[Symbol]] = {}
+    for weights, operand, tester in actions:
+        for (v, u), (alpha, beta), coefficient in _excess_terms(weights):
             symbol = Symbol(operand, u.component, beta)
             if tester is not None:
                 test = leaf(Symbol(tester, v.component, alpha))
-                _add(completed, (), (), node * test * leaf(symbol))
+                _add_term(completed, (), (), coefficient * test * leaf(symbol))
             elif alpha == VALUE:
-                _add(completed, (v,), (VALUE,), node * leaf(symbol))
+                _add_term(completed, (v,), (VALUE,), coefficient * leaf(symbol))
             else:
-                carried.setdefault((v, alpha), []).append(symbol)
+                advected.setdefault((v, alpha), []).append(symbol)
 
-    # A flux such as u²/2 is tested as it stands, and not as its slope times u.
-    for (v, alpha), symbols in carried.items():
-        coefficient = blocks[v,].get((GRADIENT[EXCESS.index(alpha)],), ZERO)
-        _add(completed, (v,), (alpha,), factor * split_terms(coefficient, symbols)[0])
+    # A nonlinear flux such as u²/2 is tested as it stands, and not as its slope times u.
+    for (v, excess), symbols in advected.items():
+        derivative = GRADIENT[EXCESS.index(excess)]
+        coefficient = blocks[(v,)].get((derivative,), ZERO)
+        flux = split_terms(coefficient, symbols).dependent
+        _add_term(completed, (v,), (excess,), factor * flux)
     return completed
 
 
 def _excess_terms(weights: Blocks) -> Iterator[tuple[tuple[Slot, ...], _Key, Node]]:
-    """Each advection between scalars, with the excess in the place of its derivative."""
+    """The slots, the key and the coefficient of the excess term of each advection."""
     for slots, terms in weights.items():
-        for axis, excess in zip(GRADIENT, EXCESS, strict=True):
-            if (VALUE, axis) in terms:
-                yield slots, (VALUE, excess), terms[VALUE, axis]
-            if (axis, VALUE) in terms:
-                yield slots, (excess, VALUE), terms[axis, VALUE]
+        for derivative, excess in zip(GRADIENT, EXCESS, strict=True):
+            if (VALUE, derivative) in terms:
+                yield slots, (VALUE, excess), terms[VALUE, derivative]
+            if (derivative, VALUE) in terms:
+                yield slots, (excess, VALUE), terms[derivative, VALUE]
 
 
-def _add(blocks: Blocks, slots: tuple[Slot, ...], key: _Key, node: Node) -> None:
-    if node is not ZERO:
+def _add_term(blocks: Blocks, slots: tuple[Slot, ...], key: _Key, coefficient: Node) -> None:
+    if coefficient is not ZERO:
         terms = blocks.setdefault(slots, {})
-        terms[key] = terms.get(key, ZERO) + node
+        terms[key] = terms.get(key, ZERO) + coefficient
