@@ -57,7 +57,8 @@ def interpolate(
         if cells is None:
             chosen = np.arange(len(msh.geometry.cells))
         else:
-            chosen = np.unique(checked_entities(msh.topology, 2, cells))
+            # The kernels that gather a function's dofs take 64-bit cells.
+            chosen = np.unique(checked_entities(msh.topology, 2, cells)).astype(np.int64)
 
     stencils = _stencils(V, chosen)
     if isinstance(source, Transfer):
