@@ -6,11 +6,15 @@ would lock, and the explicit diffusion of a time step could outweigh the implici
 
 So each advection gains a second term, in which the derivative is replaced by its *excess*: its
 projection of degree k minus its projection of degree ℓ.
+
+The upwind terms of SUPG, such as τ γ u b·∇v, gain no such term. They are parts of one residual with
+the load τ f b·∇v and the streamline diffusion, and all of them must be tested with the same ∇v.
 """
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from vem_petsc.batches.sizes import CELL_SIZES
 from vem_petsc.element.derivatives import EXCESS, GRADIENT, VALUE, Derivative
 from vem_petsc.forms.fields import DiscreteFunction
 from vem_petsc.forms.integrands.blocks import Blocks, Slot, split_terms
@@ -65,7 +69,7 @@ def excess_in_vector(blocks: Blocks, actions: Sequence[ActionWeights], factor: f
     for (v, excess), symbols in advected.items():
         derivative = GRADIENT[EXCESS.index(excess)]
         coefficient = blocks[(v,)].get((derivative,), ZERO)
-        flux = split_terms(coefficient, symbols).dependent
+        flux = split_terms(_without_upwinding(coefficient), symbols).dependent
         _add_term(completed, (v,), (excess,), factor * flux)
     return completed
 
@@ -77,7 +81,15 @@ def _excess_terms(weights: Blocks) -> Iterator[tuple[tuple[Slot, ...], _Key, Nod
             if (VALUE, derivative) in terms:
                 yield slots, (VALUE, excess), terms[VALUE, derivative]
             if (derivative, VALUE) in terms:
-                yield slots, (excess, VALUE), terms[derivative, VALUE]
+                coefficient = _without_upwinding(terms[derivative, VALUE])
+                if coefficient is not ZERO:
+                    yield slots, (excess, VALUE), coefficient
+
+
+def _without_upwinding(coefficient: Node) -> Node:
+    """The terms of a coefficient that do not depend on the cell's size, as SUPG's τ does."""
+    sizes = [symbol for symbol in coefficient.symbols if symbol.source in CELL_SIZES]
+    return split_terms(coefficient, sizes).independent
 
 
 def _add_term(blocks: Blocks, slots: tuple[Slot, ...], key: _Key, coefficient: Node) -> None:
