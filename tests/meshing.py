@@ -7,8 +7,8 @@ from vem_petsc import mesh
 from vem_petsc.element.cell.interval import arc_bulges
 from vem_petsc.element.cell.patches import cut_into_patches
 from vem_petsc.element.cell.polygons import Polygons
-from vem_petsc.meshing.outline import boundary_sides
 from vem_petsc.meshing.regions import region_from_shapely
+from vem_petsc.meshing.scaled_region import boundary_sides
 
 SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1.0]])
 

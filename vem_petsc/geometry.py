@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from vem_petsc.fem.points.in_cells import local_search
-from vem_petsc.fem.points.queries import in_space
+from vem_petsc.fem.points.queries import checked_points
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.topology import AdjacencyList, checked_entities
 from vem_petsc.porting.advice import advise_on_missing_names
@@ -42,7 +42,7 @@ def bb_tree(
 
 def compute_collisions_points(tree: BoundingBoxTree, x: npt.ArrayLike) -> AdjacencyList:
     """For each point (n, 3), the cells that may hold it."""
-    points = in_space(np.asarray(x), tree.mesh.geometry.dim)
+    points = checked_points(np.asarray(x), tree.mesh.geometry.dim)
     search, _, tolerance = local_search(tree.mesh)
     rows, cells = search.near(points, tolerance + tree.padding)
     is_kept = np.isin(cells, tree.cells)
@@ -53,7 +53,7 @@ def compute_colliding_cells(
     msh: Mesh, candidates: AdjacencyList, x: npt.ArrayLike
 ) -> AdjacencyList:
     """For each point, those of its candidates that do hold it."""
-    points = in_space(np.asarray(x), msh.geometry.dim)
+    points = checked_points(np.asarray(x), msh.geometry.dim)
     search, rounding, tolerance = local_search(msh)
     rows = rows_of(candidates.offsets)
     cells = candidates.array

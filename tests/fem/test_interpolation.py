@@ -5,7 +5,7 @@ import pytest
 import sample_meshes as samples
 import ufl
 from pytest import approx
-from support import boundary_condition, difference, interpolated, stiffness
+from support import boundary_condition, difference, integral, interpolated, stiffness
 
 from vem_petsc import FormError, fem, mesh
 from vem_petsc.fem.petsc import LinearProblem
@@ -47,6 +47,15 @@ def test_functions_that_cannot_take_no_points(comm):
 
 
 @pytest.mark.parallel(2, 3, 8)
+def test_an_expression_with_a_function_goes_into_the_chosen_cells(comm):
+    msh = mesh.create_unit_square(comm, 4, 4, mesh.CellType.quadrilateral)
+    w = interpolated(fem.functionspace(msh, ("VEM", 2)), lambda x: x[1])
+    u = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    left_half = mesh.locate_entities(msh, 2, lambda x: x[0] < 0.51)
+    u.interpolate(w * ufl.SpatialCoordinate(msh)[0], left_half)
+    assert integral(u * ufl.dx) == approx(1 / 8 * 1 / 2)
+
+
 def test_values_from_another_mesh(comm):
     """Nodes lie on the other mesh's boundary, and some ranks have no cells."""
     meshes = [

@@ -20,11 +20,11 @@ from mpi4py import MPI
 from support import area, solve_dirichlet
 
 from vem_petsc import MeshError, fem, mesh, surface
-from vem_petsc.meshing import progress
-from vem_petsc.meshing.outline import boundary_sides
 from vem_petsc.meshing.regions import region_from_shapely
+from vem_petsc.meshing.scaled_region import boundary_sides
 from vem_petsc.meshing.voronoi.create import voronoi_cells
 from vem_petsc.meshing.voronoi.tiling import threaded_tiles
+from vem_petsc.utilities import progress
 
 
 @pytest.mark.parametrize("name", SHAPES)

@@ -78,7 +78,7 @@ class Compiler:
             parts = []
             for part in self._independent_parts(nodes, degree):
                 integral = self.integral(part, region, degree, stabilization)
-                parts.append((integral.integrands, integral.rules))
+                parts.append((integral.integrands, integral.selectors))
             return _Compiled(identified, parts)
 
         compiled = _recently_compiled(self.mesh).get(key, translate)

@@ -129,8 +129,8 @@ class Form:
 
             leaders = [integral for integral in in_cells if integral.equations & load.equations]
             selectors = {}
-            for chart, selector in load.rules.items():
-                followed = [(leader.region.cells, leader.rules[chart]) for leader in leaders]
+            for chart, selector in load.selectors.items():
+                followed = [(leader.region.cells, leader.selectors[chart]) for leader in leaders]
                 selectors[chart] = selector.following(followed, is_quadrature_fixed)
             return load.with_selectors(selectors)
 

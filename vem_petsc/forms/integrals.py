@@ -19,14 +19,14 @@ class Integral:
     Attributes:
         region: The cells, edges or points.
         integrands: The integrand in each chart.
-        rules: The selector of the degrees in each chart.
+        selectors: The selector of the degrees in each chart.
         degree: The degree of the quadrature, if the user has given one.
         stabilization: The factor that scales the stabilisation.
     """
 
     region: Region
     integrands: dict[int, Integrand]
-    rules: dict[int, DegreeSelector]
+    selectors: dict[int, DegreeSelector]
     degree: int | None
     stabilization: float
 
@@ -87,7 +87,7 @@ def common_degree_groups(
     # For each chart and each integral, ℓ and the quadrature's degree: (2, cells) or (2, 1).
     selected: dict[int, list[Array]] = {}
     for chart in region.charts:
-        selected[chart] = [integral.rules[chart]() for integral in integrals]
+        selected[chart] = [integral.selectors[chart]() for integral in integrals]
 
     if all(degrees.shape[1] == 1 for in_chart in selected.values() for degrees in in_chart):
         uniform = {chart: np.hstack(in_chart).T for chart, in_chart in selected.items()}
@@ -115,6 +115,6 @@ def _degree_groups(
         degrees = {}
         for chart, table in selected.items():
             gradient_degree, quadrature = table[i].tolist()
-            degrees[chart] = integral.rules[chart].record(gradient_degree, quadrature)
+            degrees[chart] = integral.selectors[chart].record(gradient_degree, quadrature)
         groups.append(DegreeGroup(region, integral.integrands, degrees))
     return groups

@@ -12,7 +12,8 @@ from vem_petsc.forms.form import Form
 from vem_petsc.forms.integrands.blocks import Coefficients, nodes_in, without_empty
 from vem_petsc.forms.integrands.integrand import Integrand
 from vem_petsc.symbolic.calculus import polynomial_degree
-from vem_petsc.symbolic.graph import ONE, ZERO, Node, Source, Symbol, substitute
+from vem_petsc.symbolic.graph import ONE, ZERO, Node, Symbol, substitute
+from vem_petsc.utilities.identity import is_among
 
 
 def derivative(form: Form, unknown: DiscreteFunction, space: Space | None = None) -> Form:
@@ -43,7 +44,7 @@ def at_zero(residual: Form, unknowns: Sequence[DiscreteFunction]) -> Form:
     """What is left of an affine residual if its unknowns are zero."""
 
     def zero_if_unknown(symbol: Symbol) -> Node | None:
-        return ZERO if _is_among(symbol.source, unknowns) else None
+        return ZERO if is_among(symbol.source, unknowns) else None
 
     def remaining_terms(terms: Coefficients) -> Coefficients:
         nodes = {key: substitute(node, zero_if_unknown) for key, node in terms.items()}
@@ -54,7 +55,7 @@ def at_zero(residual: Form, unknowns: Sequence[DiscreteFunction]) -> Form:
 
         corrections = []
         for correction in integrand.corrections:
-            if any(_is_among(factor.source, unknowns) for factor in correction.factors):
+            if any(is_among(factor.source, unknowns) for factor in correction.factors):
                 continue
             coefficients = remaining_terms(correction.coefficients)
             if coefficients:
@@ -72,11 +73,7 @@ def is_affine(residual: Form, unknowns: Sequence[DiscreteFunction]) -> bool:
     """Whether a residual is known to be affine in its unknowns."""
 
     def degree_of(symbol: Symbol) -> int:
-        return 1 if _is_among(symbol.source, unknowns) else 0
+        return 1 if is_among(symbol.source, unknowns) else 0
 
     blocks = [integrand.blocks for integrand in residual.integrands]
     return all(polynomial_degree(node, degree_of) <= 1 for node in nodes_in(*blocks))
-
-
-def _is_among(source: Source | int, unknowns: Sequence[DiscreteFunction]) -> bool:
-    return any(source is unknown for unknown in unknowns)

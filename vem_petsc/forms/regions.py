@@ -94,7 +94,7 @@ class Region:
         metric = msh.geometry.metrics[chart]
         return _sum_of(expressions, msh, metric) * metric.density
 
-    def visits(
+    def entity_batches(
         self, cache: BatchCache, degree: int, inside: type[CellPoints]
     ) -> Iterator[EntityBatch]:
         """All the entities, in batches.
@@ -131,7 +131,7 @@ class Boundary(Region):
         node = _sum_of(expressions, msh, metric, on_sides=True)
         return with_gaps(node) * length_element(metric)
 
-    def visits(
+    def entity_batches(
         self, cache: BatchCache, degree: int, inside: type[CellPoints]
     ) -> Iterator[EntityBatch]:
         # The sides of one cell stay together, or each would bring a matrix for the whole cell.
@@ -175,7 +175,7 @@ class InteriorEdges(Region):
         length = length_element(metrics[0])
         return (node + gap_penalty(node, densities, length)) * length
 
-    def visits(
+    def entity_batches(
         self, cache: BatchCache, degree: int, inside: type[CellPoints]
     ) -> Iterator[EntityBatch]:
         keys = *self.is_own.T, self.is_opposed
@@ -208,7 +208,7 @@ class Points(Region):
     def integrand(self, expressions: Sequence[Expr], msh: Mesh, chart: int) -> Node:
         return _sum_of(expressions, msh, msh.geometry.metrics[chart])
 
-    def visits(
+    def entity_batches(
         self, cache: BatchCache, degree: int, inside: type[CellPoints]
     ) -> Iterator[EntityBatch]:
         is_on_side = self.sides >= 0

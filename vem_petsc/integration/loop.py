@@ -12,7 +12,8 @@ from vem_petsc.integration.integrator import KernelSpec
 from vem_petsc.integration.tensors import Tensors, integrate
 from vem_petsc.mesh.geometry import CellGeometry
 from vem_petsc.parallel.collective import collective
-from vem_petsc.parallel.runtime import PETSc, stage
+from vem_petsc.parallel.options import real_option
+from vem_petsc.parallel.runtime import stage
 from vem_petsc.utilities.arrays import Array
 from vem_petsc.utilities.cache import cached
 
@@ -21,7 +22,7 @@ _DEFAULT_CACHE_MEGABYTES = 512.0
 
 def cache_budget() -> float:
     """How many bytes of batches a mesh may keep on each rank, and how many of matrices a form."""
-    return 2**20 * PETSc.Options().getReal("vem_cache_megabytes", _DEFAULT_CACHE_MEGABYTES)
+    return 2**20 * real_option("vem_cache_megabytes", _DEFAULT_CACHE_MEGABYTES)
 
 
 class Sink(Protocol):
@@ -96,7 +97,7 @@ def _assemble_groups(
     cache = _batch_cache(region.geometry)
     budget = cache_budget()
 
-    for entities in region.visits(cache, degree, inside):
+    for entities in region.entity_batches(cache, degree, inside):
         chart = entities.chart
         specs = [
             KernelSpec(group.integrands[chart], contribution.form.families, group.degrees[chart])

@@ -1,8 +1,7 @@
 """Where a rank's cells and vertices are, in their charts and in space."""
 
 import functools
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import TypeVar, cast
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -22,8 +21,6 @@ from vem_petsc.surface.metric import PLANE, Metric
 from vem_petsc.surface.points import ChartPoints
 from vem_petsc.utilities.arrays import Array, group_rows, rows_of
 from vem_petsc.utilities.cache import Cache, cached
-
-T = TypeVar("T")
 
 
 class CellGeometry:
@@ -65,10 +62,6 @@ class CellGeometry:
     def patch_offsets(self) -> Array:
         """Cell c has the patches patch_offsets[c] to patch_offsets[c + 1]."""
         return self.framed.patch_offsets
-
-    def kept(self, purpose: Hashable, make: Callable[[], T]) -> T:
-        """The result of `make`, which is cached under `purpose` for as long as the cells live."""
-        return cast(T, self.cache.get(purpose, make))
 
     def locate(self, cells: Array, coordinates: Array) -> Array:
         """The points in space (n, ..., 3) at chart coordinates (n, ..., 2) of cells (n,)."""

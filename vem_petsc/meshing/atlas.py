@@ -13,8 +13,8 @@ from vem_petsc.mesh.mesh import Mesh, build_mesh, metric_of
 from vem_petsc.meshing.gluing.glue import glue
 from vem_petsc.meshing.gluing.orientation import orientation_signs
 from vem_petsc.meshing.gluing.rim import Charts, Rim
-from vem_petsc.meshing.outline import boundary_sides
 from vem_petsc.meshing.regions import Region, checked_count
+from vem_petsc.meshing.scaled_region import boundary_sides
 from vem_petsc.meshing.voronoi.create import voronoi_cells
 from vem_petsc.meshing.voronoi.sizing import Size, Sizing, check_size
 from vem_petsc.parallel.collective import collective, on_root

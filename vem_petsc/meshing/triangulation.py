@@ -14,13 +14,13 @@ from vem_petsc.errors import MeshError
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.mesh import Mesh, build_mesh, shared_metric
 from vem_petsc.meshing.gluing.boundary import warn_of_open_seam
-from vem_petsc.meshing.outline import ScaledRegion, as_complex
-from vem_petsc.meshing.progress import progress
 from vem_petsc.meshing.regions import Region, checked_count
+from vem_petsc.meshing.scaled_region import ScaledRegion, as_complex
 from vem_petsc.parallel.collective import on_root
 from vem_petsc.parallel.runtime import MPI, stage
 from vem_petsc.surface.chart import Chart
 from vem_petsc.utilities.arrays import Array, cross
+from vem_petsc.utilities.progress import progress
 
 _CLOSE_ENOUGH = 0.05  # The search for a size ends at this relative error in the number of cells.
 _ATTEMPTS = 6

@@ -1,1 +1,1 @@
-"""Small tools that know nothing of meshes or elements: for arrays, graphs and caches."""
+"""Small tools that know nothing of meshes or elements, such as ragged arrays and caches."""

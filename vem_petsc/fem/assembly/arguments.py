@@ -67,8 +67,3 @@ def check_unpacked(arguments: Sequence[object]) -> None:
     """Refuse DOLFINx's last two positional arguments, `constants` and `coeffs`, unless None."""
     if len(arguments) > 2 or any(argument is not None for argument in arguments):
         raise TypeError("too many arguments: vem-petsc has no packed constants or coefficients.")
-
-
-def is_among(item: object, items: Iterable[object]) -> bool:
-    """Like `item in items`, but by identity, since UFL gives `==` a meaning of its own."""
-    return any(item is other for other in items)

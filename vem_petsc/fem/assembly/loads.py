@@ -12,7 +12,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vem_petsc.fem.assembly.arguments import is_among
 from vem_petsc.fem.assembly.changes import ChangeTracker
 from vem_petsc.fem.assembly.diagonal import Diagonal
 from vem_petsc.fem.assembly.operators import vector_sink
@@ -30,6 +29,7 @@ from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array
+from vem_petsc.utilities.identity import is_among
 
 _ENTRY_BYTES = 12  # The size of a matrix entry with its column index.
 _BREAK_EVEN_USES = 4  # After so many uses, the matrices have paid for their own assembly.
@@ -113,7 +113,7 @@ class _History:
 
     def affine_part(self, form: Form) -> _AffinePart | None:
         """The affine part that is valid for the present inputs, or None to assemble as usual."""
-        degrees = [rule() for integral in form.integrals for rule in integral.rules.values()]
+        degrees = [rule() for integral in form.integrals for rule in integral.selectors.values()]
         changes = self._tracker.record_changes(form.inputs, *degrees)
         if changes is None:
             return None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vem_petsc.errors import FormError
-from vem_petsc.fem.assembly.arguments import FormLike, is_among, of_rank
+from vem_petsc.fem.assembly.arguments import FormLike, of_rank
 from vem_petsc.fem.assembly.changes import ChangeTracker
 from vem_petsc.fem.assembly.operators import Operator, vector_sink, zero_matrix
 from vem_petsc.fem.assembly.petsc import set_bc
@@ -21,6 +21,7 @@ from vem_petsc.integration.loop import assemble
 from vem_petsc.la.ghosted import Vector
 from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.utilities.arrays import Array
+from vem_petsc.utilities.identity import is_among
 
 
 class Term(NamedTuple):

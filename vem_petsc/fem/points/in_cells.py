@@ -6,7 +6,7 @@ import numpy as np
 import numpy.typing as npt
 
 from vem_petsc.errors import format_point
-from vem_petsc.fem.points.queries import in_space
+from vem_petsc.fem.points.queries import checked_points
 from vem_petsc.fem.points.search import TOLERANCE, PointSearch, margins, rounding_of, search_of
 from vem_petsc.fem.points.values import extrapolated
 from vem_petsc.fem.spaces.space import FunctionSpace
@@ -47,7 +47,7 @@ def evaluate_in_cells(
     V: FunctionSpace, dofs: Array, x: npt.ArrayLike, cells: npt.ArrayLike, out: Array | None
 ) -> Array:
     """The values of a function at points in given cells, as `Function.eval` describes them."""
-    points = in_space(np.asarray(x), V.mesh.geometry.dim)
+    points = checked_points(np.asarray(x), V.mesh.geometry.dim)
     all_cells = np.ravel(cells)
     if len(points) != len(all_cells):
         raise ValueError(

@@ -37,7 +37,7 @@ class Query:
         # learns that the user's function has failed on another rank.
         with collective(comm):
             points = np.asarray(points)
-            self.x = in_space(points, msh.geometry.dim)
+            self.x = checked_points(points, msh.geometry.dim)
             if tolerance is not None and not 0 <= tolerance < math.inf:
                 raise ValueError(f"the tolerance must be a finite distance, not {tolerance}.")
 
@@ -106,7 +106,7 @@ class Query:
         return values
 
 
-def in_space(points: Array, dim: int) -> Array:
+def checked_points(points: Array, dim: int) -> Array:
     """Check a user's points, and give them the shape (n, 3)."""
     rows = np.atleast_2d(points) if points.size else np.zeros((0, 3))
     if rows.ndim != 2 or rows.shape[1] not in (dim, 3) or rows.dtype.kind not in "iuf":

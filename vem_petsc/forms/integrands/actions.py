@@ -17,6 +17,7 @@ from vem_petsc.forms.fields import DiscreteFunction, Space
 from vem_petsc.forms.integrands.blocks import Blocks, depends_on, nodes_in, slopes_of
 from vem_petsc.forms.integrands.weights import stabilized_terms
 from vem_petsc.symbolic.graph import ZERO, Node, Source, apply, in_order, symbols_in
+from vem_petsc.utilities.identity import is_among
 
 _Candidate = TypeVar("_Candidate")
 _Priority = tuple[bool, ...]
@@ -109,17 +110,17 @@ def _actions_in_equation(equation: Blocks, test: Space, roles: Roles) -> Iterato
 
     def priority(function: DiscreteFunction) -> _Priority:
         return (
-            _is_among(function, roles.unknowns),
+            is_among(function, roles.unknowns),
             _has_diffusion(slopes[function]),
             not _reads(slopes[function], [function]),
-            not _is_among(function, roles.coefficients),
+            not is_among(function, roles.coefficients),
         )
 
     chosen: list[DiscreteFunction] = []
     for operands in _ranked(slopes, priority):
         rivals: set[_Sources] = set()
         # Unknowns share nothing: each is the operand of the whole derivative by it.
-        if not _is_among(operands[0], roles.unknowns):
+        if not is_among(operands[0], roles.unknowns):
             stabilized = {u: stabilized_terms(slopes[u], test, u.space) for u in operands}
             if chosen:
                 # A term that reads a function of higher priority has been stabilised already.
@@ -223,10 +224,6 @@ def _map_coefficients(blocks: Blocks, change: Callable[[Node], Node]) -> Blocks:
     return {
         slots: {key: change(node) for key, node in terms.items()} for slots, terms in blocks.items()
     }
-
-
-def _is_among(function: DiscreteFunction, functions: Iterable[DiscreteFunction]) -> bool:
-    return any(function is other for other in functions)
 
 
 def _reads(blocks: Blocks, sources: Iterable[Source]) -> bool:

@@ -13,7 +13,7 @@ from numba import float64, int64
 
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.kernels.compilation import inline, kernel
-from vem_petsc.meshing.outline import polygons_of, shapes_of
+from vem_petsc.meshing.scaled_region import polygons_of, shapes_of
 from vem_petsc.meshing.voronoi.sizing import Samples
 from vem_petsc.utilities.arrays import Array, cross, offsets_of
 

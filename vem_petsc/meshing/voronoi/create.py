@@ -12,9 +12,8 @@ from vem_petsc.errors import MeshError, format_point
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.mesh import Mesh, build_mesh, shared_metric
 from vem_petsc.meshing.gluing.boundary import warn_of_open_seam
-from vem_petsc.meshing.outline import ScaledRegion, as_complex, polygons_of
-from vem_petsc.meshing.progress import progress
 from vem_petsc.meshing.regions import Region, Sector, checked_count
+from vem_petsc.meshing.scaled_region import ScaledRegion, as_complex, polygons_of
 from vem_petsc.meshing.voronoi.levelling import levelled
 from vem_petsc.meshing.voronoi.lloyd import centroidal_sites
 from vem_petsc.meshing.voronoi.scattering import even_points, stratified_sample
@@ -31,6 +30,7 @@ from vem_petsc.parallel.collective import collective, on_root
 from vem_petsc.parallel.runtime import MPI, stage
 from vem_petsc.surface.chart import Chart
 from vem_petsc.utilities.arrays import Array
+from vem_petsc.utilities.progress import progress
 
 # Sites move at random by this fraction of a cell, or a symmetric mesh's edges would hit corners.
 _SHAKE = 1e-4

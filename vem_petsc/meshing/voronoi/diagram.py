@@ -16,7 +16,7 @@ from numba import float64, int32
 
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.kernels.compilation import inline, kernel
-from vem_petsc.meshing.outline import as_complex, as_points
+from vem_petsc.meshing.scaled_region import as_complex, as_points
 from vem_petsc.utilities.arrays import Array, cross, offsets_of
 
 _OVERHANG = 0.6  # How far a centre may be from its triangle's centroid, in heights of the triangle.

@@ -5,7 +5,7 @@ import scipy.sparse
 import shapely
 from scipy.sparse.csgraph import dijkstra
 
-from vem_petsc.meshing.outline import as_complex, as_points
+from vem_petsc.meshing.scaled_region import as_complex, as_points
 from vem_petsc.utilities.arrays import Array
 
 _ON_RING = 1e-14  # How far rounding may take the middle of a side from its ring.

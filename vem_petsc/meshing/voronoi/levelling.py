@@ -16,7 +16,7 @@ from vem_petsc.element.cell.interval import gauss
 from vem_petsc.element.cell.patches import cut_into_patches
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.mesh.cells import Cells
-from vem_petsc.meshing.outline import boundary_sides
+from vem_petsc.meshing.scaled_region import boundary_sides
 from vem_petsc.meshing.voronoi.sizing import Sizing
 from vem_petsc.meshing.voronoi.tidying import SHORT_EDGE, is_sound
 from vem_petsc.utilities.arrays import Array, cross, rows_of

@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 
 from vem_petsc.element.cell.polygons import Polygons
-from vem_petsc.meshing.outline import as_complex, as_points, polygons_of
+from vem_petsc.meshing.scaled_region import as_complex, as_points, polygons_of
 from vem_petsc.utilities.arrays import Array, ranges
 
 _SLANTS = 5  # The number of directions that are tried for the rows.

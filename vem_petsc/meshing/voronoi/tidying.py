@@ -7,7 +7,7 @@ import shapely
 
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.mesh.cells import Cells
-from vem_petsc.meshing.outline import (
+from vem_petsc.meshing.scaled_region import (
     ScaledRegion,
     as_complex,
     as_points,

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.spatial
 import shapely
 
-from vem_petsc.meshing.outline import as_complex, as_points, shapes_of
+from vem_petsc.meshing.scaled_region import as_complex, as_points, shapes_of
 from vem_petsc.meshing.voronoi.diagram import voronoi_diagram
 from vem_petsc.meshing.voronoi.hole_cuts import paths_through_holes
 from vem_petsc.utilities.arrays import Array, unique_rows

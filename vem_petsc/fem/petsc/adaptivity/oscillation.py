@@ -160,7 +160,7 @@ def _batches(form: Form, measure: str, degree: int) -> Iterator[tuple[Batch, _Te
         }
         programs = {chart: Program(terms.values()) for chart, terms in by_chart.items()}
         if any(by_chart.values()):
-            for visit in integral.region.visits(cache, degree, CellPoints):
+            for visit in integral.region.entity_batches(cache, degree, CellPoints):
                 yield visit.batches[0], by_chart[visit.chart], programs[visit.chart]
 
 

@@ -189,7 +189,7 @@ def _fastest_method(operator: OperatorInfo, user: Choices, krylov: str) -> Metho
 
 
 def _fastest_preconditioner(operator: OperatorInfo, user: Choices) -> Preconditioner:
-    """The fastest preconditioner that should work. docs/solvers.md has these rules as a table."""
+    """The fastest preconditioner that should work. docs/reference/solvers.md lists the rules."""
     if operator.entries > _LONG_ROW * operator.components * operator.size:
         return direct.pivoting()
 

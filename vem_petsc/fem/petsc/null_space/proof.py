@@ -155,10 +155,14 @@ def _empty_linear_form(a: Form) -> Form:
 def _append_integral(
     form: Form, blocks: dict[int, Blocks], model: Integral, side_points: int | None
 ) -> None:
-    """Give a form an unstabilised integral of some blocks, with the region and rules of a model."""
+    """Give a form an unstabilised integral of some blocks, with a model's region and degrees."""
     integrands = {chart: Integrand(ZERO, form.function_spaces, blocks[chart]) for chart in blocks}
-    rules = {chart: rule.with_side_points(side_points) for chart, rule in model.rules.items()}
-    form.integrals.append(Integral(model.region, integrands, rules, degree=None, stabilization=0))
+    selectors = {
+        chart: selector.with_side_points(side_points) for chart, selector in model.selectors.items()
+    }
+    form.integrals.append(
+        Integral(model.region, integrands, selectors, degree=None, stabilization=0)
+    )
 
 
 def _parts(

@@ -17,7 +17,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from vem_petsc.errors import FormError
-from vem_petsc.fem.assembly.arguments import FormLike, is_among, of_rank
+from vem_petsc.fem.assembly.arguments import FormLike, of_rank
 from vem_petsc.fem.assembly.changes import ChangeTracker
 from vem_petsc.fem.assembly.functionals import assemble_scalar
 from vem_petsc.fem.assembly.operators import vector_sink
@@ -31,6 +31,7 @@ from vem_petsc.parallel.collective import reduce, warn
 from vem_petsc.parallel.index_map import combine, with_ghosts
 from vem_petsc.parallel.runtime import MPI, stage
 from vem_petsc.utilities.arrays import Array
+from vem_petsc.utilities.identity import is_among
 
 Control = Function | Constant
 """What a gradient may be taken by."""

@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 
 from vem_petsc.errors import ConvergenceError, FormError
-from vem_petsc.fem.assembly.arguments import BilinearForms, Kind, LinearForms, is_among, of_rank
+from vem_petsc.fem.assembly.arguments import BilinearForms, Kind, LinearForms, of_rank
 from vem_petsc.fem.assembly.changes import ChangeTracker, Source
 from vem_petsc.fem.assembly.loads import add_load
 from vem_petsc.fem.assembly.operators import Operator, lift, vector_sink
@@ -49,6 +49,7 @@ from vem_petsc.parallel.index_map import combine
 from vem_petsc.parallel.lifetimes import free_garbage
 from vem_petsc.parallel.runtime import PETSc, stage
 from vem_petsc.utilities.arrays import Array
+from vem_petsc.utilities.identity import is_among
 
 # A solver that allows a larger backward error than this has been loosened by the user.
 _LOOSEST_DEFAULT = 1.01e-9

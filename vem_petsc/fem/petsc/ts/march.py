@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from vem_petsc.fem.assembly.arguments import is_among
 from vem_petsc.fem.assembly.changes import ChangeTracker, Source
 from vem_petsc.fem.assembly.petsc import set_bc
 from vem_petsc.fem.assembly.sparse.couplings import Couplings
@@ -24,6 +23,7 @@ from vem_petsc.fem.petsc.ts import defaults, steppers
 from vem_petsc.fem.petsc.ts.boundary import INSTANT, Jump
 from vem_petsc.fem.petsc.ts.evolution import Evolution
 from vem_petsc.parallel.runtime import PETSc
+from vem_petsc.utilities.identity import is_among
 
 # One LU beats multigrid if it serves more than so many steps, and has at most so many unknowns.
 _MANY_STEPS = 3
