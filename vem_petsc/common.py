@@ -1,4 +1,4 @@
-"""Timers for a script's own parts. PETSc's `-log_view` times the library."""
+"""DOLFINx's timers and feature flags. To time the library itself, use PETSc's `-log_view`."""
 
 import collections
 import datetime
@@ -8,7 +8,7 @@ import importlib.util
 import statistics
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import MPI
@@ -28,6 +28,10 @@ has_ptscotch = False
 has_slepc = importlib.util.find_spec("slepc4py") is not None
 has_superlu_dist = False
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# The duration of each recorded call, by the name of its task.
 _seconds: dict[str, list[float]] = collections.defaultdict(list)
 
 
@@ -40,7 +44,10 @@ class Reduction(enum.Enum):
 
 
 class Timer:
-    """A stopwatch that starts at once. If it has a name, `flush` or leaving `with` records it."""
+    """A stopwatch that starts at once.
+
+    The time of a named timer is recorded by `flush`, or at the end of its `with` block.
+    """
 
     def __init__(self, name: str | None = None) -> None:
         self._name = name
@@ -66,10 +73,11 @@ class Timer:
 
     def resume(self) -> None:
         """Go on after a stop."""
-        self._since = self._since or time.perf_counter()
+        if self._since is None:
+            self._since = time.perf_counter()
 
     def elapsed(self) -> datetime.timedelta:
-        """The time for which it has run."""
+        """The time for which the timer has run."""
         running = time.perf_counter() - self._since if self._since else 0.0
         return datetime.timedelta(seconds=self._before + running)
 
@@ -81,12 +89,12 @@ class Timer:
         self._name = None
 
 
-def timed(task: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def timed(task: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """A decorator that records the time of each call."""
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         @functools.wraps(function)
-        def call(*arguments: Any, **options: Any) -> Any:
+        def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
             with Timer(task):
                 return function(*arguments, **options)
 
@@ -107,9 +115,9 @@ def list_timings(comm: MPI.Comm, reduction: Reduction = Reduction.max) -> None:
     tables = comm.gather(dict(_seconds)) or []
     for task in dict.fromkeys(task for table in tables for task in table):
         times = [table.get(task, []) for table in tables]
-        print(
-            f"{task:<40} {max(map(len, times)):>8} {reduction.value([*map(sum, times)]):>12.6f} s"
-        )
+        num_calls = max(len(calls) for calls in times)
+        seconds = reduction.value([sum(calls) for calls in times])
+        print(f"{task:<40} {num_calls:>8} {seconds:>12.6f} s")
 
 
 if not TYPE_CHECKING:

@@ -31,17 +31,16 @@ class BoundingBoxTree:
 def bb_tree(
     mesh: Mesh, dim: int, *, padding: float = 0.0, entities: npt.ArrayLike | None = None
 ) -> BoundingBoxTree:
-    """A tree of all of this rank's cells, or of some."""
+    """A tree of this rank's cells, or of the cells listed in `entities`."""
     if dim != 2:
         raise ValueError("only cells have a tree; find edges or vertices by mesh.locate_entities.")
-    every = np.arange(len(mesh.geometry.cells))
-    return BoundingBoxTree(
-        mesh, checked_entities(mesh.topology, 2, every if entities is None else entities), padding
-    )
+    if entities is None:
+        entities = np.arange(len(mesh.geometry.cells))
+    return BoundingBoxTree(mesh, checked_entities(mesh.topology, 2, entities), padding)
 
 
 def compute_collisions_points(tree: BoundingBoxTree, x: npt.ArrayLike) -> AdjacencyList:
-    """For each point (n, 3), the cells that may hold it."""
+    """For each point (n, 3), the cells that may hold the point."""
     points = checked_points(np.asarray(x), tree.mesh.geometry.dim)
     search, _, tolerance = local_search(tree.mesh)
     rows, cells = search.near(points, tolerance + tree.padding)
@@ -52,17 +51,20 @@ def compute_collisions_points(tree: BoundingBoxTree, x: npt.ArrayLike) -> Adjace
 def compute_colliding_cells(
     msh: Mesh, candidates: AdjacencyList, x: npt.ArrayLike
 ) -> AdjacencyList:
-    """For each point, those of its candidates that do hold it."""
+    """For each point (n, 3), the candidate cells that do hold the point."""
     points = checked_points(np.asarray(x), msh.geometry.dim)
     search, rounding, tolerance = local_search(msh)
     rows = rows_of(candidates.offsets)
     cells = candidates.array
-    is_inside = search.project(points[rows], cells, rounding)[0] <= tolerance
+    distances, _ = search.project(points[rows], cells, rounding)
+    is_inside = distances <= tolerance
     return _lists(len(points), rows[is_inside], cells[is_inside])
 
 
 def _lists(count: int, rows: Array, cells: Array) -> AdjacencyList:
-    return AdjacencyList(cells.astype(np.int32), offsets_of(np.bincount(rows, minlength=count)))
+    """The cells of each of `count` points, from pairs of a point and a cell, sorted by point."""
+    offsets = offsets_of(np.bincount(rows, minlength=count))
+    return AdjacencyList(cells.astype(np.int32), offsets)
 
 
 if not TYPE_CHECKING:

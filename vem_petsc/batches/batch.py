@@ -6,8 +6,8 @@ with an axis over the cells of a group.
 """
 
 import weakref
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol, cast
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -103,10 +103,6 @@ class Batch(CellGroups):
     def dofs(self, function: HasDofs, component: int) -> Array:
         """The element's dofs (groups, dofs, lanes) of one component of a function."""
         return function.gather(self, component)
-
-    def kept(self, measure: Callable[["Batch"], Array]) -> Array:
-        """`measure(self)`, which is computed only once."""
-        return cast(Array, self.cache.get(measure, lambda: measure(self)))
 
     @property
     def nbytes(self) -> int:

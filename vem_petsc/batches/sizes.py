@@ -20,6 +20,7 @@ from vem_petsc.utilities.cache import cached
 _QUADRATURE_DEGREE = 12  # For areas and lengths on a curved surface.
 
 
+@cached
 def cell_metric(batch: Batch) -> Array:
     """The matrix H (2, 2, groups, lanes) by which a chart vector b spans √(bᵀHb) cell widths.
 

@@ -2,7 +2,6 @@
 
 import enum
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -19,8 +18,10 @@ class InsertMode(enum.Enum):
     insert = PETSc.InsertMode.INSERT_VALUES
 
 
-def _uncached(method: Callable[..., Any]) -> Callable[..., Any]:
-    def call(vec: PETSc.Vec, *arguments: Any, **keywords: Any) -> Any:
+def _uncached(method: Callable[..., object]) -> Callable[..., object]:
+    """Wrap a method of `Vec`, so that the method neither uses nor leaves a cached norm."""
+
+    def call(vec: PETSc.Vec, *arguments: object, **keywords: object) -> object:
         vec.stateIncrease()
         result = method(vec, *arguments, **keywords)
         vec.stateIncrease()
@@ -33,9 +34,9 @@ def _uncached(method: Callable[..., Any]) -> Callable[..., Any]:
 class _SharedVec(PETSc.Vec):
     """A vector whose memory may change without PETSc's knowledge.
 
-    PETSc keeps a vector's norms until its state increases. It returns them, hands them on to
-    copies, and does not zero a vector whose norm it takes to be 0. These methods neither trust
-    such norms nor leave any behind.
+    PETSc caches a vector's norms until the vector's state counter increases. A stale norm would be
+    returned and passed on to copies, and a vector whose cached norm is 0 would not be zeroed. So
+    the methods that touch that cache are wrapped.
     """
 
     norm = _uncached(PETSc.Vec.norm)
@@ -48,7 +49,7 @@ class _SharedVec(PETSc.Vec):
 
 
 class Vector:
-    """Owned values followed by ghosts.
+    """A rank's owned values, followed by its ghosts, which are copies of other ranks' values.
 
     Attributes:
         index_map: How the values are spread over the ranks, in blocks.

@@ -2,9 +2,9 @@
 
 import enum
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from vem_petsc.la.ghosted import Vector
 from vem_petsc.parallel.index_map import IndexMap
@@ -20,11 +20,14 @@ class Norm(enum.Enum):
     linf = PETSc.NormType.INFINITY
 
 
-def vector(map: IndexMap, bs: int = 1, dtype: Any = np.float64) -> Vector:
+def vector(map: IndexMap, bs: int = 1, dtype: npt.DTypeLike = np.float64) -> Vector:
     """A vector of zeros with `bs` entries for each index. Collective."""
     check_ignorable("dtype", dtype)
+    if bs == 1:
+        return Vector(map, map)
     ghosts = (bs * map.ghosts[:, None] + np.arange(bs)).ravel()
-    return Vector(map if bs == 1 else IndexMap(map.comm, bs * map.size_local, ghosts), map)
+    entries = IndexMap(map.comm, bs * map.size_local, ghosts)
+    return Vector(entries, map)
 
 
 def norm(x: Vector, type: Norm = Norm.l2) -> float:
@@ -33,12 +36,13 @@ def norm(x: Vector, type: Norm = Norm.l2) -> float:
 
 
 def orthonormalize(basis: Sequence[Vector]) -> None:
-    """The Gram-Schmidt process, in place."""
+    """Make the vectors orthonormal, in place, by the modified Gram-Schmidt process."""
     for i, x in enumerate(basis):
-        before = norm(x)
+        original_length = norm(x)
         for earlier in basis[:i]:
             x.array[:] -= x.petsc_vec.dot(earlier.petsc_vec) * earlier.array
-        if not (length := norm(x)) > 1e-12 * before:
+        length = norm(x)
+        if not length > 1e-12 * original_length:
             raise ValueError(f"vector {i} depends linearly on those before it.")
         x.array[:] /= length
 

@@ -1,1 +1,1 @@
-"""What we say of DOLFINx's names that we lack, and of its keywords that mean nothing here."""
+"""Errors for scripts from DOLFINx: advice on missing names, and checks of unused keywords."""

@@ -14,7 +14,7 @@ _BUILD_FACTS = {
     "hardware_concurrency": "use os.cpu_count()",
 }
 
-# For each module, names separated by spaces, and their advice. "*" stands for any other name.
+# The advice by module. A key lists names with spaces between them, or is "*" for any other name.
 _OF_MODULES = {
     "": _BUILD_FACTS,
     "mesh": {

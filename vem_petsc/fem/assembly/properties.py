@@ -200,7 +200,7 @@ class OperatorProperties:
         if not any((VALUE, axis) in terms or (axis, VALUE) in terms for axis in GRADIENT):
             return
 
-        H = tensors.batch.kept(cell_metric).reshape(2, 2, -1)[:, :, :count]
+        H = cell_metric(tensors.batch).reshape(2, 2, -1)[:, :, :count]
         velocity = np.array([_velocity(terms, axis, count) for axis in GRADIENT])
         direction = (H * velocity).sum(axis=1)
         advection = np.sqrt(np.abs((direction * velocity).sum(axis=0)))

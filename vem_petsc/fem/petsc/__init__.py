@@ -1,4 +1,4 @@
-"""Assembly into PETSc's matrices and vectors, and the problems that PETSc solves."""
+"""The problem classes and their solvers. This module also exports assembly into PETSc's types."""
 
 from typing import TYPE_CHECKING
 

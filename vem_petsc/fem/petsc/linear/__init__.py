@@ -1,1 +1,1 @@
-"""Linear systems: the choice of methods, the loop that tries them, and their checks."""
+"""Linear systems: the choice of methods, and the loop that tries them in turn."""
