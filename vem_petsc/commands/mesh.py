@@ -138,7 +138,7 @@ def _quality(V: fem.FunctionSpace, areas: Array) -> _Rows:
 
 
 def _describe_range(msh: Mesh, values: Array) -> str:
-    """The range of a value on the cells, with the first cell in the file that has the least."""
+    """Describe the range of some cell values, and name the file's first cell with the minimum."""
     (low,), (high,) = bounds(msh.comm, values[:, None])
     is_least = values <= low * (1 + _TIE_TOLERANCE)
     cells = msh.topology.original_cell_index[is_least]

@@ -1,12 +1,14 @@
-"""The terms that a cell's form gains on its sides, from the `gaps` of two virtual functions.
+"""Terms on a cell's sides that are added to a form, and that multiply two gaps.
+
+A *gap* is the difference on the sides between a virtual function and its projection; see `gaps`.
 
 Each term is proportional to the cell mean of a coefficient, and vanishes if either function is a
 polynomial. There are two kinds.
 
 - The *stabilisation* is s Σ ∫ gap(v) gap(u) dt, summed over the sides, for the gaps of the fluxes.
 - An *advection* v b·∇u gains ½ ∮ b·n gap(v) gap(u), for the gaps of the values. The projected form
-  needs this term to obey Green's formula. Without it, the form's energy would have a part of either
-  sign, and waves on the scale of a cell could grow.
+  needs this term to obey Green's formula. Without it, the form would have a spurious energy of
+  either sign, and waves on the scale of a cell could grow.
 """
 
 from collections.abc import Mapping
@@ -31,7 +33,7 @@ _PER_DERIVATIVE = 2.0
 
 
 def gap_key(derivatives: int) -> Key:
-    """The key for the stabilisation of terms that differentiate each of two fluxes so often."""
+    """The key for the stabilisation of terms that differentiate both fluxes `derivatives` times."""
     derivative = (derivatives, *OUTFLOW[1:])
     return derivative, derivative
 

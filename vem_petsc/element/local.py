@@ -59,7 +59,7 @@ def consistency_factors(
 
     There is one pair for each derivative of the test function v, and A is its projector.
     """
-    # Terms often share a coefficient and tables, as the two of ∇v·∇u do, and so a Gram matrix.
+    # Terms with the same coefficient and tables share a Gram matrix, as the two terms of ∇v·∇u do.
     grams: dict[tuple[int, int, int], Array] = {}
 
     def weighted_gram(v: Tabulation, coefficient: Array, u: Tabulation) -> Array:

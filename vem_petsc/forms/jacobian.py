@@ -17,7 +17,7 @@ from vem_petsc.utilities.identity import is_among
 
 
 def derivative(form: Form, unknown: DiscreteFunction, space: Space | None = None) -> Form:
-    """The form that assembles to the derivatives of a vector or a number by a function's dofs.
+    """The derivative of a linear form or a functional with respect to the dofs of `unknown`.
 
     The new argument belongs to `space`, which must have the dofs of the unknown. By default that
     is the space of the test function.
@@ -35,7 +35,7 @@ def derivative_by_entry(form: Form, constant: Parameter, entry: int) -> Form:
 
 
 def action(form: Form, function: DiscreteFunction) -> Form:
-    """The form that assembles to a matrix or a vector times a function's dofs."""
+    """The action of a form on a function: the form's matrix or vector times the function's dofs."""
     spaces = form.function_spaces[:-1]
     return form.transformed(lambda integrand: integrand.applied(function), spaces)
 

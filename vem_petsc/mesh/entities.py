@@ -50,7 +50,7 @@ def locate_entities(msh: Mesh, dim: int, marker: Marker) -> Array:
 
 
 def _locate_periodic(msh: Mesh, dim: int, marker: Marker) -> Array:
-    """`locate_entities` for a periodic mesh, whose entities may be found at any of their places."""
+    """`locate_entities` for a periodic mesh. The marker may accept any copy of a glued entity."""
     topology = msh.topology
     polygons = msh.topology.polygons
     with collective(msh.comm):

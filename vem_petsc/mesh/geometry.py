@@ -36,7 +36,10 @@ class CellGeometry:
     def __init__(
         self, metrics: Sequence[Metric], cells: Cells, outflows: Callable[[], SideLinks]
     ) -> None:
-        """`outflows` gives the sides' links for fluxes, which may not have been numbered yet."""
+        """`outflows` returns the flux links of the sides; see `mesh.links`.
+
+        It is a function because the links may not have been numbered yet.
+        """
         self.metrics = metrics
         self.cells = cells
         self.dim = metrics[0].dim
@@ -44,7 +47,10 @@ class CellGeometry:
         self.cache: Cache[object] = Cache()
 
     def side_links(self, transformation: Transformation) -> SideLinks:
-        """How the dofs of each side follow from the links, once a space has numbered those."""
+        """The map from the links, which are the independent dofs on edges, to each side's dofs.
+
+        A space must have numbered the links first.
+        """
         if transformation is Transformation.OUTFLOWS:
             return self._outflows()
         return self._circulations()
@@ -55,7 +61,7 @@ class CellGeometry:
 
     @functools.cached_property
     def framed(self) -> FramedCells:
-        """The cells in their frames, cut into patches."""
+        """The cells in coordinates in which they are not thin, cut into patches for quadrature."""
         return FramedCells(self.cells.polygons)
 
     @property

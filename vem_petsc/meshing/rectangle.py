@@ -100,7 +100,7 @@ def create_rectangle(
 def _share_of_cells(
     comm: MPI.Comm, low: Array, high: Array, nx: int, ny: int, pattern: str
 ) -> Cells:
-    """The cells of this rank's run of the boxes, which are numbered row by row."""
+    """This rank's cells. The boxes are numbered row by row, and each rank takes a range of them."""
     patterns = np.array([_PATTERNS[name] for name in _ALTERNATING.get(pattern, [pattern])])
     num_patterns, cells_per_box, corners_per_cell = patterns.shape
     start = nx * ny * comm.rank // comm.size

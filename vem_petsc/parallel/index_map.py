@@ -108,7 +108,9 @@ def marked_anywhere(index_map: IndexMap, items: Array) -> Array:
 
 
 def number_keys(comm: MPI.Comm, keys: Array) -> tuple[IndexMap, Array]:
-    """Make an item of each distinct row of integers (n, m), owned by the lowest rank that has it.
+    """Number the distinct rows of the integers `keys` (n, m) across all ranks.
+
+    Each distinct row becomes an item, which is owned by the lowest rank that has that row.
 
     Returns:
         The index map, in which owned items keep their order of appearance, and the local index of
@@ -118,7 +120,8 @@ def number_keys(comm: MPI.Comm, keys: Array) -> tuple[IndexMap, Array]:
     if comm.size == 1:
         return IndexMap(comm, len(first_rows)), key_of_row
 
-    # Equal keys meet on a rank that their first column chooses. The owner's copy arrives first.
+    # Each key is sent to a rank that depends only on its first column, so equal keys meet there.
+    # The owner's copy arrives first.
     exchange = Exchange(comm, keys[first_rows, 0] % comm.size)
     first_arrivals, key_of_arrival = unique_rows(exchange.send(keys[first_rows]))
     owners_copies = first_arrivals[key_of_arrival]

@@ -12,7 +12,7 @@ from vem_petsc.utilities.arrays import Array
 
 
 class _SharedError(Exception):
-    """Wraps the function's error, so that a rank that receives it knows that all ranks have it."""
+    """Wraps an error of the user's function, to mark it as already known to all ranks."""
 
 
 def call_on_every_rank(
@@ -22,7 +22,8 @@ def call_on_every_rank(
 
     An error of the function on one rank is raised on all ranks. The other ranks hear of the error
     when the function returns there, or in the first `collective` block that the function enters,
-    such as that of `fem.evaluate`. If they wait in any other call, the job ends, as in `user_code`.
+    such as that of `fem.evaluate`. If those ranks are blocked in any other call, the job is
+    aborted, as in `user_code`.
     """
     values = np.zeros(0)
     error: BaseException | None = None

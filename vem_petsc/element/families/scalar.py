@@ -3,7 +3,7 @@
 The moments m₀, m₁, ... of v are the cell means of v q₀, v q₁, and so on. A vector does not store
 them as they are, but as m₀, m₀ + c m₁, m₀ + c m₂, and so on. The function 1 then has all its
 entries equal to 1, as with Lagrange elements. So `u.x.array[:] = 1`, constant boundary values and
-PETSc's multigrid all mean what they should.
+PETSc's multigrid can all take a constant vector to be a constant function.
 
 The factor c is `moment_scale`. It is 1, except at high order and in thin cells.
 """

@@ -58,7 +58,7 @@ class VEM(ScalarFamily):
         return VEM(self.degree + 1, self.stabilization, gradient_degree, self.value_degree + 1)
 
     def moment_scale(self, is_thin: bool) -> int:
-        """The scale that brings the matrix entries of the moments down to those of the nodes.
+        """The factor on the higher moments that makes their matrix entries as small as the nodes'.
 
         Every stored moment includes the mean m₀, so rounding in large entries would spoil m₀.
         """
@@ -85,7 +85,7 @@ class VEM(ScalarFamily):
         return Tabulation(points.table(element, projector.shape[1]), projector)
 
     def _excess(self, points: Points, axis: int) -> Tabulation:
-        """The part of degree k that Π⁰∂v lacks if ℓ = k - 1.
+        """The terms of degree k that the projected derivative Π⁰∂v omits if its degree ℓ is k - 1.
 
         The coefficient of a basis polynomial q of degree k is ∮ q (v - Π⁰v) n / |E|.
         """

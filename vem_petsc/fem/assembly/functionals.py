@@ -124,7 +124,7 @@ def errornorm(uh: Function, exact: Expr | float, norm: str = "L2") -> float:
 
 
 def _integrate(functional: Form, points_type: type[CellPoints]) -> float:
-    """This rank's share of a functional, with some kind of points inside the cells."""
+    """This rank's share of a functional. `points_type` evaluates functions inside the cells."""
     batch_sums: list[float] = []
 
     def add(tensors: Tensors) -> None:

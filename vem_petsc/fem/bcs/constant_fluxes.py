@@ -14,7 +14,7 @@ from vem_petsc.fem.interpolation.interpolate import interpolate
 from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.utilities.arrays import Array
 
-_ROUNDING = 1e-12  # A dof counts as zero if it is this much smaller than its terms.
+_ROUNDING = 1e-12  # A dof is a sum, and counts as zero below this fraction of its terms' size.
 
 
 def constant_flux_weights(value: Constant, V: FunctionSpace, dofs: Array) -> Array:
@@ -55,7 +55,7 @@ def check_direction(value: Constant, V: FunctionSpace, dofs: Array) -> None:
 
 
 def is_unseen(value: Constant, weights: Array) -> bool:
-    """Whether a nonzero vector makes all the dofs zero, as a tangential value of a flux does.
+    """Whether a nonzero vector gives only zero dofs, as a flux parallel to the edges does.
 
     `weights` is the result of `constant_flux_weights`.
     """

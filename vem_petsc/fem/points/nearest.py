@@ -53,8 +53,8 @@ def _nearest_in_chunk(polygons: Polygons, cells: Array, points: Array) -> Bounda
     curved = np.flatnonzero(polygons.curves[sides] >= 0)
     t[curved], foot[curved] = _nearest_on_curves(polygons, sides[curved], x[curved])
 
-    # The boundary winds about an inner point by 2π, and about an outer point by 0. A curved side
-    # turns about x by the same angle as the two chords from its ends to its foot.
+    # The boundary winds about an inner point by 2π, and about an outer point by 0. Seen from x, a
+    # curved side subtends the same angle as the two chords from its ends to its foot.
     angles = _angle(start, foot) + _angle(foot, end)
     is_inside = np.bincount(rows, angles) > np.pi
 

@@ -1,8 +1,8 @@
 """Number the degrees of freedom, and map each cell to its dofs.
 
 A rank's local dofs are those that it owns, followed by its ghosts. Both parts are ordered field by
-field. A field has its vertex values first, then its edge values, then its moments. Each of those is
-a *node*, at which the field's components follow each other.
+field. A field has its vertex values first, then its edge values, then its moments. Each value or
+moment is a *node*, and the field's components are numbered consecutively at each node.
 """
 
 import dataclasses
@@ -34,7 +34,8 @@ class DofMap:
         index_map: How the dofs are spread over the ranks, in blocks of `index_map_bs`.
         offsets: Cell c has the dofs `array[offsets[c]:offsets[c + 1]]`.
         array: The dofs of all cells, in blocks of `bs`.
-        columns: If all cells are triangles or all quadrilaterals, DOLFINx's order of a cell's dofs.
+        columns: The permutation of a cell's dofs into DOLFINx's order. It is given only if the
+            cells are all triangles or all quadrilaterals.
     """
 
     dof_layout = Unavailable(f"{NO_REFERENCE_CELL}; use cell_dofs, or locate_dofs_topological")
@@ -94,7 +95,7 @@ class ComponentMap(DofMap):
         return self.entity_dofs[dim][rows].ravel()
 
     def cells_with(self, is_chosen: Array) -> Array:
-        """The cells that have a dof in the mask `is_chosen`, each once for every such dof."""
+        """The cells with a dof in the mask `is_chosen`. A cell is repeated for each such dof."""
         positions = np.flatnonzero(is_chosen[self.array])
         return np.searchsorted(self.offsets, positions, "right") - 1
 

@@ -1,6 +1,7 @@
 """Calculus on compiled integrands: take derivatives, and put functions in the place of arguments.
 
-Both operations act on all that an integrand assembles to, its stabilisation included.
+Both operations act on the whole discrete form, including its stabilisation. The terms *correction*
+and *lowering* are defined in `forms.integrands.corrections`.
 """
 
 import dataclasses
@@ -42,7 +43,7 @@ class Direction:
 
     Attributes:
         changes: For each function or constant that varies, the change of each varying component.
-        argument: The test or trial function of which the changes are made, if any.
+        argument: The test or trial function whose components appear in `changes`, if any.
     """
 
     changes: Mapping[Source, Mapping[int, Combination]]
@@ -63,13 +64,14 @@ class Direction:
 class Multilinear:
     """An integrand in a shape that is the same for any number of arguments.
 
-    An `Integrand` of a bilinear form keeps its stabilisation as weights, and its matrix applies a
-    lower `value_degree` by itself. Here both are explicit corrections.
+    The `Integrand` of a bilinear form leaves two things implicit. It stores its stabilisation as
+    weights, and matrix assembly projects its values to a lower `value_degree`, if the space has
+    one. Here both are explicit corrections.
 
     Attributes:
         arguments: The arguments, in the order of the keys of the blocks.
         blocks: The coefficients, with every value projected as in a linear form.
-        corrections: All else that the integrand assembles to.
+        corrections: The terms that are assembled in addition to the blocks.
         in_cells: Whether the measure is dx.
         is_elastic: Whether the components of a vector are coupled as in elasticity.
     """
@@ -100,8 +102,8 @@ class Multilinear:
             blocks = simplified(blocks)
             weights, corrections = _extract_weights(corrections, test)
 
-            # A matrix applies the lower `value_degree` to all its blocks by itself. A correction
-            # that asks for just that is dropped, and elsewhere the lowering is undone.
+            # Matrix assembly applies the lower `value_degree` to every block. So a lowering that
+            # is among the corrections is dropped, and any other is cancelled by its negative.
             if self.in_cells:
                 for lowering in lowerings(blocks, weights, test, trial):
                     if lowering in corrections:
@@ -176,7 +178,7 @@ class Multilinear:
 
 
 def _blocks_along(blocks: Blocks, direction: Direction) -> Blocks:
-    """The derivative of some blocks. If the direction has an argument, that extends their keys."""
+    """The derivative of some blocks. A direction with an argument adds a slot to each key."""
     derivative: Blocks = {}
     for source, changes in direction.changes.items():
         for (*old_slots, slot), slopes in slopes_of(blocks, source).items():
@@ -237,7 +239,7 @@ def _correction_applied(
 
 
 def _scaled(correction: Correction, scale: Node) -> Correction:
-    """A correction times a constant. A plain stabilisation stays plain."""
+    """A correction times a constant. If the correction `is_plain`, so is the result."""
     coefficients = _times(correction.coefficients, scale)
     weights = coefficients if correction.is_plain else correction.weights
     return Correction(correction.factors, coefficients, weights)
@@ -246,7 +248,7 @@ def _scaled(correction: Correction, scale: Node) -> Correction:
 def _extract_weights(
     corrections: Sequence[Correction], test: Argument
 ) -> tuple[Blocks, list[Correction]]:
-    """The plain stabilisations as the weights of a matrix, and the corrections that are left.
+    """Split corrections into matrix weights, from the `is_plain` stabilisations, and the rest.
 
     A block can take at most one stabilisation of each kind: its family's own, and that of the gaps.
     """
@@ -301,7 +303,7 @@ def _contracted(
 
 
 def _leaf(function: Argument | DiscreteFunction, slot: Slot, derivative: Derivative) -> Node:
-    """The node of a derivative of one component. A piecewise constant's symbol names none."""
+    """The node of one component's derivative. For a piecewise constant, the derivative is None."""
     is_constant = function.space.families[slot.component].degree == 0
     return leaf(Symbol(function, slot.component, None if is_constant else derivative, slot.side))
 

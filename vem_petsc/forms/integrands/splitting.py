@@ -61,7 +61,7 @@ def _coupled_equations(nodes: Sequence[Node], test: Argument) -> list[list[int]]
 def _unknown_of(symbol: Symbol, test: Space) -> Hashable | None:
     """A key for the unknown that a symbol may belong to, or None if the symbol is plainly data.
 
-    A known function of another space than the test function's is data, unless it is differentiated.
+    A known function counts as data if it is not differentiated and is not in the test space.
     """
     source = symbol.source
     if not isinstance(source, Argument | DiscreteFunction):

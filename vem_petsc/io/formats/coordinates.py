@@ -15,10 +15,10 @@ def from_cylindrical(radius: Array, azimuth: Array, height: Array) -> Array:
 
 
 def from_geographic(radius: Array | float, longitude: Array, latitude: Array) -> Array:
-    """The points (n, 3) of spherical coordinates whose second angle starts at the xy plane."""
+    """The points (n, 3) with a given radius, longitude, and latitude above the xy plane."""
     return from_cylindrical(radius * cosdg(latitude), longitude, radius * sindg(latitude))
 
 
 def from_spherical(radius: Array, polar_angle: Array, azimuth: Array) -> Array:
-    """The points (n, 3) of spherical coordinates whose first angle starts at the z axis."""
+    """The points (n, 3) with a given radius, polar angle from the z axis, and azimuth."""
     return from_cylindrical(radius * sindg(polar_angle), azimuth, radius * cosdg(polar_angle))

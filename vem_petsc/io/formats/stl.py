@@ -33,7 +33,8 @@ _DELIMITER = re.compile(
     rb"(?i)(?P<end>end[ \t]?)?solid(?P<name>.*?)"
     rb"(?=\n|\Z|\bfacet\s+normal\b|\bsolid\b.*\bfacet\s+normal\b)"
 )
-# All in a solid but its vertices. Normals are not parsed, since some programs write words for them.
+# This matches everything in a solid except its vertices. Normals are not parsed, since some
+# programs write words in place of their numbers.
 _SKIPPED = re.compile(
     rb"normal(?:[ \t]+(?!outer\b)\S+){0,3}|color.*|(?:end ?)?(?:facet|loop)|outer"
 )

@@ -13,7 +13,7 @@ class DeckFile:
 
     Attributes:
         path: The file.
-        folder: The folder of the deck. It does not hold `path` if that is an unpacked copy.
+        folder: The folder of the deck. If `path` is a decompressed copy, it lies elsewhere.
         includers: The chain of files that led to this one, from the main file on.
     """
 

@@ -1,4 +1,4 @@
-"""HDF5 files that gain each addition whole or not at all, even if the process is killed.
+"""Atomic additions to HDF5 files: each takes full effect or none, even if the process is killed.
 
 HDF5 appends data to a file, and then rewrites some of the file's old directories. A kill between
 two of those writes could lose everything. So the rewrites are held back, and first go to the end of
@@ -66,7 +66,8 @@ def is_pending(path: Path) -> bool:
 def adding(path: Path, is_new: bool) -> Iterator["h5py.File"]:
     """Open a file for changes, which take effect only if the block ends without an error.
 
-    With `is_new` the file starts empty, so `path` should then be a draft.
+    With `is_new` the file starts empty, so `path` should then be a draft: a temporary file that
+    replaces the target once it is complete.
     """
     with path.open("w+b" if is_new else "r+b", buffering=0) as raw:
         journaled = _Journaled(raw)

@@ -17,8 +17,8 @@ from vem_petsc.utilities.arrays import Array
 _ASSUMED_ERROR = 4e-6  # Any point may be off by this fraction of the size of the mesh.
 _SINGLE_ERROR = 4 * float(np.finfo(np.float32).eps)  # Relative to the largest coordinate.
 
-# A fine mesh may have fine gaps. So neither kind of rounding explains a distance that is more than
-# these fractions of the width of the cells.
+# A fine mesh may have fine gaps. So the assumed and the evident rounding are capped at these
+# fractions of the width of the cells.
 _MAX_ASSUMED = 1e-2
 _MAX_EVIDENT = 1e-1
 
@@ -32,12 +32,12 @@ class Precision:
     """The precision of the points, which is the same on all ranks.
 
     Round numbers, as in a drawing, fit any precision without having been rounded. So a precision
-    counts only if the coordinates use its last digit freely.
+    counts only if the coordinates' last digit at that precision takes most of its possible values.
 
     Attributes:
         size: The diagonal of the mesh's bounding box.
         is_single: Whether every coordinate is a single precision number, or was printed from one.
-        digits: The significant digits that hold every coordinate, or infinity if they are many.
+        digits: The number of significant digits in the coordinates, or infinity if there are many.
         unit: The number of which every coordinate is a rounded multiple, or 0.
         tolerance: The user's tolerance, or None.
     """
@@ -94,7 +94,7 @@ def _significant_digits(comm: MPI.Comm, points: Array) -> float:
 
 
 def _was_single(comm: MPI.Comm, points: Array, digits: float) -> bool:
-    """Whether the points, which have so many significant digits, were in single precision."""
+    """Whether the points were once in single precision. They have `digits` significant digits."""
     fits = _all_pass(comm, points, _is_single)
     # Any number of up to seven digits may have been printed from a single precision number.
     if not fits and digits > 7:
@@ -126,7 +126,10 @@ def _last_digits_vary(comm: MPI.Comm, whole_numbers: Array, base: int) -> bool:
 
 
 def _unit(x: Array, digits: float) -> Array:
-    """The unit of the last significant digit. A power of ten counts among the numbers below it."""
+    """The place value of the last significant digit.
+
+    An exact power of ten gets the same place value as the numbers just below it.
+    """
     exponents = np.ceil(np.log10(np.maximum(np.abs(x), 1e-200)))
     return 10.0 ** (exponents - digits)
 

@@ -26,7 +26,9 @@ _MAX_ROUNDS = 100  # Where the metric varies fast, some edges may flip back and 
 def voronoi_diagram(
     sites: Array, shape: shapely.Polygon, metrics: Array | None = None
 ) -> tuple[Polygons, Array]:
-    """The Voronoi cells, closed far outside the shape, and the vertex at each of their corners.
+    """The Voronoi cells, and the vertex number of each of their corners.
+
+    The cells that would be unbounded are closed far outside `shape`.
 
     With `metrics` (sites, 3), cells may overlap where the metric varies fast.
     """
@@ -105,7 +107,8 @@ def _circumcenters(corners: Array, metrics: Array | None) -> Array:
 def _drawn_in(centers: Array, corners: Array, metrics: Array, shape: shapely.Polygon) -> Array:
     """Move each centre that is far from its triangle (n, 3, 2) towards the triangle's centroid.
 
-    A triangle that no flip could mend may be flat, and its centre far away among other cells.
+    A triangle that no edge flip could improve may be nearly degenerate. Its circumcentre then lies
+    far away, among other cells.
     """
     centroids = corners.mean(axis=1)
     sides = np.roll(corners, -1, axis=1) - corners
@@ -113,8 +116,8 @@ def _drawn_in(centers: Array, corners: Array, metrics: Array, shape: shapely.Pol
     overhangs = cross(sides, (centroids - centers)[:, None]) / doubled_areas
     factors = 1 / np.maximum(overhangs.max(axis=1) / _OVERHANG, 1)
 
-    # A triangle outside the shape keeps its centre. So does one at the boundary, if its centre has
-    # to lie beyond that.
+    # A triangle outside the shape keeps its centre. So does a triangle near the boundary, if the
+    # segment from its centroid to its centre leaves the shape.
     far = np.flatnonzero(factors < 1)
     is_outside = ~shapely.contains_xy(shape, *centroids[far].T)
     reaches = np.linalg.norm(sides[far], axis=2).min(axis=1) * _traces(metrics[far])

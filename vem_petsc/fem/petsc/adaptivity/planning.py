@@ -1,8 +1,8 @@
 """Decide how often to split each cell before the next solve.
 
-Solves are costly and splitting is cheap, so one round more than doubles the number of cells, by the
-splits that gain most. Most cells are split at most once. At a singular vertex each split gains
-little. There one round makes several splits, each time of the cells that touch the vertex.
+Solves are costly and splitting is cheap, so one round of refinement more than doubles the number of
+cells. It chooses the splits that reduce the error most. Most cells are split at most once. At a
+singular vertex each split gains little, so one round splits the cells at that vertex repeatedly.
 
 A cell's *rate* is the factor by which one split reduces its error. Rates are observed from round to
 round, and a vertex counts as singular if the errors peak there and fall at a slow rate.
@@ -24,18 +24,21 @@ from vem_petsc.utilities.arrays import Array
 
 _MAX_SPLITS = 6  # The most splits of one cell in one round.
 _NEW_CELLS = 3  # The number of cells that one split adds.
-_LEAST_GROWTH = 0.6  # Until the cells have grown by this fraction, even poor splits are made.
+_LEAST_GROWTH = 0.6  # Even poor splits are made until the cell count has grown by this fraction.
 _SLOWEST_RATE = 0.95  # An observed rate is capped at this value.
 _PEAK = (
     1.15  # The errors around a singular vertex exceed those around its neighbours by this factor.
 )
-_SPARE_HALVINGS = 8  # In a smaller cell, a quadrature point may round onto a singular corner.
+# Splitting stops this many halvings before the smallest possible cell. In a smaller cell, a
+# quadrature point may round onto a singular corner.
+_SPARE_HALVINGS = 8
 
 # Splits are sorted into classes by the logarithm of their gain, so that cells which differ only by
 # rounding are split alike. Class 0 is the best, and the class _NUM_CLASSES is never split.
 _NUM_CLASSES = 1600
 _CLASSES_PER_OCTAVE = 16
-_CLASS_OFFSET = 0.382  # This keeps a gain that is a power of 2 of the best off a class boundary.
+# Without this offset, the best gain divided by a power of 2 would lie on a class boundary.
+_CLASS_OFFSET = 0.382
 
 
 class _Observed(NamedTuple):
@@ -69,7 +72,8 @@ class Plan:
         else:
             self._observed = previous._observe(msh, errors)
 
-        # For a smooth solution, a split leaves 2⁻ᵏ of a cell's error, and half that in each part.
+        # For a smooth solution, a split multiplies a cell's error by 2⁻ᵏ. Each of the new cells
+        # then has an error of half that total.
         smooth_rate = 0.5**order
         is_singular = (self._peaks >= 0) & (self._observed.rates > smooth_rate)
         total_rates = np.where(is_singular, self._observed.rates, smooth_rate)
@@ -111,12 +115,13 @@ class Plan:
         affordable = np.searchsorted(self._cumulative_new_cells, growth * num_cells, "right")
         least = np.searchsorted(self._cumulative_new_cells, _LEAST_GROWTH * num_cells, "right")
         needed = np.searchsorted(self._cumulative_removal, (excess / self._largest_error) ** 2) + 1
-        # A split that gains less than a waiting one is made only to keep the rounds few.
+        # Some deep splits wait for a later round. Splits that gain less than those are made only
+        # to reach _LEAST_GROWTH, which keeps the number of rounds small.
         worthwhile = max(self._best_waiting_class, int(least))
         return max(min(int(affordable), int(needed), worthwhile), 1)
 
     def shortened(self, num_classes: int, fraction: float) -> int:
-        """How many classes add less than a fraction of the cells that `num_classes` classes add."""
+        """Reduce `num_classes`, so that the splits add less than `fraction` times as many cells."""
         budget = math.ceil(fraction * self._cumulative_new_cells[num_classes - 1])
         return int(np.searchsorted(self._cumulative_new_cells, budget))
 
@@ -139,7 +144,7 @@ class Plan:
         return msh, tags
 
     def _cells_to_split_again(self, fine: Mesh, depth: int) -> Array:
-        """After `depth` splits, the cells at a peak vertex whose ancestor is due more splits."""
+        """The cells of `fine` at a peak vertex whose ancestor needs more than `depth` splits."""
         splits, peaks = _inherited(fine, self._mesh, [self._splits, self._peaks])
         cell_of_corners = fine.topology.polygons.owners
         at_peaks = cell_of_corners[fine.geometry.cells.vertices == peaks[cell_of_corners]]
@@ -166,7 +171,7 @@ def _classes_of(comm: MPI.Comm, gains: Array) -> Array:
 
 
 def _peak_vertices(msh: Mesh, errors: Array) -> Array:
-    """For each cell, the id of its one vertex around which all errors stand out, or else -1."""
+    """For each cell, the id of the vertex at which the errors peak, or -1 if there is none."""
     topology = msh.topology
     cell_of_corners = topology.polygons.owners
 
@@ -188,7 +193,7 @@ def _peak_vertices(msh: Mesh, errors: Array) -> Array:
 
 
 def _inherited(fine: Mesh, coarse: Mesh, arrays: list[Array]) -> Array:
-    """The values (arrays, fine cells) that arrays on a coarse mesh have in each cell's ancestor."""
+    """Transfer cell arrays to a fine mesh, as (arrays, cells). A cell gets its ancestor's value."""
     ancestors = fine.lineage.cells_in(coarse.topology)
     assert ancestors is not None
     return fetch(fine.comm, np.column_stack(arrays), ancestors).T

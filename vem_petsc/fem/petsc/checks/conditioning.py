@@ -1,12 +1,12 @@
 """Detect a matrix that is singular, or so ill-conditioned that a small residual proves nothing.
 
-One more solve, for a random load of the size of the matrix's rounding errors, estimates how far
-rounding can move the solution.
+One extra solve estimates how far rounding can move the solution. Its right-hand side is random, and
+is as large as the rounding errors in the matrix.
 
-The main such error is that an assembled stiffness matrix annihilates constants only up to rounding,
-which acts as a spurious reaction. A residual that is assembled from the form takes the gradient
-first, and has no such error. So iterative refinement with that residual recovers the lost digits,
-unless the system is singular.
+An assembled stiffness matrix maps constants to zero only up to rounding. This is the main rounding
+error, and it acts as a spurious reaction term. A residual that is assembled from the form takes the
+gradient first, and has no such error. So iterative refinement with that residual recovers the lost
+digits, unless the system is singular.
 """
 
 from collections.abc import Callable
@@ -34,16 +34,16 @@ HARMLESS = 1e-8
 TOO_INACCURATE = 1e-2
 """A relative error from rounding above this bound leaves too few digits, and gets a warning."""
 
-# If the cheap signs of a relative error stay below this bound, as they do in ordinary problems,
-# the extra solve is skipped.
+# The extra solve is skipped if two cheap indicators of the relative error, `_has_even_rows` and
+# `_cancellation`, stay below this bound. In ordinary problems they do.
 _SUSPICIOUS = 1e-7
-# From this estimate of the relative error on, the system is tested for a null vector.
+# If the estimated relative error exceeds this bound, the system is tested for a null vector.
 _DOUBTFUL = 1e-6
 # The probability that the extra solve, which is inexact, overlooks a null vector.
 _MISS_PROBABILITY = 0.02
 # Refinement stops at this error, relative to how much the solution varies.
 _REFINEMENT_TOLERANCE = 1e-10
-# A nearly constant solution counts as varying by this fraction of its size.
+# The variation of a solution is taken to be at least this fraction of its magnitude.
 _LEAST_VARIATION = 1e-4
 # The shift of the diagonal, relative to the row sizes, that lets a singular matrix be factorised.
 _SHIFT = 1e-10
@@ -96,8 +96,8 @@ class Conditioning:
     def bound(self, x: Array, b: Array) -> RoundingError:
         """Estimate how far rounding can move the solution of A x = b.
 
-        The estimate takes one solve. That is skipped for a matrix that is known to be nonsingular,
-        unless the rows of a component differ greatly in size, or x is huge for its load.
+        The estimate takes one solve. The solve is skipped if the matrix is known to be nonsingular,
+        unless the rows of a component differ greatly in size, or x is huge compared with b.
         """
         comm = self.rows.comm
         sizes, units = self.rows.weighted(x)
@@ -108,7 +108,7 @@ class Conditioning:
 
         noise = np.random.default_rng(comm.rank).standard_normal(len(x))
         load = EPSILON * sizes * self.is_free * (1 + noise)
-        # A random load has about 1 / √n of its length along any one of the n modes.
+        # A random load's component along any one of the n modes is about 1 / √n of its norm.
         rtol = _MISS_PROBABILITY / np.sqrt(self.V.layout.size_global)
         try:
             response = self.solve(load, rtol)
@@ -119,7 +119,7 @@ class Conditioning:
 
         if self.null_space is not None:
             response -= self.null_space.levels(response)
-        if largest(comm, response / units) < cancellation:  # Then x itself is the weaker mode.
+        if largest(comm, response / units) < cancellation:  # x is nearer to a null vector.
             response = x * cancellation / largest(comm, x / units)
         mode = response / units
         return RoundingError(largest(comm, mode), mode)
@@ -154,7 +154,7 @@ class Conditioning:
         error = refine_to(x, _REFINEMENT_TOLERANCE) if bound < 1 / EPSILON else np.inf
         is_determined = error <= TOO_INACCURATE
         if is_determined and bound > _DOUBTFUL:
-            # Refinement must also undo a disturbance, which it cannot do along a null vector.
+            # Perturb x along the mode. If that is a null vector, refinement cannot restore x.
             disturbance = max(_LEAST_VARIATION, 10 * error) * variation
             disturbed = x + disturbance / bound * mode * units
             refine_to(disturbed, disturbance / variation / 100)
@@ -178,7 +178,7 @@ class Conditioning:
         )
 
     def _has_even_rows(self, sizes: Array) -> bool:
-        """Whether every free row is far larger than the rounding of its component's total."""
+        """Whether each free row's size far exceeds ε times the sum of its component's row sizes."""
         comm = self.rows.comm
         layout = self.rows.layout
         components = layout.components if layout.is_system else 0
@@ -224,7 +224,7 @@ def null_vector(system: System) -> Array | None:
     shifted = with_shift(system.matrix, _SHIFT * sizes)
     vector, growth = inverse_iteration(shifted, sizes)
     shifted.destroy()
-    # Only the shift holds a null vector, which therefore grows by about 1 / _SHIFT.
+    # The shift turns a zero eigenvalue into _SHIFT, so a null vector grows by about 1 / _SHIFT.
     return vector if 0.1 < growth * _SHIFT < np.inf else None
 
 

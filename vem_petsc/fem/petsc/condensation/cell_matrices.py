@@ -71,7 +71,7 @@ class CellMatrices:
         self._is_filled = False
 
         self._stores: dict[int, _Store] = {}  # By the number of sides.
-        self._places = np.zeros(len(self._num_sides), np.int64)  # Of each cell in its store.
+        self._places = np.zeros(len(self._num_sides), np.int64)  # Each cell's index in its store.
         for cells in group_rows(self._num_sides[:, None]):
             self._places[cells] = np.arange(len(cells))
             num_groups = (len(cells) + WIDTH - 1) // WIDTH
@@ -121,7 +121,7 @@ class CellMatrices:
     def row_sizes(self) -> Array:
         """The sizes (components, owned rows) of the rows, in the columns of each component.
 
-        A size is the sum, over the row's cells, of the row's largest entry in each cell's matrix.
+        Each cell's matrix contributes the largest magnitude in the row, and the size is their sum.
         """
         layout = self._V.layout
         sizes = np.zeros((len(self._order), len(layout)))
@@ -171,7 +171,7 @@ class CellMatrices:
 
 @kernel(float64[:, :, :, :], int64[::1], float64[:, :, :, :])
 def _add(values: Array, places: Array, matrices: Array) -> None:
-    """Add the matrix of each cell in `values` to that at its place in `matrices`."""
+    """Add the matrix of cell i in `values` to the matrix of cell `places[i]` in `matrices`."""
     for cell, place in enumerate(places):
         source = values[cell // WIDTH, :, :, cell % WIDTH]
         target = matrices[place // WIDTH, :, :, place % WIDTH]

@@ -219,10 +219,13 @@ class Problem(Differentiable):
         self._is_regular = properties.is_definite and self._null_source.stated is None
 
     def _solve(self, b: Array, solve_pinned: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """The solution of zero means, and the means that were removed from the load.
+        """Solve, and return the solution u and the multipliers λ of `null_space.deflation`.
 
-        With a null space, the two are improved together by iterative refinement, until they solve
-        the system without the pins.
+        The solution has zero mean against each null vector. The multipliers are the means that were
+        removed from the load.
+
+        With a null space, iterative refinement improves u and λ together, until they solve the
+        original, unpinned system.
         """
         null_space = self._null_space
         if null_space is None:
@@ -285,7 +288,8 @@ class Problem(Differentiable):
     def _form_residual(self, values: Array) -> Array:
         """The residual L(v) - a(w, v) of some dofs w, assembled from the forms.
 
-        This avoids `add_load`, whose matrices would have the very rounding that is to be undone.
+        `add_load` is not used, because its stored matrices would have the same rounding errors
+        that iterative refinement is meant to remove.
         """
         V = self._V
         w, a_of_w = self._action
@@ -321,7 +325,7 @@ class Problem(Differentiable):
         return self.a.inputs
 
     def _solve_transposed(self, b: Array) -> Array:
-        """The solution of zero means with the transposed matrix."""
+        """Solve with the transposed matrix. The solution has zero mean against each null vector."""
         operator = Operator(self.a)
         layout = RowLayout.of(self._V, self._V.mesh, self._V.maps, self._couplings)
         options = self._options.inner("adjoint_")
@@ -360,15 +364,15 @@ class Problem(Differentiable):
 
     @abc.abstractmethod
     def _solve_pinned(self, b: Array, guess: Array | None) -> Array:
-        """Solve with the pinned matrix, by the solver that the user watches."""
+        """Solve with the pinned matrix, using the solver that the user's monitors report on."""
 
     @abc.abstractmethod
     def _apply_inverse(self, b: Array, rtol: float | None = None) -> Array:
-        """Like `_solve_pinned`, but the solver's counts stay, and `rtol` may be looser."""
+        """Like `_solve_pinned`, but leaves the iteration counts unchanged. `rtol` may be looser."""
 
 
 def _compiled_load(L: object, a: Form) -> Form:
-    """Compile a load. A function that is a coefficient of the matrix is a coefficient here too."""
+    """Compile the linear form L. Functions that `a` reads are treated as coefficients in L too."""
     if isinstance(L, ufl.Form) and L.empty():  # `ufl.rhs` gives this where there is no load.
         L = ufl.ZeroBaseForm((ufl.TestFunction(a.function_spaces[0]),))
 

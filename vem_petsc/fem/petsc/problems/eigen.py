@@ -48,7 +48,7 @@ _NEAR_SHIFT = 1e-8  # This shift is still near the lowest eigenvalues of a slend
 # Where there are negative eigenvalues, the shift is multiplied until it lies below all of them.
 _SHIFT_GROWTH = 4.0
 _MAX_SHIFTS = 30
-_SHIFT_MARGIN = 1.25  # This factor keeps clear of an eigenvalue that the last shift just passed.
+_SHIFT_MARGIN = 1.25  # The last shift may lie just below an eigenvalue, so it is scaled by this.
 
 _UNBOUNDED = "the eigenvalues have no lower bound; check the signs in a."
 
@@ -57,7 +57,8 @@ class EigenProblem:
     """A symmetric eigenvalue problem: find λ and u with a(u, v) = λ m(u, v) for all v.
 
     With its usual stabilisation, a mass term would put spurious modes of single cells among the
-    true modes. So here it has just enough to be definite, which puts those modes above all others.
+    true modes. So here the mass gets just enough stabilisation to be definite, which moves the
+    spurious eigenvalues above all others.
 
     Args:
         a: A symmetric bilinear form, or a list of rows of forms.
@@ -180,7 +181,10 @@ class EigenProblem:
             raise FormError("m must be positive somewhere and negative nowhere, as u * v * dx is.")
 
     def _find_multipliers(self, is_free: Array) -> Array:
-        """Whether each component is like a pressure: without mass, and never positive in a."""
+        """Whether each component is a multiplier: its diagonal is nowhere positive in A or M.
+
+        A pressure is an example.
+        """
         num_components = len(self._V.maps)
         stiffness = self._stiffness.matrix.getDiagonal().array_r
         mass = self._mass.matrix.getDiagonal().array_r
@@ -255,7 +259,7 @@ class EigenProblem:
         raise FormError(_UNBOUNDED)
 
     def _weyl_estimate(self, M: PETSc.Mat, stiffnesses: Array) -> float:
-        """Estimate the lowest eigenvalue by Weyl's law: a typical eigenvalue over their number.
+        """Estimate the lowest eigenvalue by Weyl's law, as a typical one divided by the size of M.
 
         The typical eigenvalue is the geometric mean of the rows' ratios of stiffness to mass.
         """
@@ -283,7 +287,7 @@ class EigenProblem:
     def _mode(
         self, number: int, free: Array, values: Array, null_space: NullSpace | None
     ) -> Function:
-        """The eigenfunction that has some values at the `free` dofs, made to have zero means."""
+        """The eigenfunction with `values` at the `free` dofs, less its part in the null space."""
         mode = Function(self._V, name=f"mode_{number}")
         owned = mode.x.array[: self._V.layout.size_local]
         owned[free] = values

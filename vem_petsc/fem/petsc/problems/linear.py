@@ -29,7 +29,8 @@ from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.porting.keywords import check_ignorable
 from vem_petsc.utilities.arrays import Array
 
-# A user who gives an option that starts like this may expect the matrix of all the dofs.
+# Options with these prefixes may need the matrix of all the dofs, so they turn off static
+# condensation and hybridisation.
 _WHOLE_MATRIX_OPTIONS = "pc_", "mat_", "ksp_view_", "ksp_diagonal_scale"
 # With one of these options, the user defines the splits of `-pc_type fieldsplit`.
 _SPLIT_OPTIONS = "pc_fieldsplit_0_fields", "pc_fieldsplit_detect", "pc_fieldsplit_block_size"
@@ -47,7 +48,8 @@ class LinearProblem(Problem):
         bcs: The Dirichlet conditions.
         u: The function that takes the solution, or a list of functions. By default it is created.
         P: A form like `a`, from whose matrix the preconditioner is made.
-        kind: With "nest" and lists of forms, `A` and `P_mat` are nests of copies of the blocks.
+        kind: If this is "nest" and the forms are lists, `A` and `P_mat` are nested matrices, which
+            hold copies of the blocks.
         null_space: Functions or expressions that span the null space, or `[]` if there is none.
             By default the null space is detected.
         petsc_options: PETSc's options for this problem alone, without the prefix. The command line
@@ -95,7 +97,7 @@ class LinearProblem(Problem):
         self._reduced_layout = self._reduction.layout(couplings) if self._is_reduced else None
 
         # S is the matrix that is assembled, and A is the matrix of all the dofs that the user sees.
-        # Under a reduction, A is made from S only when somebody asks for it.
+        # Under static condensation or hybridisation, A is built from S only on demand.
         self._S = self._reduction.zero_matrix(Couplings.of([self.a]))
         self._A = None if self._is_reduced else self._S
         self._properties.is_symmetric = may_be_symmetric(self.a)
@@ -208,7 +210,7 @@ class LinearProblem(Problem):
         self._record_user_matrix()
 
     def _system(self, S: PETSc.Mat, P: PETSc.Mat | None = None) -> System:
-        """The system for the solver, given the assembled matrix S and P with their pins."""
+        """The system for the solver. In the matrices S and P, any null space is already pinned."""
         is_symmetric = self._properties.is_symmetric
         is_advective = self._properties.is_advective
         if not self._is_reduced:

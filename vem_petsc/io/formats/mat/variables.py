@@ -39,7 +39,7 @@ class Variable(NamedTuple):
 
 
 class MeshArrays(NamedTuple):
-    """The values of the two chosen variables, and a note if others would have done as well."""
+    """The values of the two chosen variables, with a note if the choice was ambiguous."""
 
     points: Array
     cells: Array

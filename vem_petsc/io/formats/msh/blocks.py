@@ -1,4 +1,4 @@
-"""Gmsh's types of element, blocks and periodic links, which its files and its live models share.
+"""Gmsh's element types, element blocks and periodic links, for both .msh files and live models.
 
 An *entity* is a point, a curve, a surface or a volume of Gmsh's geometry. Each element belongs to
 one entity, and a *physical group* is a set of entities with a tag.
@@ -124,7 +124,7 @@ def _tags(blocks: list[EntityBlock]) -> Array:
 
 
 def periodic_pairs(labels: Array, links: list[PeriodicLink]) -> tuple[Array, ...]:
-    """For each periodic curve, rows of a node and its original, as positions in `labels`.
+    """For each periodic curve, the pairs (copied node, original node), as positions in `labels`.
 
     When Gmsh copies the mesh of a surface, it also links the curves around that surface. Those
     curves are not meant to be glued, and are left out.

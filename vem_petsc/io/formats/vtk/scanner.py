@@ -137,7 +137,7 @@ class Scanner:
         return values
 
     def _skip_strings(self, count: int, has_lengths: bool, what: str) -> None:
-        """Skip strings, each of which follows its length, or else is a line."""
+        """Skip strings. Each has a length prefix if `has_lengths`, and is otherwise one line."""
         data = self._data
         for num_skipped in range(count):
             start = self._position

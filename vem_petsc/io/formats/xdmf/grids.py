@@ -61,7 +61,7 @@ class Document:
 
         Args:
             grid: The <Grid>.
-            points: For a grid of tags, which has no points of its own, those of its mesh.
+            points: The points of the mesh, if the grid holds tags and so has no points of its own.
             label: For a grid of tags, the name of the array that holds them; by default its first
                 array on cells.
             has_arrays: For a mesh, whether to read its other arrays as well as its tags.
@@ -90,7 +90,7 @@ class Document:
         return _TOPOLOGY_DIMS.get(name, 2)
 
     def array(self, grid: Element, name: str, dim: int, count: int) -> Array:
-        """A grid's last array of a name on its `count` points (`dim` 0) or cells (`dim` 2)."""
+        """The last array called `name` on a grid's `count` points (`dim` 0) or cells (`dim` 2)."""
         for attribute in reversed(grid.findall("Attribute")):
             if attribute.get("Name", "") == name and attribute_dim(attribute) == dim:
                 return self._rows(attribute, count)
@@ -139,7 +139,7 @@ class Document:
 
 
 def _cell_attributes_backwards(grid: Element) -> list[Element]:
-    """A grid's arrays on cells from last to first, so that in a dictionary the first one wins."""
+    """A grid's cell arrays in reverse order, so that the first one overwrites others in a dict."""
     return grid.findall("Attribute[@Center='Cell']")[::-1]
 
 
