@@ -110,7 +110,7 @@ class BlockSpace:
         return sum(terms[1:], terms[0])
 
     def _blocks_of(self, bc: DirichletBC) -> list[int]:
-        """The blocks of the very space of a condition, or else the only block that it fits."""
+        """The blocks on the condition's own space, or else the only block with an equal space."""
         identical = [i for i, V in enumerate(self.spaces) if V is bc.function_space.whole]
         if identical:
             return identical
@@ -153,7 +153,7 @@ def _is_zero(form: ufl.BaseForm) -> bool:
 
 
 class _MixedSpace(NamedTuple):
-    """A mixed space, its subspaces, and the place in it of each local dof of each given space."""
+    """A mixed space and its subspaces. `places[i]` maps block i's local dofs to mixed dofs."""
 
     space: FunctionSpace
     parts: list[FunctionSpace]

@@ -19,7 +19,7 @@ _Spaces: TypeAlias = ufl.FunctionSpace | Sequence[ufl.FunctionSpace | None] | No
 
 
 class Expression:
-    """A UFL expression for `Function.interpolate`, which also takes the bare expression.
+    """Wraps a UFL expression for `Function.interpolate`. The wrapper is optional.
 
     Args:
         e: The expression.
@@ -71,7 +71,7 @@ def extract_function_spaces(forms: Forms, index: int = 0) -> Any:
 
 
 def _space_of(form: object, index: int) -> _Spaces:
-    """The space of one argument. A form that a problem has joined from a list gives a list."""
+    """The space of one argument. If a problem joined the form from a list, a list of spaces."""
     if isinstance(form, Form):
         return form.listed_spaces or form.function_spaces[index]
     if isinstance(form, ufl.BaseForm):

@@ -83,7 +83,8 @@ class Function(ufl.Coefficient, DiscreteFunction):
         # Ranks that make the same functions give them the same serial numbers. A function on a
         # given vector, such as a part from `sub`, does not advance the mesh's counter.
         self.serial = next(V.mesh.ufl_domain().serials) if x is None else -self.count()
-        # What each component has interpolated. An error estimate reads the exact data from this.
+        # The formulas that were interpolated into each component. Error estimates read the exact
+        # data from them.
         self.formulas: list[list[Formula]] = [[] for _ in V.families]
         self._origin: tuple[Function, Sequence[int]] | None = None
         self._dofs_with_halo = np.zeros(0)
@@ -95,11 +96,11 @@ class Function(ufl.Coefficient, DiscreteFunction):
         return f"<Function {self.name!r} in {self.function_space!r}>"
 
     def _ufl_compute_hash_(self) -> int:
-        """UFL would hash the `repr`, but the names in that may change."""
+        """UFL would hash the `repr`, but the `repr` contains names, which may change."""
         return hash((Function, self.count()))
 
     def evaluate(self, x: object, mapping: Mapping[object, object], *rest: object) -> object:
-        """UFL calls this for `u(x)` and `float(u)`. Its own method would recurse without end.
+        """UFL calls this for `u(x)` and `float(u)`. UFL's own method would recurse without end.
 
         :meta private:
         """
@@ -175,7 +176,11 @@ class Function(ufl.Coefficient, DiscreteFunction):
         tol: float = 1e-6,
         maxit: int = 15,
     ) -> None:
-        """Like `interpolate`, but u0 is extrapolated within the padding, and is zero beyond it."""
+        """Like `interpolate`, but the points need not lie on the mesh of u0.
+
+        Within the `padding` given to `create_interpolation_data`, u0 is extrapolated. Further from
+        its mesh, u0 is zero.
+        """
         transfer = Transfer(u0.function_space, u0.dofs, interpolation_data, is_extended=True)
         self.interpolate(transfer, cells)
 
@@ -202,7 +207,7 @@ class Function(ufl.Coefficient, DiscreteFunction):
 
     @property
     def origin(self) -> tuple["Function", Sequence[int]]:
-        """The whole function, of which this may be a part, and this part's components there."""
+        """The whole function that this is a part of (or itself), and this part's components."""
         if self._origin is None:
             return self, range(len(self.space.families))
         return self._origin

@@ -25,12 +25,12 @@ _CACHE_SIZE = 12
 
 
 class _Compiled(NamedTuple):
-    """An entry of the cache. It holds no region, since equal integrands serve any tagged part.
+    """An entry of the cache. It holds no region, so it serves any tagged part of the mesh.
 
     Attributes:
         identified: The objects whose ids are in the entry's key. They must stay alive, or Python
             could reuse the ids.
-        parts: The integrands and the selectors, by chart, of each resulting integral.
+        parts: For each resulting integral, its integrand and its degree selector in each chart.
     """
 
     identified: tuple[object, ...]
@@ -54,7 +54,7 @@ class Compiler:
     def compile(self, ufl_integrals: Sequence[ufl.Integral]) -> list[Integral]:
         """Compile the sum of some integrals with one measure. Collective.
 
-        The sum is split again into the parts that need degrees of their own.
+        The sum is split again into parts, each with its own degrees of projection and quadrature.
         """
         first = ufl_integrals[0]
         region = measures.region_of(self.mesh, first)
@@ -62,7 +62,7 @@ class Compiler:
         stabilization = self._stabilization(first, region)
         expressions = [integral.integrand() for integral in ufl_integrals]
 
-        # UFL takes spaces with different settings as equal, so the key has their ids.
+        # UFL treats spaces with different settings as equal, so the key includes the spaces' ids.
         identified = *self.spaces, *self.roles.unknowns, None, *self.roles.coefficients
         key = (
             tuple(map(signature, expressions)),
@@ -96,7 +96,7 @@ class Compiler:
         integrands = {}
         selectors = {}
         for chart, node in zip(region.charts, nodes, strict=True):
-            # On interior edges `chart` numbers a pair of charts, and this is the second of them.
+            # On interior edges `chart` numbers a pair of charts. The second chart gives the metric.
             metric = geometry.metrics[chart % len(geometry.metrics)]
             integrand = Integrand.of(node, self.spaces, self.roles, metric, factor)
             integrands[chart] = integrand

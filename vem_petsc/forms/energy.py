@@ -1,7 +1,7 @@
 """The energy norm that belongs to a bilinear form, as a functional.
 
-The square of the norm is the sum of the form's bending, diffusion and reaction terms, each without
-its sign. A term that pairs derivatives of different orders, such as advection, is left out.
+The square of the norm is the sum of the form's bending, diffusion and reaction terms, each in
+absolute value. A term that pairs derivatives of different orders, such as advection, is left out.
 """
 
 import dataclasses
@@ -20,7 +20,7 @@ _DIFFUSION = 1
 _REACTION = 0
 
 _Function = Callable[[Slot, Derivative], Node]
-"""A function, which gives the node of any derivative of any of its components."""
+"""A finite element function, as a map from a component and a derivative to their node."""
 
 
 def energy_of_difference(a: Form, first: DiscreteFunction, second: DiscreteFunction) -> Form:

@@ -1,4 +1,4 @@
-"""The base classes by which forms know spaces, functions and constants. `fem` completes them.
+"""The base classes of spaces, functions and constants, as forms see them. `fem` subclasses them.
 
 A space has one *field* or several, such as a velocity and a pressure. A field has one scalar
 *component* or several, all of one family. The exception is a tangent field, such as a flux: its
@@ -136,7 +136,7 @@ class DiscreteFunction:
     @property
     @abc.abstractmethod
     def origin(self) -> tuple["DiscreteFunction", Sequence[int]]:
-        """The whole function, of which this may be a part, and this part's components there."""
+        """The whole function that this is a part of (or itself), and this part's components."""
 
     @abc.abstractmethod
     def gather(self, batch: Batch, component: int) -> Array:

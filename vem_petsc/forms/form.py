@@ -45,7 +45,7 @@ class Form:
     integral_types = Unavailable(NOT_COMPILED)
     num_integrals = Unavailable(NOT_COMPILED)
 
-    # If a problem has joined a list of forms into this form, the spaces of that list.
+    # The spaces of the separate forms, if a problem has made this form by joining a list of forms.
     listed_spaces: Sequence[ufl.FunctionSpace] | None = None
 
     def __init__(
@@ -107,7 +107,7 @@ class Form:
 
     @property
     def needs_halo(self) -> bool:
-        """Whether the form reaches into the cells of other ranks."""
+        """Whether the form needs the neighbouring cells of other ranks."""
         geometries = (integral.region.geometry for integral in self.integrals)
         return any(geometry is not self.mesh.geometry for geometry in geometries)
 
@@ -158,7 +158,7 @@ class Form:
     ) -> "Form":
         """Apply a change to each integrand, and keep the projections and the quadrature.
 
-        `spaces` are those of the changed form's arguments.
+        `spaces` are the spaces of the resulting form's arguments.
         """
 
         def transform(integral: Integral) -> Integral:
@@ -208,7 +208,7 @@ class Form:
         return form
 
     def _compile_derivative(self, summands: list[ufl.Integral], roles: Roles) -> list[Integral]:
-        """Compile what stands under the derivatives of some integrals, and then differentiate."""
+        """Compile the operand of a `ufl.derivative`, and then differentiate the compiled form."""
         chain = gateaux.Chain(summands)
         if any(step.is_zero for step in chain.steps):
             return []
@@ -229,7 +229,7 @@ class Form:
 
 
 def _group_summands(ufl_integrals: Sequence[ufl.Integral]) -> list[list[ufl.Integral]]:
-    """Group the integrals that have the same measure and stand under the same derivatives."""
+    """Group the integrals that have the same measure and the same `ufl.derivative`s applied."""
     groups: dict[Hashable, list[ufl.Integral]] = {}
     for integral in ufl_integrals:
         steps = gateaux.steps_of(integral.integrand())
@@ -239,7 +239,7 @@ def _group_summands(ufl_integrals: Sequence[ufl.Integral]) -> list[list[ufl.Inte
 
 
 def _has_test_derivative(load: Integral) -> bool:
-    """Whether an integral of a linear form reads more of the test function than its value."""
+    """Whether an integral of a linear form reads anything but the test function's value."""
     for integrand in load.integrands.values():
         for terms in integrand.blocks.values():
             if any(key != (VALUE,) for key in terms):

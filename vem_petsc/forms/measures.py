@@ -144,7 +144,7 @@ def _points(msh: Mesh, integral: ufl.Integral) -> Region:
 def _vertices(msh: Mesh, integral: ufl.Integral) -> Region:
     """The tagged vertices, each as the start of a side of exactly one cell.
 
-    Of the cells around a vertex, on any rank, the one is taken that came first in the mesh's input.
+    Among all ranks' cells around a vertex, the chosen cell is the first in the mesh's input.
     """
     topology = msh.topology
     polygons = topology.polygons
@@ -186,7 +186,7 @@ def _all_charts(msh: Mesh) -> range:
 
 
 def _tagged(msh: Mesh, integral: ufl.Integral, dim: int, measure: str) -> Array:
-    """Whether any rank has given the integral's tag to each local entity. Collective.
+    """For each local entity, whether any rank has given it the integral's tag. Collective.
 
     If the integral names no tag, all entities count as tagged.
     """

@@ -134,7 +134,8 @@ class Boundary(Region):
     def entity_batches(
         self, cache: BatchCache, degree: int, inside: type[CellPoints]
     ) -> Iterator[EntityBatch]:
-        # The sides of one cell stay together, or each would bring a matrix for the whole cell.
+        # The sides of one cell are integrated together. Otherwise each side would produce a
+        # separate matrix for the whole cell.
         cells, counts = np.unique(self.cells, return_counts=True)
         offsets = offsets_of(counts)
         for rows in plan_batches(self.geometry, cells, degree, counts):
@@ -147,7 +148,7 @@ class Boundary(Region):
 
 @dataclass(frozen=True, eq=False)
 class InteriorEdges(Region):
-    """Edges between two cells, each of this rank or of its halo; see `mesh.neighbours`.
+    """Edges between two cells. A cell may belong to another rank; see `mesh.neighbours`.
 
     The two cells may lie in different charts. If the mesh has n charts, the pair of charts (a, b)
     is numbered a n + b, and `charts` holds such numbers.

@@ -55,9 +55,9 @@ class ChangeTracker:
                 ...  # Make the result.
 
     Args:
-        comm: The ranks that must agree, which makes each check of a record one collective call.
-            Functions, constants and arrays need a communicator, since they may change on one rank
-            alone. Operators, matrices and numbers that all ranks share do not.
+        comm: The ranks that must agree. With a communicator, each check is one collective call. It
+            is needed to track functions, constants and arrays, which may change on one rank alone.
+            It is not needed for operators, matrices, or numbers that all ranks share.
     """
 
     def __init__(self, comm: MPI.Comm | None = None) -> None:
@@ -90,7 +90,7 @@ class ChangeTracker:
 
     @contextlib.contextmanager
     def updating(self, sources: Iterable[Source], *settings: object) -> Iterator[None]:
-        """Make the result in a block, and then `record`. An error leaves the result stale."""
+        """Call `record` at the end of a `with` block. An error there leaves the result stale."""
         self.invalidate()
         yield
         self.record(sources, *settings)
@@ -126,7 +126,7 @@ class ChangeTracker:
 
 
 def _state_of(source: Source) -> object:
-    """The present array of a function or constant, not copied; or else a count of changes."""
+    """The array of a function or a constant, not copied. Other sources give a count of changes."""
     if isinstance(source, DiscreteFunction):
         return source.dofs
     if isinstance(source, Parameter):

@@ -31,8 +31,9 @@ class Diagonal(Form):
         """Add this rank's share of the diagonal to a local array. Collective."""
         V = self.function_spaces[0]
         numbering = V.numbering(self._bilinear.needs_halo)
-        # A cell of the halo has new local indices even for the dofs that it shares with this
-        # rank's cells. So only global indices can tell whether a row and a column are one dof.
+        # A neighbouring cell of another rank has its own local indices, even for the dofs that it
+        # shares with this rank's cells. So only global indices can tell whether a row and a column
+        # are one dof.
         global_dofs = numbering.extend(numbering.layout.local_to_global(np.arange(len(array))))
 
         def add(tensors: Tensors) -> None:

@@ -105,7 +105,7 @@ def errornorm(uh: Function, exact: Expr | float, norm: str = "L2") -> float:
     """The norm on the surface of the error Π⁰uh - exact. Every rank gets the whole norm.
 
     Args:
-        uh: The discrete solution, of which the projection Π⁰ onto polynomials is taken.
+        uh: The discrete solution. Π⁰uh is its projection onto polynomials.
         exact: The exact solution, as a UFL expression of the same shape.
         norm: "L2", or "H1" for the seminorm.
     """

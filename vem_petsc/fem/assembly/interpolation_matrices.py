@@ -1,8 +1,9 @@
 """The matrices of interpolation from one space to another, of functions or of their gradients.
 
-The matrix is the product of two. The first takes the source's dofs to the dofs of the interpolant
-in each cell by itself. It is found column by column, by interpolating one local basis function in
-all cells at once. The second combines the values that the cells give for the dofs that they share.
+Each such matrix is the product of two factors. The first takes the source's dofs to the dofs of the
+interpolant, separately in each cell. It is found column by column, by interpolating one local basis
+function in all cells at once. The second factor combines the values that neighbouring cells give
+for a shared dof.
 """
 
 from collections.abc import Callable, Iterator
@@ -55,7 +56,7 @@ def interpolation_matrix(V0: FunctionSpace, V1: FunctionSpace) -> PETSc.Mat:
 
 
 class _LocalBasisFunction(Function):
-    """In every cell at once, the basis function of one of the cell's stored dofs.
+    """A function that is, in each cell separately, the basis function of one stored dof.
 
     Attributes:
         component: The component that the dof belongs to.
@@ -179,8 +180,8 @@ def _interpolants(
 def _rows_of_cells(dofmap: ComponentMap, batch: Batch) -> Array:
     """(cells, dofs), the positions of the element's dofs in `dofmap.array`.
 
-    A cell's dofs on its boundary come first there, and its moments last. Further links may lie
-    between the two.
+    In that array, a cell's boundary dofs come first, and its moments last. Between them may lie the
+    extra fluxes of edges with three or more cells; see `mesh.links`.
     """
     family = dofmap.family
     _, _, num_moments = family.dof_counts
@@ -232,7 +233,11 @@ def _averaging_of_values(dofmap: ComponentMap) -> _Entries:
 
 
 def _averaging_of_links(topology: Topology, dofmap: ComponentMap, links: Links) -> _Entries:
-    """Each side has a share in all the links of its edge; see `mesh.links`. Moments are copied."""
+    """The averaging for a tangent field. Its moments are just copied.
+
+    The dofs on an edge are *links*, which are independent fluxes or circulations; see `mesh.links`.
+    Each side contributes to all the links of its edge.
+    """
     family = dofmap.family
     _, on_edge, in_cell = family.dof_counts
     polygons = topology.polygons
@@ -249,7 +254,8 @@ def _averaging_of_links(topology: Topology, dofmap: ComponentMap, links: Links) 
     num_cells = topology.edge_counts[edges[sides]]
     signs = links.sides.signs[sides]
     if family.transformation is Transformation.OUTFLOWS:
-        # A link is the flux out of one cell, less the mean flux out of all cells on an inner edge.
+        # A link is the flux out of one cell. On an interior edge, the mean flux out of all the
+        # edge's cells is subtracted.
         is_own_link = (side_links == links.of_sides[sides]) & (signs > 0)
         weights = is_own_link - (num_cells > 1) / num_cells
     else:

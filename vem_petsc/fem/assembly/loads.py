@@ -107,7 +107,8 @@ class _History:
     def __init__(self, comm: MPI.Comm) -> None:
         self._tracker = ChangeTracker(comm)
         self._affine_part: _AffinePart | None = None
-        # Exponential backoff: each time that matrices do not pay off, the next wait is doubled.
+        # Exponential backoff: if matrices go stale before they pay off, the wait for new ones
+        # doubles.
         self._backoff = 1
         self._calls_to_wait = 0
 
@@ -183,7 +184,7 @@ def _is_affine_in(form: Form, functions: Sequence[Function]) -> bool:
     if any(depends_on(weights, function) for function in functions):
         return False
 
-    # With a lower `value_degree`, a matrix projects its trial function unlike a linear form.
+    # With a lower `value_degree`, a matrix and a linear form would project a function differently.
     spaces = [*form.function_spaces, *(function.space for function in functions)]
     if functions and any(family.is_lowered for V in spaces for family in V.families):
         return False
@@ -199,7 +200,7 @@ def _matrix_bytes(test: FunctionSpace, trial: FunctionSpace) -> float:
 
 
 def _serial_matrix(bilinear: Form) -> tuple[PETSc.Mat, MatrixSink]:
-    """A matrix of zeros for a form's local dofs on this rank alone, and a sink that fills it."""
+    """A serial matrix of zeros for a form's local dofs, and a sink that fills the matrix."""
     test, trial = bilinear.function_spaces
     rows = _serial_numbering(test)
     columns = _serial_numbering(trial)

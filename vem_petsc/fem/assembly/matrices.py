@@ -33,7 +33,7 @@ def form_matrix(form: Form) -> PETSc.Mat:
 
 
 def add_form(A: PETSc.Mat, form: Form, bcs: Sequence[DirichletBC], diagonal: float) -> None:
-    """Add a form to a matrix, with those of a user's conditions that are on the form's spaces."""
+    """Add a form to a matrix. Conditions that are not on the form's spaces are ignored."""
     reconcile(form.mesh, bcs)
     fixed = _fixed_masks(form.function_spaces, bcs)
     test, trial = form.function_spaces
@@ -142,7 +142,7 @@ def _blockwise_map(blocks: BlockSpace) -> PETSc.LGMap:
 
 
 def _fixed_masks(spaces: Sequence[FunctionSpace], bcs: Sequence[DirichletBC]) -> list[Array]:
-    """For each space, whether one of the conditions fixes each local dof. Collective."""
+    """For each space, a mask of the local dofs that the conditions fix. Collective."""
     pairs = zip(spaces, bcs_by_block(spaces, bcs), strict=True)
     return [constrained(V, conditions) for V, conditions in pairs]
 

@@ -36,7 +36,7 @@ class Operator:
 
     Attributes:
         matrix: The matrix, as of the last call of `assemble`.
-        properties: What was observed during the last assembly.
+        properties: The symmetry, signs and Péclet numbers observed during the last assembly.
         version: The number of completed assemblies, by which a `ChangeTracker` sees a change.
     """
 
@@ -93,14 +93,14 @@ def couplings_in_whole(couplings: Couplings, spaces: Sequence[FunctionSpace]) ->
 
 
 def local_to_global(V: FunctionSpace, order: Array | slice = slice(None)) -> PETSc.LGMap:
-    """PETSc's map from the local blocks of a whole space, taken in some order, to global ones."""
+    """PETSc's local-to-global map of a whole space's blocks. `order` permutes the local blocks."""
     indices = global_indices(V.block_index_map)[order]
     return PETSc.LGMap().create(indices, V.block_size, V.mesh.comm)
 
 
 @stage("Assembly")
 def renumbered_matrix(V: FunctionSpace, numbering: Numbering, couplings: Couplings) -> PETSc.Mat:
-    """A square matrix of zeros in another numbering than the space's. It has no room for dS.
+    """A square matrix of zeros in the given numbering. No entries are allocated for dS terms.
 
     The diagonal blocks are added to `couplings`, in place.
     """
@@ -116,7 +116,7 @@ def _allocated(
     block_sizes: tuple[int, int] | None = None,
 ) -> PETSc.Mat:
     A = allocate(rows, columns, coupled_lists(msh, rows, columns, couplings), block_sizes)
-    # A user may later add another form to the matrix, which must then tell what it has room for.
+    # Record which entries are allocated, since a user may later add another form to the matrix.
     A.setAttr("couplings", couplings)
     return A
 

@@ -218,7 +218,7 @@ def apply_lifting(
 def lift_block(
     b: Array, a: Form, bcs: Sequence[DirichletBC], x0: Array | None, alpha: float
 ) -> None:
-    """Lift a user's local array by those of the conditions that are on a form's trial space."""
+    """Apply lifting to a user's local array. Only conditions on the form's trial space count."""
     reconcile(a.mesh, bcs)
     _, trial_bcs = bcs_by_block(a.function_spaces, bcs)
     # This call only checks that the owner of each fixed ghost dof has a condition on it too.

@@ -19,16 +19,16 @@ from vem_petsc.parallel.collective import reduce, warn
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
 
-# Péclet numbers on the spacing of the dofs.
+# Thresholds for the Péclet number, whose length scale is the spacing of the dofs.
 _ADVECTIVE_PECLET = 2.0  # Above this, the smoothers of multigrid fail.
 _OSCILLATING_PECLET = 5.0  # Above this, a solution without SUPG may oscillate.
 
-# A 2 x 2 tensor is degenerate if its determinant is at most this share of its diagonal's product.
+# A 2 x 2 tensor is degenerate if its determinant is at most this number times K₁₁ K₂₂.
 _DEGENERATE = 1e-12
 
 
 def may_be_symmetric(a: Form) -> bool:
-    """Whether each term of a bilinear form has a transposed term, whatever their coefficients."""
+    """Whether each term of a bilinear form has a transposed term. Coefficients are not compared."""
     for integrand in a.integrands:
         for slots, terms in integrand.blocks.items():
             transposed_terms = integrand.blocks.get(slots[::-1], ())
@@ -91,7 +91,8 @@ class OperatorProperties:
     def agree(self) -> None:
         """Combine what all ranks have observed, at the end of an assembly. Collective."""
         is_continuous = np.array([family.is_continuous for family in self._families])
-        # A component is loose in a cell if it has no reaction there, and no diffusion holds it.
+        # A component is loose in a cell if it has no reaction there, and is either discontinuous or
+        # without diffusion there.
         lacks_diffusion = (self.diffusion == 0) | ~is_continuous[:, None]
         is_loose = ((self.reaction == 0) & lacks_diffusion).any(axis=1)
 
@@ -213,7 +214,8 @@ class OperatorProperties:
         weakest = np.minimum(along_flow, np.abs(across_flow))
         self.is_advective |= bool((advection > _ADVECTIVE_PECLET * weakest).any())
 
-        has_supg = any(order_of(trial) > 1 for _, trial in terms)  # Only SUPG has such derivatives.
+        # Only SUPG has second derivatives of the trial function.
+        has_supg = any(order_of(trial) > 1 for _, trial in terms)
         if has_supg:
             return
         if (GRADIENT[0], GRADIENT[0]) in tensors.shear:

@@ -47,7 +47,7 @@ class Residual:
         tangent: The operator for Newton's method: J if it is given, or else ∂F/∂u.
         is_affine: Whether F is affine in the unknowns.
         is_fixed: Whether each local dof has a Dirichlet condition.
-        is_free: Whether each owned dof has none.
+        is_free: Whether each owned dof has no Dirichlet condition.
         fixed: The indices of the owned dofs that have a Dirichlet condition.
         jacobian: The matrix that `combine` fills.
         layout: What the rows of that matrix stand for.
@@ -102,7 +102,7 @@ class Residual:
             self._vector_tracker.invalidate()
 
     def assign(self, x: PETSc.Vec, x_t: PETSc.Vec | None = None) -> None:
-        """Set u to x, but to the Dirichlet values at the fixed dofs. Set u_t to x_t, if given."""
+        """Copy x to u, and impose the Dirichlet values on u. Copy x_t to u_t, if x_t is given."""
         u = self.unknowns[0].x.petsc_vec
         x.copy(u)
         set_bc(u, self.bcs)
@@ -160,7 +160,7 @@ class Residual:
         if self.bcs or not has_usual_rows:
             constrain(A, is_free)
         if has_usual_rows:
-            # The sum is among its own sources, because some time steppers overwrite it.
+            # Track A itself too, because some time steppers overwrite it.
             self._jacobian_tracker.record([*operators, A], factors, operators)
         return True
 

@@ -37,7 +37,7 @@ class DirichletBC:
         self._is_reconciled = True
         self._set_dofs(dofs)
 
-        # Maps each fixed component of the whole space to the component of g that has its values.
+        # For each fixed component of the whole space, the component of g that gives the values.
         is_collapsed = isinstance(g, Function) and g.function_space.has_dofs_of(V)
         sources = range(len(V.indices)) if is_collapsed else V.indices
         self.components = dict(zip(V.indices, sources, strict=True))
@@ -58,7 +58,7 @@ class DirichletBC:
         x[dofs] = alpha * (values[is_in_x] - start)
 
     def moved(self, V: FunctionSpace) -> "DirichletBC":
-        """The same condition on a subspace V, which holds the functions of its own whole space."""
+        """Copy the condition to a mixed space. Its subspace V stands for the old whole space."""
         places = self.function_space.whole.places_in(V)
         moved = copy.copy(self)
         moved.function_space = V
@@ -69,7 +69,7 @@ class DirichletBC:
         return moved
 
     def _set_dofs(self, dofs: Array) -> None:
-        """Take these local dofs, which ascend, and find where their values come from."""
+        """Store the sorted local dofs, and find the entries of g that give their values."""
         V = self.function_space
         self._dofs = dofs
         self._sources = _source_indices(self.g, V)[dofs]
@@ -82,7 +82,7 @@ class DirichletBC:
             self._weights = constant_flux_weights(self.g, V, dofs)
 
     def _check_direction(self) -> None:
-        """Refuse a number as the value of a tangent field, where it has no direction."""
+        """Refuse a scalar value for a tangent field at dofs where a scalar defines no direction."""
         if not self._is_reconciled and isinstance(self.g, Constant) and self._weights is not None:
             check_direction(self.g, self.function_space, self._dofs)
 
@@ -90,7 +90,7 @@ class DirichletBC:
 def dirichletbc(
     value: Function | Constant | npt.ArrayLike, dofs: npt.ArrayLike, V: FunctionSpace | None = None
 ) -> DirichletBC:
-    """Fix some dofs. This does not communicate, and a rank that has none of them may leave it out.
+    """Fix some dofs. The call does not communicate, so a rank without such dofs may skip it.
 
     Args:
         value: A `Function` of the space, or of the collapsed subspace; or a `Constant`, a number
@@ -198,7 +198,7 @@ def listed(bcs: DirichletBC | Iterable[DirichletBC] | None) -> list[DirichletBC]
 def checked_bcs(V: FunctionSpace, bcs: Iterable[DirichletBC] | None) -> list[DirichletBC]:
     """A problem's conditions, checked against its space and reconciled. Collective.
 
-    The list is empty on all ranks or on none, so code that communicates may branch on that.
+    The list is empty on all ranks or on none, so `if bcs:` may guard a collective call.
     """
     conditions = listed(bcs)
     with collective(V.mesh.comm):
@@ -236,7 +236,8 @@ def reconcile(msh: Mesh, bcs: Iterable[DirichletBC]) -> None:
     """Finish the part of `dirichletbc` that needs all ranks, for a mesh's conditions. Collective.
 
     If all ranks list the same conditions, each condition gains the shared dofs that other ranks
-    have listed, and a condition without effect is pointed out. Otherwise only local checks run.
+    have listed, and a condition without effect causes a warning or an error. If the lists differ,
+    only local checks run.
     """
     conditions = [bc for bc in bcs if bc.function_space.mesh is msh]
     reports_by_rank = msh.comm.allgather([_report(bc) for bc in conditions])
@@ -275,7 +276,7 @@ def _report(bc: DirichletBC) -> _Report:
 
 
 def _check_effect(V: FunctionSpace, reports: Sequence[_Report]) -> None:
-    """Warn about a condition without dofs, and refuse a value that no dof sees. Collective."""
+    """Warn if there are no dofs, and refuse a nonzero value that makes all dofs 0. Collective."""
     if not any(report.num_dofs for report in reports):
         num_boundary_edges = reduce(V.mesh.comm, V.mesh.topology.is_exterior.sum())
         if num_boundary_edges:

@@ -29,8 +29,8 @@ _Pair = list[FunctionSpace] | tuple[FunctionSpace, ...]
 class _Dofs(np.ndarray):
     """Located dofs that remember their space, so that `dirichletbc` can refuse another space.
 
-    The dofs of a vector space count blocks, and those of a subspace do not. A mix-up would fix the
-    wrong dofs.
+    The dofs of a vector space are indices of blocks, and those of a subspace are not. A mix-up
+    would fix the wrong dofs.
     """
 
     space: FunctionSpace | None = None
@@ -49,8 +49,8 @@ def locate_dofs_topological(
 ) -> Array | list[Array]:
     """The dofs on some vertices, edges or cells, and on the boundaries of those entities.
 
-    For a vector or a tensor, the result counts blocks, as `V.dofmap` does. For a pair of a subspace
-    and its collapsed space, the result is a list with the dofs in each of the two.
+    For a vector or a tensor, the result holds indices of blocks, as `V.dofmap` does. For a pair of
+    a subspace and its collapsed space, the result is a list with the dofs in each of the two.
 
     The call is collective, and a rank also gets its dofs on the entities that other ranks give.
     With `remote=False`, the call is local and looks only at this rank's entities.
@@ -81,8 +81,8 @@ def locate_dofs_geometrical(V: FunctionSpace, marker: Marker) -> Array: ...
 def locate_dofs_geometrical(V: FunctionSpace | _Pair, marker: Marker) -> Array | list[Array]:
     """The dofs at the points that `marker` accepts, and the moments of wholly marked cells.
 
-    The result is as for `locate_dofs_topological`. A dof on a periodic seam is found at any of its
-    places. The call is collective only on a periodic mesh.
+    The result is as for `locate_dofs_topological`. A dof on a periodic seam has several positions,
+    and is found if `marker` accepts any of them. The call is collective only on a periodic mesh.
     """
 
     def find(space: FunctionSpace) -> Array:
@@ -117,7 +117,7 @@ def _labelled(dofs: Array, V: FunctionSpace) -> Array:
 
 
 def _marked_dofs(V: FunctionSpace, marker: Marker) -> Array:
-    """The marked dofs on a mesh where each dof has one place."""
+    """The marked dofs on a mesh that is not periodic."""
     dofs = np.sort(V.dofs)
     is_marked = np.zeros(len(V.layout), bool)
     is_marked[dofs] = apply_marker(marker, dof_points(V.mesh, V.maps)[dofs])
@@ -147,7 +147,8 @@ def _marked_by_cells(
 ) -> list[Array]:
     """One component's marked dofs on vertices, on edges and in cells. Collective.
 
-    Each cell tests its nodes at the places where that cell has them.
+    A node on a periodic seam has a position on either side. Each cell tests the position on its own
+    side.
     """
     topology = msh.topology
     side_cells = topology.polygons.owners
@@ -183,7 +184,8 @@ def split_pair(dofs: npt.ArrayLike, V: FunctionSpace) -> tuple[npt.ArrayLike, Ar
         return dofs, None
 
     if isinstance(dofs, np.ndarray) and dofs.ndim == 2 and len(dofs) == 2:
-        # Two rows may also be the dofs of two cells. In a pair, the second follows from the first.
+        # Two rows may also be the dofs of two cells. They are a pair only if the second row has the
+        # same dofs as the first, numbered in the collapsed space.
         first, second = dofs
         if np.array_equal(np.searchsorted(np.sort(V.dofs), first), second):
             return first, np.asarray(second)
@@ -197,7 +199,7 @@ def split_pair(dofs: npt.ArrayLike, V: FunctionSpace) -> tuple[npt.ArrayLike, Ar
 
 
 def unrolled(dofs: npt.ArrayLike, V: FunctionSpace, block_size: int) -> Array:
-    """Check a user's dofs, which count blocks, and give their indices in a function's array."""
+    """Check a user's indices of blocks, and expand them into indices in a function's array."""
     if isinstance(dofs, _Dofs) and dofs.space is not None and not _may_use_dofs_of(V, dofs.space):
         raise FormError(WRONG_SPACE)
 
@@ -219,5 +221,5 @@ def _may_use_dofs_of(V: FunctionSpace, origin: FunctionSpace) -> bool:
 
 
 def on_all_ranks(V: FunctionSpace, dofs: Array) -> Array:
-    """The local dofs that this rank lists, or that any rank which shares them lists. Collective."""
+    """The given local dofs, plus the shared dofs that other ranks give. Collective."""
     return np.flatnonzero(marked_anywhere(V.layout, dofs)).astype(np.int32)

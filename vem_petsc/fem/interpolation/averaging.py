@@ -26,7 +26,7 @@ class Averager:
         self._counts = sums_and_counts[:, 1]
 
     def add(self, batch: Batch, dofs: Array) -> None:
-        """Take the values (cells, n) of the last n dofs of each cell in a batch."""
+        """Accumulate the values (cells, n) of the last n dofs of each cell in a batch."""
         indices = self._dofmap.of(batch)[: batch.count, -dofs.shape[1] :].ravel()
         np.add.at(self._sums, indices, dofs.ravel())
         np.add.at(self._counts, indices, 1.0)
@@ -36,7 +36,7 @@ class Averager:
 
 
 class CirculationAverager(Averager):
-    """Averages circulations, after turning those along the sides into those along the edges."""
+    """Averages circulations, after changing their signs from the side's direction to the edge's."""
 
     def add(self, batch: Batch, dofs: Array) -> None:
         signs = linalg.from_lanes(signs_of(batch, self._dofmap.family))[: batch.count]
@@ -47,15 +47,16 @@ class CirculationAverager(Averager):
 class FluxAverager(Averager):
     """Balances the outflows of the cells at each interior edge, so that they add up to zero.
 
-    If all the cells at an edge were interpolated, their outflows are shifted equally. If only some
-    were, those keep their outflows, and the other cells share the balance.
+    If all the cells at an edge were interpolated, their outflows are shifted equally. Otherwise the
+    interpolated cells keep their outflows, and the other cells share the opposite of that total.
     """
 
     def __init__(self, dofmap: ComponentMap, sums_and_counts: Array, topology: Topology) -> None:
         super().__init__(dofmap, sums_and_counts)
         self._topology = topology
         self._dofs_per_edge = dofmap.family.dof_counts[1]
-        # Each side's outflows, in the order of its edge. A last column is 1 if they were given.
+        # Each side's outflows, ordered along its edge. The last column is 1 if the side's cell is
+        # *given*, which means that it was interpolated.
         self._outflows = np.zeros((len(topology.side_edges), self._dofs_per_edge + 1))
 
     def add(self, batch: Batch, dofs: Array) -> None:
@@ -73,7 +74,7 @@ class FluxAverager(Averager):
             super().add(batch, moments)
 
     def finish(self, is_local: bool) -> None:
-        """Set the links from the outflows; see `mesh.links`. Collective, unless `is_local`."""
+        """Set the edge dofs, called links in `mesh.links`. Collective, unless `is_local`."""
         links = self._topology.links
         edges = links.edges
 
@@ -92,7 +93,8 @@ class FluxAverager(Averager):
         is_last_given = totals[edges, -1] > 0
         np.add.at(totals, edges, of_links)
 
-        # Each link's share of the imbalance. If the last cell was not given, that cell takes all.
+        # Each link's share of the imbalance. If the last cell was not given, it takes the whole
+        # imbalance.
         num_cells = self._topology.edge_counts[edges]
         num_missing = num_cells - totals[edges, -1]
         shares = np.where(num_missing, ~is_given / num_missing.clip(1), 1 / num_cells)

@@ -1,4 +1,4 @@
-"""A record of what a function has interpolated, from which an error estimate reads exact data."""
+"""Record the formulas that were interpolated into a function, as exact data for error estimates."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +13,8 @@ from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.forms.fields import DiscreteFunction
 from vem_petsc.utilities.arrays import Array
 
-# A component remembers only this many formulas. Where one is forgotten, the dofs count as exact.
+# A component remembers only this many formulas. In the cells of a forgotten formula, the dofs count
+# as exact.
 _MAX_FORMULAS = 32
 
 

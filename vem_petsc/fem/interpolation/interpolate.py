@@ -123,7 +123,8 @@ class _Programs(NamedTuple):
 
     Attributes:
         for_scalars: For the dofs of scalar families, at all points.
-        on_sides: For the dofs of a tangent field on the sides, where its known traces are used.
+        on_sides: For the dofs of a tangent field on the sides, where the exact traces of fluxes are
+            used.
         in_cells: For the moments of a tangent field.
     """
 

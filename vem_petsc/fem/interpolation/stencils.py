@@ -40,8 +40,9 @@ class Stencil:
     def dofs(self, samples: Samples, entries: Sequence[int]) -> Array:
         """The dofs (cells, dofs) of one component.
 
-        `entries` are those that belong to the component: all the entries of a tangent field, two
-        mirrored entries of a symmetric tensor, which are averaged, or just one entry.
+        `entries` lists the entries of the value that belong to the component. Usually there is one.
+        A tangent field has all its entries in one component. A symmetric tensor may have two
+        mirrored entries, which are averaged.
         """
         values = []
         for points, all_entries in zip(self.points, samples, strict=True):

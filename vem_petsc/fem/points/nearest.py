@@ -44,7 +44,7 @@ def _nearest_in_chunk(polygons: Polygons, cells: Array, points: Array) -> Bounda
     rows = rows_of(offsets)
     x = points.take(rows, axis=0)
 
-    # The ends of each side and its nearest point, the foot, are all measured from x.
+    # The foot is the side's nearest point to x. The side's ends and the foot are relative to x.
     start = polygons.corners.take(sides, axis=0) - x
     end = polygons.corners.take(polygons.following[sides], axis=0) - x
     chord = end - start

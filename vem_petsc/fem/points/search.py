@@ -26,8 +26,8 @@ TOLERANCE = 1e-8  # How far a point may be from the mesh, relative to the mesh's
 _MAX_TURN = 0.4  # Radians. Over a facet that bends no more than this, a chart is easily inverted.
 _POINTS_AT_ONCE = 2**12
 _MAX_STEPS = 60
-# An iteration has stalled if a step changes the distance by less than this fraction. It will never
-# reach the point.
+# An iteration has stalled if a step changes the distance by less than this fraction. Such an
+# iteration will never reach the point.
 _STALL = 1e-3
 
 
@@ -140,7 +140,7 @@ class PointSearch:
     def _nearest(
         self, x: Array, rows: Array, facets: Array, reach: float, rounding: float
     ) -> Matches:
-        """Among candidate pairs of a point and a facet, the nearest in reach for each point."""
+        """Match each point to the nearest of its candidate facets, if that is within `reach`."""
         relative, distances = self._invert(facets, x[rows], reach, rounding)
         is_close = distances <= 2 * reach
         rows = rows[is_close]
@@ -170,7 +170,7 @@ class PointSearch:
     def _invert(
         self, facets: Array, x: Array, reach: float, rounding: float
     ) -> tuple[Array, Array]:
-        """The chart coordinates in each facet's box whose image is nearest to x, and the distance.
+        """Minimise the distance from x in each facet's box. Return chart coordinates and distances.
 
         This is the Gauss-Newton method. A step is halved if it leads further away, or out of the
         region where the chart is defined.
@@ -251,7 +251,7 @@ def rows_in_box(box: tuple[Array, Array], x: Array, reach: float) -> Array:
 
 
 def _boxes(corners: Array, fractions: Array) -> Array:
-    """The lowest and highest points (2, facets, n) of boxes round corners (4, facets, n).
+    """The bounding boxes (2, facets, n), as low and high points, of corners (4, facets, n).
 
     Each box is widened on all sides by a fraction of its diagonal.
     """

@@ -22,7 +22,7 @@ from vem_petsc.utilities.arrays import Array, entries_of, group_rows, rows_of
 
 MAX_SUBDIVISIONS = 32
 
-_SMOOTH_TURN = 0.1  # A curve looks smooth if it turns by no more radians along one facet.
+_SMOOTH_TURN = 0.1  # In radians. A curve looks smooth if no facet turns by more than this.
 # A surface looks smooth if no sag exceeds this fraction of the size of the mesh. That is less than
 # a pixel when all of the mesh is in view.
 _SMOOTH_SAG = 3e-4
@@ -119,7 +119,7 @@ def bounds(comm: MPI.Comm, points: Array) -> tuple[Array, Array]:
 
 
 def _subdivisions_for_turn(sags: Array, sizes: Array, turn: float) -> Array:
-    """A shallow arc turns by 8 times its sag over its length."""
+    """Subdivisions that limit a facet's turn. A shallow arc turns by 8 sag / length radians."""
     return _as_subdivisions(8 * sags / sizes / turn)
 
 
@@ -214,7 +214,7 @@ class _Lattice(NamedTuple):
 
 @functools.cache
 def _lattice(n: int, is_triangle: bool) -> _Lattice:
-    """The lattice with n subdivisions. In a triangle, each row has one point less than the last."""
+    """The lattice with n subdivisions. In a triangle, each row is shorter by one point."""
     j, i = np.indices((n + 1, n + 1))
     row_widths = n - j if is_triangle else np.full_like(j, n)
     is_used = i <= row_widths

@@ -1,8 +1,8 @@
 """The values of a function at points of another mesh of the same surface.
 
 In general the points are searched for in space. A refined mesh needs no search, because it knows
-the coarse cell of each of its cells and has the same charts. That also keeps apart the two sides of
-a slit, or two sheets that cross, which a search could not do.
+the coarse cell of each of its cells and has the same charts. Unlike a search, this method also
+tells apart the two sides of a slit, or two sheets that cross.
 """
 
 from dataclasses import dataclass
@@ -62,13 +62,14 @@ class Transfer:
         comm = coarse.comm
         polygons = coarse.geometry.cells.polygons
 
-        # For each fine cell, the global index of its coarse cell, and the rank that holds that.
+        # For each fine cell, the global index of its coarse cell, and the rank of that coarse cell.
         parents = fine.lineage.cells_in(coarse.topology)
         assert parents is not None
         offsets = rank_offsets(comm, len(polygons))
         parent_ranks = np.searchsorted(offsets, parents, "right") - 1
 
-        # Subtracting the two first corners before adding keeps the digits of a tiny cell's points.
+        # Shift by the difference between the first corners of the fine and the coarse cell. Going
+        # through absolute coordinates would lose the digits of a tiny cell's points.
         shifts = fine.geometry.cells.polygons.origins - fetch(comm, polygons.origins, parents)
         relative = relative + shifts[cells]
 

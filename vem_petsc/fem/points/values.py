@@ -18,8 +18,8 @@ from vem_petsc.mesh.geometry import CellGeometry
 from vem_petsc.utilities.arrays import Array, group_rows, offsets_of
 
 _POINTS_AT_ONCE = 1024  # In each cell of a batch.
-# A point counts as on a side if it is nearer than the first fraction of the cell's size, plus the
-# second fraction of the cell's coordinates.
+# A point counts as on a side if its distance is at most _ON_SIDE times the cell's size, plus
+# _ROUNDING times the magnitude of the cell's coordinates.
 _ON_SIDE = 1e-12
 _ROUNDING = 1e-15
 
@@ -94,7 +94,7 @@ def extrapolated(V: FunctionSpace, u: Array, places: LocatedPoints) -> Array:
         return values_at(V, u, LocatedPoints(cells, relative, no_sides, t))
 
     change = projection_at(places.relative[rows]) - projection_at(on_sides[:, 0])
-    # The entries of other families are projections already.
+    # The entries of discontinuous families are projections already, and need no correction.
     is_trace = [V.families[component].is_continuous for component in V.entries]
     values[rows] += change * np.reshape(is_trace, V.value_shape)
     return values

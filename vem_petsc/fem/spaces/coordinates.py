@@ -12,8 +12,9 @@ from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.index_map import from_owners
 from vem_petsc.utilities.arrays import Array
 
-# The points (ghost edges, t, 3) that the edges' owners have sent, by the bytes of the parameters t.
-# They are no cache: `dof_points` must not communicate, so it could not fetch them again.
+# The points (ghost edges, t, 3) that the edges' owners have sent, keyed by the bytes of the
+# parameters t. They must never be discarded like a cache: `dof_points` must not communicate, so it
+# could not fetch them again.
 _ghost_points: weakref.WeakKeyDictionary[Geometry, dict[bytes, Array]] = weakref.WeakKeyDictionary()
 
 

@@ -76,8 +76,9 @@ class ComponentMap(DofMap):
 
     Attributes:
         family: The element.
-        entity_dofs: Three arrays (entities, n), with the dofs on each vertex, edge and cell. A
-            tangent field has links in the place of edges; see `mesh.links`.
+        entity_dofs: Three arrays (entities, n), with the dofs on each vertex, edge and cell. For a
+            tangent field, the second array has a row for each independent flux or circulation on an
+            edge; see `mesh.links`.
     """
 
     family: Family
@@ -181,8 +182,8 @@ def _dofs_by_cell(
 ) -> tuple[Array, Array]:
     """The offsets and the dofs of all cells, in CSR form.
 
-    A cell lists the dofs round its boundary, side by side. Its *tail* follows: the dofs of any
-    further links, as in `integration.links`, and then the moments.
+    A cell lists the dofs round its boundary, side by side. The cell's *tail* follows. It holds any
+    extra fluxes of edges with three or more cells (see `integration.links`), and then the moments.
     """
     polygons = topology.polygons
     links = topology.links_of(family.transformation)

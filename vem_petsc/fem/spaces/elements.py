@@ -27,7 +27,7 @@ ElementLike: TypeAlias = ufl.AbstractFiniteElement | Sequence[object]
 """What a user gives: an element of UFL, a tuple (name, degree, ...), or a list of elements."""
 
 Description = Field | tuple["Description", ...]
-"""What an element has been read as: a field, or the parts of a mixed space."""
+"""A parsed element: a field, or a tuple with the parts of a mixed space."""
 
 
 class Scheme(NamedTuple):

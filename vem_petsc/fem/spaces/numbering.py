@@ -34,7 +34,7 @@ class Numbering:
 
 
 class _Route(NamedTuple):
-    """The local dofs of one component that other ranks have in their halos, and their way there."""
+    """One component's local dofs that other ranks' halos need, and the exchange that sends them."""
 
     dofs: Array
     exchange: Exchange

@@ -35,7 +35,7 @@ from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.porting.advice import Unavailable
 from vem_petsc.utilities.arrays import Array
 
-_lineages = itertools.count(1)  # Each clone gets a new one. All other spaces have 0.
+_lineages = itertools.count(1)  # Each clone gets a new number. All other spaces have 0.
 
 
 class FunctionSpace(ufl.FunctionSpace, Space):
@@ -65,11 +65,11 @@ class FunctionSpace(ufl.FunctionSpace, Space):
         self.lineage = lineage
         self.num_sub_spaces = len(parts_of(description))
 
-        # A subspace refers to its whole space, and to the arguments of `sub` that lead from there.
+        # A subspace stores its whole space, and the indices of the `sub` calls that made it.
         self._whole: FunctionSpace | None = None
         self._path: list[int] = []
 
-        # `indices` has the number of each component in the whole space, and `maps` has its dofs.
+        # For each component, `indices` has its number in the whole space, and `maps` has its dofs.
         self.maps: list[ComponentMap]
         num_components = len(self.families)
         if parent is None:
@@ -108,7 +108,7 @@ class FunctionSpace(ufl.FunctionSpace, Space):
 
     @property
     def whole(self) -> "FunctionSpace":
-        """The outermost space that a subspace was taken from; for any other space, itself.
+        """The outermost space that this subspace was taken from, or self if it is no subspace.
 
         A subspace has the same `layout` of dofs as its whole space.
         """

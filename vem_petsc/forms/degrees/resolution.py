@@ -1,13 +1,14 @@
 """Measure the polynomial degree that resolves a coefficient in each cell.
 
-The coefficient is expanded in Chebyshev series along the diagonals of the cell's patches. It is
-*resolved by degree p* if no term beyond p, relative to the coefficient's size, exceeds
+The coefficient is expanded in Chebyshev series along the diagonals of the cell's patches, which are
+the quadrilaterals and triangles that make up the cell. The coefficient is *resolved by degree p* if
+no term beyond p, relative to the coefficient's size, exceeds
 
     2 (πh / 2L)ᵏ / k!,
 
 where h is the diagonal's length, L is the size of the mesh, and k is the order of the element. This
-bound is the term of degree k of a wave of length L, which stands for the unknown solution. An
-element of order k leaves an error of that size in the gradient anyway.
+bound is the Chebyshev term of degree k of a sine wave with wavelength L. That wave stands for the
+unknown solution. An element of order k leaves an error of that size in the gradient anyway.
 """
 
 import functools
@@ -25,8 +26,8 @@ from vem_petsc.symbolic.program import Program
 from vem_petsc.utilities.arrays import Array
 
 _ROUNDING = 1e-12  # A relative term below this is always negligible.
-# This value replaces every `Function`. Degrees that followed a function's values would change
-# between Newton steps.
+# This value replaces every `Function`. If the degrees depended on a function's values, they would
+# change between Newton steps.
 _TYPICAL_VALUE = number(0.618)
 _PATCHES_AT_ONCE = 256
 
@@ -76,7 +77,7 @@ class ChebyshevDecay:
         return self._degrees
 
     def _measure(self) -> Array:
-        """Measure a sample of the cells first, and all cells only if the sample is rough."""
+        """Measure a sample of the cells, and then all cells if the sample needs high degrees."""
         k = self._order
         least = np.array([[k - 1], [k]], np.int8)
         if not self._program.outputs:
@@ -88,8 +89,8 @@ class ChebyshevDecay:
         if len(sample):
             series = self._series(sample)
             # Diffusion is measured against its size in each cell. The other groups are measured
-            # against their size on the whole sample, or a load would ask for high degrees where it
-            # is tiny.
+            # against their size on the whole sample. Otherwise a load would get high degrees in
+            # cells where it is tiny.
             scales[1:, 0] = series[1:].max(axis=(1, 2), initial=0) / 2
             needed = self._resolving_degrees(series, scales, sample)
             highest = np.maximum(least, needed.max(axis=1, keepdims=True))
@@ -100,7 +101,7 @@ class ChebyshevDecay:
         return self._measure_every_cell(least, scales)
 
     def _measure_every_cell(self, least: Array, scales: Array) -> Array:
-        """The degrees (2, cells). Each cell gets the highest that any of its patches needs."""
+        """The degrees (2, cells). A cell gets the highest degree that any of its patches needs."""
         summary = self._summary
         degrees = np.repeat(least, len(self._cell_charts), axis=1)
         in_chart = np.flatnonzero(self._cell_charts[summary.owners] == self._chart)
@@ -149,7 +150,7 @@ class ChebyshevDecay:
 
 
 def _measurable(group: Sequence[Node], stand_in: _Substitution) -> list[Node]:
-    """A group's distinct coefficients, with stand-ins. It is empty if none varies in a cell."""
+    """A group's distinct coefficients after `stand_in`, or [] if none of them varies in a cell."""
     symbols = symbols_in(group)
     kept = [symbol for symbol in symbols if stand_in(symbol) is None]
     if not any(symbol.derivative for symbol in kept):
@@ -160,7 +161,7 @@ def _measurable(group: Sequence[Node], stand_in: _Substitution) -> list[Node]:
 
 
 def _stand_ins(geometry: Geometry, chart: int) -> _Substitution:
-    """The substitution that keeps the chart and the constants, and makes all else constant."""
+    """A substitution that replaces every symbol by a number, except the chart and the constants."""
     chart_sources = {symbol.source for symbol in symbols_in(geometry.metrics[chart].position)}
 
     def stand_in(symbol: Symbol) -> Node | None:

@@ -4,7 +4,7 @@ Here k is the order of the element, and ℓ is the degree of its projected gradi
 states the rules, under "The default scheme".
 
 The degrees follow from the operator's coefficients and from the chart, never from a function's
-values. So a bilinear form and its action get the same degrees, and so do a residual and its
+values. So a bilinear form gets the same degrees as its action, and a residual the same as its
 derivative.
 """
 
@@ -28,11 +28,11 @@ from vem_petsc.symbolic.graph import Node, Symbol, in_order, symbols_in
 from vem_petsc.utilities.arrays import Array
 from vem_petsc.utilities.cache import cached
 
-# What the quadrature's degree gains, beyond 2k, for an integrand that is no polynomial.
+# If the integrand is not a polynomial, the quadrature's degree exceeds 2k by this much.
 _EXTRA_DEGREES = 2
 # On a mesh with no more cells than this, those extra degrees cost too little to be worth saving.
 _FEW_CELLS = 1000
-# The most that the quadrature's degree gains in order to integrate a polynomial exactly.
+# To integrate a polynomial exactly, the quadrature's degree is raised by at most this much.
 _MAX_EXTRA_DEGREES = 12
 
 _DIFFUSION_ORDERS = (1, 1)  # The orders of the derivatives of the test and the trial function.
@@ -56,8 +56,8 @@ class Degrees:
 class DegreeSelector:
     """Chooses the degrees for an integrand, in each cell of one chart.
 
-    Functions of one order share their ℓ. Only the ℓ of the *leading* order is raised to resolve the
-    coefficients. The leading order is that of the test function, if there is one.
+    All functions of the same order have the same ℓ. Only the ℓ of the *leading* order is raised to
+    resolve the coefficients. The leading order is that of the test function, if there is one.
 
     Args:
         integrand: The integrand.
@@ -87,11 +87,13 @@ class DegreeSelector:
             self._leading = Projection(highest_degree, highest_degree - 1)
         else:
             self._leading = self._projections[self._leading_order]
-        # With a higher ℓ, an elastic body would lock, and a gradient would no longer be a flux.
+        # With a higher ℓ, an elastic body would lock, and the gradient of a scalar would no longer
+        # be projected like a flux.
         if integrand.is_elastic or integrand.has_gradient_as_flux:
             self._leading = Projection(self._leading.order, self._leading.least_gradient_degree)
 
-        # Sides keep the least ℓ, for which the second derivatives in the cell obey Green's formula.
+        # Integrals over sides keep the least ℓ. With that ℓ, the second derivatives in the cell
+        # obey Green's formula.
         has_derivatives = any(symbol.derivative not in (None, VALUE) for symbol in symbols)
         self._uses_selected_ell = measure == "dx" and has_derivatives and bool(self._projections)
 
@@ -110,7 +112,7 @@ class DegreeSelector:
             chooses_quadrature = degree is None and exact == math.inf
             self._decays = self._decays_of(integrand, geometry, chart, chooses_quadrature)
 
-        # `following` and `with_side_points` change these in their copies.
+        # `following` and `with_side_points` change these attributes in the copies they return.
         self._followed: Sequence[tuple[Array, DegreeSelector]] = ()
         self._is_quadrature_fixed = False
         self._side_points: int | None = None
@@ -123,7 +125,7 @@ class DegreeSelector:
         shape = 2, self._num_cells
         ell, quadrature = np.broadcast_to(self._select(), shape)
 
-        # The highest degrees of the operator's integrals, or -1 in cells where it has none.
+        # The highest degrees of the operator's integrals, or -1 in cells without such integrals.
         of_operator = np.full(shape, -1)
         for cells, selector in self._followed:
             selected = np.broadcast_to(selector(), shape)
@@ -153,16 +155,17 @@ class DegreeSelector:
     ) -> "DegreeSelector":
         """The selector for a load with ∇v, which takes its ℓ from the operator of its equation.
 
-        ℓ follows an operator's diffusion, which a load does not have. With different ℓ, the two
-        sides of an equation would be tested with different functions, as under SUPG.
+        ℓ is chosen from the diffusion coefficient, and a load has no diffusion. If the load had its
+        own ℓ, the two sides of an equation would be tested with different projections of ∇v. This
+        matters for SUPG, whose load contains ∇v.
 
         Args:
             operator: The cells and the selector of each of the operator's integrals.
             is_quadrature_fixed: Whether the user has chosen the load's quadrature.
         """
         follower = copy.copy(self)
-        # The ℓ of one order says nothing about another order, such as that of a function in the
-        # load of a flux.
+        # Follow only the selectors with the same leading order, since an ℓ applies to one order.
+        # The orders may differ when the load of a flux contains a function of another order.
         follower._followed = [
             (cells, selector)
             for cells, selector in operator
@@ -210,9 +213,10 @@ class DegreeSelector:
     def _decays_of(
         self, integrand: Integrand, geometry: Geometry, chart: int, chooses_quadrature: bool
     ) -> list[ChebyshevDecay]:
-        """The measurements that the degrees must follow."""
+        """The measurements of the coefficients' smoothness, from which the degrees are chosen."""
         k = self._leading.order
-        # The chart counts in every integral, so that on a rough chart all share their points.
+        # Every integral must resolve the chart. On a rough chart, all integrals then use the same
+        # quadrature points.
         decays = [_chart_decay(geometry, chart, k)]
 
         chooses_ell = self._leading.gradient_degree is None
@@ -225,7 +229,7 @@ class DegreeSelector:
     def _needs_no_extra_degrees(
         self, integrand: Integrand, geometry: Geometry, chart: int, least: int
     ) -> bool:
-        """Whether a cell integral with resolved data may do with the `least` quadrature degree."""
+        """Whether the quadrature degree `least` is enough for a cell integral with smooth data."""
         if geometry.summary.num_cells <= _FEW_CELLS:
             return False
         if self._total_degree(integrand.node, of_coordinates=0, of_other_data=0) > least:
@@ -233,7 +237,8 @@ class DegreeSelector:
 
         is_load = len(integrand.spaces) == 1 and not integrand.functions
         if is_load and any(family.is_tangent for family in integrand.families):
-            return False  # Only the mass term would meet the quadrature's error, and not damp it.
+            # Only the mass term would balance the load's quadrature error, and would not damp it.
+            return False
         if integrand.spaces or integrand.actions:
             return True
 
@@ -243,12 +248,12 @@ class DegreeSelector:
         return bool(integrand.functions) and not _has_varying_data(integrand.node, density)
 
     def _total_degree(self, node: Node, of_coordinates: float, of_other_data: float) -> float:
-        """An integrand's degree as a polynomial, with the least ℓ; infinite for no polynomial.
+        """An integrand's polynomial degree with the least ℓ; infinite if it is not a polynomial.
 
         Args:
             node: The integrand.
-            of_coordinates: The degree that a chart coordinate counts for.
-            of_other_data: The degree that all other data counts for, if it varies in a cell.
+            of_coordinates: The degree to assume for a chart coordinate.
+            of_other_data: The degree to assume for any other data that varies within a cell.
         """
 
         def degree_of(symbol: Symbol) -> float:
@@ -268,7 +273,7 @@ class DegreeSelector:
 
 
 def _families_by_priority(integrand: Integrand, symbols: Sequence[Symbol]) -> list[Family]:
-    """The families of the arguments, followed by those of the symbols, the highest degree first."""
+    """The arguments' families, and then the symbols' families in order of decreasing degree."""
     of_symbols = {family for family in map(family_of, symbols) if family is not None}
     # The `repr` breaks ties in the same way on all ranks.
     ordered = sorted(of_symbols, key=lambda family: (-family.degree, repr(family)))
@@ -299,16 +304,19 @@ def _coefficient_groups(integrand: Integrand) -> Iterator[list[list[Node]]]:
                     orders = tuple(map(order_of, key))
                     groups.setdefault(orders, []).append(coefficient)
 
-            # Streamline diffusion must not raise ℓ: the load, which has ∇v too, could not follow.
+            # Streamline diffusion must not raise ℓ. The load contains ∇v too, and its ℓ would not
+            # rise to match.
             if any(depends_on(groups[_DIFFUSION_ORDERS], size) for size in CELL_SIZES):
                 groups[_DIFFUSION_ORDERS] = []
             yield list(groups.values())
 
 
 def _operators(integrand: Integrand, equation: tuple[Slot, ...]) -> list[Blocks]:
-    """The leading bilinear forms that act on functions in an equation, or else its own blocks.
+    """The bilinear forms whose coefficients decide the degrees of one equation.
 
-    `equation` has the slot of the test function. It is empty for a functional.
+    These are the forms that act on the equation's known functions of highest priority; see
+    `forms.integrands.actions`. If there are no such forms, the result is the equation's own blocks.
+    `equation` holds the slot of the test function, and is empty for a functional.
     """
 
     def in_equation(blocks: Blocks) -> Blocks:

@@ -29,7 +29,7 @@ def read(
     Args:
         pairs: Each variable with its direction.
         arguments: The test and trial functions in the directions.
-        number: The number that a test or trial function in a direction is to get.
+        number: The argument number to give to a test or trial function in a direction.
     """
     changes: dict[Source, dict[int, Combination]] = {}
     summands: list[Summand] = []
@@ -56,8 +56,8 @@ def entries(expression: Expr, number: int = 0) -> list[Node]:
     """The flattened entries of an expression that is made of constants, functions and arguments.
 
     Each entry of a terminal becomes one symbol. All the entries of a tangent field belong to one
-    component, so their symbols hold the entry's index in the place of a derivative. A test or trial
-    function gets the `number`.
+    component, so each of their symbols stores the entry's index in its field `derivative`. A test
+    or trial function gets the argument number `number`.
     """
 
     def refuse_gradient(node: Node) -> list[Node]:
@@ -98,7 +98,7 @@ def _changes(variable: Expr, direction: Expr, number: int) -> dict[tuple[Source,
         combination = _combination(symbol, change)
 
         # Several entries of a tangent field or of a symmetric tensor belong to one component.
-        # They must all agree on its change.
+        # These entries must all give the same change for that component.
         first = changes.setdefault((symbol.source, symbol.component), combination)
         if set(first) != set(combination):
             raise _NotDiscreteError

@@ -81,7 +81,7 @@ class Step:
 
     @property
     def is_zero(self) -> bool:
-        """Whether all directions are zero, as `ufl.extract_blocks` leaves them in other blocks."""
+        """Whether all directions are zero. `ufl.extract_blocks` produces such steps."""
         return all(isinstance(direction, classes.Zero) for direction in self.directions)
 
     @property
@@ -91,7 +91,7 @@ class Step:
         return tuple(map(signature, (self.scale, *settings)))
 
     def of(self, operand: Expr) -> Expr:
-        """Take the same step of another expression."""
+        """Apply this step's derivative and scale to another expression."""
         _, *settings = self.derivative.ufl_operands
         return self.scale * classes.CoefficientDerivative(operand, *settings)
 
@@ -134,15 +134,15 @@ class Chain:
 
     @property
     def first_step_for_ufl(self) -> int | None:
-        """The index of the first step whose direction is no change of dofs, if there is one.
+        """The index of the first step whose direction cannot be written as a change of dofs.
 
-        Only UFL can take such a derivative.
+        Only UFL can take such a derivative. The result is None if there is no such step.
         """
         return self._directions.index(None) if None in self._directions else None
 
     @property
     def is_unstabilized_hessian(self) -> bool:
-        """Whether the chain gives the matrix of a functional that is unstabilised by default."""
+        """Whether the chain gives the Hessian of a functional that is unstabilised by default."""
         integral = self._integrals[0]
         is_default = integral.integral_type() == "cell" and measures.stabilization(integral) is None
         return is_default and self._is_of_functional and len(self._ufl_numbers) == 2
@@ -186,8 +186,8 @@ def steps_of(integrand: Expr) -> list[Step]:
 def as_equation(form: ufl.Form, is_symmetric: bool) -> ufl.Form:
     """Prepare a problem's form, so that the variation of an energy is stabilised as a residual.
 
-    UFL takes the derivatives of functionals. With `is_symmetric`, UFL takes all derivatives. If
-    there is none to take, the result is the very same form.
+    The derivatives of functionals are expanded by UFL. With `is_symmetric`, all derivatives are
+    expanded. If there is nothing to expand, `form` itself is returned.
     """
 
     def num_steps_for_ufl(integral: ufl.Integral) -> int:
@@ -280,7 +280,7 @@ def _expanded(integral: ufl.Integral, count: int) -> ufl.Integral:
 
 
 def _outermost_step(expression: Expr) -> Step | None:
-    """An expression as a constant times a derivative, or None if it is no such thing."""
+    """Write an expression as a constant times a derivative; None if that is not possible."""
     if isinstance(expression, classes.CoordinateDerivative):
         raise FormError(
             "a shape derivative, which is one by the SpatialCoordinate, is not supported."

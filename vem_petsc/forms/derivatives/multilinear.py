@@ -62,11 +62,11 @@ class Direction:
 
 @dataclass(frozen=True)
 class Multilinear:
-    """An integrand in a shape that is the same for any number of arguments.
+    """A representation of an integrand that is the same for any number of arguments.
 
     The `Integrand` of a bilinear form leaves two things implicit. It stores its stabilisation as
     weights, and matrix assembly projects its values to a lower `value_degree`, if the space has
-    one. Here both are explicit corrections.
+    one. This class stores both effects as explicit corrections.
 
     Attributes:
         arguments: The arguments, in the order of the keys of the blocks.
@@ -102,8 +102,9 @@ class Multilinear:
             blocks = simplified(blocks)
             weights, corrections = _extract_weights(corrections, test)
 
-            # Matrix assembly applies the lower `value_degree` to every block. So a lowering that
-            # is among the corrections is dropped, and any other is cancelled by its negative.
+            # Matrix assembly applies the lower `value_degree` to every block. That adds each
+            # block's lowering implicitly. If the lowering is among the corrections, drop it there.
+            # Otherwise, add its negative to cancel it.
             if self.in_cells:
                 for lowering in lowerings(blocks, weights, test, trial):
                     if lowering in corrections:
@@ -195,7 +196,7 @@ def _blocks_along(blocks: Blocks, direction: Direction) -> Blocks:
 
 def _correction_along(correction: Correction, direction: Direction) -> Iterator[Correction]:
     """The terms of a correction's derivative, by the product rule."""
-    # The coefficients vary.
+    # The terms from the derivative of the coefficients.
     for slots, terms in _blocks_along({(): correction.coefficients}, direction).items():
         if not terms:
             continue
@@ -204,7 +205,7 @@ def _correction_along(correction: Correction, direction: Direction) -> Iterator[
             factors = (*factors, Factor.of(direction.argument, slots[0].component))
         yield Correction(factors, terms, correction.weights)
 
-    # Each factor that is a known function varies.
+    # The terms from the derivative of each factor that is a known function.
     for position, old in enumerate(correction.factors):
         if isinstance(old.source, int):
             continue
@@ -239,7 +240,7 @@ def _correction_applied(
 
 
 def _scaled(correction: Correction, scale: Node) -> Correction:
-    """A correction times a constant. If the correction `is_plain`, so is the result."""
+    """A correction times a constant. Weights that equal the coefficients are scaled too."""
     coefficients = _times(correction.coefficients, scale)
     weights = coefficients if correction.is_plain else correction.weights
     return Correction(correction.factors, coefficients, weights)
@@ -248,9 +249,11 @@ def _scaled(correction: Correction, scale: Node) -> Correction:
 def _extract_weights(
     corrections: Sequence[Correction], test: Argument
 ) -> tuple[Blocks, list[Correction]]:
-    """Split corrections into matrix weights, from the `is_plain` stabilisations, and the rest.
+    """Split corrections into the `weights` of an `Integrand`, and the remaining corrections.
 
-    A block can take at most one stabilisation of each kind: its family's own, and that of the gaps.
+    Only a stabilisation whose weights have not been differentiated is moved into the `weights`. A
+    block can take at most one of each kind: its family's own stabilisation, and the stabilisation
+    on the cell's sides from `element.gap_terms`.
     """
     weights: Blocks = {}
     remaining = []
@@ -283,7 +286,7 @@ def _as_expression(blocks: Blocks, arguments: Sequence[Argument]) -> Node:
 def _contracted(
     terms: Coefficients, position: int, factor: Factor | None, side: int
 ) -> Coefficients:
-    """Insert a known function at one position of the terms' keys, which removes that position.
+    """Substitute a known function for the argument at `position`, and shorten the keys to match.
 
     A `factor` of None is the function 1.
     """

@@ -1,8 +1,9 @@
 """The stabilisation of a term on interior edges that damps the jump of a flux or of a gradient.
 
 Upwinding and interior penalties see the tangential component of a flux only through its
-projection. They would not damp the short waves that the projection misses. So their coefficient
-also weighs the gaps of both cells; see `element.gaps`.
+projection. They would not damp the short waves that the projection misses. So a term is added for
+each of the two cells: the same coefficient times the gaps of the test and the trial function. A
+*gap* is the exact flow through the side minus the flow of the projection; see `element.gaps`.
 """
 
 import itertools

@@ -2,7 +2,7 @@
 
 Each virtual family has a flux f in the chart, which for a scalar is its rotated gradient. The flow
 of f through a side is known exactly, and the *gap* is that flow minus the flow of the projection
-Πf; see `element.gaps`. On a side, a form reads
+Πf; see `element.gaps`. On a side, a form uses the value
 
     f = Πf + gap n / |n|²,
 
@@ -42,7 +42,7 @@ class SideFlux:
 
     @staticmethod
     def of(symbol: Symbol) -> "SideFlux | None":
-        """The flux of which a symbol is a part, or None if the symbol is no such part."""
+        """The flux that has this symbol as one of its two parts, or None if there is none."""
         family = family_of(symbol)
         if family is None or family.flux_symbols is None:
             return None
@@ -96,7 +96,7 @@ class SideFlux:
 
 
 def with_gaps(node: Node) -> Node:
-    """An expression as it reads on a side, where each projected flux is completed by its gap."""
+    """The trace of an expression on a side: each Πf is replaced by Πf + gap n / |n|²."""
     return substitute(node, with_gap)
 
 

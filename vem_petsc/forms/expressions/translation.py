@@ -102,7 +102,7 @@ def _check_mesh(terminal: Expr, msh: Mesh) -> None:
 def _function_nodes(
     source: DiscreteFunction | Argument, components: Sequence[int], space: Space, metric: Metric
 ) -> list[Node]:
-    """The entries of a function of `space`, which has the given components of `source`."""
+    """The entries of a function in `space` that consists of some `components` of `source`."""
     nodes: list[Node] = []
     for field, span in zip(space.fields, space.spans, strict=True):
         family = field.family

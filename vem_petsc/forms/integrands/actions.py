@@ -30,7 +30,8 @@ class Roles(NamedTuple):
 
     Attributes:
         unknowns: The functions that the problem solves for. They are always operands.
-        coefficients: The functions that the problem's matrix reads. They lose any tie.
+        coefficients: The functions that the problem's matrix reads. If such a function ties with
+            another function, the other one is the operand.
     """
 
     unknowns: Sequence[DiscreteFunction] = ()
@@ -68,7 +69,8 @@ def actions_in_linear_form(blocks: Blocks, test: Space, roles: Roles) -> list[Ac
 def actions_in_functional(blocks: Blocks) -> list[Action]:
     """The actions in a functional: half its Hessian, for each ordered pair of functions.
 
-    A pair in a diffusion term has the highest priority, then a pair in which the term is bilinear.
+    A pair that occurs in a diffusion term has the highest priority. Next comes a pair whose terms
+    are bilinear in the two functions.
     """
     functions = _functions_in(blocks)
     gradients = {function: slopes_of(blocks, function) for function in functions}
@@ -99,8 +101,8 @@ def actions_in_functional(blocks: Blocks) -> list[Action]:
 def _actions_in_equation(equation: Blocks, test: Space, roles: Roles) -> Iterator[Action]:
     """The actions in the equation of one component of the test function.
 
-    The priority goes first to an unknown, then to a function in a diffusion term, then to one in
-    which the term is linear, and then to one that is not known to be a coefficient.
+    Functions are ranked by four tests, in this order. The function is an unknown; it occurs in a
+    diffusion term; the equation is linear in it; it is not known to be a coefficient.
     """
     slopes = {
         function: slopes_of(equation, function)
@@ -119,7 +121,7 @@ def _actions_in_equation(equation: Blocks, test: Space, roles: Roles) -> Iterato
     chosen: list[DiscreteFunction] = []
     for operands in _ranked(slopes, priority):
         rivals: set[_Sources] = set()
-        # Unknowns share nothing: each is the operand of the whole derivative by it.
+        # Tied unknowns do not divide a term: each is the operand of the full derivative by it.
         if not is_among(operands[0], roles.unknowns):
             stabilized = {u: stabilized_terms(slopes[u], test, u.space) for u in operands}
             if chosen:
@@ -167,7 +169,7 @@ def _share_of(blocks: Blocks, operands: _Sources, rivals: Collection[_Sources]) 
     Args:
         blocks: The bilinear form.
         operands: The function that the form acts on, or the pair of functions in a functional.
-        rivals: The same for each tied candidate.
+        rivals: The function, or the pair of functions, of each tied candidate.
     """
     other_functions = _Sources().union(*rivals) - operands
     if not _reads(blocks, other_functions):
@@ -176,7 +178,8 @@ def _share_of(blocks: Blocks, operands: _Sources, rivals: Collection[_Sources]) 
     def share(node: Node) -> Node:
         total = ZERO
         for in_term, term in _terms_by_sources(node, other_functions).items():
-            # A rival occurs if the term has all its functions, and not only as the operands.
+            # A rival occurs in the term if all the rival's functions do, and at least one of them
+            # is not among the operands.
             available = in_term | operands
             present = [rival for rival in rivals if rival & in_term and rival <= available]
             total += term / (1 + len(present))

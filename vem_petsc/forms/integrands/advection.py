@@ -1,8 +1,9 @@
-"""Decide which products of a value and a first derivative are completed to obey Green's formula.
+"""Decide which products of a value and a first derivative are corrected to obey Green's formula.
 
-Such a product is called an *advection*, and `element.gap_terms` computes its completion. All
-advections are completed, except the cross terms of a square such as |∇w - θ|². The square is never
-negative as it stands. With completed cross terms and a large coefficient, it could be.
+Such a product is called an *advection*. To *complete* an advection is to add the term on the cell's
+sides that restores Green's formula; `element.gap_terms` computes that term. All advections are
+completed, except the cross terms of a square such as |∇w - θ|². Completed cross terms could make
+the square negative if its coefficient is large.
 """
 
 from collections.abc import Collection
@@ -17,7 +18,7 @@ from vem_petsc.symbolic.graph import ZERO, Node, Symbol
 def advections(blocks: Blocks, test: Space, trial: Space) -> Blocks:
     """The terms of a bilinear form that are to be completed.
 
-    They are those between virtual functions of one family and one order.
+    Only terms between virtual functions of the same family and order are completed.
     """
     if not test.has_dofs_of(trial):
         return {}  # An off-diagonal block that is assembled alone may belong to a square.
@@ -30,7 +31,7 @@ def advections(blocks: Blocks, test: Space, trial: Space) -> Blocks:
         if test_family.flux_symbols is None or not test_family.has_dofs_of(trial_family):
             continue
         if test_family.is_lowered or trial_family.is_lowered:
-            continue  # The published scheme, which has a lower `value_degree`, completes nothing.
+            continue  # The published scheme, with its lower `value_degree`, has no completion.
 
         for key, node in terms.items():
             if is_advection(key) and not _is_cross_term(blocks, v, u, key):
@@ -41,7 +42,7 @@ def advections(blocks: Blocks, test: Space, trial: Space) -> Blocks:
 def without_false_advections(
     weights: Blocks, operand: DiscreteFunction, leading_operands: Collection[DiscreteFunction]
 ) -> Blocks:
-    """Remove from an action's weights the advections that are slopes of another term's coefficient.
+    """Remove an action's advections that only come from differentiating another term's coefficient.
 
     The derivative of κ(w) ∇u·∇v by w looks like an advection of w, but the term is a diffusion of
     u. The same holds if w is u itself.
@@ -67,10 +68,10 @@ def without_false_advections(
 
 
 def _with_divergence_split(terms: Coefficients) -> Coefficients:
-    """Add to a block the two advections that make up a value times the divergence of a flux.
+    """For each term v div û of a block, add the two advections v ∂₁û₁ and v ∂₂û₂.
 
-    A block without other advections stays as it is. The divergence is exact, so alone it needs no
-    completion.
+    A block without other advections stays as it is. The divergence is known exactly, so by itself
+    it needs no completion.
     """
     if not any(map(is_advection, terms)):
         return terms

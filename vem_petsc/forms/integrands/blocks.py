@@ -26,17 +26,17 @@ from vem_petsc.symbolic.identities import residues
 
 
 class Slot(NamedTuple):
-    """A component of a function. On an interior edge, `side` says in which of the two cells."""
+    """A component of a function. On an interior edge, `side` selects one of the two cells."""
 
     component: int
     side: int = 0
 
 
 Coefficients = dict[tuple[Derivative, ...], Node]
-"""One block. A key has a derivative for each argument, that of the test function first."""
+"""One block. A key has a derivative for each argument, starting with the test function."""
 
 Blocks = dict[tuple[Slot, ...], Coefficients]
-"""All the blocks. A key has a slot for each argument, that of the test function first."""
+"""All the blocks. A key has a slot for each argument, starting with the test function."""
 
 
 def scalar_blocks(node: Node) -> Blocks:
@@ -123,7 +123,7 @@ def simplified(blocks: Blocks) -> Blocks:
 def _merged(blocks: Blocks) -> Blocks:
     """Use one node for all equal coefficients, and drop those that are zero.
 
-    A block whose coefficients are all zero keeps them.
+    If all of a block's coefficients are zero, none of them is dropped.
     """
     nodes = list(nodes_in(blocks))
     residue_of = dict(zip(nodes, residues(nodes), strict=True))
@@ -146,7 +146,7 @@ def _with_divergence(terms: Coefficients, position: int) -> Coefficients:
     """
 
     def as_divergence(derivative: Derivative) -> Coefficients:
-        """The terms with this derivative of û, keyed as if that were the divergence."""
+        """The terms with this derivative of û, with the divergence in its place in the keys."""
         return {
             (*key[:position], DIVERGENCE, *key[position + 1 :]): node
             for key, node in terms.items()

@@ -1,4 +1,4 @@
-"""Corrections: what a form has in each cell beyond the quadrature of its integrand.
+"""Corrections: the terms that are added in each cell to the quadrature of a form's integrand.
 
 There are two kinds.
 
@@ -7,8 +7,9 @@ weights are piecewise linear in W, so a derivative of S is again such a term. In
 still selects the linear piece, and the weights are computed from the derivative of W. That
 derivative may hold further test or trial functions.
 
-A *lowering* belongs to a space with a lower `value_degree`. It is the difference between a term
-whose values are projected to that degree, as in a matrix, and the same term with the full degree.
+A *lowering* belongs to a space with a lower `value_degree`. A matrix projects values to that
+degree, and a linear form projects them to the full degree. The lowering of a term is the first
+version of the term minus the second.
 """
 
 import dataclasses
@@ -24,7 +25,7 @@ from vem_petsc.forms.integrands.blocks import Blocks, Coefficients, Slot
 
 @dataclass(frozen=True)
 class Factor:
-    """A component of a function or of an argument, in which a correction is linear.
+    """A component of a function or of an argument. A correction is linear in each of its factors.
 
     Attributes:
         source: A known function, or the number of an argument.
@@ -90,8 +91,8 @@ def stabilizations(
 ) -> Iterator[Correction]:
     """The stabilisations with these weights.
 
-    A block may have two: the family's own stabilisation, and that of the gaps. The family's own
-    projects u with the family of v.
+    A block may have two: the family's own stabilisation, and the stabilisation on the cell's sides
+    from `element.gap_terms`. In the former, u is projected with the family of v.
     """
     for (row, column), terms in weights.items():
         test = Factor.of(v, row.component)
@@ -109,9 +110,10 @@ def stabilizations(
 def lowerings(
     blocks: Blocks, weights: Blocks, v: Argument, u: Argument | DiscreteFunction
 ) -> Iterator[Correction]:
-    """What some blocks gain if their values are projected as in a matrix with these weights.
+    """The lowerings of some blocks: the changes from projecting values to a lower `value_degree`.
 
-    A block with the family's own stabilisation projects u with the family of v.
+    If `weights` gives a block the family's own stabilisation, u is projected with the family of v,
+    as it is in a matrix.
     """
     for (row, column), terms in blocks.items():
         test = Factor.of(v, row.component)

@@ -23,10 +23,11 @@ _ROUNDING = 1e-13  # Relative to the largest block.
 
 
 def is_elastic(tensor: Sequence[Node], metric: Metric) -> bool:
-    """Whether all components diffuse, and some block couples their derivatives in new directions.
+    """Whether a tensor couples the components of a vector as elasticity does.
 
-    Cross-diffusion of species that are stored as a vector does not count. Each of its blocks is a
-    multiple of a diagonal block, or of the block of the Laplace-Beltrami operator.
+    Every component must have a diffusion term. Also, some block c[α, β] must be a multiple of
+    neither a diagonal block nor the block of the Laplace-Beltrami operator. That excludes the
+    cross-diffusion of species that are stored as a vector, whose blocks are all such multiples.
     """
     dim = metric.dim
     is_nonzero = np.array([node is not ZERO for node in tensor])

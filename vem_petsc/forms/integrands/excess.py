@@ -1,14 +1,14 @@
 """In an advection between scalars, project the derivative to the degree k of the value.
 
-With ℓ = k - 1, the highest part of b u would not be tested in ∫ u b·∇v, and an order of accuracy
-would be lost wherever no diffusion controls that part. ℓ itself must not rise: an elastic body
-would lock, and the explicit diffusion of a time step could outweigh the implicit diffusion.
+With ℓ = k - 1, the part of b u of highest degree would not be tested in ∫ u b·∇v, and an order of
+accuracy would be lost wherever no diffusion controls that part. ℓ itself must not rise: an elastic
+body would lock, and the explicit diffusion of a time step could outweigh the implicit diffusion.
 
 So each advection gains a second term, in which the derivative is replaced by its *excess*: its
 projection of degree k minus its projection of degree ℓ.
 
-The upwind terms of SUPG, such as τ γ u b·∇v, gain no such term. They are parts of one residual with
-the load τ f b·∇v and the streamline diffusion, and all of them must be tested with the same ∇v.
+The upwind terms of SUPG, such as τ γ u b·∇v, gain no such term. Together with the load τ f b·∇v and
+the streamline diffusion they form one residual, which must be tested with a single ∇v.
 """
 
 from collections.abc import Iterator, Sequence
@@ -27,7 +27,7 @@ class ActionWeights(NamedTuple):
     """The weights of a bilinear form that acts on known functions.
 
     Attributes:
-        weights: The weights, among which are the advections that are completed.
+        weights: The weights. They include the advections that `advection.advections` selects.
         operand: The function in the place of the trial function.
         tester: In a functional, the function in the place of the test function. Otherwise None.
     """
@@ -65,7 +65,7 @@ def excess_in_vector(blocks: Blocks, actions: Sequence[ActionWeights], factor: f
             else:
                 advected.setdefault((v, alpha), []).append(symbol)
 
-    # A nonlinear flux such as u²/2 is tested as it stands, and not as its slope times u.
+    # For a nonlinear flux f(u) such as u²/2, the excess multiplies f(u), and not f'(u) u.
     for (v, excess), symbols in advected.items():
         derivative = GRADIENT[EXCESS.index(excess)]
         coefficient = blocks[(v,)].get((derivative,), ZERO)
@@ -87,7 +87,7 @@ def _excess_terms(weights: Blocks) -> Iterator[tuple[tuple[Slot, ...], _Key, Nod
 
 
 def _without_upwinding(coefficient: Node) -> Node:
-    """The terms of a coefficient that do not depend on the cell's size, as SUPG's τ does."""
+    """A coefficient without its terms that depend on the cell's size, such as SUPG's τ."""
     sizes = [symbol for symbol in coefficient.symbols if symbol.source in CELL_SIZES]
     return split_terms(coefficient, sizes).independent
 

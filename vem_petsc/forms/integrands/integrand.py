@@ -1,4 +1,4 @@
-"""An integrand in one chart: its blocks, their stabilisation, and the program that computes all."""
+"""An integrand in one chart: its blocks, their stabilisation, and the program to compute both."""
 
 import dataclasses
 import functools
@@ -43,8 +43,9 @@ class Integrand:
         weights: In a bilinear form, the coefficients from which each block's stabilisation is
             computed.
         actions: In a linear form or a functional, the bilinear forms that act on known functions.
-        corrections: All else that the integrand assembles to, such as the stabilisation of those
-            actions, or what a Jacobian gains because its weights depend on the unknown.
+        corrections: All further terms that are assembled. Examples are the stabilisation of the
+            actions, and the terms of a Jacobian that arise because the weights depend on the
+            unknown.
         is_elastic: Whether the components of a vector are coupled as in elasticity.
         has_gradient_as_flux: Whether the gradient of a scalar is stabilised as a flux.
     """
@@ -123,7 +124,7 @@ class Integrand:
 
     @functools.cached_property
     def structure(self) -> Hashable:
-        """A key that is equal for integrands that one tape can serve.
+        """A key that is equal for integrands that can share one tape of recorded kernel calls.
 
         Such integrands differ only in their bytecode and in the values that it reads. The key holds
         no node and no function, so it keeps no mesh alive.
@@ -176,7 +177,7 @@ def _integrand_with_actions(
     metric: Metric,
     factor: float | None,
 ) -> Integrand:
-    """A linear form or a functional, in which each action gains what its matrix would have."""
+    """A linear form or a functional. Each action is stabilised and corrected like its matrix."""
     in_cells = factor is not None
     scale = factor or 0
     leading_operands = [action.operand for action in actions if action.is_leading]

@@ -20,7 +20,7 @@ def split_load(node: Node) -> SplitSum:
 def split_uncoupled(nodes: Sequence[Node], test: Space) -> list[list[Node]]:
     """Split an integrand into the systems of equations that share no unknown.
 
-    The integrand has one node for each chart, and so has each system.
+    The integrand and each resulting system are given as one node for each chart.
     """
     if len(test.families) == 1:
         return [list(nodes)]

@@ -5,7 +5,8 @@ its weight is the term's mean over the directions of the waves. For a flux only 
 divergence count, since the divergence is known exactly.
 
 - A block between two scalars of one order is weighted by its own diffusion and reaction.
-- All other terms between virtual functions put weights on their gaps; see `element.gap_terms`.
+- All other terms between virtual functions are stabilised through their *gaps*, which are
+  the differences on the sides between a function and its projection; see `element.gap_terms`.
 - Where the components of a vector are coupled as in elasticity, the coefficient of div u div v
   would enter the weights, and the element would lock. There the diagonal blocks are weighted by the
   shear stiffness, and the other blocks by no diffusion at all.
@@ -33,7 +34,8 @@ def weights_of(
 ) -> tuple[Blocks, bool]:
     """The weights of each block, and whether any vector is coupled as in elasticity.
 
-    The weights include the advections that are to be completed. All are scaled by `factor`.
+    The weights include the advections that need a term on the sides to obey Green's formula; see
+    `advection`. All weights are scaled by `factor`.
     """
     weights = stabilized_terms(blocks, test, trial)
     has_elastic_vector = _avoid_locking(weights, blocks, test, trial, metric)
@@ -75,7 +77,7 @@ def stabilized_terms(blocks: Blocks, test: Space, trial: Space) -> Blocks:
 
 
 def has_gradient_as_flux(weights: Blocks, test: Space, trial: Space) -> bool:
-    """Whether the gradient of a scalar meets another family, and so is stabilised as a flux."""
+    """Whether a scalar's gradient is paired with another family, and so is stabilised as a flux."""
     return any(
         test.families[v.component].is_continuous or trial.families[u.component].is_continuous
         for (v, u), terms in weights.items()
@@ -105,8 +107,9 @@ def _avoid_locking(
         elastic_rows.update(rows)
         elastic_columns.update(columns)
 
-    # An elastic vector may be coupled to another field that diffuses. Beside the shear alone, the
-    # weights of that cross-diffusion could make the matrix indefinite.
+    # An elastic vector may be coupled to another field that diffuses. The vector is now weighted
+    # only by its shear stiffness, so the weights of that cross-diffusion could make the matrix
+    # indefinite. They are removed.
     for (v, u), terms in weights.items():
         is_row_elastic = v.component in elastic_rows
         is_column_elastic = u.component in elastic_columns
@@ -123,7 +126,7 @@ def _without_diffusion(terms: Coefficients) -> Coefficients:
 
 
 def _with_gaps_for_diffusion(terms: Coefficients) -> Coefficients:
-    """A block's weights, with its diffusion taken as the mass term of the gradients."""
+    """A block's weights, with ∇v·K∇u stabilised like the mass term of two fluxes ∇v and ∇u."""
     diffusion = {key: node for key, node in terms.items() if key in DIFFUSION_KEYS}
     return _without_diffusion(terms) | _gap_weights(diffusion)
 
@@ -131,7 +134,7 @@ def _with_gaps_for_diffusion(terms: Coefficients) -> Coefficients:
 def _diffusion_and_reaction(terms: Coefficients) -> Coefficients:
     """The diffusion and the reaction of a block.
 
-    A value times a second derivative counts as the diffusion that integration by parts makes of it.
+    A value times a second derivative is integrated by parts, and then counts as a diffusion.
     """
     weights = {key: node for key, node in terms.items() if is_stabilized(key)}
     for alpha, beta in DIFFUSION_KEYS:
@@ -144,10 +147,11 @@ def _diffusion_and_reaction(terms: Coefficients) -> Coefficients:
 
 
 def _gap_weights(terms: Coefficients) -> Coefficients:
-    """A block's mean over plane waves of the stream functions, for each number of derivatives.
+    """The weights of a block's gaps, one for each number of derivatives.
 
-    A derivative ∂₁ᵖ∂₂ᑫ multiplies a wave of direction θ by cosᵖθ sinᑫθ, and by a power of √-1. The
-    mean over θ vanishes unless the total powers p and q of a term are both even.
+    Each weight is a mean of the block's terms, over stream functions that are plane waves in all
+    directions. A derivative ∂₁ᵖ∂₂ᑫ multiplies a wave of direction θ by cosᵖθ sinᑫθ, and by a power
+    of √-1. The mean over θ vanishes unless the total powers p and q of a term are both even.
     """
     weights: Coefficients = {}
     for key, node in terms.items():

@@ -21,9 +21,9 @@ class Couplings:
 
     Attributes:
         inside: The pairs that are coupled within cells.
-        across: The pairs that are coupled across edges. Each has a mask that tells, among the
-            edges with two cells, where it is coupled.
-        diffusing: The components that have a diffusion term with themselves.
+        across: The pairs that are coupled across edges. Each pair has a mask over the edges with
+            two cells, which marks the edges that couple the pair.
+        diffusing: The components that have a diffusion term in their diagonal block.
         is_elastic: Whether the components of a vector are coupled as in elasticity.
         divergences: The pairs with a term that multiplies a flux's divergence by a value.
     """
@@ -45,7 +45,7 @@ class Couplings:
         return couplings
 
     def shifted(self, row: int, column: int) -> "Couplings":
-        """The couplings as a block of a larger matrix. The block starts at these components."""
+        """The couplings as a block of a larger matrix, starting at components (row, column)."""
         is_on_diagonal = row == column
         return Couplings(
             inside={(row + i, column + j) for i, j in self.inside},

@@ -119,7 +119,7 @@ def _masked_global_indices(numbering: Numbering, is_fixed: Array) -> Array:
 
 
 def _masked_local_indices(masked_global: Array) -> Array:
-    """The local index of each dof, or -1 where the global one is."""
+    """The local index of each dof, or -1 if its masked global index is -1."""
     return np.where(masked_global < 0, -1, np.arange(len(masked_global), dtype=np.int32))
 
 
@@ -226,7 +226,7 @@ def _search(pattern: Array, place_of_column: Array, wanted: Array, places: Array
     for place in range(len(pattern)):
         place_of_column[uint32(pattern[place])] = place
 
-    # A column that the row lacks has a place left from an earlier row, so each place is checked.
+    # If the row lacks a column, `place_of_column` is stale for that column. So check each place.
     are_all_there = True
     for j in range(len(wanted)):
         places[j] = min(place_of_column[wanted[j]], len(pattern) - 1)

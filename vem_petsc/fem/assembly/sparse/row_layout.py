@@ -29,8 +29,9 @@ class Rows:
     Attributes:
         components: (rows,), the component of each row.
         places: (rows,), 0 for a vertex, j for the j-th node inside an edge, and -1 for a moment.
-        parents: (rows, 2), for a node the global rows of its edge's ends, or twice its own row if
-            it is a vertex. For a moment, the first column holds a number that identifies its cell.
+        parents: (rows, 2), global rows. A node inside an edge has the rows of the edge's ends, and
+            a vertex has its own row in both columns. For a moment, the first column holds a number
+            that identifies its cell.
         points: (rows, 3), the position of each vertex if rigid motions are needed; else (rows, 0).
     """
 
@@ -53,7 +54,7 @@ class RowLayout:
         dim: The dimension of the mesh's points.
         couplings: How the matrix's forms couple the components.
         components: The component of each owned row.
-        vertices: About how many vertices the owned rows have.
+        vertices: An estimate of the number of vertices that the owned rows belong to.
         find_rows: Computes `rows` when they are first needed.
     """
 
@@ -106,19 +107,19 @@ class RowLayout:
     def suits_multigrid(self) -> bool:
         """Whether there are continuous components, no fluxes and no couplings across edges.
 
-        In a system, the continuous components, and no others, must also have a diffusion.
+        In a system, a component must also have a diffusion term if and only if it is continuous.
         """
         if self.couplings.across or not self.nodal or self.space.has_tangent_fields:
             return False
         return not self.is_system or self.couplings.diffusing == set(self.nodal)
 
     def block(self, rows: slice, start: int) -> "RowLayout":
-        """The layout of some rows, in a diagonal block that begins at the global `start`."""
+        """The layout of the diagonal block of some rows, which begins at global row `start`."""
         block = self.rows.take(rows)
         return self._of_rows(dataclasses.replace(block, parents=block.parents - start))
 
     def restricted(self, rows: Array, comm: MPI.Comm) -> "RowLayout":
-        """The layout of the submatrix of some rows, which make up whole components. Collective."""
+        """The layout of a submatrix, whose `rows` must make up whole components. Collective."""
         new_indices = np.full(len(self.components), -1)
         new_indices[rows] = _first_index(comm, len(rows)) + np.arange(len(rows))
 
@@ -138,8 +139,9 @@ class RowLayout:
         """The coarse space of the functions that are linear along each edge. Collective.
 
         Returns:
-            The matrix that interpolates from the vertices to all nodes, and the rows (vertices,
-            components) that its columns stand for. Vertices without a free component are left out.
+            The matrix that interpolates from the vertices to all nodes, and an array (vertices,
+            components) that gives the row of A for each of its columns. Vertices without a free
+            component are left out.
         """
         comm = A.comm.tompi4py()
         places = self.rows.places
@@ -154,7 +156,8 @@ class RowLayout:
         columns[coarse_rows.ravel()] = _first_index(comm, count) + np.arange(count)
         to_vertices = selection(comm, columns, count)
 
-        # If a vertex has a free component, its fixed components stay too, coupled to nothing.
+        # If a vertex has a free component, its fixed components stay in the coarse space too. They
+        # are coupled to nothing.
         nodes = np.flatnonzero(places >= 0)
         is_filled = (is_free | is_vertex)[nodes]
         along_edges = self._edge_interpolation(A, nodes, is_filled)
@@ -185,7 +188,7 @@ class RowLayout:
 
 @dataclass(frozen=True, eq=False)
 class EdgeLayout(RowLayout):
-    """The layout of a scalar whose nodes are all inside edges, as a hybridisation's multiplier is.
+    """The layout of a scalar with nodes only inside edges, such as a hybridisation's multiplier.
 
     Vertices have no rows here, so the `parents` of the rows are local indices of vertices.
 
@@ -262,7 +265,7 @@ def _find_rows(maps: Sequence[ComponentMap], components: Array, corners: Array |
     cell_numbers = np.arange(num_cells) * comm.size + comm.rank  # Unique over all ranks.
 
     # The table has the two parents and the place of each local dof. A dof that is in none of this
-    # rank's cells keeps the initial values, which lose against those from other ranks.
+    # rank's cells keeps the initial values. The maximum over the ranks then replaces them.
     table = np.full((len(index_map), 3), -1)
     points = np.full((len(index_map), 0 if corners is None else 3), -np.inf)
     for dofmap in maps:

@@ -109,7 +109,7 @@ def allocate(
     if comm.size > 1:
         row_lists, column_lists = _with_remote_blocks(rows.layout, row_lists, column_lists)
 
-    # PETSc stores the owned columns, by local index, apart from the other columns.
+    # PETSc stores the owned columns separately from the others, and by their local indices.
     first, last = columns.layout.local_range
     parts = [column_lists] if comm.size == 1 else _split_by_owner(column_lists, first, last)
     with collective(comm):
@@ -121,7 +121,8 @@ def allocate(
     A.setSizes(shape, block_sizes)
     A.setType(PETSc.Mat.Type.AIJ)
     A.setPreallocationNNZ((row_lengths[0], row_lengths[-1]))
-    # PETSc sets this option by itself, but not on a rank without rows, and would then hang.
+    # PETSc sets this option by itself only on ranks that have rows. If some rank has no rows, the
+    # mismatch would make PETSc hang.
     A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
 
     owned = patterns.pop(0)
@@ -160,7 +161,7 @@ def _concatenated(parts: Sequence[DofLists]) -> DofLists:
 
 
 def _with_remote_blocks(layout: IndexMap, rows: DofLists, columns: DofLists) -> DenseBlocks:
-    """Append what the blocks of other ranks have in this rank's rows. Collective.
+    """Append the entries that other ranks' blocks contribute to this rank's rows. Collective.
 
     Rows are local, and columns global. Each ghost row of a block is sent to the row's owner, where
     it becomes a block of one row.
@@ -222,7 +223,7 @@ def _pattern(rows: DofLists, columns: DofLists, num_rows: int) -> DofLists:
 
 def _incidence(lists: DofLists, min_width: int = 0) -> scipy.sparse.csr_array:
     """The matrix (lists, dofs) that has a 1 wherever a list holds a dof."""
-    # Given a single index array of 64 bits, SciPy would widen all the others.
+    # If any one index array had 64 bits, SciPy would widen all the others.
     offsets = lists.offsets.astype(PETSc.IntType)
     ones = np.ones(len(lists.dofs), np.int8)
     shape = len(offsets) - 1, max(lists.dofs.max(initial=0) + 1, min_width)

@@ -1,7 +1,7 @@
 """Direct access to the CSR arrays of an AIJ matrix, through PETSc's C interface.
 
-petsc4py gives only copies of the arrays. Here they are those of a rank's *diagonal block*: the
-entries whose rows and columns the rank both owns.
+petsc4py gives only copies of the arrays. This module gives views of the arrays of a rank's
+*diagonal block*, which holds the entries whose row and column the rank both owns.
 """
 
 import ctypes
@@ -14,7 +14,7 @@ import numpy as np
 from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.utilities.arrays import Array
 
-_HUGE_PAGE_THRESHOLD = 2**22  # The bytes from which numpy asks for huge pages too.
+_HUGE_PAGE_THRESHOLD = 2**22  # In bytes. numpy asks for huge pages from the same size on.
 
 
 class CSR(NamedTuple):
@@ -33,7 +33,7 @@ def _petsc_library() -> ctypes.CDLL | None:
 
 
 def csr_arrays(A: PETSc.Mat) -> CSR | None:
-    """Writable views of the diagonal block, or None unless it is plain AIJ and has entries."""
+    """Writable views of the diagonal block; None if A is not standard AIJ or the block is empty."""
     library = _petsc_library()
     if A.getType() not in ("seqaij", "mpiaij") or library is None:
         return None
