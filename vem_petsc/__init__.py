@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as _np
 
-# The cache of compiled kernels is made whole at once, so every kernel's module is imported here.
+# All kernels are compiled into their cache together, so every kernel's module is imported here.
 from vem_petsc import common, cpp, fem, geometry, graph, io, jit, la, log, mesh, nls, plot, surface  # noqa: F401
 from vem_petsc.common import (  # noqa: F401
     has_adios2,

@@ -111,7 +111,7 @@ def timing(task: str) -> tuple[int, datetime.timedelta]:
 
 
 def list_timings(comm: MPI.Comm, reduction: Reduction = Reduction.max) -> None:
-    """Print the calls and the seconds of each task from rank 0. Collective."""
+    """On rank 0, print each task's number of calls and its total time. Collective."""
     tables = comm.gather(dict(_seconds)) or []
     for task in dict.fromkeys(task for table in tables for task in table):
         times = [table.get(task, []) for table in tables]

@@ -1,4 +1,4 @@
-"""Find this rank's cells at points in space, for `Function.eval`. Nothing here communicates.
+"""Find the local cells that contain given points, for `Function.eval`. Nothing here communicates.
 
 `fem.evaluate` does the whole job in one call, on all ranks.
 """
@@ -21,7 +21,7 @@ __all__ = ["BoundingBoxTree", "bb_tree", "compute_colliding_cells", "compute_col
 
 @dataclass(frozen=True, eq=False)
 class BoundingBoxTree:
-    """The cells that `bb_tree` was asked for, and how far from them to look."""
+    """The cells to search, and the `padding`: how far outside a cell a point may lie."""
 
     mesh: Mesh
     cells: Array
@@ -62,7 +62,7 @@ def compute_colliding_cells(
 
 
 def _lists(count: int, rows: Array, cells: Array) -> AdjacencyList:
-    """The cells of each of `count` points, from pairs of a point and a cell, sorted by point."""
+    """List the cells of each of `count` points. Point `rows[i]` has `cells[i]`; `rows` ascends."""
     offsets = offsets_of(np.bincount(rows, minlength=count))
     return AdjacencyList(cells.astype(np.int32), offsets)
 

@@ -22,7 +22,7 @@ from vem_petsc.utilities.cache import Cache, cached
 # The number of entries in all the matrices of a batch. The matrices should stay in the last-level
 # cache until they are inserted.
 _BATCH_FLOATS = 2**19
-# A cell with more nodes than this has a large matrix, so a batch takes only one group of them.
+# A cell with more nodes than this has a large matrix, so a batch holds only WIDTH such cells.
 _MANY_NODES = 256
 
 

@@ -1,6 +1,6 @@
 """The sizes of cells and edges, measured on the surface.
 
-The constants at the end offer the sizes to expressions, as sources of the symbolic graph.
+The constants at the end of this file are the sources through which expressions read those sizes.
 """
 
 import numpy as np
@@ -22,7 +22,7 @@ _QUADRATURE_DEGREE = 12  # For areas and lengths on a curved surface.
 
 @cached
 def cell_metric(batch: Batch) -> Array:
-    """The matrix H (2, 2, groups, lanes) by which a chart vector b spans √(bᵀHb) cell widths.
+    """The metric H (2, 2, groups, lanes), in which a chart vector b is √(bᵀHb) cell widths long.
 
     H is the inverse of 12 times the cell's covariance matrix. On a square of side h it is I / h².
     """
@@ -34,8 +34,8 @@ def cell_metric(batch: Batch) -> Array:
     def covariance(x: Array, y: Array) -> list[Array]:
         return [12 * (product * weights).sum(axis=1) for product in (x * x, x * y, y * y)]
 
-    # The frame keeps areas, so the determinant is the same there as in the chart. In the chart,
-    # a thin cell would lose it to cancellation.
+    # The map into a cell's frame preserves areas, and so the determinant. It is computed in the
+    # frame, because in the chart it would be lost to cancellation for a thin cell.
     xx, xy, yy = covariance(*centered)
     determinant = xx * yy - xy**2
     if not batch.frames.is_identity:

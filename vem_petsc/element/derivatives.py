@@ -26,7 +26,7 @@ OUTFLOW: Derivative = (0, 0, 5)
 """On a side, the flow of û out of the cell, per unit of the side's parameter."""
 
 EXCESS: tuple[Derivative, Derivative] = ((0, 0, 6), (0, 0, 7))
-"""For each first derivative of a scalar: its projection to degree k, less that to degree ℓ."""
+"""For each axis, the projection of ∂v to degree k, minus its projection to the usual degree ℓ."""
 
 _DERIVATIVE_QUANTITIES = (ALONG_SIDE, DIVERGENCE, *EXCESS)  # These hold one derivative already.
 

@@ -1,4 +1,4 @@
-"""Terms on a cell's sides that are added to a form, and that multiply two gaps.
+"""Terms that are added to a form on each cell's sides. Each is the product of two gaps.
 
 A *gap* is the difference on the sides between a virtual function and its projection; see `gaps`.
 
@@ -56,7 +56,7 @@ def is_gap_key(key: Key) -> bool:
 
 
 class _Product(NamedTuple):
-    """The matrix test @ diag(weights) @ trialᵀ, whose factors are gaps (dofs, points on sides)."""
+    """The matrix test @ diag(weights) @ trialᵀ. `test` and `trial` are gaps (dofs, side points)."""
 
     test: Array
     weights: Array

@@ -4,7 +4,7 @@ Every virtual family has a *flux*. That is a plane field f whose flow through th
 exactly, and whose projection Πf is known in the cell. The flux of a scalar v is its rotated
 gradient (∂₂v, -∂₁v), whose flow through a side is the derivative of v along that side.
 
-The *gap* is the known flow less the flow of Πf. It vanishes only for polynomials, so it measures
+The *gap* is the known flow minus that of Πf. It vanishes only for polynomials, so it measures
 what the projection misses. It has two uses: it corrects the derivatives of Πf, and it stabilises
 forms; see `gap_terms`.
 """
@@ -31,7 +31,7 @@ class FluxSymbols(NamedTuple):
     """The names by which a form reads a family's flux.
 
     Attributes:
-        components: For each component of Πf, a sign and the derivative that the sign multiplies.
+        components: Each component of Πf as a pair (sign, derivative), which means their product.
         outflow: The derivative that gives the flow of f through a side.
     """
 
@@ -96,7 +96,7 @@ class Flux:
 
     @functools.cached_property
     def rule(self) -> Array:
-        """The parameters of a Gauss rule on each side that integrates a product of projections."""
+        """The Gauss points t on a side. They suffice to integrate a product of two projections."""
         count = self.element.shapes.gauss_count(2 * self.element.max_degree)
         t, _ = gauss(count)
         return t
@@ -114,7 +114,7 @@ class Flux:
 
     @functools.cached_property
     def _normals(self) -> tuple[Array, Array]:
-        """The outward normal in the chart at the points of the `rule`, as long as the tangent."""
+        """The outward normal in the chart at the `rule`'s points. It has the tangent's length."""
         in_frame = self.element.shapes.on_sides(self.rule, derivative=1)
         as_matrices = [component[:, None] for component in in_frame]
         x, y = (matrix[:, 0] for matrix in self.element.frames.components(as_matrices))
@@ -161,7 +161,7 @@ class Flux:
 
 
 def normals(shapes: Shapes, t: Array) -> tuple[Array, Array]:
-    """The outward normal in the frame at parameters `t` of each side, as long as the tangent."""
+    """The outward normal in the frame at parameters `t` of each side, with the tangent's length."""
     x, y = shapes.on_sides(t, derivative=1)
     return y, -x
 

@@ -17,8 +17,8 @@ from vem_petsc.utilities.arrays import Array
 class Perimeter:
     """A quadrature rule on all sides of the cells.
 
-    Where it is exact, the rule is *nodal*: it is the Gauss-Lobatto rule at the element's own nodes,
-    and needs no interpolation of the functions. Otherwise it is a Gauss rule.
+    If the Gauss-Lobatto rule at the element's own nodes is exact, that rule is used. It is called
+    *nodal*, and needs no interpolation of the functions. Otherwise a Gauss rule is used.
 
     Args:
         shapes: The cells.
@@ -29,7 +29,7 @@ class Perimeter:
 
     Attributes:
         table: The values (polynomials, points) of the cells' polynomials.
-        normals: For each axis of the frame, the weights (points) of n dℓ / |E|.
+        normals: For each axis of the frame (see `cell.frames`), the weights (points) of n dℓ / |E|.
     """
 
     def __init__(

@@ -5,8 +5,8 @@ inner Gauss-Lobatto nodes of the side that starts there), followed by the cell m
 for the basis polynomials q_i of degree up to k - 2. A projector is a matrix (polynomials, dofs)
 that gives the coefficients in that basis.
 
-The equations hold in each cell's frame; see `cell.frames`. Only the derivatives that are handed to
-forms are taken in the chart.
+The equations hold in each cell's *frame*: local coordinates in which the cell is not thin; see
+`cell.frames`. Only the derivatives that are handed to forms are taken in the chart.
 """
 
 import functools
@@ -69,8 +69,8 @@ class Element:
 
     def kept(self, make: Callable[..., T], *arguments: Hashable) -> T:
         """`make(self, *arguments)`, computed once. Families cache their projectors this way."""
-        # The result may refer to the element, so it gets a weak proxy. A reference cycle would keep
-        # the arrays of both alive until the next garbage collection.
+        # The result may refer to the element, so `make` gets a weak proxy. A reference cycle would
+        # keep the arrays of both alive until the next garbage collection.
         result = self._cache.get((make, *arguments), lambda: make(weakref.proxy(self), *arguments))
         return cast(T, result)
 
@@ -81,7 +81,7 @@ class Element:
         return tabulate(self.recurrence, points, self.max_degree)
 
     def differentiate(self, polynomials: Array, axis: int) -> Array:
-        """The derivatives along a chart coordinate of polynomials, as columns of coefficients."""
+        """Differentiate along a chart axis. Each polynomial is a column of coefficients."""
         count = polynomials.shape[1]
         derivatives = self.frames.chain_rule(self.derivatives)[axis]
         return product(transpose(derivatives[:, :count, :count]), polynomials)
@@ -151,7 +151,7 @@ class Element:
 
     @functools.cached_property
     def basis_dofs(self) -> Array:
-        """D (dofs, polynomials): the dofs of the basis, so that those of Π∇v are D Π∇v."""
+        """D (dofs, polynomials): the dofs of each basis polynomial. D Π∇ gives the dofs of Π∇v."""
         dofs = linalg.zeros(len(self.area), dimension(self.degree), self.num_dofs)
         dofs[:, :, : self.num_nodes] = self._at_nodes()
         dofs[:, : self.num_moments, self.num_nodes :] = _unit_rows(self.num_moments, 0)
@@ -161,7 +161,7 @@ class Element:
     def remainder(self) -> Array:
         """R = I - D Π∇ (dofs, dofs), which gives the dofs of v - Π∇v.
 
-        This dense matrix suits cells with few sides. The module `remainder` serves the others.
+        This dense matrix suits cells with few sides. For other cells, see the module `remainder`.
         """
         remainder = linalg.empty(len(self.area), self.num_dofs, self.num_dofs)
         remainder[...] = _unit_rows(self.num_dofs, 0)

@@ -1,4 +1,4 @@
-"""The remainder v - Πv that the projection of a virtual function misses, and its stabilisation.
+"""The remainder v - Πv of a virtual function v after projection, and its stabilisation.
 
 The dofs of the remainder are R v, with R = I - DΠ. Here Π gives the coefficients of the projection,
 and D holds the dofs of the basis polynomials. Since D has few columns, R is applied through those
@@ -14,7 +14,7 @@ from vem_petsc.utilities.arrays import Array
 
 @dataclass(frozen=True)
 class Remainder:
-    """The matrix R in factors, for a stabilisation RᵀSR whose diagonal matrix S holds the weights.
+    """R = I - DΠ in factored form. The stabilisation is RᵀSR, with the weights on S's diagonal.
 
     Attributes:
         basis_dofs: D (dofs, polynomials).

@@ -3,7 +3,8 @@
 The weights s_i are computed from the coefficients in ∫ K∇u·∇v + γuv.
 
 - With "dofi-dofi", the diffusion gives every dof the cell mean of ½ trace K.
-- With "d-recipe", it gives dof i the diagonal entry i of its consistency matrix, if that is larger.
+- With "d-recipe", dof i gets the entry (i, i) of the diffusion's consistency matrix instead, if
+  that entry is larger in magnitude.
 - The reaction adds ∫γ, shared evenly among the dofs.
 
 The weights keep the signs of K and γ, so that a term may move to the other side of an equation.
@@ -53,7 +54,7 @@ def add_stabilized(
     """Add the consistency and the stabilisation of a form whose test and trial spaces are equal.
 
     Args:
-        matrix: The element matrices. They must start as zeros, for the d-recipe reads the diagonal.
+        matrix: The element matrices. They must start as zeros, as the d-recipe reads the diagonal.
         element: The element.
         terms: The terms of the consistency part.
         stabilized: The terms from which the weights are computed.
@@ -102,8 +103,8 @@ def add_weight_derivative(
 ) -> None:
     """Add to a matrix the part of the derivative of `action` that comes from the weights.
 
-    The coefficients in `terms` depend on an unknown u, which may be of another family and whose
-    projections `unknown` gives. `slopes[α]` holds the derivatives of the coefficients by ∂^α u.
+    The coefficients in `terms` depend on an unknown u, which may be of another family. `unknown`
+    gives the projections of u. `slopes[α]` holds the derivatives of the coefficients by ∂^α u.
     """
     diagonal = _diffusion_diagonal(terms, basis, stabilization)
     takes_diagonal = None  # For the d-recipe, the dofs whose weight is their diagonal entry.

@@ -1,7 +1,8 @@
 """Traces: functions on the sides of their cell, where they are known and need no projection.
 
 The trace on a side depends only on the few dofs of that side, so those are picked by their indices.
-A matrix that picked them would make the cost of a boundary integral cubic in the number of sides.
+With a selection matrix instead, the cost of a boundary integral would be cubic in the number of
+sides.
 """
 
 import functools
@@ -27,7 +28,7 @@ class Trace:
         num_dofs: How many dofs a cell has.
         dofs: The indices (sides, nodes) of the dofs on each side, in lanes.
         nodes: The parameters of those dofs along a side.
-        t: The parameters of the points. A plain 1D array serves all cells. An array (1) in lanes
+        t: The parameters of the points. A 1D array serves all cells. An array (1) in lanes
             gives each cell a different point.
         derivative: How often the polynomial is differentiated along the side.
 

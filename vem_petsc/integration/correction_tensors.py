@@ -1,4 +1,8 @@
-"""The element tensors of a `Correction`. All of this code may be recorded on a tape."""
+"""The element tensors of a `Correction`: a term that a form has beyond its integrand's quadrature.
+
+A correction is a stabilisation, the effect of a lower `value_degree`, or a derivative of either;
+see `forms.integrands.corrections`. All of this code may be recorded on a tape.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -50,7 +54,7 @@ def add_correction(
 
 
 class _Stabilization:
-    """The stabilisation S[W](v, u) in a batch of cells, or a derivative of it.
+    """The stabilisation S[W](v, u) for coefficients W in a batch of cells, or a derivative of it.
 
     Each of v and u is an argument of the form or a known function. If u is an argument, so is v.
 
@@ -130,7 +134,8 @@ class _Stabilization:
             family.add_stabilization(vector, self._points, terms, dofs)
             return vector
 
-        # Differentiated weights are computed as a matrix whose only column is for the function 1.
+        # The weights have been differentiated, and the family gives that case only as a matrix. So
+        # the function 1 is added as an argument, and the result is the matrix's only column.
         column = self._zeros(family, _CONSTANTS)
         times_one = {(*key, VALUE): c for key, c in terms.items()}
         self._add_weight_derivative(column, times_one, _CONSTANTS, dofs)
@@ -139,7 +144,7 @@ class _Stabilization:
     def _add_weight_derivative(
         self, matrix: Array, terms: Terms, inner: Family, dofs: Array
     ) -> None:
-        """Add the matrix for v and for the argument in the coefficients, given the dofs of u."""
+        """Add the matrix that couples v to the argument inside the coefficients. u has `dofs`."""
         slopes: dict[Derivative, dict[tuple[Derivative, ...], Array]] = {}
         for key, coefficient in terms.items():
             slopes.setdefault(key[-1], {})[key[:-1]] = coefficient
@@ -167,7 +172,7 @@ class _Stabilization:
 
 
 def _add_lowering(tensor: Array, correction: Correction, points: CellPoints, terms: Terms) -> None:
-    """Add the terms with v and u projected as in a matrix, and subtract them as in a vector."""
+    """Add the change in the terms when v and u are projected to `value_degree`, not to degree k."""
     for sign, in_matrix in [(1, True), (-1, False)]:
         remaining: Terms = {key: sign * c for key, c in terms.items()}
 

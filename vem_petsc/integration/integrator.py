@@ -78,15 +78,16 @@ class Integrator:
         self._values = dict(zip(nodes, coefficients.swapaxes(0, 1), strict=True))
 
     def __call__(self, is_own: Sequence[bool] = (True,)) -> dict[Hashable, Array]:
-        """The element tensors of the blocks, keyed by their slots.
+        """The element tensors of the blocks. A block's key has a `Slot` for each argument.
 
-        A block is computed only if `is_own` marks the side of its test function. The tensors act
-        on the moments in the basis in which a vector stores them. There are up to three more keys:
+        `is_own` says for each side of an edge whether its cells belong to this rank. A block is
+        computed only if its test function is on such a side. The tensors act on the stored moments;
+        see `element.families.scalar`. There are up to three more keys:
 
         - `CHECKSUM`: the sum of all entries, which reveals any NaN.
         - `SUMMARY`, for a bilinear form: the sum, the minimum and the maximum of each coefficient.
-        - `ASYMMETRY`, if only the coefficients' values can tell whether the form is symmetric:
-          a number that is positive in the cells where the form is not.
+        - `ASYMMETRY`: a number that is positive in the cells where the form is not symmetric. It is
+          present only if the symmetry cannot be decided without the coefficients' values.
         """
         integrand = self._integrand
         results: dict[Hashable, Array] = {}
@@ -159,7 +160,7 @@ class Integrator:
             traces.add_boundary_terms(matrix, terms, test_basis, trial_basis)
             return matrix
 
-        # The weights belong either to the family's own stabilisation or to that of the gaps.
+        # Each weight belongs either to the family's own stabilisation or to `GapTerms`.
         weights = self._terms(self._integrand.weights.get((test, trial), {}))
         gap_weights = {key: c for key, c in weights.items() if is_gap_key(key)}
         family_weights = {key: c for key, c in weights.items() if key not in gap_weights}

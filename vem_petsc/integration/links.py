@@ -8,7 +8,7 @@ cell come in three parts:
    of the cell's sides, its *receiver*.
 3. The moments.
 
-A family whose dofs are plain values needs no conversion.
+A scalar family has no links, and needs no conversion.
 """
 
 import numpy as np
@@ -61,7 +61,7 @@ def to_links(tensors: Array, batch: Batch, family: Family, axis: int) -> Array:
         signs = signs[:, :, None, :num_lanes]
         receivers = receivers[:, :, None, :num_lanes]
 
-    # The row of a further link is minus the row of its receiver, before that gets its sign.
+    # The row of a further link is minus the row of its receiver, before the signs are applied.
     rows = tensors.swapaxes(1, axis)
     further_signs = np.where(receivers < 0, 0, -1)
     further_rows = np.take_along_axis(rows, receivers.clip(0), axis=1) * further_signs

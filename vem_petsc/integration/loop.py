@@ -21,7 +21,10 @@ _DEFAULT_CACHE_MEGABYTES = 512.0
 
 
 def cache_budget() -> float:
-    """How many bytes of batches a mesh may keep on each rank, and how many of matrices a form."""
+    """The bytes on each rank that a mesh's cached batches may take.
+
+    The same limit applies separately to the stored matrices of each linear form.
+    """
     return 2**20 * real_option("vem_cache_megabytes", _DEFAULT_CACHE_MEGABYTES)
 
 
@@ -50,8 +53,8 @@ def assemble(
 
     Args:
         jobs: Forms on one mesh, each with its sink.
-        only: A mask of the cells to integrate over; all by default. It must also cover the halo
-            if a form needs the halo.
+        only: A mask of the cells to integrate over; all by default. If a form needs the halo (the
+            neighbouring cells of other ranks), the mask must cover those cells too.
         inside: The class of the quadrature points inside cells.
     """
     forms = [form for form, _ in jobs]
@@ -77,7 +80,7 @@ def assemble(
 
 
 def _update_halos(forms: Sequence[Form]) -> None:
-    """Fetch the halo's dofs of the functions that the forms read there. Collective."""
+    """Fetch the dofs that the forms read in the neighbouring cells of other ranks. Collective."""
     sources = {source for form in forms if form.needs_halo for source in form.inputs}
     functions = [source for source in sources if isinstance(source, DiscreteFunction)]
     # All ranks must exchange the functions in the same order.
@@ -91,7 +94,7 @@ def _assemble_groups(
     inside: type[CellPoints],
     keeps_batches: bool,
 ) -> None:
-    """Integrate one degree group of each contribution, batch by batch. They share a region."""
+    """Integrate each contribution over its `DegreeGroup`. All the groups have the same region."""
     region = groups[0].region
     degree = max(group.polynomial_degree for group in groups)
     cache = _batch_cache(region.geometry)

@@ -4,8 +4,8 @@ A tape is a recording of the kernel calls that `Integrator` makes; see `kernels.
 the shape of the cells and on the structure of the integrands. The expressions of the coefficients
 reach it as bytecode, among its inputs. So one tape serves many forms, on any mesh.
 
-The inputs and outputs of a tape have names. Those of the n-th integrand are tuples that start
-with n.
+The inputs and outputs of a tape have names. For the n-th integrand, each name is a tuple that
+starts with n.
 """
 
 import functools
@@ -139,7 +139,7 @@ class _TracedBatch(Batch):
     It lacks all data of particular cells, which would otherwise become constants of the tape.
 
     Attributes:
-        gathered: The dofs of each function and component that the present integrand reads.
+        gathered: The dofs that the current integrand reads, keyed by function and component.
     """
 
     def __init__(self, model: Batch, inputs: Arrays) -> None:

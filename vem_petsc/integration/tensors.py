@@ -31,12 +31,12 @@ class Tensors:
         batches: The cells of the test function, and those of the trial function. The two differ
             only across interior edges.
         measure: "dx", "ds", "dS" or "dP".
-        values: The tensors, in lanes. They act on the dofs as a vector stores them.
+        values: The tensors, in lanes. They act on the dofs as the global vector stores them.
         terms: For a matrix, a summary (groups, 3, lanes) of each coefficient times the quadrature
             weights: its `TOTAL`, its `LEAST` and its `GREATEST` value over each cell's points.
         is_symmetric: Whether the tensors are blocks of symmetric matrices.
-        shear: For an elastic vector, the same summary of the stabilisation's weights, which follow
-            the shear stiffness.
+        shear: In elasticity, the same summary for the coefficients of the stabilisation, which are
+            derived from the shear stiffness.
     """
 
     components: tuple[int, ...]
@@ -92,7 +92,7 @@ def _step_by_step(spec: KernelSpec, entities: EntityBatch, measure: str) -> _Res
 def _block_tensors(
     spec: KernelSpec, entities: EntityBatch, measure: str, results: _Results
 ) -> Iterator[Tensors]:
-    """Unpack an integrator's results block by block, and convert the sides' dofs to links."""
+    """Unpack an integrator's results block by block, in terms of the stored dofs; see `links`."""
     integrand = spec.integrand
     is_symmetric = spec.may_be_symmetric and not np.any(results.get(ASYMMETRY, 0) > 0)
 

@@ -54,8 +54,8 @@ def _digest(path: Path) -> str:
 
 
 # The digest of each source file: all of this folder, and any other file that defines a kernel.
-# The files are read as they are imported. If one were edited before the first call of a kernel, a
-# later reading would cache the old code under the digest of the new contents.
+# The digests are taken at import, because a file may be edited before the first call of a kernel.
+# If they were taken at that call, the old code would be cached under the new contents' digest.
 _SOURCES = {path: _digest(path) for path in _PACKAGE.glob("kernels/*.py")}
 
 
@@ -181,8 +181,8 @@ def _checksums(directory: Path) -> dict[Path, bytes]:
 def _fingerprint() -> str:
     """A digest of all that compiled code depends on.
 
-    By itself, numba would notice neither a change in the file of an inlined function, nor one in
-    an imported constant. The paths of the sources count too, because numba names its files by them.
+    By itself, numba would not notice a change to an imported constant, or to an inlined function in
+    another file. The sources' paths count too, because numba names its cache files after them.
     """
     signatures_and_constants = sorted(
         repr((registered.signature, _constants(registered.function)))

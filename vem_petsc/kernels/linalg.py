@@ -58,8 +58,8 @@ def is_large(rows: int, columns: int) -> bool:
 def cell_matrices(count: int, rows: int, columns: int) -> Array:
     """A matrix of zeros for each of `count` cells, as an array (groups, rows, columns, WIDTH).
 
-    Large matrices have the same axes, but each cell's matrix is contiguous in memory. If there are
-    fewer than WIDTH of those, the last axis has only `count` entries.
+    Large matrices have the same axes, but each cell's matrix is contiguous in memory. If the
+    matrices are large and `count` < WIDTH, the last axis has only `count` entries.
     """
     groups = math.ceil(count / WIDTH)
     if recording.get() is not None or not is_large(rows, columns):
@@ -98,7 +98,7 @@ def from_lanes(array: Array) -> Array:
 
 
 def shared(matrix: Array) -> Array:
-    """A plain matrix as an array (1, rows, columns, WIDTH), which serves for every cell."""
+    """Repeat a 2D matrix in all lanes. The result (1, rows, columns, WIDTH) serves every cell."""
     out = _aligned((1, *matrix.shape))
     out[...] = matrix[..., None]
     return out
@@ -189,7 +189,7 @@ def _accumulate_by_blas(
 
 
 def mirror(matrix: Array) -> None:
-    """Complete a symmetric matrix of which only the upper triangle was added up.
+    """Complete a symmetric matrix, by copying its upper triangle to the lower.
 
     A large matrix is complete already, because BLAS computes both triangles.
     """
@@ -275,7 +275,7 @@ def solve(matrix: Array, *right_sides: Array, is_definite: bool = False) -> None
 
     By default this is LU without pivoting, and afterwards the diagonal holds the inverses of the
     pivots. A matrix that `is_definite` is given by its upper triangle and factored by Cholesky's
-    method, so its diagonal then holds the square roots of those inverses.
+    method, and its diagonal then holds the inverse square roots of the pivots.
     """
     if is_definite:
         products.cholesky(0, matrix)

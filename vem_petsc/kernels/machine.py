@@ -34,7 +34,7 @@ FIELDS = GROUP_STRIDE + 1
 WORDS = HEADER + OPERANDS * FIELDS
 
 recording: ContextVar["Recording | None"] = ContextVar("recording", default=None)
-"""While a tape is recorded, the record to which calls are added in place of being run."""
+"""The recording in progress, or None. While it is set, calls are added to it and are not run."""
 
 _ABSENT_OPERANDS = (np.empty((1, 0, 0, WIDTH)),) * OPERANDS
 
@@ -74,7 +74,7 @@ def _words(builder: ir.IRBuilder, address: ir.Value) -> ir.Value:
 
 @primitive(int64, int64)
 def _read_word(builder: ir.IRBuilder, address: ir.Value) -> ir.Value:
-    """A word of a stored call. The load is marked invariant, so LLVM does one for all groups."""
+    """A word of a stored call. It is marked invariant, so LLVM loads it once for all groups."""
     word = builder.load(builder.inttoptr(address, ir.IntType(64).as_pointer()))
     word.set_metadata("invariant.load", builder.module.add_metadata([]))
     return word
@@ -140,8 +140,8 @@ def _run_once(function: int, option: int, a: Array, b: Array, c: Array, d: Array
 def play(words: Array, moving: Array, groups: int, together: int) -> None:
     """Run the calls stored in `words` on all groups, `together` groups at a time.
 
-    `moving` lists the positions in `words` of the addresses of inputs and results. Those addresses
-    advance with the groups, whereas the addresses of the workspace and of constants stay.
+    `moving` lists the entries of `words` that hold addresses of inputs and results. Those addresses
+    advance with the groups, whereas the addresses of the workspace and of constants stay fixed.
     """
     for first in range(0, groups, together):
         count = min(together, groups - first)

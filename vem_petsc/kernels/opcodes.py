@@ -1,7 +1,7 @@
 """The table of elementwise functions, and the codes by which compiled code selects them.
 
-The rest follows from `Opcode`: the numpy functions that a traced array accepts, the operations of
-an expression graph, and their bytecode. To add a function, such as `cbrt`:
+`Opcode` determines the numpy functions that a traced array accepts, the operations of an expression
+graph, and their bytecode. To add a function, such as `cbrt`:
 
 1. List it in `Opcode`, by the name that numpy or `scipy.special` gives it.
 2. Compute it in `pointwise.py`: in `_of_vectors` if SIMD instructions can, or else in `_of_floats`.

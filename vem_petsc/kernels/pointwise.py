@@ -46,7 +46,8 @@ def _split_constant(digits: str) -> tuple[float, float, float]:
 _HALF_PI = _split_constant("1.57079632679489661923132169163975144209858469968755")
 _LOG_TWO = _split_constant("0.69314718055994530941723212145817656807550013436026")
 
-# Taylor coefficients, the highest first: of (sin r - r) / r³ and cos r in r², and of exp r in r.
+# Taylor coefficients, the highest first. _SINE and _COSINE give (sin r - r) / r³ and cos r as
+# polynomials in r². _EXPONENTIAL gives exp r as a polynomial in r.
 _SINE = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(8, 0, -1))
 _COSINE = tuple((-1) ** n / math.factorial(2 * n) for n in range(8, -1, -1))
 _EXPONENTIAL = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
@@ -99,9 +100,10 @@ def _by_series(code: int, x: Vector) -> Vector:
 
 @inline
 def _of_vectors(code: int, a: Vector, b: Vector, c: Vector) -> Vector:
-    """A function that takes a few SIMD instructions.
+    """Evaluate the function with opcode `code`, if it needs only a few SIMD instructions.
 
-    The test `a == a` fails only for NaN, which sign, minimum and maximum pass on as numpy's do.
+    The test `a == a` fails only for NaN. It makes sign, minimum and maximum propagate NaN as in
+    numpy.
     """
     zero = splat(0.0)
     one = splat(1.0)

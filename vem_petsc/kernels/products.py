@@ -205,7 +205,7 @@ def eliminate(call: int, groups: int) -> None:
 
 @inline
 def _substitute_columns(has_unit_diagonal: int, x: Block, lower: Block, columns: int) -> None:
-    """Forward substitution in the first `columns` of x, which must be a constant up to 8."""
+    """Forward substitution in the first columns of x. `columns` must be a constant up to 8."""
     rests = registers(8)
     for i in range(x.rows):
         for j in range(columns):

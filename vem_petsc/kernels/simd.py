@@ -30,7 +30,7 @@ LANES = types.Array(types.float64, 4, "A", readonly=True)
 
 # These three exist only in compiled code, so no Python type describes them.
 Vector = Any
-"""One float for each lane. It has + - * / and < <= ==, of which the last three give 1 or 0."""
+"""One float for each lane. It supports + - * /, and the comparisons < <= ==, which give 1 or 0."""
 Block = Any
 """A matrix of vectors: a `Layout` that is indexed as `a[i, j]`."""
 Intrinsic = Any
@@ -178,8 +178,8 @@ absolute = _llvm_function("fabs")
 floor = _llvm_function("floor")
 
 
-# Operators. numba compares the signature of an overload with that of the lambda which it returns,
-# annotations included, so the overloads can have none.
+# Operators. The overloads cannot have type annotations: numba requires an overload to have the same
+# signature as the lambda that it returns, annotations included.
 
 
 def _define_operators(emit: _Emitter, *operators: Callable[..., object]) -> None:

@@ -29,7 +29,7 @@ class Recording:
     Attributes:
         words: The calls, in the format of `machine`. In place of each operand's address, they hold
             its offset from the start of the buffer or the constant array that owns it.
-        owners: That owner, by the position of the offset in `words`.
+        owners: For each position in `words` that holds such an offset, the buffer or the array.
     """
 
     def __init__(self) -> None:

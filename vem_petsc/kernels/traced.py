@@ -231,7 +231,7 @@ def _record(name: str, inputs: Sequence[Operand], out: Traced | None = None) -> 
 
 
 def _merged_axes(places: Sequence[Place]) -> list[_Axis]:
-    """At least two axes that run over the result `places[0]`, the innermost axis first.
+    """The axes of the loops over the result `places[0]`, innermost first. There are at least two.
 
     Neighbouring axes are merged wherever the strides of all operands allow, which gives fewer calls
     and longer inner loops.

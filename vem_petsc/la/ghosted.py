@@ -99,8 +99,8 @@ class Vector:
     def forget_norms(self) -> None:
         """Tell PETSc that the values have changed.
 
-        Reading `array` must not do this: a rank that alone forgot a norm would wait for ever for
-        the others to compute it again.
+        Reading `array` must not call this method. If only one rank forgot a norm, that rank would
+        wait for ever for the others to join in computing it again.
         """
         if self._vec:
             self._vec.stateIncrease()

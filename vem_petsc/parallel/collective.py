@@ -27,7 +27,7 @@ SHARED_ERRORS = Exception, KeyboardInterrupt, SystemExit
 """The exceptions that are raised on all ranks if one rank raises them."""
 
 SILENCE = 1.0
-"""The seconds that a rank which has failed in the user's code waits before it prints its error."""
+"""After an error in the user's code, a rank waits this many seconds before it prints the error."""
 
 _GRACE = 15.0  # Seconds from a printed error to the abort of the job.
 _SPIN = 2e-3  # Seconds before a waiting rank starts to sleep, and the length of its longest sleep.
@@ -39,7 +39,7 @@ _open_blocks: list[MPI.Comm] = []
 
 @contextlib.contextmanager
 def collective(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank what the block raises on any. The block must not communicate."""
+    """If the block raises an error on any rank, raise it on all. The block must not communicate."""
     error: BaseException | None = None
     try:
         yield
@@ -52,7 +52,7 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
 def user_code(comm: MPI.Comm) -> Iterator[None]:
     """Like `collective`, for a block that calls the user's code, which may communicate.
 
-    The other ranks may then be waiting for a failed rank, in a call that it will never make. So if
+    If one rank fails, the others may be stuck in a collective call that it will never join. So if
     they do not soon reach the end of the block, the failed rank prints its traceback, and later
     aborts the job.
     """
@@ -70,7 +70,7 @@ def user_code(comm: MPI.Comm) -> Iterator[None]:
 
 
 def agree(comm: MPI.Comm, error: BaseException | None, silence: float) -> None:
-    """Raise on all ranks the error of the lowest rank that has one.
+    """If any rank has an error, raise the lowest such rank's error on all ranks.
 
     If the other ranks have not joined this call after `silence` seconds, print the error. If they
     have still not joined it `_GRACE` seconds later, abort the job.
@@ -113,7 +113,7 @@ def _wait(request: MPI.Request, limit: float) -> bool:
 
 
 def portable(error: BaseException) -> BaseException:
-    """A copy of an error that can be pickled, or else a `RuntimeError` with the same message."""
+    """A copy of the error, or a `RuntimeError` with its message if the error cannot be pickled."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

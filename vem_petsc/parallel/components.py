@@ -48,12 +48,13 @@ def component_labels(item_map: IndexMap, num_nodes: int, nodes: Array, items: Ar
     _, fragments = components(num_nodes + len(item_map), nodes, num_nodes + items)
     node_fragments = fragments[:num_nodes]
 
-    # Fragments are numbered in the order of their first members, so lone items come last.
+    # Fragments are numbered by their first members, so items joined to no node come last.
     num_fragments = int(node_fragments.max(initial=-1)) + 1
     joined_items = np.flatnonzero(fragments[num_nodes:] < num_fragments)
     item_fragments = fragments[num_nodes + joined_items]
 
-    # A label is the global number of a fragment of the same component, at first the fragment's own.
+    # Each fragment's label is the global number of some fragment in the same component. At first,
+    # each fragment is labelled with its own number.
     offsets = rank_offsets(comm, num_fragments)
     labels = offsets[comm.rank] + np.arange(num_fragments)
     while True:

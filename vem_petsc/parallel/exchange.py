@@ -35,7 +35,11 @@ class Exchange:
         return self._transfer(ordered, self._send_counts, self._receive_counts)
 
     def reply(self, rows: Array) -> Array:
-        """Send back an answer to each row that arrived, and return the answers to the rows sent."""
+        """Send `rows` back, as one answer to each row that arrived.
+
+        Returns:
+            The answers to the rows that this rank sent, in the order of those rows.
+        """
         rows = np.ascontiguousarray(rows)
         ordered = self._transfer(rows, self._receive_counts, self._send_counts)
         answers = np.empty_like(ordered)
@@ -55,7 +59,7 @@ class Exchange:
 
 
 def rank_offsets(comm: MPI.Comm, count: int) -> Array:
-    """(ranks + 1,), the offsets of the ranks' items, if each rank has `count` of them."""
+    """The offsets (ranks + 1,) of the ranks' items. `count` is the number of this rank's items."""
     counts = np.zeros(comm.size + 1, np.int64)
     comm.Allgather(np.array([count], np.int64), counts[1:])
     return np.cumsum(counts)
@@ -67,7 +71,7 @@ def holding_ranks(offsets: Array, indices: Array) -> Array:
 
 
 def fetch(comm: MPI.Comm, rows: Array, indices: Array) -> Array:
-    """The rows at some global indices of the array that all ranks' `rows` make, end to end."""
+    """Fetch rows by their global `indices`, which count through all ranks' `rows` in rank order."""
     offsets = rank_offsets(comm, len(rows))
     exchange = Exchange(comm, holding_ranks(offsets, indices))
     requested = exchange.send(indices) - offsets[comm.rank]

@@ -13,7 +13,7 @@ from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array, offsets_of, ranges, unique_rows
 
 _BLOCK = 32768  # Rows that are hashed at a time, so that they stay in the cache.
-_SAMPLES = 64  # Points from each rank, by which `within` chooses slabs with equally many points.
+_SAMPLES = 64  # `within` samples up to this many points on each rank to balance its slabs.
 # The normal of those slabs. It is shorter than 1, and parallel to no line of a usual mesh.
 _SLANT = np.array([0.8, 0.53, 0.27])
 
@@ -178,7 +178,7 @@ def within(
 
 
 def _slab_walls(comm: MPI.Comm, heights: Array) -> Array:
-    """(ranks - 1,), heights that divide all ranks' `heights` into about equal shares."""
+    """The quantiles that divide all ranks' `heights` into about equal shares, one for each rank."""
     stride = len(heights) // _SAMPLES + 1
     samples = comm.allgather(np.sort(heights)[::stride])
     merged = np.sort(np.concatenate([*samples, [np.inf]]))
@@ -188,7 +188,7 @@ def _slab_walls(comm: MPI.Comm, heights: Array) -> Array:
 def _points_in_balls(centers: Array, radii: Array, points: Array) -> tuple[Array, Array]:
     """The indices of the ball and of the point, for each point in each ball.
 
-    A ball asks for ever more nearest neighbours of its centre, until the farthest is outside.
+    Ever more nearest neighbours of each centre are queried, until the farthest is outside the ball.
     """
     tree = KDTree(points, balanced_tree=False)
     pending = np.arange(len(centers))

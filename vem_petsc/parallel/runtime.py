@@ -17,7 +17,8 @@ from collections.abc import Callable, Iterator
 import threadpoolctl
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_LAST_SECONDS = 5  # Time for a failed rank to exit in order, which it can if all ranks have failed.
+# The time that a failed rank gets to exit cleanly. It can do so if all ranks have failed.
+_LAST_SECONDS = 5
 
 
 def _available_cores() -> int:
@@ -118,7 +119,7 @@ if MPI.COMM_WORLD.size > 1:
 
 
 def foreign_launcher() -> str:
-    """A warning if the mpirun of another MPI has started this process, or else an empty string."""
+    """A warning message if another MPI's mpirun started this process, or else an empty string."""
     started = max(int(os.environ.get(name, 1)) for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE"))
     if started == 1 or MPI.COMM_WORLD.size > 1:
         return ""

@@ -20,8 +20,8 @@ def call_on_every_rank(
 ) -> Array:
     """The function's values at this rank's points (3, n). It is called once, even if n is 0.
 
-    An error of the function on one rank is raised on all ranks. The other ranks hear of the error
-    when the function returns there, or in the first `collective` block that the function enters,
+    If the function raises an error on one rank, the error is raised on all ranks. Each other rank
+    learns of it when its own call returns, or in the first `collective` block that its call enters,
     such as that of `fem.evaluate`. If those ranks are blocked in any other call, the job is
     aborted, as in `user_code`.
     """

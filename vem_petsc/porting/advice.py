@@ -83,7 +83,7 @@ _OF_MODULES = {
 def advise_on_missing_names(module: str) -> Callable[[str], NoReturn]:
     """A module's `__getattr__`, whose errors give the advice for the names that it lacks.
 
-    A module must hide it from type checkers, which would otherwise accept any name.
+    A module must hide its `__getattr__` from type checkers, which would otherwise accept any name.
     """
     entries = _OF_MODULES[module.partition(".")[2]]
     table = {name: advice for names, advice in entries.items() for name in names.split()}
@@ -104,7 +104,7 @@ def advise_on_missing_names(module: str) -> Callable[[str], NoReturn]:
 
 
 class Unavailable:
-    """An attribute of one of DOLFINx's classes that ours lacks. Reading it raises the advice.
+    """Stands for an attribute that only DOLFINx has. Reading it raises an error with advice.
 
     :meta private:
     """

@@ -92,7 +92,7 @@ class FaceMetric(Metric):
 
 
 def polyhedral_metric(position: Array) -> FaceMetric:
-    """The metric of faces that are displaced by their own nodes, and not onto a level set."""
+    """The metric of faces whose shape is given by their own nodes, and not by a level set."""
     return FaceMetric(position, NORMAL, _TANGLED, _TANGLED)
 
 
@@ -127,15 +127,15 @@ def _reference_coordinate(a: Array, b: Array, c: Array) -> Node:
 
 
 class Warp:
-    """The source of the height of a non-planar polygon above its plane.
+    """The height of a non-planar polygon above its plane, as a `Source` for expressions.
 
     The height is the mean value interpolant of the corners' heights (Floater 2003). It is linear
     along each side, and smooth inside any simple polygon.
 
     Attributes:
-        first: The number of the warp's first parameter, which is the number of corners, or zero for
-            a planar face. The three coordinates of each corner in the face's frame follow. The last
-            corner is repeated to fill the row of parameters.
+        first: The index of the warp's first parameter. That parameter holds the number of corners,
+            or zero for a planar face. Then come the three coordinates of each corner, along the
+            axes of the face's plane. The last corner is repeated to fill the row of parameters.
         displacement: The vector from the plane to the face.
     """
 
@@ -144,7 +144,7 @@ class Warp:
         self.displacement = NORMAL * leaf(Symbol(self))
 
     def sample(self, points: ChartPoints, symbols: list[Symbol]) -> list[Array]:
-        """The height or its derivatives. Each point costs as much as one in the largest polygon."""
+        """The height or its derivatives. The largest polygon sets the cost for all the points."""
         num_corners = int(points.parameters[self.first].max(initial=0))
         derivatives = tuple(symbol.derivative for symbol in symbols)
         return _warp_program(self.first, num_corners, derivatives)(points)

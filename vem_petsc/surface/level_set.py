@@ -17,7 +17,7 @@ from vem_petsc.symbolic.translation import translate
 from vem_petsc.utilities.arrays import Array
 
 POINT = Attribute(lambda x: x)
-"""The point in space, of which φ is a function. It is sampled at plain arrays (3, ...)."""
+"""The point in space, of which φ is a function. It is sampled at arrays (3, ...) of points."""
 
 _MAX_STEPS = 100
 
@@ -179,10 +179,10 @@ def _expression(function: Callable[[Expr], Expr] | Expr) -> Expr:
 class Lift:
     """The chart that moves the point p(s) of a face's plane to p + λd, on the surface φ = 0.
 
-    The direction d(s) is affine. The parameters that follow the face's frame are d at the first
-    corner, the two derivatives of d, and the sign of d's component along the plane's normal.
+    The direction d(s) is affine. A face's parameters describe its plane first. Then come d at the
+    first corner, the two derivatives of d, and the sign of d's component along the plane's normal.
 
-    A lift is the source of the length λ(s). It finds the values of λ by `LevelSet.shoot`, and the
+    A lift is the `Source` of λ(s). It finds the values of λ by `LevelSet.shoot`, and the
     derivatives of any order by the implicit function theorem.
 
     Attributes:

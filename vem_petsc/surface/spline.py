@@ -32,7 +32,7 @@ _CUBICS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]])
 
 
 class Spline:
-    """The source of a bicubic spline, which has two continuous derivatives and reproduces planes.
+    """A bicubic spline, as a `Source`. It has two continuous derivatives and reproduces planes.
 
     The `derivative` of one of its symbols counts derivatives by the grid's column and row. The grid
     may be rotated against the chart coordinates.
@@ -59,7 +59,8 @@ class Spline:
             steps: The vectors (2, 2) to the next column, and to the next row.
             smoothing: The standard deviation of a Gaussian filter, as a length.
         """
-        # The filters would bend a plane at the border, so they act only on the rest, the relief.
+        # The filters would bend a plane at the border. So the best-fitting plane is subtracted, and
+        # the filters act only on the remaining relief.
         padded = np.pad(heights, _MARGIN, constant_values=np.nan)
         plane = _least_squares_plane(padded)
         padded -= plane
@@ -163,7 +164,7 @@ def _least_squares_plane(heights: Array) -> Array:
 
 
 def _centered_indices(counts: Array) -> Array:
-    """The indices 0, 1, ... less their mean, in which index i occurs `counts[i]` times."""
+    """The indices 0, 1, ... minus their weighted mean. Index i has the weight `counts[i]`."""
     indices = np.arange(len(counts))
     return indices - indices @ counts / counts.sum()
 

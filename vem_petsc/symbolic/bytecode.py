@@ -20,7 +20,7 @@ from vem_petsc.utilities.arrays import Array
 _POINTS_AT_ONCE = 48  # The most points that a register holds.
 
 # The numbers of registers and of rows of bytecode are rounded up to a power of two, and to at least
-# these. Most programs then have arrays of the same shape, and so share a tape.
+# the minima below. Most programs then have arrays of the same shape, and so share a tape.
 _MIN_REGISTERS = 32
 _MIN_ROWS = 4096
 

@@ -82,7 +82,7 @@ class Placeholder(ufl.AbstractFiniteElement):
 
 
 class Quantity(ufl.Coefficient):
-    """A geometric vector that UFL takes for a coefficient, and so does not differentiate itself."""
+    """A geometric vector, disguised as a coefficient so that UFL leaves its derivatives to us."""
 
     def __init__(self, domain: "Domain", name: str, size: int) -> None:
         super().__init__(ufl.FunctionSpace(domain, Placeholder(name, 2, (size,))))
@@ -95,8 +95,8 @@ class Domain(ufl.Mesh):
     Attributes:
         mesh: The mesh. It is None for the domains in which charts and level sets are written.
         quantities: A `Quantity` for the "chart coordinate", "SpatialCoordinate" and "CellNormal".
-        serials: A counter that numbers the mesh's functions and constants. Ranks that make the same
-            ones give them the same numbers.
+        serials: A counter that numbers the mesh's functions and constants. If all ranks create the
+            same functions and constants, the numbers agree between ranks.
     """
 
     def __init__(self, dim: int, mesh: "Mesh | None" = None) -> None:

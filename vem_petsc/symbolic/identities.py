@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 
 from vem_petsc.symbolic.graph import Node, in_order
 
-# The prime 2⁶¹ - 1 would not do: floats that differ by a factor of 2⁶¹ are equal modulo that one.
+# The prime 2⁶¹ - 1 would not do: floats that differ by a factor of 2⁶¹ would have equal residues.
 _PRIME = 2**61 - 2373
 
 _RING_OPERATIONS: dict[str, Callable[..., int]] = {

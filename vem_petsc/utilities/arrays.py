@@ -56,7 +56,7 @@ def unique_rows(keys: Array) -> tuple[Array, Array]:
     """Number the distinct rows of an integer array (n, m) in order of first appearance.
 
     Returns:
-        The position at which each distinct row first appears, and the number of each of the n rows.
+        The position at which each distinct row first appears, and the number assigned to each row.
     """
     if len(keys) == 0:
         return np.zeros(0, np.int64), np.zeros(0, np.int64)

@@ -1,4 +1,4 @@
-"""Caches that belong to an object, and end with it.
+"""Caches that belong to an object, and are freed with it.
 
 `functools.cache` does not serve, because it would keep every mesh alive.
 """
@@ -12,9 +12,9 @@ Arguments = ParamSpec("Arguments")
 
 
 class Cache(Generic[Value]):
-    """Values that can be computed again, by their keys.
+    """A dictionary of values that can be computed again if they are discarded.
 
-    With a `size`, the least recently used value goes when there are more than that.
+    If `size` is given, at most that many values are kept, and the least recently used goes first.
     """
 
     def __init__(self, size: int | None = None) -> None:
@@ -22,7 +22,7 @@ class Cache(Generic[Value]):
         self._values: dict[Hashable, Value] = {}
 
     def get(self, key: Hashable, make: Callable[[], Value]) -> Value:
-        """The value of a key, which is made if it is not there."""
+        """The value stored under `key`. A missing value is computed by `make()`, and stored."""
         value = self._values.pop(key) if key in self._values else make()
         self._values[key] = value
         if self._size is not None and len(self._values) > self._size:
@@ -31,7 +31,7 @@ class Cache(Generic[Value]):
         return value
 
     def clear(self) -> None:
-        """Forget all values. If making one communicates, all ranks must forget it together."""
+        """Forget all values. If computing a value is collective, all ranks must clear together."""
         self._values.clear()
 
 

@@ -1,7 +1,8 @@
 """The Coons map from the unit square onto a patch: the bilinear map, plus the bulge of each side.
 
-A bulge fades linearly towards the opposite side. So one such map can follow a thin cell between two
-curves. That cell is not star-shaped, and would otherwise need a great many fans of triangles.
+A *bulge* is the displacement of a curved side from its chord. In the map, it fades linearly towards
+the opposite side. So one such map can follow a thin cell between two curves. That cell is not
+star-shaped, and would otherwise need a great many fans of triangles.
 
 The map is linear in the patch's *control points*: the four corners, followed by the values of each
 side's bulge. The weight of a control point is a function of u times a function of v.
@@ -13,16 +14,19 @@ from vem_petsc.element.cell.interval import BULGE_NODES, bulge_basis, gauss
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.utilities.arrays import Array, cross
 
-# The rows of `side_functions` that belong to the nodes of a bulge: the bulge's own shape functions,
-# the linear function that is 1 at t = 0, and the one that is 1 at t = 1.
+# Row numbers of `side_functions`, one for each node of a bulge. _BULGE selects the node's own shape
+# function. _START and _END select the linear functions that are 1 at t = 0 and at t = 1.
 _BULGE = 2 + np.arange(len(BULGE_NODES))
 _START = np.full(len(BULGE_NODES), 0)
 _END = np.full(len(BULGE_NODES), 1)
 
 ALONG = np.concatenate([[0, 1, 1, 0], _BULGE, _END, _BULGE[::-1], _START])
-"""For each control point, the row of `side_functions(u)` in its weight. u runs along side 0."""
+"""The row of `side_functions(u)` that is a factor of each control point's weight.
+
+The parameter u runs along side 0.
+"""
 ACROSS = np.concatenate([[0, 0, 1, 1], _START, _BULGE, _END, _BULGE[::-1]])
-"""For each control point, the row of `side_functions(v)` in its weight."""
+"""The row of `side_functions(v)` that is the other factor of each control point's weight."""
 
 _FOLD_TEST_POINTS = 20  # The Jacobian is tested at this many Gauss points in each direction.
 

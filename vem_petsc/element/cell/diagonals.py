@@ -3,7 +3,7 @@
 The best diagonal is the one with the greatest product of two measures.
 
 - The *gain* is A₁A₂ |c₁ - c₂|², for halves with the areas A and the centroids c. It is
-  proportional to the loss of polar moment by the cut, and so favours equal, round halves.
+  proportional to the drop in the total polar moment of area, and so favours equal, round halves.
 - The *clearance* is the sine of the least angle between the diagonal and a corner beside it. It
   penalises a diagonal that cuts off a thin wedge.
 """
@@ -18,7 +18,7 @@ from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.kernels.compilation import inline, kernel
 from vem_petsc.utilities.arrays import Array, cross, offsets_of, ranges
 
-_FULL_CLEARANCE = 0.8  # A greater clearance counts for no more than this one.
+_FULL_CLEARANCE = 0.8  # The clearance is capped at this value.
 _MIN_CLEARANCE = 1e-9  # A diagonal with less clearance touches the boundary.
 _MANY_CORNERS = 48  # In larger polygons only this many corners are tried at first, to save time.
 
@@ -90,8 +90,8 @@ def _spaced_corners(polygons: Polygons) -> Array:
 def _search(polygons: Polygons, may_end: Array, vertices: Array) -> Array:
     """The best diagonals between the corners that `may_end` marks.
 
-    The search runs on straight polygons, in which short segments replace each curved side. The
-    *margin* of a point between two segments allows for their distance from the true curve.
+    The search runs on straight polygons, in which short segments replace each curved side. Each
+    point between two segments has a safety *margin*, for the segments' distance from the curve.
     """
     centered = polygons.centered()
     bent = polygons.off_chord

@@ -1,7 +1,7 @@
 """Cut straight polygons into convex quadrilaterals and triangles, by ear clipping.
 
 An *ear* is a run of three or four consecutive corners that form a convex polygon with no other
-corner inside. The *ring* lists the corners that are left of the polygon that is being cut.
+corner inside. While a polygon is being cut, the *ring* lists its remaining corners.
 """
 
 import numpy as np

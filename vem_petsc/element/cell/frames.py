@@ -2,9 +2,9 @@
 
 Take a cell of length 1 and height ε that lies askew. In the chart's coordinates, its quadrature
 points, weights and normals have relative errors of the machine epsilon over ε, and its elliptic
-projector has the condition number 1 / ε². So such a cell is first stretched across, by a linear map
-into its *frame*. The map moves the corners by a rounding error, which does no harm. Everything that
-is then computed from the new corners is consistent to the last digits.
+projector has the condition number 1 / ε². So such a cell is first stretched in its thin direction,
+by a linear map into its *frame*. Rounding in the map moves the corners slightly, which does no
+harm. Everything that is then computed from the new corners is consistent to the last digits.
 """
 
 import math
@@ -23,7 +23,7 @@ from vem_petsc.utilities.arrays import Array, rows_of
 
 # A cell's aspect ratio is its length over its height.
 _MAX_ASPECT = 10.0  # A cell is stretched until its aspect ratio is no more than this.
-_ASPECT_CAP = 1e15  # No ratio counts as higher, so that a height of mere rounding is not blown up.
+_ASPECT_CAP = 1e15  # Ratios are capped here, so that a height of rounding size is not blown up.
 
 _THIN = 1e-4  # A *thin* cell has less area than this times the square of its length.
 _BENT = 0.1  # A *bent* cell has less area than this times its length and its height.
@@ -92,7 +92,10 @@ class Frames:
         return [xi / scale, scale * eta - shear * xi]
 
     def transform(self, polygons: Polygons, cells: Array) -> Polygons:
-        """Map polygon p, which is measured from the first corner of `cells[p]`, into that frame."""
+        """Map each polygon p into the frame of `cells[p]`.
+
+        The polygon's coordinates must be relative to that cell's first corner.
+        """
         if self.is_identity:
             return polygons
 
@@ -140,7 +143,11 @@ class FramedCells:
         return self.frames.inverse().transform(self.patches, rows_of(self.patch_offsets))
 
     def shapes(self, cells: Array) -> Shapes:
-        """The shapes of some cells, which must fill whole groups and be like the first of them."""
+        """The shapes of some cells, which must fill whole groups of lanes.
+
+        The cells must agree in their numbers of sides and patches, and in whether they are curved,
+        thin or bent.
+        """
         shapes = Shapes.gather(self._polygons, self.patches, self.patch_offsets, cells)
         is_thin = bool(self.is_thin[cells[0]])
         is_bent = bool(self.is_bent[cells[0]])
@@ -166,7 +173,7 @@ class _Extents(NamedTuple):
 
 
 def _stretching_frames(extents: _Extents) -> Frames:
-    """The frames that stretch cells across, until their aspect ratio is at most `_MAX_ASPECT`.
+    """The frames that widen cells, until their aspect ratio is at most `_MAX_ASPECT`.
 
     Such a map T is the triangular factor of TᵀT = (I + (stretch² - 1) n nᵀ) / stretch, where
     n = (-sine, cosine) points across the cell.
@@ -181,7 +188,7 @@ def _stretching_frames(extents: _Extents) -> Frames:
 
 
 def _measure(polygons: Polygons) -> _Extents:
-    """Measure polygons by the covariance of their corners, with three more on each curved side."""
+    """Measure polygons by the covariance of their corners. Each curved side adds three points."""
     curved = polygons.curved
     if len(curved):
         polygons, _ = polygons.split(curved.repeat(3), np.tile([0.25, 0.5, 0.75], len(curved)))

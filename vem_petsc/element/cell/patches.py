@@ -5,13 +5,14 @@ repeats its last corner. One quadrilateral needs fewer Gauss points than two tri
 
 A polygon, or a piece of one, is cut by the first of these methods that applies.
 
-1. A convex polygon with one curved side loses a quadrilateral that holds the curve.
+1. From a convex polygon with one curved side, a quadrilateral with that side is cut off.
 2. A straight piece is cut by ear clipping.
 3. A curved piece that is star-shaped becomes a fan of triangles.
-4. A slim triangle or quadrilateral becomes a single patch with all its curves; see `coons`.
+4. A triangle or quadrilateral that the caller marks as slim becomes a single patch, in which any
+   side may be curved; see `coons`.
 5. Any other piece gets new corners on its curves, and is cut in two. Both halves return to step 2.
 
-Here a side counts as curved only if it leaves its chord.
+Here a side counts as curved only if it deviates from its chord.
 """
 
 from typing import NamedTuple
@@ -27,8 +28,8 @@ from vem_petsc.utilities.arrays import Array, cross, offsets_of
 
 _MAX_CUTS = 32  # How often a piece may be halved. A polygon that needs more crosses itself.
 _MAX_CURVES = 32  # A piece that has this many curved sides gets no new corners on them.
-_NEGLIGIBLE = 3e-5  # The tip of a cusp is dropped if it is smaller, relative to its polygon.
-_MIN_JACOBIAN_RATIO = 0.02  # The least Jacobian in a curved quadrilateral, over the greatest.
+_NEGLIGIBLE = 3e-5  # The tip of a cusp is dropped below this fraction of its polygon's size.
+_MIN_JACOBIAN_RATIO = 0.02  # A curved quadrilateral needs min(Jacobian) / max(Jacobian) above this.
 _PARALLEL = 1e-9  # The sine below which directions are parallel, as at a cusp or a hanging node.
 _CURVE_POINTS = 20  # The number of Gauss points at which a curved side is examined.
 
@@ -110,7 +111,7 @@ def _sort_by_parent(parts: list[_Pieces], has_failed: Array) -> _Pieces:
 
 
 def _num_curves(polygons: Polygons) -> Array:
-    """How many sides of each polygon leave their chords."""
+    """How many sides of each polygon deviate from their chords."""
     return np.bincount(polygons.owners[polygons.off_chord], minlength=len(polygons))
 
 
@@ -151,7 +152,7 @@ def _cut_curved_ears(polygons: Polygons, may_cut: Array) -> tuple[_Pieces, _Piec
     is_kept[starts[is_cut]] = False
     is_kept[ends[is_cut]] = False
     sizes = np.bincount(owners[is_kept], minlength=len(polygons))
-    has_rest = sizes >= np.minimum(polygons.sizes, 3)  # A quadrilateral is all ear.
+    has_rest = sizes >= np.minimum(polygons.sizes, 3)  # A cut quadrilateral leaves nothing.
     rest_corners = np.flatnonzero(is_kept & has_rest[owners])
     rests, _ = polygons.pieces(offsets_of(sizes[has_rest]), rest_corners)
     return _Pieces(ears, owners[starts]).where(is_cut), _Pieces(rests, np.flatnonzero(has_rest))

@@ -77,7 +77,10 @@ class Polygons(Rings):
 
     @functools.cached_property
     def off_chord(self) -> Array:
-        """The curved sides that leave their chords. The others only run along them unevenly."""
+        """The curved sides that deviate from their chords.
+
+        The other sides with a bulge are straight, but are parametrised at an uneven speed.
+        """
         sides = self.curved
         chords = (self.corners[self.following[sides]] - self.corners[sides])[:, None]
         # Both sides of the comparison carry a factor of the chord's length.
@@ -130,7 +133,7 @@ class Polygons(Rings):
         return taken.bend(curved, self.side_bulges(sides[curved]))
 
     def pieces(self, offsets: Array, corners: Array) -> tuple["Polygons", Array]:
-        """New polygons through old corners, whose numbers are the ragged array `corners`.
+        """Make new polygons from existing corners, whose indices are the ragged array `corners`.
 
         Returns:
             The new polygons, and whether each of their sides is an old side. Old sides keep their

@@ -15,11 +15,11 @@ from vem_petsc.kernels.linalg import empty, product, shared, to_lanes
 from vem_petsc.kernels.simd import WIDTH
 from vem_petsc.utilities.arrays import Array
 
-# The Gauss points that a curved side gets in addition, because there the integrand has a higher
-# degree in the side's parameter.
+# The number of extra Gauss points on a curved side, where the integrand has a higher degree in the
+# side's parameter.
 _CURVED_EXTRA_POINTS = 4
-# The same in a thin cell, where the rounding error of a bulge is large against the cell's height.
-# That error is a polynomial of degree 16, which the rule must integrate too.
+# The number of extra points in a thin cell. There the rounding error of a curved side is large
+# against the cell's height. That error is a polynomial of degree 16, which the rule must integrate.
 _THIN_EXTRA_POINTS = 8
 
 
@@ -48,7 +48,7 @@ class Shapes:
         patches: The control points (2, patches, 4 or more) of the patches: the corners, followed by
             `coons.bulges` if any side is curved.
         is_thin: Whether the cells have little area for their length.
-        is_bent: Whether they have little area even in their frames, as an L with thin arms has.
+        is_bent: Whether they have little area even after stretching, like an L with thin arms.
     """
 
     sides: Array
@@ -58,7 +58,9 @@ class Shapes:
 
     @staticmethod
     def gather(polygons: Polygons, patches: Polygons, offsets: Array, cells: Array) -> "Shapes":
-        """The shapes of some cells, which must fill whole groups and be like the first of them.
+        """The shapes of some cells, which must fill whole groups of lanes.
+
+        All cells must have the same numbers of sides and patches. Either all have curves, or none.
 
         `patches` and `offsets` are the results of `cut_into_patches(polygons)`.
         """

@@ -37,7 +37,7 @@ class Projection:
 
     @property
     def least_gradient_degree(self) -> int:
-        """The degree ℓ that a form takes where its coefficients are smooth."""
+        """The degree ℓ that a form uses in cells where its coefficients are smooth."""
         return self.order - 1 if self.gradient_degree is None else self.gradient_degree
 
 
@@ -117,7 +117,7 @@ class Family(abc.ABC):
         return (on_vertex + on_edge) * num_sides + in_cell
 
     def along_sides(self, dofs: Array, is_reversed: Array) -> Array:
-        """Order the dofs (sides, n) inside edges along sides, which may run against their edges."""
+        """Put the inner dofs (sides, n) of edges in their sides' order, flipping reversed sides."""
         return np.where(is_reversed[:, None], dofs[:, ::-1], dofs)
 
     def has_dofs_of(self, other: "Family") -> bool:
@@ -129,7 +129,7 @@ class Family(abc.ABC):
         return dataclasses.replace(self, degree=self.degree + 1)
 
     def moment_scale(self, is_thin: bool) -> int:
-        """The factor with which a vector stores the higher moments of a cell; see `scalar`."""
+        """The factor c in the stored moments m₀ + c mᵢ of a global vector; see `scalar`."""
         return 1
 
     def from_stored(self, dofs: Array, shapes: Shapes) -> None:
@@ -153,7 +153,7 @@ class Family(abc.ABC):
     def interpolant(
         self, points: Sequence[Points], samples: Sequence[Array], weights: Array
     ) -> Array:
-        """The dofs of a function's interpolant, with the moments as a vector stores them.
+        """The dofs of a function's interpolant, with stored moments; see `scalar`.
 
         Args:
             points: The points of `sampling`: first those on the sides, and then those inside the

@@ -1,9 +1,9 @@
 """What scalar elements share: values at nodes, and moments against the orthonormal polynomials.
 
-The moments m₀, m₁, ... of v are the cell means of v q₀, v q₁, and so on. A vector does not store
-them as they are, but as m₀, m₀ + c m₁, m₀ + c m₂, and so on. The function 1 then has all its
-entries equal to 1, as with Lagrange elements. So `u.x.array[:] = 1`, constant boundary values and
-PETSc's multigrid can all take a constant vector to be a constant function.
+The moments m₀, m₁, ... of v are the cell means of v q₀, v q₁, and so on. A global vector holds the
+*stored moments* m₀, m₀ + c m₁, m₀ + c m₂, and so on, in their place. The function 1 then has all
+its entries equal to 1, as with Lagrange elements. So `u.x.array[:] = 1`, constant boundary values
+and PETSc's multigrid can all take a constant vector to be a constant function.
 
 The factor c is `moment_scale`. It is 1, except at high order and in thin cells.
 """

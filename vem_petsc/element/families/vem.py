@@ -21,7 +21,7 @@ from vem_petsc.kernels import linalg
 from vem_petsc.utilities.arrays import Array
 
 # The factor on the stabilisation of the mass in eigenvalue problems. With 1, spurious modes of
-# single cells would lie among the true ones; with 0, the mass matrix could be singular.
+# single cells would lie among the true modes; with 0, the mass matrix could be singular.
 _EIGENVALUE_SHARE = 1e-7
 
 
@@ -58,9 +58,10 @@ class VEM(ScalarFamily):
         return VEM(self.degree + 1, self.stabilization, gradient_degree, self.value_degree + 1)
 
     def moment_scale(self, is_thin: bool) -> int:
-        """The factor on the higher moments that makes their matrix entries as small as the nodes'.
+        """The factor c in the stored moments m₀ + c mᵢ; see `scalar`.
 
-        Every stored moment includes the mean m₀, so rounding in large entries would spoil m₀.
+        It makes the matrix entries of the higher moments as small as those of the nodes. Every
+        stored moment includes the mean m₀, so rounding in large entries would spoil m₀.
         """
         return 4 * self.degree if self.degree > 6 or is_thin else 1
 
@@ -85,7 +86,7 @@ class VEM(ScalarFamily):
         return Tabulation(points.table(element, projector.shape[1]), projector)
 
     def _excess(self, points: Points, axis: int) -> Tabulation:
-        """The terms of degree k that the projected derivative Π⁰∂v omits if its degree ℓ is k - 1.
+        """The part of degree k in the projection of ∂v, which Π⁰∂v omits if its degree ℓ is k - 1.
 
         The coefficient of a basis polynomial q of degree k is ∮ q (v - Π⁰v) n / |E|.
         """
