@@ -1,5 +1,6 @@
 """The commands of `python -m vem_petsc`, one in each module.
 
 A module's name is the command's name, and the first line of its docstring is the command's help.
-It has the functions `add_arguments(parser)` and `run(options)`, which may return an exit status.
+Each module has the functions `add_arguments(parser)` and `run(options)`. `run` may return an exit
+status.
 """

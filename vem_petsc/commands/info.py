@@ -110,7 +110,7 @@ def _check_launcher() -> _LauncherCheck:
 
 
 def _run_trial_job(mpirun: str, advice: str) -> _LauncherCheck:
-    """Start two ranks, and see whether they find each other. A failure ends with the `advice`."""
+    """Start two ranks, and see if they find each other. A failure's message includes `advice`."""
     try:
         job = subprocess.run(
             [mpirun, "-n", "2", sys.executable, "-c", _TRIAL_PROGRAM],

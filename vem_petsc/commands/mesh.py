@@ -138,7 +138,10 @@ def _quality(V: fem.FunctionSpace, areas: Array) -> _Rows:
 
 
 def _describe_range(msh: Mesh, values: Array) -> str:
-    """Describe the range of some cell values, and name the file's first cell with the minimum."""
+    """Describe the range of a value over the cells, and name the cell that has the minimum.
+
+    If several cells have it, the first one in the file is named.
+    """
     (low,), (high,) = bounds(msh.comm, values[:, None])
     is_least = values <= low * (1 + _TIE_TOLERANCE)
     cells = msh.topology.original_cell_index[is_least]

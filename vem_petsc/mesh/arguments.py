@@ -18,7 +18,7 @@ _PADDING = -1
 
 
 def check_same(comm: MPI.Comm, **arguments: object) -> None:
-    """Refuse arguments that differ among the ranks, which would then wait for each other."""
+    """Refuse arguments that differ among the ranks, since that could cause a deadlock."""
     by_rank = comm.allgather(arguments)
     for rank, arguments_there in enumerate(by_rank):
         for name, value in arguments_there.items():
@@ -32,7 +32,7 @@ def check_same(comm: MPI.Comm, **arguments: object) -> None:
 
 
 def presence(argument: object) -> str:
-    """Whether an argument is given. The ranks can compare no more of a function or a chart."""
+    """Whether an argument is given. Functions and charts are compared across ranks only by this."""
     return "None" if argument is None else "given"
 
 
@@ -87,7 +87,7 @@ class _FlatRows(NamedTuple):
     Attributes:
         sizes: The length of each row.
         entries: The entries of all rows, perhaps as a masked array.
-        were_arrays: Whether the rows came as arrays, in which whole floats count as indices.
+        were_arrays: Whether the rows came as arrays. If so, a float such as 3.0 counts as an index.
     """
 
     sizes: Array
@@ -131,7 +131,7 @@ def _as_indices(rows: _FlatRows) -> Array:
 
 
 def _without_padding(sizes: Array, vertices: Array) -> tuple[Array, Array]:
-    """The offsets and the vertices of rows of the given sizes, less the padding at their ends."""
+    """Remove the padding at the end of each row, and return the new offsets and vertices."""
     offsets = offsets_of(sizes)
     is_padding = vertices == _PADDING
     is_padding[1:] |= vertices[1:] == vertices[:-1]
@@ -141,7 +141,7 @@ def _without_padding(sizes: Array, vertices: Array) -> tuple[Array, Array]:
 
     rows = rows_of(offsets)
     positions = np.arange(len(rows)) - offsets[rows]
-    # A row keeps three entries, so that a later message can say what is wrong with a shorter one.
+    # The first three entries of a row are never removed, so that a later check can report a fault.
     new_sizes = np.minimum(sizes, 3)
     np.maximum.at(new_sizes, rows[~is_padding], positions[~is_padding] + 1)
     return offsets_of(new_sizes), vertices[positions < new_sizes[rows]]

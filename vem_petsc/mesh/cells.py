@@ -49,7 +49,7 @@ class Cells:
 
     @staticmethod
     def plain(polygons: Polygons, vertices: Array, first_index: int = 0) -> "Cells":
-        """Cells in a single chart, without labels, whose indices count up from `first_index`."""
+        """Cells in a single chart, with all labels 0. Their indices count up from `first_index`."""
         count = len(polygons)
         return Cells(
             polygons,
@@ -117,7 +117,7 @@ class Cells:
         )
 
     def pieces(self, offsets: Array, corners: Array, parents: Array, labels: Array) -> "Cells":
-        """New cells through some of the old corners; see `Polygons.pieces`.
+        """Cut cells into new cells, whose corners are among the old ones; see `Polygons.pieces`.
 
         Args:
             offsets: New cell p has the corners corners[offsets[p]:offsets[p + 1]].

@@ -12,7 +12,7 @@ from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array, morton_codes
 
 _MIN_CELLS_PER_PART = 16  # Graph partitioners fail on tiny graphs.
-_MAX_IMBALANCE = 1.2  # A rank's cells over its fair share, above which redistribution pays.
+_MAX_IMBALANCE = 1.2  # Redistribution pays if a rank has over this multiple of its fair share.
 
 
 def distribute(comm: MPI.Comm, cells: Cells, num_groups: int) -> Cells:
@@ -40,7 +40,7 @@ def distribute(comm: MPI.Comm, cells: Cells, num_groups: int) -> Cells:
 
 
 def is_balanced(comm: MPI.Comm, cells: Cells, num_groups: int) -> bool:
-    """Whether no rank has much more than its share of the cells of any group of `distribute`."""
+    """Whether the cells of each group (see `distribute`) are spread about evenly over its ranks."""
     counts = np.bincount(cells.charts % num_groups, minlength=num_groups)
     _, group_sizes = rank_groups(comm.size, num_groups)
     fair_shares = reduce(comm, counts) / group_sizes
@@ -49,7 +49,7 @@ def is_balanced(comm: MPI.Comm, cells: Cells, num_groups: int) -> bool:
 
 
 def _morton_order(cells: Cells) -> Array:
-    """The order by chart and then along the Morton curve. It keeps neighbours close in memory."""
+    """Order the cells by chart, then along the Morton curve, to keep neighbours close in memory."""
     if len(cells) == 0:
         return np.zeros(0, np.int64)
     keys = (cells.charts << 32) | morton_codes(cells.polygons.origins)
@@ -57,7 +57,7 @@ def _morton_order(cells: Cells) -> Array:
 
 
 def _partition(comm: MPI.Comm, cells: Cells, num_parts: int) -> Array:
-    """Each cell's part, from PETSc's default partitioner or that of `-mat_partitioning_type`.
+    """The part of each cell, from PETSc's partitioner, which `-mat_partitioning_type` may choose.
 
     Where no partitioner can serve, the parts are equal runs of consecutive cells.
     """
@@ -87,7 +87,7 @@ def _partition(comm: MPI.Comm, cells: Cells, num_parts: int) -> Array:
 
 
 def _dual_graph(comm: MPI.Comm, cells: Cells, offsets: Array) -> PETSc.Mat:
-    """The graph that joins the first and the last cell on each edge.
+    """The cells' adjacency graph. Of several cells on an edge, it joins the first and the last.
 
     The cells are numbered rank by rank, from the ranks' `offsets`.
     """

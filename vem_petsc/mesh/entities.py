@@ -31,7 +31,7 @@ def apply_marker(marker: Marker, points: Array) -> Array:
 
 
 def locate_entities(msh: Mesh, dim: int, marker: Marker) -> Array:
-    """The entities, ghosts included, all of whose vertices `marker` accepts.
+    """Find the entities, ghosts included, for which `marker` is true at every vertex.
 
     This is collective only on a periodic mesh.
 

@@ -36,9 +36,9 @@ class CellGeometry:
     def __init__(
         self, metrics: Sequence[Metric], cells: Cells, outflows: Callable[[], SideLinks]
     ) -> None:
-        """`outflows` returns the flux links of the sides; see `mesh.links`.
+        """`outflows` returns the map from the independent fluxes to the sides; see `mesh.links`.
 
-        It is a function because the links may not have been numbered yet.
+        It is a function because those fluxes may not have been numbered yet.
         """
         self.metrics = metrics
         self.cells = cells
@@ -61,7 +61,10 @@ class CellGeometry:
 
     @functools.cached_property
     def framed(self) -> FramedCells:
-        """The cells in coordinates in which they are not thin, cut into patches for quadrature."""
+        """The cells, each in coordinates in which it is not thin.
+
+        For quadrature they are cut into quadrilaterals, which are called *patches*.
+        """
         return FramedCells(self.cells.polygons)
 
     @property
@@ -77,7 +80,7 @@ class CellGeometry:
         return positions
 
     def first_corners(self, cells: Array) -> Array:
-        """The first corners (n, dim) of some cells, by which a message can tell where they are."""
+        """The first corners (n, dim) of some cells. Error messages locate the cells by them."""
         return self.locate(cells, self.cells.polygons.origins[cells])[:, : self.dim]
 
     def _by_chart(
@@ -145,7 +148,7 @@ class Geometry(CellGeometry):
         )
 
     def inner_points(self) -> Array:
-        """A point (cells, 2) inside each cell, in its chart; in a triangle, the centroid."""
+        """A point (cells, 2) inside each cell, in its chart. For a triangle it is the centroid."""
         first_patches = self.patch_offsets[:-1]
         corners = self.patches.corners.reshape(-1, 4, 2)[first_patches]
         is_triangle = (corners[:, 2] == corners[:, 3]).all(axis=1, keepdims=True)

@@ -39,7 +39,10 @@ class Lineage:
         self._ancestors.append((weakref.ref(ancestor), cells))
 
     def cells_in(self, ancestor: Topology) -> Array | None:
-        """The global cell of `ancestor` that contains each cell, or None if it is no ancestor."""
+        """For each cell, the global index of the cell of `ancestor` that contains it.
+
+        The result is None if this mesh was not refined from `ancestor`.
+        """
         for reference, cells in self._ancestors:
             if reference() is ancestor:
                 return cells

@@ -27,9 +27,10 @@ class SideLinks:
 
     Attributes:
         signs: (sides,), the factor, 1 or -1, that takes a link to its side.
-        receivers: (cells, n). On an edge of three or more cells, the side of the last cell receives
-            several links. For each such link after the first, this is the position of that side in
-            its cell. Rows are padded with -1.
+        receivers: (cells, n). On an edge of three or more cells, the flux out of the last cell
+            depends on several links. That cell's row has an entry for each of those links but the
+            first. The entry is the position in the cell of the side on that edge. Rows are padded
+            with -1.
     """
 
     signs: Array
@@ -114,7 +115,8 @@ def outflow_links(
     is_last = positions == links_per_edge[side_edges]  # The only side of an edge is not "last".
     of_sides = offsets[side_edges] + np.where(is_last, 0, positions)
 
-    # The last of three or more sides receives further links, which get columns in its cell's row.
+    # On an edge of three or more sides, the last side depends on several links. Each of them but
+    # the first gets a column in the row of that side's cell.
     receiving_sides = np.flatnonzero(is_last & (positions > 1))
     num_further = positions[receiving_sides] - 1
     sides = receiving_sides.repeat(num_further)
@@ -141,7 +143,8 @@ def _positions_on_edges(
     keys = cell_indices.astype(np.int64) * side_offsets[-1]
     keys += np.arange(side_offsets[comm.rank], side_offsets[comm.rank + 1])
 
-    # Each round places the lowest key that is left on each edge. The last side needs no round.
+    # On each edge, a round gives the next position to the waiting side with the lowest key. The
+    # last side needs no round, since its position is the initial value.
     positions = edge_counts[side_edges] - 1
     waiting = np.arange(len(side_edges))
     most_cells = int(reduce(comm, edge_counts.max(initial=0), MPI.MAX))

@@ -115,7 +115,7 @@ class Mesh:
 
 
 def _diameters(points: Array, sizes: Array) -> Array:
-    """The diameter of each set of points, if `points` (n, 3) has sets of the given sizes."""
+    """The diameter of each set of points. `points` (n, 3) holds the sets end to end."""
     offsets = offsets_of(sizes)
     diameters = np.zeros(len(sizes))
     for size in np.unique(sizes):

@@ -35,7 +35,7 @@ class Neighbours:
         side_edges = msh.topology.side_edges
         edge_map = msh.topology.index_map(1)
 
-        # On an edge between two ranks, the sum of the two ranks tells each which the other is.
+        # On an edge between two ranks, each finds the other by subtracting itself from their sum.
         local_counts = np.bincount(side_edges, minlength=len(edge_map))
         summands = np.stack([local_counts, local_counts * comm.rank], axis=1)
         self.counts, rank_sums = combine(edge_map, summands, np.add).T
@@ -86,7 +86,10 @@ def _with_halo(msh: Mesh, sent: Array, destinations: Array) -> CellGeometry:
 
 
 def _arriving_edges(msh: Mesh, exchange: Exchange, edges: Array) -> Array:
-    """Send local edges, and return the local indices of those that arrive, all among `edges`."""
+    """Send some local edges, and return the local indices of the edges that arrive.
+
+    Every edge that arrives must be among `edges`.
+    """
     global_edges = msh.topology.index_map(1).local_to_global(edges)
     order = np.argsort(global_edges)
     positions = np.searchsorted(global_edges[order], exchange.send(global_edges))

@@ -2,8 +2,9 @@
 
 At such a place the normal ∂φ/∂s₁ × ∂φ/∂s₂ differs between neighbouring points, however close they
 are. The *jump* between two normals a and b is |a - b| / (|a| + |b|), which lies between 0 and 1.
-A grid over each patch finds the patches with large jumps, and ever finer grids then close in on
-the largest jump of each.
+
+Each cell is cut into quadrilateral *patches*. A grid over each patch finds the patches with large
+jumps, and ever finer grids then close in on the largest jump in each of those.
 """
 
 import math
@@ -17,12 +18,14 @@ from vem_petsc.surface.metric import DEGENERATE, UNBOUNDED, Metric, chart_error
 from vem_petsc.surface.points import ChartPoints
 from vem_petsc.utilities.arrays import Array
 
-_FIRST_POINTS = 20_000  # The first grids have about so many points in all, but at least 3 x 3 each.
+_FIRST_POINTS = 20_000  # About the number of points in all first grids. Each has at least 3 x 3.
 _POINTS_AT_ONCE = 8192
 _SUSPECT_JUMP = 0.2  # A patch with a larger jump is searched further.
 _MAX_SUSPECTS = 64  # The most patches that are searched further.
 _FINEST = 1e-9  # The search ends when its grid spans this fraction of a patch's width.
-_ZOOM_GRID = 7  # Points along a finer grid. It spans the worst step, and one more to each side.
+# The points along each axis of a finer grid. That grid spans three steps of the previous one, and
+# is centred on the step with the largest jump.
+_ZOOM_GRID = 7
 _EXTREME = 100.0  # A place is singular if the area element grows or shrinks by this factor near it.
 
 
@@ -50,7 +53,7 @@ class _ChartPatches:
     origins: ChartPoints
 
     def grids(self, chosen: Array, starts: Array, width: float, n: int) -> _Grids:
-        """Grids on the squares of the given width from `starts` (2, chosen).
+        """A grid on a square in each chosen patch. `starts` (2, chosen) has the lower left corners.
 
         The squares are given in the parameters of the patches, which run from 0 to 1.
         """
@@ -61,7 +64,8 @@ class _ChartPatches:
         if width == 1:
             normals = self.metric.check(points)
         else:
-            # Close to a pole the tangents look dependent. The end of the search names the fault.
+            # Close to a pole the tangents look linearly dependent. That is allowed here, so that
+            # `_zoom_in` can name the fault at the end of its search.
             normals = self.metric.check(points, tolerance=0.0)
 
         densities = np.sqrt((normals**2).sum(axis=0))
@@ -122,7 +126,7 @@ def _zoom_in(
         suspects = suspects[remaining]
         starts = np.clip(centers - width / 2, 0, 1 - width)[:, remaining]
 
-    # A jump that remains is a singularity, or else a crease or the tip of a cone, which do no harm.
+    # A jump that remains is either a singularity, or a harmless crease or tip of a cone.
     i = i[remaining]
     j = j[remaining]
     places = grids.coordinates[:, i, j, remaining].T

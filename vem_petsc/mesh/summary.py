@@ -1,7 +1,7 @@
 """The size of the whole mesh, and a sample of it, which every rank knows.
 
 A form measures how fast its coefficients vary along *transects*, which are the diagonals of the
-patches that the cells are cut into.
+quadrilateral *patches* that the cells are cut into.
 """
 
 import math
@@ -17,7 +17,7 @@ from vem_petsc.surface.points import ChartPoints
 from vem_petsc.utilities.arrays import Array, cross, rows_of
 
 _SAMPLED_CELLS = 96  # The sample has about as many patches as this number of cells has.
-_GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples modulo 1 follow no pattern of a structured mesh.
+_GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples modulo 1 avoid the patterns of structured meshes.
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class MeshSummary:
         owners: The cell of each of this rank's patches.
         num_cells: The number of cells on all ranks.
         size: The square root of the total area of all cells in their charts.
-        sample: Some patches from all over the mesh, which do not depend on the number of ranks.
+        sample: Some patches from all over the mesh. They are the same on any number of ranks.
     """
 
     def __init__(self, comm: MPI.Comm, cells: Cells, patches: Polygons, offsets: Array) -> None:

@@ -45,7 +45,7 @@ class MeshTags:
 
 
 MeshAndTags = tuple[Any, ...]
-"""A new mesh followed by its tags. A type checker could not unpack a more exact type by names."""
+"""A new mesh followed by its tags. With a more exact type, type checkers would reject unpacking."""
 
 
 def meshtags(msh: Mesh, dim: int, entities: npt.ArrayLike, values: npt.ArrayLike) -> MeshTags:
@@ -83,7 +83,8 @@ def find_values(comm: MPI.Comm, keys: Array, values: Array, wanted: Array) -> tu
         wanted: (n, m) or (n, m, w). Each row asks for m keys. A negative key has no value.
 
     Returns:
-        The row of `wanted`, ascending, and the value, for each distinct pair of the two.
+        Two arrays, which list each distinct pair of a row of `wanted` and a value found for that
+        row. The rows ascend.
     """
     dtype = _common_dtype(comm, values)
     width = keys.shape[1] if keys.ndim > 1 else 1

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from vem_petsc.mesh.mesh import Mesh
 
 ROW_BY_ROW = [0, 1, 3, 2]
-"""The permutation between a quadrilateral's corners in order round it and DOLFINx's, row by row.
+"""The permutation from a quadrilateral's corners in cyclic order to DOLFINx's row-by-row order.
 
 It is its own inverse.
 """
@@ -161,7 +161,10 @@ class Topology:
         )
 
     def links_of(self, transformation: Transformation) -> Links | None:
-        """The links that hold a family's dofs on edges, or None if those dofs are plain values."""
+        """The independent fluxes or circulations that are a family's dofs on the edges.
+
+        The result is None if those dofs are values, which all cells on an edge share unchanged.
+        """
         if transformation is Transformation.VALUES:
             return None
         if transformation is Transformation.OUTFLOWS:
@@ -186,13 +189,13 @@ class Topology:
         return self._components(self._edge_map, cells, self.side_edges[sides])
 
     def _components(self, entity_map: IndexMap, cells: Array, entities: Array) -> Components:
-        """The components of the graph that joins each of `cells` to one of `entities`."""
+        """The connected components of the cells, if each cells[i] is joined to entities[i]."""
         labels = component_labels(entity_map, len(self._cell_map), cells, entities)
         return number_components(self.comm, labels)
 
 
 def _transposed(adjacency: AdjacencyList, num_targets: int) -> AdjacencyList:
-    """For each of the entities that the lists refer to, the lists that contain it."""
+    """Reverse an adjacency: for each target entity, list the entities whose lists contain it."""
     entries = np.argsort(adjacency.array, kind="stable")
     sources = np.searchsorted(adjacency.offsets, entries, "right") - 1
     return AdjacencyList(sources, offsets_of(np.bincount(adjacency.array, minlength=num_targets)))

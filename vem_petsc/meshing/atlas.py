@@ -119,7 +119,7 @@ def _agree(a: Array, b: Array) -> bool:
 def _mesh_patches(
     patches: Sequence[Patch], metrics: Sequence[Metric], seed: int, size: Size
 ) -> Cells:
-    """The cells of all patches, which as yet share no vertex. Equal meshes are made only once."""
+    """The cells of all patches, before any gluing. Patches that need equal meshes reuse one."""
     meshes: list[_PatchMesh] = []
     parts = []
     first_vertex = 0

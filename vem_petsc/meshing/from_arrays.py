@@ -43,8 +43,8 @@ def create_mesh(
         comm: The communicator.
         cells: For each cell, the global indices of its points, in order around it. Rows may
             be padded at their end by a mask, -1, NaN or their last vertex.
-        points: (n, 2) or (n, 3). Their global indices count through the ranks in order. Points
-            with one coordinate in common make a plane mesh, and others in space a surface.
+        points: (n, 2) or (n, 3). Their global indices count through the ranks in order. Points in
+            space make a surface, unless they all have the same x, y or z, which gives a plane mesh.
         x: The points, in DOLFINx's call `create_mesh(comm, cells, e, x)`.
         partitioner: Without effect.
         max_facet_to_cell_links: Without effect.
@@ -52,8 +52,8 @@ def create_mesh(
             The cells then list their corners in DOLFINx's order.
         chart: Maps a plane mesh onto a surface.
         level_set: A UFL function of the point, onto whose zeros the cells are lifted.
-        keep_slits: Whether separate points at the same place stay separate. By default they do
-            so in DOLFINx's call alone.
+        keep_slits: Whether separate points at the same place stay separate. The default is true in
+            DOLFINx's call, which gives a coordinate element, and false otherwise.
         tolerance: The distance within which boundaries are joined. By default it allows for
             points that were once rounded to single precision.
     """
@@ -85,7 +85,7 @@ def create_cell_partitioner(*arguments: object, **options: object) -> None:
 def _element_and_points(
     *candidates: npt.ArrayLike | CoordinateElement | None,
 ) -> tuple[CoordinateElement | None, npt.ArrayLike | None]:
-    """Tell the coordinate element from the points. DOLFINx has taken them in either order."""
+    """Tell the coordinate element from the points. Their order depends on DOLFINx's version."""
     elements = []
     arrays = []
     for candidate in candidates:

@@ -168,7 +168,7 @@ class _InputOrder:
         self.indices = np.concatenate([owned, ghosts])
 
     def sort(self, rows: Array) -> Array:
-        """This rank's share of the sorted rows, from a row for each local node or cell."""
+        """Sort an array that has a row for each local node or cell. Return this rank's share."""
         return self._exchange.send(rows[: self._num_owned])[self._order]
 
 
@@ -254,7 +254,8 @@ def _converted_tags(
     tagged_items = items[: len(tagged_keys)]
     result_items = items[len(tagged_keys) :]
 
-    # The ranks' values are combined by their maximum, so a rank without a value gives the least.
+    # The ranks' values are combined by their maximum. So where a rank has no value, it supplies a
+    # lower bound on all values.
     least = min(result.comm.allgather(tags.values.min(initial=0)))
     values = np.full(len(index_map), least, tags.values.dtype)
     values[tagged_items] = tags.values

@@ -67,7 +67,8 @@ class RepairedMesh(NamedTuple):
     Attributes:
         mesh: The mesh.
         faces: This rank's share of the input after repair, followed by the faces that were dropped
-            as duplicates or for having no height. Tags follow the repairs by its columns.
+            as duplicates or for having no height. Their attributes tell where each side and face
+            came from, so that tags can be carried through the repairs.
         repairs: A phrase for each kind of change.
     """
 
@@ -126,7 +127,7 @@ def mesh_from_raw(comm: MPI.Comm, raw: RawMesh, options: MeshOptions | None = No
 
 
 def _checked(options: MeshOptions) -> MeshOptions:
-    """Refuse options that contradict each other, and convert the rest to their plain types."""
+    """Refuse contradictory options. Make `keep_slits` a bool, and `tolerance` a float or None."""
     if options.chart is not None and options.level_set is not None:
         raise MeshError("give a chart or a level set, not both.")
     keep_slits = bool(options.keep_slits)
@@ -142,7 +143,7 @@ def _input_faces(
     first_cell: int,
     options: MeshOptions,
 ) -> tuple[Faces, Array]:
-    """This rank's faces and points, with as many coordinates and bends as any rank has."""
+    """This rank's faces and points, padded to the highest dimension and order on any rank."""
     dim = 3 if options.demands_surface else points.shape[1]
     num_bends = 0
     if curves is not None:
@@ -177,7 +178,7 @@ def _flattened_if_plane(
     """Drop a coordinate that is the same for all faces in space. Collective.
 
     Returns:
-        The faces, the points, and the phrases of `_spanned_axes`.
+        The faces, the points, and the phrases that `_spanned_axes` gives for the list of repairs.
     """
     axes, notes = _spanned_axes(comm, faces)
     if len(axes) == 2:
@@ -199,7 +200,8 @@ def _spanned_axes(comm: MPI.Comm, faces: Faces) -> tuple[list[int], list[str]]:
     """Find whether some faces in space lie in a plane x, y or z = constant. Collective.
 
     Returns:
-        The two axes of that plane, or else all three; and a phrase if the plane is not z = 0.
+        The two axes of that plane, or all three axes if there is no such plane. The second result
+        has a phrase for the list of repairs if there is a plane other than z = 0.
     """
     bounds = [
         [x.max(initial=-np.inf), -x.min(initial=np.inf), np.abs(bends).max(initial=0)]
@@ -224,7 +226,8 @@ def _spanned_axes(comm: MPI.Comm, faces: Faces) -> tuple[list[int], list[str]]:
 def _plane_cells(faces: Faces) -> Cells:
     polygons = Polygons.straight(faces.offsets, faces.corners)
     if faces.bends.size:
-        # Interpolate the bends, which vanish at both ends of a side, at the nodes of the bulges.
+        # Bends and bulges are both displacements of a side from its chord. Interpolate the bends,
+        # which are evenly spaced and vanish at both ends of the side, at BULGE_NODES.
         curved = np.flatnonzero(faces.bends.any(axis=(1, 2)))
         even_nodes = np.linspace(0, 1, faces.bends.shape[1] + 2)
         weights = lagrange(even_nodes, BULGE_NODES)[:, 1:-1]

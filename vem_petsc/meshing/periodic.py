@@ -2,7 +2,7 @@
 
 Rank 0 gathers the cells at the boundary and glues them. Beforehand, each edge is labelled with its
 global index. The labels keep apart edges whose vertices merge, and let the parts of a split edge
-find its tags.
+inherit the tags of that edge.
 """
 
 import dataclasses

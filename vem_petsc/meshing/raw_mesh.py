@@ -19,7 +19,7 @@ class Curves(NamedTuple):
             spaced points between its ends.
         centers: (faces, 2 or 3), the middle node of each nine-node quadrilateral and NaN for other
             faces; or None.
-        num_inner_nodes: How many of the points serve curved faces without being corners.
+        num_inner_nodes: How many of the points are nodes of curved faces, but not corners.
     """
 
     bends: Array

@@ -61,7 +61,7 @@ class ScaledRegion:
         starts = cells.polygons.corners
         ends = starts[cells.polygons.following]
 
-        # A chord runs more round the origin than away from it, unlike a side along a radius.
+        # A chord of the arc is more tangential than radial, unlike a straight side of a sector.
         tangential = np.abs(cross(starts, ends))
         radial = np.abs(((ends - starts) * (ends + starts)).sum(axis=1)) / 2
         return (tangential > radial) & boundary_sides(cells)
@@ -125,8 +125,8 @@ def polygons_of(rings: Array) -> Polygons:
 
 
 def _scaled_polygon(shape: shapely.Geometry) -> ScaledRegion:
-    # The map must not round. So the scale is a power of two, and only a region that is far from the
-    # origin is shifted, since its coordinates can then be subtracted exactly.
+    # The map to working coordinates must be free of rounding errors. So the scale is a power of
+    # two, and the region is shifted only if it is far from the origin, where subtraction is exact.
     low, high = np.reshape(shape.bounds, (2, 2))
     is_far = np.minimum(np.abs(low), np.abs(high)) > 2 * (high - low)
     origin = np.where(is_far, low, 0.0)

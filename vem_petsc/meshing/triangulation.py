@@ -107,7 +107,7 @@ def triangle_cells(region: Region, num_cells: int, curved: bool = True) -> Cells
 def _nearest_mesh(
     gmsh: ModuleType, count: int, size: float, advance: Callable[[float], None]
 ) -> Cells:
-    """Try a few mesh sizes, starting at `size`. Return the mesh that is nearest `count` cells."""
+    """Try a few mesh sizes, from `size` on. Return the mesh whose cell count is nearest `count`."""
     too_fine = 0.0
     too_coarse = math.inf
     meshes = []

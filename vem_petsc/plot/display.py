@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.colors import Colormap
 
 _NUM_ARROWS = 26  # Along the picture's longer side.
-_ARROW_LENGTH = 1.2  # That of the longest arrow, as a multiple of the distance between arrows.
+_ARROW_LENGTH = 1.2  # The length of the longest arrow, over the distance between arrows.
 _GREY = "0.6"  # The colour where the function is not finite.
 _WHITE = 255
 
@@ -24,8 +24,8 @@ class Picture(NamedTuple):
     """A rendered function.
 
     Attributes:
-        image: Its first value is the position on the colour map, from 0 to 1. For a vector, two
-            more values are the components of an arrow, whose length is at most 1.
+        image: The first value in each pixel is a position on the colour map, from 0 to 1. For a
+            vector, two more values are the components of an arrow, whose length is at most 1.
         color_limits: The values of the function at the two ends of the colour map.
         extent: The least and greatest x, and the least and greatest y, of a plane mesh. It is None
             for a surface, which is shown without axes.

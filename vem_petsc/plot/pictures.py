@@ -113,7 +113,7 @@ def _render(
     comm = msh.comm
     is_plane = msh.geometry.dim == 2
 
-    # Sample the function, and turn the points into the camera's frame.
+    # Sample the function, and rotate the points into the camera's coordinates.
     subdivisions = _subdivisions(msh)
     with collective(comm):
         tessellation = tessellate(msh.geometry, subdivisions)
@@ -124,7 +124,7 @@ def _render(
         arrows = _arrows(values, camera, msh.geometry.dim)
         values = _magnitudes(values)
 
-    # Agree on the frame of the picture, and on its colours.
+    # The ranks agree on the bounds of the picture, and on the range of its colours.
     low, high = bounds(comm, x)
     least, greatest = _value_range(comm, values)
     color_min, color_max = comm.bcast(
@@ -199,7 +199,7 @@ def _value_range(comm: MPI.Comm, values: Array) -> tuple[float, float]:
 
 
 def _image_size(box: Array, is_plane: bool) -> tuple[Array, Array]:
-    """Fit an image to the sides (3,) of a mesh's bounding box in the camera's frame.
+    """Fit an image to the sides (3,) of a mesh's bounding box in the camera's coordinates.
 
     Returns:
         The width and the height in pixels, and the pixels (3,) in a unit of length along each axis.
@@ -211,7 +211,7 @@ def _image_size(box: Array, is_plane: bool) -> tuple[Array, Array]:
 
 
 def _compose_on_root(comm: MPI.Comm, fragments: Array, size: Array) -> Image | None:
-    """The image of all ranks' fragments on rank 0, and None on the other ranks. Collective."""
+    """Compose all ranks' pixels into an image on rank 0. Other ranks get None. Collective."""
     destinations = np.zeros(fragments.shape[1], np.int8)
     gathered = Exchange(comm, destinations).send(fragments.T).T
     with collective(comm):

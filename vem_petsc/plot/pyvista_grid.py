@@ -112,8 +112,8 @@ def _nodal_grid(V: FunctionSpace, degree: int) -> Grid:
 def _moment_grid(V: FunctionSpace) -> Grid:
     """A set of points in each cell, with one point for each dof of a discontinuous space.
 
-    The coordinates of a dof's point are that dof of the functions x, y and z. So any linear
-    function has its dof as its value there.
+    The point of a dof is found by applying the dof to the functions x, y and z. So for any linear
+    function, the dof equals the function's value at that point.
     """
     msh = V.mesh
     scalar_space = V.sub(0) if V.num_sub_spaces else V
@@ -128,7 +128,7 @@ def _moment_grid(V: FunctionSpace) -> Grid:
 
 
 def _restricted(grid: Grid, cells: Array) -> Grid:
-    """Some cells of a grid, on all its points."""
+    """Keep only some cells of a grid, but all its points."""
     offsets = offsets_of(np.diff(grid.offsets)[cells])
     connectivity = grid.connectivity[entries_of(grid.offsets, cells)]
     return Grid(grid.points, offsets, connectivity, grid.types[cells])

@@ -29,7 +29,8 @@ _EDGE_ON_AREA = 1e-12  # A triangle is not drawn unless twice its area in pixels
 _DARKEST_SHADOW = 0.45  # The fraction of its brightness that the least lit part of a surface loses.
 _MIN_LIGHT_RANGE = 0.1  # A smaller variation of the light is not stretched to full contrast.
 # The edges of cells fade as they take up more of the picture, so that they never hide the function.
-# At these fractions of all covered pixels, they lose these fractions of their brightness.
+# If they take up one of these fractions of the covered pixels, they lose the matching fraction of
+# their brightness.
 _EDGE_FRACTIONS = [0.05, 0.2, 0.6]
 _EDGE_DARKNESS = [0.7, 0.4, 0.0]
 
@@ -49,7 +50,7 @@ class Image(NamedTuple):
 
 
 def camera_axes(elevation: float, azimuth: float) -> Array:
-    """The matrix whose columns point right, up, and at a viewer at two angles in degrees."""
+    """The matrix whose columns point right, up, and at the viewer. The angles are in degrees."""
     if not math.isfinite(elevation + azimuth):
         raise ValueError(f"the view must be two finite angles, not {(elevation, azimuth)}.")
     theta, phi = np.radians([elevation, azimuth])
@@ -111,7 +112,7 @@ def _lit_triangles(points: Array, facets: Array) -> tuple[Array, Array]:
 
 
 def _covered_pixels(lows: Array, highs: Array, num_pixels: int) -> tuple[Array, Array]:
-    """All pairs of an interval and a pixel whose centre it contains, along one axis.
+    """Along one axis, pair each interval with every pixel whose centre it contains.
 
     Each interval is widened by a thousandth of a pixel, so that rounding leaves no gaps.
     """
@@ -147,7 +148,7 @@ def _nonzero(lengths: Array) -> Array:
 
 
 def compose(fragments: Array, size: Array) -> Image:
-    """The image of a width and a height, in which each pixel shows its nearest fragment."""
+    """An image of `size` (width, height), in which each pixel shows its nearest fragment."""
     width, height = size
     pixels = fragments[_PIXEL].astype(int)
     depth_buffer = np.full(width * height, -np.inf, fragments.dtype)
@@ -166,7 +167,7 @@ def brightness(image: Image) -> Array:
     """A factor (height, width) for each pixel's colour, which shows relief and the cells' edges."""
     is_covered = image.cells >= 0
 
-    # Stretch the contrast over the range of the light, as a sample of the pixels gives it.
+    # Stretch the contrast over the range of the light, which is estimated from a sample of pixels.
     dimmest = 0.0
     brightest = 1.0
     if is_covered.any():

@@ -33,7 +33,7 @@ def closure(topology: Topology, cells: Cells, is_marked: Array) -> tuple[Array, 
         whole_sides = sides[~is_half[sides]]
         may_split |= marked_anywhere(edge_map, topology.side_edges[whole_sides])
 
-        # A cell must be split if a side of it that is already a half may be halved again.
+        # A side at a hanging node is already a half. If it may be halved again, its cell is split.
         crowded_sides = half_sides[may_split[topology.side_edges[half_sides]]]
         crowded_cells = polygons.owners[crowded_sides]
         newly_marked = np.unique(crowded_cells[~is_marked[crowded_cells]])
@@ -62,7 +62,8 @@ def add_hanging_nodes(topology: Topology, cells: Cells, parts: Cells, midpoints:
     is_changed[neighbours] = True
     changed = Cells.concatenate([parts, cells.take(neighbours)])
 
-    # Halve the sides that still span a whole split edge. Those edges get the first key numbers.
+    # Halve the sides that still span a whole split edge. The split edges are numbered first, so
+    # such a side is one whose number is below len(split_edges).
     split_edges = np.flatnonzero(is_split)
     split_keys = cells.edge_keys(topology.edge_sides[split_edges])
     _, key_numbers = unique_rows(np.concatenate([split_keys, changed.edge_keys()]))

@@ -23,8 +23,10 @@ from vem_petsc.parallel.rendezvous import anywhere, sorting_ranks
 from vem_petsc.parallel.runtime import MPI, stage
 from vem_petsc.utilities.arrays import Array, offsets_of, ranges
 
-_THINNEST = 16 * np.finfo(float).eps  # The least width of a cell, over the size of its coordinates.
-_SMALLEST = 1e-30  # The least width over the mesh's size. Powers of a smaller one could underflow.
+# A cell's width must exceed this fraction of its largest coordinate.
+_THINNEST = 16 * np.finfo(float).eps
+# The width must also exceed this fraction of the mesh's size, or its powers could underflow.
+_SMALLEST = 1e-30
 
 
 @overload
@@ -44,7 +46,7 @@ def refine(msh: Mesh, *tags: MeshTags, cells: npt.ArrayLike | None = None) -> Me
         *tags: Tags of the mesh's cells, edges or vertices. The parts of an entity inherit its
             values.
         cells: This rank's cells to split; all by default. Their neighbours gain hanging nodes, and
-            are split too if a side would have two.
+            are split too if one of their sides would have two hanging nodes.
 
     Returns:
         The finer mesh; or, given tags, a tuple of that mesh and the tags on it.
@@ -200,7 +202,7 @@ class _Refinement:
 
 
 def _number_chosen(comm: MPI.Comm, is_chosen: Array) -> tuple[Array, int]:
-    """A global number for each chosen item and -1 for the others, and the total that is chosen."""
+    """Number the chosen items across the ranks, with -1 for the others. Also return their count."""
     offsets = rank_offsets(comm, int(is_chosen.sum()))
     numbers = offsets[comm.rank] + np.cumsum(is_chosen) - 1
     return np.where(is_chosen, numbers, -1), offsets[-1]

@@ -20,7 +20,7 @@ from vem_petsc.mesh.cells import Cells
 from vem_petsc.utilities.arrays import Array, cross, unique_rows
 
 LABELS_PER_CELL = 7
-"""Labels for the cuts in a cell: one for the first, two for the halves, four for the quarters."""
+"""The number of labels for a cell's cuts: one to cut it, two for its halves, four for quarters."""
 
 # The parts of a triangle whose corners are 0, 2 and 4, and whose midpoints are 1, 3 and 5.
 _TRIANGLES = np.array([[0, 1, 5], [1, 2, 3], [5, 3, 4], [3, 5, 1]])
@@ -29,7 +29,8 @@ _MANY_SIDES = 6  # In local refinement, a part with more sides is halved once mo
 # The least ratio of the smallest to the largest Jacobian at the corners of a new quadrilateral.
 _UNIFORM_JACOBIAN_RATIO = 0.04
 _LOCAL_JACOBIAN_RATIO = 0.23
-# A side is long above this fraction of its cell's diameter. No regular shape ties with this ratio.
+# A side is long above this fraction of its cell's diameter. The odd value avoids a tie with the
+# side of any regular shape.
 _LONG = 0.46
 _SAGGING = 0.1  # A side that bulges by more than this fraction of its cell's thickness is split.
 # (2, 8), the directions in which a cell's diameter is measured.
@@ -77,13 +78,13 @@ def subdivide(
 
 
 def _halve_sides(cells: Cells, midpoints: Array, is_chosen: Array | bool = True) -> Cells:
-    """Insert their midpoints into the chosen sides, except those that are halves already."""
+    """Insert a midpoint into each chosen side, unless the side is already half of a longer one."""
     sides = np.flatnonzero(is_chosen & ~cells.is_half)
     return cells.split(sides, np.full(len(sides), 0.5), midpoints[sides])
 
 
 def _are_long(polygons: Polygons) -> Array:
-    """Whether each side is long beside its cell, or so curved that it may bar all diagonals."""
+    """Whether each side is long relative to its cell, or so curved that it may block diagonals."""
     centered = polygons.centered()
     owners = polygons.owners
     heights = centered.corners @ _DIRECTIONS
@@ -101,7 +102,7 @@ def _are_long(polygons: Polygons) -> Array:
 
 
 def _triangles(cells: Cells, labels: Array) -> Cells:
-    """Cut triangles with midpoints into four. Leave out those in which a cut crosses a curve."""
+    """Cut each triangle into four at its midpoints. Omit it if a cut crosses a curved side."""
     corners = (cells.polygons.offsets[:-1, None] + _TRIANGLES.ravel()).ravel()
     offsets = np.arange(0, len(corners) + 1, 3)
     parents = np.repeat(np.arange(len(cells)), 4)
@@ -146,7 +147,7 @@ def _corner_jacobians(polygons: Polygons) -> Array:
 
 
 def _centers(polygons: Polygons) -> Array:
-    """The centroids of polygons with midpoints.
+    """The centroids of polygons whose corners alternate between true corners and midpoints.
 
     A quadrilateral gets the middle of its Coons patch instead. That is half the sum of its
     midpoints, less a quarter of the sum of its corners.
@@ -168,7 +169,7 @@ def _centers(polygons: Polygons) -> Array:
 
 
 def _parts_of_sound_cells(parts: Cells, is_sound: Array) -> Cells:
-    """The parts of those cells whose parts are all sound, and not crossed by a curved side."""
+    """Drop all parts of a cell if any of them is unsound, or is crossed by a curved side."""
     polygons = parts.polygons
     curved_cells = parts.indices[polygons.owners[polygons.off_chord]]
     at_risk = np.flatnonzero(np.isin(parts.indices, curved_cells))
@@ -196,7 +197,7 @@ def _quarters(cells: Cells, centers: Array, labels: Array) -> Cells:
 def _with_fewer_sides(quarters: Cells, labels: Array) -> Cells:
     """Halve the quarters that have many sides.
 
-    They shrink more slowly than their neighbours, and so would gain ever more hanging nodes.
+    Such quarters shrink more slowly than their neighbours, and would gain ever more hanging nodes.
     """
     indices = quarters.indices
     positions_in_cells = np.arange(len(quarters)) - np.searchsorted(indices, indices)
@@ -208,7 +209,7 @@ def _with_fewer_sides(quarters: Cells, labels: Array) -> Cells:
 
 
 def _halve(cells: Cells, labels: Array) -> tuple[Cells, Array]:
-    """Cut each cell along its best diagonal, if it has one, and give the cut the cell's label.
+    """Cut each cell along its best diagonal, if it has one. `labels` has the label of each cut.
 
     Returns:
         The parts, and the position in `cells` of each part's cell.

@@ -1,10 +1,10 @@
 """Lift the faces of a surface mesh onto a level set.
 
 Each point of an edge moves onto the surface along the linear interpolant of the normals at the
-edge's ends. That depends on the edge alone, so the faces on an edge agree. Each point of a face
-moves along an affine field of directions d(s). On a triangle this field is the same interpolant,
-and the sides stay straight in the chart. Other faces see their edges as curves in the chart: a
-chart that kept the edges straight would not be smooth enough for high orders.
+edge's ends. This motion depends on the edge alone, so the faces on an edge agree. Each point of a
+face moves along an affine field of directions d(s). On a triangle this field is the same
+interpolant, and the sides stay straight in the chart. The sides of other faces are curved in the
+chart, since a chart that kept them straight would not be smooth enough for high orders.
 
 The *sag* of a side is the vector from the middle of its chord to its midpoint.
 """
@@ -54,8 +54,8 @@ def lift_faces(
         function: A UFL function of the point.
 
     Returns:
-        The chart; the cells, whose signs turn them towards the function's gradient; and the planes
-        through their lifted corners.
+        The metric of the chart, the cells, and the planes through the cells' lifted corners. The
+        signs of the cells make their normals point along the function's gradient.
     """
     with collective(comm):
         surface = LevelSet.of(function)
@@ -72,14 +72,15 @@ def lift_faces(
     corners = corners[vertices]
     normals = normals[vertices]
 
-    # The lift itself supplies the sag along the normal. Only the rest shapes the boundary.
+    # The lift itself supplies the normal component of a sag, so only the tangential part is kept.
     whole_sags = midpoints - (corners[curved_sides] + corners[ends]) / 2
     rays = normals[curved_sides] + normals[ends]
     along_rays = (whole_sags * rays).sum(axis=1) / (rays * rays).sum(axis=1)
     sags = np.zeros_like(sags)
     sags[curved_sides] = whole_sags - rays * along_rays[:, None]
 
-    # A face is folded if the surface's normals lean to both its sides, or against a neighbour's.
+    # A face is folded if the surface's normals at its corners point to both sides of its plane, or
+    # if they orient it against a neighbour.
     planes = Planes.fit(comm, cells, corners, FOLDED)
     cosines = (normals * planes.axes[rings.owners, 2]).sum(axis=1)
     signs = np.where(face_sums(rings, cosines) < 0, -1.0, 1.0)
@@ -116,7 +117,7 @@ def _lift_points(
 
 
 def _longest_side(comm: MPI.Comm, rings: Polygons, corners: Array) -> float:
-    """The longest side on any rank. With this as their scale, all ranks lift a vertex alike."""
+    """The length of the longest side on any rank. A common scale makes all ranks lift alike."""
     lengths = np.linalg.norm(corners[rings.following] - corners, axis=1)
     return float(reduce(comm, lengths.max(initial=0), MPI.MAX))
 
@@ -124,7 +125,7 @@ def _longest_side(comm: MPI.Comm, rings: Polygons, corners: Array) -> float:
 def _fit_directions(planes: Planes, normals: Array) -> Array:
     """(faces, 3, 3), the affine least-squares fit d(s) to the normals at each face's corners.
 
-    The three rows are its value at the face's first corner, and its two derivatives.
+    The three rows are the value of d at the face's first corner, and the two derivatives of d.
     """
     polygons = planes.polygons
     owners = polygons.owners
@@ -220,7 +221,7 @@ def _chart_curves(
 def _newton_step(s: Array, targets: Array, direction: Array, by_x: Array, by_y: Array) -> Array:
     """The step to subtract from s (2, ...), so that the ray from s along d(s) meets the target.
 
-    The targets, d(s) and its two derivatives are (3, ...), in the frames of the faces.
+    The targets, d(s) and its two derivatives are (3, ...), in components along each face's axes.
     """
     heights = targets[2]
     lean = direction[:2] / direction[2]

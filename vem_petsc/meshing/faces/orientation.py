@@ -9,7 +9,7 @@ from vem_petsc.parallel.index_map import IndexMap, combine, number_keys
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
 
-_NO_VOLUME = 1e-9  # A volume below this fraction of the sum of its terms' sizes has no sign.
+_NO_VOLUME = 1e-9  # A volume is a sum, and counts as zero below this fraction of its terms' size.
 
 
 class FaceEdges:
@@ -30,15 +30,15 @@ class FaceEdges:
         self.counts = self._sum_on_edges(np.ones(len(self._side_edges)))
 
     def clashes(self, signs: Array) -> Array:
-        """The sides at which two faces with these signs face opposite ways."""
+        """The sides at which two neighbours have opposite orientations, given each face's sign."""
         directions = np.where(self._is_reversed, -1, 1) * signs[self._owners]
         return np.flatnonzero((self._sum_on_edges(directions) != 0) & (self.counts == 2))
 
     def orient(self, preferred: Array, centers: Array, areas: Array) -> Array:
         """A sign for each face, such that neighbours face the same way.
 
-        A closed surface faces outwards, and an open one faces as most of its faces prefer. The
-        faces of a one-sided surface keep their preferred signs.
+        A closed surface is oriented outwards. An open one takes the orientation that agrees with
+        most of the `preferred` signs. The faces of a one-sided surface keep their preferred signs.
 
         Args:
             preferred: (faces,), 1 or -1.
@@ -74,8 +74,8 @@ class FaceEdges:
         global_sides = rank_offsets(self._comm, num_sides)[self._comm.rank] + np.arange(num_sides)
         is_second_on_edge = 2 * global_sides > self._sum_on_edges(global_sides)
 
-        # Two faces agree if they run along their edge in opposite directions. So they are flipped
-        # alike there, if the second side's direction is counted backwards.
+        # Two faces agree if they run along their edge in opposite directions. `orient_alike` takes
+        # equal flags to mean agreement, so the flag of the second side on each edge is inverted.
         is_flipped = self._is_reversed ^ is_second_on_edge
         sides = np.flatnonzero(self.counts == 2)
         return orient_alike(
@@ -87,7 +87,7 @@ class FaceEdges:
         )
 
     def _casting_votes(self, surface_map: IndexMap, surfaces: Array, is_against: Array) -> Array:
-        """For each face, half the vote of the face of its surface that comes first in the input.
+        """For each face, an extra half vote, cast by its surface's first face in the input.
 
         This breaks a tie in a way that does not depend on the number of ranks.
         """

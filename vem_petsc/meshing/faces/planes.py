@@ -11,7 +11,7 @@ from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
 
-_NO_AREA = 1e-14  # A face has no area below this fraction of the square of its size.
+_NO_AREA = 1e-14  # An area counts as zero below this fraction of the square of the face's size.
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def _anchors(comm: MPI.Comm, origins: Array) -> Array:
     """(faces, 2), the chart coordinates that each face's first corner is to have.
 
     They are the corner's projection along the shortest axis of the mesh's bounding box. Neighbours
-    in space are then neighbours in the chart plane, by which the ranks order their cells.
+    in space are then close in the chart plane too, and the ranks order their cells by that plane.
     """
     local_bounds = np.concatenate([origins, -origins], axis=1).max(axis=0, initial=-np.inf)
     high, minus_low = reduce(comm, local_bounds, MPI.MAX).reshape(2, 3)

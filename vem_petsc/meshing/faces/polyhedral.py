@@ -1,8 +1,8 @@
 """Make cells of polygons in space, each with a chart of its own.
 
-A flat face is its own plane. A second-order face, and most non-planar quadrilaterals, add a
-quadratic displacement to the plane. Any other non-planar face adds a `Warp`. The charts themselves
-are in `surface.faces`.
+The chart of a flat face is its plane. For a second-order face, and for most non-planar
+quadrilaterals, the chart adds a quadratic displacement to the plane. For any other non-planar face
+it adds a `Warp`. The charts themselves are in `surface.faces`.
 """
 
 import dataclasses
@@ -22,7 +22,9 @@ from vem_petsc.surface.metric import Metric
 from vem_petsc.utilities.arrays import Array, cross
 
 _ROUNDING = 16 * np.finfo(float).eps  # The relative error of coordinates.
-_MIN_SINE = 0.1  # At a corner that turns by less, a bilinear patch would stand nearly upright.
+# If the sine of the turn at a corner is smaller than this, a bilinear surface would be nearly
+# perpendicular to the face's plane there.
+_MIN_SINE = 0.1
 _NO_AREA = (
     "cell {index} near {place} crosses itself or has no area; list its vertices in order around "
     "the cell."
@@ -74,7 +76,10 @@ def surface_cells(
 
 
 def _sags(rings: Polygons, corners: Array, midpoints: Array | None) -> Array:
-    """(sides, 3), from the middle of each side's chord to its midpoint. Mere rounding gives 0."""
+    """(sides, 3), the vector from the middle of each side's chord to the side's midpoint.
+
+    A vector that is no larger than the rounding errors is set to 0.
+    """
     if midpoints is None:
         return np.zeros_like(corners)
     ends = corners[rings.following]
@@ -87,7 +92,7 @@ def _sags(rings: Polygons, corners: Array, midpoints: Array | None) -> Array:
 def _through_nodes(
     comm: MPI.Comm, cells: Cells, planes: Planes, sags: Array, centers: Array | None
 ) -> tuple[Metric, Cells]:
-    """Faces that interpolate their nodes. The chart has only the terms that some face needs."""
+    """Make each face's chart pass through its nodes. Terms that no face needs are left out."""
     polygons = planes.polygons
     centers = np.full((len(cells), 3), np.nan) if centers is None else np.reshape(centers, (-1, 3))
     with collective(comm):
@@ -141,8 +146,8 @@ def _classify(cells: Cells, planes: Planes, sags: Array, centers: Array) -> tupl
 def _quadratic_parameters(planes: Planes, is_chosen: Array, sags: Array, centers: Array) -> Array:
     """The parameters of `quadratic_displacement`. Faces that are not chosen get no displacement.
 
-    A face has the three plane vectors of its map from the reference cell, and then the coefficient
-    in space of each ξⁱηʲ but 1.
+    A face's row starts with three vectors in its plane, which define its map from the reference
+    cell. Then come the coefficients, as vectors in space, of all monomials ξⁱηʲ but the constant.
     """
     polygons = planes.polygons
     maps = np.tile(np.eye(3, 2), (len(polygons), 1, 1))
@@ -191,7 +196,10 @@ def _at_nine_nodes(at_corners: Array, sags: Array, center_sags: Array) -> Array:
 
 
 def _warp_parameters(planes: Planes, is_chosen: Array, most_corners: int) -> Array:
-    """The parameters of `Warp`: the number of corners or 0, and the corners in their frame."""
+    """The parameters of `Warp`: the number of corners, and their coordinates along the face's axes.
+
+    The number is 0 for a face that is not chosen.
+    """
     offsets = planes.polygons.offsets[:, None]
     corners = np.minimum(offsets[:-1] + np.arange(most_corners), offsets[1:] - 1)
     counts = np.where(is_chosen, planes.polygons.sizes, 0)

@@ -33,7 +33,7 @@ class GatheredBoundary(NamedTuple):
 
 
 def gather_boundary(msh: Mesh, cells: Cells) -> GatheredBoundary:
-    """Copy the cells at the boundary to rank 0. `cells` are the mesh's, perhaps relabelled."""
+    """Copy the boundary's cells to rank 0. `cells` are those of `msh`, perhaps with new labels."""
     is_exterior = msh.topology.is_exterior[msh.topology.side_edges]
     was_sent = np.bincount(cells.polygons.owners[is_exterior], minlength=len(cells)) > 0
 

@@ -1,6 +1,7 @@
 """Glue the patches of an atlas wherever their boundaries meet in space; see `matching`.
 
-While gluing goes on, the sides on the boundary of a patch have the label `_RIM`.
+The *rim* consists of the sides on the boundaries of the patches, seen as curves in space. While
+gluing goes on, those sides have the label `_RIM`.
 """
 
 import dataclasses
@@ -21,9 +22,9 @@ from vem_petsc.meshing.gluing.rim import Charts, Contacts, Rim, dot, length
 from vem_petsc.meshing.gluing.snapping import snap
 from vem_petsc.utilities.arrays import Array, unique_rows
 
-_TOLERANCE = 1e-10  # Points within this fraction of the smallest patch's size are one.
+_TOLERANCE = 1e-10  # Points within this fraction of the smallest patch's size count as one point.
 _ROUNDING = 100 * np.finfo(float).eps  # Relative error of coordinates, in space and in the charts.
-_STRAIGHT = 0.75  # The least ratio of an edge's chord to its length, which an arc of 145° has.
+_STRAIGHT = 0.75  # The least ratio of an edge's chord to its length. An arc of 145° has this ratio.
 _MAX_HALVINGS = 20
 _PROBE = 0.382  # A parameter off centre, where two different curves are unlikely to cross.
 _RIM = -1
@@ -79,7 +80,7 @@ def _rim(charts: Charts, cells: Cells) -> Rim:
 
 
 def _tolerance(rim: Rim) -> float:
-    """The distance in space within which two points of the rim are one."""
+    """The distance in space within which two points of the rim count as one point."""
     coordinates = rim.polygons.corners[rim.sides]
     points, jacobians = rim.mapped(rim.curves, coordinates)
     # A point is rounded itself, and inherits the rounding of its chart coordinates.
@@ -111,7 +112,7 @@ def _halve(cells: Cells, sides: Array, edges: Array) -> Cells:
 
 
 def _halve_loops(charts: Charts, cells: Cells) -> Cells:
-    """Halve the labelled edges that turn far in space, so that gluing cannot merge their ends."""
+    """Halve the labelled edges that curve strongly in space, so gluing cannot merge their ends."""
     for _ in range(_MAX_HALVINGS):
         labelled = Rim(charts, cells, np.flatnonzero(cells.labels))
         undefined = np.flatnonzero(~np.isfinite(labelled.lengths))
@@ -134,7 +135,7 @@ def _halve_loops(charts: Charts, cells: Cells) -> Cells:
 
 
 def _vertex_contacts(rim: Rim, tolerance: float) -> Contacts:
-    """Where the start of a curve lies on another curve that does not have that vertex."""
+    """Find the vertices of the rim that lie on a curve without being one of its two vertices."""
     contacts = rim.contacts(rim.starts, tolerance)
     is_foreign = (rim.ends[contacts.sources, :1] != rim.ends[contacts.curves]).all(axis=1)
     return contacts[is_foreign]
@@ -163,7 +164,7 @@ def _with_shared_vertices(cells: Cells, rim: Rim, tolerance: float) -> Cells:
 
 
 def _leaders(rim: Rim, tolerance: float) -> Array:
-    """For each curve, its *leader*: the first curve that is the same in space, perhaps itself."""
+    """For each curve, its *leader*: the first curve that coincides with it, perhaps itself."""
     probes = rim.points(rim.curves, np.array([_PROBE]))[:, 0]
     pairs = with_same_ends(rim, rim.contacts(probes, tolerance))
     pairs = pairs[pairs.curves != pairs.sources]

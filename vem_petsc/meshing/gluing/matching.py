@@ -1,6 +1,7 @@
 """Make the two sides of a seam conform. Atlases and periodic meshes share these steps.
 
-The callers find where the rim meets itself, each by its own measure of nearness. Then:
+The *rim* is the boundary, seen as curves in space. The callers find where the rim meets itself,
+each by its own measure of nearness. Then:
 
 1. `share_vertices` merges the vertices that coincide, and inserts each other vertex of the seam
    into the curve on which it lies. Both sides of the seam now have the same vertices.
@@ -99,7 +100,7 @@ def share_vertices(cells: Cells, rim: Rim, landings: Landings) -> tuple[Cells, V
 
 
 def with_same_ends(rim: Rim, contacts: Contacts) -> Contacts:
-    """Of some contacts between curves, those whose two curves join the same two vertices."""
+    """Keep only the contacts between two curves that join the same two vertices."""
     ends = np.sort(rim.ends, axis=1)
     return contacts[(ends[contacts.sources] == ends[contacts.curves]).all(axis=1)]
 
@@ -119,7 +120,7 @@ def match_speeds(
         rim: Their rim.
         leaders: The curves that stay as they are.
         followers: For each leader, a curve with the same ends. It may become a curved side.
-        tolerance: A follower whose points are within a tenth of this distance stays as it is.
+        tolerance: A follower stays as it is if its points would move by less than a tenth of this.
         shift: The vector in space from the leaders to the followers.
 
     Returns:
@@ -137,7 +138,8 @@ def match_speeds(
     sides = rim.sides[followers[is_uneven]]
     t = t[is_uneven]
 
-    # The new bulge at a node leads from the chord's point there to the old curve's point at t.
+    # A bulge is a side's displacement from its chord at one of BULGE_NODES. The new bulge leads
+    # from the chord's point at that node to the old curve's point at t.
     polygons = cells.polygons
     chords = polygons.corners[polygons.following[sides]] - polygons.corners[sides]
     along_chords = (t - BULGE_NODES)[..., None] * chords[:, None]

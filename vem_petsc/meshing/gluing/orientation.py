@@ -22,7 +22,7 @@ from vem_petsc.utilities.arrays import Array, cross, rows_of
 from vem_petsc.utilities.graphs import components
 
 # Only the sign of a volume is needed. So it is integrated with about this number of Gauss points in
-# all, but with at least one on each quadrilateral.
+# all, but with at least one on each of the quadrilaterals that the cells are cut into.
 _VOLUME_POINTS = 4000
 
 
@@ -56,7 +56,7 @@ def _spanning_forest(num_islands: int, relations: Array) -> Array:
     """The relations of a breadth-first tree from the first island of each surface.
 
     Dropping the other relations cuts a one-sided surface open, so that it can be oriented. A
-    relation is a column of two islands and of 1 if they agree, or else 0.
+    relation is a column of three numbers: two islands, and 1 if their normals agree or else 0.
     """
     relations = np.hstack([relations, relations[[1, 0, 2]]])
     parents, children = relations[:2].astype(np.int32)

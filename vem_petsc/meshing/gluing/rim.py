@@ -161,7 +161,7 @@ class Rim:
         return points
 
     def frames(self, curves: Array, t: Array) -> CurveFrames:
-        """The frames of curves (n,) at parameters (n,)."""
+        """The chart coordinates, tangents and conormals of curves (n,) at parameters (n,)."""
         coordinates, chart_tangents = self.polygons.trace(self.sides[curves], t[:, None])
         coordinates = coordinates[:, 0]
         _, jacobians = self.mapped(curves, coordinates)
@@ -193,10 +193,10 @@ class Rim:
         return t, length(self.points(curves, t) - points)
 
     def contacts(self, points: Array, reach: Array | float) -> Contacts:
-        """Each of the points (n, 3) that is within a curve's `reach`, a number or (curves,)."""
+        """Pair points (n, 3) with the curves within `reach`, which is a number or (curves,)."""
         reach = np.broadcast_to(reach, len(self.sides))
 
-        # The candidates lie in a ball round the curve's samples, with a margin for the rest of it.
+        # The candidates lie in a ball round the curve's samples, enlarged to hold the whole curve.
         centers = self.samples.mean(axis=1)
         radii = 1.1 * length(self.samples - centers[:, None]).max(axis=1) + reach
         in_balls = scipy.spatial.KDTree(points).query_ball_point(centers, radii)
@@ -208,9 +208,9 @@ class Rim:
         return contacts[contacts.gaps <= reach[curves]]
 
     def facing(self, curves: Array, t: float, shift: Array, reach: Array | float) -> Contacts:
-        """Where a shift takes the point t of some curves near a curve that they could be glued to.
+        """Shift the point at t on each of some curves, and find nearby curves to glue it to.
 
-        The two curves must be parallel there, and their cells must not overlap.
+        Two curves can be glued if they are parallel there, and their cells do not overlap.
         """
         shifted = self.points(curves, np.array([t], float))[:, 0] + shift
         near = self.contacts(shifted, reach)
@@ -223,11 +223,15 @@ class Rim:
         return near[is_parallel & is_apart]
 
     def alongside(self, reach: Array) -> Contacts:
-        """Where the middle of a curve runs beside another, within the `reach` (curves,) of both."""
+        """Find the curves whose middles run beside another curve, and so suggest an open seam.
+
+        `reach` has a distance for each curve. The gap must be within the reach of both curves.
+        """
         near = self.facing(self.curves, 0.5, np.zeros(3), reach)
         near = near[near.is_inside & (near.gaps < reach[near.sources])]
 
-        # The two sides of a narrow strip or slit are no seam. They are close in their chart too.
+        # The two sides of a narrow strip or slit are not a seam. Unlike those of a seam, they are
+        # close in their chart too.
         here = self.frames(near.sources, np.full(len(near), 0.5)).coordinates
         there = self.frames(near.curves, near.t).coordinates
         _, jacobians = self.mapped(near.sources, here)

@@ -1,4 +1,4 @@
-"""Slide vertices along a seam onto close vertices across it, or gluing would make tiny edges.
+"""Slide vertices along a seam onto close vertices across it, so that gluing makes no tiny edges.
 
 A vertex of the rim is known here by the index of the curve that starts at it. A *slide* is a signed
 length along the rim, in the chart.
@@ -49,7 +49,7 @@ def snap(cells: Cells, rim: Rim, contacts: Contacts, tolerance: float) -> Cells:
         cells: Cells whose sides are parametrised at constant speed in their charts.
         rim: Their rim.
         contacts: Where the start of a curve lies on another curve.
-        tolerance: The distance within which two points are one.
+        tolerance: The distance within which two points count as one point.
     """
     chain = _Chain(cells, rim)
     slides = _choose_slides(cells, rim, chain, contacts, tolerance)
@@ -76,7 +76,7 @@ def _choose_slides(
     is_short = np.abs(proposals) < _LONGEST_SLIDE * _clearances(cells, rim.ends[:, 0])[movers]
     candidates = np.flatnonzero(is_short & may_move[movers])
 
-    # The shortest moves go first. No vertex moves twice, or leaves a vertex that has come to it.
+    # The shortest moves go first. A vertex stays put once it has moved, or has been a target.
     slides = np.zeros(len(rim.curves))
     for i in candidates[np.argsort(distances[candidates], kind="stable")]:
         if may_move[movers[i]] and slides[targets[i]] == 0:
@@ -86,7 +86,7 @@ def _choose_slides(
 
 
 def _clearances(cells: Cells, vertices: Array) -> Array:
-    """The least distance in the chart from each vertex to a side of its cells that lacks it."""
+    """The chart distance from each vertex to its cells' sides, except those that end at it."""
     polygons = cells.polygons
     corners = np.flatnonzero(np.isin(cells.vertices, vertices))
     sides = polygons.sides(polygons.owners[corners])
@@ -127,7 +127,7 @@ def _slid_curves(rim: Rim, chain: _Chain, curves: Array, slides: Array) -> Array
 
 
 def _redrawn(cells: Cells, sides: Array, points: Array) -> Polygons:
-    """The polygons in which some sides run through the given points, at `_NODES`."""
+    """The cells' polygons, with some sides redrawn through `points` at the parameters `_NODES`."""
     old = cells.polygons
     vertex_points = np.zeros((cells.vertices.max() + 1, 2))
     vertex_points[cells.vertices] = old.corners

@@ -17,7 +17,8 @@ from vem_petsc.meshing.gluing.matching import (
 from vem_petsc.meshing.gluing.rim import Rim, length
 from vem_petsc.utilities.arrays import Array
 
-_TOLERANCE = 1e-6  # Points within this fraction of the mesh's size are one, as in single precision.
+# Points within this fraction of the mesh's size count as one, which allows for single precision.
+_TOLERANCE = 1e-6
 _ROUNDING = 1e-14  # The relative error of coordinates in space.
 _NEAR_MISS = 0.1  # A gap below this fraction of a side's length is taken for a mistake.
 
@@ -62,7 +63,8 @@ def glue_periodically(
 
 def _landings(rim: Rim, shifts: Array, tolerance: float) -> Landings:
     """Where the shifts, forwards and backwards, carry the vertices of the rim onto its curves."""
-    # A vertex reaches only a quarter along its curves, or both ends of a short one might merge.
+    # A vertex merges only with points within a quarter of the length of its curves. Otherwise both
+    # ends of a short curve might merge.
     vertex_ids, ends = np.unique(rim.ends, return_inverse=True)
     ends = ends.reshape(-1, 2)
     vertex_reaches = np.full(len(vertex_ids), tolerance)
@@ -73,7 +75,8 @@ def _landings(rim: Rim, shifts: Array, tolerance: float) -> Landings:
     for shift in np.concatenate([shifts, -shifts]):
         for end in (0, 1):
             contacts = rim.facing(rim.curves, end, shift, tolerance)
-            # The distances to the curve's two ends. A vertex beyond an end also counts its gap.
+            # The distances along the curve to its two ends. For a vertex that lies beyond an end,
+            # its distance from the curve is added.
             distances = np.abs(contacts.t[:, None] - [0, 1]) * rim.lengths[contacts.curves, None]
             distances += np.where(contacts.is_inside, 0, contacts.gaps)[:, None]
             limits = np.minimum(reaches[contacts.sources, end, None], reaches[contacts.curves])

@@ -8,7 +8,7 @@ from vem_petsc.meshing.repair.faces import Faces, norms
 from vem_petsc.utilities.arrays import Array, rows_of
 
 MAX_VERTICES = 512
-"""The most vertices of one cell. An element matrix is dense, so it grows with their square."""
+"""The most vertices of one cell. The size of its dense element matrix grows with their square."""
 
 _MAX_COORDINATE = 1e60  # Areas are squared, which could overflow with much larger coordinates.
 _FLAT = 1e-14  # A face has no area if its width is below this fraction of its perimeter.

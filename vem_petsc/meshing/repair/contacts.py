@@ -16,7 +16,8 @@ from vem_petsc.utilities.arrays import Array
 _MIN_STRETCH = 0.05  # At least this fraction of the shorter side must lie beside the longer side.
 _MAX_GAP = 0.3  # The widest gap between two meshes of one curve, as a fraction of the longer side.
 
-# The weights of the two ends of a stretch in its start, its middle and its end.
+# The *stations* of a stretch are its start, middle and end. Each column combines the two ends of
+# the stretch into one station.
 _STATIONS = np.array([[1, 0.5, 0], [0, 0.5, 1]])
 
 
@@ -56,7 +57,7 @@ class Contacts(NamedTuple):
 
 
 class _Sides(NamedTuple):
-    """What the search for contacts needs of each boundary side, or of each side of some pairs.
+    """The data of boundary sides that the search for contacts needs, singly or in pairs.
 
     `cells` and `widths` are the index and the width of the side's face. The other attributes are
     those of `BoundarySides` and of `Contacts`.
@@ -128,7 +129,9 @@ def find_contacts(
 def _nearby_pairs(
     comm: MPI.Comm, faces: Faces, boundary: BoundarySides, tolerance: float | None
 ) -> tuple[_Sides, Array]:
-    """Pair this rank's boundary sides with any rank's that are near, parallel and no longer.
+    """Pair this rank's boundary sides with nearby parallel sides of equal or smaller length.
+
+    The second side of a pair may be on any rank.
 
     Returns:
         The pairs, in arrays (n, 2 sides, ...), and the widest gap that each pair may have.
@@ -177,7 +180,7 @@ def joining_changes(contacts: Contacts, tolerance: float) -> tuple[Array, Array]
     is_distinct = opposite != ends
     along = dots(points[opposite_side] - points[this_side], tangents[:, :, None, None])
 
-    # A vertex slides by at most a quarter of its sides, so that no boundary edge collapses.
+    # A vertex slides by at most a quarter of its shortest side, so that no boundary edge collapses.
     spacings = np.minimum(contacts.spacings[opposite_side], contacts.spacings[this_side])
     max_slides = np.minimum(spacings / 4, tolerance)
     is_merged = is_distinct & (np.abs(along) <= max_slides)

@@ -38,8 +38,8 @@ def tiny_edges(faces: Faces, precision: Precision) -> Array:
 def flat_faces(faces: Faces, overlapping: Array, precision: Precision) -> Array:
     """Whether each face lies along a line.
 
-    A thin face is kept like any other, unless it crosses itself or is among the faces that are
-    `overlapping` a neighbour. Such a face had no height until rounding inverted it.
+    A thin face is normally kept. But it counts as flat if it crosses itself, or is among the faces
+    `overlapping` a neighbour, since it then had no height until rounding inverted it.
     """
     limits = negligible_lengths(faces)
     suspects = _possibly_crossing(faces)
@@ -101,7 +101,7 @@ def _uncertainties(faces: Faces, chosen: Array, precision: Precision) -> Array:
 
 
 def _possibly_crossing(faces: Faces) -> Array:
-    """The faces that may cross themselves, which neither a triangle nor a star-shaped face can."""
+    """The faces that may cross themselves. Triangles and star-shaped faces cannot."""
     return np.flatnonzero(~faces.is_star & (faces.sizes > 3) & (faces.perimeters > 0))
 
 

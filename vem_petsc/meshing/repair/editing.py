@@ -38,7 +38,7 @@ class Editor:
         self.dropped = faces.take(np.zeros(0, np.int64))
 
     def merge(self, pairs: Array) -> int:
-        """Replace each group of vertices that the pairs (n, 2) connect by its lowest vertex.
+        """Merge pairs (n, 2) of vertices. Each connected group is replaced by its lowest vertex.
 
         Returns:
             This rank's part of the number of vertices that were replaced.
@@ -68,7 +68,7 @@ class Editor:
         self.faces = dataclasses.replace(self.faces, bends=bends)
 
     def drop(self, is_chosen: Array, replaced_by: Array | int = -1) -> int:
-        """Drop some faces and count them. `replaced_by` becomes their column of that name."""
+        """Drop some faces and count them. `replaced_by` sets their `Faces.replaced_by`."""
         chosen = self.faces.take(np.flatnonzero(is_chosen))
         chosen.replaced_by[:] = replaced_by
         self.faces = self.faces.take(np.flatnonzero(~is_chosen))
@@ -80,7 +80,7 @@ class Editor:
         self.faces = without_repeats(self.faces)
 
     def _renumbered(self, faces: Faces, old: Array, new: Array) -> Faces:
-        """The faces with any rank's `old` vertices replaced by `new` ones, which are no higher."""
+        """Replace the `old` vertices, given by any rank, with `new` ones, which are no higher."""
         directory = Directory(self._comm, np.concatenate([old, faces.vertices]))
         candidates = np.concatenate([new, faces.vertices])
         vertices = directory.combine(candidates, np.minimum, _NO_VERTEX)[len(old) :]
@@ -88,7 +88,7 @@ class Editor:
         return dataclasses.replace(faces, vertices=vertices, corners=corners)
 
     def _sides_on(self, faces: Faces, edges: Array, values: Array) -> tuple[Array, Array]:
-        """Each side that lies on one of any rank's edges (n, 2), and that edge's value."""
+        """Find the sides that lie on `edges` (n, 2), given by any rank, and those edges' values."""
         # Few sides have both ends among the vertices of the edges, and only those are looked up.
         is_marked = is_among(self._comm, faces.vertices, edges.ravel())
         sides = np.flatnonzero(is_marked & faces.ahead(is_marked))
@@ -126,7 +126,7 @@ class Editor:
 
 
 def _lowest_connected(comm: MPI.Comm, paired: Array) -> Array:
-    """For pairs of vertices laid end to end, the lowest vertex that each one is connected to."""
+    """For each vertex in a flattened list of pairs, the lowest vertex connected to it by pairs."""
     vertex_map, vertices = number_keys(comm, paired[:, None])
     pairs = np.arange(len(paired)) // 2
     labels = component_labels(vertex_map, len(paired) // 2, pairs, vertices)
@@ -141,7 +141,7 @@ def is_among(comm: MPI.Comm, vertices: Array, marked: Array) -> Array:
 
 
 def surviving_cells(comm: MPI.Comm, faces: Faces, cells: Array) -> Array:
-    """Follow indices of input cells through the column `replaced_by`. Collective.
+    """Find what has become of some input cells, by following `Faces.replaced_by`. Collective.
 
     Args:
         comm: The communicator.
@@ -181,6 +181,6 @@ def without_repeats(faces: Faces) -> Faces:
             # Successive spikes share a side, so each round removes only the first of a run.
             is_first = starts_spike & ~faces.behind(starts_spike)
             is_removed = is_first | faces.behind(is_first)
-            # A face that consists of spikes has no first one.
+            # A face that consists only of spikes has no first spike, and is removed whole.
             is_removed |= faces.reduce(starts_spike, np.logical_and)[faces.owners]
         faces = faces.with_sides(np.flatnonzero(~is_removed))

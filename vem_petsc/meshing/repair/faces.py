@@ -31,8 +31,8 @@ class _Measures(NamedTuple):
 class Faces(Rings):
     """One rank's share of the faces. Side i runs from corner i to the next corner of its face.
 
-    The last three attributes say where each side and each face comes from. Tags follow the repairs
-    by these columns.
+    The last three attributes say where each side and each face comes from, so that tags can be
+    carried through the repairs.
 
     Attributes:
         offsets: Face f has the corners and sides offsets[f] to offsets[f + 1].
@@ -64,19 +64,19 @@ class Faces(Rings):
         return self.corners.shape[1]
 
     def ahead(self, rows: Array) -> Array:
-        """From a row for each side, the row of the next side of the same face."""
+        """Shift an array over the sides, so that each side gets the next side's row in its face."""
         rolled = np.roll(rows, -1, axis=0)
         rolled[self.offsets[1:] - 1] = rows.take(self.offsets[:-1], axis=0)
         return rolled
 
     def behind(self, rows: Array) -> Array:
-        """From a row for each side, the row of the previous side of the same face."""
+        """The inverse of `ahead`: each side gets the row of the previous side in its face."""
         rolled = np.roll(rows, 1, axis=0)
         rolled[self.offsets[:-1]] = rows.take(self.offsets[1:] - 1, axis=0)
         return rolled
 
     def reduce(self, rows: Array, operation: np.ufunc = np.add) -> Array:
-        """From a row for each side, the sum or another reduction over each face."""
+        """Sum, or otherwise reduce, an array with a row for each side over each face."""
         return operation.reduceat(rows, self.offsets[:-1], axis=0)
 
     @functools.cached_property
@@ -136,8 +136,8 @@ class Faces(Rings):
             doubled_areas = np.cross(starts, ends, axis=0)
         normals = self.reduce(doubled_areas.T) / 2
 
-        # A face is star-shaped if its boundary goes round the mean once, which is to cross an axis
-        # twice, and if every triangle of the fan has the orientation of the face.
+        # A face is star-shaped if two conditions hold. Its boundary goes round the mean once, and
+        # so crosses an axis twice. And every triangle of the fan has the orientation of the face.
         is_below_axis = self.projected(starts, normals)[1] < 0
         crosses_axis = is_below_axis != self.ahead(is_below_axis)
         is_star = self.reduce(crosses_axis.astype(np.int32)) == 2
@@ -177,9 +177,9 @@ class Faces(Rings):
 
     @functools.cached_property
     def roundoffs(self) -> Array:
-        """The error of double precision in each face's corners, which matters far from the origin.
+        """The rounding error of double precision in each face's corners.
 
-        Map coordinates are the usual case.
+        It matters far from the origin, as with the coordinates of a geographic map.
         """
         first_corners = self.corners.take(self.offsets[:-1], axis=0)
         return 4 * np.finfo(float).eps * norms(first_corners)

@@ -1,8 +1,9 @@
 """Warn of boundaries that nearly meet and are left open, unless the gap looks intended.
 
-Contacts that share vertices form a *seam*. A *tip* of a seam is a vertex at which both sides of a
-contact end. A narrow seam is taken for a mistake, such as two meshes of one curve, unless its shape
-is that of a reentrant corner, a slot, or a row of teeth.
+A *contact* is a pair of boundary sides that lie beside each other. Contacts that share vertices
+form a *seam*. A *tip* of a seam is a vertex at which both sides of a contact end. A narrow seam is
+taken for a mistake, such as two meshes of one curve, unless its shape is that of a reentrant
+corner, a slot, or a row of teeth.
 """
 
 import math
@@ -19,7 +20,7 @@ from vem_petsc.utilities.arrays import Array
 from vem_petsc.utilities.graphs import components
 
 _NARROW = 0.15  # A mean gap below this fraction of the cells' width is taken for a mistake.
-_HAIRLINE = 1e-3  # The same fraction for slots and teeth, which were probably intended.
+_HAIRLINE = 1e-3  # This limit replaces _NARROW for slots and teeth, which were probably intended.
 
 
 def gap_warning(
@@ -96,7 +97,10 @@ class _Seams:
         return self.sum(is_true) > 0
 
     def is_reentrant_corner(self) -> Array:
-        """Whether the seam has one tip, from which it keeps opening at half its first rate."""
+        """Whether the seam has one tip, and opens from it like a wedge.
+
+        The gap over the distance from the tip must stay above half its value next to the tip.
+        """
         contacts = self._contacts
         at_tips = self._tip_contacts
         tip_points = np.zeros((self._count, contacts.places.shape[1]))

@@ -106,7 +106,7 @@ def _widest_faces(comm: MPI.Comm, faces: Faces, vertices: Array) -> Array:
 def _leaving_sides(
     comm: MPI.Comm, faces: Faces, boundary: BoundarySides, clustered: Array
 ) -> _LeavingSides:
-    """The boundary sides that leave the vertices which any rank lists as `clustered`."""
+    """The boundary sides with just one end among the vertices `clustered`, given by any rank."""
     is_clustered = is_among(comm, boundary.vertices.ravel(), clustered).reshape(-1, 2)
     rows, near_ends = np.nonzero(is_clustered & ~is_clustered[:, ::-1])
     return _LeavingSides(
@@ -123,7 +123,8 @@ def _pairs_to_merge(short: _ShortSides, leaving: _LeavingSides) -> Array:
     points = short.points.reshape(short.vertices.size, -1)[firsts]
     widths = short.widths.ravel()[firsts]
 
-    # An interior edge that is listed once is not short for its other face, which is small itself.
+    # An interior edge counts only if both its faces list it as short. If just one does, the other
+    # face is itself small.
     edges, rows, uses = np.unique(np.sort(ends), axis=0, return_index=True, return_counts=True)
     is_short = (uses > 1) | short.is_on_boundary[rows]
     edges = edges[is_short]
@@ -158,7 +159,7 @@ def _pairs_to_merge(short: _ShortSides, leaving: _LeavingSides) -> Array:
 
 
 def _has_crack(leaving: _LeavingSides, clusters: Array, uncertainties: Array) -> Array:
-    """Whether sides of two faces leave each cluster and end at one place, as those of a crack do.
+    """Whether each cluster has a crack: sides of two faces that leave it and end at one place.
 
     Args:
         leaving: The sides that leave the clusters.

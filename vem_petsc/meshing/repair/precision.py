@@ -38,7 +38,7 @@ class Precision:
         size: The diagonal of the mesh's bounding box.
         is_single: Whether every coordinate is a single precision number, or was printed from one.
         digits: The number of significant digits in the coordinates, or infinity if there are many.
-        unit: The number of which every coordinate is a rounded multiple, or 0.
+        unit: The step to whose multiples all coordinates were rounded, or 0 if none is evident.
         tolerance: The user's tolerance, or None.
     """
 
@@ -86,7 +86,7 @@ class Precision:
 
 
 def _significant_digits(comm: MPI.Comm, points: Array) -> float:
-    """The least of `_DIGITS` that holds every coordinate, or infinity."""
+    """The fewest significant digits in `_DIGITS` that suffice for every coordinate, or infinity."""
     for digits in _DIGITS:
         if _all_pass(comm, points, _has_digits, digits):
             return digits
@@ -119,7 +119,7 @@ def _all_pass(comm: MPI.Comm, points: Array, test: Callable[..., Array], *argume
 
 
 def _last_digits_vary(comm: MPI.Comm, whole_numbers: Array, base: int) -> bool:
-    """Whether the last digits in a base take most of their values, unlike in round numbers."""
+    """Whether the numbers end in over half the digits of the base. Round numbers do not."""
     last_digits = np.rint(whole_numbers).astype(np.int64).ravel() % base
     histogram = reduce(comm, np.bincount(last_digits, minlength=base))
     return bool(np.count_nonzero(histogram) > base / 2)
@@ -135,7 +135,7 @@ def _unit(x: Array, digits: float) -> Array:
 
 
 def _is_multiple(x: Array, unit: Array | float) -> Array:
-    """Whether each number is a whole multiple of a unit, and small enough for that to show."""
+    """Whether each number is a whole multiple of a unit. False if it is too large to tell."""
     multiples = x / unit
     is_whole = np.abs(multiples - np.rint(multiples)) < 1e-6
     return is_whole & (np.abs(multiples) < 1e10)

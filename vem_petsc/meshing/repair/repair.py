@@ -82,7 +82,7 @@ def counted(phrase: str, count: int) -> str:
 class _Repair:
     """The state of one repair. Each step returns whether it has changed the mesh on any rank."""
 
-    _boundary: seams.BoundarySides  # `_merge_duplicate_points` finds it, for the later steps too.
+    _boundary: seams.BoundarySides  # Set by `_merge_duplicate_points`, and used by the later steps.
 
     def __init__(
         self, comm: MPI.Comm, faces: Faces, points: Array, keep_slits: bool, tolerance: float | None
@@ -156,7 +156,7 @@ class _Repair:
             )
 
     def _merge(self, kind: str, pairs: Array) -> bool:
-        """Merge pairs of vertices, as a kind of repair. Return whether any rank had a pair."""
+        """Merge pairs of vertices, and count them under `kind`. Return whether any rank had one."""
         if not anywhere(self._comm, len(pairs) > 0):
             return False
         self._counts[kind] += self._editor.merge(pairs)

@@ -1,4 +1,4 @@
-"""Find the boundary sides, and the duplicate points and hanging nodes that should close them.
+"""Find the boundary sides, and the duplicate points and hanging nodes along them.
 
 Before repair, the boundary includes every *seam*: a line along which faces touch without sharing
 their edges.
@@ -97,7 +97,7 @@ def _unshared_sides(comm: MPI.Comm, faces: Faces) -> tuple[Array, Overlaps]:
 
 
 def _candidate_sides(comm: MPI.Comm, faces: Faces) -> Array:
-    """The sides that have no interior vertex, which leaves few sides to be sorted.
+    """The sides with neither end at an interior vertex. Only these few sides need to be sorted.
 
     In the faces around an interior vertex, each neighbouring vertex comes once before that vertex
     and once after it. So the hashes of the neighbours cancel.
@@ -170,7 +170,7 @@ class _NearbyVertices(NamedTuple):
 
 
 def _nearby_vertices(comm: MPI.Comm, faces: Faces, boundary: BoundarySides) -> _NearbyVertices:
-    """The boundary vertices in the ball that has each boundary side as its diameter.
+    """For each boundary side, the boundary vertices in the ball that has the side as a diameter.
 
     The ball is a little smaller, so that it excludes the ends of the side.
     """
@@ -229,8 +229,8 @@ def hanging_nodes(
     is_near_end = np.minimum(along, lengths - along) < widths / 2
     is_near &= ~is_near_end | could_meet(boundary.directions[rows], nearby.directions)
 
-    # If other sides leave both ends of a side and run along it, they enclose a sliver. A sliver is
-    # neither a slit nor a gap, and is always closed.
+    # If other sides start at both ends of a side and run along it, they enclose a thin hole. Such a
+    # sliver is neither a slit nor a gap, and is always closed.
     is_attached = np.zeros((len(boundary.sides), 2), bool)
     for end in (0, 1):
         leaves_end = is_near & (nearby.neighbours == boundary.vertices[rows, end])

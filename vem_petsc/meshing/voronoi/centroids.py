@@ -17,11 +17,13 @@ from vem_petsc.meshing.scaled_region import polygons_of, shapes_of
 from vem_petsc.meshing.voronoi.sizing import Samples
 from vem_petsc.utilities.arrays import Array, cross, offsets_of
 
-_FEW_CELLS = 64  # So few cells are clipped to the whole shape at once.
-_FEW_CORNERS = 48  # A shape with so few corners clips all cells at once.
+_FEW_CELLS = 64  # Fewer cells than this are clipped to the whole shape in one call.
+_FEW_CORNERS = 48  # A shape with fewer corners than this clips all cells in one call.
 _MAX_WALLS = 2000
 _BEND = 0.7  # `_bisector` moves a neighbour by at most this fraction of its distance.
-_HEXAGON = 5 / 216  # A regular hexagon's covariance, over Σ d dᵀ for the steps d to its neighbours.
+# The covariance of a regular hexagon is this factor times Σ d dᵀ, where the vectors d lead from its
+# centre to those of its neighbours.
+_HEXAGON = 5 / 216
 _STEEPEST = 3.0  # The change of the logarithm of the weight between two sites is capped at this.
 
 # Without a sizing, the kernel gets these empty arrays.
@@ -29,7 +31,10 @@ _NO_SAMPLES = Samples(np.zeros((0, 3)), np.zeros((0, 3, 2)), np.zeros(0), np.zer
 
 
 def walls_of(shape: shapely.Polygon) -> Array:
-    """The half planes a x + b y ≤ c of a convex shape of few sides, as rows (a, b, c); or none."""
+    """The half planes a x + b y ≤ c that bound a convex shape, as rows (a, b, c).
+
+    There are no rows if the shape is not convex, or has too many sides.
+    """
     no_walls = np.zeros((0, 3))
     if shape.interiors or shapely.get_num_coordinates(shape) > _MAX_WALLS:
         return no_walls
@@ -50,7 +55,9 @@ def centroid_moves(
     shape: shapely.Polygon,
     walls: Array,
 ) -> Array:
-    """(n, 2), the vector from each site to the centroid of its cell's largest part in the shape.
+    """(n, 2), the vector from each site to the centroid of its cell within the shape.
+
+    If the shape cuts a cell into several parts, only the largest part counts.
 
     Args:
         sites: (n, 2).
@@ -98,7 +105,11 @@ def _clipped_centroids(tiles: Array, sites: Array, shape: shapely.Polygon) -> Ar
 
 
 def _clip(tiles: Array, shape: shapely.Geometry) -> Array:
-    """Intersect tiles with a shape. For speed, each half of them meets only the part nearby."""
+    """Intersect polygons with a shape.
+
+    For speed, the polygons are split recursively into two groups, and each group is intersected
+    only with the nearby part of the shape.
+    """
     if len(tiles) < _FEW_CELLS or shapely.get_num_coordinates(shape) < _FEW_CORNERS:
         return shapely.intersection(tiles, shape)
 
@@ -167,8 +178,8 @@ def _bisector(
     """The bisector a x + b y = c between two sites, in chart coordinates measured from `site`.
 
     On a surface the bisector is drawn in the tangent plane at `site`. The other site is placed
-    there by projecting the chord that leads to it. But it is never placed far from where the chart
-    puts it, as projection would do across a seam or a peak.
+    there by projecting the chord that leads to it. Across a seam or a peak, that projection may lie
+    far from the site's place in the chart, so the difference between the two is capped.
     """
     dx = sites[other, 0] - sites[site, 0]
     dy = sites[other, 1] - sites[site, 1]
@@ -225,8 +236,8 @@ def _voronoi_cells(
     """Cut each site's cell out of a square, and find its centroid.
 
     The inputs are those of `centroid_moves`. `work` has room for two polygons. A row of `results`
-    gets the move to the centroid, and then the shift of the centroid under the weight width⁻⁴,
-    which gives the cells their wanted widths.
+    gets two vectors: the move to the centroid, and the further shift of the centroid if the cell is
+    weighted by width⁻⁴. That weight gives the cells their wanted widths.
 
     A cell that reaches beyond its site's clearance is clipped by the walls. If there are no walls,
     the cell is instead appended to `corners`, and its entry of `sizes` is not zero.

@@ -32,7 +32,8 @@ from vem_petsc.surface.chart import Chart
 from vem_petsc.utilities.arrays import Array
 from vem_petsc.utilities.progress import progress
 
-# Sites move at random by this fraction of a cell, or a symmetric mesh's edges would hit corners.
+# Sites move at random by this fraction of a cell's width. Otherwise the edges of a symmetric mesh
+# would run exactly into the region's corners.
 _SHAKE = 1e-4
 _SLIT_ANGLE = 1.9 * math.pi  # In a wider sector, a cell is kept from wrapping round the tip.
 
@@ -56,9 +57,9 @@ def create_voronoi(
         chart: Maps the region onto a surface.
         seed: Chooses the starting points.
         curved: If false, chords replace the arcs of the boundary.
-        size: By default the cells are round and of equal size in the chart. With "even" they are so
-            on the surface. A function of points (3, n) gives the relative width of the cells at
-            those points; only rank 0 calls it.
+        size: By default the cells are round and of equal size in the chart. With "even" they are
+            round and of equal size on the surface. A function of points (3, n) gives the relative
+            width of the cells at those points; only rank 0 calls it.
     """
     metric = shared_metric(comm, chart)
     with collective(comm):
@@ -112,7 +113,7 @@ def _measure(sizing: Sizing | None) -> Measure:
 def _island_masses(
     islands: Array, count: int, sizing: Sizing | None, rng: np.random.Generator
 ) -> Array:
-    """Numbers in proportion to the islands' areas, which are taken in the metric of a sizing."""
+    """The area of each island, up to a common factor, in the metric of `sizing` if there is one."""
     areas = shapely.area(islands)
     if sizing is None or len(islands) == 1:
         return areas
@@ -152,7 +153,7 @@ def _tile_island(
     rng: np.random.Generator,
     advance: Callable[[float], None],
 ) -> Array:
-    """`count` tiles of an island, or more if no way round its holes is found.
+    """Cut an island into `count` polygons, or more if so few cannot all be free of holes.
 
     A Voronoi cell with holes gives two tiles. If that makes too many, fewer sites are tried.
     """

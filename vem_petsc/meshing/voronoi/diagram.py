@@ -19,7 +19,8 @@ from vem_petsc.kernels.compilation import inline, kernel
 from vem_petsc.meshing.scaled_region import as_complex, as_points
 from vem_petsc.utilities.arrays import Array, cross, offsets_of
 
-_OVERHANG = 0.6  # How far a centre may be from its triangle's centroid, in heights of the triangle.
+# How far a circumcentre may lie from its triangle's centroid, in heights of the triangle.
+_OVERHANG = 0.6
 _MAX_ROUNDS = 100  # Where the metric varies fast, some edges may flip back and forth.
 
 
@@ -134,7 +135,7 @@ def _drawn_in(centers: Array, corners: Array, metrics: Array, shape: shapely.Pol
 def _should_flip(points: Array, metrics: Array, a: int, b: int, c: int, d: int) -> bool:
     """Whether the quadrilateral a b d c is convex, and d is in the circle through a, b and c.
 
-    The circle is taken in the sum of the four corners' metrics.
+    The circle is defined by the metric that is the sum of the four corners' metrics.
     """
     xx = xy = yy = 0.0
     for corner in (a, b, c, d):

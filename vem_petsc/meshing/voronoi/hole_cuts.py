@@ -13,7 +13,7 @@ _CUT_WIDTH = 1e-2  # A cut's half width, as a fraction of its distance from the 
 
 
 def paths_through_holes(shape: shapely.Polygon) -> Array:
-    """Lines that lead from the outer ring to each hole in turn and back, and never meet.
+    """Lines from the outer ring to each hole in turn, and back to the outer ring. No two meet.
 
     Each line but the last joins two separate parts of the boundary. So the shape stays connected
     when it is cut along the line, and the next line exists. The last line leaves two polygons
@@ -64,7 +64,7 @@ def _cut_along(shape: shapely.Polygon, points: Array) -> tuple[shapely.LineStrin
 def _path_graph(shape: shapely.Polygon) -> tuple[Array, scipy.sparse.csr_array]:
     """A graph of paths within a shape: its nodes (n, 2), and the lengths of its edges.
 
-    The nodes are the middles of the edges of a triangulation. Those of each triangle are joined.
+    The nodes are the midpoints of a triangulation's edges. The three in each triangle are joined.
     """
     triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(shape))
     closed_rings = as_complex(shapely.get_coordinates(triangles)).reshape(-1, 4)

@@ -55,7 +55,7 @@ def levelled(cells: Cells, sizing: Sizing) -> Cells:
 
 
 def _masses(polygons: Polygons, sizing: Sizing) -> Array:
-    """The areas in the metric, by 3 x 3 Gauss points on each bilinear patch."""
+    """The areas in the metric. Each cell is cut into quadrilaterals with 3 x 3 Gauss points."""
     patches, offsets = cut_into_patches(polygons)
     owners = rows_of(offsets)
     t, weights = gauss(3)
@@ -99,14 +99,14 @@ def _least_moves(
     densities = np.zeros(num_vertices)
     densities[is_inner] = samples.densities
 
-    # Each vertex moves along two axes, the columns here, which are orthonormal in its metric.
+    # Each vertex moves along two axes that are orthonormal in its metric. They are the `columns`.
     xx, xy, _ = samples.unit_metrics.T
     columns = np.array([[np.ones_like(xx), -xy], [np.zeros_like(xx), xx]])
     axes = np.zeros((num_vertices, 2, 2))
     axes[is_inner] = np.moveaxis(columns / np.sqrt(xx * samples.densities), 2, 0)
 
-    # A corner's move changes its cell's area by half its cross product with the span between the
-    # two neighbouring corners. J has the derivatives of the masses along the axes.
+    # Moving a corner changes its cell's area by half the cross product of the move with the vector
+    # between the two neighbouring corners. J has the derivatives of the masses along the axes.
     spans = polygons.corners[polygons.following] - polygons.corners[polygons.preceding]
     normals = spans[:, ::-1] * [1, -1]
     derivatives = np.einsum("c,ci,cij->cj", densities[vertices] / 2, normals, axes[vertices])

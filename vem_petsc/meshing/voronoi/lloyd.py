@@ -18,12 +18,13 @@ from vem_petsc.utilities.arrays import Array
 _STEPS = 30
 _OVER_RELAXATION = 1.7
 _NEIGHBOURS = 14  # Only so many of the nearest sites are taken to bound a site's cell.
-# The steps at which neighbours are searched anew. Sites move ever less, so ever fewer are needed.
+# The steps at which neighbours are found anew. They thin out, since the sites move ever less.
 _SEARCH_STEPS = {0, 1, 3, 6, 10, 15, 22}
 _DETAIL = 0.01  # Detail of the boundary below this fraction of a cell hardly moves a centroid.
-# In the search for neighbours, a step in the chart counts as this fraction of its shortest image.
+# The weight of the chart coordinates in the search for neighbours, as a fraction of the least
+# factor by which the chart typically stretches a length.
 _CHART_WEIGHT = 0.5
-_TRUST = 0.05  # The surface may leave a move's tangent by this fraction of the move's length.
+_TRUST = 0.05  # Along a move, the surface may depart from its tangent by this fraction of the move.
 
 
 def centroidal_sites(
@@ -72,7 +73,7 @@ def centroidal_sites(
 def _simplified(
     shape: shapely.Polygon, cell_width: float, samples: Samples | None
 ) -> shapely.Polygon:
-    """The shape without detail far below its smallest cell and its own width, for fast queries."""
+    """Drop detail far smaller than both the cells and the shape's width, to speed up queries."""
     finest = cell_width
     if samples is not None:
         finest *= math.sqrt(samples.densities.min() / samples.densities.max())
@@ -100,7 +101,7 @@ def _nearest_sites(sites: Array, samples: Samples | None) -> tuple[Array, Array]
 
 
 def _keep_inside(shape: shapely.Polygon, sites: Array, moves: Array, at_risk: Array) -> None:
-    """Shorten in place, and at last cancel, the moves of the sites `at_risk` that leave a shape."""
+    """Shorten in place the moves that take sites `at_risk` out of a shape, to zero if need be."""
     for factor in (1 / _OVER_RELAXATION, 0.5, 0):
         if len(at_risk) == 0:
             return
@@ -112,7 +113,7 @@ def _keep_inside(shape: shapely.Polygon, sites: Array, moves: Array, at_risk: Ar
 def _trusted_moves(
     sites: Array, moves: Array, before: Samples, sizing: Sizing, shape: shapely.Polygon
 ) -> tuple[Array, Samples]:
-    """Shorten moves until the surface keeps near their tangents, or sites would slide off peaks.
+    """Shorten each move until the surface stays near its tangent, so no site slides off a peak.
 
     Returns:
         The new moves, and the surface at their ends.

@@ -14,7 +14,7 @@ _PARALLEL = 0.15  # A side runs along the rows if the sine of its angle to them 
 
 
 def even_points(shape: shapely.Polygon, count: int, rng: np.random.Generator) -> Array:
-    """Random points (count, 2) of even density, which Lloyd's algorithm would take long to reach.
+    """Random points (count, 2) of even density. Lloyd's algorithm is slow to even out a density.
 
     Parallel rows cross the shape in *spans*. The points are a stratified sample of all spans, laid
     end to end, and are then shaken off their rows.
@@ -44,12 +44,12 @@ def even_points(shape: shapely.Polygon, count: int, rng: np.random.Generator) ->
 
 
 def _slant(rings: Polygons, perimeter: float, rng: np.random.Generator) -> complex:
-    """A direction for the rows that little of the boundary follows, lest they miss a thin part."""
+    """Choose a direction for the rows that few sides follow, or the rows could miss a thin part."""
     sides = as_complex(rings.chords)
     slants = np.exp(1j * np.pi * (rng.random() + np.arange(_SLANTS)) / _SLANTS)
     is_parallel = np.abs((sides / slants[:, None]).imag) < _PARALLEL * np.abs(sides)
     parallel_fractions = is_parallel @ np.abs(sides) / perimeter
-    # On a disk the slants tie, and rounding, which depends on the processor, must not choose.
+    # On a disk all directions tie. Rounding errors, which vary by processor, must not decide.
     return slants[np.argmin(np.round(parallel_fractions, 9))]
 
 
@@ -72,7 +72,7 @@ def _spans(x: Array, y: Array, following: Array) -> tuple[Array, Array, Array]:
 
 
 def stratified_sample(points: Array, masses: Array, count: int, rng: np.random.Generator) -> Array:
-    """One point out of each of `count` runs of consecutive points that have equal total mass."""
+    """Divide the points into `count` consecutive runs of equal mass, and draw a point from each."""
     cumulative = np.cumsum(masses)
     draws = (np.arange(count) + rng.uniform(0.3, 0.7, count)) * cumulative[-1] / count
     return points[np.searchsorted(cumulative, draws)]

@@ -145,7 +145,7 @@ class Sizing:
 
 
 def _quartered(shape: shapely.Polygon, points: Array, areas: Array) -> tuple[Array, Array]:
-    """The centres and the areas of the quarters of squares about some points, within a shape."""
+    """Quarter a square about each point. Return the centres and areas of quarters in the shape."""
     parents = points.repeat(4, axis=0)
     parent_areas = areas.repeat(4)
     children = parents + np.sqrt(parent_areas)[:, None] * np.tile(_QUARTERS, (len(points), 1))

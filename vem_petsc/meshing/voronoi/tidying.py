@@ -17,7 +17,7 @@ from vem_petsc.meshing.scaled_region import (
 from vem_petsc.utilities.arrays import Array, offsets_of, ranges
 
 SHORT_EDGE = 0.1
-"""An edge is short below this fraction of the width of the cells at one of its ends."""
+"""An edge is short if its length is below this fraction of the cells' width at either end."""
 
 _MAX_ARC = math.radians(75)  # A longer arc is divided into several sides.
 _MAX_DOUBLINGS = 8
@@ -60,7 +60,7 @@ def _with_corners(cells: Cells, is_kept: Array) -> Cells:
 
 
 def _divide_arcs(cells: Cells, is_arc: Array) -> Cells:
-    """Divide the arcs evenly, so finely that the cells are sound even with chords for arcs."""
+    """Divide each arc evenly, so finely that the cells stay sound if chords replace the arcs."""
     old = cells.polygons
     z = as_complex(old.corners).copy()
     is_off_circle = np.isin(cells.vertices, cells.vertices[is_arc]) & (
@@ -133,7 +133,7 @@ def _collapse_short_edges(cells: Cells, is_outer: Array, region: ScaledRegion) -
 
 
 def _short_edges(cells: Cells, is_outer: Array, kinds: Array, limits: Array) -> tuple[Array, Array]:
-    """The two ends of each short edge that can collapse and keep the boundary, shortest first."""
+    """The ends of the short edges whose collapse leaves the boundary intact, shortest first."""
     polygons = cells.polygons
     starts = cells.vertices
     ends = cells.vertices[polygons.following]
@@ -159,7 +159,7 @@ def _first_edges(cells: Cells, a: Array, b: Array) -> Array:
 
 
 def _independent_edges(cells: Cells, a: Array, b: Array) -> tuple[Array, Array]:
-    """Of the edges a-b, those that touch no cell that an earlier edge touches."""
+    """Keep each of the edges a-b unless an earlier one touches one of the same cells."""
     first_nearby = np.full(cells.vertices.max() + 1, len(a))
     np.minimum.at(first_nearby, cells.vertices, _first_edges(cells, a, b)[cells.polygons.owners])
     is_first = np.minimum(first_nearby[a], first_nearby[b]) == np.arange(len(a))

@@ -54,7 +54,10 @@ def voronoi_tiles(shape: shapely.Polygon, sites: Array, metrics: Array | None = 
 def with_count(
     tiles: Array, count: int, rng: np.random.Generator, measure: Measure = shapely.area
 ) -> Array:
-    """`count` tiles without holes; or more, if any further merger would enclose a hole."""
+    """Halve and merge tiles until there are `count` of them, all without holes.
+
+    More tiles are left if any further merger would enclose a hole.
+    """
     while True:
         with_holes = np.flatnonzero(shapely.get_num_interior_rings(tiles))
         if len(with_holes) == 0:
@@ -205,7 +208,7 @@ def _halves(tile: shapely.Polygon, rng: np.random.Generator) -> Array:
 
 
 def _merit(parts: Array) -> tuple[int, float]:
-    """A cut is best if it gives two parts, and then if its worst part is large and round."""
+    """Score a cut: first by whether it gives two parts, then by its worst part's area and shape."""
     areas = shapely.area(parts)
     roundness = areas / shapely.length(parts) ** 2
     return -abs(len(parts) - 2), (roundness * areas).min()
