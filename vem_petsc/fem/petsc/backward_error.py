@@ -1,4 +1,4 @@
-"""The backward error, by which every solution is accepted: its true residual, free of units.
+"""The backward error: the true residual, free of units. Every solution must pass this test.
 
 Each equation is divided by the size of its row. So neither the units of the unknown nor those of
 a coefficient matter, and a region of small coefficients counts as much as any other. In a system
@@ -20,7 +20,8 @@ from vem_petsc.utilities.arrays import Array
 
 EPSILON = float(np.finfo(float).eps)
 
-# A component counts as zero if it is this small, relative to the size that the others induce in it.
+# A component counts as zero below this fraction of the size at which it would balance the other
+# components' terms in an equation.
 _NEGLIGIBLE = 1e-8
 
 
@@ -79,7 +80,7 @@ class RowSizes:
         return self.table.sum(axis=0)
 
     def weighted(self, x: Array) -> Scaling:
-        """The scaling in which each component of x has a size of about 1, relative to the rest."""
+        """The scaling in which each component's unit is its size in x, relative to the largest."""
         if not self.layout.is_system:
             return Scaling(self.table[0], np.ones(len(x)))
         units = self._component_units(x)
@@ -163,7 +164,7 @@ class RowSizes:
         """For each component, the first of the components that share its unit.
 
         The components of a vector in space, such as a displacement or a velocity, share one unit.
-        Components that all diffuse, and are not coupled as in elasticity, each have their own.
+        But if all components diffuse, and are not coupled as in elasticity, each has its own unit.
         """
         layout = self.layout
         groups = np.arange(len(self.table))

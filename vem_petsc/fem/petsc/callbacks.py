@@ -42,7 +42,7 @@ class SNES(PETSc.SNES):
     """A SNES that takes Python attributes, so that `owning` can attach a problem to it."""
 
     def setVariableBounds(self, xl: PETSc.Vec, xu: PETSc.Vec) -> None:
-        """Set the bounds, and note them, since older versions of petsc4py cannot give them back."""
+        """Set the bounds and store them, since older versions of petsc4py cannot return them."""
         super().setVariableBounds(xl, xu)
         self.setAttr("bounds", (xl, xu))
 
@@ -54,7 +54,7 @@ class TS(PETSc.TS):
 def owning(solver: _Solver, problem: object) -> _Solver:
     """A second handle on a solver, for the user, which keeps the solver's problem alive.
 
-    The solver's callbacks are weak, so they would otherwise end with the problem.
+    The solver's callbacks hold the problem weakly, and would stop working once it was freed.
     """
     handle = copy.copy(solver)
     handle.problem = problem

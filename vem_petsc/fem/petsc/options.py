@@ -31,7 +31,7 @@ class _Database:
 
     Attributes:
         shown: The solvers' present options, by their full names. An option that was set from
-            outside, as on the command line, keeps its value from there.
+            outside, as on the command line, keeps that value in the database.
     """
 
     def __init__(self) -> None:
@@ -40,7 +40,7 @@ class _Database:
         self._removal = contextlib.ExitStack()
 
     def outside_names(self) -> set[str]:
-        """The names of the options that were set from outside. None is marked as used."""
+        """The names of the options that were set from outside. This marks no option as used."""
         return option_names() - self._added_names
 
     @contextlib.contextmanager

@@ -2,8 +2,8 @@
 
 That solution differs from the known one of order k mostly by short waves, which are small at the
 vertices. For a definite operator, a few steps of a Krylov method with a diagonal preconditioner
-find such waves. Unlike multigrid, they also give the same result on any number of ranks. If the
-operator is not definite, or the steps converge slowly, the default solver takes over.
+find such waves. Unlike multigrid, those steps also give the same result on any number of ranks. If
+the operator is not definite, or the steps converge slowly, the default solver takes over.
 """
 
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ _MAX_STEPS = 40  # After so many steps, the default solver takes over.
 
 
 class Comparison(LinearProblem):
-    """The linear problem of order k + 1. Its unknown u must be nearly right on the edges already.
+    """The linear problem of order k + 1. On entry, u must be nearly right on the edges.
 
     The dofs `fixed` keep the values that they have in u.
     """

@@ -31,7 +31,7 @@ from vem_petsc.utilities.arrays import Array
 
 # A change of the boundary data by this fraction of its largest value is only rounding.
 _UNCHANGED = 1e-12
-# The number of further nodes on each edge that sample what the enriched space misses of the data.
+# The number of extra nodes on each edge, at which the error of the boundary data is sampled.
 _FURTHER_NODES = 5
 
 
@@ -56,7 +56,7 @@ def copy_traces(u: Function, richer: Function) -> None:
 def _copy_trace(
     topology: Topology, low: ComponentMap, source: Array, high: ComponentMap, target: Array
 ) -> None:
-    """Interpolate one component on the edges, from the dofs of a low order to those of a high."""
+    """Interpolate one component on the edges, from the space of low order to that of high order."""
     on_vertices = source[low.entity_dofs[0]]
     target[high.entity_dofs[0]] = on_vertices
 
@@ -190,7 +190,7 @@ def _remainder(
     dofs: Array,
     edges: Array,
 ) -> Array | None:
-    """The mean square of what an interpolant misses of its formulas, on each of some edges.
+    """The mean square of the difference between formulas and their interpolant, edge by edge.
 
     The result is None if the formulas cannot be evaluated at further nodes.
 
@@ -220,7 +220,7 @@ def _data_with_formulas(bcs: Sequence[DirichletBC]) -> Iterator[_Datum]:
 
 
 def _signature(datum: _Datum) -> tuple[int, list[bool]]:
-    """What must agree between the ranks if they are to interpolate a datum's formulas together."""
+    """A summary of a datum. The ranks interpolate together only if their summaries agree."""
     return datum.component, [formula.is_expression for formula in datum.formulas]
 
 

@@ -42,7 +42,7 @@ def estimate(problem: Stationary) -> Function:
     """Each cell's error in the problem's energy norm, as a ("DG", 0) function.
 
     A cell's error is the distance from the solution of order k + 1, in the norm that the form's
-    diffusion and reaction define. Where the data varies too fast for that order too, the error is
+    diffusion and reaction define. Where the data varies too fast even for order k + 1, the error is
     the data oscillation instead. The whole solution's error is the 2-norm of the cells' errors.
 
     Args:
@@ -140,7 +140,10 @@ def _solve_linear(problem: Problem, better: Function) -> tuple[Comparison, Impos
 
 
 def _take_newton_step(problem: NonlinearProblem, better: Function) -> tuple[Comparison, Imposed]:
-    """The same for a nonlinear problem. One Newton step is enough, since it squares the error."""
+    """Like `_solve_linear`, for a nonlinear problem.
+
+    One Newton step is enough, since it squares the error.
+    """
     u = problem._u
     W = better.function_space
     better.interpolate(u)

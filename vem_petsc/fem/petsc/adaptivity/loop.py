@@ -34,7 +34,8 @@ _LAST_SIZE = 0.97  # The size at which the last round aims.
 _NOISE = 100 * EPSILON  # An estimate up to this size is only rounding.
 _SMALL = 1e-6  # An estimate up to this size ends the loop if it has stopped falling.
 
-# An estimate has stopped falling if so many rounds have not brought it down to this fraction.
+# An estimate has stopped falling if _STALL_ROUNDS rounds have not reduced it to _STALL_FRACTION of
+# its size.
 _STALL_ROUNDS = 3
 _STALL_FRACTION = 0.8
 
@@ -70,7 +71,8 @@ def adapt(
     """Refine a mesh where the error is large, until the estimate meets a tolerance.
 
     Each solve starts from the last solution. The loop also stops at `max_dofs`, or when rounding
-    prevents further gains. It then warns, except at `max_dofs` if no tolerance was given.
+    prevents further gains. In both cases it warns, unless it stops at `max_dofs` and no tolerance
+    was given.
 
     Args:
         setup: A function that is called as `setup(msh, *tags)` for each mesh. It returns a
@@ -112,7 +114,8 @@ def adapt(
 
         order = min(family.degree for family in V.families)
         plan = Plan(msh, cell_errors, order, previous=plan)
-        # Stop if the cells that cannot be split miss the goal, and hold half the squared error.
+        # Stop if the error in the cells that cannot be split exceeds the goal, and makes up more
+        # than half of the squared error.
         if _norm(comm, plan.stuck_errors) > max(goal, error / math.sqrt(2)):
             cause = f"rounding allows no smaller cells near {_worst_place(msh, plan.stuck_errors)}"
             break
@@ -181,7 +184,7 @@ def _refined(
         return None
 
     growth = _GROWTH
-    if max_dofs < math.inf:  # Grow by equal factors, so that the last round ends just below it.
+    if max_dofs < math.inf:  # Grow by equal factors, to end just below max_dofs.
         room = _LAST_SIZE * max_dofs / num_dofs
         rounds_left = max(round(math.log(room, _GROWTH)), 1)
         growth = room ** (1 / rounds_left)

@@ -19,7 +19,7 @@ _SLACK = 1e-12
 def mark(indicators: Function, fraction: float = 0.7) -> Array:
     """Choose the fewest cells that together hold a fraction of the squared error.
 
-    This is Dörfler's rule. Of cells with equal errors, the first in the input are taken.
+    This is Dörfler's rule. Cells with equal errors are taken in their original order.
 
     Args:
         indicators: A ("DG", 0) function with each cell's error, as from `petsc.estimate`.
@@ -53,7 +53,7 @@ def mark(indicators: Function, fraction: float = 0.7) -> Array:
     threshold = _weighted_quantile(comm, keys, squares, wanted)
     is_marked = keys < threshold.key
 
-    # Of the cells exactly at the threshold, take the first in the input until the sum is reached.
+    # Take the cells exactly at the threshold in their original order, until the sum is reached.
     ties = np.flatnonzero(keys == threshold.key)
     indices = V.mesh.topology.original_cell_index[ties]
     last_index = _weighted_quantile(comm, indices, squares[ties], wanted - threshold.sum_below).key
@@ -69,7 +69,7 @@ class _Quantile(NamedTuple):
 
 
 def _weighted_quantile(comm: MPI.Comm, keys: Array, weights: Array, wanted: float) -> _Quantile:
-    """The least integer key up to which the weights of all ranks add up to `wanted`.
+    """The least integer k such that the weights with keys ≤ k, on all ranks, reach `wanted`.
 
     The search is a bisection with many branches, so that it needs few collective calls.
     """

@@ -2,8 +2,8 @@
 
 A load or a boundary value may vary so fast that the solutions of two orders agree, and are both
 wrong. Let p be the higher order. The part of the data that polynomials of degree p miss is taken to
-be a wave with p half periods across each cell. If such a wave has the energy E, which follows from
-the cell's diffusion and reaction, and the load does the work f on it, the squared error is f² / E.
+be a wave with p half periods across each cell. The cell's diffusion and reaction give such a wave
+an energy E. If the load does the work f on the wave, the squared error is f² / E.
 
 For data that the mesh resolves, the result is of higher order than the error.
 """
@@ -47,8 +47,8 @@ def data_oscillation(a: Form, L: Form, remainders: Array) -> Array:
     cell_of_sides = topology.polygons.owners
     order = max(family.degree for family in a.families[0])
     with collective(a.mesh.comm):
-        # These are the energies of waves with a mean square of 1: of one that fills a cell, and of
-        # one on a side, which decays into the cell as a boundary layer.
+        # Find the energies of two waves with a mean square of 1. One wave fills a cell. The other
+        # lies on a side, and decays into the cell as a boundary layer.
         diffusion, reaction = _cell_coefficients(a)
         cell_energy = (np.pi * order) ** 2 * diffusion + reaction
         layer_energy = np.sqrt(diffusion * cell_energy)[:, cell_of_sides]
@@ -89,7 +89,10 @@ def _cell_coefficients(a: Form) -> Array:
 
 
 def _missed_in_cells(L: Form, order: int) -> Array:
-    """The squared work f² (components, cells) of the load's part beyond an order, on a wave."""
+    """The squared work f² that the unresolved part of the load does, as (components, cells).
+
+    The unresolved part is what the polynomials of degree `order` miss.
+    """
     squared_work = np.zeros((len(L.families[0]), len(L.mesh.geometry.cells)))
     for batch, terms, program in _batches(L, "dx", order):
         relative, weights = batch.quadrature(2 * (order + _FURTHER_DEGREES))
@@ -149,7 +152,10 @@ def _side_values(form: Form, t: Array) -> Iterator[tuple[int, Array, Array]]:
 
 
 def _batches(form: Form, measure: str, degree: int) -> Iterator[tuple[Batch, _Terms, Program]]:
-    """Each batch of a form's integrals of one measure, its `_relevant_terms`, and their program."""
+    """Yield the batches of a form's integrals with one measure.
+
+    Each batch comes with its `_relevant_terms`, and with the program that evaluates those terms.
+    """
     cache = BatchCache(form.mesh.geometry)
     for integral in form.integrals:
         if integral.region.measure != measure:

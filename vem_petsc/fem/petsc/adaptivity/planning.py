@@ -42,7 +42,10 @@ _CLASS_OFFSET = 0.382
 
 
 class _Observed(NamedTuple):
-    """For each cell, the last rate that was observed, and over how many splits. Both may be 0."""
+    """Each cell's last observed rate, and the number of splits that the observation spanned.
+
+    Both are 0 if no rate has been observed yet.
+    """
 
     rates: Array
     splits: Array

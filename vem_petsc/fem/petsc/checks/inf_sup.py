@@ -1,9 +1,9 @@
-"""Refuse a saddle point problem whose spaces violate the inf-sup condition, and make it singular.
+"""Refuse a saddle point problem that is singular because its spaces fail the inf-sup condition.
 
 A *multiplier*, such as a pressure, is a field with only zeros on the diagonal of the matrix. The
-multiplier's equations B u = g must be linearly independent. They are not if the multiplier's space
-is too rich for the space of u. Known pairs of spaces are judged by their names, and the others by
-the rank of B.
+multiplier's equations B u = g must be linearly independent. They are dependent if the multiplier's
+space is too rich for the space of u. Known pairs of spaces are judged by their names, and the
+others by the rank of B.
 """
 
 import enum
@@ -40,7 +40,7 @@ class _Verdict(enum.Enum):
 
 
 def multipliers(layout: RowLayout, diagonal: Array, comm: MPI.Comm) -> Array:
-    """Whether each component has only zeros on a diagonal, whose Dirichlet rows must be zeroed."""
+    """Whether each component has only zeros in `diagonal`. The caller zeroes the Dirichlet rows."""
     counts = np.bincount(layout.components[diagonal != 0], minlength=len(layout.space.families))
     return reduce(comm, counts) == 0
 

@@ -1,8 +1,9 @@
-"""Warn if a problem like Helmholtz's is so near a resonance that the mesh decides its answer.
+"""Warn if a Helmholtz-like problem is so near a resonance that its solution depends on the mesh.
 
 Elements of order k and width h give an eigenvalue κ² the relative error
 (κh)²ᵏ (k! / (2k)!)² / (2k + 1) (Ainsworth, 2004). This dispersion error acts like a change of the
-reaction coefficient by the same fraction. One more solve tells how the solution responds to that.
+reaction coefficient by the same fraction. One more solve tells how the solution responds to such a
+change.
 """
 
 import dataclasses
@@ -22,8 +23,8 @@ from vem_petsc.parallel.index_map import combine, with_ghosts
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
 
-# A problem is near a resonance if a relative change of its reaction makes a relative change of its
-# solution that is this many times larger.
+# A problem is near a resonance if the solution amplifies a relative change of the reaction
+# coefficient by more than this factor.
 _RESONANT = 50
 
 
@@ -60,7 +61,9 @@ def warn_of_resonance(
 
 
 def _dispersion_error(a: Form, properties: OperatorProperties) -> float:
-    """The relative error of the eigenvalue at which a component would resonate, at its largest.
+    """The relative error of the eigenvalue at which a component would resonate.
+
+    The result is the largest such error over the components and the ranks.
 
     The error is 0 unless a diffusion and a reaction have opposite signs somewhere.
     """

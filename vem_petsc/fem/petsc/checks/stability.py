@@ -1,8 +1,8 @@
 """Refuse a problem that relies on a derivative which no stabilisation controls.
 
-The projected derivative of a virtual function misses some of the short waves in a cell. A term that
-has this derivative of both the test and the trial function brings a stabilisation, which controls
-those waves. Two kinds of problem have no such term:
+The projected derivative of a virtual function misses some of the short waves in a cell. If a term
+takes this derivative of both the test and the trial function, it gets a stabilisation, which
+controls those waves. Two kinds of problem have no such term:
 
 - The derivative is paired only with a discontinuous field, as in (σ, τ) - (∇u, τ) + (σ, ∇v).
 - A vector's only derivative is its divergence. That is never stabilised, or elasticity would lock.
@@ -94,8 +94,9 @@ def _check_smoothness(
 ) -> None:
     """Refuse a product of two Hessians, or of two gradients of a flux, without an interior penalty.
 
-    Products of still higher derivatives are always refused. The stabilisation's weight
-    `gap_key(n)` shows that a term pairs n derivatives of two fluxes.
+    Products of still higher derivatives are always refused. A term that multiplies the n-th
+    derivatives of two fluxes is recognised by its stabilisation, which has a weight with the key
+    `gap_key(n)`.
     """
     penalized = {test.component for integrand in on_edges for test, _ in integrand.blocks}
     for integrand in in_cells:
@@ -114,8 +115,9 @@ def _check_smoothness(
 def _may_be_squared_residual(integrand: Integrand, slot: Slot, fields: Sequence[Field]) -> bool:
     """Whether a diagonal block's highest derivatives may come from Galerkin least squares.
 
-    Such a term needs no penalty. It is recognised by an advection beside it, by a coefficient that
-    is the cells' size or a piecewise constant, or by a product with the gradient of a pressure.
+    Such a term needs no penalty. It has one of three signs: the block also has advection; the
+    coefficient contains the cell size or a piecewise constant; or the second derivative multiplies
+    the gradient of a pressure.
     """
     weights = integrand.weights[slot, slot]
     if any(is_advection(key) for key in weights):
@@ -184,7 +186,7 @@ def _order_of_weight(key: tuple[Derivative, ...], family: Family) -> int:
 
 
 def _derivatives_of_field(family: Family, flux_derivatives: int) -> int:
-    """How many derivatives of a field some derivatives of its flux are.
+    """Convert the order of a derivative of the flux to the order of a derivative of the field.
 
     The flux of a continuous scalar is its gradient, and so is one derivative already.
     """
@@ -194,7 +196,7 @@ def _derivatives_of_field(family: Family, flux_derivatives: int) -> int:
 def _unstabilized_pairs(
     orders: _Orders, stabilized: list[float], space: Space
 ) -> Iterator[tuple[int, int]]:
-    """The pairs of a component and a discontinuous partner that rely on an unstabilised derivative.
+    """Yield (component, discontinuous partner) if an unstabilised derivative couples the two.
 
     The derivative must occur in both blocks between the two. A partner without a diagonal block is
     a multiplier, which is left to `inf_sup`.

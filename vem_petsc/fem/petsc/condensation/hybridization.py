@@ -61,7 +61,8 @@ class Hybridization(Reduction):
     """The reduction whose unknowns are the multipliers, which are not among the space's dofs.
 
     A flux with a Dirichlet condition is taken out of its cells' matrices, and its multiplier is
-    fixed to zero. So are the multipliers on the boundary, where the pressure enters as a load.
+    fixed to zero. The multipliers on the boundary are zero too, since the pressure there enters as
+    a load.
     """
 
     def __init__(self, a: Form) -> None:
@@ -134,7 +135,7 @@ class Hybridization(Reduction):
         return bool(reduce(self._V.mesh.comm, self._is_sound, MPI.LAND))
 
     def is_symmetric(self, is_whole_symmetric: bool) -> bool:
-        """Whether S is symmetric, which it is even if the balance equation has the other sign."""
+        """Whether S is symmetric. Negating the balance equation does not spoil that symmetry."""
         return bool(reduce(self._V.mesh.comm, self._is_symmetric, MPI.LAND))
 
     def operator(self, S: PETSc.Mat) -> PETSc.Mat:
@@ -186,7 +187,7 @@ class Hybridization(Reduction):
         return combine(self.numbering.layout, outflows, np.add)[: self.size]
 
     def solution(self, x: Array, b: Array, transposed: bool = False) -> Array:
-        """Solve in each cell. A shared flux gets its value from the cell whose outflow it is."""
+        """Solve in each cell. A shared flux gets its value from the cell that it points out of."""
         layout = self._V.layout
         cells = self._cells
         multipliers = with_ghosts(self.numbering.layout, x) * self._is_multiplier_free
@@ -202,7 +203,7 @@ class Hybridization(Reduction):
         return np.where(cells.is_free[owned], combine(layout, u, np.add)[owned], b)
 
     def _flux_mass(self) -> float:
-        """The diagonal entry of the cells' first fluxes that is largest in size, with its sign."""
+        """The signed value of largest magnitude among the cells' first diagonal entries."""
         masses = [linalg.diagonal(chunk.matrices)[:, 0] for chunk in self._cells.chunks()]
         local_high = max((mass.max() for mass in masses), default=0.0)
         local_low = min((mass.min() for mass in masses), default=0.0)
@@ -240,16 +241,17 @@ class _CellProblems:
     """The equations A x + W λ = b of the cells of one chunk. All arrays are in lanes.
 
     A cell's dofs are the fluxes on its sides, then its further links (see `mesh.links`), and then
-    the dofs inside the cell. The fluxes have the signs of their links. The further links and the
-    Dirichlet dofs are not solved for, and get the rows and columns of the identity.
+    the dofs inside the cell. A *link* is one of the independent fluxes across an edge, and each
+    flux has the sign of its link. The further links and the Dirichlet dofs are not solved for, and
+    get the rows and columns of the identity.
 
     Attributes:
         matrices: The matrices A. A solve overwrites them with their factors.
         num_fluxes: The number of fluxes on a cell's sides.
         weights: The diagonal of W, with the signs that turn the fluxes into outflows. It is zero
             at a Dirichlet dof.
-        is_primary: 1 where the cell's copy of a free dof is the one that takes the dof's load and
-            gives the dof its value, and 0 elsewhere.
+        is_primary: 1 at the primary copy of each free dof, and 0 elsewhere. Only that copy takes
+            the dof's load, and gives the dof its value.
     """
 
     def __init__(

@@ -147,7 +147,7 @@ class Condensation(Reduction):
 
     @contextlib.contextmanager
     def on_nodes(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> Iterator[PETSc.Vec]:
-        """Yield the condensed load, for which the block must solve; then recover the moments of x.
+        """Yield the condensed load. The `with` block solves for x, whose moments are then filled.
 
         During the block, the operator and its preconditioner act on the nodes alone, and give zero
         moments. That spares each iteration several products with E and L, which at high orders are
@@ -179,7 +179,7 @@ class Condensation(Reduction):
         return shell_matrix(self._V, context)
 
     def whole_matrix(self, S: PETSc.Mat) -> PETSc.Mat:
-        """Assemble what the elimination took from the element matrices, and add S to that."""
+        """The whole matrix: S, plus the parts that the elimination took from the cell matrices."""
         V = self._V
         A = super().zero_matrix(Couplings(diffusing={0}))
         is_moment_fixed = np.zeros(V.layout.size_local - self.size, bool)

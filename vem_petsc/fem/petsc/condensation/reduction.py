@@ -69,7 +69,10 @@ class Reduction:
         return is_whole_symmetric
 
     def matrix_to_pin(self, S: PETSc.Mat) -> PETSc.Mat:
-        """The matrix in which to pin a null space. Its rows are the first of each rank's dofs."""
+        """The matrix in which to pin a null space; see `null_space.deflation`.
+
+        On each rank, its rows belong to the first owned dofs.
+        """
         return S
 
     def shifted(self, S: PETSc.Mat, shift: Array) -> PETSc.Mat:

@@ -47,7 +47,7 @@ def solve_densely(
 
     Args:
         A: The stiffness matrix.
-        M: The mass matrix. The dense problem has the size of its nonzero rows, which must be few.
+        M: The mass matrix. It must have few nonzero rows, since each is a row of the dense problem.
         sizes: The `pencil.stiffnesses` of the rows of A.
         shift: A number below all eigenvalues.
         count: The number of eigenvalues.

@@ -10,7 +10,8 @@ from vem_petsc.utilities.arrays import Array
 
 # A pencil is rescaled if the ratio of the stiffnesses of two components is below this bound.
 _BALANCED = 1e-8
-# An eigenvector is independent of those before it if the squared sine of its angle exceeds this.
+# An eigenvector counts as independent if the squared sine of its angle to the span of the earlier
+# eigenvectors exceeds this bound.
 _INDEPENDENT = 1e-4
 
 
@@ -39,7 +40,9 @@ def stiffnesses(A: PETSc.Mat, has_mass: Array) -> Array:
 
 
 def balancing(comm: MPI.Comm, sizes: Array, components: Array, count: int) -> Array | None:
-    """Factors for the rows and columns if the components' units are too far apart for an LU.
+    """Factors that scale the rows and columns, or None if the matrices need no scaling.
+
+    Scaling is needed if the components' units are too far apart for an LU.
 
     Args:
         comm: The communicator.

@@ -29,12 +29,12 @@ _TRIAL_SHIFTS = 2  # The number of shifts that are tried before the last one.
 _CLEARANCE = 1e-6  # The least distance from the shift to an eigenvalue.
 _STEP_ASIDE = 0.0137  # How far a shift is lowered after it has failed.
 
-# The types of EPS that take a deflation space, and those that need no exact linear solves.
+# The types of EPS that take a deflation space, and the types that need no exact linear solves.
 _DEFLATING = "krylovschur", "arnoldi", "lanczos", "power", "arpack", "gd", "jd", "rqcg", "lobpcg"
 _PRECONDITIONED = "gd", "jd", "lobpcg", "rqcg"
 # The spectral transformations that invert A - shift M.
 _INVERTING = "sinvert", "cayley"
-# How the options that choose a part of the spectrum start.
+# The prefixes of the options that choose a part of the spectrum.
 _WHICH = "eps_largest", "eps_smallest", "eps_target_", "eps_all", "eps_interval"
 
 
@@ -131,7 +131,7 @@ class EigenSolver:
                     shift -= _STEP_ASIDE * max(spread, abs(first_shift))
                 elif spread:
                     shift -= _STEP_ASIDE * spread
-                elif spare_shifts:  # From far below, the lowest eigenvalues are hard to tell apart.
+                elif spare_shifts:  # Far below the spectrum, the lowest eigenvalues look alike.
                     shift = spare_shifts.pop(0)
                 if not self.has_target:
                     target = self._set_target(shift)
@@ -235,7 +235,7 @@ class EigenSolver:
         return values[wanted], modes
 
     def _run(self, count: int) -> Array:
-        """Run SLEPc once, and return the eigenvalues that it found, which are at least `count`."""
+        """Run SLEPc once, and return all the eigenvalues that it found: `count` or more."""
         eps = self.eps
         prefix = self._options.prefix
         eps.setDimensions(count, self._subspace_size(count))

@@ -1,5 +1,6 @@
 """The iteration of `JacobiProblem`: the Neumann-Neumann method with a balancing coarse level.
 
-`decomposition` tears the space into subdomains, `subdomains` solves in each, `interface` glues them
-and makes a sweep, and `balancing` is the coarse level.
+`decomposition` splits the space into subdomains, and `subdomains` solves in each of them.
+`interface` joins the subdomains and preconditions the joined system. `balancing` is the coarse
+level.
 """

@@ -1,8 +1,9 @@
 """The coarse level of the interface iteration: Mandel's balancing domain decomposition.
 
-A *zone* is a set of cells that can float as a whole. Usually it is a connected piece of a
-subdomain. Each zone gives one column of the coarse basis Z: the zone's shares of the interface
-dofs, extended into the subdomains by solves without a load.
+A *zone* is a set of cells in which the solution can shift by a constant at little cost in energy.
+Usually it is a *piece*, which is a connected component of a subdomain. Each zone gives one column
+of the coarse basis Z. On the interface, the column holds the zone's weights in a partition of
+unity, called its *shares*. Solves without a load extend the column into the subdomains.
 
 With Q = Z (ZᵀAZ)⁻¹ Zᵀ and P = I - AQ, a preconditioner N becomes Q + Pᵀ N P. Then no zone gets
 Robin data with a net flux, and information crosses the whole mesh in one sweep. Z and AZ are
@@ -140,8 +141,9 @@ def _schedule(
     """Plan the rounds of solves. In round j, each piece extends the j-th column that touches it.
 
     Returns:
-        The column (broken dofs, rounds) of each dof's piece, and whether (pieces, rounds) a piece
-        has any column left. If it has none, the entry of the first array is arbitrary.
+        Two arrays. The first, (broken dofs, rounds), holds the column that each dof's piece
+        extends. The second, (pieces, rounds), says whether a piece has any column left. Where it
+        has none, the entry of the first array is arbitrary.
     """
     # A pair of a piece and a column that touches it is coded as piece * num_columns + column.
     num_columns = traces.num_columns
@@ -157,7 +159,7 @@ def _schedule(
 
 def _factorize(matrix: scipy.sparse.sparray) -> scipy.sparse.linalg.SuperLU:
     """The LU factors of the regularised coarse matrix."""
-    matrix.data[~np.isfinite(matrix.data)] = 0  # A subdomain that has failed reports that itself.
+    matrix.data[~np.isfinite(matrix.data)] = 0  # A failed subdomain reports its own error.
     diagonal = matrix.diagonal()
     shift = scipy.sparse.diags(np.where(diagonal == 0, 1, _REGULARISATION * diagonal))
     return scipy.sparse.linalg.splu(scipy.sparse.csc_matrix(matrix + shift))

@@ -96,7 +96,8 @@ class Decomposition:
             start, stop = np.searchsorted(subdomain_of_rows, [subdomain, subdomain + 1]).tolist()
             self.blocks[subdomain] = slice(start, stop)
 
-        # The groups depend only on the number of subdomains, until each rank is a group by itself.
+        # The groups depend only on the number of subdomains. With at least as many subdomains as
+        # ranks, each rank is a group by itself.
         purpose = "subdomains", min(count, comm.size)
         self.comm = derived_comm(comm, purpose, lambda: comm.Split(local_subdomains[0]))
         free_garbage(self.comm)
@@ -152,7 +153,9 @@ class Decomposition:
         return count, combine(layout, set_of_dofs, np.maximum)[: layout.size_local]
 
     def _number_copies(self, subdomains: Array, first_ranks: Array, group_sizes: Array) -> Array:
-        """Number the broken dofs, and return the subdomain of each owned one, which is ascending.
+        """Number the broken dofs in the order of their subdomains, and return each one's subdomain.
+
+        The result covers only the owned broken dofs.
 
         This method sets `layout`, `_broken_dofs` and `_originals`, which is the global dof that
         each owned broken dof is a copy of.
@@ -164,7 +167,8 @@ class Decomposition:
         """
         comm = self._V.layout.comm
 
-        # A copy is a distinct pair (global dof, subdomain). At first a rank that has it owns it.
+        # A copy is a distinct pair (global dof, subdomain). Its first owner is one of the ranks
+        # that have it.
         to_global = self._V.layout.local_to_global
         keys = np.stack([to_global(self._whole_dofs), subdomains[self._cells]], axis=1)
         copy_map, copy_of_entries = number_keys(comm, keys)

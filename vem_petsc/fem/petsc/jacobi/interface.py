@@ -35,9 +35,10 @@ from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array
 
-# Both terms are relative to the diffusivity. They only have to keep the matrices nonsingular, since
-# the coarse level deals with the constants. The weaker they are, the less they disturb the rest.
-_ROBIN = 0.1  # The sum of the Robin coefficients over a piece of a subdomain.
+# The Robin term and the pins are relative to the diffusivity. They only have to keep the matrices
+# nonsingular, since the coarse level deals with the constants. The weaker they are, the less they
+# disturb the rest.
+_ROBIN = 0.1  # The sum of the Robin coefficients over a connected piece of a subdomain.
 _PIN = 0.05  # What a pin of the null space adds to the diagonal.
 
 # The residuals that inexact subdomain solves may leave, relative to their loads.
@@ -47,7 +48,9 @@ _DIRICHLET_RTOL = 0.003  # In the Dirichlet solve of a sweep.
 _COARSE_RTOL = 0.001  # In the solves that extend the coarse basis.
 
 _CONTRAST = 30  # Cells whose coefficients differ by a smaller factor may belong to one zone.
-_MAX_ZONES = 16  # The most zones on a piece's interface. Each costs it and its neighbours a solve.
+# The most zones (see `balancing`) on the interface of one piece. Each zone costs one solve in the
+# piece, and one in each of its neighbours.
+_MAX_ZONES = 16
 
 
 class Interface:
@@ -181,7 +184,9 @@ class Interface:
         return times(copies, self._broken_product(times(copies, u)), transposed=True)
 
     def start(self, b: Array, guess: Array | None) -> tuple[Array, Array]:
-        """Solve in each subdomain for a whole load, with a whole guess, or 0, on the interface.
+        """Solve in each subdomain, with the values of `guess`, or else 0, on the interface.
+
+        Both b and `guess` are whole vectors.
 
         Returns:
             The broken solution, and its glued residual.
@@ -200,7 +205,7 @@ class Interface:
         return times(self._parts.copies, self._shares * broken, transposed=True)
 
     def weigh(self, sizes: Array) -> None:
-        """Set `weights` so that all components count alike, given the size of each one's terms."""
+        """Set `weights` so that all components count alike. `sizes` has each one's row size."""
         # A component that is fixed everywhere has the size 0.
         sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
         broken_weights = sizes.max() / sizes[self._broken_layout.components]
@@ -215,7 +220,7 @@ class Interface:
         y.array[:] = self.weights * product
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """PETSc calls this method for the correction y that one sweep makes of a residual x."""
+        """PETSc calls this method for one sweep, which turns a residual x into a correction y."""
         residual = x.array_r / self.weights
         broken = self._balancing(self._shares * self.copied(residual), self._sweep)
         correction = self._glue(self._shares * broken)
@@ -299,7 +304,8 @@ class Interface:
     def _zones(self, strengths: Array) -> Array:
         """The zone of each broken dof. A piece is split into zones where its coefficient jumps.
 
-        A stiff zone in soft surroundings floats by itself, and so needs its own coarse unknown.
+        A stiff zone in soft surroundings can shift almost freely, and so needs its own coarse
+        unknown.
         """
         comm = self.layout.comm
         positive = np.maximum(strengths, np.finfo(float).tiny)

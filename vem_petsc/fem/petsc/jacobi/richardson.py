@@ -8,8 +8,8 @@ from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
 
-# A full step is taken if the best length is within this factor of 1. It then halves the error, or
-# does better.
+# A full step is taken if the best length is within this factor of 1. The full step then at least
+# halves the error.
 _NEARLY_FULL = 1.5
 
 
@@ -31,7 +31,10 @@ class Richardson:
         self._last_product: Array | float = 0.0
 
     def product(self, operator: Callable[[Array], Array], x: Array) -> Array:
-        """The product A x, updated by the change in x so that its error shrinks with the steps."""
+        """The product A x, computed as the last product plus A times the change in x.
+
+        So the error of each new product shrinks as the steps do.
+        """
         product = self._last_product + operator(x - self._last_x)
         self._last_x = x.copy()
         self._last_product = product
@@ -40,8 +43,9 @@ class Richardson:
     def step(self, residual: Array, correction: Array) -> Array:
         """The correction for a residual, times the step length of Barzilai and Borwein.
 
-        Full steps suit two hemispheres, but overshoot at cross points. The change in the residual
-        tells what length the last step should have had, and this step takes that length.
+        Full steps suit two subdomains, such as hemispheres, but overshoot where more subdomains
+        meet. The change in the residual tells what length the last step should have had, and this
+        step takes that length.
         """
         if self._chooses_steps and self._last_residual is not None:
             direction = self._last_correction

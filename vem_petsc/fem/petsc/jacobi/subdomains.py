@@ -22,7 +22,7 @@ def subdomain_systems(
     parts: Decomposition, broken: PETSc.Mat, layout: RowLayout, is_free: Array, is_symmetric: bool
 ) -> dict[int, System]:
     """The system of each of this rank's subdomains, copied out of the broken matrix."""
-    free_garbage(MPI.COMM_SELF)  # Earlier matrices and solvers of a single rank wait there.
+    free_garbage(MPI.COMM_SELF)  # Free the serial matrices and solvers of earlier set-ups.
     systems = {}
     for number, rows in parts.blocks.items():
         first_row = parts.comm.bcast(broken.owner_range[0] + rows.start)
@@ -46,7 +46,7 @@ def _serial_block(broken: PETSc.Mat, rows: slice) -> PETSc.Mat:
 
 
 def _parallel_block(broken: PETSc.Mat, first_row: int, group: MPI.Comm) -> PETSc.Mat:
-    """A copy of the diagonal block of a group of several ranks, which has just one subdomain."""
+    """A copy of the diagonal block of a subdomain that is spread over a group of ranks."""
     indptr, columns, values = broken.getValuesCSR()
     size = (len(indptr) - 1, None)
     csr = indptr, (columns - first_row).astype(PETSc.IntType), values
@@ -96,8 +96,8 @@ class SubdomainSolver:
     def __call__(self, load: Array, accuracy: Array | None = None) -> Array:
         """The broken solution for a load. A failure gives NaN, which stops the whole iteration.
 
-        If a broken vector `accuracy` is given, each subdomain may stop once its residual has the
-        norm of its part of that vector.
+        If a broken vector `accuracy` is given, each subdomain may stop once its residual is as
+        small in norm as the subdomain's part of `accuracy`.
         """
         solution = np.full(len(load), np.nan)
         for number, rows in self._rows.items():

@@ -30,7 +30,7 @@ LONG_GMRES: Options = {"ksp_gmres_restart": 100, REORTHOGONALIZATION: "refine_if
 """Rare restarts and reorthogonalisation, without which GMRES stalls on a saddle point problem."""
 
 _ATOL = 1e-300  # In effect there is no absolute tolerance, since it would depend on the units.
-_QUIET_PREFIX = "twin_"  # A prefix of its own keeps the user's monitors off a quiet copy.
+_QUIET_PREFIX = "twin_"  # This prefix keeps the user's monitors off a `quiet_copy`.
 _TRUST_REGION_REASONS = "STEP_LENGTH", "CONSTRAINED", "NEG_CURVE"
 
 
@@ -68,7 +68,7 @@ def has_left_trust_region(ksp: PETSc.KSP) -> bool:
 def quiet_copy(ksp: PETSc.KSP, reused: PETSc.KSP | None = None) -> PETSc.KSP:
     """A KSP with the type, the tolerances and the PC of `ksp`, but without its monitors.
 
-    An earlier copy may be `reused`.
+    If an earlier copy is given as `reused`, it is updated and returned.
     """
     quiet = reused or PETSc.KSP().create(ksp.comm)
     if quiet.getType() != ksp.getType():

@@ -17,14 +17,15 @@ from vem_petsc.parallel.runtime import PETSc
 FACTORED = "lu", "cholesky", "qr", "svd"
 """The types of PC that are direct solvers."""
 
-# The iterations that the default multigrid gets, after which the next method takes over.
+# The iteration limit of the default multigrid. After that, the next method takes over.
 _MAX_ITERATIONS = 300
-# The entries of a long row. Cells of very many sides give dense blocks, for which BLAS is needed.
+# A row with more entries than this counts as long. Cells of very many sides give dense blocks, for
+# which BLAS is needed.
 _LONG_ROW = 400
-# The entries of a matrix up to which PETSc's own LU is the fastest solver.
+# Up to this number of matrix entries, PETSc's own LU is the fastest solver.
 _FEW_ENTRIES = 20_000
 
-# The entries of a typical row, by which the shape of the cells is recognised.
+# The number of entries in a typical row, which reveals the shape of the cells.
 _VERTEX_ROW = 13  # At order 1, on hexagons.
 _QUADRILATERAL_ROW = 9.5  # At order 1, on quadrilaterals. Up to here BoomerAMG beats GAMG.
 _TRIANGLE_ROW = 5  # For the multiplier on an edge between two triangles.
@@ -106,8 +107,8 @@ class Choices:
         ksp_type: The type of the KSP, if it is chosen.
         pc_type: The type of the PC, if it is chosen.
         has_package: Whether the package of a factorisation is chosen.
-        is_tuned: Whether options tune the preconditioner. They are taken to be meant for the one
-            that the size alone would choose: LU, or multigrid with GAMG.
+        is_tuned: Whether options tune the preconditioner. If so, the default is the preconditioner
+            that they are presumably meant for: LU or multigrid with GAMG, depending on the size.
     """
 
     ksp_type: str | None = None
@@ -201,7 +202,7 @@ def _fastest_preconditioner(operator: OperatorInfo, user: Choices) -> Preconditi
 
     if operator.is_on_edges and operator.size > direct.SMALL // 2:
         # With one node on each edge, the vertices are a good coarse level only on triangles.
-        # There they are far fewer than the edges, whose values determine theirs.
+        # Triangles have far more edges than vertices, so edge values determine the vertex values.
         is_triangular = operator.entries <= _TRIANGLE_ROW * operator.size
         return multigrid(is_algebraic=operator.degree == 1 and not is_triangular)
 

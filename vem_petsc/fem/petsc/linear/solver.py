@@ -26,12 +26,12 @@ from vem_petsc.fem.petsc.system import System, Use
 from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array
 
-_TUNING = "pc_", "mat_", "mg_", "nodes_"  # How the options that tune a preconditioner start.
+_TUNING = "pc_", "mat_", "mg_", "nodes_"  # The prefixes of the preconditioner's options.
 _Reason = PETSc.KSP.ConvergedReason
 
 
 class _State(NamedTuple):
-    """The methods that a KSP has. A change shows that the user has set another by a call."""
+    """A snapshot of a KSP's methods. If they differ later, the user has set them by a call."""
 
     ksp_type: str
     pc_type: str
@@ -142,7 +142,7 @@ class LinearSolver:
         Args:
             b: The right-hand side.
             guess: The initial guess of an iterative method, unless the user has chosen the method.
-            last: The initial guess otherwise, if -ksp_initial_guess_nonzero is set.
+            last: The initial guess if `guess` is not used and -ksp_initial_guess_nonzero is set.
         """
         was_nonzero = self.ksp.getInitialGuessNonzero()
         uses_guess = guess is not None and self._choices.ksp_type is None and not self.is_factored
@@ -288,7 +288,7 @@ class LinearSolver:
                 preconditioner.install(ksp.pc, options, weakly(self.present_system))
             ksp.setType(method.krylov)
             ksp.setFromOptions()
-            ksp.setType(method.krylov)  # The method may substitute for the type in the options.
+            ksp.setType(method.krylov)  # This may replace the type that the options name.
         ksp.setErrorIfNotConverged(False)  # We raise the error, and on every rank.
 
     def _install_hybridized(self, system: System) -> None:
@@ -383,7 +383,7 @@ class LinearSolver:
             if system.is_hybridized:
                 return residual, rows.worst_error(residual, values)
             error = rows.backward_error(residual, values, load)
-            if tolerance > krylov.TIGHT:  # The user's tolerance may be meant for the plain norm.
+            if tolerance > krylov.TIGHT:  # The user's tolerance may be meant for the unscaled norm.
                 residual_norm, load_norm = norms(self._comm, residual, load)
                 error = min(error, residual_norm / (load_norm or 1))
             return residual, error

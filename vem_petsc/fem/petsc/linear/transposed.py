@@ -14,7 +14,7 @@ from vem_petsc.utilities.arrays import Array
 
 
 def solve_transposed(solver: LinearSolver, null_space: NullSpace | None, b: Array) -> Array:
-    """Solve Aᵀ x = b by a solver that holds A, with any null space pinned.
+    """Solve Aᵀ x = b. The solver holds A, made nonsingular by the pins of any null space.
 
     If there is a null space, the result is the solution that is orthogonal to it in L².
     """

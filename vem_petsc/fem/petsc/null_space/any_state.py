@@ -1,7 +1,8 @@
 """Random values for the unknowns of a nonlinear form, so that a proof holds for every state.
 
-A null vector of a Jacobian counts only if it is one at all values of the unknowns. So the unknowns
-are replaced by random numbers in a candidate's defect, which must vanish for several sets of them.
+A vector counts as a null vector of a Jacobian only if it is null for all values of the unknowns. So
+random numbers replace the unknowns in a candidate's defect (see `proof`). The defect must then
+vanish for several sets of random numbers.
 """
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
@@ -54,7 +55,7 @@ class AnyState:
         self._replacements: dict[Node, Node] = {}
 
     def trials(self, inputs: Iterable[object]) -> Iterator[None]:
-        """Yield once for each set of random numbers; only once if none are among some inputs."""
+        """Yield once for each set of random numbers, or just once if `inputs` lacks them."""
         if not any(source is self._numbers for source in inputs):
             yield
             return

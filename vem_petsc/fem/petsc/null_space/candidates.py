@@ -45,7 +45,7 @@ class Candidate:
 
     @property
     def magnitude(self) -> float:
-        """The size of the numbers from which the values are computed, which sets their rounding."""
+        """The size of the terms that make up the values. It sets the values' rounding error."""
         return 1 + sum(abs(coordinate) for coordinate in self.centre) / self.radius
 
     def dofs(self, V: FunctionSpace, components: Array) -> Array:
@@ -66,7 +66,7 @@ class Candidate:
 
 
 def candidates_of(V: FunctionSpace, with_rotations: bool) -> list[Candidate]:
-    """The candidates in a space. Fluxes and circulations have none. Collective."""
+    """The candidates in a space. H(div) and H(curl) fields have none. Collective."""
     candidates = [Candidate((c,)) for c, family in enumerate(V.families) if not family.is_tangent]
     if not with_rotations:
         return candidates

@@ -8,8 +8,8 @@ functions. The system that is solved is
 If Z is a constant, u has mean zero and λ is the mean that is removed from the load. So the
 multipliers λ are called the load's *means* in general.
 
-Any solver, even a direct one, can do this through the nonsingular matrix Â = A + P D Pᵀ. Here P
-picks one dof for each null vector, its *pin*, and D is diagonal.
+Any solver, even a direct one, can solve that system through the nonsingular matrix Â = A + P D Pᵀ.
+Here P picks one dof for each null vector, its *pin*, and D is diagonal.
 """
 
 import copy
@@ -27,7 +27,8 @@ from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array
 
-# A load's mean gets a warning if |Σb| / Σ|b| exceeds this. Less may be the error of quadrature.
+# A load's mean gets a warning if |Σb| / Σ|b| exceeds this. A smaller mean may be the error of
+# quadrature.
 _CLEARLY_NOT_ZERO = 1e-3
 # A mean is only noise if it is this small beside the load in the other components.
 _NOISE = 1e-8
@@ -48,7 +49,9 @@ class Deflated(NamedTuple):
 
 
 class _Correction(NamedTuple):
-    """What turns y = Â⁻¹ b into the solution, as y + Σ c_i responses_i with matrix c = tests y.
+    """The data that turn y = Â⁻¹ b into the solution.
+
+    The solution is y + Σ c_i `responses`[i], where c solves `matrix` c = `tests` y.
 
     Attributes:
         matrix: (pieces, n, n), where n is m or 2m.
@@ -86,10 +89,10 @@ class NullSpace:
         self._correction: _Correction | None = None
 
     def choose_pins(self, diagonal: Array) -> None:
-        """Choose a pin for each vector in each piece, among the rows of a matrix with a `diagonal`.
+        """Choose a pin for each vector in each piece, given the diagonal of the matrix.
 
-        Of the dofs where the vector has at least half of its largest size, the pin is that with the
-        largest diagonal entry. A tie goes to the highest global number.
+        Only dofs where the vector has at least half of its largest size are eligible. The pin is
+        the eligible dof with the largest diagonal entry. A tie goes to the highest global number.
         """
         pieces = self._pieces
         vectors = self.found.vectors.copy()
@@ -138,7 +141,7 @@ class NullSpace:
         return self.pin(A.getDiagonal().array_r.copy(), functools.partial(times, A))
 
     def pin_preconditioner(self, P: PETSc.Mat) -> Array:
-        """The shift that pins a second matrix at the same dofs, by that matrix's own diagonal."""
+        """The shift that pins a second matrix P at the same dofs. It comes from P's diagonal."""
         diagonal = P.getDiagonal().array_r
         return np.where(diagonal == 0, self.shift, self.pins.sum(axis=0) * diagonal)
 
@@ -178,7 +181,10 @@ class NullSpace:
         return Deflated(y + self._pieces.combine(coefficients, responses), means)
 
     def levels(self, u: Array, at_pins: bool = False) -> Array:
-        """The combination of null vectors that has the means of u, or its values `at_pins`."""
+        """The combination of null vectors that has the same means as u.
+
+        With `at_pins`, the combination has the same values as u at the pins instead.
+        """
         tests = self.pins if at_pins else self.found.integrals
         Z = self.found.vectors
         weights = _solve_in_pieces(self._gram(tests, Z), self._pieces.products(tests, u[None]))
@@ -204,7 +210,7 @@ class NullSpace:
         """
         Z = self.found.vectors
         T = self.found.integrals
-        if self.found.is_left:  # Whatever else was removed is then the error of the discretisation.
+        if self.found.is_left:  # Count only the load's own means. The rest is discretisation error.
             means = self.means(b)
 
         removed = np.abs(self._pieces.products(Z, T) @ means[:, :, None])[:, :, 0]
@@ -223,7 +229,8 @@ class NullSpace:
     def _is_annihilated(self, product: Product, num_rows: int, transposed: bool) -> bool:
         """Whether a matrix maps each null vector to zero, up to rounding.
 
-        The product with the vector times random factors shows the size of the terms that cancel.
+        To find the size of the terms that cancel, the matrix is also applied to the vector with
+        each entry multiplied by a random factor.
         """
         noise = np.random.default_rng(self._comm.rank).uniform(-1, 1, num_rows)
         for z in self.found.vectors[:, :num_rows]:
@@ -257,7 +264,7 @@ class NullSpace:
         return _Correction(matrix, tests=np.vstack([P, T]), responses=np.vstack([-S, N]))
 
     def _gram(self, left: Array, right: Array) -> Array:
-        """The inner products in each piece, with 1 on the diagonal for vectors that it lacks."""
+        """The inner products in each piece. A vector that a piece lacks gets a diagonal 1."""
         return self._pieces.products(left, right) + self._padding
 
 

@@ -1,4 +1,4 @@
-"""The *defect* of a candidate z in a bilinear form: the linear form a(z, ·) or a(·, z), exactly.
+"""Compute the *defect* of a candidate null vector z: the exact linear form a(z, ·) or a(·, z).
 
 The defect vanishes to rounding if, and only if, the candidate is a null vector of the equations.
 Two measures keep the error of the discretisation out of it:
@@ -55,13 +55,14 @@ from vem_petsc.utilities.arrays import Array, entries_of
 ROUNDING = 1e-13
 """A defect that is this small beside the magnitude of its terms counts as zero."""
 
-# The same for the forces on an edge, which come from two cells whose geometries agree less closely.
-# The matrix resists a pressure by the square of such a force, which is still far below rounding.
+# The bound that replaces ROUNDING for the forces on an edge. They come from two cells, whose
+# geometries agree less closely. The stiffness that such a force gives a pressure is the square of
+# the force, which is still far below rounding.
 _ROUNDING_ON_EDGES = 1e-10
 
 
 class Argument(enum.IntEnum):
-    """The argument of a bilinear form that a candidate replaces, by its place in a block's key."""
+    """The argument that a candidate replaces. The value is its index in a block's key."""
 
     TEST = 0  # The candidate is a left null vector.
     TRIAL = 1  # The candidate is a right null vector.
@@ -100,7 +101,8 @@ class Defect:
         for integral in a.integrals:
             parts += _parts(a, integral, candidate, argument, state)
 
-        # The forces on an edge cancel only if both cells, and the user's terms, share their points.
+        # The forces on an edge cancel only if both cells, and the user's terms, use the same
+        # quadrature points.
         side_points = None
         if any(part.is_on_sides for part in parts):
             side_points = max(family.degree for family in a.families[0]) + 2
@@ -155,7 +157,7 @@ def _empty_linear_form(a: Form) -> Form:
 def _append_integral(
     form: Form, blocks: dict[int, Blocks], model: Integral, side_points: int | None
 ) -> None:
-    """Give a form an unstabilised integral of some blocks, with a model's region and degrees."""
+    """Append an unstabilised integral of `blocks`, with the region and quadrature of `model`."""
     integrands = {chart: Integrand(ZERO, form.function_spaces, blocks[chart]) for chart in blocks}
     selectors = {
         chart: selector.with_side_points(side_points) for chart, selector in model.selectors.items()
@@ -251,7 +253,7 @@ def _sides_of(region: Region) -> Boundary:
 
 
 def _rounding(blocks: Blocks, fraction: float, mesh_size: float) -> Blocks:
-    """Replace each coefficient by a fraction of its size without any cancellation."""
+    """Replace each coefficient by a fraction of the size it would have if nothing cancelled."""
     nodes = list(nodes_in(blocks))
     symbols = symbols_in(nodes)
     distance = sum((apply("absolute", coordinate) for coordinate in CHART_COORDINATES), ZERO)
@@ -262,8 +264,8 @@ def _rounding(blocks: Blocks, fraction: float, mesh_size: float) -> Blocks:
         if symbol.source is COORDINATE:
             return distance + mesh_size
 
-        # Each entry of a geometric quantity has the rounding error of the whole quantity. A tangent
-        # also has that of the coordinates of its ends.
+        # Each entry of a geometric quantity has the rounding error of the whole quantity. An edge's
+        # tangent also has the rounding error of the edge's end points.
         total = distance if symbol.source is TANGENT else ZERO
         for other in symbols:
             if dataclasses.replace(other, component=symbol.component) == symbol:

@@ -4,8 +4,9 @@ A combination is a null vector if it vanishes where there are Dirichlet conditio
 defect (see `proof`) in every form vanishes to rounding. The cheap tests come first, and most
 problems end there: a reaction term, then the Dirichlet conditions, then a sample of the cells.
 
-For m candidates, combinations are stored as *weights* (pieces, m, m). Each column holds the weights
-of the candidates in one combination, and the columns that a piece does not need are zero.
+A *piece* is a part of the mesh that the forms do not couple to the rest. For m candidates,
+combinations are stored as *weights* (pieces, m, m). Each column holds the weights of the candidates
+in one combination, and the columns that a piece does not need are zero.
 """
 
 from collections.abc import Iterator, Sequence
@@ -33,7 +34,7 @@ from vem_petsc.utilities.arrays import Array, rows_of
 
 # An eigenvalue of the defects' Gram matrix below this bound suggests a combination to be tested.
 _DEPENDENT = 1e-8
-# The number of cells on each rank, besides those on the boundary, that are tested first.
+# Each rank first tests a sample of its cells: this many, and all those on the boundary.
 _SAMPLE_SIZE = 32
 
 
@@ -44,7 +45,8 @@ class NullSpaceSearch:
 
     Args:
         forms: The forms.
-        unknowns: Functions that the forms may read. A null vector must be one for all their values.
+        unknowns: Functions that the forms may read. A null vector must be null for all their
+            values.
     """
 
     def __init__(self, forms: Sequence[Form], unknowns: Sequence[DiscreteFunction] = ()) -> None:
@@ -115,10 +117,10 @@ class NullSpaceSearch:
         return self._null_vectors(left, right, dofs)
 
     def _null_vectors(self, left: Array, right: Array, dofs: Array) -> NullVectors | None:
-        """Build the null vectors from the weights of the left and the right ones.
+        """Build the null vectors, given the weights of the left and of the right null vectors.
 
         With advection, a constant is a null vector on one side only. So each piece takes the side
-        that has more. `dofs` (m, owned dofs) holds the candidates.
+        that has more null vectors. `dofs` (m, owned dofs) holds the candidates.
         """
         num_left = left.any(axis=1).sum(axis=1)
         num_right = right.any(axis=1).sum(axis=1)
@@ -145,7 +147,7 @@ class NullSpaceSearch:
         )
 
     def _prove(self, argument: Argument, weights: Array) -> Array:
-        """The weights of the combinations that have no defect, in a sample and then in all cells.
+        """The weights of the combinations without a defect. A sample of cells is tested first.
 
         Only the candidates that occur in the given `weights` are considered.
         """
@@ -205,7 +207,7 @@ class NullSpaceSearch:
         return ~marked_anywhere(layout, np.concatenate(outside))[: layout.size_local]
 
     def _find_pieces(self, couplings: Couplings, is_fixed: Array, is_active: Array) -> Pieces:
-        """The pieces of the mesh that the forms connect, each of which has its own null vectors."""
+        """Split the mesh into pieces that the forms do not couple to each other."""
         V = self._V
         count, of_cells = self._pieces_of_cells(couplings, is_fixed, is_active)
         labels = np.zeros(len(V.layout), np.int64)

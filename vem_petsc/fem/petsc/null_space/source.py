@@ -21,7 +21,8 @@ class NullSpaceSource:
         forms: The forms.
         stated: The problem's argument `null_space`: functions or expressions that span the null
             space, or None to search for one.
-        unknowns: Functions that the forms may read. A null vector must be one for all their values.
+        unknowns: Functions that the forms may read. A null vector must be null for all their
+            values.
     """
 
     def __init__(
@@ -45,8 +46,8 @@ class NullSpaceSource:
         Args:
             properties: What was noted during the last assembly of each form.
             is_fixed: Whether each local dof has a Dirichlet condition.
-            A: The matrix that the user sees. DOLFINx's scripts set a PETSc null space on it, which
-                counts as stated if it has more vectors than the search finds.
+            A: The matrix that the user sees. DOLFINx's scripts set a PETSc null space on this
+                matrix. That null space is used if it has more vectors than the search finds.
         """
         is_free = ~is_fixed[: self._V.layout.size_local]
         if self.stated is not None:

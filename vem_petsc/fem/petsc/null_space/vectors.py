@@ -21,7 +21,7 @@ from vem_petsc.utilities.arrays import Array
 
 # Stated functions are independent if their normalised Gram matrix has no eigenvalue below this.
 _INDEPENDENT = 1e-12
-# A stated function may have this fraction of its largest value on a Dirichlet condition.
+# At the Dirichlet dofs, a stated function may be at most this fraction of its largest value.
 _VANISHING = 1e-8
 
 

@@ -130,7 +130,7 @@ class Elimination:
     def _compute(
         self, name: str, operation: Callable[..., PETSc.Mat], *arguments: object
     ) -> PETSc.Mat:
-        """Keep the result of a matrix operation under a name, reusing the last one of that name."""
+        """Store the result of a matrix operation under a name, reusing that name's old matrix."""
         self._matrices[name] = operation(*arguments, self._matrices.get(name))
         return self._matrices[name]
 
@@ -148,8 +148,8 @@ class Elimination:
     def _subtract(self, S: PETSc.Mat, product: PETSc.Mat) -> None:
         """Subtract A_BI A_II⁻¹ A_IB from A_BB, which S holds.
 
-        If all nodes are of one family, both have the same sparsity, unless a user has changed A.
-        PETSc must be told so, or in parallel it would allocate a third matrix.
+        If all nodes are of one family, the two matrices have the same sparsity, unless a user has
+        changed A. PETSc must be told so, or in parallel it would allocate a third matrix.
         """
         layout = self._layout
         has_as_many_entries = S.getInfo()["nz_used"] == product.getInfo()["nz_used"]

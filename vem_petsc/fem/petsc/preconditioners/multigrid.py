@@ -21,9 +21,9 @@ from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array
 
-# The levels are kept until two diagonal entries have changed by this factor relative to each other.
+# The levels are kept until the ratio of any two diagonal entries has changed by this factor.
 _MAX_CHANGE = 10.0
-# The factor by which the size of a matrix may stray before the matrix must be scaled anew.
+# The factor by which the entries of a matrix may grow or shrink before it is scaled anew.
 _MAX_DRIFT = 1e3
 # A rigid motion is dropped if Gram-Schmidt leaves less than this fraction of its length.
 _DEPENDENT = 1e-8
@@ -115,7 +115,7 @@ class Multigrid(Context):
     _elimination: Elimination | None = None
 
     def approximate_product(self, left: PETSc.Mat, right: PETSc.Mat) -> list[PETSc.Mat]:
-        """`Elimination.approximate_product`. A block of a system always has an elimination."""
+        """Call `Elimination.approximate_product`. A system's block always has an elimination."""
         assert self._elimination is not None
         return self._elimination.approximate_product(left, right)
 
@@ -253,7 +253,7 @@ def _diagonal_scaling(A: PETSc.Mat, layout: RowLayout, is_free: Array) -> Array 
 
 
 def _with_block_size(A: PETSc.Mat, block_size: int) -> PETSc.Mat:
-    """A copy of a matrix that has a block size."""
+    """Copy a matrix, and give the copy a block size."""
     blocked = PETSc.Mat().create(A.comm)
     blocked.setSizes(A.sizes, block_size)
     blocked.setType(PETSc.Mat.Type.AIJ)
@@ -262,7 +262,7 @@ def _with_block_size(A: PETSc.Mat, block_size: int) -> PETSc.Mat:
 
 
 def _set_near_null_space(A: PETSc.Mat, layout: RowLayout, points: Array) -> None:
-    """Give a matrix on the vertices at some points an orthonormal basis of the rigid motions."""
+    """Set the rigid motions as the near null space of A, whose vertices lie at `points`."""
     comm = A.comm.tompi4py()
     centre = reduce(comm, points.sum(axis=0)) / reduce(comm, len(points))
 

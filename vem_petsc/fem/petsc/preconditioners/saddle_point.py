@@ -4,8 +4,9 @@ The velocity u is continuous and diffuses, and the pressure p is discontinuous. 
 [A Bᵀ; B C] is preconditioned by its upper block factor [A Bᵀ; 0 S], with one multigrid cycle for A.
 
 The Schur complement S = C - B A⁻¹ Bᵀ behaves like the pressure's mass matrix divided by the
-viscosity. So does a cheap approximation, which is used in its place: take A⁻¹ exact for the moments
-and diagonal for the nodes, and keep only the block of each cell. That needs no form from the user.
+viscosity. A cheap approximation of S behaves in the same way, and is used in its place. It takes
+A⁻¹ to be exact for the moments and diagonal for the nodes, and keeps only the block of each cell.
+The user need not supply a form for it.
 """
 
 import numpy as np

@@ -27,7 +27,7 @@ def field_splits(
     Args:
         V: The space.
         names: The names of the fields. By default they are "0", "1" and so on.
-        is_kept: Whether each owned dof has a row in the matrix. By default all have.
+        is_kept: Whether each owned dof has a row in the matrix. By default every dof has one.
     """
     if not V.num_sub_spaces:
         return None

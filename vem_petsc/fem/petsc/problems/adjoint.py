@@ -1,9 +1,9 @@
 """The gradient of a functional J(u, m) by the adjoint method, where u solves F(u, m; v) = 0.
 
 The adjoint solution p solves (∂F/∂u)ᵀ p = ∂J/∂u at the free dofs, and vanishes at the fixed dofs.
-The gradient is the derivative of the Lagrangian J - F(u, m; p) by the control m. The Lagrangian's
-derivative by u then vanishes at the free dofs. At the fixed dofs it gives the *reactions*, which
-are the gradient by the Dirichlet values.
+The gradient is the derivative of the Lagrangian J - F(u, m; p) with respect to the control m. The
+Lagrangian's derivative with respect to u then vanishes at the free dofs. At the fixed dofs it gives
+the *reactions*, which are the gradient with respect to the Dirichlet values.
 """
 
 import abc
@@ -34,7 +34,7 @@ from vem_petsc.utilities.arrays import Array
 from vem_petsc.utilities.identity import is_among
 
 Control = Function | Constant
-"""What a gradient may be taken by."""
+"""A variable with respect to which a functional may be differentiated."""
 
 
 class SignedForm(NamedTuple):
@@ -98,7 +98,7 @@ class Adjoint:
     def gradients(
         self, functional: FormLike, controls: Sequence[object], solve: SolveRecord
     ) -> list[Function | Array]:
-        """The gradient of a functional by each of some controls."""
+        """The gradient of a functional with respect to each of the controls."""
         J = SignedForm(1.0, of_rank(functional, 0))
         V = self.u.function_space
         comm = V.mesh.comm
@@ -139,7 +139,7 @@ class Adjoint:
         return p
 
     def _checked(self, m: object, solve: SolveRecord) -> Control:
-        """Return a control, after checking that the gradient by it would be right."""
+        """Return a control, after checking that its gradient would be right."""
         if not isinstance(m, Control):
             raise TypeError(
                 f"the control must be a fem.Function or a fem.Constant, not {type(m).__name__}."
@@ -175,7 +175,7 @@ class Differentiable(abc.ABC):
     def gradient(
         self, J: FormLike, m: Control | Sequence[Control]
     ) -> Function | Array | list[Function | Array]:
-        """Differentiate a functional of the last solution by the dofs of a control.
+        """Differentiate a functional of the last solution with respect to a control's dofs.
 
         The derivatives are exact. By the adjoint method, they cost one solve with the transposed
         matrix. Where that solve needs a solver of its own, as in a `NonlinearProblem`, its options
@@ -214,11 +214,12 @@ class Differentiable(abc.ABC):
 def _by_function(
     lagrangian: Sequence[SignedForm], reactions: Sequence[_Reactions], m: Function
 ) -> Function:
-    """The gradient by a function, which may be a part of another function."""
+    """The gradient with respect to a function, which may be a part of another function."""
     V = m.function_space
     from_conditions = np.zeros(len(V.layout))
     for bc, values in reactions:
-        # If g holds the indices of its own dofs, the condition shows which of them it reads.
+        # Fill g with the indices of its own dofs. The condition's values then show which dofs of g
+        # it reads.
         dofs_of_g = _condition_values(bc, np.arange(len(from_conditions))).astype(np.int64)
         np.add.at(from_conditions, dofs_of_g, values)
 
@@ -232,7 +233,7 @@ def _by_function(
 def _by_constant(
     lagrangian: Sequence[SignedForm], reactions: Sequence[_Reactions], m: Constant
 ) -> Array:
-    """The gradient by a constant, which has the constant's shape."""
+    """The gradient with respect to a constant. It has the constant's shape."""
     local_gradient = np.zeros(m.value.size)
     for entry, unit_vector in enumerate(np.eye(m.value.size)):
         for sign, form in lagrangian:
@@ -245,7 +246,10 @@ def _by_constant(
 
 
 def _by_dofs(functionals: Sequence[SignedForm], function: Function) -> Array:
-    """The derivatives of a sum by the local dofs of a function, from the cells of all ranks."""
+    """Differentiate a sum of functionals with respect to the local dofs of a function.
+
+    The result includes the cells of all ranks.
+    """
     V = function.function_space
     vectors = np.zeros((len(functionals), len(V.layout)))
     jobs = [

@@ -221,8 +221,8 @@ class Problem(Differentiable):
     def _solve(self, b: Array, solve_pinned: Callable[[Array], Array]) -> tuple[Array, Array]:
         """Solve, and return the solution u and the multipliers λ of `null_space.deflation`.
 
-        The solution has zero mean against each null vector. The multipliers are the means that were
-        removed from the load.
+        The solution is orthogonal in L² to each null vector. The multipliers are the means that
+        were removed from the load.
 
         With a null space, iterative refinement improves u and λ together, until they solve the
         original, unpinned system.
@@ -325,7 +325,7 @@ class Problem(Differentiable):
         return self.a.inputs
 
     def _solve_transposed(self, b: Array) -> Array:
-        """Solve with the transposed matrix. The solution has zero mean against each null vector."""
+        """Solve with the transposed matrix. The solution is orthogonal in L² to the null space."""
         operator = Operator(self.a)
         layout = RowLayout.of(self._V, self._V.mesh, self._V.maps, self._couplings)
         options = self._options.inner("adjoint_")

@@ -94,7 +94,7 @@ class BlockSystem:
         return equations
 
     def label(self, *forms: Form) -> None:
-        """Let `extract_function_spaces` give the spaces of the blocks for some joined forms."""
+        """Attach the blocks' spaces to some joined forms, for `extract_function_spaces` to find."""
         if self._block_space is not None:
             for form in forms:
                 form.listed_spaces = self._block_space.spaces

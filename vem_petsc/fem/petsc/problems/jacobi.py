@@ -185,7 +185,7 @@ class JacobiProblem(Problem):
         return times(copies, broken_product, transposed=True)
 
     def _allows_inexact_sweeps(self) -> bool:
-        """Inexact sweeps are a varying preconditioner, which only a flexible method can take."""
+        """Whether sweeps may be inexact. They then vary, which needs a flexible Krylov method."""
         return self.solver.getType() == "fgmres" and not self._interface.is_empty
 
     def _takes_guess(self) -> bool:
@@ -228,7 +228,8 @@ class JacobiProblem(Problem):
         interface.is_rough = self._allows_inexact_sweeps()
         u = self._iterate(load, None if guess is None else guess[: len(load)])
 
-        # Inexact sweeps go by the plain residual, which may hide that of a soft region.
+        # Inexact sweeps stop by the unscaled residual, which may hide the residual in a region of
+        # small coefficients.
         interface.is_rough = False
         tolerance = self._tolerance()
         error = refine(u, measure, self._iterate, tolerance)
@@ -245,7 +246,7 @@ class JacobiProblem(Problem):
 
         rtol = None
         if guess is not None and not self._options.chosen("ksp_"):
-            # What the guess has gained need not be gained again.
+            # Measure the tolerance against the load, so that a good guess saves iterations.
             load_norm, residual_norm = norms(self._comm, b, residual)
             rtol = min(_RTOL * load_norm / (residual_norm or 1), _LOOSEST_RTOL)
         if interface.is_empty:

@@ -33,7 +33,7 @@ _RTOL = 1e-10  # The default of -snes_rtol.
 
 # With one of these options, the user replaces or skips our convergence test.
 _TEST_OPTIONS = "snes_convergence_test", "snes_norm_schedule"
-# These reasons to stop show that the residual has been found small.
+# These converged reasons mean that the residual was tested, and is small.
 _RESIDUAL_REASONS = (
     PETSc.SNES.ConvergedReason.CONVERGED_FNORM_ABS,
     PETSc.SNES.ConvergedReason.CONVERGED_FNORM_RELATIVE,
@@ -92,7 +92,8 @@ class NonlinearProblem(Differentiable):
         self.u = u
         self._u = blocks.residual_unknown(u)
 
-        # The exact derivative replaces UFL's, which lacks that of the stabilisation's weights.
+        # Our exact derivative replaces UFL's, which does not differentiate the stabilisation's
+        # weights.
         jacobian = None if J is None or _is_ufl_derivative(J, F, u) else blocks.form(J)
         conditions = blocks.conditions(bcs)
         stated_null_space = blocks.null_space(null_space)
@@ -154,7 +155,7 @@ class NonlinearProblem(Differentiable):
 
         self._newton.begin(self.x)
         self._newton.connect()
-        if not self._has_checked_pair:  # The check may cost a factorisation, and the spaces stay.
+        if not self._has_checked_pair:  # Check only once, since it may cost a factorisation.
             equation.check_inf_sup()
             self._has_checked_pair = True
         try:
@@ -256,7 +257,7 @@ class NonlinearProblem(Differentiable):
         return None
 
     def _promises_small_residual(self) -> bool:
-        """Whether the user has left the test of the result to us, and we are able to make it."""
+        """Whether the user has kept the default convergence test, and that test is applicable."""
         snes = self._snes
         test = self._newton.test
         if not test.has_default_tolerances(snes):
@@ -294,7 +295,7 @@ class NonlinearProblem(Differentiable):
         conditioning = Conditioning(
             equation.V, system.rows, system.is_free, linear.apply, is_regular, equation.null_space
         )
-        # The last steps of an inexact Newton method have shared one multigrid, which serves here.
+        # The last steps of an inexact Newton method shared one multigrid. Reuse it here.
         linear.ksp.pc.setReusePreconditioner(linear.is_multigrid)
         try:
             conditioning.improve(x, times(equation.jacobian, x * system.is_free), correction)

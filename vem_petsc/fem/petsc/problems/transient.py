@@ -87,7 +87,8 @@ class TransientProblem:
         self._march = March(
             ts, equation, self._options, self.time, update, blocks.field_names, read_bounds
         )
-        # If the user has given these as options, they override the arguments of `solve`.
+        # If the user has given the step or the end time as options, they override the arguments of
+        # `solve`.
         self._dt_option = ts.getTimeStep()
         self._end_option = ts.getMaxTime()
 

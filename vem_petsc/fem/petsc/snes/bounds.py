@@ -29,7 +29,7 @@ StatedBounds = Sequence[Bound | Sequence[Bound]]
 """A problem's argument `bounds`: (lower, upper), of which each may be a list over the subspaces."""
 
 _BALANCED = 1e-8  # A net force below this share of its terms' sizes does not move a free body.
-_OVERSHOOT = 1 + 1e-12  # A motion is longer by this factor, so that rounding leaves no gap.
+_OVERSHOOT = 1 + 1e-12  # Lengthens a motion, so that rounding cannot prevent contact.
 
 
 class _SubspaceBounds(NamedTuple):
@@ -49,7 +49,7 @@ class Bounds:
 
     @staticmethod
     def of_petsc(snes: PETSc.SNES) -> "Bounds | None":
-        """The bounds that the user has set on a SNES, or None if petsc4py shows none."""
+        """The bounds that the user has set on a SNES, or None if petsc4py returns no bounds."""
         vectors = snes.getAttr("bounds")
         try:
             lower, upper = (vector.array_r for vector in vectors or snes.getVariableBounds())
@@ -185,7 +185,7 @@ def _values(V: FunctionSpace, bound: object, unbounded: float) -> Array | float:
 
 
 def _scaled_moments(V: FunctionSpace) -> Array:
-    """The local dofs that hold a multiple of a higher moment, which may far exceed all values."""
+    """The local dofs that are scaled-up higher moments. They may far exceed the nodal values."""
     is_thin = V.mesh.geometry.framed.is_thin
     dofs = []
     for dofmap in V.maps:

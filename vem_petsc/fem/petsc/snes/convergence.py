@@ -1,7 +1,7 @@
 """Decide when a nonlinear iteration has converged.
 
-PETSc's own test takes the plain norm of the residual, which depends on the units of the fields. It
-also stops too early after a wild first guess, and never stops if the first guess is so good that
+PETSc's own test takes the unscaled norm of the residual, which depends on the units of the fields.
+It also stops too early after a wild first guess, and never stops if the first guess is so good that
 rounding prevents a further reduction. So the test here uses the backward error: each row of the
 residual is divided by the size of its own terms.
 """
@@ -121,7 +121,7 @@ class ConvergenceTest:
         return snes.getTolerances()[:3] == self._default_tolerances
 
     def scales(self, other: Array | float = 0.0) -> Scales:
-        """The scales for the present solution, or for an `other` state where that is larger."""
+        """The scales of the present solution. Where `other` is larger, its values count instead."""
         row_sizes, x = self._measure()
         magnitudes = np.maximum(np.abs(x), np.abs(other))
         magnitudes = np.maximum(magnitudes, _LEAST_SIZE * self._guess)
@@ -129,7 +129,7 @@ class ConvergenceTest:
         return Scales(rows, units, largest(self._comm, magnitudes / units))
 
     def backward_error(self, snes: PETSc.SNES) -> float:
-        """The backward error of the SNES's residual, for the larger of u and the first guess."""
+        """The backward error of the residual, relative to the larger of u and the first guess."""
         scales = self.scales(self._guess)
         (norm,) = norms(self._comm, scaled(self._free_rows(snes), scales.rows))
         return _relative_rms(snes, norm, scales)
@@ -162,7 +162,8 @@ class ConvergenceTest:
             if change < stol:
                 return _Reason.CONVERGED_SNORM_RELATIVE
 
-        # Terms that cancel in the load leave more rounding than the Jacobian shows.
+        # If terms in the load cancel, the rounding error is larger than the Jacobian's rows
+        # suggest. So a Newton iteration that stalls at an acceptable error has converged.
         has_stalled = last.error <= error <= ACCEPTABLE_ERROR and "newton" in snes.getType()
         if error <= _ROUNDING or has_stalled:
             return _Reason.CONVERGED_FNORM_ABS
@@ -181,5 +182,5 @@ class ConvergenceTest:
 
 
 def _relative_rms(snes: PETSc.SNES, norm: float, scales: Scales) -> float:
-    """The root mean square of a scaled residual with a given 2-norm, relative to the solution."""
+    """Turn a scaled residual's 2-norm into a root mean square, relative to the solution's size."""
     return float(scaled(norm / np.sqrt(snes.getSolution().size), scales.solution))

@@ -38,7 +38,7 @@ _SLACK = 1e-8
 
 
 class Linearization(NamedTuple):
-    """What a Jacobian has been constrained and pinned by.
+    """The constraints and the pins that were applied to a Jacobian.
 
     Attributes:
         is_free: Whether each owned row is an equation, and not a row of the identity.
@@ -62,9 +62,9 @@ class Equation(Residual):
     Attributes:
         null_source: Finds the null space.
         null_space: The null space for all values of u, as of the last call of `begin`.
-        initial_null_space: That of the first Jacobian, if it is larger. It lasts only until u has
-            changed or touches a bound. Its pins make a Newton step possible, but it changes
-            nothing in the equation.
+        initial_null_space: The null space of the first Jacobian, if it is larger than `null_space`.
+            It applies only until u changes or touches a bound. Its pins make a Newton step
+            possible, but the equation stays the same.
         bounds: The bounds, if there are any.
         is_projected: Whether our projected Newton method enforces the bounds, and not PETSc.
         is_active: Whether each owned dof was in the active set at the last evaluation.
@@ -229,7 +229,7 @@ class Equation(Residual):
         self.null_space.warn_of_means(-self._removed_means, load * self.is_free, where)
 
     def _move_to_first_contact(self, x: PETSc.Vec, bounds: Bounds, null_space: NullSpace) -> None:
-        """Let a body that only its bounds hold move freely, until it touches one."""
+        """Move a body that is held only by its bounds, until it touches one of them."""
         residual = x.duplicate()
         self.assign(x)
         super().evaluate(x, residual)

@@ -1,8 +1,9 @@
-"""Inexact Newton: solve for each step no more accurately than keeps the convergence quadratic.
+"""Inexact Newton: solve for each step only as accurately as quadratic convergence requires.
 
 The relative tolerance of the linear solve is called the forcing term. If the residual has fallen to
-the share r of the first one, an exact Newton step would reduce it by about another factor r. There
-is no gain in solving much more accurately than that, nor than the nonlinear tolerance still needs.
+r times the first residual, an exact Newton step would reduce it by about another factor r. So the
+linear solve need not be much more accurate than r. Nor need it gain more than the nonlinear
+tolerance still requires.
 """
 
 import ctypes
@@ -14,8 +15,8 @@ from vem_petsc.parallel.runtime import PETSc
 _LOOSEST = 1e-3  # The largest forcing term.
 _MARGIN = 0.01  # The error of the linear solve, as a share of the error that an exact step leaves.
 
-# A step from a residual below this share of the first one hardly changes the Jacobian, so the
-# preconditioner is kept.
+# Once the residual is below this fraction of the first residual, a step hardly changes the
+# Jacobian, so the preconditioner is kept.
 _SMALL_RESIDUAL = 0.2
 
 

@@ -48,7 +48,7 @@ class Guard:
         self._catching(self._interrupts.deliver)
 
     def outside_petsc(self) -> contextlib.AbstractContextManager[None]:
-        """Clear `is_running` for a block, whose linear solves are then not taken for steps."""
+        """Clear `is_running` for a block, so that its linear solves do not count as steps."""
         return self._marked(is_running=False)
 
     @contextlib.contextmanager

@@ -26,9 +26,10 @@ def search_line(
 ) -> Array:
     """Shorten Newton's step from x to x - step until it lowers the merit, and return it.
 
-    If no length does, as where the Jacobian is singular, the longest step with a finite residual is
-    taken. A step that brings new dofs to their bounds changes the equations, so the residual says
-    nothing about it. If F is the derivative of an energy, such a step must lower the energy.
+    If no length lowers the merit, as where the Jacobian is singular, the longest step with a finite
+    residual is taken. A step that brings new dofs to their bounds changes the equations, so the
+    residual cannot judge that step. If F is the derivative of an energy, such a step must lower the
+    energy instead.
     """
     comm = equation.comm
     bounds = equation.bounds
@@ -78,7 +79,8 @@ def search_line(
 
         length = _backtracked(length, merit, start_merit)
         if length < _SHORT:
-            # Such short steps would creep along a narrow valley. A step as large as x escapes it.
+            # Such short steps would creep along a narrow valley. A step as large as x leaves the
+            # valley.
             x_size = largest(comm, x / scales.units)
             step_size = largest(comm, step / scales.units)
             escape_length = float(scaled(x_size, step_size))
@@ -91,8 +93,8 @@ def search_line(
 def _backtracked(length: float, merit: float, start_merit: float) -> float:
     """The next length to try, between a tenth and a half of the last one.
 
-    It minimises the parabola that fits the squared merit: its value and its slope at the start, and
-    its value at the last length.
+    The length minimises a parabola. The parabola matches the squared merit in value and slope at
+    the start, and in value at the last length.
     """
     with np.errstate(all="ignore"):
         best = length**2 / ((merit / start_merit) ** 2 - 1 + 2 * length)

@@ -205,7 +205,7 @@ class Newton:
         self.linear.update(system)
 
     def run_jacobian_callback(self, assemble: Callable[[], object]) -> None:
-        """Assemble a Jacobian for PETSc. Unlike with a residual, any failure ends the solve."""
+        """Assemble a Jacobian for PETSc. Any failure here, even a `FormError`, ends the solve."""
         with self.guard.callback():
             assemble()
             if self._may_solve_inexactly():
@@ -240,7 +240,10 @@ class Newton:
             refuse(option, "cannot keep to bounds", "newtonls or vinewtonrsls")
 
     def _present_bounds(self) -> Bounds | None:
-        """The bounds of the problem, which a method of PETSc's gets too; or else those of PETSc."""
+        """The problem's bounds, or else those that the user has set on the SNES.
+
+        If the SNES uses one of PETSc's methods for bounds, it is also given the problem's bounds.
+        """
         is_petsc_method = is_variational_inequality(self.snes)
         if self._read_bounds is None:
             return Bounds.of_petsc(self.snes) if is_petsc_method else None
@@ -264,7 +267,7 @@ class Newton:
             snes.setLineSearchPreCheck(weakly(self._before_step))
 
     def _before_step(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
-        """Shorten a step before PETSc subtracts it from x. The result says that it has changed."""
+        """Shorten a step before PETSc subtracts it from x. True tells PETSc that it changed."""
         equation = self._equation
         bounds = equation.bounds if equation.is_projected else None
         with self.guard.callback():
@@ -300,7 +303,7 @@ class Newton:
             return step - null_space.levels(step, at_pins=True)
 
     def _may_solve_inexactly(self) -> bool:
-        """Whether the next step is one of our default method, and may have a loose linear solve."""
+        """Whether the next step belongs to our default method, and may be solved for inexactly."""
         equation = self._equation
         if self.snes.getType() != "newtonls" or self._options.chosen("ksp_", *_METHOD_OPTIONS):
             return False

@@ -17,9 +17,9 @@ ROUNDING = 1e-12
 
 _SPACING = 1e-3  # The spacing of a difference quotient, as a share of the step.
 
-# An interval is searched for a jump if the data change so many times faster in it than in the step
-# before, or than in the other half of a bisected interval. So a jump that is overlooked is about as
-# small as the smooth change in one step.
+# A step is searched for a jump if the data change this many times faster than in the step before.
+# The bisection goes on while one half changes this many times more than the other. So a jump that
+# is overlooked is about as small as the smooth change in one step.
 _SUDDEN = 3.0
 
 
@@ -58,7 +58,10 @@ class BoundaryData:
         self._last_rate = 0.0  # How fast the data changed in the last step that had no jump.
 
     def at(self, t: float) -> Array:
-        """The owned dofs' values at a time, or 0 if free. The problem is left at that time."""
+        """The Dirichlet values of the owned dofs at a time, with 0 at the free dofs.
+
+        The problem's data stay set to that time.
+        """
         self._move_to(t)
         values = np.zeros(self._num_dofs)
         for bc in self._bcs:

@@ -180,9 +180,9 @@ class Evolution:
         equation.assign(x)
 
     def apply_jump(self, x: PETSc.Vec, change: Array) -> None:
-        """Change the Dirichlet values of x at once, with the effect that has on the free dofs.
+        """Apply a jump of the Dirichlet values to x, together with its effect on the free dofs.
 
-        With algebraic unknowns this does nothing, since a backward step has that effect by itself.
+        With algebraic unknowns this does nothing, since a BDF step has that effect by itself.
         """
         if self.mass.algebraic is None and largest(self._equation.comm, change) > 0:
             x.array[:] += self.mass.lift(change)
@@ -202,7 +202,7 @@ class Evolution:
             ts.snes.setInitialGuess(weakly(self._begin_stage))
 
     def _prepare_linear_stages(self) -> None:
-        """Turn off PETSc's shortcuts that only a Newton iteration would make up for."""
+        """Turn off those shortcuts of PETSc that are safe only if each stage is iterated."""
         ts = self._ts
         call_petsc("SNESSetLagJacobian", ts.snes, ctypes.c_long(1))
 
@@ -239,7 +239,9 @@ class Evolution:
         self._equation.assign(x, x_t)
 
     def _begin_stage(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:
-        """Put the first guess of a stage on its Dirichlet values, whose columns the Jacobian lacks.
+        """Give the first guess of a stage its Dirichlet values.
+
+        A Newton step cannot correct them properly, since the Jacobian lacks their columns.
 
         Only the stepper knows the stage's time, and how u follows from the SNES's unknown x. So the
         SNES's residual is called as a *probe*, which gives the mismatch of the Dirichlet values.
@@ -254,7 +256,8 @@ class Evolution:
             self._is_probing = False
 
         if self._solves_for_slope:
-            # PETSc zeroes the slopes of these dofs afterwards, and the other slopes must suit that.
+            # PETSc zeroes the slopes of these dofs afterwards, so the other slopes must be computed
+            # with those zeros.
             x.array[equation.fixed] = 0
         elif equation.bcs and not self._advances_free_dofs_only:
             mismatch = np.nan_to_num(self._work.array_r[equation.fixed], posinf=0, neginf=0)

@@ -25,11 +25,13 @@ from vem_petsc.fem.petsc.ts.evolution import Evolution
 from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.utilities.identity import is_among
 
-# One LU beats multigrid if it serves more than so many steps, and has at most so many unknowns.
+# One LU beats multigrid if it serves more than _MANY_STEPS steps, and has at most
+# _MAX_FACTORED_SIZE unknowns.
 _MANY_STEPS = 3
 _MAX_FACTORED_SIZE = 500_000
 
-_CONSISTENCY_STEP = 1e-4  # The share of a step in which u is brought to meet its constraints.
+# The length, as a fraction of dt, of the step that makes u meet its algebraic constraints.
+_CONSISTENCY_STEP = 1e-4
 _PETSC_ERR_FP = 72  # PETSc raises this error when the estimate of a step's error overflows.
 _Reason = PETSc.TS.ConvergedReason
 
@@ -59,7 +61,8 @@ class March:
         self._accepted_time = math.nan
         self._accepted_values = np.zeros(0)
 
-        # What the stepper's memory of earlier steps depends on, and what the mass matrix does.
+        # These track the inputs of the stepper's memory of earlier steps, and the inputs of the
+        # mass matrix.
         self._history_tracker = ChangeTracker(equation.comm)
         self._mass_tracker = ChangeTracker(equation.comm)
 
@@ -123,7 +126,7 @@ class March:
         return self._failure is not None or self._newton.guard.error is not None
 
     def _begin(self, is_continued: bool) -> None:
-        """Examine the problem as it is now. Unless the stepper `is_continued`, start it from u."""
+        """Examine the problem as it is now. Unless `is_continued`, restart the stepper from u."""
         evolution = self._evolution
         equation = self._equation
         evolution.forget_time()
@@ -219,7 +222,7 @@ class March:
                     dt = self._ts.getTimeStep()
 
     def _step_across(self, jump: Jump, end: float) -> None:
-        """Take one step as two, before and after a jump. The user sees only the end."""
+        """Split a step in two at a jump. Only the end of the whole step is reported to the user."""
         report = self._report
         self._report = None
         self._march(jump.before, end - self._accepted_time)

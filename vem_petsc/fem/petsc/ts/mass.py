@@ -18,8 +18,8 @@ from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
 
-# A row or column of M counts as zero if it is below this share of the same one in dt K. A time
-# derivative that was computed from such a mass would be nothing but rounding.
+# A row or column of M counts as zero if it is below this fraction of its counterpart in dt K. A
+# time derivative that was computed from such a mass would be nothing but rounding.
 _NEGLIGIBLE = 1e-10
 
 
@@ -54,7 +54,7 @@ class Mass:
                 self._find_algebraic(dt)
 
     def lift(self, change: Array) -> Array:
-        """Extend a change of the Dirichlet values to all dofs, so that M u stays in the free rows.
+        """Extend a change of the Dirichlet values to all dofs, keeping the free rows of M u fixed.
 
         That is the effect on u of a sudden change of the data.
         """
@@ -69,7 +69,7 @@ class Mass:
         return change - self._solver.solve(momentum)
 
     def _find_algebraic(self, dt: float) -> None:
-        """Look for zero rows and columns of M first, and for other null vectors only in doubt."""
+        """Look for zero rows and columns of M. If in doubt, also look for other null vectors."""
         equation = self._equation
         mass_rows = equation.row_sizes(self._mass)
         stiffness_rows = equation.row_sizes(self._stiffness)

@@ -14,7 +14,7 @@ from vem_petsc.utilities.arrays import Array
 
 _ATOL = 1e-4  # PETSc's default, which here is a share of each component's size.
 _FLOOR = 1e-6  # A component of a vector counts as at least this share of the largest component.
-_SHRUNK = 1e-4  # A step that is this share of its first attempt has gained nothing by shrinking.
+_SHRUNK = 1e-4  # Once a step is this fraction of its first attempt, shrinking has not helped.
 _TINY = 1e-300  # The tolerance of a component that is zero.
 _HUGE = 1e300  # The tolerance of a dof whose error does not count.
 
@@ -31,7 +31,7 @@ class AbsoluteTolerance:
 
     The size of a component is its largest value so far. A solution that starts from rest has the
     same relative error in any step, however short. So once a step has shrunk very far, the size
-    that counts is the one which the first attempt at that step has reached.
+    reached in the first attempt at that step counts too.
 
     Attributes:
         is_adaptive: Whether the steps adapt. If they do not, this class does nothing.
@@ -67,7 +67,7 @@ class AbsoluteTolerance:
             self._is_ignored = usually_ignored
 
     def update(self, is_accepted: bool = False) -> None:
-        """Set the tolerance from the size of u, which later steps remember if u `is_accepted`."""
+        """Set the tolerance from the size of u. If u `is_accepted`, later steps keep that size."""
         if not self.is_adaptive:
             return
 
