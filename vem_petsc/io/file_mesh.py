@@ -98,8 +98,8 @@ class FileMesh(RawMesh):
 
     Attributes:
         tags: Rows (n, 2) of an element and a value. An element may have several values.
-        groups: The values that have names.
-        base: The number by which the file calls its first point. Messages count from there.
+        groups: The dimension and the tag of each named group, by name.
+        base: The index of the first point in the file. Error messages count points from it.
         periodic: For each curve that is a periodic copy, rows (n, 2) of a point and its original.
         notes: A phrase for each choice that the reader had to make.
         point_data: The arrays on the points.
@@ -126,7 +126,7 @@ class FileMesh(RawMesh):
 
     @staticmethod
     def of_cells(points: Array, blocks: Sequence[ElementBlock], base: int = 0) -> "FileMesh":
-        """A mesh of some blocks of elements in turn, whose nodes are counted from `base`."""
+        """A mesh with the elements of all blocks, in order. Nodes are counted from `base`."""
         counts = [len(block.nodes) for block in blocks]
         block_shapes = np.array([(b.dim, b.corners, b.order) for b in blocks], np.int64)
         shapes = np.repeat(block_shapes.reshape(-1, 3), counts, axis=0)
@@ -205,7 +205,7 @@ class FileMesh(RawMesh):
         )
 
     def with_notes(self, notes: Iterable[str]) -> "FileMesh":
-        """A copy with further phrases for the warning."""
+        """A copy with further `notes`, which the user sees in the warning about repairs."""
         return dataclasses.replace(self, notes=_distinct([*self.notes, *notes]))
 
     def with_groups(self, groups: list[Group]) -> "FileMesh":
@@ -231,12 +231,12 @@ class FileMesh(RawMesh):
         return dataclasses.replace(self, tags=self.tags[:0], groups={})
 
     def tags_of(self, dim: int) -> Array:
-        """A copy of the rows of `tags` whose elements have a dimension."""
+        """A copy of the rows of `tags` whose elements have the dimension `dim`."""
         dims = self.shapes[self.tags[:, 0], 0]
         return self.tags[dims == dim]
 
     def sides(self, faces: Array, sides: Array) -> Array:
-        """The two ends (n, 2) of one side of each of some faces. Side i starts at corner i."""
+        """The two ends (n, 2) of side `sides[j]` of face `faces[j]`. Side i starts at corner i."""
         num_corners = self.shapes[faces, 1:2]
         corners = np.stack([sides, sides + 1], axis=1) % num_corners
         return self.nodes[self.offsets[faces, None] + corners]
@@ -244,7 +244,8 @@ class FileMesh(RawMesh):
     def put_ends_first(self) -> None:
         """Reorder, in place, the quadratic lines that list their middle node between their ends.
 
-        Some formats do so. Such a line is recognised by a second node that is no corner of a face.
+        Some formats use that order. Such a line is recognised because its second node is not a
+        corner of any face.
         """
         nodes = self.nodes
         faces = self.of_dimension(2)
@@ -311,7 +312,7 @@ def named_groups(names: list[tuple[int, int, str]]) -> dict[str, PhysicalGroup]:
 
 
 def before_padding(is_blank: Array) -> Array:
-    """Whether each entry of a table comes before the run of blanks that ends its row."""
+    """A mask of a table's entries that is False for the trailing blanks of each row."""
     is_padding = np.logical_and.accumulate(is_blank[:, ::-1], axis=1)[:, ::-1]
     return ~is_padding
 
@@ -342,7 +343,7 @@ def _distinct(names: Iterable[str]) -> tuple[str, ...]:
 
 
 def _stacked(parts: list[Arrays], counts: list[int]) -> Arrays:
-    """Join the arrays of several parts, which have so many rows. Missing rows become NaN."""
+    """Join the arrays of several parts, where part i has `counts[i]` rows. Missing rows are NaN."""
     stacked: Arrays = {}
     for name in _distinct(name for part in parts for name in part):
         is_damaged = any(name in part and part[name] is None for part in parts)

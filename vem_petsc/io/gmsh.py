@@ -47,7 +47,7 @@ def model_to_mesh(
         model: `gmsh.model`, meshed in two dimensions. Only the model of one rank is used.
         comm: The communicator.
         rank: The rank that has the model.
-        gdim: 2 for a plane mesh and 3 for a surface; by default, whichever the points make.
+        gdim: 2 for a plane mesh and 3 for a surface. By default it is inferred from the points.
         chart: Maps a plane mesh onto a surface.
         level_set: A UFL function of the point, onto whose zeros the cells are lifted.
         keep_slits: Whether separate points at the same place stay separate.
@@ -111,7 +111,7 @@ def _read_model(model: "type[gmsh.model]") -> FileMesh:
                 rows = nodes.astype(np.int64).reshape(len(labels), -1)
                 blocks.append(EntityBlock(int(kind), labels.astype(np.int64), rows, groups))
 
-    # Leave out the nodes of the elements that are left out.
+    # Keep only the nodes that the selected elements use.
     labels, coordinates, _ = model.mesh.getNodes()
     labels = np.asarray(labels, np.int64)
     points = np.reshape(coordinates, (-1, 3))

@@ -188,7 +188,7 @@ class XDMFFile:
         keep_slits: bool | None = None,
         tolerance: float | None = None,
     ) -> Mesh:
-        """The mesh of a name, repaired as by `io.read_mesh`. Points in space give a surface.
+        """Read the mesh `name`, and repair it as `io.read_mesh` does. 3D points give a surface.
 
         As in DOLFINx, separate points at the same place stay separate, so a crack stays open.
         `keep_slits=False` joins them, and a `tolerance` joins all boundaries within that distance.
@@ -219,7 +219,7 @@ class XDMFFile:
     def read_meshtags(
         self, mesh: Mesh, name: str, attribute_name: str | None = None, xpath: str = ""
     ) -> MeshTags:
-        """The tags of a name, for a mesh from `read_mesh` of this file or of another.
+        """Read the tags `name`. The mesh must come from `XDMFFile.read_mesh`, of any file.
 
         The values are the grid's array `attribute_name`, or else its first array on cells.
         """
@@ -286,7 +286,7 @@ class XDMFFile:
 def _read_tags(
     file: Document, mesh_input: MeshInput, name: str, attribute_name: str | None
 ) -> _FileTags:
-    """Read the grid of a name as tags on the mesh that was made from `mesh_input`."""
+    """Read the grid `name` as tags on the mesh that was made from `mesh_input`."""
     contents, faces = mesh_input
     grid = _find_named(file.root.findall(".//Topology/.."), name, "grid")
     arrays = grid.findall("Attribute[@Center='Cell']")
@@ -304,7 +304,7 @@ def _read_tags(
 
 
 def _find_named(candidates: list[Element], name: str | None, what: str) -> Element:
-    """The first candidate with a name; or the first candidate of all, if `name` is None."""
+    """The first candidate called `name`, or the first of all candidates if `name` is None."""
     for candidate in candidates:
         if name is None or candidate.get("Name") == name:
             return candidate

@@ -48,7 +48,10 @@ class Addition:
     removed: list[str] = field(default_factory=list)
 
     def write(self, comm: MPI.Comm, path: Path, drafts: Drafts | None) -> None:
-        """Add everything to a file, or nothing. With `drafts`, the file starts anew. Collective."""
+        """Write the whole addition, or nothing if an error occurs. Collective.
+
+        With `drafts`, a new file replaces the one at `path`.
+        """
         with contextlib.ExitStack() as stack:
             file = None
             with collective(comm):
@@ -121,7 +124,7 @@ def _send_to_root(comm: MPI.Comm, rows: Array, source: int, count: int) -> Array
 
 
 def attributes_of(group: "h5py.Group") -> Attributes:
-    """The attributes of a group, as an `Addition` was given them."""
+    """The attributes of a group, with those that were written as JSON decoded."""
     attributes = {}
     for key, stored in group.attrs.items():
         value = np.asarray(stored).tolist()

@@ -75,7 +75,7 @@ def _from_arrays(kind: str, arrays: list[Array]) -> Metric:
 
 
 def _encoded(results: Sequence[Node]) -> Array:
-    """A formula as the bytes of JSON: its steps, which refer to earlier steps, and its results."""
+    """Encode a formula as JSON bytes that list its steps, and which steps are its results."""
     positions = {node: position for position, node in enumerate(in_order(results))}
     formula = {
         "steps": [_step(node, positions) for node in positions],
@@ -98,7 +98,7 @@ def _step(node: Node, positions: dict[Node, int]) -> list[str | float]:
 
 
 def _decoded(text: Array) -> list[Node]:
-    """The results of an encoded formula. Steps name only arithmetic, so a file cannot run code."""
+    """The inverse of `_encoded`. Steps name only arithmetic, so a file cannot run code."""
     formula = json.loads(text.tobytes())
     nodes: list[Node] = []
     for name, *arguments in formula["steps"]:

@@ -1,8 +1,8 @@
 """Find the functions and the time steps that a checkpoint has.
 
 A *series* is all the steps that were written under one name. A step is opened only when it is
-needed. So a step costs the same however many the file has, and damage to one step leaves the others
-readable.
+needed. So the cost of reading a step does not grow with the number of steps, and damage to one step
+leaves the others readable.
 """
 
 from dataclasses import dataclass
@@ -19,9 +19,9 @@ if TYPE_CHECKING:
 
 VERSION = 1
 
-# A time that is a sum of time steps is off by rounding. So a time that was never written finds the
-# nearest stored time, if it lies within both of these fractions: of the distance from that stored
-# time to the next, and of the size of that stored time.
+# A time that is a sum of time steps has rounding errors. So a requested time matches the nearest
+# stored time if their difference is below two bounds. One is a fraction of the time step there, and
+# the other is a fraction of the stored time's magnitude.
 _TOLERANCE_OF_STEP = 1e-6
 _TOLERANCE_OF_TIME = 1e-9
 
@@ -117,13 +117,13 @@ def read_catalogue(file: "h5py.File") -> Catalogue:
 
 
 class Timeline:
-    """The times of a series, for as long as the file does not change.
+    """The times of a series. The object is valid only until the file changes.
 
     The times are read from the last step backwards, and only as far as a call needs them. If
     several steps have the same time, the last of them counts.
 
     Attributes:
-        damaged: The steps met so far whose times cannot be read, descending.
+        damaged: The steps whose times were found to be unreadable, in descending order.
     """
 
     def __init__(self, name: str, series: StoredSeries) -> None:
@@ -140,7 +140,7 @@ class Timeline:
         return sorted(self._steps)
 
     def find(self, file: "h5py.File", t: float | None) -> tuple[int, float]:
-        """The step for the time t, or the last step if t is None; and the time stored with it."""
+        """The step at the time t, and its stored time. If t is None, the last step is taken."""
         if t is None:
             return self._last(file)
         while self._num_unread and t not in self._steps:

@@ -93,8 +93,8 @@ class Checkpoint:
     def read_mesh(self) -> MeshData:
         """Read the mesh and its tags.
 
-        `tags` of the result has them all. `cell_tags`, `facet_tags` and `ridge_tags` are the first
-        tags of their dimension.
+        The result's attribute `tags` holds all the tags. Each of `cell_tags`, `facet_tags` and
+        `ridge_tags` is the first `MeshTags` of its dimension.
         """
         with self._public_call(), self._reading() as (reader, _):
             msh = meshes.read_mesh(reader)
@@ -132,7 +132,7 @@ class Checkpoint:
         self._authors.add(u, t)
 
     def read_function(self, u: Function, t: float | None = None) -> float:
-        """Fill u with the values stored under its name for a time, by default the last written.
+        """Fill u with the values stored under its name for the time t, or with the last written.
 
         Returns:
             The time that is stored with those values.
@@ -162,7 +162,7 @@ class Checkpoint:
         return time
 
     def times(self, name: str) -> list[float]:
-        """The times at which the file has a function, ascending. An unknown name has none."""
+        """The stored times of the function `name`, ascending. An unknown name gives no times."""
 
         def find(file: "h5py.File") -> tuple[list[float], int]:
             timeline = self._timeline(name, series)
@@ -228,8 +228,8 @@ class Checkpoint:
     def _adding(self, msh: Mesh, subject: str) -> Iterator[tuple[Addition, Catalogue]]:
         """Collect an addition during a block, and write it at the end of the block. Collective.
 
-        A new file gets the mesh as well. An old file must have the same mesh, which the error
-        otherwise calls `subject`.
+        A new file gets the mesh as well. An existing file must have the same mesh. If it does not,
+        the error message calls the mesh `subject`.
         """
         if self._mode == "r":
             raise ValueError(f'{self._name} is open for reading; open it with the mode "a".')
@@ -262,7 +262,7 @@ class Checkpoint:
 
 
 def _check_replaceable(path: Path) -> None:
-    """Refuse to replace a sound HDF5 file with other contents, such as an XDMF file's numbers."""
+    """Refuse to replace a readable HDF5 file that is not a checkpoint, such as XDMF's .h5 file."""
     try:
         with journal.reading(path) as file:
             is_other = len(file) > 0 and not is_checkpoint(file)

@@ -70,7 +70,7 @@ def _read_rows(reader: Reader, name: str, route: Route) -> Array:
 
 
 def _moment_scales(V: FunctionSpace, dofmap: ComponentMap) -> Array | None:
-    """Each cell's scale σ, or None if the family has no moments that it may scale.
+    """The factor σ on each cell's higher moments, or None if the family never scales them.
 
     A vector stores the mean m₀ of a cell, and then m₀ + σ mᵢ for each higher moment mᵢ.
     """
@@ -84,21 +84,22 @@ def _moment_scales(V: FunctionSpace, dofmap: ComponentMap) -> Array | None:
 
 
 def _rescale(moments: Array, ratios: Array) -> None:
-    """Multiply each cell's scale σ by a ratio, in the stored moments (cells, n), in place."""
+    """Update the stored moments (cells, n) in place, as if each σ were multiplied by its ratio."""
     cells = np.flatnonzero(ratios != 1)
     scaled_moments = moments[cells] - moments[cells, :1]
     moments[cells] += (ratios[cells, None] - 1) * scaled_moments
 
 
 def _to_sides(topology: Topology, dofmap: ComponentMap, dofs: Array) -> Array:
-    """Rows (sides, n) of the dofs at the start of each side, and then along it in its direction.
+    """The dofs (sides, n) of each side: those of its first vertex, then those along it in order.
 
     A flux is measured out of the side's own cell, and a circulation in the side's direction.
     """
     vertex_dofs, edge_dofs, _ = dofmap.entity_dofs
     links = topology.links_of(dofmap.family.transformation)
     if links:
-        # A side with a negative sign has minus the sum of its edge's links; see mesh/links.py.
+        # Links are the independent fluxes or circulations on an edge; see mesh/links.py.
+        # The value of a side with a negative sign is minus the sum of its edge's links.
         on_links = dofs[edge_dofs]
         sums = np.zeros((len(topology.index_map(1)), on_links.shape[1]))
         np.add.at(sums, links.edges, on_links)
@@ -124,7 +125,7 @@ def _from_sides(topology: Topology, dofmap: ComponentMap, rows: Array, dofs: Arr
         dofs[edge_dofs.take(topology.side_edges, axis=0)] = inner
         return
 
-    # A side that takes in several links gives only their sum, and is left out.
+    # Skip each side whose value is a sum of several links, since it determines none of them.
     signs = links.sides.signs
     has_one_link = (signs > 0) | (np.diff(links.offsets)[topology.side_edges] == 1)
 

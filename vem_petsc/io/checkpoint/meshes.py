@@ -23,13 +23,13 @@ from vem_petsc.utilities.arrays import Array, offsets_of
 _CELL_COLUMNS = ("charts", "parameters", "signs", "indices")  # Attributes of `Cells`.
 _ENTITY_NAMES = ("vertices", "edges", "cells")
 
-# Two meshes are the same if their coordinates differ by at most the sum of these fractions of the
-# mesh's size and of its largest coordinate.
+# Two meshes are the same if their coordinates differ by at most
+# _TOLERANCE_OF_SIZE * (the mesh's size) + _TOLERANCE_OF_COORDINATE * (its largest coordinate).
 _TOLERANCE_OF_SIZE = 1e-9
 _TOLERANCE_OF_COORDINATE = 1e-13
 
-# A stored mesh has a random word as its identity. These are the identities of the stored meshes
-# that each mesh is known to equal, and so need not be compared with again.
+# Each stored mesh has a random string as its identity. For each mesh in memory, this records the
+# stored meshes that it is known to equal, so that no comparison is repeated.
 _identities: weakref.WeakKeyDictionary[Mesh, set[str]] = weakref.WeakKeyDictionary()
 
 
@@ -142,7 +142,7 @@ def check_mesh(reader: Reader, msh: Mesh, subject: str) -> None:
 
 
 def _differs(reader: Reader, msh: Mesh, name: str, route: Route, rows: Array) -> bool:
-    """Whether a dataset differs from a row for each local cell or side, on any rank."""
+    """Whether a dataset differs from `rows` on any rank. Each local cell or side has one row."""
     stored = reader.share(name, route.count)
     rows = route.to_file(rows)
 
@@ -155,8 +155,8 @@ def _differs(reader: Reader, msh: Mesh, name: str, route: Route, rows: Array) ->
 def add_tags(addition: Addition, msh: Mesh, tags: Sequence[MeshTags]) -> None:
     """Replace the file's tags. Collective.
 
-    The file names a tagged cell by the cell's row, and a tagged edge or vertex by the row of a side
-    that lies on the edge or starts at the vertex.
+    The file identifies a tagged cell by the cell's row. It identifies an edge by the row of a side
+    on that edge, and a vertex by the row of a side that starts there.
     """
     addition.removed.append("tags")
     addition.attributes["tags"] = {"count": len(tags)}
@@ -203,7 +203,11 @@ def _read_tag_group(reader: Reader, msh: Mesh, group: str) -> MeshTags:
 
 
 def _entities_and_file_rows(msh: Mesh, dim: int) -> tuple[Array, Array]:
-    """The entity and the row in the file of each local cell (`dim` 2), or else of each side."""
+    """Pair the local entities of dimension `dim` with their rows in the file.
+
+    There is one pair for each cell if `dim` is 2. Otherwise there is one for each side, whose
+    entity is its edge or its first vertex.
+    """
     topology = msh.topology
     order = file_order(msh)
     if dim == 2:
@@ -219,7 +223,7 @@ def _entity_counts(msh: Mesh) -> list[int]:
 def _landmarks(msh: Mesh) -> Array:
     """The point in space (cells, 3) at the middle of each cell's first side.
 
-    These points tell two meshes apart that have the same cells in different charts.
+    These points distinguish meshes whose cells have the same coordinates but different charts.
     """
     polygons = msh.topology.polygons
     first_sides = polygons.offsets[:-1]

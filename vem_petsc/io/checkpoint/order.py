@@ -15,7 +15,7 @@ class Route:
 
     Args:
         comm: The communicator.
-        exchange: Sends each local row to the rank whose share it is in.
+        exchange: Sends each local row to the rank that holds that part of the dataset.
         order: The permutation that sorts the rows which arrive at this rank.
 
     Attributes:
@@ -39,7 +39,7 @@ class Route:
         return self._exchange.reply(unsorted)
 
     def file_rows(self) -> Array:
-        """The number of each local cell's or side's row in the file."""
+        """The index in the dataset of each local cell or side."""
         first = rank_offsets(self._comm, self.count)[self._comm.rank]
         return self.from_file(first + np.arange(self.count))
 
@@ -48,7 +48,7 @@ class FileOrder:
     """Where the cells of a mesh, and their sides, go in a file.
 
     Attributes:
-        ranks: For each local cell, the rank whose share of the file it is in.
+        ranks: For each local cell, the rank that holds its row of the file.
         permutation: Sorts the cells that arrive at this rank.
         cells: The route of the cells.
         sides: The route of the sides.

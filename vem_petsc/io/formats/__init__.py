@@ -95,7 +95,7 @@ def read_raw_mesh(path: Path, suffix: str | None = None) -> FileMesh:
 
 
 class _UnpackedFile:
-    """A file that is not gzipped.
+    """The contents of a file, decompressed if the file is gzipped.
 
     Attributes:
         path: The original file, or a temporary copy of its contents if the original is gzipped.
@@ -118,7 +118,7 @@ class _UnpackedFile:
 
 
 def _guarded(steps: Steps, file: _UnpackedFile, suffix: str) -> Steps:
-    """Give the steps that are read later the same limits, errors and lock as the mesh had.
+    """Make each later read of a step use the mesh reader's size limits, error handling and lock.
 
     The result keeps `file` alive, so that a temporary copy lasts as long as steps can be read.
     """

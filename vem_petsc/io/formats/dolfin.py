@@ -67,7 +67,7 @@ def _check_cell_type(text: bytes) -> None:
 
 
 def _with_mesh_function(mesh: FileMesh, name: str, text: bytes) -> FileMesh:
-    """Add the array in the text of another file, if that holds a mesh function."""
+    """Add the mesh function in `text`, if there is one. `text` comes from a separate file."""
     if b"<mesh_function" not in text:
         return mesh
     is_on_edges = _attribute_texts(text, "mesh_function", "dim") == [b"1"]

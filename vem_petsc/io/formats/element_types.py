@@ -1,4 +1,4 @@
-"""The types of element, into which the readers' tables translate each format's names and codes."""
+"""The element types. Each reader has a table that maps its format's names or codes to these."""
 
 from typing import NamedTuple
 
@@ -11,9 +11,9 @@ class ElementType(NamedTuple):
 
     Attributes:
         dim: 0, 1 or 2.
-        num_corners: The vertices.
+        num_corners: The number of vertices.
         order: The polynomial order of the sides, which is 1 if they are straight.
-        num_nodes: The corners, the nodes along the sides, and the inner nodes.
+        num_nodes: The number of all nodes: at the corners, along the sides, and inside.
     """
 
     dim: int
@@ -22,7 +22,7 @@ class ElementType(NamedTuple):
     num_nodes: int
 
     def block(self, nodes: Array) -> ElementBlock:
-        """Elements with this dimension and these corners, from a row of nodes for each."""
+        """A block of elements with this dimension and corner count. `nodes` has a row for each."""
         return ElementBlock(self.dim, self.num_corners, nodes)
 
 

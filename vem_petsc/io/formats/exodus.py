@@ -58,7 +58,7 @@ class _SetHeader(NamedTuple):
 
 
 def read(file: Dataset) -> FileMesh:
-    """The mesh in an open file. Its blocks and sets become groups, and its results series."""
+    """The mesh in an open file. Blocks and sets become groups, and results become time series."""
     file.set_auto_chartostring(False)
     matches = (re.fullmatch(r"connect(\d+)", name) for name in file.variables)
     block_numbers = sorted(int(match[1]) for match in matches if match)
@@ -194,7 +194,7 @@ def _series(file: Dataset, block_sizes: _BlockSizes) -> dict[str, Steps]:
 
 
 def _group_components(names: list[str]) -> dict[str, list[int]]:
-    """The numbers of the results that make each array. uX, uY and uZ make the vector u."""
+    """Map each array's name to the numbers of its results. So uX, uY and uZ form the vector u."""
     components = {name: [number] for number, name in enumerate(names, 1)}
     for suffixes in _COMPONENT_SUFFIXES:
         stems = [name.removesuffix(suffixes[0]) for name in names if name.endswith(suffixes[0])]
@@ -233,7 +233,7 @@ def _read_element_step(path: Path, number: int, block_sizes: _BlockSizes, step: 
 
 
 def _read_names(file: Dataset, variable_name: str) -> list[str]:
-    """The names in a variable that has a row of characters for each, if the variable exists."""
+    """The names in a character variable, one from each row. A missing variable gives no names."""
     if variable_name not in file.variables:
         return []
     rows = np.ma.filled(netcdf.read_array(file[variable_name]), b"\0")

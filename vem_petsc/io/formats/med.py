@@ -96,7 +96,7 @@ def read(path: Path) -> FileMesh:
 
 
 def _only_step(header: h5py.Group) -> h5py.Group:
-    """The HDF5 group that holds a mesh's points and elements, given that of the whole mesh."""
+    """The HDF5 group with a mesh's points and elements. `header` is the mesh's top-level group."""
     if header.attrs.get("TYP", 0) or header.attrs.get("REP", 0):
         raise MeshError("structured grids and polar coordinates of MED are not supported.")
     if "NOE" in header:
@@ -193,7 +193,7 @@ def _families_by_group(families: h5py.Group) -> dict[str, list[int]]:
 
 
 def _fields(file: h5py.File, mesh_name: str, num_points: int, counts: _Counts) -> dict[str, Steps]:
-    """The fields that lie on the mesh of a name, or that name no mesh."""
+    """The fields on the mesh `mesh_name`, and the fields that do not state their mesh."""
     path = Path(file.filename)
     series = {}
     for name, field in file.get("CHA", {}).items():
@@ -227,7 +227,7 @@ def _read_step(path: Path, step_paths: list[str], counts: _Counts, step: int) ->
 
 
 def _field_parts(file: h5py.File, step: h5py.Group, counts: _Counts) -> list[_FieldPart]:
-    """The values of one step on each type of entity in `counts` that has any."""
+    """The values of one step, with a part for each entity type in `counts` that has values."""
     first_rows = dict(zip(counts, offsets_of(list(counts.values())), strict=False))
     parts = []
     for support, group in step.items():

@@ -63,7 +63,7 @@ _KEYWORDS_AND_NUM_NODES = {
 
 
 class _Section(NamedTuple):
-    """A keyword in lower case, and a row for each point or element that ends with its reference."""
+    """A keyword in lower case, and a row for each point or element. A row ends with the tag."""
 
     keyword: str
     rows: Array
@@ -127,8 +127,8 @@ def _text_sections(text: bytes) -> Iterator[_Section]:
 def _text_rows(keyword: str, body: bytes, first_line: int, dim: int) -> Array:
     """The rows of one section.
 
-    Their width follows from their count, since Gmsh lists curved quadrilaterals under the keyword
-    of straight ones.
+    The width of a row is the number of values divided by the count. The keyword cannot give the
+    width, since Gmsh lists curved quadrilaterals under the keyword of straight ones.
     """
     values = parse_numbers(body, first_line)
     count = Stream(values).take_int("i8", f"the count of {keyword}")
@@ -181,7 +181,7 @@ def _binary_sections(data: bytes) -> Iterator[_Section]:
 def _take_vertices(
     data: bytes, stream: Stream, dim: int, real_type: str, integer_type: str
 ) -> Array:
-    """The rows (points, dim + 1) that come next in a stream over `data`, after their count."""
+    """Read a count, and then that many rows of coordinates and a tag. `stream` reads `data`."""
     count = stream.take_int(integer_type, "Vertices")
     record = np.dtype(
         [

@@ -16,7 +16,7 @@ from vem_petsc.io.file_mesh import FileMesh
 from vem_petsc.io.parsing.table import Table
 from vem_petsc.io.parsing.text import as_utf8, integers, plain
 
-# The prefixes ST, C and N announce textures, colours and normals; 4 and n other dimensions than 3.
+# The prefixes ST, C and N mean textures, colours and normals. 4 and n change the dimension from 3.
 _KEYWORD = re.compile(rb"\s*(?i:ST)?[Cc]?N?(?P<dimension>4?n?)(?i:OFF)(?P<binary>[ \t]+BINARY)?")
 
 
@@ -38,7 +38,7 @@ def read(path: Path) -> FileMesh:
 
 
 def _without_keyword(text: bytes) -> bytes:
-    """The text after the keyword, on the lines on which the file has it."""
+    """Remove the keyword from the text, without changing the line numbers."""
     keyword = _KEYWORD.match(text)
     if keyword is None:
         return text
@@ -49,7 +49,7 @@ def _without_keyword(text: bytes) -> bytes:
 
 
 def _lists_the_edges(rest: Table, header: Table) -> bool:
-    """Whether the rows after the faces are pairs of points, as many as the header has edges."""
+    """Whether the rows after the faces are edges: pairs of points, as many as the header states."""
     if header.sizes[0] < 3:
         return False
     num_edges = header.values[2]

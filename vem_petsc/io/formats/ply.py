@@ -41,7 +41,7 @@ _CORNER_LISTS = ("vertex_indices", "vertex_index")  # The names that a face's co
 
 
 class _Property(NamedTuple):
-    """A number or a list in each record. Only a list has a `length_code`, its length's type."""
+    """A number or a list in each record. For a list, `length_code` is the type of its length."""
 
     name: str
     type_code: str
@@ -251,7 +251,7 @@ class _BinaryBody:
         return np.array(lengths, np.int64)
 
     def _gather(self, starts: Array, sizes: Array, type_code: str) -> Array:
-        """`sizes[i]` consecutive values from each byte `starts[i]`, end to end."""
+        """For each i, read `sizes[i]` values from the byte `starts[i]` on, and concatenate them."""
         dtype = np.dtype(self._byte_order + type_code)
         # Entry i of this view is the value that starts at byte i.
         length = len(self._data) - dtype.itemsize + 1

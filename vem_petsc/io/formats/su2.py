@@ -62,7 +62,8 @@ class _Block(NamedTuple):
 def read(path: Path) -> FileMesh:
     """The mesh in a .su2 file.
 
-    A marker whose name is a number has that as its tag. Any other gets the tag after the last one.
+    If a marker's name is a number, that number is its tag. Otherwise its tag is one more than the
+    tag of the previous marker.
     """
     dim = 0
     points = None

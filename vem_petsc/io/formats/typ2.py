@@ -79,7 +79,7 @@ def _sections(text: bytes) -> Iterator[_Section]:
 
 
 def _items(section: _Section, width: int, type_code: str) -> Array:
-    """The numbers of a section in which each item has `width` of them, end to end."""
+    """All the numbers of a section, which must have `width` numbers for each item."""
     count = section.num_items
     values = Stream(section.values).take(width * count, type_code, section.title)
     if len(values) < len(section.values):

@@ -31,8 +31,8 @@ def opened(path: Path) -> AbstractContextManager[h5py.File]:
         raise MeshError(f"its numbers are in {path}, which is missing; copy that too.")
     add_to_budget(path)
 
-    # HDF5 follows links to other files only if it opens the file itself. So the file is read
-    # through its journal only if a killed writer has left one.
+    # HDF5 follows external links only if it is given a path, and `journal.reading` gives it a file
+    # object. So use that function only if a killed writer has left a journal in the file.
     if journal.is_pending(path):
         return journal.reading(path)
     return library.File(path, "r")

@@ -13,7 +13,7 @@ class DeckFile:
 
     Attributes:
         path: The file.
-        folder: The folder of the deck. If `path` is a decompressed copy, it lies elsewhere.
+        folder: The folder of the deck. A decompressed copy at `path` lies outside this folder.
         includers: The chain of files that led to this one, from the main file on.
     """
 
@@ -22,7 +22,7 @@ class DeckFile:
     includers: tuple[Path, ...] = ()
 
     def include(self, name: str) -> "DeckFile":
-        """The file that this one names. It is sought in the deck's folder, then beside this one."""
+        """Find the included file `name`, first in the deck's folder and then beside this file."""
         relative = name.replace("\\", "/")
         in_deck_folder = self.folder / relative
         path = in_deck_folder if in_deck_folder.exists() else self.path.parent / relative

@@ -32,7 +32,7 @@ class LimitError(MeshError):
 
 @dataclass(frozen=True)
 class Expansion:
-    """How far files may expand: to `floor` units, and `ratio` more for each byte on disk."""
+    """A limit on unpacked or generated data: `floor` units, plus `ratio` for each byte on disk."""
 
     unit: str
     floor: int
@@ -122,7 +122,7 @@ def remaining(expansion: Expansion) -> int:
 def spend(expansion: Expansion, count: int, what: str, is_kept: bool = True) -> None:
     """Take `count` units from the budget, or raise a `LimitError` that names `what` they are for.
 
-    Data that is dropped at once (not `is_kept`) must fit into the budget, but does not lower it.
+    With `is_kept` False, the data is temporary: it must fit into the budget, but does not lower it.
     """
     if count > remaining(expansion):
         raise LimitError(

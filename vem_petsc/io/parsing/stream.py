@@ -52,7 +52,7 @@ class Stream:
 
 
 def counted_lists(values: Array, count: int, what: str) -> tuple[Array, Array]:
-    """The offsets and the entries of `count` lists, each of which follows its length in `values`.
+    """Split `values` into offsets and entries. It holds `count` lists, each led by its length.
 
     For example, 3 a b c 2 d e gives the offsets 0 3 5 and the entries a b c d e.
     """

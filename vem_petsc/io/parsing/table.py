@@ -28,7 +28,7 @@ class Table:
 
     @staticmethod
     def parse(text: bytes, first_line: int = 1) -> "Table":
-        """The table of plain text, which starts on the line `first_line` of its file."""
+        """Parse text without comments, which starts on the line `first_line` of its file."""
         values = parse_numbers(text, first_line)
 
         codes = np.frombuffer(b" " + text + b"\n", np.uint8)
@@ -48,7 +48,7 @@ class Table:
         return np.diff(self.offsets)
 
     def split(self, count: int, what: str) -> tuple["Table", "Table"]:
-        """The first `count` rows and the remaining rows. `what` names the first in an error."""
+        """The first `count` rows and the rest. An error calls the expected rows `what`."""
         if not 0 <= count <= len(self):
             raise cut_off(what, count, len(self))
         head = Table(self.values, self.offsets[: count + 1], self.lines[:count])

@@ -33,7 +33,7 @@ _CHUNK_SIZE = 1 << 20
 
 
 def as_text(data: bytes) -> str:
-    """The text of a file, or of a name in a binary file, in Unicode or else in Windows-1252."""
+    """Decode a file, or a name in a binary file. Unicode is tried first, and then Windows-1252."""
     if not data:
         return ""
     encodings = [json.detect_encoding(data), "cp1252", "latin-1"]
@@ -76,7 +76,7 @@ def plain(text: bytes) -> bytes:
 
 
 def parse_numbers(text: bytes, first_line: int | None = 1) -> Array:
-    """All the words of plain text as floats.
+    """Convert all the words of a text without comments to floats.
 
     `first_line` is the line of the file on which the text starts. With None, errors name no line.
     """

@@ -38,7 +38,7 @@ def usable_arrays(contents: FileMesh) -> UsableArrays:
 
 
 def _numeric_arrays(arrays: Arrays, num_rows: int) -> tuple[dict[str, Array], list[str]]:
-    """The sound numeric arrays with a number of rows, and the notes on the faulty arrays."""
+    """The intact numeric arrays that have `num_rows` rows, and notes on the faulty arrays."""
     numeric = {}
     notes = []
     for name, values in arrays.items():
@@ -103,7 +103,7 @@ class ArrayDistributor:
         return functions
 
     def _space(self, dim: int, shape: tuple[int, ...]) -> FunctionSpace:
-        """The space with one value of a shape on each vertex or each cell."""
+        """The space with one value of `shape` on each vertex (`dim` 0) or each cell (`dim` 2)."""
         if (dim, shape) not in self._spaces:
             element = ("VEM", 1, shape) if dim == 0 else ("DG", 0, shape)
             self._spaces[dim, shape] = functionspace(self._mesh, element)

@@ -51,7 +51,9 @@ def _boundary_edges(faces: Faces) -> Array:
 
 
 def _displacements(pairs: Array, boundary: Array, x: Array) -> Array:
-    """The vectors from original to copy, at the ends of boundary edges that copy boundary edges.
+    """The vectors from the original points to their periodic copies.
+
+    A point counts only if it lies on a boundary edge whose original is a boundary edge too.
 
     Args:
         pairs: (n, 2), the points of a periodic copy of a curve, and their originals.

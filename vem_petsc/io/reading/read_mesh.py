@@ -66,7 +66,7 @@ class MeshData(_DolfinxMeshData):
 
 
 class MeshInput(NamedTuple):
-    """What a mesh was made from, which tags that are read later need.
+    """The data that a mesh was made from. It is kept so that tags can be read later.
 
     Attributes:
         contents: The contents of the file. They are empty except on the rank that read the file.

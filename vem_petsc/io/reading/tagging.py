@@ -57,7 +57,7 @@ def repaired_tags(contents: FileMesh, faces: Faces) -> RepairedTags:
 
 
 def distribute_tags(msh: Mesh, dim: int, rows: Array) -> MeshTags | None:
-    """Tag all ranks' entities, ghosts included, from any rank's rows of a key and a value.
+    """Tag the entities on all ranks, ghosts included. Any rank may give `rows` of key and value.
 
     The call is collective. It returns None if no rank has a row.
     """
@@ -114,7 +114,7 @@ def _vertex_rows(contents: FileMesh, faces: Faces) -> tuple[Array, int]:
 def _edge_rows(contents: FileMesh, faces: Faces) -> tuple[Array, int]:
     """The tags of edges, and the number of tagged lines that lie along no edge.
 
-    Each repaired side takes the tags of the side of the input that it is, or is a part of.
+    Each repaired side comes from all or part of one side of the input, and takes that side's tags.
     """
     elements, values = contents.tags_of(1).T
     counts = np.maximum(contents.shapes[elements, 1] - 1, 0)  # A polyline has several segments.
@@ -124,7 +124,7 @@ def _edge_rows(contents: FileMesh, faces: Faces) -> tuple[Array, int]:
     if len(lines) == 0:
         return np.zeros((0, 3), np.int64), 0
 
-    # Few sides come from a side that starts on a tagged line, and only those are looked up.
+    # To save time, look up only the sides whose input side starts at an end of a tagged line.
     is_on_line = np.zeros(len(contents.points), bool)
     is_on_line[lines] = True
     sides = np.flatnonzero(is_on_line[contents.nodes][faces.sources])

@@ -21,13 +21,13 @@ _unnamed: weakref.WeakKeyDictionary[Mesh, dict[Path, _VectorsByTime]] = weakref.
 class Authors:
     """Records which function one writer has written under each name and time.
 
-    A function is identified by its vector. So writing the same function again can be told from
+    A function is identified by its vector. This distinguishes writing the same function again from
     writing another function that happens to have the same name.
 
     Args:
         path: The file.
         replaces: Whether the writer's first step replaces the file.
-        keeps_all: Whether the file keeps everything that one writer gives it for one name and time.
+        keeps_all: Whether one writer's functions with the same name and time are all kept.
     """
 
     def __init__(self, path: Path, replaces: bool, keeps_all: bool = False) -> None:

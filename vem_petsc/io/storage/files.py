@@ -17,7 +17,7 @@ from vem_petsc.parallel.runtime import MPI
 
 
 def check_comm(name: str | Path, comm: MPI.Comm, mesh_comm: MPI.Comm) -> None:
-    """Refuse a mesh that lives on other ranks than the ranks that opened a file."""
+    """Refuse a mesh whose ranks differ from the ranks that opened the file."""
     if MPI.Comm.Compare(comm, mesh_comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise ValueError(f"{name} was opened on another communicator than the mesh's.")
 

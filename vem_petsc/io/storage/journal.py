@@ -2,8 +2,8 @@
 
 HDF5 appends data to a file, and then rewrites some of the file's old directories. A kill between
 two of those writes could lose everything. So the rewrites are held back, and first go to the end of
-the file as a write-ahead *journal*. Whoever finds a complete journal there applies it, and without
-a complete journal the old contents are untouched. docs/reference/checkpoint.md gives the format.
+the file as a write-ahead *journal*. The next reader or writer applies the journal if it is
+complete. Otherwise the old contents are intact. docs/reference/checkpoint.md gives the format.
 
 The callers of this module hold the locks.
 """
@@ -183,7 +183,7 @@ class _Journaled(io.RawIOBase):
         view[num_read:] = bytes(len(view) - num_read)
 
     def _put(self, position: int, data: bytes | memoryview) -> None:
-        """Write all of some bytes to the disk, which may take several calls of the system."""
+        """Write all of `data` to the disk, which may take several system calls."""
         rest = memoryview(data)
         self._raw.seek(position)
         while len(rest):
@@ -192,7 +192,7 @@ class _Journaled(io.RawIOBase):
 
 
 def _encode_journal(size: int, changes: list[_Change]) -> bytes:
-    """The journal of some changes to a file that has this size without the journal."""
+    """Encode changes as a journal. `size` is the file's size without the journal."""
     body = b"".join(_ENTRY.pack(position, len(data)) + data for position, data in changes)
     return body + _FOOTER.pack(size, len(body), zlib.crc32(body), _MARK)
 

@@ -48,10 +48,10 @@ class Claim:
         self._path = path
         self._lock = _LockFile.of(path)
         self._generation: int | None = None  # The lock file's generation at the last write.
-        self._leave: weakref.finalize | None = None  # It also runs if the claim is dropped.
+        self._leave: weakref.finalize | None = None  # Ends the claim, also on garbage collection.
 
     def drafts(self) -> Drafts:
-        """Drafts that the file's next writer removes, should this writer be killed."""
+        """New `Drafts`. If this writer is killed, the file's next writer removes them."""
         return Drafts(self._lock.prefix)
 
     @contextlib.contextmanager

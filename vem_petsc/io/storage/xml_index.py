@@ -34,7 +34,7 @@ _VALID_FOOTER = re.compile(
 
 
 class Record(NamedTuple):
-    """What the index stores for a key: where some bytes of the file are, and a number for them."""
+    """What the index stores for a key: a range of bytes in the file, and an associated integer."""
 
     position: int
     length: int
@@ -96,7 +96,7 @@ class Index:
         self._num_used += 1
 
     def set(self, key: str, record: Record) -> None:
-        """Set or replace the record of a key that has at most one."""
+        """Set or replace a key's record. The key must not have several records."""
         slot = next(self._probe(key))
         write_at(self._file, slot.position, _slot_text(key, record))
         if slot.record is None:
@@ -145,7 +145,7 @@ def read_at(file: BinaryIO, position: int, count: int) -> bytes:
 
 
 def write_at(file: BinaryIO, position: int, data: bytes) -> None:
-    """Write over some bytes of an unbuffered file, which may take several calls of the system."""
+    """Write over some bytes of an unbuffered file, which may take several system calls."""
     file.seek(position)
     while data:
         count = file.write(data)

@@ -14,8 +14,8 @@ ends that instruction and so shows the entry. Clearing the switch hides the entr
 a kill nor a reader without a lock can meet half an entry. When the room is used up, the file is
 replaced by a file of twice the size.
 
-The index of `xml_index.py` has three kinds of record: the entries of a list that have a key, the
-last entry of a list that has an XML tag, and the room of a list. Each record starts at a switch.
+The index of `xml_index.py` locates three things in each list: the entries with a given key, the
+last entry with a given XML tag, and the room. Each record starts at a switch.
 """
 
 import contextlib
@@ -56,12 +56,12 @@ class Schema(Protocol):
 
 @dataclass(frozen=True)
 class Entry:
-    """An entry as the file has it. The record is valid until the next change to the file.
+    """An entry as the file has it. This object is valid until the next change to the file.
 
     Attributes:
         element: The entry's XML.
-        number: The entry's place, counted from 1, among all entries of the same tag that the list
-            has had.
+        number: The entry's place among the list's entries with the same XML tag, counted from 1.
+            Hidden entries count too, until the file is laid out anew.
         switch: The position of the entry's switch in the file.
     """
 
@@ -135,12 +135,12 @@ class Listing:
         return bool(self._index.get(_room_key(name)))
 
     def find(self, name: str, key: str) -> list[Entry]:
-        """The entries of a list that have a key, in the file's order."""
+        """The entries with `key` in the list `name`, in the file's order."""
         records = sorted(self._index.get(_entry_key(name, key)))
         return [self._entry(record) for record in records if self._is_shown(record)]
 
     def last(self, name: str, tag: str) -> Entry | None:
-        """The last entry of a list that has a tag."""
+        """The last entry with the XML tag `tag` in the list `name`, or None."""
         records = self._index.get(_last_key(name, tag))
         return self._entry(records[0]) if records else None
 
@@ -254,7 +254,7 @@ class Listing:
         layout.text += b"\n</" + end_tag
 
     def _add_entries(self, layout: _Layout, name: str, parent: Element) -> None:
-        """Lay out the entries of a list, and then as much room as they take."""
+        """Lay out the entries of a list, followed by blank room of about the same size."""
         layout.text += _BEFORE_SWITCH
         counts = Counter[str]()
         num_bytes = 0
@@ -283,12 +283,12 @@ class Listing:
 
 
 def _entry_key(name: str, key: str) -> str:
-    """The index's key for the entries of a list that have a key of the schema."""
+    """The index's key for the entries in the list `name` that have the schema's `key`."""
     return repr(("entry", name, key))
 
 
 def _last_key(name: str, tag: str) -> str:
-    """The index's key for the last entry of a list that has a tag."""
+    """The index's key for the last entry with the XML tag `tag` in the list `name`."""
     return repr(("last", name, tag))
 
 

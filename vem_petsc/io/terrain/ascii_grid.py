@@ -33,8 +33,8 @@ if TYPE_CHECKING:
 
 _HEADER_KEY = re.compile("ncols|nrows|[xy]ll(corner|center)|cellsize|d[xy]|nodata_value")
 _DEFAULT_NODATA = -9999.0
-# A value within this relative distance of the no-data marker is a gap. Programs print the marker
-# with other digits in the header than in the grid.
+# A value within this relative distance of the no-data marker counts as missing. Some programs print
+# the marker with different precision in the header and in the grid.
 _NODATA_TOLERANCE = 1e-7
 
 _Header = dict[str, float]
@@ -62,7 +62,7 @@ class _Scaling(NamedTuple):
 
 
 def read(path: Path, nodata: float | None) -> Raster:
-    """The grid in a file. Pixels that store the value `nodata` are further gaps."""
+    """The grid in a file. Pixels with the value `nodata` also count as missing."""
     numbered = enumerate(_read_string(path).splitlines(), 1)
     lines = [_Line(number, text) for number, text in numbered if text.strip()]
     header = _parse_header(lines)
@@ -99,7 +99,7 @@ def _read_string(path: Path) -> str:
 
 
 def _parse_header(lines: list[_Line]) -> _Header:
-    """The value of each key on the first lines, up to a line that starts with no key."""
+    """The header's values by key. The header ends at the first line without a known key."""
     header: _Header = {}
     for number, text in lines:
         key, *words = text.lower().replace("centre", "center").split()
@@ -120,7 +120,7 @@ def _parse_header(lines: list[_Line]) -> _Header:
 
 
 def _header_value(header: _Header, *keys: str) -> float:
-    """The value under one of some alternative keys, of which the header must have exactly one."""
+    """The value of whichever of `keys` is in the header. Exactly one of them must be."""
     values = [header[key] for key in keys if key in header]
     if len(values) != 1 or not np.isfinite(values[0]):
         raise MeshError(f"the header needs one finite value of {' or '.join(keys)}.")

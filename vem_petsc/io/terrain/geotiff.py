@@ -32,7 +32,7 @@ def is_tiff(path: Path) -> bool:
 
 
 def read(path: Path, band: int | None, nodata: float | None) -> Raster:
-    """One band of a file, counted from 1. Pixels that store the value `nodata` are further gaps."""
+    """One band of a file, counted from 1. Pixels with the value `nodata` also count as missing."""
     rasterio = import_rasterio()
     # GDAL would open a mask in any format, and some formats only point to data elsewhere.
     for mask in sidecars(path, path.name, "msk"):

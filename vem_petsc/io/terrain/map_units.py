@@ -1,4 +1,4 @@
-"""How many metres the units of an elevation model are.
+"""Convert the units of an elevation model to metres.
 
 A *projected* map has x and y in a unit of length. A *geographic* map has longitude and latitude,
 which we scale by the lengths that a degree has at the middle of the map. Either way, lengths on the
@@ -17,7 +17,8 @@ from vem_petsc.errors import MeshError
 from vem_petsc.io.terrain.rasters import Raster
 from vem_petsc.utilities.arrays import Array
 
-# Metres and radians, by patterns for a unit's name in lower case, without blanks, _ and -.
+# The size of each unit, in metres or radians. A key is a pattern for the unit's name, which is
+# first put in lower case and stripped of blanks, _ and -.
 _LENGTH_UNITS = {
     r"m|met(er|re)s?": 1.0,
     r"km|kilomet(er|re)s?": 1e3,
@@ -36,7 +37,8 @@ _WGS84_RADIUS = 6378137.0  # At the equator, in metres.
 _WGS84_FLATTENING = 1 / 298.257223563
 _MAX_LATITUDE = 91  # In degrees. The edge of a global grid may lie a little beyond a pole.
 
-# If a map without units were in metres, a smaller pixel or a larger mean slope would be unlikely.
+# A map that states no units is unlikely to be in metres if its pixels are smaller, or its mean
+# slope is larger, than these bounds.
 _SMALLEST_PLAUSIBLE_PIXEL = 0.02
 _STEEPEST_PLAUSIBLE_SLOPE = 10.0
 
@@ -69,7 +71,7 @@ class _MapUnit(NamedTuple):
 
 
 def map_scale(raster: Raster, units: str | None, height_units: str | None) -> MapScale:
-    """The scale of a raster that has some data.
+    """The conversion of a raster to metres. At least one pixel must have data.
 
     Args:
         raster: The raster.
@@ -110,7 +112,7 @@ def _wkt(raster: Raster) -> str:
 
 
 def _size_of_unit(name: str, units: dict[str, float]) -> float | None:
-    """The size of the unit with a name, or None if it is not among `units`."""
+    """The size of the unit called `name`, or None if it is not among `units`."""
     word = re.sub(r"[\s_-]", "", str(name).lower())
     for pattern, size in units.items():
         if re.fullmatch(pattern, word):

@@ -17,10 +17,10 @@ from vem_petsc.parallel.collective import warn
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
 
-# A larger value is a gap, since the limits of single precision often mark missing data.
+# A larger magnitude counts as missing data, which files often mark by the limits of float32.
 _MAX_HEIGHT = 1e30
-# Values that often mark missing data. One of them is not believed to be a height if it is the least
-# or the greatest value, and is further than `_MARKER_DISTANCE` from all the others.
+# Values that often mark missing data. Such a value is refused as a height if it is the least or
+# the greatest in the grid, and is further than `_MARKER_DISTANCE` from all the others.
 _COMMON_MARKERS = (-999, -9999, -32767, -32768, -99999, -999999, 9999, 32767, 65535)
 _MARKER_DISTANCE = 500
 _MAX_DISTORTION = 0.02  # A larger relative error of the map's lengths gets a warning.
@@ -42,7 +42,7 @@ def read_terrain(
         path: A local GeoTIFF, or an ESRI ASCII grid with or without its .prj file.
         smoothing: The standard deviation in metres of a Gaussian filter. With 0, the surface
             passes through the heights.
-        simplify: How far in metres the region may leave the pixels' outline, to have fewer corners.
+        simplify: A tolerance in metres for simplifying the outline of the pixels that have data.
         units: The unit of x and y, such as "metre", "foot" or "degree", in place of the file's.
         height_units: The unit of the heights, in place of the file's.
         nodata: A value that marks gaps, besides the one that the file declares. A file with an

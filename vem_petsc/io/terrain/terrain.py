@@ -74,7 +74,7 @@ class Terrain:
     @functools.cached_property
     def _outline(self) -> shapely.Geometry:
         """The union of the pixels that have data, in metres, and simplified if the user asked."""
-        # In each row, the changes of `_has_data` alternate between the start and the end of a run.
+        # Find the runs of pixels with data in each row. `_has_data` changes at both ends of a run.
         changes = np.diff(self._has_data, axis=1, prepend=False, append=False)
         rows, columns = np.nonzero(changes)
         run_rows = rows[::2]

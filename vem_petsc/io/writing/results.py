@@ -36,7 +36,10 @@ def as_paraview_rows(values: Array) -> Array:
 
 
 def entity_values(u: Function, dim: int) -> Array:
-    """A function's first dof on each vertex (`dim` 0) or cell (`dim` 2): its value or its mean."""
+    """A function's values at the vertices (`dim` 0), or its means in the cells (`dim` 2).
+
+    Either one is the first dof of its entity.
+    """
     V = u.function_space
     columns = []
     for component in V.entries:

@@ -43,7 +43,7 @@ class _Subdivision(NamedTuple):
 
     Attributes:
         mesh: The mesh.
-        degree: The highest order of the functions that the facets are fine enough to show.
+        degree: The facets are fine enough to show functions up to this order.
         grid: The facets.
         points: The points of the grid, located in their cells.
         cells: The cell of each facet.
@@ -185,7 +185,7 @@ class VTKFile:
                 )
 
     def _subdivision(self, msh: Mesh, degree: int) -> _Subdivision:
-        """Subdivide a mesh for functions of an order. The result is kept for the next step."""
+        """Subdivide a mesh for functions of order `degree`. The result is kept for later steps."""
         last = self._last_subdivision
         if last is not None and last.mesh is msh and last.degree == degree:
             return last

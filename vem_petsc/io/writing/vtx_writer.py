@@ -12,7 +12,7 @@ from vem_petsc.parallel.runtime import MPI
 
 
 class VTXMeshPolicy(enum.Enum):
-    """Without effect: every step holds its mesh."""
+    """DOLFINx's policy for writing the mesh. It has no effect, since every step holds its mesh."""
 
     update = 0
     reuse = 1

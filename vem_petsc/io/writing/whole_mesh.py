@@ -58,7 +58,7 @@ class WholeMesh:
         topology = self.mesh.topology
         grid = self.grid
 
-        # The owner of an entity speaks for it, though another rank may have tagged only its ghost.
+        # Send each tag to the entity's owner, since a rank may have tagged only a ghost of it.
         index_map = topology.index_map(tags.dim)
         owned = np.arange(*index_map.local_range)[:, None]
         tagged = index_map.local_to_global(tags.indices)
@@ -101,8 +101,8 @@ class WholeMesh:
         sides = entity_sides[entities]
         corners = np.stack([sides, polygons.following[sides]], axis=1)[:, : dim + 1]
 
-        # This connectivity gives the corner at each position of the grid. The grid at most reverses
-        # a cell, and a reversal is its own inverse, so it also gives the position of each corner.
+        # This connectivity maps each position in the grid to a corner of the mesh. It either keeps
+        # or reverses a cell's corners, so it is its own inverse, and maps corners to positions too.
         positions = polygon_grid(geometry, geometry.x, all_sides).connectivity
         cells = polygons.owners[sides]
         return cells, positions[corners] - polygons.offsets[cells, None]

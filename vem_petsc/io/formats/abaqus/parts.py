@@ -7,11 +7,11 @@
         *INSTANCE, NAME=plate-1, PART=plate
             A translation and a rotation, or further nodes, elements and sets.
         *END INSTANCE
-        Sets and surfaces, which call node 7 of the instance `plate-1.7`.
+        Sets and surfaces. Here `plate-1.7` means node 7 of the instance.
     *END ASSEMBLY
 
-Each part has its own labels and its own names of sets. So does the assembly, whose nodes are
-reference points and no part of the mesh. We read decks with one instance that is not moved.
+Each part, and the assembly, has its own labels and set names. The assembly's nodes are reference
+points, which do not belong to the mesh. We read decks with one instance that is not moved.
 """
 
 import enum
@@ -35,11 +35,11 @@ _UNSUPPORTED = {
 }
 _SET_KINDS = ("NSET", "ELSET")
 
-_SetKeys = set[tuple[str, str]]  # The kind of each of some sets, and its name in upper case.
+_SetKeys = set[tuple[str, str]]  # Each key is "NSET" or "ELSET", and a set's name in upper case.
 
 
 class _Scope(enum.Enum):
-    """Where a section stands. The instance, and all outside parts and assembly, count as PART."""
+    """Where a section stands. PART also covers the instance and the top level of the deck."""
 
     PART = enum.auto()
     UNUSED_PART = enum.auto()
@@ -47,7 +47,7 @@ class _Scope(enum.Enum):
 
 
 def mesh_sections(sections: list[Section]) -> tuple[list[Section], list[str]]:
-    """The sections that describe the mesh, in the part's labels; and notes on what is left out."""
+    """The mesh's sections, rewritten to use the part's labels, and notes on what is left out."""
     instance = _only_instance(sections)
     instance_prefix = _prefix_pattern(instance)
 
@@ -93,7 +93,7 @@ def _only_instance(sections: list[Section]) -> Section | None:
 
 
 def _prefix_pattern(instance: Section | None) -> re.Pattern[bytes] | None:
-    """The pattern for an instance's name and a dot at the start of a word, if it has a name."""
+    """A pattern for the instance's prefix, such as `plate-1.`, or None without a named instance."""
     if instance is None or not instance.options.get("NAME"):
         return None
     name = re.escape(instance.options["NAME"].encode())
@@ -101,7 +101,7 @@ def _prefix_pattern(instance: Section | None) -> re.Pattern[bytes] | None:
 
 
 def _with_scopes(sections: list[Section], instance: Section | None) -> list[tuple[_Scope, Section]]:
-    """Each section with its scope, except those of unused parts and those that change the scope."""
+    """Pair each section with its scope. Skip unused parts, and keywords that change the scope."""
     scoped: list[tuple[_Scope, Section]] = []
     scope = _Scope.PART
     for section in sections:
@@ -143,7 +143,7 @@ def _from_assembly(section: Section, part_sets: _SetKeys) -> Section:
         new_name = distinct_name(member_kind, name)
         return word if new_name == name else f'"{new_name}"'.encode()
 
-    # With the option INSTANCE, all but the new set's own name refers to the part already.
+    # With the option INSTANCE, members already refer to the part. Only the set's name may change.
     refers_to_part = "INSTANCE" in options
     renamed_options = (keyword,) if refers_to_part else _SET_KINDS
     options = dict(options)

@@ -78,7 +78,7 @@ def data_numbers(body: bytes) -> Array:
 
 
 def data_table(body: bytes) -> Table:
-    """The numbers in a section's data, line by line. Lines are counted from the keyword's."""
+    """The numbers in a section's data, line by line. The keyword's line counts as line 0."""
     try:
         return Table.parse(body.replace(b",", b" "), first_line=0)
     except MeshError as error:
@@ -86,7 +86,7 @@ def data_table(body: bytes) -> Table:
 
 
 def data_rows(body: bytes, width: int) -> Array:
-    """The first numbers (lines, width) on each line of data, with 0 for a blank or missing one."""
+    """The first `width` numbers on each line of data, with 0 for a blank or missing number."""
     comma_before_blank = rb",(?=[ \t]*,)"
     table = data_table(re.sub(comma_before_blank, b",0", body))
     counts = np.minimum(table.sizes, width)

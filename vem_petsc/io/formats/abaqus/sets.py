@@ -32,7 +32,7 @@ class _LabelIndex:
         self._sorted_labels = labels[self._order]
 
     def rows(self, labels: Array) -> Array:
-        """The rows that have some labels. A label that nothing has is skipped."""
+        """The rows that have the given labels. Unknown labels are skipped."""
         return self.rows_in_ranges(labels, labels, 1)
 
     def rows_in_ranges(self, firsts: Array, lasts: Array, steps: Array | int) -> Array:
@@ -134,7 +134,7 @@ class DeckSets:
         return EntitySet(name, np.unique(np.concatenate(whole_elements)), np.concatenate(edges))
 
     def _extend(self, kind: str, section: Section, members: Array) -> None:
-        """Add members to the set that the option `kind` of a section names, if it has that."""
+        """Add members to the set named by the section's option `kind`, if that option is given."""
         name = section.options.get(kind, "")
         if name:
             spend(NUMBERS, len(members), f"the set {name!r}")
@@ -142,7 +142,7 @@ class DeckSets:
             growing.additions.append(members)
 
     def _listed_members(self, kind: str, text: bytes) -> Array:
-        """The rows that a list of labels and of the names of earlier sets stands for."""
+        """The rows of the members in `text`, which lists labels and names of earlier sets."""
         words = WORD.findall(text)
         labels = data_numbers(b" ".join(word for word in words if word.isdigit()))
         parts = [self._indices[kind].rows(labels.astype(np.int64))]

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from netCDF4 import Dataset, Variable
 
 ANGLE_UNITS = ("deg", "rad")
-"""How the names of the units of an angle start."""
+"""The prefixes by which a unit's name is recognised as degrees or radians."""
 
 _RADIUS_ATTRIBUTES = ("sphere_radius", "earth_radius", "radius", "semi_major_axis")
 _SINGLE_PRECISION = 1e-6  # The relative error to allow in numbers that may be stored as float32.
@@ -85,7 +85,7 @@ def sphere_radius(points: Array, stated: float | None) -> float | None:
 
 
 def is_corner(table: Array, base: int) -> Array:
-    """Which entries of a table (cells, most corners) of nodes are corners, and not padding.
+    """A mask of the corners in a padded connectivity table, which has a row for each cell.
 
     A short row is padded with NaN, with numbers below the first index `base`, or with copies of its
     last corner.

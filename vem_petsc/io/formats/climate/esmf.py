@@ -2,7 +2,7 @@
 
     nodeCoords      (points, 2): longitude and latitude, or x and y, as its units say.
     elementConn     The corners of the cells: a padded row for each cell, or all of them end to end.
-    numElementConn  (cells,), the number of corners. It may be missing if there are rows.
+    numElementConn  (cells,), the number of corners. It is optional if `elementConn` has rows.
 
 Points are counted from 1, unless `elementConn` has another `start_index`.
 """

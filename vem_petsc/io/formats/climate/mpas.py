@@ -94,7 +94,7 @@ def _with_open_seams(mesh: FileMesh, periods: Array) -> FileMesh:
 
 
 def _on_new_points(steps: Steps, originals: Array) -> Steps:
-    """A series on the points, with a value for each copy of a point. One on cells is unchanged."""
+    """Give each copy of a point its original's values. A series on cells is returned unchanged."""
     if steps.dim != 0:
         return steps
     return steps._replace(read=lambda step: steps.read(step)[originals])

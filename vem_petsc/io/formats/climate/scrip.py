@@ -45,7 +45,7 @@ def read(file: Dataset) -> FileMesh:
 
 
 def _merge_corners(longitude: Array, latitude: Array) -> tuple[Array, Array]:
-    """The distinct points on the unit sphere, and the point (cells, most corners) of each corner.
+    """The distinct points on the unit sphere, and a table of the point index of each corner.
 
     A corner with missing values becomes a copy of the first corner of its cell.
     """

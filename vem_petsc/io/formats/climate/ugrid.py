@@ -57,7 +57,7 @@ def read(file: Dataset, topology: Variable) -> FileMesh:
     check_cells(connectivity.shape[cell_axis])
     table = np.moveaxis(read_floats(connectivity), cell_axis, 0)
 
-    # By UGRID's rule the default is 0. But if n points include a point n, they are counted from 1.
+    # UGRID counts from 0 by default. But an index equal to the number of points implies base 1.
     num_points = len(axes[0])
     default_base = 1 if (table == num_points).any() else 0
     base = int(attribute(connectivity, "start_index", default_base))

@@ -1,8 +1,8 @@
 """The variables of a netCDF file that hold data on its points or on its cells.
 
 A variable's other dimensions, such as time and level, become the shape of its value at a point or
-in a cell. A variable with time steps also becomes a series, whose steps are read on demand. One
-that is too large to be read at once becomes only a series.
+in a cell. A variable with time steps also becomes a series, whose steps are read on demand. A
+variable that is too large to be read at once becomes only a series.
 """
 
 from __future__ import annotations
@@ -24,14 +24,14 @@ if TYPE_CHECKING:
     from netCDF4 import Dataset, Dimension, Variable
 
 _TIME_NAMES = ("time", "t", "step", "day", "month", "year")
-# Of all variables with several steps together, at most this many numbers are read at once.
+# Variables with several steps are also read whole, until they total this many numbers.
 _MAX_PRELOADED = 16_000_000
 
 
 def with_variables(
     mesh: FileMesh, file: Dataset, names: Iterable[str], point_dimension: str, cell_dimension: str
 ) -> FileMesh:
-    """Add those of the named variables that have the dimension of the points or of the cells."""
+    """Add the variables in `names` that have an axis along the points or along the cells."""
     entity_dims = {point_dimension: 0, cell_dimension: 2}
     arrays = {0: Arrays(), 2: Arrays()}
     series = {}

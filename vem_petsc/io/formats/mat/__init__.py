@@ -4,8 +4,8 @@
     elem    A cell array with a vector of corners for each cell, counted from 1. Or a matrix with a
             row for each cell, whose short rows are padded with NaN or with zeros.
 
-`variables` lists the other names that the two may have, also as fields of a struct. `version5` and
-`version73` read MATLAB's two file formats.
+The module `variables` lists other names for `node` and `elem`. Both may also be fields of a struct.
+The modules `version5` and `version73` read MATLAB's two file formats.
 """
 
 from pathlib import Path
@@ -20,8 +20,8 @@ from vem_petsc.io.parsing import hdf5
 from vem_petsc.io.parsing.text import integers
 from vem_petsc.utilities.arrays import Array, offsets_of
 
-# The three edges at a corner, scaled to length 1, span a volume of 0 in a flat quadrilateral, and
-# of 0.71 in a regular tetrahedron. Cells whose median is above this limit count as tetrahedra.
+# The unit vectors from one corner to the other three span a volume of 0 in a flat quadrilateral,
+# and of 0.71 in a regular tetrahedron. If the median volume exceeds this, the cells are tetrahedra.
 _MAX_QUADRILATERAL_VOLUME = 0.3
 
 
@@ -30,7 +30,7 @@ def read(path: Path) -> FileMesh:
     points, cells, notes = _read_arrays(path)
     if points.dtype.kind not in "fiu" or points.ndim != 2:
         raise MeshError("the points must be a real matrix, with a row for each.")
-    if points.shape[1] > 3:  # Each point is a column, and so perhaps is each cell.
+    if points.shape[1] > 3:  # The points are stored as columns, so the cells may be too.
         points = points.T
         if len(cells) < cells.shape[-1]:
             cells = cells.T

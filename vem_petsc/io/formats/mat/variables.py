@@ -49,7 +49,7 @@ class MeshArrays(NamedTuple):
 def choose_mesh(variables: Iterable[Variable]) -> MeshArrays:
     """Read the points and the cells from the outermost scope that has both.
 
-    If no scope has both, each of the two comes from the outermost scope that has its name.
+    If no scope has both, each variable is taken from the outermost scope that has it.
     """
     scopes = _by_scope(variables)
     complete_scopes = [scope for scope, members in scopes.items() if _has_mesh(members)]

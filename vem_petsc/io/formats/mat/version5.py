@@ -85,7 +85,7 @@ class Reader:
                 yield from self._matrix_variables(body, ())
 
     def _compressed_variables(self, packed: memoryview) -> Iterator[Variable]:
-        """The variables in a COMPRESSED item. Only a struct is unpacked before it is read."""
+        """The variables in a COMPRESSED item. A struct is unpacked now, and others on demand."""
         start = memoryview(zlib.decompressobj().decompress(packed, _ARRAY_HEADER_SIZE))
         item_type, size = self._tag.unpack_from(start)
         if item_type != _MATRIX or size == 0:
@@ -134,7 +134,7 @@ class Reader:
 
         if array_class == _CELL:
             spend(NUMBERS, ENTRY_COST * count, f"a cell array of {count:,} entries")
-            # One entry more than the shape has is enough for `reshape` to notice a surplus.
+            # Take one extra entry, so that `reshape` fails if there are too many.
             entries = itertools.islice(items, count + 1)
             arrays = (self._read_array(entry, depth + 1) for _, entry in entries)
             values = np.fromiter(arrays, object)

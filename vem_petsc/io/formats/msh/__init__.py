@@ -8,8 +8,8 @@
     2 7 "plate"         The dimension, the tag and the name of a physical group.
     $EndPhysicalNames
 
-Those two sections are always text. `version2` and `version4` describe the sections of the mesh, and
-`views` those of its arrays. Nodes and elements have labels, in any order.
+Those two sections are always text. The modules `version2` and `version4` read the mesh, and `views`
+reads its arrays. Nodes and elements have integer labels, which may come in any order.
 """
 
 import re

@@ -10,7 +10,7 @@ from vem_petsc.io.parsing.text import parse_numbers, plain
 
 
 class Section(NamedTuple):
-    """What stands between `$Name` and `$EndName`, and the line of the file on which that starts."""
+    """The bytes between `$Name` and `$EndName`, and the number of their first line in the file."""
 
     body: bytes
     first_line: int
@@ -30,7 +30,7 @@ class GmshFile(NamedTuple):
     size_type: str
 
     def sections(self, name: str, is_required: bool = False) -> Iterator[Section]:
-        """All sections of a name."""
+        """All sections called `name`."""
         opening = re.compile(rb"\$%b[ \t]*(?:#.*)?\r?\n" % name.encode())
         closing = b"$End" + name.encode()
 
@@ -51,7 +51,7 @@ class GmshFile(NamedTuple):
             match = opening.search(self.data, end)
 
     def streams(self, name: str, is_required: bool = False) -> Iterator[Stream]:
-        """The numbers of each section of a name. It is an error if the caller leaves some over."""
+        """A stream for each section called `name`. Numbers that the caller leaves are an error."""
         for body, first_line in self.sections(name, is_required):
             if self.byte_order:
                 stream = Stream(body, byte_order=self.byte_order)

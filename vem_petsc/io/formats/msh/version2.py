@@ -36,8 +36,8 @@ from vem_petsc.io.parsing.table import Table
 from vem_petsc.io.parsing.text import cut_off, integers, parse_numbers, plain
 from vem_petsc.utilities.arrays import Array, entries_of, group_rows, offsets_of, unique_rows
 
-# The length of a binary record depends on its contents. We guess that up to this many records have
-# the same length as the first, and take those up to the first that does not.
+# Binary records vary in length. To avoid a loop, we read up to this many as if all had the length
+# of the first, and discard the batch from the first record that differs.
 _BATCH_SIZE = 4096
 _NODE_WORDS = 7  # The 4-byte words of a binary node: its label, and three doubles.
 _RUN_HEADER_SIZE = 3
@@ -127,8 +127,8 @@ def _element_records(file: GmshFile, node_labels: Array, points: Array) -> _Reco
 def _original_records(records: _Records) -> Array:
     """For each record, the earlier record that it repeats, or else its own position.
 
-    Gmsh writes an element once for each physical group that it is in. So a record repeats the first
-    one with the same type and nodes, if the two are in different groups.
+    Gmsh writes an element once for each physical group that it is in. So a record counts as a
+    repeat if the first record with the same type and nodes is in a different group.
     """
     groups = records.groups
     originals = np.arange(len(groups))
@@ -178,7 +178,7 @@ def _binary_words(body: bytes, byte_order: str) -> tuple[int, Array]:
 
 
 def _leading_equal_rows(rows: Array, columns: slice) -> Array:
-    """The rows up to the first one that differs from row 0 in some columns."""
+    """The leading rows that agree with row 0 in `columns`."""
     is_equal = (rows[:, columns] == rows[0, columns]).all(axis=1)
     return rows[np.logical_and.accumulate(is_equal)]
 

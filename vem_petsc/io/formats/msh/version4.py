@@ -9,7 +9,7 @@
     $Periodic   The number of links. Then for each: a dimension, two entities, an affine map, and
                 pairs of nodes.
 
-Lists follow their lengths. Text and binary files have the same numbers in the same order.
+Each list is preceded by its length. Text and binary files have the same numbers in the same order.
 """
 
 import numpy as np

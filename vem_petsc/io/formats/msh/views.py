@@ -57,7 +57,7 @@ def with_views(
         file: The file.
         node_labels: The label of each point of the mesh.
         element_labels: The labels of the elements that the file lists.
-        element_rows: The element of the mesh that each of those has become.
+        element_rows: For each of `element_labels`, the index of its element in the mesh.
     """
     node_rows = np.arange(len(node_labels))
     mesh = _with_views_in(mesh, file, "NodeData", 0, node_labels, node_rows)

@@ -30,8 +30,8 @@ from vem_petsc.io.parsing.includes import DeckFile
 from vem_petsc.io.parsing.labels import resolve_labels
 from vem_petsc.utilities.arrays import Array, entries_of, group_rows, offsets_of
 
-# The type of each card if it has all its nodes. A card may leave out the middle nodes of its sides,
-# or the node in its centre.
+# The element type of each card, assuming that all its nodes are given. A card may leave out the
+# middle nodes of its sides, or the node in its centre.
 _TYPES = {
     **dict.fromkeys(["CBAR", "CBEAM", "CBEND", "CROD", "CTUBE"], line()),
     **dict.fromkeys(["CBUSH", "CBUSH1D", "CGAP"], line()),
@@ -116,7 +116,7 @@ def _points(cards: Cards, grids: Array, is_from_meshio: bool) -> tuple[Array, Ar
 
 
 def _elements(cards: Cards, points: Array) -> tuple[FileMesh, Array]:
-    """The elements in the deck's order, with labels as nodes; and the positions of their cards."""
+    """The elements in the deck's order, and the positions of their cards. Nodes stay as labels."""
     blocks = []
     positions_by_block = [np.zeros(0, np.int64)]
     for name, element_type in _TYPES.items():

@@ -61,7 +61,7 @@ class Cards:
         return Cards(names, offsets, fields)
 
     def named(self, *names: str) -> Array:
-        """The positions of the cards that have one of some names."""
+        """The positions of the cards whose name is among `names`."""
         return np.flatnonzero(np.isin(self.names, [name.encode() for name in names]))
 
     def real_fields(self, cards: Array, first: int, count: int, default: int = 0) -> Array:

@@ -39,7 +39,7 @@ class CoordinateSystems:
         self._definitions = dict(zip(labels, definitions, strict=True))
 
     def to_basic(self, label: int, points: Array, depth: int = 0) -> Array:
-        """The basic coordinates of points (n, 3) that are given in the system with a label."""
+        """Convert points (n, 3) from the system `label` to the basic system."""
         if label == _BASIC:
             return points
         check_depth(depth, "its coordinate systems")

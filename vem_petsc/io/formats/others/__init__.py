@@ -42,7 +42,7 @@ MESHIO_MODULES = {
 }
 """meshio's module for each suffix."""
 
-# What meshio's modules read, and how they must be given it.
+# meshio's modules, grouped by what they read, and by whether they take a path or an open file.
 _READ_ONLY_TETRAHEDRA = ("cgns", "tetgen")
 _READ_HDF5 = ("h5m", "hmf")
 _READ_TEXT = ("avsucd", "mdpa", "netgen", "permas", "tecplot", "wkt")
@@ -97,7 +97,7 @@ def _tecplot_zones(text: bytes) -> Iterator[bytes]:
 
 @contextlib.contextmanager
 def _guarded_copy(data: bytes) -> Iterator[BinaryIO]:
-    """A temporary `_EndGuardedFile` with some bytes. NumPy cannot read from a file in memory."""
+    """Copy `data` to a temporary `_EndGuardedFile`, since NumPy cannot read a file in memory."""
     with tempfile.NamedTemporaryFile() as copy:
         copy.write(data)
         copy.flush()

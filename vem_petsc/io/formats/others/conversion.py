@@ -66,7 +66,7 @@ def _check_supported(block: meshio.CellBlock) -> None:
 
 
 def _join(parts: list[Array | None], counts: Array) -> Array:
-    """One array from a part for each block of `counts` cells, with NaN where a part is None."""
+    """Concatenate the blocks' arrays. If block i has None, it gets `counts[i]` rows of NaN."""
     value_shape = next(np.shape(part)[1:] for part in parts if part is not None)
     filled = [
         np.full((count, *value_shape), np.nan) if part is None else part
@@ -76,7 +76,7 @@ def _join(parts: list[Array | None], counts: Array) -> Array:
 
 
 def _cell_sets(source: meshio.Mesh, block_starts: Array) -> list[Group]:
-    """The groups that list their cells. meshio numbers those within each block."""
+    """The groups from meshio's cell sets, which number the cells separately within each block."""
     groups = []
     for name, rows_by_block in source.cell_sets.items():
         members = [np.zeros(0, np.int64)]
@@ -87,7 +87,7 @@ def _cell_sets(source: meshio.Mesh, block_starts: Array) -> list[Group]:
 
 
 def _named_tags(source: meshio.Mesh, mesh: FileMesh) -> list[Group]:
-    """The groups that are a name for a tag. meshio has them as field data (tag, dimension)."""
+    """The groups of the tags that have names. meshio stores a (tag, dimension) as field data."""
     groups = []
     elements, tags = mesh.tags.T
     for name, value in source.field_data.items():

@@ -9,7 +9,7 @@ import re
 from vem_petsc.errors import MeshError
 from vem_petsc.io.parsing.text import cut_off
 
-# For each of meshio's modules, a pattern whose groups are counts that it allocates memory for.
+# For each of meshio's modules, a pattern that captures the counts by which it allocates memory.
 _COUNTS = {
     "avsucd": rb"\A(?>(?:\s*#.*)*)\s*(\d+)\s+(\d+)\s+(\d+)\s+(\d+)",
     "netgen": rb"(?m)^[ \t]*(?:points|identifications)\s+(\d+)",

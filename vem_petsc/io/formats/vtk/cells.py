@@ -1,4 +1,4 @@
-"""From cells of VTK's types to a `FileMesh`. The readers of XDMF, SU2 and meshio end here too."""
+"""Make a `FileMesh` from VTK's cell types. The readers of XDMF, SU2 and meshio also use this."""
 
 import dataclasses
 
@@ -32,7 +32,7 @@ TAG_NAMES = (
     "su2:tag",
     "ugrid:ref",
 )
-"""The names of arrays on cells that hold tags. If a file has several, the first here is used."""
+"""The names of cell arrays that hold tags. If a file has several, the earliest name here wins."""
 
 GHOSTS = "vtkGhostType"
 """The name of the array whose lowest bit marks the copies of another piece's cells."""
@@ -48,7 +48,7 @@ _DIMENSIONS = {
     cell_types.POLYGON: 2,
     cell_types.QUADRATIC_POLYGON: 2,
 }
-# The elements that each other type may be. The number of nodes tells them apart.
+# The possible element types for each remaining VTK type. The number of nodes tells them apart.
 _ELEMENT_TYPES = {
     cell_types.VERTEX: [POINT],
     cell_types.LINE: [line(1)],
@@ -69,7 +69,7 @@ _ELEMENT_TYPES = {
 def from_vtk(
     points: Array, offsets: Array, nodes: Array, types: Array, cell_data: Arrays, point_data: Arrays
 ) -> FileMesh:
-    """The mesh of some cells. Triangle strips are split, and ghost cells are emptied.
+    """The mesh of some cells. Triangle strips are split, and ghost cells get the type EMPTY.
 
     Args:
         points: (points, 2 or 3).
@@ -128,7 +128,7 @@ def _check_offsets(offsets: Array, nodes: Array, types: Array) -> None:
 
 
 def _tags(name: str, values: Array) -> Array:
-    """Rows (element, tag) from the array of a name, for the elements that are in a group."""
+    """Rows (element, tag) from the `values` of the array `name`. Untagged elements get no row."""
     is_tagged = ~np.isnan(values)
     if name in _NO_TAG:
         is_tagged &= values != _NO_TAG[name]
@@ -181,7 +181,7 @@ def _shapes(types: Array, sizes: Array) -> Array:
 
 
 def _element_type(code: int, num_nodes: int, cell: int) -> ElementType:
-    """The element that a type of VTK is with a number of nodes. An error names the `cell`."""
+    """The element type for VTK's `code` with `num_nodes` nodes. An error names the `cell`."""
     if code in cell_types.SOLIDS:
         raise volume_mesh(f"cell {cell} has VTK's type {code}")
     if code in _DIMENSIONS:

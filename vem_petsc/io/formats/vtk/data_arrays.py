@@ -6,9 +6,9 @@ The attribute `format` says where they are:
     binary      In the element, as base64.
     appended    At an `offset` after the `_` in the file's <AppendedData>, as base64 or raw bytes.
 
-Bytes start with a header. Without compression, that is their length. With compression it is the
-number of blocks, the unpacked sizes of a full block and of the last one, and the packed size of
-each block.
+Binary data starts with a header. Without compression, the header is the number of bytes. With
+compression, it holds the number of blocks, the unpacked sizes of a full block and of the last one,
+and the packed size of each block.
 """
 
 import base64
@@ -56,7 +56,7 @@ class ArrayDecoder:
         self._offsets = sorted(int(array.get("offset", 0)) for array in root.iter("DataArray"))
 
     def values(self, array: Element, count: int) -> Array:
-        """The numbers of a <DataArray>, which must be `count`."""
+        """The numbers of a <DataArray>. There must be exactly `count` of them."""
         name = array.get("Name", "the points")
         if array.get("format", "ascii").lower() == "ascii":
             values = parse_numbers(plain(_own_text(array)), first_line=None)
@@ -105,7 +105,7 @@ class ArrayDecoder:
     def _take_compressed(
         self, stream: Stream, name: str, max_size: int, numbers_per_byte: float
     ) -> bytes:
-        """Unpack the blocks of an array, but only a few bytes more than `max_size`."""
+        """Unpack the blocks of an array, and stop a few bytes beyond `max_size`."""
         if self._compressor not in _DECOMPRESSORS:
             raise MeshError(f"{self._compressor} is not supported; save with ZLib, or with none.")
         new_decompressor = _DECOMPRESSORS[self._compressor]

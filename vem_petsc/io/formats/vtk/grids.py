@@ -21,8 +21,8 @@ from vem_petsc.utilities.arrays import Array, offsets_of, rows_of
 # VTK's role for an array, by the shape of its value at one point or in one cell.
 _ROLES: dict[tuple[int, ...], str] = {(): "Scalars", (3,): "Vectors", (9,): "Tensors"}
 _TYPE_NAMES = {"float64": "Float64", "int64": "Int64", "int32": "Int32", "uint8": "UInt8"}
-# Two places of a vertex are distinct if they are this fraction of a cell's size apart. That is more
-# than rounding, and less than any period.
+# Cells at a periodic seam put one vertex at different positions. Positions count as different if
+# they are this fraction of a cell's size apart, which is above rounding and below any period.
 _DISTINCT_PLACES = 1e-4
 _FORBIDDEN_IN_NAMES = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
@@ -74,7 +74,7 @@ def polygon_grid(geometry: Geometry, points: Array, rings: Array, per_side: int 
     positions = np.where(is_clockwise, -positions % sizes[cells], positions)
     connectivity = rings[offsets[cells] + positions]
 
-    # VTK's quadrilaterals must be convex. A cell is, if it consists of a single patch.
+    # VTK's quadrilaterals must be convex. A cell that is a single quadrature patch is convex.
     is_single_patch = np.diff(geometry.patch_offsets) == 1
     is_quadrilateral = (sizes == 4) & is_single_patch
     types = np.select([sizes == 3, is_quadrilateral], [TRIANGLE, QUADRILATERAL], POLYGON)
@@ -82,7 +82,7 @@ def polygon_grid(geometry: Geometry, points: Array, rings: Array, per_side: int 
 
 
 def mesh_grid(msh: Mesh) -> tuple[Grid, Array]:
-    """This rank's cells on their vertices, and the vertex of the mesh for each of the points."""
+    """The grid of this rank's cells, and the mesh vertex of each point of the grid."""
     geometry = msh.geometry
     grid = polygon_grid(geometry, geometry.x.copy(), msh.topology.side_vertices)
     if msh.is_periodic:
@@ -98,7 +98,7 @@ def polygon_corners(msh: Mesh) -> Array:
 
 
 def open_seams(grid: Grid, places: Array) -> tuple[Grid, Array]:
-    """Open the seams of a periodic mesh: copy each point for every place at which cells have it.
+    """Open the seams of a periodic mesh, by making one copy of a point for each of its positions.
 
     Otherwise the cells at a seam would be drawn across the whole mesh.
 
@@ -114,8 +114,9 @@ def open_seams(grid: Grid, places: Array) -> tuple[Grid, Array]:
     cell_sizes = np.zeros(len(grid.types))
     np.maximum.at(cell_sizes, cells, from_first_corner)
 
-    # Each round makes one copy of every point that pending entries refer to, at the place of the
-    # first such entry. The entries at other places stay pending.
+    # The loop assigns a new point to each entry of the connectivity. Each round copies every point
+    # that a pending entry refers to, and puts the copy at the position of the first such entry.
+    # Entries at other positions stay pending.
     connectivity = np.empty(len(places), np.int64)
     representatives = np.zeros(0, int)  # The entry that gives each new point its place.
     pending = np.arange(len(places))

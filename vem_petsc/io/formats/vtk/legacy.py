@@ -7,7 +7,7 @@
     POINTS 4 double             Three coordinates for each of 4 points follow.
     CELLS 2 8                   2 cells in 8 numbers: each has its size, and then its points.
     CELL_TYPES 2
-    POINT_DATA 4                Or CELL_DATA. Arrays follow, each after a line such as the next.
+    POINT_DATA 4                Or CELL_DATA. Arrays follow, each with a header such as SCALARS.
     SCALARS u double 1
 
 POLYDATA has VERTICES, LINES, POLYGONS and TRIANGLE_STRIPS in place of CELLS and CELL_TYPES. From
@@ -166,7 +166,7 @@ def _take_arrays(scanner: Scanner, count: int, notes: list[str]) -> dict[str, Ar
                     scanner.take_words()
                 num_components = int(rest[0]) if rest else 1
                 arrays[name] = scanner.take_array(count, type_name, name, num_components)
-            case ["COLOR_SCALARS", name, width]:  # VTK writes any scalars of unsigned char so.
+            case ["COLOR_SCALARS", name, width]:  # VTK uses this for all scalars of unsigned char.
                 colors = scanner.take_array(count, color_type, name, int(width))
                 arrays[name] = colors if scanner.is_binary else np.rint(255 * colors)
             case ["LOOKUP_TABLE", name, num_colors]:

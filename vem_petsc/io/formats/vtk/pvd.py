@@ -105,8 +105,9 @@ class PVDSeries:
     def add(self, listing: Listing, name: str, grid: Grid, t: float, drafts: Drafts) -> set[str]:
         """List the step in the file `name`, and return the files of the steps that it replaces.
 
-        It replaces a step at the same time that another writer has added, unless that step has an
-        array which `grid` lacks. Beside the steps that stay, it becomes a further part.
+        The new step replaces another writer's step at the same time, unless the old step has an
+        array that `grid` lacks. If some steps at that time remain, the new step gets the first
+        unused `part` number.
         """
         array_names = _array_names(grid)
         replaced: list[Entry] = []

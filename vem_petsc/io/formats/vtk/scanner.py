@@ -43,7 +43,7 @@ class Scanner:
     """A cursor in a file's bytes, from which lines of keywords and arrays are taken in turn."""
 
     def __init__(self, data: bytes, position: int, is_binary: bool) -> None:
-        if not is_binary:  # Tidying changes lengths, so the position has to follow.
+        if not is_binary:  # `tidy` may shorten the header, so the position is recomputed.
             header = tidy(data[:position])
             data = header + tidy(data[position:])
             position = len(header)

@@ -14,8 +14,8 @@
           <Time Value="0.5"/>
           <Attribute Name="u" Center="Node"> <DataItem>...
 
-For reading, `items` gives the numbers of a <DataItem>, `topology` and `grids` one <Grid>, `layout`
-the relations between grids, and `reader` the mesh of a whole file. For writing, `writer` adds
-grids, `store` saves their numbers, and `schema` finds what the file has already. The class that
-users hold is in `io/xdmf_file.py`.
+For reading, `items` decodes a <DataItem>, and `topology` and `grids` read one <Grid>. `layout`
+finds the relations between grids, and `reader` gives the mesh of a whole file. For writing,
+`writer` adds grids, `store` saves their numbers, and `schema` finds what the file has already. The
+class that users hold is in `io/xdmf_file.py`.
 """

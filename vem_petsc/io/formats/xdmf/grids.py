@@ -97,7 +97,7 @@ class Document:
         raise MeshError(f"a piece of the mesh lacks the array {name!r}.")
 
     def _labelled_tags(self, grid: Element, label: str | None) -> Arrays:
-        """The values of a grid of tags, under a name by which `from_vtk` knows them as tags."""
+        """The values of a grid of tags, under an array name that `from_vtk` recognises as tags."""
         arrays = Arrays()
         for attribute in _cell_attributes_backwards(grid):
             if label is None or attribute.get("Name", "") == label:

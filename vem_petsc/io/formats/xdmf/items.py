@@ -32,7 +32,7 @@ class ItemReader:
         return self.values(child(parent, "DataItem"))
 
     def values(self, item: Element, part: tuple[slice, ...] = ()) -> Array:
-        """The numbers of a <DataItem>, in its `Dimensions`, or only the `part` that slices give."""
+        """The numbers of a <DataItem>, shaped by its `Dimensions` and then sliced by `part`."""
         item = self.dereference(item)
         text = (item.text or "").strip()
         item_type = item.get("ItemType", "Uniform")
@@ -63,7 +63,7 @@ class ItemReader:
         return _reshaped(values, shape)[part]
 
     def dereference(self, element: Element, depth: int = 0) -> Element:
-        """The element that another one refers to, or that one itself if it has no `Reference`."""
+        """Follow an element's `Reference` to its target. Without one, return the element itself."""
         reference = element.get("Reference")
         if not reference:
             return element
@@ -82,7 +82,7 @@ class ItemReader:
     def _locate(self, name: str) -> Path:
         """The path of a file of numbers.
 
-        meshio states that path from the folder in which meshio ran. So if the stated path does not
+        meshio writes the path relative to its own working directory. So if the stated path does not
         exist, a file of the same name beside the XDMF file is taken.
         """
         stated = self.folder / name
@@ -107,7 +107,7 @@ def _read_binary(item: Element, path: Path, count: int) -> Array:
     if item.get("Compression", "Raw") != "Raw":
         raise MeshError(f"Compression={item.get('Compression')} is not supported; use HDF5.")
 
-    # The types are Float, Int, UInt, Char and UChar. Their initials are NumPy's, but for Char.
+    # The types are Float, Int, UInt, Char and UChar. The initial is NumPy's kind, except for Char.
     number_type = item.get("NumberType", item.get("DataType", "Float"))
     kind = number_type[0].lower().replace("c", "i")
     item_size = 1 if "Char" in item.get("NumberType", "") else int(item.get("Precision", "4"))

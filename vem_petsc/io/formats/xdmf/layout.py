@@ -65,7 +65,7 @@ class GridLayout:
         self._meshes_by_pointer: dict[str, list[Element]] = {}
 
     def main_grid(self) -> Element:
-        """The grid of the file's first mesh or, if that is a step of a series, of the last step."""
+        """The grid of the file's first mesh. If that mesh is in a series, take the last step's."""
         if not self._meshes:
             raise MeshError("there is no <Grid> with a <Topology> and a <Geometry>.")
         first = self._whole(self._meshes[0])
@@ -89,7 +89,7 @@ class GridLayout:
         ]
 
     def included_meshes(self, grid: Element) -> list[Element]:
-        """The meshes that a grid's XPointer names, or all meshes if it names none."""
+        """The meshes that a grid includes by an XPointer. If there are none, return all meshes."""
         for include in grid.iterfind("{*}include"):
             meshes = self._meshes_named_by(include.get("xpointer", ""))
             if meshes:
@@ -211,7 +211,7 @@ class GridLayout:
         return grid
 
     def _meshes_named_by(self, pointer: str) -> list[Element]:
-        """The meshes that an XPointer names. Many steps have the same one, so this is cached."""
+        """The meshes that an XPointer names. Many steps share a pointer, so this is cached."""
         if pointer not in self._meshes_by_pointer:
             match = _POINTER.fullmatch(pointer)
             grids = self._document.root.findall("." + match["grid"]) if match else []
@@ -220,7 +220,7 @@ class GridLayout:
 
 
 def _time_of(step: Element, listed_times: list[float], position: int) -> float:
-    """A step's own time, or else the one that its collection lists, or else its position there."""
+    """A step's time: its <Time>, or else `listed_times[position]`, or else `position` itself."""
     time = next(step.iter("Time"), None)
     if time is not None and time.get("Value"):
         return float(time.attrib["Value"])
@@ -230,7 +230,10 @@ def _time_of(step: Element, listed_times: list[float], position: int) -> float:
 
 
 def _pieces(grid: Element) -> list[Element]:
-    """The pieces of a spatial collection, or a plain grid itself. Other collections have none."""
+    """The pieces of a spatial collection, or `[grid]` for a single grid.
+
+    Other kinds of collection have no pieces.
+    """
     if _is_collection(grid, "Spatial"):
         return [piece for inner in grid.findall("Grid") for piece in _pieces(inner)]
     if grid.get("GridType") in ("Collection", "Tree"):

@@ -101,7 +101,7 @@ def with_tags(mesh: FileMesh, marked: FileMesh) -> FileMesh:
 def _face_keys(mesh: FileMesh, faces: Array) -> Array:
     """Keys (faces, 4) that do not depend on the order in which a face lists its corners.
 
-    They are the least corner, the greatest corner, the sum, and the sum of the squares.
+    A key holds the minimum, the maximum, the sum, and the sum of squares of the corners' indices.
     """
     sizes = mesh.shapes[faces, 1]
     corners = mesh.nodes[ranges(mesh.offsets[faces], sizes)]

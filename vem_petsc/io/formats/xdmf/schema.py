@@ -35,7 +35,7 @@ class Fingerprint:
     """A mesh's points and cells, in a form that ignores the order of each cell's corners."""
 
     def __init__(self, points: Array, offsets: Array, nodes: Array) -> None:
-        # All three coordinates count. Otherwise the graph of a function would match its plane mesh.
+        # Keep z as well. Otherwise a surface z = f(x, y) would match the plane mesh below it.
         self._points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
         self._largest_coordinate = np.abs(points).max()
         sorted_nodes = nodes[np.lexsort((nodes, rows_of(offsets)))]
@@ -89,7 +89,7 @@ class XDMFSchema:
         return None
 
     def keys(self, entry: Element, number: int) -> list[str]:
-        """The keys of an entry: the time of a step, or else the name, and a mesh's digest."""
+        """The keys of an entry. A step is found by time, and others by name or by mesh digest."""
         time = entry.find("Time")
         if time is not None:
             with contextlib.suppress(ValueError):

@@ -21,7 +21,7 @@ _OWNER_ATTRIBUTE = "xdmf"
 
 
 class PendingItem(NamedTuple):
-    """A <DataItem> whose numbers are still to be saved, and the dataset that they should get."""
+    """A <DataItem> whose numbers are still to be saved, and the name for their HDF5 dataset."""
 
     element: Element
     dataset: str
@@ -39,11 +39,11 @@ class HDF5Store:
     def save(self, items: list[PendingItem], is_new: bool, drafts: Drafts) -> None:
         """Save the numbers of some items, and make the text of each item refer to them.
 
-        If the XDMF file `is_new`, this file starts anew too, as one of the `drafts`.
+        If the XDMF file `is_new`, the .h5 file also starts empty, and is written through `drafts`.
         """
         with contextlib.ExitStack() as stack:
-            # A shared lock keeps HDF5's writers out. An exclusive one would let a viewer that has
-            # the file open stop the run.
+            # A shared lock is enough to keep HDF5's writers out. With an exclusive lock, the run
+            # would stall whenever a viewer has the file open.
             stack.enter_context(locks.reading(self._path))
             is_ours = self._check_ownership(is_new)
 
@@ -76,7 +76,8 @@ class HDF5Store:
                     raise self._refusal("is a checkpoint")
                 members = set(file)
         except (OSError, KeyError, RuntimeError) as error:
-            # HDF5 cannot read the file. It may be replaced if it belongs to the XML being replaced.
+            # HDF5 cannot read the file. Replace it only if the old XML refers to it and is also
+            # being replaced.
             if not self._referenced_members():
                 raise self._refusal("holds other data") from error
             if not is_new:

@@ -55,8 +55,8 @@ class XDMFWriter:
         self._claim = locks.Claim(path, replaces)
         self._schema = XDMFSchema(path)
         self._store = HDF5Store(path)
-        self._pending_items: list[PendingItem] = []  # Those of the entry that is being built.
-        self._written_digests: set[str] = set()  # Those of the meshes from this writer.
+        self._pending_items: list[PendingItem] = []  # The unsaved items of the entry being built.
+        self._written_digests: set[str] = set()  # The digests of the meshes this writer has added.
 
     def check(self) -> None:
         """Refuse an existing file that is not an XDMF file."""
@@ -98,7 +98,7 @@ class XDMFWriter:
             self._save(listing, DOMAIN, tags)
 
     def add_step(self, mesh: StoredMesh, name: str, t: float, center: str, values: Array) -> None:
-        """Add a function's values at a time, in place of any that it has there.
+        """Add a function's values at the time t, replacing any earlier values at that time.
 
         `center` is "Node" for values on the points, and "Cell" for values on the cells.
         """
@@ -131,7 +131,7 @@ class XDMFWriter:
 
     @contextlib.contextmanager
     def _turn(self) -> Iterator[Listing]:
-        """The file's lists for one addition. Other writers and readers are kept out meanwhile."""
+        """Open the file's `Listing` for one addition, with other writers and readers locked out."""
         with self._claim.turn(), locks.changing(self._path), self._open_listing() as listing:
             try:
                 yield listing
@@ -240,7 +240,7 @@ def _new_grid(listing: Listing, name: str) -> Element:
 
 
 def _include(listing: Listing, mesh: StoredMesh, children: str) -> Element:
-    """An <xi:include> of the `children` of a mesh's grid, which are given as a step of XPath."""
+    """An <xi:include> of some children of a mesh's grid. `children` selects them in XPath."""
     if not listing.find(DOMAIN, schema.position_key(mesh.digest, mesh.position)):
         raise MeshError("another program has removed the mesh from the file; open it again.")
     pointer = f"xpointer(/Xdmf/Domain/Grid[{mesh.position}]/{children})"
