@@ -251,6 +251,17 @@ def test_binary_xdmf_that_meshio_wrote_into_a_subfolder(comm, folder, monkeypatc
     assert_is_plate(read(comm, (folder / "sub").rename("moved") / "a.xdmf"), SIMPLE_CELLS)
 
 
+@pytest.mark.parametrize("attribute", ["DataType", "NumberType"])
+def test_binary_xdmf_with_one_byte_for_each_index(comm, folder, attribute):
+    np.array([0, 1, 2], np.uint8).tofile(folder / "cells.bin")
+    text = f"""<Xdmf><Domain><Grid>
+    <Geometry GeometryType="XY"><DataItem Dimensions="3 2">0 0 1 0 0 1</DataItem></Geometry>
+    <Topology TopologyType="Triangle">
+    <DataItem Dimensions="1 3" {attribute}="UChar" Format="Binary">cells.bin</DataItem>
+    </Topology></Grid></Domain></Xdmf>"""
+    assert files.measures(read(comm, folder / "a.xdmf", text).mesh)[:2] == approx((1, 0.5))
+
+
 def test_mat_with_small_integer_types(comm, folder):
     points = np.array([(x, y) for x in range(150) for y in (0, 1)], np.uint8)
     cells = [[i, i + 2, i + 3, i + 1] for i in range(0, 298, 2)]

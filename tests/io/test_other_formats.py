@@ -180,3 +180,12 @@ def test_the_markers_and_arrays_of_dolfin(comm, folder):
     )
     data = read(comm, path, path.read_text().replace("</mesh>", f"{markers}</mesh>"))
     assert tagged(data, 1, 4) == approx(2**0.5) and data.cell_data["k"].x.array == approx([2.5])
+
+
+def test_a_named_marker_of_su2_never_takes_the_tag_of_a_numbered_one(comm, folder):
+    markers = {"wall": "0 1", "1": "1 2", "inlet": "2 0"}
+    text = "NDIME= 2\nNELEM= 1\n5 0 1 2\nNPOIN= 3\n0 0\n1 0\n0 1\nNMARK= 3\n"
+    for name, edge in markers.items():
+        text += f"MARKER_TAG= {name}\nMARKER_ELEMS= 1\n3 {edge}\n"
+    data = read(comm, folder / "a.su2", text)
+    assert sorted(sum(comm.allgather(data.facet_tags.values.tolist()), [])) == [1, 2, 3]

@@ -62,15 +62,18 @@ class _Block(NamedTuple):
 def read(path: Path) -> FileMesh:
     """The mesh in a .su2 file.
 
-    If a marker's name is a number, that number is its tag. Otherwise its tag is one more than the
-    tag of the previous marker.
+    If a marker's name is a number, that number is its tag. Otherwise its tag is the first free
+    number after the tag of the previous marker.
     """
+    sections = list(_sections(path))
+    taken_tags = {int(section.value) for section in sections if _is_numbered_marker(section)}
+
     dim = 0
     points = None
     blocks = []
     marker_tag = 0
     marker_names = {}
-    for section in _sections(path):
+    for section in sections:
         match section.key:
             case "NZONE" if _count(section) > 1:
                 raise MeshError("several zones (NZONE) are not supported; save one to a file.")
@@ -81,11 +84,14 @@ def read(path: Path) -> FileMesh:
                 points = rows.columns(0, dim).reshape(len(rows), dim)
             case "NELEM":
                 blocks.append(_block(_rows(section), tag=0))
-            case "MARKER_TAG" if re.fullmatch(rb"\s*-?\d+\s*", section.value):
+            case "MARKER_TAG" if _is_numbered_marker(section):
                 marker_tag = int(section.value)
                 marker_names[marker_tag] = ""
             case "MARKER_TAG":
                 marker_tag += 1
+                while marker_tag in taken_tags:
+                    marker_tag += 1
+                taken_tags.add(marker_tag)
                 marker_names[marker_tag] = section.value.decode().strip()
             case "MARKER_ELEMS":
                 blocks.append(_block(_rows(section), marker_tag))
@@ -102,6 +108,10 @@ def read(path: Path) -> FileMesh:
         Group(name, np.flatnonzero(tags == tag), tag) for tag, name in marker_names.items() if name
     ]
     return mesh.with_groups(groups)
+
+
+def _is_numbered_marker(section: _Section) -> bool:
+    return section.key == "MARKER_TAG" and bool(re.fullmatch(rb"\s*-?\d+\s*", section.value))
 
 
 def _sections(path: Path) -> Iterator[_Section]:

@@ -91,7 +91,7 @@ def read_mesh(
     Args:
         path: A file of Gmsh (.msh), VTK (.vtu, .pvtu, .vtp, .vtk), XDMF (.xdmf), STL, OBJ, OFF,
             PLY, FVCA (.typ2), MATLAB (.mat), UGRID, MPAS, ESMF or SCRIP (.nc), Abaqus, Nastran,
-            Exodus, MED, Medit, or of any format that meshio reads. It may be gzipped.
+            Exodus, MED, Medit, or of most formats that meshio reads. It may be gzipped.
         comm: The communicator.
         chart: Maps a plane mesh onto a surface.
         level_set: A UFL function of the point, onto whose zeros the cells are lifted.

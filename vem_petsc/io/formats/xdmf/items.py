@@ -110,7 +110,7 @@ def _read_binary(item: Element, path: Path, count: int) -> Array:
     # The types are Float, Int, UInt, Char and UChar. The initial is NumPy's kind, except for Char.
     number_type = item.get("NumberType", item.get("DataType", "Float"))
     kind = number_type[0].lower().replace("c", "i")
-    item_size = 1 if "Char" in item.get("NumberType", "") else int(item.get("Precision", "4"))
+    item_size = 1 if "Char" in number_type else int(item.get("Precision", "4"))
 
     add_to_budget(path)
     with path.open("rb") as file:
