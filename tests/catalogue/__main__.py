@@ -13,6 +13,8 @@ import sys
 from catalogue import FORMULATIONS
 from catalogue.harness import (
     CELLS,
+    CHART,
+    CHART_ALLOWANCE,
     COMM,
     FINE_SIZES,
     RECORD,
@@ -60,7 +62,8 @@ def compare(name, k, kinds, sizes):
         for cells, result in results.items():
             convergence = result[quantity]
             entries[cells] = f"{convergence.errors[-1]:.2e} ({convergence.order:.2f})"
-            if convergence.faults(reference):
+            allowance = CHART_ALLOWANCE if cells == CHART else 1
+            if convergence.faults(reference and allowance * reference):
                 entries[cells] += " *"
                 failed.add(cells)
         say_row(name, k, quantity, f"{first.expected_order:g}", entries.values())

@@ -39,6 +39,9 @@ ORDER_MARGIN = 0.4
 ERROR_FACTOR = 10
 """How many times DOLFINx's error ours may be, on the finest mesh."""
 
+CHART_ALLOWANCE = 2
+"""The further factor on the chart, whose cells are distorted while DOLFINx's triangles are not."""
+
 LU = {
     "ksp_type": "preonly",
     "ksp_error_if_not_converged": True,

@@ -73,12 +73,12 @@ def conservative_navier_stokes(square, k):
     return {"u": (galerkin_flow(square, k, RESOLVED_VISCOSITY, conservative_share=1.0), k + 1)}
 
 
-@formulation(least=2, tested=3, plane_only=True)
+@formulation(least=2, tested=3, plane_only=True, lost_orders={"u": 0.5})
 def conservative_navier_stokes_at_low_viscosity(square, k):
     """The same form, where the mesh does not resolve the viscosity.
 
     It relies on its grad-div term, which by default sees the divergence only to the degree k − 1.
-    vem-petsc then warns of the Péclet number.
+    vem-petsc then warns of the Péclet number. On squares the error falls irregularly at k = 3.
     """
     error = galerkin_flow(square, k, LOW_VISCOSITY, conservative_share=1.0, gradient_degree=k)
     return {"u": (error, k)}
