@@ -94,7 +94,10 @@ def test_tapes_agree_with_single_steps(monkeypatch, msh, k):
     u, v = interpolated(V, ufl.sin(x[0]) + x[1]), ufl.TestFunction(V)
     c = interpolated(fem.functionspace(msh, ("DG", 1)), x[0]) + fem.Constant(msh, 3.0)
     F = ufl.inner(c * (1 + u**2) * ufl.grad(u), ufl.grad(v)) + ufl.CellDiameter(msh) * u.dx(0) * v
-    F = fem.form((F + ufl.max_value(u, 0.3) * ufl.exp(x[1]) * v) * ufl.dx)
+    F = (F + ufl.max_value(u, 0.3) * ufl.exp(x[1]) * v) * ufl.dx
+    outflow = ufl.dot(ufl.grad(u), ufl.FacetNormal(msh))
+    F += c * outflow * u * v * ufl.ds + ufl.jump(c) * outflow("+") * ufl.avg(v) * ufl.dS
+    F = fem.form(F)
 
     def results():
         matrices = (assemble_matrix(a)[:, :] for a in (derivative(F, u), stiffness(V) + mass(V)))

@@ -6,12 +6,13 @@ with an axis over the cells of a group.
 """
 
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from vem_petsc.element.cell.quadrature import Quadrature
+from vem_petsc.element.families.family import Family
 from vem_petsc.element.projectors import Element
 from vem_petsc.kernels.linalg import to_lanes
 from vem_petsc.kernels.simd import WIDTH
@@ -29,8 +30,12 @@ _MANY_NODES = 256
 class HasDofs(Protocol):
     """A function whose dofs can be read in the cells of a batch."""
 
+    @property
+    def families(self) -> Sequence[Family]:
+        """The family of each component."""
+
     def gather(self, batch: "Batch", component: int) -> Array:
-        """The element's dofs (groups, dofs, lanes) of one component."""
+        """The dofs (groups, dofs, lanes) of one component in each cell, with stored moments."""
 
 
 class CellGroups:
@@ -39,11 +44,13 @@ class CellGroups:
     Attributes:
         count: The number of cells, without the padding.
         cells: The cells, padded to whole groups by repeating the last cell.
+        num_groups: The number of those groups.
     """
 
     def __init__(self, cells: Array) -> None:
         self.count = len(cells)
         self.cells = padded(cells)
+        self.num_groups = len(self.cells) // WIDTH
 
 
 class Batch(CellGroups):
@@ -52,6 +59,7 @@ class Batch(CellGroups):
     Attributes:
         sides: For an integral over edges, the positions (cells, n) of the chosen sides in each
             cell. Otherwise None.
+        side_positions: The same positions as floats in lanes, which is how kernels take indices.
         chart: The index of the cells' chart.
         frames: Each cell's own coordinates, in which `shapes` and the quadrature points are given.
         shapes: The cells in their frames.
@@ -64,6 +72,7 @@ class Batch(CellGroups):
         super().__init__(cells)
         self.geometry = geometry
         self.sides = None if sides is None else padded(sides)
+        self.side_positions = None if self.sides is None else to_lanes(self.sides.astype(float))
         self.chart = int(geometry.cells.charts[cells[0]])
         self.metric = geometry.metrics[self.chart]
         self.frames = geometry.framed.frames.in_lanes(self.cells)
@@ -102,7 +111,9 @@ class Batch(CellGroups):
 
     def dofs(self, function: HasDofs, component: int) -> Array:
         """The element's dofs (groups, dofs, lanes) of one component of a function."""
-        return function.gather(self, component)
+        dofs = function.gather(self, component)
+        function.families[component].from_stored(dofs, self.shapes)
+        return dofs
 
     @property
     def nbytes(self) -> int:

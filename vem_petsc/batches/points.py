@@ -119,14 +119,12 @@ class SidePoints(_PointsOnSides):
     ) -> None:
         self._t = t
         control_points = batch.shapes.sides
-        if batch.sides is None:
-            num_sides = batch.shapes.num_sides
-            all_sides = np.broadcast_to(np.arange(num_sides), (len(batch.cells), num_sides))
-            self._sides = linalg.to_lanes(all_sides)
+        if batch.side_positions is None:
+            all_sides = linalg.arange(batch.shapes.num_sides)
+            self._sides = all_sides.repeat(len(control_points), axis=0)
         else:
-            self._sides = linalg.to_lanes(batch.sides)
-            chosen = np.take_along_axis(control_points, self._sides[:, None, :, None], axis=2)
-            control_points = np.ascontiguousarray(chosen)
+            self._sides = batch.side_positions
+            control_points = _chosen_sides(control_points, self._sides)
 
         self._chosen = Shapes(control_points, batch.shapes.patches)
         super().__init__(batch, self._chosen.on_sides(t), gradient_degrees)
@@ -146,7 +144,16 @@ class TracePoints(_PointsOnSides):
     def __init__(
         self, batch: Batch, relative: Array, t: Array, gradient_degrees: Mapping[int, int]
     ) -> None:
-        assert batch.sides is not None
-        self._sides = linalg.to_lanes(batch.sides)
+        assert batch.side_positions is not None
+        self._sides = batch.side_positions
         self._t = t
         super().__init__(batch, relative, gradient_degrees)
+
+
+def _chosen_sides(control_points: Array, positions: Array) -> Array:
+    """The control points (2, n, controls) of the sides at n positions in each cell."""
+    num_groups, num_chosen, _ = positions.shape
+    chosen = linalg.empty(num_groups, 2, num_chosen, control_points.shape[3])
+    for axis in (0, 1):
+        chosen[:, axis] = linalg.take_rows(control_points[:, axis], positions)
+    return chosen

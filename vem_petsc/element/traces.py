@@ -26,7 +26,7 @@ class Trace:
 
     Args:
         num_dofs: How many dofs a cell has.
-        dofs: The indices (sides, nodes) of the dofs on each side, in lanes.
+        dofs: The indices (sides, nodes) of the dofs on each side, as floats in lanes.
         nodes: The parameters of those dofs along a side.
         t: The parameters of the points. A 1D array serves all cells. An array (1) in lanes
             gives each cell a different point.
@@ -39,7 +39,7 @@ class Trace:
     def __init__(
         self, num_dofs: int, dofs: Array, nodes: Array, t: Array, derivative: int = 0
     ) -> None:
-        self._num_dofs = num_dofs
+        self.num_dofs = num_dofs
         self.dofs = dofs
         if t.ndim == 1:
             self.shape_functions = _shared_shape_functions(tuple(nodes), tuple(t), derivative)
@@ -47,23 +47,31 @@ class Trace:
             nodes_last = lagrange(nodes, t, derivative)
             self.shape_functions = np.ascontiguousarray(np.moveaxis(nodes_last, -1, 1))
 
+    @property
+    def num_sides(self) -> int:
+        """The number of sides in each cell on which the trace is taken."""
+        return self.dofs.shape[1]
+
     def evaluate(self, dofs: Array) -> Array:
         """The values at the points, for the function that has these dofs."""
-        at_nodes = np.take_along_axis(dofs[:, :, None], self.dofs, axis=1)
-        by_side = product(np.ascontiguousarray(at_nodes), self.shape_functions)
-        return by_side.reshape(len(dofs), -1, WIDTH)
+        at_nodes = linalg.take_rows(dofs[:, :, None], _flattened(self.dofs))
+        by_side = product(at_nodes.reshape(*self.dofs.shape), self.shape_functions)
+        return _flattened(by_side)
 
     def integrate(self, weights: Array) -> Array:
         """The sum over the points of weights times v, for each basis function v."""
-        num_groups, num_sides = self.dofs.shape[:2]
-        by_side = weights.reshape(num_groups, num_sides, -1, WIDTH)
-        integrals = product(by_side, transpose(self.shape_functions))
+        by_side = weights.reshape(len(weights), self.num_sides, -1, WIDTH)
+        integrals = _flattened(product(by_side, transpose(self.shape_functions)))
 
-        vector = linalg.zeros(len(weights), self._num_dofs)
-        groups = np.arange(len(weights)).reshape(-1, 1, 1, 1)
-        lanes = np.arange(WIDTH)
-        np.add.at(vector, (groups, self.dofs, lanes), integrals)
+        vector = linalg.zeros(len(weights), self.num_dofs)
+        rows = _flattened(self.dofs)
+        linalg.add_at(vector[:, :, None], integrals[:, :, None], rows, linalg.arange(1))
         return vector
+
+    def points_of(self, side: int) -> slice:
+        """The points that lie on one of the sides."""
+        count = self.shape_functions.shape[2]
+        return slice(side * count, (side + 1) * count)
 
 
 SideTabulator = Callable[[Derivative], Tabulation | Trace]
@@ -91,25 +99,25 @@ def add_boundary_terms(
 
 def _moments(trace: Trace, coefficient: Array, projection: Tabulation) -> Array:
     """∮ c q v (polynomials, dofs), for a projection's polynomials q and a trace's functions v."""
-    polynomials = projection.table.swapaxes(0, 1)
-    return np.stack([trace.integrate(coefficient * q) for q in polynomials], axis=1)
+    count = projection.table.shape[1]
+    moments = linalg.zeros(len(coefficient), count, trace.num_dofs)
+    for side in range(trace.num_sides):
+        points = trace.points_of(side)
+        block = gram(projection.table[:, :, points], coefficient[:, points], trace.shape_functions)
+        linalg.add_at(moments, block, linalg.arange(count), trace.dofs[:, side])
+    return moments
 
 
 def _add_side_blocks(matrix: Array, v: Trace, coefficient: Array, u: Trace) -> None:
     """Add ∮ c v u for two traces. Each side gives a small block that couples that side's dofs."""
-    num_groups, num_sides = v.dofs.shape[:2]
-    num_lanes = matrix.shape[-1]  # Large matrices may have fewer lanes than WIDTH.
+    for side in range(v.num_sides):
+        block = gram(v.shape_functions, coefficient[:, v.points_of(side)], u.shape_functions)
+        linalg.add_at(matrix, block, v.dofs[:, side], u.dofs[:, side])
 
-    # Each side of each group counts as a group of its own in the product.
-    by_side = coefficient.reshape(-1, v.shape_functions.shape[2], WIDTH)
-    blocks = gram(v.shape_functions, by_side, u.shape_functions)
-    blocks = blocks.reshape(num_groups, num_sides, *blocks.shape[1:])[..., :num_lanes]
 
-    groups = np.arange(num_groups).reshape(-1, 1, 1, 1, 1)
-    rows = v.dofs[:, :, :, None, :num_lanes]
-    columns = u.dofs[:, :, None, :, :num_lanes]
-    lanes = np.arange(num_lanes)
-    np.add.at(matrix, (groups, rows, columns, lanes), blocks)
+def _flattened(matrix: Array) -> Array:
+    """The rows of a matrix, end to end."""
+    return matrix.reshape(len(matrix), -1, WIDTH)
 
 
 @functools.lru_cache(maxsize=128)

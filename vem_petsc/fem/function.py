@@ -213,13 +213,20 @@ class Function(ufl.Coefficient, DiscreteFunction):
         return self._origin
 
     def gather(self, batch: Batch, component: int) -> Array:
-        """The element's dofs of one component in each cell of a batch."""
+        """The dofs of one component in each cell of a batch, with stored moments."""
         V = self.function_space
         is_in_halo = batch.cells[0] >= len(V.mesh.geometry.cells)
         if is_in_halo:
             dofmap = V.numbering(with_halo=True).maps[component]
             return dofmap.gather(self._dofs_with_halo, batch)
         return V.maps[component].gather(self.x.array, batch)
+
+    def local_dofs(self, with_halo: bool) -> Array:
+        """The dofs in the `numbering` of the space. Those of the halo are as of `update_halo`.
+
+        :meta private:
+        """
+        return self._dofs_with_halo if with_halo else self.x.array
 
     def update_halo(self) -> None:
         """Fetch the dofs in the neighbouring cells of other ranks, for `gather`. Collective."""

@@ -12,6 +12,7 @@ import abc
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeGuard
 
 from vem_petsc.batches.batch import Batch
 from vem_petsc.batches.points import CellPoints
@@ -138,9 +139,14 @@ class DiscreteFunction:
     def origin(self) -> tuple["DiscreteFunction", Sequence[int]]:
         """The whole function that this is a part of (or itself), and this part's components."""
 
+    @property
+    def families(self) -> Sequence[Family]:
+        """The family of each component."""
+        return self.space.families
+
     @abc.abstractmethod
     def gather(self, batch: Batch, component: int) -> Array:
-        """The element's dofs of one component in each cell of a batch."""
+        """The dofs of one component in each cell of a batch, with stored moments."""
 
     @abc.abstractmethod
     def update_halo(self) -> None:
@@ -186,3 +192,8 @@ def family_of(symbol: Symbol) -> Family | None:
     if isinstance(source, DiscreteFunction | Argument):
         return source.space.families[symbol.component]
     return None
+
+
+def is_variable(source: object) -> TypeGuard[DiscreteFunction | Parameter]:
+    """Whether a source is a function or a constant, whose values may change between assemblies."""
+    return isinstance(source, DiscreteFunction | Parameter)

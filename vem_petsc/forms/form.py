@@ -11,9 +11,10 @@ from vem_petsc.element.derivatives import VALUE
 from vem_petsc.errors import FormError
 from vem_petsc.forms import measures
 from vem_petsc.forms.compilation import Compiler
+from vem_petsc.forms.degrees.selection import DegreeSelector
 from vem_petsc.forms.derivatives import gateaux
 from vem_petsc.forms.derivatives.multilinear import Multilinear
-from vem_petsc.forms.fields import Argument, DiscreteFunction, Parameter, Space
+from vem_petsc.forms.fields import Argument, DiscreteFunction, Parameter, Space, is_variable
 from vem_petsc.forms.integrals import DegreeGroup, Integral, common_degree_groups
 from vem_petsc.forms.integrands.actions import Roles
 from vem_petsc.forms.integrands.integrand import Integrand
@@ -100,10 +101,16 @@ class Form:
         for integrand in integrands:
             sources += integrand.program.inputs
         for integrand in integrands:
-            sources += [function for function, _ in integrand.operands]
+            sources += [operand.function for operand in integrand.operands]
 
         distinct = dict.fromkeys(sources)
-        return [source for source in distinct if isinstance(source, DiscreteFunction | Parameter)]
+        return [source for source in distinct if is_variable(source)]
+
+    @property
+    def changeable_selectors(self) -> list[DegreeSelector]:
+        """The selectors whose degrees depend on a constant, and so may change."""
+        selectors = (item for integral in self.integrals for item in integral.selectors.values())
+        return [selector for selector in selectors if selector.may_change]
 
     @property
     def needs_halo(self) -> bool:

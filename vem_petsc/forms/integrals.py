@@ -67,6 +67,10 @@ class DegreeGroup:
     integrands: dict[int, Integrand]
     degrees: dict[int, Degrees]
 
+    def take(self, rows: Array) -> "DegreeGroup":
+        """The group that has only some of the region's entities."""
+        return dataclasses.replace(self, region=self.region.take(np.sort(rows)))
+
     @property
     def polynomial_degree(self) -> int:
         """The highest degree of any projection, or 1 if the integrands have no projections."""

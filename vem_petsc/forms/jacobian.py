@@ -41,7 +41,7 @@ def action(form: Form, function: DiscreteFunction) -> Form:
 
 
 def at_zero(residual: Form, unknowns: Sequence[DiscreteFunction]) -> Form:
-    """What is left of an affine residual if its unknowns are zero."""
+    """What is left of a residual if some unknowns, in which it is affine, are zero."""
 
     def zero_if_unknown(symbol: Symbol) -> Node | None:
         return ZERO if is_among(symbol.source, unknowns) else None

@@ -6,7 +6,7 @@ translate an integrand, how to divide its entities into batches, and where to pu
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
@@ -14,15 +14,13 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from vem_petsc.batches.batch import Batch, BatchCache, padded, plan_batches
-from vem_petsc.batches.points import CellPoints, SidePoints, TracePoints
+from vem_petsc.batches.points import CellPoints
 from vem_petsc.batches.sizes import length_element
-from vem_petsc.element.cell.interval import gauss
-from vem_petsc.forms.degrees.selection import Degrees
 from vem_petsc.forms.expressions.jumps import gap_penalty
 from vem_petsc.forms.expressions.restrictions import node_across, on_side
 from vem_petsc.forms.expressions.sides import with_gaps
 from vem_petsc.forms.expressions.translation import nodes_of
-from vem_petsc.kernels.linalg import to_lanes
+from vem_petsc.forms.rules import CellRule, PointRule, Rule, SideRule
 from vem_petsc.mesh.geometry import CellGeometry
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.surface.metric import Metric
@@ -31,28 +29,25 @@ from vem_petsc.utilities.arrays import Array, offsets_of
 
 _Self = TypeVar("_Self", bound="Region")
 
-_Quadrature = tuple[list[CellPoints], Array]
-"""The quadrature points in each batch of cells, and their weights (groups, points, lanes)."""
-
 
 @dataclass(frozen=True)
 class EntityBatch:
     """Some entities of a region, which the kernels process together.
 
     Attributes:
+        rows: The entities' rows in the region.
         batches: The entities' cells. Interior edges have two batches, for the "+" and "-" sides.
         chart: Which of the region's `charts` the entities lie in.
-        quadrature: Gives the points and the weights for some degrees.
+        rule: Gives the quadrature points and their weights.
         is_own: For each batch, whether its cells are this rank's. A rank assembles only the rows
             of its own cells.
-        inside: For a cell integral, the class of the quadrature points.
     """
 
+    rows: Array
     batches: Sequence[Batch]
     chart: int
-    quadrature: Callable[[Degrees], _Quadrature]
-    is_own: Sequence[bool] = (True,)
-    inside: type[CellPoints] = CellPoints
+    rule: Rule
+    is_own: tuple[bool, ...] = (True,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,8 +101,7 @@ class Region:
         """
         for rows in plan_batches(self.geometry, self.cells, degree):
             batch = cache.get(self.cells[rows])
-            quadrature = functools.partial(_cell_quadrature, batch, inside)
-            yield EntityBatch([batch], batch.chart, quadrature, inside=inside)
+            yield EntityBatch(rows, [batch], batch.chart, CellRule(inside))
 
     def _arrays(self) -> dict[str, Array]:
         """The fields that have a row for each entity."""
@@ -140,10 +134,9 @@ class Boundary(Region):
         offsets = offsets_of(counts)
         for rows in plan_batches(self.geometry, cells, degree, counts):
             sides_per_cell = counts[rows[0]]
-            sides = self.sides[offsets[rows, None] + np.arange(sides_per_cell)]
-            batch = cache.get(cells[rows], sides)
-            quadrature = functools.partial(_side_quadrature, [batch], is_opposed=False)
-            yield EntityBatch([batch], batch.chart, quadrature)
+            side_rows = offsets[rows, None] + np.arange(sides_per_cell)
+            batch = cache.get(cells[rows], self.sides[side_rows])
+            yield EntityBatch(side_rows.ravel(), [batch], batch.chart, SideRule())
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,10 +178,9 @@ class InteriorEdges(Region):
             minus = cache.get(self.cells[rows, 1], self.sides[rows, 1, None])
             chart = plus.chart * len(self.geometry.metrics) + minus.chart
 
-            is_opposed = self.is_opposed[rows[0]]
-            is_own = self.is_own[rows[0]].tolist()
-            quadrature = functools.partial(_side_quadrature, [plus, minus], is_opposed=is_opposed)
-            yield EntityBatch([plus, minus], chart, quadrature, is_own)
+            rule = SideRule(bool(self.is_opposed[rows[0]]))
+            is_own = tuple(self.is_own[rows[0]].tolist())
+            yield EntityBatch(rows, [plus, minus], chart, rule, is_own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,43 +208,11 @@ class Points(Region):
         for rows in plan_batches(self.geometry, self.cells, degree, is_on_side):
             sides = self.sides[rows, None] if is_on_side[rows[0]] else None
             batch = cache.get(self.cells[rows], sides)
-            quadrature = functools.partial(self._quadrature, batch, padded(rows), inside)
-            yield EntityBatch([batch], batch.chart, quadrature)
-
-    def _quadrature(
-        self, batch: Batch, rows: Array, inside: type[CellPoints], degrees: Degrees
-    ) -> _Quadrature:
-        """The points with the given rows, one in each cell of the batch."""
-        in_chart = np.ascontiguousarray(batch.spread(self.relative[rows]))
-        in_frame = batch.frames.to_frame(in_chart)
-        t = to_lanes(self.t[rows, None])
-        if batch.sides is None:
-            points = inside(batch, in_frame, degrees.gradients)
-        else:
-            points = TracePoints(batch, in_frame, t, degrees.gradients)
-        return [points], np.ones_like(t)
+            rule = PointRule(self.relative[padded(rows)], self.t[padded(rows)], inside)
+            yield EntityBatch(rows, [batch], batch.chart, rule)
 
 
 def _sum_of(expressions: Sequence[Expr], msh: Mesh, metric: Metric, on_sides: bool = False) -> Node:
     """The sum of some scalar UFL expressions in one chart."""
     nodes = (nodes_of(expression, msh, metric, on_sides).item() for expression in expressions)
     return sum(nodes, ZERO)
-
-
-def _cell_quadrature(batch: Batch, inside: type[CellPoints], degrees: Degrees) -> _Quadrature:
-    relative, weights = batch.quadrature(degrees.quadrature)
-    return [inside(batch, relative, degrees.gradients)], weights
-
-
-def _side_quadrature(batches: Sequence[Batch], degrees: Degrees, is_opposed: bool) -> _Quadrature:
-    """Gauss points on the chosen sides. A second batch gets the same points in the same order."""
-    needed = max(batch.shapes.gauss_count(degrees.quadrature) for batch in batches)
-    t, weights = gauss(degrees.side_points or needed)
-
-    points: list[CellPoints] = [SidePoints(batches[0], t, degrees.gradients)]
-    if len(batches) == 2:
-        points.append(SidePoints(batches[1], t[::-1] if is_opposed else t, degrees.gradients))
-
-    shape = points[0].relative.shape[1:]
-    num_sides = shape[1] // len(t)
-    return points, np.broadcast_to(np.tile(weights, num_sides)[:, None], shape)

@@ -80,6 +80,13 @@ def to_links(tensors: Array, batch: Batch, family: Family, axis: int) -> Array:
     return widened
 
 
+def has_further_links(batch: Batch, family: Family) -> bool:
+    """Whether the stored dofs differ from the element's by more than their signs."""
+    if family.transformation is Transformation.VALUES:
+        return False
+    return batch.geometry.side_links(family.transformation).receivers.shape[1] > 0
+
+
 def signs_of(batch: Batch, family: Family) -> Array:
     """The factors (groups, dofs on sides, lanes), 1 or -1, that take each link to its side."""
     first_sides = batch.geometry.cells.polygons.offsets[batch.cells, None]

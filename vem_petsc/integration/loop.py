@@ -1,6 +1,6 @@
 """The assembly loop. It takes several forms at once, so that they share the projectors."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 from vem_petsc.batches.batch import BatchCache
@@ -23,7 +23,8 @@ _DEFAULT_CACHE_MEGABYTES = 512.0
 def cache_budget() -> float:
     """The bytes on each rank that a mesh's cached batches may take.
 
-    The same limit applies separately to the stored matrices of each linear form.
+    The same limit applies separately to the stored matrices of each linear form, and to its kept
+    geometry.
     """
     return 2**20 * real_option("vem_cache_megabytes", _DEFAULT_CACHE_MEGABYTES)
 
@@ -58,7 +59,7 @@ def assemble(
         inside: The class of the quadrature points inside cells.
     """
     forms = [form for form, _ in jobs]
-    _update_halos(forms)
+    update_halos(source for form in forms if form.needs_halo for source in form.inputs)
     is_repeated = any(form.passes for form in forms)
 
     with collective(forms[0].mesh.comm):
@@ -72,29 +73,37 @@ def assemble(
 
         for contributions in by_region.values():
             integrals = [contribution.integral for contribution in contributions]
+            region_jobs = [(contribution.form, contribution.sink) for contribution in contributions]
             region = integrals[0].region
             if only is not None:
                 region = region.touching(only)
             for groups in common_degree_groups(integrals, region):
-                _assemble_groups(contributions, groups, inside, keeps_batches=is_repeated)
+                _assemble_groups(region_jobs, groups, inside, keeps_batches=is_repeated)
 
 
-def _update_halos(forms: Sequence[Form]) -> None:
-    """Fetch the dofs that the forms read in the neighbouring cells of other ranks. Collective."""
-    sources = {source for form in forms if form.needs_halo for source in form.inputs}
-    functions = [source for source in sources if isinstance(source, DiscreteFunction)]
+def update_halos(sources: Iterable[object]) -> None:
+    """Fetch the dofs that some functions have in the neighbouring cells of other ranks. Collective.
+
+    Sources that are not functions are skipped.
+    """
+    functions = {source for source in sources if isinstance(source, DiscreteFunction)}
     # All ranks must exchange the functions in the same order.
     for function in sorted(functions, key=lambda function: function.count()):
         function.update_halo()
 
 
+def assemble_group(form: Form, group: DegreeGroup, sink: Sink) -> None:
+    """Give a sink the tensors of one part of a form. Errors are raised on this rank alone."""
+    _assemble_groups([(form, sink)], [group], CellPoints, keeps_batches=True)
+
+
 def _assemble_groups(
-    contributions: Sequence[_Contribution],
+    jobs: Sequence[tuple[Form, Sink]],
     groups: Sequence[DegreeGroup],
     inside: type[CellPoints],
     keeps_batches: bool,
 ) -> None:
-    """Integrate each contribution over its `DegreeGroup`. All the groups have the same region."""
+    """Integrate each job's form over its `DegreeGroup`. All the groups have the same region."""
     region = groups[0].region
     degree = max(group.polynomial_degree for group in groups)
     cache = _batch_cache(region.geometry)
@@ -103,13 +112,13 @@ def _assemble_groups(
     for entities in region.entity_batches(cache, degree, inside):
         chart = entities.chart
         specs = [
-            KernelSpec(group.integrands[chart], contribution.form.families, group.degrees[chart])
-            for contribution, group in zip(contributions, groups, strict=True)
+            KernelSpec(group.integrands[chart], form.families, group.degrees[chart])
+            for (form, _), group in zip(jobs, groups, strict=True)
         ]
         results = integrate(specs, entities, region.measure)
-        for contribution, blocks in zip(contributions, results, strict=True):
+        for (_, sink), blocks in zip(jobs, results, strict=True):
             for tensors in blocks:
-                contribution.sink(tensors)
+                sink(tensors)
 
         for batch in entities.batches:
             cache.store(batch, keeps_batches, budget)

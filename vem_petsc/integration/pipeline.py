@@ -1,4 +1,4 @@
-"""Cell integrals as one tape, which leads from the cells' corners to the tensors of all forms.
+"""An integral as one tape, which leads from the cells' corners to the tensors of all forms.
 
 A tape is a recording of the kernel calls that `Integrator` makes; see `kernels.tape`. It depends on
 the shape of the cells and on the structure of the integrands. The expressions of the coefficients
@@ -9,45 +9,49 @@ starts with n.
 """
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import cast
 
 import numpy as np
 
 from vem_petsc.batches.batch import Batch, HasDofs
-from vem_petsc.batches.points import CellPoints
 from vem_petsc.element.cell.frames import IDENTITY, Frames
 from vem_petsc.element.cell.quadrature import Shapes
-from vem_petsc.forms.fields import DiscreteFunction, Parameter
+from vem_petsc.forms.fields import DiscreteFunction, Parameter, is_variable
+from vem_petsc.forms.integrands.blocks import Slot
+from vem_petsc.forms.integrands.integrand import GEOMETRY_ON_TAPE, Integrand, Operand
 from vem_petsc.forms.regions import EntityBatch
+from vem_petsc.forms.rules import PointRule
 from vem_petsc.integration.integrator import Integrator, KernelSpec
 from vem_petsc.kernels import linalg
+from vem_petsc.kernels.replay.split import Replay, split
 from vem_petsc.kernels.simd import WIDTH
 from vem_petsc.kernels.tape import Arrays, Tape
-from vem_petsc.symbolic.calculus import COORDINATE
-from vem_petsc.symbolic.graph import Source
+from vem_petsc.symbolic.graph import Source, Symbol
+from vem_petsc.symbolic.stages import Stages
 from vem_petsc.utilities.arrays import Array
 from vem_petsc.utilities.cache import Cache
+from vem_petsc.utilities.identity import is_among
 
 _TAPES: Cache[Tape] = Cache(512)
 
 
-def run(specs: Sequence[KernelSpec], entities: EntityBatch) -> Sequence[Arrays] | None:
+def run(
+    specs: Sequence[KernelSpec], entities: EntityBatch, measure: str
+) -> Sequence[Arrays] | None:
     """The results of `Integrator` for each spec, or None in the few cases that have no tape."""
-    (batch,) = entities.batches
-    if not all(_suits_a_tape(spec, batch.shapes) for spec in specs):
+    if not all(has_tape(spec, entities) for spec in specs):
         return None
 
-    inputs = _geometry_inputs(batch)
+    inputs = _fixed_inputs(specs, entities)
     for number, spec in enumerate(specs):
-        inputs |= _integrand_inputs(number, spec, batch)
+        dofs = {
+            operand: operand.function.gather(entities.batches[operand.side], operand.component)
+            for operand in spec.integrand.operands
+        }
+        inputs |= _variable_inputs(number, spec.integrand, dofs, constants_of(spec.integrand))
 
-    def record() -> Tape:
-        return Tape(functools.partial(_integrate, specs, entities), inputs)
-
-    tape = _TAPES.get(_tape_key(specs, entities, inputs), record)
-    outputs = tape(inputs, len(batch.cells) // WIDTH)
-
+    outputs = _tape(specs, entities, measure, inputs)(inputs, entities.batches[0].num_groups)
     results: list[dict[Hashable, Array]] = [{} for _ in specs]
     for key, array in outputs.items():
         number, name = cast(tuple[int, Hashable], key)
@@ -55,86 +59,151 @@ def run(specs: Sequence[KernelSpec], entities: EntityBatch) -> Sequence[Arrays] 
     return results
 
 
-def _suits_a_tape(spec: KernelSpec, shapes: Shapes) -> bool:
-    """A tape cannot call LAPACK (bent cells), BLAS (large matrices) or SciPy (Bessel functions)."""
+def replay(
+    spec: KernelSpec,
+    entities: EntityBatch,
+    measure: str,
+    dofs: Mapping[Operand, Array],
+    constants: Mapping[Symbol, Array],
+    vectors: Mapping[Slot, Array],
+) -> Replay:
+    """A linear form's tape, with all that depends only on the geometry computed in advance.
+
+    Each call of the result reads the arrays `dofs` and `constants`, and overwrites `vectors`.
+    """
+    fixed = _fixed_inputs([spec], entities)
+    variable = _variable_inputs(0, spec.integrand, dofs, constants)
+    results: Arrays = {(0, (slot,)): array for slot, array in vectors.items()}
+
+    tape = _tape([spec], entities, measure, fixed | variable)
+    parts = split(tape, tuple(variable), tuple(results))
+    return Replay(parts, fixed, variable, results, entities.batches[0].num_groups)
+
+
+def constants_of(integrand: Integrand) -> dict[Symbol, Array]:
+    """The present value in lanes of each entry of a constant that an integrand reads."""
+    symbols = (leaf.value for leaf in integrand.program.leaves)
+    return {
+        symbol: np.full((1, 1, WIDTH), value_of(symbol))
+        for symbol in symbols
+        if isinstance(symbol.source, Parameter)
+    }
+
+
+def value_of(symbol: Symbol) -> float:
+    """The present value of an entry of a constant."""
+    assert isinstance(symbol.source, Parameter)
+    return float(symbol.source.value.flat[symbol.component])
+
+
+def has_tape(spec: KernelSpec, entities: EntityBatch) -> bool:
+    """A tape cannot call LAPACK (bent cells), BLAS (large matrices) or SciPy (Bessel functions).
+
+    Sums over single points have no tape either, since they are too small to gain from one.
+    """
     families = {family for components in spec.families for family in components}
-    for function, _ in spec.integrand.operands:
-        families.update(function.space.families)
-    size = max((family.num_dofs(shapes.num_sides) for family in families), default=0)
+    for operand in spec.integrand.operands:
+        families.update(operand.function.families)
 
-    if shapes.is_bent or linalg.is_large(size, size):
-        return False
-    return spec.integrand.bytecode is not None
+    for batch in entities.batches:
+        size = max((family.num_dofs(batch.shapes.num_sides) for family in families), default=0)
+        if batch.shapes.is_bent or linalg.is_large(size, size):
+            return False
+    return spec.integrand.stages is not None and not isinstance(entities.rule, PointRule)
 
 
-def _tape_key(
-    specs: Sequence[KernelSpec], entities: EntityBatch, inputs: Arrays
-) -> tuple[object, ...]:
-    """All that a recording depends on. The key keeps no function and no mesh alive."""
-    (batch,) = entities.batches
-    input_shapes = tuple((name, array.shape[1:]) for name, array in inputs.items())
-    return input_shapes, batch.shapes.is_thin, entities.inside, tuple(map(_spec_key, specs))
+def _tape(specs: Sequence[KernelSpec], entities: EntityBatch, measure: str, inputs: Arrays) -> Tape:
+    """The tape for some inputs, which is recorded if no earlier tape serves."""
+    # The key has all that a recording depends on. It keeps no function and no mesh alive.
+    key = (
+        tuple((name, array.shape[1:]) for name, array in inputs.items()),
+        tuple(batch.shapes.is_thin for batch in entities.batches),
+        entities.rule,
+        entities.is_own,
+        tuple(map(_spec_key, specs)),
+    )
+
+    def record() -> Tape:
+        is_one_vector = [len(spec.families) for spec in specs] == [1]
+        function = functools.partial(_integrate, specs, entities, measure)
+        return Tape(function, inputs, keeps_recording=is_one_vector)
+
+    return _TAPES.get(key, record)
 
 
 def _spec_key(spec: KernelSpec) -> Hashable:
     """The part of a tape's key that describes one integrand."""
-    bytecode = spec.integrand.bytecode
-    assert bytecode is not None
     return (
         spec.integrand.structure,
-        bytecode.num_registers,
+        _stages_of(spec).structure,
         spec.degrees.quadrature,
+        spec.degrees.side_points,
         tuple(spec.degrees.gradients.items()),
         tuple(map(tuple, spec.families)),
     )
 
 
-def _geometry_inputs(batch: Batch) -> dict[Hashable, Array]:
-    """The inputs of a tape that describe the cells."""
-    inputs: dict[Hashable, Array] = {
-        "sides": batch.shapes.sides,
-        "patches": batch.shapes.patches,
-        "origins": batch.origins.swapaxes(0, 1),
-    }
-    if not batch.frames.is_identity:
-        inputs["scale"] = cast(Array, batch.frames.scale)
-        inputs["shear"] = cast(Array, batch.frames.shear)
-    return inputs
+def _stages_of(spec: KernelSpec) -> Stages:
+    assert spec.integrand.stages is not None
+    return spec.integrand.stages
 
 
 def _is_sampled_on_tape(source: Source) -> bool:
     """Whether a tape evaluates a source itself. The values of other sources are its inputs."""
-    return source is COORDINATE or isinstance(source, DiscreteFunction)
+    return is_among(source, GEOMETRY_ON_TAPE) or isinstance(source, DiscreteFunction)
 
 
-def _integrand_inputs(number: int, spec: KernelSpec, batch: Batch) -> dict[Hashable, Array]:
-    """The inputs for one integrand: its functions' dofs, its other leaves, and its bytecode."""
-    integrand = spec.integrand
-    program = integrand.program
-    assert integrand.bytecode is not None
+def _is_fixed_input(source: Source) -> bool:
+    """Whether a source, such as the cells' size, is sampled outside the tape and never changes."""
+    return not _is_sampled_on_tape(source) and not is_variable(source)
 
+
+def _fixed_inputs(specs: Sequence[KernelSpec], entities: EntityBatch) -> dict[Hashable, Array]:
+    """The inputs that are the same in every assembly: the geometry, and the bytecode."""
     inputs: dict[Hashable, Array] = {}
-    for i, (function, component) in enumerate(integrand.operands):
-        inputs[number, "dofs", i] = batch.dofs(function, component)
+    for side, batch in enumerate(entities.batches):
+        inputs["sides", side] = batch.shapes.sides
+        inputs["patches", side] = batch.shapes.patches
+        inputs["origins", side] = batch.origins.swapaxes(0, 1)
+        if batch.side_positions is not None:
+            inputs["positions", side] = batch.side_positions
+        if not batch.frames.is_identity:
+            inputs["scale", side] = batch.frames.scale
+            inputs["shear", side] = batch.frames.shear
 
-    # Constants can be sampled without points, so most forms need no points outside the tape.
-    other_sources = [source for source in program.inputs if not _is_sampled_on_tape(source)]
-    points = None
-    if not all(isinstance(source, Parameter) for source in other_sources):
-        relative, _ = batch.shapes.quadrature(spec.degrees.quadrature)
-        points = CellPoints(batch, relative)
+    for number, spec in enumerate(specs):
+        for stage, steps in enumerate(_stages_of(spec).steps):
+            inputs[number, "steps", stage] = steps
 
-    samples = program.sample([points], lambda source: not _is_sampled_on_tape(source))
-    for i, leaf in enumerate(program.leaves):
-        if leaf in samples:
-            inputs[number, "leaf", i] = samples[leaf] + np.zeros((1, 1, WIDTH))
+        # Most forms have no such source, and so need no points outside the tape.
+        program = spec.integrand.program
+        if any(map(_is_fixed_input, program.inputs)):
+            points, _ = entities.rule(entities.batches, spec.degrees)
+            samples = program.sample(points, _is_fixed_input)
+            for i, leaf in enumerate(program.leaves):
+                if leaf in samples:
+                    inputs[number, "leaf", i] = samples[leaf] + np.zeros((1, 1, WIDTH))
+    return inputs
 
-    inputs[number, "steps"] = integrand.bytecode.steps
+
+def _variable_inputs(
+    number: int,
+    integrand: Integrand,
+    dofs: Mapping[Operand, Array],
+    constants: Mapping[Symbol, Array],
+) -> dict[Hashable, Array]:
+    """The inputs of one integrand that may change between assemblies."""
+    inputs: dict[Hashable, Array] = {}
+    for i, operand in enumerate(integrand.operands):
+        inputs[number, "dofs", i] = dofs[operand]
+    for i, leaf in enumerate(integrand.program.leaves):
+        if isinstance(leaf.value.source, Parameter):
+            inputs[number, "leaf", i] = constants[leaf.value]
     return inputs
 
 
 class _TracedBatch(Batch):
-    """The batch on which a tape is recorded. Its arrays are the tape's inputs.
+    """A batch on which a tape is recorded. Its arrays are the tape's inputs.
 
     It lacks all data of particular cells, which would otherwise become constants of the tape.
 
@@ -142,12 +211,15 @@ class _TracedBatch(Batch):
         gathered: The dofs that the current integrand reads, keyed by function and component.
     """
 
-    def __init__(self, model: Batch, inputs: Arrays) -> None:
+    def __init__(self, model: Batch, inputs: Arrays, side: int) -> None:
         self.count = WIDTH
         self.metric = self.parameters = None  # type: ignore[assignment]
-        self.shapes = Shapes(inputs["sides"], inputs["patches"], model.shapes.is_thin)
-        self.frames = Frames(inputs["scale"], inputs["shear"]) if "scale" in inputs else IDENTITY
-        self.origins = inputs["origins"].swapaxes(0, 1)
+        self.shapes = Shapes(inputs["sides", side], inputs["patches", side], model.shapes.is_thin)
+        self.frames = IDENTITY
+        if not model.frames.is_identity:
+            self.frames = Frames(inputs["scale", side], inputs["shear", side])
+        self.origins = inputs["origins", side].swapaxes(0, 1)
+        self.side_positions = inputs.get(("positions", side))
         self.gathered: dict[tuple[HasDofs, int], Array] = {}
         self._quadratures = {}
         self._elements = {}
@@ -156,27 +228,30 @@ class _TracedBatch(Batch):
         return self.gathered[function, component]
 
 
-def _integrate(specs: Sequence[KernelSpec], entities: EntityBatch, inputs: Arrays) -> Arrays:
+def _integrate(
+    specs: Sequence[KernelSpec], entities: EntityBatch, measure: str, inputs: Arrays
+) -> Arrays:
     """The computation that a tape records."""
-    batch = _TracedBatch(entities.batches[0], inputs)
+    batches = [_TracedBatch(model, inputs, side) for side, model in enumerate(entities.batches)]
     outputs: dict[Hashable, Array] = {}
     for number, spec in enumerate(specs):
         integrand = spec.integrand
-        assert integrand.bytecode is not None
-        batch.gathered = {
-            operand: inputs[number, "dofs", i] for i, operand in enumerate(integrand.operands)
-        }
+        for i, (function, component, side) in enumerate(integrand.operands):
+            dofs = inputs[number, "dofs", i]
+            function.families[component].from_stored(dofs, batches[side].shapes)
+            batches[side].gathered[function, component] = dofs
 
-        relative, weights = batch.quadrature(spec.degrees.quadrature)
-        points = entities.inside(batch, relative, spec.degrees.gradients)
-        samples = integrand.program.sample([points], _is_sampled_on_tape)
+        points, weights = entities.rule(batches, spec.degrees)
+        samples = integrand.program.sample(points, _is_sampled_on_tape)
         leaves = [
             samples[leaf] if leaf in samples else inputs[number, "leaf", i]
             for i, leaf in enumerate(integrand.program.leaves)
         ]
-        coefficients = integrand.bytecode.run(inputs[number, "steps"], weights, leaves)
+        stages = _stages_of(spec)
+        steps = [inputs[number, "steps", stage] for stage in range(len(stages.steps))]
+        coefficients = stages.run(steps, weights, leaves)
 
-        results = Integrator(spec, "dx", [points], coefficients)()
+        results = Integrator(spec, measure, points, coefficients)(entities.is_own)
         for name, array in results.items():
             outputs[number, name] = array
     return outputs

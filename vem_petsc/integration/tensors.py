@@ -57,7 +57,7 @@ def integrate(
     specs: Sequence[KernelSpec], entities: EntityBatch, measure: str
 ) -> Iterator[list[Tensors]]:
     """For each spec, the tensors of the blocks whose rows belong to this rank's cells."""
-    taped = pipeline.run(specs, entities) if measure == "dx" else None
+    taped = pipeline.run(specs, entities, measure)
     for number, spec in enumerate(specs):
         with np.errstate(all="ignore"):
             if taped is not None and _is_finite(taped[number]):
@@ -73,9 +73,9 @@ def _is_finite(results: _Results) -> bool:
 
 def _step_by_step(spec: KernelSpec, entities: EntityBatch, measure: str) -> _Results:
     """Integrate without a tape. The coefficients are kept, so an error can say where a NaN is."""
-    points, weights = entities.quadrature(spec.degrees)
+    points, weights = entities.rule(entities.batches, spec.degrees)
     outputs = spec.integrand.program(*points)
-    coefficients = linalg.empty(len(weights), len(outputs), weights.shape[1])
+    coefficients = linalg.empty(points[0].relative.shape[1], len(outputs), weights.shape[1])
     for row, values in enumerate(outputs):
         np.multiply(values, weights, out=coefficients[:, row])
 

@@ -10,7 +10,9 @@ recorded. `add_product` and `apply` accept both layouts.
 """
 
 import functools
+import itertools
 import math
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
@@ -95,6 +97,17 @@ def from_lanes(array: Array) -> Array:
     """Rearrange (groups, ..., WIDTH) as (cells, ...)."""
     grouped = array.transpose(0, -1, *range(1, array.ndim - 1))
     return np.ascontiguousarray(grouped).reshape(len(array) * WIDTH, *array.shape[1:-1])
+
+
+def contiguous(array: Array) -> Array:
+    """An array of floats without gaps in memory. It is copied only if that is necessary."""
+    return np.ascontiguousarray(array, float)
+
+
+def split_rows(vector: Array, sizes: Sequence[int]) -> list[Array]:
+    """Views of the consecutive parts of a vector that have the given sizes."""
+    bounds = itertools.accumulate(sizes, initial=0)
+    return [vector[:, start:stop] for start, stop in itertools.pairwise(bounds)]
 
 
 def shared(matrix: Array) -> Array:
@@ -227,6 +240,35 @@ def column_products(left: Array, right: Array) -> Array:
     out = zeros(len(right), right.shape[2])
     products.add_column_products(0, out[:, None], left, right)
     return out
+
+
+# Indices that differ from cell to cell. They are vectors in lanes, of whole numbers as floats.
+
+
+def take_rows(matrix: Array, rows: Array) -> Array:
+    """The given rows of a matrix."""
+    out = empty(len(rows), rows.shape[1], matrix.shape[2])
+    products.take_rows(0, out, matrix, rows[:, :, None])
+    return out
+
+
+def add_at(out: Array, values: Array, rows: Array, columns: Array) -> None:
+    """Add values[i, j] to out[rows[i], columns[j]]. Indices may be repeated."""
+    if _is_in_lanes(out):
+        products.add_at(0, out, values, rows[:, :, None], columns[:, :, None])
+        return
+
+    lanes = np.arange(out.shape[-1])
+    groups = np.arange(len(out)).reshape(-1, 1, 1, 1)
+    row_indices = rows[:, :, None, lanes].astype(int)
+    column_indices = columns[:, None, :, lanes].astype(int)
+    np.add.at(out, (groups, row_indices, column_indices, lanes), values[..., lanes])
+
+
+@functools.lru_cache(maxsize=64)
+def arange(size: int) -> Array:
+    """The indices from 0 to size - 1, for every cell."""
+    return shared(np.arange(size, dtype=float)[:, None])[:, :, 0]
 
 
 # Sums.

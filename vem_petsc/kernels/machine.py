@@ -63,7 +63,14 @@ class Instruction:
         if record is None:
             _run_once.compiled(self.address, option, *arrays, *_ABSENT_OPERANDS[len(arrays) :])
         else:
-            record.add(self.address, option, arrays)
+            record.add(self, option, arrays)
+
+    def stored_call(self, option: int, vectors: Array) -> Array:
+        """The words of a call whose operands are the rows of `vectors` (OPERANDS, WIDTH)."""
+        words = [self.address, option]
+        for vector in vectors:
+            words += [*Layout(vector.ctypes.data, rows=1, columns=1, down=0, across=0), 0]
+        return np.array(words, np.int64)
 
 
 @primitive(types.CPointer(int64), int64)

@@ -2,12 +2,22 @@
 
 import math
 from fractions import Fraction
+from typing import cast
 
 import numpy as np
 
 from vem_petsc.kernels.compilation import inline, subroutine
 from vem_petsc.kernels.machine import Instruction, operands
-from vem_petsc.kernels.opcodes import END, FIRST_LIBRARY, FIRST_SERIES, LEAF, NUMBER, RESULT, Opcode
+from vem_petsc.kernels.opcodes import (
+    END,
+    FIRST_LIBRARY,
+    FIRST_SERIES,
+    LEAF,
+    NUMBER,
+    RESULT,
+    Opcode,
+    numpy_function,
+)
 from vem_petsc.kernels.simd import (
     WIDTH,
     Block,
@@ -28,6 +38,11 @@ from vem_petsc.kernels.simd import (
 
 CODES = {opcode.name: opcode.value for opcode in Opcode}
 """The option of `apply` that selects each function, by the function's name in numpy."""
+
+
+def num_operands(name: str) -> int:
+    """How many operands the function of this name takes."""
+    return 3 if name == Opcode.where.name else cast(np.ufunc, numpy_function(name)).nin
 
 
 def _split_constant(digits: str) -> tuple[float, float, float]:

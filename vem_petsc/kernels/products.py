@@ -1,4 +1,4 @@
-"""The instructions behind `linalg`: products, factorisations and sums."""
+"""The instructions behind `linalg`: products, factorisations, sums and indexing."""
 
 import math
 
@@ -6,9 +6,11 @@ from vem_petsc.kernels.compilation import inline
 from vem_petsc.kernels.machine import Instruction, operands
 from vem_petsc.kernels.simd import (
     BYTES,
+    WIDTH,
     Block,
     Layout,
     address_of,
+    floats,
     keep_rolled,
     part,
     registers,
@@ -28,10 +30,10 @@ LOWER_FACTOR = 8
 """The left factor is zero above its diagonal, so most of its upper triangle is skipped."""
 
 # A product is computed in tiles of up to 4 rows and 3 columns, whose sums stay in registers. The
-# inner dimension is cut into runs of at most _DEPTH, so that a tile's rows stay in the L1 cache.
+# inner dimension is cut into runs of at most DEPTH, so that a tile's rows stay in the L1 cache.
 _TILE_ENTRIES = 4 * 3
-_DEPTH = 96
-_PANEL_ENTRIES = 4 * _DEPTH
+DEPTH = 96
+_PANEL_ENTRIES = 4 * DEPTH
 
 
 @inline
@@ -87,7 +89,7 @@ def _partial_product(option: int, c: Block, a: Block, b: Block, weights: Block, 
         out = part(c, i, 0, rows, c.columns)
 
         if weights.rows:
-            weighted: Block = Layout(panel, rows, depth, _DEPTH * BYTES, BYTES)
+            weighted: Block = Layout(panel, rows, depth, DEPTH * BYTES, BYTES)
             for row in range(rows):
                 for m in range(depth):
                     keep_rolled(m)
@@ -114,8 +116,8 @@ def multiply(call: int, groups: int) -> None:
         first = 0
         while True:  # At least one run is needed, to clear c if the inner dimension is 0.
             depth = a.columns - first
-            if depth > _DEPTH:
-                depth = min(_DEPTH, (depth + 1) // 2)  # The last two runs are equally long.
+            if depth > DEPTH:
+                depth = min(DEPTH, (depth + 1) // 2)  # The last two runs are equally long.
             _partial_product(option, c, a, part(b, first, 0, depth, b.columns), weights, first)
 
             first += depth
@@ -143,6 +145,36 @@ def add_column_products(call: int, groups: int) -> None:
         for i in range(a.rows):
             for j in range(a.columns):
                 c[0, j] += a[i, j] * b[i, j]
+
+
+@Instruction
+def take_rows(call: int, groups: int) -> None:
+    """Set out[i] to the row rows[i] of a. Each lane has its own indices, stored as floats."""
+    for g in range(groups):
+        _, out, a, rows = operands(call, g)[:4]
+        for i in range(out.rows):
+            indices = floats(rows.address + i * rows.down)
+            for lane in range(WIDTH):
+                source = a.address + int(indices[lane]) * a.down
+                for j in range(out.columns):
+                    target = floats(out.address + i * out.down + j * out.across)
+                    target[lane] = floats(source + j * a.across)[lane]
+
+
+@Instruction
+def add_at(call: int, groups: int) -> None:
+    """Add a[i, j] to out[rows[i], columns[j]]. The indices are as in `take_rows`."""
+    for g in range(groups):
+        _, out, a, rows, columns = operands(call, g)
+        for i in range(a.rows):
+            row_indices = floats(rows.address + i * rows.down)
+            for j in range(a.columns):
+                column_indices = floats(columns.address + j * columns.down)
+                values = floats(a.address + i * a.down + j * a.across)
+                for lane in range(WIDTH):
+                    row = out.address + int(row_indices[lane]) * out.down
+                    target = floats(row + int(column_indices[lane]) * out.across)
+                    target[lane] += values[lane]
 
 
 @Instruction

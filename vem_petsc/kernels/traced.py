@@ -36,17 +36,23 @@ class Buffer:
         dummy: An array with one byte for each float. It is never read, but numpy's views of it
             give the offsets and strides of the traced views.
         address: The address of the dummy.
-        first_use: The number of the first recorded call that uses the buffer, or -1.
-        last_use: The number of the last such call, or -1.
     """
 
-    __slots__ = ("address", "dummy", "first_use", "last_use")
+    __slots__ = ("address", "dummy")
 
     def __init__(self, shape: Sequence[int]) -> None:
         self.dummy = np.empty(shape, np.int8)
         self.address = self.dummy.ctypes.data
-        self.first_use = -1
-        self.last_use = -1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of an input or a result, without the axes of the groups and of the lanes."""
+        return self.dummy.shape[1:-1]
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of one group."""
+        return 8 * self.dummy.size
 
 
 class Traced(NDArrayOperatorsMixin):
@@ -226,7 +232,7 @@ def _record(name: str, inputs: Sequence[Operand], out: Traced | None = None) -> 
             matrices.append(Place(place.owner, place.offset + shift, matrix_shape, strides))
 
         matrices += [matrices[-1]] * (OPERANDS - len(matrices))  # Unused operands repeat the last.
-        record.add_places(pointwise.apply.address, pointwise.CODES[name], matrices)
+        record.add_places(pointwise.apply, pointwise.CODES[name], matrices)
     return out
 
 

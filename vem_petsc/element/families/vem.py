@@ -112,8 +112,8 @@ class VEM(ScalarFamily):
 
         k = self.degree
         num_sides = points.shapes.num_sides
-        # The last side ends at the first vertex.
-        dofs = (k * sides[:, :, None] + np.arange(k + 1)[:, None]) % (k * num_sides)
+        dofs = k * sides[:, :, None] + np.arange(k + 1)[:, None]
+        dofs = np.where(dofs < k * num_sides, dofs, 0.0)  # The last side ends at the first vertex.
         return Trace(self.num_dofs(num_sides), dofs, self.nodes, t, order_of(derivative))
 
     def of_polynomial(self, points: Points, derivative: Derivative) -> Tabulation:

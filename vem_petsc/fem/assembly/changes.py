@@ -75,7 +75,7 @@ class ChangeTracker:
         if self._record is None:
             return False
         is_same = all(map(_are_equal, self._states(settings), self._record))
-        if self._comm is None:
+        if self._comm is None or not self._record:  # An empty record is current on every rank.
             return is_same
         return bool(reduce(self._comm, is_same, MPI.LAND))
 

@@ -71,9 +71,7 @@ class _LocalBasisFunction(Function):
         dofs = dofmap.stored(self.x.array, batch)  # All are zero.
         if component == self.component:
             dofs[:, self.position] = 1
-        dofs = from_links(dofs, batch, dofmap.family)
-        dofmap.family.from_stored(dofs, batch.shapes)
-        return dofs
+        return from_links(dofs, batch, dofmap.family)
 
 
 class _Interpolant(NamedTuple):

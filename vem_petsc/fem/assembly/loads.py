@@ -15,6 +15,7 @@ import numpy as np
 from vem_petsc.fem.assembly.changes import ChangeTracker
 from vem_petsc.fem.assembly.diagonal import Diagonal
 from vem_petsc.fem.assembly.operators import vector_sink
+from vem_petsc.fem.assembly.repeated import add_vector
 from vem_petsc.fem.assembly.sparse.couplings import Couplings
 from vem_petsc.fem.assembly.sparse.insertion import MatrixSink
 from vem_petsc.fem.assembly.sparse.sparsity import allocate, coupled_lists
@@ -50,7 +51,7 @@ def add_load(form: Form, array: Array) -> None:
         affine_part.add_to(array)
         rest = affine_part.rest
     if rest.integrals:
-        assemble([(rest, vector_sink(array, form.function_spaces[0]))])
+        add_vector(rest, array)
 
 
 class _AffinePart:
@@ -107,6 +108,7 @@ class _History:
     def __init__(self, comm: MPI.Comm) -> None:
         self._tracker = ChangeTracker(comm)
         self._affine_part: _AffinePart | None = None
+        self._without_affine_part: set[frozenset[int]] = set()  # Sets of the ids of sources.
         # Exponential backoff: if matrices go stale before they pay off, the wait for new ones
         # doubles.
         self._backoff = 1
@@ -114,7 +116,7 @@ class _History:
 
     def affine_part(self, form: Form) -> _AffinePart | None:
         """The affine part that is valid for the present inputs, or None to assemble as usual."""
-        degrees = [rule() for integral in form.integrals for rule in integral.selectors.values()]
+        degrees = [selector() for selector in form.changeable_selectors]
         changes = self._tracker.record_changes(form.inputs, *degrees)
         if changes is None:
             return None
@@ -133,10 +135,19 @@ class _History:
         self._affine_part = None
         self._calls_to_wait -= 1
         if may_use_matrices and self._calls_to_wait < 0:
-            operands, integrals = _affine_integrals(form, changes.sources)
-            if integrals:
-                self._affine_part = _AffinePart(form, operands, integrals)
+            self._affine_part = self._new_affine_part(form, changes.sources)
         return self._affine_part
+
+    def _new_affine_part(self, form: Form, changed: Sequence[object]) -> _AffinePart | None:
+        """The integrals that are affine in some sources. A search in vain is not repeated."""
+        key = frozenset(map(id, changed))
+        if key in self._without_affine_part:
+            return None
+        operands, integrals = _affine_integrals(form, changed)
+        if not integrals:
+            self._without_affine_part.add(key)
+            return None
+        return _AffinePart(form, operands, integrals)
 
 
 _histories: weakref.WeakKeyDictionary[Form, _History] = weakref.WeakKeyDictionary()

@@ -8,8 +8,9 @@ import numpy as np
 from vem_petsc.errors import FormError
 from vem_petsc.fem.assembly.arguments import FormLike, of_rank
 from vem_petsc.fem.assembly.changes import ChangeTracker
-from vem_petsc.fem.assembly.operators import Operator, vector_sink, zero_matrix
+from vem_petsc.fem.assembly.operators import Operator, zero_matrix
 from vem_petsc.fem.assembly.petsc import set_bc
+from vem_petsc.fem.assembly.repeated import add_vector
 from vem_petsc.fem.assembly.sparse.couplings import Couplings
 from vem_petsc.fem.assembly.sparse.row_layout import RowLayout
 from vem_petsc.fem.bcs.dirichlet import DirichletBC, checked_bcs, constrained, dirichlet_values
@@ -17,7 +18,6 @@ from vem_petsc.fem.function import Function
 from vem_petsc.fem.spaces.space import check_whole, same_dofs
 from vem_petsc.forms.form import Form, Integral
 from vem_petsc.forms.jacobian import at_zero, derivative, is_affine
-from vem_petsc.integration.loop import assemble
 from vem_petsc.la.ghosted import Vector
 from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.utilities.arrays import Array
@@ -124,7 +124,7 @@ class Residual:
         if not self._vector_tracker.is_current():
             with self._vector_tracker.updating(form.inputs):
                 self._vector.array[:] = 0
-                assemble([(form, vector_sink(self._vector.array, form.function_spaces[0]))])
+                add_vector(form, self._vector.array)
                 vector.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
 
         vector.copy(out)

@@ -159,6 +159,9 @@ def _projections(
     for group in group_rows(exponents[:, None] // 2):
         for batch in batches(geometry, occupied[group], family.degree):
             dofs = [dofmap.gather(u, batch) for dofmap in maps]
+            for cell_dofs in dofs:
+                family.from_stored(cell_dofs, batch.shapes)
+
             batch_counts = counts[batch.cells, None]
             most = int(batch_counts.max())
 

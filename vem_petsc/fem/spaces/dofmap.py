@@ -115,10 +115,8 @@ class ComponentMap(DofMap):
         return dofs
 
     def gather(self, vector: Array, batch: Batch) -> Array:
-        """Like `stored`, but converted to the element's dofs."""
-        dofs = from_links(self.stored(vector, batch), batch, self.family)
-        self.family.from_stored(dofs, batch.shapes)
-        return dofs
+        """Like `stored`, but the dofs on each side are those of the cell, and not of the edge."""
+        return from_links(self.stored(vector, batch), batch, self.family)
 
     def scatter(self, vector: Array, batch: CellGroups, element_vectors: Array) -> None:
         """Add element vectors, which refer to the stored dofs, to a local vector."""

@@ -6,14 +6,13 @@ integrals over interior edges need it.
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from vem_petsc.fem.spaces.dofmap import ComponentMap, joined
 from vem_petsc.mesh.neighbours import Neighbours
 from vem_petsc.parallel.exchange import Exchange
-from vem_petsc.utilities.arrays import Array, offsets_of
+from vem_petsc.utilities.arrays import Array, offsets_of, ranges
 
 
 class Numbering:
@@ -33,13 +32,6 @@ class Numbering:
         return values
 
 
-class _Route(NamedTuple):
-    """One component's local dofs that other ranks' halos need, and the exchange that sends them."""
-
-    dofs: Array
-    exchange: Exchange
-
-
 class HaloNumbering(Numbering):
     """A numbering that also covers the halo. Making one is collective.
 
@@ -51,23 +43,21 @@ class HaloNumbering(Numbering):
         comm = self.layout.comm
         cell_exchange = Exchange(comm, neighbours.destinations)
 
-        self._routes: list[_Route] = []
-        num_dofs = len(self.layout)
-        for component, dofmap in enumerate(maps):
-            sent_offsets, sent_dofs = joined([dofmap], neighbours.sent)
-            sent_counts = np.diff(sent_offsets)
-            dof_exchange = Exchange(comm, neighbours.destinations.repeat(sent_counts))
-            self._routes.append(_Route(sent_dofs, dof_exchange))
+        # All components travel together. The dofs of the halo are numbered as they arrive.
+        sent_counts = np.stack([np.diff(item.offsets)[neighbours.sent] for item in maps], axis=1)
+        _, self._sent_dofs = joined(maps, neighbours.sent)
+        self._exchange = Exchange(comm, neighbours.destinations.repeat(sent_counts.sum(axis=1)))
 
-            halo_offsets = offsets_of(cell_exchange.send(sent_counts))
-            halo_dofs = np.arange(num_dofs, num_dofs + halo_offsets[-1], dtype=np.int32)
+        counts = cell_exchange.send(sent_counts)  # (cells of the halo, components)
+        firsts = len(self.layout) + offsets_of(counts.ravel())[:-1].reshape(counts.shape)
+        for component, dofmap in enumerate(maps):
+            halo_offsets = offsets_of(counts[:, component])
+            halo_dofs = ranges(firsts[:, component], counts[:, component]).astype(np.int32)
             self.maps[component] = dataclasses.replace(
                 dofmap,
                 offsets=np.append(dofmap.offsets, dofmap.offsets[-1] + halo_offsets[1:]),
                 array=np.append(dofmap.array, halo_dofs),
             )
-            num_dofs += len(halo_dofs)
 
     def extend(self, values: Array) -> Array:
-        in_halo = [route.exchange.send(values[route.dofs]) for route in self._routes]
-        return np.concatenate([values, *in_halo])
+        return np.concatenate([values, self._exchange.send(values[self._sent_dofs])])

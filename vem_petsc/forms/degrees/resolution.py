@@ -64,6 +64,11 @@ class ChebyshevDecay:
         self._degrees: Array | None = None
         self._constant_values: list[bytes] = []
 
+    @property
+    def may_change(self) -> bool:
+        """Whether the degrees depend on a constant."""
+        return bool(self._constants)
+
     def __call__(self) -> Array:
         """The degrees (2, cells), or (2, 1) if one pair serves all cells.
 

@@ -117,6 +117,13 @@ class DegreeSelector:
         self._is_quadrature_fixed = False
         self._side_points: int | None = None
 
+    @property
+    def may_change(self) -> bool:
+        """Whether the degrees depend on a constant."""
+        if any(decay.may_change for decay in self._decays):
+            return True
+        return any(selector.may_change for _, selector in self._followed)
+
     def __call__(self) -> Array:
         """ℓ and the quadrature's degree, as (2, cells), or as (2, 1) if all cells have the same."""
         if not self._followed:

@@ -4,9 +4,11 @@ import dataclasses
 import functools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+from vem_petsc.batches.sizes import TANGENT
 from vem_petsc.element.families.family import Family
-from vem_petsc.forms.fields import Argument, DiscreteFunction, Space
+from vem_petsc.forms.fields import Argument, DiscreteFunction, Space, is_variable
 from vem_petsc.forms.integrands.actions import (
     Action,
     Roles,
@@ -30,6 +32,19 @@ from vem_petsc.symbolic.bytecode import Bytecode
 from vem_petsc.symbolic.calculus import COORDINATE
 from vem_petsc.symbolic.graph import Node, Symbol
 from vem_petsc.symbolic.program import Program
+from vem_petsc.symbolic.stages import Stages
+from vem_petsc.utilities.identity import is_among
+
+GEOMETRY_ON_TAPE = COORDINATE, TANGENT
+"""The geometric sources that a tape computes itself. It gets the values of the others as inputs."""
+
+
+class Operand(NamedTuple):
+    """A component of a function. On an interior edge, `side` selects one of the two cells."""
+
+    function: DiscreteFunction
+    component: int
+    side: int
 
 
 @dataclass(frozen=True)
@@ -93,9 +108,15 @@ class Integrand:
         return Program(dict.fromkeys(nodes))
 
     @functools.cached_property
-    def bytecode(self) -> Bytecode | None:
-        """The program as bytecode for a tape, or None if it has a function that bytecode lacks."""
-        return Bytecode(self.program) if Bytecode.can_run(self.program) else None
+    def stages(self) -> Stages | None:
+        """The program as bytecode for a tape, or None if it has a function that bytecode lacks.
+
+        Only a linear form gets two stages, since no other form keeps its geometry.
+        """
+        if not Bytecode.can_run(self.program):
+            return None
+        is_linear = len(self.spaces) == 1
+        return Stages(self.program, lambda source: is_linear and is_variable(source))
 
     @functools.cached_property
     def rows(self) -> dict[Node, int]:
@@ -109,17 +130,17 @@ class Integrand:
         return list(dict.fromkeys([*self.weights, *of_corrections, *self.blocks]))
 
     @functools.cached_property
-    def operands(self) -> list[tuple[DiscreteFunction, int]]:
-        """Each function and component whose dofs the integrand reads."""
-        readers: list[Symbol | Factor] = [leaf.value for leaf in self.program.leaves]
+    def operands(self) -> list[Operand]:
+        """The components of functions whose dofs the integrand reads."""
+        operands = []
+        for leaf in self.program.leaves:
+            symbol = leaf.value
+            if isinstance(symbol.source, DiscreteFunction):
+                operands.append(Operand(symbol.source, symbol.component, symbol.side))
         for correction in self.corrections:
-            readers += correction.factors
-
-        operands = [
-            (reader.source, reader.component)
-            for reader in readers
-            if isinstance(reader.source, DiscreteFunction)
-        ]
+            for factor in correction.factors:
+                if isinstance(factor.source, DiscreteFunction):
+                    operands.append(Operand(factor.source, factor.component, side=0))
         return list(dict.fromkeys(operands))
 
     @functools.cached_property
@@ -129,7 +150,7 @@ class Integrand:
         Such integrands differ only in their bytecode and in the values that it reads. The key holds
         no node and no function, so it keeps no mesh alive.
         """
-        functions = dict.fromkeys(function for function, _ in self.operands)
+        functions = dict.fromkeys(operand.function for operand in self.operands)
         families = tuple(tuple(function.space.families) for function in functions)
         numbers = {function: number for number, function in enumerate(functions)}
 
@@ -226,8 +247,7 @@ def _structure_of(
         case DiscreteFunction():
             return "function", numbers[item]
         case Symbol(source=source) if not isinstance(source, DiscreteFunction):
-            # A tape computes the coordinates itself. Any other source is just an input array.
-            kind = "coordinate" if source is COORDINATE else "input"
+            kind = id(source) if is_among(source, GEOMETRY_ON_TAPE) else "input"
             return kind, *(value for name, value in vars(item).items() if name != "source")
         case Symbol() | Correction() | Factor():
             values = [getattr(item, entry.name) for entry in dataclasses.fields(item)]

@@ -99,7 +99,7 @@ def _components_without_energy(operator: Form, u: Function) -> set[int]:
     energy = energy_of_difference(operator, u, probe)
     components = set(range(len(probe.space.families)))
     for integrand in energy.integrands:
-        components -= {component for function, component in integrand.operands if function is probe}
+        components -= {item.component for item in integrand.operands if item.function is probe}
     return components
 
 
