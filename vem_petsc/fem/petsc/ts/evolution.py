@@ -24,6 +24,7 @@ from vem_petsc.fem.petsc.snes.bounds import BoundsReader
 from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.fem.petsc.snes.newton import Newton
 from vem_petsc.fem.petsc.ts.boundary import INSTANT, ROUNDING, BoundaryData
+from vem_petsc.fem.petsc.ts.explicit import BlockSlope
 from vem_petsc.fem.petsc.ts.mass import Mass
 from vem_petsc.fem.petsc.ts.steppers import EXPLICIT, SLOPE_FIRST
 from vem_petsc.fem.petsc.ts.tolerance import AbsoluteTolerance
@@ -71,6 +72,7 @@ class Evolution:
         self.end = math.nan
         self._ts = ts
         self._equation = equation
+        self._options = options
         self._stiffness, self._mass = equation.operators
         self._time = time
         self._update = update
@@ -83,6 +85,7 @@ class Evolution:
         self._is_probing = False  # Whether `_begin_stage` is calling the residual.
         self._stage_unknown = 0  # PETSc's handle of the vector that the SNES solves for.
         self._solves_for_slope = False  # Whether that vector is u_t, and not u.
+        self._block_slope: BlockSlope | None = None  # It is None if the KSP solves for slopes.
 
         equation.use_matrices(True)
         snes = ts.getSNES()
@@ -121,6 +124,8 @@ class Evolution:
         self._is_explicit = is_explicit
         self._has_begun_stage = False
         self._solves_for_slope = False
+        if self._is_ksp_wanted():
+            self._block_slope = None
 
         self.newton.connect(is_iterated=not self._advances_free_dofs_only)
         if not self.newton.is_iterated:
@@ -196,10 +201,16 @@ class Evolution:
         if is_explicit:
             ts.setEquationType(PETSc.TS.EquationType.ODE_EXPLICIT)
             ts.setRHSFunction(weakly(self._explicit_slope), self._work.duplicate())
+            self._block_slope = BlockSlope(self._equation, self.boundary.may_vary)
         else:
             ts.setIFunction(weakly(self._function), self._work.duplicate())
             ts.setIJacobian(weakly(self._jacobian), self._equation.matrix)
             ts.snes.setInitialGuess(weakly(self._begin_stage))
+
+    def _is_ksp_wanted(self) -> bool:
+        """Whether the user has chosen or watches the linear solver, or there is a null space."""
+        is_chosen = self._options.chosen("ksp_", "pc_") or self.newton.linear.ksp.getMonitor()
+        return bool(is_chosen) or self._equation.null_space is not None
 
     def _prepare_linear_stages(self) -> None:
         """Turn off those shortcuts of PETSc that are safe only if each stage is iterated."""
@@ -315,15 +326,29 @@ class Evolution:
 
     def _explicit_slope(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_t: PETSc.Vec) -> None:
         """Solve F = 0 for the u_t of the free dofs, for an explicit stepper."""
-        equation = self._equation
         with self.newton.guard.callback(x_t):
-            x_t.zeroEntries()
-            self._assign(t, x, x_t)
+            if self.boundary.may_vary:
+                x_t.zeroEntries()
+                self._assign(t, x, x_t)
+            else:
+                self._move_to_stage(t)
+                self._equation.assign(x)
             self.tolerance.update()
-            equation.evaluate(x, self._work)
-            self._work.array[equation.fixed] = 0
-            if not math.isfinite(self._work.norm()):
-                raise FormError("the residual is NaN or infinite.")
 
-            self.newton.linearize(Term(1.0, self._mass))
-            x_t.array[:] = -self.newton.step(self._work.array_r, is_monitored=True)
+            if self._block_slope is not None and self._block_slope.invert():
+                self._block_slope.solve(x_t)
+            else:
+                self._block_slope = None
+                x_t.array[:] = self._slope_by_ksp(x)
+
+    def _slope_by_ksp(self, x: PETSc.Vec) -> Array:
+        equation = self._equation
+        if not self.boundary.may_vary:
+            equation.unknowns[1].x.array[:] = 0
+        equation.evaluate(x, self._work)
+        self._work.array[equation.fixed] = 0
+        if not math.isfinite(self._work.norm()):
+            raise FormError("the residual is NaN or infinite.")
+
+        self.newton.linearize(Term(1.0, self._mass))
+        return -self.newton.step(self._work.array_r, is_monitored=True)
