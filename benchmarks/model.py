@@ -74,13 +74,13 @@ def _dx(k):
     return ufl.dx(metadata={"quadrature_degree": 2 * k})
 
 
-def time_steps(b, w, assemble, count=100):
-    """The mean seconds of so many calls that fill the vector b for a changing function w."""
+def time_steps(b, w, assemble, skipped=3, count=10):
+    """The mean seconds of the 4th to the 13th call that fill the vector b for a changing w."""
     result = {}
     values = w.x.array.copy()
-    for factor in range(count, 0, -1):
+    for factor in range(skipped + count, 0, -1):
         w.x.array[:] = factor * values
-        with timed(result, "seconds"):
+        with timed(result, "seconds" if factor <= count else "first calls"):
             b.zeroEntries()
             assemble()
     error = abs(b.array_r @ values / STEP_ENERGY - 1)

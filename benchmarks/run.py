@@ -20,9 +20,11 @@ import with_vem_petsc as ours
 # isort: split
 import phases
 import race
+import two_ranks
 import with_dolfinx
 import with_pypolydim
 
+WATER = 100  # The squares on each side of the box of water, each of which is two triangles.
 FLOOR = 1e-7  # An error below this may be the solver's, and is not compared.
 
 
@@ -37,7 +39,7 @@ def report(label, run_both, rounds, factor=10):
     times = [statistics.median(pair[side]["seconds"] for pair in pairs) for side in (0, 1)]
     print(
         f"{label:34}{statistics.median(ratios):5.2f} ({min(ratios):.2f}-{max(ratios):.2f})"
-        f"{1e3 * times[0]:10.1f}{1e3 * times[1]:10.1f}{errors[0]:10.1e}{errors[1]:10.1e}",
+        f"{1e3 * times[0]:10.2f}{1e3 * times[1]:10.2f}{errors[0]:10.1e}{errors[1]:10.1e}",
         flush=True,
     )
 
@@ -61,6 +63,20 @@ def beside_dolfinx(name, options):
         # A step's error is that of an energy, in which errors may cancel.
         factor = 1000 if name == "step" else 10
         report(label, lambda: (own(msh, k), peer(triangles, k)), options.rounds, factor)  # noqa: B023
+
+
+def on_water(own, peer, options, factor):
+    """Two kinds of work on shallow water, each a function of the mesh's size and the order."""
+    for k in 0, 1:
+        label = f"{2 * WATER**2:6d} triangles, k = {k}"
+        report(label, lambda: (own(WATER, k), peer(WATER, k)), options.rounds, factor)  # noqa: B023
+
+
+def on_two_ranks(options):
+    """The explicit steps."""
+    for k in 0, 1:
+        run_both = functools.partial(two_ranks.together_and_apart, WATER, k)
+        report(f"{2 * WATER**2:6d} on each core, k = {k}", run_both, options.rounds)
 
 
 def beside_pypolydim(options):
@@ -88,6 +104,19 @@ PARTS = {
     ),
     "solve": ("DOLFINx, assembly and solve", functools.partial(beside_dolfinx, "solve")),
     "step": ("DOLFINx, a time step's vector", functools.partial(beside_dolfinx, "step")),
+    "residual": (
+        "DOLFINx, a residual of shallow water",
+        functools.partial(on_water, ours.water_residual, with_dolfinx.water_residual, factor=1.1),
+    ),
+    "explicit": (
+        "That residual of DOLFINx, against our whole explicit step",
+        functools.partial(on_water, ours.water_step, with_dolfinx.water_residual, factor=1.1),
+    ),
+    "curved": (
+        "Our residual on a sphere over ours in the plane",
+        functools.partial(on_water, ours.curved_water_residual, ours.water_residual, factor=10),
+    ),
+    "ranks": ("Explicit steps on two ranks over two separate jobs", on_two_ranks),
     "newton": ("DOLFINx, Newton's method", functools.partial(beside_dolfinx, "newton")),
     "system": ("DOLFINx, elasticity", functools.partial(beside_dolfinx, "system")),
     "jacobi": (

@@ -7,6 +7,7 @@ import math
 
 import model
 import numpy as np
+import shallow_water
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
@@ -73,6 +74,16 @@ def step(msh, k):
     L = fem.form(model.step(w, k), jit_options=JIT)
     b = petsc.assemble_vector(L)
     return model.time_steps(b, w, lambda: petsc.assemble_vector(b, L))
+
+
+def water_residual(n, k):
+    """The residual of shallow water, on 2 n² triangles."""
+    msh = mesh.create_unit_square(MPI.COMM_SELF, n, n)
+    w = fem.Function(fem.functionspace(msh, ("DG", k, (3,))))
+    w.interpolate(lambda x: shallow_water.initial_state(x, 2))
+    F = fem.form(shallow_water.residual(w, k), jit_options=JIT)
+    b = petsc.assemble_vector(F)
+    return shallow_water.time_residuals(b, w, lambda: petsc.assemble_vector(b, F))
 
 
 def newton(msh, k):

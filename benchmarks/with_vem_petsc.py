@@ -1,9 +1,14 @@
 """The model problems in vem-petsc. Each timing gets a mesh that is new to the library."""
 
+import time
+
 import model
 import numpy as np
+import shallow_water
+import ufl
+from mpi4py import MPI
 
-from vem_petsc import fem, mesh
+from vem_petsc import fem, mesh, surface
 from vem_petsc.element.cell.frames import FramedCells
 from vem_petsc.fem import petsc
 
@@ -81,12 +86,58 @@ def system(msh, k):
 
 
 def step(msh, k):
-    """A time step's vector, the first ones included."""
+    """A time step's vector."""
     w = fem.Function(create_space(renewed(msh), k)[0])
     w.interpolate(lambda x: model.exact(x[0], x[1], np))
     L = fem.form(model.step(w, k))
     b = petsc.create_vector(L)
     return model.time_steps(b, w, lambda: petsc.assemble_vector(b, L))
+
+
+def water(n, k, on_sphere=False, comm=MPI.COMM_SELF):
+    """A state of shallow water on 2 n² triangles, in the plane or on a part of the sphere."""
+    chart = surface.stereographic("north") if on_sphere else None
+    msh = mesh.create_unit_square(comm, n, n, chart=chart)
+    dim = msh.geometry.dim
+    w = fem.Function(fem.functionspace(msh, ("DG", k, (1 + dim,))))
+    w.interpolate(lambda x: shallow_water.initial_state(x, dim))
+    return w
+
+
+def water_residual(n, k, on_sphere=False):
+    """The residual of shallow water."""
+    w = water(n, k, on_sphere)
+    F = fem.form(shallow_water.residual(w, k))
+    b = petsc.create_vector(F)
+    return shallow_water.time_residuals(b, w, lambda: petsc.assemble_vector(b, F))
+
+
+def curved_water_residual(n, k):
+    """The same on a part of the sphere."""
+    return water_residual(n, k, on_sphere=True)
+
+
+def water_step(n, k, comm=MPI.COMM_SELF, count=20):
+    """The mean seconds of a step of Euler's explicit method, with all that a problem does in it.
+
+    In place of an error, the result has the first slope's product with the state, as a residual's.
+    """
+    w = water(n, k, comm=comm)
+    w_t = fem.Function(w.function_space)
+    mass = ufl.dot(w_t, ufl.TestFunction(w.function_space)) * ufl.dx
+    F = mass + shallow_water.residual(w, k)
+    problem = petsc.TransientProblem(F, w, w_t, petsc_options={"ts_type": "euler"})
+
+    first = w.copy()
+    dt = 1e-4 / n
+    problem.solve(dt, dt)
+    change = fem.assemble_scalar(fem.form(ufl.dot(w - first, first) * ufl.dx))
+
+    ends = []
+    problem.solve(
+        (shallow_water.WARM_UP + count) * dt, dt, lambda t: ends.append(time.perf_counter())
+    )
+    return {"seconds": (ends[-1] - ends[-1 - count]) / count, "error": abs(change) / dt}
 
 
 def newton(msh, k):
