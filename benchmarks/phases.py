@@ -16,7 +16,7 @@ from vem_petsc.fem.assembly import operators
 from vem_petsc.fem.assembly.sparse import insertion
 from vem_petsc.fem.petsc.condensation import moments as condensation
 from vem_petsc.fem.spaces import dofmap, space
-from vem_petsc.kernels import products, tape
+from vem_petsc.kernels import playlist, products, tape
 from vem_petsc.kernels.machine import FIELDS, WORDS
 from vem_petsc.kernels.simd import WIDTH
 
@@ -25,7 +25,7 @@ PHASES = {
     "dof map": [(space, "number_dofs")],
     "sparsity": [(operators, "allocate")],
     "gathering": [(batches.Batch, "__init__")],
-    "tapes": [(tape, "play")],
+    "tapes": [(playlist, "play")],
     "condensation": [(condensation.Condensation, "_eliminate")],
     "insertion": [(insertion.MatrixSink, "__call__"), (dofmap.ComponentMap, "scatter")],
     "forms": [(fem, "form")],
@@ -67,7 +67,7 @@ def seconds_of(work):
 
 def operations_of(work):
     """The useful operations in the products on the tapes of `work()`, and the largest workspace."""
-    play = tape.play
+    play = playlist.play
     totals = []
     sizes = []
 
@@ -83,7 +83,10 @@ def operations_of(work):
         sizes.append(self.workspace)
         return call(self, *arguments)
 
-    with mock.patch.object(tape, "play", counted), mock.patch.object(tape.Tape, "__call__", noted):
+    with (
+        mock.patch.object(playlist, "play", counted),
+        mock.patch.object(tape.Tape, "__call__", noted),
+    ):
         work()
     return sum(totals), max(sizes)
 

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 import ufl
 from petsc_log import logged
-from support import boundary_condition, difference, interpolated, mass, stiffness
+from support import boundary_condition, difference, interpolated, mass, mesh_from_root, stiffness
 
 from vem_petsc import FormError, fem, mesh
 from vem_petsc.fem import petsc
+from vem_petsc.fem.assembly.sparse.unassembled import UnassembledMatrix
 from vem_petsc.fem.petsc.preconditioners import direct
 from vem_petsc.parallel.runtime import PETSc
 
@@ -33,7 +34,21 @@ def shake(random, *sources):
             each.x.scatter_forward()
 
 
-def test_a_time_steps_vector_is_a_product(comm):
+@pytest.fixture
+def products(monkeypatch):
+    """The list gets the matrix of each product with a stored matrix."""
+    matrices = []
+    add_product = UnassembledMatrix.add_product
+
+    def counted(A, x, y):
+        matrices.append(A)
+        add_product(A, x, y)
+
+    monkeypatch.setattr(UnassembledMatrix, "add_product", counted)
+    return matrices
+
+
+def test_a_time_steps_vector_is_a_product(comm, products):
     V = fem.functionspace(mesh.create_voronoi(comm, mesh.Disk(), 12), ("VEM", 3))
     w, older, v, random = (
         fem.Function(V),
@@ -47,12 +62,12 @@ def test_a_time_steps_vector_is_a_product(comm):
     for _ in range(2):
         shake(random, w, older)
         assert_like_new(L)
-    with logged() as log:
-        for _ in range(5):
-            shake(random, w, older)
-            local(L)
-    assert log.calls["MatMultAdd"] == 5 * 2  # There is a matrix for w, and one for `older`.
-    assert log.created["Matrix"] == 0
+    products.clear()
+    for _ in range(5):
+        shake(random, w, older)
+        local(L)
+    assert len(products) == 5 * 2
+    assert len(set(products)) == 2  # There is a matrix for w, and one for `older`.
     assert_like_new(L)
     for changed in (dt, w, w, older):
         shake(random, changed)
@@ -86,18 +101,38 @@ def test_any_order_of_changes_gives_the_plain_vector(comm, options, seed):
 
 
 @pytest.mark.parametrize("megabytes", [0, 1])
-def test_matrices_are_made_only_within_the_budget(comm, megabytes):
+def test_matrices_are_made_only_within_the_budget(comm, products, megabytes):
     V = fem.functionspace(mesh.create_unit_square(comm, 2, 2), ("VEM", 2))
     w = fem.Function(V)
     L = fem.form(ufl.action(mass(V), w))
     PETSc.Options()["vem_cache_megabytes"] = megabytes
     try:
-        with logged() as log:
-            for w.x.array[:] in (1.0, 2.0, 3.0):
-                assert_like_new(L)
+        for w.x.array[:] in (1.0, 2.0, 3.0):
+            assert_like_new(L)
     finally:
         del PETSc.Options()["vem_cache_megabytes"]
-    assert (log.created["Matrix"] > 0) == (megabytes > 0)
+    assert bool(products) == (megabytes > 0)
+
+
+@pytest.mark.parametrize(
+    "sides, element",
+    [(5, ("VEM-RT", 2)), (4, ("VEM-N", 1)), (3, ("VEM", 2, (2,))), (140, ("VEM", 2))],
+)
+def test_stored_matrices_of_any_family_and_size(comm, products, sides, element):
+    angles = 2 * np.pi * np.arange(sides) / sides
+    points = [*zip(np.cos(angles), np.sin(angles), strict=True), (2.0, 2.0)]
+    V = fem.functionspace(
+        mesh_from_root(comm, [list(range(sides)), [0, sides, 1]], points), element
+    )
+    w = fem.Function(V)
+    v = ufl.TestFunction(V)
+    skew = w[0] * v[1] if w.ufl_shape else w.dx(0) * v
+    L = fem.form(ufl.inner(w, v) * (ufl.dx + ufl.ds) + skew * ufl.dx(degree=6))
+    random = np.random.default_rng(0)
+    for _ in range(3):
+        shake(random, w)
+        assert_like_new(L)
+    assert products
 
 
 def test_an_equal_form_is_compiled_once(comm):

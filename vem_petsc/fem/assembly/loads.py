@@ -3,10 +3,9 @@
 Each assembly notes which of the form's functions and constants have changed since the last one. The
 integrals that are affine in the changed functions wᵢ can be written as b₀ + Σ Aᵢ wᵢ. The vector b₀
 and the matrices Aᵢ are assembled once, and serve for as long as nothing but the wᵢ changes. Each
-rank keeps the matrices of its own cells, so the products need no communication.
+rank keeps its own element matrices, so the products need no communication.
 """
 
-import dataclasses
 import weakref
 from collections.abc import Sequence
 
@@ -16,23 +15,18 @@ from vem_petsc.fem.assembly.changes import ChangeTracker
 from vem_petsc.fem.assembly.diagonal import Diagonal
 from vem_petsc.fem.assembly.operators import vector_sink
 from vem_petsc.fem.assembly.repeated import add_vector
-from vem_petsc.fem.assembly.sparse.couplings import Couplings
-from vem_petsc.fem.assembly.sparse.insertion import MatrixSink
-from vem_petsc.fem.assembly.sparse.sparsity import allocate, coupled_lists
+from vem_petsc.fem.assembly.sparse.unassembled import UnassembledMatrix
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.spaces.numbering import Numbering
-from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.forms.form import Form, Integral
 from vem_petsc.forms.integrands.blocks import depends_on
 from vem_petsc.forms.jacobian import at_zero, derivative, is_affine
 from vem_petsc.integration.loop import Sink, assemble, cache_budget
 from vem_petsc.parallel.collective import reduce
-from vem_petsc.parallel.index_map import IndexMap
-from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
 from vem_petsc.utilities.identity import is_among
 
-_ENTRY_BYTES = 12  # The size of a matrix entry with its column index.
+_ENTRY_BYTES = 8
 _BREAK_EVEN_USES = 4  # After so many uses, the matrices have paid for their own assembly.
 
 
@@ -76,30 +70,21 @@ class _AffinePart:
         self.uses = 0
 
         self._vector = np.zeros(len(V.layout))
-        self._matrices: list[PETSc.Mat] = []
+        self._matrices: list[UnassembledMatrix] = []
         jobs: list[tuple[Form, Sink]] = [(at_zero(affine, operands), vector_sink(self._vector, V))]
-        matrix_sinks = []
         for function in operands:
             bilinear = derivative(affine, function, function.space)
-            A, sink = _serial_matrix(bilinear)
+            A = UnassembledMatrix(bilinear.function_spaces)
             self._matrices.append(A)
-            matrix_sinks.append(sink)
-            jobs.append((bilinear, sink))
-
+            jobs.append((bilinear, A))
         assemble(jobs)
-        for sink in matrix_sinks:
-            sink.finish(None)
 
     def add_to(self, array: Array) -> None:
         """Add b₀ + Σ Aᵢ wᵢ to a local array."""
         self.uses += 1
         array += self._vector
         for A, function in zip(self._matrices, self.operands, strict=True):
-            x = PETSc.Vec().createWithArray(function.dofs, comm=A.comm)
-            y = PETSc.Vec().createWithArray(array, comm=A.comm)
-            A.multAdd(x, y, y)
-            x.destroy()
-            y.destroy()
+            A.add_product(function.dofs, array)
 
 
 class _History:
@@ -176,9 +161,7 @@ def _affine_integrals(
             integrals.append(integral)
             operands += new_operands
 
-    V = form.function_spaces[0]
-    memory = sum(_matrix_bytes(V, function.function_space) for function in operands)
-    if memory > cache_budget():
+    if _matrix_bytes(form.of(integrals), operands) > cache_budget():
         without_inputs = [integral for integral in integrals if not form.of([integral]).inputs]
         return _affine_integrals(form.of(without_inputs), changed)
     return operands, integrals
@@ -202,26 +185,14 @@ def _is_affine_in(form: Form, functions: Sequence[Function]) -> bool:
     return is_affine(form, functions)
 
 
-def _matrix_bytes(test: FunctionSpace, trial: FunctionSpace) -> float:
-    """A bound on the memory of a matrix between two spaces, on the rank that needs most."""
-    rows_per_cell = sum(np.diff(dofmap.offsets) for dofmap in test.maps)
-    columns_per_cell = sum(np.diff(dofmap.offsets) for dofmap in trial.maps)
-    entries = float(np.dot(rows_per_cell, columns_per_cell))
-    return float(reduce(test.mesh.comm, _ENTRY_BYTES * entries, MPI.MAX))
-
-
-def _serial_matrix(bilinear: Form) -> tuple[PETSc.Mat, MatrixSink]:
-    """A serial matrix of zeros for a form's local dofs, and a sink that fills the matrix."""
-    test, trial = bilinear.function_spaces
-    rows = _serial_numbering(test)
-    columns = _serial_numbering(trial)
-    lists = coupled_lists(bilinear.mesh, rows, columns, Couplings.of([bilinear]))
-    A = allocate(rows, columns, lists)
-    none_fixed = [np.zeros(len(V.layout), bool) for V in (test, trial)]
-    return A, MatrixSink(A, [rows, columns], none_fixed)
-
-
-def _serial_numbering(V: FunctionSpace) -> Numbering:
-    """The local dofs of a space, as if this rank were alone and owned them all."""
-    layout = IndexMap(MPI.COMM_SELF, len(V.layout))
-    return Numbering([dataclasses.replace(dofmap, index_map=layout) for dofmap in V.maps])
+def _matrix_bytes(form: Form, operands: Sequence[Function]) -> float:
+    """A bound on the memory of a linear form's matrices, on the rank that needs most."""
+    rows_per_cell = sum(np.diff(dofmap.offsets) for dofmap in form.function_spaces[0].maps)
+    entries = 0.0
+    for function in operands:
+        maps = function.function_space.maps
+        entries_per_cell = rows_per_cell * sum(np.diff(dofmap.offsets) for dofmap in maps)
+        for integral in form.integrals:
+            if is_among(function, form.of([integral]).inputs):
+                entries += entries_per_cell[integral.region.cells].sum()
+    return float(reduce(form.mesh.comm, _ENTRY_BYTES * entries, MPI.MAX))
