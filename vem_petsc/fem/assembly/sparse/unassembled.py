@@ -26,14 +26,14 @@ class _Batch(NamedTuple):
         is_triangle: Whether the matrices are symmetric, and only their upper triangles are kept.
         rows: (groups, m, WIDTH), the local dofs of the test function.
         columns: (groups, n, WIDTH), the local dofs of the trial function.
-        count: The number of cells, without the padding.
+        num_cells: The number of cells, without the padding.
     """
 
     entries: Array
     is_triangle: bool
     rows: Array
     columns: Array
-    count: int
+    num_cells: int
 
 
 class UnassembledMatrix:
@@ -117,7 +117,7 @@ def _add_products(
     is_triangle: bool,
     rows: Array,
     columns: Array,
-    count: int,
+    num_cells: int,
     x: Array,
     y: Array,
     on_columns: Array,
@@ -130,5 +130,5 @@ def _add_products(
                 on_columns[j, lane] = x[uint32(columns[g, j, lane])]
         _multiply(entries[g], is_triangle, on_columns, on_rows)
         for i in range(len(on_rows)):
-            for lane in range(min(WIDTH, count - g * WIDTH)):
+            for lane in range(min(WIDTH, num_cells - g * WIDTH)):
                 y[uint32(rows[g, i, lane])] += on_rows[i, lane]
