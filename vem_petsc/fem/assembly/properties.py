@@ -23,6 +23,9 @@ from vem_petsc.utilities.arrays import Array
 _ADVECTIVE_PECLET = 2.0  # Above this, the smoothers of multigrid fail.
 _OSCILLATING_PECLET = 5.0  # Above this, a solution without SUPG may oscillate.
 
+# A body is nearly incompressible if (λ + 2μ) / μ exceeds this number, as it does from ν = 0.487.
+_INCOMPRESSIBLE = 40.0
+
 # A 2 x 2 tensor is degenerate if its determinant is at most this number times K₁₁ K₂₂.
 _DEGENERATE = 1e-12
 
@@ -46,10 +49,12 @@ class OperatorProperties:
     Attributes:
         diffusion: (components, cells), √det ∫K of each component's own diffusion K, with its sign.
         reaction: (components, cells), ∫γ of each component's own reaction or mass γ.
+        speed: (components, cells), |∫w| of each continuous component's own advection w.
         is_active: (cells,), whether a cell has any term that is not zero.
         is_symmetric: Whether all the element matrices are symmetric.
         is_advective: Whether a cell has a large Péclet number, with or without a streamline term.
         may_oscillate: Whether a cell has a large Péclet number, and no streamline term.
+        is_nearly_incompressible: Whether some cell resists compression far more than shear.
         is_definite: Whether each field's own terms are definite in every cell, and the fields are
             coupled only through Lagrange multipliers. The null space can then hold only constants.
         may_be_negative: Whether a term is negative, couples fields, or is of an odd order.
@@ -65,10 +70,12 @@ class OperatorProperties:
 
         self.diffusion = np.zeros((num_components, num_cells))
         self.reaction = np.zeros((num_components, num_cells))
+        self.speed = np.zeros((num_components, num_cells))
         self.is_active = np.zeros(num_cells, bool)
         self.is_symmetric = True
         self.is_advective = False
         self.may_oscillate = False
+        self.is_nearly_incompressible = False
         self.is_definite = False
         self.may_be_negative = False
         self.has_negative_diffusion = np.zeros(num_components, bool)
@@ -101,6 +108,7 @@ class OperatorProperties:
             self.is_advective,
             self.may_oscillate,
             self._has_signless_term,
+            self.is_nearly_incompressible,
         ]
         by_component = [
             self._has_positive_term,
@@ -112,7 +120,8 @@ class OperatorProperties:
         combined = reduce(self._form.mesh.comm, np.append(flags, by_component), MPI.LOR)
         flags = combined[: len(flags)].tolist()
         table = combined[len(flags) :].reshape(-1, len(self._families))
-        is_asymmetric, self.is_advective, self.may_oscillate, has_signless_term = flags
+        is_asymmetric, self.is_advective, self.may_oscillate, has_signless_term = flags[:4]
+        self.is_nearly_incompressible = flags[4]
         is_positive, is_negative, is_loose, self.has_negative_diffusion = table[:4]
         is_coupled = table[4:]
 
@@ -171,6 +180,8 @@ class OperatorProperties:
         else:
             self.diffusion[row, cells] += _strength(tensors.terms, GRADIENT, count)
             self.reaction[row, cells] += _integral(tensors.terms, VALUE, VALUE, count)
+        if tensors.shear:
+            self._note_compressibility(tensors)
         if not tensors.is_symmetric and family.is_continuous:
             self._note_advection(tensors, family.degree)
 
@@ -191,6 +202,13 @@ class OperatorProperties:
                 if test in GRADIENT:
                     self.has_negative_diffusion[component] |= coefficient[:, TOTAL].min() < 0
 
+    def _note_compressibility(self, tensors: Tensors) -> None:
+        """Compare a component's own diffusion, of the strength √(μ (λ + 2μ)), with the shear μ."""
+        own = _strength(tensors.terms, GRADIENT, tensors.batch.count)
+        shear = _strength(tensors.shear, GRADIENT, tensors.batch.count)
+        is_stiff = (shear != 0) & (own**2 > _INCOMPRESSIBLE * shear**2)
+        self.is_nearly_incompressible |= bool(is_stiff.any())
+
     def _note_advection(self, tensors: Tensors, degree: int) -> None:
         """Compare the rates at which advection and diffusion cross each cell.
 
@@ -203,6 +221,7 @@ class OperatorProperties:
 
         H = cell_metric(tensors.batch).reshape(2, 2, -1)[:, :, :count]
         velocity = np.array([_velocity(terms, axis, count) for axis in GRADIENT])
+        self.speed[tensors.components[0], tensors.batch.cells[:count]] += np.hypot(*velocity)
         direction = (H * velocity).sum(axis=1)
         advection = np.sqrt(np.abs((direction * velocity).sum(axis=0)))
         direction /= np.where(advection > 0, advection, 1)

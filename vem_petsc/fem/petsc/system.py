@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -32,20 +33,22 @@ class System:
         layout: The component and the node of each row.
         is_free: Whether each owned row is an equation, and not a Dirichlet condition.
         is_symmetric: Whether the matrix is symmetric.
-        is_advective: Whether advection dominates anywhere.
+        defeats_multigrid: Whether multigrid would be slow or fail; see `linear.regime`.
         use: How the matrix will be used.
         preconditioning: The matrix to build the preconditioner from, if that is not `matrix`.
         reduced: The smaller system that was assembled in place of the whole matrix, if any.
+        stiffness_ratio: In a time step, the size of the stiffness term relative to the mass term.
     """
 
     matrix: PETSc.Mat
     layout: RowLayout
     is_free: Array
     is_symmetric: bool = False
-    is_advective: bool = False
+    defeats_multigrid: bool = False
     use: Use = Use.ONCE
     preconditioning: PETSc.Mat | None = None
     reduced: "Reduced | None" = None
+    stiffness_ratio: float = math.inf
 
     @property
     def is_hybridized(self) -> bool:

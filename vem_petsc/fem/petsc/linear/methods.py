@@ -25,6 +25,11 @@ _LONG_ROW = 400
 # Up to this number of matrix entries, PETSc's own LU is the fastest solver.
 _FEW_ENTRIES = 20_000
 
+# The stiffness ratio of a time step, and the iterations, up to which ILU beats multigrid or factors
+# that are reused; and those up to which it beats a new factorisation.
+_SHORT_STEP = 2.0, 30
+_MODERATE_STEP = 25.0, 100
+
 # The number of entries in a typical row, which reveals the shape of the cells.
 _VERTEX_ROW = 13  # At order 1, on hexagons.
 _QUADRILATERAL_ROW = 9.5  # At order 1, on quadrilaterals. Up to here BoomerAMG beats GAMG.
@@ -45,7 +50,8 @@ class OperatorInfo:
         components: The number of components of the unknown.
         degree: The order of the first component.
         is_symmetric: Whether the matrix is symmetric, and the preconditioner is built from it.
-        is_advective: Whether advection dominates anywhere.
+        defeats_multigrid: See `System`.
+        stiffness_ratio: See `System`.
         is_elastic: Whether the components of a vector are coupled as in elasticity.
         suits_multigrid: See `RowLayout`.
         has_multipliers: Whether some components are discontinuous.
@@ -62,7 +68,8 @@ class OperatorInfo:
     components: int
     degree: int
     is_symmetric: bool
-    is_advective: bool
+    defeats_multigrid: bool
+    stiffness_ratio: float
     is_elastic: bool
     suits_multigrid: bool
     has_multipliers: bool
@@ -87,7 +94,8 @@ class OperatorInfo:
             components=len(families),
             degree=families[0].degree,
             is_symmetric=system.is_symmetric and system.preconditioning is None,
-            is_advective=system.is_advective,
+            defeats_multigrid=system.defeats_multigrid,
+            stiffness_ratio=system.stiffness_ratio,
             is_elastic=layout.couplings.is_elastic,
             suits_multigrid=layout.suits_multigrid,
             has_multipliers=len(layout.nodal) < len(families),
@@ -142,7 +150,9 @@ def choose(operator: OperatorInfo, user: Choices) -> list[Method]:
     """The methods to try in turn: first the fastest that should work, and last the safest."""
     is_elliptic = operator.suits_multigrid and not operator.has_multipliers
     is_definite = operator.is_symmetric and (is_elliptic or operator.components == 1)
-    fast_krylov = user.ksp_type or ("cg" if is_definite else "gmres")
+    # Far from a solution, a Jacobian may be indefinite. CG would then fail, and cost the multigrid.
+    suits_cg = is_definite and operator.use is not Use.CHANGING and not operator.defeats_multigrid
+    fast_krylov = user.ksp_type or ("cg" if suits_cg else "gmres")
     safe_krylov = user.ksp_type or "gmres"
     if user.pc_type is not None:
         return _with_users_preconditioner(user, fast_krylov, safe_krylov)
@@ -154,7 +164,8 @@ def choose(operator: OperatorInfo, user: Choices) -> list[Method]:
         return [_condensed(method) for method in choose(operator.reduced, user)]
     if operator.use is Use.IN_PARTS:
         return [safest]
-    return [_fastest_method(operator, user, fast_krylov), safest]
+    fastest = _fastest_method(operator, user, fast_krylov)
+    return [*_for_short_step(operator, user, fast_krylov, fastest), fastest, safest]
 
 
 def _with_users_preconditioner(user: Choices, fast_krylov: str, safe_krylov: str) -> list[Method]:
@@ -172,6 +183,22 @@ def _with_users_preconditioner(user: Choices, fast_krylov: str, safe_krylov: str
     return [Method(fast_krylov, None), Method(safe_krylov, fallback)]
 
 
+def _for_short_step(
+    operator: OperatorInfo, user: Choices, krylov: str, rival: Method
+) -> list[Method]:
+    """ILU, if the mass term of a time step dominates so much that ILU beats the rival method."""
+    is_small = operator.size <= direct.SMALL or direct.is_cheap(operator.entries, operator.degree)
+    if is_small or user.is_tuned or user.ksp_type in _WITHOUT_MULTIGRID:
+        return []
+
+    assert rival.preconditioner is not None
+    is_rival_dear = rival.preconditioner.is_exact and operator.use is not Use.REPEATED
+    max_ratio, max_it = _MODERATE_STEP if is_rival_dear else _SHORT_STEP
+    if operator.stiffness_ratio > max_ratio:
+        return []
+    return [Method(krylov, direct.INCOMPLETE_LU, max_it)]
+
+
 def _fastest_method(operator: OperatorInfo, user: Choices, krylov: str) -> Method:
     """The method to try first on an assembled matrix."""
     preconditioner = _fastest_preconditioner(operator, user)
@@ -184,7 +211,7 @@ def _fastest_method(operator: OperatorInfo, user: Choices, krylov: str) -> Metho
         block_triangular = dataclasses.replace(preconditioner, context=SaddlePoint)
         return Method(krylov, block_triangular, _MAX_ITERATIONS, LONG_GMRES)
 
-    # Multigrid fails on a nearly incompressible body, so elasticity gives up sooner.
+    # Multigrid fails on a body that is stiff in some direction, so elasticity gives up sooner.
     max_it = _MAX_ITERATIONS // 3 if operator.is_elastic else _MAX_ITERATIONS
     return Method(krylov, preconditioner, max_it)
 
@@ -196,7 +223,8 @@ def _fastest_preconditioner(operator: OperatorInfo, user: Choices) -> Preconditi
 
     # A system of PDEs may have zeros on its diagonal, and needs an LU that pivots.
     is_scalar = operator.components == 1
-    lu = direct.fastest(operator.ranks, operator.size, pivots=not is_scalar)
+    is_symmetric = operator.is_symmetric and not user.is_tuned  # The options may be meant for LU.
+    lu = direct.fastest(operator.ranks, operator.size, not is_scalar, is_symmetric)
     if not operator.suits_multigrid or user.ksp_type in _WITHOUT_MULTIGRID:
         return lu
 
@@ -215,8 +243,8 @@ def _fastest_preconditioner(operator: OperatorInfo, user: Choices) -> Preconditi
         and (is_small or operator.use is not Use.CHANGING)
     )
     if may_use_mumps and direct.is_cheap(operator.entries, operator.degree):
-        return direct.by_minimum_degree(operator.is_symmetric)
-    if is_small or operator.is_advective or operator.use is Use.REPEATED:
+        return direct.mumps(operator.is_symmetric)
+    if is_small or operator.defeats_multigrid or operator.use is Use.REPEATED:
         return lu
 
     is_algebraic = is_scalar and operator.degree == 1
@@ -228,7 +256,7 @@ def _fastest_preconditioner(operator: OperatorInfo, user: Choices) -> Preconditi
 
     coarse_solver = None
     if may_use_mumps and direct.is_cheap(_VERTEX_ROW * operator.vertices, degree=1):
-        coarse_solver = direct.by_minimum_degree(operator.is_symmetric)
+        coarse_solver = direct.mumps(operator.is_symmetric)
     return multigrid(is_algebraic, operator.is_elastic, coarse_solver)
 
 

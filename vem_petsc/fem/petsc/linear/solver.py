@@ -22,6 +22,7 @@ from vem_petsc.fem.petsc.linear import ksp as krylov
 from vem_petsc.fem.petsc.linear.iterative_refinement import refine
 from vem_petsc.fem.petsc.linear.methods import FACTORED, Choices, Method, OperatorInfo, choose
 from vem_petsc.fem.petsc.options import ProblemOptions
+from vem_petsc.fem.petsc.preconditioners.direct import INCOMPLETE_LU
 from vem_petsc.fem.petsc.system import System, Use
 from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.utilities.arrays import Array
@@ -112,8 +113,8 @@ class LinearSolver:
 
     @property
     def is_multigrid(self) -> bool:
-        """Whether the default multigrid is in use. No other method limits the iterations."""
-        return self.method.max_it is not None
+        """Whether the default multigrid is in use. Only it and ILU limit the iterations."""
+        return self.method.max_it is not None and self.method.preconditioner != INCOMPLETE_LU
 
     def update(self, system: System | None = None) -> None:
         """Choose the method again, for a new system or after the user's calls on the KSP."""

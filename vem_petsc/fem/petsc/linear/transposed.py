@@ -5,6 +5,7 @@ from vem_petsc.fem.assembly.operators import Operator
 from vem_petsc.fem.assembly.residual import constrain
 from vem_petsc.fem.assembly.sparse.row_layout import RowLayout
 from vem_petsc.fem.petsc.condensation.reduction import with_shift
+from vem_petsc.fem.petsc.linear.regime import defeats_multigrid
 from vem_petsc.fem.petsc.linear.solver import LinearSolver
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.petsc.options import ProblemOptions
@@ -55,5 +56,6 @@ def solve_afresh(
         A = with_shift(A, null_space.pin_matrix(A))
 
     properties = operator.properties
-    system = System(A, layout, is_free, properties.is_symmetric, properties.is_advective)
+    is_hard = defeats_multigrid(operator.form.mesh, layout, [(1.0, properties)])
+    system = System(A, layout, is_free, properties.is_symmetric, is_hard)
     return solve_transposed(LinearSolver(system, options), null_space, b)

@@ -22,11 +22,16 @@ SMALL = 4000
 TINY_PIVOTS = {"pc_factor_zeropivot": 1e-300, "redundant_pc_factor_zeropivot": 1e-300}
 """Options that disable PETSc's absolute test for a zero pivot, which micrometre meshes fail."""
 
+INCOMPLETE_LU = Preconditioner("bjacobi", {"sub_pc_factor_zeropivot": 1e-300})
+"""ILU(0) of each rank's diagonal block, which is nearly exact where a mass term dominates."""
+
 # The number of matrix entries up to which MUMPS beats multigrid: at order 1, and at higher orders.
 _CHEAP = 4e5, 2.5e5
 # ICNTL(14) is the percentage of extra workspace, which MUMPS needs for the fill from pivoting.
 _MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-_MINIMUM_DEGREE = {"mat_mumps_icntl_7": 0}  # The approximate minimum degree ordering.
+_MINIMUM_FILL = {"mat_mumps_icntl_7": 2}  # The approximate minimum fill ordering.
+# The number of unknowns from which nested dissection saves more time than its ordering takes.
+_LARGE = 1_000_000
 
 
 def has_mumps() -> bool:
@@ -34,12 +39,16 @@ def has_mumps() -> bool:
     return PETSc.Sys.hasExternalPackage("mumps")
 
 
-def fastest(ranks: int, size: int, pivots: bool = False) -> Preconditioner:
-    """The fastest LU for a matrix with `size` rows; with `pivots`, the fastest LU that pivots.
+def fastest(
+    ranks: int, size: int, pivots: bool = False, is_symmetric: bool = False
+) -> Preconditioner:
+    """The fastest factorisation of a matrix with `size` rows; with `pivots`, one that pivots.
 
     On several ranks, a small matrix is factorised redundantly: each rank does the whole of it.
     """
-    if (size > SMALL and has_mumps()) or (pivots and not has_mumps()):
+    if size > SMALL and has_mumps():
+        return mumps(is_symmetric, by_minimum_fill=ranks == 1 and size < _LARGE)
+    if pivots and not has_mumps():
         return pivoting()
     serial = pivoting() if pivots else Preconditioner("lu", is_exact=True)
     if ranks == 1:
@@ -55,15 +64,19 @@ def pivoting() -> Preconditioner:
 
 
 def is_cheap(entries: float, degree: int) -> bool:
-    """Whether `by_minimum_degree` beats multigrid on one rank, for a scalar of some order."""
+    """Whether `mumps` beats multigrid on one rank, for a scalar of some order."""
     at_order_one, at_higher_orders = _CHEAP
     return has_mumps() and entries <= (at_higher_orders if degree > 1 else at_order_one)
 
 
-def by_minimum_degree(is_symmetric: bool) -> Preconditioner:
-    """MUMPS's Cholesky or LU with its quickest ordering, which is the best for small matrices."""
+def mumps(is_symmetric: bool, by_minimum_fill: bool = True) -> Preconditioner:
+    """MUMPS's LU, or its LDLᵀ, which also pivots and so takes indefinite matrices.
+
+    Without `by_minimum_fill`, MUMPS chooses the ordering: nested dissection, for a large matrix.
+    """
     pc_type = "cholesky" if is_symmetric else "lu"
-    return Preconditioner(pc_type, _MUMPS | _MINIMUM_DEGREE, is_exact=True)
+    options = _MUMPS | _MINIMUM_FILL if by_minimum_fill else _MUMPS
+    return Preconditioner(pc_type, options, is_exact=True)
 
 
 class WeakestMode(NamedTuple):

@@ -18,6 +18,7 @@ from vem_petsc.fem.petsc.checks.conditioning import check_singularity
 from vem_petsc.fem.petsc.checks.inf_sup import check_inf_sup
 from vem_petsc.fem.petsc.condensation.reduction import Reduction, with_shift
 from vem_petsc.fem.petsc.linear.ksp import KSP, ProblemMethods
+from vem_petsc.fem.petsc.linear.regime import defeats_multigrid
 from vem_petsc.fem.petsc.linear.solver import LinearSolver
 from vem_petsc.fem.petsc.linear.transposed import solve_transposed
 from vem_petsc.fem.petsc.options import Options, ProblemOptions
@@ -212,23 +213,21 @@ class LinearProblem(Problem):
     def _system(self, S: PETSc.Mat, P: PETSc.Mat | None = None) -> System:
         """The system for the solver. In the matrices S and P, any null space is already pinned."""
         is_symmetric = self._properties.is_symmetric
-        is_advective = self._properties.is_advective
+        is_hard = defeats_multigrid(self._V.mesh, self._layout, [(1.0, self._properties)])
         if not self._is_reduced:
             S.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
             P = self._P if P is None else P
-            return System(
-                S, self._layout, self._is_free, is_symmetric, is_advective, preconditioning=P
-            )
+            return System(S, self._layout, self._is_free, is_symmetric, is_hard, preconditioning=P)
 
         assert self._reduced_layout is not None
         reduction = self._reduction
         is_free = ~reduction.kept(self._is_fixed)[: reduction.size]
         is_reduced_symmetric = reduction.is_symmetric(is_symmetric)
         S.setOption(PETSc.Mat.Option.SYMMETRIC, is_reduced_symmetric)
-        inner = System(S, self._reduced_layout, is_free, is_reduced_symmetric, is_advective)
+        inner = System(S, self._reduced_layout, is_free, is_reduced_symmetric, is_hard)
         reduced = Reduced(reduction, inner, weakly(self._whole_system))
         A = reduction.operator(S)
-        return System(A, self._layout, self._is_free, is_symmetric, is_advective, reduced=reduced)
+        return System(A, self._layout, self._is_free, is_symmetric, is_hard, reduced=reduced)
 
     def _whole_system(self) -> System:
         """The system with an assembled and pinned matrix of all the dofs."""

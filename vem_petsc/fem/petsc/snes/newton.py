@@ -21,6 +21,7 @@ from vem_petsc.fem.petsc.callbacks import (
 from vem_petsc.fem.petsc.checks.conditioning import check_singularity
 from vem_petsc.fem.petsc.condensation.reduction import with_shift
 from vem_petsc.fem.petsc.linear.ksp import RTOL
+from vem_petsc.fem.petsc.linear.regime import defeats_multigrid, stiffness_ratio
 from vem_petsc.fem.petsc.linear.solver import LinearSolver
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.petsc.options import ProblemOptions, refuse
@@ -193,14 +194,18 @@ class Newton:
             constrain(P, is_free)
         if P is not None and self._pinned is not None:
             with_shift(P, self._pinned.pin_preconditioner(P), P)
+        properties = [(factor, operator.properties) for factor, operator in terms]
+        is_symmetric = all(term.operator.properties.is_symmetric for term in terms)
         system = System(
             equation.matrix,
             equation.layout,
             is_free,
-            is_symmetric=False,
-            is_advective=any(term.operator.properties.is_advective for term in terms),
+            # Finite differences of the residual are not symmetric.
+            is_symmetric=is_symmetric and not self._options.chosen("snes_mf", "snes_fd"),
+            defeats_multigrid=defeats_multigrid(equation.V.mesh, equation.layout, properties),
             use=use,
             preconditioning=P,
+            stiffness_ratio=self._stiffness_ratio(terms),
         )
         self.linear.update(system)
 
@@ -226,6 +231,14 @@ class Newton:
     @property
     def _has_linear_solve_failed(self) -> bool:
         return self.snes.reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
+
+    def _stiffness_ratio(self, terms: Sequence[Term]) -> float:
+        """The size of a time step's first term, the stiffness, relative to its second, the mass."""
+        if len(terms) != 2 or terms[1].factor == 0:
+            return np.inf
+        stiffness, mass = terms
+        sizes = [self._equation.row_sizes(term.operator) for term in terms]
+        return abs(stiffness.factor / mass.factor) * stiffness_ratio(*sizes)
 
     def _check_method(self) -> None:
         """Raise `MethodError` for a method whose result would be wrong, and would not be tested."""
