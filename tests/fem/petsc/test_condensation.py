@@ -58,6 +58,28 @@ def test_the_solution_and_the_matrix_are_those_of_the_whole(comm, k):
         assert difference(problem.solve(), whole) < 1e-10, name
 
 
+@pytest.mark.filterwarnings("ignore:the load has mean")
+@pytest.mark.parametrize(("k", "cells"), [(2, 14), (3, 14), (12, 3)])
+def test_an_elastic_body_is_condensed_too(comm, k, cells):
+    V = fem.functionspace(mesh.create_voronoi(comm, SQUARE, cells), ("VEM", k, (2,)))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    stress = 2 * ufl.sym(ufl.grad(u)) + (1 + x[0]) * ufl.div(u) * ufl.Identity(2)
+    elastic = ufl.inner(stress, ufl.grad(v)) * ufl.dx
+    L = ufl.sin(3 * x[1]) * v[0] * ufl.dx
+    held = [boundary_condition(V, x)]
+    for a, bcs in (
+        (elastic, held),
+        (elastic, []),
+        (elastic + ufl.inner(u, v) * ufl.ds, []),
+        (elastic + u[1].dx(0) * v[0] * ufl.dx, held),
+    ):
+        problem = petsc.LinearProblem(a, L, bcs=bcs)
+        whole = petsc.LinearProblem(a, L, bcs=bcs, petsc_options=WHOLE).solve()
+        assert difference(problem.solve(), whole) < 1e-8
+        assert rows_of(problem) < problem.b.size
+        assert distance(problem.A, petsc.assemble_matrix(a, bcs=bcs)) < 1e-13
+
+
 def test_the_matrix_is_that_of_the_last_solve_and_the_solver_takes_whole_vectors(comm):
     square = mesh.create_unit_square(comm, 3, 4)
     V, gamma = fem.functionspace(square, ("VEM", 3)), fem.Constant(square, 2.0)

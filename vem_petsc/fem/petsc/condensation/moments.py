@@ -9,11 +9,14 @@ gives
 
 Only S is assembled. The whole matrix is the product [I Lᵀ; 0 I] [S 0; 0 A_II] [I 0; E I], whose
 other factors are stored cell by cell.
+
+The components of an elastic vector are interlaced in an element matrix, as they are in the space.
 """
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -29,9 +32,9 @@ from vem_petsc.fem.assembly.sparse.sparsity import selection
 from vem_petsc.fem.petsc.callbacks import weakly
 from vem_petsc.fem.petsc.condensation.cell_blocks import CellBlocks
 from vem_petsc.fem.petsc.condensation.reduction import Reduction, shell_matrix
+from vem_petsc.fem.spaces.dofmap import ComponentMap
 from vem_petsc.fem.spaces.numbering import Numbering
 from vem_petsc.fem.spaces.space import FunctionSpace
-from vem_petsc.forms.fields import Field
 from vem_petsc.forms.form import Form, Integral
 from vem_petsc.integration.loop import Sink
 from vem_petsc.integration.tensors import Tensors
@@ -56,22 +59,24 @@ class _Skeleton(VEM):
 
 
 class Condensation(Reduction):
-    """The reduction of a scalar space to its nodes.
+    """The reduction of a scalar or an elastic vector to its nodes.
 
     A rank's local dofs are its owned nodes, then its moments, and then its ghosts, which are nodes.
     """
 
     def __init__(self, V: FunctionSpace) -> None:
-        (dofmap,) = V.maps
-        family = dofmap.family
+        (field,) = V.fields
+        skeleton = dataclasses.replace(field, family=_Skeleton(**vars(field.family)))
         self._V = V
-        self._space_of_unknowns = FunctionSpace(V.mesh, Field(_Skeleton(**vars(family))))
-        (self._nodes,) = self._space_of_unknowns.maps
-        self.numbering = Numbering([self._nodes])
+        self._space_of_unknowns = FunctionSpace(V.mesh, skeleton)
+        self.numbering = Numbering(self._space_of_unknowns.maps)
+        self._nodes = _interlaced_map(self.numbering.maps)
         self.size = self._nodes.index_map.size_local
 
-        _, _, num_moments = family.dof_counts
+        _, _, moments_per_component = field.family.dof_counts
+        num_moments = field.size * moments_per_component
         num_cells = len(V.mesh.geometry.cells)
+        self._num_components = field.size
         self._num_moments = num_moments
         self._A_II, self._A_II_inverse = np.empty((2, num_cells, num_moments, num_moments))
         self._E = CellBlocks(self._nodes, num_moments)
@@ -84,21 +89,25 @@ class Condensation(Reduction):
 
     @staticmethod
     def suits(a: Form) -> bool:
-        """Whether a form is on a scalar with moments, and can be condensed. Collective.
+        """Whether a form is on one field with moments, and can be condensed. Collective.
 
-        The moments of each cell must occur in exactly one element matrix.
+        The moments of each cell must occur in exactly one element matrix. That of a vector must
+        be elastic and have all its blocks, since the elimination would fill in any others.
         """
         test_families, trial_families = a.families
-        if len(test_families) > 1 or trial_families != test_families:
+        if len(a.function_spaces[1].fields) > 1 or trial_families != test_families:
             return False
-        (family,) = test_families
+        family = test_families[0]
         if not isinstance(family, VEM) or family.degree == 1:
             return False
 
+        count = len(test_families)
         matrices_per_cell = np.zeros(len(a.mesh.geometry.cells), np.int64)
         for integral in a.integrals:
             if integral.region.measure == "dx":
                 matrices_per_cell[integral.region.cells] += 1
+                if count > 1 and not _is_fully_elastic(integral, count):
+                    return False
             elif not _sees_only_nodes(integral):
                 return False
         return bool(reduce(a.mesh.comm, bool((matrices_per_cell == 1).all()), MPI.LAND))
@@ -114,12 +123,23 @@ class Condensation(Reduction):
         self._is_node_fixed = self.kept(is_fixed)
         has_fixed_moments = is_fixed[self.size : self._V.layout.size_local].any()
         self._is_sound = not has_fixed_moments
-        nodes = slice(-self._num_moments)
+        nodes = slice(-self._num_moments // self._num_components)
+        waiting: list[Tensors] = []  # The blocks of one batch arrive one after another.
+
+        def add_nodes(block: Tensors) -> None:
+            matrix(dataclasses.replace(block, values=block.values[:, nodes, nodes]))
 
         def add(tensors: Tensors) -> None:
-            if tensors.measure == "dx":
-                self._eliminate(tensors)
-            matrix(dataclasses.replace(tensors, values=tensors.values[:, nodes, nodes]))
+            if tensors.measure != "dx":
+                add_nodes(tensors)
+                return
+            waiting.append(tensors)
+            if len(waiting) == self._num_components**2:
+                whole, blocks = _interlaced_matrices(waiting, self._num_components)
+                waiting.clear()
+                self._eliminate(whole)
+                for block in blocks:
+                    add_nodes(block)
 
         return add
 
@@ -167,7 +187,10 @@ class Condensation(Reduction):
             x.array[:] = self.solution(x.array_r[: self.size], b.array_r, transposed)
 
     def row_sizes(self, of_unknowns: Array) -> Array:
-        of_moments = np.abs(self._A_II.diagonal(axis1=1, axis2=2)).reshape(1, -1)
+        n = self._num_components
+        moments = self._num_moments // n
+        A_II = self._A_II.reshape(-1, moments, n, moments, n)
+        of_moments = np.abs(np.einsum("cmimj->jcmi", A_II)).reshape(n, -1)
         return np.hstack([of_unknowns, of_moments])
 
     def operator(self, S: PETSc.Mat) -> PETSc.Mat:
@@ -181,12 +204,15 @@ class Condensation(Reduction):
     def whole_matrix(self, S: PETSc.Mat) -> PETSc.Mat:
         """The whole matrix: S, plus the parts that the elimination took from the cell matrices."""
         V = self._V
-        A = super().zero_matrix(Couplings(diffusing={0}))
+        components = range(self._num_components)
+        pairs = set(itertools.product(components, components))
+        A = super().zero_matrix(Couplings(inside=pairs, diffusing=set(components)))
         is_moment_fixed = np.zeros(V.layout.size_local - self.size, bool)
         is_fixed = np.insert(self._is_node_fixed, self.size, is_moment_fixed)
         sink = MatrixSink(A, [V.numbering()] * 2, [is_fixed] * 2)
+        dofmap = _interlaced_map(V.maps)
         for cells in self._batches:
-            dofs = V.maps[0].of(cells)[: cells.count]
+            dofs = dofmap.of(cells)[: cells.count]
             sink.add(self._eliminated_part(cells), dofs, dofs)
         sink.finish(None)
 
@@ -288,6 +314,37 @@ class Condensation(Reduction):
         blocks.add_transposed(moments, self._ghosted.array)
         self._ghosted.petsc_vec.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
         return self._ghosted.array[: self.size]
+
+
+def _interlaced_map(maps: Sequence[ComponentMap]) -> ComponentMap:
+    """One dof map for the components of a field, in which they alternate."""
+    first, *others = maps
+    if not others:
+        return first
+    array = np.stack([dofmap.array for dofmap in maps], axis=1).ravel()
+    return ComponentMap(first.index_map, len(maps) * first.offsets, array, first.family)
+
+
+def _interlaced_matrices(blocks: Sequence[Tensors], count: int) -> tuple[Tensors, list[Tensors]]:
+    """The element matrices in which `count` components alternate, and their blocks as views."""
+    first = blocks[0]
+    if count == 1:
+        return first, [first]
+    size = count * first.values.shape[1]
+    whole = linalg.cell_matrices(first.batch.count, size, size)
+    views = []
+    for block in blocks:
+        row, column = block.components
+        view = whole[:, row::count, column::count]
+        view[...] = block.values[..., : whole.shape[-1]]
+        views.append(dataclasses.replace(block, values=view))
+    return dataclasses.replace(first, values=whole), views
+
+
+def _is_fully_elastic(integral: Integral, count: int) -> bool:
+    """Whether an integral is elastic, and has a block for each pair of `count` components."""
+    integrands = integral.integrands.values()
+    return all(each.is_elastic and len(each.slots) == count**2 for each in integrands)
 
 
 def _sees_only_nodes(integral: Integral) -> bool:

@@ -203,7 +203,8 @@ def _fastest_method(operator: OperatorInfo, user: Choices, krylov: str) -> Metho
     """The method to try first on an assembled matrix."""
     preconditioner = _fastest_preconditioner(operator, user)
     if preconditioner.is_exact:
-        if operator.use is Use.SUBDOMAIN and not user.ksp_type:
+        # A Krylov method would apply the factors at least twice in each of the many solves.
+        if operator.use in (Use.SUBDOMAIN, Use.REPEATED) and not user.ksp_type:
             return Method("preonly", preconditioner)
         return Method(_for_direct_solver(krylov), preconditioner)
 
@@ -236,13 +237,12 @@ def _fastest_preconditioner(operator: OperatorInfo, user: Choices) -> Preconditi
 
     is_small = operator.size <= direct.SMALL
     may_use_mumps = (
-        is_scalar
-        and operator.ranks == 1
+        operator.ranks == 1
         and operator.entries > _FEW_ENTRIES
         and not user.is_tuned
         and (is_small or operator.use is not Use.CHANGING)
     )
-    if may_use_mumps and direct.is_cheap(operator.entries, operator.degree):
+    if may_use_mumps and is_scalar and direct.is_cheap(operator.entries, operator.degree):
         return direct.mumps(operator.is_symmetric)
     if is_small or operator.defeats_multigrid or operator.use is Use.REPEATED:
         return lu
@@ -254,8 +254,12 @@ def _fastest_preconditioner(operator: OperatorInfo, user: Choices) -> Preconditi
     if is_algebraic and has_short_rows and operator.has_hypre and not wants_gamg:
         return boomeramg()
 
+    if is_scalar:
+        is_coarse_cheap = direct.is_cheap(_VERTEX_ROW * operator.vertices, degree=1)
+    else:
+        is_coarse_cheap = operator.is_elastic and direct.is_cheap_body(operator.vertices)
     coarse_solver = None
-    if may_use_mumps and direct.is_cheap(_VERTEX_ROW * operator.vertices, degree=1):
+    if may_use_mumps and is_coarse_cheap:
         coarse_solver = direct.mumps(operator.is_symmetric)
     return multigrid(is_algebraic, operator.is_elastic, coarse_solver)
 

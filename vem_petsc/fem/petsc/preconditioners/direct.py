@@ -27,6 +27,8 @@ INCOMPLETE_LU = Preconditioner("bjacobi", {"sub_pc_factor_zeropivot": 1e-300})
 
 # The number of matrix entries up to which MUMPS beats multigrid: at order 1, and at higher orders.
 _CHEAP = 4e5, 2.5e5
+# The same for the vertices of an elastic body, on which GAMG doubles the iterations.
+_CHEAP_BODY = 60_000
 # ICNTL(14) is the percentage of extra workspace, which MUMPS needs for the fill from pivoting.
 _MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 _MINIMUM_FILL = {"mat_mumps_icntl_7": 2}  # The approximate minimum fill ordering.
@@ -67,6 +69,11 @@ def is_cheap(entries: float, degree: int) -> bool:
     """Whether `mumps` beats multigrid on one rank, for a scalar of some order."""
     at_order_one, at_higher_orders = _CHEAP
     return has_mumps() and entries <= (at_higher_orders if degree > 1 else at_order_one)
+
+
+def is_cheap_body(vertices: int) -> bool:
+    """Whether `mumps` beats GAMG on one rank, as the coarse solver of an elastic body."""
+    return has_mumps() and vertices <= _CHEAP_BODY
 
 
 def mumps(is_symmetric: bool, by_minimum_fill: bool = True) -> Preconditioner:

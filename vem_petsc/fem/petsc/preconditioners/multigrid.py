@@ -230,8 +230,8 @@ def _is_near(comm: MPI.Comm, diagonal: Array, old_diagonal: Array, is_free: Arra
 def _diagonal_scaling(A: PETSc.Mat, layout: RowLayout, is_free: Array) -> Array | None:
     """Factors for the nodes' rows and columns that make each field's largest diagonal entry 1.
 
-    SOR's test for a zero pivot is absolute, and a permeability may be 1e-20. For a scalar of
-    ordinary size the result is None, which spares a copy of the matrix.
+    SOR's test for a zero pivot is absolute, and a permeability may be 1e-20. For one field
+    of ordinary size the result is None, which spares a copy of the matrix.
     """
     space = layout.space
     num_fields = len(space.spans)
@@ -244,7 +244,7 @@ def _diagonal_scaling(A: PETSc.Mat, layout: RowLayout, is_free: Array) -> Array 
     largest = np.zeros(num_fields)
     np.maximum.at(largest, field_of_rows, diagonal * is_free)
     largest = reduce(A.comm.tompi4py(), largest, MPI.MAX)
-    if not layout.is_system and 1 / _MAX_DRIFT < largest[0] < _MAX_DRIFT**2:
+    if not field_of_components.any() and 1 / _MAX_DRIFT < largest[0] < _MAX_DRIFT**2:
         return None
 
     is_node = layout.rows.places >= 0

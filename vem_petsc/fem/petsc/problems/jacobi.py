@@ -5,7 +5,6 @@ Summing the copies gives the *glued* matrix, which is the usual one. The solver 
 products; see `jacobi.interface`.
 """
 
-import dataclasses
 import functools
 from collections.abc import Iterable, Sequence
 
@@ -93,6 +92,7 @@ class JacobiProblem(Problem):
             )
         self._options = options = ProblemOptions(petsc_options, petsc_options_prefix)
         self._subdomains = cell_subdomains(self._V.mesh, subdomains)
+        self._whole_layout = RowLayout.of(self._V, self._V.mesh, self._V.maps, self._couplings)
         self.sweeps = 0
 
         self.solver = PETSc.KSP().create(self._comm)
@@ -196,7 +196,7 @@ class JacobiProblem(Problem):
 
     def _row_sizes(self) -> RowSizes:
         table = self._reduction.row_sizes(self._glued_rows.table)
-        return dataclasses.replace(self._glued_rows, table=table, is_free=self._is_free)
+        return RowSizes(self._comm, table, self._whole_layout, self._is_free)
 
     def _pinned_residual(self, u: Array, b: Array) -> Array:
         size = self._reduction.size

@@ -16,6 +16,7 @@ from vem_petsc.fem.petsc.backward_error import RowSizes, times
 from vem_petsc.fem.petsc.callbacks import owning, weakly
 from vem_petsc.fem.petsc.checks.conditioning import check_singularity
 from vem_petsc.fem.petsc.checks.inf_sup import check_inf_sup
+from vem_petsc.fem.petsc.condensation.moments import Condensation
 from vem_petsc.fem.petsc.condensation.reduction import Reduction, with_shift
 from vem_petsc.fem.petsc.linear.ksp import KSP, ProblemMethods
 from vem_petsc.fem.petsc.linear.regime import defeats_multigrid
@@ -200,7 +201,8 @@ class LinearProblem(Problem):
         S = self._S
         P = self._P
         unpinned = self._reduction.matrix_to_pin(S)
-        if self._layout.is_system:
+        # A field that has been condensed is no multiplier, since its moments' block is invertible.
+        if self._layout.is_system and not isinstance(self._reduction, Condensation):
             check_inf_sup(unpinned, self._layout, self._is_free, null_space)
 
         if null_space is not None:
