@@ -14,6 +14,7 @@ import math
 import subprocess
 import sys
 import time
+import warnings
 
 import numpy as np
 import ufl
@@ -59,17 +60,17 @@ def rubber(msh, options):
     return LinearProblem(a, -v[1] * dx, bcs=bcs, petsc_options=options).solve()
 
 
-def flow(msh, options, reynolds=200):
-    """Oseen's equations for an eddy in a square with one open side, at k = 2."""
+def flow(msh, options):
+    """Oseen's equations for an eddy at Re = 200, in a square with one open side, at k = 2."""
     W = fem.functionspace(msh, [("VEM", 2, (2,)), ("DG", 1)])
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-    viscous = inner(grad(u), grad(v)) / fem.Constant(msh, float(reynolds))
+    viscous = inner(grad(u), grad(v)) / 200
     a = (viscous + inner(grad(u) * eddy(msh), v) - p * div(v) - q * div(u)) * dx
     bcs = fields.held(W.sub(0), lambda x: x[1] < 1 - 1e-9)
     return LinearProblem(a, bump(msh) * v[0] * dx, bcs=bcs, petsc_options=options).solve()
 
 
-def advection(msh, options, courant=0.5):
+def advection(msh, options):
     """Ten implicit steps of upwind DG 2, each of which carries u over half a cell at most."""
     V = fem.functionspace(msh, ("DG", 2))
     u, u_t, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
@@ -77,15 +78,15 @@ def advection(msh, options, courant=0.5):
     w_n = dot(w, ufl.FacetNormal(msh))
     outflow = (w_n + abs(w_n)) / 2 * u
     F = (u_t * v - u * dot(w, grad(v))) * dx + jump(outflow) * jump(v) * dS + outflow * v * ds
-    return march(F, u, u_t, courant / math.sqrt(len(msh.geometry.cells)), options)
+    return march(F, u, u_t, 0.5 / math.sqrt(len(msh.geometry.cells)), options)
 
 
-def heat(msh, options, fourier=0.1):
+def heat(msh, options):
     """Ten implicit steps at k = 2, in each of which heat spreads over a third of a cell."""
     V = fem.functionspace(msh, ("VEM", 2))
     u, u_t, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
     F = (u_t * v + inner(grad(u), grad(v))) * dx
-    return march(F, u, u_t, fourier / len(msh.geometry.cells), options)
+    return march(F, u, u_t, 0.1 / len(msh.geometry.cells), options)
 
 
 def bump(msh):
@@ -108,7 +109,7 @@ def march(F, u, u_t, dt, options):
 
 
 PROBLEMS = {
-    "helmholtz": (helmholtz, 6, ["cholesky", "lu", "umfpack"]),
+    "helmholtz": (helmholtz, 6, ["cholesky", "lu"]),
     "rubber": (rubber, 12, ["cholesky", "cholmod"]),
     "flow": (flow, 15, ["lu", "umfpack"]),
     "advection": (advection, 6, ["ilu", "sor"]),
@@ -120,7 +121,9 @@ PROBLEMS = {
 def solve_once(name, choice, unknowns):
     """Solve in this process, and print the cost. A first, small solve loads the kernels."""
     solve, per_cell, _ = PROBLEMS[name]
-    solve(ours.create_mesh(MPI.COMM_SELF, 100), CHOICES[choice])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # This mesh is too coarse for the flow.
+        solve(ours.create_mesh(MPI.COMM_SELF, 100), CHOICES[choice])
     msh = ours.create_mesh(MPI.COMM_SELF, unknowns // per_cell)
     start = time.perf_counter()
     u = solve(msh, CHOICES[choice])

@@ -98,11 +98,11 @@ def test_constant_operators_are_assembled_and_factorised_once(comm):
     assert [operator.version for operator in problem._equation.operators] == [1, 1]
 
 
-@pytest.mark.parametrize(("steps", "kind"), [(1, "python"), (4, "lu")])
+@pytest.mark.parametrize(("steps", "kind"), [(1, "python"), (4, "cholesky")])
 @needs_dirk
 def test_large_problems_take_multigrid_unless_a_factorisation_pays(comm, steps, kind):
     problem, exact = heat(mesh.create_sphere(comm, 200), 4)
-    assert fem.errornorm(problem.solve(0.002, 0.002 / steps), exact) < 1e-5
+    assert fem.errornorm(problem.solve(0.005 * steps, 0.005), exact) < 1e-5
     assert problem.solver.snes.ksp.pc.getType() == kind
 
 
