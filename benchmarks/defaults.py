@@ -35,7 +35,6 @@ CHOICES = {
     "lu": _MUMPS | {"pc_type": "lu", "mat_mumps_icntl_14": 100},
     "cholesky": _MUMPS | {"pc_type": "cholesky", "mat_mumps_icntl_14": 100},
     "cholmod": _MUMPS | {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"},
-    "umfpack": _MUMPS | {"pc_type": "lu", "pc_factor_mat_solver_type": "umfpack"},
     "ilu": {"ksp_type": "gmres", "pc_type": "bjacobi"},
     "sor": {"ksp_type": "gmres", "pc_type": "sor"},
     "icc": {"ksp_type": "cg", "pc_type": "bjacobi", "sub_pc_type": "icc"},
@@ -111,7 +110,7 @@ def march(F, u, u_t, dt, options):
 PROBLEMS = {
     "helmholtz": (helmholtz, 6, ["cholesky", "lu"]),
     "rubber": (rubber, 12, ["cholesky", "cholmod"]),
-    "flow": (flow, 15, ["lu", "umfpack"]),
+    "flow": (flow, 15, ["lu"]),
     "advection": (advection, 6, ["ilu", "sor"]),
     "heat": (heat, 6, ["cholesky", "cholmod", "icc"]),
 }
