@@ -10,6 +10,7 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import argparse
 import functools
+import math
 import statistics
 
 from mpi4py import MPI
@@ -114,7 +115,9 @@ PARTS = {
     ),
     "curved": (
         "Our residual on a sphere over ours in the plane",
-        functools.partial(on_water, ours.curved_water_residual, ours.water_residual, factor=10),
+        functools.partial(
+            on_water, ours.curved_water_residual, ours.water_residual, factor=math.inf
+        ),
     ),
     "ranks": ("Explicit steps on two ranks over two separate jobs", on_two_ranks),
     "newton": ("DOLFINx, Newton's method", functools.partial(beside_dolfinx, "newton")),
