@@ -16,7 +16,7 @@ import enum
 from collections.abc import Callable
 
 import numpy as np
-import scipy.special
+import scipy
 
 from vem_petsc.utilities.arrays import Array
 
@@ -81,7 +81,7 @@ RESULT = -4
 
 
 def numpy_function(name: str) -> Callable[..., Array]:
-    """The function of this name in numpy, or else in `scipy.special`."""
+    """The function of this name in numpy, or else in `scipy.special`, which a call loads."""
     if hasattr(np, name):
         return getattr(np, name)
-    return getattr(scipy.special, name)
+    return lambda *operands: getattr(scipy.special, name)(*operands)

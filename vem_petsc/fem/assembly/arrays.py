@@ -3,12 +3,14 @@
 Those of `fem.petsc` have the same names, and give PETSc's types.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 from typing import overload
 
 import numpy as np
 import numpy.typing as npt
-import scipy.sparse
+import scipy
 
 from vem_petsc.fem.assembly import interpolation_matrices, petsc
 from vem_petsc.fem.assembly.arguments import FormLike, check_unpacked, of_rank

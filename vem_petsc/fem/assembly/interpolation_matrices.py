@@ -6,11 +6,13 @@ function in all cells at once. The second factor combines the values that neighb
 for a shared dof.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 import ufl
 from ufl.core.expr import Expr
 

@@ -4,13 +4,15 @@ The cells are cut into nearly flat facets, whose bounding boxes go into k-d tree
 holds a point, the Gauss-Newton method inverts the chart. The nearest result wins.
 """
 
+from __future__ import annotations
+
 import functools
 import weakref
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from vem_petsc.fem.points.nearest import nearest_on_boundary
 from vem_petsc.fem.points.tessellation import resolving_subdivisions, tessellate
@@ -49,7 +51,7 @@ class _Tree(NamedTuple):
     """A k-d tree of the centres of some facets, whose boxes are no larger than `radius`."""
 
     facets: Array
-    centers: KDTree
+    centers: scipy.spatial.KDTree
     radius: float
 
 
@@ -124,7 +126,7 @@ class PointSearch:
 
     def _candidates(self, x: Array, reach: float) -> Array:
         """The pairs (2, pairs) of a point's row and a facet whose box is within `reach`."""
-        points = KDTree(x)
+        points = scipy.spatial.KDTree(x)
         pairs = [np.zeros((2, 0), np.int64)]
         for tree in self._trees:
             radius = tree.radius + reach
@@ -269,8 +271,9 @@ def _trees(low: Array, high: Array) -> list[_Tree]:
     centers = (low + high) / 2
     radii = np.linalg.norm(high - low, axis=1) / 2
     _, exponents = np.frexp(radii)
+    tree_of = functools.partial(scipy.spatial.KDTree, balanced_tree=False)
     return [
-        _Tree(facets, KDTree(centers[facets], balanced_tree=False), radii[facets].max())
+        _Tree(facets, tree_of(centers[facets]), radii[facets].max())
         for facets in group_rows(exponents[:, None])
     ]
 

@@ -4,11 +4,13 @@ A sparsity pattern is described as a union of dense blocks, such as one for each
 list of rows and a list of columns.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 from numba import from_dtype, int64, uint64
 
 from vem_petsc.fem.assembly.sparse.couplings import Couplings

@@ -3,10 +3,10 @@
 All of them gather the matrices on rank 0, and work there with SciPy.
 """
 
+from __future__ import annotations
+
 import numpy as np
-import scipy.linalg
-import scipy.sparse
-import scipy.sparse.linalg
+import scipy
 
 from vem_petsc.fem.petsc.preconditioners.direct import gathered, to_root
 from vem_petsc.parallel.collective import on_root

@@ -1,7 +1,7 @@
 """The scaling of a symmetric pencil A - λM, and the checks of its eigenpairs under that scaling."""
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from vem_petsc.fem.petsc.backward_error import norms, scaled, times
 from vem_petsc.parallel.collective import reduce

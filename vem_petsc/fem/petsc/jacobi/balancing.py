@@ -10,13 +10,14 @@ Robin data with a net flux, and information crosses the whole mesh in one sweep.
 stored, so the coarse level adds no subdomain solve to a sweep.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
+import scipy
 
 from vem_petsc.fem.petsc.jacobi.decomposition import all_values
 from vem_petsc.parallel.collective import reduce

@@ -3,12 +3,13 @@
 PETSc's own LU is the fastest on small systems, but it does not pivot.
 """
 
+from __future__ import annotations
+
 import contextlib
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
+import scipy
 
 from vem_petsc.fem.petsc.options import ProblemOptions
 from vem_petsc.fem.petsc.preconditioners.base import Context, Preconditioner
