@@ -22,8 +22,12 @@ from typing import Generic, TypeVar
 
 import llvmlite.binding
 import numba
+from numba.core.base import BaseContext
+from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
+from numba.core.compiler import CompileResult
 from numba.core.dispatcher import Dispatcher
+from numba.core.runtime import rtsys
 
 Result = TypeVar("Result")
 
@@ -57,6 +61,18 @@ def _digest(path: Path) -> str:
 # The digests are taken at import, because a file may be edited before the first call of a kernel.
 # If they were taken at that call, the old code would be cached under the new contents' digest.
 _SOURCES = {path: _digest(path) for path in _PACKAGE.glob("kernels/*.py")}
+
+
+class _QuickCache(FunctionCache):
+    """A function's cache that is read without starting numba's compiler.
+
+    numba's own cache first imports and registers all that the compiler supports. That takes several
+    times as long as loading every kernel, and machine code needs only the runtime's symbols.
+    """
+
+    def load_overload(self, signature: object, context: BaseContext) -> CompileResult | None:
+        rtsys.initialize(context)
+        return self._load_overload(signature, context)
 
 
 class Kernel(Generic[Result]):
@@ -99,16 +115,22 @@ class Kernel(Generic[Result]):
             numba.config.CACHE_DIR = users_directory
 
     def _compile(self) -> Dispatcher | CFunc:
-        decorator = numba.njit([self.signature], cache=True, no_cfunc_wrapper=True, **_OPTIONS)
-        return decorator(self.function)
+        dispatcher = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(self.function)
+        dispatcher._cache = _QuickCache(self.function)
+        dispatcher.compile(self.signature)
+        dispatcher.disable_compile()
+        return dispatcher
 
 
 class Callback(Kernel[None]):
     """A kernel without a result, which other kernels call by its `compiled.address`."""
 
     def _compile(self) -> CFunc:
-        decorator = numba.cfunc(numba.void(*self.signature), cache=True, error_model="numpy")
-        return decorator(self.function)
+        signature = self.signature, numba.void
+        callback = CFunc(self.function, signature, locals={}, options={"error_model": "numpy"})
+        callback._cache = _QuickCache(self.function)
+        callback.compile()
+        return callback
 
 
 def kernel(*signature: numba.types.Type) -> Callable[[Callable[..., Result]], Kernel[Result]]:
