@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as _np
 
 # All kernels are compiled into their cache together, so every kernel's module is imported here.
-from vem_petsc import common, cpp, fem, geometry, graph, io, jit, la, log, mesh, nls, plot, surface  # noqa: F401
+from vem_petsc import common, cpp, fem, geometry, graph, jit, la, log, mesh, nls, surface  # noqa: F401
 from vem_petsc.common import (  # noqa: F401
     has_adios2,
     has_complex_ufcx_kernels,
@@ -43,5 +43,12 @@ __all__ = [
 ]
 
 
-if not TYPE_CHECKING:
-    __getattr__ = advise_on_missing_names(__name__)
+# The modules that a solve does not need are imported at their first use. They hold no kernels.
+if TYPE_CHECKING:
+    from vem_petsc import io, plot
+else:
+    __getattr__ = advise_on_missing_names(__name__, deferred=("io", "plot"))
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

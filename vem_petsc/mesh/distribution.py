@@ -1,7 +1,7 @@
 """Decide which rank gets each cell, and in which order it keeps them."""
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.parallel.collective import reduce

@@ -5,7 +5,7 @@ No rank gets much more than its share, and no result depends on which rank had w
 """
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.exchange import Exchange
@@ -190,7 +190,7 @@ def _points_in_balls(centers: Array, radii: Array, points: Array) -> tuple[Array
 
     Ever more nearest neighbours of each centre are queried, until the farthest is outside the ball.
     """
-    tree = KDTree(points, balanced_tree=False)
+    tree = scipy.spatial.KDTree(points, balanced_tree=False)
     pending = np.arange(len(centers))
     num_neighbours = 2
     hit_balls = [np.zeros(0, np.int64)]

@@ -1,9 +1,10 @@
 """What to write in the place of each of DOLFINx's names that we lack."""
 
 import dis
+import importlib
 import sys
-from collections.abc import Callable
-from typing import NoReturn
+from collections.abc import Callable, Collection
+from types import ModuleType
 
 NO_REFERENCE_CELL = "polygons have no reference cell"
 NOT_COMPILED = "nothing is compiled to C; give the UFL form to fem.form"
@@ -80,15 +81,24 @@ _OF_MODULES = {
 }
 
 
-def advise_on_missing_names(module: str) -> Callable[[str], NoReturn]:
+def advise_on_missing_names(
+    module: str, deferred: Collection[str] = ()
+) -> Callable[[str], ModuleType]:
     """A module's `__getattr__`, whose errors give the advice for the names that it lacks.
 
     A module must hide its `__getattr__` from type checkers, which would otherwise accept any name.
+
+    Args:
+        module: The module's name.
+        deferred: The submodules that are imported only when they are first asked for.
     """
     entries = _OF_MODULES[module.partition(".")[2]]
     table = {name: advice for names, advice in entries.items() for name in names.split()}
 
-    def refuse(name: str) -> NoReturn:
+    def missing(name: str) -> ModuleType:
+        if name in deferred:
+            return importlib.import_module(f"{module}.{name}")
+
         advice = table.get(name, table.get("*"))
         if advice is None or name.startswith("_"):
             raise AttributeError(f"module {module!r} has no attribute {name!r}")
@@ -100,7 +110,7 @@ def advise_on_missing_names(module: str) -> Callable[[str], NoReturn]:
             raise ImportError(message)
         raise AttributeError(message)
 
-    return refuse
+    return missing
 
 
 class Unavailable:

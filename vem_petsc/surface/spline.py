@@ -4,10 +4,10 @@ The surface is a bicubic B-spline. Missing heights, and a margin around the grid
 in by a discrete thin plate, so that the edge of the data does not bend the surface.
 """
 
+from __future__ import annotations
+
 import numpy as np
-import scipy.ndimage
-import scipy.sparse
-import scipy.sparse.linalg
+import scipy
 from numpy.polynomial import polynomial
 
 from vem_petsc.element.derivatives import VALUE, Derivative
@@ -50,7 +50,7 @@ class Spline:
         self.to_pixels = to_pixels
 
     @staticmethod
-    def through(heights: Array, origin: Array, steps: Array, smoothing: float) -> "Spline":
+    def through(heights: Array, origin: Array, steps: Array, smoothing: float) -> Spline:
         """The spline that interpolates a grid of heights, after any smoothing.
 
         Args:

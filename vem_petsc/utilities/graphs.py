@@ -1,8 +1,7 @@
 """Connected components of graphs that are given as lists of edges."""
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from vem_petsc.utilities.arrays import Array
 
@@ -18,5 +17,5 @@ def components(size: int, starts: Array, ends: Array) -> tuple[int, Array]:
     """
     entries = np.ones(len(starts), bool)
     graph = scipy.sparse.coo_array((entries, (starts, ends)), shape=(size, size))
-    count, labels = connected_components(graph, directed=False)
+    count, labels = scipy.sparse.csgraph.connected_components(graph, directed=False)
     return count, labels.astype(np.int64)

@@ -6,8 +6,7 @@ The things that are oriented are *islands*: the connected parts of the patches b
 import math
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import dijkstra
+import scipy
 
 from vem_petsc.element.cell.interval import gauss
 from vem_petsc.element.cell.patches import cut_into_patches
@@ -63,7 +62,7 @@ def _spanning_forest(num_islands: int, relations: Array) -> Array:
     shape = num_islands, num_islands
     graph = scipy.sparse.csr_array((np.ones(len(parents)), (parents, children)), shape=shape)
     roots = np.unique(first_connected(num_islands, parents, children))
-    depths = dijkstra(graph, indices=roots, unweighted=True, min_only=True)
+    depths = scipy.sparse.csgraph.dijkstra(graph, indices=roots, unweighted=True, min_only=True)
 
     # Each island keeps the last of its relations to islands that are nearer to the root.
     descending = np.flatnonzero(depths[children] > depths[parents])

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.spatial
+import scipy
 
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.surface.metric import Metric

@@ -10,7 +10,7 @@ A metric is stored as its entries 11, 12 and 22, scaled to the determinant 1.
 import math
 
 import numpy as np
-import scipy.spatial
+import scipy
 import shapely
 from numba import float64, int32
 

@@ -1,9 +1,10 @@
 """A cut through all the holes of a shape, for shapes in which straight cuts fail."""
 
+from __future__ import annotations
+
 import numpy as np
-import scipy.sparse
+import scipy
 import shapely
-from scipy.sparse.csgraph import dijkstra
 
 from vem_petsc.meshing.scaled_region import as_complex, as_points
 from vem_petsc.utilities.arrays import Array
@@ -29,7 +30,7 @@ def paths_through_holes(shape: shapely.Polygon) -> Array:
         nodes, graph = _path_graph(shape)
         ring_nodes, node_rings = tree.query(shapely.points(nodes), "dwithin", _ON_RING)
         starts = ring_nodes[node_rings == current_ring]
-        distances, predecessors, _ = dijkstra(
+        distances, predecessors, _ = scipy.sparse.csgraph.dijkstra(
             graph, directed=False, indices=starts, return_predecessors=True, min_only=True
         )
 

@@ -9,8 +9,7 @@ If the cells resolve the surface, the 95th percentile of their areas ends at abo
 """
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
+import scipy
 
 from vem_petsc.element.cell.interval import gauss
 from vem_petsc.element.cell.patches import cut_into_patches

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import scipy.spatial
+import scipy
 import shapely
 
 from vem_petsc.meshing.voronoi.centroids import centroid_moves, walls_of

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.spatial
+import scipy
 import shapely
 
 from vem_petsc.meshing.scaled_region import as_complex, as_points, shapes_of
