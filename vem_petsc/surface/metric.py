@@ -12,6 +12,7 @@ from vem_petsc.errors import MeshError, format_point
 from vem_petsc.surface.points import ChartPoints
 from vem_petsc.symbolic.calculus import CHART_COORDINATES, along_axis
 from vem_petsc.symbolic.graph import ONE, ZERO, Node, apply
+from vem_petsc.symbolic.identities import residues
 from vem_petsc.symbolic.program import Program
 from vem_petsc.utilities.arrays import Array
 from vem_petsc.utilities.cache import Cache
@@ -69,14 +70,19 @@ class Metric:
         a, b = tangents.T
         cross = a[[1, 2, 0]] * b[[2, 0, 1]] - a[[2, 0, 1]] * b[[1, 2, 0]]
 
-        determinant = cross @ cross  # This is det G. Unlike g₁₁g₂₂ - g₁₂², it loses no digits.
-        self.density = apply("sqrt", determinant)
+        is_conformal = not any(residues([a @ a - b @ b, a @ b]))
+        if is_conformal:  # Here G = ρI, which makes all expressions on the chart much shorter.
+            self.density = a @ a
+            self.inverse = self.jacobian.T * (1 / self.density)
+            self.conductivity = [ONE, ZERO, ZERO, ONE]
+        else:
+            determinant = cross @ cross  # This is det G. Unlike g₁₁g₂₂ - g₁₂², it loses no digits.
+            adjugate = np.array([[b @ b, -(a @ b)], [-(a @ b), a @ a]], object)
+            self.density = apply("sqrt", determinant)
+            self.inverse = (adjugate * (1 / determinant)) @ self.jacobian.T
+            self.conductivity = list((adjugate / self.density).flat)
+
         self.normal = cross / self.density
-
-        adjugate = np.array([[b @ b, -(a @ b)], [-(a @ b), a @ a]], object)
-        self.inverse = (adjugate * (1 / determinant)) @ self.jacobian.T
-        self.conductivity = list((adjugate / self.density).flat)
-
         self._cross = cross
         self._trace = a @ a + b @ b
         self._matrix_programs: Cache[Program] = Cache()
