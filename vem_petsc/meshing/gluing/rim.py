@@ -125,14 +125,19 @@ class Rim:
         self.ends = cells.vertices[np.stack([sides, self.polygons.following[sides]], axis=1)]
 
     @functools.cached_property
+    def _sampled(self) -> tuple[Array, Array]:
+        return self.trace(self.curves, _SAMPLES)
+
+    @property
     def samples(self) -> Array:
         """(curves, n, 3), points at even steps of the parameter, both ends included."""
-        return self.points(self.curves, _SAMPLES)
+        points, _ = self._sampled
+        return points
 
     @functools.cached_property
     def lengths(self) -> Array:
         """The length of each curve, roughly."""
-        _, tangents = self.trace(self.curves, _SAMPLES)
+        _, tangents = self._sampled
         return length(tangents).mean(axis=1)
 
     @property
@@ -175,22 +180,26 @@ class Rim:
         The Gauss-Newton method starts at the nearest sample, and stays within one sample of it.
         """
         sample_distances = length(points[:, :, None] - self.samples[curves, None])
-        t = _SAMPLES[sample_distances.argmin(axis=2)]
+        nearest = sample_distances.argmin(axis=2)
+        t = _SAMPLES[nearest]
         spacing = _SAMPLES[1]
         low = (t - spacing).clip(0)
         high = (t + spacing).clip(max=1)
 
-        active = np.arange(len(curves))
+        on_curves, tangents = (array[curves[:, None], nearest] for array in self._sampled)
         for _ in range(_MAX_NEWTON_STEPS):
-            on_curves, tangents = self.trace(curves[active], t[active])
-            steps = dot(points[active] - on_curves, tangents) / dot(tangents, tangents)
-            new_t = np.clip(t[active] + steps, low[active], high[active])
-            is_moving = (np.abs(new_t - t[active]) > 1e-12).any(axis=1)
-            t[active] = new_t
-            active = active[is_moving]
-            if len(active) == 0:
+            steps = dot(points - on_curves, tangents) / dot(tangents, tangents)
+            new_t = np.clip(t + steps, low, high)
+            steps = new_t - t
+            t = new_t
+
+            # The last step is so short that it can follow the tangent.
+            on_curves += steps[..., None] * tangents
+            moving = np.flatnonzero((np.abs(steps) > 1e-12).any(axis=1))
+            if len(moving) == 0:
                 break
-        return t, length(self.points(curves, t) - points)
+            on_curves[moving], tangents[moving] = self.trace(curves[moving], t[moving])
+        return t, length(on_curves - points)
 
     def contacts(self, points: Array, reach: Array | float) -> Contacts:
         """Pair points (n, 3) with the curves within `reach`, which is a number or (curves,)."""

@@ -282,6 +282,8 @@ def _voronoi_cells(
         # The shift is the cell's covariance times the gradient of the logarithm of the weight.
         # Both are estimated from the neighbours whose cells touch this one.
         for other in neighbours[site]:
+            if widths[other] == widths[site]:
+                continue
             a, b, c = _bisector(sites, positions, jacobians, site, other)
             is_touching = False
             for i in range(size):
