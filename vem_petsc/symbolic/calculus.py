@@ -141,6 +141,10 @@ def chain_rule(node: Node, slopes: list[Node]) -> Node:
     match node.operation:
         case "add" | "subtract" | "negative":
             return apply(node.operation, *slopes)
+        case "multiply" if da is ZERO:
+            return a * db
+        case "multiply" if db is ZERO:
+            return da * b
         case "multiply":
             return da * b + a * db
         case "divide":
@@ -175,6 +179,8 @@ def polynomial_degree(root: Node, of_symbol: Callable[[Symbol], float]) -> float
         else:
             of_operands = [degrees.get(operand, 0) for operand in node.operands]
             degrees[node] = _degree_of_operation(node.operation, of_operands)
+        if degrees[node] == math.inf:  # No operation lowers a degree.
+            return math.inf
     return degrees.get(root, 0)
 
 
