@@ -17,7 +17,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from vem_petsc.element.derivatives import GRADIENT, VALUE, Derivative
-from vem_petsc.element.local import Tabulator, Terms, add_consistency, consistency_factors
+from vem_petsc.element.local import (
+    Tabulation,
+    Tabulator,
+    Terms,
+    add_consistency,
+    consistency_factors,
+)
 from vem_petsc.element.projectors import Element
 from vem_petsc.element.remainder import Remainder
 from vem_petsc.kernels import linalg
@@ -29,6 +35,9 @@ STABILIZATIONS = ("d-recipe", "dofi-dofi")
 
 # Up to this many sides, forming R = I - DΠ∇ is faster and rounds less than applying its factors.
 _FEW_SIDES = 12
+
+# With fewer moments than this, a reaction gains nothing from the zeros of Π⁰.
+_MANY_MOMENTS = 6
 
 # All basis functions are evaluated at no more than this many points at a time, to bound the memory.
 _POINTS_AT_ONCE = 256
@@ -74,7 +83,11 @@ def add_stabilized(
     weights = _weights(element, stabilized, diagonal, reaction_share)
 
     other_terms = {key: coefficient for key, coefficient in terms.items() if key not in diffusion}
-    add_consistency(matrix, other_terms, basis, basis, symmetric)
+    is_reaction = list(other_terms) == [_REACTION]
+    if is_reaction and _MANY_MOMENTS <= element.num_moments < basis(VALUE).table.shape[1]:
+        _add_reaction(matrix, terms[_REACTION], basis(VALUE), element.num_moments, symmetric)
+    else:
+        add_consistency(matrix, other_terms, basis, basis, symmetric)
 
     if element.shapes.num_sides <= _FEW_SIDES:
         add_product(matrix, transpose(element.remainder), element.remainder, symmetric, weights)
@@ -129,6 +142,20 @@ def add_weight_derivative(
         if _REACTION in term_slopes:
             weight_slopes += apply(u.table, term_slopes[_REACTION] / element.num_dofs)[:, None]
         _remainder(element).add_derivative(matrix, weight_slopes, dofs, u.projector)
+
+
+def _add_reaction(
+    matrix: Array, coefficient: Array, value: Tabulation, num_moments: int, symmetric: bool
+) -> None:
+    """Add ∫ γ Π⁰v Π⁰u, with no products by the first rows of Π⁰, which only pick the moments."""
+    mass = linalg.gram(value.table, coefficient)
+    enhanced = value.projector[:, num_moments:]
+    weighted = linalg.product(mass[:, :, num_moments:], enhanced)
+    weighted[:, :, -num_moments:] += mass[:, :, :num_moments]
+
+    add_product(matrix, transpose(enhanced), weighted[:, num_moments:], symmetric)
+    lanes = matrix.shape[-1]  # Large matrices may have fewer lanes.
+    matrix[:, -num_moments:] += weighted[:, :num_moments, :, :lanes]
 
 
 def _remainder(element: Element) -> Remainder:
