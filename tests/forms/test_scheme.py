@@ -59,6 +59,26 @@ def test_only_rough_cells_pay_and_they_are_the_same_on_any_number_of_ranks(comm)
 
 
 @pytest.mark.parallel
+def test_a_small_mesh_has_one_quadrature_for_a_rough_load(comm):
+    V = fem.functionspace(square(comm, 8), ("VEM", 3))
+    found = set(degrees(bump(V.mesh) * ufl.TestFunction(V) * ufl.dx).values())
+    ((_, quadrature),) = found
+    assert quadrature > 8
+
+
+@pytest.mark.parametrize("value_degree", [1, 3, 4, 5])
+def test_a_reaction_at_high_order_is_its_action(comm, value_degree):
+    msh = square(comm, 3)
+    V = fem.functionspace(msh, ("VEM", 5), value_degree=value_degree)
+    w = interpolated(V, lambda x: x[0] ** 7 - x[1] ** 6)
+    a = (1 + ufl.SpatialCoordinate(msh)[0]) * ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx
+    A = petsc.assemble_matrix(a)
+    A.assemble()
+    action = vector(ufl.action(a, w))
+    assert (A * w.x.petsc_vec - action).norm() < 1e-12 * action.norm()
+
+
+@pytest.mark.parallel
 def test_ranks_without_cells_take_part(comm):
     V = fem.functionspace(square(comm, 1, RIPPLES), ("VEM", 2))
     assert vector(ufl.TestFunction(V) * ufl.dx).norm() > 0

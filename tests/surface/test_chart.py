@@ -102,6 +102,13 @@ def test_a_chart_that_is_not_ufl_is_told_so(height):
         surface.monge(height)
 
 
+def test_only_a_conformal_chart_has_a_constant_conductivity():
+    sphere = surface.stereographic("south", 0.3)
+    stretched = surface.Chart(lambda s: (s[0] ** 2 - s[1] ** 2, (2 + 1e-12) * s[0] * s[1], 0))
+    assert [node.value for node in sphere._metric.conductivity] == [1, 0, 0, 1]
+    assert all(node.symbols for node in stretched._metric.conductivity)
+
+
 def test_a_chart_needs_three_components():
     with pytest.raises(MeshError, match=r"\(x, y, z\)"):
         surface.Chart(lambda s: (s[0], s[1]))

@@ -97,6 +97,11 @@ class MeshSummary:
         filled = [sample for sample in samples if len(sample)]
         self.sample = Transects.concatenate(filled or [local_sample])
 
+    @property
+    def is_sample_complete(self) -> bool:
+        """Whether the mesh is so small that the sample holds all its patches."""
+        return self.num_cells <= _SAMPLED_CELLS
+
     def transects(self, patches: Array) -> Transects:
         """The diagonals of some of this rank's patches."""
         cells = self._cells

@@ -96,7 +96,9 @@ class ChebyshevDecay:
             highest = np.maximum(least, needed.max(axis=1, keepdims=True))
 
             for_diffusion, for_others = highest[:, 0]
-            if for_diffusion == k - 1 and for_others <= k + max(2, k // 2):
+            # On a small mesh, one quadrature for all cells costs less than a batch for each degree.
+            is_cheap = for_others <= k + max(2, k // 2) or self._summary.is_sample_complete
+            if for_diffusion == k - 1 and is_cheap:
                 return highest
         return self._measure_every_cell(least, scales)
 
