@@ -92,6 +92,7 @@ if PETSc.Sys.getVersion() < (3, 25):
 # With several ranks, each gets one thread, unless the user has chosen a number.
 if MPI.COMM_WORLD.size > 1 and not any(name in os.environ for name in _THREAD_VARIABLES):
     threadpoolctl.threadpool_limits(1)
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # SciPy may load an OpenBLAS of its own later.
 
 
 def _end_job_after(report: Callable[..., object]) -> Callable[..., None]:

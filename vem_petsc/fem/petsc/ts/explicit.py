@@ -5,8 +5,10 @@ for each cell. Its inverse is then as sparse as M itself, and a slope costs one 
 product.
 """
 
+from __future__ import annotations
+
 import numpy as np
-import scipy.sparse
+import scipy
 
 from vem_petsc.fem.assembly.changes import ChangeTracker
 from vem_petsc.fem.assembly.repeated import add_vector
