@@ -2,7 +2,6 @@
 
 import math
 from fractions import Fraction
-from typing import cast
 
 import numpy as np
 
@@ -16,7 +15,6 @@ from vem_petsc.kernels.opcodes import (
     NUMBER,
     RESULT,
     Opcode,
-    numpy_function,
 )
 from vem_petsc.kernels.simd import (
     WIDTH,
@@ -42,7 +40,9 @@ CODES = {opcode.name: opcode.value for opcode in Opcode}
 
 def num_operands(name: str) -> int:
     """How many operands the function of this name takes."""
-    return 3 if name == Opcode.where.name else cast(np.ufunc, numpy_function(name)).nin
+    if name == Opcode.where.name:
+        return 3
+    return getattr(np, name).nin if hasattr(np, name) else 1  # Only erf is not numpy's.
 
 
 def _split_constant(digits: str) -> tuple[float, float, float]:
