@@ -41,6 +41,10 @@ $(VENV)-ngsolve/ready: | $(VENV)/ready
 
 benchmark: setup $(VENV)-ngsolve/ready
 	$(RUN) python benchmarks/run.py --ngsolve $(VENV)-ngsolve/bin/python $(ARGS)
+ifeq ($(ARGS),)
+	$(RUN) python benchmarks/importing.py
+	$(RUN) python benchmarks/defaults.py
+endif
 
 # Every command of docs/results.md and docs/performance.md, with its output in build/figures.
 figures: setup
