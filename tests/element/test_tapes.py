@@ -128,3 +128,18 @@ def test_bessels_functions_need_no_tape_and_faults_name_their_place():
     )
     with pytest.raises(FormError, match=r"NaN or infinite at x = \(0\.[0-4]"):
         integral(ufl.sqrt(x[0] - 0.5) * ufl.dx)
+
+
+@pytest.mark.parametrize("degree", [1, 8, 13])
+@pytest.mark.parametrize("msh", [*meshes(), mesh.create_voronoi(MPI.COMM_SELF, mesh.Disk(), 9)])
+def test_a_constant_coefficient_gives_the_matrix_of_an_equal_function(msh, degree):
+    V = fem.functionspace(msh, ("VEM", 4), gradient_degree=3)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    terms = ufl.inner(ufl.grad(u), ufl.grad(v)) + u.dx(0) * v.dx(1) + u * v
+    function = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    function.x.array[:] = 3.0
+    own, expected = (
+        assemble_matrix(c * terms * ufl.dx(degree=degree))[:, :]
+        for c in (fem.Constant(msh, 3.0), function)
+    )
+    assert np.abs(own - expected).max() < 1e-11 * np.abs(expected).max()

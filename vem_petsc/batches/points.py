@@ -4,7 +4,7 @@ A virtual function is not known inside a cell. So the class of the points also d
 evaluated in place of the function: its projections in a cell, or its trace on a side.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import cast
 
 import numpy as np
@@ -29,6 +29,9 @@ class CellPoints(ChartPoints):
         relative: (2, groups, points, lanes), the points in each cell's frame.
         gradient_degrees: The degree ℓ of the projected gradient for some orders k. Any other
             order gets the least ℓ of its space.
+
+    Attributes:
+        constant_terms: The coefficients in use that are the quadrature weights times a constant.
     """
 
     def __init__(
@@ -39,6 +42,7 @@ class CellPoints(ChartPoints):
         self.relative = relative
         self.metric = batch.metric
         self.shapes = batch.shapes
+        self.constant_terms: Sequence[Array] = ()
         self._gradient_degrees = gradient_degrees or {}
 
         self._full_tables: dict[Element, Array] = {}
@@ -59,6 +63,10 @@ class CellPoints(ChartPoints):
         if element not in self._full_tables:
             self._full_tables[element] = element.tabulate(self.relative)
         return self._tables.setdefault((element, rows), self._full_tables[element][:, :rows])
+
+    def orthonormal_under(self, element: Element) -> Sequence[Array]:
+        """The constant terms, if the element's basis was made orthonormal at these very points."""
+        return self.constant_terms if self.relative is element.points else ()
 
     def basis(self, family: Family, in_matrix: bool = False) -> Tabulator:
         """A function that tabulates any derivative of a family's basis functions at the points.

@@ -4,12 +4,13 @@ In this part of a form, each derivative ∂v of a virtual function is replaced b
 projection Π∂v.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from vem_petsc.element.derivatives import Derivative
-from vem_petsc.kernels.linalg import add_product, apply, gram, product, transpose
+from vem_petsc.kernels.linalg import add_product, apply, gram, product, total, transpose
 from vem_petsc.utilities.arrays import Array
+from vem_petsc.utilities.identity import is_among
 
 Terms = Mapping[tuple[Derivative, ...], Array]
 """The coefficients (points) of an integrand, already multiplied by the quadrature weights.
@@ -26,10 +27,13 @@ class Tabulation:
     Attributes:
         table: The values (polynomials, points) of the basis polynomials.
         projector: The matrix (polynomials, dofs) that gives the coefficients of Π∂v.
+        orthonormal_under: Coefficients in `Terms` under which the table's Gram matrix is known to
+            be the identity times the coefficient's sum.
     """
 
     table: Array
     projector: Array
+    orthonormal_under: Sequence[Array] = ()
 
     def evaluate(self, dofs: Array) -> Array:
         """The values of Π∂v at the points, for the function v that has these dofs."""
@@ -78,7 +82,10 @@ def consistency_factors(
         weighted = None
         for beta, coefficient in row.items():
             u = trial(beta)
-            if weighted is None:
+            if u.table is v.table and is_among(coefficient, u.orthonormal_under):
+                scaled = total(coefficient)[:, None] * u.projector
+                weighted = scaled if weighted is None else weighted + scaled
+            elif weighted is None:
                 weighted = product(weighted_gram(v, coefficient, u), u.projector)
             else:
                 add_product(weighted, weighted_gram(v, coefficient, u), u.projector)

@@ -76,6 +76,7 @@ class Integrator:
 
         nodes = spec.integrand.program.outputs
         self._values = dict(zip(nodes, coefficients.swapaxes(0, 1), strict=True))
+        points[0].constant_terms = [self._values[node] for node in spec.integrand.constants]
 
     def __call__(self, is_own: Sequence[bool] = (True,)) -> dict[Hashable, Array]:
         """The element tensors of the blocks. A block's key has a `Slot` for each argument.

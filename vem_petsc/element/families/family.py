@@ -58,6 +58,9 @@ class Points(Protocol):
     def table(self, element: Element, rows: int) -> Array:
         """The values (rows, points) of an element's first `rows` polynomials."""
 
+    def orthonormal_under(self, element: Element) -> Sequence[Array]:
+        """The coefficients for `Tabulation.orthonormal_under` of an element's tables."""
+
     def basis(self, family: "Family", in_matrix: bool = False) -> Tabulator:
         """The projections of a family's functions and of their derivatives, at the points."""
 

@@ -83,7 +83,8 @@ class VEM(ScalarFamily):
         else:
             degree = self.projection.least_gradient_degree
             projector = element.kept(_higher_derivative, degree, derivative)
-        return Tabulation(points.table(element, projector.shape[1]), projector)
+        table = points.table(element, projector.shape[1])
+        return Tabulation(table, projector, points.orthonormal_under(element))
 
     def _excess(self, points: Points, axis: int) -> Tabulation:
         """The part of degree k in the projection of ∂v, which Π⁰∂v omits if its degree ℓ is k - 1.

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 from vem_petsc.element.derivatives import DIVERGENCE, STRETCHES, VALUE, Derivative
 from vem_petsc.errors import FormError
-from vem_petsc.forms.fields import Argument
+from vem_petsc.forms.fields import Argument, Parameter
 from vem_petsc.symbolic.calculus import partial
 from vem_petsc.symbolic.graph import (
+    ONE,
     ZERO,
     Node,
     Source,
@@ -120,14 +121,21 @@ def simplified(blocks: Blocks) -> Blocks:
     return blocks
 
 
+def is_constant(node: Node) -> bool:
+    """Whether an expression reads nothing but numbers and the user's constants."""
+    return all(isinstance(symbol.source, Parameter) for symbol in node.symbols)
+
+
 def _merged(blocks: Blocks) -> Blocks:
     """Use one node for all equal coefficients, and drop those that are zero.
 
-    If all of a block's coefficients are zero, none of them is dropped.
+    If all of a block's coefficients are zero, none of them is dropped. A coefficient that equals
+    one of its constant parts, as a diffusivity on a conformal chart does, is replaced by that part.
     """
     nodes = list(nodes_in(blocks))
-    residue_of = dict(zip(nodes, residues(nodes), strict=True))
-    representatives: dict[int, Node] = {}
+    constants = [ONE, *filter(is_constant, in_order(nodes))]
+    residue_of = dict(zip([*nodes, *constants], residues([*nodes, *constants]), strict=True))
+    representatives = {residue_of[node]: node for node in constants[::-1] if residue_of[node] != 0}
 
     merged: Blocks = {}
     for slots, terms in blocks.items():

@@ -19,6 +19,7 @@ from vem_petsc.forms.integrands.advection import without_false_advections
 from vem_petsc.forms.integrands.blocks import (
     Blocks,
     Slot,
+    is_constant,
     nodes_in,
     scalar_blocks,
     simplified,
@@ -124,6 +125,13 @@ class Integrand:
         return {node: row for row, node in enumerate(self.program.outputs)}
 
     @functools.cached_property
+    def constants(self) -> list[Node]:
+        """The coefficients of a bilinear form that are the same at all points."""
+        if len(self.spaces) < 2:
+            return []
+        return list(filter(is_constant, self.program.outputs))
+
+    @functools.cached_property
     def slots(self) -> list[tuple[Slot, ...]]:
         """The keys of the blocks that get tensors, including those with only a stabilisation."""
         of_corrections = [correction.slots for correction in self.corrections]
@@ -155,7 +163,14 @@ class Integrand:
         numbers = {function: number for number, function in enumerate(functions)}
 
         symbols = [leaf.value for leaf in self.program.leaves]
-        parts = [self.blocks, self.weights, self.corrections, self.operands, symbols]
+        parts = [
+            self.blocks,
+            self.weights,
+            self.corrections,
+            self.operands,
+            self.constants,
+            symbols,
+        ]
         return families, _structure_of(parts, self.rows, numbers)
 
     @property
