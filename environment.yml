@@ -19,6 +19,7 @@ dependencies:
   - fenics-ufl=2026.1.0
   - beautifulsoup4=4.15.0
   - h5py=3.16.0
+  - llvmlite=0.50.0
   - matplotlib-base=3.11.2
   - meshio=5.3.5
   - netcdf4=1.7.4
