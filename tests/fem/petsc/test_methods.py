@@ -176,6 +176,19 @@ def test_options_that_work_in_time(comm, options, is_nonlinear):
     assert decay_error(comm, options, is_nonlinear) < 4e-4
 
 
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("stepper", ["beuler", pytest.param("dirk", marks=needs_dirk), None])
+def test_a_line_search_that_claims_convergence_is_not_believed(comm, stepper):
+    options = {"snes_type": "qn", "snes_linesearch_type": "cp", "snes_linesearch_atol": 1e30}
+    with pytest.raises(ConvergenceError, match="true residual"):
+        if stepper:
+            decay_error(comm, options | {"ts_type": stepper})
+        else:
+            V, v, shape = square(comm, 1, 2)
+            u = fem.Function(V)
+            NonlinearProblem((u + u**3 - shape) * v * dx, u, petsc_options=options).solve()
+
+
 @pytest.mark.parametrize("is_nonlinear", [False, True])
 @pytest.mark.parametrize(
     ("name", "value"),

@@ -247,7 +247,8 @@ class NonlinearProblem(Differentiable):
             return "Newton's method did not converge"
         if self._newton.guard.error is not None or not self._promises_small_residual():
             return None
-        if snes.reason in _RESIDUAL_REASONS and not snes.hasNPC():
+        is_tested = snes.reason in _RESIDUAL_REASONS and not self._newton.test.was_overruled(snes)
+        if is_tested and not snes.hasNPC():
             return None
 
         self._function(snes, self.x, self.b)

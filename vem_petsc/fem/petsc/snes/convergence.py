@@ -81,34 +81,26 @@ class ConvergenceTest:
         self._first_residual = np.zeros(0)
         self._first_norm = 0.0
         self._last = _Iterate(np.zeros(0))
+        self._wants_more = False  # Whether the last verdict was to go on.
 
     def __call__(
         self, snes: PETSc.SNES, iteration: int, plain_norms: tuple[float, float, float]
     ) -> int:
         """Return PETSc's reason to stop, given the 2-norms of x, the step and the residual."""
-        x_norm, step_norm, residual_norm = plain_norms
-        rtol, atol, stol, _ = snes.getTolerances()
-        if not np.isfinite(residual_norm):
-            return _NOT_FINITE
-        if residual_norm <= atol:
-            return _Reason.CONVERGED_FNORM_ABS
+        reason = self._verdict(snes, iteration, plain_norms)
+        self._wants_more = reason == _Reason.ITERATING
+        return reason
 
-        if iteration == 0:
-            x = snes.getSolution().array_r.copy()
-            self._first_residual = self._free_rows(snes)
-            self._first_norm = residual_norm
-            self._guess = np.abs(self._equation.unknowns[0].x.array[: len(x)])
-            self._last = _Iterate(x)
-            return _Reason.ITERATING
+    def forget(self) -> None:
+        """Forget the last verdict, which belongs to an earlier solve."""
+        self._wants_more = False
 
-        plain_reason = _Reason.ITERATING
-        if residual_norm <= rtol * self._first_norm:
-            plain_reason = _Reason.CONVERGED_FNORM_RELATIVE
-        elif step_norm < stol * x_norm:
-            plain_reason = _Reason.CONVERGED_SNORM_RELATIVE
-        if not self.can_measure(snes):
-            return plain_reason
-        return self._scaled_test(snes, iteration, plain_reason)
+    def was_overruled(self, snes: PETSc.SNES) -> bool:
+        """Whether the last solve claims a small residual or step that this test did not find.
+
+        Some of PETSc's line searches make that claim when they break down.
+        """
+        return self._wants_more and snes.reason > 0 and snes.reason != _Reason.CONVERGED_ITS
 
     def can_measure(self, snes: PETSc.SNES) -> bool:
         """Whether the SNES's residual is that of the equation, and not one that PETSc has made."""
@@ -133,6 +125,33 @@ class ConvergenceTest:
         scales = self.scales(self._guess)
         (norm,) = norms(self._comm, scaled(self._free_rows(snes), scales.rows))
         return _relative_rms(snes, norm, scales)
+
+    def _verdict(
+        self, snes: PETSc.SNES, iteration: int, plain_norms: tuple[float, float, float]
+    ) -> int:
+        x_norm, step_norm, residual_norm = plain_norms
+        rtol, atol, stol, _ = snes.getTolerances()
+        if not np.isfinite(residual_norm):
+            return _NOT_FINITE
+        if residual_norm <= atol:
+            return _Reason.CONVERGED_FNORM_ABS
+
+        if iteration == 0:
+            x = snes.getSolution().array_r.copy()
+            self._first_residual = self._free_rows(snes)
+            self._first_norm = residual_norm
+            self._guess = np.abs(self._equation.unknowns[0].x.array[: len(x)])
+            self._last = _Iterate(x)
+            return _Reason.ITERATING
+
+        plain_reason = _Reason.ITERATING
+        if residual_norm <= rtol * self._first_norm:
+            plain_reason = _Reason.CONVERGED_FNORM_RELATIVE
+        elif step_norm < stol * x_norm:
+            plain_reason = _Reason.CONVERGED_SNORM_RELATIVE
+        if not self.can_measure(snes):
+            return plain_reason
+        return self._scaled_test(snes, iteration, plain_reason)
 
     def _scaled_test(self, snes: PETSc.SNES, iteration: int, plain_reason: int) -> int:
         """The reason to stop by the scaled residual, given what PETSc's own test would say."""

@@ -27,7 +27,7 @@ from vem_petsc.fem.petsc.null_space.deflation import NullSpace
 from vem_petsc.fem.petsc.options import ProblemOptions, refuse
 from vem_petsc.fem.petsc.preconditioners.splits import field_splits
 from vem_petsc.fem.petsc.snes.bounds import Bounds, BoundsReader, is_variational_inequality
-from vem_petsc.fem.petsc.snes.convergence import ConvergenceTest, Measure
+from vem_petsc.fem.petsc.snes.convergence import ACCEPTABLE_ERROR, ConvergenceTest, Measure
 from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.fem.petsc.snes.forcing_term import ForcingTerm
 from vem_petsc.fem.petsc.snes.guard import Guard
@@ -100,6 +100,7 @@ class Newton:
         self._forcing_term = ForcingTerm(snes, ksp)
 
         options.defaults["snes_vi_zero_tolerance"] = _TINY
+        options.defaults["snes_linesearch_atol"] = _TINY
         if PETSc.Sys.getVersion() < (3, 24):  # These versions limit the length of a step.
             options.defaults["snes_linesearch_maxstep"] = 1 / _TINY
         max_it = None if read_bounds is None else _MAX_IT_WITH_BOUNDS
@@ -117,6 +118,7 @@ class Newton:
         free_garbage(self._equation.comm)
         self._check_method()
         self.guard.clear()
+        self.test.forget()
         is_projected = not is_variational_inequality(self.snes)
         self._equation.begin(x, self._present_bounds(), is_projected)
 
@@ -159,6 +161,18 @@ class Newton:
         if not self._has_warned:
             properties = self._equation.tangent.properties
             self._has_warned = properties.warn_of_oscillations(self._equation.comm)
+
+    def check_last_stage(self) -> None:
+        """End a run of time steps if PETSc has stopped the last stage without a small residual."""
+        snes = self.snes
+        test = self.test
+        is_doubtful = self.is_iterated and test.was_overruled(snes) and test.can_measure(snes)
+        if is_doubtful and test.has_default_tolerances(snes) and self.guard.error is None:
+            error = test.backward_error(snes)
+            if error > ACCEPTABLE_ERROR:
+                failure = f"a stage stopped with a true residual of {error:.2g}"
+                self.guard.error = self._convergence_error(failure)
+        test.forget()
 
     def switch_to_iteration(self) -> None:
         """Change from `ksponly` to Newton's method, unless the user has chosen the type."""

@@ -258,6 +258,7 @@ class Evolution:
         SNES's residual is called as a *probe*, which gives the mismatch of the Dirichlet values.
         """
         equation = self._equation
+        self.newton.check_last_stage()
         self._has_begun_stage = True
         self._stage_unknown = x.handle
         self._is_probing = True

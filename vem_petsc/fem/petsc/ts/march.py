@@ -279,6 +279,7 @@ class March:
         end = self._evolution.end
         if not math.isfinite(self._x.norm(PETSc.NormType.N1)):
             self._fail_by_overflow()
+        self._newton.check_last_stage()
 
         with self._newton.guard.callback():
             if not self._has_stopped:
