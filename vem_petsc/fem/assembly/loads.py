@@ -17,7 +17,7 @@ from vem_petsc.fem.assembly.operators import vector_sink
 from vem_petsc.fem.assembly.repeated import add_vector
 from vem_petsc.fem.assembly.sparse.unassembled import UnassembledMatrix
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.spaces.space import FunctionSpace
+from vem_petsc.fem.spaces.dofmap import dofs_per_cell
 from vem_petsc.forms.form import Form, Integral
 from vem_petsc.forms.integrands.blocks import depends_on
 from vem_petsc.forms.jacobian import at_zero, derivative, is_affine
@@ -188,15 +188,11 @@ def _is_affine_in(form: Form, functions: Sequence[Function]) -> bool:
 
 def _matrix_bytes(form: Form, operands: Sequence[Function]) -> float:
     """A bound on the memory of a linear form's matrices, on the rank that needs most."""
-    rows_per_cell = _dofs_per_cell(form.function_spaces[0])
+    rows_per_cell = dofs_per_cell(form.function_spaces[0].maps)
     entries = 0.0
     for function in operands:
-        entries_per_cell = rows_per_cell * _dofs_per_cell(function.function_space)
+        entries_per_cell = rows_per_cell * dofs_per_cell(function.function_space.maps)
         for integral in form.integrals:
             if is_among(function, form.of([integral]).inputs):
                 entries += entries_per_cell[integral.region.cells].sum()
     return float(reduce(form.mesh.comm, _ENTRY_BYTES * entries, MPI.MAX))
-
-
-def _dofs_per_cell(V: FunctionSpace) -> Array:
-    return np.sum([np.diff(dofmap.offsets) for dofmap in V.maps], axis=0)

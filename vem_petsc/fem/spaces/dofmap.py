@@ -273,6 +273,11 @@ def _first_global_index(comm: MPI.Comm, num_owned: int) -> int:
     return starts[comm.rank]
 
 
+def dofs_per_cell(maps: Sequence[DofMap]) -> Array:
+    """The number of dofs that some maps have together in each cell."""
+    return np.sum([np.diff(dofmap.offsets) for dofmap in maps], axis=0)
+
+
 def joined(maps: Sequence[DofMap], cells: Array | None = None) -> tuple[Array, Array]:
     """The offsets and the dofs of several components together, for all cells or for some.
 

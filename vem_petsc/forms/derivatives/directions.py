@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 
 from vem_petsc.forms.derivatives.multilinear import Combination, Direction, Summand
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Parameter, Space
-from vem_petsc.forms.integrands.blocks import scalar_blocks, slopes_of
+from vem_petsc.forms.integrands.blocks import is_constant, scalar_blocks, slopes_of
 from vem_petsc.forms.integrands.corrections import Factor
 from vem_petsc.symbolic.graph import ZERO, Node, Source, Symbol, leaf, substitute, symbols_in
 from vem_petsc.symbolic.translation import translate
@@ -120,9 +120,8 @@ def _combination(entry: Symbol, change: Node) -> Combination:
             (index,), scale = terms.popitem()
             factor = Factor.of(source, slot.component)
 
-            is_constant = all(isinstance(symbol.source, Parameter) for symbol in scale.symbols)
             is_same_entry = entry.derivative in (None, index)
-            if not (is_constant and is_same_entry and factor.family.has_dofs_of(family)):
+            if not (is_constant(scale) and is_same_entry and factor.family.has_dofs_of(family)):
                 raise _NotDiscreteError
             summands.append(Summand(scale, factor))
 

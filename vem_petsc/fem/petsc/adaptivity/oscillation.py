@@ -18,8 +18,8 @@ from vem_petsc.element.cell.basis import orthonormal_basis
 from vem_petsc.element.cell.interval import gauss
 from vem_petsc.element.derivatives import GRADIENT, VALUE, Derivative
 from vem_petsc.element.families.dg import DG
-from vem_petsc.forms.fields import Parameter
 from vem_petsc.forms.form import Form
+from vem_petsc.forms.integrands.blocks import is_constant
 from vem_petsc.forms.integrands.integrand import Integrand
 from vem_petsc.kernels import linalg
 from vem_petsc.parallel.collective import collective
@@ -175,14 +175,10 @@ def _relevant_terms(integrand: Integrand, rank: int) -> _Terms:
     relevant: _Terms = {}
     for slots, terms in integrand.blocks.items():
         for derivatives, node in terms.items():
-            is_relevant = slots[0] == slots[1] if rank == 2 else _varies_in_space(node)
+            is_relevant = slots[0] == slots[1] if rank == 2 else not is_constant(node)
             if is_relevant:
                 relevant[slots[0].component, derivatives] = node
     return relevant
-
-
-def _varies_in_space(node: Node) -> bool:
-    return not all(isinstance(symbol.source, Parameter) for symbol in node.symbols)
 
 
 def _linear_slopes(points: CellPoints) -> dict[Derivative, Array]:

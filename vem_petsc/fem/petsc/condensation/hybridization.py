@@ -26,7 +26,7 @@ from vem_petsc.fem.assembly.sparse.row_layout import EdgeLayout, RowLayout
 from vem_petsc.fem.assembly.sparse.sparsity import allocate, coupled_lists
 from vem_petsc.fem.petsc.condensation.cell_matrices import CellMatrices, Chunk
 from vem_petsc.fem.petsc.condensation.reduction import Reduction, shell_matrix
-from vem_petsc.fem.spaces.dofmap import number_dofs
+from vem_petsc.fem.spaces.dofmap import dofs_per_cell, number_dofs
 from vem_petsc.fem.spaces.numbering import Numbering
 from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.forms.form import Form
@@ -91,8 +91,8 @@ class Hybridization(Reduction):
         if not shares_only_a_flux or test_families != trial_families:
             return False
 
-        dofs_per_cell = sum(np.diff(dofmap.offsets) for dofmap in a.function_spaces[0].maps)
-        most_dofs = reduce(a.mesh.comm, np.max(dofs_per_cell, initial=0), MPI.MAX)
+        counts = dofs_per_cell(a.function_spaces[0].maps)
+        most_dofs = reduce(a.mesh.comm, np.max(counts, initial=0), MPI.MAX)
         has_interior_edges = any(integral.region.measure == "dS" for integral in a.integrals)
         return bool(most_dofs <= _MAX_DOFS) and not has_interior_edges
 
