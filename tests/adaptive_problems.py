@@ -16,7 +16,8 @@ def squares(comm, n):
 
 def l_shape(comm):
     """(-1, 1)² without its fourth quadrant, in 12 squares."""
-    rings = [5 * j + i + np.array([0, 1, 6, 5]) for j, i in np.ndindex(4, 4) if i < 2 or j > 1]
+    corners = [5 * j + i for j, i in np.ndindex(4, 4) if i < 2 or j > 1]
+    rings = [corner + np.array([0, 1, 6, 5]) for corner in corners]
     used, cells = np.unique(rings, return_inverse=True)
     return mesh_from_root(comm, cells.reshape(-1, 4), np.stack([used % 5, used // 5], 1) / 2 - 1)
 
@@ -84,7 +85,7 @@ def cells_at(msh, point):
 
 
 def in_input_order(msh, values):
-    """All ranks' rows for their cells."""
+    """Gather one row for each cell from all ranks, in the order of the input's cells."""
     indices = np.concatenate(msh.comm.allgather(msh.topology.original_cell_index))
     assert sorted(indices) == list(range(len(indices)))
     return np.concatenate(msh.comm.allgather(values))[np.argsort(indices)]

@@ -29,7 +29,8 @@ def pytest_configure(config):
     if WORLD.size > 1:  # Ranks that share a folder trip over each other when they clean it.
         parent = config.option.basetemp or tempfile.mkdtemp()
         config.option.basetemp = os.path.join(parent, f"rank-{WORLD.rank}")
-    if worker := getattr(config, "workerinput", None):
+    worker = getattr(config, "workerinput", None)
+    if worker:
         keep_to_one_core(int(worker["workerid"].removeprefix("gw")), worker["workercount"])
 
 
@@ -53,11 +54,17 @@ def pytest_collection_finish():
 
 
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: item.path.name != "test_ranks.py")  # The longest start first.
+    items.sort(key=lambda item: item.path.name != "test_ranks.py")  # The longest tests go first.
     if WORLD.size > 1:
-        marks = [item.get_closest_marker("parallel") for item in items]
-        pairs = zip(items, marks, strict=True)
-        items[:] = [item for item, mark in pairs if mark and WORLD.size in (mark.args or (3,))]
+        items[:] = [item for item in items if WORLD.size in marked_rank_counts(item)]
+
+
+def marked_rank_counts(item):
+    """The numbers of ranks that a test's `parallel` mark asks for. A bare mark asks for 3."""
+    mark = item.get_closest_marker("parallel")
+    if mark is None:
+        return ()
+    return mark.args or (3,)
 
 
 def pytest_runtest_logreport(report):

@@ -36,14 +36,16 @@ def turned(points, angle=0.4):
 
 
 def together(*parts):
-    """Several meshes as one, which share no point."""
+    """Join several meshes into one, without merging any points."""
     firsts = np.cumsum([0] + [len(points) for _, points in parts])
-    cells = [[firsts[n] + i for i in cell] for n, part in enumerate(parts) for cell in part[0]]
+    cells = []
+    for n, (part_cells, _) in enumerate(parts):
+        cells += [[firsts[n] + i for i in cell] for cell in part_cells]
     return cells, np.concatenate([points for _, points in parts])
 
 
 def cubed_sphere(n):
-    """Six grids, whose twin points differ by a unit or so of single precision."""
+    """Six grids, whose duplicate points differ by about the rounding of single precision."""
     cells, points = grid(n)
     random, parts = np.random.default_rng(0), []
     for face in range(6):
@@ -79,18 +81,19 @@ def disk_in_square(inner, outer, phase=0.0, radius=0.5):
 
 
 def with_warnings(comm, cells, points, **options):
-    """The mesh from equal shares of cells and unequal shares of points; and the warnings."""
+    """The mesh and its warnings. The ranks share the cells evenly, and the points unevenly."""
     share = np.array_split(np.arange(len(cells)), comm.size)[comm.rank]
     points = np.array_split(np.asarray(points), np.arange(1, comm.size) ** 2)[comm.rank]
     with warnings.catch_warnings(record=True, action="always") as caught:
         msh = mesh.create_mesh(comm, [cells[i] for i in share], points, **options)
-    return msh, [str(each.message) for each in caught]
+    return msh, [str(warning.message) for warning in caught]
 
 
 def repaired(comm, cells, points, **options):
-    """The mesh, which has no open seam, and the list of its repairs."""
+    """The mesh and the warning that lists its repairs. Any other warning fails the test."""
     msh, messages = with_warnings(comm, cells, points, **options)
-    assert len(messages) <= 1 and all(each.startswith("repaired") for each in messages), messages
+    assert len(messages) <= 1, messages
+    assert all(message.startswith("repaired") for message in messages), messages
     return msh, "".join(messages)
 
 

@@ -50,9 +50,8 @@ def imbalance(u, source):
     def around(flux):
         return 2 * ufl.avg(flux * q) * dS + flux * q * ds
 
-    return largest(around(outflow) - source * q * dx(msh, degree=14)) / largest(
-        around(abs(outflow))
-    )
+    worst_imbalance = largest(around(outflow) - source * q * dx(msh, degree=14))
+    return worst_imbalance / largest(around(abs(outflow)))
 
 
 def normal_jump(u):
@@ -97,8 +96,10 @@ def level_set(comm, level):
 def sheets(comm, shapes, n):
     """Grids of n by n faces, which are joined where their points coincide."""
     parts = [grid(n, n, shape) for shape in shapes]
-    points, ids = np.unique(np.vstack([x for _, x in parts]).round(12), axis=0, return_inverse=True)
-    faces = np.vstack([ids.ravel()[f + i * (n + 1) ** 2] for i, (f, _) in enumerate(parts)])
+    all_points = np.vstack([x for _, x in parts]).round(12)
+    all_faces = np.vstack([faces + i * (n + 1) ** 2 for i, (faces, _) in enumerate(parts)])
+    points, merged_index = np.unique(all_points, axis=0, return_inverse=True)
+    faces = merged_index.ravel()[all_faces]
     return mesh_from_root(comm, np.random.default_rng(0).permutation(faces), points)
 
 

@@ -104,12 +104,12 @@ def vtu_piece(points=POINTS, cells=CELLS, kind=7, offsets="Int64", compressed=Fa
     )
 
 
-def vtu(*given, pieces=None, **options):
+def vtu(*arrays, pieces=None, **options):
     compressor = ' compressor="vtkZLibDataCompressor"' if options.get("compressed") else ""
     return (
         f'<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid"{compressor}>\n'
         + "<UnstructuredGrid>\n"
-        + (pieces or vtu_piece(*given, **options))
+        + (pieces or vtu_piece(*arrays, **options))
         + "</UnstructuredGrid>\n</VTKFile>\n"
     )
 
@@ -141,14 +141,15 @@ def mat(points=POINTS, cells=CELLS, variables=None, compressed=False):
 
 
 def msh2(points=POINTS, cells=SIMPLE_CELLS, marked=(), labels=None, names=(), order=None):
-    """`marked` has a group and the points of further elements, and then replaces the cells."""
+    """Gmsh's format 2.2. `marked` lists further elements, each as its group and its points."""
     labels = labels or range(1, len(points) + 1)
     nodes = [[label, *point] for label, point in zip(labels, in_space(points), strict=True)]
-    elements = [
-        [number, {1: 15, 2: 1, 3: 2, 4: 3}[len(cell)], 2, group, 1]
-        + [labels[i] if i < len(points) else 999 for i in cell]
-        for number, (group, cell) in enumerate([*marked, *((0, cell) for cell in cells)], 1)
-    ]
+    unmarked = [(0, cell) for cell in cells]
+    elements = []
+    for number, (group, cell) in enumerate([*marked, *unmarked], 1):
+        element_type = {1: 15, 2: 1, 3: 2, 4: 3}[len(cell)]
+        cell_labels = [labels[i] if i < len(points) else 999 for i in cell]
+        elements.append([number, element_type, 2, group, 1, *cell_labels])
     bodies, one = [rows(nodes).encode(), rows(elements).encode()], b""
     if order:
         one = struct.pack(order + "i", 1) + b"\n"
@@ -171,9 +172,8 @@ def msh4(points=POINTS, cells=SIMPLE_CELLS, labels=None, binary=False):
     n, labels = len(points), labels or range(1, len(points) + 1)
     entities = line("4Q", 0, 0, 1, 0) + line("i6dQiQ", 1, 0, 0, 0, 3, 1, 0, 1, 5, 0)
     nodes = line("4Q", 1, n, min(labels), max(labels)) + line("3iQ", 2, 1, 0, n)
-    nodes += b"".join(
-        [*(line("Q", i) for i in labels), *(line("3d", *p) for p in in_space(points))]
-    )
+    nodes += b"".join(line("Q", label) for label in labels)
+    nodes += b"".join(line("3d", *point) for point in in_space(points))
     elements = line("4Q", len(cells), len(cells), 1, len(cells))
     for number, cell in enumerate(cells, 1):
         elements += line("3iQ", 2, 1, len(cell) - 1, 1)
@@ -195,7 +195,7 @@ def stl(corners, name="plate"):
 
 
 def binary_stl(corners, header=b"solid plate"):
-    records = (struct.pack("<12fH", 0, 0, 1, *each.ravel(), 0) for each in corners)
+    records = (struct.pack("<12fH", 0, 0, 1, *triangle.ravel(), 0) for triangle in corners)
     return header.ljust(80) + struct.pack("<I", len(corners)) + b"".join(records)
 
 
@@ -209,15 +209,15 @@ WRITERS = {
     "text.xdmf": xdmf,
     "text2.msh": msh2,
     "text4.msh": msh4,
-    "little.ply": lambda *given: ply(*given, order="<"),
-    "big.ply": lambda *given: ply(*given, order=">"),
-    "binary.vtk": lambda *given: vtk(*given, binary=True),
-    "packed.vtu": lambda *given: vtu(*given, compressed=True),
-    "little2.msh": lambda *given: msh2(*given, order="<"),
-    "big2.msh": lambda *given: msh2(*given, order=">"),
-    "binary4.msh": lambda *given: msh4(*given, binary=True),
+    "little.ply": lambda *arrays: ply(*arrays, order="<"),
+    "big.ply": lambda *arrays: ply(*arrays, order=">"),
+    "binary.vtk": lambda *arrays: vtk(*arrays, binary=True),
+    "packed.vtu": lambda *arrays: vtu(*arrays, compressed=True),
+    "little2.msh": lambda *arrays: msh2(*arrays, order="<"),
+    "big2.msh": lambda *arrays: msh2(*arrays, order=">"),
+    "binary4.msh": lambda *arrays: msh4(*arrays, binary=True),
     "plain.mat": mat,
-    "packed.mat": lambda *given: mat(*given, compressed=True),
+    "packed.mat": lambda *arrays: mat(*arrays, compressed=True),
 }
 TEXT_NAMES = [name for name in WRITERS if name.startswith("text")]
 
@@ -244,8 +244,8 @@ def rings(msh):
     """All ranks' cells by their place in the input, each starting at its lowest input index."""
     cells, indices = msh.topology.connectivity(2, 0), msh.geometry.input_global_indices
     lists = (indices[cells.links(cell)].tolist() for cell in range(cells.num_nodes))
-    own = zip(msh.topology.original_cell_index.tolist(), map(rotated, lists), strict=True)
-    return [ring for _, ring in sorted(sum(msh.comm.allgather(list(own)), []))]
+    local_rings = zip(msh.topology.original_cell_index.tolist(), map(rotated, lists), strict=True)
+    return [ring for _, ring in sorted(sum(msh.comm.allgather(list(local_rings)), []))]
 
 
 def rotated(ring):

@@ -92,7 +92,7 @@ def with_arcs(corners, arcs):
 
 
 def curved_cells():
-    """Cells that no point sees whole, or barely, each with its area and its perimeter."""
+    """Cells that are not star-shaped, or barely so, each with its area and its perimeter."""
     pi, rim, thin = np.pi, np.exp(0.5j * np.pi * np.arange(4)), 1.001
     return {
         "horseshoe": (
@@ -163,8 +163,9 @@ def check_round_mesh(region, cells):
     is_disk = isinstance(region, mesh.Disk)
     angle, radius = 2 * np.pi if is_disk else region.angle, region.radius
     check_cells(cells, angle * radius**2 / 2, radius * (angle + 2 * (not is_disk)))
-    for corner in [] if is_disk else [0, 1, np.exp(1j * angle)]:
-        assert np.abs(cells.polygons.corners @ [1, 1j] / radius - corner).min() < 1e-15
+    if not is_disk:
+        for corner in [0, 1, np.exp(1j * angle)]:
+            assert np.abs(cells.polygons.corners @ [1, 1j] / radius - corner).min() < 1e-15
 
 
 REGIONS = {name: region_from_shapely(shape) for name, shape in SHAPES.items()}

@@ -108,7 +108,7 @@ for i in range(2):
     motions[2].array[dofs[i]] = (-1) ** i * points[:, 1 - i]
 la.orthonormalize(motions)
 assert la.is_orthonormal(motions)
-A.setNearNullSpace(PETSc.NullSpace().create(vectors=[each.petsc_vec for each in motions]))
+A.setNearNullSpace(PETSc.NullSpace().create(vectors=[motion.petsc_vec for motion in motions]))
 solver, uh = PETSc.KSP().create(comm), fem.Function(V)
 solver.setOperators(A)
 solver.setTolerances(rtol=1e-10)
@@ -117,7 +117,8 @@ solver.solve(b, uh.x.petsc_vec)
 solver.destroy()
 uh.x.scatter_forward()
 
-size = fem.Function(Q := E.function_space)
+Q = E.function_space
+size = fem.Function(Q)
 length = ufl.sqrt(inner(stress(uh), stress(uh)))
 size.interpolate(fem.Expression(length, Q.element.interpolation_points))
 with io.XDMFFile(comm, "stress.xdmf", "w") as file:
@@ -144,7 +145,8 @@ problem = petsc.LinearProblem(
     petsc_options_prefix="stokes_", petsc_options=options | {"pc_fieldsplit_type": "additive"},
 )
 constant = petsc.create_vector(fem.extract_function_spaces(problem.L), "nest")
-constant.getNestSubVecs()[0].set(0.0), constant.getNestSubVecs()[1].set(1.0)
+constant.getNestSubVecs()[0].set(0.0)
+constant.getNestSubVecs()[1].set(1.0)
 constant.normalize()
 problem.A.setNullSpace(PETSc.NullSpace().create(vectors=[constant]))
 problem.A.getNestSubMatrix(0, 0).setOption(PETSc.Mat.Option.SPD, True)
@@ -195,4 +197,4 @@ SCRIPTS = {
     "Stokes": (STOKES, 1e-2),
     "mixed Poisson": (MIXED_POISSON, 3e-2),
 }
-"""With the relative difference that the two discretisations may leave."""
+"""Each script, with the relative difference that the two discretisations may leave."""

@@ -17,21 +17,21 @@ def halves(msh):
 
 
 def posed(kind, a, L, bcs=(), options=None):
-    """A problem for a = L, and its `solve`. In time, that takes one endless implicit step."""
+    """A problem for a = L, and its `solve`. A transient one takes one step, with almost no mass."""
     V = a.arguments()[0].ufl_function_space()
-    given = {"bcs": bcs, "petsc_options": options or {}}
+    keywords = {"bcs": bcs, "petsc_options": options or {}}
     u, u_t = fem.Function(V), fem.Function(V)
     if kind == "transient":
-        given["petsc_options"] = {"ts_type": "beuler"} | given["petsc_options"]
+        keywords["petsc_options"] = {"ts_type": "beuler"} | keywords["petsc_options"]
         F = 1e-100 * ufl.inner(u_t, ufl.TestFunction(V)) * ufl.dx + ufl.action(a, u) - L
-        problem = TransientProblem(F, u, u_t, **given)
+        problem = TransientProblem(F, u, u_t, **keywords)
         return problem, lambda: problem.solve(float(problem.time) + 1, 1)
     if kind == "nonlinear":
-        problem = NonlinearProblem(ufl.action(a, u) - L, u, **given)
+        problem = NonlinearProblem(ufl.action(a, u) - L, u, **keywords)
     elif kind == "jacobi":
-        problem = JacobiProblem(a, L, subdomains=halves(V.mesh), **given)
+        problem = JacobiProblem(a, L, subdomains=halves(V.mesh), **keywords)
     else:
-        problem = LinearProblem(a, L, **given)
+        problem = LinearProblem(a, L, **keywords)
     return problem, problem.solve
 
 

@@ -72,8 +72,8 @@ def import_dolfinx():
 
 
 def mesh_from_root(comm, cells, points, **options):
-    given = (cells, points) if comm.rank == 0 else ([], np.zeros((0, np.shape(points)[1])))
-    return mesh.create_mesh(comm, *given, **options)
+    arrays = (cells, points) if comm.rank == 0 else ([], np.zeros((0, np.shape(points)[1])))
+    return mesh.create_mesh(comm, *arrays, **options)
 
 
 def integral(functional):

@@ -89,7 +89,7 @@ def product(A, w):
 
 
 def distance(x, y):
-    """That of two vectors, relative to the second."""
+    """The distance between two vectors, relative to the norm of the second."""
     return (x - y).norm() / y.norm()
 
 
@@ -101,7 +101,7 @@ def random_function(V, seed=0, size=1.0):
 
 
 def on_one_rank_too(comm, solve):
-    """What a function of a communicator gives, which must be the same on a single rank."""
+    """Return `solve(comm)`, and check that a single rank gets the same result."""
     result = solve(comm)
     if comm.size > 1:
         alone = comm.bcast(solve(MPI.COMM_SELF) if comm.rank == 0 else None)

@@ -10,8 +10,15 @@ from vem_petsc.batches.batch import Batch
 
 def test_no_round_finds_projectors_in_the_cache(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    ours, made, make = importlib.import_module("with_vem_petsc"), [], Batch.__init__
-    monkeypatch.setattr(Batch, "__init__", lambda *given: made.append(None) or make(*given))
+    ours = importlib.import_module("with_vem_petsc")
+    made = []
+    make = Batch.__init__
+
+    def counted(*arguments):
+        made.append(None)
+        make(*arguments)
+
+    monkeypatch.setattr(Batch, "__init__", counted)
     msh, counts = ours.create_mesh(MPI.COMM_SELF, 30), []
     for _ in range(2):
         made.clear()

@@ -81,8 +81,8 @@ def test_setup_recovers_from_a_failure_and_replaces_only_an_outdated_stack(make_
 
     assert make_stack().returncode == 0
     program = ". env/bin/activate && command -v python"
-    found = subprocess.check_output(["sh", "-c", program], cwd=tmp_path, text=True)
-    assert found.strip() == str(tmp_path / "env" / "bin" / "python")
+    python_path = subprocess.check_output(["sh", "-c", program], cwd=tmp_path, text=True)
+    assert python_path.strip() == str(tmp_path / "env" / "bin" / "python")
 
     added = tmp_path / "env" / "added"
     added.touch()

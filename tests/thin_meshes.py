@@ -11,7 +11,7 @@ SHAPES = ("cap", "needle", "lens", "jagged", "bent", "layer")
 
 
 def _chains(shape, height, random):
-    """The inner corners, as along + i across, of the two banks of a thin cell from 0 to 1."""
+    """The inner corners of the two long sides of a thin cell from 0 to 1, as complex numbers."""
     count = random.integers(2, 12)
     t = (np.arange(count) + random.uniform(0.6, 1.4, (2, count))) / (count + 1)
     match shape:
@@ -33,9 +33,10 @@ def _layer(height, random):
     cells, points = grid(4)
     points[10:15, 1] = 0.25 + height / 4
     is_split = random.random(len(cells)) < 0.5
-    return [
-        c for q, s in zip(cells, is_split, strict=True) for c in (halved([q]) if s else [q])
-    ], points
+    mixed_cells = []
+    for cell, split in zip(cells, is_split, strict=True):
+        mixed_cells += halved([cell]) if split else [cell]
+    return mixed_cells, points
 
 
 def with_thin_cells(shape, height, seed):
@@ -75,7 +76,8 @@ def ring_with_layer(height, needles=False, n=16):
     starts = [(j * n + i, j * n + (i + 1) % n) for j in range(2) for i in range(n)]
     cells = [[a, a + n, b + n, b] for a, b in starts]
     cells = halved(cells[:n]) + cells[n:] if needles else cells
-    a, b = (z[np.concatenate([np.roll(cell, shift) for cell in cells])] for shift in (0, -1))
+    a = z[np.concatenate(cells)]
+    b = z[np.concatenate([np.roll(cell, -1) for cell in cells])]
     bends = (a + b) / 2 * (1 / np.cos(np.angle(b / a) / 2) - 1)
     offsets, points = np.cumsum([0, *map(len, cells)]), np.c_[z.real, z.imag]
     bends = np.c_[bends.real, bends.imag][:, None]

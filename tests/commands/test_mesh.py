@@ -1,4 +1,4 @@
-"""The report on each sample mesh, as it is kept and as its script makes it."""
+"""The command's report on the sample meshes: the stored ones, and those of make_meshes.py."""
 
 import re
 import runpy

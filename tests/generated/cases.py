@@ -32,7 +32,7 @@ class Case:
     size: float
     distance: float
     units: tuple[float, float]
-    factors: tuple[float, float]  # Of the two equations.
+    factors: tuple[float, float]  # Each multiplies one of the two equations.
     held: str
     contrast: float
     has_reaction: bool
@@ -105,15 +105,17 @@ class Case:
         if is_vector and self.surface != "plane":
             # A membrane's forms are large, and take seconds to prepare.
             is_kept = self.kind == "linear" and self.surface != "hill" and self.seed % 2
-            changes |= (
-                {"order": min(self.order, 3), "held": "none"} if is_kept else {"surface": "plane"}
-            )
+            if is_kept:
+                changes |= {"order": min(self.order, 3), "held": "none"}
+            else:
+                changes["surface"] = "plane"
         case = dataclasses.replace(self, **changes)
         if case.equation == "stokes":
             changes["order"] = max(case.order, 2)
         if case.equation == "plate":
             changes |= {"order": max(case.order, 2), "surface": "plane"}
-            changes["stretch"] = min(case.stretch, 4.0)  # Thinner, it is singular to the oracle.
+            # On thinner cells, the oracle finds the plate's matrix singular.
+            changes["stretch"] = min(case.stretch, 4.0)
             case = dataclasses.replace(case, surface="plane")
         # Only a reaction holds the gradients, or the tilt of a plate.
         if case.equation == "maxwell" or (case.equation == "plate" and case.held != "all"):
@@ -138,7 +140,7 @@ class Model:
     def __init__(self, case, comm):
         self.case = case
         self.origin = case.size * case.distance * np.array([0.6, -0.8, 0.0])
-        if case.cells == "disk" and case.surface == "plane":  # It has no chart that could move it.
+        if case.cells == "disk" and case.surface == "plane":  # No chart moves a plane disk.
             self.origin = -case.size * np.array([0.5, 0.5, 0.0])
         self.mesh = msh = self._mesh(comm)
         self.dim = msh.geometry.dim
@@ -163,8 +165,10 @@ class Model:
         scaled = [field / unit for field, unit in zip(fields, self.case.units, strict=False)]
         if not self.is_mixed:
             return ufl.as_ufl(scaled[0])
-        entries = [ufl.as_ufl(each) for each in scaled]
-        return ufl.as_vector([e[i] for e in entries for i in np.ndindex(e.ufl_shape)])
+        components = []
+        for field in map(ufl.as_ufl, scaled):
+            components += [field[i] for i in np.ndindex(field.ufl_shape)]
+        return ufl.as_vector(components)
 
     def stiffness(self, trial, exchange=None):
         """The steady operator on a function, perhaps with another measure for the exchange."""
@@ -213,7 +217,7 @@ class Model:
         return density * dx
 
     def cubic(self, function):
-        """A monotone term that holds nothing at first."""
+        """A monotone term whose Jacobian is zero at the first guess, u = 0."""
         (u, *p), (v, *q) = self.fields(function, self.case.units), self._tests()
         u, v = (p[0], q[0]) if self.case.equation in ("darcy", "species") else (u, v)
         return (
@@ -231,7 +235,7 @@ class Model:
         return density * self.dx
 
     def boundary_values(self):
-        """A function for the conditions. As a flow it has no divergence."""
+        """The Dirichlet data. If the first field is a vector, it has no divergence."""
         x, y = self.x[0], self.x[1]
         flow = ufl.as_vector([1 + y, x, 0][: self.dim])
         first = flow if self.parts[0].value_shape else 1 + x * y
@@ -270,10 +274,10 @@ class Model:
         if case.equation in ("diffusion", "species"):
             return [] if is_held or case.has_reaction else [self.expression(1.0, 1.0)]
         motions = [] if case.has_reaction else self._motions(case.held if is_held else "none")
-        found = [self.expression(each, 0.0) for each in motions]
+        null_functions = [self.expression(motion, 0.0) for motion in motions]
         if case.equation == "stokes" and (case.held == "all" or case.surface == "sphere"):
-            found.append(self.expression(zero, 1.0))
-        return found
+            null_functions.append(self.expression(zero, 1.0))
+        return null_functions
 
     def _boundary(self, marker):
         return mesh.locate_entities_boundary(self.mesh, 1, lambda x: marker(*self._flat(x)))
@@ -288,7 +292,10 @@ class Model:
         if held == "hinge":
             return [ufl.perp(x - ufl.as_vector(self._hinge[1]))]
         moves = {"none": [[1, 0], [0, 1]], "rollers": [[0, 1]]}.get(held, [])
-        return [ufl.as_vector(each) for each in moves] + [ufl.perp(x)] * (held == "none")
+        motions = [ufl.as_vector(move) for move in moves]
+        if held == "none":
+            motions.append(ufl.perp(x))
+        return motions
 
     @property
     def _test_scales(self):
@@ -334,10 +341,10 @@ class Model:
     def _hinge(self):
         """The vertex that lies lowest and furthest to the left, and its place."""
         x, y = self._flat(self.mesh.geometry.x.T)
-        _, *place = min(
-            self.mesh.comm.allgather(min(zip(x + 0.7 * y, x, y, strict=True), default=(9, 0, 0)))
-        )
-        return np.flatnonzero((x == place[0]) & (y == place[1])), [float(each) for each in place]
+        lowest_on_rank = min(zip(x + 0.7 * y, x, y, strict=True), default=(9, 0, 0))
+        _, hinge_x, hinge_y = min(self.mesh.comm.allgather(lowest_on_rank))
+        vertices = np.flatnonzero((x == hinge_x) & (y == hinge_y))
+        return vertices, [float(hinge_x), float(hinge_y)]
 
     def _flat(self, points):
         """The chart's coordinates of points in space, without units."""
@@ -369,12 +376,14 @@ class Model:
             tilted = x, y0 + 0.6 * (y - y0), 0.8 * (y - y0)
             return tilted if case.surface == "tilted" else (x, y, height)
 
-        given = {} if case.surface == "plane" else {"chart": surface.Chart(chart)}
+        options = {} if case.surface == "plane" else {"chart": surface.Chart(chart)}
         square = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
         corners = square * [length, length / case.stretch] + [x0, y0]
         if case.cells == "disk":
-            return mesh.create_voronoi(comm, mesh.Disk(length / 2), case.count**2, **given)
+            return mesh.create_voronoi(comm, mesh.Disk(length / 2), case.count**2, **options)
         if case.cells == "polygons":
-            return mesh.create_voronoi(comm, mesh.Polygon(corners), case.count**2, **given)
+            return mesh.create_voronoi(comm, mesh.Polygon(corners), case.count**2, **options)
         kind = mesh.CellType.triangle if case.cells == "triangles" else mesh.CellType.quadrilateral
-        return mesh.create_rectangle(comm, corners[[0, 2]], (case.count, case.count), kind, **given)
+        return mesh.create_rectangle(
+            comm, corners[[0, 2]], (case.count, case.count), kind, **options
+        )

@@ -32,7 +32,7 @@ def vector(form):
 class Bordered:
     """A matrix with the constraints Tᵀu = 0, whose multipliers add T to the load.
 
-    It is equilibrated, from a start at which the unknowns have some `sizes`.
+    The matrix is equilibrated. The scaling starts from `sizes`, the unknowns' expected magnitudes.
     """
 
     def __init__(self, A, T, sizes):
@@ -84,7 +84,7 @@ def inverse_laplace(transform, t, count=28):
 
 
 def lowest_eigenvalues(A, M, T, sizes, shift, count):
-    """Those of a symmetric pencil whose M may be singular, given a shift below them."""
+    """The lowest eigenvalues of a symmetric pencil. M may be singular. `shift` is below them."""
     rows = np.flatnonzero(M.diagonal() > 0)
     lengths = np.sqrt(M.diagonal()[rows])
     values, vectors = scipy.linalg.eigh(M[np.ix_(rows, rows)] / lengths / lengths[:, None])

@@ -21,12 +21,16 @@ def test_the_library_agrees_with_the_oracle(comm, part):
     seeds = [seed for seed in SEEDS[part::10] if Case.draw(seed).ranks == comm.size]
     seeds = [seed for seed in seeds if not IS_OLDEST_STACK or Case.draw(seed).stepper != "arkimex"]
     outcomes = {Case.draw(seed): try_seed(seed, comm) for seed in seeds}
-    assert not {c: o for c, o in outcomes.items() if o.verdict not in ("agrees", "refuses rightly")}
+    passing = ("agrees", "refuses rightly")
+    failures = {
+        case: outcome for case, outcome in outcomes.items() if outcome.verdict not in passing
+    }
+    assert not failures
 
 
 @pytest.mark.parametrize("t", [1e-3, 1.0, 30.0])
 def test_the_oracle_inverts_a_laplace_transform(t):
     root = np.random.default_rng(0).standard_normal((6, 6))
     A, start = root @ root.T, np.arange(6.0)
-    found = oracle.inverse_laplace(lambda z: np.linalg.solve(z * np.eye(6) + A, start), t)
-    assert found == pytest.approx(scipy.linalg.expm(-t * A) @ start, abs=1e-11)
+    inverted = oracle.inverse_laplace(lambda z: np.linalg.solve(z * np.eye(6) + A, start), t)
+    assert inverted == pytest.approx(scipy.linalg.expm(-t * A) @ start, abs=1e-11)

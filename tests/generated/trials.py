@@ -17,7 +17,7 @@ from vem_petsc.fem.petsc.preconditioners import direct
 EPSILON = np.finfo(float).eps
 SINGULAR = 1e13  # The condition number from which a problem counts as ill-posed.
 ORDERS = {"beuler": 1, "arkimex": 3, "rosw": 3, "rk": 3}
-# These damp no stiff mode, or lose order on one, and are tried with short steps alone.
+# These steppers do not damp stiff modes, or lose order on them, so they get only short steps.
 NOT_STIFF = "cn", "theta", "alpha", "rk", "ssp", "rosw", "arkimex"
 
 
@@ -47,9 +47,13 @@ def try_seed(seed, comm):
             complaint = str(error)
         except Disagreement as error:
             disagreement = str(error)
-    for message in (str(each.message) for each in caught if issubclass(each.category, UserWarning)):
+    for warning in caught:
+        if not issubclass(warning.category, UserWarning):
+            continue
+        message = str(warning.message)
         is_expected = "Péclet" in message or ("load has mean" in message and trial.T.size)
-        complaint = complaint if is_expected else complaint or message
+        if not is_expected and not complaint:
+            complaint = message
     if complaint:
         return Outcome("refuses rightly" if trial.reason in complaint else "refuses", complaint)
     if trial.reason == "singular" or disagreement:
@@ -72,9 +76,8 @@ class Trial:
             is_fixed[bc.dof_indices()[0]] = True
         for number, part in enumerate(model.parts):
             fields[part.dofs] = number
-        self.is_fixed, self.fields = (
-            oracle.whole(comm, e[: V.layout.size_local]) for e in (is_fixed, fields)
-        )
+        self.is_fixed = oracle.whole(comm, is_fixed[: V.layout.size_local])
+        self.fields = oracle.whole(comm, fields[: V.layout.size_local])
         self.free = np.flatnonzero(~self.is_fixed)
         # A flux has the dofs of a velocity times a length.
         lengths = [case.size if case.equation in ("darcy", "maxwell") else 1.0, 1.0]
@@ -113,7 +116,7 @@ class Trial:
         """A dense Newton step from the library's solution must be negligible."""
         u = fem.Function(self.V)
         cubic = self.model.cubic(u)
-        # The term holds all but a pressure, though not at the first guess.
+        # Away from the first guess, the cubic term removes every null vector but the pressure's.
         is_flow = self.case.equation == "stokes" and (
             self.case.held == "all" or self.case.surface == "sphere"
         )
@@ -121,13 +124,13 @@ class Trial:
         self.T = self._integrals(self.null_space)
         F = self.model.stiffness(u) + cubic - self._scaled_load
         problem = petsc.NonlinearProblem(F, u, **self._options())
-        found = oracle.dofs_of(problem.solve())
+        solution = oracle.dofs_of(problem.solve())
         jacobian = self.A + oracle.matrix(ufl.derivative(cubic, u))
         system = self._bordered(jacobian)
-        residual = self.A @ found + oracle.vector(cubic) - self.b
-        expected = np.where(self.is_fixed, self.values, found)
+        residual = self.A @ solution + oracle.vector(cubic) - self.b
+        expected = np.where(self.is_fixed, self.values, solution)
         expected[self.free] -= system.solve(residual[self.free])
-        self._compare(found, expected, system.condition)
+        self._compare(solution, expected, system.condition)
         self._gradient(problem, jacobian, system)
 
     def bounded(self):
@@ -139,21 +142,21 @@ class Trial:
         F, b = self.model.stiffness(u) + push - self.L, self.b - oracle.vector(push)
         self.null_space, self.T = [], self.T[:, :0]
         petsc.NonlinearProblem(F, u, bounds=(obstacle, 3 / unit), **self._options()).solve()
-        found, lower = oracle.dofs_of(u), oracle.dofs_of(obstacle)
-        signs = (found == lower) * 1.0 - (found == 3 / unit)  # Those of the contact forces.
+        solution, lower = oracle.dofs_of(u), oracle.dofs_of(obstacle)
+        signs = (solution == lower) * 1.0 - (solution == 3 / unit)  # The contact forces' signs.
         touches = (signs != 0) & ~self.is_fixed
         self.free = np.flatnonzero(~self.is_fixed & ~touches)
         self.T = self.T[: len(self.free)]
-        expected = np.where(touches, found, self.values)
+        expected = np.where(touches, solution, self.values)
         system = self._bordered(self.A)
         expected[self.free] = system.solve((b - self.A @ expected)[self.free])
-        self._compare(found, expected, system.condition)
+        self._compare(solution, expected, system.condition)
         forces = (self.A @ expected - b) / (np.abs(self.A) @ np.abs(expected) + np.abs(b))
         is_thin = self.case.stretch > 10  # The higher moments of thin cells have no bounds.
-        is_outside = (found < lower) | (found > 3 / unit)
-        if ((signs * forces)[touches] < -1e-8).any() or (
-            not is_thin and is_outside[self.free].any()
-        ):
+        is_outside = (solution < lower) | (solution > 3 / unit)
+        has_wrong_force = ((signs * forces)[touches] < -1e-8).any()
+        breaks_bounds = not is_thin and is_outside[self.free].any()
+        if has_wrong_force or breaks_bounds:
             raise Disagreement("the contact set is wrong")
 
     def eigen(self):
@@ -174,15 +177,14 @@ class Trial:
         options = self._options()
         if self.case.method in ("lu", "bcgs"):  # Any such option calls for SLEPc, at any size.
             options["petsc_options"] = {"eps_tol": 1e-10} if len(self.free) > 120 else {}
-        found, modes = petsc.EigenProblem(a, model.mass(trial), **options).solve(count)
+        eigenvalues, modes = petsc.EigenProblem(a, model.mass(trial), **options).solve(count)
         vectors = np.array([oracle.dofs_of(mode)[self.free] for mode in modes])
         if not np.allclose(vectors @ M @ vectors.T, np.eye(count), atol=1e-6):
             raise Disagreement("the eigenfunctions are not orthonormal")
-        rounding = (
-            10 * EPSILON * self._bordered(self.A + oracle.matrix(model.mass(trial))).condition
-        )
-        if not np.allclose(found, expected, rtol=1e-5 + rounding, atol=1e-7 + rounding):
-            raise Disagreement(f"the eigenvalues are {found}, not {expected}")
+        condition = self._bordered(self.A + oracle.matrix(model.mass(trial))).condition
+        rounding = 10 * EPSILON * condition
+        if not np.allclose(eigenvalues, expected, rtol=1e-5 + rounding, atol=1e-7 + rounding):
+            raise Disagreement(f"the eigenvalues are {eigenvalues}, not {expected}")
 
     def transient(self):
         """The error against the exact semi-discrete solution must fall at its order."""
@@ -190,7 +192,8 @@ class Trial:
         self.M = oracle.matrix(self.model.mass(ufl.TrialFunction(self.V)))
         has_pressure = case.equation == "stokes" and case.held == "all"
         self.null_space = self.null_space[-1:] if has_pressure else []
-        M, A = (each[np.ix_(self.free, self.free)] for each in (self.M, self.A))
+        M = self.M[np.ix_(self.free, self.free)]
+        A = self.A[np.ix_(self.free, self.free)]
         is_singular = not M.any(axis=1).all()
         if is_singular and not self.null_space:  # A field without mass may still float.
             self.null_space = [] if M.any() else self.model.null_space(bool(self.bcs))
@@ -208,7 +211,8 @@ class Trial:
         expected, order = self._exact(span), ORDERS.get(case.stepper, 2)
         floor = 1e-8 + 1e3 * EPSILON * (condition + abs(case.start) / span * 100)
         if case.stepper == "adaptive":
-            if (error := self._error(self._march(span, 8), expected)) > 2e-2:
+            error = self._error(self._march(span, 8), expected)
+            if error > 2e-2:
                 raise Disagreement(f"adaptive steps leave an error of {error:.2g}")
             return
         errors = []
@@ -295,21 +299,30 @@ class Trial:
         if not self.case.has_gradient or self.reason != "\0" or not len(self.free):
             return
         fields = self.model.fields(problem.u, self.case.units)
-        J = sum(ufl.inner(each, each) for each in fields) * self.model.dx
+        J = sum(ufl.inner(field, field) for field in fields) * self.model.dx
         slope = oracle.vector(ufl.derivative(J, problem.u))
-        by_scale, *by_values = problem.gradient(J, [self.scale, *[self.g] * bool(self.bcs)])
-        found = [by_scale, sum(oracle.dofs_of(each) @ self.values for each in by_values)]
+        controls = [self.scale, self.g] if self.bcs else [self.scale]
+        by_scale, *by_values = problem.gradient(J, controls)
+        gradients = [
+            by_scale,
+            sum(oracle.dofs_of(gradient) @ self.values for gradient in by_values),
+        ]
         changes = np.array([0 * self.values, self.values])
         changes[0, self.free] = system.solve(self.b[self.free])
         changes[1, self.free] = system.solve(-(jacobian @ self.values)[self.free])
         size = np.abs(slope * self.sizes).sum() * np.abs(changes / self.sizes).max()
-        if not np.abs(found - changes @ slope).max() <= self._tolerance(system.condition) * size:
-            raise Disagreement(f"the gradients are {found}, not {changes @ slope}")
+        if (
+            not np.abs(gradients - changes @ slope).max()
+            <= self._tolerance(system.condition) * size
+        ):
+            raise Disagreement(f"the gradients are {gradients}, not {changes @ slope}")
 
     def _options(self):
         chosen = {"lu": {"pc_type": "lu"}, "bcgs": {"ksp_type": "bcgs"}}.get(self.case.method, {})
         options = {"bcs": self.bcs, "petsc_options": {} if self.case.kind == "jacobi" else chosen}
-        return options | ({"null_space": self.null_space} if self.case.method == "stated" else {})
+        if self.case.method == "stated":
+            options["null_space"] = self.null_space
+        return options
 
     def _integrals(self, expressions):
         columns = [np.zeros((len(self.free), 0))]
@@ -325,13 +338,13 @@ class Trial:
             self.reason = "singular" if system.condition > 100 * SINGULAR else "singular to"
         return system
 
-    def _error(self, found, expected):
-        """The largest error of a field, beside its size. The fields' natural sizes are alike."""
-        found, expected = found / self.sizes, expected / self.sizes
+    def _error(self, actual, expected):
+        """The largest relative error of any field. Dividing by `sizes` makes them comparable."""
+        actual, expected = actual / self.sizes, expected / self.sizes
         least = 1e-3 * np.abs(expected).max()
         fields = [self.fields == number for number in np.unique(self.fields)]
         return max(
-            np.abs(found - expected)[f].max() / max(np.abs(expected[f]).max(), least, 1e-300)
+            np.abs(actual - expected)[f].max() / max(np.abs(expected[f]).max(), least, 1e-300)
             for f in fields
         )
 
@@ -341,12 +354,16 @@ class Trial:
         is_inexact = is_curved and self.case.method == "stated" and self.null_space
         return (1e-2 if is_inexact else 1e-7) + 1e3 * EPSILON * condition
 
-    def _compare(self, found, expected, condition):
-        if not (error := self._error(found, expected)) <= self._tolerance(condition):
+    def _compare(self, actual, expected, condition):
+        error = self._error(actual, expected)
+        if not error <= self._tolerance(condition):
             raise Disagreement(f"the error is {error:.2g}, with a condition of {condition:.2g}")
 
 
 def _times(factor, form):
     return ufl.Form(
-        [each.reconstruct(integrand=factor * each.integrand()) for each in form.integrals()]
+        [
+            integral.reconstruct(integrand=factor * integral.integrand())
+            for integral in form.integrals()
+        ]
     )

@@ -46,14 +46,14 @@ def assert_fields(data, point_name="Head", cell_name="K"):
 def test_arrays_follow_repairs_and_distribution(comm, folder, name):
     has_vectors = not name.endswith(("ply", "dat"))
     if comm.rank == 0:
-        point_data = {"Head": POINTS @ [1, 2, 0]} | (
-            {"wind": POINTS[:, ::-1]} if has_vectors else {}
-        )
-        given = meshio.Mesh(
+        point_data = {"Head": POINTS @ [1, 2, 0]}
+        if has_vectors:
+            point_data["wind"] = POINTS[:, ::-1]
+        source = meshio.Mesh(
             POINTS, {"triangle": CELLS}, point_data, {"K": [np.array([1.0, 2, 4, 8])]}
         )
         with warnings.catch_warnings(action="ignore"):
-            given.write(folder / name, **FORMATS[name])
+            source.write(folder / name, **FORMATS[name])
     data = read(comm, folder / name)
     if name.endswith("ply"):  # meshio leaves its cell data out.
         assert list(data.point_data) == ["Head"]
@@ -93,10 +93,11 @@ def test_views_of_gmsh_go_by_label_and_take_the_last_step(comm, folder):
 def test_the_pieces_of_a_series_give_their_arrays_back(comm, folder):
     msh = mesh.create_voronoi(comm, mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)]), 12)
     x, y = ufl.SpatialCoordinate(msh)
-    u, w = (fem.Function(fem.functionspace(msh, each)) for each in (("VEM", 2), ("DG", 0)))
-    for each, name in (u, "u"), (w, "w"):
-        each.interpolate(x + 2 * y)
-        each.name = name
+    u = fem.Function(fem.functionspace(msh, ("VEM", 2)))
+    w = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    for function, name in (u, "u"), (w, "w"):
+        function.interpolate(x + 2 * y)
+        function.name = name
     with io.VTKFile(comm, folder / "a.pvd") as file:
         file.write_mesh(msh, data=[u, w])
     data = read(comm, folder / "a_000000.pvtu")

@@ -60,7 +60,7 @@ SPACES = {"scalar": ("VEM", 4), "mixed": [("VEM-RT", 2), ("DG", 1), ("VEM", 2, (
 
 
 def fewer(comm):
-    """A communicator without the last rank, or None there. A single rank stays."""
+    """A communicator without the last rank, which gets None. A lone rank is not left out."""
     part = comm.Split(MPI.UNDEFINED if 0 < comm.rank == comm.size - 1 else 0)
     return part if part != MPI.COMM_NULL else None
 
@@ -110,20 +110,22 @@ def test_meshes_tags_and_functions_come_back_on_fewer_ranks(comm, folder, kind):
         again = fem.Function(u.function_space, name=u.name)
         file.read_function(again)
     assert difference(again, u) < 1e-14
-    expected = [fingerprint(u) for u in functions], [*map(sizes, tags)], area(msh)
+    expected_fingerprints = [fingerprint(u) for u in functions]
+    expected_sizes = [*map(sizes, tags)]
+    expected_area = area(msh)
 
     if part := fewer(comm):
         with io.Checkpoint(part, folder / "run.h5", "r") as file:
             data = file.read_mesh()
-            found = []
+            fingerprints = []
             for name, element in SPACES.items():
                 u = fem.Function(fem.functionspace(data.mesh, element), name=name)
                 file.read_function(u)
-                found.append(fingerprint(u))
-        np.testing.assert_allclose(found, expected[0], rtol=1e-9)
-        assert [*map(sizes, data.tags)] == expected[1]
+                fingerprints.append(fingerprint(u))
+        np.testing.assert_allclose(fingerprints, expected_fingerprints, rtol=1e-9)
+        assert [*map(sizes, data.tags)] == expected_sizes
         assert data.facet_tags is data.tags[1] and data.cell_tags is data.tags[0]
-        assert area(data.mesh) == pytest.approx(expected[2], rel=1e-12)
+        assert area(data.mesh) == pytest.approx(expected_area, rel=1e-12)
         assert data.mesh.is_periodic == msh.is_periodic
 
 

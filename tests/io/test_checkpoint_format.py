@@ -18,26 +18,27 @@ SAMPLES = Path(__file__).parent / "samples"
 
 
 def small_run(comm, path, steps=2):
-    """The function is its step's number, plus x."""
+    """Write a checkpoint whose function is x plus the number of the step."""
     V = fem.functionspace(mesh.create_sphere(comm, 12), ("VEM", 3))
     with io.Checkpoint(comm, path, "w") as file:
         for step in range(steps):
-            file.write_function(u := interpolated(V, lambda x, step=step: step + x[0]), step)
+            u = interpolated(V, lambda x, step=step: step + x[0])
+            file.write_function(u, step)
     return u
 
 
 def means(comm, path):
     with io.Checkpoint(comm, path) as file:
-        msh, found = file.read_mesh().mesh, []
+        msh, step_means = file.read_mesh().mesh, []
         u = fem.Function(fem.functionspace(msh, ("VEM", 3)))
         for t in file.times("f"):
             file.read_function(u, t)
-            found.append(round(integral(u * ufl.dx) / (4 * np.pi), 2))
-    return found
+            step_means.append(round(integral(u * ufl.dx) / (4 * np.pi), 2))
+    return step_means
 
 
 def test_the_dofs_are_what_the_manual_says(comm, tmp_path):
-    """Read with h5py alone, on a triangle, whose integrals are taken here."""
+    """The file is read with h5py alone. The mesh is one triangle, which the test integrates."""
     corners = np.array([[1.0, 0.5], [3.0, 1.0], [1.5, 2.0]])
     msh = mesh_from_root(comm, [[0, 1, 2]], corners)
     x, y = ufl.SpatialCoordinate(msh)
@@ -75,10 +76,8 @@ def test_the_dofs_are_what_the_manual_says(comm, tmp_path):
         np.testing.assert_allclose(step["sides"], X**3 * Y + Y**2, rtol=1e-12)
 
         step, size = file["functions/1/0/0"], abs(np.linalg.det(corners[1:] - corners[0])) / 2
-        (X, Y), (dX, dY) = (
-            along((1 + np.polynomial.legendre.leggauss(3)[0]) / 2),
-            (ends - corners).T,
-        )
+        X, Y = along((1 + np.polynomial.legendre.leggauss(3)[0]) / 2)
+        dX, dY = (ends - corners).T
         np.testing.assert_allclose(step["sides"], X * Y * dY[:, None] - X**2 * dX[:, None])
         turning = np.outer(series[2, 1:3], q[1]) - np.outer(series[1, 1:3], q[2])
         moments = q[1:6] @ (weights * y), q[:3] @ (weights * ([x * y, x**2] * turning).sum(axis=0))
@@ -137,7 +136,8 @@ def test_a_kill_at_any_write_leaves_the_earlier_steps(comm, tmp_path, monkeypatc
     for state in dict.fromkeys(states):
         path.write_bytes(state)
         with io.Checkpoint(comm, path, "a") as file:
-            counts.add(count := len(file.times("f")))
+            count = len(file.times("f"))
+            counts.add(count)
             file.read_function(u)
             assert u.x.array.mean() == pytest.approx(count - 1, abs=0.2)
             file.write_function(u, 7)
@@ -165,7 +165,9 @@ def test_a_changed_byte_is_refused_or_does_no_harm(comm, tmp_path):
     small_run(comm, tmp_path / "run.h5")
     whole, refusals = np.fromfile(tmp_path / "run.h5", np.uint8), 0
     for place in np.random.default_rng(0).choice(np.flatnonzero(whole), 30):
-        (whole ^ np.uint8(16) * (np.arange(len(whole)) == place)).tofile(tmp_path / "run.h5")
+        damaged = whole.copy()
+        damaged[place] ^= 16
+        damaged.tofile(tmp_path / "run.h5")
         try:
             assert means(comm, tmp_path / "run.h5") == [0, 1]
         except (MeshError, UserWarning) as error:

@@ -20,27 +20,33 @@ def write(comm, path, variables, form="NETCDF4", **attributes):
     if comm.rank == 0:
         with netCDF4.Dataset(path, "w", format=form) as file:
             file.setncatts(attributes)
-            for name, (dimensions, values, own) in variables.items():
-                values, own = np.asarray(values), dict(own)
+            for name, (dimensions, values, metadata) in variables.items():
+                values = np.asarray(values)
+                metadata = dict(metadata)
                 for dimension, size in zip(dimensions, values.shape, strict=True):
                     if dimension not in file.dimensions:
                         file.createDimension(dimension, size)
-                kind, fill = "f8" if values.dtype.kind == "f" else "i4", own.pop("_FillValue", None)
+                kind, fill = (
+                    "f8" if values.dtype.kind == "f" else "i4",
+                    metadata.pop("_FillValue", None),
+                )
                 variable = file.createVariable(name, kind, dimensions, fill_value=fill)
-                variable.setncatts(own)
+                variable.setncatts(metadata)
                 variable[...] = values
     return path
 
 
 def table(cells, base, padding):
     width = max(map(len, cells))
-    return [
-        [i + base for i in c] + [c[-1] + base if padding is None else padding] * (width - len(c))
-        for c in cells
-    ]
+    rows = []
+    for cell in cells:
+        row = [i + base for i in cell]
+        filler = row[-1] if padding is None else padding
+        rows.append(row + [filler] * (width - len(row)))
+    return rows
 
 
-def ugrid(lon, lat, cells, base=0, padding=-1, own=(), is_transposed=False):
+def ugrid(lon, lat, cells, base=0, padding=-1, metadata=(), is_transposed=False):
     roles = {"cf_role": "mesh_topology", "topology_dimension": 2, "face_dimension": "face"}
     roles |= {"node_coordinates": "b a", "face_node_connectivity": "lists"}
     lists, step = np.array(table(cells, base, padding)), -1 if is_transposed else 1
@@ -48,7 +54,7 @@ def ugrid(lon, lat, cells, base=0, padding=-1, own=(), is_transposed=False):
         "mesh": ((), 0, roles),
         "a": (["node"], lon, {"units": "degrees_east"}),
         "b": (["node"], lat, {"standard_name": "latitude"}),
-        "lists": (["face", "most"][::step], lists.T if is_transposed else lists, dict(own)),
+        "lists": (["face", "most"][::step], lists.T if is_transposed else lists, dict(metadata)),
     }
 
 
@@ -76,9 +82,9 @@ def first_eigenvalue(msh):
     "options",
     [
         {},
-        {"base": 1, "padding": -999, "own": {"start_index": 1, "_FillValue": -999}},
+        {"base": 1, "padding": -999, "metadata": {"start_index": 1, "_FillValue": -999}},
         {"base": 1, "padding": 0},
-        {"padding": 10**9, "own": {"_FillValue": 10**9}, "is_transposed": True},
+        {"padding": 10**9, "metadata": {"_FillValue": 10**9}, "is_transposed": True},
         {"padding": None},
     ],
     ids=["plain", "from 1", "from 1 unsaid", "transposed", "last one repeated"],
@@ -135,7 +141,7 @@ def test_mpas_with_its_radius_and_arrays(comm, folder):
     cells = data.mesh.topology.original_cell_index
     assert (data.cell_data["salt"].x.array[1::3] == 3 * cells + 1).all()
     with pytest.raises(MeshError, match="b.nc: .*cut off"):
-        read(comm, folder / "b.nc", comm.rank or path.read_bytes()[:-8])
+        read(comm, folder / "b.nc", path.read_bytes()[:-8] if comm.rank == 0 else None)
 
 
 def test_a_periodic_plane_of_mpas_is_opened(comm, folder):
@@ -191,7 +197,7 @@ def test_esmf_in_a_plane_and_with_cells_of_several_polygons(comm, folder):
 
 @pytest.mark.parametrize("units", ["degrees", "radians"])
 def test_scrip(comm, folder, units):
-    """The cells at the poles have two corners there, and all are padded with their last."""
+    """A cell at a pole has two corners there. Every cell is padded with its last corner."""
     west, south = np.meshgrid(np.arange(0.0, 360, 30), np.arange(-90.0, 90, 30))
     lon = west.reshape(-1, 1) + [0, 30, 30, 0, 0]
     lat = south.reshape(-1, 1) + [0, 0, 30, 30, 30]

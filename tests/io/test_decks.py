@@ -44,7 +44,8 @@ def points_of(data, name):
 def test_an_assembly_with_a_reference_point(comm, folder):
     data = read(comm, folder / "a.inp", ASSEMBLY)
     assert measures(data.mesh) == approx((1, 2, 6))
-    assert (points_of(data, "corner"), points_of(data, "far")) == ([[0, 0]], [[2, 1]])
+    assert points_of(data, "corner") == [[0, 0]]
+    assert points_of(data, "far") == [[2, 1]]
     assert "handle" not in data.physical_groups
     assert tagged(data, *data.physical_groups["right"]) == approx(1)
     assert data.repairs == ("left out the reference points of the *ASSEMBLY",)

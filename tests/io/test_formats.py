@@ -18,6 +18,11 @@ def assert_is_plate(data, cells=CELLS):
     assert data.mesh.geometry.dim == 2 and data.repairs == ()
 
 
+def meshio_blocks(cells):
+    """One block for each cell, so that meshio keeps their order."""
+    return [("triangle" if len(cell) == 3 else "quad", [cell]) for cell in cells]
+
+
 def cells_of(name):
     return SIMPLE_CELLS if name.endswith("msh") else CELLS
 
@@ -105,12 +110,11 @@ def test_typ2_with_other_titles_and_wrapped_lines(comm, folder):
 
 
 def test_vtu_with_several_pieces_and_float_offsets(comm, folder):
+    left = files.vtu_piece(POINTS, CELLS[:2])
     right = files.vtu_piece(
         POINTS[::-1], [[8 - i for i in c] for c in CELLS[2:]], offsets="Float64"
     )
-    data = read(
-        comm, folder / "a.vtu", files.vtu(pieces=files.vtu_piece(POINTS, CELLS[:2]) + right)
-    )
+    data = read(comm, folder / "a.vtu", files.vtu(pieces=left + right))
     assert measures(data.mesh) == approx((4, 3, 8))
     assert [len(ring) for ring in rings(data.mesh)] == [4, 3, 5, 4]
 
@@ -131,7 +135,7 @@ def test_files_that_vtk_writes(comm, folder, is_grid):
     kind = "UnstructuredGrid" if is_grid else "PolyData"
     grid, points = getattr(vtkCommonDataModel, f"vtk{kind}")(), core.vtkPoints()
     points.SetData(numpy_to_vtk(np.array(files.in_space(POINTS)), deep=True))
-    points.GetData().GetRange(-1)  # Which adds METADATA.
+    points.GetData().GetRange(-1)  # This call makes VTK write a METADATA block.
     grid.SetPoints(points)
     grid.AllocateEstimate(5, 5)
     for cell in [[0, 1], *CELLS]:
@@ -187,7 +191,7 @@ def test_pvtu(comm, folder):
 def test_files_that_meshio_writes(comm, folder, name, options):
     meshio = pytest.importorskip("meshio")
     pytest.importorskip("h5py")
-    blocks = [("line", [[0, 1]]), *((["triangle", "quad"][len(c) - 3], [c]) for c in SIMPLE_CELLS)]
+    blocks = [("line", [[0, 1]]), *meshio_blocks(SIMPLE_CELLS)]
     values = [[7], [1], [2], [2], [2], [2]]
     cell_data = {"gmsh:physical": values, "gmsh:geometrical": values}
     meshio.Mesh(files.in_space(POINTS), blocks, cell_data=cell_data).write(folder / name, **options)
@@ -245,7 +249,7 @@ def test_binary_xdmf_that_meshio_wrote_into_a_subfolder(comm, folder, monkeypatc
     meshio = pytest.importorskip("meshio")
     monkeypatch.chdir(folder)
     (folder / "sub").mkdir()
-    blocks = [(["triangle", "quad"][len(cell) - 3], [cell]) for cell in SIMPLE_CELLS]
+    blocks = meshio_blocks(SIMPLE_CELLS)
     meshio.Mesh(files.in_space(POINTS), blocks).write("sub/a.xdmf", data_format="Binary")
     assert_is_plate(read(comm, "sub/a.xdmf"), SIMPLE_CELLS)
     assert_is_plate(read(comm, (folder / "sub").rename("moved") / "a.xdmf"), SIMPLE_CELLS)
@@ -266,7 +270,7 @@ def test_mat_with_small_integer_types(comm, folder):
     points = np.array([(x, y) for x in range(150) for y in (0, 1)], np.uint8)
     cells = [[i, i + 2, i + 3, i + 1] for i in range(0, 298, 2)]
     lists = files.cell_array(cells)
-    assert {each.dtype.name for each in lists.ravel()} == {"uint8", "uint16"}
+    assert {cell.dtype.name for cell in lists.ravel()} == {"uint8", "uint16"}
     for variables in (
         {"node": points, "elem": lists},
         {"vertices": points, "elements": lists.T},
@@ -323,7 +327,7 @@ def test_mat_of_version_7_3(comm, folder):
         lists = [
             file.create_dataset(f"#refs#/{i}", data=np.c_[c] + 1.0) for i, c in enumerate(CELLS)
         ]
-        file.create_dataset("elem", data=[[each.ref for each in lists]], dtype=h5py.ref_dtype)
+        file.create_dataset("elem", data=[[dataset.ref for dataset in lists]], dtype=h5py.ref_dtype)
     with (folder / "a.mat").open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")
     assert_is_plate(read(comm, folder / "a.mat"))

@@ -51,8 +51,8 @@ def assert_is_disk(data, tolerance):
         "all": (2, 4),
     }
     assert (data.physical_groups["disk"].dim, data.physical_groups["disk"].tag) == (2, 3)
-    found = [tagged(data, dim, value) for dim, value in ((1, 1), (1, 2), (2, 3), (2, 4))]
-    assert found == approx(np.pi * np.array([2, 0.5, 1, 1]), rel=tolerance)
+    sizes = [tagged(data, dim, value) for dim, value in ((1, 1), (1, 2), (2, 3), (2, 4))]
+    assert sizes == approx(np.pi * np.array([2, 0.5, 1, 1]), rel=tolerance)
     pins = data.mesh.geometry.x[data.ridge_tags.find(9)].tolist()
     assert set(map(tuple, sum(data.mesh.comm.allgather(pins), []))) == {(1, 0, 0)}
 
@@ -111,11 +111,11 @@ def translation(x, y, z=0):
 
 
 def messages(comm, folder, gmsh, order=1):
-    """The warnings of the model and of each kind of file, without the name in front."""
+    """The warnings about periodicity, which the model and each kind of file must share."""
     gmsh.option.setNumber("Mesh.MeshSizeMax", 0.4)
     gmsh.model.mesh.generate(2)
     gmsh.model.mesh.setOrder(order)
-    found = []
+    by_source = []
     for version, binary in (None, 0), (2.2, 0), (2.2, 1), (4.1, 0), (4.1, 1):
         if version and comm.rank == 0:
             gmsh.option.setNumber("Mesh.MshFileVersion", version)
@@ -126,10 +126,10 @@ def messages(comm, folder, gmsh, order=1):
                 io.read_mesh(folder / "a.msh", comm)
             else:
                 io.gmsh.model_to_mesh(gmsh.model, comm)
-        texts = [str(each.message).partition(": ")[2] for each in caught]
-        found.append([text for text in texts if "periodic" in text])
-    assert all(each == found[0] for each in found)
-    return found[0]
+        texts = [str(warning.message).partition(": ")[2] for warning in caught]
+        by_source.append([text for text in texts if "periodic" in text])
+    assert all(texts == by_source[0] for texts in by_source)
+    return by_source[0]
 
 
 @pytest.mark.parallel
@@ -251,8 +251,8 @@ def test_tags_follow_repairs(comm, folder):
     names = [(1, 5, '"wall"'), (2, 1, '"wall"')]
     data = read(comm, folder / "a.msh", files.msh2(points, [[7, 6, 8, 9]], marked, names=names))
     assert measures(data.mesh) == approx((3, 6, 10))
-    found = [tagged(data, dim, value) for dim, value in ((2, 1), (2, 2), (1, 5), (1, 6))]
-    assert found == approx([4, 1, 3, 2])
+    sizes = [tagged(data, dim, value) for dim, value in ((2, 1), (2, 2), (1, 5), (1, 6))]
+    assert sizes == approx([4, 1, 3, 2])
     assert data.physical_groups == {"wall": (2, 1), "wall (1, 5)": (1, 5)}
     assert data.repairs[-1] == "ignored 1 tagged line along no edge"
 

@@ -83,7 +83,7 @@ def repeated_piece(path):
 
 
 def huge_matrix(name):
-    """A variable of a .mat file that says it has 2 GB. Only its start is there to be looked at."""
+    """A variable of a .mat file whose header claims 2 GB. Only its first bytes are present."""
     head = struct.pack("<10I2H", 14, 2**31, 6, 8, 6, 0, 5, 8, 2**27, 2, 1, 4)
     packed = zlib.compress(head + name + struct.pack("<II", 9, 2**31 - 48) + ZEROS)
     return struct.pack("<II", 15, len(packed)) + packed
@@ -201,6 +201,5 @@ def test_what_the_mesh_does_not_need_stays_packed(comm, folder):
 def test_an_array_with_too_many_components_is_left_out(comm, folder):
     array = f'<DataArray Name="u" NumberOfComponents="5000">{"0 " * 45000}</DataArray>'
     content = files.vtu().replace("<Cells>", f"<PointData>{array}</PointData><Cells>")
-    assert (
-        "5,000 components are beyond the limit" in read(comm, folder / "a.vtu", content).repairs[0]
-    )
+    data = read(comm, folder / "a.vtu", content)
+    assert "5,000 components are beyond the limit" in data.repairs[0]

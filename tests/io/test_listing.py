@@ -41,24 +41,24 @@ def times(text):
 
 @pytest.fixture
 def states(tmp_path, monkeypatch):
-    """A file with two entries, halfway through each write of three more and after it."""
+    """Snapshots of a file as it gains three entries: halfway through each write, and after it."""
     path, write = tmp_path / "a.xml", index.write_at
     add(path, 0)
     add(path, 1)
-    found = [path.read_bytes()]
+    snapshots = [path.read_bytes()]
 
     def watched(file, place, data):
         for part in data[: len(data) // 2], data:
             write(file, place, part)
-            found.append(path.read_bytes())
+            snapshots.append(path.read_bytes())
 
     with monkeypatch.context() as patch:
         for module in document, index:
             patch.setattr(module, "write_at", watched)
         for time in 2, 0, 3:
             add(path, time)
-    assert len(set(map(len, found))) == 1
-    return list(dict.fromkeys(found))
+    assert len(set(map(len, snapshots))) == 1
+    return list(dict.fromkeys(snapshots))
 
 
 def test_a_kill_at_any_write_leaves_a_file_that_can_be_extended(states, tmp_path):

@@ -51,13 +51,13 @@ def test_a_file_opens_and_no_cut_one_hangs(comm, folder, suffix):
     ],
 )
 def test_numbered_groups(comm, folder, suffix, name):
-    values = [np.array(each) for each in ([4], [1, 1], [2, 2, 1])]
+    values = [np.array(tags) for tags in ([4], [1, 1], [2, 2, 1])]
     data = read(comm, write(comm, folder / f"a{suffix}", cell_data={name: values}))
     assert [tagged(data, 2, 1), tagged(data, 2, 2), tagged(data, 1, 4)] == approx([1.25, 1.75, 1])
 
 
 def test_the_families_of_med(comm, folder):
-    values = [np.array(each) for each in ([-3], [-1, 0], [-2, 0, 0])]
+    values = [np.array(tags) for tags in ([-3], [-1, 0], [-2, 0, 0])]
     families = {-1: ["soil", "sand"], -2: ["soil"], -3: ["inlet"]}
     data = read(
         comm, write(comm, folder / "a.med", BLOCKS, families, cell_data={"cell_tags": values})
@@ -152,7 +152,8 @@ def test_what_gmsh_exports_is_the_mesh_of_its_own_format(comm, folder, order, ha
             gmsh.option.setNumber(f"Mesh.{key}", value)
         gmsh.model.mesh.generate(2)
         names = ["a.mesh", "a.inp", "a.su2", "0.bdf", "1.bdf", "2.bdf"]
-        names += ["a.med"] * ("Med" in gmsh.option.getString("General.BuildOptions").split())
+        if "Med" in gmsh.option.getString("General.BuildOptions").split():
+            names.append("a.med")
         for name in ["a.msh", *names]:
             gmsh.option.setNumber("Mesh.BdfFieldFormat", int(name[0]) if "bdf" in name else 0)
             gmsh.write(str(folder / name))

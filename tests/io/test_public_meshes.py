@@ -39,7 +39,8 @@ def test_cells_groups_area_and_boundary(comm, public_data):
         cells, *sizes = measures(data.mesh)
         if facts["second_order"]:
             sizes = chord_measures(data.mesh)
-        assert (cells, sorted(data.physical_groups)) == (facts["cells"], sorted(facts["groups"]))
+        assert cells == facts["cells"]
+        assert sorted(data.physical_groups) == sorted(facts["groups"])
         assert sizes == approx((facts["area"], facts["boundary_length"]), rel=1e-10), name
 
 
@@ -49,6 +50,6 @@ def test_errors_and_patch_test(comm, public_data):
             msh = read(comm, public_data / name).mesh
             x, y = ufl.SpatialCoordinate(msh)
             for order, reference in enumerate(facts["reference_l2"], 1):
-                found = error(msh, order, ufl.sin(ufl.pi * x) * ufl.sin(ufl.pi * y))
-                assert found <= 2 * reference, (name, order)
+                l2_error = error(msh, order, ufl.sin(ufl.pi * x) * ufl.sin(ufl.pi * y))
+                assert l2_error <= 2 * reference, (name, order)
             assert error(msh, 4, x**4 - 2 * x * y**3 + x**2 * y**2 + y) < 1e-9, name

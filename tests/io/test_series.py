@@ -29,7 +29,7 @@ def assert_steps(data, times=TIMES):
 
 
 def write_ugrid(comm, path, steps):
-    """The variable k is written for the last of its steps alone, and u for all of 365."""
+    """Write the variable u for each of 365 days, and k for only the last of its `steps`."""
     if comm.rank == 0:
         with netCDF4.Dataset(path, "w") as file:
             sizes = {"node": len(X), "face": len(CELLS), "three": 3, "day": 365, "time": steps}
@@ -167,21 +167,21 @@ def test_exodus(comm, folder):
         file.createVariable("name_elem_var", "S1", ("num_elem_var", "len_string"))[0, 0] = b"k"
         for block, cells in (1, CELLS[:3]), (2, CELLS[3:]):
             dimensions = "time_step", f"num_el_in_blk{block}"
-            file.createVariable(f"vals_elem_var1eb{block}", "f8", dimensions)[:] = np.outer(
-                TIMES, cells
-            )
+            variable = file.createVariable(f"vals_elem_var1eb{block}", "f8", dimensions)
+            variable[:] = np.outer(TIMES, cells)
     assert_steps(read(comm, folder / "a.exo"))
 
 
 def test_med(comm, folder):
-    given = meshio.Mesh(POINTS, {"triangle": TRIANGLES}, {"u": X}, {"k": [0.0 * CELLS]})
-    given.write(folder / "a.med")
+    source = meshio.Mesh(POINTS, {"triangle": TRIANGLES}, {"u": X}, {"k": [0.0 * CELLS]})
+    source.write(folder / "a.med")
     with h5py.File(folder / "a.med", "a") as file:
         for name, support, rate in ("u", "NOE", 1), ("k", "MAI.TR3", CELLS):
             field = file["CHA"][name]
             first = next(iter(field))
             for step, t in enumerate(TIMES[1:], 2):
-                field.copy(first, key := f"{step:020}{1:020}")
+                key = f"{step:020}{1:020}"
+                field.copy(first, key)
                 field[key].attrs["PDT"] = t
                 field[key][support]["MED_NO_PROFILE_INTERNAL/CO"][:] += t * rate
     assert_steps(read(comm, folder / "a.med"))

@@ -32,7 +32,8 @@ VARIANTS = {
 def test_variants_give_one_mesh_without_repairs(comm, folder, name):
     data = read(comm, folder / "a.STL", VARIANTS[name])
     assert measures(data.mesh) == approx((8, 3, 8))
-    assert (data.repairs, data.cell_tags) == ((), None)
+    assert data.repairs == ()
+    assert data.cell_tags is None
 
 
 @pytest.mark.parallel
@@ -71,9 +72,9 @@ def test_gzipped_files_open(comm, folder):
     with pytest.raises(MeshError, match="a.mat.GZ: .*cut off"):
         read(comm, folder / "a.mat.GZ", packed[:-30])
 
-    if comm.rank == 0:  # Its numbers stay in a file beside it.
+    if comm.rank == 0:  # The XDMF file's arrays stay in an HDF5 file, which is not gzipped.
         meshio.write_points_cells(folder / "b.xdmf", np.array(POINTS), {"quad": [[0, 3, 4, 7]]})
-    packed = comm.rank or gzip.compress((folder / "b.xdmf").read_bytes())
+    packed = gzip.compress((folder / "b.xdmf").read_bytes()) if comm.rank == 0 else None
     assert measures(read(comm, folder / "b.xdmf.gz", packed).mesh) == approx((1, 3, 8))
 
 

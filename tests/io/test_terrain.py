@@ -241,7 +241,9 @@ def test_only_local_files_are_read(tmp_path):
 def test_public_terrains(comm, public_data):
     rasterio = pytest.importorskip("rasterio")
     expected = json.loads((public_data / "expected.json").read_text())
-    for name, facts in ((n, f) for n, f in expected.items() if f["kind"] == "terrain"):
+    for name, facts in expected.items():
+        if facts["kind"] != "terrain":
+            continue
         terrain = io.read_terrain(public_data / name)
         (rows, columns), pixel = facts["shape"], np.multiply(facts["cell_size"], terrain.scale)
         corner = np.multiply(facts["lower_left_corner"], terrain.scale)
@@ -249,8 +251,8 @@ def test_public_terrains(comm, public_data):
         z = terrain.height(corner[0] + pixel[0] * x, corner[1] + pixel[1] * y)
         with rasterio.open(public_data / name) as file:
             np.testing.assert_allclose(z, file.read(1, masked=True).astype(float).filled(np.nan))
-        found = [np.isnan(z).sum(), np.nanmin(z), np.nanmax(z), np.nanmean(z)]
-        assert found == pytest.approx(
+        statistics = [np.isnan(z).sum(), np.nanmin(z), np.nanmax(z), np.nanmean(z)]
+        assert statistics == pytest.approx(
             [facts[key] for key in ("nodata_count", "min", "max", "mean")]
         )
 
@@ -276,9 +278,9 @@ def test_an_ascii_grid_with_gdals_scale_offset_and_unit(tmp_path, unit, metres):
     with rasterio.open(path) as file:
         heights = file.read(1, masked=True).astype(float) * file.scales[0] + file.offsets[0]
     x, y = centers(2, 3, 10.0)
-    found = io.read_terrain(path).height(WEST + x, SOUTH + y)
-    np.testing.assert_allclose(found, metres * heights.filled(np.nan))
-    assert found[0, 0] == pytest.approx(201 * metres)
+    actual = io.read_terrain(path).height(WEST + x, SOUTH + y)
+    np.testing.assert_allclose(actual, metres * heights.filled(np.nan))
+    assert actual[0, 0] == pytest.approx(201 * metres)
     (tmp_path / "a.asc.aux.xml").write_text("<PAMDataset><PAMRasterBand")
     with pytest.raises(MeshError, match=r"a\.asc\.aux\.xml.* is damaged"):
         io.read_terrain(path)

@@ -149,9 +149,10 @@ def test_awkward_names_stay_text(comm, folder):
     names = ['<u a="1">&', "température", "f", "f", "f_2", "", "a\x00\nb"]
     with io.VTKFile(comm, path) as file:
         file.write_function([function(msh, 1, float(i), name) for i, name in enumerate(names)])
-    found = {k: v[0] for k, v in arrays(read_series(path)[0][1].GetPointData()).items()}
-    assert list(found) == [*names[:3], "f_3", "f_2", "f_4", "a  b"]
-    assert list(found.values()) == pytest.approx(range(7))
+    grid = read_series(path)[0][1]
+    first_values = {name: values[0] for name, values in arrays(grid.GetPointData()).items()}
+    assert list(first_values) == [*names[:3], "f_3", "f_2", "f_4", "a  b"]
+    assert list(first_values.values()) == pytest.approx(range(7))
 
 
 def test_a_series_is_replaced_whole_or_not_at_all(comm, folder, monkeypatch):

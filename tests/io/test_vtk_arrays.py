@@ -40,17 +40,19 @@ def plate(cells=CELLS, kind=7, points=POINTS, dataset="UnstructuredGrid"):
 
 
 def written(folder, grid, title="plate", xml=True):
-    """The path of each kind of file in turn."""
+    """Write the grid in each of VTK's encodings in turn, and yield the file's path."""
     kind = grid.GetClassName()[3:]
     legacy = [
         {"FileType": form, "FileVersion": version, "Header": title}
         for form, version in itertools.product((1, 2), (42, 51))
     ]
     modern = [{"DataMode": 0}, {"DataMode": 1}, {"DataMode": 2}, {"EncodeAppendedData": False}]
-    for settings in legacy + modern * xml:
+    xml_name = "a.vtp" if kind == "PolyData" else "a.vtu"
+    variants = legacy + modern if xml else legacy
+    for settings in variants:
         is_legacy = "Header" in settings
         module, prefix = (vtkIOLegacy, "vtk") if is_legacy else (vtkIOXML, "vtkXML")
-        path = folder / ("a.vtk" if is_legacy else "a.vtp" if kind == "PolyData" else "a.vtu")
+        path = folder / ("a.vtk" if is_legacy else xml_name)
         writer = getattr(module, f"{prefix}{kind}Writer")()
         for key, value in (settings | {"FileName": str(path), "InputData": grid}).items():
             getattr(writer, f"Set{key}")(value)
@@ -134,7 +136,8 @@ def test_strips_need_no_repair(comm, folder):
     stripper.Update()
     assert stripper.GetOutput().GetNumberOfStrips() < len(triangles)
     # One strip for both rows, which repeats points to get from one to the other.
-    lower, upper = ([i + j for i in range(y, 15, 3) for j in (1, 0)] for y in (0, 1))
+    lower = [i + j for i in range(0, 15, 3) for j in (1, 0)]
+    upper = [i + 1 for i in lower]
     joined = plate([[*lower, lower[-1], upper[0], *upper]], 6, points)
     for grid in stripper.GetOutput(), joined:
         for path in written(folder, grid):

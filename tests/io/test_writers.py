@@ -45,17 +45,16 @@ def steps(path):
         u = function()
         with io.Checkpoint(ALONE, path) as file:
             return [(file.read_function(u, t), u.x.array[0]) for t in file.times("u")]
-    root, found = ElementTree.parse(path), []
+    root, pairs = ElementTree.parse(path), []
     for step in root.iter("DataSet"):
-        values = io.read_mesh(path.parent / step.get("file"), ALONE, keep_slits=True).point_data[
-            "u"
-        ]
-        found.append((float(step.get("timestep")), round(values.x.array[0], 9)))
+        data = io.read_mesh(path.parent / step.get("file"), ALONE, keep_slits=True)
+        values = data.point_data["u"]
+        pairs.append((float(step.get("timestep")), round(values.x.array[0], 9)))
     for step in root.iterfind(".//Grid[@Name='u']/Time/.."):
         with journal.reading(path.with_suffix(".h5")) as file:
             value = file[step.findtext("Attribute/DataItem").partition(":")[2]][0, 0]
-        found.append((float(step.find("Time").get("Value")), value))
-    return sorted(found)
+        pairs.append((float(step.find("Time").get("Value")), value))
+    return sorted(pairs)
 
 
 def hidden(folder):
@@ -129,7 +128,12 @@ def test_a_killed_writer_leaves_no_lock_and_no_draft(tmp_path, name, mode):
 
     def write_until_killed(calls):
         def counted(call):
-            return lambda *given: call(*given) if next(calls, 0) else os.kill(os.getpid(), 9)
+            def call_or_die(*arguments):
+                if not next(calls, False):
+                    os.kill(os.getpid(), signal.SIGKILL)
+                return call(*arguments)
+
+            return call_or_die
 
         os.replace, os.fsync = counted(os.replace), counted(os.fsync)
         with opened(path, mode) as file:
@@ -139,21 +143,22 @@ def test_a_killed_writer_leaves_no_lock_and_no_draft(tmp_path, name, mode):
         with opened(path, "w") as file:
             write(file, u, [0, 1], 5)
         assert hidden(tmp_path) == []
-        if (child := os.fork()) == 0:
+        child = os.fork()
+        if child == 0:
             try:
                 write_until_killed(iter([True] * count))
                 os._exit(0)
             finally:
                 os._exit(1)
         code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-        found = steps(path)
-        assert mode == "w" or found in ([(0, 5), (1, 5)], [(0, 5), (1, 5), (2, 2)])
+        surviving = steps(path)
+        assert mode == "w" or surviving in ([(0, 5), (1, 5)], [(0, 5), (1, 5), (2, 2)])
         with opened(path, "a") as file:
             write(file, u, [3])
-        assert steps(path) == [*found, (3, 3)] and hidden(tmp_path) == []
+        assert steps(path) == [*surviving, (3, 3)] and hidden(tmp_path) == []
         if code != -signal.SIGKILL:
             break
-    assert count > 0 and code == 0 and found[-1] == (2, 2)
+    assert count > 0 and code == 0 and surviving[-1] == (2, 2)
 
 
 @pytest.mark.parametrize("name", ["u.h5", "u.xdmf"])
@@ -206,14 +211,14 @@ def test_times_are_kept_exactly(tmp_path, name):
 
 @each_writer
 def test_a_step_reads_none_of_the_earlier_ones(tmp_path, name, monkeypatch):
-    """The count is of HDF5's objects that are opened, and of the bytes of XML that are parsed."""
+    """A step's cost counts the HDF5 objects that it opens, and the XML that it parses."""
     u, counts = function(), []
 
     def count(owner, method, size):
         call = getattr(owner, method)
 
-        def counted(*given):
-            result = call(*given)
+        def counted(*arguments):
+            result = call(*arguments)
             counts[-1] += size(result)
             return result
 

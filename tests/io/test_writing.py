@@ -15,8 +15,10 @@ POLYGON_FORMATS = [".vtu", ".vtk", ".obj", ".OFF"]
 
 def cells_in_order(msh):
     links, indices = msh.topology.connectivity(2, 0).links, msh.topology.original_cell_index
-    own = [(index, msh.geometry.x[links(cell)].tolist()) for cell, index in enumerate(indices)]
-    return sorted(msh.comm.allreduce(own))
+    local_cells = [
+        (index, msh.geometry.x[links(cell)].tolist()) for cell, index in enumerate(indices)
+    ]
+    return sorted(msh.comm.allreduce(local_cells))
 
 
 @pytest.mark.parametrize("suffix", [*POLYGON_FORMATS, ".msh"])

@@ -40,21 +40,23 @@ def count(tags):
 @pytest.mark.parametrize("kind", MESHES)
 def test_meshes_and_tags_come_back(comm, folder, kind, encoding):
     msh = MESHES[kind](comm)
-    msh.name, given = "<a> 'mesh'/\"é\"", [western(mesh, msh, dim) for dim in range(3)]
+    msh.name, written_tags = "<a> 'mesh'/\"é\"", [western(mesh, msh, dim) for dim in range(3)]
     with io.XDMFFile(comm, folder / "new" / "a.xdmf", "w", encoding) as file:
         file.write_mesh(msh)
-        for tags in given:
+        for tags in written_tags:
             file.write_meshtags(tags, msh.geometry)
         file.write_information("unit", "<°C>\n")
     with io.XDMFFile(comm, folder / "new" / "a.xdmf", "r") as file:
         again = file.read_mesh(name=msh.name)
-        found = [file.read_meshtags(again, tags.name) for tags in given]
+        read_tags = [file.read_meshtags(again, tags.name) for tags in written_tags]
         assert file.read_information("unit") == "<°C>\n"
     assert again.geometry.dim == msh.geometry.dim and measures(again)[0] == measures(msh)[0]
-    assert [*map(count, found)] == [*map(count, given)]
-    for tags in found if kind != "periodic" else ():
-        assert tags.indices.tolist() == western(mesh, again, tags.dim).indices.tolist()
-    assert kind == "sphere" or measures(again)[1:] == approx((1, 4))
+    assert [*map(count, read_tags)] == [*map(count, written_tags)]
+    if kind != "periodic":
+        for tags in read_tags:
+            assert tags.indices.tolist() == western(mesh, again, tags.dim).indices.tolist()
+    if kind != "sphere":
+        assert measures(again)[1:] == approx((1, 4))
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
@@ -119,9 +121,8 @@ def test_a_series_is_extended_and_opens_in_vtk_and_meshio(comm, folder):
     reader.SetFileName(str(folder / "a.xdmf"))
     reader.UpdateTimeStep(0.5)
     grid = reader.GetOutputDataObject(0).GetBlock(2)
-    points, values = map(
-        vtk_to_numpy, (grid.GetPoints().GetData(), grid.GetPointData().GetArray(0))
-    )
+    points = vtk_to_numpy(grid.GetPoints().GetData())
+    values = vtk_to_numpy(grid.GetPointData().GetArray(0))
     assert grid.GetNumberOfCells() == 20 and values == approx(points + [0.5, 0, 0])
 
 

@@ -70,7 +70,7 @@ def volume(msh, centre=0.0):
 
 
 def mismatch(msh):
-    """How far apart the cells at an edge are, at equal parameters. For one rank."""
+    """The largest gap between the cells at an edge, at equal parameters. It needs one rank."""
     polygons, topology = msh.geometry.cells.polygons, msh.topology
     t = np.where(topology.is_reversed[:, None], [0.9, 0.45, 0], [0.1, 0.55, 1])
     points = msh.geometry.locate(polygons.owners, polygons.trace(np.arange(len(t)), t)[0])

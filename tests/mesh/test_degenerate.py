@@ -51,7 +51,8 @@ def test_a_cap_becomes_a_hanging_node(comm):
 @pytest.mark.parametrize("seed", range(6))
 def test_chains_and_fans_of_caps_and_needles(comm, seed):
     cells, points = with_caps(SQUARE[0], turned(SQUARE[1]), 25, seed)
-    cells, points = soup(cells, points) if seed % 2 else (cells, points)
+    if seed % 2:
+        cells, points = soup(cells, points)
     msh, _ = repaired(comm, cells, points)
     assert measures(msh)[1:] == approx((1, 4)) and euler(msh) == 1
     assert quadratic_error(msh) < 1e-9

@@ -53,12 +53,15 @@ def test_tags_of_every_dimension_follow_their_entities(dolfinx, comm, kind):
     gc.collect()
 
     assert (area(msh), integral(1 * ufl.ds(msh))) == pytest.approx((1, 4))
-    assert (moved[2].name, nothing) == ("materials", None)
-    for dim, each in enumerate(moved):
-        assert each.indices.tolist() == list(mesh.locate_entities(msh, dim, lambda x: x[0] < 0.51))
+    assert moved[2].name == "materials"
+    assert nothing is None
+    for dim, moved_tags in enumerate(moved):
+        assert moved_tags.indices.tolist() == list(
+            mesh.locate_entities(msh, dim, lambda x: x[0] < 0.51)
+        )
         links = msh.topology.connectivity(dim, 0).links
-        middles = [msh.geometry.x[links(entity)].mean(axis=0) for entity in each.indices]
-        assert each.values.tolist() == [label(x) for x in middles]
+        middles = [msh.geometry.x[links(entity)].mean(axis=0) for entity in moved_tags.indices]
+        assert moved_tags.values.tolist() == [label(x) for x in middles]
 
 
 @pytest.mark.parametrize("kind, degree", [("triangle", 2), ("quadrilateral", 2), ("triangle", 3)])

@@ -69,10 +69,11 @@ MESHES = {
     "not convex": (horseshoe, (2, 1, 0)),
 }
 ROUGH = "graph", "warped faces", "level set"  # Their coarse cells defy the quadrature.
-ON_RANKS, GLUED = [pytest.mark.parallel], ("squares", "seam", "one-sided", "periodic", "book")
+ON_RANKS = "squares", "seam", "one-sided", "periodic", "book"  # These also run under mpirun.
+NAMES = [pytest.param(n, marks=pytest.mark.parallel) if n in ON_RANKS else n for n in MESHES]
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=ON_RANKS * (n in GLUED)) for n in MESHES])
+@pytest.mark.parametrize("name", NAMES)
 @pytest.mark.filterwarnings("ignore:repaired the mesh")
 def test_down_to_a_ten_billionth_at_a_vertex(comm, name):
     create, point = MESHES[name]
@@ -90,8 +91,9 @@ def test_down_to_a_ten_billionth_at_a_vertex(comm, name):
     assert largest(msh, -roundness(polygons)) < largest(msh, -roundness(before)) / 4
     assert edge_mismatch(msh) < 1e-9 or msh.is_periodic
     for measure in ufl.dx, ufl.ds:
-        sizes = [integral(1 * measure(each, degree=30)) for each in (coarse, msh)]
-        assert sizes[1] == pytest.approx(sizes[0], rel=1e-3 if name in ROUGH else 1e-10)
+        coarse_size = integral(1 * measure(coarse, degree=30))
+        fine_size = integral(1 * measure(msh, degree=30))
+        assert fine_size == pytest.approx(coarse_size, rel=1e-3 if name in ROUGH else 1e-10)
     assert len(polygons) <= 1.3 * counts(msh)[2] / comm.size
 
 
@@ -152,8 +154,8 @@ def test_curved_cells_get_smaller(comm, name):
 def test_any_number_of_ranks_gives_the_same_mesh(comm, name):
     create, point = MESHES[name]
     results = []
-    for each in (comm, MPI.COMM_SELF):
-        msh = create(each)
+    for communicator in (comm, MPI.COMM_SELF):
+        msh = create(communicator)
         for _ in range(4):
             places = msh.geometry.locate(
                 np.arange(len(msh.geometry.cells)), msh.geometry.inner_points()
@@ -162,7 +164,7 @@ def test_any_number_of_ranks_gives_the_same_mesh(comm, name):
                 msh, cells=np.flatnonzero(np.linalg.norm(places - point, axis=1) < 0.6)
             )
         polygons = msh.geometry.cells.polygons
-        assert len(polygons) <= 1.3 * counts(msh)[2] / each.size
+        assert len(polygons) <= 1.3 * counts(msh)[2] / communicator.size
         results.append(in_input_order(msh, np.column_stack([polygons.areas(), polygons.sizes])))
     assert results[0] == pytest.approx(results[1], 1e-11)
 
@@ -176,10 +178,12 @@ def test_tags_go_along(comm):
         lines = [mesh.locate_entities(msh, 1, lambda x, i=i: x[i] == 0.5 - i / 2) for i in (0, 1)]
         return vertex, np.union1d(*lines), mesh.locate_entities(msh, 2, lambda x: x[0] <= 0.5)
 
-    tags = [mesh.meshtags(msh, dim, found, 7) for dim, found in enumerate(entities(msh))]
+    tags = [mesh.meshtags(msh, dim, indices, 7) for dim, indices in enumerate(entities(msh))]
     for _ in range(6):
         msh, *tags = mesh.refine(msh, *tags, cells=cells_at(msh, (0.45, 0.03, 0)))
-    assert [tag.find(7).tolist() for tag in tags] == [each.tolist() for each in entities(msh)]
+    assert [tag.find(7).tolist() for tag in tags] == [
+        expected.tolist() for expected in entities(msh)
+    ]
 
 
 def test_public_meshes_at_many_vertices_at_once(comm, public_data):
@@ -201,7 +205,8 @@ def test_refinement_ends_at_the_rounding_of_map_coordinates(comm):
     expected, rounds = area(msh), 0
     with pytest.raises(MeshError, match=r"cell at \(500\d+.*too small to split"):
         while rounds < 40:
-            msh, rounds = mesh.refine(msh, cells=cells_at(msh, (500008, 5000010, 1500))), rounds + 1
+            msh = mesh.refine(msh, cells=cells_at(msh, (500008, 5000010, 1500)))
+            rounds += 1
     assert rounds > 25 and area(msh) == pytest.approx(expected, 1e-8)
 
 

@@ -62,9 +62,9 @@ def test_a_hexagon_has_three_shifts(comm):
 def test_one_direction_at_a_time_with_tags(comm):
     msh = mesh.create_voronoi(comm, SQUARE, 40)
     markers = {1: lambda x: x[0] < 1e-9, 2: lambda x: x[0] > 1 - 1e-9, 3: lambda x: x[1] < 1e-9}
-    found = {value: mesh.locate_entities_boundary(msh, 1, m) for value, m in markers.items()}
-    values = np.repeat(list(found), [len(each) for each in found.values()])
-    facets = mesh.meshtags(msh, 1, np.concatenate(list(found.values())), values)
+    edges_by_tag = {value: mesh.locate_entities_boundary(msh, 1, m) for value, m in markers.items()}
+    values = np.repeat(list(edges_by_tag), [len(edges) for edges in edges_by_tag.values()])
+    facets = mesh.meshtags(msh, 1, np.concatenate(list(edges_by_tag.values())), values)
     cells = mesh.meshtags(msh, 2, mesh.locate_entities(msh, 2, lambda x: x[0] < 0.5), 7)
     corner = mesh.meshtags(msh, 0, mesh.locate_entities(msh, 0, lambda x: x[0] + x[1] > 1.999), 5)
     area = integral(1 * ufl.dx(7, domain=msh, subdomain_data=cells))
@@ -84,8 +84,8 @@ def test_markers_find_what_is_glued_at_either_place(comm):
     msh = mesh.make_periodic(mesh.create_unit_square(comm, 4, 3), BOTH)
 
     def count(dim, marker):
-        found = mesh.locate_entities(msh, dim, marker)
-        return comm.allreduce(int((found < msh.topology.index_map(dim).size_local).sum()))
+        entities = mesh.locate_entities(msh, dim, marker)
+        return comm.allreduce(int((entities < msh.topology.index_map(dim).size_local).sum()))
 
     for side in (lambda x: x[0] < 0.3, lambda x: x[0] > 0.7):
         assert [count(dim, side) for dim in range(3)] == [6, 12, 6]

@@ -78,10 +78,8 @@ def test_an_open_piece_follows_most_faces_and_then_the_first(comm, flipped, sign
 def test_a_moebius_strip_solves(comm):
     def strip(u, v):
         radius = 2 + (v - 0.5) * np.cos(np.pi * u)
-        return (
-            *(radius * f(2 * np.pi * u) for f in (np.cos, np.sin)),
-            (v - 0.5) * np.sin(np.pi * u),
-        )
+        angle = 2 * np.pi * u
+        return radius * np.cos(angle), radius * np.sin(angle), (v - 0.5) * np.sin(np.pi * u)
 
     faces, points = grid(24, 2, strip)
     msh = surface_mesh(comm, np.where(faces >= 72, 74 - faces, faces), points)
@@ -185,10 +183,12 @@ def test_faults_name_their_place(comm):
 @pytest.mark.parallel
 def test_public_surfaces(comm, public_data):
     expected = json.loads((public_data / "expected.json").read_text())
-    for name, facts in ((n, f) for n, f in expected.items() if f["kind"] == "surface"):
+    for name, facts in expected.items():
+        if facts["kind"] != "surface":
+            continue
         msh = io.read_mesh(public_data / name, comm).mesh
         assert msh.topology.index_map(2).size_global == facts["cells"]
-        # The listed area is that of each face's shadow on its plane, which a warp exceeds.
+        # The listed area projects each face onto its plane. A warped face is a little larger.
         assert -1e-12 < integral(1 * ufl.dx(msh)) / facts["area"] - 1 < 5e-5
         V, x = fem.functionspace(msh, ("VEM", 2)), ufl.SpatialCoordinate(msh)
         exact = x[0] * x[1] * x[2]

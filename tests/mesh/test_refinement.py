@@ -43,12 +43,13 @@ def test_curved_cells(comm, name):
 
 @pytest.mark.parametrize("cell_type", mesh.CellType)
 def test_structured_meshes_stay_structured(comm, cell_type):
-    meshes = [mesh.create_rectangle(comm, [[0, 0], [90, 1]], (n, n), cell_type) for n in (1, 4)]
-    fine, direct = (
-        np.sort((m.geometry.cells.polygons.corners @ [1, 1j]).reshape(-1, cell_type.value)).tolist()
-        for m in (refined(meshes[0], 2), meshes[1])
-    )
-    assert set(map(tuple, fine)) == set(map(tuple, direct))
+    def cell_corners(msh):
+        corners = msh.geometry.cells.polygons.corners @ [1, 1j]
+        return set(map(tuple, np.sort(corners.reshape(-1, cell_type.value)).tolist()))
+
+    coarse = mesh.create_rectangle(comm, [[0, 0], [90, 1]], (1, 1), cell_type)
+    direct = mesh.create_rectangle(comm, [[0, 0], [90, 1]], (4, 4), cell_type)
+    assert cell_corners(refined(coarse, 2)) == cell_corners(direct)
 
 
 def test_repeated_refinement_does_not_degenerate(comm):
@@ -101,12 +102,11 @@ def test_orders_on_refined_cells_that_are_not_convex(comm):
 @pytest.mark.parallel(3, 8)
 def test_one_cell_spreads_over_the_ranks_as_on_one(comm):
     ordered = []
-    for each in (comm, MPI.COMM_SELF):
-        cells = refined(mesh.create_voronoi(each, mesh.Sector(4.0), 1), 3).geometry.cells
-        assert len(cells) <= 1.25 * each.allreduce(len(cells)) / each.size
-        indices, areas = (
-            np.concatenate(each.allgather(a)) for a in (cells.indices, cells.polygons.areas())
-        )
+    for communicator in (comm, MPI.COMM_SELF):
+        cells = refined(mesh.create_voronoi(communicator, mesh.Sector(4.0), 1), 3).geometry.cells
+        assert len(cells) <= 1.25 * communicator.allreduce(len(cells)) / communicator.size
+        indices = np.concatenate(communicator.allgather(cells.indices))
+        areas = np.concatenate(communicator.allgather(cells.polygons.areas()))
         ordered.append(areas[np.argsort(indices)])
     assert ordered[0] == pytest.approx(ordered[1], 1e-13)
 
@@ -122,17 +122,17 @@ def test_tags_go_along(comm, n):
     ]
     tags = []
     for dim, marker in enumerate(markers):
-        found = mesh.locate_entities(msh, dim, marker)
-        values = np.repeat([7, 9.5 if dim == 0 else 9], len(found))
-        tags.append(mesh.meshtags(msh, dim, np.tile(found, 2), values))
+        entities = mesh.locate_entities(msh, dim, marker)
+        values = np.repeat([7, 9.5 if dim == 0 else 9], len(entities))
+        tags.append(mesh.meshtags(msh, dim, np.tile(entities, 2), values))
     tags[2].name = "materials"
 
     for _ in range(2):
         msh, *tags = mesh.refine(msh, *tags)
     for dim, (marker, tag) in enumerate(zip(markers, tags, strict=True)):
-        found = mesh.locate_entities(msh, dim, marker).tolist()
-        assert tag.find(7).tolist() == tag.find(9.5 if dim == 0 else 9).tolist() == found
-        assert len(tag.indices) == 2 * len(found)
+        entities = mesh.locate_entities(msh, dim, marker).tolist()
+        assert tag.find(7).tolist() == tag.find(9.5 if dim == 0 else 9).tolist() == entities
+        assert len(tag.indices) == 2 * len(entities)
     assert tags[2].name == "materials"
     assert integral(1 * ufl.dx(7, domain=msh, subdomain_data=tags[2])) == pytest.approx(1)
     assert integral(1 * ufl.ds(9, domain=msh, subdomain_data=tags[1])) == pytest.approx(1)

@@ -72,7 +72,9 @@ def test_a_rounded_cubed_sphere_is_closed(comm, name):
 def test_a_single_precision_globe_is_closed(comm, kind, radius, west):
     cells, points = globe(24, radius, west)
     cells = cells if kind == "quadrilaterals" else halved(cells)
-    msh, _ = repaired(comm, *(soup(cells, points) if kind == "soup" else (cells, points)))
+    if kind == "soup":
+        cells, points = soup(cells, points)
+    msh, _ = repaired(comm, cells, points)
     assert euler(msh) == 2 and msh.topology.index_map(0).size_global == 23 * 24 + 2
     assert measures(msh)[1:] == approx((4 * np.pi * radius**2, 0), rel=1e-2)
 
@@ -133,13 +135,13 @@ def test_round_numbers_are_not_taken_for_rounded_ones(comm, size, origin):
 def cured(comm, cells, points):
     """The open mesh, its warning, and the mesh with the tolerance that the warning names."""
     apart, messages = with_warnings(comm, cells, points)
-    (warning,) = [each for each in messages if "nearly meet" in each]
+    (warning,) = [message for message in messages if "nearly meet" in message]
     tolerance = float(re.search(r"tolerance=(\S+)", warning)[1])
     return apart, warning, repaired(comm, cells, points, tolerance=tolerance)[0]
 
 
 def linear_error(msh):
-    """Of the harmonic function x + 2y, given on the outer boundary alone."""
+    """The L2 error for the solution x + 2y, which is prescribed on the outer boundary alone."""
     V, x = fem.functionspace(msh, ("VEM", 2)), ufl.SpatialCoordinate(msh)
     u, v, exact = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
     exact.interpolate(lambda p: p[0] + 2 * p[1])
@@ -201,14 +203,14 @@ def test_a_small_tolerance_keeps_apart(comm):
 
 
 def fan(angle, n=8):
-    """A sector of the unit disk, whose two lips have different vertices."""
+    """A sector of the unit disk, whose two straight sides have different vertices."""
     cells, points = grid(n)
     radii, angles = points[:, 0] ** (1 + points[:, 1] / 3), angle * points[:, 1]
     return cells, radii[:, None] * np.c_[np.cos(angles), np.sin(angles)]
 
 
 def parted(upper, lower=0.0):
-    """Two blocks of 10 × 10 cells, one on the other, whose lips are moved up and down."""
+    """Two blocks of 10 × 10 cells, one on the other, whose facing sides are moved apart."""
     cells, points = grid(10)
     above, below = points * [1, 0.5], points * [1, 0.5] - [0, 0.5]
     above[:11, 1] += upper

@@ -21,8 +21,8 @@ HILL = surface.monge(lambda s: 1.5 * ufl.exp(-20 * ((s[0] - 0.5) ** 2 + (s[1] - 
 
 def by_cell(msh, integrand):
     v = ufl.TestFunction(fem.functionspace(msh, ("DG", 0)))
-    own = assemble_vector(integrand * v * ufl.dx(degree=8)).array
-    return np.concatenate(msh.comm.allgather(own))
+    local_values = assemble_vector(integrand * v * ufl.dx(degree=8)).array
+    return np.concatenate(msh.comm.allgather(local_values))
 
 
 def spread(values):

@@ -109,7 +109,8 @@ def test_the_seed_decides():
 def test_cubics_are_reproduced(comm, name):
     msh = mesh.create_voronoi(comm, REGIONS[name], 25)
     low, high = np.reshape(SHAPES[name].bounds, (2, 2))
-    x, y = ((ufl.SpatialCoordinate(msh)[i] - low[i]) / (high - low)[i] for i in (0, 1))
+    point = ufl.SpatialCoordinate(msh)
+    x, y = ((point[i] - low[i]) / (high - low)[i] for i in (0, 1))
     exact = x**3 - 2 * x * y**2 + y
     uh = solve_dirichlet(fem.functionspace(msh, ("VEM", 3)), exact)
     assert fem.errornorm(uh, exact) < 1e-9 * np.sqrt(SHAPES[name].area)
@@ -118,9 +119,11 @@ def test_cubics_are_reproduced(comm, name):
 @pytest.mark.parallel
 def test_any_number_of_ranks_gives_one_mesh(comm):
     chart, areas = surface.stereographic("north"), []
-    for each in (comm, MPI.COMM_SELF):
-        msh = mesh.create_voronoi(each, mesh.Sector(2.0), 60, chart=chart, seed=3)
-        areas.append(np.sort(np.concatenate(each.allgather(msh.geometry.cells.polygons.areas()))))
+    for communicator in (comm, MPI.COMM_SELF):
+        msh = mesh.create_voronoi(communicator, mesh.Sector(2.0), 60, chart=chart, seed=3)
+        areas.append(
+            np.sort(np.concatenate(communicator.allgather(msh.geometry.cells.polygons.areas())))
+        )
         assert area(msh) == pytest.approx(2.0, 1e-12)
     assert areas[0] == pytest.approx(areas[1], 1e-14)
 

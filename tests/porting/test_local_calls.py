@@ -53,7 +53,8 @@ def test_such_lists_serve_for_assembly_blocks_and_estimates(comm):
     V = fem.functionspace(mesh.create_unit_square(comm, 4, 4), ("VEM", 1))
     g = interpolated(V, lambda x: x[0] ** 2)
     sides = [lambda x: x[0] == 0, lambda x: x[0] == 1]
-    bcs = [fem.dirichletbc(g, d) for f in sides if len(d := fem.locate_dofs_geometrical(V, f))]
+    side_dofs = [fem.locate_dofs_geometrical(V, side) for side in sides]
+    bcs = [fem.dirichletbc(g, dofs) for dofs in side_dofs if len(dofs)]
     problem = petsc.LinearProblem(stiffness(V), no_load(V))
     problem.bcs = bcs
     u = problem.solve()
@@ -90,7 +91,7 @@ def test_pairs_of_dofs_may_be_one_array(comm):
     V = W.sub(1).collapse()[0]
     g, w = interpolated(V, (1.0, 2.0)), fem.Function(W)
     walls = [mesh.locate_entities_boundary(msh, 1, lambda x, y=y: x[1] == y) for y in (0, 1)]
-    dofs = np.hstack([fem.locate_dofs_topological((W.sub(1), V), 1, each) for each in walls])
+    dofs = np.hstack([fem.locate_dofs_topological((W.sub(1), V), 1, wall) for wall in walls])
     fem.dirichletbc(g, dofs, W.sub(1)).set(w.x.array)
     assert comm.allreduce(w.x.array[: W.dofmap.index_map.size_local].sum()) == 26 * 3
 
@@ -100,12 +101,12 @@ def test_a_dof_on_a_seam_is_found_at_each_of_its_places(comm, element):
     square = mesh.create_unit_square(comm, 4, 4, mesh.CellType.quadrilateral)
     V = fem.functionspace(mesh.make_periodic(square, [(1, 0), (0, 1)]), element)
 
-    def found(marker):
+    def global_dofs(marker):
         dofs = V.dofmap.index_map.local_to_global(fem.locate_dofs_geometrical(V, marker))
         return set(comm.allreduce(dofs.tolist()))
 
-    assert len(found(lambda x: x[0] == 0)) == 8
-    assert found(lambda x: x[0] == 0) == found(lambda x: x[0] == 1)
+    assert len(global_dofs(lambda x: x[0] == 0)) == 8
+    assert global_dofs(lambda x: x[0] == 0) == global_dofs(lambda x: x[0] == 1)
     if not V.value_shape:
         for corner in (0, 0), (1, 0), (0, 1), (1, 1):
             u = solved("linear", stiffness(V), no_load(V), where_needed(5.0, V, at(*corner)))

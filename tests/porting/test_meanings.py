@@ -143,12 +143,12 @@ def test_the_grid_of_a_discontinuous_space_has_a_point_for_each_dof(comm, k):
 
 @pytest.mark.parametrize("name", ["left_right", "right_left"])
 def test_alternating_diagonals_are_those_of_dolfinx(name):
-    found = []
+    triangulations = []
     for module in mesh, import_dolfinx().mesh:
         msh = module.create_unit_square(MPI.COMM_SELF, 4, 3, diagonal=module.DiagonalType[name])
         cells = msh.geometry.input_global_indices[msh.geometry.dofmaps[0]]
-        found.append(sorted(np.sort(cells).tolist()))
-    assert found[0] == found[1]
+        triangulations.append(sorted(np.sort(cells).tolist()))
+    assert triangulations[0] == triangulations[1]
 
 
 @parallel

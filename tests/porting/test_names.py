@@ -46,8 +46,8 @@ def test_eval_of_vectors_on_a_sphere(comm):
     points /= np.linalg.norm(points, axis=1, keepdims=True)
     cells = cells_at(msh, np.vstack([points, 0.99 * points]))
     assert comm.allreduce(np.diff(cells.offsets)).tolist() == [1] * 30 + [0] * 30
-    own = points[np.diff(cells.offsets)[:30] > 0]
-    assert u.eval(own, cells.array).reshape(-1, 3) == approx(own, abs=1e-3)
+    local_points = points[np.diff(cells.offsets)[:30] > 0]
+    assert u.eval(local_points, cells.array).reshape(-1, 3) == approx(local_points, abs=1e-3)
     for dim in range(3):
         every = np.arange(len(msh.topology.index_map(dim)))
         assert np.linalg.norm(mesh.compute_midpoints(msh, dim, every), axis=1) == approx(1)
@@ -73,10 +73,15 @@ def test_midpoints_sizes_and_neighbours(comm):
         mesh.compute_incident_entities(msh.topology, [-1], 1, 2)
 
 
+def on_root(comm, rows):
+    """An array of all the rows on rank 0, and of none on the other ranks."""
+    return np.array(rows) if comm.rank == 0 else np.array(rows)[:0]
+
+
 def test_create_mesh_with_a_coordinate_element(comm):
     elements = pytest.importorskip("basix.ufl")
     x, cells = [(0, 0), (0, 1), (2, 0), (2, 1)], [[0, 1, 2, 3]]
-    x, cells = (np.array(each)[: 4 * (comm.rank == 0)] for each in (x, cells))
+    x, cells = on_root(comm, x), on_root(comm, cells)
     domain = ufl.Mesh(elements.element("Lagrange", "quadrilateral", 1, shape=(2,)))
     assert area(mesh.create_mesh(comm, cells, domain, x)) == approx(2)
     assert area(mesh.create_mesh(comm, cells, x=x, e=domain, partitioner=None)) == approx(2)
@@ -87,7 +92,7 @@ def test_create_mesh_with_a_coordinate_element(comm):
 def test_create_mesh_with_a_coordinate_element_joins_no_vertices(comm):
     elements = pytest.importorskip("basix.ufl")
     x, cells = [(0, 0), (1, 0), (1, 1), (0, 1), (0, 0)], [[0, 1, 2], [4, 2, 3]]
-    x, cells = (np.array(each)[: 5 * (comm.rank == 0)] for each in (x, cells))
+    x, cells = on_root(comm, x), on_root(comm, cells)
     domain = ufl.Mesh(elements.element("Lagrange", "triangle", 1, shape=(2,)))
     assert mesh.create_mesh(comm, cells, domain, x).topology.index_map(0).size_global == 5
 
@@ -124,7 +129,8 @@ def test_interpolation_between_meshes(comm):
 def test_vtx_writes_a_series_and_says_so_once(comm, folder, capsys):
     u = fem.Function(fem.functionspace(mesh.create_unit_square(comm, 2, 2), ("P", 2)))
     with io.VTXWriter(comm, folder / "u.1.bp", [u], "BP4", io.VTXMeshPolicy.reuse) as file:
-        file.write(0.0), file.write(0.5)
+        file.write(0.0)
+        file.write(0.5)
     assert (folder / "u.1.pvd").read_text().count("<DataSet") == 2
     assert capsys.readouterr().out.count("u.1.pvd") == (comm.rank == 0)
 
@@ -138,7 +144,8 @@ def test_timers_and_the_log(comm, tmp_path, capsys):
     assert capsys.readouterr().out.count("task") == (comm.rank == 0)
     log.set_output_file(tmp_path / "log.txt")
     log.set_log_level(log.LogLevel.INFO)
-    log.log(log.LogLevel.DEBUG, "hidden"), log.log(log.LogLevel.INFO, "100% shown")
+    log.log(log.LogLevel.DEBUG, "hidden")
+    log.log(log.LogLevel.INFO, "100% shown")
     assert (tmp_path / "log.txt").read_text() == "100% shown\n"
     assert log.get_log_level() == log.LogLevel.INFO
 
@@ -160,7 +167,8 @@ def test_a_missing_name_says_what_to_write():
 )
 def test_every_public_name_of_dolfinx_is_there_or_has_advice(path):
     import_dolfinx()
-    theirs, ours = (importlib.import_module(f"{each}.{path}") for each in ("dolfinx", "vem_petsc"))
+    theirs = importlib.import_module(f"dolfinx.{path}")
+    ours = importlib.import_module(f"vem_petsc.{path}")
     assert theirs.__all__
     for name in theirs.__all__:
         try:

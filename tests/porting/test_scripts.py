@@ -31,7 +31,7 @@ msh.topology.create_connectivity(fdim, msh.topology.dim)
 sides = [lambda x: np.isclose(x[0], 0), lambda x: np.isclose(x[1], 0), lambda x: x[1] > 0.99]
 facets = [mesh.locate_entities_boundary(msh, dim=fdim, marker=side) for side in sides]
 indices = np.hstack(facets)
-values = np.hstack([np.full_like(each, i) for i, each in enumerate(facets, start=1)])
+values = np.hstack([np.full_like(side, i) for i, side in enumerate(facets, start=1)])
 order = np.argsort(indices)
 tags = mesh.meshtags(msh, fdim, indices[order], values[order])
 ds = ufl.Measure("ds", domain=msh, subdomain_data=tags)

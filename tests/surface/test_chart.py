@@ -18,7 +18,8 @@ def distance(s):
     return ufl.sqrt((s[0] - 0.37) ** 2 + (s[1] - 0.61) ** 2)
 
 
-# Each chart is regular at every vertex: its fault, and how far a point is from that fault.
+# These charts are regular at every vertex. Each entry has the chart, the expected message, and a
+# function that gives a point's distance from the fault.
 FAULTY = {
     "fold": (lambda s: ((s[0] - 0.37) ** 2, s[1], 0), "degenerate", lambda x, y: x - 0.37),
     "stall": (lambda s: ((s[0] - 0.37) ** 3, s[1], 0), "degenerate", lambda x, y: x - 0.37),
