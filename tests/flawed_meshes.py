@@ -47,7 +47,8 @@ def together(*parts):
 def cubed_sphere(n):
     """Six grids, whose duplicate points differ by about the rounding of single precision."""
     cells, points = grid(n)
-    random, parts = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    parts = []
     for face in range(6):
         rays = np.c_[np.full(len(points), (-1) ** face), np.tan(np.pi / 2 * (points - 0.5))]
         rays = np.roll(rays, face // 2, axis=1) / np.linalg.norm(rays, axis=1, keepdims=True)
@@ -73,7 +74,8 @@ def disk_in_square(inner, outer, phase=0.0, radius=0.5):
     """Triangles of two sizes, inside and outside a circle in the square (-1, 1)²."""
     radii = np.arange(radius, inner / 2, -inner)
     disk = np.concatenate([*(circle(r, inner, phase) for r in radii), [(0, 0)]])
-    hole, square = circle(radius, outer), 2 * grid(round(2 / outer))[1] - 1
+    hole = circle(radius, outer)
+    square = 2 * grid(round(2 / outer))[1] - 1
     plate = np.r_[hole, square[np.hypot(*square.T) > radius + outer / 2]]
     triangles = Delaunay(plate).simplices
     triangles = triangles[(triangles >= len(hole)).any(axis=1)]

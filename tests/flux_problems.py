@@ -24,7 +24,8 @@ def darcy_form(W, conductivity=1.0):
 
 def darcy(W, pressure, source=None, conductivity=1.0, **options):
     """The problem with this pressure, which is also given on the boundary."""
-    (v, q), n = ufl.TestFunctions(W), ufl.FacetNormal(W.mesh)
+    v, q = ufl.TestFunctions(W)
+    n = ufl.FacetNormal(W.mesh)
     source = -div(conductivity * grad(pressure)) if source is None else source
     L = -source * q * dx(W.mesh) - pressure * dot(v, n) * ds
     return LinearProblem(darcy_form(W, conductivity), L, **options)
@@ -40,7 +41,8 @@ def imbalance(u, source):
     The outflow is summed over the edges, so the mesh must have none with more than two cells.
     """
     msh = u.function_space.mesh
-    q, outflow = ufl.TestFunction(fem.functionspace(msh, ("DG", 0))), dot(u, ufl.FacetNormal(msh))
+    q = ufl.TestFunction(fem.functionspace(msh, ("DG", 0)))
+    outflow = dot(u, ufl.FacetNormal(msh))
 
     def largest(form):
         b = assemble_vector(form)

@@ -55,7 +55,8 @@ def ply(points=POINTS, cells=CELLS, order=None):
         f"element face {len(cells)}\nproperty list uchar int vertex_indices\n"
         "property short quality\nend_header\n"
     )
-    vertices, faces = [[9, *p] for p in in_space(points)], [[*c, 7] for c in counted(cells)]
+    vertices = [[9, *p] for p in in_space(points)]
+    faces = [[*c, 7] for c in counted(cells)]
     if order is None:
         return header + rows(vertices) + rows(faces)
     records = [struct.pack(order + "Bddf", *vertex) for vertex in vertices]
@@ -68,7 +69,8 @@ def vtk(points=POINTS, cells=CELLS, kind=7, binary=False):
         flat = [x for item in items for x in item]
         return np.array(flat, dtype).tobytes() + b"\n" if binary else rows(items).encode()
 
-    size, form = sum(map(len, counted(cells))), "BINARY" if binary else "ASCII"
+    size = sum(map(len, counted(cells)))
+    form = "BINARY" if binary else "ASCII"
     data = (
         f"# vtk DataFile Version 3.0\nplate\n{form}\nDATASET UNSTRUCTURED_GRID\n".encode()
         + f"POINTS {len(points)} double\n".encode()
@@ -83,12 +85,14 @@ def vtk(points=POINTS, cells=CELLS, kind=7, binary=False):
 
 def vtu_piece(points=POINTS, cells=CELLS, kind=7, offsets="Int64", compressed=False):
     def array(name, values, type, extra=""):
-        text, form = " ".join(map(str, values)), "ascii"
+        text = " ".join(map(str, values))
+        form = "ascii"
         if compressed:
             raw = np.array(values, type.lower()).tobytes()
             packed = zlib.compress(raw)
             header = struct.pack("<4I", 1, len(raw), len(raw), len(packed))
-            text, form = (base64.b64encode(header) + base64.b64encode(packed)).decode(), "binary"
+            text = (base64.b64encode(header) + base64.b64encode(packed)).decode()
+            form = "binary"
         attributes = f'Name="{name}" type="{type}" format="{form}"{extra}'
         return f"<DataArray {attributes}>\n{text}\n</DataArray>\n"
 
@@ -150,7 +154,8 @@ def msh2(points=POINTS, cells=SIMPLE_CELLS, marked=(), labels=None, names=(), or
         element_type = {1: 15, 2: 1, 3: 2, 4: 3}[len(cell)]
         cell_labels = [labels[i] if i < len(points) else 999 for i in cell]
         elements.append([number, element_type, 2, group, 1, *cell_labels])
-    bodies, one = [rows(nodes).encode(), rows(elements).encode()], b""
+    bodies = [rows(nodes).encode(), rows(elements).encode()]
+    one = b""
     if order:
         one = struct.pack(order + "i", 1) + b"\n"
         runs = [(e[1], 1, 2, e[0], *e[3:]) for e in elements]
@@ -169,7 +174,8 @@ def msh4(points=POINTS, cells=SIMPLE_CELLS, labels=None, binary=False):
     def line(kinds, *values):
         return struct.pack("<" + kinds, *values) if binary else rows([values]).encode()
 
-    n, labels = len(points), labels or range(1, len(points) + 1)
+    n = len(points)
+    labels = labels or range(1, len(points) + 1)
     entities = line("4Q", 0, 0, 1, 0) + line("i6dQiQ", 1, 0, 0, 0, 3, 1, 0, 1, 5, 0)
     nodes = line("4Q", 1, n, min(labels), max(labels)) + line("3iQ", 2, 1, 0, n)
     nodes += b"".join(line("Q", label) for label in labels)
@@ -242,7 +248,8 @@ def measures(msh):
 
 def rings(msh):
     """All ranks' cells by their place in the input, each starting at its lowest input index."""
-    cells, indices = msh.topology.connectivity(2, 0), msh.geometry.input_global_indices
+    cells = msh.topology.connectivity(2, 0)
+    indices = msh.geometry.input_global_indices
     lists = (indices[cells.links(cell)].tolist() for cell in range(cells.num_nodes))
     local_rings = zip(msh.topology.original_cell_index.tolist(), map(rotated, lists), strict=True)
     return [ring for _, ring in sorted(sum(msh.comm.allgather(list(local_rings)), []))]

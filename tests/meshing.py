@@ -23,7 +23,8 @@ def quarter(nodes):
 
 def coast(corners, seed=0):
     """A rough closed line, with detail at every scale."""
-    rng, modes = np.random.default_rng(seed), np.arange(1, corners // 2)
+    rng = np.random.default_rng(seed)
+    modes = np.arange(1, corners // 2)
     waves = np.fft.irfft(np.r_[0, np.exp(7j * rng.random(len(modes))) / modes**1.2], corners)
     return points_of(np.exp(0.1 * corners * waves + 2j * np.pi * np.arange(corners) / corners))
 
@@ -66,7 +67,8 @@ SHAPES = {
 
 def random_shape(seed):
     """One of six kinds of awkward shape, at unit, micrometre or map scale."""
-    rng, box = np.random.default_rng(seed), shapely.box(0, 0, 1, 1)
+    rng = np.random.default_rng(seed)
+    box = shapely.box(0, 0, 1, 1)
     turns = (np.arange(20) + 0.4 * rng.random(20)) / 20
     spots = shapely.buffer(
         shapely.points(rng.random((12, 2))), 10 ** rng.uniform(-3, -1, 12), quad_segs=2
@@ -86,14 +88,17 @@ def random_shape(seed):
 
 def with_arcs(corners, arcs):
     """One polygon, some of whose sides are arcs about the origin."""
-    points, arcs = points_of(np.array(corners, complex)), np.array(arcs)
+    points = points_of(np.array(corners, complex))
+    arcs = np.array(arcs)
     polygon = Polygons.straight([0, len(points)], points)
     return polygon.bend(arcs, arc_bulges(points[arcs], points[polygon.following[arcs]]))
 
 
 def curved_cells():
     """Cells that are not star-shaped, or barely so, each with its area and its perimeter."""
-    pi, rim, thin = np.pi, np.exp(0.5j * np.pi * np.arange(4)), 1.001
+    pi = np.pi
+    rim = np.exp(0.5j * np.pi * np.arange(4))
+    thin = 1.001
     return {
         "horseshoe": (
             with_arcs([*2 * rim, *rim[::-1]], [0, 1, 2, 4, 5, 6]),
@@ -151,7 +156,8 @@ def check_cells(cells, area, perimeter, tolerance=1e-12):
 
 def check_mesh_of(shape, cells):
     """The cells are simple polygons that tile the shape and have its corners to the last bit."""
-    polygons, corners = cells.polygons, shapely.get_coordinates(shape)
+    polygons = cells.polygons
+    corners = shapely.get_coordinates(shape)
     rounding = 1e-15 * np.abs(corners).max() * shape.length / shape.area
     check_cells(cells, shape.area, shape.length, 1e-12 + rounding)
     assert np.isin(corners @ [1, 1j], polygons.corners @ [1, 1j]).all()
@@ -161,7 +167,8 @@ def check_mesh_of(shape, cells):
 
 def check_round_mesh(region, cells):
     is_disk = isinstance(region, mesh.Disk)
-    angle, radius = 2 * np.pi if is_disk else region.angle, region.radius
+    angle = 2 * np.pi if is_disk else region.angle
+    radius = region.radius
     check_cells(cells, angle * radius**2 / 2, radius * (angle + 2 * (not is_disk)))
     if not is_disk:
         for corner in [0, 1, np.exp(1j * angle)]:

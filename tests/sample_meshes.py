@@ -41,6 +41,7 @@ def ring_point(a, b, library=np):
 def coarse_ring(comm):
     """A torus of four cells, each of which bends by half a turn both ways."""
     chart = surface.Chart(lambda s: ring_point(s[0], s[1], ufl))
-    corners, kind = [[0, 0], [2 * np.pi, 2 * np.pi]], mesh.CellType.quadrilateral
+    corners = [[0, 0], [2 * np.pi, 2 * np.pi]]
+    kind = mesh.CellType.quadrilateral
     with pytest.warns(UserWarning, match="meets itself"):
         return mesh.create_rectangle(comm, corners, [2, 2], kind, chart=chart)

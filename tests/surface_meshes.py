@@ -27,7 +27,8 @@ def surface_mesh(comm, faces, points, midpoints=None, centers=None, level_set=No
 
 def spiral(count):
     """Points spread evenly over the unit sphere."""
-    z, angle = 1 - (2 * np.arange(count) + 1) / count, np.pi * (3 - 5**0.5) * np.arange(count)
+    z = 1 - (2 * np.arange(count) + 1) / count
+    angle = np.pi * (3 - 5**0.5) * np.arange(count)
     return np.column_stack([np.sqrt(1 - z * z) * f(angle) for f in (np.cos, np.sin)] + [z])
 
 
@@ -61,7 +62,8 @@ def grid(nx, ny, shape, jitter=0.0):
 
 def edge_mismatch(msh):
     """How far apart the faces of an edge put the points with the same parameter."""
-    cells, t = msh.geometry.cells, np.linspace(0, 1, 7)
+    cells = msh.geometry.cells
+    t = np.linspace(0, 1, 7)
     sides = np.arange(len(cells.vertices))
     x = msh.geometry.locate(cells.polygons.owners, cells.polygons.trace(sides, t)[0])
     x = np.where(msh.topology.is_reversed[:, None, None], x[:, ::-1], x)

@@ -19,7 +19,8 @@ def polygons(comm, cells=30):
 
 
 def hooke(u, v, young=1.0, poisson=0.3):
-    mu, lame = young / (2 + 2 * poisson), young * poisson / ((1 + poisson) * (1 - 2 * poisson))
+    mu = young / (2 + 2 * poisson)
+    lame = young * poisson / ((1 + poisson) * (1 - 2 * poisson))
     return (2 * mu * inner(sym(grad(u)), sym(grad(v))) + lame * div(u) * div(v)) * dx
 
 
@@ -42,7 +43,8 @@ def plane_flow(msh):
 def plane_stokes(msh, k=2, viscosity=1.0, pressure=None):
     """The forms and the condition for that flow, whose pressure is scaled by the viscosity."""
     W = fem.functionspace(msh, [("VEM", k, (2,)), pressure or ("DG", k - 1)])
-    (u, p), (v, q), (U, P) = ufl.TrialFunctions(W), ufl.TestFunctions(W), plane_flow(msh)
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    U, P = plane_flow(msh)
     a = (viscosity * inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
     L = viscosity * dot(grad(P) - div(grad(U)), v) * dx
     return a, L, [boundary_condition(W.sub(0), U)]
@@ -51,7 +53,8 @@ def plane_stokes(msh, k=2, viscosity=1.0, pressure=None):
 def surface_stokes(msh, k, U, pressure):
     """-2P div E(u) + u + ∇p = f and div u = 0, for a tangential U without divergence."""
     W = fem.functionspace(msh, [("VEM", k, (3,)), ("DG", k - 1)])
-    (u, p), (v, q), n = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.CellNormal(msh)
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    n = ufl.CellNormal(msh)
     P = ufl.Identity(3) - ufl.outer(n, n)
 
     def strain(w):

@@ -19,7 +19,8 @@ def test_no_round_finds_projectors_in_the_cache(monkeypatch):
         make(*arguments)
 
     monkeypatch.setattr(Batch, "__init__", counted)
-    msh, counts = ours.create_mesh(MPI.COMM_SELF, 30), []
+    msh = ours.create_mesh(MPI.COMM_SELF, 30)
+    counts = []
     for _ in range(2):
         made.clear()
         assert ours.solve(msh, 3)["error"] < 0.01

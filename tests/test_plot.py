@@ -91,7 +91,9 @@ def test_axes_with_a_colour_map_and_a_range(comm):
     left, right = Figure().subplots(1, 2)
     scale = plot.draw(u, right, cmap="gray", vmin=0.25, vmax=0.75, colorbar=False)
     if comm.rank == 0:
-        assert scale.get_clim() == (0.25, 0.75) and not left.images and len(left.figure.axes) == 2
+        assert scale.get_clim() == (0.25, 0.75)
+        assert not left.images
+        assert len(left.figure.axes) == 2
         row = right.images[0].get_array()[100, :, 0]
         assert row[[200, 700, 1200]].tolist() == pytest.approx([0, 128, 255], abs=2)
     with pytest.raises(ValueError, match="vmin < vmax"):

@@ -62,7 +62,8 @@ def with_thin_cells(shape, height, seed):
 def grid_with_cap(n, height):
     """A grid of triangles, one of which is split so as to leave a cap on its longest side."""
     cells, points = grid(n)
-    cells, apex = halved(cells), len(points)
+    cells = halved(cells)
+    apex = len(points)
     a, b, c = cells.pop(n * n + n)
     x, y = points[c] - points[a]
     points = np.r_[points, [(points[a] + points[c]) / 2 + height * np.array([y, -x])]]
@@ -79,7 +80,8 @@ def ring_with_layer(height, needles=False, n=16):
     a = z[np.concatenate(cells)]
     b = z[np.concatenate([np.roll(cell, -1) for cell in cells])]
     bends = (a + b) / 2 * (1 / np.cos(np.angle(b / a) / 2) - 1)
-    offsets, points = np.cumsum([0, *map(len, cells)]), np.c_[z.real, z.imag]
+    offsets = np.cumsum([0, *map(len, cells)])
+    points = np.c_[z.real, z.imag]
     bends = np.c_[bends.real, bends.imag][:, None]
     raw = RawMesh.polygons(points, offsets, np.concatenate(cells))
     return dataclasses.replace(raw, curves=Curves(bends))

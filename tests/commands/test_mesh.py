@@ -26,7 +26,8 @@ SAMPLES = {
 def command(comm, capsys, monkeypatch):
     def run(*words):
         monkeypatch.setattr(sys, "argv", ["vem_petsc", "mesh", *map(str, words)])
-        status, printed = main(), capsys.readouterr()
+        status = main()
+        printed = capsys.readouterr()
         assert comm.rank == 0 or not printed.out + printed.err
         return status, comm.bcast(printed.out + printed.err)
 

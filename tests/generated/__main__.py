@@ -29,7 +29,8 @@ def main():
     options = flags.parse_known_args()[0]
     if options.here:
         return work(options.seeds)
-    groups, counts = collections.defaultdict(list), collections.Counter()
+    groups = collections.defaultdict(list)
+    counts = collections.Counter()
     for seed in range(*options.seeds):
         groups[Case.draw(seed).ranks].append(str(seed))
     for ranks, seeds in sorted(groups.items()):

@@ -92,7 +92,8 @@ class Case:
         changes = {}
         is_vector = self.equation in ("elasticity", "stokes")
         if self.kind == "bounded":
-            changes["equation"], is_vector = "diffusion", False
+            changes["equation"] = "diffusion"
+            is_vector = False
         if self.kind == "jacobi" and self.equation in ("stokes", "darcy", "maxwell", "plate"):
             changes["kind"] = "linear"
         if self.kind in ("eigen", "bounded") or self.equation not in ("diffusion", "species"):
@@ -172,7 +173,9 @@ class Model:
 
     def stiffness(self, trial, exchange=None):
         """The steady operator on a function, perhaps with another measure for the exchange."""
-        case, length, kappa = self.case, self.case.size, self.kappa
+        case = self.case
+        length = self.case.size
+        kappa = self.kappa
         (u, *p), (v, *q) = self.fields(trial, case.units), self._tests()
         if case.equation == "darcy":
             div_u = case.units[0] * div(ufl.split(trial)[0])
@@ -206,7 +209,8 @@ class Model:
         return density * self.dx
 
     def mass(self, trial, dx=None):
-        case, dx = self.case, dx or self.dx
+        case = self.case
+        dx = dx or self.dx
         trials, tests = self.fields(trial, case.units), self._tests()
         kept = {"darcy": [1], "species": [0, 1]}.get(case.equation, [0])
         density = sum(inner(trials[i], tests[i]) for i in kept)
@@ -245,7 +249,8 @@ class Model:
 
     def conditions(self, values):
         """The Dirichlet conditions, which are all on the first field."""
-        case, V = self.case, self.parts[0]
+        case = self.case
+        V = self.parts[0]
         is_vector = case.equation in ("elasticity", "stokes")
         markers = {
             "all": [lambda x, y: x < np.inf],
@@ -265,7 +270,8 @@ class Model:
 
     def null_space(self, is_held):
         """The functions that the steady equations leave free, from their physics."""
-        case, zero = self.case, ufl.zero(self.dim)
+        case = self.case
+        zero = ufl.zero(self.dim)
         if case.equation == "darcy":
             is_closed = case.held == "all" or case.surface == "sphere"
             return [self.expression(zero, 1.0)] if is_closed and not case.has_reaction else []
@@ -283,7 +289,8 @@ class Model:
         return mesh.locate_entities_boundary(self.mesh, 1, lambda x: marker(*self._flat(x)))
 
     def _motions(self, held):
-        x, case = self.x, self.case
+        x = self.x
+        case = self.case
         if case.surface == "sphere":
             return [ufl.cross(ufl.as_vector(axis), x) for axis in np.eye(3)]
         if case.surface == "tilted":
@@ -309,7 +316,8 @@ class Model:
         return ufl.curl(u) if self.dim == 2 else dot(ufl.curl(u), ufl.CellNormal(self.mesh))
 
     def _plate(self, u, v):
-        case, n = self.case, ufl.FacetNormal(self.mesh)
+        case = self.case
+        n = ufl.FacetNormal(self.mesh)
         bending = case.size**4 * (2 + self.x[1]) / 50
         kinks = [ufl.jump(grad(w), n) for w in (u, v)]
         moments = [ufl.avg(dot(n, grad(grad(w)) * n)) for w in (u, v)]
@@ -352,7 +360,8 @@ class Model:
         return x, y / 0.6 if self.case.surface == "tilted" else y
 
     def _element(self):
-        k, vector = self.case.order, ("VEM", self.case.order, (self.dim,))
+        k = self.case.order
+        vector = ("VEM", self.case.order, (self.dim,))
         return {
             "diffusion": ("VEM", k),
             "elasticity": vector,
@@ -364,7 +373,9 @@ class Model:
         }[self.case.equation]
 
     def _mesh(self, comm):
-        case, length, (x0, y0, _) = self.case, self.case.size, self.origin
+        case = self.case
+        length = self.case.size
+        x0, y0, _ = self.origin
         if case.surface == "sphere":
             return mesh.create_sphere(comm, 2 * case.count, radius=length)
         # A disk is meshed about the origin, and its chart moves it.

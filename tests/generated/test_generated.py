@@ -31,6 +31,7 @@ def test_the_library_agrees_with_the_oracle(comm, part):
 @pytest.mark.parametrize("t", [1e-3, 1.0, 30.0])
 def test_the_oracle_inverts_a_laplace_transform(t):
     root = np.random.default_rng(0).standard_normal((6, 6))
-    A, start = root @ root.T, np.arange(6.0)
+    A = root @ root.T
+    start = np.arange(6.0)
     inverted = oracle.inverse_laplace(lambda z: np.linalg.solve(z * np.eye(6) + A, start), t)
     assert inverted == pytest.approx(scipy.linalg.expm(-t * A) @ start, abs=1e-11)

@@ -65,13 +65,17 @@ class Trial:
     """One case. Its `reason` is a word of the complaint that the library may rightly make."""
 
     def __init__(self, case, comm):
-        self.case, self.comm, self.reason = case, comm, "\0"
+        self.case = case
+        self.comm = comm
+        self.reason = "\0"
         self.model = model = Model(case, comm)
         self.V = V = model.V
         self.g = model.boundary_values()
         self.bcs = model.conditions(self.g)
-        self.a, self.L = model.stiffness(ufl.TrialFunction(V)), model.load()
-        is_fixed, fields = np.zeros(len(V.layout), bool), np.zeros(len(V.layout), int)
+        self.a = model.stiffness(ufl.TrialFunction(V))
+        self.L = model.load()
+        is_fixed = np.zeros(len(V.layout), bool)
+        fields = np.zeros(len(V.layout), int)
         for bc in self.bcs:
             is_fixed[bc.dof_indices()[0]] = True
         for number, part in enumerate(model.parts):
@@ -82,7 +86,8 @@ class Trial:
         # A flux has the dofs of a velocity times a length.
         lengths = [case.size if case.equation in ("darcy", "maxwell") else 1.0, 1.0]
         self.sizes = np.divide(lengths, case.units)[self.fields]
-        self.A, self.b = oracle.matrix(self.a), oracle.vector(self.L)
+        self.A = oracle.matrix(self.a)
+        self.b = oracle.vector(self.L)
         self.values = oracle.dofs_of(self.g) * self.is_fixed
         self.scale = fem.Constant(model.mesh, 1.0)
         self._scaled_load = _times(self.scale, self.L) if case.has_gradient else self.L
@@ -92,7 +97,8 @@ class Trial:
     def linear(self, kind=petsc.LinearProblem, **more):
         options = self._options()
         if self.case.flaw == "unstated" and self.null_space:
-            options["null_space"], self.T = [], self.T[:, :0]
+            options["null_space"] = []
+            self.T = self.T[:, :0]
         system = self._bordered(self.A)
         problem = kind(self.a, self._scaled_load, **options, **more)
         if self.case.method == "seen" and not more:
@@ -105,7 +111,8 @@ class Trial:
         self._gradient(problem, self.A, system)
 
     def jacobi(self):
-        msh, model = self.model.mesh, self.model
+        msh = self.model.mesh
+        model = self.model
         centres = fem.functionspace(msh, ("DG", 0)).tabulate_dof_coordinates()
         halves = ((centres[:, 0] - model.origin[0]) / self.case.size > 0.4).astype(np.int32)
         self.linear(
@@ -135,14 +142,19 @@ class Trial:
 
     def bounded(self):
         """With the library's contact set, the dense solution must meet all the inequalities."""
-        u, unit, x = fem.Function(self.V), self.case.units[0], self.model.x
+        u = fem.Function(self.V)
+        unit = self.case.units[0]
+        x = self.model.x
         obstacle = fem.Function(self.V)
         obstacle.interpolate((-0.02 - (x[0] - 0.5) ** 2 / 5) / unit)
         push = 3 * self.case.factors[0] * ufl.TestFunction(self.V) * self.model.dx
-        F, b = self.model.stiffness(u) + push - self.L, self.b - oracle.vector(push)
-        self.null_space, self.T = [], self.T[:, :0]
+        F = self.model.stiffness(u) + push - self.L
+        b = self.b - oracle.vector(push)
+        self.null_space = []
+        self.T = self.T[:, :0]
         petsc.NonlinearProblem(F, u, bounds=(obstacle, 3 / unit), **self._options()).solve()
-        solution, lower = oracle.dofs_of(u), oracle.dofs_of(obstacle)
+        solution = oracle.dofs_of(u)
+        lower = oracle.dofs_of(obstacle)
         signs = (solution == lower) * 1.0 - (solution == 3 / unit)  # The contact forces' signs.
         touches = (signs != 0) & ~self.is_fixed
         self.free = np.flatnonzero(~self.is_fixed & ~touches)
@@ -160,7 +172,8 @@ class Trial:
             raise Disagreement("the contact set is wrong")
 
     def eigen(self):
-        model, trial = self.model, ufl.TrialFunction(self.V)
+        model = self.model
+        trial = ufl.TrialFunction(self.V)
         share = 1 if self.case.equation == "maxwell" else 1e-7  # A tangent field's mass is whole.
         faint = {"stabilization": share, "quadrature_degree": 2 * self.case.order + 2}
         M = oracle.matrix(model.mass(trial, model.dx(metadata=faint)))[np.ix_(self.free, self.free)]
@@ -169,7 +182,8 @@ class Trial:
         self.T = self._integrals(self.null_space)
         a = model.stiffness(trial, model.dx(metadata=faint))
         A = oracle.matrix(a)
-        A, sizes = A[np.ix_(self.free, self.free)], self.sizes[self.free]
+        A = A[np.ix_(self.free, self.free)]
+        sizes = self.sizes[self.free]
         count = min(1 + self.case.seed % 6, len(self.free) // 8)
         if count == 0:
             return
@@ -208,7 +222,8 @@ class Trial:
             rates = np.linalg.solve(scales * M * scales.T, scales * A * scales.T)
             span = 4 / np.abs(np.linalg.eigvals(rates)).max()
         condition = self._bordered(self.A + self.M / span).condition
-        expected, order = self._exact(span), ORDERS.get(case.stepper, 2)
+        expected = self._exact(span)
+        order = ORDERS.get(case.stepper, 2)
         floor = 1e-8 + 1e3 * EPSILON * (condition + abs(case.start) / span * 100)
         if case.stepper == "adaptive":
             error = self._error(self._march(span, 8), expected)
@@ -225,9 +240,11 @@ class Trial:
 
     def _march(self, span, steps):
         """The load goes as sin θ and the data as cos θ, where θ runs from 0 to 1."""
-        case, model = self.case, self.model
+        case = self.case
+        model = self.model
         u, u_t = fem.Function(self.V), fem.Function(self.V)
-        t, shape = fem.Constant(model.mesh, case.start), model.boundary_values().x.array
+        t = fem.Constant(model.mesh, case.start)
+        shape = model.boundary_values().x.array
         if case.history != "rest":
             u.x.array[:] = shape
 
@@ -251,7 +268,9 @@ class Trial:
         return [0.5, 0.0, 0.37][self.case.seed % 3]
 
     def _exact(self, span):
-        case, free, w = self.case, self.free, 1 / span
+        case = self.case
+        free = self.free
+        w = 1 / span
         is_resting = case.history == "rest"
         momentum = self.M @ (0 * self.values if is_resting else oracle.dofs_of(self.g))
 

@@ -35,7 +35,8 @@ FORMATS = {
 
 
 def assert_fields(data, point_name="Head", cell_name="K"):
-    head, K = data.point_data[point_name], data.cell_data[cell_name]
+    head = data.point_data[point_name]
+    K = data.cell_data[cell_name]
     x, y = ufl.SpatialCoordinate(data.mesh)
     assert (head.name, head.ufl_shape, K.ufl_shape) == (point_name, (), ())
     assert fem.errornorm(head, x + 2 * y, "L2") < 1e-12
@@ -76,7 +77,8 @@ def test_views_of_gmsh_go_by_label_and_take_the_last_step(comm, folder):
         head = f'${kind}\n1\n"{name}"\n1\n0.5\n3\n{step}\n1\n{len(rows)}\n'
         return f"{head}{files.rows(rows)}$End{kind}\n"
 
-    labels, marked = [30, 10, 70, 20, 40, 90, 50, 80], [(5, [1, 4]), (6, CELLS[0]), (7, CELLS[0])]
+    labels = [30, 10, 70, 20, 40, 90, 50, 80]
+    marked = [(5, [1, 4]), (6, CELLS[0]), (7, CELLS[0])]
     text = files.msh2(POINTS, CELLS[1:], marked, labels)
     heads = sorted(zip(labels, (POINTS @ [1, 2, 0]).tolist(), strict=True))
     text += view("NodeData", "Head", 0, [(10, 99)]) + view("NodeData", "Head", 1, heads[:3])

@@ -102,7 +102,8 @@ def sizes(tags):
 @pytest.mark.parametrize("kind", MESHES)
 def test_meshes_tags_and_functions_come_back_on_fewer_ranks(comm, folder, kind):
     msh = terrain(comm, folder / "hill.asc") if kind == "terrain" else MESHES[kind](comm)
-    tags, functions = [*some_tags(msh)], [random_function(msh, name) for name in SPACES]
+    tags = [*some_tags(msh)]
+    functions = [random_function(msh, name) for name in SPACES]
     with io.Checkpoint(comm, folder / "run.h5", "w") as file:
         file.write_mesh(msh, *tags)
         for u in functions:
@@ -133,7 +134,8 @@ def test_meshes_tags_and_functions_come_back_on_fewer_ranks(comm, folder, kind):
 def test_a_run_that_is_continued_on_fewer_ranks_matches_an_unbroken_one(comm, folder, kind):
     def heat(u, steps):
         V = u.function_space
-        a, L = mass(V) + 0.05 * stiffness(V), u * ufl.TestFunction(V) * dx
+        a = mass(V) + 0.05 * stiffness(V)
+        L = u * ufl.TestFunction(V) * dx
         problem = LinearProblem(a, L, petsc_options={"ksp_rtol": 1e-13})
         for _ in range(steps):
             u.x.array[:] = problem.solve().x.array
@@ -188,7 +190,8 @@ def test_tags_serve_in_forms(comm, folder):
 
 def test_steps_are_found_by_name_and_time(comm, folder):
     V = fem.functionspace(mesh.create_unit_square(comm, 2, 2), ("VEM", 2))
-    u, t = fem.Function(V, name='a/../b "°C"'), 0.0
+    u = fem.Function(V, name='a/../b "°C"')
+    t = 0.0
     with io.Checkpoint(comm, folder / "new" / "run.h5", "w") as file:
         for step in range(4):
             u.x.array[:] = step

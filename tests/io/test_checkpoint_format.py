@@ -29,7 +29,8 @@ def small_run(comm, path, steps=2):
 
 def means(comm, path):
     with io.Checkpoint(comm, path) as file:
-        msh, step_means = file.read_mesh().mesh, []
+        msh = file.read_mesh().mesh
+        step_means = []
         u = fem.Function(fem.functionspace(msh, ("VEM", 3)))
         for t in file.times("f"):
             file.read_function(u, t)
@@ -68,14 +69,16 @@ def test_the_dofs_are_what_the_manual_says(comm, tmp_path):
         assert json.loads(file["functions/1"].attrs["space"]) == [["VEM-RT", 3, [2], False]]
         np.testing.assert_array_equal(file["mesh/sides/corners"], corners)
 
-        step, moments = file["functions/0/0/0"], q @ (weights * (x**3 * y + y**2))
+        step = file["functions/0/0/0"]
+        moments = q @ (weights * (x**3 * y + y**2))
         moments[1:] = moments[0] + step["scales"][0] * moments[1:]
         np.testing.assert_allclose(step["cells"][0], moments, rtol=1e-9)
         inner = np.polynomial.Legendre.basis(7).deriv().roots()
         X, Y = along(np.r_[0, (1 + inner) / 2])
         np.testing.assert_allclose(step["sides"], X**3 * Y + Y**2, rtol=1e-12)
 
-        step, size = file["functions/1/0/0"], abs(np.linalg.det(corners[1:] - corners[0])) / 2
+        step = file["functions/1/0/0"]
+        size = abs(np.linalg.det(corners[1:] - corners[0])) / 2
         X, Y = along((1 + np.polynomial.legendre.leggauss(3)[0]) / 2)
         dX, dY = (ends - corners).T
         np.testing.assert_allclose(step["sides"], X * Y * dY[:, None] - X**2 * dX[:, None])
@@ -119,7 +122,9 @@ def test_the_samples_of_version_1_open(comm, name, size):
 
 def test_a_kill_at_any_write_leaves_the_earlier_steps(comm, tmp_path, monkeypatch):
     """The file is copied halfway through each write, and after it."""
-    path, states, put = tmp_path / "run.h5", [], journal._Journaled._put
+    path = tmp_path / "run.h5"
+    states = []
+    put = journal._Journaled._put
     u = small_run(comm, path)
 
     def watched(file, place, data):
@@ -151,7 +156,8 @@ def test_a_full_disk_leaves_the_file_as_it_was(comm, folder, monkeypatch):
     def full(*_):
         raise OSError(28, "No space left on device")
 
-    u, before = small_run(comm, folder / "run.h5"), (folder / "run.h5").read_bytes()
+    u = small_run(comm, folder / "run.h5")
+    before = (folder / "run.h5").read_bytes()
     monkeypatch.setattr(journal._Journaled, "_put", full)
     for mode in "a", "w":
         with pytest.raises(OSError, match="No space left"):
@@ -163,7 +169,8 @@ def test_a_full_disk_leaves_the_file_as_it_was(comm, folder, monkeypatch):
 
 def test_a_changed_byte_is_refused_or_does_no_harm(comm, tmp_path):
     small_run(comm, tmp_path / "run.h5")
-    whole, refusals = np.fromfile(tmp_path / "run.h5", np.uint8), 0
+    whole = np.fromfile(tmp_path / "run.h5", np.uint8)
+    refusals = 0
     for place in np.random.default_rng(0).choice(np.flatnonzero(whole), 30):
         damaged = whole.copy()
         damaged[place] ^= 16

@@ -26,10 +26,8 @@ def write(comm, path, variables, form="NETCDF4", **attributes):
                 for dimension, size in zip(dimensions, values.shape, strict=True):
                     if dimension not in file.dimensions:
                         file.createDimension(dimension, size)
-                kind, fill = (
-                    "f8" if values.dtype.kind == "f" else "i4",
-                    metadata.pop("_FillValue", None),
-                )
+                kind = "f8" if values.dtype.kind == "f" else "i4"
+                fill = metadata.pop("_FillValue", None)
                 variable = file.createVariable(name, kind, dimensions, fill_value=fill)
                 variable.setncatts(metadata)
                 variable[...] = values
@@ -49,7 +47,8 @@ def table(cells, base, padding):
 def ugrid(lon, lat, cells, base=0, padding=-1, metadata=(), is_transposed=False):
     roles = {"cf_role": "mesh_topology", "topology_dimension": 2, "face_dimension": "face"}
     roles |= {"node_coordinates": "b a", "face_node_connectivity": "lists"}
-    lists, step = np.array(table(cells, base, padding)), -1 if is_transposed else 1
+    lists = np.array(table(cells, base, padding))
+    step = -1 if is_transposed else 1
     return {
         "mesh": ((), 0, roles),
         "a": (["node"], lon, {"units": "degrees_east"}),
@@ -105,7 +104,8 @@ def test_the_date_line_and_the_poles_are_closed(comm, folder):
     assert measures(data.mesh) == approx((72, 4 * np.pi * EARTH**2, 0), rel=1e-6)
     height = data.point_data["height"]
     z = height.function_space.tabulate_dof_coordinates()[:, 2]
-    assert list(data.point_data) == ["height"] and height.x.array == approx(z / EARTH)
+    assert list(data.point_data) == ["height"]
+    assert height.x.array == approx(z / EARTH)
 
 
 def test_a_grid_in_metres_is_plane(comm, folder):
@@ -161,7 +161,8 @@ def test_map_coordinates_win_over_longitude_and_latitude(comm, folder):
     for names in "x y a b", "a b x y":
         variables["mesh"][2].update(node_coordinates=names)
         msh = read(comm, write(comm, folder / "a.nc", variables)).mesh
-        assert measures(msh) == approx((1, 600, 100)) and msh.geometry.dim == 2
+        assert measures(msh) == approx((1, 600, 100))
+        assert msh.geometry.dim == 2
 
 
 def esmf(lon, lat, cells, units="degrees", is_ragged=False):
@@ -183,7 +184,8 @@ def test_esmf(comm, folder, units, is_ragged):
     lon, lat, cells = globe()
     angles = np.radians([lon, lat]) if units == "radians" else (lon, lat)
     data = read(comm, write(comm, folder / "a.nc", esmf(*angles, cells, units, is_ragged)))
-    assert measures(data.mesh) == approx((40, 4 * np.pi, 0), rel=1e-6) and data.repairs == ()
+    assert measures(data.mesh) == approx((40, 4 * np.pi, 0), rel=1e-6)
+    assert data.repairs == ()
     assert (data.cell_data["elementMask"].x.array == data.mesh.topology.original_cell_index).all()
 
 
@@ -208,7 +210,8 @@ def test_scrip(comm, folder, units):
         "grid_imask": (["grid_size"], (south.ravel() >= 0).astype(int), {}),
     }
     data = read(comm, write(comm, folder / "a.nc", variables))
-    assert measures(data.mesh) == approx((72, 4 * np.pi, 0), rel=1e-6) and data.repairs == ()
+    assert measures(data.mesh) == approx((72, 4 * np.pi, 0), rel=1e-6)
+    assert data.repairs == ()
     assert integral(data.cell_data["grid_imask"] * ufl.dx(degree=8)) == approx(2 * np.pi, rel=1e-6)
 
 

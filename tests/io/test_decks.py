@@ -73,7 +73,8 @@ def test_data_in_other_files_and_sets_from_sets(comm, folder):
     text += "*Nset, nset=odd, generate\n1, 2000000001, 2\n"
     data = read(comm, folder / "a.inp", text)
     assert measures(data.mesh) == approx((1, 2, 6))
-    assert len(points_of(data, "all")) == 4 and points_of(data, "odd") == [[0, 0], [2, 1]]
+    assert len(points_of(data, "all")) == 4
+    assert points_of(data, "odd") == [[0, 0], [2, 1]]
 
 
 GRIDS = "GRID,1,{0},1.,0.,0.\nGRID,2,{0},2.,0.,0.\nGRID,3,{0},2.,90.,0.\nGRID,4,{0},1.,90.,0.\n"

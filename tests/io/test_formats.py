@@ -15,7 +15,8 @@ def assert_is_plate(data, cells=CELLS):
     assert rings(data.mesh) == [rotated(cell) for cell in cells]
     x = data.mesh.geometry.x[:, :2]
     assert (x == np.array(POINTS)[data.mesh.geometry.input_global_indices]).all()
-    assert data.mesh.geometry.dim == 2 and data.repairs == ()
+    assert data.mesh.geometry.dim == 2
+    assert data.repairs == ()
 
 
 def meshio_blocks(cells):
@@ -100,7 +101,8 @@ def test_off_with_colours_and_counts_after_its_keyword(comm, folder):
 @pytest.mark.parametrize("name", ["text.obj", "text.off"])
 def test_mesh_in_the_xz_plane(comm, folder, name):
     data = read(comm, folder / name, files.WRITERS[name]([(x, 0.25, z) for x, z in POINTS]))
-    assert measures(data.mesh) == approx((4, 3, 8)) and data.mesh.geometry.dim == 2
+    assert measures(data.mesh) == approx((4, 3, 8))
+    assert data.mesh.geometry.dim == 2
     assert data.repairs == ("took x and z in the plane y = 0.25",)
 
 
@@ -133,7 +135,8 @@ def test_files_that_vtk_writes(comm, folder, is_grid):
     from vtkmodules.util.numpy_support import numpy_to_vtk
 
     kind = "UnstructuredGrid" if is_grid else "PolyData"
-    grid, points = getattr(vtkCommonDataModel, f"vtk{kind}")(), core.vtkPoints()
+    grid = getattr(vtkCommonDataModel, f"vtk{kind}")()
+    points = core.vtkPoints()
     points.SetData(numpy_to_vtk(np.array(files.in_space(POINTS)), deep=True))
     points.GetData().GetRange(-1)  # This call makes VTK write a METADATA block.
     grid.SetPoints(points)
@@ -160,7 +163,8 @@ def test_files_that_vtk_writes(comm, folder, is_grid):
         (vtkIOLegacy, "vtk", "vtk", legacy),
     ):
         for settings in variants:
-            writer, path = getattr(module, f"{prefix}{kind}Writer")(), folder / f"a.{suffix}"
+            writer = getattr(module, f"{prefix}{kind}Writer")()
+            path = folder / f"a.{suffix}"
             for key, value in (settings | {"FileName": str(path), "InputData": grid}).items():
                 getattr(writer, f"Set{key}")(value)
             writer.Write()
@@ -279,7 +283,8 @@ def test_mat_with_small_integer_types(comm, folder):
         {"mesh": {"Node": points, "Element": lists}},
     ):
         data = read(comm, folder / "a.mat", files.mat(variables=variables, compressed=True))
-        assert rings(data.mesh) == cells and measures(data.mesh) == approx((149, 149, 300))
+        assert rings(data.mesh) == cells
+        assert measures(data.mesh) == approx((149, 149, 300))
 
 
 @pytest.mark.parametrize("padding", [np.nan, 0])
@@ -323,7 +328,8 @@ def test_mat_with_two_meshes_says_which_it_takes(comm, folder):
 def test_mat_of_version_7_3(comm, folder):
     h5py = pytest.importorskip("h5py")
     with h5py.File(folder / "a.mat", "w", userblock_size=512) as file:
-        file["vertices"], file["zoom/node"] = np.transpose(POINTS), BIG["node"].T
+        file["vertices"] = np.transpose(POINTS)
+        file["zoom/node"] = BIG["node"].T
         lists = [
             file.create_dataset(f"#refs#/{i}", data=np.c_[c] + 1.0) for i, c in enumerate(CELLS)
         ]

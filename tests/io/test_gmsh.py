@@ -101,7 +101,8 @@ def test_ghost_cells_are_left_out(comm, folder, gmsh, groups, version, binary):
         gmsh.open(str(folder / "a.msh"))
         models.append(io.gmsh.model_to_mesh(gmsh.model, comm))
     for data in models:
-        assert measures(data.mesh) == approx(whole) and data.repairs == ()
+        assert measures(data.mesh) == approx(whole)
+        assert data.repairs == ()
         if groups:
             assert_is_disk(data, 1e-4)
 
@@ -256,7 +257,8 @@ def test_tags_follow_repairs(comm, folder):
     assert data.physical_groups == {"wall": (2, 1), "wall (1, 5)": (1, 5)}
     assert data.repairs[-1] == "ignored 1 tagged line along no edge"
 
-    x, edges = data.mesh.geometry.x[:, :2], data.mesh.topology.connectivity(1, 0)
+    x = data.mesh.geometry.x[:, :2]
+    edges = data.mesh.topology.connectivity(1, 0)
     middles = x[edges.array].reshape(-1, 2, 2).mean(axis=1)
     on_seam = np.flatnonzero(middles[:, 0] == 2)
     assert data.facet_tags.find(7).tolist() == on_seam.tolist()
@@ -277,7 +279,8 @@ def test_tags_follow_joined_seams_and_dropped_cells(comm, folder):
     for tag in (1, 2, 3):
         assert integral(1 * ufl.dx(tag, domain=msh, subdomain_data=cells)) == approx(1)
     assert integral(1 * ufl.ds(7, domain=msh, subdomain_data=facets)) == approx(0.5)
-    assert list(facets.find(5)) == list(facets.find(6)) and comm.allreduce(len(facets.find(5)))
+    assert list(facets.find(5)) == list(facets.find(6))
+    assert comm.allreduce(len(facets.find(5)))
 
 
 def test_groups_of_lines_alone_are_explained(comm, folder):

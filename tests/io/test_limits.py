@@ -31,7 +31,8 @@ def capped():
     """Allow 1 GB of further memory, and 10 s."""
     import resource
 
-    old, start = resource.getrlimit(resource.RLIMIT_AS), time.process_time()
+    old = resource.getrlimit(resource.RLIMIT_AS)
+    start = time.process_time()
     used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
     resource.setrlimit(resource.RLIMIT_AS, (used + 10**9, old[1]))
     try:
@@ -67,7 +68,8 @@ def gzipped(line):
 
 
 def packed_vtu(path):
-    block, count = zlib.compress(ZEROS), 600
+    block = zlib.compress(ZEROS)
+    count = 600
     head = struct.pack(f"<{3 + count}I", count, len(ZEROS), 0, *[len(block)] * count)
     data = (base64.b64encode(head) + base64.b64encode(block * count)).decode()
     return f"""<VTKFile type="UnstructuredGrid" compressor="vtkZLibDataCompressor">

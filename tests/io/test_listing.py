@@ -42,7 +42,8 @@ def times(text):
 @pytest.fixture
 def states(tmp_path, monkeypatch):
     """Snapshots of a file as it gains three entries: halfway through each write, and after it."""
-    path, write = tmp_path / "a.xml", index.write_at
+    path = tmp_path / "a.xml"
+    write = index.write_at
     add(path, 0)
     add(path, 1)
     snapshots = [path.read_bytes()]
@@ -80,7 +81,9 @@ def test_a_reader_without_a_lock_may_pause_anywhere(states):
 
 
 def test_entries_in_any_order_cost_the_same_up_to_the_2000th(tmp_path, monkeypatch):
-    counts, read, write = [], index.read_at, index.write_at
+    counts = []
+    read = index.read_at
+    write = index.write_at
 
     def counted_read(file, place, count):
         data = read(file, place, count)

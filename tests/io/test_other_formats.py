@@ -32,7 +32,8 @@ def write(comm, path, blocks=BLOCKS, families=None, **data):
 def test_a_file_opens_and_no_cut_one_hangs(comm, folder, suffix):
     path = write(comm, folder / f"a{suffix}", [("triangle", TRIANGLES)])
     assert measures(read(comm, path).mesh) == approx((8, 3, 8))
-    whole, refusals = path.read_bytes(), 0
+    whole = path.read_bytes()
+    refusals = 0
     for end in np.linspace(1, len(whole) - 1, 24, dtype=int):
         try:
             assert 0 < measures(read(comm, folder / f"{end}{suffix}", whole[:end]).mesh)[1] <= 3.01
@@ -180,7 +181,8 @@ def test_the_markers_and_arrays_of_dolfin(comm, folder):
         '<value cell_index="0" local_entity="0" value="4"/></mesh_value_collection></domains>'
     )
     data = read(comm, path, path.read_text().replace("</mesh>", f"{markers}</mesh>"))
-    assert tagged(data, 1, 4) == approx(2**0.5) and data.cell_data["k"].x.array == approx([2.5])
+    assert tagged(data, 1, 4) == approx(2**0.5)
+    assert data.cell_data["k"].x.array == approx([2.5])
 
 
 def test_a_named_marker_of_su2_never_takes_the_tag_of_a_numbered_one(comm, folder):

@@ -19,7 +19,8 @@ def plane_meshes(folder):
 
 def chord_measures(msh):
     """The area and the boundary length of the polygons of the corners."""
-    x, cells = msh.geometry.x[:, :2], msh.topology.connectivity(2, 0)
+    x = msh.geometry.x[:, :2]
+    cells = msh.topology.connectivity(2, 0)
     rings = (x[cells.links(cell)] for cell in range(cells.num_nodes))
     area = sum(r[:, 0] @ np.roll(r[:, 1], -1) - r[:, 1] @ np.roll(r[:, 0], -1) for r in rings) / 2
     ends = x[msh.topology.edge_vertices[msh.topology.is_exterior]]

@@ -37,7 +37,8 @@ def test_what_is_no_mesh_file(comm, folder):
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", NAMES)
 def test_faults_in_every_format(comm, folder, name):
-    path, write = folder / name, WRITERS[name]
+    path = folder / name
+    write = WRITERS[name]
     whole = as_bytes(write())
     refused(comm, path, "", "empty")
     refused(comm, path, whole[: -8 if name.endswith("obj") else -30], "cut off|fewer than three")
@@ -135,7 +136,8 @@ WORDS = [b"-1", b"0", b"3", b"7", b"1e308", b"1e-320", b"nan", b"9" * 19, b"2147
 
 
 def damaged(content, draw):
-    lines, at = content.split(b"\n"), draw.randrange(len(content))
+    lines = content.split(b"\n")
+    at = draw.randrange(len(content))
     line = draw.randrange(len(lines))
     match draw.randrange(7):
         case 0:
@@ -159,7 +161,9 @@ def damaged(content, draw):
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_damage_gives_a_mesh_or_a_mesh_error(comm, folder, name, trials=60):
-    draw, whole, refusals = random.Random(name), as_bytes(WRITERS[name]()), 0
+    draw = random.Random(name)
+    whole = as_bytes(WRITERS[name]())
+    refusals = 0
     for _ in range(trials):
         try:
             msh = read(comm, folder / name, damaged(whole, draw)).mesh

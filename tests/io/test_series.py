@@ -20,10 +20,13 @@ CELLS = np.arange(len(TRIANGLES))
 
 def assert_steps(data, times=TIMES):
     """At the time t, u is x + t, and k is t times the cell's number."""
-    x, cells = data.mesh.geometry.x[:, 0], data.mesh.topology.original_cell_index
-    assert data.series["u"].times == approx(times) and data.repairs == ()
+    x = data.mesh.geometry.x[:, 0]
+    cells = data.mesh.topology.original_cell_index
+    assert data.series["u"].times == approx(times)
+    assert data.repairs == ()
     for t, u, k in zip(times, data.series["u"], data.series["k"], strict=True):
-        assert u.x.array == approx(x + t) and k.x.array == approx(t * cells)
+        assert u.x.array == approx(x + t)
+        assert k.x.array == approx(t * cells)
     assert data.point_data["u"].x.array == approx(x + times[-1])
     assert data.cell_data["k"].x.array == approx(times[-1] * cells)
 
@@ -50,12 +53,17 @@ def write_ugrid(comm, path, steps):
 @pytest.mark.parallel
 def test_a_year_of_days_and_a_million_steps(comm, folder):
     data = read(comm, write_ugrid(comm, folder / "a.nc", 10**6))
-    x, cells = data.mesh.geometry.x[:, 0], data.mesh.topology.original_cell_index
-    assert data.repairs == () and data.point_data["u"].ufl_shape == (365,)
-    assert data.series["u"].times[200] == 200.5 and data.series["u"][200].x.array == approx(x + 200)
+    x = data.mesh.geometry.x[:, 0]
+    cells = data.mesh.topology.original_cell_index
+    assert data.repairs == ()
+    assert data.point_data["u"].ufl_shape == (365,)
+    assert data.series["u"].times[200] == 200.5
+    assert data.series["u"][200].x.array == approx(x + 200)
     k = data.series["k"]
-    assert len(k) == 10**6 and k[-1].x.array == approx(np.outer(cells, [1, 2, 3]).ravel())
-    assert np.isnan(k[5].x.array).all() and k[5].function_space is k[6].function_space
+    assert len(k) == 10**6
+    assert k[-1].x.array == approx(np.outer(cells, [1, 2, 3]).ravel())
+    assert np.isnan(k[5].x.array).all()
+    assert k[5].function_space is k[6].function_space
     with pytest.raises(KeyError, match=r"series\["):
         data.cell_data["k"]
     with pytest.raises(IndexError, match="has 1000000"):

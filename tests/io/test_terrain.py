@@ -110,7 +110,8 @@ def test_derivatives_on_a_turned_grid(comm, tmp_path):
     msh = mesh.create_voronoi(comm, mesh.Disk(50), 12, chart=terrain.chart)
     x = ufl.SpatialCoordinate(msh)
     for operator in (lambda f: f, ufl.grad, lambda f: ufl.div(ufl.grad(f))):
-        spline, exact = operator(x[2]), operator(bowl(x[0], x[1]))
+        spline = operator(x[2])
+        exact = operator(bowl(x[0], x[1]))
         assert integral((spline - exact) ** 2 * ufl.dx) < 1e-18 * integral(exact**2 * ufl.dx)
 
 
@@ -131,7 +132,8 @@ def test_degrees_become_metres(tmp_path):
 
 
 def test_feet_become_metres(tmp_path):
-    z, foot = np.full((4, 4), 100.0), 1200 / 3937
+    z = np.full((4, 4), 100.0)
+    foot = 1200 / 3937
     path = write_tiff(tmp_path / "a.tif", z, crs="EPSG:2263", transform=(10, 0, 1e6, 0, -10, 2e5))
     with pytest.raises(MeshError, match="height_units="):
         io.read_terrain(path)
@@ -142,7 +144,8 @@ def test_feet_become_metres(tmp_path):
 
 
 def test_degrees_in_a_geotiff(tmp_path):
-    z, place = np.ones((2, 2)), (0.01, 0, 20, 0, -0.01, 0.01)
+    z = np.ones((2, 2))
+    place = (0.01, 0, 20, 0, -0.01, 0.01)
     earth = io.read_terrain(write_tiff(tmp_path / "a.tif", z, place, crs="EPSG:4326"))
     moon = write_tiff(tmp_path / "b.tif", z, place, crs="+proj=longlat +R=1737400")
     assert earth.scale == pytest.approx((111319, 110574), abs=1)
@@ -245,7 +248,8 @@ def test_public_terrains(comm, public_data):
         if facts["kind"] != "terrain":
             continue
         terrain = io.read_terrain(public_data / name)
-        (rows, columns), pixel = facts["shape"], np.multiply(facts["cell_size"], terrain.scale)
+        rows, columns = facts["shape"]
+        pixel = np.multiply(facts["cell_size"], terrain.scale)
         corner = np.multiply(facts["lower_left_corner"], terrain.scale)
         x, y = centers(rows, columns, 1.0)
         z = terrain.height(corner[0] + pixel[0] * x, corner[1] + pixel[1] * y)
@@ -270,11 +274,14 @@ def test_public_terrains(comm, public_data):
 @pytest.mark.parametrize("unit, metres", [("ft", 0.3048), ("", 1)])
 def test_an_ascii_grid_with_gdals_scale_offset_and_unit(tmp_path, unit, metres):
     rasterio = pytest.importorskip("rasterio")
-    path, stored = tmp_path / "a.asc", np.array([[[10, 25, -9999], [40, 55, 70]]], np.int16)
+    path = tmp_path / "a.asc"
+    stored = np.array([[[10, 25, -9999], [40, 55, 70]]], np.int16)
     profile = {"transform": rasterio.Affine(10, 0, WEST, 0, -10, SOUTH + 20), "nodata": -9999}
     with rasterio.open(path, "w", "AAIGrid", 3, 2, 1, dtype="int16", **profile) as file:
         file.write(stored)
-        file.scales, file.offsets, file.units = [0.1], [200], [unit]
+        file.scales = [0.1]
+        file.offsets = [200]
+        file.units = [unit]
     with rasterio.open(path) as file:
         heights = file.read(1, masked=True).astype(float) * file.scales[0] + file.offsets[0]
     x, y = centers(2, 3, 10.0)

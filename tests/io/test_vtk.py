@@ -19,7 +19,8 @@ pytestmark = pytest.mark.parallel
 def read_series(path):
     steps = []
     for entry in ElementTree.parse(path).iter("DataSet"):
-        reader, faults = vtkXMLPUnstructuredGridReader(), []
+        reader = vtkXMLPUnstructuredGridReader()
+        faults = []
         reader.AddObserver("ErrorEvent", lambda *event, faults=faults: faults.append(event))
         reader.SetFileName(str(path.parent / entry.get("file")))
         reader.Update()
@@ -76,9 +77,11 @@ def test_several_functions_on_non_convex_cells(comm, folder):
     msh = samples.horseshoe(comm)
     marks = function(msh, 0, 0.0, "marks")
     marks.x.array[:] = msh.topology.original_cell_index
-    u, w = function(msh, 3, lambda x: x[0] ** 2 * x[1]), function(msh, 1, lambda x: x[1], "w")
+    u = function(msh, 3, lambda x: x[0] ** 2 * x[1])
+    w = function(msh, 1, lambda x: x[1], "w")
     grid = written([u, marks, w], folder)
-    x, data = points(grid).T, arrays(grid.GetPointData())
+    x = points(grid).T
+    data = arrays(grid.GetPointData())
     np.testing.assert_allclose(data["u"], x[0] ** 2 * x[1], atol=1e-12)
     np.testing.assert_allclose(data["w"], x[1], atol=1e-12)
     shares = np.bincount(arrays(grid.GetCellData())["marks"].astype(int), areas(grid))
@@ -114,7 +117,8 @@ def test_terrain_keeps_its_map_coordinates(comm, folder):
 
 @pytest.mark.parallel(3, 8)
 def test_time_series_with_empty_ranks_and_appending(comm, folder):
-    u, path = function(samples.single_cell(comm), 2, 0.0), folder / "new" / "u.pvd"
+    u = function(samples.single_cell(comm), 2, 0.0)
+    path = folder / "new" / "u.pvd"
     for times in ([0, 0.1], [np.float64(1 / 3)]):
         with io.VTKFile(comm, path, "a") as file:
             for t in times:
@@ -145,7 +149,8 @@ def test_the_polygons_with_their_ranks_and_data(comm, folder):
 
 
 def test_awkward_names_stay_text(comm, folder):
-    msh, path = samples.single_cell(comm), folder / "a & <é> [1] 50%.v2.pvd"
+    msh = samples.single_cell(comm)
+    path = folder / "a & <é> [1] 50%.v2.pvd"
     names = ['<u a="1">&', "température", "f", "f", "f_2", "", "a\x00\nb"]
     with io.VTKFile(comm, path) as file:
         file.write_function([function(msh, 1, float(i), name) for i, name in enumerate(names)])
@@ -161,7 +166,8 @@ def test_a_series_is_replaced_whole_or_not_at_all(comm, folder, monkeypatch):
         with io.VTKFile(comm, folder / name) as file:
             for t in range(3):
                 file.write_function(u, t)
-    before, save = contents(comm, folder), grids.save_vtu
+    before = contents(comm, folder)
+    save = grids.save_vtu
 
     def fill_disk(grid, path):
         save(grid, path)
@@ -211,7 +217,8 @@ def test_vectors_tensors_and_the_parts_of_a_mixed_function(comm, folder):
         lambda x: np.vstack([x[0] ** 2, x[1], x[0], *np.outer([1, 2, 3, 4, 5, 6], x[0] ** 0)])
     )
     grid = written(w, folder)
-    (x, y, z), values = points(grid).T, arrays(grid.GetPointData())
+    x, y, z = points(grid).T
+    values = arrays(grid.GetPointData())
     assert values["w_0"] == pytest.approx(np.column_stack([x**2, y, z]))
     assert values["w_1"] == pytest.approx(x)
     assert values["w_2"] == pytest.approx(np.tile([1, 2, 0, 3, 4, 0, 0, 0, 0], (len(x), 1)))

@@ -30,7 +30,8 @@ def array(kind, name, values, width=1):
 
 
 def plate(cells=CELLS, kind=7, points=POINTS, dataset="UnstructuredGrid"):
-    grid, coordinates = getattr(vtkCommonDataModel, f"vtk{dataset}")(), core.vtkPoints()
+    grid = getattr(vtkCommonDataModel, f"vtk{dataset}")()
+    coordinates = core.vtkPoints()
     coordinates.SetData(array("Double", "x", np.ravel(files.in_space(points)), 3))
     grid.SetPoints(coordinates)
     grid.AllocateEstimate(5, 5)
@@ -64,13 +65,15 @@ def assert_has_tags(comm, paths, tags=TAGS):
     for path in paths:
         data = read(comm, path)
         order = np.argsort(data.mesh.topology.original_cell_index[data.cell_tags.indices])
-        assert data.cell_tags.values[order].tolist() == tags and data.repairs == ()
+        assert data.cell_tags.values[order].tolist() == tags
+        assert data.repairs == ()
 
 
 @pytest.mark.parametrize("kind", NUMERIC)
 @pytest.mark.parametrize("place", ["SetScalars", "AddArray"])
 def test_tags_of_every_type(comm, folder, kind, place):
-    grid, tags = plate(), TAGS if kind == "Bit" else [127, 0, 3, 1]
+    grid = plate()
+    tags = TAGS if kind == "Bit" else [127, 0, 3, 1]
     getattr(grid.GetCellData(), place)(array(kind, "cell_tags", tags))
     assert_has_tags(comm, written(folder, grid), tags)
 
@@ -97,7 +100,8 @@ def test_tags_after_arrays_of_every_type_and_name(comm, folder):
 @pytest.mark.parametrize("scalars, width", [("UnsignedChar", 3), ("Bit", 1), ("Float", 2)])
 @pytest.mark.parametrize("ids, tensor", [("String", 6), ("Variant", 9), ("IdType", 9)])
 def test_tags_after_attributes_of_every_kind(comm, folder, scalars, width, ids, tensor):
-    grid, table = plate(), core.vtkLookupTable()
+    grid = plate()
+    table = core.vtkLookupTable()
     table.Build()
     for data, count in (grid.GetPointData(), 9), (grid.GetCellData(), 4):
         data.SetScalars(array(scalars, "% of 2nd", [1] * width * count, width))
@@ -142,7 +146,8 @@ def test_strips_need_no_repair(comm, folder):
     for grid in stripper.GetOutput(), joined:
         for path in written(folder, grid):
             data = read(comm, path)
-            assert measures(data.mesh) == approx((16, 8, 12)) and data.repairs == ()
+            assert measures(data.mesh) == approx((16, 8, 12))
+            assert data.repairs == ()
 
 
 @pytest.mark.parallel(3, 8)
@@ -154,5 +159,6 @@ def test_our_own_step_with_partial_tags(comm, folder, name):
     with io.VTKFile(comm, folder / "a.pvd") as file:
         file.write_mesh(msh, data=[tags])
     data = read(comm, folder / "a_000000.pvtu")
-    assert measures(data.mesh)[1:] == approx((1, 4)) and tagged(data, 2, 5) == approx(0.25)
+    assert measures(data.mesh)[1:] == approx((1, 4))
+    assert tagged(data, 2, 5) == approx(0.25)
     assert set(data.cell_tags.values) <= {5}

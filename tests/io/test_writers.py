@@ -45,7 +45,8 @@ def steps(path):
         u = function()
         with io.Checkpoint(ALONE, path) as file:
             return [(file.read_function(u, t), u.x.array[0]) for t in file.times("u")]
-    root, pairs = ElementTree.parse(path), []
+    root = ElementTree.parse(path)
+    pairs = []
     for step in root.iter("DataSet"):
         data = io.read_mesh(path.parent / step.get("file"), ALONE, keep_slits=True)
         values = data.point_data["u"]
@@ -64,7 +65,8 @@ def hidden(folder):
 @pytest.mark.parallel(2)
 @each_writer
 def test_jobs_that_add_to_one_file_take_turns(comm, folder, name):
-    u, path = function(), folder / name
+    u = function()
+    path = folder / name
     for t in range(comm.rank, 4 * comm.size, comm.size):
         comm.Barrier()
         with opened(path, "a") as file:
@@ -76,7 +78,9 @@ def test_jobs_that_add_to_one_file_take_turns(comm, folder, name):
 @pytest.mark.parallel(2)
 @each_writer
 def test_a_job_that_is_submitted_twice_is_refused(comm, folder, name):
-    u, path, refusals = function(), folder / name, []
+    u = function()
+    path = folder / name
+    refusals = []
     with opened(path, "w") as file:
         comm.Barrier()
         try:
@@ -94,20 +98,23 @@ def test_a_first_write_that_fails_leaves_the_replacing_to_the_next(tmp_path, nam
     def full(*_):
         raise OSError(28, "No space left on device")
 
-    u, path = function(), tmp_path / name
+    u = function()
+    path = tmp_path / name
     write(opened(path, "w"), u, [0])
     with opened(path, "w") as file:
         with monkeypatch.context() as patch, pytest.raises(OSError, match="No space left"):
             patch.setattr(os, "replace", full)
             write(file, u, [1])
-        assert steps(path) == [(0, 0)] and hidden(tmp_path) == []
+        assert steps(path) == [(0, 0)]
+        assert hidden(tmp_path) == []
         write(file, u, [2])
     assert steps(path) == [(2, 2)]
 
 
 @each_writer
 def test_two_writers_in_one_process(tmp_path, name):
-    u, path = function(), tmp_path / name
+    u = function()
+    path = tmp_path / name
     with opened(path, "w") as first, opened(path, "a") as second:
         for t in 0, 2:
             write(first, u, [t])
@@ -116,7 +123,8 @@ def test_two_writers_in_one_process(tmp_path, name):
         write(opened(path, "w"), u, [7])
         with pytest.raises(OSError, match="has replaced this file"):
             write(first, u, [8])
-    assert steps(path) == [(7, 7)] and hidden(tmp_path) == []
+    assert steps(path) == [(7, 7)]
+    assert hidden(tmp_path) == []
 
 
 @each_writer
@@ -124,7 +132,8 @@ def test_two_writers_in_one_process(tmp_path, name):
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_killed_writer_leaves_no_lock_and_no_draft(tmp_path, name, mode):
     """The writer is killed before each of its renamings and flushes in turn."""
-    u, path = function(), tmp_path / name
+    u = function()
+    path = tmp_path / name
 
     def write_until_killed(calls):
         def counted(call):
@@ -155,10 +164,13 @@ def test_a_killed_writer_leaves_no_lock_and_no_draft(tmp_path, name, mode):
         assert mode == "w" or surviving in ([(0, 5), (1, 5)], [(0, 5), (1, 5), (2, 2)])
         with opened(path, "a") as file:
             write(file, u, [3])
-        assert steps(path) == [*surviving, (3, 3)] and hidden(tmp_path) == []
+        assert steps(path) == [*surviving, (3, 3)]
+        assert hidden(tmp_path) == []
         if code != -signal.SIGKILL:
             break
-    assert count > 0 and code == 0 and surviving[-1] == (2, 2)
+    assert count > 0
+    assert code == 0
+    assert surviving[-1] == (2, 2)
 
 
 @pytest.mark.parametrize("name", ["u.h5", "u.xdmf"])
@@ -179,7 +191,8 @@ def test_a_reader_waits_for_a_writer_and_is_then_told_why(tmp_path, name, monkey
 
 
 def test_a_checkpoint_keeps_to_the_lock_of_hdf5(tmp_path, monkeypatch):
-    u, path = function(), tmp_path / "u.h5"
+    u = function()
+    path = tmp_path / "u.h5"
     monkeypatch.setattr(locks, "PATIENCE", 0.0)
     with opened(path, "w") as file:
         write(file, u, [0])
@@ -192,7 +205,8 @@ def test_a_checkpoint_keeps_to_the_lock_of_hdf5(tmp_path, monkeypatch):
 @pytest.mark.parallel
 @each_writer
 def test_a_restart_replaces_the_steps_of_its_times(comm, folder, name):
-    u, path = function(comm), folder / name
+    u = function(comm)
+    path = folder / name
     for mode, times, value in ("w", [0, 1, 2], 1), ("a", [1, 3], 2):
         with opened(path, mode, comm) as file:
             write(file, u, times, value)
@@ -212,7 +226,8 @@ def test_times_are_kept_exactly(tmp_path, name):
 @each_writer
 def test_a_step_reads_none_of_the_earlier_ones(tmp_path, name, monkeypatch):
     """A step's cost counts the HDF5 objects that it opens, and the XML that it parses."""
-    u, counts = function(), []
+    u = function()
+    counts = []
 
     def count(owner, method, size):
         call = getattr(owner, method)
@@ -254,7 +269,8 @@ def test_a_checkpoint_of_version_1_is_extended(tmp_path):
         file.read_function(u)
         old = u.x.array.copy()
         write(file, u, [1])
-        assert file.times("f") == [0.5, 1] and file.read_function(u, 0.5) == 0.5
+        assert file.times("f") == [0.5, 1]
+        assert file.read_function(u, 0.5) == 0.5
     assert (u.x.array == old).all()
 
 
@@ -287,11 +303,13 @@ def test_a_restart_keeps_the_other_parts_of_a_time(tmp_path):
             for name in names:
                 write(file, function(name=name), [0])
     parts = [step.get("part") for step in ElementTree.parse(path).iter("DataSet")]
-    assert sorted(parts) == ["0", "1", "2"] and len(list(tmp_path.glob("*.vtu"))) == 3
+    assert sorted(parts) == ["0", "1", "2"]
+    assert len(list(tmp_path.glob("*.vtu"))) == 3
 
 
 def test_a_writer_replaces_only_its_own_files(tmp_path):
-    u, store = function(), tmp_path / "u.h5"
+    u = function()
+    store = tmp_path / "u.h5"
     write(opened(tmp_path / "u.xdmf", "w"), u, [0])
     with pytest.raises(MeshError, match="u.h5: this HDF5 file is no checkpoint"):
         write(opened(store, "w"), u, [0])
@@ -315,11 +333,13 @@ def test_a_writer_replaces_only_its_own_files(tmp_path):
     for _ in range(2):
         write(opened(tmp_path / "u.pvd", "w"), u, [0])
     assert (tmp_path / "u_000000.pvtu").read_text() == "another's"
-    assert steps(tmp_path / "u.pvd") == [(0, 0)] and hidden(tmp_path) == []
+    assert steps(tmp_path / "u.pvd") == [(0, 0)]
+    assert hidden(tmp_path) == []
 
 
 def test_damage_to_a_step_or_a_function_costs_only_that(tmp_path):
-    u, path = function(), tmp_path / "u.h5"
+    u = function()
+    path = tmp_path / "u.h5"
     with opened(path, "w") as file:
         write(file, function(name="p"), [0])
         write(file, u, range(4))
@@ -343,7 +363,10 @@ def test_damage_to_a_step_or_a_function_costs_only_that(tmp_path):
 
 def test_the_readers_of_xdmf_meet_whole_numbers_at_any_write(tmp_path, monkeypatch):
     """The numbers are copied halfway through each write of a step, and after it."""
-    u, path, states, put = function(), tmp_path / "u.xdmf", [], journal._Journaled._put
+    u = function()
+    path = tmp_path / "u.xdmf"
+    states = []
+    put = journal._Journaled._put
 
     def watched(file, place, data):
         for part in data[: len(data) // 2], data:

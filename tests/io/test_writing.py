@@ -14,7 +14,8 @@ POLYGON_FORMATS = [".vtu", ".vtk", ".obj", ".OFF"]
 
 
 def cells_in_order(msh):
-    links, indices = msh.topology.connectivity(2, 0).links, msh.topology.original_cell_index
+    links = msh.topology.connectivity(2, 0).links
+    indices = msh.topology.original_cell_index
     local_cells = [
         (index, msh.geometry.x[links(cell)].tolist()) for cell, index in enumerate(indices)
     ]
@@ -23,7 +24,8 @@ def cells_in_order(msh):
 
 @pytest.mark.parametrize("suffix", [*POLYGON_FORMATS, ".msh"])
 def test_a_round_trip_keeps_every_digit_and_the_order(comm, folder, suffix):
-    rng, origin = np.random.default_rng(0), [samples.EAST, samples.NORTH]
+    rng = np.random.default_rng(0)
+    origin = [samples.EAST, samples.NORTH]
     points = np.mgrid[:7, :7].reshape(2, -1).T + rng.uniform(0, 0.2, (49, 2)) + origin
     squares = [7 * i + j + np.array([0, 7, 8, 1]) for i, j in np.ndindex(6, 6)]
     cells = squares[:20] + [s[half] for s in squares[20:] for half in ([0, 1, 2], [0, 2, 3])]
@@ -40,7 +42,8 @@ def test_a_round_trip_keeps_every_digit_and_the_order(comm, folder, suffix):
     "suffix, reader", [(".vtu", vtkXMLUnstructuredGridReader), (".vtk", vtkUnstructuredGridReader)]
 )
 def test_vtk_reads_a_sphere_that_faces_outward(comm, folder, suffix, reader):
-    sphere, reader = mesh.create_sphere(comm, 20), reader()
+    sphere = mesh.create_sphere(comm, 20)
+    reader = reader()
     io.write_mesh(folder / f"sphere{suffix}", sphere)
     reader.SetFileName(str(folder / f"sphere{suffix}"))
     reader.Update()
@@ -60,7 +63,8 @@ def test_meshio_reads_the_gmsh_file(comm, folder):
 
 
 def test_a_refusal_leaves_the_old_file(comm, folder):
-    path, polygons = folder / "old.msh", samples.horseshoe(comm)
+    path = folder / "old.msh"
+    polygons = samples.horseshoe(comm)
     io.write_mesh(path, samples.single_cell(comm))
     before = path.read_bytes()
     with pytest.raises(MeshError, match="cell 0 has 8 vertices"):

@@ -40,7 +40,8 @@ def count(tags):
 @pytest.mark.parametrize("kind", MESHES)
 def test_meshes_and_tags_come_back(comm, folder, kind, encoding):
     msh = MESHES[kind](comm)
-    msh.name, written_tags = "<a> 'mesh'/\"é\"", [western(mesh, msh, dim) for dim in range(3)]
+    msh.name = "<a> 'mesh'/\"é\""
+    written_tags = [western(mesh, msh, dim) for dim in range(3)]
     with io.XDMFFile(comm, folder / "new" / "a.xdmf", "w", encoding) as file:
         file.write_mesh(msh)
         for tags in written_tags:
@@ -50,7 +51,8 @@ def test_meshes_and_tags_come_back(comm, folder, kind, encoding):
         again = file.read_mesh(name=msh.name)
         read_tags = [file.read_meshtags(again, tags.name) for tags in written_tags]
         assert file.read_information("unit") == "<°C>\n"
-    assert again.geometry.dim == msh.geometry.dim and measures(again)[0] == measures(msh)[0]
+    assert again.geometry.dim == msh.geometry.dim
+    assert measures(again)[0] == measures(msh)[0]
     assert [*map(count, read_tags)] == [*map(count, written_tags)]
     if kind != "periodic":
         for tags in read_tags:
@@ -123,7 +125,8 @@ def test_a_series_is_extended_and_opens_in_vtk_and_meshio(comm, folder):
     grid = reader.GetOutputDataObject(0).GetBlock(2)
     points = vtk_to_numpy(grid.GetPoints().GetData())
     values = vtk_to_numpy(grid.GetPointData().GetArray(0))
-    assert grid.GetNumberOfCells() == 20 and values == approx(points + [0.5, 0, 0])
+    assert grid.GetNumberOfCells() == 20
+    assert values == approx(points + [0.5, 0, 0])
 
 
 def test_each_step_keeps_its_own_mesh(comm, folder):
@@ -135,7 +138,8 @@ def test_each_step_keeps_its_own_mesh(comm, folder):
     with meshio.xdmf.TimeSeriesReader(folder / "a.xdmf") as reader:
         points, _ = reader.read_points_cells()
         t, values, _ = reader.read_data(1)
-    assert t == 2 and (values["f"] == points[:, :1]).all()
+    assert t == 2
+    assert (values["f"] == points[:, :1]).all()
 
 
 def test_a_surface_over_a_plane_mesh_of_the_file_is_appended(comm, folder):

@@ -71,14 +71,16 @@ def volume(msh, centre=0.0):
 
 def mismatch(msh):
     """The largest gap between the cells at an edge, at equal parameters. It needs one rank."""
-    polygons, topology = msh.geometry.cells.polygons, msh.topology
+    polygons = msh.geometry.cells.polygons
+    topology = msh.topology
     t = np.where(topology.is_reversed[:, None], [0.9, 0.45, 0], [0.1, 0.55, 1])
     points = msh.geometry.locate(polygons.owners, polygons.trace(np.arange(len(t)), t)[0])
     return np.abs(points - points[topology.edge_sides[topology.side_edges]]).max()
 
 
 def forms(msh, k):
-    V, x = fem.functionspace(msh, ("VEM", k)), ufl.SpatialCoordinate(msh)
+    V = fem.functionspace(msh, ("VEM", k))
+    x = ufl.SpatialCoordinate(msh)
     exact = ufl.sin(2 * x[0] + x[2]) * ufl.exp(x[1])
     L = (exact - ufl.div(ufl.grad(exact))) * ufl.TestFunction(V) * ufl.dx
     return stiffness(V) + mass(V), L, [boundary_condition(V, exact)], exact
@@ -120,8 +122,10 @@ def test_areas(comm):
 @pytest.mark.parallel
 def test_jacobi_on_the_cubed_sphere_from_the_closed_form_load(comm):
     sphere = mesh.create_cubed_sphere(comm, 16)
-    V, x = fem.functionspace(sphere, ("VEM", 3)), ufl.SpatialCoordinate(sphere)
-    a, L = stiffness(V) + mass(V), x[0] * x[1] * x[2] * ufl.TestFunction(V) * ufl.dx
+    V = fem.functionspace(sphere, ("VEM", 3))
+    x = ufl.SpatialCoordinate(sphere)
+    a = stiffness(V) + mass(V)
+    L = x[0] * x[1] * x[2] * ufl.TestFunction(V) * ufl.dx
     problem = JacobiProblem(a, L)
     assert fem.errornorm(problem.solve(), x[0] * x[1] * x[2] / 13) < 1e-4
     assert difference(problem.u, LinearProblem(a, L).solve()) < 1e-10
@@ -136,10 +140,8 @@ def test_a_torus_of_one_cell_solves(comm):
 
 
 def test_equal_hemispheres_gain_no_vertices():
-    sphere, disk = (
-        mesh.create_sphere(MPI.COMM_SELF, 50),
-        mesh.create_voronoi(MPI.COMM_SELF, mesh.Disk(), 50),
-    )
+    sphere = mesh.create_sphere(MPI.COMM_SELF, 50)
+    disk = mesh.create_voronoi(MPI.COMM_SELF, mesh.Disk(), 50)
     assert len(sphere.topology.side_edges) == 2 * len(disk.topology.side_edges)
     assert volume(sphere) == pytest.approx(4 * PI / 3)
 
@@ -162,7 +164,8 @@ def test_any_scale_and_place(scale, shift):
 
 @pytest.mark.parallel
 def test_t_junctions_and_partial_overlaps_pass_the_patch_test(comm):
-    flat, mirrored = Chart(lambda s: (s[0], s[1], 0)), Chart(lambda s: (2 - 2 * s[0], s[1], 0))
+    flat = Chart(lambda s: (s[0], s[1], 0))
+    mirrored = Chart(lambda s: (2 - 2 * s[0], s[1], 0))
     patches = [
         (flat, box(0, 1, 0, 1), 7),
         (mirrored, box(0, 0.5, -0.3, 0.4), 12),
@@ -172,8 +175,10 @@ def test_t_junctions_and_partial_overlaps_pass_the_patch_test(comm):
     assert euler(msh) == 1
     assert perimeter(msh) == pytest.approx(6.6)
     assert integral(ufl.CellNormal(msh)[2] * ufl.dx) == pytest.approx(1.9)
-    V, x = fem.functionspace(msh, ("VEM", 2)), ufl.SpatialCoordinate(msh)
-    exact, L = x[0] ** 2 + x[0] * x[1], -2 * ufl.TestFunction(V) * ufl.dx
+    V = fem.functionspace(msh, ("VEM", 2))
+    x = ufl.SpatialCoordinate(msh)
+    exact = x[0] ** 2 + x[0] * x[1]
+    L = -2 * ufl.TestFunction(V) * ufl.dx
     uh = JacobiProblem(stiffness(V), L, bcs=[boundary_condition(V, exact)]).solve()
     assert fem.errornorm(uh, exact) < 1e-9
 

@@ -18,11 +18,14 @@ pytestmark = pytest.mark.timeout(120)
 
 def with_caps(cells, points, count, seed, height=0.0):
     """Split random triangles, caps among them, at a point on one of their sides."""
-    random, cells, points = np.random.default_rng(seed), list(cells), list(points)
+    random = np.random.default_rng(seed)
+    cells = list(cells)
+    points = list(points)
     for _ in range(count):
         chosen = -random.integers(1, 4) if random.random() < 0.6 else random.integers(len(cells))
         a, b, c = np.roll(cells.pop(chosen), random.integers(3))
-        t, new = random.choice([0, 0.5, random.uniform(0.1, 0.9)], p=[0.1, 0.2, 0.7]), len(points)
+        t = random.choice([0, 0.5, random.uniform(0.1, 0.9)], p=[0.1, 0.2, 0.7])
+        new = len(points)
         points.append((1 - height) * ((1 - t) * points[a] + t * points[b]) + height * points[c])
         cells += [[b, c, new], [c, a, new], [a, b, new]]
     return cells, np.array(points)
@@ -44,7 +47,8 @@ def test_a_cap_becomes_a_hanging_node(comm):
     cells += [[b, c, 289], [c, a, 289], [a, b, 289]]
     msh, warning = repaired(comm, cells, [*points, (points[a] + points[b]) / 2])
     assert warning == "repaired the mesh: absorbed 1 cell of no height."
-    assert measures(msh) == approx((513, 1, 4)) and quadratic_error(msh) < 1e-10
+    assert measures(msh) == approx((513, 1, 4))
+    assert quadratic_error(msh) < 1e-10
 
 
 @pytest.mark.parallel
@@ -54,7 +58,8 @@ def test_chains_and_fans_of_caps_and_needles(comm, seed):
     if seed % 2:
         cells, points = soup(cells, points)
     msh, _ = repaired(comm, cells, points)
-    assert measures(msh)[1:] == approx((1, 4)) and euler(msh) == 1
+    assert measures(msh)[1:] == approx((1, 4))
+    assert euler(msh) == 1
     assert quadratic_error(msh) < 1e-9
     assert rings(msh) == rings(repaired(MPI.COMM_SELF, cells, points)[0])
 
@@ -64,7 +69,8 @@ def test_chains_and_fans_of_caps_and_needles(comm, seed):
 def test_caps_on_the_creases_of_a_surface(comm, seed):
     octahedron = [[a, b, c] for a in (0, 3) for b in (1, 4) for c in (2, 5)]
     msh, _ = repaired(comm, *with_caps(octahedron, np.r_[np.eye(3), -np.eye(3)], 25, seed))
-    assert measures(msh)[1:] == approx((4 * np.sqrt(3), 0)) and euler(msh) == 2
+    assert measures(msh)[1:] == approx((4 * np.sqrt(3), 0))
+    assert euler(msh) == 2
 
 
 @pytest.mark.parallel
@@ -72,21 +78,24 @@ def test_caps_on_the_creases_of_a_surface(comm, seed):
 def test_caps_that_rounding_has_turned_over(comm, seed):
     cells, points = with_caps(SQUARE[0], turned(SQUARE[1]), 25, seed)
     msh, _ = repaired(comm, cells, np.float32(points))
-    assert measures(msh)[1:] == approx((1, 4), rel=1e-5) and euler(msh) == 1
+    assert measures(msh)[1:] == approx((1, 4), rel=1e-5)
+    assert euler(msh) == 1
 
 
 @pytest.mark.parallel
 def test_a_short_edge_that_rounding_has_turned_round(comm):
     points = [(0, 0), (1, 0), (1, 1), (0, 1), (0.5 - 3e-7, 0.5), (0.5 + 3e-7, 0.5)]
     msh, warning = repaired(comm, [[0, 1, 4, 5], [1, 2, 4], [2, 3, 5, 4], [3, 0, 5]], points)
-    assert "collapsed 1 edge" in warning and measures(msh) == approx((4, 1, 4))
+    assert "collapsed 1 edge" in warning
+    assert measures(msh) == approx((4, 1, 4))
 
 
 @pytest.mark.parallel
 def test_a_thin_cap_is_a_cell(comm):
     cells = [[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]]
     msh, warning = repaired(comm, cells, turned(np.array([*grid(1)[1][[0, 1, 3, 2]], (0.3, 1e-9)])))
-    assert warning == "" and measures(msh) == approx((4, 1, 4))
+    assert warning == ""
+    assert measures(msh) == approx((4, 1, 4))
 
 
 @pytest.mark.parallel
@@ -111,7 +120,8 @@ def test_a_mirror_image_is_no_repeat(comm):
     ]
     points = [*shared, *((*p, z) for z in (1.5450852e-2, -1.5450848e-2) for p in (a, b))]
     msh, warning = repaired(comm, [[2, 3, 0, 1], [1, 0, 5, 4]], np.float32(points))
-    assert warning == "" and measures(msh)[0] == 2
+    assert warning == ""
+    assert measures(msh)[0] == 2
 
 
 @pytest.mark.parallel

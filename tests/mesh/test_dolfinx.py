@@ -25,7 +25,8 @@ def mapped_square(dolfinx, comm, kind, degree, mapping, n=2):
     shapes = [reference] if kind == "quadrilateral" else [reference, 1 - reference]
     nodes = np.array([(shape + shift) / n for shift in np.ndindex(n, n) for shape in shapes])
     points, cells = np.unique(nodes.reshape(-1, 2).round(14), axis=0, return_inverse=True)
-    x, cells = np.column_stack(mapping(*points.T)), cells.reshape(len(nodes), -1)
+    x = np.column_stack(mapping(*points.T))
+    cells = cells.reshape(len(nodes), -1)
     share = slice(None if comm.rank == 0 else 0)
     # ParMETIS, which is DOLFINx's default, refuses a mesh of one cell.
     scotch = dolfinx.graph.partitioner_scotch()
@@ -37,7 +38,8 @@ def mapped_square(dolfinx, comm, kind, degree, mapping, n=2):
 @pytest.mark.parametrize("kind", ["triangle", "quadrilateral"])
 def test_tags_of_every_dimension_follow_their_entities(dolfinx, comm, kind):
     cell_type = getattr(dolfinx.mesh.CellType, kind)
-    theirs, tags = dolfinx.mesh.create_unit_square(comm, 6, 4, cell_type), []
+    theirs = dolfinx.mesh.create_unit_square(comm, 6, 4, cell_type)
+    tags = []
 
     def label(x):
         return np.rint(x @ [-3600, 24, 0]).astype(np.int32)
@@ -122,7 +124,8 @@ def test_a_repeated_cell_leaves_its_tag_to_the_first(dolfinx, comm):
 
     domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
     x = np.array([(0, 0), (1, 0), (0, 1), (2, 2), (1, 0), (0, 1), (2, 2)], float)
-    cells, share = np.array([[0, 1, 2], [1, 2, 3], [4, 5, 6]]), slice(0 if comm.rank else None)
+    cells = np.array([[0, 1, 2], [1, 2, 3], [4, 5, 6]])
+    share = slice(0 if comm.rank else None)
     theirs = dolfinx.mesh.create_mesh(comm, cells[share], domain, x[share])
     last = np.flatnonzero(theirs.topology.original_cell_index == 2).astype(np.int32)
     with pytest.warns(UserWarning, match="dropped 1 duplicate cell"):

@@ -82,7 +82,8 @@ def test_down_to_a_ten_billionth_at_a_vertex(comm, name):
     vertex = places[np.linalg.norm(places - point, axis=1).argmin()]
     for _ in range(34):
         msh = mesh.refine(msh, cells=cells_at(msh, vertex))
-    before, polygons = coarse.geometry.cells.polygons, msh.geometry.cells.polygons
+    before = coarse.geometry.cells.polygons
+    polygons = msh.geometry.cells.polygons
 
     assert counts(msh) @ [1, -1, 1] == counts(coarse) @ [1, -1, 1]
     assert counts(msh)[2] < counts(coarse)[2] + 34 * 30
@@ -145,7 +146,8 @@ def test_curved_cells_get_smaller(comm, name):
     for _ in range(20):
         msh = mesh.refine(msh, cells=[msh.geometry.cells.polygons.areas().argmax()])
     areas = msh.geometry.cells.polygons.areas()
-    assert areas.sum() == pytest.approx(exact_area, 1e-11) and areas.max() < exact_area / 10
+    assert areas.sum() == pytest.approx(exact_area, 1e-11)
+    assert areas.max() < exact_area / 10
 
 
 @pytest.mark.parallel(3, 8)
@@ -202,17 +204,20 @@ def test_public_meshes_at_many_vertices_at_once(comm, public_data):
 @pytest.mark.parallel
 def test_refinement_ends_at_the_rounding_of_map_coordinates(comm):
     msh = hill(comm)
-    expected, rounds = area(msh), 0
+    expected = area(msh)
+    rounds = 0
     with pytest.raises(MeshError, match=r"cell at \(500\d+.*too small to split"):
         while rounds < 40:
             msh = mesh.refine(msh, cells=cells_at(msh, (500008, 5000010, 1500)))
             rounds += 1
-    assert rounds > 25 and area(msh) == pytest.approx(expected, 1e-8)
+    assert rounds > 25
+    assert area(msh) == pytest.approx(expected, 1e-8)
 
 
 @pytest.mark.parallel
 def test_wrong_cells_are_refused_on_every_rank(comm):
-    msh, is_last = squares(comm, 3), comm.rank == comm.size - 1
+    msh = squares(comm, 3)
+    is_last = comm.rank == comm.size - 1
     with pytest.raises(MeshError, match="not 99"):
         mesh.refine(msh, cells=[99] * is_last)
     with pytest.raises(MeshError, match="integer indices"):
@@ -224,7 +229,9 @@ def test_wrong_cells_are_refused_on_every_rank(comm):
 
 def test_a_refined_mesh_does_not_keep_the_coarse_one(comm):
     coarse = squares(comm, 2)
-    fine, reference = mesh.refine(coarse, cells=[0]), weakref.ref(coarse.topology)
+    fine = mesh.refine(coarse, cells=[0])
+    reference = weakref.ref(coarse.topology)
     del coarse
     gc.collect()
-    assert reference() is None and counts(mesh.refine(fine))[2] == 28
+    assert reference() is None
+    assert counts(mesh.refine(fine))[2] == 28

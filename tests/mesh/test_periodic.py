@@ -25,7 +25,8 @@ def wave(x):
 
 
 def error(msh, order, solution=wave):
-    V, exact = fem.functionspace(msh, ("VEM", order)), solution(ufl.SpatialCoordinate(msh))
+    V = fem.functionspace(msh, ("VEM", order))
+    exact = solution(ufl.SpatialCoordinate(msh))
     load = (exact - ufl.div(ufl.grad(exact))) * ufl.TestFunction(V) * ufl.dx
     return fem.errornorm(LinearProblem(stiffness(V) + mass(V), load).solve(), exact, "L2")
 
@@ -34,7 +35,8 @@ def error(msh, order, solution=wave):
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_a_doubly_periodic_voronoi_mesh_converges(comm, order):
     meshes = [mesh.make_periodic(mesh.create_voronoi(comm, SQUARE, n), BOTH) for n in (150, 600)]
-    assert measures(meshes[0]) == approx((150, 1, 0)) and euler(meshes[0]) == 0
+    assert measures(meshes[0]) == approx((150, 1, 0))
+    assert euler(meshes[0]) == 0
     assert orders([error(msh, order) for msh in meshes]) > order + 0.8
 
 
@@ -43,11 +45,13 @@ def test_a_doubly_periodic_voronoi_mesh_converges(comm, order):
 def test_two_cells_across_and_refinement(comm, kind):
     def refined(comm):
         msh = mesh.make_periodic(mesh.create_unit_square(comm, 2, 2, kind), BOTH)
-        assert euler(msh) == 0 and msh.topology.index_map(0).size_global == 4
+        assert euler(msh) == 0
+        assert msh.topology.index_map(0).size_global == 4
         return mesh.refine(mesh.refine(msh))
 
     direct = mesh.make_periodic(mesh.create_unit_square(MPI.COMM_SELF, 8, 8, kind), BOTH)
-    assert error(refined(comm), 3) == approx(error(direct, 3)) and error(direct, 3) < 2e-3
+    assert error(refined(comm), 3) == approx(error(direct, 3))
+    assert error(direct, 3) < 2e-3
 
 
 @pytest.mark.parallel
@@ -55,7 +59,8 @@ def test_a_hexagon_has_three_shifts(comm):
     corners = np.c_[np.cos(TAU * np.arange(6) / 6), np.sin(TAU * np.arange(6) / 6)]
     shifts = corners[:3] + corners[1:4]
     msh = mesh.make_periodic(mesh.create_voronoi(comm, mesh.Polygon(corners), 30), shifts)
-    assert measures(msh)[2] == 0 and euler(msh) == 0
+    assert measures(msh)[2] == 0
+    assert euler(msh) == 0
 
 
 @pytest.mark.parallel
@@ -70,11 +75,14 @@ def test_one_direction_at_a_time_with_tags(comm):
     area = integral(1 * ufl.dx(7, domain=msh, subdomain_data=cells))
 
     channel, facets, cells, corner = mesh.make_periodic(msh, [(1, 0)], facets, cells, corner)
-    assert measures(channel) == approx((40, 1, 2)) and measures(msh)[2] == approx(4)
+    assert measures(channel) == approx((40, 1, 2))
+    assert measures(msh)[2] == approx(4)
     assert integral(1 * ufl.ds(3, domain=channel, subdomain_data=facets)) == approx(1)
     assert integral(1 * ufl.dx(7, domain=channel, subdomain_data=cells)) == approx(area)
-    assert list(facets.find(1)) == list(facets.find(2)) and comm.allreduce(len(facets.find(1))) > 6
-    assert comm.allreduce(len(corner.indices)) and all(channel.geometry.x[corner.indices, 1] == 1)
+    assert list(facets.find(1)) == list(facets.find(2))
+    assert comm.allreduce(len(facets.find(1))) > 6
+    assert comm.allreduce(len(corner.indices))
+    assert all(channel.geometry.x[corner.indices, 1] == 1)
     torus = mesh.make_periodic(channel, (0, 1))
     assert error(torus, 2) == approx(error(mesh.make_periodic(msh, BOTH), 2))
 
@@ -92,7 +100,8 @@ def test_markers_find_what_is_glued_at_either_place(comm):
 
 
 def signed_areas(rows, _, points):
-    areas, start = [], 0
+    areas = []
+    start = 0
     while start < len(rows):
         x, y, _ = points[rows[start + 1 : start + 1 + rows[start]]].T
         areas.append((x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2)
@@ -112,7 +121,8 @@ def test_output_leaves_every_cell_in_its_place(comm, folder, count):
         assert measures(read(comm, folder / name).mesh) == approx((count, 1, 4))
 
     areas = signed_areas(*plot.vtk_mesh(msh))
-    assert (areas > 0).all() and comm.allreduce(areas.sum()) == approx(1)
+    assert (areas > 0).all()
+    assert comm.allreduce(areas.sum()) == approx(1)
     rows, _, points = plot.vtk_mesh(msh, 1)
     lengths = np.linalg.norm(points[rows[1::3]] - points[rows[2::3]], axis=1)
     assert (lengths < 2 / np.sqrt(count)).all()
@@ -131,7 +141,8 @@ def test_periodic_surfaces(comm):
     cells, points = grid(5)
     points = np.c_[points + np.array([0.1, 0.3]), np.sin(TAU * points).prod(axis=1) / 10]
     faces = mesh.make_periodic(mesh_from_root(comm, halved(cells), np.float32(points)), BOTH)
-    assert measures(faces)[2] == 0 and faces.topology.index_map(0).size_global == 25
+    assert measures(faces)[2] == 0
+    assert faces.topology.index_map(0).size_global == 25
 
 
 @pytest.mark.parallel
@@ -186,7 +197,8 @@ def test_a_chart_that_meets_itself_warns_with_a_cure(comm, name, generator):
         msh = GENERATORS[generator](comm, chart)
     assert len(caught) == 1
     glued = mesh.make_periodic(msh, [(0, 0, 0)])
-    assert measures(glued)[2] == approx(boundary, rel=1e-2) and euler(glued) == 0
+    assert measures(glued)[2] == approx(boundary, rel=1e-2)
+    assert euler(glued) == 0
 
 
 @pytest.mark.parallel

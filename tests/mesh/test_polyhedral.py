@@ -85,7 +85,8 @@ def test_a_moebius_strip_solves(comm):
     msh = surface_mesh(comm, np.where(faces >= 72, 74 - faces, faces), points)
     assert integral(1 * ufl.ds(msh)) == pytest.approx(8 * np.pi, rel=0.01)
     assert (msh.geometry.cells.signs == 1).all()
-    V, exact = fem.functionspace(msh, ("VEM", 3)), ufl.SpatialCoordinate(msh)[2]
+    V = fem.functionspace(msh, ("VEM", 3))
+    exact = ufl.SpatialCoordinate(msh)[2]
     a = stiffness(V) + mass(V)
     uh = LinearProblem(a, ufl.replace(a, {a.arguments()[1]: exact})).solve()
     assert fem.errornorm(uh, exact) < 1e-4
@@ -95,7 +96,8 @@ def test_a_moebius_strip_solves(comm):
 def test_three_sheets_share_the_flux_at_their_seam(comm):
     points = [(x, y, z) for x, y in ((0, 0), (1, 0), (0, 1), (-1, 0)) for z in (0, 1)]
     msh = surface_mesh(comm, [[0, 1, 2 * i + 1, 2 * i] for i in (1, 2, 3)], points)
-    V, x = fem.functionspace(msh, ("VEM", 2)), ufl.SpatialCoordinate(msh)
+    V = fem.functionspace(msh, ("VEM", 2))
+    x = ufl.SpatialCoordinate(msh)
     exact = 2 * x[1] - abs(x[0])  # Its slopes away from the seam add up to zero.
     rim = fem.locate_dofs_geometrical(V, lambda x: np.hypot(x[0], x[1]) > 0.99)
     g = fem.Function(V)
@@ -158,7 +160,8 @@ def test_second_order_triangles_converge_at_third_order(comm):
     for count in (300, 1200):
         faces, points = sphere_triangles(count)
         msh = surface_mesh(comm, faces, points, unit(points[faces] + points[np.roll(faces, -1, 1)]))
-        V, x = fem.functionspace(msh, ("VEM", 2)), ufl.SpatialCoordinate(msh)
+        V = fem.functionspace(msh, ("VEM", 2))
+        x = ufl.SpatialCoordinate(msh)
         exact = x[0] * x[1] * x[2]
         uh = LinearProblem(
             stiffness(V) + mass(V), 13 * exact * ufl.TestFunction(V) * ufl.dx
@@ -190,7 +193,8 @@ def test_public_surfaces(comm, public_data):
         assert msh.topology.index_map(2).size_global == facts["cells"]
         # The listed area projects each face onto its plane. A warped face is a little larger.
         assert -1e-12 < integral(1 * ufl.dx(msh)) / facts["area"] - 1 < 5e-5
-        V, x = fem.functionspace(msh, ("VEM", 2)), ufl.SpatialCoordinate(msh)
+        V = fem.functionspace(msh, ("VEM", 2))
+        x = ufl.SpatialCoordinate(msh)
         exact = x[0] * x[1] * x[2]
         uh = LinearProblem(
             stiffness(V) + mass(V), 13 * exact * ufl.TestFunction(V) * ufl.dx

@@ -70,7 +70,8 @@ def test_the_sphere_stays_closed_and_oriented(comm, num_cells):
     coarse = mesh.create_sphere(comm, num_cells)
     fine = refined(coarse, 2)
     vertices, edges, cells = counts(fine)
-    assert vertices - edges + cells == 2 and cells >= 16 * counts(coarse)[2]
+    assert vertices - edges + cells == 2
+    assert cells >= 16 * counts(coarse)[2]
     assert not fine.topology.is_exterior.any()
     outward = ufl.dot(ufl.CellNormal(fine), ufl.SpatialCoordinate(fine))
     assert integral(outward * ufl.dx(degree=12)) == pytest.approx(4 * np.pi, 1e-11)
@@ -78,18 +79,22 @@ def test_the_sphere_stays_closed_and_oriented(comm, num_cells):
 
 @pytest.mark.parallel
 def test_orders_on_the_refined_sphere(comm):
-    msh, errors = mesh.create_sphere(comm, (12, 16)), []
+    msh = mesh.create_sphere(comm, (12, 16))
+    errors = []
     for _ in range(3):
         msh = mesh.refine(msh)
-        V, x = fem.functionspace(msh, ("VEM", 3)), ufl.SpatialCoordinate(msh)
+        V = fem.functionspace(msh, ("VEM", 3))
+        x = ufl.SpatialCoordinate(msh)
         load = x[0] * x[1] * x[2]
         uh = LinearProblem(stiffness(V) + mass(V), load * ufl.TestFunction(V) * ufl.dx).solve()
         errors.append(fem.errornorm(uh, load / 13))
-    assert orders(errors)[-1] == pytest.approx(4, abs=0.3) and errors[-1] < errors[0] / 150
+    assert orders(errors)[-1] == pytest.approx(4, abs=0.3)
+    assert errors[-1] < errors[0] / 150
 
 
 def test_orders_on_refined_cells_that_are_not_convex(comm):
-    msh, errors = refined(mesh.create_voronoi(comm, REGIONS["ring"], 3), 1), []
+    msh = refined(mesh.create_voronoi(comm, REGIONS["ring"], 3), 1)
+    errors = []
     for _ in range(3):
         msh = mesh.refine(msh)
         x = ufl.SpatialCoordinate(msh)

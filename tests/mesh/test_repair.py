@@ -64,7 +64,8 @@ def test_tolerances_follow_the_mesh(comm, origin, size):
 
 @pytest.mark.parallel(2, 3, 8)
 def test_random_quadtree_with_every_fault(comm):
-    random, bounds = np.random.default_rng(0), [(0, 1, 0, 1)]
+    random = np.random.default_rng(0)
+    bounds = [(0, 1, 0, 1)]
     for _ in range(30):
         a, b, c, d = bounds.pop(random.integers(len(bounds)))
         x, y = (a + b) / 2, (c + d) / 2
@@ -96,17 +97,21 @@ def test_needles_collapse(comm):
     cells = [[0, 1, 4], [1, 5, 4], [1, 2, 5], [2, 3, 5], [3, 4, 5], [3, 0, 4]]
     msh, warning = repaired(comm, cells, points)
     assert "dropped 2 cells that collapsed" in warning
-    assert measures(msh) == approx((4, 1, 4)) and patch_error(msh) < 1e-11
+    assert measures(msh) == approx((4, 1, 4))
+    assert patch_error(msh) < 1e-11
 
 
 @pytest.mark.parallel
 def test_a_slit_can_be_kept(comm):
     cells, points = grid(2)
-    cells[2][0], points = 9, [*points, points[3]]
+    cells[2][0] = 9
+    points = [*points, points[3]]
     closed, warning = repaired(comm, cells, points)
-    assert measures(closed) == approx((4, 1, 4)) and "keep_slits=True" in warning
+    assert measures(closed) == approx((4, 1, 4))
+    assert "keep_slits=True" in warning
     kept, warning = repaired(comm, cells, points, keep_slits=True)
-    assert measures(kept) == approx((4, 1, 5)) and warning == ""
+    assert measures(kept) == approx((4, 1, 5))
+    assert warning == ""
     assert measures(repaired(comm, *QUADTREE, keep_slits=True)[0]) == approx((5, 1, 4))
     assert measures(repaired(comm, *soup(*BRICKS), keep_slits=True)[0])[2] == approx(8)
 
@@ -159,7 +164,8 @@ def test_surfaces_are_repaired_and_lifted(comm):
     points = np.r_[np.eye(3), -np.eye(3)]
     faces = soup([[a, b, c] for a in (0, 3) for b in (1, 4) for c in (2, 5)], points)
     msh, warning = repaired(comm, *faces)
-    assert "merged 18 duplicate points" in warning and "clockwise" not in warning
+    assert "merged 18 duplicate points" in warning
+    assert "clockwise" not in warning
     assert measures(msh) == approx((8, 4 * np.sqrt(3), 0))
     msh, _ = repaired(comm, *faces, level_set=lambda x: ufl.dot(x, x) - 1)
     assert measures(msh) == approx((8, 4 * np.pi, 0), rel=1e-2)

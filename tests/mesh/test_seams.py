@@ -60,9 +60,11 @@ ROUNDINGS = {
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", ROUNDINGS)
 def test_a_rounded_cubed_sphere_is_closed(comm, name):
-    (cells, points), (rounded, radius) = cubed_sphere(12), ROUNDINGS[name]
+    cells, points = cubed_sphere(12)
+    rounded, radius = ROUNDINGS[name]
     msh, warning = repaired(comm, cells, rounded(points))
-    assert "merged 148 duplicate points" in warning and euler(msh) == 2
+    assert "merged 148 duplicate points" in warning
+    assert euler(msh) == 2
     assert measures(msh) == approx((864, 4 * np.pi * radius**2, 0), rel=1e-2, abs=0)
 
 
@@ -75,7 +77,8 @@ def test_a_single_precision_globe_is_closed(comm, kind, radius, west):
     if kind == "soup":
         cells, points = soup(cells, points)
     msh, _ = repaired(comm, cells, points)
-    assert euler(msh) == 2 and msh.topology.index_map(0).size_global == 23 * 24 + 2
+    assert euler(msh) == 2
+    assert msh.topology.index_map(0).size_global == 23 * 24 + 2
     assert measures(msh)[1:] == approx((4 * np.pi * radius**2, 0), rel=1e-2)
 
 
@@ -86,7 +89,8 @@ def test_poles_that_rounding_has_scattered(comm, split, rounded):
     cells, points = globe(24, 1)
     points = Rotation.from_rotvec([0.3, 0.5, 0.7]).apply(points.astype(float))
     msh, _ = repaired(comm, split(cells), rounded(jittered(points, 6e-8)))
-    assert euler(msh) == 2 and msh.topology.index_map(0).size_global == 23 * 24 + 2
+    assert euler(msh) == 2
+    assert msh.topology.index_map(0).size_global == 23 * 24 + 2
     assert measures(msh)[2] == 0
 
 
@@ -129,7 +133,8 @@ def test_a_printed_seam_whose_vertices_do_not_match(comm, name):
 def test_round_numbers_are_not_taken_for_rounded_ones(comm, size, origin):
     cells, points = two_grids(1e-3, 10, 10)
     msh, messages = with_warnings(comm, cells, np.round(size * points + origin, 9))
-    assert euler(msh) == 2 and f"gap of up to {size / 1000:g} " in messages[0]
+    assert euler(msh) == 2
+    assert f"gap of up to {size / 1000:g} " in messages[0]
 
 
 def cured(comm, cells, points):
@@ -142,8 +147,10 @@ def cured(comm, cells, points):
 
 def linear_error(msh):
     """The L2 error for the solution x + 2y, which is prescribed on the outer boundary alone."""
-    V, x = fem.functionspace(msh, ("VEM", 2)), ufl.SpatialCoordinate(msh)
-    u, v, exact = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    V = fem.functionspace(msh, ("VEM", 2))
+    x = ufl.SpatialCoordinate(msh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    exact = fem.Function(V)
     exact.interpolate(lambda p: p[0] + 2 * p[1])
     outer = fem.locate_dofs_geometrical(V, lambda p: np.abs(p[:2]).max(axis=0) > 1 - 1e-9)
     a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx
@@ -159,9 +166,12 @@ def test_a_disk_is_joined_to_the_square_around_it(comm, sizes):
     cells, points = disk_in_square(*sizes)
     apart, warning, joined = cured(comm, cells, points)
     gap, x, y = map(float, re.search(r"up to (\S+) near \((\S+), (\S+)\)", warning).groups())
-    assert gap == approx(max(sizes[:2]) ** 2 / 4, rel=0.3) and np.hypot(x, y) == approx(0.5, 0.05)
-    assert measures(joined) == approx((len(cells), 4, 8)) and euler(joined) == 1
-    assert linear_error(joined) < 1e-9 and linear_error(apart) > 0.01
+    assert gap == approx(max(sizes[:2]) ** 2 / 4, rel=0.3)
+    assert np.hypot(x, y) == approx(0.5, 0.05)
+    assert measures(joined) == approx((len(cells), 4, 8))
+    assert euler(joined) == 1
+    assert linear_error(joined) < 1e-9
+    assert linear_error(apart) > 0.01
     assert rings(joined) == rings(cured(MPI.COMM_SELF, cells, points)[2])
 
 
@@ -170,7 +180,8 @@ def test_a_disk_is_joined_to_the_square_around_it(comm, sizes):
 def test_a_seam_in_space_is_joined(comm, height):
     cells, points = disk_in_square(0.07, 0.1, 0.03)
     joined = cured(comm, cells, np.c_[points, height(np.hypot(*points.T))])[2]
-    assert euler(joined) == 1 and measures(joined)[2] == approx(8, rel=0.1)
+    assert euler(joined) == 1
+    assert measures(joined)[2] == approx(8, rel=0.1)
 
 
 @pytest.mark.parametrize("tolerance", [0.003, 0.01, 0.03, 0.1])
@@ -185,7 +196,8 @@ def test_any_sound_tolerance_joins(comm, tolerance):
 def test_a_real_gap_stays_until_a_tolerance_closes_it(comm, gap, right, origin):
     cells, points = two_grids(gap, 4, right)
     apart, warning, joined = cured(comm, cells, points + origin)
-    assert f"gap of up to {abs(gap):.3g} near" in warning and measures(apart)[2] == approx(8)
+    assert f"gap of up to {abs(gap):.3g} near" in warning
+    assert measures(apart)[2] == approx(8)
     assert measures(joined)[1:] == approx((2 + gap, 6 + 2 * gap))
     assert with_warnings(comm, cells, points + origin, keep_slits=True)[1] == []
 
@@ -194,12 +206,14 @@ def test_a_real_gap_stays_until_a_tolerance_closes_it(comm, gap, right, origin):
 def test_a_tolerance_joins_a_noisy_soup(comm):
     cells, points = soup(halved(grid(5)[0]), grid(5)[1])
     joined = cured(comm, cells, jittered(points, 1e-3))[2]
-    assert joined.topology.index_map(0).size_global == 36 and euler(joined) == 1
+    assert joined.topology.index_map(0).size_global == 36
+    assert euler(joined) == 1
 
 
 def test_a_small_tolerance_keeps_apart(comm):
     msh, messages = with_warnings(comm, *two_grids(1e-7), tolerance=1e-9)
-    assert measures(msh)[2] == approx(8) and "nearly meet" in messages[0]
+    assert measures(msh)[2] == approx(8)
+    assert "nearly meet" in messages[0]
 
 
 def fan(angle, n=8):
@@ -285,7 +299,8 @@ def test_a_hairline_is_no_notch(comm):
 def test_a_tolerance_spares_thin_cells_and_short_edges(comm):
     layers = boxes((0, 1, 0, 1e-7), (0, 1, 1e-7, 2e-7), (0, 1, 2e-7, 1), (1.001, 2, 0.3, 0.7))
     msh, _ = repaired(comm, *layers, tolerance=0.01)
-    assert measures(msh)[0] == 4 and msh.topology.pieces[0] == 1
+    assert measures(msh)[0] == 4
+    assert msh.topology.pieces[0] == 1
     x = ufl.SpatialCoordinate(msh)
     uh = solve_dirichlet(fem.functionspace(msh, ("VEM", 2)), x[0] * x[1])
     assert fem.errornorm(uh, x[0] * x[1], "L2") < 1e-8

@@ -81,7 +81,8 @@ def test_islands_share_the_cells_by_their_sizes():
 
 
 def awkward_sizing(shape):
-    (x, y), length = shape.bounds[:2], np.ptp(np.reshape(shape.bounds, (2, 2)), axis=0).max()
+    x, y = shape.bounds[:2]
+    length = np.ptp(np.reshape(shape.bounds, (2, 2)), axis=0).max()
     chart = surface.monge(lambda s: length * ufl.sin(4 * (s[0] - x) / length + (s[1] - y) / length))
     return Sizing(metric_of(chart), lambda p: 0.2 + np.hypot(p[0] - x, p[1] - y) / length)
 

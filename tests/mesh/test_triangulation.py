@@ -47,8 +47,10 @@ def test_arcs_are_true(region):
 
 
 def test_an_open_session_is_left_as_it_was(gmsh, capfd):
-    handler, alone = signal.getsignal(signal.SIGINT), triangle_cells(mesh.Disk(), 50)
-    assert not gmsh.isInitialized() and signal.getsignal(signal.SIGINT) == handler
+    handler = signal.getsignal(signal.SIGINT)
+    alone = triangle_cells(mesh.Disk(), 50)
+    assert not gmsh.isInitialized()
+    assert signal.getsignal(signal.SIGINT) == handler
     assert capfd.readouterr().out == ""
 
     options = {"Mesh.RecombineAll": 1, "Mesh.ElementOrder": 2, "Mesh.MeshSizeFactor": 2}
@@ -62,7 +64,8 @@ def test_an_open_session_is_left_as_it_was(gmsh, capfd):
         gmsh.model.add("other")
         gmsh.model.setCurrent("plate")
         gmsh.model.mesh.generate(2)
-        models, nodes = gmsh.model.list(), gmsh.model.mesh.getNodes()[1]
+        models = gmsh.model.list()
+        nodes = gmsh.model.mesh.getNodes()[1]
 
         cells = triangle_cells(mesh.Disk(), 50)
         assert np.array_equal(cells.polygons.corners, alone.polygons.corners)

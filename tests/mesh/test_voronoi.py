@@ -118,7 +118,8 @@ def test_cubics_are_reproduced(comm, name):
 
 @pytest.mark.parallel
 def test_any_number_of_ranks_gives_one_mesh(comm):
-    chart, areas = surface.stereographic("north"), []
+    chart = surface.stereographic("north")
+    areas = []
     for communicator in (comm, MPI.COMM_SELF):
         msh = mesh.create_voronoi(communicator, mesh.Sector(2.0), 60, chart=chart, seed=3)
         areas.append(

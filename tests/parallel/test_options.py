@@ -43,7 +43,8 @@ def test_outside_options_beat_the_dictionary_whatever_was_imported_first(tmp_pat
 @pytest.mark.parallel
 def test_a_dictionary_stays_with_its_problem(comm):
     V = fem.functionspace(mesh.create_unit_square(comm, 2, 2), ("VEM", 1))
-    forms, before = (mass(V), ufl.TestFunction(V) * ufl.dx), PETSc.Options().getAll()
+    forms = (mass(V), ufl.TestFunction(V) * ufl.dx)
+    before = PETSc.Options().getAll()
     first = LinearProblem(*forms, petsc_options={"ksp_type": "bcgs", "pc_type": "jacobi"})
     second = LinearProblem(*forms)
     for problem in (first, second):

@@ -89,7 +89,8 @@ def test_pairs_of_dofs_may_be_one_array(comm):
     msh = mesh.create_unit_square(comm, 6, 6)
     W = fem.functionspace(msh, [("VEM", 1), ("VEM", 2, (2,))])
     V = W.sub(1).collapse()[0]
-    g, w = interpolated(V, (1.0, 2.0)), fem.Function(W)
+    g = interpolated(V, (1.0, 2.0))
+    w = fem.Function(W)
     walls = [mesh.locate_entities_boundary(msh, 1, lambda x, y=y: x[1] == y) for y in (0, 1)]
     dofs = np.hstack([fem.locate_dofs_topological((W.sub(1), V), 1, wall) for wall in walls])
     fem.dirichletbc(g, dofs, W.sub(1)).set(w.x.array)

@@ -80,7 +80,8 @@ def test_the_diagonal_of_a_form(comm, element):
 def test_keywords_that_would_change_the_result_are_refused():
     msh = mesh.create_unit_square(MPI.COMM_SELF, 1, 1)
     V = fem.functionspace(msh, ("VEM", 1))
-    u, a = fem.Function(V), mass(V)
+    u = fem.Function(V)
+    a = mass(V)
     assert a.ufl_domain().ufl_cargo().comm is msh.comm
     fem.form(a, np.float64, {"optimize": True}, {"timeout": 1}, msh.comm, [])
     triangle = [[0, 1, 2]], msh.ufl_domain(), np.eye(3)[:, :2]
@@ -124,7 +125,8 @@ def test_eval_extrapolates_just_outside_its_cell(element):
 def test_a_function_is_zero_where_its_mesh_ends(comm, padding, reach):
     V = fem.functionspace(mesh.create_unit_square(comm, 2, 2), ("VEM", 1))
     W = fem.functionspace(mesh.create_rectangle(comm, [[0, 0], [2, 1]], [8, 2]), ("VEM", 1))
-    w, cells = interpolated(W, 7.0), np.arange(W.mesh.topology.index_map(2).size_local)
+    w = interpolated(W, 7.0)
+    cells = np.arange(W.mesh.topology.index_map(2).size_local)
     data = fem.create_interpolation_data(W, V, cells, padding)
     w.interpolate_nonmatching(interpolated(V, lambda x: 1 + x[0]), cells, data)
     x = W.tabulate_dof_coordinates()[:, 0]

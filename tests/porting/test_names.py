@@ -100,8 +100,10 @@ def test_create_mesh_with_a_coordinate_element_joins_no_vertices(comm):
 def test_assembly_for_scipy():
     V = fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 3, 3), ("VEM", 2))
     x = ufl.SpatialCoordinate(V.mesh)
-    a, bcs = fem.form(stiffness(V)), [boundary_condition(V, x[0] ** 2)]
-    b, u = fem.create_vector(V), fem.Function(V)
+    a = fem.form(stiffness(V))
+    bcs = [boundary_condition(V, x[0] ** 2)]
+    b = fem.create_vector(V)
+    u = fem.Function(V)
     fem.assemble_vector(b.array, fem.form(-2 * ufl.TestFunction(V) * ufl.dx))
     fem.apply_lifting(b.array, [a], [bcs])
     fem.set_bc(b.array, bcs)
@@ -120,7 +122,8 @@ def test_assembly_for_scipy():
 
 def test_interpolation_between_meshes(comm):
     V, W = (fem.functionspace(mesh.create_unit_square(comm, n, n), ("P", 1)) for n in (2, 3))
-    u, cells = fem.Function(W), np.arange(W.mesh.topology.index_map(2).size_local)
+    u = fem.Function(W)
+    cells = np.arange(W.mesh.topology.index_map(2).size_local)
     data = fem.create_interpolation_data(W, V, cells, padding=1e-14)
     u.interpolate_nonmatching(interpolated(V, lambda x: x[1]), cells, interpolation_data=data)
     assert la.norm(u.x, la.Norm.l1) == approx(8)
@@ -139,7 +142,8 @@ def test_timers_and_the_log(comm, tmp_path, capsys):
     common.timed("task")(lambda: None)()
     with common.Timer("task") as timer:
         pass
-    assert common.timing("task")[0] == 2 and timer.elapsed() < datetime.timedelta(seconds=9)
+    assert common.timing("task")[0] == 2
+    assert timer.elapsed() < datetime.timedelta(seconds=9)
     common.list_timings(comm, common.Reduction.average)
     assert capsys.readouterr().out.count("task") == (comm.rank == 0)
     log.set_output_file(tmp_path / "log.txt")
@@ -159,7 +163,8 @@ def test_a_missing_name_says_what_to_write():
         _ = fem.Function(
             fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 1, 1), ("P", 1))
         ).vector
-    assert not hasattr(vem_petsc.fem, "compile_form") and vem_petsc.has_petsc
+    assert not hasattr(vem_petsc.fem, "compile_form")
+    assert vem_petsc.has_petsc
 
 
 @pytest.mark.parametrize(

@@ -106,7 +106,9 @@ figures = [msh.comm.allreduce(fem.assemble_scalar(form)) for form in forms]
 def both_ways(script):
     """The variables of a script, run with DOLFINx and with vem-petsc."""
     import_dolfinx()
-    theirs, ours, options = {}, {}, PETSc.Options()
+    theirs = {}
+    ours = {}
+    options = PETSc.Options()
     before = set(options.getAll())
     exec(script, theirs)
     for name in set(options.getAll()) - before:

@@ -125,7 +125,8 @@ def test_a_chart_with_a_full_metric_gives_a_spherical_harmonic(comm, k, cells, b
 
 
 def test_the_error_on_the_sphere_falls_exponentially_up_to_the_highest_order(comm):
-    sphere, errors = mesh.create_sphere(comm, 30), []
+    sphere = mesh.create_sphere(comm, 30)
+    errors = []
     x, y, z = ufl.SpatialCoordinate(sphere)
     for k in (2, 4, 6, 8, 10, 12):
         V = fem.functionspace(sphere, ("VEM", k))

@@ -18,7 +18,8 @@ def dziuk(x):
 
 def sphere_solution(msh, k):
     """-Δu + u = 13xyz, whose solution is xyz."""
-    V, x = fem.functionspace(msh, ("VEM", k)), ufl.SpatialCoordinate(msh)
+    V = fem.functionspace(msh, ("VEM", k))
+    x = ufl.SpatialCoordinate(msh)
     exact = x[0] * x[1] * x[2]
     uh = LinearProblem(stiffness(V) + mass(V), 13 * exact * ufl.TestFunction(V) * ufl.dx).solve()
     return uh, fem.errornorm(uh, exact)
@@ -112,7 +113,8 @@ def test_three_descriptions_of_the_sphere_agree(comm):
 def test_an_open_surface_faces_up_the_gradient_and_follows_its_midpoints(comm):
     angles = np.pi / 8 * np.arange(16)
     ring = np.column_stack([0.6 * np.cos(angles), 0.6 * np.sin(angles), 0 * angles + 0.8])
-    points, faces = np.vstack([ring[::2], [0, 0, 1]]), [[i, (i + 1) % 8, 8] for i in range(8)]
+    points = np.vstack([ring[::2], [0, 0, 1]])
+    faces = [[i, (i + 1) % 8, 8] for i in range(8)]
     middles = [[ring[2 * i + 1], *(points[[j, i]] + points[8]) / 2] for i, j, _ in faces]
     cap = 2 * np.pi * 0.2
     straight = surface_mesh(comm, faces, points, level_set=lambda x: -sphere(x))
