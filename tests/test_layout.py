@@ -105,6 +105,5 @@ def test_demos_use_the_public_names_alone():
 @pytest.mark.parametrize("name", PUBLIC)
 def test_every_public_name_has_a_docstring(name):
     module = importlib.import_module(f"vem_petsc{name}")
-    assert [
-        export for export in module.__all__ if not inspect.getdoc(getattr(module, export))
-    ] == []
+    missing = [export for export in module.__all__ if not inspect.getdoc(getattr(module, export))]
+    assert missing == []

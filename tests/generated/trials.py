@@ -322,18 +322,14 @@ class Trial:
         slope = oracle.vector(ufl.derivative(J, problem.u))
         controls = [self.scale, self.g] if self.bcs else [self.scale]
         by_scale, *by_values = problem.gradient(J, controls)
-        gradients = [
-            by_scale,
-            sum(oracle.dofs_of(gradient) @ self.values for gradient in by_values),
-        ]
+        along_values = sum(oracle.dofs_of(gradient) @ self.values for gradient in by_values)
+        gradients = [by_scale, along_values]
         changes = np.array([0 * self.values, self.values])
         changes[0, self.free] = system.solve(self.b[self.free])
         changes[1, self.free] = system.solve(-(jacobian @ self.values)[self.free])
         size = np.abs(slope * self.sizes).sum() * np.abs(changes / self.sizes).max()
-        if (
-            not np.abs(gradients - changes @ slope).max()
-            <= self._tolerance(system.condition) * size
-        ):
+        error = np.abs(gradients - changes @ slope).max()
+        if not error <= self._tolerance(system.condition) * size:
             raise Disagreement(f"the gradients are {gradients}, not {changes @ slope}")
 
     def _options(self):
@@ -380,9 +376,5 @@ class Trial:
 
 
 def _times(factor, form):
-    return ufl.Form(
-        [
-            integral.reconstruct(integrand=factor * integral.integrand())
-            for integral in form.integrals()
-        ]
-    )
+    scaled = [term.reconstruct(integrand=factor * term.integrand()) for term in form.integrals()]
+    return ufl.Form(scaled)

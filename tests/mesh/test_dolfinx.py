@@ -58,9 +58,8 @@ def test_tags_of_every_dimension_follow_their_entities(dolfinx, comm, kind):
     assert moved[2].name == "materials"
     assert nothing is None
     for dim, moved_tags in enumerate(moved):
-        assert moved_tags.indices.tolist() == list(
-            mesh.locate_entities(msh, dim, lambda x: x[0] < 0.51)
-        )
+        expected = mesh.locate_entities(msh, dim, lambda x: x[0] < 0.51)
+        assert moved_tags.indices.tolist() == list(expected)
         links = msh.topology.connectivity(dim, 0).links
         middles = [msh.geometry.x[links(entity)].mean(axis=0) for entity in moved_tags.indices]
         assert moved_tags.values.tolist() == [label(x) for x in middles]

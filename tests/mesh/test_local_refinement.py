@@ -183,9 +183,8 @@ def test_tags_go_along(comm):
     tags = [mesh.meshtags(msh, dim, indices, 7) for dim, indices in enumerate(entities(msh))]
     for _ in range(6):
         msh, *tags = mesh.refine(msh, *tags, cells=cells_at(msh, (0.45, 0.03, 0)))
-    assert [tag.find(7).tolist() for tag in tags] == [
-        expected.tolist() for expected in entities(msh)
-    ]
+    expected = [indices.tolist() for indices in entities(msh)]
+    assert [tag.find(7).tolist() for tag in tags] == expected
 
 
 def test_public_meshes_at_many_vertices_at_once(comm, public_data):

@@ -122,9 +122,8 @@ def test_any_number_of_ranks_gives_one_mesh(comm):
     areas = []
     for communicator in (comm, MPI.COMM_SELF):
         msh = mesh.create_voronoi(communicator, mesh.Sector(2.0), 60, chart=chart, seed=3)
-        areas.append(
-            np.sort(np.concatenate(communicator.allgather(msh.geometry.cells.polygons.areas())))
-        )
+        local_areas = msh.geometry.cells.polygons.areas()
+        areas.append(np.sort(np.concatenate(communicator.allgather(local_areas))))
         assert area(msh) == pytest.approx(2.0, 1e-12)
     assert areas[0] == pytest.approx(areas[1], 1e-14)
 
