@@ -49,7 +49,8 @@ def maxwell(square, k):
     """The equation u + curl curl u = f, with u·t given on two sides and curl u on the others."""
     V = square.space(("N1curl", k))
     u, v = TrialFunction(V), TestFunction(V)
-    t, ds = perp(square.n), square.ds
+    t = perp(square.n)
+    ds = square.ds
     exact = vector_field(square.x)
 
     a = (dot(u, v) + curl(u) * curl(v)) * dx
@@ -63,7 +64,8 @@ def maxwell_with_nitsche(square, k):
     """The indefinite equation curl curl u − 4u = f, with u·t by Nitsche's method."""
     V = square.space(("N1curl", k))
     u, v = TrialFunction(V), TestFunction(V)
-    t, h, ds = perp(square.n), square.h, square.ds
+    t = perp(square.n)
+    h, ds = square.h, square.ds
     exact = vector_field(square.x)
     boundary_test = 10 * k**2 / h * dot(v, t) - curl(v)
 

@@ -22,4 +22,5 @@ def test_the_landscape_loses_what_the_source_gives(tmp_path):
 
     arguments = ROOT / "demos" / "demo_terrain.py", "output/landscape.asc", "--source", 0, 0
     output = run_python(*arguments, cwd=tmp_path, check=False)
-    assert "has no data at the source" in output and "Traceback" not in output
+    assert "has no data at the source" in output
+    assert "Traceback" not in output

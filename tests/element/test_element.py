@@ -30,7 +30,8 @@ def single_cell(points):
 
 
 def random_polynomial(msh, degree, seed):
-    x, rng = ufl.SpatialCoordinate(msh), np.random.default_rng(seed)
+    x = ufl.SpatialCoordinate(msh)
+    rng = np.random.default_rng(seed)
     powers = [(i, j) for i in range(degree + 1) for j in range(degree + 1 - i)]
     return sum(float(rng.uniform(-1, 1)) * x[0] ** i * x[1] ** j for i, j in powers)
 
@@ -73,7 +74,8 @@ def test_stiffness_has_only_the_constants_in_its_kernel_and_mass_none(seed, conv
 @given(seeds, st.booleans())
 def test_quadrature_stays_inside_the_cell(seed, convex):
     points = random_polygon(seed, convex)
-    cell, outline = single_cell(points), shapely.Polygon(points)
+    cell = single_cell(points)
+    outline = shapely.Polygon(points)
     inside = interpolated(
         fem.functionspace(cell, ("DG", 0)), lambda x: shapely.contains_xy(outline, x[0], x[1])
     )

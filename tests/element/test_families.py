@@ -34,9 +34,11 @@ def projected(Q, expression):
 @pytest.mark.parametrize("k", [1, 2, 5])
 def test_polynomials_are_exact(comm, k):
     msh = mesh.create_voronoi(comm, mesh.Polygon([(0, 0), (2, 0), (2, 1), (0, 1)]), 7)
-    Q, x = fem.functionspace(msh, ("DG", k)), ufl.SpatialCoordinate(msh)
+    Q = fem.functionspace(msh, ("DG", k))
+    x = ufl.SpatialCoordinate(msh)
     assert Q.dofmap.index_map.size_global == 7 * (k + 1) * (k + 2) // 2
-    p, n = (0.3 + x[0] / 2 - x[1] / 3) ** k, ufl.FacetNormal(msh)
+    p = (0.3 + x[0] / 2 - x[1] / 3) ** k
+    n = ufl.FacetNormal(msh)
     u = interpolated(Q, p)
     assert difference(u, projected(Q, p)) < 1e-12
     assert max(fem.errornorm(u, p), fem.errornorm(u, p, "H1")) < 1e-11
@@ -62,13 +64,16 @@ def test_a_projection_has_full_order_on_the_sphere(comm, k):
 def test_the_gradient_of_a_virtual_function_is_held_exactly(comm):
     msh = mesh.create_voronoi(comm, mesh.Polygon([(0, 0), (1, 0), (0, 1)]), 9)
     V = fem.functionspace(msh, ("VEM", 3), gradient_degree=2)
-    u, Q = interpolated(V, lambda x: np.sin(5 * x[0] * x[1])), fem.functionspace(msh, ("DG", 2))
+    u = interpolated(V, lambda x: np.sin(5 * x[0] * x[1]))
+    Q = fem.functionspace(msh, ("DG", 2))
     assert integral((projected(Q, u.dx(0)) - u.dx(0)) ** 2 * dx) < 1e-24
 
 
 def test_nonlinear_and_transient_problems(comm):
     Q = fem.functionspace(mesh.create_unit_square(comm, 2, 2), ("DG", 2))
-    u, u_t, q = interpolated(Q, 1.0), fem.Function(Q), ufl.TestFunction(Q)
+    u = interpolated(Q, 1.0)
+    u_t = fem.Function(Q)
+    q = ufl.TestFunction(Q)
     p = 1 + ufl.SpatialCoordinate(Q.mesh)[0] ** 2
     NonlinearProblem((u**3 - p**3) * q * dx, u).solve()
     assert fem.errornorm(u, p) < 1e-9
@@ -106,16 +111,19 @@ def test_the_manuals_new_family_is_that_of_dolfinx(comm):
     )
     exec(textwrap.dedent(source), family := {"__name__": __name__})
     msh = mesh.create_unit_square(comm, 4, 3)
-    V, x = fem.FunctionSpace(msh, Field(family["CrouzeixRaviart"](1))), ufl.SpatialCoordinate(msh)
+    V = fem.FunctionSpace(msh, Field(family["CrouzeixRaviart"](1)))
+    x = ufl.SpatialCoordinate(msh)
     bcs = [boundary_condition(V, ufl.exp(x[0]) * x[1])]
     uh = LinearProblem(stiffness(V), x[0] * ufl.TestFunction(V) * dx, bcs=bcs).solve()
 
     theirs = import_dolfinx()
     msh = theirs.mesh.create_unit_square(MPI.COMM_SELF, 4, 3)
-    W, x = theirs.fem.functionspace(msh, ("CR", 1)), ufl.SpatialCoordinate(msh)
+    W = theirs.fem.functionspace(msh, ("CR", 1))
+    x = ufl.SpatialCoordinate(msh)
     A = theirs.fem.assemble_matrix(theirs.fem.form(stiffness(W))).to_dense()
     b = theirs.fem.assemble_vector(theirs.fem.form(x[0] * ufl.TestFunction(W) * dx)).array.copy()
     x, y, _ = W.tabulate_dof_coordinates().T
     rim = np.isclose(x * (1 - x) * y * (1 - y), 0)
-    A[rim], b[rim] = np.eye(len(b))[rim], (np.exp(x) * y)[rim]
+    A[rim] = np.eye(len(b))[rim]
+    b[rim] = (np.exp(x) * y)[rim]
     assert fem.evaluate(uh, np.c_[x, y]) == pytest.approx(np.linalg.solve(A, b), abs=1e-12)

@@ -31,7 +31,8 @@ def swirl(x):
 @pytest.mark.parametrize("k", [1, 3, 6])
 def test_polynomials_are_exact(comm, k):
     msh = mesh.create_voronoi(comm, SQUARE, 7)
-    V, n = fluxes(msh, k), ufl.FacetNormal(msh)
+    V = fluxes(msh, k)
+    n = ufl.FacetNormal(msh)
     edges = msh.topology.index_map(1).size_global
     assert (V.value_shape, V.dofmap.index_map.size_global) == ((2,), k * edges + 7 * (k * k - 1))
     w = polynomial(ufl.SpatialCoordinate(msh), k - 1)
@@ -51,7 +52,8 @@ def test_thin_cells_and_cells_of_many_sides(comm, height):
     turn = np.array([[0.8, 0.6], [-0.6 * height, 0.8 * height]])
     for corners in np.c_[np.cos(angles), np.sin(angles)], np.array([(0, 0), (1, 0), (0.7, 1)]):
         msh = mesh_from_root(comm, [range(len(corners))], corners @ turn)
-        w, V = polynomial(ufl.SpatialCoordinate(msh), 2), fluxes(msh, 3)
+        w = polynomial(ufl.SpatialCoordinate(msh), 2)
+        V = fluxes(msh, 3)
         u = interpolated(V, w)
         assert fem.errornorm(u, w) < 1e-14 / height**0.5
         energy = assemble_matrix(inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * dx)
@@ -63,8 +65,10 @@ def test_thin_cells_and_cells_of_many_sides(comm, height):
 @pytest.mark.parametrize(("create", "k"), [(ellipsoid, 1), (ellipsoid, 3), (moebius, 2)])
 def test_interpolation_commutes_with_the_divergence(comm, create, k):
     msh = create(comm, 0)
-    w, V = swirl(ufl.SpatialCoordinate(msh)), fluxes(msh, k)
-    u, q = interpolated(V, w), ufl.TestFunction(fem.functionspace(msh, ("DG", k - 1)))
+    w = swirl(ufl.SpatialCoordinate(msh))
+    V = fluxes(msh, k)
+    u = interpolated(V, w)
+    q = ufl.TestFunction(fem.functionspace(msh, ("DG", k - 1)))
     assert assemble_vector(div(u - w) * q * dx(degree=18)).norm() < 1e-10
     assert normal_jump(u) < 1e-14
     assert integral(dot(u, ufl.CellNormal(msh)) ** 2 * dx) < 1e-28
@@ -75,7 +79,8 @@ def test_interpolation_commutes_with_the_divergence(comm, create, k):
 def test_integration_by_parts_holds_for_every_function(comm):
     """So the divergence and the normal flux are exact, however the divergence is written."""
     msh = mesh.create_voronoi(comm, SQUARE, 9)
-    W, n = mixed_space(msh, 2), ufl.FacetNormal(msh)
+    W = mixed_space(msh, 2)
+    n = ufl.FacetNormal(msh)
     w = fem.Function(W)
     w.x.array[:] = np.random.default_rng(comm.rank).normal(size=len(w.x.array))
     w.x.scatter_forward()
@@ -97,7 +102,8 @@ def test_the_fluxes_of_sheets_that_meet_add_up_to_zero(comm):
     u = fem.Function(V)
     u.x.array[:] = np.random.default_rng(comm.rank).normal(size=len(u.x.array))
     u.x.scatter_forward()
-    z, n = ufl.SpatialCoordinate(msh)[2], ufl.FacetNormal(msh)
+    z = ufl.SpatialCoordinate(msh)[2]
+    n = ufl.FacetNormal(msh)
     assert integral(div(z * u) * dx) == approx(integral(z * dot(u, n) * ds), rel=1e-11)
     assert difference(u, interpolated(V, u)) < 1e-12
     # Each sheet would take in 1 from the spine. The nearest fluxes that balance there are zero.
@@ -111,7 +117,8 @@ def test_the_fluxes_of_sheets_that_meet_add_up_to_zero(comm):
 def test_a_matrix_and_its_action_agree(comm, create):
     V = fluxes(create(comm, 0), 2)
     x, n = ufl.SpatialCoordinate(V.mesh), ufl.FacetNormal(V.mesh)
-    w, u, v = interpolated(V, swirl(x)), ufl.TrialFunction(V), ufl.TestFunction(V)
+    w = interpolated(V, swirl(x))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = ((2 + x[0]) * inner(u, v) + div(u) * v[1]) * dx + dot(u, n) * v[0] * ds
     if create is moebius:
         a += inner(ufl.jump(u), v("-")) * dS

@@ -93,7 +93,8 @@ def cases(*families):
 @pytest.mark.parametrize(("family", "k", "is_curved"), cases(*FAMILIES))
 def test_first_derivatives(comm, family, k, is_curved):
     chart = Calculus(comm, 10 * k + is_curved, is_curved)
-    u, q = chart.function((family, k)), chart.polynomials(k - 1)
+    u = chart.function((family, k))
+    q = chart.polynomials(k - 1)
     for f in [u] if family == "VEM" else chart.components(u, family):
         for axis in (0, 1):
             assert size(chart.defect(f, q, axis)) < 1e-10 * size(chart.slope(f, axis) * q * dx)
@@ -102,7 +103,8 @@ def test_first_derivatives(comm, family, k, is_curved):
 @pytest.mark.parametrize(("k", "is_curved"), [(2, False), (3, False), (5, False), (3, True)])
 def test_second_derivatives(comm, k, is_curved):
     chart = Calculus(comm, k, is_curved)
-    u, q = chart.function(("VEM", k)), chart.polynomials(k - 2)
+    u = chart.function(("VEM", k))
+    q = chart.polynomials(k - 2)
     for a, b in (0, 0), (0, 1), (1, 1):
         defect = chart.defect(chart.slope(u, a), q, b) + chart.defect(chart.slope(u, b), q, a)
         assert size(defect) < 1e-10 * size(chart.slope(chart.slope(u, a), b) * q * dx)
@@ -112,7 +114,8 @@ def test_second_derivatives(comm, k, is_curved):
 @pytest.mark.parametrize("is_curved", [False, True])
 def test_a_derivative_along_the_boundary_is_that_of_the_trace(comm, is_curved):
     chart = Calculus(comm, 5, is_curved)
-    u, n = chart.function(("VEM", 3)), ufl.FacetNormal(chart.mesh)
+    u = chart.function(("VEM", 3))
+    n = ufl.FacetNormal(chart.mesh)
     v = ufl.TestFunction(u.function_space)
     t = ufl.cross(ufl.CellNormal(chart.mesh), n) if is_curved else ufl.perp(n)
     along = ds(degree=12)
@@ -123,7 +126,8 @@ def test_a_derivative_along_the_boundary_is_that_of_the_trace(comm, is_curved):
 @pytest.mark.parametrize(("family", "k"), [(family, k) for family in FAMILIES for k in (1, 3)])
 def test_advection_changes_the_energy_only_through_the_sides(comm, family, k):
     msh = random_polygons(comm, k)
-    V, wind = fem.functionspace(msh, (family, k)), as_vector([0.3, -1.1])
+    V = fem.functionspace(msh, (family, k))
+    wind = as_vector([0.3, -1.1])
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     outflow = dot(wind, ufl.FacetNormal(msh)) * inner(u, v)
     forms = (
@@ -145,6 +149,7 @@ def test_a_nonlinear_flux_of_degree_k_is_tested_exactly(comm, k):
     x, n = ufl.SpatialCoordinate(chart.mesh), ufl.FacetNormal(chart.mesh)
     u = chart.function(("VEM", k))
     u.interpolate(1 + x[0] - x[1] / 2)
-    v, flux = ufl.TestFunction(u.function_space), u**k
+    v = ufl.TestFunction(u.function_space)
+    flux = u**k
     by_parts = assemble_vector(flux * v * n[0] * ds - flux.dx(0) * v * dx)
     assert (assemble_vector(flux * v.dx(0) * dx) - by_parts).norm() < 1e-12 * by_parts.norm()

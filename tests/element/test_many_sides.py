@@ -27,8 +27,10 @@ def stars(comm, sides, count=1):
 )
 def test_a_robin_problem_reproduces_a_polynomial(comm, sides, k, count):
     msh = stars(comm, sides, count)
-    V, x, n = fem.functionspace(msh, ("VEM", k)), ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
-    u, v, p = ufl.TrialFunction(V), ufl.TestFunction(V), (0.3 + x[0] / 2 - x[1] / 3) ** k
+    V = fem.functionspace(msh, ("VEM", k))
+    x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    p = (0.3 + x[0] / 2 - x[1] / 3) ** k
     L = -ufl.div(ufl.grad(p)) * v * ufl.dx + (p + ufl.dot(ufl.grad(p), n)) * v * ufl.ds
     assert fem.errornorm(LinearProblem(stiffness(V) + u * v * ufl.ds, L).solve(), p) < 1e-10
 
@@ -48,7 +50,8 @@ def test_the_factored_stabilization_is_the_plain_one(monkeypatch, sides):
 @pytest.mark.parametrize("sides", [14, 100])
 def test_the_jacobian_is_the_derivative_of_the_residual(sides):
     msh = stars(MPI.COMM_SELF, sides, 2)
-    V, n = fem.functionspace(msh, ("VEM", 3)), ufl.FacetNormal(msh)
+    V = fem.functionspace(msh, ("VEM", 3))
+    n = ufl.FacetNormal(msh)
     u, v = interpolated(V, 0.0), ufl.TestFunction(V)
     F = (ufl.inner((1 + u**2) * ufl.grad(u), ufl.grad(v)) + u**3 * v) * ufl.dx
     F += (u**2 * (v + ufl.dot(ufl.grad(v), n)) + u.dx(0) ** 2 * (v + v.dx(1))) * ufl.ds

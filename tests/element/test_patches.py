@@ -26,11 +26,14 @@ def check_rule(polygon):
     firsts = 4 * np.arange(len(patches))
     (bottom, along), (top, back) = patches.trace(firsts, t), patches.trace(firsts + 2, 1 - t)
     v = t[:, None, None, None]
-    points, along, across = (1 - v) * bottom + v * top, (1 - v) * along - v * back, top - bottom
+    points = (1 - v) * bottom + v * top
+    along = (1 - v) * along - v * back
+    across = top - bottom
     jacobians = along[..., 0] * across[..., 1] - along[..., 1] * across[..., 0]
     assert jacobians.min() > 0
 
-    local, sides = polygon.centered(), np.arange(len(polygon.corners))
+    local = polygon.centered()
+    sides = np.arange(len(polygon.corners))
     rim, tangents = local.trace(sides, t)
     green = ((integrand(rim)[1] * tangents[..., 1]) @ weights).sum()
     total = weights @ ((integrand(points)[0] * jacobians) @ weights).sum(axis=1)
@@ -59,7 +62,8 @@ def wavy_star(seed):
     size = rng.integers(3, 12)
     turns = (np.arange(size) + 0.4 * rng.random(size)) / size
     z = rng.uniform(0.1, 1, size) * np.exp(2j * np.pi * turns)
-    t, (even, odd) = BULGE_NODES, rng.normal(size=(2, size, 1))
+    t = BULGE_NODES
+    even, odd = rng.normal(size=(2, size, 1))
     waves = 1j * (np.roll(z, -1) - z)[:, None] * t * (1 - t) * (even + 2 * odd * (2 * t - 1))
     while True:
         star = straight(points_of(z)).bend(np.arange(size), points_of(waves))
@@ -91,7 +95,8 @@ def test_a_long_coast_with_one_arc():
 
 def test_faulty_polygons_get_no_patches_and_spoil_no_others():
     crossed = with_arcs([1, 0.6 + 0.6j, 1j], [2])  # The arc passes beyond the opposite corner.
-    bow, flat = straight([[0, 0], [2, 2], [2, 0], [0, 1]]), straight([[0, 0], [1, 1], [2, 2]])
+    bow = straight([[0, 0], [2, 2], [2, 0], [0, 1]])
+    flat = straight([[0, 0], [1, 1], [2, 2]])
     good = curved_cells()["horseshoe"][0]
     patches, offsets = cut_into_patches(Polygons.concatenate([crossed, good, bow, flat, good]))
     assert (np.diff(offsets) > 0).tolist() == [False, True, False, False, True]

@@ -29,7 +29,8 @@ def test_each_function_is_numpys(name):
     values = random.uniform(-1, 1, (3, 1, 1, 600, WIDTH)) * 10 ** random.uniform(-3, 2.5, (600, 1))
     values[..., :200, :] = random.choice(SPECIAL, (3, 1, 1, 200, WIDTH))
     values[0, 0, 0, 200:300] = np.pi / 2 * random.integers(-400, 400, (100, WIDTH))
-    arguments, out = values[: getattr(function, "nin", 3)], np.empty_like(values[0])
+    arguments = values[: getattr(function, "nin", 3)]
+    out = np.empty_like(values[0])
     pointwise.apply(pointwise.CODES[name], out, *values)
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(out, function(*arguments), rtol=2e-15, atol=1e-26)
@@ -67,7 +68,8 @@ def test_a_tape_reuses_its_workspace_and_serves_any_number_of_groups():
     assert tape.workspace <= 5 * 50 * 8 * WIDTH
     for groups in (1, 7):
         given = {"x": random.random((groups, 50, WIDTH)), "factor": random.random((1, 1, WIDTH))}
-        results, expected = tape(given, groups), function(given)
+        results = tape(given, groups)
+        expected = function(given)
         assert all(np.array_equal(results[name], expected[name]) for name in expected)
 
 
@@ -80,7 +82,8 @@ def test_a_tape_refuses_what_would_read_values(misuse):
 
 
 def meshes():
-    comm, saddle = MPI.COMM_SELF, surface.monge(lambda s: s[0] * s[1])
+    comm = MPI.COMM_SELF
+    saddle = surface.monge(lambda s: s[0] * s[1])
     corners = [(0, 0, 0), (1, 0, 0.1), (1, 1, 0), (0, 1, 0.2), (2, 0.5, 0.4)]
     yield mesh.create_voronoi(comm, mesh.Disk(), 11, chart=saddle)
     yield mesh.create_rectangle(comm, [[0, 0], [1, 0.01]], (3, 2))
@@ -90,7 +93,8 @@ def meshes():
 @pytest.mark.parametrize("k", [1, 2, 5])
 @pytest.mark.parametrize("msh", list(meshes()))
 def test_tapes_agree_with_single_steps(monkeypatch, msh, k):
-    V, x = fem.functionspace(msh, ("VEM", k)), ufl.SpatialCoordinate(msh)
+    V = fem.functionspace(msh, ("VEM", k))
+    x = ufl.SpatialCoordinate(msh)
     u, v = interpolated(V, ufl.sin(x[0]) + x[1]), ufl.TestFunction(V)
     c = interpolated(fem.functionspace(msh, ("DG", 1)), x[0]) + fem.Constant(msh, 3.0)
     F = ufl.inner(c * (1 + u**2) * ufl.grad(u), ufl.grad(v)) + ufl.CellDiameter(msh) * u.dx(0) * v

@@ -90,10 +90,8 @@ def test_a_thin_layer_of_curved_cells(needles):
     for height in (1e-2, 1e-9):
         msh = mesh_from_raw(MPI.COMM_SELF, ring_with_layer(height, needles)).mesh
         x = ufl.SpatialCoordinate(msh)
-        exact, spaces = (
-            ufl.sin(x[0] + x[1]),
-            [fem.functionspace(msh, ("VEM", k)) for k in (1, 2, 3)],
-        )
+        exact = ufl.sin(x[0] + x[1])
+        spaces = [fem.functionspace(msh, ("VEM", k)) for k in (1, 2, 3)]
         errors.append([fem.errornorm(solve_dirichlet(V, exact), exact) for V in spaces])
     assert errors[1] == approx(errors[0], rel=0.1)
     assert np.diff(msh.geometry.patch_offsets).max() <= 4
@@ -111,10 +109,12 @@ def test_thin_cells_on_a_level_set(comm, shape):
     rays = np.c_[points - points.mean(axis=0), np.ones(len(points))] @ TURN
     points = rays / np.linalg.norm(rays, axis=1, keepdims=True)
     msh = mesh_from_root(comm, cells, points, level_set=lambda x: ufl.dot(x, x) - 1)
-    V, x = fem.functionspace(msh, ("VEM", 1)), ufl.SpatialCoordinate(msh)
+    V = fem.functionspace(msh, ("VEM", 1))
+    x = ufl.SpatialCoordinate(msh)
     u = LinearProblem(stiffness(V) + mass(V), ufl.TestFunction(V) * ufl.dx).solve()
     assert fem.errornorm(u, 1.0) < 2e-6
-    V, harmonic = fem.functionspace(msh, ("VEM", 3)), x[0] * x[1]
+    V = fem.functionspace(msh, ("VEM", 3))
+    harmonic = x[0] * x[1]
     assert fem.errornorm(solve_dirichlet(V, harmonic, 6 * harmonic), harmonic) < 3e-4
 
 
@@ -137,7 +137,9 @@ def test_values_and_integrals_in_thin_cells(comm, shape):
 @pytest.mark.parametrize("shape", ["cap", "jagged", "bent", "layer"])
 def test_newton_converges_with_thin_cells(comm, shape):
     msh, x = placed(comm, "plane", *with_thin_cells(shape, 1e-7, 6))
-    V, p, n = fem.functionspace(msh, ("VEM", 3)), polynomial(x, 1), ufl.FacetNormal(msh)
+    V = fem.functionspace(msh, ("VEM", 3))
+    p = polynomial(x, 1)
+    n = ufl.FacetNormal(msh)
     u, v = interpolated(V, p + 0.2 * x[0] ** 2), ufl.TestFunction(V)
     flux = (1 + p**2) * ufl.grad(p)
     F = (ufl.inner((1 + u**2) * ufl.grad(u), ufl.grad(v)) + ufl.div(flux) * v) * ufl.dx
@@ -156,5 +158,6 @@ def test_the_constant_on_public_stl_files(comm, public_data):
         msh, _ = repaired(comm, np.arange(len(points)).reshape(-1, 3), points)
         for k in (1, 2, 3, 4):
             V = fem.functionspace(msh, ("VEM", k))
-            a, L = stiffness(V, area(msh)) + mass(V), ufl.TestFunction(V) * ufl.dx
+            a = stiffness(V, area(msh)) + mass(V)
+            L = ufl.TestFunction(V) * ufl.dx
             assert LinearProblem(a, L).solve().x.array == approx(1, abs=1e-6), (name, k)

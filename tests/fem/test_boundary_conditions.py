@@ -28,7 +28,8 @@ def at(axis, value):
 
 def solve_mixed(msh, k, exact):
     """Dirichlet on x = 0, Robin on y = 0, and Neumann on the rest of the boundary."""
-    V, n = fem.functionspace(msh, ("VEM", k)), ufl.FacetNormal(msh)
+    V = fem.functionspace(msh, ("VEM", k))
+    n = ufl.FacetNormal(msh)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     ds, tags = tagged(msh, 1, at(0, 0), at(1, 0))
     a = dot(grad(u), grad(v)) * ufl.dx + 3 * u * v * ds(2)
@@ -50,7 +51,8 @@ def test_all_three_kinds_reproduce_polynomials_and_their_flux(comm, k):
 
 @pytest.mark.parametrize("k", [1, 3])
 def test_full_order_on_an_octant_of_the_sphere(comm, k):
-    errors, chart = [], surface.stereographic("north")
+    errors = []
+    chart = surface.stereographic("north")
     for count in (16, 64):
         msh = mesh.create_voronoi(comm, mesh.Sector(np.pi / 2), count, chart=chart)
         x = ufl.SpatialCoordinate(msh)
@@ -78,7 +80,8 @@ def test_the_conormal_on_curved_boundaries(comm):
 def test_robin_alone_fixes_the_constant(comm):
     """-Δu = 4 with ∂u/∂n + u = 0 on the unit circle has u = 3 - r²."""
     V = fem.functionspace(mesh.create_voronoi(comm, mesh.Disk(), 30), ("VEM", 3))
-    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(V.mesh)
     uh = LinearProblem(dot(grad(u), grad(v)) * ufl.dx + u * v * ufl.ds, 4 * v * ufl.dx).solve()
     assert fem.errornorm(uh, 3 - dot(x, x)) < 1e-7
     assert integral(uh * ufl.ds) == pytest.approx(4 * np.pi, rel=1e-10)
@@ -87,7 +90,8 @@ def test_robin_alone_fixes_the_constant(comm):
 @pytest.mark.parametrize("how", ["dx", "array", "interpolate"])
 def test_two_materials_in_series(comm, how):
     msh = mesh.create_unit_square(comm, 4, 3)
-    V, x = fem.functionspace(msh, ("VEM", 2)), ufl.SpatialCoordinate(msh)
+    V = fem.functionspace(msh, ("VEM", 2))
+    x = ufl.SpatialCoordinate(msh)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     dx, tags = tagged(msh, 2, lambda x: x[0] < 0.26, lambda x: x[0] > 0.24)
     kappa = interpolated(fem.functionspace(msh, ("DG", 0)), 1.0)
@@ -124,7 +128,8 @@ def test_ids_that_no_tag_has_are_refused(comm):
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_coefficient_that_is_not_finite_in_one_cell(comm, bad):
     msh = mesh.create_unit_square(comm, 4, 4)
-    V, x = fem.functionspace(msh, ("VEM", 2)), ufl.SpatialCoordinate(msh)
+    V = fem.functionspace(msh, ("VEM", 2))
+    x = ufl.SpatialCoordinate(msh)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     kappa = interpolated(fem.functionspace(msh, ("DG", 0)), 1.0)
     kappa.x.array[mesh.locate_entities(msh, 2, lambda x: x[0] - x[1] > 0.7)] = bad

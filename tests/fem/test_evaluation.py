@@ -131,7 +131,8 @@ def test_a_chart_in_each_cell(comm):
 def test_a_hole_with_curved_edges(comm):
     msh = io.read_mesh(ROOT / "meshes" / "plate.msh", comm).mesh
     circle = np.exp(1j * np.linspace(0, 7, 200)).view(float).reshape(-1, 2)
-    u, near = on(msh, 3, lambda x: x[0]), 0.2001 * circle + [1.5, 0.5]
+    u = on(msh, 3, lambda x: x[0])
+    near = 0.2001 * circle + [1.5, 0.5]
     np.testing.assert_allclose(fem.evaluate(u, near), near[:, 0], atol=1e-12)
     assert np.isnan(fem.evaluate(u, 0.1995 * circle + [1.5, 0.5])).all()
 

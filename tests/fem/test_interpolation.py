@@ -32,9 +32,11 @@ def test_a_function_sees_all_the_points_of_its_rank(comm):
 @pytest.mark.parametrize("element", [("VEM", 1), ("VEM", 3), ("DG", 0)])
 def test_one_call_on_every_rank(comm, element):
     for msh in samples.single_cell(comm), samples.horseshoe(comm), mesh.create_sphere(comm, 9):
-        calls, V = [], fem.functionspace(msh, element)
+        calls = []
+        V = fem.functionspace(msh, element)
         u = interpolated(V, lambda x, calls=calls: calls.append(x.shape) or cubic(x))
-        assert len(calls) == 1 and calls[0][0] == 3
+        assert len(calls) == 1
+        assert calls[0][0] == 3
         assert (calls[0][1] > 0) == (msh.topology.index_map(2).size_local > 0)
         x = ufl.SpatialCoordinate(msh)
         assert difference(u, interpolated(V, cubic(x))) < 1e-12
@@ -109,7 +111,9 @@ def write_to_a_kept_array(u, array):
 )
 def test_norms_are_never_stale(comm, write):
     u = fem.Function(square(comm, 3, 1))
-    vec, array, zero = u.x.petsc_vec, u.x.array, u.x.petsc_vec.duplicate()
+    vec = u.x.petsc_vec
+    array = u.x.array
+    zero = u.x.petsc_vec.duplicate()
     zero.set(0)
 
     def zero_locally():
@@ -145,7 +149,8 @@ def test_petsc_itself_hears_of_a_change(comm, way):
 def test_a_dirichlet_condition_serves_every_space_of_its_order(comm):
     V = square(comm, 3, 2)
     x = ufl.SpatialCoordinate(V.mesh)
-    exact, L = x[0] ** 2 - x[1] ** 2, fem.Constant(V.mesh, 0.0) * ufl.TestFunction(V) * ufl.dx
+    exact = x[0] ** 2 - x[1] ** 2
+    L = fem.Constant(V.mesh, 0.0) * ufl.TestFunction(V) * ufl.dx
     same, other = (boundary_condition(fem.functionspace(V.mesh, ("VEM", k)), exact) for k in (2, 3))
     assert fem.errornorm(LinearProblem(stiffness(V), L, bcs=[same]).solve(), exact) < 1e-10
     with pytest.raises(FormError, match="another space"):

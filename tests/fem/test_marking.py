@@ -18,7 +18,8 @@ def marked(msh, errors, *fraction):
 @pytest.mark.parallel
 @pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
 def test_the_fewest_cells_that_hold_the_fraction(comm, scale):
-    msh, random = squares(comm, 9), np.random.default_rng(0)
+    msh = squares(comm, 9)
+    random = np.random.default_rng(0)
     for errors in random.lognormal(0, 2, 81), random.integers(0, 4, 81), np.ones(81):
         order = np.argsort(-errors, kind="stable")
         shares = np.cumsum(errors[order] ** 2) / np.sum(errors**2)
@@ -30,7 +31,8 @@ def test_the_fewest_cells_that_hold_the_fraction(comm, scale):
 
 @pytest.mark.parallel
 def test_the_extremes(comm):
-    msh, errors = squares(comm, 2), [1, 0, 1e-30, 1]
+    msh = squares(comm, 2)
+    errors = [1, 0, 1e-30, 1]
     assert marked(msh, errors, 0) == marked(msh, np.zeros(4)) == []
     assert marked(msh, errors, 0.5) == [0]
     assert marked(msh, errors, 1) == [0, 2, 3]

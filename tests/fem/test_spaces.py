@@ -21,7 +21,8 @@ def mixed_values(x):
 @pytest.mark.parametrize("make", [polygons, single_cell])
 def test_a_mixed_function_holds_its_polynomials(comm, make):
     W = fem.functionspace(make(comm), MIXED)
-    w, expected = interpolated(W, mixed_values), mixed_values(POINTS.T).T
+    w = interpolated(W, mixed_values)
+    expected = mixed_values(POINTS.T).T
     assert fem.evaluate(w, POINTS) == pytest.approx(expected, abs=1e-12)
     u, p, sigma = w.split()
     assert fem.evaluate(u, POINTS) == pytest.approx(expected[:, :2], abs=1e-12)
@@ -62,7 +63,8 @@ def test_components_are_interleaved_as_in_dolfinx(comm):
 def test_the_names_of_dolfinx_and_basix(comm):
     basix = pytest.importorskip("basix.ufl")
     msh = polygons(comm)
-    cell, ours = msh.basix_cell(), fem.functionspace(msh, MIXED)
+    cell = msh.basix_cell()
+    ours = fem.functionspace(msh, MIXED)
     parts = [
         basix.element("Lagrange", cell, 2, shape=(2,)),
         basix.element("DG", cell, 1),
@@ -90,7 +92,8 @@ def test_a_bad_element_is_refused(comm, element):
 def test_conditions_on_subspaces(comm, way):
     msh = polygons(comm)
     W = fem.functionspace(msh, [("DG", 0), ("VEM", 2, (2,))])
-    part, boundary = W.sub(1).sub(1), mesh.exterior_facet_indices(msh.topology)
+    part = W.sub(1).sub(1)
+    boundary = mesh.exterior_facet_indices(msh.topology)
     g = interpolated(part.collapse()[0], 5.0)
     dofs = fem.locate_dofs_topological(part, 1, boundary)
     if way == "pair":
@@ -109,7 +112,8 @@ def test_conditions_on_subspaces(comm, way):
 def test_a_constant_vector_on_blocks_and_on_a_subspace(comm):
     msh = polygons(comm)
     for V in fem.functionspace(msh, ("VEM", 2, (2,))), fem.functionspace(msh, MIXED).sub(0):
-        value, w = fem.Constant(msh, (0.0, 0.0)), fem.Function(V)
+        value = fem.Constant(msh, (0.0, 0.0))
+        w = fem.Function(V)
         bc = clamp(V, lambda x: x[0] < 1e-12, value)
         value.value = 3, 4
         bc.set(w.x.array)
@@ -119,8 +123,10 @@ def test_a_constant_vector_on_blocks_and_on_a_subspace(comm):
 @pytest.mark.parallel
 def test_a_condition_on_the_wrong_subspace_is_refused(comm):
     msh = polygons(comm)
-    V, W = fem.functionspace(msh, ("VEM", 2, (2,))), fem.functionspace(msh, MIXED)
-    left, collapsed = edges(msh, lambda x: x[0] < 1e-12), W.sub(0).collapse()[0]
+    V = fem.functionspace(msh, ("VEM", 2, (2,)))
+    W = fem.functionspace(msh, MIXED)
+    left = edges(msh, lambda x: x[0] < 1e-12)
+    collapsed = W.sub(0).collapse()[0]
 
     def dofs(space):
         return fem.locate_dofs_topological(space, 1, left)

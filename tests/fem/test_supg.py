@@ -15,14 +15,20 @@ SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 
 def error(msh, k, by_hand=False):
     """On the sphere a rotation with reaction; on the square the problem of Benedetto et al."""
-    V, x, kappa = fem.functionspace(msh, ("VEM", k)), ufl.SpatialCoordinate(msh), 1e-6
+    V = fem.functionspace(msh, ("VEM", k))
+    x = ufl.SpatialCoordinate(msh)
+    kappa = 1e-6
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     if msh.geometry.dim == 3:
-        w, gamma, bcs = ufl.cross(ufl.as_vector([0, 0.6, 0.8]), x), 1.0, []
+        w = ufl.cross(ufl.as_vector([0, 0.6, 0.8]), x)
+        gamma = 1.0
+        bcs = []
         exact = ufl.sin(2 * x[0]) * x[1] * ufl.exp(x[2]) + x[2]
     else:
         exact = 65536 / 729 * x[0] ** 3 * (1 - x[0]) * x[1] ** 3 * (1 - x[1])
-        w, gamma, bcs = ufl.as_vector([1 / 2, -1 / 3]), 0.0, [boundary_condition(V, exact)]
+        w = ufl.as_vector([1 / 2, -1 / 3])
+        gamma = 0.0
+        bcs = [boundary_condition(V, exact)]
 
     def strong(u):
         return -kappa * div(grad(u)) + dot(w, grad(u)) + gamma * u
@@ -85,7 +91,9 @@ def test_parameter_measures_the_cell_on_the_surface(comm, k):
 def test_peclet_warning_is_said_once_and_only_when_due(comm, kind):
     V = fem.functionspace(mesh.create_unit_square(comm, 4, 4), ("VEM", 2))
     u = ufl.TrialFunction(V) if kind == "linear" else fem.Function(V)
-    v, u_t, bcs = ufl.TestFunction(V), fem.Function(V), [boundary_condition(V, 0.0)]
+    v = ufl.TestFunction(V)
+    u_t = fem.Function(V)
+    bcs = [boundary_condition(V, 0.0)]
     speed = fem.Constant(V.mesh, 1.0)
     w = speed * ufl.as_vector([1.0, 0.5])
 

@@ -26,7 +26,8 @@ def polynomial(k):
 @pytest.mark.parallel
 @pytest.mark.parametrize("element", [("VEM", 1), ("VEM", 2), ("VEM", 5), ("DG", 2)])
 def test_polynomials_are_carried_exactly(comm, element):
-    coarse, f = polygons(comm, 7), polynomial(element[1])
+    coarse = polygons(comm, 7)
+    f = polynomial(element[1])
     fine = graded(coarse, (0.4, 0.5, 0), 5)
     meshes = coarse, fine, mesh.refine(fine), squares(comm, 5), single_cell(comm)
     exact = [interpolated(fem.functionspace(msh, element), f) for msh in meshes]
@@ -69,7 +70,8 @@ def test_the_lips_of_a_slit_stay_apart(comm):
 
 @pytest.mark.parallel
 def test_systems_and_their_parts(comm):
-    coarse, element = polygons(comm, 8), [("VEM", 2, (2,)), ("DG", 1)]
+    coarse = polygons(comm, 8)
+    element = [("VEM", 2, (2,)), ("DG", 1)]
 
     def values(x):
         return x[0] ** 2, x[0] * x[1], x[1]

@@ -33,10 +33,13 @@ def test_uncoupled_components_give_the_scalar_matrices(make, k):
         lambda u, v: (ufl.exp(4 * ufl.sin(5 * x[0])) * inner(grad(u), grad(v)) - 3 * u * v) * dx,
         lambda u, v: (1e-9 * u * v + u.dx(0) * v) * dx,
     ][: msh.geometry.dim]
-    V, Q = fem.functionspace(msh, ("VEM", k, (len(terms),))), fem.functionspace(msh, ("VEM", k))
-    u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), len(terms)
+    V = fem.functionspace(msh, ("VEM", k, (len(terms),)))
+    Q = fem.functionspace(msh, ("VEM", k))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    n = len(terms)
     a = sum(term(u[i], v[i]) for i, term in enumerate(terms))
-    A, stored = dense(a), assemble_matrix(a).getInfo()["nz_allocated"]
+    A = dense(a)
+    stored = assemble_matrix(a).getInfo()["nz_allocated"]
     for i, term in enumerate(terms):
         assert close(A[i::n, i::n], dense(term(ufl.TrialFunction(Q), ufl.TestFunction(Q))))
     assert stored == n * assemble_matrix(mass(Q)).getInfo()["nz_allocated"]
@@ -45,7 +48,8 @@ def test_uncoupled_components_give_the_scalar_matrices(make, k):
 @pytest.mark.parametrize("make", [polygons, sphere])
 def test_blocks_off_the_diagonal_keep_their_own_stabilisation_and_sign(make):
     msh = make(ALONE)
-    dim, Q = msh.geometry.dim, fem.functionspace(msh, ("VEM", 2))
+    dim = msh.geometry.dim
+    Q = fem.functionspace(msh, ("VEM", 2))
     V = fem.functionspace(msh, ("VEM", 2, (dim,)))
     D, R = np.random.default_rng(0).uniform(-1, 1, (2, dim, dim))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -121,7 +125,8 @@ def hyperelastic(w, test):
 
 
 def reacting(w, test):
-    (u, c), (v, d) = ufl.split(w), ufl.split(test)
+    u, c = ufl.split(w)
+    v, d = ufl.split(test)
     F = (ufl.exp(c) + dot(u, u)) * inner(grad(u), grad(v)) + u[0] * u[1] ** 2 * v[0] + c * u[0] * d
     return F * dx + ufl.jump(c**2) * ufl.avg(d + v[0]) * ufl.dS + c * u[1] ** 2 * v[1] * ufl.dP
 
@@ -131,9 +136,11 @@ def reacting(w, test):
 @pytest.mark.parametrize("residual", [hyperelastic, reacting])
 def test_the_jacobian_of_a_system_is_exact(comm, residual, degree):
     W = fem.functionspace(polygons(comm, 12), [("VEM", 2, (2,)), ("DG", degree)])
-    w, step = random_function(W, size=0.003), random_function(W, 1)
+    w = random_function(W, size=0.003)
+    step = random_function(W, 1)
     F = fem.Form(residual(w, ufl.TestFunction(W)), [w])
-    expected, start = product(assemble_matrix(derivative(F, w)), step), w.x.array.copy()
+    expected = product(assemble_matrix(derivative(F, w)), step)
+    start = w.x.array.copy()
     ends = []
     for sign in (1, -1):
         w.x.array[:] = start + sign * 1e-7 * step.x.array

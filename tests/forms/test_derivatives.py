@@ -41,10 +41,13 @@ def assembled(form, *functions):
 
 def check(form, m, is_directional=False):
     """Compare the derivative by m with a central difference, along random functions."""
-    step, compiled = random_function(m.function_space, 7), fem.form(form)
+    step = random_function(m.function_space, 7)
+    compiled = fem.form(form)
     tests = [random_function(V, 8 + i) for i, V in enumerate(compiled.function_spaces)]
     slope = derivative(form, m, step) if is_directional else derivative(form, m)
-    claimed, start, ends = assembled(fem.form(slope), *tests, step), m.x.array.copy(), []
+    claimed = assembled(fem.form(slope), *tests, step)
+    start = m.x.array.copy()
+    ends = []
     for sign in (1, -1):
         m.x.array[:] = start + sign * STEP * step.x.array
         ends.append(assembled(compiled, *tests))
@@ -84,7 +87,8 @@ def maxwell(u, v, m, dx):
 
 
 def hodge(w, test, m, dx):
-    (r, u), (s, v) = ufl.split(w), ufl.split(test)
+    r, u = ufl.split(w)
+    s, v = ufl.split(test)
     return exp(m + r) * (r * s + dot(u, grad(s)) + dot(grad(r), v) + dot(u, v)) * dx
 
 
@@ -108,7 +112,8 @@ CASES = {
 def case(comm, name):
     form, make, element, control, options = CASES[name]
     msh = make(comm)
-    V, Q = fem.functionspace(msh, element, **options), fem.functionspace(msh, control)
+    V = fem.functionspace(msh, element, **options)
+    Q = fem.functionspace(msh, control)
     return form, random_function(V, 1, 0.2), random_function(Q, 2, 0.2)
 
 
@@ -155,7 +160,9 @@ def test_the_ways_to_write_a_derivative_agree():
     _, _, m = case(ALONE, "diffusion")
     msh = m.function_space.mesh
     W = fem.functionspace(msh, [("VEM", 2), ("DG", 0)])
-    w, step, c = random_function(W, 1, 0.2), random_function(W, 2), fem.Constant(msh, 3.0)
+    w = random_function(W, 1, 0.2)
+    step = random_function(W, 2)
+    c = fem.Constant(msh, 3.0)
     (u, p), test, trial = ufl.split(w), ufl.TestFunction(W), ufl.TrialFunction(W)
     F = diffusion(u, test[0], p + m, dx) + u * p * test[1] * dx
     A = dense(derivative(F, w))
@@ -178,7 +185,8 @@ def test_the_ways_to_write_a_derivative_agree():
 def test_a_problem_takes_the_derivative_of_an_energy_as_an_equation():
     msh = polygons(ALONE, 8)
     V = fem.functionspace(msh, ("VEM", 2))
-    u, v, bcs = fem.Function(V), ufl.TestFunction(V), [boundary_condition(V, 0.0)]
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    bcs = [boundary_condition(V, 0.0)]
     F = derivative((dot(grad(u), grad(u)) / 2 + u**4 / 4 - 50 * u) * dx, u)
     NonlinearProblem((dot(grad(u), grad(v)) + (u**3 - 50) * v) * dx, u, bcs=bcs).solve()
     step = LinearProblem(derivative(F, u), -F, bcs=bcs).solve()
@@ -209,8 +217,10 @@ def test_the_blocks_of_a_list_are_exact():
 @pytest.mark.parallel
 def test_what_cannot_be_exact_is_refused(comm):
     form, u, m = case(comm, "diffusion")
-    v, x = ufl.TestFunction(u.function_space), ufl.SpatialCoordinate(u.function_space.mesh)
-    F, m.name = form(u, v, m, dx), "kappa"
+    v = ufl.TestFunction(u.function_space)
+    x = ufl.SpatialCoordinate(u.function_space.mesh)
+    F = form(u, v, m, dx)
+    m.name = "kappa"
     with pytest.raises(FormError, match=r"by kappa along x\[0\] cannot be exact"):
         fem.form(derivative(F, m, x[0]))
     with pytest.raises(FormError, match="cannot be exact"):
@@ -225,8 +235,12 @@ def test_what_cannot_be_exact_is_refused(comm):
 
 def test_nothing_depends_on_the_order_in_which_functions_were_made(comm):
     msh = squares(comm)
-    V, W = fem.functionspace(msh, ("VEM", 2)), fem.functionspace(msh, ("VEM", 1))
-    x, v, q, found = ufl.SpatialCoordinate(msh), ufl.TestFunction(V), ufl.TestFunction(W), []
+    V = fem.functionspace(msh, ("VEM", 2))
+    W = fem.functionspace(msh, ("VEM", 1))
+    x = ufl.SpatialCoordinate(msh)
+    v = ufl.TestFunction(V)
+    q = ufl.TestFunction(W)
+    found = []
     data = [2 + ufl.sin(7 * x[0]), ufl.cos(9 * x[0] * x[1]), exp(3 * x[1])]
     for order in (1, -1):
         a, b, c = [interpolated(V, each) for each in data[::order]][::order]
@@ -245,7 +259,8 @@ def test_nothing_depends_on_the_order_in_which_functions_were_made(comm):
 def test_a_function_in_a_problems_matrix_is_a_coefficient_in_its_load():
     _, u, _ = case(ALONE, "diffusion")
     V = u.function_space
-    gamma, v = random_function(V, 3, 0.1), ufl.TestFunction(V)
+    gamma = random_function(V, 3, 0.1)
+    v = ufl.TestFunction(V)
     gamma.x.array[:] += 1
     for L in (gamma * u * v * dx, fem.form(gamma * u * v * dx)):
         found = LinearProblem(gamma * ufl.TrialFunction(V) * v * dx, L).solve()

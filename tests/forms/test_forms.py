@@ -51,9 +51,12 @@ def test_tensor_diffusion_advection_and_reaction_with_a_closed_form_load(comm):
     errors = []
     for cells in (30, 120):
         sphere = mesh.create_sphere(comm, cells)
-        V, x = fem.functionspace(sphere, ("VEM", 2)), ufl.SpatialCoordinate(sphere)
-        u, v, gamma = ufl.TrialFunction(V), ufl.TestFunction(V), interpolated(V, 2 + x[2])
-        kappa, flow = 3 * ufl.Identity(3) + 5 * ufl.outer(x, x), ufl.as_vector([-x[1], x[0], 0])
+        V = fem.functionspace(sphere, ("VEM", 2))
+        x = ufl.SpatialCoordinate(sphere)
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        gamma = interpolated(V, 2 + x[2])
+        kappa = 3 * ufl.Identity(3) + 5 * ufl.outer(x, x)
+        flow = ufl.as_vector([-x[1], x[0], 0])
         a = stiffness(V, kappa) + (ufl.dot(flow, ufl.grad(u)) + gamma * u) * v * ufl.dx
         f = (20 + x[2]) * x[0] * x[1] + x[0] ** 2 - x[1] ** 2
         errors.append(fem.errornorm(LinearProblem(a, f * v * ufl.dx).solve(), x[0] * x[1]))

@@ -11,7 +11,8 @@ from vem_petsc.fem.petsc import LinearProblem, assemble_matrix
 
 
 def interior_penalty(V):
-    u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(V.mesh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    n = ufl.FacetNormal(V.mesh)
     penalty = 10 * V.ufl_element().degree ** 2 / avg(ufl.CellDiameter(V.mesh))
 
     def flux(w):  # Each side has its own conormal, so this holds across creases too.
@@ -69,7 +70,8 @@ def test_the_two_sides_of_a_seam_and_of_a_crease(comm):
         assert integral(inner(gap, gap) * dS) < 1e-24
 
     strip = folded_strip(comm)
-    n, crease = ufl.FacetNormal(strip), tagged(strip, lambda x: x[0] + x[2] < 1e-12)
+    n = ufl.FacetNormal(strip)
+    crease = tagged(strip, lambda x: x[0] + x[2] < 1e-12)
     assert integral(dot(n("+"), n("-")) * crease) == pytest.approx(0, abs=1e-13)
     # The cell that comes first in the input is on the "+" side.
     assert integral(n("+")[2] * crease) == pytest.approx(-1)
@@ -81,7 +83,8 @@ def test_interior_penalty_has_full_order_across_the_equator(comm, k):
         found = []
         for cells in (40, 160):
             sphere = mesh.create_sphere(comm, (cells, cells + cells // 4))
-            V, x = fem.functionspace(sphere, ("DG", k)), ufl.SpatialCoordinate(sphere)
+            V = fem.functionspace(sphere, ("DG", k))
+            x = ufl.SpatialCoordinate(sphere)
             exact = x[0] * x[1] * x[2] + x[2]  # Harmonics of degree 3 and 1, and so of zero mean.
             L = (12 * x[0] * x[1] * x[2] + 2 * x[2]) * ufl.TestFunction(V) * dx
             found.append(fem.errornorm(LinearProblem(interior_penalty(V), L).solve(), exact))
@@ -93,8 +96,11 @@ def test_interior_penalty_has_full_order_across_the_equator(comm, k):
 @pytest.mark.parallel
 def test_interior_penalty_is_exact_across_a_crease(comm):
     strip = folded_strip(comm)
-    V, x = fem.functionspace(strip, ("DG", 2)), ufl.SpatialCoordinate(strip)
-    s, v, n = x[0] - x[2], ufl.TestFunction(V), ufl.FacetNormal(strip)
+    V = fem.functionspace(strip, ("DG", 2))
+    x = ufl.SpatialCoordinate(strip)
+    s = x[0] - x[2]
+    v = ufl.TestFunction(V)
+    n = ufl.FacetNormal(strip)
     exact = s**2 + s * x[1]
     a = interior_penalty(V) + ufl.TrialFunction(V) * v * dx
     L = (exact - 2) * v * dx + dot(grad(exact), n) * v * ds
@@ -107,13 +113,15 @@ def test_the_norm_and_the_trace_of_a_matrix_are_those_of_dolfinx(comm):
     import dolfinx.fem.petsc
 
     theirs = dolfinx.mesh.create_unit_square(comm, 4, 3)
-    ours, energies = mesh.from_dolfinx(theirs), []
+    ours = mesh.from_dolfinx(theirs)
+    energies = []
     for msh, module, assemble in (
         (theirs, dolfinx.fem, dolfinx.fem.petsc.assemble_matrix),
         (ours, fem, assemble_matrix),
     ):
         V = module.functionspace(msh, ("Lagrange", 1, (2,)))
-        u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(msh)
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        n = ufl.FacetNormal(msh)
         size = avg(ufl.FacetArea(msh) * ufl.Circumradius(msh) / ufl.CellVolume(msh))
         a = size * inner(jump(grad(u), n), jump(grad(v), n)) * dS + dot(avg(u), avg(v)) * dS
         A = assemble(module.form(a + ufl.div(u) * ufl.div(v) * dx))
@@ -126,7 +134,8 @@ def test_the_norm_and_the_trace_of_a_matrix_are_those_of_dolfinx(comm):
 @pytest.mark.parallel
 def test_the_derivative_along_an_edge_is_that_of_the_trace(comm):
     msh = polygons(comm)
-    u, n = fem.Function(fem.functionspace(msh, ("VEM", 2))), ufl.FacetNormal(msh)
+    u = fem.Function(fem.functionspace(msh, ("VEM", 2)))
+    n = ufl.FacetNormal(msh)
     u.interpolate(lambda x: np.sin(9 * x[0]) * np.cos(7 * x[1]))
     t = ufl.perp(n("+"))
     assert integral(dot(jump(grad(u)), t) ** 2 * dS) < 1e-22
@@ -138,8 +147,10 @@ def test_the_derivative_along_an_edge_is_that_of_the_trace(comm):
 def test_a_matrix_grows_for_a_form_that_couples_more(comm):
     V = fem.functionspace(polygons(comm), ("DG", 1, (2,)))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    first, second = dot(u, v) * dx, u[0] * v[1] * dx + dot(jump(u), jump(v)) * dS
-    A, expected = assemble_matrix(assemble_matrix(first), second), assemble_matrix(first + second)
+    first = dot(u, v) * dx
+    second = u[0] * v[1] * dx + dot(jump(u), jump(v)) * dS
+    A = assemble_matrix(assemble_matrix(first), second)
+    expected = assemble_matrix(first + second)
     assert (A - expected).norm() < 1e-13 * expected.norm()
 
 

@@ -14,7 +14,8 @@ def test_every_vertex_counts_once(comm):
     x = ufl.SpatialCoordinate(msh)
     assert integral(x[0] * ufl.dP) == pytest.approx(12.5)
     tags = mesh.meshtags(msh, 0, mesh.locate_entities(msh, 0, lambda x: x[0] == 0.5), 3)
-    dP, V = ufl.Measure("dP", domain=msh, subdomain_data=tags), fem.functionspace(msh, ("VEM", 3))
+    dP = ufl.Measure("dP", domain=msh, subdomain_data=tags)
+    V = fem.functionspace(msh, ("VEM", 3))
     b = vector((1 + x[1]) * ufl.TestFunction(V) * dP(3))
     assert (b.sum(), b.norm() ** 2) == pytest.approx((7.5, (np.linspace(1, 2, 5) ** 2).sum()))
     with pytest.raises(FormError, match=r"dP\(4\): no tag"):
@@ -26,8 +27,10 @@ def test_every_vertex_counts_once(comm):
 def test_a_sum_over_points_has_the_values_of_evaluate(comm, element):
     msh = mesh.create_unit_square(comm, 4, 4, mesh.CellType.quadrilateral)
     points = [[0.3, 0.4], [0.31, 0.41], [0.3, 0.4], [0.5, 0.6], [0.5, 0.5], [1, 0.1], [0.6, 0.25]]
-    V, wells = fem.functionspace(msh, element), fem.point_measure(msh, points)
-    w, u, v = random_function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+    V = fem.functionspace(msh, element)
+    wells = fem.point_measure(msh, points)
+    w = random_function(V)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     expected = (fem.evaluate(w, points) ** 2).sum()
     assert integral(ufl.inner(w, w) * wells) == pytest.approx(expected)
     assert vector(ufl.inner(w, v) * wells).dot(w.x.petsc_vec) == pytest.approx(expected)
@@ -39,7 +42,8 @@ def test_two_sets_of_points_and_a_gradient(comm):
     msh = polygons(comm)
     V = fem.functionspace(msh, ("VEM", 2))
     u = interpolated(V, lambda x: x[0] ** 2)
-    one, other = fem.point_measure(msh, [0.2, 0.3]), fem.point_measure(msh, [[0.7, 0.1]])
+    one = fem.point_measure(msh, [0.2, 0.3])
+    other = fem.point_measure(msh, [[0.7, 0.1]])
     assert integral(u * one + u.dx(0) * other) == pytest.approx(0.04 + 1.4)
     assert integral(u * fem.point_measure(msh, [])) == 0
     assert np.linalg.matrix_rank(dense(ufl.TrialFunction(V) * ufl.TestFunction(V) * one)) == 1

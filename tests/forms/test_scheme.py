@@ -16,7 +16,8 @@ def square(comm, n, chart=None):
 
 def degrees(form):
     """ℓ and the quadrature's degree for each cell of this rank, by its place in the input."""
-    form, found = fem.form(form), {}
+    form = fem.form(form)
+    found = {}
     cells = form.mesh.geometry.cells
     for piece in form.pieces():
         for cell in piece.region.cells:
@@ -40,7 +41,8 @@ def bump(msh, sharpness=300):
 @pytest.mark.parametrize("k", [1, 2, 4])
 def test_smooth_coefficients_pay_nothing(comm, k):
     plane = square(comm, 64)
-    V, (x, y) = fem.functionspace(plane, ("VEM", k)), ufl.SpatialCoordinate(plane)
+    V = fem.functionspace(plane, ("VEM", k))
+    x, y = ufl.SpatialCoordinate(plane)
     tensor = fem.Constant(plane, [[100, 3], [3, 0.1]])
     load = ufl.sin(2 * ufl.pi * x) * ufl.sin(2 * ufl.pi * y) * ufl.TestFunction(V) * ufl.dx
     W = fem.functionspace(square(comm, 64, surface.stereographic("north")), ("VEM", k))
@@ -96,7 +98,8 @@ def test_explicit_degrees_are_obeyed(comm):
 
 def test_the_choice_follows_a_constant(comm):
     msh = square(comm, 10)
-    V, sharpness = fem.functionspace(msh, ("VEM", 2)), fem.Constant(msh, 0.0)
+    V = fem.functionspace(msh, ("VEM", 2))
+    sharpness = fem.Constant(msh, 0.0)
     form = fem.form(stiffness(V, bump(msh, sharpness)))
     assert set(degrees(form).values()) == {(1, 6)}
     sharpness.value = 300
@@ -107,10 +110,13 @@ def test_the_choice_follows_a_constant(comm):
 @pytest.mark.parametrize(("chart", "n"), [(None, 8), (RIPPLES, 8), (RIPPLES, 33)])
 def test_a_residual_is_the_matrix_times_the_function_less_the_load(comm, chart, n):
     msh = square(comm, n, chart)
-    V, x = fem.functionspace(msh, ("VEM", 2)), ufl.SpatialCoordinate(msh)
-    u, v, w = ufl.TrialFunction(V), ufl.TestFunction(V), interpolated(V, ufl.sin(9 * x[0] * x[1]))
+    V = fem.functionspace(msh, ("VEM", 2))
+    x = ufl.SpatialCoordinate(msh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    w = interpolated(V, ufl.sin(9 * x[0] * x[1]))
     a = stiffness(V, bump(msh)) + (x[1] * u.dx(0) + ufl.exp(x[0]) * u) * v * ufl.dx
-    a, L = a + bump(msh) * u * v * ufl.ds, ufl.sin(70 * x[0]) * v * ufl.dx
+    a = a + bump(msh) * u * v * ufl.ds
+    L = ufl.sin(70 * x[0]) * v * ufl.dx
     expected = petsc.assemble_matrix(a) * w.x.petsc_vec - vector(L)
     assert (vector(ufl.action(a, w) - L) - expected).norm() < 2e-13 * expected.norm()
 
@@ -118,7 +124,8 @@ def test_a_residual_is_the_matrix_times_the_function_less_the_load(comm, chart, 
 @pytest.mark.parametrize("chart", [None, RIPPLES])
 def test_a_nonlinear_residual_and_its_derivative_agree(comm, chart):
     msh = square(comm, 8, chart)
-    V, x = fem.functionspace(msh, ("VEM", 3)), ufl.SpatialCoordinate(msh)
+    V = fem.functionspace(msh, ("VEM", 3))
+    x = ufl.SpatialCoordinate(msh)
     u, v = interpolated(V, x[0]), ufl.TestFunction(V)
     flux = (bump(msh) + u**2) * ufl.sqrt(1 + ufl.grad(u) ** 2) * ufl.grad(u)
     F = (ufl.inner(flux, ufl.grad(v)) + (ufl.exp(u) - ufl.sin(70 * x[0])) * v) * ufl.dx
@@ -135,9 +142,11 @@ def test_the_integral_of_a_function_agrees_with_the_mass_matrix(comm, chart):
 
 
 def test_a_rough_coefficient_in_the_plane_is_solved_better_untuned(comm):
-    msh, errors = mesh.create_voronoi(comm, mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)]), 200), []
+    msh = mesh.create_voronoi(comm, mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)]), 200)
+    errors = []
     x, y = ufl.SpatialCoordinate(msh)
-    exact, kappa = ufl.sin(3 * x) * ufl.exp(y), 2 + ufl.sin(25 * x * y)
+    exact = ufl.sin(3 * x) * ufl.exp(y)
+    kappa = 2 + ufl.sin(25 * x * y)
     for ell in (None, 2):
         V = fem.functionspace(msh, ("VEM", 3), gradient_degree=ell)
         load = -ufl.div(kappa * ufl.grad(exact)) * ufl.TestFunction(V) * ufl.dx

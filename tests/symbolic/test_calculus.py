@@ -37,7 +37,9 @@ def test_derivatives_obey_the_fundamental_theorem(box, name):
 
 def test_tensor_algebra_agrees_with_numpy(box):
     a, b = np.random.default_rng(0).random((2, 3, 3))
-    A, B, (i, j, k) = fem.Constant(box, a), fem.Constant(box, b), ufl.indices(3)
+    A = fem.Constant(box, a)
+    B = fem.Constant(box, b)
+    i, j, k = ufl.indices(3)
     pairs = [
         (ufl.det(A * B.T), np.linalg.det(a @ b.T)),
         (ufl.inv(A)[0, 2], np.linalg.inv(a)[0, 2]),
@@ -63,7 +65,9 @@ def test_identities_are_exact_whatever_the_scales():
     x, y = CHART_COORDINATES
     wave = apply("sin", x)
     same = [(x + wave) * (x - wave) / (1 + y * y), (x * x - wave * wave) / (y * y + 1)]
-    zero, tiny = (x + y) * 0.5 - (y / 2 + x / 2), (x + 1e-200 * y) - x
+    zero = (x + y) * 0.5 - (y / 2 + x / 2)
+    tiny = (x + 1e-200 * y) - x
     values = residues([*same, zero, tiny, 2.0**61 * x, x, apply("cos", x), wave])
-    assert values[0] == values[1] and values[2] == 0
+    assert values[0] == values[1]
+    assert values[2] == 0
     assert len(set(values)) == 7
