@@ -64,7 +64,8 @@ def test_patch_test_on_a_polygon_and_its_surroundings(seed, convex, k, stabiliza
 @given(seeds, st.booleans(), st.integers(1, 4))
 def test_stiffness_has_only_the_constants_in_its_kernel_and_mass_none(seed, convex, k):
     V = fem.functionspace(single_cell(random_polygon(seed, convex)), ("VEM", k))
-    K, M = (assemble_matrix(form)[:, :] for form in (stiffness(V), mass(V)))
+    K = assemble_matrix(stiffness(V))[:, :]
+    M = assemble_matrix(mass(V))[:, :]
     assert np.allclose(K, K.T, atol=1e-12 * np.abs(K).max())
     assert np.allclose(K.sum(axis=1), 0, atol=1e-11 * np.abs(K).max())
     assert np.linalg.eigvalsh(K)[1] > 1e-4

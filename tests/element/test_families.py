@@ -87,7 +87,8 @@ def test_output(comm, folder):
     with io.VTKFile(comm, folder / "u.pvd") as file:
         file.write_function(u)
         file.write_mesh(Q.mesh, data=[u])
-    values, means = (meshio.read(folder / f"u_00000{i}_p0.vtu") for i in (0, 1))
+    values = meshio.read(folder / "u_000000_p0.vtu")
+    means = meshio.read(folder / "u_000001_p0.vtu")
     assert values.point_data["f"] == pytest.approx(values.points[:, :2].prod(axis=1), abs=1e-13)
     assert means.cell_data["f"][0].mean() == pytest.approx(1 / 4)
     with pytest.raises(TypeError, match="are moments"):
@@ -106,12 +107,12 @@ def test_what_needs_a_continuous_space(comm):
 
 @pytest.mark.parallel
 def test_the_manuals_new_family_is_that_of_dolfinx(comm):
-    (source,) = re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.S
-    )
-    exec(textwrap.dedent(source), family := {"__name__": __name__})
+    page = (ROOT / "docs/architecture.md").read_text()
+    (source,) = re.findall(r"```python\n(.*?)```", page, re.S)
+    namespace = {"__name__": __name__}
+    exec(textwrap.dedent(source), namespace)
     msh = mesh.create_unit_square(comm, 4, 3)
-    V = fem.FunctionSpace(msh, Field(family["CrouzeixRaviart"](1)))
+    V = fem.FunctionSpace(msh, Field(namespace["CrouzeixRaviart"](1)))
     x = ufl.SpatialCoordinate(msh)
     bcs = [boundary_condition(V, ufl.exp(x[0]) * x[1])]
     uh = LinearProblem(stiffness(V), x[0] * ufl.TestFunction(V) * dx, bcs=bcs).solve()

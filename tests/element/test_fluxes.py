@@ -34,7 +34,8 @@ def test_polynomials_are_exact(comm, k):
     V = fluxes(msh, k)
     n = ufl.FacetNormal(msh)
     edges = msh.topology.index_map(1).size_global
-    assert (V.value_shape, V.dofmap.index_map.size_global) == ((2,), k * edges + 7 * (k * k - 1))
+    assert V.value_shape == (2,)
+    assert V.dofmap.index_map.size_global == k * edges + 7 * (k * k - 1)
     w = polynomial(ufl.SpatialCoordinate(msh), k - 1)
     u, v = interpolated(V, w), ufl.TestFunction(V)
     assert max(fem.errornorm(u, w), fem.errornorm(u, w, "H1")) < 1e-10
@@ -77,7 +78,7 @@ def test_interpolation_commutes_with_the_divergence(comm, create, k):
 
 @pytest.mark.parallel
 def test_integration_by_parts_holds_for_every_function(comm):
-    """So the divergence and the normal flux are exact, however the divergence is written."""
+    """The divergence and the normal flux are exact, however the divergence is written."""
     msh = mesh.create_voronoi(comm, SQUARE, 9)
     W = mixed_space(msh, 2)
     n = ufl.FacetNormal(msh)
@@ -130,10 +131,10 @@ def test_a_matrix_and_its_action_agree(comm, create):
 def test_names_and_refusals(comm):
     msh = mesh.create_sphere(comm, 12)
     V = fem.functionspace(msh, ("RT", 2))
-    assert (V.value_shape, V.description) == ((3,), fluxes(msh, 2).description)
-    assert fem.functionspace(mesh.create_unit_square(comm, 1, 1), V.ufl_element()).value_shape == (
-        2,
-    )
+    assert V.value_shape == (3,)
+    assert V.description == fluxes(msh, 2).description
+    plane = mesh.create_unit_square(comm, 1, 1)
+    assert fem.functionspace(plane, V.ufl_element()).value_shape == (2,)
     with pytest.raises(ValueError, match="from 1 to 12"):
         fluxes(msh, 0)
     with pytest.raises(ValueError, match="takes no other shape"):
@@ -157,12 +158,15 @@ def test_output_and_transfer(comm, folder):
     with io.VTKFile(comm, folder / "w.pvd") as file:
         file.write_function(w)
         file.write_mesh(msh, data=[w])
-    values, means = ([*map(meshio.read, folder.glob(f"w_00000{i}_p*.vtu"))] for i in (0, 1))
+    values = [meshio.read(path) for path in folder.glob("w_000000_p*.vtu")]
+    means = [meshio.read(path) for path in folder.glob("w_000001_p*.vtu")]
     points = np.vstack([piece.points for piece in values])
-    found = np.vstack([piece.point_data["w_0"] for piece in values])
-    assert found == approx(np.cross([0, 0, 1], points), abs=5e-3)
-    assert np.vstack([each for piece in means for each in piece.cell_data["w_0"]]).shape == (60, 3)
+    written = np.vstack([piece.point_data["w_0"] for piece in values])
+    assert written == approx(np.cross([0, 0, 1], points), abs=5e-3)
+    blocks = [block for piece in means for block in piece.cell_data["w_0"]]
+    assert np.vstack(blocks).shape == (60, 3)
     plot.save(u, folder / "u.png")
     assert (folder / "u.png").stat().st_size > 50_000
-    x = ufl.SpatialCoordinate(fine := mesh.refine(msh))
+    fine = mesh.refine(msh)
+    x = ufl.SpatialCoordinate(fine)
     assert fem.errornorm(interpolated(fluxes(fine, 4), u), ufl.as_vector([-x[1], x[0], 0])) < 3e-3

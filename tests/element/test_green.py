@@ -1,4 +1,4 @@
-"""What stands for derivatives in a cell, and for values on its sides, obey Green's formula.
+"""The discrete derivatives in a cell and the discrete values on its sides obey Green's formula.
 
 The identities hold in the chart. So the tests write the chart's derivatives, area and normal in
 terms of the surface's, from the formula of a chart that is neither conformal nor orthogonal.
@@ -95,7 +95,8 @@ def test_first_derivatives(comm, family, k, is_curved):
     chart = Calculus(comm, 10 * k + is_curved, is_curved)
     u = chart.function((family, k))
     q = chart.polynomials(k - 1)
-    for f in [u] if family == "VEM" else chart.components(u, family):
+    scalars = [u] if family == "VEM" else chart.components(u, family)
+    for f in scalars:
         for axis in (0, 1):
             assert size(chart.defect(f, q, axis)) < 1e-10 * size(chart.slope(f, axis) * q * dx)
 
@@ -130,12 +131,9 @@ def test_advection_changes_the_energy_only_through_the_sides(comm, family, k):
     wind = as_vector([0.3, -1.1])
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     outflow = dot(wind, ufl.FacetNormal(msh)) * inner(u, v)
-    forms = (
-        outflow * ds + (outflow("+") + outflow("-")) * dS,
-        inner(dot(grad(u), wind), v) * dx,
-        inner(u, dot(grad(v), wind)) * dx,
-    )
-    around, convective, conservative = (assemble_matrix(each) for each in forms)
+    around = assemble_matrix(outflow * ds + (outflow("+") + outflow("-")) * dS)
+    convective = assemble_matrix(inner(dot(grad(u), wind), v) * dx)
+    conservative = assemble_matrix(inner(u, dot(grad(v), wind)) * dx)
     for matrix in around, convective, conservative:
         matrix.assemble()
     assert (conservative - convective.transpose(PETSc.Mat())).norm() < 1e-12 * convective.norm()

@@ -43,7 +43,8 @@ def test_the_factored_stabilization_is_the_plain_one(monkeypatch, sides):
 
     factored = matrix()
     monkeypatch.setattr(stabilization, "_FEW_SIDES", sides)
-    monkeypatch.setattr(pipeline, "run", lambda *_: None)  # A tape would remember the other way.
+    # Turn tapes off, since a cached tape would replay the factored stabilisation.
+    monkeypatch.setattr(pipeline, "run", lambda *_: None)
     assert np.abs(factored - matrix()).max() < 1e-13 * np.abs(factored).max()
 
 

@@ -24,7 +24,8 @@ def check_rule(polygon):
     assert offsets[1] > 0
     t, weights = gauss(28)
     firsts = 4 * np.arange(len(patches))
-    (bottom, along), (top, back) = patches.trace(firsts, t), patches.trace(firsts + 2, 1 - t)
+    bottom, along = patches.trace(firsts, t)
+    top, back = patches.trace(firsts + 2, 1 - t)
     v = t[:, None, None, None]
     points = (1 - v) * bottom + v * top
     along = (1 - v) * along - v * back
@@ -67,10 +68,9 @@ def wavy_star(seed):
     waves = 1j * (np.roll(z, -1) - z)[:, None] * t * (1 - t) * (even + 2 * odd * (2 * t - 1))
     while True:
         star = straight(points_of(z)).bend(np.arange(size), points_of(waves))
-        dense = star.trace(np.arange(size), np.sin(np.linspace(0, 1.57, 400)) ** 2)[0].reshape(
-            -1, 2
-        )
-        if shapely.LinearRing(dense).is_simple and shapely.LinearRing(dense).is_ccw:
+        rim, _ = star.trace(np.arange(size), np.sin(np.linspace(0, 1.57, 400)) ** 2)
+        ring = shapely.LinearRing(rim.reshape(-1, 2))
+        if ring.is_simple and ring.is_ccw:
             return star
         waves *= 0.8
 

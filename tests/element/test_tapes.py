@@ -1,4 +1,4 @@
-"""The instructions against numpy, and whole tapes against the same steps taken one by one."""
+"""Instructions are compared with numpy, and whole tapes with the same steps taken one by one."""
 
 import numpy as np
 import pytest
@@ -40,7 +40,9 @@ def test_each_function_is_numpys(name):
 def test_products_and_solves_of_any_size(seed):
     random = np.random.default_rng(seed)
     rows, columns, depth = random.integers(1, [15, 15, 8 if seed % 2 else 250])
-    a, b, w = (random.random((2, *s, WIDTH)) for s in ((rows, depth), (depth, columns), (depth,)))
+    a = random.random((2, rows, depth, WIDTH))
+    b = random.random((2, depth, columns, WIDTH))
+    w = random.random((2, depth, WIDTH))
     c = linalg.product(a, b)
     assert np.allclose(cells_first(c), cells_first(a) @ cells_first(b), 1e-13)
     linalg.subtract_product(c, a, b)
@@ -49,7 +51,8 @@ def test_products_and_solves_of_any_size(seed):
     assert np.allclose(gram, np.einsum("gikl,gkl,gjkl->gijl", a, w, a) + np.eye(rows)[..., None])
 
     for is_definite in (True, False):
-        matrix = gram + (not is_definite) * 0.1 * random.random(gram.shape)
+        asymmetry = 0.0 if is_definite else 0.1
+        matrix = gram + asymmetry * random.random(gram.shape)
         x = linalg.product(a, b)
         expected = np.linalg.solve(cells_first(matrix), cells_first(x))
         linalg.solve(matrix, x, is_definite=is_definite)
@@ -57,19 +60,19 @@ def test_products_and_solves_of_any_size(seed):
 
 
 def test_a_tape_reuses_its_workspace_and_serves_any_number_of_groups():
-    def function(given):
-        x = given["x"]
+    def function(inputs):
+        x = inputs["x"]
         for _ in range(30):
-            x = np.where(x > 0.5, x * x, 1 - x[:, ::-1]) * given["factor"]
-        return {"x": x, "first": x[:, :1], "same": given["x"]}
+            x = np.where(x > 0.5, x * x, 1 - x[:, ::-1]) * inputs["factor"]
+        return {"x": x, "first": x[:, :1], "same": inputs["x"]}
 
     random = np.random.default_rng(0)
     tape = Tape(function, {"x": np.empty((1, 50, WIDTH)), "factor": np.empty((1, 1, WIDTH))})
     assert tape.workspace <= 5 * 50 * 8 * WIDTH
     for groups in (1, 7):
-        given = {"x": random.random((groups, 50, WIDTH)), "factor": random.random((1, 1, WIDTH))}
-        results = tape(given, groups)
-        expected = function(given)
+        inputs = {"x": random.random((groups, 50, WIDTH)), "factor": random.random((1, 1, WIDTH))}
+        results = tape(inputs, groups)
+        expected = function(inputs)
         assert all(np.array_equal(results[name], expected[name]) for name in expected)
 
 
@@ -78,7 +81,7 @@ def test_a_tape_reuses_its_workspace_and_serves_any_number_of_groups():
 )
 def test_a_tape_refuses_what_would_read_values(misuse):
     with pytest.raises(TypeError):
-        Tape(lambda given: {"x": misuse(given["x"])}, {"x": np.empty((1, 3, WIDTH))})
+        Tape(lambda inputs: {"x": misuse(inputs["x"])}, {"x": np.empty((1, 3, WIDTH))})
 
 
 def meshes():
@@ -104,13 +107,17 @@ def test_tapes_agree_with_single_steps(monkeypatch, msh, k):
     F = fem.form(F)
 
     def results():
-        matrices = (assemble_matrix(a)[:, :] for a in (derivative(F, u), stiffness(V) + mass(V)))
-        return *matrices, assemble_vector(F.ufl_form).array.copy(), integral(c * u.dx(0) * ufl.dx)
+        return (
+            assemble_matrix(derivative(F, u))[:, :],
+            assemble_matrix(stiffness(V) + mass(V))[:, :],
+            assemble_vector(F.ufl_form).array.copy(),
+            integral(c * u.dx(0) * ufl.dx),
+        )
 
     taped = results()
     monkeypatch.setattr(pipeline, "run", lambda *_: None)
-    for own, expected in zip(taped, results(), strict=True):
-        assert np.abs(own - expected).max() < 1e-11 * np.abs(expected).max()
+    for result, expected in zip(taped, results(), strict=True):
+        assert np.abs(result - expected).max() < 1e-11 * np.abs(expected).max()
 
 
 def test_one_tape_serves_other_expressions_and_meshes(monkeypatch):
@@ -142,8 +149,6 @@ def test_a_constant_coefficient_gives_the_matrix_of_an_equal_function(msh, degre
     terms = ufl.inner(ufl.grad(u), ufl.grad(v)) + u.dx(0) * v.dx(1) + u * v
     function = fem.Function(fem.functionspace(msh, ("DG", 0)))
     function.x.array[:] = 3.0
-    own, expected = (
-        assemble_matrix(c * terms * ufl.dx(degree=degree))[:, :]
-        for c in (fem.Constant(msh, 3.0), function)
-    )
-    assert np.abs(own - expected).max() < 1e-11 * np.abs(expected).max()
+    A = assemble_matrix(fem.Constant(msh, 3.0) * terms * ufl.dx(degree=degree))[:, :]
+    expected = assemble_matrix(function * terms * ufl.dx(degree=degree))[:, :]
+    assert np.abs(A - expected).max() < 1e-11 * np.abs(expected).max()

@@ -22,7 +22,7 @@ ROLL = surface.Chart(lambda s: (ufl.sin(s[0]), s[1], ufl.cos(s[0])))
 
 
 def placed(comm, where, cells, points):
-    """A mesh with the plane's metric, and the coordinates in which it has it."""
+    """A mesh that is isometric to the plane, and the plane's Cartesian coordinates on it."""
     if where == "faces":
         msh = mesh_from_root(comm, cells, points @ TURN[:2])
         return msh, ufl.dot(ufl.as_matrix(TURN[:2]), ufl.SpatialCoordinate(msh))
@@ -55,11 +55,12 @@ def test_a_cap_in_a_grid(comm):
 )
 @pytest.mark.parametrize("shape", SHAPES)
 def test_patch_test_with_thin_cells_of_random_shape(comm, shape, where):
+    orders = (1, 2, 3, 4) if comm.size == 1 else (3,)
     for seed, height in enumerate([1e-3, 1e-6, 1e-9]):
         cells, points = with_thin_cells(shape, height, seed)
         msh, s = placed(comm, where, cells, points)
         assert msh.topology.index_map(2).size_global == len(cells)
-        for k in (1, 2, 3, 4) if comm.size == 1 else (3,):
+        for k in orders:
             assert patch_error(msh, s, k) < 1e-11 + 1e-15 / height, (height, k)
 
 
@@ -96,7 +97,7 @@ def test_a_thin_layer_of_curved_cells(needles):
     assert errors[1] == approx(errors[0], rel=0.1)
     assert np.diff(msh.geometry.patch_offsets).max() <= 4
     assert area(msh) == approx(integral(ufl.dot(x, ufl.FacetNormal(msh)) / 2 * ufl.ds), rel=1e-13)
-    # A point of each cell lies in it, and is found there.
+    # `evaluate` must locate the inner point of each cell in that cell.
     inner = msh.geometry.inner_points()
     labels = fem.Function(fem.functionspace(msh, ("DG", 0)))
     labels.x.array[:] = np.arange(len(inner))

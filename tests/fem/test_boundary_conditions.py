@@ -14,7 +14,7 @@ pytestmark = pytest.mark.parallel
 
 
 def tagged(msh, dim, *markers):
-    """The measure whose ids 1, 2, ... are where the markers hold."""
+    """A measure and its tags, with the id 1 where the first marker holds, 2 for the next, etc."""
     locate = mesh.locate_entities_boundary if dim == 1 else mesh.locate_entities
     groups = [locate(msh, dim, marker) for marker in markers]
     values = np.repeat(1 + np.arange(len(groups)), [len(group) for group in groups])
@@ -181,7 +181,7 @@ def test_a_condition_on_no_dofs_is_pointed_out(comm):
     V = fem.functionspace(samples.single_cell(comm), ("VEM", 1))
     with pytest.warns(UserWarning, match="fixes no dofs"):
         bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, at(0, 7)), V)
-        assemble_matrix(mass(V), bcs=[bc])  # Several ranks can tell only now.
+        assemble_matrix(mass(V), bcs=[bc])  # On several ranks, the warning comes only here.
 
 
 def test_complex_values_are_cut_to_their_real_parts(comm):

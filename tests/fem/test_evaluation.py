@@ -35,7 +35,7 @@ def test_polynomials_in_non_convex_cells_and_on_their_edges(comm, scale, origin,
 
 
 def test_nodes_give_the_dofs_of_a_rough_function(comm):
-    """Each rank asks for other points."""
+    """Each rank asks for its own nodes, so the points differ between the ranks."""
     for msh in (samples.horseshoe(comm), mesh.create_sphere(comm, 9), samples.hill(comm)):
         u = on(msh, 3, lambda x: np.sin(9 * x[0]) * np.cos(7 * x[1]) + np.sin(5 * x[2]))
         nodes = np.concatenate([dofs.ravel() for dofs in u.function_space.maps[0].entity_dofs[:2]])
@@ -70,9 +70,8 @@ def test_two_charts_converge_at_full_order(comm):
 def test_cells_that_bend_by_half_a_turn(comm):
     msh = samples.coarse_ring(comm)
     s = np.random.default_rng(0).uniform(0, 2 * np.pi, (2, 500))
-    values = fem.evaluate(
-        on(msh, 3, cubic(surface.chart_coordinate(msh))), np.transpose(samples.ring_point(*s))
-    )
+    u = on(msh, 3, cubic(surface.chart_coordinate(msh)))
+    values = fem.evaluate(u, np.transpose(samples.ring_point(*s)))
     np.testing.assert_allclose(values, cubic(s), atol=1e-9)
 
 

@@ -31,13 +31,19 @@ def test_a_function_sees_all_the_points_of_its_rank(comm):
 @pytest.mark.parallel(3, 8)
 @pytest.mark.parametrize("element", [("VEM", 1), ("VEM", 3), ("DG", 0)])
 def test_one_call_on_every_rank(comm, element):
+    shapes = []
+
+    def recorded_cubic(x):
+        shapes.append(x.shape)
+        return cubic(x)
+
     for msh in samples.single_cell(comm), samples.horseshoe(comm), mesh.create_sphere(comm, 9):
-        calls = []
+        shapes.clear()
         V = fem.functionspace(msh, element)
-        u = interpolated(V, lambda x, calls=calls: calls.append(x.shape) or cubic(x))
-        assert len(calls) == 1
-        assert calls[0][0] == 3
-        assert (calls[0][1] > 0) == (msh.topology.index_map(2).size_local > 0)
+        u = interpolated(V, recorded_cubic)
+        assert len(shapes) == 1
+        assert shapes[0][0] == 3
+        assert (shapes[0][1] > 0) == (msh.topology.index_map(2).size_local > 0)
         x = ufl.SpatialCoordinate(msh)
         assert difference(u, interpolated(V, cubic(x))) < 1e-12
 
@@ -72,10 +78,12 @@ def test_values_from_another_mesh(comm):
 
 
 def test_values_from_another_mesh_of_a_curved_region(comm):
-    for create in mesh.create_sphere, lambda comm, n: mesh.create_voronoi(comm, mesh.Disk(), n):
-        u0, exact = (
-            interpolated(fem.functionspace(create(comm, n), ("VEM", 4)), cubic) for n in (30, 13)
-        )
+    def create_disk(comm, n):
+        return mesh.create_voronoi(comm, mesh.Disk(), n)
+
+    for create in mesh.create_sphere, create_disk:
+        u0 = interpolated(fem.functionspace(create(comm, 30), ("VEM", 4)), cubic)
+        exact = interpolated(fem.functionspace(create(comm, 13), ("VEM", 4)), cubic)
         u1 = interpolated(exact.function_space, lambda x, u0=u0: fem.evaluate(u0, x.T))
         assert difference(u1, exact) < 1e-2
 
@@ -125,7 +133,7 @@ def test_norms_are_never_stale(comm, write):
             clear()
             assert not array[: vec.getLocalSize()].any()
             write(u, array)
-            assert measure() == approx(8)  # Of 16 twos.
+            assert measure() == approx(8)  # The vector holds 16 twos.
 
 
 @pytest.mark.parametrize("way", ["interpolate", "scatter_forward", "petsc_vec"])
@@ -151,7 +159,8 @@ def test_a_dirichlet_condition_serves_every_space_of_its_order(comm):
     x = ufl.SpatialCoordinate(V.mesh)
     exact = x[0] ** 2 - x[1] ** 2
     L = fem.Constant(V.mesh, 0.0) * ufl.TestFunction(V) * ufl.dx
-    same, other = (boundary_condition(fem.functionspace(V.mesh, ("VEM", k)), exact) for k in (2, 3))
+    same = boundary_condition(fem.functionspace(V.mesh, ("VEM", 2)), exact)
+    other = boundary_condition(fem.functionspace(V.mesh, ("VEM", 3)), exact)
     assert fem.errornorm(LinearProblem(stiffness(V), L, bcs=[same]).solve(), exact) < 1e-10
     with pytest.raises(FormError, match="another space"):
         LinearProblem(stiffness(V), L, bcs=[other])

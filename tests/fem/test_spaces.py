@@ -36,7 +36,8 @@ def test_a_mixed_function_holds_its_polynomials(comm, make):
     assert fem.errornorm(u, ufl.as_vector([x**2, x * y + 2 * y]), "H1") == pytest.approx(2)
     assert integral(ufl.tr(ufl.split(w)[2]) * ufl.dx) == pytest.approx(1.5)
 
-    w.sub(0).sub(0).interpolate(3 * y)  # A part writes into the whole, and only its own dofs.
+    # A subfunction writes into the mixed function, and changes only its own dofs there.
+    w.sub(0).sub(0).interpolate(3 * y)
     expected[:, 0] = 3 * POINTS[:, 1]
     assert fem.evaluate(w, POINTS) == pytest.approx(expected, abs=1e-12)
 
@@ -44,7 +45,8 @@ def test_a_mixed_function_holds_its_polynomials(comm, make):
 @pytest.mark.parallel
 def test_components_are_interleaved_as_in_dolfinx(comm):
     msh = polygons(comm)
-    V, Q = (fem.functionspace(msh, each) for each in (("VEM", 1, (3,)), ("VEM", 1)))
+    V = fem.functionspace(msh, ("VEM", 1, (3,)))
+    Q = fem.functionspace(msh, ("VEM", 1))
     u = interpolated(V, lambda x: np.array([x[0], x[1], 7 + 0 * x[0]]))
     assert (V.dofmap.bs, V.dofmap.index_map_bs, u.x.block_size) == (3, 3, 3)
     assert V.dofmap.index_map.size_global == Q.dofmap.index_map.size_global
@@ -175,6 +177,7 @@ def test_meshes_spaces_and_functions_describe_themselves():
     W = fem.functionspace(msh, [("VEM", 1, (3,)), ("DG", 0)])
     u = fem.Function(W, name="flow")
     space = """<FunctionSpace [("VEM", 1, (3,)), ("DG", 0)] on 'mesh': 72 dofs>"""
-    assert (repr(W), repr(u)) == (space, f"<Function 'flow' in {space}>")
+    assert repr(W) == space
+    assert repr(u) == f"<Function 'flow' in {space}>"
     assert "part [1] of a space with 72 dofs" in repr(W.sub(1))
     assert len({u, fem.Function(W, name="flow")}) == 2

@@ -14,7 +14,11 @@ SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 
 
 def error(msh, k, by_hand=False):
-    """On the sphere a rotation with reaction; on the square the problem of Benedetto et al."""
+    """The L² error of SUPG.
+
+    On the sphere, the problem is a rotation with reaction. On the square, it is that of
+    Benedetto et al.
+    """
     V = fem.functionspace(msh, ("VEM", k))
     x = ufl.SpatialCoordinate(msh)
     kappa = 1e-6
@@ -64,8 +68,9 @@ def test_the_load_matches_the_operator_also_when_assembled_alone(comm):
 
 @pytest.mark.parallel
 def test_same_answer_on_any_ranks(comm):
-    errors = [error(mesh.create_sphere(each, 20), 2) for each in (comm, MPI.COMM_SELF)]
-    assert errors[0] == pytest.approx(errors[1], rel=1e-9)
+    parallel = error(mesh.create_sphere(comm, 20), 2)
+    serial = error(mesh.create_sphere(MPI.COMM_SELF, 20), 2)
+    assert parallel == pytest.approx(serial, rel=1e-9)
 
 
 @pytest.mark.parametrize("k", [1, 3])
@@ -78,7 +83,8 @@ def test_parameter_measures_the_cell_on_the_surface(comm, k):
         return integral(fem.supg_parameter(V, *arguments) * dx(V.mesh)) / 2.5
 
     assert tau((0.6, 0, 0.8)) == pytest.approx(5 / (2 * k))
-    assert tau(np.array([-4, 2, 3])) == pytest.approx(0.5 / (2 * k * 2))  # Mostly normal.
+    # This velocity is mostly normal to the surface. Its tangential part has the length 2.
+    assert tau(np.array([-4, 2, 3])) == pytest.approx(0.5 / (2 * k * 2))
     assert tau((0, 0, 0), 2.0) == pytest.approx(1 / (6 * k**4 * 2 * (1 / 25 + 4)))
     assert tau((0, 0, 0), 0.0, -8.0) == pytest.approx(1 / 8)
     with pytest.raises(FormError, match="velocity must have shape"):
@@ -97,7 +103,7 @@ def test_peclet_warning_is_said_once_and_only_when_due(comm, kind):
     speed = fem.Constant(V.mesh, 1.0)
     w = speed * ufl.as_vector([1.0, 0.5])
 
-    def count(kappa, tau):
+    def count_warnings(kappa, tau):
         a = (kappa * inner(grad(u), grad(v)) + dot(w, grad(u)) * (v + tau * dot(w, grad(v)))) * dx
         if kind == "linear":
             problem = LinearProblem(a, v * dx, bcs=bcs)
@@ -107,11 +113,15 @@ def test_peclet_warning_is_said_once_and_only_when_due(comm, kind):
             problem = TransientProblem(a + (u_t - 1) * v * dx, u, u_t, bcs=bcs)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            for speed.value in (1.0, 2.0):
-                problem.solve(*((float(speed), 1.0) if kind == "transient" else ()))
-        return sum("Péclet" in str(each.message) for each in caught)
+            for value in (1.0, 2.0):
+                speed.value = value
+                if kind == "transient":
+                    problem.solve(float(speed), 1.0)
+                else:
+                    problem.solve()
+        return sum("Péclet" in str(warning.message) for warning in caught)
 
-    assert count(1e-4, 0) == 1
-    assert count(0.1, 0) == 0
-    assert count(1e-4, fem.supg_parameter(V, w)) == 0
-    assert count(1e-4, ufl.CellDiameter(V.mesh) / (8 * speed)) == 0
+    assert count_warnings(1e-4, 0) == 1
+    assert count_warnings(0.1, 0) == 0
+    assert count_warnings(1e-4, fem.supg_parameter(V, w)) == 0
+    assert count_warnings(1e-4, ufl.CellDiameter(V.mesh) / (8 * speed)) == 0

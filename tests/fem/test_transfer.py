@@ -39,10 +39,12 @@ def test_polynomials_are_carried_exactly(comm, element):
 def test_tiny_cells_keep_their_digits(comm):
     coarse = graded(squares(comm, 2), (0, 0, 0), 36)
     fine = graded(coarse, (0, 0, 0), 2)
-    u, expected = (
-        interpolated(fem.functionspace(msh, ("VEM", 2)), lambda x: x[0] * x[1] + x[0] ** 2)
-        for msh in (coarse, fine)
-    )
+
+    def f(x):
+        return x[0] * x[1] + x[0] ** 2
+
+    u = interpolated(fem.functionspace(coarse, ("VEM", 2)), f)
+    expected = interpolated(fem.functionspace(fine, ("VEM", 2)), f)
     carried = interpolated(expected.function_space, u)
     assert carried.x.array == pytest.approx(expected.x.array, rel=1e-11, abs=1e-36)
 
@@ -92,11 +94,13 @@ def test_systems_and_their_parts(comm):
 @pytest.mark.parametrize("name", ["sphere", "level set", "map"])
 @pytest.mark.filterwarnings("ignore:repaired the mesh")
 def test_other_meshes_of_a_surface(comm, name):
-    source, target, scale = {
-        "sphere": lambda: (mesh.create_sphere(comm, 60), mesh.create_cubed_sphere(comm, 9), 1),
-        "level set": lambda: (dziuk(comm, 300), dziuk(comm, 120), 1),
-        "map": lambda: (mesh.refine(hill(comm)), hill(comm), 0.1),
-    }[name]()
+    if name == "sphere":
+        source, target = mesh.create_sphere(comm, 60), mesh.create_cubed_sphere(comm, 9)
+    elif name == "level set":
+        source, target = dziuk(comm, 300), dziuk(comm, 120)
+    else:
+        source, target = mesh.refine(hill(comm)), hill(comm)
+    scale = 0.1 if name == "map" else 1
 
     def f(x):
         return np.sin(scale * x[0]) * np.cos(scale * x[1]) + np.sin(scale * x[2])

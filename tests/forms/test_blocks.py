@@ -76,7 +76,9 @@ def test_the_metadata_scales_the_stabilisation():
     V = fem.functionspace(polygons(ALONE), ("VEM", 2))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     integrand = inner(grad(u), grad(v)) + u * v
-    none, usual, more = (dense(integrand * dx(metadata={"stabilization": c})) for c in (0, 1, 2.5))
+    none = dense(integrand * dx(metadata={"stabilization": 0}))
+    usual = dense(integrand * dx(metadata={"stabilization": 1}))
+    more = dense(integrand * dx(metadata={"stabilization": 2.5}))
     assert close(usual, dense(integrand * dx))
     assert close(more - none, 2.5 * (usual - none))
     assert np.linalg.matrix_rank(none) < len(none)

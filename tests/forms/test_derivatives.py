@@ -19,7 +19,7 @@ STEP = 1e-6
 
 
 def squares(comm):
-    """Cells of one shape, which need one tape for each form, but without symmetry."""
+    """Quadrilaterals alone, so that a form needs one tape. Random shifts break their symmetry."""
     x, y = np.meshgrid(np.arange(4.0), np.arange(3.0), indexing="ij")
     points = np.column_stack([x.ravel(), y.ravel()])
     points += np.random.default_rng(0).uniform(-0.2, 0.2, points.shape)
@@ -32,7 +32,7 @@ def sphere(comm):
 
 
 def assembled(form, *functions):
-    """A form's number, with the functions for its arguments."""
+    """The value of a form, with the functions in place of its test and trial functions."""
     if form.rank == 0:
         return integral(form)
     b = vector(form) if form.rank == 1 else product(assemble_matrix(form), functions[1])
@@ -135,7 +135,7 @@ def test_a_derivative_reaches_across_ranks(comm):
 @pytest.mark.parametrize("name", ["diffusion", "lowered", "advection"])
 def test_the_derivatives_of_a_matrix_along_a_function(name):
     form, u, m = case(ALONE, name)
-    check(derivative(form(u, ufl.TestFunction(u.function_space), m, dx), u), m, True)
+    check(derivative(form(u, ufl.TestFunction(u.function_space), m, dx), u), m, is_directional=True)
 
 
 @pytest.mark.parametrize("name", ["diffusion", "advected flux", "circulation"])
@@ -152,7 +152,8 @@ def test_the_derivatives_of_an_energy(name):
 def test_a_cell_with_many_sides():
     angles = np.linspace(0, 2 * np.pi, 140, endpoint=False)
     msh = mesh_from_root(ALONE, [np.arange(140)], np.column_stack([np.cos(angles), np.sin(angles)]))
-    u, m = (random_function(fem.functionspace(msh, ("VEM", 2)), seed, 0.1) for seed in (1, 2))
+    u = random_function(fem.functionspace(msh, ("VEM", 2)), 1, 0.1)
+    m = random_function(fem.functionspace(msh, ("VEM", 2)), 2, 0.1)
     check(derivative(exp(m) * dot(grad(u), grad(u)) * STABILIZED, m), u)
 
 
@@ -163,7 +164,8 @@ def test_the_ways_to_write_a_derivative_agree():
     w = random_function(W, 1, 0.2)
     step = random_function(W, 2)
     c = fem.Constant(msh, 3.0)
-    (u, p), test, trial = ufl.split(w), ufl.TestFunction(W), ufl.TrialFunction(W)
+    u, p = ufl.split(w)
+    test, trial = ufl.TestFunction(W), ufl.TrialFunction(W)
     F = diffusion(u, test[0], p + m, dx) + u * p * test[1] * dx
     A = dense(derivative(F, w))
 
@@ -176,9 +178,9 @@ def test_the_ways_to_write_a_derivative_agree():
     assert is_alike(derivative(ufl.replace(F, {test: trial}), w, test), A.T)
     assert np.allclose(vector(derivative(F, w, 2 * step)).array, 2 * A @ step.x.array)
     for f, shift in (w, ufl.as_vector([c, c])), (m, c):
-        ones = fem.Function(f.function_space)
-        ones.x.array[:] = 3
-        assert distance(vector(derivative(F, f, shift)), vector(derivative(F, f, ones))) < 1e-12
+        threes = fem.Function(f.function_space)
+        threes.x.array[:] = 3
+        assert distance(vector(derivative(F, f, shift)), vector(derivative(F, f, threes))) < 1e-12
     assert not dense(derivative(F, fem.Function(W))).any()
 
 
@@ -202,16 +204,17 @@ def test_the_blocks_of_a_list_are_exact():
     _, u, m = case(ALONE, "diffusion")
     v, q = ufl.TestFunction(u.function_space), ufl.TestFunction(m.function_space)
     F = [diffusion(u, v, m, dx), (m + u * u) * q * dx]
-    J = [[derivative(each, f) for f in (u, m)] for each in F]
-    expected = np.sort(np.block([[dense(each) for each in row] for row in J]), axis=None)
+    J = [[derivative(residual, u), derivative(residual, m)] for residual in F]
+    blocks = [[dense(by_u), dense(by_m)] for by_u, by_m in J]
+    expected = np.sort(np.block(blocks), axis=None)
     W = ufl.MixedFunctionSpace(u.function_space, m.function_space)
     (v, q), (du, dm) = ufl.TestFunctions(W), ufl.TrialFunctions(W)
     whole = diffusion(u, v, m, dx) + (m + u * u) * q * dx
     for a in J, derivative(whole, u, du) + derivative(whole, m, dm):
         problem = LinearProblem(a, F)
         problem.assemble()
-        found = problem.A.convert("dense").getDenseArray()
-        assert np.allclose(np.sort(found, axis=None), expected, 0, 1e-12)
+        A = problem.A.convert("dense").getDenseArray()
+        assert np.allclose(np.sort(A, axis=None), expected, 0, 1e-12)
 
 
 @pytest.mark.parallel
@@ -240,10 +243,10 @@ def test_nothing_depends_on_the_order_in_which_functions_were_made(comm):
     x = ufl.SpatialCoordinate(msh)
     v = ufl.TestFunction(V)
     q = ufl.TestFunction(W)
-    found = []
+    values = []
     data = [2 + ufl.sin(7 * x[0]), ufl.cos(9 * x[0] * x[1]), exp(3 * x[1])]
     for order in (1, -1):
-        a, b, c = [interpolated(V, each) for each in data[::order]][::order]
+        a, b, c = [interpolated(V, expression) for expression in data[::order]][::order]
         forms = [
             (a * (b - c) + exp(a * b) * c) * v * dx,
             dot(grad(a * b), grad(v)) * dx,
@@ -252,8 +255,8 @@ def test_nothing_depends_on_the_order_in_which_functions_were_made(comm):
             (a * b * c + a * dot(grad(b), grad(c))) * STABILIZED,
         ]
         compiled = fem.form(forms)
-        found.append([assembled(f, *map(random_function, f.function_spaces)) for f in compiled])
-    assert found[0] == pytest.approx(found[1], rel=1e-12)
+        values.append([assembled(f, *map(random_function, f.function_spaces)) for f in compiled])
+    assert values[0] == pytest.approx(values[1], rel=1e-12)
 
 
 def test_a_function_in_a_problems_matrix_is_a_coefficient_in_its_load():
@@ -263,5 +266,5 @@ def test_a_function_in_a_problems_matrix_is_a_coefficient_in_its_load():
     v = ufl.TestFunction(V)
     gamma.x.array[:] += 1
     for L in (gamma * u * v * dx, fem.form(gamma * u * v * dx)):
-        found = LinearProblem(gamma * ufl.TrialFunction(V) * v * dx, L).solve()
-        assert distance(found.x.petsc_vec, u.x.petsc_vec) < 1e-10
+        uh = LinearProblem(gamma * ufl.TrialFunction(V) * v * dx, L).solve()
+        assert distance(uh.x.petsc_vec, u.x.petsc_vec) < 1e-10

@@ -39,7 +39,8 @@ def test_operators_are_tangential_also_after_ufl_has_expanded_them(comm):
 
 
 def test_cell_diameter_is_measured_on_the_surface(comm):
-    small, large = (mesh.create_sphere(comm, 20, radius=r) for r in (1.0, 5.0))
+    small = mesh.create_sphere(comm, 20, radius=1.0)
+    large = mesh.create_sphere(comm, 20, radius=5.0)
     means = [integral(ufl.CellDiameter(m) * ufl.dx) / area(m) for m in (small, large)]
     assert means[1] == pytest.approx(5 * means[0], rel=1e-4)
     square = mesh.create_unit_square(comm, 4, 3)

@@ -79,18 +79,18 @@ def test_the_two_sides_of_a_seam_and_of_a_crease(comm):
 
 @pytest.mark.parametrize("k", [1, pytest.param(2, marks=pytest.mark.parallel), 3])
 def test_interior_penalty_has_full_order_across_the_equator(comm, k):
-    def errors(comm):
-        found = []
+    def measure_errors(comm):
+        errors = []
         for cells in (40, 160):
             sphere = mesh.create_sphere(comm, (cells, cells + cells // 4))
             V = fem.functionspace(sphere, ("DG", k))
             x = ufl.SpatialCoordinate(sphere)
             exact = x[0] * x[1] * x[2] + x[2]  # Harmonics of degree 3 and 1, and so of zero mean.
             L = (12 * x[0] * x[1] * x[2] + 2 * x[2]) * ufl.TestFunction(V) * dx
-            found.append(fem.errornorm(LinearProblem(interior_penalty(V), L).solve(), exact))
-        return found
+            errors.append(fem.errornorm(LinearProblem(interior_penalty(V), L).solve(), exact))
+        return errors
 
-    assert orders(on_one_rank_too(comm, errors))[0] > k + 0.75
+    assert orders(on_one_rank_too(comm, measure_errors))[0] > k + 0.75
 
 
 @pytest.mark.parallel
@@ -149,7 +149,8 @@ def test_a_matrix_grows_for_a_form_that_couples_more(comm):
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     first = dot(u, v) * dx
     second = u[0] * v[1] * dx + dot(jump(u), jump(v)) * dS
-    A = assemble_matrix(assemble_matrix(first), second)
+    A = assemble_matrix(first)
+    A = assemble_matrix(A, second)
     expected = assemble_matrix(first + second)
     assert (A - expected).norm() < 1e-13 * expected.norm()
 

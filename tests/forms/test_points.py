@@ -17,7 +17,8 @@ def test_every_vertex_counts_once(comm):
     dP = ufl.Measure("dP", domain=msh, subdomain_data=tags)
     V = fem.functionspace(msh, ("VEM", 3))
     b = vector((1 + x[1]) * ufl.TestFunction(V) * dP(3))
-    assert (b.sum(), b.norm() ** 2) == pytest.approx((7.5, (np.linspace(1, 2, 5) ** 2).sum()))
+    assert b.sum() == pytest.approx(7.5)
+    assert b.norm() ** 2 == pytest.approx((np.linspace(1, 2, 5) ** 2).sum())
     with pytest.raises(FormError, match=r"dP\(4\): no tag"):
         fem.form(1 * dP(4))
 
@@ -61,7 +62,8 @@ def test_a_point_source_gives_greens_function_on_the_sphere(comm, source):
         L = v * fem.point_measure(sphere, [source]) - v / (4 * np.pi) * ufl.dx
         return fem.evaluate(LinearProblem(stiffness(V), L).solve(), places)
 
-    expected = (np.log(2) - 1 - np.log(1 - places @ source)) / (4 * np.pi)  # Its mean is zero.
+    # This is the Green's function whose mean is zero.
+    expected = (np.log(2) - 1 - np.log(1 - places @ source)) / (4 * np.pi)
     assert on_one_rank_too(comm, solve) == pytest.approx(expected, abs=2e-5)
 
 

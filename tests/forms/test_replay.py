@@ -1,4 +1,7 @@
-"""A linear form that is assembled many times keeps its geometry, and gives the plain vector."""
+"""A linear form that is assembled many times caches its geometry.
+
+It must still give the plain vector, which is the one that a newly compiled form gives.
+"""
 
 import contextlib
 import gc
@@ -62,12 +65,17 @@ def nonlinear_form(V, constant):
 
 @pytest.fixture
 def compiled(monkeypatch):
-    """Machine code takes over at once. The list gets an entry for each piece of code."""
+    """Make machine code take over at once. Return a list with an entry for each compilation."""
     pieces = []
     make = native.MachineCode
+
+    def counted(*arguments):
+        pieces.append(0)
+        return make(*arguments)
+
     monkeypatch.setattr(native, "_HOT_GROUPS", 1)
     monkeypatch.setattr(native, "_HOT_SPOTS", Cache())
-    monkeypatch.setattr(native, "MachineCode", lambda *given: pieces.append(0) or make(*given))
+    monkeypatch.setattr(native, "MachineCode", counted)
     return pieces
 
 
@@ -145,7 +153,8 @@ def test_a_nan_names_its_place_and_the_form_recovers(comm, compiled, hides_nan):
     V = fem.functionspace(MESHES["triangles"](comm), ("DG", 0))
     w = fem.Function(V)
     L = fem.form(hides_nan(ufl.sqrt(w), 0.5) * ufl.TestFunction(V) * ufl.dx)
-    for w.x.array[:] in range(1, 5):
+    for value in range(1, 5):
+        w.x.array[:] = value
         local(L)
     w.interpolate(lambda x: x[0] - 0.25)
     with pytest.raises(FormError, match=r"NaN or infinite at x = \(0\.[0-2]"):
@@ -171,8 +180,9 @@ def test_what_is_kept_stays_within_the_budget(comm, monkeypatch, megabytes):
     replays = weakref.WeakSet()
     make = pipeline.replay
 
-    def watched(*given):
-        replays.add(replay := make(*given))
+    def watched(*arguments):
+        replay = make(*arguments)
+        replays.add(replay)
         return replay
 
     monkeypatch.setattr(pipeline, "replay", watched)
@@ -196,7 +206,8 @@ def test_a_constant_may_change_the_quadrature(comm):
     frequency = fem.Constant(V.mesh, 1.0)
     x = ufl.SpatialCoordinate(V.mesh)
     L = fem.form(ufl.cos(frequency * x[0]) * ufl.TestFunction(V) * ufl.dx)
-    for frequency.value in (1.0, 1.1, 1.2, 1.3, 30.0, 0.5):
+    for value in (1.0, 1.1, 1.2, 1.3, 30.0, 0.5):
+        frequency.value = value
         assert_plain(L)
 
 

@@ -15,16 +15,16 @@ def square(comm, n, chart=None):
 
 
 def degrees(form):
-    """ℓ and the quadrature's degree for each cell of this rank, by its place in the input."""
+    """The gradient degree ℓ and the quadrature degree of each local cell, by its input index."""
     form = fem.form(form)
-    found = {}
+    by_cell = {}
     cells = form.mesh.geometry.cells
     for piece in form.pieces():
         for cell in piece.region.cells:
             chosen = piece.degrees[cells.charts[cell]]
             pair = *chosen.gradients.values(), chosen.quadrature
-            found.setdefault(cells.indices[cell], pair)
-    return found
+            by_cell.setdefault(cells.indices[cell], pair)
+    return by_cell
 
 
 def vector(L):
@@ -54,17 +54,18 @@ def test_smooth_coefficients_pay_nothing(comm, k):
 @pytest.mark.parallel
 def test_only_rough_cells_pay_and_they_are_the_same_on_any_number_of_ranks(comm):
     spaces = [fem.functionspace(square(c, 20), ("VEM", 3)) for c in (comm, MPI.COMM_SELF)]
-    own, every = (degrees(stiffness(V, bump(V.mesh))) for V in spaces)
-    assert own.items() <= every.items()
-    assert every[8 * 20 + 6][0] > 3
-    assert every[399] == (2, 8)
+    local, serial = (degrees(stiffness(V, bump(V.mesh))) for V in spaces)
+    assert local.items() <= serial.items()
+    assert serial[8 * 20 + 6][0] > 3
+    assert serial[399] == (2, 8)
 
 
 @pytest.mark.parallel
 def test_a_small_mesh_has_one_quadrature_for_a_rough_load(comm):
     V = fem.functionspace(square(comm, 8), ("VEM", 3))
-    found = set(degrees(bump(V.mesh) * ufl.TestFunction(V) * ufl.dx).values())
-    ((_, quadrature),) = found
+    choices = set(degrees(bump(V.mesh) * ufl.TestFunction(V) * ufl.dx).values())
+    assert len(choices) == 1
+    _, quadrature = choices.pop()
     assert quadrature > 8
 
 
@@ -88,12 +89,13 @@ def test_ranks_without_cells_take_part(comm):
 
 def test_explicit_degrees_are_obeyed(comm):
     msh = square(comm, 6, RIPPLES)
-    V, W = (fem.functionspace(msh, ("VEM", 3), gradient_degree=each) for each in (2, None))
+    V = fem.functionspace(msh, ("VEM", 3), gradient_degree=2)
+    W = fem.functionspace(msh, ("VEM", 3), gradient_degree=None)
     assert {ell for ell, _ in degrees(stiffness(V, bump(msh))).values()} == {2}
     u, v = ufl.TrialFunction(W), ufl.TestFunction(W)
-    found = degrees(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=7))
-    assert {degree for _, degree in found.values()} == {7}
-    assert max(ell for ell, _ in found.values()) == 3
+    by_cell = degrees(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=7))
+    assert {degree for _, degree in by_cell.values()} == {7}
+    assert max(ell for ell, _ in by_cell.values()) == 3
 
 
 def test_the_choice_follows_a_constant(comm):
@@ -115,7 +117,7 @@ def test_a_residual_is_the_matrix_times_the_function_less_the_load(comm, chart, 
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     w = interpolated(V, ufl.sin(9 * x[0] * x[1]))
     a = stiffness(V, bump(msh)) + (x[1] * u.dx(0) + ufl.exp(x[0]) * u) * v * ufl.dx
-    a = a + bump(msh) * u * v * ufl.ds
+    a += bump(msh) * u * v * ufl.ds
     L = ufl.sin(70 * x[0]) * v * ufl.dx
     expected = petsc.assemble_matrix(a) * w.x.petsc_vec - vector(L)
     assert (vector(ufl.action(a, w) - L) - expected).norm() < 2e-13 * expected.norm()
@@ -151,7 +153,6 @@ def test_a_rough_coefficient_in_the_plane_is_solved_better_untuned(comm):
         V = fem.functionspace(msh, ("VEM", 3), gradient_degree=ell)
         load = -ufl.div(kappa * ufl.grad(exact)) * ufl.TestFunction(V) * ufl.dx
         bcs = [boundary_condition(V, exact)]
-        errors.append(
-            fem.errornorm(petsc.LinearProblem(stiffness(V, kappa), load, bcs=bcs).solve(), exact)
-        )
+        uh = petsc.LinearProblem(stiffness(V, kappa), load, bcs=bcs).solve()
+        errors.append(fem.errornorm(uh, exact))
     assert errors[0] < errors[1] / 10

@@ -31,7 +31,8 @@ def box():
 def test_derivatives_obey_the_fundamental_theorem(box, name):
     function = FUNCTIONS[name]
     slope = function(ufl.SpatialCoordinate(box)[0]).dx(0)
-    start, end = (integral(function(fem.Constant(box, t)) * ufl.dx) / 0.5 for t in (0.25, 0.75))
+    start = integral(function(fem.Constant(box, 0.25)) * ufl.dx) / 0.5
+    end = integral(function(fem.Constant(box, 0.75)) * ufl.dx) / 0.5
     assert integral(slope * ufl.dx(degree=24)) == pytest.approx(end - start, rel=1e-10)
 
 
