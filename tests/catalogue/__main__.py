@@ -52,11 +52,12 @@ def compare(name, k, kinds, sizes):
     formulation = FORMULATIONS[name]
     suitable = [cells for cells in kinds if suits(formulation, cells)]
     outcomes = {cells: attempt(formulation, k, cells, sizes) for cells in suitable}
-    results = {cells: each for cells, each in outcomes.items() if isinstance(each, dict)}
-    exceptions = {cells: each for cells, each in outcomes.items() if cells not in results}
+    results = {cells: outcome for cells, outcome in outcomes.items() if isinstance(outcome, dict)}
+    exceptions = {cells: outcome for cells, outcome in outcomes.items() if cells not in results}
 
     failed = {cells for cells in results if expected_refusal(formulation, k, cells)}
-    for quantity, first in next(iter(results.values()), {}).items():
+    first_result = next(iter(results.values()), {})
+    for quantity, first in first_result.items():
         reference = results[REFERENCE][quantity].errors[-1] if REFERENCE in results else None
         entries = dict.fromkeys(kinds, "-")
         for cells, result in results.items():
@@ -100,7 +101,8 @@ def parse_options():
     flags.add_argument("--sizes", type=int, nargs="+", default=FINE_SIZES, help="cells to a side")
     flags.add_argument("--record", action="store_true", help="store DOLFINx's errors for the test")
     options = flags.parse_args()
-    if unknown := [name for name in options.names if name not in FORMULATIONS]:
+    unknown = [name for name in options.names if name not in FORMULATIONS]
+    if unknown:
         flags.error(f"no formulation is called {', '.join(unknown)}; --help lists them")
     options.sizes = sorted(set(options.sizes))
     if len(options.sizes) < 2:
@@ -122,7 +124,8 @@ def main():
         for k in orders:
             if k < formulation.orders.start:
                 continue
-            if failed := compare(name, k, options.cells, options.sizes):
+            failed = compare(name, k, options.cells, options.sizes)
+            if failed:
                 failures.append(f"{name} fails at k = {k} on {', '.join(failed)}")
     say("\n" + ("\n".join(failures) or "None fails."))
     return bool(failures)

@@ -192,13 +192,13 @@ class Convergence:
 
     def faults(self, reference_error=None):
         """What is wrong with these errors, given DOLFINx's error on the finest mesh."""
-        found = []
+        messages = []
         if not self.order >= self.expected_order - self.lost_order - ORDER_MARGIN:
-            found.append(f"order {self.order:.2f} for {self.expected_order:g}")
+            messages.append(f"order {self.order:.2f} for {self.expected_order:g}")
         is_comparable = reference_error and not self.lost_order
         if is_comparable and not self.errors[-1] <= ERROR_FACTOR * reference_error:
-            found.append(f"{self.errors[-1] / reference_error:.3g} times DOLFINx's error")
-        return found
+            messages.append(f"{self.errors[-1] / reference_error:.3g} times DOLFINx's error")
+        return messages
 
 
 def suits(formulation, cells):

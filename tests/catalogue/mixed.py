@@ -160,8 +160,8 @@ def galerkin_acoustics(square, k):
 def stabilised_acoustics(square, k):
     """The same system, by the Galerkin least-squares method.
 
-    Its advections may be the cross terms of those squares, so vem-petsc does not complete them.
-    Its velocity then has only the order k of Galerkin's method.
+    The advection terms may be the cross terms of the least squares, so vem-petsc leaves out its
+    corrections to them. The velocity then has only the order k of Galerkin's method.
     """
     velocity_error, pressure_error = equal_order_acoustics(square, k, tau=square.h / (2 * k))
     return {"u": (velocity_error, k + 0.5), "p": (pressure_error, k + 0.5)}

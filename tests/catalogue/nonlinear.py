@@ -46,7 +46,7 @@ def galerkin_flow(square, k, nu, conservative_share, **keywords):
     """The velocity's error in Navier and Stokes's equations, without upwinding.
 
     The advection is a mean of its convective form and its conservative form.
-    Its order is k + 1 where the mesh resolves the viscosity, and otherwise k.
+    The error's order is k + 1 where the mesh resolves the viscosity, and otherwise k.
     """
     W = square.space(("Lagrange", k, (2,)), ("DG", k - 2), **keywords)
     velocity, _ = fast_flow(square)

@@ -34,7 +34,7 @@ ON_OTHER_CELLS = [
     ("grad_div_with_lagrange_vectors", "triangles"),
 ]
 
-# They have terms on interior edges, a multiplier, and a refusal.
+# These three formulations cover terms on interior edges, a multiplier, and a refusal.
 ON_SEVERAL_RANKS = {"upwind_hcurl_advection", "magnetostatics", "primal_mixed_poisson"}
 
 
@@ -46,7 +46,8 @@ def on_voronoi_cells(name):
 @pytest.mark.parametrize(("name", "cells"), [*map(on_voronoi_cells, FORMULATIONS), *ON_OTHER_CELLS])
 def test_a_formulation_reaches_its_order_or_is_refused(name, cells):
     formulation = FORMULATIONS[name]
-    if message := expected_refusal(formulation, formulation.tested, cells):
+    message = expected_refusal(formulation, formulation.tested, cells)
+    if message:
         with pytest.raises(FormError) as refusal:
             measure(formulation, formulation.tested, cells)
         assert message in str(refusal.value)

@@ -10,7 +10,8 @@ def last(runs, **wanted):
 def test_the_corner_and_the_front_beat_even_meshes(tmp_path):
     runs, _ = run_demo("demo_adaptive.py", tmp_path, "--order", 3, "--levels", 4)
     for problem, gain in ("corner", 50), ("front", 4):
-        even, adapted = (last(runs, problem=problem, refinement=r) for r in ("uniform", "adaptive"))
+        even = last(runs, problem=problem, refinement="uniform")
+        adapted = last(runs, problem=problem, refinement="adaptive")
         assert adapted["dofs"] <= even["dofs"]
         assert adapted["h1"] < even["h1"] / gain
         assert 0.8 < adapted["estimate"] / adapted["h1"] < 1.2
@@ -28,7 +29,8 @@ def test_the_steep_cap(tmp_path):
 
 def test_the_terrain(tmp_path):
     runs, _ = run_demo("demo_terrain.py", tmp_path, "--adapt")
-    even, adapted = (last(runs, refinement=kind) for kind in ("uniform", "adaptive"))
+    even = last(runs, refinement="uniform")
+    adapted = last(runs, refinement="adaptive")
     assert adapted["dofs"] <= even["dofs"]
     assert adapted["estimate"] < even["estimate"] / 2
     assert_written(tmp_path, "terrain")

@@ -10,7 +10,8 @@ def test_the_cap_converges_in_both_charts(tmp_path):
     runs, output = run_demo("demo_cap.py", tmp_path, *flags)
     assert output.count("fitted orders") == 2
     assert (tmp_path / "output" / "cap_1.1_stereographic.png").exists()
-    for first, _, last in (runs, [run["stereographic"] for run in runs]):
+    stereographic_runs = [run["stereographic"] for run in runs]
+    for first, _, last in (runs, stereographic_runs):
         orders = [np.log2(first[norm] / last[norm]) / 2 for norm in ("l2", "h1")]
         assert orders == pytest.approx([4, 3], abs=0.3)
 

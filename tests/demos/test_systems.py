@@ -60,7 +60,10 @@ def test_fractures(tmp_path):
 
 def test_darcy(tmp_path):
     runs, _ = run_demo("demo_darcy.py", tmp_path, "--cells", 300, "--dt", 200, ranks=3)
-    assert all(r["imbalance"] < 1e-9 and r["lost"] < 1e-10 and r["pumped"] > 0.3 for r in runs)
+    for run in runs:
+        assert run["imbalance"] < 1e-9
+        assert run["lost"] < 1e-10
+        assert run["pumped"] > 0.3
     assert 0 <= runs[0]["least"] < runs[0]["greatest"] <= 1
     assert_written(tmp_path, "darcy")
 
