@@ -88,7 +88,8 @@ def test_it_meets_the_tolerance_with_the_same_meshes_on_any_ranks(comm):
         result, dofs, estimates, errors = run(
             msh, 3, lambda m: spot(m, (0.3, 0.62), 60), tolerance=4e-3
         )
-        assert 2e-3 < estimates[-1] <= 4e-3 < estimates[-2] and errors[-1] < 4.4e-3
+        assert 2e-3 < estimates[-1] <= 4e-3 < estimates[-2]
+        assert errors[-1] < 4.4e-3
         areas = in_input_order(result.mesh, result.mesh.geometry.cells.polygons.areas())
         found.append(np.concatenate([dofs, errors, areas]))
     assert found[0] == pytest.approx(found[1], rel=1e-7)
@@ -115,7 +116,8 @@ def test_multigrid_after_25_rounds_at_a_corner(comm, k, always_multigrid):
     for _ in range(25):
         msh = mesh.refine(msh, cells=np.flatnonzero(near_the_corner(msh)))
     V = fem.functionspace(msh, ("VEM", k))
-    bcs, L = [boundary_condition(V, corner(msh))], ufl.TestFunction(V) * dx
+    bcs = [boundary_condition(V, corner(msh))]
+    L = ufl.TestFunction(V) * dx
     problem = LinearProblem(stiffness(V), L, bcs=bcs)
     problem.solve()
     assert problem.solver.getIterationNumber() <= 20
@@ -137,10 +139,13 @@ def test_each_solve_starts_from_the_last(comm, kind, request):
     problems = []
 
     def setup(msh):
-        V, exact = fem.functionspace(msh, ("VEM", 3)), spot(msh, (0.5, 0.3), 3)
-        v, bcs = ufl.TestFunction(V), [boundary_condition(V, exact)]
+        V = fem.functionspace(msh, ("VEM", 3))
+        exact = spot(msh, (0.5, 0.3), 3)
+        v = ufl.TestFunction(V)
+        bcs = [boundary_condition(V, exact)]
         if kind == "nonlinear":
-            u, f = fem.Function(V), -div((1 + 9 * exact**2) * grad(exact))
+            u = fem.Function(V)
+            f = -div((1 + 9 * exact**2) * grad(exact))
             F = ((1 + 9 * u**2) * inner(grad(u), grad(v)) - f * v) * dx
             problems.append(NonlinearProblem(F, u, bcs=bcs))
         else:
@@ -149,7 +154,8 @@ def test_each_solve_starts_from_the_last(comm, kind, request):
         return problems[-1]
 
     result = adapt(setup, squares(comm, 8), max_dofs=4000)
-    warm, cold = problems[-1], setup(result.mesh)
+    warm = problems[-1]
+    cold = setup(result.mesh)
     assert cold.solve().x.array == pytest.approx(result.u.x.array, abs=1e-9)
     assert warm.solver.getIterationNumber() < 0.8 * cold.solver.getIterationNumber()
 
@@ -162,14 +168,17 @@ def test_tags_and_lists(comm):
 
     def setup(msh, cells, edges):
         V, W = (fem.functionspace(msh, ("VEM", 2)) for _ in range(2))
-        u, p, v, q = fem.Function(V), fem.Function(W), ufl.TestFunction(V), ufl.TestFunction(W)
+        u, p = fem.Function(V), fem.Function(W)
+        v, q = ufl.TestFunction(V), ufl.TestFunction(W)
         F = (inner(grad(u), grad(v)) + u * v) * dx - v * dx(1, subdomain_data=cells)
         G = (inner(grad(p), grad(q)) + (p - u**2) * q) * dx - q * ufl.ds(2, subdomain_data=edges)
         return NonlinearProblem([F, G], [u, p])
 
     result = adapt(setup, msh, cells, edges, tolerance=3e-4)
-    (u, p), (cells, edges) = result.u, result.tags
-    assert len(result.history) > 2 and cells.topology is edges.topology is result.mesh.topology
+    u, p = result.u
+    cells, edges = result.tags
+    assert len(result.history) > 2
+    assert cells.topology is edges.topology is result.mesh.topology
     assert integral(u * dx) == pytest.approx(1 / 16)
     assert integral(p * dx) == pytest.approx(1 + integral(u**2 * dx))
 
@@ -189,7 +198,8 @@ def test_rounding_ends_the_gains(comm, k, offset):
 
     with pytest.warns(UserWarning, match="above the tolerance of 1e-20: rounding"):
         _, dofs, _, errors = run(polygons(comm, 4), k, solution, tolerance=1e-20)
-    assert dofs[-1] < 5000 and errors[-1] < 1e-11 + 1e-12 * offset
+    assert dofs[-1] < 5000
+    assert errors[-1] < 1e-11 + 1e-12 * offset
 
 
 def test_an_estimate_that_stays_level_ends_them_too(comm, monkeypatch):
@@ -213,13 +223,16 @@ def test_boundary_values_that_jump_have_no_finite_energy(comm):
 
 
 def test_the_loop_by_hand(comm):
-    msh, dofs, errors = l_shape(comm), [], []
+    msh = l_shape(comm)
+    dofs = []
+    errors = []
     for _ in range(9):
         problem = poisson(msh, 2, corner(msh), is_harmonic=True)
         errors.append(fem.errornorm(problem.solve(), corner(msh), "H1"))
         dofs.append(len(problem.u.x.array))
         msh = mesh.refine(msh, cells=fem.mark(estimate(problem)))
-    assert slope(dofs, errors) > 0.9 and errors[-1] * dofs[-1] < 1.2 * 6.6
+    assert slope(dofs, errors) > 0.9
+    assert errors[-1] * dofs[-1] < 1.2 * 6.6
     assert len(cells_at(msh, (0, 0, 0))) == 3
 
 
@@ -229,7 +242,8 @@ def test_progress_shows_on_a_terminal_alone(comm, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     _, dofs, *_ = run(l_shape(comm), 1, corner, tolerance=0.1)
     lines = capsys.readouterr().err.splitlines()
-    assert len(lines) == len(dofs) and f"{dofs[-1]:.0f} unknowns, estimate" in lines[-1]
+    assert len(lines) == len(dofs)
+    assert f"{dofs[-1]:.0f} unknowns, estimate" in lines[-1]
 
 
 @pytest.mark.parallel

@@ -59,8 +59,10 @@ def test_preallocation_is_exact_and_the_matrix_is_the_serial_one(comm, k):
 )
 def test_the_action_is_the_matrix_times_the_vector(comm, scheme):
     sphere = mesh.create_sphere(comm, 12)
-    V, x = fem.functionspace(sphere, ("VEM", 3), **scheme), ufl.SpatialCoordinate(sphere)
-    u, v, kappa = ufl.TrialFunction(V), ufl.TestFunction(V), interpolated(V, 2 + x[0])
+    V = fem.functionspace(sphere, ("VEM", 3), **scheme)
+    x = ufl.SpatialCoordinate(sphere)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    kappa = interpolated(V, 2 + x[0])
     a = stiffness(V, kappa) + (u.dx(1) + ufl.exp(x[2]) * u) * v * ufl.dx
     w = fem.Function(V)
     w.x.array[:] = np.random.default_rng(comm.rank).random(len(w.x.array))
@@ -72,7 +74,8 @@ def test_the_action_is_the_matrix_times_the_vector(comm, scheme):
 @pytest.mark.parallel
 def test_dolfinxs_steps_by_hand_give_the_problems_solution(comm):
     square = mesh.create_unit_square(comm, 3, 2)
-    V, x = fem.functionspace(square, ("VEM", 3)), ufl.SpatialCoordinate(square)
+    V = fem.functionspace(square, ("VEM", 3))
+    x = ufl.SpatialCoordinate(square)
     a, L = fem.form([stiffness(V), ufl.sin(x[0]) * ufl.TestFunction(V) * ufl.dx])
     bcs = [boundary_condition(V, ufl.exp(x[1]))]
     A, b = petsc.create_matrix(a), petsc.create_vector(V)
@@ -88,7 +91,8 @@ def test_dolfinxs_steps_by_hand_give_the_problems_solution(comm):
 @pytest.mark.parallel
 def test_a_matrix_between_two_spaces(comm):
     disk = mesh.create_voronoi(comm, mesh.Disk(), 9)
-    V, cells = fem.functionspace(disk, ("VEM", 3)), fem.functionspace(disk, ("DG", 0))
+    V = fem.functionspace(disk, ("VEM", 3))
+    cells = fem.functionspace(disk, ("DG", 0))
     A = petsc.assemble_matrix(ufl.TrialFunction(V) * ufl.TestFunction(cells) * ufl.dx)
     w = interpolated(V, ufl.SpatialCoordinate(disk) ** 2)
     assert (A * w.x.petsc_vec).sum() == pytest.approx(np.pi / 2)
@@ -97,9 +101,11 @@ def test_a_matrix_between_two_spaces(comm):
 @pytest.mark.parametrize("megabytes", [0, 0.3, 256])
 def test_assembling_again_sees_new_coefficients_within_any_budget(comm, megabytes):
     disk = mesh.create_voronoi(comm, mesh.Disk(), 30)
-    V, x = fem.functionspace(disk, ("VEM", 2)), ufl.SpatialCoordinate(disk)
+    V = fem.functionspace(disk, ("VEM", 2))
+    x = ufl.SpatialCoordinate(disk)
     w = fem.Function(V)
-    a, L = stiffness(V, w) + mass(V), x[0] * ufl.TestFunction(V) * ufl.dx
+    a = stiffness(V, w) + mass(V)
+    L = x[0] * ufl.TestFunction(V) * ufl.dx
     problem = petsc.LinearProblem(a, L)
     PETSc.Options()["vem_cache_megabytes"] = megabytes
     try:
@@ -116,7 +122,8 @@ def test_assembling_again_sees_new_coefficients_within_any_budget(comm, megabyte
 def test_a_matrix_of_the_users_own_gets_the_same_entries(comm, kind):
     V = fem.functionspace(mesh.create_voronoi(comm, mesh.Disk(), 20), ("VEM", 3))
     a = fem.form(stiffness(V) + mass(V))
-    expected, A = petsc.assemble_matrix(a), petsc.create_matrix(a)
+    expected = petsc.assemble_matrix(a)
+    A = petsc.create_matrix(a)
     if kind == "baij":
         A.convert("baij")
     else:

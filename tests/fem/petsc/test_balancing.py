@@ -16,7 +16,8 @@ def tagged(msh, rule):
 
 def nearest_of(count):
     """Tags from evenly spread points of the sphere."""
-    z, turn = 1 - (2 * np.arange(count) + 1) / count, np.exp(2.39996j * np.arange(count))
+    z = 1 - (2 * np.arange(count) + 1) / count
+    turn = np.exp(2.39996j * np.arange(count))
     sites = [np.sqrt(1 - z**2) * turn.real, np.sqrt(1 - z**2) * turn.imag, z]
     return lambda x: (x @ np.array(sites)).argmax(axis=1)
 
@@ -37,7 +38,8 @@ def sweeps(a, L, tags, bcs=(), **options):
 
 def square_problem(comm, n=16):
     square = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)
-    V, x = fem.functionspace(square, ("VEM", 2)), ufl.SpatialCoordinate(square)
+    V = fem.functionspace(square, ("VEM", 2))
+    x = ufl.SpatialCoordinate(square)
     return V, x, ufl.exp(x[0]) * ufl.TestFunction(V) * ufl.dx, [boundary_condition(V, x[1] / 100)]
 
 
@@ -53,7 +55,8 @@ def square_problem(comm, n=16):
 )
 def test_sweeps_do_not_grow_with_the_subdomains(comm, count, kind):
     sphere = mesh.create_sphere(comm, 200)
-    V, x = fem.functionspace(sphere, ("VEM", 2)), ufl.SpatialCoordinate(sphere)
+    V = fem.functionspace(sphere, ("VEM", 2))
+    x = ufl.SpatialCoordinate(sphere)
     L = -ufl.div(ufl.grad(ufl.exp(x[0] + x[2]))) * ufl.TestFunction(V) * ufl.dx
     assert sweeps(stiffness(V), L, tagged(sphere, nearest_of(count)), ksp_type=kind) <= 30
 
@@ -112,7 +115,8 @@ def test_dominant_advection(comm):
 @pytest.mark.parametrize("is_conservative", [False, True])
 def test_advection_on_a_closed_surface(comm, is_conservative):
     sphere = mesh.create_sphere(comm, 40)
-    V, x = fem.functionspace(sphere, ("VEM", 2)), ufl.SpatialCoordinate(sphere)
+    V = fem.functionspace(sphere, ("VEM", 2))
+    x = ufl.SpatialCoordinate(sphere)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     w, z = (v, u) if is_conservative else (u, v)
     a = stiffness(V) + ufl.dot(ufl.grad(x[0]), ufl.grad(w)) * z * ufl.dx
@@ -127,16 +131,20 @@ def test_each_cell_a_subdomain(comm):
 
 def test_an_interface_of_fixed_dofs_alone(comm):
     square = mesh.create_unit_square(comm, 1, 1)
-    V, x = fem.functionspace(square, ("VEM", 1)), ufl.SpatialCoordinate(square)
-    tags, bcs = tagged(square, lambda x: x[:, 0] > x[:, 1]), [boundary_condition(V, 1 + x[0])]
+    V = fem.functionspace(square, ("VEM", 1))
+    x = ufl.SpatialCoordinate(square)
+    tags = tagged(square, lambda x: x[:, 0] > x[:, 1])
+    bcs = [boundary_condition(V, 1 + x[0])]
     assert sweeps(stiffness(V), ufl.TestFunction(V) * ufl.dx, tags, bcs) == 0
 
 
 @pytest.mark.parallel
 def test_solving_again_follows_the_coefficients(comm):
     V, _, L, _ = square_problem(comm, 8)
-    reaction, load = fem.Constant(V.mesh, 1.0), fem.Constant(V.mesh, 1.0)
-    a, L = stiffness(V) + reaction * mass(V), load * L
+    reaction = fem.Constant(V.mesh, 1.0)
+    load = fem.Constant(V.mesh, 1.0)
+    a = stiffness(V) + reaction * mass(V)
+    L = load * L
     options = {"ksp_type": "richardson"}
     problem = JacobiProblem(a, L, subdomains=tagged(V.mesh, boxes), petsc_options=options)
     for reaction.value, load.value in [(1, 1), (1, 3), (50, 3)]:

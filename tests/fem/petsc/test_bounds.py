@@ -30,7 +30,8 @@ def strip(comm, k, count=16):
 def test_a_string_that_sags_onto_a_floor(comm, k, unit, factor, options):
     """It is solved again for other loads, whose contacts begin elsewhere."""
     V, u, v, x = strip(comm, k)
-    weight, end = fem.Constant(V.mesh, 1.0), fem.locate_dofs_geometrical(V, lambda y: y[0] < 1e-9)
+    weight = fem.Constant(V.mesh, 1.0)
+    end = fem.locate_dofs_geometrical(V, lambda y: y[0] < 1e-9)
     F = factor * (dot(grad(u), grad(v)) / unit + weight * v) * dx
     bcs = [fem.dirichletbc(float(unit), end, V)]
     problem = NonlinearProblem(F, u, bcs=bcs, bounds=(0.0, None), petsc_options=options)
@@ -63,9 +64,11 @@ def test_the_obstacle_alone_holds_a_free_string(comm, how, start):
 def test_a_bound_in_time(comm, how):
     """u' = cos t stops at 1/2, and leaves the bound when the load turns."""
     V, u, v, _ = strip(comm, 2, 2)
-    u_t, t = fem.Function(V), fem.Constant(V.mesh, 0.0)
+    u_t = fem.Function(V)
+    t = fem.Constant(V.mesh, 0.0)
     F = ((u_t - ufl.cos(t)) * v + dot(grad(u), grad(v))) * dx
-    bounds, options = None if how == "petsc" else (None, 0.5), METHODS[how != "argument"]
+    bounds = None if how == "petsc" else (None, 0.5)
+    options = METHODS[how != "argument"]
     problem = TransientProblem(F, u, u_t, time=t, bounds=bounds, petsc_options=options)
     if how == "petsc":
         lower, upper = interpolated(V, -1e9), interpolated(V, 0.5)
@@ -80,7 +83,8 @@ def test_a_bound_in_time(comm, how):
 
 def test_each_field_has_its_own_bounds(comm):
     W = fem.functionspace(mesh.create_unit_square(comm, 2, 2), [("VEM", 2), ("DG", 0)])
-    w, (v, q) = fem.Function(W), ufl.TestFunctions(W)
+    w = fem.Function(W)
+    v, q = ufl.TestFunctions(W)
     a, b = ufl.split(w)
     F = (dot(grad(a), grad(v)) + (a - 3) * v + (b - 2 * a) * q) * dx
     NonlinearProblem(F, w, bounds=([None, 0.0], [1.0, None])).solve()
@@ -90,7 +94,8 @@ def test_each_field_has_its_own_bounds(comm):
 @pytest.mark.parallel
 def test_bad_bounds(comm):
     V, u, v, x = strip(comm, 1, 4)
-    F, bcs = (dot(grad(u), grad(v)) + v) * dx, [boundary_condition(V, 0.0)]
+    F = (dot(grad(u), grad(v)) + v) * dx
+    bcs = [boundary_condition(V, 0.0)]
     with pytest.raises(FormError, match="the bounds leave no value in the field"):
         NonlinearProblem(F, u, bcs=bcs, bounds=(interpolated(V, x), 0.5)).solve()
     with pytest.raises(FormError, match="unknown's space"):

@@ -20,8 +20,10 @@ def condition(V, value, where):
 def advection_error(comm, kind, n):
     """Pure advection has zeros on the diagonal, so that LU must pivot."""
     V = fem.functionspace(mesh.create_unit_square(comm, n, n), ("VEM", 1))
-    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
-    flow, exact = ufl.as_vector([1, 0.3]), x[0] * x[1]
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(V.mesh)
+    flow = ufl.as_vector([1, 0.3])
+    exact = x[0] * x[1]
     inflow = condition(V, exact, lambda x: np.minimum(x[0], x[1]) < 1e-9)
     with pytest.warns(UserWarning, match="Péclet"):
         uh = solved(
@@ -48,16 +50,19 @@ def test_scipy_pivots_if_petsc_has_no_mumps(comm, monkeypatch):
 @pytest.mark.parametrize("kind", KINDS)
 def test_multigrid_gives_way_on_an_indefinite_problem(comm, kind):
     msh = mesh.create_unit_square(comm, 48, 48, mesh.CellType.quadrilateral)
-    V, x = fem.functionspace(msh, ("VEM", 2)), ufl.SpatialCoordinate(msh)
+    V = fem.functionspace(msh, ("VEM", 2))
+    x = ufl.SpatialCoordinate(msh)
     exact = 1 + x[0] * x[1]
-    a, L = stiffness(V) - 9000 * mass(V), -9000 * exact * ufl.TestFunction(V) * dx
+    a = stiffness(V) - 9000 * mass(V)
+    L = -9000 * exact * ufl.TestFunction(V) * dx
     assert fem.errornorm(solved(kind, a, L, [boundary_condition(V, exact)]), exact) < 1e-7
 
 
 def layers(comm, kind, tight):
     """The share of the pressure drop at the centre of five layers, the second and fourth tight."""
     msh = mesh.create_unit_square(comm, 10, 4, mesh.CellType.quadrilateral)
-    V, x = fem.functionspace(msh, ("VEM", 3)), ufl.SpatialCoordinate(msh)
+    V = fem.functionspace(msh, ("VEM", 3))
+    x = ufl.SpatialCoordinate(msh)
     permeability = ufl.conditional(abs(abs(x[0] - 0.5) - 0.2) < 0.1, tight, 1e-10)
     ends = condition(V, 2e7 + 1e5 * x[0], lambda x: abs(x[0] - 0.5) > 0.499)
     L = fem.Constant(msh, 0.0) * ufl.TestFunction(V) * dx
@@ -97,7 +102,8 @@ def test_digits_are_not_lost_in_silence(comm, kind, tight):
 )
 def test_a_loose_solver_is_not_replaced(comm, options):
     V = fem.functionspace(mesh.create_unit_square(comm, 12, 12), ("VEM", 1))
-    a, L = stiffness(V), ufl.SpatialCoordinate(V.mesh)[0] * ufl.TestFunction(V) * dx
+    a = stiffness(V)
+    L = ufl.SpatialCoordinate(V.mesh)[0] * ufl.TestFunction(V) * dx
     bcs = [boundary_condition(V, 0.0)]
     problem, solve = posed("linear", a, L, bcs, options)
     assert 1e-7 < difference(solve(), solved("linear", a, L, bcs)) < 0.1

@@ -26,8 +26,10 @@ def distance(A, B):
 
 
 def cases(V):
-    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
-    dx, bcs = ufl.dx(subdomain_data=halves(V.mesh)), [boundary_condition(V, x[0] ** 2)]
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(V.mesh)
+    dx = ufl.dx(subdomain_data=halves(V.mesh))
+    bcs = [boundary_condition(V, x[0] ** 2)]
     grads = ufl.inner(ufl.grad(u), ufl.grad(v))
     return {
         "dirichlet": (stiffness(V, 1 + x[0]), bcs, True),
@@ -62,7 +64,8 @@ def test_the_solution_and_the_matrix_are_those_of_the_whole(comm, k):
 @pytest.mark.parametrize(("k", "cells"), [(2, 14), (3, 14), (12, 3)])
 def test_an_elastic_body_is_condensed_too(comm, k, cells):
     V = fem.functionspace(mesh.create_voronoi(comm, SQUARE, cells), ("VEM", k, (2,)))
-    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(V.mesh)
     stress = 2 * ufl.sym(ufl.grad(u)) + (1 + x[0]) * ufl.div(u) * ufl.Identity(2)
     elastic = ufl.inner(stress, ufl.grad(v)) * ufl.dx
     L = ufl.sin(3 * x[1]) * v[0] * ufl.dx
@@ -82,12 +85,14 @@ def test_an_elastic_body_is_condensed_too(comm, k, cells):
 
 def test_the_matrix_is_that_of_the_last_solve_and_the_solver_takes_whole_vectors(comm):
     square = mesh.create_unit_square(comm, 3, 4)
-    V, gamma = fem.functionspace(square, ("VEM", 3)), fem.Constant(square, 2.0)
+    V = fem.functionspace(square, ("VEM", 3))
+    gamma = fem.Constant(square, 2.0)
     problem = petsc.LinearProblem(stiffness(V) + gamma * mass(V), ufl.TestFunction(V) * ufl.dx)
     solver = problem.solver
     assert problem.solver is solver
     problem.solve()
-    count, gamma.value = solver.getIterationNumber(), 4.0
+    count = solver.getIterationNumber()
+    gamma.value = 4.0
     x = problem.b.duplicate()
     solver.getOperators()
     assert solver.getIterationNumber() == count
@@ -100,13 +105,16 @@ def test_the_matrix_is_that_of_the_last_solve_and_the_solver_takes_whole_vectors
 @pytest.mark.parametrize("kind", [petsc.LinearProblem, petsc.JacobiProblem])
 def test_a_cell_at_its_resonance_or_with_fixed_moments_is_left_whole(comm, kind):
     square = mesh.create_unit_square(comm, 2, 3, mesh.CellType.quadrilateral)
-    V, x = fem.functionspace(square, ("VEM", 2)), ufl.SpatialCoordinate(square)
-    exact, gamma = x[0] ** 2 + x[0] * x[1], fem.Constant(square, 1.0)
+    V = fem.functionspace(square, ("VEM", 2))
+    x = ufl.SpatialCoordinate(square)
+    exact = x[0] ** 2 + x[0] * x[1]
+    gamma = fem.Constant(square, 1.0)
     diagonals = [petsc.assemble_matrix(a).getDiagonal().array for a in (stiffness(V), mass(V))]
     resonance = max(comm.allgather((diagonals[0] / diagonals[1])[-1:].sum()))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     reaction = ufl.conditional(ufl.And(x[0] < 0.5, x[1] < 1 / 3), gamma, 1)  # In one cell.
-    a, L = stiffness(V) + reaction * u * v * ufl.dx, (reaction * exact - 2) * v * ufl.dx
+    a = stiffness(V) + reaction * u * v * ufl.dx
+    L = (reaction * exact - 2) * v * ufl.dx
     more = {"subdomains": halves(square)} if kind is petsc.JacobiProblem else {}
     problem = kind(a, L, bcs=[boundary_condition(V, exact)], **more)
     for gamma.value in (1.0, -resonance * (1 + 1e-13), 2.0):
@@ -120,7 +128,8 @@ def test_a_cell_at_its_resonance_or_with_fixed_moments_is_left_whole(comm, kind)
 def test_no_row_of_a_moment_is_assembled_for_a_solve(comm, monkeypatch):
     monkeypatch.setattr(reduction, "zero_matrix", None)
     sphere = mesh.create_sphere(comm, 20)
-    V, z = fem.functionspace(sphere, ("VEM", 6)), ufl.SpatialCoordinate(sphere)[2]
+    V = fem.functionspace(sphere, ("VEM", 6))
+    z = ufl.SpatialCoordinate(sphere)[2]
     for kind in (petsc.LinearProblem, petsc.JacobiProblem):
         assert (
             fem.errornorm(kind(stiffness(V), 2 * z * ufl.TestFunction(V) * ufl.dx).solve(), z)

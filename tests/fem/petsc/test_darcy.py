@@ -33,7 +33,8 @@ REFERENCE = {
 
 def errors(w, pressure):
     """Those of the flux and the pressure, whose level a closed surface leaves open."""
-    (u, p), msh = w.split(), w.function_space.mesh
+    u, p = w.split()
+    msh = w.function_space.mesh
     level = 0 if integral(1 * ds(msh)) else integral((pressure - p) * dx) / integral(1 * dx(msh))
     return fem.errornorm(u, -grad(pressure)), fem.errornorm(p, pressure - level)
 
@@ -91,7 +92,8 @@ def test_the_same_answer_on_any_ranks_and_by_any_solver(comm, name):
 def test_multigrid_keeps_the_balance_on_a_locally_refined_sphere(comm, k):
     msh = mesh.create_sphere(comm, 400)
     msh = mesh.refine(msh, cells=mesh.locate_entities(msh, 2, lambda x: x[0] > 0.7))
-    W, z = mixed_space(msh, k), ufl.SpatialCoordinate(msh)[2]
+    W = mixed_space(msh, k)
+    z = ufl.SpatialCoordinate(msh)[2]
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     a = (inner(u, v) / (2 + z) - p * div(v) + q * div(u)) * dx  # This sign makes it unsymmetric.
     problem = LinearProblem(a, z * q * dx(degree=14))
@@ -114,7 +116,8 @@ def test_a_constant_flux_on_public_meshes(comm, public_data):
 @pytest.mark.parametrize(("k", "unit"), [(1, 1.0), (2, 1e-20)])
 def test_layers_in_series(comm, k, unit):
     msh = mesh.create_unit_square(comm, 36, 36, mesh.CellType.quadrilateral)
-    W, x = mixed_space(msh, k), ufl.SpatialCoordinate(msh)
+    W = mixed_space(msh, k)
+    x = ufl.SpatialCoordinate(msh)
     conductivity = unit * ufl.conditional(sin(4 * pi * x[0]) > 0, 1e8, 1)
     walls = on_edges(W.sub(0), lambda x: x[1] % 1 == 0)
     bcs = [fem.dirichletbc(0.0, walls, W.sub(0))]
@@ -127,8 +130,11 @@ def test_layers_in_series(comm, k, unit):
 @pytest.mark.parallel(3, 8)
 def test_prescribed_fluxes(comm):
     msh = mesh.create_unit_square(comm, 2, 1, mesh.CellType.quadrilateral)
-    W, x, n = mixed_space(msh, 2), ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
-    V, flux, pressure = W.sub(0), fem.Constant(msh, (1.0, 2.0)), 1.5 - x[0] - 2 * x[1]
+    W = mixed_space(msh, 2)
+    x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+    V = W.sub(0)
+    flux = fem.Constant(msh, (1.0, 2.0))
+    pressure = 1.5 - x[0] - 2 * x[1]
     rim = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(msh.topology))
     left = on_edges(V, lambda x: x[0] == 0)
     inflow = interpolated(V.collapse()[0], -n)
@@ -148,7 +154,8 @@ def test_prescribed_fluxes(comm):
 @pytest.mark.parallel
 def test_a_barrier_makes_two_closed_vessels(comm):
     msh = mesh.create_unit_square(comm, 8, 4, mesh.CellType.quadrilateral)
-    W, x = mixed_space(msh, 3), ufl.SpatialCoordinate(msh)
+    W = mixed_space(msh, 3)
+    x = ufl.SpatialCoordinate(msh)
     walls = on_edges(W.sub(0), lambda x: x[0] % 0.5 == 0)
     walls = np.union1d(walls, on_edges(W.sub(0), lambda x: x[1] % 1 == 0))
     pressure = ufl.cos(2 * pi * x[0])
@@ -159,8 +166,10 @@ def test_a_barrier_makes_two_closed_vessels(comm):
 @pytest.mark.parallel
 def test_robin_conditions_subdomains_and_the_whole_matrix(comm):
     msh = mesh.create_voronoi(comm, SQUARE, 12)
-    W, x, n = mixed_space(msh, 2), ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
-    (u, p), (v, q), exact = ufl.TrialFunctions(W), ufl.TestFunctions(W), x[0] - 3 * x[1]
+    W = mixed_space(msh, 2)
+    x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    exact = x[0] - 3 * x[1]
     tags = mesh.meshtags(msh, 2, mesh.locate_entities(msh, 2, lambda x: x[0] < 0.7), 1)
     some = ufl.Measure("dx", domain=msh, subdomain_data=tags)(1)
     a = darcy_form(W) + dot(u, n) * dot(v, n) * ds - p * q * some
@@ -213,7 +222,8 @@ def test_thin_and_bent_cells(comm, height):
 def test_newton_converges_fast_for_forchheimer_flow(comm):
     x = ufl.SpatialCoordinate(msh := mesh.create_sphere(comm, 120))
     w = fem.Function(W := mixed_space(msh, 3))
-    (u, p), (v, q), exact = ufl.split(w), ufl.TestFunctions(W), -grad(x[2])
+    (u, p), (v, q) = ufl.split(w), ufl.TestFunctions(W)
+    exact = -grad(x[2])
     drag = (1 + 5 * inner(u, u)) * u - 5 * inner(exact, exact) * exact
     problem = NonlinearProblem((inner(drag, v) - p * div(v) - q * (div(u) - 2 * x[2])) * dx, w)
     assert max(errors(problem.solve(), x[2])) < 2e-3
@@ -234,7 +244,8 @@ def test_the_frequencies_of_shallow_water(comm):
 def test_the_midpoint_rule_keeps_mass_energy_and_a_steady_state(comm):
     x = ufl.SpatialCoordinate(msh := mesh.create_sphere(comm, 40))
     w, w_t = fem.Function(W := mixed_space(msh, 3)), fem.Function(W)
-    (u, h), (u_t, h_t), (v, q) = ufl.split(w), ufl.split(w_t), ufl.TestFunctions(W)
+    u, h = ufl.split(w)
+    (u_t, h_t), (v, q) = ufl.split(w_t), ufl.TestFunctions(W)
     F = (inner(u_t + 4 * x[2] * ufl.cross(x, u), v) - h * div(v) + (h_t + div(u)) * q) * dx
     steady = ufl.as_vector([-x[1], x[0], 0, -2 * x[2] ** 2])
     w.interpolate(steady)

@@ -87,7 +87,8 @@ def test_negative_eigenvalues_come_first(comm):
     V = on_sphere(comm, 20, 2)
     depth = fem.Constant(V.mesh, 0.0)
     problem = EigenProblem(stiffness(V) - depth * mass(V), mass(V))
-    plain, depth.value = problem.solve(4)[0], 100.0
+    plain = problem.solve(4)[0]
+    depth.value = 100.0
     assert problem.solve(4)[0] == pytest.approx(plain - 100, abs=1e-7)
 
 
@@ -112,7 +113,8 @@ def test_other_solvers(comm, options):
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("solver", [SLEPc.EPS, SLEPc.ST])
 def test_every_method_is_right_or_refused_by_name(comm, solver):
-    V, solved = on_sphere(comm, 15, 2), set()
+    V = on_sphere(comm, 15, 2)
+    solved = set()
     for name in (value for key, value in vars(solver.Type).items() if key.isupper()):
         options = {f"{solver.__name__.lower()}_type": name, "eps_max_it": 300}
         try:
@@ -153,13 +155,15 @@ def test_a_target_on_an_eigenvalue(comm, index):
 
 
 def test_pairs_of_an_inexact_inverse_are_rejected(comm):
-    V, options = on_sphere(comm, 15, 2), {"st_ksp_type": "preonly", "st_pc_type": "jacobi"}
+    V = on_sphere(comm, 15, 2)
+    options = {"st_ksp_type": "preonly", "st_pc_type": "jacobi"}
     with pytest.raises(ConvergenceError, match="jacobi.*true residual"):
         EigenProblem(stiffness(V), mass(V), petsc_options=options).solve(4)
 
 
 def test_options(comm):
-    V, before = on_sphere(comm, 30, 3), option_names()
+    V = on_sphere(comm, 30, 3)
+    before = option_names()
     with temporary_options({"one_eps_target": 19}):
         options = {"petsc_options": {"eps_target": 6}, "petsc_options_prefix": "one_"}
         values, _ = EigenProblem(stiffness(V), mass(V), **options).solve(9)
@@ -206,7 +210,9 @@ def test_darcys_decay_rates_in_any_unit(comm, resistance):
 @pytest.mark.parallel
 def test_a_slender_cantilever(comm):
     """Euler and Bernoulli give the eigenvalues β⁴ E H² / 12ρ."""
-    height, young, density = 4e-3, 7e10, 2700
+    height = 4e-3
+    young = 7e10
+    density = 2700
     msh = mesh.create_rectangle(comm, [(0, 0), (1, height)], (30, 1), mesh.CellType.quadrilateral)
     V = fem.functionspace(msh, ("VEM", 3, (2,)))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

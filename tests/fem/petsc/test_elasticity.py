@@ -20,7 +20,8 @@ def vectors(msh, k=2):
 
 
 def stress(u, young=1.0, poisson=0.3):
-    mu, lame = young / (2 + 2 * poisson), young * poisson / ((1 + poisson) * (1 - 2 * poisson))
+    mu = young / (2 + 2 * poisson)
+    lame = young * poisson / ((1 + poisson) * (1 - 2 * poisson))
     return 2 * mu * sym(grad(u)) + lame * div(u) * ufl.Identity(2)
 
 
@@ -67,7 +68,8 @@ def test_every_problem_class_is_exact_for_a_quadratic(comm, kind, cells):
 def test_a_free_body_neither_moves_nor_turns(comm, kind, cells):
     V, u, v = vectors(polygons(comm, cells))
     exact, load = quadratic(V.mesh)
-    uh, x = solved(kind, hooke(u, v), load(v)), ufl.SpatialCoordinate(V.mesh)
+    uh = solved(kind, hooke(u, v), load(v))
+    x = ufl.SpatialCoordinate(V.mesh)
     assert strain_error(uh, exact) < 1e-8
     for mean in uh[0], uh[1], dot(uh, ufl.perp(x)):
         assert abs(integral(mean * dx)) < 1e-10
@@ -122,7 +124,8 @@ def test_a_nearly_incompressible_body_is_solved_all_the_same(comm):
     V, u, v = vectors(polygons(comm, 500))
     x, y = ufl.SpatialCoordinate(V.mesh)
     exact = ufl.as_vector([x**2 - y**2, -2 * x * y])  # It is harmonic, and has no divergence.
-    L, bcs = ufl.ZeroBaseForm((v,)), [boundary_condition(V, exact)]
+    L = ufl.ZeroBaseForm((v,))
+    bcs = [boundary_condition(V, exact)]
     uh = LinearProblem(hooke(u, v, poisson=0.499999), L, bcs=bcs).solve()
     assert fem.errornorm(uh, exact) < 1e-7
 
@@ -163,8 +166,10 @@ def test_the_modes_of_a_square_on_rollers_and_of_a_free_one(comm, cells):
 
 def test_a_vector_on_the_two_hemispheres(comm):
     sphere = mesh.create_sphere(comm, 40)
-    V, x = fem.functionspace(sphere, ("VEM", 3, (3,))), ufl.SpatialCoordinate(sphere)
-    u, v, coupling = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.as_vector([0, 0, 1])
+    V = fem.functionspace(sphere, ("VEM", 3, (3,)))
+    x = ufl.SpatialCoordinate(sphere)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    coupling = ufl.as_vector([0, 0, 1])
     a = (inner(grad(u), grad(v)) + dot(u + ufl.cross(coupling, u), v)) * dx
     problem = JacobiProblem(a, dot(3 * x + ufl.cross(coupling, x), v) * dx)
     assert fem.errornorm(problem.solve(), x) < 1e-3

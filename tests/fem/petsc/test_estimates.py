@@ -54,11 +54,13 @@ def about(value, tolerance=0.15):
 @pytest.mark.parametrize("kind", ["linear", "jacobi", "nonlinear"])
 def test_each_cell_gets_its_own_error(comm, kind, k):
     msh = polygons(comm, 100)
-    (V, _, v), exact = space(msh, k), smooth(msh)
+    V, _, v = space(msh, k)
+    exact = smooth(msh)
     L = -div(grad(exact)) * v * dx
     problem, solve = posed(kind, stiffness(V), L, [boundary_condition(V, exact)])
     uh = solve()
-    before, indicators = uh.x.array.copy(), estimate(problem)
+    before = uh.x.array.copy()
+    indicators = estimate(problem)
     assert total(indicators) / fem.errornorm(uh, exact, "H1") == about(1, 0.05)
     assert (uh.x.array == before).all()
 
@@ -107,7 +109,8 @@ def test_a_jump_of_a_million_in_any_units(comm, k, sign):
     left = mesh.locate_entities(msh, 2, lambda x: x[0] < 0.51)
     kappa = interpolated(fem.functionspace(msh, ("DG", 0)), 1.0)
     kappa.interpolate(1e6, left)
-    (V, _, v), (x, y) = space(msh, k), ufl.SpatialCoordinate(msh)
+    V, _, v = space(msh, k)
+    x, y = ufl.SpatialCoordinate(msh)
     flux = ufl.sin(5 * (x - 0.5)) * ufl.cos(3 * y)
     exact = flux / ufl.conditional(x < 0.5, 1e6, 1)
     L = -sign * div(grad(flux)) * v * dx
@@ -125,8 +128,11 @@ def test_a_jump_of_a_million_in_any_units(comm, k, sign):
 )
 def test_variable_coefficients(comm, k, anisotropy, speed, reaction):
     msh = polygons(comm, 200)
-    (V, u, v), (x, y), exact = space(msh, k), ufl.SpatialCoordinate(msh), smooth(msh)
-    K, velocity = (1 + x * y) * ufl.diag(ufl.as_vector([1, anisotropy])), ufl.as_vector([y, -x])
+    V, u, v = space(msh, k)
+    x, y = ufl.SpatialCoordinate(msh)
+    exact = smooth(msh)
+    K = (1 + x * y) * ufl.diag(ufl.as_vector([1, anisotropy]))
+    velocity = ufl.as_vector([y, -x])
 
     def lower(u):
         return speed * dot(velocity, grad(u)) + reaction * u
@@ -144,9 +150,13 @@ def test_variable_coefficients(comm, k, anisotropy, speed, reaction):
 
 @pytest.mark.parallel
 def test_strong_advection_with_supg(comm):
-    msh, kappa = polygons(comm, 200), 1e-5
-    (V, u, v), exact, w = space(msh, 2), smooth(msh), ufl.as_vector([1, 0.4])
-    tau, f = fem.supg_parameter(V, w, kappa), dot(w, grad(exact)) - kappa * div(grad(exact))
+    msh = polygons(comm, 200)
+    kappa = 1e-5
+    V, u, v = space(msh, 2)
+    exact = smooth(msh)
+    w = ufl.as_vector([1, 0.4])
+    tau = fem.supg_parameter(V, w, kappa)
+    f = dot(w, grad(exact)) - kappa * div(grad(exact))
     residual = dot(w, grad(u)) - kappa * div(grad(u)) - f
     F = stiffness(V, kappa) + ((dot(w, grad(u)) - f) * v + tau * residual * dot(w, grad(v))) * dx
 
@@ -162,14 +172,20 @@ def test_strong_advection_with_supg(comm):
 @pytest.mark.parametrize("kind", ["dirichlet", "callable", "neumann", "robin", "nitsche", "mixed"])
 def test_errors_that_come_from_the_boundary(comm, kind, k):
     msh = squares(comm, 16)
-    (V, u, v), (x, y), n = space(msh, k), ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
-    exact, a, bcs = ufl.cos(6 * np.pi * x) * ufl.exp(-6 * np.pi * y), stiffness(V), []
+    V, u, v = space(msh, k)
+    x, y = ufl.SpatialCoordinate(msh)
+    n = ufl.FacetNormal(msh)
+    exact = ufl.cos(6 * np.pi * x) * ufl.exp(-6 * np.pi * y)
+    a = stiffness(V)
+    bcs = []
     L = dot(grad(exact), n) * v * ds(degree=12)
     if kind == "robin":
-        a, L = a + 30 * u * v * ds, L + 30 * exact * v * ds
+        a = a + 30 * u * v * ds
+        L = L + 30 * exact * v * ds
     elif kind == "nitsche":
         tested = 40 * k**2 * v / ufl.CellDiameter(msh) - dot(grad(v), n)
-        a, L = a + (u * tested - dot(grad(u), n) * v) * ds, exact * tested * ds
+        a = a + (u * tested - dot(grad(u), n) * v) * ds
+        L = exact * tested * ds
     elif kind == "callable":
         bcs = [
             boundary_condition(V, lambda x: np.cos(6 * np.pi * x[0]) * np.exp(-6 * np.pi * x[1]))
@@ -185,7 +201,8 @@ def test_errors_that_come_from_the_boundary(comm, kind, k):
 @pytest.mark.parallel
 def test_dirichlet_data_that_the_mesh_misses_counts_while_its_formula_holds(comm):
     msh = squares(comm, 8)
-    (V, _, v), amplitude = space(msh, 1), fem.Constant(msh, 1.0)
+    V, _, v = space(msh, 1)
+    amplitude = fem.Constant(msh, 1.0)
     x, y = ufl.SpatialCoordinate(msh)
     exact = x + amplitude * ufl.sin(8 * np.pi * x) * ufl.exp(-8 * np.pi * y)
     bc = boundary_condition(V, exact)
@@ -208,7 +225,8 @@ def test_dirichlet_data_that_the_mesh_misses_counts_while_its_formula_holds(comm
 @pytest.mark.parametrize("held", ["line", "cells"])
 def test_conditions_inside(comm, k, held):
     msh = squares(comm, 12)
-    (V, _, v), (x, y) = space(msh, k), ufl.SpatialCoordinate(msh)
+    V, _, v = space(msh, k)
+    x, y = ufl.SpatialCoordinate(msh)
     right = ufl.sin(5 * (x - 0.5)) * ufl.cos(3 * y)
     factor = ufl.conditional(x < 0.5, -3 if held == "line" else 0, 1)
     inside = fem.locate_dofs_geometrical(
@@ -222,9 +240,11 @@ def test_conditions_inside(comm, k, held):
 @pytest.mark.parallel
 def test_a_fracture_that_carries_most_of_the_energy(comm):
     msh = squares(comm, 12)
-    (V, u, v), (x, y) = space(msh, 2), ufl.SpatialCoordinate(msh)
+    V, u, v = space(msh, 2)
+    x, y = ufl.SpatialCoordinate(msh)
     line = mesh.meshtags(msh, 1, mesh.locate_entities(msh, 1, lambda x: x[0] == 0.5), 1)
-    dS, exact = ufl.Measure("dS", domain=msh, subdomain_data=line)(1), ufl.sin(6 * y) * (1 + x)
+    dS = ufl.Measure("dS", domain=msh, subdomain_data=line)(1)
+    exact = ufl.sin(6 * y) * (1 + x)
     a = stiffness(V) + 100 * (u.dx(1) * v.dx(1))("+") * dS
     L = 36 * exact * v * dx + 3600 * (exact * v)("+") * dS
 
@@ -240,7 +260,8 @@ def test_a_fracture_that_carries_most_of_the_energy(comm):
 @pytest.mark.parametrize(("k", "poisson_ratio"), [(1, 0.3), (2, 0.3), (3, 0.45), (2, 0.49999)])
 def test_elasticity(comm, k, poisson_ratio):
     msh = polygons(comm, 100)
-    (V, u, v), n = space(msh, k, 2), ufl.FacetNormal(msh)
+    V, u, v = space(msh, k, 2)
+    n = ufl.FacetNormal(msh)
     exact = ufl.curl(wave(msh)) + (1 - 2 * poisson_ratio) * grad(smooth(msh))
     mu = 1 / (2 + 2 * poisson_ratio)
     stress = 2 * mu * sym(grad(exact))
@@ -266,7 +287,9 @@ def test_elasticity(comm, k, poisson_ratio):
 @pytest.mark.parametrize("is_nonlinear", [False, True])
 def test_two_species_of_two_orders_as_lists(comm, is_nonlinear):
     msh = polygons(comm, 100)
-    (V, u, v), (W, p, q), U, P = space(msh, 2), space(msh, 3), smooth(msh) / 8, wave(msh)
+    V, u, v = space(msh, 2)
+    W, p, q = space(msh, 3)
+    U, P = smooth(msh) / 8, wave(msh)
     bcs = [boundary_condition(V, U), boundary_condition(W, P)]
     if is_nonlinear:
         u, p = fem.Function(V), fem.Function(W)
@@ -287,7 +310,8 @@ def test_two_species_of_two_orders_as_lists(comm, is_nonlinear):
 
 def test_diffusion_off_the_diagonal(comm):
     msh = polygons(comm, 100)
-    W, (x, y) = fem.functionspace(msh, [("VEM", 2)] * 2), ufl.SpatialCoordinate(msh)
+    W = fem.functionspace(msh, [("VEM", 2)] * 2)
+    x, y = ufl.SpatialCoordinate(msh)
     (c, mu), (q, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     exact = ufl.cos(2 * np.pi * x) * ufl.cos(np.pi * y)
     a = (c * q + inner(grad(mu), grad(q)) + mu * v - inner(grad(c), grad(v))) * dx
@@ -301,9 +325,11 @@ def test_settings_of_the_space_and_the_measure_go_along(comm):
     V = fem.functionspace(
         msh, ("VEM", 2), stabilization="dofi-dofi", gradient_degree=1, value_degree=1
     )
-    u, v, exact = ufl.TrialFunction(V), ufl.TestFunction(V), smooth(msh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    exact = smooth(msh)
     measure = dx(metadata={"quadrature_degree": 2, "stabilization": 2.0})
-    a, L = inner(grad(u), grad(v)) * measure, -div(grad(exact)) * v * dx(degree=4)
+    a = inner(grad(u), grad(v)) * measure
+    L = -div(grad(exact)) * v * dx(degree=4)
     problem = LinearProblem(fem.form(a), fem.form(L), bcs=[boundary_condition(V, exact)])
     assert effectivity(problem, in_h1(exact)) == about(1)
 

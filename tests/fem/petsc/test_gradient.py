@@ -19,9 +19,11 @@ def rate(problem, J, m, size=5e-4):
     """The order of Taylor's remainder along a random direction."""
     J = fem.form(J)
     problem.solve()
-    first, gradient = integral(J), problem.gradient(J, m)
+    first = integral(J)
+    gradient = problem.gradient(J, m)
     if isinstance(m, fem.Constant):
-        values, step = m.value, np.random.default_rng(3).uniform(0.5, 1, m.value.shape)
+        values = m.value
+        step = np.random.default_rng(3).uniform(0.5, 1, m.value.shape)
         assert gradient.shape == m.value.shape
         slope = np.sum(gradient * step)
     else:
@@ -29,9 +31,11 @@ def rate(problem, J, m, size=5e-4):
         direction = fem.Function(m.function_space)
         own = m.function_space.dofs
         direction.x.array[own] = random_function(m.function_space, 3).x.array[own] + 0.5
-        values, step = m.x.array, direction.x.array
+        values = m.x.array
+        step = direction.x.array
         slope = gradient.x.petsc_vec.dot(direction.x.petsc_vec)
-    start, remainders = values.copy(), []
+    start = values.copy()
+    remainders = []
     for h in size, size / 2:
         values[...] = start + h * step
         problem.solve()
@@ -61,8 +65,11 @@ def is_left(x):
 @pytest.mark.parametrize("is_linear", [True, False])
 def test_controls_in_the_matrix_the_load_the_condition_and_the_functional(comm, k, is_linear):
     msh = polygons(comm, 5) if k == 1 else squares(comm)
-    V, x = fem.functionspace(msh, ("VEM", k)), ufl.SpatialCoordinate(msh)
-    m, g, c = control(msh, ("DG", 1)), control(msh, ("VEM", k)), fem.Constant(msh, [0.3, 0.5])
+    V = fem.functionspace(msh, ("VEM", k))
+    x = ufl.SpatialCoordinate(msh)
+    m = control(msh, ("DG", 1))
+    g = control(msh, ("VEM", k))
+    c = fem.Constant(msh, [0.3, 0.5])
     u, v = fem.Function(V), ufl.TestFunction(V)
     w = ufl.TrialFunction(V) if is_linear else u
     kappa = exp(m + g + c[0]) * (1 if is_linear else 1 + u * u)
@@ -80,7 +87,9 @@ def test_controls_in_the_matrix_the_load_the_condition_and_the_functional(comm, 
 @pytest.mark.parallel
 def test_one_transposed_solve_serves_a_list_of_controls(comm):
     msh = mesh.create_unit_square(comm, 2, 1, mesh.CellType.quadrilateral)  # A rank gets no cell.
-    V, m, c = fem.functionspace(msh, ("VEM", 2)), control(msh, ("DG", 0)), fem.Constant(msh, 1.0)
+    V = fem.functionspace(msh, ("VEM", 2))
+    m = control(msh, ("DG", 0))
+    c = fem.Constant(msh, 1.0)
     w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     # The later condition holds on the left.
     bcs = [clamp(V, lambda x: x[0] < 2, c), clamp(V, is_left)]
@@ -100,8 +109,10 @@ def test_one_transposed_solve_serves_a_list_of_controls(comm):
 @pytest.mark.parametrize("is_linear", [True, False])
 def test_a_null_space_of_a_matrix_that_is_not_symmetric(comm, is_linear):
     msh = squares(comm)
-    V, x = fem.functionspace(msh, ("VEM", 2)), ufl.SpatialCoordinate(msh)
-    m, u, v = control(msh, ("DG", 0)), fem.Function(V), ufl.TestFunction(V)
+    V = fem.functionspace(msh, ("VEM", 2))
+    x = ufl.SpatialCoordinate(msh)
+    m = control(msh, ("DG", 0))
+    u, v = fem.Function(V), ufl.TestFunction(V)
     w = ufl.TrialFunction(V) if is_linear else u
     a = (exp(m) * dot(grad(w), grad(v)) + (2 + m) * w.dx(0) * v) * dx
     L = (9 * x[0] + m) * v * dx
@@ -112,10 +123,13 @@ def test_a_null_space_of_a_matrix_that_is_not_symmetric(comm, is_linear):
 @pytest.mark.parametrize("is_linear", [True, False])
 def test_a_body_that_turns_about_a_hinge_whose_place_is_the_control(is_linear):
     msh = squares(MPI.COMM_SELF)
-    V, x = fem.functionspace(msh, ("VEM", 1, (2,))), ufl.SpatialCoordinate(msh)
-    u, v, c = fem.Function(V), ufl.TestFunction(V), fem.Constant(msh, [0.1, 0.2])
+    V = fem.functionspace(msh, ("VEM", 1, (2,)))
+    x = ufl.SpatialCoordinate(msh)
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    c = fem.Constant(msh, [0.1, 0.2])
     bcs = [fem.dirichletbc(c, fem.locate_dofs_geometrical(V, lambda x: x[0] + x[1] < 1e-9), V)]
-    a, L = hooke(ufl.TrialFunction(V) if is_linear else u, v), dot(x, v) * dx
+    a = hooke(ufl.TrialFunction(V) if is_linear else u, v)
+    L = dot(x, v) * dx
     problem = (
         LinearProblem(a, L, bcs=bcs, u=u) if is_linear else NonlinearProblem(a - L, u, bcs=bcs)
     )
@@ -127,8 +141,10 @@ def test_a_body_that_turns_about_a_hinge_whose_place_is_the_control(is_linear):
 def test_a_list_of_forms_for_a_flux_and_a_pressure(comm, is_linear):
     msh = squares(comm)
     spaces = [fem.functionspace(msh, each) for each in (("VEM-RT", 2), ("DG", 1))]
-    (u, p), (v, q) = map(fem.Function, spaces), map(ufl.TestFunction, spaces)
-    m, c = control(msh, ("VEM", 1)), fem.Constant(msh, [1.0, 0.5])
+    u, p = map(fem.Function, spaces)
+    v, q = map(ufl.TestFunction, spaces)
+    m = control(msh, ("VEM", 1))
+    c = fem.Constant(msh, [1.0, 0.5])
     w, r = map(ufl.TrialFunction, spaces) if is_linear else (u, p)
     bcs = [clamp(spaces[0], is_left, c)]
     a = [[exp(m) * dot(w, v) * dx, -r * div(v) * dx], [-q * div(w) * dx, None]]
@@ -145,10 +161,13 @@ def test_a_list_of_forms_for_a_flux_and_a_pressure(comm, is_linear):
 @pytest.mark.parametrize("method", ["newtonls", "vinewtonrsls"])
 def test_bounds_and_a_jacobian_of_the_users(comm, method):
     msh = squares(comm, 4)
-    V, m = fem.functionspace(msh, ("VEM", 1)), control(msh, ("DG", 0))
-    u, w, v = fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+    V = fem.functionspace(msh, ("VEM", 1))
+    m = control(msh, ("DG", 0))
+    u = fem.Function(V)
+    w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     picard = exp(m + u / 9) * dot(grad(w), grad(v)) * dx
-    F, lid = ufl.action(picard, u) - 10 * v * dx, interpolated(V, 0.6)
+    F = ufl.action(picard, u) - 10 * v * dx
+    lid = interpolated(V, 0.6)
     options = {"bounds": (None, lid), "petsc_options": TIGHT | {"snes_type": method}}
     problem = NonlinearProblem(F, u, bcs=[boundary_condition(V, 0.0)], J=picard, **options)
     assert_exact(problem, u * u * dx, m)
@@ -160,7 +179,8 @@ def test_bounds_and_a_jacobian_of_the_users(comm, method):
 
 def test_a_part_of_a_function_a_lower_value_degree_and_subdomains():
     msh = squares(MPI.COMM_SELF)
-    V, m = fem.functionspace(msh, ("VEM", 2), value_degree=1), control(msh, ("VEM", 2, (2,)))
+    V = fem.functionspace(msh, ("VEM", 2), value_degree=1)
+    m = control(msh, ("VEM", 2, (2,)))
     w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = (exp(m[0]) * dot(grad(w), grad(v)) + exp(m[1]) * w * v) * dx
     bcs = [fem.dirichletbc(m.sub(1), fem.locate_dofs_geometrical(V, is_left), V)]
@@ -173,9 +193,12 @@ def test_a_part_of_a_function_a_lower_value_degree_and_subdomains():
 @pytest.mark.parallel
 def test_a_gradient_that_would_be_wrong_is_refused(comm):
     msh = squares(comm)
-    V, m = fem.functionspace(msh, ("VEM", 1)), control(msh, ("DG", 0))
-    u, w, v = fem.Function(V, name="u"), ufl.TrialFunction(V), ufl.TestFunction(V)
-    a, J = (dot(grad(w), grad(v)) + exp(m) * w * v) * dx, u * u * dx
+    V = fem.functionspace(msh, ("VEM", 1))
+    m = control(msh, ("DG", 0))
+    u = fem.Function(V, name="u")
+    w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = (dot(grad(w), grad(v)) + exp(m) * w * v) * dx
+    J = u * u * dx
     problem = LinearProblem(a, v * dx, u=u)
     with pytest.raises(FormError, match=r"call its solve\(\) first"):
         problem.gradient(J, m)

@@ -39,8 +39,10 @@ def product(A, u, W):
 @pytest.mark.parametrize("k", [1, 3])
 def test_the_discrete_gradient_is_the_gradient_and_has_no_curl(comm, name, k):
     msh = MESHES[name](comm)
-    V, W = fem.functionspace(msh, ("VEM", k)), fem.functionspace(msh, ("VEM-N", k))
-    u, G = random_function(V), discrete_gradient(V, W)
+    V = fem.functionspace(msh, ("VEM", k))
+    W = fem.functionspace(msh, ("VEM-N", k))
+    u = random_function(V)
+    G = discrete_gradient(V, W)
     w = product(G, u, W)
     assert difference(w, interpolated(W, ufl.grad(u))) < 1e-11
     curl = ufl.curl(w) if name == "plane" else ufl.dot(ufl.curl(w), ufl.CellNormal(msh))

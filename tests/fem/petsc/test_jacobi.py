@@ -12,7 +12,8 @@ from vem_petsc.mesh.mesh import build_mesh
 
 
 def sphere_forms(sphere, k):
-    V, x = fem.functionspace(sphere, ("VEM", k)), ufl.SpatialCoordinate(sphere)
+    V = fem.functionspace(sphere, ("VEM", k))
+    x = ufl.SpatialCoordinate(sphere)
     return stiffness(V) + mass(V), x[0] * x[1] * x[2] * ufl.TestFunction(V) * ufl.dx, x
 
 
@@ -42,7 +43,8 @@ def test_four_cells(comm):
 @pytest.mark.parametrize(("kind", "limit"), [("fgmres", 15), ("richardson", 40)])
 def test_sweeps_on_the_closed_sphere(comm, k, kind, limit):
     sphere = mesh.create_sphere(comm, (50, 30))
-    V, x = fem.functionspace(sphere, ("VEM", k)), ufl.SpatialCoordinate(sphere)
+    V = fem.functionspace(sphere, ("VEM", k))
+    x = ufl.SpatialCoordinate(sphere)
     L = -ufl.div(ufl.grad(ufl.exp(x[0] + x[2]))) * ufl.TestFunction(V) * ufl.dx
     problem = JacobiProblem(stiffness(V), L, petsc_options={"ksp_type": kind})
     uh = problem.solve()
@@ -54,7 +56,8 @@ def test_sweeps_on_the_closed_sphere(comm, k, kind, limit):
 @pytest.mark.parametrize("radius", [1e-6, 6.4e6])
 def test_jumping_diffusion_and_advection_at_any_scale(comm, radius):
     sphere = mesh.create_sphere(comm, (80, 33), radius=radius)
-    V, x = fem.functionspace(sphere, ("VEM", 2)), ufl.SpatialCoordinate(sphere) / radius
+    V = fem.functionspace(sphere, ("VEM", 2))
+    x = ufl.SpatialCoordinate(sphere) / radius
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     kappa = ufl.conditional(x[2] > 0, 1000, 1) * (2 + x[0])
     flow = ufl.as_vector([0, -x[2], x[1]]) * radius
@@ -68,7 +71,8 @@ def test_jumping_diffusion_and_advection_at_any_scale(comm, radius):
 def with_tiny_equator_edges(comm, num_cells):
     """A sphere in which each edge of the equator has lost a piece of length 2e-7 to 1e-3."""
     sphere = mesh.create_sphere(MPI.COMM_SELF, num_cells)
-    cells, topology = sphere.geometry.cells, sphere.topology
+    cells = sphere.geometry.cells
+    topology = sphere.topology
     sides = cells.polygons.curved
     edges = np.unique(topology.side_edges[sides], return_inverse=True)[1]
     speeds = np.linalg.norm(cells.polygons.trace(sides, np.zeros(1))[1][:, 0], axis=1)
@@ -83,9 +87,11 @@ def with_tiny_equator_edges(comm, num_cells):
 @pytest.mark.parametrize("k", [1, pytest.param(2, marks=pytest.mark.parallel), 4])
 def test_unequal_hemispheres_with_tiny_edges_and_variable_diffusion(comm, k):
     sphere = with_tiny_equator_edges(comm, (120, 45))
-    V, x = fem.functionspace(sphere, ("VEM", k)), ufl.SpatialCoordinate(sphere)
+    V = fem.functionspace(sphere, ("VEM", k))
+    x = ufl.SpatialCoordinate(sphere)
     kappa = ufl.conditional(x[2] > 0, 10, 1) * ufl.exp(2 * x[0])
-    a, L = stiffness(V, kappa) + mass(V), ufl.exp(x[1]) * ufl.TestFunction(V) * ufl.dx
+    a = stiffness(V, kappa) + mass(V)
+    L = ufl.exp(x[1]) * ufl.TestFunction(V) * ufl.dx
     problem = JacobiProblem(a, L)
     assert difference(problem.solve(), LinearProblem(a, L).solve()) < 1e-8
     assert problem.sweeps <= 20
@@ -102,11 +108,13 @@ def test_plain_jacobi_converges_past_the_error_of_its_inner_solves(comm):
 @pytest.mark.parallel
 def test_tagged_subdomains_with_a_cross_point_and_a_boundary(comm):
     square = mesh.create_unit_square(comm, 6, 6)
-    V, x = fem.functionspace(square, ("VEM", 2)), ufl.SpatialCoordinate(square)
+    V = fem.functionspace(square, ("VEM", 2))
+    x = ufl.SpatialCoordinate(square)
     centres = fem.functionspace(square, ("DG", 0)).tabulate_dof_coordinates()
     values = 7 * (centres[:, 0] > 0.5) + 2 * (centres[:, 1] > 0.5)
     tags = mesh.meshtags(square, 2, np.arange(len(values)), values)
-    exact, L = x[0] ** 2 + x[0] * x[1], -2 * ufl.TestFunction(V) * ufl.dx
+    exact = x[0] ** 2 + x[0] * x[1]
+    L = -2 * ufl.TestFunction(V) * ufl.dx
     problem = JacobiProblem(stiffness(V), L, bcs=[boundary_condition(V, exact)], subdomains=tags)
     assert fem.errornorm(problem.solve(), exact) < 1e-9
     assert 0 < problem.sweeps < 20
@@ -119,7 +127,8 @@ def test_tagged_subdomains_with_a_cross_point_and_a_boundary(comm):
 @pytest.mark.parallel
 def test_one_floating_subdomain_needs_no_sweep(comm):
     square = mesh.create_unit_square(comm, 4, 4)
-    V, x = fem.functionspace(square, ("VEM", 3)), ufl.SpatialCoordinate(square)
+    V = fem.functionspace(square, ("VEM", 3))
+    x = ufl.SpatialCoordinate(square)
     problem = JacobiProblem(stiffness(V), (12 * x[0] - 6) * ufl.TestFunction(V) * ufl.dx)
     assert fem.errornorm(problem.solve(), 3 * x[0] ** 2 - 2 * x[0] ** 3 - 0.5) < 1e-10
     assert problem.sweeps == 0

@@ -42,11 +42,13 @@ def test_both_solves_and_a_look_leave_the_method_alone(comm, kind, is_large, req
         request.getfixturevalue("always_multigrid")
     problem = unsymmetric(comm, kind)
     first = problem.solve().copy()
-    method, count = method_of(problem), problem.solver.getIterationNumber()
+    method = method_of(problem)
+    count = problem.solver.getIterationNumber()
     assert ("Multigrid" in method or method == "SaddlePoint") == is_large
 
     assert not hasattr(problem.solver, "x")
-    A, ksp = problem.A, problem.solver
+    A = problem.A
+    ksp = problem.solver
     assert ksp.getOperators()[0].size == A.size == (problem.x.size,) * 2
     x, b = A.createVecs()
     b.array[:] = np.random.default_rng(comm.rank).standard_normal(b.local_size)
@@ -62,7 +64,9 @@ def test_both_solves_and_a_look_leave_the_method_alone(comm, kind, is_large, req
 
 def test_eisenstat_and_walker_loosen_the_first_steps(comm):
     V = fem.functionspace(mesh.create_unit_square(comm, 12, 12), ("VEM", 1))
-    v, counts, solutions = ufl.TestFunction(V), [], []
+    v = ufl.TestFunction(V)
+    counts = []
+    solutions = []
     for more in {}, {"snes_ksp_ew": None}:
         u = fem.Function(V)
         F = ((1 + u**2) * dot(grad(u), grad(v)) - 20 * v) * dx
@@ -76,7 +80,8 @@ def test_eisenstat_and_walker_loosen_the_first_steps(comm):
 
 @pytest.mark.parallel
 def test_a_monitor_sees_whole_iterates(comm, always_multigrid):
-    problem, iterates = unsymmetric(comm, "order 3"), []
+    problem = unsymmetric(comm, "order 3")
+    iterates = []
     expected = problem.solve().copy()
     problem.solver.setMonitor(lambda ksp, *_: iterates.append(ksp.buildSolution().copy()))
     assert difference(problem.solve(), expected) < 1e-10

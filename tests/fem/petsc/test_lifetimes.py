@@ -31,7 +31,8 @@ needs_linux = pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason=
 
 def heat(comm, **options):
     V = fem.functionspace(mesh.create_unit_square(comm, 4, 4), ("VEM", 2))
-    u, u_t, v = interpolated(V, lambda x: x[0] ** 2), fem.Function(V), ufl.TestFunction(V)
+    u, u_t = interpolated(V, lambda x: x[0] ** 2), fem.Function(V)
+    v = ufl.TestFunction(V)
     return TransientProblem((u_t * v + inner(grad(u), grad(v))) * dx, u, u_t, **options)
 
 
@@ -118,7 +119,9 @@ def solving_again(comm, kind, is_new, n):
     """A function that changes the matrix and solves, with one problem or always a new one."""
     V = fem.functionspace(mesh.create_unit_square(comm, n, n), ("VEM", 3))
     kappa = fem.Constant(V.mesh, 1.0)
-    a, L, bcs = stiffness(V, kappa), ufl.TestFunction(V) * dx, [boundary_condition(V, 0.0)]
+    a = stiffness(V, kappa)
+    L = ufl.TestFunction(V) * dx
+    bcs = [boundary_condition(V, 0.0)]
 
     def pose():
         if kind == "eigen":
@@ -163,7 +166,9 @@ def test_a_dropped_problem_is_freed_at_once(comm, kind):
 @pytest.mark.parametrize("options", [{}, {"ksp_type": "preonly", "pc_type": "jacobi"}], ids=str)
 def test_a_problem_inside_a_callback_has_its_own_options(comm, hook, options):
     V = fem.functionspace(mesh.create_unit_square(comm, 34, 34), ("VEM", 2))
-    a, L, errors = stiffness(V) + mass(V), 10 * ufl.TestFunction(V) * dx, []
+    a = stiffness(V) + mass(V)
+    L = 10 * ufl.TestFunction(V) * dx
+    errors = []
 
     def inner_solve(_):
         assert not PETSc.Options().hasName("ksp_type")
@@ -197,7 +202,8 @@ def test_a_problem_goes_on_after_ctrl_c(comm, ctrl_c, hook):
 
 @needs_dirk
 def test_a_problem_goes_on_after_ctrl_c_in_a_residual(comm, ctrl_c):
-    problem, count = heat(comm), iter(range(100))
+    problem = heat(comm)
+    count = iter(range(100))
     problem.solver.snes.setMonitor(lambda *_: next(count) == 9 and ctrl_c())
     with pytest.raises(KeyboardInterrupt):
         problem.solve(0.1, 0.01)
@@ -278,7 +284,8 @@ def test_a_dropped_mesh_is_freed(comm, kind):
     def use():
         msh = mesh.create_unit_square(comm, 3, 3)
         V = fem.functionspace(msh, ("VEM", 2))
-        f, v = interpolated(V, ufl.SpatialCoordinate(msh)[0]), ufl.TestFunction(V)
+        f = interpolated(V, ufl.SpatialCoordinate(msh)[0])
+        v = ufl.TestFunction(V)
         L = fem.Constant(msh, 2.0) * f * v * dx + f("+") * v("-") * ufl.dS
         bcs = [boundary_condition(V, lambda x: x[1])]
         if kind == "eigen":

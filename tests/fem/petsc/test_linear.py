@@ -35,7 +35,8 @@ def test_four_cells_give_the_serial_solution(comm):
     results = []
     for ranks in (comm, MPI.COMM_SELF):
         square = mesh.create_unit_square(ranks, 2, 2, mesh.CellType.quadrilateral)
-        V, x = fem.functionspace(square, ("VEM", 3)), ufl.SpatialCoordinate(square)
+        V = fem.functionspace(square, ("VEM", 3))
+        x = ufl.SpatialCoordinate(square)
         exact = ufl.exp(x[0]) * ufl.cos(x[1])
         L = fem.Constant(square, 0.0) * ufl.TestFunction(V) * ufl.dx
         uh = LinearProblem(stiffness(V), L, bcs=[boundary_condition(V, exact)]).solve()
@@ -58,11 +59,14 @@ def test_the_mean_of_a_load_is_reported_and_removed(comm, problem_class):
 def test_advection_on_a_closed_surface(comm, problem_class, is_conservative):
     """The flow ∇z has a divergence, so one null vector is not constant."""
     V, u, v, x = on_sphere(comm, 40, 3)
-    flow, exact = ufl.grad(x[2]), x[0] * x[1] + x[2]
+    flow = ufl.grad(x[2])
+    exact = x[0] * x[1] + x[2]
     if is_conservative:
-        term, f = -u * ufl.dot(flow, ufl.grad(v)), ufl.div(flow * exact)
+        term = -u * ufl.dot(flow, ufl.grad(v))
+        f = ufl.div(flow * exact)
     else:
-        term, f = ufl.dot(flow, ufl.grad(u)) * v, ufl.dot(flow, ufl.grad(exact))
+        term = ufl.dot(flow, ufl.grad(u)) * v
+        f = ufl.dot(flow, ufl.grad(exact))
     L = (6 * x[0] * x[1] + 2 * x[2] + f) * v * ufl.dx
     assert fem.errornorm(problem_class(stiffness(V) + term * ufl.dx, L).solve(), exact) < 2e-3
 
@@ -82,7 +86,8 @@ def test_each_loose_piece_gets_its_own_zero_mean(comm, problem_class):
     corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
     points = np.vstack([corners + [0, 2 * i] for i in range(3)])
     msh = mesh_from_root(comm, np.arange(12).reshape(3, 4), points)
-    V, x = fem.functionspace(msh, ("VEM", 3)), ufl.SpatialCoordinate(msh)
+    V = fem.functionspace(msh, ("VEM", 3))
+    x = ufl.SpatialCoordinate(msh)
     held = fem.locate_dofs_geometrical(V, lambda x: (x[0] < 1e-9) & (x[1] < 1.5))
     L = (12 * x[0] - 6) * ufl.TestFunction(V) * ufl.dx
     uh = problem_class(stiffness(V), L, bcs=[fem.dirichletbc(0.0, held, V)]).solve()

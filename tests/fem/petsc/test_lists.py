@@ -38,10 +38,12 @@ class Stokes:
             (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
         else:
             u, p, v, q = *map(ufl.TrialFunction, (V, Q)), *map(ufl.TestFunction, (V, Q))
-        (U, P), viscous = plane_flow(msh), inner(grad(u), grad(v)) * dx
+        U, P = plane_flow(msh)
+        viscous = inner(grad(u), grad(v)) * dx
         self.a = [[viscous, -p * div(v) * dx], [-q * div(u) * dx, None]]
         self.L = [dot(grad(P) - div(grad(U)), v) * dx, fem.Constant(msh, 0.0) * q * dx]
-        self.P, self.bcs = [[viscous, None], [None, p * q * dx]], [boundary_condition(V, U)]
+        self.P = [[viscous, None], [None, p * q * dx]]
+        self.bcs = [boundary_condition(V, U)]
         a, L, bcs = plane_stokes(msh)
         self.expected = [part.collapse() for part in LinearProblem(a, L, bcs=bcs).solve().split()]
 
@@ -62,7 +64,8 @@ def test_lists_give_the_solution_of_the_mixed_space(comm, kind):
 @pytest.mark.parametrize("extract", [ufl.extract_blocks, lambda form: form])
 def test_a_mixed_function_space_of_ufl(comm, extract):
     flow = Stokes(comm, is_joined=True)
-    a, L = flow.a[0][0] + flow.a[0][1] + flow.a[1][0], flow.L[0] + flow.L[1]
+    a = flow.a[0][0] + flow.a[0][1] + flow.a[1][0]
+    L = flow.L[0] + flow.L[1]
     flow.check(LinearProblem(extract(a), extract(L), bcs=flow.bcs).solve())
 
 
@@ -80,9 +83,12 @@ def test_a_list_of_residuals(comm, has_jacobian):
 
 def test_lists_in_time_in_spectra_and_in_subdomains(comm):
     V = fem.functionspace(polygons(comm), ("VEM", 2))
-    spaces, u, v = [V, V.clone()], ufl.TrialFunction(V), ufl.TestFunction(V)
-    w, w_t = [interpolated(W, 1.0) for W in spaces], [fem.Function(W) for W in spaces]
-    tests, seen = [ufl.TestFunction(W) for W in spaces], []
+    spaces = [V, V.clone()]
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    w = [interpolated(W, 1.0) for W in spaces]
+    w_t = [fem.Function(W) for W in spaces]
+    tests = [ufl.TestFunction(W) for W in spaces]
+    seen = []
     F = [(w_t[0] + w[1]) * tests[0] * dx, (w_t[1] - w[0]) * tests[1] * dx]
     TransientProblem(F, w, w_t).solve(1.0, 0.02, lambda t: seen.append(integral(w[0] * dx)))
     assert seen[24] == pytest.approx(np.cos(0.5) - np.sin(0.5), abs=2e-3)
@@ -91,9 +97,11 @@ def test_lists_in_time_in_spectra_and_in_subdomains(comm):
     K, M = inner(grad(u), grad(v)) * dx, u * v * dx
     other = dict(zip((v, u), (tests[1], ufl.TrialFunction(spaces[1])), strict=True))
     a, m = ([[each, None], [None, ufl.replace(each, other)]] for each in (K + M, M))
-    L, bcs = [tests[0] * dx, 2 * tests[1] * dx], [boundary_condition(V, 0.0)]
+    L = [tests[0] * dx, 2 * tests[1] * dx]
+    bcs = [boundary_condition(V, 0.0)]
     held, free = JacobiProblem(a, L, bcs=bcs).solve()
-    assert integral(free * dx) == pytest.approx(2) and integral(held * dx) < 0.04
+    assert integral(free * dx) == pytest.approx(2)
+    assert integral(held * dx) < 0.04
     pytest.importorskip("slepc4py")
     values, modes = EigenProblem(a, m, bcs=bcs).solve(5)
     assert (values - 1) / np.pi**2 == pytest.approx([0, 1, 1, 2, 2], abs=0.02)
@@ -104,7 +112,8 @@ def test_lists_in_time_in_spectra_and_in_subdomains(comm):
 def test_assembly_by_hand(comm, kind):
     flow = Stokes(comm)
     a, L = fem.form(flow.a), fem.form(flow.L)
-    A, b = petsc.assemble_matrix(a, bcs=flow.bcs, kind=kind), petsc.assemble_vector(L, kind=kind)
+    A = petsc.assemble_matrix(a, bcs=flow.bcs, kind=kind)
+    b = petsc.assemble_vector(L, kind=kind)
     A.assemble()
     petsc.apply_lifting(b, a, bcs=fem.bcs_by_block(fem.extract_function_spaces(a, 1), flow.bcs))
     for part in b.getNestSubVecs() if kind else [b]:
@@ -165,7 +174,8 @@ def test_fieldsplit_finds_the_parts_of_a_mixed_space(comm, is_linear):
 @pytest.mark.parametrize(("options", "count"), [({}, 3), ({"0_fields": "0,2", "1_fields": "1"}, 2)])
 def test_fieldsplit_in_time_and_with_groups_of_fields(comm, options, count):
     V = fem.functionspace(polygons(comm), [("VEM", 1), ("DG", 0), ("VEM", 2)])
-    u, u_t, v = interpolated(V, ufl.as_vector([1, 2, 3])), fem.Function(V), ufl.TestFunction(V)
+    u, u_t = interpolated(V, ufl.as_vector([1, 2, 3])), fem.Function(V)
+    v = ufl.TestFunction(V)
     options = {f"pc_fieldsplit_{name}": value for name, value in options.items()}
     options |= {"pc_type": "fieldsplit", "ts_type": "beuler"}
     problem = TransientProblem(dot(u_t + u, v) * dx, u, u_t, petsc_options=options)
@@ -178,7 +188,8 @@ def test_fieldsplit_in_time_and_with_groups_of_fields(comm, options, count):
 )
 def test_petscs_own_methods_take_a_vector(comm, pc):
     V = fem.functionspace(polygons(comm), ("VEM", 2, (2,)))
-    a, L = hooke(ufl.TrialFunction(V), v := ufl.TestFunction(V)), v[1] * dx
+    a = hooke(ufl.TrialFunction(V), v := ufl.TestFunction(V))
+    L = v[1] * dx
     bcs = [clamp(V, lambda x: x[0] < 1e-9)]
     chosen = LinearProblem(a, L, bcs=bcs, petsc_options={"pc_type": pc}).solve()
     assert difference(chosen, LinearProblem(a, L, bcs=bcs).solve()) < 1e-8

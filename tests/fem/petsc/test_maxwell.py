@@ -60,10 +60,12 @@ def test_no_eigenvalue_is_spurious(comm, shape, k):
     W = fem.functionspace(msh, [("VEM-N", k), ("VEM", k)])
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     if msh.geometry.dim == 2:
-        bcs, stiffness = [on_boundary(W.sub(i)) for i in (0, 1)], curl(u) * curl(v)
+        bcs = [on_boundary(W.sub(i)) for i in (0, 1)]
+        stiffness = curl(u) * curl(v)
     else:
         normal = ufl.CellNormal(msh)
-        bcs, stiffness = [], dot(curl(u), normal) * dot(curl(v), normal)
+        bcs = []
+        stiffness = dot(curl(u), normal) * dot(curl(v), normal)
     maxwell = (stiffness + dot(u, grad(q)) + dot(grad(p), v)) * dx
     hodge = maxwell - p * q * dx
     for a, exact in (maxwell, solenoidal), (hodge, sorted(solenoidal + irrotational)):
@@ -103,7 +105,8 @@ def test_curl_curl_on_the_sphere(comm, k):
     errors = []
     for cells in 20, 80:
         msh = mesh.create_sphere(comm, cells)
-        V, x = fem.functionspace(msh, ("N1curl", k)), ufl.SpatialCoordinate(msh)
+        V = fem.functionspace(msh, ("N1curl", k))
+        x = ufl.SpatialCoordinate(msh)
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         slope = ufl.as_vector([x[1], x[0], 0]) - 2 * x[0] * x[1] * x
         a = (dot(u, v) + dot(curl(u), x) * dot(curl(v), x)) * dx
@@ -117,10 +120,12 @@ def test_a_load_is_integrated_as_well_on_a_fine_mesh(comm):
     errors = []
     for n in 20, 24:  # The second has more than a thousand cells.
         msh = mesh.create_unit_square(comm, n, n)
-        V, x = fem.functionspace(msh, ("VEM-N", 2)), ufl.SpatialCoordinate(msh)
+        V = fem.functionspace(msh, ("VEM-N", 2))
+        x = ufl.SpatialCoordinate(msh)
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         exact = ufl.as_vector([ufl.sin(np.pi * x[1]), 0])
-        a, L = (dot(u, v) + curl(u) * curl(v)) * dx, (1 + np.pi**2) * dot(exact, v) * dx
+        a = (dot(u, v) + curl(u) * curl(v)) * dx
+        L = (1 + np.pi**2) * dot(exact, v) * dx
         uh = LinearProblem(a, L, bcs=[on_boundary(V)]).solve()
         errors.append(n**2 * fem.errornorm(uh, exact))
     assert errors[1] == approx(errors[0], rel=0.02)
@@ -145,8 +150,10 @@ def test_a_field_survives_a_checkpoint(comm, folder):
 def test_a_condition_gives_the_tangential_component(comm):
     msh = mesh.create_voronoi(comm, SQUARE, 9)
     V = fem.functionspace(msh, ("VEM-N", 2))
-    u, v, value = ufl.TrialFunction(V), ufl.TestFunction(V), np.array([2.0, -1.0])
-    a, L = (dot(u, v) + curl(u) * curl(v)) * dx, dot(ufl.as_vector(value), v) * dx
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    value = np.array([2.0, -1.0])
+    a = (dot(u, v) + curl(u) * curl(v)) * dx
+    L = dot(ufl.as_vector(value), v) * dx
     uh = LinearProblem(a, L, bcs=[on_boundary(V, value)]).solve()
     assert fem.errornorm(uh, ufl.as_vector(value)) < 1e-10
     with pytest.raises(FormError, match="a number has no direction"):

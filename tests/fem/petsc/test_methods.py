@@ -37,7 +37,8 @@ def outcome(solve, name):
 
 def square(comm, n, k):
     msh = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)
-    V, x = fem.functionspace(msh, ("VEM", k)), ufl.SpatialCoordinate(msh)
+    V = fem.functionspace(msh, ("VEM", k))
+    x = ufl.SpatialCoordinate(msh)
     return V, ufl.TestFunction(V), 1 + x[0] ** 2 + x[0] * x[1]
 
 
@@ -47,11 +48,14 @@ def square(comm, n, k):
 )
 def test_krylov_methods(comm, size, is_split):
     V, v, exact = square(comm, size, 2)
-    a, L, bcs = stiffness(V) + mass(V), (exact - 2) * v * dx, [boundary_condition(V, exact)]
+    a = stiffness(V) + mass(V)
+    L = (exact - 2) * v * dx
+    bcs = [boundary_condition(V, exact)]
     kind, more = (
         (JacobiProblem, {"subdomains": halves(V.mesh)}) if is_split else (LinearProblem, {})
     )
-    a, L, solved = fem.form(a), fem.form(L), set()
+    a, L = fem.form(a), fem.form(L)
+    solved = set()
     for name in types_of(PETSc.KSP):
         options = more | {"bcs": bcs, "petsc_options": {"ksp_type": name}}
         u = outcome(lambda: kind(a, L, **options).solve(), name)  # noqa: B023
@@ -69,7 +73,9 @@ def test_the_deep_pipeline_gives_way_under_a_factorisation(comm, pivots, monkeyp
     if pivots:
         monkeypatch.setattr(direct, "fastest", lambda *_, **__: direct.pivoting())
     V, v, exact = square(comm, 4, 2)
-    a, L, bcs = stiffness(V) + mass(V), (exact - 2) * v * dx, [boundary_condition(V, exact)]
+    a = stiffness(V) + mass(V)
+    L = (exact - 2) * v * dx
+    bcs = [boundary_condition(V, exact)]
     problem = LinearProblem(a, L, bcs=bcs, petsc_options={"ksp_type": "pipelcg"})
     assert fem.errornorm(problem.solve(), exact) < 1e-9
     assert problem.solver.getType() == "pipecg"
@@ -77,8 +83,10 @@ def test_the_deep_pipeline_gives_way_under_a_factorisation(comm, pivots, monkeyp
 
 @pytest.mark.parallel(2)
 def test_nonlinear_methods(comm):
-    (V, v, exact), solved = square(comm, 2, 2), set()
-    u, bcs = fem.Function(V), [boundary_condition(V, exact)]
+    V, v, exact = square(comm, 2, 2)
+    solved = set()
+    u = fem.Function(V)
+    bcs = [boundary_condition(V, exact)]
     F = (inner(grad(u), grad(v)) + (u**2 - exact**2 + 2) * v) * dx
     expected = NonlinearProblem(F, u, bcs=bcs).solve().copy()
     assert fem.errornorm(expected, exact) < 1e-9
@@ -95,7 +103,8 @@ def test_nonlinear_methods(comm):
 @pytest.mark.parametrize("name", ["newtonls", "newtontr", "ksponly", "qn", "vinewtonrsls"])
 def test_nonlinear_methods_keep_the_mean_on_a_closed_surface(comm, name):
     V = fem.functionspace(mesh.create_sphere(comm, 20), ("VEM", 2))
-    u, v, x = interpolated(V, 3.0), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    u, v = interpolated(V, 3.0), ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(V.mesh)
     F = (inner(grad(u), grad(v)) - 2 * x[2] * v) * dx
     NonlinearProblem(F, u, petsc_options={"snes_type": name}).solve()
     assert integral(u * dx) / integral(1 * dx(V.mesh)) == pytest.approx(3, abs=1e-5)
@@ -105,7 +114,8 @@ def test_nonlinear_methods_keep_the_mean_on_a_closed_surface(comm, name):
 def decay_error(comm, options, is_nonlinear=False, has_boundary=False):
     """The error of u_t = -u, or of u_t = -u², after 25 steps of which the last is shorter."""
     V, v, shape = square(comm, 1, 2)
-    u, u_t, t = fem.Function(V), fem.Function(V), fem.Constant(V.mesh, 0.0)
+    u, u_t = fem.Function(V), fem.Function(V)
+    t = fem.Constant(V.mesh, 0.0)
     exact = 2 / (1 + 2 * t) if is_nonlinear else shape * ufl.exp(-t)
     u.interpolate(exact)
     bcs = [boundary_condition(V, exact)] if has_boundary else []

@@ -22,7 +22,8 @@ def no_factors_are_cheap(monkeypatch):
 
 
 def harmonic_problem(msh, k, kappa=1.0, scale=1.0, **options):
-    V, x = fem.functionspace(msh, ("VEM", k)), ufl.SpatialCoordinate(msh) / scale
+    V = fem.functionspace(msh, ("VEM", k))
+    x = ufl.SpatialCoordinate(msh) / scale
     exact = 1 + x[0] - 2 * x[1] + (k > 1) * (x[0] ** 2 - x[1] ** 2)
     L = fem.Constant(msh, 0.0) * ufl.TestFunction(V) * ufl.dx
     bcs = [boundary_condition(V, exact)]
@@ -84,7 +85,8 @@ def test_a_limit_on_the_iterations_is_kept(comm):
 
 def test_an_indefinite_problem_falls_back_to_lu(comm):
     square = mesh.create_unit_square(comm, 25, 25, QUADRILATERAL)
-    V, x = fem.functionspace(square, ("VEM", 4)), ufl.SpatialCoordinate(square)
+    V = fem.functionspace(square, ("VEM", 4))
+    x = ufl.SpatialCoordinate(square)
     exact = x[0] ** 2 * x[1]
     L = (-2 * x[1] - 3000 * exact) * ufl.TestFunction(V) * ufl.dx
     problem = LinearProblem(stiffness(V) - 3000 * mass(V), L, bcs=[boundary_condition(V, exact)])
@@ -94,7 +96,8 @@ def test_an_indefinite_problem_falls_back_to_lu(comm):
 
 def test_it_follows_a_changed_coefficient(comm):
     square = mesh.create_unit_square(comm, 30, 30, QUADRILATERAL)
-    V, gamma = fem.functionspace(square, ("VEM", 3)), fem.Constant(square, 1.0)
+    V = fem.functionspace(square, ("VEM", 3))
+    gamma = fem.Constant(square, 1.0)
     problem = LinearProblem(stiffness(V) + gamma * mass(V), ufl.TestFunction(V) * ufl.dx)
     for gamma.value in (1.0, 1e7):
         assert np.allclose(problem.solve().x.array * gamma.value, 1, rtol=1e-8)
@@ -103,7 +106,8 @@ def test_it_follows_a_changed_coefficient(comm):
 
 def test_subdomains_and_closed_surfaces_use_it(comm):
     sphere = mesh.create_sphere(comm, 260)
-    V, x = fem.functionspace(sphere, ("VEM", 4)), ufl.SpatialCoordinate(sphere)
+    V = fem.functionspace(sphere, ("VEM", 4))
+    x = ufl.SpatialCoordinate(sphere)
     L = 12 * x[0] * x[1] * x[2] * ufl.TestFunction(V) * ufl.dx
     whole, parts = LinearProblem(stiffness(V), L), JacobiProblem(stiffness(V), L)
     assert fem.errornorm(whole.solve(), x[0] * x[1] * x[2]) < 1e-5
@@ -118,8 +122,10 @@ def test_subdomains_and_closed_surfaces_use_it(comm):
 def test_cheap_factors_serve_on_one_rank_while_the_form_is_symmetric(monkeypatch, k, n, kind):
     monkeypatch.undo()
     square = mesh.create_unit_square(MPI.COMM_SELF, n, n, QUADRILATERAL)
-    V, x = fem.functionspace(square, ("VEM", k)), ufl.SpatialCoordinate(square)
-    K, exact = fem.Constant(square, [[1.0, 0.5], [0.5, 1.0]]), x[0] - 2 * x[1]
+    V = fem.functionspace(square, ("VEM", k))
+    x = ufl.SpatialCoordinate(square)
+    K = fem.Constant(square, [[1.0, 0.5], [0.5, 1.0]])
+    exact = x[0] - 2 * x[1]
     L = -ufl.div((1 + x[0]) * K * ufl.grad(exact)) * ufl.TestFunction(V) * ufl.dx
     problem = LinearProblem(stiffness(V, (1 + x[0]) * K), L, bcs=[boundary_condition(V, exact)])
     for K.value[0, 1], expected in ((0.5, kind), (-0.5, kind.replace("cholesky", "lu"))):
@@ -134,7 +140,8 @@ def test_cheap_factors_serve_on_one_rank_while_the_form_is_symmetric(monkeypatch
 def test_rough_solves_in_the_subdomains_cost_hardly_a_sweep(comm, make, cells, k):
     V = fem.functionspace(make(comm, cells), ("VEM", k))
     x = ufl.SpatialCoordinate(V.mesh)
-    a, L = stiffness(V) + mass(V), ufl.exp(x[0] + x[2]) * ufl.TestFunction(V) * ufl.dx
+    a = stiffness(V) + mass(V)
+    L = ufl.exp(x[0] + x[2]) * ufl.TestFunction(V) * ufl.dx
     rough, tight = (JacobiProblem(a, L, petsc_options=o) for o in ({}, {"sub_ksp_rtol": 1e-12}))
     assert difference(rough.solve(), tight.solve()) < 1e-9
     assert rough.sweeps <= tight.sweeps + 1
@@ -142,7 +149,8 @@ def test_rough_solves_in_the_subdomains_cost_hardly_a_sweep(comm, make, cells, k
 
 def test_a_singular_matrix_is_an_error(comm):
     square = mesh.create_unit_square(comm, 36, 36, QUADRILATERAL)
-    V, x = fem.functionspace(square, ("VEM", 2)), ufl.SpatialCoordinate(square)
+    V = fem.functionspace(square, ("VEM", 2))
+    x = ufl.SpatialCoordinate(square)
     a = stiffness(V, ufl.conditional(x[0] > 0.1, 1, 0))
     with pytest.raises(ConvergenceError):
         LinearProblem(a, ufl.TestFunction(V) * ufl.dx, bcs=[boundary_condition(V, 0.0)]).solve()

@@ -57,7 +57,9 @@ def test_jacobian_is_the_derivative_of_the_residual(comm, k, stabilization):
     with pytest.raises(ConvergenceError):
         problem.solve()
 
-    snes, (at, change), random = problem.solver, problem.A.createVecs(), np.random.default_rng(0)
+    snes = problem.solver
+    at, change = problem.A.createVecs()
+    random = np.random.default_rng(0)
     at.array[:], change.array[:] = random.uniform(-1, 1, (2, at.local_size))
     above, below, exact = at.duplicate(), at.duplicate(), at.duplicate()
     snes.computeFunction(at + 1e-6 * change, above)
@@ -70,8 +72,10 @@ def test_jacobian_is_the_derivative_of_the_residual(comm, k, stabilization):
 @pytest.mark.parallel
 def test_linear_residual_gives_the_linear_solution_in_one_step(comm):
     V, u, v, x = setting(mesh.create_unit_square(comm, 3, 3, mesh.CellType.quadrilateral), 3)
-    w, bcs = ufl.TrialFunction(V), [boundary_condition(V, ufl.exp(x[0]))]
-    a, L = (inner(grad(w), grad(v)) + w * v) * dx, interpolated(V, ufl.sin(5 * x[1])) * v * dx
+    w = ufl.TrialFunction(V)
+    bcs = [boundary_condition(V, ufl.exp(x[0]))]
+    a = (inner(grad(w), grad(v)) + w * v) * dx
+    L = interpolated(V, ufl.sin(5 * x[1])) * v * dx
     problem = NonlinearProblem(ufl.action(a, u) - L, u, bcs=bcs)
     assert difference(problem.solve(), LinearProblem(a, L, bcs=bcs).solve()) < 1e-11
     assert problem.solver.getIterationNumber() == 1
@@ -134,12 +138,14 @@ def test_indefinite_jacobian_beyond_the_size_for_lu(comm):
 @pytest.mark.parallel
 def test_failures_reach_every_rank(comm):
     V, u, v, x = setting(mesh.create_unit_square(comm, 4, 4), 1)
-    laplace, bcs = inner(grad(u), grad(v)) * dx, [boundary_condition(V, 0.0)]
+    laplace = inner(grad(u), grad(v)) * dx
+    bcs = [boundary_condition(V, 0.0)]
     strength = fem.Constant(V.mesh, 50.0)  # Bratu's problem has no solution above 6.81.
     bratu = NonlinearProblem(laplace - strength * ufl.exp(u) * v * dx, u, bcs=bcs)
     with pytest.raises(ConvergenceError, match="SNES stopped with DIVERGED"):
         bratu.solve()
-    strength.value, u.x.array[:] = 1.0, 0
+    strength.value = 1.0
+    u.x.array[:] = 0
     assert integral(bratu.solve() * dx) == pytest.approx(0.037, rel=0.2)
 
     with pytest.raises(FormError, match="NaN or infinite at x"):
@@ -180,8 +186,12 @@ def test_options(comm):
 def test_the_line_search_does_not_depend_on_a_fields_unit(comm):
     """The first whole step overshoots the solution, a = 2 and b = 2."""
     W = fem.functionspace(mesh.create_unit_square(comm, 3, 3), [("VEM", 2), ("VEM", 2)])
-    w, test, unit = fem.Function(W), ufl.TestFunction(W), fem.Constant(W.mesh, 1.0)
-    a, b, counts = w[0], w[1] / unit, set()
+    w = fem.Function(W)
+    test = ufl.TestFunction(W)
+    unit = fem.Constant(W.mesh, 1.0)
+    a = w[0]
+    b = w[1] / unit
+    counts = set()
     reactions = (a + a**3 - 10) * test[0] + unit * (b + 30 * b**3 - 121 * a) * test[1]
     problem = NonlinearProblem((inner(grad(w), grad(test)) + reactions) * dx, w)
     for unit.value in 1.0, 1e-9, 1e3, 1e12:

@@ -96,14 +96,17 @@ def test_a_free_plate_does_not_turn_wherever_it_lies(comm, place):
 @pytest.mark.parallel
 def test_a_wall_of_zero_conductivity_leaves_the_far_side_free(comm):
     V = fem.functionspace(mesh.create_rectangle(comm, [(0, 0), (3, 1)], (3, 2)), ("VEM", 3))
-    x, v = ufl.SpatialCoordinate(V.mesh), ufl.TestFunction(V)
-    is_wall, is_far = ufl.And(x[0] > 1, x[0] < 2), ufl.conditional(x[0] > 2, 1, 0)
+    x = ufl.SpatialCoordinate(V.mesh)
+    v = ufl.TestFunction(V)
+    is_wall = ufl.And(x[0] > 1, x[0] < 2)
+    is_far = ufl.conditional(x[0] > 2, 1, 0)
     inside = fem.locate_dofs_geometrical(V, lambda y: (y[0] > 1 + 1e-9) & (y[0] < 2 - 1e-9))
     moments = V.maps[0].entity_dofs[2][
         mesh.locate_entities(V.mesh, 2, lambda y: abs(y[0] - 1.5) < 0.6)
     ]
     bcs = [held(V, lambda y: y[0] < 1e-9), fem.dirichletbc(0.0, np.union1d(inside, moments), V)]
-    s, a = 2 * x[0] - 5, stiffness(V, ufl.conditional(is_wall, 0, 1))
+    s = 2 * x[0] - 5
+    a = stiffness(V, ufl.conditional(is_wall, 0, 1))
     uh = LinearProblem(a, 4 * is_far * s * v * dx, bcs=bcs).solve()
     assert integral(is_far * (uh - s / 2 + s**3 / 6) ** 2 * dx) < 1e-20
     assert "no integral sees" in complaint(LinearProblem(a, v * dx, bcs=bcs[:1]).solve)
@@ -126,8 +129,10 @@ def test_rubber_in_a_box_keeps_its_mean_pressure(comm):
 @pytest.mark.parametrize("kind", [LinearProblem, NonlinearProblem])
 def test_a_null_space_on_the_matrix_works_as_in_dolfinx(comm, kind):
     V = fem.functionspace(mesh.create_unit_square(comm, 20, 20), ("VEM", 1))
-    u, wave = fem.Function(V), cos(pi * ufl.SpatialCoordinate(V.mesh)[0])
-    a, L = stiffness(V), pi**2 * wave * ufl.TestFunction(V) * dx
+    u = fem.Function(V)
+    wave = cos(pi * ufl.SpatialCoordinate(V.mesh)[0])
+    a = stiffness(V)
+    L = pi**2 * wave * ufl.TestFunction(V) * dx
     options = {"petsc_options": {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-10}}
     forms = (a, L) if kind is LinearProblem else (ufl.action(a, u) - L, u)
     problem = kind(*forms, **options)
@@ -139,14 +144,16 @@ def test_a_null_space_on_the_matrix_works_as_in_dolfinx(comm, kind):
 def test_a_null_space_that_only_the_user_knows(comm):
     """The operator sees the gradient of u / (1 + x)."""
     V = fem.functionspace(mesh.create_unit_square(comm, 4, 4), ("VEM", 1))
-    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(V.mesh)
     free = 1 + x[0]
 
     def strain(w):
         return free * grad(w) - w * grad(free)
 
     exact = x[1] - 0.5  # It is orthogonal to the free function.
-    a, L = dot(strain(u), strain(v)) * dx, dot(strain(exact), strain(v)) * dx
+    a = dot(strain(u), strain(v)) * dx
+    L = dot(strain(exact), strain(v)) * dx
     assert fem.errornorm(LinearProblem(a, L, null_space=[free]).solve(), exact) < 1e-10
     assert "singular" in complaint(LinearProblem(a, L).solve)
 
@@ -154,7 +161,8 @@ def test_a_null_space_that_only_the_user_knows(comm):
 @pytest.mark.parallel
 def test_bad_null_spaces(comm):
     V = fem.functionspace(mesh.create_unit_square(comm, 3, 3), ("VEM", 2))
-    a, L = stiffness(V), (ufl.SpatialCoordinate(V.mesh)[0] - 0.5) * ufl.TestFunction(V) * dx
+    a = stiffness(V)
+    L = (ufl.SpatialCoordinate(V.mesh)[0] - 0.5) * ufl.TestFunction(V) * dx
     one = interpolated(V, 1.0)
     with pytest.raises(FormError, match="linearly independent"):
         LinearProblem(a, L, null_space=[one, 2 * one]).solve()
@@ -166,7 +174,8 @@ def test_bad_null_spaces(comm):
 @pytest.mark.parallel
 def test_dofs_that_no_integral_sees_are_named(comm):
     W = fem.functionspace(mesh.create_unit_square(comm, 4, 4), [("VEM", 1), ("VEM", 2)])
-    (u, p), (v, q), x = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.SpatialCoordinate(W.mesh)
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    x = ufl.SpatialCoordinate(W.mesh)
     a = (u * v + ufl.conditional(x[0] < 0.5, 1, 0) * p * q) * dx
     message = complaint(LinearProblem(a, v * dx).solve)
     assert 'field 1, ("VEM", 2) near x = (' in message
@@ -177,7 +186,8 @@ def test_dofs_that_no_integral_sees_are_named(comm):
 @pytest.mark.parametrize("k", [0, 1])
 def test_upwinding_without_an_inflow_condition_is_singular(comm, k):
     V = fem.functionspace(mesh.create_unit_square(comm, 5, 5), ("DG", k))
-    u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(V.mesh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    n = ufl.FacetNormal(V.mesh)
     wind = ufl.as_vector([1.0, 0.3])
     out = (dot(wind, n) + abs(dot(wind, n))) / 2
     a = -u * dot(wind, grad(v)) * dx + ufl.jump(out * u) * ufl.jump(v) * ufl.dS
@@ -190,8 +200,10 @@ def test_upwinding_without_an_inflow_condition_is_singular(comm, k):
 @pytest.mark.parametrize("k", [1, 2, 4])
 def test_helmholtz_at_a_resonance_and_away_from_it(comm, k):
     V = fem.functionspace(mesh.create_unit_square(comm, 24 // k, 24 // k), ("VEM", k))
-    x, bcs = ufl.SpatialCoordinate(V.mesh), [boundary_condition(V, 0.0)]
-    mode, square = ufl.sin(pi * x[0]) * ufl.sin(pi * x[1]), fem.Constant(V.mesh, 3 * pi**2)
+    x = ufl.SpatialCoordinate(V.mesh)
+    bcs = [boundary_condition(V, 0.0)]
+    mode = ufl.sin(pi * x[0]) * ufl.sin(pi * x[1])
+    square = fem.Constant(V.mesh, 3 * pi**2)
     a = stiffness(V) - square * ufl.TrialFunction(V) * ufl.TestFunction(V) * dx
     problem = LinearProblem(a, -(pi**2) * mode * ufl.TestFunction(V) * dx, bcs=bcs)
     assert fem.errornorm(problem.solve(), mode) < 0.01

@@ -22,7 +22,8 @@ def effectivity(problem, exact):
 
 
 def fast_load(msh, k=1):
-    V, x = fem.functionspace(msh, ("VEM", k)), ufl.SpatialCoordinate(msh)
+    V = fem.functionspace(msh, ("VEM", k))
+    x = ufl.SpatialCoordinate(msh)
     exact = sin(8 * pi * x[0]) * sin(8 * pi * x[1])
     L = -div(grad(exact)) * ufl.TestFunction(V) * dx
     return LinearProblem(stiffness(V), L, bcs=[boundary_condition(V, 0.0)]), exact
@@ -32,7 +33,8 @@ def fast_load(msh, k=1):
 @pytest.mark.parametrize("data", ["load", "residual", "divergence", "dirichlet", "neumann"])
 def test_data_with_whole_periods_in_each_cell(comm, data, k):
     problem, exact = fast_load(msh := squares(comm), k)
-    V, x = problem.u.function_space, ufl.SpatialCoordinate(msh)
+    V = problem.u.function_space
+    x = ufl.SpatialCoordinate(msh)
     v = ufl.TestFunction(V)
     if data == "residual":
         u = fem.Function(V)
@@ -60,9 +62,11 @@ def test_adapt_resolves_such_a_load(comm):
 @pytest.mark.parametrize("how", ["part", "function", "halves", "collapsed", "copy"])
 def test_the_formula_of_a_boundary_value_is_kept(comm, how):
     msh = squares(comm)
-    V, x = fem.functionspace(msh, ("VEM", 1, (2,))), ufl.SpatialCoordinate(msh)
+    V = fem.functionspace(msh, ("VEM", 1, (2,)))
+    x = ufl.SpatialCoordinate(msh)
     exact = sin(4 * pi * x[0]) * exp(-4 * pi * x[1])
-    g, edges = fem.Function(V), mesh.exterior_facet_indices(msh.topology)
+    g = fem.Function(V)
+    edges = mesh.exterior_facet_indices(msh.topology)
     if how == "function":
         g.interpolate(lambda x: np.stack([0 * x[0], np.sin(4 * pi * x[0]) / np.exp(4 * pi * x[1])]))
     elif how == "halves":

@@ -54,7 +54,8 @@ def test_the_frequencies_of_a_free_plate(comm, cells):
 @pytest.mark.parametrize(("k", "n", "tolerance"), [(2, 24, 0.05), (4, 8, 1e-3)])
 def test_a_clamped_plate_sinks_as_in_the_tables(comm, k, n, tolerance):
     V = fem.functionspace(square(comm, "squares", n), ("VEM", k))
-    v, bcs = ufl.TestFunction(V), [boundary_condition(V, 0.0)]
+    v = ufl.TestFunction(V)
+    bcs = [boundary_condition(V, 0.0)]
     w = LinearProblem(plate(ufl.TrialFunction(V), v, k, 0.0, True), v * dx, bcs=bcs).solve()
     assert fem.evaluate(w, [(0.5, 0.5)])[0] == approx(0.00126532, rel=tolerance)
 
@@ -65,11 +66,15 @@ def test_a_clamped_plate_sinks_as_in_the_tables(comm, k, n, tolerance):
 
 def test_the_estimate_measures_the_bending(comm):
     msh = square(comm, "polygons", 8)
-    V, x = fem.functionspace(msh, ("VEM", 3)), ufl.SpatialCoordinate(msh)
-    v, exact = ufl.TestFunction(V), (ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1])) ** 2
-    a, L = plate(ufl.TrialFunction(V), v, 3, 0.0, True), div(grad(div(grad(exact)))) * v * dx
+    V = fem.functionspace(msh, ("VEM", 3))
+    x = ufl.SpatialCoordinate(msh)
+    v = ufl.TestFunction(V)
+    exact = (ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1])) ** 2
+    a = plate(ufl.TrialFunction(V), v, 3, 0.0, True)
+    L = div(grad(div(grad(exact)))) * v * dx
     problem = LinearProblem(a, L, bcs=[boundary_condition(V, 0.0)])
-    error, n, h = problem.solve() - exact, ufl.FacetNormal(msh), ufl.CellDiameter(msh)
+    error = problem.solve() - exact
+    n, h = ufl.FacetNormal(msh), ufl.CellDiameter(msh)
     curvature = grad(grad(interpolated(fem.functionspace(msh, ("DG", 3)), problem.u) - exact))
     kinks = 45 / avg(h) * jump(grad(error), n) ** 2 * dS + 90 / h * dot(grad(error), n) ** 2 * ds
     estimated = estimate(problem).x.petsc_vec.norm()
@@ -82,8 +87,10 @@ def test_the_biharmonic_operator_on_the_cubed_sphere(comm):
     errors = []
     for cells in 10, 40:
         msh = mesh.create_cubed_sphere(comm, cells)
-        V, x = fem.functionspace(msh, ("VEM", 3)), ufl.SpatialCoordinate(msh)
-        v, exact = ufl.TestFunction(V), x[0] * x[1] * x[2]
+        V = fem.functionspace(msh, ("VEM", 3))
+        x = ufl.SpatialCoordinate(msh)
+        v = ufl.TestFunction(V)
+        exact = x[0] * x[1] * x[2]
         u = LinearProblem(plate(ufl.TrialFunction(V), v, 3, 1), 144 * exact * v * dx).solve()
         errors.append(fem.errornorm(u, exact))
     assert orders(errors)[0] > 3.8

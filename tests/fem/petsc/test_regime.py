@@ -76,7 +76,9 @@ def test_a_flow_with_inertia_is_factorised(comm, tried, speed, drag, expected):
 @pytest.mark.parametrize(("dt", "expected"), [(1e-5, "bjacobi"), (0.1, "cholesky")])
 def test_short_steps_need_no_factorisation(comm, tried, dt, expected):
     V = space(comm, ("VEM", 2))
-    x, v, u_t = ufl.SpatialCoordinate(V.mesh), ufl.TestFunction(V), fem.Function(V)
+    x = ufl.SpatialCoordinate(V.mesh)
+    v = ufl.TestFunction(V)
+    u_t = fem.Function(V)
 
     def solution(options):
         u = interpolated(V, ufl.cos(3 * x[0]))

@@ -50,13 +50,12 @@ def products(monkeypatch):
 
 def test_a_time_steps_vector_is_a_product(comm, products):
     V = fem.functionspace(mesh.create_voronoi(comm, mesh.Disk(), 12), ("VEM", 3))
-    w, older, v, random = (
-        fem.Function(V),
-        fem.Function(V),
-        ufl.TestFunction(V),
-        np.random.default_rng(0),
-    )
-    dt, x = fem.Constant(V.mesh, 0.1), ufl.SpatialCoordinate(V.mesh)
+    w = fem.Function(V)
+    older = fem.Function(V)
+    v = ufl.TestFunction(V)
+    random = np.random.default_rng(0)
+    dt = fem.Constant(V.mesh, 0.1)
+    x = ufl.SpatialCoordinate(V.mesh)
     L = (2 * w - older + ufl.sin(x[0])) * v * ufl.dx - dt * ufl.action(stiffness(V), w)
     L = fem.form(L + w * v * ufl.ds)
     for _ in range(2):
@@ -81,11 +80,17 @@ def test_a_time_steps_vector_is_a_product(comm, products):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parallel(3)
 def test_any_order_of_changes_gives_the_plain_vector(comm, options, seed):
-    msh, random = mesh.create_voronoi(comm, mesh.Disk(), 7), np.random.default_rng(seed)
-    V, W = fem.functionspace(msh, ("VEM", 2), **options), fem.functionspace(msh, ("VEM", 1, (2,)))
-    w, kappa, flow = fem.Function(V), fem.Function(V), fem.Function(W)
-    p, t = fem.Function(fem.functionspace(msh, ("DG", 1))), fem.Constant(msh, 1.0)
-    v, x = ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    msh = mesh.create_voronoi(comm, mesh.Disk(), 7)
+    random = np.random.default_rng(seed)
+    V = fem.functionspace(msh, ("VEM", 2), **options)
+    W = fem.functionspace(msh, ("VEM", 1, (2,)))
+    w = fem.Function(V)
+    kappa = fem.Function(V)
+    flow = fem.Function(W)
+    p = fem.Function(fem.functionspace(msh, ("DG", 1)))
+    t = fem.Constant(msh, 1.0)
+    v = ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(msh)
     parts = [
         ufl.inner(kappa * ufl.grad(w), ufl.grad(v)) * ufl.dx + ufl.sin(9 * t * x[0]) * v * ufl.dx,
         ufl.dot(flow, ufl.grad(v)) * ufl.dx + p * w * v * ufl.dx(degree=5) + kappa * v * ufl.ds,
@@ -151,9 +156,13 @@ def test_an_equal_form_is_compiled_once(comm):
 @pytest.mark.parametrize("k", [1, 3])
 def test_newtons_steps_keep_the_levels_and_their_convergence(comm, k):
     square = mesh.create_unit_square(comm, 66 // k, 66 // k, mesh.CellType.quadrilateral)
-    V, x = fem.functionspace(square, ("VEM", k)), ufl.SpatialCoordinate(square)
-    exact, v = ufl.sin(ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1]), ufl.TestFunction(V)
-    f, solutions, counts = -ufl.div((1 + exact**2) * ufl.grad(exact)), [], []
+    V = fem.functionspace(square, ("VEM", k))
+    x = ufl.SpatialCoordinate(square)
+    exact = ufl.sin(ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1])
+    v = ufl.TestFunction(V)
+    f = -ufl.div((1 + exact**2) * ufl.grad(exact))
+    solutions = []
+    counts = []
     for options in ({}, {"pc_type": "lu"}):
         u = fem.Function(V)
         F = (ufl.inner((1 + u**2) * ufl.grad(u), ufl.grad(v)) - f * v) * ufl.dx
@@ -175,7 +184,8 @@ def test_newtons_steps_keep_the_levels_and_their_convergence(comm, k):
 def test_a_great_change_gets_new_levels(comm, monkeypatch):
     monkeypatch.setattr(direct, "_CHEAP", (0, 0))
     square = mesh.create_unit_square(comm, 30, 30, mesh.CellType.quadrilateral)
-    V, x = fem.functionspace(square, ("VEM", 3)), ufl.SpatialCoordinate(square)
+    V = fem.functionspace(square, ("VEM", 3))
+    x = ufl.SpatialCoordinate(square)
     contrast = fem.Constant(square, 1.0)
     a = stiffness(V, ufl.conditional(x[0] < 0.5, contrast, 1))
     L = fem.Constant(square, 0.0) * ufl.TestFunction(V) * ufl.dx

@@ -19,7 +19,8 @@ RATES = np.array([[-1.0, 2, 0], [-2, 0.5, 1], [0.3, 0, -0.5]])
 
 
 def reacting(V, diffusion, rates, **options):
-    u, u_t, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    u, u_t = fem.Function(V), fem.Function(V)
+    v = ufl.TestFunction(V)
     D, R = (fem.Constant(V.mesh, each) for each in (diffusion, rates))
     F = (dot(u_t - R * u, v) + inner(D * grad(u), grad(v))) * dx
     return TransientProblem(F, u, u_t, petsc_options=options)
@@ -35,7 +36,8 @@ def test_three_species_follow_their_matrix_exponential(comm, k):
         found = []
         for cells in (40, 160):
             sphere = mesh.create_sphere(comm, cells)
-            V, x = fem.functionspace(sphere, ("VEM", k, (3,))), ufl.SpatialCoordinate(sphere)
+            V = fem.functionspace(sphere, ("VEM", k, (3,)))
+            x = ufl.SpatialCoordinate(sphere)
             problem = reacting(V, DIFFUSION, RATES, ts_type="dirk", ts_dirk_type="es324sal")
             problem.u.interpolate(ufl.as_vector(start) * x[0] * x[2])
             found.append(fem.errornorm(problem.solve(0.5, 0.01), ufl.as_vector(end) * x[0] * x[2]))
@@ -46,10 +48,12 @@ def test_three_species_follow_their_matrix_exponential(comm, k):
 
 def test_the_fastest_turing_mode_grows_at_its_rate(comm):
     """The model is that of Barrio et al. (1999)."""
-    alpha, beta, diffusion = 0.899, -0.91, 1e-3 * np.diag([0.516, 1])
+    alpha, beta = 0.899, -0.91
+    diffusion = 1e-3 * np.diag([0.516, 1])
     rates = np.array([[alpha, 1], [-alpha, beta]])
     values, vectors = np.linalg.eig(rates - 19 * 20 * diffusion)
-    mode, sphere = vectors[:, values.argmax()].real, mesh.create_sphere(comm, 400)
+    mode = vectors[:, values.argmax()].real
+    sphere = mesh.create_sphere(comm, 400)
     problem = reacting(fem.functionspace(sphere, ("VEM", 4, (2,))), diffusion, rates)
     u = problem.u
     u.interpolate(lambda x: np.outer(mode, ((x[0] + 1j * x[1]) ** 19).real))
@@ -62,9 +66,12 @@ def test_the_fastest_turing_mode_grows_at_its_rate(comm):
 @pytest.mark.parametrize("element", [[("VEM", 2)] * 2, ("VEM", 1, (2,))])
 def test_cahn_hilliard_keeps_its_mass_and_loses_energy(comm, element, options):
     sphere = mesh.create_sphere(comm, 30)
-    W, x = fem.functionspace(sphere, element), ufl.SpatialCoordinate(sphere)
-    w, w_t, (q, v) = fem.Function(W), fem.Function(W), ufl.TestFunctions(W)
-    (c, mu), c_t = ufl.split(w), w_t[0]
+    W = fem.functionspace(sphere, element)
+    x = ufl.SpatialCoordinate(sphere)
+    w, w_t = fem.Function(W), fem.Function(W)
+    q, v = ufl.TestFunctions(W)
+    c, mu = ufl.split(w)
+    c_t = w_t[0]
     w.sub(0).interpolate(0.2 + 0.3 * x[0] * x[1] + 0.2 * x[2])
     F = c_t * q + inner(grad(mu), grad(q)) + (mu - c**3 + c) * v - 0.1 * inner(grad(c), grad(v))
     energy = (0.05 * inner(grad(c), grad(c)) + (1 - c**2) ** 2 / 4) * dx
@@ -77,7 +84,8 @@ def test_cahn_hilliard_keeps_its_mass_and_loses_energy(comm, element, options):
 @pytest.mark.parametrize("method", ["rk", "cn", "rosw"])
 def test_a_field_without_a_time_derivative_limits_the_steppers(comm, method):
     V = fem.functionspace(polygons(comm, 4), ("VEM", 1, (2,)))
-    u, u_t, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    u, u_t = fem.Function(V), fem.Function(V)
+    v = ufl.TestFunction(V)
     F = ((u_t[0] + u[1]) * v[0] + (u[1] - u[0]) * v[1]) * dx
     with pytest.raises(ValueError, match="component 1 has none"):
         TransientProblem(F, u, u_t, petsc_options={"ts_type": method}).solve(1, 0.1)
@@ -87,7 +95,8 @@ def test_a_field_without_a_time_derivative_limits_the_steppers(comm, method):
 @pytest.mark.parametrize("cells", [20, 400])
 def test_two_species_that_only_exchange_have_one_free_level(comm, kind, cells):
     V = fem.functionspace(polygons(comm, cells), ("VEM", 3, (2,)))
-    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(V.mesh)
     shape = 2 * x[0] ** 3 - 3 * x[0] ** 2 + 0.5
     exact = ufl.as_vector([shape + 1, -1])
     a = (inner(grad(u), grad(v)) + (u[0] - u[1]) * (v[0] - v[1])) * dx
@@ -98,7 +107,8 @@ def test_two_species_that_only_exchange_have_one_free_level(comm, kind, cells):
 @pytest.mark.parametrize("kind", KINDS[:3])
 def test_one_field_may_float_while_another_is_held(comm, kind):
     W = fem.functionspace(polygons(comm), [("VEM", 2), ("VEM", 3)])
-    (c, d), (q, v), x = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.SpatialCoordinate(W.mesh)
+    (c, d), (q, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    x = ufl.SpatialCoordinate(W.mesh)
     exact = ufl.as_vector([x[0] * x[1], 2 * x[0] ** 3 - 3 * x[0] ** 2 + 0.5])
     a = (inner(grad(c), grad(q)) + inner(grad(d), grad(v))) * dx
     bcs = [boundary_condition(W.sub(0), exact[0])]
@@ -109,7 +119,8 @@ def test_one_field_may_float_while_another_is_held(comm, kind):
 @pytest.mark.parametrize("size", [1.0, 1e-14])
 def test_a_small_species_is_right_too(comm, element, size):
     V = fem.functionspace(polygons(comm, 700), element)
-    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(V.mesh)
     exact = ufl.as_vector([1 + x[0], size * x[0] * x[1]])
     a = (inner(grad(u), grad(v)) + dot(u, v) + size * u[0] * v[1]) * dx
     L = (dot(exact, v) + size * exact[0] * v[1]) * dx

@@ -14,7 +14,8 @@ pytestmark = pytest.mark.parallel
 
 def primal_mixed(msh, gradients):
     """-Δu = -4 as a system of first order, whose solution is x² + y²."""
-    W, x = fem.functionspace(msh, [("VEM", 2), gradients]), ufl.SpatialCoordinate(msh)
+    W = fem.functionspace(msh, [("VEM", 2), gradients])
+    x = ufl.SpatialCoordinate(msh)
     (u, sigma), (v, tau) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     a = (dot(sigma - grad(u), tau) - dot(sigma, grad(v))) * dx
     V = W.sub(0).collapse()[0]
@@ -68,14 +69,17 @@ def test_more_derivatives_than_the_space_has_are_refused(comm, element, derivati
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     mass = inner(u, v) * dx
     for _ in range(derivatives):
-        u, v = grad(u), grad(v)
+        u = grad(u)
+        v = grad(v)
     with pytest.raises(FormError, match=message):
         EigenProblem(inner(u, v) * dx, mass)
 
 
 def test_a_squared_residual_needs_no_penalty(comm):
     msh = mesh.create_voronoi(comm, SQUARE, 9)
-    V, x, h = fem.functionspace(msh, ("VEM", 2)), ufl.SpatialCoordinate(msh), ufl.CellDiameter(msh)
+    V = fem.functionspace(msh, ("VEM", 2))
+    x = ufl.SpatialCoordinate(msh)
+    h = ufl.CellDiameter(msh)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     F = (dot(grad(u), grad(v)) + 4 * v + h**2 * (div(grad(u)) - 4) * div(grad(v))) * dx
     uh = LinearProblem(*ufl.system(F), bcs=[boundary_condition(V, dot(x, x))]).solve()

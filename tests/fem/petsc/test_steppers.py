@@ -57,7 +57,8 @@ def test_the_order_after_a_late_start_and_a_restart(comm, stepper):
 
     errors = []
     for dt in 1 / 16, 1 / 32:
-        t.value, u.x.array[:] = 3.0, np.sin(3)
+        t.value = 3.0
+        u.x.array[:] = np.sin(3)
         for end in 3.5, 4.0:
             given = {"time": t, "bcs": bcs, "update": update, "petsc_options": options_of(stepper)}
             TransientProblem(F, u, u_t, **given).solve(end, dt)
@@ -68,7 +69,9 @@ def test_the_order_after_a_late_start_and_a_restart(comm, stepper):
 @pytest.mark.parametrize("stepper", ["", "theta", "alpha", "cn", "bdf", "rk", "rosw"])
 def test_the_order_when_the_boundary_values_jump_inside_a_step(comm, stepper):
     V, u, u_t, v = square(comm, 3)
-    bcs, jump, end = [boundary_condition(V, 0.0)], 0.0137, 0.1
+    bcs = [boundary_condition(V, 0.0)]
+    jump = 0.0137
+    end = 0.1
     free = np.ones(len(V.layout), bool)
     free[bcs[0].dof_indices()[0]] = False
     free = oracle.whole(comm, free[: V.layout.size_local])
@@ -81,7 +84,8 @@ def test_the_order_when_the_boundary_values_jump_inside_a_step(comm, stepper):
     def update(time):
         bcs[0].g.x.array[:] = float(time > jump)
 
-    F, errors = (u_t * v + dot(grad(u), grad(v))) * dx, []
+    F = (u_t * v + dot(grad(u), grad(v))) * dx
+    errors = []
     for steps in 16, 256:
         u.x.array[:] = 0
         given = {"bcs": bcs, "update": update, "petsc_options": options_of(stepper)}
@@ -97,13 +101,15 @@ def test_the_order_when_moving_boundary_values_jump_between_two_steps(comm, step
     bcs = [boundary_condition(V, 0.0)]
     (free,) = np.setdiff1d(np.arange(9), bcs[0].dof_indices()[0])
     A, M = oracle.matrix(stiffness(V, 0.1))[free], oracle.matrix(mass(V))[free]
-    rate, inertia = A[free] / M[free], M.sum() / M[free]
+    rate = A[free] / M[free]
+    inertia = M.sum() / M[free]
     lag = inertia / rate * (1 - np.exp(-rate)) + inertia * np.exp(-rate / 2)
 
     def update(time):
         bcs[0].g.x.array[:] = time + (time > 0.5)
 
-    F, errors = (u_t * v + 0.1 * dot(grad(u), grad(v))) * dx, []
+    F = (u_t * v + 0.1 * dot(grad(u), grad(v))) * dx
+    errors = []
     for steps in 16, 64:
         u.x.array[:] = 0
         given = {"bcs": bcs, "update": update, "petsc_options": options_of(stepper)}
@@ -115,7 +121,8 @@ def test_the_order_when_moving_boundary_values_jump_between_two_steps(comm, step
 def test_adaptive_steps_start_from_a_state_that_breaks_a_constraint(comm):
     """The multiplier keeps a = b, and so a' + b' = -2 a. At first a + b is 1."""
     W = fem.functionspace(mesh.create_unit_square(comm, 1, 1), [("DG", 0)] * 3)
-    w, w_t, v = fem.Function(W), fem.Function(W), ufl.TestFunction(W)
+    w, w_t = fem.Function(W), fem.Function(W)
+    v = ufl.TestFunction(W)
     w.sub(0).interpolate(1.0)
     F = (w_t[0] + w[0] + w[2]) * v[0] + (w_t[1] + w[1] - w[2]) * v[1] + (w[0] - w[1]) * v[2]
     TransientProblem(F * dx, w, w_t, petsc_options={"ts_adapt_type": "basic"}).solve(1, 0.1)

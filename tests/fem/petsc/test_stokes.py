@@ -30,7 +30,8 @@ pytestmark = pytest.mark.parallel(2)
 
 
 def plane_errors(w, viscosity=1.0):
-    (u, p), (U, P) = w.split(), plane_flow(w.function_space.mesh)
+    u, p = w.split()
+    U, P = plane_flow(w.function_space.mesh)
     return np.array([fem.errornorm(u, U), fem.errornorm(p, viscosity * P) / viscosity])
 
 
@@ -74,7 +75,8 @@ def test_the_block_preconditioner_takes_few_iterations(comm, k, viscosity):
 def test_a_fluid_at_rest(comm, kind, cells):
     a, L, _ = plane_stokes(polygons(comm, cells))
     W = L.arguments()[0].ufl_function_space()
-    L, y = -9.81 * ufl.TestFunction(W)[1] * dx, ufl.SpatialCoordinate(W.mesh)[1]
+    L = -9.81 * ufl.TestFunction(W)[1] * dx
+    y = ufl.SpatialCoordinate(W.mesh)[1]
     u, p = solved(kind, a, L, [boundary_condition(W.sub(0), ufl.zero(2))]).split()
     assert fem.errornorm(u, ufl.zero(2)) < 1e-10
     assert fem.errornorm(p, 9.81 * (0.5 - y)) < 1e-8
@@ -85,7 +87,8 @@ def test_an_outflow_fixes_the_pressure(comm, kind):
     a, L, _ = plane_stokes(polygons(comm))
     W = L.arguments()[0].ufl_function_space()
     x, y = ufl.SpatialCoordinate(W.mesh)
-    U, walls = ufl.as_vector([y * (1 - y), 0]), edges(W.mesh, lambda x: x[0] > -1)
+    U = ufl.as_vector([y * (1 - y), 0])
+    walls = edges(W.mesh, lambda x: x[0] > -1)
     walls = np.setdiff1d(walls, edges(W.mesh, lambda x: x[0] > 1 - 1e-9))
     V = W.sub(0).collapse()[0]
     dofs = fem.locate_dofs_topological((W.sub(0), V), 1, walls)
@@ -138,7 +141,9 @@ def test_the_drag_on_schaefer_and_tureks_cylinder(comm):
     channel = mesh.Polygon([(0, 0), (2.2, 0), (2.2, 0.41), (0, 0.41)], holes=[hole])
     msh = mesh.create_triangulation(comm, channel, 1000)
     W = fem.functionspace(msh, [("VEM", 3, (2,)), ("DG", 2)])
-    w, (v, q), y = fem.Function(W), ufl.TestFunctions(W), ufl.SpatialCoordinate(msh)[1]
+    w = fem.Function(W)
+    v, q = ufl.TestFunctions(W)
+    y = ufl.SpatialCoordinate(msh)[1]
     u, p = ufl.split(w)
     F = 1e-3 * inner(grad(u), grad(v)) + dot(grad(u) * u, v) - p * div(v) - q * div(u)
     F *= dx(metadata={"stabilization": 1})  # So that the functional below has it too.
@@ -163,15 +168,20 @@ def test_the_drag_on_schaefer_and_tureks_cylinder(comm):
 @pytest.mark.parametrize("options", [{}, {"ts_adapt_type": "basic"}])
 def test_a_flow_in_time_needs_no_initial_pressure(comm, is_nonlinear, options):
     msh = polygons(comm, 12)
-    W, (x, y) = fem.functionspace(msh, [("VEM", 4, (2,)), ("DG", 3)]), ufl.SpatialCoordinate(msh)
-    t, (v, q) = fem.Constant(msh, 0.0), ufl.TestFunctions(W)
+    W = fem.functionspace(msh, [("VEM", 4, (2,)), ("DG", 3)])
+    x, y = ufl.SpatialCoordinate(msh)
+    t = fem.Constant(msh, 0.0)
+    v, q = ufl.TestFunctions(W)
     shape = ufl.as_vector([y**2, x**2])
     U, P = ufl.exp(-t) * shape, ufl.cos(t) * (x - 0.5)
     f = -U - div(grad(U)) + grad(P) + is_nonlinear * grad(U) * U
     errors = []
     for dt in (0.1, 0.05):
-        w, w_t, t.value = fem.Function(W), fem.Function(W), 0.0
-        (u, p), u_t, g = ufl.split(w), ufl.split(w_t)[0], interpolated(W.sub(0), U)
+        w, w_t = fem.Function(W), fem.Function(W)
+        t.value = 0.0
+        u, p = ufl.split(w)
+        u_t = ufl.split(w_t)[0]
+        g = interpolated(W.sub(0), U)
         w.sub(0).interpolate(U)
         F = dot(u_t + is_nonlinear * grad(u) * u - f, v) + inner(grad(u), grad(v))
         TransientProblem(
@@ -238,7 +248,8 @@ def test_the_jacobi_iteration_refuses_interior_edges(comm):
 def test_taylor_hood_on_triangles_finds_the_constant_pressure_of_a_closed_box(comm):
     """A continuous pressure acts on the velocity's moments alone there."""
     msh = mesh.create_unit_square(comm, 4, 4)
-    W, x = fem.functionspace(msh, [("VEM", 2, (2,)), ("VEM", 1)]), ufl.SpatialCoordinate(msh)
+    W = fem.functionspace(msh, [("VEM", 2, (2,)), ("VEM", 1)])
+    x = ufl.SpatialCoordinate(msh)
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     walls = fem.locate_dofs_topological(W.sub(0), 1, mesh.exterior_facet_indices(msh.topology))
     a = (inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
@@ -249,7 +260,8 @@ def test_taylor_hood_on_triangles_finds_the_constant_pressure_of_a_closed_box(co
 def test_a_grad_div_term_does_not_hide_a_large_peclet_number(comm):
     msh = mesh.create_unit_square(comm, 4, 4)
     V = fem.functionspace(msh, ("VEM", 2, (2,)))
-    u, v, wind = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.as_vector([1.0, 0.5])
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    wind = ufl.as_vector([1.0, 0.5])
     viscous = 1e-4 * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.div(u) * ufl.div(v)
     a = (ufl.dot(u + ufl.grad(u) * wind, v) + viscous) * ufl.dx
     with pytest.warns(UserWarning, match="Péclet"):

@@ -31,7 +31,8 @@ def driven(comm, nonlinear=0, **options):
     shape = 1 + x[0] ** 2 + x[0] * x[1]
     exact = shape * ufl.cos(2 * t)
     u.interpolate(exact)
-    bc, kappa = boundary_condition(V, exact), 0.02 * (1 + nonlinear * t)
+    bc = boundary_condition(V, exact)
+    kappa = 0.02 * (1 + nonlinear * t)
     f = -2 * shape * ufl.sin(2 * t) - 2 * kappa * ufl.cos(2 * t) + nonlinear * exact**2
     F = ((u_t + nonlinear * u**2 - f) * v + kappa * inner(grad(u), grad(v))) * dx
     problem = TransientProblem(
@@ -42,7 +43,8 @@ def driven(comm, nonlinear=0, **options):
 
 @needs_dirk
 def test_heat_has_order_two_in_time(comm):
-    sphere, errors = mesh.create_sphere(comm, 60), []
+    sphere = mesh.create_sphere(comm, 60)
+    errors = []
     for dt in (0.04, 0.02, 0.01):
         problem, exact = heat(sphere, 4)
         errors.append(fem.errornorm(problem.solve(0.2, dt), exact))
@@ -107,7 +109,8 @@ def test_large_problems_take_multigrid_unless_a_factorisation_pays(comm, steps, 
 
 
 def test_adaptive_steps_grow_and_follow_the_tolerance(comm):
-    sphere, errors = mesh.create_sphere(comm, 30), []
+    sphere = mesh.create_sphere(comm, 30)
+    errors = []
     for tolerance in (1e-3, 1e-5):
         options = {"ts_adapt_type": "basic", "ts_rtol": tolerance, "ts_atol": tolerance}
         problem, exact = heat(sphere, 4, petsc_options=options)
@@ -118,7 +121,8 @@ def test_adaptive_steps_grow_and_follow_the_tolerance(comm):
 
 @pytest.mark.parametrize("kind", [{}, {"ts_type": "bdf"}])
 def test_solving_in_parts_is_solving_at_once(comm, kind):
-    sphere, times = mesh.create_sphere(comm, 12), []
+    sphere = mesh.create_sphere(comm, 12)
+    times = []
     whole, parts = (heat(sphere, 2, petsc_options=kind)[0] for _ in range(2))
     whole.solve(0.04, 0.01, times.append)
     for t in times:
@@ -138,15 +142,19 @@ def test_changes_between_steps_count(comm):
         u.x.array[:] += 10
 
     assert np.allclose(problem.solve(3, 1, change).x.array, 36)
-    problem.time.value, u.x.array[:] = 0, 0
+    problem.time.value = 0
+    u.x.array[:] = 0
     assert np.allclose(problem.solve(1, 0.5).x.array, 4)
 
 
 def test_hand_written_theta_scheme(comm):
     V, u, _, v, x = setting(mesh.create_sphere(comm, 60), 4)
-    w, mode, errors = ufl.TrialFunction(V), x[0] * x[1] * x[2], []
+    w = ufl.TrialFunction(V)
+    mode = x[0] * x[1] * x[2]
+    errors = []
     for steps in (5, 10):
-        old, dt = interpolated(V, mode), 0.2 / steps
+        old = interpolated(V, mode)
+        dt = 0.2 / steps
         F = ((w - old) / dt * v + inner(grad(w + old) / 2, grad(v))) * dx
         problem = LinearProblem(ufl.lhs(F), ufl.rhs(F), u=u)
         for _ in range(steps):

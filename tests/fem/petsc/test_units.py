@@ -18,7 +18,8 @@ UNITS = [(1e20, 1), (1e-20, 1), (1, 1e20), (1, 1e-20), (1e20, 1e20), (1e-20, 1e-
 @functools.cache
 def square(n, k):
     msh = mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType.quadrilateral)
-    V, x = fem.functionspace(msh, ("VEM", k)), ufl.SpatialCoordinate(msh)
+    V = fem.functionspace(msh, ("VEM", k))
+    x = ufl.SpatialCoordinate(msh)
     return V, ufl.TestFunction(V), ufl.cos(ufl.pi * x[0]) * ufl.cos(ufl.pi * x[1])
 
 
@@ -45,7 +46,8 @@ def test_a_nonlinear_problem():
     V, v, shape = square(4, 2)
 
     def error(size, kappa):
-        u, load = fem.Function(V), -ufl.div((1 + shape**2) * grad(shape))
+        u = fem.Function(V)
+        load = -ufl.div((1 + shape**2) * grad(shape))
         F = kappa * ((1 + (u / size) ** 2) * inner(grad(u), grad(v)) - size * load * v) * dx
         NonlinearProblem(F, u, bcs=[boundary_condition(V, size * shape)]).solve()
         return fem.errornorm(u, size * shape) / size
@@ -72,7 +74,8 @@ def test_heat(options, is_nonlinear):
     V, v, shape = square(2, 4)
 
     def error(size, kappa, factor=1):
-        u, u_t, t = fem.Function(V), fem.Function(V), fem.Constant(V.mesh, 0.0)
+        u, u_t = fem.Function(V), fem.Function(V)
+        t = fem.Constant(V.mesh, 0.0)
         decay = ufl.exp(-2 * ufl.pi**2 * kappa * t)
         u.interpolate(size * shape)
         reaction = is_nonlinear * kappa * size * ((u / size) ** 3 - (decay * shape) ** 3)
