@@ -74,7 +74,8 @@ def test_the_error_falls_at_the_best_rate(comm, name):
     result, dofs, estimates, errors = run(create(comm), k, solution, max_dofs=limit)
     assert 0.8 * limit < dofs[-1] <= limit
     assert slope(dofs, errors) > 0.9 * k / 2
-    assert not constant or errors[-1] * dofs[-1] ** (k / 2) < 1.5 * constant
+    if constant:
+        assert errors[-1] * dofs[-1] ** (k / 2) < 1.5 * constant
     assert estimates[-3:] == pytest.approx(errors[-3:], rel=0.3)
     assert result.estimate == estimates[-1] == pytest.approx(total(result.indicators))
     assert result.u.function_space.mesh is result.mesh
@@ -82,17 +83,17 @@ def test_the_error_falls_at_the_best_rate(comm, name):
 
 @pytest.mark.parallel(3, 8)
 def test_it_meets_the_tolerance_with_the_same_meshes_on_any_ranks(comm):
-    found = []
-    for each in comm, MPI.COMM_SELF:
-        msh = single_cell(each) if comm.size == 8 else polygons(each, 9)
+    results = []
+    for ranks in comm, MPI.COMM_SELF:
+        msh = single_cell(ranks) if comm.size == 8 else polygons(ranks, 9)
         result, dofs, estimates, errors = run(
             msh, 3, lambda m: spot(m, (0.3, 0.62), 60), tolerance=4e-3
         )
         assert 2e-3 < estimates[-1] <= 4e-3 < estimates[-2]
         assert errors[-1] < 4.4e-3
         areas = in_input_order(result.mesh, result.mesh.geometry.cells.polygons.areas())
-        found.append(np.concatenate([dofs, errors, areas]))
-    assert found[0] == pytest.approx(found[1], rel=1e-7)
+        results.append(np.concatenate([dofs, errors, areas]))
+    assert results[0] == pytest.approx(results[1], rel=1e-7)
 
 
 @pytest.mark.parallel
@@ -100,12 +101,12 @@ def test_jacobi_on_a_sphere_that_is_refined_on_one_side(comm):
     def solution(msh):
         return spot(msh, (0.6, 0, 0.8), 50)
 
-    runs = [
-        run(mesh.create_sphere(comm, 15), 2, solution, kind, tolerance=0.1)
-        for kind in (JacobiProblem, LinearProblem)
-    ]
-    assert runs[0][3] == pytest.approx(runs[1][3], rel=1e-6)
-    cells = runs[0][0].mesh.topology.index_map(2)
+    result, *_, errors = run(
+        mesh.create_sphere(comm, 15), 2, solution, JacobiProblem, tolerance=0.1
+    )
+    *_, expected = run(mesh.create_sphere(comm, 15), 2, solution, LinearProblem, tolerance=0.1)
+    assert errors == pytest.approx(expected, rel=1e-6)
+    cells = result.mesh.topology.index_map(2)
     assert cells.size_local < 1.3 * cells.size_global / comm.size
 
 
@@ -150,7 +151,7 @@ def test_each_solve_starts_from_the_last(comm, kind, request):
             problems.append(NonlinearProblem(F, u, bcs=bcs))
         else:
             L = inner(grad(exact), grad(v)) * dx
-            problems.append(posed(kind, stiffness(V), L, bcs * (kind != "floating"))[0])
+            problems.append(posed(kind, stiffness(V), L, [] if kind == "floating" else bcs)[0])
         return problems[-1]
 
     result = adapt(setup, squares(comm, 8), max_dofs=4000)
@@ -205,9 +206,9 @@ def test_rounding_ends_the_gains(comm, k, offset):
 def test_an_estimate_that_stays_level_ends_them_too(comm, monkeypatch):
     monkeypatch.setattr(adaptive, "_NOISE", 0.0)
     with pytest.warns(UserWarning, match="rounding"):
-        dofs = run(
+        _, dofs, *_ = run(
             polygons(comm, 4), 8, lambda m: ufl.SpatialCoordinate(m)[0] ** 2, tolerance=1e-20
-        )[1]
+        )
     assert 4 <= len(dofs) <= 6
 
 

@@ -32,11 +32,11 @@ def strain(u, r):
 
 def boundary(msh, *lines):
     """The edges on some lines, each of which is given by an axis and a value on it."""
-    found = [
+    edges = [
         mesh.locate_entities_boundary(msh, 1, lambda x, i=axis, c=value: np.isclose(x[i], c))
         for axis, value in lines
     ]
-    return np.sort(np.concatenate(found))
+    return np.sort(np.concatenate(edges))
 
 
 def pose(msh, k, poisson, with_pressure):
@@ -45,18 +45,18 @@ def pose(msh, k, poisson, with_pressure):
     lame = 2 * poisson / (1 - 2 * poisson)
     V = fem.functionspace(msh, ("VEM", k, (2,)))
     held = boundary(msh, (0, 0.0), (1, 0.5))
-    given = interpolated(V, exact(msh))
+    prescribed = interpolated(V, exact(msh))
 
     if with_pressure:
         W = fem.functionspace(msh, [("VEM", k, (2,)), ("DG", k - 1)])
         (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
         volume_term = -p * tr(strain(v, r)) - q * tr(strain(u, r)) - p * q / lame
         dofs = fem.locate_dofs_topological((W.sub(0), V), 1, held)
-        condition = fem.dirichletbc(given, dofs, W.sub(0))
+        condition = fem.dirichletbc(prescribed, dofs, W.sub(0))
     else:
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         volume_term = lame * tr(strain(u, r)) * tr(strain(v, r))
-        condition = fem.dirichletbc(given, fem.locate_dofs_topological(V, 1, held))
+        condition = fem.dirichletbc(prescribed, fem.locate_dofs_topological(V, 1, held))
 
     loaded = mesh.meshtags(msh, 1, boundary(msh, (0, 1.0), (1, 1.5)), 1)
     traction = 2 * sym(grad(exact(msh))) * ufl.FacetNormal(msh)

@@ -30,9 +30,9 @@ def sweeps(a, L, tags, bcs=(), **options):
     """The sweeps that it takes to reach the monolithic solution."""
     problem = JacobiProblem(a, L, bcs=bcs, subdomains=tags, petsc_options=options)
     whole = LinearProblem(a, L, bcs=bcs).solve()
-    assert difference(problem.solve(), whole) < 1e-8 * difference(
-        whole, fem.Function(whole.function_space)
-    )
+    error = difference(problem.solve(), whole)
+    size = difference(whole, fem.Function(whole.function_space))
+    assert error < 1e-8 * size
     return problem.sweeps
 
 
@@ -82,7 +82,7 @@ def test_jumps_along_the_interface_and_across_it(comm, waves, contrast):
     V, _, L, bcs = square_problem(comm, 24)
     kappa = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
     centres = kappa.function_space.tabulate_dof_coordinates()
-    threshold = 0.3 * (waves == 16)
+    threshold = 0.3 if waves == 16 else 0.0
     kappa.x.array[:] = np.where(np.sin(waves * centres[:, :2]).prod(1) > threshold, contrast, 1)
     assert sweeps(stiffness(V, kappa), L, tagged(V.mesh, boxes), bcs) <= 25
 
@@ -147,6 +147,8 @@ def test_solving_again_follows_the_coefficients(comm):
     L = load * L
     options = {"ksp_type": "richardson"}
     problem = JacobiProblem(a, L, subdomains=tagged(V.mesh, boxes), petsc_options=options)
-    for reaction.value, load.value in [(1, 1), (1, 3), (50, 3)]:
+    for reaction_value, load_value in [(1, 1), (1, 3), (50, 3)]:
+        reaction.value = reaction_value
+        load.value = load_value
         assert difference(problem.solve(), LinearProblem(a, L).solve()) < 1e-8
         assert problem.sweeps <= 30

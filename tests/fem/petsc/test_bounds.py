@@ -28,7 +28,7 @@ def strip(comm, k, count=16):
     ],
 )
 def test_a_string_that_sags_onto_a_floor(comm, k, unit, factor, options):
-    """It is solved again for other loads, whose contacts begin elsewhere."""
+    """One problem is solved for several loads, whose contacts begin at different places."""
     V, u, v, x = strip(comm, k)
     weight = fem.Constant(V.mesh, 1.0)
     end = fem.locate_dofs_geometrical(V, lambda y: y[0] < 1e-9)
@@ -68,7 +68,7 @@ def test_a_bound_in_time(comm, how):
     t = fem.Constant(V.mesh, 0.0)
     F = ((u_t - ufl.cos(t)) * v + dot(grad(u), grad(v))) * dx
     bounds = None if how == "petsc" else (None, 0.5)
-    options = METHODS[how != "argument"]
+    options = METHODS[0] if how == "argument" else METHODS[1]
     problem = TransientProblem(F, u, u_t, time=t, bounds=bounds, petsc_options=options)
     if how == "petsc":
         lower, upper = interpolated(V, -1e9), interpolated(V, 0.5)
@@ -88,7 +88,7 @@ def test_each_field_has_its_own_bounds(comm):
     a, b = ufl.split(w)
     F = (dot(grad(a), grad(v)) + (a - 3) * v + (b - 2 * a) * q) * dx
     NonlinearProblem(F, w, bounds=([None, 0.0], [1.0, None])).solve()
-    assert [integral(each * dx) for each in (a, b)] == pytest.approx([1, 2], abs=1e-10)
+    assert [integral(a * dx), integral(b * dx)] == pytest.approx([1, 2], abs=1e-10)
 
 
 @pytest.mark.parallel

@@ -17,7 +17,7 @@ SQUARE = mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)])
 
 
 def rows_of(problem):
-    """Those of the matrix that is assembled."""
+    """The number of rows of the matrix that the problem assembles."""
     return problem._S.size[0]
 
 
@@ -117,7 +117,8 @@ def test_a_cell_at_its_resonance_or_with_fixed_moments_is_left_whole(comm, kind)
     L = (reaction * exact - 2) * v * ufl.dx
     more = {"subdomains": halves(square)} if kind is petsc.JacobiProblem else {}
     problem = kind(a, L, bcs=[boundary_condition(V, exact)], **more)
-    for gamma.value in (1.0, -resonance * (1 + 1e-13), 2.0):
+    for value in (1.0, -resonance * (1 + 1e-13), 2.0):
+        gamma.value = value
         assert fem.errornorm(problem.solve(), exact) < 1e-9
 
     fixed = fem.locate_dofs_geometrical(V, lambda x: x[1] < 0.34)
@@ -131,7 +132,5 @@ def test_no_row_of_a_moment_is_assembled_for_a_solve(comm, monkeypatch):
     V = fem.functionspace(sphere, ("VEM", 6))
     z = ufl.SpatialCoordinate(sphere)[2]
     for kind in (petsc.LinearProblem, petsc.JacobiProblem):
-        assert (
-            fem.errornorm(kind(stiffness(V), 2 * z * ufl.TestFunction(V) * ufl.dx).solve(), z)
-            < 1e-4
-        )
+        uh = kind(stiffness(V), 2 * z * ufl.TestFunction(V) * ufl.dx).solve()
+        assert fem.errornorm(uh, z) < 1e-4

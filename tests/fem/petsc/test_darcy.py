@@ -32,7 +32,7 @@ REFERENCE = {
 
 
 def errors(w, pressure):
-    """Those of the flux and the pressure, whose level a closed surface leaves open."""
+    """The errors of the flux and the pressure. On a closed surface the pressure's level is free."""
     u, p = w.split()
     msh = w.function_space.mesh
     level = 0 if integral(1 * ds(msh)) else integral((pressure - p) * dx) / integral(1 * dx(msh))
@@ -49,17 +49,19 @@ def kinked(x):
 
 
 def test_the_sphere_against_the_reference(comm):
-    found = []
+    measured = []
     for cells, table in REFERENCE.items():
-        x = ufl.SpatialCoordinate(msh := mesh.create_sphere(comm, cells))
+        msh = mesh.create_sphere(comm, cells)
+        x = ufl.SpatialCoordinate(msh)
         p = sin(pi * x[0]) * sin(pi * x[1]) * ufl.exp(x[2]) + x[2]
-        found.append([errors(darcy(mixed_space(msh, k), p).solve(), p) for k in (1, 2, 3, 4)])
-        assert (np.divide(found[-1], table) < 1.3).all()
-    assert (np.arange(1, 5) - 0.15 < orders(found)[0].T).all()
+        measured.append([errors(darcy(mixed_space(msh, k), p).solve(), p) for k in (1, 2, 3, 4)])
+        assert (np.divide(measured[-1], table) < 1.3).all()
+    assert (np.arange(1, 5) - 0.15 < orders(measured)[0].T).all()
 
 
 def test_a_closed_form_load_on_the_sphere(comm):
-    x = ufl.SpatialCoordinate(msh := mesh.create_sphere(comm, 40))
+    msh = mesh.create_sphere(comm, 40)
+    x = ufl.SpatialCoordinate(msh)
     u, p = darcy(mixed_space(msh, 6), x[0] * x[1], source=6 * x[0] * x[1]).solve().split()
     assert fem.errornorm(p, x[0] * x[1]) < 1e-5
     assert fem.errornorm(u, 2 * x[0] * x[1] * x - ufl.as_vector([x[1], x[0], 0])) < 5e-5
@@ -67,24 +69,24 @@ def test_a_closed_form_load_on_the_sphere(comm):
 
 @pytest.mark.parametrize("name", ["torus", "ellipsoid", "moebius", "level_set", "crossing"])
 def test_order_k_on_every_kind_of_surface(comm, name):
-    found = []
+    measured = []
     for level in (0, 1):
         msh = getattr(cases, name)(comm, level)
         p = (kinked if name == "crossing" else smooth)(ufl.SpatialCoordinate(msh))
-        found.append([errors(darcy(mixed_space(msh, k), p).solve(), p) for k in (1, 2, 3, 4)])
-    assert (np.arange(1, 5) - 0.25 < orders(found)[0].T).all()
+        measured.append([errors(darcy(mixed_space(msh, k), p).solve(), p) for k in (1, 2, 3, 4)])
+    assert (np.arange(1, 5) - 0.25 < orders(measured)[0].T).all()
 
 
 @needs_mumps
 @pytest.mark.parallel(3, 8)
 @pytest.mark.parametrize("name", ["ellipsoid", "moebius", "crossing"])
 def test_the_same_answer_on_any_ranks_and_by_any_solver(comm, name):
-    found = []
-    for own, options in (comm, {}), (MPI.COMM_SELF, {"pc_type": "lu"}):
-        msh = getattr(cases, name)(own, 0)
+    measured = []
+    for ranks, options in (comm, {}), (MPI.COMM_SELF, {"pc_type": "lu"}):
+        msh = getattr(cases, name)(ranks, 0)
         p = (kinked if name == "crossing" else smooth)(ufl.SpatialCoordinate(msh))
-        found.append(errors(darcy(mixed_space(msh, 2), p, petsc_options=options).solve(), p))
-    assert found[0] == approx(found[1], rel=1e-9)
+        measured.append(errors(darcy(mixed_space(msh, 2), p, petsc_options=options).solve(), p))
+    assert measured[0] == approx(measured[1], rel=1e-9)
 
 
 @pytest.mark.parallel
@@ -106,7 +108,8 @@ def test_multigrid_keeps_the_balance_on_a_locally_refined_sphere(comm, k):
 def test_a_constant_flux_on_public_meshes(comm, public_data):
     for name, facts in json.loads((public_data / "expected.json").read_text()).items():
         if facts["kind"] == "plane" and not facts["second_order"]:
-            x = ufl.SpatialCoordinate(msh := read(comm, public_data / name).mesh)
+            msh = read(comm, public_data / name).mesh
+            x = ufl.SpatialCoordinate(msh)
             for k in (1, 2):
                 w = darcy(mixed_space(msh, k), 2 * x[1] - x[0], source=0).solve()
                 assert errors(w, 2 * x[1] - x[0])[0] < 1e-9 * facts["area"] ** 0.5, (name, k)
@@ -194,9 +197,11 @@ def test_a_pressure_that_does_not_match(comm, pressure):
 
 def test_lists_periodic_meshes_and_a_continuous_field_beside_the_flux(comm):
     square = mesh.create_unit_square(comm, 14, 14, mesh.CellType.quadrilateral)
-    x = ufl.SpatialCoordinate(msh := mesh.make_periodic(square, [(1, 0), (0, 1)]))
-    spaces = [fem.functionspace(msh, each) for each in (("DG", 2), ("RT", 3), ("VEM", 3))]
-    (p, u, c), (q, v, d) = (map(f, spaces) for f in (ufl.TrialFunction, ufl.TestFunction))
+    msh = mesh.make_periodic(square, [(1, 0), (0, 1)])
+    x = ufl.SpatialCoordinate(msh)
+    spaces = [fem.functionspace(msh, element) for element in (("DG", 2), ("RT", 3), ("VEM", 3))]
+    p, u, c = map(ufl.TrialFunction, spaces)
+    q, v, d = map(ufl.TestFunction, spaces)
     exact = sin(2 * pi * x[0]) * sin(2 * pi * x[1])
     a = [
         [p * q * dx, q * div(u) * dx, None],
@@ -220,8 +225,10 @@ def test_thin_and_bent_cells(comm, height):
 
 
 def test_newton_converges_fast_for_forchheimer_flow(comm):
-    x = ufl.SpatialCoordinate(msh := mesh.create_sphere(comm, 120))
-    w = fem.Function(W := mixed_space(msh, 3))
+    msh = mesh.create_sphere(comm, 120)
+    x = ufl.SpatialCoordinate(msh)
+    W = mixed_space(msh, 3)
+    w = fem.Function(W)
     (u, p), (v, q) = ufl.split(w), ufl.TestFunctions(W)
     exact = -grad(x[2])
     drag = (1 + 5 * inner(u, u)) * u - 5 * inner(exact, exact) * exact
@@ -242,15 +249,18 @@ def test_the_frequencies_of_shallow_water(comm):
 
 @pytest.mark.parallel
 def test_the_midpoint_rule_keeps_mass_energy_and_a_steady_state(comm):
-    x = ufl.SpatialCoordinate(msh := mesh.create_sphere(comm, 40))
-    w, w_t = fem.Function(W := mixed_space(msh, 3)), fem.Function(W)
+    msh = mesh.create_sphere(comm, 40)
+    x = ufl.SpatialCoordinate(msh)
+    W = mixed_space(msh, 3)
+    w, w_t = fem.Function(W), fem.Function(W)
     u, h = ufl.split(w)
-    (u_t, h_t), (v, q) = ufl.split(w_t), ufl.TestFunctions(W)
+    u_t, h_t = ufl.split(w_t)
+    v, q = ufl.TestFunctions(W)
     F = (inner(u_t + 4 * x[2] * ufl.cross(x, u), v) - h * div(v) + (h_t + div(u)) * q) * dx
     steady = ufl.as_vector([-x[1], x[0], 0, -2 * x[2] ** 2])
     w.interpolate(steady)
-    kept = h * dx, (inner(u, u) + h * h) * dx(metadata={"stabilization": 1})
-    before = [integral(each) for each in kept]
+    invariants = h * dx, (inner(u, u) + h * h) * dx(metadata={"stabilization": 1})
+    before = [integral(form) for form in invariants]
     TransientProblem(F, w, w_t, petsc_options={"ts_type": "theta"}).solve(2.0, 0.1)
-    assert [integral(each) for each in kept] == approx(before, rel=1e-11)
+    assert [integral(form) for form in invariants] == approx(before, rel=1e-11)
     assert fem.errornorm(w, steady) < 2e-2

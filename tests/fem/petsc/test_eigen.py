@@ -115,7 +115,8 @@ def test_other_solvers(comm, options):
 def test_every_method_is_right_or_refused_by_name(comm, solver):
     V = on_sphere(comm, 15, 2)
     solved = set()
-    for name in (value for key, value in vars(solver.Type).items() if key.isupper()):
+    names = [value for key, value in vars(solver.Type).items() if key.isupper()]
+    for name in names:
         options = {f"{solver.__name__.lower()}_type": name, "eps_max_it": 300}
         try:
             values, _ = EigenProblem(stiffness(V), mass(V), petsc_options=options).solve(5)

@@ -161,7 +161,8 @@ def test_the_modes_of_a_square_on_rollers_and_of_a_free_one(comm, cells):
     assert values / np.pi**2 == pytest.approx([2, 3, 3, 5, 5, 6], rel=1e-3)
     assert integral(dot(modes[0], modes[0]) * dx) == pytest.approx(1, rel=1e-4)
     values = EigenProblem(a, m).solve(4)[0]
-    assert np.abs(values[:3]).max() < 1e-8 < 1 < values[3]
+    assert np.abs(values[:3]).max() < 1e-8
+    assert values[3] > 1
 
 
 def test_a_vector_on_the_two_hemispheres(comm):

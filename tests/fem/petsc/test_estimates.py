@@ -67,9 +67,8 @@ def test_each_cell_gets_its_own_error(comm, kind, k):
     # The polynomial that stands for the solution has its own derivatives in a DG space.
     error = grad(interpolated(fem.functionspace(msh, ("DG", k)), uh) - exact)
     squared = inner(error, error)
-    ratios = indicators.x.array / np.sqrt(
-        vector(squared * ufl.TestFunction(indicators.function_space) * FINE).array_r
-    )
+    by_cell = vector(squared * ufl.TestFunction(indicators.function_space) * FINE)
+    ratios = indicators.x.array / np.sqrt(by_cell.array_r)
     assert ((ratios > 0.7) & (ratios < 1.4)).all()
 
 
@@ -77,13 +76,13 @@ def test_each_cell_gets_its_own_error(comm, kind, k):
 @pytest.mark.parametrize("k", [1, 3])
 @pytest.mark.filterwarnings("ignore:the load has mean")
 def test_any_number_of_ranks_gives_the_same(comm, k):
-    found = []
-    for each in comm, MPI.COMM_SELF:
-        for msh in single_cell(each), polygons(each, 40), mesh.create_sphere(each, 30):
+    indicators = []
+    for ranks in comm, MPI.COMM_SELF:
+        for msh in single_cell(ranks), polygons(ranks, 40), mesh.create_sphere(ranks, 30):
             problem = poisson(msh, k, smooth(msh))
             problem.solve()
-            found.append(in_input_order(msh, estimate(problem).x.array))
-    assert np.concatenate(found[:3]) == pytest.approx(np.concatenate(found[3:]), rel=1e-7)
+            indicators.append(in_input_order(msh, estimate(problem).x.array))
+    assert np.concatenate(indicators[:3]) == pytest.approx(np.concatenate(indicators[3:]), rel=1e-7)
 
 
 @pytest.mark.parametrize("k", [1, 2, 12])
@@ -213,9 +212,14 @@ def test_dirichlet_data_that_the_mesh_misses_counts_while_its_formula_holds(comm
     problem.solve()
     assert total(estimate(problem)) < 1e-10
 
-    # A table of values has none for other points.
+    # This function acts as a table: it returns its first values whatever points it is given.
     table = []
-    bc.g.interpolate(lambda x: table.append(x[0]) or table[0])
+
+    def first_values(x):
+        table.append(x[0])
+        return table[0]
+
+    bc.g.interpolate(first_values)
     problem.solve()
     assert total(estimate(problem)) < 1e-10
 

@@ -29,8 +29,8 @@ def rate(problem, J, m, size=5e-4):
     else:
         assert gradient.function_space is m.function_space
         direction = fem.Function(m.function_space)
-        own = m.function_space.dofs
-        direction.x.array[own] = random_function(m.function_space, 3).x.array[own] + 0.5
+        dofs = m.function_space.dofs
+        direction.x.array[dofs] = random_function(m.function_space, 3).x.array[dofs] + 0.5
         values = m.x.array
         step = direction.x.array
         slope = gradient.x.petsc_vec.dot(direction.x.petsc_vec)
@@ -140,7 +140,7 @@ def test_a_body_that_turns_about_a_hinge_whose_place_is_the_control(is_linear):
 @pytest.mark.parametrize("is_linear", [True, False])
 def test_a_list_of_forms_for_a_flux_and_a_pressure(comm, is_linear):
     msh = squares(comm)
-    spaces = [fem.functionspace(msh, each) for each in (("VEM-RT", 2), ("DG", 1))]
+    spaces = [fem.functionspace(msh, element) for element in (("VEM-RT", 2), ("DG", 1))]
     u, p = map(fem.Function, spaces)
     v, q = map(ufl.TestFunction, spaces)
     m = control(msh, ("VEM", 1))

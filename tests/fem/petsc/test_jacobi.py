@@ -23,12 +23,9 @@ def test_closed_form_load_gives_the_same_solution_on_any_ranks(comm):
     for ranks in (comm, MPI.COMM_SELF):
         a, L, x = sphere_forms(mesh.create_sphere(ranks, (60, 45)), 3)
         uh = JacobiProblem(a, L).solve()
-        results.append(
-            [
-                fem.errornorm(uh, x[0] * x[1] * x[2] / 13),
-                integral(uh * ufl.exp(x[0] + x[1] + x[2]) * ufl.dx),
-            ]
-        )
+        error = fem.errornorm(uh, x[0] * x[1] * x[2] / 13)
+        moment = integral(uh * ufl.exp(x[0] + x[1] + x[2]) * ufl.dx)
+        results.append([error, moment])
     assert results[0][0] < 2e-4
     assert results[0] == pytest.approx(results[1], rel=1e-8)
 
@@ -79,9 +76,8 @@ def with_tiny_equator_edges(comm, num_cells):
     t = np.geomspace(2e-7, 1e-3, edges.max() + 1)[edges] / speeds
     t = np.where(topology.is_reversed[sides], 1 - t, t)
     cells = cells.split(sides, t, cells.vertices.max() + 1 + edges)
-    return build_mesh(
-        comm, sphere.geometry.metrics, cells.take(np.arange(len(cells) * (comm.rank == 0)))
-    )
+    count = len(cells) if comm.rank == 0 else 0
+    return build_mesh(comm, sphere.geometry.metrics, cells.take(np.arange(count)))
 
 
 @pytest.mark.parametrize("k", [1, pytest.param(2, marks=pytest.mark.parallel), 4])

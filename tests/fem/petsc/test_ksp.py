@@ -54,12 +54,14 @@ def test_both_solves_and_a_look_leave_the_method_alone(comm, kind, is_large, req
     b.array[:] = np.random.default_rng(comm.rank).standard_normal(b.local_size)
     for solve, product in (ksp.solveTranspose, A.multTranspose), (ksp.solve, A.mult):
         solve(b, x)
-        product(x, image := b.duplicate())
+        image = b.duplicate()
+        product(x, image)
         assert ksp.reason > 0
         assert (image - b).norm() < 1e-8 * b.norm()
 
     assert difference(problem.solve(), first) == 0
-    assert (method_of(problem), problem.solver.getIterationNumber()) == (method, count)
+    assert method_of(problem) == method
+    assert problem.solver.getIterationNumber() == count
 
 
 def test_eisenstat_and_walker_loosen_the_first_steps(comm):

@@ -38,14 +38,14 @@ def heat(comm, **options):
 
 @pytest.fixture
 def ctrl_c():
-    """Presses it. A job in the background would ignore it."""
+    """A function that presses Ctrl-C. The handler is set since a background job ignores SIGINT."""
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield lambda: signal.raise_signal(signal.SIGINT)
     signal.signal(signal.SIGINT, before)
 
 
 def resident_megabytes():
-    """Those in use. The C library would keep several that are free, and more or fewer by chance."""
+    """The megabytes in use, after the C library has returned the free memory that it holds."""
     getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
     with open("/proc/self/statm") as file:
         return int(file.read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
@@ -91,7 +91,7 @@ def test_two_ranks_to_a_subdomain_leave_no_object_behind(comm, is_new):
 @pytest.mark.parametrize("is_new", [False, True])
 @pytest.mark.parametrize("kind", [*KINDS, "eigen", "floating", "stokes"])
 def test_memory_stays_level(comm, kind, is_new):
-    """This sees arrays that are not PETSc's. `benchmarks/memory.py` does the same for longer."""
+    """The resident memory shows leaks outside PETSc too. `benchmarks/memory.py` runs longer."""
     solve = solving_again(comm, kind, is_new, n=14)
     sizes = []
     for _ in range(20):
@@ -204,7 +204,12 @@ def test_a_problem_goes_on_after_ctrl_c(comm, ctrl_c, hook):
 def test_a_problem_goes_on_after_ctrl_c_in_a_residual(comm, ctrl_c):
     problem = heat(comm)
     count = iter(range(100))
-    problem.solver.snes.setMonitor(lambda *_: next(count) == 9 and ctrl_c())
+
+    def interrupt_the_tenth_call(*_):
+        if next(count) == 9:
+            ctrl_c()
+
+    problem.solver.snes.setMonitor(interrupt_the_tenth_call)
     with pytest.raises(KeyboardInterrupt):
         problem.solve(0.1, 0.01)
     assert 0 < float(problem.time) < 0.1

@@ -77,7 +77,8 @@ def test_a_reaction_that_becomes_zero_or_tiny(comm):
     problem = LinearProblem(
         stiffness(V) + gamma * mass(V), ((2 + gamma) * x[2] + gamma) * v * ufl.dx
     )
-    for gamma.value, mean in ((1.0, 1), (0.0, 0), (0.01, 1)):
+    for value, mean in ((1.0, 1), (0.0, 0), (0.01, 1)):
+        gamma.value = value
         assert fem.errornorm(problem.solve(), x[2] + mean) < 5e-3
 
 

@@ -32,12 +32,15 @@ class Stokes:
 
     def __init__(self, comm, is_joined=False):
         msh = polygons(comm)
-        self.spaces = V, Q = [fem.functionspace(msh, e) for e in (("VEM", 2, (2,)), ("DG", 1))]
+        V = fem.functionspace(msh, ("VEM", 2, (2,)))
+        Q = fem.functionspace(msh, ("DG", 1))
+        self.spaces = [V, Q]
         if is_joined:
             W = ufl.MixedFunctionSpace(V, Q)
             (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
         else:
-            u, p, v, q = *map(ufl.TrialFunction, (V, Q)), *map(ufl.TestFunction, (V, Q))
+            u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+            p, q = ufl.TrialFunction(Q), ufl.TestFunction(Q)
         U, P = plane_flow(msh)
         viscous = inner(grad(u), grad(v)) * dx
         self.a = [[viscous, -p * div(v) * dx], [-q * div(u) * dx, None]]
@@ -54,10 +57,10 @@ class Stokes:
 @pytest.mark.parametrize("kind", [None, "mpi", "nest"])
 def test_lists_give_the_solution_of_the_mixed_space(comm, kind):
     flow = Stokes(comm)
-    given = [fem.Function(V) for V in flow.spaces]
-    problem = LinearProblem(flow.a, flow.L, bcs=flow.bcs, u=given, kind=kind)
-    assert problem.solve() is given
-    flow.check(given)
+    unknowns = [fem.Function(V) for V in flow.spaces]
+    problem = LinearProblem(flow.a, flow.L, bcs=flow.bcs, u=unknowns, kind=kind)
+    assert problem.solve() is unknowns
+    flow.check(unknowns)
     assert (problem.A.getType() == "nest") == (kind == "nest")
 
 
@@ -95,8 +98,9 @@ def test_lists_in_time_in_spectra_and_in_subdomains(comm):
     assert integral(w[1] * dx) == pytest.approx(np.cos(1) + np.sin(1), abs=2e-3)
 
     K, M = inner(grad(u), grad(v)) * dx, u * v * dx
-    other = dict(zip((v, u), (tests[1], ufl.TrialFunction(spaces[1])), strict=True))
-    a, m = ([[each, None], [None, ufl.replace(each, other)]] for each in (K + M, M))
+    to_second_space = {v: tests[1], u: ufl.TrialFunction(spaces[1])}
+    a = [[K + M, None], [None, ufl.replace(K + M, to_second_space)]]
+    m = [[M, None], [None, ufl.replace(M, to_second_space)]]
     L = [tests[0] * dx, 2 * tests[1] * dx]
     bcs = [boundary_condition(V, 0.0)]
     held, free = JacobiProblem(a, L, bcs=bcs).solve()
@@ -133,11 +137,11 @@ def test_assembly_by_hand(comm, kind):
 @pytest.mark.parametrize("kind", [None, "nest"])
 def test_a_preconditioner_of_the_users_with_named_fields(comm, kind):
     flow = Stokes(comm)
-    given = [fem.Function(V, name=name) for V, name in zip(flow.spaces, "up", strict=True)]
+    unknowns = [fem.Function(V, name=name) for V, name in zip(flow.spaces, "up", strict=True)]
     options = {"ksp_type": "minres", "pc_type": "fieldsplit", "pc_fieldsplit_type": "additive"}
     options |= {"fieldsplit_u_0_pc_type": "redundant", "fieldsplit_p_1_pc_type": "jacobi"}
     problem = LinearProblem(
-        flow.a, flow.L, bcs=flow.bcs, u=given, P=flow.P, kind=kind, petsc_options=options
+        flow.a, flow.L, bcs=flow.bcs, u=unknowns, P=flow.P, kind=kind, petsc_options=options
     )
     flow.check(problem.solve())
     inner_types = [ksp.pc.getType() for ksp in problem.solver.pc.getFieldSplitSubKSP()]
@@ -162,7 +166,8 @@ def test_fieldsplit_finds_the_parts_of_a_mixed_space(comm, is_linear):
     a, L, bcs = plane_stokes(flow.spaces[0].mesh)
     w = fem.Function(L.arguments()[0].ufl_function_space())
     if is_linear:
-        ksp = (problem := LinearProblem(a, L, bcs=bcs, u=w, petsc_options=SCHUR)).solver
+        problem = LinearProblem(a, L, bcs=bcs, u=w, petsc_options=SCHUR)
+        ksp = problem.solver
     else:
         problem = NonlinearProblem(ufl.action(a, w) - L, w, bcs=bcs, petsc_options=SCHUR)
         ksp = problem.solver.ksp
@@ -188,7 +193,8 @@ def test_fieldsplit_in_time_and_with_groups_of_fields(comm, options, count):
 )
 def test_petscs_own_methods_take_a_vector(comm, pc):
     V = fem.functionspace(polygons(comm), ("VEM", 2, (2,)))
-    a = hooke(ufl.TrialFunction(V), v := ufl.TestFunction(V))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = hooke(u, v)
     L = v[1] * dx
     bcs = [clamp(V, lambda x: x[0] < 1e-9)]
     chosen = LinearProblem(a, L, bcs=bcs, petsc_options={"pc_type": pc}).solve()

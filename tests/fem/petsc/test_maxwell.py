@@ -13,20 +13,20 @@ from vem_petsc.fem.petsc import EigenProblem, LinearProblem
 
 L_SHAPE = mesh.Polygon([(-1, -1), (0, -1), (0, 0), (1, 0), (1, 1), (-1, 1)])
 
-# The L-shape's are M. Dauge's benchmark for Maxwell, and Fox, Henrici and Moler's for Dirichlet.
+# The L-shape's eigenvalues: M. Dauge's for Maxwell, and Fox, Henrici and Moler's for Dirichlet.
 L_MAXWELL = [1.47562182, 3.53403137, np.pi**2, np.pi**2, 11.38947940]
 L_DIRICHLET = [9.63972384]
 
 
 def torus_eigenvalues(major, minor, count):
-    """The lowest ones of the scalar Laplacian but 0, by a Fourier series round the tube."""
+    """The lowest nonzero eigenvalues of the scalar Laplacian, by Fourier series on the tube."""
     angles = np.linspace(0, 2 * np.pi, 41, endpoint=False)
     waves = np.fft.fftfreq(len(angles), 1 / len(angles))
     slope = np.fft.ifft(1j * waves[:, None] * np.fft.fft(np.eye(len(angles)), axis=0), axis=0).real
     radius = major + minor * np.cos(angles)
     around_tube = (slope.T * radius) @ slope / minor**2 / radius[:, None]
-    found = [np.linalg.eigvals(around_tube + np.diag(m**2 / radius**2)) for m in range(-6, 7)]
-    return list(np.sort(np.real(found).ravel())[1 : count + 1])
+    values = [np.linalg.eigvals(around_tube + np.diag(m**2 / radius**2)) for m in range(-6, 7)]
+    return list(np.sort(np.real(values).ravel())[1 : count + 1])
 
 
 def spectra(comm, shape, cells):
@@ -48,7 +48,7 @@ def on_boundary(V, value=0.0):
 
 
 def spectral_case(shape, k):
-    return pytest.param(shape, k, marks=[pytest.mark.parallel] * (k == 2))
+    return pytest.param(shape, k, marks=[pytest.mark.parallel] if k == 2 else [])
 
 
 @pytest.mark.parametrize(
@@ -76,7 +76,9 @@ def test_no_eigenvalue_is_spurious(comm, shape, k):
 @pytest.mark.parametrize("k", [1, 3])
 def test_the_curl_has_just_the_gradients_as_its_kernel(comm, k):
     msh = mesh.create_voronoi(comm, SQUARE, 7)
-    V, S, Q = (fem.functionspace(msh, e) for e in [("VEM-N", k), ("VEM", k), ("DG", k - 1)])
+    V = fem.functionspace(msh, ("VEM-N", k))
+    S = fem.functionspace(msh, ("VEM", k))
+    Q = fem.functionspace(msh, ("DG", k - 1))
     a = curl(ufl.TrialFunction(V)) * ufl.TestFunction(Q) * dx
     matrix = fem.assemble_matrix(fem.form(a)).to_scipy().toarray()
     rank = np.linalg.matrix_rank(matrix)
@@ -87,7 +89,7 @@ def test_the_curl_has_just_the_gradients_as_its_kernel(comm, k):
 @pytest.mark.parallel
 @pytest.mark.parametrize(("create", "k"), [(ellipsoid, 1), (moebius, 2), (crossing, 3)])
 def test_a_gradient_is_its_own_projection(comm, create, k):
-    """So the sequence is exact across seams, without an orientation, and where sheets cross."""
+    """The sequence is exact across seams, without an orientation, and where sheets cross."""
     msh = create(comm, 0)
     r = fem.Function(fem.functionspace(msh, ("VEM", k)))
     r.x.array[:] = np.random.default_rng(comm.rank).normal(size=len(r.x.array))

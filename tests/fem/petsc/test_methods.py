@@ -51,9 +51,8 @@ def test_krylov_methods(comm, size, is_split):
     a = stiffness(V) + mass(V)
     L = (exact - 2) * v * dx
     bcs = [boundary_condition(V, exact)]
-    kind, more = (
-        (JacobiProblem, {"subdomains": halves(V.mesh)}) if is_split else (LinearProblem, {})
-    )
+    kind = JacobiProblem if is_split else LinearProblem
+    more = {"subdomains": halves(V.mesh)} if is_split else {}
     a, L = fem.form(a), fem.form(L)
     solved = set()
     for name in types_of(PETSc.KSP):

@@ -17,7 +17,7 @@ ON_SQUARES = "ClassicalMultigrid" if PETSc.Sys.hasExternalPackage("hypre") else 
 
 @pytest.fixture(autouse=True)
 def no_factors_are_cheap(monkeypatch):
-    """So that small meshes serve for the tests of the multigrid."""
+    """Count no factorisation as cheap, so that even small meshes get multigrid."""
     monkeypatch.setattr(direct, "_CHEAP", (0, 0))
 
 
@@ -72,9 +72,10 @@ def test_a_strip_whose_vertices_are_all_fixed(comm):
 def test_the_users_choice_overrides_it(comm, options):
     problem, exact = harmonic_problem(mesh.create_unit_square(comm, 24, 24), 2, **options)
     assert fem.errornorm(problem.solve(), exact) < 1e-9
-    assert (
-        problem.solver.pc.getType() == "gamg" if "pc_type" in options else problem.solver.its == 1
-    )
+    if "pc_type" in options:
+        assert problem.solver.pc.getType() == "gamg"
+    else:
+        assert problem.solver.its == 1
 
 
 def test_a_limit_on_the_iterations_is_kept(comm):
@@ -99,7 +100,8 @@ def test_it_follows_a_changed_coefficient(comm):
     V = fem.functionspace(square, ("VEM", 3))
     gamma = fem.Constant(square, 1.0)
     problem = LinearProblem(stiffness(V) + gamma * mass(V), ufl.TestFunction(V) * ufl.dx)
-    for gamma.value in (1.0, 1e7):
+    for value in (1.0, 1e7):
+        gamma.value = value
         assert np.allclose(problem.solve().x.array * gamma.value, 1, rtol=1e-8)
         assert problem.solver.getIterationNumber() <= 30
 
@@ -128,7 +130,8 @@ def test_cheap_factors_serve_on_one_rank_while_the_form_is_symmetric(monkeypatch
     exact = x[0] - 2 * x[1]
     L = -ufl.div((1 + x[0]) * K * ufl.grad(exact)) * ufl.TestFunction(V) * ufl.dx
     problem = LinearProblem(stiffness(V, (1 + x[0]) * K), L, bcs=[boundary_condition(V, exact)])
-    for K.value[0, 1], expected in ((0.5, kind), (-0.5, kind.replace("cholesky", "lu"))):
+    for entry, expected in ((0.5, kind), (-0.5, kind.replace("cholesky", "lu"))):
+        K.value[0, 1] = entry
         assert fem.errornorm(problem.solve(), exact) < (1e-9 if k > 1 else 1e-4)
         assert method_of(problem) == expected
         assert problem.solver.getIterationNumber() <= (1 if kind == "cholesky" else 15)
@@ -142,7 +145,8 @@ def test_rough_solves_in_the_subdomains_cost_hardly_a_sweep(comm, make, cells, k
     x = ufl.SpatialCoordinate(V.mesh)
     a = stiffness(V) + mass(V)
     L = ufl.exp(x[0] + x[2]) * ufl.TestFunction(V) * ufl.dx
-    rough, tight = (JacobiProblem(a, L, petsc_options=o) for o in ({}, {"sub_ksp_rtol": 1e-12}))
+    rough = JacobiProblem(a, L, petsc_options={})
+    tight = JacobiProblem(a, L, petsc_options={"sub_ksp_rtol": 1e-12})
     assert difference(rough.solve(), tight.solve()) < 1e-9
     assert rough.sweeps <= tight.sweeps + 1
 

@@ -38,8 +38,8 @@ def test_order_and_newton_steps_on_the_sphere(comm, k):
 @pytest.mark.parallel(2, 3, 8)
 def test_same_answer_on_any_ranks(comm):
     errors = []
-    for each in (comm, MPI.COMM_SELF):
-        problem, exact = quasilinear(mesh.create_sphere(each, 12), 2)
+    for ranks in (comm, MPI.COMM_SELF):
+        problem, exact = quasilinear(mesh.create_sphere(ranks, 12), 2)
         errors.append(fem.errornorm(problem.solve(), exact))
     assert errors[0] == pytest.approx(errors[1], rel=1e-8)
 
@@ -79,7 +79,7 @@ def test_linear_residual_gives_the_linear_solution_in_one_step(comm):
     problem = NonlinearProblem(ufl.action(a, u) - L, u, bcs=bcs)
     assert difference(problem.solve(), LinearProblem(a, L, bcs=bcs).solve()) < 1e-11
     assert problem.solver.getIterationNumber() == 1
-    problem.solve()  # From the solution, where the residual is rounding.
+    problem.solve()  # Newton now starts at the solution, where the residual is only rounding.
 
 
 def test_minimal_surface_from_zero(comm):
@@ -170,10 +170,15 @@ def test_wrong_arguments(comm):
 
 def test_options(comm):
     before = option_names()
-    given = {"snes_type": "newtontr", "ksp_type": "bcgs", "pc_type": "bjacobi", "sub_pc_type": "lu"}
+    options = {
+        "snes_type": "newtontr",
+        "ksp_type": "bcgs",
+        "pc_type": "bjacobi",
+        "sub_pc_type": "lu",
+    }
     with temporary_options({"one_snes_type": "newtonls", "snes_max_it": 0}):
         problem, _ = quasilinear(
-            mesh.create_sphere(comm, 12), 2, petsc_options=given, petsc_options_prefix="one_"
+            mesh.create_sphere(comm, 12), 2, petsc_options=options, petsc_options_prefix="one_"
         )
         problem.solve()
     ksp = problem.solver.getKSP()
@@ -194,9 +199,10 @@ def test_the_line_search_does_not_depend_on_a_fields_unit(comm):
     counts = set()
     reactions = (a + a**3 - 10) * test[0] + unit * (b + 30 * b**3 - 121 * a) * test[1]
     problem = NonlinearProblem((inner(grad(w), grad(test)) + reactions) * dx, w)
-    for unit.value in 1.0, 1e-9, 1e3, 1e12:
+    for value in 1.0, 1e-9, 1e3, 1e12:
+        unit.value = value
         w.x.array[:] = 0
         problem.solve()
-        assert [integral(each * dx) for each in (a, b)] == pytest.approx([2, 2], rel=1e-10)
+        assert [integral(a * dx), integral(b * dx)] == pytest.approx([2, 2], rel=1e-10)
         counts.add(problem.solver.getIterationNumber())
     assert len(counts) == 1

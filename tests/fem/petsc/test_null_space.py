@@ -25,7 +25,7 @@ def flow(msh, k):
 
 
 def complaint(solve):
-    """The message of an error or a warning, which the tests also raise."""
+    """The message of the error or warning that `solve` raises. In tests, warnings are errors."""
     with pytest.raises((ConvergenceError, UserWarning)) as caught:
         solve()
     return str(caught.value)
@@ -76,7 +76,7 @@ def test_flow_that_slips_along_a_circle_does_not_spin(comm):
 @pytest.mark.parallel
 @pytest.mark.parametrize("place", ["origin", "map", "space"])
 def test_a_free_plate_does_not_turn_wherever_it_lies(comm, place):
-    origin = np.array([5e5, 5e6]) * (place == "map")
+    origin = np.array([5e5, 5e6]) if place == "map" else np.zeros(2)
     tilt = surface.Chart(lambda s: (s[0], 0.6 * s[1], 0.8 * s[1]))
     more = {"chart": tilt} if place == "space" else {}
     msh = mesh.create_voronoi(comm, mesh.Polygon(100 * SQUARE + origin), 12, **more)
@@ -101,9 +101,8 @@ def test_a_wall_of_zero_conductivity_leaves_the_far_side_free(comm):
     is_wall = ufl.And(x[0] > 1, x[0] < 2)
     is_far = ufl.conditional(x[0] > 2, 1, 0)
     inside = fem.locate_dofs_geometrical(V, lambda y: (y[0] > 1 + 1e-9) & (y[0] < 2 - 1e-9))
-    moments = V.maps[0].entity_dofs[2][
-        mesh.locate_entities(V.mesh, 2, lambda y: abs(y[0] - 1.5) < 0.6)
-    ]
+    wall_cells = mesh.locate_entities(V.mesh, 2, lambda y: abs(y[0] - 1.5) < 0.6)
+    moments = V.maps[0].entity_dofs[2][wall_cells]
     bcs = [held(V, lambda y: y[0] < 1e-9), fem.dirichletbc(0.0, np.union1d(inside, moments), V)]
     s = 2 * x[0] - 5
     a = stiffness(V, ufl.conditional(is_wall, 0, 1))

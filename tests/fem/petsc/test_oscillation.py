@@ -32,7 +32,8 @@ def fast_load(msh, k=1):
 @pytest.mark.parametrize("k", [pytest.param(1, marks=pytest.mark.parallel), 2])
 @pytest.mark.parametrize("data", ["load", "residual", "divergence", "dirichlet", "neumann"])
 def test_data_with_whole_periods_in_each_cell(comm, data, k):
-    problem, exact = fast_load(msh := squares(comm), k)
+    msh = squares(comm)
+    problem, exact = fast_load(msh, k)
     V = problem.u.function_space
     x = ufl.SpatialCoordinate(msh)
     v = ufl.TestFunction(V)
@@ -91,7 +92,7 @@ def test_the_formula_of_a_boundary_value_is_kept(comm, how):
 
 @pytest.mark.parallel
 def test_adapt_follows_the_boundary_value_of_one_component(comm):
-    """On three ranks, its second mesh also tries the elimination of moments from a matrix."""
+    """On three ranks, the second mesh also tests the elimination of moments from a matrix."""
 
     def exact(msh):
         x = ufl.SpatialCoordinate(msh)

@@ -83,7 +83,7 @@ def test_the_estimate_measures_the_bending(comm):
 
 @pytest.mark.parallel(1)
 def test_the_biharmonic_operator_on_the_cubed_sphere(comm):
-    """Its charts are not conformal. With Poisson's ratio 1 the form is Δu Δv, and Δxyz = -12xyz."""
+    """The charts are not conformal. With Poisson's ratio 1 the form is Δu Δv, and Δxyz = -12xyz."""
     errors = []
     for cells in 10, 40:
         msh = mesh.create_cubed_sphere(comm, cells)

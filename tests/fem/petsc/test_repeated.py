@@ -26,17 +26,17 @@ def assert_like_new(L):
 
 
 def shake(random, *sources):
-    for each in sources:
-        if isinstance(each, fem.Constant):
-            each.value = random.uniform(1, 2)
+    for source in sources:
+        if isinstance(source, fem.Constant):
+            source.value = random.uniform(1, 2)
         else:
-            each.x.array[:] = np.cos(np.arange(len(each.x.array)) * random.uniform(1, 2)) + 2
-            each.x.scatter_forward()
+            source.x.array[:] = np.cos(np.arange(len(source.x.array)) * random.uniform(1, 2)) + 2
+            source.x.scatter_forward()
 
 
 @pytest.fixture
 def products(monkeypatch):
-    """The list gets the matrix of each product with a stored matrix."""
+    """A list to which each product with a stored matrix appends that matrix."""
     matrices = []
     add_product = UnassembledMatrix.add_product
 
@@ -98,7 +98,7 @@ def test_any_order_of_changes_gives_the_plain_vector(comm, options, seed):
     ]
     sources = [w, kappa, flow, p, t]
     shake(random, *sources)
-    for changed in [[each] for each in sources] + [[], [w, p], [flow, w]]:
+    for changed in [[source] for source in sources] + [[], [w, p], [flow, w]]:
         L = fem.form(parts[seed])
         for _ in range(3):
             shake(random, *changed)
@@ -112,7 +112,8 @@ def test_matrices_are_made_only_within_the_budget(comm, products, megabytes):
     L = fem.form(ufl.action(mass(V), w))
     PETSc.Options()["vem_cache_megabytes"] = megabytes
     try:
-        for w.x.array[:] in (1.0, 2.0, 3.0):
+        for value in (1.0, 2.0, 3.0):
+            w.x.array[:] = value
             assert_like_new(L)
     finally:
         del PETSc.Options()["vem_cache_megabytes"]
@@ -142,9 +143,8 @@ def test_stored_matrices_of_any_family_and_size(comm, products, sides, element):
 
 def test_an_equal_form_is_compiled_once(comm):
     msh = mesh.create_unit_square(comm, 2, 2, mesh.CellType.quadrilateral)
-    V, other = (
-        fem.functionspace(msh, ("VEM", 2), stabilization=s) for s in ("d-recipe", "dofi-dofi")
-    )
+    V = fem.functionspace(msh, ("VEM", 2), stabilization="d-recipe")
+    other = fem.functionspace(msh, ("VEM", 2), stabilization="dofi-dofi")
     forms = [fem.form(stiffness(V, 2.0)) for _ in range(2)]
     first, second = map(petsc.assemble_matrix, forms)
     assert second.equal(first)
@@ -190,7 +190,8 @@ def test_a_great_change_gets_new_levels(comm, monkeypatch):
     a = stiffness(V, ufl.conditional(x[0] < 0.5, contrast, 1))
     L = fem.Constant(square, 0.0) * ufl.TestFunction(V) * ufl.dx
     problem = petsc.LinearProblem(a, L, bcs=[boundary_condition(V, x[1])])
-    for contrast.value, is_rebuilt in ((1.0, True), (3.0, False), (0.5, False), (1e4, True)):
+    for value, is_rebuilt in ((1.0, True), (3.0, False), (0.5, False), (1e4, True)):
+        contrast.value = value
         with logged() as log:
             u = problem.solve()
         assert difference(u, interpolated(V, x[1])) < 1e-9

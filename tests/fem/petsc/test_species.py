@@ -21,7 +21,8 @@ RATES = np.array([[-1.0, 2, 0], [-2, 0.5, 1], [0.3, 0, -0.5]])
 def reacting(V, diffusion, rates, **options):
     u, u_t = fem.Function(V), fem.Function(V)
     v = ufl.TestFunction(V)
-    D, R = (fem.Constant(V.mesh, each) for each in (diffusion, rates))
+    D = fem.Constant(V.mesh, diffusion)
+    R = fem.Constant(V.mesh, rates)
     F = (dot(u_t - R * u, v) + inner(D * grad(u), grad(v))) * dx
     return TransientProblem(F, u, u_t, petsc_options=options)
 
@@ -32,18 +33,18 @@ def test_three_species_follow_their_matrix_exponential(comm, k):
     start = np.array([1.0, -0.5, 2.0])
     end = scipy.linalg.expm(0.5 * (RATES - 6 * DIFFUSION)) @ start
 
-    def errors(comm):
-        found = []
+    def measure_errors(comm):
+        errors = []
         for cells in (40, 160):
             sphere = mesh.create_sphere(comm, cells)
             V = fem.functionspace(sphere, ("VEM", k, (3,)))
             x = ufl.SpatialCoordinate(sphere)
             problem = reacting(V, DIFFUSION, RATES, ts_type="dirk", ts_dirk_type="es324sal")
             problem.u.interpolate(ufl.as_vector(start) * x[0] * x[2])
-            found.append(fem.errornorm(problem.solve(0.5, 0.01), ufl.as_vector(end) * x[0] * x[2]))
-        return found
+            errors.append(fem.errornorm(problem.solve(0.5, 0.01), ufl.as_vector(end) * x[0] * x[2]))
+        return errors
 
-    assert orders(on_one_rank_too(comm, errors))[0] > k + 0.75
+    assert orders(on_one_rank_too(comm, measure_errors))[0] > k + 0.75
 
 
 def test_the_fastest_turing_mode_grows_at_its_rate(comm):
@@ -126,7 +127,8 @@ def test_a_small_species_is_right_too(comm, element, size):
     L = (dot(exact, v) + size * exact[0] * v[1]) * dx
     problem = LinearProblem(a, L, bcs=[boundary_condition(V, exact)])
     assert fem.errornorm(problem.solve().sub(1), exact[1]) < 1e-8 * size
-    assert problem.solver.pc.getType() == "python" or size < 1  # Then LU may have to finish.
+    if size == 1:  # With a tiny species, LU may have to finish the solve.
+        assert problem.solver.pc.getType() == "python"
     assert problem.solver.getIterationNumber() <= 40
 
 

@@ -43,7 +43,7 @@ def square(comm, count, k=1):
 
 
 @pytest.mark.parametrize(
-    "stepper", [*ORDERS, *(pytest.param(each, marks=needs_dirk) for each in RECENT)]
+    "stepper", [*ORDERS, *(pytest.param(name, marks=needs_dirk) for name in RECENT)]
 )
 def test_the_order_after_a_late_start_and_a_restart(comm, stepper):
     """The solution sin t is the same everywhere, and is also given on the boundary."""
@@ -60,8 +60,13 @@ def test_the_order_after_a_late_start_and_a_restart(comm, stepper):
         t.value = 3.0
         u.x.array[:] = np.sin(3)
         for end in 3.5, 4.0:
-            given = {"time": t, "bcs": bcs, "update": update, "petsc_options": options_of(stepper)}
-            TransientProblem(F, u, u_t, **given).solve(end, dt)
+            keywords = {
+                "time": t,
+                "bcs": bcs,
+                "update": update,
+                "petsc_options": options_of(stepper),
+            }
+            TransientProblem(F, u, u_t, **keywords).solve(end, dt)
         errors.append(fem.errornorm(u, np.sin(4)))
     assert orders(errors)[0] > (ORDERS | RECENT)[stepper] - 0.3
 
@@ -88,8 +93,8 @@ def test_the_order_when_the_boundary_values_jump_inside_a_step(comm, stepper):
     errors = []
     for steps in 16, 256:
         u.x.array[:] = 0
-        given = {"bcs": bcs, "update": update, "petsc_options": options_of(stepper)}
-        TransientProblem(F, u, u_t, **given).solve(end, end / steps)
+        keywords = {"bcs": bcs, "update": update, "petsc_options": options_of(stepper)}
+        TransientProblem(F, u, u_t, **keywords).solve(end, end / steps)
         errors.append(np.abs(oracle.dofs_of(u)[free] - exact).max())
     assert orders(errors)[0] / 4 > ORDERS[stepper] - 0.3
 
@@ -112,8 +117,8 @@ def test_the_order_when_moving_boundary_values_jump_between_two_steps(comm, step
     errors = []
     for steps in 16, 64:
         u.x.array[:] = 0
-        given = {"bcs": bcs, "update": update, "petsc_options": options_of(stepper)}
-        TransientProblem(F, u, u_t, **given).solve(1, 1 / steps)
+        keywords = {"bcs": bcs, "update": update, "petsc_options": options_of(stepper)}
+        TransientProblem(F, u, u_t, **keywords).solve(1, 1 / steps)
         errors.append(abs(u.x.array[free] - (2 - lag)))
     assert orders(errors)[0] / 2 > (ORDERS | RECENT)[stepper] - 0.2
 

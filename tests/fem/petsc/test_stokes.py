@@ -202,7 +202,7 @@ def test_a_flow_in_time_needs_no_initial_pressure(comm, is_nonlinear, options):
 def test_the_first_eigenvalues_of_a_square(comm, cells):
     pytest.importorskip("slepc4py")
     a, _, bcs = plane_stokes(polygons(comm, cells), 4 if cells == 20 else 3)
-    v, u = (ufl.split(each)[0] for each in a.arguments())
+    v, u = (ufl.split(argument)[0] for argument in a.arguments())
     values, modes = EigenProblem(a, dot(u, v) * dx, bcs=bcs).solve(3)
     assert values == pytest.approx([52.344691168, 92.124394, 92.124394], rel=2e-3)
     assert abs(integral(modes[0].sub(1) * dx)) < 1e-9

@@ -25,7 +25,7 @@ def heat(sphere, k, **options):
 
 
 def driven(comm, nonlinear=0, **options):
-    """The solution is quadratic in space, so that all the error is the steps'."""
+    """The solution is quadratic in space, so that the time steps cause all the error."""
     V, u, u_t, v, x = setting(mesh.create_unit_square(comm, 2, 2, mesh.CellType.quadrilateral), 2)
     t = fem.Constant(V.mesh, 0.0)
     shape = 1 + x[0] ** 2 + x[0] * x[1]
@@ -65,8 +65,8 @@ def test_heat_has_full_order_in_space_and_keeps_the_integral(comm, k):
 @pytest.mark.parallel(2, 3)
 def test_same_answer_on_any_ranks(comm):
     errors = []
-    for each in (comm, MPI.COMM_SELF):
-        problem, exact = driven(each, nonlinear=1)
+    for ranks in (comm, MPI.COMM_SELF):
+        problem, exact = driven(ranks, nonlinear=1)
         errors.append(fem.errornorm(problem.solve(0.2, 0.1), exact))
     assert errors[0] == pytest.approx(errors[1], rel=1e-7)
 
@@ -129,7 +129,8 @@ def test_solving_in_parts_is_solving_at_once(comm, kind):
         parts.solve(t, 0.01)
     assert times == pytest.approx([0.01, 0.02, 0.03, 0.04])
     assert difference(whole.u, parts.u) < 1e-13
-    assert float(whole.solve(0.065, 0.01) and whole.time) == pytest.approx(0.065)
+    whole.solve(0.065, 0.01)
+    assert float(whole.time) == pytest.approx(0.065)
 
 
 def test_changes_between_steps_count(comm):
@@ -234,13 +235,13 @@ def test_wrong_arguments(comm):
 @needs_dirk
 def test_options_and_progress(comm, capsys):
     before = option_names()
-    given = {"ts_type": "beuler", "pc_type": "jacobi"}
+    options = {"ts_type": "beuler", "pc_type": "jacobi"}
     with temporary_options({"heat_ts_type": "bdf", "heat_ts_time_step": 0.05, "ts_max_steps": 1}):
         problem, _ = heat(
             mesh.create_sphere(comm, 12),
             1,
             progress=True,
-            petsc_options=given,
+            petsc_options=options,
             petsc_options_prefix="heat_",
         )
         problem.solve(0.1, 0.01)

@@ -37,7 +37,8 @@ def test_a_steady_problem(kind, n, has_boundary):
 
     expected = error(1, 1)
     assert expected < 0.3 / n**3
-    for units in UNITS if n == 4 else UNITS[-2:]:
+    tried_units = UNITS if n == 4 else UNITS[-2:]
+    for units in tried_units:
         assert error(*units) == pytest.approx(expected, rel=1e-4), units
 
 
