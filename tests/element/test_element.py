@@ -30,7 +30,8 @@ def single_cell(points):
 
 
 def random_polynomial(msh, degree, seed):
-    x, rng = ufl.SpatialCoordinate(msh), np.random.default_rng(seed)
+    x = ufl.SpatialCoordinate(msh)
+    rng = np.random.default_rng(seed)
     powers = [(i, j) for i in range(degree + 1) for j in range(degree + 1 - i)]
     return sum(float(rng.uniform(-1, 1)) * x[0] ** i * x[1] ** j for i, j in powers)
 
@@ -63,7 +64,8 @@ def test_patch_test_on_a_polygon_and_its_surroundings(seed, convex, k, stabiliza
 @given(seeds, st.booleans(), st.integers(1, 4))
 def test_stiffness_has_only_the_constants_in_its_kernel_and_mass_none(seed, convex, k):
     V = fem.functionspace(single_cell(random_polygon(seed, convex)), ("VEM", k))
-    K, M = (assemble_matrix(form)[:, :] for form in (stiffness(V), mass(V)))
+    K = assemble_matrix(stiffness(V))[:, :]
+    M = assemble_matrix(mass(V))[:, :]
     assert np.allclose(K, K.T, atol=1e-12 * np.abs(K).max())
     assert np.allclose(K.sum(axis=1), 0, atol=1e-11 * np.abs(K).max())
     assert np.linalg.eigvalsh(K)[1] > 1e-4
@@ -73,7 +75,8 @@ def test_stiffness_has_only_the_constants_in_its_kernel_and_mass_none(seed, conv
 @given(seeds, st.booleans())
 def test_quadrature_stays_inside_the_cell(seed, convex):
     points = random_polygon(seed, convex)
-    cell, outline = single_cell(points), shapely.Polygon(points)
+    cell = single_cell(points)
+    outline = shapely.Polygon(points)
     inside = interpolated(
         fem.functionspace(cell, ("DG", 0)), lambda x: shapely.contains_xy(outline, x[0], x[1])
     )

@@ -21,7 +21,8 @@ def mixed_values(x):
 @pytest.mark.parametrize("make", [polygons, single_cell])
 def test_a_mixed_function_holds_its_polynomials(comm, make):
     W = fem.functionspace(make(comm), MIXED)
-    w, expected = interpolated(W, mixed_values), mixed_values(POINTS.T).T
+    w = interpolated(W, mixed_values)
+    expected = mixed_values(POINTS.T).T
     assert fem.evaluate(w, POINTS) == pytest.approx(expected, abs=1e-12)
     u, p, sigma = w.split()
     assert fem.evaluate(u, POINTS) == pytest.approx(expected[:, :2], abs=1e-12)
@@ -35,7 +36,8 @@ def test_a_mixed_function_holds_its_polynomials(comm, make):
     assert fem.errornorm(u, ufl.as_vector([x**2, x * y + 2 * y]), "H1") == pytest.approx(2)
     assert integral(ufl.tr(ufl.split(w)[2]) * ufl.dx) == pytest.approx(1.5)
 
-    w.sub(0).sub(0).interpolate(3 * y)  # A part writes into the whole, and only its own dofs.
+    # A subfunction writes into the mixed function, and changes only its own dofs there.
+    w.sub(0).sub(0).interpolate(3 * y)
     expected[:, 0] = 3 * POINTS[:, 1]
     assert fem.evaluate(w, POINTS) == pytest.approx(expected, abs=1e-12)
 
@@ -43,7 +45,8 @@ def test_a_mixed_function_holds_its_polynomials(comm, make):
 @pytest.mark.parallel
 def test_components_are_interleaved_as_in_dolfinx(comm):
     msh = polygons(comm)
-    V, Q = (fem.functionspace(msh, each) for each in (("VEM", 1, (3,)), ("VEM", 1)))
+    V = fem.functionspace(msh, ("VEM", 1, (3,)))
+    Q = fem.functionspace(msh, ("VEM", 1))
     u = interpolated(V, lambda x: np.array([x[0], x[1], 7 + 0 * x[0]]))
     assert (V.dofmap.bs, V.dofmap.index_map_bs, u.x.block_size) == (3, 3, 3)
     assert V.dofmap.index_map.size_global == Q.dofmap.index_map.size_global
@@ -62,7 +65,8 @@ def test_components_are_interleaved_as_in_dolfinx(comm):
 def test_the_names_of_dolfinx_and_basix(comm):
     basix = pytest.importorskip("basix.ufl")
     msh = polygons(comm)
-    cell, ours = msh.basix_cell(), fem.functionspace(msh, MIXED)
+    cell = msh.basix_cell()
+    ours = fem.functionspace(msh, MIXED)
     parts = [
         basix.element("Lagrange", cell, 2, shape=(2,)),
         basix.element("DG", cell, 1),
@@ -90,7 +94,8 @@ def test_a_bad_element_is_refused(comm, element):
 def test_conditions_on_subspaces(comm, way):
     msh = polygons(comm)
     W = fem.functionspace(msh, [("DG", 0), ("VEM", 2, (2,))])
-    part, boundary = W.sub(1).sub(1), mesh.exterior_facet_indices(msh.topology)
+    part = W.sub(1).sub(1)
+    boundary = mesh.exterior_facet_indices(msh.topology)
     g = interpolated(part.collapse()[0], 5.0)
     dofs = fem.locate_dofs_topological(part, 1, boundary)
     if way == "pair":
@@ -109,7 +114,8 @@ def test_conditions_on_subspaces(comm, way):
 def test_a_constant_vector_on_blocks_and_on_a_subspace(comm):
     msh = polygons(comm)
     for V in fem.functionspace(msh, ("VEM", 2, (2,))), fem.functionspace(msh, MIXED).sub(0):
-        value, w = fem.Constant(msh, (0.0, 0.0)), fem.Function(V)
+        value = fem.Constant(msh, (0.0, 0.0))
+        w = fem.Function(V)
         bc = clamp(V, lambda x: x[0] < 1e-12, value)
         value.value = 3, 4
         bc.set(w.x.array)
@@ -119,8 +125,10 @@ def test_a_constant_vector_on_blocks_and_on_a_subspace(comm):
 @pytest.mark.parallel
 def test_a_condition_on_the_wrong_subspace_is_refused(comm):
     msh = polygons(comm)
-    V, W = fem.functionspace(msh, ("VEM", 2, (2,))), fem.functionspace(msh, MIXED)
-    left, collapsed = edges(msh, lambda x: x[0] < 1e-12), W.sub(0).collapse()[0]
+    V = fem.functionspace(msh, ("VEM", 2, (2,)))
+    W = fem.functionspace(msh, MIXED)
+    left = edges(msh, lambda x: x[0] < 1e-12)
+    collapsed = W.sub(0).collapse()[0]
 
     def dofs(space):
         return fem.locate_dofs_topological(space, 1, left)
@@ -169,6 +177,7 @@ def test_meshes_spaces_and_functions_describe_themselves():
     W = fem.functionspace(msh, [("VEM", 1, (3,)), ("DG", 0)])
     u = fem.Function(W, name="flow")
     space = """<FunctionSpace [("VEM", 1, (3,)), ("DG", 0)] on 'mesh': 72 dofs>"""
-    assert (repr(W), repr(u)) == (space, f"<Function 'flow' in {space}>")
+    assert repr(W) == space
+    assert repr(u) == f"<Function 'flow' in {space}>"
     assert "part [1] of a space with 72 dofs" in repr(W.sub(1))
     assert len({u, fem.Function(W, name="flow")}) == 2

@@ -14,15 +14,25 @@ SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 
 
 def error(msh, k, by_hand=False):
-    """On the sphere a rotation with reaction; on the square the problem of Benedetto et al."""
-    V, x, kappa = fem.functionspace(msh, ("VEM", k)), ufl.SpatialCoordinate(msh), 1e-6
+    """The L² error of SUPG.
+
+    On the sphere, the problem is a rotation with reaction. On the square, it is that of
+    Benedetto et al.
+    """
+    V = fem.functionspace(msh, ("VEM", k))
+    x = ufl.SpatialCoordinate(msh)
+    kappa = 1e-6
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     if msh.geometry.dim == 3:
-        w, gamma, bcs = ufl.cross(ufl.as_vector([0, 0.6, 0.8]), x), 1.0, []
+        w = ufl.cross(ufl.as_vector([0, 0.6, 0.8]), x)
+        gamma = 1.0
+        bcs = []
         exact = ufl.sin(2 * x[0]) * x[1] * ufl.exp(x[2]) + x[2]
     else:
         exact = 65536 / 729 * x[0] ** 3 * (1 - x[0]) * x[1] ** 3 * (1 - x[1])
-        w, gamma, bcs = ufl.as_vector([1 / 2, -1 / 3]), 0.0, [boundary_condition(V, exact)]
+        w = ufl.as_vector([1 / 2, -1 / 3])
+        gamma = 0.0
+        bcs = [boundary_condition(V, exact)]
 
     def strong(u):
         return -kappa * div(grad(u)) + dot(w, grad(u)) + gamma * u
@@ -58,8 +68,9 @@ def test_the_load_matches_the_operator_also_when_assembled_alone(comm):
 
 @pytest.mark.parallel
 def test_same_answer_on_any_ranks(comm):
-    errors = [error(mesh.create_sphere(each, 20), 2) for each in (comm, MPI.COMM_SELF)]
-    assert errors[0] == pytest.approx(errors[1], rel=1e-9)
+    parallel = error(mesh.create_sphere(comm, 20), 2)
+    serial = error(mesh.create_sphere(MPI.COMM_SELF, 20), 2)
+    assert parallel == pytest.approx(serial, rel=1e-9)
 
 
 @pytest.mark.parametrize("k", [1, 3])
@@ -72,7 +83,8 @@ def test_parameter_measures_the_cell_on_the_surface(comm, k):
         return integral(fem.supg_parameter(V, *arguments) * dx(V.mesh)) / 2.5
 
     assert tau((0.6, 0, 0.8)) == pytest.approx(5 / (2 * k))
-    assert tau(np.array([-4, 2, 3])) == pytest.approx(0.5 / (2 * k * 2))  # Mostly normal.
+    # This velocity is mostly normal to the surface. Its tangential part has the length 2.
+    assert tau(np.array([-4, 2, 3])) == pytest.approx(0.5 / (2 * k * 2))
     assert tau((0, 0, 0), 2.0) == pytest.approx(1 / (6 * k**4 * 2 * (1 / 25 + 4)))
     assert tau((0, 0, 0), 0.0, -8.0) == pytest.approx(1 / 8)
     with pytest.raises(FormError, match="velocity must have shape"):
@@ -85,11 +97,13 @@ def test_parameter_measures_the_cell_on_the_surface(comm, k):
 def test_peclet_warning_is_said_once_and_only_when_due(comm, kind):
     V = fem.functionspace(mesh.create_unit_square(comm, 4, 4), ("VEM", 2))
     u = ufl.TrialFunction(V) if kind == "linear" else fem.Function(V)
-    v, u_t, bcs = ufl.TestFunction(V), fem.Function(V), [boundary_condition(V, 0.0)]
+    v = ufl.TestFunction(V)
+    u_t = fem.Function(V)
+    bcs = [boundary_condition(V, 0.0)]
     speed = fem.Constant(V.mesh, 1.0)
     w = speed * ufl.as_vector([1.0, 0.5])
 
-    def count(kappa, tau):
+    def count_warnings(kappa, tau):
         a = (kappa * inner(grad(u), grad(v)) + dot(w, grad(u)) * (v + tau * dot(w, grad(v)))) * dx
         if kind == "linear":
             problem = LinearProblem(a, v * dx, bcs=bcs)
@@ -99,11 +113,15 @@ def test_peclet_warning_is_said_once_and_only_when_due(comm, kind):
             problem = TransientProblem(a + (u_t - 1) * v * dx, u, u_t, bcs=bcs)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            for speed.value in (1.0, 2.0):
-                problem.solve(*((float(speed), 1.0) if kind == "transient" else ()))
-        return sum("Péclet" in str(each.message) for each in caught)
+            for value in (1.0, 2.0):
+                speed.value = value
+                if kind == "transient":
+                    problem.solve(float(speed), 1.0)
+                else:
+                    problem.solve()
+        return sum("Péclet" in str(warning.message) for warning in caught)
 
-    assert count(1e-4, 0) == 1
-    assert count(0.1, 0) == 0
-    assert count(1e-4, fem.supg_parameter(V, w)) == 0
-    assert count(1e-4, ufl.CellDiameter(V.mesh) / (8 * speed)) == 0
+    assert count_warnings(1e-4, 0) == 1
+    assert count_warnings(0.1, 0) == 0
+    assert count_warnings(1e-4, fem.supg_parameter(V, w)) == 0
+    assert count_warnings(1e-4, ufl.CellDiameter(V.mesh) / (8 * speed)) == 0

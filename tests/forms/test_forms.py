@@ -39,7 +39,8 @@ def test_operators_are_tangential_also_after_ufl_has_expanded_them(comm):
 
 
 def test_cell_diameter_is_measured_on_the_surface(comm):
-    small, large = (mesh.create_sphere(comm, 20, radius=r) for r in (1.0, 5.0))
+    small = mesh.create_sphere(comm, 20, radius=1.0)
+    large = mesh.create_sphere(comm, 20, radius=5.0)
     means = [integral(ufl.CellDiameter(m) * ufl.dx) / area(m) for m in (small, large)]
     assert means[1] == pytest.approx(5 * means[0], rel=1e-4)
     square = mesh.create_unit_square(comm, 4, 3)
@@ -51,9 +52,12 @@ def test_tensor_diffusion_advection_and_reaction_with_a_closed_form_load(comm):
     errors = []
     for cells in (30, 120):
         sphere = mesh.create_sphere(comm, cells)
-        V, x = fem.functionspace(sphere, ("VEM", 2)), ufl.SpatialCoordinate(sphere)
-        u, v, gamma = ufl.TrialFunction(V), ufl.TestFunction(V), interpolated(V, 2 + x[2])
-        kappa, flow = 3 * ufl.Identity(3) + 5 * ufl.outer(x, x), ufl.as_vector([-x[1], x[0], 0])
+        V = fem.functionspace(sphere, ("VEM", 2))
+        x = ufl.SpatialCoordinate(sphere)
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        gamma = interpolated(V, 2 + x[2])
+        kappa = 3 * ufl.Identity(3) + 5 * ufl.outer(x, x)
+        flow = ufl.as_vector([-x[1], x[0], 0])
         a = stiffness(V, kappa) + (ufl.dot(flow, ufl.grad(u)) + gamma * u) * v * ufl.dx
         f = (20 + x[2]) * x[0] * x[1] + x[0] ** 2 - x[1] ** 2
         errors.append(fem.errornorm(LinearProblem(a, f * v * ufl.dx).solve(), x[0] * x[1]))

@@ -31,13 +31,16 @@ def box():
 def test_derivatives_obey_the_fundamental_theorem(box, name):
     function = FUNCTIONS[name]
     slope = function(ufl.SpatialCoordinate(box)[0]).dx(0)
-    start, end = (integral(function(fem.Constant(box, t)) * ufl.dx) / 0.5 for t in (0.25, 0.75))
+    start = integral(function(fem.Constant(box, 0.25)) * ufl.dx) / 0.5
+    end = integral(function(fem.Constant(box, 0.75)) * ufl.dx) / 0.5
     assert integral(slope * ufl.dx(degree=24)) == pytest.approx(end - start, rel=1e-10)
 
 
 def test_tensor_algebra_agrees_with_numpy(box):
     a, b = np.random.default_rng(0).random((2, 3, 3))
-    A, B, (i, j, k) = fem.Constant(box, a), fem.Constant(box, b), ufl.indices(3)
+    A = fem.Constant(box, a)
+    B = fem.Constant(box, b)
+    i, j, k = ufl.indices(3)
     pairs = [
         (ufl.det(A * B.T), np.linalg.det(a @ b.T)),
         (ufl.inv(A)[0, 2], np.linalg.inv(a)[0, 2]),
@@ -63,7 +66,9 @@ def test_identities_are_exact_whatever_the_scales():
     x, y = CHART_COORDINATES
     wave = apply("sin", x)
     same = [(x + wave) * (x - wave) / (1 + y * y), (x * x - wave * wave) / (y * y + 1)]
-    zero, tiny = (x + y) * 0.5 - (y / 2 + x / 2), (x + 1e-200 * y) - x
+    zero = (x + y) * 0.5 - (y / 2 + x / 2)
+    tiny = (x + 1e-200 * y) - x
     values = residues([*same, zero, tiny, 2.0**61 * x, x, apply("cos", x), wave])
-    assert values[0] == values[1] and values[2] == 0
+    assert values[0] == values[1]
+    assert values[2] == 0
     assert len(set(values)) == 7

@@ -32,16 +32,21 @@ class Stokes:
 
     def __init__(self, comm, is_joined=False):
         msh = polygons(comm)
-        self.spaces = V, Q = [fem.functionspace(msh, e) for e in (("VEM", 2, (2,)), ("DG", 1))]
+        V = fem.functionspace(msh, ("VEM", 2, (2,)))
+        Q = fem.functionspace(msh, ("DG", 1))
+        self.spaces = [V, Q]
         if is_joined:
             W = ufl.MixedFunctionSpace(V, Q)
             (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
         else:
-            u, p, v, q = *map(ufl.TrialFunction, (V, Q)), *map(ufl.TestFunction, (V, Q))
-        (U, P), viscous = plane_flow(msh), inner(grad(u), grad(v)) * dx
+            u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+            p, q = ufl.TrialFunction(Q), ufl.TestFunction(Q)
+        U, P = plane_flow(msh)
+        viscous = inner(grad(u), grad(v)) * dx
         self.a = [[viscous, -p * div(v) * dx], [-q * div(u) * dx, None]]
         self.L = [dot(grad(P) - div(grad(U)), v) * dx, fem.Constant(msh, 0.0) * q * dx]
-        self.P, self.bcs = [[viscous, None], [None, p * q * dx]], [boundary_condition(V, U)]
+        self.P = [[viscous, None], [None, p * q * dx]]
+        self.bcs = [boundary_condition(V, U)]
         a, L, bcs = plane_stokes(msh)
         self.expected = [part.collapse() for part in LinearProblem(a, L, bcs=bcs).solve().split()]
 
@@ -52,17 +57,18 @@ class Stokes:
 @pytest.mark.parametrize("kind", [None, "mpi", "nest"])
 def test_lists_give_the_solution_of_the_mixed_space(comm, kind):
     flow = Stokes(comm)
-    given = [fem.Function(V) for V in flow.spaces]
-    problem = LinearProblem(flow.a, flow.L, bcs=flow.bcs, u=given, kind=kind)
-    assert problem.solve() is given
-    flow.check(given)
+    unknowns = [fem.Function(V) for V in flow.spaces]
+    problem = LinearProblem(flow.a, flow.L, bcs=flow.bcs, u=unknowns, kind=kind)
+    assert problem.solve() is unknowns
+    flow.check(unknowns)
     assert (problem.A.getType() == "nest") == (kind == "nest")
 
 
 @pytest.mark.parametrize("extract", [ufl.extract_blocks, lambda form: form])
 def test_a_mixed_function_space_of_ufl(comm, extract):
     flow = Stokes(comm, is_joined=True)
-    a, L = flow.a[0][0] + flow.a[0][1] + flow.a[1][0], flow.L[0] + flow.L[1]
+    a = flow.a[0][0] + flow.a[0][1] + flow.a[1][0]
+    L = flow.L[0] + flow.L[1]
     flow.check(LinearProblem(extract(a), extract(L), bcs=flow.bcs).solve())
 
 
@@ -80,20 +86,26 @@ def test_a_list_of_residuals(comm, has_jacobian):
 
 def test_lists_in_time_in_spectra_and_in_subdomains(comm):
     V = fem.functionspace(polygons(comm), ("VEM", 2))
-    spaces, u, v = [V, V.clone()], ufl.TrialFunction(V), ufl.TestFunction(V)
-    w, w_t = [interpolated(W, 1.0) for W in spaces], [fem.Function(W) for W in spaces]
-    tests, seen = [ufl.TestFunction(W) for W in spaces], []
+    spaces = [V, V.clone()]
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    w = [interpolated(W, 1.0) for W in spaces]
+    w_t = [fem.Function(W) for W in spaces]
+    tests = [ufl.TestFunction(W) for W in spaces]
+    seen = []
     F = [(w_t[0] + w[1]) * tests[0] * dx, (w_t[1] - w[0]) * tests[1] * dx]
     TransientProblem(F, w, w_t).solve(1.0, 0.02, lambda t: seen.append(integral(w[0] * dx)))
     assert seen[24] == pytest.approx(np.cos(0.5) - np.sin(0.5), abs=2e-3)
     assert integral(w[1] * dx) == pytest.approx(np.cos(1) + np.sin(1), abs=2e-3)
 
     K, M = inner(grad(u), grad(v)) * dx, u * v * dx
-    other = dict(zip((v, u), (tests[1], ufl.TrialFunction(spaces[1])), strict=True))
-    a, m = ([[each, None], [None, ufl.replace(each, other)]] for each in (K + M, M))
-    L, bcs = [tests[0] * dx, 2 * tests[1] * dx], [boundary_condition(V, 0.0)]
+    to_second_space = {v: tests[1], u: ufl.TrialFunction(spaces[1])}
+    a = [[K + M, None], [None, ufl.replace(K + M, to_second_space)]]
+    m = [[M, None], [None, ufl.replace(M, to_second_space)]]
+    L = [tests[0] * dx, 2 * tests[1] * dx]
+    bcs = [boundary_condition(V, 0.0)]
     held, free = JacobiProblem(a, L, bcs=bcs).solve()
-    assert integral(free * dx) == pytest.approx(2) and integral(held * dx) < 0.04
+    assert integral(free * dx) == pytest.approx(2)
+    assert integral(held * dx) < 0.04
     pytest.importorskip("slepc4py")
     values, modes = EigenProblem(a, m, bcs=bcs).solve(5)
     assert (values - 1) / np.pi**2 == pytest.approx([0, 1, 1, 2, 2], abs=0.02)
@@ -104,7 +116,8 @@ def test_lists_in_time_in_spectra_and_in_subdomains(comm):
 def test_assembly_by_hand(comm, kind):
     flow = Stokes(comm)
     a, L = fem.form(flow.a), fem.form(flow.L)
-    A, b = petsc.assemble_matrix(a, bcs=flow.bcs, kind=kind), petsc.assemble_vector(L, kind=kind)
+    A = petsc.assemble_matrix(a, bcs=flow.bcs, kind=kind)
+    b = petsc.assemble_vector(L, kind=kind)
     A.assemble()
     petsc.apply_lifting(b, a, bcs=fem.bcs_by_block(fem.extract_function_spaces(a, 1), flow.bcs))
     for part in b.getNestSubVecs() if kind else [b]:
@@ -124,11 +137,11 @@ def test_assembly_by_hand(comm, kind):
 @pytest.mark.parametrize("kind", [None, "nest"])
 def test_a_preconditioner_of_the_users_with_named_fields(comm, kind):
     flow = Stokes(comm)
-    given = [fem.Function(V, name=name) for V, name in zip(flow.spaces, "up", strict=True)]
+    unknowns = [fem.Function(V, name=name) for V, name in zip(flow.spaces, "up", strict=True)]
     options = {"ksp_type": "minres", "pc_type": "fieldsplit", "pc_fieldsplit_type": "additive"}
     options |= {"fieldsplit_u_0_pc_type": "redundant", "fieldsplit_p_1_pc_type": "jacobi"}
     problem = LinearProblem(
-        flow.a, flow.L, bcs=flow.bcs, u=given, P=flow.P, kind=kind, petsc_options=options
+        flow.a, flow.L, bcs=flow.bcs, u=unknowns, P=flow.P, kind=kind, petsc_options=options
     )
     flow.check(problem.solve())
     inner_types = [ksp.pc.getType() for ksp in problem.solver.pc.getFieldSplitSubKSP()]
@@ -153,7 +166,8 @@ def test_fieldsplit_finds_the_parts_of_a_mixed_space(comm, is_linear):
     a, L, bcs = plane_stokes(flow.spaces[0].mesh)
     w = fem.Function(L.arguments()[0].ufl_function_space())
     if is_linear:
-        ksp = (problem := LinearProblem(a, L, bcs=bcs, u=w, petsc_options=SCHUR)).solver
+        problem = LinearProblem(a, L, bcs=bcs, u=w, petsc_options=SCHUR)
+        ksp = problem.solver
     else:
         problem = NonlinearProblem(ufl.action(a, w) - L, w, bcs=bcs, petsc_options=SCHUR)
         ksp = problem.solver.ksp
@@ -165,7 +179,8 @@ def test_fieldsplit_finds_the_parts_of_a_mixed_space(comm, is_linear):
 @pytest.mark.parametrize(("options", "count"), [({}, 3), ({"0_fields": "0,2", "1_fields": "1"}, 2)])
 def test_fieldsplit_in_time_and_with_groups_of_fields(comm, options, count):
     V = fem.functionspace(polygons(comm), [("VEM", 1), ("DG", 0), ("VEM", 2)])
-    u, u_t, v = interpolated(V, ufl.as_vector([1, 2, 3])), fem.Function(V), ufl.TestFunction(V)
+    u, u_t = interpolated(V, ufl.as_vector([1, 2, 3])), fem.Function(V)
+    v = ufl.TestFunction(V)
     options = {f"pc_fieldsplit_{name}": value for name, value in options.items()}
     options |= {"pc_type": "fieldsplit", "ts_type": "beuler"}
     problem = TransientProblem(dot(u_t + u, v) * dx, u, u_t, petsc_options=options)
@@ -178,7 +193,9 @@ def test_fieldsplit_in_time_and_with_groups_of_fields(comm, options, count):
 )
 def test_petscs_own_methods_take_a_vector(comm, pc):
     V = fem.functionspace(polygons(comm), ("VEM", 2, (2,)))
-    a, L = hooke(ufl.TrialFunction(V), v := ufl.TestFunction(V)), v[1] * dx
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = hooke(u, v)
+    L = v[1] * dx
     bcs = [clamp(V, lambda x: x[0] < 1e-9)]
     chosen = LinearProblem(a, L, bcs=bcs, petsc_options={"pc_type": pc}).solve()
     assert difference(chosen, LinearProblem(a, L, bcs=bcs).solve()) < 1e-8

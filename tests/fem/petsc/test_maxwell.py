@@ -13,20 +13,20 @@ from vem_petsc.fem.petsc import EigenProblem, LinearProblem
 
 L_SHAPE = mesh.Polygon([(-1, -1), (0, -1), (0, 0), (1, 0), (1, 1), (-1, 1)])
 
-# The L-shape's are M. Dauge's benchmark for Maxwell, and Fox, Henrici and Moler's for Dirichlet.
+# The L-shape's eigenvalues: M. Dauge's for Maxwell, and Fox, Henrici and Moler's for Dirichlet.
 L_MAXWELL = [1.47562182, 3.53403137, np.pi**2, np.pi**2, 11.38947940]
 L_DIRICHLET = [9.63972384]
 
 
 def torus_eigenvalues(major, minor, count):
-    """The lowest ones of the scalar Laplacian but 0, by a Fourier series round the tube."""
+    """The lowest nonzero eigenvalues of the scalar Laplacian, by Fourier series on the tube."""
     angles = np.linspace(0, 2 * np.pi, 41, endpoint=False)
     waves = np.fft.fftfreq(len(angles), 1 / len(angles))
     slope = np.fft.ifft(1j * waves[:, None] * np.fft.fft(np.eye(len(angles)), axis=0), axis=0).real
     radius = major + minor * np.cos(angles)
     around_tube = (slope.T * radius) @ slope / minor**2 / radius[:, None]
-    found = [np.linalg.eigvals(around_tube + np.diag(m**2 / radius**2)) for m in range(-6, 7)]
-    return list(np.sort(np.real(found).ravel())[1 : count + 1])
+    values = [np.linalg.eigvals(around_tube + np.diag(m**2 / radius**2)) for m in range(-6, 7)]
+    return list(np.sort(np.real(values).ravel())[1 : count + 1])
 
 
 def spectra(comm, shape, cells):
@@ -48,7 +48,7 @@ def on_boundary(V, value=0.0):
 
 
 def spectral_case(shape, k):
-    return pytest.param(shape, k, marks=[pytest.mark.parallel] * (k == 2))
+    return pytest.param(shape, k, marks=[pytest.mark.parallel] if k == 2 else [])
 
 
 @pytest.mark.parametrize(
@@ -60,10 +60,12 @@ def test_no_eigenvalue_is_spurious(comm, shape, k):
     W = fem.functionspace(msh, [("VEM-N", k), ("VEM", k)])
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     if msh.geometry.dim == 2:
-        bcs, stiffness = [on_boundary(W.sub(i)) for i in (0, 1)], curl(u) * curl(v)
+        bcs = [on_boundary(W.sub(i)) for i in (0, 1)]
+        stiffness = curl(u) * curl(v)
     else:
         normal = ufl.CellNormal(msh)
-        bcs, stiffness = [], dot(curl(u), normal) * dot(curl(v), normal)
+        bcs = []
+        stiffness = dot(curl(u), normal) * dot(curl(v), normal)
     maxwell = (stiffness + dot(u, grad(q)) + dot(grad(p), v)) * dx
     hodge = maxwell - p * q * dx
     for a, exact in (maxwell, solenoidal), (hodge, sorted(solenoidal + irrotational)):
@@ -74,7 +76,9 @@ def test_no_eigenvalue_is_spurious(comm, shape, k):
 @pytest.mark.parametrize("k", [1, 3])
 def test_the_curl_has_just_the_gradients_as_its_kernel(comm, k):
     msh = mesh.create_voronoi(comm, SQUARE, 7)
-    V, S, Q = (fem.functionspace(msh, e) for e in [("VEM-N", k), ("VEM", k), ("DG", k - 1)])
+    V = fem.functionspace(msh, ("VEM-N", k))
+    S = fem.functionspace(msh, ("VEM", k))
+    Q = fem.functionspace(msh, ("DG", k - 1))
     a = curl(ufl.TrialFunction(V)) * ufl.TestFunction(Q) * dx
     matrix = fem.assemble_matrix(fem.form(a)).to_scipy().toarray()
     rank = np.linalg.matrix_rank(matrix)
@@ -85,7 +89,7 @@ def test_the_curl_has_just_the_gradients_as_its_kernel(comm, k):
 @pytest.mark.parallel
 @pytest.mark.parametrize(("create", "k"), [(ellipsoid, 1), (moebius, 2), (crossing, 3)])
 def test_a_gradient_is_its_own_projection(comm, create, k):
-    """So the sequence is exact across seams, without an orientation, and where sheets cross."""
+    """The sequence is exact across seams, without an orientation, and where sheets cross."""
     msh = create(comm, 0)
     r = fem.Function(fem.functionspace(msh, ("VEM", k)))
     r.x.array[:] = np.random.default_rng(comm.rank).normal(size=len(r.x.array))
@@ -103,7 +107,8 @@ def test_curl_curl_on_the_sphere(comm, k):
     errors = []
     for cells in 20, 80:
         msh = mesh.create_sphere(comm, cells)
-        V, x = fem.functionspace(msh, ("N1curl", k)), ufl.SpatialCoordinate(msh)
+        V = fem.functionspace(msh, ("N1curl", k))
+        x = ufl.SpatialCoordinate(msh)
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         slope = ufl.as_vector([x[1], x[0], 0]) - 2 * x[0] * x[1] * x
         a = (dot(u, v) + dot(curl(u), x) * dot(curl(v), x)) * dx
@@ -117,10 +122,12 @@ def test_a_load_is_integrated_as_well_on_a_fine_mesh(comm):
     errors = []
     for n in 20, 24:  # The second has more than a thousand cells.
         msh = mesh.create_unit_square(comm, n, n)
-        V, x = fem.functionspace(msh, ("VEM-N", 2)), ufl.SpatialCoordinate(msh)
+        V = fem.functionspace(msh, ("VEM-N", 2))
+        x = ufl.SpatialCoordinate(msh)
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         exact = ufl.as_vector([ufl.sin(np.pi * x[1]), 0])
-        a, L = (dot(u, v) + curl(u) * curl(v)) * dx, (1 + np.pi**2) * dot(exact, v) * dx
+        a = (dot(u, v) + curl(u) * curl(v)) * dx
+        L = (1 + np.pi**2) * dot(exact, v) * dx
         uh = LinearProblem(a, L, bcs=[on_boundary(V)]).solve()
         errors.append(n**2 * fem.errornorm(uh, exact))
     assert errors[1] == approx(errors[0], rel=0.02)
@@ -145,8 +152,10 @@ def test_a_field_survives_a_checkpoint(comm, folder):
 def test_a_condition_gives_the_tangential_component(comm):
     msh = mesh.create_voronoi(comm, SQUARE, 9)
     V = fem.functionspace(msh, ("VEM-N", 2))
-    u, v, value = ufl.TrialFunction(V), ufl.TestFunction(V), np.array([2.0, -1.0])
-    a, L = (dot(u, v) + curl(u) * curl(v)) * dx, dot(ufl.as_vector(value), v) * dx
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    value = np.array([2.0, -1.0])
+    a = (dot(u, v) + curl(u) * curl(v)) * dx
+    L = dot(ufl.as_vector(value), v) * dx
     uh = LinearProblem(a, L, bcs=[on_boundary(V, value)]).solve()
     assert fem.errornorm(uh, ufl.as_vector(value)) < 1e-10
     with pytest.raises(FormError, match="a number has no direction"):

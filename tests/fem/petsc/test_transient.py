@@ -25,13 +25,14 @@ def heat(sphere, k, **options):
 
 
 def driven(comm, nonlinear=0, **options):
-    """The solution is quadratic in space, so that all the error is the steps'."""
+    """The solution is quadratic in space, so that the time steps cause all the error."""
     V, u, u_t, v, x = setting(mesh.create_unit_square(comm, 2, 2, mesh.CellType.quadrilateral), 2)
     t = fem.Constant(V.mesh, 0.0)
     shape = 1 + x[0] ** 2 + x[0] * x[1]
     exact = shape * ufl.cos(2 * t)
     u.interpolate(exact)
-    bc, kappa = boundary_condition(V, exact), 0.02 * (1 + nonlinear * t)
+    bc = boundary_condition(V, exact)
+    kappa = 0.02 * (1 + nonlinear * t)
     f = -2 * shape * ufl.sin(2 * t) - 2 * kappa * ufl.cos(2 * t) + nonlinear * exact**2
     F = ((u_t + nonlinear * u**2 - f) * v + kappa * inner(grad(u), grad(v))) * dx
     problem = TransientProblem(
@@ -42,7 +43,8 @@ def driven(comm, nonlinear=0, **options):
 
 @needs_dirk
 def test_heat_has_order_two_in_time(comm):
-    sphere, errors = mesh.create_sphere(comm, 60), []
+    sphere = mesh.create_sphere(comm, 60)
+    errors = []
     for dt in (0.04, 0.02, 0.01):
         problem, exact = heat(sphere, 4)
         errors.append(fem.errornorm(problem.solve(0.2, dt), exact))
@@ -63,8 +65,8 @@ def test_heat_has_full_order_in_space_and_keeps_the_integral(comm, k):
 @pytest.mark.parallel(2, 3)
 def test_same_answer_on_any_ranks(comm):
     errors = []
-    for each in (comm, MPI.COMM_SELF):
-        problem, exact = driven(each, nonlinear=1)
+    for ranks in (comm, MPI.COMM_SELF):
+        problem, exact = driven(ranks, nonlinear=1)
         errors.append(fem.errornorm(problem.solve(0.2, 0.1), exact))
     assert errors[0] == pytest.approx(errors[1], rel=1e-7)
 
@@ -107,7 +109,8 @@ def test_large_problems_take_multigrid_unless_a_factorisation_pays(comm, steps, 
 
 
 def test_adaptive_steps_grow_and_follow_the_tolerance(comm):
-    sphere, errors = mesh.create_sphere(comm, 30), []
+    sphere = mesh.create_sphere(comm, 30)
+    errors = []
     for tolerance in (1e-3, 1e-5):
         options = {"ts_adapt_type": "basic", "ts_rtol": tolerance, "ts_atol": tolerance}
         problem, exact = heat(sphere, 4, petsc_options=options)
@@ -118,14 +121,16 @@ def test_adaptive_steps_grow_and_follow_the_tolerance(comm):
 
 @pytest.mark.parametrize("kind", [{}, {"ts_type": "bdf"}])
 def test_solving_in_parts_is_solving_at_once(comm, kind):
-    sphere, times = mesh.create_sphere(comm, 12), []
+    sphere = mesh.create_sphere(comm, 12)
+    times = []
     whole, parts = (heat(sphere, 2, petsc_options=kind)[0] for _ in range(2))
     whole.solve(0.04, 0.01, times.append)
     for t in times:
         parts.solve(t, 0.01)
     assert times == pytest.approx([0.01, 0.02, 0.03, 0.04])
     assert difference(whole.u, parts.u) < 1e-13
-    assert float(whole.solve(0.065, 0.01) and whole.time) == pytest.approx(0.065)
+    whole.solve(0.065, 0.01)
+    assert float(whole.time) == pytest.approx(0.065)
 
 
 def test_changes_between_steps_count(comm):
@@ -138,15 +143,19 @@ def test_changes_between_steps_count(comm):
         u.x.array[:] += 10
 
     assert np.allclose(problem.solve(3, 1, change).x.array, 36)
-    problem.time.value, u.x.array[:] = 0, 0
+    problem.time.value = 0
+    u.x.array[:] = 0
     assert np.allclose(problem.solve(1, 0.5).x.array, 4)
 
 
 def test_hand_written_theta_scheme(comm):
     V, u, _, v, x = setting(mesh.create_sphere(comm, 60), 4)
-    w, mode, errors = ufl.TrialFunction(V), x[0] * x[1] * x[2], []
+    w = ufl.TrialFunction(V)
+    mode = x[0] * x[1] * x[2]
+    errors = []
     for steps in (5, 10):
-        old, dt = interpolated(V, mode), 0.2 / steps
+        old = interpolated(V, mode)
+        dt = 0.2 / steps
         F = ((w - old) / dt * v + inner(grad(w + old) / 2, grad(v))) * dx
         problem = LinearProblem(ufl.lhs(F), ufl.rhs(F), u=u)
         for _ in range(steps):
@@ -226,13 +235,13 @@ def test_wrong_arguments(comm):
 @needs_dirk
 def test_options_and_progress(comm, capsys):
     before = option_names()
-    given = {"ts_type": "beuler", "pc_type": "jacobi"}
+    options = {"ts_type": "beuler", "pc_type": "jacobi"}
     with temporary_options({"heat_ts_type": "bdf", "heat_ts_time_step": 0.05, "ts_max_steps": 1}):
         problem, _ = heat(
             mesh.create_sphere(comm, 12),
             1,
             progress=True,
-            petsc_options=given,
+            petsc_options=options,
             petsc_options_prefix="heat_",
         )
         problem.solve(0.1, 0.01)
