@@ -106,6 +106,7 @@ class FileMesh(RawMesh):
         cell_data: The arrays on the elements.
         series: The arrays that have time steps.
         radius: If the file says that the faces lie on a sphere about the origin, its radius.
+        is_joined: Whether the file says which faces are joined, so that no repair may join others.
     """
 
     tags: Array = field(default_factory=lambda: np.zeros((0, 2), np.int64))
@@ -117,6 +118,7 @@ class FileMesh(RawMesh):
     cell_data: Arrays = field(default_factory=dict)
     series: dict[str, Steps] = field(default_factory=dict)
     radius: float | None = None
+    is_joined: bool = False
 
     @classmethod
     def polygons(cls, points: Array, offsets: Array, nodes: Array, base: int = 0) -> Self:

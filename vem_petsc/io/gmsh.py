@@ -13,6 +13,7 @@ from vem_petsc.io.file_mesh import FileMesh, PhysicalGroup
 from vem_petsc.io.formats import read_raw_mesh
 from vem_petsc.io.formats.msh.blocks import EntityBlock, PeriodicLink, from_blocks
 from vem_petsc.io.reading.read_mesh import MeshData, load
+from vem_petsc.meshing.faces.smoothing.smooth import CREASE_ANGLE, Smoothing
 from vem_petsc.meshing.from_raw import LevelSetFunction, MeshOptions
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.porting.advice import advise_on_missing_names
@@ -35,6 +36,9 @@ def model_to_mesh(
     level_set: LevelSetFunction | None = None,
     keep_slits: bool = False,
     tolerance: float | None = None,
+    smooth: bool = False,
+    crease_angle: float = CREASE_ANGLE,
+    noise: float | None = None,
     partitioner: object = None,
     dtype: npt.DTypeLike | None = None,
     max_facet_to_cell_links: object = None,
@@ -52,13 +56,17 @@ def model_to_mesh(
         level_set: A UFL function of the point, onto whose zeros the cells are lifted.
         keep_slits: Whether separate points at the same place stay separate.
         tolerance: The distance within which boundaries are joined.
+        smooth: Whether to take the smooth surface through the vertices, and smooth rims.
+        crease_angle: With `smooth`, an edge or a corner that bends by more degrees stays sharp.
+        noise: With `smooth`, the distance by which the vertices may be wrong, and so may move.
         partitioner: Without effect.
         dtype: Only float64.
         max_facet_to_cell_links: Without effect.
     """
     check_ignorable("dtype", dtype)
     _check_arguments(comm, rank, gdim)
-    options = MeshOptions(chart, level_set, keep_slits, tolerance, gdim)
+    smoothing = Smoothing(smooth, crease_angle, noise)
+    options = MeshOptions(chart, level_set, keep_slits, tolerance, gdim, smoothing)
     return load(comm, rank, "the Gmsh model", lambda: _read_model(model), options)
 
 
@@ -72,6 +80,9 @@ def read_from_msh(
     level_set: LevelSetFunction | None = None,
     keep_slits: bool = False,
     tolerance: float | None = None,
+    smooth: bool = False,
+    crease_angle: float = CREASE_ANGLE,
+    noise: float | None = None,
     partitioner: object = None,
     dtype: npt.DTypeLike | None = None,
     max_facet_to_cell_links: object = None,
@@ -81,7 +92,8 @@ def read_from_msh(
     _check_arguments(comm, rank, gdim)
     name = os.fspath(filename)
     read = functools.partial(read_raw_mesh, Path(name), ".msh")
-    options = MeshOptions(chart, level_set, keep_slits, tolerance, gdim)
+    smoothing = Smoothing(smooth, crease_angle, noise)
+    options = MeshOptions(chart, level_set, keep_slits, tolerance, gdim, smoothing)
     return load(comm, rank, name, read, options)
 
 

@@ -29,6 +29,7 @@ from vem_petsc.io.writing.results import cell_values, entity_values, is_continuo
 from vem_petsc.io.writing.whole_mesh import WholeMesh
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags
+from vem_petsc.meshing.faces.smoothing.smooth import CREASE_ANGLE, Smoothing
 from vem_petsc.meshing.from_raw import MeshOptions
 from vem_petsc.parallel.collective import collective, warn
 from vem_petsc.parallel.runtime import MPI
@@ -187,11 +188,15 @@ class XDMFFile:
         *,
         keep_slits: bool | None = None,
         tolerance: float | None = None,
+        smooth: bool = False,
+        crease_angle: float = CREASE_ANGLE,
+        noise: float | None = None,
     ) -> Mesh:
         """Read the mesh `name`, and repair it as `io.read_mesh` does. 3D points give a surface.
 
         As in DOLFINx, separate points at the same place stay separate, so a crack stays open.
         `keep_slits=False` joins them, and a `tolerance` joins all boundaries within that distance.
+        `smooth`, `crease_angle` and `noise` are those of `io.read_mesh`.
         """
         contents = FileMesh.empty()
 
@@ -206,7 +211,8 @@ class XDMFFile:
         gdim = self._on_root(read)
         if keep_slits is None:
             keep_slits = tolerance is None
-        options = MeshOptions(keep_slits=keep_slits, tolerance=tolerance, gdim=gdim)
+        smoothing = Smoothing(smooth, crease_angle, noise)
+        options = MeshOptions(None, None, keep_slits, tolerance, gdim, smoothing)
         data, mesh_input = load_with_input(self.comm, 0, self._name, lambda: contents, options)
 
         # DOLFINx lists the corners of its cells in either direction.

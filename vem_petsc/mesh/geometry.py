@@ -22,6 +22,8 @@ from vem_petsc.surface.points import ChartPoints
 from vem_petsc.utilities.arrays import Array, group_rows, rows_of
 from vem_petsc.utilities.cache import Cache, cached
 
+_PARAMETERS_AT_ONCE = 2**21  # Each point gets a copy of its cell's parameters.
+
 
 class CellGeometry:
     """Some cells, with the charts that map them into space.
@@ -86,11 +88,16 @@ class CellGeometry:
     def _by_chart(
         self, cells: Array, coordinates: Array
     ) -> Iterator[tuple[Metric, Array | slice, ChartPoints]]:
-        """For each chart: its metric, the rows of `cells` that lie in it, and their points."""
+        """Groups of `cells` that lie in one chart: its metric, their rows, and their points."""
         if len(cells) == 0:
             return
         charts = self.cells.charts[cells]
-        groups = group_rows(charts[:, None]) if len(self.metrics) > 1 else [slice(None)]
+        groups: list[Array] | list[slice]
+        step = _PARAMETERS_AT_ONCE // max(self.cells.parameters.shape[1], 1)
+        if len(self.metrics) > 1:
+            groups = group_rows(charts[:, None])
+        else:
+            groups = [slice(start, start + step) for start in range(0, len(cells), step)]
         for rows in groups:
             points = ChartPoints(coordinates[rows].T, self.cells.parameters[cells[rows]].T)
             yield self.metrics[charts[rows][0]], rows, points

@@ -134,9 +134,11 @@ def corner_points(msh: Mesh) -> Array:
 
 
 @stage("Mesh")
-def build_mesh(comm: MPI.Comm, metrics: Sequence[Metric], cells: Cells) -> Mesh:
+def build_mesh(
+    comm: MPI.Comm, metrics: Sequence[Metric], cells: Cells, is_regular: bool = False
+) -> Mesh:
     """Distribute cells over the ranks, and make a mesh. Any rank may give any share of them."""
-    return Mesh(comm, metrics, distribute(comm, cells, len(metrics)))
+    return Mesh(comm, metrics, distribute(comm, cells, len(metrics)), is_regular)
 
 
 def shared_metric(comm: MPI.Comm, chart: Chart | None) -> Metric:

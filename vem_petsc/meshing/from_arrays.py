@@ -11,6 +11,7 @@ from vem_petsc.errors import MeshError
 from vem_petsc.mesh import arguments
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.topology import ROW_BY_ROW
+from vem_petsc.meshing.faces.smoothing.smooth import CREASE_ANGLE, Smoothing
 from vem_petsc.meshing.from_raw import LevelSetFunction, MeshOptions, mesh_from_raw
 from vem_petsc.meshing.raw_mesh import RawMesh
 from vem_petsc.parallel.collective import collective, warn
@@ -34,6 +35,9 @@ def create_mesh(
     level_set: LevelSetFunction | None = None,
     keep_slits: bool | None = None,
     tolerance: float | None = None,
+    smooth: bool = False,
+    crease_angle: float = CREASE_ANGLE,
+    noise: float | None = None,
 ) -> Mesh:
     """Make a mesh of polygons. Each rank gives any share of the cells and of the points.
 
@@ -56,6 +60,9 @@ def create_mesh(
             DOLFINx's call, which gives a coordinate element, and false otherwise.
         tolerance: The distance within which boundaries are joined. By default it allows for
             points that were once rounded to single precision.
+        smooth: Whether to take the smooth surface through the vertices, and smooth rims.
+        crease_angle: With `smooth`, an edge or a corner that bends by more degrees stays sharp.
+        noise: With `smooth`, the distance by which the vertices may be wrong, and so may move.
     """
     with collective(comm):
         element, points = _element_and_points(points, x, e)
@@ -67,7 +74,8 @@ def create_mesh(
     is_dolfinx_call = element is not None
     if keep_slits is None:
         keep_slits = is_dolfinx_call  # DOLFINx never joins two vertices.
-    options = MeshOptions(chart, level_set, keep_slits, tolerance)
+    smoothing = Smoothing(smooth, crease_angle, noise)
+    options = MeshOptions(chart, level_set, keep_slits, tolerance, smoothing=smoothing)
     msh, _, repairs = mesh_from_raw(comm, raw, options)
 
     is_only_reversed = len(repairs) == 1 and "clockwise" in repairs[0]

@@ -14,6 +14,8 @@ from vem_petsc.mesh.arguments import check_same, presence
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags, meshtags
 from vem_petsc.mesh.topology import ROW_BY_ROW
+from vem_petsc.meshing.faces.lattice import Lattice
+from vem_petsc.meshing.faces.smoothing.smooth import CREASE_ANGLE, Smoothing
 from vem_petsc.meshing.from_raw import LevelSetFunction, MeshOptions, mesh_from_raw
 from vem_petsc.meshing.gluing.boundary import warn_of_open_seam
 from vem_petsc.meshing.raw_mesh import Curves, RawMesh
@@ -29,9 +31,8 @@ from vem_petsc.utilities.arrays import Array
 if TYPE_CHECKING:
     import dolfinx
 
-# The vertices of DOLFINx's reference cells, in order around each cell, and their coordinates.
+# The vertices of DOLFINx's reference cells, in order around each cell.
 _RINGS = {"triangle": [0, 1, 2], "quadrilateral": ROW_BY_ROW}
-_REFERENCE_VERTICES = np.array([[0.0, 0], [1, 0], [0, 1], [1, 1]])
 
 
 @overload
@@ -40,6 +41,9 @@ def from_dolfinx(
     *,
     chart: Chart | None = None,
     level_set: LevelSetFunction | None = None,
+    smooth: bool = False,
+    crease_angle: float = CREASE_ANGLE,
+    noise: float | None = None,
 ) -> Mesh: ...
 
 
@@ -51,6 +55,9 @@ def from_dolfinx(
     *tags: "dolfinx.mesh.MeshTags | None",
     chart: Chart | None = None,
     level_set: LevelSetFunction | None = None,
+    smooth: bool = False,
+    crease_angle: float = CREASE_ANGLE,
+    noise: float | None = None,
 ) -> tuple[Mesh, *tuple[MeshTags | None, ...]]: ...
 
 
@@ -59,6 +66,9 @@ def from_dolfinx(
     *tags: "dolfinx.mesh.MeshTags | None",
     chart: Chart | None = None,
     level_set: LevelSetFunction | None = None,
+    smooth: bool = False,
+    crease_angle: float = CREASE_ANGLE,
+    noise: float | None = None,
 ) -> Mesh | tuple[Mesh, *tuple[MeshTags | None, ...]]:
     """Convert a DOLFINx mesh of triangles or quadrilaterals, plane or surface, in parallel.
 
@@ -69,6 +79,9 @@ def from_dolfinx(
         *tags: Any `MeshTags` of that mesh, of any dimension. None stays None.
         chart: Maps a plane mesh onto a surface.
         level_set: A UFL function of the point, onto whose zeros the cells are lifted.
+        smooth: Whether to take the smooth surface through the vertices, and smooth rims.
+        crease_angle: With `smooth`, an edge or a corner that bends by more degrees stays sharp.
+        noise: With `smooth`, the distance by which the vertices may be wrong, and so may move.
 
     Returns:
         The mesh; or, if tags are given, a tuple of the mesh and the converted tags.
@@ -83,7 +96,9 @@ def from_dolfinx(
     cell_order = _InputOrder(comm, msh.topology.index_map(2), _original_cell_indices(msh))
     raw = _raw_mesh(msh, ring, node_order, cell_order)
 
-    options = MeshOptions(chart, level_set, keep_slits=True, gdim=msh.geometry.dim)
+    smoothing = Smoothing(smooth, crease_angle, noise)
+    gdim = msh.geometry.dim
+    options = MeshOptions(chart, level_set, keep_slits=True, gdim=gdim, smoothing=smoothing)
     result, faces, repairs = mesh_from_raw(comm, raw, options)
     result.name = msh.name
     cell_indices = surviving_cells(comm, faces, cell_order.indices)
@@ -187,38 +202,26 @@ def _raw_mesh(
 def _curves(msh: "dolfinx.mesh.Mesh", ring: list[int], cell_order: _InputOrder) -> Curves | None:
     """The shapes of the sorted cells, or None if the coordinate element is of degree 1.
 
-    The element's nodes need not be evenly spaced, so its map is evaluated along the sides.
+    The element's nodes need not be evenly spaced, so its map is evaluated at those of a `Lattice`.
     """
     element = msh.ufl_domain().ufl_coordinate_element().basix_element
     if element.degree == 1:
         return None
     geometry = msh.geometry
-    nodes = geometry.x[geometry.dofmaps[0], : geometry.dim].astype(float)  # (cells, nodes, dim)
-    t = np.arange(1, element.degree)[:, None] / element.degree
+    their_nodes = geometry.x[geometry.dofmaps[0], : geometry.dim].astype(float)
+    lattice = Lattice(len(ring), element.degree)
+    weights = element.tabulate(0, lattice.nodes.astype(element.dtype))[0, ..., 0]
+    nodes = weights @ (their_nodes - their_nodes[:, :1])  # (cells, nodes, dim)
 
-    def on_chords(corners: Array) -> Array:
-        """Evenly spaced points (..., sides, degree - 1, dim) between successive corners."""
-        starts = corners[..., None, :]
-        ends = np.roll(corners, -1, axis=-2)[..., None, :]
-        return (1 - t) * starts + t * ends
+    on_sides = slice(len(ring), len(ring) * element.degree)
+    chords = lattice.weights(lattice.nodes[on_sides]) @ nodes[:, : len(ring)]
+    side_shape = element.degree - 1, geometry.dim
+    bends = (nodes[:, on_sides] - chords).reshape(len(nodes), len(ring), *side_shape)
+    noise = 16 * np.finfo(geometry.x.dtype).eps * np.abs(their_nodes).max(axis=(1, 2))
+    bends[np.abs(bends).max(axis=(2, 3)) <= noise[:, None]] = 0
 
-    def mapped(reference_points: Array) -> Array:
-        """The images (cells, points, dim) of some points of the reference cell."""
-        reference_points = reference_points.reshape(-1, 2).astype(element.dtype)
-        weights = element.tabulate(0, reference_points)[0, ..., 0]
-        origins = nodes[:, :1]
-        return origins + weights @ (nodes - origins)
-
-    chords = on_chords(nodes[:, ring])
-    bends = mapped(on_chords(_REFERENCE_VERTICES[ring])).reshape(chords.shape) - chords
-    noise = 16 * np.finfo(geometry.x.dtype).eps * np.abs(chords).max(axis=(2, 3))
-    bends[np.abs(bends).max(axis=(2, 3)) <= noise] = 0
-    bends = cell_order.sort(bends).reshape(-1, *bends.shape[2:])
-
-    if len(ring) == 3:
-        return Curves(bends)
-    centers = mapped(np.array([0.5, 0.5]))[:, 0]
-    return Curves(bends, cell_order.sort(centers))
+    bubbles = lattice.bubbles(nodes, bends)
+    return Curves(cell_order.sort(bends).reshape(-1, *side_shape), cell_order.sort(bubbles))
 
 
 def _converted_tags(

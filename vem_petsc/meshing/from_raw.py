@@ -11,13 +11,14 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from ufl.core.expr import Expr
 
-from vem_petsc.element.cell.interval import BULGE_NODES, lagrange
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.errors import MeshError
 from vem_petsc.mesh.arguments import check_same, checked_tolerance, presence
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.mesh import Mesh, build_mesh, shared_metric
-from vem_petsc.meshing.faces.polyhedral import surface_cells
+from vem_petsc.meshing.faces.curved import FaceShapes, bent
+from vem_petsc.meshing.faces.polyhedral import surface_cells, without_rounding
+from vem_petsc.meshing.faces.smoothing.smooth import Smoothing, smooth_faces
 from vem_petsc.meshing.gluing.boundary import warn_of_open_seam
 from vem_petsc.meshing.raw_mesh import Corners, Curves, RawMesh, in_dimension
 from vem_petsc.meshing.repair.checks import check_connectivity, check_points
@@ -27,7 +28,6 @@ from vem_petsc.parallel.collective import collective, reduce, warn
 from vem_petsc.parallel.exchange import fetch, rank_offsets
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.surface.chart import Chart
-from vem_petsc.surface.metric import Metric
 from vem_petsc.utilities.arrays import Array
 
 LevelSetFunction: TypeAlias = Callable[[Expr], Expr]
@@ -47,6 +47,7 @@ class MeshOptions:
         keep_slits: Whether separate points at the same place stay separate.
         tolerance: The distance within which boundaries are joined, or None to allow for rounding.
         gdim: 2 for a plane mesh, 3 for a surface, or None for whichever the points make.
+        smoothing: Whether and how to make a smooth surface through the vertices.
     """
 
     chart: Chart | None = None
@@ -54,6 +55,7 @@ class MeshOptions:
     keep_slits: bool = False
     tolerance: float | None = None
     gdim: int | None = None
+    smoothing: Smoothing = Smoothing()
 
     @property
     def demands_surface(self) -> bool:
@@ -98,6 +100,9 @@ def mesh_from_raw(comm: MPI.Comm, raw: RawMesh, options: MeshOptions | None = No
         gdim=options.gdim,
         keep_slits=options.keep_slits,
         tolerance=options.tolerance,
+        smooth=options.smoothing.is_wanted,
+        crease_angle=options.smoothing.crease_angle,
+        noise=options.smoothing.noise,
     )
 
     faces, points = _input_faces(comm, raw.points, corners, curves, first_cell, options)
@@ -111,10 +116,20 @@ def mesh_from_raw(comm: MPI.Comm, raw: RawMesh, options: MeshOptions | None = No
         comm, faces, points, num_points, options.keep_slits, options.tolerance
     )
 
-    if faces.dim == 2:
-        msh = build_mesh(comm, [metric], _plane_cells(faces))
+    # Curved cells of the input say more about the surface than its vertices do.
+    is_smoothed = options.smoothing.is_wanted and faces.bends.shape[1] == 0
+    if is_smoothed:
+        moved, shapes, smoothing_notes = smooth_faces(comm, faces, options.smoothing)
+        faces = dataclasses.replace(faces, corners=moved[:, : faces.dim])
+        repairs += smoothing_notes
     else:
-        msh = build_mesh(comm, *_cells_in_space(comm, faces, curves, first_cell, options.level_set))
+        shapes = _given_shapes(comm, faces, curves, corners, first_cell)
+
+    if faces.dim == 2:
+        msh = build_mesh(comm, [metric], _plane_cells(faces, without_rounding(faces, shapes.bends)))
+    else:
+        metrics, cells = surface_cells(comm, faces, shapes, options.level_set)
+        msh = build_mesh(comm, metrics, cells, is_regular=is_smoothed)
 
     if gap_warning:
         warn(comm, gap_warning)
@@ -130,6 +145,9 @@ def _checked(options: MeshOptions) -> MeshOptions:
     """Refuse contradictory options. Make `keep_slits` a bool, and `tolerance` a float or None."""
     if options.chart is not None and options.level_set is not None:
         raise MeshError("give a chart or a level set, not both.")
+    options.smoothing.check()
+    if options.smoothing.is_wanted and options.level_set is not None:
+        raise MeshError("give smooth=True or a level set, not both.")
     keep_slits = bool(options.keep_slits)
     tolerance = checked_tolerance(options.tolerance, keep_slits)
     return dataclasses.replace(options, keep_slits=keep_slits, tolerance=tolerance)
@@ -223,44 +241,26 @@ def _spanned_axes(comm: MPI.Comm, faces: Faces) -> tuple[list[int], list[str]]:
     return axes, [f"took {first} and {second} in the plane {third} = {highs[normal] + 0.0:.9g}"]
 
 
-def _plane_cells(faces: Faces) -> Cells:
+def _given_shapes(
+    comm: MPI.Comm, faces: Faces, curves: Curves | None, corners: Corners, first_cell: int
+) -> FaceShapes:
+    """The shapes that the input gives to the repaired faces. Collective."""
+    width = reduce(comm, 0 if curves is None else curves.bubbles.shape[1], MPI.MAX)
+    bubbles = np.zeros((len(faces), width, 3))
+    if curves is not None:
+        # The interior nodes mean nothing to a face that has gained or lost a corner.
+        rows = faces.indices - first_cell
+        is_intact = faces.sizes == np.diff(corners.offsets)[rows]
+        bubbles[is_intact] = in_dimension(curves.bubbles[rows[is_intact]], 3)
+    return FaceShapes(in_dimension(faces.bends, 3), bubbles, np.zeros(len(faces), bool))
+
+
+def _plane_cells(faces: Faces, bends: Array) -> Cells:
     polygons = Polygons.straight(faces.offsets, faces.corners)
-    if faces.bends.size:
-        # Bends and bulges are both displacements of a side from its chord. Interpolate the bends,
-        # which are evenly spaced and vanish at both ends of the side, at BULGE_NODES.
-        curved = np.flatnonzero(faces.bends.any(axis=(1, 2)))
-        even_nodes = np.linspace(0, 1, faces.bends.shape[1] + 2)
-        weights = lagrange(even_nodes, BULGE_NODES)[:, 1:-1]
-        polygons = polygons.bend(curved, weights @ faces.bends[curved])
+    if bends.size:
+        curved = np.flatnonzero(bends.any(axis=(1, 2)))
+        polygons = bent(polygons, curved, bends[curved, :, :2])
 
     cells = Cells.plain(polygons, faces.vertices)
     cells.indices[:] = faces.indices
     return cells
-
-
-def _cells_in_space(
-    comm: MPI.Comm,
-    faces: Faces,
-    curves: Curves | None,
-    first_cell: int,
-    level_set: LevelSetFunction | None,
-) -> tuple[list[Metric], Cells]:
-    order = faces.bends.shape[1] + 1
-    if order > 2:
-        raise MeshError(f"a surface may have cells of order 1 or 2, not {order}.")
-
-    midpoints = centers = None
-    if order == 2:
-        midpoints = (faces.corners + faces.ahead(faces.corners)) / 2 + faces.bends[:, 0]
-        if curves is not None and curves.centers is not None:
-            centers = in_dimension(curves.centers[faces.indices - first_cell], 3)
-    return surface_cells(
-        comm,
-        faces.offsets,
-        faces.vertices,
-        faces.corners,
-        faces.indices,
-        midpoints=midpoints,
-        centers=centers,
-        level_set=level_set,
-    )

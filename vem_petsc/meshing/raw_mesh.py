@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from vem_petsc.errors import MeshError
+from vem_petsc.meshing.faces.lattice import Lattice
 from vem_petsc.utilities.arrays import Array, entries_of, offsets_of, ranges
 
 _STRAIGHT = 1e-11  # A side that bends by less than this fraction of its length is straight.
@@ -17,13 +18,13 @@ class Curves(NamedTuple):
     Attributes:
         bends: (sides, order - 1, 2 or 3), the displacement of each side from its chord, at evenly
             spaced points between its ends.
-        centers: (faces, 2 or 3), the middle node of each nine-node quadrilateral and NaN for other
-            faces; or None.
+        bubbles: (faces, n, 2 or 3), the displacement of each evenly spaced interior node from the
+            blend of the sides; see `faces.lattice`. A face that has fewer than n leaves the rest 0.
         num_inner_nodes: How many of the points are nodes of curved faces, but not corners.
     """
 
     bends: Array
-    centers: Array | None = None
+    bubbles: Array
     num_inner_nodes: int = 0
 
 
@@ -47,7 +48,7 @@ class RawMesh:
 
     An *element* is a point, a line or a face. Only the faces become cells; the other elements
     carry a file's tags. An element lists its corners, then the nodes along each side in turn, and
-    then its interior nodes.
+    then its interior nodes in the order of `faces.lattice`.
 
     Attributes:
         points: (n, 2 or 3). The indices of the points count through the ranks in order.
@@ -111,15 +112,12 @@ class RawMesh:
         faces = self.of_dimension(2)
         points = in_dimension(self.points, 3)
         bends = self._bends(points, faces, corners)
-
-        centers = np.full((len(faces), 3), np.nan)
-        has_center = (self.shapes[faces, 1] == 4) & (np.diff(self.offsets)[faces] == 9)
-        centers[has_center] = points[self.nodes[self.offsets[faces[has_center]] + 8]]
+        bubbles = self._bubbles(points, faces, corners, bends)
 
         is_inner = np.zeros(len(points), bool)
         is_inner[self.nodes[entries_of(self.offsets, faces)]] = True
         is_inner[corners.vertices] = False
-        return Curves(bends, centers, int(is_inner.sum()))
+        return Curves(bends, bubbles, int(is_inner.sum()))
 
     def _bends(self, points: Array, faces: Array, corners: Corners) -> Array:
         """`Curves.bends`, from the nodes along the sides of the faces."""
@@ -151,6 +149,21 @@ class RawMesh:
         bends = np.zeros((len(vertices), order - 1, 3))
         bends[sides] = displacements * is_bent[:, None, None]
         return bends
+
+    def _bubbles(self, points: Array, faces: Array, corners: Corners, bends: Array) -> Array:
+        """`Curves.bubbles`, from the interior nodes of the faces that have them."""
+        order = bends.shape[1] + 1
+        bubbles = np.zeros((len(faces), (order - 1) ** 2, 3))
+        for lattice in Lattice(3, order), Lattice(4, order):
+            is_complete = np.diff(self.offsets)[faces] == len(lattice.nodes)
+            is_complete &= (self.shapes[faces, 1:] == (lattice.num_corners, order)).all(axis=1)
+            chosen = np.flatnonzero(is_complete)
+
+            nodes = points[self.nodes[entries_of(self.offsets, faces[chosen])]]
+            nodes = nodes.reshape(len(chosen), len(lattice.nodes), 3)
+            sides = corners.offsets[chosen, None] + np.arange(lattice.num_corners)
+            bubbles[chosen, : len(lattice.interior)] = lattice.bubbles(nodes, bends[sides])
+        return bubbles
 
 
 def in_dimension(points: Array, dim: int) -> Array:

@@ -1,9 +1,8 @@
 """Triangle meshes by Gmsh. Rank 0 makes them, so they are the same on any number of ranks."""
 
-import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from types import ModuleType
 
 import numpy as np
@@ -20,43 +19,11 @@ from vem_petsc.parallel.collective import on_root
 from vem_petsc.parallel.runtime import MPI, stage
 from vem_petsc.surface.chart import Chart
 from vem_petsc.utilities.arrays import Array, cross
+from vem_petsc.utilities.gmsh_session import TRIANGLE, temporary_model
 from vem_petsc.utilities.progress import progress
 
 _CLOSE_ENOUGH = 0.05  # The search for a size ends at this relative error in the number of cells.
 _ATTEMPTS = 6
-_MODEL = "vem-petsc triangulation"
-_TRIANGLE = 2  # Gmsh's number for the type of element.
-
-# Every option that affects a plane mesh is set, since the user may have changed it in Gmsh.
-_OPTIONS = {
-    "General.Terminal": 0,
-    "General.AbortOnError": 2,
-    "General.NumThreads": 1,
-    "Geometry.AutoCoherence": 0,
-    "Geometry.ScalingFactor": 1,
-    "Geometry.Tolerance": 1e-14,
-    "Mesh.Algorithm": 6,
-    "Mesh.ElementOrder": 1,
-    "Mesh.MaxNumThreads1D": 1,
-    "Mesh.MaxNumThreads2D": 1,
-    "Mesh.MeshOnlyVisible": 0,
-    "Mesh.MeshSizeExtendFromBoundary": 0,
-    "Mesh.MeshSizeFactor": 1,
-    "Mesh.MeshSizeFromCurvature": 0,
-    "Mesh.MeshSizeFromPoints": 0,
-    "Mesh.MeshSizeMax": 1,
-    "Mesh.MeshSizeMin": 0,
-    "Mesh.MinimumCircleNodes": 7,
-    "Mesh.MinimumCurveNodes": 2,
-    "Mesh.MinimumLineNodes": 2,
-    "Mesh.RandomFactor": 1e-9,
-    "Mesh.RandomSeed": 1,
-    "Mesh.RecombineAll": 0,
-    "Mesh.SmoothRatio": 1.8,
-    "Mesh.Smoothing": 1,
-    "Mesh.SubdivisionAlgorithm": 0,
-    "Mesh.ToleranceEdgeLength": 0,
-}
 
 
 def create_triangulation(
@@ -93,7 +60,7 @@ def triangle_cells(region: Region, num_cells: int, curved: bool = True) -> Cells
     # Equilateral triangles fill a wide region. A thin one has a triangle for each outer edge.
     size = max(math.sqrt(4 / math.sqrt(3) * area / count), perimeter / (count + 2))
 
-    with _temporary_model() as gmsh, progress(f"About {count} triangles", _ATTEMPTS) as advance:
+    with temporary_model() as gmsh, progress(f"About {count} triangles", _ATTEMPTS) as advance:
         for island in scaled.islands:
             _add_surface(gmsh, island, scaled)
         gmsh.model.geo.synchronize()
@@ -126,41 +93,6 @@ def _nearest_mesh(
         if not too_fine < size < too_coarse:
             size = (too_fine + too_coarse) / 2
     return min(meshes, key=lambda cells: abs(math.log(len(cells) / count)))
-
-
-@contextlib.contextmanager
-def _temporary_model() -> Iterator[ModuleType]:
-    """Yield Gmsh with an empty model. If the user has Gmsh running, it is left as it was."""
-    import gmsh
-
-    with contextlib.ExitStack() as undo:
-        if not gmsh.isInitialized():
-            gmsh.initialize([], readConfigFiles=False, interruptible=False)
-            undo.callback(gmsh.finalize)
-        for name, value in _OPTIONS.items():
-            undo.callback(gmsh.option.setNumber, name, gmsh.option.getNumber(name))
-            gmsh.option.setNumber(name, value)
-
-        undo.callback(gmsh.model.setCurrent, gmsh.model.getCurrent())
-        low = [gmsh.option.getNumber(f"General.Min{axis}") for axis in "XYZ"]
-        high = [gmsh.option.getNumber(f"General.Max{axis}") for axis in "XYZ"]
-        undo.callback(_set_bounding_box, gmsh, [low, high])
-
-        gmsh.model.add(_MODEL)
-        undo.callback(gmsh.model.remove)
-        yield gmsh
-
-
-def _set_bounding_box(gmsh: ModuleType, corners: list[list[float]]) -> None:
-    """Restore Gmsh's bounding box, by synchronising a model that has just those corners.
-
-    Gmsh takes its default mesh size from the box of whichever model was last synchronised.
-    """
-    gmsh.model.add(_MODEL)
-    for corner in corners:
-        gmsh.model.geo.addPoint(*corner)
-    gmsh.model.geo.synchronize()
-    gmsh.model.remove()
 
 
 def _add_surface(gmsh: ModuleType, island: shapely.Polygon, scaled: ScaledRegion) -> None:
@@ -210,7 +142,7 @@ def _generate(gmsh: ModuleType, size: float) -> Cells:
     tags, coordinates, _ = gmsh.model.mesh.getNodes()
     points = np.zeros((int(tags.max()) + 1, 2))
     points[tags] = coordinates.reshape(-1, 3)[:, :2]
-    _, node_tags = gmsh.model.mesh.getElementsByType(_TRIANGLE)
+    _, node_tags = gmsh.model.mesh.getElementsByType(TRIANGLE)
     triangles: Array = node_tags.astype(np.int64).reshape(-1, 3)
     if len(triangles) == 0:
         raise MeshError("Gmsh made no triangles of the region; try create_voronoi.")

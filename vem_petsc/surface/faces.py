@@ -8,14 +8,13 @@ parallelogram.
 """
 
 import functools
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.surface.metric import Metric, norm
-from vem_petsc.surface.points import PARAMETERS, ChartPoints
+from vem_petsc.surface.points import PARAMETERS, ChartPoints, parameters
 from vem_petsc.symbolic.calculus import CHART_COORDINATES, along_axis
 from vem_petsc.symbolic.graph import ONE, ZERO, Node, Symbol, apply, leaf
 from vem_petsc.symbolic.program import Program
@@ -23,15 +22,9 @@ from vem_petsc.utilities.arrays import Array
 
 _AT_CORNER = 1e-9  # A point is at a corner if it is this near, relative to the face's size.
 _TANGLED = (
-    "a curved cell folds over itself near {place}; move its middle nodes closer to the middles "
-    "of its sides, or refine the mesh there."
+    "a curved cell folds over itself near {place}; move its inner nodes closer to their places "
+    "on a straight cell, or refine the mesh there."
 )
-
-
-def parameters(first: int, *shape: int) -> Array:
-    """An array of the nodes of consecutive `PARAMETERS`, from the number `first` on."""
-    nodes = [PARAMETERS[first + i] for i in range(math.prod(shape))]
-    return np.array(nodes, object).reshape(shape)
 
 
 FRAME_WIDTH = 15
@@ -94,36 +87,6 @@ class FaceMetric(Metric):
 def polyhedral_metric(position: Array) -> FaceMetric:
     """The metric of faces whose shape is given by their own nodes, and not by a level set."""
     return FaceMetric(position, NORMAL, _TANGLED, _TANGLED)
-
-
-def quadratic_displacement(first: int) -> Array:
-    """A displacement that is biquadratic in the reference coordinates ξ, η of a quadrilateral.
-
-    The parameters start at the number `first`. They are the plane vectors a, b, c of the bilinear
-    map s = ξa + ηb + ξηc from the reference square, and then a vector in space for each monomial
-    ξⁱηʲ other than 1. A triangle has c = 0.
-    """
-    a, b, c = parameters(first, 3, 2)
-    xi = _reference_coordinate(a, b, c)
-    eta = _reference_coordinate(b, a, c)
-
-    monomials = [xi**i * eta**j for i in range(3) for j in range(3)]
-    coefficients = parameters(first + 6, 8, 3)
-    return np.array(monomials[1:], object) @ coefficients
-
-
-def _reference_coordinate(a: Array, b: Array, c: Array) -> Node:
-    """Invert the bilinear map s = ξa + ηb + ξηc for ξ.
-
-    ξ solves the quadratic equation (s - ξa) × (b + ξc) = 0. Of the two roots, this is the one at
-    which the map keeps its orientation.
-    """
-    area = _cross(a, b)
-    linear = 1 - _cross(LOCAL, c) / area
-    constant = _cross(LOCAL, b) / area
-    discriminant = linear * linear + 4 * constant * (_cross(a, c) / area)
-    root = apply("sqrt", discriminant)
-    return 2 * constant / (linear + root)
 
 
 class Warp:

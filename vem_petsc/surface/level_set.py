@@ -7,8 +7,8 @@ import ufl
 from ufl.core.expr import Expr
 
 from vem_petsc.errors import FormError, MeshError
-from vem_petsc.surface.faces import FRAME_WIDTH, IN_PLANE, LOCAL, SIZE, FaceMetric, parameters
-from vem_petsc.surface.points import Attribute, ChartPoints
+from vem_petsc.surface.faces import FRAME_WIDTH, IN_PLANE, LOCAL, SIZE, FaceMetric
+from vem_petsc.surface.points import Attribute, ChartPoints, parameters
 from vem_petsc.symbolic.calculus import CHART_COORDINATES, partial
 from vem_petsc.symbolic.domain import Domain, Quantity
 from vem_petsc.symbolic.graph import ZERO, Node, Symbol, leaf, substitute

@@ -10,8 +10,9 @@ import numpy as np
 
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.surface.points import ChartPoints
+from vem_petsc.surface.polynomial import Polynomial
 from vem_petsc.symbolic.calculus import CHART_COORDINATES, along_axis
-from vem_petsc.symbolic.graph import ONE, ZERO, Node, apply
+from vem_petsc.symbolic.graph import ONE, ZERO, Node, Source, apply
 from vem_petsc.symbolic.identities import residues
 from vem_petsc.symbolic.program import Program
 from vem_petsc.utilities.arrays import Array
@@ -86,6 +87,17 @@ class Metric:
         self._cross = cross
         self._trace = a @ a + b @ b
         self._matrix_programs: Cache[Program] = Cache()
+
+    @functools.cached_property
+    def sources(self) -> list[Source]:
+        """The sources that the position reads."""
+        return self._position_program.inputs
+
+    @property
+    def shape_degree(self) -> int:
+        """The highest degree of a `Polynomial` in the position, or 0 if there is none."""
+        degrees = [source.degree for source in self.sources if isinstance(source, Polynomial)]
+        return max(degrees, default=0)
 
     def locate(self, points: ChartPoints) -> Array:
         """The positions (3, ...) of the points in space. A plane chart has z = 0."""

@@ -1,7 +1,10 @@
 """Points in a chart, and sources for the data that such points carry."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from vem_petsc.symbolic.graph import Node, SamplePoints, Symbol, leaf
 from vem_petsc.utilities.arrays import Array
@@ -42,3 +45,9 @@ class Attribute:
 
 PARAMETERS = Attribute(lambda points: points.parameters)
 """The numbers that each cell stores for its chart. With them, one formula gives many charts."""
+
+
+def parameters(first: int, *shape: int) -> Array:
+    """An array of the nodes of consecutive `PARAMETERS`, from the number `first` on."""
+    nodes = [PARAMETERS[first + i] for i in range(math.prod(shape))]
+    return np.array(nodes, object).reshape(shape)

@@ -52,6 +52,11 @@ def entries_of(offsets: Array, rows: Array) -> Array:
     return ranges(offsets[rows], offsets[rows + 1] - offsets[rows])
 
 
+def chunks(rows: Array, size: int) -> list[Array]:
+    """Consecutive parts of an array, with at most `size` rows each. None of them is empty."""
+    return [rows[start : start + size] for start in range(0, len(rows), size)]
+
+
 def unique_rows(keys: Array) -> tuple[Array, Array]:
     """Number the distinct rows of an integer array (n, m) in order of first appearance.
 

@@ -191,7 +191,10 @@ def _measure(polygons: Polygons) -> _Extents:
     """Measure polygons by the covariance of their corners. Each curved side adds three points."""
     curved = polygons.curved
     if len(curved):
-        polygons, _ = polygons.split(curved.repeat(3), np.tile([0.25, 0.5, 0.75], len(curved)))
+        added, _ = polygons.trace(curved, np.array([0.25, 0.5, 0.75]))
+        corners = np.insert(polygons.corners, curved.repeat(3) + 1, added.reshape(-1, 2), axis=0)
+        offsets = polygons.offsets + 3 * np.searchsorted(curved, polygons.offsets)
+        polygons = Polygons.straight(offsets, corners)
 
     measures = np.empty((len(_Extents._fields), len(polygons)))
     _measure_straight(polygons.offsets, polygons.corners, measures)

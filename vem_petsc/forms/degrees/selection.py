@@ -106,6 +106,9 @@ class DegreeSelector:
             self._base_quadrature = least
         else:
             self._base_quadrature = least + _EXTRA_DEGREES
+        # A lower degree would lose the accuracy of curved cells, as in the area of a CAD part.
+        shape_degree = geometry.metrics[chart % len(geometry.metrics)].shape_degree
+        self._base_quadrature = max(self._base_quadrature, shape_degree)
 
         self._decays: list[ChebyshevDecay] = []
         if measure in ("dx", "ds"):

@@ -17,6 +17,7 @@ from vem_petsc.errors import MeshError
 from vem_petsc.io.file_mesh import FileMesh, Steps
 from vem_petsc.io.formats import (
     abaqus,
+    cad,
     climate,
     dolfin,
     exodus,
@@ -33,6 +34,7 @@ from vem_petsc.io.formats import (
     su2,
     typ2,
 )
+from vem_petsc.io.formats.cad import CadOptions
 from vem_petsc.io.formats.failures import as_mesh_errors
 from vem_petsc.io.formats.vtk import legacy as vtk_legacy
 from vem_petsc.io.formats.vtk import vtu
@@ -69,7 +71,13 @@ _READERS_WITH_FOLDER: dict[str, Callable[[Path, Path], FileMesh]] = {
     ".xml": dolfin.read,
 }
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".ug", ".g", ".e", ".exo", ".ex2")
-_SUFFIXES = [*_READERS, *_READERS_WITH_FOLDER, *_NETCDF_SUFFIXES, *others.MESHIO_MODULES]
+_SUFFIXES = [
+    *_READERS,
+    *_READERS_WITH_FOLDER,
+    *_NETCDF_SUFFIXES,
+    *cad.FORMATS,
+    *others.MESHIO_MODULES,
+]
 
 _GZIP_MAGIC = b"\x1f\x8b\x08"
 _BLANK_BYTES = b" \t\r\n\0\xef\xbb\xbf\xfe\xff"  # Blanks, and the bytes of byte order marks.
@@ -77,18 +85,28 @@ _HEAD_SIZE = 1024  # The bytes at the start of a file by which its kind is recog
 _CHUNK_SIZE = 1 << 20  # The bytes that are unpacked at a time.
 
 
-def read_raw_mesh(path: Path, suffix: str | None = None) -> FileMesh:
+def suffix_of(path: Path) -> str:
+    """The suffix that tells a file's format, in lower case."""
+    return Path(_unpacked_name(path)).suffix.lower()
+
+
+def _unpacked_name(path: Path) -> str:
+    return path.stem if path.suffix.lower() == ".gz" else path.name
+
+
+def read_raw_mesh(
+    path: Path, suffix: str | None = None, cad_options: CadOptions | None = None
+) -> FileMesh:
     """Read a file, which may be gzipped. Any fault in the file raises a `MeshError`.
 
     The format is that of `suffix`, and by default that of the file's own suffix.
     """
-    unpacked_name = path.stem if path.suffix.lower() == ".gz" else path.name
-    suffix = suffix or Path(unpacked_name).suffix.lower()
+    suffix = suffix or suffix_of(path)
     with as_mesh_errors(path, suffix), _writers_locked_out(path, suffix):
         if suffix not in _SUFFIXES:
             raise MeshError(f"the suffix {suffix!r} is not known; use {', '.join(_SUFFIXES)}.")
-        file = _UnpackedFile(path.absolute(), unpacked_name)
-        mesh = _read_format(file.path, suffix, path.absolute().parent)
+        file = _UnpackedFile(path.absolute(), _unpacked_name(path))
+        mesh = _read_format(file.path, suffix, path.absolute().parent, cad_options or CadOptions())
 
     series = {name: _guarded(steps, file, suffix) for name, steps in mesh.series.items()}
     return dataclasses.replace(mesh, series=series)
@@ -137,7 +155,7 @@ def _writers_locked_out(path: Path, suffix: str) -> contextlib.AbstractContextMa
     return contextlib.nullcontext()
 
 
-def _read_format(path: Path, suffix: str, folder: Path) -> FileMesh:
+def _read_format(path: Path, suffix: str, folder: Path, cad_options: CadOptions) -> FileMesh:
     """Choose the reader and call it. `folder` holds the further files that `path` refers to."""
     head = _head(path)
     if len(head) < _HEAD_SIZE and not head.strip(_BLANK_BYTES):
@@ -153,6 +171,8 @@ def _read_format(path: Path, suffix: str, folder: Path) -> FileMesh:
 
     if suffix in _NETCDF_SUFFIXES:
         return _read_netcdf(path)
+    if suffix in cad.FORMATS:
+        return cad.read(path, suffix, cad_options)
     if suffix in others.MESHIO_MODULES:
         return others.read(path, others.MESHIO_MODULES[suffix])
     if suffix in _READERS_WITH_FOLDER:

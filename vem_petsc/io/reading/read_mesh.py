@@ -12,13 +12,15 @@ import ufl
 from vem_petsc.errors import MeshError
 from vem_petsc.fem.function import Function
 from vem_petsc.io.file_mesh import FileMesh, PhysicalGroup
-from vem_petsc.io.formats import read_raw_mesh
+from vem_petsc.io.formats import cad, read_raw_mesh, suffix_of
 from vem_petsc.io.reading.fields import ArrayDistributor, usable_arrays
 from vem_petsc.io.reading.periodic import periodic_advice
 from vem_petsc.io.reading.series import FunctionsByName, Series, distribute_series
 from vem_petsc.io.reading.tagging import distribute_tags, repaired_tags
+from vem_petsc.mesh.arguments import check_same, checked_tolerance
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags
+from vem_petsc.meshing.faces.smoothing.smooth import CREASE_ANGLE, Smoothing
 from vem_petsc.meshing.from_raw import LevelSetFunction, MeshOptions, mesh_from_raw
 from vem_petsc.meshing.repair.faces import Faces
 from vem_petsc.parallel.collective import collective, warn
@@ -85,24 +87,47 @@ def read_mesh(
     level_set: LevelSetFunction | None = None,
     keep_slits: bool = False,
     tolerance: float | None = None,
+    smooth: bool = False,
+    crease_angle: float = CREASE_ANGLE,
+    noise: float | None = None,
+    size: float | None = None,
+    units: str | None = None,
 ) -> MeshData:
     """Read a plane or surface mesh on rank 0, repair it as `create_mesh` does, and distribute it.
 
     Args:
         path: A file of Gmsh (.msh), VTK (.vtu, .pvtu, .vtp, .vtk), XDMF (.xdmf), STL, OBJ, OFF,
             PLY, FVCA (.typ2), MATLAB (.mat), UGRID, MPAS, ESMF or SCRIP (.nc), Abaqus, Nastran,
-            Exodus, MED, Medit, or of most formats that meshio reads. It may be gzipped.
+            Exodus, MED, Medit, or of most formats that meshio reads; or a CAD model in STEP, IGES
+            or BREP, which is meshed with curved triangles. It may be gzipped.
         comm: The communicator.
         chart: Maps a plane mesh onto a surface.
         level_set: A UFL function of the point, onto whose zeros the cells are lifted.
         keep_slits: Whether separate points at the same place stay separate.
         tolerance: The distance within which boundaries are joined.
+        smooth: Whether to take the smooth surface through the vertices, and smooth rims.
+        crease_angle: With `smooth`, an edge or a corner that bends by more degrees stays sharp.
+        noise: With `smooth`, the distance by which the vertices may be wrong, and so may move.
+        size: For a CAD model, the width of the cells. They are smaller where the faces need it.
+        units: For a CAD model, the unit of the coordinates and of `size`: "mm" by default, or "um",
+            "cm", "m", "km", "in" or "ft".
     """
     if isinstance(path, MPI.Comm):
         raise TypeError("read_mesh takes the path first, and then the communicator.")
     name = os.fspath(path)
-    options = MeshOptions(chart, level_set, keep_slits, tolerance)
-    return load(comm, 0, name, lambda: read_raw_mesh(Path(name)), options)
+    smoothing = Smoothing(smooth, crease_angle, noise)
+    options = MeshOptions(chart, level_set, keep_slits, tolerance, smoothing=smoothing)
+    with named(name):
+        check_same(comm, size=size, units=units)
+
+    def read() -> FileMesh:
+        path = Path(name)
+        if suffix_of(path) not in cad.FORMATS and (size is not None or units is not None):
+            raise MeshError("size and units apply only to STEP, IGES and BREP files.")
+        sewing = checked_tolerance(tolerance, keep_slits)
+        return read_raw_mesh(path, None, cad.CadOptions(size, units, not keep_slits, sewing))
+
+    return load(comm, 0, name, read, options)
 
 
 def load(
@@ -126,9 +151,12 @@ def load_with_input(
                 contents.check()
             arrays = usable_arrays(contents)
 
-        radius = comm.bcast(contents.radius, root)
+        radius, is_joined = comm.bcast((contents.radius, contents.is_joined), root)
+        if is_joined:
+            options = dataclasses.replace(options, keep_slits=True, tolerance=None)
         if radius and options.chart is None and options.level_set is None:
-            options = dataclasses.replace(options, level_set=_sphere(radius))
+            # The sphere that the file names is the smooth surface through its vertices.
+            options = dataclasses.replace(options, level_set=_sphere(radius), smoothing=Smoothing())
         msh, faces, repairs = mesh_from_raw(comm, contents, options)
 
         with collective(comm):

@@ -11,7 +11,11 @@ from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
 
-_NO_AREA = 1e-14  # An area counts as zero below this fraction of the square of the face's size.
+NO_AREA = (
+    "cell {index} near {place} crosses itself or has no area; list its vertices in order around "
+    "the cell."
+)
+_LEAST_AREA = 1e-14  # An area counts as zero below this fraction of the square of the face's size.
 
 
 @dataclass(frozen=True)
@@ -48,13 +52,13 @@ class Planes:
         areas = _vector_areas(rings, spokes)
         scalar_areas = np.linalg.norm(areas, axis=1)
         with collective(comm):
-            has_area = scalar_areas > _NO_AREA * sizes**2
+            has_area = scalar_areas > _LEAST_AREA * sizes**2
             if not has_area.all():
                 face = np.argmin(has_area)
                 place = format_point(origins[face])
                 raise MeshError(fault.format(index=cells.indices[face], place=place))
 
-        axes = _axes(areas / scalar_areas[:, None])
+        axes = orthonormal_axes(areas / scalar_areas[:, None])
         local = np.einsum("cij,cj->ci", axes[owners], spokes)
         anchors = _anchors(comm, origins)[owners]
         polygons = Polygons.straight(rings.offsets, anchors + local[:, :2])
@@ -79,7 +83,7 @@ def face_sums(polygons: Polygons, rows: Array) -> Array:
     return np.add.reduceat(rows, polygons.offsets[:-1], axis=0)
 
 
-def _axes(normals: Array) -> Array:
+def orthonormal_axes(normals: Array) -> Array:
     """(faces, 3, 3), right-handed orthonormal frames whose last rows are the unit normals."""
     least_aligned = np.eye(3)[np.abs(normals).argmin(axis=1)]
     tangents = np.cross(least_aligned, normals)

@@ -24,13 +24,18 @@ from vem_petsc.io.parsing.limits import NUMBERS, spend
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 # Gmsh's codes for each family of elements, by ascending order.
+_LINES = 1, 8, 26, 27, 28, *range(62, 67)
+_TRIANGLES = 2, 9, 21, 23, 25, *range(42, 47)
+_QUADRILATERALS = 3, 10, 36, 37, 38, *range(47, 52)
+_SERENDIPITY_TRIANGLES = 20, 22, 24, *range(52, 57)
+_SERENDIPITY_QUADRILATERALS = 16, 39, 40, 41, *range(57, 62)
 _TYPES = {
     15: POINT,
-    **{code: line(order) for order, code in enumerate([1, 8, 26, 27, 28], 1)},
-    **{code: triangle(order) for order, code in enumerate([2, 9, 21, 23, 25], 1)},
-    **{code: quadrilateral(order) for order, code in enumerate([3, 10, 36, 37, 38], 1)},
-    **{code: serendipity(3, order) for order, code in enumerate([20, 22, 24], 3)},
-    **{code: serendipity(4, order) for order, code in enumerate([16, 39, 40, 41], 2)},
+    **{code: line(order) for order, code in enumerate(_LINES, 1)},
+    **{code: triangle(order) for order, code in enumerate(_TRIANGLES, 1)},
+    **{code: quadrilateral(order) for order, code in enumerate(_QUADRILATERALS, 1)},
+    **{code: serendipity(3, order) for order, code in enumerate(_SERENDIPITY_TRIANGLES, 3)},
+    **{code: serendipity(4, order) for order, code in enumerate(_SERENDIPITY_QUADRILATERALS, 2)},
 }
 _SOLIDS = (4, 5, 6, 7, 11, 12, 13, 14, 17, 18, 19, 29, 30, 31, 92, 93)
 _NO_LABELS = np.zeros(0, np.int64)
@@ -74,7 +79,7 @@ def element_type(code: int) -> ElementType:
     if code not in _TYPES:
         raise MeshError(
             f"elements of type {code} are not supported; use triangles or quadrangles of order "
-            "1 to 5."
+            "1 to 10."
         )
     return _TYPES[code]
 
