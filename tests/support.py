@@ -13,7 +13,7 @@ import pytest
 import ufl
 
 from vem_petsc import fem, mesh
-from vem_petsc.fem.petsc import LinearProblem
+from vem_petsc.fem.petsc import EigenProblem, LinearProblem
 from vem_petsc.parallel.runtime import PETSc
 
 ROOT = Path(__file__).parents[1]
@@ -109,6 +109,15 @@ def solve_dirichlet(V, exact, load=None):
     load = -ufl.div(ufl.grad(exact)) if load is None else load
     L = load * ufl.TestFunction(V) * ufl.dx
     return LinearProblem(stiffness(V), L, bcs=[boundary_condition(V, exact)]).solve()
+
+
+def spectrum(msh, k, count, is_clamped=False):
+    """The lowest eigenvalues of the Laplacian, without the zero of a surface that is free."""
+    pytest.importorskip("slepc4py")
+    V = fem.functionspace(msh, ("VEM", k))
+    bcs = [boundary_condition(V, 0.0)] if is_clamped else []
+    values, _ = EigenProblem(stiffness(V), mass(V), bcs=bcs).solve(count + (not is_clamped))
+    return np.array(values[-count:])
 
 
 def orders(errors):

@@ -4,25 +4,33 @@ import numpy as np
 import scipy.spatial
 
 from vem_petsc.mesh.mesh import build_mesh
+from vem_petsc.meshing.faces.curved import FaceShapes
+from vem_petsc.meshing.faces.lattice import Lattice
 from vem_petsc.meshing.faces.polyhedral import surface_cells
+from vem_petsc.meshing.repair.faces import Faces
 from vem_petsc.utilities.arrays import offsets_of
 
 
 def surface_mesh(comm, faces, points, midpoints=None, centers=None, level_set=None):
-    """`midpoints` has a list of points for each face."""
+    """A mesh that has not been repaired. `midpoints` has a list of points for each face."""
     mine = np.arange(len(faces))[comm.rank :: comm.size]
     vertices = np.array([v for f in mine for v in faces[f]], np.int64)
-    metrics, cells = surface_cells(
-        comm,
-        offsets_of([len(faces[f]) for f in mine]),
-        vertices,
-        np.asarray(points, float)[vertices],
-        mine,
-        midpoints=None if midpoints is None else np.array([x for f in mine for x in midpoints[f]]),
-        centers=None if centers is None else np.asarray(centers)[mine],
-        level_set=level_set,
-    )
-    return build_mesh(comm, metrics, cells)
+    corners = np.asarray(points, float)[vertices]
+    offsets = offsets_of([len(faces[f]) for f in mine])
+    bends = np.zeros((len(vertices), 0, 3))
+    share = Faces(offsets, vertices, corners, bends, np.arange(len(vertices)), mine, mine)
+
+    bubbles = np.zeros((len(mine), 1, 3))
+    if midpoints is not None:
+        middles = np.reshape([x for f in mine for x in midpoints[f]], (-1, 3))
+        bends = (middles - (corners + share.ahead(corners)) / 2)[:, None]
+    if centers is not None:
+        square = Lattice(4, 2)
+        blend = square.blended(corners.reshape(-1, 4, 3), bends.reshape(-1, 4, 1, 3), square.interior)
+        bubbles = np.asarray(centers)[mine, None] - blend
+
+    shapes = FaceShapes(bends, bubbles, np.zeros(len(mine), bool))
+    return build_mesh(comm, *surface_cells(comm, share, shapes, level_set))
 
 
 def spiral(count):
@@ -35,6 +43,15 @@ def spiral(count):
 def sphere_triangles(count):
     """About `count` triangles that run either way."""
     points = spiral(count // 2 + 2)
+    return scipy.spatial.ConvexHull(points).simplices, points
+
+
+def irregular_sphere(count, seed=0):
+    """`count` triangles, whose vertices are moved at random by up to a quarter of an edge."""
+    points = spiral(count // 2 + 2)
+    shifts = np.random.default_rng(seed).uniform(-0.25, 0.25, points.shape)
+    points += shifts * np.sqrt(4 * np.pi / len(points))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
     return scipy.spatial.ConvexHull(points).simplices, points
 
 

@@ -24,6 +24,7 @@ LAYERS = [
     "meshing",
     "batches",
     "forms",
+    "motion",
     "integration",
     "fem",
     "io",

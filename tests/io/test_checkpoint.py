@@ -43,7 +43,36 @@ def periodic(comm):
     return mesh.make_periodic(mesh.create_voronoi(comm, square, 20), [(1, 0), (0, 1)])
 
 
+def smooth(comm):
+    return mesh_from_root(comm, *sphere_polygons(100), smooth=True)
+
+
+def with_metric(comm):
+    chart = surface.Chart(metric=lambda s: [[2 + s[0], s[1]], [s[1], 3]])
+    return mesh.create_voronoi(comm, mesh.Disk(), 12, chart=chart)
+
+
+def along_normal(msh):
+    return mesh.deform(msh, ufl.SpatialCoordinate(msh) + fem.Constant(msh, 0.01) * ufl.CellNormal(msh))
+
+
+def stretched(msh):
+    x = ufl.SpatialCoordinate(msh)
+    return mesh.deform(msh, [2 * x[0], x[1], x[2]])
+
+
+def by_function(comm):
+    msh = warped(comm)
+    x = ufl.SpatialCoordinate(msh)
+    return mesh.deform(msh, x * interpolated(fem.functionspace(msh, ("VEM", 2)), 2 + x[0] / 3))
+
+
 MESHES = {
+    "smooth": smooth,
+    "metric": with_metric,
+    "offset level set": lambda comm: along_normal(dziuk(comm, 200)),
+    "stretched": lambda comm: stretched(adapted_sphere(comm)),
+    "moved by a function": by_function,
     "one cell": single_cell,
     "disk": lambda comm: mesh.create_voronoi(comm, mesh.Disk(), 12),
     "thin": lambda comm: mesh_from_root(comm, *with_thin_cells("cap", 1e-6, 0)),
@@ -248,3 +277,42 @@ def test_another_mesh_or_space_is_refused(comm, folder):
                 with pytest.raises(MeshError, match=f"run.h5: .*{reason}"):
                     call(u)
         assert file.times("u") == [0.0]
+
+
+@pytest.mark.parametrize("is_by_function", [False, True])
+def test_a_moving_mesh_is_where_it_was_at_each_step(comm, folder, is_by_function):
+    def moving_sphere():
+        sphere = mesh.create_sphere(comm, 20)
+        constant = fem.Constant(sphere, 1.0)
+        function = interpolated(fem.functionspace(sphere, ("VEM", 1)), 1.0)
+        function.name = "radius"
+        radius = function if is_by_function else constant
+        msh = mesh.deform(sphere, radius * ufl.SpatialCoordinate(sphere))
+        return msh, constant, function, fem.Function(fem.functionspace(msh, ("VEM", 2)))
+
+    msh, constant, function, u = moving_sphere()
+    with io.Checkpoint(comm, folder / "run.h5", "w") as file:
+        for radius in 1, 2, 3:
+            constant.value = function.x.array[:] = u.x.array[:] = radius
+            file.write_function(u, radius)
+            file.write_function(function, radius)
+
+    with io.Checkpoint(comm, folder / "run.h5") as file:
+        stored = file.read_mesh().mesh
+        u = fem.Function(fem.functionspace(stored, ("VEM", 2)))
+        for radius in 2, 3, 1:
+            file.read_function(u, radius)
+            assert integral(u * dx(degree=12)) == pytest.approx(4 * np.pi * radius**3)
+            assert np.linalg.norm(stored.geometry.x, axis=1) == pytest.approx(radius)
+
+        # A script that goes on makes its own moving mesh, which follows only its own values.
+        msh, constant, function, u = moving_sphere()
+        assert file.read_function(u) == 3
+        assert area(msh) == pytest.approx(4 * np.pi)
+        constant.value = file.read_function(function)
+        assert area(msh) == pytest.approx(36 * np.pi)
+
+    with io.Checkpoint(comm, folder / "still.h5", "w") as file:
+        file.write_function(function)
+        with pytest.raises(MeshError, match="does not move like it"):
+            file.write_function(u)

@@ -187,7 +187,7 @@ def test_a_changed_byte_is_refused_or_does_no_harm(comm, tmp_path):
 def test_other_files_are_refused_by_name(comm, folder):
     def later(path):
         with h5py.File(path, "r+") as file:
-            file.attrs["version"] = 2
+            file.attrs["version"] = 3
 
     def edited(path):
         with h5py.File(path, "r+") as file:
@@ -195,7 +195,7 @@ def test_other_files_are_refused_by_name(comm, folder):
 
     small_run(comm, folder / "good.h5")
     for change, reason in (
-        (later, "version 2 of the format"),
+        (later, "version 3 of the format"),
         (edited, "damaged: /?functions/0/1/0/sides does not match"),
         (lambda path: path.write_bytes(path.read_bytes()[:-900]), "damaged, cut off"),
         (lambda path: path.write_text("text"), "no checkpoint"),

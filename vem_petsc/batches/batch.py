@@ -81,11 +81,20 @@ class Batch(CellGroups):
         polygons = geometry.cells.polygons
         first_corners = polygons.corners.take(polygons.offsets[self.cells], axis=0)
         self.origins = self.spread(first_corners)
-        self.parameters = self.spread(geometry.cells.parameters.take(self.cells, axis=0))
+        self._read_position()
 
-        self.cache: Cache[object] = Cache()
         self._quadratures: dict[int, Quadrature] = {}
         self._elements: dict[tuple[int, int], Element] = {}
+
+    def follow_motion(self) -> None:
+        """Forget what depends on the position, if the surface has moved. Projectors do not."""
+        if self._version != self.geometry.embedding.version:
+            self._read_position()
+
+    def _read_position(self) -> None:
+        self._version = self.geometry.embedding.version
+        self.parameters = self.spread(self.geometry.cells.parameters.take(self.cells, axis=0))
+        self.cache: Cache[object] = Cache()
 
     @staticmethod
     def spread(rows: Array) -> Array:
@@ -166,6 +175,7 @@ class BatchCache:
         stored = self._stored.get(_key(cells, sides, len(cells)))
         if stored is None:
             return Batch(self._geometry, cells, sides)
+        stored.batch.follow_motion()
         return stored.batch
 
     def store(self, batch: Batch, is_wanted: bool, budget: float) -> None:
@@ -218,6 +228,7 @@ def plan_batches(
         degree: The degree of the polynomials, which limits the size of a batch.
         keys: Further arrays (n,), each of which must be constant within a batch.
     """
+    geometry.embedding.refresh()
     num_sides = geometry.cells.polygons.sizes
     kinds = _cell_kinds(geometry)
     for rows in group_rows(np.column_stack([kinds[cells], *keys])):

@@ -52,7 +52,7 @@ def _outline(batch: Batch, t: Array) -> Array:
     """The points in space (cells, points, 3) at the parameters `t` of every side."""
     in_chart = batch.frames.to_chart(batch.shapes.on_sides(t)) + batch.origins
     by_cell = in_chart.transpose(1, 3, 2, 0).reshape(len(batch.cells), -1, 2)
-    return batch.geometry.locate(batch.cells, by_cell)
+    return batch.geometry.outlines(batch.cells, by_cell)
 
 
 @cached

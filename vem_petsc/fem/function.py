@@ -47,6 +47,13 @@ class Constant(ufl.Constant, Parameter):
     def value(self, value: npt.ArrayLike) -> None:
         np.copyto(self._value, value)
 
+    def ufl_domains(self) -> tuple[ufl.Mesh, ...]:
+        """The mesh; or none, if the constant moves that mesh, and so serves the moved one too.
+
+        :meta private:
+        """
+        return () if self.moves_mesh else super().ufl_domains()
+
     def __float__(self) -> float:
         return float(self._value)
 

@@ -112,7 +112,13 @@ class Space:
 
 
 class Parameter:
-    """A number, a vector or a tensor that is the same everywhere."""
+    """A number, a vector or a tensor that is the same everywhere.
+
+    Attributes:
+        moves_mesh: Whether the position of a deformed mesh reads it.
+    """
+
+    moves_mesh = False
 
     @property
     @abc.abstractmethod

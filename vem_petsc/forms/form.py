@@ -21,7 +21,7 @@ from vem_petsc.forms.integrands.integrand import Integrand
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import warn
 from vem_petsc.porting.advice import NOT_COMPILED, Unavailable
-from vem_petsc.symbolic.graph import Node, Source, Symbol, leaf, substitute_all
+from vem_petsc.symbolic.graph import Node, Symbol, leaf, substitute_all
 
 
 class Form:
@@ -95,13 +95,14 @@ class Form:
 
     @property
     def inputs(self) -> list[DiscreteFunction | Parameter]:
-        """The functions and constants that the form reads."""
+        """The functions and constants that the form reads, and those that move its mesh."""
         integrands = self.integrands
-        sources: list[Source] = []
+        sources: list[object] = []
         for integrand in integrands:
             sources += integrand.program.inputs
         for integrand in integrands:
             sources += [operand.function for operand in integrand.operands]
+        sources += self.mesh.geometry.embedding.motion.inputs
 
         distinct = dict.fromkeys(sources)
         return [source for source in distinct if is_variable(source)]

@@ -11,6 +11,7 @@ from vem_petsc.forms.integrals import DegreeGroup, Integral, common_degree_group
 from vem_petsc.integration.integrator import KernelSpec
 from vem_petsc.integration.tensors import Tensors, integrate
 from vem_petsc.mesh.geometry import CellGeometry
+from vem_petsc.mesh.neighbours import neighbours
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.options import real_option
 from vem_petsc.parallel.runtime import stage
@@ -60,9 +61,13 @@ def assemble(
     """
     forms = [form for form, _ in jobs]
     update_halos(source for form in forms if form.needs_halo for source in form.inputs)
+    msh = forms[0].mesh
+    msh.geometry.follow_motion()
+    if any(form.needs_halo for form in forms):
+        neighbours(msh).follow_motion(msh.geometry)
     is_repeated = any(form.passes for form in forms)
 
-    with collective(forms[0].mesh.comm):
+    with collective(msh.comm):
         by_region: dict[Hashable, list[_Contribution]] = {}
         for form, sink in jobs:
             if only is None:

@@ -88,8 +88,9 @@ class XDMFFile:
         is_text = getattr(encoding, "name", "") == "ASCII"  # DOLFINx's own enum serves as well.
         self._authors = Authors(self._path, replaces)
         self._writer = XDMFWriter(self._path, replaces, is_text)
-        # Where this object has stored each mesh in the file.
-        self._stored: weakref.WeakKeyDictionary[Mesh, StoredMesh] = weakref.WeakKeyDictionary()
+        # Where this object has stored each position of each mesh in the file.
+        self._stored: weakref.WeakKeyDictionary[Mesh, dict[int, StoredMesh]]
+        self._stored = weakref.WeakKeyDictionary()
         self._last_gathered: WholeMesh | None = None
 
         if file_mode == "r":
@@ -257,16 +258,17 @@ class XDMFFile:
         """Write a mesh unless the file has it. Return the gathered mesh, and where it is stored."""
         self._check_writable()
         check_comm(self._name, self.comm, msh.comm)
-        if self._last_gathered is None or self._last_gathered.mesh is not msh:
-            self._last_gathered = WholeMesh(msh)
         whole = self._last_gathered
+        if whole is None or whole.mesh is not msh or whole.moves != msh.geometry.follow_motion():
+            whole = self._last_gathered = WholeMesh(msh)
 
         def add() -> StoredMesh:
             return self._writer.add_mesh(whole.grid, msh.geometry.dim, str(msh.name))
 
-        if msh not in self._stored:
-            self._stored[msh] = self._on_root(add)
-        return whole, self._stored[msh]
+        by_moves = self._stored.setdefault(msh, {})
+        if whole.moves not in by_moves:
+            by_moves[whole.moves] = self._on_root(add)
+        return whole, by_moves[whole.moves]
 
     def _check_readable(self) -> None:
         with self._reading():

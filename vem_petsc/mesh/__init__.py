@@ -1,7 +1,7 @@
 """Polygonal meshes of plane regions and of surfaces, spread over MPI ranks.
 
 This package holds a mesh's topology, geometry and tags, distributes its cells, and refines them.
-It also exports the functions that make meshes.
+It also exports the functions that make meshes and deform them.
 """
 
 from typing import TYPE_CHECKING
@@ -34,6 +34,7 @@ from vem_petsc.meshing.rectangle import (
 from vem_petsc.meshing.regions import Disk, Polygon, Sector
 from vem_petsc.meshing.triangulation import create_triangulation
 from vem_petsc.meshing.voronoi.create import create_voronoi
+from vem_petsc.motion.deform import deform
 from vem_petsc.porting.advice import advise_on_missing_names
 
 __all__ = [
@@ -57,6 +58,7 @@ __all__ = [
     "create_triangulation",
     "create_unit_square",
     "create_voronoi",
+    "deform",
     "entities_to_geometry",
     "exterior_facet_indices",
     "from_dolfinx",

@@ -6,7 +6,7 @@ import numpy as np
 
 from vem_petsc.errors import MeshError
 from vem_petsc.mesh.arguments import check_same
-from vem_petsc.mesh.mesh import Mesh, corner_points
+from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.topology import Topology
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.index_map import marked_anywhere
@@ -54,7 +54,7 @@ def _locate_periodic(msh: Mesh, dim: int, marker: Marker) -> Array:
     topology = msh.topology
     polygons = msh.topology.polygons
     with collective(msh.comm):
-        is_accepted = apply_marker(marker, corner_points(msh))
+        is_accepted = apply_marker(marker, msh.geometry.corner_points())
 
     if dim == 0:
         is_found = marked_anywhere(topology.index_map(0), topology.side_vertices[is_accepted])

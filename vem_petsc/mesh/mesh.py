@@ -1,5 +1,6 @@
 """The `Mesh` that users hold, and how one is built from `Cells`."""
 
+import copy
 import weakref
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -12,6 +13,7 @@ from vem_petsc.errors import MeshError
 from vem_petsc.mesh.arguments import check_same, presence
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.distribution import distribute
+from vem_petsc.mesh.embedding import STILL, Motion
 from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.mesh.lineage import Lineage
 from vem_petsc.mesh.topology import Topology, checked_entities
@@ -39,11 +41,17 @@ class Mesh:
     """
 
     def __init__(
-        self, comm: MPI.Comm, metrics: Sequence[Metric], cells: Cells, is_regular: bool = False
+        self,
+        comm: MPI.Comm,
+        metrics: Sequence[Metric],
+        cells: Cells,
+        is_regular: bool = False,
+        motion: Motion = STILL,
     ) -> None:
         """Make a mesh of cells that are already on their ranks. Collective.
 
         The charts are searched for folds and poles, unless `is_regular` says that they have none.
+        `motion` is what the charts read, if the surface moves.
         """
         self.comm = comm
         self.name = "mesh"
@@ -53,8 +61,21 @@ class Mesh:
         self.topology.mesh = weakref.ref(self)
         if self.topology.index_map(2).size_global == 0:
             raise MeshError("the mesh has no cells on any rank.")
-        self.geometry = Geometry(metrics, cells, self.topology, is_regular)
-        self._domain = Domain(self.geometry.dim, self)
+        self.geometry = Geometry(metrics, cells, self.topology, is_regular, motion)
+        self._domain = Domain(self.geometry.dim, self, self.geometry.is_intrinsic)
+        self._reference: Mesh | None = None
+
+    def deformed(self, metrics: Sequence[Metric], parameters: Array, motion: Motion) -> "Mesh":
+        """A mesh that shares this one's topology, and so its tags, but has other charts.
+
+        :meta private:
+        """
+        moved = copy.copy(self)
+        moved.geometry = self.geometry.deformed(metrics, parameters, motion)
+        moved._domain = Domain(moved.geometry.dim, moved)
+        moved._domain.serials = self._domain.serials
+        moved._reference = self  # Tags know this mesh alone, and only by a weak reference.
+        return moved
 
     def __repr__(self) -> str:
         num_vertices = self.topology.index_map(0).size_global
@@ -64,8 +85,12 @@ class Mesh:
         counts = f"{num_cells:,} cells of {sides} sides, {num_vertices:,} vertices"
 
         where = "in the plane" if self.geometry.dim == 2 else "on a surface"
+        if self.geometry.is_intrinsic:
+            where = "with a metric"
         if len(self.geometry.metrics) > 1:
             where += f" of {len(self.geometry.metrics)} charts"
+        if self.geometry.embedding.is_moving:
+            where += ", moving"
         if self.is_periodic:
             where += ", periodic"
         if self.comm.size > 1:
@@ -102,8 +127,7 @@ class Mesh:
         else:
             corners = polygons.sides(indices)
             sizes = polygons.sizes[indices]
-        points = msh.geometry.locate(polygons.owners[corners], polygons.corners[corners])
-        return _diameters(points, sizes)
+        return _diameters(msh.geometry, corners, sizes)
 
     @property
     def cache(self) -> Cache[object]:
@@ -114,23 +138,19 @@ class Mesh:
         return self.geometry.cache
 
 
-def _diameters(points: Array, sizes: Array) -> Array:
-    """The diameter of each set of points. `points` (n, 3) holds the sets end to end."""
+def _diameters(geometry: Geometry, corners: Array, sizes: Array) -> Array:
+    """The diameter of each set of corners. The sets lie end to end, each within one cell."""
+    polygons = geometry.cells.polygons
     offsets = offsets_of(sizes)
     diameters = np.zeros(len(sizes))
     for size in np.unique(sizes):
         rows = np.flatnonzero(sizes == size)
-        point_sets = points[entries_of(offsets, rows)].reshape(len(rows), size, 3)
+        sets = corners[entries_of(offsets, rows)].reshape(len(rows), size)
+        point_sets = geometry.outlines(polygons.owners[sets[:, 0]], polygons.corners[sets])
         for shift in range(1, size // 2 + 1):
             distances = np.linalg.norm(point_sets - np.roll(point_sets, shift, axis=1), axis=2)
             diameters[rows] = np.maximum(diameters[rows], distances.max(axis=1))
     return diameters
-
-
-def corner_points(msh: Mesh) -> Array:
-    """(sides, 3), where each side starts. At a periodic seam this may differ from `geometry.x`."""
-    polygons = msh.topology.polygons
-    return msh.geometry.locate(polygons.owners, polygons.corners)
 
 
 @stage("Mesh")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from vem_petsc.mesh.cells import Cells
-from vem_petsc.mesh.geometry import CellGeometry
+from vem_petsc.mesh.geometry import CellGeometry, Geometry
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.parallel.index_map import combine
@@ -67,6 +67,17 @@ class Neighbours:
         self.sides = sides[order].reshape(-1, 2)
         is_reversed = cells.is_reversed[self.sides]
         self.is_opposed = is_reversed[:, 0] != is_reversed[:, 1]
+        self._moves: int | None = None
+
+    def follow_motion(self, geometry: Geometry) -> None:
+        """Give the halo the present parameters of a moving surface's cells. Collective."""
+        moves = geometry.follow_motion()
+        if self.halo is None or not geometry.embedding.motion.fields or moves == self._moves:
+            return
+        own = geometry.cells.parameters
+        arrived = Exchange(geometry.topology.comm, self.destinations).send(own[self.sent])
+        self.halo.cells.parameters[:] = np.concatenate([own, arrived])
+        self._moves = moves
 
 
 @cached
@@ -82,7 +93,7 @@ def _with_halo(msh: Mesh, sent: Array, destinations: Array) -> CellGeometry:
     outflows = msh.topology.links.sides.with_copies(cells.polygons, sent, destinations, msh.comm)
     if len(copies):
         cells = Cells.concatenate([cells, copies])
-    return CellGeometry(msh.geometry.metrics, cells, lambda: outflows)
+    return CellGeometry(msh.geometry.metrics, cells, msh.geometry.embedding, lambda: outflows)
 
 
 def _arriving_edges(msh: Mesh, exchange: Exchange, edges: Array) -> Array:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vem_petsc.element.cell.polygons import Polygons
-from vem_petsc.surface.metric import DEGENERATE, UNBOUNDED, Metric, chart_error
+from vem_petsc.surface.metric import DEGENERATE, UNBOUNDED, Metric
 from vem_petsc.surface.points import ChartPoints
 from vem_petsc.utilities.arrays import Array
 
@@ -129,7 +129,9 @@ def _zoom_in(
     # A jump that remains is either a singularity, or a harmless crease or tip of a cone.
     i = i[remaining]
     j = j[remaining]
-    places = grids.coordinates[:, i, j, remaining].T
+    places = ChartPoints(
+        grids.coordinates[:, i, j, remaining], chart_patches.origins.parameters[:, suspects]
+    )
     growth = grids.densities[i, j, remaining] / middle_densities[suspects]
     faults = {
         UNBOUNDED: growth > _EXTREME,
@@ -138,7 +140,7 @@ def _zoom_in(
     }
     for fault, is_faulty in faults.items():
         if is_faulty.any():
-            raise chart_error(fault, places[is_faulty][0])
+            raise chart_patches.metric.error(fault, places.first(is_faulty))
 
 
 def _grid_points(patches: Polygons, rows: Array, u: Array, v: Array) -> Array:
@@ -146,6 +148,11 @@ def _grid_points(patches: Polygons, rows: Array, u: Array, v: Array) -> Array:
     bottom, _ = patches.trace(4 * rows, u)
     top, _ = patches.trace(4 * rows + 2, 1 - u)
     return bottom.T[:, :, None] + v.T * (top - bottom).T[:, :, None]
+
+
+def normal_jumps(a: Array, b: Array) -> Array:
+    """The jumps between two arrays (3, ...) of normals."""
+    return np.linalg.norm(a - b, axis=0) / (np.linalg.norm(a, axis=0) + np.linalg.norm(b, axis=0))
 
 
 def _jumps(normals: Array, lengths: Array) -> Array:

@@ -60,6 +60,8 @@ def create_atlas(
     check_same(comm, **{"the list of charts": [presence(chart) for chart, _, _ in patches]})
     if not patches:
         raise MeshError("an atlas needs at least one patch (chart, region, num_cells).")
+    if any(metric.is_intrinsic for metric in metrics):
+        raise MeshError("patches are glued where they meet in space, so none may be only a metric.")
     if len({metric.dim for metric in metrics}) > 1:
         raise MeshError("either every patch has a chart, or none has, which gives a plane mesh.")
 

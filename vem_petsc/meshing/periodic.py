@@ -45,6 +45,10 @@ def make_periodic(msh: Mesh, shifts: npt.ArrayLike, *tags: MeshTags) -> Mesh | M
         The periodic mesh; or, given tags, a tuple of that mesh and the tags on it.
     """
     check_tags(msh, tags, "make_periodic takes all shifts in one list")
+    if msh.geometry.embedding.is_moving:
+        raise MeshError(
+            "a moving mesh cannot be glued; make it periodic first, and then deform it."
+        )
     with collective(msh.comm):
         shifts = _checked_shifts(shifts)
     check_same(msh.comm, shifts=shifts.tolist())

@@ -9,7 +9,7 @@ from vem_petsc.fem.interpolation.interpolate import interpolate
 from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.io.formats.vtk import cell_types
 from vem_petsc.io.formats.vtk.grids import Grid, mesh_grid, open_seams, polygon_grid
-from vem_petsc.mesh.mesh import Mesh, corner_points
+from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.topology import checked_entities
 from vem_petsc.utilities.arrays import Array, entries_of, offsets_of, ranges
 
@@ -74,7 +74,7 @@ def _edge_ends(msh: Mesh) -> Array:
     sides = topology.edge_sides
     corners = np.stack([sides, topology.polygons.following[sides]], axis=1)
     corners = np.where(topology.is_reversed[sides, None], corners[:, ::-1], corners)
-    return corner_points(msh)[corners.ravel()]
+    return msh.geometry.corner_points()[corners.ravel()]
 
 
 def _space_grid(V: FunctionSpace) -> Grid:

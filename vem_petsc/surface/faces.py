@@ -15,7 +15,8 @@ import numpy as np
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.surface.metric import Metric, norm
 from vem_petsc.surface.points import PARAMETERS, ChartPoints, parameters
-from vem_petsc.symbolic.calculus import CHART_COORDINATES, along_axis
+from vem_petsc.surface.polynomial import Polynomial
+from vem_petsc.symbolic.calculus import CHART_COORDINATES, COORDINATE, along_axis
 from vem_petsc.symbolic.graph import ONE, ZERO, Node, Symbol, apply, leaf
 from vem_petsc.symbolic.program import Program
 from vem_petsc.utilities.arrays import Array
@@ -63,6 +64,16 @@ class FaceMetric(Metric):
         alignment = self._cross @ upward
         coordinate_sum = sum(position, ZERO)  # It is finite only if all coordinates are.
         self._fault_program = Program([coordinate_sum, alignment, *self._cross, *IN_PLANE])
+
+    @property
+    def is_faceted(self) -> bool:
+        """Whether the faces know only their corners. A level set has a source of its own."""
+        others = set(self.sources) - {COORDINATE, PARAMETERS}
+        return self.shape_degree < 2 and all(isinstance(s, Warp | Polynomial) for s in others)
+
+    def error(self, fault: str, point: ChartPoints) -> MeshError:
+        place = format_point(self.locate(point)[:, 0])
+        return MeshError(self._folded_message.format(place=place))
 
     def check(self, points: ChartPoints, tolerance: float = 0.0) -> Array:
         """Raise `MeshError` if the chart is undefined or folded at one of the points.

@@ -24,17 +24,9 @@ _DEPENDENT = 1e-12
 _MatrixFormula = Callable[["Metric"], Array]
 """A function that gives a matrix of expressions for any metric."""
 
-# The faults of `chart_error`.
+# The faults of `Metric.error`.
 UNBOUNDED = "has no finite derivative"
 DEGENERATE = "is degenerate (it folds, or its tangents are dependent)"
-
-
-def chart_error(fault: str, coordinates: Array) -> MeshError:
-    """The error for a chart that has some fault at a point."""
-    return MeshError(
-        f"the chart {fault} at s = {format_point(coordinates)}; mesh a region on which it is "
-        "smooth and regular, or use another chart."
-    )
 
 
 def norm(vector: Sequence[Node] | Array) -> Node:
@@ -57,13 +49,22 @@ class Metric:
         inverse: G⁻¹Jᵀ (2, dim), which takes a tangent vector to the chart.
         conductivity: The four entries of ρG⁻¹. In the chart, the Laplace-Beltrami operator is a
             diffusion with this coefficient.
+        frame_divergence: The divergence of each unit vector along which vectors have components.
+        is_intrinsic: Whether the surface has only a metric, and no embedding.
     """
+
+    is_intrinsic = False
 
     def __init__(self, position: Sequence[Node]) -> None:
         self.position = list(position)
         self.dim = len(position)
         gradients = [[along_axis(axis)(x) for axis in (0, 1)] for x in position]
-        self.jacobian = np.array(gradients, object)
+        self._set_jacobian(np.array(gradients, object))
+        self.frame_divergence: Array = np.full(self.dim, ZERO)
+
+    def _set_jacobian(self, jacobian: Array) -> None:
+        """Set J, and all that follows from it."""
+        self.jacobian = jacobian
 
         # The tangents a = ∂φ/∂s₁ and b = ∂φ/∂s₂ get three components, even in the plane.
         tangents = np.full((3, 2), ZERO)
@@ -98,6 +99,18 @@ class Metric:
         """The highest degree of a `Polynomial` in the position, or 0 if there is none."""
         degrees = [source.degree for source in self.sources if isinstance(source, Polynomial)]
         return max(degrees, default=0)
+
+    @property
+    def is_faceted(self) -> bool:
+        """Whether the cells are flat, so that they miss the curvature of the surface."""
+        return False
+
+    def error(self, fault: str, point: ChartPoints) -> MeshError:
+        """The error for a chart that has some fault at a point. `point` holds just that one."""
+        return MeshError(
+            f"the chart {fault} at s = {format_point(point.coordinates[:, 0])}; mesh a region on "
+            "which it is smooth and regular, or use another chart."
+        )
 
     def locate(self, points: ChartPoints) -> Array:
         """The positions (3, ...) of the points in space. A plane chart has z = 0."""
@@ -159,8 +172,7 @@ class Metric:
             }
         for fault, is_faulty in faults.items():
             if np.any(is_faulty):
-                faulty_points = points.coordinates[:, np.broadcast_to(is_faulty, shape)]
-                raise chart_error(fault, faulty_points[:, 0])
+                raise self.error(fault, points.first(is_faulty))
         return np.stack([np.broadcast_to(component, shape) for component in cross])
 
     @functools.cached_property

@@ -24,6 +24,13 @@ class ChartPoints:
     coordinates: Array
     parameters: Array
 
+    def first(self, is_chosen: Array) -> "ChartPoints":
+        """The first of the points that a mask chooses, as a set of one point."""
+        shape = self.coordinates.shape[1:]
+        index = np.unravel_index(np.broadcast_to(is_chosen, shape).argmax(), shape)
+        parameters = [np.broadcast_to(row, shape)[index] for row in self.parameters]
+        return ChartPoints(self.coordinates[:, *index, None], np.reshape(parameters, (-1, 1)))
+
 
 class Attribute:
     """A source whose values are `read(points)`, an array (components, ...).

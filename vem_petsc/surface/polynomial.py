@@ -52,6 +52,21 @@ def monomials(points: Array, powers: Array, derivative: tuple[int, int] = (0, 0)
     return np.moveaxis(table, 0, -1)
 
 
+def principal_map(points: Array) -> tuple[Array, Array]:
+    """Reference coordinates along the principal axes of each cell's points (cells, n, 2).
+
+    Returns:
+        The vectors o, a, b and c (cells, 4, 2), and the points' reference coordinates.
+    """
+    centers = points.mean(axis=1, keepdims=True)
+    spokes = points - centers
+    _, _, axes = np.linalg.svd(spokes, full_matrices=False)
+    along_axes = spokes @ axes.swapaxes(1, 2)
+    extents = np.abs(along_axes).max(axis=1, keepdims=True)
+    maps = np.concatenate([centers, extents.swapaxes(1, 2) * axes, 0 * centers], axis=1)
+    return maps, along_axes / extents
+
+
 class Polynomial:
     """A polynomial with some components, whose coefficients are parameters of the cells.
 

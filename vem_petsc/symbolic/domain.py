@@ -6,15 +6,19 @@ to be constant on a cell.
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import ufl
+from ufl.algorithms.apply_algebra_lowering import LowerCompoundAlgebra
 from ufl.algorithms.apply_derivatives import GradRuleset
 from ufl.classes import CellNormal, Grad, SpatialCoordinate
 from ufl.core.expr import Expr
+from ufl.domain import extract_domains
 from ufl.pullback import AbstractPullback
 from ufl.sobolevspace import SobolevSpace
+
+from vem_petsc.errors import FormError
 
 if TYPE_CHECKING:
     from vem_petsc.mesh.mesh import Mesh
@@ -94,19 +98,29 @@ class Domain(ufl.Mesh):
 
     Attributes:
         mesh: The mesh. It is None for the domains in which charts and level sets are written.
-        quantities: A `Quantity` for the "chart coordinate", "SpatialCoordinate" and "CellNormal".
+        is_intrinsic: Whether the surface has only a metric.
+        quantities: A `Quantity` for the "chart coordinate", "SpatialCoordinate", "CellNormal" and
+            "frame divergence".
         serials: A counter that numbers the mesh's functions and constants. If all ranks create the
             same functions and constants, the numbers agree between ranks.
     """
 
-    def __init__(self, dim: int, mesh: "Mesh | None" = None) -> None:
+    def __init__(self, dim: int, mesh: "Mesh | None" = None, is_intrinsic: bool = False) -> None:
         super().__init__(Placeholder("Lagrange", 2, (dim,)))
         self.mesh = mesh
+        self.is_intrinsic = is_intrinsic
         self.serials = itertools.count()
 
-        sizes = {"chart coordinate": 2, "SpatialCoordinate": dim, "CellNormal": 3}
+        sizes = {
+            "chart coordinate": 2,
+            "SpatialCoordinate": dim,
+            "CellNormal": 3,
+            "frame divergence": dim,
+        }
         self.quantities = {name: Quantity(self, name, size) for name, size in sizes.items()}
         _keep_gradients_tangential()
+        if is_intrinsic:
+            _complete_divergences()
 
     def ufl_cargo(self) -> "Mesh | None":
         """The mesh."""
@@ -125,9 +139,39 @@ def _keep_gradients_tangential() -> None:
 
     def rule(ruleset: GradRuleset, terminal: SpatialCoordinate | CellNormal) -> Expr:
         domain = terminal.ufl_domains()[0]
-        if isinstance(domain, Domain) and domain.geometric_dimension == 3:
+        if isinstance(domain, Domain) and (domain.geometric_dimension == 3 or domain.is_intrinsic):
             return Grad(domain.quantities[type(terminal).__name__])
         return usual_rules[type(terminal)](ruleset, terminal)
 
     for kind in usual_rules:
         dispatcher.register(kind, rule)
+
+
+@functools.cache
+def _complete_divergences() -> None:
+    """Add the frame's own divergence to UFL's div and curl, on surfaces that have only a metric.
+
+    Other domains are unaffected. As above, this must be a rule within UFL. It is registered once,
+    when the first such mesh is made.
+    """
+
+    def completed(lower: Callable[..., Expr], is_curl: bool) -> Callable[..., Expr]:
+        def rule(self: LowerCompoundAlgebra, operator: Expr, w: Expr) -> Expr:
+            usual = lower(self, operator, w)
+            domains = [d for d in extract_domains(w) if isinstance(d, Domain) and d.is_intrinsic]
+            if not domains or not w.ufl_shape:
+                return usual
+            if w.ufl_shape != (2,):
+                raise FormError(
+                    "on a surface that has only a metric, div and curl take a vector of two "
+                    f"entries, not the shape {w.ufl_shape}."
+                )
+            first, second = (w[1], -w[0]) if is_curl else (w[0], w[1])
+            gamma = domains[0].quantities["frame divergence"]
+            return usual + first * gamma[0] + second * gamma[1]
+
+        return rule
+
+    for name in "div", "nabla_div", "curl":
+        usual_rule = getattr(LowerCompoundAlgebra, name)
+        setattr(LowerCompoundAlgebra, name, completed(usual_rule, is_curl=name == "curl"))

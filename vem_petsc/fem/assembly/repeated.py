@@ -43,7 +43,7 @@ _MIN_SCRATCH = 2**15  # The least number of vectors in a scratch array.
 def add_vector(form: Form, array: Array) -> None:
     """Add a linear form's vector to a local array. Collective."""
     count = _counts[form] = _counts.get(form, 0) + 1
-    if count <= _PLAIN_ASSEMBLIES:
+    if count <= _PLAIN_ASSEMBLIES or form.mesh.geometry.embedding.is_moving:
         assemble([(form, vector_sink(array, form.function_spaces[0]))])
         return
 

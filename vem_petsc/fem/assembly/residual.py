@@ -19,6 +19,7 @@ from vem_petsc.fem.spaces.space import check_whole, same_dofs
 from vem_petsc.forms.form import Form, Integral
 from vem_petsc.forms.jacobian import at_zero, derivative, is_affine
 from vem_petsc.la.ghosted import Vector
+from vem_petsc.parallel.rendezvous import anywhere
 from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.utilities.arrays import Array
 from vem_petsc.utilities.identity import is_among
@@ -50,6 +51,8 @@ class Residual:
         is_free: Whether each owned dof has no Dirichlet condition.
         fixed: The indices of the owned dofs that have a Dirichlet condition.
         jacobian: The matrix that `combine` fills.
+        conserved_rate: In the conservative form, the vector d/dt (M u), which the residual adds in
+            place of M u_t. Otherwise None.
         layout: What the rows of that matrix stand for.
     """
 
@@ -83,6 +86,7 @@ class Residual:
         self.layout = RowLayout.of(V, V.mesh, V.maps, couplings)
         self._jacobian_tracker = ChangeTracker()
 
+        self.conserved_rate: PETSc.Vec | None = None
         self.is_affine = is_affine(self.form, unknowns)
         self._form_at_zero = at_zero(self.form, unknowns) if self.is_affine else None
         self._vector_form = self.form  # Either F, or F at zero if `evaluate` adds the products.
@@ -108,7 +112,9 @@ class Residual:
         set_bc(u, self.bcs)
         u.ghostUpdate()
 
-        if x_t is not None:
+        if x_t is not None and self.conserved_rate is not None:
+            x_t.copy(self.conserved_rate)
+        elif x_t is not None:
             u_t = self.unknowns[1].x.petsc_vec
             x_t.copy(u_t)
             u_t.ghostUpdate()
@@ -128,6 +134,8 @@ class Residual:
                 vector.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
 
         vector.copy(out)
+        if self.conserved_rate is not None:
+            out.axpy(1.0, self.conserved_rate)
         if form is self._form_at_zero:
             for operator, unknown in zip(self.operators, self.unknowns, strict=True):
                 operator.assemble().multAdd(unknown.x.petsc_vec, out, out)
@@ -185,6 +193,14 @@ def _compiled_residual(F: FormLike, unknowns: Sequence[Function]) -> Form:
         if not same_dofs(V, unknown.function_space):
             raise FormError(f"{name} and the test function must share one space.")
     check_whole(V)
+    moving = [field.value for field in V.mesh.geometry.embedding.motion.fields]
+    if moving and anywhere(
+        V.mesh.comm, any(np.may_share_memory(unknowns[0].dofs, x) for x in moving)
+    ):
+        raise FormError(
+            "u shares its dofs with a function that moves the mesh, but the solver cannot solve "
+            "for the position. Give u its own dofs, and copy them to that function between solves."
+        )
     if not is_among(unknowns[-1], form.inputs):
         raise FormError(f"F does not depend on {names[-1]}; write it with that fem.Function.")
 

@@ -36,6 +36,11 @@ def constant_flux_weights(value: Constant, V: FunctionSpace, dofs: Array) -> Arr
 
 def check_direction(value: Constant, V: FunctionSpace, dofs: Array) -> None:
     """Refuse a nonzero scalar, unless all the dofs are fluxes through the mesh's boundary."""
+    if V.mesh.geometry.embedding.is_moving and value.value.any():
+        raise FormError(
+            "on a moving mesh, the dofs of a constant flux change with the edges; give dirichletbc "
+            "a Function, and interpolate the constant into it after each move."
+        )
     is_scalar = value.ufl_shape == ()
     if not is_scalar or not value.value.any():
         return

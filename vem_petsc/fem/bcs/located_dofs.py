@@ -11,7 +11,7 @@ from vem_petsc.fem.spaces.coordinates import dof_points, edges_of_rows, side_poi
 from vem_petsc.fem.spaces.dofmap import ComponentMap
 from vem_petsc.fem.spaces.space import FunctionSpace, same_dofs, same_layout
 from vem_petsc.mesh.entities import Marker, apply_marker
-from vem_petsc.mesh.mesh import Mesh, corner_points
+from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.topology import checked_entities
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.index_map import marked_anywhere
@@ -157,7 +157,7 @@ def _marked_by_cells(
     dofs_per_vertex = on_vertices.shape[1]
 
     # The nodes (sides, nodes, 3) of each side: its first corner, and then those inside the side.
-    corners = corner_points(msh)[:, None].repeat(dofs_per_vertex, axis=1)
+    corners = msh.geometry.corner_points()[:, None].repeat(dofs_per_vertex, axis=1)
     inside_sides = side_points(msh, dofmap.family.inner_nodes, np.arange(len(side_cells)))
     nodes = np.hstack([corners, inside_sides])
     with collective(msh.comm):

@@ -53,6 +53,8 @@ def interpolate(
     """
     msh = V.mesh
     comm = MPI.COMM_SELF if is_local else msh.comm
+    if not is_local:
+        msh.geometry.follow_motion()
     with collective(comm):
         if cells is None:
             chosen = np.arange(len(msh.geometry.cells))
@@ -254,7 +256,7 @@ def _sample_other_mesh(
     _check_shape(V, "function", transfer.space.value_shape)
     transfer.check_ranks(V.mesh)
     all_points = _AllPoints(V.mesh.comm, stencils)
-    if not transfer.is_coarser_than(V.mesh):
+    if not transfer.has_cells_of(V.mesh):
         values = transfer.in_space(all_points.in_space().T)
         return all_points.distribute(values.T)
 

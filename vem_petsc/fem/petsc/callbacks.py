@@ -118,6 +118,31 @@ def replace_line_search(snes: PETSc.SNES, old: bytes, new: bytes) -> bool:
     return True
 
 
+_TransientVariable = ctypes.PYFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 4)
+
+
+def set_transient_variable(
+    ts: PETSc.TS, evaluate: Callable[[PETSc.Vec, PETSc.Vec], None], like: PETSc.Vec
+) -> object:
+    """Let a BDF stepper difference the result of `evaluate(x, out)`, which must not raise.
+
+    Returns:
+        The callback, which the caller must keep alive.
+    """
+    x = like.duplicate()
+    out = like.duplicate()
+
+    def call(_: int, their_x: int, their_out: int, context: int) -> int:
+        call_petsc("VecCopy", SimpleNamespace(handle=their_x), ctypes.c_void_p(x.handle))
+        evaluate(x, out)
+        call_petsc("VecCopy", out, ctypes.c_void_p(their_out))
+        return 0
+
+    callback = _TransientVariable(call)
+    call_petsc("TSSetTransientVariable", ts, callback, None)
+    return callback
+
+
 def root_cause(error: BaseException) -> BaseException:
     """The exception that was raised first, before petsc4py wrapped it on its way through PETSc."""
     while isinstance(error, PETSc.Error | SystemError) and error.__cause__ is not None:

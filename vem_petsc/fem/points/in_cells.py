@@ -40,7 +40,7 @@ def local_search(msh: Mesh) -> LocalSearch:
     low, high = search.box
     size = float(np.linalg.norm((high - low).clip(0)))
     rounding = rounding_of(size, np.abs(geometry.x).max(initial=0))
-    return LocalSearch(search, rounding, TOLERANCE * size + rounding)
+    return LocalSearch(search, rounding, TOLERANCE * size + rounding + geometry.gap())
 
 
 def evaluate_in_cells(

@@ -15,6 +15,10 @@ from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.utilities.arrays import Array
 
+# A surface that a function moves is known only as well as its cells meet their vertices. The
+# default tolerance allows for this multiple of the greatest miss.
+_GAPS = 2
+
 _Answer = Callable[[LocatedPoints], Array]
 """Computes a row of numbers for each of some points in this rank's cells."""
 
@@ -41,6 +45,7 @@ class Query:
             if tolerance is not None and not 0 <= tolerance < math.inf:
                 raise ValueError(f"the tolerance must be a finite distance, not {tolerance}.")
 
+        msh.geometry.follow_motion()
         low, high = bounds(comm, msh.geometry.x)
         size = float(np.linalg.norm(high - low))
         largest_coordinate = float(np.abs([low, high]).max())
@@ -48,6 +53,7 @@ class Query:
         if tolerance is None:
             precision = np.finfo(np.float32 if points.dtype == np.float32 else float).eps
             tolerance = TOLERANCE * size + 4 * float(precision) * largest_coordinate
+            tolerance += _GAPS * msh.geometry.gap()
 
         digest = hashlib.sha256(self.x).digest()
         digests, tolerances = zip(*comm.allgather((digest, tolerance)), strict=True)

@@ -17,8 +17,11 @@ import scipy
 from vem_petsc.fem.points.nearest import nearest_on_boundary
 from vem_petsc.fem.points.tessellation import resolving_subdivisions, tessellate
 from vem_petsc.fem.points.values import LocatedPoints
+from vem_petsc.mesh.embedding import Embedding
 from vem_petsc.mesh.geometry import Geometry
+from vem_petsc.surface.metric import Metric
 from vem_petsc.surface.points import ChartPoints
+from vem_petsc.symbolic.graph import ZERO
 from vem_petsc.symbolic.program import Program
 from vem_petsc.utilities.arrays import Array, entries_of, group_rows, offsets_of
 from vem_petsc.utilities.cache import cached
@@ -70,15 +73,13 @@ class PointSearch:
         self._geometry = geometry
         self._polygons = geometry.cells.polygons.centered()
         self._origins = geometry.cells.polygons.origins
-        self._chart_programs = [
-            Program([*metric.position, *metric.inverse.flat]) for metric in geometry.metrics
-        ]
+        self._chart_programs = [_chart_program(metric) for metric in geometry.metrics]
 
         tessellation = tessellate(geometry, resolving_subdivisions(geometry, _MAX_TURN))
         corners = tessellation.facets.T
         self._facet_cells = tessellation.cells[corners[0]]
         has_curved_side = np.isin(self._facet_cells, self._polygons.owners[self._polygons.curved])
-        is_bent = has_curved_side | (geometry.dim == 3)
+        is_bent = has_curved_side | (not geometry.is_in_chart)
 
         corners_in_chart = tessellation.relative[corners]
         self._chart_centers = corners_in_chart.mean(axis=0)
@@ -178,7 +179,7 @@ class PointSearch:
         region where the chart is defined.
         """
         cells = self._facet_cells[facets]
-        if self._geometry.dim == 2:
+        if self._geometry.is_in_chart:
             return x[:, :2] - self._origins[cells], np.abs(x[:, 2])
 
         low, high = self._chart_boxes[:, facets]
@@ -226,10 +227,21 @@ class PointSearch:
         return table[:3].T, table[3:].T.reshape(-1, 2, 3)
 
 
-@cached
+def _chart_program(metric: Metric) -> Program:
+    """The program for a chart's position (3) and its pseudoinverse (2, 3). A plane has z = 0."""
+    rows = np.full((3, 3), ZERO)
+    rows[:, : metric.dim] = [metric.position, *metric.inverse]
+    return Program(rows.flat)
+
+
 def search_of(geometry: Geometry, margin: float) -> PointSearch:
-    """The mesh's `PointSearch` for a margin."""
-    return PointSearch(weakref.proxy(geometry), margin)  # The geometry owns the search.
+    """The `PointSearch` for a margin, on the surface as it is now."""
+    return _search_of(geometry.embedding, margin, weakref.ref(geometry))
+
+
+@cached
+def _search_of(embedding: Embedding, margin: float, geometry: weakref.ref[Geometry]) -> PointSearch:
+    return PointSearch(weakref.proxy(geometry()), margin)  # The geometry owns the search.
 
 
 def margins(geometry: Geometry) -> list[float]:
@@ -238,7 +250,7 @@ def margins(geometry: Geometry) -> list[float]:
     A rough surface may have hills between a facet's corners. So on a surface, a second search with
     a wider margin looks for the points that the first has missed.
     """
-    return [0.2] if geometry.dim == 2 else [0.2, 1.0]
+    return [0.2] if geometry.is_in_chart else [0.2, 1.0]
 
 
 def rounding_of(size: float, largest_coordinate: float) -> float:

@@ -91,9 +91,10 @@ def tessellate(geometry: Geometry, subdivisions: Array | int) -> Tessellation:
 
 def smooth_subdivisions(msh: Mesh) -> Array | int:
     """How finely to cut the cells so that their edges and their surface look smooth. Collective."""
+    msh.geometry.follow_motion()
     with collective(msh.comm):
         sags, sizes = _sags_and_sizes(msh.geometry)
-    if msh.geometry.dim == 2:
+    if msh.geometry.is_in_chart:
         return _subdivisions_for_turn(sags, sizes, _SMOOTH_TURN)
 
     # On a surface all cells are cut alike, or there would be cracks between neighbours.
@@ -135,7 +136,7 @@ def _sags_and_sizes(geometry: Geometry) -> tuple[Array, Array]:
     """
     polygons = geometry.cells.polygons
     patch_cells = rows_of(geometry.patch_offsets)
-    if geometry.dim == 2:
+    if geometry.is_in_chart:
         bent_cells = np.unique(polygons.owners[polygons.curved])
     else:
         bent_cells = np.unique(patch_cells)

@@ -2,7 +2,8 @@
 
 In general the points are searched for in space. A refined mesh needs no search, because it knows
 the coarse cell of each of its cells and has the same charts. Unlike a search, this method also
-tells apart the two sides of a slit, or two sheets that cross.
+tells apart the two sides of a slit, or two sheets that cross. A deformed mesh takes its values in
+the same way, so they move with the cells.
 """
 
 from dataclasses import dataclass
@@ -44,9 +45,16 @@ class Transfer:
         if MPI.Comm.Compare(msh.comm, self.space.mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise FormError("the two meshes must be spread over the same ranks.")
 
-    def is_coarser_than(self, msh: Mesh) -> bool:
-        """Whether a mesh was refined from the function's mesh."""
-        return msh.lineage.cells_in(self.space.mesh.topology) is not None
+    def has_cells_of(self, msh: Mesh) -> bool:
+        """Whether a mesh was made from the function's mesh by refinement and deformation alone."""
+        return self._parents(msh) is not None
+
+    def _parents(self, msh: Mesh) -> Array | None:
+        """For each cell of a mesh, the global index of the function's cell that contains it."""
+        topology = self.space.mesh.topology
+        if msh.topology is topology:
+            return np.arange(*topology.index_map(2).local_range)
+        return msh.lineage.cells_in(topology)
 
     def in_refined(self, fine: Mesh, cells: Array, relative: Array, is_node: Array) -> Array:
         """The values (points, entries) at points of a refined mesh. Collective.
@@ -63,7 +71,7 @@ class Transfer:
         polygons = coarse.geometry.cells.polygons
 
         # For each fine cell, the global index of its coarse cell, and the rank of that coarse cell.
-        parents = fine.lineage.cells_in(coarse.topology)
+        parents = self._parents(fine)
         assert parents is not None
         offsets = rank_offsets(comm, len(polygons))
         parent_ranks = np.searchsorted(offsets, parents, "right") - 1

@@ -168,8 +168,12 @@ def _measurable(group: Sequence[Node], stand_in: _Substitution) -> list[Node]:
 
 
 def _stand_ins(geometry: Geometry, chart: int) -> _Substitution:
-    """A substitution that replaces every symbol by a number, except the chart and the constants."""
-    chart_sources = {symbol.source for symbol in symbols_in(geometry.metrics[chart].position)}
+    """A substitution that replaces every symbol by a number, except the chart and the constants.
+
+    A function that moves the surface counts as a function, and not as part of the chart.
+    """
+    moving = {field.polynomial for field in geometry.embedding.motion.fields}
+    chart_sources = set(geometry.metrics[chart].sources) - moving
 
     def stand_in(symbol: Symbol) -> Node | None:
         if symbol.source in chart_sources or isinstance(symbol.source, Parameter):

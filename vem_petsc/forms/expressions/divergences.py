@@ -36,6 +36,7 @@ def with_divergence(gradient: _Gradient, metric: Metric) -> _Gradient:
         last = max(i for i, entry in enumerate(entries) if entry is not ZERO)
         if node is entries[last]:
             others = sum((gradient(entries[i])[i] for i in range(last)), ZERO)
+            others = others + metric.frame_divergence @ entries
             row[last] = _leaf_with(symbol, DIVERGENCE) / metric.density - others
         return row
 

@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 
 from vem_petsc.element.derivatives import VALUE
 from vem_petsc.errors import FormError
+from vem_petsc.forms.expressions.frames import check_gradients
 from vem_petsc.forms.expressions.sides import with_gap
 from vem_petsc.forms.expressions.translation import Entries, name_of, nodes_of, terminal_nodes
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Parameter, family_of
@@ -29,6 +30,8 @@ _SINGLE_VALUED = "SpatialCoordinate", "FacetArea"  # These are the same from bot
 
 def node_across(expression: Expr, msh: Mesh, metrics: Sequence[Metric]) -> Node:
     """Translate a scalar expression, given the metrics on the "+" and the "-" side."""
+    if metrics[0].is_intrinsic:
+        check_gradients(expression, msh)
     plus_axes = [_along_axis_of_side(axis, 0) for axis in (0, 1)]
     minus_axes = [_along_axis_of_side(axis, 1) for axis in (0, 1)]
     plus_inverse = metrics[0].inverse

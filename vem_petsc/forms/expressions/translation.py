@@ -15,6 +15,7 @@ from vem_petsc.batches import sizes
 from vem_petsc.batches.points import CellPoints
 from vem_petsc.errors import FormError
 from vem_petsc.forms.expressions.divergences import with_divergence
+from vem_petsc.forms.expressions.frames import check_gradients
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Parameter, Space
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.surface.metric import Metric, norm
@@ -35,7 +36,7 @@ def _orientations(points: CellPoints) -> Array:
     return batch.spread(batch.geometry.cells.signs[batch.cells, None])
 
 
-_ORIENTATION = Attribute(_orientations)
+ORIENTATION = Attribute(_orientations)
 
 
 def nodes_of(expression: Expr, msh: Mesh, metric: Metric, on_sides: bool = False) -> Array:
@@ -43,6 +44,8 @@ def nodes_of(expression: Expr, msh: Mesh, metric: Metric, on_sides: bool = False
 
     Only with `on_sides` may the expression hold quantities of edges, such as `FacetNormal`.
     """
+    if metric.is_intrinsic:
+        check_gradients(ufl.as_ufl(expression), msh)
     axes = along_axis(0), along_axis(1)
 
     def gradient(node: Node) -> list[Node]:
@@ -122,6 +125,8 @@ def _geometric_nodes(quantity: Expr, metric: Metric, on_sides: bool) -> Entries:
             return CHART_COORDINATES
         case "SpatialCoordinate":
             return metric.position
+        case "frame divergence":
+            return metric.frame_divergence
         case "CellDiameter":
             return sizes.DIAMETER[0]
         case "Circumradius":
@@ -132,9 +137,10 @@ def _geometric_nodes(quantity: Expr, metric: Metric, on_sides: bool) -> Entries:
             in_chart = np.array([sizes.CELL_METRIC[i] for i in range(4)]).reshape(2, 2)
             return (metric.inverse.T @ in_chart @ metric.inverse).ravel()
         case "CellNormal" if metric.dim == 3:
-            return metric.normal * _ORIENTATION[0]
+            return metric.normal * ORIENTATION[0]
         case "CellNormal":
-            raise FormError("CellNormal has no meaning on a plane mesh.")
+            where = "a surface that has only a metric" if metric.is_intrinsic else "a plane mesh"
+            raise FormError(f"CellNormal has no meaning on {where}.")
         case "FacetNormal" | "FacetArea" if not on_sides:
             raise FormError(f"{name} has a meaning only in an integral over edges, ds or dS.")
         case "FacetNormal":

@@ -17,7 +17,8 @@ from vem_petsc.io.parsing.hdf5 import is_checkpoint
 if TYPE_CHECKING:
     import h5py
 
-VERSION = 1
+VERSION = 2
+"""The latest version of the format. A file gets version 1 if its charts need nothing newer."""
 
 # A time that is a sum of time steps has rounding errors. So a requested time matches the nearest
 # stored time if their difference is below two bounds. One is a fraction of the time step there, and
@@ -93,14 +94,14 @@ class Catalogue:
 
 
 def read_catalogue(file: "h5py.File") -> Catalogue:
-    """The series in a file, which must be a checkpoint of this version of the format."""
+    """The series in a file, which must be a checkpoint of a known version of the format."""
     if not is_checkpoint(file):
         raise MeshError("this HDF5 file is no checkpoint; for a mesh, use io.read_mesh.")
     version = int(file.attrs["version"])
-    if version != VERSION:
+    if not 1 <= version <= VERSION:
         raise MeshError(
-            f"the file has version {version} of the format, and this vem-petsc reads version "
-            f"{VERSION}; install a later one."
+            f"the file has version {version} of the format, and this vem-petsc reads up to "
+            f"version {VERSION}; install a later one."
         )
 
     series = {}

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from vem_petsc.errors import MeshError
 from vem_petsc.fem.function import Function
-from vem_petsc.io.checkpoint import contents, functions, meshes
+from vem_petsc.io.checkpoint import charts, contents, functions, meshes, motion
 from vem_petsc.io.checkpoint.arrays import Addition, Reader
 from vem_petsc.io.checkpoint.contents import Catalogue, StoredSeries, Timeline
 from vem_petsc.io.parsing.hdf5 import CHECKPOINT_FORMAT, is_checkpoint
@@ -129,10 +129,13 @@ class Checkpoint:
             step_group = f"{series.group}/{series.num_steps}"
             addition.attributes[step_group] = {"time": t}
             functions.add_step(addition, step_group, V, u.x.array)
+            motion.add_position(addition, step_group, V.mesh)
         self._authors.add(u, t)
 
     def read_function(self, u: Function, t: float | None = None) -> float:
         """Fill u with the values stored under its name for the time t, or with the last written.
+
+        A moving mesh that `read_mesh` has given moves to where it was when they were written.
 
         Returns:
             The time that is stored with those values.
@@ -155,6 +158,10 @@ class Checkpoint:
             step, time, num_damaged = reader.on_root(find)
             self._warn_of_damage(name, num_damaged)
             functions.read_step(reader, f"{series.group}/{step}", V, u.x.array)
+            msh = V.mesh
+            motion.read_position(
+                reader, f"{series.group}/{step}", msh, msh.geometry.embedding.motion
+            )
 
         u.x.forget_norms()
         for formulas in u.formulas:
@@ -241,8 +248,9 @@ class Checkpoint:
             if is_new:
                 on_root(self._comm, lambda: _check_replaceable(self._path), None)
                 catalogue = Catalogue({}, 0)
+                version = max(map(charts.least_version, msh.geometry.metrics))
                 addition.attributes |= {
-                    "/": {"format": CHECKPOINT_FORMAT, "version": contents.VERSION},
+                    "/": {"format": CHECKPOINT_FORMAT, "version": version},
                     "functions": {},
                     "tags": {"count": 0},
                 }
@@ -250,6 +258,7 @@ class Checkpoint:
             else:
                 with self._reading() as (reader, catalogue):
                     self._check_mesh(reader, msh, subject)
+                    motion.check_motion(reader, msh, subject)
 
             yield addition, catalogue
 

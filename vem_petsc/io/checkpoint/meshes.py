@@ -10,6 +10,8 @@ from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.errors import MeshError
 from vem_petsc.io.checkpoint.arrays import Addition, Reader, as_damage
 from vem_petsc.io.checkpoint.charts import add_chart, read_chart
+from vem_petsc.io.checkpoint.formulas import Decoder
+from vem_petsc.io.checkpoint.motion import add_deformation, read_deformation
 from vem_petsc.io.checkpoint.order import Route, file_order
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.distribution import distribute
@@ -18,6 +20,7 @@ from vem_petsc.mesh.tags import MeshTags, find_values
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.rendezvous import anywhere
 from vem_petsc.parallel.runtime import MPI, stage
+from vem_petsc.surface.deformed import DeformedMetric, original_of
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 _CELL_COLUMNS = ("charts", "parameters", "signs", "indices")  # Attributes of `Cells`.
@@ -48,8 +51,11 @@ def add_mesh(addition: Addition, msh: Mesh) -> None:
         "is_periodic": msh.is_periodic,
         "is_graded": msh.lineage.is_graded,
     }
+    if isinstance(metrics[0], DeformedMetric):
+        addition.attributes["mesh"]["is_deformed"] = True
+        add_deformation(addition, msh)
     for number, metric in enumerate(metrics):
-        add_chart(addition, f"mesh/charts/{number}", metric, comm.rank == 0)
+        add_chart(addition, f"mesh/charts/{number}", original_of(metric), comm.rank == 0)
 
     cells = msh.geometry.cells.send(comm, order.ranks).take(order.permutation)
     polygons = cells.polygons
@@ -71,7 +77,9 @@ def read_mesh(reader: Reader) -> Mesh:
     """The file's mesh, partitioned anew for the reader's ranks. Collective."""
     comm = reader.comm
     attributes = reader.attributes("mesh")
-    metrics = [read_chart(reader, f"mesh/charts/{n}") for n in range(attributes["num_charts"])]
+    decode = Decoder()
+    groups = [f"mesh/charts/{number}" for number in range(attributes["num_charts"])]
+    metrics = [read_chart(reader, group, decode) for group in groups]
     cells = _read_cells(reader)
 
     # As in `refine`, a mesh that was refined locally is partitioned without regard to its charts.
@@ -83,6 +91,8 @@ def read_mesh(reader: Reader) -> Mesh:
     msh.name = attributes["name"]
     msh.is_periodic = bool(attributes["is_periodic"])
     msh.lineage.is_graded = is_graded
+    if attributes.get("is_deformed"):
+        msh = read_deformation(reader, msh, decode)
     _add_identity(msh, attributes["identity"])
     return msh
 
@@ -223,12 +233,22 @@ def _entity_counts(msh: Mesh) -> list[int]:
 def _landmarks(msh: Mesh) -> Array:
     """The point in space (cells, 3) at the middle of each cell's first side.
 
-    These points distinguish meshes whose cells have the same coordinates but different charts.
+    These points distinguish meshes whose cells have the same coordinates but different charts. A
+    moving mesh gives them as they were before it was deformed, and a bare metric gives its trace.
     """
+    geometry = msh.geometry
     polygons = msh.topology.polygons
     first_sides = polygons.offsets[:-1]
     middles, _ = polygons.trace(first_sides, np.array([0.5]))
-    return msh.geometry.locate(np.arange(len(polygons)), middles[:, 0])
+    landmarks = np.empty((len(polygons), 3))
+    for chart, rows, points in geometry.by_chart(np.arange(len(polygons)), middles[:, 0]):
+        metric = geometry.metrics[chart]
+        if geometry.embedding.is_moving:
+            metric = original_of(metric)
+        landmarks[rows] = metric.locate(points).T
+        if metric.is_intrinsic:
+            landmarks[rows, 2] = (metric.tangents(points)[1] ** 2).sum(axis=(0, 1))
+    return landmarks
 
 
 def _add_identity(msh: Mesh, identity: str) -> None:

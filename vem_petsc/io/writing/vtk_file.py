@@ -43,6 +43,7 @@ class _Subdivision(NamedTuple):
 
     Attributes:
         mesh: The mesh.
+        moves: How often the mesh had moved.
         degree: The facets are fine enough to show functions up to this order.
         grid: The facets.
         points: The points of the grid, located in their cells.
@@ -50,6 +51,7 @@ class _Subdivision(NamedTuple):
     """
 
     mesh: Mesh
+    moves: int
     degree: int
     grid: Grid
     points: LocatedPoints
@@ -187,12 +189,13 @@ class VTKFile:
     def _subdivision(self, msh: Mesh, degree: int) -> _Subdivision:
         """Subdivide a mesh for functions of order `degree`. The result is kept for later steps."""
         last = self._last_subdivision
-        if last is not None and last.mesh is msh and last.degree == degree:
+        moves = msh.geometry.follow_motion()
+        if last is not None and last.mesh is msh and (last.moves, last.degree) == (moves, degree):
             return last
 
         counts = self._subdivisions or np.maximum(smooth_subdivisions(msh), degree)
         with collective(self._comm):
-            subdivision = _subdivide(msh, degree, counts)
+            subdivision = _subdivide(msh, moves, degree, counts)
         self._last_subdivision = subdivision
         return subdivision
 
@@ -233,7 +236,7 @@ class VTKFile:
                     series.remove(obsolete - {step_name, *piece_names})
 
 
-def _subdivide(msh: Mesh, degree: int, counts: Array | int) -> _Subdivision:
+def _subdivide(msh: Mesh, moves: int, degree: int, counts: Array | int) -> _Subdivision:
     """Cut each edge into `counts` parts, and the cells into triangles and quadrilaterals."""
     tessellation = tessellate(msh.geometry, counts)
     facets = tessellation.facets
@@ -246,7 +249,7 @@ def _subdivide(msh: Mesh, degree: int, counts: Array | int) -> _Subdivision:
     grid = Grid(tessellation.points, offsets, facets[is_corner], types)
 
     cells = tessellation.cells[facets[:, 0]]
-    return _Subdivision(msh, degree, grid, tessellation.located(msh.geometry), cells)
+    return _Subdivision(msh, moves, degree, grid, tessellation.located(msh.geometry), cells)
 
 
 def _with_functions(subdivision: _Subdivision, functions: list[Function]) -> Grid:

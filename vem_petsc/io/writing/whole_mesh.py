@@ -14,12 +14,14 @@ class WholeMesh:
 
     Attributes:
         mesh: The distributed mesh.
+        moves: How often the mesh had moved.
         grid: The cells, with periodic seams opened.
     """
 
     def __init__(self, msh: Mesh) -> None:
         self.mesh = msh
         geometry = msh.geometry
+        self.moves = geometry.follow_motion()
         self._num_owned_vertices = msh.topology.index_map(0).size_local
 
         # The connectivity of this rank's grid holds the indices of the points in the input.

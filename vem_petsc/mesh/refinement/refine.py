@@ -53,6 +53,11 @@ def refine(msh: Mesh, *tags: MeshTags, cells: npt.ArrayLike | None = None) -> Me
     """
     check_tags(msh, tags, "refine splits every cell unless it is given cells=")
     check_same(msh.comm, cells=presence(cells))
+    if msh.geometry.embedding.motion.fields:
+        raise MeshError(
+            "this mesh follows a function, which has no values on finer cells. Refine the mesh of "
+            "that function, interpolate the function there, and deform the finer mesh."
+        )
     is_marked = np.full(len(msh.geometry.cells), cells is None)
     if cells is not None:
         with collective(msh.comm):
@@ -137,7 +142,8 @@ class _Refinement:
         indices, *containing_cells = table.T.copy()
 
         parts = dataclasses.replace(parts, indices=indices)
-        self.fine = Mesh(comm, metrics, parts, is_regular=not is_uniform)
+        motion = coarse.geometry.embedding.motion
+        self.fine = Mesh(comm, metrics, parts, is_regular=not is_uniform, motion=motion)
         self.fine.name = coarse.name
         self.fine.is_periodic = coarse.is_periodic
         self.fine.lineage.is_graded = is_graded

@@ -16,7 +16,7 @@ from vem_petsc.element.cell.interval import BULGE_NODES, lagrange
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.meshing.faces.lattice import Lattice
 from vem_petsc.meshing.faces.planes import Planes, face_sums
-from vem_petsc.surface.polynomial import MAP_WIDTH, exponents, monomials
+from vem_petsc.surface.polynomial import MAP_WIDTH, exponents, monomials, principal_map
 from vem_petsc.utilities.arrays import Array, chunks, cross, group_rows
 
 # If the sine of the turn at a corner is smaller than this, a bilinear surface would be nearly
@@ -159,16 +159,9 @@ def _fitted(planes: Planes, shapes: FaceShapes, faces: Array, sides: Array) -> _
     inside = shapes.bubbles[faces] @ into_plane
     nodes = np.concatenate([corners, on_sides.reshape(len(faces), -1, 3), inside], axis=1)
 
-    # The reference coordinates run along the principal axes of the nodes.
-    centers = nodes[..., :2].mean(axis=1, keepdims=True)
-    spokes = nodes[..., :2] - centers
-    _, _, axes = np.linalg.svd(spokes, full_matrices=False)
-    along_axes = spokes @ axes.swapaxes(1, 2)
-    extents = np.abs(along_axes).max(axis=1, keepdims=True)
-    maps = np.concatenate([centers, extents.swapaxes(1, 2) * axes, 0 * centers], axis=1)
-
+    maps, reference = principal_map(nodes[..., :2])
     powers = exponents(shapes.degree, is_tensor=False)
-    table = monomials(along_axes / extents, powers)
+    table = monomials(reference, powers)
     heights = _heights_through_corners(table, nodes[..., 2], sides.shape[1])
     at_corners = np.einsum("fct,ft->fc", table[:, : sides.shape[1]], heights)
     coefficients = planes.axes[faces, 2, :, None] * heights[:, None]

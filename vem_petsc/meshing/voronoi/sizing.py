@@ -16,7 +16,7 @@ import shapely
 
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.meshing.voronoi.scattering import even_points
-from vem_petsc.surface.metric import Metric
+from vem_petsc.surface.metric import PLANE, Metric
 from vem_petsc.surface.points import ChartPoints
 from vem_petsc.utilities.arrays import Array, morton_codes
 
@@ -82,7 +82,7 @@ class Sizing:
         """The sizing for a user's `size`, or None if the cells are to be even in the chart."""
         if size is None:
             return None
-        if metric.dim == 2 and size == "even":
+        if metric is PLANE and size == "even":
             return None
         return Sizing(metric, size)
 

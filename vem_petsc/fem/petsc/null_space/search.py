@@ -21,11 +21,11 @@ from vem_petsc.fem.assembly.properties import OperatorProperties
 from vem_petsc.fem.assembly.sparse.couplings import Couplings
 from vem_petsc.fem.petsc.backward_error import scaled
 from vem_petsc.fem.petsc.null_space.any_state import AnyState
-from vem_petsc.fem.petsc.null_space.candidates import candidates_of, integrals
+from vem_petsc.fem.petsc.null_space.candidates import Candidate, candidates_of, integrals
 from vem_petsc.fem.petsc.null_space.proof import ROUNDING, Argument, Defect
 from vem_petsc.fem.petsc.null_space.vectors import NullVectors, Pieces
 from vem_petsc.fem.spaces.space import FunctionSpace
-from vem_petsc.forms.fields import DiscreteFunction, Parameter
+from vem_petsc.forms.fields import DiscreteFunction, Parameter, is_variable
 from vem_petsc.forms.form import Form
 from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.index_map import combine, marked_anywhere
@@ -58,6 +58,7 @@ class NullSpaceSearch:
         self._V = forms[0].function_spaces[1]
         self._comm = self._V.mesh.comm
 
+        self._candidates: list[Candidate] = []
         # The defect in each form, by the argument and by the number of the candidate.
         self._defects: dict[tuple[Argument, int], list[Defect]] = {}
         self._tracker = ChangeTracker(self._comm)
@@ -89,7 +90,9 @@ class NullSpaceSearch:
     def _inputs_of_defects(self) -> list[DiscreteFunction | Parameter]:
         """The constants and functions that the defects made so far read, without repeats."""
         defects = [defect for in_forms in self._defects.values() for defect in in_forms]
-        return list(dict.fromkeys(source for defect in defects for source in defect.value.inputs))
+        inputs = [source for defect in defects for source in defect.value.inputs]
+        moving = filter(is_variable, self._V.mesh.geometry.embedding.motion.inputs)
+        return list(dict.fromkeys([*inputs, *moving]))
 
     def _search(self, is_fixed: Array, is_active: Array, is_symmetric: bool) -> NullVectors | None:
         V = self._V
@@ -97,7 +100,10 @@ class NullSpaceSearch:
         self._pieces = self._find_pieces(couplings, is_fixed, is_active)
         self._is_free = ~is_fixed[: V.layout.size_local]
         is_coupled = any(i != j for i, j in couplings.inside)
-        self._candidates = candidates_of(V, with_rotations=is_coupled)
+        candidates = candidates_of(V, with_rotations=is_coupled)
+        if candidates != self._candidates:  # The centre of the rotations follows a moving mesh.
+            self._defects.clear()
+        self._candidates = candidates
         if not self._candidates:
             return None
 

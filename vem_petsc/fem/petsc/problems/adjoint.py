@@ -16,6 +16,7 @@ import numpy as np
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from vem_petsc.batches.sizes import CELL_SIZES, LENGTH
 from vem_petsc.errors import FormError
 from vem_petsc.fem.assembly.arguments import FormLike, of_rank
 from vem_petsc.fem.assembly.changes import ChangeTracker
@@ -115,6 +116,8 @@ class Adjoint:
         gradients: list[Function | Array] = []
         for m in checked_controls:
             whole = _whole(m)
+            if isinstance(m, Constant) and m.moves_mesh:
+                _check_no_sizes([term.form for term in lagrangian], m)
             is_boundary_value = any(_whole(bc.g) is whole for bc in solve.bcs)
             reactions = []
             if reduce(comm, is_boundary_value, MPI.LOR):
@@ -156,6 +159,18 @@ class Adjoint:
             if is_among(_whole(m), map(_whole, members)):
                 raise FormError(f"{m} is {role}, and so cannot be a control.")
         return m
+
+
+def _check_no_sizes(forms: Sequence[Form], m: Constant) -> None:
+    """Refuse a control that moves the mesh, if the forms read sizes, which have no derivatives."""
+    integrands = [integrand for form in forms for integrand in form.integrands]
+    sources = [source for integrand in integrands for source in integrand.program.inputs]
+    moves_this_mesh = is_among(m, forms[0].mesh.geometry.embedding.motion.inputs)
+    if moves_this_mesh and any(is_among(size, sources) for size in (*CELL_SIZES, LENGTH)):
+        raise FormError(
+            f"{m} moves the mesh, and the forms read sizes of cells or edges, which have no "
+            "derivative by it; interpolate the sizes into a function."
+        )
 
 
 class Differentiable(abc.ABC):

@@ -40,6 +40,9 @@ class TransientProblem:
             By default the null space is detected.
         bounds: The pair (lower, upper) of numbers, functions or None, between which u must stay.
             For a mixed space or a list of unknowns, each of the two may be a list.
+        conservative: Whether `u_t * v * dx` means d/dt ∫ u v, on a surface that moves. The steps
+            then keep the mass to rounding. They must be BDF steps, and leave `u_t` at zero.
+            Otherwise `u_t` is the derivative along the paths of the surface's points.
         petsc_options: PETSc's options for this problem alone, without the prefix. The command line
             overrides them.
         petsc_options_prefix: The prefix of this problem's options on the command line.
@@ -60,6 +63,7 @@ class TransientProblem:
         progress: bool | None = None,
         null_space: Sequence[NullVector] | None = None,
         bounds: StatedBounds | None = None,
+        conservative: bool = False,
         petsc_options: Options | None = None,
         petsc_options_prefix: str = "",
     ) -> None:
@@ -85,7 +89,14 @@ class TransientProblem:
         self._ts = ts = TS().create(equation.comm)
         read_bounds = bounds_reader(bounds, equation.V, equation.is_free)
         self._march = March(
-            ts, equation, self._options, self.time, update, blocks.field_names, read_bounds
+            ts,
+            equation,
+            self._options,
+            self.time,
+            update,
+            blocks.field_names,
+            read_bounds,
+            bool(conservative),
         )
         # If the user has given the step or the end time as options, they override the arguments of
         # `solve`.

@@ -17,13 +17,14 @@ from vem_petsc.fem.assembly.petsc import set_bc
 from vem_petsc.fem.assembly.residual import Term
 from vem_petsc.fem.function import Constant
 from vem_petsc.fem.petsc.backward_error import EPSILON, RowSizes, largest, times
-from vem_petsc.fem.petsc.callbacks import call_petsc, weakly
+from vem_petsc.fem.petsc.callbacks import call_petsc, set_transient_variable, weakly
 from vem_petsc.fem.petsc.checks.conditioning import HARMLESS, TOO_INACCURATE, Conditioning
 from vem_petsc.fem.petsc.options import ProblemOptions
 from vem_petsc.fem.petsc.snes.bounds import BoundsReader
 from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.fem.petsc.snes.newton import Newton
 from vem_petsc.fem.petsc.ts.boundary import INSTANT, ROUNDING, BoundaryData
+from vem_petsc.fem.petsc.ts.conservation import Conservation
 from vem_petsc.fem.petsc.ts.explicit import BlockSlope
 from vem_petsc.fem.petsc.ts.mass import Mass
 from vem_petsc.fem.petsc.ts.steppers import EXPLICIT, SLOPE_FIRST
@@ -48,11 +49,13 @@ class Evolution:
         update: The user's function that sets the data to a time, if there is one.
         field_names: The names of the fields, for `-pc_type fieldsplit`.
         read_bounds: Gives the present bounds, if there are any.
+        is_conservative: Whether the term M u_t means d/dt (M u).
 
     Attributes:
         newton: The solver of the stages.
         mass: The mass matrix.
         boundary: The Dirichlet data.
+        conservation: The vector M u in the conservative form, or else None.
         tolerance: The absolute tolerance of adaptive steps.
         dt: The step that the user has asked for.
         end: The time at which the present run of steps ends.
@@ -67,6 +70,7 @@ class Evolution:
         update: Callable[[float], object] | None,
         field_names: Sequence[str],
         read_bounds: BoundsReader | None,
+        is_conservative: bool,
     ) -> None:
         self.dt = math.nan
         self.end = math.nan
@@ -97,6 +101,11 @@ class Evolution:
         may_vary = update is not None or has_time_as_value
         self.boundary = BoundaryData(equation, weakly(self.move_to), may_vary)
         self.tolerance = AbsoluteTolerance(ts, equation.unknowns[0], options)
+
+        self.conservation: Conservation | None = None
+        if is_conservative:
+            self.conservation = Conservation(equation, weakly(self.move_to))
+            self._callback = set_transient_variable(ts, weakly(self._conserved), self._work)
 
     def forget_time(self) -> None:
         """Let the next `move_to` call the user's `update`, even if the time is the same."""
@@ -183,6 +192,8 @@ class Evolution:
             if largest(equation.comm, mismatch) > ROUNDING * largest(equation.comm, values):
                 self.apply_jump(x, mismatch)
         equation.assign(x)
+        if self.conservation is not None:
+            self.conservation.complete_step(t, x)
 
     def apply_jump(self, x: PETSc.Vec, change: Array) -> None:
         """Apply a jump of the Dirichlet values to x, together with its effect on the free dofs.
@@ -266,6 +277,8 @@ class Evolution:
             snes.computeFunction(x, self._work)
         finally:
             self._is_probing = False
+        if self.conservation is not None:
+            self.conservation.begin_stage(self._ts)
 
         if self._solves_for_slope:
             # PETSc zeroes the slopes of these dofs afterwards, so the other slopes must be computed
@@ -302,6 +315,13 @@ class Evolution:
                 equation.evaluate(x, out)
                 if self._advances_free_dofs_only or self._solves_for_slope:
                     out.array[equation.fixed] = 0
+
+    def _conserved(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        """The vector M u, for a BDF stepper. A probe has no use for it."""
+        assert self.conservation is not None
+        with self.newton.guard.callback(out):
+            if not self._is_probing:
+                self.conservation.evaluate(self._ts, x, out)
 
     def _jacobian(
         self,

@@ -48,12 +48,14 @@ class March:
         update: Callable[[float], object] | None,
         field_names: Sequence[str],
         read_bounds: BoundsReader | None,
+        is_conservative: bool,
     ) -> None:
         self._ts = ts
         self._equation = equation
         self._mass_form = equation.operators[1].form
         self._options = options
         self._time = time
+        self._is_conservative = is_conservative
         self._has_update = update is not None
         self._x = equation.jacobian.createVecRight()  # The TS's solution vector.
 
@@ -75,7 +77,9 @@ class March:
         ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
         ts.setSolution(self._x)  # PETSc needs a vector before it takes bounds.
         ts.setPostStep(weakly(self._after_step))
-        self._evolution = Evolution(ts, equation, options, time, update, field_names, read_bounds)
+        self._evolution = Evolution(
+            ts, equation, options, time, update, field_names, read_bounds, is_conservative
+        )
         self._newton = self._evolution.newton
         self._is_adaptive = self._evolution.tolerance.is_adaptive
 
@@ -85,7 +89,9 @@ class March:
         # assembled mass matrix.
         components_with_mass = {test for test, _ in Couplings.of([self._mass_form]).inside}
         lacks_mass = len(components_with_mass) < len(equation.V.families)
-        self._default_stepper = steppers.default_stepper(lacks_mass or has_bounds)
+        self._default_stepper = steppers.default_stepper(
+            lacks_mass or has_bounds or is_conservative
+        )
         defaults.apply_options(ts, options, self._default_stepper)
 
     def run(self, end: float, dt: float, report: Callable[[float], object]) -> None:
@@ -161,7 +167,7 @@ class March:
         if self._options.is_chosen("ts_type") or ts.getType() != self._default_stepper:
             return
         needs_backward = self._evolution.mass.algebraic is not None or self._newton.has_bounds
-        stepper = steppers.default_stepper(needs_backward)
+        stepper = steppers.default_stepper(needs_backward or self._is_conservative)
         if stepper != self._default_stepper:
             self._default_stepper = stepper
             defaults.apply_options(ts, self._options, stepper)
@@ -176,6 +182,7 @@ class March:
             has_varying_mass=has_mass_changed or mass_reads_state,
             has_varying_data=self._has_update or reads_time or self._evolution.boundary.may_vary,
             is_adaptive=self._is_adaptive,
+            is_conservative=self._is_conservative,
         )
         steppers.check_stepper(self._ts, self._options, traits)
 
@@ -258,6 +265,8 @@ class March:
         ts = self._ts
         self._evolution.end = end
         self._is_paused = False
+        if self._evolution.conservation is not None:
+            self._evolution.conservation.forget_attempt()
         ts.setTime(self._accepted_time)
         ts.setMaxTime(end)
         ts.setTimeStep(min(dt, end - self._accepted_time))

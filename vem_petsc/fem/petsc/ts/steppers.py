@@ -39,6 +39,7 @@ class Traits:
         has_varying_mass: Whether the coefficient of u_t changes within a step.
         has_varying_data: Whether anything else may change with the time.
         is_adaptive: Whether the length of the steps adapts.
+        is_conservative: Whether the term M u_t means d/dt (M u).
     """
 
     algebraic: str | None
@@ -46,6 +47,7 @@ class Traits:
     has_varying_mass: bool
     has_varying_data: bool
     is_adaptive: bool
+    is_conservative: bool
 
 
 def default_stepper(needs_backward: bool) -> str:
@@ -57,11 +59,14 @@ def default_stepper(needs_backward: bool) -> str:
 def check_stepper(ts: PETSc.TS, options: ProblemOptions, traits: Traits) -> None:
     """Raise `MethodError` for a stepper that would lose its order on a problem."""
     kind = ts.getType()
+    prefix = options.prefix
+    option = f"-{prefix}ts_type {kind}"
+    if traits.is_conservative and kind != "bdf":
+        cure = f"bdf, which is backward Euler with -{prefix}ts_bdf_order 1"
+        refuse(option, "cannot step the conservative form", cure)
     if kind == "python" and ts.getPythonContext() is not None:
         return  # The user has written the stepper, and answers for it.
 
-    prefix = options.prefix
-    option = f"-{prefix}ts_type {kind}"
     backward = " or ".join(_BACKWARD)
     if kind not in (*EXPLICIT, *_IMPLICIT):
         refuse(option, "cannot solve F(u_t, u) = 0", f"one of {', '.join(_IMPLICIT + EXPLICIT)}")

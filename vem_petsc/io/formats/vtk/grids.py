@@ -15,7 +15,7 @@ import numpy as np
 
 from vem_petsc.io.formats.vtk.cell_types import POLYGON, QUADRILATERAL, TRIANGLE
 from vem_petsc.mesh.geometry import Geometry
-from vem_petsc.mesh.mesh import Mesh, corner_points
+from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.utilities.arrays import Array, offsets_of, rows_of
 
 # VTK's role for an array, by the shape of its value at one point or in one cell.
@@ -92,7 +92,7 @@ def mesh_grid(msh: Mesh) -> tuple[Grid, Array]:
 
 def polygon_corners(msh: Mesh) -> Array:
     """The coordinates (sides, 3) of each cell's own corners, in the order of `polygon_grid`."""
-    corners = corner_points(msh)
+    corners = msh.geometry.corner_points()
     grid = polygon_grid(msh.geometry, corners, np.arange(len(corners)))
     return corners[grid.connectivity]
 
