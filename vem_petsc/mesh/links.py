@@ -1,12 +1,16 @@
 """The independent fluxes or circulations on the edges, which are called *links*.
 
 The fluxes out of the cells on an interior edge add up to zero. So an edge with m cells has m - 1
-links: the flux out of each cell but the last, in the order of the input. The flux out of the last
-cell is minus the sum of those links. An edge on the boundary has one link, the flux out of its
-cell.
+links: the flux out of each cell but the last. The flux out of the last cell is minus the sum of
+those links. The cells whose sides run along the edge come first, and ties go by the order of the
+input. An edge on the boundary has one link: the flux out of its cell, or the flux into that cell if
+its side runs against the edge.
 
 The circulation along an edge is the same for all its cells, so it is one link. A side that runs
 against its edge has the opposite sign. None of this needs the surface to have an orientation.
+
+Where all cells are oriented alike, a side thus has the same sign for a flux as for a circulation.
+The discrete gradient is then also the discrete curl, as hypre's AMS assumes for a flux.
 """
 
 from dataclasses import dataclass
@@ -89,6 +93,7 @@ def outflow_links(
     side_edges: Array,
     polygons: Polygons,
     cell_indices: Array,
+    is_reversed: Array,
     edge_counts: Array,
 ) -> Links:
     """The links of a flux. Collective.
@@ -98,6 +103,7 @@ def outflow_links(
         side_edges: The edge of each side.
         polygons: The cells.
         cell_indices: Each cell's position in the input.
+        is_reversed: Whether each side runs against its edge.
         edge_counts: The number of cells on each edge, on all ranks together.
     """
     comm = edge_map.comm
@@ -109,9 +115,10 @@ def outflow_links(
     ghost_edges = slice(edge_map.size_local, None)
     ghosts = ranges(first_global_links[ghost_edges], links_per_edge[ghost_edges])
 
-    positions = _positions_on_edges(
-        edge_map, side_edges, cell_indices[polygons.owners], edge_counts
-    )
+    # The sides that run against their edges come last.
+    past_all_cells = int(reduce(comm, cell_indices.max(initial=0) + 1, MPI.MAX))
+    order = cell_indices[polygons.owners] + past_all_cells * is_reversed.astype(np.int64)
+    positions = _positions_on_edges(edge_map, side_edges, order, edge_counts)
     is_last = positions == links_per_edge[side_edges]  # The only side of an edge is not "last".
     of_sides = offsets[side_edges] + np.where(is_last, 0, positions)
 
@@ -129,18 +136,20 @@ def outflow_links(
     receivers = np.full(further.shape, -1)
     receivers[cells, columns] = sides - polygons.offsets[cells]
 
-    side_links = SideLinks(np.where(is_last, -1.0, 1.0), receivers)
+    is_exterior = edge_counts[side_edges] == 1
+    is_negative = np.where(is_exterior, is_reversed, is_last)
+    side_links = SideLinks(np.where(is_negative, -1.0, 1.0), receivers)
     return Links(IndexMap(comm, num_owned, ghosts), offsets, of_sides, further, side_links)
 
 
 def _positions_on_edges(
-    edge_map: IndexMap, side_edges: Array, cell_indices: Array, edge_counts: Array
+    edge_map: IndexMap, side_edges: Array, order: Array, edge_counts: Array
 ) -> Array:
-    """The position of each side among all sides on its edge, sorted by `cell_indices` (sides,)."""
+    """The position of each side among all sides on its edge, sorted by `order` (sides,)."""
     comm = edge_map.comm
     # A cell may lie twice on an edge, so the global number of the side breaks ties.
     side_offsets = rank_offsets(comm, len(side_edges))
-    keys = cell_indices.astype(np.int64) * side_offsets[-1]
+    keys = order * side_offsets[-1]
     keys += np.arange(side_offsets[comm.rank], side_offsets[comm.rank + 1])
 
     # On each edge, a round gives the next position to the waiting side with the lowest key. The

@@ -157,6 +157,7 @@ class Topology:
             self.side_edges,
             self.polygons,
             self.original_cell_index,
+            self.is_reversed,
             self.edge_counts,
         )
 

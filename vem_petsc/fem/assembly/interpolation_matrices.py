@@ -255,9 +255,9 @@ def _averaging_of_links(topology: Topology, dofmap: ComponentMap, links: Links) 
     signs = links.sides.signs[sides]
     if family.transformation is Transformation.OUTFLOWS:
         # A link is the flux out of one cell. On an interior edge, the mean flux out of all the
-        # edge's cells is subtracted.
+        # edge's cells is subtracted. On the boundary, a link may instead be the flux into its cell.
         is_own_link = (side_links == links.of_sides[sides]) & (signs > 0)
-        weights = is_own_link - (num_cells > 1) / num_cells
+        weights = np.where(num_cells > 1, is_own_link - 1 / num_cells, signs)
     else:
         weights = signs / num_cells
 

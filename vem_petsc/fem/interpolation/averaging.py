@@ -79,7 +79,8 @@ class FluxAverager(Averager):
         edges = links.edges
 
         # A link is the outflow of one cell. The last cell at an edge has no link, and its outflow
-        # goes into a second row of the edge's first link.
+        # goes into a second row of the edge's first link. So does the outflow on the boundary where
+        # the link is an inflow, and balancing then gives that link its value.
         is_last_cell = links.sides.signs < 0
         table = np.zeros((len(links.index_map), 2, self._dofs_per_edge + 1))
         table[links.of_sides, is_last_cell.astype(int)] = self._outflows

@@ -282,8 +282,11 @@ class _CellProblems:
         side_weights = np.tile(gauss_weights, chunk.num_sides)[:, None]
         self.weights = signs * is_unknown[:, :num_fluxes] * side_weights
 
+        is_exterior = topology.is_exterior[topology.side_edges[sides]]
+        is_primary_side = is_exterior | (side_links.signs[sides] > 0)
+        on_primary_sides = linalg.to_lanes(is_primary_side.astype(float))
         self.is_primary = is_unknown
-        self.is_primary[:, :num_fluxes] *= signs > 0
+        self.is_primary[:, :num_fluxes] *= on_primary_sides.repeat(dofs_per_edge, axis=1)
 
     def solve(self, load: Array, multipliers: Array | None = None) -> Array:
         """The cells' dofs x, given the load on all local dofs and perhaps the cells' λ."""
