@@ -62,3 +62,10 @@ def test_ams_preconditions_a_flux(comm):
     load.setRandom()
     ksp.solve(load, solution)
     assert ksp.getConvergedReason() > 0
+
+
+def test_only_a_joined_element_is_mixed(comm):
+    msh = mesh.create_unit_square(comm, 1, 1)
+    W = fem.functionspace(msh, [("Lagrange", 2, (2,)), ("RT", 1), ("DG", 0)])
+    assert W.ufl_element().is_mixed
+    assert not any(W.sub(i).ufl_element().is_mixed for i in range(3))

@@ -39,10 +39,15 @@ class Scheme(NamedTuple):
 
 
 class UFLElement(Placeholder):
-    """The element that a space's `ufl_element()` gives. `functionspace` accepts it too."""
+    """The element that a space's `ufl_element()` gives. `functionspace` accepts it too.
+
+    Attributes:
+        is_mixed: Whether the element joins several, as in Basix. A vector's element does not.
+    """
 
     def __init__(self, description: Description) -> None:
         self.description = description
+        self.is_mixed = not isinstance(description, Field)
         fields = list(fields_of(description))
         if isinstance(description, Field):
             name = description.family.name
