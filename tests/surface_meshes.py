@@ -26,7 +26,9 @@ def surface_mesh(comm, faces, points, midpoints=None, centers=None, level_set=No
         bends = (middles - (corners + share.ahead(corners)) / 2)[:, None]
     if centers is not None:
         square = Lattice(4, 2)
-        blend = square.blended(corners.reshape(-1, 4, 3), bends.reshape(-1, 4, 1, 3), square.interior)
+        blend = square.blended(
+            corners.reshape(-1, 4, 3), bends.reshape(-1, 4, 1, 3), square.interior
+        )
         bubbles = np.asarray(centers)[mine, None] - blend
 
     shapes = FaceShapes(bends, bubbles, np.zeros(len(mine), bool))

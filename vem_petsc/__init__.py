@@ -4,8 +4,12 @@ from typing import TYPE_CHECKING
 
 import numpy as _np
 
+# The package `mesh` comes first, since it exports `deform` from a layer that imports its modules.
+from vem_petsc import mesh
+
+# isort: split
 # All kernels are compiled into their cache together, so every kernel's module is imported here.
-from vem_petsc import common, cpp, fem, geometry, graph, jit, la, log, mesh, nls, surface  # noqa: F401
+from vem_petsc import common, cpp, fem, geometry, graph, jit, la, log, nls, surface  # noqa: F401
 from vem_petsc.common import (  # noqa: F401
     has_adios2,
     has_complex_ufcx_kernels,

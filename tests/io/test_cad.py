@@ -65,7 +65,9 @@ def read_quietly(path, comm, **options):
         return io.read_mesh(path, comm, **options)
 
 
-@pytest.mark.parametrize("name, size, exact", [("sphere", 0.3, [2] * 3 + [6] * 5), ("can", 0.37, CAN)])
+@pytest.mark.parametrize(
+    "name, size, exact", [("sphere", 0.3, [2] * 3 + [6] * 5), ("can", 0.37, CAN)]
+)
 def test_eigenvalues_to_eight_digits(comm, folder, name, size, exact):
     msh = io.read_mesh(saved(comm, folder, name), comm, size=size).mesh
     assert msh.topology.index_map(2).size_global == approx(350, rel=0.15)
@@ -90,8 +92,10 @@ def test_a_coarse_size_is_refined_where_the_faces_need_it(comm, folder, name):
 
 
 def test_the_tip_of_a_cone_stays_flat_and_is_reported(comm, folder):
+    # Once it has read a STEP file, OpenCASCADE writes a cone to STEP without its mantle.
+    path = saved(comm, folder, "cone", ".brep")
     with pytest.warns(UserWarning, match=r"left \d+ cells? flat .* 1\.99"):
-        msh = io.read_mesh(saved(comm, folder, "cone"), comm, size=0.5).mesh
+        msh = io.read_mesh(path, comm, size=0.5).mesh
     assert area(msh) == approx(PARTS["cone"][1], rel=1e-6)
 
 
@@ -174,4 +178,6 @@ def test_public_parts(comm, public_data):
         data = io.read_mesh(public_data / "cad" / name, comm)
         assert data.repairs == ()
         assert integral(1 * ufl.dx(data.mesh)) == approx(facts["area_mm2"], rel=1e-6)
-        assert len(np.unique(np.concatenate(comm.allgather(data.cell_tags.values)))) == facts["faces"]
+        assert (
+            len(np.unique(np.concatenate(comm.allgather(data.cell_tags.values)))) == facts["faces"]
+        )

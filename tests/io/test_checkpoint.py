@@ -53,7 +53,9 @@ def with_metric(comm):
 
 
 def along_normal(msh):
-    return mesh.deform(msh, ufl.SpatialCoordinate(msh) + fem.Constant(msh, 0.01) * ufl.CellNormal(msh))
+    return mesh.deform(
+        msh, ufl.SpatialCoordinate(msh) + fem.Constant(msh, 0.01) * ufl.CellNormal(msh)
+    )
 
 
 def stretched(msh):
@@ -118,8 +120,10 @@ def fingerprint(u):
     weight = 2 + ufl.sin(x[0] + 2 * x[1])
     if msh.geometry.dim == 3:
         weight += ufl.CellNormal(msh)[2] * ufl.cos(x[2])
-    forms = inner(u, u) * dx, inner(grad(u), grad(u)) * dx
-    return [integral(weight * form.integrals()[0].integrand() * dx(degree=8)) for form in forms]
+    integrands = [inner(u, u)]
+    if not (u.ufl_shape and msh.geometry.is_intrinsic):  # There, a vector has no gradient.
+        integrands.append(inner(grad(u), grad(u)))
+    return [integral(weight * integrand * dx(degree=8)) for integrand in integrands]
 
 
 def sizes(tags):
@@ -152,7 +156,8 @@ def test_meshes_tags_and_functions_come_back_on_fewer_ranks(comm, folder, kind):
                 u = fem.Function(fem.functionspace(data.mesh, element), name=name)
                 file.read_function(u)
                 fingerprints.append(fingerprint(u))
-        np.testing.assert_allclose(fingerprints, expected_fingerprints, rtol=1e-9)
+        for found, expected in zip(fingerprints, expected_fingerprints, strict=True):
+            assert found == pytest.approx(expected, rel=1e-9)
         assert [*map(sizes, data.tags)] == expected_sizes
         assert data.facet_tags is data.tags[1] and data.cell_tags is data.tags[0]
         assert area(data.mesh) == pytest.approx(expected_area, rel=1e-12)

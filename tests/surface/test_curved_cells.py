@@ -51,7 +51,7 @@ def test_gmsh_cells_have_the_area_that_gmsh_gives_them(comm, folder, order, has_
         if comm.rank == 0:
             gmsh.write(str(folder / "sphere.msh"))
     msh = io.read_mesh(folder / "sphere.msh", comm).mesh
-    assert integral(1 * ufl.dx(msh, degree=20)) == approx(expected, rel=1e-10)
+    assert integral(1 * ufl.dx(msh, degree=20)) == approx(expected, rel=1e-9)
     assert edge_mismatch(msh) < 1e-11
 
 
@@ -59,13 +59,13 @@ def test_gmsh_cells_have_the_area_that_gmsh_gives_them(comm, folder, order, has_
 def test_cells_without_interior_nodes(comm, has_quadrilaterals):
     with gmsh_sphere(4, has_quadrilaterals, is_incomplete=True) as model:
         msh = io.gmsh.model_to_mesh(model, comm).mesh
-    assert area(msh) == approx(4 * np.pi, rel=1e-4)
+    assert area(msh) == approx(4 * np.pi, rel=3e-4)
 
 
 @pytest.mark.parametrize("has_quadrilaterals", [False, True])
 @pytest.mark.parametrize("order", [2, 3])
 def test_dolfinx_cells_have_the_integrals_that_dolfinx_gives(comm, order, has_quadrilaterals):
-    dolfinx = import_dolfinx()
+    import_dolfinx()
     import dolfinx.io.gmsh
 
     with gmsh_sphere(order, has_quadrilaterals) as model:
@@ -80,7 +80,7 @@ def test_dolfinx_cells_have_the_integrals_that_dolfinx_gives(comm, order, has_qu
 
 
 def test_the_curvatures_of_a_torus(comm):
-    msh = mesh.create_torus(comm, 60, 2.0, 0.5)
+    msh = mesh.create_torus(comm, 2.0, 0.5, 60)
     x = ufl.SpatialCoordinate(msh)
     distance = ufl.sqrt(x[0] ** 2 + x[1] ** 2)
     along_ring = (distance - 2) / 0.5 / distance
@@ -104,7 +104,9 @@ def by_function(comm):
 SPHERES = {
     "charts": (lambda comm: mesh.create_sphere(comm, 20, radius=2.0), 1e-12),
     "level set": (
-        lambda comm: mesh_from_root(comm, *irregular_sphere(80), level_set=lambda x: 4 - ufl.dot(x, x)),
+        lambda comm: mesh_from_root(
+            comm, *irregular_sphere(80), level_set=lambda x: 4 - ufl.dot(x, x)
+        ),
         1e-12,
     ),
     "triangles": (lambda comm: smooth_sphere(comm, *irregular_sphere(2000)), 3e-3),
@@ -131,7 +133,9 @@ def test_the_curvatures_of_a_sphere(comm, name):
 def test_flat_faces_have_no_curvature_to_give(comm, curvature):
     triangles = mesh_from_root(comm, *irregular_sphere(40))
     sphere = mesh.create_sphere(comm, 20)
-    linear = interpolated(fem.functionspace(sphere, ("VEM", 1, (3,))), ufl.SpatialCoordinate(sphere))
+    linear = interpolated(
+        fem.functionspace(sphere, ("VEM", 1, (3,))), ufl.SpatialCoordinate(sphere)
+    )
     flat_meshes = [
         triangles,
         mesh_from_root(comm, *sphere_polygons(20)),

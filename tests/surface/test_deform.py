@@ -9,9 +9,9 @@ import pytest
 import ufl
 from mpi4py import MPI
 from pytest import approx
-from support import area, integral, interpolated, mass, mesh_from_root, orders, stiffness
+from support import area, interpolated, mass, mesh_from_root, orders, stiffness
 from surface_meshes import irregular_sphere
-from ufl import dS, ds, dot, dx, grad
+from ufl import dot, dS, ds, dx, grad
 
 from vem_petsc import FormError, MeshError, fem, io, mesh
 from vem_petsc.fem.petsc import LinearProblem, NonlinearProblem
@@ -62,7 +62,9 @@ def test_integrals_sizes_and_points_follow(comm, driver, num_cells):
     # Each cell takes x from its neighbour, which may be on another rank.
     inner_flow = q("+") * dot(x("-"), n("+")) + q("-") * dot(x("+"), n("-"))
     outer_flow = q * dot(x, n)
-    balances = fem.form(inner_flow * dS(degree=8) + outer_flow * ds(degree=8) - 2 * q * dx(degree=8))
+    balances = fem.form(
+        inner_flow * dS(degree=8) + outer_flow * ds(degree=8) - 2 * q * dx(degree=8)
+    )
     for t in 0, 0.5, 0.5, 2, 1, 0.25:
         move_to(t)
         assert comm.allreduce(fem.assemble_scalar(total_area)) == approx((1 + t) * (1 + t / 2))
@@ -81,7 +83,9 @@ def test_a_problem_follows_and_has_its_order(comm, driver):
 
     def growing(x, t):
         cosine, sine = ufl.cos(t * x[2]), ufl.sin(t * x[2])
-        return (1 + t) * ufl.as_vector([cosine * x[0] - sine * x[1], sine * x[0] + cosine * x[1], x[2]])
+        return (1 + t) * ufl.as_vector(
+            [cosine * x[0] - sine * x[1], sine * x[0] + cosine * x[1], x[2]]
+        )
 
     errors = []
     for num_cells in 100, 400:
@@ -117,7 +121,10 @@ def test_rigid_motions_follow(comm, driver):
 def test_output_follows(comm, folder, driver):
     msh, move_to = moving(mesh.create_unit_square(comm, 3, 3), stretched, driver)
     u = fem.Function(fem.functionspace(msh, ("VEM", 1)), name="u")
-    with io.VTKFile(comm, folder / "u.pvd") as vtk, io.XDMFFile(comm, folder / "u.xdmf", "w") as xdmf:
+    with (
+        io.VTKFile(comm, folder / "u.pvd") as vtk,
+        io.XDMFFile(comm, folder / "u.xdmf", "w") as xdmf,
+    ):
         for t in 0, 1:
             move_to(t)
             vtk.write_function(u, t)

@@ -34,7 +34,9 @@ MODELS = {
 def disc(comm, name, num_cells):
     """The mesh of a disc of radius 1, and the function cosh r on it."""
     metric, radius, cosh_r = MODELS[name]
-    msh = mesh.create_voronoi(comm, mesh.Disk(radius), num_cells, chart=surface.Chart(metric=metric))
+    msh = mesh.create_voronoi(
+        comm, mesh.Disk(radius), num_cells, chart=surface.Chart(metric=metric)
+    )
     return msh, cosh_r(ufl.SpatialCoordinate(msh))
 
 
@@ -79,7 +81,7 @@ def test_the_theorems_of_gauss_and_stokes(comm, name):
 @pytest.mark.parametrize("k", [1, 2, 3])
 def test_orders_of_the_primal_and_the_mixed_problem(comm, k):
     errors = []
-    for num_cells in 60, 240:
+    for num_cells in 120, 480:
         msh, f = disc(comm, "Klein", num_cells)
         V = fem.functionspace(msh, ("VEM", k))
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

@@ -1,4 +1,4 @@
-"""The smooth surface through a mesh's vertices, against surfaces whose areas and spectra are known."""
+"""The smooth surface through a mesh's vertices, against known areas and spectra."""
 
 import json
 import warnings
@@ -73,7 +73,9 @@ def test_polygons_pass_through_their_vertices_and_converge(comm):
     for count in 150, 600:
         cells, points = sphere_polygons(count)
         msh = smoothed(comm, cells, points * SEMIAXES, crease_angle=60)
-        assert msh.geometry.x == approx(points[msh.geometry.input_global_indices] * SEMIAXES, abs=1e-14)
+        assert msh.geometry.x == approx(
+            points[msh.geometry.input_global_indices] * SEMIAXES, abs=1e-14
+        )
         errors.append(np.abs(spectrum(msh, 3, 3) / ELLIPSOID[1] - 1).max())
     assert errors[1] < min(1e-6, errors[0] / 30)
     assert edge_mismatch(msh) < 1e-5
@@ -119,7 +121,11 @@ def test_a_rim_is_smooth_between_its_corners(comm):
 def test_a_one_sided_surface(comm):
     def strip(u, v):
         radius = 1 + (v - 0.5) * np.cos(np.pi * u)
-        return radius * np.cos(2 * np.pi * u), radius * np.sin(2 * np.pi * u), (v - 0.5) * np.sin(np.pi * u)
+        return (
+            radius * np.cos(2 * np.pi * u),
+            radius * np.sin(2 * np.pi * u),
+            (v - 0.5) * np.sin(np.pi * u),
+        )
 
     with pytest.warns(UserWarning, match="merged"):
         msh = smoothed(comm, *grid(60, 8, strip))
@@ -161,7 +167,9 @@ def test_noise_lets_the_vertices_move_that_far(comm):
 def test_cells_that_would_fold_stay_flat_and_are_reported(comm):
     """The hull cuts ears off the lids, and a smooth rim would leave an ear no angle at its tip."""
     points = np.vstack([circle(24, -1), circle(24, 1)])
-    with pytest.warns(UserWarning, match=r"left \d+ cells flat that would fold if curved, as at \("):
+    with pytest.warns(
+        UserWarning, match=r"left \d+ cells flat that would fold if curved, as at \("
+    ):
         msh = smoothed(comm, scipy.spatial.ConvexHull(points).simplices, points)
     assert area(msh) == approx(6 * np.pi, rel=2e-3)
     assert edge_mismatch(msh) < 1e-14

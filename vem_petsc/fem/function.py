@@ -48,11 +48,12 @@ class Constant(ufl.Constant, Parameter):
         np.copyto(self._value, value)
 
     def ufl_domains(self) -> tuple[ufl.Mesh, ...]:
-        """The mesh; or none, if the constant moves that mesh, and so serves the moved one too.
+        """The mesh; or none, once it has been deformed, since a constant then serves both meshes.
 
         :meta private:
         """
-        return () if self.moves_mesh else super().ufl_domains()
+        has_deformation = getattr(self.ufl_domain(), "has_deformation", False)
+        return () if has_deformation or self.moves_mesh else super().ufl_domains()
 
     def __float__(self) -> float:
         return float(self._value)

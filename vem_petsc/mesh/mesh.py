@@ -74,6 +74,7 @@ class Mesh:
         moved.geometry = self.geometry.deformed(metrics, parameters, motion)
         moved._domain = Domain(moved.geometry.dim, moved)
         moved._domain.serials = self._domain.serials
+        self._domain.has_deformation = True
         moved._reference = self  # Tags know this mesh alone, and only by a weak reference.
         return moved
 

@@ -99,6 +99,7 @@ class Domain(ufl.Mesh):
     Attributes:
         mesh: The mesh. It is None for the domains in which charts and level sets are written.
         is_intrinsic: Whether the surface has only a metric.
+        has_deformation: Whether `mesh.deform` has made another mesh from this one.
         quantities: A `Quantity` for the "chart coordinate", "SpatialCoordinate", "CellNormal" and
             "frame divergence".
         serials: A counter that numbers the mesh's functions and constants. If all ranks create the
@@ -109,6 +110,7 @@ class Domain(ufl.Mesh):
         super().__init__(Placeholder("Lagrange", 2, (dim,)))
         self.mesh = mesh
         self.is_intrinsic = is_intrinsic
+        self.has_deformation = False
         self.serials = itertools.count()
 
         sizes = {
