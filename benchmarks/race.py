@@ -44,13 +44,13 @@ def ours(waves, order, cells):
 
 
 @contextlib.contextmanager
-def ngsolve(python):
-    """A function like `ours`, which asks NGSolve in the environment of that interpreter."""
+def ngsolve(python, name):
+    """The function of with_ngsolve.py that has a name, in the environment of that interpreter."""
     command = [python, Path(__file__).with_name("with_ngsolve.py")]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as job:
 
         def run(*arguments):
-            print(json.dumps(arguments), file=job.stdin, flush=True)
+            print(json.dumps([name, *arguments]), file=job.stdin, flush=True)
             return json.loads(job.stdout.readline())
 
         yield run

@@ -12,6 +12,7 @@ import argparse
 import functools
 import math
 import statistics
+import tempfile
 
 from mpi4py import MPI
 
@@ -21,6 +22,7 @@ import with_vem_petsc as ours
 # isort: split
 import phases
 import race
+import surfaces
 import two_ranks
 import with_dolfinx
 import with_pypolydim
@@ -89,7 +91,7 @@ def beside_pypolydim(options):
 
 def beside_ngsolve(options):
     """The races on the sphere."""
-    with race.ngsolve(options.ngsolve) as theirs:
+    with race.ngsolve(options.ngsolve, "sphere") as theirs:
         for waves, tolerance, *orders in race.RACES:
             sides = zip((race.ours, theirs), orders, strict=True)
             runs = [functools.partial(f, *race.best(f, waves, tolerance, k)) for f, k in sides]
@@ -97,8 +99,44 @@ def beside_ngsolve(options):
             report(label, lambda: [run() for run in runs], options.rounds)  # noqa: B023
 
 
+def from_cad(options):
+    """The races from a STEP file to its eigenvalues."""
+    with (
+        race.ngsolve(options.ngsolve, "spectrum") as theirs,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        for name, exact in surfaces.SPECTRA.items():
+            part = surfaces.write_part(name, folder), exact
+            runs = [
+                functools.partial(f, *part, *surfaces.fastest_spectrum(f, *part))
+                for f in (surfaces.spectrum, theirs)
+            ]
+            label = f"{name}, " + " and ".join("k{2}/{3:.2f}".format(*run.args) for run in runs)
+            report(label, lambda: [run() for run in runs], options.rounds)  # noqa: B023
+
+
+def of_smoothing(options):
+    """Scans of an ellipsoid. The errors are those of its area."""
+    with tempfile.TemporaryDirectory() as folder:
+        for cells in 5120, 51_200:
+            path = surfaces.write_scan(cells, folder)
+            run_both = functools.partial(surfaces.smoothing_and_flat_solve, path)
+            report(f"{cells:6d} triangles, k = 3", run_both, options.rounds, math.inf)
+
+
+def of_motion(options):
+    """Steps on an ellipsoid. The error is the change of mass."""
+    for driver in "constant", "function":
+        for k in 1, 2, 3:
+            run_both = functools.partial(surfaces.moving_and_still, 3200, k, driver == "function")
+            report(f"  3200 cells, k = {k}, by a {driver}", run_both, options.rounds)
+
+
 PARTS = {
     "race": ("NGSolve, to a given error; each side's order/cells", beside_ngsolve),
+    "cad": ("NGSolve, from a STEP file to eigenvalues; each side's order/size", from_cad),
+    "smoothing": ("Smoothing over reading and solving on the flat mesh", of_smoothing),
+    "moving": ("A step on a moving surface over an assembly and solve on a still one", of_motion),
     "assembly": (
         "DOLFINx, matrix and vector",
         functools.partial(beside_dolfinx, "matrix_and_vector"),

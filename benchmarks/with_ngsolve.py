@@ -1,6 +1,6 @@
-"""NGSolve's side of race.py, which runs this file in NGSolve's own environment.
+"""NGSolve's side of race.py and surfaces.py. This file runs in NGSolve's own environment.
 
-Each line of the input asks for one run, and gets a line of JSON.
+Each line of the input names a function and its arguments, and gets a line of JSON.
 """
 
 import json
@@ -11,8 +11,10 @@ import time
 import ngsolve as ng
 from netgen import occ
 
+VECTORS = 24  # With fewer, Arnoldi's method misses some copies of the multiple eigenvalues.
 
-def run(waves, order, cells):
+
+def sphere(waves, order, cells):
     """Mesh the sphere with about so many triangles, and solve."""
     start = time.perf_counter()
     surface = occ.Sphere((0, 0, 0), 1).faces[0]
@@ -44,7 +46,30 @@ def run(waves, order, cells):
     return {"seconds": seconds, "error": math.sqrt(squared), "dofs": V.ndof}
 
 
+def spectrum(path, exact, order, size):
+    """From a STEP file to its first eigenvalues, by Arnoldi's method with a shift."""
+    start = time.perf_counter()
+    faces = occ.Glue(occ.OCCGeometry(path).shape.faces)
+    msh = ng.Mesh(occ.OCCGeometry(faces).GenerateMesh(maxh=size, curvaturesafety=0.1))
+    msh.Curve(order)
+
+    V = ng.H1(msh, order=order)
+    u, v = V.TnT()
+    a = ng.BilinearForm(ng.grad(u).Trace() * ng.grad(v).Trace() * ng.ds, symmetric=True).Assemble()
+    m = ng.BilinearForm(u * v * ng.ds, symmetric=True).Assemble()
+    modes = ng.GridFunction(V, multidim=VECTORS).vecs
+    values = ng.ArnoldiSolver(a.mat, m.mat, V.FreeDofs(), list(modes), -1, "sparsecholesky")
+    seconds = time.perf_counter() - start
+    found = sorted(value.real for value in values)[1:]
+    return {
+        "seconds": seconds,
+        "error": max(abs(x / y - 1) for x, y in zip(found, exact, strict=False)),
+    }
+
+
 if __name__ == "__main__":
     ng.SetNumThreads(1)
     for line in sys.stdin:
-        print(json.dumps(run(*json.loads(line))), flush=True)
+        name, *arguments = json.loads(line)
+        run = {"sphere": sphere, "spectrum": spectrum}[name]
+        print(json.dumps(run(*arguments)), flush=True)

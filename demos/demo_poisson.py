@@ -14,8 +14,6 @@ column is the heat that leaves through the hole.
     mpirun -n 3 python demo_poisson.py --order 2 --levels 4 -ksp_monitor
 """
 
-from pathlib import Path
-
 import runner
 import ufl
 from runner import comm, integral
@@ -26,9 +24,6 @@ from vem_petsc.fem.petsc import LinearProblem
 
 CONDUCTIVITIES = {"ceramic": 1.0, "steel": 10.0}
 ALPHA = 5.0
-
-HERE = Path(__file__).resolve().parent
-MESHES = HERE / "meshes" if (HERE / "meshes").is_dir() else HERE.parent / "meshes"
 
 
 def solve(msh, cell_tags, facet_tags, ids, k):
@@ -71,7 +66,7 @@ def solve(msh, cell_tags, facet_tags, ids, k):
 def main():
     """Solve for each order on each refinement of the file's mesh, and write the last solution."""
     options = runner.parse(__doc__)
-    data = io.read_mesh(MESHES / "plate.msh", comm)
+    data = io.read_mesh(runner.MESHES / "plate.msh", comm)
     ids = {name: group.tag for name, group in data.physical_groups.items()}
     levels = [(data.mesh, data.cell_tags, data.facet_tags)]
     while len(levels) < options.levels:

@@ -66,10 +66,7 @@ def surfaces(options):
     if options.file is None:
         return [mesh.create_sphere(comm, options.cells * 4**i) for i in range(options.levels)]
     with runner.plain_errors():
-        meshes = [io.read_mesh(options.file, comm).mesh]
-    while len(meshes) < options.levels:
-        meshes.append(mesh.refine(meshes[-1]))
-    return meshes
+        return runner.refinements(io.read_mesh(options.file, comm).mesh, options.levels)
 
 
 def main():

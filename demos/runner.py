@@ -17,9 +17,12 @@ import numpy as np
 import pictures
 from mpi4py import MPI
 
-from vem_petsc import MeshError, fem, io
+from vem_petsc import MeshError, fem, io, mesh
 
 comm = MPI.COMM_WORLD
+
+HERE = Path(__file__).resolve().parent
+MESHES = HERE / "meshes" if (HERE / "meshes").is_dir() else HERE.parent / "meshes"
 
 
 def number(above, below=math.inf, kind=float):
@@ -113,6 +116,14 @@ def dofs(V):
     return V.dofmap.index_map.size_global * V.dofmap.index_map_bs
 
 
+def refinements(msh, levels):
+    """A mesh, and then its uniform refinements up to a number of levels."""
+    meshes = [msh]
+    while len(meshes) < levels:
+        meshes.append(mesh.refine(meshes[-1]))
+    return meshes
+
+
 def errors(uh, exact):
     """The part of a row that a known solution gives."""
     norms = {norm.lower(): fem.errornorm(uh, exact, norm) for norm in ("L2", "H1")}
@@ -203,12 +214,15 @@ def _cell(value, style, width):
 class Snapshots:
     """Keeps about twenty states of a function from time 0 to `t_end`. Call it after each step.
 
+    If the function's surface moves, `surface_at(t)` must give a still copy of it at the time t.
+
     Attributes:
         frames: Pairs of a time and a state.
     """
 
-    def __init__(self, u, t_end, name=None):
+    def __init__(self, u, t_end, name=None, surface_at=None):
         self._u = u
+        self._surface_at = surface_at
         self._t_end = t_end
         self._name = name or u.name
         self.frames = []
@@ -222,6 +236,11 @@ class Snapshots:
 
     def _keep(self, t):
         state = self._u.collapse()  # This makes a copy, also of a part of a function.
+        if self._surface_at is not None:
+            values = state.x.array
+            element = state.function_space.ufl_element()
+            state = fem.Function(fem.functionspace(self._surface_at(t), element))
+            state.x.array[:] = values
         state.name = self._name
         self.frames.append((t, state))
 

@@ -5,6 +5,7 @@ l_shape.vtu        Voronoi polygons in an L.
 hanging_nodes.off  Squares refined twice towards a corner, whose hanging nodes are not listed.
 dodecahedron.obj   A closed surface of pentagons, with its vertices on the unit sphere.
 pebble.stl         A dented closed surface of 1,280 triangles, as a scanner or a CAD program gives.
+mug.step           A CAD model of a mug with a rounded foot and a handle, in millimetres.
 """
 
 import itertools
@@ -96,6 +97,28 @@ def pebble(path):
     surface.write(path, binary=True)
 
 
+def mug(path):
+    """Only the sheet of the wall, the bottom and the handle, with no solid between them."""
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    occ = gmsh.model.occ
+
+    def at_height(dim, z):
+        return occ.getEntitiesInBoundingBox(-50, -50, z - 1, 50, 50, z + 1, dim)
+
+    body = occ.addCylinder(0, 0, 0, 0, 0, 90, 40)
+    ((_, foot),) = at_height(1, 0)
+    rounded = occ.fillet([body], [foot], [12])
+    occ.rotate(rounded, 0, 0, 0, 0, 0, 1, np.pi)  # This turns the seam away from the handle.
+    handle = occ.addTorus(42, 0, 50, 25, 6, zAxis=[0, 1, 0])
+    solid, _ = occ.fuse(rounded, [(3, handle)])
+    occ.remove(solid)
+    occ.remove(at_height(2, 90))
+    occ.synchronize()
+    gmsh.write(str(path))
+    gmsh.finalize()
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent
     folder.mkdir(parents=True, exist_ok=True)
@@ -104,3 +127,4 @@ if __name__ == "__main__":
     hanging_nodes(folder / "hanging_nodes.off")
     dodecahedron(folder / "dodecahedron.obj")
     pebble(folder / "pebble.stl")
+    mug(folder / "mug.step")

@@ -5,9 +5,9 @@ import scipy.spatial
 
 from vem_petsc.mesh.mesh import build_mesh
 from vem_petsc.meshing.faces.curved import FaceShapes
-from vem_petsc.meshing.faces.lattice import Lattice
 from vem_petsc.meshing.faces.polyhedral import surface_cells
 from vem_petsc.meshing.repair.faces import Faces
+from vem_petsc.surface.lattice import Lattice
 from vem_petsc.utilities.arrays import offsets_of
 
 

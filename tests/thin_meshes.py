@@ -84,4 +84,4 @@ def ring_with_layer(height, needles=False, n=16):
     points = np.c_[z.real, z.imag]
     bends = np.c_[bends.real, bends.imag][:, None]
     raw = RawMesh.polygons(points, offsets, np.concatenate(cells))
-    return dataclasses.replace(raw, curves=Curves(bends))
+    return dataclasses.replace(raw, curves=Curves(bends, np.zeros((len(raw.shapes), 0, 2))))

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
+from support import mesh_from_root
+from surface_meshes import sphere_triangles
 from ufl import div, dot, grad, inner, sym
 
 from vem_petsc import fem, mesh, surface
@@ -14,6 +16,9 @@ EQUATIONS = {"diffusion": 3, "elasticity": 2, "stokes": 2, "darcy": 2, "species"
 KINDS = {"linear": 8, "jacobi": 1, "nonlinear": 3, "bounded": 1, "transient": 5, "eigen": 3}
 STEPPERS = {"default": 6, "adaptive": 2, "bdf": 1, "beuler": 1, "cn": 1, "theta": 1, "alpha": 1}
 STEPPERS |= {"arkimex": 1, "rosw": 1, "rk": 1, "ssp": 1}
+
+# A surface may be deformed by a constant or a function, be a smoothed mesh, or have only a metric.
+GEOMETRIES = {"still": 6, "constant": 1, "function": 1, "smoothed": 3, "metric": 1}
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,7 @@ class Case:
     history: str
     mass: str
     has_gradient: bool
+    geometry: str = "still"
 
     @staticmethod
     def draw(seed):
@@ -85,7 +91,18 @@ class Case:
         )
         # Later equations are drawn last, so that most seeds keep their problems.
         equation = pick({"maxwell": 1, case.equation: 12, "plate": 1})
-        return dataclasses.replace(case, equation=equation)._consistent()
+        geometry = pick(GEOMETRIES)
+        case = dataclasses.replace(case, equation=equation)._consistent()
+        return dataclasses.replace(case, geometry=geometry) if case._can_have(geometry) else case
+
+    def _can_have(self, geometry):
+        """Whether the null space of `Model` holds for this way to give the surface."""
+        is_vector = self.equation in ("elasticity", "stokes")
+        if geometry == "metric":
+            return self.surface == "plane" and self.equation in ("diffusion", "species", "darcy")
+        if geometry == "smoothed":
+            return self.surface == "sphere" and not is_vector
+        return geometry != "function" or self.surface == "plane" or not is_vector
 
     def _consistent(self):
         """Replace the choices that do not go together."""
@@ -143,7 +160,7 @@ class Model:
         self.origin = case.size * case.distance * np.array([0.6, -0.8, 0.0])
         if case.cells == "disk" and case.surface == "plane":  # No chart moves a plane disk.
             self.origin = -case.size * np.array([0.5, 0.5, 0.0])
-        self.mesh = msh = self._mesh(comm)
+        self.mesh = msh = self._deformed(self._mesh(comm))
         self.dim = msh.geometry.dim
         self.x = (ufl.SpatialCoordinate(msh) - ufl.as_vector(self.origin[: self.dim])) / case.size
         self.dx = ufl.dx(domain=msh, degree=2 * case.order + 2)
@@ -372,10 +389,27 @@ class Model:
             "species": [("VEM", k), ("VEM", max(k - 1, 1))],
         }[self.case.equation]
 
+    def _deformed(self, msh):
+        """The same surface as a moving one, which has been twice as large before."""
+        x = ufl.SpatialCoordinate(msh)
+        if self.case.geometry == "constant":
+            scale = fem.Constant(msh, 2.0)
+            msh = mesh.deform(msh, scale * x)
+            scale.value = 1.0
+        if self.case.geometry == "function":
+            X = fem.Function(fem.functionspace(msh, ("VEM", min(self.case.order, 3), x.ufl_shape)))
+            X.interpolate(2 * x)
+            msh = mesh.deform(msh, X)
+            X.x.array[:] /= 2
+        return msh
+
     def _mesh(self, comm):
         case = self.case
         length = self.case.size
         x0, y0, _ = self.origin
+        if case.geometry == "smoothed":
+            cells, points = sphere_triangles(60)
+            return mesh_from_root(comm, cells, length * points, smooth=True, crease_angle=60)
         if case.surface == "sphere":
             return mesh.create_sphere(comm, 2 * case.count, radius=length)
         # A disk is meshed about the origin, and its chart moves it.
@@ -387,7 +421,13 @@ class Model:
             tilted = x, y0 + 0.6 * (y - y0), 0.8 * (y - y0)
             return tilted if case.surface == "tilted" else (x, y, height)
 
+        def metric(s):
+            shear = ufl.sin((s[0] - x0) / length) / 2
+            return [[2, shear], [shear, 1]]
+
         options = {} if case.surface == "plane" else {"chart": surface.Chart(chart)}
+        if case.geometry == "metric":
+            options = {"chart": surface.Chart(metric=metric)}
         square = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
         corners = square * [length, length / case.stretch] + [x0, y0]
         if case.cells == "disk":

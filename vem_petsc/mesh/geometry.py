@@ -13,10 +13,10 @@ from vem_petsc.element.cell.frames import FramedCells
 from vem_petsc.element.families.mappings import Transformation
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.mesh.cells import Cells
+from vem_petsc.mesh.checks.folds import FoldFinder
+from vem_petsc.mesh.checks.regularity import check_chart
 from vem_petsc.mesh.embedding import Embedding, Motion
-from vem_petsc.mesh.folds import FoldFinder
 from vem_petsc.mesh.links import SideLinks
-from vem_petsc.mesh.regularity import check_chart
 from vem_petsc.mesh.summary import MeshSummary
 from vem_petsc.mesh.topology import ROW_BY_ROW, Topology
 from vem_petsc.parallel.collective import collective

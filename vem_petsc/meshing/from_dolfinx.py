@@ -14,7 +14,6 @@ from vem_petsc.mesh.arguments import check_same, presence
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.tags import MeshTags, meshtags
 from vem_petsc.mesh.topology import ROW_BY_ROW
-from vem_petsc.meshing.faces.lattice import Lattice
 from vem_petsc.meshing.faces.smoothing.smooth import CREASE_ANGLE, Smoothing
 from vem_petsc.meshing.from_raw import LevelSetFunction, MeshOptions, mesh_from_raw
 from vem_petsc.meshing.gluing.boundary import warn_of_open_seam
@@ -26,6 +25,7 @@ from vem_petsc.parallel.index_map import combine, marked_anywhere, number_keys
 from vem_petsc.parallel.rendezvous import sorting_ranks
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.surface.chart import Chart
+from vem_petsc.surface.lattice import Lattice
 from vem_petsc.utilities.arrays import Array
 
 if TYPE_CHECKING:

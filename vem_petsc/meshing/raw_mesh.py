@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from vem_petsc.errors import MeshError
-from vem_petsc.meshing.faces.lattice import Lattice
+from vem_petsc.surface.lattice import Lattice
 from vem_petsc.utilities.arrays import Array, entries_of, offsets_of, ranges
 
 _STRAIGHT = 1e-11  # A side that bends by less than this fraction of its length is straight.
@@ -19,7 +19,8 @@ class Curves(NamedTuple):
         bends: (sides, order - 1, 2 or 3), the displacement of each side from its chord, at evenly
             spaced points between its ends.
         bubbles: (faces, n, 2 or 3), the displacement of each evenly spaced interior node from the
-            blend of the sides; see `faces.lattice`. A face that has fewer than n leaves the rest 0.
+            blend of the sides; see `surface.lattice`. A face that has fewer than n leaves the rest
+            0.
         num_inner_nodes: How many of the points are nodes of curved faces, but not corners.
     """
 
@@ -48,7 +49,7 @@ class RawMesh:
 
     An *element* is a point, a line or a face. Only the faces become cells; the other elements
     carry a file's tags. An element lists its corners, then the nodes along each side in turn, and
-    then its interior nodes in the order of `faces.lattice`.
+    then its interior nodes in the order of `surface.lattice`.
 
     Attributes:
         points: (n, 2 or 3). The indices of the points count through the ranks in order.

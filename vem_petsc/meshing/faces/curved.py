@@ -14,8 +14,8 @@ import numpy as np
 
 from vem_petsc.element.cell.interval import BULGE_NODES, lagrange
 from vem_petsc.element.cell.polygons import Polygons
-from vem_petsc.meshing.faces.lattice import Lattice
 from vem_petsc.meshing.faces.planes import Planes, face_sums
+from vem_petsc.surface.lattice import Lattice
 from vem_petsc.surface.polynomial import MAP_WIDTH, exponents, monomials, principal_map
 from vem_petsc.utilities.arrays import Array, chunks, cross, group_rows
 

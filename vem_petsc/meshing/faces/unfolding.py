@@ -6,8 +6,8 @@ from vem_petsc.element.cell.patches import cut_into_patches
 from vem_petsc.meshing.faces import curved
 from vem_petsc.meshing.faces.curved import FaceShapes
 from vem_petsc.meshing.faces.edges import Edges
-from vem_petsc.meshing.faces.lattice import Lattice
 from vem_petsc.meshing.faces.planes import Planes, face_sums
+from vem_petsc.surface.lattice import Lattice
 from vem_petsc.utilities.arrays import Array, chunks
 
 _AT_ONCE = 1024

@@ -13,11 +13,11 @@ from vem_petsc.io.formats.cad.model import Model, Triangulation
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.meshing.faces.curved import FaceShapes
 from vem_petsc.meshing.faces.edges import Edges
-from vem_petsc.meshing.faces.lattice import Lattice
 from vem_petsc.meshing.faces.planes import NO_AREA, Planes, orthonormal_axes
 from vem_petsc.meshing.faces.smoothing.report import of_flattened
 from vem_petsc.meshing.faces.unfolding import unfold
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.surface.lattice import Lattice
 from vem_petsc.utilities.arrays import Array, chunks, group_rows, unique_rows
 
 DEGREE = 8

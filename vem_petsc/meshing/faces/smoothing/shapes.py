@@ -4,9 +4,9 @@ import numpy as np
 
 from vem_petsc.meshing.faces import curved
 from vem_petsc.meshing.faces.curved import FaceShapes
-from vem_petsc.meshing.faces.lattice import Lattice
 from vem_petsc.meshing.faces.planes import Planes
 from vem_petsc.meshing.faces.smoothing.fits import DEGREE, Fits
+from vem_petsc.surface.lattice import Lattice
 from vem_petsc.utilities.arrays import Array, chunks, group_rows
 
 SHAPE_DEGREE = DEGREE + 1

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from vem_petsc.mesh.regularity import normal_jumps
+from vem_petsc.mesh.checks.regularity import normal_jumps
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.index_map import combine, with_ghosts
 from vem_petsc.parallel.runtime import MPI
