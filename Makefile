@@ -36,7 +36,7 @@ lint: setup
 # NGSolve brings its own BLAS and numpy, so it gets an environment of its own.
 $(VENV)-ngsolve/ready: | $(VENV)/ready
 	$(VENV)/bin/python -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet ngsolve==6.2.2608
+	$(@D)/bin/python -m pip install --quiet ngsolve==6.2.2608 scipy
 	touch $@
 
 benchmark: setup $(VENV)-ngsolve/ready

@@ -87,8 +87,8 @@ def spectrum(path, exact, order, size):
 def fastest_spectrum(run, path, exact, tolerance=1e-8):
     """The order and the size with which a side reaches the tolerance soonest."""
     entries = []
-    for order in range(5, 13):
-        for size in 2 * 0.9 ** np.arange(20):
+    for size in 2 * 0.9 ** np.arange(16):
+        for order in range(5, 13):
             if run(path, exact, order, size)["error"] <= tolerance:
                 seconds = min(run(path, exact, order, size)["seconds"] for _ in range(2))
                 entries.append((seconds, order, size))

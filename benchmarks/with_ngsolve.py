@@ -9,9 +9,9 @@ import sys
 import time
 
 import ngsolve as ng
+import numpy as np
 from netgen import occ
-
-VECTORS = 24  # With fewer, Arnoldi's method misses some copies of the multiple eigenvalues.
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 
 def sphere(waves, order, cells):
@@ -47,7 +47,7 @@ def sphere(waves, order, cells):
 
 
 def spectrum(path, exact, order, size):
-    """From a STEP file to its first eigenvalues, by Arnoldi's method with a shift."""
+    """From a STEP file to its first eigenvalues, by ARPACK with NGSolve's own factors."""
     start = time.perf_counter()
     faces = occ.Glue(occ.OCCGeometry(path).shape.faces)
     msh = ng.Mesh(occ.OCCGeometry(faces).GenerateMesh(maxh=size, curvaturesafety=0.1))
@@ -57,14 +57,26 @@ def spectrum(path, exact, order, size):
     u, v = V.TnT()
     a = ng.BilinearForm(ng.grad(u).Trace() * ng.grad(v).Trace() * ng.ds, symmetric=True).Assemble()
     m = ng.BilinearForm(u * v * ng.ds, symmetric=True).Assemble()
-    modes = ng.GridFunction(V, multidim=VECTORS).vecs
-    values = ng.ArnoldiSolver(a.mat, m.mat, V.FreeDofs(), list(modes), -1, "sparsecholesky")
+    shifted = a.mat.CreateMatrix()
+    shifted.AsVector().data = a.mat.AsVector() + m.mat.AsVector()
+    inverse = shifted.Inverse(inverse="sparsecholesky")
+    A, M, solve = map(as_operator, (a.mat, m.mat, inverse))
+    values, _ = eigsh(A, len(exact) + 1, M, sigma=-1, OPinv=solve, tol=1e-10)
     seconds = time.perf_counter() - start
-    found = sorted(value.real for value in values)[1:]
-    return {
-        "seconds": seconds,
-        "error": max(abs(x / y - 1) for x, y in zip(found, exact, strict=False)),
-    }
+    return {"seconds": seconds, "error": np.abs(np.sort(values)[1:] / exact - 1).max()}
+
+
+def as_operator(matrix):
+    """A matrix of NGSolve's, for SciPy."""
+    x = matrix.CreateRowVector()
+    y = matrix.CreateColVector()
+
+    def product(values):
+        x.FV().NumPy()[:] = values
+        y.data = matrix * x
+        return y.FV().NumPy().copy()
+
+    return LinearOperator(matrix.shape, product, dtype=float)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ in one combination, and the columns that a piece does not need are zero.
 """
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +39,14 @@ _DEPENDENT = 1e-8
 _SAMPLE_SIZE = 32
 
 
+class _Proof(NamedTuple):
+    """The weights of the left and the right null vectors, and the candidates (m, owned dofs)."""
+
+    left: Array
+    right: Array
+    dofs: Array
+
+
 class NullSpaceSearch:
     """The search for the common null space of some bilinear forms on one space.
 
@@ -62,12 +71,22 @@ class NullSpaceSearch:
         # The defect in each form, by the argument and by the number of the candidate.
         self._defects: dict[tuple[Argument, int], list[Defect]] = {}
         self._tracker = ChangeTracker(self._comm)
-        self._result: NullVectors | None = None
+        self._proof: _Proof | None = None
+        self._vectors: NullVectors | None = None  # They are built from the proof when first wanted.
 
     def __call__(
         self, properties: Sequence[OperatorProperties], is_fixed: Array
     ) -> NullVectors | None:
-        """The null vectors, if there are any.
+        """The null vectors, if there are any. The arguments are those of `finds_any`."""
+        if not self.finds_any(properties, is_fixed):
+            return None
+        if self._vectors is None:
+            assert self._proof is not None
+            self._vectors = self._null_vectors(*self._proof)
+        return self._vectors
+
+    def finds_any(self, properties: Sequence[OperatorProperties], is_fixed: Array) -> bool:
+        """Whether there is a null vector.
 
         Args:
             properties: What was noted during the last assembly of each form.
@@ -75,7 +94,7 @@ class NullSpaceSearch:
         """
         is_held = np.any([*map(_held_by_reaction, self._forms, properties)], axis=0)
         if reduce(self._comm, bool(is_held.all()), MPI.LAND):
-            return None
+            return False
 
         # In a nonlinear form, terms that vanish at present may not vanish in the next state.
         is_active = np.any([noted.is_active for noted in properties], axis=0) | self._is_nonlinear
@@ -83,9 +102,10 @@ class NullSpaceSearch:
 
         facts = is_fixed, is_active, np.array(is_symmetric)
         if not self._tracker.is_current(*facts):
-            self._result = self._search(is_fixed, is_active, is_symmetric)
+            self._proof = self._search(is_fixed, is_active, is_symmetric)
+            self._vectors = None
             self._tracker.record(self._inputs_of_defects(), *facts)
-        return self._result
+        return self._proof is not None
 
     def _inputs_of_defects(self) -> list[DiscreteFunction | Parameter]:
         """The constants and functions that the defects made so far read, without repeats."""
@@ -94,7 +114,7 @@ class NullSpaceSearch:
         moving = filter(is_variable, self._V.mesh.geometry.embedding.motion.inputs)
         return list(dict.fromkeys([*inputs, *moving]))
 
-    def _search(self, is_fixed: Array, is_active: Array, is_symmetric: bool) -> NullVectors | None:
+    def _search(self, is_fixed: Array, is_active: Array, is_symmetric: bool) -> _Proof | None:
         V = self._V
         couplings = Couplings.of(self._forms)
         self._pieces = self._find_pieces(couplings, is_fixed, is_active)
@@ -120,20 +140,18 @@ class NullSpaceSearch:
 
         right = self._prove(Argument.TRIAL, allowed)
         left = right if is_symmetric else self._prove(Argument.TEST, allowed)
-        return self._null_vectors(left, right, dofs)
+        return _Proof(left, right, dofs) if left.any() or right.any() else None
 
-    def _null_vectors(self, left: Array, right: Array, dofs: Array) -> NullVectors | None:
-        """Build the null vectors, given the weights of the left and of the right null vectors.
+    def _null_vectors(self, left: Array, right: Array, dofs: Array) -> NullVectors:
+        """Build the null vectors from the parts of a `_Proof`.
 
         With advection, a constant is a null vector on one side only. So each piece takes the side
-        that has more null vectors. `dofs` (m, owned dofs) holds the candidates.
+        that has more null vectors.
         """
         num_left = left.any(axis=1).sum(axis=1)
         num_right = right.any(axis=1).sum(axis=1)
         weights = np.where((num_left > num_right)[:, None, None], left, right)
         weights = weights[:, :, : np.max([num_left, num_right])]
-        if not weights.size:
-            return None
 
         loads = np.zeros_like(dofs)
         for i in np.flatnonzero(weights.any(axis=(0, 2))):

@@ -24,6 +24,7 @@ from vem_petsc.fem.petsc.checks.stability import check_stability
 from vem_petsc.fem.petsc.eps import direct, pencil
 from vem_petsc.fem.petsc.eps.solver import EigenSolver
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
+from vem_petsc.fem.petsc.null_space.search import NullSpaceSearch
 from vem_petsc.fem.petsc.null_space.source import NullSpaceSource
 from vem_petsc.fem.petsc.options import Options, ProblemOptions
 from vem_petsc.fem.petsc.preconditioners.blocks import index_set
@@ -105,7 +106,7 @@ class EigenProblem:
         check_stability(forms)
         self._layout = RowLayout.of(V, V.mesh, V.maps, Couplings.of([self._stiffness.form]))
         self._null_source = NullSpaceSource(forms, blocks.null_space(null_space))
-        self._zero_mode_source = NullSpaceSource([self._stiffness.form], None)
+        self._zero_modes = NullSpaceSearch([self._stiffness.form])
 
     def solve(self, count: int) -> tuple[Array, list[Unknowns]]:
         """Compute the `count` lowest eigenvalues, or with `-eps_target` those nearest to it.
@@ -241,8 +242,7 @@ class EigenProblem:
 
         properties = self._stiffness.properties
         shifts = [-_NEAR_SHIFT * lowest, -_FAR_SHIFT * lowest]
-        has_zero_mode = self._zero_mode_source([properties], is_fixed) is not None
-        if has_zero_mode:
+        if self._zero_modes.finds_any([properties], is_fixed):
             shifts.reverse()
         if not properties.may_be_negative:
             return shifts

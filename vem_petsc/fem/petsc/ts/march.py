@@ -205,6 +205,8 @@ class March:
         """Whether one factorisation of a bearable size is likely to serve all the steps."""
         if not self._equation.is_affine or self._is_adaptive or self._x.size > _MAX_FACTORED_SIZE:
             return False
+        if self._equation.V.mesh.geometry.embedding.is_moving:
+            return False
         operators = self._equation.operators
         return not any(is_among(self._time, operator.form.inputs) for operator in operators)
 
