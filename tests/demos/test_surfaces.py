@@ -1,6 +1,10 @@
 import numpy as np
 import pytest
-from support import ROOT, run_demo, run_python
+import ufl
+from mpi4py import MPI
+from support import ROOT, assert_written, run_demo, run_python, spectrum
+
+from vem_petsc import mesh
 
 
 def test_dziuks_surface_reaches_every_order(tmp_path):
@@ -24,3 +28,52 @@ def test_the_landscape_loses_what_the_source_gives(tmp_path):
     output = run_python(*arguments, cwd=tmp_path, check=False)
     assert "has no data at the source" in output
     assert "Traceback" not in output
+
+
+def test_the_smooth_pebble_has_the_spectrum_of_its_formula(tmp_path):
+    (run,), _ = run_demo("demo_scan.py", tmp_path, "--order", 3)
+    assert_written(tmp_path, "scan")
+
+    sphere = mesh.create_sphere(MPI.COMM_SELF, 200)
+    x, y, z = ufl.SpatialCoordinate(sphere)
+    radius = 1 + 0.18 * ufl.sin(3 * x + 1) * ufl.cos(3 * y) + 0.12 * ufl.sin(4 * z + 2 * y)
+    pebble = mesh.deform(sphere, radius * ufl.as_vector([x, 1.3 * y, 0.8 * z]))
+    assert run["eigenvalues"][1:4] == pytest.approx(spectrum(pebble, 4, 3), rel=5e-4)
+
+
+def test_the_mug_stores_the_heat_that_its_bottom_gets(tmp_path):
+    (run,), _ = run_demo("demo_cad.py", tmp_path, "--order", 2, ranks=2)
+    assert run["stored"] == pytest.approx(1, abs=1e-4)
+    mean = np.pi * 28**2 * 100 * (1 - np.exp(-0.6)) / run["area"]
+    assert mean < run["rms"] < 1.5 * mean
+    assert_written(tmp_path, "cad")
+
+    output = run_python(ROOT / "demos" / "demo_cad.py", "--heated", 9, cwd=tmp_path, check=False)
+    assert "among the part's faces, [1, 2, 3, 4, 5]" in output
+    assert "Traceback" not in output
+
+
+def test_the_moving_ellipsoid_has_its_order_and_keeps_its_mass(tmp_path):
+    (_, run), _ = run_demo("demo_moving.py", tmp_path, "--order", 2, "--cells", 30)
+    assert run["l2_order"] > 2.7
+    assert abs(run["drift"]) < 1e-12
+    assert_written(tmp_path, "moving")
+
+
+def test_spots_form_on_the_growing_surface(tmp_path):
+    (run,), _ = run_demo("demo_growth.py", tmp_path, "--cells", 80, "--t-end", 1.5)
+    assert run["least"] < 0.5 and run["greatest"] > 2  # The uniform state is 1.
+
+    # The peanut is a surface of revolution.
+    angles = np.linspace(0, np.pi, 2001)
+    radii = (1.1 + 1.6 * np.cos(angles) ** 2) * np.sin(angles)
+    lengths = np.hypot(np.diff(3.2 * np.cos(angles)), np.diff(radii))
+    assert run["area"] == pytest.approx(np.pi * (radii[1:] + radii[:-1]) @ lengths, rel=1e-4)
+    assert_written(tmp_path, "growth")
+
+
+def test_the_flow_shrinks_a_sphere_with_its_order(tmp_path):
+    flags = "--order", 2, "--cells", 30, "--steps", 12
+    (_, run), _ = run_demo("demo_curvature_flow.py", tmp_path, *flags)
+    assert run["l2_order"] > 2.7
+    assert_written(tmp_path, "curvature_flow")

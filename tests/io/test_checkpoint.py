@@ -164,6 +164,13 @@ def test_meshes_tags_and_functions_come_back_on_fewer_ranks(comm, folder, kind):
         assert data.mesh.is_periodic == msh.is_periodic
 
 
+def test_a_terrain_that_is_deformed_along_its_normal(comm, folder):
+    msh = along_normal(terrain(comm, folder / "hill.asc"))
+    with io.Checkpoint(comm, folder / "run.h5", "w") as file:
+        file.write_mesh(msh)
+        assert area(file.read_mesh().mesh) == pytest.approx(area(msh), rel=1e-12)
+
+
 @pytest.mark.parametrize("kind", ["adapted sphere", "terrain", "level set"])
 def test_a_run_that_is_continued_on_fewer_ranks_matches_an_unbroken_one(comm, folder, kind):
     def heat(u, steps):

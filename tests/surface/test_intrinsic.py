@@ -78,6 +78,13 @@ def test_the_theorems_of_gauss_and_stokes(comm, name):
         assert integral(curl(field) * dx(degree=16)) == approx(circulation, abs=1e-9)
 
 
+def test_a_vector_of_constants_has_a_divergence(comm):
+    chart = surface.Chart(metric=lambda s: ufl.exp(2 * s[0]) * ufl.Identity(2))
+    msh = mesh.create_unit_square(comm, 3, 3, chart=chart)
+    for w in fem.Constant(msh, [1.0, 0.0]), ufl.as_vector([fem.Constant(msh, 1.0), 0]):
+        assert integral(div(w) * dx(msh, degree=10)) == approx(np.e - 1)
+
+
 @pytest.mark.parametrize("k", [1, 2, 3])
 def test_orders_of_the_primal_and_the_mixed_problem(comm, k):
     errors = []

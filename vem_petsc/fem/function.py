@@ -55,6 +55,13 @@ class Constant(ufl.Constant, Parameter):
         has_deformation = getattr(self.ufl_domain(), "has_deformation", False)
         return () if has_deformation or self.moves_mesh else super().ufl_domains()
 
+    def is_cellwise_constant(self) -> bool:
+        """False on a bare metric, where a vector of constant components has a divergence.
+
+        :meta private:
+        """
+        return not getattr(self.ufl_domain(), "is_intrinsic", False)
+
     def __float__(self) -> float:
         return float(self._value)
 
