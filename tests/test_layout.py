@@ -21,6 +21,7 @@ LAYERS = [
     "parallel",
     "la",
     "mesh",
+    "submesh",
     "meshing",
     "batches",
     "forms",

@@ -140,7 +140,16 @@ class SidePoints(_PointsOnSides):
     @property
     def tangents(self) -> Array:
         """The derivative of the chart coordinates by the side's parameter."""
-        return self.batch.frames.to_chart(self._chosen.on_sides(self._t, derivative=1))
+        return self.derivatives(1)
+
+    @property
+    def t(self) -> Array:
+        """The parameters of the points on one side."""
+        return self._t
+
+    def derivatives(self, order: int) -> Array:
+        """A derivative of any order of the chart coordinates by the side's parameter."""
+        return self.batch.frames.to_chart(self._chosen.on_sides(self._t, derivative=order))
 
 
 class TracePoints(_PointsOnSides):
@@ -156,6 +165,16 @@ class TracePoints(_PointsOnSides):
         self._sides = batch.side_positions
         self._t = t
         super().__init__(batch, relative, gradient_degrees)
+
+    @property
+    def tangents(self) -> Array:
+        """The derivative of the chart coordinates by the side's parameter."""
+        batch = self.batch
+        assert batch.sides is not None
+        polygons = batch.geometry.cells.polygons
+        sides = polygons.offsets[batch.cells] + batch.sides[:, 0]
+        _, tangents = polygons.trace(sides, linalg.from_lanes(self._t))
+        return batch.spread(tangents[:, 0])
 
 
 def _chosen_sides(control_points: Array, positions: Array) -> Array:

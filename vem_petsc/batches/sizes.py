@@ -3,6 +3,8 @@
 The constants at the end of this file are the sources through which expressions read those sizes.
 """
 
+import operator
+
 import numpy as np
 
 from vem_petsc.batches.batch import Batch
@@ -103,6 +105,8 @@ def _side_lengths(points: SidePoints) -> Array:
 
 
 TANGENT = Attribute(lambda points: points.tangents)
+SIDE_DERIVATIVES = TANGENT, *(Attribute(operator.methodcaller("derivatives", n)) for n in (2, 3, 4))
+OUTWARD = Attribute(lambda points: (2 * points.t - 1).reshape(1, 1, -1, 1))  # At an end of a side.
 LENGTH = Attribute(_side_lengths)
 
 DIAMETER = Attribute(lambda points: _diameters(points.batch))

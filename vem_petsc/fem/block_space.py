@@ -13,6 +13,7 @@ from vem_petsc.fem.spaces.elements import Description
 from vem_petsc.fem.spaces.space import FunctionSpace, same_dofs
 from vem_petsc.forms.derivatives.gateaux import replace
 from vem_petsc.forms.form import Form
+from vem_petsc.forms.lifting import host_of
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import collective
 from vem_petsc.utilities.arrays import Array
@@ -33,7 +34,8 @@ def has_parts(form: object) -> bool:
 class BlockSpace:
     """Some spaces, laid end to end as DOLFINx lays the blocks of a vector.
 
-    Making one is collective.
+    Making one is collective. The mixed space lives on the root of the spaces' meshes if these
+    differ, or if `is_on_root`.
 
     Attributes:
         spaces: The given spaces.
@@ -41,18 +43,22 @@ class BlockSpace:
         parts: For each given space, the subspace of the mixed space that stands for it.
     """
 
-    def __init__(self, spaces: Sequence[FunctionSpace | None]) -> None:
-        self.spaces = [V for V in spaces if isinstance(V, FunctionSpace) and V.whole is V]
+    def __init__(self, spaces: Sequence[FunctionSpace | None], is_on_root: bool = False) -> None:
+        self.spaces = [V.original for V in spaces if isinstance(V, FunctionSpace) and V.whole is V]
         if not spaces or len(self.spaces) < len(spaces):
             raise FormError(
                 "each row and column of blocks needs a form on a fem.functionspace that is no "
                 "subspace; for a zero, use ufl.ZeroBaseForm or fem.Constant(msh, 0.0)."
             )
-        msh = self.spaces[0].mesh
-        if any(V.mesh is not msh for V in self.spaces):
-            raise FormError("the spaces of all blocks must belong to one mesh.")
+        meshes = {V.mesh for V in self.spaces}
+        if len({msh.root for msh in meshes}) > 1:
+            raise FormError(
+                "the spaces of all blocks must belong to one mesh, or to its submeshes."
+            )
 
-        mixed = _mixed_space(msh, tuple(V.description for V in self.spaces))
+        msh = self.spaces[0].mesh.root if is_on_root else host_of(meshes)
+        on_host = [V if V.mesh is msh else V.lifted for V in self.spaces]
+        mixed = _mixed_space(msh, tuple(V.description for V in on_host))
         self.space = mixed.space
         self.parts = mixed.parts
         self._places = mixed.places
@@ -111,7 +117,7 @@ class BlockSpace:
 
     def _blocks_of(self, bc: DirichletBC) -> list[int]:
         """The blocks on the condition's own space, or else the only block with an equal space."""
-        identical = [i for i, V in enumerate(self.spaces) if V is bc.function_space.whole]
+        identical = [i for i, V in enumerate(self.spaces) if V is bc.function_space.whole.original]
         if identical:
             return identical
 

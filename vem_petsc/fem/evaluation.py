@@ -6,12 +6,17 @@ import ufl
 
 from vem_petsc.errors import FormError, format_point
 from vem_petsc.fem.function import Function
+from vem_petsc.fem.points.on_curves import evaluate_on_curve, in_space, locate
 from vem_petsc.fem.points.queries import Query
 from vem_petsc.fem.points.values import LocatedPoints, values_at
 from vem_petsc.forms.measures import PointSet
 from vem_petsc.forms.regions import Points
 from vem_petsc.mesh.mesh import Mesh
+from vem_petsc.parallel.collective import reduce
+from vem_petsc.parallel.rendezvous import anywhere
 from vem_petsc.utilities.arrays import Array
+
+_NOT_SHARED = "every rank must give point_measure the same points."
 
 
 def evaluate(uh: Function, points: npt.ArrayLike, *, tolerance: float | None = None) -> Array:
@@ -31,6 +36,8 @@ def evaluate(uh: Function, points: npt.ArrayLike, *, tolerance: float | None = N
         raise TypeError(f"evaluate takes a fem.Function, not {type(uh).__name__}; interpolate it.")
     V = uh.function_space
     num_entries = len(V.entries)
+    if V.mesh.topology.dim == 1:
+        return evaluate_on_curve(V, uh.dofs, points, tolerance).reshape(-1, *uh.ufl_shape)
 
     def flat_values(places: LocatedPoints) -> Array:
         return values_at(V, uh.dofs, places).reshape(-1, num_entries)
@@ -47,9 +54,14 @@ def point_measure(
     `points` and `tolerance` are as for `evaluate`, and a function has the value that `evaluate`
     gives. Every rank must give the same points. A point off the mesh raises `FormError`.
     """
+    find = _on_curve if msh.topology.dim == 1 else _in_cells
+    return ufl.Measure("dP", domain=msh, subdomain_data=PointSet(find(msh, points, tolerance)))
+
+
+def _in_cells(msh: Mesh, points: npt.ArrayLike, tolerance: float | None) -> Points:
     query = Query(msh, points, tolerance)
     if not query.is_shared:
-        raise FormError("every rank must give point_measure the same points.")
+        raise FormError(_NOT_SHARED)
     polygons = msh.geometry.cells.polygons
 
     def describe(places: LocatedPoints) -> Array:
@@ -60,16 +72,10 @@ def point_measure(
 
     table = query.ask(describe, width=6)
     ranks = table[:, 0]
-    is_missing = np.isnan(ranks)
-    if is_missing.any():
-        point = query.x[is_missing.argmax(), : msh.geometry.dim]
-        raise FormError(
-            f"the point {format_point(point)} is not on the mesh; move it there, or give "
-            "point_measure a tolerance."
-        )
+    _check_found(msh, query.x, ~np.isnan(ranks))
 
     local = table[ranks == msh.comm.rank]
-    region = Points(
+    return Points(
         msh.geometry,
         charts=range(len(msh.geometry.metrics)),
         cells=local[:, 1].astype(np.int64),
@@ -77,4 +83,34 @@ def point_measure(
         t=local[:, 3],
         relative=local[:, 4:],
     )
-    return ufl.Measure("dP", domain=msh, subdomain_data=PointSet(region))
+
+
+def _on_curve(curve: Mesh, points: npt.ArrayLike, tolerance: float | None) -> Points:
+    x = in_space(curve, points)
+    if anywhere(curve.comm, not np.array_equal(x, curve.comm.bcast(x))):
+        raise FormError(_NOT_SHARED)
+    rows, sides, t = locate(curve, x, tolerance)
+    _check_found(curve, x, reduce(curve.comm, np.bincount(rows, minlength=len(x))) > 0)
+
+    geometry = curve.root.geometry
+    polygons = geometry.cells.polygons
+    cells = polygons.owners[sides]
+    in_chart, _ = polygons.trace(sides, t[:, None])
+    return Points(
+        geometry,
+        charts=range(len(geometry.metrics)),
+        cells=cells,
+        sides=sides - polygons.offsets[cells],
+        t=t,
+        relative=in_chart[:, 0] - polygons.origins[cells],
+        is_along=True,
+    )
+
+
+def _check_found(msh: Mesh, x: Array, is_found: Array) -> None:
+    if not is_found.all():
+        point = x[is_found.argmin(), : msh.geometry.dim]
+        raise FormError(
+            f"the point {format_point(point)} is not on the mesh; move it there, or give "
+            "point_measure a tolerance."
+        )

@@ -73,7 +73,7 @@ def extract_function_spaces(forms: Forms, index: int = 0) -> Any:
 def _space_of(form: object, index: int) -> _Spaces:
     """The space of one argument. If a problem joined the form from a list, a list of spaces."""
     if isinstance(form, Form):
-        return form.listed_spaces or form.function_spaces[index]
+        return form.listed_spaces or form.function_spaces[index].original
     if isinstance(form, ufl.BaseForm):
         for argument in form.arguments():
             if argument.number() == index:

@@ -10,7 +10,7 @@ from vem_petsc.batches.batch import Batch
 from vem_petsc.errors import FormError
 from vem_petsc.fem.expression import Expression
 from vem_petsc.fem.interpolation.formulas import Formula, record
-from vem_petsc.fem.interpolation.interpolate import Interpolable, interpolate
+from vem_petsc.fem.interpolation.interpolate import Interpolable, from_other_mesh, interpolate
 from vem_petsc.fem.points.in_cells import evaluate_in_cells
 from vem_petsc.fem.points.transfer import Transfer
 from vem_petsc.fem.spaces.space import FunctionSpace
@@ -18,7 +18,6 @@ from vem_petsc.forms.fields import DiscreteFunction, Parameter
 from vem_petsc.la.ghosted import Vector
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.porting.advice import Unavailable
-from vem_petsc.porting.keywords import check_ignorable
 from vem_petsc.utilities.arrays import Array
 
 
@@ -102,6 +101,7 @@ class Function(ufl.Coefficient, DiscreteFunction):
         # data from them.
         self.formulas: list[list[Formula]] = [[] for _ in V.families]
         self._origin: tuple[Function, Sequence[int]] | None = None
+        self._twin: Function | None = None
         self._dofs_with_halo = np.zeros(0)
 
     def __str__(self) -> str:
@@ -160,24 +160,29 @@ class Function(ufl.Coefficient, DiscreteFunction):
         cells0: npt.ArrayLike | None = None,
         *,
         tolerance: float | None = None,
-        cells1: None = None,
+        cells1: npt.ArrayLike | None = None,
     ) -> None:
         """Set the dofs to the nodal values and the moments of `u0`.
 
         Args:
             u0: A Python function of points (3, n), a UFL expression, or a `Function` on any mesh of
                 this surface. A Python function returns one row for each entry of the value. It is
-                called once on every rank, so it may communicate.
+                called once on every rank, so it may communicate. A `Function` on a submesh sets
+                only the dofs that lie on that submesh.
             cells0: The cells of this function's mesh in which to interpolate; all by default.
             tolerance: For a function on another mesh, as in `evaluate`. A point that is further
                 from that mesh raises `FormError`.
-            cells1: Must be None.
+            cells1: As in DOLFINx, this function's cells, if `cells0` are those of u0 on a submesh
+                or on its parent.
         """
-        check_ignorable("cells1", cells1)
         V = self.function_space
         source = u0.ufl_expression if isinstance(u0, Expression) else u0
-        if isinstance(source, Function) and source.function_space.mesh is not V.mesh:
-            source = Transfer(source.function_space, source.dofs, tolerance)
+        if isinstance(source, Function) and source.function_space.mesh.root is not V.mesh.root:
+            source = from_other_mesh(source.function_space, source.dofs, tolerance)
+        if cells1 is not None:
+            if not (V.mesh.support or V.mesh.ufl_domain().has_submeshes):
+                raise TypeError("cells1 is for a submesh and its parent; omit it.")
+            cells0 = cells1
 
         interpolate(self.x.array, V, source, cells0)
         self.x.forget_norms()
@@ -226,6 +231,23 @@ class Function(ufl.Coefficient, DiscreteFunction):
         if self._origin is None:
             return self, range(len(self.space.families))
         return self._origin
+
+    @property
+    def lifted(self) -> "Function":
+        """The function with the very same dofs in the lifted space.
+
+        :meta private:
+        """
+        if self.function_space.mesh.support is None:
+            return self
+        if self._twin is None:
+            self._twin = Function(self.function_space.lifted, self.x)
+            self._twin.formulas = self.formulas
+            if self._origin is not None:
+                whole, components = self._origin
+                self._twin._origin = whole.lifted, components
+        self._twin.name = self.name
+        return self._twin
 
     def gather(self, batch: Batch, component: int) -> Array:
         """The dofs of one component in each cell of a batch, with stored moments."""

@@ -13,6 +13,7 @@ from vem_petsc.forms.integrals import Integral
 from vem_petsc.forms.integrands.actions import Roles
 from vem_petsc.forms.integrands.integrand import Integrand
 from vem_petsc.forms.integrands.splitting import split_load, split_uncoupled
+from vem_petsc.forms.placement import placed
 from vem_petsc.forms.regions import Region
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.symbolic.graph import ZERO, Node
@@ -56,8 +57,13 @@ class Compiler:
 
         The sum is split again into parts, each with its own degrees of projection and quadrature.
         """
+        if self.mesh.support is None and self.mesh.ufl_domain().has_submeshes:
+            parts = placed(self.mesh, ufl_integrals)
+            return [integral for part in parts for integral in self._compile_on(*part)]
+        return self._compile_on(measures.region_of(self.mesh, ufl_integrals[0]), ufl_integrals)
+
+    def _compile_on(self, region: Region, ufl_integrals: Sequence[ufl.Integral]) -> list[Integral]:
         first = ufl_integrals[0]
-        region = measures.region_of(self.mesh, first)
         degree = measures.quadrature_degree(first)
         stabilization = self._stabilization(first, region)
         expressions = [integral.integrand() for integral in ufl_integrals]
@@ -67,8 +73,7 @@ class Compiler:
         key = (
             tuple(map(signature, expressions)),
             tuple(map(id, identified)),
-            region.measure,
-            tuple(region.charts),
+            region.kind,
             degree,
             stabilization,
         )

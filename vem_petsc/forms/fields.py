@@ -20,6 +20,7 @@ from vem_petsc.element.derivatives import VALUE
 from vem_petsc.element.families.family import Family
 from vem_petsc.element.families.mappings import Transformation
 from vem_petsc.errors import FormError
+from vem_petsc.submesh.support import Support
 from vem_petsc.symbolic.graph import Symbol
 from vem_petsc.utilities.arrays import Array
 
@@ -28,12 +29,14 @@ from vem_petsc.utilities.arrays import Array
 class Field:
     """A scalar, a vector or a tensor of one family.
 
-    The components of a symmetric tensor are those of its lower triangle, row by row.
+    The components of a symmetric tensor are those of its lower triangle, row by row. A field that
+    has a `support` lives on a submesh of its space's mesh; see `forms.lifting`.
     """
 
     family: Family
     shape: tuple[int, ...] = ()
     is_symmetric: bool = False
+    support: Support | None = None
 
     @property
     def entries(self) -> list[int]:
@@ -65,6 +68,7 @@ class Space:
         fields: The fields.
         spans: The range of the components of each field.
         families: The family of each component.
+        supports: The support of each component.
         entries: For each entry of a function's value, the component that gives the entry.
     """
 
@@ -72,16 +76,34 @@ class Space:
         self.fields = list(fields)
         self.spans: list[range] = []
         self.families: list[Family] = []
+        self.supports: list[Support | None] = []
         self.entries: list[int] = []
         for field in fields:
             first = len(self.families)
             self.spans.append(range(first, first + field.size))
             self.families += [field.family] * field.size
+            self.supports += [field.support] * field.size
             self.entries += [first + component for component in field.entries]
+
+    @property
+    def lifted(self) -> "Space":
+        """The twin of a space on a submesh, which lives on the root; or else the space itself."""
+        return self
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every field has dofs of its own in every cell."""
+        return not any(field.support or field.family.is_global for field in self.fields)
+
+    def check_supports(self) -> None:
+        """Refuse a field that cannot be read from the cells of the root. Collective."""
+        for field in self.fields:
+            if field.support and field.family.transformation is Transformation.OUTFLOWS:
+                field.support.check_fluxes()
 
     def has_dofs_of(self, other: "Space") -> bool:
         """Whether two spaces of one mesh hold the same functions, numbered alike."""
-        if self.spans != other.spans:
+        if self.spans != other.spans or self.supports != other.supports:
             return False
         return all(
             field.family.has_dofs_of(other_field.family) and field.shape == other_field.shape
@@ -146,6 +168,11 @@ class DiscreteFunction:
         """The whole function that this is a part of (or itself), and this part's components."""
 
     @property
+    def lifted(self) -> "DiscreteFunction":
+        """The function with the very same dofs in the `lifted` space."""
+        return self
+
+    @property
     def families(self) -> Sequence[Family]:
         """The family of each component."""
         return self.space.families
@@ -198,6 +225,22 @@ def family_of(symbol: Symbol) -> Family | None:
     if isinstance(source, DiscreteFunction | Argument):
         return source.space.families[symbol.component]
     return None
+
+
+def support_of(symbol: Symbol) -> Support | None:
+    """The support of a function's or an argument's symbol, if it has one."""
+    source = symbol.source
+    if isinstance(source, DiscreteFunction | Argument):
+        return source.space.supports[symbol.component]
+    return None
+
+
+def function_name(symbol: Symbol) -> str:
+    """The words for a function's or an argument's symbol in a message."""
+    source = symbol.source
+    if isinstance(source, Argument):
+        return f"the {source.name} function"
+    return f"the function {str(source)!r}"
 
 
 def is_variable(source: object) -> TypeGuard[DiscreteFunction | Parameter]:

@@ -18,6 +18,7 @@ from vem_petsc.forms.fields import Argument, DiscreteFunction, Parameter, Space,
 from vem_petsc.forms.integrals import DegreeGroup, Integral, common_degree_groups
 from vem_petsc.forms.integrands.actions import Roles
 from vem_petsc.forms.integrands.integrand import Integrand
+from vem_petsc.forms.lifting import host_of, lifted, meshes_of
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import warn
 from vem_petsc.porting.advice import NOT_COMPILED, Unavailable
@@ -35,7 +36,7 @@ class Form:
     Attributes:
         rank: 0 for a functional, 1 for a linear form, 2 for a bilinear form.
         function_spaces: The spaces of the test and the trial function.
-        mesh: The mesh.
+        mesh: The mesh on which the form is assembled. With submeshes, it may be their parent.
     """
 
     dtype = np.dtype(float)
@@ -48,6 +49,8 @@ class Form:
 
     # The spaces of the separate forms, if a problem has made this form by joining a list of forms.
     listed_spaces: Sequence[ufl.FunctionSpace] | None = None
+
+    _on_root: "Form | None" = None
 
     def __init__(
         self,
@@ -63,13 +66,18 @@ class Form:
                 "a form may have a test function, or a test and a trial function. Part one on a "
                 "ufl.MixedFunctionSpace with ufl.extract_blocks."
             )
+        self.ufl_form = form
+        meshes = meshes_of(form)
+        self.mesh = host_of(meshes)
+        if meshes != {self.mesh}:
+            form = lifted(form)
+            unknowns = [function.lifted for function in unknowns]
+            coefficients = [function.lifted for function in coefficients]
+
         ufl_integrals = form.integrals() if isinstance(form, ufl.Form) else ()
-        spaces = [argument.ufl_function_space() for argument in arguments]
-        self.mesh = _only_mesh([item.ufl_domain() for item in (*ufl_integrals, *spaces)])
+        spaces = [argument.ufl_function_space() for argument in form.arguments()]
         if not all(isinstance(space, Space) for space in spaces):
             raise FormError("a test or trial function must be of a fem.functionspace.")
-
-        self.ufl_form = form
         self.rank = len(spaces)
         self.function_spaces = spaces
         self.families = [space.families for space in spaces]
@@ -119,6 +127,14 @@ class Form:
         geometries = (integral.region.geometry for integral in self.integrals)
         return any(geometry is not self.mesh.geometry for geometry in geometries)
 
+    def on(self, msh: Mesh) -> "Form":
+        """The same form, assembled on its own mesh or on the root of that. Collective."""
+        if msh is self.mesh:
+            return self
+        if self._on_root is None:
+            self._on_root = Form(lifted(self.ufl_form))
+        return self._on_root
+
     def pieces(self) -> Iterator[DegreeGroup]:
         """The integrals, divided into groups of cells with one ℓ and one quadrature per chart."""
         for integral in self.integrals:
@@ -148,6 +164,7 @@ class Form:
         """A form with the same arguments, made of other integrals."""
         form = copy.copy(self)
         form.integrals = list(integrals)
+        form._on_root = None
         return form
 
     def on_spaces(self, spaces: Sequence[Space], integrals: Sequence[Integral]) -> "Form":
@@ -253,14 +270,3 @@ def _has_test_derivative(load: Integral) -> bool:
             if any(key != (VALUE,) for key in terms):
                 return True
     return False
-
-
-def _only_mesh(domains: Sequence[ufl.Mesh]) -> Mesh:
-    """The mesh that all of a form's domains belong to."""
-    meshes = {getattr(domain, "mesh", None) for domain in domains}
-    if not meshes:
-        raise FormError("the form is empty; for a zero, use fem.Constant(msh, 0.0).")
-    msh = meshes.pop()
-    if meshes or msh is None:
-        raise FormError("the form's functions and measures must belong to one vem_petsc mesh.")
-    return msh

@@ -1,5 +1,6 @@
 """Read a UFL integral's measure: its region, its degree of quadrature and its stabilisation."""
 
+import dataclasses
 import math
 import numbers
 from collections.abc import Callable, Hashable
@@ -10,12 +11,15 @@ import ufl
 
 from vem_petsc.errors import FormError, format_point
 from vem_petsc.forms.regions import Boundary, InteriorEdges, Points, Region
+from vem_petsc.mesh.geometry import CellGeometry
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.neighbours import neighbours
 from vem_petsc.mesh.tags import MeshTags
 from vem_petsc.parallel.collective import collective, reduce, warn
-from vem_petsc.parallel.index_map import combine, marked_anywhere
+from vem_petsc.parallel.index_map import marked_anywhere
 from vem_petsc.parallel.runtime import MPI
+from vem_petsc.submesh.sides import is_first
+from vem_petsc.submesh.support import Support
 from vem_petsc.utilities.arrays import Array
 
 _MAX_QUADRATURE_DEGREE = 100
@@ -37,6 +41,7 @@ def measure_key(integral: ufl.Integral) -> Hashable:
     data = integral.subdomain_data()
     reads_data = integral.subdomain_id() != "everywhere" or isinstance(data, PointSet)
     return (
+        integral.ufl_domain(),
         integral.integral_type(),
         integral.subdomain_id(),
         id(data) if reads_data else None,
@@ -79,25 +84,27 @@ def region_of(msh: Mesh, integral: ufl.Integral) -> Region:
 
 
 def _cells(msh: Mesh, integral: ufl.Integral) -> Region:
-    cells = np.flatnonzero(_tagged(msh, integral, 2, "dx"))
-    return Region(msh.geometry, _all_charts(msh), cells)
+    cells = np.flatnonzero(tagged(msh, integral, 2, "dx"))
+    return Region(msh.geometry, all_charts(msh), cells)
 
 
 def _boundary(msh: Mesh, integral: ufl.Integral) -> Region:
     topology = msh.topology
-    is_chosen = _tagged(msh, integral, 1, "ds") & topology.is_exterior
+    support = _subdomain(msh, integral)
+    is_exterior = topology.is_exterior if support is None else support.side_counts == 1
+    is_chosen = tagged(msh, integral, 1, "ds") & is_exterior
     message = "ds({}) is empty: the edges with this tag are all interior."
-    _warn_if_empty(msh, integral, is_chosen, message)
+    warn_if_empty(msh, integral, is_chosen, message)
 
-    sides = np.flatnonzero(is_chosen[topology.side_edges])
+    sides = np.flatnonzero(is_chosen[topology.side_edges] & (support is None or support.has_side))
     cells = topology.polygons.owners[sides]
     positions = sides - topology.polygons.offsets[cells]
-    return Boundary(msh.geometry, _all_charts(msh), cells, positions)
+    return Boundary(msh.geometry, all_charts(msh), cells, positions)
 
 
 def _interior_edges(msh: Mesh, integral: ufl.Integral) -> Region:
     adjacency = neighbours(msh)
-    is_tagged = _tagged(msh, integral, 1, "dS")
+    is_tagged = tagged(msh, integral, 1, "dS")
     with collective(msh.comm):
         junctions = np.flatnonzero(is_tagged & (adjacency.counts > 2))
         if len(junctions):
@@ -108,26 +115,25 @@ def _interior_edges(msh: Mesh, integral: ufl.Integral) -> Region:
                 "dS has no two sides. Tag the edges that have two, and use dS(id)."
             )
 
+    support = _subdomain(msh, integral)
+    if support is not None:
+        is_tagged &= support.side_counts == 2
     is_chosen = is_tagged[adjacency.edges]
     message = "dS({}) is empty: the edges with this tag are all exterior."
-    _warn_if_empty(msh, integral, is_chosen, message)
+    warn_if_empty(msh, integral, is_chosen, message)
 
     geometry = adjacency.halo or msh.geometry
     polygons = geometry.cells.polygons
     sides = adjacency.sides[is_chosen]
     cells = polygons.owners[sides]
 
-    # Every rank compiles the integrand for the same pairs of charts, and for at least one pair.
-    local_pairs = np.unique(geometry.cells.charts[cells] @ [len(geometry.metrics), 1])
-    all_pairs = np.unique(np.concatenate([[0], *msh.comm.allgather(local_pairs)]))
     return InteriorEdges(
         geometry,
-        charts=all_pairs.tolist(),
+        charts=chart_pairs(msh, geometry, cells),
         cells=cells,
         sides=sides - polygons.offsets[cells],
         is_own=cells < len(msh.geometry.cells),
         is_opposed=adjacency.is_opposed[is_chosen],
-        edges=np.flatnonzero(is_chosen),
     )
 
 
@@ -136,9 +142,14 @@ def _points(msh: Mesh, integral: ufl.Integral) -> Region:
     data = integral.subdomain_data()
     if not isinstance(data, PointSet):
         return _vertices(msh, integral)
-    if integral.subdomain_id() != "everywhere" or data.points.geometry is not msh.geometry:
+    points = data.points
+    support = _subdomain(msh, integral)
+    if support is not None and support.dim == 2 and points.geometry is support.mesh.geometry:
+        cells = support.entities[2][points.cells]
+        points = dataclasses.replace(points, geometry=msh.geometry, cells=cells)
+    if integral.subdomain_id() != "everywhere" or points.geometry is not msh.geometry:
         raise FormError("a point_measure has no tags, and belongs to the mesh it was made on.")
-    return data.points
+    return points
 
 
 def _vertices(msh: Mesh, integral: ufl.Integral) -> Region:
@@ -148,24 +159,14 @@ def _vertices(msh: Mesh, integral: ufl.Integral) -> Region:
     """
     topology = msh.topology
     polygons = topology.polygons
-    is_tagged = _tagged(msh, integral, 0, "dP")
+    is_tagged = tagged(msh, integral, 0, "dP")
     sides = np.flatnonzero(is_tagged[topology.side_vertices])
-    vertices = topology.side_vertices[sides]
+    sides = sides[is_first(msh, 0, sides, topology.side_vertices[sides])]
 
-    # The rank breaks a tie between cells with the same index in the input.
-    input_indices = topology.original_cell_index[polygons.owners[sides]]
-    priorities = input_indices * msh.comm.size + msh.comm.rank
-    lowest = np.full(len(topology.index_map(0)), np.iinfo(np.int64).max)
-    np.minimum.at(lowest, vertices, priorities)
-    lowest = combine(topology.index_map(0), lowest, np.minimum)
-
-    is_first = priorities == lowest[vertices]
-    _, one_per_vertex = np.unique(vertices[is_first], return_index=True)
-    sides = sides[is_first][one_per_vertex]
     cells = polygons.owners[sides]
     return Points(
         msh.geometry,
-        charts=_all_charts(msh),
+        charts=all_charts(msh),
         cells=cells,
         relative=polygons.corners[sides] - polygons.origins[cells],
         sides=sides - polygons.offsets[cells],
@@ -181,15 +182,35 @@ _REGIONS: dict[str, Callable[[Mesh, ufl.Integral], Region]] = {
 }
 
 
-def _all_charts(msh: Mesh) -> range:
+def all_charts(msh: Mesh) -> range:
+    """The numbers of a mesh's charts."""
     return range(len(msh.geometry.metrics))
 
 
-def _tagged(msh: Mesh, integral: ufl.Integral, dim: int, measure: str) -> Array:
+def chart_pairs(msh: Mesh, geometry: CellGeometry, cells: Array) -> list[int]:
+    """The numbers of the pairs of charts that any rank's pairs of cells have. Collective.
+
+    Every rank compiles an integrand for the same pairs of charts, and for at least one pair.
+    """
+    local_pairs = np.unique(geometry.cells.charts[cells] @ [len(geometry.metrics), 1])
+    return np.unique(np.concatenate([[0], *msh.comm.allgather(local_pairs)])).tolist()
+
+
+def _subdomain(msh: Mesh, integral: ufl.Integral) -> Support | None:
+    """The support of an integral's own mesh, if the integral is taken on the root `msh`."""
+    domain: Mesh = integral.ufl_domain().mesh
+    return None if domain is msh else domain.support
+
+
+def tagged(msh: Mesh, integral: ufl.Integral, dim: int, measure: str) -> Array:
     """For each local entity, whether any rank has given it the integral's tag. Collective.
 
-    If the integral names no tag, all entities count as tagged.
+    If the integral names no tag, all entities of its own mesh count as tagged.
     """
+    support = _subdomain(msh, integral)
+    if support is not None:
+        return support.in_root(dim, tagged(support.mesh, integral, dim, measure))
+
     tag = integral.subdomain_id()
     index_map = msh.topology.index_map(dim)
     if not isinstance(tag, numbers.Integral):
@@ -209,7 +230,7 @@ def _tagged(msh: Mesh, integral: ufl.Integral, dim: int, measure: str) -> Array:
     return is_tagged
 
 
-def _warn_if_empty(msh: Mesh, integral: ufl.Integral, is_chosen: Array, message: str) -> None:
+def warn_if_empty(msh: Mesh, integral: ufl.Integral, is_chosen: Array, message: str) -> None:
     """Warn if an integral names a tag, but no rank has chosen an entity. Collective."""
     tag = integral.subdomain_id()
     if isinstance(tag, numbers.Integral) and not reduce(msh.comm, bool(is_chosen.any()), MPI.LOR):

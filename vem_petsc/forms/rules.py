@@ -86,4 +86,20 @@ class PointRule:
         return WeightedPoints([points], np.ones_like(t))
 
 
-Rule = CellRule | SideRule | PointRule
+@dataclass(frozen=True)
+class EndRule:
+    """An end of the one chosen side of each cell, with the weight 1.
+
+    Attributes:
+        t: The parameter of that end, 0 or 1, for each batch.
+    """
+
+    t: tuple[int, ...]
+
+    def __call__(self, batches: Sequence[Batch], degrees: Degrees) -> WeightedPoints:
+        pairs = zip(batches, self.t, strict=True)
+        points = [SidePoints(batch, np.array([t], float), degrees.gradients) for batch, t in pairs]
+        return WeightedPoints(points, linalg.shared(np.ones((1, 1)))[:, 0])
+
+
+Rule = CellRule | SideRule | PointRule | EndRule

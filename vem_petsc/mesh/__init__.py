@@ -24,6 +24,7 @@ from vem_petsc.meshing.atlas import create_atlas
 from vem_petsc.meshing.closed_surfaces import create_cubed_sphere, create_sphere, create_torus
 from vem_petsc.meshing.from_arrays import create_cell_partitioner, create_mesh
 from vem_petsc.meshing.from_dolfinx import from_dolfinx
+from vem_petsc.meshing.interval import create_interval, create_unit_interval
 from vem_petsc.meshing.periodic import make_periodic
 from vem_petsc.meshing.rectangle import (
     DiagonalType,
@@ -36,11 +37,13 @@ from vem_petsc.meshing.triangulation import create_triangulation
 from vem_petsc.meshing.voronoi.create import create_voronoi
 from vem_petsc.motion.deform import deform
 from vem_petsc.porting.advice import advise_on_missing_names
+from vem_petsc.submesh.create import EntityMap, create_submesh, transfer_meshtags_to_submesh
 
 __all__ = [
     "CellType",
     "DiagonalType",
     "Disk",
+    "EntityMap",
     "GhostMode",
     "Mesh",
     "MeshTags",
@@ -51,11 +54,14 @@ __all__ = [
     "create_atlas",
     "create_cell_partitioner",
     "create_cubed_sphere",
+    "create_interval",
     "create_mesh",
     "create_rectangle",
     "create_sphere",
+    "create_submesh",
     "create_torus",
     "create_triangulation",
+    "create_unit_interval",
     "create_unit_square",
     "create_voronoi",
     "deform",
@@ -67,6 +73,7 @@ __all__ = [
     "make_periodic",
     "meshtags",
     "refine",
+    "transfer_meshtags_to_submesh",
 ]
 
 

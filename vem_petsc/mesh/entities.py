@@ -70,10 +70,11 @@ def locate_entities_boundary(msh: Mesh, dim: int, marker: Marker) -> Array:
     """Like `locate_entities`, among the vertices or the edges of the boundary. Collective."""
     topology = msh.topology
     check_same(msh.comm, dim=dim)
-    if dim not in (0, 1):
-        raise MeshError(f"the boundary has entities of dimension 0 and 1, not {dim}.")
+    if dim not in range(topology.dim):
+        known = "0 and 1" if topology.dim == 2 else "0"
+        raise MeshError(f"the boundary has entities of dimension {known}, not {dim}.")
 
-    if dim == 0:
+    if dim < topology.dim - 1:
         boundary_vertices = topology.edge_vertices[topology.is_exterior]
         on_boundary = marked_anywhere(topology.index_map(0), boundary_vertices)
     else:
@@ -88,5 +89,5 @@ def locate_entities_boundary(msh: Mesh, dim: int, marker: Marker) -> Array:
 
 
 def exterior_facet_indices(topology: Topology) -> Array:
-    """This rank's edges on the boundary of the mesh."""
+    """This rank's edges on the boundary of the mesh; or the ends of a submesh of edges."""
     return np.flatnonzero(topology.is_exterior).astype(np.int32)

@@ -17,6 +17,9 @@ def compute_midpoints(msh: Mesh, dim: int, entities: npt.ArrayLike) -> Array:
     if dim == 0 or len(indices) == 0:
         return msh.geometry.x[indices]
 
+    if msh.support is not None:
+        return compute_midpoints(msh.root, dim, msh.support.entities[dim][indices])
+
     polygons = msh.topology.polygons
     if dim == 1:
         sides = msh.topology.edge_sides[indices]

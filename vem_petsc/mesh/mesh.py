@@ -28,6 +28,8 @@ from vem_petsc.utilities.cache import Cache
 if TYPE_CHECKING:
     import basix
 
+    from vem_petsc.submesh.support import Support
+
 
 class Mesh:
     """A polygonal mesh. Make one with a `create_` function or a reader.
@@ -39,6 +41,8 @@ class Mesh:
         name: A name for output.
         is_periodic: Whether some vertices lie at several places. `geometry.x` has one of them.
     """
+
+    support: "Support | None" = None  # The place of a submesh in its root.
 
     def __init__(
         self,
@@ -71,6 +75,7 @@ class Mesh:
         :meta private:
         """
         moved = copy.copy(self)
+        moved.support = None
         moved.geometry = self.geometry.deformed(metrics, parameters, motion)
         moved._domain = Domain(moved.geometry.dim, moved)
         moved._domain.serials = self._domain.serials
@@ -98,6 +103,14 @@ class Mesh:
             where += f", over {self.comm.size} ranks"
         return f"<Mesh {self.name!r}: {counts}, {where}>"
 
+    @property
+    def root(self) -> "Mesh":
+        """The mesh itself; or for a submesh, the ancestor that is no submesh.
+
+        :meta private:
+        """
+        return self if self.support is None else self.support.root
+
     def ufl_domain(self) -> Domain:
         """The mesh as UFL knows it."""
         return self._domain
@@ -106,8 +119,7 @@ class Mesh:
         """The cell to give `basix.ufl.element`. `fem.functionspace` makes the element virtual."""
         import basix
 
-        is_quadrilateral = self.topology.sides == (4, 4)
-        return basix.CellType.quadrilateral if is_quadrilateral else basix.CellType.triangle
+        return basix.CellType[self.topology.cell_name()]
 
     def ufl_cell(self) -> ufl.Cell:
         """The cell that UFL takes all polygons to be."""

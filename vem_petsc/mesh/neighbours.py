@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from vem_petsc.element.families.mappings import Transformation
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.geometry import CellGeometry, Geometry
 from vem_petsc.mesh.mesh import Mesh
@@ -24,8 +25,8 @@ class Neighbours:
         sides: (edges, 2), the sides on each of those edges, where the halo's sides follow this
             rank's. The first side is "+", and its cell comes earlier in the input.
         is_opposed: (edges,), whether the two sides run in opposite directions.
-        sent: This rank's cells that are in other ranks' halos, once for each edge between them.
-        destinations: The rank that each of `sent` went to.
+        shipments: The cells that this rank has copied to other ranks' halos, and those ranks. The
+            first shipment has a cell for each edge between two ranks. Curves may add others.
     """
 
     def __init__(self, msh: Mesh) -> None:
@@ -42,20 +43,24 @@ class Neighbours:
         is_between_ranks = (local_counts == 1) & (self.counts == 2)
         shared_sides = np.flatnonzero(is_between_ranks[side_edges])
         shared_edges = side_edges[shared_sides]
-        self.sent = polygons.owners[shared_sides]
-        self.destinations = rank_sums[shared_edges] - comm.rank
+        sent = polygons.owners[shared_sides]
+        destinations = rank_sums[shared_edges] - comm.rank
 
         # List the sides on interior edges, with the edge and the owning rank of each.
         sides = np.flatnonzero(self.counts[side_edges] == 2)
         edges = side_edges[sides]
         ranks = np.full(len(sides), comm.rank)
         self.halo: CellGeometry | None = None
-        if comm.size > 1:
-            exchange = Exchange(comm, self.destinations)
-            self.halo = _with_halo(msh, self.sent, self.destinations)
+        self.shipments: list[tuple[Array, Array]] = []
+        self._all_halos: list[
+            CellGeometry
+        ] = []  # Forms keep the halo that they were compiled with.
+        self.extend_halo(msh, sent, destinations)
+        if self.halo is not None:
+            exchange = Exchange(comm, destinations)
             cells = self.halo.cells
             halo_offsets = cells.polygons.offsets[len(polygons) : -1]
-            positions_in_cells = exchange.send(shared_sides - polygons.offsets[self.sent])
+            positions_in_cells = exchange.send(shared_sides - polygons.offsets[sent])
             sides = np.append(sides, halo_offsets + positions_in_cells)
             edges = np.append(edges, _arriving_edges(msh, exchange, shared_edges))
             ranks = np.append(ranks, exchange.sources)
@@ -67,7 +72,17 @@ class Neighbours:
         self.sides = sides[order].reshape(-1, 2)
         is_reversed = cells.is_reversed[self.sides]
         self.is_opposed = is_reversed[:, 0] != is_reversed[:, 1]
+
+    def extend_halo(self, msh: Mesh, sent: Array, destinations: Array) -> Array:
+        """Copy some cells into other ranks' halos, and return the indices of those that arrive."""
         self._moves: int | None = None
+        if msh.comm.size == 1:
+            return np.zeros(0, np.int64)
+        old = self.halo or msh.geometry
+        self.halo = _with_copies(msh, old, sent, destinations)
+        self._all_halos.append(self.halo)
+        self.shipments.append((sent, destinations))
+        return np.arange(len(old.cells), len(self.halo.cells))
 
     def follow_motion(self, geometry: Geometry) -> None:
         """Give the halo the present parameters of a moving surface's cells. Collective."""
@@ -75,8 +90,11 @@ class Neighbours:
         if self.halo is None or not geometry.embedding.motion.fields or moves == self._moves:
             return
         own = geometry.cells.parameters
-        arrived = Exchange(geometry.topology.comm, self.destinations).send(own[self.sent])
-        self.halo.cells.parameters[:] = np.concatenate([own, arrived])
+        comm = geometry.topology.comm
+        arrived = [Exchange(comm, ranks).send(own[cells]) for cells, ranks in self.shipments]
+        parameters = np.concatenate([own, *arrived])
+        for halo in self._all_halos:
+            halo.cells.parameters[:] = parameters[: len(halo.cells)]
         self._moves = moves
 
 
@@ -86,11 +104,12 @@ def neighbours(msh: Mesh) -> Neighbours:
     return Neighbours(msh)
 
 
-def _with_halo(msh: Mesh, sent: Array, destinations: Array) -> CellGeometry:
-    """Send copies of some cells. Return this rank's cells, followed by the copies that arrive."""
-    cells = msh.geometry.cells
+def _with_copies(msh: Mesh, old: CellGeometry, sent: Array, destinations: Array) -> CellGeometry:
+    """Send copies of some cells. Return the `old` cells, followed by the copies that arrive."""
+    cells = old.cells
     copies = cells.take(sent).send(msh.comm, destinations)
-    outflows = msh.topology.links.sides.with_copies(cells.polygons, sent, destinations, msh.comm)
+    old_outflows = old.side_links(Transformation.OUTFLOWS)
+    outflows = old_outflows.with_copies(cells.polygons, sent, destinations, msh.comm)
     if len(copies):
         cells = Cells.concatenate([cells, copies])
     return CellGeometry(msh.geometry.metrics, cells, msh.geometry.embedding, lambda: outflows)

@@ -31,8 +31,9 @@ It is its own inverse.
 
 
 class CellType(enum.Enum):
-    """The shape of the cells of a structured mesh."""
+    """The shape of the cells of a structured mesh, or of a submesh of edges."""
 
+    interval = 2
     triangle = 3
     quadrilateral = 4
 
@@ -130,7 +131,7 @@ class Topology:
         if d0 == d1:
             return AdjacencyList(np.arange(count), np.arange(count + 1))
         if d0 < d1:
-            return _transposed(self.connectivity(d1, d0), count)
+            return transposed(self.connectivity(d1, d0), count)
         if d0 == 1:
             return AdjacencyList(self.edge_vertices.ravel(), 2 * np.arange(count + 1))
         return AdjacencyList((self.side_vertices, self.side_edges)[d1], self.polygons.offsets)
@@ -195,7 +196,7 @@ class Topology:
         return number_components(self.comm, labels)
 
 
-def _transposed(adjacency: AdjacencyList, num_targets: int) -> AdjacencyList:
+def transposed(adjacency: AdjacencyList, num_targets: int) -> AdjacencyList:
     """Reverse an adjacency: for each target entity, list the entities whose lists contain it."""
     entries = np.argsort(adjacency.array, kind="stable")
     sources = np.searchsorted(adjacency.offsets, entries, "right") - 1

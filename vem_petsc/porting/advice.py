@@ -19,11 +19,9 @@ _BUILD_FACTS = {
 _OF_MODULES = {
     "": _BUILD_FACTS,
     "mesh": {
-        "create_box create_unit_cube create_interval create_unit_interval create_point_mesh": (
-            "meshes have dimension 2; use create_rectangle, create_unit_square or create_sphere"
-        ),
-        "create_submesh transfer_meshtags_to_submesh EntityMap": (
-            "integrate over tagged cells with dx(id), or give those cells to create_mesh"
+        "create_box create_unit_cube create_point_mesh": (
+            "meshes have dimension 1 or 2; use create_rectangle, create_unit_square or "
+            "create_sphere"
         ),
         "uniform_refine transfer_meshtag RefinementOption IdentityPartitionerPlaceholder": (
             "use refine(msh, *tags), which returns the finer mesh with its tags"

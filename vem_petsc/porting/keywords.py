@@ -14,7 +14,11 @@ def check_ignorable(name: str, value: object) -> None:
     is_empty = value is None or (isinstance(value, list | tuple | dict) and not value)
     if is_empty or name in _HARMLESS:
         return
-    if name == "dtype":
+    if name == "entity_maps":  # Submeshes know their parents, so true maps say nothing new.
+        maps = value if isinstance(value, list | tuple) else [value]
+        if not all(hasattr(item, "sub_topology_to_topology") for item in maps):
+            raise TypeError("entity_maps must list maps from create_submesh; or omit it.")
+    elif name == "dtype":
         dtype = np.dtype(cast(npt.DTypeLike, value))
         if dtype != np.float64:
             raise TypeError(f"all numbers are float64 here, not {dtype}.")
@@ -22,9 +26,7 @@ def check_ignorable(name: str, value: object) -> None:
         if wants_diagonal(cast(Mapping[str, object], value)):
             raise ValueError('only fem.form takes the compiler option "part": "diagonal".')
     else:
-        raise TypeError(
-            f"{name} is for submeshes or packed data, which vem-petsc has not; omit it."
-        )
+        raise TypeError(f"{name} is for packed data, which vem-petsc has not; omit it.")
 
 
 def wants_diagonal(form_compiler_options: Mapping[str, object] | None) -> bool:

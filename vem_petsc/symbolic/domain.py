@@ -37,12 +37,14 @@ class Placeholder(ufl.AbstractFiniteElement):
         shape: tuple[int, ...] = (),
         is_continuous: bool = True,
         parts: Sequence["Placeholder"] = (),
+        cell: ufl.Cell = ufl.triangle,
     ) -> None:
         self.family_name = family
         self.degree = degree
         self._shape = shape
         self._is_continuous = is_continuous
         self._parts = list(parts)
+        self._cell = cell
 
     def __repr__(self) -> str:
         return f"Placeholder({self.family_name!r}, {self.degree}, {self._shape}, {self._parts})"
@@ -74,7 +76,7 @@ class Placeholder(ufl.AbstractFiniteElement):
 
     @property
     def cell(self) -> ufl.Cell:
-        return ufl.triangle
+        return self._cell
 
     @property
     def reference_value_shape(self) -> tuple[int, ...]:
@@ -89,7 +91,8 @@ class Quantity(ufl.Coefficient):
     """A geometric vector, disguised as a coefficient so that UFL leaves its derivatives to us."""
 
     def __init__(self, domain: "Domain", name: str, size: int) -> None:
-        super().__init__(ufl.FunctionSpace(domain, Placeholder(name, 2, (size,))))
+        cell = domain.ufl_cell()
+        super().__init__(ufl.FunctionSpace(domain, Placeholder(name, 2, (size,), cell=cell)))
         self.name = name
 
 
@@ -99,6 +102,8 @@ class Domain(ufl.Mesh):
     Attributes:
         mesh: The mesh. It is None for the domains in which charts and level sets are written.
         is_intrinsic: Whether the surface has only a metric.
+        is_curve: Whether the mesh is a submesh of edges.
+        has_submeshes: Whether `mesh.create_submesh` has made another mesh from this one.
         has_deformation: Whether `mesh.deform` has made another mesh from this one.
         quantities: A `Quantity` for the "chart coordinate", "SpatialCoordinate", "CellNormal" and
             "frame divergence".
@@ -106,8 +111,17 @@ class Domain(ufl.Mesh):
             same functions and constants, the numbers agree between ranks.
     """
 
-    def __init__(self, dim: int, mesh: "Mesh | None" = None, is_intrinsic: bool = False) -> None:
-        super().__init__(Placeholder("Lagrange", 2, (dim,)))
+    def __init__(
+        self,
+        dim: int,
+        mesh: "Mesh | None" = None,
+        is_intrinsic: bool = False,
+        is_curve: bool = False,
+    ) -> None:
+        cell = ufl.interval if is_curve else ufl.triangle
+        super().__init__(Placeholder("Lagrange", 2, (dim,), cell=cell))
+        self.is_curve = is_curve
+        self.has_submeshes = False
         self.mesh = mesh
         self.is_intrinsic = is_intrinsic
         self.has_deformation = False
@@ -123,6 +137,12 @@ class Domain(ufl.Mesh):
         _keep_gradients_tangential()
         if is_intrinsic:
             _complete_divergences()
+
+    @property
+    def is_plane(self) -> bool:
+        """Whether grad(x) is the identity in every integral. Along a curve it is not."""
+        is_special = self.is_intrinsic or self.is_curve or self.has_submeshes
+        return self.geometric_dimension == 2 and not is_special
 
     def ufl_cargo(self) -> "Mesh | None":
         """The mesh."""
@@ -141,7 +161,7 @@ def _keep_gradients_tangential() -> None:
 
     def rule(ruleset: GradRuleset, terminal: SpatialCoordinate | CellNormal) -> Expr:
         domain = terminal.ufl_domains()[0]
-        if isinstance(domain, Domain) and (domain.geometric_dimension == 3 or domain.is_intrinsic):
+        if isinstance(domain, Domain) and not domain.is_plane:
             return Grad(domain.quantities[type(terminal).__name__])
         return usual_rules[type(terminal)](ruleset, terminal)
 

@@ -38,3 +38,11 @@ class DG(ScalarFamily):
         element = points.element(Projection(self.degree, None))
         table = points.table(element, dimension(self.degree))
         return Tabulation(table, element.derivative_of(identity, derivative))
+
+
+@dataclass(frozen=True)
+class Real(DG):
+    """One number for the whole mesh. It is a constant in each cell, and all cells share its dof."""
+
+    name: ClassVar[str] = "Real"
+    is_global: ClassVar[bool] = True

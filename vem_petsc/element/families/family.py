@@ -8,7 +8,7 @@ import abc
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import ClassVar, Protocol, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from vem_petsc.element.local import Tabulation, Tabulator, Terms
 from vem_petsc.element.projectors import Element
 from vem_petsc.element.traces import Trace
 from vem_petsc.utilities.arrays import Array
+
+_Counts = TypeVar("_Counts", int, Array)
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,8 @@ class Family(abc.ABC):
         flux_symbols: The names by which a form reads the `flux`. Only virtual families have them.
         mass_share: A factor on the stabilisation of terms that pair two undifferentiated fluxes.
             A form takes the least factor among its families.
+        is_on_curve: Whether the functions live on a submesh of edges.
+        is_global: Whether all cells share one dof.
         degree: The order, as users give it.
     """
 
@@ -84,6 +88,8 @@ class Family(abc.ABC):
     transformation: ClassVar[Transformation] = Transformation.VALUES
     flux_symbols: ClassVar[FluxSymbols | None] = None
     mass_share: ClassVar[float] = 1.0
+    is_on_curve: ClassVar[bool] = False
+    is_global: ClassVar[bool] = False
     degree: int
 
     @property
@@ -110,14 +116,26 @@ class Family(abc.ABC):
         return on_vertex > 0
 
     @property
+    def has_trace(self) -> bool:
+        """Whether a function is a known polynomial on an edge, which both its cells see alike."""
+        return self.is_continuous or self.is_on_curve
+
+    @property
     def inner_nodes(self) -> Array:
         """The nodes inside an edge."""
         return self.nodes[1:-1] if self.is_continuous else self.nodes
 
-    def num_dofs(self, num_sides: int) -> int:
-        """How many dofs a cell has."""
+    def num_dofs(self, num_sides: _Counts) -> _Counts:
+        """How many dofs a cell has, or each of some cells."""
         on_vertex, on_edge, in_cell = self.dof_counts
         return (on_vertex + on_edge) * num_sides + in_cell
+
+    def side_places(self, num_sides: Array, sides: Array) -> Array:
+        """The positions (n, nodes) of one side's dofs among those of its cell, for n cells."""
+        on_vertex, on_edge, _ = self.dof_counts
+        per_side = on_vertex + on_edge
+        places = per_side * sides[:, None] + np.arange(len(self.nodes))
+        return places % (per_side * num_sides[:, None])  # The last side ends at the first vertex.
 
     def along_sides(self, dofs: Array, is_reversed: Array) -> Array:
         """Put the inner dofs (sides, n) of edges in their sides' order, flipping reversed sides."""

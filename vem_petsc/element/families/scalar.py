@@ -17,6 +17,7 @@ import numpy as np
 from vem_petsc.element.cell.basis import dimension, orthonormal_basis
 from vem_petsc.element.cell.quadrature import Shapes
 from vem_petsc.element.families.family import Family, Points
+from vem_petsc.element.traces import Trace
 from vem_petsc.kernels import linalg
 from vem_petsc.utilities.arrays import Array
 
@@ -64,6 +65,14 @@ class ScalarFamily(Family):
             higher_rows *= 1 / scale
         ones = linalg.shared(np.ones((1, num_moments - 1)))
         linalg.subtract_product(mean_row, ones, higher_rows)
+
+    def trace(self, num_sides: int, sides: Array, t: Array, derivative: int) -> Trace:
+        """The polynomial through the nodes of some sides, or a derivative of it."""
+        on_vertex, on_edge, _ = self.dof_counts
+        per_side = on_vertex + on_edge
+        dofs = per_side * sides[:, :, None] + np.arange(len(self.nodes))[:, None]
+        dofs = np.where(dofs < per_side * num_sides, dofs, 0.0)  # The last side ends at vertex 0.
+        return Trace(self.num_dofs(num_sides), dofs, self.nodes, t, derivative)
 
     def sampling(self, shapes: Shapes) -> tuple[Array, int]:
         return self.nodes[:-1], 2 * max(self.degree, 1)

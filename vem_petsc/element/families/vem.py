@@ -10,7 +10,15 @@ import numpy as np
 from vem_petsc.element import stabilization
 from vem_petsc.element.cell.basis import dimension
 from vem_petsc.element.cell.interval import lagrange, lobatto
-from vem_petsc.element.derivatives import ALONG_SIDE, EXCESS, GRADIENT, VALUE, Derivative, order_of
+from vem_petsc.element.derivatives import (
+    ALONG_SIDE,
+    EXCESS,
+    GRADIENT,
+    VALUE,
+    Derivative,
+    order_of,
+    quantity_of,
+)
 from vem_petsc.element.families.family import Family, Points, Projection
 from vem_petsc.element.families.scalar import ScalarFamily
 from vem_petsc.element.gaps import Flux, FluxSymbols
@@ -108,14 +116,9 @@ class VEM(ScalarFamily):
         self, points: Points, derivative: Derivative, sides: Array, t: Array
     ) -> Tabulation | Trace:
         """On a side the value is a known polynomial, and needs no projection."""
-        if derivative not in (VALUE, ALONG_SIDE):
+        if derivative != VALUE and quantity_of(derivative) != ALONG_SIDE:
             return self.inside(points, derivative, False)
-
-        k = self.degree
-        num_sides = points.shapes.num_sides
-        dofs = k * sides[:, :, None] + np.arange(k + 1)[:, None]
-        dofs = np.where(dofs < k * num_sides, dofs, 0.0)  # The last side ends at the first vertex.
-        return Trace(self.num_dofs(num_sides), dofs, self.nodes, t, order_of(derivative))
+        return self.trace(points.shapes.num_sides, sides, t, order_of(derivative))
 
     def of_polynomial(self, points: Points, derivative: Derivative) -> Tabulation:
         element = points.element(self.projection)

@@ -75,7 +75,7 @@ def form(
             whose vector is the matrix's diagonal. Other options have no effect.
         jit_options: Without effect, since nothing is compiled to C.
         jit_comm: Without effect.
-        entity_maps: Only None or an empty list.
+        entity_maps: Without effect, since a submesh knows its parent.
     """
     check_ignorable("dtype", dtype)
     check_ignorable("entity_maps", entity_maps)

@@ -56,10 +56,12 @@ class BlockForm:
     """
 
     def __init__(self, forms: list[list[Form | None]]) -> None:
-        self._forms = forms
-        self._rows = BlockSpace(extract_function_spaces(forms, 0))
-        self._columns = BlockSpace(extract_function_spaces(forms, 1))
+        spaces = [extract_function_spaces(forms, index) for index in (0, 1)]
+        meshes = {form.mesh for row in forms for form in row if form is not None}
+        is_on_root = len(meshes) > 1 or any(msh.support is None for msh in meshes)
+        self._rows, self._columns = (BlockSpace(line, is_on_root) for line in spaces)
         self._mesh = self._rows.space.mesh
+        self._forms = [[form and form.on(self._mesh) for form in row] for row in forms]
 
     def nest_matrix(self) -> PETSc.Mat:
         """A nest of matrices of zeros."""

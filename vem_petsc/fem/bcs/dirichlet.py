@@ -133,7 +133,9 @@ def bcs_by_block(
     bcs = list(bcs)
 
     def made_on(V: FunctionSpace | None) -> list[DirichletBC]:
-        return [bc for bc in bcs if V is not None and bc.function_space.whole is V.whole]
+        return [
+            bc for bc in bcs if V is not None and bc.function_space.whole.lifted is V.whole.lifted
+        ]
 
     blocks = [made_on(V) for V in spaces]
     unused = [bc for bc in bcs if not any(bc in block for block in blocks)]
@@ -239,7 +241,7 @@ def reconcile(msh: Mesh, bcs: Iterable[DirichletBC]) -> None:
     have listed, and a condition without effect causes a warning or an error. If the lists differ,
     only local checks run.
     """
-    conditions = [bc for bc in bcs if bc.function_space.mesh is msh]
+    conditions = [bc for bc in bcs if bc.function_space.mesh.root is msh.root]
     reports_by_rank = msh.comm.allgather([_report(bc) for bc in conditions])
     distinct_lists = {tuple(report.key for report in reports) for reports in reports_by_rank}
     if len(distinct_lists) > 1:

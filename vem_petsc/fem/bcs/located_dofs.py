@@ -126,7 +126,8 @@ def _marked_dofs(V: FunctionSpace, marker: Marker) -> Array:
     for dofmap in V.maps:
         incomplete_cells = rows_of(dofmap.offsets)[~is_marked[dofmap.array]]
         moments = dofmap.entity_dofs[2]
-        is_marked[moments[incomplete_cells]] = False
+        if moments.size and not dofmap.family.is_global:
+            is_marked[moments[incomplete_cells]] = False
     return np.flatnonzero(is_marked)
 
 

@@ -26,8 +26,13 @@ class Averager:
         self._counts = sums_and_counts[:, 1]
 
     def add(self, batch: Batch, dofs: Array) -> None:
-        """Accumulate the values (cells, n) of the last n dofs of each cell in a batch."""
-        indices = self._dofmap.of(batch)[: batch.count, -dofs.shape[1] :].ravel()
+        """Accumulate the values (cells, n) of each cell's last n dofs, or of its chosen side."""
+        indices = self._dofmap.of(batch)
+        if batch.sides is not None:
+            num_sides = np.full(len(indices), batch.shapes.num_sides)
+            places = self._dofmap.family.side_places(num_sides, batch.sides[:, 0])
+            indices = np.take_along_axis(indices, places, axis=1)
+        indices = indices[: batch.count, -dofs.shape[1] :].ravel()
         np.add.at(self._sums, indices, dofs.ravel())
         np.add.at(self._counts, indices, 1.0)
 
@@ -64,7 +69,10 @@ class FluxAverager(Averager):
         family = self._dofmap.family
         num_on_sides = self._dofs_per_edge * batch.shapes.num_sides
 
-        sides = entries_of(topology.polygons.offsets, batch.cells[: batch.count])
+        cells = batch.cells[: batch.count]
+        if self._dofmap.support is not None:
+            cells = np.searchsorted(self._dofmap.support.entities[2], cells)
+        sides = entries_of(topology.polygons.offsets, cells)
         outflows = dofs[:, :num_on_sides].reshape(-1, self._dofs_per_edge)
         self._outflows[sides, :-1] = family.along_sides(outflows, topology.is_reversed[sides])
         self._outflows[sides, -1] = 1
@@ -108,6 +116,8 @@ class FluxAverager(Averager):
 
 def averager(dofmap: ComponentMap, sums_and_counts: Array, topology: Topology) -> Averager:
     """The averager that suits the way in which a component's family shares its dofs."""
+    if dofmap.support is not None:
+        topology = dofmap.support.mesh.topology
     match dofmap.family.transformation:
         case Transformation.OUTFLOWS:
             return FluxAverager(dofmap, sums_and_counts, topology)

@@ -15,9 +15,11 @@ from ufl.core.expr import Expr
 from vem_petsc.batches.batch import batches
 from vem_petsc.batches.points import CellPoints, SidePoints
 from vem_petsc.batches.sizes import TANGENT
-from vem_petsc.errors import FormError
+from vem_petsc.errors import FormError, format_point
 from vem_petsc.fem.interpolation.averaging import averager
 from vem_petsc.fem.interpolation.stencils import Samples, Stencil
+from vem_petsc.fem.interpolation.submeshes import lifted_expression, needs_root, stencils_in_root
+from vem_petsc.fem.points.on_curves import evaluate_on_curve
 from vem_petsc.fem.points.transfer import Transfer
 from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.forms.expressions.sides import with_gaps
@@ -52,17 +54,26 @@ def interpolate(
     With `is_local`, the cells of other ranks are left out, and nothing communicates.
     """
     msh = V.mesh
+    topology = msh.topology
     comm = MPI.COMM_SELF if is_local else msh.comm
     if not is_local:
         msh.geometry.follow_motion()
     with collective(comm):
         if cells is None:
-            chosen = np.arange(len(msh.geometry.cells))
+            chosen = np.arange(len(topology.index_map(topology.dim)))
         else:
             # The kernels that gather a function's dofs take 64-bit cells.
-            chosen = np.unique(checked_entities(msh.topology, 2, cells)).astype(np.int64)
+            chosen = np.unique(checked_entities(topology, topology.dim, cells)).astype(np.int64)
 
-    stencils = _stencils(V, chosen)
+    if isinstance(source, list | tuple):
+        source = as_expression(source)
+    if needs_root(V, source):
+        source = lifted_expression(source) if isinstance(source, Expr) else source
+        stencils = stencils_in_root(V, source, chosen)
+        V = V.lifted
+    else:
+        stencils = _stencils(V, chosen)
+
     if isinstance(source, Transfer):
         sampled = _sample_other_mesh(V, source, stencils)
     elif callable(source) and not isinstance(source, Expr):
@@ -71,11 +82,11 @@ def interpolate(
         sampled = _sample_expression(V, source, stencils)
 
     sums_and_counts = np.zeros((len(dofs), 2))
-    averagers = [averager(dofmap, sums_and_counts, msh.topology) for dofmap in V.maps]
+    averagers = [averager(dofmap, sums_and_counts, V.mesh.topology) for dofmap in V.maps]
     with collective(comm):
         for stencil, samples in sampled:
             for component, family in enumerate(V.families):
-                if family == stencil.family:
+                if family == stencil.family and V.supports[component] is stencil.support:
                     entries = [entry for entry, c in enumerate(V.entries) if c == component]
                     averagers[component].add(stencil.batch, stencil.dofs(samples, entries))
     for component_averager in averagers:
@@ -85,6 +96,25 @@ def interpolate(
         sums_and_counts = combine(V.layout, sums_and_counts, np.add)
     sums, counts = sums_and_counts.T
     np.divide(sums, counts, out=dofs, where=counts > 0)
+
+
+def from_other_mesh(V: FunctionSpace, dofs: Array, tolerance: float | None) -> Interpolable:
+    """The source for a function whose mesh has another root."""
+    if V.mesh.topology.dim == 2:
+        return Transfer(V, dofs, tolerance)
+
+    def values(x: Array) -> Array:
+        table = evaluate_on_curve(V, dofs, x.T, tolerance)
+        is_off = np.isnan(table[:, 0])
+        with collective(V.mesh.comm):
+            if is_off.any():
+                raise FormError(
+                    f"the point {format_point(x[: V.mesh.geometry.dim, is_off.argmax()])} is not "
+                    "on the function's curve; give interpolate a tolerance."
+                )
+        return table.T.reshape(*V.value_shape, len(table))
+
+    return values
 
 
 def as_expression(value: Expr | npt.ArrayLike) -> Expr:
@@ -151,7 +181,7 @@ def expression_sampler(
     """A function that samples an expression at the points of any stencil of a space."""
     expression = as_expression(source)
     _check_shape(V, "expression", expression.ufl_shape)
-    may_use_normal = all(family.is_tangent for family in V.families)
+    may_use_normal = all(family.is_tangent or family.is_on_curve for family in V.families)
     programs_by_chart = [
         _Programs.of(nodes_of(expression, V.mesh, metric, on_sides=may_use_normal))
         for metric in V.mesh.geometry.metrics

@@ -8,6 +8,7 @@ from vem_petsc.batches.batch import Batch
 from vem_petsc.batches.points import CellPoints, SidePoints
 from vem_petsc.element.families.family import Family
 from vem_petsc.kernels import linalg
+from vem_petsc.submesh.support import Support
 from vem_petsc.utilities.arrays import Array
 
 Samples = Sequence[Sequence[Array] | Array]
@@ -18,13 +19,15 @@ class Stencil:
     """The points whose values give a family's dofs in a batch of cells.
 
     Attributes:
+        support: The support of the fields that the stencil serves.
         points: The set of points on the sides, followed by the set of quadrature points for the
             moments. A family may lack either set.
     """
 
-    def __init__(self, batch: Batch, family: Family) -> None:
+    def __init__(self, batch: Batch, family: Family, support: Support | None = None) -> None:
         self.batch = batch
         self.family = family
+        self.support = support
         self.points: list[CellPoints] = []
         self._weights = np.zeros(0)
 
@@ -56,5 +59,20 @@ class Stencil:
             else:
                 values.append(chosen.mean(axis=0))
 
-        dofs = self.family.interpolant(self.points, values, self._weights)
-        return linalg.from_lanes(dofs)[: self.batch.count]
+        return linalg.from_lanes(self._interpolant(values))[: self.batch.count]
+
+    def _interpolant(self, values: Sequence[Array]) -> Array:
+        return self.family.interpolant(self.points, values, self._weights)
+
+
+class SideStencil(Stencil):
+    """The nodes of the one chosen side of each cell. It gives only the dofs on that side."""
+
+    def __init__(self, batch: Batch, family: Family, support: Support | None) -> None:
+        self.batch = batch
+        self.family = family
+        self.support = support
+        self.points = [SidePoints(batch, family.nodes)]
+
+    def _interpolant(self, values: Sequence[Array]) -> Array:
+        return values[0]

@@ -34,22 +34,34 @@ def dof_points(msh: Mesh, maps: Sequence[ComponentMap]) -> Array:
 
     A shared dof has the same point on all ranks, to the last bit. Nothing communicates.
     """
-    geometry = msh.geometry
-    owned_edges = np.arange(msh.topology.index_map(1).size_local)
-    inner_points = geometry.locate(np.arange(len(geometry.cells)), geometry.inner_points())
-
     x = np.zeros((len(maps[0].index_map), 3))
     for dofmap in maps:
+        if dofmap.family.is_global:
+            continue
+        own_mesh = msh if dofmap.support is None else dofmap.support.mesh
         on_vertices, on_edges, in_cells = dofmap.entity_dofs
-        x[on_vertices] = geometry.x[:, None]
-        x[in_cells] = inner_points[:, None]
+        x[on_vertices] = own_mesh.geometry.x[:, None]
+        if in_cells.size:
+            geometry = own_mesh.geometry
+            x[in_cells] = geometry.locate(np.arange(len(in_cells)), geometry.inner_points())[
+                :, None
+            ]
 
         t = dofmap.family.inner_nodes
-        if len(t):
-            on_ghosts = _ghost_points[geometry][t.tobytes()]
-            points = np.concatenate([_edge_points(msh, t, owned_edges), on_ghosts])
-            x[on_edges] = points[edges_of_rows(msh, dofmap)]
+        if len(t) and own_mesh.topology.dim == 1:
+            assert own_mesh.support is not None
+            x[on_edges] = _points_of_edges(own_mesh.root, t, own_mesh.support.entities[1])
+        elif len(t):
+            edges = np.arange(len(own_mesh.topology.index_map(1)))
+            x[on_edges] = _points_of_edges(own_mesh, t, edges)[edges_of_rows(own_mesh, dofmap)]
     return x
+
+
+def _points_of_edges(msh: Mesh, t: Array, edges: Array) -> Array:
+    """The points (edges, t, 3) of some ascending edges, as their owners compute them."""
+    num_owned = msh.topology.index_map(1).size_local
+    on_ghosts = _ghost_points[msh.geometry][t.tobytes()][edges[edges >= num_owned] - num_owned]
+    return np.concatenate([_edge_points(msh, t, edges[edges < num_owned]), on_ghosts])
 
 
 def edges_of_rows(msh: Mesh, dofmap: ComponentMap) -> Array | slice:

@@ -23,6 +23,7 @@ from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.index_map import IndexMap, with_ghosts
 from vem_petsc.parallel.runtime import MPI, PETSc
 from vem_petsc.porting.advice import NO_REFERENCE_CELL, Unavailable
+from vem_petsc.submesh.support import Support
 from vem_petsc.utilities.arrays import Array, entries_of, offsets_of, ranges
 
 
@@ -79,10 +80,13 @@ class ComponentMap(DofMap):
         entity_dofs: Three arrays (entities, n), with the dofs on each vertex, edge and cell. For a
             tangent field, the second array has a row for each independent flux or circulation on an
             edge; see `mesh.links`.
+        support: The submesh that the field lives on, if any. The entities of `entity_dofs` are then
+            the submesh's, but the cells of `offsets` are the root's.
     """
 
     family: Family
     entity_dofs: Sequence[Array] = ()
+    support: Support | None = None
 
     @property
     def dofs(self) -> Array:
@@ -91,6 +95,8 @@ class ComponentMap(DofMap):
 
     def on_entities(self, topology: Topology, dim: int, entities: Array) -> Array:
         """The dofs of some vertices, edges or cells, without those on the entities' boundaries."""
+        if self.family.is_global:
+            return self.dofs[: int(dim == topology.dim and len(entities) > 0)]
         links = topology.links_of(self.family.transformation) if dim == 1 else None
         rows = entries_of(links.offsets, entities) if links else entities
         return self.entity_dofs[dim][rows].ravel()
@@ -158,21 +164,32 @@ def number_dofs(topology: Topology, family: Family) -> ComponentMap:
     if links:
         entity_maps[1] = links.index_map
 
-    ranges_by_dim = _LocalRanges(entity_maps, family.dof_counts)
-    first_global = _first_global_index(topology.comm, ranges_by_dim.num_owned)
+    index_map, entity_dofs = number_entities(entity_maps, family.dof_counts)
+    offsets, array = _dofs_by_cell(topology, family, entity_dofs)
+    return ComponentMap(index_map, offsets, array, family, entity_dofs)
+
+
+def number_entities(
+    entity_maps: Sequence[IndexMap], counts: Sequence[int]
+) -> tuple[IndexMap, list[Array]]:
+    """Number so many dofs on each vertex, edge and cell. Collective.
+
+    Returns:
+        How the dofs are spread over the ranks, and the dofs (entities, count) of each dimension.
+    """
+    comm = entity_maps[0].comm
+    ranges_by_dim = _LocalRanges(entity_maps, counts)
+    first_global = _first_global_index(comm, ranges_by_dim.num_owned)
 
     entity_dofs = []
     ghosts = [np.zeros(0, np.int64)]
-    for dim, (count, entities) in enumerate(zip(family.dof_counts, entity_maps, strict=True)):
+    for dim, (count, entities) in enumerate(zip(counts, entity_maps, strict=True)):
         dofs = ranges_by_dim.indices(dim).reshape(len(entities), count)
         entity_dofs.append(dofs)
-        if count > 0 and dim < 2:  # No cell is a ghost.
+        if count > 0 and dim < 2:  # No polygon is a ghost.
             global_dofs = with_ghosts(entities, dofs + first_global)
             ghosts.append(global_dofs[entities.size_local :].ravel())
-
-    offsets, array = _dofs_by_cell(topology, family, entity_dofs)
-    index_map = IndexMap(topology.comm, ranges_by_dim.num_owned, np.concatenate(ghosts))
-    return ComponentMap(index_map, offsets, array, family, entity_dofs)
+    return IndexMap(comm, ranges_by_dim.num_owned, np.concatenate(ghosts)), entity_dofs
 
 
 def _dofs_by_cell(
@@ -241,7 +258,9 @@ def interleave(nodes: Sequence[ComponentMap], sizes: Sequence[int]) -> list[Comp
             dof_of_node = firsts + component
             entity_dofs = [dof_of_node[entity_nodes] for entity_nodes in field.entity_dofs]
             array = dof_of_node[field.array]
-            components.append(ComponentMap(layout, field.offsets, array, field.family, entity_dofs))
+            components.append(
+                dataclasses.replace(field, index_map=layout, array=array, entity_dofs=entity_dofs)
+            )
     return components
 
 

@@ -1,13 +1,14 @@
 """Read the ways in which users name an element: this library's, DOLFINx's and Basix's."""
 
 import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 import ufl
 
-from vem_petsc.element.families.dg import DG
+from vem_petsc.element.families.dg import DG, Real
 from vem_petsc.element.families.family import Family
+from vem_petsc.element.families.on_curves import CurveDG, CurveLagrange
 from vem_petsc.element.families.vem import VEM
 from vem_petsc.element.families.vem_n import VEMN
 from vem_petsc.element.families.vem_rt import VEMRT
@@ -21,6 +22,7 @@ _CONTINUOUS_NAMES = VEM.name, "Lagrange", "P", "Q", "CG"
 _DISCONTINUOUS_NAMES = DG.name, "DQ", "DP", "Discontinuous Lagrange"
 _HDIV_NAMES = VEMRT.name, "RT", "RTCF", "Raviart-Thomas", "N1div", "N1F"
 _HCURL_NAMES = VEMN.name, "N1curl", "RTCE", "Nedelec 1st kind H(curl)", "N1E"
+_REAL_NAMES = Real.name, "R", "real"
 _TANGENT_FAMILIES = dict.fromkeys(_HDIV_NAMES, VEMRT) | dict.fromkeys(_HCURL_NAMES, VEMN)
 
 ElementLike: TypeAlias = ufl.AbstractFiniteElement | Sequence[object]
@@ -45,7 +47,7 @@ class UFLElement(Placeholder):
         is_mixed: Whether the element joins several, as in Basix. A vector's element does not.
     """
 
-    def __init__(self, description: Description) -> None:
+    def __init__(self, description: Description, cell: ufl.Cell = ufl.triangle) -> None:
         self.description = description
         self.is_mixed = not isinstance(description, Field)
         fields = list(fields_of(description))
@@ -58,8 +60,8 @@ class UFLElement(Placeholder):
 
         degree = max(field.family.degree for field in fields)
         is_continuous = all(field.family.is_continuous for field in fields)
-        parts = [UFLElement(part) for part in parts_of(description)]
-        super().__init__(name, degree, shape, is_continuous, parts)
+        parts = [UFLElement(part, cell) for part in parts_of(description)]
+        super().__init__(name, degree, shape, is_continuous, parts, cell)
 
 
 def spelled(description: Description) -> str:
@@ -82,7 +84,7 @@ def parts_of(description: Description) -> tuple[Description, ...]:
         return description
     if not description.shape or description.family.is_tangent:
         return ()
-    return (Field(description.family),) * description.size
+    return (Field(description.family, support=description.support),) * description.size
 
 
 def fields_of(description: Description) -> Iterator[Field]:
@@ -114,7 +116,7 @@ def describe(element: ElementLike, dim: int, scheme: Scheme) -> Description:
     is_symmetric = len(element) > 3 and bool(element[3])
     if name in _TANGENT_FAMILIES:
         return _tangent_field(name, degree, shape, is_symmetric, dim)
-    if name not in (*_CONTINUOUS_NAMES, *_DISCONTINUOUS_NAMES):
+    if name not in (*_CONTINUOUS_NAMES, *_DISCONTINUOUS_NAMES, *_REAL_NAMES):
         raise _unknown(element)
 
     checked_shape = _checked_shape(shape, is_symmetric)
@@ -130,6 +132,29 @@ def _in_dimension(description: Description, dim: int) -> Description:
     return description
 
 
+def changed(description: Description, change: Callable[[Field], Field]) -> Description:
+    """The same element, with a change to each of its fields."""
+    if isinstance(description, Field):
+        return change(description)
+    return tuple(changed(part, change) for part in description)
+
+
+def on_mesh_of_dimension(field: Field, dim: int) -> Field:
+    """The field of the same order and continuity on polygons (2) or on a curve (1)."""
+    family = field.family
+    if family.is_tangent and dim == 1:
+        raise ValueError(
+            f'on a submesh of edges, use ("VEM", k) or ("DG", k), not {spelled(field)}.'
+        )
+    k = family.degree
+    if not family.is_global and family.is_on_curve != (dim == 1):
+        if dim == 1:
+            family = CurveLagrange(k) if family.is_continuous else CurveDG(k)
+        else:
+            family = VEM(k, STABILIZATIONS[0], None, k) if family.is_continuous else DG(k)
+    return Field(family, field.shape, field.is_symmetric)
+
+
 def _from_basix(element: ufl.AbstractFiniteElement) -> Sequence[object]:
     """An element of `basix.ufl` as a tuple, or a mixed element as the list of its parts."""
     if getattr(element, "is_mixed", False):
@@ -138,6 +163,8 @@ def _from_basix(element: ufl.AbstractFiniteElement) -> Sequence[object]:
         return element.family_name, element.degree
 
     shape = element.reference_value_shape
+    if getattr(element, "family_name", None) in _REAL_NAMES:
+        return Real.name, 0, shape
     is_blocked = bool(shape and element.sub_elements)
     scalar = element.sub_elements[0] if is_blocked else element
     is_lagrange = getattr(scalar, "family_name", None) in _CONTINUOUS_NAMES
@@ -160,6 +187,10 @@ def _tangent_field(name: str, degree: object, shape: object, is_symmetric: bool,
 
 
 def _scalar_family(name: str, degree: object, scheme: Scheme) -> Family:
+    if name in _REAL_NAMES:
+        if degree != 0:
+            raise ValueError(f'a real number has the degree 0, as in ("Real", 0), not {degree!r}.')
+        return Real(0)
     if name in _DISCONTINUOUS_NAMES:
         return DG(0 if degree == 0 else _checked_integer("the degree", degree, 0, MAX_DEGREE))
 
@@ -201,5 +232,5 @@ def _checked_integer(name: str, value: object, low: int, high: int) -> int:
 def _unknown(element: object) -> ValueError:
     return ValueError(
         'the element must be ("VEM", k) or ("DG", k), perhaps with a shape, ("VEM-RT", k), '
-        f'("VEM-N", k), or a list of such, not {element!r}.'
+        f'("VEM-N", k), ("Real", 0), or a list of such, not {element!r}.'
     )

@@ -40,17 +40,22 @@ class HaloNumbering(Numbering):
 
     def __init__(self, maps: Sequence[ComponentMap], neighbours: Neighbours) -> None:
         super().__init__(maps)
+        self._size = len(self.layout)
+        self._shipments: list[tuple[Exchange, Array]] = []
+        for cells, ranks in neighbours.shipments:
+            self._receive(maps, cells, ranks)
+
+    def _receive(self, maps: Sequence[ComponentMap], cells: Array, ranks: Array) -> None:
+        """Number the dofs of one shipment of cells, with all their components, as they arrive."""
         comm = self.layout.comm
-        cell_exchange = Exchange(comm, neighbours.destinations)
+        sent_counts = np.stack([np.diff(item.offsets)[cells] for item in maps], axis=1)
+        _, sent_dofs = joined(maps, cells)
+        self._shipments.append((Exchange(comm, ranks.repeat(sent_counts.sum(axis=1))), sent_dofs))
 
-        # All components travel together. The dofs of the halo are numbered as they arrive.
-        sent_counts = np.stack([np.diff(item.offsets)[neighbours.sent] for item in maps], axis=1)
-        _, self._sent_dofs = joined(maps, neighbours.sent)
-        self._exchange = Exchange(comm, neighbours.destinations.repeat(sent_counts.sum(axis=1)))
-
-        counts = cell_exchange.send(sent_counts)  # (cells of the halo, components)
-        firsts = len(self.layout) + offsets_of(counts.ravel())[:-1].reshape(counts.shape)
-        for component, dofmap in enumerate(maps):
+        counts = Exchange(comm, ranks).send(sent_counts)  # (arriving cells, components)
+        firsts = self._size + offsets_of(counts.ravel())[:-1].reshape(counts.shape)
+        self._size += counts.sum()
+        for component, dofmap in enumerate(self.maps):
             halo_offsets = offsets_of(counts[:, component])
             halo_dofs = ranges(firsts[:, component], counts[:, component]).astype(np.int32)
             self.maps[component] = dataclasses.replace(
@@ -60,4 +65,5 @@ class HaloNumbering(Numbering):
             )
 
     def extend(self, values: Array) -> Array:
-        return np.concatenate([values, self._exchange.send(values[self._sent_dofs])])
+        arrived = [exchange.send(values[dofs]) for exchange, dofs in self._shipments]
+        return np.concatenate([values, *arrived])

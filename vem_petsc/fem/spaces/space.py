@@ -1,5 +1,6 @@
 """Function spaces and their subspaces."""
 
+import dataclasses
 import functools
 import itertools
 from types import SimpleNamespace
@@ -15,25 +16,28 @@ from vem_petsc.fem.spaces.dofmap import (
     dolfinx_order,
     interleave,
     joined,
-    number_dofs,
 )
 from vem_petsc.fem.spaces.elements import (
     Description,
     ElementLike,
     Scheme,
     UFLElement,
+    changed,
     describe,
     fields_of,
+    on_mesh_of_dimension,
     parts_of,
     spelled,
 )
 from vem_petsc.fem.spaces.numbering import HaloNumbering, Numbering
+from vem_petsc.fem.spaces.supported import lifted_map, number_nodes
 from vem_petsc.forms.fields import Field, Space
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.neighbours import neighbours
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.porting.advice import Unavailable
 from vem_petsc.utilities.arrays import Array
+from vem_petsc.utilities.cache import Cache
 
 _lineages = itertools.count(1)  # Each clone gets a new number. All other spaces have 0.
 
@@ -58,11 +62,14 @@ class FunctionSpace(ufl.FunctionSpace, Space):
         description: Description,
         parent: "tuple[FunctionSpace, int] | None" = None,
         lineage: int = 0,
+        original: "FunctionSpace | None" = None,
     ) -> None:
         Space.__init__(self, list(fields_of(description)))
         self.mesh = msh
         self.description = description
         self.lineage = lineage
+        self._original = original  # The space on a submesh, of which this is the lifted twin.
+        self._halo_numberings: Cache[Numbering] = Cache(1)
         self.num_sub_spaces = len(parts_of(description))
 
         # A subspace stores its whole space, and the indices of the `sub` calls that made it.
@@ -74,7 +81,10 @@ class FunctionSpace(ufl.FunctionSpace, Space):
         num_components = len(self.families)
         if parent is None:
             self.indices = range(num_components)
-            self._number_dofs()
+            if original is None:
+                self._number_dofs()
+            else:
+                self._lift_dofs(original)
         else:
             outer, position = parent
             earlier_parts = parts_of(outer.description)[:position]
@@ -87,18 +97,55 @@ class FunctionSpace(ufl.FunctionSpace, Space):
 
         # Without the label, UFL would take spaces with different stabilisations or dofs as equal.
         label = repr((self.whole.description, self._path, lineage))
-        ufl.FunctionSpace.__init__(self, msh.ufl_domain(), UFLElement(description), label=label)
+        ufl.FunctionSpace.__init__(
+            self, msh.ufl_domain(), UFLElement(description, msh.ufl_cell()), label=label
+        )
 
     def _number_dofs(self) -> None:
         """Number the dofs of a whole space. Collective."""
-        families = dict.fromkeys(self.families)
-        nodes = {family: number_dofs(self.mesh.topology, family) for family in families}
-        self._nodes = [nodes[field.family] for field in self.fields]
+        scalars = [Field(field.family, support=field.support) for field in self.fields]
+        nodes = {field: number_nodes(self.mesh, field) for field in dict.fromkeys(scalars)}
+        self._nodes = [nodes[field] for field in scalars]
         self.maps = interleave(self._nodes, [field.size for field in self.fields])
 
-        for family in families:
-            if len(family.inner_nodes):
-                fetch_ghost_points(self.mesh, family.inner_nodes)
+        for field in nodes:
+            if len(field.family.inner_nodes):
+                fetch_ghost_points(_polygonal_mesh(self.mesh, field), field.family.inner_nodes)
+
+    def _lift_dofs(self, original: "FunctionSpace") -> None:
+        """Take the dofs of a whole space on a submesh."""
+        support = original.mesh.support
+        assert support is not None
+        self._nodes = [lifted_map(dofmap, support) for dofmap in original._nodes]
+        self.maps = [lifted_map(dofmap, support) for dofmap in original.maps]
+
+    @property
+    def lifted(self) -> "FunctionSpace":
+        """The twin of a space on a submesh, which lives on the root; or else the space itself.
+
+        :meta private:
+        """
+        return self if self.mesh.support is None else self._twin
+
+    @property
+    def original(self) -> "FunctionSpace":
+        """The inverse of `lifted`, for a whole space.
+
+        :meta private:
+        """
+        return self._original or self
+
+    @functools.cached_property
+    def _twin(self) -> "FunctionSpace":
+        if self._whole is not None:
+            return functools.reduce(FunctionSpace.sub, self._path, self._whole.lifted)
+
+        def supported(field: Field) -> Field:
+            support = None if field.family.is_global else self.mesh.support
+            return dataclasses.replace(field, support=support)
+
+        description = changed(self.description, supported)
+        return FunctionSpace(self.mesh.root, description, lineage=self.lineage, original=self)
 
     def __repr__(self) -> str:
         size = f"{self.layout.size_global:,} dofs"
@@ -138,11 +185,12 @@ class FunctionSpace(ufl.FunctionSpace, Space):
 
         # DOLFINx has an order for a cell's dofs only if all cells are triangles or quadrilaterals.
         columns = None
-        fewest_sides, most_sides = self.mesh.topology.sides
-        if fewest_sides == most_sides and most_sides in (3, 4):
+        topology = self.mesh.topology
+        has_order = self.is_plain and topology.dim == 2
+        if has_order and topology.sides in ((3, 3), (4, 4)):
             first_components = [self.maps[span[0]] for span in self.spans]
             sizes = [1] if is_blocked else [len(span) for span in self.spans]
-            columns = dolfinx_order(first_components, sizes, most_sides)
+            columns = dolfinx_order(first_components, sizes, topology.sides[0])
 
         return DofMap(
             self.block_index_map,
@@ -217,17 +265,24 @@ class FunctionSpace(ufl.FunctionSpace, Space):
     def numbering(self, with_halo: bool = False) -> Numbering:
         """The dofs in this rank's cells, and optionally in the halo.
 
-        The first call with the halo is collective.
+        The first call with the halo is collective, and so is the first after the halo has grown.
         """
-        return self._halo_numbering if with_halo else Numbering(self.maps)
+        if not with_halo:
+            return Numbering(self.maps)
+        adjacency = neighbours(self.mesh)
+        version = len(adjacency.shipments)
+        return self._halo_numberings.get(version, lambda: HaloNumbering(self.maps, adjacency))
 
     def ufl_function_space(self) -> "FunctionSpace":
         """The space itself, since it is a UFL function space."""
         return self
 
-    @functools.cached_property
-    def _halo_numbering(self) -> Numbering:
-        return HaloNumbering(self.maps, neighbours(self.mesh))
+
+def _polygonal_mesh(msh: Mesh, field: Field) -> Mesh:
+    """The mesh of polygons whose edges have a field's nodes."""
+    if field.family.is_on_curve:
+        return msh.root
+    return msh if field.support is None else field.support.mesh
 
 
 def functionspace(
@@ -245,7 +300,8 @@ def functionspace(
         element: ("VEM", k) for virtual elements of order k, or ("DG", k) for the chart's
             polynomials of degree k in each cell. A third entry is the shape of a vector or a
             tensor, and a fourth says whether that is symmetric. ("VEM-RT", k) is for tangent
-            vectors in H(div), and ("VEM-N", k) for those in H(curl). A list makes a mixed space.
+            vectors in H(div), and ("VEM-N", k) for those in H(curl). ("Real", 0) is one number for
+            the whole mesh. A list makes a mixed space.
             Lagrange, Raviart-Thomas and Nédélec elements, by DOLFINx's names or from Basix, stand
             for the virtual elements of their order. The further arguments are for ("VEM", k).
         stabilization: "d-recipe" or "dofi-dofi".
@@ -254,7 +310,9 @@ def functionspace(
         value_degree: The degree of the projected value in bilinear forms; k by default.
     """
     scheme = Scheme(stabilization, gradient_degree, value_degree)
-    return FunctionSpace(msh, describe(element, msh.geometry.dim, scheme))
+    description = describe(element, msh.geometry.dim, scheme)
+    dim = msh.topology.dim
+    return FunctionSpace(msh, changed(description, lambda field: on_mesh_of_dimension(field, dim)))
 
 
 def same_dofs(V: FunctionSpace, W: FunctionSpace) -> bool:
@@ -264,6 +322,8 @@ def same_dofs(V: FunctionSpace, W: FunctionSpace) -> bool:
 
 def same_layout(V: FunctionSpace, W: FunctionSpace) -> bool:
     """Whether the whole spaces of two spaces or subspaces have the same dofs."""
+    if V.mesh is not W.mesh:
+        V, W = V.lifted, W.lifted
     return V.mesh is W.mesh and V.whole.has_dofs_of(W.whole)
 
 

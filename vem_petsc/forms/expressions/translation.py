@@ -10,10 +10,12 @@ import numpy as np
 import ufl
 from ufl import classes
 from ufl.core.expr import Expr
+from ufl.domain import extract_unique_domain
 
 from vem_petsc.batches import sizes
 from vem_petsc.batches.points import CellPoints
 from vem_petsc.errors import FormError
+from vem_petsc.forms.expressions.curves import marked, unmarked, with_curves
 from vem_petsc.forms.expressions.divergences import with_divergence
 from vem_petsc.forms.expressions.frames import check_gradients
 from vem_petsc.forms.fields import Argument, DiscreteFunction, Parameter, Space
@@ -22,7 +24,7 @@ from vem_petsc.surface.metric import Metric, norm
 from vem_petsc.surface.points import Attribute
 from vem_petsc.symbolic.calculus import CHART_COORDINATES, along_axis
 from vem_petsc.symbolic.domain import Quantity
-from vem_petsc.symbolic.graph import Node, Symbol, leaf
+from vem_petsc.symbolic.graph import Node, Symbol, leaf, symbols_in
 from vem_petsc.symbolic.translation import translate, unsupported
 from vem_petsc.utilities.arrays import Array
 
@@ -39,12 +41,28 @@ def _orientations(points: CellPoints) -> Array:
 ORIENTATION = Attribute(_orientations)
 
 
-def nodes_of(expression: Expr, msh: Mesh, metric: Metric, on_sides: bool = False) -> Array:
+def nodes_of(
+    expression: Expr, msh: Mesh, metric: Metric, on_sides: bool = False, is_along: bool = False
+) -> Array:
     """An array with a node for each entry of a UFL expression, in the chart of `metric`.
 
-    Only with `on_sides` may the expression hold quantities of edges, such as `FacetNormal`.
+    Only with `on_sides` may the expression hold quantities of edges, such as `FacetNormal`. With
+    `is_along`, every gradient is the derivative along the side, as in an integral over a curve.
     """
-    if metric.is_intrinsic:
+    nodes = marked_nodes_of(expression, msh, metric, on_sides, is_along)
+    if not _may_have_curves(msh):
+        return nodes
+    nodes = unmarked(nodes)
+    if not on_sides and any(symbol.source is sizes.TANGENT for symbol in symbols_in(nodes.flat)):
+        raise FormError("a quantity of a submesh of edges is used outside its support, in a cell.")
+    return nodes
+
+
+def marked_nodes_of(
+    expression: Expr, msh: Mesh, metric: Metric, on_sides: bool, is_along: bool
+) -> Array:
+    """Like `nodes_of`, but what lives on a curve is still marked; see `curves`."""
+    if metric.is_intrinsic and not is_along:
         check_gradients(ufl.as_ufl(expression), msh)
     axes = along_axis(0), along_axis(1)
 
@@ -52,11 +70,22 @@ def nodes_of(expression: Expr, msh: Mesh, metric: Metric, on_sides: bool = False
         in_chart = np.array([differentiate(node) for differentiate in axes])
         return list(in_chart @ metric.inverse)
 
+    on_surface = with_divergence(gradient, metric)
     return translate(
         expression,
-        lambda terminal: terminal_nodes(terminal, msh, metric, on_sides),
-        with_divergence(gradient, metric),
+        lambda terminal: terminal_nodes(terminal, msh, metric, on_sides, is_along),
+        with_curves(on_surface, metric) if _may_have_curves(msh) else on_surface,
     )
+
+
+def is_on_curve(item: Expr | ufl.Integral) -> bool:
+    """Whether an integral or a geometric quantity belongs to a submesh of edges."""
+    domain = item.ufl_domain() if isinstance(item, ufl.Integral) else extract_unique_domain(item)
+    return bool(getattr(domain, "is_curve", False))
+
+
+def _may_have_curves(msh: Mesh) -> bool:
+    return msh.root.ufl_domain().has_submeshes
 
 
 def name_of(terminal: Expr) -> str:
@@ -64,13 +93,29 @@ def name_of(terminal: Expr) -> str:
     return terminal.name if isinstance(terminal, Quantity) else type(terminal).__name__
 
 
-def terminal_nodes(terminal: Expr, msh: Mesh, metric: Metric, on_sides: bool) -> Entries:
+def terminal_nodes(
+    terminal: Expr, msh: Mesh, metric: Metric, on_sides: bool, is_along: bool = False
+) -> Entries:
     """The entries of a constant, a function, an argument or a geometric quantity."""
+    nodes = _plain_nodes(terminal, msh, metric, on_sides)
+    if not is_along:
+        return nodes
+    if name_of(terminal) == "FacetNormal" and not is_on_curve(terminal):
+        raise FormError(
+            "an integral over a submesh of edges has no normal across those edges; use ds or dS of "
+            "the parent mesh."
+        )
+    return marked(np.array(nodes, object))
+
+
+def _plain_nodes(terminal: Expr, msh: Mesh, metric: Metric, on_sides: bool) -> Entries:
     if isinstance(terminal, Parameter):
         return [leaf(Symbol(terminal, i, None)) for i in range(terminal.value.size)]
 
     _check_mesh(terminal, msh)
     if isinstance(terminal, Quantity | classes.GeometricQuantity):
+        if is_on_curve(terminal):
+            return marked(np.array(_curve_nodes(terminal, metric), object))
         return _geometric_nodes(terminal, metric, on_sides)
 
     if isinstance(terminal, DiscreteFunction):
@@ -95,6 +140,11 @@ def _check_mesh(terminal: Expr, msh: Mesh) -> None:
     else:
         domains = terminal.ufl_domains()
 
+    if isinstance(terminal, Quantity | classes.GeometricQuantity):
+        # A mesh and its submeshes have the same points.
+        meshes = [getattr(domain, "mesh", None) for domain in domains]
+        if all(other is not None and other.root is msh.root for other in meshes):
+            return
     if any(domain is not msh.ufl_domain() for domain in domains):
         message = f"a {name_of(terminal)} belongs to another mesh than the rest of the expression"
         if isinstance(terminal, DiscreteFunction):
@@ -114,8 +164,25 @@ def _function_nodes(
         in_chart = [[leaf(Symbol(source, components[c], part)) for c in span] for part in parts]
 
         in_space = (family.pull_back.to_space(metric) @ np.array(in_chart)).ravel()
+        if family.is_on_curve:
+            in_space = marked(in_space)
         nodes.extend(in_space if family.is_tangent else in_space[field.entries])
     return nodes
+
+
+def _curve_nodes(quantity: Expr, metric: Metric) -> Entries:
+    """The entries of a geometric quantity of a curve, whose cells are edges."""
+    match name_of(quantity):
+        case "CellDiameter" | "CellVolume":
+            return sizes.LENGTH[0]
+        case "Circumradius":
+            return sizes.LENGTH[0] / 2
+        case "FacetNormal":
+            tangent = metric.jacobian @ [sizes.TANGENT[0], sizes.TANGENT[1]]
+            return tangent * (sizes.OUTWARD[0] / norm(tangent))
+        case "SpatialCoordinate" | "chart coordinate":
+            return _geometric_nodes(quantity, metric, on_sides=True)
+    raise unsupported(quantity, " on a submesh of edges")
 
 
 def _geometric_nodes(quantity: Expr, metric: Metric, on_sides: bool) -> Entries:

@@ -1,6 +1,6 @@
 """Which components the bilinear forms of one matrix couple, and how."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,9 +8,7 @@ import numpy as np
 from vem_petsc.element.derivatives import DIVERGENCE, GRADIENT, VALUE
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.integrands.integrand import Integrand
-from vem_petsc.forms.regions import InteriorEdges, Region
-from vem_petsc.mesh.mesh import Mesh
-from vem_petsc.mesh.neighbours import neighbours
+from vem_petsc.forms.regions import Region
 from vem_petsc.utilities.arrays import Array
 from vem_petsc.utilities.graphs import components
 
@@ -21,8 +19,8 @@ class Couplings:
 
     Attributes:
         inside: The pairs that are coupled within cells.
-        across: The pairs that are coupled across edges. Each pair has a mask over the edges with
-            two cells, which marks the edges that couple the pair.
+        across: The pairs that are coupled across edges. Each pair has the sorted pairs of cells
+            that couple it, as the numbers 2³² a + b.
         diffusing: The components that have a diffusion term in their diagonal block.
         is_elastic: Whether the components of a vector are coupled as in elasticity.
         divergences: The pairs with a term that multiplies a flux's divergence by a value.
@@ -41,7 +39,7 @@ class Couplings:
         for form in forms:
             for integral in form.integrals:
                 for integrand in integral.integrands.values():
-                    couplings._add(integrand, integral.region, form.mesh)
+                    couplings._add(integrand, integral.region)
         return couplings
 
     def shifted(self, row: int, column: int) -> "Couplings":
@@ -49,7 +47,7 @@ class Couplings:
         is_on_diagonal = row == column
         return Couplings(
             inside={(row + i, column + j) for i, j in self.inside},
-            across={(row + i, column + j): edges for (i, j), edges in self.across.items()},
+            across={(row + i, column + j): cells for (i, j), cells in self.across.items()},
             diffusing={row + i for i in self.diffusing} if is_on_diagonal else set(),
             is_elastic=self.is_elastic,
             divergences={(row + i, column + j) for i, j in self.divergences},
@@ -67,10 +65,8 @@ class Couplings:
         self.is_elastic |= other.is_elastic
         self.divergences = self.divergences | other.divergences
 
-        for pair, edges in other.across.items():
-            known_edges = self.across.get(pair, np.zeros_like(edges))
-            is_new |= bool((edges & ~known_edges).any())
-            self.across = self.across | {pair: edges | known_edges}
+        for pair, cells in other.across.items():
+            is_new |= self._add_across(pair, cells)
         return is_new
 
     def groups(self, size: int) -> Array:
@@ -79,16 +75,35 @@ class Couplings:
         _, labels = components(size, *pairs.T)
         return labels
 
-    def _add(self, integrand: Integrand, region: Region, msh: Mesh) -> None:
+    def among(self, components: Sequence[int]) -> "Couplings":
+        """The couplings between some components, which are numbered by their positions."""
+        new = {component: position for position, component in enumerate(components)}
+
+        def kept(pairs: Iterable[tuple[int, int]]) -> dict[tuple[int, int], tuple[int, int]]:
+            return {(i, j): (new[i], new[j]) for i, j in pairs if i in new and j in new}
+
+        return Couplings(
+            inside=set(kept(self.inside).values()),
+            across={pair: self.across[old] for old, pair in kept(self.across).items()},
+            diffusing={new[component] for component in self.diffusing if component in new},
+            is_elastic=self.is_elastic,
+            divergences=set(kept(self.divergences).values()),
+        )
+
+    def _add_across(self, pair: tuple[int, int], cells: Array) -> bool:
+        """Add some numbers of pairs of cells, and return whether any is new."""
+        known = self.across.get(pair, cells[:0])
+        self.across = self.across | {pair: np.union1d(known, cells) if len(known) else cells}
+        return len(self.across[pair]) > len(known)
+
+    def _add(self, integrand: Integrand, region: Region) -> None:
         self.is_elastic |= integrand.is_elastic
         for test, trial in integrand.slots:
             pair = test.component, trial.component
             if test.side == trial.side:
                 self.inside.add(pair)
-            elif isinstance(region, InteriorEdges):
-                no_edges = np.zeros(len(neighbours(msh).edges), bool)
-                is_coupled_edge = self.across.setdefault(pair, no_edges)
-                is_coupled_edge[region.edges] = True
+            elif region.cell_pairs is not self.across.get(pair):
+                self._add_across(pair, region.cell_pairs)
 
             if region.measure != "dx":
                 continue

@@ -16,6 +16,7 @@ from vem_petsc.fem.assembly.sparse.storage import csr_arrays
 from vem_petsc.fem.spaces.numbering import Numbering
 from vem_petsc.integration.tensors import Tensors
 from vem_petsc.kernels.compilation import inline, kernel
+from vem_petsc.kernels.linalg import from_lanes
 from vem_petsc.kernels.simd import LANES, WIDTH, prefetch
 from vem_petsc.parallel.runtime import PETSc, stage
 from vem_petsc.utilities.arrays import Array
@@ -63,13 +64,24 @@ class MatrixSink:
         self._csr = csr_arrays(A) if is_accessible else None
         self._place_of_column = np.zeros(num_columns, np.int32)
         self._waiting: list[_CellMatrices] = []
+        self._dense_rows: dict[int, Array] = {}  # The rows of real unknowns, by local indices.
 
     def __call__(self, tensors: Tensors) -> None:
         test, trial = tensors.components
         test_batch, trial_batch = tensors.batches
         rows = self._rows.maps[test].of(test_batch)[: test_batch.count]
         columns = self._columns.maps[trial].of(trial_batch)[: trial_batch.count]
-        self.add(tensors.values, rows, columns)
+        if self._rows.maps[test].family.is_global:
+            values = from_lanes(tensors.values[:, 0])[: len(rows)]
+            self.add_to_dense_row(rows[0, 0], columns, values)
+        else:
+            self.add(tensors.values, rows, columns)
+
+    def add_to_dense_row(self, row: int, columns: Array, values: Array) -> None:
+        """Add values to a row that is too long to be searched for each cell. Indices are local."""
+        if row not in self._dense_rows:
+            self._dense_rows[row] = np.zeros(len(self._global_columns))
+        np.add.at(self._dense_rows[row], columns.ravel(), values.ravel())
 
     def add(self, matrices: Array, rows: Array, columns: Array) -> None:
         """Add matrices, stored in lanes, at the local rows (cells, m) and columns (cells, n)."""
@@ -100,6 +112,10 @@ class MatrixSink:
     @stage("Assembly")
     def finish(self, diagonal: float | None) -> None:
         """Complete the matrix. Unless it is None, `diagonal` is put into the fixed rows."""
+        for row, values in self._dense_rows.items():
+            columns = np.flatnonzero(values)
+            entries = self._global_rows[[row]], self._global_columns[columns], values[columns]
+            self._A.setValues(*entries, PETSc.InsertMode.ADD_VALUES)
         self._pass_to_petsc()
         if diagonal is not None:
             self._A.assemble(PETSc.Mat.AssemblyType.FLUSH)

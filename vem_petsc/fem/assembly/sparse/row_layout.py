@@ -108,10 +108,35 @@ class RowLayout:
         """Whether there are continuous components, no fluxes and no couplings across edges.
 
         In a system, a component must also have a diffusion term if and only if it is continuous.
+        All components must live on the same cells.
         """
         if self.couplings.across or not self.nodal or self.space.has_tangent_fields:
             return False
+        if self.border or len(set(self.space.supports)) > 1:
+            return False
         return not self.is_system or self.couplings.diffusing == set(self.nodal)
+
+    @property
+    def border(self) -> list[int]:
+        """The components that are real numbers, or if there are none, those that live on curves."""
+        families = list(enumerate(self.space.families))
+        reals = [c for c, family in families if family.is_global]
+        return reals or [c for c, family in families if family.is_on_curve]
+
+    def core(self, comm: MPI.Comm) -> "RowLayout":
+        """The layout of the submatrix without the `border`. Some component must remain."""
+        space = self.space
+        border = self.border
+        kept = [c for c in range(len(space.families)) if c not in border]
+        fields = [f for f, span in zip(space.fields, space.spans, strict=True) if span[0] in kept]
+        rows = np.flatnonzero(~np.isin(self.components, border))
+        components = np.searchsorted(kept, self.components[rows]).astype(np.int16)
+
+        def find_rows() -> Rows:
+            return dataclasses.replace(self.restricted(rows, comm).rows, components=components)
+
+        couplings = self.couplings.among(kept)
+        return RowLayout(Space(fields), self.dim, couplings, components, self.vertices, find_rows)
 
     def block(self, rows: slice, start: int) -> "RowLayout":
         """The layout of the diagonal block of some rows, which begins at global row `start`."""
@@ -268,14 +293,21 @@ def _find_rows(maps: Sequence[ComponentMap], components: Array, corners: Array |
     # rank's cells keeps the initial values. The maximum over the ranks then replaces them.
     table = np.full((len(index_map), 3), -1)
     points = np.full((len(index_map), 0 if corners is None else 3), -np.inf)
-    for dofmap in maps:
+    for whole_map in maps:
+        if whole_map.family.is_global or whole_map.family.is_on_curve:
+            continue
+        support = whole_map.support
+        cells = slice(None) if support is None else support.has_cell
+        offsets = np.append(whole_map.offsets[:-1][cells], whole_map.offsets[-1])
+        dofmap = dataclasses.replace(whole_map, offsets=offsets)
+
         _, _, num_moments = dofmap.family.dof_counts
         moments = dofmap.offsets[1:, None] - 1 - np.arange(num_moments)
-        table[dofmap.array[moments], 0] = cell_numbers[:, None]
+        table[dofmap.array[moments], 0] = cell_numbers[cells, None]
         if dofmap.family.is_continuous:
             vertices = _enter_nodes(table, dofmap, moments)
             if corners is not None:
-                points[vertices] = corners
+                points[vertices] = corners if support is None else corners[support.has_side]
 
     size = index_map.size_local
     table = combine(index_map, table, np.maximum)[:size]

@@ -19,7 +19,6 @@ from vem_petsc.fem.spaces.dofmap import ComponentMap, joined
 from vem_petsc.fem.spaces.numbering import Numbering
 from vem_petsc.kernels.compilation import inline, kernel
 from vem_petsc.mesh.mesh import Mesh
-from vem_petsc.mesh.neighbours import neighbours
 from vem_petsc.parallel.collective import collective
 from vem_petsc.parallel.exchange import Exchange
 from vem_petsc.parallel.index_map import IndexMap
@@ -73,7 +72,7 @@ def coupled_lists(
     tests_by_trials: dict[tuple[int, ...], list[ComponentMap]] = {}
     for test, dofmap in enumerate(rows.maps):
         trials = tuple(sorted(j for i, j in couplings.inside if i == test))
-        if trials:
+        if trials and not dofmap.family.is_global:
             tests_by_trials.setdefault(trials, []).append(dofmap)
 
     num_cells = len(msh.geometry.cells)
@@ -84,8 +83,19 @@ def coupled_lists(
         trial_maps = [columns.maps[j] for j in trials]
         blocks.append(DenseBlocks(_dof_lists(test_maps, cells), _dof_lists(trial_maps, cells)))
 
-    for (test, trial), is_coupled_edge in couplings.across.items():
-        test_cells, trial_cells = _neighbouring_cells(msh, is_coupled_edge)
+    # The row of a real unknown is one long block. Merging a block for each cell would take O(n²).
+    for test, trial in sorted({*couplings.inside, *couplings.across}):
+        if rows.maps[test].family.is_global:
+            dofs = (
+                rows.maps[test].dofs,
+                np.union1d(columns.maps[trial].dofs, columns.maps[trial].array),
+            )
+            blocks.append(DenseBlocks(*(DofLists(np.array([0, len(d)]), d) for d in dofs)))
+
+    for (test, trial), cell_pairs in couplings.across.items():
+        if rows.maps[test].family.is_global:
+            continue
+        test_cells, trial_cells = _neighbouring_cells(cell_pairs, num_cells)
         test_dofs = _dof_lists([rows.maps[test]], test_cells)
         trial_dofs = _dof_lists([columns.maps[trial]], trial_cells)
         blocks.append(DenseBlocks(test_dofs, trial_dofs))
@@ -143,13 +153,11 @@ def _dof_lists(maps: Sequence[ComponentMap], cells: Array | None) -> DofLists:
     return DofLists(*joined(maps, cells))
 
 
-def _neighbouring_cells(msh: Mesh, is_chosen_edge: Array) -> tuple[Array, Array]:
-    """The ordered pairs of cells that share a chosen edge, and whose first cell is this rank's."""
-    adjacency = neighbours(msh)
-    geometry = adjacency.halo or msh.geometry
-    pairs = geometry.cells.polygons.owners[adjacency.sides[is_chosen_edge]]
+def _neighbouring_cells(cell_pairs: Array, num_own: int) -> tuple[Array, Array]:
+    """Some pairs of cells from `Couplings.across` in both orders, if the first is this rank's."""
+    pairs = np.column_stack(np.divmod(cell_pairs, 2**32))
     pairs = np.vstack([pairs, pairs[:, ::-1]])
-    first, second = pairs[pairs[:, 0] < len(msh.geometry.cells)].T
+    first, second = pairs[pairs[:, 0] < num_own].T
     return first, second
 
 

@@ -64,6 +64,11 @@ def check_estimable(problem: object) -> None:
             "the error can be estimated for a LinearProblem, a JacobiProblem or a "
             f"NonlinearProblem, but not for {type(problem).__name__}."
         )
+    if any(problem._u.space.supports):
+        raise FormError(
+            "the error of a problem on a curve, or on several meshes, cannot be estimated. Give "
+            "fem.mark indicators of your own."
+        )
     for family in problem._u.space.families:
         if not family.is_continuous:
             raise FormError(

@@ -141,7 +141,8 @@ def _verdicts(
 
 def _verdict(multiplier: Field, partner: Field, dim: int) -> _Verdict:
     """The verdict on a pressure with a flux or a velocity. Other pairs are unknown."""
-    if multiplier.shape:
+    is_elsewhere = multiplier.family.is_global or multiplier.support is not partner.support
+    if multiplier.shape or is_elsewhere or multiplier.family.is_on_curve:
         return _Verdict.UNKNOWN
 
     if partner.family.transformation is Transformation.OUTFLOWS:

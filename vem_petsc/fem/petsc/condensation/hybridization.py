@@ -88,7 +88,8 @@ class Hybridization(Reduction):
         shares_only_a_flux = (
             len(shared) == 1 and shared[0].transformation is Transformation.OUTFLOWS
         )
-        if not shares_only_a_flux or test_families != trial_families:
+        is_plain = a.function_spaces[1].is_plain
+        if not (shares_only_a_flux and is_plain) or test_families != trial_families:
             return False
 
         counts = dofs_per_cell(a.function_spaces[0].maps)

@@ -98,7 +98,7 @@ class Condensation(Reduction):
         if len(a.function_spaces[1].fields) > 1 or trial_families != test_families:
             return False
         family = test_families[0]
-        if not isinstance(family, VEM) or family.degree == 1:
+        if not isinstance(family, VEM) or family.degree == 1 or not a.function_spaces[1].is_plain:
             return False
 
         count = len(test_families)

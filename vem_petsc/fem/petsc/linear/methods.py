@@ -7,7 +7,8 @@ from vem_petsc.fem.assembly.sparse.row_layout import EdgeLayout
 from vem_petsc.fem.petsc.linear.ksp import LONG_GMRES
 from vem_petsc.fem.petsc.options import Options
 from vem_petsc.fem.petsc.preconditioners import direct
-from vem_petsc.fem.petsc.preconditioners.base import Preconditioner
+from vem_petsc.fem.petsc.preconditioners.base import Context, Preconditioner
+from vem_petsc.fem.petsc.preconditioners.borders import CurveBorder, border_context
 from vem_petsc.fem.petsc.preconditioners.multigrid import boomeramg, multigrid
 from vem_petsc.fem.petsc.preconditioners.reduced import Condensed
 from vem_petsc.fem.petsc.preconditioners.saddle_point import SaddlePoint
@@ -60,6 +61,8 @@ class OperatorInfo:
         has_hypre: Whether PETSc has BoomerAMG.
         use: How the matrix will be used.
         reduced: The facts about the reduced system, if there is one.
+        border: The preconditioner for the rows of real unknowns or of curves, if one suits them.
+        core: The facts about the other rows, if there is such a preconditioner.
     """
 
     size: int
@@ -78,6 +81,8 @@ class OperatorInfo:
     has_hypre: bool
     use: Use
     reduced: "OperatorInfo | None"
+    border: type[Context] | None = None
+    core: "OperatorInfo | None" = None
 
     @staticmethod
     def of(system: System) -> "OperatorInfo":
@@ -87,6 +92,8 @@ class OperatorInfo:
         families = layout.space.families
         is_shell = system.reduced is not None
         entries = 0 if is_shell else A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_allocated"]
+        border = None if is_shell else border_context(layout)
+        core = border and dataclasses.replace(system, layout=layout.core(A.comm.tompi4py()))
         return OperatorInfo(
             size=A.size[0],
             entries=entries,
@@ -104,6 +111,8 @@ class OperatorInfo:
             has_hypre=PETSc.Sys.hasExternalPackage("hypre"),
             use=system.use,
             reduced=OperatorInfo.of(system.reduced.system) if system.reduced else None,
+            border=border,
+            core=core and OperatorInfo.of(core),
         )
 
 
@@ -201,6 +210,11 @@ def _for_short_step(
 
 def _fastest_method(operator: OperatorInfo, user: Choices, krylov: str) -> Method:
     """The method to try first on an assembled matrix."""
+    if operator.core is not None and operator.size > direct.SMALL:
+        method = _with_border(operator, operator.core, user)
+        if method is not None:
+            return method
+
     preconditioner = _fastest_preconditioner(operator, user)
     if preconditioner.is_exact:
         # A Krylov method would apply the factors at least twice in each of the many solves.
@@ -215,6 +229,20 @@ def _fastest_method(operator: OperatorInfo, user: Choices, krylov: str) -> Metho
     # Multigrid fails on a body that is stiff in some direction, so elasticity gives up sooner.
     max_it = _MAX_ITERATIONS // 3 if operator.is_elastic else _MAX_ITERATIONS
     return Method(krylov, preconditioner, max_it)
+
+
+def _with_border(operator: OperatorInfo, core: OperatorInfo, user: Choices) -> Method | None:
+    """The method for a matrix with a border, built on that of its core; or None for plain LU."""
+    method = _fastest_method(core, user, user.ksp_type or "gmres")
+    inner = method.preconditioner
+    assert inner is not None
+    if user.ksp_type in _WITHOUT_MULTIGRID or (inner.is_exact and core.has_multipliers):
+        return None
+    if inner.is_exact and operator.border is CurveBorder:
+        return method  # The curves add little to the factors.
+
+    outer = Preconditioner("python", inner.options, context=operator.border, inner=inner)
+    return Method(user.ksp_type or "gmres", outer, method.max_it or _MAX_ITERATIONS, method.options)
 
 
 def _fastest_preconditioner(operator: OperatorInfo, user: Choices) -> Preconditioner:

@@ -108,6 +108,15 @@ def interpolant(V: FunctionSpace, expression: object) -> Array:
 def integrals(V: FunctionSpace, expression: Expr) -> Array:
     """The integral of an expression against each owned basis function."""
     local = np.zeros(len(V.layout))
-    load = Form(ufl.inner(expression, ufl.TestFunction(V)) * ufl.dx)
+    v = ufl.TestFunction(V)
+    if any(V.supports):
+        # Each entry is integrated over its own submesh.
+        terms = []
+        for index, component in zip(np.ndindex(V.value_shape), V.entries, strict=True):
+            support = V.supports[component]
+            terms.append(expression[index] * v[index] * ufl.dx(support.mesh if support else V.mesh))
+        load = Form(sum(terms))
+    else:
+        load = Form(ufl.inner(expression, v) * ufl.dx)
     assemble([(load, vector_sink(local, V))])
     return combine(V.layout, local, np.add)[: V.layout.size_local]

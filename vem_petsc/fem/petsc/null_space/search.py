@@ -248,10 +248,13 @@ class NullSpaceSearch:
         V = self._V
         topology = V.mesh.topology
 
+        if any(family.is_global for family in V.families):  # A real unknown joins all pieces.
+            return 1, np.zeros(len(topology.polygons), np.int64)
+
         # If only fluxes connect the cells, an edge whose fluxes are all fixed is a wall.
         fluxes = [m for m in V.maps if m.family.transformation is Transformation.OUTFLOWS]
         num_shared = sum(any(family.dof_counts[:2]) for family in V.families)
-        if fluxes and len(fluxes) == num_shared and not couplings.across:
+        if fluxes and len(fluxes) == num_shared and V.is_plain and not couplings.across:
             is_open = np.zeros(len(topology.index_map(1)), bool)
             for flux in fluxes:
                 is_link_fixed = is_fixed[flux.entity_dofs[1]].all(axis=1)

@@ -112,7 +112,7 @@ class Context(abc.ABC):
         if self._transposed_pc is None:
             _, A = pc.getOperators()
             transposed = A.transpose(PETSc.Mat())
-            context = type(self)(self._options, self._get_system)
+            context = type(self)(self._options, self._get_system, self._inner_preconditioner)
             self._transposed_pc = nested_pc(pc, transposed, context)
             transposed.destroy()  # The new PC holds a reference.
         self._transposed_pc.apply(b, x)

@@ -10,7 +10,7 @@ import abc
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, overload
+from typing import NamedTuple, TypeVar, overload
 
 import numpy as np
 from ufl.core.expr import Expr
@@ -28,6 +28,7 @@ from vem_petsc.fem.petsc.problems.block_system import BlockSystem, Unknowns
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.jacobian import action, derivative, derivative_by_entry
 from vem_petsc.integration.loop import assemble
+from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import reduce, warn
 from vem_petsc.parallel.index_map import combine, with_ghosts
 from vem_petsc.parallel.runtime import MPI, stage
@@ -36,6 +37,8 @@ from vem_petsc.utilities.identity import is_among
 
 Control = Function | Constant
 """A variable with respect to which a functional may be differentiated."""
+
+_Control = TypeVar("_Control", bound=Control)
 
 
 class SignedForm(NamedTuple):
@@ -100,11 +103,12 @@ class Adjoint:
         self, functional: FormLike, controls: Sequence[object], solve: SolveRecord
     ) -> list[Function | Array]:
         """The gradient of a functional with respect to each of the controls."""
-        J = SignedForm(1.0, of_rank(functional, 0))
+        compiled = of_rank(functional, 0)
         V = self.u.function_space
         comm = V.mesh.comm
-        if J.form.mesh is not V.mesh:
+        if V.mesh not in (compiled.mesh, compiled.mesh.root):
             raise FormError("the functional must belong to the problem's mesh.")
+        J = SignedForm(1.0, compiled.on(V.mesh))
         checked_controls = [self._checked(m, solve) for m in controls]
 
         dJ_du = self.blocks.joined_array([_by_dofs([J], u) for u in solve.unknowns])
@@ -124,7 +128,7 @@ class Adjoint:
                 all_reactions = dJ_du + _by_dofs(minus_F, self.u)
                 all_reactions[len(self.is_free) :] = 0  # Only its owner counts a dof.
                 reactions = list(_reactions_by_condition(solve.bcs, all_reactions, whole))
-            elif not is_among(whole, inputs):
+            elif not is_among(_on(V.mesh, whole), inputs):
                 warn(comm, f"neither J nor the problem reads {m}, so the gradient is zero.")
 
             if isinstance(m, Constant):
@@ -147,7 +151,8 @@ class Adjoint:
             raise TypeError(
                 f"the control must be a fem.Function or a fem.Constant, not {type(m).__name__}."
             )
-        if isinstance(m, Function) and m.function_space.mesh is not self.u.function_space.mesh:
+        msh = self.u.function_space.mesh
+        if isinstance(m, Function) and _on(msh, m).function_space.mesh is not msh:
             raise FormError("the control must belong to the problem's mesh.")
 
         other_roles = {
@@ -265,6 +270,7 @@ def _by_dofs(functionals: Sequence[SignedForm], function: Function) -> Array:
 
     The result includes the cells of all ranks.
     """
+    function = _on(functionals[0].form.mesh, function)
     V = function.function_space
     vectors = np.zeros((len(functionals), len(V.layout)))
     jobs = [
@@ -302,6 +308,12 @@ def _condition_values(bc: DirichletBC, data: Array) -> Array:
     varied.set(values)
     dofs, _ = bc.dof_indices()
     return values[dofs]
+
+
+def _on(msh: Mesh, m: _Control) -> _Control:
+    """A function as the forms on a mesh read it: itself, or its lifted twin."""
+    is_elsewhere = isinstance(m, Function) and m.function_space.mesh is not msh
+    return m.lifted if is_elsewhere else m
 
 
 def _whole(m: Control) -> Control:

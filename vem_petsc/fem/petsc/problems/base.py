@@ -77,8 +77,9 @@ class Problem(Differentiable):
         null_space: Sequence[NullVector] | None,
         kind: Kind = None,
         may_reduce: bool = True,
+        P: BilinearForms | None = None,
     ) -> None:
-        self._block_system = blocks = BlockSystem(a, u, kind)
+        self._block_system = blocks = BlockSystem([a, L, P], u, kind)
         self.a = of_rank(blocks.form(a), 2)
         test_space, V = self.a.function_spaces
         check_whole(V)

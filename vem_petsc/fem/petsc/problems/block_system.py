@@ -28,6 +28,8 @@ from vem_petsc.fem.petsc.preconditioners.blocks import index_set
 from vem_petsc.fem.spaces.space import FunctionSpace, same_dofs
 from vem_petsc.forms.derivatives.gateaux import as_equation
 from vem_petsc.forms.form import Form
+from vem_petsc.forms.lifting import host_of, lifted, meshes_of
+from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.utilities.arrays import Array
 
@@ -50,10 +52,11 @@ class _ListedUnknown(NamedTuple):
 class BlockSystem:
     """Joins lists of forms and functions on one mixed space, and splits the results again.
 
-    If the problem is not stated in blocks, all methods pass their arguments through.
+    If the problem is not stated in blocks, all methods pass their arguments through. If it involves
+    several meshes or a curve, they also lift it onto the root; see `forms.lifting`.
 
     Args:
-        forms: The problem's first form, or its blocks.
+        all_forms: The problem's forms, each of which may be in blocks. The first decides.
         u: The problem's unknowns, if the user has given them.
         kind: The kind of the matrices that the user is to see, such as "nest".
 
@@ -63,8 +66,10 @@ class BlockSystem:
     """
 
     def __init__(
-        self, forms: LinearForms | BilinearForms, u: Unknowns | None = None, kind: Kind = None
+        self, all_forms: Sequence[object], u: Unknowns | None = None, kind: Kind = None
     ) -> None:
+        forms = all_forms[0]
+        self._is_on_root = _needs_root(all_forms)
         self.field_names: list[str] = []
         self._is_nested = is_nested(kind)
         self._block_space: BlockSpace | None = None
@@ -79,7 +84,7 @@ class BlockSystem:
                 # A row without any form takes the space of its unknown.
                 pairs = zip(spaces, u, strict=True)
                 spaces = [V or function.function_space for V, function in pairs]
-            self._block_space = BlockSpace(spaces)
+            self._block_space = BlockSpace(spaces, self._is_on_root)
 
     def form(self, forms: LinearForms | BilinearForms, is_symmetric: bool = False) -> FormLike:
         """One form for all the blocks.
@@ -91,6 +96,8 @@ class BlockSystem:
             return self._block_space.form(equations, self._replacements)
         if isinstance(equations, list | tuple):
             raise FormError("give all of a problem's forms as lists, or none of them.")
+        if self._is_on_root:
+            return lifted(equations.ufl_form if isinstance(equations, Form) else equations)
         return equations
 
     def label(self, *forms: Form) -> None:
@@ -132,10 +139,10 @@ class BlockSystem:
             return u, self._join_unknown(u, self._block_space).mixed
 
         if u is None:
-            u = Function(V)
+            u = Function(V.original)
         if not isinstance(u, Function):
             raise FormError(f"u must be a fem.Function, not {type(u).__name__}.")
-        return u, u
+        return u, self._lifted(u)
 
     def residual_unknown(self, u: Unknowns) -> Function:
         """The function that the solver works on, for an unknown that appears in the forms.
@@ -143,7 +150,7 @@ class BlockSystem:
         Later calls of `form` put that function in the unknown's place.
         """
         if self._block_space is None:
-            return cast(Function, u)  # `Residual` checks the type.
+            return self._lifted(cast(Function, u))  # `Residual` checks the type.
         functions, mixed = self._join_unknown(u, self._block_space)
         self._replacements |= dict(zip(functions, ufl.split(mixed), strict=True))
         return mixed
@@ -166,7 +173,8 @@ class BlockSystem:
     def split_function(self, function: Function) -> Unknowns:
         """A new function for each block of a function on the mixed space."""
         if self._block_space is None:
-            return function
+            V = function.function_space
+            return function if V.original is V else Function(V.original, function.x, function.name)
         spaces = self._block_space.spaces
         parts = [Function(V, name=f"{function.name}_{i}") for i, V in enumerate(spaces)]
         _split_into(parts, function, self._block_space)
@@ -190,6 +198,9 @@ class BlockSystem:
             index_sets.append(index_set(A, dofs[dofs < A.local_size[0]]))
         blocks = [[A.createSubMatrix(i, j) for j in index_sets] for i in index_sets]
         return PETSc.Mat().createNest(blocks, comm=A.comm)
+
+    def _lifted(self, u: Function) -> Function:
+        return u.lifted if self._is_on_root and isinstance(u, Function) else u
 
     def _join_unknown(self, u: Unknowns, block_space: BlockSpace) -> _ListedUnknown:
         """Check a list of functions, and make the mixed function that stands for it."""
@@ -220,6 +231,19 @@ class BlockSystem:
             part = ufl.as_tensor(block) if isinstance(block, list | tuple) else ufl.as_ufl(block)
             entries += [part[i] if part.ufl_shape else part for i in np.ndindex(V.value_shape)]
         return ufl.as_vector(entries)
+
+
+def _needs_root(forms: Sequence[object]) -> bool:
+    """Whether some nested lists of forms involve a submesh, and cannot be assembled on it."""
+    meshes = _meshes_in(forms)
+    return any(msh.support is not None for msh in meshes) and host_of(meshes).support is None
+
+
+def _meshes_in(forms: object) -> set[Mesh]:
+    if isinstance(forms, list | tuple):
+        return set().union(*map(_meshes_in, forms))
+    form = forms.ufl_form if isinstance(forms, Form) else forms
+    return meshes_of(form) if isinstance(form, ufl.Form) and not form.empty() else set()
 
 
 def _split_into(functions: Sequence[Function], mixed: Function, block_space: BlockSpace) -> None:

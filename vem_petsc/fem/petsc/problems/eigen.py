@@ -86,7 +86,7 @@ class EigenProblem:
         petsc_options: Options | None = None,
         petsc_options_prefix: str = "",
     ) -> None:
-        self._block_system = blocks = BlockSystem(a)
+        self._block_system = blocks = BlockSystem([a, m])
         self.a = of_rank(blocks.form(a, is_symmetric=True), 2)
         self.m = of_rank(blocks.form(m, is_symmetric=True), 2)
         self._V = V = self.a.function_spaces[1]

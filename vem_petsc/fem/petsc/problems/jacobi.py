@@ -81,6 +81,11 @@ class JacobiProblem(Problem):
         petsc_options_prefix: str = "",
     ) -> None:
         super().__init__(a, L, bcs, u, null_space)
+        if not self._V.is_plain:
+            raise FormError(
+                "JacobiProblem cannot share out real unknowns, curves, or fields on several "
+                "meshes; use LinearProblem."
+            )
         if not all(family.is_continuous for family in self._V.families):
             raise FormError(
                 'a discontinuous field, such as ("DG", k), has no interface to iterate on; use '

@@ -59,7 +59,7 @@ class LinearProblem(Problem):
         petsc_options_prefix: The prefix of this problem's options on the command line.
         form_compiler_options: Without effect, for DOLFINx's scripts.
         jit_options: Without effect, for DOLFINx's scripts.
-        entity_maps: Only None or an empty list.
+        entity_maps: Without effect, since a submesh knows its parent.
 
     Attributes:
         preconditioner: The compiled form P, if any.
@@ -85,7 +85,7 @@ class LinearProblem(Problem):
         check_ignorable("entity_maps", entity_maps)
         self._options = options = ProblemOptions(petsc_options, petsc_options_prefix)
         may_reduce = P is None and not options.chosen(*_WHOLE_MATRIX_OPTIONS)
-        super().__init__(a, L, bcs, u, null_space, kind, may_reduce)
+        super().__init__(a, L, bcs, u, null_space, kind, may_reduce, P)
         V = self._V
 
         self.preconditioner = self._block_system.preconditioner(P, V)

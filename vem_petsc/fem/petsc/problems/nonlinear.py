@@ -62,7 +62,7 @@ class NonlinearProblem(Differentiable):
         petsc_options_prefix: The prefix of this problem's options on the command line.
         form_compiler_options: Without effect, for DOLFINx's scripts.
         jit_options: Without effect, for DOLFINx's scripts.
-        entity_maps: Only None or an empty list.
+        entity_maps: Without effect, since a submesh knows its parent.
 
     Attributes:
         b: The vector of the last residual.
@@ -88,7 +88,7 @@ class NonlinearProblem(Differentiable):
     ) -> None:
         check_ignorable("form_compiler_options", form_compiler_options)
         check_ignorable("entity_maps", entity_maps)
-        self._block_system = blocks = BlockSystem(F, u, kind)
+        self._block_system = blocks = BlockSystem([F, J, P], u, kind)
         self.u = u
         self._u = blocks.residual_unknown(u)
 

@@ -72,7 +72,7 @@ class TransientProblem:
         if time is not None and (not isinstance(time, Constant) or time.ufl_shape):
             raise TypeError("time must be a scalar fem.Constant, such as fem.Constant(msh, 0.0).")
 
-        self._block_system = blocks = BlockSystem(F, u)
+        self._block_system = blocks = BlockSystem([F], u)
         self.u = u
         self.u_t = u_t
         unknowns = [blocks.residual_unknown(u), blocks.residual_unknown(u_t)]

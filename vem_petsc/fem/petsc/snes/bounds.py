@@ -187,10 +187,12 @@ def _values(V: FunctionSpace, bound: object, unbounded: float) -> Array | float:
 def _scaled_moments(V: FunctionSpace) -> Array:
     """The local dofs that are scaled-up higher moments. They may far exceed the nodal values."""
     is_thin = V.mesh.geometry.framed.is_thin
-    dofs = []
+    dofs = [np.zeros(0, np.int32)]
     for dofmap in V.maps:
         family = dofmap.family
         scales = np.where(is_thin, family.moment_scale(True), family.moment_scale(False))
         moments = dofmap.entity_dofs[2]
-        dofs.append(moments[scales > 1, 1:].ravel())
+        if moments.shape[1] > 1:
+            cells = slice(None) if dofmap.support is None else dofmap.support.entities[2]
+            dofs.append(moments[scales[cells] > 1, 1:].ravel())
     return np.concatenate(dofs)
