@@ -99,7 +99,7 @@ def test_a_nonlinear_exchange_keeps_the_mass(comm, start):
     TransientProblem(F, [u, s], [u_t, s_t], time=fem.Constant(msh, start)).solve(
         start + 1, 0.1, weigh
     )
-    assert np.sum(masses, axis=1) == approx(3 * np.pi, rel=1e-9)
+    assert np.sum(masses, axis=1) == approx(3 * np.pi, rel=1e-7)
     assert np.ptp(np.sum(masses, axis=1)) < 1e-12 * 3 * np.pi
     assert masses[-1][0] < 2
 

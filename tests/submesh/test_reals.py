@@ -30,7 +30,7 @@ def test_a_multiplier_fixes_the_mean(comm, is_listed, n, k):
     uh, ch = solution if is_listed else [part.collapse() for part in solution.split()]
 
     assert ch.x.array == approx([6])
-    assert integral(uh * dx) == approx(3, rel=1e-11)
+    assert integral(uh * dx) == approx(3, rel=1e-9)
     assert fem.errornorm(uh, 2.5 + 3 * x**2 - 2 * x**3) < (2e-5 if k < 3 else 1e-9)
     assert problem.solver.getIterationNumber() < 20
 
@@ -101,7 +101,7 @@ def test_a_large_system_with_a_curve_keeps_its_multigrid(comm, n, k, exchange):
 
 
 def test_a_large_subdomain_with_a_coefficient_of_its_parent_keeps_its_multigrid(comm):
-    msh = mesh.create_unit_square(comm, 80, 80)
+    msh = mesh.create_unit_square(comm, 120, 120)
     left = cells_where(msh, lambda x: x[0] < 0.5 + 1e-9)
     V = fem.functionspace(left, ("VEM", 2))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

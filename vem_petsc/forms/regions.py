@@ -83,7 +83,7 @@ class Region:
     @property
     def kind(self) -> Hashable:
         """A key that is equal for regions that translate an integrand alike."""
-        return type(self), tuple(self.charts)
+        return type(self).__name__, tuple(self.charts)
 
     def take(self: _Self, rows: Array | slice) -> _Self:
         """The region that has only some of the entities."""

@@ -25,6 +25,7 @@ from vem_petsc.io.reading.tagging import distribute_tags, repaired_tags
 from vem_petsc.io.storage import locks
 from vem_petsc.io.storage.authors import Authors
 from vem_petsc.io.storage.files import check_comm, checked_time
+from vem_petsc.io.writing.curves import WholeCurve
 from vem_petsc.io.writing.results import cell_values, entity_values, is_continuous, split_mixed
 from vem_petsc.io.writing.whole_mesh import WholeMesh
 from vem_petsc.mesh.mesh import Mesh
@@ -91,7 +92,7 @@ class XDMFFile:
         # Where this object has stored each position of each mesh in the file.
         self._stored: weakref.WeakKeyDictionary[Mesh, dict[int, StoredMesh]]
         self._stored = weakref.WeakKeyDictionary()
-        self._last_gathered: WholeMesh | None = None
+        self._last_gathered: WholeMesh | WholeCurve | None = None
 
         if file_mode == "r":
             self._on_root(self._check_readable)
@@ -254,13 +255,15 @@ class XDMFFile:
         tags.name = name
         return tags
 
-    def _store_mesh(self, msh: Mesh) -> tuple[WholeMesh, StoredMesh]:
+    def _store_mesh(self, msh: Mesh) -> tuple[WholeMesh | WholeCurve, StoredMesh]:
         """Write a mesh unless the file has it. Return the gathered mesh, and where it is stored."""
         self._check_writable()
         check_comm(self._name, self.comm, msh.comm)
         whole = self._last_gathered
         if whole is None or whole.mesh is not msh or whole.moves != msh.geometry.follow_motion():
-            whole = self._last_gathered = WholeMesh(msh)
+            whole = self._last_gathered = (
+                WholeMesh(msh) if msh.topology.dim == 2 else WholeCurve(msh)
+            )
 
         def add() -> StoredMesh:
             return self._writer.add_mesh(whole.grid, msh.geometry.dim, str(msh.name))

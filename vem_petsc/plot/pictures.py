@@ -9,11 +9,12 @@ from __future__ import annotations
 import math
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from vem_petsc.fem.function import Function
+from vem_petsc.fem.points.on_curves import Polyline
 from vem_petsc.fem.points.tessellation import bounds, smooth_subdivisions, tessellate
 from vem_petsc.fem.points.values import values_at
 from vem_petsc.io.storage.files import replacing
@@ -37,6 +38,16 @@ _NUM_FACETS = 40_000  # About as many facets as a picture can show.
 _MAX_SUBDIVISIONS = 24  # The most parts that a side is cut into to reach that number.
 _MAX_ASPECT_RATIO = 10  # A plane mesh that is more slender than this is stretched across.
 _CONSTANT_TOLERANCE = 1e-11  # A function counts as constant if its relative range is below this.
+_RIBBON_WIDTH = 0.015  # A curve is drawn this wide, relative to its extent.
+
+
+class _Samples(NamedTuple):
+    """Points in the camera's coordinates, their facets, and each point's cell and value."""
+
+    points: Array
+    facets: Array
+    cells: Array
+    values: Array
 
 
 def save(
@@ -114,13 +125,11 @@ def _render(
     is_plane = msh.geometry.dim == 2
 
     # Sample the function, and rotate the points into the camera's coordinates.
-    subdivisions = _subdivisions(msh)
+    camera = np.eye(3) if is_plane else camera_axes(*view)
+    sample = _on_ribbon if msh.topology.dim == 1 else _on_facets
+    x, facets, cells, values = sample(uh, camera)
     with collective(comm):
-        tessellation = tessellate(msh.geometry, subdivisions)
-        values = values_at(uh.function_space, uh.dofs, tessellation.located(msh.geometry))
         values[~np.isfinite(values)] = np.nan
-        camera = np.eye(3) if is_plane else camera_axes(*view)
-        x = tessellation.points @ camera
         arrows = _arrows(values, camera, msh.geometry.dim)
         values = _magnitudes(values)
 
@@ -142,14 +151,43 @@ def _render(
             stretch = pixels_per_unit[:2] / pixels_per_unit[:2].max()
             arrows = arrows / greatest * stretch
         points = np.column_stack([(x - low) * pixels_per_unit, color_positions, arrows])
-        first_cell, _ = msh.topology.index_map(2).local_range
-        fragments = rasterise(points, tessellation.facets, first_cell + tessellation.cells, size)
+        fragments = rasterise(points, facets, cells, size)
 
     image = _compose_on_root(comm, fragments, size)
     if image is None:
         return None
     extent = (low[0], high[0], low[1], high[1]) if is_plane else None
     return Picture(image, (color_min, color_max), extent)
+
+
+def _on_facets(uh: Function, camera: Array) -> _Samples:
+    """A function on its subdivided polygons. Collective."""
+    msh = uh.function_space.mesh
+    subdivisions = _subdivisions(msh)
+    with collective(msh.comm):
+        tessellation = tessellate(msh.geometry, subdivisions)
+        values = values_at(uh.function_space, uh.dofs, tessellation.located(msh.geometry))
+    first_cell, _ = msh.topology.index_map(2).local_range
+    cells = first_cell + tessellation.cells
+    return _Samples(tessellation.points @ camera, tessellation.facets, cells, values)
+
+
+def _on_ribbon(uh: Function, camera: Array) -> _Samples:
+    """A function on a curve, which is widened to a ribbon that faces the viewer. Collective."""
+    curve = uh.function_space.mesh
+    polyline = Polyline.of(curve, _MAX_SUBDIVISIONS)
+    x = polyline.points @ camera
+    low, high = bounds(curve.comm, x.reshape(-1, 3))
+    normals = np.cross([0, 0, 1], np.gradient(x, axis=1))
+    normals /= np.linalg.norm(normals, axis=2, keepdims=True).clip(1e-300)
+    offsets = _RIBBON_WIDTH / 2 * np.linalg.norm(high - low) * normals
+
+    points = np.stack([x - offsets, x + offsets]).reshape(-1, 3)
+    facets = np.hstack([polyline.segments, polyline.t.size + polyline.segments[:, ::-1]])
+    values = polyline.values(uh.function_space, uh.dofs)
+    return _Samples(
+        points, facets, np.zeros(len(points), np.int64), np.concatenate([values, values])
+    )
 
 
 def _check_function(uh: object) -> None:

@@ -39,11 +39,11 @@ def vtk_mesh(
     if isinstance(V, FunctionSpace):
         if dim is not None and np.ndim(dim) > 0:
             entities = dim
-        dim = 2
+        dim = V.mesh.topology.dim
         msh = V.mesh
         grid = _space_grid(V)
     elif isinstance(V, Mesh):
-        dim = 2 if dim is None else dim
+        dim = V.topology.dim if dim is None else dim
         msh = V
         grid = _entity_grid(msh, dim)
     else:
@@ -89,10 +89,21 @@ def _space_grid(V: FunctionSpace) -> Grid:
         )
 
     if family.degree == 0:
-        return _entity_grid(V.mesh, 2)
+        return _entity_grid(V.mesh, V.mesh.topology.dim)
+    if family.is_on_curve:
+        return _curve_grid(V)
     if family.is_continuous:
         return _nodal_grid(V, family.degree)
     return _moment_grid(V)
+
+
+def _curve_grid(V: FunctionSpace) -> Grid:
+    """A line through the nodes of each edge of a curve."""
+    nodes = V.dofmap.array.reshape(-1, V.families[0].degree + 1)
+    if V.families[0].is_continuous:  # The dof map lists both vertices first.
+        nodes = np.hstack([nodes[:, :1], nodes[:, 2:], nodes[:, 1:2]])
+    types = np.full(len(nodes), cell_types.POLY_LINE)
+    return Grid(V.tabulate_dof_coordinates(), V.dofmap.offsets, nodes.ravel(), types)
 
 
 def _nodal_grid(V: FunctionSpace, degree: int) -> Grid:

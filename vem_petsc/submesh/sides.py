@@ -61,8 +61,9 @@ def vertices_at(msh: Mesh, ends: SideEnds) -> Array:
 
 
 @cached
-def sides_of(curve: Curve) -> Array:
+def sides_of(curve: Mesh) -> Array:
     """One side for each edge of a curve, on exactly one rank. Collective at first use."""
+    assert curve.support is not None
     root = curve.root
     sides = np.flatnonzero(curve.support.has_side)
     return sides[is_first(root, 1, sides, root.topology.side_edges[sides])]

@@ -34,9 +34,10 @@ _FOLD_TEST_POINTS = 20  # The Jacobian is tested at this many Gauss points in ea
 def side_functions(t: Array, derivative: int = 0) -> Array:
     """The shape functions (2 + nodes, len(t)) of a side's two ends and of its bulge.
 
-    They give the side's points, or with `derivative=1` its tangents.
+    They give the side's points, or some derivative of them, such as the tangents.
     """
-    of_ends = np.outer([-1, 1], np.ones_like(t)) if derivative else np.array([1 - t, t])
+    slopes = np.outer([-1, 1], np.full_like(t, derivative == 1))
+    of_ends = slopes if derivative else np.array([1 - t, t])
     return np.vstack([of_ends, bulge_basis(t, derivative).T])
 
 

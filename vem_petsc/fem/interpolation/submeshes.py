@@ -19,6 +19,7 @@ from vem_petsc.forms.placement import Reads, check_reached
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.index_map import marked_anywhere
 from vem_petsc.parallel.rendezvous import anywhere
+from vem_petsc.symbolic.graph import Node
 from vem_petsc.utilities.arrays import Array
 
 
@@ -47,10 +48,10 @@ def stencils_in_root(V: FunctionSpace, source: object, cells: Array) -> Iterator
     root = V.mesh.root
     V.lifted.check_supports()
     is_partial = isinstance(source, DiscreteFunction)
-    nodes = np.zeros(0)
+    nodes: list[Node] = []
     if isinstance(source, Expr):
-        nodes = nodes_of(source, root, root.geometry.metrics[0], on_sides=True)
-    reads = Reads.of_nodes(nodes.flat)
+        nodes += list(nodes_of(source, root, root.geometry.metrics[0], on_sides=True).flat)
+    reads = Reads.of_nodes(nodes)
     reads_curve = any(support.dim == 1 for support in reads.names)
     is_allowed = reads.allowed_sides(root)
     is_chosen = _sides_of(V.mesh, cells)
@@ -68,7 +69,7 @@ def stencils_in_root(V: FunctionSpace, source: object, cells: Array) -> Iterator
         if (
             is_partial
             and anywhere(root.comm, is_wanted.any())
-            and not anywhere(root.comm, len(sides))
+            and not anywhere(root.comm, len(sides) > 0)
         ):
             raise FormError(f"the function {str(source)!r} has no values on this submesh.")
         plans.append(_stencils(root, field, sides, is_on_sides))

@@ -10,6 +10,7 @@ from vem_petsc.element.cell.interval import lagrange
 from vem_petsc.fem.points.search import TOLERANCE
 from vem_petsc.fem.points.tessellation import bounds
 from vem_petsc.fem.spaces.space import FunctionSpace
+from vem_petsc.fem.spaces.supported import dofs_on_sides
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.runtime import MPI
@@ -54,9 +55,8 @@ def locate(curve: Mesh, x: Array, tolerance: float | None) -> CurvePoints:
     curve.geometry.follow_motion()
     if tolerance is None:
         low, high = bounds(comm, curve.geometry.x)
-        tolerance = TOLERANCE * np.linalg.norm(high - low) + 8 * np.spacing(
-            np.abs([low, high]).max()
-        )
+        rounding = 8 * np.spacing(np.abs([low, high]).max())
+        tolerance = float(TOLERANCE * np.linalg.norm(high - low) + rounding)
     tolerance += reduce(comm, curve.root.geometry.gap(), MPI.MAX)
 
     sides = sides_of(curve)
@@ -98,18 +98,47 @@ def evaluate_on_curve(
     return np.where(table[:, -1:] > 0, table[:, :-1], np.nan)
 
 
+class Polyline(NamedTuple):
+    """This rank's edges of a curve, each cut into equally many straight segments.
+
+    Attributes:
+        sides: The side of the root through which each edge is seen.
+        t: (edges, n + 1), the parameters of the segments' ends.
+        points: (edges, n + 1, 3), those ends in space.
+    """
+
+    sides: Array
+    t: Array
+    points: Array
+
+    @staticmethod
+    def of(curve: Mesh, num_segments: int) -> "Polyline":
+        """Cut a curve. An edge between two ranks is on only one of them. Collective."""
+        curve.geometry.follow_motion()
+        sides = sides_of(curve)
+        t = np.tile(np.linspace(0, 1, num_segments + 1), (len(sides), 1))
+        return Polyline(sides, t, _positions(curve, sides, t))
+
+    @property
+    def segments(self) -> Array:
+        """(segments, 2), the ends of each segment, as rows of the flattened points."""
+        numbers = np.arange(self.t.size).reshape(self.t.shape)
+        return np.column_stack([numbers[:, :-1].ravel(), numbers[:, 1:].ravel()])
+
+    def values(self, V: FunctionSpace, dofs: Array) -> Array:
+        """The values (points, *shape) of a function on the curve."""
+        return values_on_sides(V, dofs, self.sides, self.t).reshape(self.t.size, *V.value_shape)
+
+
 def values_on_sides(V: FunctionSpace, dofs: Array, sides: Array, t: Array) -> Array:
     """The values (sides, m, entries) of a function on a curve, at the parameters t (sides, m)."""
-    polygons = V.mesh.root.topology.polygons
-    cells = polygons.owners[sides]
     by_component = []
     for dofmap in V.lifted.maps:
         family = dofmap.family
         if family.is_global:
             by_component.append(np.full(t.shape, dofs[dofmap.dofs]))
             continue
-        places = family.side_places(polygons.sizes[cells], sides - polygons.offsets[cells])
-        at_nodes = dofs[dofmap.array[dofmap.offsets[cells, None] + places]]
+        at_nodes = dofs[dofs_on_sides(V.mesh.root, dofmap, sides)]
         by_component.append(np.einsum("smn,sn->sm", lagrange(family.nodes, t), at_nodes))
     return np.stack(by_component, axis=2)[:, :, V.entries]
 

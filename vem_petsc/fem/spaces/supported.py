@@ -64,6 +64,14 @@ def lifted_map(dofmap: ComponentMap, support: Support) -> ComponentMap:
     return dataclasses.replace(dofmap, offsets=offsets, array=array, support=support)
 
 
+def dofs_on_sides(msh: Mesh, dofmap: ComponentMap, sides: Array) -> Array:
+    """The dofs (sides, nodes) of a scalar's nodes along some sides of a mesh, with both ends."""
+    polygons = msh.topology.polygons
+    cells = polygons.owners[sides]
+    places = dofmap.family.side_places(polygons.sizes[cells], sides - polygons.offsets[cells])
+    return dofmap.array[dofmap.offsets[cells, None] + places]
+
+
 def _beside_curve(dofmap: ComponentMap, support: Support, offsets: Array) -> Array:
     """The dofs of the cells beside a curve.
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from vem_petsc.errors import MeshError
 from vem_petsc.fem.function import Function
+from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.io.checkpoint import charts, contents, functions, meshes, motion
 from vem_petsc.io.checkpoint.arrays import Addition, Reader
 from vem_petsc.io.checkpoint.contents import Catalogue, StoredSeries, Timeline
@@ -110,11 +111,13 @@ class Checkpoint:
     def write_function(self, u: Function, t: float = 0.0) -> None:
         """Add the values of u under its name, and its mesh if the file has none yet.
 
-        The values replace any that were written under that name for exactly the same time.
+        The values replace any that were written under that name for exactly the same time. For a
+        function on a submesh, the file holds the parent, unless `write_mesh` has written the
+        submesh.
         """
         name = self._name_of(u, "write_function")
         t = checked_time(self._comm, t)
-        V = u.function_space
+        V = self._space_of(u)
         with (
             self._public_call(),
             self._adding(V.mesh, f"that of {name!r}") as (addition, catalogue),
@@ -123,7 +126,7 @@ class Checkpoint:
             if series is None:
                 series = StoredSeries(f"functions/{catalogue.size}", functions.describe_space(V), 0)
                 addition.attributes[series.group] = {"name": name, "space": series.space}
-            _check_space(name, series, u)
+            _check_space(name, series, V)
             self._authors.check(u, t)
 
             step_group = f"{series.group}/{series.num_steps}"
@@ -141,7 +144,7 @@ class Checkpoint:
             The time that is stored with those values.
         """
         name = self._name_of(u, "read_function")
-        V = u.function_space
+        V = self._space_of(u)
         check_same(self._comm, t=t)
 
         def find(file: "h5py.File") -> tuple[int, float, int]:
@@ -154,7 +157,7 @@ class Checkpoint:
         with self._public_call(), self._reading() as (reader, catalogue):
             series = catalogue.find(name)
             self._check_mesh(reader, V.mesh, f"that of {name!r}")
-            _check_space(name, series, u)
+            _check_space(name, series, V)
             step, time, num_damaged = reader.on_root(find)
             self._warn_of_damage(name, num_damaged)
             functions.read_step(reader, f"{series.group}/{step}", V, u.x.array)
@@ -193,6 +196,18 @@ class Checkpoint:
             raise TypeError(f"{call} takes a fem.Function, not {type(u).__name__}.")
         check_same(self._comm, **{"the function's name": str(u.name)})
         return str(u.name)
+
+    def _space_of(self, u: Function) -> FunctionSpace:
+        """The space of a function, lifted onto the root unless the file holds its submesh."""
+        V = u.function_space
+        if V.mesh.support is None or V.mesh.topology.dim == 1:
+            return V.lifted
+        with self._public_call():
+            if self._is_new():
+                return V.lifted
+            with self._reading() as (reader, _):
+                num_cells = reader.attributes("mesh")["counts"][2]
+        return V.lifted if num_cells == V.mesh.root.topology.index_map(2).size_global else V
 
     def _timeline(self, name: str, series: StoredSeries) -> Timeline:
         """The times of a series, as far as rank 0 has read them since the file last changed."""
@@ -284,9 +299,9 @@ def _check_replaceable(path: Path) -> None:
         )
 
 
-def _check_space(name: str, series: StoredSeries, u: Function) -> None:
+def _check_space(name: str, series: StoredSeries, V: FunctionSpace) -> None:
     """Refuse a function whose space is not the space of the stored series."""
-    space = functions.describe_space(u.function_space)
+    space = functions.describe_space(V)
     if space != series.space:
         stored = " with ".join(map(str, series.space))
         given = " with ".join(map(str, space))

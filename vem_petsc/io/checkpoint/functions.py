@@ -6,23 +6,29 @@ edges, and does not depend on the ranks.
 
 import numpy as np
 
+from vem_petsc.errors import MeshError
 from vem_petsc.fem.spaces.dofmap import ComponentMap
 from vem_petsc.fem.spaces.space import FunctionSpace
+from vem_petsc.fem.spaces.supported import dofs_on_sides
 from vem_petsc.io.checkpoint.arrays import Addition, Reader, as_damage
 from vem_petsc.io.checkpoint.contents import StoredField
 from vem_petsc.io.checkpoint.order import Route, file_order
+from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.mesh.topology import Topology
-from vem_petsc.parallel.collective import collective
+from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.index_map import combine, with_ghosts
+from vem_petsc.parallel.rendezvous import anywhere
+from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array
 
 
 def describe_space(V: FunctionSpace) -> list[StoredField]:
     """The fields of a space, as a checkpoint records them."""
-    return [
-        StoredField(field.family.name, field.family.degree, list(field.shape), field.is_symmetric)
-        for field in V.fields
-    ]
+    stored = []
+    for field in V.fields:
+        name = field.family.name + (" on a submesh" if field.support else "")
+        stored.append(StoredField(name, field.family.degree, list(field.shape), field.is_symmetric))
+    return stored
 
 
 def add_step(addition: Addition, group: str, V: FunctionSpace, dofs: Array) -> None:
@@ -31,13 +37,20 @@ def add_step(addition: Addition, group: str, V: FunctionSpace, dofs: Array) -> N
     dofs = with_ghosts(V.layout, dofs)
     for number, dofmap in enumerate(V.maps):
         name = f"{group}/{number}"
+        msh, has_side, has_cell = _extent(V, dofmap)
+        if dofmap.support is not None:
+            addition.arrays[f"{name}/support"] = order.sides.to_file(has_side.astype(np.uint8))
+
         per_vertex, per_edge, per_cell = dofmap.family.dof_counts
         if per_vertex or per_edge:
-            on_sides = _to_sides(V.mesh.topology, dofmap, dofs)
-            addition.arrays[f"{name}/sides"] = order.sides.to_file(on_sides)
+            if dofmap.family.is_on_curve:
+                on_sides = dofs[dofs_on_sides(V.mesh, dofmap, np.flatnonzero(has_side))]
+            else:
+                on_sides = _to_sides(msh.topology, dofmap, dofs)
+            addition.arrays[f"{name}/sides"] = order.sides.to_file(_padded(on_sides, has_side))
         if per_cell:
-            moments = dofs[dofmap.entity_dofs[2]]
-            addition.arrays[f"{name}/cells"] = order.cells.to_file(moments)
+            moments = dofs[_moment_dofs(dofmap)]
+            addition.arrays[f"{name}/cells"] = order.cells.to_file(_padded(moments, has_cell))
 
         scales = _moment_scales(V, dofmap)
         if scales is not None:
@@ -50,18 +63,52 @@ def read_step(reader: Reader, group: str, V: FunctionSpace, dofs: Array) -> None
     new_dofs = dofs.copy()
     for number, dofmap in enumerate(V.maps):
         name = f"{group}/{number}"
+        msh, has_side, has_cell = _extent(V, dofmap)
+        if dofmap.support is not None:
+            stored_support = _read_rows(reader, f"{name}/support", order.sides)
+            if anywhere(reader.comm, (stored_support != has_side).any()):
+                raise MeshError("the function was written on another submesh of this mesh.")
+
         per_vertex, per_edge, per_cell = dofmap.family.dof_counts
         if per_vertex or per_edge:
-            on_sides = _read_rows(reader, f"{name}/sides", order.sides)
-            _from_sides(V.mesh.topology, dofmap, on_sides, new_dofs)
+            on_sides = _read_rows(reader, f"{name}/sides", order.sides)[has_side]
+            if dofmap.family.is_on_curve:
+                new_dofs[dofs_on_sides(V.mesh, dofmap, np.flatnonzero(has_side))] = on_sides
+            else:
+                _from_sides(msh.topology, dofmap, on_sides, new_dofs)
         if per_cell:
             moments = _read_rows(reader, f"{name}/cells", order.cells)
             scales = _moment_scales(V, dofmap)
             if scales is not None:
                 _rescale(moments, scales / _read_rows(reader, f"{name}/scales", order.cells))
             with collective(reader.comm), as_damage():
-                new_dofs[dofmap.entity_dofs[2]] = moments
+                new_dofs[_moment_dofs(dofmap)] = moments[has_cell]
+        if dofmap.family.is_global:  # A rank without cells has read nothing.
+            new_dofs[dofmap.dofs] = reduce(reader.comm, moments.max(initial=-np.inf), MPI.MAX)
     dofs[:] = new_dofs
+
+
+def _extent(V: FunctionSpace, dofmap: ComponentMap) -> tuple[Mesh, Array, Array]:
+    """A component's own mesh, and whether it has values on each side and in each cell."""
+    support = dofmap.support
+    if support is not None:
+        return support.mesh, support.has_side, support.has_cell
+    polygons = V.mesh.topology.polygons
+    return V.mesh, np.ones(len(polygons.owners), bool), np.ones(len(polygons), bool)
+
+
+def _padded(rows: Array, is_given: Array) -> Array:
+    """Some rows at the places of a mask, with zeros between them."""
+    if is_given.all():
+        return rows
+    padded = np.zeros((len(is_given), rows.shape[1]))
+    padded[is_given] = rows
+    return padded
+
+
+def _moment_dofs(dofmap: ComponentMap) -> Array:
+    """The dofs (cells, n) inside each cell of a component's own mesh."""
+    return dofmap.array[:, None] if dofmap.family.is_global else dofmap.entity_dofs[2]
 
 
 def _read_rows(reader: Reader, name: str, route: Route) -> Array:

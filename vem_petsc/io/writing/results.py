@@ -36,14 +36,15 @@ def as_paraview_rows(values: Array) -> Array:
 
 
 def entity_values(u: Function, dim: int) -> Array:
-    """A function's values at the vertices (`dim` 0), or its means in the cells (`dim` 2).
+    """A function's values at the vertices (`dim` 0), or its means in the cells.
 
     Either one is the first dof of its entity.
     """
     V = u.function_space
     columns = []
     for component in V.entries:
-        first_dofs = V.maps[component].entity_dofs[dim][:, 0]
+        dofmap = V.maps[component]
+        first_dofs = dofmap.array if dofmap.family.is_global else dofmap.entity_dofs[dim][:, 0]
         columns.append(u.x.array[first_dofs])
     values = np.stack(columns, axis=1)
     return as_paraview_rows(values.reshape(len(values), *V.value_shape))
@@ -52,14 +53,16 @@ def entity_values(u: Function, dim: int) -> Array:
 def cell_values(field: Function | MeshTags) -> Array:
     """A discontinuous function's mean in each cell; or each cell's tag, with NaN for none."""
     if isinstance(field, MeshTags):
-        values = np.full(len(field.topology.index_map(2)), np.nan)
+        values = np.full(len(field.topology.index_map(field.dim)), np.nan)
         values[field.indices] = field.values
         return values
 
-    if not field.space.has_tangent_fields:
+    msh = field.function_space.mesh
+    dim = msh.topology.dim
+    if dim == 2 and not field.space.has_tangent_fields:
         return entity_values(field, 2)
 
-    # The dofs of a tangent field are not the means of its components.
-    means = Function(functionspace(field.function_space.mesh, ("DG", 0, field.ufl_shape)))
+    # The dofs of a tangent field, or of a function on a curve, are not its means.
+    means = Function(functionspace(msh, ("DG", 0, field.ufl_shape)))
     means.interpolate(field)
-    return entity_values(means, 2)
+    return entity_values(means, dim)

@@ -22,6 +22,7 @@ from vem_petsc.io.formats.vtk.pvd import PVDSeries
 from vem_petsc.io.storage import locks
 from vem_petsc.io.storage.authors import Authors
 from vem_petsc.io.storage.files import check_comm, checked_time
+from vem_petsc.io.writing.curves import owned_edges_grid, polyline_grid
 from vem_petsc.io.writing.results import (
     as_paraview_rows,
     cell_values,
@@ -113,23 +114,27 @@ class VTKFile:
         """Add a step with one function or several, on cells that are subdivided to show them.
 
         Functions of ("DG", 0) become cell data, and all others point data. Each part of a mixed
-        function is written by itself.
+        function is written by itself. Each submesh is a separate part of the step.
         """
         functions: list[Function] = _as_list(u)
         if not functions or not all(isinstance(function, Function) for function in functions):
             raise TypeError("write_function takes a fem.Function, or a list of them.")
-        msh = functions[0].function_space.mesh
-        self._check(msh, functions)
+        by_mesh: dict[Mesh, list[Function]] = {}
+        first_mesh = functions[0].function_space.mesh
+        for function in functions:
+            msh = function.function_space.mesh
+            by_mesh.setdefault(msh if msh.root is first_mesh.root else first_mesh, []).append(
+                function
+            )
+        for msh, group in by_mesh.items():
+            self._check(msh, group)
         t = checked_time(self._comm, t)
         for function in functions:
             self._authors.check(function, t)
 
-        fields = [field for function in functions for field in split_mixed(function)]
-        subdivision = self._subdivision(msh, max(map(_degree, fields)))
-        with collective(self._comm):
-            grid = _with_functions(subdivision, fields)
-        self._add_step(grid, t)
-
+        for msh, group in by_mesh.items():
+            fields = [field for function in group for field in split_mixed(function)]
+            self._add_step(self._grid_of(msh, fields), t)
         for function in functions:
             self._authors.add(function, t)
 
@@ -150,6 +155,10 @@ class VTKFile:
             raise TypeError("write_mesh takes a Mesh, and as its data Functions or cell tags.")
         self._check(mesh, fields)
         t = checked_time(self._comm, t)
+
+        if mesh.topology.dim == 1:
+            self._add_step(owned_edges_grid(mesh, fields), t)
+            return
 
         grid, vertices = grids.mesh_grid(mesh)
         for field in fields:
@@ -181,10 +190,20 @@ class VTKFile:
                 raise ValueError(
                     f"{field.name!r} belongs to another mesh than the rest of the step."
                 )
-            if isinstance(field, MeshTags) and field.dim != 2:
+            if isinstance(field, MeshTags) and field.dim != msh.topology.dim:
                 raise ValueError(
                     f"only tags of cells can be written, not of dimension {field.dim}."
                 )
+
+    def _grid_of(self, msh: Mesh, fields: list[Function]) -> Grid:
+        """A mesh's cells, subdivided, with the values of some functions that are not mixed."""
+        degree = max(map(_degree, fields))
+        if msh.topology.dim == 1:
+            return polyline_grid(msh, fields, self._subdivisions, degree)
+        subdivision = self._subdivision(msh, degree)
+        with collective(self._comm):
+            grid = _with_functions(subdivision, fields)
+        return grid
 
     def _subdivision(self, msh: Mesh, degree: int) -> _Subdivision:
         """Subdivide a mesh for functions of order `degree`. The result is kept for later steps."""

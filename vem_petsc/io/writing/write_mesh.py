@@ -9,6 +9,7 @@ import numpy as np
 from vem_petsc.errors import MeshError
 from vem_petsc.io.formats.vtk.grids import Grid, save_vtu
 from vem_petsc.io.storage.files import replacing
+from vem_petsc.io.writing.curves import WholeCurve
 from vem_petsc.io.writing.whole_mesh import WholeMesh
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import collective
@@ -35,7 +36,9 @@ def write_mesh(path: str | os.PathLike[str], msh: Mesh) -> None:
         known = ", ".join([".vtu", *_TEXT_FORMATS])
         raise MeshError(f"{path}: meshes cannot be written in this format; use one of {known}.")
 
-    grid = WholeMesh(msh).grid
+    if msh.topology.dim == 1 and suffix not in (".vtu", ".vtk"):
+        raise MeshError(f"{path}: a submesh of edges can be written only as .vtu or .vtk.")
+    grid = WholeMesh(msh).grid if msh.topology.dim == 2 else WholeCurve(msh).grid
     with collective(msh.comm):
         if msh.comm.rank == 0:
             _save(grid, path, suffix)

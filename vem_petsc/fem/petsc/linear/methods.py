@@ -93,7 +93,11 @@ class OperatorInfo:
         is_shell = system.reduced is not None
         entries = 0 if is_shell else A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_allocated"]
         border = None if is_shell else border_context(layout)
-        core = border and dataclasses.replace(system, layout=layout.core(A.comm.tompi4py()))
+        core = None
+        if border is not None:
+            core = OperatorInfo.of(
+                dataclasses.replace(system, layout=layout.core(A.comm.tompi4py()))
+            )
         return OperatorInfo(
             size=A.size[0],
             entries=entries,
@@ -112,7 +116,7 @@ class OperatorInfo:
             use=system.use,
             reduced=OperatorInfo.of(system.reduced.system) if system.reduced else None,
             border=border,
-            core=core and OperatorInfo.of(core),
+            core=core,
         )
 
 

@@ -80,7 +80,8 @@ class XDMFWriter:
             mesh = _new_grid(listing, name)
             mesh.set("Digest", digest)
             group = f"Mesh/{_hdf5_name(mesh.attrib['Name'])}"
-            self._add_topology(mesh, grid, 2, f"{group}/topology")
+            cell_dim = 1 if (grid.types == cell_types.LINE).all() else 2
+            self._add_topology(mesh, grid, cell_dim, f"{group}/topology")
             geometry = SubElement(mesh, "Geometry", GeometryType="XYZ"[:dim])
             self._add_item(geometry, grid.points[:, :dim], f"{group}/geometry")
             position = self._save(listing, DOMAIN, mesh)
