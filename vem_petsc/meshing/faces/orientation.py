@@ -3,7 +3,7 @@
 import numpy as np
 
 from vem_petsc.mesh.cells import Cells
-from vem_petsc.meshing.orientation import Orientation, orient_alike
+from vem_petsc.meshing.faces.double_cover import Orientation, orient_alike
 from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.index_map import IndexMap, combine, number_keys
 from vem_petsc.parallel.runtime import MPI

@@ -11,10 +11,10 @@ import scipy
 from vem_petsc.element.cell.interval import gauss
 from vem_petsc.element.cell.patches import cut_into_patches
 from vem_petsc.mesh.cells import Cells
+from vem_petsc.meshing.faces.double_cover import Orientation, orient_alike
 from vem_petsc.meshing.gluing.glue import Glued
 from vem_petsc.meshing.gluing.matching import first_connected
 from vem_petsc.meshing.gluing.rim import Charts, dot
-from vem_petsc.meshing.orientation import Orientation, orient_alike
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.arrays import Array, cross, rows_of
