@@ -24,6 +24,7 @@ from vem_petsc.meshing.atlas import create_atlas
 from vem_petsc.meshing.closed_surfaces import create_cubed_sphere, create_sphere, create_torus
 from vem_petsc.meshing.from_arrays import create_cell_partitioner, create_mesh
 from vem_petsc.meshing.from_dolfinx import from_dolfinx
+from vem_petsc.meshing.lines.locate import locate_edges_along
 from vem_petsc.meshing.periodic import make_periodic
 from vem_petsc.meshing.rectangle import (
     DiagonalType,
@@ -62,6 +63,7 @@ __all__ = [
     "entities_to_geometry",
     "exterior_facet_indices",
     "from_dolfinx",
+    "locate_edges_along",
     "locate_entities",
     "locate_entities_boundary",
     "make_periodic",

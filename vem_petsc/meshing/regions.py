@@ -84,7 +84,7 @@ class Polygon:
         return f"<Polygon: {num_corners} corners, {num_parts} parts, {num_rings - num_parts} holes>"
 
 
-Region = Disk | Polygon | Sector
+Region = Disk | Polygon | Sector | shapely.Polygon | shapely.MultiPolygon
 
 
 def region_from_shapely(geometry: shapely.Polygon | shapely.MultiPolygon) -> Polygon:

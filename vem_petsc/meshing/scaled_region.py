@@ -4,15 +4,16 @@ This file also converts between our polygons, shapely's, and complex numbers.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import shapely
 
 from vem_petsc.element.cell.interval import arc_bulges
 from vem_petsc.element.cell.polygons import Polygons
+from vem_petsc.errors import format_point
 from vem_petsc.mesh.cells import Cells
-from vem_petsc.meshing.regions import Disk, Polygon, Region, Sector
+from vem_petsc.meshing.regions import Disk, Polygon, Region, Sector, region_from_shapely
 from vem_petsc.utilities.arrays import Array, cross, offsets_of, unique_rows
 
 _SLIT = 1e-6  # The angle by which the two sides of a slit are held apart while it is meshed.
@@ -30,6 +31,9 @@ class ScaledRegion:
         origin: The chart point at the working origin.
         scale: The chart length of a working unit.
         angle: The angle of the region's arc, which lies on the unit circle; 0 if there is none.
+        has_slit: Whether the region is a sector whose two straight sides are held apart.
+        lines: (n, 2), the complex ends of the inner segments that edges must follow. The ends are
+            among the corners.
     """
 
     islands: Array
@@ -38,17 +42,26 @@ class ScaledRegion:
     origin: Array
     scale: float
     angle: float = 0.0
+    has_slit: bool = False
+    lines: Array = field(default_factory=lambda: np.zeros((0, 2), complex))
 
     @staticmethod
     def of(region: Region, num_cells: int) -> "ScaledRegion":
         """A user's region in working coordinates, with chords much shorter than a cell."""
+        if isinstance(region, shapely.Geometry):
+            region = region_from_shapely(region)
         if isinstance(region, Polygon):
             return _scaled_polygon(region._shape)
         if isinstance(region, Disk | Sector):
             return _scaled_round_region(region, num_cells)
         raise TypeError(
-            f"region must be a mesh.Polygon, Disk or Sector, not {type(region).__name__}."
+            "region must be a mesh.Polygon, Disk or Sector, or a polygon of shapely, "
+            f"not {type(region).__name__}."
         )
+
+    def describe(self, z: complex) -> str:
+        """A point in working coordinates, as an error message gives it."""
+        return format_point(self.origin + self.scale * np.array([z.real, z.imag]))
 
     def is_corner(self, points: Array) -> Array:
         """Whether each of the points (n, 2) is a corner."""
@@ -79,8 +92,7 @@ class ScaledRegion:
 
         is_on_arc = np.isin(cells.vertices, cells.vertices[[arcs, arc_ends]])
         z[is_on_arc] /= np.abs(z[is_on_arc])
-        has_slit = len(self.corners) > 0 and self.angle > 2 * math.pi - _SLIT
-        if has_slit:
+        if self.has_slit:
             is_held_apart = np.abs(np.angle(z) + _SLIT) < _SLIT / 2
             z[is_held_apart] = np.abs(z[is_held_apart]) * np.exp(1j * (self.angle - 2 * math.pi))
         points = self.origin + self.scale * as_points(z)
@@ -97,6 +109,12 @@ def boundary_sides(cells: Cells) -> Array:
     """Whether each side has no neighbour among the cells, which are all on this rank."""
     _, edges = unique_rows(cells.edge_keys())
     return np.bincount(edges)[edges] == 1
+
+
+def chord_angle(angle: float, num_cells: int) -> float:
+    """The angle of a chord that is much shorter than the cells of a sector with the given angle."""
+    cell_width = math.sqrt(angle / 2 / num_cells)
+    return min(cell_width / 2, 0.1)
 
 
 def as_complex(points: Array) -> Array:
@@ -142,9 +160,7 @@ def _scaled_polygon(shape: shapely.Geometry) -> ScaledRegion:
 
 def _scaled_round_region(region: Disk | Sector, num_cells: int) -> ScaledRegion:
     angle = region.angle if isinstance(region, Sector) else 2 * math.pi
-    cell_width = math.sqrt(angle / 2 / num_cells)
-    chord = min(cell_width / 2, 0.1)
-    fractions = np.linspace(0, 1, math.ceil(angle / chord) + 1)
+    fractions = np.linspace(0, 1, math.ceil(angle / chord_angle(angle, num_cells)) + 1)
 
     if isinstance(region, Disk):
         ring = np.exp(1j * angle * fractions[:-1])
@@ -156,7 +172,8 @@ def _scaled_round_region(region: Disk | Sector, num_cells: int) -> ScaledRegion:
         true_corners = as_points(region.radius * np.array([0, 1, _end_of_arc(angle)]))
 
     islands = shapely.polygons(as_points(ring)[None])
-    return ScaledRegion(islands, corners, true_corners, np.zeros(2), region.radius, angle)
+    has_slit = isinstance(region, Sector) and angle > 2 * math.pi - _SLIT
+    return ScaledRegion(islands, corners, true_corners, np.zeros(2), region.radius, angle, has_slit)
 
 
 def _end_of_arc(angle: float) -> complex:

@@ -13,6 +13,10 @@ from vem_petsc.errors import MeshError
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.mesh import Mesh, build_mesh, shared_metric
 from vem_petsc.meshing.gluing.boundary import warn_of_open_seam
+from vem_petsc.meshing.lines.flipping import without_flat_triangles
+from vem_petsc.meshing.lines.network import lines_in, on_true_lines, with_lines
+from vem_petsc.meshing.lines.polylines import Lines
+from vem_petsc.meshing.lines.segments import ON_SEGMENT
 from vem_petsc.meshing.regions import Region, checked_count
 from vem_petsc.meshing.scaled_region import ScaledRegion, as_complex
 from vem_petsc.parallel.collective import on_root
@@ -24,6 +28,7 @@ from vem_petsc.utilities.progress import progress
 
 _CLOSE_ENOUGH = 0.05  # The search for a size ends at this relative error in the number of cells.
 _ATTEMPTS = 6
+_ARC_STEP = 0.6 * math.pi  # The longest arc between the ends of lines.
 
 
 def create_triangulation(
@@ -33,25 +38,30 @@ def create_triangulation(
     *,
     chart: Chart | None = None,
     curved: bool = True,
+    lines: Lines | None = None,
 ) -> Mesh:
     """Mesh a region with Gmsh's triangles, keeping all its corners.
 
     Args:
         comm: The communicator.
-        region: A `Polygon`, `Disk` or `Sector` of the chart plane.
+        region: A `Polygon`, `Disk` or `Sector` of the chart plane, or a polygon of shapely.
         num_cells: About how many triangles to make. A region with more corners gets more.
         chart: Maps the region onto a surface.
         curved: If false, chords replace the arcs of the boundary.
+        lines: Polylines in the chart that the edges must follow: lists of points, or lines of
+            shapely. `locate_edges_along` finds their edges.
     """
     metric = shared_metric(comm, chart)
-    cells = on_root(comm, lambda: triangle_cells(region, num_cells, curved), Cells.empty())
+    cells = on_root(comm, lambda: triangle_cells(region, num_cells, curved, lines), Cells.empty())
     msh = build_mesh(comm, [metric], cells)
     warn_of_open_seam(msh)
     return msh
 
 
 @stage("Mesh")
-def triangle_cells(region: Region, num_cells: int, curved: bool = True) -> Cells:
+def triangle_cells(
+    region: Region, num_cells: int, curved: bool = True, lines: Lines | None = None
+) -> Cells:
     """The cells of `create_triangulation`, on one rank."""
     count = checked_count(num_cells, "the number of cells")
     scaled = ScaledRegion.of(region, count)
@@ -59,16 +69,21 @@ def triangle_cells(region: Region, num_cells: int, curved: bool = True) -> Cells
     perimeter = shapely.length(scaled.islands).sum()
     # Equilateral triangles fill a wide region. A thin one has a triangle for each outer edge.
     size = max(math.sqrt(4 / math.sqrt(3) * area / count), perimeter / (count + 2))
+    lined = with_lines(scaled, lines, _ARC_STEP)
 
     with temporary_model() as gmsh, progress(f"About {count} triangles", _ATTEMPTS) as advance:
-        for island in scaled.islands:
-            _add_surface(gmsh, island, scaled)
-        gmsh.model.geo.synchronize()
+        if lined is scaled:
+            for island in scaled.islands:
+                _add_surface(gmsh, island, scaled)
+            gmsh.model.geo.synchronize()
+        else:
+            _add_surfaces_with_lines(gmsh, lined)
         cells = _nearest_mesh(gmsh, count, size, advance)
 
     if not scaled.angle and not math.isclose(cells.polygons.areas().sum(), area, rel_tol=1e-8):
         raise MeshError("Gmsh's triangles do not fill the region; try create_voronoi.")
-    return scaled.to_chart(cells, curved)
+    cells = without_flat_triangles(cells, lined)
+    return lined.to_chart(on_true_lines(cells, lined), curved)
 
 
 def _nearest_mesh(
@@ -100,6 +115,33 @@ def _add_surface(gmsh: ModuleType, island: shapely.Polygon, scaled: ScaledRegion
     geo = gmsh.model.geo
     loops = [_add_round_loop(gmsh, scaled)] if scaled.angle else _add_straight_loops(gmsh, island)
     geo.addPlaneSurface([geo.addCurveLoop(loop) for loop in loops])
+
+
+def _add_surfaces_with_lines(gmsh: ModuleType, scaled: ScaledRegion) -> None:
+    """Add all islands of a region to the model, and embed its lines in them."""
+    geo = gmsh.model.geo
+    center = geo.addPoint(0, 0, 0) if scaled.angle else None
+    embedded = {}
+    for island in scaled.islands:
+        lines = lines_in(island, scaled)
+        rings = [as_complex(shapely.get_coordinates(ring)) for ring in shapely.get_rings(island)]
+        points = np.unique(np.concatenate([*rings, lines.ravel()]))
+        tags = {z: geo.addPoint(z.real, z.imag, 0) for z in points}
+
+        loops = []
+        for ring in rings:
+            curves = []
+            for a, b in itertools.pairwise(ring):
+                if center is not None and min(abs(a), abs(b)) > 1 - ON_SEGMENT:
+                    curves.append(geo.addCircleArc(tags[a], center, tags[b]))
+                else:
+                    curves.append(geo.addLine(tags[a], tags[b]))
+            loops.append(geo.addCurveLoop(curves))
+        embedded[geo.addPlaneSurface(loops)] = [geo.addLine(tags[a], tags[b]) for a, b in lines]
+
+    geo.synchronize()
+    for surface, curves in embedded.items():
+        gmsh.model.mesh.embed(1, curves, 2, surface)
 
 
 def _add_straight_loops(gmsh: ModuleType, island: shapely.Polygon) -> list[list[int]]:

@@ -13,6 +13,7 @@ from numba import float64, int64
 
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.kernels.compilation import inline, kernel
+from vem_petsc.meshing.regions import rings_of
 from vem_petsc.meshing.scaled_region import polygons_of, shapes_of
 from vem_petsc.meshing.voronoi.sizing import Samples
 from vem_petsc.utilities.arrays import Array, cross, offsets_of
@@ -36,7 +37,7 @@ def walls_of(shape: shapely.Polygon) -> Array:
     There are no rows if the shape is not convex, or has too many sides.
     """
     no_walls = np.zeros((0, 3))
-    if shape.interiors or shapely.get_num_coordinates(shape) > _MAX_WALLS:
+    if len(rings_of(shape)) > 1 or shapely.get_num_coordinates(shape) > _MAX_WALLS:
         return no_walls
     ring = polygons_of(shapely.get_rings(shapely.orient_polygons(shape)))
     sides = ring.chords

@@ -6,16 +6,21 @@ import numbers
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 import shapely
 
 from vem_petsc.errors import MeshError, format_point
 from vem_petsc.mesh.cells import Cells
 from vem_petsc.mesh.mesh import Mesh, build_mesh, shared_metric
 from vem_petsc.meshing.gluing.boundary import warn_of_open_seam
+from vem_petsc.meshing.lines.network import line_sides, lines_in, on_true_lines, with_lines
+from vem_petsc.meshing.lines.polylines import Lines
 from vem_petsc.meshing.regions import Region, Sector, checked_count
-from vem_petsc.meshing.scaled_region import ScaledRegion, as_complex, polygons_of
+from vem_petsc.meshing.scaled_region import ScaledRegion, as_complex, chord_angle, polygons_of
+from vem_petsc.meshing.voronoi.cutting import cut_tiles
 from vem_petsc.meshing.voronoi.levelling import levelled
 from vem_petsc.meshing.voronoi.lloyd import centroidal_sites
+from vem_petsc.meshing.voronoi.merging import without_fragments
 from vem_petsc.meshing.voronoi.scattering import even_points, stratified_sample
 from vem_petsc.meshing.voronoi.sizing import Size, Sizing, check_size
 from vem_petsc.meshing.voronoi.tidying import tidy
@@ -47,25 +52,28 @@ def create_voronoi(
     seed: int = 0,
     curved: bool = True,
     size: Size = None,
+    lines: Lines | None = None,
 ) -> Mesh:
     """Mesh a region with centroidal Voronoi polygons, keeping all its corners.
 
     Args:
         comm: The communicator.
-        region: A `Polygon`, `Disk` or `Sector` of the chart plane.
-        num_cells: Exactly how many cells to make.
+        region: A `Polygon`, `Disk` or `Sector` of the chart plane, or a polygon of shapely.
+        num_cells: How many cells to make: exactly, or with `lines` roughly.
         chart: Maps the region onto a surface.
         seed: Chooses the starting points.
         curved: If false, chords replace the arcs of the boundary.
         size: By default the cells are round and of equal size in the chart. With "even" they are
             round and of equal size on the surface. A function of points (3, n) gives the relative
             width of the cells at those points; only rank 0 calls it.
+        lines: Polylines in the chart that the edges must follow: lists of points, or lines of
+            shapely. `locate_edges_along` finds their edges.
     """
     metric = shared_metric(comm, chart)
     with collective(comm):
         check_size(size)
     sizing = Sizing.of(metric, size)
-    make = functools.partial(voronoi_cells, region, num_cells, seed, curved, sizing)
+    make = functools.partial(voronoi_cells, region, num_cells, seed, curved, sizing, lines)
     msh = build_mesh(comm, [metric], on_root(comm, make, Cells.empty()))
     warn_of_open_seam(msh)
     return msh
@@ -73,13 +81,20 @@ def create_voronoi(
 
 @stage("Mesh")
 def voronoi_cells(
-    region: Region, num_cells: int, seed: int, curved: bool = True, sizing: Sizing | None = None
+    region: Region,
+    num_cells: int,
+    seed: int,
+    curved: bool = True,
+    sizing: Sizing | None = None,
+    lines: Lines | None = None,
 ) -> Cells:
     """The cells of `create_voronoi`, on one rank."""
     count = checked_count(num_cells, "the number of cells")
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise MeshError(f"the seed must be an integer, 0 or more, not {seed!r}.")
     scaled = ScaledRegion.of(region, count)
+    scaled = with_lines(scaled, lines, chord_angle(scaled.angle, count))
+    has_apex = isinstance(region, Sector) and region.angle > _SLIT_ANGLE
     rng = np.random.default_rng(seed)
     if sizing is not None:
         sizing = sizing.moved(scaled.origin, scaled.scale)
@@ -89,6 +104,12 @@ def voronoi_cells(
     with progress(f"{count} Voronoi cells", count) as advance:
         island_tiles = []
         for island, share in zip(scaled.islands, shares, strict=True):
+            segments = lines_in(island, scaled)
+            if len(segments):
+                tiles = _tile_along(island, segments, share, has_apex, sizing, rng, advance)
+                island_tiles.append(tiles)
+                continue
+
             tiles = _tile_island(island, share, sizing, rng, advance)
             if len(tiles) > share:
                 place = scaled.origin + scaled.scale * shapely.get_coordinates(island)[0]
@@ -98,12 +119,12 @@ def voronoi_cells(
                 )
             island_tiles.append(tiles)
 
-        if isinstance(region, Sector) and region.angle > _SLIT_ANGLE and count > 1:
+        if has_apex and count > 1 and len(scaled.lines) == 0:
             island_tiles = [cut_beyond_slit(island_tiles[0], _measure(sizing))]
         cells = tidy(_as_cells(island_tiles), scaled)
         if sizing is not None:
-            cells = levelled(cells, sizing)
-        return scaled.to_chart(cells, curved)
+            cells = levelled(cells, sizing, line_sides(cells, scaled))
+        return scaled.to_chart(on_true_lines(cells, scaled), curved)
 
 
 def _measure(sizing: Sizing | None) -> Measure:
@@ -160,11 +181,8 @@ def _tile_island(
     cell_width = math.sqrt(island.area / count)
     num_sites = count
     while True:
-        if sizing is None:
-            sites = even_points(island, num_sites, rng)
-        else:
-            cloud = sizing.cloud(island, num_sites, rng)
-            sites = stratified_sample(cloud.points, cloud.masses, num_sites, rng)
+        sites = _first_sites(island, num_sites, sizing, rng)
+        if sizing is not None:
             cell_width *= _SHAKE  # Some cells may be much smaller than the mean.
         sites = centroidal_sites(island, sites, sizing, lambda share: advance(share * count))
         metrics = None if sizing is None else sizing(sites).unit_metrics
@@ -177,6 +195,39 @@ def _tile_island(
             break
         num_sites = max(int(0.9 * num_sites * count / len(tiles)), 1)
     return with_count(threaded_tiles(island), count, rng)
+
+
+def _tile_along(
+    island: shapely.Polygon,
+    lines: Array,
+    count: int,
+    has_apex: bool,
+    sizing: Sizing | None,
+    rng: np.random.Generator,
+    advance: Callable[[float], None],
+) -> Array:
+    """Cut an island into about `count` polygons whose sides follow the segments `lines`."""
+    sites = _first_sites(island, count, sizing, rng)
+    for walls in (None, lines):
+        sites = centroidal_sites(
+            island, sites, sizing, lambda done: advance(done * count / 2), walls
+        )
+    metrics = None if sizing is None else sizing(sites).unit_metrics
+    spacings, _ = scipy.spatial.KDTree(sites).query(sites, [2])
+    sites += _SHAKE * spacings.clip(max=1) * rng.uniform(-1, 1, sites.shape)
+
+    tiles, barriers = cut_tiles(island, lines, sites, metrics, has_apex, rng)
+    return without_fragments(tiles, barriers, count, _measure(sizing))
+
+
+def _first_sites(
+    island: shapely.Polygon, count: int, sizing: Sizing | None, rng: np.random.Generator
+) -> Array:
+    """The sites from which Lloyd's algorithm starts."""
+    if sizing is None:
+        return even_points(island, count, rng)
+    cloud = sizing.cloud(island, count, rng)
+    return stratified_sample(cloud.points, cloud.masses, count, rng)
 
 
 def _as_cells(island_tiles: list[Array]) -> Cells:

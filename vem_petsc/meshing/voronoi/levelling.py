@@ -29,11 +29,11 @@ _LONGEST_MOVE = 0.3  # The longest move in one step, as a fraction of a cell's w
 _REFLEX = -0.3  # No move may dent a corner so far that the sine of its turn falls below this.
 
 
-def levelled(cells: Cells, sizing: Sizing) -> Cells:
-    """The same straight-sided cells, with their inner vertices moved."""
+def levelled(cells: Cells, sizing: Sizing, is_on_line: Array) -> Cells:
+    """The same straight-sided cells, with their inner vertices moved. Sides on lines stay."""
     polygons = cells.polygons
     _, vertices = np.unique(cells.vertices, return_inverse=True)
-    is_inner = np.bincount(vertices, boundary_sides(cells)) == 0
+    is_inner = np.bincount(vertices, boundary_sides(cells) | is_on_line) == 0
     masses = _masses(polygons, sizing)
     mean = masses.mean()
     longest_moves = np.full(len(is_inner), _LONGEST_MOVE)

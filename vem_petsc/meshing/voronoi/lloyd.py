@@ -11,16 +11,19 @@ import numpy as np
 import scipy
 import shapely
 
+from vem_petsc.meshing.scaled_region import as_points
 from vem_petsc.meshing.voronoi.centroids import centroid_moves, walls_of
 from vem_petsc.meshing.voronoi.sizing import Samples, Sizing
 from vem_petsc.utilities.arrays import Array
 
 _STEPS = 30
+_STEPS_WITH_LINES = 10  # These steps are slower, and start from sites that are already even.
 _OVER_RELAXATION = 1.7
 _NEIGHBOURS = 14  # Only so many of the nearest sites are taken to bound a site's cell.
 # The steps at which neighbours are found anew. They thin out, since the sites move ever less.
 _SEARCH_STEPS = {0, 1, 3, 6, 10, 15, 22}
 _DETAIL = 0.01  # Detail of the boundary below this fraction of a cell hardly moves a centroid.
+_GAP = 0.01  # The half width of the gap that stands for a line, as a fraction of that detail.
 # The weight of the chart coordinates in the search for neighbours, as a fraction of the least
 # factor by which the chart typically stretches a length.
 _CHART_WEIGHT = 0.5
@@ -32,15 +35,19 @@ def centroidal_sites(
     sites: Array,
     sizing: Sizing | None,
     advance: Callable[[float], object],
+    lines: Array | None = None,
 ) -> Array:
-    """Move sites (n, 2) by Lloyd's algorithm. `advance` is told each fraction of the work done."""
+    """Move sites (n, 2) by Lloyd's algorithm. `advance` is told each fraction of the work done.
+
+    The segments `lines` bound the cells as the shape's boundary does.
+    """
     count = len(sites)
     if count == 1:
         advance(1.0)
         return sites
     samples = None if sizing is None else sizing(sites)
     cell_width = math.sqrt(shape.area / count)
-    rough_shape = _simplified(shape, cell_width, samples)
+    rough_shape = _simplified(shape, lines, cell_width, samples)
     walls = walls_of(rough_shape)
 
     spacing = max(cell_width, shape.length / (8 * count))
@@ -48,7 +55,8 @@ def centroidal_sites(
     boundary_tree = scipy.spatial.KDTree(boundary_points)
     diameter = math.dist(shape.bounds[:2], shape.bounds[2:])
 
-    for step in range(_STEPS):
+    num_steps = _STEPS if lines is None else _STEPS_WITH_LINES
+    for step in range(num_steps):
         if step in _SEARCH_STEPS:
             neighbours, reaches = _nearest_sites(sites, samples)
             if count <= _NEIGHBOURS:
@@ -57,7 +65,7 @@ def centroidal_sites(
             clearances = np.minimum(distances, 4 * spacing) - spacing / 2
 
         moves = centroid_moves(sites, neighbours, samples, reaches, clearances, rough_shape, walls)
-        if step < _STEPS - 2:
+        if step < num_steps - 2:
             moves *= _OVER_RELAXATION
         lengths = np.hypot(*moves.T)
         _keep_inside(rough_shape, sites, moves, at_risk=np.flatnonzero(lengths >= clearances))
@@ -66,19 +74,27 @@ def centroidal_sites(
 
         sites = sites + moves
         clearances = clearances - lengths
-        advance(1 / _STEPS)
+        advance(1 / num_steps)
     return sites
 
 
 def _simplified(
-    shape: shapely.Polygon, cell_width: float, samples: Samples | None
+    shape: shapely.Polygon, lines: Array | None, cell_width: float, samples: Samples | None
 ) -> shapely.Polygon:
-    """Drop detail far smaller than both the cells and the shape's width, to speed up queries."""
+    """Drop detail far smaller than both the cells and the shape's width, to speed up queries.
+
+    The lines are cut out of the shape as narrow gaps.
+    """
     finest = cell_width
     if samples is not None:
         finest *= math.sqrt(samples.densities.min() / samples.densities.max())
     shape_width = 4 * shape.area / shape.length
-    simplified = shapely.simplify(shape, _DETAIL * min(finest, shape_width))
+    detail = _DETAIL * min(finest, shape_width)
+    simplified = shapely.simplify(shape, detail)
+    if lines is not None:
+        chains = shapely.get_parts(shapely.line_merge(shapely.multilinestrings(as_points(lines))))
+        gaps = shapely.buffer(shapely.simplify(chains, detail), _GAP * detail, quad_segs=1)
+        simplified = simplified.difference(shapely.union_all(gaps))
     shapely.prepare(simplified)
     return simplified
 

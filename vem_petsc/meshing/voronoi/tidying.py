@@ -7,6 +7,7 @@ import shapely
 
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.mesh.cells import Cells
+from vem_petsc.meshing.lines.network import line_sides
 from vem_petsc.meshing.scaled_region import (
     ScaledRegion,
     as_complex,
@@ -22,7 +23,8 @@ SHORT_EDGE = 0.1
 _MAX_ARC = math.radians(75)  # A longer arc is divided into several sides.
 _MAX_DOUBLINGS = 8
 
-# The kinds of vertex. When an edge collapses, the end of the higher kind stays where it is.
+# The kinds of vertex. When an edge collapses, the end of the higher kind stays where it is. Lines
+# count as boundary, and their nodes as corners.
 _INNER, _ON_BOUNDARY, _CORNER = range(3)
 
 
@@ -30,18 +32,19 @@ def tidy(cells: Cells, region: ScaledRegion) -> Cells:
     """The same cells without short edges, and without the many short chords along an arc."""
     is_outer = boundary_sides(cells)
     is_arc = region.arcs(cells)
-    is_shared = np.bincount(cells.vertices)[cells.vertices] > 1
-    is_needed = is_shared | region.is_corner(cells.polygons.corners)
+    # A vertex with only two edges has one cell on the boundary, and two cells on a line.
+    is_junction = np.bincount(cells.vertices)[cells.vertices] > 1 + line_sides(cells, region)
+    is_needed = is_junction | region.is_corner(cells.polygons.corners)
     if not is_needed.any():
         is_needed[0] = True  # A disk of one cell needs a vertex to start from.
 
     cells = _with_corners(cells, is_needed)
     if is_arc.any():
-        cells = _divide_arcs(cells, is_arc[is_needed])
+        cells = _divide_arcs(cells, is_arc[is_needed], line_sides(cells, region))
         is_outer = boundary_sides(cells)
     else:
         is_outer = is_outer[is_needed]
-    return _collapse_short_edges(cells, is_outer, region)
+    return _collapse_short_edges(cells, is_outer | line_sides(cells, region), region)
 
 
 def is_sound(polygons: Polygons) -> Array:
@@ -59,7 +62,7 @@ def _with_corners(cells: Cells, is_kept: Array) -> Cells:
     return Cells.plain(Polygons.straight(offsets, old.corners[is_kept]), cells.vertices[is_kept])
 
 
-def _divide_arcs(cells: Cells, is_arc: Array) -> Cells:
+def _divide_arcs(cells: Cells, is_arc: Array, is_on_line: Array) -> Cells:
     """Divide each arc evenly, so finely that the cells stay sound if chords replace the arcs."""
     old = cells.polygons
     z = as_complex(old.corners).copy()
@@ -72,6 +75,7 @@ def _divide_arcs(cells: Cells, is_arc: Array) -> Cells:
     complements = (np.angle(z) - np.angle(z[old.following])) % (2 * np.pi)
     angles = np.where(is_arc, 2 * np.pi - complements, 0)
     divisions = np.maximum(np.ceil(angles / _MAX_ARC).astype(np.int64), 1)
+    divisions[is_arc & is_on_line & (divisions == 1)] = 2  # The chord itself is taken by a line.
     cells_on_arc = np.unique(old.owners[is_arc])
 
     for _ in range(_MAX_DOUBLINGS):

@@ -44,7 +44,7 @@ def voronoi_tiles(shape: shapely.Polygon, sites: Array, metrics: Array | None = 
     sides = cells.sides(np.flatnonzero(is_cut))
     side_corners = np.stack([sides, cells.following[sides]], axis=1)
     one_per_edge, _ = unique_rows(np.sort(vertices[side_corners], axis=1))
-    faces = _faces(shape, shapely.linestrings(cells.corners[side_corners[one_per_edge]]))
+    faces = faces_of(shape, shapely.linestrings(cells.corners[side_corners[one_per_edge]]))
 
     # The cells that are not cut have come out as a few large faces, which are dropped.
     _, nearest_sites = scipy.spatial.KDTree(sites).query(faces.inner_points)
@@ -78,13 +78,13 @@ def cut_beyond_slit(tiles: Array, measure: Measure) -> Array:
     tip = shapely.Point(0, 0)
     at_tip = np.argmin(shapely.distance(tiles, tip))
     cut = shapely.linestrings([[[0, 0], [-2, 0.1]]])
-    parts = _faces(tiles[at_tip], cut).tiles
+    parts = faces_of(tiles[at_tip], cut).tiles
     return _merge(_replace(tiles, np.array([at_tip]), parts), len(tiles), tip, measure)
 
 
 def threaded_tiles(shape: shapely.Polygon) -> Array:
     """Cut a shape with any holes into two tiles, or perhaps more if some holes touch each other."""
-    return _faces(shape, paths_through_holes(shape)).tiles
+    return faces_of(shape, paths_through_holes(shape)).tiles
 
 
 class _Faces(NamedTuple):
@@ -94,7 +94,7 @@ class _Faces(NamedTuple):
     inner_points: Array
 
 
-def _faces(shape: shapely.Polygon, lines: Array) -> _Faces:
+def faces_of(shape: shapely.Polygon, lines: Array) -> _Faces:
     """The faces into which some lines cut a shape."""
     network = shapely.union(shape.boundary, shapely.multilinestrings(lines))
     faces = shapely.get_parts(shapely.polygonize([network]))
@@ -203,7 +203,7 @@ def _halves(tile: shapely.Polygon, rng: np.random.Generator) -> Array:
         line = shapely.linestrings(
             as_points(np.r_[path[0] - overshoot, path, path[-1] + overshoot])
         )
-        attempts.append(_merge(_faces(tile, np.array([line])).tiles, 2))
+        attempts.append(_merge(faces_of(tile, np.array([line])).tiles, 2))
     return max(attempts, key=_merit)
 
 
