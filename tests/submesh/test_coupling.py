@@ -21,7 +21,7 @@ from vem_petsc.fem.petsc import (
     TransientProblem,
 )
 
-pytestmark = pytest.mark.parallel(3, 8)
+pytestmark = pytest.mark.parallel(3)
 
 
 def held(V, value, marker):

@@ -11,7 +11,7 @@ from ufl import avg, div, dot, dP, dS, ds, dx, grad, jump
 from vem_petsc import FormError, MeshError, fem, mesh
 from vem_petsc.fem.petsc import EigenProblem, LinearProblem, NonlinearProblem, TransientProblem
 
-pytestmark = pytest.mark.parallel(3, 8)
+pytestmark = pytest.mark.parallel(3)
 
 
 def circle(comm, num_cells=30, radius=1.0):

@@ -13,7 +13,7 @@ from support import integral, interpolated
 
 from vem_petsc import MeshError, fem, io, mesh, plot
 
-pytestmark = pytest.mark.parallel(3, 8)
+pytestmark = pytest.mark.parallel(3)
 
 
 def functions_on(msh):

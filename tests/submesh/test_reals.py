@@ -11,7 +11,7 @@ from ufl import div, dot, ds, dx, grad, inner
 from vem_petsc import fem, mesh
 from vem_petsc.fem.petsc import EigenProblem, LinearProblem, NonlinearProblem, TransientProblem
 
-pytestmark = pytest.mark.parallel(3, 8)
+pytestmark = pytest.mark.parallel(3)
 
 
 @pytest.mark.parametrize("n, k", [(1, 3), (50, 2), (30, 4), (250, 1)])

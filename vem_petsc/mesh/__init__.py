@@ -24,7 +24,6 @@ from vem_petsc.meshing.atlas import create_atlas
 from vem_petsc.meshing.closed_surfaces import create_cubed_sphere, create_sphere, create_torus
 from vem_petsc.meshing.from_arrays import create_cell_partitioner, create_mesh
 from vem_petsc.meshing.from_dolfinx import from_dolfinx
-from vem_petsc.meshing.interval import create_interval, create_unit_interval
 from vem_petsc.meshing.lines.locate import locate_edges_along
 from vem_petsc.meshing.periodic import make_periodic
 from vem_petsc.meshing.rectangle import (
@@ -39,6 +38,7 @@ from vem_petsc.meshing.voronoi.create import create_voronoi
 from vem_petsc.motion.deform import deform
 from vem_petsc.porting.advice import advise_on_missing_names
 from vem_petsc.submesh.create import EntityMap, create_submesh, transfer_meshtags_to_submesh
+from vem_petsc.submesh.interval import create_interval, create_unit_interval
 
 __all__ = [
     "CellType",
