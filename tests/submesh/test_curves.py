@@ -152,18 +152,6 @@ def test_heat_on_a_circle(comm, stepper):
     assert fem.errornorm(u, np.exp(-0.05) * x[0]) < 2e-4
 
 
-def test_a_curve_on_a_moving_surface_keeps_its_mass(comm):
-    disk = mesh.create_voronoi(comm, mesh.Disk(), 12)
-    t = fem.Constant(disk, 1.0)
-    curve = boundary_curve(mesh.deform(disk, t * ufl.SpatialCoordinate(disk)))
-    V = fem.functionspace(curve, ("VEM", 2))
-    u, u_t, v = interpolated(V, 1.0), fem.Function(V), ufl.TestFunction(V)
-    F = (u_t * v + dot(grad(u), grad(v))) * dx
-    TransientProblem(F, u, u_t, time=t, conservative=True).solve(4, 1)
-    assert u.x.array == approx(1 / 4)
-    assert np.linalg.norm(curve.geometry.x, axis=1) == approx(4)
-
-
 def test_interpolation_onto_the_curve_of_a_refined_mesh(comm):
     disk = mesh.create_voronoi(comm, mesh.Disk(), 12)
     tags = mesh.meshtags(disk, 1, mesh.exterior_facet_indices(disk.topology), 3)

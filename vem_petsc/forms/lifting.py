@@ -8,6 +8,8 @@ on the root, has the same dofs, and has the submesh as the support of its fields
 from collections.abc import Iterable
 
 import ufl
+from ufl.algorithms import extract_coefficients
+from ufl.core.expr import Expr
 
 from vem_petsc.errors import FormError
 from vem_petsc.forms.derivatives.gateaux import replace
@@ -63,6 +65,15 @@ def lifted(form: ufl.Form | ufl.ZeroBaseForm) -> ufl.Form | ufl.ZeroBaseForm:
     for twin in twins.values():
         twin.ufl_function_space().check_supports()
     return replace(form, twins) if twins else form
+
+
+def lifted_expression(expression: Expr) -> Expr:
+    """An expression with the lifted twins of its functions. Collective."""
+    functions = [f for f in extract_coefficients(expression) if isinstance(f, DiscreteFunction)]
+    twins = {function: function.lifted for function in functions}
+    for twin in twins.values():
+        twin.space.check_supports()
+    return ufl.replace(expression, twins)
 
 
 def _functions_in(form: ufl.Form | ufl.ZeroBaseForm) -> list[ufl.Coefficient]:

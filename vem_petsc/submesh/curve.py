@@ -1,5 +1,6 @@
 """A submesh of edges. It has a topology of its own, and reads all its geometry from its root."""
 
+import copy
 import weakref
 from typing import NoReturn, cast
 
@@ -100,15 +101,15 @@ class CurveGeometry:
 
     cells = metrics = locate = property(_refuse)
 
-    def __init__(self, root: Geometry, topology: CurveTopology) -> None:
+    def __init__(self, root: Geometry, edge_vertices: Array, root_vertices: Array) -> None:
         self.dim = root.dim
-        self.dofmap = topology.edge_vertices.astype(np.int32)
+        self.dofmap = edge_vertices.astype(np.int32)
         self.is_intrinsic = root.is_intrinsic
         self.embedding = root.embedding
         self.follow_motion = root.follow_motion
         self.cache: Cache[object] = Cache()
         self._root = root
-        self._vertices = topology.root_vertices
+        self._vertices = root_vertices
 
     @property
     def x(self) -> Array:
@@ -131,9 +132,28 @@ class Curve(Mesh):
         self.is_periodic = False
         self.lineage = Lineage()
         self.topology = cast(Topology, topology)
-        self.geometry = cast(Geometry, CurveGeometry(root.geometry, topology))
-        self.support = Support(self, root, [topology.root_vertices, edges])
         self.valences = topology.valences
+        self._lay_on(root, topology.root_vertices, edges)
+
+    def on(self, root: Mesh, vertices: Array, edges: Array) -> "Curve":
+        """A curve that shares this one's topology, and so its tags, but lies in another root.
+
+        `vertices` and `edges` are that root's indices of this curve's entities.
+        """
+        moved = copy.copy(self)
+        moved._lay_on(root, vertices, edges)
+        moved._domain.serials = self._domain.serials
+        moved._reference = self  # Tags know this mesh alone, and only by a weak reference.
+        self._domain.has_deformation = True
+        self.root.ufl_domain().has_deformation = True
+        root.ufl_domain().serials = self._domain.serials
+        root.ufl_domain().has_submeshes = True
+        return moved
+
+    def _lay_on(self, root: Mesh, vertices: Array, edges: Array) -> None:
+        geometry = CurveGeometry(root.geometry, self.topology.edge_vertices, vertices)
+        self.geometry = cast(Geometry, geometry)
+        self.support = Support(self, root, [vertices, edges])
         self._domain = Domain(root.geometry.dim, self, root.geometry.is_intrinsic, is_curve=True)
 
     def __repr__(self) -> str:

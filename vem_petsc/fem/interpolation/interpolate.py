@@ -18,13 +18,14 @@ from vem_petsc.batches.sizes import TANGENT
 from vem_petsc.errors import FormError, format_point
 from vem_petsc.fem.interpolation.averaging import averager
 from vem_petsc.fem.interpolation.stencils import Samples, Stencil
-from vem_petsc.fem.interpolation.submeshes import lifted_expression, needs_root, stencils_in_root
+from vem_petsc.fem.interpolation.submeshes import needs_root, stencils_in_root
 from vem_petsc.fem.points.on_curves import evaluate_on_curve
 from vem_petsc.fem.points.transfer import Transfer
 from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.forms.expressions.sides import with_gaps
 from vem_petsc.forms.expressions.translation import nodes_of
 from vem_petsc.forms.fields import Argument
+from vem_petsc.forms.lifting import lifted_expression
 from vem_petsc.mesh.topology import checked_entities
 from vem_petsc.parallel.collective import collective, reduce, warn
 from vem_petsc.parallel.index_map import combine

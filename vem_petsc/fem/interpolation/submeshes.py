@@ -31,14 +31,6 @@ def needs_root(V: FunctionSpace, source: object) -> bool:
     return host_of(meshes) is not V.mesh or len(meshes) > 1 or any(V.supports)
 
 
-def lifted_expression(expression: Expr) -> Expr:
-    """An expression with the lifted twins of its functions. Collective."""
-    twins = {function: function.lifted for function in _functions_in(expression)}
-    for twin in twins.values():
-        twin.space.check_supports()
-    return ufl.replace(expression, twins)
-
-
 def stencils_in_root(V: FunctionSpace, source: object, cells: Array) -> Iterator[Stencil]:
     """The stencils of the lifted space, for some cells of the space's own mesh. Collective.
 
