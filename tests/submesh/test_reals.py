@@ -85,8 +85,7 @@ def test_a_reservoir_that_exchanges_with_the_whole_surface(comm):
     assert values == approx([0, 2], abs=1e-9)
 
 
-@pytest.mark.parametrize("n, k", [(260, 1), (60, 2), (30, 4)])
-@pytest.mark.parametrize("exchange", [1.0, 100.0])
+@pytest.mark.parametrize("n, k, exchange", [(260, 1, 100.0), (130, 2, 1.0), (90, 4, 100.0)])
 def test_a_large_system_with_a_curve_keeps_its_multigrid(comm, n, k, exchange):
     msh = mesh.create_unit_square(comm, n, n)
     rim = boundary_curve(msh)

@@ -15,8 +15,8 @@ import numpy as np
 
 from vem_petsc.batches.batch import Batch, plan_batches
 from vem_petsc.batches.points import SidePoints
-from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.element.cell.interval import lobatto
+from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.forms.fields import DiscreteFunction, Parameter, family_of
 from vem_petsc.kernels.linalg import from_lanes
 from vem_petsc.mesh.cells import Cells

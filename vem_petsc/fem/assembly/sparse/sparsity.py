@@ -86,10 +86,9 @@ def coupled_lists(
     # The row of a real unknown is one long block. Merging a block for each cell would take O(n²).
     for test, trial in sorted({*couplings.inside, *couplings.across}):
         if rows.maps[test].family.is_global:
-            dofs = (
-                rows.maps[test].dofs,
-                np.union1d(columns.maps[trial].dofs, columns.maps[trial].array),
-            )
+            in_cells = columns.maps[trial].array  # These include the dofs of any halo.
+            of_halo = in_cells[in_cells >= len(columns.layout)]
+            dofs = rows.maps[test].dofs, np.append(columns.maps[trial].dofs, of_halo)
             blocks.append(DenseBlocks(*(DofLists(np.array([0, len(d)]), d) for d in dofs)))
 
     for (test, trial), cell_pairs in couplings.across.items():

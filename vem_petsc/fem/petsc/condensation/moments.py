@@ -11,6 +11,7 @@ Only S is assembled. The whole matrix is the product [I Lᵀ; 0 I] [S 0; 0 A_II]
 other factors are stored cell by cell.
 
 The components of an elastic vector are interlaced in an element matrix, as they are in the space.
+Beside a scalar, the space may have fields on curves and real unknowns. They count as nodes.
 """
 
 import contextlib
@@ -23,14 +24,14 @@ from types import SimpleNamespace
 import numpy as np
 
 from vem_petsc.batches.batch import CellGroups
-from vem_petsc.element.derivatives import VALUE
+from vem_petsc.element.derivatives import ALONG_SIDE, VALUE
 from vem_petsc.element.families.vem import VEM
 from vem_petsc.fem.assembly.operators import renumbered_matrix
 from vem_petsc.fem.assembly.sparse.couplings import Couplings
 from vem_petsc.fem.assembly.sparse.insertion import MatrixSink
-from vem_petsc.fem.assembly.sparse.sparsity import selection
 from vem_petsc.fem.petsc.callbacks import weakly
 from vem_petsc.fem.petsc.condensation.cell_blocks import CellBlocks
+from vem_petsc.fem.petsc.condensation.reals import RealCouplings, add_cross
 from vem_petsc.fem.petsc.condensation.reduction import Reduction, shell_matrix
 from vem_petsc.fem.spaces.dofmap import ComponentMap
 from vem_petsc.fem.spaces.numbering import Numbering
@@ -41,8 +42,9 @@ from vem_petsc.integration.tensors import Tensors
 from vem_petsc.kernels import linalg
 from vem_petsc.la.ghosted import Vector
 from vem_petsc.parallel.collective import reduce
+from vem_petsc.parallel.exchange import rank_offsets
 from vem_petsc.parallel.runtime import MPI, PETSc
-from vem_petsc.utilities.arrays import Array
+from vem_petsc.utilities.arrays import Array, offsets_of
 
 # If the elimination makes entries grow by this factor, as it does near a resonance of a cell, it
 # loses too many digits.
@@ -61,27 +63,43 @@ class _Skeleton(VEM):
 class Condensation(Reduction):
     """The reduction of a scalar or an elastic vector to its nodes.
 
-    A rank's local dofs are its owned nodes, then its moments, and then its ghosts, which are nodes.
+    A rank's moments follow each other among its owned dofs. Without other fields they come last.
     """
 
     def __init__(self, V: FunctionSpace) -> None:
-        (field,) = V.fields
-        skeleton = dataclasses.replace(field, family=_Skeleton(**vars(field.family)))
+        (number,) = _fields_in_cells(V)
+        fields = list(V.fields)
+        field = fields[number]
+        fields[number] = dataclasses.replace(field, family=_Skeleton(**vars(field.family)))
         self._V = V
-        self._space_of_unknowns = FunctionSpace(V.mesh, skeleton)
+        self._span = V.spans[number]
+        self._space_of_unknowns = FunctionSpace(
+            V.mesh, tuple(fields) if len(fields) > 1 else fields[0]
+        )
         self.numbering = Numbering(self._space_of_unknowns.maps)
-        self._nodes = _interlaced_map(self.numbering.maps)
+        self._nodes = _interlaced_map([self.numbering.maps[c] for c in self._span])
         self.size = self._nodes.index_map.size_local
+        self.can_pin = len(fields) == 1
 
         _, _, moments_per_component = field.family.dof_counts
         num_moments = field.size * moments_per_component
         num_cells = len(V.mesh.geometry.cells)
+        first_moment = int(V.maps[self._span[0]].entity_dofs[2].min(initial=self.size))
+        self._moments = slice(first_moment, first_moment + num_cells * num_moments)
+        self._unknowns: slice | Array = slice(self.size)  # Their places among the owned dofs.
+        if first_moment < self.size:
+            self._unknowns = np.delete(np.arange(V.layout.size_local), self._moments)
+
+        reals = [c for c, family in enumerate(V.families) if family.is_global]
+        self._reals = RealCouplings(reals, num_cells, num_moments)
+        self._real_dofs = [self.numbering.maps[c].dofs.item() for c in reals]
         self._num_components = field.size
         self._num_moments = num_moments
         self._A_II, self._A_II_inverse = np.empty((2, num_cells, num_moments, num_moments))
         self._E = CellBlocks(self._nodes, num_moments)
         self._L = self._E  # L gets storage of its own at the first unsymmetric element matrix.
 
+        self._pairs: set[tuple[int, int]] = set()  # The components that S couples.
         self._batches: list[CellGroups] = []
         self._is_node_fixed = np.zeros(len(self.numbering.layout), bool)
         self._ghosted = Vector(self.numbering.layout)
@@ -89,48 +107,59 @@ class Condensation(Reduction):
 
     @staticmethod
     def suits(a: Form) -> bool:
-        """Whether a form is on one field with moments, and can be condensed. Collective.
+        """Whether a form has one field in the cells, whose moments can be eliminated. Collective.
 
         The moments of each cell must occur in exactly one element matrix. That of a vector must
         be elastic and have all its blocks, since the elimination would fill in any others.
         """
+        V = a.function_spaces[1]
         test_families, trial_families = a.families
-        if len(a.function_spaces[1].fields) > 1 or trial_families != test_families:
+        numbers = _fields_in_cells(V)
+        if len(numbers) != 1 or trial_families != test_families:
             return False
-        family = test_families[0]
-        if not isinstance(family, VEM) or family.degree == 1 or not a.function_spaces[1].is_plain:
+        field = V.fields[numbers[0]]
+        span = V.spans[numbers[0]]
+        if not isinstance(field.family, VEM) or field.family.degree == 1 or field.support:
+            return False
+        if len(V.fields) > 1 and (len(span) > 1 or _has_multiplier_on_curve(a)):
             return False
 
-        count = len(test_families)
         matrices_per_cell = np.zeros(len(a.mesh.geometry.cells), np.int64)
         for integral in a.integrals:
-            if integral.region.measure == "dx":
-                matrices_per_cell[integral.region.cells] += 1
-                if count > 1 and not _is_fully_elastic(integral, count):
+            if integral.region.measure != "dx":
+                if not _sees_only_nodes(integral, span):
                     return False
-            elif not _sees_only_nodes(integral):
-                return False
+            elif len(V.fields) == 1 or _has_own_block(integral, span[0]):
+                matrices_per_cell[integral.region.cells] += 1
+                if len(span) > 1 and not _is_fully_elastic(integral, len(span)):
+                    return False
         return bool(reduce(a.mesh.comm, bool((matrices_per_cell == 1).all()), MPI.LAND))
 
     def zero_matrix(self, couplings: Couplings) -> PETSc.Mat:
+        couplings.inside |= set(itertools.product(self._reals.components, repeat=2))
+        self._pairs = couplings.inside.copy()
         return renumbered_matrix(self._V, self.numbering, couplings)
 
     def kept(self, values: Array) -> Array:
-        return np.concatenate([values[: self.size], values[self._V.layout.size_local :]])
+        return np.delete(values, self._moments)
 
     def sink(self, matrix: MatrixSink, is_fixed: Array) -> Sink:
         self._batches = []
+        self._reals.clear()
         self._is_node_fixed = self.kept(is_fixed)
-        has_fixed_moments = is_fixed[self.size : self._V.layout.size_local].any()
-        self._is_sound = not has_fixed_moments
+        self._is_sound = not is_fixed[self._moments].any()
         nodes = slice(-self._num_moments // self._num_components)
         waiting: list[Tensors] = []  # The blocks of one batch arrive one after another.
 
         def add_nodes(block: Tensors) -> None:
-            matrix(dataclasses.replace(block, values=block.values[:, nodes, nodes]))
+            rows, columns = (nodes if c in self._span else slice(None) for c in block.components)
+            matrix(dataclasses.replace(block, values=block.values[:, rows, columns]))
 
         def add(tensors: Tensors) -> None:
-            if tensors.measure != "dx":
+            num_with_moments = sum(c in self._span for c in tensors.components)
+            if tensors.measure != "dx" or num_with_moments < 2:
+                if tensors.measure == "dx" and num_with_moments == 1:
+                    self._reals.add(tensors)
                 add_nodes(tensors)
                 return
             waiting.append(tensors)
@@ -144,9 +173,13 @@ class Condensation(Reduction):
         return add
 
     def complete(self, matrix: MatrixSink) -> None:
-        """Decouple the moments from the nodes that have a Dirichlet condition."""
+        """Decouple the moments from fixed nodes, and eliminate them from the real unknowns."""
         for blocks in self._E, self._L:
             blocks.columns[self._is_node_fixed[self._nodes.array]] = 0
+        if self._is_sound:
+            self._reals.complete(self._A_II_inverse, self._is_node_fixed[self._real_dofs])
+            for dof, (row, column) in zip(self._real_dofs, self._parts_of_reals(), strict=True):
+                add_cross(matrix, dof, -row, -column)
 
     def is_sound(self) -> bool:
         return bool(reduce(self._V.mesh.comm, self._is_sound, MPI.LAND))
@@ -154,16 +187,16 @@ class Condensation(Reduction):
     def load(self, b: Array, transposed: bool = False) -> Array:
         """The condensed load b_B - Lᵀ b_I."""
         if self._skips_moments:
-            return b[: self.size]
-        return b[: self.size] - self._to_nodes(self._moments_of(b), transposed)
+            return b[self._unknowns]
+        return b[self._unknowns] - self._to_nodes(self._moments_of(b), transposed)
 
     def solution(self, x: Array, b: Array, transposed: bool = False) -> Array:
-        """The nodes' values x, followed by the moments A_II⁻¹ b_I - E x."""
+        """The nodes' values x, with the moments A_II⁻¹ b_I - E x."""
         if self._skips_moments:
-            return np.concatenate([x, np.zeros(len(b) - len(x))])
+            return self._joined(x, np.zeros(len(b) - len(x)))
         moments = _times_in_cells(self._A_II_inverse, self._moments_of(b), transposed)
         moments -= self._to_moments(x, transposed)
-        return np.concatenate([x, moments.ravel()])
+        return self._joined(x, moments.ravel())
 
     @contextlib.contextmanager
     def on_nodes(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> Iterator[PETSc.Vec]:
@@ -175,7 +208,7 @@ class Condensation(Reduction):
         """
         load = b.duplicate()
         load.zeroEntries()
-        load.array[: self.size] = self.load(b.array_r, transposed)
+        load.array[self._unknowns] = self.load(b.array_r, transposed)
 
         self._skips_moments = True
         try:
@@ -184,14 +217,17 @@ class Condensation(Reduction):
             self._skips_moments = False
 
         with np.errstate(all="ignore"):
-            x.array[:] = self.solution(x.array_r[: self.size], b.array_r, transposed)
+            x.array[:] = self.solution(x.array_r[self._unknowns], b.array_r, transposed)
 
     def row_sizes(self, of_unknowns: Array) -> Array:
         n = self._num_components
         moments = self._num_moments // n
         A_II = self._A_II.reshape(-1, moments, n, moments, n)
-        of_moments = np.abs(np.einsum("cmimj->jcmi", A_II)).reshape(n, -1)
-        return np.hstack([of_unknowns, of_moments])
+        of_moments = np.zeros((len(of_unknowns), self._A_II[..., 0].size))
+        of_moments[self._span] = np.abs(np.einsum("cmimj->jcmi", A_II)).reshape(n, -1)
+        for component, column in zip(self._reals.components, self._reals.columns, strict=True):
+            of_moments[component] = np.abs(column).ravel()
+        return self._joined(of_unknowns, of_moments)
 
     def operator(self, S: PETSc.Mat) -> PETSc.Mat:
         self._S = S
@@ -204,25 +240,53 @@ class Condensation(Reduction):
     def whole_matrix(self, S: PETSc.Mat) -> PETSc.Mat:
         """The whole matrix: S, plus the parts that the elimination took from the cell matrices."""
         V = self._V
-        components = range(self._num_components)
-        pairs = set(itertools.product(components, components))
-        A = super().zero_matrix(Couplings(inside=pairs, diffusing=set(components)))
+        pairs = self._pairs | set(itertools.product(self._span, repeat=2))
+        A = super().zero_matrix(Couplings(inside=pairs, diffusing=set(self._span)))
         is_moment_fixed = np.zeros(V.layout.size_local - self.size, bool)
-        is_fixed = np.insert(self._is_node_fixed, self.size, is_moment_fixed)
+        is_fixed = self._joined(self._is_node_fixed, is_moment_fixed)
         sink = MatrixSink(A, [V.numbering()] * 2, [is_fixed] * 2)
-        dofmap = _interlaced_map(V.maps)
+        dofmap = _interlaced_map([V.maps[c] for c in self._span])
         for cells in self._batches:
             dofs = dofmap.of(cells)[: cells.count]
             sink.add(self._eliminated_part(cells), dofs, dofs)
+        reals = self._reals
+        for real, (row, column) in enumerate(self._parts_of_reals()):
+            whole_row = self._joined(row, reals.rows[real].ravel())
+            whole_column = self._joined(column, reals.columns[real].ravel())
+            add_cross(sink, V.maps[reals.components[real]].dofs.item(), whole_row, whole_column)
         sink.finish(None)
 
-        node_rows = np.arange(*V.layout.local_range)[: self.size]
-        to_nodes = selection(V.mesh.comm, node_rows, V.layout.size_local)
-        embedded_S = S.ptap(to_nodes)
-        A.axpy(1.0, embedded_S, PETSc.Mat.Structure.SUBSET)
-        to_nodes.destroy()
-        embedded_S.destroy()
+        self._add_embedded(S, A)
         return A
+
+    def _add_embedded(self, S: PETSc.Mat, A: PETSc.Mat) -> None:
+        """Add S to the nodes' rows and columns of the whole matrix."""
+        comm = self._V.mesh.comm
+        num_moments = self._V.layout.size_local - self.size
+        indptr, columns, values = S.getValuesCSR()
+        lengths = self._joined(np.diff(indptr), np.zeros(num_moments, int))
+
+        # A column moves on by the moments that the ranks put before it.
+        gaps = comm.allgather(self.numbering.layout.local_range[0] + self._moments.start)
+        shifts = rank_offsets(comm, num_moments)[np.searchsorted(gaps, columns, "right")]
+        indices = (array.astype(PETSc.IntType) for array in (offsets_of(lengths), columns + shifts))
+        A.setValuesCSR(*indices, values, PETSc.InsertMode.ADD_VALUES)
+        A.assemble()
+
+    def _parts_of_reals(self) -> Iterator[tuple[Array, Array]]:
+        """What the elimination takes from each real unknown's row and column, by local nodes."""
+        reals = self._reals
+        for R, C, among_reals in zip(reals.rows, reals.columns, reals.corner(), strict=True):
+            row, column = np.zeros((2, len(self.numbering.layout)))
+            self._E.add_transposed(R, row)
+            self._L.add_transposed(C, column)
+            row[self._real_dofs] = among_reals
+            yield row, column
+
+    def _joined(self, of_nodes: Array, of_moments: Array) -> Array:
+        """An array (..., dofs), made of its entries for the nodes and those for the moments."""
+        before, after = np.split(of_nodes, [self._moments.start], axis=-1)
+        return np.concatenate([before, of_moments, after], axis=-1)
 
     def _eliminate(self, tensors: Tensors) -> None:
         """Overwrite A_BB with S in a batch of element matrices, and store the other factors."""
@@ -274,35 +338,38 @@ class Condensation(Reduction):
     def _mult(self, A: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
         """Compute y = A x from the factors: y_I = A_II (x_I + E x_B), and y_B = S x_B + Lᵀ y_I."""
         x_B, S_x_B = self._work_vectors
-        x_B.array[:] = x.array_r[: self.size]
+        x_B.array[:] = x.array_r[self._unknowns]
         if transposed:
             self._S.multTranspose(x_B, S_x_B)
         else:
             self._S.mult(x_B, S_x_B)
 
         if self._skips_moments:
-            y.array[: self.size] = S_x_B.array_r
-            y.array[self.size :] = 0
+            y.array[self._unknowns] = S_x_B.array_r
+            y.array[self._moments] = 0
             return
 
         moments = self._moments_of(x.array_r) + self._to_moments(x_B.array_r, transposed)
         y_I = _times_in_cells(self._A_II, moments, transposed)
-        np.add(S_x_B.array_r, self._to_nodes(y_I, transposed), out=y.array[: self.size])
-        y.array[self.size :] = y_I.ravel()
+        y.array[self._unknowns] = S_x_B.array_r + self._to_nodes(y_I, transposed)
+        y.array[self._moments] = y_I.ravel()
 
     def _mult_transpose(self, A: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._mult(A, x, y, transposed=True)
 
     def _moments_of(self, vector: Array) -> Array:
         """The moments (cells, moments) among a vector's owned dofs."""
-        return vector[self.size :].reshape(-1, self._num_moments)
+        return vector[self._moments].reshape(-1, self._num_moments)
 
     def _to_moments(self, nodal_values: Array, transposed: bool) -> Array:
         """E times the owned nodes' values. For the transposed matrix, L takes the place of E."""
         self._ghosted.array[: self.size] = nodal_values
         self._ghosted.petsc_vec.ghostUpdate()
         blocks = self._L if transposed else self._E
-        return blocks.times(self._ghosted.array)
+        moments = blocks.times(self._ghosted.array)
+        for dof, extension in zip(self._real_dofs, self._reals.extension(transposed), strict=True):
+            moments += self._ghosted.array[dof] * extension
+        return moments
 
     def _to_nodes(self, moments: Array, transposed: bool) -> Array:
         """Lᵀ times some moments. For the transposed matrix, E takes the place of L.
@@ -312,6 +379,8 @@ class Condensation(Reduction):
         self._ghosted.array[:] = 0
         blocks = self._E if transposed else self._L
         blocks.add_transposed(moments, self._ghosted.array)
+        extensions = self._reals.extension(not transposed)
+        self._ghosted.array[self._real_dofs] = np.tensordot(extensions, moments)
         self._ghosted.petsc_vec.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
         return self._ghosted.array[: self.size]
 
@@ -347,14 +416,35 @@ def _is_fully_elastic(integral: Integral, count: int) -> bool:
     return all(each.is_elastic and len(each.slots) == count**2 for each in integrands)
 
 
-def _sees_only_nodes(integral: Integral) -> bool:
-    """Whether an integral is over the boundary and has no derivatives, so it sees no moment."""
+def _fields_in_cells(V: FunctionSpace) -> list[int]:
+    """The numbers of the fields that are neither on a curve nor real unknowns."""
+    families = enumerate(field.family for field in V.fields)
+    return [number for number, family in families if not (family.is_global or family.is_on_curve)]
+
+
+def _has_multiplier_on_curve(a: Form) -> bool:
+    """Whether a field on a curve has no block of its own. Its stability must then be checked."""
+    on_curves = [c for c, family in enumerate(a.families[0]) if family.is_on_curve]
+    return not all(any(_has_own_block(integral, c) for integral in a.integrals) for c in on_curves)
+
+
+def _has_own_block(integral: Integral, component: int) -> bool:
+    """Whether an integral couples a component with itself."""
+    pairs = (slots for integrand in integral.integrands.values() for slots in integrand.slots)
+    return any(test.component == trial.component == component for test, trial in pairs)
+
+
+def _sees_only_nodes(integral: Integral, span: range) -> bool:
+    """Whether an integral is over single sides, and reads only the traces of some components."""
     if integral.region.measure != "ds":
         return False
     return all(
-        set(terms) == {(VALUE, VALUE)}
+        derivative in (VALUE, ALONG_SIDE)
         for integrand in integral.integrands.values()
-        for terms in integrand.blocks.values()
+        for slots, terms in integrand.blocks.items()
+        for derivatives in terms
+        for slot, derivative in zip(slots, derivatives, strict=True)
+        if slot.component in span
     )
 
 

@@ -24,7 +24,10 @@ class Reduction:
     Attributes:
         numbering: The unknowns of each cell.
         size: The number of unknowns that this rank owns.
+        can_pin: Whether `matrix_to_pin` and `shifted` work, so that there may be a null space.
     """
+
+    can_pin = True
 
     def __init__(self, V: FunctionSpace, with_halo: bool = False) -> None:
         self._V = V

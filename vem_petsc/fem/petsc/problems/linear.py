@@ -3,6 +3,8 @@
 import weakref
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from vem_petsc.errors import ConvergenceError, MethodError
 from vem_petsc.fem.assembly.arguments import BilinearForms, Kind, LinearForms, is_nested
 from vem_petsc.fem.assembly.changes import ChangeTracker, Source
@@ -198,6 +200,9 @@ class LinearProblem(Problem):
     def _update_solver(self) -> None:
         null_space = self._null_source([self._properties], self._is_fixed, self._A)
         self._null_space = null_space
+        if null_space is not None and not self._reduction.can_pin:
+            self._drop_reduction()
+            self._fill(np.zeros(len(self._V.layout)))
         S = self._S
         P = self._P
         unpinned = self._reduction.matrix_to_pin(S)
