@@ -84,3 +84,23 @@ def test_hodge(tmp_path):
     assert runs[0]["next"] == pytest.approx(runs[1]["next"], rel=0.01)
     assert min(runs[1]["harmonic_error_order"], runs[1]["sum_error_order"]) > 1.7
     assert_written(tmp_path, "hodge")
+
+
+def test_the_polarising_cell_keeps_its_mass_and_pins_its_fronts(tmp_path):
+    flags = "--cells", 100, "--t-end", 120, "--dt", 4
+    (run,), _ = run_demo("demo_polarization.py", tmp_path, *flags, ranks=3)
+    assert abs(run["drift"]) < 1e-12
+    assert 0.2 < run["share"] < 0.5
+
+    # A front stands still where the integral of f between the two states vanishes: b = 1.807.
+    b = 1.807
+    low, _, high = np.sort(np.roots([-1, 1.067 * b, -1, 0.067 * b]))
+    assert [run["least"], run["greatest"]] == pytest.approx([low, high], abs=0.03)
+    assert_written(tmp_path, "polarization")
+
+
+def test_the_river_carries_all_the_rain(tmp_path):
+    runs, _ = run_demo("demo_river.py", tmp_path, "--order", 1, 3, "--levels", 1, ranks=3)
+    assert max(abs(run["lost"]) for run in runs) < 1e-10
+    assert runs[1]["discharge"] == pytest.approx(1, abs=1e-3)
+    assert_written(tmp_path, "river")

@@ -88,7 +88,7 @@ def test_keywords_that_would_change_the_result_are_refused():
     for message, call in [
         ("float64", lambda: fem.form(a, dtype=np.complex128)),
         ("float64", lambda: fem.Expression(u, [], dtype=np.float32)),
-        ("submeshes", lambda: fem.form(a, entity_maps=[1])),
+        ("create_submesh", lambda: fem.form(a, entity_maps=[1])),
         ("packed", lambda: petsc.assemble_matrix(a, [], 1.0, np.ones(1))),
         ("packed", lambda: fem.assemble_scalar(u * dx, constants=np.ones(1))),
         ("jit_option", lambda: fem.form(a, jit_option={})),

@@ -116,7 +116,7 @@ def test_assembly_for_scipy():
         fem.petsc.assemble_vector(short.petsc_vec, fem.form(ufl.TestFunction(V) * ufl.dx))
     with pytest.raises(ValueError, match="ghosts included"):
         fem.petsc.apply_lifting(short.petsc_vec, [a], [bcs])
-    with pytest.raises(TypeError, match="entity_maps is for submeshes"):
+    with pytest.raises(TypeError, match="entity_maps must list maps"):
         fem.petsc.LinearProblem(mass(V), ufl.TestFunction(V) * ufl.dx, entity_maps=[object()])
 
 

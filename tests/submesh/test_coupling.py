@@ -81,6 +81,7 @@ def test_the_eigenvalues_of_a_disk_with_a_heavy_rim(comm):
 
 
 @pytest.mark.parametrize("start", [0.0, -7.0])
+@pytest.mark.parallel(3, 8)
 def test_a_nonlinear_exchange_keeps_the_mass(comm, start):
     msh = mesh.create_voronoi(comm, mesh.Disk(), 20)
     rim = boundary_curve(msh)
@@ -133,6 +134,7 @@ def test_a_membrane_between_two_subdomains(comm, writing):
 
 
 @pytest.mark.parametrize("element", [("VEM", 2), ("DG", 0)])
+@pytest.mark.parallel(3, 8)
 def test_a_multiplier_for_a_dirichlet_condition(comm, element):
     msh = mesh.create_unit_square(comm, 3, 3)
     side = edges_where(msh, lambda x: x[0] < 1e-9)
@@ -201,6 +203,7 @@ def test_a_subdomain_by_itself(comm, problem):
     assert integral(1 * ds(north)) == approx(2 * np.pi)
 
 
+@pytest.mark.parallel(3, 8)
 def test_a_subdomain_reads_a_coefficient_of_its_parent(comm):
     msh, left, _, _ = halves(comm)
     x = ufl.SpatialCoordinate(msh)

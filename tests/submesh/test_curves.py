@@ -76,6 +76,7 @@ def test_the_order_on_a_circle_without_a_condition(comm, k):
     assert (orders(errors)[0] > [k + 0.6, k - 0.3]).all()
 
 
+@pytest.mark.parallel(3, 8)
 def test_the_balance_at_a_junction(comm):
     """Three arms have the lengths 1, 1/2 and √2, and are held at 1, 2 and 4 at their ends."""
     arms = star(comm)

@@ -35,6 +35,7 @@ def test_a_multiplier_fixes_the_mean(comm, is_listed, n, k):
     assert problem.solver.getIterationNumber() < 20
 
 
+@pytest.mark.parallel(3, 8)
 def test_a_vector_of_multipliers_on_a_boundary(comm):
     msh = mesh.create_unit_square(comm, 3, 3)
     rim = boundary_curve(msh)
