@@ -86,9 +86,9 @@ class FluxAverager(Averager):
         links = self._topology.links
         edges = links.edges
 
-        # A link is the outflow of one cell. The last cell at an edge has no link, and its outflow
-        # goes into a second row of the edge's first link. So does the outflow on the boundary where
-        # the link is an inflow, and balancing then gives that link its value.
+        # The table has two rows for each link. The first row holds the outflow of the link's cell.
+        # The last cell at an edge has no link, so it uses the second row of the edge's first link.
+        # A boundary cell whose link is an inflow counts as a last cell too.
         is_last_cell = links.sides.signs < 0
         table = np.zeros((len(links.index_map), 2, self._dofs_per_edge + 1))
         table[links.of_sides, is_last_cell.astype(int)] = self._outflows

@@ -24,7 +24,7 @@ from vem_petsc.utilities.arrays import Array
 
 
 def needs_root(V: FunctionSpace, source: object) -> bool:
-    """Whether the space or the source has values on only a part of the mesh that computes them."""
+    """Whether an interpolation involves a curve or several meshes, and so is done on their root."""
     if not V.mesh.root.ufl_domain().has_submeshes:
         return False
     meshes = {V.mesh, *(function.function_space.mesh for function in _functions_in(source))}

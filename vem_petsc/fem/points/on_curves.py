@@ -57,7 +57,7 @@ def locate(curve: Mesh, x: Array, tolerance: float | None) -> CurvePoints:
         low, high = bounds(comm, curve.geometry.x)
         rounding = 8 * np.spacing(np.abs([low, high]).max())
         tolerance = float(TOLERANCE * np.linalg.norm(high - low) + rounding)
-    tolerance += reduce(comm, curve.root.geometry.gap(), MPI.MAX)
+    tolerance += float(reduce(comm, curve.root.geometry.gap(), MPI.MAX))
 
     sides = sides_of(curve)
     samples = _positions(curve, sides, _SAMPLES)

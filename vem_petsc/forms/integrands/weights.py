@@ -1,8 +1,9 @@
 """Find the coefficients from which a bilinear form's stabilisation takes its weights.
 
-The projections may miss short waves. A term that would control such a wave needs stabilising, and
-its weight is the term's mean over the directions of the waves. For a flux only waves without
-divergence count, since the divergence is known exactly.
+A projection onto polynomials misses the part of a function that oscillates within a cell. The
+stabilisation gives that part its energy back. So a term's weight is the energy that the term gives
+to a plane wave, averaged over the wave's direction. For a flux only waves without divergence count,
+since the divergence is known exactly.
 
 - A block between two scalars of one order is weighted by its own diffusion and reaction.
 - All other terms between virtual functions are stabilised through their *gaps*, which are
@@ -40,7 +41,8 @@ def weights_of(
     weights = stabilized_terms(blocks, test, trial)
     has_elastic_vector = _avoid_locking(weights, blocks, test, trial, metric)
 
-    # A square such as |∇r - u|² stays a square only if all its blocks have the same stabilisation.
+    # A term such as |∇r - u|² has several blocks. It stays positive only if they are all stabilised
+    # in the same way.
     if has_gradient_as_flux(weights, test, trial):
         weights = {slots: _with_gaps_for_diffusion(terms) for slots, terms in weights.items()}
 

@@ -136,7 +136,8 @@ class Condensation(Reduction):
         return bool(reduce(a.mesh.comm, bool((matrices_per_cell == 1).all()), MPI.LAND))
 
     def zero_matrix(self, couplings: Couplings) -> PETSc.Mat:
-        couplings.inside |= set(itertools.product(self._reals.components, repeat=2))
+        reals = self._reals.components
+        couplings.inside |= set(itertools.product(reals, reals))
         self._pairs = couplings.inside.copy()
         return renumbered_matrix(self._V, self.numbering, couplings)
 
@@ -240,7 +241,7 @@ class Condensation(Reduction):
     def whole_matrix(self, S: PETSc.Mat) -> PETSc.Mat:
         """The whole matrix: S, plus the parts that the elimination took from the cell matrices."""
         V = self._V
-        pairs = self._pairs | set(itertools.product(self._span, repeat=2))
+        pairs = self._pairs | set(itertools.product(self._span, self._span))
         A = super().zero_matrix(Couplings(inside=pairs, diffusing=set(self._span)))
         is_moment_fixed = np.zeros(V.layout.size_local - self.size, bool)
         is_fixed = self._joined(self._is_node_fixed, is_moment_fixed)

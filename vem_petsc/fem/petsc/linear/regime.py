@@ -13,6 +13,7 @@ from vem_petsc.fem.assembly.sparse.row_layout import RowLayout
 from vem_petsc.fem.petsc.backward_error import RowSizes, scaled
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import reduce
+from vem_petsc.parallel.rendezvous import anywhere
 
 # The number of negative eigenvalues, by Weyl's law. That law gives 1.6 at a square's first
 # resonance, where the operator becomes indefinite.
@@ -37,13 +38,16 @@ def defeats_multigrid(
     reaction = sum(factor * term.reaction for factor, term in terms) / diffusion
     speed = sum(factor * term.speed for factor, term in terms) / diffusion
 
+    is_saddle_point = len(layout.nodal) < len(layout.space.families)
+    if not is_saddle_point and not anywhere(msh.comm, (reaction < 0).any()):
+        return False
+
     # Integrate the negative and the positive part of γ / κ, and (|w| / κ)², over the domain.
     densities = np.array([-reaction.clip(max=0), reaction.clip(min=0), speed**2])
     areas = msh.geometry.cells.polygons.areas()
     waves, inertia, reynolds_squared = reduce(msh.comm, densities @ areas)
     if waves.sum() / (4 * np.pi) > _MAX_NEGATIVE_MODES:
         return True
-    is_saddle_point = len(layout.nodal) < len(layout.space.families)
     return is_saddle_point and bool((inertia + reynolds_squared).max() > _MAX_REYNOLDS**2)
 
 
