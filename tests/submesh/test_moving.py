@@ -77,6 +77,9 @@ def test_a_branching_curve_keeps_its_tags(comm):
     x, y = ufl.SpatialCoordinate(arms)
     stretched = mesh.deform(arms, [3 * x, y])
     assert integral(1 * dx(7, domain=stretched, subdomain_data=tags)) == approx(3 + np.sqrt(10))
+    u = interpolated(fem.functionspace(arms, ("VEM", 2)), x**2)
+    carried = interpolated(fem.functionspace(stretched, ("DG", 3)), u)
+    assert fem.errornorm(carried, ufl.SpatialCoordinate(stretched)[0] ** 2 / 9) < 1e-12
     twice = mesh.deform(stretched, 2 * ufl.SpatialCoordinate(stretched))
     assert integral(ufl.SpatialCoordinate(twice)[1] * ufl.ds) == approx(2 - 1)
 

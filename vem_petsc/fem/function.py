@@ -178,7 +178,10 @@ class Function(ufl.Coefficient, DiscreteFunction):
         V = self.function_space
         source = u0.ufl_expression if isinstance(u0, Expression) else u0
         if isinstance(source, Function) and source.function_space.mesh.root is not V.mesh.root:
-            source = from_other_mesh(source.function_space, source.dofs, tolerance)
+            if V.mesh.topology.dim == 1 and source.function_space.mesh.topology is V.mesh.topology:
+                source = source._carried_to(V.mesh)
+            else:
+                source = from_other_mesh(source.function_space, source.dofs, tolerance)
         if cells1 is not None:
             if not (V.mesh.support or V.mesh.ufl_domain().has_submeshes):
                 raise TypeError("cells1 is for a submesh and its parent; omit it.")
@@ -187,6 +190,13 @@ class Function(ufl.Coefficient, DiscreteFunction):
         interpolate(self.x.array, V, source, cells0)
         self.x.forget_norms()
         record(self.formulas, V, source, cells0)
+
+    def _carried_to(self, curve: Mesh) -> "Function":
+        """A copy on a deformation of this function's curve. Its values move with the edges."""
+        whole = self.collapse()
+        carried = Function(FunctionSpace(curve, whole.function_space.description))
+        carried.x.array[:] = whole.x.array
+        return carried
 
     def interpolate_nonmatching(
         self,
