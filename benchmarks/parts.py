@@ -54,12 +54,21 @@ def with_real(msh, k):
 PROBLEMS = {problem.__name__: problem for problem in (plain, with_curve, with_real)}
 
 
-def solve(name, k, unknowns):
-    """Print the seconds of one solve on squares, and the peak of the process's memory in MB."""
-    per_cell = 2 * k - 1 + k * (k - 1) // 2
-    for size in 20_000, unknowns:  # The first solve loads the compiled kernels.
-        n = round(np.sqrt(min(size, unknowns) / per_cell))
-        msh = mesh.create_unit_square(MPI.COMM_SELF, n, n, mesh.CellType.quadrilateral)
+def create_mesh(cells, k, unknowns):
+    """A mesh of the unit square that has about so many unknowns."""
+    vertices, edges = (1, 2) if cells == "squares" else (2, 3)  # For each cell.
+    count = unknowns // (vertices + edges * (k - 1) + k * (k - 1) // 2)
+    if cells == "polygons":
+        square = mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)])
+        return mesh.create_voronoi(MPI.COMM_SELF, square, count)
+    n = round(np.sqrt(count))
+    return mesh.create_unit_square(MPI.COMM_SELF, n, n, mesh.CellType.quadrilateral)
+
+
+def solve(name, cells, k, unknowns):
+    """Print the seconds of one solve, and the peak of the process's memory in MB."""
+    for size in unknowns // 10, unknowns:  # The first solve loads the compiled kernels.
+        msh = create_mesh(cells, k, size)
         start = time.process_time()
         LinearProblem(*ufl.system(PROBLEMS[name](msh, k))).solve()
         seconds = time.process_time() - start
@@ -69,7 +78,7 @@ def solve(name, k, unknowns):
 def measure(name, k, options):
     """The least seconds and megabytes of some processes that solve one problem."""
     command = [sys.executable, __file__, "--job", name, "--order", str(k)]
-    command += ["--unknowns", str(options.unknowns)]
+    command += ["--cells", options.cells, "--unknowns", str(options.unknowns)]
     runs = [subprocess.check_output(command).split() for _ in range(options.repeats)]
     return np.array(runs, float).min(axis=0)
 
@@ -78,12 +87,13 @@ def main():
     """Print a row for each order and problem."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--order", type=int, nargs="+", default=[1, 2, 3, 4])
+    parser.add_argument("--cells", choices=("squares", "polygons"), default="squares")
     parser.add_argument("--unknowns", type=int, default=200_000)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--job", choices=PROBLEMS, help="solve this problem in this process")
     options = parser.parse_args()
     if options.job:
-        solve(options.job, options.order[0], options.unknowns)
+        solve(options.job, options.cells, options.order[0], options.unknowns)
         return
 
     for k in options.order:

@@ -85,19 +85,21 @@ class OperatorInfo:
     core: "OperatorInfo | None" = None
 
     @staticmethod
-    def of(system: System) -> "OperatorInfo":
-        """The facts about a system. Collective."""
+    def of(system: System, num_dense: int = 0) -> "OperatorInfo":
+        """The facts about a system, without so many dense rows and columns. Collective."""
         A = system.preconditioning or system.matrix
         layout = system.layout
         families = layout.space.families
         is_shell = system.reduced is not None
         entries = 0 if is_shell else A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_allocated"]
+        entries = max(entries - num_dense * A.size[0], 0)
         border = None if is_shell else border_context(layout)
         core = None
         if border is not None:
-            core = OperatorInfo.of(
-                dataclasses.replace(system, layout=layout.core(A.comm.tompi4py()))
-            )
+            pairs = layout.couplings.inside
+            num_dense += sum(families[i].is_global != families[j].is_global for i, j in pairs)
+            of_core = dataclasses.replace(system, layout=layout.core(A.comm.tompi4py()))
+            core = OperatorInfo.of(of_core, num_dense)
         return OperatorInfo(
             size=A.size[0],
             entries=entries,
