@@ -22,7 +22,7 @@ from vem_petsc.kernels.simd import WIDTH
 
 # Time in a function counts for its phase, except while it is in another of these.
 PHASES = {
-    "dof map": [(space, "number_dofs")],
+    "dof map": [(space, "number_nodes")],
     "sparsity": [(operators, "allocate")],
     "gathering": [(batches.Batch, "__init__")],
     "tapes": [(playlist, "play")],

@@ -30,12 +30,19 @@ It is its own inverse.
 """
 
 
-class CellType(enum.Enum):
-    """The shape of the cells of a structured mesh, or of a submesh of edges."""
+class _EdgeType(enum.Enum):
+    """The shape of the cells of a submesh of edges."""
 
     interval = 2
+
+
+class CellType(enum.Enum):
+    """The shape of the cells of a structured mesh. A submesh of edges has the type `interval`."""
+
     triangle = 3
     quadrilateral = 4
+    # A loop over the members must give only the shapes that `create_rectangle` takes.
+    interval = enum.nonmember(_EdgeType.interval)
 
 
 @dataclass(frozen=True)

@@ -83,8 +83,6 @@ def create_rectangle(
     with collective(comm):
         low, high, nx, ny = _checked_grid(points, n)
         pattern = _member_name(cell_type, CellType, "cell_type")
-        if pattern == "interval":
-            raise MeshError("cell_type must be a triangle or a quadrilateral; see create_interval.")
         if pattern == "triangle":
             pattern = _member_name(diagonal, DiagonalType, "diagonal")
         _member_name(ghost_mode, GhostMode, "ghost_mode")
