@@ -52,9 +52,8 @@ class Neighbours:
         ranks = np.full(len(sides), comm.rank)
         self.halo: CellGeometry | None = None
         self.shipments: list[tuple[Array, Array]] = []
-        self._all_halos: list[
-            CellGeometry
-        ] = []  # Forms keep the halo that they were compiled with.
+        # Forms keep the halo that they were compiled with.
+        self._all_halos: list[CellGeometry] = []
         self.extend_halo(msh, sent, destinations)
         if self.halo is not None:
             exchange = Exchange(comm, destinations)

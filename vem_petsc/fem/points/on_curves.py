@@ -7,6 +7,7 @@ import numpy.typing as npt
 import scipy
 
 from vem_petsc.element.cell.interval import lagrange
+from vem_petsc.fem.points.queries import checked_points
 from vem_petsc.fem.points.search import TOLERANCE
 from vem_petsc.fem.points.tessellation import bounds
 from vem_petsc.fem.spaces.space import FunctionSpace
@@ -39,11 +40,10 @@ class CurvePoints(NamedTuple):
 def in_space(curve: Mesh, points: npt.ArrayLike) -> Array:
     """A user's points as an array (n, 3). Collective."""
     with collective(curve.comm):
-        x = np.asarray(points, float)
-        x = np.atleast_2d(x) if x.size else np.zeros((0, 3))
-        if x.ndim != 2 or x.shape[1] not in (curve.geometry.dim, 3) or not np.isfinite(x).all():
-            raise ValueError(f"points must be finite, of shape (n, 3); their shape is {x.shape}.")
-    return np.pad(x, ((0, 0), (0, 3 - x.shape[1])))
+        x = checked_points(np.asarray(points, float), curve.geometry.dim)
+        if not np.isfinite(x).all():
+            raise ValueError("points must be finite.")
+    return x
 
 
 def locate(curve: Mesh, x: Array, tolerance: float | None) -> CurvePoints:

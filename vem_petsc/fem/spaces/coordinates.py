@@ -43,9 +43,8 @@ def dof_points(msh: Mesh, maps: Sequence[ComponentMap]) -> Array:
         x[on_vertices] = own_mesh.geometry.x[:, None]
         if in_cells.size:
             geometry = own_mesh.geometry
-            x[in_cells] = geometry.locate(np.arange(len(in_cells)), geometry.inner_points())[
-                :, None
-            ]
+            inner_points = geometry.locate(np.arange(len(in_cells)), geometry.inner_points())
+            x[in_cells] = inner_points[:, None]
 
         t = dofmap.family.inner_nodes
         if len(t) and own_mesh.topology.dim == 1:

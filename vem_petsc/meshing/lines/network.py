@@ -29,6 +29,7 @@ from vem_petsc.meshing.lines.segments import (
 from vem_petsc.meshing.regions import rings_of
 from vem_petsc.meshing.scaled_region import ScaledRegion, as_complex, as_points, polygons_of
 from vem_petsc.utilities.arrays import Array, ranges
+from vem_petsc.utilities.graphs import components
 
 
 def with_lines(region: ScaledRegion, lines: Lines | None, arc_step: float) -> ScaledRegion:
@@ -145,8 +146,7 @@ def _snapped(segments: Array, corners: Array, tolerance: float) -> Array:
     """Merge ends that are close, and lead each segment through the points that are close to it."""
     z = np.r_[corners, segments.ravel()]
     pairs = scipy.spatial.KDTree(as_points(z)).query_pairs(tolerance, output_type="ndarray")
-    graph = scipy.sparse.coo_matrix((np.ones(len(pairs)), pairs.T), (len(z), len(z)))
-    _, clusters = scipy.sparse.csgraph.connected_components(graph, directed=False)
+    _, clusters = components(len(z), *pairs.T)
     _, firsts = np.unique(clusters, return_index=True)  # Corners come first, and so never move.
     nodes = z[firsts]
     segments = distinct(nodes[clusters[len(corners) :]].reshape(-1, 2))

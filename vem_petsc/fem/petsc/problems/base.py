@@ -32,6 +32,7 @@ from vem_petsc.fem.petsc.checks.stability import check_stability
 from vem_petsc.fem.petsc.condensation.hybridization import Hybridization
 from vem_petsc.fem.petsc.condensation.moments import Condensation
 from vem_petsc.fem.petsc.condensation.reduction import Reduction
+from vem_petsc.fem.petsc.condensation.suitability import suits_condensation
 from vem_petsc.fem.petsc.linear.iterative_refinement import refine
 from vem_petsc.fem.petsc.linear.transposed import solve_afresh
 from vem_petsc.fem.petsc.null_space.deflation import NullSpace
@@ -101,7 +102,7 @@ class Problem(Differentiable):
         self.b = self._load.petsc_vec
 
         self._reduction = Reduction(V, self.a.needs_halo)
-        if may_reduce and Condensation.suits(self.a):
+        if may_reduce and suits_condensation(self.a):
             self._reduction = Condensation(V)
         elif may_reduce and Hybridization.suits(self.a):
             self._reduction = Hybridization(self.a)

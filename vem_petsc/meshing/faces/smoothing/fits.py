@@ -26,9 +26,8 @@ _DEGREES = _POWERS.sum(axis=1)
 _SLOPES = [_POWERS.tolist().index(powers) for powers in ([1, 0], [0, 1])]
 
 _LEAST_TURN = 0.01  # The lower limit of θ, which keeps the weights within double precision.
-_FACING = (
-    0.3  # A neighbour has no weight if the cosine between its normal and the sector's is less.
-)
+# A neighbour has no weight if the cosine between its normal and the sector's is less than this.
+_FACING = 0.3
 _FREE = 1e-6  # The damping of the constant and the linear terms.
 _NOISE_RELIEF = 10
 _TINY = 1e-300  # Avoids a division by zero.
