@@ -42,6 +42,7 @@ __all__ = [
     "la",
     "log",
     "mesh",
+    "models",
     "plot",
     "surface",
 ]
@@ -49,9 +50,9 @@ __all__ = [
 
 # The modules that a solve does not need are imported at their first use. They hold no kernels.
 if TYPE_CHECKING:
-    from vem_petsc import io, plot
+    from vem_petsc import io, models, plot
 else:
-    __getattr__ = advise_on_missing_names(__name__, deferred=("io", "plot"))
+    __getattr__ = advise_on_missing_names(__name__, deferred=("io", "models", "plot"))
 
 
 def __dir__() -> list[str]:

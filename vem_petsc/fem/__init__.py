@@ -15,6 +15,9 @@ from vem_petsc.fem.assembly.arrays import (
 from vem_petsc.fem.assembly.functionals import assemble_scalar, errornorm, form
 from vem_petsc.fem.bcs.dirichlet import DirichletBC, bcs_by_block, dirichletbc
 from vem_petsc.fem.bcs.located_dofs import locate_dofs_geometrical, locate_dofs_topological
+from vem_petsc.fem.dg.limiters import BoundsLimiter, SlopeLimiter
+from vem_petsc.fem.dg.polynomials import CellPolynomials
+from vem_petsc.fem.dg.projection import Projection
 from vem_petsc.fem.evaluation import evaluate, point_measure
 from vem_petsc.fem.expression import Expression, extract_function_spaces
 from vem_petsc.fem.function import Constant, Function
@@ -26,12 +29,16 @@ from vem_petsc.forms.form import Form
 from vem_petsc.porting.advice import advise_on_missing_names
 
 __all__ = [
+    "BoundsLimiter",
+    "CellPolynomials",
     "Constant",
     "DirichletBC",
     "Expression",
     "Form",
     "Function",
     "FunctionSpace",
+    "Projection",
+    "SlopeLimiter",
     "apply_lifting",
     "assemble_matrix",
     "assemble_scalar",

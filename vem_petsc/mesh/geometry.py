@@ -145,6 +145,7 @@ class Geometry(CellGeometry):
 
     Attributes:
         dim: 2 for a plane mesh, 3 for a surface.
+        is_intrinsic: Whether the surface has only a metric, and no place in space.
         input_global_indices: Each vertex's position in the input.
         patches: The cells, cut into quadrilaterals for quadrature, in their charts.
         summary: Facts about the whole mesh, from which forms choose their quadrature.
@@ -204,6 +205,11 @@ class Geometry(CellGeometry):
         if isinstance(self.metrics[0], DeformedMetric):
             self._fold_finder = FoldFinder(self)
             self._fold_finder.check(self)
+
+    @property
+    def is_moving(self) -> bool:
+        """Whether the surface follows a constant or a function."""
+        return self.embedding.is_moving
 
     def follow_motion(self) -> int:
         """Catch up with a moving surface on all ranks, and refuse a fold. Collective if it moves.

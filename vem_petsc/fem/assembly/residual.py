@@ -63,7 +63,7 @@ class Residual:
         bcs: Iterable[DirichletBC] | None,
         J: FormLike | None = None,
     ) -> None:
-        self.form = _compiled_residual(F, unknowns)
+        self.form = compiled_residual(F, unknowns)
         self.unknowns = unknowns
         self.V = unknowns[0].function_space
         V = self.form.function_spaces[0]
@@ -179,7 +179,7 @@ def constrain(A: PETSc.Mat, is_free: Array) -> None:
     A.zeroRowsColumns(rows.astype(PETSc.IntType), 1.0)
 
 
-def _compiled_residual(F: FormLike, unknowns: Sequence[Function]) -> Form:
+def compiled_residual(F: FormLike, unknowns: Sequence[Function]) -> Form:
     """Compile a residual for its unknowns, and check that they fit it."""
     names = ["u", "u_t"][: len(unknowns)]
     for name, unknown in zip(names, unknowns, strict=True):

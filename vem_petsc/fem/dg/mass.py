@@ -1,8 +1,7 @@
-"""The slope of an explicit step, if the mass matrix falls into small blocks.
+"""Solve with a mass matrix that falls into small blocks.
 
-F is linear in u_t, so the slope is u_t = -M⁻¹ F(0, u). With discontinuous elements, M has a block
-for each cell. Its inverse is then as sparse as M itself, and a slope costs one residual and one
-product.
+With discontinuous elements, the mass matrix M has a block for each cell. Its inverse is then as
+sparse as M itself, and a solve is one product. That makes explicit steps and projections cheap.
 """
 
 from __future__ import annotations
@@ -11,35 +10,36 @@ import numpy as np
 import scipy
 
 from vem_petsc.fem.assembly.changes import ChangeTracker
+from vem_petsc.fem.assembly.operators import Operator
 from vem_petsc.fem.assembly.repeated import add_vector
-from vem_petsc.fem.assembly.residual import Residual
-from vem_petsc.forms.jacobian import at_zero
+from vem_petsc.forms.form import Form
 from vem_petsc.la.ghosted import Vector
 from vem_petsc.parallel.rendezvous import anywhere
 from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.utilities.arrays import Array, offsets_of, rows_of
 from vem_petsc.utilities.graphs import components
 
-_MAX_BLOCK = 256  # A mass matrix with a larger block is left to the linear solver.
+_MAX_BLOCK = 256  # A mass matrix with a larger block is not inverted.
 
 
-class BlockSlope:
-    """Finds the slope of the free dofs with the inverse of a block-diagonal mass matrix.
+class MassSolver:
+    """Solves M x = b or M x = -b, where b is the present vector of a linear form.
 
     Args:
-        equation: The equation, whose unknowns are u and u_t.
-        has_boundary_slope: Whether u_t holds the time derivative of the Dirichlet values when a
-            slope is asked for. Otherwise u_t counts as zero.
+        mass: The matrix M.
+        load: The linear form.
+        sign: The sign of the right-hand side.
+        is_free: A mask of the owned dofs to solve for; all by default. x is zero at the others.
     """
 
-    def __init__(self, equation: Residual, has_boundary_slope: bool) -> None:
-        self._mass = equation.operators[1]
-        self._is_free = equation.is_free
-        self._form = equation.form
-        if not has_boundary_slope:
-            self._form = at_zero(equation.form, equation.unknowns[1:])
-        self._residual = Vector(equation.V.layout)
-        self._minus_inverse: PETSc.Mat | None = None
+    def __init__(self, mass: Operator, load: Form, sign: int, is_free: Array | None = None) -> None:
+        layout = load.function_spaces[0].layout
+        self._mass = mass
+        self._load = load
+        self._sign = sign
+        self._is_free = np.ones(layout.size_local, bool) if is_free is None else is_free
+        self._vector = Vector(layout)
+        self._inverse: PETSc.Mat | None = None
         self._tracker = ChangeTracker()
 
     def invert(self) -> bool:
@@ -47,21 +47,23 @@ class BlockSlope:
         mass = self._mass.assemble()
         if not self._tracker.is_current():
             with self._tracker.updating([self._mass]):
-                self._minus_inverse = _minus_inverse(mass, self._is_free)
-        return self._minus_inverse is not None
+                self._inverse = _inverse(mass, self._is_free)
+                if self._inverse is not None:
+                    self._inverse.scale(self._sign)
+        return self._inverse is not None
 
-    def solve(self, slope: PETSc.Vec) -> None:
-        """Write the slope at the present u into a vector, after `invert` has worked. Collective."""
-        assert self._minus_inverse is not None
-        residual = self._residual
-        residual.array[:] = 0
-        add_vector(self._form, residual.array)
-        residual.petsc_vec.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
-        self._minus_inverse.mult(residual.petsc_vec, slope)
+    def solve(self, x: PETSc.Vec) -> None:
+        """Write the solution into a vector, after `invert` has worked. Collective."""
+        assert self._inverse is not None
+        self._vector.array[:] = 0
+        add_vector(self._load, self._vector.array)
+        b = self._vector.petsc_vec
+        b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
+        self._inverse.mult(b, x)
 
 
-def _minus_inverse(A: PETSc.Mat, is_free: Array) -> PETSc.Mat | None:
-    """Minus the inverse of A's free rows and columns, with zeros in the others. Collective.
+def _inverse(A: PETSc.Mat, is_free: Array) -> PETSc.Mat | None:
+    """The inverse of A's free rows and columns, with zeros in the others. Collective.
 
     The result is None unless A falls into small regular blocks, each of which lies on one rank.
     """
@@ -82,7 +84,7 @@ def _minus_inverse(A: PETSc.Mat, is_free: Array) -> PETSc.Mat | None:
     assert inverse is not None
     offsets = inverse.indptr.astype(PETSc.IntType)
     columns = inverse.indices.astype(PETSc.IntType) + start
-    return PETSc.Mat().createAIJ(A.sizes, csr=(offsets, columns, -inverse.data), comm=A.comm)
+    return PETSc.Mat().createAIJ(A.sizes, csr=(offsets, columns, inverse.data), comm=A.comm)
 
 
 def _block_inverse(
