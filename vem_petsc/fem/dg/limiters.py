@@ -32,8 +32,7 @@ class Limiter(abc.ABC):
     def __call__(self, u: Function) -> None:
         """Limit `u` in place. Collective."""
         for component, cells in self._cells_of(u.function_space).items():
-            dofs = cells.dofs(u, component)
-            cells.scale(dofs, self._factors(cells, dofs, u))
+            self._limit(cells, cells.dofs(u, component), u)
         u.x.forget_norms()
 
     def conserve(self, V: FunctionSpace, integrals: Array) -> None:
@@ -45,8 +44,8 @@ class Limiter(abc.ABC):
             cells.weigh(cell_dofs(V, integrals, component))
 
     @abc.abstractmethod
-    def _factors(self, cells: CellPolynomials, dofs: Array, u: Function) -> Array:
-        """The factor of each cell, for one component of u."""
+    def _limit(self, cells: CellPolynomials, dofs: Array, u: Function) -> None:
+        """Limit the dofs of one component of u."""
 
     def _cells_of(self, V: FunctionSpace) -> dict[int, CellPolynomials]:
         """The polynomials of each component that is to be limited."""
@@ -57,7 +56,9 @@ class Limiter(abc.ABC):
             if not all(component in available for component in components):
                 raise FormError(f"u has {len(available)} components, and not {components}.")
             self._cells[V] = {
-                component: CellPolynomials(functionspace(V.mesh, ("DG", V.families[component].degree)))
+                component: CellPolynomials(
+                    functionspace(V.mesh, ("DG", V.families[component].degree))
+                )
                 for component in components
             }
         return self._cells[V]
@@ -76,8 +77,8 @@ class SlopeLimiter(Limiter):
     def __init__(self, *, components: Sequence[int] | None = None) -> None:
         super().__init__(components)
 
-    def _factors(self, cells: CellPolynomials, dofs: Array, u: Function) -> Array:
-        return cells.slope_factors([dofs])[0]
+    def _limit(self, cells: CellPolynomials, dofs: Array, u: Function) -> None:
+        cells.limit_slopes([dofs])
 
 
 class BoundsLimiter(Limiter):
@@ -106,10 +107,10 @@ class BoundsLimiter(Limiter):
             raise ValueError(f"the lower bound {lower} must not exceed the upper bound {upper}.")
         self._has_warned = False
 
-    def _factors(self, cells: CellPolynomials, dofs: Array, u: Function) -> Array:
+    def _limit(self, cells: CellPolynomials, dofs: Array, u: Function) -> None:
         if not self._has_warned:
             self._check_means(cells.means(dofs), u)
-        return cells.bound_factors(dofs, self._lower, self._upper)
+        cells.limit_bounds(dofs, self._lower, self._upper)
 
     def _check_means(self, means: Array, u: Function) -> None:
         comm = u.function_space.mesh.comm

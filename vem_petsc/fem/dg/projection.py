@@ -1,11 +1,11 @@
 """The L² projection of an expression onto discontinuous elements."""
 
-from vem_petsc.fem.assembly.changes import ChangeTracker
 import ufl
 from ufl.core.expr import Expr
 
 from vem_petsc.element.families.dg import DG
 from vem_petsc.errors import FormError
+from vem_petsc.fem.assembly.changes import ChangeTracker
 from vem_petsc.fem.assembly.operators import Operator
 from vem_petsc.fem.dg.mass import MassSolver
 from vem_petsc.fem.function import Function

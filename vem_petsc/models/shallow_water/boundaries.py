@@ -140,7 +140,9 @@ def _edges_with(
 ) -> npt.NDArray[np.bool_]:
     """Which of the exterior edges have a tag. It is an error if none has it."""
     if not isinstance(tags, mesh.MeshTags) or tags.topology is not msh.topology or tags.dim != 1:
-        raise FormError(f"the boundary tag {tag!r} needs facet_tags, the tags of this mesh's edges.")
+        raise FormError(
+            f"the boundary tag {tag!r} needs facet_tags, the tags of this mesh's edges."
+        )
 
     on_boundary = tags.values[np.isin(tags.indices, edges)]
     known = np.unique(np.concatenate(msh.comm.allgather(np.unique(on_boundary)))).tolist()

@@ -45,7 +45,8 @@ class Equations:
         source: The water that is added in a unit of time, per area seen from above.
         rotation: The planet's vector Ω.
         stretches: The parts of the boundary.
-        repose: The steepest slope of the level that friction can hold in each cell, if there is one.
+        repose: The steepest slope of the level that friction can hold in each cell, if there is
+            one.
 
     Attributes:
         slope: The function that stands for the time derivative of the unknown.

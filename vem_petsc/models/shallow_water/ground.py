@@ -48,7 +48,9 @@ class Ground:
             if integral(msh, ufl.dot(up, self.normal) * dx) < 0:
                 self.normal = -self.normal
             cosine = ufl.dot(up, self.normal)
-            message = "gravity must press the water onto the surface, which is vertical or overhangs"
+            message = (
+                "gravity must press the water onto the surface, which is vertical or overhangs"
+            )
             require(ufl.gt(cosine, 0), dx, message)
             self.weight = 1 / cosine
             bed = ufl.dot(up, in_space(ufl.SpatialCoordinate(msh))) + cosine * bed

@@ -59,18 +59,17 @@ class WaterLimiter:
             rise[:, is_void] = means[is_void] = 0
 
         is_wet = means > state.dry_rise
-        is_deep = (1 - state.margin) * means > self._bed_heights
         momentum_means = np.array([cells.means(dofs) for dofs in state.momentum_dofs()]) * is_wet
         state.is_resting.x.array[:] = ~momentum_means.any(axis=0)
 
         if state.order == 0:
             for momentum, mean in zip(state.momentum_dofs(), momentum_means, strict=True):
                 momentum[0] = mean
-            slopes = self._bed_slopes * ~is_deep
+            self._reconstruct_level(means)
         else:
+            is_deep = (1 - state.margin) * means > self._bed_heights
             self._limit_polynomials(means, momentum_means, is_wet, is_deep)
-            slopes = self._bed_slopes + (rise - means)
-        self._set_level(self._bed_means + means, slopes, is_deep)
+            self._flatten_shores(means, is_deep)
 
         # This error comes last, since the other ranks must get through their communication.
         if (means < -_ROUNDING * state.dry_rise).any():
@@ -88,25 +87,59 @@ class WaterLimiter:
         per_rise = is_wet / np.maximum(means, state.dry_rise)
         velocities = (momentum_means * per_rise)[:, None]
         deviations = (momenta - velocities * rise) * per_rise
+        pointwise_velocities = velocities + deviations
         level = rise + self._bed_slopes + self._bed_means
-        of_level, of_rise, *of_velocity = cells.slope_factors([level, rise, *(velocities + deviations)])
 
-        factors = np.where(is_deep, of_level, of_rise)
-        rise -= (1 - factors) * (rise - means + is_deep * self._bed_slopes)
-        cells.scale(rise, cells.bound_factors(rise, lower=state.margin * means))
+        # A jump matters if it is not small against the depth, or against the speed of the waves.
+        celerities = np.sqrt(state.ground.g * np.abs(means))
+        scales = [means, means, *[celerities] * len(momenta)]
+        cells.limit_slopes([level, rise, *pointwise_velocities], scales)
+
+        # The level has fewer digits than a thin layer needs, so the mean is put back exactly.
+        under_level = level - self._bed_means - self._bed_slopes
+        under_level -= cells.means(under_level)
+        np.add(means, under_level, out=rise, where=is_deep)
+        cells.limit_bounds(rise, lower=state.margin * means)
         state.rise_dofs()[:] = rise
 
         # Where the water thins out, the velocity may differ from its mean by at most the speed of
         # the cell's waves. A thin edge then cannot shorten the step.
         least_rise, _ = cells.extremes(rise)
-        room = np.sqrt(state.ground.g * per_rise) * least_rise
+        room = celerities * least_rise * per_rise
+        deviations = pointwise_velocities - velocities
         for i, momentum in enumerate(state.momentum_dofs()):
-            factors = np.minimum(of_velocity[i], cells.bound_factors(deviations[i], -room, room))
-            momentum[:] = velocities[i] * rise + factors * means * deviations[i]
+            deviations[i] -= cells.means(deviations[i])
+            cells.limit_bounds(deviations[i], -room, room)
+            momentum[:] = velocities[i] * rise + means * deviations[i]
 
-    def _set_level(self, means: Floats, slopes: Floats, is_deep: Floats) -> None:
-        """Give the state its level, which is flattened in shallow cells as far as is needed."""
+    def _flatten_shores(self, means: Floats, is_deep: Floats) -> None:
+        """Set the level above order 0. It is the rise plus the bed, except in shallow cells."""
+        levels = self._bed_means + means
+        slopes = self._bed_slopes + (self._state.rise_dofs() - means)
+        floors = np.where(is_deep, -np.inf, self._level_cells.least_nearby(levels) - levels)
+        self._set_level(levels, slopes, floors, np.inf)
+
+    def _reconstruct_level(self, means: Floats) -> None:
+        """Set the level at order 0. It has the bed's slope, as far as the levels nearby agree.
+
+        A flat level in each cell would make a river a staircase, down which the flux's diffusion
+        carries more water than the flow does. In deep water the level may go only halfway to its
+        neighbours', as with the minmod limiter, so that waves do not steepen.
+        """
         cells = self._level_cells
-        floors = np.where(is_deep, -np.inf, cells.least_nearby(means) - means)
-        factors = cells.bound_factors(slopes, lower=floors)
-        cells.dofs(self._state.level)[:] = means + factors * slopes
+        levels = self._bed_means + means
+        heights = np.maximum(self._bed_heights, 0)
+        reach = (1 + heights / np.maximum(np.maximum(means, heights), _NOTHING)) / 2
+        floors = reach * (cells.least_nearby(levels) - levels)
+        ceilings = reach * (-cells.least_nearby(-levels) - levels) + np.maximum(heights - means, 0)
+        self._set_level(levels, self._bed_slopes, floors, ceilings)
+
+    def _set_level(
+        self, levels: Floats, slopes: Floats, floors: Floats, ceilings: Floats | float
+    ) -> None:
+        """Give the state's level some means, and as much of some slopes as fits between bounds."""
+        cells = self._level_cells
+        level = cells.dofs(self._state.level)
+        level[:] = slopes
+        cells.limit_bounds(level, floors, ceilings)
+        level += levels

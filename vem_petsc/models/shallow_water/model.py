@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 import numpy.typing as npt
-import ufl
 from tqdm import tqdm
 from ufl.core.expr import Expr
 
@@ -206,7 +205,9 @@ class ShallowWater:
                 self._follow_data()
 
         # No step passes a change of the rain, so the rain's total is exact.
-        changes = [] if self._rain is None else [t for t in self._rain.times if self.time < t < t_end]
+        changes = (
+            [] if self._rain is None else [t for t in self._rain.times if self.time < t < t_end]
+        )
         try:
             with self._progress_bar(t_end) as bar:
                 for stop in (*changes, t_end):
@@ -227,7 +228,8 @@ class ShallowWater:
     def read_checkpoint(self, checkpoint: "io.Checkpoint", t: float | None = None) -> None:
         """Go on from the time t of a checkpoint, or from its last time.
 
-        The flow must have been made with the same order and the same data as the one that was saved.
+        The flow must have been made with the same order and the same data as the one that was
+        saved.
         """
         t = checkpoint.read_function(self._state.unknown, t)
         volumes = self._volumes_function()

@@ -93,6 +93,5 @@ class Fields:
             dofs[:] = state.rise_dofs()
         else:
             self._project_depth()
-            lower = state.margin * self._cells.means(dofs)
-            self._cells.scale(dofs, self._cells.bound_factors(dofs, lower))
+            self._cells.limit_bounds(dofs, lower=state.margin * self._cells.means(dofs))
         dofs[:, state.volumes() <= 0] = 0  # Rounding may have left a dry cell below zero.

@@ -1,6 +1,5 @@
 """Fill a state from the user's depth or level, and velocity."""
 
-import numpy as np
 import ufl
 from ufl.core.expr import Expr
 

@@ -1,20 +1,17 @@
 """A time-dependent problem, solved by PETSc's TS."""
 
-from typing import TypeAlias
-import numpy as np
-import ufl
-from ufl.core.expr import Expr
-from vem_petsc.fem.assembly.residual import compiled_residual
-from vem_petsc.fem.petsc.ts.stages import StagedMarch, StageSettings
-from vem_petsc.parallel.collective import reduce
-from vem_petsc.utilities.arrays import Array
 import math
 from collections.abc import Callable, Iterable, Sequence
+from typing import TypeAlias
 
+import numpy as np
+import ufl
 from tqdm import tqdm
+from ufl.core.expr import Expr
 
 from vem_petsc.errors import FormError
 from vem_petsc.fem.assembly.arguments import LinearForms
+from vem_petsc.fem.assembly.residual import compiled_residual
 from vem_petsc.fem.bcs.dirichlet import DirichletBC
 from vem_petsc.fem.function import Constant
 from vem_petsc.fem.petsc.callbacks import TS, owning
@@ -24,7 +21,10 @@ from vem_petsc.fem.petsc.snes.bounds import StatedBounds, bounds_reader
 from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.fem.petsc.ts.boundary import INSTANT
 from vem_petsc.fem.petsc.ts.march import March
+from vem_petsc.fem.petsc.ts.stages import StagedMarch, StageSettings
+from vem_petsc.parallel.collective import reduce
 from vem_petsc.parallel.runtime import PETSc, stage
+from vem_petsc.utilities.arrays import Array
 
 _BAR_FORMAT = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
 
@@ -166,8 +166,8 @@ class TransientProblem:
 
         Args:
             t_end: The final time. The last steps are shortened to end there.
-            dt: The length of the steps, or of the first step if `-ts_adapt_type` adapts them. With a
-                `wave_speed` it is the greatest length, and may be left out.
+            dt: The length of the steps, or of the first step if `-ts_adapt_type` adapts them. With
+                a `wave_speed` it is the greatest length, and may be left out.
             callback: Called as `callback(t)` after each step, when `u` holds the solution at t.
 
         Raises:

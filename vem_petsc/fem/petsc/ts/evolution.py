@@ -15,6 +15,7 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.assembly.changes import ChangeTracker
 from vem_petsc.fem.assembly.petsc import set_bc
 from vem_petsc.fem.assembly.residual import Term
+from vem_petsc.fem.dg.mass import MassSolver
 from vem_petsc.fem.function import Constant
 from vem_petsc.fem.petsc.backward_error import EPSILON, RowSizes, largest, times
 from vem_petsc.fem.petsc.callbacks import call_petsc, set_transient_variable, weakly
@@ -25,7 +26,6 @@ from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.fem.petsc.snes.newton import Newton
 from vem_petsc.fem.petsc.ts.boundary import INSTANT, ROUNDING, BoundaryData
 from vem_petsc.fem.petsc.ts.conservation import Conservation
-from vem_petsc.fem.dg.mass import MassSolver
 from vem_petsc.fem.petsc.ts.mass import Mass
 from vem_petsc.fem.petsc.ts.steppers import EXPLICIT, SLOPE_FIRST
 from vem_petsc.fem.petsc.ts.tolerance import AbsoluteTolerance
