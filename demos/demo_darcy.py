@@ -1,10 +1,12 @@
 """Groundwater under a landscape, with a well, and a solute that the water carries.
 
 The aquifer follows the ground. Its discharge u and its head p obey u = -T ∇p and div u = R - Q δ,
-where R is the recharge from rain, and the well pumps Q. On the edge of the map and at lakes, the
-water table is at the ground. The solute obeys S ∂c/∂t + div(u c) = -Q c δ, in upwind DG of degree
-k - 1 with backward Euler steps. Since u balances in every cell, no solute is made or lost, and at
-k = 1 it stays between 0 and 1. Without a FILE, the landscape is a generated one. Times are in days.
+where the well pumps Q. The recharge R comes from rain, so it is given per area of the map, and not
+of the slope. On the edge of the map and at lakes, the water table is at the ground.
+
+The solute obeys S ∂c/∂t + div(u c) = -Q c δ, in upwind DG of degree k - 1 with backward Euler
+steps. Since u balances in every cell, no solute is made or lost, and at k = 1 it stays between 0
+and 1. Without a FILE, the landscape is a generated one. Times are in days.
 
 No exact solution is known. The table has the worst cell's `imbalance` of water,
 the share of the solute that the well has `pumped`, the share that is `lost` from the budget, and
@@ -39,7 +41,7 @@ def flow(msh, k, well):
     ground = ufl.SpatialCoordinate(msh)[2]
     n = ufl.FacetNormal(msh)
     a = (dot(u, v) / TRANSMISSIVITY - p * div(v) + q * div(u)) * dx
-    L = RECHARGE * q * dx - PUMPING * q * well - ground * dot(v, n) * ds
+    L = RECHARGE * q * fem.map_area(msh) - PUMPING * q * well - ground * dot(v, n) * ds
     uh, ph = LinearProblem(a, L).solve().split()
     uh.name = "discharge"
     ph.name = "head"
@@ -62,7 +64,7 @@ def imbalance(u, well):
     q = ufl.TestFunction(fem.functionspace(msh, ("DG", 0)))
     outflow = dot(u, ufl.FacetNormal(msh))
     net, gross = (2 * avg(f * q) * dS + f * q * ds for f in (outflow, abs(outflow)))
-    errors = in_cells(net - RECHARGE * q * dx + PUMPING * q * well)
+    errors = in_cells(net - RECHARGE * q * fem.map_area(msh) + PUMPING * q * well)
     return largest(np.abs(errors)) / largest(in_cells(gross))
 
 
@@ -128,7 +130,7 @@ def read(options):
         well = landscape.place(path, terrain, options.well, "well")
     if options.spill is not None:
         spill = landscape.place(path, terrain, options.spill, "spill")
-    return terrain, (*well, float(terrain.height(*well))), spill
+    return terrain, tuple(well), spill
 
 
 def main():

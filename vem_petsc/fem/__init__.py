@@ -18,6 +18,7 @@ from vem_petsc.fem.bcs.located_dofs import locate_dofs_geometrical, locate_dofs_
 from vem_petsc.fem.evaluation import evaluate, point_measure
 from vem_petsc.fem.expression import Expression, extract_function_spaces
 from vem_petsc.fem.function import Constant, Function
+from vem_petsc.fem.map_area import map_area
 from vem_petsc.fem.petsc.adaptivity.marking import mark
 from vem_petsc.fem.points.transfer import create_interpolation_data
 from vem_petsc.fem.spaces.space import FunctionSpace, functionspace
@@ -49,6 +50,7 @@ __all__ = [
     "interpolation_matrix",
     "locate_dofs_geometrical",
     "locate_dofs_topological",
+    "map_area",
     "mark",
     "point_measure",
     "set_bc",

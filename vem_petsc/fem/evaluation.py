@@ -28,7 +28,8 @@ def evaluate(uh: Function, points: npt.ArrayLike, *, tolerance: float | None = N
 
     Args:
         uh: The function.
-        points: (n, 3), or (n, 2) on a plane mesh.
+        points: (n, 3). On a plane mesh, a terrain or another Monge chart, x and y (n, 2) are enough.
+            Distances are then those on the map.
         tolerance: A point within this distance of the mesh counts as on the mesh. The default is
             1e-8 of the size of the mesh, plus the rounding error of the coordinates.
     """
@@ -72,7 +73,7 @@ def _in_cells(msh: Mesh, points: npt.ArrayLike, tolerance: float | None) -> Poin
 
     table = query.ask(describe, width=6)
     ranks = table[:, 0]
-    _check_found(msh, query.x, ~np.isnan(ranks))
+    _check_found(query.x[:, : query.dim], ~np.isnan(ranks))
 
     local = table[ranks == msh.comm.rank]
     return Points(
@@ -86,11 +87,12 @@ def _in_cells(msh: Mesh, points: npt.ArrayLike, tolerance: float | None) -> Poin
 
 
 def _on_curve(curve: Mesh, points: npt.ArrayLike, tolerance: float | None) -> Points:
-    x = in_space(curve, points)
+    x, searched = in_space(curve, points)
     if anywhere(curve.comm, not np.array_equal(x, curve.comm.bcast(x))):
         raise FormError(_NOT_SHARED)
-    rows, sides, t = locate(curve, x, tolerance)
-    _check_found(curve, x, reduce(curve.comm, np.bincount(rows, minlength=len(x))) > 0)
+    rows, sides, t = locate(curve, searched, x, tolerance)
+    is_found = reduce(curve.comm, np.bincount(rows, minlength=len(x))) > 0
+    _check_found(x[:, : searched.dim], is_found)
 
     geometry = curve.root.geometry
     polygons = geometry.cells.polygons
@@ -107,9 +109,9 @@ def _on_curve(curve: Mesh, points: npt.ArrayLike, tolerance: float | None) -> Po
     )
 
 
-def _check_found(msh: Mesh, x: Array, is_found: Array) -> None:
+def _check_found(x: Array, is_found: Array) -> None:
     if not is_found.all():
-        point = x[is_found.argmin(), : msh.geometry.dim]
+        point = x[is_found.argmin()]
         raise FormError(
             f"the point {format_point(point)} is not on the mesh; move it there, or give "
             "point_measure a tolerance."

@@ -6,6 +6,8 @@ in by a discrete thin plate, so that the edge of the data does not bend the surf
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy
 from numpy.polynomial import polynomial
@@ -31,6 +33,18 @@ _REGULARIZATION = 1e-9
 _CUBICS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 
 
+class Georeference(NamedTuple):
+    """Where on the Earth the coordinates x and y of a mesh are.
+
+    Attributes:
+        wkt: The map's coordinate system in well-known text, or "" if that is not known.
+        scale: x and y are the map's coordinates times these two numbers.
+    """
+
+    wkt: str
+    scale: tuple[float, float]
+
+
 class Spline:
     """A bicubic spline, as a `Source`. It has two continuous derivatives and reproduces planes.
 
@@ -42,12 +56,14 @@ class Spline:
             pixels, including the margin on all four sides.
         origin: The outer corner of the first pixel.
         to_pixels: The matrix (2, 2) with (column, row) = (s - origin) @ to_pixels.
+        georeference: The map that the grid is from, if that is known.
     """
 
     def __init__(self, coefficients: Array, origin: Array, to_pixels: Array) -> None:
         self.coefficients = coefficients
         self.origin = origin
         self.to_pixels = to_pixels
+        self.georeference: Georeference | None = None
 
     @staticmethod
     def through(heights: Array, origin: Array, steps: Array, smoothing: float) -> Spline:

@@ -6,7 +6,7 @@ import numpy as np
 import numpy.typing as npt
 
 from vem_petsc.errors import format_point
-from vem_petsc.fem.points.queries import checked_points
+from vem_petsc.fem.points.queries import checked_points, least_dim
 from vem_petsc.fem.points.search import TOLERANCE, PointSearch, margins, rounding_of, search_of
 from vem_petsc.fem.points.values import extrapolated
 from vem_petsc.fem.spaces.space import FunctionSpace
@@ -47,7 +47,8 @@ def evaluate_in_cells(
     V: FunctionSpace, dofs: Array, x: npt.ArrayLike, cells: npt.ArrayLike, out: Array | None
 ) -> Array:
     """The values of a function at points in given cells, as `Function.eval` describes them."""
-    points = checked_points(np.asarray(x), V.mesh.geometry.dim)
+    x = np.asarray(x)
+    points = checked_points(x, least_dim(V.mesh))
     all_cells = np.ravel(cells)
     if len(points) != len(all_cells):
         raise ValueError(
@@ -55,6 +56,8 @@ def evaluate_in_cells(
         )
     rows = np.flatnonzero(all_cells >= 0)
     valid_cells = checked_entities(V.mesh.topology, 2, all_cells[rows])
+    if x.shape[-1] < V.mesh.geometry.dim:
+        points[rows, 2] = V.mesh.geometry.locate(valid_cells, points[rows, :2])[:, 2]
     search, rounding, _ = local_search(V.mesh)
 
     def require(is_inside: Array) -> None:

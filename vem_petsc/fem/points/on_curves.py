@@ -7,11 +7,12 @@ import numpy.typing as npt
 import scipy
 
 from vem_petsc.element.cell.interval import lagrange
-from vem_petsc.fem.points.queries import checked_points
+from vem_petsc.fem.points.queries import checked_points, geometry_for, least_dim
 from vem_petsc.fem.points.search import TOLERANCE
 from vem_petsc.fem.points.tessellation import bounds
 from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.fem.spaces.supported import dofs_on_sides
+from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.runtime import MPI
@@ -37,19 +38,20 @@ class CurvePoints(NamedTuple):
     t: Array
 
 
-def in_space(curve: Mesh, points: npt.ArrayLike) -> Array:
-    """A user's points as an array (n, 3). Collective."""
+def in_space(curve: Mesh, points: npt.ArrayLike) -> tuple[Array, Geometry]:
+    """A user's points as an array (n, 3), and the geometry to search for them in. Collective."""
     with collective(curve.comm):
-        x = checked_points(np.asarray(points, float), curve.geometry.dim)
+        points = np.asarray(points, float)
+        x = checked_points(points, least_dim(curve))
         if not np.isfinite(x).all():
             raise ValueError("points must be finite.")
-    return x
+    return x, geometry_for(curve.root, points)
 
 
-def locate(curve: Mesh, x: Array, tolerance: float | None) -> CurvePoints:
+def locate(curve: Mesh, geometry: Geometry, x: Array, tolerance: float | None) -> CurvePoints:
     """Find the nearest place on a curve for the points (n, 3) within a tolerance of it.
 
-    Every rank must give the same points.
+    `geometry` is that of the curve's root, or its plan. Every rank must give the same points.
     """
     comm = curve.comm
     curve.geometry.follow_motion()
@@ -57,10 +59,10 @@ def locate(curve: Mesh, x: Array, tolerance: float | None) -> CurvePoints:
         low, high = bounds(comm, curve.geometry.x)
         rounding = 8 * np.spacing(np.abs([low, high]).max())
         tolerance = float(TOLERANCE * np.linalg.norm(high - low) + rounding)
-    tolerance += float(reduce(comm, curve.root.geometry.gap(), MPI.MAX))
+    tolerance += float(reduce(comm, geometry.gap(), MPI.MAX))
 
     sides = sides_of(curve)
-    samples = _positions(curve, sides, _SAMPLES)
+    samples = _positions(geometry, sides, _SAMPLES)
     middles = samples[:, len(_SAMPLES) // 2]
     lengths = np.linalg.norm(np.diff(samples, axis=1), axis=2).sum(axis=1)
     near = scipy.spatial.KDTree(x).query_ball_point(middles, lengths + tolerance)
@@ -68,7 +70,7 @@ def locate(curve: Mesh, x: Array, tolerance: float | None) -> CurvePoints:
     rows = np.concatenate([[], *near]).astype(np.int64)
 
     starts = np.linalg.norm(samples[edges] - x[rows, None], axis=2).argmin(axis=1)
-    t, distances = _project(curve, sides[edges], _SAMPLES[starts], x[rows])
+    t, distances = _project(geometry, sides[edges], _SAMPLES[starts], x[rows])
 
     # Of all ranks' candidates for a point, the nearest wins, and then that of the lowest rank.
     order = np.lexsort([distances, rows])
@@ -86,9 +88,10 @@ def evaluate_on_curve(
 ) -> Array:
     """The values (points, entries) at this rank's points, and NaN off the curve. Collective."""
     comm = V.mesh.comm
-    by_rank = comm.allgather(in_space(V.mesh, points))
+    own_points, geometry = in_space(V.mesh, points)
+    by_rank = comm.allgather(own_points)
     offsets = offsets_of([len(x) for x in by_rank])
-    found = locate(V.mesh, np.vstack(by_rank), tolerance)
+    found = locate(V.mesh, geometry, np.vstack(by_rank), tolerance)
 
     # The last column counts the ranks that have found a point.
     table = np.zeros((offsets[-1], len(V.entries) + 1))
@@ -117,7 +120,7 @@ class Polyline(NamedTuple):
         curve.geometry.follow_motion()
         sides = sides_of(curve)
         t = np.tile(np.linspace(0, 1, num_segments + 1), (len(sides), 1))
-        return Polyline(sides, t, _positions(curve, sides, t))
+        return Polyline(sides, t, _positions(curve.root.geometry, sides, t))
 
     @property
     def segments(self) -> Array:
@@ -143,18 +146,18 @@ def values_on_sides(V: FunctionSpace, dofs: Array, sides: Array, t: Array) -> Ar
     return np.stack(by_component, axis=2)[:, :, V.entries]
 
 
-def _positions(curve: Mesh, sides: Array, t: Array) -> Array:
+def _positions(geometry: Geometry, sides: Array, t: Array) -> Array:
     """The points (sides, m, 3) at the parameters t, of the shape (m,) or (sides, m)."""
-    polygons = curve.root.topology.polygons
+    polygons = geometry.cells.polygons
     in_chart, _ = polygons.trace(sides, t)
-    return curve.root.geometry.locate(polygons.owners[sides], in_chart)
+    return geometry.locate(polygons.owners[sides], in_chart)
 
 
-def _project(curve: Mesh, sides: Array, t: Array, x: Array) -> tuple[Array, Array]:
+def _project(geometry: Geometry, sides: Array, t: Array, x: Array) -> tuple[Array, Array]:
     """The parameter and the distance of the place on each side that is nearest to its point."""
     for _ in range(_STEPS):
         nearby = np.column_stack([t, t - _DIFFERENCE, t + _DIFFERENCE]).clip(0, 1)
-        here, behind, ahead = _positions(curve, sides, nearby).swapaxes(0, 1)
+        here, behind, ahead = _positions(geometry, sides, nearby).swapaxes(0, 1)
         tangents = (ahead - behind) / (nearby[:, 2:] - nearby[:, 1:2])
         t = (t + ((x - here) * tangents).sum(axis=1) / (tangents**2).sum(axis=1)).clip(0, 1)
-    return t, np.linalg.norm(x - _positions(curve, sides, t[:, None])[:, 0], axis=1)
+    return t, np.linalg.norm(x - _positions(geometry, sides, t[:, None])[:, 0], axis=1)

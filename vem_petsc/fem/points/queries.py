@@ -7,9 +7,11 @@ from collections.abc import Callable
 import numpy as np
 import numpy.typing as npt
 
+from vem_petsc.fem.points.plan import has_plan, plan_of
 from vem_petsc.fem.points.search import TOLERANCE, margins, rounding_of, rows_in_box, search_of
 from vem_petsc.fem.points.tessellation import bounds
 from vem_petsc.fem.points.values import LocatedPoints
+from vem_petsc.mesh.geometry import Geometry
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import collective, reduce
 from vem_petsc.parallel.exchange import Exchange
@@ -30,30 +32,32 @@ class Query:
 
     Attributes:
         x: The points (n, 3).
+        dim: The number of coordinates that count. It is 2 for points on the map of a Monge chart.
         is_shared: Whether all ranks have given the same points.
     """
 
     def __init__(self, msh: Mesh, points: npt.ArrayLike, tolerance: float | None) -> None:
         comm = self._comm = msh.comm
-        self._geometry = msh.geometry
 
         # This must be the first collective call. Inside `call_on_every_rank`, it is where this rank
         # learns that the user's function has failed on another rank.
         with collective(comm):
             points = np.asarray(points)
-            self.x = checked_points(points, msh.geometry.dim)
+            self.x = checked_points(points, least_dim(msh))
             if tolerance is not None and not 0 <= tolerance < math.inf:
                 raise ValueError(f"the tolerance must be a finite distance, not {tolerance}.")
 
         msh.geometry.follow_motion()
-        low, high = bounds(comm, msh.geometry.x)
+        self._geometry = geometry = geometry_for(msh, points)
+        self.dim = geometry.dim
+        low, high = bounds(comm, geometry.x)
         size = float(np.linalg.norm(high - low))
         largest_coordinate = float(np.abs([low, high]).max())
         self._rounding = rounding_of(size, largest_coordinate)
         if tolerance is None:
             precision = np.finfo(np.float32 if points.dtype == np.float32 else float).eps
             tolerance = TOLERANCE * size + 4 * float(precision) * largest_coordinate
-            tolerance += _GAPS * msh.geometry.gap()
+            tolerance += _GAPS * geometry.gap()
 
         digest = hashlib.sha256(self.x).digest()
         digests, tolerances = zip(*comm.allgather((digest, tolerance)), strict=True)
@@ -112,13 +116,33 @@ class Query:
         return values
 
 
+def least_dim(msh: Mesh) -> int:
+    """How many coordinates determine a point of a mesh. On a Monge chart, x and y do."""
+    geometry = msh.root.geometry
+    return 2 if has_plan(geometry) else geometry.dim
+
+
+def geometry_for(msh: Mesh, points: Array) -> Geometry:
+    """The geometry in which to search for a user's points. Collective.
+
+    Points without a height are searched for in the mesh's plan.
+    """
+    geometry = msh.geometry
+    if geometry.dim == 2 or not has_plan(geometry):
+        return geometry
+    widths = set(msh.comm.allgather(points.shape[-1] if points.size else None))
+    if {2, 3} <= widths:
+        raise ValueError("some ranks give points (x, y), and others (x, y, z); give one kind.")
+    return plan_of(geometry) if 2 in widths else geometry
+
+
 def checked_points(points: Array, dim: int) -> Array:
     """Check a user's points, and give them the shape (n, 3)."""
     rows = np.atleast_2d(points) if points.size else np.zeros((0, 3))
     if rows.ndim != 2 or rows.shape[1] not in (dim, 3) or rows.dtype.kind not in "iuf":
         raise ValueError(
             f"points must be real numbers of shape (n, 3), one point to a row, not {points.dtype} "
-            f"of shape {points.shape}."
+            f"of shape {points.shape}. On a plane mesh or a Monge chart, (n, 2) serves too."
         )
     x = np.zeros((len(rows), 3))
     x[:, : rows.shape[1]] = rows

@@ -43,6 +43,11 @@ def import_rasterio() -> ModuleType:
     return rasterio
 
 
+def as_wkt(crs: CRS | None) -> str:
+    """A coordinate system in the well-known text that loses nothing, or "" for None."""
+    return "" if crs is None else crs.to_wkt(version="WKT2_2019")
+
+
 def sidecars(path: Path, stem: str, suffix: str) -> list[Path]:
     """The files named `stem.suffix` beside `path`, with the suffix in lower or in upper case."""
     candidates = [path.with_name(f"{stem}.{suffix}"), path.with_name(f"{stem}.{suffix.upper()}")]

@@ -6,12 +6,15 @@ import itertools
 import numpy as np
 import numpy.typing as npt
 import shapely
+from ufl.core.expr import Expr
 
 from vem_petsc.element.derivatives import VALUE
-from vem_petsc.io.terrain.rasters import Raster
+from vem_petsc.io.terrain.elevation import elevation
+from vem_petsc.io.terrain.rasters import Raster, as_wkt
+from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.meshing.regions import Polygon, region_from_shapely
 from vem_petsc.surface.chart import Chart
-from vem_petsc.surface.spline import Spline, SplineChart
+from vem_petsc.surface.spline import Georeference, Spline, SplineChart
 from vem_petsc.utilities.arrays import Array
 
 _EDGE_TOLERANCE = 1e-6  # A point within this many pixels of the region counts as inside it.
@@ -37,6 +40,7 @@ class Terrain:
 
         heights = raster.values * scale[2]
         self._spline = Spline.through(heights, self._origin, self._steps, smoothing)
+        self._spline.georeference = Georeference(as_wkt(raster.crs), self.scale)
         self.chart: Chart = SplineChart(self._spline)
 
         num_rows, num_columns = raster.values.shape
@@ -70,6 +74,14 @@ class Terrain:
             distance = _EDGE_TOLERANCE * np.abs(self._steps).max()
             is_inside[is_in_gap] = shapely.dwithin(self._outline, points, distance)
         return np.where(is_inside, heights, np.nan)[()]  # For numbers x and y, this is a number.
+
+    def elevation(self, msh: Mesh) -> Expr:
+        """The height as a UFL expression on a plane mesh, such as the bed of a flood. Collective.
+
+        It is the spline of `chart`, with its derivatives, at the mesh's x and y in metres. Like the
+        chart, it bridges any gaps in the data.
+        """
+        return elevation(self._spline, msh)
 
     @functools.cached_property
     def _outline(self) -> shapely.Geometry:
