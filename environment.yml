@@ -25,6 +25,8 @@ dependencies:
   - netcdf4=1.7.4
   - numba=0.68.0
   - numpy=2.5.4
+  - pyogrio=0.13.0
+  - pyproj=3.7.2
   - rasterio=1.5.1
   - scipy=1.18.1
   - shapely=2.1.2

@@ -15,7 +15,7 @@ RUN --mount=type=secret,id=certificates \
     && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
         ca-certificates make python3-venv \
     && sh /src/scripts/stack.sh /opt/venv \
-    && /opt/venv/bin/pip install --root-user-action ignore '/src[netcdf,terrain]' \
+    && /opt/venv/bin/pip install --root-user-action ignore '/src[gis]' \
     && rm -rf /tmp/downloads /var/lib/apt/lists/* \
     && useradd --create-home --uid 1000 vem \
     && install -d -o vem /demos /demos/output /var/cache/vem

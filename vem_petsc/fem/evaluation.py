@@ -28,7 +28,7 @@ def evaluate(uh: Function, points: npt.ArrayLike, *, tolerance: float | None = N
 
     Args:
         uh: The function.
-        points: (n, 3). On a plane mesh, a terrain or another Monge chart, x and y (n, 2) are enough.
+        points: (n, 3). On a plane mesh, a terrain or another Monge chart, x and y are enough.
             Distances are then those on the map.
         tolerance: A point within this distance of the mesh counts as on the mesh. The default is
             1e-8 of the size of the mesh, plus the rounding error of the coordinates.

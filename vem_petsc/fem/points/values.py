@@ -1,11 +1,11 @@
 """Scattered points in known cells, and the values of functions there."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from vem_petsc.batches.batch import batches
+from vem_petsc.batches.batch import Batch, batches
 from vem_petsc.batches.points import CellPoints
 from vem_petsc.element.cell.interval import lagrange
 from vem_petsc.element.cell.polygons import Polygons
@@ -146,33 +146,46 @@ def _projections(
     """The values (points, entries) of the projections of some components of one family."""
     family = maps[0].family
     values = np.empty((len(cells), len(maps) * _entries_per_component(geometry, family)))
+    for batch, point_sets in in_batches(geometry, cells, relative, family.degree):
+        dofs = [dofmap.gather(u, batch) for dofmap in maps]
+        for cell_dofs in dofs:
+            family.from_stored(cell_dofs, batch.shapes)
+        for rows, points in point_sets:
+            values[rows] = _batch_values(points, family, dofs)
+    return values
 
+
+def in_batches(
+    geometry: CellGeometry, cells: Array, relative: Array, degree: int
+) -> Iterator[tuple[Batch, Iterator[tuple[Array, CellPoints]]]]:
+    """Sort scattered points into batches of cells, for functions up to the order `degree`.
+
+    Yields:
+        Each batch, with its sets of points. Each set comes with the rows (cells, points) that its
+        points have in the arguments.
+    """
     # The points of each cell, in CSR form.
     points_by_cell = np.argsort(cells, kind="stable")
     counts = np.bincount(cells)
     offsets = offsets_of(counts)
+
+    def point_sets(batch: Batch) -> Iterator[tuple[Array, CellPoints]]:
+        batch_counts = counts[batch.cells, None]
+        most = int(batch_counts.max())
+        for start in range(0, most, _POINTS_AT_ONCE):
+            columns = np.arange(start, min(start + _POINTS_AT_ONCE, most))
+            positions = offsets[batch.cells, None] + np.minimum(columns, batch_counts - 1)
+            rows = points_by_cell[positions]
+            in_chart = np.stack([to_lanes(coordinate[rows]) for coordinate in relative.T])
+            yield rows, CellPoints(batch, batch.frames.to_frame(in_chart))
 
     # Cells share a batch if their numbers of points agree within a factor of 4. A cell with fewer
     # points than others repeats its last point.
     occupied = np.flatnonzero(counts)
     _, exponents = np.frexp(counts[occupied])
     for group in group_rows(exponents[:, None] // 2):
-        for batch in batches(geometry, occupied[group], family.degree):
-            dofs = [dofmap.gather(u, batch) for dofmap in maps]
-            for cell_dofs in dofs:
-                family.from_stored(cell_dofs, batch.shapes)
-
-            batch_counts = counts[batch.cells, None]
-            most = int(batch_counts.max())
-
-            for start in range(0, most, _POINTS_AT_ONCE):
-                columns = np.arange(start, min(start + _POINTS_AT_ONCE, most))
-                positions = offsets[batch.cells, None] + np.minimum(columns, batch_counts - 1)
-                rows = points_by_cell[positions]
-                in_chart = np.stack([to_lanes(coordinate[rows]) for coordinate in relative.T])
-                points = CellPoints(batch, batch.frames.to_frame(in_chart))
-                values[rows] = _batch_values(points, family, dofs)
-    return values
+        for batch in batches(geometry, occupied[group], degree):
+            yield batch, point_sets(batch)
 
 
 def _batch_values(points: CellPoints, family: Family, dofs_by_component: Sequence[Array]) -> Array:

@@ -7,6 +7,7 @@ import math
 import mmap
 from collections.abc import Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,13 +23,19 @@ MAGIC_NUMBERS = (b"CDF", b"\x89HDF")
 """The first bytes of a file in the classic format, and in netCDF-4, which is HDF5."""
 
 
-@contextlib.contextmanager
-def opened(path: Path) -> Iterator[Dataset]:
-    """A netCDF file for reading."""
+def library() -> ModuleType:
+    """The optional package netCDF4."""
     try:
         import netCDF4
     except ImportError:
         raise ImportError("this file needs netCDF4: pip install 'vem-petsc[netcdf]'.") from None
+    return netCDF4
+
+
+@contextlib.contextmanager
+def opened(path: Path) -> Iterator[Dataset]:
+    """A netCDF file for reading."""
+    netCDF4 = library()
     try:
         with netCDF4.Dataset(path.absolute()) as file:
             if file.data_model.startswith("NETCDF3"):

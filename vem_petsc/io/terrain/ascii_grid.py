@@ -61,8 +61,10 @@ class _Scaling(NamedTuple):
     unit: str | None = None
 
 
-def read(path: Path, nodata: float | None) -> Raster:
+def read(path: Path, band: int | None, nodata: float | None) -> Raster:
     """The grid in a file. Pixels with the value `nodata` also count as missing."""
+    if band not in (None, 1):
+        raise MeshError(f"an ASCII grid has one band, so band={band!r} is not there.")
     numbered = enumerate(_read_string(path).splitlines(), 1)
     lines = [_Line(number, text) for number, text in numbered if text.strip()]
     header = _parse_header(lines)

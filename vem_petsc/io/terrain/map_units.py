@@ -100,6 +100,11 @@ def map_scale(raster: Raster, units: str | None, height_units: str | None) -> Ma
     return MapScale(np.array([eastward[0], northward[0], vertical]), distortion)
 
 
+def metres_in(name: str) -> float | None:
+    """The metres in a unit of length, or None if the name is that of no such unit."""
+    return _size_of_unit(name, _LENGTH_UNITS)
+
+
 def _corners(raster: Raster) -> Array:
     """The four corners (4, 2) of a raster on its map."""
     num_rows, num_columns = raster.values.shape

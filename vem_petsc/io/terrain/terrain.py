@@ -33,6 +33,7 @@ class Terrain:
     def __init__(self, raster: Raster, scale: Array, smoothing: float, simplify: float) -> None:
         self.scale = (float(scale[0]), float(scale[1]))
         self.crs = raster.crs
+        self._frame = raster.frame
         self._origin = raster.origin * scale[:2]
         self._steps = raster.steps * scale[:2]
         self._has_data = ~np.isnan(raster.values)
