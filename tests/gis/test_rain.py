@@ -71,11 +71,11 @@ def test_tables_of_one_storm_agree(square, text_file, text, options):
 
 
 def test_a_table_may_be_uneven_have_gaps_and_start_elsewhere(square, text_file):
-    text = "date,mm/h\n01.06.2024 12:00,4\n01.06.2024 12:05,NA\n01.06.2024 13:00,0\n"
+    text = "at,date,rain (mm/h)\nA,1 Jun 2024 12:00,NA\nA,1 Jun 2024 12:05,4\nA,1 Jun 2024 13:00,0"
     options = dict(stamps="start", start="2024-06-01 11:00", fill=MM_PER_HOUR)
     rain = io.read_rain(text_file("gauge.csv", text), square, **options)
     assert rain.times.tolist() == [3600, 3900, 7200]
-    assert mean_rates(rain) == pytest.approx([4, 1])
+    assert mean_rates(rain) == pytest.approx([1, 4])
 
 
 @pytest.mark.parallel

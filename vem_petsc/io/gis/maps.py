@@ -106,7 +106,7 @@ def map_of(msh: Mesh, crs: CRSLike | None) -> Georeference | None:
             )
         return given
 
-    if own.wkt and given.wkt and parsed(own.wkt) != parsed(given.wkt):
+    if own.wkt and given.wkt and not _are_same(own.wkt, given.wkt):
         raise MeshError(
             "the mesh lies on a terrain whose coordinate system differs from crs=; omit crs=."
         )
@@ -143,7 +143,7 @@ class Conversion:
             scale = georeference(file_wkt).scale if file_wkt else (1.0, 1.0)
             return Conversion(Georeference(file_wkt, scale), file_wkt)
         if mesh.wkt and file_wkt:
-            return Conversion(mesh, file_wkt, parsed(mesh.wkt) == parsed(file_wkt))
+            return Conversion(mesh, file_wkt, _are_same(mesh.wkt, file_wkt))
 
         if mesh.wkt:
             warn(
@@ -174,6 +174,16 @@ class Conversion:
 def file_system(stated: CRS | None, file_crs: CRSLike | None) -> str:
     """The coordinate system of a file: the user's `file_crs`, or else the one that it states."""
     return as_wkt(stated) if file_crs is None else georeference(file_crs).wkt
+
+
+def _are_same(first_wkt: str, second_wkt: str) -> bool:
+    """Whether two systems give all points the same x and y."""
+    first = parsed(first_wkt)
+    second = parsed(second_wkt)
+    # A .prj file and an EPSG code may differ in the order of their axes, which PROJ's strings omit.
+    # Such a string is complete only if it names the datum.
+    text = first.to_proj4()
+    return first == second or ("+datum=" in text and text == second.to_proj4())
 
 
 def _transform(source: str, target: str, points: Array) -> Array:

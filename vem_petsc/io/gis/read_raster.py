@@ -76,8 +76,8 @@ def read_raster(
             for cells, rows, columns, shares in footprint.shares():
                 values = window.values(nodata, (rows, columns))
                 has_data = np.abs(values) < MAX_VALUE
-                np.add.at(on_grid, cells, shares)
-                np.add.at(with_data, cells, shares * has_data)
+                _add_at(on_grid, cells, shares)
+                _add_at(with_data, cells, shares * has_data)
                 tally.add(cells[has_data], values[has_data], shares[has_data])
                 extremes.append(_extremes(values[has_data]))
 
@@ -122,6 +122,13 @@ def _open(path: Path, band: int | None) -> tuple[Frame, Callable[[slice, slice],
     return raster.frame, lambda rows, columns: geotiff.Window(values[rows, columns])
 
 
+def _add_at(totals: Array, cells: Array, terms: Array) -> None:
+    """Like `np.add.at`, but the terms are summed first, so that a huge cell rounds less."""
+    first = int(cells.min(initial=len(totals)))
+    sums = np.bincount(cells - first, terms)
+    totals[first : first + len(sums)] += sums
+
+
 def _extremes(values: Array) -> Array:
     """The few values by which `check_markers` can judge them all."""
     if len(values) == 0:
@@ -141,8 +148,8 @@ class _Mean:
         self._shares = np.zeros(num_cells)
 
     def add(self, cells: Array, values: Array, shares: Array) -> None:
-        np.add.at(self._sums, cells, shares * values)
-        np.add.at(self._shares, cells, shares)
+        _add_at(self._sums, cells, shares * values)
+        _add_at(self._shares, cells, shares)
 
     def result(self) -> Array:
         return self._sums / self._shares

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from pathlib import Path
 from types import ModuleType
 
@@ -158,7 +159,7 @@ def _checked_source(path: Path) -> Path | bytes:
             "convert it with ogr2ogr."
         )
     try:
-        document = json.loads(text, object_hook=_without_links)
+        document = json.loads(text, object_hook=_checked_object)
     except (json.JSONDecodeError, RecursionError) as error:
         raise MeshError(f"this is not valid JSON: {error}.") from None
     if document.get("type") not in _GEOJSON_TYPES:
@@ -166,8 +167,16 @@ def _checked_source(path: Path) -> Path | bytes:
     return json.dumps(document, ensure_ascii=False).encode(errors="replace")
 
 
-def _without_links(members: dict[str, object]) -> dict[str, object]:
-    """Refuse a JSON object whose coordinate system is a link, which GDAL would download."""
+def _checked_object(members: dict[str, object]) -> dict[str, object]:
+    """Refuse a geometry that GDAL would skip in silence, and a link that it would download."""
+    geometry = members.get("geometry") if members.get("type") == "Feature" else None
+    if isinstance(geometry, dict) and geometry.get("type") not in _GEOJSON_TYPES:
+        raise MeshError(f"{geometry.get('type')!r} is no type of geometry in GeoJSON.")
+    if "coordinates" in members and members.get("type") in _GEOJSON_TYPES:
+        text = json.dumps(members["coordinates"])
+        if not re.fullmatch(r"[\[\], \d.e+-]*", text):
+            raise MeshError(f"the coordinates {text[:60]} are not all finite numbers.")
+
     for key, value in members.items():
         if key.lower() != "crs" or not isinstance(value, dict):
             continue

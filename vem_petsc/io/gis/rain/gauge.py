@@ -6,6 +6,7 @@ time (min),rain (mm/h)          start,end,rain [mm]
 
 import csv
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -20,7 +21,8 @@ from vem_petsc.io.parsing.text import read_text
 from vem_petsc.utilities.arrays import Array
 
 _DELIMITERS = "\t;|,"  # In the order in which they are tried. A comma may also be a decimal mark.
-_NUMBER_OR_DATE = re.compile(r"[+-]?\.?\d[\d\s:/.,+\-eETZ]*([AP]M|UTC)?")
+_DAY = r"\d{1,4}[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d+|[A-Za-z]{3,9} \d\d?, \d+|\d{8}T\d+"
+_DATE = re.compile(rf"({_DAY})[\d\sT:+Z.-]*([AP]M|UTC)?")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-")
@@ -101,7 +103,7 @@ def _header(rows: list[list[Cell]]) -> list[list[Cell]]:
     candidates = [row for row in candidates if not _is_comment(row)] or candidates
     if len(candidates) > 1:
         names, units = candidates[-2:]
-        has_unit = any(rain_unit(cell.text.strip("()[]")) for cell in units)
+        has_unit = any(cell.text == "-" or rain_unit(cell.text.strip("()[]")) for cell in units)
         if has_unit and _width(names) == _width(units):
             return [names, units]
     return candidates[-1:]
@@ -109,7 +111,8 @@ def _header(rows: list[list[Cell]]) -> list[list[Cell]]:
 
 def _read_rows(path: Path) -> list[list[Cell]]:
     """The rows that are not empty. The last row that is no comment tells the delimiter."""
-    lines = [re.sub(r"^\s*#\s*", "#", line) for line in read_text(path).decode().splitlines()]
+    text = unicodedata.normalize("NFKC", read_text(path).decode())
+    lines = [re.sub(r"^\s*#\s*", "#", line) for line in text.splitlines()]
     last = next((line for line in reversed(lines) if re.match(r"[^#]*\d", line)), "")
     delimiter = next((mark for mark in _DELIMITERS if mark in last.strip()), " ")
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -134,9 +137,12 @@ def _is_comment(row: Sequence[Cell]) -> bool:
 
 
 def _is_data(row: Sequence[Cell]) -> bool:
-    """Whether a row starts with a time, or has a time and a value further on."""
-    matches = [bool(_NUMBER_OR_DATE.fullmatch(cell.text)) for cell in row]
-    return len(row) > 1 and not _is_comment(row) and (matches[0] or sum(matches) > 1)
+    """Whether a row starts with a number, or has a date or two numbers."""
+    is_number = [bool(_NUMBER.fullmatch(cell.text)) for cell in row]
+    has_date = any(_DATE.fullmatch(cell.text) for cell in row)
+    return (
+        len(row) > 1 and not _is_comment(row) and (has_date or is_number[0] or sum(is_number) > 1)
+    )
 
 
 def _split_off_times(columns: list[_Column]) -> tuple[list[_Column], list[_Column]]:
