@@ -189,6 +189,30 @@ def test_a_projected_grid_in_kilometres_with_bounds_and_gaps(comm, netcdf_file, 
     assert mean_rates(io.read_rain(path, wider, crs=hills, fill=0)) == pytest.approx([1.25, 0, 1])
 
 
+def test_a_running_total_on_a_rotated_pole(comm, netcdf_file, hills):
+    """The terrain is at 46.94° north and 10.32° east, which is 3.06° south of the grid's origin."""
+    pytest.importorskip("pyproj")
+    pole = dict(
+        grid_mapping_name="rotated_latitude_longitude",
+        grid_north_pole_latitude=40.0,
+        grid_north_pole_longitude=-170.0,
+    )
+    totals = np.zeros((2, 3, 2))
+    totals[:, 1, 1] = 2, 7
+    path = netcdf_file(
+        time=("time", [1, 2], dict(units="hours since 2024-06-01", bounds="spans")),
+        spans=("time two", [[0, 1], [0, 2]], {}),
+        rlat=("rlat", [-3.2, -3.05, -2.9], dict(units="degrees")),
+        rlon=("rlon", [0.1, 0.22], dict(units="degrees")),
+        pole=("", 0, pole),
+        total=("time rlat rlon", totals, dict(units="kg m-2", grid_mapping="pole")),
+    )
+    msh = mesh.create_voronoi(comm, hills.region, 5)
+    with pytest.raises(MeshError, match="overlap; give cumulative=True"):
+        io.read_rain(path, msh, crs=hills)
+    assert mean_rates(io.read_rain(path, msh, crs=hills, cumulative=True)) == pytest.approx([2, 5])
+
+
 def test_rain_drives_a_transient_problem(square):
     rain = io.Rain(square, [0.0, 1.0, 2.0], [3.0, 1.0])
     V = fem.functionspace(square, ("DG", 0))

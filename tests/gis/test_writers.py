@@ -13,6 +13,7 @@ from vem_petsc.parallel.collective import on_root
 
 pytestmark = pytest.mark.parallel
 rasterio = pytest.importorskip("rasterio")
+pytest.importorskip("pyproj")
 
 
 def read_bands(path):
@@ -31,7 +32,6 @@ def function(msh, element, expression, name):
 
 
 def open_ugrid(path):
-    pytest.importorskip("pyproj")
     return pytest.importorskip("xugrid").load_dataset(path)
 
 

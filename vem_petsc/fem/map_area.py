@@ -27,8 +27,8 @@ def map_area(msh: Mesh) -> ufl.Measure:
     """The measure of area seen from above, as in `rain * v * fem.map_area(msh)`.
 
     Rain and recharge are given per area of the map, but on a terrain `dx` is the area of the slope.
-    This measure is |n_z| `dx`, and on a plane mesh it is `dx` itself. Call it to give it tags or
-    metadata, as in `fem.map_area(msh)(1, subdomain_data=tags, degree=4)`.
+    This measure is `dx` times the cosine of the slope, and on a plane mesh `dx` itself. Call it to
+    give it tags or metadata, as in `fem.map_area(msh)(1, subdomain_data=tags, degree=4)`.
     """
     if not isinstance(msh, Mesh):
         raise TypeError(f"map_area takes a Mesh, not {type(msh).__name__}.")

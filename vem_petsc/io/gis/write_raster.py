@@ -168,7 +168,8 @@ class _Pixels:
             _check_size(frame.shape)
 
             name = "the terrain" if isinstance(like, Terrain) else str(like)
-            self._conversion = Conversion.between(comm, name, mesh_map, as_wkt(frame.crs))
+            stated = as_wkt(frame.crs) or (mesh_map.wkt if mesh_map else "")
+            self._conversion = Conversion.between(comm, name, mesh_map, stated)
             wkt = self._conversion.file_wkt
             self.frame = Frame(frame.shape, frame.origin, frame.steps, parsed(wkt) if wkt else None)
             points = on_grid_map(self._conversion, Grid.of(frame), polygons, extent.mean(axis=0))
