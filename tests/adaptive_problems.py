@@ -1,13 +1,14 @@
 """Meshes and exact solutions for the tests of adaptivity."""
 
 import numpy as np
+import pytest
 import ufl
 from support import boundary_condition, integral, mesh_from_root, stiffness
 from surface_meshes import sphere_triangles
 from ufl import div, dx, grad, inner
 
 from vem_petsc import fem, mesh, surface
-from vem_petsc.fem.petsc import LinearProblem
+from vem_petsc.fem.petsc import LinearProblem, estimate
 
 
 def squares(comm, n):
@@ -16,10 +17,12 @@ def squares(comm, n):
 
 def l_shape(comm):
     """(-1, 1)² without its fourth quadrant, in 12 squares."""
-    corners = [5 * j + i for j, i in np.ndindex(4, 4) if i < 2 or j > 1]
-    rings = [corner + np.array([0, 1, 6, 5]) for corner in corners]
+    # The vertices are first numbered row by row, in a grid of 5 by 5.
+    lower_left = [5 * j + i for j, i in np.ndindex(4, 4) if i < 2 or j > 1]
+    rings = [vertex + np.array([0, 1, 6, 5]) for vertex in lower_left]
     used, cells = np.unique(rings, return_inverse=True)
-    return mesh_from_root(comm, cells.reshape(-1, 4), np.stack([used % 5, used // 5], 1) / 2 - 1)
+    points = np.stack([used % 5, used // 5], axis=1) / 2 - 1
+    return mesh_from_root(comm, cells.reshape(-1, 4), points)
 
 
 def corner(msh):
@@ -30,6 +33,7 @@ def corner(msh):
 
 
 def spot(msh, center, sharpness):
+    """A Gaussian peak."""
     offset = ufl.SpatialCoordinate(msh) - ufl.as_vector(center)
     return ufl.exp(-sharpness * inner(offset, offset))
 
@@ -39,16 +43,21 @@ def wave(msh):
     return ufl.sin(2 * np.pi * x[0]) * ufl.sin(2 * np.pi * x[1])
 
 
+def smooth(msh):
+    x = ufl.SpatialCoordinate(msh)
+    return ufl.sin(4 * x[0] + 1) * ufl.exp(2 * x[1])
+
+
 def steep_cap(comm):
-    """The paper's first case with r = 1.001, in 25 polygons."""
+    """The graph of √(1.001 - |s|²) over a quarter of the unit disk, in 25 polygons."""
     angles = np.linspace(0, np.pi / 2, 8)
     region = mesh.Polygon([(0, 0), *zip(np.cos(angles), np.sin(angles), strict=True)])
-    return mesh.create_voronoi(
-        comm, region, 25, chart=surface.monge(lambda s: ufl.sqrt(1.001 - inner(s, s)))
-    )
+    chart = surface.monge(lambda s: ufl.sqrt(1.001 - inner(s, s)))
+    return mesh.create_voronoi(comm, region, 25, chart=chart)
 
 
 def dziuk(comm, count=120):
+    """Dziuk's surface, which is a sheared sphere, as triangles on a level set."""
     cells, points = sphere_triangles(count)
     points[:, 0] += points[:, 2] ** 2
 
@@ -56,6 +65,12 @@ def dziuk(comm, count=120):
         return (x[0] - x[2] ** 2) ** 2 + x[1] ** 2 + x[2] ** 2 - 1
 
     return mesh_from_root(comm, cells, points, level_set=level_set)
+
+
+def space(msh, k, *shape):
+    """A space, with its trial and test functions."""
+    V = fem.functionspace(msh, ("VEM", k, shape))
+    return V, ufl.TrialFunction(V), ufl.TestFunction(V)
 
 
 def poisson(msh, k, exact, is_harmonic=False, kind=LinearProblem):
@@ -68,11 +83,27 @@ def poisson(msh, k, exact, is_harmonic=False, kind=LinearProblem):
 
 
 def total(indicators):
+    """The estimate of the whole error, from the indicators of the cells."""
     values = indicators.x.array
     return np.sqrt(indicators.function_space.mesh.comm.allreduce(values @ values))
 
 
+def effectivity(problem, true_error):
+    """The estimate over the true error. `true_error` computes the latter from the solution."""
+    uh = problem.solve()
+    return total(estimate(problem)) / true_error(uh)
+
+
+def in_h1(exact):
+    return lambda uh: fem.errornorm(uh, exact, "H1")
+
+
+def about(value, tolerance=0.15):
+    return pytest.approx(value, abs=tolerance)
+
+
 def root(functional):
+    """The square root of an integral."""
     return np.sqrt(integral(functional))
 
 

@@ -23,7 +23,7 @@ def darcy_form(W, conductivity=1.0):
 
 
 def darcy(W, pressure, source=None, conductivity=1.0, **options):
-    """The problem with this pressure, which is also given on the boundary."""
+    """Darcy's problem with a given exact pressure, which is prescribed on the boundary."""
     v, q = ufl.TestFunctions(W)
     n = ufl.FacetNormal(W.mesh)
     source = -div(conductivity * grad(pressure)) if source is None else source
@@ -32,11 +32,12 @@ def darcy(W, pressure, source=None, conductivity=1.0, **options):
 
 
 def on_edges(V, marker):
+    """The dofs on the marked edges."""
     return fem.locate_dofs_topological(V, 1, mesh.locate_entities(V.mesh, 1, marker))
 
 
 def imbalance(u, source):
-    """The worst cell's outflow less its source, over the largest flow through a cell.
+    """The largest defect in a cell's balance of mass, relative to the largest flow through a cell.
 
     The outflow is summed over the edges, so the mesh must have none with more than two cells.
     """
@@ -57,8 +58,11 @@ def imbalance(u, source):
 
 
 def normal_jump(u):
+    """The L² norm of the jump of the normal flux, relative to the norm of that flux."""
     n = ufl.FacetNormal(u.function_space.mesh)
-    return (integral(ufl.jump(u, n) ** 2 * dS) / integral(ufl.avg(dot(u, n) ** 2) * dS)) ** 0.5
+    jump_squared = integral(ufl.jump(u, n) ** 2 * dS)
+    flux_squared = integral(ufl.avg(dot(u, n) ** 2) * dS)
+    return np.sqrt(jump_squared / flux_squared)
 
 
 def ellipsoid(comm, level):
@@ -71,8 +75,9 @@ def ellipsoid(comm, level):
 
         return surface.Chart(position)
 
-    patches = [(half(sign), mesh.Disk(), n * 4**level) for sign, n in ((1, 35), (-1, 60))]
-    return mesh.create_atlas(comm, patches)
+    upper = half(1), mesh.Disk(), 35 * 4**level
+    lower = half(-1), mesh.Disk(), 60 * 4**level
+    return mesh.create_atlas(comm, [upper, lower])
 
 
 def moebius(comm, level):
@@ -89,17 +94,22 @@ def torus(comm, level):
 
 
 def level_set(comm, level):
+    """A spheroid that is given as a level set."""
+
+    def spheroid(x):
+        return dot(x, x) - 0.3 * x[0] ** 2 - 1
+
     faces, points = sphere_polygons(80 * 4**level)
-    return mesh_from_root(
-        comm, faces, points * [1.2, 1, 1], level_set=lambda x: dot(x, x) - 0.3 * x[0] ** 2 - 1
-    )
+    return mesh_from_root(comm, faces, points * [1.2, 1, 1], level_set=spheroid)
 
 
 def sheets(comm, shapes, n):
     """Grids of n by n faces, which are joined where their points coincide."""
     parts = [grid(n, n, shape) for shape in shapes]
     all_points = np.vstack([x for _, x in parts]).round(12)
-    all_faces = np.vstack([faces + i * (n + 1) ** 2 for i, (faces, _) in enumerate(parts)])
+    points_per_sheet = (n + 1) ** 2
+    all_faces = np.vstack([faces + i * points_per_sheet for i, (faces, _) in enumerate(parts)])
+
     points, merged_index = np.unique(all_points, axis=0, return_inverse=True)
     faces = merged_index.ravel()[all_faces]
     return mesh_from_root(comm, np.random.default_rng(0).permutation(faces), points)
@@ -107,5 +117,8 @@ def sheets(comm, shapes, n):
 
 def crossing(comm, level):
     """Three squares, each of which crosses the other two."""
-    shapes = [lambda u, v, i=i: np.roll([2 * u - 1, 2 * v - 1, 0 * u], i, 0) for i in range(3)]
-    return sheets(comm, shapes, 4 * 2**level)
+
+    def square(shift):
+        return lambda u, v: np.roll([2 * u - 1, 2 * v - 1, 0 * u], shift, axis=0)
+
+    return sheets(comm, [square(shift) for shift in range(3)], 4 * 2**level)

@@ -9,6 +9,11 @@ from pathlib import Path
 
 from vem_petsc.parallel.runtime import MPI, PETSc
 
+# The rows of two tables in -log_view: an event with its calls, and a class with its numbers of
+# objects created and destroyed.
+_EVENT_ROW = re.compile(r"^(\w\S*) +(\d+) \S+ ", re.MULTILINE)
+_OBJECT_ROW = re.compile(r"^ *([A-Z][A-Za-z ]*?) +(\d+) +(\d+)", re.MULTILINE)
+
 
 @dataclass
 class Activity:
@@ -33,12 +38,13 @@ def logged():
 
 
 def _so_far():
+    """The activity since the log began."""
     events, objects = _log_view().split("Object Type")
     activity = Activity()
-    for name, count in re.findall(r"(?m)^(\w\S*) +(\d+) \S+ ", events):
+    for name, count in _EVENT_ROW.findall(events):
         activity.calls[name] += int(count)
-    for name, created, destroyed in re.findall(r"(?m)^ *([A-Z][A-Za-z ]*?) +(\d+) +(\d+)", objects):
-        if name != "Viewer":
+    for name, created, destroyed in _OBJECT_ROW.findall(objects):
+        if name != "Viewer":  # Reading the log takes a viewer.
             activity.created[name] += int(created)
             activity.destroyed[name] += int(destroyed)
     return activity

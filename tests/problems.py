@@ -6,7 +6,8 @@ import ufl
 from vem_petsc import fem, mesh
 from vem_petsc.fem.petsc import JacobiProblem, LinearProblem, NonlinearProblem, TransientProblem
 
-KINDS = ["linear", "jacobi", "nonlinear", "transient"]
+STEADY_KINDS = ["linear", "jacobi", "nonlinear"]
+KINDS = [*STEADY_KINDS, "transient"]
 
 
 def halves(msh):
@@ -26,6 +27,7 @@ def posed(kind, a, L, bcs=(), options=None):
         F = 1e-100 * ufl.inner(u_t, ufl.TestFunction(V)) * ufl.dx + ufl.action(a, u) - L
         problem = TransientProblem(F, u, u_t, **keywords)
         return problem, lambda: problem.solve(float(problem.time) + 1, 1)
+
     if kind == "nonlinear":
         problem = NonlinearProblem(ufl.action(a, u) - L, u, **keywords)
     elif kind == "jacobi":

@@ -20,12 +20,13 @@ def cells_where(msh, marker):
 
 def cap(comm, num_cells):
     """The unit sphere within the angle 1 of its north pole."""
-    chart = surface.Chart(
-        lambda s: [
-            x / (1 + s[0] ** 2 + s[1] ** 2) for x in (2 * s[0], 2 * s[1], 1 - s[0] ** 2 - s[1] ** 2)
-        ]
-    )
-    return mesh.create_voronoi(comm, mesh.Disk(np.tan(0.5)), num_cells, chart=chart)
+
+    def stereographic(s):
+        denominator = 1 + s[0] ** 2 + s[1] ** 2
+        return [x / denominator for x in (2 * s[0], 2 * s[1], 1 - s[0] ** 2 - s[1] ** 2)]
+
+    disk = mesh.Disk(np.tan(0.5))
+    return mesh.create_voronoi(comm, disk, num_cells, chart=surface.Chart(stereographic))
 
 
 def star(comm):
@@ -46,4 +47,5 @@ def halves(comm, cell_type=mesh.CellType.quadrilateral, n=4):
     left = cells_where(msh, lambda x: x[0] < 0.5 + 1e-9)
     right = cells_where(msh, lambda x: x[0] > 0.5 - 1e-9)
     middle = mesh.locate_entities(msh, 1, lambda x: np.isclose(x[0], 0.5))
-    return msh, left, right, ufl.dS(msh, subdomain_data=mesh.meshtags(msh, 1, middle, 1))(1)
+    interface = ufl.dS(1, domain=msh, subdomain_data=mesh.meshtags(msh, 1, middle, 1))
+    return msh, left, right, interface

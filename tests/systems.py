@@ -11,7 +11,7 @@ from vem_petsc.fem.petsc import assemble_matrix, assemble_vector
 from vem_petsc.parallel.runtime import PETSc
 
 SQUARE = mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)])
-COOK = np.array([(0, 0), (48, 44), (48, 60), (0, 44)], float)
+COOK = np.array([(0, 0), (48, 44), (48, 60), (0, 44)], float)  # The corners of Cook's membrane.
 
 
 def polygons(comm, cells=30):
@@ -19,18 +19,28 @@ def polygons(comm, cells=30):
 
 
 def hooke(u, v, young=1.0, poisson=0.3):
+    """The bilinear form of plane strain."""
     mu = young / (2 + 2 * poisson)
     lame = young * poisson / ((1 + poisson) * (1 - 2 * poisson))
     return (2 * mu * inner(sym(grad(u)), sym(grad(v))) + lame * div(u) * div(v)) * dx
 
 
 def edges(msh, marker):
+    """The marked edges of the boundary."""
     return mesh.locate_entities_boundary(msh, 1, marker)
 
 
 def clamp(V, marker, value=None):
+    """A Dirichlet condition on the marked edges of the boundary. Its default value is zero."""
     dofs = fem.locate_dofs_topological(V, 1, edges(V.mesh, marker))
-    return fem.dirichletbc(np.zeros(V.value_shape) if value is None else value, dofs, V)
+    if value is None:
+        value = np.zeros(V.value_shape)
+    return fem.dirichletbc(value, dofs, V)
+
+
+def everywhere(x):
+    """A marker that holds at every point."""
+    return np.full(x.shape[1], True)
 
 
 def plane_flow(msh):
@@ -41,7 +51,10 @@ def plane_flow(msh):
 
 
 def plane_stokes(msh, k=2, viscosity=1.0, pressure=None):
-    """The forms and the condition for that flow, whose pressure is scaled by the viscosity."""
+    """The forms and the conditions for `plane_flow`, with its pressure times the viscosity.
+
+    `pressure` is the element of the pressure.
+    """
     W = fem.functionspace(msh, [("VEM", k, (2,)), pressure or ("DG", k - 1)])
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     U, P = plane_flow(msh)
@@ -51,7 +64,10 @@ def plane_stokes(msh, k=2, viscosity=1.0, pressure=None):
 
 
 def surface_stokes(msh, k, U, pressure):
-    """-2P div E(u) + u + ∇p = f and div u = 0, for a tangential U without divergence."""
+    """The forms of -2P div E(u) + u + ∇p = f and div u = 0, and the tangential projection P.
+
+    The exact velocity U must be tangential, and have no divergence.
+    """
     W = fem.functionspace(msh, [("VEM", k, (3,)), ("DG", k - 1)])
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     n = ufl.CellNormal(msh)
@@ -61,7 +77,7 @@ def surface_stokes(msh, k, U, pressure):
         return P * sym(grad(P * w)) * P
 
     a = 2 * inner(strain(u), strain(v)) + dot(P * u, P * v) - p * div(P * v) - q * div(P * u)
-    a += dot(u, n) * dot(v, n) / ufl.CellVolume(msh)
+    a += dot(u, n) * dot(v, n) / ufl.CellVolume(msh)  # This penalty keeps u tangential.
     f = -2 * P * div(strain(U)) + U + grad(pressure)
     return a * dx, dot(f, P * v) * dx, P
 
@@ -80,12 +96,14 @@ def dense(a):
 
 
 def vector(L):
+    """The vector of a form, with the contributions of all ranks."""
     b = assemble_vector(L)
     b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
     return b
 
 
 def product(A, w):
+    """A matrix times the dofs of a function."""
     image = A.createVecLeft()
     A.mult(w.x.petsc_vec, image)
     return image

@@ -11,7 +11,10 @@ SHAPES = ("cap", "needle", "lens", "jagged", "bent", "layer")
 
 
 def _chains(shape, height, random):
-    """The inner corners of the two long sides of a thin cell from 0 to 1, as complex numbers."""
+    """The lower and the upper chain of corners of a thin cell, as complex numbers.
+
+    The cell reaches from 0 to 1, and the chains leave out those two ends.
+    """
     count = random.integers(2, 12)
     t = (np.arange(count) + random.uniform(0.6, 1.4, (2, count))) / (count + 1)
     match shape:
@@ -45,15 +48,18 @@ def with_thin_cells(shape, height, seed):
     if shape == "layer":
         cells, points = _layer(height, random)
         return cells, turned(points, random.uniform(0, 7))
+
+    # Three squares of a grid each get a thin cell along a diagonal, from a to c.
     cells, points = grid(3)
     z = list(points @ [1, 1j])
+    setback = 2 * height if shape == "needle" else 0  # It keeps a needle's corner in its square.
     for index in random.choice(9, 3, replace=False):
         a, b, c, d = np.roll(cells[index], random.integers(4))
-        banks = []
+        chain_vertices = []
         for chain in _chains(shape, height, random):
-            banks.append([*range(len(z), len(z) + len(chain))])
-            z += [z[a] + (z[c] - z[a]) * (w - 2 * height * (shape == "needle")) for w in chain]
-        lower, upper = banks
+            chain_vertices.append([*range(len(z), len(z) + len(chain))])
+            z += [z[a] + (z[c] - z[a]) * (corner - setback) for corner in chain]
+        lower, upper = chain_vertices
         cells[index] = [a, *lower, c, *upper[::-1]]
         cells += [[a, b, c, *lower[::-1]], [c, d, a, *upper]]
     return cells, turned(np.c_[np.real(z), np.imag(z)], random.uniform(0, 7))
@@ -66,22 +72,29 @@ def grid_with_cap(n, height):
     apex = len(points)
     a, b, c = cells.pop(n * n + n)
     x, y = points[c] - points[a]
-    points = np.r_[points, [(points[a] + points[c]) / 2 + height * np.array([y, -x])]]
+    middle = (points[a] + points[c]) / 2
+    points = np.vstack([points, middle + height * np.array([y, -x])])
     return [*cells, [a, b, apex], [b, c, apex], [c, a, apex]], points
 
 
 def ring_with_layer(height, needles=False, n=16):
     """Second-order quadrilaterals round the unit circle. The inner ones are thin, or needles."""
     step = 2 * np.pi / n
-    z = (np.array([[1], [1 + height * step], [1.5]]) * np.exp(1j * step * np.arange(n))).ravel()
-    starts = [(j * n + i, j * n + (i + 1) % n) for j in range(2) for i in range(n)]
-    cells = [[a, a + n, b + n, b] for a, b in starts]
-    cells = halved(cells[:n]) + cells[n:] if needles else cells
-    a = z[np.concatenate(cells)]
-    b = z[np.concatenate([np.roll(cell, -1) for cell in cells])]
-    bends = (a + b) / 2 * (1 / np.cos(np.angle(b / a) / 2) - 1)
+    radii = [1, 1 + height * step, 1.5]
+    z = np.outer(radii, np.exp(1j * step * np.arange(n))).ravel()
+    inner_sides = [(j * n + i, j * n + (i + 1) % n) for j in range(2) for i in range(n)]
+    cells = [[a, a + n, b + n, b] for a, b in inner_sides]
+    if needles:
+        cells = halved(cells[:n]) + cells[n:]
+
+    # A bend moves the middle of a side outwards, from the chord to the arc.
+    starts = z[np.concatenate(cells)]
+    ends = z[np.concatenate([np.roll(cell, -1) for cell in cells])]
+    half_angles = np.angle(ends / starts) / 2
+    bends = (starts + ends) / 2 * (1 / np.cos(half_angles) - 1)
+    bends = np.c_[bends.real, bends.imag][:, None]
+
     offsets = np.cumsum([0, *map(len, cells)])
     points = np.c_[z.real, z.imag]
-    bends = np.c_[bends.real, bends.imag][:, None]
     raw = RawMesh.polygons(points, offsets, np.concatenate(cells))
     return dataclasses.replace(raw, curves=Curves(bends, np.zeros((len(raw.shapes), 0, 2))))

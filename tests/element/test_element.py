@@ -1,3 +1,5 @@
+"""The conforming element on single polygons of random shape."""
+
 import numpy as np
 import pytest
 import shapely
@@ -6,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
 from support import integral, interpolated, mass, solve_dirichlet, stiffness
+from systems import dense
 
 from vem_petsc import fem, mesh
-from vem_petsc.fem.petsc import assemble_matrix
 
 seeds = st.integers(0, 10**6)
 
@@ -47,14 +49,16 @@ def test_projections_reproduce_polynomials(seed, convex, k, extra):
 
 @given(seeds, st.booleans(), st.integers(1, 5), st.sampled_from(["d-recipe", "dofi-dofi"]))
 def test_patch_test_on_a_polygon_and_its_surroundings(seed, convex, k, stabilization):
-    inner = random_polygon(seed, convex)
-    around = shapely.box(-3, -3, 3, 3).difference(shapely.Polygon(inner))
+    polygon = random_polygon(seed, convex)
+    around = shapely.box(-3, -3, 3, 3).difference(shapely.Polygon(polygon))
     triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(around))
-    corners = np.vstack([inner, *(shapely.get_coordinates(t)[:3] for t in triangles)]) + 0.0
+    triangle_corners = [shapely.get_coordinates(triangle)[:3] for triangle in triangles]
+    corners = np.vstack([polygon, *triangle_corners]) + 0.0  # The sum turns -0.0 into 0.0.
     points, indices = np.unique(corners, axis=0, return_inverse=True)
-    cells = [indices[: len(inner)], *indices[len(inner) :].reshape(-1, 3)]
-    cells = [c if shapely.LinearRing(points[c]).is_ccw else c[::-1] for c in cells]
+    cells = [indices[: len(polygon)], *indices[len(polygon) :].reshape(-1, 3)]
+    cells = [cell if shapely.LinearRing(points[cell]).is_ccw else cell[::-1] for cell in cells]
     msh = mesh.create_mesh(MPI.COMM_SELF, cells, points / 3)
+
     p = random_polynomial(msh, k, seed)
     V = fem.functionspace(msh, ("VEM", k), stabilization=stabilization)
     load = -ufl.div(ufl.grad(p)) + fem.Constant(msh, 0.0)
@@ -62,10 +66,10 @@ def test_patch_test_on_a_polygon_and_its_surroundings(seed, convex, k, stabiliza
 
 
 @given(seeds, st.booleans(), st.integers(1, 4))
-def test_stiffness_has_only_the_constants_in_its_kernel_and_mass_none(seed, convex, k):
+def test_the_stiffness_vanishes_only_on_constants_and_the_mass_is_definite(seed, convex, k):
     V = fem.functionspace(single_cell(random_polygon(seed, convex)), ("VEM", k))
-    K = assemble_matrix(stiffness(V))[:, :]
-    M = assemble_matrix(mass(V))[:, :]
+    K = dense(stiffness(V))
+    M = dense(mass(V))
     assert np.allclose(K, K.T, atol=1e-12 * np.abs(K).max())
     assert np.allclose(K.sum(axis=1), 0, atol=1e-11 * np.abs(K).max())
     assert np.linalg.eigvalsh(K)[1] > 1e-4
@@ -77,9 +81,9 @@ def test_quadrature_stays_inside_the_cell(seed, convex):
     points = random_polygon(seed, convex)
     cell = single_cell(points)
     outline = shapely.Polygon(points)
-    inside = interpolated(
-        fem.functionspace(cell, ("DG", 0)), lambda x: shapely.contains_xy(outline, x[0], x[1])
-    )
-    assert inside.x.array == [1]
+    Q = fem.functionspace(cell, ("DG", 0))
+    share_inside = interpolated(Q, lambda x: shapely.contains_xy(outline, x[0], x[1]))
+    assert share_inside.x.array == [1]
+
     moment = integral(ufl.SpatialCoordinate(cell)[0] * ufl.dx)
     assert moment == pytest.approx(outline.area * outline.centroid.x, abs=1e-13)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import ufl
 from support import mesh_from_root
+from systems import vector
 from ufl import as_vector, dot, dS, ds, dx, grad, inner
 
 from vem_petsc import fem, surface
@@ -31,11 +32,14 @@ def random_polygons(comm, seed, **options):
     """Three cells round the origin, which are not convex, and have sides of any length."""
     random = np.random.default_rng(seed)
     counts = random.integers(2, 6, 3)
-    turns = np.concatenate([(i + np.linspace(0, 1, n, False)) / 3 for i, n in enumerate(counts)])
+    thirds = [(i + np.linspace(0, 1, count, endpoint=False)) / 3 for i, count in enumerate(counts)]
+    turns = np.concatenate(thirds)
     turns += random.uniform(0, 0.06, len(turns))
     rim = random.uniform(0.3, 1, len(turns)) * np.exp(2j * np.pi * turns)
+
+    origin = len(rim)
     starts = np.r_[0, np.cumsum(counts)]
-    cells = [[len(rim), *np.arange(a, b + 1) % len(rim)] for a, b in itertools.pairwise(starts)]
+    cells = [[origin, *np.arange(a, b + 1) % len(rim)] for a, b in itertools.pairwise(starts)]
     points = np.c_[np.r_[rim.real, 0], np.r_[rim.imag, 0]]
     return mesh_from_root(comm, cells, points, **options)
 
@@ -52,13 +56,14 @@ class Calculus:
         self.density = ufl.sqrt(dot(first, first) * dot(second, second) - dot(first, second) ** 2)
         self.random = np.random.default_rng([seed, comm.rank])
 
-    def function(self, element):
+    def random_function(self, element):
         u = fem.Function(fem.functionspace(self.mesh, element))
         u.x.array[:] = self.random.normal(size=len(u.x.array))
         u.x.scatter_forward()
         return u
 
     def polynomials(self, degree):
+        """A test function for the polynomials of each cell."""
         return ufl.TestFunction(fem.functionspace(self.mesh, ("DG", degree)))
 
     def components(self, u, family):
@@ -68,6 +73,7 @@ class Calculus:
         return [self.density * dot(u, grad(self.s[axis])) for axis in (0, 1)]
 
     def slope(self, f, axis):
+        """The partial derivative by a coordinate of the chart."""
         return dot(grad(f), self.tangents[axis])
 
     def defect(self, f, q, axis):
@@ -78,10 +84,8 @@ class Calculus:
         return inside * dx(degree=12) - around
 
 
-def size(form):
-    vector = assemble_vector(form)
-    vector.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
-    return vector.norm()
+def norm(form):
+    return vector(form).norm()
 
 
 def cases(*families):
@@ -92,39 +96,41 @@ def cases(*families):
 
 @pytest.mark.parametrize(("family", "k", "is_curved"), cases(*FAMILIES))
 def test_first_derivatives(comm, family, k, is_curved):
-    chart = Calculus(comm, 10 * k + is_curved, is_curved)
-    u = chart.function((family, k))
+    seed = 10 * k + 1 if is_curved else 10 * k
+    chart = Calculus(comm, seed, is_curved)
+    u = chart.random_function((family, k))
     q = chart.polynomials(k - 1)
     scalars = [u] if family == "VEM" else chart.components(u, family)
     for f in scalars:
         for axis in (0, 1):
-            assert size(chart.defect(f, q, axis)) < 1e-10 * size(chart.slope(f, axis) * q * dx)
+            assert norm(chart.defect(f, q, axis)) < 1e-10 * norm(chart.slope(f, axis) * q * dx)
 
 
 @pytest.mark.parametrize(("k", "is_curved"), [(2, False), (3, False), (5, False), (3, True)])
 def test_second_derivatives(comm, k, is_curved):
     chart = Calculus(comm, k, is_curved)
-    u = chart.function(("VEM", k))
+    u = chart.random_function(("VEM", k))
     q = chart.polynomials(k - 2)
     for a, b in (0, 0), (0, 1), (1, 1):
         defect = chart.defect(chart.slope(u, a), q, b) + chart.defect(chart.slope(u, b), q, a)
-        assert size(defect) < 1e-10 * size(chart.slope(chart.slope(u, a), b) * q * dx)
+        assert norm(defect) < 1e-10 * norm(chart.slope(chart.slope(u, a), b) * q * dx)
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("is_curved", [False, True])
 def test_a_derivative_along_the_boundary_is_that_of_the_trace(comm, is_curved):
     chart = Calculus(comm, 5, is_curved)
-    u = chart.function(("VEM", 3))
+    u = chart.random_function(("VEM", 3))
     n = ufl.FacetNormal(chart.mesh)
     v = ufl.TestFunction(u.function_space)
     t = ufl.cross(ufl.CellNormal(chart.mesh), n) if is_curved else ufl.perp(n)
     along = ds(degree=12)
-    assert size(dot(grad(u * v), t) * along) < 1e-12 * size(dot(grad(u), t) * v * along)
+    assert norm(dot(grad(u * v), t) * along) < 1e-12 * norm(dot(grad(u), t) * v * along)
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(("family", "k"), [(family, k) for family in FAMILIES for k in (1, 3)])
+@pytest.mark.parametrize("k", [1, 3])
+@pytest.mark.parametrize("family", FAMILIES)
 def test_advection_changes_the_energy_only_through_the_sides(comm, family, k):
     msh = random_polygons(comm, k)
     V = fem.functionspace(msh, (family, k))
@@ -136,6 +142,7 @@ def test_advection_changes_the_energy_only_through_the_sides(comm, family, k):
     conservative = assemble_matrix(inner(u, dot(grad(v), wind)) * dx)
     for matrix in around, convective, conservative:
         matrix.assemble()
+
     assert (conservative - convective.transpose(PETSc.Mat())).norm() < 1e-12 * convective.norm()
     assert (around - convective - conservative).norm() < 1e-12 * convective.norm()
 
@@ -144,8 +151,9 @@ def test_advection_changes_the_energy_only_through_the_sides(comm, family, k):
 def test_a_nonlinear_flux_of_degree_k_is_tested_exactly(comm, k):
     """∫ f ∂v is known by parts for such a flux, whatever the virtual function v is."""
     chart = Calculus(comm, k, is_curved=False)
-    x, n = ufl.SpatialCoordinate(chart.mesh), ufl.FacetNormal(chart.mesh)
-    u = chart.function(("VEM", k))
+    x = ufl.SpatialCoordinate(chart.mesh)
+    n = ufl.FacetNormal(chart.mesh)
+    u = chart.random_function(("VEM", k))
     u.interpolate(1 + x[0] - x[1] / 2)
     v = ufl.TestFunction(u.function_space)
     flux = u**k

@@ -1,3 +1,5 @@
+"""A polygon is cut into four-sided patches, which carry its quadrature."""
+
 import numpy as np
 import pytest
 import shapely
@@ -19,16 +21,18 @@ def integrand(points):
 
 
 def check_rule(polygon):
-    """Gauss points of the patches lie inside, have positive weights, and agree with Green."""
+    """Check that the patches' Gauss rule is positive, obeys Green's formula, and lies inside."""
     patches, offsets = cut_into_patches(polygon)
     assert offsets[1] > 0
+
+    # A patch is swept by straight lines from its bottom side to its top side, which runs backwards.
     t, weights = gauss(28)
-    firsts = 4 * np.arange(len(patches))
-    bottom, along = patches.trace(firsts, t)
-    top, back = patches.trace(firsts + 2, 1 - t)
+    bottom_sides = 4 * np.arange(len(patches))
+    bottom, bottom_tangents = patches.trace(bottom_sides, t)
+    top, top_tangents = patches.trace(bottom_sides + 2, 1 - t)
     v = t[:, None, None, None]
     points = (1 - v) * bottom + v * top
-    along = (1 - v) * along - v * back
+    along = (1 - v) * bottom_tangents - v * top_tangents
     across = top - bottom
     jacobians = along[..., 0] * across[..., 1] - along[..., 1] * across[..., 0]
     assert jacobians.min() > 0
@@ -36,12 +40,17 @@ def check_rule(polygon):
     local = polygon.centered()
     sides = np.arange(len(polygon.corners))
     rim, tangents = local.trace(sides, t)
-    green = ((integrand(rim)[1] * tangents[..., 1]) @ weights).sum()
-    total = weights @ ((integrand(points)[0] * jacobians) @ weights).sum(axis=1)
-    assert total == pytest.approx(green, 1e-11)
-    ring = shapely.Polygon(local.trace(sides, np.linspace(0, 1, 200)[:-1])[0].reshape(-1, 2))
-    shapely.prepare(ring)
-    assert shapely.dwithin(ring, shapely.points(points[::9, :, ::9].reshape(-1, 2)), 1e-4).all()
+    _, antiderivative = integrand(rim)
+    values, _ = integrand(points)
+    over_sides = ((antiderivative * tangents[..., 1]) @ weights).sum()
+    over_patches = weights @ ((values * jacobians) @ weights).sum(axis=1)
+    assert over_patches == pytest.approx(over_sides, rel=1e-11)
+
+    outline, _ = local.trace(sides, np.linspace(0, 1, 200)[:-1])
+    region = shapely.Polygon(outline.reshape(-1, 2))
+    shapely.prepare(region)
+    some_points = shapely.points(points[::9, :, ::9].reshape(-1, 2))
+    assert shapely.dwithin(region, some_points, 1e-4).all()
 
 
 @pytest.mark.parametrize("name", ["square", "L", "comb", "spiral", "needle", "tiny edges"])
@@ -54,7 +63,7 @@ def test_straight_polygons(name):
 def test_curved_polygons(name):
     polygon, area, _ = curved_cells()[name]
     check_rule(polygon)
-    assert cut_into_patches(polygon)[0].areas().sum() == pytest.approx(area, 1e-12)
+    assert cut_into_patches(polygon)[0].areas().sum() == pytest.approx(area, rel=1e-12)
 
 
 def wavy_star(seed):
@@ -63,9 +72,11 @@ def wavy_star(seed):
     size = rng.integers(3, 12)
     turns = (np.arange(size) + 0.4 * rng.random(size)) / size
     z = rng.uniform(0.1, 1, size) * np.exp(2j * np.pi * turns)
+
     t = BULGE_NODES
     even, odd = rng.normal(size=(2, size, 1))
-    waves = 1j * (np.roll(z, -1) - z)[:, None] * t * (1 - t) * (even + 2 * odd * (2 * t - 1))
+    normals = 1j * (np.roll(z, -1) - z)[:, None]
+    waves = normals * t * (1 - t) * (even + 2 * odd * (2 * t - 1))
     while True:
         star = straight(points_of(z)).bend(np.arange(size), points_of(waves))
         rim, _ = star.trace(np.arange(size), np.sin(np.linspace(0, 1.57, 400)) ** 2)
@@ -85,7 +96,7 @@ def test_a_cusp_between_two_curves():
     sag = -1j * BULGE_NODES * (1 - BULGE_NODES)
     horn = straight([[0, 0], [1, 1], [1, 2]]).bend(np.array([0, 2]), points_of([sag, 2 * sag]))
     check_rule(horn)
-    assert cut_into_patches(horn)[0].areas().sum() == pytest.approx(1 / 3, 1e-12)
+    assert cut_into_patches(horn)[0].areas().sum() == pytest.approx(1 / 3, rel=1e-12)
 
 
 def test_a_long_coast_with_one_arc():
@@ -100,4 +111,4 @@ def test_faulty_polygons_get_no_patches_and_spoil_no_others():
     good = curved_cells()["horseshoe"][0]
     patches, offsets = cut_into_patches(Polygons.concatenate([crossed, good, bow, flat, good]))
     assert (np.diff(offsets) > 0).tolist() == [False, True, False, False, True]
-    assert patches.areas().sum() == pytest.approx(4.5 * np.pi)
+    assert patches.areas().sum() == pytest.approx(4.5 * np.pi)  # The area of two horseshoes.

@@ -40,7 +40,8 @@ def polynomial(s, k):
 def patch_error(msh, s, k, **options):
     p = polynomial(s, k)
     load = fem.Constant(msh, 0.0) - ufl.div(ufl.grad(p))
-    return fem.errornorm(solve_dirichlet(fem.functionspace(msh, ("VEM", k), **options), p, load), p)
+    V = fem.functionspace(msh, ("VEM", k), **options)
+    return fem.errornorm(solve_dirichlet(V, p, load), p)
 
 
 @pytest.mark.parallel
@@ -81,7 +82,8 @@ def test_thinness_does_not_spoil_a_smooth_solution(comm, shape):
         x = ufl.SpatialCoordinate(msh)
         exact = ufl.sin(x[0] + 2 * x[1])
         u = solve_dirichlet(fem.functionspace(msh, ("VEM", 3)), exact)
-        errors.append([fem.errornorm(u, exact), integral(ufl.grad(u - exact) ** 2 * ufl.dx) ** 0.5])
+        gradient_error = integral(ufl.grad(u - exact) ** 2 * ufl.dx) ** 0.5
+        errors.append([fem.errornorm(u, exact), gradient_error])
     assert (np.divide(errors[1], errors[0]) < 1.5).all()
 
 
@@ -95,8 +97,11 @@ def test_a_thin_layer_of_curved_cells(needles):
         spaces = [fem.functionspace(msh, ("VEM", k)) for k in (1, 2, 3)]
         errors.append([fem.errornorm(solve_dirichlet(V, exact), exact) for V in spaces])
     assert errors[1] == approx(errors[0], rel=0.1)
+
+    # The thinner mesh needs few patches in each cell, and obeys the divergence theorem.
     assert np.diff(msh.geometry.patch_offsets).max() <= 4
     assert area(msh) == approx(integral(ufl.dot(x, ufl.FacetNormal(msh)) / 2 * ufl.ds), rel=1e-13)
+
     # `evaluate` must locate the inner point of each cell in that cell.
     inner = msh.geometry.inner_points()
     labels = fem.Function(fem.functionspace(msh, ("DG", 0)))
@@ -110,12 +115,14 @@ def test_thin_cells_on_a_level_set(comm, shape):
     rays = np.c_[points - points.mean(axis=0), np.ones(len(points))] @ TURN
     points = rays / np.linalg.norm(rays, axis=1, keepdims=True)
     msh = mesh_from_root(comm, cells, points, level_set=lambda x: ufl.dot(x, x) - 1)
+
     V = fem.functionspace(msh, ("VEM", 1))
-    x = ufl.SpatialCoordinate(msh)
     u = LinearProblem(stiffness(V) + mass(V), ufl.TestFunction(V) * ufl.dx).solve()
     assert fem.errornorm(u, 1.0) < 2e-6
+
     V = fem.functionspace(msh, ("VEM", 3))
-    harmonic = x[0] * x[1]
+    x = ufl.SpatialCoordinate(msh)
+    harmonic = x[0] * x[1]  # This spherical harmonic has the eigenvalue 6.
     assert fem.errornorm(solve_dirichlet(V, harmonic, 6 * harmonic), harmonic) < 3e-4
 
 
@@ -126,10 +133,12 @@ def test_values_and_integrals_in_thin_cells(comm, shape):
     msh, x = placed(comm, "plane", cells, points)
     p = polynomial(x, 3)
     u = interpolated(fem.functionspace(msh, ("VEM", 3)), p)
+
     middles = np.array([points[cell].mean(axis=0) for cell in cells])
     assert fem.evaluate(u, middles) == approx(polynomial(middles.T, 3), abs=1e-12)
     assert fem.errornorm(u, p) < 1e-13
     assert integral(ufl.grad(u - p) ** 2 * ufl.dx) < 1e-18
+
     assert integral(u**2 * ufl.ds) == approx(integral(p**2 * ufl.ds), rel=1e-12)
     flux = integral(ufl.dot(ufl.grad(u), ufl.FacetNormal(msh)) * ufl.ds)
     assert flux == approx(integral(ufl.div(ufl.grad(p)) * ufl.dx), abs=1e-11)
@@ -141,16 +150,18 @@ def test_newton_converges_with_thin_cells(comm, shape):
     V = fem.functionspace(msh, ("VEM", 3))
     p = polynomial(x, 1)
     n = ufl.FacetNormal(msh)
-    u, v = interpolated(V, p + 0.2 * x[0] ** 2), ufl.TestFunction(V)
+    u = interpolated(V, p + 0.2 * x[0] ** 2)
+    v = ufl.TestFunction(V)
     flux = (1 + p**2) * ufl.grad(p)
     F = (ufl.inner((1 + u**2) * ufl.grad(u), ufl.grad(v)) + ufl.div(flux) * v) * ufl.dx
     F += (u - p - ufl.dot(flux, n)) * v * ufl.ds
+
     problem = NonlinearProblem(F, u, petsc_options={"snes_atol": 1e-6})
     assert fem.errornorm(problem.solve(), p) < 1e-6
     assert problem.solver.getIterationNumber() <= 5
 
 
-def test_the_constant_on_public_stl_files(comm, public_data):
+def test_a_constant_solution_is_reproduced_on_public_stl_files(comm, public_data):
     expected = json.loads((public_data / "wild" / "expected.json").read_text())
     names = [name for name in expected if name.lower().endswith(".stl")]
     assert names

@@ -5,6 +5,7 @@ import pytest
 import sample_meshes as samples
 import ufl
 from support import integral, interpolated, mass, orders
+from systems import everywhere
 from ufl import div, dot, grad
 
 from vem_petsc import FormError, MeshError, fem, mesh, surface
@@ -39,12 +40,15 @@ def solve_mixed(msh, k, exact):
 
 
 @pytest.mark.parametrize("k", [1, 2, 4])
-def test_all_three_kinds_reproduce_polynomials_and_their_flux(comm, k):
+def test_dirichlet_neumann_and_robin_conditions_reproduce_a_polynomial(comm, k):
     msh = samples.horseshoe(comm)
-    x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+    x = ufl.SpatialCoordinate(msh)
+    n = ufl.FacetNormal(msh)
     exact = ((x[0] + 2 * x[1]) / 9) ** k
     uh, ds = solve_mixed(msh, k, exact)
     assert fem.errornorm(uh, exact) < 1e-11
+
+    # These are the exact flux through the side x = 0, and the exact integral over y = 0.
     assert integral(dot(grad(uh), n) * ds(1)) == pytest.approx(-((2 / 3) ** k) / 2)
     assert integral(uh * ds(2)) == pytest.approx(3 ** (1 - k) / (k + 1))
 
@@ -57,15 +61,17 @@ def test_full_order_on_an_octant_of_the_sphere(comm, k):
         msh = mesh.create_voronoi(comm, mesh.Sector(np.pi / 2), count, chart=chart)
         x = ufl.SpatialCoordinate(msh)
         exact = ufl.sin(2 * x[0] + x[1]) * ufl.exp(x[2])
-        errors.append(fem.errornorm(solve_mixed(msh, k, exact)[0], exact))
+        uh, _ = solve_mixed(msh, k, exact)
+        errors.append(fem.errornorm(uh, exact))
     assert orders(errors)[0] > k + 0.6
 
 
 def test_the_conormal_on_curved_boundaries(comm):
     disk = mesh.create_voronoi(comm, mesh.Disk(2.0), 7)
-    miss = ufl.FacetNormal(disk) - ufl.SpatialCoordinate(disk) / 2
-    assert integral(dot(miss, miss) * ufl.ds) < 1e-22
+    error = ufl.FacetNormal(disk) - ufl.SpatialCoordinate(disk) / 2
+    assert integral(dot(error, error) * ufl.ds) < 1e-22
     assert integral(1 * ufl.ds(disk)) == pytest.approx(4 * np.pi)
+
     for pole, outward in (("north", -1), ("south", 1)):
         half = mesh.create_voronoi(comm, mesh.Disk(), 7, chart=surface.stereographic(pole))
         assert integral(ufl.FacetNormal(half)[2] * ufl.ds) == pytest.approx(outward * 2 * np.pi)
@@ -99,30 +105,34 @@ def test_two_materials_in_series(comm, how):
         kappa.interpolate(lambda x: np.full(x.shape[1], 1e4), tags.find(2))
     else:
         kappa.x.array[tags.find(2)] = 1e4
+
     energy = dot(grad(u), grad(v))
     a = energy * dx(1) + 1e4 * energy * dx(2) if how == "dx" else kappa * energy * dx
     ds, _ = tagged(msh, 1, at(0, 0), at(0, 1))
     bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, at(0, 0)), V)
     uh = LinearProblem(a, v * ds(2), bcs=[bc]).solve()
     assert fem.errornorm(uh, ufl.min_value(x[0], 0.25 + (x[0] - 0.25) / 1e4)) < 1e-10
+
     flux = kappa * dot(grad(uh), ufl.FacetNormal(msh))
     assert [integral(flux * ds(i)) for i in (1, 2)] == pytest.approx([-1, 1])
-    assert integral(kappa * dx((1, 2))) == pytest.approx(7500.25)
+    assert integral(kappa * dx((1, 2))) == pytest.approx(0.25 + 0.75 * 1e4)
 
 
 def test_an_edge_may_be_in_two_groups(comm):
-    ds, _ = tagged(samples.horseshoe(comm), 1, at(0, 0), lambda x: x[0] < 5)
+    ds, _ = tagged(samples.horseshoe(comm), 1, at(0, 0), everywhere)
     assert [integral(1 * ds(i)) for i in (1, 2)] == pytest.approx([3, 12])
 
 
 def test_ids_that_no_tag_has_are_refused(comm):
     msh = samples.single_cell(comm)
     for dim in (1, 2):
-        measure, _ = tagged(msh, dim, lambda x: x[0] < 5)
+        measure, _ = tagged(msh, dim, everywhere)
         with pytest.raises(FormError, match=r"\(7\): no tag has this id; the tags are \[1\]"):
             fem.form(1 * measure((1, 7)))
+
+    _, cell_tags = tagged(msh, 2, everywhere)
     with pytest.raises(FormError, match="needs tags of dimension 1"):
-        fem.form(1 * ufl.ds(1, domain=msh, subdomain_data=measure.subdomain_data()))
+        fem.form(1 * ufl.ds(1, domain=msh, subdomain_data=cell_tags))
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
@@ -142,6 +152,7 @@ def test_a_coefficient_that_is_not_finite_in_one_cell(comm, bad):
         ]:
             with pytest.raises(FormError, match=r"NaN or infinite at x = \((0\.[789]|1,)"):
                 assemble(fem.form(form))
+
     bc = fem.dirichletbc(bad, fem.locate_dofs_geometrical(V, lambda x: x[0] + x[1] == 0), V)
     with pytest.raises(FormError, match="Dirichlet value is NaN"):
         LinearProblem(u * v * ufl.dx, v * ufl.dx, bcs=[bc]).solve()
@@ -156,12 +167,10 @@ def test_a_function_that_raises_on_one_rank(comm):
             raise KeyError("in the corner")
         return x[0] > 0
 
-    for call in (
-        lambda: mesh.locate_entities_boundary(V.mesh, 1, faulty),
-        lambda: u.interpolate(faulty),
-    ):
-        with pytest.raises(KeyError, match="in the corner"):
-            call()
+    with pytest.raises(KeyError, match="in the corner"):
+        mesh.locate_entities_boundary(V.mesh, 1, faulty)
+    with pytest.raises(KeyError, match="in the corner"):
+        u.interpolate(faulty)
     with pytest.raises(FormError, match=r"NaN or infinite at x = \(1, 0\)"):
         u.interpolate(lambda x: np.where(x[0] - x[1] == 1, np.nan, 0))
     assert u.x.array == pytest.approx(1)

@@ -1,3 +1,5 @@
+"""Dörfler's marking of cells for refinement."""
+
 import numpy as np
 import pytest
 from adaptive_problems import in_input_order, squares
@@ -17,7 +19,7 @@ def marked(msh, errors, *fraction):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
-def test_the_fewest_cells_that_hold_the_fraction(comm, scale):
+def test_the_fewest_cells_that_hold_a_fraction_of_the_squared_error_are_marked(comm, scale):
     msh = squares(comm, 9)
     random = np.random.default_rng(0)
     for errors in random.lognormal(0, 2, 81), random.integers(0, 4, 81), np.ones(81):
@@ -26,11 +28,12 @@ def test_the_fewest_cells_that_hold_the_fraction(comm, scale):
         for fraction in 1e-9, 0.31, 0.7, 0.999:
             count = np.count_nonzero(shares < fraction) + 1
             assert marked(msh, scale * errors, fraction) == sorted(order[:count])
+        # The default fraction is 0.7.
         assert marked(msh, scale * errors) == marked(msh, scale * errors, 0.7)
 
 
 @pytest.mark.parallel
-def test_the_extremes(comm):
+def test_extreme_fractions_and_errors(comm):
     msh = squares(comm, 2)
     errors = [1, 0, 1e-30, 1]
     assert marked(msh, errors, 0) == marked(msh, np.zeros(4)) == []

@@ -1,3 +1,5 @@
+"""Vector, tensor and mixed spaces, their subspaces, and conditions on them."""
+
 import numpy as np
 import pytest
 import ufl
@@ -24,6 +26,7 @@ def test_a_mixed_function_holds_its_polynomials(comm, make):
     w = interpolated(W, mixed_values)
     expected = mixed_values(POINTS.T).T
     assert fem.evaluate(w, POINTS) == pytest.approx(expected, abs=1e-12)
+
     u, p, sigma = w.split()
     assert fem.evaluate(u, POINTS) == pytest.approx(expected[:, :2], abs=1e-12)
     assert fem.evaluate(p.collapse(), POINTS) == pytest.approx(expected[:, 2], abs=1e-12)
@@ -52,12 +55,15 @@ def test_components_are_interleaved_as_in_dolfinx(comm):
     assert V.dofmap.index_map.size_global == Q.dofmap.index_map.size_global
     assert u.x.array.reshape(-1, 3) == pytest.approx(V.tabulate_dof_coordinates() + [0, 0, 7])
     assert u.x.petsc_vec.size == 3 * Q.dofmap.index_map.size_global
-    assert (V.sub(1).collapse()[1][0] == np.arange(1, len(u.x.array), 3)).all()
+    _, dofs_in_parent = V.sub(1).collapse()
+    assert (dofs_in_parent[0] == np.arange(1, len(u.x.array), 3)).all()
     assert (V.sub(1).dofmap.cell_dofs(0) == 3 * V.dofmap.cell_dofs(0) + 1).all()
 
+    # A scatter restores ghosts that were overwritten.
     u.x.array[3 * V.dofmap.index_map.size_local :] = -1
     u.x.scatter_forward()
     assert (u.x.array[2::3] == 7).all()
+
     u.interpolate((1.0, 2.0, 3.0))
     assert u.x.array.reshape(-1, 3) == pytest.approx(np.tile([1, 2, 3], (len(u.x.array) // 3, 1)))
 
@@ -75,6 +81,7 @@ def test_the_names_of_dolfinx_and_basix(comm):
     named = [("Q", 2, (2,)), ("DQ", 1), ("CG", 1, (2, 2), True)]
     for element in (basix.mixed_element(parts), named, ours.ufl_element()):
         assert fem.functionspace(msh, element) == ours
+
     nested = fem.functionspace(msh, basix.mixed_element([basix.mixed_element(parts), parts[1]]))
     assert nested.sub(0).sub(2).value_shape == (2, 2)
     with pytest.raises(ValueError, match="the element must be"):
@@ -102,8 +109,12 @@ def test_conditions_on_subspaces(comm, way):
         dofs = fem.locate_dofs_topological((part, g.function_space), 1, boundary)
     elif way == "geometrical":
         dofs = fem.locate_dofs_geometrical((part, g.function_space), lambda x: x[0] < 1e-12)
-    elif way != "single":
-        g = 5.0 if way == "constant" else interpolated(W, (0.0, 1.0, 5.0))
+    elif way == "constant":
+        g = 5.0
+    elif way == "whole":
+        g = interpolated(W, (0.0, 1.0, 5.0))
+
+    # The equations give p = 1 and u₀ = 2, and only the condition sets u₁.
     (p, u), (q, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     a = (p * q + ufl.inner(ufl.grad(u), ufl.grad(v)) + u[0] * v[0]) * ufl.dx
     w = LinearProblem(a, (q + 2 * v[0]) * ufl.dx, bcs=[fem.dirichletbc(g, dofs, part)]).solve()

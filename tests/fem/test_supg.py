@@ -1,10 +1,12 @@
+"""Streamline upwinding (SUPG): its order, its parameter, and the warning when it is missing."""
+
 import warnings
 
 import numpy as np
 import pytest
 import ufl
 from mpi4py import MPI
-from support import boundary_condition, integral, orders
+from support import boundary_condition, integral, mesh_from_root, orders
 from ufl import div, dot, dx, grad, inner
 
 from vem_petsc import FormError, fem, mesh, surface
@@ -76,16 +78,18 @@ def test_same_answer_on_any_ranks(comm):
 @pytest.mark.parametrize("k", [1, 3])
 def test_parameter_measures_the_cell_on_the_surface(comm, k):
     chart = surface.Chart(lambda s: (3 * s[0], s[1] / 2, 4 * s[0]))  # A rectangle of 5 by 1/2.
-    cells, points = ([[0, 1, 2, 3]], SQUARE) if comm.rank == 0 else ([], np.zeros((0, 2)))
-    V = fem.functionspace(mesh.create_mesh(comm, cells, points, chart=chart), ("VEM", k))
+    V = fem.functionspace(mesh_from_root(comm, [[0, 1, 2, 3]], SQUARE, chart=chart), ("VEM", k))
+    area = 2.5
 
     def tau(*arguments):
-        return integral(fem.supg_parameter(V, *arguments) * dx(V.mesh)) / 2.5
+        return integral(fem.supg_parameter(V, *arguments) * dx(V.mesh)) / area
 
+    # Advection alone gives h / (2k|w|), where h is the cell's width along the flow.
     assert tau((0.6, 0, 0.8)) == pytest.approx(5 / (2 * k))
     # This velocity is mostly normal to the surface. Its tangential part has the length 2.
     assert tau(np.array([-4, 2, 3])) == pytest.approx(0.5 / (2 * k * 2))
-    assert tau((0, 0, 0), 2.0) == pytest.approx(1 / (6 * k**4 * 2 * (1 / 25 + 4)))
+    # Diffusion alone gives 1 / (6k⁴κ Σ 1 / h²), and reaction alone gives 1 / |γ|.
+    assert tau((0, 0, 0), 2.0) == pytest.approx(1 / (6 * k**4 * 2 * (1 / 5**2 + 1 / 0.5**2)))
     assert tau((0, 0, 0), 0.0, -8.0) == pytest.approx(1 / 8)
     with pytest.raises(FormError, match="velocity must have shape"):
         tau((1, 0))
@@ -94,7 +98,7 @@ def test_parameter_measures_the_cell_on_the_surface(comm, k):
 @pytest.mark.parametrize(
     "kind", [pytest.param("linear", marks=pytest.mark.parallel), "nonlinear", "transient"]
 )
-def test_peclet_warning_is_said_once_and_only_when_due(comm, kind):
+def test_the_peclet_warning_comes_once_and_only_for_unstabilised_advection(comm, kind):
     V = fem.functionspace(mesh.create_unit_square(comm, 4, 4), ("VEM", 2))
     u = ufl.TrialFunction(V) if kind == "linear" else fem.Function(V)
     v = ufl.TestFunction(V)
@@ -111,6 +115,7 @@ def test_peclet_warning_is_said_once_and_only_when_due(comm, kind):
             problem = NonlinearProblem(a - v * dx, u, bcs=bcs)
         else:
             problem = TransientProblem(a + (u_t - 1) * v * dx, u, u_t, bcs=bcs)
+
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             for value in (1.0, 2.0):

@@ -14,6 +14,7 @@ from vem_petsc import FormError, fem, mesh
 
 
 def graded(msh, point, rounds):
+    """The mesh after some rounds of refinement at a point."""
     for _ in range(rounds):
         msh = mesh.refine(msh, cells=cells_at(msh, point))
     return msh
@@ -29,10 +30,24 @@ def test_polynomials_are_carried_exactly(comm, element):
     coarse = polygons(comm, 7)
     f = polynomial(element[1])
     fine = graded(coarse, (0.4, 0.5, 0), 5)
-    meshes = coarse, fine, mesh.refine(fine), squares(comm, 5), single_cell(comm)
-    exact = [interpolated(fem.functionspace(msh, element), f) for msh in meshes]
-    for i, j in [(0, 1), (0, 2), (1, 2), (2, 0), (1, 3), (3, 1), (4, 0), (0, 4)]:
-        assert difference(interpolated(exact[j].function_space, exact[i]), exact[j]) < 1e-11
+    finest = mesh.refine(fine)
+    unrelated = squares(comm, 5)
+    one_cell = single_cell(comm)
+
+    meshes = coarse, fine, finest, unrelated, one_cell
+    exact = {msh: interpolated(fem.functionspace(msh, element), f) for msh in meshes}
+    for source, target in [
+        (coarse, fine),
+        (coarse, finest),
+        (fine, finest),
+        (finest, coarse),
+        (fine, unrelated),
+        (unrelated, fine),
+        (one_cell, coarse),
+        (coarse, one_cell),
+    ]:
+        carried = interpolated(exact[target].function_space, exact[source])
+        assert difference(carried, exact[target]) < 1e-11
 
 
 @pytest.mark.parallel
@@ -57,11 +72,12 @@ def test_any_function_keeps_its_values_on_the_edges_and_its_means(comm):
         u = random_function(fem.functionspace(coarse, element))
         w = interpolated(fem.functionspace(fine, element), u)
         assert integral(w * ufl.dx) == pytest.approx(integral(u * ufl.dx), abs=1e-7)
+    # The last of the two functions is continuous, so it keeps its trace too.
     assert integral(w**2 * ufl.ds(degree=20)) == pytest.approx(integral(u**2 * ufl.ds(degree=20)))
 
 
 @pytest.mark.parallel
-def test_the_lips_of_a_slit_stay_apart(comm):
+def test_the_two_sides_of_a_slit_keep_their_own_values(comm):
     coarse = mesh.create_voronoi(comm, mesh.Sector(2 * np.pi), 12)
     V = fem.functionspace(coarse, ("VEM", 1))
     u = interpolated(V, interpolated(fem.functionspace(coarse, ("DG", 0)), lambda x: x[1]))
@@ -82,6 +98,7 @@ def test_systems_and_their_parts(comm):
     for msh in graded(coarse, (0, 0, 0), 2), squares(comm, 3):
         expected = interpolated(fem.functionspace(msh, element), values)
         assert difference(interpolated(expected.function_space, u), expected) < 1e-12
+
         w = fem.Function(expected.function_space)
         for i in 0, 1:
             w.sub(i).interpolate(u.sub(i))
@@ -95,18 +112,22 @@ def test_systems_and_their_parts(comm):
 @pytest.mark.filterwarnings("ignore:repaired the mesh")
 def test_other_meshes_of_a_surface(comm, name):
     if name == "sphere":
-        source, target = mesh.create_sphere(comm, 60), mesh.create_cubed_sphere(comm, 9)
+        source = mesh.create_sphere(comm, 60)
+        target = mesh.create_cubed_sphere(comm, 9)
     elif name == "level set":
-        source, target = dziuk(comm, 300), dziuk(comm, 120)
+        source = dziuk(comm, 300)
+        target = dziuk(comm, 120)
     else:
-        source, target = mesh.refine(hill(comm)), hill(comm)
+        source = mesh.refine(hill(comm))
+        target = hill(comm)
     scale = 0.1 if name == "map" else 1
 
     def f(x):
         return np.sin(scale * x[0]) * np.cos(scale * x[1]) + np.sin(scale * x[2])
 
     u = interpolated(fem.functionspace(source, ("VEM", 4)), f)
-    for msh in target, mesh.refine(source, cells=np.arange(0, len(source.geometry.cells), 3)):
+    every_third_cell = np.arange(0, len(source.geometry.cells), 3)
+    for msh in target, mesh.refine(source, cells=every_third_cell):
         V = fem.functionspace(msh, ("VEM", 2))
         assert difference(interpolated(V, u), interpolated(V, f)) < 2e-3
 
@@ -119,11 +140,14 @@ def test_a_point_without_a_cell_is_named(comm):
     with pytest.raises(FormError, match=r"the point \(1\.001, [01]\) is in no cell"):
         w.interpolate(u)
     assert not w.x.array.any()
+
+    # Either a choice of cells or a tolerance avoids the error.
     w.interpolate(u, mesh.locate_entities(larger, 2, lambda x: x[0] < 0.6))
     x = larger.geometry.x[:, 0]
     assert w.x.array == pytest.approx(x * (x < 0.6))
     w.interpolate(u, tolerance=0.01)
     assert w.x.array == pytest.approx(x.clip(0, 1))
+
     with pytest.raises(FormError, match="interpolate it onto that mesh first"):
         w.interpolate(2 * u)
 

@@ -32,17 +32,21 @@ def test_uncoupled_components_give_the_scalar_matrices(make, k):
         lambda u, v: inner(grad(u), grad(v)) * dx + u * v * ufl.ds,
         lambda u, v: (ufl.exp(4 * ufl.sin(5 * x[0])) * inner(grad(u), grad(v)) - 3 * u * v) * dx,
         lambda u, v: (1e-9 * u * v + u.dx(0) * v) * dx,
-    ][: msh.geometry.dim]
-    V = fem.functionspace(msh, ("VEM", k, (len(terms),)))
+    ]
+    dim = msh.geometry.dim
+    terms = terms[:dim]
+    V = fem.functionspace(msh, ("VEM", k, (dim,)))
     Q = fem.functionspace(msh, ("VEM", k))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    n = len(terms)
     a = sum(term(u[i], v[i]) for i, term in enumerate(terms))
+
     A = dense(a)
-    stored = assemble_matrix(a).getInfo()["nz_allocated"]
     for i, term in enumerate(terms):
-        assert close(A[i::n, i::n], dense(term(ufl.TrialFunction(Q), ufl.TestFunction(Q))))
-    assert stored == n * assemble_matrix(mass(Q)).getInfo()["nz_allocated"]
+        assert close(A[i::dim, i::dim], dense(term(ufl.TrialFunction(Q), ufl.TestFunction(Q))))
+
+    # No entry is stored for the blocks off the diagonal.
+    stored = assemble_matrix(a).getInfo()["nz_allocated"]
+    assert stored == dim * assemble_matrix(mass(Q)).getInfo()["nz_allocated"]
 
 
 @pytest.mark.parametrize("make", [polygons, sphere])
@@ -53,7 +57,8 @@ def test_blocks_off_the_diagonal_keep_their_own_stabilisation_and_sign(make):
     V = fem.functionspace(msh, ("VEM", 2, (dim,)))
     D, R = np.random.default_rng(0).uniform(-1, 1, (2, dim, dim))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    K, M = dense(stiffness(Q)), dense(mass(Q))
+    K = dense(stiffness(Q))
+    M = dense(mass(Q))
     assert close(dense(inner(fem.Constant(msh, D) * grad(u), grad(v)) * dx), np.kron(K, D))
     assert close(dense(dot(fem.Constant(msh, R) * u, v) * dx), np.kron(M, R))
 
@@ -68,8 +73,10 @@ def test_elasticity_is_stabilised_by_the_shear_stiffness_alone(k, element):
     def stabilisation(integrand):
         return dense(integrand * dx) - dense(integrand * dx(metadata={"stabilization": 0}))
 
-    law = 2 * 3.0 * inner(ufl.sym(grad(u)), ufl.sym(grad(v))) + 40 * div(u) * div(v)
-    assert stabilisation(law) == pytest.approx(3 * stabilisation(inner(grad(u), grad(v))), abs=1e-9)
+    mu = 3.0
+    law = 2 * mu * inner(ufl.sym(grad(u)), ufl.sym(grad(v))) + 40 * div(u) * div(v)
+    of_laplacian = stabilisation(inner(grad(u), grad(v)))
+    assert stabilisation(law) == pytest.approx(mu * of_laplacian, abs=1e-9)
 
 
 def test_the_metadata_scales_the_stabilisation():
@@ -82,6 +89,7 @@ def test_the_metadata_scales_the_stabilisation():
     assert close(usual, dense(integrand * dx))
     assert close(more - none, 2.5 * (usual - none))
     assert np.linalg.matrix_rank(none) < len(none)
+
     for bad in (-1, np.nan, "much"):
         with pytest.raises(FormError, match="stabilization must be"):
             fem.form(integrand * dx(metadata={"stabilization": bad}))
@@ -93,10 +101,12 @@ def test_a_stabilised_functional_is_the_energy_of_the_matrix(comm, make):
     msh = make(comm)
     V = fem.functionspace(msh, ("VEM", 2, (msh.geometry.dim,)))
     gamma = interpolated(fem.functionspace(msh, ("VEM", 2)), 2 + ufl.SpatialCoordinate(msh)[0])
-    u, w = random_function(V), random_function(V, 1)
+    u = random_function(V)
+    w = random_function(V, seed=1)
 
     def integrand(a, b):
-        return hooke(a, b).integrals()[0].integrand() + gamma * dot(a, b)
+        (elastic,) = hooke(a, b).integrals()
+        return elastic.integrand() + gamma * dot(a, b)
 
     A = assemble_matrix(integrand(ufl.TrialFunction(V), ufl.TestFunction(V)) * dx)
     for other in (u, w):
@@ -139,12 +149,13 @@ def reacting(w, test):
 def test_the_jacobian_of_a_system_is_exact(comm, residual, degree):
     W = fem.functionspace(polygons(comm, 12), [("VEM", 2, (2,)), ("DG", degree)])
     w = random_function(W, size=0.003)
-    step = random_function(W, 1)
+    step = random_function(W, seed=1)
     F = fem.Form(residual(w, ufl.TestFunction(W)), [w])
     expected = product(assemble_matrix(derivative(F, w)), step)
+
     start = w.x.array.copy()
-    ends = []
+    residuals = []
     for sign in (1, -1):
         w.x.array[:] = start + sign * 1e-7 * step.x.array
-        ends.append(vector(F))
-    assert distance((ends[0] - ends[1]) / 2e-7, expected) < 1e-7
+        residuals.append(vector(F))
+    assert distance((residuals[0] - residuals[1]) / 2e-7, expected) < 1e-7

@@ -23,8 +23,8 @@ def squares(comm):
     x, y = np.meshgrid(np.arange(4.0), np.arange(3.0), indexing="ij")
     points = np.column_stack([x.ravel(), y.ravel()])
     points += np.random.default_rng(0).uniform(-0.2, 0.2, points.shape)
-    first = np.arange(12).reshape(4, 3)[:-1, :-1].reshape(-1, 1)
-    return mesh_from_root(comm, first + [0, 3, 4, 1], points / 3)
+    lower_left = np.arange(12).reshape(4, 3)[:-1, :-1].reshape(-1, 1)
+    return mesh_from_root(comm, lower_left + [0, 3, 4, 1], points / 3)
 
 
 def sphere(comm):
@@ -41,18 +41,19 @@ def assembled(form, *functions):
 
 def check(form, m, is_directional=False):
     """Compare the derivative by m with a central difference, along random functions."""
-    step = random_function(m.function_space, 7)
+    step = random_function(m.function_space, seed=7)
     compiled = fem.form(form)
     tests = [random_function(V, 8 + i) for i, V in enumerate(compiled.function_spaces)]
     slope = derivative(form, m, step) if is_directional else derivative(form, m)
     claimed = assembled(fem.form(slope), *tests, step)
+
     start = m.x.array.copy()
-    ends = []
+    values = []
     for sign in (1, -1):
         m.x.array[:] = start + sign * STEP * step.x.array
-        ends.append(assembled(compiled, *tests))
+        values.append(assembled(compiled, *tests))
     m.x.array[:] = start
-    assert claimed == pytest.approx((ends[0] - ends[1]) / (2 * STEP), rel=2e-6)
+    assert claimed == pytest.approx((values[0] - values[1]) / (2 * STEP), rel=2e-6)
 
 
 def diffusion(u, v, m, dx):
@@ -92,6 +93,7 @@ def hodge(w, test, m, dx):
     return exp(m + r) * (r * s + dot(u, grad(s)) + dot(grad(r), v) + dot(u, v)) * dx
 
 
+# Each case has a form, a mesh, the elements of u and of the control m, and options for u's space.
 CASES = {
     "diffusion": (diffusion, squares, ("VEM", 2), ("DG", 0), {}),
     "dofi-dofi": (diffusion, squares, ("VEM", 1), ("VEM", 2), {"stabilization": "dofi-dofi"}),
@@ -114,7 +116,9 @@ def case(comm, name):
     msh = make(comm)
     V = fem.functionspace(msh, element, **options)
     Q = fem.functionspace(msh, control)
-    return form, random_function(V, 1, 0.2), random_function(Q, 2, 0.2)
+    u = random_function(V, seed=1, size=0.2)
+    m = random_function(Q, seed=2, size=0.2)
+    return form, u, m
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -135,7 +139,8 @@ def test_a_derivative_reaches_across_ranks(comm):
 @pytest.mark.parametrize("name", ["diffusion", "lowered", "advection"])
 def test_the_derivatives_of_a_matrix_along_a_function(name):
     form, u, m = case(ALONE, name)
-    check(derivative(form(u, ufl.TestFunction(u.function_space), m, dx), u), m, is_directional=True)
+    F = form(u, ufl.TestFunction(u.function_space), m, dx)
+    check(derivative(F, u), m, is_directional=True)
 
 
 @pytest.mark.parametrize("name", ["diffusion", "advected flux", "circulation"])
@@ -152,8 +157,8 @@ def test_the_derivatives_of_an_energy(name):
 def test_a_cell_with_many_sides():
     angles = np.linspace(0, 2 * np.pi, 140, endpoint=False)
     msh = mesh_from_root(ALONE, [np.arange(140)], np.column_stack([np.cos(angles), np.sin(angles)]))
-    u = random_function(fem.functionspace(msh, ("VEM", 2)), 1, 0.1)
-    m = random_function(fem.functionspace(msh, ("VEM", 2)), 2, 0.1)
+    u = random_function(fem.functionspace(msh, ("VEM", 2)), seed=1, size=0.1)
+    m = random_function(fem.functionspace(msh, ("VEM", 2)), seed=2, size=0.1)
     check(derivative(exp(m) * dot(grad(u), grad(u)) * STABILIZED, m), u)
 
 
@@ -161,11 +166,12 @@ def test_the_ways_to_write_a_derivative_agree():
     _, _, m = case(ALONE, "diffusion")
     msh = m.function_space.mesh
     W = fem.functionspace(msh, [("VEM", 2), ("DG", 0)])
-    w = random_function(W, 1, 0.2)
-    step = random_function(W, 2)
+    w = random_function(W, seed=1, size=0.2)
+    step = random_function(W, seed=2)
     c = fem.Constant(msh, 3.0)
     u, p = ufl.split(w)
-    test, trial = ufl.TestFunction(W), ufl.TrialFunction(W)
+    test = ufl.TestFunction(W)
+    trial = ufl.TrialFunction(W)
     F = diffusion(u, test[0], p + m, dx) + u * p * test[1] * dx
     A = dense(derivative(F, w))
 
@@ -177,44 +183,56 @@ def test_the_ways_to_write_a_derivative_agree():
     assert is_alike(derivative(F, w.split(), ufl.split(trial)), A)
     assert is_alike(derivative(ufl.replace(F, {test: trial}), w, test), A.T)
     assert np.allclose(vector(derivative(F, w, 2 * step)).array, 2 * A @ step.x.array)
+
+    # A constant direction is the same as a function with that value.
     for f, shift in (w, ufl.as_vector([c, c])), (m, c):
         threes = fem.Function(f.function_space)
         threes.x.array[:] = 3
         assert distance(vector(derivative(F, f, shift)), vector(derivative(F, f, threes))) < 1e-12
+
     assert not dense(derivative(F, fem.Function(W))).any()
 
 
 def test_a_problem_takes_the_derivative_of_an_energy_as_an_equation():
     msh = polygons(ALONE, 8)
     V = fem.functionspace(msh, ("VEM", 2))
-    u, v = fem.Function(V), ufl.TestFunction(V)
+    u = fem.Function(V)
+    v = ufl.TestFunction(V)
     bcs = [boundary_condition(V, 0.0)]
     F = derivative((dot(grad(u), grad(u)) / 2 + u**4 / 4 - 50 * u) * dx, u)
+
+    # F is this residual, so Newton's step for F is zero at the solution.
     NonlinearProblem((dot(grad(u), grad(v)) + (u**3 - 50) * v) * dx, u, bcs=bcs).solve()
     step = LinearProblem(derivative(F, u), -F, bcs=bcs).solve()
     assert step.x.petsc_vec.norm() < 1e-9
     assert NonlinearProblem(fem.form(F), u, bcs=bcs).solve().x.array.max() > 1
-    values, _ = EigenProblem(derivative(F, u), ufl.TrialFunction(V) * v * dx, bcs=bcs).solve(1)
-    assert values[0] > 2 * np.pi**2
     with pytest.warns(UserWarning, match="second derivative may be singular"):
         fem.form(derivative(F, u))
+
+    # The reaction 3u² raises the lowest eigenvalue above that of the Laplacian.
+    pytest.importorskip("slepc4py")
+    values, _ = EigenProblem(derivative(F, u), ufl.TrialFunction(V) * v * dx, bcs=bcs).solve(1)
+    assert values[0] > 2 * np.pi**2
 
 
 def test_the_blocks_of_a_list_are_exact():
     _, u, m = case(ALONE, "diffusion")
-    v, q = ufl.TestFunction(u.function_space), ufl.TestFunction(m.function_space)
+    v = ufl.TestFunction(u.function_space)
+    q = ufl.TestFunction(m.function_space)
     F = [diffusion(u, v, m, dx), (m + u * u) * q * dx]
     J = [[derivative(residual, u), derivative(residual, m)] for residual in F]
     blocks = [[dense(by_u), dense(by_m)] for by_u, by_m in J]
-    expected = np.sort(np.block(blocks), axis=None)
+    expected = np.block(blocks)
+
     W = ufl.MixedFunctionSpace(u.function_space, m.function_space)
-    (v, q), (du, dm) = ufl.TestFunctions(W), ufl.TrialFunctions(W)
+    (v, q) = ufl.TestFunctions(W)
+    (du, dm) = ufl.TrialFunctions(W)
     whole = diffusion(u, v, m, dx) + (m + u * u) * q * dx
     for a in J, derivative(whole, u, du) + derivative(whole, m, dm):
         problem = LinearProblem(a, F)
         problem.assemble()
         A = problem.A.convert("dense").getDenseArray()
-        assert np.allclose(np.sort(A, axis=None), expected, 0, 1e-12)
+        assert np.allclose(A, expected, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parallel
@@ -233,6 +251,8 @@ def test_what_cannot_be_exact_is_refused(comm):
     motion = ufl.TestFunction(fem.functionspace(u.function_space.mesh, ("VEM", 1, (2,))))
     with pytest.raises(FormError, match="shape derivative"):
         fem.form(derivative(u * u * dx, x, motion))
+
+    # A functional without stabilisation may be differentiated along any expression.
     assert integral(derivative(m * m * dx, m, x[0])) == pytest.approx(integral(2 * m * x[0] * dx))
 
 
@@ -243,10 +263,12 @@ def test_nothing_depends_on_the_order_in_which_functions_were_made(comm):
     x = ufl.SpatialCoordinate(msh)
     v = ufl.TestFunction(V)
     q = ufl.TestFunction(W)
+    data = {"a": 2 + ufl.sin(7 * x[0]), "b": ufl.cos(9 * x[0] * x[1]), "c": exp(3 * x[1])}
+
     values = []
-    data = [2 + ufl.sin(7 * x[0]), ufl.cos(9 * x[0] * x[1]), exp(3 * x[1])]
-    for order in (1, -1):
-        a, b, c = [interpolated(V, expression) for expression in data[::order]][::order]
+    for order_of_creation in "abc", "cba":
+        functions = {name: interpolated(V, data[name]) for name in order_of_creation}
+        a, b, c = (functions[name] for name in "abc")
         forms = [
             (a * (b - c) + exp(a * b) * c) * v * dx,
             dot(grad(a * b), grad(v)) * dx,
@@ -259,10 +281,11 @@ def test_nothing_depends_on_the_order_in_which_functions_were_made(comm):
     assert values[0] == pytest.approx(values[1], rel=1e-12)
 
 
-def test_a_function_in_a_problems_matrix_is_a_coefficient_in_its_load():
+def test_a_coefficient_of_the_matrix_is_treated_alike_in_the_load():
+    """The solution of γ w = γ u is u, if the load is stabilised in u and not in γ."""
     _, u, _ = case(ALONE, "diffusion")
     V = u.function_space
-    gamma = random_function(V, 3, 0.1)
+    gamma = random_function(V, seed=3, size=0.1)
     v = ufl.TestFunction(V)
     gamma.x.array[:] += 1
     for L in (gamma * u * v * dx, fem.form(gamma * u * v * dx)):

@@ -1,3 +1,5 @@
+"""The geometry and the operators of UFL on surfaces, and the constructs that are refused."""
+
 import numpy as np
 import pytest
 import ufl
@@ -24,7 +26,8 @@ def test_a_quadrature_degree_may_be_a_whole_float(comm):
 
 def test_operators_are_tangential_also_after_ufl_has_expanded_them(comm):
     sphere = mesh.create_sphere(comm, 30, radius=2.0)
-    x, n = ufl.SpatialCoordinate(sphere), ufl.CellNormal(sphere)
+    x = ufl.SpatialCoordinate(sphere)
+    n = ufl.CellNormal(sphere)
     p = x[0] * x[1] * x[2]
     zeros = [
         n - x / 2,
@@ -43,6 +46,8 @@ def test_cell_diameter_is_measured_on_the_surface(comm):
     large = mesh.create_sphere(comm, 20, radius=5.0)
     means = [integral(ufl.CellDiameter(m) * ufl.dx) / area(m) for m in (small, large)]
     assert means[1] == pytest.approx(5 * means[0], rel=1e-4)
+
+    # Each triangle has the legs 1/4 and 1/3.
     square = mesh.create_unit_square(comm, 4, 3)
     assert integral(ufl.CellDiameter(square) * ufl.dx) == pytest.approx(5 / 12)
 

@@ -1,3 +1,5 @@
+"""Integrals over interior edges, with dS."""
+
 import numpy as np
 import pytest
 import ufl
@@ -23,6 +25,7 @@ def interior_penalty(V):
 
 
 def tagged(msh, marker):
+    """The measure dS of the marked edges."""
     tags = mesh.meshtags(msh, 1, mesh.locate_entities(msh, 1, marker), 1)
     return ufl.Measure("dS", domain=msh, subdomain_data=tags)(1)
 
@@ -31,14 +34,14 @@ def tagged(msh, marker):
 def test_lengths_and_areas(comm):
     msh = mesh.create_unit_square(comm, 3, 3)
     assert integral(1 * dS(msh)) == pytest.approx(4 + 3 * np.sqrt(2))
-    assert integral(1 / ufl.FacetArea(msh) * (dS + ds)) == pytest.approx(33)
+    assert integral(1 / ufl.FacetArea(msh) * (dS + ds)) == pytest.approx(33)  # The number of edges.
     assert integral(ufl.Circumradius(msh) * dx) == pytest.approx(np.sqrt(2) / 6)
     assert integral(1 * dS(single_cell(comm))) == 0
     assert integral(ufl.Circumradius(single_cell(comm)) * dx) == pytest.approx(np.sqrt(0.5))
 
     sphere = mesh.create_sphere(comm, (20, 30))
     assert integral(1 * tagged(sphere, lambda x: abs(x[2]) < 1e-12)) == pytest.approx(2 * np.pi)
-    assert integral(1 / ufl.CellVolume(sphere) * dx(degree=12)) == pytest.approx(50)
+    assert integral(1 / ufl.CellVolume(sphere) * dx(degree=12)) == pytest.approx(20 + 30)
     count = sphere.topology.index_map(1).size_global
     assert integral(1 / ufl.FacetArea(sphere) * dS(degree=14)) == pytest.approx(count)
 
@@ -54,18 +57,21 @@ def periodic(comm):
 def test_the_divergence_theorem_holds_cell_by_cell(comm, make):
     msh = make(comm)
     p = fem.Function(fem.functionspace(msh, ("DG", 2)))
-    x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+    x = ufl.SpatialCoordinate(msh)
+    n = ufl.FacetNormal(msh)
     p.interpolate(ufl.sin(9 * x[0]) * ufl.cos(7 * x[1]))
     w = grad(x[0] * x[1] + x[msh.geometry.dim - 1] ** 2)
     outflow = p * dot(w, n)
-    through = (outflow("+") + outflow("-")) * dS(degree=20) + outflow * ds(degree=20)
-    assert integral(through) == pytest.approx(integral(ufl.div(p * w) * dx(degree=20)), abs=1e-9)
+    through_edges = (outflow("+") + outflow("-")) * dS(degree=20) + outflow * ds(degree=20)
+    in_cells = ufl.div(p * w) * dx(degree=20)
+    assert integral(through_edges) == pytest.approx(integral(in_cells), abs=1e-9)
 
 
 @pytest.mark.parallel
 def test_the_two_sides_of_a_seam_and_of_a_crease(comm):
     sphere = mesh.create_sphere(comm, (12, 20))
-    x, n = ufl.SpatialCoordinate(sphere), ufl.FacetNormal(sphere)
+    x = ufl.SpatialCoordinate(sphere)
+    n = ufl.FacetNormal(sphere)
     for gap in jump(x), n("+") + n("-"), jump(ufl.CellNormal(sphere)), grad(jump(x[0] * x[2])):
         assert integral(inner(gap, gap) * dS) < 1e-24
 
@@ -98,7 +104,7 @@ def test_interior_penalty_is_exact_across_a_crease(comm):
     strip = folded_strip(comm)
     V = fem.functionspace(strip, ("DG", 2))
     x = ufl.SpatialCoordinate(strip)
-    s = x[0] - x[2]
+    s = x[0] - x[2]  # The arc length across the crease.
     v = ufl.TestFunction(V)
     n = ufl.FacetNormal(strip)
     exact = s**2 + s * x[1]
@@ -114,7 +120,7 @@ def test_the_norm_and_the_trace_of_a_matrix_are_those_of_dolfinx(comm):
 
     theirs = dolfinx.mesh.create_unit_square(comm, 4, 3)
     ours = mesh.from_dolfinx(theirs)
-    energies = []
+    summaries = []
     for msh, module, assemble in (
         (theirs, dolfinx.fem, dolfinx.fem.petsc.assemble_matrix),
         (ours, fem, assemble_matrix),
@@ -126,9 +132,9 @@ def test_the_norm_and_the_trace_of_a_matrix_are_those_of_dolfinx(comm):
         a = size * inner(jump(grad(u), n), jump(grad(v), n)) * dS + dot(avg(u), avg(v)) * dS
         A = assemble(module.form(a + ufl.div(u) * ufl.div(v) * dx))
         A.assemble()
-        energies.append([A.norm(), A.getDiagonal().sum()])
+        summaries.append([A.norm(), A.getDiagonal().sum()])
         A.destroy()
-    assert energies[1] == pytest.approx(energies[0], rel=1e-12)
+    assert summaries[1] == pytest.approx(summaries[0], rel=1e-12)
 
 
 @pytest.mark.parallel

@@ -1,3 +1,5 @@
+"""Sums over vertices with dP, and over any points with `fem.point_measure`."""
+
 import numpy as np
 import pytest
 import ufl
@@ -12,13 +14,16 @@ from vem_petsc.fem.petsc import LinearProblem, assemble_matrix
 def test_every_vertex_counts_once(comm):
     msh = mesh.create_unit_square(comm, 4, 4)
     x = ufl.SpatialCoordinate(msh)
-    assert integral(x[0] * ufl.dP) == pytest.approx(12.5)
+    assert integral(x[0] * ufl.dP) == pytest.approx(25 * 0.5)  # 25 vertices, with a mean x of 0.5.
+
     tags = mesh.meshtags(msh, 0, mesh.locate_entities(msh, 0, lambda x: x[0] == 0.5), 3)
     dP = ufl.Measure("dP", domain=msh, subdomain_data=tags)
     V = fem.functionspace(msh, ("VEM", 3))
     b = vector((1 + x[1]) * ufl.TestFunction(V) * dP(3))
-    assert b.sum() == pytest.approx(7.5)
-    assert b.norm() ** 2 == pytest.approx((np.linspace(1, 2, 5) ** 2).sum())
+    nonzero_entries = np.linspace(1, 2, 5)
+    assert b.sum() == pytest.approx(nonzero_entries.sum())
+    assert b.norm() ** 2 == pytest.approx((nonzero_entries**2).sum())
+
     with pytest.raises(FormError, match=r"dP\(4\): no tag"):
         fem.form(1 * dP(4))
 
@@ -45,7 +50,7 @@ def test_two_sets_of_points_and_a_gradient(comm):
     u = interpolated(V, lambda x: x[0] ** 2)
     one = fem.point_measure(msh, [0.2, 0.3])
     other = fem.point_measure(msh, [[0.7, 0.1]])
-    assert integral(u * one + u.dx(0) * other) == pytest.approx(0.04 + 1.4)
+    assert integral(u * one + u.dx(0) * other) == pytest.approx(0.2**2 + 2 * 0.7)
     assert integral(u * fem.point_measure(msh, [])) == 0
     assert np.linalg.matrix_rank(dense(ufl.TrialFunction(V) * ufl.TestFunction(V) * one)) == 1
 

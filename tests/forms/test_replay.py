@@ -3,7 +3,6 @@
 It must still give the plain vector, which is the one that a newly compiled form gives.
 """
 
-import contextlib
 import gc
 import weakref
 
@@ -15,10 +14,12 @@ from support import import_dolfinx
 
 from vem_petsc import FormError, fem, mesh
 from vem_petsc.batches.batch import Batch
+from vem_petsc.fem.assembly import repeated
 from vem_petsc.fem.petsc import assemble_vector
 from vem_petsc.integration import pipeline
 from vem_petsc.kernels.replay import native
-from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.parallel.options import temporary_options
+from vem_petsc.parallel.runtime import MPI
 from vem_petsc.utilities.cache import Cache
 
 pytestmark = pytest.mark.parallel(3)
@@ -32,6 +33,7 @@ MESHES = {
 
 
 def local(form):
+    """A form's vector on this rank, with its ghosts."""
     with assemble_vector(form).localForm() as b:
         return b.array.copy()
 
@@ -44,6 +46,7 @@ def assert_plain(L):
 
 
 def shake(function, seed):
+    """Give a function new values."""
     values = function.x.array
     values[:] = 0.3 * np.cos(np.arange(len(values)) * (1.1 + seed))
     function.x.scatter_forward()
@@ -66,41 +69,56 @@ def nonlinear_form(V, constant):
 @pytest.fixture
 def compiled(monkeypatch):
     """Make machine code take over at once. Return a list with an entry for each compilation."""
-    pieces = []
+    compilations = []
     make = native.MachineCode
 
     def counted(*arguments):
-        pieces.append(0)
+        compilations.append(True)
         return make(*arguments)
 
     monkeypatch.setattr(native, "_HOT_GROUPS", 1)
     monkeypatch.setattr(native, "_HOT_SPOTS", Cache())
     monkeypatch.setattr(native, "MachineCode", counted)
-    return pieces
+    return compilations
 
 
-@contextlib.contextmanager
-def cache_of(megabytes):
-    PETSc.Options()["vem_cache_megabytes"] = megabytes
-    try:
-        yield
-    finally:
-        del PETSc.Options()["vem_cache_megabytes"]
+@pytest.fixture
+def assert_replayed(monkeypatch):
+    """A check that replays give a form's next vector, and that this is the plain vector."""
+    successes = []
+    add_to = repeated._KeptBatch.add_to
+
+    def watched(*arguments):
+        successes.append(add_to(*arguments))
+        return successes[-1]
+
+    def check(L):
+        successes.clear()
+        assert_plain(L)
+        assert all(successes)  # A replay that fails is replaced by the usual loop.
+        assert L.mesh.comm.allreduce(len(successes)) > 0
+
+    monkeypatch.setattr(repeated._KeptBatch, "add_to", watched)
+    return check
 
 
 @pytest.mark.parametrize("cells", MESHES)
 @pytest.mark.parametrize(
     "element", [("DG", 0, (2,)), ("DG", 2), ("VEM", 1), ("VEM", 3), ("VEM-RT", 1), ("VEM-N", 2)]
 )
-def test_every_family_gives_the_plain_vector(comm, cells, element):
+def test_the_replay_of_every_family_gives_the_plain_vector(comm, assert_replayed, cells, element):
     msh = MESHES[cells](comm)
     constant = fem.Constant(msh, 2.0)
     w, L = nonlinear_form(fem.functionspace(msh, element), constant)
-    for call in range(5):
+    for call in range(4):
         shake(w, call)
         constant.value = 2.0 + call
         local(L)
-    assert_plain(L)
+
+    # Without a change, the form would return a stored vector instead of a replay.
+    shake(w, 4)
+    constant.value = 6.0
+    assert_replayed(L)
 
 
 @pytest.mark.parametrize(
@@ -117,9 +135,9 @@ def test_machine_code_changes_no_bit(comm, request, cells, element):
         return b
 
     expected = fourth_vector()
-    pieces = request.getfixturevalue("compiled")
+    compilations = request.getfixturevalue("compiled")
     assert np.array_equal(fourth_vector(), expected)
-    assert comm.allreduce(len(pieces)) > 0
+    assert comm.allreduce(len(compilations)) > 0
 
 
 FUNCTIONS = {
@@ -149,30 +167,34 @@ def test_machine_code_has_every_function(comm, compiled, name):
 
 
 @pytest.mark.parametrize("hides_nan", [ufl.max_value, ufl.min_value, lambda a, b: a + b])
-def test_a_nan_names_its_place_and_the_form_recovers(comm, compiled, hides_nan):
+def test_a_nan_names_its_place_and_the_form_recovers(comm, compiled, assert_replayed, hides_nan):
     V = fem.functionspace(MESHES["triangles"](comm), ("DG", 0))
     w = fem.Function(V)
     L = fem.form(hides_nan(ufl.sqrt(w), 0.5) * ufl.TestFunction(V) * ufl.dx)
     for value in range(1, 5):
         w.x.array[:] = value
         local(L)
+
     w.interpolate(lambda x: x[0] - 0.25)
     with pytest.raises(FormError, match=r"NaN or infinite at x = \(0\.[0-2]"):
         local(L)
+
     w.x.array[:] = 4
-    assert_plain(L)
+    assert_replayed(L)
 
 
-def test_the_geometry_is_computed_no_more(comm, monkeypatch):
+def test_a_replay_does_not_compute_the_geometry_again(comm, monkeypatch):
     w, L = nonlinear_form(fem.functionspace(MESHES["sphere"](comm), ("DG", 1)), 2.0)
     for call in range(3):
         shake(w, call)
         local(L)
     shake(w, 3)
     expected = local(L.ufl_form)
+
+    # Making a batch, or running a whole tape, would now fail.
     monkeypatch.setattr(Batch, "__init__", None)
     monkeypatch.setattr(pipeline, "run", None)
-    assert np.allclose(local(L), expected, 1e-12, 1e-14)
+    assert np.allclose(local(L), expected, rtol=1e-12, atol=1e-14)
 
 
 @pytest.mark.parametrize("megabytes", [0, 0.02, 100])
@@ -187,10 +209,11 @@ def test_what_is_kept_stays_within_the_budget(comm, monkeypatch, megabytes):
 
     monkeypatch.setattr(pipeline, "replay", watched)
     w, L = nonlinear_form(fem.functionspace(MESHES["polygons"](comm), ("DG", 1)), 2.0)
-    with cache_of(megabytes):
+    with temporary_options({"vem_cache_megabytes": megabytes}):
         for call in range(4):
             shake(w, call)
             assert_plain(L)
+
     gc.collect()
     kept = sum(replay.nbytes for replay in replays)
     assert kept <= 2**20 * megabytes
@@ -201,7 +224,7 @@ def test_what_is_kept_stays_within_the_budget(comm, monkeypatch, megabytes):
     assert not replays
 
 
-def test_a_constant_may_change_the_quadrature(comm):
+def test_a_constant_may_change_the_quadrature(comm, assert_replayed):
     V = fem.functionspace(MESHES["triangles"](comm), ("DG", 0))
     frequency = fem.Constant(V.mesh, 1.0)
     x = ufl.SpatialCoordinate(V.mesh)
@@ -209,10 +232,12 @@ def test_a_constant_may_change_the_quadrature(comm):
     for value in (1.0, 1.1, 1.2, 1.3, 30.0, 0.5):
         frequency.value = value
         assert_plain(L)
+    frequency.value = 0.6
+    assert_replayed(L)
 
 
 @pytest.mark.parametrize("k", [0, 1])
-def test_shallow_water_has_dolfinxs_residual(monkeypatch, request, compiled, k):
+def test_shallow_water_has_the_residual_of_dolfinx(monkeypatch, request, compiled, k):
     if MPI.COMM_WORLD.size > 1:
         pytest.skip("The benchmark is serial.")
     import_dolfinx()

@@ -1,11 +1,13 @@
+"""The automatic choice of the gradient's degree and of the quadrature, cell by cell."""
+
 import pytest
 import ufl
 from mpi4py import MPI
 from support import boundary_condition, integral, interpolated, mass, stiffness
+from systems import vector
 
 from vem_petsc import fem, mesh, surface
 from vem_petsc.fem import petsc
-from vem_petsc.parallel.runtime import PETSc
 
 RIPPLES = surface.monge(lambda s: 0.3 * ufl.cos(9 * ufl.dot(s, s)))
 
@@ -22,15 +24,8 @@ def degrees(form):
     for piece in form.pieces():
         for cell in piece.region.cells:
             chosen = piece.degrees[cells.charts[cell]]
-            pair = *chosen.gradients.values(), chosen.quadrature
-            by_cell.setdefault(cells.indices[cell], pair)
+            by_cell.setdefault(cells.indices[cell], (*chosen.gradients.values(), chosen.quadrature))
     return by_cell
-
-
-def vector(L):
-    b = petsc.assemble_vector(L)
-    b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
-    return b
 
 
 def bump(msh, sharpness=300):
@@ -39,7 +34,7 @@ def bump(msh, sharpness=300):
 
 
 @pytest.mark.parametrize("k", [1, 2, 4])
-def test_smooth_coefficients_pay_nothing(comm, k):
+def test_smooth_coefficients_keep_the_lowest_degrees(comm, k):
     plane = square(comm, 64)
     V = fem.functionspace(plane, ("VEM", k))
     x, y = ufl.SpatialCoordinate(plane)
@@ -52,12 +47,19 @@ def test_smooth_coefficients_pay_nothing(comm, k):
 
 
 @pytest.mark.parallel
-def test_only_rough_cells_pay_and_they_are_the_same_on_any_number_of_ranks(comm):
-    spaces = [fem.functionspace(square(c, 20), ("VEM", 3)) for c in (comm, MPI.COMM_SELF)]
-    local, serial = (degrees(stiffness(V, bump(V.mesh))) for V in spaces)
-    assert local.items() <= serial.items()
-    assert serial[8 * 20 + 6][0] > 3
-    assert serial[399] == (2, 8)
+def test_only_rough_cells_get_higher_degrees_and_the_ranks_change_none(comm):
+    def degrees_on(ranks):
+        V = fem.functionspace(square(ranks, 20), ("VEM", 3))
+        return degrees(stiffness(V, bump(V.mesh)))
+
+    serial = degrees_on(MPI.COMM_SELF)
+    assert degrees_on(comm).items() <= serial.items()
+
+    at_the_bump = 8 * 20 + 6
+    far_corner = 399
+    gradient_degree, _ = serial[at_the_bump]
+    assert gradient_degree > 3
+    assert serial[far_corner] == (2, 8)
 
 
 @pytest.mark.parallel
@@ -70,7 +72,7 @@ def test_a_small_mesh_has_one_quadrature_for_a_rough_load(comm):
 
 
 @pytest.mark.parametrize("value_degree", [1, 3, 4, 5])
-def test_a_reaction_at_high_order_is_its_action(comm, value_degree):
+def test_the_matrix_of_a_reaction_at_high_order_agrees_with_its_action(comm, value_degree):
     msh = square(comm, 3)
     V = fem.functionspace(msh, ("VEM", 5), value_degree=value_degree)
     w = interpolated(V, lambda x: x[0] ** 7 - x[1] ** 6)
@@ -84,7 +86,10 @@ def test_a_reaction_at_high_order_is_its_action(comm, value_degree):
 @pytest.mark.parallel
 def test_ranks_without_cells_take_part(comm):
     V = fem.functionspace(square(comm, 1, RIPPLES), ("VEM", 2))
-    assert vector(ufl.TestFunction(V) * ufl.dx).norm() > 0
+    b = vector(ufl.TestFunction(V) * ufl.dx)
+    W = fem.functionspace(square(MPI.COMM_SELF, 1, RIPPLES), ("VEM", 2))
+    assert b.norm() > 0
+    assert b.norm() == pytest.approx(vector(ufl.TestFunction(W) * ufl.dx).norm(), rel=1e-12)
 
 
 def test_explicit_degrees_are_obeyed(comm):
@@ -92,6 +97,7 @@ def test_explicit_degrees_are_obeyed(comm):
     V = fem.functionspace(msh, ("VEM", 3), gradient_degree=2)
     W = fem.functionspace(msh, ("VEM", 3), gradient_degree=None)
     assert {ell for ell, _ in degrees(stiffness(V, bump(msh))).values()} == {2}
+
     u, v = ufl.TrialFunction(W), ufl.TestFunction(W)
     by_cell = degrees(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=7))
     assert {degree for _, degree in by_cell.values()} == {7}
@@ -124,11 +130,12 @@ def test_a_residual_is_the_matrix_times_the_function_less_the_load(comm, chart, 
 
 
 @pytest.mark.parametrize("chart", [None, RIPPLES])
-def test_a_nonlinear_residual_and_its_derivative_agree(comm, chart):
+def test_a_nonlinear_residual_and_its_derivative_have_the_same_degrees(comm, chart):
     msh = square(comm, 8, chart)
     V = fem.functionspace(msh, ("VEM", 3))
     x = ufl.SpatialCoordinate(msh)
-    u, v = interpolated(V, x[0]), ufl.TestFunction(V)
+    u = interpolated(V, x[0])
+    v = ufl.TestFunction(V)
     flux = (bump(msh) + u**2) * ufl.sqrt(1 + ufl.grad(u) ** 2) * ufl.grad(u)
     F = (ufl.inner(flux, ufl.grad(v)) + (ufl.exp(u) - ufl.sin(70 * x[0])) * v) * ufl.dx
     assert degrees(F) == degrees(ufl.derivative(F, u))
@@ -143,7 +150,7 @@ def test_the_integral_of_a_function_agrees_with_the_mass_matrix(comm, chart):
     assert integral(u * ufl.dx) == pytest.approx(total, rel=1e-13)
 
 
-def test_a_rough_coefficient_in_the_plane_is_solved_better_untuned(comm):
+def test_the_automatic_degree_beats_the_lowest_one_for_a_rough_coefficient(comm):
     msh = mesh.create_voronoi(comm, mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)]), 200)
     errors = []
     x, y = ufl.SpatialCoordinate(msh)
@@ -155,4 +162,5 @@ def test_a_rough_coefficient_in_the_plane_is_solved_better_untuned(comm):
         bcs = [boundary_condition(V, exact)]
         uh = petsc.LinearProblem(stiffness(V, kappa), load, bcs=bcs).solve()
         errors.append(fem.errornorm(uh, exact))
-    assert errors[0] < errors[1] / 10
+    automatic, lowest = errors
+    assert automatic < lowest / 10

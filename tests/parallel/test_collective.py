@@ -1,3 +1,5 @@
+"""Errors that reach all ranks, and the numbering of keys across ranks."""
+
 import numpy as np
 import pytest
 
@@ -24,9 +26,11 @@ def test_an_error_that_is_falsy_is_raised_too(comm):
 
 
 def test_equal_keys_become_one_item(comm):
-    keys = np.random.default_rng(comm.rank).integers(0, 6, (0 if comm.rank == 1 else 20, 2))
-    everyone = np.concatenate(comm.allgather(keys))
+    num_keys = 0 if comm.rank == 1 else 20
+    keys = np.random.default_rng(comm.rank).integers(0, 6, (num_keys, 2))
+    all_keys = np.concatenate(comm.allgather(keys))
     index_map, items = number_keys(comm, keys)
-    assert index_map.size_global == len(np.unique(everyone, axis=0))
+    assert index_map.size_global == len(np.unique(all_keys, axis=0))
+
     counts = combine(index_map, np.bincount(items, minlength=len(index_map)), np.add)
-    assert counts[items].tolist() == [(everyone == key).all(axis=1).sum() for key in keys]
+    assert counts[items].tolist() == [(all_keys == key).all(axis=1).sum() for key in keys]

@@ -1,3 +1,5 @@
+"""PETSc's options from a dictionary, the command line, a file and the environment."""
+
 import pytest
 import ufl
 from petsc4py import PETSc
@@ -33,6 +35,8 @@ def test_outside_options_beat_the_dictionary_whatever_was_imported_first(tmp_pat
     flags += " -sub_ksp_view -log_view -options_left -misspelt_option"
     environment = {"PETSC_OPTIONS": "-ksp_max_it 77 -ksp_type gmres"}
     output = run_python("program.py", *flags.split(), cwd=tmp_path, env=environment)
+
+    # The type comes from the command line, rtol from the file, and max_it from the environment.
     assert output.count("used bcgs 1e-07 77") == 2
     for text in ("KSP Residual norm", "type: jacobi", "Assembly:", "Interface iteration:"):
         assert text in output
@@ -49,14 +53,15 @@ def test_a_dictionary_stays_with_its_problem(comm):
     second = LinearProblem(*forms)
     for problem in (first, second):
         problem.solve()
+
     assert (first.solver.getType(), first.solver.pc.getType()) == ("bcgs", "jacobi")
     assert second.solver.getType() == "cg"
     assert second.solver.pc.getType() in ("lu", "redundant")
     assert PETSc.Options().getAll() == before
 
 
-def test_the_command_line_is_shared_out():
+def test_the_command_line_is_split_between_petsc_and_the_script():
     line = "--order 1 2 -ksp_rtol 1e-8 -h -eps_target -1.5 -ksp_view --levels 2 -q"
-    petscs, ours = map(" ".join, split_arguments(line.split()))
-    assert petscs == "-ksp_rtol 1e-8 -eps_target -1.5 -ksp_view"
-    assert ours == "--order 1 2 -h --levels 2 -q"
+    for_petsc, for_script = map(" ".join, split_arguments(line.split()))
+    assert for_petsc == "-ksp_rtol 1e-8 -eps_target -1.5 -ksp_view"
+    assert for_script == "--order 1 2 -h --levels 2 -q"

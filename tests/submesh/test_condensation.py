@@ -1,7 +1,5 @@
 """Static condensation beside curves and real unknowns, against the whole assembled matrix."""
 
-import itertools
-
 import numpy as np
 import pytest
 import ufl
@@ -21,8 +19,11 @@ WHOLE = {"ksp_type": "preonly", "pc_type": "lu"}  # A choice of the PC turns con
 def unsymmetric_system(msh, k, order):
     """A field in the cells, one on the rim and two real unknowns, with the spaces in some order."""
     rim = boundary_curve(msh)
-    cases = [(msh, ("VEM", k)), (rim, ("VEM", 2)), (msh, ("Real", 0, (2,)))]
-    spaces = [fem.functionspace(*case) for case in cases]
+    spaces = [
+        fem.functionspace(msh, ("VEM", k)),
+        fem.functionspace(rim, ("VEM", 2)),
+        fem.functionspace(msh, ("Real", 0, (2,))),
+    ]
     W = ufl.MixedFunctionSpace(*(spaces[i] for i in order))
     places = np.argsort(order)
     u, s, c = (ufl.TrialFunctions(W)[i] for i in places)
@@ -34,6 +35,7 @@ def unsymmetric_system(msh, k, order):
     a += (dot(grad(s + u / 2), grad(r)) + (2 * u - s) * (v - r) + s * r) * dx(rim)
     a += c[1] * v * ds(msh)
     L = (ufl.exp(x[0]) * v + d[0] - d[1]) * dx(msh) + x[1] * r * dx(rim)
+
     dofs = fem.locate_dofs_geometrical(spaces[0], lambda x: x[0] > 0.8)
     dofs = np.intersect1d(dofs, boundary_dofs(spaces[0]))
     return a, L, [fem.dirichletbc(2.0, dofs, spaces[0])]
@@ -43,7 +45,7 @@ def boundary_dofs(V):
     return fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(V.mesh.topology))
 
 
-@pytest.mark.parametrize("order", list(itertools.permutations(range(3)))[::2])
+@pytest.mark.parametrize("order", [(0, 1, 2), (1, 0, 2), (2, 0, 1)])
 @pytest.mark.parametrize("k, num_cells", [(2, 2), (3, 12)])
 def test_the_solution_and_the_matrix_are_those_of_the_whole_system(comm, k, num_cells, order):
     a, L, bcs = unsymmetric_system(cap(comm, num_cells), k, order)
@@ -51,7 +53,8 @@ def test_the_solution_and_the_matrix_are_those_of_the_whole_system(comm, k, num_
     whole = LinearProblem(a, L, bcs=bcs, petsc_options=WHOLE)
     condensed.solve()
     whole.solve()
-    assert condensed._is_reduced and not whole._is_reduced
+    assert condensed._is_reduced
+    assert not whole._is_reduced
     assert condensed.x.array_r == approx(whole.x.array_r, rel=1e-8, abs=1e-10)
 
     transposed = [whole.x.duplicate() for _ in range(2)]
@@ -64,7 +67,7 @@ def test_the_solution_and_the_matrix_are_those_of_the_whole_system(comm, k, num_
     assert difference.norm() < 1e-12 * whole.A.norm()
 
 
-def test_a_shared_constant_is_still_removed(comm):
+def test_a_constant_null_vector_of_both_fields_is_still_removed(comm):
     msh = mesh.create_voronoi(comm, mesh.Disk(), 12)
     rim = boundary_curve(msh)
     W = ufl.MixedFunctionSpace(*(fem.functionspace(m, ("VEM", 4)) for m in (msh, rim)))

@@ -31,6 +31,7 @@ def periodic_line(comm):
 
 @pytest.mark.parametrize("make", [circle, equator, periodic_line])
 def test_the_spectrum_of_a_closed_curve(comm, make):
+    pytest.importorskip("slepc4py")
     curve = make(comm)
     V = fem.functionspace(curve, ("VEM", 6))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -55,8 +56,10 @@ def test_derivatives_are_along_the_curve(comm):
             assert integral(ufl.algorithms.expand_derivatives(zero**2 * dx(rim))) < 1e-18
     assert integral(1 * dx(rim)) == approx(2 * np.pi * radius, rel=1e-12)
 
-    # In the parent's measure, only what belongs to the curve has that gradient.
-    x, y = ufl.SpatialCoordinate(rim), ufl.SpatialCoordinate(rim.root)
+    # In the parent's measure, only what belongs to the curve is differentiated along the curve.
+    # So the curve's coordinate x has the divergence 1, and the surface's coordinate y has 2.
+    x = ufl.SpatialCoordinate(rim)
+    y = ufl.SpatialCoordinate(rim.root)
     s = interpolated(fem.functionspace(rim, ("VEM", 8)), x[0])
     assert integral((div(grad(s)) + s / radius**2) ** 2 * ds(rim.root)) < 1e-9
     assert integral((div(x) + 10 * div(y)) * ds(rim.root)) == approx(21 * 2 * np.pi * radius)
@@ -88,7 +91,8 @@ def test_the_balance_at_a_junction(comm):
     junction = mesh.locate_entities(arms, 0, lambda x: np.hypot(x[0], x[1]) < 1e-9)
     at_junction = dP(arms, subdomain_data=mesh.meshtags(arms, 0, junction, 1))(1)
 
-    conductances = np.array([1, 2, 0.5**0.5])
+    # Kirchhoff's law gives the value at the junction, where the source is 5.
+    conductances = 1 / np.array([1, 0.5, np.sqrt(2)])
     expected = (5 + conductances @ [1, 2, 4]) / conductances.sum()
     for source in at_junction, fem.point_measure(arms, [[0, 0]]):
         uh = LinearProblem(dot(grad(u), grad(v)) * dx, 5 * v * source, bcs=[bc]).solve()
@@ -132,10 +136,12 @@ def test_an_interval(comm, nx):
     line = mesh.create_interval(comm, nx, [1, 3])
     x = ufl.SpatialCoordinate(line)[0]
     V = fem.functionspace(line, ("Lagrange", 2))
-    u, v = interpolated(V, 1.0), ufl.TestFunction(V)
+    u = interpolated(V, 1.0)
+    v = ufl.TestFunction(V)
     bc = fem.dirichletbc(1.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1 + 1e-9), V)
     right = mesh.locate_entities_boundary(line, 0, lambda x: x[0] > 2)
     at_right = ds(line, subdomain_data=mesh.meshtags(line, 0, right, 7))(7)
+    # The solution x² has (u u')' = 6x², and the flux u u' = 54 at x = 3.
     F = (u * u.dx(0) * v.dx(0) + 6 * x**2 * v) * dx - 54 * v * at_right
     NonlinearProblem(F, u, bcs=[bc]).solve()
     assert fem.errornorm(u, x**2) < 1e-9
@@ -147,7 +153,9 @@ def test_heat_on_a_circle(comm, stepper):
     curve = circle(comm, 12)
     x = ufl.SpatialCoordinate(curve)
     V = fem.functionspace(curve, ("VEM", 3))
-    u, u_t, v = interpolated(V, x[0]), fem.Function(V), ufl.TestFunction(V)
+    u = interpolated(V, x[0])
+    u_t = fem.Function(V)
+    v = ufl.TestFunction(V)
     F = (u_t * v + dot(grad(u), grad(v))) * dx
     TransientProblem(F, u, u_t, petsc_options={"ts_type": stepper}).solve(0.05, 1e-3)
     assert fem.errornorm(u, np.exp(-0.05) * x[0]) < 2e-4
@@ -157,9 +165,8 @@ def test_interpolation_onto_the_curve_of_a_refined_mesh(comm):
     disk = mesh.create_voronoi(comm, mesh.Disk(), 12)
     tags = mesh.meshtags(disk, 1, mesh.exterior_facet_indices(disk.topology), 3)
     fine, fine_tags = mesh.refine(disk, tags)
-    coarse, curve = (
-        mesh.create_submesh(m, 1, t.find(3))[0] for m, t in [(disk, tags), (fine, fine_tags)]
-    )
+    coarse = mesh.create_submesh(disk, 1, tags.find(3))[0]
+    curve = mesh.create_submesh(fine, 1, fine_tags.find(3))[0]
     u = interpolated(fem.functionspace(coarse, ("VEM", 3, (2,))), ufl.SpatialCoordinate(coarse))
     w = interpolated(fem.functionspace(curve, ("VEM", 3, (2,))), u)
     assert integral(dot(w, w) * dx) == approx(integral(dot(u, u) * dx), rel=1e-12)

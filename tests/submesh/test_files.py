@@ -34,14 +34,20 @@ def functions_on(msh):
 
 def fill(u):
     x = ufl.SpatialCoordinate(u.function_space.mesh)
-    entries = [2 + ufl.sin(x[0] + i * x[1]) for i in range(np.prod(u.ufl_shape, dtype=int))]
+    num_entries = np.prod(u.ufl_shape, dtype=int)
+    entries = [2 + ufl.sin(x[0] + i * x[1]) for i in range(num_entries)]
     u.interpolate(ufl.as_vector(entries) if u.ufl_shape else entries[0])
 
 
 def moment(u):
-    return integral(
-        ufl.inner(u, u) * ufl.exp(ufl.SpatialCoordinate(u.function_space.mesh)[1]) * ufl.dx
-    )
+    """A number by which to compare functions on meshes that are distributed differently."""
+    x = ufl.SpatialCoordinate(u.function_space.mesh)
+    return integral(ufl.inner(u, u) * ufl.exp(x[1]) * ufl.dx)
+
+
+def polyline_lengths(points):
+    """The length of each polyline in an array (lines, points, 3)."""
+    return np.linalg.norm(np.diff(points, axis=1), axis=2).sum(axis=1)
 
 
 def test_a_checkpoint_comes_back_on_one_rank(comm, folder):
@@ -52,8 +58,8 @@ def test_a_checkpoint_comes_back_on_one_rank(comm, folder):
             file.write_function(u)
     expected = [moment(u) for u in functions]
 
-    for part in comm, MPI.COMM_SELF:
-        with io.Checkpoint(part, folder / "run.h5", "r") as file:
+    for ranks in comm, MPI.COMM_SELF:
+        with io.Checkpoint(ranks, folder / "run.h5", "r") as file:
             sphere = file.read_mesh().mesh
             again = functions_on(sphere)
             for u in again:
@@ -89,14 +95,16 @@ def test_each_submesh_is_a_part_of_a_step(comm, folder):
     parts = xml.etree.ElementTree.parse(folder / "run.pvd").findall(".//DataSet")
     assert len({part.get("part") for part in parts}) == 3
 
+    # The third part is the equator. Each rank has written a piece of it, which may be empty.
+    equator = xml.etree.ElementTree.parse(folder / parts[2].get("file"))
     length = 0.0
-    for piece in xml.etree.ElementTree.parse(folder / parts[2].get("file")).findall(".//Piece"):
-        if 'NumberOfCells="0"' not in (folder / piece.get("Source")).read_text():
-            grid = meshio.read(folder / piece.get("Source"))
-            assert grid.point_data["equator"] == approx(2 + np.sin(grid.points[:, 0]), abs=1e-3)
-            length += np.linalg.norm(
-                np.diff(grid.points[grid.cells_dict["line"]], axis=1), axis=2
-            ).sum()
+    for piece in equator.findall(".//Piece"):
+        path = folder / piece.get("Source")
+        if 'NumberOfCells="0"' in path.read_text():
+            continue
+        grid = meshio.read(path)
+        assert grid.point_data["equator"] == approx(2 + np.sin(grid.points[:, 0]), abs=1e-3)
+        length += polyline_lengths(grid.points[grid.cells_dict["line"]]).sum()
     assert length == approx(2 * np.pi, rel=1e-3)
 
 
@@ -104,7 +112,8 @@ def test_a_curve_in_xdmf_and_vtu(comm, folder):
     rim = boundary_curve(mesh.create_unit_square(comm, 2, 2))
     u = interpolated(fem.functionspace(rim, ("VEM", 2)), lambda x: x[0])
     w = interpolated(fem.functionspace(rim, ("DG", 1)), lambda x: x[1])
-    u.name, w.name = "u", "w"
+    u.name = "u"
+    w.name = "w"
     tags = mesh.meshtags(rim, 1, mesh.locate_entities(rim, 1, lambda x: x[0] < 1e-9), 7)
     with io.XDMFFile(comm, folder / "rim.xdmf", "w", io.XDMFFile.Encoding.ASCII) as file:
         file.write_function(u)
@@ -116,7 +125,9 @@ def test_a_curve_in_xdmf_and_vtu(comm, folder):
 
     grid = meshio.read(folder / "rim.vtu")
     root = xml.etree.ElementTree.parse(folder / "rim.xdmf")
-    stored = {a.get("Name"): np.array(a[0].text.split(), float) for a in root.iter("Attribute")}
+    stored = {}
+    for attribute in root.iter("Attribute"):
+        stored[attribute.get("Name")] = np.array(attribute[0].text.split(), float)
     assert {topology.get("TopologyType") for topology in root.iter("Topology")} == {"Polyline"}
     assert stored["u"] == approx(grid.points[:, 0])
     assert stored["w"] == approx(grid.points[grid.cells_dict["line"], 1].mean(axis=1))
@@ -129,12 +140,12 @@ def test_pictures_of_a_curve(comm, folder):
     rim = boundary_curve(cap(comm, 10))
     V = fem.functionspace(rim, ("VEM", 3))
     plot.save(interpolated(V, lambda x: x[1]), folder / "rim.png", cmap="bwr", view=(90, 0))
-    image = imread(folder / "rim.png")[:, :700, :3]
-    columns = [np.nonzero(image[..., c] - image[..., 1] > 0.5)[1].mean() for c in (2, 0)]
-    assert columns[0] + 200 < columns[1]  # Blue is on the left, and red on the right.
+    image = imread(folder / "rim.png")[:, :700]  # This leaves out the colour bar.
+    red, green, blue = np.moveaxis(image[..., :3], -1, 0)
+    _, blue_columns = np.nonzero(blue - green > 0.5)
+    _, red_columns = np.nonzero(red - green > 0.5)
+    assert blue_columns.mean() + 200 < red_columns.mean()
 
     cells, types, points = plot.vtk_mesh(V)
-    nodes = points[cells.reshape(-1, 5)[:, 1:]]
-    assert np.linalg.norm(np.diff(nodes, axis=1), axis=2).sum(axis=1) == approx(
-        rim.h(1, np.arange(len(types))), rel=0.05
-    )
+    nodes = points[cells.reshape(-1, 5)[:, 1:]]  # Each row is a count, and then four nodes.
+    assert polyline_lengths(nodes) == approx(rim.h(1, np.arange(len(types))), rel=0.05)

@@ -30,7 +30,9 @@ def test_a_growing_circle_keeps_its_mass(comm, is_alone):
     else:
         curve = boundary_curve(mesh.deform(disk, position))
     V = fem.functionspace(curve, ("VEM", 2))
-    u, u_t, v = interpolated(V, 1.0), fem.Function(V), ufl.TestFunction(V)
+    u = interpolated(V, 1.0)
+    u_t = fem.Function(V)
+    v = ufl.TestFunction(V)
     F = (u_t * v + dot(grad(u), grad(v))) * dx
     TransientProblem(F, u, u_t, time=t, conservative=True).solve(4, 1)
     assert u.x.array == approx(1 / 4)
@@ -45,6 +47,7 @@ def test_the_spectrum_of_an_ellipse_in_space(comm, unit):
     length = 4 * np.sqrt(2) * scipy.special.ellipe(0.5) * unit
     assert integral(1 * dx(ellipse)) == approx(length, rel=1e-9)
 
+    pytest.importorskip("slepc4py")
     V = fem.functionspace(ellipse, ("VEM", 6))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     values, _ = EigenProblem(dot(grad(u), grad(v)) * dx, u * v * dx).solve(3)
@@ -76,10 +79,14 @@ def test_a_branching_curve_keeps_its_tags(comm):
     tags = mesh.meshtags(arms, 1, mesh.locate_entities(arms, 1, lambda x: x[1] > -1e-9), 7)
     x, y = ufl.SpatialCoordinate(arms)
     stretched = mesh.deform(arms, [3 * x, y])
+    # The tagged arms now end at (3, 0) and (-3, 1).
     assert integral(1 * dx(7, domain=stretched, subdomain_data=tags)) == approx(3 + np.sqrt(10))
+
     u = interpolated(fem.functionspace(arms, ("VEM", 2)), x**2)
     carried = interpolated(fem.functionspace(stretched, ("DG", 3)), u)
     assert fem.errornorm(carried, ufl.SpatialCoordinate(stretched)[0] ** 2 / 9) < 1e-12
+
+    # After a second deformation, the arms end at y = 0, 2 and -1.
     twice = mesh.deform(stretched, 2 * ufl.SpatialCoordinate(stretched))
     assert integral(ufl.SpatialCoordinate(twice)[1] * ufl.ds) == approx(2 - 1)
 
@@ -95,8 +102,8 @@ def test_a_curve_follows_a_function_of_its_parent(comm):
 
 
 def test_the_files_of_a_moving_curve(comm, folder):
-    def function_on(part):
-        rim = boundary_curve(cap(part, 8))
+    def function_on(ranks):
+        rim = boundary_curve(cap(ranks, 8))
         scale = fem.Constant(rim, 2.0)
         moved = mesh.deform(rim, scale * ufl.SpatialCoordinate(rim))
         return fem.Function(fem.functionspace(moved, ("VEM", 3)))

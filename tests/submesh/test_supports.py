@@ -9,9 +9,7 @@ from support import integral, interpolated
 from ufl import dS, ds, dx
 
 from vem_petsc import FormError, fem, mesh
-from vem_petsc.fem.petsc import (
-    JacobiProblem,
-)
+from vem_petsc.fem.petsc import JacobiProblem
 
 pytestmark = pytest.mark.parallel(3)
 
@@ -25,6 +23,8 @@ def test_interpolation_goes_both_ways(comm):
     for part, element in (left, ("VEM", 3)), (line, ("VEM", 2)), (line, ("DG", 2)):
         w = interpolated(fem.functionspace(part, element), u)
         assert fem.errornorm(w, x * x + y) < 1e-13
+
+        # The way back changes only the dofs on the submesh.
         back = interpolated(V, -1.0)
         back.interpolate(w)
         values = fem.evaluate(back, [[0.125, 0.25], [1, 1]])
@@ -39,12 +39,14 @@ def test_submeshes_of_a_submesh_and_their_maps(comm):
     edges = mesh.exterior_facet_indices(left.topology)
     outline, edge_map, vertex_map, rows = mesh.create_submesh(left, 1, edges)
     assert integral(1 * dx(outline)) == approx(3)
-    own = np.arange(len(outline.topology.index_map(1)))
-    in_left = edge_map.sub_topology_to_topology(own)
+
+    # The maps give -1 for an entity that this rank has only in the outline.
+    in_outline = np.arange(len(outline.topology.index_map(1)))
+    in_left = edge_map.sub_topology_to_topology(in_outline)
     assert set(in_left) - {-1} == set(edges)
-    assert edge_map.sub_topology_to_topology(in_left[in_left >= 0], True) == approx(
-        own[in_left >= 0]
-    )
+    is_in_both = in_left >= 0
+    mapped_back = edge_map.sub_topology_to_topology(in_left[is_in_both], inverse=True)
+    assert mapped_back == approx(in_outline[is_in_both])
     assert left.geometry.x[rows[rows >= 0]] == approx(outline.geometry.x[rows >= 0])
 
     bottom = mesh.meshtags(msh, 1, mesh.locate_entities(msh, 1, lambda x: x[1] < 1e-9), 4)
@@ -62,12 +64,12 @@ def test_a_subdomain_follows_its_parent(comm):
     assert integral(1 * dx(mesh.deform(left, 2 * ufl.SpatialCoordinate(left)))) == approx(18)
 
 
-def test_a_function_outside_its_support(comm):
+def test_a_function_is_refused_outside_its_support(comm):
     msh, left, right, interface = halves(comm)
     line = edges_where(msh, lambda x: np.isclose(x[0], 0.5))
-    u, w, s = (
-        fem.Function(fem.functionspace(m, ("VEM", 1)), name="f") for m in (left, right, line)
-    )
+    u = fem.Function(fem.functionspace(left, ("VEM", 1)), name="f")
+    w = fem.Function(fem.functionspace(right, ("VEM", 1)), name="f")
+    s = fem.Function(fem.functionspace(line, ("VEM", 1)), name="f")
     forms = [
         u * dx(msh),
         u * dx(right),
@@ -86,6 +88,7 @@ def test_a_function_outside_its_support(comm):
     for form in forms:
         with pytest.raises(FormError, match="'f' is used outside its support, at"):
             fem.form(form)
+
     for source in 2 * u, 2 * s:
         with pytest.raises(FormError, match="outside its support"):
             fem.Function(fem.functionspace(msh, ("VEM", 1))).interpolate(source)
@@ -95,6 +98,7 @@ def test_a_function_outside_its_support(comm):
         fem.form(fem.Function(fem.functionspace(msh, ("DG", 0))) * dx(line))
     with pytest.raises(FormError, match="submesh belongs to another mesh"):
         fem.form(s * ds(mesh.refine(msh)))
+
+    V = s.function_space
     with pytest.raises(FormError, match="LinearProblem"):
-        V = s.function_space
         JacobiProblem(ufl.TrialFunction(V) * ufl.TestFunction(V) * dx, ufl.TestFunction(V) * dx)

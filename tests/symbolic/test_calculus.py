@@ -1,3 +1,5 @@
+"""Symbolic derivatives, tensor algebra, and the recognition of equal expressions."""
+
 import numpy as np
 import pytest
 import ufl
@@ -9,11 +11,13 @@ from vem_petsc.symbolic.calculus import CHART_COORDINATES
 from vem_petsc.symbolic.graph import apply
 from vem_petsc.symbolic.identities import residues
 
-FUNCTIONS = {
-    **{name: getattr(ufl, name) for name in ("sqrt", "exp", "ln", "sin", "cos", "tan", "erf")},
-    **{name: getattr(ufl, name) for name in ("sinh", "cosh", "tanh", "asin", "acos", "atan")},
-    **{name: lambda t, n=name: getattr(ufl, n)(1, t) for name in ("bessel_J", "bessel_Y")},
-    **{name: lambda t, n=name: getattr(ufl, n)(2, t) for name in ("bessel_I", "bessel_K")},
+ELEMENTARY = ["sqrt", "exp", "ln", "sin", "cos", "tan", "erf"]
+ELEMENTARY += ["sinh", "cosh", "tanh", "asin", "acos", "atan"]
+FUNCTIONS = {name: getattr(ufl, name) for name in ELEMENTARY} | {
+    "bessel_J": lambda t: ufl.bessel_J(1, t),
+    "bessel_Y": lambda t: ufl.bessel_Y(1, t),
+    "bessel_I": lambda t: ufl.bessel_I(2, t),
+    "bessel_K": lambda t: ufl.bessel_K(2, t),
     "powers": lambda t: t**t + t**-2 + 2**t + t**2.5 + t**7,
     "atan2": lambda t: ufl.atan2(t, 1 - t * t),
     "abs": lambda t: abs(t - 0.5) * t,
@@ -27,12 +31,16 @@ def box():
     return mesh.create_rectangle(MPI.COMM_SELF, [[0.25, 0], [0.75, 1]], (4, 1))
 
 
+def value_of(constant_expression):
+    return integral(constant_expression * ufl.dx) / 0.5  # The box has the area 1/2.
+
+
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_derivatives_obey_the_fundamental_theorem(box, name):
     function = FUNCTIONS[name]
     slope = function(ufl.SpatialCoordinate(box)[0]).dx(0)
-    start = integral(function(fem.Constant(box, 0.25)) * ufl.dx) / 0.5
-    end = integral(function(fem.Constant(box, 0.75)) * ufl.dx) / 0.5
+    start = value_of(function(fem.Constant(box, 0.25)))
+    end = value_of(function(fem.Constant(box, 0.75)))
     assert integral(slope * ufl.dx(degree=24)) == pytest.approx(end - start, rel=1e-10)
 
 
@@ -49,7 +57,7 @@ def test_tensor_algebra_agrees_with_numpy(box):
         (ufl.as_tensor(A[i, j] / B[0, 0] + B[j, i], (j, i))[0, 1], a[1, 0] / b[0, 0] + b[0, 1]),
     ]
     for expression, value in pairs:
-        assert integral(expression * ufl.dx) / 0.5 == pytest.approx(value)
+        assert value_of(expression) == pytest.approx(value)
 
 
 def test_a_branch_that_is_not_taken_may_be_undefined(box):
@@ -68,7 +76,8 @@ def test_identities_are_exact_whatever_the_scales():
     same = [(x + wave) * (x - wave) / (1 + y * y), (x * x - wave * wave) / (y * y + 1)]
     zero = (x + y) * 0.5 - (y / 2 + x / 2)
     tiny = (x + 1e-200 * y) - x
-    values = residues([*same, zero, tiny, 2.0**61 * x, x, apply("cos", x), wave])
+    different = [tiny, 2.0**61 * x, x, apply("cos", x), wave]
+    values = residues([*same, zero, *different])
     assert values[0] == values[1]
     assert values[2] == 0
-    assert len(set(values)) == 7
+    assert len(set(values)) == 2 + len(different)

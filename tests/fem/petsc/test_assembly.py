@@ -1,3 +1,7 @@
+"""Global matrices and vectors in PETSc."""
+
+import itertools
+
 import numpy as np
 import pytest
 import ufl
@@ -12,18 +16,14 @@ from support import (
     mass,
     stiffness,
 )
+from systems import dense, vector
 
 from vem_petsc import fem, mesh
 from vem_petsc.fem import petsc
+from vem_petsc.parallel.options import temporary_options
 
 
-def assembled(L):
-    b = petsc.assemble_vector(fem.form(L))
-    b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
-    return b
-
-
-def test_order_one_on_triangles_is_dolfinxs_p1():
+def test_order_one_on_triangles_gives_the_p1_matrix_of_dolfinx():
     dolfinx = import_dolfinx()
     theirs = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 5, 4)
     theirs.geometry.x[:, :2] += np.random.default_rng(1).uniform(-0.05, 0.05, (30, 2))
@@ -32,9 +32,9 @@ def test_order_one_on_triangles_is_dolfinxs_p1():
 
     with pytest.warns(UserWarning, match="clockwise"):
         ours = mesh.create_mesh(MPI.COMM_SELF, W.dofmap.list, W.tabulate_dof_coordinates()[:, :2])
-    A = petsc.assemble_matrix(stiffness(fem.functionspace(ours, ("VEM", 1))))
+    A = dense(stiffness(fem.functionspace(ours, ("VEM", 1))))
     order = ours.geometry.input_global_indices
-    assert np.allclose(A[:, :], expected[np.ix_(order, order)], rtol=0, atol=1e-13)
+    assert np.allclose(A, expected[np.ix_(order, order)], rtol=0, atol=1e-13)
 
 
 @pytest.mark.parallel(2, 3, 8)
@@ -49,8 +49,13 @@ def test_preallocation_is_exact_and_the_matrix_is_the_serial_one(comm, k):
         assert info["nz_allocated"] == info["nz_used"]
         summaries.append([info["nz_used"], A.norm(), A.getDiagonal().sum()])
     assert summaries[0] == pytest.approx(summaries[1], rel=1e-12)
-    cells = map(V.dofmap.cell_dofs, range(23))
-    assert summaries[0][0] == len({(i, j) for dofs in cells for i in dofs for j in dofs})
+
+    # The serial space is the last one. Its entries are the pairs of dofs that share a cell.
+    coupled = set()
+    for cell in range(9 + 14):
+        coupled.update(itertools.product(V.dofmap.cell_dofs(cell), repeat=2))
+    num_entries = summaries[0][0]
+    assert num_entries == len(coupled)
 
 
 @pytest.mark.parallel
@@ -68,22 +73,25 @@ def test_the_action_is_the_matrix_times_the_vector(comm, scheme):
     w.x.array[:] = np.random.default_rng(comm.rank).random(len(w.x.array))
     w.x.scatter_forward()
     product = petsc.assemble_matrix(a) * w.x.petsc_vec
-    assert (assembled(ufl.action(a, w)) - product).norm() < 1e-12 * product.norm()
+    assert (vector(ufl.action(a, w)) - product).norm() < 1e-12 * product.norm()
 
 
 @pytest.mark.parallel
-def test_dolfinxs_steps_by_hand_give_the_problems_solution(comm):
+def test_assembly_by_hand_as_in_dolfinx_gives_the_system_that_a_problem_solves(comm):
     square = mesh.create_unit_square(comm, 3, 2)
     V = fem.functionspace(square, ("VEM", 3))
     x = ufl.SpatialCoordinate(square)
     a, L = fem.form([stiffness(V), ufl.sin(x[0]) * ufl.TestFunction(V) * ufl.dx])
     bcs = [boundary_condition(V, ufl.exp(x[1]))]
-    A, b = petsc.create_matrix(a), petsc.create_vector(V)
+
+    A = petsc.create_matrix(a)
+    b = petsc.create_vector(V)
     petsc.assemble_matrix(A, a, bcs=bcs)
     petsc.assemble_vector(b, L)
     petsc.apply_lifting(b, [a], bcs=[bcs])
     b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
     petsc.set_bc(b, bcs)
+
     uh = petsc.LinearProblem(a, L, bcs=bcs).solve()
     assert (A * uh.x.petsc_vec - b).norm() < 1e-11
 
@@ -92,10 +100,10 @@ def test_dolfinxs_steps_by_hand_give_the_problems_solution(comm):
 def test_a_matrix_between_two_spaces(comm):
     disk = mesh.create_voronoi(comm, mesh.Disk(), 9)
     V = fem.functionspace(disk, ("VEM", 3))
-    cells = fem.functionspace(disk, ("DG", 0))
-    A = petsc.assemble_matrix(ufl.TrialFunction(V) * ufl.TestFunction(cells) * ufl.dx)
+    Q = fem.functionspace(disk, ("DG", 0))
+    A = petsc.assemble_matrix(ufl.TrialFunction(V) * ufl.TestFunction(Q) * ufl.dx)
     w = interpolated(V, ufl.SpatialCoordinate(disk) ** 2)
-    assert (A * w.x.petsc_vec).sum() == pytest.approx(np.pi / 2)
+    assert (A * w.x.petsc_vec).sum() == pytest.approx(np.pi / 2)  # This is ∫ r² over the disk.
 
 
 @pytest.mark.parametrize("megabytes", [0, 0.3, 256])
@@ -107,22 +115,20 @@ def test_assembling_again_sees_new_coefficients_within_any_budget(comm, megabyte
     a = stiffness(V, w) + mass(V)
     L = x[0] * ufl.TestFunction(V) * ufl.dx
     problem = petsc.LinearProblem(a, L)
-    PETSc.Options()["vem_cache_megabytes"] = megabytes
-    try:
+    with temporary_options({"vem_cache_megabytes": megabytes}):
         for value in (1.0, 2.0, 3.0):
             w.x.array[:] = value
             assert difference(problem.solve(), petsc.LinearProblem(a, L).solve()) < 1e-12
             assert integral(w * ufl.dx) == pytest.approx(value * np.pi)
-    finally:
-        del PETSc.Options()["vem_cache_megabytes"]
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("kind", ["baij", "emptied", "widened"])
-def test_a_matrix_of_the_users_own_gets_the_same_entries(comm, kind):
+def test_a_matrix_whose_structure_the_user_has_changed_gets_the_same_entries(comm, kind):
     V = fem.functionspace(mesh.create_voronoi(comm, mesh.Disk(), 20), ("VEM", 3))
     a = fem.form(stiffness(V) + mass(V))
     expected = petsc.assemble_matrix(a)
+
     A = petsc.create_matrix(a)
     if kind == "baij":
         A.convert("baij")
@@ -134,6 +140,7 @@ def test_a_matrix_of_the_users_own_gets_the_same_entries(comm, kind):
         else:
             A.setValues(0, range(A.size[1]), np.zeros(A.size[1]))
             A.assemble()
+
     x = expected.createVecRight()
     x.setRandom()
     assert (petsc.assemble_matrix(A, a) * x - expected * x).norm() < 1e-12 * x.norm()

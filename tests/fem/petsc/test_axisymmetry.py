@@ -1,7 +1,7 @@
-"""Axisymmetric elasticity: the hoop strain locks, and a discontinuous pressure frees it.
+"""Axisymmetric elasticity: the hoop strain causes locking, which a discontinuous pressure cures.
 
-The body is a cylinder about the y axis. Its exact displacement x / |x|³ is that about a spherical
-cavity under pressure. It keeps volumes and needs no body force, whatever Poisson's ratio is.
+The body is a cylinder about the y axis. Its exact displacement x / |x|³ is that around a spherical
+cavity under pressure. It preserves volume and needs no body force, whatever Poisson's ratio is.
 """
 
 import numpy as np
@@ -16,6 +16,7 @@ from vem_petsc.fem.petsc import LinearProblem, estimate
 pytestmark = pytest.mark.parallel
 
 SECTION = mesh.Polygon([(0, 0.5), (1, 0.5), (1, 1.5), (0, 1.5)])
+# Poisson's ratios.
 STEEL = 0.3
 RUBBER = 0.49999
 
@@ -30,12 +31,13 @@ def strain(u, r):
     return ufl.as_matrix([[e[0, 0], e[0, 1], 0], [e[1, 0], e[1, 1], 0], [0, 0, u[0] / r]])
 
 
+def on_line(axis, value):
+    return lambda x: np.isclose(x[axis], value)
+
+
 def boundary(msh, *lines):
     """The edges on some lines, each of which is given by an axis and a value on it."""
-    edges = [
-        mesh.locate_entities_boundary(msh, 1, lambda x, i=axis, c=value: np.isclose(x[i], c))
-        for axis, value in lines
-    ]
+    edges = [mesh.locate_entities_boundary(msh, 1, on_line(*line)) for line in lines]
     return np.sort(np.concatenate(edges))
 
 
@@ -90,7 +92,7 @@ def test_rubber_locks_unless_it_has_a_pressure(comm, k):
     assert orders(errors) > k - 0.3
 
 
-def test_with_a_pressure_the_next_order_serves_in_place_of_the_estimate(comm):
+def test_with_a_pressure_estimate_refuses_but_the_next_order_measures_the_error(comm):
     msh = mesh.create_voronoi(comm, SECTION, 25)
     problem = pose(msh, 2, RUBBER, with_pressure=True)
     uh = problem.solve().sub(0)

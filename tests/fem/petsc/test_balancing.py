@@ -15,24 +15,25 @@ def tagged(msh, rule):
 
 
 def nearest_of(count):
-    """Tags from evenly spread points of the sphere."""
+    """A rule that tags a cell by the nearest of some points, which lie on a Fibonacci spiral."""
+    golden_angle = 2.39996
     z = 1 - (2 * np.arange(count) + 1) / count
-    turn = np.exp(2.39996j * np.arange(count))
-    sites = [np.sqrt(1 - z**2) * turn.real, np.sqrt(1 - z**2) * turn.imag, z]
-    return lambda x: (x @ np.array(sites)).argmax(axis=1)
+    xy = np.sqrt(1 - z**2) * np.exp(1j * golden_angle * np.arange(count))
+    sites = np.array([xy.real, xy.imag, z])
+    return lambda x: (x @ sites).argmax(axis=1)
 
 
 def boxes(x):
+    """Tags that divide the unit square into 4 by 4 boxes."""
     return np.floor(4 * x[:, :2]) @ [1, 4]
 
 
 def sweeps(a, L, tags, bcs=(), **options):
     """The sweeps that it takes to reach the monolithic solution."""
     problem = JacobiProblem(a, L, bcs=bcs, subdomains=tags, petsc_options=options)
-    whole = LinearProblem(a, L, bcs=bcs).solve()
-    error = difference(problem.solve(), whole)
-    size = difference(whole, fem.Function(whole.function_space))
-    assert error < 1e-8 * size
+    monolithic = LinearProblem(a, L, bcs=bcs).solve()
+    zero = fem.Function(monolithic.function_space)
+    assert difference(problem.solve(), monolithic) < 1e-8 * difference(monolithic, zero)
     return problem.sweeps
 
 
@@ -40,7 +41,9 @@ def square_problem(comm, n=16):
     square = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)
     V = fem.functionspace(square, ("VEM", 2))
     x = ufl.SpatialCoordinate(square)
-    return V, x, ufl.exp(x[0]) * ufl.TestFunction(V) * ufl.dx, [boundary_condition(V, x[1] / 100)]
+    L = ufl.exp(x[0]) * ufl.TestFunction(V) * ufl.dx
+    bcs = [boundary_condition(V, x[1] / 100)]
+    return V, x, L, bcs
 
 
 @pytest.mark.parametrize(
@@ -77,13 +80,19 @@ def test_disconnected_subdomains(comm, rule):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(("waves", "contrast"), [(4 * np.pi, 1e6), (16, 1e4)])
-def test_jumps_along_the_interface_and_across_it(comm, waves, contrast):
+@pytest.mark.parametrize(
+    ("wavenumber", "threshold", "contrast"),
+    [(4 * np.pi, 0.0, 1e6), (16, 0.3, 1e4)],
+    ids=["along", "across"],
+)
+def test_a_coefficient_that_jumps_along_the_interface_or_across_it(
+    comm, wavenumber, threshold, contrast
+):
     V, _, L, bcs = square_problem(comm, 24)
     kappa = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
     centres = kappa.function_space.tabulate_dof_coordinates()
-    threshold = 0.3 if waves == 16 else 0.0
-    kappa.x.array[:] = np.where(np.sin(waves * centres[:, :2]).prod(1) > threshold, contrast, 1)
+    pattern = np.sin(wavenumber * centres[:, :2]).prod(axis=1)
+    kappa.x.array[:] = np.where(pattern > threshold, contrast, 1)
     assert sweeps(stiffness(V, kappa), L, tagged(V.mesh, boxes), bcs) <= 25
 
 
@@ -105,8 +114,9 @@ def test_other_operators(comm, name):
 def test_dominant_advection(comm):
     V, _, L, bcs = square_problem(comm)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    along_u, along_v = (ufl.dot(ufl.as_vector([1, 0.3]), ufl.grad(w)) for w in (u, v))
-    a = stiffness(V, 1e-6) + along_u * (v + 0.015 * along_v) * ufl.dx
+    flow = ufl.as_vector([1, 0.3])
+    supg_test = v + 0.015 * ufl.dot(flow, ufl.grad(v))
+    a = stiffness(V, 1e-6) + ufl.dot(flow, ufl.grad(u)) * supg_test * ufl.dx
     assert sweeps(a, L, tagged(V.mesh, boxes), bcs) <= 40
 
 
@@ -118,18 +128,21 @@ def test_advection_on_a_closed_surface(comm, is_conservative):
     V = fem.functionspace(sphere, ("VEM", 2))
     x = ufl.SpatialCoordinate(sphere)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    w, z = (v, u) if is_conservative else (u, v)
-    a = stiffness(V) + ufl.dot(ufl.grad(x[0]), ufl.grad(w)) * z * ufl.dx
+    flow = ufl.grad(x[0])
+    advection = (
+        ufl.dot(flow, ufl.grad(v)) * u if is_conservative else ufl.dot(flow, ufl.grad(u)) * v
+    )
+    a = stiffness(V) + advection * ufl.dx
     assert sweeps(a, x[1] * v * ufl.dx, tagged(sphere, nearest_of(7))) <= 25
 
 
 @pytest.mark.parallel
-def test_each_cell_a_subdomain(comm):
+def test_each_cell_may_be_a_subdomain(comm):
     V, _, L, bcs = square_problem(comm, 2)
     assert sweeps(stiffness(V), L, tagged(V.mesh, boxes), bcs) <= 10
 
 
-def test_an_interface_of_fixed_dofs_alone(comm):
+def test_an_interface_whose_dofs_are_all_fixed_needs_no_sweep(comm):
     square = mesh.create_unit_square(comm, 1, 1)
     V = fem.functionspace(square, ("VEM", 1))
     x = ufl.SpatialCoordinate(square)

@@ -12,6 +12,9 @@ from ufl import dx, grad, inner
 from vem_petsc import ConvergenceError, fem, mesh
 from vem_petsc.fem.petsc import LinearProblem, NonlinearProblem
 
+# The error of `advection_error` for n = 6, if MUMPS solves the system.
+ERROR_WITH_MUMPS = pytest.approx(3.7e-3, abs=5e-5)
+
 
 def condition(V, value, where):
     return fem.dirichletbc(interpolated(V, value), fem.locate_dofs_geometrical(V, where))
@@ -25,17 +28,17 @@ def advection_error(comm, kind, n):
     flow = ufl.as_vector([1, 0.3])
     exact = x[0] * x[1]
     inflow = condition(V, exact, lambda x: np.minimum(x[0], x[1]) < 1e-9)
+    a = inner(flow, grad(u)) * v * dx
+    L = inner(flow, grad(exact)) * v * dx
     with pytest.warns(UserWarning, match="Péclet"):
-        uh = solved(
-            kind, inner(flow, grad(u)) * v * dx, inner(flow, grad(exact)) * v * dx, [inflow]
-        )
+        uh = solved(kind, a, L, [inflow])
     return fem.errornorm(uh, exact)
 
 
 @pytest.mark.parallel(2, 3)
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_solver_that_pivots_takes_over(comm, kind):
-    assert advection_error(comm, kind, 6) == pytest.approx(3.7e-3, abs=5e-5)  # As with MUMPS.
+    assert advection_error(comm, kind, 6) == ERROR_WITH_MUMPS
     for n in (5, 8, 13):
         assert advection_error(comm, kind, n) < 0.2 / n**2
 
@@ -43,7 +46,7 @@ def test_a_solver_that_pivots_takes_over(comm, kind):
 @pytest.mark.parallel
 def test_scipy_pivots_if_petsc_has_no_mumps(comm, monkeypatch):
     monkeypatch.setattr("vem_petsc.fem.petsc.preconditioners.direct.has_mumps", lambda: False)
-    assert advection_error(comm, "linear", 6) == pytest.approx(3.7e-3, abs=5e-5)
+    assert advection_error(comm, "linear", 6) == ERROR_WITH_MUMPS
 
 
 @pytest.mark.parallel(2)
@@ -59,15 +62,23 @@ def test_multigrid_gives_way_on_an_indefinite_problem(comm, kind):
 
 
 def layers(comm, kind, tight):
-    """The share of the pressure drop at the centre of five layers, the second and fourth tight."""
+    """The pressure at the centre of five layers, as a share of the whole drop. It should be 1/2.
+
+    The second and the fourth layer have the permeability `tight`, and the others have 1e-10.
+    """
     msh = mesh.create_unit_square(comm, 10, 4, mesh.CellType.quadrilateral)
     V = fem.functionspace(msh, ("VEM", 3))
     x = ufl.SpatialCoordinate(msh)
-    permeability = ufl.conditional(abs(abs(x[0] - 0.5) - 0.2) < 0.1, tight, 1e-10)
-    ends = condition(V, 2e7 + 1e5 * x[0], lambda x: abs(x[0] - 0.5) > 0.499)
+    from_centre = abs(x[0] - 0.5)
+    permeability = ufl.conditional(abs(from_centre - 0.2) < 0.1, tight, 1e-10)
+    ambient = 2e7
+    drop = 1e5
+    ends = condition(V, ambient + drop * x[0], lambda x: abs(x[0] - 0.5) > 0.499)
     L = fem.Constant(msh, 0.0) * ufl.TestFunction(V) * dx
+
     pressure = solved(kind, stiffness(V, permeability), L, [ends])
-    return (fem.evaluate(pressure, np.array([[0.5, 0.4]])).item() - 2e7) / 1e5
+    at_centre = fem.evaluate(pressure, np.array([[0.5, 0.4]])).item()
+    return (at_centre - ambient) / drop
 
 
 @pytest.mark.parallel
@@ -100,7 +111,7 @@ def test_digits_are_not_lost_in_silence(comm, kind, tight):
     ],
     ids=str,
 )
-def test_a_loose_solver_is_not_replaced(comm, options):
+def test_a_loose_solver_that_the_user_chose_is_not_replaced(comm, options):
     V = fem.functionspace(mesh.create_unit_square(comm, 12, 12), ("VEM", 1))
     a = stiffness(V)
     L = ufl.SpatialCoordinate(V.mesh)[0] * ufl.TestFunction(V) * dx
@@ -113,19 +124,22 @@ def test_a_loose_solver_is_not_replaced(comm, options):
 @pytest.mark.parallel
 def test_newton_starts_near_its_rounding_floor(comm):
     V = fem.functionspace(mesh.create_unit_square(comm, 8, 8), ("VEM", 2))
-    u, v = interpolated(V, 1.0), ufl.TestFunction(V)
-    NonlinearProblem(((u - 1) / 1e5 * v + inner(grad(u), grad(v)) + 1e-8 * u * v) * dx, u).solve()
+    u = interpolated(V, 1.0)
+    v = ufl.TestFunction(V)
+    reaction = (u - 1) / 1e5 + 1e-8 * u  # Its root is 1 / 1.001.
+    NonlinearProblem((inner(grad(u), grad(v)) + reaction * v) * dx, u).solve()
     assert fem.errornorm(u, 1 / 1.001) < 1e-9
 
 
 def test_a_wild_first_guess_does_not_end_newton_early(comm):
     V = fem.functionspace(mesh.create_unit_square(comm, 3, 3), ("VEM", 1))
-    u, v = interpolated(V, 1e5), ufl.TestFunction(V)
+    u = interpolated(V, 1e5)
+    v = ufl.TestFunction(V)
     NonlinearProblem((inner(grad(u), grad(v)) + (u**3 - 8) * v) * dx, u).solve()
     assert fem.errornorm(u, 2.0) < 1e-8
 
 
-def test_dolfinx_compiler_options_are_taken(comm):
+def test_the_compiler_options_of_dolfinx_are_accepted(comm):
     V = fem.functionspace(mesh.create_unit_square(comm, 2, 2), ("VEM", 1))
     options = {"jit_options": {"timeout": 10}, "form_compiler_options": {"optimize": True}}
     u = LinearProblem(mass(V), 3 * ufl.TestFunction(V) * dx, **options).solve()

@@ -1,9 +1,9 @@
-"""Plane elasticity: no locking, rigid motions, and the multigrid that knows of them."""
+"""Plane elasticity: locking, rigid motions, and multigrid."""
 
 import numpy as np
 import pytest
 import ufl
-from problems import KINDS, solved
+from problems import KINDS, STEADY_KINDS, solved
 from support import boundary_condition, integral, interpolated, mesh_from_root
 from systems import COOK, clamp, edges, hooke, on_one_rank_too, polygons
 from ufl import div, dot, ds, dx, grad, inner, sym
@@ -26,14 +26,19 @@ def stress(u, young=1.0, poisson=0.3):
 
 
 def quadratic(msh):
-    """A displacement, and the loads that hold it without any support."""
+    """A displacement, and a function that gives its tractions and body forces as a linear form."""
     x, y = ufl.SpatialCoordinate(msh)
     u = ufl.as_vector([x * y + y**2, x**2 - 2 * y])
-    return u, lambda v: dot(stress(u) * ufl.FacetNormal(msh), v) * ds - dot(div(stress(u)), v) * dx
+
+    def load(v):
+        return dot(stress(u) * ufl.FacetNormal(msh), v) * ds - dot(div(stress(u)), v) * dx
+
+    return u, load
 
 
 def strain_error(u, exact):
-    return integral(inner(sym(grad(u - exact)), sym(grad(u - exact))) * dx) ** 0.5
+    error = sym(grad(u - exact))
+    return integral(inner(error, error) * dx) ** 0.5
 
 
 @pytest.mark.parametrize(("k", "tolerance"), [(1, 0.015), (2, 0.005)])
@@ -42,16 +47,17 @@ def test_cooks_membrane_however_it_is_turned(comm, k, tolerance, angle):
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     right, up = turn.T
 
-    def rise(comm):
+    def tip_deflection(comm):
         msh = mesh.create_voronoi(comm, mesh.Polygon(COOK @ turn.T), 400)
         V, u, v = vectors(msh, k)
         tags = mesh.meshtags(msh, 1, edges(msh, lambda x: right @ x[:2] > 48 - 1e-9), 1)
         L = 6.25 * dot(ufl.as_vector(up), v) * ds(1, subdomain_data=tags)
         bc = clamp(V, lambda x: right @ x[:2] < 1e-9)
-        uh = LinearProblem(hooke(u, v, 250, 0.4999), L, bcs=[bc]).solve()
+        uh = LinearProblem(hooke(u, v, young=250, poisson=0.4999), L, bcs=[bc]).solve()
         return fem.evaluate(uh, [turn @ COOK[2]])[0] @ up
 
-    assert on_one_rank_too(comm, rise) == pytest.approx(7.771, rel=tolerance)
+    # The reference value was computed with DOLFINx.
+    assert on_one_rank_too(comm, tip_deflection) == pytest.approx(7.771, rel=tolerance)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -63,7 +69,7 @@ def test_every_problem_class_is_exact_for_a_quadratic(comm, kind, cells):
     assert fem.errornorm(solved(kind, hooke(u, v), load(v), [bc]), exact, "H1") < 1e-8
 
 
-@pytest.mark.parametrize("kind", KINDS[:3])
+@pytest.mark.parametrize("kind", STEADY_KINDS)
 @pytest.mark.parametrize("cells", [20, 400])
 def test_a_free_body_neither_moves_nor_turns(comm, kind, cells):
     V, u, v = vectors(polygons(comm, cells))
@@ -71,11 +77,11 @@ def test_a_free_body_neither_moves_nor_turns(comm, kind, cells):
     uh = solved(kind, hooke(u, v), load(v))
     x = ufl.SpatialCoordinate(V.mesh)
     assert strain_error(uh, exact) < 1e-8
-    for mean in uh[0], uh[1], dot(uh, ufl.perp(x)):
-        assert abs(integral(mean * dx)) < 1e-10
+    for rigid_part in uh[0], uh[1], dot(uh, ufl.perp(x)):
+        assert abs(integral(rigid_part * dx)) < 1e-10
 
 
-@pytest.mark.parametrize("kind", KINDS[:3])
+@pytest.mark.parametrize("kind", STEADY_KINDS)
 @pytest.mark.parametrize("support", ["rollers", "hinge"])
 def test_supports_that_leave_a_motion_free(comm, kind, support):
     V, u, v = vectors(polygons(comm))
@@ -93,7 +99,8 @@ def test_supports_that_leave_a_motion_free(comm, kind, support):
 
 def test_a_load_out_of_balance_gets_a_warning(comm):
     V, u, v = vectors(polygons(comm))
-    moment = dot(ufl.perp(ufl.SpatialCoordinate(V.mesh) - ufl.as_vector([0.5, 0.5])), v) * dx
+    from_centre = ufl.SpatialCoordinate(V.mesh) - ufl.as_vector([0.5, 0.5])
+    moment = dot(ufl.perp(from_centre), v) * dx
     with pytest.warns(UserWarning, match="force and moment"):
         uh = LinearProblem(hooke(u, v), moment).solve()
     assert fem.errornorm(uh, ufl.zero(2)) < 1e-10
@@ -102,7 +109,8 @@ def test_a_load_out_of_balance_gets_a_warning(comm):
 def test_each_piece_of_a_mesh_has_its_own_motions(comm):
     square = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
     points = np.vstack([square + [2 * i, 0] for i in range(3)])
-    V, u, v = vectors(mesh.refine(mesh_from_root(comm, np.arange(12).reshape(3, 4), points)))
+    three_squares = mesh_from_root(comm, np.arange(12).reshape(3, 4), points)
+    V, u, v = vectors(mesh.refine(three_squares))
     exact, load = quadratic(V.mesh)
     bc = clamp(V, lambda x: x[0] < 1e-9, interpolated(V, exact))
     assert strain_error(LinearProblem(hooke(u, v), load(v), bcs=[bc]).solve(), exact) < 1e-10
@@ -141,10 +149,12 @@ def test_a_rubber_block_is_stretched_evenly(comm):
         dofs = fem.locate_dofs_topological(V.sub(0), 1, ends)
         bcs.append(fem.dirichletbc(0.5 * side, dofs, V.sub(0)))
     NonlinearProblem(ufl.derivative(energy, u, v), u, bcs=bcs).solve()
-    s = 1 + integral(u[1].dx(1) * dx)
-    assert s**2 - 1 + 2 * np.log(1.5 * s) == pytest.approx(0, abs=1e-9)  # No stress across.
+
+    # The block is stretched by 1.5 along x. Its stretch along y must leave no stress that way.
+    stretch = 1 + integral(u[1].dx(1) * dx)
+    assert stretch**2 - 1 + 2 * np.log(1.5 * stretch) == pytest.approx(0, abs=1e-9)
     x, y = ufl.SpatialCoordinate(V.mesh)
-    assert fem.errornorm(u, ufl.as_vector([0.5 * x, (s - 1) * (y - 0.5)])) < 1e-9
+    assert fem.errornorm(u, ufl.as_vector([0.5 * x, (stretch - 1) * (y - 0.5)])) < 1e-9
 
 
 @pytest.mark.parallel(2)
@@ -156,11 +166,16 @@ def test_the_modes_of_a_square_on_rollers_and_of_a_free_one(comm, cells):
     for i in (0, 1):
         sides = edges(V.mesh, lambda x, i=i: abs(x[i] - 0.5) > 0.5 - 1e-9)
         bcs.append(fem.dirichletbc(0.0, fem.locate_dofs_topological(V.sub(i), 1, sides), V.sub(i)))
-    a, m = hooke(u, v, 2.5, 0.25), dot(u, v) * dx  # λ = μ = 1.
+    a = hooke(u, v, young=2.5, poisson=0.25)  # λ = μ = 1.
+    m = dot(u, v) * dx
+
+    # Over π², shear waves have the eigenvalues i² + j², and pressure waves three times those.
     values, modes = EigenProblem(a, m, bcs=bcs).solve(6)
     assert values / np.pi**2 == pytest.approx([2, 3, 3, 5, 5, 6], rel=1e-3)
     assert integral(dot(modes[0], modes[0]) * dx) == pytest.approx(1, rel=1e-4)
-    values = EigenProblem(a, m).solve(4)[0]
+
+    # The free square has three rigid motions.
+    values, _ = EigenProblem(a, m).solve(4)
     assert np.abs(values[:3]).max() < 1e-8
     assert values[3] > 1
 

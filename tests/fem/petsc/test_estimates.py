@@ -1,53 +1,33 @@
-"""The estimate beside the true error, which is measured from an exact solution."""
+"""The error estimate of one equation, against the true error from an exact solution."""
 
 import numpy as np
 import pytest
 import ufl
 from adaptive_problems import (
+    about,
     corner,
+    effectivity,
+    in_h1,
     in_input_order,
     l_shape,
     poisson,
     root,
+    smooth,
+    space,
     squares,
     total,
-    wave,
 )
 from mpi4py import MPI
 from problems import posed
 from sample_meshes import single_cell
 from support import boundary_condition, interpolated, mass, stiffness
-from systems import clamp, edges, hooke, plane_stokes, polygons, vector
-from ufl import div, dot, ds, dx, grad, inner, sym
+from systems import plane_stokes, polygons, vector
+from ufl import div, dot, ds, dx, grad, inner
 
 from vem_petsc import FormError, fem, mesh
-from vem_petsc.fem.petsc import EigenProblem, LinearProblem, NonlinearProblem, estimate
+from vem_petsc.fem.petsc import EigenProblem, LinearProblem, estimate
 
 FINE = dx(degree=12)
-
-
-def effectivity(problem, true_error):
-    """The estimate over the true error, which is a function of the solution."""
-    uh = problem.solve()
-    return total(estimate(problem)) / true_error(uh)
-
-
-def in_h1(exact):
-    return lambda uh: fem.errornorm(uh, exact, "H1")
-
-
-def smooth(msh):
-    x = ufl.SpatialCoordinate(msh)
-    return ufl.sin(4 * x[0] + 1) * ufl.exp(2 * x[1])
-
-
-def space(msh, k, *shape):
-    V = fem.functionspace(msh, ("VEM", k, shape))
-    return V, ufl.TrialFunction(V), ufl.TestFunction(V)
-
-
-def about(value, tolerance=0.15):
-    return pytest.approx(value, abs=tolerance)
 
 
 @pytest.mark.parametrize("k", [1, pytest.param(2, marks=pytest.mark.parallel), 4])
@@ -64,7 +44,7 @@ def test_each_cell_gets_its_own_error(comm, kind, k):
     assert total(indicators) / fem.errornorm(uh, exact, "H1") == about(1, 0.05)
     assert (uh.x.array == before).all()
 
-    # The polynomial that stands for the solution has its own derivatives in a DG space.
+    # In a DG space, the gradient is that of the solution's projection onto polynomials.
     error = grad(interpolated(fem.functionspace(msh, ("DG", k)), uh) - exact)
     squared = inner(error, error)
     by_cell = vector(squared * ufl.TestFunction(indicators.function_space) * FINE)
@@ -75,14 +55,16 @@ def test_each_cell_gets_its_own_error(comm, kind, k):
 @pytest.mark.parallel
 @pytest.mark.parametrize("k", [1, 3])
 @pytest.mark.filterwarnings("ignore:the load has mean")
-def test_any_number_of_ranks_gives_the_same(comm, k):
-    indicators = []
-    for ranks in comm, MPI.COMM_SELF:
+def test_the_indicators_are_the_same_on_any_ranks(comm, k):
+    def indicators_on(ranks):
+        indicators = []
         for msh in single_cell(ranks), polygons(ranks, 40), mesh.create_sphere(ranks, 30):
             problem = poisson(msh, k, smooth(msh))
             problem.solve()
             indicators.append(in_input_order(msh, estimate(problem).x.array))
-    assert np.concatenate(indicators[:3]) == pytest.approx(np.concatenate(indicators[3:]), rel=1e-7)
+        return np.concatenate(indicators)
+
+    assert indicators_on(comm) == pytest.approx(indicators_on(MPI.COMM_SELF), rel=1e-7)
 
 
 @pytest.mark.parametrize("k", [1, 2, 12])
@@ -95,15 +77,16 @@ def test_a_polynomial_has_no_error(comm, k):
 
 
 @pytest.mark.parametrize("k", [1, 2, 4])
-def test_a_corner(comm, k):
+def test_a_singularity_at_a_corner(comm, k):
     msh = l_shape(comm)
-    assert 0.6 < effectivity(poisson(msh, k, corner(msh), True), in_h1(corner(msh))) < 1
+    problem = poisson(msh, k, corner(msh), is_harmonic=True)
+    assert 0.6 < effectivity(problem, in_h1(corner(msh))) < 1
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("k", [1, 2])
-@pytest.mark.parametrize("sign", [1, -1e-20])
-def test_a_jump_of_a_million_in_any_units(comm, k, sign):
+@pytest.mark.parametrize("unit", [1, -1e-20])
+def test_a_jump_of_a_million_in_any_units(comm, k, unit):
     msh = squares(comm, 12)
     left = mesh.locate_entities(msh, 2, lambda x: x[0] < 0.51)
     kappa = interpolated(fem.functionspace(msh, ("DG", 0)), 1.0)
@@ -112,11 +95,11 @@ def test_a_jump_of_a_million_in_any_units(comm, k, sign):
     x, y = ufl.SpatialCoordinate(msh)
     flux = ufl.sin(5 * (x - 0.5)) * ufl.cos(3 * y)
     exact = flux / ufl.conditional(x < 0.5, 1e6, 1)
-    L = -sign * div(grad(flux)) * v * dx
-    problem = LinearProblem(stiffness(V, sign * kappa), L, bcs=[boundary_condition(V, exact)])
+    L = -unit * div(grad(flux)) * v * dx
+    problem = LinearProblem(stiffness(V, unit * kappa), L, bcs=[boundary_condition(V, exact)])
 
     def true_error(uh):
-        return root(abs(sign) * kappa * inner(grad(uh - exact), grad(uh - exact)) * FINE)
+        return root(abs(unit) * kappa * inner(grad(uh - exact), grad(uh - exact)) * FINE)
 
     assert effectivity(problem, true_error) == about(1, 0.25)
 
@@ -133,11 +116,11 @@ def test_variable_coefficients(comm, k, anisotropy, speed, reaction):
     K = (1 + x * y) * ufl.diag(ufl.as_vector([1, anisotropy]))
     velocity = ufl.as_vector([y, -x])
 
-    def lower(u):
+    def lower_order_terms(u):
         return speed * dot(velocity, grad(u)) + reaction * u
 
-    a = (inner(K * grad(u), grad(v)) + lower(u) * v) * dx
-    L = (lower(exact) - div(K * grad(exact))) * v * dx
+    a = (inner(K * grad(u), grad(v)) + lower_order_terms(u) * v) * dx
+    L = (lower_order_terms(exact) - div(K * grad(exact))) * v * dx
 
     def true_error(uh):
         e = interpolated(fem.functionspace(msh, ("DG", k)), uh) - exact
@@ -182,9 +165,9 @@ def test_errors_that_come_from_the_boundary(comm, kind, k):
         a = a + 30 * u * v * ds
         L = L + 30 * exact * v * ds
     elif kind == "nitsche":
-        tested = 40 * k**2 * v / ufl.CellDiameter(msh) - dot(grad(v), n)
-        a = a + (u * tested - dot(grad(u), n) * v) * ds
-        L = exact * tested * ds
+        nitsche_test = 40 * k**2 * v / ufl.CellDiameter(msh) - dot(grad(v), n)
+        a = a + (u * nitsche_test - dot(grad(u), n) * v) * ds
+        L = exact * nitsche_test * ds
     elif kind == "callable":
         bcs = [
             boundary_condition(V, lambda x: np.cos(6 * np.pi * x[0]) * np.exp(-6 * np.pi * x[1]))
@@ -198,7 +181,7 @@ def test_errors_that_come_from_the_boundary(comm, kind, k):
 
 
 @pytest.mark.parallel
-def test_dirichlet_data_that_the_mesh_misses_counts_while_its_formula_holds(comm):
+def test_unresolved_dirichlet_data_counts_only_while_its_formula_is_known(comm):
     msh = squares(comm, 8)
     V, _, v = space(msh, 1)
     amplitude = fem.Constant(msh, 1.0)
@@ -208,6 +191,7 @@ def test_dirichlet_data_that_the_mesh_misses_counts_while_its_formula_holds(comm
     problem = LinearProblem(stiffness(V), fem.Constant(msh, 0.0) * v * dx, bcs=[bc])
     assert effectivity(problem, in_h1(exact)) == about(1, 0.3)
 
+    # Once the dofs are overwritten, the data is just those dofs, which are those of 2x.
     bc.g.x.array[:] *= 2
     problem.solve()
     assert total(estimate(problem)) < 1e-10
@@ -227,18 +211,23 @@ def test_dirichlet_data_that_the_mesh_misses_counts_while_its_formula_holds(comm
 @pytest.mark.parallel
 @pytest.mark.parametrize("k", [1, 2])
 @pytest.mark.parametrize("held", ["line", "cells"])
-def test_conditions_inside(comm, k, held):
+def test_dirichlet_conditions_inside_the_domain(comm, k, held):
     msh = squares(comm, 12)
     V, _, v = space(msh, k)
     x, y = ufl.SpatialCoordinate(msh)
-    right = ufl.sin(5 * (x - 0.5)) * ufl.cos(3 * y)
-    factor = ufl.conditional(x < 0.5, -3 if held == "line" else 0, 1)
-    inside = fem.locate_dofs_geometrical(
-        V, lambda x: (x[0] == 0.5) | (held == "cells") & (x[0] < 0.5)
-    )
-    bcs = [boundary_condition(V, factor * right), fem.dirichletbc(0.0, inside, V)]
-    L = ufl.conditional(x < 0.5, -3 if held == "line" else 7, 1) * 34 * right * v * dx
-    assert effectivity(LinearProblem(stiffness(V), L, bcs=bcs), in_h1(factor * right)) == about(1)
+    shape = ufl.sin(5 * (x - 0.5)) * ufl.cos(3 * y)  # -Δ multiplies it by 34.
+    if held == "line":
+        inside = fem.locate_dofs_geometrical(V, lambda x: x[0] == 0.5)
+        left_solution = left_load = -3
+    else:
+        inside = fem.locate_dofs_geometrical(V, lambda x: x[0] <= 0.5)
+        left_solution = 0
+        left_load = 7  # A load on cells that are held must not count.
+
+    exact = ufl.conditional(x < 0.5, left_solution, 1) * shape
+    L = ufl.conditional(x < 0.5, left_load, 1) * 34 * shape * v * dx
+    bcs = [boundary_condition(V, exact), fem.dirichletbc(0.0, inside, V)]
+    assert effectivity(LinearProblem(stiffness(V), L, bcs=bcs), in_h1(exact)) == about(1)
 
 
 @pytest.mark.parallel
@@ -260,71 +249,7 @@ def test_a_fracture_that_carries_most_of_the_energy(comm):
     assert effectivity(problem, true_error) == about(1)
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize(("k", "poisson_ratio"), [(1, 0.3), (2, 0.3), (3, 0.45), (2, 0.49999)])
-def test_elasticity(comm, k, poisson_ratio):
-    msh = polygons(comm, 100)
-    V, u, v = space(msh, k, 2)
-    n = ufl.FacetNormal(msh)
-    exact = ufl.curl(wave(msh)) + (1 - 2 * poisson_ratio) * grad(smooth(msh))
-    mu = 1 / (2 + 2 * poisson_ratio)
-    stress = 2 * mu * sym(grad(exact))
-    stress += 2 * mu * poisson_ratio / (1 - 2 * poisson_ratio) * div(exact) * ufl.Identity(2)
-    L = -inner(div(stress), v) * dx + inner(stress * n, v) * ds
-    g = interpolated(V.sub(1).collapse()[0], exact[1])
-    bottom = fem.locate_dofs_topological(
-        (V.sub(1), g.function_space), 1, edges(msh, lambda x: x[1] == 0)
-    )
-    bcs = [
-        clamp(V, lambda x: x[0] == 0, interpolated(V, exact)),
-        fem.dirichletbc(g, bottom, V.sub(1)),
-    ]
-
-    def true_error(uh):
-        return root(hooke(uh - exact, uh - exact, poisson=poisson_ratio))
-
-    problem = LinearProblem(hooke(u, v, poisson=poisson_ratio), L, bcs=bcs)
-    assert effectivity(problem, true_error) == about(1)
-
-
-@pytest.mark.parallel
-@pytest.mark.parametrize("is_nonlinear", [False, True])
-def test_two_species_of_two_orders_as_lists(comm, is_nonlinear):
-    msh = polygons(comm, 100)
-    V, u, v = space(msh, 2)
-    W, p, q = space(msh, 3)
-    U, P = smooth(msh) / 8, wave(msh)
-    bcs = [boundary_condition(V, U), boundary_condition(W, P)]
-    if is_nonlinear:
-        u, p = fem.Function(V), fem.Function(W)
-        rates = [u * p - U * P + div(grad(U)), U**2 - u**2 + 9 * div(grad(P))]
-        F = [(inner(grad(u), grad(v)) + rates[0] * v) * dx]
-        F.append(-(9 * inner(grad(p), grad(q)) + rates[1] * q) * dx)
-        problem = NonlinearProblem(F, [u, p], bcs=bcs)
-    else:
-        a = [[stiffness(V) + mass(V), -p * v * dx], [-u * q * dx, stiffness(W, 9) + mass(W)]]
-        L = [(U - P - div(grad(U))) * v * dx, (P - U - 9 * div(grad(P))) * q * dx]
-        problem = LinearProblem(a, L, bcs=bcs)
-
-    def true_error(parts):
-        return np.hypot(in_h1(U)(parts[0]), 3 * in_h1(P)(parts[1]))
-
-    assert effectivity(problem, true_error) == about(1)
-
-
-def test_diffusion_off_the_diagonal(comm):
-    msh = polygons(comm, 100)
-    W = fem.functionspace(msh, [("VEM", 2)] * 2)
-    x, y = ufl.SpatialCoordinate(msh)
-    (c, mu), (q, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-    exact = ufl.cos(2 * np.pi * x) * ufl.cos(np.pi * y)
-    a = (c * q + inner(grad(mu), grad(q)) + mu * v - inner(grad(c), grad(v))) * dx
-    L = (1 + 25 * np.pi**4) * exact * q * dx
-    both = ufl.as_vector([exact, 5 * np.pi**2 * exact])
-    assert effectivity(LinearProblem(a, L), in_h1(both)) == about(1)
-
-
-def test_settings_of_the_space_and_the_measure_go_along(comm):
+def test_a_space_and_a_measure_with_settings_of_their_own(comm):
     msh = polygons(comm, 100)
     V = fem.functionspace(
         msh, ("VEM", 2), stabilization="dofi-dofi", gradient_degree=1, value_degree=1
@@ -342,21 +267,29 @@ def test_settings_of_the_space_and_the_measure_go_along(comm):
 def test_what_cannot_be_estimated_is_refused_by_name(comm):
     msh = squares(comm, 3)
     V, u, v = space(msh, 2)
-    a, L = stiffness(V) + mass(V), v * dx
+    a = stiffness(V) + mass(V)
+    L = v * dx
     with pytest.raises(FormError, match=r"call its solve\(\) first"):
         estimate(LinearProblem(a, L))
     with pytest.raises(FormError, match="point source"):
         estimate(LinearProblem(a, v * fem.point_measure(msh, [(0.5, 0.5)])))
     with pytest.raises(FormError, match="neither diffusion nor reaction"):
         estimate(LinearProblem(u.dx(0) * v * dx, L))
+
+    stokes, stokes_load, _ = plane_stokes(msh)
     with pytest.raises(FormError, match=r'field of \("DG", 1\)'):
-        estimate(LinearProblem(*plane_stokes(msh)[:2]))
+        estimate(LinearProblem(stokes, stokes_load))
+    stokes, stokes_load, _ = plane_stokes(msh, pressure=("VEM", 1))
     with pytest.raises(FormError, match="component 2 of the unknown has neither"):
-        estimate(LinearProblem(*plane_stokes(msh, pressure=("VEM", 1))[:2]))
+        estimate(LinearProblem(stokes, stokes_load))
+
+    bounded, _ = posed("nonlinear", a, L, options={"snes_type": "vinewtonrsls"})
     with pytest.raises(FormError, match="with bounds"):
-        estimate(posed("nonlinear", a, L, options={"snes_type": "vinewtonrsls"})[0])
+        estimate(bounded)
+    transient, _ = posed("transient", a, L)
     with pytest.raises(TypeError, match="not for TransientProblem"):
-        estimate(posed("transient", a, L)[0])
+        estimate(transient)
+
     pytest.importorskip("slepc4py")
     with pytest.raises(TypeError, match="not for EigenProblem"):
         estimate(EigenProblem(a, mass(V)))

@@ -1,4 +1,4 @@
-"""Explicit steps: a block-diagonal mass matrix is inverted once, and any other is solved with."""
+"""Explicit steps. A block-diagonal mass matrix is inverted once, and any other needs a solver."""
 
 import numpy as np
 import pytest
@@ -27,12 +27,13 @@ def unknowns(msh, element):
     return fem.Function(V), fem.Function(V), ufl.TestFunction(V)
 
 
-def upwind(u, v, velocity, inflow):
+def upwind(u, v, velocity, boundary_value):
     n = ufl.FacetNormal(u.function_space.mesh)
     outflow = ufl.max_value(ufl.dot(velocity, n), 0)
+    inflow = ufl.min_value(ufl.dot(velocity, n), 0)
     F = -u * ufl.dot(velocity, ufl.grad(v)) * ufl.dx
     F += ufl.jump(outflow * u) * ufl.jump(v) * ufl.dS
-    return F + (outflow * u + ufl.min_value(ufl.dot(velocity, n), 0) * inflow) * v * ufl.ds
+    return F + (outflow * u + inflow * boundary_value) * v * ufl.ds
 
 
 @pytest.mark.parametrize("cells", MESHES)
@@ -66,7 +67,7 @@ def test_a_rotation_of_the_sphere_keeps_the_mass_and_agrees_with_lu(comm, k):
         assert (log.calls["KSPSolve"] > 0) == (options is WITH_LU)
         assert integral(u * ufl.dx) == pytest.approx(total, rel=1e-12)
         results.append(u.x.array)
-    assert np.allclose(*results, 1e-11, 1e-12)
+    assert np.allclose(*results, rtol=1e-11, atol=1e-12)
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
@@ -83,11 +84,12 @@ def test_a_mass_that_depends_on_the_solution_and_the_time(comm):
     u.interpolate(lambda x: 1 + 0 * x[0])
     F = ((1 + t) * u * u_t - 1) * v * ufl.dx
     TransientProblem(F, u, u_t, time=t, petsc_options=RK4).solve(1, 0.05)
-    assert fem.errornorm(u, np.sqrt(1 + 2 * np.log(2))) < 1e-6
+    assert fem.errornorm(u, np.sqrt(1 + 2 * np.log(2))) < 1e-6  # u² = 1 + 2 ln(1 + t).
 
 
 @pytest.mark.parametrize("cells", [2, 9])
-def test_moving_dirichlet_values_with_one_block_or_none(comm, cells):
+def test_moving_dirichlet_values_with_a_small_or_a_large_mass_matrix(comm, cells):
+    """The small mass matrix is inverted as one block. The large one is left to a solver."""
     msh = mesh.create_unit_square(comm, cells, cells)
     u, u_t, v = unknowns(msh, ("VEM", 2))
     t = fem.Constant(msh, 0.0)
@@ -115,6 +117,7 @@ def test_a_callback_may_change_the_state_the_slope_and_the_data(comm, options):
 
     F = (density * u_t - 1) * v * ufl.dx
     TransientProblem(F, u, u_t, petsc_options=options).solve(3, 1, change)
+    # The steps add 1, 1/2 and 1/4, and after each of them the callback doubles u.
     assert np.allclose(u.x.array, 2 * (2 * (2 * 1 + 1 / 2) + 1 / 4))
 
 

@@ -5,7 +5,7 @@ import pytest
 import ufl
 from mpi4py import MPI
 from support import boundary_condition, integral, interpolated
-from systems import clamp, edges, hooke, polygons, random_function
+from systems import clamp, edges, everywhere, hooke, polygons, random_function
 from ufl import div, dot, ds, dx, exp, grad, inner
 
 from vem_petsc import ConvergenceError, FormError, fem, mesh
@@ -19,8 +19,9 @@ def rate(problem, J, m, size=5e-4):
     """The order of Taylor's remainder along a random direction."""
     J = fem.form(J)
     problem.solve()
-    first = integral(J)
+    J_at_start = integral(J)
     gradient = problem.gradient(J, m)
+
     if isinstance(m, fem.Constant):
         values = m.value
         step = np.random.default_rng(3).uniform(0.5, 1, m.value.shape)
@@ -30,22 +31,24 @@ def rate(problem, J, m, size=5e-4):
         assert gradient.function_space is m.function_space
         direction = fem.Function(m.function_space)
         dofs = m.function_space.dofs
-        direction.x.array[dofs] = random_function(m.function_space, 3).x.array[dofs] + 0.5
+        direction.x.array[dofs] = random_function(m.function_space, seed=3).x.array[dofs] + 0.5
         values = m.x.array
         step = direction.x.array
         slope = gradient.x.petsc_vec.dot(direction.x.petsc_vec)
+
     start = values.copy()
     remainders = []
     for h in size, size / 2:
         values[...] = start + h * step
         problem.solve()
-        remainders.append(abs(integral(J) - first - h * slope))
+        remainders.append(abs(integral(J) - J_at_start - h * slope))
     values[...] = start
     return np.log2(remainders[0] / remainders[1])
 
 
 def assert_exact(problem, J, *controls):
-    assert [rate(problem, J, m) for m in controls] == pytest.approx([2] * len(controls), abs=0.005)
+    for m in controls:
+        assert rate(problem, J, m) == pytest.approx(2, abs=0.005)
 
 
 def squares(comm, n=3):
@@ -53,7 +56,7 @@ def squares(comm, n=3):
 
 
 def control(msh, element):
-    return random_function(fem.functionspace(msh, element), 1, 0.1)
+    return random_function(fem.functionspace(msh, element), seed=1, size=0.1)
 
 
 def is_left(x):
@@ -70,7 +73,8 @@ def test_controls_in_the_matrix_the_load_the_condition_and_the_functional(comm, 
     m = control(msh, ("DG", 1))
     g = control(msh, ("VEM", k))
     c = fem.Constant(msh, [0.3, 0.5])
-    u, v = fem.Function(V), ufl.TestFunction(V)
+    u = fem.Function(V)
+    v = ufl.TestFunction(V)
     w = ufl.TrialFunction(V) if is_linear else u
     kappa = exp(m + g + c[0]) * (1 if is_linear else 1 + u * u)
     a = (kappa * dot(grad(w), grad(v)) + dot(c, grad(w)) * v) * dx + exp(m) * w * v * ds
@@ -80,6 +84,7 @@ def test_controls_in_the_matrix_the_load_the_condition_and_the_functional(comm, 
         problem = LinearProblem(a, L, bcs=bcs, u=u)
     else:
         problem = NonlinearProblem(a - L, u, bcs=bcs, petsc_options=TIGHT)
+
     J = ((u - x[1]) ** 2 + dot(grad(u), grad(u)) + m * m + g * u * c[0]) * dx + u * u * ds
     assert_exact(problem, J, m, g, c)
 
@@ -92,15 +97,16 @@ def test_one_transposed_solve_serves_a_list_of_controls(comm):
     c = fem.Constant(msh, 1.0)
     w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     # The later condition holds on the left.
-    bcs = [clamp(V, lambda x: x[0] < 2, c), clamp(V, is_left)]
+    bcs = [clamp(V, everywhere, c), clamp(V, is_left)]
     problem = LinearProblem(exp(m) * dot(grad(w), grad(v)) * dx, v * dx, bcs=bcs)
     J = problem.u**2 * dx
     assert_exact(problem, J, m, c)
+
     problem.solve()
-    starts = []
-    problem.solver.setMonitor(lambda ksp, step, norm: starts.append(step == 0))
+    iterations = []
+    problem.solver.setMonitor(lambda ksp, iteration, norm: iterations.append(iteration))
     by_m, by_c = problem.gradient(J, [m, c])
-    assert sum(starts) == 1
+    assert iterations.count(0) == 1  # Each solve starts with an iteration 0.
     assert by_c == pytest.approx(problem.gradient(J, c))
     assert by_m.x.array == pytest.approx(problem.gradient(J, m).x.array)
 
@@ -112,7 +118,8 @@ def test_a_null_space_of_a_matrix_that_is_not_symmetric(comm, is_linear):
     V = fem.functionspace(msh, ("VEM", 2))
     x = ufl.SpatialCoordinate(msh)
     m = control(msh, ("DG", 0))
-    u, v = fem.Function(V), ufl.TestFunction(V)
+    u = fem.Function(V)
+    v = ufl.TestFunction(V)
     w = ufl.TrialFunction(V) if is_linear else u
     a = (exp(m) * dot(grad(w), grad(v)) + (2 + m) * w.dx(0) * v) * dx
     L = (9 * x[0] + m) * v * dx
@@ -125,7 +132,8 @@ def test_a_body_that_turns_about_a_hinge_whose_place_is_the_control(is_linear):
     msh = squares(MPI.COMM_SELF)
     V = fem.functionspace(msh, ("VEM", 1, (2,)))
     x = ufl.SpatialCoordinate(msh)
-    u, v = fem.Function(V), ufl.TestFunction(V)
+    u = fem.Function(V)
+    v = ufl.TestFunction(V)
     c = fem.Constant(msh, [0.1, 0.2])
     bcs = [fem.dirichletbc(c, fem.locate_dofs_geometrical(V, lambda x: x[0] + x[1] < 1e-9), V)]
     a = hooke(ufl.TrialFunction(V) if is_linear else u, v)
@@ -159,7 +167,7 @@ def test_a_list_of_forms_for_a_flux_and_a_pressure(comm, is_linear):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("method", ["newtonls", "vinewtonrsls"])
-def test_bounds_and_a_jacobian_of_the_users(comm, method):
+def test_bounds_and_an_inexact_jacobian_from_the_user(comm, method):
     msh = squares(comm, 4)
     V = fem.functionspace(msh, ("VEM", 1))
     m = control(msh, ("DG", 0))
@@ -171,7 +179,9 @@ def test_bounds_and_a_jacobian_of_the_users(comm, method):
     options = {"bounds": (None, lid), "petsc_options": TIGHT | {"snes_type": method}}
     problem = NonlinearProblem(F, u, bcs=[boundary_condition(V, 0.0)], J=picard, **options)
     assert_exact(problem, u * u * dx, m)
-    assert u.x.petsc_vec.max()[1] == 0.6
+    _, highest = u.x.petsc_vec.max()
+    assert highest == 0.6
+
     problem.solve()
     with pytest.raises(FormError, match="is a bound"):
         problem.gradient(u * dx, lid)
@@ -202,6 +212,7 @@ def test_a_gradient_that_would_be_wrong_is_refused(comm):
     problem = LinearProblem(a, v * dx, u=u)
     with pytest.raises(FormError, match=r"call its solve\(\) first"):
         problem.gradient(J, m)
+
     problem.solve()
     with pytest.raises(FormError, match="u is the solution"):
         problem.gradient(J, u)
@@ -211,6 +222,7 @@ def test_a_gradient_that_would_be_wrong_is_refused(comm):
         problem.gradient(J, exp(m))
     with pytest.warns(UserWarning, match="the gradient is zero"):
         assert problem.gradient(J, fem.Constant(msh, 1.0)) == 0
+
     if comm.rank == 0:
         m.x.array[0] += 1
     with pytest.raises(FormError, match="have changed since"):
@@ -220,6 +232,7 @@ def test_a_gradient_that_would_be_wrong_is_refused(comm):
     stepper.solve()
     with pytest.raises(FormError, match="reads u, whose values the solution has overwritten"):
         stepper.gradient(J, m)
+
     F = ufl.action(a, u) + (u**3 - 50) * v * dx
     failing = NonlinearProblem(F, u, petsc_options={"snes_max_it": 1})
     with pytest.raises(ConvergenceError):

@@ -45,9 +45,11 @@ def test_the_discrete_gradient_is_the_gradient_and_has_no_curl(comm, name, k):
     G = discrete_gradient(V, W)
     w = product(G, u, W)
     assert difference(w, interpolated(W, ufl.grad(u))) < 1e-11
+
     curl = ufl.curl(w) if name == "plane" else ufl.dot(ufl.curl(w), ufl.CellNormal(msh))
     assert integral(curl**2 * ufl.dx) < 1e-20 * integral(w**2 * ufl.dx)
-    if k == 1:  # It is the incidence matrix of edges and vertices.
+
+    if k == 1:  # G is then the incidence matrix of edges and vertices.
         starts, _, values = G.getValuesCSR()
         assert set(np.diff(starts)) <= {2}
         assert np.abs(values) == pytest.approx(1)
@@ -63,7 +65,8 @@ def test_the_discrete_gradient_is_the_gradient_and_has_no_curl(comm, name, k):
 )
 def test_the_matrix_does_what_interpolate_does(comm, source, target):
     msh = book(comm)
-    V, W = fem.functionspace(msh, source), fem.functionspace(msh, target)
+    V = fem.functionspace(msh, source)
+    W = fem.functionspace(msh, target)
     u = random_function(V)
     assert difference(product(interpolation_matrix(V, W), u, W), interpolated(W, u)) < 1e-13
     with pytest.raises(FormError, match="takes a scalar space"):

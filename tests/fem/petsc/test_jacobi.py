@@ -1,3 +1,5 @@
+"""Domain decomposition by JacobiProblem, against the monolithic solution."""
+
 import dataclasses
 
 import numpy as np
@@ -12,9 +14,12 @@ from vem_petsc.mesh.mesh import build_mesh
 
 
 def sphere_forms(sphere, k):
+    """The forms of -Δu + u = xyz, whose solution is xyz / 13, and the coordinates."""
     V = fem.functionspace(sphere, ("VEM", k))
     x = ufl.SpatialCoordinate(sphere)
-    return stiffness(V) + mass(V), x[0] * x[1] * x[2] * ufl.TestFunction(V) * ufl.dx, x
+    a = stiffness(V) + mass(V)
+    L = x[0] * x[1] * x[2] * ufl.TestFunction(V) * ufl.dx
+    return a, L, x
 
 
 @pytest.mark.parallel(2, 3, 8)
@@ -25,8 +30,8 @@ def test_closed_form_load_gives_the_same_solution_on_any_ranks(comm):
         uh = JacobiProblem(a, L).solve()
         error = fem.errornorm(uh, x[0] * x[1] * x[2] / 13)
         moment = integral(uh * ufl.exp(x[0] + x[1] + x[2]) * ufl.dx)
+        assert error < 2e-4
         results.append([error, moment])
-    assert results[0][0] < 2e-4
     assert results[0] == pytest.approx(results[1], rel=1e-8)
 
 
@@ -70,12 +75,17 @@ def with_tiny_equator_edges(comm, num_cells):
     sphere = mesh.create_sphere(MPI.COMM_SELF, num_cells)
     cells = sphere.geometry.cells
     topology = sphere.topology
-    sides = cells.polygons.curved
-    edges = np.unique(topology.side_edges[sides], return_inverse=True)[1]
-    speeds = np.linalg.norm(cells.polygons.trace(sides, np.zeros(1))[1][:, 0], axis=1)
-    t = np.geomspace(2e-7, 1e-3, edges.max() + 1)[edges] / speeds
+    sides = cells.polygons.curved  # These are the sides on the equator.
+    _, edges = np.unique(topology.side_edges[sides], return_inverse=True)
+
+    # The two sides of an edge are split at the same point, by the same new vertex.
+    piece_lengths = np.geomspace(2e-7, 1e-3, edges.max() + 1)
+    _, tangents = cells.polygons.trace(sides, np.zeros(1))
+    t = piece_lengths[edges] / np.linalg.norm(tangents[:, 0], axis=1)
     t = np.where(topology.is_reversed[sides], 1 - t, t)
-    cells = cells.split(sides, t, cells.vertices.max() + 1 + edges)
+    new_vertices = cells.vertices.max() + 1 + edges
+    cells = cells.split(sides, t, new_vertices)
+
     count = len(cells) if comm.rank == 0 else 0
     return build_mesh(comm, sphere.geometry.metrics, cells.take(np.arange(count)))
 
@@ -133,10 +143,11 @@ def test_one_floating_subdomain_needs_no_sweep(comm):
 @pytest.mark.parallel
 def test_the_glued_matrix_is_the_monolithic_one(comm):
     a, L, _ = sphere_forms(mesh.create_sphere(comm, 12), 2)
-    problems = JacobiProblem(a, L), LinearProblem(a, L)
-    for problem in problems:
-        problem.solve()
-    assert (problems[0].A - problems[1].A).norm() < 1e-12 * problems[1].A.norm()
+    glued = JacobiProblem(a, L)
+    glued.solve()
+    monolithic = LinearProblem(a, L)
+    monolithic.solve()
+    assert (glued.A - monolithic.A).norm() < 1e-12 * monolithic.A.norm()
 
 
 @pytest.mark.parallel

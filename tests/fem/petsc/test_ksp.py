@@ -1,43 +1,53 @@
-"""A problem's KSP is a real one of full size, and looking at it changes nothing."""
+"""A problem's `solver` is a KSP for the whole system, and using it changes no later solve."""
 
 import numpy as np
 import pytest
 import ufl
 from support import boundary_condition, difference, method_of
+from systems import clamp, polygons
 from ufl import div, dot, dx, grad, inner, sym
 
 from vem_petsc import fem, mesh
 from vem_petsc.fem.petsc import LinearProblem, NonlinearProblem
 
-KINDS = "order 1", "order 3", "elasticity", "stokes", "darcy"
+ELEMENTS = {
+    "order 1": ("VEM", 1),
+    "order 3": ("VEM", 3),
+    "elasticity": ("VEM", 2, (2,)),
+    "stokes": [("VEM", 2, (2,)), ("DG", 1)],
+    "darcy": [("VEM-RT", 2), ("DG", 1)],
+}
+
+
+def all_but_the_right_side(x):
+    return x[0] < 0.99
 
 
 def unsymmetric(comm, kind):
-    msh = mesh.create_voronoi(comm, mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)]), 60)
-    vector = "VEM", 2, (2,)
-    elements = ("VEM", 1), ("VEM", 3), vector, [vector, ("DG", 1)], [("VEM-RT", 2), ("DG", 1)]
-    V = fem.functionspace(msh, elements[KINDS.index(kind)])
-    is_mixed = kind in ("stokes", "darcy")
-    u, p = ufl.TrialFunctions(V) if is_mixed else (ufl.TrialFunction(V), None)
-    v, q = ufl.TestFunctions(V) if is_mixed else (ufl.TestFunction(V), None)
+    """A problem of this kind, with a term that makes its matrix unsymmetric."""
+    V = fem.functionspace(polygons(comm, 60), ELEMENTS[kind])
     if kind == "darcy":
+        (u, p), (v, q) = ufl.TrialFunctions(V), ufl.TestFunctions(V)
         return LinearProblem((dot(u, v) - p * div(v) + q * div(u) + p * v[0]) * dx, q * dx)
+
+    if kind == "stokes":
+        (u, p), (v, q) = ufl.TrialFunctions(V), ufl.TestFunctions(V)
+        a = inner(grad(u), grad(v)) + inner(u.dx(0), v) - (p * div(v) + 2 * q * div(u))
+        return LinearProblem(a * dx, v[1] * dx, bcs=[clamp(V.sub(0), all_but_the_right_side)])
+
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     strain = sym(grad(u)) if kind == "elasticity" else grad(u)
+    load = v[1] if kind == "elasticity" else v
     a = inner(strain, grad(v)) + inner(u.dx(0), v)
-    if is_mixed:
-        a -= p * div(v) + 2 * q * div(u)
-    W = V.sub(0) if is_mixed else V
-    dofs = fem.locate_dofs_topological(
-        W, 1, mesh.locate_entities_boundary(msh, 1, lambda x: x[0] < 0.99)
-    )
-    bcs = [fem.dirichletbc(np.zeros(W.value_shape), dofs, W)]
-    return LinearProblem(a * dx, (v[1] if v.ufl_shape else v) * dx, bcs=bcs)
+    return LinearProblem(a * dx, load * dx, bcs=[clamp(V, all_but_the_right_side)])
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("is_large", [False, True])
-@pytest.mark.parametrize("kind", KINDS)
-def test_both_solves_and_a_look_leave_the_method_alone(comm, kind, is_large, request):
+@pytest.mark.parametrize("kind", ELEMENTS)
+def test_the_ksp_solves_with_the_matrix_and_its_transpose_and_keeps_the_method(
+    comm, kind, is_large, request
+):
     if is_large:
         request.getfixturevalue("always_multigrid")
     problem = unsymmetric(comm, kind)
@@ -50,6 +60,7 @@ def test_both_solves_and_a_look_leave_the_method_alone(comm, kind, is_large, req
     A = problem.A
     ksp = problem.solver
     assert ksp.getOperators()[0].size == A.size == (problem.x.size,) * 2
+
     x, b = A.createVecs()
     b.array[:] = np.random.default_rng(comm.rank).standard_normal(b.local_size)
     for solve, product in (ksp.solveTranspose, A.multTranspose), (ksp.solve, A.mult):
@@ -69,10 +80,10 @@ def test_eisenstat_and_walker_loosen_the_first_steps(comm):
     v = ufl.TestFunction(V)
     counts = []
     solutions = []
-    for more in {}, {"snes_ksp_ew": None}:
+    for forcing in {}, {"snes_ksp_ew": None}:
         u = fem.Function(V)
         F = ((1 + u**2) * dot(grad(u), grad(v)) - 20 * v) * dx
-        options = {"pc_type": "jacobi"} | more
+        options = {"pc_type": "jacobi"} | forcing
         problem = NonlinearProblem(F, u, bcs=[boundary_condition(V, 0.0)], petsc_options=options)
         solutions.append(problem.solve())
         counts.append(problem.solver.getLinearSolveIterations())
@@ -81,7 +92,7 @@ def test_eisenstat_and_walker_loosen_the_first_steps(comm):
 
 
 @pytest.mark.parallel
-def test_a_monitor_sees_whole_iterates(comm, always_multigrid):
+def test_a_monitor_sees_iterates_that_include_the_condensed_dofs(comm, always_multigrid):
     problem = unsymmetric(comm, "order 3")
     iterates = []
     expected = problem.solve().copy()

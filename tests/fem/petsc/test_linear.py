@@ -1,3 +1,5 @@
+"""Scalar linear problems: their orders, their free constants and their failures."""
+
 import numpy as np
 import pytest
 import ufl
@@ -9,7 +11,7 @@ from vem_petsc.fem.petsc import JacobiProblem, LinearProblem
 
 pytestmark = pytest.mark.parallel
 
-BOTH = pytest.mark.parametrize("problem_class", [LinearProblem, JacobiProblem])
+for_both_problem_classes = pytest.mark.parametrize("problem_class", [LinearProblem, JacobiProblem])
 
 
 def on_sphere(comm, cells, k):
@@ -23,7 +25,7 @@ def test_orders_on_the_sphere_from_a_closed_form_load(comm, k, bound):
     errors = []
     for cells in (50, 200):
         V, _, v, x = on_sphere(comm, cells, k)
-        p = x[0] * x[1] * x[2]
+        p = x[0] * x[1] * x[2]  # This spherical harmonic has the eigenvalue 12.
         uh = LinearProblem(stiffness(V) + mass(V), p * v * ufl.dx).solve()
         errors.append([fem.errornorm(uh, p / 13, norm) for norm in ("L2", "H1")])
     assert errors[1][0] < bound
@@ -45,7 +47,7 @@ def test_four_cells_give_the_serial_solution(comm):
     assert results[0] == pytest.approx(results[1], rel=1e-8)
 
 
-@BOTH
+@for_both_problem_classes
 def test_the_mean_of_a_load_is_reported_and_removed(comm, problem_class):
     V, _, v, x = on_sphere(comm, 40, 3)
     with pytest.warns(UserWarning, match=r"mean 0\.(25|2499)"):
@@ -54,7 +56,7 @@ def test_the_mean_of_a_load_is_reported_and_removed(comm, problem_class):
     assert abs(integral(uh * ufl.dx)) < 1e-10
 
 
-@BOTH
+@for_both_problem_classes
 @pytest.mark.parametrize("is_conservative", [False, True])
 def test_advection_on_a_closed_surface(comm, problem_class, is_conservative):
     """The flow ∇z has a divergence, so one null vector is not constant."""
@@ -74,15 +76,14 @@ def test_advection_on_a_closed_surface(comm, problem_class, is_conservative):
 def test_a_reaction_that_becomes_zero_or_tiny(comm):
     V, _, v, x = on_sphere(comm, 20, 3)
     gamma = fem.Constant(V.mesh, 1.0)
-    problem = LinearProblem(
-        stiffness(V) + gamma * mass(V), ((2 + gamma) * x[2] + gamma) * v * ufl.dx
-    )
+    L = ((2 + gamma) * x[2] + gamma) * v * ufl.dx
+    problem = LinearProblem(stiffness(V) + gamma * mass(V), L)
     for value, mean in ((1.0, 1), (0.0, 0), (0.01, 1)):
         gamma.value = value
         assert fem.errornorm(problem.solve(), x[2] + mean) < 5e-3
 
 
-@BOTH
+@for_both_problem_classes
 def test_each_loose_piece_gets_its_own_zero_mean(comm, problem_class):
     corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
     points = np.vstack([corners + [0, 2 * i] for i in range(3)])
@@ -92,11 +93,12 @@ def test_each_loose_piece_gets_its_own_zero_mean(comm, problem_class):
     held = fem.locate_dofs_geometrical(V, lambda x: (x[0] < 1e-9) & (x[1] < 1.5))
     L = (12 * x[0] - 6) * ufl.TestFunction(V) * ufl.dx
     uh = problem_class(stiffness(V), L, bcs=[fem.dirichletbc(0.0, held, V)]).solve()
+    # The lowest square is held. The two others lose the cubic's mean of 1/2.
     exact = 3 * x[0] ** 2 - 2 * x[0] ** 3 - ufl.conditional(x[1] > 1.5, 0.5, 0)
     assert fem.errornorm(uh, exact) < 1e-11
 
 
-def test_a_failure_gives_petscs_reason(comm):
+def test_a_failure_gives_the_reason_from_petsc(comm):
     V, _, v, x = on_sphere(comm, 20, 2)
     options = {"pc_type": "none", "ksp_max_it": 3}
     with pytest.raises(ConvergenceError, match="DIVERGED_(MAX_IT|ITS) after 3"):

@@ -3,7 +3,15 @@
 import numpy as np
 import pytest
 import ufl
-from support import boundary_condition, difference, integral, interpolated, needs_mumps
+from support import (
+    boundary_condition,
+    difference,
+    integral,
+    interpolated,
+    mass,
+    needs_mumps,
+    stiffness,
+)
 from systems import clamp, hooke, plane_flow, plane_stokes, polygons
 from ufl import div, dot, dx, grad, inner
 
@@ -28,7 +36,10 @@ SCHUR = {
 
 
 class Stokes:
-    """One flow by blocks, and its solution in a mixed space."""
+    """The blocks of a Stokes problem, and the solution of the same problem in a mixed space.
+
+    If `is_joined`, the trial and test functions are those of a `ufl.MixedFunctionSpace`.
+    """
 
     def __init__(self, comm, is_joined=False):
         msh = polygons(comm)
@@ -41,14 +52,17 @@ class Stokes:
         else:
             u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
             p, q = ufl.TrialFunction(Q), ufl.TestFunction(Q)
+
         U, P = plane_flow(msh)
         viscous = inner(grad(u), grad(v)) * dx
         self.a = [[viscous, -p * div(v) * dx], [-q * div(u) * dx, None]]
         self.L = [dot(grad(P) - div(grad(U)), v) * dx, fem.Constant(msh, 0.0) * q * dx]
         self.P = [[viscous, None], [None, p * q * dx]]
         self.bcs = [boundary_condition(V, U)]
+
         a, L, bcs = plane_stokes(msh)
-        self.expected = [part.collapse() for part in LinearProblem(a, L, bcs=bcs).solve().split()]
+        mixed_solution = LinearProblem(a, L, bcs=bcs).solve()
+        self.expected = [part.collapse() for part in mixed_solution.split()]
 
     def check(self, solution):
         assert max(map(difference, solution, self.expected)) < 1e-8
@@ -76,38 +90,55 @@ def test_a_mixed_function_space_of_ufl(comm, extract):
 def test_a_list_of_residuals(comm, has_jacobian):
     flow = Stokes(comm)
     unknowns = [fem.Function(V) for V in flow.spaces]
+    u, p = unknowns
+    (viscous, gradient), (divergence, _) = flow.a
     F = [
-        sum(ufl.action(a, w) for a, w in zip(row, unknowns, strict=True) if a is not None) - L
-        for row, L in zip(flow.a, flow.L, strict=True)
+        ufl.action(viscous, u) + ufl.action(gradient, p) - flow.L[0],
+        ufl.action(divergence, u) - flow.L[1],
     ]
     problem = NonlinearProblem(F, unknowns, bcs=flow.bcs, J=flow.a if has_jacobian else None)
     flow.check(problem.solve())
 
 
-def test_lists_in_time_in_spectra_and_in_subdomains(comm):
+def two_equal_spaces(comm):
     V = fem.functionspace(polygons(comm), ("VEM", 2))
-    spaces = [V, V.clone()]
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    w = [interpolated(W, 1.0) for W in spaces]
-    w_t = [fem.Function(W) for W in spaces]
-    tests = [ufl.TestFunction(W) for W in spaces]
-    seen = []
-    F = [(w_t[0] + w[1]) * tests[0] * dx, (w_t[1] - w[0]) * tests[1] * dx]
-    TransientProblem(F, w, w_t).solve(1.0, 0.02, lambda t: seen.append(integral(w[0] * dx)))
-    assert seen[24] == pytest.approx(np.cos(0.5) - np.sin(0.5), abs=2e-3)
+    return [V, V.clone()]
+
+
+def diagonal(first, second):
+    return [[first, None], [None, second]]
+
+
+def test_a_transient_problem_takes_lists(comm):
+    """The vector (w₀, w₁) starts at (1, 1), and turns at the rate 1."""
+    spaces = two_equal_spaces(comm)
+    w = [interpolated(V, 1.0) for V in spaces]
+    w_t = [fem.Function(V) for V in spaces]
+    v, q = map(ufl.TestFunction, spaces)
+    F = [(w_t[0] + w[1]) * v * dx, (w_t[1] - w[0]) * q * dx]
+
+    history = []
+    TransientProblem(F, w, w_t).solve(1.0, 0.02, lambda t: history.append(integral(w[0] * dx)))
+    assert history[24] == pytest.approx(np.cos(0.5) - np.sin(0.5), abs=2e-3)
     assert integral(w[1] * dx) == pytest.approx(np.cos(1) + np.sin(1), abs=2e-3)
 
-    K, M = inner(grad(u), grad(v)) * dx, u * v * dx
-    to_second_space = {v: tests[1], u: ufl.TrialFunction(spaces[1])}
-    a = [[K + M, None], [None, ufl.replace(K + M, to_second_space)]]
-    m = [[M, None], [None, ufl.replace(M, to_second_space)]]
-    L = [tests[0] * dx, 2 * tests[1] * dx]
-    bcs = [boundary_condition(V, 0.0)]
-    held, free = JacobiProblem(a, L, bcs=bcs).solve()
+
+def test_a_jacobi_problem_takes_lists(comm):
+    V, W = two_equal_spaces(comm)
+    a = diagonal(stiffness(V) + mass(V), stiffness(W) + mass(W))
+    L = [ufl.TestFunction(V) * dx, 2 * ufl.TestFunction(W) * dx]
+    held, free = JacobiProblem(a, L, bcs=[boundary_condition(V, 0.0)]).solve()
     assert integral(free * dx) == pytest.approx(2)
     assert integral(held * dx) < 0.04
+
+
+def test_an_eigenproblem_takes_lists(comm):
     pytest.importorskip("slepc4py")
-    values, modes = EigenProblem(a, m, bcs=bcs).solve(5)
+    V, W = two_equal_spaces(comm)
+    a = diagonal(stiffness(V) + mass(V), stiffness(W) + mass(W))
+    m = diagonal(mass(V), mass(W))
+    values, modes = EigenProblem(a, m, bcs=[boundary_condition(V, 0.0)]).solve(5)
+    # The first four are Neumann eigenvalues of the free field, and the last is of the held one.
     assert (values - 1) / np.pi**2 == pytest.approx([0, 1, 1, 2, 2], abs=0.02)
     assert [abs(integral(part * dx)) for part in modes[0]] == pytest.approx([0, 1], abs=1e-8)
 
@@ -115,27 +146,32 @@ def test_lists_in_time_in_spectra_and_in_subdomains(comm):
 @pytest.mark.parametrize("kind", [None, "nest"])
 def test_assembly_by_hand(comm, kind):
     flow = Stokes(comm)
-    a, L = fem.form(flow.a), fem.form(flow.L)
+    a = fem.form(flow.a)
+    L = fem.form(flow.L)
     A = petsc.assemble_matrix(a, bcs=flow.bcs, kind=kind)
     b = petsc.assemble_vector(L, kind=kind)
     A.assemble()
     petsc.apply_lifting(b, a, bcs=fem.bcs_by_block(fem.extract_function_spaces(a, 1), flow.bcs))
-    for part in b.getNestSubVecs() if kind else [b]:
+    parts = b.getNestSubVecs() if kind == "nest" else [b]
+    for part in parts:
         part.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
     petsc.set_bc(b, fem.bcs_by_block(fem.extract_function_spaces(L), flow.bcs))
 
-    x, image = (petsc.create_vector(flow.spaces, kind) for _ in range(2))
+    x = petsc.create_vector(flow.spaces, kind)
+    image = petsc.create_vector(flow.spaces, kind)
     petsc.assign(flow.expected, x)
     A.mult(x, image)
     image.axpy(-1, b)
-    assert image.norm() < 1e-7 * b.norm()  # The rest is the flow through the boundary's nodes.
+    # A small residual remains, since the interpolated boundary values have a net flux.
+    assert image.norm() < 1e-7 * b.norm()
+
     copies = [fem.Function(V) for V in flow.spaces]
     petsc.assign(x, copies)
     flow.check(copies)
 
 
 @pytest.mark.parametrize("kind", [None, "nest"])
-def test_a_preconditioner_of_the_users_with_named_fields(comm, kind):
+def test_a_preconditioning_form_and_options_for_named_fields(comm, kind):
     flow = Stokes(comm)
     unknowns = [fem.Function(V, name=name) for V, name in zip(flow.spaces, "up", strict=True)]
     options = {"ksp_type": "minres", "pc_type": "fieldsplit", "pc_fieldsplit_type": "additive"}
@@ -173,17 +209,21 @@ def test_fieldsplit_finds_the_parts_of_a_mixed_space(comm, is_linear):
         ksp = problem.solver.ksp
     flow.check([part.collapse() for part in problem.solve().split()])
     assert ksp.pc.getType() == "fieldsplit"
-    assert ksp.pc.getFieldSplitSubKSP()[1].getOperators()[1].size[0] == 90
+    _, pressure_solver = ksp.pc.getFieldSplitSubKSP()
+    _, schur_preconditioner = pressure_solver.getOperators()
+    assert schur_preconditioner.size[0] == 30 * 3  # Each of 30 cells has 3 pressure dofs.
 
 
 @pytest.mark.parametrize(("options", "count"), [({}, 3), ({"0_fields": "0,2", "1_fields": "1"}, 2)])
 def test_fieldsplit_in_time_and_with_groups_of_fields(comm, options, count):
     V = fem.functionspace(polygons(comm), [("VEM", 1), ("DG", 0), ("VEM", 2)])
-    u, u_t = interpolated(V, ufl.as_vector([1, 2, 3])), fem.Function(V)
+    u = interpolated(V, ufl.as_vector([1, 2, 3]))
+    u_t = fem.Function(V)
     v = ufl.TestFunction(V)
     options = {f"pc_fieldsplit_{name}": value for name, value in options.items()}
     options |= {"pc_type": "fieldsplit", "ts_type": "beuler"}
     problem = TransientProblem(dot(u_t + u, v) * dx, u, u_t, petsc_options=options)
+    # One step of backward Euler halves u.
     assert fem.errornorm(problem.solve(1, 1), ufl.as_vector([0.5, 1, 1.5])) < 1e-9
     assert len(problem.solver.snes.ksp.pc.getFieldSplitSubKSP()) == count
 
@@ -191,7 +231,7 @@ def test_fieldsplit_in_time_and_with_groups_of_fields(comm, options, count):
 @pytest.mark.parametrize(
     "pc", ["fieldsplit", "gamg", pytest.param("lu", marks=needs_mumps), "bjacobi"]
 )
-def test_petscs_own_methods_take_a_vector(comm, pc):
+def test_the_preconditioners_of_petsc_work_for_a_vector_field(comm, pc):
     V = fem.functionspace(polygons(comm), ("VEM", 2, (2,)))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = hooke(u, v)

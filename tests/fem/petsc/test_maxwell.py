@@ -21,10 +21,13 @@ L_DIRICHLET = [9.63972384]
 def torus_eigenvalues(major, minor, count):
     """The lowest nonzero eigenvalues of the scalar Laplacian, by Fourier series on the tube."""
     angles = np.linspace(0, 2 * np.pi, 41, endpoint=False)
-    waves = np.fft.fftfreq(len(angles), 1 / len(angles))
-    slope = np.fft.ifft(1j * waves[:, None] * np.fft.fft(np.eye(len(angles)), axis=0), axis=0).real
+    wavenumbers = np.fft.fftfreq(len(angles), 1 / len(angles))
+    fourier = np.fft.fft(np.eye(len(angles)), axis=0)
+    derivative = np.fft.ifft(1j * wavenumbers[:, None] * fourier, axis=0).real
+
+    # The variables separate. The distance from the axis is `radius`, and m counts waves round it.
     radius = major + minor * np.cos(angles)
-    around_tube = (slope.T * radius) @ slope / minor**2 / radius[:, None]
+    around_tube = (derivative.T * radius) @ derivative / minor**2 / radius[:, None]
     values = [np.linalg.eigvals(around_tube + np.diag(m**2 / radius**2)) for m in range(-6, 7)]
     return list(np.sort(np.real(values).ravel())[1 : count + 1])
 
@@ -37,7 +40,9 @@ def spectra(comm, shape, cells):
     if shape == "L":
         return mesh.create_voronoi(comm, L_SHAPE, 2 * cells), L_MAXWELL, L_DIRICHLET
     if shape == "sphere":
-        return mesh.create_sphere(comm, cells), [2] * 3 + [6] * 5, [2] * 3 + [6] * 5
+        scalar = [2] * 3 + [6] * 5
+        return mesh.create_sphere(comm, cells), scalar, scalar
+    # The torus also has two harmonic fields.
     scalar = torus_eigenvalues(1, 0.5, 4)
     return mesh.create_torus(comm, 1, 0.5, 3 * cells), [0, 0, *scalar], scalar
 
@@ -47,16 +52,13 @@ def on_boundary(V, value=0.0):
     return fem.dirichletbc(value, fem.locate_dofs_topological(V, 1, edges), V)
 
 
-def spectral_case(shape, k):
-    return pytest.param(shape, k, marks=[pytest.mark.parallel] if k == 2 else [])
-
-
 @pytest.mark.parametrize(
-    ("shape", "k"),
-    [spectral_case(shape, k) for shape in ("square", "L", "sphere", "torus") for k in (1, 2, 3, 4)],
+    ("k", "cells"), [(1, 150), pytest.param(2, 25, marks=pytest.mark.parallel), (3, 12), (4, 8)]
 )
-def test_no_eigenvalue_is_spurious(comm, shape, k):
-    msh, solenoidal, irrotational = spectra(comm, shape, {1: 150, 2: 25, 3: 12, 4: 8}[k])
+@pytest.mark.parametrize("shape", ["square", "L", "sphere", "torus"])
+def test_no_eigenvalue_is_spurious(comm, shape, k, cells):
+    pytest.importorskip("slepc4py")
+    msh, solenoidal, irrotational = spectra(comm, shape, cells)
     W = fem.functionspace(msh, [("VEM-N", k), ("VEM", k)])
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     if msh.geometry.dim == 2:
@@ -66,6 +68,7 @@ def test_no_eigenvalue_is_spurious(comm, shape, k):
         normal = ufl.CellNormal(msh)
         bcs = []
         stiffness = dot(curl(u), normal) * dot(curl(v), normal)
+
     maxwell = (stiffness + dot(u, grad(q)) + dot(grad(p), v)) * dx
     hodge = maxwell - p * q * dx
     for a, exact in (maxwell, solenoidal), (hodge, sorted(solenoidal + irrotational)):
@@ -74,7 +77,7 @@ def test_no_eigenvalue_is_spurious(comm, shape, k):
 
 
 @pytest.mark.parametrize("k", [1, 3])
-def test_the_curl_has_just_the_gradients_as_its_kernel(comm, k):
+def test_the_kernel_of_the_curl_has_the_dimension_of_the_gradients(comm, k):
     msh = mesh.create_voronoi(comm, SQUARE, 7)
     V = fem.functionspace(msh, ("VEM-N", k))
     S = fem.functionspace(msh, ("VEM", k))
@@ -82,8 +85,9 @@ def test_the_curl_has_just_the_gradients_as_its_kernel(comm, k):
     a = curl(ufl.TrialFunction(V)) * ufl.TestFunction(Q) * dx
     matrix = fem.assemble_matrix(fem.form(a)).to_scipy().toarray()
     rank = np.linalg.matrix_rank(matrix)
-    assert rank == len(matrix)
-    assert matrix.shape[1] - rank == S.dofmap.index_map.size_global - 1
+    num_rows, num_columns = matrix.shape
+    assert rank == num_rows
+    assert num_columns - rank == S.dofmap.index_map.size_global - 1
 
 
 @pytest.mark.parallel
@@ -94,6 +98,7 @@ def test_a_gradient_is_its_own_projection(comm, create, k):
     r = fem.Function(fem.functionspace(msh, ("VEM", k)))
     r.x.array[:] = np.random.default_rng(comm.rank).normal(size=len(r.x.array))
     r.x.scatter_forward()
+
     V = fem.functionspace(msh, ("VEM-N", k))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     projection = LinearProblem(dot(u, v) * dx(degree=8), dot(grad(r), v) * dx(degree=8)).solve()
@@ -115,11 +120,13 @@ def test_curl_curl_on_the_sphere(comm, k):
         uh = LinearProblem(a, dot(slope + 7 * cross(x, slope), v) * dx).solve()
         errors.append(fem.errornorm(uh, slope + cross(x, slope)))
     assert orders(errors)[0] > k - 0.2
-    assert integral(dot(ufl.jump(uh), cross(x, ufl.FacetNormal(msh)("+"))) ** 2 * dS) < 1e-24
+
+    tangent = cross(x, ufl.FacetNormal(msh)("+"))
+    assert integral(dot(ufl.jump(uh), tangent) ** 2 * dS) < 1e-24
 
 
-def test_a_load_is_integrated_as_well_on_a_fine_mesh(comm):
-    errors = []
+def test_the_quadrature_of_a_load_loses_no_accuracy_on_a_large_mesh(comm):
+    scaled_errors = []
     for n in 20, 24:  # The second has more than a thousand cells.
         msh = mesh.create_unit_square(comm, n, n)
         V = fem.functionspace(msh, ("VEM-N", 2))
@@ -129,8 +136,8 @@ def test_a_load_is_integrated_as_well_on_a_fine_mesh(comm):
         a = (dot(u, v) + curl(u) * curl(v)) * dx
         L = (1 + np.pi**2) * dot(exact, v) * dx
         uh = LinearProblem(a, L, bcs=[on_boundary(V)]).solve()
-        errors.append(n**2 * fem.errornorm(uh, exact))
-    assert errors[1] == approx(errors[0], rel=0.02)
+        scaled_errors.append(n**2 * fem.errornorm(uh, exact))
+    assert scaled_errors[1] == approx(scaled_errors[0], rel=0.02)
 
 
 @pytest.mark.parallel
@@ -144,6 +151,7 @@ def test_a_field_survives_a_checkpoint(comm, folder):
     with io.Checkpoint(comm, folder / "state.h5", "r") as file:
         read = fem.Function(fem.functionspace(file.read_mesh().mesh, ("VEM-N", 2)), name="field")
         file.read_function(read)
+
     y = ufl.SpatialCoordinate(read.function_space.mesh)
     error = fem.errornorm(u, x[0] * grad(x[1] + x[2]))
     assert fem.errornorm(read, y[0] * grad(y[1] + y[2])) == approx(error, rel=1e-10)

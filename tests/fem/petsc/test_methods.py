@@ -25,10 +25,10 @@ def types_of(solver):
     return sorted(value for name, value in vars(solver.Type).items() if name.isupper())
 
 
-def outcome(solve, name):
-    """What `solve` returns, or None if it raises an error that has this name in it."""
+def outcome(name, solve, *arguments):
+    """What `solve` returns, or None if it refuses the method of this name."""
     try:
-        return solve()
+        return solve(*arguments)
     except ConvergenceError as error:
         assert name in str(error)
         assert "http" not in str(error)
@@ -36,6 +36,7 @@ def outcome(solve, name):
 
 
 def square(comm, n, k):
+    """A space, its test function, and a quadratic whose Laplacian is 2."""
     msh = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)
     V = fem.functionspace(msh, ("VEM", k))
     x = ufl.SpatialCoordinate(msh)
@@ -51,13 +52,18 @@ def test_krylov_methods(comm, size, is_split):
     a = stiffness(V) + mass(V)
     L = (exact - 2) * v * dx
     bcs = [boundary_condition(V, exact)]
-    kind = JacobiProblem if is_split else LinearProblem
-    more = {"subdomains": halves(V.mesh)} if is_split else {}
-    a, L = fem.form(a), fem.form(L)
+    a, L = fem.form([a, L])
+    subdomains = halves(V.mesh)
+
+    def solve(name):
+        keywords = {"bcs": bcs, "petsc_options": {"ksp_type": name}}
+        if is_split:
+            return JacobiProblem(a, L, subdomains=subdomains, **keywords).solve()
+        return LinearProblem(a, L, **keywords).solve()
+
     solved = set()
     for name in types_of(PETSc.KSP):
-        options = more | {"bcs": bcs, "petsc_options": {"ksp_type": name}}
-        u = outcome(lambda: kind(a, L, **options).solve(), name)  # noqa: B023
+        u = outcome(name, solve, name)
         is_single_pass = is_split and name in ("preonly", "none")
         if u is not None and not is_single_pass:
             assert difference(u, interpolated(V, exact)) < 1e-7, name
@@ -67,7 +73,7 @@ def test_krylov_methods(comm, size, is_split):
 
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("pivots", [False, True])
-def test_the_deep_pipeline_gives_way_under_a_factorisation(comm, pivots, monkeypatch):
+def test_pipelcg_is_replaced_by_pipecg_under_a_factorisation(comm, pivots, monkeypatch):
     monkeypatch.setattr(direct, "has_mumps", lambda: False)
     if pivots:
         monkeypatch.setattr(direct, "fastest", lambda *_, **__: direct.pivoting())
@@ -83,16 +89,20 @@ def test_the_deep_pipeline_gives_way_under_a_factorisation(comm, pivots, monkeyp
 @pytest.mark.parallel(2)
 def test_nonlinear_methods(comm):
     V, v, exact = square(comm, 2, 2)
-    solved = set()
     u = fem.Function(V)
     bcs = [boundary_condition(V, exact)]
     F = (inner(grad(u), grad(v)) + (u**2 - exact**2 + 2) * v) * dx
     expected = NonlinearProblem(F, u, bcs=bcs).solve().copy()
     assert fem.errornorm(expected, exact) < 1e-9
-    for name in types_of(PETSc.SNES):
+
+    def solve(name):
         u.x.array[:] = 0
-        options = {"bcs": bcs, "petsc_options": {"snes_type": name, "snes_max_it": 40}}
-        if outcome(lambda: NonlinearProblem(F, u, **options).solve(), name) is not None:  # noqa: B023
+        options = {"snes_type": name, "snes_max_it": 40}
+        return NonlinearProblem(F, u, bcs=bcs, petsc_options=options).solve()
+
+    solved = set()
+    for name in types_of(PETSc.SNES):
+        if outcome(name, solve, name) is not None:
             assert difference(u, expected) < (0.1 if name == "ksponly" else 1e-6), name
             solved.add(name)
     assert solved >= {"newtonls", "newtontr", "qn", "ksponly", "vinewtonrsls"}
@@ -102,7 +112,8 @@ def test_nonlinear_methods(comm):
 @pytest.mark.parametrize("name", ["newtonls", "newtontr", "ksponly", "qn", "vinewtonrsls"])
 def test_nonlinear_methods_keep_the_mean_on_a_closed_surface(comm, name):
     V = fem.functionspace(mesh.create_sphere(comm, 20), ("VEM", 2))
-    u, v = interpolated(V, 3.0), ufl.TestFunction(V)
+    u = interpolated(V, 3.0)
+    v = ufl.TestFunction(V)
     x = ufl.SpatialCoordinate(V.mesh)
     F = (inner(grad(u), grad(v)) - 2 * x[2] * v) * dx
     NonlinearProblem(F, u, petsc_options={"snes_type": name}).solve()
@@ -118,15 +129,14 @@ def decay_error(comm, options, is_nonlinear=False, has_boundary=False):
     exact = 2 / (1 + 2 * t) if is_nonlinear else shape * ufl.exp(-t)
     u.interpolate(exact)
     bcs = [boundary_condition(V, exact)] if has_boundary else []
-    problem = TransientProblem(
-        7 * (u_t + (u**2 if is_nonlinear else u)) * v * dx,
-        u,
-        u_t,
-        time=t,
-        bcs=bcs,
-        update=lambda _: [bc.g.interpolate(exact) for bc in bcs],
-        petsc_options=options,
-    )
+
+    def update(_):
+        for bc in bcs:
+            bc.g.interpolate(exact)
+
+    decay = u**2 if is_nonlinear else u
+    F = 7 * (u_t + decay) * v * dx  # The factor exposes a stepper that ignores the mass matrix.
+    problem = TransientProblem(F, u, u_t, time=t, bcs=bcs, update=update, petsc_options=options)
     problem.solve(0.245, 0.01)
     assert float(t) == pytest.approx(0.245)
     return fem.errornorm(u, exact)
@@ -135,9 +145,12 @@ def decay_error(comm, options, is_nonlinear=False, has_boundary=False):
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("has_boundary", [False, True])
 def test_steppers(comm, has_boundary):
+    def solve(name):
+        return decay_error(comm, {"ts_type": name}, has_boundary=has_boundary)
+
     solved = set()
     for name in types_of(PETSc.TS):
-        error = outcome(lambda: decay_error(comm, {"ts_type": name}, False, has_boundary), name)  # noqa: B023
+        error = outcome(name, solve, name)
         if error is not None:
             assert error < (2e-3 if "euler" in name else 1e-4), name
             solved.add(name)
@@ -147,7 +160,7 @@ def test_steppers(comm, has_boundary):
 @pytest.mark.parametrize(
     ("name", "bound"), [("theta1", 2e-3), ("2m", 2e-6), ("2p", 1e-4), ("ra34pw2", 2e-8)]
 )
-def test_the_w_methods_among_rosenbrocks_are_accurate(comm, name, bound):
+def test_rosenbrock_w_methods_are_accurate(comm, name, bound):
     assert decay_error(comm, {"ts_type": "rosw", "ts_rosw_type": name}) < bound
 
 

@@ -1,20 +1,22 @@
-"""Transport on surfaces that move, in the conservative form; and flow by mean curvature."""
+"""Transport on surfaces that move, in the conservative form."""
 
-import numpy as np
 import pytest
 import ufl
 from pytest import approx
 from support import boundary_condition, integral, interpolated, one_rank_only, orders
-from ufl import dot, dx, grad, inner
+from ufl import dot, dx, grad
 
 from vem_petsc import ConvergenceError, FormError, MeshError, fem, mesh
-from vem_petsc.fem.petsc import LinearProblem, TransientProblem
+from vem_petsc.fem.petsc import TransientProblem
 
 pytestmark = pytest.mark.parallel
 
 
 class Ellipsoid:
-    """Dziuk and Elliott's surface x² / a + y² + z² = 1, with a = 1 + sin(t) / 4."""
+    """Dziuk and Elliott's surface x² / a + y² + z² = 1, with a = 1 + sin(t) / 4.
+
+    The `driver` of the motion is either the constant t, or a function that each step updates.
+    """
 
     def __init__(self, comm, num_cells, k, driver="constant", start=0.0):
         sphere = mesh.create_sphere(comm, num_cells)
@@ -22,9 +24,13 @@ class Ellipsoid:
         self.a = 1 + ufl.sin(self.t) / 4
         x = ufl.SpatialCoordinate(sphere)
         position = ufl.as_vector([ufl.sqrt(self.a) * x[0], x[1], x[2]])
-        X = interpolated(fem.functionspace(sphere, ("VEM", k, (3,))), position)
-        self.update = None if driver == "constant" else lambda t: X.interpolate(position)
-        self.mesh = mesh.deform(sphere, position if driver == "constant" else X)
+        if driver == "constant":
+            self.mesh = mesh.deform(sphere, position)
+            self.update = None
+        else:
+            X = interpolated(fem.functionspace(sphere, ("VEM", k, (3,))), position)
+            self.mesh = mesh.deform(sphere, X)
+            self.update = lambda t: X.interpolate(position)
 
         self.x = ufl.SpatialCoordinate(self.mesh)
         V = fem.functionspace(self.mesh, ("VEM", k))
@@ -38,7 +44,7 @@ class Ellipsoid:
         return TransientProblem(F, self.u, self.u_t, time=self.t, **keywords)
 
     def load_factor(self):
-        """f / u for the solution u = exp(-6t) xy, in closed form."""
+        """The ratio f / u for the solution u = exp(-6t) xy. H is the mean curvature."""
         a = self.a
         gradient = ufl.as_vector([self.x[0] / a, self.x[1], self.x[2]])
         N = ufl.sqrt(dot(gradient, gradient))
@@ -51,7 +57,8 @@ def dziuk_elliott_error(comm, num_cells, k, steps, driver="constant", end=0.05):
     case = Ellipsoid(comm, num_cells, k, driver)
     exact = ufl.exp(-6 * case.t) * case.x[0] * case.x[1]
     case.u.interpolate(exact)
-    case.problem(case.heat - case.load_factor() * exact * case.v * dx).solve(end, end / steps)
+    F = case.heat - case.load_factor() * exact * case.v * dx
+    case.problem(F).solve(end, end / steps)
     return fem.errornorm(case.u, exact)
 
 
@@ -59,7 +66,7 @@ def dziuk_elliott_error(comm, num_cells, k, steps, driver="constant", end=0.05):
 @pytest.mark.parametrize("driver", ["constant", "function"])
 @pytest.mark.parametrize("k", [1, 2, 3])
 def test_the_order_in_space(comm, k, driver):
-    errors = [dziuk_elliott_error(comm, n, k, 4 * k * k, driver) for n in (30, 120)]
+    errors = [dziuk_elliott_error(comm, n, k, steps=4 * k * k, driver=driver) for n in (30, 120)]
     assert orders(errors)[0] > k + 0.7
 
 
@@ -91,12 +98,16 @@ def test_the_mass_is_kept(comm, name, driver, start):
 
 
 def growing_sphere(comm):
+    """The radius, which is a constant, and u = 1, u_t, v and the form of the heat equation."""
     sphere = mesh.create_sphere(comm, 12)
     radius = fem.Constant(sphere, 1.0)
     msh = mesh.deform(sphere, radius * ufl.SpatialCoordinate(sphere))
     V = fem.functionspace(msh, ("VEM", 2))
-    u, u_t, v = interpolated(V, 1.0), fem.Function(V), ufl.TestFunction(V)
-    return radius, u, u_t, v, (u_t * v + dot(grad(u), grad(v))) * dx
+    u = interpolated(V, 1.0)
+    u_t = fem.Function(V)
+    v = ufl.TestFunction(V)
+    F = (u_t * v + dot(grad(u), grad(v))) * dx
+    return radius, u, u_t, v, F
 
 
 def test_a_surface_that_the_callback_moves_dilutes_what_is_on_it(comm):
@@ -105,6 +116,7 @@ def test_a_surface_that_the_callback_moves_dilutes_what_is_on_it(comm):
     def grow(t):
         radius.value = min(1 + 2 * t, 2)
 
+    # The mass is kept, so u is 1 / radius².
     problem = TransientProblem(F, u, u_t, conservative=True)
     problem.solve(1, 0.25, grow)
     assert u.x.array == approx(1 / 4)
@@ -133,7 +145,9 @@ def test_dirichlet_data_on_a_growing_square(comm):
     msh = mesh.deform(square, t * ufl.SpatialCoordinate(square))
     V = fem.functionspace(msh, ("VEM", 2))
     x = ufl.SpatialCoordinate(msh)[0]
-    u, u_t, v = interpolated(V, x), fem.Function(V), ufl.TestFunction(V)
+    u = interpolated(V, x)
+    u_t = fem.Function(V)
+    v = ufl.TestFunction(V)
     F = (u_t * v + dot(grad(u), grad(v)) - 3 * x / t * v) * dx
     bc = boundary_condition(V, x)
 
@@ -144,7 +158,7 @@ def test_dirichlet_data_on_a_growing_square(comm):
     assert fem.errornorm(u, x) < 1e-3
 
 
-def test_a_fold_ends_the_steps(comm):
+def test_a_surface_that_collapses_ends_the_steps(comm):
     t, u, u_t, _, F = growing_sphere(comm)
     t.value = -1
     with pytest.raises(MeshError, match="collapses"):
@@ -159,42 +173,6 @@ def test_what_the_conservative_form_refuses(comm):
     with pytest.raises(FormError, match="SUPG"):
         TransientProblem(F + u_t * v.dx(0) * dx, u, u_t, conservative=True)
     for stepper in "beuler", "rk", "theta":
+        options = {"ts_type": stepper}
         with pytest.raises(ConvergenceError, match="conservative form"):
-            options = {"ts_type": stepper}
             TransientProblem(F, u, u_t, conservative=True, petsc_options=options).solve(1, 1)
-
-
-def flow_error(comm, num_cells, k, steps=96, end=1 / 8):
-    """How far the flow takes a twisted sphere from where the same steps take an exact sphere."""
-    sphere = mesh.create_sphere(comm, num_cells)
-    x = ufl.SpatialCoordinate(sphere)
-    cosine, sine = ufl.cos(0.7 * x[2]), ufl.sin(0.7 * x[2])
-    twisted = ufl.as_vector([cosine * x[0] - sine * x[1], sine * x[0] + cosine * x[1], x[2]])
-    X = interpolated(fem.functionspace(sphere, ("VEM", k, (3,))), twisted)
-    msh = mesh.deform(sphere, X)
-
-    V = fem.functionspace(msh, ("VEM", k, (3,)))
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    history = fem.Function(V)
-    dt = end / steps
-    stiffness = inner(grad(u), grad(v)) * dx(metadata={"stabilization": 5})
-    problem = LinearProblem(1.5 * dot(u, v) * dx + dt * stiffness, dot(history, v) * dx)
-
-    # BDF2 starts from the exact sphere at the time -dt. The surface is extrapolated.
-    old_radius, radius = np.sqrt(1 + 4 * dt), 1.0
-    old, now = old_radius * X.x.array, X.x.array.copy()
-    for _ in range(steps):
-        X.x.array[:] = 2 * now - old
-        history.x.array[:] = 2 * now - old / 2
-        old, now = now, problem.solve().x.array.copy()
-        decay = 1.5 + 2 * dt / (2 * radius - old_radius) ** 2
-        old_radius, radius = radius, (2 * radius - old_radius / 2) / decay
-
-    X.x.array[:] = now
-    return np.sqrt(integral((ufl.sqrt(dot(X, X)) - radius) ** 2 * dx(sphere)) / (4 * np.pi))
-
-
-@one_rank_only
-@pytest.mark.parametrize("k", [1, 2, 3])
-def test_the_order_of_mean_curvature_flow(comm, k):
-    assert orders([flow_error(comm, n, k) for n in (30, 120)])[0] > k + 0.6

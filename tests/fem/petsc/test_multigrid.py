@@ -1,3 +1,5 @@
+"""Multigrid as the default solver: when it is chosen, and how many iterations it takes."""
+
 import numpy as np
 import pytest
 import ufl
@@ -24,7 +26,9 @@ def no_factors_are_cheap(monkeypatch):
 def harmonic_problem(msh, k, kappa=1.0, scale=1.0, **options):
     V = fem.functionspace(msh, ("VEM", k))
     x = ufl.SpatialCoordinate(msh) / scale
-    exact = 1 + x[0] - 2 * x[1] + (k > 1) * (x[0] ** 2 - x[1] ** 2)
+    exact = 1 + x[0] - 2 * x[1]
+    if k > 1:
+        exact += x[0] ** 2 - x[1] ** 2
     L = fem.Constant(msh, 0.0) * ufl.TestFunction(V) * ufl.dx
     bcs = [boundary_condition(V, exact)]
     return LinearProblem(stiffness(V, kappa), L, bcs=bcs, petsc_options=options), exact
@@ -69,7 +73,7 @@ def test_a_strip_whose_vertices_are_all_fixed(comm):
 
 
 @pytest.mark.parametrize("options", [{"pc_type": "gamg"}, {"ksp_type": "preonly"}])
-def test_the_users_choice_overrides_it(comm, options):
+def test_the_users_options_override_multigrid(comm, options):
     problem, exact = harmonic_problem(mesh.create_unit_square(comm, 24, 24), 2, **options)
     assert fem.errornorm(problem.solve(), exact) < 1e-9
     if "pc_type" in options:
@@ -95,7 +99,7 @@ def test_an_indefinite_problem_falls_back_to_lu(comm):
     assert problem.solver.getType() == "gmres"
 
 
-def test_it_follows_a_changed_coefficient(comm):
+def test_multigrid_follows_a_changed_coefficient(comm):
     square = mesh.create_unit_square(comm, 30, 30, QUADRILATERAL)
     V = fem.functionspace(square, ("VEM", 3))
     gamma = fem.Constant(square, 1.0)
@@ -106,12 +110,13 @@ def test_it_follows_a_changed_coefficient(comm):
         assert problem.solver.getIterationNumber() <= 30
 
 
-def test_subdomains_and_closed_surfaces_use_it(comm):
+def test_multigrid_serves_subdomains_and_closed_surfaces(comm):
     sphere = mesh.create_sphere(comm, 260)
     V = fem.functionspace(sphere, ("VEM", 4))
     x = ufl.SpatialCoordinate(sphere)
     L = 12 * x[0] * x[1] * x[2] * ufl.TestFunction(V) * ufl.dx
-    whole, parts = LinearProblem(stiffness(V), L), JacobiProblem(stiffness(V), L)
+    whole = LinearProblem(stiffness(V), L)
+    parts = JacobiProblem(stiffness(V), L)
     assert fem.errornorm(whole.solve(), x[0] * x[1] * x[2]) < 1e-5
     assert method_of(whole) == "Multigrid"
     assert difference(whole.u, parts.solve()) < 1e-8
@@ -122,7 +127,7 @@ def test_subdomains_and_closed_surfaces_use_it(comm):
     ("k", "n", "kind"), [(1, 70, "cholesky"), (3, 20, "cholesky"), (3, 55, "Multigrid")]
 )
 def test_cheap_factors_serve_on_one_rank_while_the_form_is_symmetric(monkeypatch, k, n, kind):
-    monkeypatch.undo()
+    monkeypatch.undo()  # This reverts `no_factors_are_cheap`.
     square = mesh.create_unit_square(MPI.COMM_SELF, n, n, QUADRILATERAL)
     V = fem.functionspace(square, ("VEM", k))
     x = ufl.SpatialCoordinate(square)
@@ -130,7 +135,9 @@ def test_cheap_factors_serve_on_one_rank_while_the_form_is_symmetric(monkeypatch
     exact = x[0] - 2 * x[1]
     L = -ufl.div((1 + x[0]) * K * ufl.grad(exact)) * ufl.TestFunction(V) * ufl.dx
     problem = LinearProblem(stiffness(V, (1 + x[0]) * K), L, bcs=[boundary_condition(V, exact)])
-    for entry, expected in ((0.5, kind), (-0.5, kind.replace("cholesky", "lu"))):
+
+    unsymmetric_kind = "lu" if kind == "cholesky" else kind
+    for entry, expected in (0.5, kind), (-0.5, unsymmetric_kind):
         K.value[0, 1] = entry
         assert fem.errornorm(problem.solve(), exact) < (1e-9 if k > 1 else 1e-4)
         assert method_of(problem) == expected
@@ -140,15 +147,15 @@ def test_cheap_factors_serve_on_one_rank_while_the_form_is_symmetric(monkeypatch
 @pytest.mark.parametrize(
     ("make", "cells", "k"), [(mesh.create_sphere, 500, 3), (mesh.create_cubed_sphere, 2100, 1)]
 )
-def test_rough_solves_in_the_subdomains_cost_hardly_a_sweep(comm, make, cells, k):
+def test_inexact_solves_in_the_subdomains_add_at_most_one_sweep(comm, make, cells, k):
     V = fem.functionspace(make(comm, cells), ("VEM", k))
     x = ufl.SpatialCoordinate(V.mesh)
     a = stiffness(V) + mass(V)
     L = ufl.exp(x[0] + x[2]) * ufl.TestFunction(V) * ufl.dx
-    rough = JacobiProblem(a, L, petsc_options={})
+    inexact = JacobiProblem(a, L, petsc_options={})
     tight = JacobiProblem(a, L, petsc_options={"sub_ksp_rtol": 1e-12})
-    assert difference(rough.solve(), tight.solve()) < 1e-9
-    assert rough.sweeps <= tight.sweeps + 1
+    assert difference(inexact.solve(), tight.solve()) < 1e-9
+    assert inexact.sweeps <= tight.sweeps + 1
 
 
 def test_a_singular_matrix_is_an_error(comm):

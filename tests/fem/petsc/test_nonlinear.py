@@ -1,3 +1,5 @@
+"""Newton's method: its accuracy, its Jacobian, its line search and its failures."""
+
 import numpy as np
 import pytest
 import ufl
@@ -55,17 +57,17 @@ def test_jacobian_is_the_derivative_of_the_residual(comm, k, stabilization):
     options = {"snes_max_it": 0}
     problem = NonlinearProblem(F, u, bcs=[fem.dirichletbc(0.0, rim, V)], petsc_options=options)
     with pytest.raises(ConvergenceError):
-        problem.solve()
+        problem.solve()  # This only sets the SNES up.
 
     snes = problem.solver
-    at, change = problem.A.createVecs()
+    state, change = problem.A.createVecs()
     random = np.random.default_rng(0)
-    at.array[:], change.array[:] = random.uniform(-1, 1, (2, at.local_size))
-    above, below, exact = at.duplicate(), at.duplicate(), at.duplicate()
-    snes.computeFunction(at + 1e-6 * change, above)
-    snes.computeFunction(at - 1e-6 * change, below)
-    snes.computeJacobian(at, problem.A)
-    problem.A.mult(change, exact)
+    state.array[:], change.array[:] = random.uniform(-1, 1, (2, state.local_size))
+    above, below = state.duplicate(), state.duplicate()
+    snes.computeFunction(state + 1e-6 * change, above)
+    snes.computeFunction(state - 1e-6 * change, below)
+    snes.computeJacobian(state, problem.A)
+    exact = problem.A * change
     assert ((above - below) / 2e-6 - exact).norm() < 1e-8 * exact.norm()
 
 
@@ -79,7 +81,10 @@ def test_linear_residual_gives_the_linear_solution_in_one_step(comm):
     problem = NonlinearProblem(ufl.action(a, u) - L, u, bcs=bcs)
     assert difference(problem.solve(), LinearProblem(a, L, bcs=bcs).solve()) < 1e-11
     assert problem.solver.getIterationNumber() == 1
-    problem.solve()  # Newton now starts at the solution, where the residual is only rounding.
+
+    # Newton now starts at the solution, where the residual is only rounding.
+    first = u.copy()
+    assert difference(problem.solve(), first) < 1e-11
 
 
 def test_minimal_surface_from_zero(comm):
@@ -96,7 +101,8 @@ def test_a_given_jacobian_is_used(comm):
     w = ufl.TrialFunction(V)
     picard = ((1 + u**2) * inner(grad(w), grad(v)) + w * v) * dx
     F = ((1 + u**2) * inner(grad(u), grad(v)) + (u - 2 * x[2]) * v) * dx
-    slow, fast = NonlinearProblem(F, u, J=picard), NonlinearProblem(F, u)
+    slow = NonlinearProblem(F, u, J=picard)
+    fast = NonlinearProblem(F, u)
     first = slow.solve().copy()
     u.x.array[:] = 0
     assert difference(first, fast.solve()) < 1e-7
@@ -118,7 +124,7 @@ def test_load_with_a_mean_on_a_closed_surface(comm):
     u.x.array[:] = 2
     with pytest.warns(UserWarning, match="load has mean 3"):
         NonlinearProblem((u * inner(grad(u), grad(v)) - (3 + x[2]) * v) * dx, u).solve()
-    assert integral(u * dx) == pytest.approx(8 * np.pi, rel=1e-4)
+    assert integral(u * dx) == pytest.approx(8 * np.pi, rel=1e-4)  # The mean is still 2.
 
 
 def test_line_search_backs_off_from_nan(comm):
@@ -146,6 +152,7 @@ def test_failures_reach_every_rank(comm):
         bratu.solve()
     strength.value = 1.0
     u.x.array[:] = 0
+    # The solution is slightly larger than that of -Δu = 1, whose integral is 0.035.
     assert integral(bratu.solve() * dx) == pytest.approx(0.037, rel=0.2)
 
     with pytest.raises(FormError, match="NaN or infinite at x"):
@@ -168,7 +175,7 @@ def test_wrong_arguments(comm):
             NonlinearProblem(F, unknown)
 
 
-def test_options(comm):
+def test_outside_options_beat_the_dictionary_and_none_is_left_behind(comm):
     before = option_names()
     options = {
         "snes_type": "newtontr",
@@ -183,7 +190,8 @@ def test_options(comm):
         problem.solve()
     ksp = problem.solver.getKSP()
     assert (problem.solver.getType(), ksp.getType()) == ("newtonls", "bcgs")
-    assert ksp.getIterationNumber() == 1  # The inner solver has read its option, late.
+    # One iteration shows that the block solver, which is set up last, has read its option for LU.
+    assert ksp.getIterationNumber() == 1
     assert option_names() == before
     assert isinstance(problem.solver, PETSc.SNES)
 
@@ -199,6 +207,7 @@ def test_the_line_search_does_not_depend_on_a_fields_unit(comm):
     counts = set()
     reactions = (a + a**3 - 10) * test[0] + unit * (b + 30 * b**3 - 121 * a) * test[1]
     problem = NonlinearProblem((inner(grad(w), grad(test)) + reactions) * dx, w)
+
     for value in 1.0, 1e-9, 1e3, 1e12:
         unit.value = value
         w.x.array[:] = 0

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from adaptive_problems import total
 from support import boundary_condition, integral, interpolated, mass, stiffness
 from ufl import cos, div, dot, ds, dx, exp, grad, pi, sin
 
@@ -16,12 +17,12 @@ def squares(comm):
 
 def effectivity(problem, exact):
     error = grad(problem.solve() - exact)
-    indicators = estimate(problem)
-    square = indicators.function_space.mesh.comm.allreduce((indicators.x.array**2).sum())
-    return np.sqrt(square / integral(ufl.inner(error, error) * dx(degree=30)))
+    true_error = np.sqrt(integral(ufl.inner(error, error) * dx(degree=30)))
+    return total(estimate(problem)) / true_error
 
 
 def fast_load(msh, k=1):
+    """A problem whose load has a whole period in each of 4 by 4 squares, and its solution."""
     V = fem.functionspace(msh, ("VEM", k))
     x = ufl.SpatialCoordinate(msh)
     exact = sin(8 * pi * x[0]) * sin(8 * pi * x[1])
@@ -54,9 +55,10 @@ def test_data_with_whole_periods_in_each_cell(comm, data, k):
     assert 0.4 < effectivity(problem, exact) < 2.5
 
 
-def test_adapt_resolves_such_a_load(comm):
+def test_adapt_resolves_a_load_with_whole_periods_in_each_cell(comm):
     result = adapt(lambda msh: fast_load(msh)[0], squares(comm), tolerance=8.0)
-    assert fem.errornorm(result.u, fast_load(result.mesh)[1], "H1") < 9.0
+    _, exact = fast_load(result.mesh)
+    assert fem.errornorm(result.u, exact, "H1") < 9.0
 
 
 @pytest.mark.parallel
@@ -75,9 +77,10 @@ def test_the_formula_of_a_boundary_value_is_kept(comm, how):
             g.sub(1).interpolate(exact, mesh.locate_entities(msh, 2, marker))
     else:
         g.sub(1).interpolate(exact)
-    bcs = [
-        fem.dirichletbc(g.copy() if how == "copy" else g, fem.locate_dofs_topological(V, 1, edges))
-    ]
+    if how == "copy":
+        g = g.copy()
+
+    bcs = [fem.dirichletbc(g, fem.locate_dofs_topological(V, 1, edges))]
     if how == "collapsed":
         Q = V.sub(1).collapse()[0]
         dofs = fem.locate_dofs_topological((V.sub(1), Q), 1, edges)
@@ -85,6 +88,7 @@ def test_the_formula_of_a_boundary_value_is_kept(comm, how):
             boundary_condition(V, (0, 0)),
             fem.dirichletbc(interpolated(Q, exact), dofs, V.sub(1)),
         ]
+
     L = fem.Constant(msh, 0.0) * ufl.TestFunction(V)[0] * dx
     problem = LinearProblem(stiffness(V), L, bcs=bcs)
     assert 0.8 < effectivity(problem, ufl.as_vector([0, exact])) < 1.2

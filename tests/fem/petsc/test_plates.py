@@ -15,8 +15,10 @@ pytestmark = pytest.mark.parallel
 
 
 def plate(u, v, k, poisson, is_clamped=False):
+    """The C⁰ interior penalty form of a Kirchhoff plate whose bending stiffness is 1."""
     msh = v.ufl_function_space().mesh
-    n, h = ufl.FacetNormal(msh), ufl.CellDiameter(msh)
+    n = ufl.FacetNormal(msh)
+    h = ufl.CellDiameter(msh)
 
     def moment(w):
         return (1 - poisson) * grad(grad(w)) + poisson * div(grad(w)) * ufl.Identity(len(n))
@@ -24,12 +26,14 @@ def plate(u, v, k, poisson, is_clamped=False):
     def bending(w):
         return dot(n, moment(w) * n)
 
-    kink_u, kink_v = jump(grad(u), n), jump(grad(v), n)
+    kink_u = jump(grad(u), n)
+    kink_v = jump(grad(v), n)
     a = inner(moment(u), grad(grad(v))) * dx
     a += 5 * k**2 / avg(h) * kink_u * kink_v * dS
     a -= (avg(bending(u)) * kink_v + avg(bending(v)) * kink_u) * dS
     if is_clamped:
-        slope_u, slope_v = dot(grad(u), n), dot(grad(v), n)
+        slope_u = dot(grad(u), n)
+        slope_v = dot(grad(v), n)
         a += 10 * k**2 / h * slope_u * slope_v * ds
         a -= (bending(u) * slope_v + bending(v) * slope_u) * ds
     return a
@@ -44,23 +48,26 @@ def square(comm, cells, n):
 @pytest.mark.parametrize("cells", ["polygons", "squares"])
 def test_the_frequencies_of_a_free_plate(comm, cells):
     """The reference values are those of Leissa, Vibration of Plates, as refined by Narita."""
+    pytest.importorskip("slepc4py")
     V = fem.functionspace(square(comm, cells, 16), ("VEM", 3))
-    a = plate(ufl.TrialFunction(V), ufl.TestFunction(V), 3, 0.3)
+    a = plate(ufl.TrialFunction(V), ufl.TestFunction(V), k=3, poisson=0.3)
     values, _ = EigenProblem(a, mass(V)).solve(7)
     assert values[:3] == approx(0, abs=1e-4)
     assert np.sqrt(values[3:]) == approx([13.468, 19.596, 24.270, 34.801], rel=1e-4)
 
 
 @pytest.mark.parametrize(("k", "n", "tolerance"), [(2, 24, 0.05), (4, 8, 1e-3)])
-def test_a_clamped_plate_sinks_as_in_the_tables(comm, k, n, tolerance):
+def test_a_clamped_plate_has_the_tabulated_deflection(comm, k, n, tolerance):
     V = fem.functionspace(square(comm, "squares", n), ("VEM", k))
     v = ufl.TestFunction(V)
     bcs = [boundary_condition(V, 0.0)]
-    w = LinearProblem(plate(ufl.TrialFunction(V), v, k, 0.0, True), v * dx, bcs=bcs).solve()
+    a = plate(ufl.TrialFunction(V), v, k, poisson=0.0, is_clamped=True)
+    w = LinearProblem(a, v * dx, bcs=bcs).solve()
     assert fem.evaluate(w, [(0.5, 0.5)])[0] == approx(0.00126532, rel=tolerance)
 
     u = fem.Function(V)
-    NonlinearProblem(plate(u, v, k, 0.0, True) - v * dx, u, bcs=bcs).solve()
+    F = plate(u, v, k, poisson=0.0, is_clamped=True) - v * dx
+    NonlinearProblem(F, u, bcs=bcs).solve()
     assert fem.errornorm(u, w) < 1e-9
 
 
@@ -70,15 +77,18 @@ def test_the_estimate_measures_the_bending(comm):
     x = ufl.SpatialCoordinate(msh)
     v = ufl.TestFunction(V)
     exact = (ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1])) ** 2
-    a = plate(ufl.TrialFunction(V), v, 3, 0.0, True)
+    a = plate(ufl.TrialFunction(V), v, k=3, poisson=0.0, is_clamped=True)
     L = div(grad(div(grad(exact)))) * v * dx
     problem = LinearProblem(a, L, bcs=[boundary_condition(V, 0.0)])
     error = problem.solve() - exact
-    n, h = ufl.FacetNormal(msh), ufl.CellDiameter(msh)
+
+    # The energy norm has the penalties of `plate`, which are 5k² inside and 10k² on the boundary.
+    n = ufl.FacetNormal(msh)
+    h = ufl.CellDiameter(msh)
     curvature = grad(grad(interpolated(fem.functionspace(msh, ("DG", 3)), problem.u) - exact))
     kinks = 45 / avg(h) * jump(grad(error), n) ** 2 * dS + 90 / h * dot(grad(error), n) ** 2 * ds
-    estimated = estimate(problem).x.petsc_vec.norm()
-    assert estimated == approx(integral(inner(curvature, curvature) * dx + kinks) ** 0.5, rel=0.2)
+    true_error = integral(inner(curvature, curvature) * dx + kinks) ** 0.5
+    assert estimate(problem).x.petsc_vec.norm() == approx(true_error, rel=0.2)
 
 
 @pytest.mark.parallel(1)
@@ -91,6 +101,7 @@ def test_the_biharmonic_operator_on_the_cubed_sphere(comm):
         x = ufl.SpatialCoordinate(msh)
         v = ufl.TestFunction(V)
         exact = x[0] * x[1] * x[2]
-        u = LinearProblem(plate(ufl.TrialFunction(V), v, 3, 1), 144 * exact * v * dx).solve()
+        a = plate(ufl.TrialFunction(V), v, k=3, poisson=1)
+        u = LinearProblem(a, 144 * exact * v * dx).solve()
         errors.append(fem.errornorm(u, exact))
     assert orders(errors)[0] > 3.8

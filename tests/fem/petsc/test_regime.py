@@ -1,4 +1,4 @@
-"""The default solver is the right one at once, where multigrid or a factorisation would lose."""
+"""The first choice of solver suits the regime of the equation, so that no fallback is needed."""
 
 import numpy as np
 import pytest
@@ -43,7 +43,7 @@ def space(comm, element, side=1.0):
 
 @pytest.mark.parametrize("side", [1.0, 1e-3])
 @pytest.mark.parametrize(("reaction", "expected"), [(-10, "multigrid"), (-150, "cholesky")])
-def test_waves_are_factorised(comm, tried, side, reaction, expected):
+def test_an_indefinite_helmholtz_problem_is_factorised(comm, tried, side, reaction, expected):
     V = space(comm, ("VEM", 2), side)
     a = stiffness(V) + reaction / side**2 * mass(V)
     LinearProblem(a, ufl.TestFunction(V) * dx, bcs=[boundary_condition(V, 0.0)]).solve()
@@ -93,7 +93,8 @@ def test_short_steps_need_no_factorisation(comm, tried, dt, expected):
 
 def test_newton_uses_symmetry_only_while_the_jacobian_has_it(comm, tried):
     V = space(comm, ("VEM", 2))
-    u, v = fem.Function(V), ufl.TestFunction(V)
+    u = fem.Function(V)
+    v = ufl.TestFunction(V)
     F = ((1 + u**2) * inner(grad(u), grad(v)) - 5 * v) * dx
     options = {"ksp_type": "preonly"}
     NonlinearProblem(F, u, bcs=[boundary_condition(V, 0.0)], petsc_options=options).solve()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import ufl
-from problems import KINDS, solved
+from problems import STEADY_KINDS, solved
 from support import boundary_condition, integral, interpolated, needs_dirk, one_rank_only, orders
 from systems import on_one_rank_too, polygons
 from ufl import dot, dx, grad, inner
@@ -28,8 +28,11 @@ def reacting(V, diffusion, rates, **options):
 
 
 @needs_dirk
-@pytest.mark.parametrize("k", [1, *(pytest.param(k, marks=one_rank_only) for k in (2, 3))])
+@pytest.mark.parametrize(
+    "k", [1, pytest.param(2, marks=one_rank_only), pytest.param(3, marks=one_rank_only)]
+)
 def test_three_species_follow_their_matrix_exponential(comm, k):
+    """Each species is a multiple of the spherical harmonic xz, whose eigenvalue is 6."""
     start = np.array([1.0, -0.5, 2.0])
     end = scipy.linalg.expm(0.5 * (RATES - 6 * DIFFUSION)) @ start
 
@@ -48,19 +51,22 @@ def test_three_species_follow_their_matrix_exponential(comm, k):
 
 
 def test_the_fastest_turing_mode_grows_at_its_rate(comm):
-    """The model is that of Barrio et al. (1999)."""
-    alpha, beta = 0.899, -0.91
+    """The model is that of Barrio et al. (1999). The mode is a spherical harmonic of degree 19."""
+    alpha = 0.899
+    beta = -0.91
     diffusion = 1e-3 * np.diag([0.516, 1])
     rates = np.array([[alpha, 1], [-alpha, beta]])
     values, vectors = np.linalg.eig(rates - 19 * 20 * diffusion)
     mode = vectors[:, values.argmax()].real
+
     sphere = mesh.create_sphere(comm, 400)
     problem = reacting(fem.functionspace(sphere, ("VEM", 4, (2,))), diffusion, rates)
     u = problem.u
     u.interpolate(lambda x: np.outer(mode, ((x[0] + 1j * x[1]) ** 19).real))
     before = integral(dot(u, u) * dx)
     problem.solve(20, 2)
-    assert np.log(integral(dot(u, u) * dx) / before) / 40 == pytest.approx(0.012944, rel=0.02)
+    growth_rate = np.log(integral(dot(u, u) * dx) / before) / (2 * 20)
+    assert growth_rate == pytest.approx(0.012944, rel=0.02)  # This is the largest of `values`.
 
 
 @pytest.mark.parametrize("options", [{}, {"ts_type": "beuler"}, {"ts_adapt_type": "basic"}])
@@ -76,10 +82,12 @@ def test_cahn_hilliard_keeps_its_mass_and_loses_energy(comm, element, options):
     w.sub(0).interpolate(0.2 + 0.3 * x[0] * x[1] + 0.2 * x[2])
     F = c_t * q + inner(grad(mu), grad(q)) + (mu - c**3 + c) * v - 0.1 * inner(grad(c), grad(v))
     energy = (0.05 * inner(grad(c), grad(c)) + (1 - c**2) ** 2 / 4) * dx
-    before = integral(c * dx), integral(energy)
+
+    first_mass = integral(c * dx)
+    first_energy = integral(energy)
     TransientProblem(F * dx, w, w_t, petsc_options=options).solve(1.0, 0.1)
-    assert integral(c * dx) == pytest.approx(before[0], abs=1e-10)
-    assert integral(energy) < 0.9 * before[1]
+    assert integral(c * dx) == pytest.approx(first_mass, abs=1e-10)
+    assert integral(energy) < 0.9 * first_energy
 
 
 @pytest.mark.parametrize("method", ["rk", "cn", "rosw"])
@@ -92,7 +100,7 @@ def test_a_field_without_a_time_derivative_limits_the_steppers(comm, method):
         TransientProblem(F, u, u_t, petsc_options={"ts_type": method}).solve(1, 0.1)
 
 
-@pytest.mark.parametrize("kind", KINDS[:3])
+@pytest.mark.parametrize("kind", STEADY_KINDS)
 @pytest.mark.parametrize("cells", [20, 400])
 def test_two_species_that_only_exchange_have_one_free_level(comm, kind, cells):
     V = fem.functionspace(polygons(comm, cells), ("VEM", 3, (2,)))
@@ -105,7 +113,7 @@ def test_two_species_that_only_exchange_have_one_free_level(comm, kind, cells):
     assert fem.errornorm(solved(kind, a, L), exact) < 1e-9
 
 
-@pytest.mark.parametrize("kind", KINDS[:3])
+@pytest.mark.parametrize("kind", STEADY_KINDS)
 def test_one_field_may_float_while_another_is_held(comm, kind):
     W = fem.functionspace(polygons(comm), [("VEM", 2), ("VEM", 3)])
     (c, d), (q, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
@@ -118,7 +126,7 @@ def test_one_field_may_float_while_another_is_held(comm, kind):
 
 @pytest.mark.parametrize("element", [("VEM", 2, (2,)), [("VEM", 1), ("VEM", 3)]])
 @pytest.mark.parametrize("size", [1.0, 1e-14])
-def test_a_small_species_is_right_too(comm, element, size):
+def test_a_tiny_species_has_a_small_relative_error_too(comm, element, size):
     V = fem.functionspace(polygons(comm, 700), element)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     x = ufl.SpatialCoordinate(V.mesh)
@@ -134,7 +142,8 @@ def test_a_small_species_is_right_too(comm, element, size):
 
 def test_newton_does_not_stop_before_a_small_species_is_right(comm):
     V = fem.functionspace(polygons(comm), ("VEM", 1, (2,)))
-    u, v = interpolated(V, ufl.as_vector([0.0, 1e-13])), ufl.TestFunction(V)
+    u = interpolated(V, ufl.as_vector([0.0, 1e-13]))
+    v = ufl.TestFunction(V)
     F = inner(grad(u), grad(v)) + (u[0] - 1) * v[0] + (1e26 * u[1] ** 3 - 64e-13) * v[1]
     NonlinearProblem(F * dx, u).solve()
-    assert u.x.array[1::2] * 1e13 == pytest.approx(4, rel=1e-8)
+    assert u.x.array[1::2] * 1e13 == pytest.approx(4, rel=1e-8)  # The cubic's root is 4e-13.

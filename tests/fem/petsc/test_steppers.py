@@ -11,6 +11,7 @@ from ufl import dot, ds, dx, grad
 from vem_petsc import ConvergenceError, fem, mesh
 from vem_petsc.fem.petsc import TransientProblem
 
+# The order of each stepper. A name is a `ts_type`, perhaps with a variant; "" is the default.
 ORDERS = {
     "": 2,
     "beuler": 1,
@@ -27,13 +28,18 @@ ORDERS = {
     "rosw 2p": 2,
     "rosw theta1": 1,
 }
+# These steppers need a recent PETSc.
 RECENT = {"arkimex": 3, "arkimex 2e": 2, "arkimex l2": 2, "dirk es324sal": 3, "dirk s212": 2}
 
 
 def options_of(stepper):
     kind, _, variant = stepper.partition(" ")
-    named = {"ts_type": kind, f"ts_{kind}_type": variant}
-    return {key: value for key, value in named.items() if value}
+    options = {}
+    if kind:
+        options["ts_type"] = kind
+    if variant:
+        options[f"ts_{kind}_type"] = variant
+    return options
 
 
 def square(comm, count, k=1):
@@ -55,17 +61,12 @@ def test_the_order_after_a_late_start_and_a_restart(comm, stepper):
     def update(time):
         g.value = np.sin(time)
 
+    keywords = {"time": t, "bcs": bcs, "update": update, "petsc_options": options_of(stepper)}
     errors = []
     for dt in 1 / 16, 1 / 32:
         t.value = 3.0
         u.x.array[:] = np.sin(3)
         for end in 3.5, 4.0:
-            keywords = {
-                "time": t,
-                "bcs": bcs,
-                "update": update,
-                "petsc_options": options_of(stepper),
-            }
             TransientProblem(F, u, u_t, **keywords).solve(end, dt)
         errors.append(fem.errornorm(u, np.sin(4)))
     assert orders(errors)[0] > (ORDERS | RECENT)[stepper] - 0.3
@@ -75,19 +76,23 @@ def test_the_order_after_a_late_start_and_a_restart(comm, stepper):
 def test_the_order_when_the_boundary_values_jump_inside_a_step(comm, stepper):
     V, u, u_t, v = square(comm, 3)
     bcs = [boundary_condition(V, 0.0)]
-    jump = 0.0137
+    jump_time = 0.0137
     end = 0.1
-    free = np.ones(len(V.layout), bool)
-    free[bcs[0].dof_indices()[0]] = False
-    free = oracle.whole(comm, free[: V.layout.size_local])
-    A, M = oracle.matrix(stiffness(V)), oracle.matrix(mass(V))
-    # The jump leaves M u as it is in the free rows.
+    fixed_dofs, _ = bcs[0].dof_indices()
+    is_free = np.ones(len(V.layout), bool)
+    is_free[fixed_dofs] = False
+    free = oracle.whole(comm, is_free[: V.layout.size_local])
+
+    # The boundary values jump from 0 to 1, which leaves M u as it is in the free rows. From then
+    # on, u - 1 decays by the matrix exponential.
+    A = oracle.matrix(stiffness(V))
+    M = oracle.matrix(mass(V))
     start = -np.linalg.solve(M[free][:, free], M[free].sum(axis=1))
     rates = np.linalg.solve(M[free][:, free], A[free][:, free])
-    exact = 1 + scipy.linalg.expm(-(end - jump) * rates) @ start
+    exact = 1 + scipy.linalg.expm(-(end - jump_time) * rates) @ start
 
     def update(time):
-        bcs[0].g.x.array[:] = float(time > jump)
+        bcs[0].g.x.array[:] = 1 if time > jump_time else 0
 
     F = (u_t * v + dot(grad(u), grad(v))) * dx
     errors = []
@@ -96,22 +101,26 @@ def test_the_order_when_the_boundary_values_jump_inside_a_step(comm, stepper):
         keywords = {"bcs": bcs, "update": update, "petsc_options": options_of(stepper)}
         TransientProblem(F, u, u_t, **keywords).solve(end, end / steps)
         errors.append(np.abs(oracle.dofs_of(u)[free] - exact).max())
-    assert orders(errors)[0] / 4 > ORDERS[stepper] - 0.3
+    assert orders(errors)[0] / 4 > ORDERS[stepper] - 0.3  # The step has been halved four times.
 
 
 @pytest.mark.parametrize("stepper", ["", "rosw", pytest.param("arkimex", marks=needs_dirk)])
 def test_the_order_when_moving_boundary_values_jump_between_two_steps(comm, stepper):
-    """With one free dof, u' + a u = -m g' - k g, where g = t and is larger by 1 after t = 1/2."""
+    """The boundary value g is t until t = 1/2, and then t + 1.
+
+    The only free dof lags behind g by an e that obeys e' + rate e = inertia g'.
+    """
     V, u, u_t, v = square(comm, 2)
     bcs = [boundary_condition(V, 0.0)]
     (free,) = np.setdiff1d(np.arange(9), bcs[0].dof_indices()[0])
-    A, M = oracle.matrix(stiffness(V, 0.1))[free], oracle.matrix(mass(V))[free]
+    A = oracle.matrix(stiffness(V, 0.1))[free]
+    M = oracle.matrix(mass(V))[free]
     rate = A[free] / M[free]
     inertia = M.sum() / M[free]
     lag = inertia / rate * (1 - np.exp(-rate)) + inertia * np.exp(-rate / 2)
 
     def update(time):
-        bcs[0].g.x.array[:] = time + (time > 0.5)
+        bcs[0].g.x.array[:] = time + 1 if time > 0.5 else time
 
     F = (u_t * v + 0.1 * dot(grad(u), grad(v))) * dx
     errors = []
@@ -120,11 +129,12 @@ def test_the_order_when_moving_boundary_values_jump_between_two_steps(comm, step
         keywords = {"bcs": bcs, "update": update, "petsc_options": options_of(stepper)}
         TransientProblem(F, u, u_t, **keywords).solve(1, 1 / steps)
         errors.append(abs(u.x.array[free] - (2 - lag)))
+    # The step has been halved twice.
     assert orders(errors)[0] / 2 > (ORDERS | RECENT)[stepper] - 0.2
 
 
 def test_adaptive_steps_start_from_a_state_that_breaks_a_constraint(comm):
-    """The multiplier keeps a = b, and so a' + b' = -2 a. At first a + b is 1."""
+    """The multiplier w₂ keeps w₀ = w₁. Their sum starts at 1, and decays as exp(-t)."""
     W = fem.functionspace(mesh.create_unit_square(comm, 1, 1), [("DG", 0)] * 3)
     w, w_t = fem.Function(W), fem.Function(W)
     v = ufl.TestFunction(W)
@@ -137,11 +147,13 @@ def test_adaptive_steps_start_from_a_state_that_breaks_a_constraint(comm):
 @pytest.mark.parallel
 @pytest.mark.parametrize("where", ["half", "rim"])
 def test_a_mass_that_vanishes_in_places(comm, where):
-    """No heat is lost, though the first values do not suit the part without mass."""
+    """No heat is lost, though the initial values are inconsistent where there is no mass."""
     V, u, u_t, v = square(comm, 4)
     x = ufl.SpatialCoordinate(V.mesh)
-    weight, measure = (ufl.conditional(x[0] < 0.5, 1, 0), dx) if where == "half" else (1, ds)
+    weight = ufl.conditional(x[0] < 0.5, 1, 0) if where == "half" else 1
+    measure = dx if where == "half" else ds
     F = weight * u_t * v * measure + dot(grad(u), grad(v)) * dx
+
     results = []
     for steps in 10, 20, 40:
         u.interpolate(x[0] ** 2 + x[1])
@@ -150,18 +162,20 @@ def test_a_mass_that_vanishes_in_places(comm, where):
         assert integral(weight * u * measure) == pytest.approx(heat, rel=1e-10)
         results.append(integral(x[1] * u * dx))
     assert orders(np.abs(np.diff(results)))[0] > 1.7
+
     with pytest.raises(ConvergenceError, match="-ts_type cn needs a time derivative .* near x"):
         TransientProblem(F, u, u_t, petsc_options={"ts_type": "cn"}).solve(0.1, 0.1)
 
 
 def pair(comm):
+    """The unknown w = (1, 0) of two fields, its time derivative, and the test functions."""
     W = fem.functionspace(mesh.create_unit_square(comm, 2, 2), [("VEM", 1), ("VEM", 1)])
     w = fem.Function(W)
     w.sub(0).interpolate(1.0)
     return w, fem.Function(W), ufl.TestFunctions(W)
 
 
-def test_a_constant_that_takes_the_mass_away(comm):
+def test_a_mass_coefficient_may_be_a_constant_that_is_zero(comm):
     w, w_t, (v, q) = pair(comm)
     inertia = fem.Constant(w.function_space.mesh, 0.0)
     F = ((w_t[0] + w[1]) * v + (inertia * w_t[1] + w[1] - w[0]) * q) * dx
@@ -190,7 +204,7 @@ def test_a_change_of_u_counts_if_only_its_derivative_is_in_the_form(comm):
 @pytest.mark.parametrize(
     "stepper", [pytest.param("", marks=pytest.mark.parallel), "bdf", "cn", "rk", "rosw"]
 )
-def test_adaptive_steps_leave_rest(comm, stepper, unit):
+def test_adaptive_steps_follow_a_source_that_starts_after_a_long_rest(comm, stepper, unit):
     V, u, u_t, v = square(comm, 2)
     t = fem.Constant(V.mesh, 0.0)
     source = ufl.conditional(ufl.And(t > 40, t <= 43), unit, 0)
@@ -215,6 +229,7 @@ def test_adaptive_steps_leave_rest(comm, stepper, unit):
 def test_what_would_lose_its_order_is_refused(comm, options, cause):
     V, u, u_t, v = square(comm, 1)
     t = fem.Constant(V.mesh, 0.0)
-    F = ((1 + t if "varies" in cause else 1) * u_t + u - t) * v * dx
+    density = 1 + t if "varies" in cause else 1
+    F = (density * u_t + u - t) * v * dx
     with pytest.raises(ConvergenceError, match=cause):
         TransientProblem(F, u, u_t, time=t, petsc_options=options).solve(1, 0.5)

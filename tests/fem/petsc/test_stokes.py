@@ -8,6 +8,7 @@ from support import boundary_condition, integral, interpolated, one_rank_only, o
 from systems import (
     clamp,
     edges,
+    everywhere,
     on_one_rank_too,
     plane_flow,
     plane_stokes,
@@ -30,6 +31,7 @@ pytestmark = pytest.mark.parallel(2)
 
 
 def plane_errors(w, viscosity=1.0):
+    """The errors of the velocity and of the pressure. The latter is divided by the viscosity."""
     u, p = w.split()
     U, P = plane_flow(w.function_space.mesh)
     return np.array([fem.errornorm(u, U), fem.errornorm(p, viscosity * P) / viscosity])
@@ -43,9 +45,10 @@ def surface_errors(msh, k, U, pressure):
 
 @pytest.mark.parametrize("k", [2, 3])
 def test_full_order_in_the_plane(comm, k):
-    errors = [
-        plane_errors(solved("linear", *plane_stokes(polygons(comm, n), k))) for n in (30, 120)
-    ]
+    errors = []
+    for cells in 30, 120:
+        a, L, bcs = plane_stokes(polygons(comm, cells), k)
+        errors.append(plane_errors(solved("linear", a, L, bcs)))
     assert (orders(errors)[0] > [k + 0.7, k - 0.3]).all()
 
 
@@ -53,11 +56,15 @@ def test_full_order_in_the_plane(comm, k):
 @pytest.mark.parametrize("cells", [20, 300])
 def test_the_viscosity_changes_no_relative_error(comm, kind, cells):
     msh = polygons(comm, cells)
-    errors = [
-        plane_errors(solved(kind, *plane_stokes(msh, 2, nu)), nu) for nu in (1.0, 1e21, 1e-12)
-    ]
-    assert (errors[0] < [0.2 / cells**1.5, 1 / cells]).all()
-    assert np.array(errors) == pytest.approx(np.array([errors[0]] * 3), rel=1e-4)
+
+    def errors(viscosity):
+        a, L, bcs = plane_stokes(msh, viscosity=viscosity)
+        return plane_errors(solved(kind, a, L, bcs), viscosity)
+
+    expected = errors(1.0)
+    assert (expected < [0.2 / cells**1.5, 1 / cells]).all()
+    for viscosity in 1e21, 1e-12:
+        assert errors(viscosity) == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parallel(3, 8)
@@ -88,8 +95,8 @@ def test_an_outflow_fixes_the_pressure(comm, kind):
     W = L.arguments()[0].ufl_function_space()
     x, y = ufl.SpatialCoordinate(W.mesh)
     U = ufl.as_vector([y * (1 - y), 0])
-    walls = edges(W.mesh, lambda x: x[0] > -1)
-    walls = np.setdiff1d(walls, edges(W.mesh, lambda x: x[0] > 1 - 1e-9))
+    outlet = edges(W.mesh, lambda x: x[0] > 1 - 1e-9)
+    walls = np.setdiff1d(edges(W.mesh, everywhere), outlet)
     V = W.sub(0).collapse()[0]
     dofs = fem.locate_dofs_topological((W.sub(0), V), 1, walls)
     bc = fem.dirichletbc(interpolated(V, U), dofs, W.sub(0))
@@ -112,7 +119,7 @@ def test_a_flow_into_a_closed_vessel_gets_a_warning(comm):
     ],
 )
 def test_the_sphere_has_the_errors_of_an_independent_code(comm, k, reference):
-    """The flow is that of Brandner et al. (2022)."""
+    """The flow is that of Brandner et al. (2022). The errors are of velocity and pressure."""
 
     def errors(comm):
         sphere = mesh.create_sphere(comm, 100)
@@ -136,30 +143,41 @@ def test_full_order_on_the_torus(comm):
 
 @pytest.mark.parallel(3, 8)
 def test_the_drag_on_schaefer_and_tureks_cylinder(comm):
+    """The benchmark 2D-1, at Re = 20. The reference values are the published ones."""
     angles = np.linspace(0, 2 * np.pi, 96, endpoint=False)
     hole = 0.2 + 0.05 * np.column_stack([np.cos(angles), np.sin(angles)])
     channel = mesh.Polygon([(0, 0), (2.2, 0), (2.2, 0.41), (0, 0.41)], holes=[hole])
     msh = mesh.create_triangulation(comm, channel, 1000)
+
     W = fem.functionspace(msh, [("VEM", 3, (2,)), ("DG", 2)])
     w = fem.Function(W)
     v, q = ufl.TestFunctions(W)
     y = ufl.SpatialCoordinate(msh)[1]
     u, p = ufl.split(w)
     F = 1e-3 * inner(grad(u), grad(v)) + dot(grad(u) * u, v) - p * div(v) - q * div(u)
-    F *= dx(metadata={"stabilization": 1})  # So that the functional below has it too.
+    # With this metadata, the functional for the force is stabilised as the residual is.
+    F *= dx(metadata={"stabilization": 1})
+
+    def on_inlet_or_wall(x):
+        return (x[0] < 1e-9) | (abs(x[1] - 0.205) > 0.205 - 1e-9)
 
     def on_cylinder(x):
         return np.hypot(x[0] - 0.2, x[1] - 0.2) < 0.051
 
     inflow = interpolated(W.sub(0), ufl.as_vector([1.2 * y * (0.41 - y) / 0.41**2, 0]))
-    walls = clamp(W.sub(0), lambda x: (x[0] < 1e-9) | (abs(x[1] - 0.205) > 0.205 - 1e-9), inflow)
-    NonlinearProblem(F, w, bcs=[walls, clamp(W.sub(0), on_cylinder)]).solve()
+    bcs = [clamp(W.sub(0), on_inlet_or_wall, inflow), clamp(W.sub(0), on_cylinder)]
+    NonlinearProblem(F, w, bcs=bcs).solve()
 
+    # The force is the residual, tested with a velocity that is (1, 0) on the cylinder.
     lifting = fem.Function(W)
     clamp(W.sub(0), on_cylinder, np.array([1.0, 0.0])).set(lifting.x.array)
     force = -integral(ufl.action(F, lifting))
     assert force == pytest.approx(-vector(F).dot(lifting.x.petsc_vec), rel=1e-5)
-    assert 2 * force / (0.2**2 * 0.1) == pytest.approx(5.5795, rel=0.005)
+
+    mean_speed = 0.2
+    diameter = 0.1
+    drag_coefficient = 2 * force / (mean_speed**2 * diameter)
+    assert drag_coefficient == pytest.approx(5.5795, rel=0.005)
     front, back = fem.evaluate(w.sub(1), [(0.15, 0.2), (0.25, 0.2)])
     assert front - back == pytest.approx(0.11752, rel=0.01)
 
@@ -173,8 +191,13 @@ def test_a_flow_in_time_needs_no_initial_pressure(comm, is_nonlinear, options):
     t = fem.Constant(msh, 0.0)
     v, q = ufl.TestFunctions(W)
     shape = ufl.as_vector([y**2, x**2])
-    U, P = ufl.exp(-t) * shape, ufl.cos(t) * (x - 0.5)
-    f = -U - div(grad(U)) + grad(P) + is_nonlinear * grad(U) * U
+    U = ufl.exp(-t) * shape
+    P = ufl.cos(t) * (x - 0.5)
+
+    def convection(u):
+        return grad(u) * u if is_nonlinear else ufl.zero(2)
+
+    f = -U - div(grad(U)) + grad(P) + convection(U)
     errors = []
     for dt in (0.1, 0.05):
         w, w_t = fem.Function(W), fem.Function(W)
@@ -183,25 +206,27 @@ def test_a_flow_in_time_needs_no_initial_pressure(comm, is_nonlinear, options):
         u_t = ufl.split(w_t)[0]
         g = interpolated(W.sub(0), U)
         w.sub(0).interpolate(U)
-        F = dot(u_t + is_nonlinear * grad(u) * u - f, v) + inner(grad(u), grad(v))
+        F = dot(u_t + convection(u) - f, v) + inner(grad(u), grad(v))
         TransientProblem(
             (F - p * div(v) - q * div(u)) * dx,
             w,
             w_t,
             time=t,
-            bcs=[clamp(W.sub(0), lambda x: x[0] > -1, g)],
+            bcs=[clamp(W.sub(0), everywhere, g)],
             update=lambda _, g=g: g.interpolate(U),
             petsc_options=options,
         ).solve(1.0, dt)
         errors.append([fem.errornorm(w.sub(0), U), fem.errornorm(w.sub(1), P)])
+
     assert (np.array(errors) < [1e-4, 3e-3]).all()
-    assert options or (orders(errors) > 1.7).all()
+    if "ts_adapt_type" not in options:
+        assert (orders(errors) > 1.7).all()
 
 
-@pytest.mark.parametrize("cells", [20, 150])
-def test_the_first_eigenvalues_of_a_square(comm, cells):
+@pytest.mark.parametrize(("cells", "k"), [(20, 4), (150, 3)])
+def test_the_first_eigenvalues_of_a_square(comm, cells, k):
     pytest.importorskip("slepc4py")
-    a, _, bcs = plane_stokes(polygons(comm, cells), 4 if cells == 20 else 3)
+    a, _, bcs = plane_stokes(polygons(comm, cells), k)
     v, u = (ufl.split(argument)[0] for argument in a.arguments())
     values, modes = EigenProblem(a, dot(u, v) * dx, bcs=bcs).solve(3)
     assert values == pytest.approx([52.344691168, 92.124394, 92.124394], rel=2e-3)
@@ -226,7 +251,8 @@ def test_a_singular_pair_is_named(comm, kind, k, pressure, cell):
 
 @pytest.mark.parametrize(("k", "pressure"), [(2, ("VEM", 1)), (2, ("DG", 0)), (1, ("DG", 0))])
 def test_other_pairs_that_are_stable_on_polygons(comm, k, pressure):
-    errors = plane_errors(solved("linear", *plane_stokes(polygons(comm, 300), k, 1.0, pressure)))
+    a, L, bcs = plane_stokes(polygons(comm, 300), k, pressure=pressure)
+    errors = plane_errors(solved("linear", a, L, bcs))
     assert (errors < [3e-3, 0.2]).all()
 
 
@@ -246,7 +272,7 @@ def test_the_jacobi_iteration_refuses_interior_edges(comm):
 
 
 def test_taylor_hood_on_triangles_finds_the_constant_pressure_of_a_closed_box(comm):
-    """A continuous pressure acts on the velocity's moments alone there."""
+    """In a closed box, a continuous linear pressure acts only on the moments of the velocity."""
     msh = mesh.create_unit_square(comm, 4, 4)
     W = fem.functionspace(msh, [("VEM", 2, (2,)), ("VEM", 1)])
     x = ufl.SpatialCoordinate(msh)

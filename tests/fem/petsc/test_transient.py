@@ -1,3 +1,5 @@
+"""TransientProblem: its orders in space and time, its callbacks and its failures."""
+
 import math
 
 import numpy as np
@@ -18,6 +20,7 @@ def setting(msh, k):
 
 
 def heat(sphere, k, **options):
+    """The heat equation for a spherical harmonic, and its exact solution."""
     _, u, u_t, v, x = setting(sphere, k)
     u.interpolate(1 + x[0] * x[1] * x[2])
     problem = TransientProblem((u_t * v + inner(grad(u), grad(v))) * dx, u, u_t, **options)
@@ -25,7 +28,11 @@ def heat(sphere, k, **options):
 
 
 def driven(comm, nonlinear=0, **options):
-    """The solution is quadratic in space, so that the time steps cause all the error."""
+    """A problem whose load and boundary values vary, and its exact solution.
+
+    The solution is quadratic in space, so that the time steps cause all the error. The factor
+    `nonlinear` scales a reaction u², and the growth of the diffusivity in time.
+    """
     V, u, u_t, v, x = setting(mesh.create_unit_square(comm, 2, 2, mesh.CellType.quadrilateral), 2)
     t = fem.Constant(V.mesh, 0.0)
     shape = 1 + x[0] ** 2 + x[0] * x[1]
@@ -95,6 +102,7 @@ def test_constant_operators_are_assembled_and_factorised_once(comm):
     states = []
     matrix = problem.solver.snes.ksp.getOperators()[0]
     problem.solve(0.5, 0.1, lambda t: states.append(matrix.stateGet()))
+    # PETSc raises the state of a matrix at every change.
     assert len(states) == 5
     assert len(set(states)) == 1
     assert [operator.version for operator in problem._equation.operators] == [1, 1]
@@ -129,6 +137,7 @@ def test_solving_in_parts_is_solving_at_once(comm, kind):
         parts.solve(t, 0.01)
     assert times == pytest.approx([0.01, 0.02, 0.03, 0.04])
     assert difference(whole.u, parts.u) < 1e-13
+
     whole.solve(0.065, 0.01)
     assert float(whole.time) == pytest.approx(0.065)
 
@@ -142,6 +151,7 @@ def test_changes_between_steps_count(comm):
         rate.value += 1
         u.x.array[:] += 10
 
+    # The steps add 1, 2 and 3, and the callback adds 10 after each. The rate ends at 4.
     assert np.allclose(problem.solve(3, 1, change).x.array, 36)
     problem.time.value = 0
     u.x.array[:] = 0
@@ -173,25 +183,27 @@ def test_allen_cahn_loses_energy_until_it_rests(comm):
     energies = [integral(energy)]
     problem.solve(20, 1, lambda t: energies.append(integral(energy)))
     assert np.diff(energies).max() < 1e-14
-    assert np.allclose(problem.solve(21, 0.5).x.array, 1)  # A new start, with no residual left.
+
+    # A new solve must cope with a state at rest, whose residual is only rounding.
+    assert np.allclose(problem.solve(21, 0.5).x.array, 1)
 
 
 def test_mass_that_depends_on_the_solution(comm):
     _, u, u_t, v, _ = setting(mesh.create_unit_square(comm, 2, 2), 2)
     u.x.array[:] = 1
     TransientProblem(((u * u_t - 1) * v + inner(grad(u), grad(v))) * dx, u, u_t).solve(1.5, 0.05)
-    assert np.allclose(u.x.array, 2, atol=2e-4)
+    assert np.allclose(u.x.array, 2, atol=2e-4)  # u² = 1 + 2t.
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("kind", [{}, {"ts_type": "rk"}])
 @needs_dirk
-def test_a_failed_step_leaves_the_one_before(comm, kind):
+def test_a_failed_step_leaves_the_state_of_the_step_before(comm, kind):
     _, u, u_t, v, _ = setting(mesh.create_unit_square(comm, 1, 1), 1)
     u.x.array[:] = 1
     problem = TransientProblem((u_t - u**2) * v * dx, u, u_t, petsc_options=kind)
     with pytest.raises(ConvergenceError, match="t = "):
-        problem.solve(5, 0.25)  # u = 1 / (1 - t).
+        problem.solve(5, 0.25)  # The solution 1 / (1 - t) blows up.
     assert 0.5 <= float(problem.time) < 2.5
     assert np.isfinite(u.x.array).all()
 
@@ -199,11 +211,11 @@ def test_a_failed_step_leaves_the_one_before(comm, kind):
 @pytest.mark.parallel
 @pytest.mark.parametrize("hook", ["update", "callback"])
 @needs_dirk
-def test_an_error_of_the_users_on_one_rank_reaches_all(comm, hook):
-    limit = [0.025]
+def test_an_error_in_the_users_code_on_one_rank_reaches_all(comm, hook):
+    is_broken = True
 
     def fail(t):
-        if t > limit[0] and comm.rank == comm.size - 1:
+        if is_broken and t > 0.025 and comm.rank == comm.size - 1:
             raise ZeroDivisionError("mine")
 
     sphere = mesh.create_sphere(comm, 12)
@@ -211,8 +223,10 @@ def test_an_error_of_the_users_on_one_rank_reaches_all(comm, hook):
     with pytest.raises(ZeroDivisionError, match="mine"):
         problem.solve(0.05, 0.01, fail if hook == "callback" else None)
     assert float(problem.time) == pytest.approx(0.02 if hook == "update" else 0.03)
-    limit[0] = 1
-    assert difference(problem.solve(0.05, 0.01), heat(sphere, 1)[0].solve(0.05, 0.01)) < 1e-12
+
+    is_broken = False
+    undisturbed, _ = heat(sphere, 1)
+    assert difference(problem.solve(0.05, 0.01), undisturbed.solve(0.05, 0.01)) < 1e-12
 
 
 def test_wrong_arguments(comm):
@@ -245,7 +259,11 @@ def test_options_and_progress(comm, capsys):
             petsc_options_prefix="heat_",
         )
         problem.solve(0.1, 0.01)
+
+    # Outside options with the prefix beat both the dictionary and the argument dt.
     ts = problem.solver
-    assert (ts.getType(), ts.getStepNumber(), ts.snes.ksp.pc.getType()) == ("bdf", 2, "jacobi")
+    assert ts.getType() == "bdf"
+    assert ts.getStepNumber() == 2
+    assert ts.snes.ksp.pc.getType() == "jacobi"
     assert option_names() == before
     assert "%|" in capsys.readouterr().err

@@ -12,11 +12,13 @@ from ufl import dx, grad, inner
 from vem_petsc import fem, mesh
 from vem_petsc.fem.petsc import EigenProblem, NonlinearProblem, TransientProblem
 
+# Pairs of scales, such as the size of the solution and the diffusivity.
 UNITS = [(1e20, 1), (1e-20, 1), (1, 1e20), (1, 1e-20), (1e20, 1e20), (1e-20, 1e-20), (1e20, 1e-20)]
 
 
 @functools.cache
 def square(n, k):
+    """A space, its test function, and an eigenfunction of -Δ whose eigenvalue is 2π²."""
     msh = mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType.quadrilateral)
     V = fem.functionspace(msh, ("VEM", k))
     x = ufl.SpatialCoordinate(msh)
@@ -31,8 +33,9 @@ def test_a_steady_problem(kind, n, has_boundary):
 
     def error(size, kappa):
         bcs = [boundary_condition(V, size * shape)] if has_boundary else []
-        a = stiffness(V, kappa) + (kind == "transient") * kappa * mass(V)
-        L = (2 * ufl.pi**2 + (kind == "transient")) * kappa * size * shape * v * dx
+        reaction = 1 if kind == "transient" else 0
+        a = stiffness(V, kappa) + reaction * kappa * mass(V)
+        L = (2 * ufl.pi**2 + reaction) * kappa * size * shape * v * dx
         return fem.errornorm(solved(kind, a, L, bcs), size * shape) / size
 
     expected = error(1, 1)
@@ -66,7 +69,9 @@ def test_a_nonlinear_problem():
     [
         {},
         {"ts_adapt_type": "basic"},
-        *({"ts_type": name} for name in ("bdf", "cn", "rosw")),
+        {"ts_type": "bdf"},
+        {"ts_type": "cn"},
+        {"ts_type": "rosw"},
         pytest.param({"ts_type": "arkimex"}, marks=needs_dirk),
     ],
     ids=str,
@@ -79,7 +84,7 @@ def test_heat(options, is_nonlinear):
         t = fem.Constant(V.mesh, 0.0)
         decay = ufl.exp(-2 * ufl.pi**2 * kappa * t)
         u.interpolate(size * shape)
-        reaction = is_nonlinear * kappa * size * ((u / size) ** 3 - (decay * shape) ** 3)
+        reaction = kappa * size * ((u / size) ** 3 - (decay * shape) ** 3) if is_nonlinear else 0
         F = factor * ((u_t + reaction) * v + kappa * inner(grad(u), grad(v))) * dx
         TransientProblem(F, u, u_t, time=t, petsc_options=options).solve(0.05 / kappa, 0.01 / kappa)
         return fem.errornorm(u, size * decay * shape) / size
