@@ -29,7 +29,8 @@ if world.rank < 2:
     m = w * v * ufl.dx
     print(EigenProblem(2 * m + w.dx(0) * v.dx(0) * ufl.dx, m).solve(1)[0].round(3))
 """
-    assert run_python("-c", START + script, ranks=3, timeout=100).count("[2.]") == 2
+    output = run_python("-c", START + script, ranks=3, timeout=100)
+    assert output.count("[2.]") == 2  # Two ranks print the lowest eigenvalue.
 
 
 def test_a_callback_that_fails_on_one_rank_before_a_collective_ends_the_job(tmp_path):
@@ -61,7 +62,12 @@ from petsc4py import PETSc
 
 
 def test_an_uncaught_error_on_one_rank_ends_the_job():
-    script = "1 / world.rank; setting(world)"
+    script = """
+from vem_petsc.parallel import runtime
+runtime._LAST_SECONDS = 1
+1 / world.rank
+setting(world)
+"""
     output = run_python("-c", START + script, ranks=2, timeout=100, check=False)
     assert "ZeroDivisionError" in output
 

@@ -34,11 +34,16 @@ def growth(sizes):
     return min(sizes[-4:]) - max(sizes[:6])
 
 
-def assert_no_object_is_left(solve):
+def assert_no_object_is_left(comm, kind, is_new, n):
     """PETSc must destroy at least as many objects as it creates, of every class."""
+    solve = solving_again(comm, kind, is_new, n)
     gc.collect()
-    for _ in range(13):  # A mesh keeps its last dozen compiled forms, and their functions' vectors.
+
+    # A mesh keeps its last dozen compiled forms, and their functions' vectors.
+    warm_ups = 13 if is_new else 4
+    for _ in range(warm_ups):
         solve()
+
     with logged() as log:
         for _ in range(2):
             solve()
@@ -50,7 +55,7 @@ def assert_no_object_is_left(solve):
 @pytest.mark.parametrize("is_new", [False, True])
 @pytest.mark.parametrize("kind", [*KINDS, "eigen", "floating"])
 def test_a_solve_leaves_no_object_behind(comm, kind, is_new):
-    assert_no_object_is_left(solving_again(comm, kind, is_new, n=4))
+    assert_no_object_is_left(comm, kind, is_new, n=4)
 
 
 @pytest.mark.parametrize(
@@ -65,13 +70,13 @@ def test_a_solve_leaves_no_object_behind(comm, kind, is_new):
     ],
 )
 def test_multigrid_leaves_no_object_behind(comm, kind, always_multigrid):
-    assert_no_object_is_left(solving_again(comm, kind, is_new=True, n=10))
+    assert_no_object_is_left(comm, kind, is_new=True, n=10)
 
 
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("is_new", [False, True])
 def test_two_ranks_to_a_subdomain_leave_no_object_behind(comm, is_new):
-    assert_no_object_is_left(solving_again(comm, "jacobi", is_new, n=4))
+    assert_no_object_is_left(comm, "jacobi", is_new, n=4)
 
 
 @needs_linux

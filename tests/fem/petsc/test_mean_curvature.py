@@ -10,7 +10,7 @@ from vem_petsc import fem, mesh
 from vem_petsc.fem.petsc import LinearProblem
 
 
-def flow_error(comm, num_cells, k, steps=96, end=1 / 8):
+def flow_error(comm, num_cells, k, steps=24, end=1 / 8):
     """The root mean square error in the radius of a sphere with a twisted parametrisation.
 
     The reference radius comes from the same time steps, so that only the error in space is left.

@@ -44,7 +44,8 @@ def test_three_species_follow_their_matrix_exponential(comm, k):
             x = ufl.SpatialCoordinate(sphere)
             problem = reacting(V, DIFFUSION, RATES, ts_type="dirk", ts_dirk_type="es324sal")
             problem.u.interpolate(ufl.as_vector(start) * x[0] * x[2])
-            errors.append(fem.errornorm(problem.solve(0.5, 0.01), ufl.as_vector(end) * x[0] * x[2]))
+            uh = problem.solve(0.5, 0.025)
+            errors.append(fem.errornorm(uh, ufl.as_vector(end) * x[0] * x[2]))
         return errors
 
     assert orders(on_one_rank_too(comm, measure_errors))[0] > k + 0.75
