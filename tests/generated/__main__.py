@@ -10,10 +10,11 @@ from mpi4py import MPI
 from support import MPIRUN
 
 from generated.cases import Case
-from generated.trials import try_seed
+from generated.outcomes import try_seed
 
 
-def work(seeds):
+def try_here(seeds):
+    """Try the seeds in this job, and print a line for each."""
     for seed in seeds:
         start = time.perf_counter()
         outcome = try_seed(seed, MPI.COMM_WORLD)
@@ -28,20 +29,24 @@ def main():
     flags.add_argument("--here", action="store_true", help="try just these, in this process")
     options = flags.parse_known_args()[0]
     if options.here:
-        return work(options.seeds)
-    groups = collections.defaultdict(list)
+        return try_here(options.seeds)
+
+    seeds = range(*options.seeds)
+    seeds_by_ranks = collections.defaultdict(list)
+    for seed in seeds:
+        seeds_by_ranks[Case.draw(seed).ranks].append(str(seed))
+
     counts = collections.Counter()
-    for seed in range(*options.seeds):
-        groups[Case.draw(seed).ranks].append(str(seed))
-    for ranks, seeds in sorted(groups.items()):
-        command = [MPIRUN, "-n", str(ranks), sys.executable, "-m", "generated", "--here", *seeds]
+    for ranks, group in sorted(seeds_by_ranks.items()):
+        command = [MPIRUN, "-n", str(ranks), sys.executable, "-m", "generated", "--here", *group]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as job:
             for line in job.stdout:
                 seed, verdict, _, detail = line.split("\t")
                 counts[verdict] += 1
                 if verdict in ("refuses", "DISAGREES"):
                     print(verdict, Case.draw(int(seed)), detail, flush=True)
-    counts["did not end"] = sum(map(len, groups.values())) - counts.total()
+
+    counts["did not end"] = len(seeds) - counts.total()
     print(", ".join(f"{count} {verdict}" for verdict, count in counts.items()))
     return counts["DISAGREES"] + counts["did not end"] > 0
 

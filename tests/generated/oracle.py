@@ -9,6 +9,7 @@ from vem_petsc.parallel.runtime import PETSc
 
 
 def whole(comm, owned):
+    """The concatenation of all ranks' parts of an array."""
     return np.concatenate(comm.allgather(np.asarray(owned)))
 
 
@@ -38,33 +39,35 @@ class Bordered:
     def __init__(self, A, T, sizes):
         self.size = len(A)
         B = np.block([[A, T], [T.T, np.zeros((T.shape[1],) * 2)]])
-        self.rows = np.ones(len(B))
+
         # Each multiplier starts at the size at which it matters in some equation.
-        terms = np.abs(A) @ sizes
-        self.columns = np.append(sizes, 1 / (np.abs(T) / terms[:, None]).max(axis=0, initial=0))
+        equation_sizes = np.abs(A) @ sizes
+        multiplier_sizes = 1 / (np.abs(T) / equation_sizes[:, None]).max(axis=0, initial=0)
+        self.column_scales = np.append(sizes, multiplier_sizes)
         for _ in range(5):
-            self.rows = 1 / np.abs(B * self.columns).max(axis=1, initial=0)
-            self.columns /= np.sqrt(
-                np.abs(self.rows[:, None] * B * self.columns).max(axis=0, initial=0)
-            )
-        self.scaled = self.rows[:, None] * B * self.columns
+            self.row_scales = 1 / np.abs(B * self.column_scales).max(axis=1, initial=0)
+            magnitudes = np.abs(self.row_scales[:, None] * B * self.column_scales)
+            self.column_scales /= np.sqrt(magnitudes.max(axis=0, initial=0))
+        self.scaled = self.row_scales[:, None] * B * self.column_scales
         self.factors = scipy.linalg.lu_factor(self.scaled)
 
     @property
     def condition(self):
         if not self.size:
             return 1.0
-        estimate = scipy.linalg.get_lapack_funcs("gecon", [self.scaled])
-        return 1 / max(estimate(self.factors[0], np.linalg.norm(self.scaled, 1))[0], 1e-300)
+        gecon = scipy.linalg.get_lapack_funcs("gecon", [self.scaled])
+        reciprocal, _ = gecon(self.factors[0], np.linalg.norm(self.scaled, 1))
+        return 1 / max(reciprocal, 1e-300)
 
     def solve(self, b):
-        load = np.zeros((len(self.rows), *b.shape[1:]), b.dtype)
+        """The solution for one or several right-hand sides, with a step of iterative refinement."""
+        load = np.zeros((len(self.row_scales), *b.shape[1:]), b.dtype)
         load[: self.size] = b
-        load = (self.rows * load.T).T
+        load = (self.row_scales * load.T).T
         with np.errstate(all="ignore"):  # A singular matrix may give NaN.
             x = scipy.linalg.lu_solve(self.factors, load)
             x += scipy.linalg.lu_solve(self.factors, load - self.scaled @ x, check_finite=False)
-            return (self.columns * x.T).T[: self.size]
+            return (self.column_scales * x.T).T[: self.size]
 
 
 def inverse_laplace(transform, t, count=28):
@@ -85,10 +88,13 @@ def inverse_laplace(transform, t, count=28):
 
 def lowest_eigenvalues(A, M, T, sizes, shift, count):
     """The lowest eigenvalues of a symmetric pencil. M may be singular. `shift` is below them."""
+    # Factorise M = root rootᵀ.
     rows = np.flatnonzero(M.diagonal() > 0)
     lengths = np.sqrt(M.diagonal()[rows])
     values, vectors = scipy.linalg.eigh(M[np.ix_(rows, rows)] / lengths / lengths[:, None])
     root = np.zeros((len(M), len(rows)))
     root[rows] = lengths[:, None] * vectors * np.sqrt(values.clip(0))
+
+    # The eigenvalues of rootᵀ (A − shift M)⁻¹ root are 1 / (λ − shift).
     inverses = scipy.linalg.eigvalsh(root.T @ Bordered(A - shift * M, T, sizes).solve(root))
     return shift + 1 / inverses[::-1][:count]

@@ -3,29 +3,33 @@
 import numpy as np
 import pytest
 import scipy.linalg
+from mpi4py import MPI
 from support import IS_OLDEST_STACK
 
 from generated import oracle
 from generated.cases import Case
-from generated.trials import try_seed
+from generated.outcomes import try_seed
 
 # The seeds after the range have each found a fault: in Newton's method, in bounds, in the Jacobi
 # iteration, in the means of a system, in steps across a jump, in the test for a singular matrix,
 # and in the units of eigenfunctions.
 SEEDS = [*range(150), 100201, 159, 400, 206, 100419, 100902, 101327, 300706, 400500, 301699]
+SEEDS_OF_THIS_JOB = [seed for seed in SEEDS if Case.draw(seed).ranks == MPI.COMM_WORLD.size]
+EMPTY_SEEDS = {118}  # All dofs of this eigenproblem are fixed.
 
 
 @pytest.mark.parallel(2, 3, 8)
-@pytest.mark.parametrize("part", range(10))
-def test_the_library_agrees_with_the_oracle(comm, part):
-    seeds = [seed for seed in SEEDS[part::10] if Case.draw(seed).ranks == comm.size]
-    seeds = [seed for seed in seeds if not IS_OLDEST_STACK or Case.draw(seed).stepper != "arkimex"]
-    outcomes = {Case.draw(seed): try_seed(seed, comm) for seed in seeds}
-    passing = ("agrees", "refuses rightly")
-    failures = {
-        case: outcome for case, outcome in outcomes.items() if outcome.verdict not in passing
-    }
-    assert not failures
+@pytest.mark.parametrize("seed", SEEDS_OF_THIS_JOB)
+def test_the_library_agrees_with_the_oracle(comm, seed):
+    case = Case.draw(seed)
+    if IS_OLDEST_STACK and case.stepper == "arkimex":
+        pytest.skip("it expects the ARKIMEX of a newer PETSc")
+    if case.kind == "eigen":
+        pytest.importorskip("slepc4py")
+
+    outcome = try_seed(seed, comm)
+    passing = ["is empty"] if seed in EMPTY_SEEDS else ["agrees", "refuses rightly"]
+    assert outcome.verdict in passing, (case, outcome.detail)
 
 
 @pytest.mark.parametrize("t", [1e-3, 1.0, 30.0])

@@ -11,7 +11,8 @@ from support import integral
 from ufl import dot, dx, grad
 
 from generated import oracle
-from generated.cases import Case, Model
+from generated.cases import Case
+from generated.model import Model
 from vem_petsc import fem, mesh
 from vem_petsc.fem import petsc
 from vem_petsc.fem.petsc.preconditioners import direct
@@ -20,31 +21,39 @@ pytestmark = pytest.mark.parallel(3)
 
 
 class Exchange:
-    """The part consists of cells or of edges, or is a real unknown. Its terms conserve the mass."""
+    """A field u on the mesh and a field s on a part, whose equations conserve the total mass.
+
+    The part consists of cells or of edges. For every third seed, s is a single real unknown.
+    """
 
     def __init__(self, seed, comm):
-        self.case = case = dataclasses.replace(Case.draw(seed), equation="diffusion")
-        self.model = Model(case, comm)
+        self.case = dataclasses.replace(Case.draw(seed), equation="diffusion")
+        self.model = Model(self.case, comm)
         msh = self.model.mesh
-        random = np.random.default_rng([seed, comm.rank])
+
         dim = seed % 3
-        self.part = msh
-        if dim:
+        if dim == 0:
+            self.part = msh
+            element = ("Real", 0)
+        else:
+            random = np.random.default_rng([seed, comm.rank])
             is_chosen = random.random(len(msh.topology.index_map(dim))) < 0.4
             is_chosen[:1] = True
             self.part = mesh.create_submesh(msh, dim, np.flatnonzero(is_chosen))[0]
-        element = ("VEM", 1 + seed // 3 % 4) if dim else ("Real", 0)
+            element = ("VEM", 1 + seed // 3 % 4)
+
         self.spaces = [self.model.V, fem.functionspace(self.part, element)]
         self.W = ufl.MixedFunctionSpace(*self.spaces)
-        self.width = case.size if dim == 1 else 1.0
+        self.width = self.case.size if dim == 1 else 1.0  # It gives a curve the unit of an area.
 
-    def terms(self, fields, rates):
+    def residual(self, fields, rates):
         """The residual of the fields, each in its own unit, and of their rates of change."""
         case = self.case
         u, s = (unit * field for unit, field in zip(case.units, fields, strict=True))
         u_t, s_t = (unit * rate for unit, rate in zip(case.units, rates, strict=True))
         tests = ufl.TestFunctions(self.W)
         v, r = (factor * test for factor, test in zip(case.factors, tests, strict=True))
+
         area = case.size**2
         degree = 2 * max(case.order, 4) + 2
         in_cells = u_t * v + area * dot(grad(u), grad(v))
@@ -58,7 +67,7 @@ def test_a_solution_is_that_of_the_dense_matrix(comm, seed):
     exchange = Exchange(seed, comm)
     case = exchange.case
     trials = ufl.TrialFunctions(exchange.W)
-    a = exchange.terms(trials, trials)
+    a = exchange.residual(trials, trials)
     v, _ = ufl.TestFunctions(exchange.W)
     L = case.factors[0] * ufl.exp(exchange.model.x[0]) * v * dx(exchange.model.mesh)
     problem = petsc.LinearProblem(a, L)
@@ -74,18 +83,19 @@ def test_a_solution_is_that_of_the_dense_matrix(comm, seed):
 
 
 @pytest.mark.parametrize("seed", range(18, 27))
-def test_the_mass_stays(comm, seed):
+def test_the_total_mass_is_conserved(comm, seed):
     exchange = Exchange(seed, comm)
     case = exchange.case
-    u, s = fields = [fem.Function(V) for V in exchange.spaces]
+    fields = [fem.Function(V) for V in exchange.spaces]
+    u, s = fields
     rates = [fem.Function(V) for V in exchange.spaces]
     u.interpolate((2 + exchange.model.x[0]) / case.units[0])
     in_cells = case.units[0] * u * dx(degree=14)
     on_part = case.units[1] * exchange.width * s * dx(degree=14)
-    first = integral(in_cells)
+    initial_mass = integral(in_cells)
 
     time = fem.Constant(exchange.model.mesh, case.start)
-    F = exchange.terms(fields, rates)
+    F = exchange.residual(fields, rates)
     petsc.TransientProblem(F, fields, rates, time=time).solve(case.start + 0.5, 0.25)
-    assert integral(in_cells) + integral(on_part) == approx(first, rel=1e-5)
-    assert integral(on_part) > 1e-3 * first
+    assert integral(in_cells) + integral(on_part) == approx(initial_mass, rel=1e-5)
+    assert integral(on_part) > 1e-3 * initial_mass
