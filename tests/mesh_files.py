@@ -12,6 +12,7 @@ import scipy.io
 import ufl
 from support import integral
 
+from vem_petsc import MeshError
 from vem_petsc import io as vem_io
 
 # The rectangle (0, 3) × (0, 1), in polygons of mixed sizes.
@@ -19,23 +20,28 @@ POINTS = [(0, 0), (1, 0), (2, 0), (3, 0), (3, 1), (2, 1), (1, 1), (0, 1), (2.5, 
 CELLS = [[0, 1, 6, 7], [1, 2, 6], [2, 3, 8, 5, 6], [3, 4, 5, 8]]
 # The same, in cells that Gmsh has.
 SIMPLE_CELLS = [[0, 1, 6, 7], [1, 2, 6], [2, 3, 8, 6], [8, 5, 6], [3, 4, 5, 8]]
-TRIANGLES = [[c[i], c[i + 1], c[1]] for c in SIMPLE_CELLS for i in range(2 - len(c), 0)]
+# The same, in eight triangles.
+TRIANGLES = [[6, 7, 1], [7, 0, 1], [6, 1, 2], [8, 6, 3], [6, 2, 3], [6, 8, 5], [5, 8, 4], [8, 3, 4]]
 
 
 def rows(items, prefix=""):
+    """A line of text for each item, with blanks between its values."""
     return "".join(prefix + " ".join(map(str, item)) + "\n" for item in items)
 
 
 def in_space(points):
+    """The points with three coordinates."""
     return [[float(x) for x in (*point, 0)[:3]] for point in points]
 
 
 def counted(cells, base=0):
+    """Each cell as its number of vertices and then their indices, which count from `base`."""
     return [[len(cell), *(i + base for i in cell)] for cell in cells]
 
 
 def obj(points=POINTS, cells=CELLS):
-    return rows(in_space(points), "v ") + rows(([i + 1 for i in c] for c in cells), "f ")
+    faces = [[i + 1 for i in cell] for cell in cells]
+    return rows(in_space(points), "v ") + rows(faces, "f ")
 
 
 def off(points=POINTS, cells=CELLS):
@@ -48,6 +54,7 @@ def typ2(points=POINTS, cells=CELLS):
 
 
 def ply(points=POINTS, cells=CELLS, order=None):
+    """A PLY file. It is binary if a byte `order` is given."""
     form = {None: "ascii", "<": "binary_little_endian", ">": "binary_big_endian"}[order]
     header = (
         f"ply\nformat {form} 1.0\ncomment a plate\nelement vertex {len(points)}\n"
@@ -130,7 +137,7 @@ def xdmf(points=POINTS, cells=CELLS):
 
 
 def cell_array(cells):
-    """Lists counted from 1, each in the smallest type that holds it, as MATLAB saves them."""
+    """MATLAB's cell array of the cells. Each counts from 1, in the smallest integer type."""
     array = np.empty((len(cells), 1), object)
     for i, cell in enumerate(cells):
         array[i, 0] = (np.array([cell]) + 1).astype(np.min_scalar_type(max(cell) + 1))
@@ -145,7 +152,10 @@ def mat(points=POINTS, cells=CELLS, variables=None, compressed=False):
 
 
 def msh2(points=POINTS, cells=SIMPLE_CELLS, marked=(), labels=None, names=(), order=None):
-    """Gmsh's format 2.2. `marked` lists further elements, each as its group and its points."""
+    """Gmsh's format 2.2. It is binary if a byte `order` is given.
+
+    `marked` lists further elements, each as its physical group and its points.
+    """
     labels = labels or range(1, len(points) + 1)
     nodes = [[label, *point] for label, point in zip(labels, in_space(points), strict=True)]
     unmarked = [(0, cell) for cell in cells]
@@ -154,22 +164,28 @@ def msh2(points=POINTS, cells=SIMPLE_CELLS, marked=(), labels=None, names=(), or
         element_type = {1: 15, 2: 1, 3: 2, 4: 3}[len(cell)]
         cell_labels = [labels[i] if i < len(points) else 999 for i in cell]
         elements.append([number, element_type, 2, group, 1, *cell_labels])
-    bodies = [rows(nodes).encode(), rows(elements).encode()]
-    one = b""
+
     if order:
-        one = struct.pack(order + "i", 1) + b"\n"
-        runs = [(e[1], 1, 2, e[0], *e[3:]) for e in elements]
-        bodies[0] = b"".join(struct.pack(order + "iddd", *node) for node in nodes) + b"\n"
-        bodies[1] = np.concatenate(runs).astype(order + "i4").tobytes() + b"\n"
-    named = f"$PhysicalNames\n{len(names)}\n{rows(names)}$EndPhysicalNames\n" if names else ""
-    data = b"$MeshFormat\n2.2 %d 8\n%b$EndMeshFormat\n%b" % (bool(order), one, named.encode())
-    data += b"$Nodes\n%d\n%b$EndNodes\n" % (len(nodes), bodies[0])
-    data += b"$Elements\n%d\n%b$EndElements\n" % (len(elements), bodies[1])
+        byte_order_mark = struct.pack(order + "i", 1) + b"\n"
+        node_data = b"".join(struct.pack(order + "iddd", *node) for node in nodes) + b"\n"
+        # Each element is a block of its own, with the header: type, 1 element, 2 tags.
+        blocks = [(kind, 1, 2, number, *rest) for number, kind, _, *rest in elements]
+        element_data = np.concatenate(blocks).astype(order + "i4").tobytes() + b"\n"
+    else:
+        byte_order_mark = b""
+        node_data = rows(nodes).encode()
+        element_data = rows(elements).encode()
+
+    data = b"$MeshFormat\n2.2 %d 8\n%b$EndMeshFormat\n" % (bool(order), byte_order_mark)
+    if names:
+        data += f"$PhysicalNames\n{len(names)}\n{rows(names)}$EndPhysicalNames\n".encode()
+    data += b"$Nodes\n%d\n%b$EndNodes\n" % (len(nodes), node_data)
+    data += b"$Elements\n%d\n%b$EndElements\n" % (len(elements), element_data)
     return data if order else data.decode()
 
 
 def msh4(points=POINTS, cells=SIMPLE_CELLS, labels=None, binary=False):
-    """Each cell is a block of its own, in a surface of group 5."""
+    """Gmsh's format 4.1. Each cell is a block of its own, in a surface of the physical group 5."""
 
     def line(kinds, *values):
         return struct.pack("<" + kinds, *values) if binary else rows([values]).encode()
@@ -177,13 +193,16 @@ def msh4(points=POINTS, cells=SIMPLE_CELLS, labels=None, binary=False):
     n = len(points)
     labels = labels or range(1, len(points) + 1)
     entities = line("4Q", 0, 0, 1, 0) + line("i6dQiQ", 1, 0, 0, 0, 3, 1, 0, 1, 5, 0)
+
     nodes = line("4Q", 1, n, min(labels), max(labels)) + line("3iQ", 2, 1, 0, n)
     nodes += b"".join(line("Q", label) for label in labels)
     nodes += b"".join(line("3d", *point) for point in in_space(points))
+
     elements = line("4Q", len(cells), len(cells), 1, len(cells))
     for number, cell in enumerate(cells, 1):
         elements += line("3iQ", 2, 1, len(cell) - 1, 1)
         elements += line(f"{len(cell) + 1}Q", number, *(labels[i] if i < n else 999 for i in cell))
+
     sections = {
         b"MeshFormat": b"4.1 1 8\n" + line("i", 1) if binary else b"4.1 0 8\n",
         b"Entities": entities,
@@ -196,8 +215,11 @@ def msh4(points=POINTS, cells=SIMPLE_CELLS, labels=None, binary=False):
 
 
 def stl(corners, name="plate"):
-    facets = (f"facet normal 0 0 1\nouter loop\n{rows(c.tolist(), 'vertex ')}" for c in corners)
-    return f"solid {name}\n" + "".join(f + "endloop\nendfacet\n" for f in facets) + "endsolid\n"
+    text = f"solid {name}\n"
+    for triangle in corners:
+        vertices = rows(triangle.tolist(), "vertex ")
+        text += f"facet normal 0 0 1\nouter loop\n{vertices}endloop\nendfacet\n"
+    return text + "endsolid\n"
 
 
 def binary_stl(corners, header=b"solid plate"):
@@ -232,12 +254,25 @@ def as_bytes(content):
     return content.encode() if isinstance(content, str) else content
 
 
+class ReaderCrash(Exception):
+    """A reader has failed with an exception that it did not expect. That is no refusal."""
+
+
 def read(comm, path, content=None, **options):
-    """Write a file if its content is given, and read it without a warning."""
+    """Write a file if its content is given, and read it without a warning.
+
+    The library reports a reader's crash as a `MeshError`. Here it becomes a `ReaderCrash`, so that
+    no test takes it for a refusal.
+    """
     if comm.rank == 0 and content is not None:
         path.write_bytes(as_bytes(content))
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return vem_io.read_mesh(path, comm, **options)
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            return vem_io.read_mesh(path, comm, **options)
+    except MeshError as error:
+        if "met something that it does not expect" in str(error):
+            raise ReaderCrash(str(error)) from error
+        raise
 
 
 def measures(msh):
@@ -247,15 +282,17 @@ def measures(msh):
 
 
 def rings(msh):
-    """All ranks' cells by their place in the input, each starting at its lowest input index."""
-    cells = msh.topology.connectivity(2, 0)
-    indices = msh.geometry.input_global_indices
-    lists = (indices[cells.links(cell)].tolist() for cell in range(cells.num_nodes))
-    local_rings = zip(msh.topology.original_cell_index.tolist(), map(rotated, lists), strict=True)
-    return [ring for _, ring in sorted(sum(msh.comm.allgather(list(local_rings)), []))]
+    """All ranks' cells in the order of the input, each as a ring of the input's point indices."""
+    links = msh.topology.connectivity(2, 0).links
+    input_points = msh.geometry.input_global_indices
+    local_rings = []
+    for cell, input_cell in enumerate(msh.topology.original_cell_index.tolist()):
+        local_rings.append((input_cell, rotated(input_points[links(cell)].tolist())))
+    return [ring for _, ring in sorted(msh.comm.allreduce(local_rings))]
 
 
 def rotated(ring):
+    """The ring, starting at its lowest index."""
     start = ring.index(min(ring))
     return ring[start:] + ring[:start]
 
@@ -267,7 +304,10 @@ def tagged(data, dim, value):
 
 
 def stl_corners(path):
+    """The corners of all triangles in an STL file, read without the library."""
     data = path.read_bytes()
-    if len(data) == 84 + 50 * int.from_bytes(data[80:84], "little"):
-        return np.frombuffer(data, "(3,)<f4, (3,3)<f4, <u2", offset=84)["f1"].reshape(-1, 3)
+    binary_size = 84 + 50 * int.from_bytes(data[80:84], "little")
+    if len(data) == binary_size:
+        facet = [("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")]
+        return np.frombuffer(data, facet, offset=84)["corners"].reshape(-1, 3)
     return np.array([line.split() for line in re.findall(r"vertex(.*)", data.decode())], np.float32)

@@ -19,6 +19,8 @@ pytestmark = pytest.mark.parallel
 POINTS = np.array([(9, 9), (0, 0), (1, 0), (1, 1), (0, 1), (3, 0), (3, 1), (1, 0)], float)
 POINTS = np.pad(POINTS, ((0, 0), (0, 1)))
 CELLS = np.array([[1, 2, 3], [1, 4, 3], [7, 5, 6], [7, 6, 3]])
+CELL_AREAS = [0.5, 0.5, 1, 1]
+K_VALUES = np.array([1.0, 2, 4, 8])
 FORMATS = {
     "a.vtu": {},
     "text.vtu": {"binary": False},
@@ -40,7 +42,7 @@ def assert_fields(data, point_name="Head", cell_name="K"):
     x, y = ufl.SpatialCoordinate(data.mesh)
     assert (head.name, head.ufl_shape, K.ufl_shape) == (point_name, (), ())
     assert fem.errornorm(head, x + 2 * y, "L2") < 1e-12
-    assert integral(K * ufl.dx) == approx(0.5 * 1 + 0.5 * 2 + 4 + 8)
+    assert integral(K * ufl.dx) == approx(np.dot(CELL_AREAS, K_VALUES))
 
 
 @pytest.mark.parametrize("name", FORMATS)
@@ -50,11 +52,10 @@ def test_arrays_follow_repairs_and_distribution(comm, folder, name):
         point_data = {"Head": POINTS @ [1, 2, 0]}
         if has_vectors:
             point_data["wind"] = POINTS[:, ::-1]
-        source = meshio.Mesh(
-            POINTS, {"triangle": CELLS}, point_data, {"K": [np.array([1.0, 2, 4, 8])]}
-        )
+        source = meshio.Mesh(POINTS, {"triangle": CELLS}, point_data, {"K": [K_VALUES]})
         with warnings.catch_warnings(action="ignore"):
             source.write(folder / name, **FORMATS[name])
+
     data = read(comm, folder / name)
     if name.endswith("ply"):  # meshio leaves its cell data out.
         assert list(data.point_data) == ["Head"]
@@ -63,16 +64,16 @@ def test_arrays_follow_repairs_and_distribution(comm, folder, name):
     if has_vectors:
         x, y = ufl.SpatialCoordinate(data.mesh)
         assert fem.errornorm(data.point_data["wind"], ufl.as_vector([0, y, x]), "L2") < 1e-12
-    assert len(tuple(data)) == 6
+    assert len(tuple(data)) == 6  # It still unpacks like DOLFINx's MeshData.
 
 
 def test_the_properties_of_ply(comm, folder):
     data = read(comm, folder / "a.ply", files.ply(order=">"))
     assert (data.point_data["red"].x.array == 9).all()
-    assert integral(data.cell_data["quality"] * ufl.dx) == approx(21)
+    assert integral(data.cell_data["quality"] * ufl.dx) == approx(7 * 3)  # It is 7 on an area of 3.
 
 
-def test_views_of_gmsh_go_by_label_and_take_the_last_step(comm, folder):
+def test_gmsh_views_are_matched_by_label_and_give_their_last_step(comm, folder):
     def view(kind, name, step, rows):
         head = f'${kind}\n1\n"{name}"\n1\n0.5\n3\n{step}\n1\n{len(rows)}\n'
         return f"{head}{files.rows(rows)}$End{kind}\n"
@@ -81,10 +82,13 @@ def test_views_of_gmsh_go_by_label_and_take_the_last_step(comm, folder):
     marked = [(5, [1, 4]), (6, CELLS[0]), (7, CELLS[0])]
     text = files.msh2(POINTS, CELLS[1:], marked, labels)
     heads = sorted(zip(labels, (POINTS @ [1, 2, 0]).tolist(), strict=True))
-    text += view("NodeData", "Head", 0, [(10, 99)]) + view("NodeData", "Head", 1, heads[:3])
-    text += view("NodeData", "Head", 1, heads[3:]) + view("NodeData", "short", 0, [(10, "x")])
+    text += view("NodeData", "Head", 0, [(10, 99)])
+    text += view("NodeData", "Head", 1, heads[:3])  # The last step comes in two parts.
+    text += view("NodeData", "Head", 1, heads[3:])
+    text += view("NodeData", "short", 0, [(10, "x")])
     text += view("ElementData", "K", 0, [(6, 8), (5, 4), (4, 2), (3, 1), (1, 99)])
     text += view("ElementData", "some", 0, [(4, 1)])
+
     data = read(comm, folder / "a.msh", text)
     assert_fields(data)
     cells = data.mesh.topology.original_cell_index
@@ -102,13 +106,15 @@ def test_the_pieces_of_a_series_give_their_arrays_back(comm, folder):
         function.name = name
     with io.VTKFile(comm, folder / "a.pvd") as file:
         file.write_mesh(msh, data=[u, w])
+
     data = read(comm, folder / "a_000000.pvtu")
     x, y = ufl.SpatialCoordinate(data.mesh)
     assert fem.errornorm(data.point_data["u"], x + 2 * y, "L2") < 1e-12
     assert integral(data.cell_data["w"] * ufl.dx) == approx(1.5)
 
 
-def test_a_damaged_array_leaves_the_mesh(comm, folder):
+def test_a_damaged_array_is_left_out_and_the_mesh_is_read(comm, folder):
     array = '<PointData><DataArray Name="u" type="Float64">1 2</DataArray></PointData><Cells>'
     data = read(comm, folder / "a.vtu", files.vtu().replace("<Cells>", array))
-    assert (data.point_data, data.repairs) == ({}, ("left out the damaged array 'u'",))
+    assert data.point_data == {}
+    assert data.repairs == ("left out the damaged array 'u'",)

@@ -2,12 +2,12 @@
 
 import gzip
 import json
-import warnings
 
 import gmsh
 import numpy as np
 import pytest
 import ufl
+from mesh_files import read
 from mpi4py import MPI
 from pytest import approx
 from support import area, integral, spectrum
@@ -47,6 +47,7 @@ PARTS = {
 
 
 def saved(comm, folder, name, suffix=".step"):
+    """Save one of the parts in the folder, and return its path."""
     path = folder / f"{name}{suffix}"
     if comm.rank == 0:
         gmsh.initialize(readConfigFiles=False, interruptible=False)
@@ -57,12 +58,6 @@ def saved(comm, folder, name, suffix=".step"):
         gmsh.finalize()
     comm.Barrier()
     return path
-
-
-def read_quietly(path, comm, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        return io.read_mesh(path, comm, **options)
 
 
 @pytest.mark.parametrize(
@@ -78,10 +73,10 @@ def test_eigenvalues_to_eight_digits(comm, folder, name, size, exact):
 @pytest.mark.parametrize("suffix", [".step", ".iges", ".brep"])
 @pytest.mark.parametrize("name", ["sphere", "can", "torus", "cap", "disk"])
 def test_every_format_gives_the_area_and_no_open_seam(comm, folder, name, suffix):
-    msh = read_quietly(saved(comm, folder, name, suffix), comm, size=0.5).mesh
-    rims = {"cap": 3**0.5 * np.pi, "disk": 2 * np.pi}
+    msh = read(comm, saved(comm, folder, name, suffix), size=0.5).mesh
+    boundary_lengths = {"cap": 3**0.5 * np.pi, "disk": 2 * np.pi}
     assert integral(1 * ufl.dx(msh)) == approx(PARTS[name][1], rel=1e-6)
-    assert integral(1 * ufl.ds(msh)) == approx(rims.get(name, 0), rel=1e-6)
+    assert integral(1 * ufl.ds(msh)) == approx(boundary_lengths.get(name, 0), rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["nurbs", "thin rim", "sphere"])
@@ -136,6 +131,7 @@ def test_files_that_are_cut_off_or_have_no_faces(comm, folder, suffix):
             path.write_bytes(whole[: int(fraction * len(whole))])
         with pytest.raises(MeshError, match="cut off" if fraction else "empty"):
             io.read_mesh(path, comm)
+
     with pytest.raises(MeshError, match="no faces"):
         io.read_mesh(saved(comm, folder, "circle", suffix), comm)
 
@@ -165,8 +161,9 @@ def test_the_users_gmsh_is_left_as_it_was(tmp_path):
         gmsh.option.setNumber("Mesh.ElementOrder", 2)
         gmsh.model.occ.importShapes(str(path))
         gmsh.model.occ.synchronize()
+
         assert area(io.read_mesh(path, MPI.COMM_SELF, size=1).mesh) == approx(6 * np.pi)
-        assert gmsh.model.occ.getMass(3, 1) == approx(2e-9 * np.pi)
+        assert gmsh.model.occ.getMass(3, 1) == approx(2e-9 * np.pi)  # The volume, in cubic metres.
         assert gmsh.option.getString("Geometry.OCCTargetUnit") == "M"
         assert gmsh.option.getNumber("Mesh.ElementOrder") == 2
     finally:
@@ -178,6 +175,5 @@ def test_public_parts(comm, public_data):
         data = io.read_mesh(public_data / "cad" / name, comm)
         assert data.repairs == ()
         assert integral(1 * ufl.dx(data.mesh)) == approx(facts["area_mm2"], rel=1e-6)
-        assert (
-            len(np.unique(np.concatenate(comm.allgather(data.cell_tags.values)))) == facts["faces"]
-        )
+        faces = np.unique(np.concatenate(comm.allgather(data.cell_tags.values)))
+        assert len(faces) == facts["faces"]

@@ -53,9 +53,8 @@ def with_metric(comm):
 
 
 def along_normal(msh):
-    return mesh.deform(
-        msh, ufl.SpatialCoordinate(msh) + fem.Constant(msh, 0.01) * ufl.CellNormal(msh)
-    )
+    offset = fem.Constant(msh, 0.01) * ufl.CellNormal(msh)
+    return mesh.deform(msh, ufl.SpatialCoordinate(msh) + offset)
 
 
 def stretched(msh):
@@ -66,7 +65,8 @@ def stretched(msh):
 def by_function(comm):
     msh = warped(comm)
     x = ufl.SpatialCoordinate(msh)
-    return mesh.deform(msh, x * interpolated(fem.functionspace(msh, ("VEM", 2)), 2 + x[0] / 3))
+    radius = interpolated(fem.functionspace(msh, ("VEM", 2)), 2 + x[0] / 3)
+    return mesh.deform(msh, radius * x)
 
 
 MESHES = {
@@ -90,9 +90,10 @@ MESHES = {
 SPACES = {"scalar": ("VEM", 4), "mixed": [("VEM-RT", 2), ("DG", 1), ("VEM", 2, (2,))]}
 
 
-def fewer(comm):
-    """A communicator without the last rank, which gets None. A lone rank is not left out."""
-    part = comm.Split(MPI.UNDEFINED if 0 < comm.rank == comm.size - 1 else 0)
+def without_last_rank(comm):
+    """A smaller communicator, or None on the last rank. A job of one rank keeps that rank."""
+    is_left_out = comm.size > 1 and comm.rank == comm.size - 1
+    part = comm.Split(MPI.UNDEFINED if is_left_out else 0)
     return part if part != MPI.COMM_NULL else None
 
 
@@ -126,10 +127,11 @@ def fingerprint(u):
     return [integral(weight * integrand * dx(degree=8)) for integrand in integrands]
 
 
-def sizes(tags):
-    msh = tags.topology
-    owned = tags.indices < msh.index_map(tags.dim).size_local
-    return tags.name, tags.dim, msh.comm.allreduce(tags.values[owned].sum())
+def summary(tags):
+    """The tags' name, their dimension, and the sum of their values over all ranks."""
+    topology = tags.topology
+    is_owned = tags.indices < topology.index_map(tags.dim).size_local
+    return tags.name, tags.dim, topology.comm.allreduce(tags.values[is_owned].sum())
 
 
 @pytest.mark.parametrize("kind", MESHES)
@@ -144,11 +146,12 @@ def test_meshes_tags_and_functions_come_back_on_fewer_ranks(comm, folder, kind):
         again = fem.Function(u.function_space, name=u.name)
         file.read_function(again)
     assert difference(again, u) < 1e-14
+
     expected_fingerprints = [fingerprint(u) for u in functions]
-    expected_sizes = [*map(sizes, tags)]
+    expected_summaries = [*map(summary, tags)]
     expected_area = area(msh)
 
-    if part := fewer(comm):
+    if part := without_last_rank(comm):
         with io.Checkpoint(part, folder / "run.h5", "r") as file:
             data = file.read_mesh()
             fingerprints = []
@@ -156,10 +159,11 @@ def test_meshes_tags_and_functions_come_back_on_fewer_ranks(comm, folder, kind):
                 u = fem.Function(fem.functionspace(data.mesh, element), name=name)
                 file.read_function(u)
                 fingerprints.append(fingerprint(u))
-        for found, expected in zip(fingerprints, expected_fingerprints, strict=True):
-            assert found == pytest.approx(expected, rel=1e-9)
-        assert [*map(sizes, data.tags)] == expected_sizes
-        assert data.facet_tags is data.tags[1] and data.cell_tags is data.tags[0]
+        for actual, expected in zip(fingerprints, expected_fingerprints, strict=True):
+            assert actual == pytest.approx(expected, rel=1e-9)
+        assert [*map(summary, data.tags)] == expected_summaries
+        assert data.cell_tags is data.tags[0]
+        assert data.facet_tags is data.tags[1]
         assert area(data.mesh) == pytest.approx(expected_area, rel=1e-12)
         assert data.mesh.is_periodic == msh.is_periodic
 
@@ -194,7 +198,7 @@ def test_a_run_that_is_continued_on_fewer_ranks_matches_an_unbroken_one(comm, fo
     heat(u, 2)
     expected = means_when_refined(u)
 
-    if part := fewer(comm):
+    if part := without_last_rank(comm):
         with io.Checkpoint(part, folder / "run.h5", "r") as file:
             u = fem.Function(fem.functionspace(file.read_mesh().mesh, ("VEM", 3)))
             assert file.read_function(u) == 0.1
@@ -202,18 +206,20 @@ def test_a_run_that_is_continued_on_fewer_ranks_matches_an_unbroken_one(comm, fo
         np.testing.assert_allclose(means_when_refined(u), expected, atol=1e-9)
 
 
-def test_a_mesh_that_the_script_makes_again_takes_the_functions(comm, folder):
+def test_a_function_is_read_onto_a_mesh_that_the_script_makes_again(comm, folder):
     u = random_function(adapted_sphere(comm), "mixed")
     with io.Checkpoint(comm, folder / "run.h5", "a") as file:
         file.write_function(u)
     expected = fingerprint(u)
-    if part := fewer(comm):
-        u = random_function(adapted_sphere(part), "mixed")
+
+    if part := without_last_rank(comm):
+        V = fem.functionspace(adapted_sphere(part), SPACES["mixed"])
+        restored = fem.Function(V, name="mixed")  # It is zero until it is read.
         with io.Checkpoint(part, folder / "run.h5", "a") as file:
-            file.read_function(u)
-            file.write_function(u, 1.0)
+            file.read_function(restored)
+            file.write_function(restored, 1.0)
             assert file.times("mixed") == [0.0, 1.0]
-        assert fingerprint(u) == pytest.approx(expected, rel=1e-9)
+        assert fingerprint(restored) == pytest.approx(expected, rel=1e-9)
 
 
 def test_tags_serve_in_forms(comm, folder):
@@ -238,20 +244,25 @@ def test_steps_are_found_by_name_and_time(comm, folder):
             u.x.array[:] = step
             file.write_function(u, t)
             t += 0.1
+
+        # The time 0.1 is written again. The time 0.3 - 0.2 differs from it by rounding.
         u.x.array[:] = 9
         file.write_function(u, 0.1)
         file.write_function(u, 0.3 - 0.2)
         assert file.times(u.name) == [0, 0.3 - 0.2, 0.1, 0.2, 0.1 + 0.2]
         assert file.times("other") == []
+
         for time, value in (0.3, 3), (0, 0), (0.1, 9), (0.2, 2), (None, 9):
             file.read_function(u, time)
             assert (u.x.array == value).all()
+
         with pytest.raises(MeshError, match="run.h5: .* not written for the time 0.25"):
             file.read_function(u, 0.25)
         with pytest.raises(MeshError, match="no function 'f'.*°C"):
             file.read_function(fem.Function(V))
         with pytest.raises(ValueError, match="must be finite"):
             file.write_function(u, np.nan)
+
     with pytest.raises(ValueError, match="is closed"):
         file.times(u.name)
     with pytest.raises(ValueError, match="open for reading"):
@@ -305,7 +316,9 @@ def test_a_moving_mesh_is_where_it_was_at_each_step(comm, folder, is_by_function
     msh, constant, function, u = moving_sphere()
     with io.Checkpoint(comm, folder / "run.h5", "w") as file:
         for radius in 1, 2, 3:
-            constant.value = function.x.array[:] = u.x.array[:] = radius
+            constant.value = radius
+            function.x.array[:] = radius
+            u.x.array[:] = radius
             file.write_function(u, radius)
             file.write_function(function, radius)
 
@@ -317,11 +330,11 @@ def test_a_moving_mesh_is_where_it_was_at_each_step(comm, folder, is_by_function
             assert integral(u * dx(degree=12)) == pytest.approx(4 * np.pi * radius**3)
             assert np.linalg.norm(stored.geometry.x, axis=1) == pytest.approx(radius)
 
-        # A script that goes on makes its own moving mesh, which follows only its own values.
+        # A restarted script makes its own moving mesh, and reading u does not move that mesh.
         msh, constant, function, u = moving_sphere()
         assert file.read_function(u) == 3
         assert area(msh) == pytest.approx(4 * np.pi)
-        constant.value = file.read_function(function)
+        constant.value = file.read_function(function)  # The step's time equals its radius.
         assert area(msh) == pytest.approx(36 * np.pi)
 
     with io.Checkpoint(comm, folder / "still.h5", "w") as file:

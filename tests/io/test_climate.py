@@ -16,7 +16,7 @@ EARTH = 6371229.0
 
 
 def write(comm, path, variables, form="NETCDF4", **attributes):
-    """Each variable has its dimensions, its values and its attributes."""
+    """Write a netCDF file. Each variable is given as its dimensions, values and attributes."""
     if comm.rank == 0:
         with netCDF4.Dataset(path, "w", format=form) as file:
             file.setncatts(attributes)
@@ -35,6 +35,7 @@ def write(comm, path, variables, form="NETCDF4", **attributes):
 
 
 def table(cells, base, padding):
+    """The cells as rows of one length. Without a `padding`, a row repeats its last vertex."""
     width = max(map(len, cells))
     rows = []
     for cell in cells:
@@ -48,16 +49,20 @@ def ugrid(lon, lat, cells, base=0, padding=-1, metadata=(), is_transposed=False)
     roles = {"cf_role": "mesh_topology", "topology_dimension": 2, "face_dimension": "face"}
     roles |= {"node_coordinates": "b a", "face_node_connectivity": "lists"}
     lists = np.array(table(cells, base, padding))
-    step = -1 if is_transposed else 1
+    dimensions = ["face", "most"]
+    if is_transposed:
+        lists = lists.T
+        dimensions.reverse()
     return {
         "mesh": ((), 0, roles),
         "a": (["node"], lon, {"units": "degrees_east"}),
         "b": (["node"], lat, {"standard_name": "latitude"}),
-        "lists": (["face", "most"][::step], lists.T if is_transposed else lists, dict(metadata)),
+        "lists": (dimensions, lists, dict(metadata)),
     }
 
 
 def globe():
+    """The longitudes, the latitudes and the cells of 40 polygons on the sphere."""
     cells, points = sphere_polygons(40)
     x, y, z = np.transpose(points)
     return np.degrees(np.arctan2(y, x)), np.degrees(np.arcsin(z)), [list(c) for c in cells]
@@ -100,6 +105,7 @@ def test_the_date_line_and_the_poles_are_closed(comm, folder):
     variables = ugrid(lon.ravel(), lat.ravel(), cells)
     variables["crs"] = (), 0, {"grid_mapping_name": "latitude_longitude", "earth_radius": EARTH}
     variables["height"] = ["time", "node"], np.sin(np.radians([lat.ravel()])), {}
+
     data = read(comm, write(comm, folder / "a.ug", variables))
     assert measures(data.mesh) == approx((72, 4 * np.pi * EARTH**2, 0), rel=1e-6)
     height = data.point_data["height"]
@@ -116,7 +122,7 @@ def test_a_grid_in_metres_is_plane(comm, folder):
     assert integral(ufl.SpatialCoordinate(msh)[0] * ufl.dx) == approx(2)
 
 
-def test_heights_and_an_array_named_by_a_word_of_the_description(comm, folder):
+def test_altitudes_and_an_array_whose_name_occurs_in_the_long_name(comm, folder):
     variables = ugrid([0.0, 0, 2], [0.0, 1, 0], [[0, 1, 2]])
     variables["mesh"][2].update(node_coordinates="a b c", long_name="Topology data of a mesh")
     variables["a"][2].update(units="m", standard_name="projection_x_coordinate")
@@ -125,7 +131,8 @@ def test_heights_and_an_array_named_by_a_word_of_the_description(comm, folder):
     variables["data"] = ["face"], [5.0], {}
     data = read(comm, write(comm, folder / "a.nc", variables))
     x = ufl.SpatialCoordinate(data.mesh)
-    means = [integral(f * ufl.dx) / 2**0.5 for f in (*x, data.cell_data["data"])]
+    triangle_area = 2**0.5
+    means = [integral(f * ufl.dx) / triangle_area for f in (*x, data.cell_data["data"])]
     assert means == approx([2 / 3, 1 / 3, 23 / 3, 5])
 
 
@@ -135,11 +142,13 @@ def test_mpas_with_its_radius_and_arrays(comm, folder):
     variables = mpas(np.array(points), cells)
     variables["salt"] = ["Time", "nCells", "levels"], np.arange(120.0).reshape(1, 40, 3), {}
     path = write(comm, folder / "a.nc", variables, "NETCDF3_64BIT_OFFSET", sphere_radius=EARTH)
+
     data = read(comm, path)
     assert measures(data.mesh) == approx((40, 4 * np.pi * EARTH**2, 0), rel=1e-6)
     assert first_eigenvalue(data.mesh) == approx(2 / EARTH**2, rel=1e-3)
     cells = data.mesh.topology.original_cell_index
     assert (data.cell_data["salt"].x.array[1::3] == 3 * cells + 1).all()
+
     with pytest.raises(MeshError, match="b.nc: .*cut off"):
         read(comm, folder / "b.nc", path.read_bytes()[:-8] if comm.rank == 0 else None)
 
@@ -166,11 +175,10 @@ def test_map_coordinates_win_over_longitude_and_latitude(comm, folder):
 
 
 def esmf(lon, lat, cells, units="degrees", is_ragged=False):
-    lists = (
-        (["entry"], np.concatenate(cells) + 1)
-        if is_ragged
-        else (["cell", "most"], table(cells, 1, -1))
-    )
+    if is_ragged:
+        lists = ["entry"], np.concatenate(cells) + 1
+    else:
+        lists = ["cell", "most"], table(cells, 1, -1)
     return {
         "nodeCoords": (["node", "two"], np.c_[lon, lat], {"units": units}),
         "elementConn": (*lists, {"_FillValue": -1}),

@@ -77,6 +77,7 @@ def test_data_in_other_files_and_sets_from_sets(comm, folder):
     assert points_of(data, "odd") == [[0, 0], [2, 1]]
 
 
+# Four points, whose coordinate system is left open.
 GRIDS = "GRID,1,{0},1.,0.,0.\nGRID,2,{0},2.,0.,0.\nGRID,3,{0},2.,90.,0.\nGRID,4,{0},1.,90.,0.\n"
 CARD = "CQUAD4,1,5,1,2,3,4\n"
 PLAIN = GRIDS.format("") + CARD
@@ -103,8 +104,8 @@ ENDDATA
 """
     data = read(comm, folder / "a.bdf", text)
     assert [tagged(data, 2, 5), tagged(data, 2, 6), tagged(data, 1, 7)] == approx([2, 0.5, 1])
-    first = data.mesh.topology.original_cell_index == 0
-    assert data.cell_data["nastran:ref"].x.array[first] == [6]
+    is_first = data.mesh.topology.original_cell_index == 0
+    assert data.cell_data["nastran:ref"].x.array[is_first] == [6]
 
 
 @pytest.mark.parametrize("grids", [GRIDS.format(2), "GRDSET,,2\n" + GRIDS.format("")])
@@ -112,9 +113,8 @@ def test_the_coordinate_systems_of_nastran(comm, folder, grids):
     """A cylindrical system lies in one that is moved to (10, 0), and turned by a right angle."""
     systems = "CORD2R,1,,10.,0.,0.,10.,0.,1.\n,10.,1.,0.\nCORD2C,2,1,0.,0.,0.,0.,0.,1.,+A\n+A,1.\n"
     x = read(comm, folder / "a.bdf", grids + systems + CARD).mesh.geometry.x[:, :2]
-    assert np.array(sorted(x.round(9).tolist())) == approx(
-        np.array([[8, 0], [9, 0], [10, 1], [10, 2]])
-    )
+    expected = np.array([[8, 0], [9, 0], [10, 1], [10, 2]])
+    assert np.array(sorted(x.round(9).tolist())) == approx(expected)
 
 
 @pytest.mark.parametrize(

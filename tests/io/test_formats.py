@@ -1,6 +1,7 @@
 """Every format gives the mesh that it holds, however the file was saved."""
 
 import codecs
+import itertools
 import re
 
 import mesh_files as files
@@ -35,7 +36,7 @@ def test_cells_keep_their_order(comm, folder, name):
 
 
 SPELLINGS = {
-    "mark": lambda text: codecs.BOM_UTF8 + text.encode(),
+    "byte order mark": lambda text: codecs.BOM_UTF8 + text.encode(),
     "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
     "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
     "utf-32": lambda text: text.encode("utf-32"),
@@ -113,9 +114,8 @@ def test_typ2_with_other_titles_and_wrapped_lines(comm, folder):
 
 def test_vtu_with_several_pieces_and_float_offsets(comm, folder):
     left = files.vtu_piece(POINTS, CELLS[:2])
-    right = files.vtu_piece(
-        POINTS[::-1], [[8 - i for i in c] for c in CELLS[2:]], offsets="Float64"
-    )
+    renumbered = [[8 - i for i in cell] for cell in CELLS[2:]]
+    right = files.vtu_piece(POINTS[::-1], renumbered, offsets="Float64")
     data = read(comm, folder / "a.vtu", files.vtu(pieces=left + right))
     assert measures(data.mesh) == approx((4, 3, 8))
     assert [len(ring) for ring in rings(data.mesh)] == [4, 3, 5, 4]
@@ -123,9 +123,27 @@ def test_vtu_with_several_pieces_and_float_offsets(comm, folder):
 
 def test_strips_and_pixels(comm, folder):
     points = [(0, 0), (1, 0), (0, 1), (1, 1)]
-    for kind, count in (6, 2), (8, 1):
+    for kind, count in (6, 2), (8, 1):  # VTK's types of a triangle strip and of a pixel.
         data = read(comm, folder / "a.vtu", files.vtu(points, [[0, 1, 2, 3]], kind))
         assert measures(data.mesh) == approx((count, 1, 4))
+
+
+def xml_writer_settings():
+    """Each of VTK's data modes without compression, with zlib and with LZMA, and two raw files."""
+    variants = []
+    for mode, compressor in itertools.product(range(3), (0, 1, 3)):
+        # The other settings vary along with these two.
+        settings = {
+            "DataMode": mode,
+            "CompressorType": compressor,
+            "EncodeAppendedData": mode != compressor,
+            "HeaderType": 64 if mode == 1 else 32,
+            "ByteOrder": compressor % 2,
+            "BlockSize": 64,
+        }
+        variants.append(settings)
+    raw = [{"EncodeAppendedData": False, "CompressorType": compressor} for compressor in (0, 1)]
+    return variants + raw
 
 
 @pytest.mark.parametrize("is_grid", [True, False])
@@ -142,7 +160,8 @@ def test_files_that_vtk_writes(comm, folder, is_grid):
     grid.SetPoints(points)
     grid.AllocateEstimate(5, 5)
     for cell in [[0, 1], *CELLS]:
-        grid.InsertNextCell(7 if len(cell) > 2 else 3, len(cell), cell)
+        cell_type = vtkCommonDataModel.VTK_POLYGON if len(cell) > 2 else vtkCommonDataModel.VTK_LINE
+        grid.InsertNextCell(cell_type, len(cell), cell)
     for name, values in ("cell_tags", [7, 1, 2, 2, 2]), ("heat", [0.5] * 5):
         array = numpy_to_vtk(np.array(values), deep=True)
         array.SetName(name)
@@ -150,13 +169,7 @@ def test_files_that_vtk_writes(comm, folder, is_grid):
     grid.GetCellData().SetActiveScalars("heat")
     grid.GetPointData().SetNormals(numpy_to_vtk(np.ones((9, 3)), deep=True))
 
-    xml = [
-        {"DataMode": mode, "CompressorType": packer, "EncodeAppendedData": mode != packer}
-        | {"HeaderType": 32 * (1 + mode % 2), "ByteOrder": packer % 2, "BlockSize": 64}
-        for mode in range(3)
-        for packer in (0, 1, 3)
-    ]
-    xml += [{"EncodeAppendedData": False, "CompressorType": packer} for packer in (0, 1)]
+    xml = xml_writer_settings()
     legacy = [{"FileType": form, "FileVersion": v} for form in (1, 2) for v in (42, 51)]
     for module, prefix, suffix, variants in (
         (vtkIOXML, "vtkXML", "vtu" if is_grid else "vtp", xml),
@@ -212,9 +225,8 @@ def test_xdmf_with_tags_from_dolfinx(comm, folder, shape):
     with dolfinx.io.XDMFFile(comm, folder / "a.xdmf", "w") as file:
         file.write_mesh(msh)
         for dim, marker in (1, lambda x: x[1] < 0.1), (2, lambda x: x[0] < 0.3):
-            tags = dolfinx.mesh.meshtags(
-                msh, dim, dolfinx.mesh.locate_entities(msh, dim, marker), 4
-            )
+            entities = dolfinx.mesh.locate_entities(msh, dim, marker)
+            tags = dolfinx.mesh.meshtags(msh, dim, entities, 4)
             tags.name = f"tags{dim}"
             file.write_meshtags(tags, msh.geometry)
     data = read(comm, folder / "a.xdmf")
@@ -226,7 +238,7 @@ def test_xdmf_with_tags_from_dolfinx(comm, folder, shape):
     "order, is_named", [("aAbB", True), ("abBA", True), ("aAbB", False), ("abAB", False)]
 )
 def test_xdmf_with_two_meshes_from_dolfinx(comm, folder, order, is_named):
-    """A small letter writes a mesh, and a capital its tags."""
+    """In `order`, "a" writes the mesh a, and "A" its tags. Only the tags of a may be read."""
     dolfinx = import_dolfinx()
     sizes = {"a": (4, 3), "b": (4, 3) if is_named or order == "aAbB" else (2, 7)}
     meshes = {name: dolfinx.mesh.create_unit_square(comm, *size) for name, size in sizes.items()}
@@ -320,6 +332,7 @@ def test_mat_with_two_meshes_says_which_it_takes(comm, folder):
     data = read(comm, folder / "a.mat", files.mat(variables={"big": BIG, "small": PLATE}))
     assert measures(data.mesh) == approx((4, 3, 8))
     assert data.repairs == ("took the last of the structs big, small",)
+
     split = {"a": {"node": BIG["node"]}, "b": {"node": PLATE["node"]}, "elem": PLATE["elem"]}
     data = read(comm, folder / "a.mat", files.mat(variables=split))
     assert data.repairs == ("took the last of the structs a, b",)
@@ -330,9 +343,9 @@ def test_mat_of_version_7_3(comm, folder):
     with h5py.File(folder / "a.mat", "w", userblock_size=512) as file:
         file["vertices"] = np.transpose(POINTS)
         file["zoom/node"] = BIG["node"].T
-        lists = [
-            file.create_dataset(f"#refs#/{i}", data=np.c_[c] + 1.0) for i, c in enumerate(CELLS)
-        ]
+        lists = []
+        for i, cell in enumerate(CELLS):
+            lists.append(file.create_dataset(f"#refs#/{i}", data=np.c_[cell] + 1.0))
         file.create_dataset("elem", data=[[dataset.ref for dataset in lists]], dtype=h5py.ref_dtype)
     with (folder / "a.mat").open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")

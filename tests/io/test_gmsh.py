@@ -1,6 +1,7 @@
 """Gmsh's files and models: groups, numbering and curved cells."""
 
 import ast
+import re
 import warnings
 
 import mesh_files as files
@@ -53,6 +54,7 @@ def assert_is_disk(data, tolerance):
     assert (data.physical_groups["disk"].dim, data.physical_groups["disk"].tag) == (2, 3)
     sizes = [tagged(data, dim, value) for dim, value in ((1, 1), (1, 2), (2, 3), (2, 4))]
     assert sizes == approx(np.pi * np.array([2, 0.5, 1, 1]), rel=tolerance)
+
     pins = data.mesh.geometry.x[data.ridge_tags.find(9)].tolist()
     assert set(map(tuple, sum(data.mesh.comm.allgather(pins), []))) == {(1, 0, 0)}
 
@@ -92,6 +94,7 @@ def test_ghost_cells_are_left_out(comm, folder, gmsh, groups, version, binary):
     for is_split in 0, 1:
         gmsh.option.setNumber("Mesh.PartitionSplitMeshFiles", is_split)
         gmsh.write(str(folder / "a.msh"))
+
     assert measures(read(comm, folder / "a.msh").mesh) == approx(whole)
     parts = [measures(read(comm, folder / f"a_{i}.msh").mesh) for i in (1, 2, 3)]
     assert np.sum(parts, axis=0)[:2] == approx(whole[:2])
@@ -108,15 +111,17 @@ def test_ghost_cells_are_left_out(comm, folder, gmsh, groups, version, binary):
 
 
 def translation(x, y, z=0):
+    """The affine map of a translation, as Gmsh's 4 × 4 matrix by rows."""
     return [1, 0, 0, x, 0, 1, 0, y, 0, 0, 1, z, 0, 0, 0, 1]
 
 
-def messages(comm, folder, gmsh, order=1):
-    """The warnings about periodicity, which the model and each kind of file must share."""
+def periodicity_warnings(comm, folder, gmsh, order=1):
+    """Mesh the model and return its warnings, which every kind of file must give too."""
     gmsh.option.setNumber("Mesh.MeshSizeMax", 0.4)
     gmsh.model.mesh.generate(2)
     gmsh.model.mesh.setOrder(order)
     by_source = []
+    # Without a version, the model itself is read.
     for version, binary in (None, 0), (2.2, 0), (2.2, 1), (4.1, 0), (4.1, 1):
         if version and comm.rank == 0:
             gmsh.option.setNumber("Mesh.MshFileVersion", version)
@@ -140,7 +145,7 @@ def test_periodic_boundaries_get_one_warning(comm, folder, gmsh, order):
     gmsh.model.occ.synchronize()
     gmsh.model.mesh.setPeriodic(1, [2], [4], translation(np.pi, 0))
     gmsh.model.mesh.setPeriodic(1, [3], [1], translation(0, 0.7))
-    assert messages(comm, folder, gmsh, order) == [
+    assert periodicity_warnings(comm, folder, gmsh, order) == [
         "its periodic boundaries are left open; glue them with "
         "mesh.make_periodic(msh, [(3.14159265359, 0), (0, 0.7)])."
     ]
@@ -148,12 +153,14 @@ def test_periodic_boundaries_get_one_warning(comm, folder, gmsh, order):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("order", [1, 2])
-def test_the_warnings_cure_glues_a_wavy_channel(comm, gmsh, order):
+def test_the_shifts_that_the_warning_names_glue_a_wavy_channel(comm, gmsh, order):
     occ = gmsh.model.occ
     corners = [occ.addPoint(x, y, 0) for x, y in [(0, 0), (0.2, 0.4), (0, 1)]]
     copies = [occ.addPoint(x + np.pi, y, 0) for x, y in [(0, 0), (0.2, 0.4), (0, 1)]]
-    left, right = occ.addSpline(corners), occ.addSpline(copies)
-    bottom, top = occ.addLine(corners[0], copies[0]), occ.addLine(corners[2], copies[2])
+    left = occ.addSpline(corners)
+    right = occ.addSpline(copies)
+    bottom = occ.addLine(corners[0], copies[0])
+    top = occ.addLine(corners[2], copies[2])
     occ.addPlaneSurface([occ.addCurveLoop([bottom, right, top, left])])
     occ.synchronize()
     gmsh.model.addPhysicalGroup(2, [1], 1)
@@ -161,9 +168,10 @@ def test_the_warnings_cure_glues_a_wavy_channel(comm, gmsh, order):
     gmsh.model.mesh.setPeriodic(1, [right], [left], translation(np.pi, 0))
     gmsh.model.mesh.generate(2)
     gmsh.model.mesh.setOrder(order)
+
     with pytest.warns(UserWarning, match="make_periodic") as caught:
         data = io.gmsh.model_to_mesh(gmsh.model, comm)
-    shifts = ast.literal_eval(str(caught[-1].message).partition("(msh, ")[2][:-2])
+    shifts = ast.literal_eval(re.search(r"\(msh, (.*)\)\.$", str(caught[-1].message))[1])
     msh, tags = mesh.make_periodic(data.mesh, shifts, data.facet_tags)
     assert measures(msh)[1:] == approx((np.pi, 2 * np.pi))
     assert integral(1 * ufl.ds(7, domain=msh, subdomain_data=tags)) == approx(np.pi)
@@ -173,7 +181,7 @@ def test_a_periodic_rotation_is_not_glued(comm, folder, gmsh):
     gmsh.model.occ.addRectangle(0, 0, 0, 1, 1)
     gmsh.model.occ.synchronize()
     gmsh.model.mesh.setPeriodic(1, [4], [1], [0, -1, 0, 0, 1, 0, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1])
-    (message,) = messages(comm, folder, gmsh)
+    (message,) = periodicity_warnings(comm, folder, gmsh)
     assert "no translation are not glued" in message and "make_periodic" not in message
 
 
@@ -181,10 +189,12 @@ def test_a_periodic_rotation_is_not_glued(comm, folder, gmsh):
 def test_no_warning_of_periodic_entities_inside(comm, folder, gmsh, dim):
     """The middle line is a copy of the left side, or the right square of the left one."""
     occ = gmsh.model.occ
-    occ.fragment([(2, occ.addRectangle(0, 0, 0, 1, 1))], [(2, occ.addRectangle(1, 0, 0, 1, 1))])
+    left = occ.addRectangle(0, 0, 0, 1, 1)
+    right = occ.addRectangle(1, 0, 0, 1, 1)
+    occ.fragment([(2, left)], [(2, right)])
     occ.synchronize()
     gmsh.model.mesh.setPeriodic(dim, [2], [4 if dim == 1 else 1], translation(1, 0))
-    assert messages(comm, folder, gmsh) == []
+    assert periodicity_warnings(comm, folder, gmsh) == []
 
 
 @pytest.mark.parallel
@@ -227,6 +237,7 @@ def test_second_order_sphere(comm, gmsh, quads):
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         msh = io.gmsh.model_to_mesh(gmsh.model, comm, 0).mesh
     assert measures(msh)[1:] == approx((4 * np.pi, 0), rel=1e-3)
+
     with pytest.raises(MeshError, match="gdim=2 needs a plane mesh"):
         io.gmsh.model_to_mesh(gmsh.model, comm, 0, gdim=2)
     gmsh.model.mesh.generate(3)
@@ -247,6 +258,7 @@ def test_node_labels_in_any_order(comm, folder, write, labels):
 def test_tags_follow_repairs(comm, folder):
     # A clockwise square with points of its own, beside two cells whose common vertex hangs on it.
     points = [(0, 0), (0, 2), (2, 2), (2, 0), (2, 0), (3, 0), (3, 1), (2, 1), (3, 2), (2, 2)]
+    # Each entry is a physical group, and the points of one of its cells, lines or vertices.
     marked = [(1, [0, 1, 2, 3]), (2, [4, 5, 6, 7]), (5, [0, 3]), (5, [5, 4]), (6, [3, 0])]
     marked += [(7, [2, 3]), (8, [0, 8]), (9, [9])]
     names = [(1, 5, '"wall"'), (2, 1, '"wall"')]
@@ -273,6 +285,7 @@ def test_tags_follow_joined_seams_and_dropped_cells(comm, folder):
     marked += [(5, [1, 2]), (6, [4, 7]), (7, [6, 8])]
     if comm.rank == 0:
         (folder / "a.msh").write_text(files.msh2([*points, points[4]], [], marked))
+
     with pytest.warns(UserWarning, match="1 duplicate cell; absorbed 1 cell.*merged"):
         msh, cells, facets, *_ = io.read_mesh(folder / "a.msh", comm, tolerance=0.02)
     assert measures(msh) == approx((2, 2, 6))
@@ -280,7 +293,7 @@ def test_tags_follow_joined_seams_and_dropped_cells(comm, folder):
         assert integral(1 * ufl.dx(tag, domain=msh, subdomain_data=cells)) == approx(1)
     assert integral(1 * ufl.ds(7, domain=msh, subdomain_data=facets)) == approx(0.5)
     assert list(facets.find(5)) == list(facets.find(6))
-    assert comm.allreduce(len(facets.find(5)))
+    assert comm.allreduce(len(facets.find(5))) > 0
 
 
 def test_groups_of_lines_alone_are_explained(comm, folder):

@@ -43,6 +43,7 @@ def capped():
 
 
 def sparse_netcdf(path, sizes, variables):
+    """Write a file whose variables have huge dimensions, but no stored values."""
     with netCDF4.Dataset(path, "w") as file:
         for name, size in sizes.items():
             file.createDimension(name, size)
@@ -64,6 +65,7 @@ def netcdf(**variables):
 
 
 def gzipped(line):
+    """A writer of a file that unpacks to 2 GB of one line."""
     return lambda path: gzip.compress(line * ((1 << 22) // len(line))) * 500
 
 
@@ -85,7 +87,7 @@ def repeated_piece(path):
 
 
 def huge_matrix(name):
-    """A variable of a .mat file whose header claims 2 GB. Only its first bytes are present."""
+    """A variable of a .mat file, whose header claims 2 GB. Only its first bytes are present."""
     head = struct.pack("<10I2H", 14, 2**31, 6, 8, 6, 0, 5, 8, 2**27, 2, 1, 4)
     packed = zlib.compress(head + name + struct.pack("<II", 9, 2**31 - 48) + ZEROS)
     return struct.pack("<II", 15, len(packed)) + packed
@@ -116,6 +118,8 @@ def sparse_hdf5(key):
 
 
 def includes(line, depth, copies):
+    """A writer of `depth` files, each of which includes the next one `copies` times."""
+
     def write(path):
         for i in range(depth):
             (path.parent / f"{i}.txt").write_text(line.format(f"{i + 1}.txt") * copies)
@@ -126,10 +130,12 @@ def includes(line, depth, copies):
 
 
 def wide_view(path):
+    """A file of Gmsh with a view of 100 million components."""
     return files.msh2() + '$NodeData\n1\n"u"\n0\n3\n0\n100000000\n0\n$EndNodeData\n'
 
 
 def entities(path):
+    """XML whose nested entities expand a billion times."""
     levels = "".join(f'<!ENTITY e{i + 1} "' + f"&e{i};" * 10 + '">' for i in range(9))
     return f'<!DOCTYPE Xdmf [<!ENTITY e0 "0 0 0 0 0 ">{levels}]><Xdmf>&e9;</Xdmf>'
 
@@ -139,6 +145,7 @@ def text(content):
 
 
 DOLFIN = '<dolfin><mesh celltype="triangle" dim="2"><vertices size="900000000"/></mesh></dolfin>'
+# For each file: a function that writes it or returns its content, and the cause of its refusal.
 CASES = {
     "cells.nc": (ugrid(10**9), "the limit is 100,000,000"),
     "faces.nc": (ugrid(10**8), EXPANSION),
@@ -176,7 +183,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_mesh_file(comm, folder, name):
+def test_a_mesh_file_beyond_a_limit_is_refused(comm, folder, name):
     write, cause = CASES[name]
     content = write(folder / name)
     with capped(), pytest.raises(MeshError, match=f"{name}: .*{cause}"):
@@ -184,17 +191,16 @@ def test_a_mesh_file(comm, folder, name):
 
 
 @pytest.mark.parametrize("size, cause", [(20_000, EXPANSION), (40_000, "limit is 1,000,000,000")])
-def test_an_elevation_model(tmp_path, size, cause):
+def test_an_elevation_model_beyond_a_limit_is_refused(tmp_path, size, cause):
     rasterio = pytest.importorskip("rasterio")
     options = {"count": 1, "dtype": "float32", "transform": rasterio.Affine(1, 0, 0, 0, -1, 9)}
-    rasterio.open(
-        tmp_path / "a.tif", "w", "GTiff", size, size, sparse_ok=True, tiled=True, **options
-    ).close()
+    options |= {"sparse_ok": True, "tiled": True}
+    rasterio.open(tmp_path / "a.tif", "w", "GTiff", size, size, **options).close()
     with capped(), pytest.raises(MeshError, match=cause):
         io.read_terrain(tmp_path / "a.tif")
 
 
-def test_what_the_mesh_does_not_need_stays_packed(comm, folder):
+def test_a_huge_variable_that_the_mesh_does_not_need_is_not_unpacked(comm, folder):
     content = files.mat() + huge_matrix(b"flow")
     with capped():
         assert measures(read(comm, folder / "a.mat", content).mesh)[0] == 4

@@ -1,4 +1,4 @@
-"""XML that grows in place: what a reader or a kill meets, and what an entry costs."""
+"""XML that grows in place stays valid during every write, and an entry has a constant cost."""
 
 import itertools
 import re
@@ -7,8 +7,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from vem_petsc.io.storage import xml_index as index
-from vem_petsc.io.storage import xml_listing as document
+from vem_petsc.io.storage import xml_index, xml_listing
 from vem_petsc.io.storage.files import Drafts
 
 
@@ -27,7 +26,7 @@ def add(path, time, note="?> é"):
     root = None if path.exists() else ElementTree.fromstring("<File><Steps/></File>")
     step = ElementTree.Element("Step", time=str(time))
     ElementTree.SubElement(step, "Note").text = note
-    with document.Listing(path, Steps(), root) as listing, Drafts() as drafts:
+    with xml_listing.Listing(path, Steps(), root) as listing, Drafts() as drafts:
         listing.add("steps", step, listing.find("steps", str(time)))
         listing.draft(drafts)
         drafts.publish()
@@ -43,7 +42,7 @@ def times(text):
 def states(tmp_path, monkeypatch):
     """Snapshots of a file as it gains three entries: halfway through each write, and after it."""
     path = tmp_path / "a.xml"
-    write = index.write_at
+    write = xml_index.write_at
     add(path, 0)
     add(path, 1)
     snapshots = [path.read_bytes()]
@@ -54,11 +53,11 @@ def states(tmp_path, monkeypatch):
             snapshots.append(path.read_bytes())
 
     with monkeypatch.context() as patch:
-        for module in document, index:
+        for module in xml_listing, xml_index:
             patch.setattr(module, "write_at", watched)
         for time in 2, 0, 3:
             add(path, time)
-    assert len(set(map(len, snapshots))) == 1
+    assert len(set(map(len, snapshots))) == 1  # The entries fit into the file's spare room.
     return list(dict.fromkeys(snapshots))
 
 
@@ -68,11 +67,13 @@ def test_a_kill_at_any_write_leaves_a_file_that_can_be_extended(states, tmp_path
         assert {0, 1} <= set(before)
         (tmp_path / "a.xml").write_bytes(state)
         add(tmp_path / "a.xml", 0)
-        assert times((tmp_path / "a.xml").read_bytes()) == [t for t in before if t] + [0]
+        others = [time for time in before if time != 0]
+        assert times((tmp_path / "a.xml").read_bytes()) == [*others, 0]
     assert times(states[-1]) == [1, 2, 0, 3]
 
 
 def test_a_reader_without_a_lock_may_pause_anywhere(states):
+    """Such a reader gets the start of an early state of the file, and the rest of a later one."""
     end = states[-1].rindex(b"<?entry") + 12
     distinct = list({state[:end]: state for state in states}.values())
     for early, late in itertools.combinations(distinct, 2):
@@ -81,29 +82,30 @@ def test_a_reader_without_a_lock_may_pause_anywhere(states):
 
 
 def test_entries_in_any_order_cost_the_same_up_to_the_2000th(tmp_path, monkeypatch):
-    counts = []
-    read = index.read_at
-    write = index.write_at
+    byte_counts = []
+    read = xml_index.read_at
+    write = xml_index.write_at
 
     def counted_read(file, place, count):
         data = read(file, place, count)
-        counts[-1] += len(data)
+        byte_counts[-1] += len(data)
         return data
 
     def counted_write(file, place, data):
-        counts[-1] += len(data)
+        byte_counts[-1] += len(data)
         write(file, place, data)
 
-    for module in document, index:
+    for module in xml_listing, xml_index:
         monkeypatch.setattr(module, "read_at", counted_read)
         monkeypatch.setattr(module, "write_at", counted_write)
+
     order = np.random.default_rng(0).permutation(2000).tolist()
     for time in order:
-        counts.append(0)
+        byte_counts.append(0)
         add(tmp_path / "a.xml", time)
     assert times((tmp_path / "a.xml").read_bytes()) == order
-    assert np.median(counts[-100:]) < 1.5 * np.median(counts[:100])
-    assert np.mean(counts) < 2 * np.mean(counts[:100])
+    assert np.median(byte_counts[-100:]) < 1.5 * np.median(byte_counts[:100])
+    assert np.mean(byte_counts) < 2 * np.mean(byte_counts[:100])
 
 
 def test_a_file_that_was_edited_is_indexed_anew(tmp_path):

@@ -6,7 +6,16 @@ import meshio
 import netCDF4
 import numpy as np
 import pytest
-from mesh_files import POINTS, SIMPLE_CELLS, TRIANGLES, in_space, measures, read, tagged
+from mesh_files import (
+    POINTS,
+    SIMPLE_CELLS,
+    TRIANGLES,
+    ReaderCrash,
+    in_space,
+    measures,
+    read,
+    tagged,
+)
 from pytest import approx
 
 from vem_petsc import MeshError
@@ -15,11 +24,15 @@ FOUR_SIDED = [cell for cell in SIMPLE_CELLS if len(cell) == 4]
 THREE_SIDED = [cell for cell in SIMPLE_CELLS if len(cell) == 3]
 BLOCKS = [("line", [[7, 0]]), ("triangle", THREE_SIDED), ("quad", FOUR_SIDED)]
 SUFFIXES = ".inp .avs .xml .e .h5m .hmf .mdpa .med .mesh .meshb .vol .bdf .su2 .wkt .post .dat .msh"
+# On a truncated file of these formats, meshio or h5py may fail with an exception of its own. The
+# user then gets a `MeshError` that does not name the cause.
+MAY_CRASH = ".avs .h5m .hmf .mdpa .med .vol .post .dat .msh".split()  # noqa: SIM905
 
 
 def write(comm, path, blocks=BLOCKS, families=None, **data):
     if comm.rank == 0:
-        points = np.array(in_space(POINTS))[:, : 2 if path.suffix in (".su2", ".xml") else 3]
+        dim = 2 if path.suffix in (".su2", ".xml") else 3
+        points = np.array(in_space(POINTS))[:, :dim]
         mesh = meshio.Mesh(points, [(kind, np.array(rows)) for kind, rows in blocks], **data)
         mesh.cell_tags = families or {}
         with warnings.catch_warnings(action="ignore"):
@@ -29,17 +42,22 @@ def write(comm, path, blocks=BLOCKS, families=None, **data):
 
 @pytest.mark.timeout(60)
 @pytest.mark.parametrize("suffix", SUFFIXES.split())
-def test_a_file_opens_and_no_cut_one_hangs(comm, folder, suffix):
+def test_a_file_opens_and_no_truncated_one_hangs(comm, folder, suffix):
     path = write(comm, folder / f"a{suffix}", [("triangle", TRIANGLES)])
     assert measures(read(comm, path).mesh) == approx((8, 3, 8))
+
     whole = path.read_bytes()
-    refusals = 0
+    errors = (MeshError, ReaderCrash) if suffix in MAY_CRASH else MeshError
+    failures = 0
     for end in np.linspace(1, len(whole) - 1, 24, dtype=int):
         try:
-            assert 0 < measures(read(comm, folder / f"{end}{suffix}", whole[:end]).mesh)[1] <= 3.01
-        except MeshError:
-            refusals += 1
-    assert refusals > 12
+            msh = read(comm, folder / f"{end}{suffix}", whole[:end]).mesh
+        except errors:
+            failures += 1
+        else:
+            _, area, _ = measures(msh)
+            assert 0 < area <= 3.01
+    assert failures > 12
 
 
 @pytest.mark.parametrize(
@@ -60,9 +78,8 @@ def test_numbered_groups(comm, folder, suffix, name):
 def test_the_families_of_med(comm, folder):
     values = [np.array(tags) for tags in ([-3], [-1, 0], [-2, 0, 0])]
     families = {-1: ["soil", "sand"], -2: ["soil"], -3: ["inlet"]}
-    data = read(
-        comm, write(comm, folder / "a.med", BLOCKS, families, cell_data={"cell_tags": values})
-    )
+    path = write(comm, folder / "a.med", BLOCKS, families, cell_data={"cell_tags": values})
+    data = read(comm, path)
     sizes = {name: tagged(data, *group) for name, group in data.physical_groups.items()}
     assert sizes == approx({"soil": 1.5, "sand": 0.5, "inlet": 1})
 
@@ -100,6 +117,7 @@ def test_the_sets_of_abaqus(comm, folder):
     sizes = {name: tagged(data, *group) for name, group in groups.items() if group.dim}
     assert sizes == approx({"Right": 2, "inlet": 1, "ends": 2, "all of it": 3})
     assert (data.mesh.geometry.x[data.ridge_tags.find(groups["well"].tag)] == [3, 1, 0]).all()
+
     for old, new, reason in (
         ("CPE4R", "C3D4", "volume mesh"),
         ("*Nset", "*Instance, name=a\n1, 0, 0\n*Nset", "moved parts"),
@@ -152,6 +170,8 @@ def test_what_gmsh_exports_is_the_mesh_of_its_own_format(comm, folder, order, ha
         for key, value in (options | {"ElementOrder": order}).items():
             gmsh.option.setNumber(f"Mesh.{key}", value)
         gmsh.model.mesh.generate(2)
+
+        # The name of a Nastran file gives its field format: free, small or large.
         names = ["a.mesh", "a.inp", "a.su2", "0.bdf", "1.bdf", "2.bdf"]
         if "Med" in gmsh.option.getString("General.BuildOptions").split():
             names.append("a.med")
@@ -160,8 +180,10 @@ def test_what_gmsh_exports_is_the_mesh_of_its_own_format(comm, folder, order, ha
             gmsh.write(str(folder / name))
     finally:
         gmsh.finalize()
+
     expected = measures(read(comm, folder / "a.msh").mesh)
-    assert (expected[1] == approx(np.pi, rel=0.01)) == (order == 2)
+    has_area_of_disk = expected[1] == approx(np.pi, rel=0.01)
+    assert has_area_of_disk == (order == 2)
     for name in names:
         assert measures(read(comm, folder / name).mesh) == approx(expected, rel=1e-4), name
 
@@ -177,9 +199,8 @@ def test_the_markers_and_arrays_of_dolfin(comm, folder):
     array = '<mesh_function type="float" dim="2" size="1"><entity index="0" value="2.5"/>'
     (folder / "a_k.xml").write_text(f"<dolfin>{array}</mesh_function></dolfin>")
     markers = '<domains><mesh_value_collection type="uint" dim="1" size="1">'
-    markers += (
-        '<value cell_index="0" local_entity="0" value="4"/></mesh_value_collection></domains>'
-    )
+    markers += '<value cell_index="0" local_entity="0" value="4"/>'
+    markers += "</mesh_value_collection></domains>"
     data = read(comm, path, path.read_text().replace("</mesh>", f"{markers}</mesh>"))
     assert tagged(data, 1, 4) == approx(2**0.5)
     assert data.cell_data["k"].x.array == approx([2.5])

@@ -21,8 +21,10 @@ def chord_measures(msh):
     """The area and the boundary length of the polygons of the corners."""
     x = msh.geometry.x[:, :2]
     cells = msh.topology.connectivity(2, 0)
-    rings = (x[cells.links(cell)] for cell in range(cells.num_nodes))
-    area = sum(r[:, 0] @ np.roll(r[:, 1], -1) - r[:, 1] @ np.roll(r[:, 0], -1) for r in rings) / 2
+    area = 0.0
+    for cell in range(cells.num_nodes):
+        ring_x, ring_y = x[cells.links(cell)].T
+        area += (ring_x @ np.roll(ring_y, -1) - ring_y @ np.roll(ring_x, -1)) / 2
     ends = x[msh.topology.edge_vertices[msh.topology.is_exterior]]
     length = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).sum()
     return msh.comm.allreduce(area), msh.comm.allreduce(length)

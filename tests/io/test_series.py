@@ -32,7 +32,7 @@ def assert_steps(data, times=TIMES):
 
 
 def write_ugrid(comm, path, steps):
-    """Write the variable u for each of 365 days, and k for only the last of its `steps`."""
+    """Write u for each of 365 days. The variable k has `steps` steps, but only the last is set."""
     if comm.rank == 0:
         with netCDF4.Dataset(path, "w") as file:
             sizes = {"node": len(X), "face": len(CELLS), "three": 3, "day": 365, "time": steps}
@@ -59,11 +59,13 @@ def test_a_year_of_days_and_a_million_steps(comm, folder):
     assert data.point_data["u"].ufl_shape == (365,)
     assert data.series["u"].times[200] == 200.5
     assert data.series["u"][200].x.array == approx(x + 200)
+
     k = data.series["k"]
     assert len(k) == 10**6
     assert k[-1].x.array == approx(np.outer(cells, [1, 2, 3]).ravel())
     assert np.isnan(k[5].x.array).all()
     assert k[5].function_space is k[6].function_space
+
     with pytest.raises(KeyError, match=r"series\["):
         data.cell_data["k"]
     with pytest.raises(IndexError, match="has 1000000"):
@@ -86,6 +88,7 @@ def item(values):
 
 
 def grid(t, names="uk", cells=slice(None), has_mesh=True):
+    """An XDMF grid at the time t. Without a mesh, it refers to that of the first step."""
     text = f'<Grid><Time Value="{t}"/>'
     if has_mesh:
         text += f'<Topology TopologyType="Triangle">{item(TRIANGLES[cells])}</Topology>'
@@ -123,9 +126,10 @@ def test_xdmf(comm, folder, grids):
 
 
 def test_xdmf_with_pieces_in_each_step(comm, folder):
-    steps = (
-        collection([grid(t, "uk", slice(3)), grid(t, "uk", slice(3, 8))], "Spatial") for t in TIMES
-    )
+    steps = []
+    for t in TIMES:
+        pieces = [grid(t, cells=slice(3)), grid(t, cells=slice(3, 8))]
+        steps.append(collection(pieces, "Spatial"))
     data = read(comm, folder / "a.xdmf", xdmf(collection(steps)))
     data.repairs = ()  # The pieces repeat their points.
     assert_steps(data)
@@ -142,13 +146,16 @@ def test_xdmf_whose_mesh_changes(comm, folder):
 def test_xdmf_with_slabs_of_one_dataset_and_an_array_that_is_not_read(comm, folder):
     with h5py.File(folder / "a.h5", "w") as file:
         file["u"] = X + np.c_[TIMES]
-    slab = '<Attribute Name="u"><DataItem ItemType="HyperSlab" Dimensions="9">{}'
-    slab += (
-        '<DataItem Format="HDF" Dimensions="3 9">a.h5:/u</DataItem></DataItem></Attribute></Grid>'
-    )
-    slabs = (slab.format(item([[i, 0], [1, 1], [1, 9]])) for i in range(3))
-    text = xdmf(collection(grid(t, "k").replace("</Grid>", next(slabs)) for t in TIMES))
+    dataset = '<DataItem Format="HDF" Dimensions="3 9">a.h5:/u</DataItem>'
+    steps = []
+    for row, t in enumerate(TIMES):
+        start_stride_count = item([[row, 0], [1, 1], [1, 9]])
+        slab = f'<DataItem ItemType="HyperSlab" Dimensions="9">{start_stride_count}{dataset}'
+        attribute = f'<Attribute Name="u">{slab}</DataItem></Attribute>'
+        steps.append(grid(t, "k").replace("</Grid>", f"{attribute}</Grid>"))
+    text = xdmf(collection(steps))
     assert_steps(read(comm, folder / "a.xdmf", text))
+
     data = read(comm, folder / "a.xdmf", text.replace('"Cell"', '"Edge"'))
     assert data.repairs == ("left out the array 'k', whose Center=Edge is not supported",)
 

@@ -13,7 +13,8 @@ from pytest import approx
 from vem_petsc import MeshError
 
 CORNERS = np.array(files.in_space(POINTS))[TRIANGLES]
-TEXT, BYTES = stl(CORNERS), binary_stl(CORNERS)
+TEXT = stl(CORNERS)
+BYTES = binary_stl(CORNERS)
 VARIANTS = {
     "text": TEXT,
     "capitals": TEXT.upper().replace("\n", "\r\n"),

@@ -1,3 +1,5 @@
+"""Elevation models from ASCII grids and GeoTIFF files."""
+
 import json
 import math
 
@@ -10,7 +12,8 @@ from support import boundary_condition, integral, stiffness
 from vem_petsc import MeshError, fem, io, mesh
 from vem_petsc.fem.petsc import LinearProblem
 
-WEST, SOUTH = 612_000.0, 5_140_000.0
+WEST = 612_000.0
+SOUTH = 5_140_000.0
 DEGREES = (
     'GEOGCS["GCS_WGS_1984",DATUM["D_WGS_1984",SPHEROID["WGS_1984",6378137.0,298.257223563]],'
     'PRIMEM["Greenwich",0.0],UNIT["Degree",0.0174532925199433]]'
@@ -20,11 +23,12 @@ SMALL += "1.5 2.5 -9999\n4.5 5.5 6.5\n"
 
 
 def centers(rows, columns, pixel):
+    """The x and y of the pixels' centres, from the lower left corner. The top row comes first."""
     return np.meshgrid(pixel * (np.arange(columns) + 0.5), pixel * (np.arange(rows)[::-1] + 0.5))
 
 
 def write_ascii(path, z, pixel=10.0, corner=(WEST, SOUTH), nodata=-9999, at="corner"):
-    west, south = np.add(corner, pixel / 2 * (at == "center"))
+    west, south = np.add(corner, pixel / 2 if at == "center" else 0.0)
     header = f"ncols {z.shape[1]}\nnrows {len(z)}\nxll{at} {west}\nyll{at} {south}\n"
     header += f"cellsize {pixel}\nNODATA_value {nodata}"
     np.savetxt(path, np.where(np.isnan(z), nodata, z), header=header, comments="")
@@ -52,16 +56,21 @@ def surface_area(comm, terrain, cells=30):
 def test_a_tilted_plane_with_holes_and_islands(comm, tmp_path, nodata, at, smoothing):
     x, y = centers(12, 16, 10.0)
     z = 500 + 0.3 * x - 0.4 * y
-    z[3:9, 3:9] = z[:, 12] = z[9, 9] = z[0, 0] = np.nan
-    z[5, 5] = 500 + 0.3 * x[5, 5] - 0.4 * y[5, 5]
+    z[3:9, 3:9] = np.nan  # A hole.
+    z[5, 5] = 500 + 0.3 * x[5, 5] - 0.4 * y[5, 5]  # An island in it.
+    z[9, 9] = np.nan  # A second hole, which touches the first at a corner.
+    z[:, 12] = np.nan  # A gap from top to bottom.
+    z[0, 0] = np.nan
     path = write_ascii(tmp_path / "plane.asc", z, nodata=nodata, at=at)
     terrain = io.read_terrain(path, smoothing=smoothing)
-    flat = 100 * np.isfinite(z).sum()
+
+    flat_area = 100 * np.isfinite(z).sum()
+    stretch = math.sqrt(1 + 0.3**2 + 0.4**2)
     assert terrain.bounds == (WEST, SOUTH, WEST + 160, SOUTH + 120)
-    assert terrain.region.area == pytest.approx(flat, rel=1e-12)
-    assert surface_area(comm, terrain) == pytest.approx(flat * math.sqrt(1.25), rel=1e-9)
+    assert terrain.region.area == pytest.approx(flat_area, rel=1e-12)
+    assert surface_area(comm, terrain) == pytest.approx(flat_area * stretch, rel=1e-9)
     np.testing.assert_allclose(terrain.height(WEST + x, SOUTH + y), z, rtol=1e-12)
-    assert terrain.height(WEST + 160, SOUTH) == pytest.approx(548, rel=1e-12)
+    assert terrain.height(WEST + 160, SOUTH) == pytest.approx(500 + 0.3 * 160, rel=1e-12)
     assert np.isnan(terrain.height([WEST - 1, np.nan, np.inf], SOUTH)).all()
 
 
@@ -70,6 +79,7 @@ def test_a_gaussian_hill_has_its_area(comm, tmp_path):
     path = write_ascii(tmp_path / "hill.asc", 150 * np.exp(-(x**2 + y**2) / 140**2))
 
     def excess(r):
+        """The surface area per unit of radius, less that of the plane."""
         return 2 * np.pi * r * (np.hypot(1, 300 * r / 140**2 * np.exp(-(r**2) / 140**2)) - 1)
 
     exact = 1010**2 + scipy.integrate.quad(excess, 0, 505)[0]
@@ -121,11 +131,13 @@ def test_degrees_become_metres(tmp_path):
     with pytest.raises(MeshError, match=r'looks like degrees.*units="degree"'):
         io.read_terrain(path)
     assert io.read_terrain(path, units="metre").region.area == pytest.approx(1e-4)
-    named = io.read_terrain(path, units="degrees")
+
+    from_keyword = io.read_terrain(path, units="degrees")
     path.with_suffix(".prj").write_text("Projection GEOGRAPHIC\nZunits NO\nUnits DD\n")
-    old = io.read_terrain(path)
+    from_old_prj = io.read_terrain(path)
     path.with_suffix(".prj").write_text(DEGREES)
-    for terrain in (named, old, io.read_terrain(path)):
+    from_wkt = io.read_terrain(path)
+    for terrain in (from_keyword, from_old_prj, from_wkt):
         assert terrain.scale == pytest.approx((78847, 111132), abs=1)  # A degree at 45° north.
         assert terrain.region.area == pytest.approx(788.47 * 1111.32, rel=1e-5)
         assert terrain.height(*np.multiply((10.005, 45), terrain.scale)) == pytest.approx(1)
@@ -148,7 +160,7 @@ def test_degrees_in_a_geotiff(tmp_path):
     place = (0.01, 0, 20, 0, -0.01, 0.01)
     earth = io.read_terrain(write_tiff(tmp_path / "a.tif", z, place, crs="EPSG:4326"))
     moon = write_tiff(tmp_path / "b.tif", z, place, crs="+proj=longlat +R=1737400")
-    assert earth.scale == pytest.approx((111319, 110574), abs=1)
+    assert earth.scale == pytest.approx((111319, 110574), abs=1)  # A degree at the equator.
     assert io.read_terrain(moon).scale == pytest.approx([1737400 * np.pi / 180] * 2)
     with pytest.raises(MeshError, match="looks like degrees"):
         io.read_terrain(write_tiff(tmp_path / "c.tif", z, place, crs=None))
@@ -173,7 +185,7 @@ def test_geotiff_gaps_scale_and_offset(tmp_path, dtype, mark, declared):
     np.testing.assert_allclose(terrain.height(WEST + x, SOUTH - 20 + y), expected)
 
 
-def test_geotiffs_that_need_a_word_from_the_user(tmp_path):
+def test_ambiguous_and_damaged_geotiffs_are_refused(tmp_path):
     path = write_tiff(tmp_path / "a.tif", np.array([[10, -32768], [30, 40]], "i2"))
     with pytest.raises(MeshError, match="give nodata=-32768"):
         io.read_terrain(path)
@@ -261,14 +273,15 @@ def test_public_terrains(comm, public_data):
         )
 
         msh = mesh.create_voronoi(comm, terrain.region, 200, chart=terrain.chart)
-        flat = (rows * columns - facts["nodata_count"]) * pixel.prod()
-        assert integral(ufl.CellNormal(msh)[2] * ufl.dx) == pytest.approx(flat, rel=1e-9)
+        flat_area = (rows * columns - facts["nodata_count"]) * pixel.prod()
+        assert integral(ufl.CellNormal(msh)[2] * ufl.dx) == pytest.approx(flat_area, rel=1e-9)
+
         point = ufl.SpatialCoordinate(msh)
         exact = ufl.sin((point[0] - corner[0]) / (pixel[0] * columns))
         V = fem.functionspace(msh, ("VEM", 2))
         load = ufl.inner(ufl.grad(exact), ufl.grad(ufl.TestFunction(V))) * ufl.dx
         uh = LinearProblem(stiffness(V), load, bcs=[boundary_condition(V, exact)]).solve()
-        assert fem.errornorm(uh, exact) < 1e-4 * math.sqrt(flat)
+        assert fem.errornorm(uh, exact) < 1e-4 * math.sqrt(flat_area)
 
 
 @pytest.mark.parametrize("unit, metres", [("ft", 0.3048), ("", 1)])
@@ -282,12 +295,14 @@ def test_an_ascii_grid_with_gdals_scale_offset_and_unit(tmp_path, unit, metres):
         file.scales = [0.1]
         file.offsets = [200]
         file.units = [unit]
+
     with rasterio.open(path) as file:
         heights = file.read(1, masked=True).astype(float) * file.scales[0] + file.offsets[0]
     x, y = centers(2, 3, 10.0)
     actual = io.read_terrain(path).height(WEST + x, SOUTH + y)
     np.testing.assert_allclose(actual, metres * heights.filled(np.nan))
     assert actual[0, 0] == pytest.approx(201 * metres)
+
     (tmp_path / "a.asc.aux.xml").write_text("<PAMDataset><PAMRasterBand")
     with pytest.raises(MeshError, match=r"a\.asc\.aux\.xml.* is damaged"):
         io.read_terrain(path)
@@ -299,13 +314,13 @@ def test_an_ascii_grid_with_gdals_scale_offset_and_unit(tmp_path, unit, metres):
     [("32632+5715", -1), ("32632+6358", -1200 / 3937), ("4326+5715", -1), ("32632+5714", 1)],
 )
 def test_depths_lie_below_the_datum(tmp_path, driver, crs, metres):
+    """EPSG 5715 gives depths in metres, 6358 depths in US survey feet, and 5714 heights."""
     rasterio = pytest.importorskip("rasterio")
     pixel, west, north = (1e-4, 9, 46) if crs.startswith("4326") else (10, WEST, SOUTH)
     profile = {"transform": rasterio.Affine(pixel, 0, west, 0, -pixel, north), "crs": f"EPSG:{crs}"}
-    with rasterio.open(
-        tmp_path / "a.dem", "w", driver, 3, 2, 1, dtype=np.float32, **profile
-    ) as file:
+    path = tmp_path / "a.dem"
+    with rasterio.open(path, "w", driver, 3, 2, 1, dtype=np.float32, **profile) as file:
         file.write(np.full((1, 2, 3), 30, "f4"))
-    terrain = io.read_terrain(tmp_path / "a.dem")
+    terrain = io.read_terrain(path)
     middle = np.reshape(terrain.bounds, (2, 2)).mean(axis=0)
     assert terrain.height(*middle) == pytest.approx(30 * metres)

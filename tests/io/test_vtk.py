@@ -17,6 +17,7 @@ pytestmark = pytest.mark.parallel
 
 
 def read_series(path):
+    """The time and the grid of each step of a .pvd file."""
     steps = []
     for entry in ElementTree.parse(path).iter("DataSet"):
         reader = vtkXMLPUnstructuredGridReader()
@@ -30,7 +31,9 @@ def read_series(path):
 
 
 def written(functions, folder, **options):
-    comm = (functions[0] if isinstance(functions, list) else functions).function_space.mesh.comm
+    """Write a function or a list of them, and return the grid that VTK reads."""
+    first = functions[0] if isinstance(functions, list) else functions
+    comm = first.function_space.mesh.comm
     with io.VTKFile(comm, folder / "u.pvd", "w", **options) as file:
         file.write_function(functions)
     grid = read_series(folder / "u.pvd")[0][1]
@@ -55,6 +58,7 @@ def areas(grid):
 
 
 def first_corners(grid):
+    """The first three corners of each cell."""
     cells = grid.GetCells()
     starts = vtk_to_numpy(cells.GetOffsetsArray())[:-1, None]
     return points(grid)[vtk_to_numpy(cells.GetConnectivityArray())[starts + np.arange(3)]]
@@ -80,12 +84,13 @@ def test_several_functions_on_non_convex_cells(comm, folder):
     u = function(msh, 3, lambda x: x[0] ** 2 * x[1])
     w = function(msh, 1, lambda x: x[1], "w")
     grid = written([u, marks, w], folder)
+
     x = points(grid).T
     data = arrays(grid.GetPointData())
     np.testing.assert_allclose(data["u"], x[0] ** 2 * x[1], atol=1e-12)
     np.testing.assert_allclose(data["w"], x[1], atol=1e-12)
-    shares = np.bincount(arrays(grid.GetCellData())["marks"].astype(int), areas(grid))
-    assert shares == pytest.approx([7, 0.25, 0.3, 1.45])
+    cell_areas = np.bincount(arrays(grid.GetCellData())["marks"].astype(int), areas(grid))
+    assert cell_areas == pytest.approx([7, 0.25, 0.3, 1.45])
 
 
 def test_the_sphere_is_round_faces_outward_and_shows_no_jumps(comm, folder):
@@ -94,6 +99,7 @@ def test_the_sphere_is_round_faces_outward_and_shows_no_jumps(comm, folder):
     np.testing.assert_allclose(np.linalg.norm(points(grid), axis=1), 1, atol=1e-14)
     assert areas(grid).sum() == pytest.approx(4 * np.pi, rel=2e-3)
     assert (np.linalg.det(first_corners(grid)) > 0).all()
+
     # Where cells meet, each has its own copy of a point, and evaluation picks one cell.
     grid = written(u, folder, subdivisions=3)
     values = arrays(grid.GetPointData())["u"]
@@ -103,8 +109,8 @@ def test_the_sphere_is_round_faces_outward_and_shows_no_jumps(comm, folder):
 def test_subdivision_follows_the_order_and_the_curves(comm, folder):
     square = mesh.create_unit_square(comm, 2, 2)
     counts = [written(function(square, k, 1.0), folder).GetNumberOfCells() for k in (0, 1, 3)]
-    assert counts == [8, 8, 72]
-    assert written(function(square, 1, 1.0), folder, subdivisions=5).GetNumberOfCells() == 200
+    assert counts == [8, 8, 8 * 3**2]
+    assert written(function(square, 1, 1.0), folder, subdivisions=5).GetNumberOfCells() == 8 * 5**2
     disk = written(function(mesh.create_voronoi(comm, mesh.Disk(), 5), 1, 1.0), folder)
     assert areas(disk).sum() == pytest.approx(np.pi, rel=2e-3)
 
@@ -125,6 +131,7 @@ def test_time_series_with_empty_ranks_and_appending(comm, folder):
                 u.x.array[:] = t
                 file.write_function(u, t)
                 assert read_series(path)[-1][0] == t
+
     steps = read_series(path)
     assert [t for t, _ in steps] == [0, 0.1, 1 / 3]
     for t, grid in steps:
@@ -138,6 +145,7 @@ def test_the_polygons_with_their_ranks_and_data(comm, folder):
     with io.VTKFile(comm, folder / "mesh.pvd") as file:
         file.write_mesh(msh, data=data)
     grid = read_series(folder / "mesh.pvd")[0][1]
+
     cells = arrays(grid.GetCellData())
     order = np.argsort(cells["cell"])
     assert [grid.GetCell(i).GetNumberOfPoints() for i in order] == [8, 3, 3, 4]
@@ -183,7 +191,8 @@ def test_a_series_is_replaced_whole_or_not_at_all(comm, folder, monkeypatch):
 
     assert arrays(written(u, folder).GetPointData())["u"] == pytest.approx(2)
     after = contents(comm, folder)
-    assert len(before) - len(after) == 2 * (1 + comm.size)
+    files_per_step = 1 + comm.size
+    assert len(before) - len(after) == 2 * files_per_step
     assert len(read_series(folder / "u_000001.pvd")) == 3
 
 
@@ -213,9 +222,12 @@ def test_refusals(comm, folder):
 def test_vectors_tensors_and_the_parts_of_a_mixed_function(comm, folder):
     elements = [("VEM", 2, (2,)), ("DG", 1), ("VEM", 1, (2, 2)), ("DG", 0, (2,))]
     w = fem.Function(fem.functionspace(samples.horseshoe(comm), elements), name="w")
-    w.interpolate(
-        lambda x: np.vstack([x[0] ** 2, x[1], x[0], *np.outer([1, 2, 3, 4, 5, 6], x[0] ** 0)])
-    )
+
+    def components(x):
+        constants = np.outer([1, 2, 3, 4, 5, 6], np.ones_like(x[0]))  # For the last two fields.
+        return np.vstack([x[0] ** 2, x[1], x[0], constants])
+
+    w.interpolate(components)
     grid = written(w, folder)
     x, y, z = points(grid).T
     values = arrays(grid.GetPointData())

@@ -13,11 +13,15 @@ from vem_petsc import io, mesh
 core = pytest.importorskip("vtkmodules.vtkCommonCore")
 from vtkmodules import vtkCommonDataModel, vtkFiltersCore, vtkIOLegacy, vtkIOXML  # noqa: E402
 
-NUMERIC = "Bit SignedChar UnsignedChar Short UnsignedShort Int UnsignedInt Long UnsignedLong"
-NUMERIC = [*NUMERIC.split(), "LongLong", "UnsignedLongLong", "IdType", "Float", "Double"]
+INTEGERS = ["Short", "Int", "Long", "LongLong"]
+NUMERIC = ["Bit", "SignedChar", "UnsignedChar", "IdType", "Float", "Double", *INTEGERS]
+NUMERIC += [f"Unsigned{kind}" for kind in INTEGERS]
 NAMES = ["wall shear", "2nd", "7", "nan", "-x", "%", " lead", "#id", "!", "côté", "POINT_DATA", ""]
 WORDS = ["", "a b%", "POINT_DATA 9", "two\nlines", "x" * 70, "y" * 17000, "# 1", ""]
 TAGS = [1, 0, 0, 1]
+VTK_TRIANGLE = 5
+VTK_TRIANGLE_STRIP = 6
+VTK_POLYGON = 7
 
 
 def array(kind, name, values, width=1):
@@ -29,7 +33,7 @@ def array(kind, name, values, width=1):
     return result
 
 
-def plate(cells=CELLS, kind=7, points=POINTS, dataset="UnstructuredGrid"):
+def plate(cells=CELLS, kind=VTK_POLYGON, points=POINTS, dataset="UnstructuredGrid"):
     grid = getattr(vtkCommonDataModel, f"vtk{dataset}")()
     coordinates = core.vtkPoints()
     coordinates.SetData(array("Double", "x", np.ravel(files.in_space(points)), 3))
@@ -42,7 +46,7 @@ def plate(cells=CELLS, kind=7, points=POINTS, dataset="UnstructuredGrid"):
 
 def written(folder, grid, title="plate", xml=True):
     """Write the grid in each of VTK's encodings in turn, and yield the file's path."""
-    kind = grid.GetClassName()[3:]
+    kind = grid.GetClassName().removeprefix("vtk")
     legacy = [
         {"FileType": form, "FileVersion": version, "Header": title}
         for form, version in itertools.product((1, 2), (42, 51))
@@ -136,13 +140,15 @@ def test_strips_need_no_repair(comm, folder):
     corners = [3 * x + y for x in range(4) for y in range(2)]
     triangles = [t for i in corners for t in ([i, i + 3, i + 4], [i, i + 4, i + 1])]
     stripper = vtkFiltersCore.vtkStripper()
-    stripper.SetInputData(plate(triangles, 5, points, "PolyData"))
+    stripper.SetInputData(plate(triangles, VTK_TRIANGLE, points, "PolyData"))
     stripper.Update()
     assert stripper.GetOutput().GetNumberOfStrips() < len(triangles)
+
     # One strip for both rows, which repeats points to get from one to the other.
     lower = [i + j for i in range(0, 15, 3) for j in (1, 0)]
     upper = [i + 1 for i in lower]
-    joined = plate([[*lower, lower[-1], upper[0], *upper]], 6, points)
+    joined = plate([[*lower, lower[-1], upper[0], *upper]], VTK_TRIANGLE_STRIP, points)
+
     for grid in stripper.GetOutput(), joined:
         for path in written(folder, grid):
             data = read(comm, path)

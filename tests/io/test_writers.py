@@ -1,7 +1,8 @@
-"""What all writers of steps promise: to other jobs, after a kill, and in a long run."""
+"""The writers of time steps survive other jobs, kills, restarts and long runs."""
 
 import errno
 import fcntl
+import itertools
 import os
 import shutil
 import signal
@@ -21,7 +22,7 @@ from vem_petsc.io.storage.xml_listing import Listing
 ALONE = MPI.COMM_SELF
 WRITERS = {"u.h5": io.Checkpoint, "u.xdmf": io.XDMFFile, "u.pvd": io.VTKFile}
 HERE = Path(__file__).parent
-each_writer = pytest.mark.parametrize("name", WRITERS)
+for_all_writers = pytest.mark.parametrize("name", WRITERS)
 
 
 def function(comm=ALONE, name="u"):
@@ -34,6 +35,7 @@ def opened(path, mode, comm=ALONE):
 
 
 def write(file, u, times, value=None):
+    """Write u at each time. All its dofs are `value`, or else the time."""
     for t in times:
         u.x.array[:] = t if value is None else value
         file.write_function(u, t)
@@ -59,11 +61,12 @@ def steps(path):
 
 
 def hidden(folder):
+    """The names of the hidden files, which are the writers' locks and drafts."""
     return [path.name for path in folder.glob(".*")]
 
 
 @pytest.mark.parallel(2)
-@each_writer
+@for_all_writers
 def test_jobs_that_add_to_one_file_take_turns(comm, folder, name):
     u = function()
     path = folder / name
@@ -76,7 +79,7 @@ def test_jobs_that_add_to_one_file_take_turns(comm, folder, name):
 
 
 @pytest.mark.parallel(2)
-@each_writer
+@for_all_writers
 def test_a_job_that_is_submitted_twice_is_refused(comm, folder, name):
     u = function()
     path = folder / name
@@ -93,8 +96,8 @@ def test_a_job_that_is_submitted_twice_is_refused(comm, folder, name):
     assert steps(path) == [(0, winner), (1, winner)]
 
 
-@each_writer
-def test_a_first_write_that_fails_leaves_the_replacing_to_the_next(tmp_path, name, monkeypatch):
+@for_all_writers
+def test_the_old_file_is_replaced_only_by_a_write_that_succeeds(tmp_path, name, monkeypatch):
     def full(*_):
         raise OSError(28, "No space left on device")
 
@@ -111,7 +114,7 @@ def test_a_first_write_that_fails_leaves_the_replacing_to_the_next(tmp_path, nam
     assert steps(path) == [(2, 2)]
 
 
-@each_writer
+@for_all_writers
 def test_two_writers_in_one_process(tmp_path, name):
     u = function()
     path = tmp_path / name
@@ -127,7 +130,7 @@ def test_two_writers_in_one_process(tmp_path, name):
     assert hidden(tmp_path) == []
 
 
-@each_writer
+@for_all_writers
 @pytest.mark.parametrize("mode", "wa")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_killed_writer_leaves_no_lock_and_no_draft(tmp_path, name, mode):
@@ -135,16 +138,19 @@ def test_a_killed_writer_leaves_no_lock_and_no_draft(tmp_path, name, mode):
     u = function()
     path = tmp_path / name
 
-    def write_until_killed(calls):
+    def write_until_killed(allowed_calls):
+        calls = itertools.count()
+
         def counted(call):
             def call_or_die(*arguments):
-                if not next(calls, False):
+                if next(calls) >= allowed_calls:
                     os.kill(os.getpid(), signal.SIGKILL)
                 return call(*arguments)
 
             return call_or_die
 
-        os.replace, os.fsync = counted(os.replace), counted(os.fsync)
+        os.replace = counted(os.replace)
+        os.fsync = counted(os.fsync)
         with opened(path, mode) as file:
             write(file, u, [2])
 
@@ -152,14 +158,16 @@ def test_a_killed_writer_leaves_no_lock_and_no_draft(tmp_path, name, mode):
         with opened(path, "w") as file:
             write(file, u, [0, 1], 5)
         assert hidden(tmp_path) == []
+
         child = os.fork()
         if child == 0:
             try:
-                write_until_killed(iter([True] * count))
+                write_until_killed(count)
                 os._exit(0)
             finally:
                 os._exit(1)
         code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+
         surviving = steps(path)
         assert mode == "w" or surviving in ([(0, 5), (1, 5)], [(0, 5), (1, 5), (2, 2)])
         with opened(path, "a") as file:
@@ -168,13 +176,14 @@ def test_a_killed_writer_leaves_no_lock_and_no_draft(tmp_path, name, mode):
         assert hidden(tmp_path) == []
         if code != -signal.SIGKILL:
             break
+
     assert count > 0
     assert code == 0
     assert surviving[-1] == (2, 2)
 
 
 @pytest.mark.parametrize("name", ["u.h5", "u.xdmf"])
-def test_a_reader_waits_for_a_writer_and_is_then_told_why(tmp_path, name, monkeypatch):
+def test_a_reader_waits_for_a_writer_or_times_out(tmp_path, name, monkeypatch):
     path = tmp_path / name
     write(opened(path, "w"), function(), [0])
     whole = path.read_bytes()
@@ -184,13 +193,20 @@ def test_a_reader_waits_for_a_writer_and_is_then_told_why(tmp_path, name, monkey
         with monkeypatch.context() as patch, pytest.raises(TimeoutError, match="has been locked"):
             patch.setattr(locks, "PATIENCE", 0.0)
             opened(path, "r")
-        finish = threading.Timer(0.02, lambda: (path.write_bytes(whole), writer.close()))
+
+        def finish_writing():
+            path.write_bytes(whole)
+            writer.close()
+
+        finish = threading.Timer(0.02, finish_writing)
         finish.start()
-        assert opened(path, "r").read_mesh()
+        restored = opened(path, "r").read_mesh()
+        msh = restored.mesh if name == "u.h5" else restored
+        assert msh.topology.index_map(2).size_global == 2
         finish.join()
 
 
-def test_a_checkpoint_keeps_to_the_lock_of_hdf5(tmp_path, monkeypatch):
+def test_a_checkpoint_respects_the_lock_of_hdf5(tmp_path, monkeypatch):
     u = function()
     path = tmp_path / "u.h5"
     monkeypatch.setattr(locks, "PATIENCE", 0.0)
@@ -203,7 +219,7 @@ def test_a_checkpoint_keeps_to_the_lock_of_hdf5(tmp_path, monkeypatch):
 
 
 @pytest.mark.parallel
-@each_writer
+@for_all_writers
 def test_a_restart_replaces_the_steps_of_its_times(comm, folder, name):
     u = function(comm)
     path = folder / name
@@ -214,7 +230,7 @@ def test_a_restart_replaces_the_steps_of_its_times(comm, folder, name):
     assert len(list(folder.glob("*.vtu"))) == (4 * comm.size if name == "u.pvd" else 0)
 
 
-@each_writer
+@for_all_writers
 def test_times_are_kept_exactly(tmp_path, name):
     times = [0.0, 5e-324, 1e-9, 1.0, np.nextafter(1.0, 2), 1e9, 1e9 + 1e-6]
     u = function()
@@ -223,9 +239,9 @@ def test_times_are_kept_exactly(tmp_path, name):
     assert steps(tmp_path / name) == [(t, value) for value, t in enumerate(times)]
 
 
-@each_writer
+@for_all_writers
 def test_a_step_reads_none_of_the_earlier_ones(tmp_path, name, monkeypatch):
-    """A step's cost counts the HDF5 objects that it opens, and the XML that it parses."""
+    """A step's cost is the number of HDF5 objects that it opens, plus the XML that it parses."""
     u = function()
     counts = []
 
@@ -256,6 +272,7 @@ def test_a_series_of_an_earlier_release_is_extended_and_replaced(tmp_path, name)
     write(opened(tmp_path / name, "a"), function(), [1, 2], 7)
     assert steps(tmp_path / name) == [(0, 0), (1, 7), (2, 7)]
     assert (tmp_path / "u.xdmf").read_text().count("<Geometry") == 1
+
     shutil.copytree(HERE / "released", tmp_path / "again")
     write(opened(tmp_path / "again" / name, "w"), function(), [4])
     assert steps(tmp_path / "again" / name) == [(4, 4)]
@@ -287,7 +304,7 @@ def test_two_functions_of_one_name_and_time(tmp_path, name):
     assert steps(tmp_path / name) == [(0, 3)]
 
 
-@each_writer
+@for_all_writers
 def test_unnamed_functions_are_told_apart_when_the_file_is_opened_for_each(tmp_path, name):
     u = function(name=None)
     for _ in range(2):
@@ -298,7 +315,7 @@ def test_unnamed_functions_are_told_apart_when_the_file_is_opened_for_each(tmp_p
 
 def test_a_restart_keeps_the_other_parts_of_a_time(tmp_path):
     path = tmp_path / "u.pvd"
-    for names in "ff", "p", "ff", "p":
+    for names in ["f", "f"], ["p"], ["f", "f"], ["p"]:
         with opened(path, "a") as file:
             for name in names:
                 write(file, function(name=name), [0])
@@ -337,16 +354,18 @@ def test_a_writer_replaces_only_its_own_files(tmp_path):
     assert hidden(tmp_path) == []
 
 
-def test_damage_to_a_step_or_a_function_costs_only_that(tmp_path):
+def test_a_damaged_step_or_function_leaves_the_others_readable(tmp_path):
     u = function()
     path = tmp_path / "u.h5"
     with opened(path, "w") as file:
         write(file, function(name="p"), [0])
         write(file, u, range(4))
+
     data = bytearray(path.read_bytes())
     with h5py.File(path) as file:
         for group in "functions/0", "functions/1/1", "functions/1/3":
-            data[h5py.h5o.get_info(file[group].id).addr + 20] ^= 1
+            header_address = h5py.h5o.get_info(file[group].id).addr
+            data[header_address + 20] ^= 1
     path.write_bytes(data)
 
     with opened(path, "a") as file:
@@ -361,8 +380,8 @@ def test_damage_to_a_step_or_a_function_costs_only_that(tmp_path):
         assert steps(path) == [(0, 0), (2, 2), (3, 3)]
 
 
-def test_the_readers_of_xdmf_meet_whole_numbers_at_any_write(tmp_path, monkeypatch):
-    """The numbers are copied halfway through each write of a step, and after it."""
+def test_an_xdmf_file_can_be_read_in_the_middle_of_any_write(tmp_path, monkeypatch):
+    """The HDF5 file is copied halfway through each write of a step, and after it."""
     u = function()
     path = tmp_path / "u.xdmf"
     states = []
@@ -390,7 +409,7 @@ def test_the_readers_of_xdmf_meet_whole_numbers_at_any_write(tmp_path, monkeypat
             read()
 
 
-@each_writer
+@for_all_writers
 def test_a_file_system_without_locks_gets_a_warning(tmp_path, name, monkeypatch):
     def refuse(*_):
         raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))

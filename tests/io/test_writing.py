@@ -1,7 +1,10 @@
+"""`write_mesh`, against our own readers, VTK and meshio."""
+
 import meshio
 import numpy as np
 import pytest
 import sample_meshes as samples
+from flawed_meshes import halved
 from support import area, mesh_from_root
 from vtkmodules.vtkIOLegacy import vtkUnstructuredGridReader
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
@@ -16,9 +19,9 @@ POLYGON_FORMATS = [".vtu", ".vtk", ".obj", ".OFF"]
 def cells_in_order(msh):
     links = msh.topology.connectivity(2, 0).links
     indices = msh.topology.original_cell_index
-    local_cells = [
-        (index, msh.geometry.x[links(cell)].tolist()) for cell, index in enumerate(indices)
-    ]
+    local_cells = []
+    for cell, index in enumerate(indices):
+        local_cells.append((index, msh.geometry.x[links(cell)].tolist()))
     return sorted(msh.comm.allreduce(local_cells))
 
 
@@ -28,10 +31,11 @@ def test_a_round_trip_keeps_every_digit_and_the_order(comm, folder, suffix):
     origin = [samples.EAST, samples.NORTH]
     points = np.mgrid[:7, :7].reshape(2, -1).T + rng.uniform(0, 0.2, (49, 2)) + origin
     squares = [7 * i + j + np.array([0, 7, 8, 1]) for i, j in np.ndindex(6, 6)]
-    cells = squares[:20] + [s[half] for s in squares[20:] for half in ([0, 1, 2], [0, 2, 3])]
+    cells = squares[:20] + halved(squares[20:])
     meshes = [mesh_from_root(comm, [cells[i] for i in rng.permutation(len(cells))], points)]
     if suffix != ".msh":
         meshes.append(samples.horseshoe(comm, 1e-6 / 3))
+
     for msh in meshes:
         io.write_mesh(folder / f"maillé{suffix}", msh)
         again = io.read_mesh(folder / f"maillé{suffix}", comm).mesh
@@ -52,7 +56,10 @@ def test_vtk_reads_a_sphere_that_faces_outward(comm, folder, suffix, reader):
     for index, corners in cells_in_order(sphere):
         x = np.array([grid.GetCell(index).GetPoints().GetPoint(i) for i in range(len(corners))])
         assert sorted(x.tolist()) == sorted(corners)
-        assert np.cross(x, np.roll(x, -1, axis=0)).sum(axis=0) @ x.mean(axis=0) > 0
+        normal = np.cross(x, np.roll(x, -1, axis=0)).sum(axis=0)
+        assert normal @ x.mean(axis=0) > 0
+
+    # The file has flat faces, whose area is a little below the sphere's.
     assert 11 < area(io.read_mesh(folder / f"sphere{suffix}", comm).mesh) < 4 * np.pi
 
 
@@ -73,4 +80,5 @@ def test_a_refusal_leaves_the_old_file(comm, folder):
         io.write_mesh(folder / "new.stl", polygons)
     with pytest.raises(OSError, match="cannot write.*old.msh"):
         io.write_mesh(path / "new.obj", polygons)
-    assert (list(folder.iterdir()), path.read_bytes()) == ([path], before)
+    assert list(folder.iterdir()) == [path]
+    assert path.read_bytes() == before

@@ -25,6 +25,7 @@ MESHES = {
 
 
 def western(library, msh, dim):
+    """Tags of the value 3 + dim on the entities with x ≤ ½, made by either library."""
     entities = library.locate_entities(msh, dim, lambda x: x[0] < 0.51)
     tags = library.meshtags(msh, dim, entities, np.full(len(entities), 3 + dim, np.int32))
     tags.name = f"tags of {dim}"
@@ -32,8 +33,9 @@ def western(library, msh, dim):
 
 
 def count(tags):
-    size = tags.topology.index_map(tags.dim).size_local
-    return MPI.COMM_WORLD.allreduce(int((tags.find(3 + tags.dim) < size).sum()))
+    """The number of entities on all ranks that have the value of `western`."""
+    is_owned = tags.find(3 + tags.dim) < tags.topology.index_map(tags.dim).size_local
+    return MPI.COMM_WORLD.allreduce(int(is_owned.sum()))
 
 
 @pytest.mark.parametrize("encoding", io.XDMFFile.Encoding)
@@ -51,6 +53,7 @@ def test_meshes_and_tags_come_back(comm, folder, kind, encoding):
         again = file.read_mesh(name=msh.name)
         read_tags = [file.read_meshtags(again, tags.name) for tags in written_tags]
         assert file.read_information("unit") == "<°C>\n"
+
     assert again.geometry.dim == msh.geometry.dim
     assert measures(again)[0] == measures(msh)[0]
     assert [*map(count, read_tags)] == [*map(count, written_tags)]
@@ -64,19 +67,21 @@ def test_meshes_and_tags_come_back(comm, folder, kind, encoding):
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_dolfinx_and_we_read_each_other(comm, folder, cell):
     dolfinx = import_dolfinx()
-    libraries = (mesh, io), (dolfinx.mesh, dolfinx.io)
-    for number, ((meshes, files), (_, others)) in enumerate([libraries, libraries[::-1]]):
+    directions = (mesh, io, dolfinx.io), (dolfinx.mesh, dolfinx.io, io)
+    for number, (meshes, writing_io, reading_io) in enumerate(directions):
         msh = meshes.create_unit_square(comm, 4, 2, meshes.CellType[cell])
-        with files.XDMFFile(comm, folder / f"{number}.xdmf", "w") as file:
+        with writing_io.XDMFFile(comm, folder / f"{number}.xdmf", "w") as file:
             file.write_mesh(msh)
             for dim in 2, 1:
                 msh.topology.create_connectivity(dim, 2)
                 file.write_meshtags(western(meshes, msh, dim), msh.geometry)
-        with others.XDMFFile(comm, folder / f"{number}.xdmf", "r") as file:
+        with reading_io.XDMFFile(comm, folder / f"{number}.xdmf", "r") as file:
             msh = file.read_mesh()
             msh.topology.create_connectivity(1, 2)
             cells, edges = (file.read_meshtags(msh, f"tags of {dim}") for dim in (2, 1))
         assert (count(cells), count(edges)) == ((8, 16) if cell == "triangle" else (4, 12))
+
+    # The last mesh is ours, and was read from DOLFINx's file.
     assert integral(1 * dx(5, domain=msh, subdomain_data=cells)) == approx(0.5)
     assert integral(1 * ds(4, domain=msh, subdomain_data=edges)) == approx(2)
 
@@ -89,6 +94,7 @@ def test_tags_from_a_second_file_follow_the_repairs(comm, folder):
         data = {"other": [[9] * 5], "name_to_read": [[1, 1, 2, 2, 2]]}
         meshio.Mesh(points, {"triangle": cells}, cell_data=data).write(folder / "mesh.xdmf")
         meshio.Mesh(points, {"line": [[1, 2]]}, cell_data={"a": [[7]]}).write(folder / "mt.xdmf")
+
     with io.XDMFFile(comm, folder / "mesh.xdmf", "r") as file:
         with pytest.raises(MeshError, match="mesh.xdmf: .*no mesh named 'mesh'.*has 'Grid'"):
             file.read_mesh()
@@ -111,6 +117,7 @@ def test_a_series_is_extended_and_opens_in_vtk_and_meshio(comm, folder):
             file.write_mesh(msh)
             for t in times:
                 file.write_function(interpolated(W, ufl.as_vector([t, x[0] + t, x[1]])), t)
+
     data = read(comm, folder / "a.xdmf")
     x = ufl.SpatialCoordinate(data.mesh)
     assert fem.errornorm(data.point_data["f_1"], ufl.as_vector([x[0] + 1.5, x[1], 0])) < 1e-12
@@ -142,7 +149,7 @@ def test_each_step_keeps_its_own_mesh(comm, folder):
     assert (values["f"] == points[:, :1]).all()
 
 
-def test_a_surface_over_a_plane_mesh_of_the_file_is_appended(comm, folder):
+def test_a_surface_is_not_taken_for_the_plane_mesh_below_it(comm, folder):
     saddle = surface.Chart(lambda s: (s[0], s[1], s[0] * s[1]))
     plane, hill = (mesh.create_unit_square(comm, 2, 2, chart=chart) for chart in (None, saddle))
     hill.name = "hill"
@@ -154,7 +161,8 @@ def test_a_surface_over_a_plane_mesh_of_the_file_is_appended(comm, folder):
 def test_each_array_of_a_series_has_its_last_values(comm, folder):
     if comm.rank == 0:
         with meshio.xdmf.TimeSeriesWriter(folder / "a.xdmf", data_format="XML") as writer:
-            writer.write_points_cells(np.tril(np.ones((3, 2)), -1), [("triangle", [[0, 1, 2]])])
+            points = np.array([(0, 0), (1, 0), (1, 1)], float)
+            writer.write_points_cells(points, [("triangle", [[0, 1, 2]])])
             writer.write_data(0.0, point_data={"a": np.zeros(3), "b": np.full(3, 2.0)})
             writer.write_data(1.0, point_data={"a": np.ones(3)})
     arrays = read(comm, folder / "a.xdmf").point_data
