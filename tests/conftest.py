@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-import h5py  # noqa: F401 - After dolfinx.fem.petsc, it would bind to DOLFINx's HDF5 and fail.
+import h5py  # noqa: F401 - If imported after DOLFINx, h5py binds to DOLFINx's HDF5 and fails.
 import pytest
 from hypothesis import settings
 from mpi4py import MPI
@@ -35,10 +35,11 @@ def pytest_configure(config):
 
 
 def keep_to_one_core(worker, workers):
-    """Where no core is spare, let the ranks that a worker starts take turns on that worker's core.
+    """If there is one pytest worker for each core, pin the worker and its ranks to one core.
 
-    A waiting rank then hands the core to the next at once. If all competed for all cores, it would
-    have to spin or to sleep, and both are slower. The settings are those of MPICH 5.
+    A waiting rank then yields that core to the next rank at once. If the ranks of all workers
+    competed for all cores, it would have to spin or to sleep, and both are slower. The environment
+    variables are those of MPICH 5.
     """
     vendor, version = MPI.get_vendor()
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
@@ -102,7 +103,7 @@ def public_data():
 
 @pytest.fixture
 def always_multigrid(monkeypatch):
-    """Let small meshes serve for the tests of the multigrid."""
+    """Make the default solver choose multigrid even on small meshes."""
     direct = "vem_petsc.fem.petsc.preconditioners.direct"
     monkeypatch.setattr(f"{direct}.SMALL", 0)
     monkeypatch.setattr(f"{direct}._CHEAP", (0, 0))

@@ -14,10 +14,12 @@ SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1.0]])
 
 
 def points_of(z):
+    """Complex numbers as points of the plane."""
     return np.stack([np.real(z), np.imag(z)], axis=-1)
 
 
 def quarter(nodes):
+    """A quarter of the unit disk, with so many nodes on its arc."""
     return shapely.Polygon(points_of(np.r_[0, np.exp(0.5j * np.pi * np.linspace(0, 1, nodes))]))
 
 
@@ -25,8 +27,9 @@ def coast(corners, seed=0):
     """A rough closed line, with detail at every scale."""
     rng = np.random.default_rng(seed)
     modes = np.arange(1, corners // 2)
-    waves = np.fft.irfft(np.r_[0, np.exp(7j * rng.random(len(modes))) / modes**1.2], corners)
-    return points_of(np.exp(0.1 * corners * waves + 2j * np.pi * np.arange(corners) / corners))
+    amplitudes = np.exp(7j * rng.random(len(modes))) / modes**1.2
+    log_radii = 0.1 * corners * np.fft.irfft(np.r_[0, amplitudes], corners)
+    return points_of(np.exp(log_radii + 2j * np.pi * np.arange(corners) / corners))
 
 
 def raster(size, seed):
@@ -37,9 +40,8 @@ def raster(size, seed):
 
 def _spiral():
     t = np.linspace(1, 14, 60)
-    return shapely.LineString(points_of(t * np.exp(1j * t))).buffer(
-        1, cap_style="flat", quad_segs=1
-    )
+    centre_line = shapely.LineString(points_of(t * np.exp(1j * t)))
+    return centre_line.buffer(1, cap_style="flat", quad_segs=1)
 
 
 SHAPES = {
@@ -70,18 +72,17 @@ def random_shape(seed):
     rng = np.random.default_rng(seed)
     box = shapely.box(0, 0, 1, 1)
     turns = (np.arange(20) + 0.4 * rng.random(20)) / 20
-    spots = shapely.buffer(
-        shapely.points(rng.random((12, 2))), 10 ** rng.uniform(-3, -1, 12), quad_segs=2
-    )
+    centres = shapely.points(rng.random((12, 2)))
+    holes = shapely.buffer(centres, 10 ** rng.uniform(-3, -1, 12), quad_segs=2)
     path = shapely.LineString(1.4 * rng.random((5, 2)) - 0.2)
-    shape = [
-        shapely.Polygon(points_of(rng.uniform(0.05, 1, 20) * np.exp(2j * np.pi * turns))),
-        shapely.Polygon(coast(100, seed) * [1, 10 ** rng.uniform(-3, 0)]),
-        box - shapely.union_all(spots),
-        box - path.buffer(10 ** rng.uniform(-6, -2), quad_segs=1),
-        path.buffer(10 ** rng.uniform(-3, -1), quad_segs=1),
-        raster(6, seed),
-    ][seed % 6]
+
+    star = shapely.Polygon(points_of(rng.uniform(0.05, 1, 20) * np.exp(2j * np.pi * turns)))
+    flattened_coast = shapely.Polygon(coast(100, seed) * [1, 10 ** rng.uniform(-3, 0)])
+    perforated_box = box - shapely.union_all(holes)
+    cracked_box = box - path.buffer(10 ** rng.uniform(-6, -2), quad_segs=1)
+    ribbon = path.buffer(10 ** rng.uniform(-3, -1), quad_segs=1)
+    shape = [star, flattened_coast, perforated_box, cracked_box, ribbon, raster(6, seed)][seed % 6]
+
     scale, shift = [(1, 0), (1e-6, 0), (1e3, [4e5, 5e6])][seed // 6 % 3]
     return shapely.transform(shape, lambda points: scale * points + shift)
 
@@ -118,6 +119,7 @@ def curved_cells():
 
 
 def least_cells(shape):
+    """A mesh needs one cell for each piece of the shape, and two if the piece has holes."""
     return sum(1 + bool(part.interiors) for part in shapely.get_parts(shape))
 
 
@@ -127,19 +129,22 @@ def side_lengths(polygons):
 
 def roundness(polygons):
     """Area over diameter squared: 0.65 for a regular hexagon, 0.5 for a square."""
-    squares = np.zeros(len(polygons))
+    squared_diameters = np.zeros(len(polygons))
     others = polygons.following
     for _ in range(polygons.sizes.max(initial=0) // 2):
-        gaps = ((polygons.corners[others] - polygons.corners) ** 2).sum(axis=1)
-        np.maximum.at(squares, polygons.owners, gaps)
+        squared_distances = ((polygons.corners[others] - polygons.corners) ** 2).sum(axis=1)
+        np.maximum.at(squared_diameters, polygons.owners, squared_distances)
         others = polygons.following[others]
-    return polygons.areas() / squares
+    return polygons.areas() / squared_diameters
 
 
 def check_cells(cells, area, perimeter, tolerance=1e-12):
     """The cells are conforming, can be integrated over, and have this area and this boundary."""
     polygons = cells.polygons
-    assert np.unique(cells.edge_keys(), axis=0, return_counts=True)[1].max() <= 2
+    _, cells_per_edge = np.unique(cells.edge_keys(), axis=0, return_counts=True)
+    assert cells_per_edge.max() <= 2
+
+    # All cells put a vertex in the same place.
     places = np.zeros((cells.vertices.max() + 1, 2))
     places[cells.vertices] = polygons.corners
     assert np.abs(places[cells.vertices] - polygons.corners).max() <= 1e-15 * np.abs(places).max()
@@ -149,9 +154,11 @@ def check_cells(cells, area, perimeter, tolerance=1e-12):
     length = (np.linalg.norm(tangents, axis=-1) @ weights).sum() / 2
     assert abs(length / perimeter - 1) < tolerance
     assert abs(polygons.areas().sum() / area - 1) < tolerance
+
     patches, offsets = cut_into_patches(polygons)
     assert np.diff(offsets).min() > 0
-    assert np.allclose(np.add.reduceat(patches.areas(), offsets[:-1]), polygons.areas(), 1e-9, 0)
+    areas_from_patches = np.add.reduceat(patches.areas(), offsets[:-1])
+    assert np.allclose(areas_from_patches, polygons.areas(), rtol=1e-9, atol=0)
 
 
 def check_mesh_of(shape, cells):
@@ -166,13 +173,14 @@ def check_mesh_of(shape, cells):
 
 
 def check_round_mesh(region, cells):
-    is_disk = isinstance(region, mesh.Disk)
-    angle = 2 * np.pi if is_disk else region.angle
+    """The cells tile a disk or a sector, and have the sector's three corners."""
     radius = region.radius
-    check_cells(cells, angle * radius**2 / 2, radius * (angle + 2 * (not is_disk)))
-    if not is_disk:
-        for corner in [0, 1, np.exp(1j * angle)]:
-            assert np.abs(cells.polygons.corners @ [1, 1j] / radius - corner).min() < 1e-15
+    if isinstance(region, mesh.Disk):
+        check_cells(cells, np.pi * radius**2, 2 * np.pi * radius)
+        return
+    check_cells(cells, region.angle * radius**2 / 2, radius * (region.angle + 2))
+    for corner in [0, 1, np.exp(1j * region.angle)]:
+        assert np.abs(cells.polygons.corners @ [1, 1j] / radius - corner).min() < 1e-15
 
 
 REGIONS = {name: region_from_shapely(shape) for name, shape in SHAPES.items()}

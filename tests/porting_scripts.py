@@ -1,4 +1,7 @@
-"""Scripts for DOLFINx that do what its best-known demos do. Each leaves some `figures`."""
+"""Scripts for DOLFINx that do what its best-known demos do.
+
+Each script follows `HEAD`, and ends with a list `figures` of the results that are compared.
+"""
 
 HEAD = """
 import numpy as np
@@ -21,10 +24,12 @@ def boundary(V, marker):
     return fem.locate_dofs_topological(V, 1, mesh.locate_entities_boundary(msh, 1, marker))
 
 def probe(u, point):
-    msh, x = u.function_space.mesh, np.array([[*point, 0.0]])
+    msh = u.function_space.mesh
+    x = np.array([[*point, 0.0]])
     near = geometry.compute_collisions_points(geometry.bb_tree(msh, 2), x)
     cells = geometry.compute_colliding_cells(msh, near, x).links(0)
-    return max(comm.allgather(u.eval(x, cells[:1]) if len(cells) else []), key=len)
+    local_value = u.eval(x, cells[:1]) if len(cells) else []
+    return max(comm.allgather(local_value), key=len)
 """
 
 HEAT = """
@@ -34,7 +39,9 @@ uh = fem.Function(V, name="u")
 uh.interpolate(lambda x: np.exp(-3 * (x[0] ** 2 + x[1] ** 2)))
 bc = fem.dirichletbc(PETSc.ScalarType(0.1), boundary(V, lambda x: x[0] > -9), V)
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-a, L = fem.form((u * v + 0.05 * inner(grad(u), grad(v))) * dx), fem.form(uh * v * dx)
+
+a = fem.form((u * v + 0.05 * inner(grad(u), grad(v))) * dx)
+L = fem.form(uh * v * dx)
 A = petsc.assemble_matrix(a, bcs=[bc], constants=None)
 A.assemble()
 solver = PETSc.KSP().create(comm)
@@ -65,7 +72,9 @@ W = fem.functionspace(msh, mixed_element([linear, linear]))
 new, old = fem.Function(W), fem.Function(W)
 new.sub(0).interpolate(lambda x: 0.6 + 0.05 * np.cos(2 * np.pi * x[0]) * np.cos(np.pi * x[1]))
 new.x.scatter_forward()
-(c, mu), (q, v) = ufl.split(new), ufl.TestFunctions(W)
+
+c, mu = ufl.split(new)
+q, v = ufl.TestFunctions(W)
 c = ufl.variable(c)
 F = (c - ufl.split(old)[0]) * q * dx + 2e-4 * inner(grad(mu), grad(q)) * dx
 F += (mu - ufl.diff(10 * c**2 * (1 - c) ** 2, c)) * v * dx - 0.05 * inner(grad(c), grad(v)) * dx
@@ -73,6 +82,7 @@ options = {"snes_linesearch_type": "none", "snes_stol": 1e-9, "snes_rtol": 0, "s
 problem = petsc.NonlinearProblem(
     F, new, petsc_options_prefix="ch_", petsc_options=options, entity_maps=None
 )
+
 file = io.XDMFFile(comm, "ch/phase.xdmf", "w")
 file.write_mesh(msh)
 for step in range(4):
@@ -92,10 +102,13 @@ stress = lambda w: 2 * ufl.sym(grad(w)) + 1.5 * div(w) * ufl.Identity(2)
 cells = np.arange(len(msh.geometry.dofmaps[0]), dtype=np.int32)
 E = fem.Function(fem.functionspace(msh, ("DG", 0)))
 E.x.array[:] = np.where(mesh.compute_midpoints(msh, 2, cells)[:, 0] < 1, 3, 1)
-a, L = fem.form(E * inner(stress(u), grad(v)) * dx), fem.form(-v[1] * dx)
+
+a = fem.form(E * inner(stress(u), grad(v)) * dx)
+L = fem.form(-v[1] * dx)
 bc = fem.dirichletbc(np.zeros(2, E.dtype), boundary(V, lambda x: x[0] < 1e-9), V=V)
-A, b = petsc.assemble_matrix(a, bcs=[bc]), petsc.assemble_vector(L)
+A = petsc.assemble_matrix(a, bcs=[bc])
 A.assemble()
+b = petsc.assemble_vector(L)
 petsc.apply_lifting(b, [a], bcs=[[bc]])
 b.ghostUpdate(addv=PETSc.InsertMode.ADD, mode=PETSc.ScatterMode.REVERSE)
 bc.set(b.array_w)
@@ -109,7 +122,9 @@ for i in range(2):
 la.orthonormalize(motions)
 assert la.is_orthonormal(motions)
 A.setNearNullSpace(PETSc.NullSpace().create(vectors=[motion.petsc_vec for motion in motions]))
-solver, uh = PETSc.KSP().create(comm), fem.Function(V)
+
+uh = fem.Function(V)
+solver = PETSc.KSP().create(comm)
 solver.setOperators(A)
 solver.setTolerances(rtol=1e-10)
 solver.getPC().setType("gamg")
@@ -135,7 +150,9 @@ Q = fem.functionspace(msh, element("Lagrange", msh.basix_cell(), 1))
 lid = fem.Function(V)
 lid.interpolate(lambda x: np.stack([np.sin(np.pi * x[0]) ** 2 * (x[1] > 0.999), 0 * x[1]]))
 bcs = [fem.dirichletbc(lid, boundary(V, lambda x: x[0] > -1))]
-u, p, v, q = ufl.TrialFunction(V), ufl.TrialFunction(Q), ufl.TestFunction(V), ufl.TestFunction(Q)
+
+u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+p, q = ufl.TrialFunction(Q), ufl.TestFunction(Q)
 a = [[inner(grad(u), grad(v)) * dx, p * div(v) * dx], [div(u) * q * dx, None]]
 L = [inner(fem.Constant(msh, np.zeros(2)), v) * dx, ufl.ZeroBaseForm((q,))]
 uh, ph = fem.Function(V), fem.Function(Q)
@@ -144,6 +161,7 @@ problem = petsc.LinearProblem(
     a, L, u=[uh, ph], P=[[a[0][0], None], [None, p * q * dx]], kind="nest", bcs=bcs,
     petsc_options_prefix="stokes_", petsc_options=options | {"pc_fieldsplit_type": "additive"},
 )
+
 constant = petsc.create_vector(fem.extract_function_spaces(problem.L), "nest")
 constant.getNestSubVecs()[0].set(0.0)
 constant.getNestSubVecs()[1].set(1.0)
@@ -163,7 +181,8 @@ MIXED_POISSON = """
 msh = mesh.create_unit_square(comm, 24, 24, mesh.CellType.quadrilateral, dtype=default_real_type)
 V = fem.functionspace(msh, element("RTCF", msh.basix_cell(), 1))
 Q = fem.functionspace(msh, element("DQ", msh.basix_cell(), 0))
-W, x = ufl.MixedFunctionSpace(V, Q), ufl.SpatialCoordinate(msh)
+W = ufl.MixedFunctionSpace(V, Q)
+x = ufl.SpatialCoordinate(msh)
 (sigma, u), (tau, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
 a = ufl.extract_blocks((inner(sigma, tau) + u * div(tau) + div(sigma) * v) * dx)
 L = [ufl.ZeroBaseForm((tau,)), -8 * ufl.exp(-30 * ((x[0] - 0.4) ** 2 + (x[1] - 0.5) ** 2)) * v * dx]
@@ -175,7 +194,9 @@ inflow = fem.Function(V)
 cells = mesh.compute_incident_entities(msh.topology, top, 1, 2)
 inflow.interpolate(lambda x: np.vstack([0 * x[0], np.sin(4 * x[0])]), cells)
 bcs = [fem.dirichletbc(inflow, fem.locate_dofs_topological(V, 1, top))]
-flux, uh = fem.Function(V, name="flux"), fem.Function(Q, name="u")
+
+flux = fem.Function(V, name="flux")
+uh = fem.Function(Q, name="u")
 options = {"ksp_type": "gmres", "ksp_rtol": 1e-9, "pc_type": "fieldsplit"}
 problem = petsc.LinearProblem(
     a, L, u=[flux, uh], P=P, kind="nest", bcs=bcs, petsc_options_prefix="mixed_",

@@ -7,7 +7,8 @@ from support import mesh_from_root
 
 from vem_petsc import mesh, surface
 
-EAST, NORTH = 5e5, 5e6
+EAST = 5e5
+NORTH = 5e6
 
 
 def horseshoe(comm, scale=1.0, origin=(0.0, 0.0)):
@@ -18,7 +19,7 @@ def horseshoe(comm, scale=1.0, origin=(0.0, 0.0)):
 
 
 def single_cell(comm):
-    """All ranks but one are empty."""
+    """The unit square as one cell, so all ranks but one are empty."""
     return mesh_from_root(comm, [[0, 1, 2, 3]], [[0, 0], [1, 0], [1, 1], [0, 1]])
 
 

@@ -20,23 +20,27 @@ ROOT = Path(__file__).parents[1]
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or shutil.which("mpirun")
 IS_OLDEST_STACK = PETSc.Sys.getVersion() < (3, 19)
 
-# A worker inherits these from pytest's own Open MPI, and with them mpirun would refuse to start.
-OF_A_JOB = "PMIX_", "ORTE_", "OMPI_APP_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix"
+# Open MPI sets environment variables with these prefixes. If mpirun inherits them, it won't start.
+JOB_VARIABLES = "PMIX_", "ORTE_", "OMPI_APP_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix"
 
 needs_dirk = pytest.mark.skipif(
-    not hasattr(PETSc.TS.Type, "DIRK"), reason="it expects TR-BDF2, or steppers as recent"
+    not hasattr(PETSc.TS.Type, "DIRK"), reason="this PETSc is too old to have TR-BDF2"
 )
 one_rank_only = pytest.mark.parallel(1)  # For a long test in a file that is marked `parallel`.
 needs_mumps = pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("mumps"), reason="no MUMPS")
 
 
 def run_python(*arguments, ranks=1, cwd=ROOT, env=None, timeout=560, check=True):
-    """Run Python in new processes, and return all that they print."""
+    """Run Python in new processes, and return all that they print.
+
+    The run must succeed, or with `check=False` it must fail.
+    """
+    inherited = {key: os.environ[key] for key in os.environ if not key.startswith(JOB_VARIABLES)}
     launcher = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
     with subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env={k: v for k, v in os.environ.items() if not k.startswith(OF_A_JOB)} | (env or {}),
+        env=inherited | (env or {}),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
@@ -72,6 +76,7 @@ def import_dolfinx():
 
 
 def mesh_from_root(comm, cells, points, **options):
+    """A mesh from arrays that only rank 0 passes on."""
     arrays = (cells, points) if comm.rank == 0 else ([], np.zeros((0, np.shape(points)[1])))
     return mesh.create_mesh(comm, *arrays, **options)
 
@@ -112,11 +117,13 @@ def solve_dirichlet(V, exact, load=None):
 
 
 def spectrum(msh, k, count, is_clamped=False):
-    """The lowest eigenvalues of the Laplacian, without the zero of a surface that is free."""
+    """The Laplacian's lowest eigenvalues. Without Dirichlet conditions, the zero is left out."""
     pytest.importorskip("slepc4py")
     V = fem.functionspace(msh, ("VEM", k))
     bcs = [boundary_condition(V, 0.0)] if is_clamped else []
-    values, _ = EigenProblem(stiffness(V), mass(V), bcs=bcs).solve(count + (not is_clamped))
+    values, _ = EigenProblem(stiffness(V), mass(V), bcs=bcs).solve(
+        count if is_clamped else count + 1
+    )
     return np.array(values[-count:])
 
 

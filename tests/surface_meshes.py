@@ -13,25 +13,26 @@ from vem_petsc.utilities.arrays import offsets_of
 
 def surface_mesh(comm, faces, points, midpoints=None, centers=None, level_set=None):
     """A mesh that has not been repaired. `midpoints` has a list of points for each face."""
-    mine = np.arange(len(faces))[comm.rank :: comm.size]
-    vertices = np.array([v for f in mine for v in faces[f]], np.int64)
+    local_faces = np.arange(len(faces))[comm.rank :: comm.size]
+    vertices = np.array([vertex for face in local_faces for vertex in faces[face]], np.int64)
     corners = np.asarray(points, float)[vertices]
-    offsets = offsets_of([len(faces[f]) for f in mine])
+    offsets = offsets_of([len(faces[face]) for face in local_faces])
+    sides = np.arange(len(vertices))
     bends = np.zeros((len(vertices), 0, 3))
-    share = Faces(offsets, vertices, corners, bends, np.arange(len(vertices)), mine, mine)
+    share = Faces(offsets, vertices, corners, bends, sides, local_faces, local_faces)
 
-    bubbles = np.zeros((len(mine), 1, 3))
+    bubbles = np.zeros((len(local_faces), 1, 3))
     if midpoints is not None:
-        middles = np.reshape([x for f in mine for x in midpoints[f]], (-1, 3))
+        middles = np.reshape([x for face in local_faces for x in midpoints[face]], (-1, 3))
         bends = (middles - (corners + share.ahead(corners)) / 2)[:, None]
     if centers is not None:
         square = Lattice(4, 2)
         blend = square.blended(
             corners.reshape(-1, 4, 3), bends.reshape(-1, 4, 1, 3), square.interior
         )
-        bubbles = np.asarray(centers)[mine, None] - blend
+        bubbles = np.asarray(centers)[local_faces, None] - blend
 
-    shapes = FaceShapes(bends, bubbles, np.zeros(len(mine), bool))
+    shapes = FaceShapes(bends, bubbles, np.zeros(len(local_faces), bool))
     return build_mesh(comm, *surface_cells(comm, share, shapes, level_set))
 
 
@@ -39,11 +40,12 @@ def spiral(count):
     """Points spread evenly over the unit sphere."""
     z = 1 - (2 * np.arange(count) + 1) / count
     angle = np.pi * (3 - 5**0.5) * np.arange(count)
-    return np.column_stack([np.sqrt(1 - z * z) * f(angle) for f in (np.cos, np.sin)] + [z])
+    radius = np.sqrt(1 - z * z)
+    return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), z])
 
 
 def sphere_triangles(count):
-    """About `count` triangles that run either way."""
+    """About `count` triangles on the unit sphere, whose orientations are mixed."""
     points = spiral(count // 2 + 2)
     return scipy.spatial.ConvexHull(points).simplices, points
 
@@ -58,7 +60,7 @@ def irregular_sphere(count, seed=0):
 
 
 def sphere_polygons(count):
-    """Warped polygons: the triangles' dual, with its corners on the sphere."""
+    """`count` warped polygons. Their corners are the triangles' centroids, moved to the sphere."""
     diagram = scipy.spatial.SphericalVoronoi(spiral(count))
     diagram.sort_vertices_of_regions()
     triangles = [[] for _ in diagram.vertices]
@@ -75,12 +77,12 @@ def grid(nx, ny, shape, jitter=0.0):
     noise = jitter * np.random.default_rng(0).uniform(-1, 1, (2, nx - 1, ny - 1))
     u[1:-1, 1:-1] += noise[0] / nx
     v[1:-1, 1:-1] += noise[1] / ny
-    first = np.arange(u.size).reshape(u.shape)[:-1, :-1].reshape(-1, 1)
-    return first + [0, ny + 1, ny + 2, 1], np.column_stack(shape(u.ravel(), v.ravel()))
+    lower_left = np.arange(u.size).reshape(u.shape)[:-1, :-1].reshape(-1, 1)
+    return lower_left + [0, ny + 1, ny + 2, 1], np.column_stack(shape(u.ravel(), v.ravel()))
 
 
 def edge_mismatch(msh):
-    """How far apart the faces of an edge put the points with the same parameter."""
+    """The largest gap between the cells that share an edge, at equal parameters along it."""
     cells = msh.geometry.cells
     t = np.linspace(0, 1, 7)
     sides = np.arange(len(cells.vertices))

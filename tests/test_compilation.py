@@ -51,14 +51,14 @@ def run(tmp_path):
     return run
 
 
-def edit_in_no_time(path, old, new):
-    """Change a file's contents but not its time, as building an image does."""
+def edit_keeping_the_timestamp(path, old, new):
+    """Change a file's contents but not its timestamp, as building an image does."""
     before = path.stat()
     path.write_text(path.read_text().replace(old, new))
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
 
 
-def test_a_change_of_contents_is_noticed_and_one_of_time_is_not(run, tmp_path):
+def test_new_contents_are_compiled_and_a_new_timestamp_is_not(run, tmp_path):
     assert "[8 -4," in run()
     os.utime(tmp_path / "program.py", (1, 1))
     assert COMPILING not in run()
@@ -80,9 +80,10 @@ def test_a_change_in_an_inlined_function_is_noticed(tmp_path):
         "Kernel.registry.clear()\n"
         "print([kernel(numba.int64)(lambda n: shift(n))(4)])\n"
     )
+
     variables = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     assert "[5]" in run_python("program.py", cwd=tmp_path, env=variables)
-    edit_in_no_time(inlined, "n + 1", "n + 10")
+    edit_keeping_the_timestamp(inlined, "n + 1", "n + 10")
     assert "[14]" in run_python("program.py", cwd=tmp_path, env=variables)
 
 
@@ -91,7 +92,7 @@ def test_an_edit_during_a_run_does_not_spoil_the_next(run):
     assert "[9 -4," in run()
 
 
-def test_ranks_mend_a_damaged_cache_once_between_them(run, tmp_path):
+def test_only_one_rank_compiles_a_damaged_cache_again(run, tmp_path):
     assert COMPILING in run()
 
     (index,) = tmp_path.glob("cache/*/*/*negate*.nbi")
@@ -123,6 +124,8 @@ def test_a_read_only_installation_finds_a_cache(tmp_path, monkeypatch):
     monkeypatch.setattr(compilation, "_PACKAGE", blocked)
     monkeypatch.setattr(compilation.numba.config, "CACHE_DIR", "")
     monkeypatch.setattr(compilation.tempfile, "tempdir", str(tmp_path))
+
+    # The user's cache folder is tried first, and then the folder for temporary files.
     for home, expected in ((tmp_path, "vem-petsc"), (blocked, f"vem-petsc-{os.getuid()}")):
         monkeypatch.setenv("XDG_CACHE_HOME", str(home))
         roots = filter(compilation._is_writable, compilation._cache_roots())

@@ -20,7 +20,7 @@ def code_blocks(page, language):
 
 
 def complete_programs():
-    """The Python blocks that import all they need, by name. Such a block imports MPI."""
+    """The Python blocks that run by themselves, by name. These are the blocks that import MPI."""
     programs = {}
     for page in [README, *MANUAL]:
         if page.stem == "tutorial":  # The tutorial has a test of its own.
@@ -39,6 +39,8 @@ PROGRAMS = complete_programs()
 def test_a_complete_program_runs(name, tmp_path, monkeypatch):
     if "dolfinx" in PROGRAMS[name]:
         import_dolfinx()
+    if "EigenProblem" in PROGRAMS[name]:
+        pytest.importorskip("slepc4py")
     (tmp_path / "meshes").symlink_to(ROOT / "meshes")
     monkeypatch.chdir(tmp_path)
 
@@ -51,7 +53,7 @@ def test_the_tutorial_runs_from_its_first_command_to_its_last(tmp_path):
     """The installation is left out, and parallel commands get two ranks."""
     page = DOCS / "tutorial.md"
     commands = re.findall(r"(?m)^(mpirun -n \d+ )?python (.*?)(?: +#.*)?$", page.read_text())
-    (_, copy_demos), *later_commands = commands
+    (_, copy_demos), *later_commands = commands  # Each is a launcher and Python's arguments.
 
     output = run_python(*copy_demos.split(), cwd=tmp_path)
     folder = tmp_path / "start"

@@ -15,7 +15,7 @@ print([name for name in unused.split() if name in sys.modules])
     assert "[]" in run_python("-c", program, cwd=ROOT)
 
 
-def test_the_deferred_modules_are_attributes_and_hold_no_kernels():
+def test_io_and_plot_are_imported_on_first_use_and_add_no_kernels():
     program = """
 import vem_petsc
 from vem_petsc.kernels.compilation import Kernel

@@ -1,3 +1,5 @@
+"""The commands and the scripts that install the package, and that check an installation."""
+
 import os
 import re
 import subprocess
@@ -15,6 +17,7 @@ def test_the_demos_are_copied_but_never_over_a_users_changes(tmp_path):
     copy = tmp_path / "new folder" / "demo_sphere.py"
     assert copy.read_text() == (ROOT / "demos" / copy.name).read_text()
     assert (copy.parent / "meshes" / "plate.msh").exists()
+
     copy.write_text("mine")
     assert "--force" in run_python(*command, check=False)
     assert copy.read_text() == "mine"
@@ -26,6 +29,7 @@ def test_info_tells_a_working_mpirun_from_a_foreign_one(tmp_path):
     assert "PETSc" in output
     assert "mpirun works" in output
 
+    # The mpirun of another MPI starts two copies that do not know of each other.
     (tmp_path / "mpirun").write_text('#!/bin/sh\nshift 2\n"$@"\n"$@"\n')
     (tmp_path / "mpirun").chmod(0o755)
     environment = {"PATH": f"{tmp_path}{os.pathsep}{path}"}
@@ -42,8 +46,10 @@ def test_the_environment_file_leaves_pip_no_dependency_to_install():
     extras = project["optional-dependencies"]
     pins = dict(re.findall(r"- ([\w-]+)=([\d.]+)", (ROOT / "environment.yml").read_text()))
     conda_names = {"gmsh": "python-gmsh", "matplotlib": "matplotlib-base"}
-    for needed in map(Requirement, project["dependencies"] + extras["netcdf"] + extras["terrain"]):
-        assert pins[conda_names.get(needed.name, needed.name.lower())] in needed.specifier
+    requirements = project["dependencies"] + extras["netcdf"] + extras["terrain"]
+    for requirement in map(Requirement, requirements):
+        conda_name = conda_names.get(requirement.name, requirement.name.lower())
+        assert pins[conda_name] in requirement.specifier
 
 
 @pytest.fixture

@@ -39,22 +39,20 @@ def say_row(name, k, quantity, order, entries):
     say(f"{name:<{NAME_WIDTH}}  {k}  {quantity:<12}{order:<7}{columns}")
 
 
-def attempt(formulation, k, cells, sizes):
-    """The convergence of each quantity, or the exception that took its place."""
-    try:
-        return measure(formulation, k, cells, sizes)
-    except Exception as exception:  # The table goes on, and reports it below the rows.
-        return exception
-
-
 def compare(name, k, kinds, sizes):
     """Print the rows of one formulation at one order, and return the cells on which it fails."""
     formulation = FORMULATIONS[name]
-    suitable = [cells for cells in kinds if suits(formulation, cells)]
-    outcomes = {cells: attempt(formulation, k, cells, sizes) for cells in suitable}
-    results = {cells: outcome for cells, outcome in outcomes.items() if isinstance(outcome, dict)}
-    exceptions = {cells: outcome for cells, outcome in outcomes.items() if cells not in results}
+    results = {}
+    exceptions = {}
+    for cells in kinds:
+        if not suits(formulation, cells):
+            continue
+        try:
+            results[cells] = measure(formulation, k, cells, sizes)
+        except Exception as exception:  # The table goes on, and reports it below the rows.
+            exceptions[cells] = exception
 
+    # A result is a failure where a refusal is expected.
     failed = {cells for cells in results if expected_refusal(formulation, k, cells)}
     first_result = next(iter(results.values()), {})
     for quantity, first in first_result.items():
@@ -120,7 +118,9 @@ def main():
     say_row("formulation", "k", "error", "order", options.cells)
     for name in names:
         formulation = FORMULATIONS[name]
-        orders = [formulation.tested] if options.tested else options.orders or formulation.orders
+        orders = options.orders or formulation.orders
+        if options.tested:
+            orders = [formulation.tested]
         for k in orders:
             if k < formulation.orders.start:
                 continue

@@ -24,7 +24,9 @@ def nitsche(square, k):
     """Poisson's equation, with Dirichlet values by Nitsche's symmetric method."""
     V = square.space(("Lagrange", k))
     u, v = TrialFunction(V), TestFunction(V)
-    n, h, ds = square.n, square.h, square.ds
+    n = square.n
+    h = square.h
+    ds = square.ds
     exact = scalar_field(square.x)
 
     F = (dot(grad(u), grad(v)) + div(grad(exact)) * v) * dx
@@ -39,7 +41,8 @@ def penalty_free_nitsche(square, k):
     """Poisson's equation, by Nitsche's skew-symmetric method without a penalty."""
     V = square.space(("Lagrange", k))
     u, v = TrialFunction(V), TestFunction(V)
-    n, ds = square.n, square.ds
+    n = square.n
+    ds = square.ds
     exact = scalar_field(square.x)
 
     a = dot(grad(u), grad(v)) * dx
@@ -54,7 +57,9 @@ def robin(square, k):
     """Variable diffusion, with κ ∂u/∂n + αu = g on the whole boundary."""
     V = square.space(("Lagrange", k))
     u, v = TrialFunction(V), TestFunction(V)
-    x, n, ds = square.x, square.n, square.ds
+    x = square.x
+    n = square.n
+    ds = square.ds
     exact = scalar_field(x)
     kappa = 1 + x[0] * x[1]
     alpha = 2 + x[0]
@@ -71,7 +76,8 @@ def wentzell(square, k):
     """Poisson's equation, with diffusion along the top: ∂u/∂n − ∂²u/∂t² = g."""
     V = square.space(("Lagrange", k))
     u, v = TrialFunction(V), TestFunction(V)
-    n, ds = square.n, square.ds
+    n = square.n
+    ds = square.ds
     t = perp(n)
     exact = scalar_field(square.x)
 
@@ -87,7 +93,8 @@ def oblique_derivative(square, k):
     """Poisson's equation, with ∂u/∂n + 2 ∂u/∂t = g on the top."""
     V = square.space(("Lagrange", k))
     u, v = TrialFunction(V), TestFunction(V)
-    n, ds = square.n, square.ds
+    n = square.n
+    ds = square.ds
     t = perp(n)
     exact = scalar_field(square.x)
 
@@ -102,7 +109,9 @@ def symmetric_interior_penalty(square, k):
     """Poisson's equation, by the symmetric interior penalty method (SIPG)."""
     V = square.space(("DG", k))
     u, v = TrialFunction(V), TestFunction(V)
-    n, h, ds = square.n, square.h, square.ds
+    n = square.n
+    h = square.h
+    ds = square.ds
     exact = scalar_field(square.x)
     penalty = 10 * k**2
 
@@ -120,7 +129,8 @@ def non_divergence_form(square, k):
     """The equation −A:∇²u = f, with the cells' Hessians and the jumps of the conormal slope."""
     V = square.space(("Lagrange", k))
     u, v = TrialFunction(V), TestFunction(V)
-    x, n = square.x, square.n
+    x = square.x
+    n = square.n
     exact = scalar_field(x)
     A = conductivity(x)
 
@@ -135,7 +145,9 @@ def non_divergence_form_by_least_squares(square, k):
     """The minimum of ‖A:∇²u + f‖², with a penalty on the jumps of the slope."""
     V = square.space(("Lagrange", k))
     u, v = TrialFunction(V), TestFunction(V)
-    x, n, h = square.x, square.n, square.h
+    x = square.x
+    n = square.n
+    h = square.h
     exact = scalar_field(x)
     A = conductivity(x)
 

@@ -52,7 +52,9 @@ def stokes_residual(square, W):
 
 def interior_penalty(square, k, strain, u, v, wall_velocity):
     """The symmetric terms on edges that make ∫ strain(u):∇v consistent and stable."""
-    n, h, ds = square.n, square.h, square.ds
+    n = square.n
+    h = square.h
+    ds = square.ds
     penalty = 10 * k**2
     jump_u = outer(jump(u), n("+"))
     jump_v = outer(jump(v), n("+"))
@@ -125,7 +127,8 @@ def brinkman(square, k):
     """The equation u − div(ν ε(u)) + ∇p = f in H(div), at a viscosity near Darcy's limit."""
     W = square.space(("RT", k), ("DG", k - 1))
     (u, p), (v, q) = TrialFunctions(W), TestFunctions(W)
-    n, ds = square.n, square.ds
+    n = square.n
+    ds = square.ds
     velocity, pressure = exact_flow(square)
     nu = 0.01
 
@@ -145,7 +148,8 @@ def upwind_hdiv_advection(square, k):
     """The linearised Euler equation u + (b·∇)u + ∇p = f in H(div), with upwind fluxes."""
     W = square.space(("RT", k), ("DG", k - 1))
     (u, p), (v, q) = TrialFunctions(W), TestFunctions(W)
-    n, ds = square.n, square.ds
+    n = square.n
+    ds = square.ds
     velocity, pressure = exact_flow(square)
     b = wind(square.x)
     outflow = (dot(b, n) + abs(dot(b, n))) / 2
@@ -166,7 +170,8 @@ def vorticity_stokes(square, k):
     """
     W = square.space(("Lagrange", k), ("RT", k), ("DG", k - 1))
     (omega, u, p), (r, v, q) = TrialFunctions(W), TestFunctions(W)
-    n, ds = square.n, square.ds
+    n = square.n
+    ds = square.ds
     velocity, pressure = exact_flow(square)
     vorticity = curl(velocity)
 
@@ -187,7 +192,9 @@ def equal_order_oseen(square, k):
     """Oseen's equations at a low viscosity, with SUPG, PSPG and a grad-div term."""
     W = square.space(("Lagrange", k, (2,)), ("Lagrange", k))
     (u, p), (v, q) = TrialFunctions(W), TestFunctions(W)
-    n, h, ds = square.n, square.h, square.ds
+    n = square.n
+    h = square.h
+    ds = square.ds
     velocity, pressure = exact_flow(square)
     b = wind(square.x)
     nu = 1e-4

@@ -15,7 +15,8 @@ from vem_petsc.surface import Chart
 
 COMM = MPI.COMM_WORLD
 
-LEFT, BOTTOM, RIGHT, TOP = SIDES = 1, 2, 3, 4
+SIDES = 1, 2, 3, 4
+LEFT, BOTTOM, RIGHT, TOP = SIDES
 
 REFERENCE = "dolfinx"
 """Where a kind of cells is asked for, this stands for DOLFINx's triangles."""
@@ -26,7 +27,7 @@ CHART = "chart"
 CELLS = "triangles", "squares", "voronoi", CHART
 
 SIZES = 6, 12
-"""The test's meshes. One of size n has n² squares or Voronoi cells, or twice as many triangles."""
+"""The test's meshes. A mesh of size n has n² squares or Voronoi cells, or 2n² triangles."""
 
 FINE_SIZES = 12, 24
 """The command's meshes, on which a slow instability shows too."""
@@ -40,7 +41,7 @@ ERROR_FACTOR = 10
 """How many times DOLFINx's error ours may be, on the finest mesh."""
 
 CHART_ALLOWANCE = 2
-"""The further factor on the chart, whose cells are distorted while DOLFINx's triangles are not."""
+"""A further factor for the chart, whose cells are distorted while DOLFINx's triangles are not."""
 
 LU = {
     "ksp_type": "preonly",
@@ -111,7 +112,8 @@ class Square:
         if field is None:
             return self.interpolate(V, value)
         function = self.fem.Function(V)
-        function.sub(field).interpolate(self.interpolate(V.sub(field).collapse()[0], value))
+        collapsed, _ = V.sub(field).collapse()
+        function.sub(field).interpolate(self.interpolate(collapsed, value))
         return function
 
     def solve(self, a, L, *bcs):
@@ -124,8 +126,8 @@ class Square:
         solved(self.petsc.NonlinearProblem, F, u, bcs=bcs, options=LU | NEWTON, **compiler)
 
     def norm(self, error, degree):
-        square = ufl.inner(error, error) * ufl.dx(degree=degree)
-        local = self.fem.assemble_scalar(self.fem.form(square, jit_options=JIT))
+        squared_norm = ufl.inner(error, error) * ufl.dx(degree=degree)
+        local = self.fem.assemble_scalar(self.fem.form(squared_norm, jit_options=JIT))
         return float(np.sqrt(COMM.allreduce(local)))
 
 
@@ -223,13 +225,15 @@ def measure(formulation, k, cells, sizes=SIZES):
         for quantity, (error, order) in formulation.solve(square, k).items():
             errors.setdefault(quantity, []).append(square.norm(error, degree=2 * k + 4))
             orders[quantity] = order
-    lost = {} if cells == REFERENCE else formulation.lost_orders
-    return {
-        quantity: Convergence(
-            tuple(sizes), tuple(errors[quantity]), orders[quantity], lost.get(quantity, 0.0)
+
+    lost_orders = {} if cells == REFERENCE else formulation.lost_orders
+    convergences = {}
+    for quantity, order in orders.items():
+        lost_order = lost_orders.get(quantity, 0.0)
+        convergences[quantity] = Convergence(
+            tuple(sizes), tuple(errors[quantity]), order, lost_order
         )
-        for quantity in errors
-    }
+    return convergences
 
 
 def recorded_errors():

@@ -25,7 +25,9 @@ def mixed_poisson(square, k):
     """Darcy's law σ = −K∇u with a full tensor K, and with the flux given on two sides."""
     W = square.space(("RT", k), ("DG", k - 1))
     (sigma, u), (tau, v) = TrialFunctions(W), TestFunctions(W)
-    x, n, ds = square.x, square.n, square.ds
+    x = square.x
+    n = square.n
+    ds = square.ds
     K = conductivity(x)
     exact = scalar_field(x)
     flux = -K * grad(exact)
@@ -41,7 +43,8 @@ def primal_mixed_poisson(square, k):
     """A discontinuous flux with a continuous potential. No term pairs two gradients."""
     W = square.space(("DG", k - 1, (2,)), ("Lagrange", k))
     (sigma, u), (tau, v) = TrialFunctions(W), TestFunctions(W)
-    n, ds = square.n, square.ds
+    n = square.n
+    ds = square.ds
     exact = scalar_field(square.x)
     flux = -grad(exact)
 
@@ -70,7 +73,9 @@ def local_dg(square, k):
     """The local discontinuous Galerkin method (LDG), with central fluxes and a penalty."""
     W = square.space(("DG", k, (2,)), ("DG", k))
     (sigma, u), (tau, v) = TrialFunctions(W), TestFunctions(W)
-    n, h, ds = square.n, square.h, square.ds
+    n = square.n
+    h = square.h
+    ds = square.ds
     exact = scalar_field(square.x)
     flux = -grad(exact)
 
@@ -172,7 +177,9 @@ def mixed_advection_diffusion(square, k):
     """The total flux σ = bu − ∇u is in H(div), with its normal part by Nitsche's method."""
     W = square.space(("RT", k), ("DG", k - 1))
     (sigma, u), (tau, v) = TrialFunctions(W), TestFunctions(W)
-    n, h, ds = square.n, square.h, square.ds
+    n = square.n
+    h = square.h
+    ds = square.ds
     b = wind(square.x)
     exact = scalar_field(square.x)
     flux = b * exact - grad(exact)

@@ -97,7 +97,8 @@ def upwind_hdiv_navier_stokes(square, k):
     velocity, _ = fast_flow(square)
     w = square.first_guess(W, velocity, field=0)
     (u, _), (v, _) = split(w), TestFunctions(W)
-    n, ds = square.n, square.ds
+    n = square.n
+    ds = square.ds
     outflow = (dot(u, n) + abs(dot(u, n))) / 2
 
     F = flow_residual(square, w, LOW_VISCOSITY)
@@ -114,7 +115,8 @@ def burgers(square, k):
     V = square.space(("Lagrange", k))
     exact = 1 + scalar_field(square.x) / 2
     u, v = square.first_guess(V, exact), TestFunction(V)
-    n, ds = square.n, square.ds
+    n = square.n
+    ds = square.ds
 
     def flux(u):
         return u**2 / 2 * wind(square.x)

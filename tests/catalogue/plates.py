@@ -90,7 +90,8 @@ def free_plate(square, k):
     """A plate on an elastic foundation, with moments and shear forces on its free edges."""
     V = square.space(("Lagrange", k))
     u, v = TrialFunction(V), TestFunction(V)
-    n, ds = square.n, square.ds
+    n = square.n
+    ds = square.ds
     exact = scalar_field(square.x)
     moment = bending_moment(grad(exact))
 
@@ -207,7 +208,9 @@ def discontinuous_moments(square, k):
     W = square.space(("Lagrange", k), ("DG", k - 1, (3,)))
     (u, m), (v, t) = TrialFunctions(W), TestFunctions(W)
     M, tau = symmetric_tensor(m), symmetric_tensor(t)
-    n, h, ds = square.n, square.h, square.ds
+    n = square.n
+    h = square.h
+    ds = square.ds
     exact = scalar_field(square.x)
     moment = grad(grad(exact))
 

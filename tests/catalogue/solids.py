@@ -49,7 +49,9 @@ def elasticity_with_nitsche_slip(square, k):
     """The boundary has a given shear traction, and a given u·n by Nitsche's method."""
     V = square.space(("Lagrange", k, (2,)))
     u, v = TrialFunction(V), TestFunction(V)
-    n, h, ds = square.n, square.h, square.ds
+    n = square.n
+    h = square.h
+    ds = square.ds
     t = perp(n)
     exact = vector_field(square.x)
     gap = dot(u - exact, n)
@@ -68,7 +70,8 @@ def displacement_pressure(square, k):
     """Herrmann's formulation, with a discontinuous pressure p = −λ div u."""
     W = square.space(("Lagrange", k, (2,)), ("DG", k - 1))
     (u, p), (v, q) = TrialFunctions(W), TestFunctions(W)
-    n, ds = square.n, square.ds
+    n = square.n
+    ds = square.ds
     exact = vector_field(square.x)
 
     a = 2 * MU * inner(sym(grad(u)), sym(grad(v))) * dx
@@ -108,7 +111,8 @@ def discontinuous_stress(square, k):
     W = square.space(("DG", k - 1, (3,)), ("Lagrange", k, (2,)))
     (s, u), (t, v) = TrialFunctions(W), TestFunctions(W)
     sigma, tau = symmetric_tensor(s), symmetric_tensor(t)
-    n, ds = square.n, square.ds
+    n = square.n
+    ds = square.ds
     exact = vector_field(square.x)
 
     a = (inner(compliance(sigma) - grad(u), tau) - inner(sigma, grad(v))) * dx

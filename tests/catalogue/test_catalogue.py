@@ -1,6 +1,6 @@
 """Each formulation at one order, on polygons. `make catalogue` tries all orders and all cells.
 
-DOLFINx takes minutes to compile all the forms, so its errors are on record.
+DOLFINx takes minutes to compile all the forms, so its errors are stored in dolfinx_errors.json.
 After a formulation is added or changed, `make catalogue ARGS="NAME --record"` renews them.
 """
 
@@ -52,6 +52,7 @@ def test_a_formulation_reaches_its_order_or_is_refused(name, cells):
             measure(formulation, formulation.tested, cells)
         assert message in str(refusal.value)
         return
+
     reference = recorded_errors()[name]
     result = measure(formulation, formulation.tested, cells)
     faults = {quantity: result[quantity].faults(reference[quantity]) for quantity in result}

@@ -27,7 +27,8 @@ def upwind_dg(square, k):
     """Advection and reaction, in conservative form with upwind fluxes."""
     V = square.space(("DG", k))
     u, v = TrialFunction(V), TestFunction(V)
-    n, ds = square.n, square.ds
+    n = square.n
+    ds = square.ds
     exact = scalar_field(square.x)
     b = wind(square.x)
     outflow = (dot(b, n) + abs(dot(b, n))) / 2
@@ -75,7 +76,9 @@ def continuous_interior_penalty(square, k):
     """Advection and reaction, with a penalty on the gradient's jumps and a weak inflow value."""
     V = square.space(("Lagrange", k))
     u, v = TrialFunction(V), TestFunction(V)
-    n, h, ds = square.n, square.h, square.ds
+    n = square.n
+    h = square.h
+    ds = square.ds
     exact = scalar_field(square.x)
     b = wind(square.x)
 
@@ -91,7 +94,8 @@ def galerkin_advection(square, k):
     """Advection and reaction with a weak inflow value. Without upwinding, the order is only k."""
     V = square.space(("Lagrange", k))
     u, v = TrialFunction(V), TestFunction(V)
-    n, ds = square.n, square.ds
+    n = square.n
+    ds = square.ds
     exact = scalar_field(square.x)
     b = wind(square.x)
 
@@ -118,7 +122,8 @@ def upwind_hcurl_advection(square, k):
     """The equation u + (b·∇)u = f in H(curl), with upwind fluxes. The space holds degree k − 1."""
     V = square.space(("N1curl", k))
     u, v = TrialFunction(V), TestFunction(V)
-    n, ds = square.n, square.ds
+    n = square.n
+    ds = square.ds
     exact = vector_field(square.x)
     b = wind(square.x)
     outflow = (dot(b, n) + abs(dot(b, n))) / 2

@@ -35,7 +35,8 @@ def grad_div(square, k):
     """The equation u − ∇div u = f, with u·n given on two sides and div u on the others."""
     V = square.space(("RT", k))
     u, v = TrialFunction(V), TestFunction(V)
-    n, ds = square.n, square.ds
+    n = square.n
+    ds = square.ds
     exact = vector_field(square.x)
 
     a = (dot(u, v) + div(u) * div(v)) * dx
@@ -65,7 +66,8 @@ def maxwell_with_nitsche(square, k):
     V = square.space(("N1curl", k))
     u, v = TrialFunction(V), TestFunction(V)
     t = perp(square.n)
-    h, ds = square.h, square.ds
+    h = square.h
+    ds = square.ds
     exact = vector_field(square.x)
     boundary_test = 10 * k**2 / h * dot(v, t) - curl(v)
 
@@ -99,7 +101,8 @@ def hodge_laplacian_in_hdiv(square, k):
     """The vector Laplacian with σ = curl u. The values of u·t and div u are natural."""
     W = square.space(("Lagrange", k), ("RT", k))
     (sigma, u), (tau, v) = TrialFunctions(W), TestFunctions(W)
-    n, ds = square.n, square.ds
+    n = square.n
+    ds = square.ds
     exact = vector_field(square.x)
 
     a = (sigma * tau - dot(u, curl(tau)) + dot(curl(sigma), v) + div(u) * div(v)) * dx
@@ -115,7 +118,8 @@ def hodge_laplacian_in_hcurl(square, k):
     """The vector Laplacian with σ = −div u. The values of u·n and curl u are natural."""
     W = square.space(("Lagrange", k), ("N1curl", k))
     (sigma, u), (tau, v) = TrialFunctions(W), TestFunctions(W)
-    n, ds = square.n, square.ds
+    n = square.n
+    ds = square.ds
     exact = vector_field(square.x)
 
     a = (sigma * tau - dot(u, grad(tau)) + dot(grad(sigma), v) + curl(u) * curl(v)) * dx
@@ -159,7 +163,9 @@ def div_curl_with_lagrange_vectors(square, k):
     """The vector Laplacian as ∫ div u div v + curl u curl v, with u·t by Nitsche's method."""
     V = square.space(("Lagrange", k, (2,)))
     u, v = TrialFunction(V), TestFunction(V)
-    n, h, ds = square.n, square.h, square.ds
+    n = square.n
+    h = square.h
+    ds = square.ds
     t = perp(n)
     exact = vector_field(square.x)
 
@@ -214,7 +220,8 @@ def maxwell_step(square, k):
 def mass_across_families(square, k):
     """The nearest fields in H(div), H(curl) and H¹ to one field, and to each other."""
     W = square.space(("RT", k), ("N1curl", k), ("Lagrange", k, (2,)))
-    trials, tests = TrialFunctions(W), TestFunctions(W)
+    trials = TrialFunctions(W)
+    tests = TestFunctions(W)
     exact = vector_field(square.x)
 
     F = sum(dot(u - exact, v) for u, v in zip(trials, tests, strict=True)) * dx

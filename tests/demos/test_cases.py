@@ -10,8 +10,9 @@ def test_the_cap_converges_in_both_charts(tmp_path):
     runs, output = run_demo("demo_cap.py", tmp_path, *flags)
     assert output.count("fitted orders") == 2
     assert (tmp_path / "output" / "cap_1.1_stereographic.png").exists()
+
     stereographic_runs = [run["stereographic"] for run in runs]
-    for first, _, last in (runs, stereographic_runs):
+    for first, _, last in (runs, stereographic_runs):  # They are two refinements apart.
         orders = [np.log2(first[norm] / last[norm]) / 2 for norm in ("l2", "h1")]
         assert orders == pytest.approx([4, 3], abs=0.3)
 
@@ -27,5 +28,6 @@ def test_the_ripples_match_the_paper_and_the_default_scheme_beats_it(tmp_path):
     flags = "demo_anisotropy.py", tmp_path, "--order", 3, "--levels", 3
     published, _ = run_demo(*flags, "--scheme", "published", "--mesh", "triangles")
     default, _ = run_demo(*flags, ranks=2)
+    # The ratio is our error over the paper's.
     assert 0.4 < published[-1]["ratio"] < 2
     assert default[-1]["ratio"] < 0.3

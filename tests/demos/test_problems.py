@@ -16,6 +16,7 @@ def test_heat(tmp_path):
 def test_eigenmodes(tmp_path):
     pytest.importorskip("slepc4py")
     (run,), _ = run_demo("demo_eigenmodes.py", tmp_path, "--order", 2, "--levels", 1)
+    # The sphere has the eigenvalues l (l + 1), each 2l + 1 times. These are the ones with l = 6.
     assert run["eigenvalues"][36:] == pytest.approx([42] * 13, rel=0.02)
     assert run["l2"] < 3e-3
     assert_written(tmp_path, "eigenmodes")

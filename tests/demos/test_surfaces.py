@@ -17,7 +17,7 @@ def test_dziuks_surface_reaches_every_order(tmp_path):
     assert (tmp_path / "output" / "implicit.png").exists()
 
 
-def test_the_landscape_loses_what_the_source_gives(tmp_path):
+def test_the_decay_on_the_landscape_balances_the_source(tmp_path):
     (run,), _ = run_demo("demo_terrain.py", tmp_path, "--levels", 1)
     assert run["decayed"] == pytest.approx(1, abs=1e-5)
     assert run["l2"] < 2e-4
@@ -31,6 +31,7 @@ def test_the_landscape_loses_what_the_source_gives(tmp_path):
 
 
 def test_the_smooth_pebble_has_the_spectrum_of_its_formula(tmp_path):
+    pytest.importorskip("slepc4py")
     (run,), _ = run_demo("demo_scan.py", tmp_path, "--order", 3)
     assert_written(tmp_path, "scan")
 
@@ -44,8 +45,10 @@ def test_the_smooth_pebble_has_the_spectrum_of_its_formula(tmp_path):
 def test_the_mug_stores_the_heat_that_its_bottom_gets(tmp_path):
     (run,), _ = run_demo("demo_cad.py", tmp_path, "--order", 2, ranks=2)
     assert run["stored"] == pytest.approx(1, abs=1e-4)
-    mean = np.pi * 28**2 * 100 * (1 - np.exp(-0.6)) / run["area"]
-    assert mean < run["rms"] < 1.5 * mean
+    heated_area = np.pi * 28**2
+    heat_per_area = 100 * (1 - np.exp(-0.6))  # This is τ (1 - exp(-t/τ)).
+    mean_temperature = heated_area * heat_per_area / run["area"]
+    assert mean_temperature < run["rms"] < 1.5 * mean_temperature
     assert_written(tmp_path, "cad")
 
     output = run_python(ROOT / "demos" / "demo_cad.py", "--heated", 9, cwd=tmp_path, check=False)
@@ -72,7 +75,7 @@ def test_spots_form_on_the_growing_surface(tmp_path):
     assert_written(tmp_path, "growth")
 
 
-def test_the_flow_shrinks_a_sphere_with_its_order(tmp_path):
+def test_mean_curvature_flow_of_a_sphere_converges_at_its_order(tmp_path):
     flags = "--order", 2, "--cells", 30, "--steps", 12
     (_, run), _ = run_demo("demo_curvature_flow.py", tmp_path, *flags)
     assert run["l2_order"] > 2.7

@@ -27,7 +27,7 @@ def test_cahn_hilliard(tmp_path):
 
 def test_elasticity(tmp_path):
     runs, _ = run_demo("demo_elasticity.py", tmp_path, "--order", 2, "--levels", 2)
-    assert runs[1]["rise"] == pytest.approx(7.771, rel=0.005)
+    assert runs[1]["rise"] == pytest.approx(7.771, rel=0.005)  # The tip of Cook's membrane.
     assert_written(tmp_path, "elasticity")
 
 
@@ -42,6 +42,7 @@ def test_the_roof_sags_by_the_published_value(tmp_path, ranks):
 
 def test_stokes(tmp_path):
     (run,), _ = run_demo("demo_stokes.py", tmp_path, "--order", 2, "--levels", 1)
+    # These are the errors of the velocity and the pressure, as the demo has given them so far.
     assert (run["l2"], run["pressure"]) == pytest.approx((5.7e-2, 1.2e-1), rel=0.2)
     assert_written(tmp_path, "stokes")
 
@@ -50,9 +51,12 @@ def test_fractures(tmp_path):
     runs, _ = run_demo("demo_fractures.py", tmp_path, "--order", 1, 2, "--levels", 1, ranks=3)
     for run, tolerance in zip(runs, (1e-3, 2e-5), strict=True):
         pressures = [run[name] for name in ("bottom", "middle", "top")]
-        assert pressures == pytest.approx([1.18448, 1.16068, 1.14565], abs=tolerance)
+        published = [1.18448, 1.16068, 1.14565]
+        assert pressures == pytest.approx(published, abs=tolerance)
     assert_written(tmp_path, "fractures")
+
     crossing = json.loads((tmp_path / "runs.json").read_text())["crossing"]
+    # These are the L² errors of the flux at the two orders, as the demo has given them so far.
     assert [run["flux"] for run in crossing] == pytest.approx([2.74, 0.397], rel=0.02)
     assert max(run["lost"] for run in crossing) < 1e-10
     assert_written(tmp_path, "crossing_fractures")

@@ -28,11 +28,12 @@ PADDED = {
 @pytest.mark.parallel(2, 3, 8)
 @pytest.mark.parametrize("name", PADDED)
 def test_padded_cells(comm, name):
-    cells, points = PADDED[name], np.ma.masked_array(POINTS)
-    on_root = (cells, points) if comm.rank == 0 else ([], None)
-    assert rings(mesh.create_mesh(comm, *on_root)) == CELLS
+    cells = PADDED[name]
+    points = np.ma.masked_array(POINTS) if comm.rank == 0 else None
+    assert rings(mesh.create_mesh(comm, cells if comm.rank == 0 else [], points)) == CELLS
+
     share = slice(4 * comm.rank // comm.size, 4 * (comm.rank + 1) // comm.size)
-    assert rings(mesh.create_mesh(comm, cells[share], on_root[1])) == CELLS
+    assert rings(mesh.create_mesh(comm, cells[share], points)) == CELLS
 
 
 def from_arrays(comm, cells=CELLS, points=POINTS, **options):
@@ -64,6 +65,7 @@ CALLS = {
     "refine": refine,
     "boundary": boundary,
 }
+# Each entry has a call, its wrong options, and a part of the message.
 WRONG = [
     ("arrays", {"cells": [[0, 1.5, np.nan]]}, "integer indices"),
     ("arrays", {"cells": np.ma.masked_equal([[0, 1, 9, 4]], 9)}, "out of range"),
@@ -81,6 +83,7 @@ WRONG = [
     ("atlas", {"n": 0}, "number of cells"),
     ("boundary", {"dim": 2}, "dim"),
 ]
+# These options are valid, but not if only one rank gives them.
 DIFFERENT = [
     ("arrays", {"keep_slits": True}),
     ("arrays", {"tolerance": 0.01}),
@@ -110,7 +113,7 @@ def test_ranks_must_agree(comm, call, options):
         CALLS[call](comm, **(options if comm.rank == 1 else {}))
 
 
-def test_the_arguments_of_dolfinx_in_its_order(comm):
+def test_the_arguments_may_come_in_the_order_of_dolfinx(comm):
     options = np.float64, mesh.GhostMode.none, None, mesh.DiagonalType.crossed, 2
     msh = mesh.create_rectangle(comm, [(0, 0), (2, 1)], (2, 3), mesh.CellType.triangle, *options)
     assert measures(msh) == approx((24, 2, 6))

@@ -1,8 +1,11 @@
+"""Surfaces of several charts, which are glued along their seams."""
+
 import math
 
 import numpy as np
 import pytest
 import ufl
+from flawed_meshes import euler
 from mpi4py import MPI
 from support import area, boundary_condition, difference, integral, mass, orders, stiffness
 
@@ -11,6 +14,7 @@ from vem_petsc.fem.petsc import JacobiProblem, LinearProblem
 from vem_petsc.surface import Chart, stereographic
 
 PI = math.pi
+ELLIPSOID_VOLUME = 4 / 3 * PI * 1.2 * 0.8
 
 
 def box(x0, x1, y0, y1):
@@ -18,13 +22,17 @@ def box(x0, x1, y0, y1):
 
 
 def half_ellipsoid(sign, turn=0.0, warp=0.0, scale=1.0, shift=0.0):
-    """A stereographic chart after a Möbius map of the disk, which changes the speed on its rim."""
+    """Half of the ellipsoid with the semi-axes 1.2, 1 and 0.8, in a stereographic chart.
+
+    The disk is first warped by a Möbius map, which changes the speed on its rim, and then turned.
+    """
 
     def position(s):
-        below = 1 + 2 * warp * s[0] + warp**2 * ufl.dot(s, s)
-        a = ((1 + warp**2) * s[0] + warp * (1 + ufl.dot(s, s))) / below
-        b = (1 - warp**2) * s[1] / below
-        a, b = math.cos(turn) * a - math.sin(turn) * b, math.sin(turn) * a + math.cos(turn) * b
+        denominator = 1 + 2 * warp * s[0] + warp**2 * ufl.dot(s, s)
+        warped_x = ((1 + warp**2) * s[0] + warp * (1 + ufl.dot(s, s))) / denominator
+        warped_y = (1 - warp**2) * s[1] / denominator
+        a = math.cos(turn) * warped_x - math.sin(turn) * warped_y
+        b = math.sin(turn) * warped_x + math.cos(turn) * warped_y
         point = ufl.as_vector([2.4 * a, 2 * b, 0.8 * sign * (1 - a * a - b * b)])
         return scale * point / (1 + a * a + b * b) + ufl.as_vector([shift] * 3)
 
@@ -32,7 +40,8 @@ def half_ellipsoid(sign, turn=0.0, warp=0.0, scale=1.0, shift=0.0):
 
 
 def ellipsoid(comm, n, **options):
-    north, south = half_ellipsoid(1, **options), half_ellipsoid(-1, 0.4, 0.25, **options)
+    north = half_ellipsoid(1, **options)
+    south = half_ellipsoid(-1, turn=0.4, warp=0.25, **options)
     return mesh.create_atlas(comm, [(south, mesh.Disk(), n), (north, mesh.Disk(), n // 2 + 1)])
 
 
@@ -50,14 +59,10 @@ def cylinder(end=2 * PI):
 
 SURFACES = {  # With their Euler characteristics.
     "torus": (lambda comm, n: mesh.create_torus(comm, 1, 0.5, n), 0),
-    "cubed sphere": (lambda comm, n: mesh.create_cubed_sphere(comm, -(-n // 6)), 2),
+    "cubed sphere": (lambda comm, n: mesh.create_cubed_sphere(comm, math.ceil(n / 6)), 2),
     "ellipsoid": (ellipsoid, 2),
     "moebius": (moebius, 0),
 }
-
-
-def euler(msh):
-    return sum((-1) ** dim * msh.topology.index_map(dim).size_global for dim in range(3))
 
 
 def perimeter(msh):
@@ -65,6 +70,7 @@ def perimeter(msh):
 
 
 def volume(msh, centre=0.0):
+    """The enclosed volume, by the divergence theorem. It is negative if the cells face inward."""
     x = ufl.SpatialCoordinate(msh) - ufl.as_vector([centre] * 3)
     return integral(ufl.dot(x, ufl.CellNormal(msh)) / 3 * ufl.dx(degree=20))
 
@@ -79,6 +85,7 @@ def mismatch(msh):
 
 
 def forms(msh, k):
+    """The problem −Δu + u = f with a known solution: a, L, the conditions and that solution."""
     V = fem.functionspace(msh, ("VEM", k))
     x = ufl.SpatialCoordinate(msh)
     exact = ufl.sin(2 * x[0] + x[2]) * ufl.exp(x[1])
@@ -105,10 +112,13 @@ def test_seams_conform_on_any_mesh(name, n):
     msh = create(MPI.COMM_SELF, n)
     assert euler(msh) == characteristic
     assert mismatch(msh) < 1e-9
-    assert (np.not_equal(*msh.topology.edge_vertices.T)).all()
+    starts, ends = msh.topology.edge_vertices.T
+    assert (starts != ends).all()
     assert msh.topology.is_exterior.any() == (name == "moebius")
     if name != "moebius":
-        exact = {"torus": PI**2 / 2, "cubed sphere": 4 * PI / 3, "ellipsoid": 1.28 * PI}[name]
+        exact = {"torus": PI**2 / 2, "cubed sphere": 4 * PI / 3, "ellipsoid": ELLIPSOID_VOLUME}[
+            name
+        ]
         assert volume(msh) == pytest.approx(exact, rel=1e-3 if n < 13 else 1e-7)
 
 
@@ -120,7 +130,7 @@ def test_areas(comm):
 
 
 @pytest.mark.parallel
-def test_jacobi_on_the_cubed_sphere_from_the_closed_form_load(comm):
+def test_the_jacobi_iteration_gives_a_spherical_harmonic_on_the_cubed_sphere(comm):
     sphere = mesh.create_cubed_sphere(comm, 16)
     V = fem.functionspace(sphere, ("VEM", 3))
     x = ufl.SpatialCoordinate(sphere)
@@ -151,7 +161,8 @@ def test_seams_have_no_tiny_edges():
         mesh.create_sphere(MPI.COMM_SELF, (300, 301)),
         mesh.create_torus(MPI.COMM_SELF, 1, 0.4, 600),
     ):
-        lengths = np.linalg.norm(np.subtract(*msh.geometry.x[msh.topology.edge_vertices.T]), axis=1)
+        starts, ends = msh.geometry.x[msh.topology.edge_vertices.T]
+        lengths = np.linalg.norm(ends - starts, axis=1)
         assert lengths.min() > 0.03 * lengths.mean()
 
 
@@ -159,7 +170,7 @@ def test_seams_have_no_tiny_edges():
 def test_any_scale_and_place(scale, shift):
     msh = ellipsoid(MPI.COMM_SELF, 30, scale=scale, shift=shift)
     assert euler(msh) == 2
-    assert volume(msh, shift) == pytest.approx(1.28 * PI * scale**3, rel=1e-6)
+    assert volume(msh, shift) == pytest.approx(ELLIPSOID_VOLUME * scale**3, rel=1e-6)
 
 
 @pytest.mark.parallel
@@ -175,6 +186,7 @@ def test_t_junctions_and_partial_overlaps_pass_the_patch_test(comm):
     assert euler(msh) == 1
     assert perimeter(msh) == pytest.approx(6.6)
     assert integral(ufl.CellNormal(msh)[2] * ufl.dx) == pytest.approx(1.9)
+
     V = fem.functionspace(msh, ("VEM", 2))
     x = ufl.SpatialCoordinate(msh)
     exact = x[0] ** 2 + x[0] * x[1]
@@ -184,8 +196,9 @@ def test_t_junctions_and_partial_overlaps_pass_the_patch_test(comm):
 
 
 def test_a_can_joins_straight_sides_to_arcs_at_a_crease():
-    lids = [(Chart(lambda s, z=z: (s[0], s[1], z)), mesh.Disk(), 5 + 9 * z) for z in (0, 1)]
-    can = mesh.create_atlas(MPI.COMM_SELF, [*lids, (*cylinder(), 20)])
+    bottom = Chart(lambda s: (s[0], s[1], 0)), mesh.Disk(), 5
+    top = Chart(lambda s: (s[0], s[1], 1)), mesh.Disk(), 14
+    can = mesh.create_atlas(MPI.COMM_SELF, [bottom, top, (*cylinder(), 20)])
     assert mismatch(can) < 1e-9
     assert (area(can), volume(can)) == pytest.approx((4 * PI, PI))
 
@@ -193,9 +206,8 @@ def test_a_can_joins_straight_sides_to_arcs_at_a_crease():
 def test_very_different_speeds_on_a_single_edge():
     stretched = Chart(lambda s: (s[0], (ufl.exp(6 * s[1]) - 1) / math.expm1(6), 0))
     flat = Chart(lambda s: (s[0], s[1], 0))
-    msh = mesh.create_atlas(
-        MPI.COMM_SELF, [(flat, box(0, 1, 0, 1), 1), (stretched, box(1, 2, 0, 1), 1)]
-    )
+    patches = [(flat, box(0, 1, 0, 1), 1), (stretched, box(1, 2, 0, 1), 1)]
+    msh = mesh.create_atlas(MPI.COMM_SELF, patches)
     assert mismatch(msh) < 2e-9
     assert (area(msh), perimeter(msh)) == pytest.approx((2, 6), rel=1e-4)
 
@@ -203,14 +215,16 @@ def test_very_different_speeds_on_a_single_edge():
 def test_each_closed_surface_faces_outward():
     halves = [half_ellipsoid(sign, shift=c) for sign, c in ((1, 0), (-1, 5), (-1, 0), (1, 5))]
     msh = mesh.create_atlas(MPI.COMM_SELF, [(half, mesh.Disk(), 9) for half in halves])
-    assert volume(msh) == pytest.approx(2.56 * PI, rel=1e-6)
+    assert volume(msh) == pytest.approx(2 * ELLIPSOID_VOLUME, rel=1e-6)
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("gap", [1e-2, 1e-7])
 def test_a_near_miss_is_reported_with_its_gap(comm, gap):
-    charts = stereographic("north"), stereographic("south", 1 + gap)
-    patches = [(chart, mesh.Disk(), 20 + 9 * i) for i, chart in enumerate(charts)]
+    patches = [
+        (stereographic("north"), mesh.Disk(), 20),
+        (stereographic("south", 1 + gap), mesh.Disk(), 29),
+    ]
     with pytest.raises(MeshError, match=f"patch 0 nearly meets patch 1.* gap of {gap} "):
         mesh.create_atlas(comm, patches)
     apart = mesh.create_atlas(comm, patches, allow_gaps=True)

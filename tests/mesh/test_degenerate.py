@@ -17,7 +17,10 @@ pytestmark = pytest.mark.timeout(120)
 
 
 def with_caps(cells, points, count, seed, height=0.0):
-    """Split random triangles, caps among them, at a point on one of their sides."""
+    """Split random triangles into three at a point on a side, so that one part has no height.
+
+    Such a part is a cap, or a needle if the point is a corner. New triangles are often split again.
+    """
     random = np.random.default_rng(seed)
     cells = list(cells)
     points = list(points)
@@ -42,9 +45,11 @@ SQUARE = halved(grid(3)[0]), grid(3)[1]
 
 @pytest.mark.parallel
 def test_a_cap_becomes_a_hanging_node(comm):
-    cells, points = halved(grid(16)[0]), grid(16)[1]
+    squares, points = grid(16)
+    cells = halved(squares)
     a, b, c = cells.pop(200)
-    cells += [[b, c, 289], [c, a, 289], [a, b, 289]]
+    middle = len(points)
+    cells += [[b, c, middle], [c, a, middle], [a, b, middle]]
     msh, warning = repaired(comm, cells, [*points, (points[a] + points[b]) / 2])
     assert warning == "repaired the mesh: absorbed 1 cell of no height."
     assert measures(msh) == approx((513, 1, 4))
@@ -91,9 +96,10 @@ def test_a_short_edge_that_rounding_has_turned_round(comm):
 
 
 @pytest.mark.parallel
-def test_a_thin_cap_is_a_cell(comm):
+def test_a_thin_cap_with_some_height_is_kept(comm):
     cells = [[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]]
-    msh, warning = repaired(comm, cells, turned(np.array([*grid(1)[1][[0, 1, 3, 2]], (0.3, 1e-9)])))
+    points = np.array([(0, 0), (1, 0), (1, 1), (0, 1), (0.3, 1e-9)])
+    msh, warning = repaired(comm, cells, turned(points))
     assert warning == ""
     assert measures(msh) == approx((4, 1, 4))
 
@@ -103,22 +109,27 @@ def test_a_thin_cap_is_a_cell(comm):
 def test_repeated_faces_are_dropped(comm, in_space):
     cells, points = grid(3)
     points = np.c_[points, np.abs(points[:, 0] - 1 / 3)] if in_space else points
+    # Four cells are repeated: as it is, reversed, rotated, and with new points. A fifth collapses.
     copies = [cells[0], cells[4][::-1], np.roll(cells[4], 1), range(16, 20), [1, 2, 2]]
     msh, warning = repaired(comm, [*cells, *copies], [*points, *points[cells[8]]])
-    assert "dropped 4 duplicate cells" in warning and "dropped 1 cell that collapsed" in warning
+    assert "dropped 4 duplicate cells" in warning
+    assert "dropped 1 cell that collapsed" in warning
     assert measures(msh) == approx(measures(repaired(comm, cells, points)[0]))
     assert sorted(sum(comm.allgather(list(msh.topology.original_cell_index)), [])) == [*range(9)]
 
 
 @pytest.mark.parallel
-def test_a_mirror_image_is_no_repeat(comm):
-    """Two neighbours on a single precision torus, whose corners give equal sums of weak hashes."""
-    a, b = (-3.0827677e-2, 4.2430658e-2), (-4.2430658e-2, 3.0827675e-2)
+def test_a_mirror_image_is_no_duplicate(comm):
+    """These two cells of a torus in single precision would collide under a weak hash."""
+    a = (-3.0827677e-2, 4.2430658e-2)
+    b = (-4.2430658e-2, 3.0827675e-2)
     shared = [
         (-4.0450849e-2, 2.9389262e-2, -4.371139e-9),
         (-2.9389262e-2, 4.0450849e-2, -4.371139e-9),
     ]
-    points = [*shared, *((*p, z) for z in (1.5450852e-2, -1.5450848e-2) for p in (a, b))]
+    above = 1.5450852e-2
+    below = -1.5450848e-2
+    points = [*shared, (*a, above), (*b, above), (*a, below), (*b, below)]
     msh, warning = repaired(comm, [[2, 3, 0, 1], [1, 0, 5, 4]], np.float32(points))
     assert warning == ""
     assert measures(msh)[0] == 2

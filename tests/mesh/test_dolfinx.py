@@ -1,3 +1,5 @@
+"""`from_dolfinx` converts DOLFINx's meshes and tags."""
+
 import gc
 
 import numpy as np
@@ -27,7 +29,8 @@ def mapped_square(dolfinx, comm, kind, degree, mapping, n=2):
     points, cells = np.unique(nodes.reshape(-1, 2).round(14), axis=0, return_inverse=True)
     x = np.column_stack(mapping(*points.T))
     cells = cells.reshape(len(nodes), -1)
-    share = slice(None if comm.rank == 0 else 0)
+    share = slice(None) if comm.rank == 0 else slice(0)
+
     # ParMETIS, which is DOLFINx's default, refuses a mesh of one cell.
     scotch = dolfinx.graph.partitioner_scotch()
     partitioner = dolfinx.mesh.create_cell_partitioner(scotch, dolfinx.mesh.GhostMode.none, 2)
@@ -42,6 +45,7 @@ def test_tags_of_every_dimension_follow_their_entities(dolfinx, comm, kind):
     tags = []
 
     def label(x):
+        """A different integer for each midpoint of an entity."""
         return np.rint(x @ [-3600, 24, 0]).astype(np.int32)
 
     for dim in range(3):
@@ -118,13 +122,13 @@ def test_empty_ranks_and_single_precision(dolfinx, comm):
     assert mesh.from_dolfinx(one).topology.index_map(2).size_global == 1
 
 
-def test_a_repeated_cell_leaves_its_tag_to_the_first(dolfinx, comm):
+def test_the_tag_of_a_dropped_duplicate_goes_to_the_cell_that_stays(dolfinx, comm):
     import basix.ufl
 
     domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
     x = np.array([(0, 0), (1, 0), (0, 1), (2, 2), (1, 0), (0, 1), (2, 2)], float)
     cells = np.array([[0, 1, 2], [1, 2, 3], [4, 5, 6]])
-    share = slice(0 if comm.rank else None)
+    share = slice(None) if comm.rank == 0 else slice(0)
     theirs = dolfinx.mesh.create_mesh(comm, cells[share], domain, x[share])
     last = np.flatnonzero(theirs.topology.original_cell_index == 2).astype(np.int32)
     with pytest.warns(UserWarning, match="dropped 1 duplicate cell"):

@@ -28,13 +28,16 @@ NETWORKS = {
     "boundary": ([[(0.2, 0), (0.7, 0), (0.7, 0.5), (1, 1)]], None),
 }
 
-generators = pytest.mark.parametrize("create", [mesh.create_voronoi, mesh.create_triangulation])
+for_both_generators = pytest.mark.parametrize(
+    "create", [mesh.create_voronoi, mesh.create_triangulation]
+)
 
 
 def length_along(msh, lines):
     """The length in the chart of the edges that are located on the lines."""
     edges = mesh.locate_edges_along(msh, lines)
-    assert edges.dtype == np.int32 and (np.diff(edges) > 0).all()
+    assert edges.dtype == np.int32
+    assert (np.diff(edges) > 0).all()
     owned = edges[edges < msh.topology.index_map(1).size_local]
     chords = msh.topology.polygons.chords[msh.topology.edge_sides[owned]]
     return msh.comm.allreduce(np.linalg.norm(chords, axis=1).sum())
@@ -44,7 +47,7 @@ def length_of(lines):
     return shapely.union_all([shapely.LineString(line) for line in lines]).length
 
 
-@generators
+@for_both_generators
 @pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1e-6, 0), (1e3, (4e5, 5e6))])
 @pytest.mark.parametrize("name", NETWORKS)
 def test_edges_follow_the_lines(create, name, scale, shift):
@@ -62,7 +65,7 @@ def test_edges_follow_the_lines(create, name, scale, shift):
     assert np.isin(np.concatenate(lines) @ [1, 1j], cells.polygons.corners @ [1, 1j]).all()
 
 
-@generators
+@for_both_generators
 @pytest.mark.parametrize("count", [1, 80])
 @pytest.mark.parametrize("region", [mesh.Disk(3), mesh.Sector(4, 3), mesh.Sector(2 * np.pi, 3)])
 def test_lines_reach_an_arc(create, region, count):
@@ -74,7 +77,7 @@ def test_lines_reach_an_arc(create, region, count):
         assert length_along(msh, line) == pytest.approx(length_of([line]), 1e-12)
 
 
-@generators
+@for_both_generators
 def test_a_line_may_end_on_both_sides_of_a_slit(create):
     region = mesh.Sector(2 * np.pi)
     msh = create(MPI.COMM_SELF, region, 60, lines=0.5 * DIAMOND)
@@ -82,11 +85,10 @@ def test_a_line_may_end_on_both_sides_of_a_slit(create):
     assert length_along(msh, 0.5 * DIAMOND) == pytest.approx(8**0.5, 1e-12)
 
 
-@generators
+@for_both_generators
 def test_shapely_gives_regions_and_lines(create):
-    region = shapely.MultiPolygon(
-        [SHAPES["ring"], shapely.box(2, 0, 3, 1), shapely.box(4, 0, 5, 1)]
-    )
+    pieces = [SHAPES["ring"], shapely.box(2, 0, 3, 1), shapely.box(4, 0, 5, 1)]
+    region = shapely.MultiPolygon(pieces)
     check_mesh_of(region, create(MPI.COMM_SELF, region, 40).geometry.cells)
 
     fault = region & shapely.LineString([(0, 0.3), (3, 0.6)])
@@ -101,8 +103,8 @@ def test_a_patch_of_an_atlas_may_be_a_polygon_of_shapely():
     assert area(mesh.create_atlas(MPI.COMM_SELF, [(None, SHAPES["L"], 9)])) == pytest.approx(3)
 
 
-@generators
-def test_no_lines_change_nothing(create):
+@for_both_generators
+def test_an_empty_list_of_lines_changes_nothing(create):
     plain, empty = (create(MPI.COMM_SELF, BOX, 30, lines=lines) for lines in (None, []))
     assert np.array_equal(plain.geometry.x, empty.geometry.x)
 
@@ -121,7 +123,7 @@ def test_coarse_triangles_on_a_straight_line_are_not_flat():
         assert roundness(msh.topology.polygons).min() > 1e-6
 
 
-def test_sizes_hold_beside_lines():
+def test_cells_beside_a_line_have_the_size_that_is_asked_for():
     msh = mesh.create_voronoi(MPI.COMM_SELF, BOX, 300, size=lambda x: 0.3 + x[0], lines=RIVER)
     polygons = msh.topology.polygons
     middles = np.bincount(polygons.owners, polygons.corners[:, 0]) / polygons.sizes
@@ -144,7 +146,7 @@ def test_only_edges_that_are_covered_are_located():
     assert length_along(disk, polygons.corners[[arc, polygons.following[arc]]]) == 0
 
 
-@generators
+@for_both_generators
 def test_two_materials_converge_at_the_full_order(comm, create):
     errors = []
     for count in (100, 400):
@@ -163,7 +165,7 @@ def test_two_materials_converge_at_the_full_order(comm, create):
 
 
 @pytest.mark.parallel(2, 3)
-@generators
+@for_both_generators
 def test_any_number_of_ranks_gives_one_mesh(comm, create):
     lines, _ = NETWORKS["river"]
     chart = surface.monge(lambda s: s[0] * s[1])
@@ -178,7 +180,7 @@ def test_any_number_of_ranks_gives_one_mesh(comm, create):
 
 
 @pytest.mark.parallel
-@generators
+@for_both_generators
 @pytest.mark.parametrize(
     ("lines", "message"),
     [

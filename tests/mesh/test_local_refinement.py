@@ -1,3 +1,5 @@
+"""Refinement of chosen cells, which leaves hanging nodes in their neighbours."""
+
 import gc
 import weakref
 
@@ -5,6 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from adaptive_problems import cells_at, dziuk, in_input_order, l_shape, squares, steep_cap
+from flawed_meshes import euler
 from meshing import REGIONS, SHAPES, SQUARE, check_mesh_of, curved_cells, roundness
 from mpi4py import MPI
 from sample_meshes import hill, horseshoe
@@ -17,11 +20,17 @@ from vem_petsc.mesh.mesh import build_mesh, metric_of
 
 
 def counts(msh):
+    """The numbers of vertices, edges and cells."""
     return np.array([msh.topology.index_map(dim).size_global for dim in range(3)])
 
 
 def largest(msh, values):
+    """The maximum over all ranks."""
     return max(msh.comm.allgather(np.max(1.0 * values, initial=-np.inf)))
+
+
+def smallest(msh, values):
+    return -largest(msh, -values)
 
 
 def unit_sphere(x):
@@ -48,6 +57,7 @@ def periodic(comm):
     return mesh.make_periodic(square, [(1, 0), (0, 1)])
 
 
+# How each mesh is made, and the point towards which it is refined.
 MESHES = {
     "squares": (l_shape, (0, 0, 0)),
     "triangles": (lambda comm: mesh.create_unit_square(comm, 2, 2), (0.5, 0.5, 0)),
@@ -68,14 +78,14 @@ MESHES = {
     "book": (book, (0, 0, 0)),
     "not convex": (horseshoe, (2, 1, 0)),
 }
-ROUGH = "graph", "warped faces", "level set"  # Their coarse cells defy the quadrature.
+ROUGH = "graph", "warped faces", "level set"  # Their coarse cells are integrated inexactly.
 ON_RANKS = "squares", "seam", "one-sided", "periodic", "book"  # These also run under mpirun.
 NAMES = [pytest.param(n, marks=pytest.mark.parallel) if n in ON_RANKS else n for n in MESHES]
 
 
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.filterwarnings("ignore:repaired the mesh")
-def test_down_to_a_ten_billionth_at_a_vertex(comm, name):
+def test_cells_keep_their_shape_through_34_refinements_at_a_vertex(comm, name):
     create, point = MESHES[name]
     coarse = msh = create(comm)
     places = np.concatenate(comm.allgather(msh.geometry.x))
@@ -85,17 +95,18 @@ def test_down_to_a_ten_billionth_at_a_vertex(comm, name):
     before = coarse.geometry.cells.polygons
     polygons = msh.geometry.cells.polygons
 
-    assert counts(msh) @ [1, -1, 1] == counts(coarse) @ [1, -1, 1]
+    assert euler(msh) == euler(coarse)
     assert counts(msh)[2] < counts(coarse)[2] + 34 * 30
     assert largest(msh, polygons.sizes) <= largest(msh, before.sizes) + 4
-    assert largest(msh, -polygons.areas()) > -1e-20 * largest(msh, polygons.areas()) * 16
-    assert largest(msh, -roundness(polygons)) < largest(msh, -roundness(before)) / 4
+    # Each refinement quarters the area, and 4⁻³⁴ is 3.4e-21.
+    assert smallest(msh, polygons.areas()) < 16e-20 * largest(msh, polygons.areas())
+    assert smallest(msh, roundness(polygons)) > smallest(msh, roundness(before)) / 4
     assert edge_mismatch(msh) < 1e-9 or msh.is_periodic
     for measure in ufl.dx, ufl.ds:
         coarse_size = integral(1 * measure(coarse, degree=30))
         fine_size = integral(1 * measure(msh, degree=30))
         assert fine_size == pytest.approx(coarse_size, rel=1e-3 if name in ROUGH else 1e-10)
-    assert len(polygons) <= 1.3 * counts(msh)[2] / comm.size
+    assert len(polygons) <= 1.3 * counts(msh)[2] / comm.size  # The ranks stay balanced.
 
 
 @pytest.mark.parallel(3, 8)
@@ -106,22 +117,24 @@ def test_only_the_given_cells_are_split(comm):
     assert sizes.tolist() == [4, 5, 4, 5, 4, 4, 4, 4, 5, 4, 5, 4]
     assert counts(mesh.refine(coarse, cells=[])).tolist() == counts(coarse).tolist()
 
-    # The others are later cut through their hanging nodes, which gives the even mesh.
+    # The other cells are then split at their hanging nodes, which gives the uniform 6 × 6 mesh.
     is_large = msh.geometry.cells.polygons.areas() > 0.1
-    even = mesh.refine(msh, cells=np.flatnonzero(is_large))
-    assert counts(even).tolist() == counts(squares(comm, 6)).tolist()
+    uniform = mesh.refine(msh, cells=np.flatnonzero(is_large))
+    assert counts(uniform).tolist() == counts(squares(comm, 6)).tolist()
     assert counts(mesh.refine(msh)).tolist() == [49 + 16, 112, 48]
 
 
 @pytest.mark.parametrize("name", ["square", "tiny edges", "needle", "comb", "spiral", "pinholes"])
 def test_cells_that_are_split_at_random_keep_their_sides_bounded(comm, name):
     msh = mesh.create_voronoi(comm, REGIONS[name], 4)
-    most = largest(msh, msh.topology.polygons.sizes)
+    most_sides = largest(msh, msh.topology.polygons.sizes)
     for seed in range(9):
         lots = np.random.default_rng(seed).random(counts(msh)[2])[msh.topology.original_cell_index]
-        msh = mesh.refine(msh, cells=np.flatnonzero(lots <= max(0.12, -largest(msh, -lots))))
-        assert largest(msh, msh.topology.polygons.sizes) <= most + 12
+        threshold = max(0.12, smallest(msh, lots))  # At least one cell is chosen.
+        msh = mesh.refine(msh, cells=np.flatnonzero(lots <= threshold))
+        assert largest(msh, msh.topology.polygons.sizes) <= most_sides + 12
     check_mesh_of(SHAPES[name], msh.geometry.cells)
+
     x = ufl.SpatialCoordinate(msh)
     exact = 1 + x[0] * x[1] + x[0] ** 2
     uh = solve_dirichlet(fem.functionspace(msh, ("VEM", 2)), exact)
@@ -159,12 +172,10 @@ def test_any_number_of_ranks_gives_the_same_mesh(comm, name):
     for communicator in (comm, MPI.COMM_SELF):
         msh = create(communicator)
         for _ in range(4):
-            places = msh.geometry.locate(
-                np.arange(len(msh.geometry.cells)), msh.geometry.inner_points()
-            )
-            msh = mesh.refine(
-                msh, cells=np.flatnonzero(np.linalg.norm(places - point, axis=1) < 0.6)
-            )
+            cells = np.arange(len(msh.geometry.cells))
+            places = msh.geometry.locate(cells, msh.geometry.inner_points())
+            is_near = np.linalg.norm(places - point, axis=1) < 0.6
+            msh = mesh.refine(msh, cells=cells[is_near])
         polygons = msh.geometry.cells.polygons
         assert len(polygons) <= 1.3 * counts(msh)[2] / communicator.size
         results.append(in_input_order(msh, np.column_stack([polygons.areas(), polygons.sizes])))
@@ -172,13 +183,15 @@ def test_any_number_of_ranks_gives_the_same_mesh(comm, name):
 
 
 @pytest.mark.parallel(2, 3)
-def test_tags_go_along(comm):
+def test_tags_pass_to_the_refined_mesh(comm):
     msh = squares(comm, 4)
 
     def entities(msh):
         vertex = mesh.locate_entities(msh, 0, lambda x: np.isclose(x[0], 0.5) & (x[1] == 0))
-        lines = [mesh.locate_entities(msh, 1, lambda x, i=i: x[i] == 0.5 - i / 2) for i in (0, 1)]
-        return vertex, np.union1d(*lines), mesh.locate_entities(msh, 2, lambda x: x[0] <= 0.5)
+        middle = mesh.locate_entities(msh, 1, lambda x: x[0] == 0.5)
+        bottom = mesh.locate_entities(msh, 1, lambda x: x[1] == 0)
+        left_half = mesh.locate_entities(msh, 2, lambda x: x[0] <= 0.5)
+        return vertex, np.union1d(middle, bottom), left_half
 
     tags = [mesh.meshtags(msh, dim, indices, 7) for dim, indices in enumerate(entities(msh))]
     for _ in range(6):
@@ -194,7 +207,8 @@ def test_public_meshes_at_many_vertices_at_once(comm, public_data):
         for _ in range(30):
             cells = msh.geometry.cells
             msh = mesh.refine(msh, cells=cells.polygons.owners[np.isin(cells.vertices, chosen)])
-        before, after = coarse.geometry.cells.polygons, msh.geometry.cells.polygons
+        before = coarse.geometry.cells.polygons
+        after = msh.geometry.cells.polygons
         assert after.sizes.max() <= before.sizes.max() + 4
         assert roundness(after).min() > roundness(before).min() / 3
         assert area(msh) == pytest.approx(area(coarse), 1e-12)
@@ -218,9 +232,9 @@ def test_wrong_cells_are_refused_on_every_rank(comm):
     msh = squares(comm, 3)
     is_last = comm.rank == comm.size - 1
     with pytest.raises(MeshError, match="not 99"):
-        mesh.refine(msh, cells=[99] * is_last)
+        mesh.refine(msh, cells=[99] if is_last else [])
     with pytest.raises(MeshError, match="integer indices"):
-        mesh.refine(msh, cells=[True] * is_last)
+        mesh.refine(msh, cells=[True] if is_last else [])
     if comm.size > 1:
         with pytest.raises(MeshError, match="cells is None on rank 0"):
             mesh.refine(msh, cells=[] if is_last else None)

@@ -20,11 +20,12 @@ BOTH = [(1, 0), (0, 1)]
 
 
 def wave(x):
-    """Periodic, but with a flux through every side of the unit square."""
+    """A periodic function that has a flux through every side of the unit square."""
     return ufl.sin(TAU * x[0] + 1) * ufl.cos(TAU * x[1] + 2)
 
 
 def error(msh, order, solution=wave):
+    """The L² error in −Δu + u = f, without boundary conditions."""
     V = fem.functionspace(msh, ("VEM", order))
     exact = solution(ufl.SpatialCoordinate(msh))
     load = (exact - ufl.div(ufl.grad(exact))) * ufl.TestFunction(V) * ufl.dx
@@ -68,6 +69,7 @@ def test_one_direction_at_a_time_with_tags(comm):
     msh = mesh.create_voronoi(comm, SQUARE, 40)
     markers = {1: lambda x: x[0] < 1e-9, 2: lambda x: x[0] > 1 - 1e-9, 3: lambda x: x[1] < 1e-9}
     edges_by_tag = {value: mesh.locate_entities_boundary(msh, 1, m) for value, m in markers.items()}
+
     values = np.repeat(list(edges_by_tag), [len(edges) for edges in edges_by_tag.values()])
     facets = mesh.meshtags(msh, 1, np.concatenate(list(edges_by_tag.values())), values)
     cells = mesh.meshtags(msh, 2, mesh.locate_entities(msh, 2, lambda x: x[0] < 0.5), 7)
@@ -81,14 +83,15 @@ def test_one_direction_at_a_time_with_tags(comm):
     assert integral(1 * ufl.dx(7, domain=channel, subdomain_data=cells)) == approx(area)
     assert list(facets.find(1)) == list(facets.find(2))
     assert comm.allreduce(len(facets.find(1))) > 6
-    assert comm.allreduce(len(corner.indices))
+    assert comm.allreduce(len(corner.indices)) > 0
     assert all(channel.geometry.x[corner.indices, 1] == 1)
+
     torus = mesh.make_periodic(channel, (0, 1))
     assert error(torus, 2) == approx(error(mesh.make_periodic(msh, BOTH), 2))
 
 
 @pytest.mark.parallel(3, 8)
-def test_markers_find_what_is_glued_at_either_place(comm):
+def test_markers_find_glued_entities_from_either_side(comm):
     msh = mesh.make_periodic(mesh.create_unit_square(comm, 4, 3), BOTH)
 
     def count(dim, marker):
@@ -100,6 +103,7 @@ def test_markers_find_what_is_glued_at_either_place(comm):
 
 
 def signed_areas(rows, _, points):
+    """The areas of the cells of `plot.vtk_mesh`, whose rows are a size and then the points."""
     areas = []
     start = 0
     while start < len(rows):
@@ -126,6 +130,7 @@ def test_output_leaves_every_cell_in_its_place(comm, folder, count):
     rows, _, points = plot.vtk_mesh(msh, 1)
     lengths = np.linalg.norm(points[rows[1::3]] - points[rows[2::3]], axis=1)
     assert (lengths < 2 / np.sqrt(count)).all()
+
     with pytest.raises(MeshError, match="periodic seam.*VTKFile"):
         plot.vtk_mesh(u.function_space)
     values = fem.evaluate(u, [(0, 0.3), (1, 0.3), (0.6, 0), (0.6, 1)])
@@ -162,7 +167,8 @@ def test_refusals(comm, n, shifts, message):
         mesh.make_periodic(mesh.create_unit_square(comm, n, 4), shifts)
 
 
-def turned(radius, height):
+def revolved(radius, height):
+    """The chart in which s[0] goes once round the z axis."""
     return surface.Chart(
         lambda s: (radius(s) * ufl.cos(TAU * s[0]), radius(s) * ufl.sin(TAU * s[0]), height(s))
     )
@@ -170,11 +176,11 @@ def turned(radius, height):
 
 # Each chart, with the length of its boundary once it is glued.
 CLOSING = {
-    "cylinder": (turned(lambda s: 1, lambda s: s[1]), 2 * TAU),
-    "cone": (turned(lambda s: 1 + s[1], lambda s: s[1]), 3 * TAU),
-    "torus": (turned(lambda s: 2 + ufl.cos(TAU * s[1]), lambda s: ufl.sin(TAU * s[1])), 0),
+    "cylinder": (revolved(lambda s: 1, lambda s: s[1]), 2 * TAU),
+    "cone": (revolved(lambda s: 1 + s[1], lambda s: s[1]), 3 * TAU),
+    "torus": (revolved(lambda s: 2 + ufl.cos(TAU * s[1]), lambda s: ufl.sin(TAU * s[1])), 0),
     "Möbius strip": (
-        turned(
+        revolved(
             lambda s: 1 + (s[1] - 0.5) / 10 * ufl.cos(np.pi * s[0]),
             lambda s: (s[1] - 0.5) / 10 * ufl.sin(np.pi * s[0]),
         ),
@@ -191,7 +197,7 @@ GENERATORS = {
 @pytest.mark.parallel
 @pytest.mark.parametrize("generator", GENERATORS)
 @pytest.mark.parametrize("name", CLOSING)
-def test_a_chart_that_meets_itself_warns_with_a_cure(comm, name, generator):
+def test_a_chart_that_meets_itself_warns_and_can_be_glued(comm, name, generator):
     chart, boundary = CLOSING[name]
     with pytest.warns(UserWarning, match="meets itself.*create_atlas.*make_periodic") as caught:
         msh = GENERATORS[generator](comm, chart)

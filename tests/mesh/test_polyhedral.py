@@ -1,3 +1,5 @@
+"""Surfaces of flat, warped and second-order faces."""
+
 import json
 
 import numpy as np
@@ -21,6 +23,15 @@ def volume(msh, inside=(0, 0, 0)):
     return integral(ufl.dot(x, ufl.CellNormal(msh)) * ufl.dx(degree=10)) / 3
 
 
+def harmonic_error(msh):
+    """The L² error at k = 2 in −Δu + u = 13xyz, whose solution on the unit sphere is xyz."""
+    V = fem.functionspace(msh, ("VEM", 2))
+    x = ufl.SpatialCoordinate(msh)
+    exact = x[0] * x[1] * x[2]
+    L = 13 * exact * ufl.TestFunction(V) * ufl.dx
+    return fem.errornorm(LinearProblem(stiffness(V) + mass(V), L).solve(), exact)
+
+
 def unit(x):
     return x / np.linalg.norm(x, axis=-1, keepdims=True)
 
@@ -39,9 +50,11 @@ def test_flat_triangles_give_the_p1_stiffness_matrix():
     V = fem.functionspace(surface_mesh(MPI.COMM_SELF, faces, points), ("VEM", 1))
     A = assemble_matrix(fem.form(stiffness(V)))
     A.assemble()
+    actual = A.convert("dense").getDenseArray()
+
+    # The two libraries number their dofs differently, so sort both by height.
     p, q = (np.argsort(space.tabulate_dof_coordinates()[:, 2]) for space in (V, W))
-    error = np.abs(A[:, :][np.ix_(p, p)] - expected[np.ix_(q, q)]).max()
-    assert error < 1e-13
+    assert np.abs(actual[np.ix_(p, p)] - expected[np.ix_(q, q)]).max() < 1e-13
 
 
 @pytest.mark.parallel(2, 3, 8)
@@ -50,7 +63,7 @@ def test_a_cube_faces_outward_at_any_scale(comm, size, corner):
     msh = surface_mesh(comm, CUBE, size * CUBE_POINTS + corner)
     assert area(msh) == pytest.approx(6 * size**2, rel=1e-12, abs=0)
     assert volume(msh, corner) == pytest.approx(size**3, rel=1e-9, abs=0)
-    assert msh.geometry.cells.parameters.shape[1] == 15  # Flat faces pay for no warp.
+    assert msh.geometry.cells.parameters.shape[1] == 15  # A flat face stores no warp.
 
 
 @pytest.mark.parallel
@@ -67,7 +80,7 @@ def test_each_closed_piece_faces_outward(comm):
 @pytest.mark.parametrize(
     "flipped, sign", [([], 1), ([0, 4], 1), ([1, 2, 3, 5], -1), ([0, 1, 4], -1)]
 )
-def test_an_open_piece_follows_most_faces_and_then_the_first(comm, flipped, sign):
+def test_an_open_piece_is_oriented_like_most_faces_or_in_a_tie_like_the_first(comm, flipped, sign):
     faces, points = grid(3, 2, lambda u, v: (u, v, u * u))
     faces[flipped] = faces[flipped, ::-1]
     msh = surface_mesh(comm, faces, points)
@@ -82,9 +95,11 @@ def test_a_moebius_strip_solves(comm):
         return radius * np.cos(angle), radius * np.sin(angle), (v - 0.5) * np.sin(np.pi * u)
 
     faces, points = grid(24, 2, strip)
+    # The last three points, 72 to 74, are the first three in reverse.
     msh = surface_mesh(comm, np.where(faces >= 72, 74 - faces, faces), points)
     assert integral(1 * ufl.ds(msh)) == pytest.approx(8 * np.pi, rel=0.01)
     assert (msh.geometry.cells.signs == 1).all()
+
     V = fem.functionspace(msh, ("VEM", 3))
     exact = ufl.SpatialCoordinate(msh)[2]
     a = stiffness(V) + mass(V)
@@ -159,14 +174,8 @@ def test_second_order_triangles_converge_at_third_order(comm):
     errors = []
     for count in (300, 1200):
         faces, points = sphere_triangles(count)
-        msh = surface_mesh(comm, faces, points, unit(points[faces] + points[np.roll(faces, -1, 1)]))
-        V = fem.functionspace(msh, ("VEM", 2))
-        x = ufl.SpatialCoordinate(msh)
-        exact = x[0] * x[1] * x[2]
-        uh = LinearProblem(
-            stiffness(V) + mass(V), 13 * exact * ufl.TestFunction(V) * ufl.dx
-        ).solve()
-        errors.append(fem.errornorm(uh, exact))
+        middles = unit(points[faces] + points[np.roll(faces, -1, axis=1)])
+        errors.append(harmonic_error(surface_mesh(comm, faces, points, middles)))
     assert errors[0] / errors[1] > 2**2.7
 
 
@@ -174,10 +183,12 @@ def test_second_order_triangles_converge_at_third_order(comm):
 def test_faults_name_their_place(comm):
     with pytest.raises(MeshError, match=r"cell 0 near \(1, 1, 1\) crosses itself or has no area"):
         surface_mesh(comm, [[0, 1, 2]], [(1, 1, 1), (2, 2, 2), (3, 3, 3)])
+
     points = np.eye(3)
     middles = [[(1.2, -0.2, 0), (0, 0.5, 0.5), (0.5, 0, 0.5)]]
     with pytest.raises(MeshError, match=r"folds over itself near \(1, 0, 0\)"):
         surface_mesh(comm, [[0, 1, 2]], points, middles)
+
     dart = np.array([(0, 0, 0), (2, 0, 0), (0.5, 0.5, 0), (0, 2, 0)])
     with pytest.raises(MeshError, match="no triangle or convex quadrilateral"):
         surface_mesh(comm, [[0, 1, 2, 3]], dart, [(dart + np.roll(dart, -1, 0)) / 2 + 0.01])
@@ -193,10 +204,4 @@ def test_public_surfaces(comm, public_data):
         assert msh.topology.index_map(2).size_global == facts["cells"]
         # The listed area projects each face onto its plane. A warped face is a little larger.
         assert -1e-12 < integral(1 * ufl.dx(msh)) / facts["area"] - 1 < 5e-5
-        V = fem.functionspace(msh, ("VEM", 2))
-        x = ufl.SpatialCoordinate(msh)
-        exact = x[0] * x[1] * x[2]
-        uh = LinearProblem(
-            stiffness(V) + mass(V), 13 * exact * ufl.TestFunction(V) * ufl.dx
-        ).solve()
-        assert fem.errornorm(uh, exact) < 4e-3
+        assert harmonic_error(msh) < 4e-3

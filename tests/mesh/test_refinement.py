@@ -1,3 +1,5 @@
+"""Uniform refinement, which splits every cell."""
+
 import dataclasses
 
 import numpy as np
@@ -57,10 +59,10 @@ def test_repeated_refinement_does_not_degenerate(comm):
     points = [[0, 0], [1, 0], [2, 0], [1, 1], [2, 2], [1, 1.4]]
     meshes = mesh_from_root(comm, [[0, 1, 2, 3], [3, 2, 4, 5]], points), mesh.create_sphere(comm, 3)
     for msh in meshes:
-        shares = msh.geometry.cells.polygons.areas()
+        coarse_areas = msh.geometry.cells.polygons.areas()
         polygons = refined(msh, 5).geometry.cells.polygons
         assert roundness(polygons).min() > 0.1
-        assert polygons.areas().max() < 4 * shares.max() / 4**5
+        assert polygons.areas().max() < 4 * coarse_areas.max() / 4**5
         assert polygons.sizes.max() <= 12
 
 
@@ -105,7 +107,7 @@ def test_orders_on_refined_cells_that_are_not_convex(comm):
 
 
 @pytest.mark.parallel(3, 8)
-def test_one_cell_spreads_over_the_ranks_as_on_one(comm):
+def test_one_refined_cell_is_balanced_and_gives_the_serial_mesh(comm):
     ordered = []
     for communicator in (comm, MPI.COMM_SELF):
         cells = refined(mesh.create_voronoi(communicator, mesh.Sector(4.0), 1), 3).geometry.cells
@@ -118,17 +120,19 @@ def test_one_cell_spreads_over_the_ranks_as_on_one(comm):
 
 @pytest.mark.parallel(2, 3)
 @pytest.mark.parametrize("n", [1, 6])
-def test_tags_go_along(comm, n):
+def test_tags_pass_to_the_refined_mesh(comm, n):
     msh = mesh.create_rectangle(comm, [[0, 0], [2, 1]], (4 * n, n), mesh.CellType.quadrilateral)
     markers = [
         lambda x: np.isclose(x[0], 1) & np.isclose(x[1], 0),
         lambda x: np.isclose(x[0], 1) | np.isclose(x[0], 2),
         lambda x: x[0] < 1 + 1e-9,
     ]
+    # Every marked entity gets two tags: 7, and a second value.
+    second_values = [9.5, 9, 9]
     tags = []
     for dim, marker in enumerate(markers):
         entities = mesh.locate_entities(msh, dim, marker)
-        values = np.repeat([7, 9.5 if dim == 0 else 9], len(entities))
+        values = np.repeat([7, second_values[dim]], len(entities))
         tags.append(mesh.meshtags(msh, dim, np.tile(entities, 2), values))
     tags[2].name = "materials"
 
@@ -136,7 +140,7 @@ def test_tags_go_along(comm, n):
         msh, *tags = mesh.refine(msh, *tags)
     for dim, (marker, tag) in enumerate(zip(markers, tags, strict=True)):
         entities = mesh.locate_entities(msh, dim, marker).tolist()
-        assert tag.find(7).tolist() == tag.find(9.5 if dim == 0 else 9).tolist() == entities
+        assert tag.find(7).tolist() == tag.find(second_values[dim]).tolist() == entities
         assert len(tag.indices) == 2 * len(entities)
     assert tags[2].name == "materials"
     assert integral(1 * ufl.dx(7, domain=msh, subdomain_data=tags[2])) == pytest.approx(1)

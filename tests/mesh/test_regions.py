@@ -1,3 +1,5 @@
+"""The regions that the meshers fill, and the faults that they refuse."""
+
 import numpy as np
 import pytest
 import shapely

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.timeout(120)
 
 
 def patch_error(msh, order=3, origin=(0, 0), size=1):
+    """The L² error of the patch test, whose solution is a polynomial of the space's order."""
     x, y = ((ufl.SpatialCoordinate(msh)[i] - origin[i]) / size for i in range(2))
     exact = (x + 0.5 * y) ** order + x * y
     uh = solve_dirichlet(fem.functionspace(msh, ("VEM", order)), exact)
@@ -26,8 +27,10 @@ QUADTREE = boxes(
 )
 BRICKS = boxes((0, 0.5, 0, 0.3), (0, 0.5, 0.3, 1), (0.5, 1, 0, 0.6), (0.5, 1, 0.6, 1))
 CELLS, POINTS = grid(3)
+# The grid with a further point 16 on the edge between its first two cells.
 NICK = [[0, 1, 16, 5, 4], *CELLS[1:]]
 NICK[1] = [1, 2, 6, 5, 16]
+# Each case has its cells, its points, and a part of the warning.
 CASES = {
     "all clockwise": ([c[::-1] for c in CELLS], POINTS, "reversed 9 clockwise cells."),
     "one clockwise": ([CELLS[0][::-1], *CELLS[1:]], POINTS, "reversed 1 clockwise cell."),
@@ -57,7 +60,8 @@ def test_repairs(comm, name):
 def test_tolerances_follow_the_mesh(comm, origin, size):
     cells, points = soup(*QUADTREE)
     msh, warning = repaired(comm, cells, origin + size * turned(points))
-    assert "merged 8 duplicate points" in warning and "inserted 3 hanging nodes" in warning
+    assert "merged 8 duplicate points" in warning
+    assert "inserted 3 hanging nodes" in warning
     assert measures(msh) == approx((5, size**2, 4 * size), rel=1e-8, abs=0)
     assert patch_error(msh, 2, origin, size) < 1e-8
 
@@ -67,9 +71,11 @@ def test_random_quadtree_with_every_fault(comm):
     random = np.random.default_rng(0)
     bounds = [(0, 1, 0, 1)]
     for _ in range(30):
-        a, b, c, d = bounds.pop(random.integers(len(bounds)))
-        x, y = (a + b) / 2, (c + d) / 2
-        bounds += [(a, x, c, y), (x, b, c, y), (a, x, y, d), (x, b, y, d)]
+        x0, x1, y0, y1 = bounds.pop(random.integers(len(bounds)))
+        x = (x0 + x1) / 2
+        y = (y0 + y1) / 2
+        bounds += [(x0, x, y0, y), (x, x1, y0, y), (x0, x, y, y1), (x, x1, y, y1)]
+
     cells, points = soup(*boxes(*bounds))
     cells = [cell[:: random.choice([1, -1])] for cell in cells]
     points = turned(points) + random.normal(0, 1e-12, points.shape)
@@ -104,11 +110,12 @@ def test_needles_collapse(comm):
 @pytest.mark.parallel
 def test_a_slit_can_be_kept(comm):
     cells, points = grid(2)
-    cells[2][0] = 9
+    cells[2][0] = 9  # The cell gets its own copy of point 3.
     points = [*points, points[3]]
     closed, warning = repaired(comm, cells, points)
     assert measures(closed) == approx((4, 1, 4))
     assert "keep_slits=True" in warning
+
     kept, warning = repaired(comm, cells, points, keep_slits=True)
     assert measures(kept) == approx((4, 1, 5))
     assert warning == ""
@@ -123,6 +130,7 @@ def test_a_slit_that_ends_inside_a_cell(comm):
 
 
 def star(count):
+    """A star with `count` corners as one cell, and triangles between its tips."""
     angles = np.linspace(0, 2 * np.pi, count, endpoint=False)
     radii = np.where(np.arange(count) % 2, 0.2, 0.45)[:, None]
     points = 0.5 + radii * np.c_[np.cos(angles), np.sin(angles)]
@@ -131,6 +139,7 @@ def star(count):
 
 
 def kershaw(n):
+    """Kershaw's mesh of strongly sheared quadrilaterals."""
     cells, points = grid(n)
     x, y = points.T
     middle = np.interp(x, [0, 0.25, 0.5, 0.75, 1], [0.05, 0.05, 0.95, 0.05, 0.95])
@@ -174,6 +183,7 @@ def test_surfaces_are_repaired_and_lifted(comm):
 ANGLES = 4 * np.pi * np.arange(5) / 5
 FOLDED = POINTS.copy()
 FOLDED[5] = (0.9, 0.5)
+# The message of each refusal, with the cells and the points that cause it.
 REFUSALS = {
     "cell 9 names point 16, which is out of range": ([*CELLS, [0, 1, 16]], POINTS),
     "cell 9 names point -1": ([*CELLS, [0, 1, -1]], POINTS),

@@ -1,4 +1,4 @@
-"""Boundaries that meet are joined, and those that nearly meet get a warning with a cure."""
+"""Boundaries that meet are joined, and for a near miss a warning names a tolerance."""
 
 import re
 from itertools import pairwise
@@ -31,12 +31,16 @@ from vem_petsc.fem.petsc import LinearProblem
 
 pytestmark = pytest.mark.timeout(120)
 
+GLOBE_VERTICES = 23 * 24 + 2  # A globe of 24 × 24 cells has 23 parallels and two poles.
 
-def text(points, digits):
+
+def printed(points, digits):
+    """The points after they have been printed with so many digits, and read again."""
     return np.char.mod(f"%.{digits}g", points).astype(float)
 
 
 def single(points):
+    """The points rounded to single precision, but held in double precision."""
     return np.float32(points).astype(float)
 
 
@@ -44,6 +48,7 @@ def jittered(points, amount):
     return points + np.random.default_rng(1).uniform(-amount, amount, points.shape)
 
 
+# How the points of the unit sphere are rounded, and the radius that results.
 ROUNDINGS = {
     "float32": (np.float32, 1),
     "held in float64": (single, 1),
@@ -51,9 +56,9 @@ ROUNDINGS = {
     "moved afterwards": (lambda x: single(x) + np.array([5e5, 5e6, 0]), 1),
     "small": (lambda x: single(1e-9 * x), 1e-9),
     "far": (lambda x: single(jittered(x, 1e-4) + 3000), 1),
-    "six digits": (lambda x: text(jittered(1.3 * x, 1e-6), 6), 1.3),
-    "seven digits, far": (lambda x: text(jittered(x, 1e-4) + 3000, 7), 1),
-    "eight digits": (lambda x: text(single(x), 8), 1),
+    "six digits": (lambda x: printed(jittered(1.3 * x, 1e-6), 6), 1.3),
+    "seven digits, far": (lambda x: printed(jittered(x, 1e-4) + 3000, 7), 1),
+    "eight digits": (lambda x: printed(single(x), 8), 1),
 }
 
 
@@ -78,19 +83,19 @@ def test_a_single_precision_globe_is_closed(comm, kind, radius, west):
         cells, points = soup(cells, points)
     msh, _ = repaired(comm, cells, points)
     assert euler(msh) == 2
-    assert msh.topology.index_map(0).size_global == 23 * 24 + 2
+    assert msh.topology.index_map(0).size_global == GLOBE_VERTICES
     assert measures(msh)[1:] == approx((4 * np.pi * radius**2, 0), rel=1e-2)
 
 
 @pytest.mark.parallel(3, 8)
-@pytest.mark.parametrize("rounded", [np.float64, np.float32, lambda x: text(x, 7)])
+@pytest.mark.parametrize("rounded", [np.float64, np.float32, lambda x: printed(x, 7)])
 @pytest.mark.parametrize("split", [list, halved])
 def test_poles_that_rounding_has_scattered(comm, split, rounded):
     cells, points = globe(24, 1)
     points = Rotation.from_rotvec([0.3, 0.5, 0.7]).apply(points.astype(float))
     msh, _ = repaired(comm, split(cells), rounded(jittered(points, 6e-8)))
     assert euler(msh) == 2
-    assert msh.topology.index_map(0).size_global == 23 * 24 + 2
+    assert msh.topology.index_map(0).size_global == GLOBE_VERTICES
     assert measures(msh)[2] == 0
 
 
@@ -103,8 +108,9 @@ def test_the_ends_of_a_thin_tube_are_no_poles(comm):
 
 
 def two_grids(gap, left=4, right=4):
-    (a, p), (b, q) = grid(left), grid(right)
-    return together((a, p), (b, q + np.array([1 + gap, 0])))
+    """Two unit squares side by side with a gap, in grids of the given sizes."""
+    cells, points = grid(right)
+    return together(grid(left), (cells, points + np.array([1 + gap, 0])))
 
 
 @pytest.mark.parallel
@@ -116,7 +122,7 @@ def test_a_rounded_seam_whose_vertices_do_not_match(comm):
 
 PRINTS = {
     "six decimals of a small part": lambda x: np.round(0.05 * x, 6),
-    "singles with nine digits": lambda x: text(single(1e3 * x + 5e5), 9),
+    "singles with nine digits": lambda x: printed(single(1e3 * x + 5e5), 9),
     "singles with the fewest digits": lambda x: np.float32(1e3 * x + 5e5).astype(str).astype(float),
 }
 
@@ -166,8 +172,10 @@ def test_a_disk_is_joined_to_the_square_around_it(comm, sizes):
     cells, points = disk_in_square(*sizes)
     apart, warning, joined = cured(comm, cells, points)
     gap, x, y = map(float, re.search(r"up to (\S+) near \((\S+), (\S+)\)", warning).groups())
+    # A chord of length h lies up to h² / 8r inside its circle, and r is ½.
     assert gap == approx(max(sizes[:2]) ** 2 / 4, rel=0.3)
     assert np.hypot(x, y) == approx(0.5, 0.05)
+
     assert measures(joined) == approx((len(cells), 4, 8))
     assert euler(joined) == 1
     assert linear_error(joined) < 1e-9
@@ -210,7 +218,7 @@ def test_a_tolerance_joins_a_noisy_soup(comm):
     assert euler(joined) == 1
 
 
-def test_a_small_tolerance_keeps_apart(comm):
+def test_a_tolerance_below_the_gap_joins_nothing(comm):
     msh, messages = with_warnings(comm, *two_grids(1e-7), tolerance=1e-9)
     assert measures(msh)[2] == approx(8)
     assert "nearly meet" in messages[0]
@@ -219,32 +227,37 @@ def test_a_small_tolerance_keeps_apart(comm):
 def fan(angle, n=8):
     """A sector of the unit disk, whose two straight sides have different vertices."""
     cells, points = grid(n)
-    radii, angles = points[:, 0] ** (1 + points[:, 1] / 3), angle * points[:, 1]
+    radii = points[:, 0] ** (1 + points[:, 1] / 3)
+    angles = angle * points[:, 1]
     return cells, radii[:, None] * np.c_[np.cos(angles), np.sin(angles)]
 
 
 def parted(upper, lower=0.0):
     """Two blocks of 10 × 10 cells, one on the other, whose facing sides are moved apart."""
     cells, points = grid(10)
-    above, below = points * [1, 0.5], points * [1, 0.5] - [0, 0.5]
+    above = points * [1, 0.5]
+    below = above - [0, 0.5]
     above[:11, 1] += upper
     below[-11:, 1] -= lower
     return together((cells, above), (cells, below))
 
 
 def notched(width):
+    """Two rows of cells with a gap of this width between them, which is closed at its right end."""
     steps = np.linspace(0, 1, 6)
     rows = [(a, b, c, d) for a, b in pairwise(steps) for c, d in ((-0.2, 0), (width, 0.2))]
     return boxes(*rows, (0.8, 1, 0, width))
 
 
 def gear(sides):
+    """A fan of triangles, whose outer corners lie on two circles in turn."""
     corners = np.exp(2j * np.pi * np.arange(sides) / sides) * (1 - 0.5 * (np.arange(sides) % 2))
     points = np.c_[np.r_[corners.real, 0], np.r_[corners.imag, 0]]
     return [[sides, i, (i + 1) % sides] for i in range(sides)], points
 
 
 X = np.linspace(-1, 1, 11)
+LENS = 2e-3 * np.sqrt((0.6 - X**2).clip(0))
 STRIP = halved(grid(6)[0]), grid(6)[1] * [1, 1e-5]
 ORDINARY = {
     "narrow strip": STRIP,
@@ -258,8 +271,8 @@ ORDINARY = {
     "slot": two_grids(0.05),
     "notch": notched(1e-3),
     "notch with a tip": parted(1e-3 * (X < 0.5)),
-    "slender hole": parted(*2 * [2e-3 * np.sqrt((0.6 - X**2).clip(0))]),
-    "bodies that touch": parted(*2 * [X**2 / 100]),
+    "slender hole": parted(LENS, LENS),
+    "bodies that touch": parted(X**2 / 100, X**2 / 100),
     "small hole": boxes((0, 1, 0, 1), (1, 1.001, 0, 0.5), (1, 1.001, 0.501, 1), (1.001, 2, 0, 1)),
 }
 
@@ -291,8 +304,9 @@ def test_two_polygons_on_one_arc_are_no_slender_hole(comm, counts):
     assert euler(cured(comm, *arcs(*counts))[2]) == 1
 
 
-def test_a_hairline_is_no_notch(comm):
-    assert "gap of up to 2e-05" in with_warnings(comm, *notched(2e-5))[1][0]
+def test_a_hairline_notch_is_reported_as_a_gap(comm):
+    _, messages = with_warnings(comm, *notched(2e-5))
+    assert "gap of up to 2e-05" in messages[0]
 
 
 @pytest.mark.parallel

@@ -20,13 +20,21 @@ HILL = surface.monge(lambda s: 1.5 * ufl.exp(-20 * ((s[0] - 0.5) ** 2 + (s[1] - 
 
 
 def by_cell(msh, integrand):
+    """The integral over each cell, from all ranks."""
     v = ufl.TestFunction(fem.functionspace(msh, ("DG", 0)))
     local_values = assemble_vector(integrand * v * ufl.dx(degree=8)).array
     return np.concatenate(msh.comm.allgather(local_values))
 
 
 def spread(values):
-    return np.divide(*np.percentile(values, [95, 5]))
+    """The ratio of the 95th percentile to the 5th."""
+    high, low = np.percentile(values, [95, 5])
+    return high / low
+
+
+def elongations(msh):
+    """Each cell's diameter squared over its area: 2 for a square, 1.54 for a regular hexagon."""
+    return by_cell(msh, (ufl.CellDiameter(msh) / ufl.CellVolume(msh)) ** 2)
 
 
 SURFACES = {
@@ -46,8 +54,7 @@ SURFACES = {
 def test_cells_are_round_and_of_one_size_on_the_surface(comm, name):
     msh = SURFACES[name](comm)
     assert spread(by_cell(msh, 1)) < 1.35
-    elongations = by_cell(msh, (ufl.CellDiameter(msh) / ufl.CellVolume(msh)) ** 2)
-    assert np.percentile(elongations, 95) < 2.7  # A square has 2, and a regular hexagon 1.54.
+    assert np.percentile(elongations(msh), 95) < 2.7
     if name in ("sphere", "cubed sphere"):
         assert area(msh) == pytest.approx(4 * np.pi, 1e-10)
         assert msh.comm.allreduce(len(mesh.exterior_facet_indices(msh.topology))) == 0
@@ -70,17 +77,19 @@ def test_a_function_gives_the_relative_width(comm, chart):
     msh = mesh.create_voronoi(comm, SQUARE, 800, chart=chart, size=lambda x: 7 * width(x))
     assert spread(by_cell(msh, width(ufl.SpatialCoordinate(msh), ufl) ** -2)) < 1.35
     assert spread(by_cell(msh, 1)) > 30
-    elongations = by_cell(msh, (ufl.CellDiameter(msh) / ufl.CellVolume(msh)) ** 2)
-    assert np.percentile(elongations, 95) < 2.7
+    assert np.percentile(elongations(msh), 95) < 2.7
 
 
 def test_islands_share_the_cells_by_their_sizes():
     islands = region_from_shapely(shapely.box(0, 0, 1, 1) | shapely.box(2, 0, 3, 1))
     sizing = Sizing(metric_of(None), lambda x: np.where(x[0] < 1.5, 1, 2))
-    assert (voronoi_cells(islands, 100, 0, sizing=sizing).polygons.origins[:, 0] < 1.5).sum() == 80
+    cells = voronoi_cells(islands, 100, 0, sizing=sizing)
+    is_left = cells.polygons.origins[:, 0] < 1.5
+    assert is_left.sum() == 80  # Cells of half the width are four times as many.
 
 
 def awkward_sizing(shape):
+    """A wavy chart over the shape, with cells that grow away from its lower left corner."""
     x, y = shape.bounds[:2]
     length = np.ptp(np.reshape(shape.bounds, (2, 2)), axis=0).max()
     chart = surface.monge(lambda s: length * ufl.sin(4 * (s[0] - x) / length + (s[1] - y) / length))
@@ -89,10 +98,9 @@ def awkward_sizing(shape):
 
 @pytest.mark.parametrize("shape", [*SHAPES.values(), *map(random_shape, range(6))])
 def test_any_region_is_tiled_with_the_exact_count(shape):
-    for count in least_cells(shape) + np.array([3, 90]):
-        cells = voronoi_cells(
-            region_from_shapely(shape), int(count), 1, sizing=awkward_sizing(shape)
-        )
+    region = region_from_shapely(shape)
+    for count in least_cells(shape) + 3, least_cells(shape) + 90:
+        cells = voronoi_cells(region, count, 1, sizing=awkward_sizing(shape))
         assert len(cells) == count
         check_mesh_of(shape, cells)
 

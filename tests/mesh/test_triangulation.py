@@ -1,3 +1,5 @@
+"""Triangles that Gmsh makes in a region."""
+
 import signal
 
 import numpy as np
@@ -28,7 +30,7 @@ def test_hard_regions_are_tiled(name):
 
 def test_a_region_of_many_corners_gets_more_triangles():
     cells = triangle_cells(REGIONS["map"], 10)
-    assert len(cells) >= 430
+    assert len(cells) >= 430  # The region has 430 corners and one hole.
     check_mesh_of(SHAPES["map"], cells)
 
 
@@ -37,7 +39,7 @@ def test_a_region_of_many_corners_gets_more_triangles():
     [mesh.Disk(3e-6), mesh.Sector(np.pi / 2), mesh.Sector(4, 5e6), mesh.Sector(2 * np.pi)],
     ids=repr,
 )
-def test_arcs_are_true(region):
+def test_arcs_are_exact(region):
     check_round_mesh(region, triangle_cells(region, 1))
     cells = triangle_cells(region, 200)
     check_round_mesh(region, cells)
@@ -46,7 +48,7 @@ def test_arcs_are_true(region):
     assert len(triangle_cells(region, 200, curved=False).polygons.curved) == 0
 
 
-def test_an_open_session_is_left_as_it_was(gmsh, capfd):
+def test_the_users_gmsh_is_left_as_it_was(gmsh, capfd):
     handler = signal.getsignal(signal.SIGINT)
     alone = triangle_cells(mesh.Disk(), 50)
     assert not gmsh.isInitialized()
@@ -73,6 +75,7 @@ def test_an_open_session_is_left_as_it_was(gmsh, capfd):
         assert {name: gmsh.option.getNumber(name) for name in options} == options
         assert np.array_equal(gmsh.model.mesh.getNodes()[1], nodes)
         assert gmsh.option.getNumber("General.BoundingBoxSize") == pytest.approx(np.hypot(50, 20))
+
         gmsh.model.mesh.clear()
         gmsh.model.mesh.generate(2)
         assert gmsh.model.mesh.getNodes()[1] == pytest.approx(nodes)

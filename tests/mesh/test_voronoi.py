@@ -1,3 +1,5 @@
+"""Centroidal Voronoi meshes of plane regions."""
+
 import io
 import sys
 
@@ -49,7 +51,7 @@ def test_random_regions_are_tiled(seed):
     [mesh.Disk(3e-6), mesh.Sector(0.01), mesh.Sector(np.pi, 5e6), mesh.Sector(2 * np.pi)],
     ids=repr,
 )
-def test_arcs_are_true(region):
+def test_arcs_are_exact(region):
     for count in (1, 2, 3, 30):
         cells = voronoi_cells(region, count, 1)
         assert len(cells) == count
@@ -73,15 +75,18 @@ def test_chords_replace_arcs():
 @pytest.mark.parametrize("count", [25, 400])
 def test_cells_are_even_and_round_without_short_edges(region, count):
     polygons = voronoi_cells(region, count, 0).polygons
-    shares = polygons.areas() * count / region.area
-    assert shares.min() > 0.6 and shares.max() < 1.5
+    relative_areas = polygons.areas() * count / region.area
+    assert relative_areas.min() > 0.6
+    assert relative_areas.max() < 1.5
     assert roundness(polygons).min() > 0.35
+
+    # A side between two of the region's own corners may be short.
     is_given = np.isin(polygons.corners, shapely.get_coordinates(SHAPES["tiny edges"])).all(axis=1)
-    is_made = ~(is_given & is_given[polygons.following])
-    assert side_lengths(polygons)[is_made].min() > 0.08 * np.sqrt(region.area / count)
+    is_given_side = is_given & is_given[polygons.following]
+    assert side_lengths(polygons)[~is_given_side].min() > 0.08 * np.sqrt(region.area / count)
 
 
-def test_two_cells_thread_any_holes():
+def test_two_cells_without_holes_tile_a_region_of_many_holes():
     bars = [shapely.box(i, 1 + j, i + 0.3, 1.8 + j) for i in range(1, 6) for j in range(3)]
     horseshoe = shapely.box(0.5, 0.5, 6, 4.5) - shapely.box(0.6, 0.6, 7, 4.4)
     shape = shapely.box(0, 0, 7, 5) - shapely.union_all([*bars, horseshoe])
@@ -97,12 +102,16 @@ def test_islands_share_the_cells_by_area():
     cells = voronoi_cells(region_from_shapely(shapely.MultiPolygon(islands)), 41, 0)
     x = np.bincount(cells.polygons.owners, cells.polygons.corners[:, 0]) / cells.polygons.sizes
     assert np.histogram(x, [0, 3, 4, 6])[0].tolist() == [30, 10, 1]
-    assert len(set(cells.vertices[(cells.polygons.corners == [3, 1]).all(axis=1)])) == 2
+
+    # Where two islands touch, each has a vertex of its own.
+    is_at_contact = (cells.polygons.corners == [3, 1]).all(axis=1)
+    assert len(set(cells.vertices[is_at_contact])) == 2
 
 
-def test_the_seed_decides():
+def test_the_seed_decides_the_mesh():
     first, again, other = (voronoi_cells(REGIONS["L"], 20, s).polygons.corners for s in (4, 4, 5))
-    assert np.array_equal(first, again) and not np.array_equal(first, other)
+    assert np.array_equal(first, again)
+    assert not np.array_equal(first, other)
 
 
 @pytest.mark.parametrize("name", ["pinholes", "map", "tiny edges"])
@@ -154,8 +163,7 @@ def test_progress_is_for_long_meshing_on_a_terminal(monkeypatch, is_terminal, de
 
 @pytest.mark.parametrize("cells", [20, 60, 240])
 def test_rounding_errors_do_not_choose_the_mesh(comm, cells):
-    first, *others = (
-        mesh.create_voronoi(comm, mesh.Disk(1 + i * 2.0**-52), cells).geometry.x for i in range(6)
-    )
+    disks = [mesh.Disk(1 + i * np.finfo(float).eps) for i in range(6)]
+    first, *others = (mesh.create_voronoi(comm, disk, cells).geometry.x for disk in disks)
     for points in others:
         assert np.sort(points[:, 0]) == pytest.approx(np.sort(first[:, 0]), abs=1e-9)

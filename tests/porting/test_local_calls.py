@@ -18,6 +18,7 @@ def at(x0, y0):
 
 
 def where_needed(value, V, marker):
+    """A list with the condition on the ranks that have marked dofs, and empty on the others."""
     dofs = fem.locate_dofs_geometrical(V, marker)
     return [fem.dirichletbc(value, dofs, V)] if len(dofs) else []
 
@@ -38,7 +39,7 @@ def test_one_rank_makes_the_local_calls_alone(comm, element):
         assert set(fem.locate_dofs_topological(V, 1, edges, remote=False)) <= set(dofs)
         fem.dirichletbc(np.ones(V.value_shape), dofs, V).set(np.zeros(len(dofs)))
         plot.vtk_mesh(msh if V.value_shape else V)
-    assert comm.allreduce(1) == comm.size
+    assert comm.allreduce(1) == comm.size  # This would hang if a call above had communicated.
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -49,7 +50,7 @@ def test_only_the_rank_with_the_corner_has_a_condition(comm, kind):
 
 
 @pytest.mark.parallel(2, 3, 8)
-def test_such_lists_serve_for_assembly_blocks_and_estimates(comm):
+def test_conditions_that_differ_by_rank_serve_for_assembly_blocks_and_estimates(comm):
     V = fem.functionspace(mesh.create_unit_square(comm, 4, 4), ("VEM", 1))
     g = interpolated(V, lambda x: x[0] ** 2)
     sides = [lambda x: x[0] == 0, lambda x: x[0] == 1]
@@ -68,15 +69,17 @@ def test_such_lists_serve_for_assembly_blocks_and_estimates(comm):
     assert (petsc.assemble_matrix(stiffness(V), bcs=bcs) * u.x.petsc_vec - b).norm() < 1e-8
 
     W = V.clone()
-    forms = [[stiffness(V), None], [None, mass(W)]], [no_load(V), no_load(W)]
-    assert petsc.LinearProblem(*forms, bcs=bcs).solve()[0].x.array == approx(u.x.array, abs=1e-8)
+    a = [[stiffness(V), None], [None, mass(W)]]
+    first_block, _ = petsc.LinearProblem(a, [no_load(V), no_load(W)], bcs=bcs).solve()
+    assert first_block.x.array == approx(u.x.array, abs=1e-8)
 
 
 @pytest.mark.parallel(2, 3, 8)
 def test_a_ghost_that_one_rank_lists_is_fixed_or_refused(comm):
     V = fem.functionspace(mesh.create_unit_square(comm, 4, 4), ("VEM", 1))
-    dofs = V.dofmap.index_map
-    listed = np.arange(dofs.size_local, len(dofs))[:1] if comm.size > 1 else [0]
+    index_map = V.dofmap.index_map
+    ghosts = np.arange(index_map.size_local, len(index_map))
+    listed = ghosts[:1] if comm.size > 1 else [0]
     u = solved("linear", stiffness(V), no_load(V), [fem.dirichletbc(5.0, listed, V)])
     assert u.x.array == approx(5)
     if comm.size > 1:
@@ -94,6 +97,7 @@ def test_pairs_of_dofs_may_be_one_array(comm):
     walls = [mesh.locate_entities_boundary(msh, 1, lambda x, y=y: x[1] == y) for y in (0, 1)]
     dofs = np.hstack([fem.locate_dofs_topological((W.sub(1), V), 1, wall) for wall in walls])
     fem.dirichletbc(g, dofs, W.sub(1)).set(w.x.array)
+    # The two walls have 26 nodes, and at each the components add up to 3.
     assert comm.allreduce(w.x.array[: W.dofmap.index_map.size_local].sum()) == 26 * 3
 
 

@@ -12,42 +12,42 @@ from ufl import avg, dS, dx, inner, jump
 from vem_petsc import FormError, MeshError, fem, mesh, plot, surface
 from vem_petsc.fem import petsc
 
-parallel = pytest.mark.parallel
 DIAGONAL = {"part": "diagonal"}
 
 
-@parallel
+@pytest.mark.parallel
 @pytest.mark.parametrize("kind", list(mesh.CellType))
 @pytest.mark.parametrize("k", [1, 3])
-def test_the_tables_of_cells_list_the_corners_first_and_alike(comm, kind, k):
+def test_the_dofmap_lists_the_corners_first_in_the_order_of_the_geometry(comm, kind, k):
     msh = mesh.create_unit_square(comm, 1, 2, kind)
     W = fem.functionspace(msh, [("DG", 0), ("VEM", k, (2,))])
-    V, (places,) = W.sub(1).collapse()
+    V, (dofs_in_W,) = W.sub(1).collapse()
     table = V.dofmap.list
     corners = V.tabulate_dof_coordinates()[table[:, : kind.value]]
     assert corners == approx(msh.geometry.x[msh.geometry.dofmaps[0]])
     assert [V.dofmap.cell_dofs(c).tolist() for c in range(len(table))] == table.tolist()
     unrolled = (2 * table[:, :, None] + [0, 1]).ravel()
-    assert W.sub(1).dofmap.list.ravel().tolist() == places[unrolled].tolist()
+    assert W.sub(1).dofmap.list.ravel().tolist() == dofs_in_W[unrolled].tolist()
 
 
-@parallel
+@pytest.mark.parallel
 def test_matrices_and_vectors_have_local_maps_and_blocks(comm):
     V = fem.functionspace(mesh.create_unit_square(comm, 2, 2), ("VEM", 2, (2,)))
     Q = fem.functionspace(V.mesh, ("VEM", 1))
     for vector in fem.Function(V).x.petsc_vec, petsc.create_vector(V):
         assert vector.getBlockSize() == 2
+
     bc = boundary_condition(V, (0.0, 0.0))
     single = petsc.assemble_matrix(stiffness(V))
     for A in single, petsc.assemble_matrix([[stiffness(V), None], [None, mass(Q)]]):
         count = A.getInfo()["nz_used"]
         A.zeroRowsLocal(bc.dof_indices()[0], 7.0)
         assert A.getInfo()["nz_used"] == count
-        assert comm.allreduce((A.getDiagonal().array == 7).sum()) == 2 * 16
+        assert comm.allreduce((A.getDiagonal().array == 7).sum()) == 2 * 16  # 16 boundary nodes.
     assert single.getLGMap()[0].getBlockSize() == 2
 
 
-@parallel
+@pytest.mark.parallel
 def test_a_condition_stays_on_its_own_space(comm):
     msh = mesh.create_unit_square(comm, 2, 2)
     V, W = (fem.functionspace(msh, ("VEM", 1)) for _ in range(2))
@@ -59,16 +59,13 @@ def test_a_condition_stays_on_its_own_space(comm):
         assert petsc.assemble_matrix(mass(W), bcs=bcs).getRowSum().sum() == approx(1)
 
 
-@parallel
+@pytest.mark.parallel
 @pytest.mark.parametrize("element", [("VEM", 2, (2,)), ("VEM-RT", 2), ("DG", 1)])
 def test_the_diagonal_of_a_form(comm, element):
     V = fem.functionspace(samples.horseshoe(comm), element)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    a = (
-        inner(u, v) * dx
-        + inner(u, v) * ufl.ds
-        + (inner(avg(u), avg(v)) + inner(jump(u), v("+"))) * dS
-    )
+    a = inner(u, v) * dx + inner(u, v) * ufl.ds
+    a += (inner(avg(u), avg(v)) + inner(jump(u), v("+"))) * dS
     diagonal = fem.form(a, form_compiler_options=DIAGONAL)
     b = petsc.assemble_vector(diagonal)
     b.ghostUpdate(addv=True, mode=True)
@@ -84,6 +81,7 @@ def test_keywords_that_would_change_the_result_are_refused():
     a = mass(V)
     assert a.ufl_domain().ufl_cargo().comm is msh.comm
     fem.form(a, np.float64, {"optimize": True}, {"timeout": 1}, msh.comm, [])
+
     triangle = [[0, 1, 2]], msh.ufl_domain(), np.eye(3)[:, :2]
     for message, call in [
         ("float64", lambda: fem.form(a, dtype=np.complex128)),
@@ -113,16 +111,15 @@ def test_a_function_cannot_be_called_or_be_a_chart():
 
 @pytest.mark.parametrize("element", [("VEM", 2), ("DG", 2)])
 def test_eval_extrapolates_just_outside_its_cell(element):
-    u = interpolated(
-        fem.functionspace(samples.single_cell(MPI.COMM_SELF), element), lambda x: x[0] ** 2 + x[1]
-    )
+    V = fem.functionspace(samples.single_cell(MPI.COMM_SELF), element)
+    u = interpolated(V, lambda x: x[0] ** 2 + x[1])
     points = [[1.1, 0.5, 0], [-0.1, -0.1, 0], [0.5, 1, 0]]
     assert u.eval(points, [0, 0, 0]).ravel() == approx([1.71, -0.09, 1.25])
 
 
-@parallel
+@pytest.mark.parallel
 @pytest.mark.parametrize("padding, reach", [(1e-14, 1), (0.3, 1.25)])
-def test_a_function_is_zero_where_its_mesh_ends(comm, padding, reach):
+def test_nonmatching_interpolation_gives_zero_beyond_the_padding(comm, padding, reach):
     V = fem.functionspace(mesh.create_unit_square(comm, 2, 2), ("VEM", 1))
     W = fem.functionspace(mesh.create_rectangle(comm, [[0, 0], [2, 1]], [8, 2]), ("VEM", 1))
     w = interpolated(W, 7.0)
@@ -133,7 +130,7 @@ def test_a_function_is_zero_where_its_mesh_ends(comm, padding, reach):
     assert w.x.array == approx(np.where(x <= reach, 1 + x, 0))
 
 
-@parallel
+@pytest.mark.parallel
 @pytest.mark.parametrize("k", [1, 2])
 def test_the_grid_of_a_discontinuous_space_has_a_point_for_each_dof(comm, k):
     V = fem.functionspace(samples.horseshoe(comm), ("DG", k, (2,)))
@@ -153,7 +150,7 @@ def test_alternating_diagonals_are_those_of_dolfinx(name):
     assert triangulations[0] == triangulations[1]
 
 
-@parallel
+@pytest.mark.parallel
 def test_alternating_diagonals_fill_the_square(comm):
     msh = mesh.create_unit_square(comm, 3, 3, diagonal=mesh.DiagonalType.left_right)
     assert integral(1 * ufl.ds(msh)) == approx(4)

@@ -28,7 +28,9 @@ def test_eval_gives_the_value_of_the_cell_that_is_named(comm):
     u.x.array[:] = msh.topology.original_cell_index
     points = np.array([[0.5, 0.5, 0], [0.5, 0.2, 0], [0.7, 0.7, 0], [2, 2, 0], [np.nan, 0, 0]])
     cells = cells_at(msh, points)
+    # The points are on a vertex, on an edge, in a cell, outside, and not finite.
     assert comm.allreduce(np.diff(cells.offsets)).tolist() == [4, 2, 1, 0, 0]
+
     values = [u.eval(points[0], cell) for cell in cells.links(0)]
     assert sorted(comm.allreduce(values)) == [[0], [1], [2], [3]]
     assert u.eval(points[:2], [-1, -1]).tolist() == [[0], [0]]
@@ -48,6 +50,7 @@ def test_eval_of_vectors_on_a_sphere(comm):
     assert comm.allreduce(np.diff(cells.offsets)).tolist() == [1] * 30 + [0] * 30
     local_points = points[np.diff(cells.offsets)[:30] > 0]
     assert u.eval(local_points, cells.array).reshape(-1, 3) == approx(local_points, abs=1e-3)
+
     for dim in range(3):
         every = np.arange(len(msh.topology.index_map(dim)))
         assert np.linalg.norm(mesh.compute_midpoints(msh, dim, every), axis=1) == approx(1)
@@ -61,14 +64,17 @@ def test_midpoints_sizes_and_neighbours(comm):
     assert msh.h(2, cells) == approx([5] * len(cells))
     corners = msh.geometry.x[mesh.entities_to_geometry(msh, 2, cells)]
     assert (corners[:, 0] + corners[:, 3]) / 2 == approx(middles)
+
     left = mesh.locate_entities_boundary(msh, 1, lambda x: x[0] == 0)
     assert comm.allreduce(msh.h(1, left).tolist()) == [4]
     beside = mesh.compute_incident_entities(msh.topology, left, 1, 2)
     assert comm.allreduce(middles[beside, 0].tolist()) == [1.5]
+
     vertices = msh.topology.index_map(0)
     local = np.arange(len(vertices))
     asked = [*vertices.local_to_global(local), 99, -1]
     assert vertices.global_to_local(asked).tolist() == [*local, -1, -1]
+
     with pytest.raises(vem_petsc.MeshError, match="entities of dimension 1, not -1"):
         mesh.compute_incident_entities(msh.topology, [-1], 1, 2)
 
@@ -80,8 +86,8 @@ def on_root(comm, rows):
 
 def test_create_mesh_with_a_coordinate_element(comm):
     elements = pytest.importorskip("basix.ufl")
-    x, cells = [(0, 0), (0, 1), (2, 0), (2, 1)], [[0, 1, 2, 3]]
-    x, cells = on_root(comm, x), on_root(comm, cells)
+    x = on_root(comm, [(0, 0), (0, 1), (2, 0), (2, 1)])
+    cells = on_root(comm, [[0, 1, 2, 3]])
     domain = ufl.Mesh(elements.element("Lagrange", "quadrilateral", 1, shape=(2,)))
     assert area(mesh.create_mesh(comm, cells, domain, x)) == approx(2)
     assert area(mesh.create_mesh(comm, cells, x=x, e=domain, partitioner=None)) == approx(2)
@@ -91,8 +97,8 @@ def test_create_mesh_with_a_coordinate_element(comm):
 
 def test_create_mesh_with_a_coordinate_element_joins_no_vertices(comm):
     elements = pytest.importorskip("basix.ufl")
-    x, cells = [(0, 0), (1, 0), (1, 1), (0, 1), (0, 0)], [[0, 1, 2], [4, 2, 3]]
-    x, cells = on_root(comm, x), on_root(comm, cells)
+    x = on_root(comm, [(0, 0), (1, 0), (1, 1), (0, 1), (0, 0)])
+    cells = on_root(comm, [[0, 1, 2], [4, 2, 3]])
     domain = ufl.Mesh(elements.element("Lagrange", "triangle", 1, shape=(2,)))
     assert mesh.create_mesh(comm, cells, domain, x).topology.index_map(0).size_global == 5
 
@@ -109,6 +115,7 @@ def test_assembly_for_scipy():
     fem.set_bc(b.array, bcs)
     u.x.array[:] = scipy.sparse.linalg.spsolve(fem.assemble_matrix(a, bcs).to_scipy(), b.array)
     assert fem.errornorm(u, x[0] ** 2) < 1e-12
+
     with pytest.raises(ValueError, match="ghosts included"):
         fem.assemble_vector(b.array[:-1], ufl.TestFunction(V) * ufl.dx)
     short = fem.Function(fem.functionspace(V.mesh, ("VEM", 1))).x
@@ -126,10 +133,10 @@ def test_interpolation_between_meshes(comm):
     cells = np.arange(W.mesh.topology.index_map(2).size_local)
     data = fem.create_interpolation_data(W, V, cells, padding=1e-14)
     u.interpolate_nonmatching(interpolated(V, lambda x: x[1]), cells, interpolation_data=data)
-    assert la.norm(u.x, la.Norm.l1) == approx(8)
+    assert la.norm(u.x, la.Norm.l1) == approx(8)  # The 16 vertices have the mean y = ½.
 
 
-def test_vtx_writes_a_series_and_says_so_once(comm, folder, capsys):
+def test_vtx_writer_writes_a_pvd_series_and_says_so_once(comm, folder, capsys):
     u = fem.Function(fem.functionspace(mesh.create_unit_square(comm, 2, 2), ("P", 2)))
     with io.VTXWriter(comm, folder / "u.1.bp", [u], "BP4", io.VTXMeshPolicy.reuse) as file:
         file.write(0.0)
@@ -146,6 +153,7 @@ def test_timers_and_the_log(comm, tmp_path, capsys):
     assert timer.elapsed() < datetime.timedelta(seconds=9)
     common.list_timings(comm, common.Reduction.average)
     assert capsys.readouterr().out.count("task") == (comm.rank == 0)
+
     log.set_output_file(tmp_path / "log.txt")
     log.set_log_level(log.LogLevel.INFO)
     log.log(log.LogLevel.DEBUG, "hidden")
@@ -159,10 +167,9 @@ def test_a_missing_name_says_what_to_write():
         from vem_petsc.nls.petsc import NewtonSolver  # noqa: F401
     with pytest.raises(ImportError, match="no create_box: .*create_rectangle"):
         from vem_petsc.mesh import create_box  # noqa: F401
+    V = fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 1, 1), ("P", 1))
     with pytest.raises(AttributeError, match="Function.vector: use x.petsc_vec"):
-        _ = fem.Function(
-            fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 1, 1), ("P", 1))
-        ).vector
+        _ = fem.Function(V).vector
     assert not hasattr(vem_petsc.fem, "compile_form")
     assert vem_petsc.has_petsc
 

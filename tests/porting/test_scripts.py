@@ -12,7 +12,7 @@ from vem_petsc import fem, mesh
 from vem_petsc.fem.petsc import assemble_vector, create_vector
 from vem_petsc.parallel.runtime import PETSc
 
-SCRIPT = """
+POISSON = """
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, io, mesh, plot
@@ -36,9 +36,11 @@ order = np.argsort(indices)
 tags = mesh.meshtags(msh, fdim, indices[order], values[order])
 ds = ufl.Measure("ds", domain=msh, subdomain_data=tags)
 
-x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+x = ufl.SpatialCoordinate(msh)
+n = ufl.FacetNormal(msh)
 exact = ufl.sin(2 * x[0] + x[1]) + x[1] ** 2
-kappa, alpha = 1 + x[0] * x[1], fem.Constant(msh, default_scalar_type(2))
+kappa = 1 + x[0] * x[1]
+alpha = fem.Constant(msh, default_scalar_type(2))
 flux = kappa * ufl.dot(ufl.grad(exact), n)
 g = fem.Function(V)
 g.interpolate(fem.Expression(exact, V.element.interpolation_points))
@@ -90,7 +92,8 @@ bcs = [
 ]
 
 w = fem.Function(W)
-(u, p), (v, q) = ufl.split(w), ufl.TestFunctions(W)
+u, p = ufl.split(w)
+v, q = ufl.TestFunctions(W)
 F = 0.1 * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.dot(ufl.dot(u, ufl.nabla_grad(u)), v)
 F = (F - p * ufl.div(v) + q * ufl.div(u)) * ufl.dx
 options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "ksp_type": "preonly"}
@@ -123,7 +126,7 @@ def both_ways(script):
 @pytest.mark.parallel
 def test_poisson_with_mixed_conditions(comm, folder, monkeypatch):
     monkeypatch.chdir(folder)
-    with both_ways(SCRIPT) as (theirs, ours):
+    with both_ways(POISSON) as (theirs, ours):
         assert theirs["error"] < 2e-4
         assert ours["error"] < 2 * theirs["error"]
         values = ours["fem"].evaluate(ours["uh"], theirs["points"])

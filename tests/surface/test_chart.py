@@ -1,3 +1,5 @@
+"""Charts: the faults that are found in them, and the accuracy that they allow."""
+
 import math
 import re
 
@@ -56,12 +58,12 @@ FAULTY = {
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", FAULTY)
 def test_a_fault_between_the_vertices_is_found_and_placed(comm, name):
-    function, fault, offset = FAULTY[name]
+    function, fault, distance_from_fault = FAULTY[name]
     for n in (1, 4, 40):
         with pytest.raises(MeshError, match=fault) as caught:
             square(comm, surface.Chart(function), n)
         point = re.search(r"s = \((.*?), (.*?)\)", str(caught.value)).groups()
-        assert abs(offset(*map(float, point))) < 1e-6
+        assert abs(distance_from_fault(*map(float, point))) < 1e-6
 
 
 def test_a_fault_at_a_vertex_gives_the_vertex(comm):

@@ -83,11 +83,13 @@ def test_the_curvatures_of_a_torus(comm):
     msh = mesh.create_torus(comm, 2.0, 0.5, 60)
     x = ufl.SpatialCoordinate(msh)
     distance = ufl.sqrt(x[0] ** 2 + x[1] ** 2)
+    # These are the two principal curvatures.
+    around_tube = 1 / 0.5
     along_ring = (distance - 2) / 0.5 / distance
     S = surface.shape_operator(msh)
     differences = [
-        surface.mean_curvature(msh) - (2 + along_ring) / 2,
-        surface.gaussian_curvature(msh) - 2 * along_ring,
+        surface.mean_curvature(msh) - (around_tube + along_ring) / 2,
+        surface.gaussian_curvature(msh) - around_tube * along_ring,
         S - S.T,
         S * ufl.CellNormal(msh),
     ]
@@ -101,6 +103,7 @@ def by_function(comm):
     return mesh.deform(sphere, interpolated(V, 2 * ufl.SpatialCoordinate(sphere)))
 
 
+# Ways to make the sphere of radius 2, each with the relative tolerance for its curvatures.
 SPHERES = {
     "charts": (lambda comm: mesh.create_sphere(comm, 20, radius=2.0), 1e-12),
     "level set": (
@@ -130,12 +133,11 @@ def test_the_curvatures_of_a_sphere(comm, name):
 @pytest.mark.parametrize(
     "curvature", [surface.mean_curvature, surface.gaussian_curvature, surface.shape_operator]
 )
-def test_flat_faces_have_no_curvature_to_give(comm, curvature):
+def test_the_curvature_of_flat_faces_is_refused(comm, curvature):
     triangles = mesh_from_root(comm, *irregular_sphere(40))
     sphere = mesh.create_sphere(comm, 20)
-    linear = interpolated(
-        fem.functionspace(sphere, ("VEM", 1, (3,))), ufl.SpatialCoordinate(sphere)
-    )
+    V = fem.functionspace(sphere, ("VEM", 1, (3,)))
+    linear = interpolated(V, ufl.SpatialCoordinate(sphere))
     flat_meshes = [
         triangles,
         mesh_from_root(comm, *sphere_polygons(20)),

@@ -22,7 +22,10 @@ SQUARE = mesh.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)])
 
 
 def moving(msh, shape, driver, k=2):
-    """The mesh at `shape(x, t)`, and a function that sets t. A constant or a function drives it."""
+    """The mesh at `shape(x, t)`, and a callable that sets t.
+
+    The position is a formula in the constant t, or with the driver "function" its interpolant.
+    """
     t = fem.Constant(msh, 0.0)
     position = ufl.as_vector(shape(ufl.SpatialCoordinate(msh), t))
     X = interpolated(fem.functionspace(msh, ("VEM", k, position.ufl_shape)), position)
@@ -46,7 +49,7 @@ def driver(request):
 
 @pytest.mark.parallel(3, 8)
 @pytest.mark.parametrize("num_cells", [2, 30])
-def test_integrals_sizes_and_points_follow(comm, driver, num_cells):
+def test_integrals_sizes_and_points_follow_the_mesh(comm, driver, num_cells):
     square = mesh.create_voronoi(comm, SQUARE, num_cells)
     msh, move_to = moving(square, stretched, driver)
     left = mesh.locate_entities_boundary(square, 1, lambda x: x[0] < 1e-12)
@@ -58,18 +61,18 @@ def test_integrals_sizes_and_points_follow(comm, driver, num_cells):
 
     total_area = fem.form(1 * dx(msh))
     moment = fem.form(x[0] * ds_left)
-    counts = fem.form(q / ufl.CellVolume(msh) * dx)
+    ones = fem.form(q / ufl.CellVolume(msh) * dx)
     # Each cell takes x from its neighbour, which may be on another rank.
     inner_flow = q("+") * dot(x("-"), n("+")) + q("-") * dot(x("+"), n("-"))
     outer_flow = q * dot(x, n)
-    balances = fem.form(
-        inner_flow * dS(degree=8) + outer_flow * ds(degree=8) - 2 * q * dx(degree=8)
-    )
+    outflow = inner_flow * dS(degree=8) + outer_flow * ds(degree=8)
+    balances = fem.form(outflow - 2 * q * dx(degree=8))  # Gauss's theorem, with div x = 2.
+
     for t in 0, 0.5, 0.5, 2, 1, 0.25:
         move_to(t)
         assert comm.allreduce(fem.assemble_scalar(total_area)) == approx((1 + t) * (1 + t / 2))
         assert comm.allreduce(fem.assemble_scalar(moment)) == approx(3 * t)
-        assert fem.assemble_vector(counts).array == approx(1)
+        assert fem.assemble_vector(ones).array == approx(1)
         assert fem.assemble_vector(balances).array == approx(0, abs=1e-11)
         assert msh.geometry.x[:, :2] == approx(np.transpose(stretched(square.geometry.x.T, t)))
 
@@ -78,14 +81,14 @@ def test_integrals_sizes_and_points_follow(comm, driver, num_cells):
     assert area(square) == approx(1)
 
 
-def test_a_problem_follows_and_has_its_order(comm, driver):
+def test_a_problem_converges_before_and_after_the_mesh_moves(comm, driver):
     """On the sphere of radius R, the solution of -Δu + u = (1 + 12 / R²) xyz is xyz."""
 
     def growing(x, t):
-        cosine, sine = ufl.cos(t * x[2]), ufl.sin(t * x[2])
-        return (1 + t) * ufl.as_vector(
-            [cosine * x[0] - sine * x[1], sine * x[0] + cosine * x[1], x[2]]
-        )
+        cosine = ufl.cos(t * x[2])
+        sine = ufl.sin(t * x[2])
+        twisted = [cosine * x[0] - sine * x[1], sine * x[0] + cosine * x[1], x[2]]
+        return (1 + t) * ufl.as_vector(twisted)
 
     errors = []
     for num_cells in 100, 400:
@@ -101,8 +104,8 @@ def test_a_problem_follows_and_has_its_order(comm, driver):
     assert orders(np.reshape(errors, (2, 2))).min() > 2.7
 
 
-def test_rigid_motions_follow(comm, driver):
-    """A free body under a uniform pressure shrinks towards its present centroid."""
+def test_the_null_space_follows_the_mesh(comm, driver):
+    """A free body under a uniform tension expands about its present centroid."""
 
     def turned(x, t):
         return x[0] - t * x[1] + 5 * t, t * x[0] + (1 + t) * x[1]
@@ -118,7 +121,7 @@ def test_rigid_motions_follow(comm, driver):
         assert fem.errornorm(problem.solve(), exact) < 1e-9
 
 
-def test_output_follows(comm, folder, driver):
+def test_output_follows_the_mesh(comm, folder, driver):
     msh, move_to = moving(mesh.create_unit_square(comm, 3, 3), stretched, driver)
     u = fem.Function(fem.functionspace(msh, ("VEM", 1)), name="u")
     with (
@@ -137,7 +140,7 @@ def test_output_follows(comm, folder, driver):
             assert area(xdmf.read_mesh(name=name)) == approx((1 + t) * (1 + t / 2))
 
 
-def test_the_vertices_are_the_values_of_the_function_and_are_found(comm):
+def test_the_vertices_lie_at_the_position_function_and_can_be_evaluated(comm):
     sphere = mesh.create_sphere(comm, 30)
     X = interpolated(fem.functionspace(sphere, ("VEM", 2, (3,))), 2 * ufl.SpatialCoordinate(sphere))
     msh = mesh.deform(sphere, X)
@@ -154,7 +157,8 @@ def test_values_move_with_the_cells(comm):
     u = interpolated(fem.functionspace(square, ("VEM", 2)), lambda x: x[0] ** 2)
     for target in msh, fine:
         carried = interpolated(fem.functionspace(target, ("VEM", 2)), u)
-        assert fem.errornorm(carried, (ufl.SpatialCoordinate(target)[0] - 3) ** 2 / 4) < 1e-11
+        original_x = (ufl.SpatialCoordinate(target)[0] - 3) / 2
+        assert fem.errornorm(carried, original_x**2) < 1e-11
     move_to(2.0)
     assert area(fine) == approx(6)
 
@@ -165,7 +169,8 @@ def test_deformations_of_deformations_and_along_the_normal(comm):
     offset = mesh.deform(lifted, ufl.SpatialCoordinate(lifted) + t * ufl.CellNormal(lifted))
     scale = interpolated(fem.functionspace(offset, ("VEM", 1)), 3.0)
     msh = mesh.deform(offset, scale * ufl.SpatialCoordinate(offset))
-    assert area(msh) == approx(4 * np.pi * 36, rel=1e-8)
+    assert area(msh) == approx(4 * np.pi * 6**2, rel=1e-8)  # The radius is scale × (1 + t).
+
     t.value = -0.5
     scale.x.array[:] = 2
     assert area(msh) == approx(4 * np.pi, rel=1e-8)
@@ -178,6 +183,7 @@ def test_the_gradient_by_a_constant_that_moves_the_mesh(comm):
     V = fem.functionspace(msh, ("VEM", 2))
     problem = LinearProblem(stiffness(V) + mass(V), radius * ufl.TestFunction(V) * dx)
     u = problem.solve()
+    # The solution is u = R, so its integral is 4πR³.
     assert problem.gradient(u * dx, radius) == approx(3 * 4 * np.pi * 2**2, rel=1e-4)
     with pytest.raises(FormError, match="sizes of cells"):
         problem.gradient(u * ufl.CellDiameter(msh) * dx, radius)
@@ -194,7 +200,7 @@ def test_a_cell_that_turns_over_is_an_error_that_names_its_place(comm, dim):
     u = fem.Function(fem.functionspace(msh, ("VEM", 1)))
 
     points[is_middle, 0] = 0.8
-    for use in area, lambda _: fem.evaluate(u, [[0.1] * 2 + [0]]), lambda _: u.interpolate(1.0):
+    for use in area, lambda _: fem.evaluate(u, [[0.1, 0.1, 0]]), lambda _: u.interpolate(1.0):
         with pytest.raises(MeshError, match=r"folds near \(0\.[5-8]"):
             use(msh)
     points[is_middle, 0] = 0.7
@@ -223,6 +229,7 @@ def test_positions_that_are_refused(comm):
     x = ufl.SpatialCoordinate(flat)
     with pytest.raises(MeshError, match="tears"):
         mesh.deform(flat, x + 0.1 * ufl.CellNormal(flat))
+
     w = interpolated(fem.functionspace(flat, ("VEM", 1)), 1.0)
     refused = [
         (x[0], "shape"),

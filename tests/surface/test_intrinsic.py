@@ -12,7 +12,8 @@ from vem_petsc.fem.petsc import LinearProblem
 
 pytestmark = pytest.mark.parallel
 
-# The first Dirichlet eigenvalue of the disc of radius 1 is 1/4 + κ², where P(-1/2 + iκ) vanishes.
+# The first Dirichlet eigenvalue of the disc of radius 1 is 1/4 + κ². Here κ is the least number
+# for which the Legendre function of degree -1/2 + iκ vanishes at cosh 1.
 EIGENVALUE = 6.113081819712
 
 
@@ -34,9 +35,8 @@ MODELS = {
 def disc(comm, name, num_cells):
     """The mesh of a disc of radius 1, and the function cosh r on it."""
     metric, radius, cosh_r = MODELS[name]
-    msh = mesh.create_voronoi(
-        comm, mesh.Disk(radius), num_cells, chart=surface.Chart(metric=metric)
-    )
+    chart = surface.Chart(metric=metric)
+    msh = mesh.create_voronoi(comm, mesh.Disk(radius), num_cells, chart=chart)
     return msh, cosh_r(ufl.SpatialCoordinate(msh))
 
 
@@ -108,6 +108,7 @@ def test_sizes_are_measured_by_the_metric(comm):
     chart = surface.Chart(metric=lambda s: [[9, 0], [0, 16]])
     msh = mesh.create_rectangle(comm, [[0, 0], [2, 2]], (2, 2), chart=chart)
     cells = np.arange(msh.topology.index_map(2).size_local)
+    # Each of the 8 triangles has the sides 3, 4 and 5, and the area 6.
     assert msh.h(2, cells) == approx(5)
     assert integral(ufl.CellDiameter(msh) * dx) == approx(5 * 48)
     assert integral(ufl.CellVolume(msh) * dx) == approx(6 * 48)

@@ -1,3 +1,5 @@
+"""Meshes that are lifted onto the zeros of a function."""
+
 import numpy as np
 import pytest
 import ufl
@@ -17,7 +19,7 @@ def dziuk(x):
 
 
 def sphere_solution(msh, k):
-    """-Δu + u = 13xyz, whose solution is xyz."""
+    """The solution of -Δu + u = 13xyz, and its L² distance from the exact one, xyz."""
     V = fem.functionspace(msh, ("VEM", k))
     x = ufl.SpatialCoordinate(msh)
     exact = x[0] * x[1] * x[2]
@@ -110,18 +112,19 @@ def test_three_descriptions_of_the_sphere_agree(comm):
 
 
 @pytest.mark.parallel
-def test_an_open_surface_faces_up_the_gradient_and_follows_its_midpoints(comm):
+def test_an_open_surface_faces_along_the_gradient_and_its_rim_follows_the_midpoints(comm):
     angles = np.pi / 8 * np.arange(16)
     ring = np.column_stack([0.6 * np.cos(angles), 0.6 * np.sin(angles), 0 * angles + 0.8])
     points = np.vstack([ring[::2], [0, 0, 1]])
     faces = [[i, (i + 1) % 8, 8] for i in range(8)]
     middles = [[ring[2 * i + 1], *(points[[j, i]] + points[8]) / 2] for i, j, _ in faces]
-    cap = 2 * np.pi * 0.2
+    cap_area = 2 * np.pi * 0.2  # The cap has the height 0.2.
+
     straight = surface_mesh(comm, faces, points, level_set=lambda x: -sphere(x))
     curved = surface_mesh(comm, faces, points, middles, level_set=sphere)
     assert integral(ufl.CellNormal(straight)[2] * ufl.dx) < -1
-    assert area(straight) < 0.95 * cap
-    assert area(curved) == pytest.approx(cap, rel=1e-3)
+    assert area(straight) < 0.95 * cap_area
+    assert area(curved) == pytest.approx(cap_area, rel=1e-3)
     assert edge_mismatch(curved) < 1e-14
 
 

@@ -58,10 +58,13 @@ def test_a_scan_in_single_precision_gives_its_spectrum(comm, name):
     cells, points = irregular_sphere(5120)
     if name == "ellipsoid":
         points *= SEMIAXES
-        (exact_area, eigenvalues), tolerance = ELLIPSOID, 3e-7
+        exact_area, eigenvalues = ELLIPSOID
+        tolerance = 3e-7
     else:
         points[:, 0] += points[:, 2] ** 2
-        (exact_area, eigenvalues), tolerance = DZIUK, 3e-6
+        exact_area, eigenvalues = DZIUK
+        tolerance = 3e-6
+
     msh = smoothed(comm, cells, points.astype(np.float32))
     assert area(msh) == approx(exact_area, rel=tolerance)
     assert spectrum(msh, 3, 3) == approx(eigenvalues, rel=tolerance)
@@ -73,9 +76,8 @@ def test_polygons_pass_through_their_vertices_and_converge(comm):
     for count in 150, 600:
         cells, points = sphere_polygons(count)
         msh = smoothed(comm, cells, points * SEMIAXES, crease_angle=60)
-        assert msh.geometry.x == approx(
-            points[msh.geometry.input_global_indices] * SEMIAXES, abs=1e-14
-        )
+        vertices = points[msh.geometry.input_global_indices] * SEMIAXES
+        assert msh.geometry.x == approx(vertices, abs=1e-14)
         errors.append(np.abs(spectrum(msh, 3, 3) / ELLIPSOID[1] - 1).max())
     assert errors[1] < min(1e-6, errors[0] / 30)
     assert edge_mismatch(msh) < 1e-5
@@ -129,6 +131,8 @@ def test_a_one_sided_surface(comm):
 
     with pytest.warns(UserWarning, match="merged"):
         msh = smoothed(comm, *grid(60, 8, strip))
+
+    # A Gauss rule integrates the exact strip's area element.
     t, weights = np.polynomial.legendre.leggauss(40)
     width = t[:, None] / 2
     densities = np.hypot(1 + width * np.cos(np.pi * (t + 1) / 2), width / 2)
@@ -154,7 +158,7 @@ def test_the_surface_is_the_same_in_any_unit_and_place(comm, scale, offset):
     assert areas / scale**2 == approx(expected, rel=1e-7)
 
 
-def test_noise_lets_the_vertices_move_that_far(comm):
+def test_the_vertices_move_by_at_most_the_stated_noise(comm):
     cells, points = irregular_sphere(5120)
     points = points * SEMIAXES + 1e-3 * np.random.default_rng(1).normal(size=points.shape)
     msh = smoothed(comm, cells, points, noise=2e-3)
@@ -165,11 +169,10 @@ def test_noise_lets_the_vertices_move_that_far(comm):
 
 
 def test_cells_that_would_fold_stay_flat_and_are_reported(comm):
-    """The hull cuts ears off the lids, and a smooth rim would leave an ear no angle at its tip."""
+    """Some triangles of a lid have two sides on its rim. On a smooth rim, they meet at 180°."""
     points = np.vstack([circle(24, -1), circle(24, 1)])
-    with pytest.warns(
-        UserWarning, match=r"left \d+ cells flat that would fold if curved, as at \("
-    ):
+    message = r"left \d+ cells flat that would fold if curved, as at \("
+    with pytest.warns(UserWarning, match=message):
         msh = smoothed(comm, scipy.spatial.ConvexHull(points).simplices, points)
     assert area(msh) == approx(6 * np.pi, rel=2e-3)
     assert edge_mismatch(msh) < 1e-14
@@ -208,10 +211,10 @@ def test_bad_arguments(comm, options, message):
 
 def test_public_surfaces_open_and_do_not_bulge(comm, public_data):
     expected = json.loads((public_data / "wild" / "expected.json").read_text())
-    # The true area of the plate follows from its dimensions. The others hardly change.
+    # Each entry is an area and its tolerance. Smoothing hardly changes most areas.
     areas = {name: (facts.get("area"), 3e-4) for name, facts in expected.items()}
-    areas["trimesh/plate_holes.STL"] = 133419.578, 5e-5
-    areas["trimesh/7_8ths_cube.stl"] = areas["trimesh/7_8ths_cube.stl"][0], 1e-12
+    areas["trimesh/plate_holes.STL"] = 133419.578, 5e-5  # This follows from the plate's dimensions.
+    areas["trimesh/7_8ths_cube.stl"] = expected["trimesh/7_8ths_cube.stl"]["area"], 1e-12
     for name, (exact_area, tolerance) in areas.items():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
