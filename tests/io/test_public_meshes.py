@@ -14,7 +14,9 @@ from vem_petsc import fem
 
 def plane_meshes(folder):
     expected = json.loads((folder / "expected.json").read_text())
-    return {name: facts for name, facts in expected.items() if facts["kind"] == "plane"}
+    meshes = {name: facts for name, facts in expected.items() if facts["kind"] == "plane"}
+    assert any("reference_l2" in facts for facts in meshes.values())
+    return meshes
 
 
 def chord_measures(msh):

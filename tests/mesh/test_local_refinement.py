@@ -121,7 +121,9 @@ def test_only_the_given_cells_are_split(comm):
     is_large = msh.geometry.cells.polygons.areas() > 0.1
     uniform = mesh.refine(msh, cells=np.flatnonzero(is_large))
     assert counts(uniform).tolist() == counts(squares(comm, 6)).tolist()
-    assert counts(mesh.refine(msh)).tolist() == [49 + 16, 112, 48]
+
+    # Refining all cells gives that mesh, with its middle 2 × 2 cells split again.
+    assert counts(mesh.refine(msh)).tolist() == [49 + 16, 84 + 28, 36 + 12]
 
 
 @pytest.mark.parametrize("name", ["square", "tiny edges", "needle", "comb", "spiral", "pinholes"])
