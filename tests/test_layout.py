@@ -30,10 +30,11 @@ LAYERS = [
     "fem",
     "io",
     "plot",
+    "models",
     "commands",
 ]
 PUBLIC = ["", ".surface", ".mesh", ".fem", ".fem.petsc", ".io", ".io.gmsh", ".plot"]
-PUBLIC += [".common", ".geometry", ".la", ".log"]
+PUBLIC += [".common", ".geometry", ".la", ".log", ".models"]
 MOST_ENTRIES = 16  # In a folder. The list of formats may be longer, and so may the package's own.
 
 

@@ -62,7 +62,7 @@ class ShallowWater:
         gravity: npt.ArrayLike = 9.81,
         rotation: Data | None = None,
         friction: Friction | None = None,
-        source: "Data | io.Rain" = 0.0,
+        source: Data | io.Rain = 0.0,
         boundaries: Boundary | Mapping[int, Boundary] | None = None,
         facet_tags: MeshTags | None = None,
         time: fem.Constant | None = None,
@@ -84,10 +84,10 @@ class ShallowWater:
         self._braking = None if friction is None else Braking(state, friction)
         self._fields = Fields(state)
 
-        self._rain = source if hasattr(source, "times") else None
+        self._rain = source if isinstance(source, io.Rain) else None
         self._equations = equations = Equations(
             state,
-            self._expression(source.rate if self._rain else source, "the source"),
+            self._expression(source.rate if isinstance(source, io.Rain) else source, "the source"),
             self._expression((0, 0, 0) if rotation is None else rotation, "the rotation", (3,)),
             stretches(msh, boundaries, facet_tags, 2 * order + 1),
             None if self._braking is None else self._braking.repose,
@@ -217,7 +217,7 @@ class ShallowWater:
         finally:
             self._fields.update()
 
-    def write_checkpoint(self, checkpoint: "io.Checkpoint") -> None:
+    def write_checkpoint(self, checkpoint: io.Checkpoint) -> None:
         """Add the mesh, the water, the greatest depth and the budget to an open checkpoint."""
         volumes = self._volumes_function()
         volumes.x.array[:] = dataclasses.astuple(self.budget)
@@ -225,7 +225,7 @@ class ShallowWater:
         for function in (volumes, self.max_depth, self._state.unknown):
             checkpoint.write_function(function, self.time)
 
-    def read_checkpoint(self, checkpoint: "io.Checkpoint", t: float | None = None) -> None:
+    def read_checkpoint(self, checkpoint: io.Checkpoint, t: float | None = None) -> None:
         """Go on from the time t of a checkpoint, or from its last time.
 
         The flow must have been made with the same order and the same data as the one that was
