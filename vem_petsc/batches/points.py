@@ -169,12 +169,9 @@ class TracePoints(_PointsOnSides):
     @property
     def tangents(self) -> Array:
         """The derivative of the chart coordinates by the side's parameter."""
-        batch = self.batch
-        assert batch.sides is not None
-        polygons = batch.geometry.cells.polygons
-        sides = polygons.offsets[batch.cells] + batch.sides[:, 0]
-        _, tangents = polygons.trace(sides, linalg.from_lanes(self._t))
-        return batch.spread(tangents[:, 0])
+        shapes = self.batch.shapes
+        chosen = Shapes(_chosen_sides(shapes.sides, self._sides), shapes.patches)
+        return self.batch.frames.to_chart(chosen.tangents_at(self._t))
 
 
 def _chosen_sides(control_points: Array, positions: Array) -> Array:

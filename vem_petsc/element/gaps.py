@@ -20,6 +20,7 @@ from vem_petsc.element.cell.interval import gauss, lagrange
 from vem_petsc.element.cell.quadrature import Shapes
 from vem_petsc.element.derivatives import Derivative
 from vem_petsc.element.projectors import Element
+from vem_petsc.element.traces import Trace
 from vem_petsc.kernels import linalg
 from vem_petsc.kernels.linalg import add_product, product, subtract_product, transpose
 from vem_petsc.kernels.simd import WIDTH
@@ -46,7 +47,7 @@ class Flux:
         element: The cells and their polynomials.
         order: The order k. The flow through a side, per unit of its parameter, has degree k - 1.
         in_frame: The projectors (polynomials, dofs) for the components of Πf in the cells' frames.
-        outflow: Gives the known flow (dofs, sides × parameters) at some parameters of the sides.
+        outflow: Gives the known flow through all sides, at some parameters of each.
     """
 
     def __init__(
@@ -54,7 +55,7 @@ class Flux:
         element: Element,
         order: int,
         in_frame: Sequence[Array],
-        outflow: Callable[[Array], Array],
+        outflow: Callable[[Array], Trace],
     ) -> None:
         self.element = element
         self.order = order
@@ -149,9 +150,7 @@ class Flux:
     def _compute_gaps(self, count: int) -> Array:
         element = self.element
         t, _ = gauss(count)
-        known_flow = self._outflow(t)
-        gaps = linalg.empty(len(element.area), *known_flow.shape)
-        gaps[...] = known_flow[..., None]
+        gaps = self._outflow(t).table(len(element.area))
 
         table = element.tabulate(element.shapes.on_sides(t))
         for projector, normal in zip(self._in_frame, normals(element.shapes, t), strict=True):

@@ -23,6 +23,7 @@ from vem_petsc.element.derivatives import GRADIENT, Derivative
 from vem_petsc.element.perimeter import Perimeter
 from vem_petsc.kernels import linalg
 from vem_petsc.kernels.linalg import apply, gram, product, subtract_product, transpose
+from vem_petsc.kernels.machine import python_call
 from vem_petsc.utilities.arrays import Array
 from vem_petsc.utilities.cache import Cache
 
@@ -181,8 +182,9 @@ class Element:
         Π∇v huge at the far end of another.
         """
         # The normal equations would lose all digits on a thin arc, whose nodes lie near a conic.
-        dofs = np.nan_to_num(linalg.from_lanes(self.basis_dofs))
-        return linalg.to_lanes(np.linalg.pinv(dofs))
+        projector = linalg.empty(len(self.area), dimension(self.degree), self.num_dofs)
+        _pseudoinverse(projector, self.basis_dofs)
+        return projector
 
     @functools.cached_property
     def _perimeter(self) -> Perimeter:
@@ -213,6 +215,12 @@ class Element:
             of_moments = part[:, :, self.num_nodes :]
             np.negative(derivatives[:, :count, : self.num_moments], out=of_moments)
         return parts
+
+
+@python_call
+def _pseudoinverse(out: Array, matrices: Array) -> None:
+    by_cell = np.nan_to_num(linalg.from_lanes(matrices))
+    out[...] = linalg.to_lanes(np.linalg.pinv(by_cell))
 
 
 @functools.lru_cache(maxsize=64)

@@ -77,7 +77,8 @@ def add_stabilized(
 
     diagonal: Array | None
     if stabilization == "d-recipe" and _are_identical(diffusion, _diffusion(stabilized)):
-        diagonal = linalg.diagonal(matrix)  # So far the matrix holds just that diffusion.
+        # So far the matrix holds just that diffusion.
+        diagonal = linalg.in_lanes(linalg.diagonal(matrix))
     else:
         diagonal = _diffusion_diagonal(stabilized, basis, stabilization)
     weights = _weights(element, stabilized, diagonal, reaction_share)
@@ -193,8 +194,7 @@ def _weights(
         weights[...] = 0.0
 
     if diagonal is not None:
-        in_use = weights[..., : diagonal.shape[-1]]  # Large matrices may have fewer lanes.
-        in_use[...] = np.where(np.abs(diagonal) > np.abs(in_use), diagonal, in_use)
+        weights = np.where(np.abs(diagonal) > np.abs(weights), diagonal, weights)
 
     if _REACTION in terms:
         weights += linalg.total(terms[_REACTION]) * (reaction_share / element.num_dofs)

@@ -15,6 +15,7 @@ from vem_petsc.element.derivatives import Derivative
 from vem_petsc.element.local import Tabulation, Terms
 from vem_petsc.kernels import linalg
 from vem_petsc.kernels.linalg import add_product, gram, product, transpose
+from vem_petsc.kernels.machine import python_call
 from vem_petsc.kernels.simd import WIDTH
 from vem_petsc.utilities.arrays import Array
 
@@ -44,8 +45,8 @@ class Trace:
         if t.ndim == 1:
             self.shape_functions = _shared_shape_functions(tuple(nodes), tuple(t), derivative)
         else:
-            nodes_last = lagrange(nodes, t, derivative)
-            self.shape_functions = np.ascontiguousarray(np.moveaxis(nodes_last, -1, 1))
+            self.shape_functions = linalg.empty(len(t), len(nodes), 1)
+            _fill_shape_functions(self.shape_functions, nodes, t, derivative)
 
     @property
     def num_sides(self) -> int:
@@ -67,6 +68,15 @@ class Trace:
         rows = _flattened(self.dofs)
         linalg.add_at(vector[:, :, None], integrals[:, :, None], rows, linalg.arange(1))
         return vector
+
+    def table(self, groups: int) -> Array:
+        """The values (dofs, points) of all the basis functions, in so many groups of cells."""
+        count = self.shape_functions.shape[2]
+        table = linalg.zeros(groups, self.num_dofs, self.num_sides * count)
+        for side in range(self.num_sides):
+            on_side = table[:, :, self.points_of(side)]
+            linalg.add_at(on_side, self.shape_functions, self.dofs[:, side], linalg.arange(count))
+        return table
 
     def points_of(self, side: int) -> slice:
         """The points that lie on one of the sides."""
@@ -118,6 +128,11 @@ def _add_side_blocks(matrix: Array, v: Trace, coefficient: Array, u: Trace) -> N
 def _flattened(matrix: Array) -> Array:
     """The rows of a matrix, end to end."""
     return matrix.reshape(len(matrix), -1, WIDTH)
+
+
+@python_call
+def _fill_shape_functions(out: Array, nodes: Array, t: Array, derivative: int) -> None:
+    out[...] = np.moveaxis(lagrange(nodes, t, derivative), -1, 1)
 
 
 @functools.lru_cache(maxsize=128)

@@ -23,6 +23,7 @@ from vem_petsc.forms.expressions.restrictions import node_across, on_side
 from vem_petsc.forms.expressions.sides import with_gaps
 from vem_petsc.forms.expressions.translation import nodes_of
 from vem_petsc.forms.rules import CellRule, EndRule, PointRule, Rule, SideRule
+from vem_petsc.kernels.linalg import to_lanes
 from vem_petsc.mesh.geometry import CellGeometry
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.submesh.support import Support
@@ -251,7 +252,9 @@ class Points(Region):
         for rows in plan_batches(self.geometry, self.cells, degree, is_on_side):
             sides = self.sides[rows, None] if is_on_side[rows[0]] else None
             batch = cache.get(self.cells[rows], sides)
-            rule = PointRule(self.relative[padded(rows)], self.t[padded(rows)], inside)
+            relative = to_lanes(self.relative[padded(rows)])
+            t = to_lanes(self.t[padded(rows), None])
+            rule = PointRule(relative, t, inside)
             yield EntityBatch(rows, [batch], batch.chart, rule)
 
 

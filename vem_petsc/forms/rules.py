@@ -65,8 +65,8 @@ class PointRule:
     """One given point in each cell, with the weight 1.
 
     Attributes:
-        relative: (cells, 2), in the cell's chart, measured from the cell's first corner.
-        t: If the batch has chosen sides, the parameter of each point on its side.
+        relative: (2) in lanes, in the cell's chart, measured from the cell's first corner.
+        t: (1) in lanes. If the batch has chosen sides, the parameter of each point on its side.
         inside: The class of the points if they are not on sides.
     """
 
@@ -76,14 +76,12 @@ class PointRule:
 
     def __call__(self, batches: Sequence[Batch], degrees: Degrees) -> WeightedPoints:
         (batch,) = batches
-        in_chart = np.ascontiguousarray(batch.spread(self.relative))
-        in_frame = batch.frames.to_frame(in_chart)
-        t = linalg.to_lanes(self.t[:, None])
-        if batch.sides is None:
+        in_frame = batch.frames.to_frame(self.relative.swapaxes(0, 1)[:, :, None])
+        if batch.side_positions is None:
             points = self.inside(batch, in_frame, degrees.gradients)
         else:
-            points = TracePoints(batch, in_frame, t, degrees.gradients)
-        return WeightedPoints([points], np.ones_like(t))
+            points = TracePoints(batch, in_frame, self.t, degrees.gradients)
+        return WeightedPoints([points], linalg.shared(np.ones((1, 1)))[:, 0])
 
 
 @dataclass(frozen=True)

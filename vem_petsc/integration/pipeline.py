@@ -8,6 +8,7 @@ The inputs and outputs of a tape have names. For the n-th integrand, each name i
 starts with n.
 """
 
+import dataclasses
 import functools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import cast
@@ -16,7 +17,6 @@ import numpy as np
 
 from vem_petsc.batches.batch import Batch, HasDofs
 from vem_petsc.element.cell.frames import IDENTITY, Frames
-from vem_petsc.element.cell.quadrature import Shapes
 from vem_petsc.forms.fields import DiscreteFunction, Parameter, is_variable
 from vem_petsc.forms.integrands.blocks import Slot
 from vem_petsc.forms.integrands.integrand import GEOMETRY_ON_TAPE, Integrand, Operand
@@ -28,7 +28,6 @@ from vem_petsc.kernels.replay.split import Replay, split
 from vem_petsc.kernels.simd import WIDTH
 from vem_petsc.kernels.tape import Arrays, Tape
 from vem_petsc.symbolic.graph import Source, Symbol
-from vem_petsc.symbolic.stages import Stages
 from vem_petsc.utilities.arrays import Array
 from vem_petsc.utilities.cache import Cache
 from vem_petsc.utilities.identity import is_among
@@ -36,13 +35,8 @@ from vem_petsc.utilities.identity import is_among
 _TAPES: Cache[Tape] = Cache(512)
 
 
-def run(
-    specs: Sequence[KernelSpec], entities: EntityBatch, measure: str
-) -> Sequence[Arrays] | None:
-    """The results of `Integrator` for each spec, or None in the few cases that have no tape."""
-    if not all(has_tape(spec, entities) for spec in specs):
-        return None
-
+def run(specs: Sequence[KernelSpec], entities: EntityBatch, measure: str) -> Sequence[Arrays]:
+    """The results of `Integrator` for each spec."""
     inputs = _fixed_inputs(specs, entities)
     for number, spec in enumerate(specs):
         dofs = {
@@ -96,29 +90,15 @@ def value_of(symbol: Symbol) -> float:
     return float(symbol.source.value.flat[symbol.component])
 
 
-def has_tape(spec: KernelSpec, entities: EntityBatch) -> bool:
-    """A tape cannot call LAPACK (bent cells), BLAS (large matrices) or SciPy (Bessel functions).
-
-    Sums over single points have no tape either, since they are too small to gain from one.
-    """
-    families = {family for components in spec.families for family in components}
-    for operand in spec.integrand.operands:
-        families.update(operand.function.families)
-
-    for batch in entities.batches:
-        size = max((family.num_dofs(batch.shapes.num_sides) for family in families), default=0)
-        if batch.shapes.is_bent or linalg.is_large(size, size):
-            return False
-    return spec.integrand.stages is not None and not isinstance(entities.rule, PointRule)
-
-
 def _tape(specs: Sequence[KernelSpec], entities: EntityBatch, measure: str, inputs: Arrays) -> Tape:
     """The tape for some inputs, which is recorded if no earlier tape serves."""
+    rule = entities.rule
     # The key has all that a recording depends on. It keeps no function and no mesh alive.
     key = (
         tuple((name, array.shape[1:]) for name, array in inputs.items()),
-        tuple(batch.shapes.is_thin for batch in entities.batches),
-        entities.rule,
+        tuple((batch.shapes.is_thin, batch.shapes.is_bent) for batch in entities.batches),
+        rule.inside if isinstance(rule, PointRule) else rule,
+        _num_lanes(specs, entities),
         entities.is_own,
         tuple(map(_spec_key, specs)),
     )
@@ -135,7 +115,7 @@ def _spec_key(spec: KernelSpec) -> Hashable:
     """The part of a tape's key that describes one integrand."""
     return (
         spec.integrand.structure,
-        _stages_of(spec).structure,
+        spec.integrand.stages.structure,
         spec.degrees.quadrature,
         spec.degrees.side_points,
         tuple(spec.degrees.gradients.items()),
@@ -143,9 +123,18 @@ def _spec_key(spec: KernelSpec) -> Hashable:
     )
 
 
-def _stages_of(spec: KernelSpec) -> Stages:
-    assert spec.integrand.stages is not None
-    return spec.integrand.stages
+def _num_lanes(specs: Sequence[KernelSpec], entities: EntityBatch) -> int:
+    """The lanes that a tape fills. Only large matrices may have fewer than `WIDTH`."""
+    count = entities.batches[0].count
+    if count >= WIDTH:
+        return WIDTH
+
+    num_sides = max(batch.shapes.num_sides for batch in entities.batches)
+    for spec in specs:
+        sizes = [max(family.num_dofs(num_sides) for family in space) for space in spec.families]
+        if len(sizes) == 2 and linalg.is_large(*sizes):
+            return count
+    return WIDTH
 
 
 def _is_sampled_on_tape(source: Source) -> bool:
@@ -171,8 +160,12 @@ def _fixed_inputs(specs: Sequence[KernelSpec], entities: EntityBatch) -> dict[Ha
             inputs["scale", side] = batch.frames.scale
             inputs["shear", side] = batch.frames.shear
 
+    if isinstance(entities.rule, PointRule):
+        inputs["points"] = entities.rule.relative
+        inputs["t"] = entities.rule.t
+
     for number, spec in enumerate(specs):
-        for stage, steps in enumerate(_stages_of(spec).steps):
+        for stage, steps in enumerate(spec.integrand.stages.steps):
             inputs[number, "steps", stage] = steps
 
         # Most forms have no such source, and so need no points outside the tape.
@@ -211,10 +204,12 @@ class _TracedBatch(Batch):
         gathered: The dofs that the current integrand reads, keyed by function and component.
     """
 
-    def __init__(self, model: Batch, inputs: Arrays, side: int) -> None:
-        self.count = WIDTH
+    def __init__(self, model: Batch, inputs: Arrays, side: int, count: int) -> None:
+        self.count = count
         self.metric = self.parameters = None  # type: ignore[assignment]
-        self.shapes = Shapes(inputs["sides", side], inputs["patches", side], model.shapes.is_thin)
+        self.shapes = dataclasses.replace(
+            model.shapes, sides=inputs["sides", side], patches=inputs["patches", side]
+        )
         self.frames = IDENTITY
         if not model.frames.is_identity:
             self.frames = Frames(inputs["scale", side], inputs["shear", side])
@@ -232,7 +227,14 @@ def _integrate(
     specs: Sequence[KernelSpec], entities: EntityBatch, measure: str, inputs: Arrays
 ) -> Arrays:
     """The computation that a tape records."""
-    batches = [_TracedBatch(model, inputs, side) for side, model in enumerate(entities.batches)]
+    count = _num_lanes(specs, entities)
+    batches = [
+        _TracedBatch(model, inputs, side, count) for side, model in enumerate(entities.batches)
+    ]
+    rule = entities.rule
+    if isinstance(rule, PointRule):
+        rule = PointRule(inputs["points"], inputs["t"], rule.inside)
+
     outputs: dict[Hashable, Array] = {}
     for number, spec in enumerate(specs):
         integrand = spec.integrand
@@ -241,13 +243,13 @@ def _integrate(
             function.families[component].from_stored(dofs, batches[side].shapes)
             batches[side].gathered[function, component] = dofs
 
-        points, weights = entities.rule(batches, spec.degrees)
+        points, weights = rule(batches, spec.degrees)
         samples = integrand.program.sample(points, _is_sampled_on_tape)
         leaves = [
             samples[leaf] if leaf in samples else inputs[number, "leaf", i]
             for i, leaf in enumerate(integrand.program.leaves)
         ]
-        stages = _stages_of(spec)
+        stages = integrand.stages
         steps = [inputs[number, "steps", stage] for stage in range(len(stages.steps))]
         coefficients = stages.run(steps, weights, leaves)
 

@@ -1,7 +1,8 @@
-"""The element tensors of some integrands on a batch, computed by a tape or step by step."""
+"""The element tensors of some integrands on a batch, block by block."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 
@@ -11,8 +12,7 @@ from vem_petsc.errors import FormError, format_point
 from vem_petsc.forms.integrands.blocks import Coefficients
 from vem_petsc.forms.regions import EntityBatch
 from vem_petsc.integration import links, pipeline
-from vem_petsc.integration.integrator import ASYMMETRY, CHECKSUM, SUMMARY, Integrator, KernelSpec
-from vem_petsc.kernels import linalg
+from vem_petsc.integration.integrator import ASYMMETRY, CHECKSUM, SUMMARY, KernelSpec
 from vem_petsc.utilities.arrays import Array
 
 # The positions in the summary of a coefficient.
@@ -57,35 +57,19 @@ def integrate(
     specs: Sequence[KernelSpec], entities: EntityBatch, measure: str
 ) -> Iterator[list[Tensors]]:
     """For each spec, the tensors of the blocks whose rows belong to this rank's cells."""
-    taped = pipeline.run(specs, entities, measure)
-    for number, spec in enumerate(specs):
-        with np.errstate(all="ignore"):
-            if taped is not None and _is_finite(taped[number]):
-                results = taped[number]
-            else:
-                results = _step_by_step(spec, entities, measure)
+    for spec, results in zip(specs, pipeline.run(specs, entities, measure), strict=True):
+        if not np.isfinite(results[CHECKSUM]).all():
+            _raise_for_nan(spec, entities)
         yield list(_block_tensors(spec, entities, measure, results))
 
 
-def _is_finite(results: _Results) -> bool:
-    return bool(np.isfinite(results[CHECKSUM]).all())
-
-
-def _step_by_step(spec: KernelSpec, entities: EntityBatch, measure: str) -> _Results:
-    """Integrate without a tape. The coefficients are kept, so an error can say where a NaN is."""
-    points, weights = entities.rule(entities.batches, spec.degrees)
-    outputs = spec.integrand.program(*points)
-    coefficients = linalg.empty(points[0].relative.shape[1], len(outputs), weights.shape[1])
-    for row, values in enumerate(outputs):
-        np.multiply(values, weights, out=coefficients[:, row])
-
-    results = Integrator(spec, measure, points, coefficients)(entities.is_own)
-    if _is_finite(results):
-        return results
-
-    for coefficient in coefficients.swapaxes(0, 1):
-        points[0].require_finite(coefficient, "a coefficient of the form")
-    place = format_point(points[0].metric.locate(points[0])[:, 0, 0, 0])
+def _raise_for_nan(spec: KernelSpec, entities: EntityBatch) -> NoReturn:
+    """Say where a NaN has come from. A tape keeps no coefficients, so numpy computes them again."""
+    with np.errstate(all="ignore"):
+        points, weights = entities.rule(entities.batches, spec.degrees)
+        for values in spec.integrand.program(*points):
+            points[0].require_finite(values * weights, "a coefficient of the form")
+        place = format_point(points[0].metric.locate(points[0])[:, 0, 0, 0])
     raise FormError(f"an integral overflows, or a cell is too thin, near x = {place}.")
 
 

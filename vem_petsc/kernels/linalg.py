@@ -4,9 +4,9 @@ A matrix for each cell is an array (groups, rows, columns, WIDTH), and a vector 
 array (groups, rows, WIDTH). Such an array is said to be *in lanes*. Docstrings throughout the
 package leave out the first and the last axis when they give its shape.
 
-These functions can be recorded on a `tape`, and then take and return traced arrays. The exception
-is the large matrices of `cell_matrices`, which are stored cell by cell for BLAS and cannot be
-recorded. `add_product` and `apply` accept both layouts.
+These functions can be recorded on a `tape`, and then take and return traced arrays. The large
+matrices of `cell_matrices` are not in lanes, but are stored cell by cell for BLAS. `add_product`,
+`add_at` and `apply` accept both layouts.
 """
 
 import functools
@@ -18,10 +18,10 @@ from typing import cast
 import numpy as np
 
 from vem_petsc.kernels import products
-from vem_petsc.kernels.machine import recording
+from vem_petsc.kernels.machine import python_call, recording
 from vem_petsc.kernels.products import ADD, LOWER_FACTOR, NEGATE, UPPER
 from vem_petsc.kernels.simd import BYTES, WIDTH
-from vem_petsc.kernels.traced import Traced
+from vem_petsc.kernels.traced import Traced, is_by_cell
 from vem_petsc.utilities.arrays import Array
 
 # With more entries than this, the matrices of one group outgrow the processor's cache.
@@ -64,16 +64,23 @@ def cell_matrices(count: int, rows: int, columns: int) -> Array:
     matrices are large and `count` < WIDTH, the last axis has only `count` entries.
     """
     groups = math.ceil(count / WIDTH)
-    if recording.get() is not None or not is_large(rows, columns):
+    if not is_large(rows, columns):
         return zeros(groups, rows, columns)
 
-    cell_by_cell = np.zeros((groups, min(count, WIDTH), rows, columns))
-    return np.moveaxis(cell_by_cell, 1, -1)
+    lanes = min(count, WIDTH)
+    if recording.get() is None:
+        return np.moveaxis(np.zeros((groups, lanes, rows, columns)), 1, -1)
+
+    traced = Traced.new((groups, rows, columns, lanes), is_by_cell=True)
+    traced.fill(0.0)
+    return cast(Array, traced)
 
 
 def _is_in_lanes(array: Array) -> bool:
     """Whether the last axis of an array is a whole vector, contiguous in memory."""
-    return isinstance(array, Traced) or (array.shape[-1] == WIDTH and array.strides[-1] == 8)
+    if isinstance(array, Traced):
+        return not is_by_cell(array)
+    return array.shape[-1] == WIDTH and array.strides[-1] == 8
 
 
 def in_lanes(matrices: Array) -> Array:
@@ -166,7 +173,7 @@ def _accumulate(
     """Add a product to `out`, in either layout. `option` holds bits of `products.multiply`."""
     if not (_is_in_lanes(out) and _is_in_lanes(left)):
         sign = -1.0 if option & NEGATE else 1.0
-        _accumulate_by_blas(sign, out, left, right, weights)
+        _accumulate_by_blas(out, sign, left, right, weights)
         return
 
     option |= ADD
@@ -178,8 +185,9 @@ def _accumulate(
         products.multiply(option, out, left, right, weights[:, None])
 
 
+@python_call
 def _accumulate_by_blas(
-    sign: float, out: Array, left: Array, right: Array, weights: Array | None
+    out: Array, sign: float, left: Array, right: Array, weights: Array | None
 ) -> None:
     """Add sign * left @ diag(weights) @ right to `out`, one cell at a time."""
     from scipy.linalg.blas import dgemm
@@ -256,8 +264,12 @@ def add_at(out: Array, values: Array, rows: Array, columns: Array) -> None:
     """Add values[i, j] to out[rows[i], columns[j]]. Indices may be repeated."""
     if _is_in_lanes(out):
         products.add_at(0, out, values, rows[:, :, None], columns[:, :, None])
-        return
+    else:
+        _add_at_by_numpy(out, values, rows, columns)
 
+
+@python_call
+def _add_at_by_numpy(out: Array, values: Array, rows: Array, columns: Array) -> None:
     lanes = np.arange(out.shape[-1])
     groups = np.arange(len(out)).reshape(-1, 1, 1, 1)
     row_indices = rows[:, :, None, lanes].astype(int)

@@ -6,12 +6,14 @@ integer option and up to four matrices, and writes to the first matrix.
 A call of an instruction is stored as `WORDS` 64-bit integers: the address of the machine code, the
 option, and then `FIELDS` integers for each matrix. Those are the matrix's `Layout` in the first
 group, followed by the stride in bytes from one group to the next.
+
+Work that has no instruction, such as that of LAPACK, BLAS or SciPy, is a `python_call`.
 """
 
 import functools
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Concatenate, ParamSpec
 
 import numpy as np
 from llvmlite import ir
@@ -37,6 +39,27 @@ recording: ContextVar["Recording | None"] = ContextVar("recording", default=None
 """The recording in progress, or None. While it is set, calls are added to it and are not run."""
 
 _ABSENT_OPERANDS = (np.empty((1, 0, 0, WIDTH)),) * OPERANDS
+
+_Arguments = ParamSpec("_Arguments")
+_Writer = Callable[Concatenate[Array, _Arguments], None]
+
+
+def python_call(function: _Writer[_Arguments]) -> _Writer[_Arguments]:
+    """Decorator for a function that a tape calls as a whole, and that may therefore read values.
+
+    The function must write to its first argument and to no other. All arguments are positional.
+    When the tape runs, each traced argument becomes an array, whose first axis is the groups.
+    """
+
+    @functools.wraps(function)
+    def call_or_record(out: Array, /, *others: _Arguments.args, **named: _Arguments.kwargs) -> None:
+        record = recording.get()
+        if record is None:
+            function(out, *others, **named)
+        else:
+            record.add_python_call(function, [out, *others], **named)
+
+    return call_or_record
 
 
 class Instruction:

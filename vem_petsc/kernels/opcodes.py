@@ -67,8 +67,8 @@ class Opcode(enum.IntEnum):
 FIRST_SERIES = Opcode.sin.value
 FIRST_LIBRARY = Opcode.log.value
 
-UNCOMPILED = ("jv", "yv", "iv", "kv")
-"""The Bessel functions. They have no opcode, so an expression that holds one cannot be taped."""
+UNCOMPILED = {name: code for code, name in enumerate(("jv", "yv", "iv", "kv"), len(Opcode) + 1)}
+"""The Bessel functions, which only SciPy computes, and their codes in bytecode."""
 
 MIRRORED = {"greater": "less", "greater_equal": "less_equal"}
 """Comparisons that need no opcode, because they are other comparisons with swapped operands."""
@@ -78,6 +78,12 @@ END = -1
 LEAF = -2
 NUMBER = -3
 RESULT = -4
+
+
+def decode(steps: Array) -> list[list[int]]:
+    """The five integers of each step of some bytecode (1, rows, 1, WIDTH), up to its END."""
+    words = steps[0, :, 0].view(np.int32)[:, :5]
+    return words[: np.argmax(words[:, 0] == END)].tolist()
 
 
 def numpy_function(name: str) -> Callable[..., Array]:

@@ -1,9 +1,12 @@
 """Recorded calls of instructions, laid out in memory so that they can run without Python."""
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from vem_petsc.kernels import linalg
 from vem_petsc.kernels.machine import FIELDS, GROUP_STRIDE, HEADER, WORDS, Instruction, play
@@ -14,10 +17,31 @@ from vem_petsc.utilities.arrays import Array
 _CACHE_BYTES = 2**17  # The share of the L2 cache that the workspace may fill.
 
 
+@dataclass(frozen=True, eq=False)
+class PythonCall:
+    """A Python function that takes the place of an instruction; see `machine.python_call`.
+
+    Attributes:
+        function: The function.
+        constants: Its arguments that are the same in every run, by their positions.
+    """
+
+    function: Callable[..., None]
+    constants: Mapping[int, object]
+
+    def __call__(self, arrays: Sequence[Array]) -> None:
+        """Call the function, with the arrays as its other arguments."""
+        arguments: list[object] = list(arrays)
+        for position, constant in self.constants.items():
+            arguments.insert(position, constant)
+        with np.errstate(all="ignore"):  # Like an instruction, it passes a NaN on in silence.
+            self.function(*arguments)
+
+
 class Call(NamedTuple):
     """A recorded call of an instruction. The instruction writes to the first of the `places`."""
 
-    instruction: Instruction
+    instruction: Instruction | PythonCall
     option: int
     places: Sequence[Place]
 
@@ -30,6 +54,29 @@ class Call(NamedTuple):
     def buffers(self) -> Iterator[Buffer]:
         """The buffers of the operands that are not constants, starting with the one written."""
         return (place.owner for place in self.places if isinstance(place.owner, Buffer))
+
+
+class _View(NamedTuple):
+    """An argument of a Python call: some entries of each group of the run's array `number`."""
+
+    number: int
+    offset: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+
+    def of(self, arrays: Sequence[Array]) -> Array:
+        """The view itself, given all the arrays of a run."""
+        array = arrays[self.number]
+        start = array[0].ravel(order="K")[self.offset // array.itemsize :]
+        return as_strided(start, (len(array), *self.shape), (array.strides[0], *self.strides))
+
+
+class _Pause(NamedTuple):
+    """A Python call with its traced arguments. It comes after the first `words` of a playlist."""
+
+    words: int
+    call: PythonCall
+    views: Sequence[_View]
 
 
 class Playlist:
@@ -48,12 +95,23 @@ class Playlist:
         array_numbers = {buffer: number for number, buffer in enumerate(external, 1)}
         workspace_offsets, self.workspace = _allocate(calls, external)
 
+        def view_of(place: Place) -> _View:
+            owner, offset, shape, strides = place
+            assert isinstance(owner, Buffer)
+            start = workspace_offsets.get(owner, 0)
+            return _View(array_numbers.get(owner, 0), start + offset, shape[1:], strides[1:])
+
         # The addresses of constants are known now. The others stay offsets until `bind`.
         self._constants = []  # The words hold only addresses, so this list keeps the arrays alive.
+        self._pauses = []
         words: list[int] = []
         positions = []
         numbers = []
         for instruction, option, places in calls:
+            if isinstance(instruction, PythonCall):
+                self._pauses.append(_Pause(len(words), instruction, list(map(view_of, places))))
+                continue
+
             words += [instruction.address, option]
             for owner, offset, shape, strides in places:
                 if isinstance(owner, Buffer):
@@ -72,39 +130,46 @@ class Playlist:
         self._array_numbers = np.array(numbers, np.int64)
         self._moving = self._offset_positions[self._array_numbers > 0]
 
-    def bind(self, arrays: Sequence[Array], groups: int) -> "Playback":
-        """Fill in the addresses and the group strides of an array for each external buffer.
+    def bind(self, arrays: Sequence[Array], groups: int) -> Callable[[], None]:
+        """A function that runs the calls on the contents of an array for each external buffer.
 
         Each group of an array must be contiguous. An array with a single group serves all groups.
         """
+        if self._pauses:
+            return functools.partial(self._play_with_pauses, arrays, groups)
+
         # The overhead of a call rivals the work on a small matrix, so each call takes as many
         # groups together as fit into the cache.
         groups_in_cache = _CACHE_BYTES // max(self.workspace, 1)
         together = max(min(groups_in_cache, groups), 1)
         all_arrays = [linalg.empty(together, self.workspace // BYTES), *arrays]
+        words = self._words_for(all_arrays)
+        return functools.partial(self._play, words, groups, together, all_arrays)
 
-        addresses, strides = addresses_and_strides(all_arrays)
+    def _words_for(self, arrays: Sequence[Array]) -> Array:
+        """The words, with the addresses and the group strides of a run's arrays filled in."""
+        addresses, strides = addresses_and_strides(arrays)
         words = self._words.copy()
         words[self._offset_positions] += addresses[self._array_numbers]
         words[self._offset_positions + GROUP_STRIDE] = strides[self._array_numbers]
-        return Playback(words, self._moving, groups, together, [*all_arrays, *self._constants])
+        return words
 
+    def _play(self, words: Array, groups: int, together: int, arrays: Sequence[Array]) -> None:
+        """The `arrays` are an argument only so that they stay alive at their addresses."""
+        play(words.copy(), self._moving, groups, together)
 
-class Playback(NamedTuple):
-    """A playlist with its arrays. The attributes are the arguments of `machine.play`.
+    def _play_with_pauses(self, arrays: Sequence[Array], groups: int) -> None:
+        """Take all groups through each call together. The large workspace lasts for one run."""
+        all_arrays = [linalg.empty(groups, self.workspace // BYTES), *arrays]
+        words = self._words_for(all_arrays)
+        none_moving = self._moving[:0]
 
-    `arrays` keeps alive all the memory that the words point to.
-    """
-
-    words: Array
-    moving: Array
-    groups: int
-    together: int
-    arrays: Sequence[Array]
-
-    def run(self) -> None:
-        """Run the calls on the present contents of the arrays."""
-        play(self.words.copy(), self.moving, self.groups, self.together)
+        start = 0
+        for stop, call, views in self._pauses:
+            play(words[start:stop], none_moving, groups, groups)
+            call([view.of(all_arrays) for view in views])
+            start = stop
+        play(words[start:], none_moving, groups, groups)
 
 
 def addresses_and_strides(arrays: Sequence[Array]) -> Array:

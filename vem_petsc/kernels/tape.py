@@ -4,14 +4,19 @@ Run directly, such a function takes a whole batch of cells through one step afte
 intermediate result passes through main memory. A *tape* is the list of the function's calls of
 instructions. It takes one group through all the steps, without Python, and keeps the intermediate
 results in a workspace that fits into the processor's cache.
+
+A tape may also hold calls of Python functions; see `machine.python_call`. Such a tape takes all the
+groups through each step together, so that Python still runs only once for a batch.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import cast
 
+import numpy as np
+
 from vem_petsc.kernels import linalg
 from vem_petsc.kernels.machine import Instruction, recording
-from vem_petsc.kernels.playlist import Call, Playlist
+from vem_petsc.kernels.playlist import Call, Playlist, PythonCall
 from vem_petsc.kernels.traced import Buffer, Operand, Place, Traced
 from vem_petsc.utilities.arrays import Array
 
@@ -57,6 +62,12 @@ class Recording:
         """Record a call, given the places of its matrices."""
         self.calls.append(Call(instruction, option, places))
 
+    def add_python_call(self, function: Callable[..., None], arguments: Sequence[object]) -> None:
+        """Record a call of a Python function. Arguments that are not traced are constants."""
+        places = [Place.with_lanes(item) for item in arguments if isinstance(item, Traced)]
+        constants = {i: item for i, item in enumerate(arguments) if not isinstance(item, Traced)}
+        self.calls.append(Call(PythonCall(function, constants), 0, places))
+
     def _take_results(self, results: Mapping[Hashable, Traced]) -> None:
         """Give each result a whole buffer of its own, if need be by copying it."""
         taken = set(self.inputs.values())
@@ -85,15 +96,21 @@ class Tape:
         record = Recording(function, inputs)
         self.recording = record if keeps_recording else None
         self._input_names = list(inputs)
-        self._result_shapes = {name: buffer.shape for name, buffer in record.results.items()}
+        self._results = record.results
         self._playlist = Playlist(record.calls, [*record.inputs.values(), *record.results.values()])
         self.workspace = self._playlist.workspace
 
     def __call__(self, inputs: Arrays, groups: int) -> Arrays:
         """The results for `groups` groups. An input that has a single group is used for all."""
         input_arrays = [linalg.contiguous(inputs[name]) for name in self._input_names]
-        results = {
-            name: linalg.empty(groups, *shape) for name, shape in self._result_shapes.items()
-        }
-        self._playlist.bind([*input_arrays, *results.values()], groups).run()
+        results = {name: _new_array(buffer, groups) for name, buffer in self._results.items()}
+        self._playlist.bind([*input_arrays, *results.values()], groups)()
         return results
+
+
+def _new_array(buffer: Buffer, groups: int) -> Array:
+    """An uninitialised array in which each group is laid out as the buffer is."""
+    _, *shape, lanes = buffer.dummy.shape
+    if buffer.is_by_cell:
+        return np.moveaxis(np.empty((groups, lanes, *shape)), 1, -1)
+    return linalg.empty(groups, *shape)

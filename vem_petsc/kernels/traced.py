@@ -5,17 +5,18 @@ cost nothing on the tape, because they only change the offsets and strides of la
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import EllipsisType
-from typing import NamedTuple, NoReturn, TypeAlias
+from typing import NamedTuple, NoReturn, TypeAlias, cast
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from vem_petsc.kernels import pointwise
-from vem_petsc.kernels.machine import OPERANDS, recording
-from vem_petsc.kernels.opcodes import MIRRORED
-from vem_petsc.kernels.simd import WIDTH
+from vem_petsc.kernels.machine import OPERANDS, python_call, recording
+from vem_petsc.kernels.opcodes import MIRRORED, numpy_function
+from vem_petsc.kernels.simd import BYTES, WIDTH
 from vem_petsc.utilities.arrays import Array
 
 Operand: TypeAlias = "Traced | Array | float"
@@ -36,23 +37,25 @@ class Buffer:
         dummy: An array with one byte for each float. It is never read, but numpy's views of it
             give the offsets and strides of the traced views.
         address: The address of the dummy.
+        is_by_cell: Whether each cell's entries are contiguous, as in `linalg.cell_matrices`. No
+            instruction can read such a buffer.
     """
 
-    __slots__ = ("address", "dummy")
+    __slots__ = ("address", "dummy", "is_by_cell")
 
-    def __init__(self, shape: Sequence[int]) -> None:
-        self.dummy = np.empty(shape, np.int8)
+    def __init__(self, shape: Sequence[int], is_by_cell: bool = False) -> None:
+        if is_by_cell:
+            groups, *entries, lanes = shape
+            self.dummy = np.moveaxis(np.empty((groups, lanes, *entries), np.int8), 1, -1)
+        else:
+            self.dummy = np.empty(shape, np.int8)
         self.address = self.dummy.ctypes.data
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of an input or a result, without the axes of the groups and of the lanes."""
-        return self.dummy.shape[1:-1]
+        self.is_by_cell = is_by_cell
 
     @property
     def nbytes(self) -> int:
-        """The memory of one group."""
-        return 8 * self.dummy.size
+        """The memory of one group, in whole vectors."""
+        return BYTES * math.ceil(self.dummy.size / WIDTH)
 
 
 class Traced(NDArrayOperatorsMixin):
@@ -73,9 +76,9 @@ class Traced(NDArrayOperatorsMixin):
         self.view = view
 
     @staticmethod
-    def new(shape: Sequence[int]) -> "Traced":
+    def new(shape: Sequence[int], is_by_cell: bool = False) -> "Traced":
         """An array in a new buffer."""
-        buffer = Buffer(shape)
+        buffer = Buffer(shape, is_by_cell)
         return Traced(buffer, buffer.dummy)
 
     @property
@@ -116,7 +119,7 @@ class Traced(NDArrayOperatorsMixin):
     def __setitem__(self, index: _Index, value: Operand) -> None:
         target = self[index]
         # Python ends a[i] += b by assigning a[i] to itself, which needs no call.
-        if isinstance(value, Traced) and Place.of(value) == Place.of(target):
+        if isinstance(value, Traced) and Place.with_lanes(value) == Place.with_lanes(target):
             return
         _record("positive", [value], target)
 
@@ -184,19 +187,24 @@ class Place(NamedTuple):
     def of(operand: Operand) -> "Place":
         """The place of an operand. A constant that has no lanes is first repeated in all lanes."""
         if isinstance(operand, Traced):
-            view = operand.view
-            if view.shape[-1] != WIDTH or (view.size and view.strides[-1] != 1):
+            owner, offset, shape, strides = Place.with_lanes(operand)
+            if shape[-1] != WIDTH or (operand.view.size and strides[-1] != 8):
                 raise TypeError("a traced array must end in its lanes.")
-
-            # One byte of the dummy corresponds to the eight bytes of a float.
-            offset = 8 * (view.ctypes.data - operand.buffer.address)
-            strides = tuple([8 * stride for stride in view.strides[:-1]])
-            return Place(operand.buffer, offset, view.shape[:-1], strides)
+            return Place(owner, offset, shape[:-1], strides[:-1])
 
         constant = np.asarray(operand)
         if constant.shape[-1:] != (WIDTH,):
             constant = constant + np.zeros(WIDTH)
         return Place(constant, 0, constant.shape[:-1], constant.strides[:-1])
+
+    @staticmethod
+    def with_lanes(operand: Traced) -> "Place":
+        """The place of a traced array in any layout. Its shape and strides include the lanes."""
+        # One byte of the dummy corresponds to the eight bytes of a float.
+        view = operand.view
+        offset = 8 * (view.ctypes.data - operand.buffer.address)
+        strides = tuple([8 * stride for stride in view.strides])
+        return Place(operand.buffer, offset, view.shape, strides)
 
 
 class _Axis(NamedTuple):
@@ -211,6 +219,9 @@ def _record(name: str, inputs: Sequence[Operand], out: Traced | None = None) -> 
 
     The instruction takes matrices, so it is called once for each index of any further axes.
     """
+    if is_by_cell(out) or any(map(is_by_cell, inputs)):
+        return _record_for_numpy(name, inputs, out)
+
     input_places = [Place.of(operand) for operand in inputs]
     if out is None:
         shape = np.broadcast_shapes(*(place.shape for place in input_places))
@@ -234,6 +245,25 @@ def _record(name: str, inputs: Sequence[Operand], out: Traced | None = None) -> 
         matrices += [matrices[-1]] * (OPERANDS - len(matrices))  # Unused operands repeat the last.
         record.add_places(pointwise.apply, pointwise.CODES[name], matrices)
     return out
+
+
+def is_by_cell(operand: object) -> bool:
+    """Whether an operand is a traced array that is stored cell by cell."""
+    return isinstance(operand, Traced) and operand.buffer.is_by_cell
+
+
+def _record_for_numpy(name: str, inputs: Sequence[Operand], out: Traced | None) -> Traced:
+    """Record an elementwise function of which some operand is stored cell by cell."""
+    if out is None:
+        shape = np.broadcast_shapes(*(getattr(operand, "shape", ()) for operand in inputs))
+        out = Traced.new(shape, is_by_cell=True)
+    _apply_ufunc(cast(Array, out), name, *inputs)
+    return out
+
+
+@python_call
+def _apply_ufunc(out: Array, name: str, *inputs: Operand) -> None:
+    numpy_function(name)(*inputs, out)
 
 
 def _merged_axes(places: Sequence[Place]) -> list[_Axis]:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from vem_petsc.kernels import linalg, pointwise
-from vem_petsc.kernels.opcodes import END, LEAF, NUMBER, RESULT
-from vem_petsc.kernels.pointwise import CODES
+from vem_petsc.kernels.machine import python_call
+from vem_petsc.kernels.opcodes import END, LEAF, NUMBER, RESULT, UNCOMPILED, decode, numpy_function
 from vem_petsc.kernels.simd import WIDTH
 from vem_petsc.symbolic.graph import Node
 from vem_petsc.symbolic.program import Program
@@ -26,6 +26,9 @@ _MIN_ROWS = 4096
 
 # The weights are the first row of the interpreter's leaves, and they stay in the first register.
 _WEIGHTS = 0
+
+_CODES = pointwise.CODES | UNCOMPILED
+_SCIPY_FUNCTIONS = {code: numpy_function(name) for name, code in UNCOMPILED.items()}
 
 
 class _Step(NamedTuple):
@@ -45,11 +48,13 @@ class Bytecode:
         steps: An array (rows, 1) in lanes. Its rows hold the steps, and after them the numbers that
             the steps use.
         num_registers: How many intermediate values can be kept at once.
+        needs_scipy: Whether the program has a function that the compiled interpreter lacks.
     """
 
     def __init__(self, program: Program) -> None:
         registers = _allocate_registers(program)
         self.num_registers = _round_up(max(registers.values(), default=0) + 1, _MIN_REGISTERS)
+        self.needs_scipy = any(node.operation in UNCOMPILED for node in program.nodes)
 
         leaf_rows = {node: row for row, node in enumerate(program.leaves, 1)}
         result_rows = {node: row for row, node in enumerate(program.outputs)}
@@ -64,7 +69,7 @@ class Bytecode:
             if node.operands:
                 read = [registers[operand] for operand in node.operands]
                 a, b, c = (read * 3)[:3]  # Unused operands must repeat one that is used.
-                steps.append(_Step(CODES[node.operation], register, a, b, c))
+                steps.append(_Step(_CODES[node.operation], register, a, b, c))
             elif node in leaf_rows:
                 steps.append(_Step(LEAF, register, leaf_rows[node]))
             else:
@@ -75,11 +80,6 @@ class Bytecode:
                 steps.append(_Step(RESULT, result_rows[node], register, _WEIGHTS))
         steps.append(_Step(END))
         self.steps = _encode(steps, numbers)
-
-    @staticmethod
-    def can_run(program: Program) -> bool:
-        """Whether all operations of a program have opcodes. The Bessel functions have none."""
-        return all(node.operation in CODES for node in program.nodes if node.operands)
 
     def run(self, steps: Array, weights: Array, leaves: list[Array]) -> Array:
         """The program's outputs times the weights, as a matrix (outputs, points).
@@ -95,10 +95,38 @@ class Bytecode:
             inputs[:, row] = values
 
         results = linalg.empty(groups, self._num_results, num_points)
+        if self.needs_scipy:
+            _evaluate_with_scipy(results, inputs, steps, self.num_registers)
+            return results
+
         num_passes = math.ceil(num_points / _POINTS_AT_ONCE)
         registers = linalg.empty(1, self.num_registers, math.ceil(num_points / num_passes))
         pointwise.evaluate(0, results, inputs, steps, registers)
         return results
+
+
+@python_call
+def _evaluate_with_scipy(results: Array, leaves: Array, steps: Array, num_registers: int) -> None:
+    """Like `pointwise.evaluate`, but Python takes each step, at all the points at once."""
+    groups, _, num_points, _ = results.shape
+    registers = linalg.empty(num_registers, groups, 1, num_points)
+    for code, target, a, b, c in decode(steps):
+        if code == LEAF:
+            registers[target] = leaves[:, a, None]
+        elif code == NUMBER:
+            registers[target] = steps[0, a, 0]
+        elif code == RESULT:
+            np.multiply(registers[a], registers[b], out=results[:, target, None])
+        elif code in _SCIPY_FUNCTIONS:
+            registers[target] = _SCIPY_FUNCTIONS[code](_merged(registers[a]), _merged(registers[b]))
+        else:
+            pointwise.apply(code, registers[target], registers[a], registers[b], registers[c])
+
+
+def _merged(values: Array) -> Array | float:
+    """A single number if all the values are equal, so that a costly function is evaluated once."""
+    first = values.flat[0]
+    return first if (values == first).all() else values
 
 
 def _allocate_registers(program: Program) -> dict[Node, int]:

@@ -50,8 +50,8 @@ class Stages:
         positions = {node: position for position, node in enumerate(known)}
         self._leaves = tuple(tuple(positions[node] for node in stage.leaves) for stage in programs)
 
-        registers = tuple(bytecode.num_registers for bytecode in self._bytecodes)
-        self.structure: Hashable = self._leaves, self._num_passed, registers
+        interpreters = tuple((code.num_registers, code.needs_scipy) for code in self._bytecodes)
+        self.structure: Hashable = self._leaves, self._num_passed, interpreters
 
     def run(self, steps: Sequence[Array], weights: Array, leaves: Sequence[Array]) -> Array:
         """Like `Bytecode.run`, with the steps of each stage."""

@@ -12,6 +12,7 @@ from vem_petsc.element.cell.interval import gauss
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.kernels.compilation import kernel
 from vem_petsc.kernels.linalg import empty, product, shared, to_lanes
+from vem_petsc.kernels.machine import python_call
 from vem_petsc.kernels.simd import WIDTH
 from vem_petsc.utilities.arrays import Array
 
@@ -108,6 +109,12 @@ class Shapes:
         """The points at the parameters `t` of each side, or with `derivative=1` the tangents."""
         return _combine(self.sides, _side_functions(tuple(t), self.is_curved, derivative))
 
+    def tangents_at(self, t: Array) -> Array:
+        """The tangent of each side at one parameter `t` (1) in lanes, which each cell chooses."""
+        slopes = empty(len(t), self.sides.shape[3], 1)
+        _fill_side_slopes(slopes, t)
+        return _combine(self.sides, slopes)
+
     def quadrature(self, degree: int) -> Quadrature:
         """A rule that is exact to `degree`, with points inside the cells and positive weights."""
         degree += 1  # For the Jacobian of the map onto a patch.
@@ -161,6 +168,13 @@ def _combine(controls: Array, functions: Array) -> Array:
     groups = len(controls)
     stacked = controls.reshape(groups, -1, *controls.shape[3:])
     return product(stacked, functions).reshape(groups, 2, -1, WIDTH).swapaxes(0, 1)
+
+
+@python_call
+def _fill_side_slopes(out: Array, t: Array) -> None:
+    """Write the derivatives of a side's first shape functions, at each cell's parameter."""
+    slopes = coons.side_functions(t.ravel(), derivative=1)[: out.shape[1]]
+    out[...] = slopes.reshape(-1, *t.shape).swapaxes(0, 1)
 
 
 @functools.lru_cache(maxsize=256)

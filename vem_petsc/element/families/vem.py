@@ -9,7 +9,7 @@ import numpy as np
 
 from vem_petsc.element import stabilization
 from vem_petsc.element.cell.basis import dimension
-from vem_petsc.element.cell.interval import lagrange, lobatto
+from vem_petsc.element.cell.interval import lobatto
 from vem_petsc.element.derivatives import (
     ALONG_SIDE,
     EXCESS,
@@ -207,8 +207,7 @@ def _value_gap(element: Element, degree: int) -> Array:
     """
     flux = element.kept(_rotated_gradient, degree)
     traces = _traces(element.degree, element.shapes.num_sides, flux.rule, derivative=0)
-    gap = linalg.empty(len(element.area), *traces.shape)
-    gap[...] = traces[..., None]
+    gap = traces.table(len(element.area))
 
     table = flux.table[:, : dimension(element.degree)]
     linalg.subtract_product(gap, linalg.transpose(element.value_projector), table)
@@ -240,13 +239,10 @@ def _higher_derivative(element: Element, degree: int, derivative: Derivative) ->
     return (candidates[0] + candidates[-1]) / 2
 
 
-def _traces(order: int, num_sides: int, t: Array, derivative: int) -> Array:
-    """The values (dofs, sides × parameters) of the basis functions, or of their t-derivatives."""
+def _traces(order: int, num_sides: int, t: Array, derivative: int) -> Trace:
+    """The value, or its t-derivative, on all sides at the parameters `t` of each."""
     num_nodes = order * num_sides
     num_dofs = num_nodes + dimension(order - 2)
-    sides = np.arange(num_sides)[:, None]
-    nodes = (order * sides + np.arange(order + 1)) % num_nodes
-
-    traces = np.zeros((num_dofs, num_sides, len(t)))
-    traces[nodes, sides] = lagrange(lobatto(order), t, derivative).T
-    return traces.reshape(num_dofs, -1)
+    sides = np.arange(num_sides, dtype=float)[:, None]
+    dofs = (order * sides + np.arange(order + 1)) % num_nodes
+    return Trace(num_dofs, linalg.shared(dofs), lobatto(order), t, derivative)

@@ -21,7 +21,7 @@ from typing import ClassVar
 import numpy as np
 
 from vem_petsc.element.cell.basis import dimension
-from vem_petsc.element.cell.interval import gauss, lagrange
+from vem_petsc.element.cell.interval import gauss
 from vem_petsc.element.cell.quadrature import Shapes
 from vem_petsc.element.derivatives import (
     DIVERGENCE,
@@ -39,6 +39,7 @@ from vem_petsc.element.projectors import Element
 from vem_petsc.element.traces import Trace
 from vem_petsc.kernels import linalg
 from vem_petsc.kernels.linalg import apply, gram, product, transpose
+from vem_petsc.kernels.machine import python_call
 from vem_petsc.utilities.arrays import Array
 
 # Interpolation commutes with the divergence only as far as its quadrature is exact, so that
@@ -243,18 +244,24 @@ def _solve(matrices: Array, right_sides: Array, is_bent: bool) -> Array:
         linalg.solve(product(matrices, transpose(matrices)), right_sides, is_definite=True)
         return product(transpose(matrices), right_sides)
 
+    _solve_by_pseudoinverse(right_sides, matrices)
+    return right_sides
+
+
+@python_call
+def _solve_by_pseudoinverse(right_sides: Array, matrices: Array) -> None:
     row_norms = np.linalg.norm(matrices, axis=2, keepdims=True)
     left = np.nan_to_num(linalg.from_lanes(matrices / row_norms))
     right = np.nan_to_num(linalg.from_lanes(right_sides / row_norms))
-    return linalg.to_lanes(np.linalg.pinv(left) @ right)
+    right_sides[...] = linalg.to_lanes(np.linalg.pinv(left) @ right)
 
 
-def _outflows(order: int, num_sides: int, t: Array) -> Array:
-    """The flow (dofs, sides × parameters) of each basis function out through the sides."""
+def _outflows(order: int, num_sides: int, t: Array) -> Trace:
+    """The flow out through all sides, at the parameters `t` of each."""
     nodes, _ = gauss(order)
-    of_side_dofs = np.kron(np.eye(num_sides), lagrange(nodes, t).T)
+    dofs = np.arange(num_sides * order, dtype=float).reshape(num_sides, order)
     num_inner_dofs = order**2 - 1
-    return np.pad(of_side_dofs, [(0, num_inner_dofs), (0, 0)])
+    return Trace(dofs.size + num_inner_dofs, linalg.shared(dofs), nodes, t)
 
 
 def _rotation_field(element: Element, table: Array, axis: int) -> Array:

@@ -205,7 +205,7 @@ class _RepeatedForm:
                     assemble_group(form, group.take(rows), sink)
 
     def _new_parts(self) -> Iterator[_Part]:
-        """Divide the integrals into batches, and keep those that have a tape, within the budget."""
+        """Divide the integrals into batches, and keep as many as the budget allows."""
         budget = cache_budget()
         for group in self._form.pieces():
             region = group.region
@@ -235,14 +235,12 @@ def _own_slots(spec: KernelSpec, entities: EntityBatch) -> list[Slot]:
 
 
 def _may_keep(spec: KernelSpec, entities: EntityBatch) -> bool:
-    """Whether a batch has a tape, and its stored dofs differ from the element's only by signs."""
+    """Whether a batch's stored dofs differ from the element's only by signs."""
     families = list(spec.families[0])
     for operand in spec.integrand.operands:
         families += operand.function.families
     batch = entities.batches[0]
-    if any(has_further_links(batch, family) for family in families):
-        return False
-    return pipeline.has_tape(spec, entities)
+    return not any(has_further_links(batch, family) for family in families)
 
 
 _INDICES = int32[:, :, ::1]

@@ -29,7 +29,6 @@ from vem_petsc.forms.integrands.corrections import Correction, Factor, lowerings
 from vem_petsc.forms.integrands.excess import ActionWeights, excess_in_matrix, excess_in_vector
 from vem_petsc.forms.integrands.weights import has_gradient_as_flux, weights_of
 from vem_petsc.surface.metric import Metric
-from vem_petsc.symbolic.bytecode import Bytecode
 from vem_petsc.symbolic.calculus import COORDINATE
 from vem_petsc.symbolic.graph import Node, Symbol
 from vem_petsc.symbolic.program import Program
@@ -109,13 +108,11 @@ class Integrand:
         return Program(dict.fromkeys(nodes))
 
     @functools.cached_property
-    def stages(self) -> Stages | None:
-        """The program as bytecode for a tape, or None if it has a function that bytecode lacks.
+    def stages(self) -> Stages:
+        """The program as bytecode for a tape.
 
         Only a linear form gets two stages, since no other form keeps its geometry.
         """
-        if not Bytecode.can_run(self.program):
-            return None
         is_linear = len(self.spaces) == 1
         return Stages(self.program, lambda source: is_linear and is_variable(source))
 

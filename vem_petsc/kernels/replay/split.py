@@ -6,7 +6,7 @@ repeated part reads of their results is *kept* for each group of cells.
 """
 
 import weakref
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 
 from vem_petsc.kernels import linalg
 from vem_petsc.kernels.playlist import Call, Playlist
@@ -93,13 +93,13 @@ class Replay:
     ) -> None:
         inputs = {name: linalg.contiguous(fixed[name]) for name in parts.fixed_inputs}
         kept = _side_by_side(parts.kept, groups)
-        parts.preparation.bind([*inputs.values(), *kept], groups).run()
+        parts.preparation.bind([*inputs.values(), *kept], groups)()
         self.nbytes = sum(array.nbytes for array in kept)
 
         reread = [inputs[name] for name in parts.reread]
         self._arrays = [*results.values(), *variable.values(), *reread, *kept]
         self._groups = groups
-        self._run: Callable[[], None] = parts.repeated.bind(self._arrays, groups).run
+        self._run = parts.repeated.bind(self._arrays, groups)
 
         arrays = dict(zip(parts.external, self._arrays, strict=True))
         self._hot_spot: HotSpot | None = hot_spot(

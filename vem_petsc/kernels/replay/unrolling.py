@@ -10,10 +10,8 @@ import itertools
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from vem_petsc.kernels import pointwise, products
-from vem_petsc.kernels.opcodes import END, LEAF, NUMBER, RESULT, Opcode
+from vem_petsc.kernels.opcodes import LEAF, NUMBER, RESULT, Opcode, decode
 from vem_petsc.kernels.playlist import Call
 from vem_petsc.kernels.simd import BYTES
 from vem_petsc.kernels.traced import Buffer, Place
@@ -152,9 +150,8 @@ class _SymbolicMachine:
     def _evaluate(self, _: int, results: Place, leaves: Place, steps: Place, work: Place) -> None:
         """The model of `pointwise.evaluate`."""
         assert isinstance(steps.owner, Buffer)
-        rows = self._arrays[steps.owner][0, :, 0]
-        words = rows.view(np.int32)[:, :5]
-        program = words[: np.argmax(words[:, 0] == END)].tolist()
+        bytecode = self._arrays[steps.owner]
+        program = decode(bytecode)
 
         num_points = results.shape[-1]
         self._spend(num_points * len(program))
@@ -164,7 +161,7 @@ class _SymbolicMachine:
                 if code == LEAF:
                     registers[target] = self._read(leaves, a, point)
                 elif code == NUMBER:
-                    registers[target] = float(rows[a, 0])
+                    registers[target] = float(bytecode[0, a, 0, 0])
                 elif code == RESULT:
                     product = self._function("multiply", registers[a], registers[b])
                     self._write(results, target, point, product)
