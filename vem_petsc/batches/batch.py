@@ -6,7 +6,7 @@ with an axis over the cells of a group.
 """
 
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -66,6 +66,7 @@ class Batch(CellGroups):
         origins: (2, groups, 1, lanes), the chart coordinates of each cell's first corner.
         parameters: (n, groups, 1, lanes), the numbers that each cell stores for its chart.
         cache: Quantities that have been measured on these cells, such as their diameters.
+        prepared: What some tapes have computed from the shapes alone; see `integration.pipeline`.
     """
 
     def __init__(self, geometry: CellGeometry, cells: Array, sides: Array | None = None) -> None:
@@ -83,6 +84,7 @@ class Batch(CellGroups):
         self.origins = self.spread(first_corners)
         self._read_position()
 
+        self.prepared: dict[Hashable, Sequence[Array]] = {}
         self._quadratures: dict[int, Quadrature] = {}
         self._elements: dict[tuple[int, int], Element] = {}
 
@@ -125,10 +127,15 @@ class Batch(CellGroups):
         return dofs
 
     @property
+    def key(self) -> bytes:
+        """A key that is equal for batches of the same cells and the same chosen sides."""
+        return _key(self.cells, self.sides, self.count)
+
+    @property
     def nbytes(self) -> int:
         """The memory that the shapes, the quadratures and the projectors take."""
         geometry = [self.cells, self.origins, self.parameters, self.shapes]
-        return _nbytes([*geometry, self._quadratures, self._elements])
+        return _nbytes([*geometry, self.prepared, self._quadratures, self._elements])
 
     def _quadrature_for_basis(self, degree: int) -> Quadrature:
         """The rule on which the orthonormal polynomials up to `degree` are built.
@@ -184,7 +191,7 @@ class BatchCache:
         A batch grows as projectors are computed, so it is measured again. It is dropped if the
         cache would then hold more than `budget` bytes.
         """
-        key = _key(batch.cells, batch.sides, batch.count)
+        key = batch.key
         if key in self._stored:
             self._nbytes -= self._stored.pop(key).nbytes
         elif not is_wanted:

@@ -120,7 +120,7 @@ def _assemble_groups(
             KernelSpec(group.integrands[chart], form.families, group.degrees[chart])
             for (form, _), group in zip(jobs, groups, strict=True)
         ]
-        results = integrate(specs, entities, region.measure)
+        results = integrate(specs, entities, region.measure, keeps_batches)
         for (_, sink), blocks in zip(jobs, results, strict=True):
             for tensors in blocks:
                 sink(tensors)

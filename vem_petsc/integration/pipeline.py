@@ -35,8 +35,10 @@ from vem_petsc.utilities.identity import is_among
 _TAPES: Cache[Tape] = Cache(512)
 
 
-def run(specs: Sequence[KernelSpec], entities: EntityBatch, measure: str) -> Sequence[Arrays]:
-    """The results of `Integrator` for each spec."""
+def run(
+    specs: Sequence[KernelSpec], entities: EntityBatch, measure: str, is_repeated: bool
+) -> Sequence[Arrays]:
+    """The results of `Integrator` for each spec. `is_repeated` says that they are asked often."""
     inputs = _fixed_inputs(specs, entities)
     for number, spec in enumerate(specs):
         dofs = {
@@ -45,7 +47,12 @@ def run(specs: Sequence[KernelSpec], entities: EntityBatch, measure: str) -> Seq
         }
         inputs |= _variable_inputs(number, spec.integrand, dofs, constants_of(spec.integrand))
 
-    outputs = _tape(specs, entities, measure, inputs)(inputs, entities.batches[0].num_groups)
+    tape = _tape(specs, entities, measure, inputs)
+    if is_repeated and tape.calls_python:
+        outputs = _run_with_kept_projectors(tape, inputs, entities.batches)
+    else:
+        outputs = tape(inputs, entities.batches[0].num_groups)
+
     results: list[dict[Hashable, Array]] = [{} for _ in specs]
     for key, array in outputs.items():
         number, name = cast(tuple[int, Hashable], key)
@@ -88,6 +95,26 @@ def value_of(symbol: Symbol) -> float:
     """The present value of an entry of a constant."""
     assert isinstance(symbol.source, Parameter)
     return float(symbol.source.value.flat[symbol.component])
+
+
+def _run_with_kept_projectors(tape: Tape, inputs: Arrays, batches: Sequence[Batch]) -> Arrays:
+    """Run a tape, but let the first batch keep all that follows from the cells' shapes alone.
+
+    This pays for a tape that calls Python, as that of a bent or a huge cell does. Any other tape
+    computes its projectors in the processor's cache, about as fast as it could read them.
+    """
+    first, *others = batches
+    groups = first.num_groups
+    shapes = _shape_inputs(batches)
+    variable = {name: linalg.contiguous(inputs[name]) for name in inputs if name not in shapes}
+    results = tape.new_results(groups)
+    parts = split(tape, tuple(variable), tuple(results))
+
+    key = tape, *(batch.key for batch in others)
+    if key not in first.prepared:
+        first.prepared[key] = parts.prepare(shapes, groups)
+    parts.repeated.bind([*results.values(), *variable.values(), *first.prepared[key]], groups)()
+    return results
 
 
 def _tape(specs: Sequence[KernelSpec], entities: EntityBatch, measure: str, inputs: Arrays) -> Tape:
@@ -147,10 +174,10 @@ def _is_fixed_input(source: Source) -> bool:
     return not _is_sampled_on_tape(source) and not is_variable(source)
 
 
-def _fixed_inputs(specs: Sequence[KernelSpec], entities: EntityBatch) -> dict[Hashable, Array]:
-    """The inputs that are the same in every assembly: the geometry, and the bytecode."""
+def _shape_inputs(batches: Sequence[Batch]) -> dict[Hashable, Array]:
+    """The inputs that describe the cells in their charts."""
     inputs: dict[Hashable, Array] = {}
-    for side, batch in enumerate(entities.batches):
+    for side, batch in enumerate(batches):
         inputs["sides", side] = batch.shapes.sides
         inputs["patches", side] = batch.shapes.patches
         inputs["origins", side] = batch.origins.swapaxes(0, 1)
@@ -159,7 +186,12 @@ def _fixed_inputs(specs: Sequence[KernelSpec], entities: EntityBatch) -> dict[Ha
         if not batch.frames.is_identity:
             inputs["scale", side] = batch.frames.scale
             inputs["shear", side] = batch.frames.shear
+    return inputs
 
+
+def _fixed_inputs(specs: Sequence[KernelSpec], entities: EntityBatch) -> dict[Hashable, Array]:
+    """The inputs that are the same in every assembly: the geometry, and the bytecode."""
+    inputs = _shape_inputs(entities.batches)
     if isinstance(entities.rule, PointRule):
         inputs["points"] = entities.rule.relative
         inputs["t"] = entities.rule.t

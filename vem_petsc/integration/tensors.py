@@ -54,10 +54,11 @@ class Tensors:
 
 
 def integrate(
-    specs: Sequence[KernelSpec], entities: EntityBatch, measure: str
+    specs: Sequence[KernelSpec], entities: EntityBatch, measure: str, is_repeated: bool
 ) -> Iterator[list[Tensors]]:
     """For each spec, the tensors of the blocks whose rows belong to this rank's cells."""
-    for spec, results in zip(specs, pipeline.run(specs, entities, measure), strict=True):
+    all_results = pipeline.run(specs, entities, measure, is_repeated)
+    for spec, results in zip(specs, all_results, strict=True):
         if not np.isfinite(results[CHECKSUM]).all():
             _raise_for_nan(spec, entities)
         yield list(_block_tensors(spec, entities, measure, results))

@@ -15,6 +15,7 @@ from vem_petsc.kernels.traced import Buffer, Place
 from vem_petsc.utilities.arrays import Array
 
 _CACHE_BYTES = 2**17  # The share of the L2 cache that the workspace may fill.
+_PYTHON_BYTES = 2**22  # What it may fill if there are Python calls, whose overhead is far larger.
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,13 +139,14 @@ class Playlist:
         if self._pauses:
             return functools.partial(self._play_with_pauses, arrays, groups)
 
-        # The overhead of a call rivals the work on a small matrix, so each call takes as many
-        # groups together as fit into the cache.
-        groups_in_cache = _CACHE_BYTES // max(self.workspace, 1)
-        together = max(min(groups_in_cache, groups), 1)
+        together = self._groups_within(_CACHE_BYTES, groups)
         all_arrays = [linalg.empty(together, self.workspace // BYTES), *arrays]
         words = self._words_for(all_arrays)
         return functools.partial(self._play, words, groups, together, all_arrays)
+
+    def _groups_within(self, nbytes: int, groups: int) -> int:
+        """How many groups a call takes together, as its overhead rivals the work on one group."""
+        return max(min(nbytes // max(self.workspace, 1), groups), 1)
 
     def _words_for(self, arrays: Sequence[Array]) -> Array:
         """The words, with the addresses and the group strides of a run's arrays filled in."""
@@ -159,17 +161,22 @@ class Playlist:
         play(words.copy(), self._moving, groups, together)
 
     def _play_with_pauses(self, arrays: Sequence[Array], groups: int) -> None:
-        """Take all groups through each call together. The large workspace lasts for one run."""
-        all_arrays = [linalg.empty(groups, self.workspace // BYTES), *arrays]
-        words = self._words_for(all_arrays)
+        """Run the instructions and the Python calls. The large workspace lasts for one run."""
+        together = self._groups_within(_PYTHON_BYTES, groups)
+        workspace = linalg.empty(together, self.workspace // BYTES)
         none_moving = self._moving[:0]
+        for first in range(0, groups, together):
+            count = min(together, groups - first)
+            parts = [array[first : first + count] if len(array) > 1 else array for array in arrays]
+            all_arrays = [workspace[:count], *parts]
+            words = self._words_for(all_arrays)
 
-        start = 0
-        for stop, call, views in self._pauses:
-            play(words[start:stop], none_moving, groups, groups)
-            call([view.of(all_arrays) for view in views])
-            start = stop
-        play(words[start:], none_moving, groups, groups)
+            start = 0
+            for stop, call, views in self._pauses:
+                play(words[start:stop], none_moving, count, count)
+                call([view.of(all_arrays) for view in views])
+                start = stop
+            play(words[start:], none_moving, count, count)
 
 
 def addresses_and_strides(arrays: Sequence[Array]) -> Array:

@@ -5,8 +5,8 @@ intermediate result passes through main memory. A *tape* is the list of the func
 instructions. It takes one group through all the steps, without Python, and keeps the intermediate
 results in a workspace that fits into the processor's cache.
 
-A tape may also hold calls of Python functions; see `machine.python_call`. Such a tape takes all the
-groups through each step together, so that Python still runs only once for a batch.
+A tape may also hold calls of Python functions; see `machine.python_call`. Such a tape takes many
+groups through each step together, so that Python runs seldom.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -85,8 +85,9 @@ class Tape:
     The arguments `function` and `inputs` are those of `Recording`.
 
     Attributes:
-        recording: The recording if `keeps_recording`, which a `replay` needs. Otherwise None, since
-            a recording takes far more memory than the tape.
+        calls_python: Whether the tape has a `python_call`.
+        recording: The recording if `keeps_recording` or `calls_python`, so that the tape can be
+            split; see `replay`. Otherwise None, since it takes far more memory than the tape.
         workspace: The bytes that the intermediate results of one group take.
     """
 
@@ -94,7 +95,8 @@ class Tape:
         self, function: Callable[[Arrays], Arrays], inputs: Arrays, keeps_recording: bool = False
     ) -> None:
         record = Recording(function, inputs)
-        self.recording = record if keeps_recording else None
+        self.calls_python = any(isinstance(call.instruction, PythonCall) for call in record.calls)
+        self.recording = record if keeps_recording or self.calls_python else None
         self._input_names = list(inputs)
         self._results = record.results
         self._playlist = Playlist(record.calls, [*record.inputs.values(), *record.results.values()])
@@ -103,9 +105,13 @@ class Tape:
     def __call__(self, inputs: Arrays, groups: int) -> Arrays:
         """The results for `groups` groups. An input that has a single group is used for all."""
         input_arrays = [linalg.contiguous(inputs[name]) for name in self._input_names]
-        results = {name: _new_array(buffer, groups) for name, buffer in self._results.items()}
+        results = self.new_results(groups)
         self._playlist.bind([*input_arrays, *results.values()], groups)()
         return results
+
+    def new_results(self, groups: int) -> Arrays:
+        """An uninitialised array for each result."""
+        return {name: _new_array(buffer, groups) for name, buffer in self._results.items()}
 
 
 def _new_array(buffer: Buffer, groups: int) -> Array:

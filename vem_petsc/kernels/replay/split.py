@@ -45,7 +45,8 @@ class Split:
         outputs = [record.results[name] for name in results]
         changing = [record.inputs[name] for name in variable_inputs]
         calls = _needed_calls(record.calls, outputs)
-        variable = _variable_buffers(calls, [*outputs, *changing])
+        too_large_to_keep = [call.target for call in calls if call.target.is_by_cell]
+        variable = _variable_buffers(calls, [*outputs, *changing, *too_large_to_keep])
         self.calls = [call for call in calls if call.target in variable]
         once = [call for call in calls if call.target not in variable]
 
@@ -62,6 +63,13 @@ class Split:
         self.preparation = Playlist(once, [*self.fixed_inputs.values(), *self.kept])
         self.repeated = Playlist(self.calls, self.external)
         self.signature = signature_of(self.calls, self.external)
+
+    def prepare(self, fixed: Arrays, groups: int) -> list[Array]:
+        """Run the preparation, and return the `reread` inputs followed by the `kept` buffers."""
+        inputs = {name: linalg.contiguous(fixed[name]) for name in self.fixed_inputs}
+        kept = _side_by_side(self.kept, groups)
+        self.preparation.bind([*inputs.values(), *kept], groups)()
+        return [*(inputs[name] for name in self.reread), *kept]
 
 
 _splits: weakref.WeakKeyDictionary[Tape, Cache[Split]] = weakref.WeakKeyDictionary()
@@ -91,13 +99,8 @@ class Replay:
     def __init__(
         self, parts: Split, fixed: Arrays, variable: Arrays, results: Arrays, groups: int
     ) -> None:
-        inputs = {name: linalg.contiguous(fixed[name]) for name in parts.fixed_inputs}
-        kept = _side_by_side(parts.kept, groups)
-        parts.preparation.bind([*inputs.values(), *kept], groups)()
-        self.nbytes = sum(array.nbytes for array in kept)
-
-        reread = [inputs[name] for name in parts.reread]
-        self._arrays = [*results.values(), *variable.values(), *reread, *kept]
+        self.nbytes = groups * sum(buffer.nbytes for buffer in parts.kept)
+        self._arrays = [*results.values(), *variable.values(), *parts.prepare(fixed, groups)]
         self._groups = groups
         self._run = parts.repeated.bind(self._arrays, groups)
 
