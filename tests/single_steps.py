@@ -6,7 +6,7 @@ from vem_petsc.integration.integrator import Integrator
 from vem_petsc.kernels import linalg
 
 
-def run(specs, entities, measure, is_repeated):
+def run(specs, entities, measure, outlook):
     """What `pipeline.run` returns, computed without a tape."""
     results = []
     for spec in specs:

@@ -67,6 +67,8 @@ class Batch(CellGroups):
         parameters: (n, groups, 1, lanes), the numbers that each cell stores for its chart.
         cache: Quantities that have been measured on these cells, such as their diameters.
         prepared: What some tapes have computed from the shapes alone; see `integration.pipeline`.
+        handed_on: The `Element.enhanced_moments` that an assembly has left for a load vector, by
+            the element's two degrees.
     """
 
     def __init__(self, geometry: CellGeometry, cells: Array, sides: Array | None = None) -> None:
@@ -85,6 +87,7 @@ class Batch(CellGroups):
         self._read_position()
 
         self.prepared: dict[Hashable, Sequence[Array]] = {}
+        self.handed_on: dict[tuple[int, int], Array] = {}
         self._quadratures: dict[int, Quadrature] = {}
         self._elements: dict[tuple[int, int], Element] = {}
 
@@ -135,7 +138,8 @@ class Batch(CellGroups):
     def nbytes(self) -> int:
         """The memory that the shapes, the quadratures and the projectors take."""
         geometry = [self.cells, self.origins, self.parameters, self.shapes]
-        return _nbytes([*geometry, self.prepared, self._quadratures, self._elements])
+        projectors = [self.prepared, self.handed_on, self._elements]
+        return _nbytes([*geometry, *projectors, self._quadratures])
 
     def _quadrature_for_basis(self, degree: int) -> Quadrature:
         """The rule on which the orthonormal polynomials up to `degree` are built.

@@ -123,12 +123,22 @@ class Element:
     def value_projector(self) -> Array:
         """Π⁰ (degree k): the moments up to degree k - 2 are dofs, and the rest come from Π∇v."""
         if self.num_moments == 0:
-            return self.elliptic_projector
+            return self.enhanced_moments
 
-        projector = linalg.empty(*self.elliptic_projector.shape[:3])
+        projector = linalg.empty(len(self.area), dimension(self.degree), self.num_dofs)
         projector[:, : self.num_moments] = _unit_rows(self.num_moments, self.num_nodes)
-        projector[:, self.num_moments :] = self.elliptic_projector[:, self.num_moments :]
+        projector[:, self.num_moments :] = self.enhanced_moments
         return projector
+
+    @functools.cached_property
+    def enhanced_moments(self) -> Array:
+        """The rows of Π∇ of degrees k - 1 and k. They are all that a load vector needs of Π∇."""
+        return self.elliptic_projector[:, self.num_moments :]
+
+    @property
+    def has_elliptic_projector(self) -> bool:
+        """Whether Π∇ has been computed."""
+        return "elliptic_projector" in vars(self)
 
     @functools.cached_property
     def gradient_projector(self) -> list[Array]:

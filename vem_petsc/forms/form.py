@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import numpy as np
@@ -19,10 +20,22 @@ from vem_petsc.forms.integrals import DegreeGroup, Integral, common_degree_group
 from vem_petsc.forms.integrands.actions import Roles
 from vem_petsc.forms.integrands.integrand import Integrand
 from vem_petsc.forms.lifting import host_of, lifted, meshes_of
+from vem_petsc.mesh.geometry import CellGeometry
 from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.collective import warn
 from vem_petsc.porting.advice import NOT_COMPILED, Unavailable
 from vem_petsc.symbolic.graph import Node, Symbol, leaf, substitute_all
+from vem_petsc.utilities.cache import cached
+
+
+class _Origin:
+    """The identity that a form shares with all the forms that are made of it by `Form.of`."""
+
+
+@cached
+def pending_loads(geometry: CellGeometry) -> weakref.WeakSet[_Origin]:
+    """The origins of the linear forms on some cells that are compiled, but not yet assembled."""
+    return weakref.WeakSet()
 
 
 class Form:
@@ -83,6 +96,9 @@ class Form:
         self.families = [space.families for space in spaces]
         # The number of full assemblies so far. From the second on, the batches are cached.
         self.passes = 0
+        self.origin = _Origin()
+        if self.rank == 1:
+            pending_loads(self.mesh.geometry).add(self.origin)
 
         roles = Roles(unknowns, coefficients)
         compiler = Compiler(self.mesh, spaces, roles)

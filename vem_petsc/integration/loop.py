@@ -6,9 +6,10 @@ from typing import NamedTuple, Protocol
 from vem_petsc.batches.batch import BatchCache
 from vem_petsc.batches.points import CellPoints
 from vem_petsc.forms.fields import DiscreteFunction
-from vem_petsc.forms.form import Form
+from vem_petsc.forms.form import Form, pending_loads
 from vem_petsc.forms.integrals import DegreeGroup, Integral, common_degree_groups
 from vem_petsc.integration.integrator import KernelSpec
+from vem_petsc.integration.pipeline import Outlook
 from vem_petsc.integration.tensors import Tensors, integrate
 from vem_petsc.mesh.geometry import CellGeometry
 from vem_petsc.mesh.neighbours import neighbours
@@ -19,6 +20,8 @@ from vem_petsc.utilities.arrays import Array
 from vem_petsc.utilities.cache import cached
 
 _DEFAULT_CACHE_MEGABYTES = 512.0
+# With fewer cells, a tape that hands on its projectors takes longer to record than it saves.
+_MIN_CELLS_TO_SHARE = 1000
 
 
 def cache_budget() -> float:
@@ -65,7 +68,8 @@ def assemble(
     msh.geometry.follow_motion()
     if any(form.needs_halo for form in forms):
         neighbours(msh).follow_motion(msh.geometry)
-    is_repeated = any(form.passes for form in forms)
+    pending_loads(msh.geometry).difference_update(form.origin for form in forms)
+    outlook = _outlook(forms)
 
     with collective(msh.comm):
         by_region: dict[Hashable, list[_Contribution]] = {}
@@ -83,7 +87,17 @@ def assemble(
             if only is not None:
                 region = region.touching(only)
             for groups in common_degree_groups(integrals, region):
-                _assemble_groups(region_jobs, groups, inside, keeps_batches=is_repeated)
+                _assemble_groups(region_jobs, groups, inside, outlook)
+
+
+def _outlook(forms: Sequence[Form]) -> Outlook:
+    """A guess at what will be assembled after some forms. Ranks need not guess alike."""
+    geometry = forms[0].mesh.geometry
+    if any(form.passes for form in forms):
+        return Outlook.REPETITION
+    if pending_loads(geometry) and len(geometry.cells) >= _MIN_CELLS_TO_SHARE:
+        return Outlook.LOAD
+    return Outlook.NOTHING
 
 
 def update_halos(sources: Iterable[object]) -> None:
@@ -99,14 +113,14 @@ def update_halos(sources: Iterable[object]) -> None:
 
 def assemble_group(form: Form, group: DegreeGroup, sink: Sink) -> None:
     """Give a sink the tensors of one part of a form. Errors are raised on this rank alone."""
-    _assemble_groups([(form, sink)], [group], CellPoints, keeps_batches=True)
+    _assemble_groups([(form, sink)], [group], CellPoints, Outlook.REPETITION)
 
 
 def _assemble_groups(
     jobs: Sequence[tuple[Form, Sink]],
     groups: Sequence[DegreeGroup],
     inside: type[CellPoints],
-    keeps_batches: bool,
+    outlook: Outlook,
 ) -> None:
     """Integrate each job's form over its `DegreeGroup`. All the groups have the same region."""
     region = groups[0].region
@@ -120,13 +134,13 @@ def _assemble_groups(
             KernelSpec(group.integrands[chart], form.families, group.degrees[chart])
             for (form, _), group in zip(jobs, groups, strict=True)
         ]
-        results = integrate(specs, entities, region.measure, keeps_batches)
+        results = integrate(specs, entities, region.measure, outlook)
         for (_, sink), blocks in zip(jobs, results, strict=True):
             for tensors in blocks:
                 sink(tensors)
 
         for batch in entities.batches:
-            cache.store(batch, keeps_batches, budget)
+            cache.store(batch, outlook is not Outlook.NOTHING, budget)
 
 
 @cached

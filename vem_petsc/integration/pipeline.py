@@ -8,21 +8,20 @@ The inputs and outputs of a tape have names. For the n-th integrand, each name i
 starts with n.
 """
 
-import dataclasses
+import enum
 import functools
 from collections.abc import Hashable, Mapping, Sequence
-from typing import cast
 
 import numpy as np
 
-from vem_petsc.batches.batch import Batch, HasDofs
-from vem_petsc.element.cell.frames import IDENTITY, Frames
-from vem_petsc.forms.fields import DiscreteFunction, Parameter, is_variable
+from vem_petsc.batches.batch import Batch
+from vem_petsc.forms.fields import Parameter, is_variable
 from vem_petsc.forms.integrands.blocks import Slot
-from vem_petsc.forms.integrands.integrand import GEOMETRY_ON_TAPE, Integrand, Operand
+from vem_petsc.forms.integrands.integrand import Integrand, Operand
 from vem_petsc.forms.regions import EntityBatch
 from vem_petsc.forms.rules import PointRule
-from vem_petsc.integration.integrator import Integrator, KernelSpec
+from vem_petsc.integration.integrator import KernelSpec
+from vem_petsc.integration.traced import MOMENTS, integrate_traced, is_sampled_on_tape, num_lanes
 from vem_petsc.kernels import linalg
 from vem_petsc.kernels.replay.split import Replay, split
 from vem_petsc.kernels.simd import WIDTH
@@ -30,15 +29,23 @@ from vem_petsc.kernels.tape import Arrays, Tape
 from vem_petsc.symbolic.graph import Source, Symbol
 from vem_petsc.utilities.arrays import Array
 from vem_petsc.utilities.cache import Cache
-from vem_petsc.utilities.identity import is_among
 
 _TAPES: Cache[Tape] = Cache(512)
 
 
+class Outlook(enum.Enum):
+    """What is expected to follow an assembly on the same cells. It decides what a batch keeps."""
+
+    NOTHING = enum.auto()
+    LOAD = enum.auto()  # The first assembly of some linear form.
+    REPETITION = enum.auto()  # The same forms again.
+
+
 def run(
-    specs: Sequence[KernelSpec], entities: EntityBatch, measure: str, is_repeated: bool
+    specs: Sequence[KernelSpec], entities: EntityBatch, measure: str, outlook: Outlook
 ) -> Sequence[Arrays]:
-    """The results of `Integrator` for each spec. `is_repeated` says that they are asked often."""
+    """The results of `Integrator` for each spec."""
+    batch = entities.batches[0]
     inputs = _fixed_inputs(specs, entities)
     for number, spec in enumerate(specs):
         dofs = {
@@ -47,16 +54,25 @@ def run(
         }
         inputs |= _variable_inputs(number, spec.integrand, dofs, constants_of(spec.integrand))
 
-    tape = _tape(specs, entities, measure, inputs)
-    if is_repeated and tape.calls_python:
+    if all(len(spec.families) == 1 for spec in specs):
+        inputs |= {(MOMENTS, degrees): rows for degrees, rows in batch.handed_on.items()}
+        if outlook is not Outlook.LOAD:
+            batch.handed_on.clear()
+
+    hands_on = outlook is Outlook.LOAD and measure == "dx" and not batch.handed_on
+    tape = _tape(specs, entities, measure, inputs, hands_on)
+    if outlook is Outlook.REPETITION and tape.calls_python:
         outputs = _run_with_kept_projectors(tape, inputs, entities.batches)
     else:
-        outputs = tape(inputs, entities.batches[0].num_groups)
+        outputs = tape(inputs, batch.num_groups)
 
     results: list[dict[Hashable, Array]] = [{} for _ in specs]
     for key, array in outputs.items():
-        number, name = cast(tuple[int, Hashable], key)
-        results[number][name] = array
+        match key:
+            case int(number), name:
+                results[number][name] = array
+            case _, (int(degree), int(gradient_degree)):
+                batch.handed_on[degree, gradient_degree] = array
     return results
 
 
@@ -76,7 +92,7 @@ def replay(
     variable = _variable_inputs(0, spec.integrand, dofs, constants)
     results: Arrays = {(0, (slot,)): array for slot, array in vectors.items()}
 
-    tape = _tape([spec], entities, measure, fixed | variable)
+    tape = _tape([spec], entities, measure, fixed | variable, hands_on=False)
     parts = split(tape, tuple(variable), tuple(results))
     return Replay(parts, fixed, variable, results, entities.batches[0].num_groups)
 
@@ -117,22 +133,32 @@ def _run_with_kept_projectors(tape: Tape, inputs: Arrays, batches: Sequence[Batc
     return results
 
 
-def _tape(specs: Sequence[KernelSpec], entities: EntityBatch, measure: str, inputs: Arrays) -> Tape:
-    """The tape for some inputs, which is recorded if no earlier tape serves."""
-    rule = entities.rule
+def _tape(
+    specs: Sequence[KernelSpec], entities: EntityBatch, measure: str, inputs: Arrays, hands_on: bool
+) -> Tape:
+    """The tape for some inputs, which is recorded if no earlier tape serves.
+
+    If `hands_on`, the enhanced moments of the elements are among its results.
+    """
+    # The points of a `PointRule` are among the inputs.
+    rule: object = entities.rule
+    if isinstance(rule, PointRule):
+        rule = rule.inside
+
     # The key has all that a recording depends on. It keeps no function and no mesh alive.
     key = (
         tuple((name, array.shape[1:]) for name, array in inputs.items()),
         tuple((batch.shapes.is_thin, batch.shapes.is_bent) for batch in entities.batches),
-        rule.inside if isinstance(rule, PointRule) else rule,
-        _num_lanes(specs, entities),
+        rule,
+        num_lanes(specs, entities),
         entities.is_own,
+        hands_on,
         tuple(map(_spec_key, specs)),
     )
 
     def record() -> Tape:
         is_one_vector = [len(spec.families) for spec in specs] == [1]
-        function = functools.partial(_integrate, specs, entities, measure)
+        function = functools.partial(integrate_traced, specs, entities, measure, hands_on)
         return Tape(function, inputs, keeps_recording=is_one_vector)
 
     return _TAPES.get(key, record)
@@ -150,28 +176,9 @@ def _spec_key(spec: KernelSpec) -> Hashable:
     )
 
 
-def _num_lanes(specs: Sequence[KernelSpec], entities: EntityBatch) -> int:
-    """The lanes that a tape fills. Only large matrices may have fewer than `WIDTH`."""
-    count = entities.batches[0].count
-    if count >= WIDTH:
-        return WIDTH
-
-    num_sides = max(batch.shapes.num_sides for batch in entities.batches)
-    for spec in specs:
-        sizes = [max(family.num_dofs(num_sides) for family in space) for space in spec.families]
-        if len(sizes) == 2 and linalg.is_large(*sizes):
-            return count
-    return WIDTH
-
-
-def _is_sampled_on_tape(source: Source) -> bool:
-    """Whether a tape evaluates a source itself. The values of other sources are its inputs."""
-    return is_among(source, GEOMETRY_ON_TAPE) or isinstance(source, DiscreteFunction)
-
-
 def _is_fixed_input(source: Source) -> bool:
     """Whether a source, such as the cells' size, is sampled outside the tape and never changes."""
-    return not _is_sampled_on_tape(source) and not is_variable(source)
+    return not is_sampled_on_tape(source) and not is_variable(source)
 
 
 def _shape_inputs(batches: Sequence[Batch]) -> dict[Hashable, Array]:
@@ -225,67 +232,3 @@ def _variable_inputs(
         if isinstance(leaf.value.source, Parameter):
             inputs[number, "leaf", i] = constants[leaf.value]
     return inputs
-
-
-class _TracedBatch(Batch):
-    """A batch on which a tape is recorded. Its arrays are the tape's inputs.
-
-    It lacks all data of particular cells, which would otherwise become constants of the tape.
-
-    Attributes:
-        gathered: The dofs that the current integrand reads, keyed by function and component.
-    """
-
-    def __init__(self, model: Batch, inputs: Arrays, side: int, count: int) -> None:
-        self.count = count
-        self.metric = self.parameters = None  # type: ignore[assignment]
-        self.shapes = dataclasses.replace(
-            model.shapes, sides=inputs["sides", side], patches=inputs["patches", side]
-        )
-        self.frames = IDENTITY
-        if not model.frames.is_identity:
-            self.frames = Frames(inputs["scale", side], inputs["shear", side])
-        self.origins = inputs["origins", side].swapaxes(0, 1)
-        self.side_positions = inputs.get(("positions", side))
-        self.gathered: dict[tuple[HasDofs, int], Array] = {}
-        self._quadratures = {}
-        self._elements = {}
-
-    def dofs(self, function: HasDofs, component: int) -> Array:
-        return self.gathered[function, component]
-
-
-def _integrate(
-    specs: Sequence[KernelSpec], entities: EntityBatch, measure: str, inputs: Arrays
-) -> Arrays:
-    """The computation that a tape records."""
-    count = _num_lanes(specs, entities)
-    batches = [
-        _TracedBatch(model, inputs, side, count) for side, model in enumerate(entities.batches)
-    ]
-    rule = entities.rule
-    if isinstance(rule, PointRule):
-        rule = PointRule(inputs["points"], inputs["t"], rule.inside)
-
-    outputs: dict[Hashable, Array] = {}
-    for number, spec in enumerate(specs):
-        integrand = spec.integrand
-        for i, (function, component, side) in enumerate(integrand.operands):
-            dofs = inputs[number, "dofs", i]
-            function.families[component].from_stored(dofs, batches[side].shapes)
-            batches[side].gathered[function, component] = dofs
-
-        points, weights = rule(batches, spec.degrees)
-        samples = integrand.program.sample(points, _is_sampled_on_tape)
-        leaves = [
-            samples[leaf] if leaf in samples else inputs[number, "leaf", i]
-            for i, leaf in enumerate(integrand.program.leaves)
-        ]
-        stages = integrand.stages
-        steps = [inputs[number, "steps", stage] for stage in range(len(stages.steps))]
-        coefficients = stages.run(steps, weights, leaves)
-
-        results = Integrator(spec, measure, points, coefficients)(entities.is_own)
-        for name, array in results.items():
-            outputs[number, name] = array
-    return outputs

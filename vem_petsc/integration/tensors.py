@@ -54,10 +54,10 @@ class Tensors:
 
 
 def integrate(
-    specs: Sequence[KernelSpec], entities: EntityBatch, measure: str, is_repeated: bool
+    specs: Sequence[KernelSpec], entities: EntityBatch, measure: str, outlook: pipeline.Outlook
 ) -> Iterator[list[Tensors]]:
     """For each spec, the tensors of the blocks whose rows belong to this rank's cells."""
-    all_results = pipeline.run(specs, entities, measure, is_repeated)
+    all_results = pipeline.run(specs, entities, measure, outlook)
     for spec, results in zip(specs, all_results, strict=True):
         if not np.isfinite(results[CHECKSUM]).all():
             _raise_for_nan(spec, entities)
