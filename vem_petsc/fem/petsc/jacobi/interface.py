@@ -43,8 +43,8 @@ _PIN = 0.05  # What a pin of the null space adds to the diagonal.
 
 # The residuals that inexact subdomain solves may leave, relative to their loads.
 _START_RTOL = 0.1  # In the Dirichlet solve before the first sweep.
-_ROBIN_RTOL = 0.01  # In the Robin solve of a sweep.
-_DIRICHLET_RTOL = 0.003  # In the Dirichlet solve of a sweep.
+_ROBIN_RTOL = 0.03  # In the Robin solve of a sweep.
+_DIRICHLET_RTOL = 0.01  # In the Dirichlet solve of a sweep.
 _COARSE_RTOL = 0.001  # In the solves that extend the coarse basis.
 
 _CONTRAST = 30  # Cells whose coefficients differ by a smaller factor may belong to one zone.

@@ -29,13 +29,14 @@ _MAX_DRIFT = 1e3
 _DEPENDENT = 1e-8
 
 _ONE_SOR_SWEEP = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
-# A forward sweep on the way down and a backward one on the way up do as well as symmetric sweeps.
+# Two sweeps in opposite directions do as well as symmetric sweeps. A backward sweep reads memory
+# slowly, so it is the one on the way down, which starts from zero and needs only half the matrix.
 _NODAL_SMOOTHER: Options = {
     **with_prefix("mg_levels_", _ONE_SOR_SWEEP),
     **with_prefix("mg_levels_up_", _ONE_SOR_SWEEP),
     "pc_mg_distinct_smoothup": True,
-    "mg_levels_pc_sor_local_forward": True,
-    "mg_levels_up_pc_sor_local_backward": True,
+    "mg_levels_pc_sor_local_backward": True,
+    "mg_levels_up_pc_sor_local_forward": True,
 }
 _GAMG: Options = {
     **with_prefix("mg_levels_", _ONE_SOR_SWEEP),
