@@ -62,7 +62,7 @@ class MatrixSink:
 
         is_accessible = A.assembled and A.local_size == (num_rows, num_columns)
         self._csr = csr_arrays(A) if is_accessible else None
-        self._place_of_column = np.zeros(num_columns, np.int32)
+        self._slot_of_column = np.zeros(num_columns, np.uint32)
         self._waiting: list[_CellMatrices] = []
         self._dense_rows: dict[int, Array] = {}  # The rows of real unknowns, by local indices.
 
@@ -87,13 +87,13 @@ class MatrixSink:
         """Add matrices, stored in lanes, at the local rows (cells, m) and columns (cells, n)."""
         is_left_over = np.ones(len(rows), bool)
         if self._csr is not None:
-            workspace = np.empty((rows.shape[1] + 3, max(matrices.shape[1:3])), np.uint32)
+            workspace = np.empty((rows.shape[1] + 3, max(matrices.shape[1:3]) + 1), np.uint32)
             _add_to_csr(
                 matrices,
                 self._local_rows.take(rows),
                 self._local_columns.take(columns),
                 *self._csr,
-                self._place_of_column,
+                self._slot_of_column,
                 workspace,
                 is_left_over,
             )
@@ -146,7 +146,7 @@ def _masked_local_indices(masked_global: Array) -> Array:
     INDEX[::1],
     INDEX[::1],
     float64[::1],
-    int32[::1],
+    uint32[::1],
     uint32[:, ::1],
     boolean[::1],
 )
@@ -157,19 +157,19 @@ def _add_to_csr(
     indptr: Array,
     indices: Array,
     values: Array,
-    place_of_column: Array,
+    slot_of_column: Array,
     workspace: Array,
     is_left_over: Array,
 ) -> None:
     """Add each element matrix whose entries are all in the CSR arrays, and flag the others.
 
-    `place_of_column` has room for each owned column, and `workspace` has three more rows than an
-    element matrix. Both are scratch space.
+    `slot_of_column` has a zero for each owned column, before and after. `workspace` is scratch
+    space, with three more rows and one more column than an element matrix.
     """
     height = rows.shape[1]
     width = columns.shape[1]
     num_owned_rows = len(indptr) - 1
-    num_owned_columns = len(place_of_column)
+    num_owned_columns = len(slot_of_column)
     element_columns = workspace[0]  # The columns of the element matrix that are not fixed.
     csr_columns = workspace[1]  # The same columns in the numbering of the CSR arrays.
     search_of_row = workspace[2]  # Which of the searches serves each row of the element matrix.
@@ -184,6 +184,11 @@ def _add_to_csr(
             count += columns[cell, j] >= 0  # A fixed column is overwritten by the next one.
             is_stored &= columns[cell, j] < num_owned_columns
 
+        if not is_stored:
+            continue
+        for j in range(count):
+            slot_of_column[csr_columns[j]] = j + 1
+
         # The rows of one edge, or of a cell's moments, have the same columns, and share a search.
         next_cell = min(cell + 1, len(rows) - 1)
         last_pattern = indices[:0]
@@ -196,11 +201,13 @@ def _add_to_csr(
                 pattern = indices[indptr[row] : indptr[row + 1]]
                 if not _are_equal(pattern, last_pattern):
                     places = search_results[num_searches]
-                    is_stored = _search(pattern, place_of_column, csr_columns[:count], places)
+                    is_stored = _search(pattern, slot_of_column, places) == count
                     last_pattern = pattern
                     num_searches += 1
                 search_of_row[i] = num_searches - 1
 
+        for j in range(count):
+            slot_of_column[csr_columns[j]] = 0
         is_left_over[cell] = not is_stored
         if not is_stored:
             continue
@@ -209,7 +216,7 @@ def _add_to_csr(
             if rows[cell, i] >= 0:
                 start = uint64(indptr[rows[cell, i]])
                 entries = matrix[i]
-                places = search_results[search_of_row[i]]
+                places = search_results[search_of_row[i], 1:]
                 for j in range(count):
                     values[start + places[j]] += entries[element_columns[j]]
 
@@ -235,16 +242,14 @@ def _are_equal(pattern: Array, other: Array) -> bool:
 
 
 @inline
-def _search(pattern: Array, place_of_column: Array, wanted: Array, places: Array) -> bool:
-    """Find the `places` of some wanted columns in a CSR row, and return whether all are there."""
-    if len(pattern) == 0:
-        return False
-    for place in range(len(pattern)):
-        place_of_column[uint32(pattern[place])] = place
+def _search(pattern: Array, slot_of_column: Array, places: Array) -> int:
+    """Write the place of each column of a CSR row to the column's slot in `places`.
 
-    # If the row lacks a column, `place_of_column` is stale for that column. So check each place.
-    are_all_there = True
-    for j in range(len(wanted)):
-        places[j] = min(place_of_column[wanted[j]], len(pattern) - 1)
-        are_all_there &= pattern[places[j]] == wanted[j]
-    return are_all_there
+    The columns that are not wanted all have the slot 0. The result is the number of the others.
+    """
+    num_found = 0
+    for place in range(len(pattern)):
+        slot = slot_of_column[uint32(pattern[place])]
+        places[slot] = place
+        num_found += slot > 0
+    return num_found
