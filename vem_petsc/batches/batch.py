@@ -118,7 +118,7 @@ class Batch(CellGroups):
 
     def quadrature(self, degree: int) -> Quadrature:
         """The points and the weights of a rule that is exact up to `degree`."""
-        degree += degree % 2  # An odd degree has the same rule as the next even degree.
+        degree = self.shapes.exactness(degree)
         if degree not in self._quadratures:
             self._quadratures[degree] = self.shapes.quadrature(degree)
         return self._quadratures[degree]
@@ -148,7 +148,7 @@ class Batch(CellGroups):
         """
         least = 2 * degree
         if not self.shapes.is_curved:
-            for exactness in (least, least + 2, least + 4):
+            for exactness in range(least, least + 5):
                 if exactness in self._quadratures:
                     return self._quadratures[exactness]
         return self.quadrature(least)

@@ -4,6 +4,7 @@ The bytecode is an input of a tape like any other array, so a new expression nee
 compiler nor a new tape. The interpreter keeps all intermediate values in a few registers.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -151,8 +152,8 @@ def _encode(steps: list[_Step], numbers: list[float]) -> Array:
     array = np.zeros((1, _round_up(count, _MIN_ROWS), 1, WIDTH))
     rows = array[0, :, 0]
 
-    as_integers = rows.view(np.int32)
-    as_integers[: len(steps), : len(_Step._fields)] = steps
+    words = np.fromiter(itertools.chain.from_iterable(steps), np.int32).reshape(len(steps), -1)
+    rows.view(np.int32)[: len(steps), : words.shape[1]] = words
     rows[len(steps) : count] = np.reshape(numbers, (-1, 1))
     return array
 

@@ -9,6 +9,7 @@ uneven speed.
 import functools
 
 import numpy as np
+import scipy
 from numpy.polynomial import chebyshev, legendre
 
 from vem_petsc.utilities.arrays import Array
@@ -26,6 +27,13 @@ def gauss(count: int) -> tuple[Array, Array]:
     """The points and the weights of the Gauss rule that is exact to degree 2 `count` - 1."""
     points, weights = legendre.leggauss(count)
     return (points + 1) / 2, weights / 2
+
+
+@functools.cache
+def gauss_jacobi(count: int) -> tuple[Array, Array]:
+    """The rule that is exact for 1 - t times any polynomial of degree 2 `count` - 1."""
+    points, weights = scipy.special.roots_jacobi(count, 1, 0)
+    return (points + 1) / 2, weights / (2 * (1 - points))
 
 
 @functools.cache

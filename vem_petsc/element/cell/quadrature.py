@@ -8,7 +8,7 @@ import numpy as np
 from numba import boolean, float64, int64
 
 from vem_petsc.element.cell import coons
-from vem_petsc.element.cell.interval import gauss
+from vem_petsc.element.cell.interval import gauss, gauss_jacobi
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.kernels.compilation import kernel
 from vem_petsc.kernels.linalg import empty, product, shared, to_lanes
@@ -98,6 +98,11 @@ class Shapes:
         """Whether any side is curved."""
         return self.sides.shape[3] > 2
 
+    def exactness(self, degree: int) -> int:
+        """The degree of the rule that `quadrature` gives. Only straight triangles have odd ones."""
+        is_straight_triangle = self.num_sides == 3 and not self.is_curved
+        return degree if is_straight_triangle else degree + degree % 2
+
     def gauss_count(self, degree: int) -> int:
         """How many Gauss points on a side integrate a polynomial in x and y of this degree."""
         count = degree // 2 + 1
@@ -117,12 +122,16 @@ class Shapes:
 
     def quadrature(self, degree: int) -> Quadrature:
         """A rule that is exact to `degree`, with points inside the cells and positive weights."""
-        degree += 1  # For the Jacobian of the map onto a patch.
+        # The Jacobian of the map onto a patch adds one degree. In a straight triangle it is a
+        # multiple of 1 - v, which a Gauss-Jacobi rule integrates without a further point.
+        is_jacobi = self.exactness(degree) % 2 == 1
+        if not is_jacobi:
+            degree += 1
         along = self.gauss_count(degree)
         # Unless the cells are slim, only the first side of a patch is curved.
         across = along if self.is_slim else degree // 2 + 1
 
-        functions = _patch_functions(along, across, self.patches.shape[3])
+        functions = _patch_functions(along, across, is_jacobi, self.patches.shape[3])
         points, by_u, by_v = (_combine(self.patches, weights) for weights in functions)
         return Quadrature(points, by_u[0] * by_v[1] - by_u[1] * by_v[0])
 
@@ -185,14 +194,15 @@ def _side_functions(parameters: tuple[float, ...], is_curved: bool, derivative: 
 
 
 @functools.lru_cache(maxsize=128)
-def _patch_functions(along: int, across: int, num_controls: int) -> list[Array]:
+def _patch_functions(along: int, across: int, is_jacobi: bool, num_controls: int) -> list[Array]:
     """The shape functions (controls, points) of a patch, and their derivatives by u and by v.
 
     The points are a grid of `along` by `across` Gauss points. Each derivative is multiplied by the
     Gauss weights of its direction, so the cross product of the tangents is the quadrature weight.
     """
-    of_u, by_u = _weighted_side_functions(along)
-    of_v, by_v = _weighted_side_functions(across)
+    of_u, by_u = _weighted_side_functions(*gauss(along))
+    rule_across = gauss_jacobi(across) if is_jacobi else gauss(across)
+    of_v, by_v = _weighted_side_functions(*rule_across)
     return [
         shared(coons.patch_functions(of_u, of_v, num_controls)),
         shared(coons.patch_functions(by_u, of_v, num_controls)),
@@ -200,7 +210,6 @@ def _patch_functions(along: int, across: int, num_controls: int) -> list[Array]:
     ]
 
 
-def _weighted_side_functions(count: int) -> tuple[Array, Array]:
-    """A side's shape functions at `count` Gauss points, and their derivatives times the weights."""
-    t, weights = gauss(count)
+def _weighted_side_functions(t: Array, weights: Array) -> tuple[Array, Array]:
+    """A side's shape functions at the points of a rule, and their derivatives times the weights."""
     return coons.side_functions(t), coons.side_functions(t, derivative=1) * weights

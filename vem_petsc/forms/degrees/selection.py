@@ -109,6 +109,8 @@ class DegreeSelector:
         # A lower degree would lose the accuracy of curved cells, as in the area of a CAD part.
         shape_degree = geometry.metrics[chart % len(geometry.metrics)].shape_degree
         self._base_quadrature = max(self._base_quadrature, shape_degree)
+        if measure == "dx":  # With an even degree, all shapes of cells get equally exact rules.
+            self._base_quadrature += self._base_quadrature % 2
 
         self._decays: list[ChebyshevDecay] = []
         if measure in ("dx", "ds"):

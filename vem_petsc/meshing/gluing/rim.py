@@ -35,7 +35,7 @@ def unit(vectors: Array) -> Array:
 
 def dot(a: Array, b: Array) -> Array:
     """The scalar product along the last axis."""
-    return (a * b).sum(axis=-1)
+    return np.einsum("...i,...i->...", a, b)
 
 
 class Charts:
