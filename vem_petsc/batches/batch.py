@@ -6,7 +6,7 @@ with an axis over the cells of a group.
 """
 
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -66,6 +66,9 @@ class Batch(CellGroups):
         origins: (2, groups, 1, lanes), the chart coordinates of each cell's first corner.
         parameters: (n, groups, 1, lanes), the numbers that each cell stores for its chart.
         cache: Quantities that have been measured on these cells, such as their diameters.
+        prepared: What some tapes have computed from the shapes alone; see `integration.pipeline`.
+        handed_on: The `Element.enhanced_moments` that an assembly has left for a load vector, by
+            the element's two degrees.
     """
 
     def __init__(self, geometry: CellGeometry, cells: Array, sides: Array | None = None) -> None:
@@ -83,6 +86,8 @@ class Batch(CellGroups):
         self.origins = self.spread(first_corners)
         self._read_position()
 
+        self.prepared: dict[Hashable, Sequence[Array]] = {}
+        self.handed_on: dict[tuple[int, int], Array] = {}
         self._quadratures: dict[int, Quadrature] = {}
         self._elements: dict[tuple[int, int], Element] = {}
 
@@ -113,7 +118,7 @@ class Batch(CellGroups):
 
     def quadrature(self, degree: int) -> Quadrature:
         """The points and the weights of a rule that is exact up to `degree`."""
-        degree += degree % 2  # An odd degree has the same rule as the next even degree.
+        degree = self.shapes.exactness(degree)
         if degree not in self._quadratures:
             self._quadratures[degree] = self.shapes.quadrature(degree)
         return self._quadratures[degree]
@@ -125,10 +130,16 @@ class Batch(CellGroups):
         return dofs
 
     @property
+    def key(self) -> bytes:
+        """A key that is equal for batches of the same cells and the same chosen sides."""
+        return _key(self.cells, self.sides, self.count)
+
+    @property
     def nbytes(self) -> int:
         """The memory that the shapes, the quadratures and the projectors take."""
         geometry = [self.cells, self.origins, self.parameters, self.shapes]
-        return _nbytes([*geometry, self._quadratures, self._elements])
+        projectors = [self.prepared, self.handed_on, self._elements]
+        return _nbytes([*geometry, *projectors, self._quadratures])
 
     def _quadrature_for_basis(self, degree: int) -> Quadrature:
         """The rule on which the orthonormal polynomials up to `degree` are built.
@@ -137,7 +148,7 @@ class Batch(CellGroups):
         """
         least = 2 * degree
         if not self.shapes.is_curved:
-            for exactness in (least, least + 2, least + 4):
+            for exactness in range(least, least + 5):
                 if exactness in self._quadratures:
                     return self._quadratures[exactness]
         return self.quadrature(least)
@@ -184,7 +195,7 @@ class BatchCache:
         A batch grows as projectors are computed, so it is measured again. It is dropped if the
         cache would then hold more than `budget` bytes.
         """
-        key = _key(batch.cells, batch.sides, batch.count)
+        key = batch.key
         if key in self._stored:
             self._nbytes -= self._stored.pop(key).nbytes
         elif not is_wanted:
