@@ -21,6 +21,7 @@ from vem_petsc.parallel.runtime import MPI
 from vem_petsc.submesh.sides import is_first
 from vem_petsc.submesh.support import Support
 from vem_petsc.utilities.arrays import Array
+from vem_petsc.utilities.cache import cached
 
 _MAX_QUADRATURE_DEGREE = 100
 
@@ -84,8 +85,15 @@ def region_of(msh: Mesh, integral: ufl.Integral) -> Region:
 
 
 def _cells(msh: Mesh, integral: ufl.Integral) -> Region:
-    cells = np.flatnonzero(tagged(msh, integral, 2, "dx"))
+    is_tagged = tagged(msh, integral, 2, "dx")
+    cells = _all_cells(msh) if is_tagged.all() else np.flatnonzero(is_tagged)
     return Region(msh.geometry, all_charts(msh), cells)
+
+
+@cached
+def _all_cells(msh: Mesh) -> Array:
+    """One array that all integrals over the whole mesh share."""
+    return np.arange(len(msh.geometry.cells))
 
 
 def _boundary(msh: Mesh, integral: ufl.Integral) -> Region:

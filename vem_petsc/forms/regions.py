@@ -7,6 +7,7 @@ translate an integrand, how to divide its entities into batches, and where to pu
 import collections
 import dataclasses
 import functools
+import hashlib
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
@@ -74,7 +75,8 @@ class Region:
     @functools.cached_property
     def key(self) -> Hashable:
         """A key that is equal for regions of the same kind with the same entities."""
-        return self.measure, *(array.tobytes() for array in self._arrays().values())
+        arrays = map(np.ascontiguousarray, self._arrays().values())
+        return self.measure, *(hashlib.sha256(array).digest() for array in arrays)
 
     @functools.cached_property
     def cell_pairs(self) -> Array:

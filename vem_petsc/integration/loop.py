@@ -27,8 +27,8 @@ _MIN_CELLS_TO_SHARE = 1000
 def cache_budget() -> float:
     """The bytes on each rank that a mesh's cached batches may take.
 
-    The same limit applies separately to the stored matrices of each linear form, and to its kept
-    geometry.
+    The same limit applies separately to the stored matrices of each linear form, and to the kept
+    geometry of all linear forms on a mesh.
     """
     return 2**20 * real_option("vem_cache_megabytes", _DEFAULT_CACHE_MEGABYTES)
 
@@ -53,6 +53,7 @@ def assemble(
     jobs: Sequence[tuple[Form, Sink]],
     only: Array | None = None,
     inside: type[CellPoints] = CellPoints,
+    outlook: Outlook | None = None,
 ) -> None:
     """Give each form's element tensors to its sink. An error is raised on every rank.
 
@@ -61,6 +62,7 @@ def assemble(
         only: A mask of the cells to integrate over; all by default. If a form needs the halo (the
             neighbouring cells of other ranks), the mask must cover those cells too.
         inside: The class of the quadrature points inside cells.
+        outlook: What will follow, if the caller knows.
     """
     forms = [form for form, _ in jobs]
     update_halos(source for form in forms if form.needs_halo for source in form.inputs)
@@ -69,7 +71,7 @@ def assemble(
     if any(form.needs_halo for form in forms):
         neighbours(msh).follow_motion(msh.geometry)
     pending_loads(msh.geometry).difference_update(form.origin for form in forms)
-    outlook = _outlook(forms)
+    outlook = outlook or _outlook(forms)
 
     with collective(msh.comm):
         by_region: dict[Hashable, list[_Contribution]] = {}
@@ -113,7 +115,7 @@ def update_halos(sources: Iterable[object]) -> None:
 
 def assemble_group(form: Form, group: DegreeGroup, sink: Sink) -> None:
     """Give a sink the tensors of one part of a form. Errors are raised on this rank alone."""
-    _assemble_groups([(form, sink)], [group], CellPoints, Outlook.REPETITION)
+    _assemble_groups([(form, sink)], [group], CellPoints, Outlook.NOTHING)
 
 
 def _assemble_groups(
@@ -140,7 +142,7 @@ def _assemble_groups(
                 sink(tensors)
 
         for batch in entities.batches:
-            cache.store(batch, outlook is not Outlook.NOTHING, budget)
+            cache.store(batch, outlook is Outlook.REPETITION or bool(batch.handed_on), budget)
 
 
 @cached

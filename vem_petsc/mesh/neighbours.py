@@ -38,8 +38,8 @@ class Neighbours:
 
         # On an edge between two ranks, each finds the other by subtracting itself from their sum.
         local_counts = np.bincount(side_edges, minlength=len(edge_map))
-        summands = np.stack([local_counts, local_counts * comm.rank], axis=1)
-        self.counts, rank_sums = combine(edge_map, summands, np.add).T
+        rank_sums = combine(edge_map, local_counts * comm.rank, np.add)
+        self.counts = msh.topology.edge_counts
         is_between_ranks = (local_counts == 1) & (self.counts == 2)
         shared_sides = np.flatnonzero(is_between_ranks[side_edges])
         shared_edges = side_edges[shared_sides]
@@ -67,7 +67,7 @@ class Neighbours:
         # Sorting by edge brings the pairs together. The other keys decide which side is "+".
         input_indices = cells.indices[cells.polygons.owners[sides]]
         order = np.lexsort([sides, ranks, input_indices, edges])
-        self.edges = edges[order][::2]
+        self.edges = edges[order[::2]]
         self.sides = sides[order].reshape(-1, 2)
         is_reversed = cells.is_reversed[self.sides]
         self.is_opposed = is_reversed[:, 0] != is_reversed[:, 1]

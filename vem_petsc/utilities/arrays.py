@@ -131,3 +131,15 @@ def morton_codes(points: Array) -> Array:
 def cross(a: Array, b: Array) -> Array:
     """The scalar cross product of plane vectors, whose components are along the last axis."""
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+def inverses(matrices: Array) -> Array | None:
+    """The inverses of matrices (count, n, n), or None if any is singular."""
+    # With rows of equal size, the pivots do not depend on the units of the equations.
+    scales = np.abs(matrices).max(axis=2, keepdims=True)
+    if not scales.all():
+        return None
+    try:
+        return np.linalg.inv(matrices / scales) / scales.swapaxes(1, 2)
+    except np.linalg.LinAlgError:
+        return None

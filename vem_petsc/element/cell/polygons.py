@@ -38,7 +38,7 @@ class Polygons(Rings):
         return Polygons(
             np.asarray(offsets, np.int64),
             np.ascontiguousarray(corners, float),
-            np.full(len(corners), -1),
+            np.broadcast_to(-1, len(corners)),  # This view takes no memory.
             np.zeros((0, len(BULGE_NODES), 2)),
         )
 
@@ -116,6 +116,8 @@ class Polygons(Rings):
 
     def bend(self, sides: Array, bulges: Array) -> "Polygons":
         """A copy in which the given sides have the given bulges."""
+        if len(sides) == 0:
+            return self
         curves = self.curves.copy()
         curves[sides] = len(self.bulges) + np.arange(len(sides))
         return Polygons(self.offsets, self.corners, curves, np.concatenate([self.bulges, bulges]))

@@ -28,6 +28,7 @@ from vem_petsc.integration import pipeline
 from vem_petsc.integration.integrator import KernelSpec
 from vem_petsc.integration.links import has_further_links, signs_of
 from vem_petsc.integration.loop import assemble, assemble_group, cache_budget, update_halos
+from vem_petsc.integration.pipeline import Outlook
 from vem_petsc.kernels import linalg
 from vem_petsc.kernels.compilation import kernel
 from vem_petsc.kernels.simd import BYTES, WIDTH, everywhere, load, splat
@@ -43,8 +44,11 @@ _MIN_SCRATCH = 2**15  # The least number of vectors in a scratch array.
 def add_vector(form: Form, array: Array) -> None:
     """Add a linear form's vector to a local array. Collective."""
     count = _counts[form] = _counts.get(form, 0) + 1
-    if count <= _PLAIN_ASSEMBLIES or form.mesh.geometry.embedding.is_moving:
-        assemble([(form, vector_sink(array, form.function_spaces[0]))])
+    is_moving = form.mesh.geometry.is_moving
+    if count <= _PLAIN_ASSEMBLIES or is_moving:
+        # A replay will take over, so the batches of a second assembly are not worth keeping.
+        outlook = Outlook.NOTHING if count > 1 and not is_moving else None
+        assemble([(form, vector_sink(array, form.function_spaces[0]))], outlook=outlook)
         return
 
     if form not in _repeated:
@@ -71,11 +75,13 @@ class _CellDofs:
 
     Attributes:
         parts: The dofs (groups, n, WIDTH) of each component, as views of one array.
+        nbytes: The memory of their indices.
     """
 
     def __init__(self, sources: Sequence[tuple[ComponentMap, Batch]], scratch: _Scratch) -> None:
         indices = [linalg.to_lanes(dofmap.of(batch)) for dofmap, batch in sources]
         self._indices = np.concatenate(indices, axis=1)
+        self.nbytes = self._indices.nbytes
         self._values = scratch.vector(*self._indices.shape[:2])
         self.parts = linalg.split_rows(self._values, [part.shape[1] for part in indices])
 
@@ -148,7 +154,8 @@ class _KeptBatch:
         vectors = dict(zip(slots, self._output.parts, strict=True))
 
         self._replay = pipeline.replay(spec, entities, measure, dofs, space.constants, vectors)
-        self.nbytes = self._replay.nbytes
+        cell_dofs = [*self._inputs.values(), self._output]
+        self.nbytes = self._replay.nbytes + sum(dofs.nbytes for dofs in cell_dofs)
 
     def add_to(self, array: Array, dofs: Mapping[Function, Array]) -> bool:
         """Add the element vectors to an array if they are finite, and return whether they are."""
@@ -206,7 +213,9 @@ class _RepeatedForm:
 
     def _new_parts(self) -> Iterator[_Part]:
         """Divide the integrals into batches, and keep as many as the budget allows."""
-        budget = cache_budget()
+        on_mesh = [other for other in _repeated.values() if other._form.mesh is self._form.mesh]
+        kept_before = (part.kept for other in on_mesh for part in other._parts if part.kept)
+        budget = cache_budget() - sum(kept.nbytes for kept in kept_before)
         for group in self._form.pieces():
             region = group.region
             cache = BatchCache(region.geometry)
@@ -222,7 +231,7 @@ class _RepeatedForm:
                 if budget > 0 and _may_keep(spec, entities):
                     kept = _KeptBatch(self._form, spec, entities, region.measure, self._workspace)
                     budget -= kept.nbytes
-                yield _Part(group, entities.rows, kept if budget >= 0 else None)
+                yield _Part(group, entities.rows.astype(np.int32), kept if budget >= 0 else None)
 
 
 _counts: weakref.WeakKeyDictionary[Form, int] = weakref.WeakKeyDictionary()

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from vem_petsc.errors import FormError
-from vem_petsc.fem.dg.polynomials import CellPolynomials, cell_dofs
-from vem_petsc.fem.dg.projection import check_discontinuous
+from vem_petsc.fem.dg.layout import cell_dofs, check_discontinuous
+from vem_petsc.fem.dg.polynomials import CellPolynomials
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.spaces.space import FunctionSpace, functionspace
 from vem_petsc.parallel.collective import reduce, warn
@@ -36,7 +36,7 @@ class Limiter(abc.ABC):
         u.x.forget_norms()
 
     def conserve(self, V: FunctionSpace, integrals: Array) -> None:
-        """Take the means in V from a problem's own mass matrix, given its sums of columns.
+        """Take the means in V from a problem's own mass matrix, given its product with ones.
 
         :meta private:
         """

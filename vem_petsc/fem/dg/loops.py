@@ -1,4 +1,4 @@
-"""The compiled loops of `CellPolynomials`.
+"""The compiled loops of `CellPolynomials` and `CellMass`.
 
 All *dofs* are arrays (dofs of a cell, cells) of stored moments; see `families.scalar`. So the
 coefficient of the basis polynomial j > 0 is `dofs[j] - dofs[0]`. The arguments `points` and `table`
@@ -62,6 +62,17 @@ def _factor(change: float, room: float) -> float:
     if change <= room:
         return 1.0
     return room / change if room > 0 else 0.0
+
+
+@kernel(float64[:, :, ::1], _DOFS, _DOFS)
+def multiply(blocks: Array, dofs: Array, out: Array) -> None:
+    """Write the product of each cell's matrix and its dofs into `out`."""
+    for cell in range(len(blocks)):
+        for i in range(len(dofs)):
+            total = 0.0
+            for j in range(len(dofs)):
+                total += blocks[cell, i, j] * dofs[j, cell]
+            out[i, cell] = total
 
 
 @kernel(_DOFS, _TABLE, _NUMBERS)

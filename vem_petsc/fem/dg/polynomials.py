@@ -23,7 +23,7 @@ from vem_petsc.element.cell.basis import dimension
 from vem_petsc.errors import FormError
 from vem_petsc.fem.assembly.operators import add_product
 from vem_petsc.fem.dg import loops
-from vem_petsc.fem.dg.projection import check_discontinuous
+from vem_petsc.fem.dg.layout import cell_dofs, check_discontinuous
 from vem_petsc.fem.dg.samples import samples
 from vem_petsc.fem.function import Function
 from vem_petsc.fem.spaces.space import FunctionSpace
@@ -155,13 +155,3 @@ class CellPolynomials:
         if dofs.shape != self._weights.shape:
             raise ValueError(f"the dofs must have the shape {self._weights.shape}.")
         return dofs
-
-
-def cell_dofs(V: FunctionSpace, array: Array, component: int) -> Array:
-    """One DG component of a local array, as a view (dofs of a cell, cells)."""
-    dofs = V.maps[component].entity_dofs[2]
-    if dofs.size == 0:
-        return np.zeros(dofs.shape).T
-    first = dofs.flat[0]
-    step = dofs.flat[1] - first if dofs.size > 1 else 1
-    return array[first::step][: dofs.size].reshape(dofs.shape).T

@@ -3,13 +3,11 @@
 import ufl
 from ufl.core.expr import Expr
 
-from vem_petsc.element.families.dg import DG
 from vem_petsc.errors import FormError
 from vem_petsc.fem.assembly.changes import ChangeTracker
-from vem_petsc.fem.assembly.operators import Operator
-from vem_petsc.fem.dg.mass import MassSolver
+from vem_petsc.fem.dg.layout import check_discontinuous
+from vem_petsc.fem.dg.mass import CellMass
 from vem_petsc.fem.function import Function
-from vem_petsc.fem.spaces.space import FunctionSpace
 from vem_petsc.forms.form import Form
 
 
@@ -52,14 +50,14 @@ class Projection:
         load = ufl.ZeroBaseForm((v,)) if isinstance(integrand, ufl.classes.Zero) else integrand * dx
         self._u = u
         self._load = Form(load)
-        self._solver = MassSolver(Operator(mass), self._load, 1)
+        self._mass = CellMass(mass, "the weight of a projection must be positive.")
         self._tracker = ChangeTracker(V.mesh.comm)
 
     def __call__(self) -> Function:
         """Project the expression's present values, and return `u`. Collective."""
-        if not self._solver.invert():
-            raise FormError("the weight of a projection must be positive.")
-        self._solver.solve(self._u.x.petsc_vec)
+        self._mass.update()
+        self._mass.solve(self._load, self._u.x.array)
+        self._u.x.forget_norms()
         return self._u
 
     def update(self) -> bool:
@@ -70,14 +68,9 @@ class Projection:
         """
         if self._tracker.is_current():
             return False
+        is_first = not self._tracker.has_record
         with self._tracker.updating(self._load.inputs):
             self()
+        if is_first:  # Most data never change.
+            self._mass.forget()
         return True
-
-
-def check_discontinuous(V: FunctionSpace, user: str) -> None:
-    """Refuse a space unless it is whole, and all its components are DG on a mesh of polygons."""
-    if not all(type(family) is DG for family in V.families):
-        raise FormError(f'{user} needs ("DG", k) elements on polygons, and not {V!r}.')
-    if V.whole is not V:
-        raise FormError(f"{user} needs a whole function, and not a part of one.")

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from vem_petsc.element.families.dg import DG
 from vem_petsc.element.families.family import Family
 from vem_petsc.fem.spaces.dofmap import ComponentMap, number_dofs, number_entities
 from vem_petsc.forms.fields import Field
@@ -11,6 +12,7 @@ from vem_petsc.mesh.mesh import Mesh
 from vem_petsc.parallel.index_map import IndexMap
 from vem_petsc.submesh.support import Support
 from vem_petsc.utilities.arrays import Array, offsets_of
+from vem_petsc.utilities.cache import cached
 
 
 def number_nodes(msh: Mesh, field: Field) -> ComponentMap:
@@ -22,6 +24,14 @@ def number_nodes(msh: Mesh, field: Field) -> ComponentMap:
         return _number_real(msh, family)
     if family.is_on_curve:
         return _number_on_curve(msh, family)
+    if isinstance(family, DG):
+        return _number_discontinuous(msh, family)
+    return number_dofs(msh.topology, family)
+
+
+@cached
+def _number_discontinuous(msh: Mesh, family: Family) -> ComponentMap:
+    """A program may have many DG spaces of one degree, for its data. They share their numbering."""
     return number_dofs(msh.topology, family)
 
 

@@ -36,9 +36,9 @@ class WaterLimiter:
         if not self._project_bed.update():
             return False
         cells = self._level_cells
-        dofs = cells.dofs(self._bed)
-        self._bed_means = cells.means(dofs)
-        self._bed_slopes = np.ascontiguousarray(dofs - self._bed_means)
+        self._bed_slopes = cells.dofs(self._bed)
+        self._bed_means = cells.means(self._bed_slopes)
+        self._bed_slopes -= self._bed_means
         _, self._bed_heights = cells.extremes(self._bed_slopes)
         return True
 

@@ -142,7 +142,7 @@ class ShallowWater:
         return Budget(initial, source, sink, inflow, outflow, self._volume())
 
     def discharge(self, tag: int | None = None) -> float:
-        """The volume that now leaves in a unit of time, through one of `boundaries` or all edges."""
+        """The present outflow in a unit of time, through one of `boundaries` or through all."""
         forms = self._equations.discharges
         if tag is not None and tag not in forms:
             raise FormError(f"the tag {tag!r} is not among the boundaries.")

@@ -39,6 +39,7 @@ class State:
         msh = ground.mesh
         self.ground = ground
         self.order = order
+        self._spaces: dict[object, fem.FunctionSpace] = {}
         self.unknown = self.function("shallow_water", order, (1 + ground.dim,))
         self.level = self.function("level", max(order, 1))
         self.is_resting = self.function("is_resting", 0)
@@ -56,7 +57,10 @@ class State:
 
     def function(self, name: str, degree: int, shape: tuple[int, ...] = ()) -> fem.Function:
         """A new DG function on the mesh."""
-        return fem.Function(fem.functionspace(self.ground.mesh, ("DG", degree, shape)), name=name)
+        element = "DG", degree, shape
+        if element not in self._spaces:
+            self._spaces[element] = fem.functionspace(self.ground.mesh, element)
+        return fem.Function(self._spaces[element], name=name)
 
     def rise_dofs(self) -> Floats:
         """A view of the rise's dofs, as `fem.CellPolynomials` takes them."""

@@ -15,7 +15,6 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.assembly.changes import ChangeTracker
 from vem_petsc.fem.assembly.petsc import set_bc
 from vem_petsc.fem.assembly.residual import Term
-from vem_petsc.fem.dg.mass import MassSolver
 from vem_petsc.fem.function import Constant
 from vem_petsc.fem.petsc.backward_error import EPSILON, RowSizes, largest, times
 from vem_petsc.fem.petsc.callbacks import call_petsc, set_transient_variable, weakly
@@ -26,10 +25,11 @@ from vem_petsc.fem.petsc.snes.equation import Equation
 from vem_petsc.fem.petsc.snes.newton import Newton
 from vem_petsc.fem.petsc.ts.boundary import INSTANT, ROUNDING, BoundaryData
 from vem_petsc.fem.petsc.ts.conservation import Conservation
+from vem_petsc.fem.petsc.ts.explicit import BlockSlope
 from vem_petsc.fem.petsc.ts.mass import Mass
 from vem_petsc.fem.petsc.ts.steppers import EXPLICIT, SLOPE_FIRST
 from vem_petsc.fem.petsc.ts.tolerance import AbsoluteTolerance
-from vem_petsc.forms.jacobian import at_zero, is_affine
+from vem_petsc.forms.jacobian import is_affine
 from vem_petsc.parallel.rendezvous import anywhere
 from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.utilities.arrays import Array
@@ -89,7 +89,7 @@ class Evolution:
         self._is_probing = False  # Whether `_begin_stage` is calling the residual.
         self._stage_unknown = 0  # PETSc's handle of the vector that the SNES solves for.
         self._solves_for_slope = False  # Whether that vector is u_t, and not u.
-        self._block_slope: MassSolver | None = None  # It is None if the KSP solves for slopes.
+        self._block_slope: BlockSlope | None = None  # It is None if the KSP solves for slopes.
 
         equation.use_matrices(True)
         snes = ts.getSNES()
@@ -212,13 +212,7 @@ class Evolution:
         if is_explicit:
             ts.setEquationType(PETSc.TS.EquationType.ODE_EXPLICIT)
             ts.setRHSFunction(weakly(self._explicit_slope), self._work.duplicate())
-            # F is linear in u_t, so the slope is -M⁻¹ F. In that F, u_t holds only the time
-            # derivative of the Dirichlet values, if they have one.
-            equation = self._equation
-            form = equation.form
-            if not self.boundary.may_vary:
-                form = at_zero(form, equation.unknowns[1:])
-            self._block_slope = MassSolver(self._mass, form, -1, equation.is_free)
+            self._block_slope = BlockSlope(self._equation, self.boundary.may_vary)
         else:
             ts.setIFunction(weakly(self._function), self._work.duplicate())
             ts.setIJacobian(weakly(self._jacobian), self._equation.matrix)

@@ -45,15 +45,16 @@ class StableStep:
         dx, ds, dS = (measure(domain=msh, degree=0) for measure in (ufl.dx, ufl.ds, ufl.dS))
         self._mesh = msh
         self._courant_number = _SAFETY * cfl / dimension(degree)
-        self._areas = Form(v * dx)
-        self._perimeters = Form(v * ds + 2 * ufl.avg(v) * dS)
+        self._areas = v * dx
+        self._perimeters = v * ds + 2 * ufl.avg(v) * dS
         self._speeds = Form(abs(speed) * v * dx)
         self._rate_factors: Array | None = None
 
     def __call__(self) -> float:
         """The step for the present wave speed. It is infinite if nothing moves. Collective."""
-        if self._rate_factors is None or self._mesh.geometry.embedding.is_moving:
-            self._rate_factors = _vector(self._perimeters) / (2 * _vector(self._areas) ** 2)
+        if self._rate_factors is None or self._mesh.geometry.is_moving:
+            areas = _vector(Form(self._areas))
+            self._rate_factors = _vector(Form(self._perimeters)) / (2 * areas**2)
         rates = _vector(self._speeds) * self._rate_factors
         rate = float(reduce(self._mesh.comm, rates.max(initial=0), MPI.MAX))
         return self._courant_number / rate if rate > 0 else math.inf

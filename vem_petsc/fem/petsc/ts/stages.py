@@ -3,7 +3,7 @@
 A strong-stability-preserving (SSP) Runge-Kutta step is a chain of forward Euler steps, each of
 which is averaged with the step's start. So any bound that a limited Euler step keeps holds for the
 whole step. PETSc's own SSP steppers have no callback after a stage, so the stages are taken here.
-No Jacobian is assembled, and the only matrix is the mass matrix.
+No Jacobian is assembled, and the mass matrix is inverted cell by cell.
 """
 
 import math
@@ -16,10 +16,10 @@ import ufl
 from ufl.core.expr import Expr
 
 from vem_petsc.errors import ConvergenceError, FormError
-from vem_petsc.fem.assembly.operators import Operator
+from vem_petsc.fem.assembly.operators import add_product
+from vem_petsc.fem.dg.layout import check_discontinuous
 from vem_petsc.fem.dg.limiters import Limiter
-from vem_petsc.fem.dg.mass import MassSolver
-from vem_petsc.fem.dg.projection import check_discontinuous
+from vem_petsc.fem.dg.mass import CellMass
 from vem_petsc.fem.function import Constant, Function
 from vem_petsc.fem.petsc.options import ProblemOptions, refuse
 from vem_petsc.fem.petsc.problems.block_system import BlockSystem, Unknowns
@@ -27,14 +27,19 @@ from vem_petsc.fem.petsc.ts.boundary import INSTANT
 from vem_petsc.fem.petsc.ts.measures import Rates, StableStep
 from vem_petsc.forms.form import Form
 from vem_petsc.forms.jacobian import at_zero, derivative, is_affine
-from vem_petsc.parallel.collective import reduce, user_code
-from vem_petsc.parallel.runtime import MPI, PETSc
+from vem_petsc.parallel.collective import user_code
+from vem_petsc.parallel.rendezvous import anywhere
+from vem_petsc.parallel.runtime import PETSc
 from vem_petsc.utilities.arrays import Array
 
 _MAX_REJECTIONS = 30  # How often one step may be shortened and tried again.
 # A step is rejected if it is this many times longer than the stable step of its own result. That
 # happens when the waves start during the step, as when rain falls on dry land.
 _SUDDEN = 2.0
+_NO_MASS = (
+    "steps with a limiter or a wave speed need a time derivative of every unknown, in an integral "
+    "over the cells."
+)
 
 
 class _Stage(NamedTuple):
@@ -118,9 +123,9 @@ class StagedMarch:
         self._update = update
         self._settings = settings
         self._slope = u_t.x
-        self._mass = Operator(derivative(form, u_t))
-        self._mass_version = 0  # The version of the mass matrix that the limiters know.
-        self._solver = MassSolver(self._mass, at_zero(form, [u_t]), -1)
+        self._mass_form = derivative(form, u_t)
+        self._mass = CellMass(self._mass_form, _NO_MASS)
+        self._residual = at_zero(form, [u_t])
         self._rates = Rates(V.mesh, settings.rates)
         self.totals = np.zeros(len(settings.rates))
 
@@ -155,13 +160,16 @@ class StagedMarch:
             t, stable = self._advance(t, min(dt, stable), end)
             self._ts.setStepNumber(self._ts.getStepNumber() + 1)
             self._monitor(t)
-
-            accepted = self._u.x.array.copy()
-            with user_code(self._comm):
-                report(t)
-            if reduce(self._comm, not np.array_equal(accepted, self._u.x.array), MPI.LOR):
+            if self._is_changed_by(report, t):
                 self._limit()
                 stable = self._stable()
+
+    def _is_changed_by(self, report: Callable[[float], object], t: float) -> bool:
+        """Call the user's callback, and return whether it has changed u."""
+        accepted = self._u.x.array.copy()
+        with user_code(self._comm):
+            report(t)
+        return anywhere(self._comm, not np.array_equal(accepted, self._u.x.array))
 
     def _advance(self, t: float, dt: float, end: float) -> tuple[float, float]:
         """Take one step, which is shortened until it succeeds if there is a wave speed.
@@ -203,6 +211,7 @@ class StagedMarch:
         """Take all the stages of a step, and return the integrals of the rates over the step."""
         dt = new_t - t
         values = self._u.x.array
+        slope = self._slope.array
         relaxation = self._settings.relaxation
         if self._settings.step is not None:
             self._settings.step.value = dt
@@ -211,10 +220,11 @@ class StagedMarch:
         for weight, start in self._stages:
             self._move_to(new_t if start == 1 else t + start * dt)
             self._invert_mass()
-            self._solver.solve(self._slope.petsc_vec)
+            self._mass.solve(self._residual, slope)
+            slope *= -1
             gains = weight * (gains + dt * self._rates())
 
-            values += dt * self._slope.array
+            values += dt * slope
             if weight != 1:
                 values -= start_values
                 values *= weight
@@ -224,7 +234,7 @@ class StagedMarch:
             self._limit()
 
         self._move_to(new_t)
-        if not reduce(self._comm, np.isfinite(values).all(), MPI.LAND):
+        if anywhere(self._comm, not np.isfinite(values).all()):
             raise FormError("the solution became NaN or infinite.")
         return gains
 
@@ -258,21 +268,14 @@ class StagedMarch:
 
     def _invert_mass(self) -> None:
         """Bring the inverse of the mass matrix up to date, and the limiters' means with it."""
-        if not self._solver.invert():
-            raise FormError(
-                "steps with a limiter or a wave speed need a time derivative of every unknown, in "
-                "an integral over the cells."
-            )
-        if self._mass_version == self._mass.version:
+        limiters = [item for item in self._settings.limiters if isinstance(item, Limiter)]
+        if not self._mass.update() or not limiters:
             return
-
-        self._mass_version = self._mass.version
-        ones, integrals = self._mass.matrix.createVecs()
-        ones.set(1.0)
-        self._mass.matrix.multTranspose(ones, integrals)
-        for limiter in self._settings.limiters:
-            if isinstance(limiter, Limiter):
-                limiter.conserve(self._u.function_space, integrals.getArray().copy())
+        V = self._u.function_space
+        integrals = np.zeros(len(V.layout))
+        add_product(integrals, self._mass_form, np.ones(len(V.layout)))
+        for limiter in limiters:
+            limiter.conserve(V, integrals)
 
     def _stable(self) -> float:
         return math.inf if self._stable_step is None else self._stable_step()
