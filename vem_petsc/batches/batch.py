@@ -110,7 +110,7 @@ class Batch(CellGroups):
         """The element on these cells, with the projectors that have been computed so far."""
         key = degree, gradient_degree
         if key not in self._elements:
-            quadrature = self._quadrature_for_basis(max(degree, gradient_degree))
+            quadrature = self.quadrature(self.exactness_for_basis(max(degree, gradient_degree)))
             self._elements[key] = Element(
                 self.shapes, self.frames, degree, gradient_degree, quadrature
             )
@@ -141,8 +141,8 @@ class Batch(CellGroups):
         projectors = [self.prepared, self.handed_on, self._elements]
         return _nbytes([*geometry, *projectors, self._quadratures])
 
-    def _quadrature_for_basis(self, degree: int) -> Quadrature:
-        """The rule on which the orthonormal polynomials up to `degree` are built.
+    def exactness_for_basis(self, degree: int) -> int:
+        """The degree of the rule on which the orthonormal polynomials up to `degree` are built.
 
         On straight cells all exact rules give the same basis, so a rule in use is preferred.
         """
@@ -150,8 +150,8 @@ class Batch(CellGroups):
         if not self.shapes.is_curved:
             for exactness in range(least, least + 5):
                 if exactness in self._quadratures:
-                    return self._quadratures[exactness]
-        return self.quadrature(least)
+                    return exactness
+        return least
 
 
 def _nbytes(item: object) -> int:

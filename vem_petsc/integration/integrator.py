@@ -138,6 +138,8 @@ class Integrator:
     def _vector(self, test: Slot, terms: Terms) -> Array:
         points = self._points[test.side]
         family = self._families[0][test.component]
+        if self._measure == "dx" and not self._integrand.operands:
+            points, terms = self._on_points_of_basis(family, terms)
         basis = points.basis(family)
 
         num_dofs = family.num_dofs(points.batch.shapes.num_sides)
@@ -145,6 +147,26 @@ class Integrator:
         for (derivative,), coefficient in terms.items():
             vector += basis(derivative).integrate(coefficient)
         return vector
+
+    def _on_points_of_basis(self, family: Family, terms: Terms) -> tuple[CellPoints, Terms]:
+        """Move a load's terms to the points at which the cells' basis is tabulated already.
+
+        A load often has a finer rule than its matrix. In straight cells the move is exact, and
+        costs far less than another table.
+        """
+        (points,) = self._points
+        batch = points.batch
+        degrees = self._spec.degrees
+        degree = max([family.polynomial_degree, *degrees.gradients, *degrees.gradients.values()])
+        exactness = batch.exactness_for_basis(degree)
+        if batch.shapes.is_curved or exactness >= batch.shapes.exactness(degrees.quadrature):
+            return points, terms
+
+        moved = {
+            key: batch.shapes.transfer(coefficient, degrees.quadrature, exactness)
+            for key, coefficient in terms.items()
+        }
+        return type(points)(batch, batch.quadrature(exactness).points, degrees.gradients), moved
 
     def _matrix(self, test: Slot, trial: Slot, terms: Terms) -> Array:
         test_points = self._points[test.side]

@@ -8,10 +8,10 @@ import numpy as np
 from numba import boolean, float64, int64
 
 from vem_petsc.element.cell import coons
-from vem_petsc.element.cell.interval import gauss, gauss_jacobi
+from vem_petsc.element.cell.interval import gauss, gauss_jacobi, lagrange
 from vem_petsc.element.cell.polygons import Polygons
 from vem_petsc.kernels.compilation import kernel
-from vem_petsc.kernels.linalg import empty, product, shared, to_lanes
+from vem_petsc.kernels.linalg import add_product, empty, product, shared, to_lanes, transpose, zeros
 from vem_petsc.kernels.machine import python_call
 from vem_petsc.kernels.simd import WIDTH
 from vem_petsc.utilities.arrays import Array
@@ -34,6 +34,20 @@ class Quadrature(NamedTuple):
 
     points: Array
     weights: Array
+
+
+class _Grid(NamedTuple):
+    """The numbers of Gauss points of a patch, by u and by v. Those by v may be Gauss-Jacobi's."""
+
+    along: int
+    across: int
+    is_jacobi: bool
+
+    @property
+    def rules(self) -> list[tuple[Array, Array]]:
+        """The points and the weights by u, and those by v."""
+        rule_across = gauss_jacobi if self.is_jacobi else gauss
+        return [gauss(self.along), rule_across(self.across)]
 
 
 @dataclass(frozen=True)
@@ -122,6 +136,28 @@ class Shapes:
 
     def quadrature(self, degree: int) -> Quadrature:
         """A rule that is exact to `degree`, with points inside the cells and positive weights."""
+        functions = _patch_functions(self._grid(degree), self.patches.shape[3])
+        points, by_u, by_v = (_combine(self.patches, weights) for weights in functions)
+        return Quadrature(points, by_u[0] * by_v[1] - by_u[1] * by_v[0])
+
+    def transfer(self, weights: Array, degree: int, new_degree: int) -> Array:
+        """Move some weights from the points of one `quadrature` to those of another.
+
+        In straight cells, this keeps the weighted sum of any polynomial of degree `new_degree` / 2,
+        because its values on a patch's new grid of points determine it.
+        """
+        by_u, by_v = _interpolation(self._grid(new_degree), self._grid(degree))
+        groups, _, num_patches = self.patches.shape[:3]
+        lines = product(weights.reshape(groups, -1, by_v.shape[1], WIDTH), by_v)
+        lines = lines.reshape(groups, num_patches, by_u.shape[1], -1, WIDTH)
+
+        moved = zeros(groups, num_patches, by_u.shape[2], by_v.shape[2])
+        for patch in range(num_patches):
+            add_product(moved[:, patch], transpose(by_u), lines[:, patch])
+        return moved.reshape(groups, -1, WIDTH)
+
+    def _grid(self, degree: int) -> _Grid:
+        """The points that a patch needs to integrate polynomials of a degree."""
         # The Jacobian of the map onto a patch adds one degree. In a straight triangle it is a
         # multiple of 1 - v, which a Gauss-Jacobi rule integrates without a further point.
         is_jacobi = self.exactness(degree) % 2 == 1
@@ -130,10 +166,7 @@ class Shapes:
         along = self.gauss_count(degree)
         # Unless the cells are slim, only the first side of a patch is curved.
         across = along if self.is_slim else degree // 2 + 1
-
-        functions = _patch_functions(along, across, is_jacobi, self.patches.shape[3])
-        points, by_u, by_v = (_combine(self.patches, weights) for weights in functions)
-        return Quadrature(points, by_u[0] * by_v[1] - by_u[1] * by_v[0])
+        return _Grid(along, across, is_jacobi)
 
 
 def _gather_points(points: Array, starts: Array, steps: Array, is_relative: bool = False) -> Array:
@@ -194,20 +227,25 @@ def _side_functions(parameters: tuple[float, ...], is_curved: bool, derivative: 
 
 
 @functools.lru_cache(maxsize=128)
-def _patch_functions(along: int, across: int, is_jacobi: bool, num_controls: int) -> list[Array]:
+def _patch_functions(grid: _Grid, num_controls: int) -> list[Array]:
     """The shape functions (controls, points) of a patch, and their derivatives by u and by v.
 
-    The points are a grid of `along` by `across` Gauss points. Each derivative is multiplied by the
-    Gauss weights of its direction, so the cross product of the tangents is the quadrature weight.
+    Each derivative is multiplied by the Gauss weights of its direction, so the cross product of the
+    tangents is the quadrature weight.
     """
-    of_u, by_u = _weighted_side_functions(*gauss(along))
-    rule_across = gauss_jacobi(across) if is_jacobi else gauss(across)
-    of_v, by_v = _weighted_side_functions(*rule_across)
+    (of_u, by_u), (of_v, by_v) = (_weighted_side_functions(*rule) for rule in grid.rules)
     return [
         shared(coons.patch_functions(of_u, of_v, num_controls)),
         shared(coons.patch_functions(by_u, of_v, num_controls)),
         shared(coons.patch_functions(of_u, by_v, num_controls)),
     ]
+
+
+@functools.lru_cache(maxsize=128)
+def _interpolation(source: _Grid, target: _Grid) -> list[Array]:
+    """The matrices (target's points, source's points) that interpolate by u, and by v."""
+    pairs = zip(source.rules, target.rules, strict=True)
+    return [shared(lagrange(nodes, t)) for (nodes, _), (t, _) in pairs]
 
 
 def _weighted_side_functions(t: Array, weights: Array) -> tuple[Array, Array]:
