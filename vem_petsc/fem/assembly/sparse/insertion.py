@@ -183,10 +183,13 @@ def _add_to_csr(
             csr_columns[count] = columns[cell, j]
             count += columns[cell, j] >= 0  # A fixed column is overwritten by the next one.
             is_stored &= columns[cell, j] < num_owned_columns
-
         if not is_stored:
             continue
+
+        # A column may be repeated, as on a curve. It then gets the slot of its last appearance.
+        num_distinct = 0
         for j in range(count):
+            num_distinct += slot_of_column[csr_columns[j]] == 0
             slot_of_column[csr_columns[j]] = j + 1
 
         # The rows of one edge, or of a cell's moments, have the same columns, and share a search.
@@ -201,7 +204,10 @@ def _add_to_csr(
                 pattern = indices[indptr[row] : indptr[row + 1]]
                 if not _are_equal(pattern, last_pattern):
                     places = search_results[num_searches]
-                    is_stored = _search(pattern, slot_of_column, places) == count
+                    is_stored = _search(pattern, slot_of_column, places) == num_distinct
+                    if num_distinct < count:
+                        for j in range(count):
+                            places[j + 1] = places[slot_of_column[csr_columns[j]]]
                     last_pattern = pattern
                     num_searches += 1
                 search_of_row[i] = num_searches - 1
@@ -211,6 +217,7 @@ def _add_to_csr(
         is_left_over[cell] = not is_stored
         if not is_stored:
             continue
+
         matrix = matrices[cell // WIDTH, :, :, cell % WIDTH]
         for i in range(height):
             if rows[cell, i] >= 0:
