@@ -95,13 +95,15 @@ def test_each_folder_states_its_job_and_is_short():
         assert len(entries) <= MOST_ENTRIES or folder.name in ("formats", "vem_petsc"), folder
 
 
-def test_demos_use_the_public_names_alone():
+@pytest.mark.parametrize("files", ["demos/*.py", "vem_petsc/models/**/*.py"])
+def test_demos_and_models_use_the_public_names_alone(files):
     public = {
         f"vem_petsc{module}.{name}"
         for module in PUBLIC
         for name in importlib.import_module(f"vem_petsc{module}").__all__
     }
-    used = {name for path in (ROOT / "demos").glob("*.py") for name in imports(path)}
+    used = {name for path in ROOT.glob(files) for name in imports(path)}
+    used = {name for name in used if not name.startswith("vem_petsc.models.shallow_water.")}
     assert {name for name in used if name.startswith("vem_petsc.")} <= public
 
 

@@ -27,8 +27,8 @@ _MIN_CELLS_TO_SHARE = 1000
 def cache_budget() -> float:
     """The bytes on each rank that a mesh's cached batches may take.
 
-    The same limit applies separately to the stored matrices of each linear form, and to the kept
-    geometry of all linear forms on a mesh.
+    The same limit applies separately to the stored matrices of each linear form. Half of it
+    applies to the kept geometry of all linear forms on a mesh.
     """
     return 2**20 * real_option("vem_cache_megabytes", _DEFAULT_CACHE_MEGABYTES)
 

@@ -31,6 +31,7 @@ from vem_petsc.utilities.arrays import Array, entries_of, group_rows, rows_of
 from vem_petsc.utilities.cache import Cache, cached
 
 _PARAMETERS_AT_ONCE = 2**21  # Each point gets a copy of its cell's parameters.
+_CELLS_AT_ONCE = 2**15  # A chart's formula may have many intermediate values at each point.
 
 
 class CellGeometry:
@@ -130,7 +131,7 @@ class CellGeometry:
             return
         charts = self.cells.charts[cells]
         groups: list[Array] | list[slice]
-        step = _PARAMETERS_AT_ONCE // max(self.cells.parameters.shape[1], 1)
+        step = min(_PARAMETERS_AT_ONCE // max(self.cells.parameters.shape[1], 1), _CELLS_AT_ONCE)
         if len(self.metrics) > 1:
             groups = group_rows(charts[:, None])
         else:

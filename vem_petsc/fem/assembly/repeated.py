@@ -38,6 +38,9 @@ from vem_petsc.symbolic.graph import Symbol
 from vem_petsc.utilities.arrays import Array
 
 _PLAIN_ASSEMBLIES = 2  # A form that is assembled no more often than this keeps nothing.
+# The share of the cache's limit that all replays on a mesh may take. With more, a flood on a
+# million cells would not fit into 2 GB.
+_SHARE_OF_CACHE = 0.5
 _MIN_SCRATCH = 2**15  # The least number of vectors in a scratch array.
 
 
@@ -215,7 +218,7 @@ class _RepeatedForm:
         """Divide the integrals into batches, and keep as many as the budget allows."""
         on_mesh = [other for other in _repeated.values() if other._form.mesh is self._form.mesh]
         kept_before = (part.kept for other in on_mesh for part in other._parts if part.kept)
-        budget = cache_budget() - sum(kept.nbytes for kept in kept_before)
+        budget = _SHARE_OF_CACHE * cache_budget() - sum(kept.nbytes for kept in kept_before)
         for group in self._form.pieces():
             region = group.region
             cache = BatchCache(region.geometry)

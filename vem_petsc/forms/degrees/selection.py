@@ -113,7 +113,8 @@ class DegreeSelector:
             self._base_quadrature += self._base_quadrature % 2
 
         self._decays: list[ChebyshevDecay] = []
-        if measure in ("dx", "ds"):
+        has_choice = degree is None or bool(self._projections)
+        if measure in ("dx", "ds") and has_choice:
             chooses_quadrature = degree is None and exact == math.inf
             self._decays = self._decays_of(integrand, geometry, chart, chooses_quadrature)
 
