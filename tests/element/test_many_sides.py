@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import single_steps
 import ufl
 from mpi4py import MPI
 from pytest import approx
@@ -48,7 +49,7 @@ def test_the_factored_stabilization_is_the_plain_one(monkeypatch, sides):
     factored = matrix()
     monkeypatch.setattr(stabilization, "_FEW_SIDES", sides)
     # Turn tapes off, since a cached tape would replay the factored stabilisation.
-    monkeypatch.setattr(pipeline, "run", lambda *_: None)
+    monkeypatch.setattr(pipeline, "run", single_steps.run)
     assert np.abs(factored - matrix()).max() < 1e-13 * np.abs(factored).max()
 
 

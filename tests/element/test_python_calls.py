@@ -7,6 +7,7 @@ import single_steps
 import ufl
 from mpi4py import MPI
 from support import integral, interpolated, mass, mesh_from_root, stiffness
+from systems import dense
 
 from vem_petsc import FormError, fem, mesh
 from vem_petsc.element.projectors import Element
@@ -87,10 +88,10 @@ def test_repeated_tapes_with_python_calls_agree_with_single_steps(monkeypatch, n
     # The later assemblies reuse what the second and the third have kept.
     for _ in range(4):
         u.x.array[:] *= 0.9
-        taped = assemble_vector(F).array.copy(), assemble_matrix(J)[:, :]
+        taped = assemble_vector(F).array.copy(), dense(J)
 
     monkeypatch.setattr(pipeline, "run", single_steps.run)
-    plain = assemble_vector(F.ufl_form).array.copy(), assemble_matrix(J)[:, :]
+    plain = assemble_vector(F.ufl_form).array.copy(), dense(J)
     for result, expected in zip(taped, plain, strict=True):
         assert np.abs(result - expected).max() < 1e-10 * np.abs(expected).max()
 
@@ -128,7 +129,7 @@ def test_a_load_that_joins_its_matrix_keeps_its_finer_rule():
     x = ufl.SpatialCoordinate(V.mesh)
     v = ufl.TestFunction(V)
     L = (ufl.sin(9 * x[0]) * v + ufl.cos(7 * x[1]) * v.dx(0)) * ufl.dx(degree=10)
-    A = assemble_matrix(mass(V))[:, :]
+    A = dense(mass(V))
     expected = np.linalg.solve(A, assemble_vector(L).array)
     solution = LinearProblem(mass(V), L).solve().x.array
     assert np.abs(solution - expected).max() < 1e-9 * np.abs(expected).max()

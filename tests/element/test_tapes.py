@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.special
+import single_steps
 import ufl
 from mpi4py import MPI
 from support import integral, interpolated, mass, stiffness
@@ -77,7 +78,7 @@ def test_tapes_agree_with_single_steps(monkeypatch, msh, k):
         )
 
     taped = results()
-    monkeypatch.setattr(pipeline, "run", lambda *_: None)  # This turns tapes off.
+    monkeypatch.setattr(pipeline, "run", single_steps.run)  # This turns tapes off.
     for result, expected in zip(taped, results(), strict=True):
         assert np.abs(result - expected).max() < 1e-11 * np.abs(expected).max()
 

@@ -42,7 +42,7 @@ class Outflow(Boundary):
     """A free outflow, as over a brink. Nothing comes back, and a lake beside it drains."""
 
     def flux(self, inside: Side, ground: Ground, ds: ufl.Measure) -> tuple[Expr, Expr]:
-        dry = Side(ufl.zero(), inside.level - inside.rise, inside.across)
+        dry = Side(ufl.zero(), inside.bed, inside.across)
         water, momentum, _ = Edge(inside, dry, ground.g).flux()
         return water, momentum
 
@@ -59,13 +59,12 @@ class Level(Boundary):
 
     def flux(self, inside: Side, ground: Ground, ds: ufl.Measure) -> tuple[Expr, Expr]:
         level = expression_of(self.value, "a boundary's level", ground.mesh, 1) - ground.datum
-        bed = inside.level - inside.rise
-        rise = max_value(level - bed, 0)
+        rise = max_value(level - inside.bed, 0)
 
         # The outgoing wave carries u + 2c. Water cannot come in faster than its own waves.
         celerity = ufl.sqrt(ground.g * rise)
         across = inside.across + 2 * (ufl.sqrt(ground.g * inside.rise) - celerity)
-        outside = Side(rise, bed + rise, max_value(across, -celerity))
+        outside = Side(rise, inside.bed + rise, max_value(across, -celerity))
         water, momentum, _ = Edge(inside, outside, ground.g).flux()
         return water, momentum
 

@@ -13,12 +13,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import ufl
-from ufl import avg, conditional, dot, grad, max_value, min_value
+from ufl import avg, dot, grad, max_value, min_value
 from ufl.core.expr import Expr
 
 from vem_petsc import fem
 from vem_petsc.models.shallow_water.boundaries import Stretch
-from vem_petsc.models.shallow_water.fluxes import Edge, Flux, Side
+from vem_petsc.models.shallow_water.fluxes import Edge, Side, without_false_bank
 from vem_petsc.models.shallow_water.inputs import is_zero
 from vem_petsc.models.shallow_water.state import State, norm
 
@@ -125,12 +125,10 @@ class Equations:
         across = dot(state.velocity, n)
         left = Side(state.rise("+"), state.level("+"), across("+"))
         right = Side(state.rise("-"), state.level("-"), -across("-"))
-        edge = Edge(left, right, self._ground.g)
-        flux = edge.flux()
-        if repose is not None:
-            is_closed = self._is_closed(flux.water, repose)
-            pairs = zip(edge.closed_flux(), flux, strict=True)
-            flux = Flux(*(conditional(is_closed, closed, free) for closed, free in pairs))
+        fall = ufl.jump(state.mean_level)
+        sides = without_false_bank(left, right, -fall), without_false_bank(right, left, fall)
+        edge = Edge(*sides, self._ground.g)
+        flux = edge.flux() if repose is None else edge.granular_flux(self._greatest_drop(repose))
 
         # The velocity along the edge is carried with the water.
         along = state.velocity - across * n
@@ -145,15 +143,11 @@ class Equations:
             + max_value(-flux.water, 0) * self._stray()("-")
         )
 
-    def _is_closed(self, water: Expr, repose: fem.Function) -> Expr:
-        """Whether the cell that would lose material is at rest, and the drop from it is gentle.
-
-        Without this rule, the flux's numerical diffusion would flatten a pile that stands still.
-        """
-        state = self._state
-        is_resting = conditional(ufl.gt(water, 0), state.is_resting("+"), state.is_resting("-"))
-        greatest_drop = avg(repose * ufl.CellDiameter(self._ground.mesh))
-        return ufl.lt(abs(ufl.jump(state.level)), is_resting * greatest_drop)
+    def _greatest_drop(self, repose: fem.Function) -> Expr:
+        """The drop in level that friction can hold between the centroids of an edge's two cells."""
+        x = ufl.SpatialCoordinate(self._ground.mesh)
+        centroids = fem.Projection(x, self._state.function("centroids", 0, x.ufl_shape))()
+        return 2 * avg(repose * abs(dot(x - centroids, self._conormal)))
 
     def _on_boundary(self, water: Expr, momentum: Expr) -> Expr:
         """The flux through a boundary. Water that comes in has no velocity along the edge."""

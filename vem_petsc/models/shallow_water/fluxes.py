@@ -12,10 +12,11 @@ holds the pressure's gradient.
 from typing import NamedTuple
 
 import ufl
-from ufl import max_value, min_value
+from ufl import conditional, max_value, min_value
 from ufl.core.expr import Expr
 
-_TINY = 1e-300  # It keeps 0 / 0 away from an edge between two dry cells.
+_TINY = 1e-200  # It keeps 0 / 0 away from an edge between two dry cells.
+_LEAST_SHARE = 0.5  # The least share of a granular flow that passes a gentle edge.
 
 
 class Side(NamedTuple):
@@ -30,6 +31,11 @@ class Side(NamedTuple):
     rise: Expr
     level: Expr
     across: Expr
+
+    @property
+    def bed(self) -> Expr:
+        """The elevation of the bed."""
+        return self.level - self.rise
 
 
 class Flux(NamedTuple):
@@ -46,6 +52,18 @@ class Flux(NamedTuple):
     right: Expr
 
 
+def without_false_bank(side: Side, upstream: Side, fall: Expr) -> Side:
+    """Lower a side, if its bed would dam a film that comes from a higher cell.
+
+    The beds of two cells are separate polynomials, which meet only up to their error. On rough
+    ground that error is far deeper than a film of rain. `fall` is the upstream cell's mean level
+    minus that of this side's cell. Water that is deeper than the fall keeps its step.
+    """
+    step = max_value(side.bed - upstream.bed, 0)
+    thinness = (fall - upstream.rise) / max_value(upstream.rise, _TINY)
+    return side._replace(level=side.level - step * min_value(max_value(thinness, 0), 1))
+
+
 class Edge:
     """The Riemann problem between two sides, under gravity of the strength g."""
 
@@ -54,7 +72,7 @@ class Edge:
         self._right = right
         self._g = g
 
-        higher_bed = max_value(left.level - left.rise, right.level - right.rise)
+        higher_bed = max_value(left.bed, right.bed)
         self._sill = min_value(higher_bed, min_value(left.level, right.level))
         self._open_left = min_value(left.level - self._sill, left.rise)
         self._open_right = min_value(right.level - self._sill, right.rise)
@@ -81,19 +99,37 @@ class Edge:
             carried + fastest / spread * pressure_drop + self._step(right, h_right, -1),
         )
 
-    def closed_flux(self) -> Flux:
-        """The forces on the two sides, if friction holds the material and none of it passes.
+    def granular_flux(self, greatest_drop: Expr) -> Flux:
+        """The flux of a material whose friction can hold a drop in level, up to a given height.
 
-        Each side takes half of the fall in level, in proportion to its own depth. So a cell yields
-        if its surface is too steep, however thin its layer is.
+        The diffusion of the HLL flux would flatten a pile that stands still, and push back a film
+        that runs onto it. So across a gentle drop, no material leaves a side that does not move
+        towards the edge, and most of what does move there passes.
         """
+        left, right = self._left, self._right
         h_left, h_right = self._open_left, self._open_right
-        half_fall = self._g / 2 * (h_left - h_right)
-        return Flux(
-            ufl.zero(),
-            self._step(self._left, h_left, 1) - h_left * half_fall,
-            self._step(self._right, h_right, -1) + h_right * half_fall,
+        free = self.flux()
+
+        least = _LEAST_SHARE * h_left * max_value(left.across, 0)
+        greatest = _LEAST_SHARE * h_right * min_value(right.across, 0)
+        water = conditional(ufl.ge(right.across, 0), max_value(free.water, least), free.water)
+        water = conditional(ufl.le(left.across, 0), min_value(water, greatest), water)
+
+        # Each side takes half of the drop's force, in proportion to its own depth. So a cell yields
+        # if its surface is too steep, however thin its layer is.
+        half_drop = self._g / 2 * (h_left - h_right)
+        shallower = min_value(h_left, h_right)
+        damping = shallower * ufl.sqrt(self._g * shallower) * (left.across - right.across) / 2
+        carried = max_value(water, 0) * left.across + min_value(water, 0) * right.across + damping
+        held = Flux(
+            water,
+            carried - h_left * half_drop + self._step(left, h_left, 1),
+            carried + h_right * half_drop + self._step(right, h_right, -1),
         )
+
+        is_gentle = ufl.lt(abs(left.level - right.level), greatest_drop)
+        is_held = ufl.And(is_gentle, ufl.ne(water, free.water))
+        return Flux(*(conditional(is_held, *pair) for pair in zip(held, free, strict=True)))
 
     def _step(self, side: Side, open_rise: Expr, outward: int) -> Expr:
         """The forces of a step in the bed on one side, whose outward direction has a given sign."""

@@ -60,7 +60,6 @@ class WaterLimiter:
 
         is_wet = means > state.dry_rise
         momentum_means = np.array([cells.means(dofs) for dofs in state.momentum_dofs()]) * is_wet
-        state.is_resting.x.array[:] = ~momentum_means.any(axis=0)
 
         if state.order == 0:
             for momentum, mean in zip(state.momentum_dofs(), momentum_means, strict=True):
@@ -143,3 +142,4 @@ class WaterLimiter:
         level[:] = slopes
         cells.limit_bounds(level, floors, ceilings)
         level += levels
+        self._state.mean_level.x.array[:] = levels

@@ -111,6 +111,7 @@ class ShallowWater:
             petsc_options=options,
             petsc_options_prefix=petsc_options_prefix,
         )
+        self._limiter(state.unknown)
         self._restart(np.zeros(NUM_VOLUMES - 1))
 
     @property
@@ -180,6 +181,7 @@ class ShallowWater:
             None if level is None else self._expression(level, "the level"),
             None if velocity is None else self._expression(velocity, "the velocity", shape),
         )
+        self._limiter(self._state.unknown)
         self.max_depth.x.array[:] = 0
         self._restart(np.array([self._volume(), 0, 0, 0, 0]))
 
@@ -237,6 +239,11 @@ class ShallowWater:
             checkpoint.read_function(function, t)
         self._problem.time.value = t
         self._move_to(t)
+
+        # The saved water has been limited already, and a second time would change it slightly.
+        saved = self._state.unknown.x.array.copy()
+        self._limiter(self._state.unknown)
+        self._state.unknown.x.array[:] = saved
         self._restart(volumes.x.array[:-1].copy())
 
     def _expression(self, value: Data, name: str, shape: tuple[int, ...] = ()) -> Expr:
@@ -253,7 +260,6 @@ class ShallowWater:
         """Begin at a new state, whose budget has these volumes apart from the present one."""
         self._earlier_volumes = volumes
         self._totals_at_restart = self._problem.totals
-        self._limiter(self._state.unknown)
         self._fields.record_depth()
         self._fields.update()
 

@@ -48,4 +48,4 @@ def _check_depth(state: State, depth: Expr, means: Floats) -> None:
     """Refuse a negative depth. A function that interpolates a shore may dip within a cell."""
     if not isinstance(depth, fem.Function):
         require(ufl.ge(depth, 0), ufl.dx(domain=state.ground.mesh), _NEGATIVE)
-    refuse_cells(state.is_resting.function_space, means < -state.dry_rise, _NEGATIVE)
+    refuse_cells(state.mean_level.function_space, means < -state.dry_rise, _NEGATIVE)

@@ -25,7 +25,7 @@ class State:
         unknown: The rise d (see `ground`), followed by the components of the momentum d u.
         level: The level of the water's surface above the datum. It is at least linear in a cell, so
             that a film feels the slope of its bed at order 0 too.
-        is_resting: 1 in each cell whose mean momentum is zero, and 0 in the others.
+        mean_level: The mean of that level in each cell.
         cells: The operations on the polynomials of the unknown.
         dry_rise: For each cell, the rise below which it counts as dry.
         margin: The least rise at a cell's sample points, as a share of the cell's mean.
@@ -42,7 +42,7 @@ class State:
         self._spaces: dict[object, fem.FunctionSpace] = {}
         self.unknown = self.function("shallow_water", order, (1 + ground.dim,))
         self.level = self.function("level", max(order, 1))
-        self.is_resting = self.function("is_resting", 0)
+        self.mean_level = self.function("mean_level", 0)
         self.cells = fem.CellPolynomials(fem.functionspace(msh, ("DG", order)), ground.weight)
         self.dry_rise = _DRY * msh.h(2, np.arange(msh.topology.index_map(2).size_local))
 

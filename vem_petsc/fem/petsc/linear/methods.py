@@ -289,7 +289,9 @@ def _fastest_preconditioner(operator: OperatorInfo, user: Choices) -> Preconditi
         return boomeramg()
 
     if is_scalar:
-        is_coarse_cheap = direct.is_cheap(_VERTEX_ROW * operator.vertices, degree=1)
+        # A subdomain's solves are inexact, and gain too little from an exact coarse level.
+        is_whole = operator.use is not Use.SUBDOMAIN
+        is_coarse_cheap = is_whole and direct.is_cheap(_VERTEX_ROW * operator.vertices, degree=1)
     else:
         is_coarse_cheap = operator.is_elastic and direct.is_cheap_body(operator.vertices)
     coarse_solver = None

@@ -1,5 +1,7 @@
 """A time-dependent problem, solved by PETSc's TS."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias
@@ -13,6 +15,7 @@ from vem_petsc.errors import FormError
 from vem_petsc.fem.assembly.arguments import LinearForms
 from vem_petsc.fem.assembly.residual import compiled_residual
 from vem_petsc.fem.bcs.dirichlet import DirichletBC
+from vem_petsc.fem.dg.limiters import Limiter
 from vem_petsc.fem.function import Constant
 from vem_petsc.fem.petsc.callbacks import TS, owning
 from vem_petsc.fem.petsc.options import Options, ProblemOptions
@@ -98,7 +101,6 @@ class TransientProblem:
             raise FormError("u and u_t must be two functions.")
         _check_scalar("time", time)
         _check_scalar("step", step)
-        settings = StageSettings(_listed(limiter), wave_speed, relaxation, step, list(rates))
 
         self._block_system = blocks = BlockSystem([F], u)
         self.u = u
@@ -106,6 +108,7 @@ class TransientProblem:
         unknowns = [blocks.residual_unknown(u), blocks.residual_unknown(u_t)]
         conditions = blocks.conditions(bcs)
         stated_null_space = blocks.null_space(null_space)
+        settings = StageSettings(_listed(limiter), wave_speed, relaxation, step, list(rates))
         if settings.is_used:
             if list(conditions or ()) or stated_null_space or bounds is not None or conservative:
                 raise FormError(
@@ -127,9 +130,9 @@ class TransientProblem:
         self._ts = ts = TS().create(self.F.mesh.comm)
         self._march: March | StagedMarch
         if settings.is_used:
-            self._march = StagedMarch(
-                ts, self.F, unknowns, blocks, u, options, self.time, update, settings
-            )
+            if isinstance(u, list | tuple):
+                settings = _for_listed_unknowns(settings, u, blocks)
+            self._march = StagedMarch(ts, self.F, unknowns, options, self.time, update, settings)
         else:
             read_bounds = bounds_reader(bounds, equation.V, equation.is_free)
             names = blocks.field_names
@@ -229,3 +232,23 @@ def _listed(limiter: _Limiter | Sequence[_Limiter] | None) -> list[_Limiter]:
     if not all(callable(item) and not isinstance(item, type) for item in limiters):
         raise TypeError("limiter must be callable, such as fem.SlopeLimiter(), or a list of those.")
     return limiters
+
+
+def _for_listed_unknowns(
+    settings: StageSettings, u: Unknowns, blocks: BlockSystem
+) -> StageSettings:
+    """Let the user's code see a list of unknowns, while the steps see one function."""
+
+    def on_list(function: Callable[..., object], argument: object) -> None:
+        blocks.distribute()
+        function(argument)
+        blocks.collect()
+
+    def adapted(limiter: Callable[..., object]) -> Callable[..., object]:
+        return limiter if isinstance(limiter, Limiter) else lambda _: on_list(limiter, u)
+
+    limiters = [*map(adapted, settings.limiters), lambda _: blocks.distribute()]
+    relaxation = settings.relaxation
+    if relaxation is not None:
+        relaxation = functools.partial(on_list, relaxation)
+    return dataclasses.replace(settings, limiters=limiters, relaxation=relaxation)

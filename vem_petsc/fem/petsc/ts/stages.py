@@ -22,7 +22,6 @@ from vem_petsc.fem.dg.limiters import Limiter
 from vem_petsc.fem.dg.mass import CellMass
 from vem_petsc.fem.function import Constant, Function
 from vem_petsc.fem.petsc.options import ProblemOptions, refuse
-from vem_petsc.fem.petsc.problems.block_system import BlockSystem, Unknowns
 from vem_petsc.fem.petsc.ts.boundary import INSTANT
 from vem_petsc.fem.petsc.ts.measures import Rates, StableStep
 from vem_petsc.forms.form import Form
@@ -66,7 +65,7 @@ _METHODS = {
 class StageSettings:
     """The arguments of `TransientProblem` that ask for these steps."""
 
-    limiters: Sequence[Callable[[Unknowns], object]]
+    limiters: Sequence[Callable[[Function], object]]
     wave_speed: Expr | float | None
     relaxation: Callable[[float], object] | None
     step: Constant | None
@@ -86,8 +85,6 @@ class StagedMarch:
         ts: A TS, which keeps count of the steps and calls the monitors.
         form: The residual.
         unknowns: The functions u and u_t in the residual.
-        blocks: The link between that u and the user's.
-        users_u: The unknown as the user has given it.
         options: The problem's options.
         time: The constant that stands for t.
         update: The user's function that sets the data to a time, if there is one.
@@ -102,8 +99,6 @@ class StagedMarch:
         ts: PETSc.TS,
         form: Form,
         unknowns: Sequence[Function],
-        blocks: BlockSystem,
-        users_u: Unknowns,
         options: ProblemOptions,
         time: Constant,
         update: Callable[[float], object] | None,
@@ -117,8 +112,6 @@ class StagedMarch:
 
         self._ts = ts
         self._comm = V.mesh.comm
-        self._blocks = blocks
-        self._users_u = users_u
         self._time = time
         self._update = update
         self._settings = settings
@@ -230,7 +223,8 @@ class StagedMarch:
                 values *= weight
                 values += start_values
             if relaxation is not None:
-                self._call_user(relaxation, weight * dt)
+                with user_code(self._comm):
+                    relaxation(weight * dt)
             self._limit()
 
         self._move_to(new_t)
@@ -241,18 +235,8 @@ class StagedMarch:
     def _limit(self) -> None:
         self._u.x.forget_norms()
         for limiter in self._settings.limiters:
-            if isinstance(limiter, Limiter):
+            with user_code(self._comm):
                 limiter(self._u)
-            else:
-                self._call_user(limiter, self._users_u)
-        self._blocks.distribute()
-
-    def _call_user(self, function: Callable[..., object], argument: object) -> None:
-        """Call a function that may read and change the user's unknown."""
-        self._blocks.distribute()
-        with user_code(self._comm):
-            function(argument)
-        self._blocks.collect()
 
     def _move_to(self, t: float) -> None:
         self._time.value = t
