@@ -26,6 +26,7 @@ from vem_petsc import fem, mesh, surface
 from vem_petsc.fem.petsc import LinearProblem
 
 T_END = 1 / 8  # The unit sphere has R² = 1 - 4t.
+LUMPY_DT = 0.002
 
 
 def flow(X, dt, steps, stabilization):
@@ -100,11 +101,22 @@ def curvature(X):
     return H
 
 
+def smooth(sphere, k, steps, stabilization):
+    """Pairs of a time and the lumpy surface's mean curvature, at every third step."""
+    X = position(sphere, k, lumpy)
+    frames = [(0.0, curvature(X))]
+    for t in itertools.islice(flow(X, LUMPY_DT, steps, stabilization), 2, None, 3):
+        frames.append((t, curvature(X)))
+    return frames
+
+
 def main():
-    """Shrink the sphere for each order on each level, and then smooth the lumpy surface."""
+    """Shrink the sphere for each order on each level. Smooth the lumps at the highest order."""
     flags = (
         runner.flag("--cells", type=runner.count, default=50, metavar="N", help="on level 0"),
         runner.flag("--steps", type=runner.count, default=96, metavar="N", help="time steps"),
+        runner.flag("--lumpy-cells", type=runner.count, default=300, metavar="N", help="of a half"),
+        runner.flag("--lumpy-steps", type=runner.count, default=60, metavar="N", help="time steps"),
         runner.flag("--stabilization", type=runner.positive, default=5.0, help="its factor"),
     )
     options = runner.parse(__doc__, *flags, orders=(1, 2, 3), levels=2)
@@ -114,11 +126,9 @@ def main():
             lambda level: mesh.create_sphere(comm, options.cells * 4**level),
             lambda msh, k, _: shrink_sphere(msh, k, options.steps, options.stabilization),
         )
-        X = position(mesh.create_sphere(comm, 300), 3, lumpy)
-        frames = [(0.0, curvature(X))]
-        for t in itertools.islice(flow(X, 0.002, 60, options.stabilization), 2, None, 3):
-            frames.append((t, curvature(X)))
-    panels = [(f"t = {t:g}", H) for t, H in (frames[0], frames[5], frames[20])]
+        sphere = mesh.create_sphere(comm, options.lumpy_cells)
+        frames = smooth(sphere, max(options.order), options.lumpy_steps, options.stabilization)
+    panels = [(f"t = {t:g}", H) for t, H in (frames[0], frames[len(frames) // 4], frames[-1])]
     runner.save(options, "curvature_flow", frames, panels, vmin=-3, vmax=3)
 
 

@@ -22,7 +22,7 @@ import landscape
 import numpy as np
 import runner
 import ufl
-from runner import comm, integral
+from runner import integral, largest
 from ufl import avg, div, dot, dS, ds, dx, grad, jump
 
 from vem_petsc import fem
@@ -51,11 +51,6 @@ def flow(msh, k, well):
 def in_cells(form):
     """The values in this rank's cells of a form whose test function is constant on each."""
     return fem.petsc.assemble_vector(form).array_r.copy()
-
-
-def largest(values):
-    """The largest value on any rank."""
-    return max(comm.allgather(values.max(initial=-np.inf)))
 
 
 def imbalance(u, well):

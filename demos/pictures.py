@@ -7,11 +7,12 @@ from mpi4py import MPI
 from vem_petsc import plot
 
 
-def draw(panels, curves=None, **view):
+def draw(panels, dpi, curves=None, **view):
     """A figure on rank 0, and None on the others.
 
     Args:
         panels: Pairs of a title and a function. They go three to a row.
+        dpi: The pixels to an inch.
         curves: A function that draws into further axes, if any.
         **view: For `plot.draw`.
     """
@@ -24,7 +25,7 @@ def draw(panels, curves=None, **view):
         from matplotlib.figure import Figure
 
         width, height = (4.5, 3.8) if columns == 3 else (6.2, 5.2)
-        figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+        figure = Figure(figsize=(width * columns, height * rows), dpi=dpi, layout="constrained")
         axes = [figure.add_subplot(rows, columns, 1 + i) for i in range(count)]
     for (title, function), panel in zip(panels, axes, strict=False):
         plot.draw(function, panel, title=title, **view)

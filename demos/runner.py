@@ -16,8 +16,9 @@ from pathlib import Path
 import numpy as np
 import pictures
 from mpi4py import MPI
+from tqdm import tqdm
 
-from vem_petsc import MeshError, fem, io, mesh
+from vem_petsc import FormError, MeshError, fem, io, mesh
 
 comm = MPI.COMM_WORLD
 
@@ -56,6 +57,15 @@ def stepping(cells, t_end, dt):
     )
 
 
+def filming(cells, t_end, unit, frames=30):
+    """The flags of a flow that chooses its own steps and is animated, with their defaults."""
+    return (
+        flag("--cells", type=count, default=cells, metavar="N", help="on level 0"),
+        flag("--t-end", type=positive, default=t_end, metavar=unit, help="the final time"),
+        flag("--frames", type=count, default=frames, metavar="N", help="up to the final time"),
+    )
+
+
 def parse(description, *flags, orders=(1, 2, 3, 4), levels=3, lowest_order=1):
     """The values of the flags that every demo has, and of some more. PETSc's are left to PETSc."""
     parser = argparse.ArgumentParser(
@@ -70,6 +80,7 @@ def parse(description, *flags, orders=(1, 2, 3, 4), levels=3, lowest_order=1):
     add("--levels", type=count, default=levels, metavar="N", help="mesh levels 0 to N-1")
     add("--output", type=Path, default=Path("output"), metavar="DIR", help="for pictures and files")
     add("--json", type=Path, metavar="FILE", help="also write the table to this file")
+    add("--dpi", type=number(9, 1001, int), default=140, help="the pictures' pixels to an inch")
     for names, settings in flags:
         add(*names, **settings)
 
@@ -93,10 +104,10 @@ def _without_petsc_options(arguments):
 
 @contextlib.contextmanager
 def plain_errors():
-    """End with one line and no traceback, if a file is at fault or a library is missing."""
+    """End with one line and no traceback, if the input is at fault or a library is missing."""
     try:
         yield
-    except (MeshError, OSError, ImportError) as error:
+    except (FormError, MeshError, OSError, ImportError) as error:
         sys.exit(str(error) if comm.rank == 0 else 1)
 
 
@@ -114,6 +125,16 @@ def integral(functional):
 def dofs(V):
     """The number of unknowns of a space."""
     return V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+
+
+def largest(values):
+    """The largest value on any rank."""
+    return float(max(comm.allgather(values.max(initial=-np.inf))))
+
+
+def progress(times):
+    """Go through some times, with a progress bar if the output is a terminal."""
+    return tqdm(times, leave=False, disable=None if comm.rank == 0 else True)
 
 
 def refinements(msh, levels):
@@ -252,13 +273,20 @@ class Snapshots:
 
 def save(options, name, frames, panels, curves=None, **view):
     """Write pairs of a time and functions to NAME.pvd, and `pictures.draw` to NAME.png."""
-    series, picture = (options.output / f"{name}.{suffix}" for suffix in ("pvd", "png"))
+    series = save_series(options, name, frames)
+    picture = options.output / f"{name}.png"
+    figure = pictures.draw(panels, options.dpi, curves, **view)
+    on_root(lambda: figure.savefig(picture))
+    say(f"Wrote {series} and {picture}.")
+
+
+def save_series(options, name, frames):
+    """Write pairs of a time and functions to NAME.pvd, and return its path."""
+    series = options.output / f"{name}.pvd"
     with plain_errors(), io.VTKFile(comm, series, "w") as file:
         for t, functions in frames:
             file.write_function(functions, t)
-    figure = pictures.draw(panels, curves, **view)
-    on_root(lambda: figure.savefig(picture, dpi=140))
-    say(f"Wrote {series} and {picture}.")
+    return series
 
 
 def save_json(options, runs, **more):

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import ufl
+from PIL import Image
 
 from vem_petsc import fem, mesh
 from vem_petsc.fem.petsc import EigenProblem, LinearProblem
@@ -58,13 +59,16 @@ def run_python(*arguments, ranks=1, cwd=ROOT, env=None, timeout=560, check=True)
 def run_demo(name, folder, *flags, ranks=1):
     """Run a demo in a folder, and return its runs and its output."""
     script = ROOT / "demos" / name
-    output = run_python(script, "--json", "runs.json", *flags, ranks=ranks, cwd=folder)
+    flags = "--json", "runs.json", "--dpi", 20, *flags
+    output = run_python(script, *flags, ranks=ranks, cwd=folder)
     return json.loads((folder / "runs.json").read_text())["runs"], output
 
 
 def assert_written(folder, name):
     """Check that a demo has left its picture and its series."""
-    assert (folder / "output" / f"{name}.png").stat().st_size > 50_000
+    with Image.open(folder / "output" / f"{name}.png") as picture:
+        saturation = np.array(picture.convert("RGB").convert("HSV"))[..., 1]
+    assert (saturation > 30).mean() > 0.05  # Colour bars and curves alone cover less.
     assert (folder / "output" / f"{name}.pvd").exists()
 
 

@@ -1,5 +1,5 @@
 import pytest
-from support import run_demo
+from support import assert_written, run_demo
 
 # The L² errors of an independent serial implementation, for k = 1 to 4 on two levels.
 REFERENCE = [(2.55e-1, 6.24e-2), (3.73e-2, 4.62e-3), (5.56e-3, 3.35e-4), (7.18e-4, 2.45e-5)]
@@ -8,8 +8,7 @@ REFERENCE = [(2.55e-1, 6.24e-2), (3.73e-2, 4.62e-3), (5.56e-3, 3.35e-4), (7.18e-
 def test_eight_ranks_match_the_reference_and_a_serial_monolithic_solve(tmp_path):
     runs, output = run_demo("demo_sphere.py", tmp_path, "--levels", 2, "-ksp_monitor", ranks=8)
     assert "KSP Residual norm" in output
-    assert (tmp_path / "output" / "sphere.png").stat().st_size > 50_000
-    assert (tmp_path / "output" / "sphere.pvd").exists()
+    assert_written(tmp_path, "sphere")
 
     serial, _ = run_demo("demo_sphere.py", tmp_path, "--levels", 2, "--coupling", "monolithic")
     assert len(runs) == 8

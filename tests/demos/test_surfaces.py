@@ -76,7 +76,7 @@ def test_spots_form_on_the_growing_surface(tmp_path):
 
 
 def test_mean_curvature_flow_of_a_sphere_converges_at_its_order(tmp_path):
-    flags = "--order", 2, "--cells", 30, "--steps", 6
+    flags = "--order", 2, "--cells", 30, "--steps", 6, "--lumpy-cells", 60, "--lumpy-steps", 3
     (_, run), _ = run_demo("demo_curvature_flow.py", tmp_path, *flags)
     assert run["l2_order"] > 2.7
     assert_written(tmp_path, "curvature_flow")
