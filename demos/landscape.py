@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import runner
 
-from vem_petsc import MeshError, io, mesh
+from vem_petsc import MeshError, fem, io, mesh
 
 WEST = 500_000.0
 SOUTH = 5_100_000.0
@@ -23,6 +23,7 @@ LAKE = (2350, 620, 230, 130)  # Its middle and its half axes.
 
 
 FILE = runner.flag("file", nargs="?", metavar="FILE", help="a GeoTIFF or an ESRI ASCII grid")
+OUTLINE = runner.flag("--outline", metavar="FILE", help="GIS polygons; only they are meshed")
 
 
 def heights(x, y):
@@ -90,3 +91,11 @@ def point(name):
 def create_mesh(terrain, cells):
     """Voronoi polygons on the slopes."""
     return mesh.create_voronoi(runner.comm, terrain.region, cells, chart=terrain.chart)
+
+
+def check_data(path, terrain, msh):
+    """Refuse a mesh of an outline if a cell's middle is in a gap, where the heights are made up."""
+    x, y, _ = fem.functionspace(msh, ("DG", 0)).tabulate_dof_coordinates().T
+    num_in_gaps = runner.comm.allreduce(int(np.isnan(terrain.height(x, y)).sum()))
+    if num_in_gaps > 0:
+        raise MeshError(f"{path} has no data under {num_in_gaps} cells inside the outline.")
