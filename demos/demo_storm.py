@@ -34,13 +34,27 @@ import runner
 import shapely
 from runner import comm
 
-from vem_petsc import io, mesh
+from vem_petsc import MeshError, io, mesh
 from vem_petsc.models import Manning, Outflow, ShallowWater
 
 GRAVITY = 9.81
 MM_PER_HOUR = 1 / 3.6e6  # In m/s.
 READINGS_PER_FRAME = 4  # Of the hydrograph.
 THINNEST = 0.01  # The map shows no water below this depth, in m.
+
+
+def read_vectors(options, terrain):
+    """The outline, and the parts of the rivers that lie in it. Either may be None."""
+    outline = None if options.outline is None else io.read_outline(options.outline, crs=terrain)
+    if options.rivers is None:
+        return outline, None
+
+    within = shapely.box(*terrain.bounds) if outline is None else outline
+    parts = shapely.get_parts(io.read_lines(options.rivers, crs=terrain) & within)
+    reaches = parts[shapely.length(parts) > 0]  # A river that touches the outline leaves a point.
+    if len(reaches) == 0:
+        raise MeshError(f"no river of {options.rivers} lies in the area that is meshed.")
+    return outline, shapely.multilinestrings(reaches)
 
 
 def create_mesh(options, terrain, outline, rivers, level):
@@ -180,12 +194,7 @@ def main():
     options = runner.parse(__doc__, *flags, orders=(0,), levels=1, lowest_order=0)
     with runner.plain_errors():
         path, terrain = landscape.read(options)
-        outline = rivers = None
-        if options.outline is not None:
-            outline = io.read_outline(options.outline, crs=terrain)
-        if options.rivers is not None:
-            within = shapely.box(*terrain.bounds) if outline is None else outline
-            rivers = io.read_lines(options.rivers, crs=terrain) & within
+        outline, rivers = read_vectors(options, terrain)
 
         def run(msh, k, level):
             if outline is not None:
