@@ -49,7 +49,7 @@ def read_vectors(options, terrain):
     if options.rivers is None:
         return outline, None
 
-    within = shapely.box(*terrain.bounds) if outline is None else outline
+    within = terrain.outline if outline is None else outline
     parts = shapely.get_parts(io.read_lines(options.rivers, crs=terrain) & within)
     reaches = parts[shapely.length(parts) > 0]  # A river that touches the outline leaves a point.
     if len(reaches) == 0:

@@ -28,7 +28,7 @@ def draw(panels, dpi, curves=None, **view):
         figure = Figure(figsize=(width * columns, height * rows), dpi=dpi, layout="constrained")
         axes = [figure.add_subplot(rows, columns, 1 + i) for i in range(count)]
     for (title, function), panel in zip(panels, axes, strict=False):
-        plot.draw(function, panel, title=title, **view)
+        plot.draw(function, panel, title=title, pixels=10 * dpi, **view)
     if figure is not None and curves is not None:
         curves(axes[-1])
         axes[-1].tick_params(axis="x", which="minor", labelbottom=False)

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.colors import Colormap
 
 _COLORMAP = "RdYlBu_r"
-# The pixels along an image's longer side. That is twice as many as are shown, to smooth the lines.
+# By default an image has twice as many pixels along its longer side as are shown, to smooth lines.
 _PIXELS = 1400
 _NUM_FACETS = 40_000  # About as many facets as a picture can show.
 _MAX_SUBDIVISIONS = 24  # The most parts that a side is cut into to reach that number.
@@ -61,7 +61,7 @@ def save(
     vmax: float | None = None,
 ) -> None:
     """Draw a function into an image file such as a PNG. The other arguments are those of `draw`."""
-    picture = _render(uh, view, vmin, vmax)
+    picture = _render(uh, view, vmin, vmax, _PIXELS)
     with collective(uh.function_space.mesh.comm):
         if picture is not None:
             from matplotlib.figure import Figure
@@ -84,6 +84,7 @@ def draw(
     vmin: float | None = None,
     vmax: float | None = None,
     colorbar: bool = True,
+    pixels: int = _PIXELS,
 ) -> ScalarMappable | None:
     """Draw a function on its surface, with the polygons, into ordinary axes of Matplotlib.
 
@@ -99,11 +100,14 @@ def draw(
         vmin: The value at the lower end of the colours; by default the function's least.
         vmax: The value at the upper end of the colours; by default the function's greatest.
         colorbar: Whether a colour bar is put beside the axes.
+        pixels: The image's longer side, of at least 100. Fewer pixels take less time.
 
     Returns:
         On rank 0, the scale of the colours, which `Figure.colorbar` takes. On other ranks, None.
     """
-    picture = _render(uh, view, vmin, vmax)
+    if pixels < 100:
+        raise ValueError(f"a picture needs at least 100 pixels, not {pixels}.")
+    picture = _render(uh, view, vmin, vmax, pixels)
     color_scale = None
     with collective(uh.function_space.mesh.comm):
         if picture is not None:
@@ -116,7 +120,7 @@ def draw(
 
 
 def _render(
-    uh: Function, view: tuple[float, float], vmin: float | None, vmax: float | None
+    uh: Function, view: tuple[float, float], vmin: float | None, vmax: float | None, pixels: int
 ) -> Picture | None:
     """The picture of a function on rank 0, and None on the other ranks. Collective."""
     _check_function(uh)
@@ -143,7 +147,7 @@ def _render(
         raise ValueError(
             f"the colours cannot run from {color_min:g} to {color_max:g}; give vmin < vmax."
         )
-    size, pixels_per_unit = _image_size(high - low, is_plane)
+    size, pixels_per_unit = _image_size(high - low, is_plane, pixels)
 
     with collective(comm):
         color_positions = (values - color_min) / (color_max - color_min)
@@ -236,7 +240,7 @@ def _value_range(comm: MPI.Comm, values: Array) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _image_size(box: Array, is_plane: bool) -> tuple[Array, Array]:
+def _image_size(box: Array, is_plane: bool, pixels: int) -> tuple[Array, Array]:
     """Fit an image to the sides (3,) of a mesh's bounding box in the camera's coordinates.
 
     Returns:
@@ -244,8 +248,8 @@ def _image_size(box: Array, is_plane: bool) -> tuple[Array, Array]:
     """
     sides = np.maximum(box[:2], 1e-9 * box.max())  # A surface that is seen edge on has no height.
     shown_sides = np.maximum(sides, sides.max() / _MAX_ASPECT_RATIO) if is_plane else sides
-    size = np.maximum(np.rint(_PIXELS * shown_sides / shown_sides.max()), 1).astype(int)
-    return size, np.append(size / sides, _PIXELS / sides.max())
+    size = np.maximum(np.rint(pixels * shown_sides / shown_sides.max()), 1).astype(int)
+    return size, np.append(size / sides, pixels / sides.max())
 
 
 def _compose_on_root(comm: MPI.Comm, fragments: Array, size: Array) -> Image | None:

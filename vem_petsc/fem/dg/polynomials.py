@@ -111,11 +111,11 @@ class CellPolynomials:
         loops.least_in_cells(at_vertices, *self._corners, values)
         return values
 
-    def limit_slopes(self, fields: Sequence[Array], scales: npt.ArrayLike = np.inf) -> None:
+    def limit_slopes(self, fields: Sequence[Array], scales: npt.ArrayLike | None = None) -> None:
         """Remove the oscillations from the dofs of some fields, in place. Collective.
 
-        A cell is limited only beside a jump of more than 1% of the field's scale. That scale is the
-        range of the field's means on the whole mesh, or else `scales` (fields, cells) if smaller.
+        A cell is limited only beside a jump of more than 1% of the field's scale. The `scales` are
+        an array (fields, cells). By default, each is the range of its field's means on the mesh.
         """
         vertices = self._topology.index_map(0)
         cells = *self._samples, *self._corners
@@ -126,10 +126,10 @@ class CellPolynomials:
             loops.find_ranges(dofs, means[i], *cells, ranges[:, i])
         ranges = combine(vertices, ranges, np.minimum)
 
-        extremes = [-means.min(axis=1, initial=np.inf), means.max(axis=1, initial=-np.inf)]
-        spans = reduce(vertices.comm, extremes, MPI.MAX).sum(axis=0)
-        tolerances = np.empty_like(means)
-        tolerances[:] = _TROUBLING_JUMP * np.minimum(scales, spans[:, None])
+        if scales is None:
+            extremes = [-means.min(axis=1, initial=np.inf), means.max(axis=1, initial=-np.inf)]
+            scales = reduce(vertices.comm, extremes, MPI.MAX).sum(axis=0)[:, None]
+        tolerances = _TROUBLING_JUMP * np.full(means.shape, scales, float)
 
         for i, dofs in enumerate(fields):
             loops.limit_slopes(dofs, self._weights, *cells, ranges[:, i], tolerances[i])

@@ -51,7 +51,7 @@ class Terrain:
     @functools.cached_property
     def region(self) -> Polygon:
         """The pixels that have data, with holes and islands, as a region for the meshers."""
-        return region_from_shapely(self._outline)
+        return region_from_shapely(self.outline)
 
     def height(self, x: npt.ArrayLike, y: npt.ArrayLike) -> Array | float:
         """The height at numbers or arrays x and y, all in metres.
@@ -73,7 +73,7 @@ class Terrain:
             is_in_gap = ~is_inside & np.isfinite(heights)
             points = shapely.points(x[is_in_gap], y[is_in_gap])
             distance = _EDGE_TOLERANCE * np.abs(self._steps).max()
-            is_inside[is_in_gap] = shapely.dwithin(self._outline, points, distance)
+            is_inside[is_in_gap] = shapely.dwithin(self.outline, points, distance)
         return np.where(is_inside, heights, np.nan)[()]  # For numbers x and y, this is a number.
 
     def elevation(self, msh: Mesh) -> Expr:
@@ -85,8 +85,8 @@ class Terrain:
         return elevation(self._spline, msh)
 
     @functools.cached_property
-    def _outline(self) -> shapely.Geometry:
-        """The union of the pixels that have data, in metres, and simplified if the user asked."""
+    def outline(self) -> shapely.Geometry:
+        """`region` as a geometry of shapely, with which catchments and rivers can be clipped."""
         # Find the runs of pixels with data in each row. `_has_data` changes at both ends of a run.
         changes = np.diff(self._has_data, axis=1, prepend=False, append=False)
         rows, columns = np.nonzero(changes)

@@ -25,7 +25,7 @@ from vem_petsc.models.shallow_water.state import State, norm
 # No wave counts as slower than this share of √(g × the cell's diameter). The steps on dry land then
 # stay short enough to notice rain or an inflow that starts later.
 _LEAST_SPEED = 0.02
-_COURANT_FOR_ROTATION = 4.0  # A step turns the flow by about the inverse of this, in radians.
+_SPEED_FOR_ROTATION = 3.0  # With this factor, a step turns the flow by at most about 1/4 radian.
 
 
 class Rates(NamedTuple):
@@ -105,7 +105,8 @@ class Equations:
         size = ufl.CellDiameter(ground.mesh)
         fastest = norm(state.velocity) + ufl.sqrt(ground.g * state.rise)
         least = _LEAST_SPEED * ufl.sqrt(ground.g * size)
-        least += _COURANT_FOR_ROTATION * size * norm(rotation)
+        num_polynomials = (state.order + 1) * (state.order + 2) // 2  # The step is divided by this.
+        least += _SPEED_FOR_ROTATION * size * norm(rotation) / num_polynomials
         self.wave_speed = max_value(fastest, least)
 
     def _in_cells(self, rotation: Expr) -> Expr:

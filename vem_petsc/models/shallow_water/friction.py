@@ -15,7 +15,7 @@ from ufl import max_value
 from ufl.core.expr import Expr
 
 from vem_petsc import fem
-from vem_petsc.models.shallow_water.inputs import Data, expression_of, is_zero, require
+from vem_petsc.models.shallow_water.inputs import Data, Mask, expression_of, is_zero, require
 from vem_petsc.models.shallow_water.state import State, norm
 
 _THINNEST = 1e-100  # The depth that the laws see where there is no water.
@@ -132,7 +132,7 @@ class Braking:
         for i, momentum in enumerate(state.momentum_dofs()):
             np.multiply(state.cells.dofs(self._momentum, i), is_moving, out=momentum)
 
-    def _overcomes(self, repose: fem.Function, dt: float) -> np.ndarray:
+    def _overcomes(self, repose: fem.Function, dt: float) -> Mask:
         """Whether each cell as a whole has more momentum than Coulomb's friction can absorb."""
         state = self._state
         means = [state.cells.means(momentum) for momentum in state.momentum_dofs()]

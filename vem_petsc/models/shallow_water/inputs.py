@@ -12,6 +12,7 @@ from vem_petsc import FormError, fem
 from vem_petsc.mesh import Mesh
 
 Floats: TypeAlias = npt.NDArray[np.float64]
+Mask: TypeAlias = npt.NDArray[np.bool_]
 
 Data: TypeAlias = float | Expr | Sequence[float | Expr] | Callable[[Floats], npt.ArrayLike]
 """A number, a UFL expression, a list of those for a vector, or a function of points (3, n)."""
@@ -62,7 +63,7 @@ def require(condition: Expr, measure: ufl.Measure, message: str) -> None:
     refuse_cells(V, faults > 0, message)
 
 
-def refuse_cells(V: fem.FunctionSpace, is_wrong: npt.NDArray[np.bool_], message: str) -> None:
+def refuse_cells(V: fem.FunctionSpace, is_wrong: Mask, message: str) -> None:
     """Raise an error on all ranks if any cell is marked. V is the mesh's ("DG", 0) space."""
     comm = V.mesh.comm
     if comm.allreduce(int(is_wrong.sum())) == 0:

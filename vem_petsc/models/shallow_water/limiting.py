@@ -12,9 +12,12 @@ No step here changes a cell's mean depth, or the mean momentum of a wet cell.
 import numpy as np
 
 from vem_petsc import FormError, fem
-from vem_petsc.models.shallow_water.inputs import Floats
+from vem_petsc.models.shallow_water.inputs import Floats, Mask
 from vem_petsc.models.shallow_water.state import State
 
+# Jumps of the velocity are measured against this multiple of the waves' speed. With less, the eddies
+# of a coarse planet would count as bores.
+_SHEAR = 4.0
 _ROUNDING = 1e-6  # Rounding may make a mean depth negative by this share of the dry depth.
 _NOTHING = 1e-100  # A smaller depth becomes zero, since numbers near underflow are slow.
 
@@ -75,7 +78,7 @@ class WaterLimiter:
             raise FormError("a cell has lost more water than it held.")
 
     def _limit_polynomials(
-        self, means: Floats, momentum_means: Floats, is_wet: Floats, is_deep: Floats
+        self, means: Floats, momentum_means: Floats, is_wet: Mask, is_deep: Mask
     ) -> None:
         """Limit the rise and the momentum above order 0."""
         state, cells = self._state, self._cells
@@ -91,7 +94,7 @@ class WaterLimiter:
 
         # A jump matters if it is not small against the depth, or against the speed of the waves.
         celerities = np.sqrt(state.ground.g * np.abs(means))
-        scales = [means, means, *[celerities] * len(momenta)]
+        scales = [means, means, *[_SHEAR * celerities] * len(momenta)]
         cells.limit_slopes([level, rise, *pointwise_velocities], scales)
 
         # The level has fewer digits than a thin layer needs, so the mean is put back exactly.
@@ -111,7 +114,7 @@ class WaterLimiter:
             cells.limit_bounds(deviations[i], -room, room)
             momentum[:] = velocities[i] * rise + means * deviations[i]
 
-    def _flatten_shores(self, means: Floats, is_deep: Floats) -> None:
+    def _flatten_shores(self, means: Floats, is_deep: Mask) -> None:
         """Set the level above order 0. It is the rise plus the bed, except in shallow cells."""
         levels = self._bed_means + means
         slopes = self._bed_slopes + (self._state.rise_dofs() - means)

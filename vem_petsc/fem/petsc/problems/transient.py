@@ -228,7 +228,7 @@ def _check_scalar(name: str, constant: Constant | None) -> None:
 def _listed(limiter: _Limiter | Sequence[_Limiter] | None) -> list[_Limiter]:
     if limiter is None:
         return []
-    limiters = list(limiter) if isinstance(limiter, list | tuple) else [limiter]
+    limiters = list(limiter) if isinstance(limiter, Sequence) else [limiter]
     if not all(callable(item) and not isinstance(item, type) for item in limiters):
         raise TypeError("limiter must be callable, such as fem.SlopeLimiter(), or a list of those.")
     return limiters
