@@ -33,14 +33,17 @@ lint: setup
 	$(RUN) ruff format --check .
 	$(RUN) mypy
 
-# NGSolve brings its own BLAS and numpy, so it gets an environment of its own.
-$(VENV)-ngsolve/ready: | $(VENV)/ready
+# NGSolve and ANUGA bring their own BLAS and numpy, so each gets an environment of its own.
+PACKAGES_ngsolve = ngsolve==6.2.2608 scipy
+PACKAGES_anuga = anuga==4.1.0
+$(VENV)-%/ready: | $(VENV)/ready
 	$(VENV)/bin/python -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet ngsolve==6.2.2608 scipy
+	$(@D)/bin/python -m pip install --quiet $(PACKAGES_$*)
 	touch $@
 
-benchmark: setup $(VENV)-ngsolve/ready
-	$(RUN) python benchmarks/run.py --ngsolve $(VENV)-ngsolve/bin/python $(ARGS)
+benchmark: setup $(VENV)-ngsolve/ready $(VENV)-anuga/ready
+	$(RUN) python benchmarks/run.py --ngsolve $(VENV)-ngsolve/bin/python \
+		--anuga $(VENV)-anuga/bin/python $(ARGS)
 ifeq ($(ARGS),)
 	$(RUN) python benchmarks/importing.py
 	$(RUN) python benchmarks/defaults.py

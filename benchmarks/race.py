@@ -44,9 +44,9 @@ def ours(waves, order, cells):
 
 
 @contextlib.contextmanager
-def ngsolve(python, name):
-    """The function of with_ngsolve.py that has a name, in the environment of that interpreter."""
-    command = [python, Path(__file__).with_name("with_ngsolve.py")]
+def peer(library, python, name):
+    """The function of with_LIBRARY.py that has a name, in the environment of that interpreter."""
+    command = [python, Path(__file__).with_name(f"with_{library}.py")]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as job:
 
         def run(*arguments):

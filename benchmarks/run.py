@@ -20,6 +20,7 @@ from mpi4py import MPI
 import with_vem_petsc as ours
 
 # isort: split
+import flood
 import phases
 import race
 import surfaces
@@ -91,7 +92,7 @@ def beside_pypolydim(options):
 
 def beside_ngsolve(options):
     """The races on the sphere."""
-    with race.ngsolve(options.ngsolve, "sphere") as theirs:
+    with race.peer("ngsolve", options.ngsolve, "sphere") as theirs:
         for waves, tolerance, *orders in race.RACES:
             sides = zip((race.ours, theirs), orders, strict=True)
             runs = [functools.partial(f, *race.best(f, waves, tolerance, k)) for f, k in sides]
@@ -99,10 +100,18 @@ def beside_ngsolve(options):
             report(label, lambda: [run() for run in runs], options.rounds)  # noqa: B023
 
 
+def beside_anuga(options):
+    """Thacker's bowl, to the error that ANUGA has on 40,000 triangles."""
+    with race.peer("anuga", options.anuga, "thacker") as theirs:
+        n = flood.coarsest_thacker(theirs(100)["error"])
+        label = f"{n**2:6d} squares, k = 1"
+        report(label, lambda: (flood.thacker(n), theirs(100)), min(options.rounds, 3), 1.2)
+
+
 def from_cad(options):
     """The races from a STEP file to its eigenvalues."""
     with (
-        race.ngsolve(options.ngsolve, "spectrum") as theirs,
+        race.peer("ngsolve", options.ngsolve, "spectrum") as theirs,
         tempfile.TemporaryDirectory() as folder,
     ):
         for name, exact in surfaces.SPECTRA.items():
@@ -135,6 +144,7 @@ def of_motion(options):
 PARTS = {
     "race": ("NGSolve, to a given error; each side's order/cells", beside_ngsolve),
     "cad": ("NGSolve, from a STEP file to eigenvalues; each side's order/size", from_cad),
+    "flood": ("ANUGA, to its error on Thacker's bowl", beside_anuga),
     "smoothing": ("Smoothing over reading and solving on the flat mesh", of_smoothing),
     "moving": ("A step on a moving surface over an assembly and solve on a still one", of_motion),
     "assembly": (
@@ -177,6 +187,7 @@ def main():
     flags.add_argument("--order", type=int, nargs="+", default=[1, 2, 3, 4])
     flags.add_argument("--rounds", type=int, default=5)
     flags.add_argument("--ngsolve", default=".venv-ngsolve/bin/python", help="its interpreter")
+    flags.add_argument("--anuga", default=".venv-anuga/bin/python", help="its interpreter")
     options = flags.parse_known_args()[0]
     print(f"{'':34}{'ours / peer':17}{'ms, ours':>10}{'peer':>10}{'error':>10}{'peer':>10}")
     for title, compare in (PARTS[name] for name in options.part if name in PARTS):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from mpi4py import MPI
+from petsc_log import logged
 from support import boundary_condition, difference, integral, interpolated, needs_dirk, orders
 from ufl import dx, grad, inner
 
@@ -106,6 +107,20 @@ def test_constant_operators_are_assembled_and_factorised_once(comm):
     assert len(states) == 5
     assert len(set(states)) == 1
     assert [operator.version for operator in problem._equation.operators] == [1, 1]
+
+
+@pytest.mark.parametrize("kind", ["beuler", "bdf"])
+def test_a_linear_step_is_one_product_and_one_solve(comm, kind):
+    """The solver's check of its own residual is a `MatMult`, and is not counted here."""
+    problem, _ = heat(mesh.create_sphere(comm, 20), 1, petsc_options={"ts_type": kind})
+    problem.solve(0.05, 0.01)
+    counts = []
+    for num_steps in 4, 14:
+        with logged() as activity:
+            problem.solve(float(problem.time) + 0.01 * num_steps, 0.01)
+        counts.append(activity.calls)
+    of_ten_steps = counts[1] - counts[0]
+    assert of_ten_steps["MatMultAdd"] == of_ten_steps["MatSolve"] == 10
 
 
 @pytest.mark.parametrize(("steps", "kind"), [(1, "python"), (4, "cholesky")])

@@ -123,8 +123,11 @@ class Residual:
         """Raise an error unless the Dirichlet values are finite."""
         dirichlet_values(self.form.function_spaces[0], self.bcs)
 
-    def evaluate(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        """Write the residual into `out`. The unknowns must have been set by `assign(x)`."""
+    def evaluate(self, x: PETSc.Vec, out: PETSc.Vec, has_slope: bool = True) -> None:
+        """Write the residual into `out`. The unknowns must have been set by `assign(x)`.
+
+        If not `has_slope`, then u_t is known to be zero, and needs no product.
+        """
         vector = self._vector.petsc_vec
         form = self._vector_form
         if not self._vector_tracker.is_current():
@@ -137,7 +140,8 @@ class Residual:
         if self.conserved_rate is not None:
             out.axpy(1.0, self.conserved_rate)
         if form is self._form_at_zero:
-            for operator, unknown in zip(self.operators, self.unknowns, strict=True):
+            unknowns = self.unknowns if has_slope else self.unknowns[:1]
+            for operator, unknown in zip(self.operators, unknowns, strict=False):
                 operator.assemble().multAdd(unknown.x.petsc_vec, out, out)
         set_bc(out, self.bcs, x, -1.0)
 

@@ -15,8 +15,8 @@ from vem_petsc import FormError, fem
 from vem_petsc.models.shallow_water.inputs import Floats, Mask
 from vem_petsc.models.shallow_water.state import State
 
-# Jumps of the velocity are measured against this multiple of the waves' speed. With less, the eddies
-# of a coarse planet would count as bores.
+# Jumps of the velocity are measured against this multiple of the waves' speed. With less, the
+# eddies of a coarse planet would count as bores.
 _SHEAR = 4.0
 _ROUNDING = 1e-6  # Rounding may make a mean depth negative by this share of the dry depth.
 _NOTHING = 1e-100  # A smaller depth becomes zero, since numbers near underflow are slow.

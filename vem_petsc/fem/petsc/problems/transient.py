@@ -206,7 +206,7 @@ class TransientProblem:
                     self._block_system.collect()
 
             try:
-                self._march.run(t_end, dt, report)
+                self._march.run(t_end, dt, report, has_callback=callback is not None)
             finally:
                 self._block_system.distribute()
         return self.u

@@ -165,9 +165,9 @@ class Equation(Residual):
             x.array[:] = self.bounds.clip(x.array_r)
         super().assign(x, x_t)
 
-    def evaluate(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+    def evaluate(self, x: PETSc.Vec, out: PETSc.Vec, has_slope: bool = True) -> None:
         """Write the residual, without its means, into `out`, and update the active set."""
-        super().evaluate(x, out)
+        super().evaluate(x, out, has_slope)
         if self.null_space is not None:
             self._removed_means = self.null_space.means(out.array_r)
             out.array[:] -= self.null_space.load(self._removed_means)

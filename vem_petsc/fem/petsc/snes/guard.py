@@ -52,9 +52,13 @@ class Guard:
         return self._marked(is_running=False)
 
     @contextlib.contextmanager
-    def callback(self, out: PETSc.Vec | None = None) -> Iterator[None]:
-        """Run the body of a callback. After an error, its result `out` is set to infinity."""
-        self._catching(self._interrupts.deliver)
+    def callback(self, out: PETSc.Vec | None = None, polls: bool = True) -> Iterator[None]:
+        """Run the body of a callback. After an error, its result `out` is set to infinity.
+
+        If the callback `polls`, the ranks first agree on whether Ctrl-C has been pressed.
+        """
+        if polls:
+            self._catching(self._interrupts.deliver)
         try:
             yield
         except FormError as fault:

@@ -26,6 +26,7 @@ from vem_petsc.fem.petsc.snes.newton import Newton
 from vem_petsc.fem.petsc.ts.boundary import INSTANT, ROUNDING, BoundaryData
 from vem_petsc.fem.petsc.ts.conservation import Conservation
 from vem_petsc.fem.petsc.ts.explicit import BlockSlope
+from vem_petsc.fem.petsc.ts.first_guess import STEPPERS, FirstGuess
 from vem_petsc.fem.petsc.ts.mass import Mass
 from vem_petsc.fem.petsc.ts.steppers import EXPLICIT, SLOPE_FIRST
 from vem_petsc.fem.petsc.ts.tolerance import AbsoluteTolerance
@@ -91,6 +92,8 @@ class Evolution:
         self._solves_for_slope = False  # Whether that vector is u_t, and not u.
         self._block_slope: BlockSlope | None = None  # It is None if the KSP solves for slopes.
 
+        self._first_guess = FirstGuess()
+
         equation.use_matrices(True)
         snes = ts.getSNES()
         self.newton = Newton(
@@ -133,6 +136,7 @@ class Evolution:
         self._is_explicit = is_explicit
         self._has_begun_stage = False
         self._solves_for_slope = False
+        self._first_guess.shift = None
         if self._is_ksp_wanted():
             self._block_slope = None
 
@@ -284,9 +288,11 @@ class Evolution:
             # PETSc zeroes the slopes of these dofs afterwards, so the other slopes must be computed
             # with those zeros.
             x.array[equation.fixed] = 0
-        elif equation.bcs and not self._advances_free_dofs_only:
+        elif not self._advances_free_dofs_only:
             mismatch = np.nan_to_num(self._work.array_r[equation.fixed], posinf=0, neginf=0)
-            x.array[equation.fixed] -= mismatch
+            boundary_values = x.array_r[equation.fixed] - mismatch
+            self._first_guess.improve(x)
+            x.array[equation.fixed] = boundary_values
 
         if self.newton.has_bounds:
             with self.newton.guard.callback():
@@ -301,6 +307,7 @@ class Evolution:
             is_slope_first = ts.getType() in SLOPE_FIRST
             if self._is_probing:
                 self._solves_for_slope = is_slope_first and x_t.handle == self._stage_unknown
+                self._first_guess.observe(x_t)
                 self._move_to_stage(t)
                 out.zeroEntries()
                 set_bc(out, equation.bcs, x, -1.0)
@@ -312,7 +319,8 @@ class Evolution:
             else:
                 self._assign(t, x, x_t)
                 self.tolerance.update()
-                equation.evaluate(x, out)
+                has_slope = self._solves_for_slope or self._first_guess.has_slope(x, x_t)
+                equation.evaluate(x, out, has_slope)
                 if self._advances_free_dofs_only or self._solves_for_slope:
                     out.array[equation.fixed] = 0
 
@@ -342,12 +350,15 @@ class Evolution:
             self.newton.linearize(stiffness, Term(shift, self._mass), is_first=ts.snes.its == 0)
 
         self.newton.run_jacobian_callback(assemble)
+        is_one_solve = not (self.newton.is_iterated or self._solves_for_slope or self.conservation)
+        is_regular = is_one_solve and ts.getType() in STEPPERS and not self.tolerance.is_adaptive
+        self._first_guess.shift = shift if is_regular else None
         if J != P:  # The Jacobian is matrix-free, under -snes_mf_operator.
             J.assemble()
 
     def _explicit_slope(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_t: PETSc.Vec) -> None:
         """Solve F = 0 for the u_t of the free dofs, for an explicit stepper."""
-        with self.newton.guard.callback(x_t):
+        with self.newton.guard.callback(x_t, polls=False):  # The end of the step comes soon.
             if self.boundary.may_vary:
                 x_t.zeroEntries()
                 self._assign(t, x, x_t)

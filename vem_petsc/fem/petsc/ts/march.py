@@ -69,6 +69,7 @@ class March:
         self._mass_tracker = ChangeTracker(equation.comm)
 
         self._report: Callable[[float], object] | None = None
+        self._has_callback = False
         self._failure: str | None = None
         self._is_paused = False
         self._is_consistent = True  # Whether u is known to meet the algebraic constraints.
@@ -94,8 +95,12 @@ class March:
         )
         defaults.apply_options(ts, options, self._default_stepper)
 
-    def run(self, end: float, dt: float, report: Callable[[float], object]) -> None:
+    def run(
+        self, end: float, dt: float, report: Callable[[float], object], has_callback: bool
+    ) -> None:
         """Advance from the present time to `end`, and call `report(t)` after each step.
+
+        Unless `has_callback`, `report` runs none of the user's code, and so needs no watching.
 
         Raises:
             ConvergenceError: If a step fails. u and the time are then those of the step before.
@@ -113,6 +118,7 @@ class March:
         self._save_state()
 
         self._report = report
+        self._has_callback = has_callback
         try:
             self._march(end, dt)
         except BaseException:
@@ -304,7 +310,6 @@ class March:
 
     def _accept(self, t: float) -> None:
         """Take the TS's vector as the solution at a time, and report it."""
-        equation = self._equation
         evolution = self._evolution
         dt = evolution.dt
         evolution.complete_step(t, self._x)
@@ -317,18 +322,27 @@ class March:
             self._mass_tracker.record(self._mass_coefficients())
 
         self._history_tracker.record(self._step_inputs(), dt)
-        old_boundary_values = evolution.boundary.at(t)
-        if self._report is not None:
-            self._newton.guard.call_user(self._report, t)
-
-        if not self._history_tracker.is_current(dt):
-            # The callback has changed u or the data. New Dirichlet values count as a jump.
-            equation.unknowns[0].x.petsc_vec.copy(self._x)
-            self._x.array[equation.fixed] = old_boundary_values[equation.fixed]
-            evolution.apply_jump(self._x, evolution.boundary.at(t) - old_boundary_values)
-            self._ts.restartStep()
-            self._is_paused = not self._mass_tracker.is_current()
+        if self._report is not None and self._has_callback:
+            self._call_back(self._report, t)
+        elif self._report is not None:
+            self._report(t)
         self._save_state()
+
+    def _call_back(self, report: Callable[[float], object], t: float) -> None:
+        """Run the user's callback, and restart the stepper if it changes u or the data."""
+        equation = self._equation
+        evolution = self._evolution
+        old_boundary_values = evolution.boundary.at(t)
+        self._newton.guard.call_user(report, t)
+        if self._history_tracker.is_current(evolution.dt):
+            return
+
+        # New Dirichlet values count as a jump.
+        equation.unknowns[0].x.petsc_vec.copy(self._x)
+        self._x.array[equation.fixed] = old_boundary_values[equation.fixed]
+        evolution.apply_jump(self._x, evolution.boundary.at(t) - old_boundary_values)
+        self._ts.restartStep()
+        self._is_paused = not self._mass_tracker.is_current()
 
     def _save_state(self) -> None:
         self._accepted_values = self._equation.unknowns[0].x.array.copy()

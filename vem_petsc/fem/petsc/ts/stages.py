@@ -133,8 +133,12 @@ class StagedMarch:
         with options.active():
             ts.setFromOptions()
 
-    def run(self, end: float, dt: float, report: Callable[[float], object]) -> None:
+    def run(
+        self, end: float, dt: float, report: Callable[[float], object], has_callback: bool
+    ) -> None:
         """Advance to `end` by steps of at most dt, and call `report(t)` after each.
+
+        Unless `has_callback`, `report` runs none of the user's code, and so needs no watching.
 
         Raises:
             ConvergenceError: If a step fails. u and the time are then those of the step before.
@@ -153,7 +157,9 @@ class StagedMarch:
             t, stable = self._advance(t, min(dt, stable), end)
             self._ts.setStepNumber(self._ts.getStepNumber() + 1)
             self._monitor(t)
-            if self._is_changed_by(report, t):
+            if not has_callback:
+                report(t)
+            elif self._is_changed_by(report, t):
                 self._limit()
                 stable = self._stable()
 
