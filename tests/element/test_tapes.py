@@ -96,7 +96,7 @@ def test_one_tape_serves_other_expressions_and_meshes(monkeypatch):
     )
 
 
-def test_steps_without_a_tape_evaluate_bessel_functions_and_locate_a_nan():
+def test_tapes_evaluate_bessel_functions_and_locate_a_nan():
     square = mesh.create_unit_square(MPI.COMM_SELF, 3, 3)
     x = ufl.SpatialCoordinate(square)
     expected = 1 - scipy.special.j0(1)  # J₁ is the derivative of -J₀.

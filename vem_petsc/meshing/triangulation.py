@@ -28,7 +28,7 @@ from vem_petsc.utilities.progress import progress
 
 _CLOSE_ENOUGH = 0.05  # The search for a size ends at this relative error in the number of cells.
 _ATTEMPTS = 6
-_ARC_STEP = 0.6 * math.pi  # The longest arc between the ends of lines.
+_ARC_STEP = 0.6 * math.pi  # A round region with lines is cut into arcs of at most this angle.
 
 
 def create_triangulation(
@@ -67,7 +67,8 @@ def triangle_cells(
     scaled = ScaledRegion.of(region, count)
     area = shapely.area(scaled.islands).sum()
     perimeter = shapely.length(scaled.islands).sum()
-    # Equilateral triangles fill a wide region. A thin one has a triangle for each outer edge.
+    # The first size suits a wide region, which equilateral triangles fill. The second suits a thin
+    # region, which has one triangle for each boundary edge.
     size = max(math.sqrt(4 / math.sqrt(3) * area / count), perimeter / (count + 2))
     lined = with_lines(scaled, lines, _ARC_STEP)
 

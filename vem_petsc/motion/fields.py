@@ -1,8 +1,8 @@
 """A function in the position of a surface, as a polynomial in each cell.
 
 The polynomial is the projection Π⁰ of the virtual function. It jumps between cells by the error of
-that projection, which leaves the order of convergence as it is. Since the geometry reads the
-polynomial and not the function, no form takes the function for an operand that needs stabilising.
+that projection, which leaves the order of convergence as it is. Forms see only that polynomial, so
+they add no stabilisation for the function.
 """
 
 from typing import NamedTuple
@@ -41,7 +41,7 @@ class FunctionField(Parameter):
     Attributes:
         function: The function.
         components: The components.
-        polynomial: What stands for those components in a chart.
+        polynomial: The symbolic polynomial that replaces those components in the chart's formula.
     """
 
     def __init__(

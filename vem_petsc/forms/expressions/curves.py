@@ -24,7 +24,7 @@ _Gradient = Callable[[Node], list[Node]]
 
 @dataclass(frozen=True)
 class _Marked:
-    """The source of the marked symbols of another source."""
+    """The mark itself, which wraps a symbol's original source."""
 
     source: Source
 
@@ -52,9 +52,10 @@ def unmarked(nodes: Array) -> Array:
 
 
 def with_curves(gradient: _Gradient, metric: Metric, side: int = 0) -> _Gradient:
-    """Extend a gradient by the derivative along the curve of one side's marked symbols.
+    """Extend a gradient to marked symbols, which it then differentiates along their curve.
 
-    On an interior edge, a symbol without a restriction counts as one of the side 0.
+    Only the symbols on the given side are differentiated. On an interior edge, a symbol without a
+    restriction belongs to the side 0.
     """
 
     def rule(symbol: Symbol) -> Node:

@@ -18,7 +18,7 @@ from vem_petsc.parallel.rendezvous import anywhere
 from vem_petsc.utilities.arrays import Array, offsets_of
 
 ROUNDING = 1e-6
-"""A smaller share of a cell counts as nothing. A cell may end on a pixel's edge up to rounding."""
+"""Shares of a cell below this are ignored, since rounding may push a cell over a pixel's edge."""
 
 _SEGMENTS_PER_CURVE = 256
 # Between two coordinate systems, cells are cut into parts of about this fraction of the mesh's
@@ -228,7 +228,7 @@ def _window(edges: Array, coordinates: Array) -> slice:
     """The intervals between some edges in which coordinates lie, or else the nearest interval."""
     if len(coordinates) == 0:
         return slice(0, 1)
-    # One more on each side allows for the rounding of the points at which sides are cut.
+    # The window gets a spare interval at each end, since clipping a cell rounds its coordinates.
     first, last = np.searchsorted(edges, [coordinates.min(), coordinates.max()]) + [-2, 0]
     first, last = np.clip([first, last], 0, len(edges) - 2)
     return slice(int(first), int(last) + 1)

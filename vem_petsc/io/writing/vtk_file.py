@@ -123,9 +123,9 @@ class VTKFile:
         first_mesh = functions[0].function_space.mesh
         for function in functions:
             msh = function.function_space.mesh
-            by_mesh.setdefault(msh if msh.root is first_mesh.root else first_mesh, []).append(
-                function
-            )
+            if msh.root is not first_mesh.root:
+                msh = first_mesh  # `_check` will refuse the function of this unrelated mesh.
+            by_mesh.setdefault(msh, []).append(function)
         for msh, group in by_mesh.items():
             self._check(msh, group)
         t = checked_time(self._comm, t)

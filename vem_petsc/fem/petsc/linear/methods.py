@@ -26,10 +26,9 @@ _LONG_ROW = 400
 # Up to this number of matrix entries, PETSc's own LU is the fastest solver.
 _FEW_ENTRIES = 20_000
 
-# The stiffness ratio of a time step, and the iterations, up to which ILU beats multigrid or factors
-# that are reused; and those up to which it beats a new factorisation.
-_SHORT_STEP = 2.0, 30
-_MODERATE_STEP = 25.0, 100
+# Each pair is the largest stiffness ratio of a time step, and the most iterations, that suit ILU.
+_SHORT_STEP = 2.0, 30  # Up to here, ILU beats multigrid and factors that are reused.
+_MODERATE_STEP = 25.0, 100  # Up to here, ILU beats a new factorisation.
 
 # The number of entries in a typical row, which reveals the shape of the cells.
 _VERTEX_ROW = 13  # At order 1, on hexagons.

@@ -38,7 +38,10 @@ class FirstGuess:
             guess.array[:] -= self._correction
 
     def has_slope(self, x: PETSc.Vec, slope: PETSc.Vec) -> bool:
-        """Whether a slope is more than rounding, as it is if the shift has changed. Collective."""
+        """Whether the slope at the moved guess exceeds rounding. Collective.
+
+        That happens if the shift has changed since the stage before.
+        """
         if self.shift is None:
             return True
         rounding = 4 * EPSILON * self.shift * (np.abs(x.array_r) + np.abs(self._correction))
