@@ -171,6 +171,29 @@ def test_a_river_between_a_discharge_and_a_level_takes_its_normal_depth(comm, or
     assert relative_imbalance(flow) < 1e-12
 
 
+@one_rank_only
+@pytest.mark.parametrize("order", [0, 1, 2])
+@pytest.mark.parametrize("length", [14, 20, 28])
+def test_a_river_falls_steadily_over_a_brink(comm, order, length):
+    # With these lengths, the water in the last cell just covers that cell's bed.
+    msh = box(comm, (0, 0), (20, 8 * length), (1, 8))
+    ends = mesh.locate_entities_boundary(msh, 1, lambda x: abs(x[1] - 4 * length) > 3.9 * length)
+    is_upper = mesh.compute_midpoints(msh, 1, ends)[:, 1] > length
+    flow = ShallowWater(
+        msh,
+        order,
+        bed=0.02 * ufl.SpatialCoordinate(msh)[1],
+        friction=Manning(0.15),
+        boundaries={0: Outflow(), 1: Discharge(4.86)},
+        facet_tags=mesh.meshtags(msh, 1, ends, is_upper.astype(np.int32)),
+    )
+    flow.solve(100 * length)
+    discharges = []
+    flow.solve(102 * length, callback=lambda t: discharges.append(flow.discharge(0)))
+    # The last step is shorter than the others, which may change what the limiter does at the brink.
+    assert np.array(discharges[:-1]) == pytest.approx(4.86, rel=0.005)
+
+
 def test_a_current_on_a_rotating_plane_turns_in_an_inertial_circle(comm):
     msh = mesh.make_periodic(box(comm, (0, 0), (1, 1), (3, 3)), [(1, 0), (0, 1)])
     flow = ShallowWater(msh, 0, rotation=(0, 0, 0.5))

@@ -6,6 +6,9 @@ shore. There the slope of the depth is limited instead. The level that the equat
 flattened until it nowhere lies below the lowest mean level nearby. So a lake meets no slope at its
 shore, while a film on a hillside keeps the slope of its bed.
 
+Both rules change gradually with the *cover*, which is the depth of that flat water over the bed's
+highest point. With a sudden switch, a cell at the threshold would fill and drain by turns.
+
 No step here changes a cell's mean depth, or the mean momentum of a wet cell.
 """
 
@@ -18,6 +21,7 @@ from vem_petsc.models.shallow_water.state import State
 # Jumps of the velocity are measured against this multiple of the waves' speed. With less, the
 # eddies of a coarse planet would count as bores.
 _SHEAR = 4.0
+_FULL_COVER = 3.0  # From this many heights of a cell's bed on, only the level's slope is limited.
 _ROUNDING = 1e-6  # Rounding may make a mean depth negative by this share of the dry depth.
 _NOTHING = 1e-100  # A smaller depth becomes zero, since numbers near underflow are slow.
 
@@ -69,20 +73,20 @@ class WaterLimiter:
                 momentum[0] = mean
             self._reconstruct_level(means)
         else:
-            is_deep = (1 - state.margin) * means > self._bed_heights
-            self._limit_polynomials(means, momentum_means, is_wet, is_deep)
-            self._flatten_shores(means, is_deep)
+            cover = np.maximum((1 - state.margin) * means - self._bed_heights, 0)
+            self._limit_polynomials(means, momentum_means, is_wet, cover)
+            self._flatten_shores(means, cover)
 
         # This error comes last, since the other ranks must get through their communication.
         if (means < -_ROUNDING * state.dry_rise).any():
             raise FormError("a cell has lost more water than it held.")
 
     def _limit_polynomials(
-        self, means: Floats, momentum_means: Floats, is_wet: Mask, is_deep: Mask
+        self, means: Floats, momentum_means: Floats, is_wet: Mask, cover: Floats
     ) -> None:
         """Limit the rise and the momentum above order 0."""
         state, cells = self._state, self._cells
-        rise = np.ascontiguousarray(state.rise_dofs())
+        rise = np.array(state.rise_dofs(), order="C")
         momenta = np.array(state.momentum_dofs())
 
         # The momentum is d ū plus a rest without a mean. That rest over d̄ stands for u - ū.
@@ -100,7 +104,8 @@ class WaterLimiter:
         # The level has fewer digits than a thin layer needs, so the mean is put back exactly.
         under_level = level - self._bed_means - self._bed_slopes
         under_level -= cells.means(under_level)
-        np.add(means, under_level, out=rise, where=is_deep)
+        change = means + under_level - rise
+        rise += self._share_of_level(change, state.rise_dofs() - rise, cover) * change
         cells.limit_bounds(rise, lower=state.margin * means)
         state.rise_dofs()[:] = rise
 
@@ -114,11 +119,27 @@ class WaterLimiter:
             cells.limit_bounds(deviations[i], -room, room)
             momentum[:] = velocities[i] * rise + means * deviations[i]
 
-    def _flatten_shores(self, means: Floats, is_deep: Mask) -> None:
-        """Set the level above order 0. It is the rise plus the bed, except in shallow cells."""
+    def _share_of_level(self, to_level: Floats, to_original: Floats, cover: Floats) -> Floats:
+        """How far each cell goes from its limited rise to the rise under its limited level.
+
+        A thinly covered cell stays as near to its original rise as it can. So a lake keeps its
+        flat level, and a river keeps its even depth. The level may miss its limited value by a
+        *slack*, which shrinks to nothing as the cover grows.
+        """
+        overlap = (to_level * to_original).sum(axis=0)
+        nearest = overlap / np.maximum((to_level**2).sum(axis=0), _NOTHING)
+
+        heights = self._bed_heights
+        slack = heights * np.maximum(_FULL_COVER * heights - cover, 0) / np.maximum(cover, _NOTHING)
+        _, distances = self._cells.extremes(to_level)
+        least = 1 - slack / np.maximum(distances, _NOTHING)
+        return np.clip(np.maximum(nearest, least), 0, 1) * (cover > 0)
+
+    def _flatten_shores(self, means: Floats, cover: Floats) -> None:
+        """Set the level above order 0. It is the rise plus the bed, except near a shore."""
         levels = self._bed_means + means
         slopes = self._bed_slopes + (self._state.rise_dofs() - means)
-        floors = np.where(is_deep, -np.inf, self._level_cells.least_nearby(levels) - levels)
+        floors = self._level_cells.least_nearby(levels) - levels - cover
         self._set_level(levels, slopes, floors, np.inf)
 
     def _reconstruct_level(self, means: Floats) -> None:
