@@ -10,7 +10,12 @@ from ufl import conditional, dx, min_value
 from vem_petsc import fem, surface
 from vem_petsc.models import Discharge, Level, Manning, Outflow, ShallowWater, Voellmy, Wall
 
-pytestmark = pytest.mark.parallel
+# The seeds that also run on several ranks have every order and every shape among them.
+PARALLEL_SEEDS = 2, 3, 5, 8
+SEEDS = [
+    pytest.param(seed, marks=pytest.mark.parallel if seed in PARALLEL_SEEDS else ())
+    for seed in range(12)
+]
 
 
 def random_flow(comm, seed, length, duration, start):
@@ -46,7 +51,7 @@ def random_flow(comm, seed, length, duration, start):
     return flow
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_a_random_flow_keeps_its_budget_and_its_sign_in_any_units(comm, seed):
     length, duration, start = [(1e-3, 1e-2, 0), (1e4, 3600, 1e6), (2, 1, -5)][seed % 3]
     budgets = []

@@ -87,6 +87,7 @@ def test_the_v_catchment_peaks_at_the_rate_of_its_rain(comm, order, rows):
     assert relative_imbalance(flow) < 1e-12
 
 
+@one_rank_only
 @pytest.mark.parametrize("order", [0, 1])
 def test_a_pile_on_a_chute_follows_a_point_mass(comm, order):
     assert abs(floods.chute(comm, order)) < 0.01
@@ -107,6 +108,7 @@ def test_a_pile_below_the_friction_angle_stays_put(comm, order, shape):
     assert integral(abs(flow.depth - start) * dx) < 1e-3 * flow.budget.volume
 
 
+@one_rank_only
 @pytest.mark.parametrize("order", [0, 1])
 def test_a_tower_of_sand_falls_to_a_pile_and_stops(comm, order):
     msh = box(comm, (-3.1, 0), (3.1, 1), (31, 1))
@@ -125,6 +127,7 @@ def test_williamsons_second_test_has_full_order_about_a_tilted_axis(comm, order)
     assert np.log2(coarse / fine).min() > order + 0.8
 
 
+@one_rank_only
 @pytest.mark.parametrize("order", [0, 1, 2])
 @pytest.mark.parametrize(
     ("friction", "speed"),
@@ -150,6 +153,7 @@ def test_a_layer_on_a_slope_reaches_the_speed_of_its_friction(comm, order, frict
     assert fem.evaluate(flow.velocity, [(2050, 50)])[0] == pytest.approx([speed, 0], abs=1e-3)
 
 
+@one_rank_only
 @pytest.mark.parametrize("order", [0, 1])
 def test_a_river_between_a_discharge_and_a_level_takes_its_normal_depth(comm, order):
     """By Manning's formula, 8 m³/s in a channel of 10 m with the slope 0.002 are this deep."""

@@ -34,7 +34,7 @@ class Friction(abc.ABC):
 
 @dataclass(frozen=True)
 class Manning(Friction):
-    """Manning's friction for water, gₙ n² |u| u / h^(1/3).
+    """Manning's friction for water, `gₙ n² |u| u / h^(1/3)`.
 
     Args:
         n: The roughness, which is about 0.03 s/m^(1/3) for grass.
@@ -50,7 +50,7 @@ class Manning(Friction):
 
 @dataclass(frozen=True)
 class Voellmy(Friction):
-    """Voellmy's friction for snow and rock, (μ h (gₙ + κ |u|²) + g |u|² / ξ) u / |u|.
+    """Voellmy's friction for snow and rock, `(μ h (gₙ + κ |u|²) + g |u|² / ξ) u / |u|`.
 
     κ is the surface's curvature along the flow. Without ξ, this is Coulomb's friction.
 

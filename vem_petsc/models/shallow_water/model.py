@@ -30,8 +30,8 @@ class ShallowWater:
     """A thin layer that flows under gravity: a flood, an avalanche or an ocean.
 
     The flow starts dry and at rest. It keeps its volume to rounding, its depth at or above zero,
-    and a lake at rest. All data may be numbers, UFL expressions, `fem.Function`s, or Python
-    functions of points. All calls are collective.
+    and a lake at rest. Each datum may be a number, a UFL expression, a `fem.Function`, or a Python
+    function of points. All calls are collective.
 
     Args:
         msh: A plane map, a terrain's own surface, or a planet.
